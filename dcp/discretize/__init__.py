@@ -1,0 +1,1 @@
+"""Forms into PETSc matrices: spaces, controls, reconstruction, errors and estimates."""

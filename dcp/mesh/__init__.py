@@ -1,0 +1,1 @@
+"""Meshes: shapes, files, regions and refinement."""

@@ -1,0 +1,37 @@
+"""A mesh as plain arrays: what shapes, files, refinement and checkpoints all produce."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Group:
+    """A physical group: the cells, or the facets, that carry one of these labels."""
+
+    name: str | None
+    number: int
+    of_facets: bool
+    labels: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class MeshArrays:
+    """One rank's share of a mesh. The ranks' rows, in rank order, make up the whole; any share may be empty.
+
+    A label stands for one combination of groups, so an entity can be in several. Label 0 is in none.
+    """
+
+    cell_type: str
+    """interval, triangle, quadrilateral, tetrahedron or hexahedron."""
+    degree: int
+    """Of the geometry: 1, or 2 for curved cells."""
+    points: NDArray[np.float64]
+    """One row a node, with as many columns as the cells have dimensions."""
+    cells: NDArray[np.int64]
+    """One row a cell: its nodes in Basix's order, as row numbers of the whole mesh's points."""
+    labels: NDArray[np.int32] | None = None
+    """One row a cell: its own label, then those of its facets in Basix's order. None if there are no groups."""
+    groups: tuple[Group, ...] = ()
+    """The same on every rank."""

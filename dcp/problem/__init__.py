@@ -1,0 +1,1 @@
+"""The problem: its model, its expressions, and reading it from a file."""

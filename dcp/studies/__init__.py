@@ -1,0 +1,1 @@
+"""What a user asks for: a solve, or a series of them."""
