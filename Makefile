@@ -1,0 +1,34 @@
+BIN := .venv/bin
+TREE := build/lint
+TESTS := tests
+WORKERS := 2
+
+.PHONY: help install run test lint lock clean
+
+help: ## list these targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-8s %s\n", $$1, $$2 }' Makefile
+
+install: ## build .venv from the lock file, with dcp and mpirun in .venv/bin
+	@$(SHELL) scripts/environment.sh install
+
+run: install ## solve a built-in problem
+	$(BIN)/dcp solve sipg-square
+
+test: install ## run the tests, those under mpirun included
+	$(BIN)/pytest -n $(WORKERS) $(TESTS)
+
+# forms/ and problems/ install inside dcp, and mypy and import-linter must see them there.
+lint: install ## check style, types and the layering of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@rm -rf $(TREE)/dcp && mkdir -p $(TREE)/dcp
+	@ln -s $(addprefix ../../../,$(wildcard dcp/*) forms problems) $(TREE)/dcp
+	cd $(TREE) && ../../$(BIN)/mypy --config-file ../../pyproject.toml
+	cd $(TREE) && ../../$(BIN)/lint-imports --no-logo --no-cache ../../pyproject.toml
+
+lock: ## write the lock files from pyproject.toml; UPGRADE=1 takes the newest versions
+	@$(SHELL) scripts/environment.sh lock $(if $(UPGRADE),--upgrade)
+
+clean: ## remove .venv, build products and the tools' caches; results stay
+	rm -rf .venv .uv build dist dcp.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	find . -name __pycache__ -type d -prune -exec rm -rf {} +

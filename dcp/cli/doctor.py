@@ -1,0 +1,242 @@
+"""What `dcp doctor` examines: each part of the installation, with the cure for what is wrong."""
+
+import importlib.util
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import dcp
+from dcp import runtime
+from dcp.errors import DcpError
+
+_TIMEOUT_SECONDS = 60.0
+_GRACE_SECONDS = 5.0
+_SMALL_ERROR = 1e-2
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
+
+_INSTALL_DOLFINX = (
+    "On Linux x86-64, run `make install` or `pip install '.[binary]'` in dcp's source folder; "
+    "elsewhere install dcp beside conda's or Spack's DOLFINx 0.11."
+)
+_INSTALL_COMPILER = "Install gcc (Debian, Ubuntu: apt install build-essential), or name a C compiler in CC."
+_MATCH_LAUNCHER = "Use the launcher of the MPI that DOLFINx was built with."
+_INSTALL_GMSH_LIBRARIES = (
+    "Install the libraries that Gmsh links (Debian, Ubuntu: apt install libglu1-mesa libgl1 libgomp1 libxcursor1 "
+    "libxft2 libxinerama1)."
+)
+_INSTALL_EGL = "Install EGL and Mesa (Debian, Ubuntu: apt install libegl1 libegl-mesa0 libgl1-mesa-dri)."
+
+_WORLD_PROBE = """
+import os
+from dcp.runtime import load_dolfinx
+load_dolfinx()
+from mpi4py import MPI
+os.write(1, b"world of %d\\n" % MPI.COMM_WORLD.allreduce(1))  # in one write, so that the ranks' lines do not mix
+"""
+_GMSH_PROBE = """
+import gmsh
+gmsh.initialize(readConfigFiles=False)
+gmsh.finalize()
+print(gmsh.__version__)
+"""
+_RENDERING_PROBE = """
+import pyvista
+plotter = pyvista.Plotter(off_screen=True, window_size=[64, 64])
+plotter.add_mesh(pyvista.Cube(), color="red")
+image = plotter.screenshot(return_img=True)
+assert (image != image[0, 0]).any(), "the picture is blank"
+print("PyVista", pyvista.__version__)
+"""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The state of one part of the installation. dcp can solve without a part that is not `required`."""
+
+    name: str
+    ok: bool
+    detail: str
+    cure: str = ""
+    required: bool = True
+
+
+def diagnose() -> list[Finding]:
+    """Examine the installation, printing nothing. Under MPI every rank must call this, as it solves a problem.
+
+    Without a working DOLFINx, the findings that need it (MPI, MUMPS, the solve) are left out.
+    """
+    libraries = _libraries()
+    findings = [_python(), libraries, _compiler(), _headers(), _cache()]
+    if libraries.ok:
+        findings += [_mpi(), _mumps(), _solve()]
+    return [*findings, _gmsh(), _rendering()]
+
+
+def _python() -> Finding:
+    version = ".".join(map(str, sys.version_info[:3]))
+    ok = sys.version_info >= (3, 12)
+    return Finding("Python", ok, f"{version} at {sys.executable}", "" if ok else "Install Python 3.12 or newer.")
+
+
+def _libraries() -> Finding:
+    if importlib.util.find_spec("dolfinx") is None:
+        return Finding("Libraries", False, "DOLFINx is not installed", _INSTALL_DOLFINX)
+    try:
+        versions = runtime.versions()
+    except Exception as error:  # a broken binary installation can raise anything
+        return Finding("Libraries", False, _describe(error), _INSTALL_DOLFINX)
+    return Finding("Libraries", True, ", ".join(f"{name} {v}" for name, v in versions.items() if name != "python"))
+
+
+def _compiler() -> Finding:
+    """Build a shared library with the compiler that will build the forms: CC, or else the one that built Python."""
+    compiler = os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "probe.c")
+        source.write_text("#include <math.h>\ndouble root(double x) { return sqrt(x); }\n")
+        ok, output = _run([*shlex.split(compiler), "-shared", "-fPIC", str(source), "-o", f"{folder}/probe.so"])
+    if not ok:
+        return Finding("C compiler", False, f"{compiler}: {_last_line(output)}", _INSTALL_COMPILER)
+    return Finding("C compiler", True, compiler)
+
+
+def _headers() -> Finding:
+    header = Path(sysconfig.get_path("include"), "Python.h")
+    if header.is_file():
+        return Finding("Python.h", True, str(header))
+    cure = f"Install Python's headers (Debian, Ubuntu: apt install python{sysconfig.get_python_version()}-dev)."
+    return Finding("Python.h", False, f"{header} is missing", cure)
+
+
+def _cache() -> Finding:
+    folder = runtime.cache_folder()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+            file.write(b"dcp")
+    except OSError as error:
+        cure = "Set DCP_CACHE_DIR to a folder that you can write to."
+        return Finding("Cache", False, f"cannot write to {folder}: {error.strerror}", cure)
+    return Finding("Cache", True, str(folder))
+
+
+def _mpi() -> Finding:
+    """Try the launcher that a user gets by typing `mpirun`, and then the one beside Python."""
+    if runtime.launcher_rank() is not None:
+        return _running_world()
+    on_path, beside = shutil.which("mpirun"), shutil.which("mpirun", path=Path(sys.executable).parent)
+    launcher = on_path or beside
+    if launcher is None:
+        cure = "To run in parallel, put the launcher of DOLFINx's MPI on PATH."
+        return Finding("MPI", False, "no mpirun on PATH or beside Python", cure, required=False)
+    fault = _launcher_fault(launcher)
+    if fault is None:
+        return Finding("MPI", True, f"{launcher} starts 2 ranks of one world")
+    if beside is not None and beside != launcher and _launcher_fault(beside) is None:
+        return Finding("MPI", False, fault, f"Use {beside}, or put its folder first on PATH.", required=False)
+    return Finding("MPI", False, fault, _MATCH_LAUNCHER)
+
+
+def _launcher_fault(launcher: str) -> str | None:
+    """Say why `launcher` does not start two ranks of one world; None if it does."""
+    ok, output = _run([launcher, "-n", "2", *_python_command(_WORLD_PROBE)])
+    if ok and output.count("world of 2") == 2:
+        return None
+    if "world of 1" in output:
+        return f"{launcher} belongs to another MPI: it starts separate worlds of 1 rank"
+    return f"{launcher} did not start 2 ranks: {_last_line(output)}"
+
+
+def _running_world() -> Finding:
+    from mpi4py import MPI
+
+    size = MPI.COMM_WORLD.size
+    started = next((int(os.environ[name]) for name in _SIZE_VARIABLES if name in os.environ), size)
+    if started != size:
+        return Finding("MPI", False, f"the launcher started {started} ranks, but MPI sees {size}", _MATCH_LAUNCHER)
+    return Finding("MPI", True, f"running under a launcher, in a world of {size}")
+
+
+def _mumps() -> Finding:
+    from petsc4py import PETSc
+
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return Finding("MUMPS", True, "in PETSc")
+    return Finding("MUMPS", False, "PETSc was built without it", "Install a PETSc with MUMPS (Spack: petsc+mumps).")
+
+
+def _solve() -> Finding:
+    cure = f"Mend the failures above. If there are none, delete {runtime.cache_folder()} and unset DCP_CFLAGS."
+    try:
+        state_error = dcp.solve(dcp.load_problem("sipg-line")).errors["state_l2"]
+    except Exception as error:  # the compiler and PETSc raise their own kinds
+        return Finding("Solve", False, _describe(error), cure)
+    ok = bool(state_error < _SMALL_ERROR)
+    return Finding("Solve", ok, f"sipg-line has a state error of {state_error:.1e}", "" if ok else cure)
+
+
+def _gmsh() -> Finding:
+    if importlib.util.find_spec("gmsh") is None:
+        cure = "Run `pip install '.[gmsh]'` in dcp's source folder."
+        return Finding("Gmsh", False, "not installed", cure, required=False)
+    return _optional("Gmsh", _GMSH_PROBE, _INSTALL_GMSH_LIBRARIES)
+
+
+def _rendering() -> Finding:
+    return _optional("Rendering", _RENDERING_PROBE, _INSTALL_EGL)
+
+
+def _optional(name: str, probe: str, cure: str) -> Finding:
+    """Run `probe` in a process of its own, since a missing graphics library can crash the one that loads it."""
+    ok, output = _run(_python_command(probe))
+    return Finding(name, ok, _last_line(output), "" if ok else cure, required=False)
+
+
+def _python_command(code: str) -> list[str]:
+    return [sys.executable, "-P", "-u", "-c", code]  # -P: files in the user's folder must not shadow modules
+
+
+def _run(command: list[str]) -> tuple[bool, str]:
+    """Return whether `command` succeeded in time, and its output."""
+    # A file, because a pipe stays open as long as any stray rank lives. The explicit environment leaves out
+    # what MPI_Init has set behind Python's back, which would mislead a second launcher.
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        try:
+            process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=os.environ)
+        except OSError as error:
+            return False, error.strerror or str(error)
+        try:
+            status = process.wait(_TIMEOUT_SECONDS)
+        except subprocess.TimeoutExpired:
+            _stop(process)
+            return False, f"no answer in {_TIMEOUT_SECONDS:g} s"
+        if status < 0:
+            return False, f"crashed with signal {-status}"
+        log.seek(0)
+        return status == 0, log.read()
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
+    """End `process`, first in the way that lets a launcher end its ranks."""
+    process.terminate()
+    try:
+        process.wait(_GRACE_SECONDS)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
+def _last_line(output: str) -> str:
+    """Return the last line that has words: launchers end their messages with rules."""
+    return next((line.strip() for line in reversed(output.splitlines()) if any(map(str.isalnum, line))), "no output")
+
+
+def _describe(error: Exception) -> str:
+    summary = str(error).strip().partition("\n")[0]
+    return summary if isinstance(error, DcpError) else f"{type(error).__name__}: {summary}"
