@@ -1,0 +1,97 @@
+"""Making a mesh of a file's contents, whatever their format, or saying why they are none."""
+
+from collections import Counter
+
+import numpy as np
+
+from dcp.mesh.arrays import MeshArrays
+from dcp.mesh.files.contents import Block, Contents, Reals
+from dcp.mesh.files.faults import Fault, damaged
+from dcp.mesh.files.groups import label_cells
+from dcp.mesh.files.kinds import Kind
+from dcp.mesh.files.rows import vertex_set_keys
+
+_FLATNESS = 1e-7
+"""How far a flat mesh may leave its plane, as a fraction of its extent."""
+_LARGEST_COORDINATE = 1e100
+
+
+def assemble(contents: Contents) -> MeshArrays:
+    """Return the elements of highest dimension as a mesh: each once, in the file's order, with no unused nodes."""
+    check_nodes(contents)
+    blocks = [block for block in contents.blocks if len(block.nodes) and not block.only_tags]
+    dimension = max((block.kind.dimension for block in blocks), default=0)
+    if dimension == 0:
+        cure = _save_cells(contents.model_dimension)
+        raise Fault(f"the file holds no cells. Mesh the geometry before saving it. {cure}")
+    blocks = [block for block in blocks if block.kind.dimension == dimension]
+    if dimension < contents.model_dimension:
+        raise Fault(
+            f"the geometry is {contents.model_dimension}D, but the file holds only {blocks[0].kind}. "
+            + _save_cells(contents.model_dimension)
+        )
+    kind = _only_kind(blocks)
+
+    cells = np.concatenate([block.nodes for block in blocks])
+    first = np.unique(vertex_set_keys(cells[:, : kind.vertex_count]), return_index=True)[1]
+    if len(first) < len(cells):
+        cells = cells[np.sort(first)]
+    used = np.zeros(len(contents.points), dtype=bool)
+    used[cells] = True
+    points = _flatten(contents.points[used], kind)
+    labels, groups = label_cells(contents, kind, cells)
+    renumbered = np.ascontiguousarray((np.cumsum(used) - 1)[cells])
+    return MeshArrays(kind.shape, kind.degree, points, renumbered, labels, groups)
+
+
+def check_nodes(contents: Contents) -> None:
+    """Refuse elements whose nodes are not among the points."""
+    for block in contents.blocks:
+        if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(contents.points):
+            raise damaged("an element names a node that does not exist")
+
+
+def _save_cells(dimension: int) -> str:
+    entity = {1: "Curve", 2: "Surface", 3: "Volume"}.get(dimension, "Surface or Volume")
+    meshing = f", and mesh with -{dimension}" if dimension else ""
+    return (
+        "Once there are physical groups, Gmsh saves only their elements: "
+        f"add a Physical {entity} for the domain or set Mesh.SaveAll = 1{meshing}."
+    )
+
+
+def _only_kind(blocks: list[Block]) -> Kind:
+    counts: Counter[Kind] = Counter()
+    for block in blocks:
+        counts[block.kind] += len(block.nodes)
+    if len(counts) > 1:
+        mixture = " and ".join(f"{count} {kind}" for kind, count in counts.items())
+        raise Fault(
+            f"the mesh has mixed cells, {mixture}, and dcp needs one kind. "
+            "In Gmsh, leave out Recombine, or set Mesh.SubdivisionAlgorithm = 1 to get quadrilaterals only."
+        )
+    return blocks[0].kind
+
+
+def _flatten(points: Reals, kind: Kind) -> Reals:
+    """Drop the coordinates beyond the cells' dimension, which must be constant."""
+    if not (np.abs(points) < _LARGEST_COORDINATE).all():
+        raise Fault("a node has a coordinate that is NaN, infinite or absurdly large. Generate the mesh again.")
+    dimension = kind.dimension
+    if points.shape[1] < dimension:
+        raise damaged(f"it has {kind}, but only {points.shape[1]} coordinates for each node")
+    extents = np.ptp(points, axis=0)
+    varies = extents > _FLATNESS * extents.max() + 8 * np.finfo(float).eps * np.abs(points).max(axis=0)
+    if not varies[dimension:].any():
+        return np.ascontiguousarray(points[:, :dimension])
+
+    if varies.sum() == dimension:
+        axes = " and ".join(axis for axis, used in zip("xyz", varies, strict=False) if used)
+        cause = f"extend in {axes} only"
+    else:
+        cause = "do not lie along the x axis" if dimension == 1 else "form a surface that is not flat, or is tilted"
+    home = "along the x axis" if dimension == 1 else "in a plane of constant z"
+    raise Fault(
+        f"the file's only cells are {kind} that {cause}. A {dimension}D mesh must lie {home}: rotate it if it is one. "
+        f"If this is the boundary of a {dimension + 1}D model, its cells are missing. {_save_cells(dimension + 1)}"
+    )

@@ -1,0 +1,43 @@
+"""What every reader returns: a file's points and elements, before they are checked and made a mesh."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dcp.mesh.files.kinds import Kind
+
+type Integers = NDArray[np.int64]
+type Reals = NDArray[np.float64]
+
+NO_GROUP = -1
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one kind. An element may be repeated, here or in another block, to be in more groups."""
+
+    kind: Kind
+    nodes: Integers
+    """One row an element: row numbers of the points, in Basix's order."""
+    numbers: Integers
+    """One row an element, of any length: the numbers of its groups. A negative number is no group."""
+    only_tags: bool = False
+    """Whether these elements only put others in groups, and add no cells to the mesh."""
+
+    @property
+    def vertices(self) -> Integers:
+        return self.nodes[:, : self.kind.vertex_count]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The points and the elements, of all dimensions, in a file."""
+
+    points: Reals
+    """One row a node, with up to three columns."""
+    blocks: list[Block]
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    """The groups' names, by dimension and number."""
+    model_dimension: int = 0
+    """Of the geometry that was meshed, where the file tells."""

@@ -1,0 +1,87 @@
+"""Turning elements' group numbers into the labels of cells and of their facets."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dcp.mesh.arrays import Group
+from dcp.mesh.files.contents import Block, Contents, Integers
+from dcp.mesh.files.faults import Fault
+from dcp.mesh.files.kinds import Kind
+from dcp.mesh.files.rows import positions, vertex_set_keys
+
+_STRAY_CELLS = "are not cells of the mesh. Write the tags and the mesh from the same mesh."
+_STRAY_FACETS = (
+    "are not sides of any cell. In Gmsh, put every surface or volume in a physical group, and join inner curves "
+    "or surfaces to it (Curve In Surface, BooleanFragments). Tags in a second file must come from the same mesh."
+)
+
+
+def label_cells(contents: Contents, kind: Kind, cells: Integers) -> tuple[NDArray[np.int32] | None, tuple[Group, ...]]:
+    """Return `MeshArrays.labels` and `MeshArrays.groups`. Groups of edges or points that are no facets are left out."""
+    vertices = cells[:, : kind.vertex_count]
+    columns: list[Integers] = []
+    groups: list[Group] = []
+    for of_facets, corners in ((False, [list(range(kind.vertex_count))]), (True, kind.facets)):
+        dimension = kind.dimension - of_facets
+        names = {number: name for (d, number), name in contents.names.items() if d == dimension}
+        blocks = [b for b in contents.blocks if b.kind.dimension == dimension and (b.numbers >= 0).any()]
+        labels, members = _label(vertices, corners, blocks, len(contents.points), names, of_facets)
+        columns.append(labels)
+        groups += [Group(names.get(number), number, of_facets, tuple(members[number])) for number in sorted(members)]
+    return (np.hstack(columns).astype(np.int32) if groups else None), tuple(groups)
+
+
+def _label(
+    vertices: Integers,
+    corners: list[list[int]],
+    blocks: list[Block],
+    point_count: int,
+    names: dict[int, str],
+    of_facets: bool,
+) -> tuple[Integers, dict[int, list[int]]]:
+    """Return the labels of each cell's entities with these `corners`, and the labels in each group."""
+    labels = np.zeros((len(vertices), len(corners)), dtype=np.int64)
+    if not blocks:
+        return labels, {}
+
+    def stray(number: int) -> Fault:
+        group = f'"{names[number]}"' if number in names else number
+        return Fault(f"some elements of group {group} {_STRAY_FACETS if of_facets else _STRAY_CELLS}")
+
+    for block in blocks:
+        if block.kind.vertex_count != len(corners[0]):
+            raise stray(int(block.numbers.max()))
+    tagged = np.concatenate([block.vertices[np.nonzero(block.numbers >= 0)[0]] for block in blocks])
+    numbers = np.concatenate([block.numbers[block.numbers >= 0] for block in blocks])
+
+    is_tagged = np.zeros(point_count, dtype=bool)
+    is_tagged[tagged] = True
+    cell, local = np.nonzero(is_tagged[vertices][:, corners].all(axis=2))  # of the facets, few are candidates
+    candidates = vertices[cell[:, None], np.array(corners)[local]]
+    distinct, entities = np.unique(vertex_set_keys(np.concatenate([tagged, candidates])), return_inverse=True)
+    of_tagged, of_candidates = entities[: len(tagged)], entities[len(tagged) :]
+    if (missing := positions(of_candidates, of_tagged) < 0).any():
+        raise stray(int(numbers[missing][0]))
+
+    entity_labels, members = _combinations(of_tagged, numbers, len(distinct))
+    labels[cell, local] = entity_labels[of_candidates]
+    return labels, members
+
+
+def _combinations(entities: Integers, numbers: Integers, count: int) -> tuple[Integers, dict[int, list[int]]]:
+    """Give each combination of groups a label, from pairs of an entity and a group that it is in."""
+    distinct, groups = np.unique(numbers, return_inverse=True)
+    size = len(distinct)
+    entities, groups = np.divmod(np.unique(entities * size + groups), size)
+    place = np.arange(len(entities)) - np.searchsorted(entities, entities)  # among the entity's own groups
+    labels = np.zeros(count, dtype=np.int64)
+    for step in range(int(place.max()) + 1):
+        chosen = entities[place == step]
+        pairs = labels[chosen] * size + groups[place == step]
+        labels[chosen] = labels.max() + 1 + np.unique(pairs, return_inverse=True)[1]
+    labels = np.searchsorted(np.union1d([0], labels), labels)
+
+    members: dict[int, list[int]] = {}
+    for pair in np.unique(labels[entities] * size + groups).tolist():
+        members.setdefault(int(distinct[pair % size]), []).append(pair // size)
+    return labels, members

@@ -1,0 +1,77 @@
+"""The nodes and elements of Gmsh's format 2.2."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcp.mesh.files.contents import NO_GROUP, Contents, Integers, Reals
+from dcp.mesh.files.faults import damaged
+from dcp.mesh.files.kinds import Kind
+from dcp.mesh.files.msh_elements import gmsh_kind, resolve
+from dcp.mesh.files.parsing import Numbers, whole
+from dcp.mesh.files.rows import leading_run
+
+_BINARY_NODE = np.dtype([("tag", np.int32), ("point", np.float64, 3)])
+
+
+def read_version_2(sections: dict[str, bytes], layout: str | None) -> Contents:
+    node_tags, points = _nodes(*_counted(sections, "$Nodes", layout), binary=layout is not None)
+    count, numbers = _counted(sections, "$Elements", layout)
+    values = numbers.remaining_integers()
+    numbers.finish()
+    elements = []
+    for kind, rows in _text_elements(values) if layout is None else _binary_elements(values):
+        physical = np.abs(rows[:, : -kind.node_count][:, :1])
+        elements.append((kind, rows[:, -kind.node_count :], np.where(physical == 0, NO_GROUP, physical)))
+        count -= len(rows)
+    if count:
+        raise numbers.miscounted()
+    return Contents(points, resolve(node_tags, elements))
+
+
+def _counted(sections: dict[str, bytes], name: str, layout: str | None) -> tuple[int, Numbers]:
+    """Split off a section's count, which is a line of text in binary files too."""
+    line, _, rest = sections[name].partition(b"\n")
+    if not line.strip().isdigit() or len(line) > 80:
+        raise damaged(f"{name} does not begin with a count")
+    return int(line), Numbers(name, rest, layout)
+
+
+def _nodes(count: int, numbers: Numbers, *, binary: bool) -> tuple[Integers, Reals]:
+    if binary:
+        records = numbers.take(count, _BINARY_NODE)
+        tags, points = records["tag"], records["point"]
+    else:
+        rows = numbers.reals(4 * count).reshape(count, 4)
+        tags, points = rows[:, 0], rows[:, 1:]
+    numbers.finish()
+    return whole(tags, "$Nodes"), points.astype(np.float64)
+
+
+def _text_elements(values: Integers) -> Iterator[tuple[Kind, Integers]]:
+    """Yield rows of tags and nodes. A record is a number, a type, a count of tags, the tags and the nodes."""
+    while len(values):
+        if len(values) < 3 or not 0 <= values[2] < len(values):
+            raise damaged("an element is incomplete")
+        kind = gmsh_kind(int(values[1]))
+        run = leading_run(values, 3 + int(values[2]) + kind.node_count, slice(1, 3))
+        yield kind, run[:, 3:]
+        values = values[run.size :]
+
+
+def _binary_elements(values: Integers) -> Iterator[tuple[Kind, Integers]]:
+    """Yield rows of tags and nodes. A record is a type, a count of elements and one of tags, then those elements.
+
+    Gmsh itself writes one record for each element, so records with equal headers are taken together.
+    """
+    while len(values):
+        if len(values) < 3 or values[1] < 0 or values[2] < 0:
+            raise damaged("an element is incomplete")
+        element_type, count, tag_count = values[:3].tolist()
+        kind = gmsh_kind(element_type)
+        width = 1 + tag_count + kind.node_count
+        if count * width > len(values):
+            raise damaged("the counts in $Elements do not match what it holds")
+        run = leading_run(values, 3 + count * width, slice(0, 3))
+        yield kind, run[:, 3:].reshape(-1, width)[:, 1:]
+        values = values[run.size :]

@@ -1,0 +1,47 @@
+"""Gmsh's element types, and its elements' node tags as rows of the points."""
+
+import numpy as np
+
+from dcp.mesh.files.contents import Block, Integers
+from dcp.mesh.files.faults import damaged
+from dcp.mesh.files.kinds import Kind, look_up
+from dcp.mesh.files.rows import positions
+
+_KINDS: dict[int, Kind | str] = {
+    15: Kind("point"),
+    1: Kind("interval"),
+    2: Kind("triangle"),
+    3: Kind("quadrilateral"),
+    4: Kind("tetrahedron"),
+    5: Kind("hexahedron"),
+    8: Kind("interval", 2),
+    9: Kind("triangle", 2),
+    10: Kind("quadrilateral", 2),
+    11: Kind("tetrahedron", 2),
+    12: Kind("hexahedron", 2),
+    **dict.fromkeys([6, 13, 18, 90, 91], "prisms"),
+    **dict.fromkeys([7, 14, 19, 118, 119], "pyramids"),
+    **dict.fromkeys([16, 17], "serendipity cells"),
+    **dict.fromkeys(
+        [*range(20, 34), *range(36, 67), *range(71, 76), *range(79, 84), *range(92, 106), 137],
+        "cells of order 3 or higher",
+    ),
+}
+
+
+def gmsh_kind(element_type: int) -> Kind:
+    return look_up(_KINDS, element_type, "Gmsh")
+
+
+def resolve(node_tags: Integers, elements: list[tuple[Kind, Integers, Integers]]) -> list[Block]:
+    """Return blocks for `elements`, each a kind, rows of node tags in Gmsh's order, and rows of group numbers."""
+    if (np.diff(np.sort(node_tags)) == 0).any():
+        raise damaged("two nodes have the same tag")
+    alike: dict[tuple[Kind, int], list[tuple[Integers, Integers]]] = {}
+    for kind, tags, numbers in elements:
+        alike.setdefault((kind, numbers.shape[1]), []).append((tags, numbers))
+    blocks = []
+    for (kind, _), parts in alike.items():
+        tags, numbers = map(np.concatenate, zip(*parts, strict=True))
+        blocks.append(Block(kind, positions(node_tags, tags[:, kind.columns("gmsh")]), numbers))
+    return blocks
