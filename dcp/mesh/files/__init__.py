@@ -1,24 +1,71 @@
-"""Reading mesh files into plain arrays. Nothing here is collective: call it on one rank."""
+"""Reading mesh files into plain arrays. Nothing here is collective: call it on one rank.
+
+Each format's reader returns `Contents`, and `assemble` makes a mesh of those.
+"""
 
 from pathlib import Path
 
 from dcp.mesh.arrays import MeshArrays
 from dcp.mesh.files.assemble import assemble
+from dcp.mesh.files.contents import Contents
 from dcp.mesh.files.faults import Fault, blaming, check_file
+from dcp.mesh.files.geo import geo_files, read_geo
 from dcp.mesh.files.msh import read_msh
+from dcp.mesh.files.tags import with_tags
+from dcp.mesh.files.vtu import read_vtu
+from dcp.mesh.files.xdmf import read_xdmf, xdmf_files
 
 __all__ = ["input_files", "read_mesh_file"]
 
+_XDMF = (".xdmf", ".xmf")
+_READERS = {".msh": read_msh, ".geo": read_geo, ".vtu": read_vtu, **dict.fromkeys(_XDMF, read_xdmf)}
+
 
 def read_mesh_file(path: Path, *, tags: Path | None = None, run_geo: bool = False) -> MeshArrays:
-    """Return the whole mesh in `path`, or raise InputError."""
+    """Return the whole mesh in `path`, or raise InputError.
+
+    `tags` is a second XDMF or VTU file, with groups for the first. A .geo file can run any command, so it is
+    refused unless `run_geo` is true.
+    """
     with blaming(path):
         check_file(path)
-        if path.suffix.lower() != ".msh" or tags is not None:
-            raise Fault("dcp reads meshes from .msh files. Convert it.")
-        return assemble(read_msh(path))
+        suffix = path.suffix.lower()
+        if suffix == ".h5":
+            raise Fault("this holds only the data of a mesh. Name the .xdmf file that goes with it.")
+        if suffix not in _READERS:
+            raise Fault("dcp reads meshes from .msh, .geo, .xdmf and .vtu files. Convert it with Gmsh or meshio.")
+        if suffix == ".geo" and not run_geo:
+            raise Fault(
+                "a .geo file can run any command, so dcp meshes it only if you name it on the command line with "
+                "--mesh. Do that if you trust it, or mesh it in Gmsh and name the .msh file."
+            )
+        if suffix in (".msh", ".geo") and tags is not None:
+            raise Fault("a Gmsh file holds its own groups, and takes no second file. Remove mesh.tags.")
+        contents = _READERS[suffix](path)
+        if tags is None:
+            return assemble(contents)
+    with blaming(tags):
+        contents = with_tags(contents, _read_tags(tags))
+    with blaming(f"{path} with {tags}"):
+        return assemble(contents)
 
 
 def input_files(path: Path, tags: Path | None = None) -> list[Path]:
-    """Return every file that the mesh is read from."""
-    return [path] if tags is None else [path, tags]
+    """Return every file that the mesh is read from, each once, or raise InputError. No .geo file is run."""
+    files = []
+    for file in [path] if tags is None else [path, tags]:
+        with blaming(file):
+            check_file(file)
+            suffix = file.suffix.lower()
+            files += xdmf_files(file) if suffix in _XDMF else geo_files(file) if suffix == ".geo" else [file]
+    return list(dict.fromkeys(files))
+
+
+def _read_tags(path: Path) -> Contents:
+    check_file(path)
+    if path.suffix.lower() not in (*_XDMF, ".vtu"):
+        raise Fault("tags must be in an .xdmf or a .vtu file. Write them with DOLFINx's write_meshtags, or meshio.")
+    contents = read_xdmf(path, as_tags=True) if path.suffix.lower() in _XDMF else read_vtu(path)
+    if not any((block.numbers >= 0).any() for block in contents.blocks):
+        raise Fault("it holds no tags. They must be an array of integers, one for each cell or facet in the file.")
+    return contents

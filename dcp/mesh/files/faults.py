@@ -43,7 +43,7 @@ def check_file(path: Path) -> None:
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def blaming(path: Path | str) -> Iterator[None]:
     """Turn whatever goes wrong in reading `path` into an InputError that names it."""
     try:
         yield

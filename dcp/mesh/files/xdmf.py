@@ -1,0 +1,126 @@
+"""XDMF files: which grid is the mesh, and which grids put its cells and facets in groups."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from dcp.mesh.files.cell_arrays import GROUP_ARRAYS, group_array, group_numbers
+from dcp.mesh.files.contents import Block, Contents, Reals
+from dcp.mesh.files.faults import Fault, damaged
+from dcp.mesh.files.kinds import Kind
+from dcp.mesh.files.parsing import whole
+from dcp.mesh.files.tags import with_tags
+from dcp.mesh.files.xdmf_cells import split_cells, topology_kind
+from dcp.mesh.files.xdmf_data import hdf5_location, read_items
+
+_GRID_NAME = re.compile(r"""Grid\[@Name=["'](.*?)["']\]""")
+
+
+@dataclass(frozen=True)
+class _Grid:
+    name: str
+    kind: Kind | None
+    """None for a mixed topology."""
+    cells: Element
+    points: Element | None
+    """None for a grid of tags, which borrows the points of another."""
+    width: int
+    lender: str | None
+    """The name of that other grid, where it is given."""
+    tags: tuple[str, Element] | None
+
+
+def read_xdmf(path: Path, *, as_tags: bool = False) -> Contents:
+    """Return the mesh with its tags. A file read `as_tags` need have no points."""
+    grids = _grids(path)
+    owners = [grid for grid in grids if grid.points is not None]
+    if not owners and not as_tags:
+        raise Fault("it holds tags but no points. Name the mesh's own file, and give this one as mesh.tags.")
+    items = [item for grid in grids for item in (grid.cells, grid.points, grid.tags[1] if grid.tags else None)]
+    values = read_items(path, [item for item in items if item is not None])
+    parts = {grid: _contents(grid, values) for grid in grids}
+
+    def dimension(grid: _Grid) -> int:
+        return max((block.kind.dimension for block in parts[grid].blocks), default=0)
+
+    mesh = max(owners or grids, key=dimension)
+    rivals = [grid.name for grid in owners if grid is not mesh and not grid.tags and dimension(grid) == dimension(mesh)]
+    if rivals:
+        raise Fault(f"it holds several meshes: {', '.join([mesh.name, *rivals])}. Save the one you mean by itself.")
+    foreign = {grid.name for grid in owners} - {mesh.name}
+    contents = parts[mesh]
+    for grid in grids:
+        if grid is not mesh and grid.tags and grid.lender not in foreign:
+            contents = with_tags(contents, parts[grid])
+    return contents
+
+
+def xdmf_files(path: Path) -> list[Path]:
+    """Return the file and the HDF5 files that it names."""
+    locations = (hdf5_location(path, item) for item in _root(path).iter("DataItem"))
+    return [path, *dict.fromkeys(location[0] for location in locations if location and location[0].is_file())]
+
+
+def _root(path: Path) -> Element:
+    data = path.read_bytes()
+    if b"<!ENTITY" in data:
+        raise Fault("it declares XML entities, which dcp does not expand. Save it with DOLFINx or meshio.")
+    try:
+        return ElementTree.fromstring(data)
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise damaged(f"it is not valid XML ({error})") from None
+
+
+def _grids(path: Path) -> list[_Grid]:
+    """Return the grids that have cells. A time series is passed over, unless its first step is the only mesh."""
+    root = _root(path)
+    elements = root.findall("Domain/Grid[Topology]")
+    if not elements:
+        elements = root.findall("Domain/Grid[@CollectionType='Temporal']/Grid[Topology]")[:1]
+    if not elements:
+        raise Fault("it holds no XDMF grid with cells. Write the mesh with DOLFINx's write_mesh, or with meshio.")
+    return [_grid(path, element) for element in elements]
+
+
+def _grid(path: Path, element: Element) -> _Grid:
+    name, topology = element.get("Name", "unnamed"), element.findall("Topology")[0]
+    kind, cells = topology_kind(topology), topology.find("DataItem")
+    if cells is None:
+        raise damaged(f'the topology of grid "{name}" has no DataItem')
+    points, layout = None, "XYZ"
+    for geometry in element.findall("Geometry[DataItem]"):
+        points, layout = geometry.find("DataItem"), geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
+    if layout not in ("X", "XY", "XYZ"):
+        raise Fault(f"its geometry is of type {layout}. Save it with type XY or XYZ, as DOLFINx and meshio do.")
+    references = (child.get("xpointer", "") + (child.text or "") for child in element if child.tag != "Topology")
+    lender = _GRID_NAME.search(" ".join(references))
+
+    arrays = {}
+    for attribute in element.findall("Attribute[@Center='Cell']"):
+        key, item = attribute.get("Name", ""), attribute.find("DataItem")
+        if item is not None and attribute.get("AttributeType", "Scalar") == "Scalar":
+            number_type = item.get("NumberType") or item.get("DataType")  # DOLFINx states none for its tags
+            if number_type != "Float" or key in GROUP_ARRAYS:
+                arrays[key] = item
+    chosen = group_array(path, arrays)
+    tags = None if chosen is None else (chosen, arrays[chosen])
+    return _Grid(name, kind, cells, points, len(layout), lender[1] if lender else None, tags)
+
+
+def _contents(grid: _Grid, values: dict[Element, Reals]) -> Contents:
+    coordinates = np.empty(0) if grid.points is None else values[grid.points]
+    if len(coordinates) % grid.width:
+        raise damaged(f'the coordinates of grid "{grid.name}" do not make whole points')
+    parts = list(split_cells(grid.kind, whole(values[grid.cells], "a Topology")))
+    ends = np.cumsum([0, *(len(nodes) for _, nodes in parts)])
+    numbers = np.empty((ends[-1], 0), dtype=np.int64)
+    if grid.tags:
+        numbers = group_numbers(grid.tags[0], whole(values[grid.tags[1]], "an array of tags"))
+        if len(numbers) != ends[-1]:
+            raise damaged(f'grid "{grid.name}" has {ends[-1]} cells, but {len(numbers)} tags')
+    blocks = [Block(kind, nodes, numbers[ends[i] : ends[i + 1]]) for i, (kind, nodes) in enumerate(parts)]
+    return Contents(coordinates.reshape(-1, grid.width), blocks)

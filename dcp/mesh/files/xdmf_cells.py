@@ -1,0 +1,61 @@
+"""XDMF's topology types, and a topology's values as cells."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from xml.etree.ElementTree import Element
+
+from dcp.mesh.files.contents import Integers
+from dcp.mesh.files.faults import damaged
+from dcp.mesh.files.kinds import Kind, look_up, unsupported
+from dcp.mesh.files.rows import leading_run
+
+_TYPES: list[tuple[Kind | str, list[str], list[int]]] = [
+    (Kind("point"), ["polyvertex"], [1]),
+    (Kind("interval"), ["polyline"], [2]),
+    (Kind("triangle"), ["triangle"], [4]),
+    (Kind("quadrilateral"), ["quadrilateral"], [5]),
+    (Kind("tetrahedron"), ["tetrahedron"], [6]),
+    (Kind("hexahedron"), ["hexahedron"], [9]),
+    (Kind("interval", 2), ["edge_3"], [34]),
+    (Kind("triangle", 2), ["triangle_6", "tri_6"], [36]),
+    (Kind("quadrilateral", 2), ["quadrilateral_9", "quad_9"], [35]),
+    (Kind("tetrahedron", 2), ["tetrahedron_10", "tet_10"], [38]),
+    (Kind("hexahedron", 2), ["hexahedron_27", "hex_27"], [50]),
+    ("prisms", ["wedge", "wedge_15", "wedge_18"], [8, 40, 41]),
+    ("pyramids", ["pyramid", "pyramid_13"], [7, 39]),
+    ("serendipity cells", ["quadrilateral_8", "quad_8", "hexahedron_20", "hex_20"], [37, 48]),
+    ("cells of order 3 or higher", ["triangle_10", "quadrilateral_16", "tetrahedron_20", "hexahedron_64"], [51]),
+]
+"""Each kind with its names, and with its codes in a mixed topology."""
+_BY_NAME = {name: kind for kind, names, _ in _TYPES for name in names}
+_BY_CODE = {code: kind for kind, _, codes in _TYPES for code in codes}
+
+
+def topology_kind(topology: Element) -> Kind | None:
+    """Return the kind of a topology's cells, or None if it is mixed."""
+    name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
+    if name == "mixed":
+        return None
+    kind = look_up(_BY_NAME, name, "XDMF")
+    if name == "polyline" and topology.get("NodesPerElement", "2") != "2":
+        if topology.get("NodesPerElement") != "3":
+            raise unsupported("polylines")
+        return replace(kind, degree=2)
+    return kind
+
+
+def split_cells(kind: Kind | None, values: Integers) -> Iterator[tuple[Kind, Integers]]:
+    """Yield the cells in the file's order, one kind at a time, with their nodes in Basix's order."""
+    if kind is not None:
+        if len(values) % kind.node_count:
+            raise damaged(f"{len(values)} nodes do not make whole {kind}")
+        yield kind, values.reshape(-1, kind.node_count)[:, kind.columns("vtk")]
+        return
+    while len(values):
+        kind = look_up(_BY_CODE, int(values[0]), "XDMF")
+        header = 2 if values[0] in (1, 2) else 1  # points and lines state their count of nodes
+        run = leading_run(values, header + kind.node_count, slice(0, header))
+        if header == 2 and run[0, 1] != kind.node_count:
+            raise unsupported("polylines")
+        yield kind, run[:, header:][:, kind.columns("vtk")]
+        values = values[run.size :]
