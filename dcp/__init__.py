@@ -1,3 +1,60 @@
-"""Optimal control of elliptic PDEs on FEniCSx."""
+"""Optimal control of elliptic PDEs on FEniCSx.
+
+The names in `__all__` are the public interface. They are imported on first use, so that `import dcp` is quick and
+stored results open without DOLFINx.
+"""
+
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dcp.errors import DcpError, DcpWarning, InputError, SolverError
+
+if TYPE_CHECKING:
+    from dcp.problem.model import Problem
+    from dcp.problem.reader import load_problem
+    from dcp.results.result import Result
+    from dcp.studies.check import check
+    from dcp.studies.reduced_cost import ReducedCost, reduced_cost
+    from dcp.studies.series import compare, solve, study, sweep
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "dcp.problem.model": ["Problem"],
+    "dcp.problem.reader": ["load_problem"],
+    "dcp.results.result": ["Result"],
+    "dcp.studies.check": ["check"],
+    "dcp.studies.reduced_cost": ["ReducedCost", "reduced_cost"],
+    "dcp.studies.series": ["compare", "solve", "study", "sweep"],
+}
+__all__ = [
+    "DcpError",
+    "DcpWarning",
+    "InputError",
+    "Problem",
+    "ReducedCost",
+    "Result",
+    "SolverError",
+    "check",
+    "compare",
+    "load_problem",
+    "reduced_cost",
+    "solve",
+    "study",
+    "sweep",
+]
+
+if not (Path(__file__).parent / "forms").is_dir():  # a source tree, where forms/ and problems/ lie beside dcp/
+    __path__.append(str(Path(__file__).parent.parent))
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(module), name)
+    raise AttributeError(f"module 'dcp' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -4,7 +4,10 @@ Under MPI each exception is raised on every rank at once, so a caller can catch 
 """
 
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class DcpError(Exception):
@@ -13,7 +16,7 @@ class DcpError(Exception):
     exit_status = 1
 
 
-class InputError(DcpError):
+class InputError(DcpError, ValueError):
     """The problem, a file that it names, or the installation is at fault."""
 
     exit_status = 2
@@ -34,3 +37,36 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     return f' Did you mean "{by_lower_case[nearest[0]]}"?' if nearest else ""
+
+
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+
+
+def warn(message: str) -> None:
+    """Issue a `DcpWarning`, and add it to every record that is being kept."""
+    for record in _records.get():
+        if message not in record:
+            record.append(message)
+    warnings.warn(message, DcpWarning, stacklevel=2)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn`, whatever the user's warning filters do with them."""
+    record: list[str] = []
+    token = _records.set((*_records.get(), record))
+    try:
+        yield record
+    finally:
+        _records.reset(token)
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place`, a file or a key, before the message of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        if not str(error).startswith(f"{place}: "):
+            error.args = (f"{place}: {error}",)
+        raise

@@ -6,6 +6,7 @@ import importlib.util
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
 from dcp.errors import InputError
 
@@ -42,6 +43,20 @@ def load_dolfinx() -> None:
     version = importlib.import_module("dolfinx").__version__
     if not version.startswith("0.11."):
         raise InputError(f"dcp needs DOLFINx 0.11, and this environment has {version}.")
+
+
+def launched_world() -> Any:
+    """Start MPI under a launcher, and return a copy of its world."""
+    load_dolfinx()
+    from mpi4py import MPI
+
+    started = next((int(os.environ[name]) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE") if name in os.environ), 1)
+    if started > MPI.COMM_WORLD.size:
+        raise InputError(
+            "this launcher belongs to another MPI than DOLFINx's, so each rank would solve alone. "
+            "Use the mpirun that lies beside the dcp command."
+        )
+    return MPI.COMM_WORLD.Dup()
 
 
 def cache_folder() -> Path:

@@ -1,0 +1,143 @@
+"""The commands. Each imports what it needs when it runs, so that `dcp --help` answers at once."""
+
+from dataclasses import asdict
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Exit, Option
+
+import dcp
+from dcp.cli.options import Estimate, Json, Output, Quiet, Source, grouped
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _job(command: str, source: Source, output: Output, settings: dict[str, Any] | None = None) -> Any:
+    from dcp.cli.job import Job
+
+    return Job(command, source.load(settings), output)
+
+
+def _terminal(json: bool, quiet: bool = False) -> Any:
+    from dcp.cli.terminal import Terminal
+
+    return Terminal(json, quiet)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"dcp {dcp.__version__}")
+        raise Exit
+
+
+@app.callback()
+def root(version: Annotated[bool, Option("--version", callback=_version, help="Print the version.")] = False) -> None:
+    """Optimal control of elliptic PDEs. Run a command as it is, or under `mpirun -n N`."""
+
+
+@app.command()
+@grouped
+def solve(source: Source, output: Output, estimate: Estimate = False) -> None:
+    """Solve a problem once."""
+    job = _job("solve", source, output)
+    job.run(lambda: dcp.solve(job.problem, estimate=estimate))
+
+
+@app.command()
+@grouped
+def study(
+    source: Source,
+    output: Output,
+    levels: Annotated[int, Option(help="The number of meshes.")] = 4,
+    estimate: Estimate = False,
+) -> None:
+    """Print a convergence table. Each level halves h."""
+    job = _job("study", source, output)
+    job.run(lambda: dcp.study(job.problem, levels, estimate=estimate, on_level=job.on_level))
+
+
+@app.command()
+@grouped
+def compare(
+    source: Source,
+    output: Output,
+    methods: Annotated[str | None, Option(help="Names with commas between them. Default: all.")] = None,
+    estimate: Estimate = False,
+) -> None:
+    """Set the methods side by side: errors, unknowns, nonzeros and time."""
+    job = _job("compare", source, output)
+    job.run(lambda: dcp.compare(job.problem, methods, estimate=estimate, on_level=job.on_level))
+
+
+@app.command()
+@grouped
+def sweep(
+    source: Source,
+    values: Annotated[list[str], Argument(metavar="KEY=A,B,...", help="A parameter or section.key, and its values.")],
+    output: Output,
+    estimate: Estimate = False,
+) -> None:
+    """Solve for each value of a parameter, reusing matrices and factors."""
+    from dcp.problem.reader import parse_values
+
+    job, lists = _job("sweep", source, output), dict(map(parse_values, values))
+    job.run(lambda: dcp.sweep(job.problem, lists, estimate=estimate, on_level=job.on_level))
+
+
+@app.command()
+@grouped
+def check(
+    source: Source,
+    json: Json = False,
+    quiet: Quiet = False,
+    no_output: Annotated[bool, Option("--no-output", hidden=True)] = False,
+) -> None:
+    """Validate a problem, list its regions, and test the gradient and the exact solution."""
+    from dcp.cli.terminal import describe_check
+
+    terminal = _terminal(json, quiet)
+    report = dcp.check(source.load())
+    terminal.say(f"{report['title']}\n{describe_check(report)}")
+    terminal.document(report)
+    raise Exit(0 if report["passed"] else 1)
+
+
+@app.command("list")
+def list_problems(json: Json = False) -> None:
+    """List the built-in problems."""
+    from dcp.problem.catalog import titles
+
+    known = titles()
+    if json:
+        _terminal(json).document({"problems": [{"name": name, "title": title} for name, title in known.items()]})
+    else:
+        print("\n".join(f"{name:<{max(map(len, known))}}  {title}" for name, title in known.items()))
+
+
+@app.command()
+def show(name: Annotated[str, Argument(help="A name from `dcp list`.")], json: Json = False) -> None:
+    """Print a built-in problem as TOML, to start from."""
+    from dcp.problem.reader import parse_toml, standalone_text
+
+    text = standalone_text(name)
+    if json:
+        _terminal(json).document(parse_toml(text))
+    else:
+        print(text, end="")
+
+
+@app.command()
+def doctor(json: Json = False) -> None:
+    """Examine the installation, and say how to cure what is wrong."""
+    from dcp.cli.doctor import diagnose
+
+    terminal = _terminal(json)
+    findings = diagnose()
+    for finding in findings:
+        terminal.say(
+            f"{'ok  ' if finding.ok else 'FAIL' if finding.required else 'note'}  {finding.name}: {finding.detail}"
+        )
+        if not finding.ok:
+            terminal.say(f"      {finding.cure}")
+    terminal.document({"findings": [asdict(finding) for finding in findings]})
+    raise Exit(int(any(finding.required and not finding.ok for finding in findings)))

@@ -1,0 +1,75 @@
+"""The options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from dcp.problem.model import Problem
+
+Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
+Estimate = Annotated[bool, Option("--estimate", help="Compute the error estimator too.")]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Which problem to load."""
+
+    problem: Annotated[str, Argument(help="A problem file, or a name from `dcp list`.", metavar="PROBLEM")]
+    method: Annotated[str | None, Option(help="sipg, cg, ldg, hdg or rda.")] = None
+    degree: Annotated[int | None, Option(help="The polynomial degree.")] = None
+    n: Annotated[int | None, Option("--n", help="Cells along each side of a shape.")] = None
+    mesh: Annotated[Path | None, Option(help="A mesh file to use instead of the problem's mesh.", readable=False)] = (
+        None
+    )
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Change section.key, or a parameter. May be repeated."),
+    ] = None
+
+    def load(self, further: dict[str, Any] | None = None) -> "Problem":
+        from dcp.problem.reader import load_problem, parse_setting
+
+        settings = dict(map(parse_setting, self.settings or ()))
+        settings |= {key: value for key, value in (further or {}).items() if value is not None}
+        return load_problem(self.problem, settings, method=self.method, degree=self.degree, n=self.n, mesh=self.mesh)
+
+
+@dataclass(frozen=True)
+class Output:
+    """What to print and where to save."""
+
+    output: Annotated[Path | None, Option(help="The result folder. Default: results/NAME.", readable=False)] = None
+    no_output: Annotated[bool, Option("--no-output", help="Write no files.")] = False
+    force: Annotated[bool, Option("--force", help="Replace the --output folder if it holds a result.")] = False
+    json: Json = False
+    quiet: Quiet = False
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a `Source` or an `Output`, and show Typer their fields as its own options."""
+    groups, parameters = {}, []
+    for parameter in inspect.signature(command).parameters.values():
+        if parameter.annotation in (Source, Output):
+            groups[parameter.name] = parameter.annotation
+            parameters += inspect.signature(parameter.annotation).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def flat(**values: Any) -> None:
+        built = {
+            name: group(**{key: values.pop(key) for key in group.__dataclass_fields__})
+            for name, group in groups.items()
+        }
+        command(**built, **values)
+
+    flat.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore[attr-defined]
+    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return flat

@@ -1,0 +1,103 @@
+"""What the commands print."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from dcp.results.files import to_json
+from dcp.results.tables import Table, columns_of
+from dcp.runtime import launcher_rank
+
+
+class Terminal:
+    """Prints text, or one JSON document. In that case all else goes to standard error, even from PETSc."""
+
+    def __init__(self, json: bool, quiet: bool = False) -> None:
+        self.json, self.silent = json, json or quiet
+        self._table: Table | None = None
+        self._status: Any = None
+        if json:
+            sys.stdout.flush()
+            self._out = os.dup(1)
+            os.dup2(2, 1)
+
+    def say(self, text: str = "") -> None:
+        if not self.silent:
+            print(text, flush=True)
+
+    def document(self, content: Any) -> None:
+        if self.json and not launcher_rank():
+            with os.fdopen(self._out, "w") as out:
+                out.write(to_json(content))
+
+    @contextlib.contextmanager
+    def busy(self, activity: str) -> Iterator[None]:
+        """Show a spinner, on a terminal."""
+        if self.silent or not sys.stdout.isatty():
+            yield
+            return
+        from rich.console import Console
+
+        with Console(soft_wrap=True).status(activity) as self._status:
+            yield
+
+    def row(self, command: str, level: Mapping[str, Any]) -> None:
+        if self._table is None:
+            self._table = Table(columns_of(command, level), [])
+            self.say(self._table.line())
+        self.say(self._table.line(self._table.cells(level)))
+        if self._status is not None:
+            self._status.update(f"Solving the next level, after {level['cells']:,} cells")
+
+
+def describe(summary: Mapping[str, Any]) -> str:
+    """Return a single solve's figures as readable lines."""
+    level = summary["levels"][-1]
+    control, steps, seconds, solver = level["control"], level["iterations"], level["seconds"], level["solver"]
+    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
+    counts = ", ".join(f"{steps[key]} {key.capitalize() if key != 'gradient' else key}" for key in steps if steps[key])
+    lines = {
+        "method": f"{summary['method']}, degree {summary['degree']}, {summary['control_kind']} control",
+        "size": f"{level['cells']:,} cells, {level['unknowns']:,} unknowns, {ranks}",
+        "solver": f"{solver['algorithm']} with {solver['state_solver']}; steps: {counts}",
+        **{f"gave up {i}": reason for i, reason in enumerate(solver["abandoned"], 1)},
+        "cost": f"{level['cost']:.10g}",
+        "control": f"from {control['min']:.6g} to {control['max']:.6g}, integral {control['integral']:.6g}",
+    }
+    if control["at_lower"] or control["at_upper"]:
+        lines["active"] = (
+            f"{control['at_lower']:,} nodes at the lower bound, {control['at_upper']:,} at the upper, of {control['nodes']:,}"
+        )
+    for name in ("state", "adjoint", "control"):
+        norms = {"L2": f"{name}_l2", "H1": f"{name}_h1_semi", "recovered": f"{name}_recovered_l2"}
+        if errors := [f"{level['errors'][key]:.4e} ({norm})" for norm, key in norms.items() if key in level["errors"]]:
+            lines[f"{name} error"] = ", ".join(errors)
+    if "estimator" in level:
+        lines["estimator"] = f"{level['estimator']:.4e}" + (
+            f", effectivity {level['effectivity']:.2f}" if "effectivity" in level else ""
+        )
+    lines["time"] = "{total:.2f} s: mesh {mesh:.2f}, assembly {assembly:.2f}, solve {solve:.2f}".format(**seconds)
+    return "\n".join(f"  {key:<15}{text}" for key, text in lines.items())
+
+
+def describe_check(report: Mapping[str, Any]) -> str:
+    lines = [
+        f"  {report['method']}, degree {report['degree']}, on {report['cells']:,} cells ({report['cell_type']})",
+        "",
+    ]
+    names = [
+        region["name"] or ("(whole domain)" if region["kind"] == "cells" else "(whole boundary)")
+        for region in report["regions"]
+    ]
+    width = max(map(len, names))
+    for name, region in zip(names, report["regions"], strict=True):
+        lines.append(f"  {name:<{width}}  {region['count']:>10,} {region['kind']:<6}  size {region['size']:.6g}")
+    lines.append("")
+    for entry in report["checks"]:
+        order = f"Taylor order {entry['order']:.2f}, " if "order" in entry else ""
+        lines.append(
+            f"  {'ok  ' if entry['passed'] else 'FAIL'}  {entry['name']}: {order}relative residual {entry['residual']:.1e}"
+        )
+    return "\n".join(lines)

@@ -1,0 +1,119 @@
+"""Compiling forms into a cache that no killed or concurrent job can block.
+
+Each form has a folder of its own. It is compiled under another name and then renamed, so a folder that exists is whole.
+"""
+
+import contextlib
+import os
+import shlex
+import shutil
+import sys
+import sysconfig
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import basix
+import ffcx
+import ffcx.naming
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+from mpi4py import MPI
+
+from dcp.errors import InputError
+from dcp.parallel import Array, Comm, collectively
+from dcp.runtime import cache_folder
+
+# FFCx's defaults round tabulated basis functions to six digits where they are near 0 or ±1.
+_COMPILER_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-13, "table_atol": 1e-13}
+_ABANDONED_AFTER = 24 * 3600
+
+
+class Constant(fem.Constant):
+    """UFL orders a sum's constants by their repr, so a form would change when their count passes 9, 99, and so on."""
+
+    def __init__(self, mesh: Any, value: Any) -> None:
+        super().__init__(mesh, np.asarray(value, dtype=np.float64))
+        self._repr = f"Constant({self.count():020})"
+
+
+def compile_form(comm: Comm, form: Any, entity_maps: Sequence[Any] = ()) -> Any:
+    options = _ensure_compiled(comm, form)
+    return fem.form(
+        form,
+        form_compiler_options=dict(_COMPILER_OPTIONS),
+        jit_options=options,
+        jit_comm=MPI.COMM_SELF,
+        entity_maps=list(entity_maps),
+    )
+
+
+def compile_expression(comm: Comm, expression: Any, points: Array) -> Any:
+    options = _ensure_compiled(comm, (expression, points))
+    return fem.Expression(expression, points, MPI.COMM_SELF, dict(_COMPILER_OPTIONS), options, np.float64)
+
+
+def _ensure_compiled(comm: Comm, item: Any) -> dict[str, Any]:
+    """Compile on rank 0, and then on the ranks that don't share its disk. Return DOLFINx's JIT options."""
+    flags = shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))
+    build = (
+        flags,
+        _COMPILER_OPTIONS,
+        basix.__version__,
+        ufl.__version__,
+        sysconfig.get_config_var("SOABI"),
+        sys.version,
+    )
+    folder = cache_folder() / ffcx.naming.compute_signature([item], repr(build))
+    options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
+    for turn in (comm.rank == 0, comm.rank > 0):
+        with collectively(comm):
+            if turn and not _is_whole(folder):
+                _compile(item, folder, options)
+    return options
+
+
+def _is_whole(folder: Path) -> bool:
+    try:
+        names = os.listdir(folder)
+    except OSError:
+        return False
+    return sum(name.endswith((".c", ".c.cached", ".so")) for name in names) == 3
+
+
+def _compile(item: Any, folder: Path, options: dict[str, Any]) -> None:
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        _sweep(folder.parent)
+        draft = Path(tempfile.mkdtemp(prefix="draft-", dir=folder.parent))
+    except OSError as error:
+        raise InputError(
+            f"cannot write compiled forms to {folder.parent}: {error.strerror}. Set DCP_CACHE_DIR to a writable folder."
+        ) from None
+    try:
+        try:
+            jit.ffcx_jit(MPI.COMM_SELF, item, dict(_COMPILER_OPTIONS), {**options, "cache_dir": draft})
+        except Exception as error:
+            if not isinstance(error, OSError) and type(error).__name__ != "VerificationError":
+                raise
+            raise InputError(f"a form could not be compiled: {error}. `dcp doctor` checks the compiler.") from None
+        for leftover in draft.glob("*.o"):
+            leftover.unlink()
+        draft.chmod(0o755)
+        if folder.exists() and not _is_whole(folder):
+            shutil.rmtree(folder, ignore_errors=True)
+        with contextlib.suppress(OSError):  # another job was faster
+            draft.rename(folder)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _sweep(cache: Path) -> None:
+    """Remove what killed compilations have left."""
+    for draft in cache.glob("draft-*"):
+        with contextlib.suppress(OSError):
+            if time.time() - draft.stat().st_mtime > _ABANDONED_AFTER:
+                shutil.rmtree(draft)

@@ -1,0 +1,119 @@
+"""The matrices of the discrete problem. They depend on neither alpha, the target, nor any other load."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcp.discretize.assemble import drop_round_off, vanishes
+from dcp.discretize.checks import is_indefinite, sufficient_penalty
+from dcp.discretize.parts import OBSERVED
+from dcp.discretize.reconstruction import Reconstruction
+from dcp.discretize.strong import StrongValues
+from dcp.discretize.unknowns import Unknowns
+from dcp.errors import located, warn
+from dcp.forms.method import Fields
+from dcp.parallel import anywhere
+from dcp.problem.schema import Settings
+from dcp.solvers.linalg import Arena, Mat, from_rows, scratch, stack, to_rows
+from dcp.solvers.system import StateMatrix
+
+if TYPE_CHECKING:
+    from dcp.discretize.scheme import Scheme
+
+
+def matrix_settings(settings: Settings) -> Any:
+    """Return all that the matrices depend on, apart from the mesh."""
+    state, control, cost = settings.state, settings.control, settings.cost
+    return (
+        (state.diffusion, state.convection, state.reaction, settings.method, cost.region, cost.norm),
+        [(name, table.dirichlet is None, table.robin) for name, table in settings.boundary.items()],
+        (control.kind, control.region, control.gain, control.robin, control.space, control.degree, control.refine),
+    )
+
+
+class Matrices:
+    """Close them after use."""
+
+    def __init__(self, scheme: "Scheme") -> None:
+        self.arena = Arena()
+        try:
+            with self.arena.active():
+                self.unknowns = _unknowns(scheme)
+                _check_penalty(scheme, self.unknowns)
+                self.A = self._operator(scheme)
+                self.B = self.B_gradient = self._coupling(scheme, scheme.control_weights(scheme.state.test))
+                if scheme.data.kind == "dirichlet" and (
+                    inexact := scheme.method.inexact_dirichlet_weight(scheme.state.test)
+                ):
+                    self.B_gradient = self._coupling(scheme, inexact)
+                state = scheme.state
+                mass = (
+                    state.trial[state.index] * state.test[state.index] * scheme.parts.dx(scheme.mass_degree, OBSERVED)
+                )
+                self.M = self.unknowns.hessian(state.block_diagonal(state.only_scalar(mass)))
+                self.metric = scheme.control.metric()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.arena.close()
+
+    def _operator(self, scheme: "Scheme") -> StateMatrix:
+        state, comm, unknowns = scheme.state, scheme.domain.comm, self.unknowns
+        blocks: list[list[Mat | None]] = []
+        for forms, test_space in zip(scheme.method.operator(state.trial, state.test), state.spaces, strict=True):
+            blocks.append([])
+            for form, trial_space, width in zip(forms, state.spaces, state.sizes, strict=True):
+                rows = scheme.assembler.rows(form, test_space, trial_space)
+                scheme.require_finite(rows.data)
+                blocks[-1].append(from_rows(comm, drop_round_off(rows), width))
+        blocks[-1][-1] = unknowns.operator(blocks[-1][-1])
+        cell_sizes = tuple(space.element.space_dimension for space in state.spaces[: scheme.method.local_blocks])
+        coarse_space = (lambda: None) if scheme.method.reconstructed else state.from_linear
+        return StateMatrix(comm, blocks, cell_sizes, state.index, scheme.domain.dimension, coarse_space)
+
+    def _coupling(self, scheme: "Scheme", weights: Fields) -> Mat:
+        """B: the load of the datum that the control stands in for, with a trial function in the datum's place."""
+        state, control, comm = scheme.state, scheme.control, scheme.domain.comm
+        datum, measure = control.data.gain * control.trial, control.acting(scheme.coupling_degree)
+        rows: list[Any] = [None] * len(weights)
+        if scheme.finer is not None:
+            with scratch():
+                rows[state.index] = to_rows(scheme.finer.coupling(datum, measure, control.space, state.scalar))
+        elif not scheme.strong_control:
+            for i, (weight, space) in enumerate(zip(weights, state.spaces, strict=True)):
+                rows[i] = scheme.assembler.rows(datum * weight * measure, space, control.space)
+        scheme.require_finite(*(part.data for part in rows if part is not None))
+        return self.unknowns.coupling(stack(comm, [[part] for part in rows], state.sizes, [control.size]))
+
+
+def _unknowns(scheme: "Scheme") -> Unknowns:
+    if scheme.method.reconstructed:
+        with located("method.degree"):
+            return Reconstruction(scheme.domain, scheme.state.scalar)
+    if scheme.method.continuous and (scheme.strong_control or anywhere(scheme.domain.comm, scheme.parts.fixed)):
+        return StrongValues(
+            scheme.state.scalar, scheme.data, scheme.assembler, scheme.control if scheme.strong_control else None
+        )
+    return Unknowns()
+
+
+def _check_penalty(scheme: "Scheme", unknowns: Unknowns) -> None:
+    """Warn if the penalty leaves the diffusion's form indefinite. SIPG's default is proven not to."""
+    penalty, state = scheme.settings.method.penalty, scheme.state
+    if penalty is None and not scheme.method.reconstructed:
+        return
+    form = scheme.method.penalized_diffusion(state.trial[state.index], state.test[state.index])
+    if vanishes(form):
+        return
+    safe = sufficient_penalty(scheme.domain, scheme.settings.method.degree)
+    if penalty is not None and penalty > safe:
+        return
+    with scratch():
+        if is_indefinite(unknowns.hessian(scheme.assembler.matrix(form, state.scalar, state.scalar))):
+            cure = "Leave it out to get a default that follows the cells' shape" if penalty else "Set a larger one"
+            warn(
+                f"method.penalty: the penalty is too small for this mesh: the method is not stable, and its result may "
+                f"be wrong. {cure}{f'; {np.ceil(safe + 0.01):g} is certain to do' * bool(np.isfinite(safe))}."
+            )

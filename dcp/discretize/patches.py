@@ -1,0 +1,97 @@
+"""Least-squares fits on patches of cells. Patches reach across ranks, and don't depend on the partition."""
+
+import itertools
+
+import numpy as np
+
+from dcp.errors import InputError
+from dcp.mesh.distribute import global_numbers
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, anywhere, fetch_rows
+
+
+def monomials(points: Array, degree: int) -> Array:
+    """Return the monomials up to this degree along a new last axis, the constant first."""
+    powers = [p for p in itertools.product(range(degree + 1), repeat=points.shape[-1]) if sum(p) <= degree]
+    return np.stack([np.prod(points ** np.array(power), axis=-1) for power in powers], axis=-1)
+
+
+class PatchFit:
+    """Fits a polynomial to one value a cell, taken at the cells' midpoints, around each of some centres.
+
+    Args:
+        seeds: Each patch's first cells by global number, one patch a row, padded with -1.
+        centres: Where each polynomial is expanded.
+        least: A patch grows by whole layers of facet neighbours until it has this many cells and the fit is unique.
+        weights: One for each owned cell. Without them the fit is unweighted, and exact at the first seed.
+    """
+
+    def __init__(
+        self, domain: Domain, seeds: Array, centres: Array, degree: int, least: int, weights: Array | None = None
+    ) -> None:
+        self.comm, self.centres, self.degree = domain.comm, centres, degree
+        numbers = global_numbers(domain.mesh.topology.index_map(domain.dimension))
+        self._neighbours = np.where(domain.neighbours < 0, -1, numbers[domain.neighbours])
+        self._midpoints, self._weights = domain.midpoints[: domain.owned_cells], weights
+        spread = domain.corners(slice(domain.owned_cells)) - self._midpoints[:, None]
+        shapes = fetch_rows(self.comm, spread.transpose(0, 2, 1) @ spread, seeds[:, 0])
+        self._frames = np.linalg.inv(np.linalg.cholesky(shapes)).transpose(0, 2, 1)
+        """Into coordinates in which the patch is round and of size 1, so that stretched cells fit as well as any."""
+        self.groups: list[tuple[Array, Array, Array]] = []
+        """Some patches' numbers, their cells, and the maps from those cells' values to the coefficients."""
+        pending, cells = np.arange(len(seeds)), seeds
+        while True:
+            large = np.flatnonzero(np.sum(cells >= 0, axis=1) >= least)
+            maps, unique = self._fit(pending[large], cells[large], seeds[pending[large], 0])
+            done = large[unique]
+            self.groups.append((pending[done], cells[done], maps[unique]))
+            pending, cells = np.delete(pending, done), np.delete(cells, done, axis=0)
+            if not anywhere(self.comm, len(pending)):
+                return
+            cells = self._grown(cells, least)
+
+    def _grown(self, cells: Array, least: int) -> Array:
+        beyond = self._fetch(self._neighbours, cells, -1).reshape(
+            len(cells), cells.shape[1] * self._neighbours.shape[1]
+        )
+        merged = np.sort(np.hstack([cells, beyond]), axis=1)
+        merged[:, 1:][merged[:, 1:] == merged[:, :-1]] = -1
+        counts = np.sum(merged >= 0, axis=1)
+        if anywhere(self.comm, counts == np.sum(cells >= 0, axis=1)):
+            raise InputError(
+                f"the mesh is too small or too thin to fit polynomials of degree {self.degree}: "
+                f"a patch needs at least {least} cells that are not in a row. Use a finer mesh or a lower degree."
+            )
+        return np.sort(merged, axis=1)[:, : -counts.max(initial=1) - 1 : -1]
+
+    def _fetch(self, rows: Array, cells: Array, padding: float) -> Array:
+        result = np.full((*cells.shape, *rows.shape[1:]), padding, dtype=rows.dtype)
+        result[cells >= 0] = fetch_rows(self.comm, rows, cells[cells >= 0])
+        return result
+
+    def _fit(self, patches: Array, cells: Array, anchors: Array) -> tuple[Array, Array]:
+        present = cells >= 0
+        local = present[:, :, None] * (self._fetch(self._midpoints, cells, 0) - self.centres[patches, None])
+        radius = np.linalg.norm(local @ self._frames[patches], axis=2).max(axis=1, initial=np.finfo(float).tiny)
+        self._frames[patches] /= radius[:, None, None]
+        roots = present if self._weights is None else np.sqrt(self._fetch(self._weights, cells, 0))
+        design = monomials(local @ self._frames[patches], self.degree) * roots[:, :, None]
+        left, values, right = np.linalg.svd(design[:, :, 1:] if self._weights is None else design, full_matrices=False)
+        unique = values[:, -1] > 10.0 ** -(2 + self.degree) * values[:, 0]
+        values[~unique] = 1
+        maps = (right.transpose(0, 2, 1) / values[:, None]) @ left.transpose(0, 2, 1) * roots[:, None]
+        if self._weights is None:
+            anchor = (cells == anchors[:, None])[:, None]
+            maps = np.concatenate([anchor, maps - anchor * maps.sum(axis=2, keepdims=True)], axis=1)
+        return maps, unique
+
+    def evaluation(self, points: Array) -> tuple[Array, Array]:
+        """Return the fits at `points` (patch, point, coordinate), as weights (patch, point, i) of cells (patch, i)."""
+        width = max(cells.shape[1] for _, cells, _ in self.groups)
+        weights, columns = np.zeros((*points.shape[:2], width)), np.full((len(points), width), -1)
+        for patches, cells, maps in self.groups:
+            if len(patches):
+                local = (points[patches] - self.centres[patches, None]) @ self._frames[patches]
+                weights[patches, :, : cells.shape[1]] = monomials(local, self.degree) @ maps
+                columns[patches, : cells.shape[1]] = cells
+        return weights, columns

@@ -1,0 +1,63 @@
+"""From one value a cell to polynomials: the reconstructed state, and the recovered control."""
+
+import math
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dcp.discretize.assemble import Assembler, function, owned_size
+from dcp.discretize.patches import PatchFit
+from dcp.discretize.unknowns import Unknowns
+from dcp.mesh.domain import Domain, Regions
+from dcp.parallel import Array, Comm, fetch_rows
+from dcp.solvers.linalg import Mat, dense_rows, from_rows, own, release, times
+
+
+class Reconstruction(Unknowns):
+    """The state is R w, where R fits a polynomial on each cell's patch: Li, Liu and Yin, section 2."""
+
+    def __init__(self, domain: Domain, space: Any) -> None:
+        d, degree, owned = domain.dimension, space.ufl_element().degree, domain.owned_cells
+        own_cells = np.arange(*domain.mesh.topology.index_map(d).local_range)[:, None]
+        least = math.ceil((d + 1) / 2 * math.comb(degree + d, d))
+        dofs = space.dofmap.list[:owned]
+        fit = PatchFit(domain, own_cells, domain.midpoints[:owned], degree, least)
+        weights, columns = fit.evaluation(space.tabulate_dof_coordinates()[dofs, :d])
+        order = np.argsort(dofs.ravel())
+        rows = dense_rows(
+            weights.reshape(-1, columns.shape[1])[order], columns[order // dofs.shape[1]], domain.global_cells
+        )
+        self.R = from_rows(domain.comm, rows, owned)
+
+    def coupling(self, B: Mat) -> Mat:
+        return own(self.R.transposeMatMult(B))
+
+    def gradient(self, d: Array) -> Array:
+        return times(self.R, d, transpose=True)
+
+    def hessian(self, M: Mat) -> Mat:
+        result = own(M.ptap(self.R))
+        release(M)
+        return result
+
+    def expand(self, y: Array) -> Array:
+        return times(self.R, y)
+
+
+def recovered(comm: Comm, control: Any) -> Any:
+    """Return the Zienkiewicz-Zhu recovery of a piecewise constant: at each vertex, the area-weighted linear fit."""
+    cellwise = control.function_space
+    domain = Domain(comm, cellwise.mesh, None, Regions())
+    assembler, linear = Assembler(domain), fem.functionspace(domain.mesh, ("Lagrange", 1))
+    dx = ufl.dx(domain.mesh, degree=2)
+    around = assembler.rows(ufl.TrialFunction(cellwise) * ufl.TestFunction(linear) * dx, linear, cellwise)
+    counts = np.diff(around.indptr)
+    seeds = np.full((len(counts), counts.max(initial=1)), -1)
+    seeds[np.arange(seeds.shape[1]) < counts[:, None]] = around.indices
+    vertices = linear.tabulate_dof_coordinates()[: owned_size(linear), : domain.dimension]
+    areas = assembler.vector(ufl.TestFunction(cellwise) * dx, cellwise)
+    weights, cells = PatchFit(domain, seeds, vertices, 1, domain.dimension + 1, areas).evaluation(vertices[:, None])
+    values = fetch_rows(comm, control.x.array[: domain.owned_cells], np.maximum(cells, 0))
+    return function(linear, np.sum(weights[:, 0] * values, axis=1), "recovered_control")

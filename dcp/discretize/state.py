@@ -1,0 +1,86 @@
+"""A method's unknowns on a mesh."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import create_submesh
+
+from dcp.discretize.assemble import Assembler, assign, joined, owned_size
+from dcp.forms.equation import Form, Piece
+from dcp.forms.method import Block
+from dcp.mesh.distribute import global_numbers
+from dcp.parallel import Array
+from dcp.solvers.linalg import Mat, dense_rows, from_rows, stack
+
+
+class StateSpace:
+    """One function space for each of the method's blocks. A vector is their owned values, one after the other."""
+
+    def __init__(self, blocks: list[Block], assembler: Assembler) -> None:
+        self.blocks, self.assembler, domain = blocks, assembler, assembler.domain
+        self.spaces = []
+        for block in blocks:
+            mesh = domain.mesh
+            if block.on_facets:
+                facets = np.unique(domain.cell_facets).astype(np.int32)
+                mesh, entity_map = create_submesh(mesh, domain.dimension - 1, facets)[:2]
+                assembler.entity_maps.append(entity_map)
+            self.spaces.append(fem.functionspace(mesh, block.element))
+        self.sizes = [owned_size(space) for space in self.spaces]
+        self.trial = [ufl.TrialFunction(space) for space in self.spaces]
+        self.test = [ufl.TestFunction(space) for space in self.spaces]
+        self.index = [block.name for block in blocks].index("state")
+        self.scalar = self.spaces[self.index]
+
+    def functions(self) -> list[Any]:
+        return [fem.Function(space, name=block.name) for space, block in zip(self.spaces, self.blocks, strict=True)]
+
+    def assign(self, functions: list[Any], vector: Array) -> list[Any]:
+        for target, values in zip(functions, np.split(vector, np.cumsum(self.sizes)[:-1]), strict=True):
+            assign(target, values)
+        return functions
+
+    def vector(self, forms: list[Form]) -> Array:
+        return joined([self.assembler.vector(form, space) for form, space in zip(forms, self.spaces, strict=True)])
+
+    def loads(self, pieces: list[tuple[Piece, Any]]) -> list[Form]:
+        """Return a form for each block, from data and their weights."""
+        return [
+            sum(
+                piece.value * weights[i] * piece.measure
+                for piece, weights in pieces
+                if not _is_zero(piece.value * weights[i])
+            )
+            for i in range(len(self.blocks))
+        ]
+
+    def only_scalar(self, form: Form) -> list[Form]:
+        return [form if i == self.index else 0 for i in range(len(self.blocks))]
+
+    def block_diagonal(self, forms: list[Form]) -> Mat:
+        rows = [self.assembler.rows(form, space, space) for form, space in zip(forms, self.spaces, strict=True)]
+        blocks = [[row if i == j else None for j in range(len(rows))] for i, row in enumerate(rows)]
+        return stack(self.assembler.comm, blocks, self.sizes, self.sizes)
+
+    def from_linear(self) -> Mat | None:
+        """Return the map from continuous linear functions into the last block; None if it holds just those."""
+        space = self.spaces[-1]
+        if self.assembler.domain.dimension == 1 and self.blocks[-1].on_facets:
+            return None
+        linear = fem.functionspace(space.mesh, ("Lagrange", 1))
+        if linear.ufl_element() == space.ufl_element():
+            return None
+        values = linear.element.basix_element.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
+        dofs, first = np.unique(space.dofmap.list, return_index=True)
+        cells, nodes = np.divmod(first[dofs < owned_size(space)], values.shape[0])
+        columns = global_numbers(linear.dofmap.index_map)[linear.dofmap.list[cells]]
+        rows = dense_rows(
+            np.where(np.abs(values) < 1e-13, 0, values)[nodes], columns, linear.dofmap.index_map.size_global
+        )
+        return from_rows(self.assembler.comm, rows, owned_size(linear))
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(ufl.as_ufl(value), ufl.classes.Zero)

@@ -1,0 +1,132 @@
+"""A problem's mesh: from a shape, a file, or the user's own DOLFINx mesh."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import basix
+import numpy as np
+from mpi4py import MPI
+
+from dcp.errors import InputError, located
+from dcp.mesh import shapes
+from dcp.mesh.arrays import Group, MeshArrays
+from dcp.mesh.domain import Domain, Regions
+from dcp.mesh.files import read_mesh_file
+from dcp.mesh.limits import check_memory
+from dcp.mesh.refine import refine_regularly
+from dcp.parallel import Array, Comm, anywhere, collectively, first, largest
+from dcp.problem.model import Problem
+
+_SLABS_UP_TO = 8
+"""Ranks. With more, slabs of a shape have too much surface, and a graph partitioner pays."""
+
+
+def communicator(problem: Problem) -> Comm:
+    """Return the communicator that the problem is solved on."""
+    if problem._own[0] is not None:
+        return problem._own[0].comm
+    return MPI.COMM_WORLD if problem._comm is None else problem._comm
+
+
+def build_domain(problem: Problem) -> Domain:
+    comm, table = communicator(problem), problem._settings.mesh
+    regions = Regions(defined=problem._settings.regions)
+    with located("mesh"):
+        if problem._own[0] is not None:
+            domain = _adopt(problem, regions)
+        elif table.shape is not None:
+            check_memory(comm, problem, shapes.cell_type(table), shapes.cell_count(table), table.refine)
+            regions = replace(regions, sides=shapes.sides(table))
+            arrays = shapes.shape_arrays(comm, table)
+            domain = Domain.from_arrays(comm, arrays, regions, repartition=comm.size > _SLABS_UP_TO)
+        else:
+            domain = Domain.from_arrays(comm, _read(comm, problem), regions, repartition=True)
+        if table.shape is None:
+            _check_cells(domain)
+            check_memory(comm, problem, domain.cell_type.name, domain.global_cells, table.refine)
+    given = {*domain.regions.sides, *(group.name for group in domain.regions.groups)}
+    if taken := sorted(given.intersection(regions.defined)):
+        raise InputError(f"regions.{taken[0]}: the mesh already has a region of this name. Choose another.")
+    return refine_regularly(domain, table.refine).domain if table.refine else domain
+
+
+def _read(comm: Comm, problem: Problem) -> MeshArrays:
+    """Read the file on rank 0. The other ranks get an empty share."""
+    table, arrays = problem._settings.mesh, None
+    assert table.file is not None
+    with collectively(comm):
+        if comm.rank == 0:
+            arrays = read_mesh_file(table.file, tags=table.tags, run_geo=table.file == problem._trusted)
+    none = arrays and replace(
+        arrays,
+        points=arrays.points[:0],
+        cells=arrays.cells[:0],
+        labels=None if arrays.labels is None else arrays.labels[:0],
+    )
+    none = comm.bcast(none)
+    return arrays or none
+
+
+def _adopt(problem: Problem, regions: Regions) -> Domain:
+    """Use the user's mesh as it is, so that their functions and dcp's live on the same one."""
+    mesh, cell_tags, facet_tags = problem._own
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise InputError(
+            f"its cells are {mesh.topology.dim}D, but its points have {mesh.geometry.dim} coordinates. "
+            f"Create or read it with gdim={mesh.topology.dim}."
+        )
+    if mesh.geometry.x.dtype != np.float64 or mesh.geometry.cmaps[0].degree > 2:
+        raise InputError("its geometry must be in float64, and of degree 1 or 2.")
+    if mesh.basix_cell().name in ("prism", "pyramid"):
+        raise InputError(f"cells of the type {mesh.basix_cell().name} are not supported.")
+    plain = Domain(mesh.comm, mesh, None, regions)
+    plain.connectivity(plain.dimension - 1, plain.dimension)
+    shared = len(mesh.topology.interprocess_facets())
+    if anywhere(mesh.comm, shared) and not anywhere(mesh.comm, plain.local_cells > plain.owned_cells):
+        raise InputError(
+            "it has no ghost cells, so the facets between ranks would be left out. Create or read it with "
+            "partitioner=dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)."
+        )
+    groups: list[Group] = []
+    columns = []
+    for tags, name, of_facets in ((cell_tags, "cell_tags", False), (facet_tags, "facet_tags", True)):
+        with located(name):
+            numbers, labels = _labels(plain, tags, plain.dimension - of_facets)
+        groups += [Group(None, int(number), of_facets, (label,)) for label, number in enumerate(numbers, 1)]
+        columns.append(labels[plain.cell_facets] if of_facets else labels)
+    return Domain(mesh.comm, mesh, np.column_stack(columns), replace(regions, groups=tuple(groups)))
+
+
+def _labels(domain: Domain, tags: Any, dimension: int) -> tuple[Array, Array]:
+    """Return the values that occur, and for each entity 0 or one more than its value's place among them."""
+    from dolfinx import la
+
+    labels = la.vector(domain.mesh.topology.index_map(dimension), dtype=np.int32)
+    if tags is None:
+        return np.empty(0), labels.array.copy()
+    if tags.dim != dimension or tags.topology is not domain.mesh.topology._cpp_object:
+        raise InputError(f"these must be tags of dimension {dimension}, on this mesh.")
+    numbers = np.unique(np.concatenate(domain.comm.allgather(np.unique(tags.values))))
+    labels.array[tags.indices] = 1 + np.searchsorted(numbers, tags.values)
+    labels.scatter_forward()
+    return numbers, labels.array.copy()
+
+
+def _check_cells(domain: Domain) -> None:
+    """Refuse cells that are flat, or that fold over: their Jacobian vanishes or changes its sign."""
+    shape = basix.create_element(
+        basix.ElementFamily.P, domain.cell_type, domain.degree, basix.LagrangeVariant.equispaced
+    )
+    nodes = domain.points[domain.mesh.geometry.dofmaps[0]]
+    gradients = shape.tabulate(1, shape.points[:1] if domain.affine else shape.points)[1:, :, :, 0]
+    volumes = np.linalg.det(np.einsum("ipn,cnj->cpij", gradients, nodes - nodes[:, :1]))
+    least = 1e-12 * domain.diameters[:, None] ** domain.dimension
+    sound = np.all(volumes > least, axis=1) | np.all(volumes < -least, axis=1)
+    sound &= domain.diameters > 4 * math.ulp(largest(domain.comm, np.abs(domain.points)))
+    if (point := first(domain.comm, domain.midpoints[~sound])) is not None:
+        count = domain.comm.allreduce(int(np.sum(~sound[: domain.owned_cells])))
+        raise InputError(
+            f"{count} of its cells {'is' if count == 1 else 'are'} degenerate (flat or folded over), "
+            f"one of them at ({', '.join(f'{x:.6g}' for x in point)}). Mend the mesh there."
+        )

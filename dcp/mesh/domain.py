@@ -1,0 +1,212 @@
+"""A mesh with named regions."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx.fem import IntegralType, compute_integration_domains
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from dcp.errors import InputError, located, suggestion
+from dcp.mesh.arrays import Group, MeshArrays
+from dcp.mesh.distribute import distribute, global_numbers
+from dcp.mesh.shapes import Predicate
+from dcp.parallel import Array, Comm, anywhere
+from dcp.problem.algebra import COORDINATES, NORMALS, Formula, to_numpy
+
+
+@dataclass(frozen=True)
+class Regions:
+    """All that has a name. Groups are carried through refinement; sides and conditions are tested on each mesh."""
+
+    groups: tuple[Group, ...] = ()
+    sides: Mapping[str, Predicate] = field(default_factory=dict)
+    defined: Mapping[str, Any] = field(default_factory=dict)
+    """The problem's [regions]: conditions, or unions of other names."""
+
+
+class Domain:
+    """A distributed mesh and its regions.
+
+    A set of cells is a mask over the owned and ghost cells. A set of facets is a mask over `boundary`.
+    """
+
+    def __init__(self, comm: Comm, mesh: Mesh, labels: Array | None, regions: Regions) -> None:
+        self.comm, self.mesh, self.labels, self.regions = comm, mesh, labels, regions
+        self.dimension: int = mesh.topology.dim
+        cells = mesh.topology.index_map(self.dimension)
+        self.owned_cells: int = cells.size_local
+        self.local_cells: int = cells.size_local + cells.num_ghosts
+        self.global_cells: int = cells.size_global
+        self.degree: int = mesh.geometry.cmaps[0].degree
+        self.cell_type = mesh.basix_cell()
+        self.simplex: bool = mesh.ufl_cell().is_simplex
+        self.affine = self.simplex and self.degree == 1
+
+    @classmethod
+    def from_arrays(cls, comm: Comm, arrays: MeshArrays, regions: Regions, *, repartition: bool) -> "Domain":
+        return cls(comm, *distribute(comm, arrays, repartition=repartition), replace(regions, groups=arrays.groups))
+
+    def to_arrays(self) -> MeshArrays:
+        """Return the owned cells, in their order."""
+        geometry, owned = self.mesh.geometry, slice(self.owned_cells)
+        return MeshArrays(
+            self.cell_type.name,
+            self.degree,
+            self.points[: geometry.index_map().size_local],
+            global_numbers(geometry.index_map())[geometry.dofmaps[0][owned]],
+            None if self.labels is None else self.labels[owned],
+            self.regions.groups,
+        )
+
+    @property
+    def points(self) -> Array:
+        return self.mesh.geometry.x[:, : self.dimension]
+
+    def corners(self, cells: Any = slice(None)) -> Array:
+        """Return the cells' vertices, in the shape (cell, vertex, coordinate)."""
+        return self.points[self.mesh.geometry.dofmaps[0][cells, : self.mesh.ufl_cell().num_vertices]]
+
+    @cached_property
+    def midpoints(self) -> Array:
+        return self.corners().mean(axis=1)
+
+    @cached_property
+    def diameters(self) -> Array:
+        return self.mesh.h(self.dimension, np.arange(self.local_cells, dtype=np.int32))
+
+    @cached_property
+    def extent(self) -> Array:
+        """The lower and the upper corner of the bounding box."""
+        ends = [self.points.min(axis=0, initial=np.inf), -self.points.max(axis=0, initial=-np.inf)]
+        return np.min(self.comm.allgather(ends), axis=0) * [[1], [-1]]
+
+    @property
+    def size(self) -> float:
+        """The length of the bounding box's diagonal."""
+        return float(np.linalg.norm(self.extent[1] - self.extent[0]))
+
+    def connectivity(self, source: int, target: int) -> Any:
+        for dimension in (source, target):
+            self.mesh.topology.create_entities(dimension)
+        self.mesh.topology.create_connectivity(source, target)
+        return self.mesh.topology.connectivity(source, target)
+
+    @cached_property
+    def cell_facets(self) -> Array:
+        """Each cell's facets, one cell a row."""
+        return self.connectivity(self.dimension, self.dimension - 1).array.reshape(-1, self.mesh.ufl_cell().num_facets)
+
+    @cached_property
+    def neighbours(self) -> Array:
+        """The cell beyond each facet of each owned cell, or -1."""
+        facets, beside = self.cell_facets[: self.owned_cells], self.connectivity(self.dimension - 1, self.dimension)
+        one, other = beside.array[beside.offsets[facets]], beside.array[beside.offsets[facets + 1] - 1]
+        return np.where(one == other, -1, one + other - np.arange(self.owned_cells)[:, None])
+
+    @cached_property
+    def boundary(self) -> Array:
+        """The owned boundary facets."""
+        self.connectivity(self.dimension - 1, self.dimension)
+        return exterior_facet_indices(self.mesh.topology)
+
+    @cached_property
+    def boundary_pairs(self) -> Array:
+        """The same facets as rows of cell and local facet."""
+        facets = self.boundary
+        self.connectivity(self.dimension, self.dimension - 1)
+        return compute_integration_domains(IntegralType.exterior_facet, self.mesh.topology, facets).reshape(-1, 2)
+
+    @cached_property
+    def boundary_corners(self) -> Array:
+        cells, facets = self.boundary_pairs.T
+        vertices = np.array(basix.topology(self.cell_type)[self.dimension - 1])[facets]
+        return np.take_along_axis(self.corners(cells), vertices[:, :, None], axis=1)
+
+    def _boundary_normals(self) -> Array:
+        corners = self.boundary_corners
+        tangents = corners[:, 1 : self.dimension] - corners[:, :1]
+        normals = np.linalg.svd(tangents)[2][:, -1] if self.dimension > 1 else np.ones((len(corners), 1))
+        outward = corners.mean(axis=1) - self.corners(self.boundary_pairs[:, 0]).mean(axis=1)
+        return normals * np.sign(np.sum(normals * outward, axis=1, keepdims=True))
+
+    def cells(self, names: Iterable[str]) -> Array:
+        """Return the cells in any of the regions."""
+        return self._union(names, of_facets=False)
+
+    def facets(self, names: Iterable[str]) -> Array:
+        """Return the boundary facets in any of the regions."""
+        return self._union(names, of_facets=True)
+
+    def names(self, of_facets: bool) -> list[str]:
+        """Return the names, or else the numbers, that may stand for cells or for facets."""
+        groups = [group.name or str(group.number) for group in self.regions.groups if group.of_facets == of_facets]
+        return list(dict.fromkeys([*(self.regions.sides if of_facets else ()), *groups, *self.regions.defined]))
+
+    def _union(self, names: Iterable[str], of_facets: bool) -> Array:
+        mask = np.zeros(len(self.boundary) if of_facets else self.local_cells, dtype=bool)
+        for name in names:
+            part = self.members(name, of_facets)
+            if not anywhere(self.comm, part):
+                raise InputError(self._empty(name, of_facets))
+            mask |= part
+        return mask
+
+    def members(self, name: str, of_facets: bool) -> Array:
+        """Return one region's cells or boundary facets, which may be none."""
+        definition = next((value for key, value in self.regions.defined.items() if _same(key, name)), None)
+        if definition is None:
+            return self._given(name, of_facets)
+        with located(f"regions.{name}"):
+            if isinstance(definition, tuple):
+                return np.any([self._given(part, of_facets) for part in definition], axis=0)
+            return self._satisfying(definition, of_facets)
+
+    def _given(self, name: str, of_facets: bool) -> Array:
+        """Return a region that came with the mesh."""
+        if of_facets and name in self.regions.sides:
+            return self.regions.sides[name](self.boundary_corners.mean(axis=1))
+        if groups := self._groups(name, of_facets):
+            assert self.labels is not None
+            cells, facets = self.boundary_pairs.T
+            labels = self.labels[cells, 1 + facets] if of_facets else self.labels[:, 0]
+            return np.isin(labels, [label for group in groups for label in group.labels])
+        kind, known = "boundary" if of_facets else "region of cells", self.names(of_facets)
+        if self._groups(name, not of_facets) or name in self.regions.sides:
+            hint = f" That is a {'region of cells' if of_facets else 'boundary'}."
+        else:
+            hint = suggestion(name, known)
+        raise InputError(f'no {kind} named "{name}".{hint} This mesh has: {", ".join(known) or "none"}.')
+
+    def _groups(self, name: str, of_facets: bool) -> list[Group]:
+        groups = [group for group in self.regions.groups if group.of_facets == of_facets]
+        named = [group for group in groups if group.name and _same(group.name, name)]
+        return named or [group for group in groups if str(group.number) == name]
+
+    def _satisfying(self, condition: Any, of_facets: bool) -> Array:
+        points = self.boundary_corners.mean(axis=1) if of_facets else self.midpoints
+        variables = dict(zip(COORDINATES, points.T, strict=False))
+        used = condition.names if isinstance(condition, Formula) else frozenset()
+        if of_facets and used.intersection(NORMALS):
+            variables |= dict(zip(NORMALS, self._boundary_normals().T, strict=False))
+        if missing := sorted(used.intersection(COORDINATES + NORMALS).difference(variables)):
+            raise InputError(
+                f'there is no "{missing[0]}" {"on the boundary" if of_facets else "in the cells"} of a '
+                f"{self.dimension}D mesh."
+            )
+        return np.broadcast_to(to_numpy(condition, variables) != 0, len(points))
+
+    def _empty(self, name: str, of_facets: bool) -> str:
+        if self._groups(name, of_facets):
+            return f'the region "{name}" is empty{": none of its facets lies on the boundary" * of_facets}.'
+        entity = "boundary facet" if of_facets else "cell"
+        return f'the region "{name}" is empty: no {entity} has its midpoint there. Check it, or use a finer mesh.'
+
+
+def _same(a: str, b: str) -> bool:
+    """Compare names whose accents may be composed differently."""
+    return unicodedata.normalize("NFC", a) == unicodedata.normalize("NFC", b)

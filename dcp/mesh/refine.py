@@ -1,0 +1,147 @@
+"""Refinement that keeps labels and ghost cells, and gives the same mesh on any number of ranks."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from basix.ufl import element
+from dolfinx.fem import functionspace
+from dolfinx.mesh import RefinementOption
+from dolfinx.mesh import refine as bisect
+
+from dcp.mesh.arrays import MeshArrays
+from dcp.mesh.distribute import carried, global_numbers
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, largest
+
+MAX_IMBALANCE = 1.15
+"""Repartition when a rank has more than this times the mean number of cells."""
+
+# A child's vertices, each as the pair of its parent's vertices that it lies midway between.
+# Bey's order keeps the tetrahedra of all generations in three classes of shape.
+_CHILDREN = {
+    "interval": ["00 01", "01 11"],
+    "triangle": ["00 01 02", "01 11 12", "02 12 22", "01 02 12"],
+    "tetrahedron": [
+        *("00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33"),
+        *("01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"),
+    ],
+}
+_SKEW = 1e-7 * np.array([[0.0, 0.31, 0.17], [0.0, 0.73, 0.41], [0.0, 0.0, -0.59]])
+
+
+class Refined(NamedTuple):
+    domain: Domain
+    parents: Array
+    """For each owned and ghost cell, the global number of the cell that it came from."""
+
+
+def refine_regularly(domain: Domain, times: int = 1) -> Refined:
+    """Split every cell into 2^d similar ones. Children stay on their parent's rank, and curved cells stay curved.
+
+    The new nodes are those of a Lagrange element of twice the geometry's degree, which DOLFINx numbers in parallel.
+    """
+    parents = global_numbers(domain.mesh.topology.index_map(domain.dimension))
+    for _ in range(times):
+        cell = domain.cell_type
+        lagrange = element("Lagrange", cell, 2 * domain.degree, basix.LagrangeVariant.equispaced)
+        space = functionspace(domain.mesh, lagrange)
+        nodes, facets = _regular_pattern(cell, domain.degree)
+        owned = domain.owned_cells
+        cells = global_numbers(space.dofmap.index_map)[space.dofmap.list[:owned][:, nodes]]
+        points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, : domain.dimension]
+        origin = np.repeat(np.arange(owned), len(nodes))
+        labels = _inherited(domain, origin, np.tile(facets, (owned, 1)))
+        arrays = MeshArrays(
+            cell.name, domain.degree, points, cells.reshape(-1, nodes.shape[1]), labels, domain.regions.groups
+        )
+        domain = Domain.from_arrays(domain.comm, arrays, domain.regions, repartition=False)
+        parents = carried(domain.mesh, parents[origin])
+    return Refined(domain, parents)
+
+
+@functools.cache
+def _regular_pattern(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
+    """Return each child's nodes as nodes of the finer element, and the parent's facet that each of its facets is in."""
+    vertices = basix.geometry(cell)
+    if cell.name in _CHILDREN:
+        pairs = [[[int(digit) for digit in pair] for pair in child.split()] for child in _CHILDREN[cell.name]]
+        children = vertices[np.array(pairs)].mean(axis=2)
+    else:
+        children = (vertices[:, None] + vertices[None]) / 2
+
+    def lagrange(order: int) -> basix.finite_element.FiniteElement:
+        return basix.create_element(basix.ElementFamily.P, cell, order, basix.LagrangeVariant.equispaced)
+
+    positions = lagrange(1).tabulate(0, lagrange(degree).points)[0, :, :, 0] @ children
+    nodes = np.linalg.norm(positions[:, :, None] - lagrange(2 * degree).points, axis=-1).argmin(axis=-1)
+    return nodes, _parent_facets(cell, children)
+
+
+def _parent_facets(cell: basix.CellType, children: Array) -> Array:
+    """From children's vertices in their parent's reference coordinates: its facet that holds each of theirs, or -1."""
+    facets = np.array(basix.topology(cell)[-2])
+    midpoints = children[:, facets].mean(axis=2)
+    normals = basix.cell.facet_normals(cell) if children.shape[2] > 1 else np.ones((2, 1))
+    levels = np.sum(normals * basix.geometry(cell)[facets[:, 0]], axis=1)
+    within = np.abs(midpoints @ normals.T - levels) < 1e-3
+    return np.where(within.any(axis=2), within.argmax(axis=2), -1)
+
+
+def _inherited(domain: Domain, parents: Array, facets: Array) -> Array | None:
+    if domain.labels is None:
+        return None
+    labels = domain.labels[parents]
+    return np.column_stack([labels[:, 0], np.where(facets >= 0, np.take_along_axis(labels, 1 + facets, axis=1), 0)])
+
+
+def refine_marked(domain: Domain, marked: Array) -> Refined:
+    """Split the edges of the marked owned cells, and as many more as keep the mesh conforming; then rebalance."""
+    mesh, dimension = domain.mesh, domain.dimension
+    if dimension == 1:
+        edges = np.flatnonzero(marked)
+    else:
+        edges = np.unique(
+            domain.connectivity(dimension, 1).array.reshape(domain.local_cells, 3 * dimension - 3)[
+                np.flatnonzero(marked)
+            ]
+        )
+    # DOLFINx splits a triangle's longest edge first, and breaks ties by vertex number, which depends on the
+    # partition. A slight skew of the coordinates breaks them by direction instead.
+    exact = mesh.geometry.x.copy()
+    skew = np.eye(dimension) + _SKEW[:dimension, :dimension]
+    mesh.geometry.x[:, :dimension] = (domain.points - domain.extent[0]) @ skew
+    try:
+        fine_mesh, parents, _ = bisect(mesh, edges.astype(np.int32), None, RefinementOption.parent_cell)
+        fine = Domain(domain.comm, fine_mesh, None, domain.regions)
+        order = fine_mesh.topology.original_cell_index[: fine.owned_cells]
+        parents = parents[order - fine_mesh.topology.index_map(dimension).local_range[0]]
+        outer, inner = domain.corners(parents), fine.corners()
+    finally:
+        mesh.geometry.x[:] = exact
+    spans = outer[:, 1:] - outer[:, :1]
+    reference = np.round(2 * (inner - outer[:, :1]) @ np.linalg.inv(spans)) / 2
+    weights = np.concatenate([1 - reference.sum(axis=2, keepdims=True), reference], axis=2)
+    corners = weights @ domain.corners(parents)
+
+    arrays = fine.to_arrays()
+    points = fine.points.copy()
+    points[fine_mesh.geometry.dofmaps[0]] = corners
+    order = _by_position(corners)
+    facets = _parent_facets(domain.cell_type, np.take_along_axis(reference, order[:, :, None], axis=1))
+    arrays = replace(
+        arrays,
+        points=points[: len(arrays.points)],
+        cells=np.take_along_axis(arrays.cells, order, axis=1),
+        labels=_inherited(domain, parents, facets),
+    )
+    uneven = largest(domain.comm, fine.owned_cells) > MAX_IMBALANCE * fine.global_cells / domain.comm.size
+    result = Domain.from_arrays(domain.comm, arrays, domain.regions, repartition=uneven)
+    return Refined(result, carried(result.mesh, global_numbers(mesh.topology.index_map(dimension))[parents]))
+
+
+def _by_position(corners: Array) -> Array:
+    """Order each cell's vertices by their coordinates, so that its quadrature points don't depend on the partition."""
+    return np.lexsort(corners.transpose(2, 0, 1), axis=-1)

@@ -1,0 +1,34 @@
+"""The built-in problems. Listing them imports nothing heavy."""
+
+import tomllib
+from pathlib import Path
+
+import dcp.problems
+from dcp.errors import InputError, suggestion
+
+
+def built_in() -> dict[str, Path]:
+    """Return the built-in problems' files by name."""
+    return {path.stem: path for path in sorted(Path(dcp.problems.__file__).parent.glob("*.toml"))}
+
+
+def titles() -> dict[str, str]:
+    """Return the built-in problems' titles by name."""
+    return {name: tomllib.loads(path.read_text("utf-8"))["title"] for name, path in built_in().items()}
+
+
+def find(source: str | Path) -> Path:
+    """Return the file that a path or a built-in name stands for. A file of the user's comes first."""
+    path, known = Path(source), built_in()
+    try:
+        if path.is_file():
+            return path
+        if str(source) in known:
+            return known[str(source)]
+        if (path / "problem.toml").is_file():
+            return path / "problem.toml"
+        beside = [str(other) for other in path.parent.glob("*.toml")]
+    except (OSError, ValueError) as error:
+        raise InputError(f"{source}: cannot be read: {error}.") from None
+    hint = suggestion(str(source), [*known, *beside]) or " `dcp list` shows the built-in problems."
+    raise InputError(f"{source}: no such file or built-in problem.{hint}")

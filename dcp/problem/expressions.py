@@ -1,0 +1,229 @@
+"""Parsing expressions. Python's parser reads the text, a list of allowed syntax turns it into a tree; nothing runs."""
+
+import ast
+import keyword
+import math
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dcp.errors import InputError, located, suggestion
+from dcp.problem.algebra import CONDITIONS, COORDINATES, NORMALS, NUMPY, ONE, ZERO, Formula, Node, Number
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 50
+MAX_SIZE = 10_000
+
+_PLACES = {
+    **dict.fromkeys(COORDINATES, "this must be a number, not a field"),
+    **dict.fromkeys(NORMALS, "the normal exists only on the boundary"),
+    "state": "only state_term and boundary_term may use the state",
+    "control": "only control_term may use the control",
+}
+VARIABLES = frozenset(_PLACES)
+_ARITY = {
+    **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
+    **dict.fromkeys(["exp", "log", "sqrt", "abs", "sign"], 1),
+    **dict.fromkeys(["hypot", "min", "max"], 0),  # two or more
+    "atan2": 2,
+    "clip": 3,
+    "where": 3,
+}
+_SYMBOLS: dict[type, str] = {ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.And: "and", ast.Or: "or"}
+_SYMBOLS |= {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
+_PASTED = str.maketrans(
+    {"^": "**", "π": " pi ", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "**2 ", "³": "**3 "}
+    | dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+)
+
+
+class Scope:
+    """The parameters and definitions of one problem."""
+
+    def __init__(self, parameters: Mapping[str, Any], definitions: Mapping[str, Any]) -> None:
+        self._sources: dict[str, tuple[str, Any]] = {}
+        self._trees: dict[str, Node] = {}
+        self._pending: list[str] = []
+        self._level = 0
+        for section, table in (("parameters", parameters), ("definitions", definitions)):
+            for name, source in table.items():
+                with located(f"{section}.{name}"):
+                    self._check_name(name)
+                self._sources[name] = (section, source)
+        for name, (section, _) in self._sources.items():
+            with located(f"{section}.{name}"):
+                self._lookup(name)
+
+    def parse(self, source: Any, variables: Iterable[str] = ()) -> Node:
+        """Return the tree of a number or an expression that may use `variables`, with its definitions written out."""
+        node = _as_number(self._parse(source))
+        if isinstance(node, Formula) and (misplaced := sorted((node.names & VARIABLES).difference(variables))):
+            raise InputError(f'"{misplaced[0]}" cannot be used here: {_PLACES[misplaced[0]]}.')
+        return node
+
+    def condition(self, source: Any) -> Node:
+        """Return the tree of a condition on the coordinates, with the values 0 and 1."""
+        node = self._parse(source)
+        if isinstance(node, Formula) and node.name not in CONDITIONS:
+            raise InputError(f'"{source}" is not a condition. Compare it with something, as in "x < 0.5".')
+        return self.parse(source, COORDINATES + NORMALS)
+
+    def _check_name(self, name: str) -> None:
+        if not name.isidentifier() or keyword.iskeyword(name) or name.translate(_PASTED) != name:
+            raise InputError("a name is made of letters, digits and underscores, and is no keyword such as lambda.")
+        if name in VARIABLES or name in _ARITY or name in ("pi", "auto"):
+            raise InputError("this name has a fixed meaning in expressions. Choose another.")
+        if name in self._sources:
+            raise InputError("this name is a parameter too.")
+
+    def _lookup(self, name: str) -> Node:
+        if name in VARIABLES:
+            return Formula(name)
+        if name == "pi":
+            return Number(math.pi)
+        if name not in self._sources:
+            known = [*self._sources, *VARIABLES, "pi"]
+            raise InputError(f'unknown name "{name}".{suggestion(name, known)}')
+        if name in self._pending:
+            raise InputError(f"these definitions are circular: {' → '.join([*self._pending, name])}.")
+        if name not in self._trees:
+            section, source = self._sources[name]
+            self._pending.append(name)
+            node = self.parse(source) if section == "parameters" else self._parse(source)
+            self._pending.pop()
+            if isinstance(node, Number) and section == "parameters":
+                node = Number(node.value, literal=False)
+            self._trees[name] = node
+        return self._trees[name]
+
+    def _parse(self, source: Any) -> Node:
+        if isinstance(source, bool) or not isinstance(source, str | int | float | np.number):
+            raise InputError(f"expected a number or an expression in quotes, not {source!r:.60}.")
+        if not isinstance(source, str):
+            return _number(source)
+        if len(source) > MAX_LENGTH:
+            raise InputError(f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}.")
+        text = " ".join(source.translate(_PASTED).split())
+        if "#" in text:
+            raise InputError('an expression cannot hold "#". Put the comment after the closing quote.')
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(text, mode="eval")
+        except (RecursionError, MemoryError):
+            raise _too_deep() from None
+        except (SyntaxError, ValueError) as error:
+            if "too many nested" in str(error):
+                raise _too_deep() from None
+            hint = " Write products with *, as in 2*x." if re.search(r"[\d)] ?[a-zA-Z(]", text) else ""
+            raise InputError(f'cannot read the expression "{source:.80}".{hint}') from None
+        return self._convert(tree.body)
+
+    def _convert(self, syntax: ast.expr) -> Node:
+        self._level += 1
+        try:
+            if self._level > 3 * MAX_DEPTH:
+                raise _too_deep()
+            return self._convert_allowed(syntax)
+        finally:
+            self._level -= 1
+
+    def _convert_allowed(self, syntax: ast.expr) -> Node:
+        match syntax:
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+                return _number(value)
+            case ast.Name(id=name):
+                return self._lookup(name)
+            case ast.Subscript(value=ast.Name(id="x"), slice=ast.Constant(value=int(axis))) if axis < 3:
+                return Formula(COORDINATES[axis])
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return self._convert(operand)
+            case ast.UnaryOp(op=ast.USub() | ast.Not() as op, operand=operand):
+                return _apply("not" if isinstance(op, ast.Not) else "neg", self._convert(operand))
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return self._sum(syntax)
+            case ast.BinOp(op=ast.Mult() | ast.Div() | ast.Pow() as op, left=left, right=right):
+                return _apply(_SYMBOLS[type(op)], self._convert(left), self._convert(right))
+            case ast.BoolOp(op=op, values=values):
+                return _balanced(_SYMBOLS[type(op)], [self._convert(value) for value in values])
+            case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in _SYMBOLS for op in ops):
+                sides = [self._convert(side) for side in (left, *others)]
+                return _balanced("and", [_apply(_SYMBOLS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)])
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return self._call(name, arguments)
+            case ast.Tuple():
+                raise InputError("a comma stands outside a function call. Write decimals with a point, as in 0.5.")
+        raise InputError(
+            f"this syntax ({type(syntax).__name__}) is not allowed in an expression. Use numbers, names, "
+            "+ - * / ^, comparisons, and, or, not, and functions such as sin or where."
+        )
+
+    def _sum(self, syntax: ast.expr) -> Node:
+        """Unroll a + b - c + ..., so that a long series is not a deep tree."""
+        terms = []
+        while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
+            term = self._convert(syntax.right)
+            terms.append(term if isinstance(syntax.op, ast.Add) else _apply("neg", term))
+            syntax = syntax.left
+        return _balanced("+", [self._convert(syntax), *reversed(terms)])
+
+    def _call(self, name: str, syntax: Sequence[ast.expr]) -> Node:
+        if name not in _ARITY:
+            hint = ' The natural logarithm is "log".' if name == "ln" else suggestion(name, _ARITY)
+            raise InputError(f'unknown function "{name}".{hint}')
+        arity = _ARITY[name]
+        if len(syntax) != arity if arity else len(syntax) < 2:
+            raise InputError(f"{name} takes {arity or 'two or more'} argument{'s' * (arity != 1)}, not {len(syntax)}.")
+        first = self._convert(syntax[0])
+        if name == "where" and isinstance(first, Number):  # the other branch need not be defined
+            chosen = self._convert(syntax[1 if first.value else 2])
+            return Number(chosen.value, chosen.literal and first.literal) if isinstance(chosen, Number) else chosen
+        arguments = [first, *map(self._convert, syntax[1:])]
+        if name == "clip":
+            return _apply("min", _apply("max", *arguments[:2]), arguments[2])
+        return _apply(name, *arguments) if arity else _balanced(name, arguments)
+
+
+def _too_deep() -> InputError:
+    return InputError(f"with its definitions written out, the expression is nested beyond the limit of {MAX_DEPTH}.")
+
+
+def _number(value: Any, literal: bool = True) -> Number:
+    if not abs(value) <= float(np.finfo(float).max):
+        raise InputError("this is not a finite number: it overflows, divides by zero or leaves a function's domain.")
+    return Number(float(value), literal)
+
+
+def _is_condition(node: Node) -> bool:
+    return isinstance(node, Formula) and node.name in CONDITIONS
+
+
+def _as_number(node: Node) -> Node:
+    return Formula("where", (node, ONE, ZERO)) if _is_condition(node) else node
+
+
+def _apply(name: str, *arguments: Node) -> Node:
+    """Build one operation, or its value if all arguments are numbers."""
+    numbers = [argument for argument in arguments if isinstance(argument, Number)]
+    if len(numbers) == len(arguments):
+        with np.errstate(all="ignore"):
+            value = float(NUMPY[name](*(np.float64(number.value) for number in numbers)))
+        return _number(value, all(number.literal for number in numbers))
+    conditions = len(arguments) if name in ("and", "or", "not") else int(name == "where")
+    tests = (a if _is_condition(a) else Formula("ne", (a, ZERO)) for a in arguments[:conditions])
+    node = Formula(name, (*tests, *map(_as_number, arguments[conditions:])))
+    if node.depth > MAX_DEPTH:
+        raise _too_deep()
+    if node.size > MAX_SIZE:
+        raise InputError(f"with its definitions written out, the expression is above the limit of {MAX_SIZE:,} terms.")
+    return node
+
+
+def _balanced(name: str, nodes: Sequence[Node]) -> Node:
+    if len(nodes) == 1:
+        return nodes[0]
+    middle = (len(nodes) + 1) // 2
+    return _apply(name, _balanced(name, nodes[:middle]), _balanced(name, nodes[middle:]))

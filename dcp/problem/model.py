@@ -1,0 +1,196 @@
+"""A control problem: its tables as the user gave them, and as dcp understands them."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, get_args
+
+import numpy as np
+import tomli_w
+from pydantic import ValidationError
+
+from dcp.errors import InputError, located, suggestion
+from dcp.problem.expressions import Scope
+from dcp.problem.schema import METHOD_OPTIONS, Settings, Table
+from dcp.problem.validation import explain, normalized
+from dcp.problem.values import Context, resolve
+
+if TYPE_CHECKING:
+    from dcp.forms.method import Method
+
+type Document = dict[str, Any]
+
+
+class Problem:
+    """An optimal control problem. It never changes; `replace` gives a changed copy.
+
+    Args:
+        mesh: A `dolfinx.mesh.Mesh`, or the [mesh] table as a dictionary.
+        cell_tags: The `MeshTags` of that mesh's cells. Their values are regions, and `regions` can name them.
+        facet_tags: The same for its facets.
+        comm: The communicator to solve on. The default is the mesh's, or else `MPI.COMM_WORLD`.
+        name: Names the result folder.
+        tables: The other tables of a problem file, as dictionaries. A field may also be a UFL expression,
+            a `Function`, or a callable of the points `x`, an array of shape (3, n).
+    """
+
+    def __init__(
+        self,
+        mesh: Any = None,
+        *,
+        cell_tags: Any = None,
+        facet_tags: Any = None,
+        comm: Any = None,
+        name: str = "problem",
+        **tables: Any,
+    ) -> None:
+        own_mesh = mesh if hasattr(mesh, "topology") else None
+        if own_mesh is None and (cell_tags is not None or facet_tags is not None):
+            raise InputError("cell_tags and facet_tags need a dolfinx mesh as `mesh`.")
+        document = tables if mesh is None else {"mesh": mesh if own_mesh is None else {}, **tables}
+        self._define(document, name, Path.cwd(), comm, (own_mesh, cell_tags, facet_tags))
+
+    @classmethod
+    def _from_document(cls, document: Document, name: str, folder: Path, comm: Any, label: str) -> "Problem":
+        problem = cls.__new__(cls)
+        problem._define(document, name, folder, comm, (None, None, None), label)
+        return problem
+
+    def _define(
+        self, document: Document, name: str, folder: Path, comm: Any, own: tuple[Any, ...], label: str | None = None
+    ) -> None:
+        self.name = name
+        self._label = label or name
+        self._folder, self._comm, self._own = folder, comm, own
+        self._trusted: Path | None = None
+        with located(self._label):
+            self._document = normalized(document, Settings)
+            self._settings = self._validated()
+            self._method = self._method_class()
+
+    def _validated(self) -> Settings:
+        tables = [self._document.get(section, {}) for section in ("parameters", "definitions")]
+        if not all(isinstance(table, dict) for table in tables):
+            raise InputError("parameters and definitions must be tables.")
+        try:
+            settings = Settings.model_validate(self._document, context=Context(Scope(*tables), self._folder))
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+        if self._own[0] is None and settings.mesh.shape is None and settings.mesh.file is None:
+            raise InputError('mesh: give a shape, such as shape = "rectangle", or a file.')
+        return settings
+
+    def _method_class(self) -> type["Method"]:
+        from dcp.forms import methods
+
+        known, table, norm = methods(), self._settings.method, self._settings.cost.norm
+        able = [name for name, method in known.items() if norm in method.norms]
+        name = table.name or able[0]
+        if name not in known:
+            hint = suggestion(name, known) or f" The methods are: {', '.join(known)}."
+            raise InputError(f'method.name: unknown method "{name}".{hint}')
+        if name not in able:
+            raise InputError(
+                f'cost.norm: {name} cannot offer the norm "{norm}", which needs a state and a control '
+                f'that are continuous. Use the method {" or ".join(able)}, or norm = "l2".'
+            )
+        for option in table.model_fields_set.intersection(METHOD_OPTIONS).difference(known[name].options):
+            takers = " and ".join(other for other, method in known.items() if option in method.options)
+            raise InputError(f"method.{option}: this is an option of {takers}, not of {name}.")
+        return known[name]
+
+    @property
+    def title(self) -> str:
+        return self._settings.title or self.name
+
+    def replace(self, settings: Mapping[str, Any] | None = None, /, **options: Any) -> "Problem":
+        """Return a copy with other settings.
+
+        Args:
+            settings: Values by dotted key, as in `{"cost.alpha": 1e-3}`; a key without a dot is a parameter.
+                None removes a key.
+            options: `method`, `degree`, `n`, `mesh` (a file, relative to the working directory), or parameters.
+        """
+        own = None if options.get("mesh") is not None else self._own
+        with located(self._label):
+            document = changed(self._document, settings or {}, options, self._method.name)
+        problem = Problem.__new__(Problem)
+        problem._define(document, self.name, self._folder, self._comm, own or (None, None, None), self._label)
+        problem._trusted = self._trusted if own else problem._settings.mesh.file
+        return problem
+
+    def to_toml(self, folder: str | Path | None = None) -> str:
+        """Return the problem as a file to be saved in `folder`. Objects of a Python program appear by name only."""
+        document = _portable(self._document, self._folder, Path(folder or Path.cwd()).absolute())
+        document["method"] = {"name": self._method.name, **document.get("method", {})}
+        return tomli_w.dumps(document)
+
+    def __repr__(self) -> str:
+        return f"<dcp.Problem {self.name}: {self._settings.control.kind} control, {self._method.name}>"
+
+
+def changed(
+    document: Document, settings: Mapping[str, Any], options: Mapping[str, Any], method: str | None
+) -> Document:
+    """Return `document` with the changes that `Problem.replace` takes. `method` is the document's own."""
+    options = {key: value for key, value in options.items() if value is not None}
+    changes: dict[str, Any] = {}
+    if "mesh" in options:
+        table = document.get("mesh")
+        kept = {"refine": table["refine"]} if isinstance(table, dict) and "refine" in table else {}
+        document = {**document, "mesh": {"file": str(Path(options.pop("mesh")).absolute()), **kept}}
+    if "method" in options:
+        changes["method.name"] = options.pop("method")
+        if str(changes["method.name"]).lower() != method:
+            changes |= {f"method.{option}": None for option in METHOD_OPTIONS}
+    for option, key in (("degree", "method.degree"), ("n", "mesh.n")):
+        if option in options:
+            changes[key] = options.pop(option)
+    for key, value in (*changes.items(), *options.items(), *settings.items()):
+        document = _with_value(document, _path(key, document), value, Settings)
+    return document
+
+
+def _path(key: str, document: Document) -> list[str]:
+    if "." in key or key in ("title", "description"):
+        section, *rest = key.split(".", 2 if key.lower().startswith(("boundary.", "solver.", "state.")) else 1)
+        return [section, *rest]
+    parameters = document.get("parameters")
+    known = list(parameters) if isinstance(parameters, dict) else []
+    if key in known:
+        return ["parameters", key]
+    if key == "alpha":
+        return ["cost", "alpha"]
+    for section, field in Settings.model_fields.items():
+        for table in (field.annotation, *get_args(field.annotation)):
+            if isinstance(table, type) and issubclass(table, Table) and key in table.model_fields:
+                raise InputError(f'there is no parameter "{key}". Did you mean "{section}.{key}"?')
+    hint = suggestion(key, known) or f" The problem has: {', '.join(known) or 'none'}."
+    raise InputError(f'there is no parameter "{key}".{hint}')
+
+
+def _with_value(table: Any, path: list[str], value: Any, schema: type[Table] | None = None) -> Document:
+    key, *rest = path
+    key = key.lower() if schema else key
+    copy = dict(table) if isinstance(table, dict) else {}
+    if rest and (value is not None or key in copy):
+        copy[key] = _with_value(copy.get(key), rest, value)
+    elif value is None:
+        copy.pop(key, None)
+    else:
+        copy[key] = value
+    return copy
+
+
+def _portable(value: Any, old: Path, new: Path, key: str = "") -> Any:
+    """Return `value` in TOML's types, with files named relative to `new`."""
+    if isinstance(value, np.ndarray | np.number):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        named = key in ("parameters", "definitions", "regions")
+        return {str(k): _portable(v, old, new, "" if named else str(k).lower()) for k, v in value.items()}
+    if isinstance(value, list | tuple):
+        return [_portable(entry, old, new) for entry in value]
+    if key in ("file", "tags") and isinstance(value, str | Path):
+        return os.path.relpath(resolve(value, old).resolve(), new.resolve())
+    return value if isinstance(value, str | int | float) else f"<{type(value).__name__}>"

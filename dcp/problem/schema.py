@@ -1,0 +1,238 @@
+"""The tables and keys of a problem, and the rules that need no mesh."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
+
+from dcp.errors import InputError, suggestion
+from dcp.problem.algebra import NORMALS, ONE, ZERO
+from dcp.problem.values import (
+    Auto,
+    ErrorRule,
+    File,
+    Real,
+    Region,
+    RegionNames,
+    Whole,
+    any_case,
+    bound,
+    field,
+    one_or_many,
+    term,
+)
+
+MAX_DEGREE = 8
+MAX_QUADRATURE = 60
+
+Positive = Annotated[Real, Field(gt=0)]
+Count = Annotated[Whole, Field(ge=1)]
+
+
+class Table(BaseModel):
+    """A table of the problem file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            raise InputError("expected a table.")
+        for key in table:
+            if key not in cls.model_fields:
+                hint = suggestion(str(key), cls.model_fields) or f" The keys here are: {', '.join(cls.model_fields)}."
+                raise InputError(f'unknown key "{key}".{hint}')
+        return table
+
+    def _refuse(self, keys: tuple[str, ...], reason: str) -> None:
+        for key in keys:
+            if key in self.model_fields_set:
+                raise InputError(f'"{key}" {reason}.')
+
+
+class MeshTable(Table):
+    shape: Annotated[Literal["interval", "rectangle", "box", "lshape", "parallelogram"] | None, any_case] = None
+    file: File | None = None
+    tags: File | None = None
+    lower: Annotated[tuple[Real, ...] | None, one_or_many] = None
+    upper: Annotated[tuple[Real, ...] | None, one_or_many] = None
+    n: Annotated[tuple[Count, ...], one_or_many] = (16,)
+    diagonal: Annotated[Literal["right", "left", "crossed"], any_case] = "right"
+    angle: Annotated[Real, Field(gt=0, lt=math.pi)] | None = None
+    refine: Annotated[Whole, Field(ge=0)] = 0
+
+    @property
+    def dimension(self) -> int:
+        """Of a shape."""
+        return {"interval": 1, "box": 3}.get(self.shape or "", 2)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shape is None:
+            self._refuse(("lower", "upper", "n", "diagonal", "angle"), "applies only to a shape; use refine")
+            return self
+        self._refuse(("file", "tags"), "cannot stand beside a shape")
+        unused = ("lower", "upper") if self.shape in ("lshape", "parallelogram") else ()
+        unused += ("diagonal",) * (self.dimension != 2) + ("angle",) * (self.shape != "parallelogram")
+        self._refuse(unused, f"does not apply to the shape {self.shape}")
+        if self.shape == "parallelogram" and self.angle is None:
+            raise InputError("a parallelogram needs its angle, in radians.")
+        for key, values in (("lower", self.lower), ("upper", self.upper), ("n", self.n)):
+            if values is not None and len(values) not in (1, self.dimension):
+                raise InputError(f'"{key}" has {len(values)} entries, but the shape is {self.dimension}D.')
+        if any(low >= high for low, high in zip(*self.corners, strict=True)):
+            raise InputError("every entry of lower must be below that of upper.")
+        return self
+
+    @property
+    def corners(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Of a shape's bounding box, before any shear."""
+        lower, upper = self.lower or (-1.0 if self.shape == "lshape" else 0.0,), self.upper or (1.0,)
+        return lower * (self.dimension // len(lower)), upper * (self.dimension // len(upper))
+
+
+class StateTable(Table):
+    diffusion: Annotated[Any, field(rank=2)] = ONE
+    convection: Annotated[Any, field(rank=1)] = ZERO
+    reaction: Annotated[Any, field()] = ZERO
+    source: Annotated[Any, field(auto=True)] = ZERO
+
+
+class BoundaryTable(Table):
+    dirichlet: Annotated[Any, field(*NORMALS, auto=True)] = None
+    neumann: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
+    robin: Annotated[Any, field(*NORMALS)] = ZERO
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        if not self.model_fields_set:
+            raise InputError("give a condition: dirichlet, or neumann and perhaps robin.")
+        if self.dirichlet is not None:
+            self._refuse(("neumann", "robin"), "cannot stand beside dirichlet: a facet takes one condition")
+        return self
+
+
+class ControlTable(Table):
+    kind: Annotated[Literal["distributed", "neumann", "dirichlet"], any_case]
+    region: RegionNames | None = None
+    lower: Annotated[Any, bound(-math.inf)] = None
+    upper: Annotated[Any, bound(math.inf)] = None
+    min_integral: Real | None = None
+    max_integral: Real | None = None
+    gain: Annotated[Any, field(*NORMALS)] = ONE
+    offset: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
+    robin: Annotated[Any, field(*NORMALS)] = ZERO
+    space: Annotated[Literal["discontinuous", "continuous", "quadrature"] | None, any_case] = None
+    degree: Annotated[Whole, Field(ge=0, le=MAX_QUADRATURE)] | None = None
+    refine: Annotated[Whole, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.kind != "neumann":
+            self._refuse(("robin",), "applies only to a neumann control")
+        if self.kind != "distributed" and self.refine:
+            raise InputError('"refine" applies only to a distributed control.')
+        if self.space == "continuous" and self.degree == 0:
+            raise InputError('a control of degree 0 is not continuous. Set space = "discontinuous".')
+        if self.space != "quadrature" and (self.degree or 0) > MAX_DEGREE:
+            raise InputError(f"a polynomial control's degree is at most {MAX_DEGREE}.")
+        if self.min_integral is not None and self.max_integral is not None and self.min_integral > self.max_integral:
+            raise InputError("the constraints are infeasible: min_integral is above max_integral.")
+        return self
+
+
+class CostTable(Table):
+    target: Annotated[Any, field(auto=True)]
+    alpha: Positive
+    region: RegionNames | None = None
+    control_reference: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
+    norm: Annotated[Literal["l2", "energy", "h1"], any_case] = "l2"
+    state_term: Annotated[Any, term("state")] = None
+    control_term: Annotated[Any, term("control", *NORMALS)] = None
+    boundary_term: Annotated[Any, term("state", *NORMALS, auto=True)] = None
+
+
+class MethodTable(Table):
+    name: Annotated[str | None, any_case] = None
+    degree: Annotated[Whole, Field(ge=1, le=MAX_DEGREE)] = 1
+    quadrature: Annotated[Whole, Field(ge=1, le=MAX_QUADRATURE)] | None = None
+    error_quadrature: ErrorRule | None = None
+    interpolate_reference: StrictBool = False
+    penalty: Positive | None = None
+    gradient: Annotated[Literal["exact", "paper"], any_case] = "exact"
+    signs: Annotated[Literal["corrected", "printed"], any_case] = "corrected"
+
+    @model_validator(mode="after")
+    def _rule_exists(self) -> Self:
+        if isinstance(self.error_quadrature, int) and not 1 <= self.error_quadrature <= MAX_QUADRATURE:
+            raise InputError(f"error_quadrature must be between 1 and {MAX_QUADRATURE}.")
+        return self
+
+
+METHOD_OPTIONS = ("penalty", "gradient", "signs")
+"""The keys of [method] that only some methods take."""
+
+
+class SolverTable(Table):
+    algorithm: Annotated[
+        Literal["auto", "reduced", "block", "direct", "projected-gradient", "fixed-point"], any_case
+    ] = "auto"
+    state_solver: Annotated[Literal["auto", "factorization", "multigrid"], any_case] = "auto"
+    tolerance: Annotated[Real, Field(ge=1e-14, lt=1)] = 1e-8
+    max_iterations: Count = 5000
+    petsc: dict[str, bool | int | float | str] = {}
+
+
+class AdaptTable(Table):
+    theta: Annotated[Real, Field(gt=0, le=1)] = 0.4
+    marking: Annotated[Literal["dorfler", "maximum", "uniform"], any_case] = "dorfler"
+    tolerance: Positive | None = None
+    max_cells: Count | None = None
+    max_steps: Count | None = None
+    control_indicator: Annotated[Literal["sharp", "plain"] | None, any_case] = None
+
+
+class ExactTable(Table):
+    state: Annotated[Any, field()]
+    adjoint: Annotated[Any, field()]
+    control: Annotated[Any, field(*NORMALS)] = None
+
+
+class Settings(Table):
+    """A whole problem, with its parameters and definitions written out."""
+
+    title: str = ""
+    description: str = ""
+    parameters: Annotated[Any, Field(exclude=True)] = None
+    definitions: Annotated[Any, Field(exclude=True)] = None
+    mesh: MeshTable
+    regions: dict[str, Region] = {}
+    state: StateTable = StateTable()
+    boundary: dict[str, BoundaryTable] = {}
+    control: ControlTable
+    cost: CostTable
+    method: MethodTable = MethodTable()
+    solver: SolverTable = SolverTable()
+    adapt: AdaptTable = AdaptTable()
+    exact: ExactTable | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        tables: dict[str, Table] = {"state": self.state, "control": self.control, "cost": self.cost}
+        tables |= {f"boundary.{name}": table for name, table in self.boundary.items()}
+        for name, table in tables.items():
+            for key, value in table:
+                if isinstance(value, Auto) and self.exact is None:
+                    raise InputError(f'{name}.{key}: "auto" needs an [exact] table with state and adjoint.')
+        if "rest" in self.regions:
+            raise InputError('regions.rest: the name "rest" stands for all that no other region covers.')
+        if self.cost.norm != "l2":
+            norm = f'cost.norm = "{self.cost.norm}"'
+            if self.control.kind != "dirichlet":
+                raise InputError(f"{norm} is for Dirichlet control only.")
+            if self.control.space not in (None, "continuous") or self.control.degree == 0:
+                raise InputError(f'{norm} needs control.space = "continuous".')
+            if isinstance(self.cost.control_reference, Auto):
+                raise InputError(f'with {norm}, control_reference cannot be "auto": it would need a solve of its own.')
+        return self

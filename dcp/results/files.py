@@ -1,0 +1,55 @@
+"""Writing files and folders so that they appear whole or not at all."""
+
+import json
+import math
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dcp.errors import InputError
+from dcp.parallel import Comm, on_root
+
+
+def write_file(path: Path, content: Iterable[bytes], mode: str = "wb") -> None:
+    """Write through to the disk, so that a full one is noticed now."""
+    with path.open(mode) as file:
+        file.writelines(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def to_json(document: Any) -> str:
+    """Return strict JSON, in which what is not finite is null."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [finite(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(finite(document), indent=1) + "\n"
+
+
+@contextmanager
+def draft_beside(comm: Comm, folder: Path) -> Iterator[Path]:
+    """Give all ranks a hidden folder to fill and rename. If it is still there at the end, it is removed."""
+
+    def make() -> Path:
+        draft = folder.absolute().parent / f".{folder.absolute().name}.partial-{uuid.uuid4().hex[:8]}"
+        draft.mkdir(parents=True)
+        return draft
+
+    draft = None
+    try:
+        draft = on_root(comm, make)
+        yield draft
+    except OSError as error:
+        raise InputError(f"cannot write {folder}: {error.strerror or error}.") from None
+    finally:
+        if draft is not None and comm.rank == 0:
+            shutil.rmtree(draft, ignore_errors=True)

@@ -1,0 +1,184 @@
+"""Minimising over a face with state and adjoint at once: GMRES on a nested matrix, with a block preconditioner.
+
+With the control eliminated, the optimality system is
+
+    [ M  −Aᵀ ] [y]   [d]
+    [ A   C  ] [z] = [g],      C = B H⁻¹ Bᵀ on the free controls.
+
+Where a free distributed control acts and the state is observed, C is like χ²M with χ = gain/√α; elsewhere let χ = 0.
+Adding χ(A + Aᵀ) to C makes the matrix factor into A + χM and its transpose (PRESB), and moves the eigenvalues no
+further than to [1/2, 1] if χ is constant. Where χ = 0 this is block elimination, which is robust in h but not in α.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dcp.errors import InputError, SolverError
+from dcp.parallel import Array, anywhere, largest, total
+from dcp.solvers.constraints import Face
+from dcp.solvers.linalg import (
+    Mat,
+    diagonal,
+    dot,
+    failure,
+    from_rows,
+    own,
+    precondition,
+    run,
+    scale,
+    scratch,
+    shell,
+    times,
+    to_rows,
+)
+from dcp.solvers.metric import face_inverse
+from dcp.solvers.state import Solver
+from dcp.solvers.system import Effort, Iterate, Quadratic, StateMatrix, System
+
+_RESTART = 50
+_SAFETY = 0.5
+
+
+class Block:
+    def __init__(
+        self,
+        system: System,
+        cost: Quadratic,
+        solver_for: Callable[[StateMatrix], Solver],
+        effort: Effort,
+        max_steps: int,
+    ) -> None:
+        if system.metric.gram is not system.metric.N:
+            raise InputError('solver.algorithm: "block" eliminates the control, which norm = "energy" does not allow.')
+        self.system, self.cost, self.solver_for, self.effort, self.max_steps = (
+            system,
+            cost,
+            solver_for,
+            effort,
+            max_steps,
+        )
+        self.A = system.A.joined()
+        self.strength = system.physics.gain**2 * system.metric.weights / diagonal(cost.H)
+        """gain²/α at the control's nodes."""
+        weights = system.metric.weights
+        self.unit = (dot(system.comm, weights, self.strength) / total(system.comm, weights) or 1.0) ** -0.5
+        """z is solved for in this unit, which balances it against y."""
+        self.amplification = self._amplification()
+        self.reach = _absolute(system.B) if system.physics.response else None
+
+    def _shift(self, free: Array) -> Array:
+        """Return χ at the state's unknowns."""
+        if self.reach is None:
+            return np.zeros(len(self.system.f))
+        reached, plain, weighted = times(self.reach, np.ones(len(free))), diagonal(self.system.M), diagonal(self.cost.M)
+        both = (reached > 0) & (plain > 0)
+        strength = times(self.reach, self.strength * free)
+        return np.sqrt(np.divide(strength * plain, reached * weighted, out=np.zeros(len(both)), where=both))
+
+    def _shifted(self, chi: Array) -> StateMatrix:
+        """Return A + χM."""
+        A, comm = self.system.A, self.system.comm
+        if not anywhere(comm, chi):
+            return A
+        mass, k = scale(own(self.cost.M.copy()), np.sqrt(chi), np.sqrt(chi)), A.observed
+        if len(A.blocks) > 1:
+            start = mass.getOwnershipRange()[0] + sum(A.sizes[:k])
+            rows = own(PETSc.IS().createStride(A.sizes[k], start, 1, comm=comm))
+            mass = own(mass.createSubMatrix(rows, rows))
+        blocks = [list(row) for row in A.blocks]
+        mass.axpy(1.0, blocks[k][k])
+        blocks[k][k] = mass
+        return replace(A, blocks=blocks)
+
+    def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
+        system, cost, unit, size = self.system, self.cost, self.unit, len(self.system.f)
+        with scratch():
+            inverse = face_inverse(system, cost, face)
+            unforced = face.point + inverse(cost.r - times(cost.H, face.point))
+
+            def response(z: Array) -> Array:
+                return inverse(times(system.B_gradient, unit * z, transpose=True))
+
+            transposed = own(PETSc.Mat().createTranspose(self.A))
+            transposed.scale(-unit)
+            coupling = shell(system.comm, size, lambda z: times(system.B, response(z)))
+            matrix = own(PETSc.Mat().createNest([[cost.M, transposed], [self.A, coupling]], comm=system.comm))
+            chi = self._shift(face.free)
+            shifted = self.solver_for(self._shifted(chi))
+
+            def presb(r: Array) -> Array:
+                w = shifted.solve(r[size:] + chi * r[:size])
+                z = shifted.solve(times(cost.M, w) - r[:size], transpose=True)
+                return np.concatenate([w - chi * z, z / unit])
+
+            def allowed(x: Array) -> float:
+                """Return the Euclidean error of the unknowns that leaves the control within `accuracy`."""
+                u = unforced - response(x[size:])
+                return _SAFETY * max(accuracy * system.norm(u), system.negligible(x[:size])) / self.amplification
+
+            load = np.concatenate([cost.d, system.f + times(system.B, unforced)])
+            x = self._gmres(
+                matrix, presb, load, None if near is None else np.concatenate([near.y, near.z / unit]), allowed
+            )
+            return Iterate(unforced - response(x[size:]), x[:size], unit * x[size:])
+
+    def _amplification(self) -> float:
+        """Return by how much the control's norm changes at most for a change of z of Euclidean size 1."""
+        system, factors = self.system, self.unit * np.sqrt(self.system.metric.weights) / diagonal(self.cost.H)
+        z, size = np.random.default_rng(0).uniform(0, 1, len(system.f)), 1.0
+        for _ in range(3):
+            change = factors * times(system.B_gradient, z / np.sqrt(dot(system.comm, z, z)), transpose=True)
+            size = max(np.sqrt(dot(system.comm, change, change)), 1e-100)
+            z = times(system.B_gradient, factors * change / size) + 1e-100
+        return size
+
+    def _gmres(
+        self,
+        matrix: Mat,
+        inverse: Callable[[Array], Array],
+        load: Array,
+        start: Array | None,
+        allowed: Callable[[Array], float],
+    ) -> Array:
+        ksp = own(PETSc.KSP().create(self.system.comm))
+        ksp.setOperators(matrix)
+        ksp.setOptionsPrefix("outer_")
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(_RESTART)
+        precondition(ksp, inverse)
+        ksp.setTolerances(max_it=self.max_steps)
+        ksp.setFromOptions()
+        errors: list[float] = []
+        limits: list[float] = []
+
+        def converged(ksp: Any, step: int, error: float) -> int:
+            errors.append(error)
+            if not np.isfinite(error):
+                return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+            if step <= 2 or error <= 10 * limits[-1] or step % 10 == 0:
+                solution = ksp.buildSolution()
+                limits.append(max(allowed(solution.array_r), 1e-14 * solution.norm()))
+                solution.destroy()
+            if error <= limits[-1]:
+                return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+            stalled = len(errors) > 2 * _RESTART and error > errors[-2 * _RESTART] / 2
+            return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN if stalled else 0
+
+        ksp.setConvergenceTest(converged)
+        x = run(ksp, matrix, load, start)
+        self.effort.krylov += ksp.getIterationNumber()
+        if reason := failure(ksp):
+            raise SolverError(
+                f"the block solver did not converge: {reason} after {ksp.getIterationNumber()} steps. "
+                'Try solver.algorithm = "reduced".'
+            )
+        return x
+
+
+def _absolute(matrix: Mat) -> Mat:
+    rows, comm = to_rows(matrix), matrix.getComm().tompi4py()
+    return matrix if largest(comm, -rows.data) <= 0 else from_rows(comm, abs(rows), matrix.getLocalSize()[1])

@@ -1,0 +1,53 @@
+"""A preconditioner for the reduced Hessian of a Dirichlet control, on any mesh.
+
+The Hessian behaves like α + ½ gain² L^(−1/2), with L a Laplacian on the boundary. Its inverse is a function of L
+that a few terms w λ/(λ + σ) with w ≥ 0 approximate, and each of those is one sparse solve on the boundary.
+"""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from dcp.parallel import Array, largest
+from dcp.solvers.constraints import Face
+from dcp.solvers.factorization import Factorization
+from dcp.solvers.linalg import Apply, add, diagonal, dot, times
+from dcp.solvers.metric import face_inverse
+from dcp.solvers.system import Quadratic, System
+
+_POLE_RATIO = 12.0
+
+
+def pays(system: System) -> bool:
+    """Tell whether the state's part of the Hessian is large enough beside α for the preconditioner to help."""
+    strength = largest(system.comm, system.physics.gain**2) * system.physics.size
+    return system.physics.boundary_laplacian is not None and strength > 20 * system.alpha
+
+
+class BoundaryPreconditioner:
+    def __init__(self, system: System, cost: Quadratic) -> None:
+        assert system.physics.boundary_laplacian is not None
+        comm, self.N, weights = system.comm, system.metric.N, system.metric.weights
+        self.L = system.physics.boundary_laplacian()
+        volume = dot(comm, weights, np.ones_like(weights))
+        gain = dot(comm, weights, system.physics.gain**2) / volume
+        alpha = dot(comm, diagonal(cost.H), np.ones_like(weights)) / volume
+        low, high = 8 / system.physics.size**2, 2 * largest(comm, diagonal(self.L) / weights)
+        high = min(high, max(100 * low, (5 * gain / alpha) ** 2))  # beyond this the Hessian is α
+        spectrum = np.geomspace(low, high, 100)
+        inverse = 1 / (alpha + gain / (2 * np.sqrt(spectrum)))
+        poles = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_POLE_RATIO)))
+        factors, _ = nnls(spectrum[:, None] / (spectrum[:, None] + poles) / inverse[:, None], np.ones(len(spectrum)))
+        dimension = max(system.A.dimension - 1, 1)
+        self.terms = [
+            (factor, Factorization(add(self.L, self.N, pole), dimension, "boundary preconditioner", "boundary_"))
+            for factor, pole in zip(factors, poles, strict=True)
+            if factor > 0
+        ]
+        everywhere = Face(comm, np.zeros_like(weights), np.ones(len(weights), dtype=bool), None)
+        self.mass_inverse = face_inverse(system, Quadratic(cost.M, cost.d, self.N, cost.r), everywhere)
+
+    def __call__(self, r: Array) -> Array:
+        return self.mass_inverse(times(self.L, sum(factor * term.solve(r) for factor, term in self.terms)))
+
+    def on(self, face: Face) -> Apply:
+        return face.restricted(self)

@@ -1,0 +1,113 @@
+"""The admissible controls: a box, cut by bounds on the integral."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from dcp.errors import SolverError
+from dcp.parallel import Array, Comm, anywhere
+from dcp.solvers.linalg import Apply, dot
+
+
+class Projection(NamedTuple):
+    u: Array
+    active: Array
+    """-1 at the lower bound, +1 at the upper, 0 between them."""
+    multiplier: float
+    """Of the integral: negative at its lower bound, positive at its upper, else 0."""
+
+
+@dataclass(frozen=True)
+class Face:
+    """The controls that keep the active constraints: `point` plus any free change that leaves `normal`·u alone."""
+
+    comm: Comm
+    point: Array
+    free: Array
+    normal: Array | None
+
+    def restricted(self, solve: Apply) -> Apply:
+        """From the inverse of a matrix on the free entries, make the inverse on the face's directions."""
+
+        def on_free(r: Array) -> Array:
+            return self.free * solve(self.free * r)
+
+        if (normal := self.normal) is None:
+            return on_free
+        along = on_free(normal)
+        along /= dot(self.comm, normal, along)
+
+        def on_face(r: Array) -> Array:
+            x = on_free(r - dot(self.comm, along, r) * normal)
+            return x - dot(self.comm, normal, x) * along
+
+        return on_face
+
+
+@dataclass(frozen=True)
+class Constraints:
+    comm: Comm
+    lower: Array
+    upper: Array
+    integrals: Array
+    """Of the basis functions."""
+    min_integral: float = -np.inf
+    max_integral: float = np.inf
+
+    @cached_property
+    def pinned(self) -> Array:
+        return self.lower == self.upper
+
+    @cached_property
+    def any_inequality(self) -> bool:
+        bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.pinned
+        return anywhere(self.comm, bounded) or np.isfinite([self.min_integral, self.max_integral]).any()
+
+    def clip(self, u: Array) -> Array:
+        return np.minimum(np.maximum(u, self.lower), self.upper)
+
+    def project(self, w: Array, weights: Array) -> Projection:
+        """Return the admissible control nearest to `w`, in the norm with these diagonal weights."""
+        multiplier = self._multiplier(w, weights) if self.min_integral > -np.inf or self.max_integral < np.inf else 0.0
+        if multiplier:
+            w = w - multiplier * self.integrals / weights
+        active = (w > self.upper).astype(np.int8) - (w < self.lower)
+        active[self.pinned] = -1
+        return Projection(self.clip(w), active, multiplier)
+
+    def _multiplier(self, w: Array, weights: Array) -> float:
+        direction = self.integrals / weights
+        clipped = self.clip(w)
+        integral = dot(self.comm, self.integrals, clipped)
+        goal = min(max(integral, self.min_integral), self.max_integral)
+        slack = 1e-14 * (abs(goal) + dot(self.comm, np.abs(self.integrals), np.abs(clipped)))
+        if abs(integral - goal) <= slack and self.min_integral < self.max_integral:
+            return 0.0
+
+        def excess(multiplier: float) -> float:
+            value = dot(self.comm, self.integrals, self.clip(w - multiplier * direction)) - goal
+            return 0.0 if abs(value) <= slack else value
+
+        near, far = 0.0, (integral - goal) / dot(self.comm, self.integrals, direction)
+        for _ in range(200):
+            if excess(far) * (integral - goal) <= 0 or not excess(near):
+                root = brentq(excess, near, far, xtol=1e-300, rtol=1e-14, disp=False) if excess(near) else near
+                return root or np.finfo(float).tiny  # an equality is active even where it costs nothing
+            near, far = far, 4 * far
+        raise SolverError("no control within the bounds has the integral that is asked for.")
+
+    def face(self, guess: Projection, weights: Array) -> Face:
+        """Return the face where `guess` says that constraints are active, with the point on it nearest to its u."""
+        free = (guess.active == 0) & ~self.pinned
+        point = np.where(free, guess.u, np.where(guess.active > 0, self.upper, self.lower))
+        direction = free * self.integrals / weights
+        if not guess.multiplier or (reach := dot(self.comm, self.integrals, direction)) <= 1e-20 * dot(
+            self.comm, self.integrals, self.integrals / weights
+        ):
+            return Face(self.comm, point, free, None)
+        goal = self.max_integral if guess.multiplier > 0 or self.min_integral == -np.inf else self.min_integral
+        point += (goal - dot(self.comm, self.integrals, point)) / reach * direction
+        return Face(self.comm, point, free, free * self.integrals)

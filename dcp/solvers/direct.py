@@ -1,0 +1,54 @@
+"""Minimising over a face by one factorisation of the whole optimality system, as a cross-check."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dcp.parallel import Array
+from dcp.solvers.constraints import Face
+from dcp.solvers.factorization import Factorization
+from dcp.solvers.linalg import Mat, decouple, diagonal_rows, dot, own, scale, scratch, stack, times, to_rows
+from dcp.solvers.system import Iterate, Quadratic, System
+
+_REFINEMENTS = 3
+"""Without iterative refinement this factorisation silently loses digits."""
+
+
+class Direct:
+    def __init__(self, system: System, cost: Quadratic) -> None:
+        self.system, self.cost = system, cost
+        self.A = system.A.joined()
+
+    def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
+        system, cost, comm = self.system, self.cost, self.system.comm
+        states, controls = len(system.f), len(face.point)
+        with scratch():
+            factors = Factorization(
+                self._matrix(face), system.A.dimension, "optimality system", "direct_", _REFINEMENTS
+            )
+
+            def solve(*loads: Array) -> list[Array]:
+                return np.split(factors.solve(np.concatenate(loads)), [states, states + controls])
+
+            control_load = face.free * (cost.r - times(cost.H, face.point))
+            y, change, z = solve(cost.d, control_load, -system.f - times(system.B, face.point))
+            if face.normal is not None:
+                along = solve(np.zeros(states), face.normal, np.zeros(states))
+                multiplier = dot(comm, face.normal, change) / dot(comm, face.normal, along[1])
+                y, change, z = (a - multiplier * b for a, b in zip((y, change, z), along, strict=True))
+        return Iterate(face.point + face.free * change, y, z)
+
+    def _matrix(self, face: Face) -> Mat:
+        """[M 0 −Aᵀ; 0 H Bᵀ; −A B 0], with the identity in the place of the active controls."""
+        system, free = self.system, face.free.astype(float)
+        B, B_gradient = (
+            scale(own(each.copy()), np.ones(len(system.f)), free) for each in (system.B, system.B_gradient)
+        )
+        A_transposed, B_transposed = (own(each.transpose(PETSc.Mat())) for each in (self.A, B_gradient))
+        H = to_rows(decouple(own(self.cost.H.copy()), ~face.free, 0.0)) + diagonal_rows(system.comm, 1 - free)
+        blocks = [
+            [to_rows(self.cost.M), None, -to_rows(A_transposed)],
+            [None, H, to_rows(B_transposed)],
+            [-to_rows(self.A), to_rows(B), None],
+        ]
+        sizes = [len(system.f), len(free), len(system.f)]
+        return stack(system.comm, blocks, sizes, sizes)

@@ -1,0 +1,96 @@
+"""Sparse direct solves with MUMPS."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dcp.errors import SolverError
+from dcp.parallel import Array, largest
+from dcp.solvers.linalg import Mat, comm_of, diagonal, is_symmetric, own, run, times
+from dcp.solvers.options import defaults
+
+_AMD, _AMF, _METIS = 0, 2, 5
+_DISSECT_FROM = {1: np.inf, 2: 1_500_000, 3: 5_000}
+"""Unknowns, by dimension. Below this, nested dissection takes longer to find than it saves."""
+_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+_OUT_OF_MEMORY = (-5, -7, -13, -19)
+
+
+class Factorization:
+    """Factors a matrix once, and then solves with it or its transpose."""
+
+    name = "factorization"
+
+    def __init__(
+        self, matrix: Mat, dimension: int, what: str = "state equation", prefix: str = "", refinements: int = 0
+    ) -> None:
+        self.matrix, self.what = matrix, what
+        self.symmetric = is_symmetric(matrix)
+        self._checked: set[bool] = set()
+        ordering = _METIS if matrix.getSize()[0] > _DISSECT_FROM[dimension] else _AMF if self.symmetric else _AMD
+        for workspace in (30, 200, 2000):
+            options = {
+                "ksp_type": "preonly",
+                "pc_type": "cholesky" if self.symmetric else "lu",
+                "pc_factor_mat_solver_type": "mumps",
+                "mat_mumps_icntl_7": ordering,
+                "mat_mumps_icntl_10": -refinements,
+                "mat_mumps_icntl_14": workspace,
+            }
+            if (status := self._factor(prefix, options)) not in _OUT_OF_WORKSPACE:
+                break
+        if status in _OUT_OF_MEMORY + _OUT_OF_WORKSPACE:
+            raise SolverError(
+                f'the factors of the {what} do not fit into memory. Try solver.state_solver = "multigrid".'
+            )
+        if status < 0:
+            raise self._singular()
+        # SuperLU_DIST's transposed solve silently solves with the matrix itself
+        self._transposes = self.ksp.getPC().getFactorSolverType() != "superlu_dist"
+
+    def _factor(self, prefix: str, options: dict[str, Any]) -> int:
+        """Return MUMPS's status."""
+        self.ksp = own(PETSc.KSP().create(self.matrix.getComm()))
+        self.ksp.setOptionsPrefix(prefix or None)
+        self.ksp.setOperators(self.matrix)
+        with defaults({prefix + key: value for key, value in options.items()}):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        pc = self.ksp.getPC()
+        if pc.getFactorSolverType() == "mumps":
+            return pc.getFactorMatrix().getMumpsInfog(1)
+        return -abs(pc.getFailedReason())
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        transpose = transpose and not self.symmetric
+        if transpose and not self._transposes:
+            raise SolverError("superlu_dist cannot solve with the transpose, which the adjoint needs. Use mumps.")
+        x = run(self.ksp, self.matrix, b, transpose=transpose)
+        if transpose not in self._checked:
+            self._check(b, x, transpose)
+        return x
+
+    def _check(self, b: Array, x: Array, transpose: bool) -> None:
+        """Test the first solution: a factorisation can report success on a matrix that it has got wrong."""
+        comm = comm_of(self.matrix)
+        if not largest(comm, np.abs(b)):
+            return
+        self._checked.add(transpose)
+        generic = np.random.default_rng(0).uniform(-1, 1, len(x))
+        rows = np.abs(diagonal(self.matrix)) + np.abs(times(self.matrix, generic, transpose)) + np.finfo(float).tiny
+        residual = times(self.matrix, x, transpose) - b
+        size, load, defect = (largest(comm, np.abs(vector)) for vector in (x, b / rows, residual / rows))
+        if not size <= 1e14 * load:
+            raise self._singular()
+        if not defect <= 1e-7 * (size + load):
+            raise SolverError(
+                f"the factorisation of the {self.what} is inaccurate: its relative residual is "
+                f"{defect / (size + load):.1e}. If PETSc options are set, check that they suit this matrix."
+            )
+
+    def _singular(self) -> SolverError:
+        return SolverError(
+            f"the matrix of the {self.what} is singular. "
+            "Check the boundary conditions, and whether a negative reaction meets an eigenvalue."
+        )

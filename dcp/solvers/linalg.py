@@ -1,0 +1,243 @@
+"""PETSc matrices with NumPy vectors. A vector is the array of the entries that this rank owns."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from dcp.errors import SolverError
+from dcp.parallel import Array, Comm, collectively, largest, offsets
+
+type Mat = Any  # PETSc.Mat
+type Rows = Any  # a SciPy CSR array: this rank's rows, with global column numbers
+type Apply = Callable[[Array], Array]
+
+
+class Arena:
+    """Owns PETSc objects, so that all ranks destroy them in the same order and none is left to the garbage collector."""
+
+    def __init__(self) -> None:
+        self.objects: list[Any] = []
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Receive what `own` is given within the block."""
+        token = _arena.set(self)
+        try:
+            yield
+        finally:
+            _arena.reset(token)
+
+    def close(self) -> None:
+        while self.objects:
+            self.objects.pop().destroy()
+
+
+_arena: ContextVar[Arena] = ContextVar("arena")
+
+
+def own[T](item: T) -> T:
+    """Hand a PETSc object to the active arena."""
+    _arena.get().objects.append(item)
+    return item
+
+
+def release(item: Any) -> None:
+    """Destroy an object of the active arena early."""
+    objects = _arena.get().objects
+    objects[:] = [other for other in objects if other is not item]
+    item.destroy()
+
+
+@contextmanager
+def scratch() -> Iterator[None]:
+    """Destroy the PETSc objects that the block makes when it ends."""
+    arena = Arena()
+    try:
+        with arena.active():
+            yield
+    finally:
+        arena.close()
+
+
+def dot(comm: Comm, a: Array, b: Array) -> float:
+    return comm.allreduce(float(a @ b))
+
+
+def comm_of(matrix: Mat) -> Comm:
+    return matrix.getComm().tompi4py()
+
+
+@contextmanager
+def wrapped(matrix: Mat, source: Array, target: Array, transpose: bool = False) -> Iterator[list[Any]]:
+    """View the arrays as PETSc vectors that `matrix` maps from and to."""
+    sizes = matrix.getSizes() if transpose else matrix.getSizes()[::-1]
+    vectors = [
+        PETSc.Vec().createWithArray(np.ascontiguousarray(array, dtype=float), size, comm=matrix.getComm())
+        for array, size in zip((source, target), sizes, strict=True)
+    ]
+    try:
+        yield vectors
+    finally:
+        for vector in vectors:
+            vector.destroy()
+
+
+def times(matrix: Mat, x: Array, transpose: bool = False) -> Array:
+    """Return the product of the matrix, or of its transpose, with a vector."""
+    y = np.empty(matrix.getLocalSize()[transpose])
+    with wrapped(matrix, x, y, transpose) as vectors:
+        (matrix.multTranspose if transpose else matrix.mult)(*vectors)
+    return y
+
+
+def diagonal(matrix: Mat) -> Array:
+    vector = matrix.getDiagonal()
+    values = vector.array.copy()
+    vector.destroy()
+    return values
+
+
+def scale(matrix: Mat, rows: Array, columns: Array) -> Mat:
+    """Scale the matrix's rows and columns in place."""
+    with wrapped(matrix, columns, rows) as (right, left):
+        matrix.diagonalScale(left, right)
+    return matrix
+
+
+def decouple(matrix: Mat, fixed: Array, value: float = 1.0) -> Mat:
+    """Clear the `fixed` rows and columns in place, and put `value` on their diagonal."""
+    matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)).astype(PETSc.IntType), value)
+    return matrix
+
+
+def add(a: Mat, b: Mat, factor: float = 1.0) -> Mat:
+    """Return a + factor b."""
+    result = own(a.copy())
+    result.axpy(factor, b)
+    return result
+
+
+def from_rows(comm: Comm, rows: Rows, local_columns: int) -> Mat:
+    """Return the distributed matrix with these rows, of whose columns this rank owns `local_columns`."""
+    rows = sparse.csr_array(rows)
+    rows.sort_indices()
+    sizes = ((rows.shape[0], None), (local_columns, rows.shape[1]))
+    csr = (rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data)
+    if comm.size == 1 and rows.nnz:
+        return own(PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm))
+    return own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+
+
+def to_rows(matrix: Mat) -> Rows:
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+def dense_rows(values: Array, columns: Array, width: int) -> Rows:
+    """Return sparse rows from equally many entries a row, without the zeros."""
+    starts = np.arange(len(values) + 1) * values.shape[1]
+    rows = sparse.csr_array((values.flatten(), np.maximum(columns, 0).ravel(), starts), shape=(len(values), width))
+    rows.eliminate_zeros()
+    return rows
+
+
+def diagonal_rows(comm: Comm, values: Array) -> Rows:
+    starts = offsets(comm, len(values))
+    columns = np.arange(*starts[comm.rank : comm.rank + 2], dtype=PETSc.IntType)
+    return sparse.csr_array(
+        (np.array(values, dtype=float), columns, np.arange(len(values) + 1, dtype=PETSc.IntType)),
+        shape=(len(values), starts[-1]),
+    )
+
+
+def stack(comm: Comm, blocks: Sequence[Sequence[Rows | None]], heights: Sequence[int], widths: Sequence[int]) -> Mat:
+    """Join blocks into one matrix. A rank's share of a vector is its shares of the blocks, one after the other."""
+    if len(heights) == len(widths) == 1 and blocks[0][0] is not None:
+        return from_rows(comm, blocks[0][0], widths[0])
+    shares = np.array(comm.allgather(list(widths)))
+    new_starts = (np.cumsum(shares) - shares.ravel()).reshape(shares.shape)
+    old_starts = np.cumsum(shares, axis=0) - shares
+    lines = []
+    for row, height in zip(blocks, heights, strict=True):
+        line = sparse.csr_array((height, shares.sum()))
+        for j, block in enumerate(row):
+            if block is not None:
+                owners = np.searchsorted(old_starts[:, j], block.indices, side="right") - 1
+                columns = block.indices + (new_starts[:, j] - old_starts[:, j])[owners]
+                line = line + sparse.csr_array((block.data, columns, block.indptr), shape=line.shape)
+        lines.append(line)
+    return from_rows(comm, sparse.vstack(lines, format="csr"), sum(widths))
+
+
+def block_inverse(matrix: Mat, size: int) -> Mat:
+    """Invert a matrix that consists of dense diagonal blocks of this size."""
+    comm, rows, start = comm_of(matrix), to_rows(matrix), matrix.getOwnershipRange()[0]
+    count = rows.shape[0] // size
+    local = sparse.csr_array((rows.data, rows.indices - start, rows.indptr), shape=(rows.shape[0],) * 2)
+    with collectively(comm), np.errstate(divide="raise"):
+        try:
+            if local.nnz == np.count_nonzero(local.diagonal()) == local.shape[0]:
+                local.data = 1 / local.data
+            else:
+                blocks = local.tobsr((size, size))
+                if not np.array_equal(blocks.indices, np.arange(count)):
+                    raise np.linalg.LinAlgError
+                blocks.data = np.linalg.inv(blocks.data)
+                local = blocks.tocsr()
+                local.eliminate_zeros()
+        except np.linalg.LinAlgError:
+            raise SolverError("the equations within a cell are singular. Is the reaction strongly negative?") from None
+    return from_rows(
+        comm, sparse.csr_array((local.data, local.indices + start, local.indptr), rows.shape), len(local.indptr) - 1
+    )
+
+
+def is_symmetric(matrix: Mat) -> bool:
+    """Test symmetry on one generic vector, entry by entry."""
+    x = np.random.default_rng(matrix.getOwnershipRange()[0]).uniform(-1, 1, matrix.getLocalSize()[0])
+    defect = np.abs(times(matrix, x) - times(matrix, x, transpose=True))
+    return largest(comm_of(matrix), defect - 1e-11 * np.abs(diagonal(matrix))) <= 0
+
+
+class _Shell:
+    """The context of a PETSc matrix or preconditioner that is given by its action."""
+
+    def __init__(self, action: Apply) -> None:
+        self.action = action
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        y.array[:] = self.action(x.array_r)
+
+    apply = mult
+
+
+def shell(comm: Comm, size: int, action: Apply) -> Mat:
+    """Return the square matrix with this action."""
+    matrix = own(PETSc.Mat().createPython(((size, None),) * 2, _Shell(action), comm=comm))
+    matrix.setUp()
+    return matrix
+
+
+def precondition(ksp: Any, action: Apply) -> None:
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(_Shell(action))
+
+
+def run(ksp: Any, matrix: Mat, b: Array, x: Array | None = None, transpose: bool = False) -> Array:
+    """Solve with a Krylov method or a factorisation of `matrix`, starting from `x`."""
+    solution = np.zeros(len(b)) if x is None else x.copy()
+    ksp.setInitialGuessNonzero(x is not None)
+    with wrapped(matrix, b, solution) as vectors:
+        (ksp.solveTranspose if transpose else ksp.solve)(*vectors)
+    return solution
+
+
+def failure(ksp: Any) -> str | None:
+    """Return PETSc's name for why the last solve failed, if it did."""
+    reason = ksp.getConvergedReason()
+    names = (name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+    return next(names) if reason < 0 else None

@@ -1,0 +1,51 @@
+"""Solving in the control's own inner product, which no PDE enters."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dcp.errors import SolverError
+from dcp.parallel import Array, anywhere
+from dcp.solvers.constraints import Face
+from dcp.solvers.factorization import Factorization
+from dcp.solvers.linalg import Apply, Mat, add, block_inverse, decouple, diagonal, failure, own, run, times
+from dcp.solvers.multigrid import Multigrid
+from dcp.solvers.system import Quadratic, System
+
+_FACTOR_UP_TO = {1: np.inf, 2: 1_500_000, 3: 60_000}
+
+
+def face_inverse(system: System, cost: Quadratic, face: Face) -> Apply:
+    """Return the inverse of H on the face's directions; of a definite matrix near H if that is a seminorm's."""
+    metric, H = system.metric, cost.H
+    if metric.cell_size == 1:
+        values = diagonal(H)
+        return face.restricted(lambda r: r / values)
+    if metric.gram is not metric.N:
+        H = add(add(H, metric.N, -system.alpha), metric.gram, system.alpha)
+    if anywhere(system.comm, ~face.free):
+        H = decouple(own(H.copy()), ~face.free, system.alpha * float(np.max(metric.weights, initial=1e-300)))
+    if metric.cell_size is not None:
+        inverse = block_inverse(H, metric.cell_size)
+        return face.restricted(lambda r: times(inverse, r))
+    if metric.is_mass:
+        return face.restricted(_mass_solver(H))
+    if H.getSize()[0] <= _FACTOR_UP_TO[system.A.dimension]:
+        return face.restricted(Factorization(H, system.A.dimension, "control's norm", "control_").solve)
+    return face.restricted(Multigrid(H, None, 1e-12, "control_").solve)
+
+
+def _mass_solver(matrix: Mat) -> Apply:
+    """CG needs a few steps on any mesh."""
+    ksp = own(PETSc.KSP().create(matrix.getComm()))
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.getPC().setType("sor")
+    ksp.setTolerances(rtol=1e-13, atol=0, max_it=1000)
+
+    def solve(r: Array) -> Array:
+        x = run(ksp, matrix, r)
+        if (reason := failure(ksp)) and anywhere(matrix.getComm().tompi4py(), r):
+            raise SolverError(f"the control's mass matrix could not be inverted: {reason}.")
+        return x
+
+    return solve

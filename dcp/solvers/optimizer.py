@@ -1,0 +1,148 @@
+"""Choosing a solver for a system, running it, and falling back on another if it stalls."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+from dcp.errors import SolverError
+from dcp.parallel import anywhere
+from dcp.solvers.block import Block
+from dcp.solvers.constraints import Projection
+from dcp.solvers.descent import fixed_point, projected_gradient
+from dcp.solvers.direct import Direct
+from dcp.solvers.linalg import Arena, scratch
+from dcp.solvers.newton import FaceSolver, semismooth_newton
+from dcp.solvers.options import user_options, wants_iteration
+from dcp.solvers.reduced import Reduced
+from dcp.solvers.state import StateSolver
+from dcp.solvers.system import Effort, Iterate, Quadratic, Start, StateMatrix, System
+
+_FACTOR_UP_TO = {1: float("inf"), 2: 400_000, 3: 20_000}
+"""Global unknowns, by dimension, up to which a factorisation is the faster state solver."""
+_BLOCK_FROM = 30.0
+"""The reduced Hessian's condition number from which the block solver is the faster."""
+_MAX_PECLET = 2.0
+"""The cell Péclet number up to which multigrid is reliable."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    algorithm: str = "auto"
+    state_solver: str = "auto"
+    tolerance: float = 1e-8
+    max_iterations: int = 5000
+    petsc: dict[str, Any] = field(default_factory=dict)
+
+
+class Plan(NamedTuple):
+    algorithm: str
+    state_solver: str
+
+
+class Optimum(NamedTuple):
+    iterate: Iterate
+    constraints: Projection
+    plan: Plan
+    abandoned: list[str]
+    """Why each earlier plan failed."""
+    effort: Effort
+    nonzeros: int
+
+
+def state_solvers(system: System, settings: Settings, share: float = 1.0) -> list[str]:
+    """Return the state solvers to try, in order. Multigrid comes first from `share` times the usual size on."""
+    if wants_iteration():
+        return ["multigrid"]
+    if settings.state_solver != "auto":
+        return [settings.state_solver]
+    large = system.comm.allreduce(system.A.sizes[-1]) > share * _FACTOR_UP_TO[system.A.dimension]
+    return ["multigrid"] * (large and system.physics.peclet <= _MAX_PECLET) + ["factorization"]
+
+
+def plans(system: System, settings: Settings) -> list[Plan]:
+    """Return what to try, in order. What the user has fixed is never changed."""
+    direct = Plan("direct", "factorization")
+    reduced = [Plan("reduced", solver) for solver in state_solvers(system, settings)]
+    block = [Plan("block", solver) for solver in state_solvers(system, settings, share=0.05)]
+    if settings.algorithm != "auto":
+        chosen = {"direct": [direct], "block": block}.get(settings.algorithm)
+        return chosen or [plan._replace(algorithm=settings.algorithm) for plan in reduced]
+    small, response = reduced[0].state_solver == "factorization", system.physics.response
+    stiff = response**2 > _BLOCK_FROM * system.alpha
+    return (
+        block * bool(response and (stiff or not small))
+        + reduced
+        + [direct] * (small and settings.state_solver == "auto")
+    )
+
+
+class Optimizer:
+    """Solves systems, and keeps its factors for as long as they share their state matrix. Close it after use."""
+
+    def __init__(self) -> None:
+        self._arena = Arena()
+        self._kept: tuple[StateMatrix, Any, StateSolver] | None = None
+        self._nonzeros = 0
+        self.factorizations = 0
+
+    def close(self) -> None:
+        self._arena.close()
+        self._kept = None
+
+    def state_solver(self, A: StateMatrix, kind: str, tolerance: float | None) -> StateSolver:
+        key = tolerance if kind == "multigrid" else kind
+        if self._kept is None or self._kept[0] is not A or self._kept[1] != key:
+            self.close()
+            with self._arena.active():
+                self._kept = (A, key, StateSolver(A, kind == "multigrid", tolerance))
+            self.factorizations += 1
+        self._nonzeros = self._kept[2].nonzeros
+        return self._kept[2]
+
+    def solve(self, system: System, settings: Settings, start: Start | None = None) -> Optimum:
+        effort, abandoned = Effort(), list[SolverError]()
+        with user_options(settings.petsc):
+            candidates = plans(system, settings)
+            for plan in candidates:
+                steps = settings.max_iterations
+                if plan.algorithm == "block" and plan is not candidates[-1]:
+                    steps = min(steps, 300)
+                try:
+                    with scratch():
+                        iterate, active = self._run(system, plan, settings.tolerance, steps, start, effort)
+                    if anywhere(system.comm, iterate.u != iterate.u):
+                        raise SolverError("the solution is not finite.")
+                    return Optimum(iterate, active, plan, list(map(str, abandoned)), effort, self._nonzeros)
+                except PETSc.Error as error:
+                    abandoned.append(SolverError(f"PETSc failed: {str(error).splitlines()[-1].split('] ', 1)[-1]}"))
+                except SolverError as error:
+                    abandoned.append(error)
+                self.close()
+        raise abandoned[-2 if candidates[-1].algorithm == "direct" and len(abandoned) > 1 else -1]
+
+    def _run(
+        self, system: System, plan: Plan, tolerance: float, max_steps: int, start: Start | None, effort: Effort
+    ) -> tuple[Iterate, Projection]:
+        def state() -> StateSolver:
+            return self.state_solver(system.A, plan.state_solver, max(tolerance / 100, 1e-14))
+
+        def shifted(A: StateMatrix) -> StateSolver:
+            if A is system.A:
+                return self.state_solver(A, plan.state_solver, None)
+            solver = StateSolver(A, plan.state_solver == "multigrid", None)
+            self._nonzeros = solver.nonzeros
+            return solver
+
+        def face_solver(cost: Quadratic) -> FaceSolver:
+            if plan.algorithm == "direct":
+                direct = Direct(system, cost)
+                self._nonzeros = int(direct.A.getInfo()["nz_used"])
+                return direct
+            if plan.algorithm == "block":
+                return Block(system, cost, shifted, effort, max_steps)
+            return Reduced(system, cost, state(), effort, max_steps)
+
+        if first_order := {"projected-gradient": projected_gradient, "fixed-point": fixed_point}.get(plan.algorithm):
+            return first_order(system, state(), tolerance, max_steps, start, effort)
+        return semismooth_newton(system, face_solver, tolerance, start, effort)

@@ -1,0 +1,47 @@
+"""PETSc options that hold for one solve and leave PETSc's database as they found it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+from dcp.errors import warn
+
+
+@contextmanager
+def defaults(values: Mapping[str, Any]) -> Iterator[None]:
+    """Set those options that the user has not set."""
+    database = PETSc.Options()
+    added = [key for key in values if not database.hasName(key)]
+    for key in added:
+        database[key] = values[key]
+    try:
+        yield
+    finally:
+        for key in added:
+            del database[key]
+
+
+@contextmanager
+def user_options(values: Mapping[str, Any]) -> Iterator[None]:
+    """Set a problem's options over those of PETSC_OPTIONS, and warn of any that nothing reads."""
+    database = PETSc.Options()
+    values = {key.lstrip("-"): value for key, value in values.items()}
+    earlier = {key: database.getString(key, "") for key in values if database.hasName(key)}
+    for key, value in values.items():
+        database[key] = value
+    try:
+        yield
+        if unused := [key for key in values if not database.used(key)]:
+            warn(f"solver.petsc: no solver read {', '.join(unused)}. Check the spelling and the prefix.")
+    finally:
+        for key in values:
+            del database[key]
+        for key, value in earlier.items():
+            database[key] = value or None
+
+
+def wants_iteration() -> bool:
+    """Tell whether the user chose a preconditioner for the state that is no factorisation."""
+    return PETSc.Options().getString("pc_type", "lu") not in ("lu", "cholesky")

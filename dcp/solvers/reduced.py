@@ -1,0 +1,98 @@
+"""Minimising over a face with state and adjoint eliminated: CG on the reduced Hessian."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dcp.errors import SolverError, warn
+from dcp.parallel import Array
+from dcp.solvers import boundary
+from dcp.solvers.constraints import Face
+from dcp.solvers.linalg import Apply, failure, own, precondition, run, scratch, shell, times
+from dcp.solvers.metric import face_inverse
+from dcp.solvers.state import Solver
+from dcp.solvers.system import Effort, Iterate, Quadratic, System
+
+_SAFETY = 0.5
+"""The preconditioned residual is the error only up to a small factor."""
+_WORST_ROUND_OFF = 1e-4
+"""A relative error of the control that is a failure, whatever its cause."""
+
+
+class Reduced:
+    def __init__(self, system: System, cost: Quadratic, state: Solver, effort: Effort, max_steps: int) -> None:
+        self.system, self.cost, self.state, self.effort, self.max_steps = system, cost, state, effort, max_steps
+        self.boundary = boundary.BoundaryPreconditioner(system, cost) if boundary.pays(system) else None
+
+    def evaluate(self, u: Array) -> Iterate:
+        y = self.state.solve(times(self.system.B, u) + self.system.f)
+        return Iterate(u, y, self.state.solve(times(self.cost.M, y) - self.cost.d, transpose=True))
+
+    def hessian(self, p: Array) -> Array:
+        z = self.state.solve(times(self.cost.M, self.state.solve(times(self.system.B, p))), transpose=True)
+        return times(self.cost.H, p) + times(self.system.B_gradient, z, transpose=True)
+
+    def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
+        """A `final` answer is checked against the true gradient, from which CG's own residual can drift."""
+        system = self.system
+        with scratch():
+            inverse = self.boundary.on(face) if self.boundary else face_inverse(system, self.cost, face)
+            current, last_change = self.evaluate(face.point), np.inf
+            while True:
+                residual = -self.cost.gradient(system, current)
+                if system.norm(inverse(residual)) <= accuracy * system.norm(current.u):
+                    return current
+                change = self._krylov(face, inverse, residual, current.u, accuracy)
+                current = self.evaluate(current.u + change)
+                size, change_size = system.norm(current.u), system.norm(change)
+                if not final or change_size <= max(accuracy * size, system.negligible(current.y)):
+                    return current
+                if not change_size < last_change / 2:
+                    return self._at_round_off(current, change_size / size)
+                last_change = change_size
+
+    def _at_round_off(self, current: Iterate, error: float) -> Iterate:
+        if not error <= _WORST_ROUND_OFF:
+            raise SolverError(
+                f"the control's relative error stalls at {error:.1e}: the problem is too ill-conditioned. "
+                "Raise alpha, or rescale the equation."
+            )
+        warn(f"round-off limits the control's relative accuracy to about {error:.0e}, short of solver.tolerance.")
+        return current
+
+    def _krylov(self, face: Face, inverse: Apply, residual: Array, u: Array, accuracy: float) -> Array:
+        """Return the Newton step. The unknowns are scaled so that PETSc's Euclidean norm is the control's."""
+        system, weights = self.system, self.system.metric.weights
+        root = np.sqrt(weights)
+        tangent = face.restricted(lambda r: r / weights)
+        ksp = own(PETSc.KSP().create(system.comm))
+        matrix = shell(system.comm, len(u), lambda x: root * tangent(self.hessian(x / root)))
+        ksp.setOperators(matrix)
+        ksp.setOptionsPrefix("outer_")
+        ksp.setType("cg" if system.exact_gradient else "gmres")
+        if not system.exact_gradient:
+            ksp.setGMRESRestart(200)
+        precondition(ksp, lambda r: root * inverse(root * r))
+        ksp.setTolerances(max_it=self.max_steps)
+        ksp.setFromOptions()
+        first: list[float] = []
+
+        def converged(ksp: Any, step: int, error: float) -> int:
+            first.append(error)
+            if not np.isfinite(error):
+                return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+            solution = ksp.buildSolution()
+            size = system.norm(u + solution.array_r / root)
+            solution.destroy()
+            return int(error <= max(_SAFETY * accuracy * size, 1e-18 * first[0])) * 2
+
+        ksp.setConvergenceTest(converged)
+        change = run(ksp, matrix, root * tangent(residual)) / root
+        self.effort.krylov += ksp.getIterationNumber()
+        if (reason := failure(ksp)) and not first[-1] <= 1e-12 * first[0]:
+            raise SolverError(
+                f"the iteration on the reduced Hessian did not converge: {reason} after {ksp.getIterationNumber()} "
+                'steps. Raise solver.max_iterations or alpha, or try solver.algorithm = "direct".'
+            )
+        return change

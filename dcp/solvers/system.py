@@ -1,0 +1,181 @@
+"""The discrete problem as the solvers see it:
+
+minimise  ½ yᵀM y − dᵀy + alpha (½ uᵀN u − rᵀu) + state_term(y) + control_term(u)
+subject to  A y = B u + f,  and u within the constraints.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from dcp.parallel import Array, Comm
+from dcp.solvers.constraints import Constraints
+from dcp.solvers.linalg import Mat, diagonal, dot, stack, times, to_rows
+
+
+class Term(Protocol):
+    """A further convex term of the cost."""
+
+    def value(self, x: Array) -> float: ...
+    def gradient(self, x: Array) -> Array: ...
+    def hessian(self, x: Array) -> Mat: ...
+
+
+@dataclass(frozen=True)
+class StateMatrix:
+    """A, in blocks. None is a zero block."""
+
+    comm: Comm
+    blocks: list[list[Mat | None]]
+    cell_sizes: tuple[int, ...]
+    """All blocks but the last couple only within a cell. These are their unknowns a cell."""
+    observed: int
+    """The block that M acts on."""
+    dimension: int
+    coarse_space: Callable[[], Mat | None]
+    """Makes the map from continuous linear functions to the last block; None if that is what it holds."""
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """This rank's share of each block."""
+        return [row[i].getLocalSize()[0] for i, row in enumerate(self.blocks)]  # type: ignore[union-attr]
+
+    def split(self, x: Array) -> list[Array]:
+        return np.split(x, np.cumsum(self.sizes)[:-1])
+
+    def joined(self) -> Mat:
+        if len(self.blocks) == 1:
+            return self.blocks[0][0]
+        rows = [[None if block is None else to_rows(block) for block in row] for row in self.blocks]
+        return stack(self.comm, rows, self.sizes, self.sizes)
+
+
+@dataclass(frozen=True)
+class ControlMetric:
+    """The control's inner product."""
+
+    N: Mat
+    gram: Mat
+    """N, or where that is only a seminorm, a norm near it."""
+    cell_size: int | None
+    """The size of N's diagonal blocks, if it has such; 1 if it is diagonal."""
+    convexity: Array
+    """The diagonal of a matrix below N. Where N is a seminorm, of one that is likely to be below the whole Hessian."""
+    is_mass: bool
+
+    @cached_property
+    def weights(self) -> Array:
+        """Define the norm in which tolerances are measured."""
+        return diagonal(self.gram)
+
+
+@dataclass(frozen=True)
+class Physics:
+    """What is known of the problem's scales. It guides preconditioners and choices, never the result."""
+
+    gain: Array
+    """At the control's nodes."""
+    response: float
+    """About the largest ‖y‖/‖u‖ of a distributed control, or 0 for a boundary control."""
+    peclet: float
+    """The largest cell Péclet number."""
+    boundary_laplacian: Callable[[], Mat] | None = None
+    """For a Dirichlet control in L2: makes a matrix L such that BᵀA⁻ᵀMA⁻¹B is like ½ gain² N (N⁻¹L)^(−1/2)."""
+    size: float = 1.0
+    """The domain's diameter."""
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The cost ½ yᵀM y − dᵀy + ½ uᵀH u − rᵀu: the whole of it, or a model near some point."""
+
+    M: Mat
+    d: Array
+    H: Mat
+    r: Array
+
+    def gradient(self, system: "System", at: "Iterate") -> Array:
+        """Return the derivative of the reduced cost."""
+        return times(self.H, at.u) - self.r + times(system.B_gradient, at.z, transpose=True)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A control with its state and adjoint."""
+
+    u: Array
+    y: Array
+    z: Array
+
+    def towards(self, other: "Iterate", t: float) -> "Iterate":
+        return Iterate(
+            self.u + t * (other.u - self.u), self.y + t * (other.y - self.y), self.z + t * (other.z - self.z)
+        )
+
+
+@dataclass(frozen=True)
+class Start:
+    """A guess at the control, and at where its lower (-1) and upper (+1) bounds are active."""
+
+    u: Array
+    active: Array
+
+
+@dataclass
+class Effort:
+    """What a solve has taken so far."""
+
+    newton: int = 0
+    krylov: int = 0
+    gradient: int = 0
+
+
+@dataclass(frozen=True)
+class System:
+    comm: Comm
+    A: StateMatrix
+    B: Mat
+    f: Array
+    M: Mat
+    d: Array
+    metric: ControlMetric
+    r: Array
+    alpha: float
+    constant: float
+    constraints: Constraints
+    physics: Physics
+    B_gradient: Mat
+    """Its transpose takes the adjoint into the gradient. It is B, unless a paper's inexact gradient is asked for."""
+    state_term: Term | None = None
+    control_term: Term | None = None
+
+    @property
+    def exact_gradient(self) -> bool:
+        return self.B_gradient is self.B
+
+    def norm(self, u: Array) -> float:
+        return float(np.sqrt(dot(self.comm, u, self.metric.weights * u)))
+
+    def cost(self, u: Array, y: Array) -> float:
+        misfit = dot(self.comm, y, times(self.M, y) / 2 - self.d)
+        effort = dot(self.comm, u, times(self.metric.N, u) / 2 - self.r)
+        terms = [term.value(x) for term, x in ((self.state_term, y), (self.control_term, u)) if term]
+        return self.constant + misfit + self.alpha * effort + sum(terms)
+
+    def state_gradient(self, y: Array) -> Array:
+        return times(self.M, y) - self.d + (self.state_term.gradient(y) if self.state_term else 0)
+
+    def control_gradient(self, u: Array) -> Array:
+        further = self.control_term.gradient(u) if self.control_term else 0
+        return self.alpha * (times(self.metric.N, u) - self.r) + further
+
+    def gradient(self, u: Array, z: Array) -> Array:
+        """Return the derivative of the reduced cost."""
+        return self.control_gradient(u) + times(self.B_gradient, z, transpose=True)
+
+    def negligible(self, y: Array) -> float:
+        """Return the size of a control that is round-off beside the data, for when the optimal one is zero."""
+        return 1e-11 * float(np.sqrt((abs(dot(self.comm, y, times(self.M, y))) + abs(self.constant)) / self.alpha))

@@ -1,0 +1,149 @@
+"""One solve, and the series of solves that need no estimator: study, compare and sweep."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dcp.discretize.scheme import Scheme
+from dcp.errors import InputError, located
+from dcp.forms import methods as known_methods
+from dcp.mesh.build import build_domain
+from dcp.mesh.domain import Domain
+from dcp.mesh.limits import check_memory
+from dcp.mesh.refine import refine_regularly
+from dcp.problem.model import Problem
+from dcp.results.result import Result
+from dcp.solvers.system import Start
+from dcp.studies.engine import Engine, Level, OnLevel, running
+
+
+def configured(problem: Problem, options: Mapping[str, Any]) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a dcp.Problem, not {type(problem).__name__}. dcp.load_problem reads a file.")
+    return problem.replace(**options) if options else problem
+
+
+def solve(problem: Problem, *, estimate: bool = False, **options: Any) -> Result:
+    """Solve a problem once.
+
+    Args:
+        estimate: Compute the error estimator too.
+        options: As for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+    """
+    problem = configured(problem, options)
+    with running(problem, "solve", estimate) as engine:
+        engine.record(*engine.solve(problem))
+        return engine.result()
+
+
+def study(
+    problem: Problem, levels: int = 4, *, estimate: bool = False, on_level: OnLevel = None, **options: Any
+) -> Result:
+    """Solve on `levels` meshes, each with half the h of the last, and report the orders of convergence.
+
+    `on_level` is called with each level's figures as it ends. The other arguments are those of `solve`.
+    """
+    problem = configured(problem, options)
+    if levels < 1:
+        raise InputError(f"levels: must be at least 1, not {levels}.")
+    mesh = problem._settings.mesh
+    with running(problem, "study", estimate, on_level) as engine:
+
+        def coarsest() -> Domain:
+            domain = build_domain(problem)
+            with located(f"{levels} levels"):
+                check_memory(engine.comm, problem, domain.cell_type.name, domain.global_cells, levels - 1)
+            return domain
+
+        engine.record(*engine.solve(problem, coarsest))
+        for i in range(1, levels):
+            if mesh.shape is not None and not mesh.refine:
+                counts = [n * 2**i for n in mesh.n]
+                level, fields = engine.solve(problem.replace(n=counts if len(counts) > 1 else counts[0]))
+            else:
+                finer = problem.replace({"mesh.refine": mesh.refine + i})
+                level, fields = engine.solve(finer, lambda: refine_regularly(last_domain(engine)).domain)
+            engine.record(level | {"rates": _rates(engine.levels[-1], level)}, fields)
+        return engine.result()
+
+
+def last_domain(engine: Engine) -> Domain:
+    assert engine.fields is not None
+    return engine.fields.solution.scheme.domain
+
+
+def _rates(coarse: Level, fine: Level) -> dict[str, float]:
+    before, after = ({**level["errors"], "estimator": level.get("estimator")} for level in (coarse, fine))
+    return {name: math.log2(before[name] / after[name]) for name in after if before.get(name) and after[name]}
+
+
+def compare(
+    problem: Problem,
+    methods: Iterable[str] | None = None,
+    *,
+    estimate: bool = False,
+    on_level: OnLevel = None,
+    **options: Any,
+) -> Result:
+    """Solve with each of the methods, by default with all that offer the problem's norm. Each is one level."""
+    problem = configured(problem, options)
+    if methods is None:
+        methods = [name for name, method in known_methods().items() if problem._settings.cost.norm in method.norms]
+    variants = [
+        problem.replace(method=name.strip()) for name in (methods.split(",") if isinstance(methods, str) else methods)
+    ]
+    if not variants:
+        raise InputError("methods: name at least one.")
+    with running(problem, "compare", estimate, on_level) as engine:
+        for variant in variants:
+            engine.record(*engine.solve(variant))
+        return engine.result()
+
+
+def sweep(
+    problem: Problem,
+    values: Mapping[str, Sequence[Any]] | None = None,
+    /,
+    *,
+    estimate: bool = False,
+    on_level: OnLevel = None,
+    **options: Any,
+) -> Result:
+    """Solve for each value of a parameter or key, as in `sweep(problem, alpha=[1e-2, 1e-4])`. Each is one level.
+
+    With several lists, every combination is solved. The mesh, the matrices and their factors are kept for as long
+    as the values leave them alone, and each solve starts from the last control.
+    """
+    lists = {key: value for key, value in options.items() if isinstance(value, list | tuple | range | np.ndarray)}
+    problem = configured(problem, {key: value for key, value in options.items() if key not in lists})
+    lists = {key: np.asarray(entries, dtype=object).tolist() for key, entries in {**(values or {}), **lists}.items()}
+    if not lists or not all(isinstance(entries, list) and entries for entries in lists.values()):
+        raise InputError("a sweep needs a list of values, as in alpha=1e-2,1e-4.")
+    choices = [dict(zip(lists, combination, strict=True)) for combination in itertools.product(*lists.values())]
+    variants = [problem.replace(**choice) for choice in choices]
+    with running(problem, "sweep", estimate, on_level) as engine:
+        for choice, variant in zip(choices, variants, strict=True):
+            last = engine.fields and engine.fields.solution.scheme.settings
+            same_mesh = last and (last.mesh, last.regions) == (variant._settings.mesh, variant._settings.regions)
+            mesh = (lambda: last_domain(engine)) if same_mesh else None
+            level, fields = engine.solve(variant, mesh, lambda scheme: _last_control(engine, scheme))
+            engine.record({"settings": choice, **level}, fields)
+        return engine.result()
+
+
+def _last_control(engine: Engine, scheme: Scheme) -> Start | None:
+    if engine.fields is None:
+        return None
+    last = engine.fields.solution
+    old, new = last.scheme, scheme
+    same = [
+        (s.domain, s.settings.control.region, s.settings.control.refine, s.control.space.ufl_element(), s.control.norm)
+        for s in (old, new)
+    ]
+    if same[0] != same[1]:
+        return None
+    owned = slice(scheme.control.size)
+    return Start(last.control.x.array[owned].copy(), last.active.x.array[owned].astype(np.int8))

@@ -1,0 +1,33 @@
+"""Continuous Galerkin, and with it the energy-space approach to Dirichlet control.
+
+Chowdhury, Gudi and Nandakumaran, "Error bounds for a Dirichlet boundary control problem based on energy spaces".
+
+This is SIPG without jumps, and shares its loads and indicators. Dirichlet values are set at the nodes. Only a
+control that is no trace of the state's space, a discontinuous one say, is imposed by Nitsche's terms.
+"""
+
+from typing import Any
+
+from basix.ufl import element
+from dcp.forms.equation import Expr, Form
+from dcp.forms.method import Block, Fields
+from dcp.forms.sipg import SIPG
+
+
+class CG(SIPG):
+    name = "cg"
+    options = ()
+    norms = ("l2", "energy", "h1")
+    continuous = True
+
+    @classmethod
+    def blocks(cls, cell: Any, degree: int) -> list[Block]:
+        return [Block("state", element("Lagrange", cell.cellname, degree))]
+
+    def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
+        (y,), (v,) = trial, test
+        transport = self.L.transport(y) * v * self.geometry.dx + self.inflow * y * v * self.geometry.ds_weak
+        return [[self.cellwise_diffusion(y, v) + transport + self.robin(y, v)]]
+
+    def penalized_diffusion(self, y: Expr, v: Expr) -> Form:
+        return 0

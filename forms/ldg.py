@@ -1,0 +1,87 @@
+"""The local discontinuous Galerkin method with upwinding, for the flux q = K∇y and the scalar y.
+
+Yücel, "Residual based a posteriori error estimation for Dirichlet boundary control problems". The paper's flux is q/√ε.
+"""
+
+from math import pi, sqrt
+from typing import Any
+
+from dcp.forms.equation import Equation, Expr, Form
+from dcp.forms.method import Block, Fields, Method, discontinuous, vector_discontinuous
+from ufl import as_vector, avg, div, dot, grad, inner, jump, sign
+
+SWITCH = (pi, 1.0, sqrt(2))
+"""C12·n = sign(n·SWITCH)/2. A fixed direction keeps the scheme independent of how cells are numbered."""
+
+
+class LDG(Method):
+    name = "ldg"
+    options = ("gradient", "signs")
+    local_blocks = 1
+
+    @classmethod
+    def blocks(cls, cell: Any, degree: int) -> list[Block]:
+        return [Block("flux", vector_discontinuous(cell, degree)), Block("state", discontinuous(cell, degree))]
+
+    @property
+    def misprint(self) -> int:
+        """The sign that the paper prints before C11 and before the inflow term of m2."""
+        return -1 if self.choices.signs == "printed" else 1
+
+    def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
+        """Equations (10a) and (10b)."""
+        (q, y), (r, v) = trial, test
+        a = inner(self.L.resistance * q, r) * self.geometry.dx
+        return [[a, self.b(y, r)], [-self.b(v, q), self.c(y, v)]]
+
+    def b(self, y: Expr, r: Expr) -> Form:
+        n, geometry = self.n, self.geometry
+        c12 = sign(dot(n("+"), as_vector(SWITCH[: geometry.dimension]))) / 2 * n("+")
+        return (
+            -dot(grad(y), r) * geometry.dx
+            + dot(avg(r) - c12 * jump(r, n), jump(y, n)) * geometry.dS
+            + y * dot(r, n) * geometry.ds_weak
+        )
+
+    def c(self, y: Expr, v: Expr) -> Form:
+        geometry = self.geometry
+        return (
+            self.L.transport(y) * v * geometry.dx
+            + self.upwind(y, v)
+            + self.misprint * avg(self.kappa) / avg(geometry.h_facet) * jump(y) * jump(v) * geometry.dS
+            + self.misprint * self.kappa / geometry.h_facet * y * v * geometry.ds_weak
+            + self.robin(y, v)
+        )
+
+    def source_weight(self, test: Fields) -> Fields:
+        return [0, test[1]]
+
+    def dirichlet_weight(self, test: Fields) -> Fields:
+        """m1 and m2."""
+        r, v = test
+        return [dot(r, self.n), self.misprint * (self.kappa / self.geometry.h_facet + self.inflow) * v]
+
+    def inexact_dirichlet_weight(self, test: Fields) -> Fields | None:
+        """Equation (10e) drops m2."""
+        return [self.dirichlet_weight(test)[0], 0] if self.choices.gradient == "paper" else None
+
+    def indicators(self, solution: Fields, equation: Equation) -> dict[str, Form]:
+        """Equation (18)."""
+        (q, y), L, geometry = solution, equation.operator, self.geometry
+        eps, h, h_facet = L.least_diffusion, geometry.h, geometry.h_facet
+        defect = L.flux(y) - q
+        jump_weight = avg(h_facet / (2 * eps)) + avg(self.kappa) / avg(h_facet)
+        return {
+            "residual": sum(h**2 / eps * (f + div(q) - L.transport(y)) ** 2 * dx for f, dx, _ in equation.sources),
+            "flux": h**2 / eps * inner(L.resistance * defect, defect) * geometry.dx,
+            "flux_jump": self.flux_indicator(q, y, equation, h_facet / eps, inner_share=1 / 2),
+            "jump": jump_weight * jump(y) ** 2 * geometry.dS
+            + self.dirichlet_indicator(y, equation, h_facet / eps + self.kappa / h_facet),
+        }
+
+    def cautions(self) -> list[str]:
+        if self.choices.signs == "printed":
+            return [
+                'signs = "printed" repeats two misprints of the paper and is inconsistent. Use it only to reproduce.'
+            ]
+        return []

@@ -1,0 +1,135 @@
+"""What a method must say. A control is a datum that is unknown, so no method mentions one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from basix.ufl import element, mixed_element
+from dcp.forms.equation import Equation, Expr, Form, Geometry, positive
+from ufl import avg, dot, jump, max_value, sqrt
+
+type Fields = Sequence[Expr]  # one trial function, test function or solution for each block
+
+
+class Block(NamedTuple):
+    """One unknown of a method."""
+
+    name: str
+    """state, flux or trace."""
+    element: Any
+    on_facets: bool = False
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices. A method lists those that it reads in `Method.options`."""
+
+    degree: int
+    penalty: Expr | None = None
+    gradient: str = "exact"
+    signs: str = "corrected"
+
+
+class Method(ABC):
+    """A discretisation of the state equation."""
+
+    name: ClassVar[str] = ""
+    options: ClassVar[tuple[str, ...]] = ()
+    norms: ClassVar[tuple[str, ...]] = ("l2",)
+    """The norms that it offers for the control."""
+    continuous: ClassVar[bool] = False
+    """The state is continuous: it takes Dirichlet values at its nodes, and is not upwinded."""
+    local_blocks: ClassVar[int] = 0
+    """This many leading blocks couple only within a cell, and are eliminated cell by cell."""
+    reconstructed: ClassVar[bool] = False
+    """The state is reconstructed from one value a cell."""
+    flux_sign: ClassVar[int] = 1
+    """The block named flux approximates flux_sign K∇y."""
+    estimated_errors: ClassVar[tuple[str, ...]] = ("state_energy", "adjoint_energy", "control_l2")
+    """The errors that its estimator stands for."""
+
+    def __init__(self, equation: Equation, geometry: Geometry, choices: Options) -> None:
+        self.equation, self.geometry, self.choices = equation, geometry, choices
+        self.L, self.n = equation.operator, geometry.n
+        self.kappa = self.L.normal_diffusion(self.n)
+        self.outflow = positive(dot(self.L.convection, self.n))
+        self.inflow = positive(-dot(self.L.convection, self.n))
+
+    @classmethod
+    @abstractmethod
+    def blocks(cls, cell: Any, degree: int) -> list[Block]:
+        """Return the unknowns on this UFL cell."""
+
+    @abstractmethod
+    def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
+        """Return the bilinear form: a row for each block's test function, 0 where blocks don't couple."""
+
+    # A datum g enters the right-hand side as the integral of g times a weight, one for each block.
+
+    @abstractmethod
+    def source_weight(self, test: Fields) -> Fields:
+        """Return the weights of a source."""
+
+    @abstractmethod
+    def dirichlet_weight(self, test: Fields) -> Fields:
+        """Return the weights of a weakly imposed Dirichlet value."""
+
+    def neumann_weight(self, test: Fields) -> Fields:
+        """Return the weights of a Neumann value. Their sum is the state as the boundary sees it."""
+        return self.source_weight(test)
+
+    def inexact_dirichlet_weight(self, test: Fields) -> Fields | None:
+        """Return weights that replace `dirichlet_weight` in the gradient only, where a paper does that."""
+        return None
+
+    @abstractmethod
+    def indicators(self, solution: Fields, equation: Equation) -> dict[str, Form]:
+        """Return the squared error indicators of the state's or the adjoint's equation, as functionals by name.
+
+        An interior facet's term is shared equally between its two cells.
+        """
+
+    def penalized_diffusion(self, y: Expr, v: Expr) -> Form:
+        """Return the part of the form that too small a penalty makes indefinite; 0 if there is none."""
+        return 0
+
+    def cautions(self) -> list[str]:
+        """Return warnings about the user's choices."""
+        return []
+
+    # Pieces that several methods share.
+
+    def robin(self, y: Expr, v: Expr) -> Form:
+        return sum(part.robin * y * v * part.measure for part in self.equation.neumann)
+
+    def upwind(self, y: Expr, v: Expr) -> Form:
+        """|β·n| (y_down − y_up) v_down inside, and |β·n| y v where the flow enters through a Dirichlet boundary."""
+        into_plus = self.inflow("+") * v("+")
+        into_minus = self.inflow("-") * v("-")
+        return jump(y) * (into_plus - into_minus) * self.geometry.dS + self.inflow * y * v * self.geometry.ds_weak
+
+    def residual_weight(self, h: Expr) -> Expr:
+        """min(h/√ε, 1/√c): the weight of a residual in the energy norm, which holds for small ε."""
+        return h / sqrt(max_value(self.L.least_diffusion, self.L.absorption * h**2))
+
+    def flux_weight(self, h: Expr) -> Expr:
+        """The same for the square of a flux's jump."""
+        return self.residual_weight(h) / sqrt(self.L.least_diffusion)
+
+    def flux_indicator(self, flux: Expr, y: Expr, equation: Equation, weight: Expr, inner_share: float = 1) -> Form:
+        """The normal jumps of K∇y inside, and what it misses of the Neumann conditions."""
+        inside = inner_share * avg(weight) * jump(flux, self.n) ** 2 * self.geometry.dS
+        return inside + sum(weight * (g - dot(flux, self.n) - rho * y) ** 2 * ds for g, ds, rho in equation.neumann)
+
+    def dirichlet_indicator(self, y: Expr, equation: Equation, weight: Expr) -> Form:
+        return sum(weight * (y - g) ** 2 * ds for g, ds, _ in equation.dirichlet)
+
+
+def discontinuous(cell: Any, degree: int) -> Any:
+    return element("DG", cell.cellname, degree)
+
+
+def vector_discontinuous(cell: Any, degree: int) -> Any:
+    """A flux. DOLFINx cannot assemble a blocked element against a scalar one, so its components are mixed."""
+    return mixed_element([discontinuous(cell, degree)] * cell.topological_dimension)
