@@ -1,0 +1,4 @@
+from dcp.runtime import limit_threads, load_dolfinx
+
+limit_threads()
+load_dolfinx()
