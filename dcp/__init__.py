@@ -8,12 +8,13 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dcp.errors import DcpError, DcpWarning, InputError, SolverError
+from dcp.errors import DcpError, DcpWarning, InputError, Interrupted, SolverError
 
 if TYPE_CHECKING:
     from dcp.problem.model import Problem
     from dcp.problem.reader import load_problem
     from dcp.results.result import Result
+    from dcp.studies.adaptive import adapt
     from dcp.studies.check import check
     from dcp.studies.reduced_cost import ReducedCost, reduced_cost
     from dcp.studies.series import compare, solve, study, sweep
@@ -24,6 +25,7 @@ _HOMES = {
     "dcp.problem.model": ["Problem"],
     "dcp.problem.reader": ["load_problem"],
     "dcp.results.result": ["Result"],
+    "dcp.studies.adaptive": ["adapt"],
     "dcp.studies.check": ["check"],
     "dcp.studies.reduced_cost": ["ReducedCost", "reduced_cost"],
     "dcp.studies.series": ["compare", "solve", "study", "sweep"],
@@ -32,10 +34,12 @@ __all__ = [
     "DcpError",
     "DcpWarning",
     "InputError",
+    "Interrupted",
     "Problem",
     "ReducedCost",
     "Result",
     "SolverError",
+    "adapt",
     "check",
     "compare",
     "load_problem",

@@ -8,12 +8,15 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 
 class DcpError(Exception):
     """The base of dcp's exceptions."""
 
     exit_status = 1
+    result: Any = None
+    """The levels that an adaptive run had finished, as a `Result`."""
 
 
 class InputError(DcpError, ValueError):
@@ -26,6 +29,14 @@ class SolverError(DcpError):
     """A solve failed or did not converge."""
 
     exit_status = 3
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended an adaptive run. `result` holds the levels that it had finished."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
+        self.result = result
 
 
 class DcpWarning(UserWarning):

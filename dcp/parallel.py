@@ -20,7 +20,7 @@ def total(comm: Comm, values: Any) -> float:
 
 def largest(comm: Comm, values: Any) -> float:
     """Return the largest of all ranks' values; -inf if there are none, and NaN if one is."""
-    return float(np.max(comm.allgather(float(np.max(values, initial=-np.inf)))))
+    return float(np.max(comm.allgather(float(np.max(np.asarray(values, dtype=float), initial=-np.inf)))))
 
 
 def smallest(comm: Comm, values: Any) -> float:

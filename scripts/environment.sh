@@ -120,7 +120,7 @@ install() {
     require_uv
     echo "Installing DOLFINx, PETSc, MPI and dcp into .venv"
     pwd -P >$STAMP
-    "$uv" pip install --quiet --python .venv/bin/python --only-binary :all: --require-hashes -r requirements.lock
+    "$uv" pip install --quiet --python .venv/bin/python --compile-bytecode --only-binary :all: --require-hashes -r requirements.lock
     "$uv" pip install --quiet --python .venv/bin/python --no-deps --no-build-isolation --editable .
     echo "$wanted" >$STAMP
 }

@@ -58,6 +58,25 @@ def study(
 
 @app.command()
 @grouped
+def adapt(
+    source: Source,
+    output: Output,
+    theta: Annotated[float | None, Option(help="The share of the squared estimator to refine. Default: 0.4.")] = None,
+    tolerance: Annotated[float | None, Option(help="Stop when the estimator is this small.")] = None,
+    max_cells: Annotated[int | None, Option(help="Stop at the first mesh with this many cells.")] = None,
+    max_steps: Annotated[int | None, Option(help="Stop after this many refinements.")] = None,
+    marking: Annotated[str | None, Option(help="dorfler, maximum or uniform.")] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the last finished level.")] = False,
+) -> None:
+    """Solve, estimate, mark and refine, with a checkpoint after each level."""
+    from dcp.cli.adaptive import run_adaptive
+
+    given = {"theta": theta, "tolerance": tolerance, "max_cells": max_cells, "max_steps": max_steps, "marking": marking}
+    run_adaptive(_job("adapt", source, output, {f"adapt.{key}": value for key, value in given.items()}), resume)
+
+
+@app.command()
+@grouped
 def compare(
     source: Source,
     output: Output,

@@ -29,15 +29,20 @@ def communicator(problem: Problem) -> Comm:
     return MPI.COMM_WORLD if problem._comm is None else problem._comm
 
 
+def regions_of(problem: Problem) -> Regions:
+    """Return the regions that need no labels."""
+    table = problem._settings.mesh
+    return Regions(sides=shapes.sides(table) if table.shape else {}, defined=problem._settings.regions)
+
+
 def build_domain(problem: Problem) -> Domain:
     comm, table = communicator(problem), problem._settings.mesh
-    regions = Regions(defined=problem._settings.regions)
+    regions = regions_of(problem)
     with located("mesh"):
         if problem._own[0] is not None:
             domain = _adopt(problem, regions)
         elif table.shape is not None:
             check_memory(comm, problem, shapes.cell_type(table), shapes.cell_count(table), table.refine)
-            regions = replace(regions, sides=shapes.sides(table))
             arrays = shapes.shape_arrays(comm, table)
             domain = Domain.from_arrays(comm, arrays, regions, repartition=comm.size > _SLABS_UP_TO)
         else:

@@ -1,0 +1,87 @@
+"""Checkpoints: a record and some tables whose rows are spread over the ranks, readable on any number of them.
+
+Each level is written beside the last and then renamed, so that a kill or a full disk leaves the last one whole.
+"""
+
+import io
+import json
+import re
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcp.errors import InputError
+from dcp.parallel import Array, Comm, collectively, on_root, share
+from dcp.results.files import draft_beside, to_json, write_file
+
+FORMAT = 1
+
+
+def levels_in(folder: Path) -> list[Path]:
+    """Return the finished levels' folders, the newest last."""
+    found = [path for path in folder.glob("level-*") if re.fullmatch(r"level-\d+", path.name)]
+    return sorted(found, key=lambda path: int(path.name.removeprefix("level-")))
+
+
+def write_checkpoint(
+    comm: Comm, folder: Path, number: int, record: Mapping[str, Any], tables: Mapping[str, Array]
+) -> None:
+    target = folder / f"level-{number}"
+    counts = {name: comm.allgather(len(rows)) for name, rows in tables.items()}
+    with draft_beside(comm, target) as draft:
+        with collectively(comm):
+            for name, rows in tables.items():
+                content = io.BytesIO()
+                np.save(content, rows)
+                write_file(draft / f"{name}-{comm.rank}.npy", [content.getvalue()])
+            if comm.rank == 0:
+                write_file(draft / "checkpoint.json", [to_json({"format": FORMAT, "rows": counts, **record}).encode()])
+
+        def publish() -> None:
+            draft.rename(target)
+            clear(folder, keep=target)
+
+        on_root(comm, publish)
+
+
+def clear(folder: Path, keep: Path | None = None) -> None:
+    """Remove the levels, the oldest first, and what killed runs have left. Other files stay."""
+    for path in levels_in(folder):
+        if path != keep:
+            path.rename(path.with_name(f".{path.name}.removed"))
+    for path in folder.glob(".level-*"):
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def read_checkpoint(comm: Comm, folder: Path) -> tuple[dict[str, Any], dict[str, Array]] | None:
+    """Return the newest level's record, and this rank's even share of each table; None if there is no level."""
+    if not (found := on_root(comm, lambda: levels_in(folder))):
+        return None
+    with collectively(comm):
+        try:
+            record = json.loads((found[-1] / "checkpoint.json").read_text("utf-8"))
+            if record["format"] > FORMAT:
+                raise InputError(f"{folder}: this checkpoint is from a newer dcp. Upgrade dcp.")
+            tables = {name: _read_share(comm, found[-1], name, counts) for name, counts in record["rows"].items()}
+        except (OSError, ValueError, LookupError, TypeError, EOFError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"{found[-1]}: this checkpoint is damaged ({error}). Start again without --resume."
+            ) from None
+    return record, tables
+
+
+def _read_share(comm: Comm, folder: Path, name: str, counts: list[int]) -> Array:
+    mine, starts, parts = share(comm, sum(counts)), np.cumsum([0, *counts]), []
+    for rank, count in enumerate(counts):
+        first, last = np.clip([mine.start - starts[rank], mine.stop - starts[rank]], 0, count)
+        if first < last or rank == 0:
+            rows = np.load(folder / f"{name}-{rank}.npy", mmap_mode="r" if count else None)
+            if len(rows) != count:
+                raise ValueError(f"{name}-{rank}.npy has {len(rows)} rows, not {count}")
+            parts.append(rows[first:last])
+    return np.concatenate(parts)

@@ -1,0 +1,183 @@
+"""SOLVE, ESTIMATE, MARK, REFINE."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcp.discretize.scheme import Scheme
+from dcp.discretize.transfer import samples_of, start_from
+from dcp.errors import DcpError, InputError, Interrupted, located, warn
+from dcp.mesh.build import build_domain
+from dcp.mesh.domain import Domain
+from dcp.mesh.limits import check_memory
+from dcp.mesh.marking import mark
+from dcp.mesh.refine import refine_marked, refine_regularly
+from dcp.parallel import largest, on_root, smallest, total
+from dcp.problem.model import Problem
+from dcp.problem.schema import AdaptTable
+from dcp.results.checkpoint import levels_in
+from dcp.results.result import Result
+from dcp.solvers.system import Start
+from dcp.studies.engine import Engine, Level, OnLevel, running
+from dcp.studies.fields import LiveFields
+from dcp.studies.interruption import Interruption
+from dcp.studies.resume import Stage, changed_problem, fingerprint, restore, store
+from dcp.studies.series import configured
+
+DEFAULT_MAX_CELLS = 20_000
+
+
+def adapt(
+    problem: Problem,
+    *,
+    theta: float | None = None,
+    tolerance: float | None = None,
+    max_cells: int | None = None,
+    max_steps: int | None = None,
+    marking: str | None = None,
+    checkpoint: str | Path | None = None,
+    resume: bool = False,
+    on_level: OnLevel = None,
+    **options: Any,
+) -> Result:
+    """Refine the mesh where the error estimator is large, until a stopping rule holds.
+
+    The first five keywords replace those of the problem's [adapt] table. On Ctrl-C this raises `dcp.Interrupted`,
+    whose `result` holds the finished levels.
+
+    Args:
+        checkpoint: A folder to keep the last finished level in.
+        resume: Go on from that level, if there is one.
+        on_level: Called with each level's figures as it ends.
+        options: As for `Problem.replace`.
+    """
+    given = {"theta": theta, "tolerance": tolerance, "max_cells": max_cells, "max_steps": max_steps, "marking": marking}
+    problem = configured(problem, options).replace(
+        {f"adapt.{key}": value for key, value in given.items() if value is not None}
+    )
+    if resume and checkpoint is None:
+        raise InputError("resume needs the checkpoint folder to resume from.")
+    with running(problem, "adapt", True, on_level) as engine, Interruption(engine.comm) as interruption:
+        loop = _Loop(engine, None if checkpoint is None else Path(checkpoint), interruption)
+        try:
+            return engine.result(stopped=loop.run(resume))
+        except KeyboardInterrupt:
+            if engine.fields is None or not interruption.agreed:
+                raise
+        except DcpError as error:
+            if engine.fields is None:
+                raise
+            if not total(engine.comm, interruption.received):  # else the signal ended a compiler
+                error.result = engine.result(stopped="failure")
+                raise
+        raise Interrupted(engine.result(stopped="interrupted"))
+
+
+class _Loop:
+    def __init__(self, engine: Engine, folder: Path | None, interruption: Interruption) -> None:
+        self.engine, self.folder, self.interruption = engine, folder, interruption
+        self.problem, self.comm = engine.problem, engine.comm
+        self.table = self.problem._settings.adapt
+        self.identity: dict[str, Any] = {}
+
+    def run(self, resume: bool) -> str:
+        """Return why it stopped."""
+        stage = self._resumed() if resume else None
+        if stage is None:
+            if self.folder is not None and on_root(self.comm, partial(levels_in, self.folder)):
+                raise InputError(f"{self.folder} already holds a checkpoint. Resume from it, or choose another folder.")
+            stage = self._finish(*self.engine.solve(self.problem, self._first_mesh))
+        while not (reason := self._reason_to_stop(stage.domain)):
+            self.interruption.poll()
+            stage = self._next(stage)
+        return reason
+
+    def _first_mesh(self) -> Domain:
+        domain = build_domain(self.problem)
+        if not domain.affine and self.table.marking != "uniform":
+            kind = f"curved {domain.cell_type.name}" if domain.simplex else domain.cell_type.name
+            raise InputError(
+                f"adapt: a mesh of {kind} cells cannot be refined locally. Use straight triangles or tetrahedra, "
+                'or adapt.marking = "uniform".'
+            )
+        return domain
+
+    def _next(self, stage: Stage) -> Stage:
+        parents = np.empty(0)
+
+        def refined() -> Domain:
+            nonlocal parents
+            if self.table.marking == "uniform":
+                domain, parents = refine_regularly(stage.domain)
+            else:
+                domain, parents = refine_marked(
+                    stage.domain, mark(self.comm, stage.indicators, self.table.marking, self.table.theta)
+                )
+            check_memory(self.comm, self.problem, domain.cell_type.name, domain.global_cells)
+            self.interruption.poll()
+            return domain
+
+        def start(scheme: Scheme) -> Start:
+            self.interruption.poll()
+            return start_from(stage.samples, parents, scheme)
+
+        return self._finish(*self.engine.solve(self.problem, refined, start))
+
+    def _finish(self, level: Level, fields: LiveFields) -> Stage:
+        """Store a level, and only then report it."""
+        engine, domain = self.engine, fields.solution.scheme.domain
+        engine.release()
+        level["imbalance"] = largest(self.comm, domain.owned_cells) * self.comm.size / domain.global_cells
+        stage = Stage(domain, fields.indicators, samples_of(fields.solution))
+        try:
+            if self.folder is not None:
+                self.identity = self.identity or on_root(self.comm, lambda: fingerprint(self.problem))
+                store(self.folder, self.identity, [*engine.levels, level], engine.warnings, stage)
+        finally:
+            engine.record(level, fields)
+        return stage
+
+    def _resumed(self) -> Stage | None:
+        """Solve the stored level once more. That gives its fields, and shows a change in data that have no file."""
+        assert self.folder is not None
+        with located(self.problem._label):
+            restored = restore(self.comm, self.folder, self.problem)
+        if restored is None:
+            warn(f"{self.folder} holds no finished level, so the run starts from the beginning.")
+            return None
+        engine, (record, stage) = self.engine, restored
+        stored_numbers = np.array(stage.domain.mesh.topology.original_cell_index)
+        level, fields = engine.solve(
+            self.problem, lambda: stage.domain, partial(start_from, stage.samples, stored_numbers)
+        )
+        engine.release()
+        last, accuracy = record["levels"][-1], max(1e-5, 100 * self.problem._settings.solver.tolerance)
+        if not all(
+            math.isclose(level[key], last[key], rel_tol=accuracy, abs_tol=1e-13) for key in ("cost", "estimator")
+        ):
+            raise changed_problem(self.folder, f"its last level now costs {level['cost']:.8g}, not {last['cost']:.8g}")
+        engine.warnings.extend(record["warnings"])
+        for level in record["levels"]:
+            engine.record(level, fields)
+        return stage._replace(samples=samples_of(fields.solution))
+
+    def _reason_to_stop(self, domain: Domain) -> str | None:
+        reason = stopping_rule(self.table, self.engine.levels)
+        if reason is None and smallest(self.comm, domain.diameters) < 1e-11 * np.abs(domain.extent).max():
+            warn("the smallest cells are near the round-off of their coordinates, so refinement stops.")
+            return "resolution"
+        return reason
+
+
+def stopping_rule(table: AdaptTable, levels: list[Level]) -> str | None:
+    """Return the key of the first rule that holds."""
+    unlimited = table.tolerance is None and table.max_cells is None and table.max_steps is None
+    rules = {
+        "tolerance": levels[-1]["estimator"] <= (table.tolerance or 0),
+        "max_cells": levels[-1]["cells"] >= (DEFAULT_MAX_CELLS if unlimited else table.max_cells or math.inf),
+        "max_steps": len(levels) > (table.max_steps or math.inf),
+    }
+    return next((key for key, holds in rules.items() if holds), None)

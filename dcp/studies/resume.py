@@ -1,0 +1,106 @@
+"""What an adaptive run stores after each level, and how it takes that up again."""
+
+import hashlib
+import json
+import tomllib
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dcp.discretize.transfer import Samples
+from dcp.errors import InputError
+from dcp.mesh.arrays import Group, MeshArrays
+from dcp.mesh.build import regions_of
+from dcp.mesh.distribute import carried
+from dcp.mesh.domain import Domain
+from dcp.mesh.files import input_files
+from dcp.parallel import Array, Comm, on_root
+from dcp.problem.model import Problem
+from dcp.results.checkpoint import read_checkpoint, write_checkpoint
+from dcp.studies.engine import Level
+
+_FREE_TO_CHANGE = ("title", "description", "solver.", "adapt.tolerance", "adapt.max_cells", "adapt.max_steps")
+
+
+class Stage(NamedTuple):
+    """A finished level: all that the next one needs."""
+
+    domain: Domain
+    indicators: Array
+    """Squared, on the owned cells."""
+    samples: Samples
+
+
+def fingerprint(problem: Problem) -> dict[str, Any]:
+    """Return the settings that decide the history by dotted key, with a digest in the place of each file's name."""
+
+    def flat(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+        if isinstance(value, dict):
+            for name, entry in value.items():
+                yield from flat(entry, f"{key}.{name}" if key else name)
+        elif key.lower().endswith((".file", ".tags")) and not key.startswith(
+            ("parameters.", "definitions.", "regions.")
+        ):
+            yield key, _digest(input_files(Path(value), None) if key.startswith("mesh.") else [Path(value)])
+        elif not key.startswith(_FREE_TO_CHANGE):
+            yield key, value
+
+    settings = problem._settings
+    defaults = {
+        "adapt.theta": settings.adapt.theta,
+        "adapt.marking": settings.adapt.marking,
+        "method.degree": settings.method.degree,
+    }
+    return json.loads(json.dumps(dict(flat(tomllib.loads(problem.to_toml()), "")) | defaults), parse_constant=str)
+
+
+def _digest(paths: list[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in paths:
+        try:
+            with path.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    return digest.hexdigest()
+
+
+def store(folder: Path, identity: dict[str, Any], levels: list[Level], warnings: list[str], stage: Stage) -> None:
+    arrays = stage.domain.to_arrays()
+    mesh = {
+        "cell_type": arrays.cell_type,
+        "degree": arrays.degree,
+        "groups": [asdict(group) for group in arrays.groups],
+    }
+    tables = {"points": arrays.points, "cells": arrays.cells, "indicators": stage.indicators}
+    tables |= {"sample_counts": stage.samples.counts, "samples": stage.samples.rows}
+    if arrays.labels is not None:
+        tables["labels"] = arrays.labels
+    record = {"problem": identity, "mesh": mesh, "warnings": warnings, "levels": levels}
+    write_checkpoint(stage.domain.comm, folder, len(levels), record, tables)
+
+
+def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any], Stage] | None:
+    """Return the stored record and stage. The stage's samples go by the cells' numbers in the files."""
+    if (stored := read_checkpoint(comm, folder)) is None:
+        return None
+    (record, tables), now = stored, on_root(comm, lambda: fingerprint(problem))
+    if changed := sorted(
+        key for key in now.keys() | record["problem"].keys() if now.get(key) != record["problem"].get(key)
+    ):
+        raise changed_problem(folder, f"{', '.join(changed)} {'differs' if len(changed) == 1 else 'differ'}")
+    mesh = record["mesh"]
+    groups = tuple(Group(**{**group, "labels": tuple(group["labels"])}) for group in mesh["groups"])
+    arrays = MeshArrays(
+        mesh["cell_type"], mesh["degree"], tables["points"], tables["cells"], tables.get("labels"), groups
+    )
+    domain = Domain.from_arrays(comm, arrays, regions_of(problem), repartition=True)
+    indicators = carried(domain.mesh, tables["indicators"])[: domain.owned_cells]
+    return record, Stage(domain, indicators, Samples(tables["sample_counts"], tables["samples"]))
+
+
+def changed_problem(folder: Path, how: str) -> InputError:
+    return InputError(
+        f"cannot resume from {folder}: the problem has changed ({how}). Undo the change, or start again without --resume."
+    )
