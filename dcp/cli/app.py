@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option
 
 import dcp
 from dcp.cli.options import Estimate, Json, Output, Quiet, Source, grouped
+from dcp.cli.reproduce import reproduce
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -119,6 +120,9 @@ def check(
     terminal.say(f"{report['title']}\n{describe_check(report)}")
     terminal.document(report)
     raise Exit(0 if report["passed"] else 1)
+
+
+app.command()(reproduce)
 
 
 @app.command("list")

@@ -1,0 +1,94 @@
+"""`dcp reproduce`: published beside computed."""
+
+import itertools
+import os
+import textwrap
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from dcp.cli.options import Output, grouped
+from dcp.errors import DcpError, InputError
+from dcp.runtime import load_dolfinx
+
+type Entry = Mapping[str, Any]
+
+_WIDTH = 12
+
+
+@grouped
+def reproduce(
+    output: Output,
+    paper: Annotated[
+        str | None, Argument(metavar="[PAPER]", help="energy, sipg, ldg, hdg or rda. Default: all.", show_default=False)
+    ] = None,
+    full: Annotated[bool, Option("--full", help="Run the papers' largest meshes.")] = False,
+) -> None:
+    """Recompute the papers' tables and figures, and show published beside computed."""
+    from dcp.cli.terminal import Terminal
+
+    if output.no_output and output.output is not None:
+        raise InputError("--output and --no-output contradict each other.")
+    terminal = Terminal(output.json, output.quiet)
+    load_dolfinx()
+    from mpi4py import MPI
+
+    from dcp.parallel import on_root
+    from dcp.results.folder import numbered
+    from dcp.studies import reproduce as papers
+    from dcp.studies.reproduce.saving import check_folder, save
+
+    names, comm = papers.chosen_papers(paper), MPI.COMM_WORLD
+    default = Path("results") / ("reproduce" if paper is None else f"reproduce-{names[0]}")
+    if not output.no_output:
+        folder = output.output or next(path for path in numbered(default) if not os.path.lexists(path))
+        on_root(comm, lambda: check_folder(folder, output.force))
+    with terminal.busy("Compiling and solving"):
+        document = papers.reproduce(paper, full=full, on_checks=lambda checks: terminal.say(describe(checks)))
+    terminal.say(_tally(document))
+    terminal.document(document)
+    if not output.no_output:
+        saved = save(comm, document, output.output or default, output.force, next_free=output.output is None)
+        terminal.say(f"Results are in {saved}")
+    if document["failures"]:
+        raise DcpError(f"{document['failures']} of the checks that are expected to reproduce did not.")
+
+
+def describe(checks: Sequence[Entry]) -> str:
+    """Return a table for each item of a paper."""
+    items: dict[str, list[Entry]] = {}
+    for check in checks:
+        items.setdefault(f"{check['paper']}: {check['item']}", []).append(check)
+    return "\n".join(line for title, rows in items.items() for line in _table(title, rows))
+
+
+def _table(title: str, checks: Sequence[Entry]) -> Iterator[str]:
+    """A column of numbers runs down beside its twin. Notes follow the table, each once."""
+    width = max(len(title), *(len(check["quantity"]) + 2 for check in checks))
+    notes = list(dict.fromkeys(check["note"] for check in checks if check["note"]))
+    yield f"{title:<{width}}  {'published':>{_WIDTH}}  {'computed':>{_WIDTH}}  verdict"
+    for check in checks:
+        verdict = check["verdict"] + (f" [{notes.index(check['note']) + 1}]" if check["note"] else "")
+        columns = [check["quantity"]], _cells(check["published"]), _cells(check["computed"]), [verdict]
+        for quantity, theirs, ours, last in itertools.zip_longest(*columns, fillvalue=""):
+            yield f"  {quantity:<{width - 2}}  {theirs:>{_WIDTH}}  {ours:>{_WIDTH}}  {last}".rstrip()
+    for number, note in enumerate(notes, 1):
+        yield textwrap.fill(f"[{number}] {note}", 110, initial_indent="  ", subsequent_indent="      ")
+    yield ""
+
+
+def _cells(value: Any) -> list[str]:
+    if isinstance(value, str):
+        return [value]
+    numbers = value if isinstance(value, list) else [value]
+    return [f"{number:.4e}" if 0 < abs(number) < 0.1 else f"{number:.5g}" for number in numbers]
+
+
+def _tally(document: Entry) -> str:
+    counts = Counter(check["verdict"] for check in document["checks"])
+    verdicts = ", ".join(f'{count} "{verdict}"' for verdict, count in counts.most_common())
+    outcome = "" if document["failures"] else " Everything that is expected to reproduce does."
+    return f"{len(document['checks'])} checks in {sum(document['seconds'].values()):.0f} s: {verdicts}.{outcome}"

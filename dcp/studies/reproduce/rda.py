@@ -1,0 +1,105 @@
+"""Li, Liu and Yin: the orders of Examples 1 to 3, and the local effectivities of Examples 4 and 5."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from dcp.results.tables import ERROR_LABELS
+from dcp.studies.engine import Level, running
+from dcp.studies.fields import LiveFields
+from dcp.studies.reproduce.orders import halving_orders
+from dcp.studies.reproduce.rda_measures import dg_errors, local_effectivities
+from dcp.studies.reproduce.records import Check, Figure, Records, Series
+from dcp.studies.reproduce.sources import errors_of, example, published
+from dcp.studies.reproduce.verdicts import bounded, claim, column, order_at_least
+
+LABELS = ERROR_LABELS | {"state_dg": "y DG", "adjoint_dg": "z DG", "control_recovered_l2": "recovered u L2"}
+CONTROL_MESHES = {1: "h_u = h", 2: "h_u = 4h²", 3: "h_u = 16h³"}
+"""By the power of h. All three are the state's mesh at h = 1/4."""
+
+CONVENTIONS = "The paper does not state its meshes or patches; its claim, that these stay bounded, is checked too."
+
+
+def constant_controls(name: str, first_figure: int, full: bool) -> Records:
+    """The control's mesh limits the sizes: at h = 1/16, h_u = 16h³ has 131,072 cells."""
+    counts = {1: 6 if full else 5, 2: 4 if full else 3, 3: 3}
+    for m, power in ((1, 1), (1, 2), (2, 2), (2, 3), (3, 3)):
+        levels = [_solve(name, m, 4 * 2**i, (power - 1) * i)[0] for i in range(counts[power])]
+        orders = _orders(min(m, power), min(m + 1, power), power)
+        yield from _convergence(f"Figure {first_figure + m - 1}", f"m = {m}, {CONTROL_MESHES[power]}", levels, orders)
+        if power == 1:
+            recovery = {"control_recovered_l2": 1.5}
+            yield from _convergence(f"Figure {first_figure + 3}", f"m = {m}, h_u = h", levels, recovery)
+
+
+def smooth_control(full: bool, degrees: tuple[int, ...] = (1, 2, 3)) -> Records:
+    for m in degrees:
+        levels = [_solve("rda-3", m, 4 * 2**i)[0] for i in range(6 if full else 4)]
+        yield from _convergence(f"Figure {8 + m}", f"m = {m}", levels, _orders(m, m + 1, m + 1))
+
+
+def effectivities(name: str, item: str, full: bool) -> Records:
+    table = published("rda", item)
+    sizes = table.pop("n")[: 6 if full else 5]
+    solves = (_solve(name, 1, n, estimate=True) for n in sizes)
+    runs = [(level, local_effectivities(fields, _penalty(1))) for level, fields in solves]
+    h, span, series = [1 / n for n in sizes], f"h = 1/{sizes[0]} to 1/{sizes[-1]}", []
+    cells = [level["cells"] for level, _ in runs]
+    for key, theirs in table.items():
+        field, extreme = key.split("_")
+        label = f"{extreme} local effectivity of {'y' if field == 'state' else 'z'}"
+        ours = [float(getattr(local[field], extreme)()) for _, local in runs]
+        yield Check(item, f"{label}, {span}", column(theirs[: len(h)], ours).unless(CONVENTIONS))
+        yield Check(item, f"{label}: range", bounded(cells, ours))
+        series += [Series(label, h, ours), Series(f"{label}, published", h, theirs[: len(h)])]
+    yield Figure(item, f"Local effectivities on {name}", "h", "effectivity", series)
+
+    item = "Figures 13 to 15" if name == "rda-1" else "Figures 17 to 19"
+    local = [local["control"] for _, local in runs]
+    medians, maxima = [float(np.median(values)) for values in local], [float(values.max()) for values in local]
+    overall = [level["estimator_parts"]["control"] / level["errors"]["control_l2"] for level, _ in runs]
+    if name == "rda-1":
+        judgement = claim("near 1", medians[-1], abs(medians[-1] - 1) <= 0.1, "It is more than 10% from 1.")
+        yield Check(item, f"median local effectivity of u off the bounds, h = 1/{sizes[-1]}", judgement)
+    else:
+        judgement = claim("below 4", maxima[-1], maxima[-1] < 4, "Some cells exceed 4.")
+        yield Check(item, f"max local effectivity of u off the bounds, h = 1/{sizes[-1]}", judgement)
+    yield Check(item, "sharp indicator / error of u: range", bounded(cells, overall))
+    curves = {"median off the bounds": medians, "max off the bounds": maxima, "whole domain": overall}
+    series = [Series(label, h, values) for label, values in curves.items()]
+    yield Figure(item, f"The control's effectivity on {name}", "h", "effectivity", series, log_y=False)
+
+
+def _penalty(m: int) -> int:
+    return 3 * m**2
+
+
+def _solve(name: str, m: int, n: int, refine: int = 0, estimate: bool = False) -> tuple[Level, LiveFields]:
+    problem = example(name, {"method.penalty": _penalty(m), "control.refine": refine}, degree=m, n=n)
+    with running(problem, "solve", estimate) as engine:
+        level, fields = engine.solve(problem)
+    level["errors"] |= dg_errors(fields, _penalty(m))
+    return level | {"name": name, "n": n}, fields
+
+
+def _orders(dg: int, l2: int, control: int) -> dict[str, float]:
+    """The bounds of Theorem 3 and section 5.2."""
+    return {"state_dg": dg, "adjoint_dg": dg, "state_l2": l2, "adjoint_l2": l2, "control_l2": control}
+
+
+def _convergence(item: str, case: str, levels: list[Level], orders: Mapping[str, float]) -> Records:
+    for name, order in orders.items():
+        computed = halving_orders(errors_of(levels, name))[-1]
+        yield Check(item, f"{LABELS[name]}, {case}: order at h = 1/{levels[-1]['n']}", order_at_least(order, computed))
+    series = [Series(LABELS[name], [1 / level["n"] for level in levels], errors_of(levels, name)) for name in orders]
+    yield Figure(item, f"Errors on {levels[0]['name']} with {case}", "h", "error", series, sorted(set(orders.values())))
+
+
+EXPERIMENTS = (
+    partial(constant_controls, "rda-1", 1),
+    partial(constant_controls, "rda-2", 5),
+    smooth_control,
+    partial(effectivities, "rda-1", "Table 1"),
+    partial(effectivities, "rda-2", "Table 2"),
+)

@@ -1,0 +1,69 @@
+"""What an experiment yields: checks, and the data of figures."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+MATCHES, IN_RATE, DIFFERS = "matches", "matches in rate", "does not match"
+
+type Values = Sequence[float]
+type Records = Iterator[Check | Figure]
+
+
+class Judgement(NamedTuple):
+    published: float | Values | str
+    """A number, a table's column, a range, or a claim in words."""
+    computed: float | Values
+    verdict: str
+    note: str = ""
+    explained: bool = False
+    """A mismatch has a known cause in the paper."""
+
+    def unless(self, reason: str) -> "Judgement":
+        """Give the known cause of a mismatch. It changes no verdict."""
+        return self._replace(explained=True).noting(reason) if self.verdict == DIFFERS else self
+
+    def noting(self, remark: str) -> "Judgement":
+        return self._replace(note=f"{self.note} {remark}".strip())
+
+
+@dataclass(frozen=True)
+class Check:
+    item: str
+    """Where the paper has it."""
+    quantity: str
+    judgement: Judgement
+
+    @property
+    def failed(self) -> bool:
+        """It should reproduce, and does not."""
+        return self.judgement.verdict == DIFFERS and not self.judgement.explained
+
+    def entry(self) -> dict[str, Any]:
+        judgement = self.judgement.noting("This is expected to reproduce.") if self.failed else self.judgement
+        fields = {key: getattr(judgement, key) for key in ("published", "computed", "verdict", "note")}
+        return {"item": self.item, "quantity": self.quantity, **fields}
+
+
+class Series(NamedTuple):
+    label: str
+    x: Values
+    y: Values
+
+
+@dataclass(frozen=True)
+class Figure:
+    """Its x axis is logarithmic."""
+
+    item: str
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    slopes: Values = ()
+    """Of reference lines: y is proportional to x to this power."""
+    log_y: bool = True
+
+    def entry(self) -> dict[str, Any]:
+        series = [{"label": label, "x": list(x), "y": list(y)} for label, x, y in self.series]
+        return vars(self) | {"series": series, "slopes": list(self.slopes)}
