@@ -4,7 +4,9 @@ import functools
 import importlib
 import importlib.util
 import os
+import signal
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +42,11 @@ def load_dolfinx() -> None:
         if "mpi4py.MPI" not in sys.modules:
             os.environ.setdefault("UCX_TLS", "self,sm,tcp")  # the wheel's MPICH fails on an unusable RDMA device
         importlib.import_module("dolfinx_solver")
+    handler = signal.getsignal(signal.SIGTERM)
     version = importlib.import_module("dolfinx").__version__
+    importlib.import_module("petsc4py.PETSc")
+    if callable(handler) and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)  # PETSc has put its own in, which aborts
     if not version.startswith("0.11."):
         raise InputError(f"dcp needs DOLFINx 0.11, and this environment has {version}.")
 

@@ -79,12 +79,19 @@ def peclet_number(domain: Domain, coefficients: Coefficients, degree: int) -> fl
     return largest(domain.comm, ratio * domain.diameters[: domain.owned_cells])
 
 
-def slowest_decay(domain: Domain, coefficients: Coefficients) -> float:
-    """Return about the least eigenvalue of the operator."""
-    count = total(domain.comm, len(coefficients.diffusion))
-    diffusion, speed, reaction = (total(domain.comm, values) / count for values in coefficients)
-    wave = np.pi * np.linalg.norm(1 / (domain.extent[1] - domain.extent[0]))
-    return float(diffusion * wave**2 + speed * wave / 2 + reaction)
+def unit_response(data: Data, coefficients: Coefficients) -> float:
+    """Return about the largest ‖y‖/‖u‖ for a gain of 1, as it would be on the mesh's bounding box."""
+    domain, comm = data.parts.domain, data.parts.domain.comm
+    sides = domain.extent[1] - domain.extent[0]
+    depth = float(1 / np.sum(2 / sides))  # volume over surface
+    if data.kind == "dirichlet":
+        return depth**0.5 if data.settings.cost.norm == "l2" else float(np.prod(sides)) ** (1 / domain.dimension)
+    count = total(comm, len(coefficients.diffusion))
+    diffusion, speed, reaction = (total(comm, values) / count for values in coefficients)
+    held = max(total(comm, data.parts.dirichlet) / total(comm, len(domain.boundary)), 0.01)
+    wave = np.pi * np.linalg.norm(1 / sides)
+    decay = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction)
+    return 1 / decay if data.kind == "distributed" else 1 / (decay * depth**0.5)
 
 
 def blame_not_finite(data: Data, assembler: Assembler, rules: list[Rule]) -> InputError:

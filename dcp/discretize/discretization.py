@@ -8,12 +8,11 @@ import numpy as np
 import ufl
 
 from dcp.discretize.assemble import function
-from dcp.discretize.checks import check_anchored, peclet_number, sample_coefficients, slowest_decay
+from dcp.discretize.checks import check_anchored, peclet_number, sample_coefficients, unit_response
 from dcp.discretize.constraints import constraints_of
 from dcp.discretize.matrices import Matrices, matrix_settings
 from dcp.discretize.parts import CONTROL, OBSERVED
 from dcp.discretize.scheme import Scheme
-from dcp.discretize.surface import boundary_laplacian
 from dcp.discretize.terms import ControlTerm, Integral, StateTerms
 from dcp.errors import warn
 from dcp.forms.cost import control_product
@@ -150,20 +149,11 @@ class Discretization:
     def _physics(self) -> Physics:
         scheme, control, domain = self.scheme, self.scheme.control, self.scheme.domain
         gain = np.nan_to_num(control.at_nodes(control.data.gain), posinf=0, neginf=0)
-        response, laplacian = 0.0, None
-        if scheme.parts.distributed:
-            response = largest(domain.comm, np.abs(gain)) / slowest_decay(domain, self.coefficients)
-        elif (
-            scheme.data.kind == "dirichlet"
-            and control.norm == "l2"
-            and domain.dimension > 1
-            and self.matrices.B_gradient is self.matrices.B
-        ):
-            laplacian = partial(boundary_laplacian, control)
-        return Physics(gain, response, self.peclet, laplacian, domain.size)
-
-    def cost(self, at: Iterate) -> float:
-        return self.system.cost(at.u, at.y)
+        response = largest(domain.comm, np.abs(gain)) * unit_response(scheme.data, self.coefficients)
+        smoothing = scheme.data.kind == "dirichlet" and control.norm == "l2" and domain.dimension > 1
+        exact = self.matrices.B_gradient is self.matrices.B
+        laplacian = partial(self.matrices.boundary_laplacian, control) if smoothing and exact else None
+        return Physics(gain, scheme.parts.distributed, response, self.peclet, laplacian, domain.size)
 
     def solution(self, optimum: Iterate, active: Projection) -> Solution:
         state, space, unknowns = self.scheme.state, self.scheme.control.space, self.matrices.unknowns

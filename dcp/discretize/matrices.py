@@ -6,9 +6,11 @@ import numpy as np
 
 from dcp.discretize.assemble import drop_round_off, vanishes
 from dcp.discretize.checks import is_indefinite, sufficient_penalty
+from dcp.discretize.control import ControlSpace
 from dcp.discretize.parts import OBSERVED
 from dcp.discretize.reconstruction import Reconstruction
 from dcp.discretize.strong import StrongValues
+from dcp.discretize.surface import boundary_laplacian
 from dcp.discretize.unknowns import Unknowns
 from dcp.errors import located, warn
 from dcp.forms.method import Fields
@@ -36,6 +38,7 @@ class Matrices:
 
     def __init__(self, scheme: "Scheme") -> None:
         self.arena = Arena()
+        self._laplacian: Mat | None = None
         try:
             with self.arena.active():
                 self.unknowns = _unknowns(scheme)
@@ -58,6 +61,12 @@ class Matrices:
 
     def close(self) -> None:
         self.arena.close()
+
+    def boundary_laplacian(self, control: ControlSpace) -> Mat:
+        if self._laplacian is None:
+            with self.arena.active():
+                self._laplacian = boundary_laplacian(control)
+        return self._laplacian
 
     def _operator(self, scheme: "Scheme") -> StateMatrix:
         state, comm, unknowns = scheme.state, scheme.domain.comm, self.unknowns

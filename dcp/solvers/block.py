@@ -68,7 +68,7 @@ class Block:
         self.unit = (dot(system.comm, weights, self.strength) / total(system.comm, weights) or 1.0) ** -0.5
         """z is solved for in this unit, which balances it against y."""
         self.amplification = self._amplification()
-        self.reach = _absolute(system.B) if system.physics.response else None
+        self.reach = _absolute(system.B) if system.physics.distributed else None
 
     def _shift(self, free: Array) -> Array:
         """Return χ at the state's unknowns."""

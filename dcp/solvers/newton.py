@@ -1,64 +1,83 @@
 """Globalised semismooth Newton.
 
-For a quadratic cost with gradient g, and a diagonal C below its Hessian, the optimum is the fixed point of
-v ↦ u(v) = Proj(v − C⁻¹g(v)). A Newton step minimises over the face that u(v) lies on. It is a descent direction of
-the dual function, which is convex and has the gradient (Hessian − C)(v − u(v)). Along the step g is affine, so the
-exact line search that prevents cycling costs no PDE solve.
-
-Further terms of the cost are met by an outer Newton method, each step of which is such a quadratic problem.
+For a small α, the active set is found along a path of falling α that starts where the problem is mild. Further terms
+of the cost are met by an outer Newton method, each step of which is a quadratic problem.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
 
 from dcp.errors import SolverError
-from dcp.parallel import Array, anywhere
-from dcp.solvers.constraints import Face, Projection
-from dcp.solvers.linalg import add, diagonal, dot, own, scratch, times
+from dcp.solvers.active_sets import ActiveSets, FaceSolver, Progress
+from dcp.solvers.constraints import Projection
+from dcp.solvers.linalg import add, dot, own, scratch, times
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System
 
 MAX_STEPS = 300
-_FORCING = 0.02
-"""While the active set changes, a step is solved to this fraction of the optimality residual."""
-
-
-class FaceSolver(Protocol):
-    def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
-        """Return the minimiser over the face, with this relative accuracy of the control."""
+_MILD = 30.0
+"""The reduced Hessian's condition number at which the path starts."""
+_PATH_RATIO = 5.0
+_WARM_STEPS = 10
+"""A start whose active set has not settled after so many steps is given up for the path."""
 
 
 def semismooth_newton(
     system: System,
-    face_solver: Callable[[Quadratic], FaceSolver],
+    face_solver: Callable[[System, Quadratic], FaceSolver],
     tolerance: float,
     start: Start | None,
     effort: Effort,
 ) -> tuple[Iterate, Projection]:
     """Return the optimum, and the constraints that are active there."""
-    size = len(system.r)
-    u, active = (np.zeros(size), np.zeros(size, dtype=np.int8)) if start is None else (start.u, start.active)
-    constraints = system.constraints
-    active = np.where(np.isfinite(np.where(active > 0, constraints.upper, constraints.lower)), active, 0)
-    guess, current = Projection(u, active.astype(np.int8), 0.0), None
-    for _ in range(MAX_STEPS):
+
+    def quadratic(system: System, at: Iterate | None, start: Progress, tolerance: float | None, steps: int) -> Progress:
         with scratch():
-            cost = _model(system, current)
-            new, guess = _ActiveSets(system, cost, face_solver(cost), effort).minimize(guess, current, tolerance)
+            cost = _model(system, at)
+            return ActiveSets(system, cost, face_solver(system, cost), effort).minimize(start, tolerance, steps)
+
+    progress = Progress(None, _first_guess(system, start))
+    if start is not None:
+        progress = quadratic(system, None, progress, tolerance, _WARM_STEPS)
+    if not progress.settled:
+        for i, alpha in enumerate(_path(system)):
+            first = progress if i else Progress(None, _first_guess(system, None))
+            progress = quadratic(replace(system, alpha=alpha), None, first, None, 30)
+        progress = quadratic(system, None, progress, tolerance, MAX_STEPS)
+    current = None
+    for _ in range(MAX_STEPS):
+        if not progress.settled or (new := progress.iterate) is None:
+            raise SolverError(f"the active set did not settle in {MAX_STEPS} Newton steps. Try a larger alpha.")
         if system.state_term is None and system.control_term is None:
-            return new, guess
+            return new, progress.guess
         if current is not None:
             change, scale = system.norm(new.u - current.u), system.norm(new.u)
             if change <= max(2 * tolerance * scale, 1e-12 * scale, system.negligible(new.y)):
-                return new, guess
+                return new, progress.guess
             if change > 1e-5 * scale:
                 new = current.towards(new, _damping(system, current, new))
         current = new
+        progress = quadratic(system, current, progress, tolerance, MAX_STEPS)
     raise SolverError(
         f"Newton's method did not converge in {MAX_STEPS} steps. Are the cost's further terms twice differentiable?"
     )
+
+
+def _first_guess(system: System, start: Start | None) -> Projection:
+    if start is None:
+        return Projection(np.zeros_like(system.r), np.zeros(len(system.r), dtype=np.int8), 0.0)
+    bound = np.where(start.active > 0, system.constraints.upper, system.constraints.lower)
+    return Projection(start.u, np.where(np.isfinite(bound), start.active, 0).astype(np.int8), 0.0)
+
+
+def _path(system: System) -> list[float]:
+    """Return the values of α that come before the system's own."""
+    if not system.constraints.any_inequality or (mild := system.physics.response**2 / _MILD) < _MILD * system.alpha:
+        return []
+    count = int(np.ceil(np.log(mild / system.alpha) / np.log(_PATH_RATIO)))
+    return np.geomspace(mild, system.alpha, count + 1)[:-1].tolist()
 
 
 def _model(system: System, at: Iterate | None) -> Quadratic:
@@ -86,65 +105,3 @@ def _damping(system: System, old: Iterate, new: Iterate) -> float:
         return 1.0
     end = next((t for t in 0.5 ** np.arange(50) if np.isfinite(slope(t))), 0.0)
     return end if slope(end) <= -initial / 4 else brentq(slope, 0.0, end, rtol=1e-2)
-
-
-class _ActiveSets:
-    """Solves one quadratic problem."""
-
-    def __init__(self, system: System, cost: Quadratic, solver: FaceSolver, effort: Effort) -> None:
-        self.system, self.cost, self.solver, self.effort = system, cost, solver, effort
-        self.C = diagonal(cost.H) if system.metric.cell_size == 1 else system.alpha * system.metric.convexity
-
-    def _step(self, guess: Projection, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
-        self.effort.newton += 1
-        return self.solver.minimize(self.system.constraints.face(guess, self.C), accuracy, near, final)
-
-    def minimize(self, guess: Projection, near: Iterate | None, tolerance: float) -> tuple[Iterate, Projection]:
-        system, constraints = self.system, self.system.constraints
-        if not constraints.any_inequality:
-            current = self._step(guess, tolerance, near, final=True)
-            return current, constraints.project(current.u, self.C)
-        accuracy, current, gradient = max(tolerance, 1e-3), near, None
-        fewest_changes, length = np.inf, 0.0
-        for _ in range(MAX_STEPS):
-            new = self._step(guess, accuracy, current, final=accuracy <= tolerance)
-            new_gradient = self.cost.gradient(system, new)
-            predicted = constraints.project(new.u - new_gradient / self.C, self.C)
-            changed = (predicted.active != guess.active) | (np.sign(predicted.multiplier) != np.sign(guess.multiplier))
-            changed &= ~constraints.pinned
-            allowed = max(tolerance * system.norm(new.u), system.negligible(new.y))
-            settled = system.norm(changed * (new.u - predicted.u)) <= allowed
-            if accuracy <= tolerance and (
-                settled or (gradient is not None and system.norm(new.u - current.u) <= allowed and length == 1)
-            ):
-                u = constraints.clip(new.u)
-                return Iterate(u, new.y, new.z), Projection(u, predicted.active, predicted.multiplier)
-            length, changes = 1.0, system.comm.allreduce(int(changed.sum()))
-            trusted = settled or not system.exact_gradient or (not system.metric.is_mass and changes < fewest_changes)
-            fewest_changes = min(fewest_changes, changes)
-            if current is not None and gradient is not None and not trusted:
-                length = self._line_search(current.u, gradient, new.u - current.u, new_gradient - gradient)
-                if length < 1:
-                    new, new_gradient = current.towards(new, length), gradient + length * (new_gradient - gradient)
-                    predicted = constraints.project(new.u - new_gradient / self.C, self.C)
-            current, gradient = new, new_gradient
-            guess = predicted._replace(u=current.u)
-            residual = system.norm(current.u - predicted.u) / max(system.norm(predicted.u), np.finfo(float).tiny)
-            accuracy = min(accuracy / (1 if length else 100), _FORCING * residual**1.5)
-            if settled or not anywhere(system.comm, changed) or accuracy < 10 * tolerance:
-                accuracy = tolerance
-        raise SolverError(f"the active set did not settle in {MAX_STEPS} Newton steps. Try a larger alpha.")
-
-    def _line_search(self, v: Array, g: Array, dv: Array, dg: Array) -> float:
-        """Return the step in [0, 1] that minimises the dual function."""
-        system = self.system
-        curved = dg - self.C * dv
-        origin, direction = v - g / self.C, dv - dg / self.C
-
-        def slope(t: float) -> float:
-            u = system.constraints.project(origin + t * direction, self.C).u
-            return dot(system.comm, curved, v + t * dv - u)
-
-        if not (initial := slope(0.0)) < 0:
-            return 1.0 if slope(1.0) <= initial else 0.0
-        return 1.0 if slope(1.0) <= -initial / 10 else brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-2)

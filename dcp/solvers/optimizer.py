@@ -12,7 +12,8 @@ from dcp.solvers.constraints import Projection
 from dcp.solvers.descent import fixed_point, projected_gradient
 from dcp.solvers.direct import Direct
 from dcp.solvers.linalg import Arena, scratch
-from dcp.solvers.newton import FaceSolver, semismooth_newton
+from dcp.solvers.active_sets import FaceSolver
+from dcp.solvers.newton import semismooth_newton
 from dcp.solvers.options import user_options, wants_iteration
 from dcp.solvers.reduced import Reduced
 from dcp.solvers.state import StateSolver
@@ -71,7 +72,7 @@ def plans(system: System, settings: Settings) -> list[Plan]:
     small, response = reduced[0].state_solver == "factorization", system.physics.response
     stiff = response**2 > _BLOCK_FROM * system.alpha
     return (
-        block * bool(response and (stiff or not small))
+        block * (system.physics.distributed and (stiff or not small))
         + reduced
         + [direct] * (small and settings.state_solver == "auto")
     )
@@ -134,7 +135,7 @@ class Optimizer:
             self._nonzeros = solver.nonzeros
             return solver
 
-        def face_solver(cost: Quadratic) -> FaceSolver:
+        def face_solver(system: System, cost: Quadratic) -> FaceSolver:
             if plan.algorithm == "direct":
                 direct = Direct(system, cost)
                 self._nonzeros = int(direct.A.getInfo()["nz_used"])

@@ -78,8 +78,9 @@ class Physics:
 
     gain: Array
     """At the control's nodes."""
+    distributed: bool
     response: float
-    """About the largest ‖y‖/‖u‖ of a distributed control, or 0 for a boundary control."""
+    """About the largest ‖y‖/‖u‖."""
     peclet: float
     """The largest cell Péclet number."""
     boundary_laplacian: Callable[[], Mat] | None = None

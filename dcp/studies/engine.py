@@ -158,7 +158,7 @@ def _figures(discretization: Discretization, optimum: Optimum, fields: LiveField
         "unknowns": comm.allreduce(2 * system.A.sizes[-1] + len(u)),
         "nonzeros": optimum.nonzeros,
         "h": largest(comm, domain.diameters),
-        "cost": discretization.cost(optimum.iterate),
+        "cost": system.cost(u, optimum.iterate.y),
         "converged": True,
         "control": {
             "min": smallest(comm, u),

@@ -1,0 +1,106 @@
+"""Semismooth Newton for a quadratic cost with constraints.
+
+With the gradient g, and a diagonal C below the Hessian, the optimum is the fixed point of v ↦ u(v) = Proj(v − C⁻¹g(v)).
+A Newton step minimises over the face that u(v) lies on. Full steps are taken for as long as each changes fewer nodes
+than any before, which cannot go on for ever. Any other step is damped: it is a descent direction of the dual function,
+which is convex and has the gradient (Hessian − C)(v − u(v)). Along the step g is affine, so the exact line search that
+prevents cycling costs no PDE solve.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.optimize import brentq
+
+from dcp.parallel import Array, total
+from dcp.solvers.constraints import Face, Projection
+from dcp.solvers.linalg import diagonal, dot
+from dcp.solvers.system import Effort, Iterate, Quadratic, System
+
+_FIRST_ACCURACY = 1e-2
+_FORCING = 0.1
+"""While the active set changes, a step is solved to this fraction of the optimality residual."""
+_NEARLY = 0.1
+"""An active set has nearly settled when a step changes this fraction of the free nodes."""
+
+
+class FaceSolver(Protocol):
+    def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
+        """Return the minimiser over the face, with this relative accuracy of the control."""
+
+
+class Progress(NamedTuple):
+    iterate: Iterate | None
+    guess: Projection
+    """The control, and the constraints that are thought to be active."""
+    settled: bool = False
+
+
+class ActiveSets:
+    def __init__(self, system: System, cost: Quadratic, solver: FaceSolver, effort: Effort) -> None:
+        self.system, self.cost, self.solver, self.effort = system, cost, solver, effort
+        self.C = diagonal(cost.H) if system.metric.cell_size == 1 else system.alpha * system.metric.convexity
+
+    def _step(self, guess: Projection, accuracy: float, near: Iterate | None, final: bool) -> tuple[Iterate, Array]:
+        """Return the minimiser over a face, and its gradient without the solver's residual, which 1/α would blow up."""
+        self.effort.newton += 1
+        face = self.system.constraints.face(guess, self.C)
+        new = self.solver.minimize(face, accuracy, near, final)
+        gradient = self.cost.gradient(self.system, new)
+        return new, gradient - self.C * face.restricted(lambda r: r / self.C)(gradient)
+
+    def minimize(self, start: Progress, tolerance: float | None, max_steps: int) -> Progress:
+        """Without a tolerance, go on only until the active set has nearly settled."""
+        system, constraints, (current, guess, _) = self.system, self.system.constraints, start
+        if tolerance is not None and not constraints.any_inequality:
+            current, _ = self._step(guess, tolerance, current, final=True)
+            return Progress(current, constraints.project(current.u, self.C), True)
+        goal = tolerance or 0.0
+        accuracy, gradient, fewest_changes, length = max(goal, _FIRST_ACCURACY), None, np.inf, 0.0
+        for _ in range(max_steps):
+            new, new_gradient = self._step(guess, accuracy, current, final=accuracy <= goal)
+            predicted = constraints.project(new.u - new_gradient / self.C, self.C)
+            changed = (predicted.active != guess.active) | (np.sign(predicted.multiplier) != np.sign(guess.multiplier))
+            changes = total(system.comm, changed & ~constraints.pinned)
+            if tolerance is None and changes <= _NEARLY * total(system.comm, predicted.active == 0):
+                return Progress(new, _without_leaps(guess, predicted, new.u), True)
+            allowed = max(goal * system.norm(new.u), system.negligible(new.y))
+            settled = system.norm(changed * (new.u - predicted.u)) <= allowed
+            if current is not None and length == 1:  # round-off may flip nodes whose multiplier is zero
+                settled = settled or system.norm(new.u - current.u) <= allowed
+            if settled and accuracy <= goal:
+                u = constraints.clip(new.u)
+                return Progress(Iterate(u, new.y, new.z), predicted._replace(u=u), True)
+
+            if current is None or gradient is None or settled or changes < fewest_changes or not system.exact_gradient:
+                length, guess = 1.0, _without_leaps(guess, predicted, new.u)
+            else:
+                length = self._line_search(current.u, gradient, new.u - current.u, new_gradient - gradient)
+                new, new_gradient = current.towards(new, length), gradient + length * (new_gradient - gradient)
+                predicted = constraints.project(new.u - new_gradient / self.C, self.C)
+                guess = predicted._replace(u=new.u)
+            current, gradient, fewest_changes = new, new_gradient, min(fewest_changes, changes)
+            residual = system.norm(new.u - predicted.u) / max(system.norm(predicted.u), np.finfo(float).tiny)
+            accuracy = max(min(accuracy / (1 if length == 1 else 10), _FORCING * residual**1.5), 1e-10)
+            if tolerance is not None and (settled or accuracy < max(10 * tolerance, 2e-10)):
+                accuracy = tolerance
+        return Progress(current, guess)
+
+    def _line_search(self, v: Array, g: Array, dv: Array, dg: Array) -> float:
+        """Return the step in [0, 1] that minimises the dual function."""
+        system = self.system
+        curved = dg - self.C * dv
+        origin, direction = v - g / self.C, dv - dg / self.C
+
+        def slope(t: float) -> float:
+            u = system.constraints.project(origin + t * direction, self.C).u
+            return dot(system.comm, curved, v + t * dv - u)
+
+        if not (initial := slope(0.0)) < 0:
+            return 1.0 if slope(1.0) <= initial else 0.0
+        return 1.0 if slope(1.0) <= -initial / 10 else brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-2)
+
+
+def _without_leaps(old: Projection, new: Projection, u: Array) -> Projection:
+    """Free a node before it goes to its other bound. Where α is small, nearly every node would leap."""
+    return Projection(u, np.where(old.active * new.active < 0, 0, new.active).astype(np.int8), new.multiplier)
