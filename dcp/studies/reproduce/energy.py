@@ -13,7 +13,8 @@ from dcp.studies.series import study
 
 
 def tables(full: bool) -> Records:
-    levels = study(example("energy-tables"), 7 if full else 5).levels
+    """Five digits of errors near 1e-6 need a tighter solve than the default."""
+    levels = study(example("energy-tables", {"solver.tolerance": 1e-11}), 7 if full else 5).levels
     for item, norm, order in (("Table 6.1", "H1 seminorm", 1), ("Table 6.2", "L2 norm", 2)):
         table = published("energy", item)
         sizes, series = table.pop("n")[: len(levels)], []
