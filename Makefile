@@ -3,7 +3,7 @@ TREE := build/lint
 TESTS := tests
 WORKERS := 2
 
-.PHONY: help install run test lint lock clean
+.PHONY: help install run test lint bench lock clean
 
 help: ## list these targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-8s %s\n", $$1, $$2 }' Makefile
@@ -25,6 +25,10 @@ lint: install ## check style, types and the layering of imports
 	@ln -s $(addprefix ../../../,$(wildcard dcp/*) forms problems) $(TREE)/dcp
 	cd $(TREE) && ../../$(BIN)/mypy --config-file ../../pyproject.toml
 	cd $(TREE) && ../../$(BIN)/lint-imports --no-logo --no-cache ../../pyproject.toml
+
+bench: install ## measure the speed targets; SECTIONS="floor hdg" picks some
+	@$(SHELL) scripts/environment.sh ngsolve
+	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
 lock: ## write the lock files from pyproject.toml; UPGRADE=1 takes the newest versions
 	@$(SHELL) scripts/environment.sh lock $(if $(UPGRADE),--upgrade)

@@ -13,14 +13,21 @@ type Comm = Any  # mpi4py.MPI.Intracomm; importing it would start MPI
 type Array = NDArray[Any]
 
 
+def _gathered(comm: Comm, value: float) -> Array:
+    """Return every rank's value. Reducing these in rank order gives all ranks the same bits, and keeps a NaN."""
+    values = np.empty(comm.size)
+    comm.Allgather(np.array([value], dtype=float), values)
+    return values
+
+
 def total(comm: Comm, values: Any) -> float:
     """Return the sum of all ranks' values."""
-    return comm.allreduce(float(np.sum(values)))
+    return float(_gathered(comm, np.sum(values)).sum())
 
 
 def largest(comm: Comm, values: Any) -> float:
     """Return the largest of all ranks' values; -inf if there are none, and NaN if one is."""
-    return float(np.max(comm.allgather(float(np.max(np.asarray(values, dtype=float), initial=-np.inf)))))
+    return float(_gathered(comm, np.max(np.asarray(values, dtype=float), initial=-np.inf)).max())
 
 
 def smallest(comm: Comm, values: Any) -> float:
@@ -30,17 +37,19 @@ def smallest(comm: Comm, values: Any) -> float:
 
 def anywhere(comm: Comm, flags: Any) -> bool:
     """Tell whether any flag on any rank is set."""
-    return comm.allreduce(int(np.any(flags))) > 0
+    return total(comm, np.any(flags)) > 0
 
 
 def first(comm: Comm, rows: Array) -> Array | None:
     """Return the first row of the first rank that has any."""
-    return next((share[0] for share in comm.allgather(rows[:1]) if len(share)), None)
+    if not anywhere(comm, len(rows)):
+        return None
+    return next(share[0] for share in comm.allgather(rows[:1]) if len(share))
 
 
 def offsets(comm: Comm, count: int) -> Array:
     """Return where each rank's rows start, and where the last one's end."""
-    return np.cumsum([0, *comm.allgather(count)])
+    return np.cumsum([0, *_gathered(comm, count).astype(np.int64)])
 
 
 def share(comm: Comm, count: int) -> range:
@@ -56,8 +65,8 @@ def collectively(comm: Comm) -> Iterator[None]:
         yield
     except (DcpError, OSError) as error:
         failure = error
-    if failures := [error for error in comm.allgather(failure) if error is not None]:
-        raise failures[0]
+    if anywhere(comm, failure is not None):
+        raise next(error for error in comm.allgather(failure) if error is not None)
 
 
 def on_root[T](comm: Comm, action: Callable[[], T]) -> T:

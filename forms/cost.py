@@ -41,8 +41,14 @@ def energy_indicators(
     free, sensitivity, ds_control = controlled
     h, h_facet, n, d = geometry.h, geometry.h_facet, geometry.n, u - reference
     own = div(grad(d)) - (d if norm == "h1" else 0)
+
+    def beyond_adjoint(f: Expr) -> Expr:
+        """For a harmonic reference this residual is the adjoint's, which the paper counts once."""
+        adjoint_residual = f - adjoint.operator(z)
+        return max_value((own - adjoint_residual / alpha) ** 2 - adjoint_residual**2, 0)
+
     return {
-        "residual": sum(h**2 * (own - (f - adjoint.operator(z)) / alpha) ** 2 * dx for f, dx, _ in adjoint.sources),
+        "residual": sum(h**2 * beyond_adjoint(f) * dx for f, dx, _ in adjoint.sources),
         "flux_jump": avg(h_facet) * jump(grad(u), n) ** 2 * geometry.dS,
         "boundary": free * h_facet * (dot(grad(d), n) + sensitivity / alpha) ** 2 * ds_control
         + h_facet * dot(grad(d), n) ** 2 * uncontrolled,

@@ -3,7 +3,7 @@
 Corekli, "The SIPG method of Dirichlet boundary optimal control problems with weakly imposed boundary conditions".
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.forms.method import Block, Fields, Method, discontinuous
@@ -12,7 +12,7 @@ from ufl import avg, dot, grad, inner, jump
 
 class SIPG(Method):
     name = "sipg"
-    options: Any = ("penalty",)
+    options: ClassVar[tuple[str, ...]] = ("penalty",)
 
     @classmethod
     def blocks(cls, cell: Any, degree: int) -> list[Block]:

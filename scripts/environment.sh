@@ -125,15 +125,23 @@ install() {
     echo "$wanted" >$STAMP
 }
 
+# NGSolve brings its own BLAS, so the benchmarks keep it in an environment of its own.
+ngsolve() {
+    require_uv
+    [ -x build/ngsolve/bin/python ] || "$uv" venv --quiet --python .venv/bin/python build/ngsolve
+    "$uv" pip install --quiet --python build/ngsolve/bin/python --only-binary :all: --require-hashes -r benchmarks/ngsolve.lock
+}
+
 lock() {
     require_uv
     set -- pip compile --quiet --generate-hashes --custom-compile-command "make lock" \
         --python-version 3.12 --python-platform x86_64-manylinux_2_34 "$@"
     "$uv" "$@" pyproject.toml --extra binary --group dev --output-file requirements.lock
+    "$uv" "$@" --group bench --output-file benchmarks/ngsolve.lock
     "$uv" "$@" --group bootstrap --output-file scripts/bootstrap.lock
 }
 
 case "${1:-}" in
-install | lock) "$@" ;;
-*) fail "usage: scripts/environment.sh install | lock [--upgrade]" ;;
+install | ngsolve | lock) "$@" ;;
+*) fail "usage: scripts/environment.sh install | ngsolve | lock [--upgrade]" ;;
 esac

@@ -18,8 +18,9 @@ _EXACT = {
 
 
 def manufactured(method, kind, dimension=2, degree=1, n=4, bounded=False, **settings):
-    """The control acts on a part only. With `bounded`, it is a clipped formula with both bounds active somewhere.
+    """The control acts on a part only. With `bounded`, it is a ramp between its bounds, in 2D.
 
+    The ramp's kinks are at 1/3 and 2/3, so they keep their place within the cells when h is halved.
     `settings` are further changes, with __ for the dot.
     """
     boundary = {"left": {"dirichlet": "auto"}, "right": {"dirichlet": "auto"}, "rest": {"neumann": "auto", "robin": 2}}
@@ -37,7 +38,8 @@ def manufactured(method, kind, dimension=2, degree=1, n=4, bounded=False, **sett
     if bounded:
         del exact["control"]
         control |= {"lower": -1.5, "upper": 1.0}
-        cost["control_reference"] = {"distributed": "4 - 5*y", "neumann": "6 - 8*x", "dirichlet": "-2 - 8*y"}[kind]
+        pull = "2*pi*(1 + y^2)" if kind == "dirichlet" else "2*sin(pi*x)*(1 + y^2)"  # gain·z/alpha, or its flux
+        cost["control_reference"] = f"{pull} + 3.5 - 7.5*{'x' if kind == 'neumann' else 'y'}"
     problem = dcp.Problem(
         mesh={"shape": ("interval", "rectangle", "box")[dimension - 1], "n": n},
         regions={"west": "x < 0.5"},

@@ -24,7 +24,7 @@ from dolfinx import fem, jit
 from mpi4py import MPI
 
 from dcp.errors import InputError
-from dcp.parallel import Array, Comm, collectively
+from dcp.parallel import Array, Comm, anywhere, collectively
 from dcp.runtime import cache_folder
 
 # FFCx's defaults round tabulated basis functions to six digits where they are near 0 or ±1.
@@ -69,7 +69,7 @@ def _ensure_compiled(comm: Comm, item: Any) -> dict[str, Any]:
     )
     folder = cache_folder() / ffcx.naming.compute_signature([item], repr(build))
     options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
-    for turn in (comm.rank == 0, comm.rank > 0):
+    for turn in (comm.rank == 0, comm.rank > 0) if anywhere(comm, not _is_whole(folder)) else ():
         with collectively(comm):
             if turn and not _is_whole(folder):
                 _compile(item, folder, options)

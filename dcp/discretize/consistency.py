@@ -30,6 +30,10 @@ def relative_residuals(scheme: Scheme) -> dict[str, float]:
     return found if missed_integral is None else found | {"integral constraint": missed_integral}
 
 
+def _gradient_squared(v: Expr) -> Expr:
+    return 0 if isinstance(v, ufl.classes.Zero) else inner(grad(v), grad(v))
+
+
 def _squares(pieces: list[tuple[Expr, Expr, ufl.Measure]]) -> Residual:
     return sum(r**2 * measure for r, _, measure in pieces), sum(size * measure for _, size, measure in pieces)
 
@@ -37,7 +41,7 @@ def _squares(pieces: list[tuple[Expr, Expr, ufl.Measure]]) -> Residual:
 def _equation(name: str, v: Expr, equation: Equation, scheme: Scheme) -> dict[str, Residual]:
     L, n, length = equation.operator, scheme.data.binder.n, scheme.data.binder.constant(scheme.domain.size)
     flux = L.flux(v)
-    terms = inner(grad(flux), grad(flux)) + L.transport(v) ** 2 + inner(flux, flux) / length**2
+    terms = _gradient_squared(flux) + L.transport(v) ** 2 + inner(flux, flux) / length**2
 
     def neumann(piece: Piece) -> tuple[Expr, Expr, ufl.Measure]:
         g, ds, robin = piece
@@ -76,7 +80,7 @@ def _optimality(scheme: Scheme, rule: int) -> tuple[dict[str, Residual], float |
     if norm != "l2":
         inside = (
             div(grad(d)) - (d if norm == "h1" else 0),
-            inner(grad(grad(u)), grad(grad(u))) + u**2,
+            _gradient_squared(grad(u)) + u**2,
             scheme.parts.dx(rule),
         )
         elsewhere = (dot(grad(d), data.binder.n), inner(grad(u), grad(u)), scheme.parts.ds(rule, UNCONTROLLED))

@@ -55,16 +55,16 @@ class _Canvas:
         return result.x.array.copy()
 
     def fitted(self, source: Any) -> Array:
-        """Return the polynomial nearest to values at quadrature points, kept within their range on each cell."""
+        """Return the polynomial nearest to values at quadrature points. It may leave their range."""
         points, weights = source.ufl_element().custom_quadrature()
         basis = self.space.element.basix_element.tabulate(0, points)[0, :, :, 0] * np.sqrt(weights)[:, None]
         samples = _by_cell(source)
-        nodal = (
-            (samples * np.sqrt(weights)) @ np.linalg.pinv(basis).T if len(points) >= basis.shape[1] else samples[:, :1]
-        )
+        if len(points) >= basis.shape[1]:
+            nodal = (samples * np.sqrt(weights)) @ np.linalg.pinv(basis).T
+        else:
+            nodal = (samples @ weights / weights.sum())[:, None]
         result = np.zeros(self.space.dofmap.list.size)
-        low, high = samples.min(axis=1, keepdims=True), samples.max(axis=1, keepdims=True)
-        result[self.space.dofmap.list[: len(samples)]] = np.clip(nodal, low, high)
+        result[self.space.dofmap.list[: len(samples)]] = nodal
         return result
 
     def grid(self, point_data: dict[str, Array], cell_data: dict[str, Array] | None = None) -> Grid:
@@ -114,6 +114,8 @@ def _control_grid(solution: Solution, recovered: Any) -> Grid:
     ):
         if given is not None:
             values[name] = sample(function(control.space, np.where(np.isfinite(bound), bound, np.nan)))
+            if quadrature:
+                values["control"] = (np.fmax if name == "lower" else np.fmin)(values["control"], values[name])
     if recovered is not None:
         values["recovered_control"] = canvas.values(recovered)
     return canvas.grid(values)

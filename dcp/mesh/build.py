@@ -18,9 +18,6 @@ from dcp.mesh.refine import refine_regularly
 from dcp.parallel import Array, Comm, anywhere, collectively, first, largest
 from dcp.problem.model import Problem
 
-_SLABS_UP_TO = 8
-"""Ranks. With more, slabs of a shape have too much surface, and a graph partitioner pays."""
-
 
 def communicator(problem: Problem) -> Comm:
     """Return the communicator that the problem is solved on."""
@@ -43,8 +40,7 @@ def build_domain(problem: Problem) -> Domain:
             domain = _adopt(problem, regions)
         elif table.shape is not None:
             check_memory(comm, problem, shapes.cell_type(table), shapes.cell_count(table), table.refine)
-            arrays = shapes.shape_arrays(comm, table)
-            domain = Domain.from_arrays(comm, arrays, regions, repartition=comm.size > _SLABS_UP_TO)
+            domain = Domain(comm, shapes.shape_mesh(comm, table), None, regions)
         else:
             domain = Domain.from_arrays(comm, _read(comm, problem), regions, repartition=True)
         if table.shape is None:

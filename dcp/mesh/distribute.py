@@ -4,9 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import ufl
 from basix.ufl import element
-from dolfinx import graph
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+from dolfinx import cpp, graph
+from dolfinx.common import IndexMap
+from dolfinx.fem import coordinate_element
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_geometry, create_mesh, to_type
 
 from dcp.mesh.arrays import MeshArrays
 from dcp.parallel import Array, Comm, fetch_rows, offsets, share
@@ -20,6 +23,12 @@ def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Me
 
     Each cell stays on the rank that holds it, unless `repartition` is set.
     """
+    if comm.size == 1 and arrays.degree == 1 and not repartition:
+        used = np.zeros(len(arrays.points), dtype=bool)
+        used[arrays.cells] = True
+        vertices, cells = IndexMap(comm, int(used.sum())), IndexMap(comm, len(arrays.cells))
+        local = (np.cumsum(used, dtype=np.int32) - 1)[arrays.cells]
+        return from_local_cells(arrays.cell_type, arrays.points[used], local, vertices, cells), arrays.labels
     coordinates = element("Lagrange", arrays.cell_type, arrays.degree, shape=(arrays.points.shape[1],))
     partitioner = None
     if comm.size > 1:
@@ -32,6 +41,21 @@ def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Me
             partitioner = create_cell_partitioner(_stay_in_place, GhostMode.shared_facet, 2)
     mesh = create_mesh(comm, arrays.cells, coordinates, arrays.points, partitioner)
     return mesh, None if arrays.labels is None else carried(mesh, arrays.labels)
+
+
+def from_local_cells(cell_type: str, points: Array, cells: Array, vertex_map: Any, cell_map: Any) -> Mesh:
+    """Return the mesh of straight cells whose numbering and ghosts are already known.
+
+    This spares `create_mesh`'s dual graph and renumbering, which take as long as a multigrid solve.
+    """
+    coordinates = element("Lagrange", cell_type, 1, shape=(points.shape[1],))
+    cells = np.ascontiguousarray(cells, dtype=np.int32)
+    connectivity = graph.adjacencylist(cells)._cpp_object
+    topology = cpp.mesh.Topology(to_type(cell_type), vertex_map, cell_map, connectivity, global_numbers(cell_map))
+    geometry = create_geometry(
+        vertex_map, cells, coordinate_element(coordinates.basix_element), np.array(points), global_numbers(vertex_map)
+    )
+    return Mesh(cpp.mesh.Mesh_float64(vertex_map.comm, topology, geometry._cpp_object), ufl.Mesh(coordinates))
 
 
 def carried(mesh: Mesh, rows: Array) -> Array:

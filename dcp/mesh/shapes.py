@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh
 
 from dcp.mesh.arrays import MeshArrays
+from dcp.mesh.distribute import distribute, from_local_cells
 from dcp.parallel import Array, Comm, share
 from dcp.problem.schema import MeshTable
 
@@ -20,6 +23,10 @@ _SIMPLICES = {
     "box": [[0, 1, 3, 7], [0, 1, 5, 7], [0, 2, 3, 7], [0, 2, 6, 7], [0, 4, 5, 7], [0, 4, 6, 7]],
 }
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+_SLABS_UP_TO = 8
+"""Ranks. With more, slabs have too much surface, and a graph partitioner pays."""
+_LEAST_LAYERS = 4
+"""A rank. With fewer, whole layers would leave the ranks too uneven."""
 
 
 def cell_type(table: MeshTable) -> str:
@@ -32,35 +39,74 @@ def cell_count(table: MeshTable) -> int:
     return (boxes * 3 // 4 if table.shape == "lshape" else boxes) * len(_pattern(table))
 
 
-def shape_arrays(comm: Comm, table: MeshTable) -> MeshArrays:
-    """Return this rank's share of the shape."""
-    grid = _grid(table)
+def shape_mesh(comm: Comm, table: MeshTable) -> Mesh:
+    regular = table.shape not in ("interval", "lshape") and table.diagonal != "crossed"
+    if regular and comm.size <= _SLABS_UP_TO and _grid(table)[-1] >= _LEAST_LAYERS * comm.size:
+        return _layered_mesh(comm, table)
+    boxes, nodes = share(comm, cell_count(table) // len(_pattern(table))), math.prod(n + 1 for n in _grid(table))
+    points = _points(table, share(comm, nodes + (table.diagonal == "crossed") * math.prod(_grid(table))))
+    arrays = MeshArrays(cell_type(table), 1, points, _cells(table, boxes))
+    return distribute(comm, arrays, repartition=comm.size > _SLABS_UP_TO)[0]
+
+
+def _layered_mesh(comm: Comm, table: MeshTable) -> Mesh:
+    """Give each rank whole layers of the grid. Then the owner of every vertex and cell follows from its number."""
+    *across, layers = _grid(table)
+    boxes, nodes = math.prod(across), math.prod(n + 1 for n in across)
+    cells_per_layer, mine = boxes * len(_pattern(table)), share(comm, layers)
+    first, last = mine.start * nodes, (mine.stop + (mine.stop == layers)) * nodes
+    cells, ghost_numbers = [_cells(table, range(mine.start * boxes, mine.stop * boxes))], [np.empty(0, dtype=np.int64)]
+    for layer, interface in ((mine.start - 1, mine.start), (mine.stop, mine.stop)):
+        if 0 <= layer < layers:
+            beside = _cells(table, range(layer * boxes, (layer + 1) * boxes))
+            touching = np.flatnonzero(np.sum(beside // nodes == interface, axis=1) == table.dimension)
+            cells.append(beside[touching])
+            ghost_numbers.append(layer * cells_per_layer + touching)
+    vertices = np.concatenate(cells)
+    foreign = (vertices < first) | (vertices >= last)
+    ghosts, places = np.unique(vertices[foreign], return_inverse=True)
+    vertices -= first
+    vertices[foreign] = last - first + places
+
+    def index_map(owned: int, numbers: Array, per_layer: int) -> IndexMap:
+        starts = [layers * rank // comm.size for rank in range(comm.size)]
+        owners = np.searchsorted(starts, numbers // per_layer, side="right") - 1
+        return IndexMap(comm, owned, numbers, owners.astype(np.int32), 1)
+
+    points = np.vstack([_points(table, range(first, last)), _points(table, ghosts)])
+    cell_map = index_map(len(cells[0]), np.concatenate(ghost_numbers), cells_per_layer)
+    return from_local_cells(cell_type(table), points, vertices, index_map(last - first, ghosts, nodes), cell_map)
+
+
+def _cells(table: MeshTable, numbers: range) -> Array:
+    """Return the simplices of these boxes of the grid."""
+    grid, boxes = _grid(table), np.arange(numbers.start, numbers.stop)
     nodes = tuple(n + 1 for n in grid)
-    crossed = table.diagonal == "crossed"
-    mine = share(comm, cell_count(table) // len(_pattern(table)))
-    boxes = np.arange(mine.start, mine.stop)
     if table.shape == "lshape":  # the rows below y = 0 are half as long
         half, short = grid[0] // 2, grid[0] * grid[1] // 4
         boxes = np.where(boxes < short, boxes // half * grid[0] + boxes % half, boxes + short)
     origins = np.ravel_multi_index(np.unravel_index(boxes, grid, order="F"), nodes, order="F")
     unit = np.unravel_index(np.arange(2**table.dimension), (2,) * table.dimension, order="F")
     corners = origins[:, None] + np.ravel_multi_index(unit, nodes, order="F")
-    if crossed:
+    if table.diagonal == "crossed":
         corners = np.column_stack([corners, math.prod(nodes) + boxes])
-    cells = corners[:, _pattern(table)].reshape(-1, table.dimension + 1)
+    return np.take(corners, _pattern(table), axis=1).reshape(-1, table.dimension + 1)
 
-    mine = share(comm, math.prod(nodes) + crossed * math.prod(grid))
-    numbers = np.arange(mine.start, mine.stop)
-    vertices, centres = numbers[numbers < math.prod(nodes)], numbers[numbers >= math.prod(nodes)] - math.prod(nodes)
+
+def _points(table: MeshTable, numbers: range | Array) -> Array:
+    """Return these nodes of the grid, in ascending order. The centres of its boxes come after them."""
+    grid = _grid(table)
+    nodes = tuple(n + 1 for n in grid)
+    wanted = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
+    vertices, centres = np.split(wanted, [np.searchsorted(wanted, math.prod(nodes))])
     steps = np.vstack(
         [
             np.column_stack(np.unravel_index(vertices, nodes, order="F")),
-            np.column_stack(np.unravel_index(centres, grid, order="F")) + 0.5,
+            np.column_stack(np.unravel_index(centres - math.prod(nodes), grid, order="F")) + 0.5,
         ]
     )
     lower, upper = map(np.array, table.corners)
-    points = lower + (upper - lower) * (steps / grid)
-    return MeshArrays(cell_type(table), 1, points @ _shear(table).T, cells)
+    return (lower + (upper - lower) * (steps / grid)) @ _shear(table).T
 
 
 def sides(table: MeshTable) -> dict[str, Predicate]:

@@ -20,6 +20,7 @@ from dcp.solvers.system import Effort, Iterate, Quadratic, System
 _FIRST_ACCURACY = 1e-2
 _FORCING = 0.1
 """While the active set changes, a step is solved to this fraction of the optimality residual."""
+_STUCK = 1e-2
 _NEARLY = 0.1
 """An active set has nearly settled when a step changes this fraction of the free nodes."""
 
@@ -57,6 +58,7 @@ class ActiveSets:
             return Progress(current, constraints.project(current.u, self.C), True)
         goal = tolerance or 0.0
         accuracy, gradient, fewest_changes, length = max(goal, _FIRST_ACCURACY), None, np.inf, 0.0
+        base_accuracy = accuracy
         for _ in range(max_steps):
             new, new_gradient = self._step(guess, accuracy, current, final=accuracy <= goal)
             predicted = constraints.project(new.u - new_gradient / self.C, self.C)
@@ -72,15 +74,20 @@ class ActiveSets:
                 u = constraints.clip(new.u)
                 return Progress(Iterate(u, new.y, new.z), predicted._replace(u=u), True)
 
-            if current is None or gradient is None or settled or changes < fewest_changes or not system.exact_gradient:
-                length, guess = 1.0, _without_leaps(guess, predicted, new.u)
-            else:
+            length = 1.0
+            if current is not None and gradient is not None and not settled and changes >= fewest_changes:
                 length = self._line_search(current.u, gradient, new.u - current.u, new_gradient - gradient)
+                if length < _STUCK and base_accuracy > accuracy:  # the old point's error is what blocks the way
+                    length = 1.0
                 new, new_gradient = current.towards(new, length), gradient + length * (new_gradient - gradient)
                 predicted = constraints.project(new.u - new_gradient / self.C, self.C)
                 guess = predicted._replace(u=new.u)
+            else:
+                guess = _without_leaps(guess, predicted, new.u)
             current, gradient, fewest_changes = new, new_gradient, min(fewest_changes, changes)
-            residual = system.norm(new.u - predicted.u) / max(system.norm(predicted.u), np.finfo(float).tiny)
+            base_accuracy = accuracy if length == 1 else base_accuracy
+            residual = system.norm(new.u - predicted.u)
+            residual /= max(residual, system.norm(predicted.u)) or 1.0
             accuracy = max(min(accuracy / (1 if length == 1 else 10), _FORCING * residual**1.5), 1e-10)
             if tolerance is not None and (settled or accuracy < max(10 * tolerance, 2e-10)):
                 accuracy = tolerance
@@ -96,8 +103,8 @@ class ActiveSets:
             u = system.constraints.project(origin + t * direction, self.C).u
             return dot(system.comm, curved, v + t * dv - u)
 
-        if not (initial := slope(0.0)) < 0:
-            return 1.0 if slope(1.0) <= initial else 0.0
+        if not system.exact_gradient or not (initial := slope(0.0)) < 0:  # then there is no such function to trust
+            return 1.0
         return 1.0 if slope(1.0) <= -initial / 10 else brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-2)
 
 

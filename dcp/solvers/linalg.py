@@ -10,15 +10,17 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dcp.errors import SolverError
-from dcp.parallel import Array, Comm, collectively, largest, offsets
+from dcp.parallel import Array, Comm, collectively, largest, offsets, total
 
 type Mat = Any  # PETSc.Mat
 type Rows = Any  # a SciPy CSR array: this rank's rows, with global column numbers
 type Apply = Callable[[Array], Array]
 
+_VIEWS = "dcp_views"
+
 
 class Arena:
-    """Owns PETSc objects, so that all ranks destroy them in the same order and none is left to the garbage collector."""
+    """Owns PETSc objects, so that all ranks destroy them in the same order and the garbage collector none."""
 
     def __init__(self) -> None:
         self.objects: list[Any] = []
@@ -34,7 +36,7 @@ class Arena:
 
     def close(self) -> None:
         while self.objects:
-            self.objects.pop().destroy()
+            _destroy(self.objects.pop())
 
 
 _arena: ContextVar[Arena] = ContextVar("arena")
@@ -50,6 +52,13 @@ def release(item: Any) -> None:
     """Destroy an object of the active arena early."""
     objects = _arena.get().objects
     objects[:] = [other for other in objects if other is not item]
+    _destroy(item)
+
+
+def _destroy(item: Any) -> None:
+    for view in item.getAttr(_VIEWS) or ():
+        view.destroy()
+    item.setAttr(_VIEWS, None)
     item.destroy()
 
 
@@ -65,7 +74,7 @@ def scratch() -> Iterator[None]:
 
 
 def dot(comm: Comm, a: Array, b: Array) -> float:
-    return comm.allreduce(float(a @ b))
+    return total(comm, a @ b)
 
 
 def comm_of(matrix: Mat) -> Comm:
@@ -74,17 +83,20 @@ def comm_of(matrix: Mat) -> Comm:
 
 @contextmanager
 def wrapped(matrix: Mat, source: Array, target: Array, transpose: bool = False) -> Iterator[list[Any]]:
-    """View the arrays as PETSc vectors that `matrix` maps from and to."""
-    sizes = matrix.getSizes() if transpose else matrix.getSizes()[::-1]
-    vectors = [
-        PETSc.Vec().createWithArray(np.ascontiguousarray(array, dtype=float), size, comm=matrix.getComm())
-        for array, size in zip((source, target), sizes, strict=True)
-    ]
+    """View the arrays as PETSc vectors that `matrix` maps from and to. The matrix keeps the views, as making one is collective."""
+    if (views := matrix.getAttr(_VIEWS)) is None:
+        views = [
+            PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=matrix.getComm()) for size in matrix.getSizes()
+        ]
+        matrix.setAttr(_VIEWS, views)
+    vectors = views if transpose else views[::-1]
+    for vector, array in zip(vectors, (source, target), strict=True):
+        vector.placeArray(np.ascontiguousarray(array, dtype=float))
     try:
         yield vectors
     finally:
         for vector in vectors:
-            vector.destroy()
+            vector.resetArray()
 
 
 def times(matrix: Mat, x: Array, transpose: bool = False) -> Array:

@@ -31,7 +31,7 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
         for name, residual in relative_residuals(scheme).items() if scheme.data.exact else ():
             passed = residual <= (_INTEGRAL_LIMIT if name == "integral constraint" else _RESIDUAL_LIMIT)
             checks.append({"name": f"exact: {name}", "passed": passed, "residual": residual})
-        regions = _regions(scheme.domain)
+        regions = region_sizes(scheme.domain)
     return {
         "format": FORMAT,
         "command": "check",
@@ -68,7 +68,7 @@ def taylor_test(cost: ReducedCost) -> dict[str, Any]:
     return {"name": "gradient", "passed": bool(order > 1.9 and mismatch < 1e-5), "order": order, "residual": mismatch}
 
 
-def _regions(domain: Domain) -> list[dict[str, Any]]:
+def region_sizes(domain: Domain) -> list[dict[str, Any]]:
     """Return each region's number of cells or boundary facets, and their volume or area."""
     assembler, found, faults = Assembler(domain), [], {}
     for of_facets in (False, True):

@@ -1,0 +1,43 @@
+"""A whole adaptive run to 200,000 cells, against one cold solve on its last mesh.
+
+The run includes every estimate, refinement and checkpoint. The cold solve starts from the mesh's arrays, and has no
+estimate. Neither measures errors.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from typing import Any
+from unittest import mock
+
+import dcp
+from dcp.studies import engine
+
+# isort: split
+from dcp.mesh.build import regions_of
+from dcp.mesh.domain import Domain
+
+
+def measure(name: str, theta: float) -> dict[str, Any]:
+    problem = dcp.load_problem(
+        name, {"method.quadrature": None, "method.error_quadrature": None, "control.degree": None}
+    )
+    dcp.adapt(problem, max_steps=1)
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        result = dcp.adapt(problem, theta=theta, max_cells=200_000, checkpoint=folder)
+        whole = time.perf_counter() - start
+    last = result._fields.solution.scheme.domain
+    arrays = last.to_arrays()
+    with engine.running(problem, "solve") as cold:
+        level, _ = cold.solve(
+            problem, lambda: Domain.from_arrays(last.comm, arrays, regions_of(problem), repartition=True)
+        )
+    figures = {"levels": len(result.levels), "cells": level["cells"], "whole": whole, "cold": level["seconds"]["total"]}
+    return {"name": name, "theta": theta, **figures}
+
+
+if __name__ == "__main__":
+    with mock.patch.object(engine, "squared_errors", lambda *_: {}):
+        print(json.dumps([measure(**case) for case in json.loads(sys.argv[1])]))
