@@ -1,0 +1,72 @@
+"""The numbers in a table's columns, with a decimal point or a decimal comma."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dcp.errors import InputError
+from dcp.parallel import Array
+
+_PASTED = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\xa0\u202f\u2009\t", " "))
+_NAMES = {".": "point", ",": "comma"}
+_OTHER = {".": ",", ",": "."}
+
+
+def read_numbers(columns: Mapping[str, str], lines: Sequence[int], delimiter: str) -> list[Array]:
+    """Convert columns that hold one value a line. `lines` are the values' line numbers in the file."""
+    columns = {name: text if text.isascii() else text.translate(_PASTED) for name, text in columns.items()}
+    mark = _decimal_mark(columns, lines, delimiter)
+    return [_convert(name, text, lines, mark) for name, text in columns.items()]
+
+
+def _decimal_mark(columns: Mapping[str, str], lines: Sequence[int], delimiter: str) -> str:
+    """Return the mark that some value proves to be the decimal one: 0,5 and 1.234,5 do, but 1,234 does not."""
+    present = [mark for mark in ".," if any(mark in text for text in columns.values())]
+    if not present or (present == ["."] and delimiter == ","):
+        return "."
+    for mark in present:
+        proof = rf"(?m)^(?! *[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}} *$)[^{mark}\n]*[{mark}][^.,\n]*$"
+        if any(re.search(proof, text) for text in columns.values() if mark in text):
+            return mark
+    for name, text in columns.items():
+        if found := re.search(r"(?m)^ *([-+]?\d+)[.,](\d{3}) *$", text):
+            line = lines[text.count("\n", 0, found.start())]
+            raise InputError(
+                f'line {line}: "{found[0].strip()}" in column "{name}" may mean {found[1]}{found[2]} or a number near '
+                f"{found[1]}. Save the file with commas between columns, decimal points and no thousands separators."
+            )
+    return "."
+
+
+def _convert(name: str, text: str, lines: Sequence[int], mark: str) -> Array:
+    if _OTHER[mark] not in text and "_" not in text:
+        try:
+            values = np.array(text.replace(",", ".").split("\n"), dtype=float)
+            if np.isfinite(values).all():
+                return values
+        except ValueError:
+            pass
+    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(([ '’]\d{{3}})+([{mark}]\d*)?|([{_OTHER[mark]}]\d{{3}})+[{mark}]\d*)")
+    return np.array(
+        [_number(value.strip(), name, line, mark, grouped) for value, line in zip(text.split("\n"), lines, strict=True)]
+    )
+
+
+def _number(value: str, name: str, line: int, mark: str, grouped: re.Pattern[str]) -> float:
+    if not value:
+        raise InputError(f'line {line}: the value in column "{name}" is missing. Fill it in, or remove the row.')
+    plain = re.sub(f"[ '’{_OTHER[mark]}]", "", value) if grouped.fullmatch(value) else value
+    try:
+        number = float(plain.replace(",", "."))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number) or "_" in value:
+        raise InputError(f'line {line}: "{value:.40}" in column "{name}" is not a number. Mend it, or remove the row.')
+    if _OTHER[mark] in plain:
+        raise InputError(
+            f'line {line}: "{value:.40}" in column "{name}" has a {_NAMES[_OTHER[mark]]}, but other values have a '
+            f"decimal {_NAMES[mark]}. Use one decimal mark, and no thousands separators."
+        )
+    return number

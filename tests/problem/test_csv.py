@@ -1,0 +1,122 @@
+"""CSV files as people save them."""
+
+import random
+import re
+import warnings
+
+import numpy as np
+import pytest
+
+import dcp
+from dcp.problem import measurements
+from dcp.problem.measurements import read_measurements
+
+CLEAN = "x,y,T\n0,0,-1.5\n0.5,0,2\n0,1,1234.5\n"
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+POINTS = np.array([[0, 0], [0.5, 0], [0, 1]])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name=None, dimension=2):
+        (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_measurements(tmp_path / "data.csv", name, dimension)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        GERMAN,
+        GERMAN.replace(";", "\t"),
+        "sep=;\n" + GERMAN,
+        GERMAN.replace("1234", "1.234"),
+        GERMAN.replace("1234", "1\xa0234"),
+        CLEAN.replace("1234.5", '"1,234.5"'),
+        re.sub(r"[^;\n]+", r'"\g<0>"', GERMAN).replace(";", ","),
+        CLEAN.replace("x,y,T", "X [m], Y (m), T"),
+        "x, y and T of run 3\n\n" + CLEAN,
+        "2024 survey,,\n,,\n" + CLEAN.replace("2\n", "2\n\n,,\n# checked\n"),
+        CLEAN.replace("-", "−").strip(),
+        CLEAN.replace("\n", ",\n"),
+        "# " + CLEAN.replace(",", "   "),
+        CLEAN + "0.5,0,2.0\n",
+        ",T,y,x,z\n0,-1.5,0,0,7\n1,2,0,.5,7\n2,1.2345E+3,1,0,7\n",
+        CLEAN.replace("T", "z"),
+        CLEAN.replace("x,y", '"Points:0","Points:1"'),
+    ],
+    ids=range(20),
+)
+def test_spellings_of_one_table(read, content):
+    values, distances = read(content).at(POINTS)
+    assert values == pytest.approx([-1.5, 2, 1234.5])
+    assert not distances.any()
+
+
+def test_a_column_by_name_among_text(read):
+    content = 'x,t,T,Wärme (W),note\n0,1,2,3,"a, b\nc"\n1,4,5,6,\n'
+    assert [read(content, name, 1).at(np.array([[1.0]]))[0] for name in ("t", "T", "WÄRME")] == [4, 5, 6]
+    with pytest.warns(dcp.DcpWarning, match="Windows-1252"):
+        assert read(content.encode("cp1252"), "Wärme (W)", 1).at(np.array([[0.5]]))[0] == 4.5
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x;y;T\n0;0;1\n1;0;1.234\n", 'line 3: "1.234" in column "T" may mean 1234'),
+        ("x\ty\tT\n0\t0\t1,234\n", 'line 2: "1,234" in column "T" may mean 1234'),
+        (GERMAN + "1;1;1.234\n", 'line 5: "1.234" in column "T" has a point'),
+        (CLEAN + '1,1,"1,234"\n', 'line 5: "1,234" in column "T" has a comma'),
+        (CLEAN + "\n1,1,\n", 'line 6: the value in column "T" is missing'),
+        (CLEAN + "1,1\n", 'line 5: the value in column "T" is missing'),
+        (CLEAN + "1,1,NaN\n", 'line 5: "NaN" in column "T" is not a number'),
+        (CLEAN + "#N/A,1,1\n", 'line 5: "#N/A" in column "x" is not a number'),
+        (CLEAN + "1,1,1_0\n", 'line 5: "1_0"'),
+        (CLEAN + "1,1,2,5\n", 'line 5: "5" stands beyond'),
+        (CLEAN + '1,1,"2\n1,2,3\n', "line 5: a quotation mark is not closed"),
+        (CLEAN + "0.5,0,3\n", "lines 3 and 5 give the point (0.5, 0) two values, 2 and 3"),
+        ("0,0,1\n1,0,2\n", "no header"),
+        ("", "no header"),
+        ("x,y,T\n", "no rows"),
+        ("x,T\n0,1\n", 'no column "y", and the mesh is 2D'),
+        ("x,y\n0,1\n", "needs a column of values"),
+        ("x,y,T,p\n0,0,1,2\n", 'as in column = "T"'),
+        ("x,y,x,T\n0,0,1,2\n", '2 columns are named "x"'),
+        ("x,y,z,T\n0,0,0,1\n1,0,1,1\n", "differ in z, but the mesh is 2D"),
+    ],
+    ids=range(20),
+)
+def test_refusals(read, content, message):
+    with pytest.raises(dcp.InputError, match=f"data.csv: .*{re.escape(message)}"):
+        read(content)
+
+
+def test_unknown_column_missing_file_and_size(read, tmp_path, monkeypatch):
+    with pytest.raises(dcp.InputError, match='Did you mean "Temp"'):
+        read(CLEAN.replace("T", "Temp"), "tmp")
+    with pytest.raises(dcp.InputError, match="no such file"):
+        read_measurements(tmp_path / "other.csv", None, 2)
+    monkeypatch.setattr(measurements, "MAX_CSV_BYTES", 10)
+    with pytest.raises(dcp.InputError, match="above the limit"):
+        read(CLEAN)
+
+
+def test_mutated_files_give_finite_values_or_an_input_error(read):
+    generator, count = random.Random(4), 0
+    for _ in range(1000):
+        content = bytearray(generator.choice([CLEAN + "1,1,3\n0.3,0.4,5\n", GERMAN]).encode())
+        for _ in range(generator.randint(1, 3)):
+            at = generator.randrange(len(content))
+            pieces = [generator.randbytes(1), b"e99", b"e-300", b"", *(bytes([c]) for c in b',;."\n 019-')]
+            content[at : at + generator.randint(0, 2)] = generator.choice(pieces)
+        try:
+            with warnings.catch_warnings(action="ignore", category=dcp.DcpWarning):
+                assert np.isfinite(read(bytes(content)).at(POINTS + 0.1)).all()
+            count += 1
+        except dcp.InputError:
+            pass
+    assert 50 < count < 950
