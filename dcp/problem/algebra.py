@@ -80,6 +80,7 @@ def _ufl_operations() -> dict[str, Callable[..., Any]]:
     return {
         **_ARITHMETIC,
         **{name: getattr(ufl, name) for name in (*_ELEMENTARY, *COMPARISONS)},
+        "abs": lambda a: a if isinstance(a, ufl.classes.Abs) else abs(a),  # UFL makes abs(abs(a)) its own operand
         "log": ufl.ln,
         "hypot": lambda a, b: ufl.sqrt(a**2 + b**2),
         "min": lambda a, b: choose(ufl.le(a, b), a, b),

@@ -9,7 +9,7 @@ from dcp.errors import InputError, suggestion
 
 def built_in() -> dict[str, Path]:
     """Return the built-in problems' files by name."""
-    return {path.stem: path for path in sorted(Path(dcp.problems.__file__).parent.glob("*.toml"))}
+    return dict(sorted((path.stem, path) for path in Path(dcp.problems.__file__).parent.glob("*.toml")))
 
 
 def titles() -> dict[str, str]:
@@ -27,8 +27,11 @@ def find(source: str | Path) -> Path:
             return known[str(source)]
         if (path / "problem.toml").is_file():
             return path / "problem.toml"
+        is_folder = path.is_dir()
         beside = [str(other) for other in path.parent.glob("*.toml")]
     except (OSError, ValueError) as error:
         raise InputError(f"{source}: cannot be read: {error}.") from None
+    if is_folder:
+        raise InputError(f"{source}: this is a folder, and it holds no problem.toml.")
     hint = suggestion(str(source), [*known, *beside]) or " `dcp list` shows the built-in problems."
     raise InputError(f"{source}: no such file or built-in problem.{hint}")

@@ -4,6 +4,7 @@ import ast
 import keyword
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -35,9 +36,16 @@ _ARITY = {
 _SYMBOLS: dict[type, str] = {ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.And: "and", ast.Or: "or"}
 _SYMBOLS |= {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
 _PASTED = str.maketrans(
-    {"^": "**", "π": " pi ", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "**2 ", "³": "**3 "}
+    {"^": "**", "π": " pi ", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
     | dict.fromkeys("−–‐‑", "-")
     | dict.fromkeys("×·⋅∗", "*")
+    | dict.fromkeys("\u200b\u2060\u2061\ufeff", "")
+)
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_HINTS = (
+    (r"&&|\|\||!(?!=)", "Write and, or, not."),
+    (r"(?<![<>=!])=(?!=)", "Compare with ==, <= or >=."),
+    (r"(\b\d[\d.]*+(?![eE][-+]?\d)|\)) ?(?!and\b|or\b)[^\W\d]", "Write products with *, as in 2*x."),
 )
 
 
@@ -53,10 +61,13 @@ class Scope:
             for name, source in table.items():
                 with located(f"{section}.{name}"):
                     self._check_name(name)
-                self._sources[name] = (section, source)
-        for name, (section, _) in self._sources.items():
-            with located(f"{section}.{name}"):
+                self._sources[_folded(name)] = (section, source)
+        for name in self._sources:
+            try:
                 self._lookup(name)
+            except InputError as error:
+                culprit = self._pending[-1]
+                raise InputError(f"{self._sources[culprit][0]}.{culprit}: {error}") from None
 
     def parse(self, source: Any, variables: Iterable[str] = ()) -> Node:
         """Return the tree of a number or an expression that may use `variables`, with its definitions written out."""
@@ -69,16 +80,17 @@ class Scope:
         """Return the tree of a condition on the coordinates, with the values 0 and 1."""
         node = self._parse(source)
         if isinstance(node, Formula) and node.name not in CONDITIONS:
-            raise InputError(f'"{source}" is not a condition. Compare it with something, as in "x < 0.5".')
+            raise InputError(f'"{source:.80}" is not a condition. Compare it with something, as in "x < 0.5".')
         return self.parse(source, COORDINATES + NORMALS)
 
     def _check_name(self, name: str) -> None:
-        if not name.isidentifier() or keyword.iskeyword(name) or name.translate(_PASTED) != name:
+        written, name = name, _folded(name)
+        if not written.isidentifier() or keyword.iskeyword(name) or written.translate(_PASTED) != written:
             raise InputError("a name is made of letters, digits and underscores, and is no keyword such as lambda.")
         if name in VARIABLES or name in _ARITY or name in ("pi", "auto"):
             raise InputError("this name has a fixed meaning in expressions. Choose another.")
         if name in self._sources:
-            raise InputError("this name is a parameter too.")
+            raise InputError("this name is taken by another parameter or definition.")
 
     def _lookup(self, name: str) -> Node:
         if name in VARIABLES:
@@ -87,9 +99,12 @@ class Scope:
             return Number(math.pi)
         if name not in self._sources:
             known = [*self._sources, *VARIABLES, "pi"]
-            raise InputError(f'unknown name "{name}".{suggestion(name, known)}')
+            hint = f" Write {name}(...)." if name in _ARITY else suggestion(name, known)
+            raise InputError(f'unknown name "{name:.60}".{" Write exp(1)." if name == "e" else hint}')
         if name in self._pending:
-            raise InputError(f"these definitions are circular: {' → '.join([*self._pending, name])}.")
+            raise InputError(
+                f"these definitions are circular: {' → '.join([*self._pending[self._pending.index(name) :], name])}."
+            )
         if name not in self._trees:
             section, source = self._sources[name]
             self._pending.append(name)
@@ -107,7 +122,7 @@ class Scope:
             return _number(source)
         if len(source) > MAX_LENGTH:
             raise InputError(f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}.")
-        text = " ".join(source.translate(_PASTED).split())
+        text = " ".join(_SUPERSCRIPT.sub(lambda power: f"^({_folded(power[0])})", source).translate(_PASTED).split())
         if "#" in text:
             raise InputError('an expression cannot hold "#". Put the comment after the closing quote.')
         try:
@@ -118,9 +133,12 @@ class Scope:
         except (SyntaxError, ValueError) as error:
             if "too many nested" in str(error):
                 raise _too_deep() from None
-            hint = " Write products with *, as in 2*x." if re.search(r"[\d)] ?[a-zA-Z(]", text) else ""
+            hint = next((f" {hint}" for pattern, hint in _HINTS if re.search(pattern, text)), "")
             raise InputError(f'cannot read the expression "{source:.80}".{hint}') from None
-        return self._convert(tree.body)
+        try:
+            return self._convert(tree.body)
+        except RecursionError:
+            raise _too_deep() from None
 
     def _convert(self, syntax: ast.expr) -> Node:
         self._level += 1
@@ -154,6 +172,8 @@ class Scope:
                 return _balanced("and", [_apply(_SYMBOLS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)])
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(name, arguments)
+            case ast.Call(func=ast.Constant() | ast.BinOp() | ast.Call()):
+                raise InputError("a bracket follows a value. Write products with *, as in 2*(x + 1).")
             case ast.Tuple():
                 raise InputError("a comma stands outside a function call. Write decimals with a point, as in 0.5.")
         raise InputError(
@@ -173,6 +193,8 @@ class Scope:
     def _call(self, name: str, syntax: Sequence[ast.expr]) -> Node:
         if name not in _ARITY:
             hint = ' The natural logarithm is "log".' if name == "ln" else suggestion(name, _ARITY)
+            if name in self._sources or name in VARIABLES or name == "pi":
+                hint = f" Write products with *, as in {name}*(...)."
             raise InputError(f'unknown function "{name}".{hint}')
         arity = _ARITY[name]
         if len(syntax) != arity if arity else len(syntax) < 2:
@@ -185,6 +207,11 @@ class Scope:
         if name == "clip":
             return _apply("min", _apply("max", *arguments[:2]), arguments[2])
         return _apply(name, *arguments) if arity else _balanced(name, arguments)
+
+
+def _folded(name: str) -> str:
+    """Python's parser reads names in this form, in which the micro sign is a Greek mu."""
+    return unicodedata.normalize("NFKC", name)
 
 
 def _too_deep() -> InputError:

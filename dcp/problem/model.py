@@ -3,22 +3,20 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import tomli_w
 from pydantic import ValidationError
 
 from dcp.errors import InputError, located, suggestion
 from dcp.problem.expressions import Scope
-from dcp.problem.schema import METHOD_OPTIONS, Settings, Table
-from dcp.problem.validation import explain, normalized
+from dcp.problem.overrides import changed
+from dcp.problem.schema import METHOD_OPTIONS, Settings
+from dcp.problem.validation import Document, explain, normalized, plain
 from dcp.problem.values import Context, resolve
 
 if TYPE_CHECKING:
     from dcp.forms.method import Method
-
-type Document = dict[str, Any]
 
 
 class Problem:
@@ -59,12 +57,12 @@ class Problem:
     def _define(
         self, document: Document, name: str, folder: Path, comm: Any, own: tuple[Any, ...], label: str | None = None
     ) -> None:
-        self.name = name
+        self.name = name = str(name)
         self._label = label or name
         self._folder, self._comm, self._own = folder, comm, own
         self._trusted: Path | None = None
         with located(self._label):
-            self._document = normalized(document, Settings)
+            self._document = normalized(plain(document), Settings)
             self._settings = self._validated()
             self._method = self._method_class()
 
@@ -94,7 +92,7 @@ class Problem:
                 f'cost.norm: {name} cannot offer the norm "{norm}", which needs a state and a control '
                 f'that are continuous. Use the method {" or ".join(able)}, or norm = "l2".'
             )
-        for option in table.model_fields_set.intersection(METHOD_OPTIONS).difference(known[name].options):
+        for option in sorted(table.model_fields_set.intersection(METHOD_OPTIONS).difference(known[name].options)):
             takers = " and ".join(other for other, method in known.items() if option in method.options)
             raise InputError(f"method.{option}: this is an option of {takers}, not of {name}.")
         return known[name]
@@ -116,81 +114,27 @@ class Problem:
             document = changed(self._document, settings or {}, options, self._method.name)
         problem = Problem.__new__(Problem)
         problem._define(document, self.name, self._folder, self._comm, own or (None, None, None), self._label)
-        problem._trusted = self._trusted if own else problem._settings.mesh.file
+        problem._trusted = self._trusted if own else Path(options["mesh"]).absolute()
         return problem
 
     def to_toml(self, folder: str | Path | None = None) -> str:
         """Return the problem as a file to be saved in `folder`. Objects of a Python program appear by name only."""
         document = _portable(self._document, self._folder, Path(folder or Path.cwd()).absolute())
-        document["method"] = {"name": self._method.name, **document.get("method", {})}
+        document["method"] = {**document.get("method", {}), "name": self._method.name}
         return tomli_w.dumps(document)
 
     def __repr__(self) -> str:
         return f"<dcp.Problem {self.name}: {self._settings.control.kind} control, {self._method.name}>"
 
 
-def changed(
-    document: Document, settings: Mapping[str, Any], options: Mapping[str, Any], method: str | None
-) -> Document:
-    """Return `document` with the changes that `Problem.replace` takes. `method` is the document's own."""
-    options = {key: value for key, value in options.items() if value is not None}
-    changes: dict[str, Any] = {}
-    if "mesh" in options:
-        table = document.get("mesh")
-        kept = {"refine": table["refine"]} if isinstance(table, dict) and "refine" in table else {}
-        document = {**document, "mesh": {"file": str(Path(options.pop("mesh")).absolute()), **kept}}
-    if "method" in options:
-        changes["method.name"] = options.pop("method")
-        if str(changes["method.name"]).lower() != method:
-            changes |= {f"method.{option}": None for option in METHOD_OPTIONS}
-    for option, key in (("degree", "method.degree"), ("n", "mesh.n")):
-        if option in options:
-            changes[key] = options.pop(option)
-    for key, value in (*changes.items(), *options.items(), *settings.items()):
-        document = _with_value(document, _path(key, document), value, Settings)
-    return document
-
-
-def _path(key: str, document: Document) -> list[str]:
-    if "." in key or key in ("title", "description"):
-        section, *rest = key.split(".", 2 if key.lower().startswith(("boundary.", "solver.", "state.")) else 1)
-        return [section, *rest]
-    parameters = document.get("parameters")
-    known = list(parameters) if isinstance(parameters, dict) else []
-    if key in known:
-        return ["parameters", key]
-    if key == "alpha":
-        return ["cost", "alpha"]
-    for section, field in Settings.model_fields.items():
-        for table in (field.annotation, *get_args(field.annotation)):
-            if isinstance(table, type) and issubclass(table, Table) and key in table.model_fields:
-                raise InputError(f'there is no parameter "{key}". Did you mean "{section}.{key}"?')
-    hint = suggestion(key, known) or f" The problem has: {', '.join(known) or 'none'}."
-    raise InputError(f'there is no parameter "{key}".{hint}')
-
-
-def _with_value(table: Any, path: list[str], value: Any, schema: type[Table] | None = None) -> Document:
-    key, *rest = path
-    key = key.lower() if schema else key
-    copy = dict(table) if isinstance(table, dict) else {}
-    if rest and (value is not None or key in copy):
-        copy[key] = _with_value(copy.get(key), rest, value)
-    elif value is None:
-        copy.pop(key, None)
-    else:
-        copy[key] = value
-    return copy
-
-
-def _portable(value: Any, old: Path, new: Path, key: str = "") -> Any:
-    """Return `value` in TOML's types, with files named relative to `new`."""
-    if isinstance(value, np.ndarray | np.number):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        named = key in ("parameters", "definitions", "regions")
-        return {str(k): _portable(v, old, new, "" if named else str(k).lower()) for k, v in value.items()}
-    if isinstance(value, list | tuple):
-        return [_portable(entry, old, new) for entry in value]
-    if key in ("file", "tags") and isinstance(value, str | Path):
-        return os.path.relpath(resolve(value, old).resolve(), new.resolve())
+def _portable(value: Any, old: Path, new: Path, keys: tuple[str, ...] = ()) -> Any:
+    """Return `value`, which lies under `keys`, in TOML's types and with files named relative to `new`."""
+    if isinstance(value, dict):
+        return {key: _portable(entry, old, new, (*keys, key)) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list):
+        return [_portable(entry, old, new, keys) for entry in value]
+    names_file = keys == ("mesh", "tags") or keys[-1].lower() == "file"
+    if names_file and keys[0] not in ("parameters", "definitions", "regions", "solver"):
+        path = resolve(value, old)  # a link keeps its own name, as the suffix tells the format
+        return os.path.relpath(Path(os.path.realpath(path.parent), path.name), os.path.realpath(new))
     return value if isinstance(value, str | int | float) else f"<{type(value).__name__}>"

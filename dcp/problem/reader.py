@@ -9,16 +9,22 @@ from typing import Any
 
 from dcp.errors import InputError, located
 from dcp.problem.catalog import find
-from dcp.problem.model import Document, Problem, changed
+from dcp.problem.model import Problem
+from dcp.problem.overrides import changed
 from dcp.problem.schema import Settings
 from dcp.problem.text import read_text
-from dcp.problem.validation import normalized
+from dcp.problem.validation import MAX_NESTING, Document, normalized, plain
 from dcp.problem.values import resolve
 
 MAX_FILE_BYTES = 1_000_000
 
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){100}""")
+"""The TOML parser's time and memory grow with the square of the number of parts in a dotted key."""
+_TOO_DEEP = f"its lists or tables are nested beyond the limit of {MAX_NESTING}."
 _HINTS = (
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point, as in 0.5."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*[-+]?(\.\d+|\d+\.)(e[-+]?\d+)?\s*(#|$)", "Write a digit on each side of the point, as in 0.5."),
     (r"[“”„‘’]", 'Use straight quotes: ".'),
     (r"\\", "Write a path with / in place of \\."),
     (r"^[^=\[]*$", "A line is a [table] or key = value; start a comment with #."),
@@ -42,9 +48,10 @@ def load_problem(
     with located(str(source)):
         document = normalized(parse_toml(text), Settings)
         table = document.get("method")
-        own_method = str(table["name"]).lower() if isinstance(table, dict) and "name" in table else None
+        own_method = str(table["name"]).strip().lower() if isinstance(table, dict) and "name" in table else None
         document = changed(document, settings or {}, options, own_method or _owner_of_options(options))
-    problem = Problem._from_document(document, path.stem, path.absolute().parent, comm, str(source))
+    name = path.resolve().parent.name if Path(source).is_dir() and path.parent == Path(source) else path.stem
+    problem = Problem._from_document(document, name, path.absolute().parent, comm, str(source))
     if options.get("mesh") is not None:
         problem._trusted = Path(options["mesh"]).absolute()
     return problem
@@ -59,19 +66,23 @@ def _owner_of_options(options: Mapping[str, Any]) -> str | None:
 
 def parse_toml(text: str) -> Document:
     """Parse TOML, forgiving a pasted minus sign or no-break space."""
+    if _LONG_KEY.search(text):
+        raise InputError(_TOO_DEEP)
     try:
         try:
-            return tomllib.loads(text)
+            document = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            return tomllib.loads(re.sub(r"[−–](?=\d)", "-", text).replace("\xa0", " "))
+            document = tomllib.loads(re.sub(r"[−–](?=\d|inf)", "-", text).replace("\xa0", " "))
     except RecursionError:
-        raise InputError("its lists or tables are nested too deeply.") from None
+        raise InputError(_TOO_DEEP) from None
     except ValueError as error:
-        message = f"this is not valid TOML: {error}."
-    if found := re.search(r"at line (\d+)", message):
-        line = text.split("\n")[int(found[1]) - 1].strip()
+        message = f"this is not valid TOML: {error!s:.200}."
+    else:
+        return plain(document)
+    if found := re.search(r"\(at line (\d+), column \d+\)\.$", message):
+        line = text.split("\n")[int(found[1]) - 1].strip()[:200]
         hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), "")
-        message += f" The line is `{line:.80}`. {'' if 'overwrite' in message else hint}"
+        message += f" The line is `{line:.80}`. {'' if re.search('overwrite|twice', message) else hint}"
     raise InputError(message.strip())
 
 
@@ -81,8 +92,8 @@ def parse_setting(text: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise InputError(f'"{text}" is not a setting. Write section.key=value, or name=value for a parameter.')
     try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except (ValueError, RecursionError):
+        return key.strip(), parse_toml(f"value = {value}")["value"]
+    except InputError:
         return key.strip(), value.strip()
 
 
@@ -92,7 +103,13 @@ def parse_values(text: str) -> tuple[str, list[Any]]:
     listed = text.partition("=")[2]
     if isinstance(values := parse_setting(f"{key}=[{listed}]")[1], list):
         return key, values
-    return key, [parse_setting(f"{key}={value}")[1] for value in re.split(r",(?![^(]*\))", listed)]
+    pieces: list[str] = []
+    for piece in listed.split(","):
+        if pieces and sum(map(pieces[-1].count, "([{")) > sum(map(pieces[-1].count, ")]}")):
+            pieces[-1] += f",{piece}"
+        else:
+            pieces.append(piece)
+    return key, [parse_setting(f"{key}={piece}")[1] for piece in pieces]
 
 
 def standalone_text(source: str) -> str:
@@ -100,6 +117,7 @@ def standalone_text(source: str) -> str:
     path = find(source)
 
     def absolute(found: re.Match[str]) -> str:
-        return f"{found[1]}{json.dumps(str(resolve(found[2], path.absolute().parent)), ensure_ascii=False)}"
+        file = resolve(found[3].replace("\\\\", "/"), path.absolute().parent)
+        return f"{found[1]}{json.dumps(str(file), ensure_ascii=False)}"
 
-    return re.sub(r'\b((?:file|tags) = )"([^"]+)"', absolute, read_text(path, MAX_FILE_BYTES))
+    return re.sub(r"""\b((?:file|tags) *= *)(["'])(.+?)\2""", absolute, read_text(path, MAX_FILE_BYTES))

@@ -11,6 +11,7 @@ from dcp.problem.values import (
     Auto,
     ErrorRule,
     File,
+    PetscOptions,
     Real,
     Region,
     RegionNames,
@@ -42,7 +43,7 @@ class Table(BaseModel):
         for key in table:
             if key not in cls.model_fields:
                 hint = suggestion(str(key), cls.model_fields) or f" The keys here are: {', '.join(cls.model_fields)}."
-                raise InputError(f'unknown key "{key}".{hint}')
+                raise InputError(f'unknown key "{key:.60}".{hint}')
         return table
 
     def _refuse(self, keys: tuple[str, ...], reason: str) -> None:
@@ -73,7 +74,7 @@ class MeshTable(Table):
             self._refuse(("lower", "upper", "n", "diagonal", "angle"), "applies only to a shape; use refine")
             return self
         self._refuse(("file", "tags"), "cannot stand beside a shape")
-        unused = ("lower", "upper") if self.shape in ("lshape", "parallelogram") else ()
+        unused: tuple[str, ...] = ("lower", "upper") if self.shape in ("lshape", "parallelogram") else ()
         unused += ("diagonal",) * (self.dimension != 2) + ("angle",) * (self.shape != "parallelogram")
         self._refuse(unused, f"does not apply to the shape {self.shape}")
         if self.shape == "parallelogram" and self.angle is None:
@@ -180,8 +181,8 @@ class SolverTable(Table):
     ] = "auto"
     state_solver: Annotated[Literal["auto", "factorization", "multigrid"], any_case] = "auto"
     tolerance: Annotated[Real, Field(ge=1e-14, lt=1)] = 1e-8
-    max_iterations: Count = 5000
-    petsc: dict[str, bool | int | float | str] = {}
+    max_iterations: Annotated[Count, Field(le=10**9)] = 5000
+    petsc: PetscOptions = {}
 
 
 class AdaptTable(Table):

@@ -23,7 +23,7 @@ def check_size(path: Path, limit: int) -> None:
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {error}.") from None
     if size > limit:
-        raise InputError(f"{path}: its size, {size / 1e6:,.0f} MB, is above the limit of {limit / 1e6:,.0f} MB.")
+        raise InputError(f"{path}: its size, {size:,} bytes, is above the limit of {limit / 1e6:,.0f} MB.")
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -37,7 +37,7 @@ def read_text(path: Path, limit: int) -> str:
         text = "\0"
     if "\0" in text:
         raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
 
 
 def _decode(content: bytes, path: Path) -> str:
@@ -51,5 +51,7 @@ def _decode(content: bytes, path: Path) -> str:
         return content.decode("utf-8")
     except UnicodeDecodeError:
         text = content.decode("cp1252")
+    if "\0" in text:
+        return text
     warn(f"{path.name} is not UTF-8 and was read as Windows-1252. If its accents come out wrong, save it as UTF-8.")
     return text

@@ -4,10 +4,36 @@ import re
 from collections.abc import Mapping
 from typing import Any, get_args, get_origin
 
+import numpy as np
 from pydantic import ValidationError
 
 from dcp.errors import InputError, suggestion
 from dcp.problem.schema import Table
+
+MAX_NESTING = 12
+
+type Document = dict[str, Any]
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """Return a copy in dictionaries, lists and Python's numbers, which later changes to `value` leave alone."""
+    if depth > MAX_NESTING:
+        raise InputError(f"its lists or tables are nested beyond the limit of {MAX_NESTING}.")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry, depth + 1) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry, depth + 1) for entry in value]
+    if isinstance(value, int) and value.bit_length() > 1023:
+        raise InputError("one of its whole numbers has more than 300 digits.")
+    return value
+
+
+def table_of(schema: type[Table], key: str) -> type[Table] | None:
+    """Return the schema of the table under `key`, or of each of the named tables under it."""
+    annotation = schema.model_fields[key].annotation if key in schema.model_fields else None
+    return next((t for t in (annotation, *get_args(annotation)) if isinstance(t, type) and issubclass(t, Table)), None)
 
 
 def normalized(document: Any, schema: type[Table]) -> Any:
@@ -21,12 +47,11 @@ def normalized(document: Any, schema: type[Table]) -> Any:
             raise InputError(f'"{key}" is given twice, in different letter case.')
         if value is None:
             continue
-        annotation = schema.model_fields[key].annotation if key in schema.model_fields else None
-        tables = [t for t in (annotation, *get_args(annotation)) if isinstance(t, type) and issubclass(t, Table)]
-        if get_origin(annotation) is dict and isinstance(value, Mapping):
-            value = {str(name): normalized(entry, tables[0]) if tables else entry for name, entry in value.items()}
-        elif tables:
-            value = normalized(value, tables[0])
+        table = table_of(schema, key)
+        if table and get_origin(schema.model_fields[key].annotation) is dict and isinstance(value, Mapping):
+            value = {name: normalized(entry, table) for name, entry in value.items()}
+        elif table:
+            value = normalized(value, table)
         result[key] = value
     return result
 
@@ -40,9 +65,11 @@ def explain(error: ValidationError) -> str:
         message = str(context["error"])
     elif fault["type"] == "missing":
         message = "this is required."
+    elif fault["type"] == "dict_type":
+        message = "expected a table."
     elif fault["type"] == "literal_error":
         choices = re.findall(r"'(.*?)'", context["expected"])
-        message = f'"{given}" is not one of: {", ".join(choices)}.{suggestion(str(given), choices)}'
+        message = f'"{given!s:.60}" is not one of: {", ".join(choices)}.{suggestion(str(given), choices)}'
     else:
         message = f"{fault['msg'].replace('Input should', 'must')}, not {given!r:.60}."
     return f"{place}: {message}" if place else message

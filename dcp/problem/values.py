@@ -1,17 +1,20 @@
 """The kinds of value that a problem's keys take, as pydantic types."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
 from dcp.errors import InputError, located, suggestion
 from dcp.problem.algebra import COORDINATES, NORMALS, Node, Number
 from dcp.problem.expressions import Scope
+
+_PETSC_VIEWER = re.compile(r"view|monitor|converged_r", re.IGNORECASE)
+_PETSC_REFUSED = re.compile(r"python|dll|debugger|matlab|(?<![a-z])file|dump|save|write|tmpdir|ooc_prefix")
 
 
 @dataclass(frozen=True)
@@ -57,11 +60,11 @@ type Datum = Node | Auto | ByRegion | DataFile | Given | tuple[Datum, ...]
 
 def _datum(source: Any, context: Context, variables: tuple[str, ...], rank: int) -> Datum:
     """Read a datum that has at most `rank` indices."""
-    if isinstance(source, np.ndarray):
-        source = source.tolist()
-    if isinstance(source, list | tuple):
+    if isinstance(source, list):
         if not rank:
             raise InputError("expected one value here, not a list.")
+        if not 1 <= len(source) <= 3:
+            raise InputError(f"a list has one entry for each space dimension, not {len(source)}.")
         return tuple(_datum(entry, context, variables, rank - 1) for entry in source)
     if isinstance(source, Mapping):
         table = {str(key).lower(): value for key, value in source.items()}
@@ -78,6 +81,8 @@ def _datum(source: Any, context: Context, variables: tuple[str, ...], rank: int)
         return Given(source)
     if _is_auto(source):
         raise InputError('this key cannot be "auto".')
+    if _names_data_file(source):
+        raise InputError(f'data from a file are given as {{ file = "{source:.200}" }}.')
     return context.scope.parse(source, variables)
 
 
@@ -85,18 +90,26 @@ def _is_auto(source: Any) -> bool:
     return isinstance(source, str) and source.strip().lower() == "auto"
 
 
+def _names_data_file(source: Any) -> bool:
+    return isinstance(source, str) and source.lower().endswith((".csv", ".vtu", ".pvtu"))
+
+
 def _data_file(table: Mapping[str, Any], context: Context) -> DataFile:
     keys = ("file", "column", "array")
     for key, value in table.items():
         if key not in keys:
             raise InputError(f'unknown key "{key}" beside "file".{suggestion(key, keys)}')
-        if not isinstance(value, str | Path):
+        if not isinstance(value, str | Path if key == "file" else str):
             raise InputError(f"{key} must be text in quotes.")
+    if "column" in table and "array" in table:
+        raise InputError("give either column or array.")
     return DataFile(resolve(table["file"], context.folder), table.get("column", table.get("array")))
 
 
 def resolve(name: str | Path, folder: Path) -> Path:
     """Return the file that a problem in `folder` names, with either kind of slash."""
+    if not str(name).strip() or re.search(r"[\x00-\x1f]", str(name)):
+        raise InputError(f"{str(name)!r:.80} is not a file's name. Write a path with / in place of \\.")
     return folder / str(name).replace("\\", "/")
 
 
@@ -152,12 +165,12 @@ def _whole(source: Any, info: ValidationInfo) -> int:
 
 
 def _listed(source: Any) -> list[Any]:
-    return list(source) if isinstance(source, list | tuple | np.ndarray) else [source]
+    return source if isinstance(source, list) else [source]
 
 
 def _region_names(source: Any) -> tuple[str, ...]:
     names = _listed(source)
-    if not names or any(isinstance(name, bool) or not isinstance(name, str | int | np.integer) for name in names):
+    if not names or any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
         raise InputError("expected a region's name or number, or a list of them.")
     return tuple(map(str, names))
 
@@ -173,7 +186,29 @@ def _path(source: Any, info: ValidationInfo) -> Path:
 
 
 def _error_rule(source: Any, info: ValidationInfo) -> Any:
-    return source if source == "edge-midpoints" else _whole(source, info)
+    named = isinstance(source, str) and source.strip().lower() == "edge-midpoints"
+    return "edge-midpoints" if named else _whole(source, info)
+
+
+def _petsc_options(source: Any) -> dict[str, bool | int | float | str]:
+    """PETSc can load Python modules and libraries, and write files. A problem file must do neither."""
+    if not isinstance(source, dict):
+        raise InputError("expected a table.")
+    for key, value in source.items():
+        if not re.fullmatch(r"-?[A-Za-z]\w{0,200}", key, re.ASCII):
+            raise InputError(f'"{key:.60}" is not the name of an option.')
+        if not isinstance(value, int | float | str):
+            raise InputError(f"{key}: expected a number, a word in quotes, true or false.")
+        word = value.lower() if isinstance(value, str) else ""
+        viewer = _PETSC_VIEWER.search(key) and word not in ("", "ascii")
+        if viewer or _PETSC_REFUSED.search(f"{key.lower()} {word}") or not re.fullmatch(r"[\w.,+-]*", word):
+            raise InputError(
+                f"{key}: a problem file cannot make PETSc load code or use files. "
+                "Set this option in the environment variable PETSC_OPTIONS."
+            )
+    switches = [key for key, value in source.items() if _PETSC_VIEWER.search(key) and isinstance(value, bool)]
+    others = {key: value for key, value in source.items() if key not in switches}
+    return others | {key: "" for key in switches if source[key]}  # given "true", PETSc prints nothing
 
 
 Real = Annotated[float, BeforeValidator(_real)]
@@ -183,5 +218,6 @@ RegionNames = Annotated[tuple[str, ...], PlainValidator(_region_names)]
 Region = Annotated[Any, PlainValidator(_region)]
 """A condition, or the names and numbers of the groups to join."""
 ErrorRule = Annotated[int | str, PlainValidator(_error_rule)]
+PetscOptions = Annotated[dict[str, Any], PlainValidator(_petsc_options)]
 one_or_many = BeforeValidator(_listed)
 any_case = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
