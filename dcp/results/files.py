@@ -8,10 +8,12 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dcp.errors import InputError
-from dcp.parallel import Comm, on_root
+
+if TYPE_CHECKING:
+    from dcp.parallel import Comm
 
 
 def write_file(path: Path, content: Iterable[bytes], mode: str = "wb") -> None:
@@ -26,21 +28,23 @@ def to_json(document: Any) -> str:
     """Return strict JSON, in which what is not finite is null."""
 
     def finite(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, dict):
             return {key: finite(entry) for key, entry in value.items()}
         if isinstance(value, list | tuple):
             return [finite(entry) for entry in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    return json.dumps(finite(document), indent=1) + "\n"
+    return json.dumps(finite(document), indent=1, default=str) + "\n"
 
 
 @contextmanager
-def draft_beside(comm: Comm, folder: Path) -> Iterator[Path]:
+def draft_beside(comm: "Comm", folder: Path) -> Iterator[Path]:
     """Give all ranks a hidden folder to fill and rename. If it is still there at the end, it is removed."""
+    from dcp.parallel import on_root  # it needs NumPy, which `dcp list --json` does not
 
     def make() -> Path:
-        draft = folder.absolute().parent / f".{folder.absolute().name}.partial-{uuid.uuid4().hex[:8]}"
+        draft = folder.absolute().parent / f".{folder.absolute().name:.40}.partial-{uuid.uuid4().hex[:8]}"
         draft.mkdir(parents=True)
         return draft
 

@@ -38,7 +38,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         summary = json.loads(path.read_text("utf-8-sig"))
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{folder}: {'this holds no result.json' if folder.exists() else 'no such folder'}.") from None
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{path}: cannot be read: {error}.") from None
     if not isinstance(summary, dict) or not isinstance(summary.get("format"), int) or not summary.get("levels"):
         raise InputError(f"{path}: this is not a result of dcp.")
@@ -55,21 +55,36 @@ def numbered(folder: Path) -> Iterator[Path]:
 
 def check_destination(folder: Path, force: bool) -> None:
     """Refuse a place where saving would fail, or would destroy what is no result."""
-    folder = folder.resolve()
-    if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
-        try:
-            read_summary(folder)
-        except InputError:
-            raise InputError(f"{folder} exists and holds no result, so it is not replaced. Choose another.") from None
+    try:
+        _check_destination(Path(os.path.realpath(folder)), force)
+    except OSError as error:
+        raise InputError(f"cannot write {folder}: {error.strerror}.") from None
+
+
+def _holds_result(folder: Path) -> bool:
+    """A result.json alone may be the output of --json, among a user's own files."""
+    try:
+        read_summary(folder)
+    except InputError:
+        return False
+    return (folder / "pieces").is_dir()
+
+
+def _check_destination(folder: Path, force: bool) -> None:
+    if os.path.lexists(folder) and not (folder.is_dir() and not any(folder.iterdir())):
+        if not _holds_result(folder):
+            raise InputError(f"{folder} exists and holds no result, so it is not replaced. Choose another.")
         if not force:
             raise InputError(f"{folder} already holds a result. Choose another folder, or replace it with --force.")
     if folder in (Path.cwd(), *Path.cwd().parents) or os.path.ismount(folder):
         raise InputError(
             f"{folder} cannot be replaced, as it is a mount point or the working directory. Name a folder in it."
         )
-    parent = next(parent for parent in folder.parents if parent.exists())
+    parent = next(parent for parent in folder.parents if os.path.lexists(parent))
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
         raise InputError(f"cannot write {folder}: {parent} is not a writable folder.")
+    if any(len(os.fsencode(name)) > os.pathconf(parent, "PC_NAME_MAX") for name in folder.parts):
+        raise InputError(f"cannot write {folder}: its name is too long.")
 
 
 def save(summary: dict[str, Any], fields: Fields, folder: Path, force: bool, next_free: bool) -> Path:
@@ -77,7 +92,7 @@ def save(summary: dict[str, Any], fields: Fields, folder: Path, force: bool, nex
     comm = fields.comm
     if not next_free:
         on_root(comm, lambda: check_destination(folder, force))
-    with draft_beside(comm, folder.resolve()) as draft:
+    with draft_beside(comm, folder if next_free else folder.resolve()) as draft:
         on_root(comm, (draft / "pieces").mkdir)
         for name in fields.grid_names():
             grid = fields.grid(name)
@@ -90,7 +105,7 @@ def save(summary: dict[str, Any], fields: Fields, folder: Path, force: bool, nex
         _write_control(comm, draft / "control.csv", fields.control_table())
         with collectively(comm):
             if comm.rank == 0:
-                write_file(draft / "problem.toml", [fields.problem_text(draft).encode()])
+                write_file(draft / "problem.toml", [fields.problem_text(draft).encode(errors="replace")])
                 write_file(draft / "result.json", [to_json(summary).encode()])
         return on_root(comm, lambda: publish(draft, folder, force, next_free))
 
@@ -124,12 +139,12 @@ def publish(draft: Path, folder: Path, force: bool, next_free: bool = False) -> 
                     raise
     check_destination(folder, force)
     target, old = folder.resolve(), draft.with_name(draft.name.replace(".partial-", ".replaced-"))
-    if target.exists():
-        target.rename(old)
     try:
+        if target.exists():
+            target.rename(old)
         draft.rename(target)
     except BaseException:
-        if old.exists():
+        if old.exists() and not target.exists():
             old.rename(target)
         raise
     shutil.rmtree(old, ignore_errors=True)
