@@ -1,5 +1,6 @@
 """What the solving commands have in common: check the destination first, run, print, save."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from dcp.cli.options import Output
 from dcp.cli.terminal import Terminal, describe
-from dcp.errors import InputError
+from dcp.errors import InputError, warn
 from dcp.parallel import on_root
 from dcp.problem.model import Problem
 from dcp.results.folder import check_destination, numbered
@@ -30,9 +31,12 @@ class Job:
 
     def run(self, work: Callable[[], Result]) -> None:
         if not self.output.no_output:
-            folder = self.output.output or next(path for path in numbered(self.default_folder) if not path.exists())
-            on_root(self.comm, lambda: check_destination(folder, self.output.force))
+            on_root(self.comm, self._check_destination)
         self.finish(self.work(work), self.output.output, self.output.force)
+
+    def _check_destination(self) -> None:
+        free = (path for path in numbered(self.default_folder) if not os.path.lexists(path))
+        check_destination(self.output.output or next(free), self.output.force)
 
     def work(self, work: Callable[[], Result]) -> Result:
         self.terminal.say(self.problem.title)
@@ -41,6 +45,8 @@ class Job:
 
     def finish(self, result: Result, folder: Any, force: bool) -> None:
         """Print before saving, so that a full disk does not lose the figures."""
+        for message in result.warnings:  # those of other ranks; none is shown twice
+            warn(message)
         if self.command == "solve":
             self.terminal.say(describe(result.summary))
         self.terminal.document(result.summary)

@@ -1,65 +1,116 @@
 """The entry point: one message for an error, the exit status, and no rank left waiting."""
 
+import io
+import math
 import os
 import signal
 import sys
+import threading
 import time
 import traceback
 import warnings
 from types import FrameType
-from typing import Any
+from typing import Any, TextIO
 
 from dcp import runtime
 from dcp.errors import DcpError, DcpWarning
 
 INTERRUPTED = 130
-_PATIENCE = 20.0
+_PATIENCE = 10.0
 """Seconds that a rank with an error waits for the others to report the same."""
 
 
 def main() -> None:
     runtime.limit_threads()
     signal.signal(signal.SIGTERM, _interrupt)
+    sys.unraisablehook = _interrupt_again
     _show_warnings_plainly()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     errors = sys.stderr
     if runtime.launcher_rank():
-        sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115 - for the rest of the process
+        sys.stdout = sys.stderr = open(os.devnull, "w", errors="replace")  # noqa: SIM115 - for the rest of the process
     world = None
     try:
         if runtime.launcher_rank() is not None:
             world = runtime.launched_world()
         from dcp.cli.app import app
 
-        app(prog_name="dcp")
-    except SystemExit as stop:
-        status = stop.code if isinstance(stop.code, int) else int(stop.code is not None)
-        message = "dcp: interrupted." if status == INTERRUPTED else ""
-    except KeyboardInterrupt:
-        status, message = INTERRUPTED, "dcp: interrupted."
-    except DcpError as error:
-        status, message = error.exit_status, f"dcp: {error}"
-    except MemoryError:
-        status, message = 3, "dcp: out of memory. Use a coarser mesh, a lower degree, or more machines."
-    except Exception:
-        status, message = 3, f"{traceback.format_exc()}dcp: this is a fault of dcp itself. Please report it."
+        try:
+            app(prog_name="dcp")
+        finally:
+            sys.stdout.flush()
+        status, message = 0, ""
+    except BaseException as error:
+        for number in (signal.SIGINT, signal.SIGTERM):  # a second one must not cut the ending short
+            signal.signal(number, signal.SIG_IGN)
+        status, message = _outcome(error)
+    try:
+        sys.stdout.flush()
+    except OSError:  # or Python would complain again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if message:
         print(message, file=sys.stderr, flush=True)
-    sys.stdout.flush()
-    if world is not None and not _all_arrive(world, status):
-        if world.rank and status != INTERRUPTED:
-            print(f"rank {world.rank}: {message}", file=errors, flush=True)
-        world.Abort(status)
-    sys.exit(status)
+    sys.exit(status if world is None else _end_together(world, status, message, errors))
+
+
+def _outcome(error: BaseException) -> tuple[int, str]:
+    """Return the exit status and the message."""
+    cause: BaseException | None = error
+    while cause is not None:  # a library that is interrupted may raise an error of its own
+        if isinstance(cause, KeyboardInterrupt):
+            return INTERRUPTED, "dcp: interrupted."
+        cause = cause.__cause__ or cause.__context__
+    match error:
+        case SystemExit(code=int() | None as code):
+            return code or 0, "dcp: interrupted." * (code == INTERRUPTED)
+        case DcpError():
+            return error.exit_status, f"dcp: {error}"
+        case MemoryError():
+            return 3, "dcp: out of memory. Use a coarser mesh, a lower degree, or more machines."
+        case BrokenPipeError():
+            return 0, ""
+        case OSError(strerror=str(reason)):
+            return 2, f"dcp: {error.filename or 'cannot read or write'}: {reason}."
+    return 3, f"{''.join(traceback.format_exception(error))}dcp: this is a fault of dcp itself. Please report it."
+
+
+def _end_together(world: Any, status: int, message: str, errors: TextIO) -> int:
+    """Return the status of the first rank that failed, and see that its message is printed once."""
+    if _all_arrive(world, status):
+        outcomes = world.allgather((status, message))
+        rank = next((rank for rank, outcome in enumerate(outcomes) if outcome[0]), 0)
+        status, message = outcomes[rank]
+        if rank and message:
+            print(f"{message} (on rank {rank})", file=sys.stderr, flush=True)
+        return status
+    if world.rank and message and status != INTERRUPTED:
+        print(f"{message} (on rank {world.rank})", file=errors, flush=True)
+    time.sleep(0.1)  # for the launcher to pass the message on
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add its own
+    world.Abort(status)
+    return status
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
+def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an interrupt that arrives during a destructor or a weak reference's callback."""
+    if isinstance(lost.exc_value, KeyboardInterrupt):
+        threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGTERM)).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def _all_arrive(world: Any, status: int) -> bool:
-    """Wait for the other ranks. After an error, one that does not come soon is stuck in a collective call."""
+    """Wait for the other ranks. After an error, one that does not come soon is stuck in a collective call.
+
+    Higher ranks wait longer, so that of several with the same error the first ends the job before the others speak.
+    """
     request = world.Ibarrier()
-    deadline = time.monotonic() + (_PATIENCE if status != INTERRUPTED else 2.0)
+    deadline = time.monotonic() + (_PATIENCE if status != INTERRUPTED else 2.0) + math.log2(1 + world.rank)
     while not request.Test():
         if status and time.monotonic() > deadline:
             return False

@@ -54,7 +54,8 @@ class Output:
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a `Source` or an `Output`, and show Typer their fields as its own options."""
-    groups, parameters = {}, []
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
     for parameter in inspect.signature(command).parameters.values():
         if parameter.annotation in (Source, Output):
             groups[parameter.name] = parameter.annotation

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -24,12 +25,18 @@ class Terminal:
             os.dup2(2, 1)
 
     def say(self, text: str = "") -> None:
+        _outlive_the_reader()
         if not self.silent:
-            print(text, flush=True)
+            try:
+                print(text, flush=True)
+            except BrokenPipeError:  # as after `| head`: the result is still worth saving
+                self.silent = True
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def document(self, content: Any) -> None:
         if self.json and not launcher_rank():
-            with os.fdopen(self._out, "w") as out:
+            _outlive_the_reader()
+            with contextlib.suppress(BrokenPipeError), os.fdopen(self._out, "w") as out:
                 out.write(to_json(content))
 
     @contextlib.contextmanager
@@ -52,6 +59,11 @@ class Terminal:
             self._status.update(f"Solving the next level, after {level['cells']:,} cells")
 
 
+def _outlive_the_reader() -> None:
+    """PETSc, as it loads, makes writing to a closed pipe fatal."""
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+
+
 def describe(summary: Mapping[str, Any]) -> str:
     """Return a single solve's figures as readable lines."""
     level = summary["levels"][-1]
@@ -67,9 +79,8 @@ def describe(summary: Mapping[str, Any]) -> str:
         "control": f"from {control['min']:.6g} to {control['max']:.6g}, integral {control['integral']:.6g}",
     }
     if control["at_lower"] or control["at_upper"]:
-        lines["active"] = (
-            f"{control['at_lower']:,} nodes at the lower bound, {control['at_upper']:,} at the upper, of {control['nodes']:,}"
-        )
+        active = "{at_lower:,} nodes at the lower bound, {at_upper:,} at the upper, of {nodes:,}"
+        lines["active"] = active.format(**control)
     for name in ("state", "adjoint", "control"):
         norms = {"L2": f"{name}_l2", "H1": f"{name}_h1_semi", "recovered": f"{name}_recovered_l2"}
         if errors := [f"{level['errors'][key]:.4e} ({norm})" for norm, key in norms.items() if key in level["errors"]]:
@@ -97,7 +108,6 @@ def describe_check(report: Mapping[str, Any]) -> str:
     lines.append("")
     for entry in report["checks"]:
         order = f"Taylor order {entry['order']:.2f}, " if "order" in entry else ""
-        lines.append(
-            f"  {'ok  ' if entry['passed'] else 'FAIL'}  {entry['name']}: {order}relative residual {entry['residual']:.1e}"
-        )
+        verdict = "ok  " if entry["passed"] else "FAIL"
+        lines.append(f"  {verdict}  {entry['name']}: {order}relative residual {entry['residual']:.1e}")
     return "\n".join(lines)

@@ -1,0 +1,97 @@
+"""What each command prints and writes. They run in this process; test_process.py has the exit paths."""
+
+import json
+import os
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import dcp
+from dcp.cli.app import app
+from plate import PLATE_COST, write_plate
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    write_plate(tmp_path)
+
+    def command(line, status=0):
+        out = os.dup(1)  # --json redirects it for the rest of the process
+        try:
+            with pytest.raises(SystemExit) as stop:
+                app(line.split(), prog_name="dcp")
+        finally:
+            sys.stdout.flush()
+            os.dup2(out, 1)
+            os.close(out)
+        assert stop.value.code == status
+        printed = capfd.readouterr().out
+        return json.loads(printed) if "--json" in line else printed
+
+    return command
+
+
+def costs(document):
+    return [level["cost"] for level in document["levels"]]
+
+
+def test_solve_prints_and_saves(command):
+    printed = command("solve plate.toml")
+    assert "cost           1.2140227" in printed and printed.endswith("Results are in results/plate\n")
+    document = command("solve plate.toml --json")
+    assert document == json.loads(Path("results/plate-2/result.json").read_text())
+    assert costs(document) == pytest.approx([PLATE_COST])
+
+
+def test_quiet_and_no_output(command):
+    assert command("solve plate.toml --quiet --no-output") == ""
+    assert os.listdir() == ["plate.toml"]
+    with pytest.raises(dcp.InputError, match="contradict"):
+        command("solve plate.toml --no-output --output out")
+
+
+def test_the_destination_is_checked_before_the_work(command, monkeypatch):
+    command("solve plate.toml --output out")
+    command("solve plate.toml --output out --force --n 2")
+    assert json.loads(Path("out/result.json").read_text())["levels"][0]["cells"] == 8
+    monkeypatch.setattr(dcp, "solve", None, raising=False)
+    with pytest.raises(dcp.InputError, match="--force"):
+        command("solve plate.toml --output out")
+    Path("results").touch()
+    with pytest.raises(dcp.InputError, match="not a writable folder"):
+        command("solve plate.toml")
+
+
+def test_study(command):
+    assert costs(command("study plate.toml --n 2 --levels 2 --json"))[1] == pytest.approx(PLATE_COST)
+    rows = command("study plate.toml --n 2 --levels 2 --no-output").splitlines()
+    assert [row.split()[0] for row in rows] == ["Wärme", "cells", "8", "32"]
+
+
+def test_sweep_and_set_agree(command):
+    swept = command("sweep plate.toml alpha=1e-2,1 eps=1,min(2,3) --json")
+    single = command("solve plate.toml --set eps=2 --set cost.alpha=1 --json")
+    assert swept["levels"][3]["settings"] == {"alpha": 1, "eps": "min(2,3)"}
+    assert costs(swept)[::3] == pytest.approx([PLATE_COST, *costs(single)])
+
+
+def test_compare(command):
+    document = command("compare plate.toml --methods sipg,cg --no-output --json")
+    assert [level["method"] for level in document["levels"]] == ["sipg", "cg"]
+    assert costs(document) == pytest.approx([1.1998865, PLATE_COST])
+
+
+def test_check(command):
+    assert "ok    gradient: Taylor order 2.00" in command("check plate.toml")
+    report = command("check plate.toml --set exact.state=x*x --set exact.adjoint=y*y --json", status=1)
+    assert not report["passed"] and report["checks"][0]["passed"]
+    assert os.listdir() == ["plate.toml"]
+
+
+def test_list_and_show(command):
+    names = [entry["name"] for entry in command("list --json")["problems"]]
+    assert names == sorted(names) == [line.split()[0] for line in command("list").splitlines()]
+    assert tomllib.loads(command("show sipg-line")) == command("show sipg-line --json")
