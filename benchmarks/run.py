@@ -65,7 +65,8 @@ def ours(name: str, alpha: float) -> dict[str, Any]:
 
 def account(run: dict[str, Any]) -> str:
     phases = "mesh {mesh:.2f}, assembly {assembly:.2f}, solve {solve:.2f}".format(**run["phases"])
-    return f"{run['seconds']:.2f} s ({phases}); {run['solver']}; {run['steps']['newton']} Newton, {run['steps']['krylov']} Krylov"
+    steps = "{newton} Newton, {krylov} Krylov".format(**run["steps"])
+    return f"{run['seconds']:.2f} s ({phases}); {run['solver']}; {steps}"
 
 
 def against_floor() -> Iterator[Row]:
@@ -96,7 +97,8 @@ def against_alternatives() -> Iterator[Row]:
         for label, (run, target) in others.items():
             if not math.isclose(run["cost"], own["cost"], rel_tol=1e-6):
                 raise SystemExit(f"{label} reaches J = {run['cost']} on {name}, and dcp {own['cost']}")
-            detail = f"{run['seconds']:.2f} s against {own['seconds']:.2f} s; J differs by {abs(run['cost'] / own['cost'] - 1):.0e}"
+            difference = abs(run["cost"] / own["cost"] - 1)
+            detail = f"{run['seconds']:.2f} s against {own['seconds']:.2f} s; J differs by {difference:.0e}"
             yield Row(
                 f"{label} over dcp, {name}, α = {alpha:.0e}", run["seconds"] / own["seconds"], "≥", target, detail
             )
@@ -155,7 +157,8 @@ if __name__ == "__main__":
         line.split(":")[1].strip() for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line
     )
     print(
-        f"{next(names, platform.machine())}, {os.cpu_count()} cores\n\n| Measure | Figure | Target | | Detail |\n|---|---|---|---|---|"
+        f"{next(names, platform.machine())}, {os.cpu_count()} cores\n\n"
+        "| Measure | Figure | Target | | Detail |\n|---|---|---|---|---|"
     )
     for section in sys.argv[1:] or SECTIONS:
         for row in SECTIONS[section]():

@@ -3,10 +3,9 @@
 import resource
 from typing import Any
 
-from workloads import BOUNDS, CONVECTION, PENALTY, QUADRATURE, TOLERANCE, Workload, serve
-
 import dcp
 from dcp.runtime import launcher_rank
+from workloads import BOUNDS, CONVECTION, PENALTY, QUADRATURE, TOLERANCE, Workload, serve
 
 
 def problem_of(workload: Workload) -> dcp.Problem:

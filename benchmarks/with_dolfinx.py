@@ -17,6 +17,7 @@ from dolfinx.fem import petsc
 from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import avg, dot, grad, inner, jump
+
 from workloads import BOUNDS, CONVECTION, PENALTY, QUADRATURE, Workload, serve
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import ngsolve as ng
 import numpy as np
 from ngsolve.meshes import MakeStructured2DMesh
+
 from workloads import BOUNDS, CONVECTION, PENALTY, TOLERANCE, Workload, serve
 
 

@@ -28,7 +28,7 @@ class Workload:
 
 
 def serve(solve: Callable[[Workload], dict[str, Any]], warm_up: int = 8, rank: int = 0) -> None:
-    """Time the workloads that the command line holds as JSON: the best of their repeats, after a small one that compiles."""
+    """Time the command line's JSON list of workloads: the best of their repeats, after a small one that compiles."""
     found = []
     for fields in json.loads(sys.argv[1]):
         workload, runs = Workload(**fields), []

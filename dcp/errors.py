@@ -73,6 +73,17 @@ def recorded_warnings() -> Iterator[list[str]]:
 
 
 @contextmanager
+def unrecorded_warnings() -> Iterator[None]:
+    """Drop the warnings of an auxiliary solve, which the user did not ask for."""
+    token = _records.set(())
+    try:
+        with warnings.catch_warnings(action="ignore", category=DcpWarning):
+            yield
+    finally:
+        _records.reset(token)
+
+
+@contextmanager
 def located(place: str) -> Iterator[None]:
     """Put `place`, a file or a key, before the message of an `InputError`."""
     try:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+from basix import LagrangeVariant
 from basix.ufl import element, mixed_element
 from dcp.forms.equation import Equation, Expr, Form, Geometry, positive
 from ufl import avg, dot, jump, max_value, sqrt
@@ -131,5 +132,8 @@ def discontinuous(cell: Any, degree: int) -> Any:
 
 
 def vector_discontinuous(cell: Any, degree: int) -> Any:
-    """A flux. DOLFINx cannot assemble a blocked element against a scalar one, so its components are mixed."""
-    return mixed_element([discontinuous(cell, degree)] * cell.topological_dimension)
+    """A flux, in an orthonormal basis: with a constant scalar diffusion its mass matrix is diagonal.
+
+    DOLFINx cannot assemble a blocked element against a scalar one, so the components are mixed.
+    """
+    return mixed_element([element("DG", cell.cellname, degree, LagrangeVariant.legendre)] * cell.topological_dimension)

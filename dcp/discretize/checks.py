@@ -135,8 +135,8 @@ def check_anchored(data: Data, assembler: Assembler, coefficients: Coefficients)
             f"a detached part of the mesh, around {_place(point)}, has" if anywhere(domain.comm, reached) else "it has"
         )
         raise InputError(
-            f"the state equation is singular: {part} only Neumann conditions and no reaction, so the state is fixed "
-            "only up to a constant. Add a reaction, a robin coefficient or a Dirichlet part."
+            f"the state equation is singular: {part} only Neumann conditions and no reaction, so the state is "
+            "fixed only up to a constant. Add a reaction, a robin coefficient or a Dirichlet part."
         )
 
 

@@ -53,10 +53,11 @@ class ControlSpace:
 
     def _mesh(self) -> tuple[Any, Array]:
         domain, parts = self.assembler.domain, self.parts
-        if self.norm != "l2" or (parts.distributed and parts.cell_masks[CONTROL] is None):
+        mask = parts.cell_masks[CONTROL]
+        if self.norm != "l2" or (parts.distributed and mask is None):
             return domain.mesh, np.arange(domain.local_cells)
-        if parts.distributed:
-            entities = np.flatnonzero(parts.cell_masks[CONTROL]).astype(np.int32)
+        if mask is not None:
+            entities = np.flatnonzero(mask).astype(np.int32)
         else:
             entities = domain.boundary[parts.facet_masks[CONTROL]]
         mesh, entity_map = create_submesh(domain.mesh, domain.dimension - (not parts.distributed), entities)[:2]

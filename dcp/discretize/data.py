@@ -81,11 +81,11 @@ class Data:
 
     def _field(self, key: str, datum: Datum, measure: Callable[[Rule], Any], cells: int | None = None) -> Expr:
         where = None if cells is None else self.parts.cell_masks[cells]
-        return self._bind(key, lambda datum: self.binder.scalar(datum, where=where), datum, measure)
+        return self._bind(key, lambda datum: self.binder.scalar(datum, where), datum, measure)
 
     def _on_boundary(self, key: str, datum: Datum, number: int) -> Expr:
         def bind(datum: Datum) -> Expr:
-            return self.binder.scalar(datum, True, self.parts.cells_beside(number))
+            return self.binder.on_facets(datum, self.parts.facet_masks[number])
 
         return self._bind(key, bind, datum, lambda rule: self.parts.ds(rule, number))
 

@@ -1,7 +1,7 @@
 """A problem's data as UFL on one mesh."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from basix.ufl import element
 from dolfinx import fem
 
 from dcp.discretize.compile import Constant
-from dcp.discretize.foreign import from_callable, from_file, rebased
+from dcp.discretize.foreign import Where, from_callable, from_file, rebased
 from dcp.errors import InputError, located
 from dcp.forms.equation import Expr
 from dcp.mesh.domain import Domain
@@ -27,6 +27,7 @@ class Binder:
 
     def __init__(self, domain: Domain, degree: int) -> None:
         self.domain, self.degree = domain, degree
+        self._everywhere = Where(np.ones(domain.local_cells, dtype=bool))
         self.x = ufl.SpatialCoordinate(domain.mesh)
         self.n = ufl.FacetNormal(domain.mesh)
 
@@ -46,16 +47,24 @@ class Binder:
     def _one_sided_x(self) -> Expr:
         return self.x + _INWARD * (self.cellwise(self.domain.midpoints) - self.x)
 
-    def scalar(self, datum: Datum, on_boundary: bool = False, where: Array | None = None) -> Expr:
-        """`where` masks the cells in which the datum is needed."""
-        return self._shaped(self._bind(datum, on_boundary, where, coefficient=False), [()], "one value")
+    def scalar(self, datum: Datum, cells: Array | None = None) -> Expr:
+        """Bind a datum that is needed in these cells, or in all."""
+        where = self._everywhere if cells is None else Where(cells)
+        return self._shaped(self._bind(datum, where, coefficient=False), [()], "one value")
+
+    def on_facets(self, datum: Datum, facets: Array) -> Expr:
+        cells = np.zeros(self.domain.local_cells, dtype=bool)
+        cells[self.domain.boundary_pairs[facets, 0]] = True
+        return self._shaped(self._bind(datum, Where(cells, facets), coefficient=False), [()], "one value")
 
     def reaction(self, datum: Datum) -> Expr:
-        return self._shaped(self._bind(datum, False, None, coefficient=True), [()], "one value")
+        return self._shaped(self._bind(datum, self._everywhere, coefficient=True), [()], "one value")
 
     def convection(self, datum: Datum) -> Expr:
         d = self.domain.dimension
-        value = self._bind(datum, False, None, coefficient=True, promote=lambda scalar: ufl.as_vector([scalar] * d))
+        value = self._bind(
+            datum, self._everywhere, coefficient=True, promote=lambda scalar: ufl.as_vector([scalar] * d)
+        )
         if isinstance(value, ufl.classes.Zero) and not value.ufl_shape:
             return ufl.zero(d)
         value = ufl.as_vector([value]) if d == 1 and not value.ufl_shape else value
@@ -63,7 +72,7 @@ class Binder:
 
     def diffusion(self, datum: Datum) -> Expr:
         d = self.domain.dimension
-        value = self._bind(datum, False, None, coefficient=True, promote=lambda scalar: scalar * ufl.Identity(d))
+        value = self._bind(datum, self._everywhere, coefficient=True, promote=lambda scalar: scalar * ufl.Identity(d))
         value = self._shaped(value, [(), (d, d)], f"one value, or a {d}×{d} matrix as a list of rows")
         return self.constant(np.zeros(value.ufl_shape)) if isinstance(value, ufl.classes.Zero) else value
 
@@ -98,10 +107,9 @@ class Binder:
             raise InputError(f'there is no "{missing[0]}" here: {reason}.')
         return variables
 
-    def _bind(
-        self, datum: Datum, on_boundary: bool, where: Array | None, coefficient: bool, promote: Any = None
-    ) -> Expr:
+    def _bind(self, datum: Datum, where: Where, coefficient: bool, promote: Any = None) -> Expr:
         """A `coefficient` is also read on facets, where each side must see its own value."""
+        on_boundary = where.facets is not None
         match datum:
             case Number():
                 return ufl.zero() if datum == ZERO else self.constant(datum.value)
@@ -110,14 +118,12 @@ class Binder:
                 variables = self._variables(datum, self._one_sided_x if jumps else self.x, on_boundary)
                 return to_ufl(datum, variables, self.constant)
             case tuple():
-                entries = [self._bind(entry, on_boundary, where, coefficient) for entry in datum]
+                entries = [self._bind(entry, where, coefficient) for entry in datum]
                 if len({entry.ufl_shape for entry in entries}) != 1:
                     raise InputError("this list is empty, or its rows differ in length.")
                 return ufl.as_tensor(entries)
             case ByRegion():
-                return self._by_region(
-                    datum, where, lambda d, cells: self._bind(d, on_boundary, cells, coefficient), promote
-                )
+                return self._by_region(datum, where, partial(self._bind, coefficient=coefficient), promote)
             case DataFile():
                 return from_file(datum, self.domain, 1 if coefficient else self.degree, where)
             case Given(value=ufl.core.expr.Expr() as value):
@@ -128,7 +134,7 @@ class Binder:
                 return from_callable(value, self.domain, self.degree + 2)
         raise AssertionError(datum)
 
-    def _by_region(self, datum: ByRegion, where: Array | None, bind: Callable[..., Expr], promote: Any) -> Expr:
+    def _by_region(self, datum: ByRegion, where: Where, bind: Callable[..., Expr], promote: Any) -> Expr:
         domain, names = self.domain, [name for name, _ in datum.pieces]
         which = np.full(domain.local_cells, -1)
         for i, name in enumerate(names):
@@ -140,13 +146,12 @@ class Binder:
                 which[cells] = i
         if "rest" in names:
             which[which < 0] = names.index("rest")
-        needed = np.ones(domain.local_cells, dtype=bool) if where is None else where
-        if anywhere(domain.comm, needed & (which < 0)):
+        if anywhere(domain.comm, where.cells & (which < 0)):
             raise InputError("some cells are in none of these regions. Give them a value with rest = ...")
         values = []
         for i, (name, piece) in enumerate(datum.pieces):
             with located(name):
-                values.append(bind(piece, needed & (which == i)))
+                values.append(bind(piece, where.within(domain, which == i)))
         if promote and any(value.ufl_shape for value in values):
             values = [value if value.ufl_shape else promote(value) for value in values]
         if len({value.ufl_shape for value in values}) != 1:

@@ -1,7 +1,7 @@
 """Data that are no formula: callables, measured values, and UFL on another mesh."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -15,6 +15,18 @@ from dcp.forms.equation import Expr
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, collectively, largest
 from dcp.problem.values import DataFile
+
+
+class Where(NamedTuple):
+    """Where a datum is needed: in some cells and, if it is a boundary datum, on some of their facets."""
+
+    cells: Array
+    facets: Array | None = None
+
+    def within(self, domain: Domain, cells: Array) -> "Where":
+        return Where(
+            self.cells & cells, None if self.facets is None else self.facets & cells[domain.boundary_pairs[:, 0]]
+        )
 
 
 def _inner_space(domain: Domain, degree: int, shape: tuple[int, ...]) -> Any:
@@ -45,7 +57,7 @@ def from_callable(values: Callable[[Array], Any], domain: Domain, degree: int) -
     return result
 
 
-def from_file(source: DataFile, domain: Domain, degree: int, where: Array | None) -> Expr:
+def from_file(source: DataFile, domain: Domain, degree: int, where: Where) -> Expr:
     """Interpolate a file's values at the mesh's nodes, or its cell values at the cells' midpoints."""
     from dcp.problem.measurements import read_measurements
 
@@ -55,7 +67,10 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Array | None
     points = space.tabulate_dof_coordinates()[:, : domain.dimension]
     with collectively(domain.comm):
         values, distances = data.at(points)
-    needed = np.unique(space.dofmap.list if where is None else space.dofmap.list[where])
+    if where.facets is None or data.by_cell:
+        needed = space.dofmap.list[where.cells]
+    else:
+        needed = fem.locate_dofs_topological(space, domain.dimension - 1, domain.boundary[where.facets])
     if (gap := largest(domain.comm, distances[needed])) > 1e-6 * domain.size:
         warn(
             f"the data in {source.path.name} do not cover the domain: it reaches up to {gap:.3g} beyond them. "

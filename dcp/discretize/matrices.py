@@ -70,7 +70,7 @@ class Matrices:
 
     def _operator(self, scheme: "Scheme") -> StateMatrix:
         state, comm, unknowns = scheme.state, scheme.domain.comm, self.unknowns
-        blocks: list[list[Mat | None]] = []
+        blocks: list[list[Mat]] = []
         for forms, test_space in zip(scheme.method.operator(state.trial, state.test), state.spaces, strict=True):
             blocks.append([])
             for form, trial_space, width in zip(forms, state.spaces, state.sizes, strict=True):

@@ -54,7 +54,8 @@ class Parts:
         self.dirichlet = self.union(dirichlet + [CONTROL] * (settings.control.kind == "dirichlet"))
 
     def union(self, numbers: list[int]) -> Array:
-        return np.any([np.zeros(len(self.domain.boundary), dtype=bool), *map(self.facet_masks.get, numbers)], axis=0)
+        masks = [self.facet_masks[number] for number in numbers]
+        return np.any([np.zeros(len(self.domain.boundary), dtype=bool), *masks], axis=0)
 
     def _split_cells(self, inside: int, outside: int, mask: Array | None) -> None:
         self.cell_masks[inside] = mask if mask is not None and anywhere(self.domain.comm, ~mask) else None
@@ -103,12 +104,6 @@ class Parts:
                         f"{key} and {other} overlap on {count} facet{'s' * (count > 1)}, but a facet takes one "
                         f"condition.{cure * (whole_boundary and other == 'the control')}"
                     )
-
-    def cells_beside(self, number: int) -> Array:
-        """Return the cells that have one of these facets."""
-        mask = np.zeros(self.domain.local_cells, dtype=bool)
-        mask[self.domain.boundary_pairs[self.facet_masks[number], 0]] = True
-        return mask
 
     def add_facets(self, number: int, mask: Array) -> None:
         self.facet_masks[number] = mask

@@ -7,7 +7,7 @@ from dolfinx import fem
 from dcp.discretize.control import ControlSpace
 from dcp.solvers.linalg import Mat, add, own, scale
 
-_ROUGHNESS = 20.0
+_ROUGHNESS = 10.0
 """Times (degree/h)², the eigenvalue given to what the average misses."""
 
 

@@ -46,7 +46,7 @@ def build_domain(problem: Problem) -> Domain:
         if table.shape is None:
             _check_cells(domain)
             check_memory(comm, problem, domain.cell_type.name, domain.global_cells, table.refine)
-    given = {*domain.regions.sides, *(group.name for group in domain.regions.groups)}
+    given = {*domain.regions.sides, *(group.name for group in domain.regions.groups if group.name)}
     if taken := sorted(given.intersection(regions.defined)):
         raise InputError(f"regions.{taken[0]}: the mesh already has a region of this name. Choose another.")
     return refine_regularly(domain, table.refine).domain if table.refine else domain

@@ -39,9 +39,22 @@ def cell_count(table: MeshTable) -> int:
     return (boxes * 3 // 4 if table.shape == "lshape" else boxes) * len(_pattern(table))
 
 
+def is_layered(comm: Comm, table: MeshTable) -> bool:
+    """Tell whether the shape's cells are numbered box by box, whatever the ranks."""
+    regular = table.shape in ("rectangle", "parallelogram", "box") and table.diagonal != "crossed"
+    return regular and comm.size <= _SLABS_UP_TO and _grid(table)[-1] >= _LEAST_LAYERS * comm.size
+
+
+def nearby_cells(fine: MeshTable, coarse: MeshTable, cells: Array) -> Array:
+    """For cells of a layered shape, return cells of a coarser one in the boxes that hold them."""
+    boxes, simplices = np.divmod(cells, len(_pattern(fine)))
+    steps = zip(np.unravel_index(boxes, _grid(fine), order="F"), _grid(fine), _grid(coarse), strict=True)
+    boxes = np.ravel_multi_index([step * few // many for step, many, few in steps], _grid(coarse), order="F")
+    return boxes * len(_pattern(fine)) + simplices
+
+
 def shape_mesh(comm: Comm, table: MeshTable) -> Mesh:
-    regular = table.shape not in ("interval", "lshape") and table.diagonal != "crossed"
-    if regular and comm.size <= _SLABS_UP_TO and _grid(table)[-1] >= _LEAST_LAYERS * comm.size:
+    if is_layered(comm, table):
         return _layered_mesh(comm, table)
     boxes, nodes = share(comm, cell_count(table) // len(_pattern(table))), math.prod(n + 1 for n in _grid(table))
     points = _points(table, share(comm, nodes + (table.diagonal == "crossed") * math.prod(_grid(table))))

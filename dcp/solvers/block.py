@@ -61,7 +61,9 @@ class Block:
             effort,
             max_steps,
         )
-        self.A = system.A.joined()
+        self.A = (
+            own(PETSc.Mat().createNest(system.A.blocks, comm=system.comm)) if system.A.cell_sizes else system.A.joined()
+        )
         self.strength = system.physics.gain**2 * system.metric.weights / diagonal(cost.H)
         """gain²/α at the control's nodes."""
         weights = system.metric.weights

@@ -47,7 +47,7 @@ class BoundaryPreconditioner:
         self.mass_inverse = face_inverse(system, Quadratic(cost.M, cost.d, self.N, cost.r), everywhere)
 
     def __call__(self, r: Array) -> Array:
-        return self.mass_inverse(times(self.L, sum(factor * term.solve(r) for factor, term in self.terms)))
+        return self.mass_inverse(times(self.L, np.sum([factor * term.solve(r) for factor, term in self.terms], axis=0)))
 
     def on(self, face: Face) -> Apply:
         return face.restricted(self)

@@ -64,7 +64,7 @@ class Constraints:
     @cached_property
     def any_inequality(self) -> bool:
         bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.pinned
-        return anywhere(self.comm, bounded) or np.isfinite([self.min_integral, self.max_integral]).any()
+        return anywhere(self.comm, bounded) or self.min_integral > -np.inf or self.max_integral < np.inf
 
     def clip(self, u: Array) -> Array:
         return np.minimum(np.maximum(u, self.lower), self.upper)

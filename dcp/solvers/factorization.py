@@ -10,7 +10,7 @@ from dcp.parallel import Array, largest
 from dcp.solvers.linalg import Mat, comm_of, diagonal, is_symmetric, own, run, times
 from dcp.solvers.options import defaults
 
-_AMD, _AMF, _METIS = 0, 2, 5
+_AMF, _METIS = 2, 5
 _DISSECT_FROM = {1: np.inf, 2: 1_500_000, 3: 5_000}
 """Unknowns, by dimension. Below this, nested dissection takes longer to find than it saves."""
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
@@ -28,7 +28,7 @@ class Factorization:
         self.matrix, self.what = matrix, what
         self.symmetric = is_symmetric(matrix)
         self._checked: set[bool] = set()
-        ordering = _METIS if matrix.getSize()[0] > _DISSECT_FROM[dimension] else _AMF if self.symmetric else _AMD
+        ordering = _METIS if matrix.getSize()[0] > _DISSECT_FROM[dimension] else _AMF
         for workspace in (30, 200, 2000):
             options = {
                 "ksp_type": "preonly",

@@ -83,7 +83,7 @@ def comm_of(matrix: Mat) -> Comm:
 
 @contextmanager
 def wrapped(matrix: Mat, source: Array, target: Array, transpose: bool = False) -> Iterator[list[Any]]:
-    """View the arrays as PETSc vectors that `matrix` maps from and to. The matrix keeps the views, as making one is collective."""
+    """View the arrays as PETSc vectors that `matrix` maps from and to. It keeps them, as making one is collective."""
     if (views := matrix.getAttr(_VIEWS)) is None:
         views = [
             PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=matrix.getComm()) for size in matrix.getSizes()

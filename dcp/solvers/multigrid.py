@@ -13,7 +13,8 @@ _MAX_STEPS = 200
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
-    "pc_gamg_threshold": 0.0,
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_reuse_interpolation": True,
     "pc_gamg_esteig_ksp_max_it": 5,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -60,6 +61,12 @@ class Multigrid:
             if self.coarse_space is not None and ksp.getPC().getType() == "mg":
                 ksp.getPC().getMGCoarseSolve().setUp()
         return ksp
+
+    def update(self, matrix: Mat) -> None:
+        """Take other values in the same places. The coarse spaces stay, as finding them is most of the set-up."""
+        matrix.copy(self._matrices[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if not self.symmetric:
+            self._matrices[0].transpose(self._matrices[1])
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         which = int(transpose and not self.symmetric)

@@ -1,18 +1,20 @@
 """Choosing a solver for a system, running it, and falling back on another if it stalls."""
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
 from dcp.parallel import anywhere
+from dcp.solvers.active_sets import FaceSolver
 from dcp.solvers.block import Block
 from dcp.solvers.constraints import Projection
 from dcp.solvers.descent import fixed_point, projected_gradient
 from dcp.solvers.direct import Direct
-from dcp.solvers.linalg import Arena, scratch
-from dcp.solvers.active_sets import FaceSolver
+from dcp.solvers.linalg import Arena, own, scratch
+from dcp.solvers.multigrid import Multigrid
 from dcp.solvers.newton import semismooth_newton
 from dcp.solvers.options import user_options, wants_iteration
 from dcp.solvers.reduced import Reduced
@@ -72,7 +74,7 @@ def plans(system: System, settings: Settings) -> list[Plan]:
     small, response = reduced[0].state_solver == "factorization", system.physics.response
     stiff = response**2 > _BLOCK_FROM * system.alpha
     return (
-        block * (system.physics.distributed and (stiff or not small))
+        block * (system.physics.distributed and (stiff or block[0].state_solver == "multigrid"))
         + reduced
         + [direct] * (small and settings.state_solver == "auto")
     )
@@ -84,12 +86,12 @@ class Optimizer:
     def __init__(self) -> None:
         self._arena = Arena()
         self._kept: tuple[StateMatrix, Any, StateSolver] | None = None
+        self._cycle: StateSolver | None = None
         self._nonzeros = 0
-        self.factorizations = 0
 
     def close(self) -> None:
         self._arena.close()
-        self._kept = None
+        self._kept = self._cycle = None
 
     def state_solver(self, A: StateMatrix, kind: str, tolerance: float | None) -> StateSolver:
         key = tolerance if kind == "multigrid" else kind
@@ -97,11 +99,25 @@ class Optimizer:
             self.close()
             with self._arena.active():
                 self._kept = (A, key, StateSolver(A, kind == "multigrid", tolerance))
-            self.factorizations += 1
         self._nonzeros = self._kept[2].nonzeros
         return self._kept[2]
 
+    def _updated_cycle(self, A: StateMatrix) -> StateSolver:
+        """Return multigrid for A + χM. Whatever χ is, its entries are in the same places."""
+        matrix = A.blocks[0][0]  # copy.copy gives a further reference to it, which outlives this Newton step
+        if self._cycle is None:
+            self.close()
+            with self._arena.active():
+                self._cycle = StateSolver(replace(A, blocks=[[own(copy.copy(matrix))]]), True, None)
+        else:
+            assert isinstance(self._cycle.inner, Multigrid)
+            self._cycle.inner.update(matrix)
+        self._nonzeros = self._cycle.nonzeros
+        return self._cycle
+
     def solve(self, system: System, settings: Settings, start: Start | None = None) -> Optimum:
+        if self._cycle is not None:  # made for another α, whose mass may have hidden the equation's couplings
+            self.close()
         effort, abandoned = Effort(), list[SolverError]()
         with user_options(settings.petsc):
             candidates = plans(system, settings)
@@ -131,6 +147,8 @@ class Optimizer:
         def shifted(A: StateMatrix) -> StateSolver:
             if A is system.A:
                 return self.state_solver(A, plan.state_solver, None)
+            if plan.state_solver == "multigrid" and not A.cell_sizes and system.state_term is None:
+                return self._updated_cycle(A)
             solver = StateSolver(A, plan.state_solver == "multigrid", None)
             self._nonzeros = solver.nonzeros
             return solver

@@ -29,7 +29,7 @@ class Condensed:
             for j in range(k + 1, len(blocks)):
                 column = own(self.inverses[k].matMult(blocks[k][j]))
                 for i in range(k + 1, len(blocks)):
-                    update = own(blocks[i][k].matMult(column))  # type: ignore[union-attr]
+                    update = own(blocks[i][k].matMult(column))
                     update.scale(-1.0)
                     blocks[i][j] = add(update, blocks[i][j])
                     release(update)

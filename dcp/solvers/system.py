@@ -26,10 +26,10 @@ class Term(Protocol):
 
 @dataclass(frozen=True)
 class StateMatrix:
-    """A, in blocks. None is a zero block."""
+    """A, in blocks."""
 
     comm: Comm
-    blocks: list[list[Mat | None]]
+    blocks: list[list[Mat]]
     cell_sizes: tuple[int, ...]
     """All blocks but the last couple only within a cell. These are their unknowns a cell."""
     observed: int
@@ -41,15 +41,18 @@ class StateMatrix:
     @cached_property
     def sizes(self) -> list[int]:
         """This rank's share of each block."""
-        return [row[i].getLocalSize()[0] for i, row in enumerate(self.blocks)]  # type: ignore[union-attr]
+        return [row[i].getLocalSize()[0] for i, row in enumerate(self.blocks)]
 
     def split(self, x: Array) -> list[Array]:
         return np.split(x, np.cumsum(self.sizes)[:-1])
 
+    def times(self, x: Array) -> Array:
+        return np.concatenate([np.sum(list(map(times, row, self.split(x))), axis=0) for row in self.blocks])
+
     def joined(self) -> Mat:
         if len(self.blocks) == 1:
             return self.blocks[0][0]
-        rows = [[None if block is None else to_rows(block) for block in row] for row in self.blocks]
+        rows = [[to_rows(block) for block in row] for row in self.blocks]
         return stack(self.comm, rows, self.sizes, self.sizes)
 
 
@@ -160,11 +163,14 @@ class System:
     def norm(self, u: Array) -> float:
         return float(np.sqrt(dot(self.comm, u, self.metric.weights * u)))
 
-    def cost(self, u: Array, y: Array) -> float:
+    def cost(self, at: Iterate) -> float:
+        """Return J. The Lagrangian's term makes up for an iterative solver's error in the state, to first order."""
+        u, y = at.u, at.y
         misfit = dot(self.comm, y, times(self.M, y) / 2 - self.d)
         effort = dot(self.comm, u, times(self.metric.N, u) / 2 - self.r)
         terms = [term.value(x) for term, x in ((self.state_term, y), (self.control_term, u)) if term]
-        return self.constant + misfit + self.alpha * effort + sum(terms)
+        defect = dot(self.comm, at.z, times(self.B, u) + self.f - self.A.times(y))
+        return self.constant + misfit + self.alpha * effort + sum(terms) + defect
 
     def state_gradient(self, y: Array) -> Array:
         return times(self.M, y) - self.d + (self.state_term.gradient(y) if self.state_term else 0)

@@ -70,7 +70,7 @@ def taylor_test(cost: ReducedCost) -> dict[str, Any]:
 
 def region_sizes(domain: Domain) -> list[dict[str, Any]]:
     """Return each region's number of cells or boundary facets, and their volume or area."""
-    assembler, found, faults = Assembler(domain), [], {}
+    assembler, found, faults = Assembler(domain), [], dict[str | None, InputError]()
     for of_facets in (False, True):
         everything = np.ones(len(domain.boundary) if of_facets else domain.local_cells, dtype=bool)
         for name in [None, *domain.names(of_facets)]:

@@ -24,6 +24,7 @@ from dcp.runtime import versions
 from dcp.solvers.linalg import dot, scratch
 from dcp.solvers.optimizer import Optimizer, Optimum, Settings
 from dcp.solvers.system import Start
+from dcp.studies.coarse_start import coarse_start
 from dcp.studies.fields import LiveFields
 
 type Level = dict[str, Any]
@@ -75,9 +76,8 @@ class Engine:
             self.discretization = discretization
             clock.append(time.perf_counter())
             settings = Settings(**dict(problem._settings.solver))
-            optimum = self.optimizer.solve(
-                discretization.system, settings, start(discretization.scheme) if start else None
-            )
+            guess = (start and start(discretization.scheme)) or coarse_start(discretization, settings)
+            optimum = self.optimizer.solve(discretization.system, settings, guess)
             fields = LiveFields(discretization.solution(optimum.iterate, optimum.constraints))
             clock.append(time.perf_counter())
             level = _figures(discretization, optimum, fields)
@@ -158,7 +158,7 @@ def _figures(discretization: Discretization, optimum: Optimum, fields: LiveField
         "unknowns": comm.allreduce(2 * system.A.sizes[-1] + len(u)),
         "nonzeros": optimum.nonzeros,
         "h": largest(comm, domain.diameters),
-        "cost": system.cost(u, optimum.iterate.y),
+        "cost": system.cost(optimum.iterate),
         "converged": True,
         "control": {
             "min": smallest(comm, u),

@@ -26,7 +26,8 @@ class ReducedCost:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._optimizer, self._last = Optimizer(), None
+        self._optimizer = Optimizer()
+        self._last: Iterate | None = None
         with located(problem._label), scratch():
             self._discretization = Discretization(problem, build_domain(problem))
         self._system = system = self._discretization.system
@@ -58,8 +59,7 @@ class ReducedCost:
         return self._last
 
     def value(self, u: Any) -> float:
-        at = self._at(u)
-        return self._system.cost(at.u, at.y)
+        return self._system.cost(self._at(u))
 
     def gradient(self, u: Any) -> Array:
         at = self._at(u)

@@ -102,5 +102,5 @@ def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any],
 
 def changed_problem(folder: Path, how: str) -> InputError:
     return InputError(
-        f"cannot resume from {folder}: the problem has changed ({how}). Undo the change, or start again without --resume."
+        f"cannot resume from {folder}: the problem has changed ({how}). Undo that, or start again without --resume."
     )

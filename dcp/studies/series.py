@@ -123,7 +123,7 @@ def sweep(
     if not lists or not all(isinstance(entries, list) and entries for entries in lists.values()):
         raise InputError("a sweep needs a list of values, as in alpha=1e-2,1e-4.")
     choices = [dict(zip(lists, combination, strict=True)) for combination in itertools.product(*lists.values())]
-    variants = [problem.replace(**choice) for choice in choices]
+    variants = [_chosen(problem, choice) for choice in choices]
     with running(problem, "sweep", estimate, on_level) as engine:
         for choice, variant in zip(choices, variants, strict=True):
             last = engine.fields and engine.fields.solution.scheme.settings
@@ -132,6 +132,15 @@ def sweep(
             level, fields = engine.solve(variant, mesh, lambda scheme: _last_control(engine, scheme))
             engine.record({"settings": choice, **level}, fields)
         return engine.result()
+
+
+def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:
+    """A parameter named n or degree is that parameter, and not the option."""
+    parameters = problem._document.get("parameters", {})
+    return problem.replace(
+        {key: value for key, value in choice.items() if key in parameters},
+        **{key: value for key, value in choice.items() if key not in parameters},
+    )
 
 
 def _last_control(engine: Engine, scheme: Scheme) -> Start | None:

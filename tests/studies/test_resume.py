@@ -127,7 +127,7 @@ def test_groups_survive_and_changed_files_and_callables_are_refused(tmp_path):
     again = {"max_steps": 4, "checkpoint": tmp_path / "kept", "resume": True}
     dcp.adapt(problem(), max_steps=2, checkpoint=tmp_path / "kept")
     assert_same_history(dcp.adapt(problem(), **again).levels, dcp.adapt(problem(), max_steps=4).levels)
-    with pytest.raises(dcp.InputError, match="has changed .*costs"):
+    with pytest.raises(dcp.InputError, match=r"has changed .*costs"):
         dcp.adapt(problem(1.1), **again)
     write_plate(tmp_path / "plate.msh", size=0.2)
     with pytest.raises(dcp.InputError, match=r"has changed .*mesh\.file"):
