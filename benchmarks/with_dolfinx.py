@@ -94,10 +94,10 @@ def whole(workload: Workload) -> dict[str, Any]:
     (y, u, z), (v, p, w) = (map(kind, (V, U, Z)) for kind in (ufl.TrialFunction, ufl.TestFunction))
     weight = equation.weight if equation.weak else (lambda v: v)
     alpha = fem.Constant(equation.mesh, workload.alpha)
-    forms = [
-        [y * v * ufl.dx, None, -equation.a(v, z)],
+    forms = [  # the symmetric order of these rows has zeros on the diagonal, and factors more slowly
+        [equation.a(y, v), -u * weight(v) * measure, None],
         [None, alpha * u * p * measure, p * weight(z) * measure],
-        [-equation.a(y, w), u * weight(w) * measure, fem.Constant(equation.mesh, 0.0) * z * w * ufl.dx],
+        [y * w * ufl.dx, None, -equation.a(w, z)],
     ]
     matrix = petsc.assemble_matrix(
         fem.form(forms, entity_maps=maps), bcs=equation.conditions(V) + equation.conditions(Z)
@@ -111,7 +111,7 @@ def whole(workload: Workload) -> dict[str, Any]:
     active, diagonal = np.zeros(len(controls)), matrix.getDiagonal().array[controls]
     for steps in range(1, 50):
         system, load = matrix.copy(), matrix.createVecLeft()
-        load.array[: len(target)] = target
+        load.array[-len(target) :] = target
         if active.any():
             system.zeroRows(controls[active != 0])
             load.array[controls[active != 0]] = np.where(active < 0, lower, upper)[active != 0]

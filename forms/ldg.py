@@ -18,6 +18,7 @@ class LDG(Method):
     name = "ldg"
     options = ("gradient", "signs")
     local_blocks = 1
+    weak_dirichlet_state = False  # the paper's estimator is for this very case
 
     @classmethod
     def blocks(cls, cell: Any, degree: int) -> list[Block]:

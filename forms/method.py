@@ -49,6 +49,11 @@ class Method(ABC):
     """The block named flux approximates flux_sign K∇y."""
     estimated_errors: ClassVar[tuple[str, ...]] = ("state_energy", "adjoint_energy", "control_l2")
     """The errors that its estimator stands for."""
+    weak_dirichlet_state: ClassVar[bool] = True
+    """Under a Dirichlet control in L2, scale the state's indicators from the energy norm to L2.
+
+    The state then has no H1 error to speak of, and chasing it would refine the boundary without end.
+    """
 
     def __init__(self, equation: Equation, geometry: Geometry, choices: Options) -> None:
         self.equation, self.geometry, self.choices = equation, geometry, choices

@@ -13,6 +13,7 @@ class RDA(SIPG):
     name = "rda"
     reconstructed = True
     estimated_errors = ("state_l2", "adjoint_l2", "control_l2")
+    weak_dirichlet_state = False  # its indicators are for L2 already
 
     @property
     def mu(self) -> Expr:

@@ -159,7 +159,7 @@ def sufficient_penalty(domain: Domain, degree: int) -> float:
 
 
 def is_indefinite(matrix: Mat) -> bool:
-    """Search a symmetric matrix for a direction of negative curvature. A penalty's are rough, so CG meets them early."""
+    """Search a symmetric matrix for a direction of negative curvature. A penalty's are rough: CG meets them early."""
     ksp = own(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(matrix)
     ksp.setType("cg")

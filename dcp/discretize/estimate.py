@@ -10,6 +10,7 @@ from dcp.discretize.assemble import function
 from dcp.discretize.data import derivative
 from dcp.discretize.discretization import Discretization, Solution
 from dcp.discretize.parts import UNCONTROLLED
+from dcp.discretize.scheme import Scheme
 from dcp.forms.cost import energy_indicators, projection_residual, sharp_residual
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.parallel import Array
@@ -19,14 +20,48 @@ from dcp.solvers.metric import face_inverse
 from dcp.solvers.system import Quadratic
 
 
+def _weak_state(scheme: Scheme) -> bool:
+    return scheme.data.kind == "dirichlet" and scheme.control.norm == "l2" and scheme.method.weak_dirichlet_state
+
+
 def estimated_errors(solution: Solution) -> tuple[str, ...]:
     """Return the names of the errors that the estimator stands for."""
     names = solution.scheme.method.estimated_errors
+    if _weak_state(solution.scheme):
+        return ("state_l2", *(name for name in names if not name.startswith("state")))
     return names if solution.scheme.control.norm == "l2" else (*names, "control_h1_semi")
 
 
 def squared_indicators(discretization: Discretization, solution: Solution) -> dict[str, Array]:
     """Return each part of the estimator, squared, on each owned cell."""
+    scheme, parts = solution.scheme, _residuals(discretization, solution)
+    if _weak_state(scheme):
+        h, (diffusion, speed, reaction) = (
+            scheme.domain.diameters[: scheme.domain.owned_cells],
+            discretization.coefficients,
+        )
+        to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
+        parts = {name: values * to_l2 if name.startswith("state") else values for name, values in parts.items()}
+    if "adjoint_l2" in scheme.method.estimated_errors and not scheme.parts.distributed:
+        adjoint = np.sum([values for name, values in parts.items() if name.startswith("adjoint")], axis=0)
+        parts["control_from_adjoint"] = _trace_factors(scheme) * adjoint
+    return parts
+
+
+def _trace_factors(scheme: Scheme) -> Array:
+    """Return what takes the adjoint's squared L2 error on each cell to the control's, by the inverse trace inequality.
+
+    A boundary control is made of the adjoint's trace or flux there, which an L2 estimate of the adjoint does not bound.
+    """
+    data, method, rule = scheme.data, scheme.method, scheme.operator_degree
+    factor = data.gain / data.alpha * (method.kappa / method.geometry.h if data.kind == "dirichlet" else 1)
+    found = scheme.assembler.by_cell(
+        {"trace": factor**2 * scheme.parts.controlled(rule), "volume": 1 * scheme.parts.dx(rule)}
+    )
+    return found["trace"] / found["volume"]
+
+
+def _residuals(discretization: Discretization, solution: Solution) -> dict[str, Array]:
     scheme = solution.scheme
     data, control, rule, finer = scheme.data, scheme.control, error_degree(scheme), scheme.finer
     method = type(scheme.method)(scheme.method.equation, scheme.geometry(rule), scheme.method.choices)

@@ -1,5 +1,6 @@
 """The matrices of the discrete problem. They depend on neither alpha, the target, nor any other load."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -79,7 +80,7 @@ class Matrices:
                 blocks[-1].append(from_rows(comm, drop_round_off(rows), width))
         blocks[-1][-1] = unknowns.operator(blocks[-1][-1])
         cell_sizes = tuple(space.element.space_dimension for space in state.spaces[: scheme.method.local_blocks])
-        coarse_space = (lambda: None) if scheme.method.reconstructed else state.from_linear
+        coarse_space = partial(state.from_linear, by_cell=scheme.method.reconstructed)
         return StateMatrix(comm, blocks, cell_sizes, state.index, scheme.domain.dimension, coarse_space)
 
     def _coupling(self, scheme: "Scheme", weights: Fields) -> Mat:

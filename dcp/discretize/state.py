@@ -64,9 +64,12 @@ class StateSpace:
         blocks = [[row if i == j else None for j in range(len(rows))] for i, row in enumerate(rows)]
         return stack(self.assembler.comm, blocks, self.sizes, self.sizes)
 
-    def from_linear(self) -> Mat | None:
-        """Return the map from continuous linear functions into the last block; None if it holds just those."""
-        space = self.spaces[-1]
+    def from_linear(self, by_cell: bool) -> Mat | None:
+        """Return the map from continuous linear functions into the last block, or to their values `by_cell`.
+
+        Return None if that block holds just those functions.
+        """
+        space = fem.functionspace(self.scalar.mesh, ("DG", 0)) if by_cell else self.spaces[-1]
         if self.assembler.domain.dimension == 1 and self.blocks[-1].on_facets:
             return None
         linear = fem.functionspace(space.mesh, ("Lagrange", 1))
@@ -80,6 +83,19 @@ class StateSpace:
             np.where(np.abs(values) < 1e-13, 0, values)[nodes], columns, linear.dofmap.index_map.size_global
         )
         return from_rows(self.assembler.comm, rows, owned_size(linear))
+
+
+def as_vector_field(flux: Any) -> Any:
+    """Return a flux as a vector-valued Lagrange function, which, unlike a mixed one, DOLFINx can evaluate and write."""
+    mixed, (dimension,) = flux.function_space, flux.ufl_shape
+    component = mixed.ufl_element().sub_elements[0]
+    space = fem.functionspace(mixed.mesh, ("DG", component.degree, (dimension,)))
+    basis = component.tabulate(0, space.element.interpolation_points)[0]
+    coefficients = flux.x.array[mixed.dofmap.list].reshape(-1, component.dim)
+    result = fem.Function(space, name=flux.name)
+    values = (coefficients @ basis.T).reshape(-1, dimension, component.dim)
+    result.x.array.reshape(-1, dimension)[space.dofmap.list] = values.transpose(0, 2, 1)
+    return result
 
 
 def _is_zero(value: Any) -> bool:

@@ -30,7 +30,7 @@ class Direct:
                 return np.split(factors.solve(np.concatenate(loads)), [states, states + controls])
 
             control_load = face.free * (cost.r - times(cost.H, face.point))
-            y, change, z = solve(cost.d, control_load, -system.f - times(system.B, face.point))
+            y, change, z = solve(system.f + times(system.B, face.point), control_load, cost.d)
             if face.normal is not None:
                 along = solve(np.zeros(states), face.normal, np.zeros(states))
                 multiplier = dot(comm, face.normal, change) / dot(comm, face.normal, along[1])
@@ -38,7 +38,10 @@ class Direct:
         return Iterate(face.point + face.free * change, y, z)
 
     def _matrix(self, face: Face) -> Mat:
-        """[M 0 −Aᵀ; 0 H Bᵀ; −A B 0], with the identity in the place of the active controls."""
+        """[A −B 0; 0 H Bᵀ; M 0 −Aᵀ], with the identity in the place of the active controls.
+
+        The symmetric order of these rows has zeros on the diagonal, which make MUMPS several times slower.
+        """
         system, free = self.system, face.free.astype(float)
         B, B_gradient = (
             scale(own(each.copy()), np.ones(len(system.f)), free) for each in (system.B, system.B_gradient)
@@ -46,9 +49,9 @@ class Direct:
         A_transposed, B_transposed = (own(each.transpose(PETSc.Mat())) for each in (self.A, B_gradient))
         H = to_rows(decouple(own(self.cost.H.copy()), ~face.free, 0.0)) + diagonal_rows(system.comm, 1 - free)
         blocks = [
-            [to_rows(self.cost.M), None, -to_rows(A_transposed)],
+            [to_rows(self.A), -to_rows(B), None],
             [None, H, to_rows(B_transposed)],
-            [-to_rows(self.A), to_rows(B), None],
+            [to_rows(self.cost.M), None, -to_rows(A_transposed)],
         ]
         sizes = [len(system.f), len(free), len(system.f)]
         return stack(system.comm, blocks, sizes, sizes)

@@ -54,6 +54,7 @@ class Multigrid:
             options |= {f"mg_coarse_{key}": value for key, value in _GAMG.items()}
             options |= {key: value for key, value in _GAMG.items() if key.startswith("mg_levels")}
             options |= {"pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"}
+            options["mg_levels_pc_type"] = "bjacobi"  # ILU: a cell's unknowns are too strongly coupled for SOR
         with defaults({self.prefix + key: value for key, value in options.items()}):
             ksp.setFromOptions()
             ksp.setUp()

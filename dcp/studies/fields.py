@@ -11,6 +11,7 @@ from dcp.discretize import export
 from dcp.discretize.assemble import function
 from dcp.discretize.discretization import Solution
 from dcp.discretize.reconstruction import recovered
+from dcp.discretize.state import as_vector_field
 from dcp.errors import InputError
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
@@ -42,6 +43,8 @@ class LiveFields:
         """Collective, so that reading a field on one rank alone is not."""
         solution, scheme = self.solution, self.solution.scheme
         self.functions: dict[str, Any] = {field.name: field for field in solution.state}
+        if "flux" in self.functions:
+            self.functions["flux"] = as_vector_field(self.functions["flux"])
         self.functions["adjoint"] = solution.adjoint[scheme.state.index]
         self.functions["adjoint"].name = "adjoint"
         self.functions |= {

@@ -66,3 +66,13 @@ def test_dirichlet_control_on_one_side():
         method={"name": "cg", "degree": 2},
     )
     assert dcp.solve(problem).cost == pytest.approx(0.1281224, rel=1e-5)
+
+
+@pytest.mark.parametrize(("method", "sign"), [("ldg", 1), ("hdg", -1)])
+def test_the_flux_is_a_vector_field(method, sign):
+    """The state 2x − 3y is exact, and the diffusion is 5."""
+    problem = dcp.load_problem("rda-3", {"exact.state": "2*x - 3*y"}, method=method, n=2).replace(
+        {"state.diffusion": 5, "boundary.rest.dirichlet": "auto", "control.gain": 0, "cost.target": "auto"}
+    )
+    flux = dcp.solve(problem).flux
+    assert flux.x.array.reshape(-1, 2) - [10 * sign, -15 * sign] == pytest.approx(0, abs=1e-10)

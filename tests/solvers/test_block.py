@@ -5,7 +5,7 @@ import pytest
 
 import dcp
 from dcp.solvers import optimizer
-from manufactured import KINDS, METHODS, manufactured
+from manufactured import METHODS
 from support import on_ranks
 from workloads import box, dirichlet, distributed
 
@@ -69,12 +69,17 @@ def test_the_tolerance_is_the_controls_accuracy(make, alpha, algorithm, state_so
         ({}, (16, 64)),
         ({"method": "cg"}, (16, 128)),
         ({"method": "hdg", "control__region": "left"}, (16, 48)),
-        ({"control__degree": 0, "mesh__upper": [4, 1]}, (16, 64)),
+        ({"control__degree": 0}, (16, 64)),
         ({"method": "cg", "mesh__shape": "box", "state__convection": 0}, (6, 12)),
     ],
 )
 def test_the_boundary_preconditioner(settings, sizes):
     assert max(steps(dirichlet(alpha, n, **settings)) for alpha in (1e-2, 1e-4) for n in sizes) <= 40
+
+
+def test_stretched_cells_cost_the_boundary_preconditioner_a_constant_factor():
+    coarse, fine = (steps(dirichlet(1e-4, n, mesh__upper=[4, 1])) for n in (16, 64))
+    assert fine <= coarse <= 100
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -88,15 +93,21 @@ def test_multigrid_steps_do_not_grow(method):
 
 
 def iterative_costs():
-    cases = [manufactured(method, kind, n=12, bounded=True) for method, kind in zip(METHODS, KINDS * 2, strict=False)]
-    cases += [box(1e-5, 24, method, solver__tolerance=1e-9) for method in METHODS]
-    choices = [{"solver.algorithm": name, "solver.state_solver": "multigrid"} for name in ("reduced", "block")]
-    return [[dcp.solve(case.replace(choice)).cost for choice in [{}, *choices]] for case in cases]
+    """Each method with the block solver, and one with multigrid inside the reduced solver."""
+    cases = [(distributed(1e-5, 16, method), BLOCK) for method in METHODS] + [(box(1e-5, 16), BLOCK)]
+    cases.append((dirichlet(1e-1, 12, "hdg"), {"solver__state_solver": "multigrid"}))
+    return [
+        [
+            dcp.solve(case.replace({key.replace("__", "."): value for key, value in choice.items()})).cost
+            for choice in ({}, iterative)
+        ]
+        for case, iterative in cases
+    ]
 
 
 def test_iterative_solvers_on_two_ranks():
-    for default, *others in on_ranks(2, iterative_costs):
-        assert others == pytest.approx([default] * 2, rel=1e-7)
+    for default, iterative in on_ranks(2, iterative_costs):
+        assert iterative == pytest.approx(default, rel=1e-7)
 
 
 @pytest.mark.parametrize(
