@@ -79,6 +79,17 @@ def peclet_number(domain: Domain, coefficients: Coefficients, degree: int) -> fl
     return largest(domain.comm, ratio * domain.diameters[: domain.owned_cells])
 
 
+def diffusion_jump(domain: Domain, coefficients: Coefficients) -> float:
+    """Return the largest ratio of the diffusion in two cells that share a facet."""
+    if not anywhere(domain.comm, len(coefficients.diffusion) > 1):
+        return 1.0
+    values = la.vector(domain.mesh.topology.index_map(domain.dimension))
+    values.array[: domain.owned_cells] = coefficients.diffusion
+    values.scatter_forward()
+    ratios = values.array[domain.neighbours] / coefficients.diffusion[:, None]
+    return largest(domain.comm, ratios[domain.neighbours >= 0])
+
+
 def unit_response(data: Data, coefficients: Coefficients) -> float:
     """Return about the largest ‖y‖/‖u‖ for a gain of 1, as it would be on the mesh's bounding box."""
     domain, comm = data.parts.domain, data.parts.domain.comm

@@ -58,7 +58,7 @@ def compile_expression(comm: Comm, expression: Any, points: Array) -> Any:
 
 def _ensure_compiled(comm: Comm, item: Any) -> dict[str, Any]:
     """Compile on rank 0, and then on the ranks that don't share its disk. Return DOLFINx's JIT options."""
-    flags = shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))
+    flags = ["-w", *shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))]  # generated code has unused variables
     build = (
         flags,
         _COMPILER_OPTIONS,

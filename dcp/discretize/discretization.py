@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from dcp.discretize.assemble import function
-from dcp.discretize.checks import check_anchored, peclet_number, sample_coefficients, unit_response
+from dcp.discretize.checks import check_anchored, diffusion_jump, peclet_number, sample_coefficients, unit_response
 from dcp.discretize.constraints import constraints_of
 from dcp.discretize.matrices import Matrices, matrix_settings
 from dcp.discretize.parts import CONTROL, OBSERVED
@@ -23,6 +23,9 @@ from dcp.problem.model import Problem
 from dcp.solvers.constraints import Projection
 from dcp.solvers.linalg import dot, times
 from dcp.solvers.system import Iterate, Physics, System
+
+_JUMP = 2.0
+"""The ratio of neighbouring cells' diffusion from which it is no longer smooth."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +54,7 @@ class Discretization:
         self.coefficients = sample_coefficients(scheme.data, scheme.operator_degree)
         check_anchored(scheme.data, scheme.assembler, self.coefficients)
         self.peclet = peclet_number(domain, self.coefficients, scheme.degree)
-        if scheme.method.continuous and self.peclet > 1:
-            warn(
-                f"the cell Péclet number reaches {self.peclet:.3g}, and {scheme.method.name} is not upwinded: above 1 "
-                "its solution may oscillate. Use an upwinded method such as sipg, or a finer mesh."
-            )
-        for caution in scheme.method.cautions():
-            warn(caution)
+        self._warn_of_unfit_method()
         constraints, self.fixed = constraints_of(scheme.control)
         reusable = earlier is not None and earlier.scheme.domain is domain
         if (
@@ -74,6 +71,21 @@ class Discretization:
             if earlier is None or self.matrices is not earlier.matrices:
                 self.close()
             raise
+
+    def _warn_of_unfit_method(self) -> None:
+        scheme = self.scheme
+        if scheme.method.continuous and self.peclet > 1:
+            warn(
+                f"the cell Péclet number reaches {self.peclet:.3g}, and {scheme.method.name} is not upwinded: above 1 "
+                "its solution may oscillate. Use an upwinded method such as sipg, or a finer mesh."
+            )
+        for caution in scheme.method.cautions():
+            warn(caution)
+        if scheme.method.reconstructed and diffusion_jump(scheme.domain, self.coefficients) > _JUMP:
+            warn(
+                f"the diffusion jumps between cells, and {scheme.method.name} fits one polynomial across the state's "
+                "kink there, so it converges slowly. Use another method, such as sipg."
+            )
 
     def close(self) -> None:
         self.matrices.close()

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 from dcp.parallel import Array, largest
 from dcp.solvers.constraints import Face
 from dcp.solvers.factorization import Factorization
-from dcp.solvers.linalg import Apply, add, diagonal, dot, times
+from dcp.solvers.linalg import Apply, diagonal, dot, stack, times, to_rows
 from dcp.solvers.metric import face_inverse
 from dcp.solvers.system import Quadratic, System
 
@@ -37,17 +37,17 @@ class BoundaryPreconditioner:
         inverse = 1 / (alpha + gain / (2 * np.sqrt(spectrum)))
         poles = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_POLE_RATIO)))
         factors, _ = nnls(spectrum[:, None] / (spectrum[:, None] + poles) / inverse[:, None], np.ones(len(spectrum)))
-        dimension = max(system.A.dimension - 1, 1)
-        self.terms = [
-            (factor, Factorization(add(self.L, self.N, pole), dimension, "boundary preconditioner", "boundary_"))
-            for factor, pole in zip(factors, poles, strict=True)
-            if factor > 0
-        ]
+        self.factors, poles = factors[factors > 0], poles[factors > 0]
+        L, N, sizes = to_rows(self.L), to_rows(self.N), [len(weights)] * len(poles)
+        shifted = [[L + pole * N if i == j else None for j in range(len(poles))] for i, pole in enumerate(poles)]
+        # One matrix for all the terms: these solves are so small that each call's latency is their cost.
+        self.terms = Factorization(stack(comm, shifted, sizes, sizes), 2, "boundary preconditioner", "boundary_")
         everywhere = Face(comm, np.zeros_like(weights), np.ones(len(weights), dtype=bool), None)
         self.mass_inverse = face_inverse(system, Quadratic(cost.M, cost.d, self.N, cost.r), everywhere)
 
     def __call__(self, r: Array) -> Array:
-        return self.mass_inverse(times(self.L, np.sum([factor * term.solve(r) for factor, term in self.terms], axis=0)))
+        terms = self.terms.solve(np.tile(r, len(self.factors))).reshape(len(self.factors), len(r))
+        return self.mass_inverse(times(self.L, self.factors @ terms))
 
     def on(self, face: Face) -> Apply:
         return face.restricted(self)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcp.parallel import Array
 from dcp.solvers.factorization import Factorization
-from dcp.solvers.linalg import Mat, add, block_inverse, own, release, times
+from dcp.solvers.linalg import Mat, block_inverse, own, release, times
 from dcp.solvers.multigrid import Multigrid
 from dcp.solvers.system import StateMatrix
 
@@ -30,9 +30,8 @@ class Condensed:
                 column = own(self.inverses[k].matMult(blocks[k][j]))
                 for i in range(k + 1, len(blocks)):
                     update = own(blocks[i][k].matMult(column))
-                    update.scale(-1.0)
-                    blocks[i][j] = add(update, blocks[i][j])
-                    release(update)
+                    update.aypx(-1.0, blocks[i][j])
+                    blocks[i][j] = update
                 release(column)
         self.matrix: Mat = blocks[-1][-1]
 

@@ -112,6 +112,7 @@ def test_a_reaction_at_an_eigenvalue_fails():
         ),
         (lambda: dirichlet(1, 8, "rda", method__penalty=0.2), "penalty is too small"),
         (lambda: dirichlet(1, 8, "cg", state__diffusion=1e-3), "Péclet number reaches 125"),
+        (lambda: distributed(1e-2, 4, "rda", state__diffusion="where(x < 0.5, 1, 10)"), "diffusion jumps"),
         (lambda: distributed(1e-2, 4, cost__state_term="0.01*state^3"), "not convex near"),
         (lambda: dcp.load_problem("ldg-square", {"method.signs": "printed"}, n=2), "inconsistent"),
     ],
