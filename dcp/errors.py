@@ -43,6 +43,11 @@ class DcpWarning(UserWarning):
     """The solve went through, but its result may not be what was meant."""
 
 
+def place(point: Iterable[float]) -> str:
+    """Return a point as a message shows it."""
+    return f"({', '.join(f'{x:.4g}' for x in point)})"
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return ' Did you mean "x"?' for the choice nearest to `word`, or nothing if none is near."""
     by_lower_case = {choice.lower(): choice for choice in choices}

@@ -6,7 +6,7 @@ from dolfinx import fem
 from dcp.discretize.assemble import function
 from dcp.discretize.control import ControlSpace
 from dcp.discretize.strong import fixed_values
-from dcp.errors import InputError
+from dcp.errors import InputError, place
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, anywhere, first, total
 from dcp.solvers.constraints import Constraints
@@ -19,11 +19,10 @@ def constraints_of(control: ControlSpace) -> tuple[Constraints, Array]:
     if data.lower is not None and data.upper is not None:
         with np.errstate(invalid="ignore"):
             crossed = lower - upper > 1e-14 * np.abs(upper)
-        if anywhere(comm, crossed):
-            point = first(comm, control.coordinates[: control.size][crossed])
-            assert point is not None
-            place = ", ".join(f"{x:.6g}" for x in point)
-            raise InputError(f"control: the constraints are infeasible: lower is above upper, for one at ({place}).")
+        if anywhere(comm, crossed) and (point := first(comm, control.coordinates[: control.size][crossed])) is not None:
+            raise InputError(
+                f"control: the constraints are infeasible: lower is above upper, for one at {place(point)}."
+            )
         lower = np.minimum(lower, upper)
     pinned = _pinned(control)
     fixed = np.isfinite(pinned)

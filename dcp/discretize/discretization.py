@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 
 from dcp.discretize.assemble import function
-from dcp.discretize.checks import check_anchored, diffusion_jump, peclet_number, sample_coefficients, unit_response
+from dcp.discretize.checks import check_anchored
+from dcp.discretize.coefficients import diffusion_jump, peclet_number, sample_coefficients, unit_response
 from dcp.discretize.constraints import constraints_of
 from dcp.discretize.matrices import Matrices, matrix_settings
 from dcp.discretize.parts import CONTROL, OBSERVED

@@ -14,10 +14,8 @@ from dcp.discretize.scheme import Scheme
 from dcp.forms.cost import energy_indicators, projection_residual, sharp_residual
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.parallel import Array
-from dcp.solvers.constraints import Face
-from dcp.solvers.linalg import scratch
-from dcp.solvers.metric import face_inverse
-from dcp.solvers.system import Quadratic
+from dcp.solvers.arena import scratch
+from dcp.solvers.metric import mass_inverse
 
 
 def _weak_state(scheme: Scheme) -> bool:
@@ -108,12 +106,8 @@ def _optimality(discretization: Discretization, solution: Solution, pull: Expr, 
     step = u - data.reference + pull / data.alpha
     integral_bounds = table.min_integral is not None or table.max_integral is not None
     if (scheme.settings.adapt.control_indicator or ("plain" if integral_bounds else "sharp")) == "plain":
-        system = discretization.system
-        everywhere = Face(system.comm, system.r, np.ones(control.size, dtype=bool), None)
-        inverse = face_inverse(system, Quadratic(system.M, system.d, system.metric.N, system.r), everywhere)
-        return step - function(
-            control.space, inverse(control.assembler.vector(step * control.test * control.acting(rule), control.space))
-        )
+        load = control.assembler.vector(step * control.test * control.acting(rule), control.space)
+        return step - function(control.space, mass_inverse(discretization.system)(load))
     if control.degree == 0:
         return sharp_residual(step, solution.active)
     return projection_residual(u, step, data.lower, data.upper)

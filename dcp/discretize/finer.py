@@ -14,7 +14,8 @@ from dcp.forms.equation import Expr
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.refine import refine_regularly
 from dcp.parallel import Array, fetch_rows
-from dcp.solvers.linalg import Mat, block_inverse, dense_rows, from_rows, own, times
+from dcp.solvers.arena import own
+from dcp.solvers.linalg import Mat, block_inverse, dense_rows, from_rows, times
 
 
 class FinerMesh:

@@ -1,27 +1,24 @@
 """The matrices of the discrete problem. They depend on neither alpha, the target, nor any other load."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from dcp.discretize.assemble import drop_round_off, vanishes
-from dcp.discretize.checks import is_indefinite, sufficient_penalty
+from dcp.discretize.assemble import drop_round_off
 from dcp.discretize.control import ControlSpace
 from dcp.discretize.parts import OBSERVED
 from dcp.discretize.reconstruction import Reconstruction
+from dcp.discretize.scheme import Scheme
+from dcp.discretize.stability import check_penalty
 from dcp.discretize.strong import StrongValues
 from dcp.discretize.surface import boundary_laplacian
 from dcp.discretize.unknowns import Unknowns
-from dcp.errors import located, warn
+from dcp.errors import located
 from dcp.forms.method import Fields
 from dcp.parallel import anywhere
 from dcp.problem.schema import Settings
-from dcp.solvers.linalg import Arena, Mat, from_rows, scratch, stack, to_rows
+from dcp.solvers.arena import Arena, scratch
+from dcp.solvers.linalg import Mat, from_rows, stack, to_rows
 from dcp.solvers.system import StateMatrix
-
-if TYPE_CHECKING:
-    from dcp.discretize.scheme import Scheme
 
 
 def matrix_settings(settings: Settings) -> Any:
@@ -37,13 +34,13 @@ def matrix_settings(settings: Settings) -> Any:
 class Matrices:
     """Close them after use."""
 
-    def __init__(self, scheme: "Scheme") -> None:
+    def __init__(self, scheme: Scheme) -> None:
         self.arena = Arena()
         self._laplacian: Mat | None = None
         try:
             with self.arena.active():
                 self.unknowns = _unknowns(scheme)
-                _check_penalty(scheme, self.unknowns)
+                check_penalty(scheme, self.unknowns)
                 self.A = self._operator(scheme)
                 self.B = self.B_gradient = self._coupling(scheme, scheme.control_weights(scheme.state.test))
                 if scheme.data.kind == "dirichlet" and (
@@ -69,7 +66,7 @@ class Matrices:
                 self._laplacian = boundary_laplacian(control)
         return self._laplacian
 
-    def _operator(self, scheme: "Scheme") -> StateMatrix:
+    def _operator(self, scheme: Scheme) -> StateMatrix:
         state, comm, unknowns = scheme.state, scheme.domain.comm, self.unknowns
         blocks: list[list[Mat]] = []
         for forms, test_space in zip(scheme.method.operator(state.trial, state.test), state.spaces, strict=True):
@@ -83,7 +80,7 @@ class Matrices:
         coarse_space = partial(state.from_linear, by_cell=scheme.method.reconstructed)
         return StateMatrix(comm, blocks, cell_sizes, state.index, scheme.domain.dimension, coarse_space)
 
-    def _coupling(self, scheme: "Scheme", weights: Fields) -> Mat:
+    def _coupling(self, scheme: Scheme, weights: Fields) -> Mat:
         """B: the load of the datum that the control stands in for, with a trial function in the datum's place."""
         state, control, comm = scheme.state, scheme.control, scheme.domain.comm
         datum, measure = control.data.gain * control.trial, control.acting(scheme.coupling_degree)
@@ -98,7 +95,7 @@ class Matrices:
         return self.unknowns.coupling(stack(comm, [[part] for part in rows], state.sizes, [control.size]))
 
 
-def _unknowns(scheme: "Scheme") -> Unknowns:
+def _unknowns(scheme: Scheme) -> Unknowns:
     if scheme.method.reconstructed:
         with located("method.degree"):
             return Reconstruction(scheme.domain, scheme.state.scalar)
@@ -107,23 +104,3 @@ def _unknowns(scheme: "Scheme") -> Unknowns:
             scheme.state.scalar, scheme.data, scheme.assembler, scheme.control if scheme.strong_control else None
         )
     return Unknowns()
-
-
-def _check_penalty(scheme: "Scheme", unknowns: Unknowns) -> None:
-    """Warn if the penalty leaves the diffusion's form indefinite. SIPG's default is proven not to."""
-    penalty, state = scheme.settings.method.penalty, scheme.state
-    if penalty is None and not scheme.method.reconstructed:
-        return
-    form = scheme.method.penalized_diffusion(state.trial[state.index], state.test[state.index])
-    if vanishes(form):
-        return
-    safe = sufficient_penalty(scheme.domain, scheme.settings.method.degree)
-    if penalty is not None and penalty > safe:
-        return
-    with scratch():
-        if is_indefinite(unknowns.hessian(scheme.assembler.matrix(form, state.scalar, state.scalar))):
-            cure = "Leave it out to get a default that follows the cells' shape" if penalty else "Set a larger one"
-            warn(
-                f"method.penalty: the penalty is too small for this mesh: the method is not stable, and its result may "
-                f"be wrong. {cure}{f'; {np.ceil(safe + 0.01):g} is certain to do' * bool(np.isfinite(safe))}."
-            )

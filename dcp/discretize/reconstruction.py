@@ -12,7 +12,8 @@ from dcp.discretize.patches import PatchFit
 from dcp.discretize.unknowns import Unknowns
 from dcp.mesh.domain import Domain, Regions
 from dcp.parallel import Array, Comm, fetch_rows
-from dcp.solvers.linalg import Mat, dense_rows, from_rows, own, release, times
+from dcp.solvers.arena import own, release
+from dcp.solvers.linalg import Mat, dense_rows, from_rows, times
 
 
 class Reconstruction(Unknowns):

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from dcp.discretize.assemble import Assembler
-from dcp.discretize.checks import blame_not_finite, is_constant
+from dcp.discretize.checks import blame_not_finite
+from dcp.discretize.coefficients import is_constant
 from dcp.discretize.control import ControlSpace
 from dcp.discretize.data import Data
 from dcp.discretize.finer import FinerMesh

@@ -12,7 +12,8 @@ from dcp.discretize.parts import CONTROL, facet_type, node_rule
 from dcp.discretize.unknowns import Unknowns
 from dcp.errors import InputError
 from dcp.parallel import Array, anywhere, total
-from dcp.solvers.linalg import Mat, add, decouple, diagonal, diagonal_rows, from_rows, own, scale, times
+from dcp.solvers.arena import own
+from dcp.solvers.linalg import Mat, add, decouple, diagonal, diagonal_rows, from_rows, scale, times
 
 
 def fixed_values(data: Data, assembler: Assembler, space: Any) -> Array:

@@ -5,7 +5,8 @@ import ufl
 from dolfinx import fem
 
 from dcp.discretize.control import ControlSpace
-from dcp.solvers.linalg import Mat, add, own, scale
+from dcp.solvers.arena import own
+from dcp.solvers.linalg import Mat, add, scale
 
 _ROUGHNESS = 10.0
 """Times (degree/h)², the eigenvalue given to what the average misses."""

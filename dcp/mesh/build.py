@@ -6,9 +6,10 @@ from typing import Any
 
 import basix
 import numpy as np
+from dolfinx import la
 from mpi4py import MPI
 
-from dcp.errors import InputError, located
+from dcp.errors import InputError, located, place
 from dcp.mesh import shapes
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.domain import Domain, Regions
@@ -101,8 +102,6 @@ def _adopt(problem: Problem, regions: Regions) -> Domain:
 
 def _labels(domain: Domain, tags: Any, dimension: int) -> tuple[Array, Array]:
     """Return the values that occur, and for each entity 0 or one more than its value's place among them."""
-    from dolfinx import la
-
     labels = la.vector(domain.mesh.topology.index_map(dimension), dtype=np.int32)
     if tags is None:
         return np.empty(0), labels.array.copy()
@@ -129,5 +128,5 @@ def _check_cells(domain: Domain) -> None:
         count = domain.comm.allreduce(int(np.sum(~sound[: domain.owned_cells])))
         raise InputError(
             f"{count} of its cells {'is' if count == 1 else 'are'} degenerate (flat or folded over), "
-            f"one of them at ({', '.join(f'{x:.6g}' for x in point)}). Mend the mesh there."
+            f"one of them at {place(point)}. Mend the mesh there."
         )

@@ -19,27 +19,14 @@ from petsc4py import PETSc
 
 from dcp.errors import InputError, SolverError
 from dcp.parallel import Array, anywhere, largest, total
+from dcp.solvers.arena import own, scratch
 from dcp.solvers.constraints import Face
-from dcp.solvers.linalg import (
-    Mat,
-    diagonal,
-    dot,
-    failure,
-    from_rows,
-    own,
-    precondition,
-    run,
-    scale,
-    scratch,
-    shell,
-    times,
-    to_rows,
-)
+from dcp.solvers.krylov import RESTART, failure, outer_solver, run, shell
+from dcp.solvers.linalg import Mat, comm_of, diagonal, dot, from_rows, scale, times, to_rows
 from dcp.solvers.metric import face_inverse
 from dcp.solvers.state import Solver
 from dcp.solvers.system import Effort, Iterate, Quadratic, StateMatrix, System
 
-_RESTART = 50
 _SAFETY = 0.5
 
 
@@ -99,7 +86,7 @@ class Block:
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
         system, cost, unit, size = self.system, self.cost, self.unit, len(self.system.f)
         with scratch():
-            inverse = face_inverse(system, cost, face)
+            inverse = face_inverse(system, cost.H, face)
             unforced = face.point + inverse(cost.r - times(cost.H, face.point))
 
             def response(z: Array) -> Array:
@@ -146,31 +133,21 @@ class Block:
         start: Array | None,
         allowed: Callable[[Array], float],
     ) -> Array:
-        ksp = own(PETSc.KSP().create(self.system.comm))
-        ksp.setOperators(matrix)
-        ksp.setOptionsPrefix("outer_")
-        ksp.setType("gmres")
-        ksp.setGMRESRestart(_RESTART)
-        precondition(ksp, inverse)
-        ksp.setTolerances(max_it=self.max_steps)
-        ksp.setFromOptions()
         errors: list[float] = []
         limits: list[float] = []
 
         def converged(ksp: Any, step: int, error: float) -> int:
             errors.append(error)
-            if not np.isfinite(error):
-                return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
             if step <= 2 or error <= 10 * limits[-1] or step % 10 == 0:
                 solution = ksp.buildSolution()
                 limits.append(max(allowed(solution.array_r), 1e-14 * solution.norm()))
                 solution.destroy()
             if error <= limits[-1]:
                 return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-            stalled = len(errors) > 2 * _RESTART and error > errors[-2 * _RESTART] / 2
+            stalled = len(errors) > 2 * RESTART and error > errors[-2 * RESTART] / 2
             return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN if stalled else 0
 
-        ksp.setConvergenceTest(converged)
+        ksp = outer_solver(matrix, "gmres", inverse, self.max_steps, converged)
         x = run(ksp, matrix, load, start)
         self.effort.krylov += ksp.getIterationNumber()
         if reason := failure(ksp):
@@ -182,5 +159,5 @@ class Block:
 
 
 def _absolute(matrix: Mat) -> Mat:
-    rows, comm = to_rows(matrix), matrix.getComm().tompi4py()
+    rows, comm = to_rows(matrix), comm_of(matrix)
     return matrix if largest(comm, -rows.data) <= 0 else from_rows(comm, abs(rows), matrix.getLocalSize()[1])

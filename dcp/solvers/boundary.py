@@ -11,7 +11,7 @@ from dcp.parallel import Array, largest
 from dcp.solvers.constraints import Face
 from dcp.solvers.factorization import Factorization
 from dcp.solvers.linalg import Apply, diagonal, dot, stack, times, to_rows
-from dcp.solvers.metric import face_inverse
+from dcp.solvers.metric import mass_inverse
 from dcp.solvers.system import Quadratic, System
 
 _POLE_RATIO = 12.0
@@ -42,8 +42,7 @@ class BoundaryPreconditioner:
         shifted = [[L + pole * N if i == j else None for j in range(len(poles))] for i, pole in enumerate(poles)]
         # One matrix for all the terms: these solves are so small that each call's latency is their cost.
         self.terms = Factorization(stack(comm, shifted, sizes, sizes), 2, "boundary preconditioner", "boundary_")
-        everywhere = Face(comm, np.zeros_like(weights), np.ones(len(weights), dtype=bool), None)
-        self.mass_inverse = face_inverse(system, Quadratic(cost.M, cost.d, self.N, cost.r), everywhere)
+        self.mass_inverse = mass_inverse(system)
 
     def __call__(self, r: Array) -> Array:
         terms = self.terms.solve(np.tile(r, len(self.factors))).reshape(len(self.factors), len(r))

@@ -7,7 +7,9 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError
 from dcp.parallel import Array, largest
-from dcp.solvers.linalg import Mat, comm_of, diagonal, is_symmetric, own, run, times
+from dcp.solvers.arena import own
+from dcp.solvers.krylov import run
+from dcp.solvers.linalg import Mat, comm_of, diagonal, is_symmetric, times
 from dcp.solvers.options import defaults
 
 _AMF, _METIS = 2, 5

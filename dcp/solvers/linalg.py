@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,66 +10,11 @@ from scipy import sparse
 
 from dcp.errors import SolverError
 from dcp.parallel import Array, Comm, collectively, largest, offsets, total
+from dcp.solvers.arena import VIEWS, own
 
 type Mat = Any  # PETSc.Mat
 type Rows = Any  # a SciPy CSR array: this rank's rows, with global column numbers
 type Apply = Callable[[Array], Array]
-
-_VIEWS = "dcp_views"
-
-
-class Arena:
-    """Owns PETSc objects, so that all ranks destroy them in the same order and the garbage collector none."""
-
-    def __init__(self) -> None:
-        self.objects: list[Any] = []
-
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        """Receive what `own` is given within the block."""
-        token = _arena.set(self)
-        try:
-            yield
-        finally:
-            _arena.reset(token)
-
-    def close(self) -> None:
-        while self.objects:
-            _destroy(self.objects.pop())
-
-
-_arena: ContextVar[Arena] = ContextVar("arena")
-
-
-def own[T](item: T) -> T:
-    """Hand a PETSc object to the active arena."""
-    _arena.get().objects.append(item)
-    return item
-
-
-def release(item: Any) -> None:
-    """Destroy an object of the active arena early."""
-    objects = _arena.get().objects
-    objects[:] = [other for other in objects if other is not item]
-    _destroy(item)
-
-
-def _destroy(item: Any) -> None:
-    for view in item.getAttr(_VIEWS) or ():
-        view.destroy()
-    item.setAttr(_VIEWS, None)
-    item.destroy()
-
-
-@contextmanager
-def scratch() -> Iterator[None]:
-    """Destroy the PETSc objects that the block makes when it ends."""
-    arena = Arena()
-    try:
-        with arena.active():
-            yield
-    finally:
-        arena.close()
 
 
 def dot(comm: Comm, a: Array, b: Array) -> float:
@@ -84,11 +28,11 @@ def comm_of(matrix: Mat) -> Comm:
 @contextmanager
 def wrapped(matrix: Mat, source: Array, target: Array, transpose: bool = False) -> Iterator[list[Any]]:
     """View the arrays as PETSc vectors that `matrix` maps from and to. It keeps them, as making one is collective."""
-    if (views := matrix.getAttr(_VIEWS)) is None:
+    if (views := matrix.getAttr(VIEWS)) is None:
         views = [
             PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=matrix.getComm()) for size in matrix.getSizes()
         ]
-        matrix.setAttr(_VIEWS, views)
+        matrix.setAttr(VIEWS, views)
     vectors = views if transpose else views[::-1]
     for vector, array in zip(vectors, (source, target), strict=True):
         vector.placeArray(np.ascontiguousarray(array, dtype=float))
@@ -213,43 +157,3 @@ def is_symmetric(matrix: Mat) -> bool:
     x = np.random.default_rng(matrix.getOwnershipRange()[0]).uniform(-1, 1, matrix.getLocalSize()[0])
     defect = np.abs(times(matrix, x) - times(matrix, x, transpose=True))
     return largest(comm_of(matrix), defect - 1e-11 * np.abs(diagonal(matrix))) <= 0
-
-
-class _Shell:
-    """The context of a PETSc matrix or preconditioner that is given by its action."""
-
-    def __init__(self, action: Apply) -> None:
-        self.action = action
-
-    def mult(self, _: Any, x: Any, y: Any) -> None:
-        y.array[:] = self.action(x.array_r)
-
-    apply = mult
-
-
-def shell(comm: Comm, size: int, action: Apply) -> Mat:
-    """Return the square matrix with this action."""
-    matrix = own(PETSc.Mat().createPython(((size, None),) * 2, _Shell(action), comm=comm))
-    matrix.setUp()
-    return matrix
-
-
-def precondition(ksp: Any, action: Apply) -> None:
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(_Shell(action))
-
-
-def run(ksp: Any, matrix: Mat, b: Array, x: Array | None = None, transpose: bool = False) -> Array:
-    """Solve with a Krylov method or a factorisation of `matrix`, starting from `x`."""
-    solution = np.zeros(len(b)) if x is None else x.copy()
-    ksp.setInitialGuessNonzero(x is not None)
-    with wrapped(matrix, b, solution) as vectors:
-        (ksp.solveTranspose if transpose else ksp.solve)(*vectors)
-    return solution
-
-
-def failure(ksp: Any) -> str | None:
-    """Return PETSc's name for why the last solve failed, if it did."""
-    reason = ksp.getConvergedReason()
-    names = (name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
-    return next(names) if reason < 0 else None

@@ -5,18 +5,25 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError
 from dcp.parallel import Array, anywhere
+from dcp.solvers.arena import own
 from dcp.solvers.constraints import Face
 from dcp.solvers.factorization import Factorization
-from dcp.solvers.linalg import Apply, Mat, add, block_inverse, decouple, diagonal, failure, own, run, times
+from dcp.solvers.krylov import failure, run
+from dcp.solvers.linalg import Apply, Mat, add, block_inverse, comm_of, decouple, diagonal, times
 from dcp.solvers.multigrid import Multigrid
-from dcp.solvers.system import Quadratic, System
+from dcp.solvers.system import System
 
 _FACTOR_UP_TO = {1: np.inf, 2: 1_500_000, 3: 60_000}
 
 
-def face_inverse(system: System, cost: Quadratic, face: Face) -> Apply:
+def mass_inverse(system: System) -> Apply:
+    everywhere = Face(system.comm, system.r, np.ones(len(system.r), dtype=bool), None)
+    return face_inverse(system, system.metric.N, everywhere)
+
+
+def face_inverse(system: System, H: Mat, face: Face) -> Apply:
     """Return the inverse of H on the face's directions; of a definite matrix near H if that is a seminorm's."""
-    metric, H = system.metric, cost.H
+    metric = system.metric
     if metric.cell_size == 1:
         values = diagonal(H)
         return face.restricted(lambda r: r / values)
@@ -44,7 +51,7 @@ def _mass_solver(matrix: Mat) -> Apply:
 
     def solve(r: Array) -> Array:
         x = run(ksp, matrix, r)
-        if (reason := failure(ksp)) and anywhere(matrix.getComm().tompi4py(), r):
+        if (reason := failure(ksp)) and anywhere(comm_of(matrix), r):
             raise SolverError(f"the control's mass matrix could not be inverted: {reason}.")
         return x
 

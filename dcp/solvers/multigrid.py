@@ -6,7 +6,9 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError
 from dcp.parallel import Array
-from dcp.solvers.linalg import Mat, failure, is_symmetric, own, run
+from dcp.solvers.arena import own
+from dcp.solvers.krylov import failure, run
+from dcp.solvers.linalg import Mat, is_symmetric
 from dcp.solvers.options import defaults
 
 _MAX_STEPS = 200

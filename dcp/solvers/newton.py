@@ -12,8 +12,9 @@ from scipy.optimize import brentq
 
 from dcp.errors import SolverError
 from dcp.solvers.active_sets import ActiveSets, FaceSolver, Progress
+from dcp.solvers.arena import own, scratch
 from dcp.solvers.constraints import Projection
-from dcp.solvers.linalg import add, dot, own, scratch, times
+from dcp.solvers.linalg import add, dot, times
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System
 
 MAX_STEPS = 300

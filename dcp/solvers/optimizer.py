@@ -9,11 +9,11 @@ from petsc4py import PETSc
 from dcp.errors import SolverError
 from dcp.parallel import anywhere
 from dcp.solvers.active_sets import FaceSolver
+from dcp.solvers.arena import Arena, own, scratch
 from dcp.solvers.block import Block
 from dcp.solvers.constraints import Projection
 from dcp.solvers.descent import fixed_point, projected_gradient
 from dcp.solvers.direct import Direct
-from dcp.solvers.linalg import Arena, own, scratch
 from dcp.solvers.multigrid import Multigrid
 from dcp.solvers.newton import semismooth_newton
 from dcp.solvers.options import user_options, wants_iteration
@@ -30,7 +30,7 @@ _MAX_PECLET = 2.0
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolverSettings:
     algorithm: str = "auto"
     state_solver: str = "auto"
     tolerance: float = 1e-8
@@ -53,7 +53,7 @@ class Optimum(NamedTuple):
     nonzeros: int
 
 
-def state_solvers(system: System, settings: Settings, share: float = 1.0) -> list[str]:
+def state_solvers(system: System, settings: SolverSettings, share: float = 1.0) -> list[str]:
     """Return the state solvers to try, in order. Multigrid comes first from `share` times the usual size on."""
     if wants_iteration():
         return ["multigrid"]
@@ -63,7 +63,7 @@ def state_solvers(system: System, settings: Settings, share: float = 1.0) -> lis
     return ["multigrid"] * (large and system.physics.peclet <= _MAX_PECLET) + ["factorization"]
 
 
-def plans(system: System, settings: Settings) -> list[Plan]:
+def plans(system: System, settings: SolverSettings) -> list[Plan]:
     """Return what to try, in order. What the user has fixed is never changed."""
     direct = Plan("direct", "factorization")
     reduced = [Plan("reduced", solver) for solver in state_solvers(system, settings)]
@@ -115,7 +115,7 @@ class Optimizer:
         self._nonzeros = self._cycle.nonzeros
         return self._cycle
 
-    def solve(self, system: System, settings: Settings, start: Start | None = None) -> Optimum:
+    def solve(self, system: System, settings: SolverSettings, start: Start | None = None) -> Optimum:
         if self._cycle is not None:  # made for another α, whose mass may have hidden the equation's couplings
             self.close()
         effort, abandoned = Effort(), list[SolverError]()

@@ -8,8 +8,10 @@ from petsc4py import PETSc
 from dcp.errors import SolverError, warn
 from dcp.parallel import Array
 from dcp.solvers import boundary
+from dcp.solvers.arena import scratch
 from dcp.solvers.constraints import Face
-from dcp.solvers.linalg import Apply, failure, own, precondition, run, scratch, shell, times
+from dcp.solvers.krylov import failure, outer_solver, run, shell
+from dcp.solvers.linalg import Apply, times
 from dcp.solvers.metric import face_inverse
 from dcp.solvers.state import Solver
 from dcp.solvers.system import Effort, Iterate, Quadratic, System
@@ -37,7 +39,7 @@ class Reduced:
         """A `final` answer is checked against the true gradient, from which CG's own residual can drift."""
         system = self.system
         with scratch():
-            inverse = self.boundary.on(face) if self.boundary else face_inverse(system, self.cost, face)
+            inverse = self.boundary.on(face) if self.boundary else face_inverse(system, self.cost.H, face)
             current, last_change = self.evaluate(face.point), np.inf
             while True:
                 residual = -self.cost.gradient(system, current)
@@ -66,31 +68,22 @@ class Reduced:
         system, weights = self.system, self.system.metric.weights
         root = np.sqrt(weights)
         tangent = face.restricted(lambda r: r / weights)
-        ksp = own(PETSc.KSP().create(system.comm))
         matrix = shell(system.comm, len(u), lambda x: root * tangent(self.hessian(x / root)))
-        ksp.setOperators(matrix)
-        ksp.setOptionsPrefix("outer_")
-        ksp.setType("cg" if system.exact_gradient else "gmres")
-        if not system.exact_gradient:
-            ksp.setGMRESRestart(200)
-        precondition(ksp, lambda r: root * inverse(root * r))
-        ksp.setTolerances(max_it=self.max_steps)
-        ksp.setFromOptions()
-        first: list[float] = []
+        errors: list[float] = []
 
         def converged(ksp: Any, step: int, error: float) -> int:
-            first.append(error)
-            if not np.isfinite(error):
-                return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+            errors.append(error)
             solution = ksp.buildSolution()
             size = system.norm(u + solution.array_r / root)
             solution.destroy()
-            return int(error <= max(_SAFETY * accuracy * size, 1e-18 * first[0])) * 2
+            reached = error <= max(_SAFETY * accuracy * size, 1e-18 * errors[0])
+            return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if reached else 0
 
-        ksp.setConvergenceTest(converged)
+        kind = "cg" if system.exact_gradient else "gmres"
+        ksp = outer_solver(matrix, kind, lambda r: root * inverse(root * r), self.max_steps, converged)
         change = run(ksp, matrix, root * tangent(residual)) / root
         self.effort.krylov += ksp.getIterationNumber()
-        if (reason := failure(ksp)) and not first[-1] <= 1e-12 * first[0]:
+        if (reason := failure(ksp)) and not (errors and errors[-1] <= 1e-12 * errors[0]):
             raise SolverError(
                 f"the iteration on the reduced Hessian did not converge: {reason} after {ksp.getIterationNumber()} "
                 'steps. Raise solver.max_iterations or alpha, or try solver.algorithm = "direct".'

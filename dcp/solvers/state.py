@@ -5,8 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from dcp.parallel import Array
+from dcp.solvers.arena import own, release
 from dcp.solvers.factorization import Factorization
-from dcp.solvers.linalg import Mat, block_inverse, own, release, times
+from dcp.solvers.linalg import Mat, block_inverse, times
 from dcp.solvers.multigrid import Multigrid
 from dcp.solvers.system import StateMatrix
 

@@ -8,7 +8,7 @@ from dcp.discretize.transfer import samples_of, start_from
 from dcp.errors import DcpError, unrecorded_warnings
 from dcp.mesh.build import build_domain
 from dcp.mesh.shapes import is_layered, nearby_cells
-from dcp.solvers.optimizer import Optimizer, Settings
+from dcp.solvers.optimizer import Optimizer, SolverSettings
 from dcp.solvers.system import Start
 
 _FROM_CELLS = 30_000
@@ -16,7 +16,7 @@ _COARSENING = 4
 _TOLERANCE = 1e-2
 
 
-def coarse_start(fine: Discretization, settings: Settings) -> Start | None:
+def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None:
     """Return None where no coarser mesh is at hand, where it would not pay, or where the problem fails on it."""
     scheme, system = fine.scheme, fine.system
     table, domain = scheme.settings.mesh, scheme.domain

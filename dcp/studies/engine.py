@@ -21,8 +21,9 @@ from dcp.problem.model import Problem
 from dcp.results.folder import FORMAT
 from dcp.results.result import Result
 from dcp.runtime import versions
-from dcp.solvers.linalg import dot, scratch
-from dcp.solvers.optimizer import Optimizer, Optimum, Settings
+from dcp.solvers.arena import scratch
+from dcp.solvers.linalg import dot
+from dcp.solvers.optimizer import Optimizer, Optimum, SolverSettings
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start
 from dcp.studies.fields import LiveFields
@@ -35,13 +36,8 @@ class Engine:
     """Holds the levels so far, the last one's fields, and its matrices and factors in case the next can use them."""
 
     def __init__(self, problem: Problem, command: str, estimate: bool, on_level: OnLevel, warnings: list[str]) -> None:
-        self.problem, self.command, self.estimate, self.on_level, self.warnings = (
-            problem,
-            command,
-            estimate,
-            on_level,
-            warnings,
-        )
+        self.problem, self.command, self.estimate = problem, command, estimate
+        self.on_level, self.warnings = on_level, warnings
         self.comm = communicator(problem)
         self.levels: list[Level] = []
         self.fields: LiveFields | None = None
@@ -75,7 +71,7 @@ class Engine:
                 self.release()
             self.discretization = discretization
             clock.append(time.perf_counter())
-            settings = Settings(**dict(problem._settings.solver))
+            settings = SolverSettings(**dict(problem._settings.solver))
             guess = (start and start(discretization.scheme)) or coarse_start(discretization, settings)
             optimum = self.optimizer.solve(discretization.system, settings, guess)
             fields = LiveFields(discretization.solution(optimum.iterate, optimum.constraints))

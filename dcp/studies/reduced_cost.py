@@ -10,9 +10,10 @@ from dcp.errors import InputError, located
 from dcp.mesh.build import build_domain
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem
+from dcp.solvers.arena import scratch
 from dcp.solvers.descent import evaluate
-from dcp.solvers.linalg import scratch, times
-from dcp.solvers.optimizer import Optimizer, Settings, state_solvers
+from dcp.solvers.linalg import times
+from dcp.solvers.optimizer import Optimizer, SolverSettings, state_solvers
 from dcp.solvers.options import user_options
 from dcp.solvers.system import Iterate
 from dcp.studies.series import configured
@@ -31,7 +32,7 @@ class ReducedCost:
         with located(problem._label), scratch():
             self._discretization = Discretization(problem, build_domain(problem))
         self._system = system = self._discretization.system
-        settings = Settings(**dict(problem._settings.solver))
+        settings = SolverSettings(**dict(problem._settings.solver))
         try:
             with user_options(settings.petsc):
                 self._state = self._optimizer.state_solver(system.A, state_solvers(system, settings)[0], 1e-13)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from scipy.optimize import Bounds, LinearConstraint, minimize
+from scipy.optimize import Bounds, LinearConstraint, linprog, minimize
 
 import dcp
 from dcp.solvers.constraints import Constraints
@@ -81,6 +81,49 @@ def costs_of_all_problems():
 
 def test_constraints_on_two_ranks():
     assert on_ranks(2, costs_of_all_problems) == pytest.approx(costs_of_all_problems(), rel=1e-9)
+
+
+def random_problem(seed):
+    random = np.random.default_rng(seed)
+    alpha, low, width = 10 ** random.uniform(-8, -1), random.uniform(-1, 1), 10 ** random.uniform(-1, 1)
+    make, scale, size, settings = [
+        (box, 15, 1, {}),
+        (box, 15, 1, LINEAR),
+        (dirichlet, 0.3, 4, {}),
+        (dirichlet, 0.3, 4, ENERGY),
+    ][seed % 4]
+    bounds = {"control__lower": scale * low, "control__upper": scale * (low + width) if random.random() < 0.7 else None}
+    for key in random.permutation(["control__min_integral", "control__max_integral", None])[: random.integers(2)]:
+        bounds |= {key: size * scale * (low + width * random.uniform(0.05, 0.95))} if key else {}
+    algorithm = random.choice(["auto", "reduced", "direct"])
+    return make(
+        alpha,
+        int(random.integers(3, 9)),
+        solver__tolerance=1e-9,
+        solver__algorithm=str(algorithm),
+        **settings,
+        **bounds,
+    )
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_no_admissible_direction_descends(seed):
+    """The linearised cost, minimised over the admissible controls nearby, bounds what is left to gain."""
+    problem = random_problem(seed)
+    result, table = dcp.solve(problem), problem._settings.control
+    with dcp.reduced_cost(problem) as cost:
+        u, gradient = result.control.x.array, cost.gradient(result.control.x.array)
+        limits = [
+            (sign, limit) for sign, limit in ((-1, table.min_integral), (1, table.max_integral)) if limit is not None
+        ]
+        assert all(sign * (cost.integrals @ u - limit) < 1e-7 for sign, limit in limits)
+        best = linprog(
+            1e8 * gradient,
+            A_ub=[sign * cost.integrals for sign, _ in limits] or None,
+            b_ub=[sign * limit for sign, limit in limits] or None,
+            bounds=np.column_stack([np.maximum(cost.lower, u - 1), np.minimum(cost.upper, u + 1)]),
+        )
+        assert gradient @ (u - best.x) < 1e-8 * result.cost
 
 
 def test_clipping_the_free_optimum_is_worse():

@@ -1,0 +1,95 @@
+"""Sampling the equation's coefficients: whether they are admissible, and what scales they set."""
+
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import la
+
+from dcp.discretize.compile import compile_expression
+from dcp.discretize.data import Data
+from dcp.errors import InputError, place
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, anywhere, first, largest, total
+
+_CHUNK = 100_000
+
+
+class Coefficients(NamedTuple):
+    """The size of each coefficient in each owned cell, or in all at once if they are constant."""
+
+    diffusion: Array
+    speed: Array
+    reaction: Array
+
+
+def is_constant(expression: Any) -> bool:
+    return not ufl.algorithms.extract_type(expression, (ufl.classes.GeometricQuantity, ufl.Coefficient))
+
+
+def sample_coefficients(data: Data, degree: int) -> Coefficients:
+    """Refuse coefficients that are not finite, and diffusion that is not symmetric and positive definite."""
+    domain, L = data.parts.domain, data.operator
+    K = L.diffusion if L.diffusion.ufl_shape else ufl.as_matrix([[L.diffusion]])
+    minors = [
+        ufl.det(ufl.as_matrix([[K[i, j] for j in range(n)] for i in range(n)])) for n in range(1, K.ufl_shape[0] + 1)
+    ]
+    sizes = [ufl.inner(K, K), ufl.inner(L.convection, L.convection), abs(L.reaction)]
+    probe = ufl.as_vector([L.least_diffusion, *sizes, ufl.inner(K - K.T, K - K.T), *minors])
+    constant = is_constant(probe)
+    points = basix.make_quadrature(domain.cell_type, 1 if constant else degree)[0]
+    expression = compile_expression(domain.comm, probe, points)
+    cells = np.arange(min(domain.owned_cells, 1) if constant else domain.owned_cells, dtype=np.int32)
+    low, high = np.empty((2, len(cells), probe.ufl_shape[0]))
+    for start in range(0, len(cells), _CHUNK):
+        values = expression.eval(domain.mesh, cells[start : start + _CHUNK])
+        low[start : start + _CHUNK], high[start : start + _CHUNK] = values.min(axis=1), values.max(axis=1)
+    for key, fault, message in (
+        ("diffusion", ~np.isfinite(high[:, 1]), "is not a finite number"),
+        ("convection", ~np.isfinite(high[:, 2]), "is not a finite number"),
+        ("reaction", ~np.isfinite(high[:, 3]), "is not a finite number"),
+        ("diffusion", high[:, 4] > 1e-20 * high[:, 1], "must be a symmetric matrix, and is not"),
+        (
+            "diffusion",
+            np.any(low[:, 5:] <= 0, axis=1),
+            f"must be positive{' definite' * (len(minors) > 1)}, and is not",
+        ),
+    ):
+        if (point := first(domain.comm, domain.corners(cells[fault][:1]).mean(axis=1))) is not None:
+            raise InputError(f"state.{key}: this {message}{'' if constant else ' near ' + place(point)}.")
+    return Coefficients(low[:, 0], np.sqrt(high[:, 2]), high[:, 3])
+
+
+def peclet_number(domain: Domain, coefficients: Coefficients, degree: int) -> float:
+    """Return the largest |β| h / (2 k ε)."""
+    if not anywhere(domain.comm, coefficients.speed):
+        return 0.0
+    ratio = coefficients.speed / (2 * degree * coefficients.diffusion)
+    return largest(domain.comm, ratio * domain.diameters[: domain.owned_cells])
+
+
+def diffusion_jump(domain: Domain, coefficients: Coefficients) -> float:
+    """Return the largest ratio of the diffusion in two cells that share a facet."""
+    if not anywhere(domain.comm, len(coefficients.diffusion) > 1):
+        return 1.0
+    values = la.vector(domain.mesh.topology.index_map(domain.dimension))
+    values.array[: domain.owned_cells] = coefficients.diffusion
+    values.scatter_forward()
+    ratios = values.array[domain.neighbours] / coefficients.diffusion[:, None]
+    return largest(domain.comm, ratios[domain.neighbours >= 0])
+
+
+def unit_response(data: Data, coefficients: Coefficients) -> float:
+    """Return about the largest ‖y‖/‖u‖ for a gain of 1, as it would be on the mesh's bounding box."""
+    domain, comm = data.parts.domain, data.parts.domain.comm
+    sides = domain.extent[1] - domain.extent[0]
+    depth = float(1 / np.sum(2 / sides))  # volume over surface
+    if data.kind == "dirichlet":
+        return depth**0.5 if data.settings.cost.norm == "l2" else float(np.prod(sides)) ** (1 / domain.dimension)
+    count = total(comm, len(coefficients.diffusion))
+    diffusion, speed, reaction = (total(comm, values) / count for values in coefficients)
+    held = max(total(comm, data.parts.dirichlet) / total(comm, len(domain.boundary)), 0.01)
+    wave = np.pi * np.linalg.norm(1 / sides)
+    decay = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction)
+    return 1 / decay if data.kind == "distributed" else 1 / (decay * depth**0.5)
