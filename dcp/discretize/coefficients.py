@@ -87,8 +87,7 @@ def unit_response(data: Data, coefficients: Coefficients) -> float:
     depth = float(1 / np.sum(2 / sides))  # volume over surface
     if data.kind == "dirichlet":
         return depth**0.5 if data.settings.cost.norm == "l2" else float(np.prod(sides)) ** (1 / domain.dimension)
-    count = total(comm, len(coefficients.diffusion))
-    diffusion, speed, reaction = (total(comm, values) / count for values in coefficients)
+    diffusion, speed, reaction = (total(comm, values) / total(comm, len(values)) for values in coefficients)
     held = max(total(comm, data.parts.dirichlet) / total(comm, len(domain.boundary)), 0.01)
     wave = np.pi * np.linalg.norm(1 / sides)
     decay = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction)

@@ -14,6 +14,7 @@ from dcp.discretize.constraints import constraints_of
 from dcp.discretize.matrices import Matrices, matrix_settings
 from dcp.discretize.parts import CONTROL, OBSERVED
 from dcp.discretize.scheme import Scheme
+from dcp.discretize.surface import smoothing_of
 from dcp.discretize.terms import ControlTerm, Integral, StateTerms
 from dcp.errors import warn
 from dcp.forms.cost import control_product
@@ -163,10 +164,9 @@ class Discretization:
         scheme, control, domain = self.scheme, self.scheme.control, self.scheme.domain
         gain = np.nan_to_num(control.at_nodes(control.data.gain), posinf=0, neginf=0)
         response = largest(domain.comm, np.abs(gain)) * unit_response(scheme.data, self.coefficients)
-        smoothing = scheme.data.kind == "dirichlet" and control.norm == "l2" and domain.dimension > 1
         exact = self.matrices.B_gradient is self.matrices.B
-        laplacian = partial(self.matrices.boundary_laplacian, control) if smoothing and exact else None
-        return Physics(gain, scheme.parts.distributed, response, self.peclet, laplacian, domain.size)
+        smoothing = smoothing_of(control, self.coefficients, partial(self.matrices.boundary_laplacian, control))
+        return Physics(gain, scheme.parts.distributed, response, self.peclet, smoothing if exact else None)
 
     def solution(self, optimum: Iterate, active: Projection) -> Solution:
         state, space, unknowns = self.scheme.state, self.scheme.control.space, self.matrices.unknowns

@@ -1,15 +1,49 @@
-"""The Laplacian on the controlled boundary, which preconditions a Dirichlet control."""
+"""How the state equation smooths a boundary control, and the boundary's Laplacian that describes this."""
+
+from collections.abc import Callable
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from dcp.discretize.coefficients import Coefficients
 from dcp.discretize.control import ControlSpace
+from dcp.discretize.parts import CONTROL, OBSERVED
+from dcp.mesh.domain import Domain
+from dcp.parallel import anywhere, largest, smallest
 from dcp.solvers.arena import own
 from dcp.solvers.linalg import Mat, add, scale
+from dcp.solvers.system import Smoothing
 
 _ROUGHNESS = 10.0
 """Times (degree/h)², the eigenvalue given to what the average misses."""
+_DIFFUSIVE = 30.0
+"""The domain's Péclet number up to which diffusion dominates."""
+
+
+def smoothing_of(control: ControlSpace, coefficients: Coefficients, laplacian: Callable[[], Mat]) -> Smoothing | None:
+    """In a half space, values of frequency k give a state of squared norm 1/(2k), and a flux that over (κk)².
+
+    Return None where that is no guide: if diffusion does not dominate, or the state is not observed at the control.
+    """
+    parts, domain, (diffusion, speed, reaction) = control.parts, control.parts.domain, coefficients
+    if parts.distributed or control.norm != "l2" or domain.dimension == 1:
+        return None
+    observed, beside = parts.cell_masks[OBSERVED], domain.boundary_pairs[parts.facet_masks[CONTROL], 0]
+    if observed is not None and anywhere(domain.comm, ~observed[beside]):
+        return None
+    if largest(domain.comm, (speed * domain.size + reaction * domain.size**2 / 10) / diffusion) > _DIFFUSIVE:
+        return None
+    if control.data.kind == "dirichlet":
+        return Smoothing(laplacian, _least_eigenvalue(domain), 1, 0.5)
+    if (most := largest(domain.comm, diffusion)) > 4 * smallest(domain.comm, diffusion):
+        return None
+    return Smoothing(laplacian, _least_eigenvalue(domain), 3, 0.5 / most**2)
+
+
+def _least_eigenvalue(domain: Domain) -> float:
+    """Return the shift that makes the Laplacian definite: a constant acts as a wave of the domain's size."""
+    return 8 / domain.size**2
 
 
 def boundary_laplacian(control: ControlSpace) -> Mat:
@@ -34,5 +68,8 @@ def boundary_laplacian(control: ControlSpace) -> Mat:
     L = add(own(smooth.ptap(average)), control.weighted_mass(penalty, control.exact_degree(control.degree)))
     L = add(add(L, mixed, -1.0), own(mixed.copy()).transpose(), -1.0)
     return add(
-        L, control.weighted_mass(control.data.binder.constant(8 / domain.size**2), control.exact_degree(control.degree))
+        L,
+        control.weighted_mass(
+            control.data.binder.constant(_least_eigenvalue(domain)), control.exact_degree(control.degree)
+        ),
     )

@@ -1,13 +1,14 @@
-"""A preconditioner for the reduced Hessian of a Dirichlet control, on any mesh.
+"""A preconditioner for the reduced Hessian of a boundary control, on any mesh.
 
-The Hessian behaves like α + ½ gain² L^(−1/2), with L a Laplacian on the boundary. Its inverse is a function of L
-that a few terms w λ/(λ + σ) with w ≥ 0 approximate, and each of those is one sparse solve on the boundary.
+With L a Laplacian on the boundary, the Hessian behaves like α + c L^(−1/2) for a Dirichlet control, and like
+α + c L^(−3/2) for a Neumann control. The inverse of the first, and the root of the inverse of the second, are functions
+of L that a few terms w λ/(λ + σ) with w ≥ 0 approximate. Each term is one sparse solve on the boundary.
 """
 
 import numpy as np
 from scipy.optimize import nnls
 
-from dcp.parallel import Array, largest
+from dcp.parallel import Array, anywhere, largest, total
 from dcp.solvers.constraints import Face
 from dcp.solvers.factorization import Factorization
 from dcp.solvers.linalg import Apply, diagonal, dot, stack, times, to_rows
@@ -15,38 +16,40 @@ from dcp.solvers.metric import mass_inverse
 from dcp.solvers.system import Quadratic, System
 
 _POLE_RATIO = 12.0
+_PAYS_FROM = 4.0
+"""The ratio of the Hessian's two parts, on the smoothest mode."""
 
 
-def pays(system: System) -> bool:
-    """Tell whether the state's part of the Hessian is large enough beside α for the preconditioner to help."""
-    strength = largest(system.comm, system.physics.gain**2) * system.physics.size
-    return system.physics.boundary_laplacian is not None and strength > 20 * system.alpha
+def boundary_inverse(system: System, cost: Quadratic, face: Face) -> Apply | None:
+    """Return the preconditioner on a face, or None where the control's own inner product does as well."""
+    smoothing = system.physics.smoothing
+    # Cut off at the edge of an active set, an operator of order 3 is no longer like the Hessian.
+    if smoothing is None or (smoothing.order > 1 and anywhere(face.comm, ~face.free)):
+        return None
+    comm, N, weights, order = system.comm, system.metric.N, system.metric.weights, smoothing.order
+    size = total(comm, weights)
+    strength = smoothing.factor * dot(comm, weights, system.physics.gain**2) / size
+    alpha, low = total(comm, diagonal(cost.H)) / size, smoothing.least_eigenvalue
+    if strength * low ** (-order / 2) < _PAYS_FROM * alpha:
+        return None
+    L, repeats = smoothing.laplacian(), (order + 1) // 2
+    flat_from = max(100 * low, (10 * strength / alpha) ** (2 / order))  # beyond this the Hessian is α
+    high = min(flat_from, 2 * largest(comm, diagonal(L) / weights))
+    spectrum = np.geomspace(low, high, 100)
+    wanted = (alpha + strength * spectrum ** (-order / 2)) ** (-1 / repeats)
+    poles = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_POLE_RATIO)))
+    factors, _ = nnls(spectrum[:, None] / (spectrum[:, None] + poles) / wanted[:, None], np.ones(len(spectrum)))
+    factors, poles = factors[factors > 0], poles[factors > 0]
 
+    # One matrix for all the terms: these solves are so small that each call's latency is their cost.
+    laplacian, mass, sizes = to_rows(L), to_rows(N), [len(weights)] * len(poles)
+    blocks = [[laplacian + pole * mass if i == j else None for j in range(len(poles))] for i, pole in enumerate(poles)]
+    terms = Factorization(stack(comm, blocks, sizes, sizes), 2, "boundary preconditioner", "boundary_")
+    riesz = mass_inverse(system)
 
-class BoundaryPreconditioner:
-    def __init__(self, system: System, cost: Quadratic) -> None:
-        assert system.physics.boundary_laplacian is not None
-        comm, self.N, weights = system.comm, system.metric.N, system.metric.weights
-        self.L = system.physics.boundary_laplacian()
-        volume = dot(comm, weights, np.ones_like(weights))
-        gain = dot(comm, weights, system.physics.gain**2) / volume
-        alpha = dot(comm, diagonal(cost.H), np.ones_like(weights)) / volume
-        low, high = 8 / system.physics.size**2, 2 * largest(comm, diagonal(self.L) / weights)
-        high = min(high, max(100 * low, (5 * gain / alpha) ** 2))  # beyond this the Hessian is α
-        spectrum = np.geomspace(low, high, 100)
-        inverse = 1 / (alpha + gain / (2 * np.sqrt(spectrum)))
-        poles = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_POLE_RATIO)))
-        factors, _ = nnls(spectrum[:, None] / (spectrum[:, None] + poles) / inverse[:, None], np.ones(len(spectrum)))
-        self.factors, poles = factors[factors > 0], poles[factors > 0]
-        L, N, sizes = to_rows(self.L), to_rows(self.N), [len(weights)] * len(poles)
-        shifted = [[L + pole * N if i == j else None for j in range(len(poles))] for i, pole in enumerate(poles)]
-        # One matrix for all the terms: these solves are so small that each call's latency is their cost.
-        self.terms = Factorization(stack(comm, shifted, sizes, sizes), 2, "boundary preconditioner", "boundary_")
-        self.mass_inverse = mass_inverse(system)
+    def apply(r: Array) -> Array:
+        for _ in range(repeats):
+            r = times(L, factors @ terms.solve(np.tile(r, len(poles))).reshape(len(poles), len(r)))
+        return riesz(r)
 
-    def __call__(self, r: Array) -> Array:
-        terms = self.terms.solve(np.tile(r, len(self.factors))).reshape(len(self.factors), len(r))
-        return self.mass_inverse(times(self.L, self.factors @ terms))
-
-    def on(self, face: Face) -> Apply:
-        return face.restricted(self)
+    return face.restricted(apply)

@@ -11,6 +11,8 @@ from dcp.solvers.arena import own
 from dcp.solvers.linalg import Apply, Mat, wrapped
 
 RESTART = 60
+_SLACK = 2.0
+"""The callers' own safety factor covers a preconditioner that is off by this much."""
 
 
 class _Shell:
@@ -35,7 +37,10 @@ def shell(comm: Comm, size: int, action: Apply) -> Mat:
 def outer_solver(
     matrix: Mat, kind: str, inverse: Apply, max_steps: int, converged: Callable[[Any, int, float], int]
 ) -> Any:
-    """Return CG or GMRES, preconditioned from the left. `converged` gets the step and the preconditioned residual."""
+    """Return CG or GMRES, preconditioned from the left. `converged` gets the step and an estimate of the error.
+
+    That is the preconditioned residual, enlarged where the iteration shows that the preconditioner understates it.
+    """
     ksp = own(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(matrix)
     ksp.setOptionsPrefix("outer_")
@@ -46,8 +51,18 @@ def outer_solver(
     ksp.getPC().setPythonContext(_Shell(inverse))
     ksp.setTolerances(max_it=max_steps)
     ksp.setFromOptions()
-    diverged = PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
-    ksp.setConvergenceTest(lambda ksp, step, error: converged(ksp, step, error) if np.isfinite(error) else diverged)
+    ksp.setComputeSingularValues(True)
+    trust = 1.0
+
+    def test(ksp: Any, step: int, residual: float) -> int:
+        nonlocal trust
+        if not np.isfinite(residual):
+            return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+        if step > 1 and (least := ksp.computeExtremeSingularValues()[1]) > 0:
+            trust = min(trust, _SLACK * least)
+        return converged(ksp, step, residual / trust)
+
+    ksp.setConvergenceTest(test)
     return ksp
 
 

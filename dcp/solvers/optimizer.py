@@ -1,6 +1,7 @@
 """Choosing a solver for a system, running it, and falling back on another if it stalls."""
 
 import copy
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -142,7 +143,9 @@ class Optimizer:
         self, system: System, plan: Plan, tolerance: float, max_steps: int, start: Start | None, effort: Effort
     ) -> tuple[Iterate, Projection]:
         def state() -> StateSolver:
-            return self.state_solver(system.A, plan.state_solver, max(tolerance / 100, 1e-14))
+            """An error in the state grows by up to response/√α on its way into the control."""
+            growth = 10 ** math.ceil(math.log10(max(1000, 30 * system.physics.response / math.sqrt(system.alpha))))
+            return self.state_solver(system.A, plan.state_solver, max(tolerance / growth, 1e-14))
 
         def shifted(A: StateMatrix) -> StateSolver:
             if A is system.A:

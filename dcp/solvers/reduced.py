@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError, warn
 from dcp.parallel import Array
-from dcp.solvers import boundary
 from dcp.solvers.arena import scratch
+from dcp.solvers.boundary import boundary_inverse
 from dcp.solvers.constraints import Face
 from dcp.solvers.krylov import failure, outer_solver, run, shell
 from dcp.solvers.linalg import Apply, times
@@ -25,7 +25,6 @@ _WORST_ROUND_OFF = 1e-4
 class Reduced:
     def __init__(self, system: System, cost: Quadratic, state: Solver, effort: Effort, max_steps: int) -> None:
         self.system, self.cost, self.state, self.effort, self.max_steps = system, cost, state, effort, max_steps
-        self.boundary = boundary.BoundaryPreconditioner(system, cost) if boundary.pays(system) else None
 
     def evaluate(self, u: Array) -> Iterate:
         y = self.state.solve(times(self.system.B, u) + self.system.f)
@@ -39,7 +38,7 @@ class Reduced:
         """A `final` answer is checked against the true gradient, from which CG's own residual can drift."""
         system = self.system
         with scratch():
-            inverse = self.boundary.on(face) if self.boundary else face_inverse(system, self.cost.H, face)
+            inverse = boundary_inverse(system, self.cost, face) or face_inverse(system, self.cost.H, face)
             current, last_change = self.evaluate(face.point), np.inf
             while True:
                 residual = -self.cost.gradient(system, current)

@@ -76,6 +76,17 @@ class ControlMetric:
 
 
 @dataclass(frozen=True)
+class Smoothing:
+    """For a boundary control in L2, BᵀA⁻ᵀMA⁻¹B is like factor gain² N (N⁻¹L)^(−order/2)."""
+
+    laplacian: Callable[[], Mat]
+    """Makes L."""
+    least_eigenvalue: float
+    order: int
+    factor: float
+
+
+@dataclass(frozen=True)
 class Physics:
     """What is known of the problem's scales. It guides preconditioners and choices, never the result."""
 
@@ -86,10 +97,7 @@ class Physics:
     """About the largest ‖y‖/‖u‖."""
     peclet: float
     """The largest cell Péclet number."""
-    boundary_laplacian: Callable[[], Mat] | None = None
-    """For a Dirichlet control in L2: makes a matrix L such that BᵀA⁻ᵀMA⁻¹B is like ½ gain² N (N⁻¹L)^(−1/2)."""
-    size: float = 1.0
-    """The domain's diameter."""
+    smoothing: Smoothing | None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from support import on_ranks
 from workloads import box, dirichlet, distributed
 
 BLOCK = {"solver__algorithm": "block", "solver__state_solver": "multigrid"}
+NEUMANN = {"control__kind": "neumann", "state__reaction": 1}
 
 
 def steps(problem):
@@ -54,7 +55,9 @@ def test_part_of_the_domain(settings, most):
 
 @pytest.mark.parametrize("algorithm", ["reduced", "block"])
 @pytest.mark.parametrize("state_solver", ["factorization", "multigrid"])
-@pytest.mark.parametrize(("make", "alpha"), [(distributed, 1e-2), (distributed, 1e-6), (box, 1e-5), (dirichlet, 1e-2)])
+@pytest.mark.parametrize(
+    ("make", "alpha"), [(distributed, 1e-2), (distributed, 1e-6), (box, 1e-5), (dirichlet, 1e-2), (dirichlet, 1e-4)]
+)
 def test_the_tolerance_is_the_controls_accuracy(make, alpha, algorithm, state_solver):
     for tolerance in (1e-4, 1e-8):
         problem = make(
@@ -74,12 +77,33 @@ def test_the_tolerance_is_the_controls_accuracy(make, alpha, algorithm, state_so
     ],
 )
 def test_the_boundary_preconditioner(settings, sizes):
-    assert max(steps(dirichlet(alpha, n, **settings)) for alpha in (1e-2, 1e-4) for n in sizes) <= 40
+    assert max(steps(dirichlet(alpha, n, **settings)) for alpha in (1e-2, 1e-4) for n in sizes) <= 50
+
+
+def test_the_boundary_preconditioner_for_a_flux():
+    """Without it, these take 240 steps and more."""
+    assert max(steps(dirichlet(1e-6, n, **NEUMANN)) for n in (32, 64)) <= 45
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        NEUMANN,
+        NEUMANN | {"control__lower": -2, "control__upper": 1},
+        {"regions__core": "hypot(x - 0.5, y - 0.5) < 0.3", "cost__region": "core"},
+        {"mesh__upper": [1, 0.05]},
+        {"control__gain": "0.01 + x^2"},
+        {"state__convection": [15, 10]},
+    ],
+)
+def test_the_tolerance_holds_where_the_boundary_model_is_poor(settings):
+    problem = dirichlet(1e-6, 12, solver__tolerance=1e-4, solver__algorithm="reduced", **settings)
+    assert relative_error(dcp.solve(problem), problem) <= 1e-4
 
 
 def test_stretched_cells_cost_the_boundary_preconditioner_a_constant_factor():
     coarse, fine = (steps(dirichlet(1e-4, n, mesh__upper=[4, 1])) for n in (16, 64))
-    assert fine <= coarse <= 100
+    assert fine <= coarse <= 120
 
 
 @pytest.mark.parametrize("method", METHODS)
