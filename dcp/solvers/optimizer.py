@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -22,8 +23,10 @@ from dcp.solvers.reduced import Reduced
 from dcp.solvers.state import StateSolver
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, StateMatrix, System
 
-_FACTOR_UP_TO = {1: float("inf"), 2: 400_000, 3: 20_000}
-"""Global unknowns, by dimension, up to which a factorisation is the faster state solver."""
+_FACTOR_UP_TO = {1: math.inf, 2: 2_000_000, 3: 50_000}
+"""Global unknowns, by dimension, up to which one factorisation serves many solves faster than multigrid."""
+_CYCLES_FROM = {1: math.inf, 2: 20_000, 3: 1_000}
+"""The same for the block solver, which needs only single cycles and a new matrix at each Newton step."""
 _BLOCK_FROM = 30.0
 """The reduced Hessian's condition number from which the block solver is the faster."""
 _MAX_PECLET = 2.0
@@ -54,13 +57,13 @@ class Optimum(NamedTuple):
     nonzeros: int
 
 
-def state_solvers(system: System, settings: SolverSettings, share: float = 1.0) -> list[str]:
-    """Return the state solvers to try, in order. Multigrid comes first from `share` times the usual size on."""
+def state_solvers(system: System, settings: SolverSettings, limits: Mapping[int, float] = _FACTOR_UP_TO) -> list[str]:
+    """Return the state solvers to try, in order. Multigrid comes first above the limit for this dimension."""
     if wants_iteration():
         return ["multigrid"]
     if settings.state_solver != "auto":
         return [settings.state_solver]
-    large = system.comm.allreduce(system.A.sizes[-1]) > share * _FACTOR_UP_TO[system.A.dimension]
+    large = system.comm.allreduce(system.A.sizes[-1]) > limits[system.A.dimension]
     return ["multigrid"] * (large and system.physics.peclet <= _MAX_PECLET) + ["factorization"]
 
 
@@ -68,12 +71,12 @@ def plans(system: System, settings: SolverSettings) -> list[Plan]:
     """Return what to try, in order. What the user has fixed is never changed."""
     direct = Plan("direct", "factorization")
     reduced = [Plan("reduced", solver) for solver in state_solvers(system, settings)]
-    block = [Plan("block", solver) for solver in state_solvers(system, settings, share=0.05)]
+    block = [Plan("block", solver) for solver in state_solvers(system, settings, _CYCLES_FROM)]
     if settings.algorithm != "auto":
         chosen = {"direct": [direct], "block": block}.get(settings.algorithm)
         return chosen or [plan._replace(algorithm=settings.algorithm) for plan in reduced]
-    small, response = reduced[0].state_solver == "factorization", system.physics.response
-    stiff = response**2 > _BLOCK_FROM * system.alpha
+    small = system.comm.allreduce(system.A.sizes[-1]) <= _CYCLES_FROM[system.A.dimension] * 10
+    stiff = system.physics.response**2 > _BLOCK_FROM * system.alpha
     return (
         block * (system.physics.distributed and (stiff or block[0].state_solver == "multigrid"))
         + reduced
