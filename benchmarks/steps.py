@@ -1,9 +1,8 @@
-"""Print the block solver's step counts where its theory ends, as a Markdown table. They do not depend on the machine."""
-
-from with_dcp import problem_of
-from workloads import Workload
+"""Print the solvers' step counts, also where their theory ends, as a Markdown table."""
 
 import dcp
+from with_dcp import problem_of
+from workloads import Workload
 
 ALPHAS = (1e-2, 1e-4, 1e-6, 1e-8)
 SIZES = (32, 128)
