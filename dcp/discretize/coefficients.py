@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import basix
 import numpy as np
 import ufl
-from dolfinx import la
+from dolfinx import fem, la
 
+from dcp.discretize.assemble import Assembler
 from dcp.discretize.compile import compile_expression
 from dcp.discretize.data import Data
 from dcp.errors import InputError, place
@@ -22,6 +23,8 @@ class Coefficients(NamedTuple):
     diffusion: Array
     speed: Array
     reaction: Array
+    least_reaction: Array
+    """With its sign."""
 
 
 def is_constant(expression: Any) -> bool:
@@ -35,7 +38,7 @@ def sample_coefficients(data: Data, degree: int) -> Coefficients:
     minors = [
         ufl.det(ufl.as_matrix([[K[i, j] for j in range(n)] for i in range(n)])) for n in range(1, K.ufl_shape[0] + 1)
     ]
-    sizes = [ufl.inner(K, K), ufl.inner(L.convection, L.convection), abs(L.reaction)]
+    sizes = [ufl.inner(K, K), ufl.inner(L.convection, L.convection), L.reaction]
     probe = ufl.as_vector([L.least_diffusion, *sizes, ufl.inner(K - K.T, K - K.T), *minors])
     constant = is_constant(probe)
     points = basix.make_quadrature(domain.cell_type, 1 if constant else degree)[0]
@@ -48,7 +51,7 @@ def sample_coefficients(data: Data, degree: int) -> Coefficients:
     for key, fault, message in (
         ("diffusion", ~np.isfinite(high[:, 1]), "is not a finite number"),
         ("convection", ~np.isfinite(high[:, 2]), "is not a finite number"),
-        ("reaction", ~np.isfinite(high[:, 3]), "is not a finite number"),
+        ("reaction", ~np.isfinite(high[:, 3] + low[:, 3]), "is not a finite number"),
         ("diffusion", high[:, 4] > 1e-20 * high[:, 1], "must be a symmetric matrix, and is not"),
         (
             "diffusion",
@@ -58,7 +61,17 @@ def sample_coefficients(data: Data, degree: int) -> Coefficients:
     ):
         if (point := first(domain.comm, domain.corners(cells[fault][:1]).mean(axis=1))) is not None:
             raise InputError(f"state.{key}: this {message}{'' if constant else ' near ' + place(point)}.")
-    return Coefficients(low[:, 0], np.sqrt(high[:, 2]), high[:, 3])
+    return Coefficients(low[:, 0], np.sqrt(high[:, 2]), np.maximum(high[:, 3], -low[:, 3]), low[:, 3])
+
+
+def may_resonate(data: Data, assembler: Assembler, coefficients: Coefficients) -> bool:
+    """Tell whether the reaction or a Robin coefficient is negative somewhere."""
+    robins = [side for side in data.sides if side.robin is not None]
+    if any(isinstance(side.robin, fem.Constant) and float(side.robin) < 0 for side in robins):
+        return True
+    varying = [side for side in robins if not isinstance(side.robin, fem.Constant | ufl.classes.Zero)]
+    negative = sum(ufl.min_value(side.robin, 0) * data.parts.ds(2, side.number) for side in varying)
+    return assembler.scalar(negative) < 0 or anywhere(assembler.comm, coefficients.least_reaction < 0)
 
 
 def peclet_number(domain: Domain, coefficients: Coefficients, degree: int) -> float:
@@ -87,7 +100,7 @@ def unit_response(data: Data, coefficients: Coefficients) -> float:
     depth = float(1 / np.sum(2 / sides))  # volume over surface
     if data.kind == "dirichlet":
         return depth**0.5 if data.settings.cost.norm == "l2" else float(np.prod(sides)) ** (1 / domain.dimension)
-    diffusion, speed, reaction = (total(comm, values) / total(comm, len(values)) for values in coefficients)
+    diffusion, speed, reaction = (total(comm, values) / total(comm, len(values)) for values in coefficients[:3])
     held = max(total(comm, data.parts.dirichlet) / total(comm, len(domain.boundary)), 0.01)
     wave = np.pi * np.linalg.norm(1 / sides)
     decay = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction)

@@ -9,7 +9,7 @@ import ufl
 
 from dcp.discretize.assemble import function
 from dcp.discretize.checks import check_anchored
-from dcp.discretize.coefficients import diffusion_jump, peclet_number, sample_coefficients, unit_response
+from dcp.discretize.coefficients import diffusion_jump, may_resonate, peclet_number, sample_coefficients, unit_response
 from dcp.discretize.constraints import constraints_of
 from dcp.discretize.matrices import Matrices, matrix_settings
 from dcp.discretize.parts import CONTROL, OBSERVED
@@ -166,7 +166,8 @@ class Discretization:
         response = largest(domain.comm, np.abs(gain)) * unit_response(scheme.data, self.coefficients)
         exact = self.matrices.B_gradient is self.matrices.B
         smoothing = smoothing_of(control, self.coefficients, partial(self.matrices.boundary_laplacian, control))
-        return Physics(gain, scheme.parts.distributed, response, self.peclet, smoothing if exact else None)
+        resonant = may_resonate(scheme.data, scheme.assembler, self.coefficients)
+        return Physics(gain, scheme.parts.distributed, response, self.peclet, resonant, smoothing if exact else None)
 
     def solution(self, optimum: Iterate, active: Projection) -> Solution:
         state, space, unknowns = self.scheme.state, self.scheme.control.space, self.matrices.unknowns

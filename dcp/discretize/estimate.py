@@ -34,10 +34,8 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
     """Return each part of the estimator, squared, on each owned cell."""
     scheme, parts = solution.scheme, _residuals(discretization, solution)
     if _weak_state(scheme):
-        h, (diffusion, speed, reaction) = (
-            scheme.domain.diameters[: scheme.domain.owned_cells],
-            discretization.coefficients,
-        )
+        h = scheme.domain.diameters[: scheme.domain.owned_cells]
+        diffusion, speed, reaction, _ = discretization.coefficients
         to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
         parts = {name: values * to_l2 if name.startswith("state") else values for name, values in parts.items()}
     if "adjoint_l2" in scheme.method.estimated_errors and not scheme.parts.distributed:

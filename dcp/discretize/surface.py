@@ -26,7 +26,7 @@ def smoothing_of(control: ControlSpace, coefficients: Coefficients, laplacian: C
 
     Return None where that is no guide: if diffusion does not dominate, or the state is not observed at the control.
     """
-    parts, domain, (diffusion, speed, reaction) = control.parts, control.parts.domain, coefficients
+    parts, domain, (diffusion, speed, reaction, _) = control.parts, control.parts.domain, coefficients
     if parts.distributed or control.norm != "l2" or domain.dimension == 1:
         return None
     observed, beside = parts.cell_masks[OBSERVED], domain.boundary_pairs[parts.facet_masks[CONTROL], 0]

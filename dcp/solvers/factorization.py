@@ -19,6 +19,10 @@ _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 
 
+class Singular(SolverError):
+    """A matrix has no inverse."""
+
+
 class Factorization:
     """Factors a matrix once, and then solves with it or its transpose."""
 
@@ -91,8 +95,8 @@ class Factorization:
                 f"{defect / (size + load):.1e}. If PETSc options are set, check that they suit this matrix."
             )
 
-    def _singular(self) -> SolverError:
-        return SolverError(
+    def _singular(self) -> Singular:
+        return Singular(
             f"the matrix of the {self.what} is singular. "
             "Check the boundary conditions, and whether a negative reaction meets an eigenvalue."
         )

@@ -16,6 +16,7 @@ from dcp.solvers.block import Block
 from dcp.solvers.constraints import Projection
 from dcp.solvers.descent import fixed_point, projected_gradient
 from dcp.solvers.direct import Direct
+from dcp.solvers.factorization import Singular
 from dcp.solvers.multigrid import Multigrid
 from dcp.solvers.newton import semismooth_newton
 from dcp.solvers.options import user_options, wants_iteration
@@ -77,8 +78,9 @@ def plans(system: System, settings: SolverSettings) -> list[Plan]:
         return chosen or [plan._replace(algorithm=settings.algorithm) for plan in reduced]
     small = system.comm.allreduce(system.A.sizes[-1]) <= _CYCLES_FROM[system.A.dimension] * 10
     stiff = system.physics.response**2 > _BLOCK_FROM * system.alpha
+    suits_block = system.physics.distributed and not system.physics.may_resonate
     return (
-        block * (system.physics.distributed and (stiff or block[0].state_solver == "multigrid"))
+        block * (suits_block and (stiff or block[0].state_solver == "multigrid"))
         + reduced
         + [direct] * (small and settings.state_solver == "auto")
     )
@@ -138,6 +140,8 @@ class Optimizer:
                 except PETSc.Error as error:
                     abandoned.append(SolverError(f"PETSc failed: {str(error).splitlines()[-1].split('] ', 1)[-1]}"))
                 except SolverError as error:
+                    if isinstance(error, Singular) and plan.algorithm != "block":
+                        raise  # the whole system may be regular, but its control would not determine the state
                     abandoned.append(error)
                 self.close()
         raise abandoned[-2 if candidates[-1].algorithm == "direct" and len(abandoned) > 1 else -1]

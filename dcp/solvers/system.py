@@ -97,6 +97,8 @@ class Physics:
     """About the largest ‖y‖/‖u‖."""
     peclet: float
     """The largest cell Péclet number."""
+    may_resonate: bool
+    """A negative reaction or Robin coefficient can make A indefinite, or singular."""
     smoothing: Smoothing | None
 
 

@@ -96,10 +96,18 @@ def test_a_detached_part_needs_a_condition_of_its_own():
         dcp.solve(dcp.Problem(two, control={"kind": "distributed"}, cost={"target": 1, "alpha": 1}, **tables))
 
 
-def test_a_reaction_at_an_eigenvalue_fails():
-    """On three linear cells, the lowest mode has the stiffness 3 and the mass 5/18."""
+@pytest.mark.parametrize("alpha", [1e-2, 1e-8])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"state__reaction": -10.8},  # on three linear cells, the lowest mode has the stiffness 3 and the mass 5/18
+        {"boundary__right": {"neumann": 0, "robin": -1}},  # y = x
+        {"boundary__right": {"neumann": 0, "robin": "-x"}},
+    ],
+)
+def test_a_coefficient_at_an_eigenvalue_fails(settings, alpha):
     with pytest.raises(dcp.SolverError, match="singular"):
-        dcp.solve(distributed(1e-2, 3, mesh__shape="interval", cost__target=1, state__reaction=-10.8))
+        dcp.solve(distributed(alpha, 3, mesh__shape="interval", cost__target=1, **settings))
 
 
 @pytest.mark.parametrize(
