@@ -20,7 +20,7 @@ _EXACT = {
 def manufactured(method, kind, dimension=2, degree=1, n=4, bounded=False, **settings):
     """The control acts on a part only. With `bounded`, it is a ramp between its bounds, in 2D.
 
-    The ramp's kinks are at 1/3 and 2/3, so they keep their place within the cells when h is halved.
+    The ramp's kinks are at 1/3 and 2/3, so they keep their place within the cells when h is halved twice.
     `settings` are further changes, with __ for the dot.
     """
     boundary = {"left": {"dirichlet": "auto"}, "right": {"dirichlet": "auto"}, "rest": {"neumann": "auto", "robin": 2}}

@@ -1,6 +1,7 @@
 """Every method with every kind of control."""
 
 import itertools
+import statistics
 
 import pytest
 
@@ -17,6 +18,10 @@ ORDERS = {
 }
 
 
+def mean_rates(levels):
+    return {name: statistics.mean(level["rates"][name] for level in levels[1:]) for name in levels[-1]["rates"]}
+
+
 @grid
 def test_orders_without_bounds(method, kind):
     rates = dcp.study(manufactured(method, kind, n=16), 2).levels[-1]["rates"]
@@ -27,8 +32,8 @@ def test_orders_without_bounds(method, kind):
 @grid
 def test_orders_with_bounds(method, kind):
     """A linear control with a kink has the order 3/2 at best."""
-    level = dcp.study(manufactured(method, kind, n=16, bounded=True), 2).levels[-1]
-    rates, control = level["rates"], level["control"]
+    levels = dcp.study(manufactured(method, kind, n=8, bounded=True), 3).levels
+    rates, control = mean_rates(levels), levels[-1]["control"]
     assert (control["min"], control["max"]) == (-1.5, 1.0)
     assert 0 < control["at_lower"] + control["at_upper"] < control["nodes"]
     assert rates["control_l2"] > (0.8 if kind == "dirichlet" else 1.4)
@@ -66,9 +71,9 @@ CASES_3D = [("cg", "dirichlet"), ("sipg", "neumann"), ("ldg", "distributed"), ("
 @pytest.mark.parametrize(("method", "kind"), CASES_3D)
 def test_orders_and_taylor_in_3d(method, kind):
     problem = manufactured(method, kind, dimension=3, n=2)
-    rates = [level["rates"] for level in dcp.study(problem, 3).levels[1:]]
+    rates = mean_rates(dcp.study(problem, 3).levels)
     for name, least in {"state_l2": 1.4, "adjoint_l2": 1.4, "control_l2": 0.8}.items():
-        assert (rates[0][name] + rates[1][name]) / 2 > least, name
+        assert rates[name] > least, name
     assert dcp.check(problem)["passed"]
 
 
