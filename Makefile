@@ -3,10 +3,10 @@ TREE := build/lint
 TESTS := tests
 WORKERS := 2
 
-.PHONY: help install run test lint bench lock clean
+.PHONY: help install run test lint lab bench dist-check lock clean
 
 help: ## list these targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-8s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
 
 install: ## build .venv from the lock file, with dcp and mpirun in .venv/bin
 	@$(SHELL) scripts/environment.sh install
@@ -26,9 +26,15 @@ lint: install ## check style, types and the layering of imports
 	cd $(TREE) && ../../$(BIN)/mypy --config-file ../../pyproject.toml
 	cd $(TREE) && ../../$(BIN)/lint-imports --no-logo --no-cache ../../pyproject.toml
 
+lab: install ## start JupyterLab with the example notebooks; LAB="--port 9999" passes options
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter lab --notebook-dir examples/notebooks $(LAB)
+
 bench: install ## measure the speed targets; SECTIONS="floor hdg" picks some
 	@$(SHELL) scripts/environment.sh ngsolve
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
+
+dist-check: install ## build dist/, and try the wheel, the source archive and the git URL in new environments
+	@$(SHELL) scripts/dist-check.sh
 
 lock: ## write the lock files from pyproject.toml; UPGRADE=1 takes the newest versions
 	@$(SHELL) scripts/environment.sh lock $(if $(UPGRADE),--upgrade)

@@ -13,7 +13,9 @@ from dcp.errors import DcpError, DcpWarning, InputError, Interrupted, SolverErro
 if TYPE_CHECKING:
     from dcp.problem.model import Problem
     from dcp.problem.reader import load_problem
+    from dcp.results.pictures.picture import Picture
     from dcp.results.result import Result
+    from dcp.results.stored import load_result
     from dcp.studies.adaptive import adapt
     from dcp.studies.check import check
     from dcp.studies.reduced_cost import ReducedCost, reduced_cost
@@ -24,7 +26,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "dcp.problem.model": ["Problem"],
     "dcp.problem.reader": ["load_problem"],
+    "dcp.results.pictures.picture": ["Picture"],
     "dcp.results.result": ["Result"],
+    "dcp.results.stored": ["load_result"],
     "dcp.studies.adaptive": ["adapt"],
     "dcp.studies.check": ["check"],
     "dcp.studies.reduced_cost": ["ReducedCost", "reduced_cost"],
@@ -35,6 +39,7 @@ __all__ = [
     "DcpWarning",
     "InputError",
     "Interrupted",
+    "Picture",
     "Problem",
     "ReducedCost",
     "Result",
@@ -43,6 +48,7 @@ __all__ = [
     "check",
     "compare",
     "load_problem",
+    "load_result",
     "reduced_cost",
     "solve",
     "study",

@@ -13,6 +13,23 @@ type Comm = Any  # mpi4py.MPI.Intracomm; importing it would start MPI
 type Array = NDArray[Any]
 
 
+class Alone:
+    """A communicator of one process, for where MPI need not be installed."""
+
+    rank, size = 0, 1
+
+    def bcast(self, value: Any) -> Any:
+        return value
+
+    def allgather(self, value: Any) -> list[Any]:
+        return [value]
+
+    gather = allgather
+
+    def Allgather(self, value: Array, into: Array) -> None:
+        into[:] = value
+
+
 def _gathered(comm: Comm, value: float) -> Array:
     """Return every rank's value. Reducing these in rank order gives all ranks the same bits, and keeps a NaN."""
     values = np.empty(comm.size)

@@ -14,7 +14,7 @@ from dcp.errors import InputError
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
-_NO_DOLFINX = (
+NO_DOLFINX = (
     "solving needs DOLFINx 0.11, which is not installed. On Linux x86-64, run "
     "`pip install '.[binary]'` in dcp's source folder; elsewhere install dcp beside conda's or Spack's DOLFINx."
 )
@@ -37,7 +37,7 @@ def load_dolfinx() -> None:
     if launcher_rank() is not None:
         limit_threads()
     if importlib.util.find_spec("dolfinx") is None:
-        raise InputError(_NO_DOLFINX)
+        raise InputError(NO_DOLFINX)
     if importlib.util.find_spec("dolfinx_solver") is not None:
         if "mpi4py.MPI" not in sys.modules:
             os.environ.setdefault("UCX_TLS", "self,sm,tcp")  # the wheel's MPICH fails on an unusable RDMA device

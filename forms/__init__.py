@@ -4,7 +4,13 @@ import functools
 import importlib
 import pkgutil
 
-from dcp.forms.method import Method
+from dcp.errors import InputError
+from dcp.runtime import NO_DOLFINX
+
+try:
+    from dcp.forms.method import Method
+except ModuleNotFoundError:  # UFL and Basix come with DOLFINx
+    raise InputError(NO_DOLFINX) from None
 
 
 @functools.cache

@@ -136,12 +136,13 @@ lock() {
     require_uv
     set -- pip compile --quiet --generate-hashes --custom-compile-command "make lock" \
         --python-version 3.12 --python-platform x86_64-manylinux_2_34 "$@"
-    "$uv" "$@" pyproject.toml --extra binary --group dev --output-file requirements.lock
+    "$uv" "$@" pyproject.toml --all-extras --group dev --output-file requirements.lock
     "$uv" "$@" --group bench --output-file benchmarks/ngsolve.lock
     "$uv" "$@" --group bootstrap --output-file scripts/bootstrap.lock
 }
 
 case "${1:-}" in
+uv) require_uv && shift && exec "$uv" "$@" ;;
 install | ngsolve | lock) "$@" ;;
-*) fail "usage: scripts/environment.sh install | ngsolve | lock [--upgrade]" ;;
+*) fail "usage: scripts/environment.sh install | ngsolve | lock [--upgrade] | uv ARGUMENTS" ;;
 esac

@@ -7,6 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+from dcp.results.pictures.screen import can_render
+
 BIN = Path(sys.executable).parent
 TESTS = Path(__file__).parent
 SHARED_CORES = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
@@ -60,3 +64,8 @@ def on_ranks(ranks, function, *arguments):
     finished = run([sys.executable, "-m", "mpi4py", "-c", script, *where], ranks)
     assert finished.returncode == 0, finished.stderr[-3000:]
     return json.loads(finished.stdout.splitlines()[-1])
+
+
+def require_rendering():
+    if not can_render():
+        pytest.skip("VTK cannot render here")

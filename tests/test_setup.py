@@ -13,6 +13,7 @@ import pytest
 
 from dcp import runtime
 from dcp.cli import doctor
+from dcp.results.pictures import screen
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -139,13 +140,14 @@ def test_doctor_gives_cures_without_dolfinx_compiler_or_cache(tmp_path, monkeypa
     monkeypatch.setitem(sys.modules, "gmsh", None)
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setenv("DCP_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    monkeypatch.setattr(doctor, "_RENDERING_PROBE", "import os; os.kill(os.getpid(), 9)")
+    monkeypatch.setattr(screen, "_PROBE", "import os; os.kill(os.getpid(), 9)")
+    monkeypatch.setattr(screen, "can_render", screen.can_render.__wrapped__)
     faults = {finding.name: finding for finding in doctor.diagnose() if not finding.ok}
     assert ".[binary]" in faults["Libraries"].cure
     assert "gcc" in faults["C compiler"].cure
     assert "DCP_CACHE_DIR" in faults["Cache"].cure
     assert ".[gmsh]" in faults["Gmsh"].cure
-    assert "crashed" in faults["Rendering"].detail
+    assert "libegl1" in faults["Rendering"].cure
     assert {name for name, finding in faults.items() if not finding.required} == {"Gmsh", "Rendering"}
 
 

@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Exit, Option
 
 import dcp
+from dcp.cli import viewing
 from dcp.cli.options import Estimate, Json, Output, Quiet, Source, grouped
 from dcp.cli.reproduce import reproduce
 
@@ -122,7 +123,8 @@ def check(
     raise Exit(0 if report["passed"] else 1)
 
 
-app.command()(reproduce)
+for command in (reproduce, viewing.plot, viewing.table, viewing.report):
+    app.command()(command)
 
 
 @app.command("list")
@@ -150,11 +152,11 @@ def show(name: Annotated[str, Argument(help="A name from `dcp list`.")], json: J
 
 
 @app.command()
-def doctor(json: Json = False) -> None:
+def doctor(json: Json = False, quiet: Quiet = False) -> None:
     """Examine the installation, and say how to cure what is wrong."""
     from dcp.cli.doctor import diagnose
 
-    terminal = _terminal(json)
+    terminal = _terminal(json, quiet)
     findings = diagnose()
     for finding in findings:
         terminal.say(

@@ -14,6 +14,7 @@ from pathlib import Path
 import dcp
 from dcp import runtime
 from dcp.errors import DcpError
+from dcp.results.pictures import screen
 
 _TIMEOUT_SECONDS = 60.0
 _GRACE_SECONDS = 5.0
@@ -30,7 +31,6 @@ _INSTALL_GMSH_LIBRARIES = (
     "Install the libraries that Gmsh links (Debian, Ubuntu: apt install libglu1-mesa libgl1 libgomp1 libxcursor1 "
     "libxft2 libxinerama1)."
 )
-_INSTALL_EGL = "Install EGL and Mesa (Debian, Ubuntu: apt install libegl1 libegl-mesa0 libgl1-mesa-dri)."
 
 _WORLD_PROBE = """
 import os
@@ -44,14 +44,6 @@ import gmsh
 gmsh.initialize(readConfigFiles=False)
 gmsh.finalize()
 print(gmsh.__version__)
-"""
-_RENDERING_PROBE = """
-import pyvista
-plotter = pyvista.Plotter(off_screen=True, window_size=[64, 64])
-plotter.add_mesh(pyvista.Cube(), color="red")
-image = plotter.screenshot(return_img=True)
-assert (image != image[0, 0]).any(), "the picture is blank"
-print("PyVista", pyvista.__version__)
 """
 
 
@@ -185,17 +177,14 @@ def _gmsh() -> Finding:
     if importlib.util.find_spec("gmsh") is None:
         cure = "Run `pip install '.[gmsh]'` in dcp's source folder."
         return Finding("Gmsh", False, "not installed", cure, required=False)
-    return _optional("Gmsh", _GMSH_PROBE, _INSTALL_GMSH_LIBRARIES)
+    ok, output = _run(_python_command(_GMSH_PROBE))  # a missing graphics library can crash the process that loads it
+    return Finding("Gmsh", ok, _last_line(output), "" if ok else _INSTALL_GMSH_LIBRARIES, required=False)
 
 
 def _rendering() -> Finding:
-    return _optional("Rendering", _RENDERING_PROBE, _INSTALL_EGL)
-
-
-def _optional(name: str, probe: str, cure: str) -> Finding:
-    """Run `probe` in a process of its own, since a missing graphics library can crash the one that loads it."""
-    ok, output = _run(_python_command(probe))
-    return Finding(name, ok, _last_line(output), "" if ok else cure, required=False)
+    if screen.can_render():
+        return Finding("Rendering", True, "VTK has an OpenGL context", required=False)
+    return Finding("Rendering", False, "VTK gets no OpenGL context", screen.CURE, required=False)
 
 
 def _python_command(code: str) -> list[str]:

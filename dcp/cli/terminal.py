@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from dcp.results.files import to_json
-from dcp.results.tables import Table, columns_of
+from dcp.results.tables import Column, cells, columns_of, line
 from dcp.runtime import launcher_rank
 
 
@@ -17,7 +17,7 @@ class Terminal:
 
     def __init__(self, json: bool, quiet: bool = False) -> None:
         self.json, self.silent = json, json or quiet
-        self._table: Table | None = None
+        self._columns: list[Column] = []
         self._status: Any = None
         if json:
             sys.stdout.flush()
@@ -51,10 +51,10 @@ class Terminal:
             yield
 
     def row(self, command: str, level: Mapping[str, Any]) -> None:
-        if self._table is None:
-            self._table = Table(columns_of(command, level), [])
-            self.say(self._table.line())
-        self.say(self._table.line(self._table.cells(level)))
+        if not self._columns:
+            self._columns = columns_of(command, level)
+            self.say(line(self._columns, [column.label for column in self._columns]))
+        self.say(line(self._columns, cells(self._columns, level)))
         if self._status is not None:
             self._status.update(f"Solving the next level, after {level['cells']:,} cells")
 
@@ -90,6 +90,7 @@ def describe(summary: Mapping[str, Any]) -> str:
             f", effectivity {level['effectivity']:.2f}" if "effectivity" in level else ""
         )
     lines["time"] = "{total:.2f} s: mesh {mesh:.2f}, assembly {assembly:.2f}, solve {solve:.2f}".format(**seconds)
+    lines["time"] += f"; {seconds['compiling']:.2f} of it compiling, once" * bool(seconds["compiling"])
     return "\n".join(f"  {key:<15}{text}" for key, text in lines.items())
 
 

@@ -30,6 +30,12 @@ from dcp.runtime import cache_folder
 # FFCx's defaults round tabulated basis functions to six digits where they are near 0 or ±1.
 _COMPILER_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-13, "table_atol": 1e-13}
 _ABANDONED_AFTER = 24 * 3600
+_seconds = 0.0
+
+
+def seconds_compiling() -> float:
+    """Return how long this process has compiled, or waited for another rank to."""
+    return _seconds
 
 
 class Constant(fem.Constant):
@@ -58,6 +64,7 @@ def compile_expression(comm: Comm, expression: Any, points: Array) -> Any:
 
 def _ensure_compiled(comm: Comm, item: Any) -> dict[str, Any]:
     """Compile on rank 0, and then on the ranks that don't share its disk. Return DOLFINx's JIT options."""
+    global _seconds
     flags = ["-w", *shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))]  # generated code has unused variables
     build = (
         flags,
@@ -67,12 +74,18 @@ def _ensure_compiled(comm: Comm, item: Any) -> dict[str, Any]:
         sysconfig.get_config_var("SOABI"),
         sys.version,
     )
-    folder = cache_folder() / ffcx.naming.compute_signature([item], repr(build))
+    name = ffcx.naming.compute_signature([item], repr(build))
+    folder = cache_folder() / name
+    if (shipped := os.environ.get("DCP_PRECOMPILED_DIR")) and _is_whole(Path(shipped, name)):
+        folder = Path(shipped, name).absolute()
     options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
-    for turn in (comm.rank == 0, comm.rank > 0) if anywhere(comm, not _is_whole(folder)) else ():
-        with collectively(comm):
-            if turn and not _is_whole(folder):
-                _compile(item, folder, options)
+    if anywhere(comm, not _is_whole(folder)):
+        start = time.perf_counter()
+        for turn in (comm.rank == 0, comm.rank > 0):
+            with collectively(comm):
+                if turn and not _is_whole(folder):
+                    _compile(item, folder, options)
+        _seconds += time.perf_counter() - start
     return options
 
 

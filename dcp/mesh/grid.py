@@ -19,6 +19,10 @@ class Grid:
     point_data: dict[str, Array] = field(default_factory=dict)
     cell_data: dict[str, Array] = field(default_factory=dict)
 
+    @property
+    def array_names(self) -> list[str]:
+        return [*self.point_data, *self.cell_data]
+
     def compact(self) -> "Grid":
         """Return the grid without the points that no cell uses."""
         used = np.zeros(len(self.points), dtype=bool)

@@ -1,7 +1,8 @@
 """A control problem: its tables as the user gave them, and as dcp understands them."""
 
 import os
-from collections.abc import Mapping
+import tomllib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from dcp.errors import InputError, located, suggestion
+from dcp.markup import as_html
 from dcp.problem.expressions import Scope
 from dcp.problem.overrides import changed
 from dcp.problem.schema import METHOD_OPTIONS, Settings
@@ -119,20 +121,32 @@ class Problem:
 
     def to_toml(self, folder: str | Path | None = None) -> str:
         """Return the problem as a file to be saved in `folder`. Objects of a Python program appear by name only."""
-        document = _portable(self._document, self._folder, Path(folder or Path.cwd()).absolute())
+        document = portable(self._document, self._folder, Path(folder or Path.cwd()).absolute())
         document["method"] = {**document.get("method", {}), "name": self._method.name}
         return tomli_w.dumps(document)
 
     def __repr__(self) -> str:
         return f"<dcp.Problem {self.name}: {self._settings.control.kind} control, {self._method.name}>"
 
+    def _repr_html_(self) -> str:
+        rows = _by_dotted_key(tomllib.loads(self.to_toml()))
+        return as_html([], [row for row in rows if row[0] != "title"], caption=self.title, align="left")
 
-def _portable(value: Any, old: Path, new: Path, keys: tuple[str, ...] = ()) -> Any:
+
+def _by_dotted_key(table: Document, prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _by_dotted_key(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", str(value)
+
+
+def portable(value: Any, old: Path, new: Path, keys: tuple[str, ...] = ()) -> Any:
     """Return `value`, which lies under `keys`, in TOML's types and with files named relative to `new`."""
     if isinstance(value, dict):
-        return {key: _portable(entry, old, new, (*keys, key)) for key, entry in value.items() if entry is not None}
+        return {key: portable(entry, old, new, (*keys, key)) for key, entry in value.items() if entry is not None}
     if isinstance(value, list):
-        return [_portable(entry, old, new, keys) for entry in value]
+        return [portable(entry, old, new, keys) for entry in value]
     names_file = keys == ("mesh", "tags") or keys[-1].lower() == "file"
     if names_file and keys[0] not in ("parameters", "definitions", "regions", "solver"):
         path = resolve(value, old)  # a link keeps its own name, as the suffix tells the format

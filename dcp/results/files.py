@@ -57,3 +57,12 @@ def draft_beside(comm: "Comm", folder: Path) -> Iterator[Path]:
     finally:
         if draft is not None and comm.rank == 0:
             shutil.rmtree(draft, ignore_errors=True)
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Write one file, in one process."""
+    from dcp.parallel import Alone
+
+    with draft_beside(Alone(), path) as draft:
+        write_file(draft / "file", [content])
+        (draft / "file").replace(path)

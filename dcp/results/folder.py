@@ -18,18 +18,25 @@ from dcp.results.files import draft_beside, to_json, write_file
 from dcp.results.vtu import write_index, write_piece
 
 FORMAT = 1
+_GUESTS = {"target": "state", "misfit": "state", "rank": "mesh"}
+_GUESTS |= dict.fromkeys(["active_set", "recovered_control", "lower", "upper"], "control")
 
 
 class Fields(Protocol):
     """The fields of a solve, spread over the ranks of `comm`."""
 
     comm: Comm
-    functions: dict[str, Any]
 
+    def field(self, name: str) -> Any: ...
     def grid_names(self) -> list[str]: ...
     def grid(self, name: str) -> Grid: ...
     def control_table(self) -> dict[str, Array]: ...
     def problem_text(self, folder: Path | None) -> str: ...
+
+
+def grid_holding(field: str) -> str:
+    """Return the name of the grid that has a field."""
+    return "mesh" if field.startswith(("indicator", "error_")) else _GUESTS.get(field, field)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -40,10 +47,12 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder}: {'this holds no result.json' if folder.exists() else 'no such folder'}.") from None
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{path}: cannot be read: {error}.") from None
-    if not isinstance(summary, dict) or not isinstance(summary.get("format"), int) or not summary.get("levels"):
+    if not isinstance(summary, dict) or not isinstance(summary.get("format"), int):
         raise InputError(f"{path}: this is not a result of dcp.")
     if summary["format"] > FORMAT:
         raise InputError(f"{path}: its format, {summary['format']}, is newer than this dcp reads. Upgrade dcp.")
+    if not summary.get("levels") or not summary.keys() >= {"command", "name", "title", "dimension", "versions"}:
+        raise InputError(f"{path}: this is not a result of dcp.")
     return summary
 
 

@@ -1,10 +1,17 @@
 """What a solve or a series of solves gives back."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from dcp.errors import InputError
+from dcp.mesh.grid import Grid
+from dcp.parallel import collectively
 from dcp.results import folder as folders
+from dcp.results.datasets import merged, to_dataset
 from dcp.results.tables import Table, columns_of
+
+if TYPE_CHECKING:
+    from dcp.results.pictures.picture import Picture
 
 
 class Result:
@@ -36,20 +43,51 @@ class Result:
     def warnings(self) -> list[str]:
         return self.summary["warnings"]
 
-    def _field(self, name: str) -> Any:
-        return self._fields.functions.get(name)
-
-    state = property(lambda self: self._field("state"))
-    adjoint = property(lambda self: self._field("adjoint"))
-    control = property(lambda self: self._field("control"))
-    active_set = property(lambda self: self._field("active_set"), doc="-1 at the lower bound, +1 at the upper, else 0.")
-    flux = property(lambda self: self._field("flux"), doc="K∇y for ldg, −K∇y for hdg, else None.")
-    trace = property(lambda self: self._field("trace"), doc="The state on the facets for hdg, else None.")
-    indicators = property(lambda self: self._field("indicators"), doc="One a cell, if the error was estimated.")
-    recovered_control = property(lambda self: self._field("recovered_control"), doc="Of a piecewise constant one.")
+    state = property(lambda self: self._fields.field("state"))
+    adjoint = property(lambda self: self._fields.field("adjoint"))
+    control = property(lambda self: self._fields.field("control"))
+    active_set = property(
+        lambda self: self._fields.field("active_set"), doc="-1 at the lower bound, +1 at the upper, else 0."
+    )
+    flux = property(lambda self: self._fields.field("flux"), doc="K∇y for ldg, −K∇y for hdg, else None.")
+    trace = property(lambda self: self._fields.field("trace"), doc="The state on the facets for hdg, else None.")
+    indicators = property(lambda self: self._fields.field("indicators"), doc="One a cell, if the error was estimated.")
+    recovered_control = property(
+        lambda self: self._fields.field("recovered_control"), doc="Of a piecewise constant one."
+    )
 
     def table(self) -> Table:
         return Table(columns_of(self.summary["command"], self.levels[0]), self.levels)
+
+    def _whole(self, name: str) -> Grid | None:
+        """Collect a grid on rank 0."""
+        pieces = self._fields.comm.gather(self._fields.grid(name))
+        return pieces and merged(pieces)
+
+    def grid(self, name: str) -> Any:
+        """Return one of the result folder's grids for PyVista. Under MPI, call it on every rank; rank 0 gets it."""
+        if name not in (names := self._fields.grid_names()):
+            raise InputError(f'this result has no grid "{name}". It has: {", ".join(names)}.')
+        whole = self._whole(name)
+        return whole and to_dataset(whole, name)
+
+    def plot(self, what: str | None = None, file: str | Path | None = None) -> "Picture | None":
+        """Draw a field or a graph. Under MPI, call it on every rank; rank 0 gets the picture.
+
+        Args:
+            what: The default is the state of a single solve, and the graph of a series.
+            file: Save it there too, as PNG, SVG or PDF.
+        """
+        from dcp.results.pictures import choice
+
+        name, comm, picture = what or choice.default_name(self.summary), self._fields.comm, None
+        grids = [self._whole(each) for each in choice.grids_needed(name, self.summary, self._fields.grid_names())]
+        with collectively(comm):
+            if comm.rank == 0:
+                picture = choice.draw(name, self.summary, [grid for grid in grids if grid])
+                if file is not None:
+                    picture.save(file)
+        return picture
 
     def save(self, folder: str | Path | None = None, *, force: bool = False) -> Path:
         """Write the result folder, and return its path. Under MPI, call it on every rank.
@@ -63,3 +101,6 @@ class Result:
 
     def __repr__(self) -> str:
         return f"{self.summary['title']}\n{self.table()}"
+
+    def _repr_html_(self) -> str:
+        return self.table()._repr_html_(self.summary["title"])

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from dcp import markup
+
 ERROR_LABELS = {
     "state_l2": "y L2",
     "state_h1_semi": "y H1",
@@ -45,21 +47,48 @@ def columns_of(command: str, level: Mapping[str, Any]) -> list[Column]:
     columns += [Column("effectivity", "effectivity", ".2f")] * ("effectivity" in level)
     if command != "study":
         columns += [Column("iterations.newton", "Newton", "d", 3), Column("iterations.krylov", "Krylov", "d", 3)]
-    return [*columns, Column("seconds.total", "seconds", ".2f", 6)]
+    columns.append(Column("seconds.total", "seconds", ".2f", 6))
+    return columns + [Column("seconds.compiling", "of it compiling", ".2f")] * (command == "compare")
 
 
-@dataclass(frozen=True)
+def cells(columns: Sequence[Column], level: Mapping[str, Any]) -> list[str]:
+    return ["" if (value := figure(level, c.key)) is None else format(value, c.style) for c in columns]
+
+
+def line(columns: Sequence[Column], texts: Sequence[str]) -> str:
+    """Return a row in fixed widths, so that rows can be printed as they come."""
+    return "  ".join(text.rjust(max(c.width, len(c.label))) for text, c in zip(texts, columns, strict=True))
+
+
+@dataclass(frozen=True, repr=False)
 class Table:
+    """A result's levels, one a row. It prints as text, and displays itself in Jupyter."""
+
     columns: Sequence[Column]
     rows: Sequence[Mapping[str, Any]]
 
-    def cells(self, row: Mapping[str, Any]) -> list[str]:
-        return ["" if (value := figure(row, c.key)) is None else format(value, c.style) for c in self.columns]
+    @property
+    def _head(self) -> list[str]:
+        return [column.label for column in self.columns]
 
-    def line(self, cells: Sequence[str] | None = None) -> str:
-        """Return a row, or the head, in fixed widths: rows can be printed as they come."""
-        texts = [column.label for column in self.columns] if cells is None else cells
-        return "  ".join(text.rjust(max(c.width, len(c.label))) for text, c in zip(texts, self.columns, strict=True))
+    @property
+    def _texts(self) -> list[list[str]]:
+        return [cells(self.columns, row) for row in self.rows]
 
-    def __str__(self) -> str:
-        return "\n".join([self.line(), *(self.line(self.cells(row)) for row in self.rows)])
+    def to_csv(self) -> str:
+        """Return all digits of each figure, under the figure's key in result.json."""
+        keys = [column.key for column in self.columns]
+        return markup.as_csv(keys, [[figure(row, key) for key in keys] for row in self.rows])
+
+    def to_markdown(self) -> str:
+        return markup.as_markdown(self._head, self._texts)
+
+    def to_latex(self) -> str:
+        """Return a tabular for the booktabs package."""
+        return markup.as_latex(self._head, self._texts)
+
+    def _repr_html_(self, caption: str = "") -> str:
+        return markup.as_html(self._head, self._texts, caption)
+
+    def __repr__(self) -> str:
+        return "\n".join(line(self.columns, texts) for texts in (self._head, *self._texts))

@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.discretize.accuracy import squared_errors
+from dcp.discretize.compile import seconds_compiling
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.estimate import estimated_errors, squared_indicators
 from dcp.discretize.scheme import Scheme
@@ -58,7 +59,7 @@ class Engine:
         start: Callable[[Scheme], Start | None] | None = None,
     ) -> tuple[Level, LiveFields]:
         """Solve one level, without recording it. The clock starts before `mesh` is called."""
-        clock = [time.perf_counter()]
+        clock, compiled = [time.perf_counter()], seconds_compiling()
         with located(problem._label):
             domain = build_domain(problem) if mesh is None else mesh()
             clock.append(time.perf_counter())
@@ -78,10 +79,9 @@ class Engine:
             clock.append(time.perf_counter())
             level = _figures(discretization, optimum, fields)
             level["solver"]["reused_matrices"] = reused
+            phases = dict(zip(("mesh", "assembly", "solve"), np.diff(clock).tolist(), strict=True))
             level["seconds"] = {"total": largest(self.comm, clock[-1] - clock[0])}
-            level["seconds"] |= dict(
-                zip(("mesh", "assembly", "solve"), self.comm.bcast(np.diff(clock).tolist()), strict=True)
-            )
+            level["seconds"] |= self.comm.bcast(phases | {"compiling": seconds_compiling() - compiled})
             self._measure_errors(discretization, fields, level)
             fields.make_functions()
         return level, fields
@@ -120,6 +120,7 @@ class Engine:
             "degree": last["degree"],
             "dimension": self.fields.solution.scheme.domain.dimension,
             "control_kind": control.kind,
+            "norm": self.problem._settings.cost.norm,
             "ranks": self.comm.size,
             "versions": versions(),
             **further,

@@ -56,6 +56,9 @@ class LiveFields:
             cellwise = fem.functionspace(scheme.domain.mesh, ("DG", 0))
             self.functions["indicators"] = function(cellwise, np.sqrt(self.indicators), "indicators")
 
+    def field(self, name: str) -> Any:
+        return self.functions.get(name)
+
     def grid_names(self) -> list[str]:
         return export.grid_names(self.solution)
 

@@ -4,7 +4,9 @@ import os
 import signal
 import time
 
+import dcp
 from support import BIN, launch, run_dcp
+from workloads import distributed
 
 SOLVE = ("solve", "sipg-line", "--no-output", "--quiet")
 
@@ -30,3 +32,13 @@ def test_a_failing_compiler_gives_one_message(tmp_path):
     assert finished.returncode == 2
     assert finished.stderr.count("could not be compiled") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_precompiled_forms_are_used_in_place(tmp_path, monkeypatch):
+    monkeypatch.setenv("DCP_CACHE_DIR", str(tmp_path / "shipped"))
+    first = dcp.solve(distributed(1e-2, 2))
+    monkeypatch.setenv("DCP_PRECOMPILED_DIR", str(tmp_path / "shipped"))
+    monkeypatch.setenv("DCP_CACHE_DIR", str(tmp_path / "own"))
+    second = dcp.solve(distributed(1e-2, 2))
+    assert second.cost == first.cost and not (tmp_path / "own").exists()
+    assert second.levels[0]["seconds"]["compiling"] == 0 < first.levels[0]["seconds"]["compiling"]

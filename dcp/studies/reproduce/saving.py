@@ -1,6 +1,7 @@
-"""The folder that holds reproduce.json."""
+"""The folder that holds reproduce.json and the papers' figures."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from dcp.errors import InputError
 from dcp.parallel import Comm, on_root
 from dcp.results.files import draft_beside, to_json, write_file
 from dcp.results.folder import check_destination, publish
+from dcp.results.pictures.graphs import paper_figure
 
 FILE = "reproduce.json"
 
@@ -22,15 +24,27 @@ def check_folder(folder: Path, force: bool) -> None:
         raise InputError(f"cannot write {folder}: it or the folder above it is not writable.")
 
 
+def _draw(figures: list[dict[str, Any]], folder: Path) -> None:
+    for figure in figures:
+        name = re.sub(r"[^a-z0-9]+", "-", "{paper} {item} {title}".format(**figure).lower()).strip("-")
+        picture = paper_figure(figure)
+        for kind in ("png", "pdf"):
+            picture.save(folder / f"{name}.{kind}")
+
+
 def save(comm: Comm, document: dict[str, Any], folder: Path, force: bool, next_free: bool) -> Path:
     """Write the document whole or not at all, and return its folder. With `next_free`, take NAME-2 and so on."""
 
     def write(draft: Path) -> Path:
         write_file(draft / FILE, [to_json(document).encode()])
+        _draw(document["figures"], draft / "figures")
         if next_free or not os.path.isfile(folder / FILE):
             return publish(draft, folder, force, next_free)
         check_folder(folder, force)
         (draft / FILE).replace(folder / FILE)
+        (folder / "figures").mkdir(exist_ok=True)
+        for file in draft.glob("figures/*"):
+            file.replace(folder / "figures" / file.name)
         return folder
 
     with draft_beside(comm, folder.resolve()) as draft:

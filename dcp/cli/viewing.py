@@ -1,0 +1,81 @@
+"""The commands that read a result folder. They need no DOLFINx, and under mpirun only rank 0 acts."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import dcp
+from dcp.cli.options import Json, Quiet
+from dcp.errors import InputError
+from dcp.runtime import launcher_rank
+
+Folder = Annotated[Path, Argument(metavar="RESULT", help="A result folder.", readable=False)]
+
+
+def _announce(files: list[Path], json: bool, quiet: bool) -> None:
+    from dcp.cli.terminal import Terminal
+
+    terminal = Terminal(json, quiet)
+    terminal.say("\n".join(f"Wrote {file}" for file in files))
+    terminal.document({"files": list(map(str, files))})
+
+
+def plot(
+    folder: Folder,
+    names: Annotated[
+        list[str] | None, Argument(metavar="[WHAT]...", help="Fields or graphs. Default: the usual ones.")
+    ] = None,
+    kind: Annotated[str, Option("--format", help="png, svg or pdf.")] = "png",
+    output: Annotated[
+        Path | None, Option(help="The pictures' folder. Default: RESULT/pictures.", readable=False)
+    ] = None,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Draw a result's fields and graphs."""
+    from dcp.results.pictures.choice import usual_names
+    from dcp.results.pictures.picture import check_format
+
+    result, kind = dcp.load_result(folder), check_format(kind)
+    files = {name: (output or folder / "pictures") / f"{name}.{kind}" for name in names or usual_names(result.summary)}
+    if not launcher_rank():
+        for name, file in files.items():
+            result.plot(name, file)
+        _announce(list(files.values()), json, quiet)
+
+
+def table(
+    folder: Folder, kind: Annotated[str, Option("--format", help="text, csv, markdown or latex.")] = "text"
+) -> None:
+    """Print a result's table."""
+    levels = dcp.load_result(folder).table()
+    formats = {
+        "text": lambda: f"{levels}\n",
+        "csv": levels.to_csv,
+        "markdown": levels.to_markdown,
+        "latex": levels.to_latex,
+    }
+    if kind.lower() not in formats:
+        raise InputError(f'cannot write a table as "{kind}". The formats are: {", ".join(formats)}.')
+    print(formats[kind.lower()](), end="")
+
+
+def report(
+    folder: Folder,
+    output: Annotated[Path | None, Option(help="The page. Default: RESULT/report.html.", readable=False)] = None,
+    force: Annotated[bool, Option("--force", help="Replace the --output file if it exists.")] = False,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Write one self-contained HTML page with the problem, tables, pictures and versions."""
+    from dcp.results.files import replace_file
+    from dcp.results.report import report as page
+
+    result = dcp.load_result(folder)
+    if not launcher_rank():
+        if output is not None and output.exists() and not force:
+            raise InputError(f"{output} exists. Choose another file, or replace it with --force.")
+        file = output or folder / "report.html"
+        replace_file(file, page(result).encode(errors="replace"))
+        _announce([file], json, quiet)

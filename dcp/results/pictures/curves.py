@@ -1,0 +1,92 @@
+"""Fields on intervals: those of a 1D problem, and a control along the boundary of a 2D one."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dcp.mesh.grid import Grid
+from dcp.parallel import Array
+from dcp.results.pictures.picture import Picture, new_figure
+
+_SAMPLES = np.linspace(0, 1, 9)
+
+
+def along_cells(grid: Grid, values: Array) -> Array:
+    """Evaluate nodal values at equidistant points of each interval. VTK has the ends first, then the inner nodes."""
+    count = grid.cells.shape[1]
+    if count == 1:
+        return values[grid.cells]
+    nodes = np.array([0, 1, *np.linspace(0, 1, count)[1:-1]])
+    weights = np.vander(_SAMPLES, count) @ np.linalg.inv(np.vander(nodes))
+    return np.einsum("sn,cn...->cs...", weights, values[grid.cells])
+
+
+def arc_lengths(grid: Grid) -> tuple[Array, list[float]]:
+    """Return the arc length at the points of `along_cells`, and where each connected piece ends.
+
+    A piece starts at its lowest end, or if it is closed at its lowest point, and then runs anticlockwise.
+    """
+    points = along_cells(grid, grid.points[:, :2])
+    steps = np.linalg.norm(np.diff(points, axis=1), axis=2)
+    within = np.column_stack([np.zeros(len(points)), np.cumsum(steps, axis=1)])
+    ends = points[:, [0, -1]].reshape(-1, 2)  # of cell i, 2i and 2i + 1
+    partner = np.full(len(ends), -1)
+    for one, other in sorted(KDTree(ends).query_pairs(1e-3 * within[:, -1].min())):
+        if partner[one] < 0 and partner[other] < 0:
+            partner[[one, other]] = other, one
+    heading = ends[np.arange(len(ends)) ^ 1] - ends
+    rounded = np.round((ends - ends.min(axis=0)) / np.ptp(ends, axis=0).max(), 9)
+    lengths, breaks = np.full(within.shape, np.nan), [0.0]
+    for end in np.lexsort([np.arctan2(np.abs(heading[:, 1]), heading[:, 0]), *rounded.T, partner >= 0]):
+        reached = breaks[-1]
+        while end >= 0 and np.isnan(lengths[cell := end // 2, 0]):
+            lengths[cell] = reached + (within[cell, -1] - within[cell] if end % 2 else within[cell])
+            reached, end = reached + within[cell, -1], partner[end ^ 1]
+        breaks += [reached] * bool(reached > breaks[-1])
+    return lengths, breaks[1:]
+
+
+def _draw(axes: Any, x: Array, y: Array, **style: Any) -> None:
+    """Draw each cell by itself, so that jumps stay jumps."""
+    gaps = np.full((len(x), 1), np.nan)
+    axes.plot(np.hstack([x, gaps]).ravel(), np.hstack([y, gaps]).ravel(), marker="o" * (x.shape[1] == 1), **style)
+
+
+def curve(grid: Grid, name: str, arc: bool = False) -> Picture:
+    """Draw a field over x or the arc length; a control with its bounds and active set, a state with its target."""
+    picture = Picture(new_figure(6.4, 3.4))
+    axes = picture.figure.subplots()
+    x, breaks = arc_lengths(grid) if arc else (along_cells(grid, grid.points[:, 0]), [])
+    if name == "mesh":
+        name, values = "cell size", np.ptp(x, axis=1)[:, None] + 0 * x
+    elif name in grid.cell_data:
+        values = grid.cell_data[name][:, None] + 0 * x
+    else:
+        values = along_cells(grid, grid.point_data[name].reshape(len(grid.points), -1)[:, 0])
+    _draw(axes, x, values, linewidth=1.6, label=name, zorder=3)
+    for other in {"state": ["target"], "control": ["upper", "lower"]}.get(name, []):
+        if other in grid.point_data:
+            label = other if other == "target" else f"{other} bound"
+            style = {"color": "0.55", "linewidth": 0.9, "label": label}
+            _draw(axes, x, along_cells(grid, grid.point_data[other]), **style)
+    if name == "control" and (active := np.abs(along_cells(grid, grid.point_data["active_set"])) > 0.5).any():
+        _draw(
+            axes,
+            x,
+            np.where(active, values, np.nan),
+            color="C3",
+            linewidth=4,
+            label="active set",
+            solid_capstyle="butt",
+        )
+    for position, _ in itertools.pairwise(breaks):
+        axes.axvline(position, color="0.3", linestyle=":", linewidth=1)
+    logarithmic = name in grid.cell_data or name == "cell size"
+    axes.set(xlabel="arc length" if arc else "$x$", ylabel=name.replace("_", " "))
+    axes.set_yscale("log" if logarithmic and np.any(values > 0) and name != "rank" else "linear")
+    axes.grid(color="0.92", linewidth=0.6)
+    if len(axes.get_legend_handles_labels()[0]) > 1:
+        axes.legend(fontsize=8, frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return picture

@@ -1,0 +1,165 @@
+"""Graphs of a result's levels."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+
+from dcp.errors import InputError
+from dcp.markup import error_in_math
+from dcp.results.pictures.picture import Picture, as_text, new_figure
+from dcp.results.tables import ERROR_LABELS, figure
+
+type Summary = Mapping[str, Any]
+type Series = Mapping[str, Any]  # label, x and y
+
+_MARKERS = "os^vDPX*<>"
+_DASHES = ("--", ":", "-.")
+
+
+def draw_series(axes: Any, series: Sequence[Series], slopes: Sequence[float] = (), log_y: bool = True) -> None:
+    """Draw against a logarithmic x. Each reference slope runs just below the series that is most like it."""
+    drawn = []
+    for line, marker in zip(series, itertools.cycle(_MARKERS)):
+        x, y = np.array([line["x"], line["y"]], dtype=float)
+        shown = np.isfinite(y) & ((y > 0) | (not log_y))
+        axes.plot(x[shown], y[shown], marker=marker, markersize=4, linewidth=1.2, label=line["label"])
+        if len(set(x[shown])) > 1:
+            drawn.append((x[shown], y[shown]))
+    for slope, dashes in zip(slopes if drawn else (), itertools.cycle(_DASHES)):
+        x, y = min(drawn, key=lambda line: abs(fitted_slope(*line) - slope))
+        x, y = x[(len(x) - 1) // 2 :], y[(len(x) - 1) // 2 :]
+        axes.plot(
+            x,
+            0.55 * np.min(y / x**slope) * x**slope,
+            dashes,
+            color="0.25",
+            linewidth=1,
+            label=f"slope {slope:.3g}".replace("-", "−"),
+        )
+    axes.set(xscale="log", yscale="log" if log_y else "linear")
+    if (
+        drawn and np.ptp(np.log10(np.concatenate([x for x, _ in drawn]))) < 1.3
+    ):  # or the decades' labels would be too few
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set(major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_formatter=ticker.NullFormatter())
+    axes.grid(color="0.9", linewidth=0.6)
+    axes.legend(fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def fitted_slope(x: Any, y: Any) -> float:
+    """Over the later half."""
+    later = slice((len(x) - 1) // 2, None)
+    return float(np.polyfit(np.log(x[later]), np.log(y[later]), 1)[0])
+
+
+def _accuracy(levels: Sequence[Summary]) -> dict[str, str]:
+    """Return the labels of the errors and the estimator by their paths."""
+    labels = {f"errors.{key}": str(error_in_math(label)) for key, label in ERROR_LABELS.items()} | {
+        "estimator": "estimator"
+    }
+    return {key: label for key, label in labels.items() if all(figure(level, key) for level in levels)}
+
+
+def convergence(summary: Summary) -> Picture:
+    """Without an exact solution or an estimator, show how far each cost is from the last."""
+    if summary["command"] not in ("study", "adapt"):
+        raise InputError("a graph of convergence needs the result of study or adapt.")
+    levels, by_h = summary["levels"], summary["command"] == "study"
+    x = [level["h" if by_h else "unknowns"] for level in levels]
+    series = [
+        {"label": label, "x": x, "y": [figure(level, key) for level in levels]}
+        for key, label in _accuracy(levels).items()
+    ]
+    step = 0.5 if by_h else 0.5 / summary["dimension"]
+    slopes = {
+        step * round(fitted_slope(x, line["y"]) / step) for line in series if len(set(x[(len(x) - 1) // 2 :])) > 1
+    }
+    gaps = [abs(level["cost"] - levels[-1]["cost"]) for level in levels]
+    picture = Picture(new_figure(6.8))
+    axes = picture.figure.subplots()
+    draw_series(
+        axes, series or [{"label": r"$|J - J_\mathrm{last}|$", "x": x, "y": gaps}], sorted(slopes - {0}, key=abs)[:3]
+    )
+    axes.set(xlabel="$h$" if by_h else "unknowns", ylabel="error")
+    return picture
+
+
+def effectivity(summary: Summary) -> Picture:
+    levels = [level for level in summary["levels"] if level.get("effectivity")]
+    if not levels:
+        raise InputError("the effectivity needs an exact solution and --estimate.")
+    picture = Picture(new_figure(6, 3.4))
+    axes = picture.figure.subplots()
+    values = [level["effectivity"] for level in levels]
+    axes.semilogx([level["unknowns"] for level in levels], values, "o-", markersize=4, linewidth=1.2)
+    axes.axhline(1, color="0.25", linestyle="--", linewidth=1)
+    axes.set(xlabel="unknowns", ylabel="estimator / error", ylim=(0, 1.2 * max(*values, 1)))
+    axes.grid(color="0.9", linewidth=0.6)
+    return picture
+
+
+def comparison(summary: Summary) -> Picture:
+    """The time is shown without compiling, which only a first run pays."""
+    if summary["command"] != "compare":
+        raise InputError("this result is no comparison.")
+    levels = [level | {"net": level["seconds"]["total"] - level["seconds"]["compiling"]} for level in summary["levels"]]
+    errors = {key: label for key, label in _accuracy(levels).items() if key.endswith("_l2")}
+    panels = (errors or {"cost": "cost"}) | {"unknowns": "unknowns", "nonzeros": "nonzeros", "net": "seconds"}
+    columns = 3 if len(panels) > 4 else 2
+    picture = Picture(new_figure(2.6 * columns, 4.4))
+    for i, (key, label) in enumerate(panels.items()):
+        axes = picture.figure.add_subplot(2, columns, i + 1)
+        positions = range(len(levels))
+        axes.bar(positions, [figure(level, key) for level in levels], color=[f"C{j}" for j in positions], width=0.7)
+        axes.set_xticks(positions, [as_text(level["method"]) for level in levels])
+        axes.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
+        axes.set_ylabel(label)
+        axes.spines[["top", "right"]].set_visible(False)
+    return picture
+
+
+def sweep(summary: Summary) -> Picture:
+    """The first swept key is the axis, and each combination of the others a line."""
+    if "settings" not in summary["levels"][0]:
+        raise InputError("this result is no sweep.")
+    key, lines = next(iter(summary["levels"][0]["settings"])), dict[str, list[Summary]]()
+    for level in summary["levels"]:
+        others = ", ".join(f"{name} = {value}" for name, value in level["settings"].items() if name != key)
+        lines.setdefault(as_text(others), []).append(level)
+    values = [level["settings"][key] for level in summary["levels"]]
+    numeric = all(isinstance(value, int | float) for value in values)
+    picture = Picture(new_figure(7.4, 3.2))
+    cost, control = picture.figure.subplots(1, 2, sharex=True)
+    for i, (label, levels) in enumerate(lines.items()):
+        x = [level["settings"][key] if numeric else as_text(level["settings"][key]) for level in levels]
+        style = {"color": f"C{i}", "markersize": 4, "linewidth": 1.2}
+        cost.plot(x, [level["cost"] for level in levels], "o-", label=label, **style)
+        for end, marker in (("max", "^-"), ("min", "v--")):
+            control.plot(x, [level["control"][end] for level in levels], marker, label=end * (i == 0), **style)
+    costs = [level["cost"] for level in summary["levels"]]
+    cost.set(ylabel="cost", yscale="log" if 0 < 30 * min(costs) < max(costs) else "linear")
+    control.set(ylabel="control")
+    for axes in (cost, control):
+        axes.set_xlabel(as_text(key))
+        axes.grid(color="0.9", linewidth=0.6)
+        if numeric and 0 < 10 * min(values) <= max(values):
+            axes.set_xscale("log")
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(fontsize=8, frameon=False)
+    return picture
+
+
+def paper_figure(data: Mapping[str, Any]) -> Picture:
+    """Draw one of the figures of `dcp reproduce`."""
+    picture = Picture(new_figure(7.4))
+    axes = picture.figure.subplots()
+    draw_series(axes, data["series"], data["slopes"], data["log_y"])
+    axes.set(xlabel=data["x_label"], ylabel=data["y_label"])
+    axes.set_title(f"{data['item']}: {data['title']}", fontsize=10)
+    return picture
+
+
+GRAPHS = {"convergence": convergence, "effectivity": effectivity, "comparison": comparison, "sweep": sweep}

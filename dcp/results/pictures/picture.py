@@ -1,0 +1,65 @@
+"""A finished picture."""
+
+import base64
+import html
+import importlib.util
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from dcp.errors import InputError
+from dcp.results.files import replace_file
+
+FORMATS = ("png", "svg", "pdf")
+DPI = 200
+_LAYERS = (
+    '<div style="position:relative;height:480px"><img src="data:image/png;base64,{image}" style="max-height:480px">'
+    '<iframe srcdoc="{page}" style="position:absolute;inset:0;width:100%;height:100%;border:0"></iframe></div>'
+)
+
+
+def new_figure(width: float = 6.0, height: float = 4.2) -> Any:
+    """Return a figure that pyplot does not know of, so that no display is needed and none is opened."""
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def as_text(words: Any) -> str:
+    """Keep Matplotlib from reading a user's dollar signs as mathematics."""
+    return str(words).replace("$", r"\$")
+
+
+def check_format(name: str) -> str:
+    if name.lower() not in FORMATS:
+        raise InputError(f'cannot write a picture as "{name}". The formats are: {", ".join(FORMATS)}.')
+    return name.lower()
+
+
+class Picture:
+    """It displays itself in Jupyter. `figure` is its Matplotlib figure, to change before saving."""
+
+    def __init__(self, figure: Any, view: Callable[[], str] | None = None) -> None:
+        self.figure, self._view = figure, view
+
+    def _bytes(self, kind: str, dpi: int = DPI) -> bytes:
+        out = io.BytesIO()
+        self.figure.savefig(out, format=kind, dpi=dpi, bbox_inches="tight", pad_inches=0.05)
+        return out.getvalue()
+
+    def save(self, file: str | Path) -> Path:
+        """Write PNG, SVG or PDF, by the file's suffix."""
+        replace_file(Path(file), self._bytes(check_format(Path(file).suffix.lstrip("."))))
+        return Path(file)
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        """The interactive view lies over the image, which shows where a front end removes or cannot run the view."""
+        png = self._bytes("png", 110)
+        bundle: dict[str, Any] = {"image/png": base64.b64encode(png).decode()}
+        if self._view is not None and importlib.util.find_spec("trame_pyvista") is not None:
+            bundle["text/html"] = _LAYERS.format(image=bundle["image/png"], page=html.escape(self._view()))
+        return bundle
+
+    def __repr__(self) -> str:
+        return "<dcp.Picture: display it in Jupyter, or call save(file)>"
