@@ -27,7 +27,7 @@ lint: install ## check style, types and the layering of imports
 	cd $(TREE) && ../../$(BIN)/lint-imports --no-logo --no-cache ../../pyproject.toml
 
 lab: install ## start JupyterLab with the example notebooks; LAB="--port 9999" passes options
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter lab --notebook-dir examples/notebooks $(LAB)
+	cd examples/notebooks && PATH="$(CURDIR)/$(BIN):$$PATH" jupyter lab $(LAB)
 
 bench: install ## measure the speed targets; SECTIONS="floor hdg" picks some
 	@$(SHELL) scripts/environment.sh ngsolve

@@ -15,11 +15,11 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1100px; 
 h1 { font-size: 1.6em; overflow-wrap: anywhere }
 h2 { font-size: 1.15em; margin-top: 2em; border-bottom: 1px solid #d5dae1 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13.5px }
-th, td { padding: .2em .7em; white-space: nowrap }
+th, td { padding: .2em .6em; white-space: nowrap }
 thead th { border-bottom: 1px solid #1c2430 }
 tbody tr:nth-child(even), pre { background: #f3f5f8 }
-.wide, pre { overflow-x: auto }
-pre { padding: 1em }
+.wide { overflow-x: auto }
+pre { padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere }
 .pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr)); gap: 1.5em }
 figure { margin: 0; text-align: center; align-self: end }
 img { max-width: 100%; max-height: 440px }
@@ -32,7 +32,8 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 def report(result: Result) -> str:
     summary, level = result.summary, result.levels[-1]
     facts = {
-        "command": f"dcp {summary['command']}, on {summary['ranks']} rank(s)",
+        "command": f"dcp {summary['command']}",
+        "ranks": str(summary["ranks"]),
         "method": f"{summary['method']}, degree {summary['degree']}",
         "control": "{kind}, from {min:.6g} to {max:.6g}, integral {integral:.6g}".format(
             kind=summary["control_kind"], **level["control"]

@@ -1,6 +1,7 @@
 """What the pictures show, read back from their pixels and lines."""
 
 import re
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -147,9 +148,9 @@ def test_ranks_draw_one_picture(tmp_path):
     assert [path.name for path in Path(tmp_path).iterdir()] == ["a.pdf"]
 
 
-def test_jupyter_gets_a_view_and_an_image():
+def test_jupyter_gets_a_view_and_an_image(monkeypatch):
     require_rendering()
-    pytest.importorskip("trame_pyvista")
+    monkeypatch.setattr(socket, "socket", None)  # no server, and no download
     bundle = dcp.solve(distributed(1e-2, 4)).plot()._repr_mimebundle_()
     assert bundle["image/png"] in bundle["text/html"] and "<iframe srcdoc" in bundle["text/html"]
     assert not re.search(r"<script[^>]* src=|&lt;script[^&]* src=", bundle["text/html"])

@@ -1,6 +1,5 @@
 """Fields on intervals: those of a 1D problem, and a control along the boundary of a 2D one."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.results.pictures.picture import Picture, new_figure
 
-_SAMPLES = np.linspace(0, 1, 9)
+_SAMPLES = np.linspace(0, 1, 13)
 
 
 def along_cells(grid: Grid, values: Array) -> Array:
@@ -51,7 +50,9 @@ def arc_lengths(grid: Grid) -> tuple[Array, list[float]]:
 def _draw(axes: Any, x: Array, y: Array, **style: Any) -> None:
     """Draw each cell by itself, so that jumps stay jumps."""
     gaps = np.full((len(x), 1), np.nan)
-    axes.plot(np.hstack([x, gaps]).ravel(), np.hstack([y, gaps]).ravel(), marker="o" * (x.shape[1] == 1), **style)
+    axes.plot(
+        np.hstack([x, gaps]).ravel(), np.hstack([y, gaps]).ravel(), **{"marker": "o" * (x.shape[1] == 1), **style}
+    )
 
 
 def curve(grid: Grid, name: str, arc: bool = False) -> Picture:
@@ -71,17 +72,10 @@ def curve(grid: Grid, name: str, arc: bool = False) -> Picture:
             label = other if other == "target" else f"{other} bound"
             style = {"color": "0.55", "linewidth": 0.9, "label": label}
             _draw(axes, x, along_cells(grid, grid.point_data[other]), **style)
-    if name == "control" and (active := np.abs(along_cells(grid, grid.point_data["active_set"])) > 0.5).any():
-        _draw(
-            axes,
-            x,
-            np.where(active, values, np.nan),
-            color="C3",
-            linewidth=4,
-            label="active set",
-            solid_capstyle="butt",
-        )
-    for position, _ in itertools.pairwise(breaks):
+    if name == "control" and (active := np.isclose(np.abs(along_cells(grid, grid.point_data["active_set"])), 1)).any():
+        style = {"color": "C3", "linewidth": 4, "marker": "o", "markersize": 3, "solid_capstyle": "butt"}
+        _draw(axes, x, np.where(active, values, np.nan), label="active set", **style)
+    for position in breaks[:-1]:
         axes.axvline(position, color="0.3", linestyle=":", linewidth=1)
     logarithmic = name in grid.cell_data or name == "cell size"
     axes.set(xlabel="arc length" if arc else "$x$", ylabel=name.replace("_", " "))

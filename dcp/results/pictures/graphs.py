@@ -19,7 +19,7 @@ _MARKERS = "os^vDPX*<>"
 _DASHES = ("--", ":", "-.")
 
 
-def draw_series(axes: Any, series: Sequence[Series], slopes: Sequence[float] = (), log_y: bool = True) -> None:
+def _draw_series(axes: Any, series: Sequence[Series], slopes: Sequence[float] = (), log_y: bool = True) -> None:
     """Draw against a logarithmic x. Each reference slope runs just below the series that is most like it."""
     drawn = []
     for line, marker in zip(series, itertools.cycle(_MARKERS)):
@@ -29,7 +29,7 @@ def draw_series(axes: Any, series: Sequence[Series], slopes: Sequence[float] = (
         if len(set(x[shown])) > 1:
             drawn.append((x[shown], y[shown]))
     for slope, dashes in zip(slopes if drawn else (), itertools.cycle(_DASHES)):
-        x, y = min(drawn, key=lambda line: abs(fitted_slope(*line) - slope))
+        x, y = min(drawn, key=lambda line: abs(_fitted_slope(*line) - slope))
         x, y = x[(len(x) - 1) // 2 :], y[(len(x) - 1) // 2 :]
         axes.plot(
             x,
@@ -39,17 +39,20 @@ def draw_series(axes: Any, series: Sequence[Series], slopes: Sequence[float] = (
             linewidth=1,
             label=f"slope {slope:.3g}".replace("-", "−"),
         )
-    axes.set(xscale="log", yscale="log" if log_y else "linear")
-    if (
-        drawn and np.ptp(np.log10(np.concatenate([x for x, _ in drawn]))) < 1.3
-    ):  # or the decades' labels would be too few
-        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set(major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_formatter=ticker.NullFormatter())
-    axes.grid(color="0.9", linewidth=0.6)
+    axes.set_yscale("log" if log_y else "linear")
+    _logarithmic_x(axes)
     axes.legend(fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
 
 
-def fitted_slope(x: Any, y: Any) -> float:
+def _logarithmic_x(axes: Any) -> None:
+    axes.set_xscale("log")
+    axes.grid(color="0.9", linewidth=0.6)
+    if np.ptp(np.log10(axes.get_xlim())) < 1.8:  # the decades' labels would be too few
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set(major_formatter=ticker.StrMethodFormatter("{x:,.8g}"), minor_formatter=ticker.NullFormatter())
+
+
+def _fitted_slope(x: Any, y: Any) -> float:
     """Over the later half."""
     later = slice((len(x) - 1) // 2, None)
     return float(np.polyfit(np.log(x[later]), np.log(y[later]), 1)[0])
@@ -73,14 +76,14 @@ def convergence(summary: Summary) -> Picture:
         {"label": label, "x": x, "y": [figure(level, key) for level in levels]}
         for key, label in _accuracy(levels).items()
     ]
-    step = 0.5 if by_h else 0.5 / summary["dimension"]
+    step = 0.5 if by_h else 1 / summary["dimension"]
     slopes = {
-        step * round(fitted_slope(x, line["y"]) / step) for line in series if len(set(x[(len(x) - 1) // 2 :])) > 1
+        step * round(_fitted_slope(x, line["y"]) / step) for line in series if len(set(x[(len(x) - 1) // 2 :])) > 1
     }
     gaps = [abs(level["cost"] - levels[-1]["cost"]) for level in levels]
     picture = Picture(new_figure(6.8))
     axes = picture.figure.subplots()
-    draw_series(
+    _draw_series(
         axes, series or [{"label": r"$|J - J_\mathrm{last}|$", "x": x, "y": gaps}], sorted(slopes - {0}, key=abs)[:3]
     )
     axes.set(xlabel="$h$" if by_h else "unknowns", ylabel="error")
@@ -94,10 +97,10 @@ def effectivity(summary: Summary) -> Picture:
     picture = Picture(new_figure(6, 3.4))
     axes = picture.figure.subplots()
     values = [level["effectivity"] for level in levels]
-    axes.semilogx([level["unknowns"] for level in levels], values, "o-", markersize=4, linewidth=1.2)
+    axes.plot([level["unknowns"] for level in levels], values, "o-", markersize=4, linewidth=1.2)
     axes.axhline(1, color="0.25", linestyle="--", linewidth=1)
     axes.set(xlabel="unknowns", ylabel="estimator / error", ylim=(0, 1.2 * max(*values, 1)))
-    axes.grid(color="0.9", linewidth=0.6)
+    _logarithmic_x(axes)
     return picture
 
 
@@ -156,7 +159,7 @@ def paper_figure(data: Mapping[str, Any]) -> Picture:
     """Draw one of the figures of `dcp reproduce`."""
     picture = Picture(new_figure(7.4))
     axes = picture.figure.subplots()
-    draw_series(axes, data["series"], data["slopes"], data["log_y"])
+    _draw_series(axes, data["series"], data["slopes"], data["log_y"])
     axes.set(xlabel=data["x_label"], ylabel=data["y_label"])
     axes.set_title(f"{data['item']}: {data['title']}", fontsize=10)
     return picture

@@ -2,7 +2,6 @@
 
 import base64
 import html
-import importlib.util
 import io
 from collections.abc import Callable
 from pathlib import Path
@@ -57,7 +56,7 @@ class Picture:
         """The interactive view lies over the image, which shows where a front end removes or cannot run the view."""
         png = self._bytes("png", 110)
         bundle: dict[str, Any] = {"image/png": base64.b64encode(png).decode()}
-        if self._view is not None and importlib.util.find_spec("trame_pyvista") is not None:
+        if self._view is not None:
             bundle["text/html"] = _LAYERS.format(image=bundle["image/png"], page=html.escape(self._view()))
         return bundle
 

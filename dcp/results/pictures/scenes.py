@@ -10,6 +10,7 @@ from matplotlib import cm, colormaps, colors
 
 from dcp.mesh.grid import Grid
 from dcp.results.datasets import to_dataset
+from dcp.results.pictures import view
 from dcp.results.pictures.picture import Picture, new_figure
 from dcp.results.pictures.screen import require_rendering
 
@@ -77,9 +78,7 @@ class Scene:
             edges = (
                 cells.extract_all_edges() if self.subdivisions == 1 or self.dimension == 3 else _rim(cells, merge=False)
             )
-            plotter.add_mesh(
-                edges, color="#1f2d3d", line_width=1.6 if self.dataset.n_cells < 5000 else 1, lighting=False
-            )
+            plotter.add_mesh(edges, color="#1f2d3d", line_width=2 if self.dataset.n_cells < 5000 else 1, lighting=False)
             return
         plotter.add_mesh(
             self.shown,
@@ -101,7 +100,7 @@ class Scene:
             plotter.add_mesh(behind, color="#f0f0f0", lighting=False)
             outline = _rim(behind if self.own_dimension == 1 else surface, merge=True)
         else:
-            outline = surface.extract_feature_edges(
+            outline = surface.compute_normals(consistent_normals=True).extract_feature_edges(
                 40, boundary_edges=False, non_manifold_edges=False, manifold_edges=False
             )
             plotter.add_mesh(surface, color="#b0b7c0", opacity=0.08)
@@ -110,7 +109,7 @@ class Scene:
 
     def _page(self) -> str:
         with self._plotter([900, 520], bar=True) as plotter:
-            return plotter.trame.export_html(None).read()
+            return view.page_of(plotter)
 
     def picture(self) -> Picture:
         low, high = np.reshape(self.domain.bounds, (3, 2))[:2].T
@@ -140,7 +139,7 @@ class Scene:
             bar = figure.colorbar(cm.ScalarMappable(self.norm, self.colours), cax=beside, label=self.label)
             if self.name == "active_set":
                 bar.set_ticks([-1, 0, 1], labels=["lower", "free", "upper"])
-        return Picture(figure, self._page)
+        return Picture(figure, self._page if view.available() else None)
 
 
 def _rim(surface: Any, merge: bool) -> Any:
