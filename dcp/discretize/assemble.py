@@ -105,13 +105,13 @@ class Assembler:
         return self.vector(ufl.TestFunction(space) * at_nodes, space)
 
 
-def drop_round_off(rows: Rows) -> Rows:
-    """Remove entries that are only the round-off of a cancellation. Factorisations pay for every stored entry."""
+def drop_round_off(rows: Rows, noise: float) -> Rows:
+    """Remove entries below `noise` times their row's largest. Factorisations pay for every stored entry."""
     counts = np.diff(rows.indptr)
     if rows.nnz:
         sizes = np.abs(rows.data)
         largest = np.maximum.reduceat(sizes, rows.indptr[:-1][counts > 0])
-        rows.data[sizes < np.repeat(4e-15 * largest, counts[counts > 0])] = 0
+        rows.data[sizes < np.repeat(noise * largest, counts[counts > 0])] = 0
         rows.eliminate_zeros()
     return rows
 

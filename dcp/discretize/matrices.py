@@ -20,6 +20,11 @@ from dcp.solvers.arena import Arena, scratch
 from dcp.solvers.linalg import Mat, from_rows, stack, to_rows
 from dcp.solvers.system import StateMatrix
 
+_NOISE = 4e-15
+"""What round-off leaves of a cancellation. The global matrix is too ill-conditioned to drop more."""
+_LOCAL_NOISE = 1e-13
+"""The same for the blocks of local unknowns, whose orthogonal bases of high degree cancel less exactly."""
+
 
 def matrix_settings(settings: Settings) -> Any:
     """Return all that the matrices depend on, apart from the mesh."""
@@ -74,11 +79,14 @@ class Matrices:
             for form, trial_space, width in zip(forms, state.spaces, state.sizes, strict=True):
                 rows = scheme.assembler.rows(form, test_space, trial_space)
                 scheme.require_finite(rows.data)
-                blocks[-1].append(from_rows(comm, drop_round_off(rows), width))
+                noise = _NOISE if test_space is trial_space is state.spaces[-1] else _LOCAL_NOISE
+                blocks[-1].append(from_rows(comm, drop_round_off(rows, noise), width))
         blocks[-1][-1] = unknowns.operator(blocks[-1][-1])
         cell_sizes = tuple(space.element.space_dimension for space in state.spaces[: scheme.method.local_blocks])
         coarse_space = partial(state.from_linear, by_cell=scheme.method.reconstructed)
-        return StateMatrix(comm, blocks, cell_sizes, state.index, scheme.domain.dimension, coarse_space)
+        method = scheme.method
+        group = 1 if method.continuous or method.reconstructed else state.spaces[-1].element.space_dimension
+        return StateMatrix(comm, blocks, cell_sizes, group, state.index, scheme.domain.dimension, coarse_space)
 
     def _coupling(self, scheme: Scheme, weights: Fields) -> Mat:
         """B: the load of the datum that the control stands in for, with a trial function in the datum's place."""

@@ -22,7 +22,7 @@ from dcp.parallel import Array, anywhere, largest, total
 from dcp.solvers.arena import own, scratch
 from dcp.solvers.constraints import Face
 from dcp.solvers.krylov import RESTART, failure, outer_solver, run, shell
-from dcp.solvers.linalg import Mat, comm_of, diagonal, dot, from_rows, scale, times, to_rows
+from dcp.solvers.linalg import Mat, comm_of, diagonal, dot, from_rows, padded, scale, times, to_rows
 from dcp.solvers.metric import face_inverse
 from dcp.solvers.state import Solver
 from dcp.solvers.system import Effort, Iterate, Quadratic, StateMatrix, System
@@ -58,6 +58,7 @@ class Block:
         """z is solved for in this unit, which balances it against y."""
         self.amplification = self._amplification()
         self.reach = _absolute(system.B) if system.physics.distributed else None
+        self.mass = self._observed_mass() if system.physics.distributed else None
 
     def _shift(self, free: Array) -> Array:
         """Return χ at the state's unknowns."""
@@ -68,19 +69,24 @@ class Block:
         strength = times(self.reach, self.strength * free)
         return np.sqrt(np.divide(strength * plain, reached * weighted, out=np.zeros(len(both)), where=both))
 
-    def _shifted(self, chi: Array) -> StateMatrix:
-        """Return A + χM."""
-        A, comm = self.system.A, self.system.comm
-        if not anywhere(comm, chi):
-            return A
-        mass, k = scale(own(self.cost.M.copy()), np.sqrt(chi), np.sqrt(chi)), A.observed
+    def _observed_mass(self) -> Mat:
+        """Return M's only block, with room for A's."""
+        A, mass, k = self.system.A, self.cost.M, self.system.A.observed
         if len(A.blocks) > 1:
             start = mass.getOwnershipRange()[0] + sum(A.sizes[:k])
-            rows = own(PETSc.IS().createStride(A.sizes[k], start, 1, comm=comm))
+            rows = own(PETSc.IS().createStride(A.sizes[k], start, 1, comm=A.comm))
             mass = own(mass.createSubMatrix(rows, rows))
-        blocks = [list(row) for row in A.blocks]
-        mass.axpy(1.0, blocks[k][k])
-        blocks[k][k] = mass
+        return padded(mass, A.blocks[k][k])
+
+    def _shifted(self, chi: Array) -> StateMatrix:
+        """Return A + χM."""
+        A, k = self.system.A, self.system.A.observed
+        if not anywhere(A.comm, chi):
+            return A
+        assert self.mass is not None
+        root, blocks = np.sqrt(A.split(chi)[k]), [list(row) for row in A.blocks]
+        blocks[k][k] = scale(own(self.mass.copy()), root, root)
+        blocks[k][k].axpy(1.0, A.blocks[k][k], PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return replace(A, blocks=blocks)
 
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dcp.errors import SolverError
-from dcp.parallel import Array, Comm, collectively, largest, offsets, total
+from dcp.parallel import Array, Comm, anywhere, collectively, largest, offsets, total
 from dcp.solvers.arena import VIEWS, own
 
 type Mat = Any  # PETSc.Mat
@@ -76,6 +76,18 @@ def add(a: Mat, b: Mat, factor: float = 1.0) -> Mat:
     result = own(a.copy())
     result.axpy(factor, b)
     return result
+
+
+def padded(matrix: Mat, other: Mat) -> Mat:
+    """Return `matrix` with room for the entries of `other`, which PETSc then adds many times faster."""
+    comm, rows, places = comm_of(matrix), to_rows(matrix), to_rows(other)
+    values, rows.data, places.data = rows.data, np.ones(rows.nnz, dtype=bool), np.ones(places.nnz, dtype=bool)
+    if not anywhere(comm, (missing := places > rows).nnz):
+        return matrix
+    rows.data = values + 1j  # the imaginary part keeps SciPy from dropping zeros
+    both = rows + 1j * missing
+    both.data = both.data.real.copy()
+    return from_rows(comm, both, matrix.getLocalSize()[1])
 
 
 def from_rows(comm: Comm, rows: Rows, local_columns: int) -> Mat:

@@ -30,6 +30,8 @@ _CYCLES_FROM = {1: math.inf, 2: 20_000, 3: 1_000}
 """The same for the block solver, which needs only single cycles and a new matrix at each Newton step."""
 _BLOCK_FROM = 30.0
 """The reduced Hessian's condition number from which the block solver is the faster."""
+_MANY_SOLVES_FROM = 10.0
+"""The one from which the reduced solver takes more than twenty state solves."""
 _MAX_PECLET = 2.0
 """The cell Péclet number up to which multigrid is reliable."""
 
@@ -99,12 +101,12 @@ class Optimizer:
         self._arena.close()
         self._kept = self._cycle = None
 
-    def state_solver(self, A: StateMatrix, kind: str, tolerance: float | None) -> StateSolver:
+    def state_solver(self, A: StateMatrix, kind: str, tolerance: float | None, many_solves: bool) -> StateSolver:
         key = tolerance if kind == "multigrid" else kind
         if self._kept is None or self._kept[0] is not A or self._kept[1] != key:
             self.close()
             with self._arena.active():
-                self._kept = (A, key, StateSolver(A, kind == "multigrid", tolerance))
+                self._kept = (A, key, StateSolver(A, kind == "multigrid", tolerance, many_solves))
         self._nonzeros = self._kept[2].nonzeros
         return self._kept[2]
 
@@ -152,11 +154,12 @@ class Optimizer:
         def state() -> StateSolver:
             """An error in the state grows by up to response/√α on its way into the control."""
             growth = 10 ** math.ceil(math.log10(max(1000, 30 * system.physics.response / math.sqrt(system.alpha))))
-            return self.state_solver(system.A, plan.state_solver, max(tolerance / growth, 1e-14))
+            many = system.constraints.any_inequality or system.physics.response**2 > _MANY_SOLVES_FROM * system.alpha
+            return self.state_solver(system.A, plan.state_solver, max(tolerance / growth, 1e-14), many)
 
         def shifted(A: StateMatrix) -> StateSolver:
             if A is system.A:
-                return self.state_solver(A, plan.state_solver, None)
+                return self.state_solver(A, plan.state_solver, None, many_solves=True)
             if plan.state_solver == "multigrid" and not A.cell_sizes and system.state_term is None:
                 return self._updated_cycle(A)
             solver = StateSolver(A, plan.state_solver == "multigrid", None)

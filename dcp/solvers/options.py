@@ -45,3 +45,8 @@ def user_options(values: Mapping[str, Any]) -> Iterator[None]:
 def wants_iteration() -> bool:
     """Tell whether the user chose a preconditioner for the state that is no factorisation."""
     return PETSc.Options().getString("pc_type", "lu") not in ("lu", "cholesky")
+
+
+def chooses_factors() -> bool:
+    """Tell whether the user has set an option of the state's factorisation."""
+    return any(key.startswith(("pc_", "mat_", "ksp_")) for key in PETSc.Options().getAll())

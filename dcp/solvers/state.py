@@ -55,11 +55,13 @@ class Condensed:
 class StateSolver:
     """Solves with A or Aᵀ, by a factorisation or by multigrid. Without a tolerance, multigrid applies one cycle."""
 
-    def __init__(self, A: StateMatrix, multigrid: bool, tolerance: float | None) -> None:
+    def __init__(self, A: StateMatrix, multigrid: bool, tolerance: float | None, many_solves: bool = False) -> None:
         self.condensed = Condensed(A)
         matrix = self.condensed.matrix
         self.inner: Solver = (
-            Multigrid(matrix, A.coarse_space(), tolerance) if multigrid else Factorization(matrix, A.dimension)
+            Multigrid(matrix, A.coarse_space(), tolerance)
+            if multigrid
+            else Factorization(matrix, A.dimension, group=A.group if many_solves else 1)
         )
         self.name = self.inner.name
         self.nonzeros = int(matrix.getInfo()["nz_used"])

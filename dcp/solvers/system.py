@@ -32,6 +32,8 @@ class StateMatrix:
     blocks: list[list[Mat]]
     cell_sizes: tuple[int, ...]
     """All blocks but the last couple only within a cell. These are their unknowns a cell."""
+    group: int
+    """The last block's unknowns on a cell or facet, if it is discontinuous; else 1."""
     observed: int
     """The block that M acts on."""
     dimension: int

@@ -35,7 +35,8 @@ class ReducedCost:
         settings = SolverSettings(**dict(problem._settings.solver))
         try:
             with user_options(settings.petsc):
-                self._state = self._optimizer.state_solver(system.A, state_solvers(system, settings)[0], 1e-13)
+                kind = state_solvers(system, settings)[0]
+                self._state = self._optimizer.state_solver(system.A, kind, 1e-13, many_solves=True)
         except BaseException:
             self.close()
             raise

@@ -1,0 +1,60 @@
+"""The direct solvers and the sparse sums beneath the optimisers, against SciPy."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from dcp.solvers.arena import scratch
+from dcp.solvers.factorization import Factorization
+from dcp.solvers.linalg import from_rows, padded, to_rows
+from dcp.solvers.options import user_options
+
+SIZE = 60
+
+
+@pytest.fixture(autouse=True)
+def arena():
+    with scratch():
+        yield
+
+
+def random_rows(seed):
+    return sparse.random_array((SIZE, SIZE), density=0.1, format="csr", rng=seed)
+
+
+def package_that_solves(rows, group):
+    factors = Factorization(from_rows(MPI.COMM_SELF, rows.copy(), SIZE), 2, group=group)
+    x = np.linspace(1, 2, SIZE)
+    assert factors.solve(rows @ x) == pytest.approx(x, rel=1e-11)
+    assert factors.solve(rows.T @ x, transpose=True) == pytest.approx(x, rel=1e-11)
+    return factors.ksp.getPC().getFactorSolverType()
+
+
+@pytest.mark.parametrize("group", range(1, 7))
+def test_block_lu_solves_with_the_matrix_and_its_transpose(group):
+    rows = random_rows(group) + 6 * sparse.eye_array(SIZE)
+    assert package_that_solves(rows, group) == ("petsc" if group > 1 else "mumps")
+
+
+@pytest.mark.parametrize("pivot", [0, 1e-9])
+def test_a_matrix_that_needs_pivoting_goes_to_mumps(pivot):
+    swap = sparse.kron([[pivot, 1.7], [2.3, pivot]], sparse.eye_array(SIZE // 2), format="csr")
+    assert package_that_solves(sparse.csr_array(swap), 3) == "mumps"
+
+
+def test_options_for_mumps_reach_it():
+    with user_options({"mat_mumps_icntl_7": 0}):
+        assert package_that_solves(random_rows(0) + 6 * sparse.eye_array(SIZE), 3) == "mumps"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_padded_matrix_has_room_for_the_other(seed):
+    a, b = random_rows(seed), random_rows(seed + 10)
+    a.data[::3] = 0
+    other = from_rows(MPI.COMM_SELF, b.copy(), SIZE)
+    matrix = padded(from_rows(MPI.COMM_SELF, a.copy(), SIZE), other)
+    assert padded(matrix, other) is matrix
+    matrix.axpy(2.0, other, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    assert np.array_equal(to_rows(matrix).toarray(), (a + 2 * b).toarray())
