@@ -177,7 +177,10 @@ class Data:
                 if number == CONTROL
                 else Piece(value, parts.ds(rule, number))
             )
-            dirichlet.append(piece) if robin is None else neumann.append(piece._replace(robin=robin))
+            if robin is None:
+                dirichlet.append(piece)
+            else:
+                neumann.append(piece._replace(robin=robin))
         return Equation(self.operator, _present(sources), dirichlet, neumann)
 
     def adjoint_equation(self, rule: Rule, y: Expr, boundary_y: Expr) -> Equation:

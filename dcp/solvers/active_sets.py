@@ -105,7 +105,7 @@ class ActiveSets:
 
         if not system.exact_gradient or not (initial := slope(0.0)) < 0:  # then there is no such function to trust
             return 1.0
-        return 1.0 if slope(1.0) <= -initial / 10 else brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-2)
+        return 1.0 if slope(1.0) <= -initial / 10 else brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-2, disp=False)
 
 
 def _without_leaps(old: Projection, new: Projection, u: Array) -> Projection:

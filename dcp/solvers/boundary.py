@@ -6,7 +6,7 @@ of L that a few terms w λ/(λ + σ) with w ≥ 0 approximate. Each term is one 
 """
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from dcp.parallel import Array, anywhere, largest, total
 from dcp.solvers.constraints import Face
@@ -18,6 +18,17 @@ from dcp.solvers.system import Quadratic, System
 _POLE_RATIO = 12.0
 _PAYS_FROM = 4.0
 """The ratio of the Hessian's two parts, on the smoothest mode."""
+
+
+def rational_fit(function: Apply, low: float, high: float) -> tuple[Array, Array]:
+    """Return the w > 0 and σ for which Σ w λ/(λ + σ) has the least relative error between `low` and `high`."""
+    spectrum = np.geomspace(low, high, 100)
+    poles = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_POLE_RATIO)))
+    terms = spectrum[:, None] / (spectrum[:, None] + poles) / function(spectrum)[:, None]
+    sizes = terms.max(axis=0)
+    shares = lsq_linear(terms / sizes, np.ones(len(spectrum)), (0, np.inf), method="bvls").x
+    used = shares > 1e-6
+    return (shares / sizes)[used], poles[used]
 
 
 def boundary_inverse(system: System, cost: Quadratic, face: Face) -> Apply | None:
@@ -35,11 +46,7 @@ def boundary_inverse(system: System, cost: Quadratic, face: Face) -> Apply | Non
     L, repeats = smoothing.laplacian(), (order + 1) // 2
     flat_from = max(100 * low, (10 * strength / alpha) ** (2 / order))  # beyond this the Hessian is α
     high = min(flat_from, 2 * largest(comm, diagonal(L) / weights))
-    spectrum = np.geomspace(low, high, 100)
-    wanted = (alpha + strength * spectrum ** (-order / 2)) ** (-1 / repeats)
-    poles = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_POLE_RATIO)))
-    factors, _ = nnls(spectrum[:, None] / (spectrum[:, None] + poles) / wanted[:, None], np.ones(len(spectrum)))
-    factors, poles = factors[factors > 0], poles[factors > 0]
+    factors, poles = rational_fit(lambda x: (alpha + strength * x ** (-order / 2)) ** (-1 / repeats), low, high)
 
     # One matrix for all the terms: these solves are so small that each call's latency is their cost.
     laplacian, mass, sizes = to_rows(L), to_rows(N), [len(weights)] * len(poles)

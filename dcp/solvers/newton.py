@@ -105,4 +105,4 @@ def _damping(system: System, old: Iterate, new: Iterate) -> float:
     if not system.exact_gradient or not (initial := slope(0.0)) < 0:
         return 1.0
     end = next((t for t in 0.5 ** np.arange(50) if np.isfinite(slope(t))), 0.0)
-    return end if slope(end) <= -initial / 4 else brentq(slope, 0.0, end, rtol=1e-2)
+    return end if slope(end) <= -initial / 4 else brentq(slope, 0.0, end, rtol=1e-2, disp=False)

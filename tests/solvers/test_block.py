@@ -5,6 +5,7 @@ import pytest
 
 import dcp
 from dcp.solvers import optimizer
+from dcp.solvers.boundary import rational_fit
 from manufactured import METHODS
 from support import on_ranks
 from workloads import box, dirichlet, distributed
@@ -83,6 +84,25 @@ def test_the_boundary_preconditioner(settings, sizes):
 def test_the_boundary_preconditioner_for_a_flux():
     """Without it, these take 240 steps and more."""
     assert max(steps(dirichlet(1e-6, n, **NEUMANN)) for n in (32, 64)) <= 45
+
+
+@pytest.mark.parametrize("alpha", [1e-7, 1e-8, 1e-10])
+def test_the_flux_preconditioner_exists_for_a_tiny_alpha(alpha):
+    problem = dirichlet(alpha, 32, **NEUMANN)
+    assert relative_error(dcp.solve(problem), problem) <= 1e-6
+
+
+@pytest.mark.parametrize(("power", "root"), [(0.5, 1), (1.5, 2)])
+def test_the_rational_fit_holds_at_every_scale(power, root):
+    for start, width, smallness in np.random.default_rng(0).uniform([-8, 0.3, -14], [8, 10, -0.6], (200, 3)):
+        x = np.logspace(start, start + width, 333)
+
+        def wanted(x, alpha=10 ** (smallness - power * start)):
+            return (alpha + x**-power) ** (-1 / root)
+
+        weights, poles = rational_fit(wanted, x[0], x[-1])
+        ratios = x[:, None] / (x[:, None] + poles) @ weights / wanted(x)
+        assert weights.min() > 0 and 0.7 < ratios.min() <= ratios.max() < 1.3
 
 
 @pytest.mark.parametrize(
