@@ -42,10 +42,9 @@ class ActiveSets:
         self.system, self.cost, self.solver, self.effort = system, cost, solver, effort
         self.C = diagonal(cost.H) if system.metric.cell_size == 1 else system.alpha * system.metric.convexity
 
-    def _step(self, guess: Projection, accuracy: float, near: Iterate | None, final: bool) -> tuple[Iterate, Array]:
+    def _step(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> tuple[Iterate, Array]:
         """Return the minimiser over a face, and its gradient without the solver's residual, which 1/α would blow up."""
         self.effort.newton += 1
-        face = self.system.constraints.face(guess, self.C)
         new = self.solver.minimize(face, accuracy, near, final)
         gradient = self.cost.gradient(self.system, new)
         return new, gradient - self.C * face.restricted(lambda r: r / self.C)(gradient)
@@ -54,20 +53,22 @@ class ActiveSets:
         """Without a tolerance, go on only until the active set has nearly settled."""
         system, constraints, (current, guess, _) = self.system, self.system.constraints, start
         if tolerance is not None and not constraints.any_inequality:
-            current, _ = self._step(guess, tolerance, current, final=True)
+            current, _ = self._step(constraints.face(guess, self.C), tolerance, current, final=True)
             return Progress(current, constraints.project(current.u, self.C), True)
         goal = tolerance or 0.0
         accuracy, gradient, fewest_changes, length = max(goal, _FIRST_ACCURACY), None, np.inf, 0.0
         base_accuracy = accuracy
         for _ in range(max_steps):
-            new, new_gradient = self._step(guess, accuracy, current, final=accuracy <= goal)
-            predicted = constraints.project(new.u - new_gradient / self.C, self.C)
-            changed = (predicted.active != guess.active) | (np.sign(predicted.multiplier) != np.sign(guess.multiplier))
-            changes = total(system.comm, changed & ~constraints.pinned)
-            if tolerance is None and changes <= _NEARLY * total(system.comm, predicted.active == 0):
-                return Progress(new, _without_leaps(guess, predicted, new.u), True)
+            face = constraints.face(guess, self.C)
+            new, new_gradient = self._step(face, accuracy, current, final=accuracy <= goal)
+            w = new.u - new_gradient / self.C
+            predicted = constraints.project(w, self.C)
+            following = constraints.next_guess(face, guess, new.u, w, self.C) if constraints.any_integral else predicted
+            changes = total(system.comm, _changed(guess, following) & ~constraints.pinned)
+            if tolerance is None and changes <= _NEARLY * total(system.comm, following.active == 0):
+                return Progress(new, _without_leaps(guess, following, new.u), True)
             allowed = max(goal * system.norm(new.u), system.negligible(new.y))
-            settled = system.norm(changed * (new.u - predicted.u)) <= allowed
+            settled = system.norm(_changed(guess, predicted) * (new.u - predicted.u)) <= allowed
             if current is not None and length == 1:  # round-off may flip nodes whose multiplier is zero
                 settled = settled or system.norm(new.u - current.u) <= allowed
             if settled and accuracy <= goal:
@@ -83,7 +84,7 @@ class ActiveSets:
                 predicted = constraints.project(new.u - new_gradient / self.C, self.C)
                 guess = predicted._replace(u=new.u)
             else:
-                guess = _without_leaps(guess, predicted, new.u)
+                guess = _without_leaps(guess, following, new.u)
             current, gradient, fewest_changes = new, new_gradient, min(fewest_changes, changes)
             base_accuracy = accuracy if length == 1 else base_accuracy
             residual = system.norm(new.u - predicted.u)
@@ -106,6 +107,11 @@ class ActiveSets:
         if not system.exact_gradient or not (initial := slope(0.0)) < 0:  # then there is no such function to trust
             return 1.0
         return 1.0 if slope(1.0) <= -initial / 10 else brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-2, disp=False)
+
+
+def _changed(old: Projection, new: Projection) -> Array:
+    """A change in whether the integral is bound counts for every node."""
+    return (new.active != old.active) | (np.sign(new.multiplier) != np.sign(old.multiplier))
 
 
 def _without_leaps(old: Projection, new: Projection, u: Array) -> Projection:

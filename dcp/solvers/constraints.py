@@ -64,19 +64,42 @@ class Constraints:
     @cached_property
     def any_inequality(self) -> bool:
         bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.pinned
-        return anywhere(self.comm, bounded) or self.min_integral > -np.inf or self.max_integral < np.inf
+        return anywhere(self.comm, bounded) or self.any_integral
+
+    @property
+    def any_integral(self) -> bool:
+        return self.min_integral > -np.inf or self.max_integral < np.inf
 
     def clip(self, u: Array) -> Array:
         return np.minimum(np.maximum(u, self.lower), self.upper)
 
     def project(self, w: Array, weights: Array) -> Projection:
         """Return the admissible control nearest to `w`, in the norm with these diagonal weights."""
-        multiplier = self._multiplier(w, weights) if self.min_integral > -np.inf or self.max_integral < np.inf else 0.0
+        return self._shifted(w, weights, self._multiplier(w, weights) if self.any_integral else 0.0)
+
+    def _shifted(self, w: Array, weights: Array, multiplier: float) -> Projection:
         if multiplier:
             w = w - multiplier * self.integrals / weights
         active = (w > self.upper).astype(np.int8) - (w < self.lower)
         active[self.pinned] = -1
         return Projection(self.clip(w), active, multiplier)
+
+    def next_guess(self, face: Face, guess: Projection, u: Array, w: Array, weights: Array) -> Projection:
+        """Like `project`, for w = u − gradient/weights at the minimiser u over a face, but keep that face's multiplier.
+
+        Where α is small, w is huge at nodes that leave their bounds. A multiplier that made up for that would send
+        nearly all other nodes to theirs.
+        """
+        if face.normal is not None:
+            multiplier = dot(self.comm, face.normal, w - u) / dot(self.comm, face.normal, face.normal / weights)
+            if self.min_integral < self.max_integral and multiplier * guess.multiplier <= 0:
+                return self._shifted(w, weights, multiplier)._replace(multiplier=0.0)
+            return self._shifted(w, weights, multiplier or guess.multiplier)
+        if guess.multiplier:
+            return self.project(w, weights)
+        integral = dot(self.comm, self.integrals, u)
+        excess = integral - min(max(integral, self.min_integral), self.max_integral)
+        return self._shifted(w, weights, 0.0)._replace(multiplier=float(np.sign(excess)))
 
     def _multiplier(self, w: Array, weights: Array) -> float:
         direction = self.integrals / weights

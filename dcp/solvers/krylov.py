@@ -52,14 +52,17 @@ def outer_solver(
     ksp.setTolerances(max_it=max_steps)
     ksp.setFromOptions()
     ksp.setComputeSingularValues(True)
-    trust = 1.0
+    trust, due = 1.0, 2.0
 
     def test(ksp: Any, step: int, residual: float) -> int:
-        nonlocal trust
+        nonlocal trust, due
         if not np.isfinite(residual):
             return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
-        if step > 1 and (least := ksp.computeExtremeSingularValues()[1]) > 0:
-            trust = min(trust, _SLACK * least)
+        if step >= due:
+            if (least := ksp.computeExtremeSingularValues()[1]) > 0:
+                trust = min(trust, _SLACK * least)
+            if kind == "cg":  # it has no restarts, and the singular values cost the square of its steps
+                due = 1.03 * step
         return converged(ksp, step, residual / trust)
 
     ksp.setConvergenceTest(test)

@@ -171,6 +171,31 @@ def test_boundary_controls_do_not_cycle_at_tiny_alpha(settings, most):
 
 
 @pytest.mark.parametrize(
+    ("make", "settings"),
+    [
+        (box, {"control__upper": None, "control__max_integral": 30}),
+        (box, {"control__upper": None, "control__max_integral": 20, "control__degree": 1}),
+        (dirichlet, {"control__lower": 0.1, "control__max_integral": 1.2}),
+        (
+            dirichlet,
+            {"control__kind": "neumann", "state__reaction": 1, "control__lower": -1, "control__max_integral": 0.1},
+        ),
+    ],
+)
+def test_one_bound_and_the_integral_settle_at_tiny_alpha(make, settings):
+    problem = make(1e-8, 16, solver__tolerance=1e-10, **settings)
+    result = dcp.solve(problem)
+    assert result.levels[-1]["iterations"]["newton"] <= 35
+    with dcp.reduced_cost(problem) as cost:
+        u = result.control.x.array
+        multiplier = result.levels[-1]["control"]["integral_multiplier"]
+        pull = cost.gradient(u) / cost.integrals + multiplier
+        scale = np.abs(cost.gradient(0 * u) / cost.integrals).max()
+        assert multiplier > 0 and cost.integrals @ u == pytest.approx(settings["control__max_integral"])
+        assert np.abs(np.where(u > cost.lower, pull, np.minimum(pull, 0))).max() < 1e-9 * scale
+
+
+@pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"control__lower": "30*x"}, "lower is above upper"),
