@@ -97,9 +97,12 @@ class Constraints:
             return self._shifted(w, weights, multiplier or guess.multiplier)
         if guess.multiplier:
             return self.project(w, weights)
+        return self._shifted(w, weights, 0.0)._replace(multiplier=self.overstepped(u))
+
+    def overstepped(self, u: Array) -> float:
+        """Return +1 if the integral is above its bounds, -1 if it is below, and else 0."""
         integral = dot(self.comm, self.integrals, u)
-        excess = integral - min(max(integral, self.min_integral), self.max_integral)
-        return self._shifted(w, weights, 0.0)._replace(multiplier=float(np.sign(excess)))
+        return float(integral > self.max_integral) - float(integral < self.min_integral)
 
     def _multiplier(self, w: Array, weights: Array) -> float:
         direction = self.integrals / weights

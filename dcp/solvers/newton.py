@@ -1,7 +1,8 @@
 """Globalised semismooth Newton.
 
-For a small α, the active set is found along a path of falling α that starts where the problem is mild. Further terms
-of the cost are met by an outer Newton method, each step of which is a quadratic problem.
+For a small α, the active set is found along a path of falling α that starts where the problem is mild, or
+failing that by an interior point method. Further terms of the cost are met by an outer Newton method, each step of
+which is a quadratic problem.
 """
 
 from collections.abc import Callable
@@ -14,15 +15,21 @@ from dcp.errors import SolverError
 from dcp.solvers.active_sets import ActiveSets, FaceSolver, Progress
 from dcp.solvers.arena import own, scratch
 from dcp.solvers.constraints import Projection
+from dcp.solvers.interior import interior_guesses
 from dcp.solvers.linalg import add, dot, times
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System
 
-MAX_STEPS = 300
+_MAX_STEPS = 300
+"""Of the outer Newton method."""
 _MILD = 30.0
 """The reduced Hessian's condition number at which the path starts."""
 _PATH_RATIO = 5.0
 _WARM_STEPS = 10
 """A start whose active set has not settled after so many steps is given up for the path."""
+_PATIENCE = 15
+"""Steps at one α, after which the interior point method takes over."""
+_LAST_STEPS = 200
+"""Newton steps if that does not find the active set either."""
 
 
 def semismooth_newton(
@@ -39,18 +46,30 @@ def semismooth_newton(
             cost = _model(system, at)
             return ActiveSets(system, cost, face_solver(system, cost), effort).minimize(start, tolerance, steps)
 
+    def settle(at: Iterate | None, progress: Progress, steps: int) -> Progress:
+        if (progress := quadratic(system, at, progress, tolerance, steps)).settled:
+            return progress
+        with scratch():
+            for guess in interior_guesses(system, _model(system, at), face_solver, effort, progress.guess.u):
+                if (progress := quadratic(system, at, guess, tolerance, 4)).settled:
+                    return progress
+        return quadratic(system, at, progress, tolerance, _LAST_STEPS)
+
     progress = Progress(None, _first_guess(system, start))
     if start is not None:
         progress = quadratic(system, None, progress, tolerance, _WARM_STEPS)
     if not progress.settled:
+        steps = _PATIENCE
         for i, alpha in enumerate(_path(system)):
             first = progress if i else Progress(None, _first_guess(system, None))
-            progress = quadratic(replace(system, alpha=alpha), None, first, None, 30)
-        progress = quadratic(system, None, progress, tolerance, MAX_STEPS)
+            if not (progress := quadratic(replace(system, alpha=alpha), None, first, None, _PATIENCE)).settled:
+                steps = 1
+                break
+        progress = settle(None, progress, steps)
     current = None
-    for _ in range(MAX_STEPS):
+    for _ in range(_MAX_STEPS):
         if not progress.settled or (new := progress.iterate) is None:
-            raise SolverError(f"the active set did not settle in {MAX_STEPS} Newton steps. Try a larger alpha.")
+            raise SolverError(f"the active set did not settle in {effort.newton} Newton steps. Try a larger alpha.")
         if system.state_term is None and system.control_term is None:
             return new, progress.guess
         if current is not None:
@@ -60,9 +79,9 @@ def semismooth_newton(
             if change > 1e-5 * scale:
                 new = current.towards(new, _damping(system, current, new))
         current = new
-        progress = quadratic(system, current, progress, tolerance, MAX_STEPS)
+        progress = settle(current, progress, _PATIENCE)
     raise SolverError(
-        f"Newton's method did not converge in {MAX_STEPS} steps. Are the cost's further terms twice differentiable?"
+        f"Newton's method did not converge in {_MAX_STEPS} steps. Are the cost's further terms twice differentiable?"
     )
 
 

@@ -18,6 +18,8 @@ from dcp.solvers.system import Effort, Iterate, Quadratic, System
 
 _SAFETY = 0.5
 """The preconditioned residual is the error only up to a small factor."""
+_MOST_DOUBT = 100.0
+"""The residual over α bounds the error. The boundary preconditioner may make it look this much smaller, at most."""
 _WORST_ROUND_OFF = 1e-4
 """A relative error of the control that is a failure, whatever its cause."""
 
@@ -38,20 +40,26 @@ class Reduced:
         """A `final` answer is checked against the true gradient, from which CG's own residual can drift."""
         system = self.system
         with scratch():
-            inverse = boundary_inverse(system, self.cost, face) or face_inverse(system, self.cost.H, face)
-            current, last_change = self.evaluate(face.point), np.inf
+            plain = face_inverse(system, self.cost.H, face)
+            inverse = boundary_inverse(system, self.cost, face) or plain
+            current, last_change, last_bound = self.evaluate(face.point), np.inf, np.inf
             while True:
                 residual = -self.cost.gradient(system, current)
-                if system.norm(inverse(residual)) <= accuracy * system.norm(current.u):
+                bound = estimate = system.norm(inverse(residual))
+                if final and inverse is not plain:
+                    bound = max(estimate, system.norm(plain(residual)) / _MOST_DOUBT)
+                if bound <= accuracy * system.norm(current.u):
                     return current
-                change = self._krylov(face, inverse, residual, current.u, accuracy)
+                trust = estimate / bound if np.isfinite(last_change) else 1.0
+                change = self._krylov(face, inverse, residual, current.u, accuracy * trust)
                 current = self.evaluate(current.u + change)
                 size, change_size = system.norm(current.u), system.norm(change)
-                if not final or change_size <= max(accuracy * size, system.negligible(current.y)):
+                checked = inverse is plain or np.isfinite(last_change)
+                if not final or (checked and change_size <= max(accuracy * size, system.negligible(current.y))):
                     return current
-                if not change_size < last_change / 2:
+                if not (change_size < last_change / 2 or bound < last_bound / 2):
                     return self._at_round_off(current, change_size / size)
-                last_change = change_size
+                last_change, last_bound = change_size, bound
 
     def _at_round_off(self, current: Iterate, error: float) -> Iterate:
         if not error <= _WORST_ROUND_OFF:

@@ -178,7 +178,7 @@ def test_boundary_controls_do_not_cycle_at_tiny_alpha(settings, most):
         (dirichlet, {"control__lower": 0.1, "control__max_integral": 1.2}),
         (
             dirichlet,
-            {"control__kind": "neumann", "state__reaction": 1, "control__lower": -1, "control__max_integral": 0.1},
+            {"control__kind": "neumann", "state__reaction": 1, "control__lower": -1, "control__max_integral": -0.3},
         ),
     ],
 )
