@@ -1,8 +1,8 @@
 """Globalised semismooth Newton.
 
-For a small α, the active set is found along a path of falling α that starts where the problem is mild, or
-failing that by an interior point method. Further terms of the cost are met by an outer Newton method, each step of
-which is a quadratic problem.
+For a small α, the active set is found along a path of falling α that starts where the problem is mild, or failing that
+by an interior point method. Further terms of the cost are met by an outer Newton method, each step of which is a
+quadratic problem.
 """
 
 from collections.abc import Callable
