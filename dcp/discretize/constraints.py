@@ -35,7 +35,7 @@ def constraints_of(control: ControlSpace) -> tuple[Constraints, Array]:
         -np.inf if table.min_integral is None else table.min_integral,
         np.inf if table.max_integral is None else table.max_integral,
     )
-    if table.min_integral is not None or table.max_integral is not None:
+    if constraints.any_integral:
         _check_integral(constraints)
     return constraints, fixed
 

@@ -72,9 +72,9 @@ class Matrices:
         return self._laplacian
 
     def _operator(self, scheme: Scheme) -> StateMatrix:
-        state, comm, unknowns = scheme.state, scheme.domain.comm, self.unknowns
+        state, method, comm, unknowns = scheme.state, scheme.method, scheme.domain.comm, self.unknowns
         blocks: list[list[Mat]] = []
-        for forms, test_space in zip(scheme.method.operator(state.trial, state.test), state.spaces, strict=True):
+        for forms, test_space in zip(method.operator(state.trial, state.test), state.spaces, strict=True):
             blocks.append([])
             for form, trial_space, width in zip(forms, state.spaces, state.sizes, strict=True):
                 rows = scheme.assembler.rows(form, test_space, trial_space)
@@ -82,9 +82,8 @@ class Matrices:
                 noise = _NOISE if test_space is trial_space is state.spaces[-1] else _LOCAL_NOISE
                 blocks[-1].append(from_rows(comm, drop_round_off(rows, noise), width))
         blocks[-1][-1] = unknowns.operator(blocks[-1][-1])
-        cell_sizes = tuple(space.element.space_dimension for space in state.spaces[: scheme.method.local_blocks])
-        coarse_space = partial(state.from_linear, by_cell=scheme.method.reconstructed)
-        method = scheme.method
+        cell_sizes = tuple(space.element.space_dimension for space in state.spaces[: method.local_blocks])
+        coarse_space = partial(state.from_linear, by_cell=method.reconstructed)
         group = 1 if method.continuous or method.reconstructed else state.spaces[-1].element.space_dimension
         return StateMatrix(comm, blocks, cell_sizes, group, state.index, scheme.domain.dimension, coarse_space)
 

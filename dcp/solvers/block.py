@@ -81,9 +81,8 @@ class Block:
     def _shifted(self, chi: Array) -> StateMatrix:
         """Return A + χM."""
         A, k = self.system.A, self.system.A.observed
-        if not anywhere(A.comm, chi):
+        if self.mass is None or not anywhere(A.comm, chi):
             return A
-        assert self.mass is not None
         root, blocks = np.sqrt(A.split(chi)[k]), [list(row) for row in A.blocks]
         blocks[k][k] = scale(own(self.mass.copy()), root, root)
         blocks[k][k].axpy(1.0, A.blocks[k][k], PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)

@@ -28,8 +28,10 @@ _WARM_STEPS = 10
 """A start whose active set has not settled after so many steps is given up for the path."""
 _PATIENCE = 15
 """Steps at one α, after which the interior point method takes over."""
+_TRIAL_STEPS = 4
+"""Newton steps from each of its guesses."""
 _LAST_STEPS = 200
-"""Newton steps if that does not find the active set either."""
+"""Newton steps if none of them settles."""
 
 
 def semismooth_newton(
@@ -51,7 +53,7 @@ def semismooth_newton(
             return progress
         with scratch():
             for guess in interior_guesses(system, _model(system, at), face_solver, effort, progress.guess.u):
-                if (progress := quadratic(system, at, guess, tolerance, 4)).settled:
+                if (progress := quadratic(system, at, guess, tolerance, _TRIAL_STEPS)).settled:
                     return progress
         return quadratic(system, at, progress, tolerance, _LAST_STEPS)
 
