@@ -8,21 +8,67 @@ import signal
 import sys
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcp.errors import InputError
+from dcp.memory import free_address_space, memory_limits
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_LAUNCHERS = {
+    "PMI_RANK": "PMI_SIZE",
+    "PMI_ID": "MPI_LOCALNRANKS",  # `mpirun -pmi-port` tells only of this machine's ranks
+    "OMPI_COMM_WORLD_RANK": "OMPI_COMM_WORLD_SIZE",
+    "PMIX_RANK": "",
+}
+"""The variables in which launchers state a process's rank, and how many they started."""
+_SLURM_SPECIAL_STEPS = 0xFFFFFFF0
+"""From this number on, a step is a batch script or salloc's shell."""
+_LEAST_ADDRESS_SPACE = 400_000_000
+"""Bytes beyond the libraries. MPI and BLAS map their buffers unasked, and crash if they cannot."""
+WIDER_INDICES = "install a PETSc with 64-bit indices (Spack: petsc+int64)"
 NO_DOLFINX = (
     "solving needs DOLFINx 0.11, which is not installed. On Linux x86-64, run "
     "`pip install '.[binary]'` in dcp's source folder; elsewhere install dcp beside conda's or Spack's DOLFINx."
 )
 
 
+class Launch(NamedTuple):
+    """What a launcher tells its processes. It is known without starting MPI."""
+
+    rank: int
+    size: int
+    """The launcher started at least this many."""
+    by_srun: bool
+
+
+def launch() -> Launch | None:
+    """Return what the launcher states; None without one, as for a plain command in a Slurm job."""
+    for rank_name, size_name in _LAUNCHERS.items():
+        if (rank := _number(rank_name)) is not None:
+            size = _number(size_name) or _srun_tasks()
+            by_srun = (rank, size) == (_number("SLURM_PROCID"), _srun_tasks()) and "MPI_LOCALRANKID" not in os.environ
+            return Launch(rank, max(size, rank + 1), by_srun and size > 1)
+    return Launch(_number("SLURM_PROCID") or 0, _srun_tasks(), True) if _srun_tasks() > 1 else None
+
+
 def launcher_rank() -> int | None:
     """Return this process's rank as the MPI launcher states it, without starting MPI; None without a launcher."""
-    return next((int(os.environ[name]) for name in _RANK_VARIABLES if name in os.environ), None)
+    return None if (stated := launch()) is None else stated.rank
+
+
+def _srun_tasks() -> int:
+    """Return how many tasks srun started with this one. A job's script or shell is one, however many the job has."""
+    in_shell = "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3)))  # of `srun --pty bash`
+    if in_shell or not 0 <= (_number("SLURM_STEP_ID") or 0) < _SLURM_SPECIAL_STEPS:
+        return 1
+    return _number("SLURM_STEP_NUM_TASKS") or 1
+
+
+def _number(variable: str) -> int | None:
+    try:
+        return int(os.environ[variable])
+    except (KeyError, ValueError):
+        return None
 
 
 def limit_threads() -> None:
@@ -38,6 +84,21 @@ def load_dolfinx() -> None:
         limit_threads()
     if importlib.util.find_spec("dolfinx") is None:
         raise InputError(NO_DOLFINX)
+    _check_address_space()
+    try:
+        version = _import_libraries()
+    except (ImportError, MemoryError, OSError) as error:
+        if (free := free_address_space()) is None or free > 10 * _LEAST_ADDRESS_SPACE:
+            raise
+        raise _cramped(f"to load DOLFINx ({str(error) or 'out of memory'})") from None
+    _check_address_space()
+    if not version.startswith("0.11."):
+        raise InputError(f"dcp needs DOLFINx 0.11, and this environment has {version}.")
+    _check_scalars()
+
+
+def _import_libraries() -> str:
+    """Import MPI, DOLFINx and PETSc, and return DOLFINx's version."""
     if importlib.util.find_spec("dolfinx_solver") is not None:
         if "mpi4py.MPI" not in sys.modules:
             os.environ.setdefault("UCX_TLS", "self,sm,tcp")  # the wheel's MPICH fails on an unusable RDMA device
@@ -47,21 +108,61 @@ def load_dolfinx() -> None:
     importlib.import_module("petsc4py.PETSc")
     if callable(handler) and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, handler)  # PETSc has put its own in, which aborts
-    if not version.startswith("0.11."):
-        raise InputError(f"dcp needs DOLFINx 0.11, and this environment has {version}.")
+    return version
+
+
+def _check_address_space() -> None:
+    if (free := free_address_space()) is not None and free < _LEAST_ADDRESS_SPACE:
+        raise _cramped("for DOLFINx's libraries")
+
+
+def _cramped(purpose: str) -> InputError:
+    return InputError(f"`ulimit -v` leaves too little memory {purpose}. Raise it to 2000000 (2 GB) or more.")
+
+
+def _check_scalars() -> None:
+    import numpy as np
+    from petsc4py import PETSc
+
+    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+        raise InputError(
+            f"this PETSc computes with {'complex' if scalar.kind == 'c' else 'single- or extended-precision'} numbers "
+            f"({scalar}), and dcp needs real ones in double precision. Install DOLFINx on such a PETSc "
+            "(pip: dolfinx-solver-real in a new environment; conda: 'petsc=*=real*'; Spack: petsc~complex+double)."
+        )
+
+
+def largest_index() -> int:
+    """Return the largest number that this PETSc's indices hold. DOLFINx must be loaded."""
+    import numpy as np
+    from petsc4py import PETSc
+
+    return int(np.iinfo(PETSc.IntType).max)
+
+
+def check_world() -> None:
+    """Refuse a launcher whose processes are not all in MPI's world, as each would solve alone."""
+    load_dolfinx()
+    from mpi4py import MPI
+
+    if (stated := launch()) is None or stated.size <= MPI.COMM_WORLD.size:
+        return
+    if stated.by_srun:
+        raise InputError(
+            f"srun started {stated.size} tasks that MPI does not join, so each would solve alone. Give srun the --mpi "
+            "that suits DOLFINx's MPI (--mpi=pmi2 for MPICH, --mpi=pmix for Open MPI), or use that MPI's mpirun."
+        )
+    raise InputError(
+        "this launcher belongs to another MPI than DOLFINx's, so each rank would solve alone. "
+        f"Use the mpirun that lies beside the dcp command{', without -pmi-port' * ('PMI_PORT' in os.environ)}."
+    )
 
 
 def launched_world() -> Any:
     """Start MPI under a launcher, and return a copy of its world."""
-    load_dolfinx()
+    check_world()
     from mpi4py import MPI
 
-    started = next((int(os.environ[name]) for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE") if name in os.environ), 1)
-    if started > MPI.COMM_WORLD.size:
-        raise InputError(
-            "this launcher belongs to another MPI than DOLFINx's, so each rank would solve alone. "
-            "Use the mpirun that lies beside the dcp command."
-        )
     return MPI.COMM_WORLD.Dup()
 
 
@@ -73,12 +174,8 @@ def cache_folder() -> Path:
 
 
 def memory_bytes() -> int:
-    """Return this machine's memory, or the container's limit if that is less."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for path in (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    """Return the most memory that this process can fill: the machine's, or what its cgroup or `ulimit` allows."""
+    return min(limit.size for limit in memory_limits())
 
 
 def versions() -> dict[str, str]:

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import dcp
 from dcp import runtime
-from dcp.errors import DcpError
+from dcp.errors import DcpError, InputError
+from dcp.memory import memory_limits
 from dcp.results.pictures import screen
 
 _TIMEOUT_SECONDS = 60.0
 _GRACE_SECONDS = 5.0
 _SMALL_ERROR = 1e-2
-_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 
 _INSTALL_DOLFINX = (
     "On Linux x86-64, run `make install` or `pip install '.[binary]'` in dcp's source folder; "
@@ -64,7 +64,7 @@ def diagnose() -> list[Finding]:
     Without a working DOLFINx, the findings that need it (MPI, MUMPS, the solve) are left out.
     """
     libraries = _libraries()
-    findings = [_python(), libraries, _compiler(), _headers(), _cache()]
+    findings = [_python(), libraries, _compiler(), _headers(), _cache(), _memory()]
     if libraries.ok:
         findings += [_mpi(), _mumps(), _solve()]
     return [*findings, _gmsh(), _rendering()]
@@ -81,6 +81,8 @@ def _libraries() -> Finding:
         return Finding("Libraries", False, "DOLFINx is not installed", _INSTALL_DOLFINX)
     try:
         versions = runtime.versions()
+    except InputError as error:
+        return _refusal("Libraries", error, _INSTALL_DOLFINX)
     except Exception as error:  # a broken binary installation can raise anything
         return Finding("Libraries", False, _describe(error), _INSTALL_DOLFINX)
     return Finding("Libraries", True, ", ".join(f"{name} {v}" for name, v in versions.items() if name != "python"))
@@ -118,6 +120,11 @@ def _cache() -> Finding:
     return Finding("Cache", True, str(folder))
 
 
+def _memory() -> Finding:
+    limit = min(memory_limits())
+    return Finding("Memory", True, f"{limit.name} allows {limit.size / 1e9:.3g} GB")
+
+
 def _mpi() -> Finding:
     """Try the launcher that a user gets by typing `mpirun`, and then the one beside Python."""
     if runtime.launcher_rank() is not None:
@@ -148,11 +155,11 @@ def _launcher_fault(launcher: str) -> str | None:
 def _running_world() -> Finding:
     from mpi4py import MPI
 
-    size = MPI.COMM_WORLD.size
-    started = next((int(os.environ[name]) for name in _SIZE_VARIABLES if name in os.environ), size)
-    if started != size:
-        return Finding("MPI", False, f"the launcher started {started} ranks, but MPI sees {size}", _MATCH_LAUNCHER)
-    return Finding("MPI", True, f"running under a launcher, in a world of {size}")
+    try:
+        runtime.check_world()
+    except InputError as error:
+        return _refusal("MPI", error, _MATCH_LAUNCHER)
+    return Finding("MPI", True, f"running under a launcher, in a world of {MPI.COMM_WORLD.size}")
 
 
 def _mumps() -> Finding:
@@ -224,6 +231,12 @@ def _stop(process: subprocess.Popen[bytes]) -> None:
 def _last_line(output: str) -> str:
     """Return the last line that has words: launchers end their messages with rules."""
     return next((line.strip() for line in reversed(output.splitlines()) if any(map(str.isalnum, line))), "no output")
+
+
+def _refusal(name: str, error: InputError, usual_cure: str) -> Finding:
+    """Return the finding for a refusal, whose first sentence is the fault and whose others are the cure."""
+    fault, _, cure = str(error).partition(". ")
+    return Finding(name, False, fault, cure or usual_cure)
 
 
 def _describe(error: Exception) -> str:

@@ -1,0 +1,75 @@
+"""The limits on this process's memory: the machine's, its control groups' and `ulimit`'s."""
+
+import os
+import re
+import resource
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+_PROCESS = Path("/proc/self")
+_GROUP_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+
+
+class Limit(NamedTuple):
+    size: int
+    """In bytes."""
+    pool: str
+    """The same for all the processes of one machine that share the limit."""
+    name: str
+    cure: str
+
+
+def memory_limits() -> list[Limit]:
+    """Return every limit on the memory that this process can fill with data."""
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limits = [Limit(physical, "machine", "the machine", "use more machines"), *_group_limits()]
+    libraries = _status("VmSize") - _status("VmData")
+    for kind, flag, taken in ((resource.RLIMIT_AS, "-v", libraries), (resource.RLIMIT_DATA, "-d", 0)):
+        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pool = f"{flag} of {os.getpid()}"
+            limits.append(Limit(max(size - taken, 1), pool, f"`ulimit {flag}`", f"raise `ulimit {flag}`"))
+    return limits
+
+
+def free_address_space() -> int | None:
+    """Return how many more bytes `ulimit -v` lets this process map; None if there is no such limit."""
+    size = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return None if size == resource.RLIM_INFINITY else size - _status("VmSize")
+
+
+def _group_limits() -> Iterator[Limit]:
+    """Yield the limits of this process's control group and of its ancestors. Slurm sets them on a job or a step."""
+    for file in _group_files():
+        if (text := _read(file).strip()).isdigit():
+            pool = f"cgroup {file.stat().st_ino}"  # containers may see one group by different paths
+            if "SLURM_JOB_ID" in os.environ:
+                yield Limit(int(text), pool, "the Slurm job's cgroup", "ask Slurm for more with --mem")
+            else:
+                yield Limit(int(text), pool, f"the cgroup's {file}", "raise that limit")
+
+
+def _group_files() -> Iterator[Path]:
+    """Yield the files that may hold those limits, in cgroups of version 1 or 2, wherever they are mounted."""
+    groups = {}
+    for controllers, group in re.findall(r"(?m)^\d+:([^:\n]*):(.*)$", _read(_PROCESS / "cgroup")):
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = Path(group)
+    mounts = re.findall(r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) ", _read(_PROCESS / "mountinfo"))
+    for root, mount, version in mounts:  # a container's mount shows only the groups below `root`
+        if version in groups:
+            below = groups[version].relative_to(root) if groups[version].is_relative_to(root) else Path()
+            yield from (Path(mount, folder, _GROUP_FILES[version]) for folder in (below, *below.parents))
+
+
+def _status(field: str) -> int:
+    """Return one of the process's sizes in bytes; 0 where the system does not tell."""
+    found = re.search(rf"(?m)^{field}:\s*(\d+) kB", _read(_PROCESS / "status"))
+    return 1024 * int(found[1]) if found else 0
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
