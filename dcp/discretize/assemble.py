@@ -14,7 +14,7 @@ from dcp.forms.equation import Form
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array
-from dcp.solvers.linalg import Mat, Rows, from_rows
+from dcp.solvers.linalg import Mat, Rows, from_rows, index_type
 
 
 def owned_size(space: Any) -> int:
@@ -67,10 +67,11 @@ class Assembler:
             return sparse.csr_array(shape)
         matrix = fem.assemble_matrix(self.compile(form))
         matrix.scatter_reverse()
-        starts = matrix.indptr[: shape[0] + 1].astype(np.int32)
+        index = index_type(self.comm, *shape, matrix.indptr[shape[0]])
+        starts = matrix.indptr[: shape[0] + 1].astype(index)
         columns = matrix.indices[: starts[-1]]
         if self.comm.size > 1:
-            columns = global_numbers(matrix.index_map(1)).astype(np.int32)[columns]
+            columns = global_numbers(matrix.index_map(1)).astype(index)[columns]
         rows = sparse.csr_array((matrix.data[: starts[-1]].copy(), columns.copy(), starts), shape=shape)
         rows.eliminate_zeros()
         return rows

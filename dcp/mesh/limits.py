@@ -1,45 +1,170 @@
-"""Refusing a mesh that cannot fit into memory, before it is made."""
+"""Refusing a mesh or a control that cannot fit into the memory or into PETSc's indices, before it is made.
+
+The estimates are low, so that nothing is refused that could run. Counts are `Decimal`s, since `refine = 1000` is beyond
+any float.
+"""
 
 import math
+from collections import Counter
+from decimal import Decimal
+from typing import NamedTuple
 
+import basix
+import numpy as np
 import ufl
 from mpi4py import MPI
 
 from dcp.errors import InputError
-from dcp.parallel import Comm
+from dcp.memory import Limit, memory_limits
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, Comm, total
 from dcp.problem.model import Problem
-from dcp.runtime import memory_bytes
+from dcp.problem.schema import ControlTable
+from dcp.runtime import WIDER_INDICES, largest_index
 
 _MESH_BYTES = 300
 """For each cell: its topology, and a few vectors."""
 _ENTRY_BYTES = 24
 """For each matrix entry, which exists twice while it is assembled."""
+_CONTROL_BYTES = 100
+"""For each of a control's unknowns: the optimiser's vectors."""
+_TABLE_BYTES = 32
+"""For each pair of a cell's quadrature points: the form compiler tabulates a control on them as an identity matrix."""
+_SHARED_ENTRIES = 0.4
+"""The part of the cells' entries that remains when a continuous space has added them up."""
+_LOCAL_INDICES = 2**31 - 1
+"""DOLFINx numbers a rank's own cells and unknowns with 32 bits, whatever PETSc does."""
+_MOST_REFINEMENTS = 100_000
+"""More would overflow even a `Decimal`, and change no verdict."""
 
 
-def bytes_per_cell(problem: Problem, cell_type: str) -> float:
-    """Return a low estimate of what the problem's method needs: the mesh and the matrices, but no factors."""
-    cell, method = ufl.Cell(cell_type), problem._method
-    blocks = method.blocks(cell, problem._settings.method.degree)
-    unknowns = sum(block.element.dim * (cell.num_facets if block.on_facets else 1) for block in blocks)
-    neighbours = 0.4 if method.continuous else 1 if method.local_blocks else 1 + cell.num_facets
-    return _MESH_BYTES + _ENTRY_BYTES * neighbours * unknowns**2
+class Need(NamedTuple):
+    """What the state or one control takes, on all ranks together."""
+
+    what: str
+    cure: str
+    memory: Decimal
+    unknowns: Decimal
+    entries: Decimal
+    """Of its largest matrix."""
+
+
+def state_need(problem: Problem, cell_type: str, cells: Decimal) -> Need:
+    """Return what the problem's method needs on this many cells: the mesh and the matrices, but no factors."""
+    cell, method, degree = ufl.Cell(cell_type), problem._method, problem._settings.method.degree
+    blocks = method.blocks(cell, degree)
+    local = sum(block.element.dim * (cell.num_facets if block.on_facets else 1) for block in blocks)
+    neighbours = _SHARED_ENTRIES if method.continuous else 1 if method.local_blocks else 1 + cell.num_facets
+    nodes = _nodes_per_cell(basix.CellType[cell_type], degree, method.continuous)
+    return Need(
+        f"{_count(cells)} cells with this method",
+        "Use a coarser mesh or a lower degree",
+        cells * Decimal(_MESH_BYTES + _ENTRY_BYTES * neighbours * local**2),
+        cells * Decimal(nodes),
+        cells * Decimal(nodes * _nodes_per_cell(basix.CellType[cell_type], degree)),
+    )
+
+
+def control_need(problem: Problem, table: ControlTable, cell_type: str, cells: Decimal, region: Decimal) -> Need:
+    """Return what one control needs on a mesh of `cells` cells, if its region has `region` of those cells or facets."""
+    cell, k = basix.CellType[cell_type], problem._settings.method.degree
+    state_nodes, dimension = _nodes_per_cell(cell, k), ufl.Cell(cell_type).topological_dimension
+    children = _children(dimension, table.refine)
+    if problem._settings.cost.norm != "l2" and table.kind == "dirichlet":  # it lives on the whole domain
+        region = cells
+    elif table.kind != "distributed":
+        cell = basix.cell.subentity_types(cell)[dimension - 1][0]
+    degree = table.degree if table.degree is not None else 2 * k + 2 if table.space == "quadrature" else k
+    memory = cells * children * Decimal(_MESH_BYTES + _ENTRY_BYTES * state_nodes**2) if table.refine else Decimal()
+    if cell == basix.CellType.point:
+        nodes = entries = 1.0
+    elif table.space == "quadrature":
+        nodes = len(basix.make_quadrature(cell, max(degree, 1))[1])
+        entries = nodes * state_nodes
+        memory += Decimal(_TABLE_BYTES * nodes**2)
+    else:
+        continuous = degree > 0 and (table.space == "continuous" if table.space else problem._method.continuous)
+        nodes = _nodes_per_cell(cell, degree, continuous)
+        entries = nodes * max(_nodes_per_cell(cell, degree), state_nodes)
+    fine = region * children
+    unknowns = fine * Decimal(nodes)
+    return Need(
+        f"the control's {_count(unknowns)} unknowns" if region else "the control's degree and refine",
+        "Lower the control's degree or refine, use a coarser mesh",
+        memory + _CONTROL_BYTES * unknowns + _ENTRY_BYTES * fine * Decimal(entries),
+        unknowns,
+        fine * Decimal(entries) if table.kind == "distributed" else unknowns,
+    )
 
 
 def check_memory(comm: Comm, problem: Problem, cell_type: str, cells: int, refinements: int = 0) -> None:
-    """Refuse to solve on `cells` cells, each regularly refined `refinements` times, if the memory is too small."""
-    halving = ufl.Cell(cell_type).topological_dimension * math.log10(2)
-    log_cells = math.log10(cells) + halving * refinements
-    log_bytes = log_cells + max(
-        math.log10(bytes_per_cell(problem, cell_type)),
-        math.log10(_MESH_BYTES) + halving * problem._settings.control.refine,
-    )
-    available = sum(dict(comm.allgather((MPI.Get_processor_name(), memory_bytes()))).values())
-    if log_bytes > math.log10(available):
+    """Refuse to solve on `cells` cells, each regularly refined `refinements` times, if that cannot fit.
+
+    A named region's size is not known here, so a control on one counts only with what does not depend on it.
+    """
+    dimension = ufl.Cell(cell_type).topological_dimension
+    count = int(cells) * _children(dimension, refinements)
+    needs = [state_need(problem, cell_type, count)]
+    for table in [problem._settings.control]:
+        whole = count if table.kind == "distributed" else count ** (Decimal(dimension - 1) / dimension)
+        needs.append(control_need(problem, table, cell_type, count, Decimal() if table.region else whole))
+    _check(comm, needs)
+
+
+def check_control(problem: Problem, table: ControlTable, domain: Domain, mask: Array | None) -> None:
+    """Refuse a control that cannot fit, now that its region is known: a mask of cells or facets; None is all cells."""
+    cell_of = np.arange(domain.local_cells) if table.kind == "distributed" else domain.boundary_pairs[:, 0]
+    cell_type, cells = domain.cell_type.name, Decimal(domain.global_cells)
+    region = cells if mask is None else Decimal(total(domain.comm, mask[cell_of < domain.owned_cells]))
+    _check(domain.comm, [state_need(problem, cell_type, cells), control_need(problem, table, cell_type, cells, region)])
+
+
+def _check(comm: Comm, needs: list[Need]) -> None:
+    """Refuse what is too large, and name the need that takes most."""
+    available, limit = _available(comm)
+    if (memory := sum((need.memory for need in needs), Decimal())) > available:
+        most = max(needs, key=lambda need: need.memory)
         raise InputError(
-            f"{_power(log_cells)} cells need at least {_power(log_bytes - 9)} GB of memory with this method and "
-            f"control, and there are {available / 1e9:.3g} GB. Use a coarser mesh, a lower degree, or more machines."
+            f"{most.what} need at least {_gigabytes(memory)} GB of memory, and {limit.name} allows "
+            f"{_gigabytes(Decimal(available))} GB{f' for the {comm.size} ranks' * (comm.size > 1)}. "
+            f"{most.cure}, or {limit.cure}."
         )
+    for need in needs:
+        if need.unknowns > largest_index():
+            raise InputError(
+                f"{need.what} need indices up to {_count(need.unknowns)}, and this PETSc's end at "
+                f"{largest_index():,}. {need.cure}, or {WIDER_INDICES}."
+            )
+        if need.entries > comm.size * largest_index() or need.unknowns > comm.size * _LOCAL_INDICES:
+            raise InputError(
+                f"{need.what} need a matrix of {_count(need.entries)} entries, which is too many for the indices of "
+                f"{comm.size} rank{'s' * (comm.size > 1)}. {need.cure}, or start more ranks."
+            )
 
 
-def _power(logarithm: float) -> str:
-    return f"{10**logarithm:,.0f}" if logarithm < 12 else f"about 1e{logarithm:.0f}"
+def _available(comm: Comm) -> tuple[int, Limit]:
+    """Return the bytes that all ranks have together, and the tightest limit. Ranks share a limit evenly."""
+    ranks = comm.allgather((MPI.Get_processor_name(), memory_limits()))
+    users = Counter((host, limit.pool) for host, limits in ranks for limit in set(limits))
+    shares = [min((limit.size // users[host, limit.pool], limit) for limit in limits) for host, limits in ranks]
+    return sum(share for share, _ in shares), min(shares)[1]
+
+
+def _nodes_per_cell(cell: basix.CellType, degree: int, continuous: bool = False) -> float:
+    """Return a Lagrange space's unknowns for each cell of a large mesh."""
+    d = len(basix.topology(cell)) - 1
+    if cell in (basix.CellType.quadrilateral, basix.CellType.hexahedron):
+        return (degree + (not continuous)) ** d
+    return degree**d / math.factorial(d) if continuous else math.comb(degree + d, d)
+
+
+def _children(dimension: int, refinements: int) -> Decimal:
+    return Decimal(2) ** (dimension * min(refinements, _MOST_REFINEMENTS))
+
+
+def _count(number: Decimal) -> str:
+    return f"{number:,.0f}" if number < 10**12 else f"about 1e{number.log10():.0f}"
+
+
+def _gigabytes(size: Decimal) -> str:
+    return f"{float(size) / 1e9:.3g}" if size < 10**11 else _count(size / 10**9)

@@ -8,8 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dcp.errors import SolverError
+from dcp.errors import InputError, SolverError
 from dcp.parallel import Array, Comm, anywhere, collectively, largest, offsets, total
+from dcp.runtime import WIDER_INDICES, largest_index
 from dcp.solvers.arena import VIEWS, own
 
 type Mat = Any  # PETSc.Mat
@@ -90,12 +91,32 @@ def padded(matrix: Mat, other: Mat) -> Mat:
     return from_rows(comm, both, matrix.getLocalSize()[1])
 
 
+def index_type(comm: Comm, height: int, width: int, entries: int) -> Any:
+    """Return PETSc's integer type, or refuse a matrix that it cannot number: a cast would wrap around silently.
+
+    `height` and `entries` are this rank's, and `width` is the whole matrix's.
+    """
+    heights, counts = zip(*comm.allgather((int(height), int(entries))), strict=True)
+    if (size := max(sum(heights), width)) > largest_index():
+        raise InputError(
+            f"a matrix has {size:,} rows or columns, and this PETSc's indices end at {largest_index():,}. "
+            f"Use a coarser mesh or a lower degree, or {WIDER_INDICES}."
+        )
+    if max(counts) > largest_index():
+        raise InputError(
+            f"a matrix has {max(counts):,} entries on one rank, and this PETSc's indices end at {largest_index():,}. "
+            f"Start more ranks, or {WIDER_INDICES}."
+        )
+    return PETSc.IntType
+
+
 def from_rows(comm: Comm, rows: Rows, local_columns: int) -> Mat:
     """Return the distributed matrix with these rows, of whose columns this rank owns `local_columns`."""
     rows = sparse.csr_array(rows)
     rows.sort_indices()
     sizes = ((rows.shape[0], None), (local_columns, rows.shape[1]))
-    csr = (rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data)
+    index = index_type(comm, rows.shape[0], rows.shape[1], rows.nnz)
+    csr = (rows.indptr.astype(index, copy=False), rows.indices.astype(index, copy=False), rows.data)
     if comm.size == 1 and rows.nnz:
         return own(PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm))
     return own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
@@ -115,9 +136,10 @@ def dense_rows(values: Array, columns: Array, width: int) -> Rows:
 
 def diagonal_rows(comm: Comm, values: Array) -> Rows:
     starts = offsets(comm, len(values))
-    columns = np.arange(*starts[comm.rank : comm.rank + 2], dtype=PETSc.IntType)
+    index = index_type(comm, len(values), starts[-1], len(values))
+    columns = np.arange(*starts[comm.rank : comm.rank + 2], dtype=index)
     return sparse.csr_array(
-        (np.array(values, dtype=float), columns, np.arange(len(values) + 1, dtype=PETSc.IntType)),
+        (np.array(values, dtype=float), columns, np.arange(len(values) + 1, dtype=index)),
         shape=(len(values), starts[-1]),
     )
 
@@ -159,9 +181,8 @@ def block_inverse(matrix: Mat, size: int) -> Mat:
                 local.eliminate_zeros()
         except np.linalg.LinAlgError:
             raise SolverError("the equations within a cell are singular. Is the reaction strongly negative?") from None
-    return from_rows(
-        comm, sparse.csr_array((local.data, local.indices + start, local.indptr), rows.shape), len(local.indptr) - 1
-    )
+    columns = local.indices.astype(PETSc.IntType, copy=False) + start  # SciPy may have narrowed them
+    return from_rows(comm, sparse.csr_array((local.data, columns, local.indptr), rows.shape), local.shape[0])
 
 
 def is_symmetric(matrix: Mat) -> bool:
