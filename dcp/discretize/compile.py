@@ -18,6 +18,7 @@ from typing import Any
 import basix
 import ffcx
 import ffcx.naming
+import ffcx.options
 import numpy as np
 import ufl
 from dolfinx import fem, jit
@@ -27,8 +28,14 @@ from dcp.errors import InputError
 from dcp.parallel import Array, Comm, anywhere, collectively
 from dcp.runtime import cache_folder
 
-# FFCx's defaults round tabulated basis functions to six digits where they are near 0 or ±1.
-_COMPILER_OPTIONS = {"scalar_type": np.float64, "table_rtol": 1e-13, "table_atol": 1e-13}
+_COMPILER_OPTIONS = {
+    "scalar_type": np.float64,
+    "table_rtol": 1e-13,  # FFCx's defaults round tabulated basis functions to six digits where they are near 0 or ±1
+    "table_atol": 1e-13,
+    "language": "C",  # these three are FFCx's defaults, which a user's option file must not change
+    "part": "full",
+    "sum_factorization": False,
+}
 _ABANDONED_AFTER = 24 * 3600
 _seconds = 0.0
 
@@ -66,9 +73,11 @@ def _ensure_compiled(comm: Comm, item: Any) -> dict[str, Any]:
     """Compile on rank 0, and then on the ranks that don't share its disk. Return DOLFINx's JIT options."""
     global _seconds
     flags = ["-w", *shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))]  # generated code has unused variables
+    with collectively(comm):
+        chosen = _chosen_options()
     build = (
         flags,
-        _COMPILER_OPTIONS,
+        chosen,
         basix.__version__,
         ufl.__version__,
         sysconfig.get_config_var("SOABI"),
@@ -87,6 +96,21 @@ def _ensure_compiled(comm: Comm, item: Any) -> dict[str, Any]:
                     _compile(item, folder, options)
         _seconds += time.perf_counter() - start
     return options
+
+
+def _chosen_options() -> dict[str, Any]:
+    """Return the options that decide the compiled code and are not at their defaults, the option files' included."""
+    try:
+        options, jit_options = ffcx.options.get_options(_COMPILER_OPTIONS), jit.get_options()
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"ffcx_options.json or dolfinx_jit_options.json cannot be read: {error}. Mend or remove it. "
+            "It lies in the working directory, in ~/.config/ffcx or in ~/.config/dolfinx."
+        ) from None
+    options |= {key: jit_options[key] for key in ("cffi_debug", "cffi_libraries")}
+    usual = {key: entry[1] for key, entry in ffcx.options.FFCX_DEFAULT_OPTIONS.items()}
+    usual |= {key: entry[0] for key, entry in jit.DOLFINX_DEFAULT_JIT_OPTIONS.items()}
+    return {key: value for key, value in options.items() if key not in usual or repr(value) != repr(usual[key])}
 
 
 def _is_whole(folder: Path) -> bool:

@@ -1,10 +1,18 @@
 """The cache of compiled forms."""
 
+import json
 import os
 import signal
 import time
 
+import ffcx.options
+import pytest
+import ufl
+from dolfinx import fem, jit, mesh
+from mpi4py import MPI
+
 import dcp
+from dcp.discretize.compile import compile_form
 from support import BIN, launch, run_dcp
 from workloads import distributed
 
@@ -42,3 +50,37 @@ def test_precompiled_forms_are_used_in_place(tmp_path, monkeypatch):
     second = dcp.solve(distributed(1e-2, 2))
     assert second.cost == first.cost and not (tmp_path / "own").exists()
     assert second.levels[0]["seconds"]["compiling"] == 0 < first.levels[0]["seconds"]["compiling"]
+
+
+@pytest.fixture
+def mass_with(tmp_path, monkeypatch):
+    """Give a function that assembles an interval's mass matrix, with one option file in the working directory."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DCP_CACHE_DIR", str(tmp_path / "cache"))
+    for module in (ffcx.options, jit):  # they read their files once in a process
+        monkeypatch.setattr(module, "_load_options", module._load_options.__wrapped__)
+    space = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 1), ("P", 1))
+    form = ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
+
+    def mass(name, text):
+        (tmp_path / name).write_text(text)
+        return fem.assemble_matrix(compile_form(MPI.COMM_SELF, form)).to_dense().ravel()
+
+    return mass
+
+
+def test_option_files_are_in_the_key_and_cannot_change_the_matrix(mass_with, tmp_path):
+    for name, options, folders in [
+        ("ffcx_options.json", {}, 1),
+        ("ffcx_options.json", {"part": "diagonal", "table_atol": 0.5, "sum_factorization": True}, 1),
+        ("ffcx_options.json", {"epsilon": 1e-10}, 2),
+        ("dolfinx_jit_options.json", {"timeout": 99, "cffi_extra_compile_args": ["-O0"]}, 2),
+        ("dolfinx_jit_options.json", {"cffi_debug": True}, 3),
+    ]:
+        assert mass_with(name, json.dumps(options)) == pytest.approx([1 / 3, 1 / 6, 1 / 6, 1 / 3])
+        assert [len(list(folder.glob("*.so"))) for folder in (tmp_path / "cache").iterdir()] == [1] * folders
+
+
+def test_a_broken_option_file_is_named(mass_with):
+    with pytest.raises(dcp.InputError, match=r"ffcx_options\.json .* cannot be read"):
+        mass_with("ffcx_options.json", "{epsilon")
