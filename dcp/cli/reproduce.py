@@ -37,6 +37,7 @@ def reproduce(
     from mpi4py import MPI
 
     from dcp.parallel import on_root
+    from dcp.results.files import check_shared
     from dcp.results.folder import numbered
     from dcp.studies import reproduce as papers
     from dcp.studies.reproduce.saving import check_folder, save
@@ -46,6 +47,7 @@ def reproduce(
     if not output.no_output:
         folder = output.output or next(path for path in numbered(default) if not os.path.lexists(path))
         on_root(comm, lambda: check_folder(folder, output.force))
+        check_shared(comm, folder)
     with terminal.busy("Compiling and solving"):
         document = papers.reproduce(paper, full=full, on_checks=lambda checks: terminal.say(describe(checks)))
     terminal.say(_tally(document))

@@ -15,7 +15,7 @@ import numpy as np
 
 from dcp.errors import InputError
 from dcp.parallel import Array, Comm, collectively, on_root, share
-from dcp.results.files import draft_beside, to_json, write_file
+from dcp.results.files import check_shared, draft_beside, to_json, write_file
 
 FORMAT = 1
 
@@ -60,6 +60,7 @@ def read_checkpoint(comm: Comm, folder: Path) -> tuple[dict[str, Any], dict[str,
     """Return the newest level's record, and this rank's even share of each table; None if there is no level."""
     if not (found := on_root(comm, lambda: levels_in(folder))):
         return None
+    check_shared(comm, folder)
     with collectively(comm):
         try:
             record = json.loads((found[-1] / "checkpoint.json").read_text("utf-8"))

@@ -5,7 +5,7 @@ import math
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,16 +41,48 @@ def to_json(document: Any) -> str:
 @contextmanager
 def draft_beside(comm: "Comm", folder: Path) -> Iterator[Path]:
     """Give all ranks a hidden folder to fill and rename. If it is still there at the end, it is removed."""
+    with _draft(comm, folder, lambda: folder.absolute().parent) as draft:
+        yield draft
+
+
+def check_shared(comm: "Comm", folder: Path) -> None:
+    """Refuse a folder that not every rank can write to. It need not exist yet, and nothing is left behind.
+
+    Every rank must call this. The path is the one that rank 0 gives.
+    """
+
+    def nearest() -> Path:
+        real = Path(os.path.realpath(folder))
+        return next((path for path in (real, *real.parents) if _is_writable(path)), real.parent)
+
+    if comm.size > 1:
+        with _draft(comm, folder, nearest):
+            pass
+
+
+def _is_writable(folder: Path) -> bool:
+    return os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK)
+
+
+@contextmanager
+def _draft(comm: "Comm", folder: Path, parent: Callable[[], Path]) -> Iterator[Path]:
+    """Give a hidden folder in rank 0's `parent`. Its name is new, so a rank that sees it shares rank 0's disk."""
     from dcp.parallel import on_root  # it needs NumPy, which `dcp list --json` does not
 
     def make() -> Path:
-        draft = folder.absolute().parent / f".{folder.absolute().name:.40}.partial-{uuid.uuid4().hex[:8]}"
+        draft = parent() / f".{folder.absolute().name:.40}.partial-{uuid.uuid4().hex[:8]}"
         draft.mkdir(parents=True)
         return draft
 
     draft = None
     try:
         draft = on_root(comm, make)
+        hosts = comm.allgather(None if _is_writable(draft) else os.uname().nodename)
+        if blind := [rank for rank, host in enumerate(hosts) if rank and host is not None]:
+            raise InputError(
+                f"{folder}: rank {blind[0]}, on {hosts[blind[0]]}, does not see this folder or cannot write to it "
+                f"({len(blind)} of {comm.size} ranks cannot). Choose one on a file system that all machines share."
+            )
         yield draft
     except OSError as error:
         raise InputError(f"cannot write {folder}: {error.strerror or error}.") from None
