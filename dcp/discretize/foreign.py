@@ -1,7 +1,7 @@
 """Data that are no formula: callables, measured values, and UFL on another mesh."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import basix
 import numpy as np
@@ -14,7 +14,11 @@ from dcp.errors import InputError, warn
 from dcp.forms.equation import Expr
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, collectively, largest
+from dcp.problem.lengths import scale_mismatch
 from dcp.problem.values import DataFile
+
+if TYPE_CHECKING:
+    from dcp.problem.measurements import Measurements
 
 
 class Where(NamedTuple):
@@ -71,11 +75,7 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where) -> Ex
         needed = space.dofmap.list[where.cells]
     else:
         needed = fem.locate_dofs_topological(space, domain.dimension - 1, domain.boundary[where.facets])
-    if (gap := largest(domain.comm, distances[needed])) > 1e-6 * domain.size:
-        warn(
-            f"the data in {source.path.name} do not cover the domain: it reaches up to {gap:.3g} beyond them. "
-            "The nearest value is used there."
-        )
+    _warn_of_misfit(source.path.name, data, domain, largest(domain.comm, distances[needed]))
     if values.ndim > 1:
         space = fem.functionspace(
             domain.mesh, (*(("DG", 0) if data.by_cell else ("Lagrange", degree)), values.shape[1:])
@@ -83,6 +83,18 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where) -> Ex
     result = fem.Function(space)
     result.x.array[:] = values.ravel()
     return result
+
+
+def _warn_of_misfit(name: str, data: "Measurements", domain: Domain, gap: float) -> None:
+    """Warn of data that end `gap` short of where they are needed, or that seem to be in another unit."""
+    mismatch = scale_mismatch(data.sides, np.ptp(domain.extent, axis=0), data.unit)
+    if gap > 1e-6 * domain.size:
+        warn(
+            f"the data in {name} do not cover the domain: it reaches up to {gap:.3g} beyond them. "
+            f"The nearest value is used there.{f' They {mismatch}' * bool(mismatch)}"
+        )
+    elif mismatch and np.linalg.norm(data.sides) > domain.size:  # small data may be meant for a small region
+        warn(f"the data in {name} {mismatch}")
 
 
 def rebased(expression: Expr, domain: Domain) -> Expr:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,25 +12,29 @@ from dcp.parallel import Array
 _PASTED = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\xa0\u202f\u2009\t", " "))
 _NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
+_BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d{3,})([-+][123]\d\d)")
+"""Fortran drops the letter before an exponent of three digits."""
+
+type Column = tuple[str, str]  # its title, and its values, one a line
 
 
-def read_numbers(columns: Mapping[str, str], lines: Sequence[int], delimiter: str) -> list[Array]:
-    """Convert columns that hold one value a line. `lines` are the values' line numbers in the file."""
-    columns = {name: text if text.isascii() else text.translate(_PASTED) for name, text in columns.items()}
+def read_numbers(columns: Sequence[Column], lines: Sequence[int], delimiter: str) -> list[Array]:
+    """Convert columns to numbers. `lines` are the values' line numbers in the file."""
+    columns = [(name, text if text.isascii() else text.translate(_PASTED)) for name, text in columns]
     mark = _decimal_mark(columns, lines, delimiter)
-    return [_convert(name, text, lines, mark) for name, text in columns.items()]
+    return [_convert(name, text, lines, mark) for name, text in columns]
 
 
-def _decimal_mark(columns: Mapping[str, str], lines: Sequence[int], delimiter: str) -> str:
+def _decimal_mark(columns: Sequence[Column], lines: Sequence[int], delimiter: str) -> str:
     """Return the mark that some value proves to be the decimal one: 0,5 and 1.234,5 do, but 1,234 does not."""
-    present = [mark for mark in ".," if any(mark in text for text in columns.values())]
+    present = [mark for mark in ".," if any(mark in text for _, text in columns)]
     if not present or (present == ["."] and delimiter == ","):
         return "."
     for mark in present:
         proof = rf"(?m)^(?! *[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}} *$)[^{mark}\n]*[{mark}][^.,\n]*$"
-        if any(re.search(proof, text) for text in columns.values() if mark in text):
+        if any(re.search(proof, text) for _, text in columns if mark in text):
             return mark
-    for name, text in columns.items():
+    for name, text in columns:
         if found := re.search(r"(?m)^ *([-+]?\d+)[.,](\d{3}) *$", text):
             line = lines[text.count("\n", 0, found.start())]
             raise InputError(
@@ -43,7 +47,7 @@ def _decimal_mark(columns: Mapping[str, str], lines: Sequence[int], delimiter: s
 def _convert(name: str, text: str, lines: Sequence[int], mark: str) -> Array:
     if _OTHER[mark] not in text and "_" not in text:
         try:
-            values = np.array(text.replace(",", ".").split("\n"), dtype=float)
+            values = np.array(_for_python(text).split("\n"), dtype=float)
             if np.isfinite(values).all():
                 return values
         except ValueError:
@@ -54,12 +58,17 @@ def _convert(name: str, text: str, lines: Sequence[int], mark: str) -> Array:
     )
 
 
+def _for_python(text: str) -> str:
+    """Respell decimal commas, and Fortran's exponents as in 1.0D+00."""
+    return text.replace(",", ".").replace("D", "e").replace("d", "e")
+
+
 def _number(value: str, name: str, line: int, mark: str, grouped: re.Pattern[str]) -> float:
     if not value:
         raise InputError(f'line {line}: the value in column "{name}" is missing. Fill it in, or remove the row.')
     plain = re.sub(f"[ '’{_OTHER[mark]}]", "", value) if grouped.fullmatch(value) else value
     try:
-        number = float(plain.replace(",", "."))
+        number = float("e".join(bare.groups()) if (bare := _BARE_EXPONENT.fullmatch(plain)) else _for_python(plain))
     except ValueError:
         number = math.nan
     if not math.isfinite(number) or "_" in value:

@@ -27,6 +27,10 @@ _recent: dict[tuple[bytes, str | None, int], tuple[Scattered, float]] = {}
 class Measurements(Protocol):
     by_cell: bool
     """The values belong to cells, and jump between them."""
+    sides: Array
+    """Of the points' bounding box."""
+    unit: str
+    """Of the coordinates, if the file states one."""
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """Return the values at these rows of coordinates, and 0 for each point that the data cover.
@@ -52,11 +56,12 @@ def _read_csv(path: Path, name: str | None, dimension: int) -> tuple[Measurement
     key = hashlib.sha256(text.encode()).digest(), name, dimension
     if key not in _recent:
         samples = parse_samples(text, name, dimension)
-        points = _flattened(samples.points, dimension)
+        points = flattened(samples.points, dimension)
         rows, site = sites(points)
         if not samples.is_control:
             _refuse_conflicts(samples, rows[site])
-        _recent[key] = Scattered(points[rows], means(samples.values, site)), _large_jump(samples.values, site)
+        data = Scattered(points[rows], means(samples.values, site), samples.unit)
+        _recent[key] = data, _large_jump(samples.values, site)
         if len(_recent) > _REMEMBERED:
             del _recent[next(iter(_recent))]
     return _recent[key]
@@ -69,14 +74,15 @@ def _read_vtk(path: Path, name: str | None, dimension: int) -> tuple[Measurement
         grid, values, by_cell = read_array(path, name, dimension)
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}.") from None
-    points, jump = _flattened(np.array(grid.points, dtype=float), dimension), 0.0
+    points, jump = flattened(np.array(grid.points, dtype=float), dimension), 0.0
     if not by_cell:  # or else round-off would choose the side of a jump, and each rank might choose another
         site = sites(points)[1]
         values, jump = means(values, site)[site], _large_jump(values, site)
     return VtkField(grid, values, by_cell, dimension), jump
 
 
-def _flattened(points: Array, dimension: int) -> Array:
+def flattened(points: Array, dimension: int) -> Array:
+    """Return the points without the coordinates that the mesh lacks, which must be constant."""
     if np.abs(points).max() > MAX_MAGNITUDE:
         raise InputError(f"a coordinate is above the limit of {MAX_MAGNITUDE:g}.")
     if varying_axes(points)[dimension:].any():

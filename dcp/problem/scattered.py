@@ -25,7 +25,8 @@ class Scattered:
 
     by_cell = False
 
-    def __init__(self, points: Array, values: Array) -> None:
+    def __init__(self, points: Array, values: Array, unit: str = "") -> None:
+        self.sides, self.unit = np.ptp(points, axis=0), unit
         self._points, self._values, self._frame = points, values, Frame(points)
         self._inside = _interpolant(self._frame.within(points), values)
 

@@ -62,6 +62,7 @@ class VtkField:
         points = np.array(grid.points[:, :dimension], dtype=float)
         extent = np.ptp(points, axis=0)
         self._origin, self._scale = points.min(axis=0), np.where(varying_axes(points), extent, extent.max() or 1.0)
+        self.sides, self.unit = extent, ""
         self._grid, self._values, self.by_cell = grid, values, by_cell
         grid.clear_data()
         grid.points = self._scaled(points)

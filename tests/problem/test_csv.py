@@ -1,5 +1,6 @@
 """CSV files as people save them."""
 
+import itertools
 import random
 import re
 import warnings
@@ -48,8 +49,23 @@ def read(tmp_path):
         ",T,y,x,z\n0,-1.5,0,0,7\n1,2,0,.5,7\n2,1.2345E+3,1,0,7\n",
         CLEAN.replace("T", "z"),
         CLEAN.replace("x,y", '"Points:0","Points:1"'),
+        CLEAN.replace("x,y", "    x-coordinate,    y-coordinate"),
+        CLEAN.replace("x,y,T", "X Location (m),Y Location (m),Temperature (°C)").replace(",", "\t"),
+        CLEAN.replace("x,y,T", "X Location (m),Y Location (m),T (K)").replace(",", " "),
+        CLEAN.replace("x,y,T", "x_m,y_m,T_K"),
+        CLEAN.replace("x,y,T", "x/mm,y/mm,T/K"),
+        CLEAN.replace("x,y,T", "x / m,y / m,T / K"),
+        CLEAN.replace("x,y,T", "x / m,y / m,T / K").replace(",", " "),
+        CLEAN.replace("T\n", "T\nm,m,K\n"),
+        CLEAN.replace("T\n", "T\n[-],[-],[1]\n"),
+        CLEAN.replace("T\n", "T\n(µm),(µm),(W / K)\n").replace(",", " "),
+        CLEAN.replace("T", "T(x,y)"),
+        CLEAN.replace("T", "z_m"),
+        CLEAN.replace("T\n", "T\n# the x-coordinate runs east\n"),
+        "x y T\n0.0D+00 0.0D+00 -0.15D+01\n5.d-1\t0.1000-100 2d0\n0 1 1.2345D3\n",
+        "Node Number,x,y,T\n1,0,0,-1.5\n2,0.5,0,2\n3,0,1,1234.5\n",
     ],
-    ids=range(20),
+    ids=itertools.count(),
 )
 def test_spellings_of_one_table(read, content):
     values, distances = read(content).at(POINTS)
@@ -87,12 +103,54 @@ def test_a_column_by_name_among_text(read):
         ("x,y,T,p\n0,0,1,2\n", 'as in column = "T"'),
         ("x,y,x,T\n0,0,1,2\n", '2 columns are named "x"'),
         ("x,y,z,T\n0,0,0,1\n1,0,1,1\n", "differ in z, but the mesh is 2D"),
+        ("x,y,T\n0,zero,1\n1,0,2\n", 'line 2: "zero" in column "y"'),
+        ("x,y,T\n(1),(2),1\n1,0,2\n", 'line 2: "(1)" in column "x"'),
+        (CLEAN + "m,m,K\n", 'line 5: "m" in column "x"'),
+        (CLEAN + '1,1,"2\n3"\n', 'line 5: "2'),
+        (CLEAN + "1,1,1.5-200\n", 'line 5: "1.5-200"'),
+        ("x_m,x_mm,y_m,T\n0,0,0,1\n", '2 columns are named "x": "x_m", "x_mm"'),
     ],
-    ids=range(20),
+    ids=itertools.count(),
 )
 def test_refusals(read, content, message):
     with pytest.raises(dcp.InputError, match=f"data.csv: .*{re.escape(message)}"):
         read(content)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "% X     Y     T (K)     u (m/s)     v (m/s)",
+        "% Description: x component\n% x y k (W/(m*K)) u (m / s) v [m/s]",
+        "% X Y T (K) @ t=0, p=1 u (m/s) @ t=0, p=1 v (m/s) @ t=0, p=1",
+        "x  y  Wall temperature  u  v",
+        'x y "Wall temperature" u v',
+        "x y x_m u z_m",
+    ],
+)
+def test_titles_between_spaces_stay_above_their_columns(read, header):
+    data = read(f"{header}\n0 0 300 3 7\n0.5 0 301 2 8\n0 1 302 1 9\n", "u")
+    assert data.at(POINTS)[0] == pytest.approx([3, 2, 1])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x y Wall temperature u v\n0 0 300 3 7\n", "line 2: .* the row has 5 values, and the header's 6 columns"),
+        ("x y T (K) u\n0 0 300 3 7\n", 'line 2: "7" stands beyond the header\'s 4 columns'),
+        ("x y u v\n0 0 1 2\n1 0   2\n", "line 3: .* the row has 3 values"),
+        ("id,x,y,u,v\n0,0,1,2\n1,0,1,2\n", "line 2: .* the row has 4 values"),
+        ("x,y,u,v\n0,0,2\n1,0,1,2\n", "line 2: .* the row has 3 values"),
+        ("x y u (m/s) @ t=0 u (m/s) @ t=1\n0 0 1 2\n", "2 columns are named .* whole title"),
+    ],
+)
+def test_a_header_that_does_not_fit_never_passes(read, content, message):
+    with pytest.raises(dcp.InputError, match=message):
+        read(content, "u")
+
+
+def test_remarks_may_be_left_off(read):
+    assert read("x,T,note\n0,1\n1,2,loose\n2,3\n", "T", 1).at(np.array([[1.5]]))[0] == 2.5
 
 
 def test_unknown_column_missing_file_and_size(read, tmp_path, monkeypatch):

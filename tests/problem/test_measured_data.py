@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dcp
+from dcp.problem.lengths import scale_mismatch
 from dcp.problem.measurements import read_measurements
 from plate import PLATE_COST, write_plate
 from support import on_ranks
@@ -34,6 +35,39 @@ def test_a_sampled_target_gives_the_formulas_cost(tmp_path, ranks):
     assert costs[1] == pytest.approx(costs[0], rel=1e-12)
     assert messages[:2] == [[], []]
     assert len(messages[2]) == 1 and "half.csv do not cover the domain" in messages[2][0]
+
+
+@pytest.mark.parametrize(
+    ("header", "side", "message"),
+    [
+        ("x [mm],y [mm],T", 1000, "span 1000 by 1000 mm, and the domain 1 by 1. Are they in mm and the mesh in m?"),
+        ("x,y,T\ncm,cm,K", 100, "span 100 by 100 cm"),
+        ("x,y,T", 1000, "Are they in mm and the mesh in m?"),
+        ("x_m,y_m,T", 0.001, "nearest value is used there. They span 0.001 by 0.001 m"),
+        ("x [mm],y [mm],T", 3, None),
+    ],
+)
+def test_data_in_another_unit_are_noticed(tmp_path, header, side, message):
+    (tmp_path / "data.csv").write_text(f"{header}\n0,0,1\n{side},0,2\n0,{side},3\n{side},{side},4\n")
+    problem = dcp.load_problem(write_plate(tmp_path)).replace({"cost.target": {"file": "data.csv"}})
+    with warnings.catch_warnings(action="ignore"):
+        found = dcp.solve(problem).warnings
+    assert [message in warning for warning in found] == [True] * (message is not None)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "unit", "guess"),
+    [
+        (1e-3, "", "in m and the mesh in mm"),
+        (100, "", "in cm and the mesh in m"),
+        (39.4, "", "in inches and the mesh in m"),
+        (25.4, "mm", "in mm and the mesh in inches"),
+        (10, "mm", "in mm and the mesh in cm"),
+        (50, "m", "in another unit than the mesh"),
+    ],
+)
+def test_the_units_are_guessed_from_the_ratio(ratio, unit, guess):
+    assert f"Are they {guess}?" in scale_mismatch(ratio * np.ones(2), np.ones(2), unit)
 
 
 def test_a_result_serves_as_data(tmp_path):
