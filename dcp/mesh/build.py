@@ -1,22 +1,22 @@
 """A problem's mesh: from a shape, a file, or the user's own DOLFINx mesh."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
-import basix
 import numpy as np
 from dolfinx import la
 from mpi4py import MPI
 
-from dcp.errors import InputError, located, place
+from dcp.errors import InputError, located
 from dcp.mesh import shapes
 from dcp.mesh.arrays import Group, MeshArrays
+from dcp.mesh.boundary_checks import check_boundary
+from dcp.mesh.cell_checks import check_cells, check_facet_sharing
 from dcp.mesh.domain import Domain, Regions
 from dcp.mesh.files import read_mesh_file
 from dcp.mesh.limits import check_memory
 from dcp.mesh.refine import refine_regularly
-from dcp.parallel import Array, Comm, anywhere, collectively, first, largest
+from dcp.parallel import Array, Comm, anywhere, collectively
 from dcp.problem.model import Problem
 
 
@@ -45,8 +45,9 @@ def build_domain(problem: Problem) -> Domain:
         else:
             domain = Domain.from_arrays(comm, _read(comm, problem), regions, repartition=True)
         if table.shape is None:
-            _check_cells(domain)
+            check_cells(domain)
             check_memory(comm, problem, domain.cell_type.name, domain.global_cells, table.refine)
+            check_boundary(domain)
     given = {*domain.regions.sides, *(group.name for group in domain.regions.groups if group.name)}
     if taken := sorted(given.intersection(regions.defined)):
         raise InputError(f"regions.{taken[0]}: the mesh already has a region of this name. Choose another.")
@@ -60,6 +61,7 @@ def _read(comm: Comm, problem: Problem) -> MeshArrays:
     with collectively(comm):
         if comm.rank == 0:
             arrays = read_mesh_file(table.file, tags=table.tags, run_geo=table.file == problem._trusted)
+            check_facet_sharing(arrays)
     none = arrays and replace(
         arrays,
         points=arrays.points[:0],
@@ -111,22 +113,3 @@ def _labels(domain: Domain, tags: Any, dimension: int) -> tuple[Array, Array]:
     labels.array[tags.indices] = 1 + np.searchsorted(numbers, tags.values)
     labels.scatter_forward()
     return numbers, labels.array.copy()
-
-
-def _check_cells(domain: Domain) -> None:
-    """Refuse cells that are flat, or that fold over: their Jacobian vanishes or changes its sign."""
-    shape = basix.create_element(
-        basix.ElementFamily.P, domain.cell_type, domain.degree, basix.LagrangeVariant.equispaced
-    )
-    nodes = domain.points[domain.mesh.geometry.dofmaps[0]]
-    gradients = shape.tabulate(1, shape.points[:1] if domain.affine else shape.points)[1:, :, :, 0]
-    volumes = np.linalg.det(np.einsum("ipn,cnj->cpij", gradients, nodes - nodes[:, :1]))
-    least = 1e-12 * domain.diameters[:, None] ** domain.dimension
-    sound = np.all(volumes > least, axis=1) | np.all(volumes < -least, axis=1)
-    sound &= domain.diameters > 4 * math.ulp(largest(domain.comm, np.abs(domain.points)))
-    if (point := first(domain.comm, domain.midpoints[~sound])) is not None:
-        count = domain.comm.allreduce(int(np.sum(~sound[: domain.owned_cells])))
-        raise InputError(
-            f"{count} of its cells {'is' if count == 1 else 'are'} degenerate (flat or folded over), "
-            f"one of them at {place(point)}. Mend the mesh there."
-        )

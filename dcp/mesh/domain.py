@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx.fem import IntegralType, compute_integration_domains
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dcp.errors import InputError, located, suggestion
+from dcp.errors import InputError, located, suggestion, warn
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.distribute import distribute, global_numbers
 from dcp.mesh.shapes import Predicate
@@ -27,6 +27,8 @@ class Regions:
     sides: Mapping[str, Predicate] = field(default_factory=dict)
     defined: Mapping[str, Any] = field(default_factory=dict)
     """The problem's [regions]: conditions, or unions of other names."""
+    examined: set[Group] = field(default_factory=set, compare=False)
+    """The groups that were searched for inner facets. Refined meshes share the set, so a run warns only once."""
 
 
 class Domain:
@@ -139,8 +141,29 @@ class Domain:
         return self._union(names, of_facets=False)
 
     def facets(self, names: Iterable[str]) -> Array:
-        """Return the boundary facets in any of the regions."""
-        return self._union(names, of_facets=True)
+        """Return the boundary facets in any of the regions, and warn of a group that has inner facets too."""
+        names = list(names)
+        mask = self._union(names, of_facets=True)
+        for name in names:
+            definition = self._definition(name)
+            parts = (name,) if definition is None else definition if isinstance(definition, tuple) else ()
+            for part in parts:
+                self._warn_of_inner_facets(part)
+        return mask
+
+    def _warn_of_inner_facets(self, name: str) -> None:
+        groups = [group for group in self._groups(name, of_facets=True) if group not in self.regions.examined]
+        if not groups:
+            return
+        assert self.labels is not None
+        self.regions.examined.update(groups)
+        inner = np.isin(self.labels[: self.owned_cells, 1:], [label for group in groups for label in group.labels])
+        if anywhere(self.comm, inner & (self.neighbours >= 0)):
+            warn(
+                f'the group "{name}" has facets inside the domain, and they are left out: a boundary condition or a '
+                "boundary control acts only on the boundary. Take them out of the group or, if they are meant as a "
+                "wall, cut the mesh open along them."
+            )
 
     def names(self, of_facets: bool) -> list[str]:
         """Return the names, or else the numbers, that may stand for cells or for facets."""
@@ -158,13 +181,17 @@ class Domain:
 
     def members(self, name: str, of_facets: bool) -> Array:
         """Return one region's cells or boundary facets, which may be none."""
-        definition = next((value for key, value in self.regions.defined.items() if _same(key, name)), None)
+        definition = self._definition(name)
         if definition is None:
             return self._given(name, of_facets)
         with located(f"regions.{name}"):
             if isinstance(definition, tuple):
                 return np.any([self._given(part, of_facets) for part in definition], axis=0)
             return self._satisfying(definition, of_facets)
+
+    def _definition(self, name: str) -> Any:
+        """Return the name's entry in the problem's [regions], or None."""
+        return next((value for key, value in self.regions.defined.items() if _same(key, name)), None)
 
     def _given(self, name: str, of_facets: bool) -> Array:
         """Return a region that came with the mesh."""

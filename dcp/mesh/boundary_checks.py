@@ -1,0 +1,147 @@
+"""Finding boundary facets that have cells on both sides: parts that are not joined, or that overlap.
+
+Probes are points just outside and just inside each boundary facet. In a sound mesh, none lies in any cell but the
+facet's own. Parts that are not joined, hanging nodes and slits catch the outer probes, and an overlap the inner ones.
+"""
+
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from dcp.errors import InputError, warn
+from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.mesh.domain import Domain
+from dcp.mesh.places import lowest_place
+from dcp.mesh.point_search import bounding_boxes, cells_holding
+from dcp.mesh.shared_sums import shared_sums
+from dcp.parallel import Array
+
+_GAP = 1e-6
+"""A gap below this share of a cell's height counts as none."""
+_DEPTH = 0.02
+"""An overlap that reaches less than this share of the way to a cell's middle is put down to rounded coordinates."""
+_INSET = 0.1
+"""How far the probes near a facet's corners are moved towards its middle."""
+_UNEVEN = np.sqrt([2.0, 3.0, 5.0, 7.0])
+"""Weights of a facet's corners. They put its "middle" where no regular mesh has a side, on which a probe is lost."""
+
+
+class Probes(NamedTuple):
+    """Points in the shape (boundary facet, probe, coordinate)."""
+
+    outside: Array
+    """Near each corner and in the middle, just outside the facet."""
+    corners: Array
+    """Just outside each corner. On a curve, only these may reach the other side, as a chord cuts the curve short."""
+    inside: Array
+    """Near each corner and in the middle, within the facet's cell."""
+    inward: Array
+    """The unit normals at `inside`."""
+
+
+def check_boundary(domain: Domain) -> None:
+    """Refuse a mesh whose parts overlap, and warn where two pieces of its boundary lie against each other."""
+    sags = _node_sags(domain)
+    probes = _probes(domain, sags)
+    points = np.concatenate(probes[:3], axis=1)
+    inward = np.concatenate([0 * probes.outside, 0 * probes.corners, probes.inward], axis=1)
+    ends = np.cumsum([probes.outside.shape[1], probes.corners.shape[1]])
+    outside, corners, inside = np.split(_coverage(domain, points, inward, sags), ends, axis=1)
+    if where := lowest_place(domain.comm, probes.inside[inside == 2], domain.extent):
+        raise InputError(
+            f"its cells overlap at {where}: one part is laid over another. In Gmsh, cut and join the parts with "
+            "BooleanFragments, and mesh them again."
+        )
+    walls = outside.any(axis=1) | corners.all(axis=1) | inside.any(axis=1)
+    if where := lowest_place(domain.comm, domain.boundary_corners[walls].mean(axis=1), domain.extent):
+        warn(
+            f"the mesh has a wall inside it at {where}, where cells meet but are not joined: parts were meshed apart, "
+            "or there are hanging nodes. Both sides count as boundary. Unless you mean a slit, join the parts with "
+            "BooleanFragments in Gmsh, or refine without hanging nodes."
+        )
+
+
+def _facet_vertices(domain: Domain) -> Array:
+    """Return the corners of each boundary facet, as numbers among the vertices of its cell."""
+    return np.array(basix.topology(domain.cell_type)[-2])[domain.boundary_pairs[:, 1]]
+
+
+def _facet_nodes(domain: Domain) -> Array:
+    """Return the corners of each boundary facet, as numbers of the geometry's nodes."""
+    return domain.mesh.geometry.dofmaps[0][domain.boundary_pairs[:, :1], _facet_vertices(domain)]
+
+
+def _normals(domain: Domain, jacobians: Array) -> tuple[Array, Array]:
+    """From a Jacobian on each boundary facet, return the outward unit normals and the heights of the cells."""
+    reference = reference_facets(domain.cell_type)[0][domain.boundary_pairs[:, 1]]
+    gradients = np.einsum("fi,fij->fj", reference, inverted(jacobians))
+    heights = 1 / np.linalg.norm(gradients, axis=1, keepdims=True)
+    return gradients * heights, heights
+
+
+def _node_sags(domain: Domain) -> Array:
+    """Return for each node a bound on how far the boundary facets at it may lie from the curved surface they stand for.
+
+    Two meshes of one curved surface cut into each other by this much, though the parts do not overlap. It is estimated
+    from the turn of the normal between neighbouring facets, and is zero on a flat boundary and in the interior.
+    """
+    index_map, nodes, corners = domain.mesh.geometry.index_map(), _facet_nodes(domain), domain.boundary_corners
+    middles = basix.geometry(domain.cell_type)[_facet_vertices(domain)].mean(axis=1)
+    normals = _normals(domain, CellMaps.of(domain, domain.boundary_pairs[:, 0]).at(middles)[1])[0]
+    sums = np.stack([shared_sums(index_map, nodes, part[:, None])[nodes] for part in normals.T], axis=2)
+    turns = sums / shared_sums(index_map, nodes, np.ones(1))[nodes, None] - normals[:, None]
+    sags = np.abs(np.sum(turns * (corners - corners.mean(axis=1, keepdims=True)), axis=2)).max(axis=1, keepdims=True)
+    return np.sqrt(shared_sums(index_map, nodes, sags**2))
+
+
+def _probes(domain: Domain, sags: Array) -> Probes:
+    """Return the probes of the owned boundary facets. The inner ones lie deeper than the facet sags, if they can."""
+    maps = CellMaps.of(domain, domain.boundary_pairs[:, 0])
+    vertices = basix.geometry(domain.cell_type)[_facet_vertices(domain)].swapaxes(0, 1)
+    middle = np.average(vertices, axis=0, weights=_UNEVEN[: len(vertices)])
+    sag, round_off = sags[_facet_nodes(domain)].max(axis=1, keepdims=True), maps.round_off[:, None]
+    outside, corners, inside, inward = [], [], [], []
+    for site in [*(vertices + _INSET * (middle - vertices)), middle]:
+        image, jacobians = maps.at(site)
+        normals, heights = _normals(domain, jacobians)
+        outside.append(maps.origins + (image + (_GAP * heights + 4 * round_off) * normals))
+        depth_of_centre = np.abs(np.einsum("fi,fij,fj->f", normals, jacobians, maps.centre - site))[:, None]
+        share = np.clip(sag / depth_of_centre, _DEPTH, 0.9)
+        inside.append(maps.origins + maps.at(site + share * (maps.centre - site))[0])
+        inward.append(-normals)
+    for vertex in vertices:
+        image, jacobians = maps.at(vertex)
+        normals, heights = _normals(domain, jacobians)
+        along = np.einsum("fij,fj->fi", jacobians, middle - vertex)
+        along /= np.linalg.norm(along, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
+        # Leaning over the facet keeps the probe out of the cells around a re-entrant corner.
+        corners.append(maps.origins + (image + (_GAP * heights + 4 * round_off) * (normals + 3 * along)))
+    return Probes(*(np.stack(points, axis=1) for points in (outside, corners, inside, inward)))
+
+
+def _coverage(domain: Domain, points: Array, directions: Array, sags: Array) -> Array:
+    """Return for each probe 0 if no other cell holds it, 1 if one does, and 2 if one holds it by more than its sag.
+
+    That depth is measured along the probe's direction. A probe travels to the ranks whose cells' box contains it.
+    """
+    comm, owned, shape = domain.comm, slice(domain.owned_cells), points.shape[:2]
+    points, directions = points.reshape(-1, domain.dimension), directions.reshape(-1, domain.dimension)
+    own_cells, maps = np.repeat(domain.boundary_pairs[:, 0], shape[1]), CellMaps.of(domain, owned)
+    lower, upper = bounding_boxes(maps)
+    boxes = comm.allgather((lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)))
+    sent = [np.flatnonzero(np.all((low <= points) & (points <= high), axis=1)) for low, high in boxes]
+    received = comm.alltoall(
+        [(points[rows], directions[rows], np.where(to == comm.rank, own_cells[rows], -1)) for to, rows in enumerate(sent)]
+    )
+
+    visitors, headings, skipped = map(np.concatenate, zip(*received, strict=True))
+    cells, held = cells_holding(maps, visitors, skipped)
+    steps = sags[domain.mesh.geometry.dofmaps[0][cells]].max(axis=1, keepdims=True) * headings[held]
+    answers = np.zeros(len(visitors), dtype=np.int8)
+    np.maximum.at(answers, held, 1 + maps[cells].hold(visitors[held] + steps))
+
+    replies = comm.alltoall(np.split(answers, np.cumsum([len(share[0]) for share in received[:-1]], dtype=int)))
+    coverage = np.zeros(len(points), dtype=np.int8)
+    np.maximum.at(coverage, np.concatenate(sent), np.concatenate(replies))
+    return coverage.reshape(shape)

@@ -1,0 +1,97 @@
+"""Refusing cells that are degenerate, or that do not lie one on each side of the facet that they share."""
+
+import math
+
+import basix
+import numpy as np
+
+from dcp.errors import InputError
+from dcp.mesh.arrays import MeshArrays
+from dcp.mesh.cell_maps import CellMaps, reference_facets
+from dcp.mesh.distribute import global_numbers
+from dcp.mesh.domain import Domain
+from dcp.mesh.files.rows import vertex_set_keys
+from dcp.mesh.places import lowest_place
+from dcp.mesh.shared_sums import shared_sums
+from dcp.parallel import Alone, Array, largest
+
+_CROWDED = (
+    "more than two cells share the facet at {}, so cells overlap there. Remove the surplus cells. In Gmsh, cut parts "
+    "that overlap with BooleanFragments, and leave the holes out of the surface or volume around them."
+)
+
+
+def check_facet_sharing(arrays: MeshArrays) -> None:
+    """Refuse a whole mesh, on one rank, that has three cells on one facet. DOLFINx cannot be given such a mesh."""
+    corners = np.array(basix.topology(basix.CellType[arrays.cell_type])[-2])
+    facets = arrays.cells[:, corners].reshape(-1, corners.shape[1])
+    keys = vertex_set_keys(facets)
+    ordered = np.sort(keys)
+    if len(crowded := ordered[2:][ordered[2:] == ordered[:-2]]):
+        midpoints = arrays.points[facets[np.isin(keys, crowded)]].mean(axis=1)
+        extent = np.array([arrays.points.min(axis=0), arrays.points.max(axis=0)])
+        raise InputError(_CROWDED.format(lowest_place(Alone(), midpoints, extent)))
+
+
+def check_cells(domain: Domain) -> None:
+    """Refuse degenerate cells, three cells on one facet, and two cells on the same side of their facet."""
+    sides = _orientations(domain)[:, None] * _facet_orientations(domain)
+    if where := _facet_place(domain, _facet_sums(domain, np.ones_like(sides)) > 2):
+        raise InputError(_CROWDED.format(where))
+    if where := _facet_place(domain, np.abs(_facet_sums(domain, sides)) > 1):
+        raise InputError(
+            f"the two cells at the facet at {where} lie on the same side of it, so they overlap: the mesh is tangled, "
+            "or one part is laid over another. Move the nodes back, or cut the parts with BooleanFragments in Gmsh."
+        )
+
+
+def _orientations(domain: Domain) -> Array:
+    """Return the sign of each owned cell's Jacobian. Refuse cells in which it vanishes or changes its sign."""
+    owned = slice(domain.owned_cells)
+    maps, diameters = CellMaps.of(domain, owned), domain.diameters[owned]
+    points = maps.element.points[: 1 if domain.affine else None]
+    volumes = np.column_stack([np.linalg.det(maps.at(point)[1]) for point in points])
+    least = 1e-12 * diameters[:, None] ** domain.dimension
+    sound = np.all(volumes > least, axis=1) | np.all(volumes < -least, axis=1)
+    sound &= diameters > 4 * math.ulp(largest(domain.comm, np.abs(domain.points)))
+    if where := lowest_place(domain.comm, domain.midpoints[owned][~sound], domain.extent):
+        count = domain.comm.allreduce(int(np.sum(~sound)))
+        raise InputError(
+            f"{count} of its cells {'is' if count == 1 else 'are'} degenerate (flat or folded over), "
+            f"one of them at {where}. Mend the mesh there."
+        )
+    return np.sign(volumes[:, 0])
+
+
+def _facet_orientations(domain: Domain) -> Array:
+    """Return ±1 for each facet of each owned cell: whether the reference cell's outward normal is the facet's own.
+
+    A facet's own normal follows from the global numbers of its vertices, so it is the same from either side.
+    """
+    dimension, cell = domain.dimension, domain.cell_type
+    rings = np.array(basix.topology(cell)[-2])
+    if rings.shape[1] == 4:
+        rings = rings[:, [0, 1, 3, 2]]
+    tangents = basix.geometry(cell)[rings[:, 1:dimension]] - basix.geometry(cell)[rings[:, :1]]
+    outward = np.sign(np.linalg.det(np.concatenate([reference_facets(cell)[0][:, None], tangents], axis=1)))
+    vertices = domain.connectivity(dimension, 0).array.reshape(-1, len(basix.geometry(cell)))[: domain.owned_cells]
+    numbers = global_numbers(domain.mesh.topology.index_map(0))[vertices][:, rings]
+    if dimension < 3:
+        return np.where(numbers[..., 0] <= numbers[..., -1], outward, -outward)
+    lowest = numbers.argmin(axis=2, keepdims=True)
+    after, before = (np.take_along_axis(numbers, (lowest + step) % rings.shape[1], axis=2)[..., 0] for step in (1, -1))
+    return np.where(after < before, outward, -outward)
+
+
+def _facet_sums(domain: Domain, values: Array) -> Array:
+    """From a value for each facet of each owned cell, return in the same shape the sums over all the facet's cells."""
+    facets = domain.cell_facets[: domain.owned_cells]
+    return shared_sums(domain.mesh.topology.index_map(domain.dimension - 1), facets, values)[facets]
+
+
+def _facet_place(domain: Domain, flags: Array) -> str | None:
+    """Return the place of one of the flagged facets of the owned cells, or None."""
+    cells, facets = np.nonzero(flags)
+    corners = np.array(basix.topology(domain.cell_type)[-2])[facets]
+    midpoints = np.take_along_axis(domain.corners(cells), corners[:, :, None], axis=1).mean(axis=1)
+    return lowest_place(domain.comm, midpoints, domain.extent)

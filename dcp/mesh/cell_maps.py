@@ -1,0 +1,95 @@
+"""The maps from the reference cell onto many cells at once, straight or curved, and their inverses."""
+
+from dataclasses import dataclass, replace
+
+import basix
+import numpy as np
+
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array
+
+_NEWTON_STEPS = 20
+_LEBESGUE = 2.0
+"""A bound on the sum of the absolute values of the second-order shape functions, on every kind of cell."""
+
+
+@dataclass(frozen=True)
+class CellMaps:
+    """The geometry of a list of cells. A cell may be in the list several times."""
+
+    element: basix.finite_element.FiniteElement
+    origins: Array
+    """Each cell's first node."""
+    nodes: Array
+    """In the shape (cell, node, coordinate). They are measured from `origins`, which keeps a far cell's digits."""
+
+    @classmethod
+    def of(cls, domain: Domain, cells: Array | slice) -> "CellMaps":
+        nodes = domain.points[domain.mesh.geometry.dofmaps[0][cells]]
+        return cls(_lagrange(domain.cell_type, domain.degree), nodes[:, 0].copy(), nodes - nodes[:, :1])
+
+    def __getitem__(self, cells: Array) -> "CellMaps":
+        return replace(self, origins=self.origins[cells], nodes=self.nodes[cells])
+
+    @property
+    def centre(self) -> Array:
+        """The middle of the reference cell."""
+        return self.element.points.mean(axis=0)
+
+    @property
+    def round_off(self) -> Array:
+        """For each cell, the distance below which its coordinates cannot tell points apart, with a safe margin."""
+        return 16 * np.finfo(float).eps * (np.abs(self.origins).max(axis=1) + np.abs(self.nodes).max(axis=(1, 2)))
+
+    def at(self, reference: Array) -> tuple[Array, Array]:
+        """Return the images, measured from `origins`, and the Jacobians at one reference point, or at one a cell."""
+        table = self.element.tabulate(1, np.atleast_2d(reference))[..., 0]
+        values = table.swapaxes(0, 1) @ self.nodes
+        return values[:, 0], values[:, 1:].swapaxes(1, 2)
+
+    def spans(self, directions: Array) -> tuple[Array, Array]:
+        """Return bounds on direction · (x − origin) over each cell. `directions` has them as rows, for all or each."""
+        linear = _lagrange(self.element.cell_type, 1)
+        heights = np.ascontiguousarray((self.nodes @ directions.swapaxes(-1, -2)).swapaxes(0, 1))
+        corners, bulge = heights[: linear.dim], 0.0
+        if self.element.degree > 1:
+            straight = np.tensordot(linear.tabulate(0, self.element.points)[0, :, :, 0], corners, 1)
+            bulge = _LEBESGUE * np.abs(heights - straight).max(axis=0)
+        return corners.min(axis=0) - bulge, corners.max(axis=0) + bulge
+
+    def hold(self, points: Array) -> Array:
+        """Tell for each cell whether its point lies inside it by more than round-off."""
+        normals, levels = reference_facets(self.element.cell_type)
+        held = np.zeros(len(points), dtype=bool)
+        active, reference = np.arange(len(points)), np.tile(self.centre, (len(points), 1))
+        targets, round_off = points - self.origins, self.round_off
+        for _ in range(_NEWTON_STEPS):
+            if not len(active):
+                break
+            images, jacobians = self[active].at(reference)
+            inverses, misses = inverted(jacobians), targets[active] - images
+            found = np.linalg.norm(misses, axis=1) <= round_off[active] / 2
+            margins = round_off[active, None] * np.linalg.norm(normals @ inverses, axis=2)
+            held[active] = found & np.all(reference @ normals.T + margins < levels, axis=1)
+            following = np.clip(reference + np.einsum("cij,cj->ci", inverses, misses), -0.1, 1.1)
+            moving = ~found & (np.abs(following - reference).max(axis=1) > 1e-15)
+            active, reference = active[moving], following[moving]
+        return held
+
+
+def reference_facets(cell: basix.CellType) -> tuple[Array, Array]:
+    """Return the outward normals and the levels of the reference cell's facets: inside it, normal · x < level."""
+    vertices = basix.geometry(cell)
+    normals = basix.cell.facet_outward_normals(cell) if vertices.shape[1] > 1 else np.array([[-1.0], [1.0]])
+    return normals, (vertices @ normals.T).max(axis=0)
+
+
+def inverted(matrices: Array) -> Array:
+    """Return the inverses, and zero for a singular matrix."""
+    regular, inverses = np.linalg.det(matrices) != 0, np.zeros(matrices.shape)
+    inverses[regular] = np.linalg.inv(matrices[regular])
+    return inverses
+
+
+def _lagrange(cell: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:
+    return basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced)

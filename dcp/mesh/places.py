@@ -1,0 +1,21 @@
+"""Naming the place of a mesh's fault in a message."""
+
+import math
+
+import numpy as np
+
+from dcp.parallel import Array, Comm
+
+
+def lowest_place(comm: Comm, points: Array, extent: Array) -> str | None:
+    """Return the lowest of all ranks' points as a message shows it, or None if there are none.
+
+    The choice does not depend on the ranks. `extent` is the mesh's bounding box: far from the origin, a place needs
+    more digits.
+    """
+    shares = comm.allgather(points[np.lexsort(points.T[::-1])[:1]].tolist())
+    if not any(shares):
+        return None
+    size, distance = np.ptp(extent, axis=0).max(), np.abs(extent).max()
+    digits = 4 + (int(math.log10(distance / size)) if distance > size > 0 else 0)
+    return f"({', '.join(f'{x:.{digits}g}' for x in min(share[0] for share in shares if share))})"
