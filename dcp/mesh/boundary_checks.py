@@ -89,8 +89,11 @@ def _node_sags(domain: Domain) -> Array:
     index_map, nodes, corners = domain.mesh.geometry.index_map(), _facet_nodes(domain), domain.boundary_corners
     middles = basix.geometry(domain.cell_type)[_facet_vertices(domain)].mean(axis=1)
     normals = _normals(domain, CellMaps.of(domain, domain.boundary_pairs[:, 0]).at(middles)[1])[0]
-    sums = np.stack([shared_sums(index_map, nodes, part[:, None])[nodes] for part in normals.T], axis=2)
-    turns = sums / shared_sums(index_map, nodes, np.ones(1))[nodes, None] - normals[:, None]
+    # The mean normal at each corner, with cosines to the facet's own as weights: a right angle is an edge, no curve.
+    means = np.zeros(corners.shape)
+    for i, j in np.ndindex(domain.dimension, domain.dimension):
+        means[..., i] += shared_sums(index_map, nodes, normals[:, [i]] * normals[:, [j]])[nodes] * normals[:, [j]]
+    turns = means / np.sum(means * normals[:, None], axis=2, keepdims=True) - normals[:, None]
     sags = np.abs(np.sum(turns * (corners - corners.mean(axis=1, keepdims=True)), axis=2)).max(axis=1, keepdims=True)
     return np.sqrt(shared_sums(index_map, nodes, sags**2))
 

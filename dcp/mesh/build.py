@@ -11,7 +11,7 @@ from dcp.errors import InputError, located
 from dcp.mesh import shapes
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.boundary_checks import check_boundary
-from dcp.mesh.cell_checks import check_cells, check_facet_sharing
+from dcp.mesh.cell_checks import check_arrays, check_cells
 from dcp.mesh.domain import Domain, Regions
 from dcp.mesh.files import read_mesh_file
 from dcp.mesh.limits import check_memory
@@ -61,7 +61,7 @@ def _read(comm: Comm, problem: Problem) -> MeshArrays:
     with collectively(comm):
         if comm.rank == 0:
             arrays = read_mesh_file(table.file, tags=table.tags, run_geo=table.file == problem._trusted)
-            check_facet_sharing(arrays)
+            check_arrays(arrays)
     none = arrays and replace(
         arrays,
         points=arrays.points[:0],

@@ -21,16 +21,36 @@ _CROWDED = (
 )
 
 
-def check_facet_sharing(arrays: MeshArrays) -> None:
-    """Refuse a whole mesh, on one rank, that has three cells on one facet. DOLFINx cannot be given such a mesh."""
+def check_arrays(arrays: MeshArrays) -> None:
+    """Refuse a whole mesh, on one rank, that DOLFINx would crash or hang on."""
+    extent = np.array([arrays.points.min(axis=0), arrays.points.max(axis=0)])
+    if where := lowest_place(Alone(), _crowded_facets(arrays), extent):
+        raise InputError(_CROWDED.format(where))
+    if arrays.degree > 1 and (where := lowest_place(Alone(), _ambiguous_nodes(arrays), extent)):
+        raise InputError(
+            f"the node at {where} is in the middle of one cell's side, and in another place of a second cell. "
+            "Curved cells cannot have hanging nodes: refine without them, or join the parts with BooleanFragments "
+            "in Gmsh."
+        )
+
+
+def _crowded_facets(arrays: MeshArrays) -> Array:
+    """Return the midpoints of the facets that more than two cells share."""
     corners = np.array(basix.topology(basix.CellType[arrays.cell_type])[-2])
     facets = arrays.cells[:, corners].reshape(-1, corners.shape[1])
     keys = vertex_set_keys(facets)
     ordered = np.sort(keys)
-    if len(crowded := ordered[2:][ordered[2:] == ordered[:-2]]):
-        midpoints = arrays.points[facets[np.isin(keys, crowded)]].mean(axis=1)
-        extent = np.array([arrays.points.min(axis=0), arrays.points.max(axis=0)])
-        raise InputError(_CROWDED.format(lowest_place(Alone(), midpoints, extent)))
+    return arrays.points[facets[np.isin(keys, ordered[2:][ordered[2:] == ordered[:-2]])]].mean(axis=1)
+
+
+def _ambiguous_nodes(arrays: MeshArrays) -> Array:
+    """Return the nodes of second-order cells that stand for different vertices, edges or faces in different cells."""
+    entities = [vertices for level in basix.topology(basix.CellType[arrays.cell_type]) for vertices in level]
+    ends = (arrays.cells[:, vertices] for vertices in entities[: arrays.cells.shape[1]])  # node i is on entity i
+    roles = np.column_stack([end.min(axis=1) * len(arrays.points) + end.max(axis=1) for end in ends])
+    one_role = np.empty(len(arrays.points), dtype=np.int64)
+    one_role[arrays.cells] = roles
+    return arrays.points[arrays.cells[one_role[arrays.cells] != roles]]
 
 
 def check_cells(domain: Domain) -> None:
