@@ -13,7 +13,7 @@ from dcp.errors import InputError, warn
 from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
 from dcp.mesh.domain import Domain
 from dcp.mesh.places import lowest_place
-from dcp.mesh.point_search import bounding_boxes, cells_holding
+from dcp.mesh.point_search import cells_holding
 from dcp.mesh.shared_sums import shared_sums
 from dcp.parallel import Array
 
@@ -131,7 +131,7 @@ def _coverage(domain: Domain, points: Array, directions: Array, sags: Array) -> 
     comm, owned, shape = domain.comm, slice(domain.owned_cells), points.shape[:2]
     points, directions = points.reshape(-1, domain.dimension), directions.reshape(-1, domain.dimension)
     own_cells, maps = np.repeat(domain.boundary_pairs[:, 0], shape[1]), CellMaps.of(domain, owned)
-    lower, upper = bounding_boxes(maps)
+    lower, upper = maps.boxes
     boxes = comm.allgather((lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)))
     sent = [np.flatnonzero(np.all((low <= points) & (points <= high), axis=1)) for low, high in boxes]
     received = comm.alltoall(

@@ -1,6 +1,7 @@
 """The maps from the reference cell onto many cells at once, straight or curved, and their inverses."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -25,7 +26,7 @@ class CellMaps:
 
     @classmethod
     def of(cls, domain: Domain, cells: Array | slice) -> "CellMaps":
-        nodes = domain.points[domain.mesh.geometry.dofmaps[0][cells]]
+        nodes = domain.points.take(domain.mesh.geometry.dofmaps[0][cells], axis=0)
         return cls(_lagrange(domain.cell_type, domain.degree), nodes[:, 0].copy(), nodes - nodes[:, :1])
 
     def __getitem__(self, cells: Array) -> "CellMaps":
@@ -40,6 +41,12 @@ class CellMaps:
     def round_off(self) -> Array:
         """For each cell, the distance below which its coordinates cannot tell points apart, with a safe margin."""
         return 16 * np.finfo(float).eps * (np.abs(self.origins).max(axis=1) + np.abs(self.nodes).max(axis=(1, 2)))
+
+    @cached_property
+    def boxes(self) -> tuple[Array, Array]:
+        """The lower and the upper corners of boxes that contain the cells."""
+        lower, upper = self.spans(np.eye(self.origins.shape[1]))
+        return self.origins + lower, self.origins + upper
 
     def at(self, reference: Array) -> tuple[Array, Array]:
         """Return the images, measured from `origins`, and the Jacobians at one reference point, or at one a cell."""

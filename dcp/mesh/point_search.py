@@ -1,23 +1,16 @@
 """Finding all the cells that hold each of many points, on one rank.
 
-Cells go down a tree of the points, and are tested by their own sides. A tree of the cells' bounding boxes, such as
-DOLFINx's, takes quadratic time where long thin cells lie askew, because each box then covers many cells.
+Cells go down a tree of the points, and are tested by their own sides. A search by boxes or by distances, as in
+DOLFINx and SciPy, takes quadratic time where long thin cells lie askew, because each box then covers many cells.
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
 from dcp.parallel import Array
 
 _BATCH = 4096
 """Cells that go down the tree together. This bounds the memory."""
-
-
-def bounding_boxes(maps: CellMaps) -> tuple[Array, Array]:
-    """Return the lower and the upper corners of boxes that contain the cells."""
-    lower, upper = maps.spans(np.eye(maps.origins.shape[1]))
-    return maps.origins + lower, maps.origins + upper
 
 
 def cells_holding(maps: CellMaps, points: Array, skipped: Array) -> tuple[Array, Array]:
@@ -36,15 +29,24 @@ def cells_holding(maps: CellMaps, points: Array, skipped: Array) -> tuple[Array,
 
 
 def _near(maps: CellMaps, points: Array) -> Array:
-    """Return the cells whose boxes may contain a point. A query has one reach, so cells are grouped by their size."""
-    lower, upper = bounding_boxes(maps)
-    centres, radii = (lower + upper) / 2, (upper - lower).max(axis=1) / 2
-    tree, octaves, near = KDTree(points), np.frexp(radii)[1], np.zeros(len(radii), dtype=bool)
-    for octave in np.unique(octaves):
-        group = np.flatnonzero(octaves == octave)
-        distances = tree.query(centres[group], p=np.inf, distance_upper_bound=radii[group].max())[0]
-        near[group] = distances <= radii[group]
-    return np.flatnonzero(near)
+    """Return the cells whose boxes share a bin of a grid with a point. This spares most inner cells the tree.
+
+    The grid has about as many bins as there are cells. Running sums over it count the points in any block of bins.
+    """
+    (lower, upper), dimension = maps.boxes, points.shape[1]
+    size = 1 + int(len(lower) ** (1 / dimension))
+    lines = [np.sort(axis)[:: 1 + len(lower) // size] for axis in ((lower + upper) / 2).T]
+    bins, first, last = (
+        [np.searchsorted(line, axis) for line, axis in zip(lines, x.T, strict=True)] for x in (points, lower, upper)
+    )
+    sums = np.zeros([len(line) + 2 for line in lines], dtype=np.int64)
+    sums[tuple(np.add(bins, 1))] = 1
+    for axis in range(dimension):
+        sums = sums.cumsum(axis=axis)
+    counts = np.zeros(len(lower), dtype=np.int64)
+    for corner in np.ndindex((2,) * dimension):
+        counts += (-1) ** sum(corner) * sums[tuple(first[i] if low else last[i] + 1 for i, low in enumerate(corner))]
+    return np.flatnonzero(counts)
 
 
 def _tree(points: Array) -> tuple[list[Array], Array]:

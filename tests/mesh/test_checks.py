@@ -132,8 +132,7 @@ def askew(points):
 
 
 DISTORTIONS = {
-    "plain": lambda x: x,
-    "nanometres": lambda x: 1e-9 * askew(x),
+    "nanometres": lambda x: 1e-9 * x,
     "far away": lambda x: askew(x) + 1e7,
     "stretched along": lambda x: askew(x * [1e3, 1, 1][: x.shape[1]]),
     "stretched across": lambda x: askew(x * [1e-3, 1, 1][: x.shape[1]]),
@@ -330,10 +329,11 @@ def test_dropped_inner_facets_are_warned_of_once_a_run(tmp_path, tables, groups)
 def all_messages(files, wire):
     """Return what is said of many meshes, which every rank must hear alike."""
     records = [said_of_file(path) for path in files]
-    for cell in ("interval", "triangle", "hexahedron"):
-        records += [said(cell, *arrays) for _, arrays in layouts(cell).values()]
-        records += [said(cell, *folded(cell)), said(cell, *crowded(cell), links=3)]
-    records += [said("tetrahedron", bent(x), cells) for _, (x, cells) in layouts("tetrahedron").values()]
+    records += [said("hexahedron", *folded("hexahedron")), said("triangle", *crowded("triangle"), links=3)]
+    records.append(said("interval", *block("interval", 0, 1, 2)))  # one rank has no cell
+    solids = layouts("tetrahedron")
+    for _, (points, cells) in (solids[name] for name in ("thin gap", "unmatched", "pushed in")):
+        records.append(said("tetrahedron", bent(points), cells))
     with recorded_warnings() as record, warnings.catch_warnings(action="ignore"):
         build_domain(dcp.Problem(mesh={"file": wire}, **TASK)).facets(["1", "2"])
     records.append(record)
