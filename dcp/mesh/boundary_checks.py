@@ -135,7 +135,10 @@ def _coverage(domain: Domain, points: Array, directions: Array, sags: Array) -> 
     boxes = comm.allgather((lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)))
     sent = [np.flatnonzero(np.all((low <= points) & (points <= high), axis=1)) for low, high in boxes]
     received = comm.alltoall(
-        [(points[rows], directions[rows], np.where(to == comm.rank, own_cells[rows], -1)) for to, rows in enumerate(sent)]
+        [
+            (points[rows], directions[rows], np.where(to == comm.rank, own_cells[rows], -1))
+            for to, rows in enumerate(sent)
+        ]
     )
 
     visitors, headings, skipped = map(np.concatenate, zip(*received, strict=True))
