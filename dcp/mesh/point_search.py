@@ -66,7 +66,7 @@ def _tree(points: Array) -> tuple[list[Array], Array]:
 
 
 def _descend(maps: CellMaps, levels: list[Array]) -> tuple[Array, Array]:
-    """Return the pairs of a cell and a leaf that neither an axis nor the normal of one of the cell's sides separates."""
+    """Return the pairs of a cell and a leaf that no axis, and no normal of a side of the cell, separates."""
     count, dimension = maps.origins.shape
     normals = reference_facets(maps.element.cell_type)[0] @ inverted(maps.at(maps.centre)[1])
     directions = np.concatenate([np.tile(np.eye(dimension), (count, 1, 1)), normals], axis=1)
