@@ -33,7 +33,7 @@ bench: install ## measure the speed targets; SECTIONS="floor hdg" picks some
 	@$(SHELL) scripts/environment.sh ngsolve
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
-dist-check: install ## build dist/, and try the wheel, the source archive and the git URL in new environments
+dist-check: install ## build dist/, and try each of the manual's pip commands in a new environment
 	@$(SHELL) scripts/dist-check.sh
 
 lock: ## write the lock files from pyproject.toml; UPGRADE=1 takes the newest versions
