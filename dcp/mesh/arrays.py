@@ -1,6 +1,7 @@
 """A mesh as plain arrays: what shapes, files, refinement and checkpoints all produce."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,3 +36,9 @@ class MeshArrays:
     """One row a cell: its own label, then those of its facets in Basix's order. None if there are no groups."""
     groups: tuple[Group, ...] = ()
     """The same on every rank."""
+    point_groups: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+    """A file's groups of points, by name, or else by number as text. The same on every rank.
+
+    One row a point, in the file's order, with the columns of `points`. It need be no node of the mesh. A point that
+    is off a 2D mesh's plane, or a 1D mesh's line, has no such coordinates: its row is NaN.
+    """

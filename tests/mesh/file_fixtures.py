@@ -86,6 +86,13 @@ def write_msh(folder, script, version=4.1, binary=False):
     return path
 
 
+def export(folder, script, suffix):
+    """Return the file that Gmsh writes in another program's format, with physical numbers as its tags."""
+    with meshed(folder, f"{script} Mesh.SaveElementTagType = 2;") as gmsh:
+        gmsh.write(str(folder / f"mesh{suffix}"))
+    return folder / f"mesh{suffix}"
+
+
 def write(path, content):
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return path
@@ -100,6 +107,20 @@ def refusal(path, **options):
     assert "\n" not in message
     assert caught.value.__cause__ is None
     return message
+
+
+def distance_from_straight(arrays):
+    """Return how far a node is from where Basix has it in a straight cell with the same vertices."""
+    import basix
+
+    cell_type = basix.CellType[arrays.cell_type]
+    linear, own = (basix.create_element(basix.ElementFamily.P, cell_type, k) for k in (1, arrays.degree))
+    nodes = arrays.points[arrays.cells]
+    return np.abs(nodes - linear.tabulate(0, own.points)[0, :, :, 0] @ nodes[:, : linear.dim]).max()
+
+
+def point_lists(arrays):
+    return {name: points.tolist() for name, points in arrays.point_groups.items()}
 
 
 def element_of(arrays):

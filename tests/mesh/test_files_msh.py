@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from dcp.errors import DcpWarning
+from dcp.errors import DcpWarning, recorded_warnings
 from dcp.mesh.files import input_files, read_mesh_file
 from dcp.mesh.files.rows import vertex_set_keys
 from mesh.file_fixtures import (
@@ -20,6 +20,8 @@ from mesh.file_fixtures import (
     SQUARE_SIZES,
     dolfinx_mesh,
     group_sizes,
+    meshed,
+    point_lists,
     volume,
     write,
     write_msh,
@@ -132,3 +134,51 @@ def test_keys_of_rows_do_not_overflow():
     rows = np.array([[0, 1, 2, 2**32 - 1], [1, 1, 2, 2**32 - 1], [2**32 - 1, 2, 0, 1]])
     first, second, third = vertex_set_keys(rows)
     assert first == third != second
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("version", ["2", "2.0", "2.000000", "2.1", "2.200000"])
+def test_versions_as_other_programs_spell_them(tmp_path, version):
+    text = SQUARE.replace("2.2 0 8", f"{version} 0 8").replace('"left"', f'"{"left":80}"')
+    if float(version) == 2:  # its names have no dimension
+        text = text.replace('1 1 "', '1 "').replace('2 2 "', '2 "')
+    assert group_sizes(read_mesh_file(write(tmp_path / "mesh.msh", text))) == approx(SQUARE_SIZES)
+
+
+def test_version_4_0(tmp_path):
+    path = write_msh(tmp_path, PLATE, 4.0)
+    assert path.read_text().splitlines()[1] == "4 0 8"
+    arrays = read_mesh_file(path)
+    assert group_sizes(arrays) == approx(PLATE_SIZES)
+    assert point_lists(arrays) == {"3": [[0, 0]]}
+
+
+@formats
+def test_periodicity_is_said_to_be_ignored(tmp_path, version, binary):
+    path = write_msh(tmp_path, PLATE + "Periodic Curve{2} = {-4} Translate{2, 0, 0};", version, binary)
+    with pytest.warns(DcpWarning, match="periodic"), recorded_warnings() as record:
+        assert group_sizes(read_mesh_file(path)) == approx(PLATE_SIZES)
+    assert [message.partition(":")[0] for message in record] == [str(path)]
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_piece_of_a_partitioned_mesh_is_told_from_the_whole(tmp_path):
+    with meshed(tmp_path, PLATE + "Mesh.MshFileVersion = 2.2;") as gmsh:
+        gmsh.model.mesh.partition(2)
+        gmsh.write(str(tmp_path / "whole.msh"))
+        gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", 1)
+        gmsh.write(str(tmp_path / "piece.msh"))
+    assert volume(read_mesh_file(tmp_path / "whole.msh")) == approx(2)
+    with pytest.warns(DcpWarning, match="partition 2, so it may be only one piece"):
+        assert volume(read_mesh_file(tmp_path / "piece_2.msh")) < 1.5
+
+
+@formats
+def test_groups_of_points(tmp_path, version, binary):
+    points = """Point(5) = {0.3, 0.4, 0}; Point(6) = {0.7, 0.1, 0}; Point(7) = {0.5, 0.5, 2};
+    Physical Point("sensors") = {3, 5, 6}; Physical Point(9) = {5}; Physical Point("above") = {7};"""
+    arrays = read_mesh_file(write_msh(tmp_path, PLATE + points, version, binary))
+    groups = point_lists(arrays)
+    assert np.isnan(groups.pop("above")).tolist() == [[True, True]]
+    assert groups == {"3": [[0, 0]], "sensors": [[2, 1], [0.3, 0.4], [0.7, 0.1]], "9": [[0.3, 0.4]]}
+    assert group_sizes(arrays) == approx(PLATE_SIZES)

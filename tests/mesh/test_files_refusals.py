@@ -53,13 +53,12 @@ def test_one_straight_side_is_not_taken_for_a_1d_mesh(tmp_path, script, version)
     assert "add a Physical Surface" in refusal(write_msh(tmp_path, RECTANGLE + script, version))
 
 
-@pytest.mark.parametrize("version", [1, 3, 4.0])
+@pytest.mark.parametrize("version", [1, 3])
 def test_other_versions(tmp_path, version):
     path = tmp_path / f"mesh.msh{int(version)}"
     with meshed(tmp_path, RECTANGLE) as gmsh:
         gmsh.write(str(path))
-    text = path.read_bytes().replace(b"4.1 0 8", b"4 0 8")
-    assert f"version {int(version)} of" in refusal(write(tmp_path / "mesh.msh", text))
+    assert f"version {int(version)} of" in refusal(write(tmp_path / "mesh.msh", path.read_bytes()))
 
 
 def test_partitioned_mesh(tmp_path):
@@ -103,7 +102,7 @@ def test_paths_that_are_no_mesh_files(tmp_path):
     assert "no such file" in refusal(tmp_path / "missing.msh")
     assert "not an ordinary file" in refusal(tmp_path)
     assert "not an ordinary file" in refusal(tmp_path / "pipe.msh")
-    assert ".msh, .geo, .xdmf and .vtu" in refusal(write(tmp_path / "part.stl", "solid"))
+    assert "meshio convert part.stl mesh.vtu" in refusal(write(tmp_path / "part.stl", "solid"))
     assert "Name the .xdmf file" in refusal(write(tmp_path / "mesh.h5", "data"))
     assert "Remove mesh.tags" in refusal(square, tags=square)
 

@@ -1,5 +1,8 @@
 """XDMF files, as DOLFINx and meshio write them."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -127,3 +130,28 @@ def test_refusals(tmp_path, old, new, words):
 @pytest.mark.filterwarnings("error")
 def test_a_mutated_file_gives_a_mesh_or_an_input_error(tmp_path):
     check_mutations(write(tmp_path / "mesh.xdmf", MIXED), 500)
+
+
+@pytest.mark.parametrize(
+    ("topology", "cells", "tags"), [("Triangle", "1 2 3  1 3 4", "4 5"), ("Mixed", "4 1 2 3  4 1 3 4", "4 5")]
+)
+def test_nodes_counted_from_a_base_offset(tmp_path, topology, cells, tags):
+    text = grid(topology, cells, tags, POINTS + "  9 9 0").replace("<Topology", '<Topology BaseOffset="1"')
+    assert group_sizes(read_mesh_file(write(tmp_path / "mesh.xdmf", text))) == approx(
+        {("cells", 4): 1, ("cells", 5): 1}
+    )
+
+
+@pytest.mark.parametrize("storage", ["XML", "HDF"])
+def test_the_largest_unsigned_integer_is_no_tag(tmp_path, storage):
+    text = grid("Polyline", "0 1  0 2", f"1 {2**64 - 1}")
+    if storage == "HDF":  # h5py cannot share a process with DOLFINx
+        script = "import h5py, numpy; h5py.File('tags.h5', 'w')['tags'] = numpy.array([1, 2**64 - 1], 'u8')"
+        subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+        text = text.replace(f'"XML">1 {2**64 - 1}', '"HDF">tags.h5:/tags')
+    arrays = read_mesh_file(write(tmp_path / "mesh.xdmf", TRIANGLES), tags=write(tmp_path / "tags.xdmf", text))
+    assert group_sizes(arrays) == approx({("cells", 4): 1, ("cells", 5): 1, ("facets", 1): 2})
+
+
+def test_tagged_vertices_are_groups_of_points(tmp_path):
+    assert read_mesh_file(write(tmp_path / "mesh.xdmf", MIXED)).point_groups["9"].tolist() == [[0, 0]]

@@ -3,28 +3,56 @@
 Each format's reader returns `Contents`, and `assemble` makes a mesh of those.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 
 from dcp.mesh.arrays import MeshArrays
+from dcp.mesh.files.abaqus import read_abaqus
+from dcp.mesh.files.abaqus_deck import abaqus_files
 from dcp.mesh.files.assemble import assemble
 from dcp.mesh.files.contents import Contents
 from dcp.mesh.files.faults import Fault, blaming, check_file
 from dcp.mesh.files.geo import geo_files, read_geo
+from dcp.mesh.files.med import read_med
+from dcp.mesh.files.medit import read_medit
 from dcp.mesh.files.msh import read_msh
+from dcp.mesh.files.nastran import nastran_files, read_nastran
+from dcp.mesh.files.pvtu import piece_files
 from dcp.mesh.files.tags import with_tags
-from dcp.mesh.files.vtu import read_vtu
+from dcp.mesh.files.unv import read_unv
+from dcp.mesh.files.vtk_grid import read_vtk
 from dcp.mesh.files.xdmf import read_xdmf, xdmf_files
 
 __all__ = ["input_files", "read_mesh_file"]
 
 _XDMF = (".xdmf", ".xmf")
-_READERS = {".msh": read_msh, ".geo": read_geo, ".vtu": read_vtu, **dict.fromkeys(_XDMF, read_xdmf)}
+_VTK = (".vtu", ".pvtu", ".vtk")
+_NASTRAN = (".bdf", ".nas", ".fem", ".dat")
+_READERS: dict[str, Callable[[Path], Contents]] = {
+    ".msh": read_msh,
+    ".geo": read_geo,
+    **dict.fromkeys(_XDMF, read_xdmf),
+    **dict.fromkeys(_VTK, read_vtk),
+    ".inp": read_abaqus,
+    ".med": read_med,
+    ".unv": read_unv,
+    **dict.fromkeys(_NASTRAN, read_nastran),
+    **dict.fromkeys((".mesh", ".meshb"), read_medit),
+}
+_FILE_LISTS: dict[str, Callable[[Path], list[Path]]] = {
+    ".geo": geo_files,
+    **dict.fromkeys(_XDMF, xdmf_files),
+    ".pvtu": lambda path: [path, *piece_files(path)],
+    ".inp": abaqus_files,
+    **dict.fromkeys(_NASTRAN, nastran_files),
+}
+"""For the formats in which a file may name others."""
 
 
 def read_mesh_file(path: Path, *, tags: Path | None = None, run_geo: bool = False) -> MeshArrays:
     """Return the whole mesh in `path`, or raise InputError.
 
-    `tags` is a second XDMF or VTU file, with groups for the first. A .geo file can run any command, so it is
+    `tags` is a second XDMF or VTK file, with groups for the first. A .geo file can run any command, so it is
     refused unless `run_geo` is true.
     """
     with blaming(path):
@@ -33,14 +61,17 @@ def read_mesh_file(path: Path, *, tags: Path | None = None, run_geo: bool = Fals
         if suffix == ".h5":
             raise Fault("this holds only the data of a mesh. Name the .xdmf file that goes with it.")
         if suffix not in _READERS:
-            raise Fault("dcp reads meshes from .msh, .geo, .xdmf and .vtu files. Convert it with Gmsh or meshio.")
+            raise Fault(
+                f"dcp reads meshes from these files: {', '.join(_READERS)}. "
+                f"Convert it, as with `meshio convert {path.name} mesh.vtu`, or in Gmsh."
+            )
         if suffix == ".geo" and not run_geo:
             raise Fault(
                 "a .geo file can run any command, so dcp meshes it only if you name it on the command line with "
                 "--mesh. Do that if you trust it, or mesh it in Gmsh and name the .msh file."
             )
-        if suffix in (".msh", ".geo") and tags is not None:
-            raise Fault("a Gmsh file holds its own groups, and takes no second file. Remove mesh.tags.")
+        if suffix not in (*_XDMF, *_VTK) and tags is not None:
+            raise Fault(f"a {suffix} file holds its own groups, and takes no second file. Remove mesh.tags.")
         contents = _READERS[suffix](path)
         if tags is None:
             return assemble(contents)
@@ -57,15 +88,15 @@ def input_files(path: Path, tags: Path | None = None) -> list[Path]:
         with blaming(file):
             check_file(file)
             suffix = file.suffix.lower()
-            files += xdmf_files(file) if suffix in _XDMF else geo_files(file) if suffix == ".geo" else [file]
+            files += _FILE_LISTS[suffix](file) if suffix in _FILE_LISTS else [file]
     return list(dict.fromkeys(files))
 
 
 def _read_tags(path: Path) -> Contents:
     check_file(path)
-    if path.suffix.lower() not in (*_XDMF, ".vtu"):
+    if path.suffix.lower() not in (*_XDMF, *_VTK):
         raise Fault("tags must be in an .xdmf or a .vtu file. Write them with DOLFINx's write_meshtags, or meshio.")
-    contents = read_xdmf(path, as_tags=True) if path.suffix.lower() in _XDMF else read_vtu(path)
+    contents = read_xdmf(path, as_tags=True) if path.suffix.lower() in _XDMF else read_vtk(path)
     if not any((block.numbers >= 0).any() for block in contents.blocks):
         raise Fault("it holds no tags. They must be an array of integers, one for each cell or facet in the file.")
     return contents

@@ -3,9 +3,10 @@
 from collections import Counter
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dcp.mesh.arrays import MeshArrays
-from dcp.mesh.files.contents import Block, Contents, Reals
+from dcp.mesh.files.contents import Block, Contents, Integers, Reals
 from dcp.mesh.files.faults import Fault, damaged
 from dcp.mesh.files.groups import label_cells
 from dcp.mesh.files.kinds import Kind
@@ -41,7 +42,9 @@ def assemble(contents: Contents) -> MeshArrays:
     points = _flatten(contents.points[used], kind)
     labels, groups = label_cells(contents, kind, cells)
     renumbered = np.ascontiguousarray((np.cumsum(used) - 1)[cells])
-    return MeshArrays(kind.shape, kind.degree, points, renumbered, labels, groups)
+    return MeshArrays(
+        kind.shape, kind.degree, points, renumbered, labels, groups, _point_groups(contents, used, dimension)
+    )
 
 
 def check_nodes(contents: Contents) -> None:
@@ -49,6 +52,24 @@ def check_nodes(contents: Contents) -> None:
     for block in contents.blocks:
         if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(contents.points):
             raise damaged("an element names a node that does not exist")
+
+
+def _point_groups(contents: Contents, used: NDArray[np.bool_], dimension: int) -> dict[str, Reals]:
+    """Return `MeshArrays.point_groups`. `used` tells which of the points are nodes of the mesh."""
+    members: dict[str, list[Integers]] = {name: [rows] for name, rows in contents.node_sets.items() if len(rows)}
+    for block in contents.blocks:
+        if block.kind.dimension == 0:
+            for number in np.unique(block.numbers[block.numbers >= 0]).tolist():
+                rows = block.nodes[(block.numbers == number).any(axis=1), 0]
+                members.setdefault(contents.names.get((0, number), str(number)), []).append(rows)
+    if not members:
+        return {}
+    nodes = contents.points[used]
+    with np.errstate(invalid="ignore", over="ignore"):
+        off = ~(np.abs(contents.points - nodes[0]) <= _flatness(nodes))[:, dimension:].all(axis=1)
+    places = np.where(off[:, None], np.nan, contents.points[:, :dimension])
+    groups = {name: np.concatenate(parts) for name, parts in members.items()}
+    return {name: places[rows[np.sort(np.unique(rows, return_index=True)[1])]] for name, rows in groups.items()}
 
 
 def _save_cells(dimension: int) -> str:
@@ -73,6 +94,11 @@ def _only_kind(blocks: list[Block]) -> Kind:
     return blocks[0].kind
 
 
+def _flatness(points: Reals) -> Reals:
+    """Return by how much each coordinate may vary, and still count as constant."""
+    return _FLATNESS * np.ptp(points, axis=0).max() + 8 * np.finfo(float).eps * np.abs(points).max(axis=0)
+
+
 def _flatten(points: Reals, kind: Kind) -> Reals:
     """Drop the coordinates beyond the cells' dimension, which must be constant."""
     if not (np.abs(points) < _LARGEST_COORDINATE).all():
@@ -80,8 +106,7 @@ def _flatten(points: Reals, kind: Kind) -> Reals:
     dimension = kind.dimension
     if points.shape[1] < dimension:
         raise damaged(f"it has {kind}, but only {points.shape[1]} coordinates for each node")
-    extents = np.ptp(points, axis=0)
-    varies = extents > _FLATNESS * extents.max() + 8 * np.finfo(float).eps * np.abs(points).max(axis=0)
+    varies = np.ptp(points, axis=0) > _flatness(points)
     if not varies[dimension:].any():
         return np.ascontiguousarray(points[:, :dimension])
 

@@ -1,13 +1,15 @@
 """Which of the cell arrays in an XDMF or VTU file holds the groups."""
 
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dcp.errors import DcpWarning
+from dcp.errors import warn
 from dcp.mesh.files.contents import NO_GROUP, Integers
+from dcp.mesh.files.parsing import whole
 
 GROUP_ARRAYS = (
     "gmsh:physical",
@@ -20,6 +22,8 @@ GROUP_ARRAYS = (
     "name_to_read",
 )
 _BOOKKEEPING = ("vtk", "gmsh:")
+_UNTAGGED = 2**64 - 1
+"""What legacy DOLFIN writes for an entity with no tag: -1, as an unsigned integer."""
 
 
 def group_array(path: Path, integer_arrays: Iterable[str]) -> str | None:
@@ -32,10 +36,12 @@ def group_array(path: Path, integer_arrays: Iterable[str]) -> str | None:
     others = [name for name in names if not name.startswith(_BOOKKEEPING)]
     if len(others) > 1:
         message = f"it is unclear which of {', '.join(others)} holds the groups, so none is used. Name it MaterialID."
-        warnings.warn(f"{path}: {message}", DcpWarning, stacklevel=2)
+        warn(f"{path}: {message}")
     return others[0] if len(others) == 1 else None
 
 
-def group_numbers(name: str, values: Integers) -> Integers:
+def group_numbers(name: str, values: NDArray[Any]) -> Integers:
     """Return an array's values as `Block.numbers`. Zero is a group like any other, but not in Gmsh's own array."""
-    return (np.where(values == 0, NO_GROUP, values) if name == "gmsh:physical" else values).reshape(-1, 1)
+    untagged = (values == _UNTAGGED) | ((values == 0) & (name == "gmsh:physical"))
+    numbers = whole(np.where(untagged, 0, values), f"the array {name}")
+    return np.where(untagged, NO_GROUP, numbers).reshape(-1, 1)

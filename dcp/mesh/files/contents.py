@@ -41,3 +41,5 @@ class Contents:
     """The groups' names, by dimension and number."""
     model_dimension: int = 0
     """Of the geometry that was meshed, where the file tells."""
+    node_sets: dict[str, Integers] = field(default_factory=dict)
+    """Groups of points that the file gives as lists of nodes, and not as elements: rows of the points, by name."""

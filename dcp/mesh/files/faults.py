@@ -30,15 +30,15 @@ def check_size(size: int, what: str) -> None:
         )
 
 
-def check_file(path: Path) -> None:
+def check_file(path: Path, what: str = "the file") -> None:
     """Refuse what is missing, empty, too large, or no ordinary file: reading a pipe would never end."""
     if not path.exists():
         raise Fault("there is no such file. Check the path.")
     if not path.is_file():
-        raise Fault("this is not an ordinary file. Name the mesh file itself.")
+        raise Fault(f"{what} is not an ordinary file. Name the mesh file itself.")
     if path.stat().st_size == 0:
-        raise Fault("the file is empty. Save the mesh again.")
-    check_size(path.stat().st_size, "the file")
+        raise Fault(f"{what} is empty. Save the mesh again.")
+    check_size(path.stat().st_size, what)
     path.open("rb").close()
 
 

@@ -18,11 +18,13 @@ def read_geo(path: Path) -> Contents:
     with tempfile.TemporaryDirectory(prefix="dcp-") as name:
         folder = Path(name)
         cure = "Open it in Gmsh to mend it."
-        run_script("run_gmsh.py", folder, _terminated(path, folder), failure="Gmsh could not mesh it", cure=cure)
+        run_script(
+            "run_gmsh.py", folder, "mesh", _terminated(path, folder), failure="Gmsh could not mesh it", cure=cure
+        )
         if not (folder / "mesh.msh").exists():
             raise Fault("Gmsh stopped before it saved a mesh. Remove any Exit command from the file.")
         check_file(folder / "mesh.msh")
-        return read_msh(folder / "mesh.msh")
+        return read_msh(folder / "mesh.msh", source=path)
 
 
 def _terminated(path: Path, folder: Path) -> Path:

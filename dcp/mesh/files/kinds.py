@@ -75,6 +75,17 @@ class Kind:
         """The vertices of each facet, in Basix's order."""
         return _topology(self.shape)[self.dimension - 1]
 
+    @property
+    def facet_nodes(self) -> list[list[int]]:
+        """All the nodes of each facet, those of second order included."""
+        nodes = [set(entity) for entities in _topology(self.shape) for entity in entities][: self.node_count]
+        return [[i for i, node in enumerate(nodes) if node <= set(facet)] for facet in self.facets]
+
+    @property
+    def facet_kind(self) -> "Kind":
+        """The kind of a facet, of first order."""
+        return Kind(["point", "interval", "triangle", "quadrilateral"][len(self.facets[0]) - 1])
+
     def columns(self, order: Order) -> list[int]:
         """Return where each of Basix's nodes stands among those of an element in `order`."""
         if order == "basix":

@@ -1,44 +1,58 @@
 """Gmsh's .msh files: their sections, format and group names."""
 
-import codecs
 import re
-import unicodedata
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from dcp.errors import DcpWarning
+from dcp.errors import warn
 from dcp.mesh.files.contents import Contents
 from dcp.mesh.files.faults import Fault, damaged
+from dcp.mesh.files.gmsh_import import import_with_gmsh
 from dcp.mesh.files.msh2 import read_version_2
 from dcp.mesh.files.msh4 import read_version_4
+from dcp.mesh.files.text import group_name, without_byte_order_mark
 
-_READERS = {b"2.2": read_version_2, b"4.1": read_version_4}
 _CONVERT = "Save it as version 4.1 or 2.2: gmsh old.msh -save -format msh41 -o new.msh"
 _SECTION = re.compile(rb"^[ \t]*\$(\w{1,64})[ \t\r]*\n", re.MULTILINE)
-_NAME = re.compile(rb'\s*([0-3])\s+-?(\d{1,10})\s+"(.*)"\s*')
+_NAME = re.compile(rb'\s*(?:([0-3])\s+)?-?(\d{1,10})\s+"(.*)"\s*')
 
 
-def read_msh(path: Path) -> Contents:
-    sections = _sections(_without_byte_order_mark(path.read_bytes()))
+def read_msh(path: Path, *, source: Path | None = None) -> Contents:
+    """Return the contents of a .msh file. Warnings name `source`, if the file was made from that."""
+    source = source or path
+    sections = _sections(without_byte_order_mark(path.read_bytes()))
     version, layout = _format(sections["$MeshFormat"])
     if "$ParametricNodes" in sections:
         raise Fault("the nodes are parametric. Save the mesh with Mesh.SaveParametric = 0, or as version 4.1.")
+    if "$PartitionedEntities" in sections:
+        raise Fault(
+            "the mesh is partitioned, and the file may hold only one piece of it. "
+            "Save it without partitions: dcp shares it among the ranks itself."
+        )
     for name in ("$Nodes", "$Elements"):
         if name not in sections:
             raise Fault(f"the file has no {name} section: it is cut short, or holds no mesh. Mesh and save it again.")
-    contents = _READERS[version](sections, layout)
     names = _names(sections.get("$PhysicalNames", b"0"))
-    if names and version == b"2.2" and not any((block.numbers >= 0).any() for block in contents.blocks):
-        message = "the groups are empty, as version 2.2 loses them with Mesh.SaveAll = 1. Save as 4.1 to keep them."
-        warnings.warn(f"{path}: {message}", DcpWarning, stacklevel=2)
+    if version < 3:
+        contents = read_version_2(source, sections, layout, version)
+        if names and not any((block.numbers >= 0).any() for block in contents.blocks):
+            cause = "the groups are empty, as version 2.2 loses them with Mesh.SaveAll = 1"
+            warn(f"{source}: {cause}. Save as 4.1 to keep them.")
+    else:
+        contents = _read_version_4_0(sections) if version == 4 else read_version_4(sections, layout)
+    if any(sections.get(name, b"").strip(b"0 \0\r\n") for name in ("$Periodic", "$PeriodicNodes")):
+        warn(
+            f"{source}: the mesh is periodic, but dcp has no periodic conditions and ignores that. "
+            "The paired sides are ordinary boundaries: give each its condition."
+        )
     return replace(contents, names=names)
 
 
-def _without_byte_order_mark(data: bytes) -> bytes:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
+def _read_version_4_0(sections: dict[str, bytes]) -> Contents:
+    """Have Gmsh read the mesh's own sections. It runs any .msh file as a script that does not begin with this one."""
+    wanted = [name for name in ("$MeshFormat", "$Entities", "$Nodes", "$Elements") if name in sections]
+    data = b"".join(b"%b\n%b$End%b\n" % (name.encode(), sections[name], name[1:].encode()) for name in wanted)
+    return import_with_gmsh(data, ".msh").contents
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
@@ -63,14 +77,14 @@ def _sections(data: bytes) -> dict[str, bytes]:
     return sections
 
 
-def _format(body: bytes) -> tuple[bytes, str | None]:
+def _format(body: bytes) -> tuple[float, str | None]:
     """Return the version, and the layout of binary data that `Numbers` takes."""
-    header = re.match(rb"\s*(\d{1,3}(?:\.\d{1,3})?)[ \t]+([01])[ \t]+([48])[ \t\r]*\n(.{0,4})", body, re.DOTALL)
+    header = re.match(rb"\s*(\d{1,3}(?:\.\d{0,20})?)[ \t]+([01])[ \t]+([48])[ \t\r]*\n(.{0,4})", body, re.DOTALL)
     if header is None:
         raise damaged("$MeshFormat does not give a version, a file type and a data size")
-    version, binary, size, one = header.groups()
-    if version not in _READERS:
-        raise Fault(f"this is version {version.decode()} of Gmsh's format, which dcp does not read. {_CONVERT}")
+    version, (binary, size, one) = float(header[1]), header.groups()[1:]
+    if version not in (2, 2.1, 2.2, 4, 4.1):
+        raise Fault(f"this is version {version:g} of Gmsh's format, which dcp does not read. {_CONVERT}")
     if binary == b"0":
         return version, None
     byte_order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(one)
@@ -80,17 +94,12 @@ def _format(body: bytes) -> tuple[bytes, str | None]:
 
 
 def _names(body: bytes) -> dict[tuple[int, int], str]:
+    """Return the names by dimension and number. Version 2.0 states no dimension, so its names hold in all."""
     names = {}
     for line in body.strip().splitlines()[1:]:
         if match := _NAME.fullmatch(line):
-            names[int(match[1]), int(match[2])] = _decode(match[3])
+            for dimension in [int(match[1])] if match[1] else range(4):
+                names[dimension, int(match[2])] = group_name(match[3])
         elif line.strip():
             raise damaged("a line of $PhysicalNames is not a dimension, a number and a name in quotes")
     return {key: name for key, name in names.items() if name}
-
-
-def _decode(name: bytes) -> str:
-    try:
-        return unicodedata.normalize("NFC", name.decode())
-    except UnicodeDecodeError:
-        return name.decode("cp1252", errors="replace")

@@ -1,9 +1,11 @@
-"""The nodes and elements of Gmsh's format 2.2."""
+"""The nodes and elements of Gmsh's formats 2.0 to 2.2."""
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
+from dcp.errors import warn
 from dcp.mesh.files.contents import NO_GROUP, Contents, Integers, Reals
 from dcp.mesh.files.faults import damaged
 from dcp.mesh.files.kinds import Kind
@@ -14,19 +16,32 @@ from dcp.mesh.files.rows import leading_run
 _BINARY_NODE = np.dtype([("tag", np.int32), ("point", np.float64, 3)])
 
 
-def read_version_2(sections: dict[str, bytes], layout: str | None) -> Contents:
+def read_version_2(path: Path, sections: dict[str, bytes], layout: str | None, version: float) -> Contents:
     node_tags, points = _nodes(*_counted(sections, "$Nodes", layout), binary=layout is not None)
     count, numbers = _counted(sections, "$Elements", layout)
     values = numbers.remaining_integers()
     numbers.finish()
     elements = []
+    owners: dict[int, set[int]] = {}
     for kind, rows in _text_elements(values) if layout is None else _binary_elements(values):
         physical = np.abs(rows[:, : -kind.node_count][:, :1])
         elements.append((kind, rows[:, -kind.node_count :], np.where(physical == 0, NO_GROUP, physical)))
+        owners.setdefault(kind.dimension, set()).update(_partitions(rows[:, : -kind.node_count], version))
         count -= len(rows)
     if count:
         raise numbers.miscounted()
+    if owners and len(partitions := owners[max(owners)]) == 1 and (number := partitions.pop()) > 0:
+        warn(
+            f"{path}: all its cells are in partition {number}, so it may be only one piece of a partitioned mesh. "
+            "Save the whole mesh in one file, with Mesh.PartitionSplitMeshFiles = 0."
+        )
     return Contents(points, resolve(node_tags, elements))
+
+
+def _partitions(tags: Integers, version: float) -> list[int]:
+    """Return the partitions that own these elements, 0 for none. In version 2.2 a count of partitions comes first."""
+    column = 3 if version == 2.2 else 2
+    return np.unique(tags[:, column]).tolist() if tags.shape[1] > column else [0]
 
 
 def _counted(sections: dict[str, bytes], name: str, layout: str | None) -> tuple[int, Numbers]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcp.mesh.files.contents import Contents, Integers, Reals
-from dcp.mesh.files.faults import Fault, damaged
+from dcp.mesh.files.faults import damaged
 from dcp.mesh.files.kinds import Kind
 from dcp.mesh.files.msh_elements import gmsh_kind, resolve
 from dcp.mesh.files.parsing import Numbers
@@ -13,8 +13,6 @@ type _Entities = dict[tuple[int, int], Integers]
 
 
 def read_version_4(sections: dict[str, bytes], layout: str | None) -> Contents:
-    if "$PartitionedEntities" in sections:
-        raise Fault("the mesh is partitioned. Save it without partitions: dcp shares it among the ranks itself.")
     entities = _entities(Numbers("$Entities", sections["$Entities"], layout)) if "$Entities" in sections else {}
     node_tags, points = _nodes(Numbers("$Nodes", sections["$Nodes"], layout))
     elements = _elements(Numbers("$Elements", sections["$Elements"], layout), entities)

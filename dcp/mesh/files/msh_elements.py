@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcp.mesh.files.contents import Block, Integers
+from dcp.mesh.files.contents import NO_GROUP, Block, Integers
 from dcp.mesh.files.faults import damaged
 from dcp.mesh.files.kinds import Kind, look_up
 from dcp.mesh.files.rows import positions
@@ -38,7 +38,10 @@ def resolve(node_tags: Integers, elements: list[tuple[Kind, Integers, Integers]]
     if (np.diff(np.sort(node_tags)) == 0).any():
         raise damaged("two nodes have the same tag")
     alike: dict[tuple[Kind, int], list[tuple[Integers, Integers]]] = {}
+    most = max((numbers.shape[1] for kind, _, numbers in elements if kind.dimension == 0), default=0)
     for kind, tags, numbers in elements:
+        if kind.dimension == 0:  # in one block, points keep the file's order
+            numbers = np.pad(numbers, ((0, 0), (0, most - numbers.shape[1])), constant_values=NO_GROUP)
         alike.setdefault((kind, numbers.shape[1]), []).append((tags, numbers))
     blocks = []
     for (kind, _), parts in alike.items():

@@ -1,22 +1,24 @@
-"""A script: mesh the .geo file argv[2] into mesh.msh in the folder argv[1]."""
+"""A script that writes into the folder argv[1] what Gmsh makes of the file argv[3].
+
+If argv[2] is `mesh`, it meshes a .geo file into mesh.msh. If it is `import`, it copies a mesh's arrays into mesh.npz.
+"""
 
 import importlib
 import sys
 from pathlib import Path
 from typing import Any
 
-_OTHERWISE = "Or mesh it elsewhere and give dcp the .msh file."
-_NO_PACKAGE = f"a .geo file needs the gmsh package, which is not installed. Run `pip install gmsh`. {_OTHERWISE}"
+import numpy as np
+
+_OTHERWISE = "Or run `gmsh FILE -3 -format msh41 -o mesh.msh` elsewhere, and give dcp that file."
+_NO_PACKAGE = f"this file needs the gmsh package, which is not installed. Run `pip install gmsh`. {_OTHERWISE}"
 _NO_LIBRARY = (
     "the gmsh package cannot load a system library ({}). On Debian or Ubuntu, run `apt install libglu1-mesa libgl1 "
     f"libgomp1 libxcursor1 libxft2 libxinerama1 libxrender1 libxfixes3`. {_OTHERWISE}"
 )
 
 
-def mesh(gmsh: Any, geometry: str, target: Path) -> None:
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.open(geometry)
+def mesh(gmsh: Any, target: Path) -> None:
     dimension = max((dimension for dimension, _ in gmsh.model.getEntities()), default=0)
     if dimension == 0:
         raise ValueError("it defines no curve, surface or volume")
@@ -30,7 +32,21 @@ def mesh(gmsh: Any, geometry: str, target: Path) -> None:
     gmsh.write(str(target))
 
 
-def main(folder: Path, geometry: str) -> None:
+def save_arrays(gmsh: Any, target: Path) -> None:
+    """Save the nodes, and one block for each entity and type of element. A row is an element's tag and its nodes."""
+    node_tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    arrays: dict[str, Any] = {}
+    blocks: list[tuple[int, int]] = []
+    for dimension, entity in gmsh.model.getEntities():
+        for element_type, tags, nodes in zip(*gmsh.model.mesh.getElements(dimension, entity), strict=True):
+            arrays[f"rows{len(blocks)}"] = np.column_stack([tags, nodes.reshape(len(tags), -1)])
+            arrays[f"groups{len(blocks)}"] = gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
+            blocks.append((element_type, entity))
+    dimension = gmsh.model.getDimension()
+    np.savez(target, node_tags=node_tags, coordinates=coordinates, blocks=blocks, dimension=dimension, **arrays)
+
+
+def main(folder: Path, task: str, source: str) -> None:
     report = folder / "fault.txt"
     try:
         gmsh = importlib.import_module("gmsh")
@@ -39,8 +55,14 @@ def main(folder: Path, geometry: str) -> None:
     except OSError as error:
         report.write_text(_NO_LIBRARY.format(error), encoding="utf-8")
     else:
-        mesh(gmsh, geometry, folder / "mesh.msh")
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.open(source)
+        if task == "mesh":
+            mesh(gmsh, folder / "mesh.msh")
+        else:
+            save_arrays(gmsh, folder / "mesh.npz")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2])
+    main(Path(sys.argv[1]), sys.argv[2], sys.argv[3])

@@ -26,6 +26,8 @@ class _Grid:
     kind: Kind | None
     """None for a mixed topology."""
     cells: Element
+    first_node: int
+    """The number by which the cells name the first point."""
     points: Element | None
     """None for a grid of tags, which borrows the points of another."""
     width: int
@@ -91,6 +93,9 @@ def _grid(path: Path, element: Element) -> _Grid:
     kind, cells = topology_kind(topology), topology.find("DataItem")
     if cells is None:
         raise damaged(f'the topology of grid "{name}" has no DataItem')
+    first_node = topology.get("BaseOffset", "0").strip()
+    if not re.fullmatch(r"-?\d{1,15}", first_node):
+        raise damaged(f'the BaseOffset of grid "{name}" is no integer')
     points, layout = None, "XYZ"
     for geometry in element.findall("Geometry[DataItem]"):
         points, layout = geometry.find("DataItem"), geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
@@ -108,7 +113,7 @@ def _grid(path: Path, element: Element) -> _Grid:
                 arrays[key] = item
     chosen = group_array(path, arrays)
     tags = None if chosen is None else (chosen, arrays[chosen])
-    return _Grid(name, kind, cells, points, len(layout), lender[1] if lender else None, tags)
+    return _Grid(name, kind, cells, int(first_node), points, len(layout), lender[1] if lender else None, tags)
 
 
 def _contents(grid: _Grid, values: dict[Element, Reals]) -> Contents:
@@ -119,8 +124,10 @@ def _contents(grid: _Grid, values: dict[Element, Reals]) -> Contents:
     ends = np.cumsum([0, *(len(nodes) for _, nodes in parts)])
     numbers = np.empty((ends[-1], 0), dtype=np.int64)
     if grid.tags:
-        numbers = group_numbers(grid.tags[0], whole(values[grid.tags[1]], "an array of tags"))
+        numbers = group_numbers(grid.tags[0], values[grid.tags[1]])
         if len(numbers) != ends[-1]:
             raise damaged(f'grid "{grid.name}" has {ends[-1]} cells, but {len(numbers)} tags')
-    blocks = [Block(kind, nodes, numbers[ends[i] : ends[i + 1]]) for i, (kind, nodes) in enumerate(parts)]
+    blocks = [
+        Block(kind, nodes - grid.first_node, numbers[ends[i] : ends[i + 1]]) for i, (kind, nodes) in enumerate(parts)
+    ]
     return Contents(coordinates.reshape(-1, grid.width), blocks)

@@ -1,0 +1,42 @@
+"""The .pvtu file, which lists the .vtu files that hold the pieces of one mesh."""
+
+from contextlib import suppress
+from pathlib import Path
+from xml.etree import ElementTree
+
+from dcp.mesh.files.faults import Fault, check_file, damaged
+
+
+def piece_files(path: Path) -> list[Path]:
+    """Return the files of the pieces, which must all be there."""
+    files = _listed(path)
+    if not files:
+        raise Fault("it lists no pieces of an unstructured grid. Save it from ParaView as a .vtu file.")
+    for file in files:
+        if not file.exists():
+            raise Fault(f"its piece {file} is missing. Copy the .pvtu file together with all its pieces.")
+        check_file(file, f"its piece {file}")
+    return files
+
+
+def index_of(piece: Path) -> Path | None:
+    """Return a .pvtu file, in a .vtu file's folder or the one above, that lists it as one of several pieces."""
+    piece = piece.resolve()
+    for index in sorted([*piece.parent.glob("*.pvtu"), *piece.parent.parent.glob("*.pvtu")]):
+        with suppress(Fault, OSError):
+            check_file(index)
+            files = _listed(index)
+            if len(files) > 1 and any(file.name == piece.name and file.resolve() == piece for file in files):
+                return index
+    return None
+
+
+def _listed(path: Path) -> list[Path]:
+    data = path.read_bytes()
+    if b"<!ENTITY" in data:
+        raise Fault("it declares XML entities, which dcp does not expand. Save it from ParaView.")
+    try:
+        pieces = ElementTree.fromstring(data).findall("PUnstructuredGrid/Piece[@Source]")
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise damaged(f"it is not valid XML ({error})") from None
+    return [path.parent / piece.attrib["Source"].replace("\\", "/") for piece in pieces]

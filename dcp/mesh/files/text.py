@@ -1,0 +1,62 @@
+"""Text in mesh files: its encodings, the names of groups, and files that include others."""
+
+import codecs
+import os
+import re
+import unicodedata
+from pathlib import Path
+
+from dcp.mesh.files.faults import Fault, check_file, check_size
+
+
+def without_byte_order_mark(data: bytes) -> bytes:
+    """Return a file's bytes without the mark that Windows puts first, and UTF-16 as UTF-8."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace").encode()
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def read_text(path: Path) -> str:
+    """Return a text file with plain line breaks, one of them at its end."""
+    return _decoded(without_byte_order_mark(path.read_bytes())).replace("\r\n", "\n").replace("\r", "\n") + "\n"
+
+
+def group_name(name: bytes) -> str:
+    """Return a group's name without the padding of a field of fixed width."""
+    return unicodedata.normalize("NFC", _decoded(name.strip(b" \t\0")))
+
+
+def with_includes(path: Path, statement: re.Pattern[str]) -> tuple[str, list[Path]]:
+    """Return a file's text with each `statement` replaced by the file that it names, and all the files read.
+
+    The pattern's group `file` is the name. It is looked for beside the main file, and then beside the including one.
+    A group `kept` stays in front of the included text.
+    """
+    files = [path]
+    size = 0
+
+    def expanded(chain: list[Path]) -> str:
+        def included(match: re.Match[str]) -> str:
+            nonlocal size
+            name = match["file"].replace("\n", "").strip("\"' \t").replace("\\", os.sep)
+            file = next((home / name for home in (path.parent, chain[-1].parent) if (home / name).exists()), None)
+            if file is None:
+                raise Fault(f"the file {name} that it includes is missing. Put it beside {path.name}.")
+            if any(map(file.samefile, chain)):
+                raise Fault(f"the file {name} includes itself. Remove that line from {chain[-1].name}.")
+            check_file(file, f"the included file {name}")
+            size += file.stat().st_size
+            check_size(size, "the text that it includes")
+            files.append(file)
+            return (match.groupdict().get("kept") or "") + "\n" + expanded([*chain, file])
+
+        return statement.sub(included, read_text(chain[-1]))
+
+    return expanded([path]), files
+
+
+def _decoded(data: bytes) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")

@@ -1,0 +1,184 @@
+"""VTK's grids: .vtu, .pvtu and legacy .vtk files, read by VTK itself."""
+
+import json
+import math
+import re
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dcp.errors import warn
+from dcp.mesh.files.assemble import check_nodes
+from dcp.mesh.files.cell_arrays import GROUP_ARRAYS, group_array, group_numbers
+from dcp.mesh.files.child import run_script
+from dcp.mesh.files.contents import Block, Contents, Integers, Reals
+from dcp.mesh.files.faults import Fault, check_size, damaged
+from dcp.mesh.files.kinds import Kind, look_up, unsupported
+from dcp.mesh.files.pieces import connected_parts, joined
+from dcp.mesh.files.pvtu import index_of, piece_files
+
+_KINDS: dict[int, Kind | str] = {
+    1: Kind("point"),
+    **dict.fromkeys([3, 4, 21, 68], Kind("interval")),
+    **dict.fromkeys([5, 22, 69], Kind("triangle")),
+    **dict.fromkeys([8, 9, 28, 70], Kind("quadrilateral")),
+    **dict.fromkeys([10, 24, 71], Kind("tetrahedron")),
+    **dict.fromkeys([11, 12, 29, 72], Kind("hexahedron")),
+    **dict.fromkeys([13, 26, 32, 73], "prisms"),
+    **dict.fromkeys([14, 27, 74], "pyramids"),
+    **dict.fromkeys([23, 25], "serendipity cells"),
+    7: "polygons",
+    35: "cells of order 3 or higher",
+    42: "polyhedra",
+}
+"""The shapes by VTK's cell type. The count of nodes tells the degree."""
+_POLYLINE = 4
+_PIXEL_AND_VOXEL = (8, 11)
+_COUNT = re.compile(rb"""NumberOf(?:Points|Cells)\s*=\s*["']\s*(\d{1,30})""")
+_PIECE = re.compile(rb"""<Piece\s[^<>]*?NumberOfPoints\s*=\s*["']\s*(\d{1,30})""")
+_LEGACY_COUNTS = re.compile(rb"\n(?:POINTS|CELLS|POLYGONS|DIMENSIONS) +(\d{1,30})(?: +(\d{1,30}) +(\d{1,30}))?", re.I)
+_BYTES_PER_ROW = 24
+_GHOSTS = "vtkGhostType"
+_RANKS = ("rank", "processid", "vtkprocessid", "processids", "partitionid")
+"""Cell arrays that tell which piece a cell came from, in a file that was saved again as one piece."""
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """The arrays of one file."""
+
+    points: Reals
+    types: Integers
+    offsets: Integers
+    connectivity: Integers
+    cell_arrays: dict[str, NDArray[Any]]
+
+
+def read_vtk(path: Path) -> Contents:
+    """Return the mesh in a .vtu, .pvtu or .vtk file, with its pieces joined and without ghost cells."""
+    files = piece_files(path) if path.suffix.lower() == ".pvtu" else [path]
+    sizes = [_piece_sizes(file) for file in files]
+    grids = _read_grids(files)
+    integers = (
+        k for g in grids for k, values in g.cell_arrays.items() if values.dtype.kind != "f" or k in GROUP_ARRAYS
+    )
+    name = group_array(path, dict.fromkeys(integers))
+
+    blocks: list[Block] = []
+    pieces = np.empty(0, dtype=np.int64)
+    for grid, counts in zip(grids, sizes, strict=True):
+        part = Contents(grid.points, _blocks(grid, name))
+        check_nodes(part)
+        blocks += [replace(block, nodes=block.nodes + len(pieces)) for block in part.blocks]
+        if len(files) > 1 or len(counts) > 1:
+            own = _listed_pieces(counts, len(grid.points))
+        else:
+            own = _former_pieces(grid, part)
+        pieces = np.append(pieces, own + pieces.max(initial=-1) + 1)
+    if files == [path] and (index := index_of(path)):
+        warn(f"{path}: this is only one piece of a partitioned mesh. For the whole mesh, name {index}.")
+    elif len(files) == 1 and _has_foreign_ghosts(grids[0]):
+        warn(f"{path}: its ghost cells show that this is only one piece of a partitioned mesh. Name the .pvtu file.")
+    return joined(Contents(np.concatenate([grid.points for grid in grids]), blocks), pieces)
+
+
+def _piece_sizes(path: Path) -> list[int]:
+    """Return the count of points in each <Piece>. Refuse counts that VTK would try to allocate, and fail."""
+    data = path.read_bytes()
+    if path.suffix.lower() == ".vtk":
+        if not data.lower().startswith(b"# vtk datafile"):
+            raise Fault("this is not a legacy VTK file. Save it from ParaView or meshio as a .vtu file.")
+        rows = sum(math.prod(int(count or 1) for count in counts) for counts in _LEGACY_COUNTS.findall(data))
+    elif b"<UnstructuredGrid" not in data:
+        raise Fault("this is not a VTK unstructured grid in XML. Save it from ParaView or meshio as a .vtu file.")
+    else:
+        rows = sum(map(int, _COUNT.findall(data)))
+    check_size(_BYTES_PER_ROW * rows, "the mesh that its header announces")
+    return list(map(int, _PIECE.findall(re.sub(rb"(?s)<!--.*?-->", b"", data.partition(b"<AppendedData")[0]))))
+
+
+def _read_grids(files: list[Path]) -> list[_Grid]:
+    grids = []
+    with tempfile.TemporaryDirectory(prefix="dcp-") as name:
+        folder = Path(name)
+        (folder / "files.json").write_text(json.dumps([str(file.absolute()) for file in files]))
+        cure = "It may be damaged or cut short: save or copy it again."
+        run_script("run_vtk.py", folder, failure="VTK could not read it", cure=cure)
+        for index in range(len(files)):
+            with np.load(folder / f"{index}.npz") as saved:
+                types, offsets, nodes = (saved[key].astype(np.int64) for key in ("types", "offsets", "connectivity"))
+                arrays = {str(key): saved[f"arr_{i}"] for i, key in enumerate(saved["names"])}
+                grids.append(_Grid(saved["points"].astype(np.float64).reshape(-1, 3), types, offsets, nodes, arrays))
+            if len(offsets) != len(types) + 1 or (np.diff(offsets) < 0).any() or offsets[-1] > len(nodes):
+                raise damaged("the cells' offsets do not match their nodes")
+            if any(len(values) != len(types) for values in arrays.values()):
+                raise damaged("an array does not have one value for each cell")
+    return grids
+
+
+def _blocks(grid: _Grid, group_name: str | None, *, ghosts: bool = False) -> list[Block]:
+    """Return the cells that the grid owns, or else its ghost cells."""
+    numbers = np.empty((len(grid.types), 0), dtype=np.int64)
+    if group_name in grid.cell_arrays:
+        numbers = group_numbers(group_name, grid.cell_arrays[group_name])
+    wanted, sizes = (grid.cell_arrays.get(_GHOSTS, np.zeros(len(grid.types))) != 0) == ghosts, np.diff(grid.offsets)
+    blocks = []
+    for cell_type in np.unique(grid.types[wanted]).tolist():
+        of_type = wanted & (grid.types == cell_type)
+        for size in np.unique(sizes[of_type]).tolist():
+            kind, chosen = _kind(cell_type, size), of_type & (sizes == size)
+            columns = kind.columns("basix" if cell_type in _PIXEL_AND_VOXEL else "vtk")
+            blocks.append(Block(kind, grid.connectivity[grid.offsets[:-1][chosen, None] + columns], numbers[chosen]))
+    return blocks
+
+
+def _listed_pieces(counts: list[int], point_count: int) -> Integers:
+    """Return each point's <Piece>. VTK puts their points one after another."""
+    if sum(counts) != point_count:
+        raise damaged("its pieces do not have the points that they announce")
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def _former_pieces(grid: _Grid, contents: Contents) -> Integers:
+    """Return each point's piece in a file that was saved again as one, by the traces of a parallel run in its arrays."""
+    pieces = np.zeros(len(grid.points), dtype=np.int64)
+    ranks = next((values for key, values in grid.cell_arrays.items() if key.lower() in _RANKS), None)
+    if ranks is None:
+        return connected_parts(contents) if _GHOSTS in grid.cell_arrays else pieces
+    sizes = np.diff(grid.offsets)
+    owned = np.repeat(grid.cell_arrays.get(_GHOSTS, np.zeros(len(sizes))) == 0, sizes)
+    nodes = grid.connectivity[grid.offsets[0] : grid.offsets[-1]][owned]
+    of_nodes = np.repeat(np.unique(ranks, return_inverse=True)[1], sizes)[owned]
+    pieces[nodes] = of_nodes
+    already_joined = (pieces[nodes] != of_nodes).any()
+    return np.zeros_like(pieces) if already_joined else pieces
+
+
+def _has_foreign_ghosts(grid: _Grid) -> bool:
+    """Return whether a ghost cell copies a cell that the file does not hold."""
+    from scipy.spatial import KDTree
+
+    if not (grid.cell_arrays.get(_GHOSTS, np.empty(0)).astype(np.int64) == 1).any():  # other values hide a cell
+        return False
+    own, ghosts = _blocks(grid, None), _blocks(grid, None, ghosts=True)
+    check_nodes(Contents(grid.points, ghosts))
+    if not own or not np.isfinite(grid.points).all():
+        return False
+    centres = [np.concatenate([grid.points[b.vertices].mean(axis=1) for b in blocks]) for blocks in (own, ghosts)]
+    return bool(KDTree(centres[0]).query(centres[1])[0].max() > 1e-9 * np.abs(grid.points).max())
+
+
+def _kind(cell_type: int, size: int) -> Kind:
+    linear = look_up(_KINDS, cell_type, "VTK")
+    if cell_type == _POLYLINE and size != 2:
+        raise unsupported("polylines")
+    for kind in (linear, replace(linear, degree=2)):
+        if kind.node_count == size:
+            return kind
+    if size > kind.node_count:
+        raise unsupported("cells of order 3 or higher")
+    raise unsupported(f"{linear} of {size} nodes")
