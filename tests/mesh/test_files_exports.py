@@ -134,9 +134,14 @@ GRIDS = "".join(card("GRID", i, "", *map(float, xyz.split(","))) for i, xyz in e
 TETRAHEDRON = ("CTETRA", 1, 5, *range(1, 11))
 
 
-def test_nastran_deck_with_an_include(tmp_path):
+@pytest.mark.parametrize(
+    "solid",
+    [card(*TETRAHEDRON), card(*TETRAHEDRON, width=16), " CTETRA,1,5,1,2,3,4,5,6\n,7,8,9,10\n"],
+    ids=["small", "large", "free"],
+)
+def test_nastran_deck_with_an_include(tmp_path, solid):
     grids = write(tmp_path / "Grids.bdf", GRIDS.lower())
-    bulk = f"include 'Grids.bdf'\n$ the solid\n{card(*TETRAHEDRON)}CTRIAR,2,7,1,2,3\nRBE2,3,1,123,2\n"
+    bulk = f"include 'Grids.bdf'\n$ the solid\n{solid}CTRIAR,2,7,1,2,3\nRBE2,3,1,123,2\n"
     path = write(tmp_path / "job.dat", f"SOL 101\nCEND\nBEGIN BULK\n{bulk}ENDDATA\n")
     with pytest.warns(DcpWarning, match="RBE2 cards are ignored"):
         arrays = read_mesh_file(path)
@@ -148,7 +153,7 @@ def test_nastran_deck_with_an_include(tmp_path):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (GRIDS + card(*TETRAHEDRON, width=16), "small-field format"),
+        (GRIDS + card("CTRIA3", 1, 1, 1, 2) + card("CTRIA3", 2, 1, 1, 2, 3), "Gmsh"),
         (GRIDS + card("GRID", 11, 3, 0.0, 0.0, 0.0) + card(*TETRAHEDRON), "local coordinate system"),
         (GRIDS + "GRID,11,3,0.,0.,0.\n" + card(*TETRAHEDRON), "local coordinate system"),
         (GRIDS + card("CTRIAX6", 1, 1, 1, 5, 2, 6, 3, 7), "CTRIAX6 cards"),

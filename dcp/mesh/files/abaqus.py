@@ -12,9 +12,9 @@ import numpy as np
 from dcp.errors import warn
 from dcp.mesh.files.abaqus_cells import InstanceMesh, faces, placed, read_instance
 from dcp.mesh.files.abaqus_deck import Card, placed_cards
-from dcp.mesh.files.contents import Contents, Integers
+from dcp.mesh.files.contents import Contents, Elements, Integers
 from dcp.mesh.files.faults import Fault
-from dcp.mesh.files.sets import Elements, from_sets
+from dcp.mesh.files.sets import from_sets
 
 _WITHOUT_EXTENT = ("MASS", "ROTARYI", "HEATCAP", "SPRING", "DASHPOT", "CONN", "DCOUP", "GAP", "DGAP")
 

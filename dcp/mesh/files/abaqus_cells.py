@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcp.mesh.files.abaqus_deck import Card
-from dcp.mesh.files.contents import Integers, Reals
+from dcp.mesh.files.contents import Elements, Integers, Reals
 from dcp.mesh.files.faults import Fault, damaged
 from dcp.mesh.files.kinds import unsupported
 from dcp.mesh.files.meshio_import import call_meshio, meshio_elements
 from dcp.mesh.files.parsing import parse
-from dcp.mesh.files.sets import Elements
 
 _PLANE = r"(?:D?CC?2D|D?CC?AX|CGAX|CPS|CPEG?|AC2D|ACAX|D?S|SFM3D|M3D|R3D|STRI)"
 _SOLID = r"(?:D?CC?3D|AC3D|Q3D)"

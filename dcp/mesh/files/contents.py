@@ -1,6 +1,7 @@
 """What every reader returns: a file's points and elements, before they are checked and made a mesh."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,23 @@ class Block:
     @property
     def vertices(self) -> Integers:
         return self.nodes[:, : self.kind.vertex_count]
+
+
+class Elements(NamedTuple):
+    """Elements of one kind: one row of nodes each, in Basix's order."""
+
+    kind: Kind
+    nodes: Integers
+
+    def block(self, *numbers: int) -> Block:
+        """Return the elements as a block that is in these groups."""
+        return Block(self.kind, self.nodes, np.tile(np.array(numbers, dtype=np.int64), (len(self.nodes), 1)))
+
+
+def by_kind(elements: list[Elements]) -> list[Elements]:
+    """Return the elements with those of each kind put together."""
+    kinds = dict.fromkeys(part.kind for part in elements)
+    return [Elements(kind, np.concatenate([part.nodes for part in elements if part.kind == kind])) for kind in kinds]
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from dcp.mesh.files.child import run_script
-from dcp.mesh.files.contents import Contents
+from dcp.mesh.files.contents import Contents, Elements
 from dcp.mesh.files.meshio_import import meshio_elements
-from dcp.mesh.files.sets import Elements, from_sets
+from dcp.mesh.files.sets import from_sets
 from dcp.mesh.files.text import group_name
 
 

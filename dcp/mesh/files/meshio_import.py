@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dcp.mesh.files.contents import Elements
 from dcp.mesh.files.faults import Fault
 from dcp.mesh.files.kinds import Kind, look_up
-from dcp.mesh.files.sets import Elements
 
 _KINDS: dict[str, Kind | str] = {
     "vertex": Kind("point"),

@@ -28,7 +28,6 @@ _COUPLINGS = ("RBE", "RBAR", "MPC", "BGSET", "CBUSH", "CELAS", "CWELD", "CGAP")
 _CARD = re.compile(r"^([A-Z=][A-Z0-9]{0,7}).*\n(?:[ +*,].*\n)*", re.MULTILINE)
 """A line that begins with a name, and the lines that continue it."""
 _NO_PROPERTY = re.compile(r"^([^,*\n]{16}) {8}")
-_LONG_CURVED_QUADRILATERAL = re.compile(r"^CQUAD9?\*.*\n\*.*\n\*", re.MULTILINE)
 _NUMBER = re.compile(r"(?<![^ ,\n])\d+")
 _LOCAL_SYSTEM = re.compile(
     r"^(?:GRID {4}.{8} {0,7}|GRID\* {3}.{16} {0,15}|GRDSET {2}.{8} {0,7}|(?:GRID\*?|GRDSET) *,[^,\n]*, *)[1-9]", re.M
@@ -56,12 +55,9 @@ def read_nastran(path: Path) -> Contents:
     contents = import_with_gmsh("".join(_for_gmsh(card) for _, card in cards).encode(), ".bdf").contents
     solids = " ".join(re.sub(r"(?m)^[^,\n]{0,8}", "", card) for name, card in cards if name in _SOLIDS)
     read = sum(block.nodes.size + 2 * len(block.nodes) for block in contents.blocks if block.kind.dimension == 3)
-    lost_nodes = len(_NUMBER.findall(solids)) > read or _LONG_CURVED_QUADRILATERAL.search(text)
+    lost_nodes = len(_NUMBER.findall(solids)) > read
     if lost_nodes or sum(len(block.nodes) for block in contents.blocks) != len(cards) - counts["GRID"]:
-        raise Fault(
-            "Gmsh passed over some of its elements or their nodes, as it does with cells of second order in long "
-            "fields. Export it in the small-field format, of 8 columns."
-        )
+        raise Fault("Gmsh passed over some of its elements or their nodes. Export it in fixed fields of 8 columns.")
     return replace(contents, model_dimension=0)
 
 
@@ -82,6 +78,7 @@ def _bulk_data(text: str) -> str:
     if any(re.search(r"(?m)^GRID", rest) for rest in after):
         raise Fault("nodes follow its ENDDATA, which may be in an included file. Keep only the last ENDDATA.")
     bulk = re.sub(r"(?m)^([^,\n]{72})[^,\n]+$", r"\1", bulk)
+    bulk = re.sub(r"(?m)^( {1,7})([A-Z]\w*\*?)", r"\2\1", bulk)  # an indented name would pass for a continuation
     return re.sub(r"(?m)^ *\n", "", bulk)
 
 
@@ -89,6 +86,7 @@ def _for_gmsh(card: str) -> str:
     """Return a card as Gmsh needs it: under a name that it knows, with a property, and marked where it continues."""
     if not card.startswith("GRID"):
         card = re.sub(r"^\w+\*? *", lambda name: _renamed(name[0]), card)
+        card = _narrowed(card) if re.match(rf"(?:{'|'.join(_SOLIDS)}|CQUAD)\* ", card) else card
         card = _NO_PROPERTY.sub(r"\1       0", card)
     *full, last = card.splitlines()
     if "*" in card[:8]:
@@ -97,6 +95,14 @@ def _for_gmsh(card: str) -> str:
         "".join(f"{line}{',' * (9 - line.count(','))}\n" if "," in line else f"{line:72}+\n" for line in full)
         + f"{last}\n"
     )
+
+
+def _narrowed(card: str) -> str:
+    """Return a card of integers in fields of 8 columns, not 16. In those, Gmsh stops before the last nodes."""
+    wide = "".join(f"{line[8:72]:64}" for line in card.splitlines())
+    fields = "".join(f"{wide[start : start + 16].strip():>8}" for start in range(0, len(wide), 16)).rstrip()
+    name = card.partition("*")[0]
+    return "".join(f"{'' if start else name:8}{fields[start : start + 64]}\n" for start in range(0, len(fields), 64))
 
 
 def _renamed(field: str) -> str:

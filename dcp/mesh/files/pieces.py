@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dcp.mesh.files.contents import Block, Contents, Integers, Reals
+from dcp.mesh.files.contents import Contents, Elements, Integers, Reals, by_kind
 from dcp.mesh.files.rows import vertex_set_keys
 
 
@@ -42,9 +42,9 @@ def connected_parts(contents: Contents) -> Integers:
     return _components(len(contents.points), np.concatenate([np.empty((0, 2), dtype=np.int64), *links]))
 
 
-def _cells(contents: Contents) -> list[Block]:
+def _cells(contents: Contents) -> list[Elements]:
     dimension = max((block.kind.dimension for block in contents.blocks), default=0)
-    return [block for block in contents.blocks if block.kind.dimension == dimension > 0]
+    return by_kind([Elements(b.kind, b.nodes) for b in contents.blocks if b.kind.dimension == dimension > 0])
 
 
 def _places(points: Reals) -> Integers:
@@ -56,7 +56,7 @@ def _places(points: Reals) -> Integers:
     return _components(len(distinct), KDTree(distinct).query_pairs(tolerance, output_type="ndarray"))[rows.ravel()]
 
 
-def _links_across_facets(cells: Block, places: Integers, pieces: Integers, on_slit: NDArray[np.bool_]) -> Integers:
+def _links_across_facets(cells: Elements, places: Integers, pieces: Integers, on_slit: NDArray[np.bool_]) -> Integers:
     """Return pairs of nodes that are one, as they match on a facet that two pieces have in common.
 
     On a slit, the place alone does not tell which lip a node belongs to.

@@ -1,25 +1,13 @@
 """Groups from the named sets of elements and of nodes that Abaqus, MED and universal files hold."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from dcp.mesh.files.assemble import check_nodes
-from dcp.mesh.files.contents import Block, Contents, Integers, Reals
+from dcp.mesh.files.contents import Contents, Elements, Integers, Reals, by_kind
 from dcp.mesh.files.kinds import Kind
 from dcp.mesh.files.rows import vertex_set_keys
-
-
-class Elements(NamedTuple):
-    """Elements of one kind: one row of nodes each, in Basix's order."""
-
-    kind: Kind
-    nodes: Integers
-
-    def block(self, *numbers: int) -> Block:
-        """Return the elements as a block that is in these groups."""
-        return Block(self.kind, self.nodes, np.tile(np.array(numbers, dtype=np.int64), (len(self.nodes), 1)))
 
 
 def from_sets(
@@ -33,7 +21,7 @@ def from_sets(
     contents = Contents(points, [part.block() for part in elements], node_sets=node_sets)
     check_nodes(contents)
     dimension = max((part.kind.dimension for part in elements if len(part.nodes)), default=0)
-    boundaries = [_boundary(part) for part in _by_kind(elements) if part.kind.dimension == dimension > 0 and node_sets]
+    boundaries = [_boundary(part) for part in by_kind(elements) if part.kind.dimension == dimension > 0 and node_sets]
     blocks, names = list(contents.blocks), {}
     for number, name in enumerate(dict.fromkeys([*element_sets, *node_sets]), 1):
         parts = [part for part in element_sets.get(name, []) if len(part.nodes)]
@@ -43,11 +31,6 @@ def from_sets(
             blocks.append(replace(part.block(number), only_tags=True))
             names[part.kind.dimension, number] = name
     return replace(contents, blocks=blocks, names=names)
-
-
-def _by_kind(elements: list[Elements]) -> list[Elements]:
-    kinds = dict.fromkeys(part.kind for part in elements)
-    return [Elements(kind, np.concatenate([part.nodes for part in elements if part.kind == kind])) for kind in kinds]
 
 
 def _boundary(cells: Elements) -> tuple[Kind, Integers]:

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from dcp.errors import warn
-from dcp.mesh.files.contents import Contents, Integers
+from dcp.mesh.files.contents import Contents, Elements, Integers
 from dcp.mesh.files.faults import Fault, damaged
 from dcp.mesh.files.gmsh_import import import_with_gmsh
 from dcp.mesh.files.parsing import parse, whole
 from dcp.mesh.files.rows import positions
-from dcp.mesh.files.sets import Elements, from_sets
+from dcp.mesh.files.sets import from_sets
 from dcp.mesh.files.text import read_text
 
 _NODES, _ELEMENTS = "2411", "2412"

@@ -144,7 +144,7 @@ def _listed_pieces(counts: list[int], point_count: int) -> Integers:
 
 
 def _former_pieces(grid: _Grid, contents: Contents) -> Integers:
-    """Return each point's piece in a file that was saved again as one, by the traces of a parallel run in its arrays."""
+    """Return each point's piece in a file that was saved again as one, by what a parallel run left in its arrays."""
     pieces = np.zeros(len(grid.points), dtype=np.int64)
     ranks = next((values for key, values in grid.cell_arrays.items() if key.lower() in _RANKS), None)
     if ranks is None:
