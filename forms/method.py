@@ -24,12 +24,14 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Options:
-    """The user's choices. A method lists those that it reads in `Method.options`."""
+    """The user's choices, of which a method lists those that it reads in `Method.options`, and what was sampled."""
 
     degree: int
     penalty: Expr | None = None
     gradient: str = "exact"
     signs: str = "corrected"
+    greatest_resistance: Expr | None = None
+    """If K varies within cells: a constant on each cell that is at least K⁻¹ at all its quadrature points."""
 
 
 class Method(ABC):

@@ -25,7 +25,7 @@ class RDA(SIPG):
         geometry = self.geometry
         if self.choices.penalty is not None:
             return super().sigma
-        return self.mu * self.kappa * geometry.facet_over_cell / (geometry.dimension if geometry.simplex else 1)
+        return self.mu * self.penalty_scale * geometry.facet_over_cell / (geometry.dimension if geometry.simplex else 1)
 
     @property
     def interior_sigma(self) -> Expr:

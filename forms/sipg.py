@@ -7,16 +7,41 @@ from typing import Any, ClassVar
 
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.forms.method import Block, Fields, Method, discontinuous
-from ufl import avg, dot, grad, inner, jump
+from ufl import avg, dot, grad, inner, jump, max_value, min_value, sqrt
+
+TOLERATED_VARIATION = 1.5
+"""The default penalty is twice what a constant diffusion needs, so it covers one that varies this much in a cell."""
 
 
 class SIPG(Method):
     name = "sipg"
     options: ClassVar[tuple[str, ...]] = ("penalty",)
+    most_growth: ClassVar[float] = 1000
+    """The default penalty grows at most this much. More would drown the smaller diffusion in round-off."""
 
     @classmethod
     def blocks(cls, cell: Any, degree: int) -> list[Block]:
         return [Block("state", discontinuous(cell, degree))]
+
+    @property
+    def rough(self) -> bool:
+        """Whether the default penalty must follow a diffusion that varies within cells."""
+        return self.choices.penalty is None and self.choices.greatest_resistance is not None
+
+    @property
+    def shortfall(self) -> Expr:
+        """How many times too small κ is as the penalty's scale, where K on a facet exceeds K within the cell."""
+        conormal, resistance = self.L.diffusion * self.n, self.choices.greatest_resistance
+        return max_value(1, dot(conormal, resistance * conormal) / (TOLERATED_VARIATION * self.kappa))
+
+    @property
+    def penalty_scale(self) -> Expr:
+        """κ, enlarged to make up for the shortfall."""
+        return self.kappa * min_value(self.shortfall, self.most_growth) if self.rough else self.kappa
+
+    def facet_flux(self, y: Expr) -> Expr:
+        """K∇y, reduced where the penalty cannot make up for all of the shortfall. The penalty then carries the flow."""
+        return (sqrt(min_value(1, self.most_growth / self.shortfall)) if self.rough else 1) * self.L.flux(y)
 
     @property
     def sigma(self) -> Expr:
@@ -25,7 +50,7 @@ class SIPG(Method):
         if self.choices.penalty is not None:
             return self.choices.penalty * self.kappa / geometry.h_facet
         trace_constant = k * (k + geometry.dimension - 1) / geometry.dimension if geometry.simplex else k * (k + 1)
-        return 2 * geometry.facets_per_cell * trace_constant * self.kappa * geometry.facet_over_cell
+        return 2 * geometry.facets_per_cell * trace_constant * self.penalty_scale * geometry.facet_over_cell
 
     @property
     def interior_sigma(self) -> Expr:
@@ -39,7 +64,7 @@ class SIPG(Method):
         return [[self.penalized_diffusion(y, v) + transport + self.robin(y, v)]]
 
     def penalized_diffusion(self, y: Expr, v: Expr) -> Form:
-        flux, n = self.L.flux, self.n
+        flux, n = self.facet_flux, self.n
         penalty = self.interior_sigma * jump(y) * jump(v)
         consistency = -dot(avg(flux(y)), jump(v, n))
         symmetry = -dot(avg(flux(v)), jump(y, n))
@@ -47,16 +72,16 @@ class SIPG(Method):
 
     def cellwise_diffusion(self, y: Expr, v: Expr) -> Form:
         """The terms in the cells, and Nitsche's on the Dirichlet boundary."""
-        flux, n = self.L.flux, self.n
+        flux, n = self.facet_flux, self.n
         nitsche = self.sigma * y * v - dot(flux(y), n) * v - dot(flux(v), n) * y
-        return inner(flux(y), grad(v)) * self.geometry.dx + nitsche * self.geometry.ds_weak
+        return inner(self.L.flux(y), grad(v)) * self.geometry.dx + nitsche * self.geometry.ds_weak
 
     def source_weight(self, test: Fields) -> Fields:
         return test
 
     def dirichlet_weight(self, test: Fields) -> Fields:
         (v,) = test
-        return [self.sigma * v - dot(self.L.flux(v), self.n) + self.inflow * v]
+        return [self.sigma * v - dot(self.facet_flux(v), self.n) + self.inflow * v]
 
     def indicators(self, solution: Fields, equation: Equation) -> dict[str, Form]:
         """Residuals in the energy norm, weighted to hold for small diffusion."""

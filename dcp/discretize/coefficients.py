@@ -1,11 +1,13 @@
 """Sampling the equation's coefficients: whether they are admissible, and what scales they set."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from ufl.checks import is_cellwise_constant
 
 from dcp.discretize.assemble import Assembler
 from dcp.discretize.compile import compile_expression
@@ -14,7 +16,7 @@ from dcp.errors import InputError, place
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, first, largest, total
 
-_CHUNK = 100_000
+_CHUNK = 20_000
 
 
 class Coefficients(NamedTuple):
@@ -31,6 +33,42 @@ def is_constant(expression: Any) -> bool:
     return not ufl.algorithms.extract_type(expression, (ufl.classes.GeometricQuantity, ufl.Coefficient))
 
 
+def may_jump_within_cells(expression: Any) -> bool:
+    """Tell whether the expression chooses between branches by position, as where(x < 0.3, ...) does."""
+    conditions = ufl.algorithms.extract_type(expression, ufl.classes.Condition)
+    return any(ufl.algorithms.extract_type(each, ufl.classes.SpatialCoordinate) for each in conditions)
+
+
+def _sampled(domain: Domain, expression: Any, degree: int, cells: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of the cells, each with the expression's values in the shape (cell, quadrature point, ...)."""
+    compiled = compile_expression(domain.comm, expression, basix.make_quadrature(domain.cell_type, degree)[0])
+    for start in range(0, len(cells), _CHUNK):
+        run = slice(start, start + _CHUNK)
+        yield run, compiled.eval(domain.mesh, cells[run])
+
+
+def greatest_resistance(data: Data, degree: int) -> tuple[Any, float]:
+    """Return a cellwise constant that is at least K⁻¹ at the quadrature points, and by how much K varies in a cell.
+
+    The first is None if K is constant on each cell by its very form.
+    """
+    domain, L = data.parts.domain, data.operator
+    if all(map(is_cellwise_constant, ufl.algorithms.extract_type(L.diffusion, ufl.classes.Terminal))):
+        return None, 1.0
+    d = L.diffusion.ufl_shape[0] if L.diffusion.ufl_shape else 1
+    bounds, variations = np.empty((domain.local_cells, d, d)), np.empty(domain.local_cells)
+    for run, values in _sampled(domain, L.resistance, degree, np.arange(domain.local_cells, dtype=np.int32)):
+        values = values.reshape(len(values), -1, d, d)
+        values = np.where(np.isfinite(values), values, np.eye(d))  # `sample_coefficients` refuses those by name
+        mean = values.mean(axis=1)
+        with np.errstate(all="ignore"):
+            ratios = values / mean[:, None] if d == 1 else np.linalg.eigvals(np.linalg.pinv(mean)[:, None] @ values)
+            ratios = ratios.real.reshape(len(values), -1)
+            bounds[run] = ratios.max(axis=1)[:, None, None] * mean
+            variations[run] = ratios.max(axis=1) / ratios.min(axis=1)
+    return data.binder.cellwise(bounds.reshape(-1, *L.diffusion.ufl_shape)), largest(domain.comm, variations)
+
+
 def sample_coefficients(data: Data, degree: int) -> Coefficients:
     """Refuse coefficients that are not finite, and diffusion that is not symmetric and positive definite."""
     domain, L = data.parts.domain, data.operator
@@ -41,13 +79,10 @@ def sample_coefficients(data: Data, degree: int) -> Coefficients:
     sizes = [ufl.inner(K, K), ufl.inner(L.convection, L.convection), L.reaction]
     probe = ufl.as_vector([L.least_diffusion, *sizes, ufl.inner(K - K.T, K - K.T), *minors])
     constant = is_constant(probe)
-    points = basix.make_quadrature(domain.cell_type, 1 if constant else degree)[0]
-    expression = compile_expression(domain.comm, probe, points)
     cells = np.arange(min(domain.owned_cells, 1) if constant else domain.owned_cells, dtype=np.int32)
     low, high = np.empty((2, len(cells), probe.ufl_shape[0]))
-    for start in range(0, len(cells), _CHUNK):
-        values = expression.eval(domain.mesh, cells[start : start + _CHUNK])
-        low[start : start + _CHUNK], high[start : start + _CHUNK] = values.min(axis=1), values.max(axis=1)
+    for run, values in _sampled(domain, probe, 1 if constant else degree, cells):
+        low[run], high[run] = values.min(axis=1), values.max(axis=1)
     for key, fault, message in (
         ("diffusion", ~np.isfinite(high[:, 1]), "is not a finite number"),
         ("convection", ~np.isfinite(high[:, 2]), "is not a finite number"),

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcp.discretize.assemble import Assembler
 from dcp.discretize.checks import blame_not_finite
-from dcp.discretize.coefficients import is_constant
+from dcp.discretize.coefficients import greatest_resistance, is_constant, may_jump_within_cells
 from dcp.discretize.control import ControlSpace
 from dcp.discretize.data import Data
 from dcp.discretize.finer import FinerMesh
@@ -14,7 +14,9 @@ from dcp.discretize.parts import CELL_BOUNDARIES, CONTROL, WEAK, Parts, positive
 from dcp.discretize.state import StateSpace
 from dcp.forms.equation import Geometry
 from dcp.forms.method import Fields, Options
+from dcp.forms.sipg import TOLERATED_VARIATION
 from dcp.mesh.domain import Domain
+from dcp.mesh.limits import check_control
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem
 
@@ -25,6 +27,8 @@ class Scheme:
         table, method = self.settings.method, problem._method
         self.degree = k = table.degree
         self.parts = Parts(self.settings, domain)
+        masks = self.parts.cell_masks if self.parts.distributed else self.parts.facet_masks
+        check_control(problem, self.settings.control, domain, masks[CONTROL])
         self.data = Data(self.settings, self.parts)
         self.assembler = Assembler(domain)
         self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), k), self.assembler)
@@ -60,9 +64,15 @@ class Scheme:
             self.control.exact_degree(k) + 2 * variable, self.operator_degree * (not self.parts.distributed)
         )
         self.load_degree = table.quadrature or 2 * k + 4
+        resistance, variation = greatest_resistance(self.data, self.operator_degree)
+        if variation > TOLERATED_VARIATION or any(map(may_jump_within_cells, coefficients)):
+            # Two rules would see a jump in two places, and a load such as reaction × 300 K would miss its own term.
+            common = max(self.operator_degree, self.coupling_degree, self.load_degree)
+            self.operator_degree = self.coupling_degree = self.load_degree = positive_degree(domain.cell_type, common)
+            resistance = greatest_resistance(self.data, self.operator_degree)[0]
         penalty = None if table.penalty is None else self.data.binder.constant(table.penalty)
         equation = self.data.state_equation(self.operator_degree, self.operator_degree)
-        choices = Options(k, penalty, table.gradient, table.signs)
+        choices = Options(k, penalty, table.gradient, table.signs, resistance)
         self.method = method(equation, self.geometry(self.operator_degree), choices)
 
     @cached_property

@@ -23,6 +23,8 @@ def check_penalty(scheme: Scheme, unknowns: Unknowns) -> None:
     if vanishes(form):
         return
     safe = _sufficient_penalty(scheme.domain, scheme.settings.method.degree)
+    if scheme.method.choices.greatest_resistance is not None:
+        safe = np.inf
     if penalty is not None and penalty > safe:
         return
     with scratch():
