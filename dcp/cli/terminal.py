@@ -107,6 +107,13 @@ def describe_check(report: Mapping[str, Any]) -> str:
     for name, region in zip(names, report["regions"], strict=True):
         lines.append(f"  {name:<{width}}  {region['count']:>10,} {region['kind']:<6}  size {region['size']:.6g}")
     lines.append("")
+    width = max(len(part["name"]) for part in report["boundary"])
+    for part in report["boundary"]:
+        condition = "y = 0 by default" if part["default"] else part["condition"]
+        sides = ", ".join(side for side in part["sides"] if side != part["name"])
+        condition += f" on {sides}" * bool(sides)
+        lines.append(f"  {part['name']:<{width}}  {part['count']:>10,} facets  {condition}")
+    lines.append("")
     for entry in report["checks"]:
         order = f"Taylor order {entry['order']:.2f}, " if "order" in entry else ""
         verdict = "ok  " if entry["passed"] else "FAIL"

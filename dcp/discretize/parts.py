@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from basix.ufl import element
 
-from dcp.errors import InputError, located
+from dcp.errors import InputError, located, warn
 from dcp.forms.equation import Nowhere
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
@@ -52,6 +52,26 @@ class Parts:
         self.fixed = self.union(dirichlet)
         """The facets with a given Dirichlet value."""
         self.dirichlet = self.union(dirichlet + [CONTROL] * (settings.control.kind == "dirichlet"))
+        self._warn_of_forgotten_sides(settings)
+
+    def sides_in(self, mask: Array) -> list[str]:
+        """Return the names of the mesh's own boundaries that lie wholly within these facets."""
+        comm, regions = self.domain.comm, self.domain.regions
+        own = {name: self.domain.members(name, True) for name in self.domain.names(True) if name not in regions.defined}
+        return [name for name, part in own.items() if anywhere(comm, part) and not anywhere(comm, part & ~mask)]
+
+    def _warn_of_forgotten_sides(self, settings: Settings) -> None:
+        """Who gives only fluxes expects the other sides to be insulated, as in most programs."""
+        tables = settings.boundary
+        if not tables or "rest" in tables or any(table.dirichlet is not None for table in tables.values()):
+            return
+        for condition in self.conditions:
+            if condition.key == "boundary.rest":
+                names = ", ".join(self.sides_in(self.facet_masks[condition.number]))
+                warn(
+                    f"the boundary that has no condition{f' ({names})' * bool(names)} is held at y = 0 by default. To "
+                    "insulate it, add [boundary.rest] with neumann = 0. If y = 0 is meant, give it dirichlet = 0."
+                )
 
     def union(self, numbers: list[int]) -> Array:
         masks = [self.facet_masks[number] for number in numbers]

@@ -8,9 +8,12 @@ import ufl
 
 from dcp.discretize.assemble import Assembler
 from dcp.discretize.consistency import relative_residuals
+from dcp.discretize.parts import CONTROL
+from dcp.discretize.scheme import Scheme
 from dcp.errors import InputError, located, recorded_warnings
 from dcp.mesh.domain import Domain
 from dcp.parallel import largest, total
+from dcp.problem.algebra import ZERO
 from dcp.problem.model import Problem
 from dcp.results.folder import FORMAT
 from dcp.solvers.linalg import dot
@@ -31,7 +34,7 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
         for name, residual in relative_residuals(scheme).items() if scheme.data.exact else ():
             passed = residual <= (_INTEGRAL_LIMIT if name == "integral constraint" else _RESIDUAL_LIMIT)
             checks.append({"name": f"exact: {name}", "passed": passed, "residual": residual})
-        regions = region_sizes(scheme.domain)
+        regions, boundary = region_sizes(scheme.domain), boundary_parts(scheme)
     return {
         "format": FORMAT,
         "command": "check",
@@ -42,6 +45,7 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
         "cells": scheme.domain.global_cells,
         "cell_type": scheme.domain.cell_type.name,
         "regions": regions,
+        "boundary": boundary,
         "checks": checks,
         "warnings": warnings,
         "passed": all(entry["passed"] for entry in checks),
@@ -66,6 +70,28 @@ def taylor_test(cost: ReducedCost) -> dict[str, Any]:
         order = float(np.log(remainders[-2] / remainders[-1]) / np.log(4))
         mismatch = float(np.min(np.abs((ahead - behind) / (2 * steps) - slope)) / (abs(slope) + curvature * steps[0]))
     return {"name": "gradient", "passed": bool(order > 1.9 and mismatch < 1e-5), "order": order, "residual": mismatch}
+
+
+def boundary_parts(scheme: Scheme) -> list[dict[str, Any]]:
+    """Return each part of the boundary with its condition. Together they cover it once."""
+    parts, settings = scheme.parts, scheme.settings
+
+    def entry(name: str, number: int, condition: str, default: bool = False) -> dict[str, Any]:
+        mask = parts.facet_masks[number]
+        figures = {
+            "count": int(total(parts.domain.comm, mask)),
+            "size": scheme.assembler.scalar(1 * parts.ds(4, number)),
+        }
+        return {"name": name, "condition": condition, "default": default, "sides": parts.sides_in(mask), **figures}
+
+    found = []
+    for key, table, number in parts.conditions:
+        name = key.removeprefix("boundary.")
+        kind = "dirichlet" if table.dirichlet is not None else "neumann" if table.robin == ZERO else "robin"
+        found.append(entry(name, number, kind, default=name not in settings.boundary))
+    if not parts.distributed:
+        found.append(entry("control", CONTROL, f"{settings.control.kind} control"))
+    return found
 
 
 def region_sizes(domain: Domain) -> list[dict[str, Any]]:

@@ -139,3 +139,17 @@ def test_the_default_penalty_is_safe_on_thin_cells(method, degree):
     with dcp.reduced_cost(problem) as cost:
         matrix = cost._system.A.blocks[0][0][:, :]
     assert np.linalg.eigvalsh(matrix + matrix.T).min() > 0
+
+
+def test_sides_that_fall_to_the_default_are_named():
+    problem = dirichlet(1, 4, control__kind="neumann", control__region="top", boundary__bottom__robin=2)
+    with pytest.warns(dcp.DcpWarning, match=r"\(left, right\) is held at y = 0.*\[boundary\.rest\]"):
+        parts = dcp.check(problem)["boundary"]
+    assert [(part["name"], part["condition"], part["default"], part["sides"], part["count"]) for part in parts] == [
+        ("bottom", "robin", False, ["bottom"], 4),
+        ("rest", "dirichlet", True, ["left", "right"], 8),
+        ("control", "neumann control", False, ["top"], 4),
+    ]
+    assert [part["size"] for part in parts] == pytest.approx([1, 2, 1])
+    for mended in ({"boundary.rest.dirichlet": 0}, {"boundary.left.dirichlet": 0}, {"boundary": None}):
+        assert not dcp.solve(problem.replace(mended)).warnings
