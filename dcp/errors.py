@@ -10,13 +10,15 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+OUT_OF_MEMORY = "out of memory. Use a coarser mesh, a lower degree, or more machines."
+
 
 class DcpError(Exception):
     """The base of dcp's exceptions."""
 
     exit_status = 1
     result: Any = None
-    """The levels that an adaptive run had finished, as a `Result`."""
+    """The levels that a series or an adaptive run had finished, as a `Result`."""
 
 
 class InputError(DcpError, ValueError):
@@ -32,7 +34,7 @@ class SolverError(DcpError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM ended an adaptive run. `result` holds the levels that it had finished."""
+    """Ctrl-C or SIGTERM ended a series or an adaptive run. `result` holds the levels that it had finished."""
 
     def __init__(self, result: Any) -> None:
         super().__init__()

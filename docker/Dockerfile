@@ -26,7 +26,7 @@ WORKDIR /source
 COPY scripts/bootstrap.lock requirements.lock pyproject.toml ./
 RUN pip install $SOURCES --target /uv --only-binary :all: --require-hashes -r bootstrap.lock \
     && /uv/bin/uv venv --python /usr/bin/python3 /opt/dcp \
-    && /uv/bin/uv pip install $SOURCES --only-binary :all: -r pyproject.toml --extra binary --extra gmsh setuptools
+    && /uv/bin/uv pip install $SOURCES --only-binary :all: -r pyproject.toml --extra binary --extra gmsh --extra med setuptools
 COPY README.md LICENSE ./
 COPY dcp dcp
 COPY forms forms

@@ -2,24 +2,15 @@
 
 import contextlib
 import itertools
+from functools import partial
 from pathlib import Path
 
 import dcp
 from dcp.cli.job import Job
-from dcp.errors import DcpError, InputError, Interrupted
+from dcp.errors import DcpError, InputError
 from dcp.parallel import on_root
 from dcp.results.checkpoint import clear, levels_in
 from dcp.results.folder import check_destination, numbered, read_summary
-from dcp.results.result import Result
-
-_REASONS = {
-    "tolerance": "the estimator is within the tolerance",
-    "max_cells": "the mesh has reached the cell count",
-    "max_steps": "the step count is reached",
-    "resolution": "the cells cannot be made smaller",
-    "interrupted": "the run was interrupted; --resume goes on from here",
-    "failure": "the next level failed",
-}
 
 
 def run_adaptive(job: Job, resume: bool) -> None:
@@ -27,22 +18,14 @@ def run_adaptive(job: Job, resume: bool) -> None:
         raise InputError("--resume and --no-output contradict each other: checkpoints are output.")
     folder = None if job.output.no_output else on_root(job.comm, lambda: _destination(job, resume))
     checkpoint = folder and _checkpoint_of(folder)
-
-    def finish(result: Result) -> None:
-        job.terminal.say(f"Stopped: {_REASONS[result.summary['stopped']]}.")
-        job.finish(result, folder, job.output.force or resume)
-
+    work = partial(dcp.adapt, job.problem, checkpoint=checkpoint, resume=resume, on_level=job.on_level)
     try:
-        result = job.work(lambda: dcp.adapt(job.problem, checkpoint=checkpoint, resume=resume, on_level=job.on_level))
-    except (Interrupted, DcpError) as stop:
-        if stop.result is not None:
-            with contextlib.suppress(DcpError):  # the first fault is the one to report
-                finish(stop.result)
-        elif checkpoint is not None and job.comm.rank == 0:
-            with contextlib.suppress(OSError):  # it is not empty
+        job.complete(work, folder, job.output.force or resume)
+    except (KeyboardInterrupt, DcpError):
+        if checkpoint is not None and job.comm.rank == 0:
+            with contextlib.suppress(OSError):  # it holds a level
                 checkpoint.rmdir()
         raise
-    finish(result)
 
 
 def _checkpoint_of(folder: Path) -> Path:

@@ -1,19 +1,29 @@
 """What the solving commands have in common: check the destination first, run, print, save."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from dcp.cli.options import Output
 from dcp.cli.terminal import Terminal, describe
-from dcp.errors import InputError, warn
+from dcp.errors import DcpError, InputError, Interrupted, warn
 from dcp.parallel import on_root
 from dcp.problem.model import Problem
+from dcp.results.files import check_shared
 from dcp.results.folder import check_destination, numbered
 from dcp.results.result import Result
 from dcp.runtime import load_dolfinx
+
+_REASONS = {
+    "tolerance": "the estimator is within the tolerance",
+    "max_cells": "the mesh has reached the cell count",
+    "max_steps": "the step count is reached",
+    "resolution": "the cells cannot be made smaller",
+    "interrupted": "the run was interrupted before {} ended",
+    "failure": "{} failed",
+}
 
 
 class Job:
@@ -32,21 +42,34 @@ class Job:
     def run(self, work: Callable[[], Result]) -> None:
         if not self.output.no_output:
             on_root(self.comm, self._check_destination)
-        self.finish(self.work(work), self.output.output, self.output.force)
+            check_shared(self.comm, self.output.output or self.default_folder)
+        self.complete(work, self.output.output, self.output.force)
 
     def _check_destination(self) -> None:
         free = (path for path in numbered(self.default_folder) if not os.path.lexists(path))
         check_destination(self.output.output or next(free), self.output.force)
 
-    def work(self, work: Callable[[], Result]) -> Result:
+    def complete(self, work: Callable[[], Result], folder: Path | None, force: bool) -> None:
+        """Do the work, and print and save its result. After a failure or a signal that is the finished levels."""
         self.terminal.say(self.problem.title)
-        with self.terminal.busy("Compiling and solving"):
-            return work()
+        try:
+            with self.terminal.busy("Compiling and solving"):
+                result = work()
+        except (Interrupted, DcpError) as stop:
+            if stop.result is not None:
+                with contextlib.suppress(DcpError):  # the first fault is the one to report
+                    self._finish(stop.result, folder, force)
+            raise
+        self._finish(result, folder, force)
 
-    def finish(self, result: Result, folder: Any, force: bool) -> None:
+    def _finish(self, result: Result, folder: Path | None, force: bool) -> None:
         """Print before saving, so that a full disk does not lose the figures."""
         for message in result.warnings:  # those of other ranks; none is shown twice
             warn(message)
+        if stopped := result.summary.get("stopped"):
+            reason = _REASONS[stopped].format(result.summary.get("unfinished") or "the next level")
+            hint = "; --resume goes on from here" * (self.command == "adapt" and stopped == "interrupted")
+            self.terminal.say(f"Stopped: {reason}{hint}.")
         if self.command == "solve":
             self.terminal.say(describe(result.summary))
         self.terminal.document(result.summary)

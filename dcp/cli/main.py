@@ -9,11 +9,10 @@ import threading
 import time
 import traceback
 import warnings
-from types import FrameType
 from typing import Any, TextIO
 
 from dcp import runtime
-from dcp.errors import DcpError, DcpWarning
+from dcp.errors import OUT_OF_MEMORY, DcpError, DcpWarning
 
 INTERRUPTED = 130
 _PATIENCE = 10.0
@@ -22,7 +21,7 @@ _PATIENCE = 10.0
 
 def main() -> None:
     runtime.limit_threads()
-    signal.signal(signal.SIGTERM, _interrupt)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.unraisablehook = _interrupt_again
     _show_warnings_plainly()
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -67,7 +66,7 @@ def _outcome(error: BaseException) -> tuple[int, str]:
         case DcpError():
             return error.exit_status, f"dcp: {error}"
         case MemoryError():
-            return 3, "dcp: out of memory. Use a coarser mesh, a lower degree, or more machines."
+            return 3, f"dcp: {OUT_OF_MEMORY}"
         case BrokenPipeError():
             return 0, ""
         case OSError(strerror=str(reason)):
@@ -90,10 +89,6 @@ def _end_together(world: Any, status: int, message: str, errors: TextIO) -> int:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add its own
     world.Abort(status)
     return status
-
-
-def _interrupt(number: int, frame: FrameType | None) -> None:
-    raise KeyboardInterrupt
 
 
 def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:

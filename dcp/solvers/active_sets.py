@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.optimize import brentq
 
+from dcp.interruption import poll
 from dcp.parallel import Array, total
 from dcp.solvers.constraints import Face, Projection
 from dcp.solvers.linalg import diagonal, dot
@@ -44,6 +45,7 @@ class ActiveSets:
 
     def _step(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> tuple[Iterate, Array]:
         """Return the minimiser over a face, and its gradient without the solver's residual, which 1/α would blow up."""
+        poll()
         self.effort.newton += 1
         new = self.solver.minimize(face, accuracy, near, final)
         gradient = self.cost.gradient(self.system, new)

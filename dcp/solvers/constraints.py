@@ -75,7 +75,17 @@ class Constraints:
 
     def project(self, w: Array, weights: Array) -> Projection:
         """Return the admissible control nearest to `w`, in the norm with these diagonal weights."""
-        return self._shifted(w, weights, self._multiplier(w, weights) if self.any_integral else 0.0)
+        if not self.any_integral:
+            return self._shifted(w, weights, 0.0)
+        goal = min(max(dot(self.comm, self.integrals, self.clip(w)), self.min_integral), self.max_integral)
+        multiplier = 0.0
+        for _ in range(4):  # a tiny α makes w so huge that one shift can miss the integral by its round-off alone
+            if not (shift := self._multiplier(w, weights, goal, 1e-11 if multiplier else 1e-14)):
+                break
+            w, multiplier = w - shift * self.integrals / weights, multiplier + shift
+        if self.min_integral == self.max_integral:
+            multiplier = multiplier or np.finfo(float).tiny  # an equality is active even where it costs nothing
+        return self._shifted(w, weights, 0.0)._replace(multiplier=multiplier)
 
     def _shifted(self, w: Array, weights: Array, multiplier: float) -> Projection:
         if multiplier:
@@ -104,13 +114,13 @@ class Constraints:
         integral = dot(self.comm, self.integrals, u)
         return float(integral > self.max_integral) - float(integral < self.min_integral)
 
-    def _multiplier(self, w: Array, weights: Array) -> float:
+    def _multiplier(self, w: Array, weights: Array, goal: float, accuracy: float) -> float:
+        """Return the shift of w after which its part within the bounds has the integral `goal`."""
         direction = self.integrals / weights
         clipped = self.clip(w)
         integral = dot(self.comm, self.integrals, clipped)
-        goal = min(max(integral, self.min_integral), self.max_integral)
-        slack = 1e-14 * (abs(goal) + dot(self.comm, np.abs(self.integrals), np.abs(clipped)))
-        if abs(integral - goal) <= slack and self.min_integral < self.max_integral:
+        slack = accuracy * (abs(goal) + dot(self.comm, np.abs(self.integrals), np.abs(clipped)))
+        if abs(integral - goal) <= slack:
             return 0.0
 
         def excess(multiplier: float) -> float:
@@ -119,9 +129,8 @@ class Constraints:
 
         near, far = 0.0, (integral - goal) / dot(self.comm, self.integrals, direction)
         for _ in range(200):
-            if excess(far) * (integral - goal) <= 0 or not excess(near):
-                root = brentq(excess, near, far, xtol=1e-300, rtol=1e-14, disp=False) if excess(near) else near
-                return root or np.finfo(float).tiny  # an equality is active even where it costs nothing
+            if excess(far) * (integral - goal) <= 0:
+                return brentq(excess, near, far, xtol=1e-300, rtol=1e-14, disp=False)
             near, far = far, 4 * far
         raise SolverError("no control within the bounds has the integral that is asked for.")
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dcp.errors import InputError, SolverError
+from dcp.interruption import poll
 from dcp.parallel import Array
 from dcp.solvers.constraints import Projection
 from dcp.solvers.linalg import Apply, dot, times
@@ -14,6 +15,7 @@ from dcp.solvers.system import Effort, Iterate, Start, System
 
 def evaluate(system: System, state: Solver, u: Array) -> Iterate:
     """Return the state and the adjoint of a control."""
+    poll()
     y = state.solve(times(system.B, u) + system.f)
     return Iterate(u, y, state.solve(system.state_gradient(y), transpose=True))
 

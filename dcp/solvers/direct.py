@@ -3,11 +3,11 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dcp.parallel import Array
+from dcp.parallel import Array, largest
 from dcp.solvers.arena import own, scratch
 from dcp.solvers.constraints import Face
 from dcp.solvers.factorization import Factorization
-from dcp.solvers.linalg import Mat, decouple, diagonal_rows, dot, scale, stack, times, to_rows
+from dcp.solvers.linalg import Mat, decouple, diagonal, diagonal_rows, dot, scale, stack, times, to_rows
 from dcp.solvers.system import Iterate, Quadratic, System
 
 _REFINEMENTS = 3
@@ -23,12 +23,12 @@ class Direct:
         system, cost, comm = self.system, self.cost, self.system.comm
         states, controls = len(system.f), len(face.point)
         with scratch():
-            factors = Factorization(
-                self._matrix(face), system.A.dimension, "optimality system", "direct_", _REFINEMENTS
-            )
+            rows, columns = self._scales(face)
+            matrix = scale(self._matrix(face), rows, columns)
+            factors = Factorization(matrix, system.A.dimension, "optimality system", "direct_", _REFINEMENTS)
 
             def solve(*loads: Array) -> list[Array]:
-                return np.split(factors.solve(np.concatenate(loads)), [states, states + controls])
+                return np.split(columns * factors.solve(rows * np.concatenate(loads)), [states, states + controls])
 
             control_load = face.free * (cost.r - times(cost.H, face.point))
             y, change, z = solve(system.f + times(system.B, face.point), control_load, cost.d)
@@ -37,6 +37,23 @@ class Direct:
                 multiplier = dot(comm, face.normal, change) / dot(comm, face.normal, along[1])
                 y, change, z = (a - multiplier * b for a, b in zip((y, change, z), along, strict=True))
         return Iterate(face.point + face.free * change, y, z)
+
+    def _scales(self, face: Face) -> tuple[Array, Array]:
+        """Return factors for the rows and the columns that free the matrix of units.
+
+        A and H get ones on their diagonals, and y is weighed against z so that M and B Bᵀ are of one size.
+        """
+        comm, B = self.system.comm, self.system.B
+        sizes = np.abs(diagonal(self.A))
+        states, controls = np.where(sizes > 0, sizes, 1) ** -0.5, diagonal(self.cost.H) ** -0.5
+        observed = largest(comm, states**2 * diagonal(self.cost.M))
+        forced = scale(own(B.copy()), states, controls).norm(PETSc.NormType.INFINITY)
+        balance = (forced**2 / observed) ** 0.25 if forced > 0 and observed > 0 else 1.0
+        controls = np.where(face.free, controls, 1.0)
+        return (
+            np.concatenate([states / balance, controls, states * balance]),
+            np.concatenate([states * balance, controls, states / balance]),
+        )
 
     def _matrix(self, face: Face) -> Mat:
         """[A −B 0; 0 H Bᵀ; M 0 −Aᵀ], with the identity in the place of the active controls.

@@ -20,6 +20,10 @@ _GROUPS, _BLOCKS_UP_TO = range(2, 7), 200_000
 _HAS_METIS = PETSc.Sys.hasExternalPackage("metis")
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
+_SINGULAR = (-6, -10)
+_AS_MUMPS_SAYS = {0: 0, 1: -6, 2: -10, 3: -13}
+"""For another package: PETSc's reasons of none, a structural zero pivot, a numerical one, and no memory."""
+_UNKNOWN = -1000
 
 
 class Singular(SolverError):
@@ -82,13 +86,16 @@ class Factorization:
             raise SolverError(
                 f'the factors of the {self.what} do not fit into memory. Try solver.state_solver = "multigrid".'
             )
-        if status < 0:
+        if status in _SINGULAR:
             raise self._singular()
+        if status < 0:
+            cause = "" if status == _UNKNOWN else f" with MUMPS's error INFOG(1) = {status}, which its manual explains"
+            raise SolverError(f"factoring the {self.what} failed{cause}. If PETSc options are set, check them.")
         # SuperLU_DIST's transposed solve silently solves with the matrix itself
         self._transposes = self.ksp.getPC().getFactorSolverType() != "superlu_dist"
 
     def _factor(self, matrix: Mat, prefix: str, options: dict[str, Any]) -> int:
-        """Return a negative number if it fails: MUMPS's status, or else PETSc's reason."""
+        """Factor the matrix, and return the status in MUMPS's numbers. It is negative after a failure."""
         self.ksp = own(PETSc.KSP().create(matrix.getComm()))
         self.ksp.setOptionsPrefix(prefix or None)
         self.ksp.setOperators(matrix)
@@ -99,7 +106,7 @@ class Factorization:
         pc = self.ksp.getPC()
         if pc.getFactorSolverType() == "mumps":
             return pc.getFactorMatrix().getMumpsInfog(1)
-        return -abs(pc.getFailedReason())
+        return _AS_MUMPS_SAYS.get(pc.getFailedReason(), _UNKNOWN)
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         transpose = transpose and not self.symmetric

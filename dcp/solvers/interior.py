@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcp.interruption import poll
 from dcp.parallel import Array, anywhere, largest, smallest, total
 from dcp.solvers.active_sets import FaceSolver, Progress
 from dcp.solvers.arena import scratch
@@ -45,6 +46,7 @@ def interior_guesses(
                 constraints.face(Projection(u, pinned, sign), diagonal(model.H)), _ACCURACY, near, False
             )
 
+        poll()
         effort.newton += 1
         sign = constraints.overstepped((free := with_sign(0.0)).u)
         return (with_sign(sign) if sign else free), sign

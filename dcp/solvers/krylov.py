@@ -1,18 +1,34 @@
 """Running PETSc's KSP on NumPy vectors, and on operators that are given by their action."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from dcp.interruption import poll
 from dcp.parallel import Array, Comm
 from dcp.solvers.arena import own
-from dcp.solvers.linalg import Apply, Mat, wrapped
+from dcp.solvers.linalg import Apply, Mat, comm_of, dot, wrapped
 
 RESTART = 60
 _SLACK = 2.0
 """The callers' own safety factor covers a preconditioner that is off by this much."""
+
+
+_raised: list[BaseException] = []
+"""What a callback has raised. On its way through PETSc it may become a `PETSc.Error` that names only a function."""
+
+
+@contextmanager
+def _remembering_errors() -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        _raised.append(error)
+        raise
 
 
 class _Shell:
@@ -22,7 +38,8 @@ class _Shell:
         self.action = action
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
-        y.array[:] = self.action(x.array_r)
+        with _remembering_errors():
+            y.array[:] = self.action(x.array_r)
 
     apply = mult
 
@@ -54,8 +71,15 @@ def outer_solver(
     ksp.setComputeSingularValues(True)
     trust, due = 1.0, 2.0
 
+    @_remembering_errors()
     def test(ksp: Any, step: int, residual: float) -> int:
         nonlocal trust, due
+        poll()
+        if ksp.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:  # a user's option: PETSc's number is no error
+            true = ksp.buildResidual()
+            error = inverse(true.array_r)
+            true.destroy()
+            residual = np.sqrt(dot(comm_of(matrix), error, error))
         if not np.isfinite(residual):
             return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
         if step >= due:
@@ -74,8 +98,26 @@ def run(ksp: Any, matrix: Mat, b: Array, x: Array | None = None, transpose: bool
     solution = np.zeros(len(b)) if x is None else x.copy()
     ksp.setInitialGuessNonzero(x is not None)
     with wrapped(matrix, b, solution) as vectors:
-        (ksp.solveTranspose if transpose else ksp.solve)(*vectors)
+        try:
+            (ksp.solveTranspose if transpose else ksp.solve)(*vectors)
+        except PETSc.Error:
+            if _raised:
+                raise _raised[0] from None
+            raise
+        finally:
+            _raised.clear()
     return solution
+
+
+def scaled_norms(comm: Comm, diagonal: Array, x: Array, residual: Array, load: Array) -> tuple[float, float, float]:
+    """Return the norms of a linear system's solution, residual and load, all in one unit.
+
+    The system is scaled to have ones on its diagonal, so that units and jumping coefficients do not matter.
+    """
+    roots = np.sqrt(np.abs(diagonal))
+    scales = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > 0)
+    size, missed, given = (math.sqrt(dot(comm, v, v)) for v in (roots * x, scales * residual, scales * load))
+    return size, missed, given
 
 
 def failure(ksp: Any) -> str | None:
@@ -83,3 +125,8 @@ def failure(ksp: Any) -> str | None:
     reason = ksp.getConvergedReason()
     names = (name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
     return next(names) if reason < 0 else None
+
+
+def petsc_message(error: PETSc.Error) -> str:
+    """Return the last line of PETSc's traceback, which holds the cause."""
+    return f"PETSc failed: {str(error).splitlines()[-1].split('] ', 1)[-1]}"

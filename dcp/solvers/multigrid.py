@@ -2,16 +2,19 @@
 
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.parallel import Array
+from dcp.parallel import Array, smallest
 from dcp.solvers.arena import own
-from dcp.solvers.krylov import failure, run
-from dcp.solvers.linalg import Mat, is_symmetric
+from dcp.solvers.krylov import failure, run, scaled_norms
+from dcp.solvers.linalg import Mat, comm_of, diagonal, is_symmetric, times
 from dcp.solvers.options import defaults
 
 _MAX_STEPS = 200
+_WRONG_FROM = 1e-4
+"""The relative residual at which a solve has failed, whatever PETSc reports."""
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
@@ -32,6 +35,7 @@ class Multigrid:
     def __init__(self, matrix: Mat, coarse_space: Mat | None, tolerance: float | None, prefix: str = "") -> None:
         self.coarse_space, self.tolerance, self.prefix = coarse_space, tolerance, prefix
         self.symmetric = is_symmetric(matrix)
+        self._diagonal = diagonal(matrix)
         self.steps = 0
         """Of the last solve."""
         self._matrices = [matrix] if self.symmetric else [matrix, own(matrix.transpose(PETSc.Mat()))]
@@ -57,6 +61,9 @@ class Multigrid:
             options |= {key: value for key, value in _GAMG.items() if key.startswith("mg_levels")}
             options |= {"pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"}
             options["mg_levels_pc_type"] = "bjacobi"  # ILU: a cell's unknowns are too strongly coupled for SOR
+        # PETSc's threshold for a zero pivot is absolute, and in SI units a whole matrix may lie below it.
+        for level in ("mg_levels", "mg_coarse", "mg_coarse_mg_coarse"):
+            options[f"{level}_sub_pc_factor_zeropivot"] = 1e-14 * smallest(comm_of(matrix), np.abs(self._diagonal))
         with defaults({self.prefix + key: value for key, value in options.items()}):
             ksp.setFromOptions()
             ksp.setUp()
@@ -76,7 +83,13 @@ class Multigrid:
         ksp = self._solvers[which]
         x = run(ksp, self._matrices[which], b)
         self.steps = ksp.getIterationNumber()
-        if reason := failure(ksp):
+        reason = failure(ksp)
+        if reason is None and self.tolerance is not None:  # a bad preconditioner makes PETSc's own measure look small
+            matrix = self._matrices[which]
+            size, missed, given = scaled_norms(comm_of(matrix), self._diagonal, x, times(matrix, x) - b, b)
+            missed /= (given + 1e-9 * size) or 1.0  # on a fine mesh the load may be below the round-off of A x
+            reason = None if missed <= max(_WRONG_FROM, 1e3 * self.tolerance) else f"a true residual of {missed:.1e}"
+        if reason:
             raise SolverError(
                 f"multigrid did not solve the state equation: {reason} after {self.steps} steps. "
                 'Try solver.state_solver = "factorization".'

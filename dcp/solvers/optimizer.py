@@ -6,9 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
 
-from dcp.errors import SolverError
+from dcp.errors import SolverError, warn
+from dcp.interruption import poll
 from dcp.parallel import anywhere
 from dcp.solvers.active_sets import FaceSolver
 from dcp.solvers.arena import Arena, own, scratch
@@ -17,12 +19,14 @@ from dcp.solvers.constraints import Projection
 from dcp.solvers.descent import fixed_point, projected_gradient
 from dcp.solvers.direct import Direct
 from dcp.solvers.factorization import Singular
+from dcp.solvers.krylov import petsc_message
 from dcp.solvers.multigrid import Multigrid
 from dcp.solvers.newton import semismooth_newton
 from dcp.solvers.options import user_options, wants_iteration
 from dcp.solvers.reduced import Reduced
 from dcp.solvers.state import StateSolver
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, StateMatrix, System
+from dcp.solvers.verification import Residuals, true_residuals
 
 _FACTOR_UP_TO = {1: math.inf, 2: 2_000_000, 3: 50_000}
 """Global unknowns, by dimension, up to which one factorisation serves many solves faster than multigrid."""
@@ -58,6 +62,7 @@ class Optimum(NamedTuple):
     """Why each earlier plan failed."""
     effort: Effort
     nonzeros: int
+    residuals: Residuals
 
 
 def state_solvers(system: System, settings: SolverSettings, limits: Mapping[int, float] = _FACTOR_UP_TO) -> list[str]:
@@ -134,19 +139,37 @@ class Optimizer:
                 if plan.algorithm == "block" and plan is not candidates[-1]:
                     steps = min(steps, 300)
                 try:
-                    with scratch():
-                        iterate, active = self._run(system, plan, settings.tolerance, steps, start, effort)
-                    if anywhere(system.comm, iterate.u != iterate.u):
-                        raise SolverError("the solution is not finite.")
-                    return Optimum(iterate, active, plan, list(map(str, abandoned)), effort, self._nonzeros)
+                    iterate, active, residuals = self._verified(system, plan, settings.tolerance, steps, start, effort)
+                    return Optimum(iterate, active, plan, list(map(str, abandoned)), effort, self._nonzeros, residuals)
                 except PETSc.Error as error:
-                    abandoned.append(SolverError(f"PETSc failed: {str(error).splitlines()[-1].split('] ', 1)[-1]}"))
+                    abandoned.append(SolverError(petsc_message(error)))
                 except SolverError as error:
                     if isinstance(error, Singular) and plan.algorithm != "block":
                         raise  # the whole system may be regular, but its control would not determine the state
                     abandoned.append(error)
+                poll()  # a signal inside PETSc looks like a failure
                 self.close()
         raise abandoned[-2 if candidates[-1].algorithm == "direct" and len(abandoned) > 1 else -1]
+
+    def _verified(
+        self, system: System, plan: Plan, tolerance: float, max_steps: int, start: Start | None, effort: Effort
+    ) -> tuple[Iterate, Projection, Residuals]:
+        """Run a plan and check its answer. If that falls short, run it once more from there, more accurately."""
+        for accuracy in (tolerance, max(tolerance / 1000, min(tolerance, 1e-12))):
+            with scratch():
+                iterate, active = self._run(system, plan, accuracy, max_steps, start, effort)
+            if anywhere(system.comm, ~np.isfinite(iterate.u)):
+                raise SolverError("the solution is not finite.")
+            residuals, start = true_residuals(system, iterate), Start(iterate.u, active.active)
+            if residuals.meet(tolerance):
+                return iterate, active, residuals
+        if not residuals.usable(tolerance):
+            raise SolverError(
+                f"{plan.algorithm} with {plan.state_solver} reported success, but {residuals}. Check that any PETSc "
+                'options suit this problem, or try solver.algorithm = "direct".'
+            )
+        warn(f"the solve falls short of solver.tolerance: {residuals}.")
+        return iterate, active, residuals
 
     def _run(
         self, system: System, plan: Plan, tolerance: float, max_steps: int, start: Start | None, effort: Effort

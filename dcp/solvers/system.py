@@ -6,7 +6,7 @@ subject to  A y = B u + f,  and u within the constraints.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -48,8 +48,12 @@ class StateMatrix:
     def split(self, x: Array) -> list[Array]:
         return np.split(x, np.cumsum(self.sizes)[:-1])
 
-    def times(self, x: Array) -> Array:
-        return np.concatenate([np.sum(list(map(times, row, self.split(x))), axis=0) for row in self.blocks])
+    def times(self, x: Array, transpose: bool = False) -> Array:
+        rows, product = (
+            zip(*self.blocks, strict=True) if transpose else self.blocks,
+            partial(times, transpose=transpose),
+        )
+        return np.concatenate([np.sum(list(map(product, row, self.split(x))), axis=0) for row in rows])
 
     def joined(self) -> Mat:
         if len(self.blocks) == 1:
@@ -195,6 +199,10 @@ class System:
         """Return the derivative of the reduced cost."""
         return self.control_gradient(u) + times(self.B_gradient, z, transpose=True)
 
+    def control_scale(self, y: Array) -> float:
+        """Return the size of a control that costs as much as the terms of the state's misfit."""
+        return float(np.sqrt((abs(dot(self.comm, y, times(self.M, y))) + abs(self.constant)) / self.alpha))
+
     def negligible(self, y: Array) -> float:
         """Return the size of a control that is round-off beside the data, for when the optimal one is zero."""
-        return 1e-11 * float(np.sqrt((abs(dot(self.comm, y, times(self.M, y))) + abs(self.constant)) / self.alpha))
+        return 1e-11 * self.control_scale(y)

@@ -7,23 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from dcp.discretize.scheme import Scheme
 from dcp.discretize.transfer import samples_of, start_from
-from dcp.errors import DcpError, InputError, Interrupted, located, warn
+from dcp.errors import InputError, located, warn
 from dcp.mesh.build import build_domain
 from dcp.mesh.domain import Domain
 from dcp.mesh.limits import check_memory
 from dcp.mesh.marking import mark
 from dcp.mesh.refine import refine_marked, refine_regularly
-from dcp.parallel import largest, on_root, smallest, total
+from dcp.parallel import largest, on_root, smallest
 from dcp.problem.model import Problem
 from dcp.problem.schema import AdaptTable
 from dcp.results.checkpoint import levels_in
+from dcp.results.files import check_shared
 from dcp.results.result import Result
-from dcp.solvers.system import Start
 from dcp.studies.engine import Engine, Level, OnLevel, running
 from dcp.studies.fields import LiveFields
-from dcp.studies.interruption import Interruption
 from dcp.studies.resume import Stage, changed_problem, fingerprint, restore, store
 from dcp.studies.series import configured
 
@@ -60,38 +58,27 @@ def adapt(
     )
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint folder to resume from.")
-    with running(problem, "adapt", True, on_level) as engine, Interruption(engine.comm) as interruption:
-        loop = _Loop(engine, None if checkpoint is None else Path(checkpoint), interruption)
-        try:
-            return engine.result(stopped=loop.run(resume))
-        except KeyboardInterrupt:
-            if engine.fields is None or not interruption.agreed:
-                raise
-        except DcpError as error:
-            if engine.fields is None:
-                raise
-            if not total(engine.comm, interruption.received):  # else the signal ended a compiler
-                error.result = engine.result(stopped="failure")
-                raise
-        raise Interrupted(engine.result(stopped="interrupted"))
+    with running(problem, "adapt", True, on_level) as engine:
+        return engine.result(stopped=_Loop(engine, None if checkpoint is None else Path(checkpoint)).run(resume))
 
 
 class _Loop:
-    def __init__(self, engine: Engine, folder: Path | None, interruption: Interruption) -> None:
-        self.engine, self.folder, self.interruption = engine, folder, interruption
+    def __init__(self, engine: Engine, folder: Path | None) -> None:
+        self.engine, self.folder = engine, folder
         self.problem, self.comm = engine.problem, engine.comm
         self.table = self.problem._settings.adapt
         self.identity: dict[str, Any] = {}
 
     def run(self, resume: bool) -> str:
         """Return why it stopped."""
+        if self.folder is not None:
+            check_shared(self.comm, self.folder)
         stage = self._resumed() if resume else None
         if stage is None:
             if self.folder is not None and on_root(self.comm, partial(levels_in, self.folder)):
                 raise InputError(f"{self.folder} already holds a checkpoint. Resume from it, or choose another folder.")
             stage = self._finish(*self.engine.solve(self.problem, self._first_mesh))
         while not (reason := self._reason_to_stop(stage.domain)):
-            self.interruption.poll()
             stage = self._next(stage)
         return reason
 
@@ -117,14 +104,11 @@ class _Loop:
                     stage.domain, mark(self.comm, stage.indicators, self.table.marking, self.table.theta)
                 )
             check_memory(self.comm, self.problem, domain.cell_type.name, domain.global_cells)
-            self.interruption.poll()
             return domain
 
-        def start(scheme: Scheme) -> Start:
-            self.interruption.poll()
-            return start_from(stage.samples, parents, scheme)
-
-        return self._finish(*self.engine.solve(self.problem, refined, start))
+        return self._finish(
+            *self.engine.solve(self.problem, refined, lambda scheme: start_from(stage.samples, parents, scheme))
+        )
 
     def _finish(self, level: Level, fields: LiveFields) -> Stage:
         """Store a level, and only then report it."""

@@ -14,7 +14,8 @@ from dcp.discretize.compile import seconds_compiling
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.estimate import estimated_errors, squared_indicators
 from dcp.discretize.scheme import Scheme
-from dcp.errors import located, recorded_warnings
+from dcp.errors import OUT_OF_MEMORY, DcpError, Interrupted, SolverError, located, recorded_warnings
+from dcp.interruption import Interruption, poll
 from dcp.mesh.build import build_domain, communicator
 from dcp.mesh.domain import Domain
 from dcp.parallel import largest, smallest, total
@@ -23,6 +24,7 @@ from dcp.results.folder import FORMAT
 from dcp.results.result import Result
 from dcp.runtime import versions
 from dcp.solvers.arena import scratch
+from dcp.solvers.krylov import petsc_message
 from dcp.solvers.linalg import dot
 from dcp.solvers.optimizer import Optimizer, Optimum, SolverSettings
 from dcp.solvers.system import Start
@@ -44,6 +46,8 @@ class Engine:
         self.fields: LiveFields | None = None
         self.optimizer = Optimizer()
         self.discretization: Discretization | None = None
+        self.unfinished: str | None = None
+        """The name of the level that is being solved."""
 
     def release(self) -> None:
         """Free the matrices and the factors."""
@@ -57,11 +61,18 @@ class Engine:
         problem: Problem,
         mesh: Callable[[], Domain] | None = None,
         start: Callable[[Scheme], Start | None] | None = None,
+        name: str = "",
     ) -> tuple[Level, LiveFields]:
-        """Solve one level, without recording it. The clock starts before `mesh` is called."""
+        """Solve one level, without recording it. The clock starts before `mesh` is called.
+
+        `name` says what sets this level apart, for the message if it fails.
+        """
+        self.unfinished = f"level {len(self.levels) + 1}{f' ({name})' * bool(name)}"
+        poll()
         clock, compiled = [time.perf_counter()], seconds_compiling()
         with located(problem._label):
             domain = build_domain(problem) if mesh is None else mesh()
+            poll()
             clock.append(time.perf_counter())
             earlier = self.discretization
             if earlier is not None and earlier.scheme.domain is not domain:
@@ -71,6 +82,7 @@ class Engine:
             if not reused:
                 self.release()
             self.discretization = discretization
+            poll()
             clock.append(time.perf_counter())
             settings = SolverSettings(**dict(problem._settings.solver))
             guess = (start and start(discretization.scheme)) or coarse_start(discretization, settings)
@@ -104,7 +116,7 @@ class Engine:
                 level["effectivity_of_sum"] = level["estimator"] / sum(errors)
 
     def record(self, level: Level, fields: LiveFields) -> None:
-        self.levels, self.fields = [*self.levels, level], fields
+        self.levels, self.fields, self.unfinished = [*self.levels, level], fields, None
         if self.on_level is not None:
             self.on_level(level)
 
@@ -134,14 +146,44 @@ class Engine:
 
 @contextmanager
 def running(problem: Problem, command: str, estimate: bool = False, on_level: OnLevel = None) -> Iterator[Engine]:
-    """Give an engine whose PETSc objects are all destroyed at the end."""
+    """Give an engine whose PETSc objects are all destroyed at the end.
+
+    After a failure or a signal, the exception holds the finished levels as its `result`.
+    """
     with recorded_warnings() as warnings, scratch():
         engine = Engine(problem, command, estimate, on_level, warnings)
         try:
-            yield engine
+            with Interruption(engine.comm, always=command == "adapt") as interruption:
+                with _explaining_failures(engine):
+                    yield engine
+                poll()
+        except KeyboardInterrupt:
+            if command == "solve" or engine.fields is None or not interruption.agreed:
+                raise
+            raise Interrupted(engine.result(stopped="interrupted", unfinished=engine.unfinished)) from None
         finally:
             engine.release()
     PETSc.garbage_cleanup(engine.comm)
+
+
+@contextmanager
+def _explaining_failures(engine: Engine) -> Iterator[None]:
+    """Name the level of a series that failed, and hand the finished ones to the error."""
+    try:
+        try:
+            yield
+        except (MemoryError, PETSc.Error) as error:
+            if engine.comm.size > 1:  # the other ranks may know nothing of it
+                raise
+            raise SolverError(OUT_OF_MEMORY if isinstance(error, MemoryError) else petsc_message(error)) from error
+    except DcpError as error:
+        poll()  # the signal may have ended a compiler
+        if engine.command != "solve" and engine.unfinished and (engine.levels or isinstance(error, SolverError)):
+            label = f"{engine.problem._label}: "
+            error.args = (f"{label}{engine.unfinished}: {str(error).removeprefix(label)}",)
+        if engine.levels:
+            error.result = engine.result(stopped="failure", unfinished=engine.unfinished)
+        raise
 
 
 def _figures(discretization: Discretization, optimum: Optimum, fields: LiveFields) -> Level:
@@ -167,5 +209,6 @@ def _figures(discretization: Discretization, optimum: Optimum, fields: LiveField
             "integral_multiplier": fields.solution.multiplier,
         },
         "iterations": vars(optimum.effort),
+        "residuals": optimum.residuals._asdict(),
         "solver": {**optimum.plan._asdict(), "abandoned": optimum.abandoned},
     }

@@ -99,7 +99,7 @@ def compare(
         raise InputError("methods: name at least one.")
     with running(problem, "compare", estimate, on_level) as engine:
         for variant in variants:
-            engine.record(*engine.solve(variant))
+            engine.record(*engine.solve(variant, name=variant._method.name))
         return engine.result()
 
 
@@ -129,7 +129,8 @@ def sweep(
             last = engine.fields and engine.fields.solution.scheme.settings
             same_mesh = last and (last.mesh, last.regions) == (variant._settings.mesh, variant._settings.regions)
             mesh = (lambda: last_domain(engine)) if same_mesh else None
-            level, fields = engine.solve(variant, mesh, lambda scheme: _last_control(engine, scheme))
+            name = ", ".join(f"{key} = {value}" for key, value in choice.items())
+            level, fields = engine.solve(variant, mesh, lambda scheme: _last_control(engine, scheme), name)
             engine.record({"settings": choice, **level}, fields)
         return engine.result()
 

@@ -235,3 +235,10 @@ def test_projection_is_the_nearest_admissible_point(seed):
     for _ in range(20):
         other = constraints.project(random.normal(0, 1, 12), weights).u
         assert (weights * (w - u)) @ (other - u) <= 1e-10
+
+
+def test_projection_meets_the_integral_from_far_away():
+    """One node takes up what the integral leaves, though that is below the round-off of its distance."""
+    constraints = Constraints(MPI.COMM_SELF, np.zeros(3), np.full(3, np.inf), np.ones(3), -np.inf, 0.5)
+    nearest = constraints.project(np.array([3e18, 1e18, -2e18]), np.ones(3))
+    assert nearest.u == pytest.approx([0.5, 0, 0]) and nearest.multiplier == pytest.approx(3e18)

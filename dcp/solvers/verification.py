@@ -1,0 +1,59 @@
+"""The true residuals of a solution, computed from the matrices alone, whichever solver found it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dcp.parallel import Array
+from dcp.solvers.krylov import scaled_norms
+from dcp.solvers.linalg import diagonal, times
+from dcp.solvers.system import Iterate, System
+
+_SLACK = 100.0
+"""The tolerance bounds the control's error. A residual may be this much larger, as rough errors weigh more in it."""
+_FINEST = 1e-6
+"""The residual that is always accepted: what round-off can leave."""
+_COARSEST = 1e-4
+"""The residual above which a solution is wrong, unless the tolerance is looser still."""
+
+
+class Residuals(NamedTuple):
+    """What a solution misses of each equation of the optimality system, relative to that equation's terms."""
+
+    state: float
+    adjoint: float
+    optimality: float
+    """The step to the best control for this adjoint. Its square bounds the share of the cost that is left to gain."""
+
+    def meet(self, tolerance: float) -> bool:
+        """Tell whether the solution is as accurate as was asked."""
+        return all(value <= max(_SLACK * tolerance, _FINEST) for value in self)
+
+    def usable(self, tolerance: float) -> bool:
+        """Tell whether the solution is worth reporting, if only with a warning."""
+        return self.meet(tolerance) or all(value <= _COARSEST for value in self)
+
+    def __str__(self) -> str:
+        name, value = max(self._asdict().items(), key=lambda entry: np.nan_to_num(entry[1], nan=np.inf))
+        equation = "optimality condition" if name == "optimality" else f"{name} equation"
+        return f"the true relative residual of the {equation} is {value:.1e}"
+
+
+def true_residuals(system: System, at: Iterate) -> Residuals:
+    """Put a solution into the optimality system."""
+    comm, A, (u, y, z) = system.comm, system.A, (at.u, at.y, at.z)
+    sizes = np.concatenate([diagonal(row[i]) for i, row in enumerate(A.blocks)])
+    forcing, observed, pull = times(system.B, u), times(system.M, y), system.state_gradient(y)
+
+    def relative(x: Array, residual: Array, *loads: Array) -> float:
+        """Against the load alone a rough error would weigh 1/h² too much, and against x a smooth one h² too little."""
+        size, missed, given = scaled_norms(comm, sizes, x, residual, np.sum(np.abs(loads), axis=0))
+        return missed / (max(given, math.sqrt(given) * math.sqrt(size), 1e-8 * size) or 1.0)
+
+    state = relative(y, A.times(y) - forcing - system.f, forcing, system.f)
+    adjoint = relative(z, A.times(z, transpose=True) - pull, observed, system.d, pull)
+    curvature = system.alpha * system.metric.weights
+    step = u - system.constraints.project(u - system.gradient(u, z) / curvature, curvature).u
+    scale = system.norm(u) + system.control_scale(y)
+    return Residuals(state, adjoint, system.norm(step) / (scale or 1.0))
