@@ -1,1 +1,1 @@
-"""Forms into PETSc matrices: spaces, controls, reconstruction, errors and estimates."""
+"""Function spaces, the linear maps between them, and the system of matrices that the solvers take."""

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dcp.discretize.assemble import function
-from dcp.discretize.checks import check_anchored
-from dcp.discretize.coefficients import diffusion_jump, may_resonate, peclet_number, sample_coefficients, unit_response
-from dcp.discretize.constraints import constraints_of
+from dcp.assembly.assembler import function
+from dcp.binding.well_posedness import check_anchored
+from dcp.binding.coefficients import diffusion_jump, may_resonate, peclet_number, sample_coefficients, unit_response
+from dcp.discretize.control_bounds import constraints_of
 from dcp.discretize.matrices import Matrices, matrix_settings
-from dcp.discretize.parts import CONTROL, OBSERVED
-from dcp.discretize.scheme import Scheme
-from dcp.discretize.surface import smoothing_of
-from dcp.discretize.terms import ControlTerm, Integral, StateTerms
+from dcp.binding.layout import CONTROL, OBSERVED
+from dcp.discretize.formulation import Scheme
+from dcp.discretize.boundary_smoothing import smoothing_of
+from dcp.discretize.cost_terms import ControlTerm, Integral, StateTerms
 from dcp.errors import warn
 from dcp.forms.cost import control_product
 from dcp.forms.equation import Piece
@@ -23,7 +23,7 @@ from dcp.mesh.domain import Domain
 from dcp.parallel import Array, largest
 from dcp.problem.model import Problem
 from dcp.solvers.constraints import Projection
-from dcp.solvers.linalg import dot, times
+from dcp.linalg.matrices import dot, times
 from dcp.solvers.system import Iterate, Physics, System
 
 _JUMP = 2.0

@@ -3,21 +3,21 @@
 from functools import partial
 from typing import Any
 
-from dcp.discretize.assemble import drop_round_off
-from dcp.discretize.control import ControlSpace
-from dcp.discretize.parts import OBSERVED
+from dcp.assembly.assembler import drop_round_off
+from dcp.discretize.control_space import ControlSpace
+from dcp.binding.layout import OBSERVED
 from dcp.discretize.reconstruction import Reconstruction
-from dcp.discretize.scheme import Scheme
-from dcp.discretize.stability import check_penalty
-from dcp.discretize.strong import StrongValues
-from dcp.discretize.surface import boundary_laplacian
-from dcp.discretize.unknowns import Unknowns
+from dcp.discretize.formulation import Scheme
+from dcp.discretize.penalty_check import check_penalty
+from dcp.discretize.nodal_dirichlet import StrongValues
+from dcp.discretize.boundary_smoothing import boundary_laplacian
+from dcp.discretize.unknown_map import Unknowns
 from dcp.errors import located
 from dcp.forms.method import Fields
 from dcp.parallel import anywhere
 from dcp.problem.schema import Settings
-from dcp.solvers.arena import Arena, scratch
-from dcp.solvers.linalg import Mat, from_rows, stack, to_rows
+from dcp.linalg.arena import Arena, scratch
+from dcp.linalg.matrices import Mat, from_rows, stack, to_rows
 from dcp.solvers.system import StateMatrix
 
 _NOISE = 4e-15

@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dcp.discretize.assemble import Assembler, function, owned_size
-from dcp.discretize.patches import PatchFit
-from dcp.discretize.unknowns import Unknowns
+from dcp.assembly.assembler import Assembler, function, owned_size
+from dcp.discretize.patch_fit import PatchFit
+from dcp.discretize.unknown_map import Unknowns
 from dcp.mesh.domain import Domain, Regions
 from dcp.parallel import Array, Comm, fetch_rows
-from dcp.solvers.arena import own, release
-from dcp.solvers.linalg import Mat, dense_rows, from_rows, times
+from dcp.linalg.arena import own, release
+from dcp.linalg.matrices import Mat, dense_rows, from_rows, times
 
 
 class Reconstruction(Unknowns):

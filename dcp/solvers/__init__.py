@@ -1,1 +1,1 @@
-"""Solvers of the discrete problem. They see matrices only, and know no method."""
+"""Optimisers of the discrete problem. They see matrices and state solves, and know no method."""

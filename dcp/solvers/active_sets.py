@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from dcp.interruption import poll
 from dcp.parallel import Array, total
 from dcp.solvers.constraints import Face, Projection
-from dcp.solvers.linalg import diagonal, dot
+from dcp.linalg.matrices import diagonal, dot
 from dcp.solvers.system import Effort, Iterate, Quadratic, System
 
 _FIRST_ACCURACY = 1e-2

@@ -19,12 +19,12 @@ from petsc4py import PETSc
 
 from dcp.errors import InputError, SolverError
 from dcp.parallel import Array, anywhere, largest, total
-from dcp.solvers.arena import own, scratch
+from dcp.linalg.arena import own, scratch
 from dcp.solvers.constraints import Face
-from dcp.solvers.krylov import RESTART, failure, outer_solver, run, shell
-from dcp.solvers.linalg import Mat, comm_of, diagonal, dot, from_rows, padded, scale, times, to_rows
-from dcp.solvers.metric import face_inverse
-from dcp.solvers.state import Solver
+from dcp.linalg.krylov import RESTART, failure, outer_solver, run, shell
+from dcp.linalg.matrices import Mat, comm_of, diagonal, dot, from_rows, padded, scale, times, to_rows
+from dcp.solvers.metric_inverse import face_inverse
+from dcp.linalg.state_solver import Solver
 from dcp.solvers.system import Effort, Iterate, Quadratic, StateMatrix, System
 
 _SAFETY = 0.5

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from dcp.errors import SolverError
 from dcp.parallel import Array, Comm, anywhere
-from dcp.solvers.linalg import Apply, dot
+from dcp.linalg.matrices import Apply, dot
 
 
 class Projection(NamedTuple):

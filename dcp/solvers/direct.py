@@ -4,10 +4,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.parallel import Array, largest
-from dcp.solvers.arena import own, scratch
+from dcp.linalg.arena import own, scratch
 from dcp.solvers.constraints import Face
-from dcp.solvers.factorization import Factorization
-from dcp.solvers.linalg import Mat, decouple, diagonal, diagonal_rows, dot, scale, stack, times, to_rows
+from dcp.linalg.factorization import Factorization
+from dcp.linalg.matrices import Mat, decouple, diagonal, diagonal_rows, dot, scale, stack, times, to_rows
 from dcp.solvers.system import Iterate, Quadratic, System
 
 _REFINEMENTS = 3

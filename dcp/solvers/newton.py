@@ -13,10 +13,10 @@ from scipy.optimize import brentq
 
 from dcp.errors import SolverError
 from dcp.solvers.active_sets import ActiveSets, FaceSolver, Progress
-from dcp.solvers.arena import own, scratch
+from dcp.linalg.arena import own, scratch
 from dcp.solvers.constraints import Projection
-from dcp.solvers.interior import interior_guesses
-from dcp.solvers.linalg import add, dot, times
+from dcp.solvers.interior_point import interior_guesses
+from dcp.linalg.matrices import add, dot, times
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System
 
 _MAX_STEPS = 300

@@ -13,18 +13,18 @@ from dcp.errors import SolverError, warn
 from dcp.interruption import poll
 from dcp.parallel import anywhere
 from dcp.solvers.active_sets import FaceSolver
-from dcp.solvers.arena import Arena, own, scratch
+from dcp.linalg.arena import Arena, own, scratch
 from dcp.solvers.block import Block
 from dcp.solvers.constraints import Projection
-from dcp.solvers.descent import fixed_point, projected_gradient
+from dcp.solvers.first_order import fixed_point, projected_gradient
 from dcp.solvers.direct import Direct
-from dcp.solvers.factorization import Singular
-from dcp.solvers.krylov import petsc_message
-from dcp.solvers.multigrid import Multigrid
+from dcp.linalg.factorization import Singular
+from dcp.linalg.krylov import petsc_message
+from dcp.linalg.multigrid import Multigrid
 from dcp.solvers.newton import semismooth_newton
-from dcp.solvers.options import user_options, wants_iteration
+from dcp.linalg.petsc_options import user_options, wants_iteration
 from dcp.solvers.reduced import Reduced
-from dcp.solvers.state import StateSolver
+from dcp.linalg.state_solver import StateSolver
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, StateMatrix, System
 from dcp.solvers.verification import Residuals, true_residuals
 

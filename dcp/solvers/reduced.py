@@ -7,13 +7,13 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError, warn
 from dcp.parallel import Array
-from dcp.solvers.arena import scratch
-from dcp.solvers.boundary import boundary_inverse
+from dcp.linalg.arena import scratch
+from dcp.solvers.boundary_preconditioner import boundary_inverse
 from dcp.solvers.constraints import Face
-from dcp.solvers.krylov import failure, outer_solver, run, shell
-from dcp.solvers.linalg import Apply, times
-from dcp.solvers.metric import face_inverse
-from dcp.solvers.state import Solver
+from dcp.linalg.krylov import failure, outer_solver, run, shell
+from dcp.linalg.matrices import Apply, times
+from dcp.solvers.metric_inverse import face_inverse
+from dcp.linalg.state_solver import Solver
 from dcp.solvers.system import Effort, Iterate, Quadratic, System
 
 _SAFETY = 0.5

@@ -13,7 +13,7 @@ import numpy as np
 
 from dcp.parallel import Array, Comm
 from dcp.solvers.constraints import Constraints
-from dcp.solvers.linalg import Mat, diagonal, dot, stack, times, to_rows
+from dcp.linalg.matrices import Mat, diagonal, dot, stack, times, to_rows
 
 
 class Term(Protocol):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcp.parallel import Array
-from dcp.solvers.krylov import scaled_norms
-from dcp.solvers.linalg import diagonal, times
+from dcp.linalg.krylov import scaled_norms
+from dcp.linalg.matrices import diagonal, times
 from dcp.solvers.system import Iterate, System
 
 _SLACK = 100.0

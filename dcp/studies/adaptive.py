@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcp.discretize.transfer import samples_of, start_from
+from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.errors import InputError, located, warn
 from dcp.mesh.build import build_domain
 from dcp.mesh.domain import Domain
@@ -21,7 +21,7 @@ from dcp.results.checkpoint import levels_in
 from dcp.results.files import check_shared
 from dcp.results.result import Result
 from dcp.studies.engine import Engine, Level, OnLevel, running
-from dcp.studies.fields import LiveFields
+from dcp.studies.live_fields import LiveFields
 from dcp.studies.resume import Stage, changed_problem, fingerprint, restore, store
 from dcp.studies.series import configured
 

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import ufl
 
-from dcp.discretize.assemble import Assembler
-from dcp.discretize.consistency import relative_residuals
-from dcp.discretize.parts import CONTROL
-from dcp.discretize.scheme import Scheme
+from dcp.assembly.assembler import Assembler
+from dcp.evaluate.exact_residuals import relative_residuals
+from dcp.binding.layout import CONTROL
+from dcp.discretize.formulation import Scheme
 from dcp.errors import InputError, located, recorded_warnings
 from dcp.mesh.domain import Domain
 from dcp.parallel import largest, total
 from dcp.problem.algebra import ZERO
 from dcp.problem.model import Problem
 from dcp.results.folder import FORMAT
-from dcp.solvers.linalg import dot
+from dcp.linalg.matrices import dot
 from dcp.studies.reduced_cost import ReducedCost
 from dcp.studies.series import configured
 

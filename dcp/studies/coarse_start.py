@@ -4,7 +4,7 @@ import contextlib
 from dataclasses import replace
 
 from dcp.discretize.discretization import Discretization
-from dcp.discretize.transfer import samples_of, start_from
+from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.errors import DcpError, unrecorded_warnings
 from dcp.mesh.build import build_domain
 from dcp.mesh.shapes import is_layered, nearby_cells

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dcp.discretize.accuracy import squared_errors
-from dcp.discretize.compile import seconds_compiling
+from dcp.evaluate.exact_errors import squared_errors
+from dcp.assembly.compile_cache import seconds_compiling
 from dcp.discretize.discretization import Discretization
-from dcp.discretize.estimate import estimated_errors, squared_indicators
-from dcp.discretize.scheme import Scheme
+from dcp.evaluate.indicators import estimated_errors, squared_indicators
+from dcp.discretize.formulation import Scheme
 from dcp.errors import OUT_OF_MEMORY, DcpError, Interrupted, SolverError, located, recorded_warnings
 from dcp.interruption import Interruption, poll
 from dcp.mesh.build import build_domain, communicator
@@ -23,13 +23,13 @@ from dcp.problem.model import Problem
 from dcp.results.folder import FORMAT
 from dcp.results.result import Result
 from dcp.runtime import versions
-from dcp.solvers.arena import scratch
-from dcp.solvers.krylov import petsc_message
-from dcp.solvers.linalg import dot
+from dcp.linalg.arena import scratch
+from dcp.linalg.krylov import petsc_message
+from dcp.linalg.matrices import dot
 from dcp.solvers.optimizer import Optimizer, Optimum, SolverSettings
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start
-from dcp.studies.fields import LiveFields
+from dcp.studies.live_fields import LiveFields
 
 type Level = dict[str, Any]
 type OnLevel = Callable[[Level], None] | None

@@ -4,17 +4,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcp.discretize.assemble import function
+from dcp.assembly.assembler import function
 from dcp.discretize.discretization import Discretization
 from dcp.errors import InputError, located
 from dcp.mesh.build import build_domain
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem
-from dcp.solvers.arena import scratch
-from dcp.solvers.descent import evaluate
-from dcp.solvers.linalg import times
+from dcp.linalg.arena import scratch
+from dcp.solvers.first_order import evaluate
+from dcp.linalg.matrices import times
 from dcp.solvers.optimizer import Optimizer, SolverSettings, state_solvers
-from dcp.solvers.options import user_options
+from dcp.linalg.petsc_options import user_options
 from dcp.solvers.system import Iterate
 from dcp.studies.series import configured
 

@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dcp.discretize.transfer import Samples
+from dcp.evaluate.warm_start import Samples
 from dcp.errors import InputError
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.build import regions_of

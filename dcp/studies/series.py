@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcp.discretize.scheme import Scheme
+from dcp.discretize.formulation import Scheme
 from dcp.errors import InputError, located
 from dcp.forms import methods as known_methods
 from dcp.mesh.build import build_domain

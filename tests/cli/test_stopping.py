@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import dcp
-from dcp.solvers import state
+from dcp.linalg import state_solver as state
 from plate import PLATE_COST, write_plate
 from support import run, run_dcp
 

@@ -12,7 +12,7 @@ from dolfinx import fem, jit, mesh
 from mpi4py import MPI
 
 import dcp
-from dcp.discretize.compile import compile_form
+from dcp.assembly.compile_cache import compile_form
 from support import BIN, launch, run_dcp
 from workloads import distributed
 

@@ -10,11 +10,11 @@ from scipy import sparse
 
 import dcp
 from dcp import memory
-from dcp.discretize.scheme import Scheme
+from dcp.discretize.formulation import Scheme
 from dcp.memory import Limit
 from dcp.mesh import limits
 from dcp.mesh.build import build_domain
-from dcp.solvers import linalg
+from dcp.linalg import matrices as linalg
 from support import BIN, on_ranks, run
 
 GB = 10**9

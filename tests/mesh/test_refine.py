@@ -6,7 +6,7 @@ import ufl
 from mpi4py import MPI
 
 import dcp
-from dcp.discretize.assemble import Assembler
+from dcp.assembly.assembler import Assembler
 from dcp.mesh.build import build_domain
 from dcp.mesh.marking import mark
 from dcp.mesh.refine import refine_marked, refine_regularly

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.problem import measurements
-from dcp.problem.measurements import read_measurements
+from dcp.measured import measurements
+from dcp.measured.measurements import read_measurements
 
 CLEAN = "x,y,T\n0,0,-1.5\n0.5,0,2\n0,1,1234.5\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

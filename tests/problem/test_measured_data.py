@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.problem.lengths import scale_mismatch
-from dcp.problem.measurements import read_measurements
+from dcp.measured.lengths import scale_mismatch
+from dcp.measured.measurements import read_measurements
 from plate import PLATE_COST, write_plate
 from support import on_ranks
 

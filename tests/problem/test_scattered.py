@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from dcp.problem import scattered
-from dcp.problem.measurements import read_measurements
+from dcp.measured import scattered
+from dcp.measured.measurements import read_measurements
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 import pytest
 
 import dcp
-from dcp.problem.sensors import read_sensors
+from dcp.measured.sensors import read_sensors
 
 PLACES = [[0.5, 1], [0.25, 1], [0.5, 1]]
 

@@ -5,7 +5,7 @@ import pytest
 import pyvista
 
 import dcp
-from dcp.problem.measurements import read_measurements
+from dcp.measured.measurements import read_measurements
 
 POINTS = np.vstack([np.random.default_rng(0).random((50, 3)), np.eye(3), [[0, 0, 0], [1, 1, 1], [0.3, 1, 0.7]]])
 

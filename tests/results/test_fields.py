@@ -8,7 +8,7 @@ import pytest
 import pyvista
 
 import dcp
-from dcp.problem.measurements import read_measurements
+from dcp.measured.measurements import read_measurements
 from support import on_ranks
 
 # Each case's exact solution is a polynomial of the method's degree, so every value is known to round-off.

@@ -5,7 +5,7 @@ import pytest
 
 import dcp
 from dcp.solvers import optimizer
-from dcp.solvers.boundary import rational_fit
+from dcp.solvers.boundary_preconditioner import rational_fit
 from manufactured import METHODS
 from support import on_ranks
 from workloads import box, dirichlet, distributed

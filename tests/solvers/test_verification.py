@@ -6,10 +6,10 @@ from mpi4py import MPI
 from scipy import sparse
 
 import dcp
-from dcp.solvers.arena import scratch
-from dcp.solvers.factorization import Factorization
-from dcp.solvers.linalg import from_rows
-from dcp.solvers.options import user_options
+from dcp.linalg.arena import scratch
+from dcp.linalg.factorization import Factorization
+from dcp.linalg.matrices import from_rows
+from dcp.linalg.petsc_options import user_options
 from workloads import box, dirichlet, distributed
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcp.results.tables import ERROR_LABELS
 from dcp.studies.engine import Level, running
-from dcp.studies.fields import LiveFields
+from dcp.studies.live_fields import LiveFields
 from dcp.studies.reproduce.orders import halving_orders
 from dcp.studies.reproduce.rda_measures import dg_errors, local_effectivities
 from dcp.studies.reproduce.records import Check, Figure, Records, Series

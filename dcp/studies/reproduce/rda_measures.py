@@ -5,9 +5,9 @@ import math
 import numpy as np
 import ufl
 
-from dcp.discretize.accuracy import error_degree
+from dcp.evaluate.exact_errors import error_degree
 from dcp.parallel import Array
-from dcp.studies.fields import LiveFields
+from dcp.studies.live_fields import LiveFields
 
 
 def dg_errors(fields: LiveFields, penalty: float) -> dict[str, float]:

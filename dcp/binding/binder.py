@@ -1,0 +1,162 @@
+"""A problem's data as UFL on one mesh."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import ufl
+from basix.ufl import element
+from dolfinx import fem
+
+from dcp.assembly.compile_cache import Constant
+from dcp.binding.interpolated_data import Where, from_callable, from_file, rebased
+from dcp.errors import InputError, located
+from dcp.forms.equation import Expr
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, anywhere
+from dcp.problem.algebra import COMPARISONS, COORDINATES, NORMALS, ZERO, Formula, Number, to_ufl
+from dcp.problem.values import ByRegion, DataFile, Datum, Given
+
+_INWARD = 1e-9
+"""How far towards its cell's centre a point is moved, to put it on one side of a jump."""
+
+
+class Binder:
+    """Binds data to a domain. `degree` is the method's, and decides how finely sampled data are interpolated."""
+
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain, self.degree = domain, degree
+        self._everywhere = Where(np.ones(domain.local_cells, dtype=bool))
+        self.x = ufl.SpatialCoordinate(domain.mesh)
+        self.n = ufl.FacetNormal(domain.mesh)
+
+    def constant(self, value: Any) -> Expr:
+        return Constant(self.domain.mesh, value)
+
+    def cellwise(self, values: Array) -> Expr:
+        """Return the function with these values on the owned and ghost cells."""
+        space = fem.functionspace(
+            self.domain.mesh, element("DG", self.domain.cell_type, 0, shape=values.shape[1:] or None)
+        )
+        result = fem.Function(space)
+        result.x.array.reshape(values.shape)[space.dofmap.list[:, 0]] = values
+        return result
+
+    @cached_property
+    def _one_sided_x(self) -> Expr:
+        return self.x + _INWARD * (self.cellwise(self.domain.midpoints) - self.x)
+
+    def scalar(self, datum: Datum, cells: Array | None = None) -> Expr:
+        """Bind a datum that is needed in these cells, or in all."""
+        where = self._everywhere if cells is None else Where(cells)
+        return self._shaped(self._bind(datum, where, coefficient=False), [()], "one value")
+
+    def on_facets(self, datum: Datum, facets: Array) -> Expr:
+        cells = np.zeros(self.domain.local_cells, dtype=bool)
+        cells[self.domain.boundary_pairs[facets, 0]] = True
+        return self._shaped(self._bind(datum, Where(cells, facets), coefficient=False), [()], "one value")
+
+    def reaction(self, datum: Datum) -> Expr:
+        return self._shaped(self._bind(datum, self._everywhere, coefficient=True), [()], "one value")
+
+    def convection(self, datum: Datum) -> Expr:
+        d = self.domain.dimension
+        value = self._bind(
+            datum, self._everywhere, coefficient=True, promote=lambda scalar: ufl.as_vector([scalar] * d)
+        )
+        if isinstance(value, ufl.classes.Zero) and not value.ufl_shape:
+            return ufl.zero(d)
+        value = ufl.as_vector([value]) if d == 1 and not value.ufl_shape else value
+        return self._shaped(value, [(d,)], f"a list of {d} values on this {d}D mesh")
+
+    def diffusion(self, datum: Datum) -> Expr:
+        d = self.domain.dimension
+        value = self._bind(datum, self._everywhere, coefficient=True, promote=lambda scalar: scalar * ufl.Identity(d))
+        value = self._shaped(value, [(), (d, d)], f"one value, or a {d}×{d} matrix as a list of rows")
+        return self.constant(np.zeros(value.ufl_shape)) if isinstance(value, ufl.classes.Zero) else value
+
+    def term(self, datum: Datum, variable: str, on_boundary: bool) -> Callable[[Expr], Expr]:
+        """Return a cost term as a function of the state or the control."""
+        if isinstance(datum, Given):
+            return lambda value: self._shaped(self._given_term(datum, value), [()], "one value")
+        variables = self._variables(datum, self.x, on_boundary)
+        assert isinstance(datum, Number | Formula)
+        return lambda value: to_ufl(datum, {**variables, variable: value}, self.constant)
+
+    def _given_term(self, datum: Given, value: Expr) -> Expr:
+        if isinstance(datum.value, ufl.core.expr.Expr):
+            raise InputError("a cost term is a function of one UFL variable, such as lambda y: y**4.")
+        stand_in = ufl.Constant(self.domain.mesh)
+        return ufl.replace(rebased(ufl.as_ufl(datum.value(stand_in)), self.domain), {stand_in: value})
+
+    @staticmethod
+    def _shaped(value: Expr, shapes: list[tuple[int, ...]], expected: str) -> Expr:
+        if value.ufl_shape not in shapes:
+            given = "×".join(map(str, value.ufl_shape)) or "1"
+            raise InputError(f"expected {expected}, not {given}.")
+        return value
+
+    def _variables(self, datum: Datum, x: Expr, on_boundary: bool) -> dict[str, Expr]:
+        d = self.domain.dimension
+        variables = {name: x[i] for i, name in enumerate(COORDINATES[:d])}
+        variables |= {name: self.n[i] for i, name in enumerate(NORMALS[:d]) if on_boundary}
+        used = datum.names if isinstance(datum, Formula) else frozenset()
+        if missing := sorted(used.intersection(COORDINATES + NORMALS).difference(variables)):
+            reason = "this datum is not on the boundary" if missing[0] in NORMALS[:d] else f"the mesh is {d}D"
+            raise InputError(f'there is no "{missing[0]}" here: {reason}.')
+        return variables
+
+    def _bind(self, datum: Datum, where: Where, coefficient: bool, promote: Any = None) -> Expr:
+        """A `coefficient` is also read on facets, where each side must see its own value."""
+        on_boundary = where.facets is not None
+        match datum:
+            case Number():
+                return ufl.zero() if datum == ZERO else self.constant(datum.value)
+            case Formula():
+                jumps = coefficient and datum.names.intersection((*COMPARISONS, "sign"))
+                variables = self._variables(datum, self._one_sided_x if jumps else self.x, on_boundary)
+                return to_ufl(datum, variables, self.constant)
+            case tuple():
+                entries = [self._bind(entry, where, coefficient) for entry in datum]
+                if len({entry.ufl_shape for entry in entries}) != 1:
+                    raise InputError("this list is empty, or its rows differ in length.")
+                return ufl.as_tensor(entries)
+            case ByRegion():
+                return self._by_region(datum, where, partial(self._bind, coefficient=coefficient), promote)
+            case DataFile():
+                return from_file(datum, self.domain, 1 if coefficient else self.degree, where)
+            case Given(value=ufl.core.expr.Expr() as value):
+                if not on_boundary and ufl.algorithms.extract_type(value, ufl.classes.GeometricFacetQuantity):
+                    raise InputError("this datum is not on the boundary, so it cannot use the normal.")
+                return rebased(value, self.domain)
+            case Given(value=value):
+                return from_callable(value, self.domain, self.degree + 2)
+        raise AssertionError(datum)
+
+    def _by_region(self, datum: ByRegion, where: Where, bind: Callable[..., Expr], promote: Any) -> Expr:
+        domain, names = self.domain, [name for name, _ in datum.pieces]
+        which = np.full(domain.local_cells, -1)
+        for i, name in enumerate(names):
+            if name != "rest":
+                cells = domain.cells([name])
+                if anywhere(domain.comm, clash := cells & (which >= 0)):
+                    other = names[max(domain.comm.allgather(which[clash].max(initial=0)))]
+                    raise InputError(f'the regions "{other}" and "{name}" overlap, but a cell takes one value.')
+                which[cells] = i
+        if "rest" in names:
+            which[which < 0] = names.index("rest")
+        if anywhere(domain.comm, where.cells & (which < 0)):
+            raise InputError("some cells are in none of these regions. Give them a value with rest = ...")
+        values = []
+        for i, (name, piece) in enumerate(datum.pieces):
+            with located(name):
+                values.append(bind(piece, where.within(domain, which == i)))
+        if promote and any(value.ufl_shape for value in values):
+            values = [value if value.ufl_shape else promote(value) for value in values]
+        if len({value.ufl_shape for value in values}) != 1:
+            raise InputError("the regions' values differ in shape.")
+        marker, result = self.cellwise(which), values[-1]
+        for i, value in enumerate(values[:-1]):
+            result = ufl.conditional(ufl.eq(marker, i), value, result)
+        return result

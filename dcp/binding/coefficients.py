@@ -1,0 +1,142 @@
+"""Sampling the equation's coefficients: whether they are admissible, and what scales they set."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from ufl.checks import is_cellwise_constant
+
+from dcp.assembly.assembler import Assembler
+from dcp.assembly.compile_cache import compile_expression
+from dcp.binding.problem_data import Data
+from dcp.errors import InputError, place
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, anywhere, first, largest, total
+
+_CHUNK = 20_000
+
+
+class Coefficients(NamedTuple):
+    """The size of each coefficient in each owned cell, or in all at once if they are constant."""
+
+    diffusion: Array
+    speed: Array
+    reaction: Array
+    least_reaction: Array
+    """With its sign."""
+
+
+def is_constant(expression: Any) -> bool:
+    return not ufl.algorithms.extract_type(expression, (ufl.classes.GeometricQuantity, ufl.Coefficient))
+
+
+def may_jump_within_cells(expression: Any) -> bool:
+    """Tell whether the expression chooses between branches by position, as where(x < 0.3, ...) does."""
+    conditions = ufl.algorithms.extract_type(expression, ufl.classes.Condition)
+    return any(ufl.algorithms.extract_type(each, ufl.classes.SpatialCoordinate) for each in conditions)
+
+
+def _sampled(domain: Domain, expression: Any, degree: int, cells: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of the cells, each with the expression's values in the shape (cell, quadrature point, ...)."""
+    compiled = compile_expression(domain.comm, expression, basix.make_quadrature(domain.cell_type, degree)[0])
+    for start in range(0, len(cells), _CHUNK):
+        run = slice(start, start + _CHUNK)
+        yield run, compiled.eval(domain.mesh, cells[run])
+
+
+def greatest_resistance(data: Data, degree: int) -> tuple[Any, float]:
+    """Return a cellwise constant that is at least K⁻¹ at the quadrature points, and by how much K varies in a cell.
+
+    The first is None if K is constant on each cell by its very form.
+    """
+    domain, L = data.parts.domain, data.operator
+    if all(map(is_cellwise_constant, ufl.algorithms.extract_type(L.diffusion, ufl.classes.Terminal))):
+        return None, 1.0
+    d = L.diffusion.ufl_shape[0] if L.diffusion.ufl_shape else 1
+    bounds, variations = np.empty((domain.local_cells, d, d)), np.empty(domain.local_cells)
+    for run, values in _sampled(domain, L.resistance, degree, np.arange(domain.local_cells, dtype=np.int32)):
+        values = values.reshape(len(values), -1, d, d)
+        values = np.where(np.isfinite(values), values, np.eye(d))  # `sample_coefficients` refuses those by name
+        mean = values.mean(axis=1)
+        with np.errstate(all="ignore"):
+            ratios = values / mean[:, None] if d == 1 else np.linalg.eigvals(np.linalg.pinv(mean)[:, None] @ values)
+            ratios = ratios.real.reshape(len(values), -1)
+            bounds[run] = ratios.max(axis=1)[:, None, None] * mean
+            variations[run] = ratios.max(axis=1) / ratios.min(axis=1)
+    return data.binder.cellwise(bounds.reshape(-1, *L.diffusion.ufl_shape)), largest(domain.comm, variations)
+
+
+def sample_coefficients(data: Data, degree: int) -> Coefficients:
+    """Refuse coefficients that are not finite, and diffusion that is not symmetric and positive definite."""
+    domain, L = data.parts.domain, data.operator
+    K = L.diffusion if L.diffusion.ufl_shape else ufl.as_matrix([[L.diffusion]])
+    minors = [
+        ufl.det(ufl.as_matrix([[K[i, j] for j in range(n)] for i in range(n)])) for n in range(1, K.ufl_shape[0] + 1)
+    ]
+    sizes = [ufl.inner(K, K), ufl.inner(L.convection, L.convection), L.reaction]
+    probe = ufl.as_vector([L.least_diffusion, *sizes, ufl.inner(K - K.T, K - K.T), *minors])
+    constant = is_constant(probe)
+    cells = np.arange(min(domain.owned_cells, 1) if constant else domain.owned_cells, dtype=np.int32)
+    low, high = np.empty((2, len(cells), probe.ufl_shape[0]))
+    for run, values in _sampled(domain, probe, 1 if constant else degree, cells):
+        low[run], high[run] = values.min(axis=1), values.max(axis=1)
+    for key, fault, message in (
+        ("diffusion", ~np.isfinite(high[:, 1]), "is not a finite number"),
+        ("convection", ~np.isfinite(high[:, 2]), "is not a finite number"),
+        ("reaction", ~np.isfinite(high[:, 3] + low[:, 3]), "is not a finite number"),
+        ("diffusion", high[:, 4] > 1e-20 * high[:, 1], "must be a symmetric matrix, and is not"),
+        (
+            "diffusion",
+            np.any(low[:, 5:] <= 0, axis=1),
+            f"must be positive{' definite' * (len(minors) > 1)}, and is not",
+        ),
+    ):
+        if (point := first(domain.comm, domain.corners(cells[fault][:1]).mean(axis=1))) is not None:
+            raise InputError(f"state.{key}: this {message}{'' if constant else ' near ' + place(point)}.")
+    return Coefficients(low[:, 0], np.sqrt(high[:, 2]), np.maximum(high[:, 3], -low[:, 3]), low[:, 3])
+
+
+def may_resonate(data: Data, assembler: Assembler, coefficients: Coefficients) -> bool:
+    """Tell whether the reaction or a Robin coefficient is negative somewhere."""
+    robins = [side for side in data.sides if side.robin is not None]
+    if any(isinstance(side.robin, fem.Constant) and float(side.robin) < 0 for side in robins):
+        return True
+    varying = [side for side in robins if not isinstance(side.robin, fem.Constant | ufl.classes.Zero)]
+    negative = sum(ufl.min_value(side.robin, 0) * data.parts.ds(2, side.number) for side in varying)
+    return assembler.scalar(negative) < 0 or anywhere(assembler.comm, coefficients.least_reaction < 0)
+
+
+def peclet_number(domain: Domain, coefficients: Coefficients, degree: int) -> float:
+    """Return the largest |β| h / (2 k ε)."""
+    if not anywhere(domain.comm, coefficients.speed):
+        return 0.0
+    ratio = coefficients.speed / (2 * degree * coefficients.diffusion)
+    return largest(domain.comm, ratio * domain.diameters[: domain.owned_cells])
+
+
+def diffusion_jump(domain: Domain, coefficients: Coefficients) -> float:
+    """Return the largest ratio of the diffusion in two cells that share a facet."""
+    if not anywhere(domain.comm, len(coefficients.diffusion) > 1):
+        return 1.0
+    values = la.vector(domain.mesh.topology.index_map(domain.dimension))
+    values.array[: domain.owned_cells] = coefficients.diffusion
+    values.scatter_forward()
+    ratios = values.array[domain.neighbours] / coefficients.diffusion[:, None]
+    return largest(domain.comm, ratios[domain.neighbours >= 0])
+
+
+def unit_response(data: Data, coefficients: Coefficients) -> float:
+    """Return about the largest ‖y‖/‖u‖ for a gain of 1, as it would be on the mesh's bounding box."""
+    domain, comm = data.parts.domain, data.parts.domain.comm
+    sides = domain.extent[1] - domain.extent[0]
+    depth = float(1 / np.sum(2 / sides))  # volume over surface
+    if data.kind == "dirichlet":
+        return depth**0.5 if data.settings.cost.norm == "l2" else float(np.prod(sides)) ** (1 / domain.dimension)
+    diffusion, speed, reaction = (total(comm, values) / total(comm, len(values)) for values in coefficients[:3])
+    held = max(total(comm, data.parts.dirichlet) / total(comm, len(domain.boundary)), 0.01)
+    wave = np.pi * np.linalg.norm(1 / sides)
+    decay = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction)
+    return 1 / decay if data.kind == "distributed" else 1 / (decay * depth**0.5)

@@ -1,0 +1,135 @@
+"""Data that are no formula: callables, measured values, and UFL on another mesh."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import basix
+import numpy as np
+import ufl
+from basix.ufl import element
+from dolfinx import fem
+
+from dcp.assembly.compile_cache import Constant
+from dcp.errors import InputError, warn
+from dcp.forms.equation import Expr
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, collectively, largest
+from dcp.measured.lengths import scale_mismatch
+from dcp.problem.values import DataFile
+
+if TYPE_CHECKING:
+    from dcp.measured.measurements import Measurements
+
+
+class Where(NamedTuple):
+    """Where a datum is needed: in some cells and, if it is a boundary datum, on some of their facets."""
+
+    cells: Array
+    facets: Array | None = None
+
+    def within(self, domain: Domain, cells: Array) -> "Where":
+        return Where(
+            self.cells & cells, None if self.facets is None else self.facets & cells[domain.boundary_pairs[:, 0]]
+        )
+
+
+def _inner_space(domain: Domain, degree: int, shape: tuple[int, ...]) -> Any:
+    """Return discontinuous polynomials whose nodes lie within the cells."""
+    variant = (
+        basix.LagrangeVariant.gl_centroid
+        if domain.simplex and domain.dimension > 1
+        else basix.LagrangeVariant.gl_warped
+    )
+    variant = variant if degree else basix.LagrangeVariant.unset
+    return fem.functionspace(domain.mesh, element("DG", domain.cell_type, degree, variant, shape=shape or None))
+
+
+def from_callable(values: Callable[[Array], Any], domain: Domain, degree: int) -> Expr:
+    """Interpolate at points within the cells, so that a jump along facets stays sharp."""
+    scalar = _inner_space(domain, degree, ())
+    points = scalar.tabulate_dof_coordinates().T
+    with collectively(domain.comm):
+        try:
+            sampled = np.asarray(values(points), dtype=float)
+        except Exception as error:
+            raise InputError(f"the callable failed on points of shape {points.shape}: {error!r}.") from error
+        if sampled.ndim and sampled.shape[-1] != points.shape[1]:
+            raise InputError(f"the callable must return one value for each column of x, not the shape {sampled.shape}.")
+    shape = sampled.shape[:-1]
+    result = fem.Function(_inner_space(domain, degree, shape) if shape else scalar)
+    result.x.array[:] = np.moveaxis(np.broadcast_to(sampled, (*shape, points.shape[1])), -1, 0).ravel()
+    return result
+
+
+def from_file(source: DataFile, domain: Domain, degree: int, where: Where) -> Expr:
+    """Interpolate a file's values at the mesh's nodes, or its cell values at the cells' midpoints."""
+    from dcp.measured.measurements import read_measurements
+
+    with collectively(domain.comm):
+        data = read_measurements(source.path, source.name, domain.dimension)
+    space = fem.functionspace(domain.mesh, ("DG", 0) if data.by_cell else ("Lagrange", degree))
+    points = space.tabulate_dof_coordinates()[:, : domain.dimension]
+    with collectively(domain.comm):
+        values, distances = data.at(points)
+    if where.facets is None or data.by_cell:
+        needed = space.dofmap.list[where.cells]
+    else:
+        needed = fem.locate_dofs_topological(space, domain.dimension - 1, domain.boundary[where.facets])
+    _warn_of_misfit(source.path.name, data, domain, largest(domain.comm, distances[needed]))
+    if values.ndim > 1:
+        space = fem.functionspace(
+            domain.mesh, (*(("DG", 0) if data.by_cell else ("Lagrange", degree)), values.shape[1:])
+        )
+    result = fem.Function(space)
+    result.x.array[:] = values.ravel()
+    return result
+
+
+def _warn_of_misfit(name: str, data: "Measurements", domain: Domain, gap: float) -> None:
+    """Warn of data that end `gap` short of where they are needed, or that seem to be in another unit."""
+    mismatch = scale_mismatch(data.sides, np.ptp(domain.extent, axis=0), data.unit)
+    if gap > 1e-6 * domain.size:
+        warn(
+            f"the data in {name} do not cover the domain: it reaches up to {gap:.3g} beyond them. "
+            f"The nearest value is used there.{f' They {mismatch}' * bool(mismatch)}"
+        )
+    elif mismatch and np.linalg.norm(data.sides) > domain.size:  # small data may be meant for a small region
+        warn(f"the data in {name} {mismatch}")
+
+
+def rebased(expression: Expr, domain: Domain) -> Expr:
+    """Return the user's UFL on this domain, which may be a refinement of the mesh that it was written for."""
+    if ufl.algorithms.extract_arguments(expression):
+        raise InputError("a datum cannot hold a trial or test function.")
+    here, changes = domain.mesh.ufl_domain(), {}
+    for terminal in sorted(ufl.algorithms.extract_type(expression, ufl.classes.Terminal), key=_order):
+        if all(other is here for other in ufl.domain.extract_domains(terminal)):
+            continue
+        if isinstance(terminal, fem.Function):
+            changes[terminal] = _moved(terminal, domain)
+        elif isinstance(terminal, fem.Constant):
+            changes[terminal] = Constant(domain.mesh, terminal.value)
+        elif isinstance(terminal, ufl.classes.GeometricQuantity):
+            changes[terminal] = type(terminal)(here)
+        else:
+            raise InputError(f"{terminal} has no value. Use a dolfinx.fem.Function or Constant.")
+        if changes[terminal].ufl_shape != terminal.ufl_shape:
+            raise InputError("this expression belongs to a mesh of another dimension.")
+    return ufl.replace(expression, changes) if changes else expression
+
+
+def _order(terminal: Any) -> tuple[str, int]:
+    """The same on every rank, as moving a function is collective."""
+    return type(terminal).__name__, terminal.count() if hasattr(terminal, "count") else 0
+
+
+def _moved(source: Any, domain: Domain) -> Any:
+    """Interpolate at points within the cells, which is exact if the meshes are nested."""
+    result = fem.Function(_inner_space(domain, source.ufl_element().embedded_superdegree, source.ufl_shape))
+    cells = np.arange(domain.local_cells, dtype=np.int32)
+    owners = fem.create_interpolation_data(result.function_space, source.function_space, cells, 1e-8 * domain.size)
+    if domain.comm.allreduce(int(np.sum(np.asarray(owners.src_owner) < 0))):
+        raise InputError("this Function lives on another mesh, which does not cover the problem's.")
+    result.interpolate_nonmatching(source, cells, owners)
+    result.x.scatter_forward()
+    return result

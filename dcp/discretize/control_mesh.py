@@ -1,0 +1,69 @@
+"""A distributed control on a finer mesh than the state's."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dcp.assembly.assembler import Assembler, function, owned_size
+from dcp.binding.problem_data import Data
+from dcp.binding.layout import CONTROL, Parts
+from dcp.errors import InputError
+from dcp.forms.equation import Expr
+from dcp.mesh.distribute import global_numbers
+from dcp.mesh.refine import refine_regularly
+from dcp.parallel import Array, fetch_rows
+from dcp.linalg.arena import own
+from dcp.linalg.matrices import Mat, block_inverse, dense_rows, from_rows, times
+
+
+class FinerMesh:
+    """The state's polynomials are polynomials on the fine cells too, so all integrals there are exact."""
+
+    def __init__(self, data: Data, assembler: Assembler) -> None:
+        self.coarse, settings, domain = assembler, data.settings, assembler.domain
+        if not domain.affine:
+            raise InputError("control.refine: this needs straight intervals, triangles or tetrahedra.")
+        fine, parents = refine_regularly(domain, settings.control.refine)
+        mask = data.parts.cell_masks[CONTROL]
+        cells = None if mask is None else fetch_rows(domain.comm, 1 * mask[: domain.owned_cells], parents) > 0
+        self.parents = parents[: fine.owned_cells] - domain.mesh.topology.index_map(domain.dimension).local_range[0]
+        """Of each owned fine cell. Both are on the same rank."""
+        self.assembler, self.data = Assembler(fine), Data(settings, Parts(settings, fine, cells))
+        self.degree = settings.method.degree
+        self.space = fem.functionspace(fine.mesh, ("DG", self.degree))
+
+    def inclusion(self, coarse_space: Any) -> Mat:
+        """Return the map from a coarse space's coefficients to those of `space`."""
+        domain, dofs = self.coarse.domain, self.space.dofmap.list[: len(self.parents)]
+        corners = domain.corners(self.parents)
+        points = self.space.tabulate_dof_coordinates()[dofs, : domain.dimension]
+        reference = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        values = coarse_space.element.basix_element.tabulate(0, reference.reshape(-1, domain.dimension))[0, :, :, 0]
+        numbering = coarse_space.dofmap.index_map
+        columns = global_numbers(numbering)[coarse_space.dofmap.list[self.parents]]
+        order = np.argsort(dofs.ravel())
+        rows = dense_rows(values[order], columns[order // dofs.shape[1]], numbering.size_global)
+        return from_rows(domain.comm, rows, owned_size(coarse_space))
+
+    def coupling(self, integrand: Expr, measure: Any, control_space: Any, coarse_space: Any) -> Mat:
+        """Return the matrix of a source that is linear in the control, against the coarse space."""
+        fine = self.assembler.matrix(integrand * ufl.TestFunction(self.space) * measure, self.space, control_space)
+        return own(self.inclusion(coarse_space).transposeMatMult(fine))
+
+    def refined(self, coarse: Any) -> Any:
+        values = coarse.x.array[: owned_size(coarse.function_space)]
+        return function(self.space, times(self.inclusion(coarse.function_space), values))
+
+    def projected(self, value: Expr, measure: Any) -> Any:
+        """Return the L2 projection onto the coarse cells' polynomials."""
+        space = fem.functionspace(self.coarse.domain.mesh, ("DG", self.degree))
+        load = self.assembler.vector(value * ufl.TestFunction(self.space) * measure, self.space)
+        mass = self.coarse.matrix(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx, space, space)
+        inverse = block_inverse(mass, space.element.space_dimension)
+        return function(space, times(inverse, times(self.inclusion(space), load, transpose=True)))
+
+    def summed(self, values: Array) -> Array:
+        """Add up the owned fine cells' values in their parents."""
+        return np.bincount(self.parents, values, minlength=self.coarse.domain.owned_cells)

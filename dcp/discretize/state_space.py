@@ -1,0 +1,102 @@
+"""A method's unknowns on a mesh."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import create_submesh
+
+from dcp.assembly.assembler import Assembler, assign, joined, owned_size
+from dcp.forms.equation import Form, Piece
+from dcp.forms.method import Block
+from dcp.mesh.distribute import global_numbers
+from dcp.parallel import Array
+from dcp.linalg.matrices import Mat, dense_rows, from_rows, stack
+
+
+class StateSpace:
+    """One function space for each of the method's blocks. A vector is their owned values, one after the other."""
+
+    def __init__(self, blocks: list[Block], assembler: Assembler) -> None:
+        self.blocks, self.assembler, domain = blocks, assembler, assembler.domain
+        self.spaces = []
+        for block in blocks:
+            mesh = domain.mesh
+            if block.on_facets:
+                facets = np.unique(domain.cell_facets).astype(np.int32)
+                mesh, entity_map = create_submesh(mesh, domain.dimension - 1, facets)[:2]
+                assembler.entity_maps.append(entity_map)
+            self.spaces.append(fem.functionspace(mesh, block.element))
+        self.sizes = [owned_size(space) for space in self.spaces]
+        self.trial = [ufl.TrialFunction(space) for space in self.spaces]
+        self.test = [ufl.TestFunction(space) for space in self.spaces]
+        self.index = [block.name for block in blocks].index("state")
+        self.scalar = self.spaces[self.index]
+
+    def functions(self) -> list[Any]:
+        return [fem.Function(space, name=block.name) for space, block in zip(self.spaces, self.blocks, strict=True)]
+
+    def assign(self, functions: list[Any], vector: Array) -> list[Any]:
+        for target, values in zip(functions, np.split(vector, np.cumsum(self.sizes)[:-1]), strict=True):
+            assign(target, values)
+        return functions
+
+    def vector(self, forms: list[Form]) -> Array:
+        return joined([self.assembler.vector(form, space) for form, space in zip(forms, self.spaces, strict=True)])
+
+    def loads(self, pieces: list[tuple[Piece, Any]]) -> list[Form]:
+        """Return a form for each block, from data and their weights."""
+        return [
+            sum(
+                piece.value * weights[i] * piece.measure
+                for piece, weights in pieces
+                if not _is_zero(piece.value * weights[i])
+            )
+            for i in range(len(self.blocks))
+        ]
+
+    def only_scalar(self, form: Form) -> list[Form]:
+        return [form if i == self.index else 0 for i in range(len(self.blocks))]
+
+    def block_diagonal(self, forms: list[Form]) -> Mat:
+        rows = [self.assembler.rows(form, space, space) for form, space in zip(forms, self.spaces, strict=True)]
+        blocks = [[row if i == j else None for j in range(len(rows))] for i, row in enumerate(rows)]
+        return stack(self.assembler.comm, blocks, self.sizes, self.sizes)
+
+    def from_linear(self, by_cell: bool) -> Mat | None:
+        """Return the map from continuous linear functions into the last block, or to their values `by_cell`.
+
+        Return None if that block holds just those functions.
+        """
+        space = fem.functionspace(self.scalar.mesh, ("DG", 0)) if by_cell else self.spaces[-1]
+        if self.assembler.domain.dimension == 1 and self.blocks[-1].on_facets:
+            return None
+        linear = fem.functionspace(space.mesh, ("Lagrange", 1))
+        if linear.ufl_element() == space.ufl_element():
+            return None
+        values = linear.element.basix_element.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
+        dofs, first = np.unique(space.dofmap.list, return_index=True)
+        cells, nodes = np.divmod(first[dofs < owned_size(space)], values.shape[0])
+        columns = global_numbers(linear.dofmap.index_map)[linear.dofmap.list[cells]]
+        rows = dense_rows(
+            np.where(np.abs(values) < 1e-13, 0, values)[nodes], columns, linear.dofmap.index_map.size_global
+        )
+        return from_rows(self.assembler.comm, rows, owned_size(linear))
+
+
+def as_vector_field(flux: Any) -> Any:
+    """Return a flux as a vector-valued Lagrange function, which, unlike a mixed one, DOLFINx can evaluate and write."""
+    mixed, (dimension,) = flux.function_space, flux.ufl_shape
+    component = mixed.ufl_element().sub_elements[0]
+    space = fem.functionspace(mixed.mesh, ("DG", component.degree, (dimension,)))
+    basis = component.tabulate(0, space.element.interpolation_points)[0]
+    coefficients = flux.x.array[mixed.dofmap.list].reshape(-1, component.dim)
+    result = fem.Function(space, name=flux.name)
+    values = (coefficients @ basis.T).reshape(-1, dimension, component.dim)
+    result.x.array.reshape(-1, dimension)[space.dofmap.list] = values.transpose(0, 2, 1)
+    return result
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(ufl.as_ufl(value), ufl.classes.Zero)

@@ -1,0 +1,143 @@
+"""Sparse direct solves: MUMPS, or on one rank PETSc's block LU where many solves follow."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dcp.errors import SolverError
+from dcp.parallel import Array, anywhere, largest
+from dcp.linalg.arena import own
+from dcp.linalg.krylov import run
+from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times, to_rows
+from dcp.linalg.petsc_options import chooses_factors, defaults
+
+_AMF, _METIS = 2, 5
+_DISSECT_FROM = {1: np.inf, 2: 1_500_000, 3: 5_000}
+"""Unknowns, by dimension. Below this, nested dissection takes longer to find than it saves."""
+_GROUPS, _BLOCKS_UP_TO = range(2, 7), 200_000
+"""The block sizes and the unknowns for which PETSc's block LU is the faster over some forty solves."""
+_HAS_METIS = PETSc.Sys.hasExternalPackage("metis")
+_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+_OUT_OF_MEMORY = (-5, -7, -13, -19)
+_SINGULAR = (-6, -10)
+_AS_MUMPS_SAYS = {0: 0, 1: -6, 2: -10, 3: -13}
+"""For another package: PETSc's reasons of none, a structural zero pivot, a numerical one, and no memory."""
+_UNKNOWN = -1000
+
+
+class Singular(SolverError):
+    """A matrix has no inverse."""
+
+
+class Factorization:
+    """Factors a matrix once, and then solves with it or its transpose."""
+
+    name = "factorization"
+
+    def __init__(
+        self,
+        matrix: Mat,
+        dimension: int,
+        what: str = "state equation",
+        prefix: str = "",
+        refinements: int = 0,
+        group: int = 1,
+    ) -> None:
+        """Give the `group` of unknowns that a cell or facet has only if many solves will follow."""
+        self.matrix, self.what = matrix, what
+        self.symmetric = is_symmetric(matrix)
+        self._checked: set[bool] = set()
+        self._transposes = True
+        if not (dimension == 2 and group in _GROUPS and self._factor_by_blocks(group)):
+            self._factor_with_mumps(dimension, prefix, refinements)
+
+    def _factor_by_blocks(self, group: int) -> bool:
+        """This takes twice as long as MUMPS, and its solves a third. Tell whether it worked, as it does not pivot."""
+        matrix, size = self.matrix, self.matrix.getSize()[0]
+        if comm_of(matrix).size > 1 or size > _BLOCKS_UP_TO or chooses_factors() or not _HAS_METIS:
+            return False
+        if not diagonal(matrix).all():
+            return False
+        rows = to_rows(matrix)
+        blocks = rows.tobsr((group, group)).sorted_indices()
+        csr = (blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data.ravel())
+        blocked = own(PETSc.Mat().createBAIJ(size, group, csr=csr, comm=matrix.getComm()))
+        options = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "metisnd"}
+        if self._factor(blocked, "", options) < 0:
+            return False
+        b = rows @ np.random.default_rng(0).uniform(-1, 1, size)
+        x = run(self.ksp, matrix, b)
+        return bool(np.all(np.abs(rows @ x - b) <= 1e-13 * (abs(rows) @ np.ones(size))))
+
+    def _factor_with_mumps(self, dimension: int, prefix: str, refinements: int) -> None:
+        ordering = _METIS if self.matrix.getSize()[0] > _DISSECT_FROM[dimension] else _AMF
+        for workspace in (30, 200, 2000):
+            options = {
+                "pc_type": "cholesky" if self.symmetric else "lu",
+                "pc_factor_mat_solver_type": "mumps",
+                "mat_mumps_icntl_7": ordering,
+                "mat_mumps_icntl_10": -refinements,
+                "mat_mumps_icntl_14": workspace,
+            }
+            if (status := self._factor(self.matrix, prefix, options)) not in _OUT_OF_WORKSPACE:
+                break
+        if status in _OUT_OF_MEMORY + _OUT_OF_WORKSPACE:
+            raise SolverError(
+                f'the factors of the {self.what} do not fit into memory. Try solver.state_solver = "multigrid".'
+            )
+        if status in _SINGULAR:
+            raise self._singular()
+        if status < 0:
+            cause = "" if status == _UNKNOWN else f" with MUMPS's error INFOG(1) = {status}, which its manual explains"
+            raise SolverError(f"factoring the {self.what} failed{cause}. If PETSc options are set, check them.")
+        # SuperLU_DIST's transposed solve silently solves with the matrix itself
+        self._transposes = self.ksp.getPC().getFactorSolverType() != "superlu_dist"
+
+    def _factor(self, matrix: Mat, prefix: str, options: dict[str, Any]) -> int:
+        """Factor the matrix, and return the status in MUMPS's numbers. It is negative after a failure."""
+        self.ksp = own(PETSc.KSP().create(matrix.getComm()))
+        self.ksp.setOptionsPrefix(prefix or None)
+        self.ksp.setOperators(matrix)
+        self.ksp.setType("preonly")
+        with defaults({prefix + key: value for key, value in options.items()}):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        pc = self.ksp.getPC()
+        if pc.getFactorSolverType() == "mumps":
+            return pc.getFactorMatrix().getMumpsInfog(1)
+        return _AS_MUMPS_SAYS.get(pc.getFailedReason(), _UNKNOWN)
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        transpose = transpose and not self.symmetric
+        if transpose and not self._transposes:
+            raise SolverError("superlu_dist cannot solve with the transpose, which the adjoint needs. Use mumps.")
+        if transpose in self._checked:
+            return run(self.ksp, self.matrix, b, transpose=transpose)
+        if not anywhere(comm_of(self.matrix), b):
+            return np.zeros(len(b))
+        x = run(self.ksp, self.matrix, b, transpose=transpose)
+        self._check(b, x, transpose)
+        return x
+
+    def _check(self, b: Array, x: Array, transpose: bool) -> None:
+        """Test the first solution: a factorisation can report success on a matrix that it has got wrong."""
+        comm = comm_of(self.matrix)
+        self._checked.add(transpose)
+        generic = np.random.default_rng(0).uniform(-1, 1, len(x))
+        rows = np.abs(diagonal(self.matrix)) + np.abs(times(self.matrix, generic, transpose)) + np.finfo(float).tiny
+        residual = times(self.matrix, x, transpose) - b
+        size, load, defect = (largest(comm, np.abs(vector)) for vector in (x, b / rows, residual / rows))
+        if not size <= 1e14 * load:
+            raise self._singular()
+        if not defect <= 1e-7 * (size + load):
+            raise SolverError(
+                f"the factorisation of the {self.what} is inaccurate: its relative residual is "
+                f"{defect / (size + load):.1e}. If PETSc options are set, check that they suit this matrix."
+            )
+
+    def _singular(self) -> Singular:
+        return Singular(
+            f"the matrix of the {self.what} is singular. "
+            "Check the boundary conditions, and whether a negative reaction meets an eigenvalue."
+        )

@@ -1,0 +1,192 @@
+"""PETSc matrices with NumPy vectors. A vector is the array of the entries that this rank owns."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from dcp.errors import InputError, SolverError
+from dcp.parallel import Array, Comm, anywhere, collectively, largest, offsets, total
+from dcp.runtime import WIDER_INDICES, largest_index
+from dcp.linalg.arena import VIEWS, own
+
+type Mat = Any  # PETSc.Mat
+type Rows = Any  # a SciPy CSR array: this rank's rows, with global column numbers
+type Apply = Callable[[Array], Array]
+
+
+def dot(comm: Comm, a: Array, b: Array) -> float:
+    return total(comm, a @ b)
+
+
+def comm_of(matrix: Mat) -> Comm:
+    return matrix.getComm().tompi4py()
+
+
+@contextmanager
+def wrapped(matrix: Mat, source: Array, target: Array, transpose: bool = False) -> Iterator[list[Any]]:
+    """View the arrays as PETSc vectors that `matrix` maps from and to. It keeps them, as making one is collective."""
+    if (views := matrix.getAttr(VIEWS)) is None:
+        views = [
+            PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=matrix.getComm()) for size in matrix.getSizes()
+        ]
+        matrix.setAttr(VIEWS, views)
+    vectors = views if transpose else views[::-1]
+    for vector, array in zip(vectors, (source, target), strict=True):
+        vector.placeArray(np.ascontiguousarray(array, dtype=float))
+    try:
+        yield vectors
+    finally:
+        for vector in vectors:
+            vector.resetArray()
+
+
+def times(matrix: Mat, x: Array, transpose: bool = False) -> Array:
+    """Return the product of the matrix, or of its transpose, with a vector."""
+    y = np.empty(matrix.getLocalSize()[transpose])
+    with wrapped(matrix, x, y, transpose) as vectors:
+        (matrix.multTranspose if transpose else matrix.mult)(*vectors)
+    return y
+
+
+def diagonal(matrix: Mat) -> Array:
+    vector = matrix.getDiagonal()
+    values = vector.array.copy()
+    vector.destroy()
+    return values
+
+
+def scale(matrix: Mat, rows: Array, columns: Array) -> Mat:
+    """Scale the matrix's rows and columns in place."""
+    with wrapped(matrix, columns, rows) as (right, left):
+        matrix.diagonalScale(left, right)
+    return matrix
+
+
+def decouple(matrix: Mat, fixed: Array, value: float = 1.0) -> Mat:
+    """Clear the `fixed` rows and columns in place, and put `value` on their diagonal."""
+    matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)).astype(PETSc.IntType), value)
+    return matrix
+
+
+def add(a: Mat, b: Mat, factor: float = 1.0) -> Mat:
+    """Return a + factor b."""
+    result = own(a.copy())
+    result.axpy(factor, b)
+    return result
+
+
+def padded(matrix: Mat, other: Mat) -> Mat:
+    """Return `matrix` with room for the entries of `other`, which PETSc then adds many times faster."""
+    comm, rows, places = comm_of(matrix), to_rows(matrix), to_rows(other)
+    values, rows.data, places.data = rows.data, np.ones(rows.nnz, dtype=bool), np.ones(places.nnz, dtype=bool)
+    if not anywhere(comm, (missing := places > rows).nnz):
+        return matrix
+    rows.data = values + 1j  # the imaginary part keeps SciPy from dropping zeros
+    both = rows + 1j * missing
+    both.data = both.data.real.copy()
+    return from_rows(comm, both, matrix.getLocalSize()[1])
+
+
+def index_type(comm: Comm, height: int, width: int, entries: int) -> Any:
+    """Return PETSc's integer type, or refuse a matrix that it cannot number: a cast would wrap around silently.
+
+    `height` and `entries` are this rank's, and `width` is the whole matrix's.
+    """
+    heights, counts = zip(*comm.allgather((int(height), int(entries))), strict=True)
+    if (size := max(sum(heights), width)) > largest_index():
+        raise InputError(
+            f"a matrix has {size:,} rows or columns, and this PETSc's indices end at {largest_index():,}. "
+            f"Use a coarser mesh or a lower degree, or {WIDER_INDICES}."
+        )
+    if max(counts) > largest_index():
+        raise InputError(
+            f"a matrix has {max(counts):,} entries on one rank, and this PETSc's indices end at {largest_index():,}. "
+            f"Start more ranks, or {WIDER_INDICES}."
+        )
+    return PETSc.IntType
+
+
+def from_rows(comm: Comm, rows: Rows, local_columns: int) -> Mat:
+    """Return the distributed matrix with these rows, of whose columns this rank owns `local_columns`."""
+    rows = sparse.csr_array(rows)
+    rows.sort_indices()
+    sizes = ((rows.shape[0], None), (local_columns, rows.shape[1]))
+    index = index_type(comm, rows.shape[0], rows.shape[1], rows.nnz)
+    csr = (rows.indptr.astype(index, copy=False), rows.indices.astype(index, copy=False), rows.data)
+    if comm.size == 1 and rows.nnz:
+        return own(PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm))
+    return own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+
+
+def to_rows(matrix: Mat) -> Rows:
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+
+
+def dense_rows(values: Array, columns: Array, width: int) -> Rows:
+    """Return sparse rows from equally many entries a row, without the zeros."""
+    starts = np.arange(len(values) + 1) * values.shape[1]
+    rows = sparse.csr_array((values.flatten(), np.maximum(columns, 0).ravel(), starts), shape=(len(values), width))
+    rows.eliminate_zeros()
+    return rows
+
+
+def diagonal_rows(comm: Comm, values: Array) -> Rows:
+    starts = offsets(comm, len(values))
+    index = index_type(comm, len(values), starts[-1], len(values))
+    columns = np.arange(*starts[comm.rank : comm.rank + 2], dtype=index)
+    return sparse.csr_array(
+        (np.array(values, dtype=float), columns, np.arange(len(values) + 1, dtype=index)),
+        shape=(len(values), starts[-1]),
+    )
+
+
+def stack(comm: Comm, blocks: Sequence[Sequence[Rows | None]], heights: Sequence[int], widths: Sequence[int]) -> Mat:
+    """Join blocks into one matrix. A rank's share of a vector is its shares of the blocks, one after the other."""
+    if len(heights) == len(widths) == 1 and blocks[0][0] is not None:
+        return from_rows(comm, blocks[0][0], widths[0])
+    shares = np.array(comm.allgather(list(widths)))
+    new_starts = (np.cumsum(shares) - shares.ravel()).reshape(shares.shape)
+    old_starts = np.cumsum(shares, axis=0) - shares
+    lines = []
+    for row, height in zip(blocks, heights, strict=True):
+        line = sparse.csr_array((height, shares.sum()))
+        for j, block in enumerate(row):
+            if block is not None:
+                owners = np.searchsorted(old_starts[:, j], block.indices, side="right") - 1
+                columns = block.indices + (new_starts[:, j] - old_starts[:, j])[owners]
+                line = line + sparse.csr_array((block.data, columns, block.indptr), shape=line.shape)
+        lines.append(line)
+    return from_rows(comm, sparse.vstack(lines, format="csr"), sum(widths))
+
+
+def block_inverse(matrix: Mat, size: int) -> Mat:
+    """Invert a matrix that consists of dense diagonal blocks of this size."""
+    comm, rows, start = comm_of(matrix), to_rows(matrix), matrix.getOwnershipRange()[0]
+    count = rows.shape[0] // size
+    local = sparse.csr_array((rows.data, rows.indices - start, rows.indptr), shape=(rows.shape[0],) * 2)
+    with collectively(comm), np.errstate(divide="raise"):
+        try:
+            if local.nnz == np.count_nonzero(local.diagonal()) == local.shape[0]:
+                local.data = 1 / local.data
+            else:
+                blocks = local.tobsr((size, size))
+                if not np.array_equal(blocks.indices, np.arange(count)):
+                    raise np.linalg.LinAlgError
+                blocks.data = np.linalg.inv(blocks.data)
+                local = blocks.tocsr()
+                local.eliminate_zeros()
+        except np.linalg.LinAlgError:
+            raise SolverError("the equations within a cell are singular. Is the reaction strongly negative?") from None
+    columns = local.indices.astype(PETSc.IntType, copy=False) + start  # SciPy may have narrowed them
+    return from_rows(comm, sparse.csr_array((local.data, columns, local.indptr), rows.shape), local.shape[0])
+
+
+def is_symmetric(matrix: Mat) -> bool:
+    """Test symmetry on one generic vector, entry by entry."""
+    x = np.random.default_rng(matrix.getOwnershipRange()[0]).uniform(-1, 1, matrix.getLocalSize()[0])
+    defect = np.abs(times(matrix, x) - times(matrix, x, transpose=True))
+    return largest(comm_of(matrix), defect - 1e-11 * np.abs(diagonal(matrix))) <= 0

@@ -1,0 +1,1 @@
+"""Reading measured data: scattered points and sensors in CSV, and fields in VTU."""

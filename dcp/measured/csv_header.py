@@ -1,0 +1,146 @@
+"""The header of a CSV file: where it stands, its titles, and which of them name coordinates."""
+
+import csv
+import re
+import unicodedata
+from typing import NamedTuple
+
+from dcp.errors import InputError
+from dcp.problem.algebra import COORDINATES
+from dcp.measured.lengths import SPELLINGS
+
+_DELIMITERS = ";\t,| "
+_HEADER_WITHIN = 100
+"""Lines."""
+_LONGEST_TITLE = 300
+"""Characters. A longer title has no unit and is no coordinate."""
+_PARAVIEW = {f"points{mark}{i}": axis for i, axis in enumerate(COORDINATES) for mark in ":_"}
+_PLACE = "(?:coordinates?|coord|location|position|pos)"
+_COORDINATE = re.compile(
+    rf"(?:{_PLACE}[-_ .]?)?([xyz])(?:[-_ .]?{_PLACE})?(?:(?: in | ?[_/ ] ?)({'|'.join(SPELLINGS)}))?"
+)
+_UNIT = re.compile(r"(.*?) *(?:\[([^\[]*)\]|\(((?:[^()]|\([^()]*\))*)\)| / +(\S.*))")
+_NUMBER = re.compile(r'[\s";,|]*[-+−]?\.?\d')
+
+
+class Header(NamedTuple):
+    line: int
+    delimiter: str
+    titles: list[str]
+
+
+def find_header(lines: list[str], dimension: int) -> list[Header]:
+    """Return the last line above the data that names the coordinates. If its spaces read in two ways, return both."""
+
+    def is_complete(titles: list[str]) -> bool:
+        return set(map(_axis, titles)).issuperset(COORDINATES[:dimension])
+
+    found: list[Header] = []
+    for number, line in enumerate(lines[:_HEADER_WITHIN], 1):
+        if found and is_number(line):
+            break
+        line = unicodedata.normalize("NFC", line[:100_000].lstrip("#% "))
+        if found and _has_number_under_x(found[0], line):  # a row that starts with a name
+            continue
+        for delimiter in _DELIMITERS:
+            readings = [_titles(line, delimiter), *([re.split("  +", line.strip())] if delimiter == " " else [])]
+            if readings := [titles for titles in readings if len(titles) > 1 and "x" in map(_axis, titles)]:
+                if not found or is_complete(readings[0]) or not is_complete(found[0].titles):
+                    found = [Header(number, delimiter, titles) for titles in readings]
+                break
+    if not found:
+        raise InputError("it has no header that names its columns. Start it with a line such as x,y,value.")
+    return found
+
+
+def is_number(text: str) -> bool:
+    """Tell whether a text starts as a number does."""
+    return bool(_NUMBER.match(text))
+
+
+def name_and_unit(title: str) -> tuple[str, str]:
+    """Split a title such as "X [m]", "T / K" or COMSOL's "T (K) @ t=0". Both parts are in lower case."""
+    title = unicodedata.normalize("NFKC", title).partition(" @ ")[0].strip().casefold()
+    found = _UNIT.fullmatch(title) if len(title) <= _LONGEST_TITLE else None
+    name, unit = (found[1], "".join(filter(None, found.groups()[1:]))) if found else (title, "")
+    return _PARAVIEW.get(name, name), unit.strip()
+
+
+def length_unit(title: str) -> str:
+    """Return the unit of length that a coordinate's title states, or that a text consists of; else nothing."""
+    name, unit = name_and_unit(title)
+    found = _COORDINATE.fullmatch(name)
+    return SPELLINGS.get(unit or (found[2] if found else name), "")
+
+
+def find_column(titles: list[str], name: str) -> int | None:
+    """Return the column of this name. An exact match comes first, as t and T may both be there."""
+    exact = [i for i, title in enumerate(titles) if title and title == name]
+    alike = [i for i, title in enumerate(titles) if title and name_and_unit(title)[0] == name.strip().casefold()]
+    return _only(exact or alike, titles, name)
+
+
+def find_axes(titles: list[str], dimension: int) -> dict[str, int]:
+    """Return the coordinates' columns. A plain `x` comes before `x_m`, which beside it may well be a value."""
+    plain, axes = {axis: find_column(titles, axis) for axis in COORDINATES}, {}
+    for axis, column in plain.items():
+        if column is None and (axis in COORDINATES[:dimension] or plain["x"] is None):
+            column = _only([i for i, title in enumerate(titles) if _axis(title) == axis], titles, axis)
+        if column is not None:
+            axes[axis] = column
+    return axes
+
+
+def _only(columns: list[int], titles: list[str], name: str) -> int | None:
+    if len(columns) > 1:
+        listing = ", ".join(f'"{titles[i]}"' for i in columns)
+        cure = "Rename all but one" if name in COORDINATES else "Give one's whole title, or rename all but one"
+        raise InputError(f'{len(columns)} columns are named "{name}": {listing:.200}. {cure}.')
+    return columns[0] if columns else None
+
+
+def _axis(title: str) -> str | None:
+    found = _COORDINATE.fullmatch(name_and_unit(title)[0])
+    return found[1] if found else None
+
+
+def _has_number_under_x(header: Header, line: str) -> bool:
+    fields = _fields(line, header.delimiter)
+    return any(_axis(title) == "x" and is_number(field) for title, field in zip(header.titles, fields, strict=False))
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    return [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+
+
+def _titles(line: str, delimiter: str) -> list[str]:
+    """Split a line at its delimiters, but not within brackets, nor before what belongs to the last title."""
+    fields, titles = _fields(line, delimiter), list[str]()
+    last_closing = max((i for i, field in enumerate(fields) if _open_brackets(field) < 0), default=-1)
+    for i, field in enumerate(fields):
+        within = titles and i <= last_closing and _open_brackets(titles[-1]) > 0
+        if (
+            titles
+            and len(titles[-1]) <= _LONGEST_TITLE
+            and (within or (delimiter == " " and _goes_on(titles[-1], field)))
+        ):
+            titles[-1] += delimiter + field
+        else:
+            titles.append(field)
+    while titles and not titles[-1]:
+        titles.pop()
+    return [title.strip() for title in titles]
+
+
+def _open_brackets(text: str) -> int:
+    return sum(map(text.count, "([")) - sum(map(text.count, ")]"))
+
+
+def _goes_on(title: str, word: str) -> bool:
+    """Tell whether a word is the rest of a title, as in "T (K)", "x / m", "X Location" and "T @ t=0, p=1"."""
+    return (
+        word.startswith(("(", "[", "/", "@"))
+        or title.endswith((" /", " @"))
+        or ("@" in title and "=" in word)
+        or (title.casefold() in COORDINATES and word.casefold() == "location")
+    )
