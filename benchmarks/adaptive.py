@@ -28,7 +28,7 @@ def measure(name: str, theta: float) -> dict[str, Any]:
         start = time.perf_counter()
         result = dcp.adapt(problem, theta=theta, max_cells=200_000, checkpoint=folder)
         whole = time.perf_counter() - start
-    last = result._fields.solution.scheme.domain
+    last = result._fields.solution.formulation.domain
     arrays = last.to_arrays()
     with engine.running(problem, "solve") as cold:
         level, _ = cold.solve(

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dcp.errors import DcpError
 
-type Comm = Any  # mpi4py.MPI.Intracomm; importing it would start MPI
+if TYPE_CHECKING:  # importing it would start MPI
+    from mpi4py import MPI
+
+type Comm = MPI.Comm
 type Array = NDArray[Any]
 
 
-class Alone:
+class _Alone:
     """A communicator of one process, for where MPI need not be installed."""
 
     rank, size = 0, 1
@@ -30,6 +33,9 @@ class Alone:
         into[:] = value
 
 
+ALONE = cast("Comm", _Alone())
+
+
 def _gathered(comm: Comm, value: float) -> Array:
     """Return every rank's value. Reducing these in rank order gives all ranks the same bits, and keeps a NaN."""
     values = np.empty(comm.size)
@@ -40,6 +46,11 @@ def _gathered(comm: Comm, value: float) -> Array:
 def total(comm: Comm, values: Any) -> float:
     """Return the sum of all ranks' values."""
     return float(_gathered(comm, np.sum(values)).sum())
+
+
+def totals(comm: Comm, values: Array) -> Array:
+    """Return the sum of all ranks' small arrays, entry by entry."""
+    return np.sum(comm.allgather(values), axis=0)
 
 
 def largest(comm: Comm, values: Any) -> float:

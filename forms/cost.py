@@ -1,7 +1,7 @@
 """The control's part of the cost, and the indicators of its optimality condition."""
 
-from dcp.forms.equation import Equation, Expr, Form, Geometry
-from ufl import And, Measure, Or, avg, conditional, div, dot, grad, inner, jump, max_value, min_value
+from dcp.forms.equation import Equation, Expr, Form, Geometry, Measure
+from ufl import And, Or, avg, conditional, div, dot, grad, inner, jump, max_value, min_value
 
 
 def control_product(norm: str, u: Expr, w: Expr) -> Expr:

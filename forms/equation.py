@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import ufl
 from ufl import (
     CellDiameter,
     FacetNormal,
     JacobianDeterminant,
     MaxFacetEdgeLength,
-    Measure,
     Mesh,
     div,
     dot,
@@ -31,6 +31,9 @@ class Nowhere:
         return 0
 
 
+type Measure = ufl.Measure | Nowhere
+
+
 def positive(a: Expr) -> Expr:
     """a₊ = max(a, 0)."""
     return a if isinstance(a, Zero) else max_value(a, 0)
@@ -44,8 +47,8 @@ class Geometry:
         mesh: Mesh,
         dx: Measure,
         dS: Measure,
-        ds_weak: Measure | Nowhere,
-        ds_cells: Measure | Nowhere,
+        ds_weak: Measure,
+        ds_cells: Measure,
         diameter: Expr | None = None,
     ) -> None:
         self.dx, self.dS = dx, dS

@@ -1,71 +1,114 @@
 """Forms into numbers, vectors and matrices."""
 
+import functools
+import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import ufl
 from basix.ufl import element
 from dolfinx import fem, la
+from dolfinx.mesh import EntityMap, Mesh
 from scipy import sparse
 
 from dcp.assembly.compile_cache import compile_form
-from dcp.forms.equation import Form
+from dcp.assembly.cylindrical import around_axis
+from dcp.assembly.measures import Part, numbered, parts_in
+from dcp.forms.equation import Expr, Form, Measure
+from dcp.linalg.matrices import Mat, Rows, from_rows, index_type
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array
-from dcp.linalg.matrices import Mat, Rows, from_rows, index_type
+
+type Compiled = list[fem.Form]  # the terms of a sum
+
+_MOST_PARTS = 8
+"""A form over more parts is compiled part by part. Forty like heaters then compile one small form."""
 
 
-def owned_size(space: Any) -> int:
+def owned_size(space: fem.FunctionSpace) -> int:
+    """Return how many of the space's coefficients this rank owns."""
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
 
 
-def function(space: Any, owned: Array, name: str = "f") -> Any:
+def function(space: fem.FunctionSpace, owned: Array, name: str = "f") -> fem.Function:
     """Return the function with these owned values."""
     result = fem.Function(space, name=name)
     assign(result, owned)
     return result
 
 
-def assign(target: Any, owned: Array) -> None:
+def assign(target: fem.Function, owned: Array) -> None:
+    """Set a function's owned values, and update its ghosts."""
     target.x.array[: len(owned)] = owned
     target.x.scatter_forward()
 
 
 def vanishes(form: Form) -> bool:
+    """Tell whether a form is zero by its very shape."""
     return not isinstance(form, ufl.Form) or all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
 
 
 class Assembler:
-    """Assembles forms over one domain. `entity_maps` lead to the submeshes that their functions may live on."""
+    """Assembles forms over one domain. Each method takes a form as UFL, or as `compile` returns it."""
 
-    def __init__(self, domain: Domain) -> None:
-        self.domain, self.comm = domain, domain.comm
-        self.entity_maps: list[Any] = []
+    def __init__(self, domain: Domain, cylindrical: bool = False) -> None:
+        self.domain, self.comm, self.cylindrical = domain, domain.comm, cylindrical
+        self.extra_degree = 2 * (not domain.affine) + cylindrical
+        """What the cells' maps and the radius add to the degree of an integrand."""
+        self._entity_maps: dict[ufl.Mesh, EntityMap] = {}
 
-    def compile(self, form: Form) -> Any:
-        return compile_form(self.comm, form, self.entity_maps) if isinstance(form, ufl.Form) else form
+    def add_submesh(self, mesh: Mesh, entity_map: EntityMap) -> None:
+        """Let forms hold functions that live on this submesh."""
+        self._entity_maps[mesh.ufl_domain()] = entity_map
+
+    def mesh_of(self, part: Part) -> tuple[Mesh, Array]:
+        """Return a mesh of just this part for functions to live on, and each of its cells' place in the part's mask."""
+        if part.whole and not part.on_boundary:
+            return self.domain.mesh, np.arange(self.domain.local_cells)
+        mesh, entity_map, places = part.submesh()
+        self.add_submesh(mesh, entity_map)
+        return mesh, places
+
+    def compile(self, form: Form) -> Compiled:
+        if isinstance(form, list):
+            return form
+        if vanishes(form):
+            return []
+        terms = [form]
+        if len(parts := parts_in(form)) > _MOST_PARTS:
+            terms = [ufl.Form([i for i in form.integrals() if i.subdomain_data() is part]) for part in parts]
+        return [self._compile_term(term) for term in terms]
+
+    def _compile_term(self, form: ufl.Form) -> fem.Form:
+        meshes = [item.ufl_function_space().ufl_domain() for item in (*form.arguments(), *form.coefficients())]
+        maps = [self._entity_maps[mesh] for mesh in dict.fromkeys(meshes) if mesh in self._entity_maps]
+        return compile_form(
+            self.comm, numbered(around_axis(form, self.domain.size) if self.cylindrical else form), maps
+        )
 
     def scalar(self, form: Form) -> float:
-        if not isinstance(form, fem.Form) and vanishes(form):
-            return 0.0
-        return self.comm.allreduce(float(fem.assemble_scalar(self.compile(form))))
+        """Return a functional's value."""
+        return sum((self.comm.allreduce(float(fem.assemble_scalar(term).real)) for term in self.compile(form)), 0.0)
 
-    def vector(self, form: Form, space: Any) -> Array:
+    def vector(self, form: Form, space: fem.FunctionSpace) -> Array:
         """Return the owned entries."""
-        if not isinstance(form, fem.Form) and vanishes(form):
+        if not (terms := self.compile(form)):
             return np.zeros(owned_size(space))
-        vector = fem.assemble_vector(self.compile(form))
+        vector = fem.assemble_vector(terms[0])
+        for term in terms[1:]:
+            fem.assemble_vector(vector.array, term)  # type: ignore[arg-type]
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: owned_size(space)]
 
-    def rows(self, form: Form, test_space: Any, trial_space: Any) -> Rows:
+    def rows(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows:
         """Return the owned rows, without their zeros."""
         shape = (owned_size(test_space), trial_space.dofmap.index_map.size_global)
-        if not isinstance(form, fem.Form) and vanishes(form):
-            return sparse.csr_array(shape)
-        matrix = fem.assemble_matrix(self.compile(form))
+        terms = [self._rows_of(term, shape) for term in self.compile(form)]
+        return functools.reduce(operator.add, terms[::-1]) if terms else sparse.csr_array(shape)
+
+    def _rows_of(self, form: fem.Form, shape: tuple[int, int]) -> Rows:
+        matrix = fem.assemble_matrix(form)
         matrix.scatter_reverse()
         index = index_type(self.comm, *shape, matrix.indptr[shape[0]])
         starts = matrix.indptr[: shape[0] + 1].astype(index)
@@ -76,7 +119,7 @@ class Assembler:
         rows.eliminate_zeros()
         return rows
 
-    def matrix(self, form: Form, test_space: Any, trial_space: Any) -> Mat:
+    def matrix(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Mat:
         return from_rows(self.comm, self.rows(form, test_space, trial_space), owned_size(trial_space))
 
     def by_cell(self, functionals: Mapping[str, Form]) -> dict[str, Array]:
@@ -91,7 +134,7 @@ class Assembler:
         shares = self.vector(ufl.Form(integrals), space).reshape(-1, len(functionals))
         return dict(zip(functionals, shares[space.dofmap.list[: domain.owned_cells, 0]].T, strict=True))
 
-    def nodal(self, expression: Any, space: Any, at_nodes: Any) -> Array:
+    def nodal(self, expression: Expr, space: fem.FunctionSpace, at_nodes: Measure) -> Array:
         """Return an expression's values at the owned nodes that the measure `at_nodes` reaches, and NaN elsewhere.
 
         That measure's quadrature points are the nodes, so a load vector holds the values, each times a weight.
@@ -102,7 +145,8 @@ class Assembler:
         values = self.vector(expression * ufl.TestFunction(space) * at_nodes, space)
         return np.divide(values, weights, out=np.full(len(values), np.nan), where=weights > 0)
 
-    def node_weights(self, space: Any, at_nodes: Any) -> Array:
+    def node_weights(self, space: fem.FunctionSpace, at_nodes: Measure) -> Array:
+        """Return the weight that the measure `at_nodes` gives each owned node: 0 at those that it does not reach."""
         return self.vector(ufl.TestFunction(space) * at_nodes, space)
 
 
@@ -118,4 +162,5 @@ def drop_round_off(rows: Rows, noise: float) -> Rows:
 
 
 def joined(parts: Sequence[Array]) -> Array:
+    """Return the arrays one after the other, without copying a single one."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -22,9 +22,11 @@ import ffcx.options
 import numpy as np
 import ufl
 from dolfinx import fem, jit
+from dolfinx.mesh import EntityMap
 from mpi4py import MPI
 
 from dcp.errors import InputError
+from dcp.forms.equation import Expr
 from dcp.parallel import Array, Comm, anywhere, collectively
 from dcp.runtime import cache_folder
 
@@ -46,14 +48,18 @@ def seconds_compiling() -> float:
 
 
 class Constant(fem.Constant):
-    """UFL orders a sum's constants by their repr, so a form would change when their count passes 9, 99, and so on."""
+    """A constant whose repr sorts as its count does.
+
+    UFL orders a sum's constants by their repr, so a form would compile anew when their count passes 9, 99, and so on.
+    """
 
     def __init__(self, mesh: Any, value: Any) -> None:
         super().__init__(mesh, np.asarray(value, dtype=np.float64))
         self._repr = f"Constant({self.count():020})"
 
 
-def compile_form(comm: Comm, form: Any, entity_maps: Sequence[Any] = ()) -> Any:
+def compile_form(comm: Comm, form: ufl.Form, entity_maps: Sequence[EntityMap] = ()) -> fem.Form:
+    """Return the form ready to assemble. It is compiled unless the cache has it."""
     options = _ensure_compiled(comm, form)
     return fem.form(
         form,
@@ -64,7 +70,8 @@ def compile_form(comm: Comm, form: Any, entity_maps: Sequence[Any] = ()) -> Any:
     )
 
 
-def compile_expression(comm: Comm, expression: Any, points: Array) -> Any:
+def compile_expression(comm: Comm, expression: Expr, points: Array) -> fem.Expression:
+    """Return the expression ready to evaluate at these points of the reference cell."""
     options = _ensure_compiled(comm, (expression, points))
     return fem.Expression(expression, points, MPI.COMM_SELF, dict(_COMPILER_OPTIONS), options, np.float64)
 

@@ -1,4 +1,4 @@
-"""A problem's data as UFL on one mesh."""
+"""Turning one datum, of whatever sort the user gave, into UFL on one mesh."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -10,6 +10,7 @@ from basix.ufl import element
 from dolfinx import fem
 
 from dcp.assembly.compile_cache import Constant
+from dcp.assembly.measures import Part
 from dcp.binding.interpolated_data import Where, from_callable, from_file, rebased
 from dcp.errors import InputError, located
 from dcp.forms.equation import Expr
@@ -25,13 +26,14 @@ _INWARD = 1e-9
 class Binder:
     """Binds data to a domain. `degree` is the method's, and decides how finely sampled data are interpolated."""
 
-    def __init__(self, domain: Domain, degree: int) -> None:
-        self.domain, self.degree = domain, degree
+    def __init__(self, domain: Domain, degree: int, cylindrical: bool = False) -> None:
+        self.domain, self.degree, self.cylindrical = domain, degree, cylindrical
         self._everywhere = Where(np.ones(domain.local_cells, dtype=bool))
         self.x = ufl.SpatialCoordinate(domain.mesh)
         self.n = ufl.FacetNormal(domain.mesh)
 
     def constant(self, value: Any) -> Expr:
+        """Return a number as a form takes it, so that another value needs no new compilation."""
         return Constant(self.domain.mesh, value)
 
     def cellwise(self, values: Array) -> Expr:
@@ -45,17 +47,13 @@ class Binder:
 
     @cached_property
     def _one_sided_x(self) -> Expr:
+        """The coordinates, moved a little into the cell, so that each side of a facet sees its own side of a jump."""
         return self.x + _INWARD * (self.cellwise(self.domain.midpoints) - self.x)
 
-    def scalar(self, datum: Datum, cells: Array | None = None) -> Expr:
-        """Bind a datum that is needed in these cells, or in all."""
-        where = self._everywhere if cells is None else Where(cells)
+    def scalar(self, datum: Datum, part: Part) -> Expr:
+        """Bind a datum that is needed on this part."""
+        where = Where(part.cells, part.mask if part.on_boundary else None)
         return self._shaped(self._bind(datum, where, coefficient=False), [()], "one value")
-
-    def on_facets(self, datum: Datum, facets: Array) -> Expr:
-        cells = np.zeros(self.domain.local_cells, dtype=bool)
-        cells[self.domain.boundary_pairs[facets, 0]] = True
-        return self._shaped(self._bind(datum, Where(cells, facets), coefficient=False), [()], "one value")
 
     def reaction(self, datum: Datum) -> Expr:
         return self._shaped(self._bind(datum, self._everywhere, coefficient=True), [()], "one value")
@@ -68,7 +66,9 @@ class Binder:
         if isinstance(value, ufl.classes.Zero) and not value.ufl_shape:
             return ufl.zero(d)
         value = ufl.as_vector([value]) if d == 1 and not value.ufl_shape else value
-        return self._shaped(value, [(d,)], f"a list of {d} values on this {d}D mesh")
+        value = self._shaped(value, [(d,)], f"a list of {d} values on this {d}D mesh")
+        # UFL drops the divergence of a constant at once, but around an axis a constant radial flow has one.
+        return value + self.constant(0.0) * self.x if self.cylindrical else value
 
     def diffusion(self, datum: Datum) -> Expr:
         d = self.domain.dimension

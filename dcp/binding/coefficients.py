@@ -1,7 +1,7 @@
 """Sampling the equation's coefficients: whether they are admissible, and what scales they set."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix
 import numpy as np
@@ -11,8 +11,10 @@ from ufl.checks import is_cellwise_constant
 
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.compile_cache import compile_expression
-from dcp.binding.problem_data import Data
+from dcp.binding.control_kinds import Scales
+from dcp.binding.problem_data import ProblemData
 from dcp.errors import InputError, place
+from dcp.forms.equation import Expr
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, first, largest, total
 
@@ -29,17 +31,18 @@ class Coefficients(NamedTuple):
     """With its sign."""
 
 
-def is_constant(expression: Any) -> bool:
+def is_constant(expression: Expr) -> bool:
+    """Tell whether the expression is the same everywhere, by its very form."""
     return not ufl.algorithms.extract_type(expression, (ufl.classes.GeometricQuantity, ufl.Coefficient))
 
 
-def may_jump_within_cells(expression: Any) -> bool:
+def may_jump_within_cells(expression: Expr) -> bool:
     """Tell whether the expression chooses between branches by position, as where(x < 0.3, ...) does."""
     conditions = ufl.algorithms.extract_type(expression, ufl.classes.Condition)
     return any(ufl.algorithms.extract_type(each, ufl.classes.SpatialCoordinate) for each in conditions)
 
 
-def _sampled(domain: Domain, expression: Any, degree: int, cells: Array) -> Iterator[tuple[slice, Array]]:
+def _sampled(domain: Domain, expression: Expr, degree: int, cells: Array) -> Iterator[tuple[slice, Array]]:
     """Yield runs of the cells, each with the expression's values in the shape (cell, quadrature point, ...)."""
     compiled = compile_expression(domain.comm, expression, basix.make_quadrature(domain.cell_type, degree)[0])
     for start in range(0, len(cells), _CHUNK):
@@ -47,12 +50,12 @@ def _sampled(domain: Domain, expression: Any, degree: int, cells: Array) -> Iter
         yield run, compiled.eval(domain.mesh, cells[run])
 
 
-def greatest_resistance(data: Data, degree: int) -> tuple[Any, float]:
+def greatest_resistance(data: ProblemData, degree: int) -> tuple[Expr | None, float]:
     """Return a cellwise constant that is at least K⁻¹ at the quadrature points, and by how much K varies in a cell.
 
     The first is None if K is constant on each cell by its very form.
     """
-    domain, L = data.parts.domain, data.operator
+    domain, L = data.domain, data.operator
     if all(map(is_cellwise_constant, ufl.algorithms.extract_type(L.diffusion, ufl.classes.Terminal))):
         return None, 1.0
     d = L.diffusion.ufl_shape[0] if L.diffusion.ufl_shape else 1
@@ -69,9 +72,9 @@ def greatest_resistance(data: Data, degree: int) -> tuple[Any, float]:
     return data.binder.cellwise(bounds.reshape(-1, *L.diffusion.ufl_shape)), largest(domain.comm, variations)
 
 
-def sample_coefficients(data: Data, degree: int) -> Coefficients:
+def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
     """Refuse coefficients that are not finite, and diffusion that is not symmetric and positive definite."""
-    domain, L = data.parts.domain, data.operator
+    domain, L = data.domain, data.operator
     K = L.diffusion if L.diffusion.ufl_shape else ufl.as_matrix([[L.diffusion]])
     minors = [
         ufl.det(ufl.as_matrix([[K[i, j] for j in range(n)] for i in range(n)])) for n in range(1, K.ufl_shape[0] + 1)
@@ -99,13 +102,13 @@ def sample_coefficients(data: Data, degree: int) -> Coefficients:
     return Coefficients(low[:, 0], np.sqrt(high[:, 2]), np.maximum(high[:, 3], -low[:, 3]), low[:, 3])
 
 
-def may_resonate(data: Data, assembler: Assembler, coefficients: Coefficients) -> bool:
+def may_resonate(data: ProblemData, assembler: Assembler, coefficients: Coefficients) -> bool:
     """Tell whether the reaction or a Robin coefficient is negative somewhere."""
-    robins = [side for side in data.sides if side.robin is not None]
-    if any(isinstance(side.robin, fem.Constant) and float(side.robin) < 0 for side in robins):
+    robins = data.neumann_parts
+    if any(isinstance(robin, fem.Constant) and float(robin) < 0 for _, robin in robins):
         return True
-    varying = [side for side in robins if not isinstance(side.robin, fem.Constant | ufl.classes.Zero)]
-    negative = sum(ufl.min_value(side.robin, 0) * data.parts.ds(2, side.number) for side in varying)
+    varying = [(part, robin) for part, robin in robins if not isinstance(robin, fem.Constant | ufl.classes.Zero)]
+    negative = sum(ufl.min_value(robin, 0) * part.measure(2) for part, robin in varying)
     return assembler.scalar(negative) < 0 or anywhere(assembler.comm, coefficients.least_reaction < 0)
 
 
@@ -128,15 +131,15 @@ def diffusion_jump(domain: Domain, coefficients: Coefficients) -> float:
     return largest(domain.comm, ratios[domain.neighbours >= 0])
 
 
-def unit_response(data: Data, coefficients: Coefficients) -> float:
-    """Return about the largest ‖y‖/‖u‖ for a gain of 1, as it would be on the mesh's bounding box."""
-    domain, comm = data.parts.domain, data.parts.domain.comm
+def scales_of(data: ProblemData, coefficients: Coefficients) -> Scales:
+    """Return the state equation's rough scales, from the mean coefficients and the mesh's bounding box."""
+    domain, comm = data.domain, data.domain.comm
     sides = domain.extent[1] - domain.extent[0]
-    depth = float(1 / np.sum(2 / sides))  # volume over surface
-    if data.kind == "dirichlet":
-        return depth**0.5 if data.settings.cost.norm == "l2" else float(np.prod(sides)) ** (1 / domain.dimension)
     diffusion, speed, reaction = (total(comm, values) / total(comm, len(values)) for values in coefficients[:3])
-    held = max(total(comm, data.parts.dirichlet) / total(comm, len(domain.boundary)), 0.01)
+    held = max(total(comm, data.layout.dirichlet.mask) / total(comm, len(domain.boundary)), 0.01)
     wave = np.pi * np.linalg.norm(1 / sides)
-    decay = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction)
-    return 1 / decay if data.kind == "distributed" else 1 / (decay * depth**0.5)
+    return Scales(
+        length=float(np.prod(sides)) ** (1 / domain.dimension),
+        depth=float(1 / np.sum(2 / sides)),
+        decay=float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction),
+    )

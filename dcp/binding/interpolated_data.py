@@ -1,4 +1,4 @@
-"""Data that are no formula: callables, measured values, and UFL on another mesh."""
+"""Interpolating data that are no formula: callables, measured values, and UFL on another mesh."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,9 +12,9 @@ from dolfinx import fem
 from dcp.assembly.compile_cache import Constant
 from dcp.errors import InputError, warn
 from dcp.forms.equation import Expr
+from dcp.measured.lengths import scale_mismatch
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, collectively, largest
-from dcp.measured.lengths import scale_mismatch
 from dcp.problem.values import DataFile
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class Where(NamedTuple):
         )
 
 
-def _inner_space(domain: Domain, degree: int, shape: tuple[int, ...]) -> Any:
+def _inner_space(domain: Domain, degree: int, shape: tuple[int, ...]) -> fem.FunctionSpace:
     """Return discontinuous polynomials whose nodes lie within the cells."""
     variant = (
         basix.LagrangeVariant.gl_centroid
@@ -123,7 +123,7 @@ def _order(terminal: Any) -> tuple[str, int]:
     return type(terminal).__name__, terminal.count() if hasattr(terminal, "count") else 0
 
 
-def _moved(source: Any, domain: Domain) -> Any:
+def _moved(source: fem.Function, domain: Domain) -> fem.Function:
     """Interpolate at points within the cells, which is exact if the meshes are nested."""
     result = fem.Function(_inner_space(domain, source.ufl_element().embedded_superdegree, source.ufl_shape))
     cells = np.arange(domain.local_cells, dtype=np.int32)

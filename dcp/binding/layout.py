@@ -1,58 +1,76 @@
-"""The parts of the domain and of its boundary that a problem names, and the measures over them."""
+"""Where things are on one mesh: each control, each observation and each boundary condition."""
 
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Mapping
+from typing import NamedTuple
 
-import basix
 import numpy as np
-import ufl
-from basix.ufl import element
 
-from dcp.errors import InputError, located, warn
-from dcp.forms.equation import Nowhere
+from dcp.assembly.measures import Part
+from dcp.binding.control_kinds import KINDS
+from dcp.errors import InputError, located, suggestion, warn
 from dcp.mesh.domain import Domain
-from dcp.parallel import Array, anywhere
+from dcp.parallel import Array, anywhere, total
 from dcp.problem.algebra import ZERO
-from dcp.problem.schema import BoundaryTable, Settings
+from dcp.problem.schema import BoundaryTable
+from dcp.problem.specification import ControlSpec, Specification
 
-# Subdomain numbers go by role, so that problems of one kind share their compiled forms.
-CONTROL, UNCONTROLLED, OBSERVED, UNOBSERVED, WEAK, CELL_BOUNDARIES, _CONDITIONS = 1, 2, 3, 4, 5, 6, 10
-
-type Rule = int | dict[str, Any]  # a degree, or UFL's metadata
+_DEFAULT = BoundaryTable.model_construct(dirichlet=ZERO)
 
 
 class Condition(NamedTuple):
     """A boundary condition without a control."""
 
-    key: str
+    name: str
     table: BoundaryTable
-    number: int
+    part: Part
+
+    @property
+    def by_default(self) -> bool:
+        return self.table is _DEFAULT
 
 
-class Parts:
-    """Masks are as in `Domain`. A mask of cells is None where it would hold all."""
+class Layout:
+    """The parts of the domain that a problem names. The conditions and the controls cover the boundary, less the axis.
 
-    def __init__(self, settings: Settings, domain: Domain, control_cells: Array | None = None) -> None:
-        self.domain = domain
-        self.distributed = settings.control.kind == "distributed"
-        self.cell_masks: dict[int, Array | None] = {}
-        self.facet_masks: dict[int, Array] = {}
-        self._cells: list[tuple[int, Array]] = []
-        self._facets: list[tuple[int, Array]] = []
-        region = settings.control.region
-        with located("control.region"):
-            if self.distributed and region and control_cells is None:
-                control_cells = domain.cells(region)
-            self._split_cells(CONTROL, UNCONTROLLED, control_cells)
+    Args:
+        control_cells: Masks that replace the regions of distributed controls, by the control's name.
+    """
+
+    def __init__(self, spec: Specification, domain: Domain, control_cells: Mapping[str, Array] | None = None) -> None:
+        self.spec, self.domain, self.cells = spec, domain, Part(domain)
+        self.axis = self._axis()
+        """In cylindrical coordinates, the mask of the facets at the radius 0. They are no boundary of the body."""
+        self.boundary = Part(domain, True, ~self.axis)
+        self.named_sides: dict[str, Array] = {}
+        """The masks of the boundary's conditions and controls, by their regions' names."""
+        self.conditions = [self._condition(name) for name in spec.settings.boundary if name != "rest"]
+        self.controls = self._controls(control_cells or {})
+        self._refuse_overlaps()
+        self._cover_the_rest()
+        self.observations: list[Part | None] = []
+        """None for one at points."""
+        for observation in spec.observations:
+            with located(f"{observation.key}.region"):
+                table = observation.table
+                self.observations.append(
+                    self._observed(table.region, table.kind, observation.key == "cost")
+                    if table.points is None
+                    else None
+                )
         with located("cost.region"):
-            self._split_cells(
-                OBSERVED, UNOBSERVED, domain.cells(settings.cost.region) if settings.cost.region else None
-            )
-        self.conditions = self._split_boundary(settings)
-        dirichlet = [c.number for c in self.conditions if c.table.dirichlet is not None]
-        self.fixed = self.union(dirichlet)
+            self.cost_region = self._observed(spec.settings.cost.region, None, prefer_cells=True)
+        self.fixed = self.union([each.part for each in self.conditions if each.table.dirichlet is not None])
         """The facets with a given Dirichlet value."""
-        self.dirichlet = self.union(dirichlet + [CONTROL] * (settings.control.kind == "dirichlet"))
-        self._warn_of_forgotten_sides(settings)
+        values = [
+            part for each, part in zip(spec.controls, self.controls, strict=True) if KINDS[each.table.kind].is_value
+        ]
+        self.dirichlet = self.union([self.fixed, *values])
+        """Those with a Dirichlet value, given or controlled."""
+
+    def union(self, parts: list[Part]) -> Part:
+        """Return the union of parts of the boundary."""
+        return Part(self.domain, True, np.any([np.zeros_like(self.axis), *(part.mask for part in parts)], axis=0))
 
     def sides_in(self, mask: Array) -> list[str]:
         """Return the names of the mesh's own boundaries that lie wholly within these facets."""
@@ -60,122 +78,128 @@ class Parts:
         own = {name: self.domain.members(name, True) for name in self.domain.names(True) if name not in regions.defined}
         return [name for name, part in own.items() if anywhere(comm, part) and not anywhere(comm, part & ~mask)]
 
-    def _warn_of_forgotten_sides(self, settings: Settings) -> None:
-        """Who gives only fluxes expects the other sides to be insulated, as in most programs."""
-        tables = settings.boundary
-        if not tables or "rest" in tables or any(table.dirichlet is not None for table in tables.values()):
+    def _axis(self) -> Array:
+        domain = self.domain
+        if not self.spec.cylindrical:
+            return np.zeros(len(domain.boundary), dtype=bool)
+        if domain.dimension == 3:
+            raise InputError('mesh.coordinates: "cylindrical" needs a 1D or 2D mesh, whose x is the radius.')
+        if (least := domain.extent[0, 0]) < -1e-10 * domain.size:
+            raise InputError(
+                f"mesh.coordinates: x is the radius, which cannot be negative, and the mesh reaches x = {least:.4g}. "
+                "Mesh only the half with x ≥ 0."
+            )
+        return np.all(domain.boundary_corners[:, :, 0] <= 1e-10 * domain.size, axis=1)
+
+    def _off_the_axis(self, mask: Array, may_be_empty: bool = False) -> Part:
+        part = Part(self.domain, True, mask & ~self.axis)
+        if part.empty and not may_be_empty:
+            raise InputError("this lies on the axis, which has no area. The axis needs no condition.")
+        return part
+
+    def _named_side(self, name: str) -> Array:
+        self.named_sides[name] = self.domain.facets([name])
+        return self.named_sides[name]
+
+    def _condition(self, name: str) -> Condition:
+        table = self.spec.settings.boundary[name]
+        insulated = table.dirichlet is None and table.neumann == table.robin == ZERO
+        with located(f"boundary.{name}"):
+            return Condition(name, table, self._off_the_axis(self._named_side(name), may_be_empty=insulated))
+
+    def _unnamed(self) -> Array:
+        return ~np.any([self.axis, *self.named_sides.values()], axis=0)
+
+    def _controls(self, control_cells: Mapping[str, Array]) -> list[Part]:
+        """Return each control's part. A region "rest" is what no other table names, so it is found last."""
+        masks = []
+        for control in self.spec.controls:
+            with located(f"{control.key}.region"):
+                masks.append(control_cells[control.name] if control.name in control_cells else self._named(control))
+        rest, parts = self._unnamed(), []
+        for control, mask in zip(self.spec.controls, masks, strict=True):
+            if not KINDS[control.table.kind].on_boundary:
+                parts.append(Part(self.domain, False, mask))
+                continue
+            if control.table.region is None or "rest" in control.table.region:
+                self.named_sides["rest"] = rest
+                mask = mask | rest
+            with located(f"{control.key}.region"):
+                if not anywhere(self.domain.comm, mask):
+                    raise InputError('the region "rest" is empty: the other tables cover the whole boundary.')
+                parts.append(self._off_the_axis(mask))
+        return parts
+
+    def _named(self, control: ControlSpec) -> Array:
+        region = control.table.region
+        if not KINDS[control.table.kind].on_boundary:
+            return self.cells.mask if region is None else self.domain.cells(region)
+        sides = [self._named_side(name) for name in region or () if name != "rest"]
+        return np.any([np.full(len(self.axis), region is None), *sides], axis=0)
+
+    def _refuse_overlaps(self) -> None:
+        owners: list[tuple[str, Part, ControlSpec | None]] = [
+            (f"boundary.{c.name}", c.part, None) for c in self.conditions
+        ]
+        for control, part in zip(self.spec.controls, self.controls, strict=True):
+            if part.on_boundary:
+                owners.append(("the control" if control.key == "control" else control.key, part, control))
+        if not anywhere(self.domain.comm, np.sum([part.mask for _, part, _ in owners], axis=0) > 1):
             return
-        for condition in self.conditions:
-            if condition.key == "boundary.rest":
-                names = ", ".join(self.sides_in(self.facet_masks[condition.number]))
-                warn(
-                    f"the boundary that has no condition{f' ({names})' * bool(names)} is held at y = 0 by default. To "
-                    "insulate it, add [boundary.rest] with neumann = 0. If y = 0 is meant, give it dirichlet = 0."
+        for (key, part, one), (other_key, other_part, other) in itertools.combinations(owners, 2):
+            if one and other and one.constant and other.constant and one.table.kind == other.table.kind:
+                continue
+            if count := int(total(self.domain.comm, part.mask & other_part.mask)):
+                cure = " Controls may share one only if both are constant and of one kind." * bool(one and other)
+                if whole := next((each for each in (other, one) if each and each.table.region is None), None):
+                    cure += f' The control takes the whole boundary unless {whole.key}.region is set; it may be "rest".'
+                raise InputError(
+                    f"{key} and {other_key} overlap on {count} facet{'s' * (count > 1)}, but a facet takes one "
+                    f"condition.{cure}"
                 )
 
-    def union(self, numbers: list[int]) -> Array:
-        masks = [self.facet_masks[number] for number in numbers]
-        return np.any([np.zeros(len(self.domain.boundary), dtype=bool), *masks], axis=0)
-
-    def _split_cells(self, inside: int, outside: int, mask: Array | None) -> None:
-        self.cell_masks[inside] = mask if mask is not None and anywhere(self.domain.comm, ~mask) else None
-        if (mask := self.cell_masks[inside]) is not None:
-            self.cell_masks[outside] = ~mask
-            for number, members in ((inside, mask), (outside, ~mask)):
-                self._cells.append((number, np.flatnonzero(members[: self.domain.owned_cells]).astype(np.int32)))
-
-    def _split_boundary(self, settings: Settings) -> list[Condition]:
-        domain, region = self.domain, settings.control.region
-        owners: dict[str, Array] = {}
-        for name in settings.boundary:
-            if name != "rest":
-                with located(f"boundary.{name}"):
-                    owners[f"boundary.{name}"] = domain.facets([name])
-        rest = ~np.any([np.zeros(len(domain.boundary), dtype=bool), *owners.values()], axis=0)
-        if not self.distributed:
-            with located("control.region"):
-                named = domain.facets(name for name in region or () if name != "rest")
-                owners["the control"] = np.ones_like(rest) if region is None else named | (rest & ("rest" in region))
-                if not anywhere(domain.comm, owners["the control"]):
-                    raise InputError('the region "rest" is empty: the [boundary] tables cover the whole boundary.')
-            rest &= ~owners["the control"]
-            self.add_facets(CONTROL, owners["the control"])
-            self.add_facets(UNCONTROLLED, ~owners["the control"])
-        self._refuse_overlaps(owners, whole_boundary=not self.distributed and region is None)
-        if anywhere(domain.comm, rest):
-            owners["boundary.rest"] = rest
-        elif "rest" in settings.boundary and not self.distributed and (region is None or "rest" in region):
-            raise InputError("boundary.rest: the control takes all of the remaining boundary. Name control.region.")
-        conditions = []
-        for number, key in enumerate((key for key in owners if key != "the control"), _CONDITIONS):
-            self.add_facets(number, owners[key])
-            table = settings.boundary.get(key.removeprefix("boundary."), BoundaryTable.model_construct(dirichlet=ZERO))
-            conditions.append(Condition(key, table, number))
-        return conditions
-
-    def _refuse_overlaps(self, owners: dict[str, Array], whole_boundary: bool) -> None:
-        if not anywhere(self.domain.comm, np.sum(list(owners.values()), axis=0) > 1):
+    def _cover_the_rest(self) -> None:
+        tables, rest = self.spec.settings.boundary, Part(self.domain, True, self._unnamed())
+        if rest.empty:
+            if "rest" in tables and "rest" in self.named_sides:
+                raise InputError("boundary.rest: a control takes all of the remaining boundary. Name control.region.")
             return
-        for i, (key, mask) in enumerate(owners.items()):
-            for other in list(owners)[i + 1 :]:
-                if count := self.domain.comm.allreduce(int(np.sum(mask & owners[other]))):
-                    cure = ' The control takes the whole boundary unless control.region is set; it may be "rest".'
-                    raise InputError(
-                        f"{key} and {other} overlap on {count} facet{'s' * (count > 1)}, but a facet takes one "
-                        f"condition.{cure * (whole_boundary and other == 'the control')}"
-                    )
+        self.named_sides["rest"] = rest.mask
+        self.conditions.append(Condition("rest", tables.get("rest", _DEFAULT), rest))
+        # Who gives only fluxes expects the other sides to be insulated, as in most programs.
+        if tables and "rest" not in tables and all(table.dirichlet is None for table in tables.values()):
+            names = ", ".join(self.sides_in(rest.mask))
+            warn(
+                f"the boundary that has no condition{f' ({names})' * bool(names)} is held at y = 0 by default. To "
+                "insulate it, add [boundary.rest] with neumann = 0. If y = 0 is meant, give it dirichlet = 0."
+            )
 
-    def add_facets(self, number: int, mask: Array) -> None:
-        self.facet_masks[number] = mask
-        self._facets.append((number, self.domain.boundary_pairs[mask].ravel()))
+    def _observed(self, region: tuple[str, ...] | None, kind: str | None, prefer_cells: bool) -> Part:
+        """Return the cells or the boundary that is observed. Without a `kind`, the region's names tell which."""
+        kinds = {kind} if kind else {self._kind_of(name, prefer_cells) for name in region or ()}
+        if len(kinds) > 1:
+            raise InputError("these are cells and boundaries together. Give each kind an observation of its own.")
+        if kinds != {"boundary"}:
+            return self.cells if region is None else Part(self.domain, False, self.domain.cells(region))
+        return self._off_the_axis(~self.axis if region is None else self.domain.facets(region))
 
-    def add_cell_boundaries(self) -> None:
-        """Add all facets of all owned cells, but for those on the Dirichlet boundary."""
-        keep = np.ones((self.domain.owned_cells, self.domain.cell_facets.shape[1]), dtype=bool)
-        keep[tuple(self.domain.boundary_pairs[self.dirichlet].T)] = False
-        self._facets.append((CELL_BOUNDARIES, np.argwhere(keep).astype(np.int32).ravel()))
-
-    def dx(self, rule: Rule, number: int | None = None) -> Any:
-        if number is not None and number not in self.cell_masks:
-            return Nowhere()
-        whole = number is None or self.cell_masks[number] is None
-        return self._measure("dx", rule, "everywhere" if whole else number, self._cells)
-
-    def ds(self, rule: Rule, number: int) -> Any:
-        """Always by number: over an unnumbered ds, a function on a submesh silently gives a wrong matrix."""
-        known = any(number == other for other, _ in self._facets)
-        return self._measure("ds", rule, number, self._facets) if known else Nowhere()
-
-    def dS(self, rule: Rule) -> Any:
-        return self._measure("dS", rule, "everywhere", None)
-
-    def controlled(self, rule: Rule) -> Any:
-        """Return the measure of the region where the control acts."""
-        return self.dx(rule, CONTROL) if self.distributed else self.ds(rule, CONTROL)
-
-    def _measure(self, name: str, rule: Rule, number: Any, entities: Any) -> Any:
-        metadata = {"quadrature_degree": rule} if isinstance(rule, int) else rule
-        return ufl.Measure(name, self.domain.mesh, number, metadata, entities)
-
-
-def custom_rule(points: Array, weights: Array) -> Rule:
-    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
-
-
-def node_rule(cell: basix.CellType, degree: int, variant: basix.LagrangeVariant = basix.LagrangeVariant.unset) -> Rule:
-    """Return the rule whose points are a Lagrange element's nodes."""
-    if cell == basix.CellType.point:
-        return 1
-    points = element("DG", cell, degree, variant).basix_element.points
-    return custom_rule(points, np.ones(len(points)))
-
-
-def positive_degree(cell: basix.CellType, degree: int) -> int:
-    """Return the least degree from this one on whose rule has no negative weight."""
-    while cell != basix.CellType.point and basix.make_quadrature(cell, degree)[1].min() <= 0:
-        degree += 1
-    return degree
-
-
-def facet_type(domain: Domain) -> basix.CellType:
-    return basix.cell.subentity_types(domain.cell_type)[domain.dimension - 1][0]
+    def _kind_of(self, name: str, prefer_cells: bool) -> str:
+        """Return "cells" or "boundary". A condition in [regions] that may select either selects cells."""
+        kinds, faults, definition = [], [], self.domain.regions.defined.get(name)
+        for kind, of_facets in (("cells", False), ("boundary", True)):
+            try:
+                self.domain.members(name, of_facets)
+                kinds.append(kind)
+            except InputError as fault:
+                faults.append(fault)
+        if len(kinds) > 1 and not prefer_cells and isinstance(definition, tuple | None):
+            raise InputError(f'both cells and a boundary have the name "{name}". Add kind = "cells" or "boundary".')
+        if kinds:
+            return kinds[0]
+        if definition is not None:
+            raise faults[0]
+        known = list(dict.fromkeys(self.domain.names(False) + self.domain.names(True)))
+        hint = f' That is a group of points: write points = "{name}".' if name in self.domain.regions.points else ""
+        raise InputError(
+            f'no region named "{name}".{hint or suggestion(name, known)} This mesh has: {", ".join(known) or "none"}.'
+        )

@@ -1,30 +1,82 @@
-"""A problem's data on one mesh, with "auto" data derived, and the equations that they make up."""
+"""A problem's data as UFL on one mesh. What the problem gives as "auto" is None until `derive_auto_data` has run."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import ufl
 
+from dcp.assembly.measures import Part, split_by
 from dcp.binding.binder import Binder
-from dcp.binding.layout import CONTROL, OBSERVED, UNCONTROLLED, UNOBSERVED, Parts, Rule
+from dcp.binding.control_kinds import DIRICHLET, KINDS, NEUMANN, Kind
+from dcp.binding.layout import Condition, Layout
+from dcp.binding.manufactured import Manufactured
+from dcp.binding.point_data import Sensors, point_sources_of, sensors_of
 from dcp.errors import InputError, located
-from dcp.forms.equation import Equation, Expr, Nowhere, Operator, Piece
-from dcp.problem.manufactured import Manufactured
-from dcp.problem.schema import Settings
+from dcp.forms.equation import Expr, Operator
+from dcp.problem.specification import ControlSpec, ObservationSpec
 from dcp.problem.values import Auto, Datum
 
 type Integrand = Callable[[Expr], Expr]
 
 
-class Side(NamedTuple):
-    """A part of the boundary with its data. `robin` is None on a Dirichlet part."""
+@dataclass
+class ControlData:
+    """One control's data. The control u acts on the state as the datum gain u + offset."""
 
-    number: int
+    spec: ControlSpec
+    kind: Kind
+    part: Part
+    home: Part
+    """Where it lives and is measured: its part, or with an energy norm the whole domain."""
+    alpha: Expr
+    gain: Expr
+    offset: Expr
+    robin: Expr
+    lower: Expr | None
+    upper: Expr | None
+    reference: Expr
+    term: Integrand | None
+    """cost.control_term."""
+    exact: Expr = None
+
+
+@dataclass
+class ObservationData:
+    """An observation on cells or on a boundary. It costs ½ ∫ weight (y − target)²."""
+
+    spec: ObservationSpec
+    part: Part
+    target: Expr
+    weight: Expr
+
+
+@dataclass
+class ConditionData:
+    """A boundary condition without a control."""
+
+    key: str
+    kind: Kind
+    part: Part
     value: Expr
-    robin: Expr | None
+    robin: Expr
+
+
+class Side(NamedTuple):
+    """A part of the boundary with one condition all over it. The sides cover the boundary once."""
+
+    kind: Kind
+    part: Part
+    value: Expr
+    """The datum where all controls are 0."""
+    robin: Expr
+    controls: list[int]
+    """The numbers of those that act on it."""
 
 
 def derivative(integrand: Integrand | None, at: Expr, order: int = 1) -> Expr:
+    """Return a derivative of a cost term at a state or a control; 0 if there is no term."""
     if integrand is None:
         return ufl.zero()
     variable = ufl.variable(at)
@@ -34,169 +86,110 @@ def derivative(integrand: Integrand | None, at: Expr, order: int = 1) -> Expr:
     return result
 
 
-class Data:
-    def __init__(self, settings: Settings, parts: Parts) -> None:
-        self.settings, self.parts, self.kind = settings, parts, settings.control.kind
-        self.binder = binder = Binder(parts.domain, settings.method.degree)
-        self.given: dict[str, tuple[Expr, Callable[[Rule], Any]]] = {}
-        """Each datum by key, with the measure of where it counts."""
-        state, control, cost = settings.state, settings.control, settings.cost
-        self.operator = Operator(
-            *(
-                self._bind(f"state.{key}", getattr(binder, key), getattr(state, key), parts.dx)
-                for key in ("diffusion", "convection", "reaction")
-            )
-        )
-        self.alpha = binder.constant(cost.alpha)
-        self.gain = self._on_control("control.gain", control.gain)
-        self.robin = self._on_control("control.robin", control.robin)
-        self.lower = None if control.lower is None else self._on_control("control.lower", control.lower)
-        self.upper = None if control.upper is None else self._on_control("control.upper", control.upper)
-        self.state_term = self._term("cost.state_term", cost.state_term, "state", False)
-        self.control_term = self._term("cost.control_term", cost.control_term, "control", not parts.distributed)
-        self.source = self._field("state.source", state.source, parts.dx)
-        self.offset = self._on_control("control.offset", control.offset)
-        self.target = self._field("cost.target", cost.target, lambda rule: parts.dx(rule, OBSERVED), OBSERVED)
-        if cost.norm == "l2":
-            self.reference = self._on_control("cost.control_reference", cost.control_reference)
-        else:
-            self.reference = self._field("cost.control_reference", cost.control_reference, parts.dx)
-        self.exact: Manufactured | None = None
-        self.exact_control: Expr = None
-        if settings.exact is not None:
-            self._derive(settings)
-        self.sides = [self._side(*condition) for condition in parts.conditions]
-        if not parts.distributed:
-            self.sides.append(Side(CONTROL, self.offset, self.robin if self.kind == "neumann" else None))
-        self.boundary_terms = self._boundary_terms()
-        """By the number of each Neumann part."""
+class ProblemData:
+    """The coefficients, loads, controls, observations and cost terms of a problem, on the mesh of a layout."""
 
-    def _bind(self, key: str, bind: Callable[[Datum], Expr], datum: Datum, measure: Callable[[Rule], Any]) -> Expr:
-        """Return None for "auto"."""
-        if isinstance(datum, Auto):
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.spec, self.domain = layout, layout.spec, layout.domain
+        settings, cells = self.spec.settings, layout.cells
+        self.binder = binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical)
+        self.given: dict[str, tuple[Expr, Part]] = {}
+        """Each datum by its key, with the part where it counts."""
+        self.operator = Operator(
+            self._bind("state.diffusion", settings.state.diffusion, cells, binder.diffusion),
+            self._bind("state.convection", settings.state.convection, cells, binder.convection),
+            self._bind("state.reaction", settings.state.reaction, cells, binder.reaction),
+        )
+        self.controls = list(map(self._control, self.spec.controls, layout.controls))
+        self.source = self.field("state.source", settings.state.source, cells)
+        self.point_sources = point_sources_of(self.spec, self.domain)
+        self.conditions = list(map(self._condition, layout.conditions))
+        observed = list(zip(self.spec.observations, layout.observations, strict=True))
+        self.observations = [self._observation(spec, part) for spec, part in observed if part is not None]
+        self.sensors = [sensors_of(spec, self.spec, self.domain) for spec, part in observed if part is None]
+        self.state_term = self._term(
+            "cost.state_term", settings.cost.state_term, "state", layout.cost_region.on_boundary
+        )
+        self.boundary_terms: dict[Part, Integrand] = {}
+        """cost.boundary_term, by the parts of the Neumann boundary."""
+        if not isinstance(datum := settings.cost.boundary_term, Auto | None):
+            if not (neumann := [part for part, _ in self.neumann_parts]):
+                raise InputError("cost.boundary_term: it acts on the Neumann boundary, and this problem has none.")
+            integrand = self._term("cost.boundary_term", datum, "state", on_boundary=True)
+            assert integrand is not None
+            self.boundary_terms = dict.fromkeys(neumann, integrand)
+        self.exact: Manufactured | None = None
+
+    def field(self, key: str, datum: Datum | None, part: Part) -> Expr:
+        """Bind a scalar datum that is needed on this part."""
+        return self._bind(key, datum, part, partial(self.binder.scalar, part=part))
+
+    def _bind(self, key: str, datum: Datum | None, part: Part, bind: Callable[[Datum], Expr]) -> Expr:
+        if isinstance(datum, Auto | None):
             return None
         with located(key):
-            self.given[key] = (bind(datum), measure)
+            self.given[key] = (bind(datum), part)
         return self.given[key][0]
-
-    def _field(self, key: str, datum: Datum, measure: Callable[[Rule], Any], cells: int | None = None) -> Expr:
-        where = None if cells is None else self.parts.cell_masks[cells]
-        return self._bind(key, lambda datum: self.binder.scalar(datum, where), datum, measure)
-
-    def _on_boundary(self, key: str, datum: Datum, number: int) -> Expr:
-        def bind(datum: Datum) -> Expr:
-            return self.binder.on_facets(datum, self.parts.facet_masks[number])
-
-        return self._bind(key, bind, datum, lambda rule: self.parts.ds(rule, number))
-
-    def _on_control(self, key: str, datum: Datum) -> Expr:
-        if self.parts.distributed:
-            return self._field(key, datum, self.parts.controlled, CONTROL)
-        return self._on_boundary(key, datum, CONTROL)
 
     def _term(self, key: str, datum: Datum | None, variable: str, on_boundary: bool) -> Integrand | None:
         if datum is None:
             return None
         with located(key):
             integrand = self.binder.term(datum, variable, on_boundary)
-            integrand(self.alpha)  # a faulty one fails here, where its key is known
+            integrand(self.binder.constant(1.0))  # a faulty one fails here, where its key is known
         return integrand
 
-    def _side(self, key: str, table: Any, number: int) -> Side:
-        if table.dirichlet is not None:
-            value = self._on_boundary(f"{key}.dirichlet", table.dirichlet, number)
-            return Side(number, self.exact.state if value is None and self.exact else value, None)
-        robin = self._on_boundary(f"{key}.robin", table.robin, number)
-        value = self._on_boundary(f"{key}.neumann", table.neumann, number)
-        return Side(number, self.exact.neumann(robin) if value is None and self.exact else value, robin)
+    def _control(self, spec: ControlSpec, part: Part) -> ControlData:
+        home = part if spec.norm == "l2" else self.layout.cells
+        keys = ("gain", "robin", "lower", "upper", "offset")
+        return ControlData(
+            spec=spec,
+            kind=KINDS[spec.table.kind],
+            part=part,
+            home=home,
+            alpha=self.binder.constant(spec.alpha or 1.0),
+            **{key: self.field(f"{spec.key}.{key}", getattr(spec.table, key), part) for key in keys},
+            reference=self.field(*spec.reference, home),
+            term=self._term("cost.control_term", self.spec.settings.cost.control_term, "control", part.on_boundary),
+        )
 
-    def _boundary_terms(self) -> dict[int, Integrand]:
-        datum, neumann = self.settings.cost.boundary_term, [side for side in self.sides if side.robin is not None]
-        if isinstance(datum, Auto):
-            assert self.exact is not None
-            return {side.number: self.exact.adjoint_neumann(side.robin).__mul__ for side in neumann}
-        if (integrand := self._term("cost.boundary_term", datum, "state", True)) is None:
-            return {}
-        if not neumann:
-            raise InputError("cost.boundary_term: it acts on the Neumann boundary, and this problem has none.")
-        return {side.number: integrand for side in neumann}
+    def _observation(self, spec: ObservationSpec, part: Part) -> ObservationData:
+        target, weight = (
+            self.field(f"{spec.key}.{key}", getattr(spec.table, key), part) for key in ("target", "weight")
+        )
+        return ObservationData(spec, part, target, weight)
 
-    def _derive(self, settings: Settings) -> None:
-        """Bind the exact solution, and fill in the data that are "auto"."""
-        assert settings.exact is not None
-        fields = [
-            self._field(f"exact.{key}", getattr(settings.exact, key), self.parts.dx) for key in ("state", "adjoint")
-        ]
-        y, z = (self.binder.constant(0.0) if isinstance(field, ufl.classes.Zero) else field for field in fields)
-        self.exact = exact = Manufactured(self.operator, y, z, self.binder.n)
-        pull = self.gain * exact.sensitivity(self.kind)
-        self.exact_control = u = self._exact_control(settings, exact, pull)
-        if self.reference is None:
-            self.reference = u + (pull + derivative(self.control_term, u)) / self.alpha
-        if self.target is None:
-            self.target = y + derivative(self.state_term, y) - exact.adjoint_source()
-        if self.kind == "distributed" and self.source is None:
-            # The control's share is kept apart from the source: it acts only in the control's region.
-            self.source, self.offset = exact.source(), -self.gain * u
-        self.source = exact.source() if self.source is None else self.source
-        if self.offset is None:
-            needed = {"dirichlet": y, "neumann": exact.neumann(self.robin), "distributed": exact.source() - self.source}
-            self.offset = needed[self.kind] - self.gain * u
+    def _condition(self, condition: Condition) -> ConditionData:
+        name, table, part = condition
+        kind = NEUMANN if table.dirichlet is None else DIRICHLET
+        key, robin = f"boundary.{name}.{kind.name}", self.field(f"boundary.{name}.robin", table.robin, part)
+        return ConditionData(key, kind, part, self.field(key, getattr(table, kind.name), part), robin)
 
-    def _exact_control(self, settings: Settings, exact: Manufactured, pull: Expr) -> Expr:
-        assert settings.exact is not None
-        if settings.exact.control is not None:
-            if settings.cost.norm == "l2":
-                u = self._on_control("exact.control", settings.exact.control)
-            else:
-                u = self._field("exact.control", settings.exact.control, self.parts.dx)
-            return self.binder.constant(0.0) if isinstance(u, ufl.classes.Zero) else u
-        if self.kind == "dirichlet" and self.offset is not None:
-            return (exact.state - self.offset) / self.gain
-        if self.reference is None or self.control_term is not None or settings.cost.norm != "l2":
-            raise InputError(
-                "exact.control: this is required here, as no formula gives it from the state and the adjoint."
-            )
-        u = self.reference - pull / self.alpha
-        u = u if self.lower is None else ufl.max_value(u, self.lower)
-        return u if self.upper is None else ufl.min_value(u, self.upper)
+    @property
+    def all_observations(self) -> list[ObservationData | Sensors]:
+        """Those on parts and those at points, in the problem's order."""
+        order = [spec.name for spec in self.spec.observations]
+        found: list[ObservationData | Sensors] = [*self.observations, *self.sensors]
+        return sorted(found, key=lambda each: order.index(each.spec.name))
 
-    def state_equation(self, rule: Rule, control_rule: Rule, u: Expr = 0) -> Equation:
-        """Return the state equation with the control u, whose region is integrated with `control_rule`."""
-        parts, own = self.parts, self.gain * u
-        sources = [Piece(self.source, parts.dx(rule))]
-        if parts.distributed:
-            sources = [
-                Piece(self.source + self.offset + own, parts.controlled(control_rule)),
-                Piece(self.source, parts.dx(rule, UNCONTROLLED)),
-            ]
-        dirichlet, neumann = [], []
-        for number, value, robin in self.sides:
-            piece = (
-                Piece(value + own, parts.controlled(control_rule))
-                if number == CONTROL
-                else Piece(value, parts.ds(rule, number))
-            )
-            if robin is None:
-                dirichlet.append(piece)
-            else:
-                neumann.append(piece._replace(robin=robin))
-        return Equation(self.operator, _present(sources), dirichlet, neumann)
+    @cached_property
+    def _controlled_sides(self) -> list[tuple[Part, list[int]]]:
+        """The controlled boundary, cut where the set of its controls changes. Only constants share a facet."""
+        numbers = [i for i, control in enumerate(self.controls) if control.part.on_boundary]
+        parts = [self.controls[i].part for i in numbers]
+        return [(part, [numbers[i] for i in within]) for part, within in split_by(self.layout.union(parts), parts)]
 
-    def adjoint_equation(self, rule: Rule, y: Expr, boundary_y: Expr) -> Equation:
-        parts, outflow = self.parts, ufl.dot(self.operator.convection, self.binder.n)
-        sources = [
-            Piece(y - self.target + derivative(self.state_term, y), parts.dx(rule, OBSERVED)),
-            Piece(ufl.zero(), parts.dx(rule, UNOBSERVED)),
-        ]
-        dirichlet = [Piece(ufl.zero(), parts.ds(rule, side.number)) for side in self.sides if side.robin is None]
-        neumann = [
-            Piece(derivative(self.boundary_terms.get(number), boundary_y), parts.ds(rule, number), robin + outflow)
-            for number, _, robin in self.sides
-            if robin is not None
-        ]
-        return Equation(self.operator.adjoint(), _present(sources), dirichlet, neumann)
+    @property
+    def sides(self) -> list[Side]:
+        """The fixed conditions, and then the controlled sides. Where controls overlap, their data add up."""
+        sides = [Side(c.kind, c.part, c.value, c.robin, []) for c in self.conditions if not c.part.empty]
+        for part, numbers in self._controlled_sides:
+            acting = [self.controls[i] for i in numbers]
+            offset = sum(control.offset for control in acting if control.offset is not None)
+            sides.append(Side(acting[0].kind, part, offset, sum(control.robin for control in acting), numbers))
+        return sides
 
-
-def _present(pieces: list[Piece]) -> list[Piece]:
-    return [piece for piece in pieces if not isinstance(piece.measure, Nowhere)]
+    @property
+    def neumann_parts(self) -> list[tuple[Part, Expr]]:
+        """The sides with a Neumann condition, each with its Robin coefficient."""
+        return [(side.part, side.robin) for side in self.sides if not side.kind.is_value]

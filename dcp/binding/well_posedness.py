@@ -1,25 +1,25 @@
-"""Finding the cause when data are not finite, or leave the state undetermined."""
+"""Finding the cause when data are not finite, weigh negatively, or leave the state undetermined."""
 
 import numpy as np
 import ufl
-from dolfinx import la
+from dolfinx import fem, la
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dcp.assembly.assembler import Assembler
+from dcp.assembly.quadrature import Rule
 from dcp.binding.coefficients import Coefficients, is_constant
-from dcp.binding.problem_data import Data
-from dcp.binding.layout import Rule
+from dcp.binding.problem_data import ProblemData
 from dcp.errors import InputError, place
 from dcp.parallel import anywhere, first
 
 
-def blame_not_finite(data: Data, assembler: Assembler, rules: list[Rule]) -> InputError:
+def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule]) -> InputError:
     """Return the error for an assembled value that is not finite, naming the datum at fault."""
-    for key, (value, measure) in data.given.items():
+    for key, (value, part) in data.given.items():
         for rule in () if is_constant(value) else rules:
             size = ufl.inner(value, value)
-            faults = assembler.by_cell({key: ufl.conditional(size < 1e308, 0, 1) * measure(rule)})[key]
+            faults = assembler.by_cell({key: ufl.conditional(size < 1e308, 0, 1) * part.measure(rule)})[key]
             if (point := first(assembler.comm, assembler.domain.midpoints[np.flatnonzero(faults)])) is not None:
                 return InputError(f"{key}: this is not a finite number near {place(point)}.")
     if data.exact is not None:
@@ -27,15 +27,28 @@ def blame_not_finite(data: Data, assembler: Assembler, rules: list[Rule]) -> Inp
     return InputError("the data overflow, or a derivative of control_reference is not finite.")
 
 
-def check_anchored(data: Data, assembler: Assembler, coefficients: Coefficients) -> None:
+def check_weights(data: ProblemData, assembler: Assembler, rule: Rule) -> None:
+    """Refuse an observation whose weight is negative somewhere: the cost would then have no minimum."""
+    for observation in data.observations:
+        weight, key = observation.weight, f"{observation.spec.key}.weight"
+        if isinstance(weight, fem.Constant | ufl.classes.Zero):
+            if float(weight) < 0:
+                raise InputError(f"{key}: this must not be negative, and is {float(weight):g}.")
+            continue
+        faults = assembler.by_cell({key: ufl.conditional(weight < 0, 1, 0) * observation.part.measure(rule)})[key]
+        if (point := first(assembler.comm, assembler.domain.midpoints[np.flatnonzero(faults)])) is not None:
+            raise InputError(f"{key}: this must not be negative, and is near {place(point)}.")
+
+
+def check_anchored(data: ProblemData, assembler: Assembler, coefficients: Coefficients) -> None:
     """Refuse a connected part of the mesh on which the state is determined only up to a constant."""
-    domain, parts = assembler.domain, data.parts
-    if not anywhere(domain.comm, ~parts.dirichlet) or not anywhere(domain.comm, coefficients.reaction == 0):
+    domain, dirichlet = assembler.domain, data.layout.dirichlet
+    if dirichlet.whole or not anywhere(domain.comm, coefficients.reaction == 0):
         return
     anchored = la.vector(domain.mesh.topology.index_map(domain.dimension))
     anchored.array[: domain.owned_cells] = coefficients.reaction
-    anchored.array[domain.boundary_pairs[parts.dirichlet, 0]] = 1
-    robin = sum(abs(side.robin) * parts.ds(2, side.number) for side in data.sides if side.robin is not None)
+    anchored.array[domain.boundary_pairs[dirichlet.mask, 0]] = 1
+    robin = sum(abs(robin) * part.measure(2) for part, robin in data.neumann_parts)
     anchored.array[: domain.owned_cells] += assembler.by_cell({"robin": robin})["robin"]
     cells, facets = np.nonzero(domain.neighbours >= 0)
     links = sparse.coo_array(

@@ -1,79 +1,86 @@
-"""The control's bounds at its nodes, and the test that some control meets them."""
+"""The controls' bounds at their nodes, and the test that some controls meet them."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
 
-from dcp.assembly.assembler import function
+from dcp.assembly.assembler import function, owned_size
+from dcp.binding.problem_data import ProblemData
 from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.nodal_dirichlet import fixed_values
 from dcp.errors import InputError, place
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, anywhere, first, total
-from dcp.solvers.constraints import Constraints
+from dcp.solvers.constraints import Constraints, IntegralBound
 
 
-def constraints_of(control: ControlSpace) -> tuple[Constraints, Array]:
-    """Return the constraints, and a mask of the nodes that a fixed Dirichlet value pins."""
-    comm, data, table = control.assembler.comm, control.data, control.data.settings.control
-    lower, upper = _bound(control, "lower", data.lower, -np.inf), _bound(control, "upper", data.upper, np.inf)
-    if data.lower is not None and data.upper is not None:
-        with np.errstate(invalid="ignore"):
-            crossed = lower - upper > 1e-14 * np.abs(upper)
-        if anywhere(comm, crossed) and (point := first(comm, control.coordinates[: control.size][crossed])) is not None:
-            raise InputError(
-                f"control: the constraints are infeasible: lower is above upper, for one at {place(point)}."
-            )
-        lower = np.minimum(lower, upper)
-    pinned = _pinned(control)
-    fixed = np.isfinite(pinned)
-    lower[fixed] = upper[fixed] = pinned[fixed]
-    constraints = Constraints(
-        comm,
-        lower,
-        upper,
-        control.integrals,
-        -np.inf if table.min_integral is None else table.min_integral,
-        np.inf if table.max_integral is None else table.max_integral,
-    )
-    if constraints.any_integral:
-        _check_integral(constraints)
-    return constraints, fixed
+def constraints_of(data: ProblemData, controls: Sequence[ControlSpace]) -> tuple[Constraints, Array]:
+    """Return the constraints on all controls' unknowns, and a mask of those that a fixed Dirichlet value pins."""
+    columns, integral_bounds, start = [], [], 0
+    for control in controls:
+        lower, upper = _box(control)
+        pinned, table = _pinned(data, control), control.data.spec.table
+        fixed = np.isfinite(pinned)
+        lower[fixed] = upper[fixed] = pinned[fixed]
+        columns.append((lower, upper, control.integrals, fixed))
+        if table.min_integral is not None or table.max_integral is not None:
+            low = -np.inf if table.min_integral is None else table.min_integral
+            high = np.inf if table.max_integral is None else table.max_integral
+            integral_bounds.append(IntegralBound(slice(start, start + control.size), low, high))
+            _check_integral(control, lower, upper, integral_bounds[-1])
+        start += control.size
+    lower, upper, integrals, fixed = map(np.concatenate, zip(*columns, strict=True))
+    return Constraints(data.domain.comm, lower, upper, integrals, tuple(integral_bounds)), fixed
+
+
+def _box(control: ControlSpace) -> tuple[Array, Array]:
+    """Return the lower and the upper bounds of the unknowns. A constant must meet its bounds at all nodes."""
+    comm, data = control.comm, control.data
+    lower = control.upper_envelope(_bound(control, "lower", data.lower, -np.inf))
+    upper = -control.upper_envelope(-_bound(control, "upper", data.upper, np.inf))
+    with np.errstate(invalid="ignore"):
+        crossed = lower - upper > 1e-14 * np.abs(upper)
+    if anywhere(comm, crossed):
+        point = None if data.spec.constant else first(comm, control.coordinates[: control.size][crossed])
+        where = "" if point is None else f", for one at {place(point)}"
+        raise InputError(f"{data.spec.key}: the constraints are infeasible: lower is above upper{where}.")
+    return np.minimum(lower, upper), upper
 
 
 def _bound(control: ControlSpace, key: str, bound: Expr | None, none: float) -> Array:
     if bound is None:
-        return np.full(control.size, none)
-    values, acting = control.at_nodes(bound), ~np.isnan(control.at_nodes(control.data.binder.constant(1.0)))
-    if anywhere(control.assembler.comm, acting & ~np.isfinite(values)):
-        raise InputError(f"control.{key}: this is not a finite number at some of the control's nodes.")
+        return np.full(owned_size(control.space), none)
+    values, acting = control.at_nodes(bound), ~np.isnan(control.at_nodes(control.binder.constant(1.0)))
+    if anywhere(control.comm, acting & ~np.isfinite(values)):
+        raise InputError(f"{control.data.spec.key}.{key}: this is not a finite number at some of the control's nodes.")
     return np.where(acting, values, none)
 
 
-def _pinned(control: ControlSpace) -> Array:
+def _pinned(data: ProblemData, control: ControlSpace) -> Array:
     """Where a continuous Dirichlet control touches a fixed Dirichlet value, return the control that gives it."""
-    data, assembler = control.data, control.assembler
-    continuous = control.family == "continuous" and control.degree > 0
-    if data.kind != "dirichlet" or not continuous or not anywhere(assembler.comm, data.parts.fixed):
+    continuous = control.family == "continuous" and control.degree > 0 and not control.data.spec.constant
+    if not control.data.kind.is_value or not continuous or data.layout.fixed.empty:
         return np.full(control.size, np.nan)
-    space = fem.functionspace(assembler.domain.mesh, ("Lagrange", control.degree))
-    values = fixed_values(data, assembler, space)
+    space = fem.functionspace(data.domain.mesh, ("Lagrange", control.degree))
+    values = fixed_values(data, control.assembler, space)
     touching = control.at_nodes(function(space, ~np.isnan(values))) > 0.5
-    given = control.at_nodes(function(space, np.nan_to_num(values)) - data.offset)
+    given = control.at_nodes(function(space, np.nan_to_num(values)) - control.data.offset)
     with np.errstate(all="ignore"):
-        return np.where(touching, given / control.at_nodes(data.gain), np.nan)
+        return np.where(touching, given / control.at_nodes(control.data.gain), np.nan)
 
 
-def _check_integral(constraints: Constraints) -> None:
-    weights = constraints.integrals
+def _check_integral(control: ControlSpace, lower: Array, upper: Array, bound: IntegralBound) -> None:
+    weights = control.integrals
     used = np.abs(weights) > 1e-12 * np.max(np.abs(weights), initial=0)
-    ends = weights[used] * np.array([constraints.lower[used], constraints.upper[used]])
-    least, most = total(constraints.comm, ends.min(axis=0)), total(constraints.comm, ends.max(axis=0))
+    ends = weights[used] * np.array([lower[used], upper[used]])
+    least, most = total(control.comm, ends.min(axis=0)), total(control.comm, ends.max(axis=0))
     for key, miss, reach, word in (
-        ("min_integral", constraints.min_integral - most, most, "most"),
-        ("max_integral", least - constraints.max_integral, least, "least"),
+        ("min_integral", bound.low - most, most, "most"),
+        ("max_integral", least - bound.high, least, "least"),
     ):
         if miss > 1e-14 * abs(reach):
             raise InputError(
-                f"control.{key}: the constraints are infeasible: within its bounds, "
+                f"{control.data.spec.key}.{key}: the constraints are infeasible: within its bounds, "
                 f"the control's integral is at {word} {reach:.8g}."
             )

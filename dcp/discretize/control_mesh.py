@@ -1,40 +1,43 @@
 """A distributed control on a finer mesh than the state's."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler, function, owned_size
-from dcp.binding.problem_data import Data
-from dcp.binding.layout import CONTROL, Parts
+from dcp.binding.auto_data import derive_auto_data
+from dcp.binding.layout import Layout
+from dcp.binding.problem_data import ProblemData
 from dcp.errors import InputError
-from dcp.forms.equation import Expr
+from dcp.forms.equation import Expr, Measure
+from dcp.linalg.arena import own, scratch
+from dcp.linalg.matrices import Mat, Rows, block_inverse, dense_rows, from_rows, times, to_rows
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.refine import refine_regularly
 from dcp.parallel import Array, fetch_rows
-from dcp.linalg.arena import own
-from dcp.linalg.matrices import Mat, block_inverse, dense_rows, from_rows, times
 
 
-class FinerMesh:
-    """The state's polynomials are polynomials on the fine cells too, so all integrals there are exact."""
+class ControlMesh:
+    """The finer mesh of the control with this `number`, with the problem's data on it.
 
-    def __init__(self, data: Data, assembler: Assembler) -> None:
-        self.coarse, settings, domain = assembler, data.settings, assembler.domain
+    The state's polynomials are polynomials on the fine cells too, so all integrals there are exact.
+    """
+
+    def __init__(self, data: ProblemData, assembler: Assembler, number: int) -> None:
+        self.coarse, domain, control = assembler, assembler.domain, data.controls[number]
         if not domain.affine:
-            raise InputError("control.refine: this needs straight intervals, triangles or tetrahedra.")
-        fine, parents = refine_regularly(domain, settings.control.refine)
-        mask = data.parts.cell_masks[CONTROL]
-        cells = None if mask is None else fetch_rows(domain.comm, 1 * mask[: domain.owned_cells], parents) > 0
+            raise InputError(f"{control.spec.key}.refine: this needs straight intervals, triangles or tetrahedra.")
+        fine, parents = refine_regularly(domain, control.spec.table.refine)
+        cells = fetch_rows(domain.comm, 1 * control.part.mask[: domain.owned_cells], parents) > 0
         self.parents = parents[: fine.owned_cells] - domain.mesh.topology.index_map(domain.dimension).local_range[0]
-        """Of each owned fine cell. Both are on the same rank."""
-        self.assembler, self.data = Assembler(fine), Data(settings, Parts(settings, fine, cells))
-        self.degree = settings.method.degree
+        """The coarse cell of each owned fine cell. Both are on the same rank."""
+        self.assembler = Assembler(fine, assembler.cylindrical)
+        self.data = ProblemData(Layout(data.spec, fine, {control.spec.name: cells}))
+        derive_auto_data(self.data, self.assembler)
+        self.degree = data.spec.settings.method.degree
         self.space = fem.functionspace(fine.mesh, ("DG", self.degree))
 
-    def inclusion(self, coarse_space: Any) -> Mat:
+    def inclusion(self, coarse_space: fem.FunctionSpace) -> Mat:
         """Return the map from a coarse space's coefficients to those of `space`."""
         domain, dofs = self.coarse.domain, self.space.dofmap.list[: len(self.parents)]
         corners = domain.corners(self.parents)
@@ -47,16 +50,21 @@ class FinerMesh:
         rows = dense_rows(values[order], columns[order // dofs.shape[1]], numbering.size_global)
         return from_rows(domain.comm, rows, owned_size(coarse_space))
 
-    def coupling(self, integrand: Expr, measure: Any, control_space: Any, coarse_space: Any) -> Mat:
+    def coupling(
+        self, integrand: Expr, measure: Measure, control_space: fem.FunctionSpace, coarse_space: fem.FunctionSpace
+    ) -> Rows:
         """Return the matrix of a source that is linear in the control, against the coarse space."""
-        fine = self.assembler.matrix(integrand * ufl.TestFunction(self.space) * measure, self.space, control_space)
-        return own(self.inclusion(coarse_space).transposeMatMult(fine))
+        form = integrand * ufl.TestFunction(self.space) * measure
+        with scratch():
+            fine = self.assembler.matrix(form, self.space, control_space)
+            return to_rows(own(self.inclusion(coarse_space).transposeMatMult(fine)))
 
-    def refined(self, coarse: Any) -> Any:
+    def refined(self, coarse: fem.Function) -> fem.Function:
+        """Return a function of the coarse mesh on the fine one."""
         values = coarse.x.array[: owned_size(coarse.function_space)]
         return function(self.space, times(self.inclusion(coarse.function_space), values))
 
-    def projected(self, value: Expr, measure: Any) -> Any:
+    def projected(self, value: Expr, measure: Measure) -> fem.Function:
         """Return the L2 projection onto the coarse cells' polynomials."""
         space = fem.functionspace(self.coarse.domain.mesh, ("DG", self.degree))
         load = self.assembler.vector(value * ufl.TestFunction(self.space) * measure, self.space)

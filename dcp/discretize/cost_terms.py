@@ -1,31 +1,34 @@
 """Further terms of the cost. UFL differentiates them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from dcp.assembly.assembler import Assembler, assign
-from dcp.discretize.control_space import ControlSpace
+from dcp.assembly.assembler import Assembler, Compiled, assign
 from dcp.binding.problem_data import Integrand, derivative
-from dcp.binding.layout import Rule
+from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.formulation import Formulation
 from dcp.discretize.state_space import StateSpace
-from dcp.discretize.unknown_map import Unknowns
+from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import InputError, SolverError, warn
-from dcp.forms.equation import Expr
+from dcp.forms.equation import Expr, Measure
+from dcp.linalg.matrices import Mat, Rows, block_diagonal, diagonal
 from dcp.parallel import Array, anywhere
-from dcp.linalg.matrices import Mat, diagonal
+from dcp.solvers.constraints import Constraints
 
 _PROBES = (0.0, *(sign * 10.0**power for power in range(-2, 4) for sign in (1, -1)))
 
 
 class Integral(NamedTuple):
+    """One further term of the cost, over one part."""
+
     key: str
     integrand: Integrand
-    measure: Any
+    measure: Measure
     block: int = 0
     """Of the state that it acts on."""
 
@@ -33,7 +36,7 @@ class Integral(NamedTuple):
 class _Terms:
     """Integrals of functions of finite element functions."""
 
-    def __init__(self, assembler: Assembler, integrals: list[Integral], functions: list[Any]) -> None:
+    def __init__(self, assembler: Assembler, integrals: list[Integral], functions: list[fem.Function]) -> None:
         self.assembler, self.integrals, self.functions = assembler, integrals, functions
         self.slopes = [expand_derivatives(derivative(term.integrand, functions[term.block])) for term in integrals]
         self.curvatures = [
@@ -59,11 +62,9 @@ class _Terms:
                 warn(f"{key} is not convex near the value {value:g}, so the result may be only a local minimum.")
                 return
 
-    def _checked(self, matrix: Mat) -> Mat:
+    def _require_convex(self) -> None:
         if key := self._concave():
             raise InputError(f"{key}: this term is not convex, so a minimum could not be told from a saddle point.")
-        self._finite(diagonal(matrix))
-        return matrix
 
     def _finite(self, values: Array) -> Array:
         if anywhere(self.assembler.comm, ~np.isfinite(values)):
@@ -77,20 +78,29 @@ class _Terms:
     def _assign(self, x: Array) -> None:
         raise NotImplementedError
 
+    def gradient(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def finite_gradient(self, x: Array) -> Array:
+        """Return the gradient, or raise an error if it is not finite."""
+        return self._finite(self.gradient(x))
+
     def value(self, x: Array) -> float:
         self._assign(x)
         return self.assembler.scalar(self._value)
 
 
 class StateTerms(_Terms):
-    def __init__(self, state: StateSpace, unknowns: Unknowns, integrals: list[Integral]) -> None:
+    """cost.state_term and cost.boundary_term, as a function of the state's unknowns."""
+
+    def __init__(self, state: StateSpace, unknowns: UnknownMap, integrals: list[Integral]) -> None:
         super().__init__(state.assembler, integrals, state.functions())
         self.state, self.unknowns = state, unknowns
         self._gradient = self._forms(self.slopes, lambda i: state.test[i])
         self._hessian = self._forms(self.curvatures, lambda i: state.trial[i] * state.test[i])
         self._probe(lambda value: state.assign(self.functions, np.full(sum(state.sizes), value)))
 
-    def _forms(self, factors: list[Expr], arguments: Callable[[int], Expr]) -> list[Any]:
+    def _forms(self, factors: list[Expr], arguments: Callable[[int], Expr]) -> list[Compiled]:
         pairs = [
             (term, f) for term, f in zip(self.integrals, factors, strict=True) if not isinstance(f, ufl.classes.Zero)
         ]
@@ -107,28 +117,67 @@ class StateTerms(_Terms):
         return self.unknowns.gradient(self.state.vector(self._gradient))
 
     def hessian(self, x: Array) -> Mat:
-        self._finite(self.gradient(x))
-        return self._checked(self.unknowns.hessian(self.state.block_diagonal(self._hessian)))
+        self.finite_gradient(x)
+        self._require_convex()
+        matrix = self.unknowns.hessian(self.state.block_diagonal(self._hessian))
+        self._finite(diagonal(matrix))
+        return matrix
 
 
-class ControlTerm(_Terms):
-    def __init__(self, control: ControlSpace, integrand: Integrand, rule: Rule, lower: Array, upper: Array) -> None:
-        measure = control.acting(rule)
-        super().__init__(
-            control.assembler, [Integral("cost.control_term", integrand, measure)], [fem.Function(control.space)]
-        )
-        self.control, self.rule = control, rule
-        self._gradient = self.slopes[0] * control.test * measure
-        self._gradient = 0 if isinstance(self.slopes[0], ufl.classes.Zero) else self.assembler.compile(self._gradient)
+class _ControlTerm(_Terms):
+    """cost.control_term, as a function of one control's unknowns."""
+
+    def __init__(self, control: ControlSpace, load_degree: int, lower: Array, upper: Array) -> None:
+        assert control.data.term is not None
+        self.control, self.rule = control, max(load_degree, control.exact_degree(control.degree))
+        integral = Integral("cost.control_term", control.data.term, control.acting(self.rule))
+        super().__init__(control.assembler, [integral], [fem.Function(control.space)])
+        self._gradient = self.assembler.compile(self.slopes[0] * control.test * integral.measure)
         self._probe(lambda value: self._assign(np.clip(value, lower, upper)))
 
     def _assign(self, x: Array) -> None:
-        assign(self.functions[0], x)
+        assign(self.functions[0], self.control.coefficients(x))
 
     def gradient(self, x: Array) -> Array:
         self._assign(x)
-        return self.assembler.vector(self._gradient, self.control.space)
+        return self.control.vector(self._gradient)
+
+    def hessian(self, x: Array) -> Rows:
+        self.finite_gradient(x)
+        self._require_convex()
+        rows = self.control.weighted_mass(self.curvatures[0], self.rule)
+        self._finite(rows.data)
+        return rows
+
+
+class ControlTerms:
+    """cost.control_term, summed over the controls."""
+
+    def __init__(self, formulation: Formulation, constraints: Constraints) -> None:
+        self.comm, self.split = formulation.domain.comm, formulation.split_controls
+        boxes = zip(formulation.controls, self.split(constraints.lower), self.split(constraints.upper), strict=True)
+        self.terms = [_ControlTerm(control, formulation.load_degree, lower, upper) for control, lower, upper in boxes]
+
+    def value(self, x: Array) -> float:
+        return sum(map(_ControlTerm.value, self.terms, self.split(x)))
+
+    def gradient(self, x: Array) -> Array:
+        return np.concatenate(list(map(_ControlTerm.gradient, self.terms, self.split(x))))
 
     def hessian(self, x: Array) -> Mat:
-        self._finite(self.gradient(x))
-        return self._checked(self.control.weighted_mass(self.curvatures[0], self.rule))
+        return block_diagonal(self.comm, list(map(_ControlTerm.hessian, self.terms, self.split(x))))
+
+
+def control_terms(formulation: Formulation, constraints: Constraints) -> ControlTerms | None:
+    """Return the cost's further terms in the controls, if it has any."""
+    return None if formulation.settings.cost.control_term is None else ControlTerms(formulation, constraints)
+
+
+def state_terms(formulation: Formulation, unknowns: UnknownMap) -> StateTerms | None:
+    """Return the cost's further terms in the state, if it has any."""
+    data, rule = formulation.data, max(formulation.load_degree, formulation.mass_degree)
+    terms = [("cost.boundary_term", integrand, part) for part, integrand in data.boundary_terms.items()]
+    if data.state_term is not None:
+        terms.insert(0, ("cost.state_term", data.state_term, formulation.layout.cost_region))
+    integrals = [Integral(key, term, part.measure(rule), formulation.block_seen_on(part)) for key, term, part in terms]
+    return StateTerms(formulation.state, unknowns, integrals) if integrals else None

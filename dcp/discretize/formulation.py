@@ -1,99 +1,135 @@
-"""A problem on a mesh with a method: its parts, data, spaces and quadrature rules."""
+"""A problem's weak form on one mesh: its data, function spaces, quadrature rules and method. It holds no matrices."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import ufl
 
 from dcp.assembly.assembler import Assembler
-from dcp.binding.well_posedness import blame_not_finite
+from dcp.assembly.measures import CellBoundaries, Part
+from dcp.assembly.quadrature import positive_degree
+from dcp.binding.auto_data import derive_auto_data
 from dcp.binding.coefficients import greatest_resistance, is_constant, may_jump_within_cells
-from dcp.discretize.control_space import ControlSpace
-from dcp.binding.problem_data import Data
-from dcp.discretize.control_mesh import FinerMesh
-from dcp.binding.layout import CELL_BOUNDARIES, CONTROL, WEAK, Parts, positive_degree
+from dcp.binding.control_kinds import SOURCE, Kind
+from dcp.binding.equations import state_equation
+from dcp.binding.layout import Layout
+from dcp.binding.problem_data import ProblemData
+from dcp.binding.well_posedness import blame_not_finite
+from dcp.discretize.control_mesh import ControlMesh
+from dcp.discretize.control_space import ConstantSpace, ControlSpace
 from dcp.discretize.state_space import StateSpace
-from dcp.forms.equation import Geometry
-from dcp.forms.method import Fields, Options
+from dcp.forms.equation import Expr, Geometry, Measure, Nowhere
+from dcp.forms.method import Options
 from dcp.forms.sipg import TOLERATED_VARIATION
 from dcp.mesh.domain import Domain
-from dcp.mesh.limits import check_control
+from dcp.mesh.limits import check_controls
 from dcp.parallel import Array, anywhere
-from dcp.problem.model import Problem
+from dcp.problem.model import Problem, spec_of
 
 
-class Scheme:
+class Load(NamedTuple):
+    """A given datum that enters the right-hand side as an integral."""
+
+    kind: Kind
+    value: Expr
+    measure: Measure
+
+
+class Formulation:
+    """All that the forms of a problem are made of, on one mesh. Making one is collective."""
+
     def __init__(self, problem: Problem, domain: Domain) -> None:
-        self.problem, self.settings, self.domain = problem, problem._settings, domain
-        table, method = self.settings.method, problem._method
-        self.degree = k = table.degree
-        self.parts = Parts(self.settings, domain)
-        masks = self.parts.cell_masks if self.parts.distributed else self.parts.facet_masks
-        check_control(problem, self.settings.control, domain, masks[CONTROL])
-        self.data = Data(self.settings, self.parts)
-        self.assembler = Assembler(domain)
-        self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), k), self.assembler)
-        self.finer = FinerMesh(self.data, self.assembler) if self.settings.control.refine else None
-        home = self.finer or self
-        self.control = ControlSpace(problem, home.data, home.assembler)
-        self.strong_control = (
-            method.continuous
-            and self.data.kind == "dirichlet"
-            and self.control.family == "continuous"
-            and self.control.degree <= k
-        )
-        """The control is the trace of a continuous state."""
-        if not method.continuous:
-            self.parts.add_facets(WEAK, self.parts.dirichlet)
-        elif self.data.kind == "dirichlet" and not self.strong_control:
-            self.parts.add_facets(WEAK, self.parts.facet_masks[CONTROL])
-        if any(block.on_facets for block in self.state.blocks):
-            self.parts.add_cell_boundaries()
-
-        L = self.data.operator
-        coefficients = (
-            L.diffusion,
-            L.convection,
-            L.reaction,
-            self.data.gain,
-            *(s.robin for s in self.data.sides if s.robin is not None),
-        )
-        variable = not all(map(is_constant, coefficients))
-        self.mass_degree = 2 * k + 2 * (not domain.affine)
-        self.operator_degree = positive_degree(domain.cell_type, self.mass_degree + 2 * variable)
-        self.coupling_degree = max(
-            self.control.exact_degree(k) + 2 * variable, self.operator_degree * (not self.parts.distributed)
-        )
-        self.load_degree = table.quadrature or 2 * k + 4
-        resistance, variation = greatest_resistance(self.data, self.operator_degree)
-        if variation > TOLERATED_VARIATION or any(map(may_jump_within_cells, coefficients)):
-            # Two rules would see a jump in two places, and a load such as reaction × 300 K would miss its own term.
-            common = max(self.operator_degree, self.coupling_degree, self.load_degree)
-            self.operator_degree = self.coupling_degree = self.load_degree = positive_degree(domain.cell_type, common)
-            resistance = greatest_resistance(self.data, self.operator_degree)[0]
+        self.problem, self.spec, self.domain = problem, spec_of(problem), domain
+        self.settings, method = self.spec.settings, self.spec.method
+        self.degree = self.settings.method.degree
+        self.layout = layout = Layout(self.spec, domain)
+        check_controls(problem, domain, [part.mask for part in layout.controls])
+        self.assembler, self.data = Assembler(domain, self.spec.cylindrical), ProblemData(layout)
+        derive_auto_data(self.data, self.assembler)
+        self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler)
+        self.controls = [self._control_space(i) for i in range(len(layout.controls))]
+        self.weak_dirichlet = layout.dirichlet
+        """Where the form itself imposes Dirichlet values. A continuous state takes the others at its nodes."""
+        if method.continuous:
+            weak = [each.data.part for each in self.controls if each.data.kind.is_value and not each.at_state_nodes]
+            self.weak_dirichlet = layout.union(weak)
+        resistance, table = self._choose_degrees(), self.settings.method
         penalty = None if table.penalty is None else self.data.binder.constant(table.penalty)
-        equation = self.data.state_equation(self.operator_degree, self.operator_degree)
-        choices = Options(k, penalty, table.gradient, table.signs, resistance)
+        choices = Options(self.degree, penalty, table.gradient, table.signs, resistance)
+        equation = state_equation(self.data, self.operator_degree)
         self.method = method(equation, self.geometry(self.operator_degree), choices)
 
+    def _control_space(self, i: int) -> ControlSpace:
+        spec = self.spec.controls[i]
+        finer = ControlMesh(self.data, self.assembler, i) if spec.table.refine else None
+        data, assembler = (finer.data, finer.assembler) if finer else (self.data, self.assembler)
+        return (ConstantSpace if spec.constant else ControlSpace)(data, i, assembler, finer)
+
+    def _choose_degrees(self) -> Expr | None:
+        """Set the degrees of the quadrature rules, and return the diffusion's `greatest_resistance` under them."""
+        k, cell, L = self.degree, self.domain.cell_type, self.data.operator
+        coefficients = [L.diffusion, L.convection, L.reaction, *(robin for _, robin in self.data.neumann_parts)]
+        coefficients += [control.gain for control in self.data.controls]
+        variable = not all(map(is_constant, coefficients))
+        self.mass_degree = 2 * k + self.assembler.extra_degree
+        self.operator_degree = positive_degree(cell, self.mass_degree + 2 * variable)
+        self.load_degree = self.settings.method.quadrature or 2 * k + 4
+        self.coupling_degrees = [
+            max(
+                self.load_degree if control.data.spec.constant else control.exact_degree(k) + 2 * variable,
+                self.operator_degree * control.data.part.on_boundary,
+            )
+            for control in self.controls
+        ]
+        """For each control, that of its columns of B."""
+        resistance, variation = greatest_resistance(self.data, self.operator_degree)
+        if variation <= TOLERATED_VARIATION and not any(map(may_jump_within_cells, coefficients)):
+            return resistance
+        # Two rules would see a jump in two places, and a load such as reaction × 300 K would miss its own term.
+        common = positive_degree(cell, max(self.operator_degree, self.load_degree, *self.coupling_degrees))
+        self.operator_degree, self.load_degree, self.coupling_degrees = common, common, [common] * len(self.controls)
+        return greatest_resistance(self.data, common)[0]
+
     @cached_property
-    def _diameter(self) -> Array | None:
-        """UFL knows the diameter of straight cells only."""
+    def _diameter(self) -> Expr | None:
+        """The cells' diameters where they are curved. UFL knows those of straight cells only."""
         return None if self.domain.degree == 1 else self.data.binder.cellwise(self.domain.diameters)
 
+    @cached_property
+    def _cell_boundaries(self) -> Part | None:
+        return CellBoundaries(self.layout.dirichlet) if any(block.on_facets for block in self.state.blocks) else None
+
     def geometry(self, degree: int) -> Geometry:
-        parts = self.parts
-        measures = parts.dx(degree), parts.dS(degree), parts.ds(degree, WEAK), parts.ds(degree, CELL_BOUNDARIES)
+        """Return the normals, sizes and measures that a method works with, for a rule of this degree."""
+        dS = ufl.Measure("dS", self.domain.mesh, metadata={"quadrature_degree": degree})
+        ds_cells = self._cell_boundaries.measure(degree) if self._cell_boundaries else Nowhere()
+        measures = self.layout.cells.measure(degree), dS, self.weak_dirichlet.measure(degree), ds_cells
         return Geometry(self.domain.mesh.ufl_domain(), *measures, self._diameter)
 
-    def control_weights(self, test: Fields) -> Fields:
-        """Return the weights of the datum that the control stands in for."""
-        method = self.method
-        weight = {"distributed": method.source_weight, "neumann": method.neumann_weight}.get(self.data.kind)
-        return (weight or method.dirichlet_weight)(test)
+    def loads(self) -> list[Load]:
+        """Return the source, the controls' offsets and the boundary values, but for those that are taken at nodes."""
+        data, rule = self.data, self.load_degree
+        loads = [Load(SOURCE, data.source, self.layout.cells.measure(rule))]
+        for control, space in zip(data.controls, self.controls, strict=True):
+            if not space.at_state_nodes:
+                loads.append(Load(control.kind, control.offset, control.part.measure(space.rule(rule))))
+        weak = [each for each in data.conditions if not (each.kind.is_value and self.method.continuous)]
+        return loads + [Load(each.kind, each.value, each.part.measure(rule)) for each in weak]
+
+    def block_seen_on(self, part: Part) -> int:
+        """Return the number of the block that is the state on this part. On the boundary that may be a trace."""
+        test = self.state.test
+        if not part.on_boundary:
+            return self.state.index
+        return next(i for i, weight in enumerate(self.method.neumann_weight(test)) if weight is test[i])
+
+    def split_controls(self, u: Array) -> list[Array]:
+        """Return each control's share of a vector of all their unknowns."""
+        return np.split(u, np.cumsum([control.size for control in self.controls])[:-1])
 
     def require_finite(self, *arrays: Array | float) -> None:
         """Refuse assembled values that are not finite, and name the datum at fault."""
         if anywhere(self.domain.comm, [not np.isfinite(np.sum(array)) for array in arrays]):
-            raise blame_not_finite(
-                self.data, self.assembler, [self.load_degree, self.operator_degree, self.coupling_degree]
-            )
+            rules = dict.fromkeys([self.load_degree, self.operator_degree, *self.coupling_degrees])
+            raise blame_not_finite(self.data, self.assembler, list(rules))

@@ -1,113 +1,134 @@
-"""The matrices of the discrete problem. They depend on neither alpha, the target, nor any other load."""
+"""The matrices of the discrete problem. A, B and M depend on no alpha, no target and no other load."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from dcp.assembly.assembler import drop_round_off
-from dcp.discretize.control_space import ControlSpace
-from dcp.binding.layout import OBSERVED
-from dcp.discretize.reconstruction import Reconstruction
-from dcp.discretize.formulation import Scheme
-from dcp.discretize.penalty_check import check_penalty
-from dcp.discretize.nodal_dirichlet import StrongValues
+from dcp.binding.control_kinds import Kind
 from dcp.discretize.boundary_smoothing import boundary_laplacian
-from dcp.discretize.unknown_map import Unknowns
+from dcp.discretize.control_metric import control_metric, metric_block
+from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.nodal_dirichlet import NodalDirichlet
+from dcp.discretize.penalty_check import check_penalty
+from dcp.discretize.reconstruction import Reconstruction
+from dcp.discretize.tracking import tracking_matrix
+from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import located
 from dcp.forms.method import Fields
-from dcp.parallel import anywhere
-from dcp.problem.schema import Settings
-from dcp.linalg.arena import Arena, scratch
-from dcp.linalg.matrices import Mat, from_rows, stack, to_rows
-from dcp.solvers.system import StateMatrix
+from dcp.linalg.arena import Arena
+from dcp.linalg.matrices import Mat, Rows, from_rows, stack
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.problem.specification import Specification
+from dcp.solvers.system import ControlMetric
 
 _NOISE = 4e-15
 """What round-off leaves of a cancellation. The global matrix is too ill-conditioned to drop more."""
 _LOCAL_NOISE = 1e-13
 """The same for the blocks of local unknowns, whose orthogonal bases of high degree cancel less exactly."""
+_CONTROL_KEYS = ("kind", "region", "gain", "robin", "space", "degree", "refine")
 
 
-def matrix_settings(settings: Settings) -> Any:
+def matrix_settings(spec: Specification) -> object:
     """Return all that the matrices depend on, apart from the mesh."""
-    state, control, cost = settings.state, settings.control, settings.cost
+    settings, state = spec.settings, spec.settings.state
     return (
-        (state.diffusion, state.convection, state.reaction, settings.method, cost.region, cost.norm),
+        (state.diffusion, state.convection, state.reaction, settings.method),
         [(name, table.dirichlet is None, table.robin) for name, table in settings.boundary.items()],
-        (control.kind, control.region, control.gain, control.robin, control.space, control.degree, control.refine),
+        [
+            (c.norm, c.table.smoothness is None, *(getattr(c.table, key) for key in _CONTROL_KEYS))
+            for c in spec.controls
+        ],
+        [(o.table.region, o.table.kind, o.table.points, o.table.weight) for o in spec.observations],
     )
 
 
 class Matrices:
-    """Close them after use."""
+    """A, B, M and the controls' metric, as PETSc matrices. Close them after use."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        self.arena = Arena()
-        self._laplacian: Mat | None = None
+    def __init__(self, formulation: Formulation) -> None:
+        self.arena, self._metric_arena = Arena(), Arena()
+        self._laplacian: Rows | None = None
+        method, test = formulation.method, formulation.state.test
         try:
             with self.arena.active():
-                self.unknowns = _unknowns(scheme)
-                check_penalty(scheme, self.unknowns)
-                self.A = self._operator(scheme)
-                self.B = self.B_gradient = self._coupling(scheme, scheme.control_weights(scheme.state.test))
-                if scheme.data.kind == "dirichlet" and (
-                    inexact := scheme.method.inexact_dirichlet_weight(scheme.state.test)
-                ):
-                    self.B_gradient = self._coupling(scheme, inexact)
-                state = scheme.state
-                mass = (
-                    state.trial[state.index] * state.test[state.index] * scheme.parts.dx(scheme.mass_degree, OBSERVED)
-                )
-                self.M = self.unknowns.hessian(state.block_diagonal(state.only_scalar(mass)))
-                self.metric = scheme.control.metric()
+                self.unknowns = _unknown_map(formulation)
+                check_penalty(formulation, self.unknowns)
+                self.A = self._operator(formulation)
+                self.B = self.B_gradient = self._coupling(formulation, lambda kind: kind.weights(method, test))
+                if any(control.kind.inexact_weights(method, test) for control in formulation.data.controls):
+                    self.B_gradient = self._coupling(
+                        formulation, lambda kind: kind.inexact_weights(method, test) or kind.weights(method, test)
+                    )
+                self.M = self.unknowns.hessian(tracking_matrix(formulation))
+                self.metric_blocks = list(map(metric_block, formulation.controls))
         except BaseException:
             self.close()
             raise
 
     def close(self) -> None:
+        self._metric_arena.close()
         self.arena.close()
 
-    def boundary_laplacian(self, control: ControlSpace) -> Mat:
-        if self._laplacian is None:
-            with self.arena.active():
-                self._laplacian = boundary_laplacian(control)
-        return self._laplacian
+    def metric(self, controls: list[ControlSpace]) -> ControlMetric:
+        """Return the metric with these controls' alphas. The one that was returned before is destroyed."""
+        self._metric_arena.close()
+        with self._metric_arena.active():
+            return control_metric(controls, self.metric_blocks)
 
-    def _operator(self, scheme: Scheme) -> StateMatrix:
-        state, method, comm, unknowns = scheme.state, scheme.method, scheme.domain.comm, self.unknowns
+    def boundary_laplacian(self, control: ControlSpace) -> Rows:
+        """Return the Laplacian of the one boundary control, times its alpha."""
+        if self._laplacian is None:
+            self._laplacian = boundary_laplacian(control)
+        return float(control.data.alpha) * self._laplacian
+
+    def _operator(self, formulation: Formulation) -> StateMatrix:
+        state, method, comm = formulation.state, formulation.method, formulation.domain.comm
         blocks: list[list[Mat]] = []
         for forms, test_space in zip(method.operator(state.trial, state.test), state.spaces, strict=True):
             blocks.append([])
             for form, trial_space, width in zip(forms, state.spaces, state.sizes, strict=True):
-                rows = scheme.assembler.rows(form, test_space, trial_space)
-                scheme.require_finite(rows.data)
+                rows = formulation.assembler.rows(form, test_space, trial_space)
+                formulation.require_finite(rows.data)
                 noise = _NOISE if test_space is trial_space is state.spaces[-1] else _LOCAL_NOISE
                 blocks[-1].append(from_rows(comm, drop_round_off(rows, noise), width))
-        blocks[-1][-1] = unknowns.operator(blocks[-1][-1])
-        cell_sizes = tuple(space.element.space_dimension for space in state.spaces[: method.local_blocks])
-        coarse_space = partial(state.from_linear, by_cell=method.reconstructed)
-        group = 1 if method.continuous or method.reconstructed else state.spaces[-1].element.space_dimension
-        return StateMatrix(comm, blocks, cell_sizes, group, state.index, scheme.domain.dimension, coarse_space)
-
-    def _coupling(self, scheme: Scheme, weights: Fields) -> Mat:
-        """B: the load of the datum that the control stands in for, with a trial function in the datum's place."""
-        state, control, comm = scheme.state, scheme.control, scheme.domain.comm
-        datum, measure = control.data.gain * control.trial, control.acting(scheme.coupling_degree)
-        rows: list[Any] = [None] * len(weights)
-        if scheme.finer is not None:
-            with scratch():
-                rows[state.index] = to_rows(scheme.finer.coupling(datum, measure, control.space, state.scalar))
-        elif not scheme.strong_control:
-            for i, (weight, space) in enumerate(zip(weights, state.spaces, strict=True)):
-                rows[i] = scheme.assembler.rows(datum * weight * measure, space, control.space)
-        scheme.require_finite(*(part.data for part in rows if part is not None))
-        return self.unknowns.coupling(stack(comm, [[part] for part in rows], state.sizes, [control.size]))
-
-
-def _unknowns(scheme: Scheme) -> Unknowns:
-    if scheme.method.reconstructed:
-        with located("method.degree"):
-            return Reconstruction(scheme.domain, scheme.state.scalar)
-    if scheme.method.continuous and (scheme.strong_control or anywhere(scheme.domain.comm, scheme.parts.fixed)):
-        return StrongValues(
-            scheme.state.scalar, scheme.data, scheme.assembler, scheme.control if scheme.strong_control else None
+        blocks[-1][-1] = self.unknowns.operator(blocks[-1][-1])
+        return StateMatrix(
+            comm=comm,
+            blocks=blocks,
+            cell_sizes=tuple(space.element.space_dimension for space in state.spaces[: method.local_blocks]),
+            group=1 if method.continuous or method.reconstructed else state.spaces[-1].element.space_dimension,
+            observed=state.index,
+            dimension=formulation.domain.dimension,
+            coarse_space=partial(state.from_linear, by_cell=method.reconstructed),
         )
-    return Unknowns()
+
+    def _coupling(self, formulation: Formulation, weights_of: Callable[[Kind], Fields]) -> Mat:
+        """Return B = [B₁ … Bₘ]. Each is the load of a datum, with the control's trial function in the datum's place."""
+        state, columns = formulation.state, list[list[Rows | None]]()
+        for control, degree in zip(formulation.controls, formulation.coupling_degrees, strict=True):
+            datum, measure = control.data.gain * control.trial, control.acting(degree)
+            columns.append([None] * len(state.blocks))
+            if control.finer is not None:
+                columns[-1][state.index] = control.finer.coupling(datum, measure, control.space, state.scalar)
+            elif not control.at_state_nodes:
+                for i, (weight, space) in enumerate(zip(weights_of(control.data.kind), state.spaces, strict=True)):
+                    rows = formulation.assembler.rows(datum * weight * measure, space, control.space)
+                    columns[-1][i] = control.on_unknowns(rows)
+        formulation.require_finite(*(rows.data for column in columns for rows in column if rows is not None))
+        sizes = [control.size for control in formulation.controls]
+        return self.unknowns.coupling(
+            stack(formulation.domain.comm, list(zip(*columns, strict=True)), state.sizes, sizes)
+        )
+
+
+def _unknown_map(formulation: Formulation) -> UnknownMap:
+    space, controls = formulation.state.scalar, formulation.controls
+    if formulation.method.reconstructed:
+        with located("method.degree"):
+            return Reconstruction(formulation.domain, space)
+    if formulation.method.continuous and (
+        any(c.at_state_nodes for c in controls) or not formulation.layout.fixed.empty
+    ):
+        return NodalDirichlet(space, formulation.data, formulation.assembler, controls)
+    return UnknownMap()

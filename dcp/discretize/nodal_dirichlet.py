@@ -1,83 +1,98 @@
 """Dirichlet values that a continuous state takes at its nodes."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler, owned_size
+from dcp.assembly.measures import Part
+from dcp.assembly.quadrature import node_rule
+from dcp.binding.problem_data import ProblemData
 from dcp.discretize.control_space import ControlSpace
-from dcp.binding.problem_data import Data
-from dcp.binding.layout import CONTROL, facet_type, node_rule
-from dcp.discretize.unknown_map import Unknowns
+from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import InputError
-from dcp.parallel import Array, anywhere, total
+from dcp.forms.equation import Expr, Measure
 from dcp.linalg.arena import own
-from dcp.linalg.matrices import Mat, add, decouple, diagonal, diagonal_rows, from_rows, scale, times
+from dcp.linalg.matrices import Mat, add, decouple, diagonal, diagonal_rows, from_rows, scale, stack, times
+from dcp.parallel import Array, anywhere, total
 
 
-def fixed_values(data: Data, assembler: Assembler, space: Any) -> Array:
+def at_nodes(part: Part, space: fem.FunctionSpace) -> Measure:
+    """Return the measure on a part whose quadrature points are the space's nodes."""
+    return part.measure(node_rule(part.cell_type, space.ufl_element().degree))
+
+
+def fixed_values(data: ProblemData, assembler: Assembler, space: fem.FunctionSpace) -> Array:
     """Return the given Dirichlet values at the space's nodes, and NaN elsewhere. Where two meet, their mean."""
     sums, counts = np.zeros(owned_size(space)), np.zeros(owned_size(space))
-    for side in data.sides:
-        if side.robin is None and side.number != CONTROL:
-            values = _values(data, assembler, space, side.number, side.value)
+    for condition in data.conditions:
+        if condition.kind.is_value:
+            values = _values(assembler, space, condition.part, condition.key, condition.value)
             sums, counts = sums + np.nan_to_num(values), counts + ~np.isnan(values)
     return np.divide(sums, counts, out=np.full(len(sums), np.nan), where=counts > 0)
 
 
-def _at_nodes(data: Data, space: Any, number: int) -> Any:
-    return data.parts.ds(node_rule(facet_type(data.parts.domain), space.ufl_element().degree), number)
-
-
-def _values(data: Data, assembler: Assembler, space: Any, number: int, value: Any) -> Array:
-    measure = _at_nodes(data, space, number)
+def _values(assembler: Assembler, space: fem.FunctionSpace, part: Part, key: str, value: Expr) -> Array:
+    measure = at_nodes(part, space)
     values = assembler.nodal(value, space, measure)
     if anywhere(assembler.comm, (assembler.node_weights(space, measure) > 0) & ~np.isfinite(values)):
-        key = next((f"{c.key}.dirichlet" for c in data.parts.conditions if c.number == number), "control.offset")
         raise InputError(f"{key}: this is not a finite number at some nodes of the boundary.")
     return values
 
 
-class StrongValues(Unknowns):
-    """The rows of the Dirichlet nodes say y = g, and their columns move to the right-hand side: A stays symmetric."""
+class NodalDirichlet(UnknownMap):
+    """The rows of the Dirichlet nodes say y = g, and their columns move to the right-hand side: A stays symmetric.
 
-    def __init__(self, space: Any, data: Data, assembler: Assembler, control: ControlSpace | None) -> None:
-        """`control` is given if it is one of the values at the nodes."""
-        self.comm, self.space, self.controlled = assembler.comm, space, control is not None
+    A fixed value wins over a control's. Where two controls meet, each counts by the size of its facets there.
+    """
+
+    def __init__(
+        self, space: fem.FunctionSpace, data: ProblemData, assembler: Assembler, controls: Sequence[ControlSpace]
+    ) -> None:
+        self.comm, self.space, self.controlled = assembler.comm, space, [each.at_state_nodes for each in controls]
         self.given = ~np.isnan(fixed_values(data, assembler, space))
-        self.nodes, self.trace = self.given, None
-        if control is not None:
-            measure = _at_nodes(data, space, CONTROL)
-            weights = assembler.node_weights(space, measure)
-            self.nodes = self.given | (weights > 0)
-            self.trace = assembler.matrix(
-                data.gain * control.trial * ufl.TestFunction(space) * measure, space, control.space
-            )
-            inverse = np.divide(1, weights, out=np.zeros(len(weights)), where=self.nodes & ~self.given)
-            scale(self.trace, inverse, np.ones(control.size))
-
-    def operator(self, A: Mat) -> Mat:
-        size = total(self.comm, np.abs(diagonal(A))) / A.getSize()[0]
+        parts = [control.data.part for control in controls if control.at_state_nodes]
+        weights = assembler.node_weights(space, at_nodes(data.layout.union(parts), space))
+        self.nodes = self.given | (weights > 0)
+        self.shares = np.divide(1, weights, out=np.zeros(len(weights)), where=self.nodes & ~self.given)
+        self.trace = self._trace(assembler, controls) if parts else None
+        """From the controls to the values at the nodes."""
         selection = diagonal_rows(self.comm, self.nodes)
         selection.eliminate_zeros()
-        selection = from_rows(self.comm, selection, len(self.nodes))
-        self.lifting = add(
-            scale(own(A.matMult(selection)), -1.0 * ~self.nodes, np.ones(len(self.nodes))), selection, size
-        )
+        self.selection = from_rows(self.comm, selection, len(self.nodes))
+
+    def _trace(self, assembler: Assembler, controls: Sequence[ControlSpace]) -> Mat:
+        v, blocks, sizes = ufl.TestFunction(self.space), [], [control.size for control in controls]
+        for each in controls:
+            form = each.data.gain * each.trial * v * at_nodes(each.data.part, self.space) if each.at_state_nodes else 0
+            blocks.append(each.on_unknowns(assembler.rows(form, self.space, each.space)))
+        return scale(stack(self.comm, [blocks], [len(self.nodes)], sizes), self.shares, np.ones(sum(sizes)))
+
+    def operator(self, A: Mat) -> Mat:
+        size, ones = total(self.comm, np.abs(diagonal(A))) / A.getSize()[0], np.ones(len(self.nodes))
+        self.replaced_A = own(self.selection.matMult(A))
+        self.lifting = add(scale(own(A.matMult(self.selection)), -1.0 * ~self.nodes, ones), self.selection, size)
         """From values at the nodes to the right-hand side."""
         return decouple(A, self.nodes, size)
 
     def coupling(self, B: Mat) -> Mat:
-        if self.trace is not None:
-            return own(self.lifting.matMult(self.trace))
-        return scale(B, 1.0 * ~self.nodes, np.ones(B.getLocalSize()[1]))
+        self.replaced_B = own(self.selection.matMult(B))
+        scale(B, 1.0 * ~self.nodes, np.ones(B.getLocalSize()[1]))
+        return B if self.trace is None else add(own(self.lifting.matMult(self.trace)), B)
 
-    def load(self, f: Array, data: Data, assembler: Assembler) -> Array:
-        values = fixed_values(data, assembler, self.space)
-        if self.controlled:
-            values = np.where(self.given, values, _values(data, assembler, self.space, CONTROL, data.offset))
-        return np.where(self.nodes, 0, f) + times(self.lifting, np.nan_to_num(values))
+    def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
+        values = np.nan_to_num(fixed_values(data, assembler, self.space))
+        for control, controlled in zip(data.controls, self.controlled, strict=True):
+            if controlled:
+                offset = _values(assembler, self.space, control.part, f"{control.spec.key}.offset", control.offset)
+                weights = assembler.node_weights(self.space, at_nodes(control.part, self.space))
+                values += np.nan_to_num(offset) * (weights * self.shares)
+        return np.where(self.nodes, 0, f) + times(self.lifting, values)
 
     def expand_adjoint(self, z: Array) -> Array:
         return np.where(self.nodes, 0, z)
+
+    def reactions(self, y: Array, u: Array, f: Array) -> Array:
+        return times(self.replaced_A, y) - times(self.replaced_B, u) - np.where(self.nodes, f, 0)

@@ -1,34 +1,34 @@
-"""Whether a penalty is large enough."""
+"""The test that an interior penalty is large enough for the method to be stable."""
 
 import numpy as np
 from petsc4py import PETSc
 
 from dcp.assembly.assembler import vanishes
-from dcp.discretize.formulation import Scheme
-from dcp.discretize.unknown_map import Unknowns
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import warn
-from dcp.mesh.domain import Domain
-from dcp.parallel import largest
 from dcp.linalg.arena import own, scratch
 from dcp.linalg.krylov import run
 from dcp.linalg.matrices import Mat
+from dcp.mesh.domain import Domain
+from dcp.parallel import largest
 
 
-def check_penalty(scheme: Scheme, unknowns: Unknowns) -> None:
+def check_penalty(formulation: Formulation, unknowns: UnknownMap) -> None:
     """Warn if the penalty leaves the diffusion's form indefinite. SIPG's default is proven not to."""
-    penalty, state = scheme.settings.method.penalty, scheme.state
-    if penalty is None and not scheme.method.reconstructed:
+    penalty, state = formulation.settings.method.penalty, formulation.state
+    if penalty is None and not formulation.method.reconstructed:
         return
-    form = scheme.method.penalized_diffusion(state.trial[state.index], state.test[state.index])
+    form = formulation.method.penalized_diffusion(state.trial[state.index], state.test[state.index])
     if vanishes(form):
         return
-    safe = _sufficient_penalty(scheme.domain, scheme.settings.method.degree)
-    if scheme.method.choices.greatest_resistance is not None:
+    safe = _sufficient_penalty(formulation.domain, formulation.settings.method.degree)
+    if formulation.method.choices.greatest_resistance is not None:
         safe = np.inf
     if penalty is not None and penalty > safe:
         return
     with scratch():
-        if _is_indefinite(unknowns.hessian(scheme.assembler.matrix(form, state.scalar, state.scalar))):
+        if _is_indefinite(unknowns.hessian(formulation.assembler.matrix(form, state.scalar, state.scalar))):
             cure = "Leave it out to get a default that follows the cells' shape" if penalty else "Set a larger one"
             warn(
                 f"method.penalty: the penalty is too small for this mesh: the method is not stable, and its result may "

@@ -1,7 +1,6 @@
 """From one value a cell to polynomials: the reconstructed state, and the recovered control."""
 
 import math
-from typing import Any
 
 import numpy as np
 import ufl
@@ -9,17 +8,17 @@ from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.discretize.patch_fit import PatchFit
-from dcp.discretize.unknown_map import Unknowns
-from dcp.mesh.domain import Domain, Regions
-from dcp.parallel import Array, Comm, fetch_rows
+from dcp.discretize.unknown_map import UnknownMap
 from dcp.linalg.arena import own, release
 from dcp.linalg.matrices import Mat, dense_rows, from_rows, times
+from dcp.mesh.domain import Domain, Regions
+from dcp.parallel import Array, Comm, fetch_rows
 
 
-class Reconstruction(Unknowns):
+class Reconstruction(UnknownMap):
     """The state is R w, where R fits a polynomial on each cell's patch: Li, Liu and Yin, section 2."""
 
-    def __init__(self, domain: Domain, space: Any) -> None:
+    def __init__(self, domain: Domain, space: fem.FunctionSpace) -> None:
         d, degree, owned = domain.dimension, space.ufl_element().degree, domain.owned_cells
         own_cells = np.arange(*domain.mesh.topology.index_map(d).local_range)[:, None]
         least = math.ceil((d + 1) / 2 * math.comb(degree + d, d))
@@ -47,7 +46,7 @@ class Reconstruction(Unknowns):
         return times(self.R, y)
 
 
-def recovered(comm: Comm, control: Any) -> Any:
+def recovered(comm: Comm, control: fem.Function) -> fem.Function:
     """Return the Zienkiewicz-Zhu recovery of a piecewise constant: at each vertex, the area-weighted linear fit."""
     cellwise = control.function_space
     domain = Domain(comm, cellwise.mesh, None, Regions())

@@ -1,18 +1,17 @@
 """A method's unknowns on a mesh."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_submesh
+from dolfinx.mesh import EntityMap, create_submesh
 
 from dcp.assembly.assembler import Assembler, assign, joined, owned_size
-from dcp.forms.equation import Form, Piece
-from dcp.forms.method import Block
+from dcp.assembly.points import LocatedPoints, owned_columns
+from dcp.forms.equation import Expr, Form, Piece
+from dcp.forms.method import Block, Fields
+from dcp.linalg.matrices import Mat, block_diagonal, dense_rows, from_rows
 from dcp.mesh.distribute import global_numbers
 from dcp.parallel import Array
-from dcp.linalg.matrices import Mat, dense_rows, from_rows, stack
 
 
 class StateSpace:
@@ -20,13 +19,15 @@ class StateSpace:
 
     def __init__(self, blocks: list[Block], assembler: Assembler) -> None:
         self.blocks, self.assembler, domain = blocks, assembler, assembler.domain
-        self.spaces = []
+        self.spaces: list[fem.FunctionSpace] = []
+        self._entity_maps: dict[int, EntityMap] = {}
         for block in blocks:
             mesh = domain.mesh
             if block.on_facets:
                 facets = np.unique(domain.cell_facets).astype(np.int32)
                 mesh, entity_map = create_submesh(mesh, domain.dimension - 1, facets)[:2]
-                assembler.entity_maps.append(entity_map)
+                assembler.add_submesh(mesh, entity_map)
+                self._entity_maps[len(self.spaces)] = entity_map
             self.spaces.append(fem.functionspace(mesh, block.element))
         self.sizes = [owned_size(space) for space in self.spaces]
         self.trial = [ufl.TrialFunction(space) for space in self.spaces]
@@ -34,18 +35,21 @@ class StateSpace:
         self.index = [block.name for block in blocks].index("state")
         self.scalar = self.spaces[self.index]
 
-    def functions(self) -> list[Any]:
+    def functions(self) -> list[fem.Function]:
+        """Return a new function for each block."""
         return [fem.Function(space, name=block.name) for space, block in zip(self.spaces, self.blocks, strict=True)]
 
-    def assign(self, functions: list[Any], vector: Array) -> list[Any]:
+    def assign(self, functions: list[fem.Function], vector: Array) -> list[fem.Function]:
+        """Give the blocks' functions the values of a vector, and return them."""
         for target, values in zip(functions, np.split(vector, np.cumsum(self.sizes)[:-1]), strict=True):
             assign(target, values)
         return functions
 
     def vector(self, forms: list[Form]) -> Array:
+        """Assemble a linear form for each block."""
         return joined([self.assembler.vector(form, space) for form, space in zip(forms, self.spaces, strict=True)])
 
-    def loads(self, pieces: list[tuple[Piece, Any]]) -> list[Form]:
+    def loads(self, pieces: list[tuple[Piece, Fields]]) -> list[Form]:
         """Return a form for each block, from data and their weights."""
         return [
             sum(
@@ -56,13 +60,35 @@ class StateSpace:
             for i in range(len(self.blocks))
         ]
 
-    def only_scalar(self, form: Form) -> list[Form]:
-        return [form if i == self.index else 0 for i in range(len(self.blocks))]
+    def point_load(self, points: LocatedPoints, strengths: Array) -> Array:
+        """Return the vector whose product with a state is the weighted sum of its values at points."""
+        load = owned_columns(points.evaluation(self.scalar), self.scalar).T @ strengths
+        return joined([load if i == self.index else np.zeros(size) for i, size in enumerate(self.sizes)])
+
+    def point_source(self, points: LocatedPoints, strengths: Array, boundary_block: int, dirichlet: Array) -> Array:
+        """Return the load of point sources. One on a facet is a flux through it, and loads a trace if there is one.
+
+        Args:
+            boundary_block: The block that a Neumann value loads.
+            dirichlet: The mask of the boundary facets whose trace is given, and takes no load.
+        """
+        if boundary_block not in self._entity_maps:
+            return self.point_load(points, strengths)
+        space, facets = (
+            self.spaces[boundary_block],
+            np.arange(points.domain.cell_facets.max(initial=-1) + 1, dtype="i4"),
+        )
+        values = points.on_facets(
+            space, self._entity_maps[boundary_block].sub_topology_to_topology(facets, True), dirichlet
+        )
+        load = self.point_load(points, np.where(np.diff(values.indptr), 0, strengths))
+        np.split(load, np.cumsum(self.sizes))[boundary_block] += owned_columns(values, space).T @ strengths
+        return load
 
     def block_diagonal(self, forms: list[Form]) -> Mat:
+        """Return the matrix with one form for each diagonal block."""
         rows = [self.assembler.rows(form, space, space) for form, space in zip(forms, self.spaces, strict=True)]
-        blocks = [[row if i == j else None for j in range(len(rows))] for i, row in enumerate(rows)]
-        return stack(self.assembler.comm, blocks, self.sizes, self.sizes)
+        return block_diagonal(self.assembler.comm, rows)
 
     def from_linear(self, by_cell: bool) -> Mat | None:
         """Return the map from continuous linear functions into the last block, or to their values `by_cell`.
@@ -85,7 +111,7 @@ class StateSpace:
         return from_rows(self.assembler.comm, rows, owned_size(linear))
 
 
-def as_vector_field(flux: Any) -> Any:
+def as_vector_field(flux: fem.Function) -> fem.Function:
     """Return a flux as a vector-valued Lagrange function, which, unlike a mixed one, DOLFINx can evaluate and write."""
     mixed, (dimension,) = flux.function_space, flux.ufl_shape
     component = mixed.ufl_element().sub_elements[0]
@@ -98,5 +124,5 @@ def as_vector_field(flux: Any) -> Any:
     return result
 
 
-def _is_zero(value: Any) -> bool:
+def _is_zero(value: Expr) -> bool:
     return isinstance(ufl.as_ufl(value), ufl.classes.Zero)

@@ -1,61 +1,84 @@
 """Errors against an exact solution."""
 
-from typing import Any
-
 import basix
 import numpy as np
 import ufl
+from dolfinx import fem
 
-from dcp.discretize.discretization import Solution
-from dcp.binding.layout import Rule, custom_rule, positive_degree
-from dcp.discretize.formulation import Scheme
+from dcp.assembly.quadrature import Rule, custom_rule, positive_degree
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.solution import ControlSolution, Solution
 from dcp.errors import InputError
 from dcp.forms.equation import Form
 from dcp.parallel import Array
 
 
-def error_degree(scheme: Scheme) -> int:
-    chosen = scheme.settings.method.error_quadrature
-    return positive_degree(scheme.domain.cell_type, chosen if isinstance(chosen, int) else 2 * scheme.degree + 4)
+def error_degree(formulation: Formulation) -> int:
+    """Return the degree of the quadrature rule for errors and indicators."""
+    chosen = formulation.settings.method.error_quadrature
+    degree = chosen if isinstance(chosen, int) else 2 * formulation.degree + 4
+    return positive_degree(formulation.domain.cell_type, degree)
 
 
-def _cell_rule(scheme: Scheme) -> Rule:
-    if scheme.settings.method.error_quadrature != "edge-midpoints":
-        return error_degree(scheme)
-    if scheme.domain.cell_type != basix.CellType.triangle:
+def _cell_rule(formulation: Formulation) -> Rule:
+    if formulation.settings.method.error_quadrature != "edge-midpoints":
+        return error_degree(formulation)
+    if formulation.domain.cell_type != basix.CellType.triangle:
         raise InputError('method.error_quadrature: "edge-midpoints" is a rule for triangles.')
     return custom_rule(np.array([[0.5, 0.0], [0.5, 0.5], [0.0, 0.5]]), np.full(3, 1 / 6))
 
 
-def squared_errors(solution: Solution, recovered: Any = None) -> dict[str, Array]:
-    """Return each error's square on each owned cell; nothing if no exact solution is known."""
-    scheme, control = solution.scheme, solution.scheme.control
-    exact, L, names = scheme.data.exact, scheme.data.operator, [block.name for block in scheme.state.blocks]
+def on_cells(solution: Solution, forms: dict[str, Form], by_control: list[dict[str, Form]]) -> dict[str, Array]:
+    """Return functionals' shares on each owned cell: `forms`, and the sum of the controls' own of each name.
+
+    A control's forms are on its own mesh, if it has a finer one.
+    """
+    forms, finer = dict(forms), list[tuple[str, Array]]()
+    for control, own in zip(solution.controls, by_control, strict=True):
+        if (mesh := control.space.finer) is None:
+            forms |= {name: forms.get(name, 0) + form for name, form in own.items()}
+        else:
+            finer += [(name, mesh.summed(values)) for name, values in mesh.assembler.by_cell(own).items()]
+    shares = solution.formulation.assembler.by_cell(forms)
+    for name, values in finer:
+        shares[name] = shares.get(name, 0) + values
+    return shares
+
+
+def squared_errors(solution: Solution, recovered: fem.Function | None = None) -> dict[str, Array]:
+    """Return each error's square on each owned cell; nothing if no exact solution is known.
+
+    The controls' errors are added up. `recovered` is the recovery of the first.
+    """
+    formulation = solution.formulation
+    exact, L, names = formulation.data.exact, formulation.data.operator, [b.name for b in formulation.state.blocks]
     if exact is None:
         return {}
-    dx, forms = scheme.parts.dx(_cell_rule(scheme)), dict[str, Form]()
+    dx, forms = formulation.layout.cells.measure(_cell_rule(formulation)), dict[str, Form]()
     for name, fields, field, sign in (
         ("state", solution.state, exact.state, 1),
         ("adjoint", solution.adjoint, exact.adjoint, -1),
     ):
-        e = field - fields[scheme.state.index]
+        e = field - fields[formulation.state.index]
         forms[f"{name}_l2"] = e**2 * dx
         forms[f"{name}_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * dx
         forms[f"{name}_energy"] = (ufl.inner(L.flux(e), ufl.grad(e)) + L.absorption * e**2) * dx
         if "flux" in names:
-            defect = L.flux(field) - sign * scheme.method.flux_sign * fields[names.index("flux")]
+            defect = L.flux(field) - sign * formulation.method.flux_sign * fields[names.index("flux")]
             forms[f"{name}_flux"] = ufl.inner(L.resistance * defect, defect) * dx
+    own = [_control_errors(formulation, each, None if i else recovered) for i, each in enumerate(solution.controls)]
+    return on_cells(solution, forms, own)
 
-    u = control.data.exact_control
-    in_cells = scheme.parts.distributed or control.norm != "l2"
-    measure = control.living(_cell_rule(scheme) if in_cells else error_degree(scheme))
-    e = u - solution.control
-    own = {"control_l2": e**2 * measure}
-    if control.norm != "l2":
-        own["control_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * measure
+
+def _control_errors(
+    formulation: Formulation, control: ControlSolution, recovered: fem.Function | None
+) -> dict[str, Form]:
+    data = control.space.data
+    measure = control.space.living(error_degree(formulation) if data.home.on_boundary else _cell_rule(formulation))
+    e = data.exact - control.function
+    forms = {"control_l2": e**2 * measure}
+    if data.spec.norm != "l2":
+        forms["control_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * measure
     if recovered is not None:
-        own["control_recovered_l2"] = (u - recovered) ** 2 * measure
-    if scheme.finer is None:
-        return scheme.assembler.by_cell(forms | own)
-    on_fine = {name: scheme.finer.summed(values) for name, values in control.assembler.by_cell(own).items()}
-    return scheme.assembler.by_cell(forms) | on_fine
+        forms["control_recovered_l2"] = (data.exact - recovered) ** 2 * measure
+    return forms

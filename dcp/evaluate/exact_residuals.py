@@ -5,45 +5,52 @@ import math
 import ufl
 from ufl import conditional, div, dot, grad, inner
 
-from dcp.binding.problem_data import derivative
-from dcp.binding.layout import UNCONTROLLED
-from dcp.discretize.formulation import Scheme
+from dcp.binding.equations import ControlValue, adjoint_equation, state_equation
+from dcp.binding.problem_data import ControlData, derivative
+from dcp.discretize.formulation import Formulation
 from dcp.forms.cost import projection_residual
-from dcp.forms.equation import Equation, Expr, Form, Piece
+from dcp.forms.equation import Equation, Expr, Form, Measure, Piece
 from dcp.parallel import total
 
 type Residual = tuple[Form, Form]  # its square, and the square of the size of its terms
 
 
-def relative_residuals(scheme: Scheme) -> dict[str, float]:
-    """Return the L2 norm of each equation's residual, relative to that of its terms."""
-    data, rule = scheme.data, max(scheme.load_degree, 6)
+def relative_residuals(formulation: Formulation) -> dict[str, float]:
+    """Return the L2 norm of each equation's residual, relative to that of its terms. Loads at points are not tested."""
+    data, rule, integrals = formulation.data, max(formulation.load_degree, 6), dict[str, float]()
     assert data.exact is not None
-    y, z = data.exact.state, data.exact.adjoint
-    residuals = _equation("state", y, data.state_equation(rule, rule, data.exact_control), scheme)
-    residuals |= _equation("adjoint", z, data.adjoint_equation(rule, y, y), scheme)
-    optimality, missed_integral = _optimality(scheme, rule)
-    residuals |= optimality
+    y, z, controls = data.exact.state, data.exact.adjoint, [ControlValue(each.exact) for each in data.controls]
+    residuals = _equation("state", y, state_equation(data, rule, controls), formulation)
+    residuals |= _equation("adjoint", z, adjoint_equation(data, rule, y, y), formulation)
+    for control in data.controls:
+        suffix = f" of {control.spec.name}" * (len(data.controls) > 1)
+        optimality, missed_integral = _optimality(formulation, control, rule)
+        residuals |= {name + suffix: residual for name, residual in optimality.items()}
+        integrals |= {} if missed_integral is None else {f"integral constraint{suffix}": missed_integral}
     forms = {f"{name}{i}": form for name, pair in residuals.items() for i, form in enumerate(pair)}
-    sums = {name: total(scheme.domain.comm, values) for name, values in scheme.assembler.by_cell(forms).items()}
-    found = {name: math.sqrt(sums[f"{name}0"] / (sums[f"{name}1"] or 1.0)) for name in residuals}
-    return found if missed_integral is None else found | {"integral constraint": missed_integral}
+    shares = formulation.assembler.by_cell(forms)
+    sums = {name: total(formulation.domain.comm, values) for name, values in shares.items()}
+    return {name: math.sqrt(sums[f"{name}0"] / (sums[f"{name}1"] or 1.0)) for name in residuals} | integrals
 
 
 def _gradient_squared(v: Expr) -> Expr:
     return 0 if isinstance(v, ufl.classes.Zero) else inner(grad(v), grad(v))
 
 
-def _squares(pieces: list[tuple[Expr, Expr, ufl.Measure]]) -> Residual:
+def _squares(pieces: list[tuple[Expr, Expr, Measure]]) -> Residual:
     return sum(r**2 * measure for r, _, measure in pieces), sum(size * measure for _, size, measure in pieces)
 
 
-def _equation(name: str, v: Expr, equation: Equation, scheme: Scheme) -> dict[str, Residual]:
-    L, n, length = equation.operator, scheme.data.binder.n, scheme.data.binder.constant(scheme.domain.size)
+def _equation(name: str, v: Expr, equation: Equation, formulation: Formulation) -> dict[str, Residual]:
+    L, n, length = (
+        equation.operator,
+        formulation.data.binder.n,
+        formulation.data.binder.constant(formulation.domain.size),
+    )
     flux = L.flux(v)
     terms = _gradient_squared(flux) + L.transport(v) ** 2 + inner(flux, flux) / length**2
 
-    def neumann(piece: Piece) -> tuple[Expr, Expr, ufl.Measure]:
+    def neumann(piece: Piece) -> tuple[Expr, Expr, Measure]:
         g, ds, robin = piece
         return dot(flux, n) + robin * v - g, g**2 + inner(flux, flux) + (L.least_diffusion * v / length) ** 2, ds
 
@@ -57,13 +64,25 @@ def _equation(name: str, v: Expr, equation: Equation, scheme: Scheme) -> dict[st
     return {key: _squares(value) for key, value in pieces.items() if value}
 
 
-def _optimality(scheme: Scheme, rule: int) -> tuple[dict[str, Residual], float | None]:
-    data, table, assembler = scheme.data, scheme.settings.control, scheme.assembler
-    assert data.exact is not None
-    u, measure, norm = data.exact_control, scheme.parts.controlled(rule), scheme.control.norm
+def _optimality(formulation: Formulation, data: ControlData, rule: int) -> tuple[dict[str, Residual], float | None]:
+    """Return one control's residuals, and by what share its integral misses its bounds, if it has any."""
+    exact, binder, assembler, table = (
+        formulation.data.exact,
+        formulation.data.binder,
+        formulation.assembler,
+        data.spec.table,
+    )
+    assert exact is not None
+    u, measure, norm = data.exact, data.part.measure(rule), data.spec.norm
     d = u - data.reference
-    pull = (data.gain * data.exact.sensitivity(data.kind) + derivative(data.control_term, u)) / data.alpha
-    step, size = (d if norm == "l2" else dot(grad(d), data.binder.n)) + pull, u**2 + data.reference**2 + pull**2
+    pull = (data.gain * data.kind.sensitivity(exact) + derivative(data.term, u)) / data.alpha
+    if table.smoothness:
+        along = grad(u) - dot(grad(u), binder.n) * binder.n if data.part.on_boundary else grad(u)
+        across = dot(binder.n, grad(along) * binder.n) if data.part.on_boundary else 0
+        pull -= binder.constant(table.smoothness) / data.alpha * (div(along) - across)
+    step, size = (d if norm == "l2" else dot(grad(d), binder.n)) + pull, u**2 + data.reference**2 + pull**2
+    if data.spec.constant:
+        step = binder.constant(assembler.scalar(step * measure) / assembler.scalar(1 * measure))
     missed = None
     if table.min_integral is not None or table.max_integral is not None:
         free = 1.0
@@ -75,14 +94,18 @@ def _optimality(scheme: Scheme, rule: int) -> tuple[dict[str, Residual], float |
         high = math.inf if table.max_integral is None else table.max_integral
         missed = max(low - integral, integral - high, 0) / scale
         if abs(integral - (high if shift > 0 else low)) <= 1e-3 * scale:
-            step += data.binder.constant(shift)
+            step += binder.constant(shift)
     residuals = {"optimality": _squares([(projection_residual(u, step, data.lower, data.upper), size, measure)])}
     if norm != "l2":
         inside = (
             div(grad(d)) - (d if norm == "h1" else 0),
             _gradient_squared(grad(u)) + u**2,
-            scheme.parts.dx(rule),
+            formulation.layout.cells.measure(rule),
         )
-        elsewhere = (dot(grad(d), data.binder.n), inner(grad(u), grad(u)), scheme.parts.ds(rule, UNCONTROLLED))
+        elsewhere = (
+            dot(grad(d), binder.n),
+            inner(grad(u), grad(u)),
+            formulation.layout.boundary.where(~data.part.mask).measure(rule),
+        )
         residuals["the control's extension"] = _squares([inside, elsewhere])
     return residuals, missed

@@ -1,16 +1,21 @@
 """A solution's fields as grids, for files and pictures."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import basix
 import numpy as np
 from basix.ufl import element
 from dolfinx import fem, plot
+from dolfinx.mesh import Mesh
 
-from dcp.assembly.assembler import function, owned_size
-from dcp.discretize.discretization import Solution
-from dcp.binding.layout import OBSERVED, node_rule
+from dcp.assembly.assembler import Assembler, function, owned_size
+from dcp.assembly.measures import Part
+from dcp.assembly.quadrature import node_rule
+from dcp.binding.point_data import Sensors
+from dcp.binding.problem_data import ObservationData
+from dcp.discretize.solution import ControlSolution, Solution
+from dcp.evaluate.misfits import readings
+from dcp.forms.equation import Expr
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 
@@ -18,11 +23,11 @@ _LINEAR_TYPES = {"point": 1, "interval": 3, "triangle": 5, "quadrilateral": 9, "
 _LAGRANGE_TYPES = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}
 
 
-def _owned_cells(mesh: Any) -> int:
+def _owned_cells(mesh: Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
-def _by_cell(source: Any) -> Array:
+def _by_cell(source: fem.Function) -> Array:
     """Return a function's coefficients, one owned cell a row."""
     space = source.function_space
     return source.x.array[space.dofmap.list[: _owned_cells(space.mesh)]]
@@ -31,7 +36,7 @@ def _by_cell(source: Any) -> Array:
 class _Canvas:
     """VTK's Lagrange cells of one degree. Their nodes are equispaced, which those of DOLFINx's elements are not."""
 
-    def __init__(self, mesh: Any, degree: int, continuous: bool) -> None:
+    def __init__(self, mesh: Mesh, degree: int, continuous: bool) -> None:
         self.mesh, self.cell = mesh, mesh.basix_cell()
         self.degree = 0 if self.cell.name == "point" else max(degree, mesh.geometry.cmaps[0].degree)
         if self.degree:
@@ -40,7 +45,7 @@ class _Canvas:
                 mesh, element(family, self.cell, self.degree, basix.LagrangeVariant.equispaced)
             )
 
-    def values(self, source: Any) -> Array:
+    def values(self, source: fem.Function) -> Array:
         if not self.degree:
             return _by_cell(source)[:, 0]
         if source.ufl_shape:
@@ -54,7 +59,14 @@ class _Canvas:
         result.x.scatter_forward()
         return result.x.array.copy()
 
-    def fitted(self, source: Any) -> Array:
+    def at_nodes(self, assembler: Assembler, expression: Expr, part: Part) -> Array:
+        """Return an expression's values at the nodes that lie in a part, and NaN at the others."""
+        space = self.space if self.degree else fem.functionspace(self.mesh, ("DG", 0))
+        rule = node_rule(part.cell_type, self.degree, basix.LagrangeVariant.equispaced)
+        values = function(space, assembler.nodal(expression, space, part.measure(rule)))
+        return values.x.array.copy() if self.degree else self.values(values)
+
+    def fitted(self, source: fem.Function) -> Array:
         """Return the polynomial nearest to values at quadrature points. It may leave their range."""
         points, weights = source.ufl_element().custom_quadrature()
         basis = self.space.element.basix_element.tabulate(0, points)[0, :, :, 0] * np.sqrt(weights)[:, None]
@@ -73,44 +85,78 @@ class _Canvas:
             return Grid(
                 geometry.x[geometry.dofmaps[0][:owned, 0]], np.arange(owned)[:, None], 1, point_data, cell_data or {}
             )
-        topology, _, points = plot.vtk_mesh(self.space, np.arange(owned, dtype=np.int32))
+        topology, _, points = plot.vtk_mesh(self.space, np.arange(owned, dtype=np.int32))  # type: ignore[arg-type]
         cells = topology.reshape(owned, 1 + self.space.element.space_dimension)[:, 1:]
         cell_type = _LINEAR_TYPES[self.cell.name] if self.degree == 1 else _LAGRANGE_TYPES[self.cell.name]
         return Grid(points, cells, cell_type, point_data, cell_data or {}).compact()
 
 
+def control_grids(solution: Solution) -> dict[str, ControlSolution]:
+    """Return the controls by the names of their grids: control for the first, and controls.NAME for the others."""
+    return {f"controls.{each.space.name}" if i else "control": each for i, each in enumerate(solution.controls)}
+
+
+def _observation_grids(solution: Solution) -> dict[str, ObservationData | Sensors]:
+    """Return the observations that have a grid of their own. Those in cells are part of the state's."""
+    observations = solution.formulation.data.all_observations
+    own = [each for each in observations if isinstance(each, Sensors) or each.part.on_boundary]
+    return {f"observations.{each.spec.name}": each for each in own}
+
+
 def grid_names(solution: Solution) -> list[str]:
-    return ["state", "adjoint", "control", "mesh", *(b.name for b in solution.scheme.state.blocks if b.name != "state")]
+    blocks = [block.name for block in solution.formulation.state.blocks]
+    names = ["state", "adjoint", "control", "mesh", *blocks, *control_grids(solution), *_observation_grids(solution)]
+    return list(dict.fromkeys(names))
 
 
-def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], recovered: Any) -> Grid:
-    """Return this rank's part of one of the `grid_names`."""
-    scheme, domain = solution.scheme, solution.scheme.domain
-    if name == "control":
-        return _control_grid(solution, recovered)
+def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], recovered: fem.Function | None) -> Grid:
+    """Return this rank's part of one of the `grid_names`. `recovered` is the recovery of the first control."""
+    formulation, domain = solution.formulation, solution.formulation.domain
+    if control := control_grids(solution).get(name):
+        return _control_grid(control, formulation.degree, recovered if name == "control" else None)
+    if observation := _observation_grids(solution).get(name):
+        return _observation_grid(solution, observation)
     if name == "mesh":
         canvas = _Canvas(domain.mesh, 1, continuous=True)
         return canvas.grid({}, {"rank": np.full(domain.owned_cells, domain.comm.rank), **cell_fields})
-    i = [block.name for block in scheme.state.blocks].index("state" if name == "adjoint" else name)
-    canvas = _Canvas(scheme.state.spaces[i].mesh, scheme.degree, scheme.method.continuous)
+    i = [block.name for block in formulation.state.blocks].index("state" if name == "adjoint" else name)
+    canvas = _Canvas(formulation.state.spaces[i].mesh, formulation.degree, formulation.method.continuous)
     values = {name: canvas.values((solution.adjoint if name == "adjoint" else solution.state)[i])}
     if name == "state":
-        rule = node_rule(domain.cell_type, canvas.degree, basix.LagrangeVariant.equispaced)
-        target = scheme.assembler.nodal(scheme.data.target, canvas.space, scheme.parts.dx(rule, OBSERVED))
-        values["target"] = function(canvas.space, target).x.array.copy()
-        values["misfit"] = values["state"] - values["target"]
+        target = np.full(len(values["state"]), np.nan)
+        for each in formulation.data.observations:
+            if not each.part.on_boundary:  # where two overlap, the first is shown
+                target = np.where(
+                    np.isnan(target), canvas.at_nodes(formulation.assembler, each.target, each.part), target
+                )
+        values |= {"target": target, "misfit": values["state"] - target}
     return canvas.grid(values)
 
 
-def _control_grid(solution: Solution, recovered: Any) -> Grid:
-    control = solution.scheme.control
+def _observation_grid(solution: Solution, observation: ObservationData | Sensors) -> Grid:
+    """Return the state, the target and the misfit on an observed boundary, or at sensors. Rank 0 has all sensors."""
+    formulation, assembler = solution.formulation, solution.formulation.assembler
+    if isinstance(observation, Sensors):
+        mine = np.arange(len(observation.target) if assembler.comm.rank == 0 else 0)
+        y, target = readings(formulation, observation, solution.state)[mine], observation.target[mine]
+        points = np.pad(observation.located.points[mine], ((0, 0), (0, 3 - formulation.domain.dimension)))
+        return Grid(points, mine[:, None], _LINEAR_TYPES["point"], {"misfit": y - target, "state": y, "target": target})
+    part = observation.part
+    canvas = _Canvas(assembler.mesh_of(part)[0], formulation.degree, formulation.method.continuous)
+    seen = solution.state[formulation.block_seen_on(part)]
+    y, target = (canvas.at_nodes(assembler, expression, part) for expression in (seen, observation.target))
+    return canvas.grid({"misfit": y - target, "state": y, "target": target})
+
+
+def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Function | None) -> Grid:
+    control = solved.space
     quadrature = control.family == "quadrature"
-    degree = min(solution.scheme.degree, control.degree // 2) if quadrature else control.degree
+    degree = min(state_degree, control.degree // 2) if quadrature else control.degree
     canvas = _Canvas(control.mesh, degree, control.family == "continuous")
     sample = canvas.fitted if quadrature else canvas.values
-    values = {"control": sample(solution.control), "active_set": np.round(sample(solution.active)).clip(-1, 1)}
+    values = {"control": sample(solved.function), "active_set": np.round(sample(solved.active)).clip(-1, 1)}
     for name, bound, given in zip(
-        ("lower", "upper"), solution.bounds, (control.data.lower, control.data.upper), strict=True
+        ("lower", "upper"), (solved.lower, solved.upper), (control.data.lower, control.data.upper), strict=True
     ):
         if given is not None:
             values[name] = sample(function(control.space, np.where(np.isfinite(bound), bound, np.nan)))
@@ -121,9 +167,8 @@ def _control_grid(solution: Solution, recovered: Any) -> Grid:
     return canvas.grid(values)
 
 
-def control_table(solution: Solution) -> dict[str, Array]:
-    """Return the control at its owned nodes, as columns."""
-    control = solution.scheme.control
-    owned = slice(owned_size(control.space))
-    columns = dict(zip("xyz", control.coordinates[owned].T, strict=False))
-    return columns | {"control": solution.control.x.array[owned], "active_set": solution.active.x.array[owned]}
+def control_table(control: ControlSolution) -> dict[str, Array]:
+    """Return a control at its owned nodes, as columns."""
+    owned = slice(owned_size(control.space.space))
+    columns = dict(zip("xyz", control.space.coordinates[owned].T, strict=False))
+    return columns | {"control": control.function.x.array[owned], "active_set": control.active.x.array[owned]}

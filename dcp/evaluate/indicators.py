@@ -1,128 +1,162 @@
-"""Error indicators: the method's for the state and the adjoint, and those of the optimality condition."""
-
-from typing import Any
+"""Error indicators: the method's for the state and the adjoint, and those of the optimality conditions."""
 
 import numpy as np
 import ufl
 
-from dcp.evaluate.exact_errors import error_degree
-from dcp.assembly.assembler import function
+from dcp.assembly.points import LocatedPoints
+from dcp.binding.equations import ControlValue, adjoint_equation, state_equation
 from dcp.binding.problem_data import derivative
-from dcp.discretize.discretization import Discretization, Solution
-from dcp.binding.layout import UNCONTROLLED
-from dcp.discretize.formulation import Scheme
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.solution import ControlSolution, Solution
+from dcp.evaluate.exact_errors import error_degree, on_cells
+from dcp.evaluate.misfits import readings
+from dcp.evaluate.point_indicators import with_point_loads
 from dcp.forms.cost import energy_indicators, projection_residual, sharp_residual
 from dcp.forms.equation import Equation, Expr, Form
-from dcp.parallel import Array
+from dcp.forms.method import Method
 from dcp.linalg.arena import scratch
-from dcp.solvers.metric_inverse import mass_inverse
+from dcp.parallel import Array
+from dcp.solvers.metric_inverse import metric_inverse
 
 
-def _weak_state(scheme: Scheme) -> bool:
-    return scheme.data.kind == "dirichlet" and scheme.control.norm == "l2" and scheme.method.weak_dirichlet_state
+def _weak_state(formulation: Formulation) -> bool:
+    """Tell whether a Dirichlet control leaves the state too rough for its energy norm."""
+    rough = any(control.kind.is_value and control.spec.norm == "l2" for control in formulation.data.controls)
+    return rough and formulation.method.weak_dirichlet_state
 
 
 def estimated_errors(solution: Solution) -> tuple[str, ...]:
     """Return the names of the errors that the estimator stands for."""
-    names = solution.scheme.method.estimated_errors
-    if _weak_state(solution.scheme):
-        return ("state_l2", *(name for name in names if not name.startswith("state")))
-    return names if solution.scheme.control.norm == "l2" else (*names, "control_h1_semi")
+    formulation = solution.formulation
+    names = formulation.method.estimated_errors
+    if _weak_state(formulation):
+        names = ("state_l2", *(name for name in names if not name.startswith("state")))
+    return names if formulation.settings.cost.norm == "l2" else (*names, "control_h1_semi")
 
 
 def squared_indicators(discretization: Discretization, solution: Solution) -> dict[str, Array]:
     """Return each part of the estimator, squared, on each owned cell."""
-    scheme, parts = solution.scheme, _residuals(discretization, solution)
-    if _weak_state(scheme):
-        h = scheme.domain.diameters[: scheme.domain.owned_cells]
-        diffusion, speed, reaction, _ = discretization.coefficients
-        to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
+    formulation, parts = solution.formulation, _residuals(discretization, solution)
+    data, domain, in_l2 = formulation.data, formulation.domain, estimated_errors(solution)
+    h, (diffusion, speed, reaction, _) = domain.diameters[: domain.owned_cells], discretization.coefficients
+    to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
+    if _weak_state(formulation):
         parts = {name: values * to_l2 if name.startswith("state") else values for name, values in parts.items()}
-    if "adjoint_l2" in scheme.method.estimated_errors and not scheme.parts.distributed:
+    point_loads: dict[str, list[tuple[LocatedPoints, Array]]] = {
+        "state": [data.point_sources] if data.point_sources else [],
+        "adjoint": [
+            (s.located, s.weight * (readings(formulation, s, solution.state) - s.target)) for s in data.sensors
+        ],
+    }
+    for name, loads in point_loads.items():
+        parts = with_point_loads(parts, name, loads, to_l2, f"{name}_l2" in in_l2, data.spec.cylindrical)
+    if "adjoint_l2" in in_l2 and any(control.part.on_boundary for control in data.controls):
         adjoint = np.sum([values for name, values in parts.items() if name.startswith("adjoint")], axis=0)
-        parts["control_from_adjoint"] = _trace_factors(scheme) * adjoint
+        parts["control_from_adjoint"] = _trace_factors(formulation) * adjoint
     return parts
 
 
-def _trace_factors(scheme: Scheme) -> Array:
-    """Return what takes the adjoint's squared L2 error on each cell to the control's, by the inverse trace inequality.
+def _trace_factors(formulation: Formulation) -> Array:
+    """Return what takes the adjoint's squared L2 error on each cell to the controls', by the inverse trace inequality.
 
     A boundary control is made of the adjoint's trace or flux there, which an L2 estimate of the adjoint does not bound.
     """
-    data, method, rule = scheme.data, scheme.method, scheme.operator_degree
-    factor = data.gain / data.alpha * (method.kappa / method.geometry.h if data.kind == "dirichlet" else 1)
-    found = scheme.assembler.by_cell(
-        {"trace": factor**2 * scheme.parts.controlled(rule), "volume": 1 * scheme.parts.dx(rule)}
+    method, rule = formulation.method, formulation.operator_degree
+    traces = sum(
+        (control.gain / control.alpha * control.kind.sensitivity_scale(method)) ** 2 * control.part.measure(rule)
+        for control in formulation.data.controls
+        if control.part.on_boundary
     )
+    found = formulation.assembler.by_cell({"trace": traces, "volume": 1 * formulation.layout.cells.measure(rule)})
     return found["trace"] / found["volume"]
 
 
+@scratch()
 def _residuals(discretization: Discretization, solution: Solution) -> dict[str, Array]:
-    scheme = solution.scheme
-    data, control, rule, finer = scheme.data, scheme.control, error_degree(scheme), scheme.finer
-    method = type(scheme.method)(scheme.method.equation, scheme.geometry(rule), scheme.method.choices)
-    with scratch():
-        u = solution.control if finer is None else finer.projected(solution.control, control.acting(rule))
-        z = solution.adjoint[scheme.state.index]
-        y, boundary_y = solution.state[scheme.state.index], sum(method.neumann_weight(solution.state))
-        state_equation = data.state_equation(rule, rule if finer else control.rule(rule), u)
-        adjoint_equation = data.adjoint_equation(rule, y, boundary_y)
-        adjoint = [-f if b.name == "flux" else f for f, b in zip(solution.adjoint, scheme.state.blocks, strict=True)]
-        forms = _named("state", method.indicators(solution.state, state_equation))
-        forms |= _named("adjoint", method.indicators(adjoint, adjoint_equation))
-        pull = _pull(solution, sum(scheme.control_weights(solution.adjoint)) if finer is None else finer.refined(z))
-        if control.norm != "l2":
-            return scheme.assembler.by_cell(
-                forms | _named("control", _energy(solution, pull, adjoint_equation, method))
-            )
-        own = {"control": _optimality(discretization, solution, pull, rule) ** 2 * control.acting(rule)}
-        if finer is None:
-            return scheme.assembler.by_cell(forms | own)
-        return scheme.assembler.by_cell(forms) | {"control": finer.summed(control.assembler.by_cell(own)["control"])}
+    formulation = solution.formulation
+    data, state, rule = formulation.data, formulation.state, error_degree(formulation)
+    method = type(formulation.method)(
+        formulation.method.equation, formulation.geometry(rule), formulation.method.choices
+    )
+    equation = state_equation(data, rule, [_on_the_states_mesh(control, rule) for control in solution.controls])
+    transposed = adjoint_equation(data, rule, solution.state[state.index], sum(method.neumann_weight(solution.state)))
+    adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
+    forms = _named("state", method.indicators(solution.state, equation))
+    forms |= _named("adjoint", method.indicators(adjoint, transposed))
+    own = [
+        {"control": _optimality(discretization, solution, control, rule)}
+        if control.space.data.spec.norm == "l2"
+        else _named("control", _energy(solution, control, transposed, method))
+        for control in solution.controls
+    ]
+    return on_cells(solution, forms, own)
 
 
 def _named(prefix: str, forms: dict[str, Form]) -> dict[str, Form]:
     return {f"{prefix}_{name}": form for name, form in forms.items()}
 
 
-def _pull(solution: Solution, sensitivity: Expr) -> Expr:
-    """Return the cost's derivative with respect to the control, but for that of the norm."""
-    scheme, data = solution.scheme, solution.scheme.control.data
-    if data.kind == "dirichlet":
-        sensitivity = sum(scheme.method.inexact_dirichlet_weight(solution.adjoint) or [sensitivity])
-    return (
-        data.gain * sensitivity
-        + derivative(data.control_term, solution.control)
-        + data.binder.constant(solution.multiplier)
-    )
+def _on_the_states_mesh(control: ControlSolution, rule: int) -> ControlValue:
+    space = control.space
+    if space.finer is not None:
+        return ControlValue(space.finer.projected(control.function, space.acting(rule)))
+    return ControlValue(control.function, space.degree if space.family == "quadrature" else None)
 
 
-def _optimality(discretization: Discretization, solution: Solution, pull: Expr, rule: int) -> Expr:
-    """Return the residual of the optimality condition, in the units of the control."""
-    scheme, control, u = solution.scheme, solution.scheme.control, solution.control
-    data, table = control.data, scheme.settings.control
-    step = u - data.reference + pull / data.alpha
+def _pull(solution: Solution, control: ControlSolution) -> Expr:
+    """Return the cost's derivative with respect to the control, but for that of the control's norm."""
+    space, data, method = control.space, control.space.data, solution.formulation.method
+    sensitivity: Expr
+    if space.finer is not None:
+        sensitivity = space.finer.refined(solution.adjoint[solution.formulation.state.index])
+    else:
+        sensitivity = sum(
+            data.kind.inexact_weights(method, solution.adjoint) or data.kind.weights(method, solution.adjoint)
+        )
+    return data.gain * sensitivity + derivative(data.term, control.function) + space.binder.constant(control.multiplier)
+
+
+def _optimality(discretization: Discretization, solution: Solution, control: ControlSolution, rule: int) -> Form:
+    """Return the squared residual of a control's optimality condition, in the units of that control."""
+    space, data, u, table = control.space, control.space.data, control.function, control.space.data.spec.table
+    if data.spec.constant:  # one number has no error of its own: all comes from the state and the adjoint
+        return 0
+    step, measure = u - data.reference + _pull(solution, control) / data.alpha, space.acting(rule)
     integral_bounds = table.min_integral is not None or table.max_integral is not None
-    if (scheme.settings.adapt.control_indicator or ("plain" if integral_bounds else "sharp")) == "plain":
-        load = control.assembler.vector(step * control.test * control.acting(rule), control.space)
-        return step - function(control.space, mass_inverse(discretization.system)(load))
-    if control.degree == 0:
-        return sharp_residual(step, solution.active)
-    return projection_residual(u, step, data.lower, data.upper)
+    indicator = solution.formulation.settings.adapt.control_indicator or ("plain" if integral_bounds else "sharp")
+    if table.smoothness:  # it resists a change on the scale of a cell, as alpha does
+        h = space.binder.cellwise(space.assembler.domain.diameters / space.degree)
+        step *= data.alpha / (data.alpha + space.binder.constant(table.smoothness) / h**2)
+    elif indicator == "plain":
+        return (step - _projected(discretization, control, step * space.test * measure)) ** 2 * measure
+    if space.degree == 0:
+        return sharp_residual(step, control.active) ** 2 * measure
+    return projection_residual(u, step, data.lower, data.upper) ** 2 * measure
 
 
-def _energy(solution: Solution, pull: Expr, adjoint: Equation, method: Any) -> dict[str, Form]:
-    scheme, data, rule = solution.scheme, solution.scheme.data, error_degree(solution.scheme)
-    controlled = (ufl.conditional(abs(solution.active) > 0.01, 0, 1), pull, scheme.parts.controlled(rule))
-    z, uncontrolled = solution.adjoint[scheme.state.index], scheme.parts.ds(rule, UNCONTROLLED)
+def _projected(discretization: Discretization, control: ControlSolution, load: Form) -> Expr:
+    """Return the L2 projection onto a control's space of the function with this load."""
+    formulation, own = discretization.formulation, control.space
+    loads = [
+        float(own.data.alpha) * own.vector(load) if each is own else np.zeros(each.size)
+        for each in formulation.controls
+    ]
+    projections = formulation.split_controls(metric_inverse(discretization.system)(np.concatenate(loads)))
+    return own.function(projections[formulation.controls.index(own)])
+
+
+def _energy(solution: Solution, control: ControlSolution, adjoint: Equation, method: Method) -> dict[str, Form]:
+    formulation, data = solution.formulation, control.space.data
+    rule, free = error_degree(formulation), ufl.conditional(abs(control.active) > 0.01, 0, 1)
     return energy_indicators(
-        scheme.control.norm,
-        data.alpha,
-        solution.control,
-        data.reference,
-        z,
-        adjoint,
-        controlled,
-        uncontrolled,
-        method.geometry,
+        norm=data.spec.norm,
+        alpha=data.alpha,
+        u=control.function,
+        reference=data.reference,
+        z=solution.adjoint[formulation.state.index],
+        adjoint=adjoint,
+        controlled=(free, _pull(solution, control), data.part.measure(rule)),
+        uncontrolled=formulation.layout.boundary.where(~data.part.mask).measure(rule),
+        geometry=method.geometry,
     )

@@ -1,18 +1,20 @@
-"""Carrying a control and its active set to another mesh, as the start of the next solve."""
+"""Carrying the controls and their active sets to another mesh, as the start of the next solve."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from dcp.discretize.discretization import Solution
-from dcp.discretize.formulation import Scheme
+from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.solution import ControlSolution, Solution
 from dcp.parallel import Array, fetch_rows, offsets
 from dcp.solvers.system import Start
 
 
 class Samples(NamedTuple):
-    """The control at its nodes, sorted by the owned cell of the state's mesh that they belong to."""
+    """One control at its nodes, sorted by the owned cell of the state's mesh that they belong to."""
 
     counts: Array
     """For each owned cell."""
@@ -20,29 +22,40 @@ class Samples(NamedTuple):
     """Coordinates, value and activity."""
 
 
-def _nodes(scheme: Scheme) -> tuple[Array, Array, Array]:
-    """Return the control's nodes: their coordinates, and for each owned cell of its mesh their numbers and its host."""
-    control = scheme.control
-    owned = control.mesh.topology.index_map(control.mesh.topology.dim).size_local
-    hosts = control.cells[:owned] if scheme.finer is None else scheme.finer.parents[control.cells[:owned]]
-    return control.coordinates, control.space.dofmap.list[:owned], hosts
+def _hosts(space: ControlSpace) -> Array:
+    """Return, for each owned cell of the control's mesh, the cell of the state's mesh that holds it."""
+    cells = space.cells[: space.mesh.topology.index_map(space.mesh.topology.dim).size_local]
+    return cells if space.finer is None else space.finer.parents[cells]
 
 
-def samples_of(solution: Solution) -> Samples:
-    points, dofs, hosts = _nodes(solution.scheme)
-    table = np.column_stack([points, solution.control.x.array, solution.active.x.array])
-    counts = np.bincount(hosts, minlength=solution.scheme.domain.owned_cells) * dofs.shape[1]
+def samples_of(solution: Solution) -> dict[str, Samples]:
+    """Return each control's samples by its name. Constants have none: they are soon found again."""
+    cells = solution.formulation.domain.owned_cells
+    return {each.space.name: _samples(each, cells) for each in solution.controls if not each.space.data.spec.constant}
+
+
+def _samples(control: ControlSolution, owned_cells: int) -> Samples:
+    hosts, dofs = _hosts(control.space), control.space.space.dofmap.list
+    table = np.column_stack([control.space.coordinates, control.function.x.array, control.active.x.array])
+    counts = np.bincount(hosts, minlength=owned_cells) * dofs.shape[1]
     return Samples(counts, table[dofs[np.argsort(hosts, kind="stable")].ravel()])
 
 
-def start_from(samples: Samples, parents: Array, scheme: Scheme) -> Start:
+def start_from(samples: Mapping[str, Samples], parents: Array, formulation: Formulation) -> Start:
     """Give each node the nearest sample. `parents` are the old global numbers of the owned and ghost cells."""
-    comm, size = scheme.domain.comm, scheme.control.size
-    points, _, hosts = _nodes(scheme)
+    values = np.concatenate([_nearest(samples.get(space.name), parents, space) for space in formulation.controls])
+    return Start(values[:, 0].copy(), values[:, 1].astype(np.int8))
+
+
+def _nearest(samples: Samples | None, parents: Array, space: ControlSpace) -> Array:
+    """Return a row of value and activity for each of the control's unknowns."""
+    if samples is None:
+        return np.zeros((space.size, 2))
+    comm = space.comm
     firsts = offsets(comm, int(samples.counts.sum()))[comm.rank] + np.cumsum(samples.counts) - samples.counts
-    first, count = fetch_rows(comm, np.column_stack([firsts, samples.counts]), np.unique(parents[hosts])).T
+    first, count = fetch_rows(comm, np.column_stack([firsts, samples.counts]), np.unique(parents[_hosts(space)])).T
     rows = fetch_rows(comm, samples.rows, np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum()))
     if not len(rows):
-        return Start(np.zeros(size), np.zeros(size, dtype=np.int8))
-    nearest = KDTree(rows[:, :-2], balanced_tree=False, compact_nodes=False).query(points[:size])[1]
-    return Start(rows[nearest, -2], rows[nearest, -1].astype(np.int8))
+        return np.zeros((space.size, 2))
+    tree = KDTree(rows[:, :-2], balanced_tree=False, compact_nodes=False)
+    return rows[tree.query(space.coordinates[: space.size])[1], -2:]

@@ -1,16 +1,16 @@
 """Sparse direct solves: MUMPS, or on one rank PETSc's block LU where many solves follow."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.parallel import Array, anywhere, largest
 from dcp.linalg.arena import own
 from dcp.linalg.krylov import run
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times, to_rows
 from dcp.linalg.petsc_options import chooses_factors, defaults
+from dcp.parallel import Array, anywhere, largest
 
 _AMF, _METIS = 2, 5
 _DISSECT_FROM = {1: np.inf, 2: 1_500_000, 3: 5_000}
@@ -44,7 +44,7 @@ class Factorization:
         refinements: int = 0,
         group: int = 1,
     ) -> None:
-        """Give the `group` of unknowns that a cell or facet has only if many solves will follow."""
+        """`group` is the number of unknowns on a cell or facet. Give it only if many solves will follow."""
         self.matrix, self.what = matrix, what
         self.symmetric = is_symmetric(matrix)
         self._checked: set[bool] = set()
@@ -53,7 +53,10 @@ class Factorization:
             self._factor_with_mumps(dimension, prefix, refinements)
 
     def _factor_by_blocks(self, group: int) -> bool:
-        """This takes twice as long as MUMPS, and its solves a third. Tell whether it worked, as it does not pivot."""
+        """Try PETSc's block LU, and tell whether it worked: it does not pivot, so it can fail on a regular matrix.
+
+        It takes twice as long as MUMPS to factor, and a third as long to solve.
+        """
         matrix, size = self.matrix, self.matrix.getSize()[0]
         if comm_of(matrix).size > 1 or size > _BLOCKS_UP_TO or chooses_factors() or not _HAS_METIS:
             return False
@@ -106,7 +109,7 @@ class Factorization:
         pc = self.ksp.getPC()
         if pc.getFactorSolverType() == "mumps":
             return pc.getFactorMatrix().getMumpsInfog(1)
-        return _AS_MUMPS_SAYS.get(pc.getFailedReason(), _UNKNOWN)
+        return _AS_MUMPS_SAYS.get(cast(int, pc.getFailedReason()), _UNKNOWN)
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         transpose = transpose and not self.symmetric

@@ -3,15 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dcp.interruption import poll
-from dcp.parallel import Array, Comm
 from dcp.linalg.arena import own
 from dcp.linalg.matrices import Apply, Mat, comm_of, dot, wrapped
+from dcp.parallel import Array, Comm
 
 RESTART = 60
 _SLACK = 2.0
@@ -37,7 +36,7 @@ class _Shell:
     def __init__(self, action: Apply) -> None:
         self.action = action
 
-    def mult(self, _: Any, x: Any, y: Any) -> None:
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with _remembering_errors():
             y.array[:] = self.action(x.array_r)
 
@@ -46,14 +45,14 @@ class _Shell:
 
 def shell(comm: Comm, size: int, action: Apply) -> Mat:
     """Return the square matrix with this action."""
-    matrix = own(PETSc.Mat().createPython(((size, None),) * 2, _Shell(action), comm=comm))
+    matrix = own(PETSc.Mat().createPython(((size, None),) * 2, _Shell(action), comm=comm))  # type: ignore[arg-type]
     matrix.setUp()
     return matrix
 
 
 def outer_solver(
-    matrix: Mat, kind: str, inverse: Apply, max_steps: int, converged: Callable[[Any, int, float], int]
-) -> Any:
+    matrix: Mat, kind: str, inverse: Apply, max_steps: int, converged: Callable[[PETSc.KSP, int, float], int]
+) -> PETSc.KSP:
     """Return CG or GMRES, preconditioned from the left. `converged` gets the step and an estimate of the error.
 
     That is the preconditioned residual, enlarged where the iteration shows that the preconditioner understates it.
@@ -72,7 +71,7 @@ def outer_solver(
     trust, due = 1.0, 2.0
 
     @_remembering_errors()
-    def test(ksp: Any, step: int, residual: float) -> int:
+    def test(ksp: PETSc.KSP, step: int, residual: float) -> int:
         nonlocal trust, due
         poll()
         if ksp.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:  # a user's option: PETSc's number is no error
@@ -89,11 +88,11 @@ def outer_solver(
                 due = 1.03 * step
         return converged(ksp, step, residual / trust)
 
-    ksp.setConvergenceTest(test)
+    ksp.setConvergenceTest(test)  # type: ignore[arg-type]
     return ksp
 
 
-def run(ksp: Any, matrix: Mat, b: Array, x: Array | None = None, transpose: bool = False) -> Array:
+def run(ksp: PETSc.KSP, matrix: Mat, b: Array, x: Array | None = None, transpose: bool = False) -> Array:
     """Solve with a Krylov method or a factorisation of `matrix`, starting from `x`."""
     solution = np.zeros(len(b)) if x is None else x.copy()
     ksp.setInitialGuessNonzero(x is not None)
@@ -120,11 +119,11 @@ def scaled_norms(comm: Comm, diagonal: Array, x: Array, residual: Array, load: A
     return size, missed, given
 
 
-def failure(ksp: Any) -> str | None:
+def failure(ksp: PETSc.KSP) -> str | None:
     """Return PETSc's name for why the last solve failed, if it did."""
     reason = ksp.getConvergedReason()
     names = (name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
-    return next(names) if reason < 0 else None
+    return next(names) if reason < 0 else None  # type: ignore[operator]
 
 
 def petsc_message(error: PETSc.Error) -> str:

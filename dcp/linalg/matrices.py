@@ -2,19 +2,19 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from dcp.errors import InputError, SolverError
+from dcp.linalg.arena import VIEWS, own
 from dcp.parallel import Array, Comm, anywhere, collectively, largest, offsets, total
 from dcp.runtime import WIDER_INDICES, largest_index
-from dcp.linalg.arena import VIEWS, own
 
-type Mat = Any  # PETSc.Mat
-type Rows = Any  # a SciPy CSR array: this rank's rows, with global column numbers
+type Mat = PETSc.Mat
+type Rows = sparse.csr_array  # this rank's rows, with global column numbers
 type Apply = Callable[[Array], Array]
 
 
@@ -27,16 +27,15 @@ def comm_of(matrix: Mat) -> Comm:
 
 
 @contextmanager
-def wrapped(matrix: Mat, source: Array, target: Array, transpose: bool = False) -> Iterator[list[Any]]:
+def wrapped(matrix: Mat, source: Array, target: Array, transpose: bool = False) -> Iterator[list[PETSc.Vec]]:
     """View the arrays as PETSc vectors that `matrix` maps from and to. It keeps them, as making one is collective."""
-    if (views := matrix.getAttr(VIEWS)) is None:
-        views = [
-            PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=matrix.getComm()) for size in matrix.getSizes()
-        ]
+    if (views := cast("list[PETSc.Vec] | None", matrix.getAttr(VIEWS))) is None:
+        sizes: Any = matrix.getSizes()
+        views = [PETSc.Vec().createWithArray(np.empty(size[0]), size, comm=matrix.getComm()) for size in sizes]  # type: ignore[arg-type]
         matrix.setAttr(VIEWS, views)
     vectors = views if transpose else views[::-1]
     for vector, array in zip(vectors, (source, target), strict=True):
-        vector.placeArray(np.ascontiguousarray(array, dtype=float))
+        vector.placeArray(np.ascontiguousarray(array, dtype=float))  # type: ignore[arg-type]
     try:
         yield vectors
     finally:
@@ -68,7 +67,7 @@ def scale(matrix: Mat, rows: Array, columns: Array) -> Mat:
 
 def decouple(matrix: Mat, fixed: Array, value: float = 1.0) -> Mat:
     """Clear the `fixed` rows and columns in place, and put `value` on their diagonal."""
-    matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)).astype(PETSc.IntType), value)
+    matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)).astype(PETSc.IntType), value)  # type: ignore[arg-type]
     return matrix
 
 
@@ -118,8 +117,8 @@ def from_rows(comm: Comm, rows: Rows, local_columns: int) -> Mat:
     index = index_type(comm, rows.shape[0], rows.shape[1], rows.nnz)
     csr = (rows.indptr.astype(index, copy=False), rows.indices.astype(index, copy=False), rows.data)
     if comm.size == 1 and rows.nnz:
-        return own(PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm))
-    return own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+        return own(PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm))  # type: ignore[arg-type]
+    return own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))  # type: ignore[arg-type]
 
 
 def to_rows(matrix: Mat) -> Rows:
@@ -161,6 +160,19 @@ def stack(comm: Comm, blocks: Sequence[Sequence[Rows | None]], heights: Sequence
                 line = line + sparse.csr_array((block.data, columns, block.indptr), shape=line.shape)
         lines.append(line)
     return from_rows(comm, sparse.vstack(lines, format="csr"), sum(widths))
+
+
+def block_diagonal(comm: Comm, blocks: Sequence[Rows]) -> Mat:
+    """Join square blocks along the diagonal of one matrix."""
+    sizes = [block.shape[0] for block in blocks]
+    rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
+    return stack(comm, rows, sizes, sizes)
+
+
+def own_diagonal(comm: Comm, rows: Rows) -> Array:
+    """Return this rank's share of a square matrix's diagonal."""
+    start = offsets(comm, rows.shape[0])[comm.rank]
+    return rows.diagonal(start) if rows.shape[0] else np.empty(0)
 
 
 def block_inverse(matrix: Mat, size: int) -> Mat:

@@ -6,11 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.parallel import Array, smallest
 from dcp.linalg.arena import own
 from dcp.linalg.krylov import failure, run, scaled_norms
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
 from dcp.linalg.petsc_options import defaults
+from dcp.parallel import Array, smallest
 
 _MAX_STEPS = 200
 _WRONG_FROM = 1e-4
@@ -41,10 +41,10 @@ class Multigrid:
         self._matrices = [matrix] if self.symmetric else [matrix, own(matrix.transpose(PETSc.Mat()))]
         self._solvers = [self._hierarchy(each) for each in self._matrices]
 
-    def _hierarchy(self, matrix: Mat) -> Any:
+    def _hierarchy(self, matrix: Mat) -> PETSc.KSP:
         ksp = own(PETSc.KSP().create(matrix.getComm()))
         ksp.setOptionsPrefix(self.prefix or None)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)  # type: ignore[arg-type]
         ksp.setOperators(matrix)
         options: dict[str, Any] = {"ksp_type": "preonly"}
         if self.tolerance is not None:
@@ -74,7 +74,7 @@ class Multigrid:
 
     def update(self, matrix: Mat) -> None:
         """Take other values in the same places. The coarse spaces stay, as finding them is most of the set-up."""
-        matrix.copy(self._matrices[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        matrix.copy(self._matrices[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)  # type: ignore[arg-type]
         if not self.symmetric:
             self._matrices[0].transpose(self._matrices[1])
 

@@ -15,31 +15,31 @@ def defaults(values: Mapping[str, Any]) -> Iterator[None]:
     database = PETSc.Options()
     added = [key for key in values if not database.hasName(key)]
     for key in added:
-        database[key] = values[key]
+        database.setValue(key, values[key])
     try:
         yield
     finally:
         for key in added:
-            del database[key]
+            database.delValue(key)
 
 
 @contextmanager
-def user_options(values: Mapping[str, Any]) -> Iterator[None]:
-    """Set a problem's options over those of PETSC_OPTIONS, and warn of any that nothing reads."""
+def user_options(values: Mapping[str, Any], quiet: bool = False) -> Iterator[None]:
+    """Set a problem's options over those of PETSC_OPTIONS, and unless `quiet` warn of any that nothing reads."""
     database = PETSc.Options()
     values = {key.lstrip("-"): value for key, value in values.items()}
     earlier = {key: database.getString(key, "") for key in values if database.hasName(key)}
     for key, value in values.items():
-        database[key] = value
+        database.setValue(key, value)
     try:
         yield
-        if unused := [key for key in values if not database.used(key)]:
+        if not quiet and (unused := [key for key in values if not database.used(key)]):
             warn(f"solver.petsc: no solver read {', '.join(unused)}. Check the spelling and the prefix.")
     finally:
         for key in values:
-            del database[key]
+            database.delValue(key)
         for key, value in earlier.items():
-            database[key] = value or None
+            database.setValue(key, value or None)  # type: ignore[arg-type]
 
 
 def wants_iteration() -> bool:

@@ -4,12 +4,12 @@ from typing import Protocol
 
 import numpy as np
 
-from dcp.parallel import Array
 from dcp.linalg.arena import own, release
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.matrices import Mat, block_inverse, times
 from dcp.linalg.multigrid import Multigrid
-from dcp.solvers.system import StateMatrix
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.parallel import Array
 
 
 class Solver(Protocol):

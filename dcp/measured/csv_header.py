@@ -6,8 +6,8 @@ import unicodedata
 from typing import NamedTuple
 
 from dcp.errors import InputError
-from dcp.problem.algebra import COORDINATES
 from dcp.measured.lengths import SPELLINGS
+from dcp.problem.algebra import COORDINATES
 
 _DELIMITERS = ";\t,| "
 _HEADER_WITHIN = 100

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcp.parallel import Array
 from dcp.measured.csv_table import Table
+from dcp.parallel import Array
 
 _CONTROL_COLUMNS = ["control", "active_set"]
 

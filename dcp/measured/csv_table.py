@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterable, Iterator
 
 from dcp.errors import InputError, suggestion
-from dcp.parallel import Array
-from dcp.problem.algebra import COORDINATES
 from dcp.measured.csv_header import find_axes, find_column, find_header, is_number, length_unit, name_and_unit
 from dcp.measured.csv_numbers import read_numbers
+from dcp.parallel import Array
+from dcp.problem.algebra import COORDINATES
 
 _CHUNK = 2000
 _LABEL = re.compile(r"(node|cell|point|sensor|probe)?[-_ ]?(name|label|tag|id|number|no\.?|index|)")

@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 
 from dcp.errors import InputError, located, warn
-from dcp.parallel import Array
-from dcp.problem.algebra import COORDINATES
 from dcp.measured.clouds import means, sites, varying_axes
 from dcp.measured.csv_points import Samples, parse_samples
 from dcp.measured.scattered import Scattered
+from dcp.parallel import Array
+from dcp.problem.algebra import COORDINATES
 from dcp.problem.text import read_text
 
 MAX_CSV_BYTES = 250_000_000

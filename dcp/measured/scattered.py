@@ -9,8 +9,8 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from dcp.errors import InputError
-from dcp.parallel import Array
 from dcp.measured.clouds import Frame, ranks
+from dcp.parallel import Array
 
 _MARGIN = 1e-5
 """Of the extent: how far outside the hull a point still counts as covered, as files round their coordinates."""

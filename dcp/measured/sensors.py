@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dcp.errors import located
-from dcp.parallel import Array
 from dcp.measured.csv_header import is_number
 from dcp.measured.csv_table import Table
 from dcp.measured.measurements import MAX_CSV_BYTES, flattened
+from dcp.parallel import Array
 from dcp.problem.text import read_text
 
 

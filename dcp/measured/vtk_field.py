@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from vtkmodules import vtkCommonCore, vtkIOXML
 
 from dcp.errors import InputError, suggestion
-from dcp.parallel import Array
 from dcp.measured.clouds import varying_axes
+from dcp.parallel import Array
 from dcp.problem.text import check_size
 
 MAX_BYTES = 2_000_000_000

@@ -88,7 +88,7 @@ def _node_sags(domain: Domain) -> Array:
     """
     index_map, nodes, corners = domain.mesh.geometry.index_map(), _facet_nodes(domain), domain.boundary_corners
     middles = basix.geometry(domain.cell_type)[_facet_vertices(domain)].mean(axis=1)
-    normals = _normals(domain, CellMaps.of(domain, domain.boundary_pairs[:, 0]).at(middles)[1])[0]
+    normals = _normals(domain, CellMaps.of(domain.mesh, domain.boundary_pairs[:, 0]).at(middles)[1])[0]
     # The mean normal at each corner, with cosines to the facet's own as weights: a right angle is an edge, no curve.
     means = np.zeros(corners.shape)
     for i, j in np.ndindex(domain.dimension, domain.dimension):
@@ -100,7 +100,7 @@ def _node_sags(domain: Domain) -> Array:
 
 def _probes(domain: Domain, sags: Array) -> Probes:
     """Return the probes of the owned boundary facets. The inner ones lie deeper than the facet sags, if they can."""
-    maps = CellMaps.of(domain, domain.boundary_pairs[:, 0])
+    maps = CellMaps.of(domain.mesh, domain.boundary_pairs[:, 0])
     vertices = basix.geometry(domain.cell_type)[_facet_vertices(domain)].swapaxes(0, 1)
     middle = np.average(vertices, axis=0, weights=_UNEVEN[: len(vertices)])
     sag, round_off = sags[_facet_nodes(domain)].max(axis=1, keepdims=True), maps.round_off[:, None]
@@ -130,7 +130,7 @@ def _coverage(domain: Domain, points: Array, directions: Array, sags: Array) -> 
     """
     comm, owned, shape = domain.comm, slice(domain.owned_cells), points.shape[:2]
     points, directions = points.reshape(-1, domain.dimension), directions.reshape(-1, domain.dimension)
-    own_cells, maps = np.repeat(domain.boundary_pairs[:, 0], shape[1]), CellMaps.of(domain, owned)
+    own_cells, maps = np.repeat(domain.boundary_pairs[:, 0], shape[1]), CellMaps.of(domain.mesh, owned)
     lower, upper = maps.boxes
     boxes = comm.allgather((lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)))
     sent = [np.flatnonzero(np.all((low <= points) & (points <= high), axis=1)) for low, high in boxes]

@@ -1,10 +1,10 @@
 """A problem's mesh: from a shape, a file, or the user's own DOLFINx mesh."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from dolfinx import la
+from dolfinx.mesh import MeshTags
 from mpi4py import MPI
 
 from dcp.errors import InputError, located
@@ -17,33 +17,37 @@ from dcp.mesh.files import read_mesh_file
 from dcp.mesh.limits import check_memory
 from dcp.mesh.refine import refine_regularly
 from dcp.parallel import Array, Comm, anywhere, collectively
-from dcp.problem.model import Problem
+from dcp.problem.model import Problem, spec_of
+from dcp.problem.specification import OwnMesh
 
 
 def communicator(problem: Problem) -> Comm:
     """Return the communicator that the problem is solved on."""
-    if problem._own[0] is not None:
-        return problem._own[0].comm
-    return MPI.COMM_WORLD if problem._comm is None else problem._comm
+    spec = spec_of(problem)
+    if spec.own_mesh is not None:
+        return spec.own_mesh.mesh.comm
+    return MPI.COMM_WORLD if spec.comm is None else spec.comm
 
 
 def regions_of(problem: Problem) -> Regions:
     """Return the regions that need no labels."""
-    table = problem._settings.mesh
-    return Regions(sides=shapes.sides(table) if table.shape else {}, defined=problem._settings.regions)
+    table = spec_of(problem).settings.mesh
+    return Regions(sides=shapes.sides(table) if table.shape else {}, defined=spec_of(problem).settings.regions)
 
 
 def build_domain(problem: Problem) -> Domain:
-    comm, table = communicator(problem), problem._settings.mesh
+    """Return the problem's mesh, checked and distributed, with its regions."""
+    comm, table = communicator(problem), spec_of(problem).settings.mesh
     regions = regions_of(problem)
     with located("mesh"):
-        if problem._own[0] is not None:
-            domain = _adopt(problem, regions)
+        if (own_mesh := spec_of(problem).own_mesh) is not None:
+            domain = _adopt(own_mesh, regions)
         elif table.shape is not None:
             check_memory(comm, problem, shapes.cell_type(table), shapes.cell_count(table), table.refine)
             domain = Domain(comm, shapes.shape_mesh(comm, table), None, regions)
         else:
-            domain = Domain.from_arrays(comm, _read(comm, problem), regions, repartition=True)
+            arrays = _read(comm, problem)
+            domain = Domain.from_arrays(comm, arrays, replace(regions, points=arrays.point_groups), repartition=True)
         if table.shape is None:
             check_cells(domain)
             check_memory(comm, problem, domain.cell_type.name, domain.global_cells, table.refine)
@@ -56,11 +60,11 @@ def build_domain(problem: Problem) -> Domain:
 
 def _read(comm: Comm, problem: Problem) -> MeshArrays:
     """Read the file on rank 0. The other ranks get an empty share."""
-    table, arrays = problem._settings.mesh, None
+    table, arrays = spec_of(problem).settings.mesh, None
     assert table.file is not None
     with collectively(comm):
         if comm.rank == 0:
-            arrays = read_mesh_file(table.file, tags=table.tags, run_geo=table.file == problem._trusted)
+            arrays = read_mesh_file(table.file, tags=table.tags, run_geo=table.file == spec_of(problem).trusted_file)
             check_arrays(arrays)
     none = arrays and replace(
         arrays,
@@ -72,9 +76,9 @@ def _read(comm: Comm, problem: Problem) -> MeshArrays:
     return arrays or none
 
 
-def _adopt(problem: Problem, regions: Regions) -> Domain:
+def _adopt(own_mesh: OwnMesh, regions: Regions) -> Domain:
     """Use the user's mesh as it is, so that their functions and dcp's live on the same one."""
-    mesh, cell_tags, facet_tags = problem._own
+    mesh, cell_tags, facet_tags = own_mesh
     if mesh.geometry.dim != mesh.topology.dim:
         raise InputError(
             f"its cells are {mesh.topology.dim}D, but its points have {mesh.geometry.dim} coordinates. "
@@ -102,7 +106,7 @@ def _adopt(problem: Problem, regions: Regions) -> Domain:
     return Domain(mesh.comm, mesh, np.column_stack(columns), replace(regions, groups=tuple(groups)))
 
 
-def _labels(domain: Domain, tags: Any, dimension: int) -> tuple[Array, Array]:
+def _labels(domain: Domain, tags: MeshTags | None, dimension: int) -> tuple[Array, Array]:
     """Return the values that occur, and for each entity 0 or one more than its value's place among them."""
     labels = la.vector(domain.mesh.topology.index_map(dimension), dtype=np.int32)
     if tags is None:

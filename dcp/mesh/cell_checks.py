@@ -13,7 +13,7 @@ from dcp.mesh.domain import Domain
 from dcp.mesh.files.rows import vertex_set_keys
 from dcp.mesh.places import lowest_place
 from dcp.mesh.shared_sums import shared_sums
-from dcp.parallel import Alone, Array, largest
+from dcp.parallel import ALONE, Array, largest
 
 _CROWDED = (
     "more than two cells share the facet at {}, so cells overlap there. Remove the surplus cells. In Gmsh, cut parts "
@@ -24,9 +24,9 @@ _CROWDED = (
 def check_arrays(arrays: MeshArrays) -> None:
     """Refuse a whole mesh, on one rank, that DOLFINx would crash or hang on."""
     extent = np.array([arrays.points.min(axis=0), arrays.points.max(axis=0)])
-    if where := lowest_place(Alone(), _crowded_facets(arrays), extent):
+    if where := lowest_place(ALONE, _crowded_facets(arrays), extent):
         raise InputError(_CROWDED.format(where))
-    if arrays.degree > 1 and (where := lowest_place(Alone(), _ambiguous_nodes(arrays), extent)):
+    if arrays.degree > 1 and (where := lowest_place(ALONE, _ambiguous_nodes(arrays), extent)):
         raise InputError(
             f"the node at {where} is in the middle of one cell's side, and in another place of a second cell. "
             "Curved cells cannot have hanging nodes: refine without them, or join the parts with BooleanFragments "
@@ -68,7 +68,7 @@ def check_cells(domain: Domain) -> None:
 def _orientations(domain: Domain) -> Array:
     """Return the sign of each owned cell's Jacobian. Refuse cells in which it vanishes or changes its sign."""
     owned = slice(domain.owned_cells)
-    maps, diameters = CellMaps.of(domain, owned), domain.diameters[owned]
+    maps, diameters = CellMaps.of(domain.mesh, owned), domain.diameters[owned]
     points = maps.element.points[: 1 if domain.affine else None]
     volumes = np.column_stack([np.linalg.det(maps.at(point)[1]) for point in points])
     least = 1e-12 * diameters[:, None] ** domain.dimension

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import basix
 import numpy as np
+from dolfinx.mesh import Mesh
 
-from dcp.mesh.domain import Domain
 from dcp.parallel import Array
 
 _NEWTON_STEPS = 20
@@ -25,9 +25,11 @@ class CellMaps:
     """In the shape (cell, node, coordinate). They are measured from `origins`, which keeps a far cell's digits."""
 
     @classmethod
-    def of(cls, domain: Domain, cells: Array | slice) -> "CellMaps":
-        nodes = domain.points.take(domain.mesh.geometry.dofmaps[0][cells], axis=0)
-        return cls(_lagrange(domain.cell_type, domain.degree), nodes[:, 0].copy(), nodes - nodes[:, :1])
+    def of(cls, mesh: Mesh, cells: Array | slice) -> "CellMaps":
+        """Return the maps of some cells of any mesh, be it one of facets."""
+        geometry = mesh.geometry
+        nodes = geometry.x[:, : geometry.dim].take(geometry.dofmaps[0][cells], axis=0)
+        return cls(_lagrange(mesh.basix_cell(), geometry.cmaps[0].degree), nodes[:, 0].copy(), nodes - nodes[:, :1])
 
     def __getitem__(self, cells: Array) -> "CellMaps":
         return replace(self, origins=self.origins[cells], nodes=self.nodes[cells])

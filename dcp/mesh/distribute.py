@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from basix.ufl import element
-from dolfinx import cpp, graph
+from dolfinx import cpp, graph  # type: ignore[attr-defined]
 from dolfinx.common import IndexMap
 from dolfinx.fem import coordinate_element
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_geometry, create_mesh, to_type
@@ -15,7 +15,7 @@ from dcp.mesh.arrays import MeshArrays
 from dcp.parallel import Array, Comm, fetch_rows, offsets, share
 
 _GRAPH_PARTITION_FROM = 50
-"""Cells a rank. Graph partitioners fail on fewer."""
+"""The cells for each rank from which a graph partitioner is used. It fails on fewer."""
 
 
 def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Mesh, Array | None]:
@@ -36,14 +36,14 @@ def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Me
         if repartition:  # even shares in the same order, so `carried` still finds each cell's row
             arrays = replace(arrays, cells=fetch_rows(comm, arrays.cells, np.array(share(comm, count))))
         if repartition and count >= _GRAPH_PARTITION_FROM * comm.size:
-            partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)
+            partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)  # type: ignore[call-arg]
         else:
             partitioner = create_cell_partitioner(_stay_in_place, GhostMode.shared_facet, 2)
     mesh = create_mesh(comm, arrays.cells, coordinates, arrays.points, partitioner)
     return mesh, None if arrays.labels is None else carried(mesh, arrays.labels)
 
 
-def from_local_cells(cell_type: str, points: Array, cells: Array, vertex_map: Any, cell_map: Any) -> Mesh:
+def from_local_cells(cell_type: str, points: Array, cells: Array, vertex_map: IndexMap, cell_map: IndexMap) -> Mesh:
     """Return the mesh of straight cells whose numbering and ghosts are already known.
 
     This spares `create_mesh`'s dual graph and renumbering, which take as long as a multigrid solve.
@@ -52,9 +52,8 @@ def from_local_cells(cell_type: str, points: Array, cells: Array, vertex_map: An
     cells = np.ascontiguousarray(cells, dtype=np.int32)
     connectivity = graph.adjacencylist(cells)._cpp_object
     topology = cpp.mesh.Topology(to_type(cell_type), vertex_map, cell_map, connectivity, global_numbers(cell_map))
-    geometry = create_geometry(
-        vertex_map, cells, coordinate_element(coordinates.basix_element), np.array(points), global_numbers(vertex_map)
-    )
+    shape = coordinate_element(coordinates.basix_element)  # type: ignore[call-arg]
+    geometry = create_geometry(vertex_map, cells, shape, np.array(points), global_numbers(vertex_map))
     return Mesh(cpp.mesh.Mesh_float64(vertex_map.comm, topology, geometry._cpp_object), ufl.Mesh(coordinates))
 
 
@@ -76,6 +75,6 @@ def _stay_in_place(comm: Comm, parts: int, neighbours: Any, ghosting: bool) -> A
     return graph.adjacencylist(destinations, firsts)._cpp_object
 
 
-def global_numbers(index_map: Any) -> Array:
+def global_numbers(index_map: IndexMap) -> Array:
     """Return the global numbers of an index map's owned and ghost entries."""
     return np.concatenate([np.arange(*index_map.local_range, dtype=np.int64), index_map.ghosts])

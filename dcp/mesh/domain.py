@@ -9,6 +9,7 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx.fem import IntegralType, compute_integration_domains
+from dolfinx.graph import AdjacencyList
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dcp.errors import InputError, located, suggestion, warn
@@ -27,6 +28,8 @@ class Regions:
     sides: Mapping[str, Predicate] = field(default_factory=dict)
     defined: Mapping[str, Any] = field(default_factory=dict)
     """The problem's [regions]: conditions, or unions of other names."""
+    points: Mapping[str, Array] = field(default_factory=dict, compare=False)
+    """A mesh file's groups of points, as coordinates."""
     examined: set[Group] = field(default_factory=set, compare=False)
     """The groups that were searched for inner facets. Refined meshes share the set, so a run warns only once."""
 
@@ -69,7 +72,7 @@ class Domain:
     def points(self) -> Array:
         return self.mesh.geometry.x[:, : self.dimension]
 
-    def corners(self, cells: Any = slice(None)) -> Array:
+    def corners(self, cells: Array | slice = slice(None)) -> Array:
         """Return the cells' vertices, in the shape (cell, vertex, coordinate)."""
         return self.points[self.mesh.geometry.dofmaps[0][cells, : self.mesh.ufl_cell().num_vertices]]
 
@@ -92,7 +95,7 @@ class Domain:
         """The length of the bounding box's diagonal."""
         return float(np.linalg.norm(self.extent[1] - self.extent[0]))
 
-    def connectivity(self, source: int, target: int) -> Any:
+    def connectivity(self, source: int, target: int) -> AdjacencyList:
         for dimension in (source, target):
             self.mesh.topology.create_entities(dimension)
         self.mesh.topology.create_connectivity(source, target)
@@ -160,9 +163,9 @@ class Domain:
         inner = np.isin(self.labels[: self.owned_cells, 1:], [label for group in groups for label in group.labels])
         if anywhere(self.comm, inner & (self.neighbours >= 0)):
             warn(
-                f'the group "{name}" has facets inside the domain, and they are left out: a boundary condition or a '
-                "boundary control acts only on the boundary. Take them out of the group or, if they are meant as a "
-                "wall, cut the mesh open along them."
+                f'the group "{name}" has facets inside the domain, and they are left out: a boundary condition, '
+                "control or observation acts only on the boundary. Take them out of the group or, if they are meant as "
+                "a wall, cut the mesh open along them."
             )
 
     def names(self, of_facets: bool) -> list[str]:

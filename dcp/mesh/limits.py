@@ -6,11 +6,11 @@ any float.
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
 import basix
-import numpy as np
 import ufl
 from mpi4py import MPI
 
@@ -18,8 +18,8 @@ from dcp.errors import InputError
 from dcp.memory import Limit, memory_limits
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, Comm, total
-from dcp.problem.model import Problem
-from dcp.problem.schema import ControlTable
+from dcp.problem.model import Problem, spec_of
+from dcp.problem.specification import ControlSpec
 from dcp.runtime import WIDER_INDICES, largest_index
 
 _MESH_BYTES = 300
@@ -51,7 +51,7 @@ class Need(NamedTuple):
 
 def state_need(problem: Problem, cell_type: str, cells: Decimal) -> Need:
     """Return what the problem's method needs on this many cells: the mesh and the matrices, but no factors."""
-    cell, method, degree = ufl.Cell(cell_type), problem._method, problem._settings.method.degree
+    cell, method, degree = ufl.Cell(cell_type), spec_of(problem).method, spec_of(problem).settings.method.degree
     blocks = method.blocks(cell, degree)
     local = sum(block.element.dim * (cell.num_facets if block.on_facets else 1) for block in blocks)
     neighbours = _SHARED_ENTRIES if method.continuous else 1 if method.local_blocks else 1 + cell.num_facets
@@ -65,26 +65,25 @@ def state_need(problem: Problem, cell_type: str, cells: Decimal) -> Need:
     )
 
 
-def control_need(problem: Problem, table: ControlTable, cell_type: str, cells: Decimal, region: Decimal) -> Need:
+def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: Decimal, region: Decimal) -> Need:
     """Return what one control needs on a mesh of `cells` cells, if its region has `region` of those cells or facets."""
-    cell, k = basix.CellType[cell_type], problem._settings.method.degree
+    cell, k, table = basix.CellType[cell_type], spec_of(problem).settings.method.degree, control.table
     state_nodes, dimension = _nodes_per_cell(cell, k), ufl.Cell(cell_type).topological_dimension
     children = _children(dimension, table.refine)
-    if problem._settings.cost.norm != "l2" and table.kind == "dirichlet":  # it lives on the whole domain
+    if control.norm != "l2":  # it lives on the whole domain
         region = cells
     elif table.kind != "distributed":
         cell = basix.cell.subentity_types(cell)[dimension - 1][0]
-    degree = table.degree if table.degree is not None else 2 * k + 2 if table.space == "quadrature" else k
+    family, degree = control.element(spec_of(problem).method.continuous, k)
     memory = cells * children * Decimal(_MESH_BYTES + _ENTRY_BYTES * state_nodes**2) if table.refine else Decimal()
     if cell == basix.CellType.point:
         nodes = entries = 1.0
-    elif table.space == "quadrature":
+    elif family == "quadrature":
         nodes = len(basix.make_quadrature(cell, max(degree, 1))[1])
         entries = nodes * state_nodes
         memory += Decimal(_TABLE_BYTES * nodes**2)
     else:
-        continuous = degree > 0 and (table.space == "continuous" if table.space else problem._method.continuous)
-        nodes = _nodes_per_cell(cell, degree, continuous)
+        nodes = _nodes_per_cell(cell, degree, family == "continuous")
         entries = nodes * max(_nodes_per_cell(cell, degree), state_nodes)
     fine = region * children
     unknowns = fine * Decimal(nodes)
@@ -105,18 +104,21 @@ def check_memory(comm: Comm, problem: Problem, cell_type: str, cells: int, refin
     dimension = ufl.Cell(cell_type).topological_dimension
     count = int(cells) * _children(dimension, refinements)
     needs = [state_need(problem, cell_type, count)]
-    for table in [problem._settings.control]:
+    for control in spec_of(problem).controls:
+        table = control.table
         whole = count if table.kind == "distributed" else count ** (Decimal(dimension - 1) / dimension)
-        needs.append(control_need(problem, table, cell_type, count, Decimal() if table.region else whole))
+        needs.append(control_need(problem, control, cell_type, count, Decimal() if table.region else whole))
     _check(comm, needs)
 
 
-def check_control(problem: Problem, table: ControlTable, domain: Domain, mask: Array | None) -> None:
-    """Refuse a control that cannot fit, now that its region is known: a mask of cells or facets; None is all cells."""
-    cell_of = np.arange(domain.local_cells) if table.kind == "distributed" else domain.boundary_pairs[:, 0]
+def check_controls(problem: Problem, domain: Domain, masks: Sequence[Array]) -> None:
+    """Refuse controls that cannot fit, now that their regions are known: for each, a mask of cells or of facets."""
     cell_type, cells = domain.cell_type.name, Decimal(domain.global_cells)
-    region = cells if mask is None else Decimal(total(domain.comm, mask[cell_of < domain.owned_cells]))
-    _check(domain.comm, [state_need(problem, cell_type, cells), control_need(problem, table, cell_type, cells, region)])
+    needs = [state_need(problem, cell_type, cells)]
+    for control, mask in zip(spec_of(problem).controls, masks, strict=True):
+        owned = mask[: domain.owned_cells] if control.table.kind == "distributed" else mask
+        needs.append(control_need(problem, control, cell_type, cells, Decimal(total(domain.comm, owned))))
+    _check(domain.comm, needs)
 
 
 def _check(comm: Comm, needs: list[Need]) -> None:

@@ -24,9 +24,9 @@ _SIMPLICES = {
 }
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 _SLABS_UP_TO = 8
-"""Ranks. With more, slabs have too much surface, and a graph partitioner pays."""
+"""The most ranks for which a shape is cut into slabs. With more, they have too much surface, and a partitioner pays."""
 _LEAST_LAYERS = 4
-"""A rank. With fewer, whole layers would leave the ranks too uneven."""
+"""The fewest layers of cells for each rank. With fewer, whole layers would leave the ranks too uneven."""
 
 
 def cell_type(table: MeshTable) -> str:

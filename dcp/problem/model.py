@@ -4,7 +4,7 @@ import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import tomli_w
 from pydantic import ValidationError
@@ -14,11 +14,13 @@ from dcp.markup import as_html
 from dcp.problem.expressions import Scope
 from dcp.problem.overrides import changed
 from dcp.problem.schema import METHOD_OPTIONS, Settings
+from dcp.problem.specification import OwnMesh, Specification, controls_of, observations_of
 from dcp.problem.validation import Document, explain, normalized, plain
 from dcp.problem.values import Context, resolve
 
 if TYPE_CHECKING:
     from dcp.forms.method import Method
+    from dcp.parallel import Comm
 
 
 class Problem:
@@ -28,6 +30,7 @@ class Problem:
         mesh: A `dolfinx.mesh.Mesh`, or the [mesh] table as a dictionary.
         cell_tags: The `MeshTags` of that mesh's cells. Their values are regions, and `regions` can name them.
         facet_tags: The same for its facets.
+        coordinates: "cylindrical" if that mesh's x is a radius.
         comm: The communicator to solve on. The default is the mesh's, or else `MPI.COMM_WORLD`.
         name: Names the result folder.
         tables: The other tables of a problem file, as dictionaries. A field may also be a UFL expression,
@@ -40,68 +43,61 @@ class Problem:
         *,
         cell_tags: Any = None,
         facet_tags: Any = None,
-        comm: Any = None,
+        coordinates: str | None = None,
+        comm: "Comm | None" = None,
         name: str = "problem",
         **tables: Any,
     ) -> None:
-        own_mesh = mesh if hasattr(mesh, "topology") else None
-        if own_mesh is None and (cell_tags is not None or facet_tags is not None):
+        own = OwnMesh(mesh, cell_tags, facet_tags) if hasattr(mesh, "topology") else None
+        if own is None and (cell_tags is not None or facet_tags is not None):
             raise InputError("cell_tags and facet_tags need a dolfinx mesh as `mesh`.")
-        document = tables if mesh is None else {"mesh": mesh if own_mesh is None else {}, **tables}
-        self._define(document, name, Path.cwd(), comm, (own_mesh, cell_tags, facet_tags))
-
-    @classmethod
-    def _from_document(cls, document: Document, name: str, folder: Path, comm: Any, label: str) -> "Problem":
-        problem = cls.__new__(cls)
-        problem._define(document, name, folder, comm, (None, None, None), label)
-        return problem
+        if own is not None:  # its coordinates are the one thing that a DOLFINx mesh does not tell
+            mesh = {"coordinates": coordinates} if coordinates else {}
+        elif coordinates is not None:
+            raise InputError("coordinates: this is for a dolfinx mesh. Otherwise it is a key of the mesh's table.")
+        document = tables if mesh is None else {"mesh": mesh, **tables}
+        self._define(document, name, Path.cwd(), str(name), comm, own)
 
     def _define(
-        self, document: Document, name: str, folder: Path, comm: Any, own: tuple[Any, ...], label: str | None = None
-    ) -> None:
-        self.name = name = str(name)
-        self._label = label or name
-        self._folder, self._comm, self._own = folder, comm, own
-        self._trusted: Path | None = None
-        with located(self._label):
+        self,
+        document: Document,
+        name: str,
+        folder: Path,
+        label: str,
+        comm: "Comm | None",
+        own_mesh: OwnMesh | None = None,
+        trusted_file: Path | None = None,
+    ) -> Self:
+        self.name, self._folder = str(name), folder
+        with located(label):
             self._document = normalized(plain(document), Settings)
-            self._settings = self._validated()
-            self._method = self._method_class()
+            settings = self._validated()
+            if own_mesh is None and settings.mesh.shape is None and settings.mesh.file is None:
+                raise InputError('mesh: give a shape, such as shape = "rectangle", or a file.')
+            self._spec = Specification(
+                label=label,
+                settings=settings,
+                method=_method_class(settings),
+                controls=controls_of(settings),
+                observations=observations_of(settings),
+                comm=comm,
+                own_mesh=own_mesh,
+                trusted_file=trusted_file,
+            )
+        return self
 
     def _validated(self) -> Settings:
         tables = [self._document.get(section, {}) for section in ("parameters", "definitions")]
         if not all(isinstance(table, dict) for table in tables):
             raise InputError("parameters and definitions must be tables.")
         try:
-            settings = Settings.model_validate(self._document, context=Context(Scope(*tables), self._folder))
+            return Settings.model_validate(self._document, context=Context(Scope(*tables), self._folder))
         except ValidationError as error:
             raise InputError(explain(error)) from None
-        if self._own[0] is None and settings.mesh.shape is None and settings.mesh.file is None:
-            raise InputError('mesh: give a shape, such as shape = "rectangle", or a file.')
-        return settings
-
-    def _method_class(self) -> type["Method"]:
-        from dcp.forms import methods
-
-        known, table, norm = methods(), self._settings.method, self._settings.cost.norm
-        able = [name for name, method in known.items() if norm in method.norms]
-        name = table.name or able[0]
-        if name not in known:
-            hint = suggestion(name, known) or f" The methods are: {', '.join(known)}."
-            raise InputError(f'method.name: unknown method "{name}".{hint}')
-        if name not in able:
-            raise InputError(
-                f'cost.norm: {name} cannot offer the norm "{norm}", which needs a state and a control '
-                f'that are continuous. Use the method {" or ".join(able)}, or norm = "l2".'
-            )
-        for option in sorted(table.model_fields_set.intersection(METHOD_OPTIONS).difference(known[name].options)):
-            takers = " and ".join(other for other, method in known.items() if option in method.options)
-            raise InputError(f"method.{option}: this is an option of {takers}, not of {name}.")
-        return known[name]
 
     @property
     def title(self) -> str:
-        return self._settings.title or self.name
+        return self._spec.settings.title or self.name
 
     def replace(self, settings: Mapping[str, Any] | None = None, /, **options: Any) -> "Problem":
         """Return a copy with other settings.
@@ -111,26 +107,58 @@ class Problem:
                 None removes a key.
             options: `method`, `degree`, `n`, `mesh` (a file, relative to the working directory), or parameters.
         """
-        own = None if options.get("mesh") is not None else self._own
-        with located(self._label):
-            document = changed(self._document, settings or {}, options, self._method.name)
-        problem = Problem.__new__(Problem)
-        problem._define(document, self.name, self._folder, self._comm, own or (None, None, None), self._label)
-        problem._trusted = self._trusted if own else Path(options["mesh"]).absolute()
-        return problem
+        spec, other_mesh = self._spec, options.get("mesh") is not None
+        with located(spec.label):
+            document = changed(self._document, settings or {}, options, spec.method.name)
+        own, trusted = (None, Path(options["mesh"]).absolute()) if other_mesh else (spec.own_mesh, spec.trusted_file)
+        return Problem.__new__(Problem)._define(document, self.name, self._folder, spec.label, spec.comm, own, trusted)
 
     def to_toml(self, folder: str | Path | None = None) -> str:
         """Return the problem as a file to be saved in `folder`. Objects of a Python program appear by name only."""
         document = portable(self._document, self._folder, Path(folder or Path.cwd()).absolute())
-        document["method"] = {**document.get("method", {}), "name": self._method.name}
+        document["method"] = {**document.get("method", {}), "name": self._spec.method.name}
         return tomli_w.dumps(document)
 
     def __repr__(self) -> str:
-        return f"<dcp.Problem {self.name}: {self._settings.control.kind} control, {self._method.name}>"
+        kinds = [control.table.kind for control in self._spec.controls]
+        controls = f"{kinds[0]} control" if len(kinds) == 1 else f"{len(kinds)} controls"
+        return f"<dcp.Problem {self.name}: {controls}, {self._spec.method.name}>"
 
     def _repr_html_(self) -> str:
         rows = _by_dotted_key(tomllib.loads(self.to_toml()))
         return as_html([], [row for row in rows if row[0] != "title"], caption=self.title, align="left")
+
+
+def spec_of(problem: Problem) -> Specification:
+    """Return the problem as the rest of dcp reads it. This is no part of the public interface."""
+    return problem._spec
+
+
+def from_document(
+    document: Document, name: str, folder: Path, label: str, comm: "Comm | None", trusted_file: Path | None
+) -> Problem:
+    """Return the problem of a file in `folder`."""
+    return Problem.__new__(Problem)._define(document, name, folder, label, comm, trusted_file=trusted_file)
+
+
+def _method_class(settings: Settings) -> type["Method"]:
+    from dcp.forms import methods
+
+    known, table, norm = methods(), settings.method, settings.cost.norm
+    able = [name for name, method in known.items() if norm in method.norms]
+    name = table.name or able[0]
+    if name not in known:
+        hint = suggestion(name, known) or f" The methods are: {', '.join(known)}."
+        raise InputError(f'method.name: unknown method "{name}".{hint}')
+    if name not in able:
+        raise InputError(
+            f'cost.norm: {name} cannot offer the norm "{norm}", which needs a state and a control '
+            f'that are continuous. Use the method {" or ".join(able)}, or norm = "l2".'
+        )
+    for option in sorted(table.model_fields_set.intersection(METHOD_OPTIONS).difference(known[name].options)):
+        takers = " and ".join(other for other, method in known.items() if option in method.options)
+        raise InputError(f"method.{option}: this is an option of {takers}, not of {name}.")
+    return known[name]
 
 
 def _by_dotted_key(table: Document, prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -10,6 +10,9 @@ from dcp.problem.schema import METHOD_OPTIONS, Settings
 from dcp.problem.validation import MAX_NESTING, Document, normalized, plain, table_of
 
 _PART = r'"[^"]+"|[^."]+'
+_NAMED_TABLES = ("boundary", "controls", "observations")
+_RIVALS = {"cost.alpha": "noise", "cost.noise": "alpha"}
+"""Setting one of these removes the other."""
 
 
 def changed(
@@ -24,7 +27,7 @@ def changed(
         table, file = document.get("mesh"), options.pop("mesh")
         if not isinstance(file, str | Path):
             raise InputError("mesh: expected a file's name. For a dolfinx mesh, build a dcp.Problem.")
-        kept = {"refine": table["refine"]} if isinstance(table, dict) and "refine" in table else {}
+        kept = {key: table[key] for key in ("refine", "coordinates") if isinstance(table, dict) and key in table}
         document = {**document, "mesh": {"file": str(Path(file).absolute()), **kept}}
     if "method" in options:
         changes["method.name"] = options.pop("method")
@@ -35,6 +38,8 @@ def changed(
             changes[key] = options.pop(option)
     for key, value in (*changes.items(), *options.items(), *settings.items()):
         path = _path(str(key), document)
+        if value is not None and (rival := _RIVALS.get(".".join(path))):
+            document = _with_value(document, ["cost", rival], None)
         document = normalized(_with_value(document, path, plain(value)), Settings)
     return document
 
@@ -57,7 +62,8 @@ def _path(key: str, document: Document) -> list[str]:
 
 def _hint(key: str, parameters: list[str], document: Document) -> str:
     homes = [name for name in Settings.model_fields if (t := table_of(Settings, name)) and key in t.model_fields]
-    homes = [f"{home}.NAME" if home == "boundary" else home for home in homes]
+    homes = [home for home in homes if home != ("control" if "controls" in document else "controls")]
+    homes = [f"{home}.NAME" if home in _NAMED_TABLES else home for home in homes]
     homes += [name for name in ("definitions", "regions") if isinstance(t := document.get(name), dict) and key in t]
     if homes:
         return f" Did you mean {' or '.join(f'"{home}.{key}"' for home in homes)}?"
@@ -69,7 +75,7 @@ def _in_lower_case(path: list[str]) -> list[str]:
     section = path[0].lower()
     if section not in Settings.model_fields:
         return path
-    path, place, table = [section, *path[1:]], 2 if section == "boundary" else 1, table_of(Settings, section)
+    path, place, table = [section, *path[1:]], 2 if section in _NAMED_TABLES else 1, table_of(Settings, section)
     if table is not None and place < len(path) and path[place].lower() in table.model_fields:
         path[place] = path[place].lower()
     return path

@@ -9,7 +9,7 @@ from typing import Any
 
 from dcp.errors import InputError, located
 from dcp.problem.catalog import find
-from dcp.problem.model import Problem
+from dcp.problem.model import Problem, from_document
 from dcp.problem.overrides import changed
 from dcp.problem.schema import Settings
 from dcp.problem.text import read_text
@@ -51,10 +51,8 @@ def load_problem(
         own_method = str(table["name"]).strip().lower() if isinstance(table, dict) and "name" in table else None
         document = changed(document, settings or {}, options, own_method or _owner_of_options(options))
     name = path.resolve().parent.name if Path(source).is_dir() and path.parent == Path(source) else path.stem
-    problem = Problem._from_document(document, name, path.absolute().parent, comm, str(source))
-    if options.get("mesh") is not None:
-        problem._trusted = Path(options["mesh"]).absolute()
-    return problem
+    trusted = None if options.get("mesh") is None else Path(options["mesh"]).absolute()
+    return from_document(document, name, path.absolute().parent, str(source), comm, trusted)
 
 
 def _owner_of_options(options: Mapping[str, Any]) -> str | None:

@@ -9,9 +9,13 @@ from dcp.errors import InputError, suggestion
 from dcp.problem.algebra import NORMALS, ONE, ZERO
 from dcp.problem.values import (
     Auto,
+    DataFile,
     ErrorRule,
     File,
+    Name,
     PetscOptions,
+    Point,
+    Points,
     Real,
     Region,
     RegionNames,
@@ -19,6 +23,7 @@ from dcp.problem.values import (
     any_case,
     bound,
     field,
+    field_or_list,
     one_or_many,
     term,
 )
@@ -62,6 +67,7 @@ class MeshTable(Table):
     diagonal: Annotated[Literal["right", "left", "crossed"], any_case] = "right"
     angle: Annotated[Real, Field(gt=0, lt=math.pi)] | None = None
     refine: Annotated[Whole, Field(ge=0)] = 0
+    coordinates: Annotated[Literal["cartesian", "cylindrical"], any_case] = "cartesian"
 
     @property
     def dimension(self) -> int:
@@ -93,11 +99,17 @@ class MeshTable(Table):
         return lower * (self.dimension // len(lower)), upper * (self.dimension // len(upper))
 
 
+class PointSourceTable(Table):
+    at: Point
+    strength: Real
+
+
 class StateTable(Table):
     diffusion: Annotated[Any, field(rank=2)] = ONE
     convection: Annotated[Any, field(rank=1)] = ZERO
     reaction: Annotated[Any, field()] = ZERO
     source: Annotated[Any, field(auto=True)] = ZERO
+    point_sources: Annotated[tuple[PointSourceTable, ...], one_or_many] = ()
 
 
 class BoundaryTable(Table):
@@ -124,12 +136,24 @@ class ControlTable(Table):
     gain: Annotated[Any, field(*NORMALS)] = ONE
     offset: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
     robin: Annotated[Any, field(*NORMALS)] = ZERO
-    space: Annotated[Literal["discontinuous", "continuous", "quadrature"] | None, any_case] = None
+    space: Annotated[Literal["discontinuous", "continuous", "quadrature", "constant"] | None, any_case] = None
     degree: Annotated[Whole, Field(ge=0, le=MAX_QUADRATURE)] | None = None
     refine: Annotated[Whole, Field(ge=0)] = 0
+    alpha: Positive | None = None
+    reference: Annotated[Any, field(*NORMALS, auto=True)] = None
+    smoothness: Annotated[Real, Field(ge=0)] | None = None
+
+    @property
+    def takes_norm(self) -> bool:
+        """Whether cost.norm applies to this control. All others are measured in L2."""
+        return self.kind == "dirichlet" and self.space != "constant"
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.space == "constant":
+            self._refuse(("degree", "refine", "smoothness"), "does not apply to a constant control")
+        if self.smoothness is not None and (self.space not in (None, "continuous") or self.degree == 0):
+            raise InputError('"smoothness" needs space = "continuous", and a degree of at least 1.')
         if self.kind != "neumann":
             self._refuse(("robin",), "applies only to a neumann control")
         if self.kind != "distributed" and self.refine:
@@ -143,9 +167,28 @@ class ControlTable(Table):
         return self
 
 
+class ObservationTable(Table):
+    region: RegionNames | None = None
+    kind: Annotated[Literal["cells", "boundary"] | None, any_case] = None
+    points: Points = None
+    target: Annotated[Any, field_or_list(auto=True)] = None
+    weight: Annotated[Any, field_or_list()] = ONE
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.points is not None:
+            self._refuse(("region", "kind"), "cannot stand beside points")
+        elif lists := [key for key in ("target", "weight") if isinstance(getattr(self, key), tuple)]:
+            raise InputError(f'"{lists[0]}" is a list, which needs as many points. Give points, or one field.')
+        if self.target is None and not isinstance(self.points, DataFile):
+            raise InputError('"target" is required: it is what the state is compared with.')
+        return self
+
+
 class CostTable(Table):
-    target: Annotated[Any, field(auto=True)]
-    alpha: Positive
+    target: Annotated[Any, field(*NORMALS, auto=True)] = None
+    alpha: Positive | None = None
+    noise: Positive | None = None
     region: RegionNames | None = None
     control_reference: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
     norm: Annotated[Literal["l2", "energy", "h1"], any_case] = "l2"
@@ -177,7 +220,7 @@ METHOD_OPTIONS = ("penalty", "gradient", "signs")
 
 class SolverTable(Table):
     algorithm: Annotated[
-        Literal["auto", "reduced", "block", "direct", "projected-gradient", "fixed-point"], any_case
+        Literal["auto", "reduced", "block", "dense", "direct", "projected-gradient", "fixed-point"], any_case
     ] = "auto"
     state_solver: Annotated[Literal["auto", "factorization", "multigrid"], any_case] = "auto"
     tolerance: Annotated[Real, Field(ge=1e-14, lt=1)] = 1e-8
@@ -198,6 +241,7 @@ class ExactTable(Table):
     state: Annotated[Any, field()]
     adjoint: Annotated[Any, field()]
     control: Annotated[Any, field(*NORMALS)] = None
+    controls: dict[str, Annotated[Any, field(*NORMALS)]] = {}
 
 
 class Settings(Table):
@@ -211,29 +255,73 @@ class Settings(Table):
     regions: dict[str, Region] = {}
     state: StateTable = StateTable()
     boundary: dict[str, BoundaryTable] = {}
-    control: ControlTable
-    cost: CostTable
+    control: ControlTable | None = None
+    controls: dict[Name, ControlTable] = {}
+    observations: dict[Name, ObservationTable] = {}
+    cost: CostTable = CostTable()
     method: MethodTable = MethodTable()
     solver: SolverTable = SolverTable()
     adapt: AdaptTable = AdaptTable()
     exact: ExactTable | None = None
 
+    def control_tables(self) -> list[tuple[str, str, ControlTable]]:
+        """Return each control's key, name and table. [control] comes first, and is named control."""
+        named = [(f"controls.{name}", name, table) for name, table in self.controls.items()]
+        return named if self.control is None else [("control", "control", self.control), *named]
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        tables: dict[str, Table] = {"state": self.state, "control": self.control, "cost": self.cost}
-        tables |= {f"boundary.{name}": table for name, table in self.boundary.items()}
+        tables: dict[str, Table] = {"state": self.state, "cost": self.cost}
+        tables |= {key: table for key, _, table in self.control_tables()}
+        for section in ("boundary", "observations"):
+            tables |= {f"{section}.{name}": table for name, table in getattr(self, section).items()}
         for name, table in tables.items():
             for key, value in table:
                 if isinstance(value, Auto) and self.exact is None:
                     raise InputError(f'{name}.{key}: "auto" needs an [exact] table with state and adjoint.')
         if "rest" in self.regions:
             raise InputError('regions.rest: the name "rest" stands for all that no other region covers.')
+        self._check_names()
+        self._check_cost()
         if self.cost.norm != "l2":
-            norm = f'cost.norm = "{self.cost.norm}"'
-            if self.control.kind != "dirichlet":
-                raise InputError(f"{norm} is for Dirichlet control only.")
-            if self.control.space not in (None, "continuous") or self.control.degree == 0:
-                raise InputError(f'{norm} needs control.space = "continuous".')
-            if isinstance(self.cost.control_reference, Auto):
-                raise InputError(f'with {norm}, control_reference cannot be "auto": it would need a solve of its own.')
+            self._check_norm()
         return self
+
+    def _check_names(self) -> None:
+        controls = [name for _, name, _ in self.control_tables()]
+        if not controls:
+            raise InputError("control: this is required. Add a [control] table, or a [controls.NAME] for each.")
+        observations = ["target"] * (self.cost.target is not None) + list(self.observations)
+        for section, names in (("controls", controls), ("observations", observations)):
+            for i, name in enumerate(names):
+                if name.casefold() in map(str.casefold, names[:i]):
+                    raise InputError(f"{section}.{name}: another of them has this name already. Choose another.")
+        for name in self.exact.controls if self.exact else ():
+            if name not in controls:
+                raise InputError(f"exact.controls.{name}: there is no such control.{suggestion(name, controls)}")
+
+    def _check_cost(self) -> None:
+        cost, lacking = self.cost, [key for key, _, table in self.control_tables() if table.alpha is None]
+        if cost.target is None and not self.observations:
+            raise InputError("cost.target: this is required, unless there is an [observations.NAME] table.")
+        if cost.region is not None and cost.target is None and cost.state_term is None:
+            raise InputError("cost.region: this is where cost.target is observed, and there is none.")
+        if cost.noise is not None and cost.alpha is not None:
+            raise InputError("cost.noise: this finds alpha, so it cannot stand beside cost.alpha.")
+        if cost.noise is not None and not lacking:
+            raise InputError("cost.noise: every control has its own alpha, so there is none to find. Remove one.")
+        if lacking and cost.alpha is None and cost.noise is None:
+            raise InputError(f"cost.alpha: this is required, as [{lacking[0]}] has no alpha. Or give cost.noise.")
+
+    def _check_norm(self) -> None:
+        norm = f'cost.norm = "{self.cost.norm}"'
+        takers = [(key, table) for key, _, table in self.control_tables() if table.takes_norm]
+        if not takers:
+            raise InputError(f"{norm} is for Dirichlet control only, and not for a constant one.")
+        for key, table in takers:
+            if table.space not in (None, "continuous") or table.degree == 0:
+                raise InputError(f'{norm} needs {key}.space = "continuous".')
+            if table.smoothness is not None:
+                raise InputError(f"{key}.smoothness: with {norm} the control's gradient is in the cost already.")
+            if isinstance(self.cost.control_reference if table.reference is None else table.reference, Auto):
+                raise InputError(f'with {norm}, control_reference cannot be "auto": it would need a solve of its own.')

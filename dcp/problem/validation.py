@@ -59,7 +59,7 @@ def normalized(document: Any, schema: type[Table]) -> Any:
 def explain(error: ValidationError) -> str:
     """Return pydantic's first complaint as one of dcp's messages."""
     fault = error.errors()[0]
-    place = ".".join(str(part) for part in fault["loc"] if not isinstance(part, int))
+    place = ".".join(str(part) for part in fault["loc"] if not isinstance(part, int) and part != "[key]")
     context, given = fault.get("ctx", {}), fault["input"]
     if "error" in context:
         message = str(context["error"])

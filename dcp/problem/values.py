@@ -45,6 +45,13 @@ class DataFile:
     name: str | None
 
 
+@dataclass(frozen=True)
+class PointGroup:
+    """A group of points in the mesh's file."""
+
+    name: str
+
+
 @dataclass(frozen=True, eq=False)
 class Given:
     """A UFL expression, a `Function` or a callable from the user's program."""
@@ -56,6 +63,7 @@ class Given:
 
 
 type Datum = Node | Auto | ByRegion | DataFile | Given | tuple[Datum, ...]
+type Places = tuple[tuple[float, ...], ...] | DataFile | PointGroup
 
 
 def _datum(source: Any, context: Context, variables: tuple[str, ...], rank: int) -> Datum:
@@ -124,6 +132,17 @@ def field(*variables: str, rank: int = 0, auto: bool = False) -> PlainValidator:
     return PlainValidator(read)
 
 
+def field_or_list(auto: bool = False) -> PlainValidator:
+    """Return the validator of an observation's datum: a field, or a list with one number for each point."""
+
+    def read(source: Any, info: ValidationInfo) -> Datum:
+        if isinstance(source, list):
+            return tuple(Number(_real(entry, info)) for entry in source)
+        return Auto() if auto and _is_auto(source) else _datum(source, _context(info), COORDINATES + NORMALS, 0)
+
+    return PlainValidator(read)
+
+
 def bound(infinity: float) -> PlainValidator:
     """Return the validator of a bound, for which `infinity` means none."""
 
@@ -175,6 +194,32 @@ def _region_names(source: Any) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
+def _places(source: Any, info: ValidationInfo) -> Places:
+    if isinstance(source, Mapping):
+        table = {str(key).lower(): value for key, value in source.items()}
+        if "file" not in table:
+            raise InputError('points from a file are given as { file = "sensors.csv", column = "T" }.')
+        return _data_file(table, _context(info))
+    if _names_data_file(source):
+        raise InputError(f'points from a file are given as {{ file = "{source:.200}" }}.')
+    if not isinstance(source, list):
+        return PointGroup(_region_names(source)[0])
+    if not source:
+        raise InputError("this list is empty. Give at least one point, as in [[0.2, 0.5]].")
+    return tuple(tuple(_real(entry, info) for entry in _listed(point)) for point in source)
+
+
+def _place(source: Any, info: ValidationInfo) -> Places:
+    return PointGroup(source) if isinstance(source, str) else _places([source], info)
+
+
+def _name(source: Any) -> str:
+    """Names become keys of result.json and parts of files' names."""
+    if not re.fullmatch(r"[\w-]{1,60}", str(source)):
+        raise InputError("a name here is made of up to 60 letters, digits, underscores and hyphens.")
+    return str(source)
+
+
 def _region(source: Any, info: ValidationInfo) -> Node | tuple[str, ...]:
     return _context(info).scope.condition(source) if isinstance(source, str) else _region_names(source)
 
@@ -215,6 +260,9 @@ Real = Annotated[float, BeforeValidator(_real)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 File = Annotated[Path, PlainValidator(_path)]
 RegionNames = Annotated[tuple[str, ...], PlainValidator(_region_names)]
+Name = Annotated[str, PlainValidator(_name)]
+Points = Annotated[Any, PlainValidator(_places)]
+Point = Annotated[Any, PlainValidator(_place)]
 Region = Annotated[Any, PlainValidator(_region)]
 """A condition, or the names and numbers of the groups to join."""
 ErrorRule = Annotated[int | str, PlainValidator(_error_rule)]

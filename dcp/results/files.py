@@ -93,8 +93,8 @@ def _draft(comm: "Comm", folder: Path, parent: Callable[[], Path]) -> Iterator[P
 
 def replace_file(path: Path, content: bytes) -> None:
     """Write one file, in one process."""
-    from dcp.parallel import Alone
+    from dcp.parallel import ALONE
 
-    with draft_beside(Alone(), path) as draft:
+    with draft_beside(ALONE, path) as draft:
         write_file(draft / "file", [content])
         (draft / "file").replace(path)

@@ -30,7 +30,7 @@ class Fields(Protocol):
     def field(self, name: str) -> Any: ...
     def grid_names(self) -> list[str]: ...
     def grid(self, name: str) -> Grid: ...
-    def control_table(self) -> dict[str, Array]: ...
+    def control_tables(self) -> dict[str, dict[str, Array]]: ...
     def problem_text(self, folder: Path | None) -> str: ...
 
 
@@ -105,13 +105,16 @@ def save(summary: dict[str, Any], fields: Fields, folder: Path, force: bool, nex
         on_root(comm, (draft / "pieces").mkdir)
         for name in fields.grid_names():
             grid = fields.grid(name)
-            pieces = {rank: f"pieces/{name}-{rank}.vtu" for rank in np.flatnonzero(comm.allgather(len(grid.cells)))}
+            pieces = {
+                rank: f"pieces/{name}-{rank}.vtu" for rank, count in enumerate(comm.allgather(len(grid.cells))) if count
+            }
             with collectively(comm):
                 if comm.rank in pieces:
                     write_piece(draft / pieces[comm.rank], grid)
                 if comm.rank == 0:
                     write_index(draft / f"{name}.pvtu", grid, pieces.values())
-        _write_control(comm, draft / "control.csv", fields.control_table())
+        for name, columns in fields.control_tables().items():
+            _write_control(comm, draft / f"{name}.csv", columns)
         with collectively(comm):
             if comm.rank == 0:
                 write_file(draft / "problem.toml", [fields.problem_text(draft).encode(errors="replace")])

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dcp.errors import InputError
+from dcp.levels import Level
 from dcp.mesh.grid import Grid
 from dcp.parallel import collectively
 from dcp.results import folder as folders
@@ -23,7 +24,7 @@ class Result:
         self._fields = fields
 
     @property
-    def levels(self) -> list[dict[str, Any]]:
+    def levels(self) -> list[Level]:
         return self.summary["levels"]
 
     @property
@@ -56,13 +57,19 @@ class Result:
         lambda self: self._fields.field("recovered_control"), doc="Of a piecewise constant one."
     )
 
+    @property
+    def controls(self) -> dict[str, Any]:
+        """Each control by its name. `control` is the first."""
+        first, *others = self.levels[-1].get("controls", ["control"])
+        return {first: self.control} | {name: self._fields.field(f"controls.{name}") for name in others}
+
     def table(self) -> Table:
         return Table(columns_of(self.summary["command"], self.levels[0]), self.levels)
 
     def _whole(self, name: str) -> Grid | None:
         """Collect a grid on rank 0."""
         pieces = self._fields.comm.gather(self._fields.grid(name))
-        return pieces and merged(pieces)
+        return merged(pieces) if pieces else None
 
     def grid(self, name: str) -> Any:
         """Return one of the result folder's grids for PyVista. Under MPI, call it on every rank; rank 0 gets it."""

@@ -9,7 +9,7 @@ import tomli_w
 
 from dcp.errors import InputError
 from dcp.mesh.grid import Grid
-from dcp.parallel import Alone, Array
+from dcp.parallel import ALONE, Array
 from dcp.problem.model import portable
 from dcp.results.datasets import read_grid, to_dataset
 from dcp.results.folder import grid_holding, read_summary
@@ -20,7 +20,7 @@ class StoredFields:
     """Each process reads the whole of a field, when it is first asked for."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.comm = folder.absolute(), Alone()
+        self.folder, self.comm = folder.absolute(), ALONE
         self._grids: dict[str, Grid] = {}
 
     def field(self, name: str) -> Any:
@@ -28,7 +28,8 @@ class StoredFields:
         if grid_holding(name) not in self.grid_names():
             return None
         grid = self.grid(grid_holding(name))
-        return to_dataset(grid, name) if name in grid.array_names else None
+        array = "control" if name.startswith("controls.") else name
+        return to_dataset(grid, array) if array in grid.array_names else None
 
     def grid_names(self) -> list[str]:
         further = sorted(path.stem for path in self.folder.glob("*.pvtu"))
@@ -39,8 +40,13 @@ class StoredFields:
             self._grids[name] = read_grid(self.folder / f"{name}.pvtu")
         return self._grids[name]
 
-    def control_table(self) -> dict[str, Array]:
-        head, *rows = self._text("control.csv").splitlines()
+    def control_tables(self) -> dict[str, dict[str, Array]]:
+        return {
+            name: self._table(name) for name in self.grid_names() if name.partition(".")[0] in ("control", "controls")
+        }
+
+    def _table(self, name: str) -> dict[str, Array]:
+        head, *rows = self._text(f"{name}.csv").splitlines()
         return dict(zip(head.split(","), np.loadtxt(rows, delimiter=",", ndmin=2).T, strict=True))
 
     def problem_text(self, folder: Path | None) -> str:

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dcp.interruption import poll
+from dcp.linalg.matrices import diagonal, dot
 from dcp.parallel import Array, total
 from dcp.solvers.constraints import Face, Projection
-from dcp.linalg.matrices import diagonal, dot
 from dcp.solvers.system import Effort, Iterate, Quadratic, System
 
 _FIRST_ACCURACY = 1e-2
@@ -41,7 +41,7 @@ class Progress(NamedTuple):
 class ActiveSets:
     def __init__(self, system: System, cost: Quadratic, solver: FaceSolver, effort: Effort) -> None:
         self.system, self.cost, self.solver, self.effort = system, cost, solver, effort
-        self.C = diagonal(cost.H) if system.metric.cell_size == 1 else system.alpha * system.metric.convexity
+        self.C = diagonal(cost.H) if system.metric.cell_size == 1 else system.alpha_factor * system.metric.convexity
 
     def _step(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> tuple[Iterate, Array]:
         """Return the minimiser over a face, and its gradient without the solver's residual, which 1/α would blow up."""
@@ -52,7 +52,7 @@ class ActiveSets:
         return new, gradient - self.C * face.restricted(lambda r: r / self.C)(gradient)
 
     def minimize(self, start: Progress, tolerance: float | None, max_steps: int) -> Progress:
-        """Without a tolerance, go on only until the active set has nearly settled."""
+        """Take Newton steps from `start`. Without a tolerance, stop when the active set has nearly settled."""
         system, constraints, (current, guess, _) = self.system, self.system.constraints, start
         if tolerance is not None and not constraints.any_inequality:
             current, _ = self._step(constraints.face(guess, self.C), tolerance, current, final=True)
@@ -65,7 +65,9 @@ class ActiveSets:
             new, new_gradient = self._step(face, accuracy, current, final=accuracy <= goal)
             w = new.u - new_gradient / self.C
             predicted = constraints.project(w, self.C)
-            following = constraints.next_guess(face, guess, new.u, w, self.C) if constraints.any_integral else predicted
+            following = (
+                constraints.next_guess(face, guess, new.u, w, self.C) if constraints.integral_bounds else predicted
+            )
             changes = total(system.comm, _changed(guess, following) & ~constraints.pinned)
             if tolerance is None and changes <= _NEARLY * total(system.comm, following.active == 0):
                 return Progress(new, _without_leaps(guess, following, new.u), True)
@@ -112,10 +114,10 @@ class ActiveSets:
 
 
 def _changed(old: Projection, new: Projection) -> Array:
-    """A change in whether the integral is bound counts for every node."""
-    return (new.active != old.active) | (np.sign(new.multiplier) != np.sign(old.multiplier))
+    """Return the mask of the nodes whose activity differs. A change at an integral's bound counts for all."""
+    return (new.active != old.active) | np.any(np.sign(new.multipliers) != np.sign(old.multipliers))
 
 
 def _without_leaps(old: Projection, new: Projection, u: Array) -> Projection:
     """Free a node before it goes to its other bound. Where α is small, nearly every node would leap."""
-    return Projection(u, np.where(old.active * new.active < 0, 0, new.active).astype(np.int8), new.multiplier)
+    return Projection(u, np.where(old.active * new.active < 0, 0, new.active).astype(np.int8), new.multipliers)

@@ -12,20 +12,20 @@ further than to [1/2, 1] if χ is constant. Where χ = 0 this is block eliminati
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import InputError, SolverError
-from dcp.parallel import Array, anywhere, largest, total
 from dcp.linalg.arena import own, scratch
-from dcp.solvers.constraints import Face
 from dcp.linalg.krylov import RESTART, failure, outer_solver, run, shell
 from dcp.linalg.matrices import Mat, comm_of, diagonal, dot, from_rows, padded, scale, times, to_rows
-from dcp.solvers.metric_inverse import face_inverse
+from dcp.linalg.state_matrix import StateMatrix
 from dcp.linalg.state_solver import Solver
-from dcp.solvers.system import Effort, Iterate, Quadratic, StateMatrix, System
+from dcp.parallel import Array, anywhere, largest, total
+from dcp.solvers.constraints import Face
+from dcp.solvers.metric_inverse import face_inverse
+from dcp.solvers.system import Effort, Iterate, Quadratic, System
 
 _SAFETY = 0.5
 
@@ -49,7 +49,7 @@ class Block:
             max_steps,
         )
         self.A = (
-            own(PETSc.Mat().createNest(system.A.blocks, comm=system.comm)) if system.A.cell_sizes else system.A.joined()
+            own(PETSc.Mat().createNest(system.A.blocks, comm=system.comm)) if system.A.cell_sizes else system.A.joined()  # type: ignore[arg-type]
         )
         self.strength = system.physics.gain**2 * system.metric.weights / diagonal(cost.H)
         """gain²/α at the control's nodes."""
@@ -70,11 +70,11 @@ class Block:
         return np.sqrt(np.divide(strength * plain, reached * weighted, out=np.zeros(len(both)), where=both))
 
     def _observed_mass(self) -> Mat:
-        """Return M's only block, with room for A's."""
+        """Return M's block for the state, with stored zeros wherever A's block has entries."""
         A, mass, k = self.system.A, self.cost.M, self.system.A.observed
         if len(A.blocks) > 1:
             start = mass.getOwnershipRange()[0] + sum(A.sizes[:k])
-            rows = own(PETSc.IS().createStride(A.sizes[k], start, 1, comm=A.comm))
+            rows = own(PETSc.IS().createStride(A.sizes[k], start, 1, comm=A.comm))  # type: ignore[arg-type]
             mass = own(mass.createSubMatrix(rows, rows))
         return padded(mass, A.blocks[k][k])
 
@@ -85,7 +85,7 @@ class Block:
             return A
         root, blocks = np.sqrt(A.split(chi)[k]), [list(row) for row in A.blocks]
         blocks[k][k] = scale(own(self.mass.copy()), root, root)
-        blocks[k][k].axpy(1.0, A.blocks[k][k], PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        blocks[k][k].axpy(1.0, A.blocks[k][k], PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)  # type: ignore[arg-type]
         return replace(A, blocks=blocks)
 
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
@@ -100,7 +100,7 @@ class Block:
             transposed = own(PETSc.Mat().createTranspose(self.A))
             transposed.scale(-unit)
             coupling = shell(system.comm, size, lambda z: times(system.B, response(z)))
-            matrix = own(PETSc.Mat().createNest([[cost.M, transposed], [self.A, coupling]], comm=system.comm))
+            matrix = own(PETSc.Mat().createNest([[cost.M, transposed], [self.A, coupling]], comm=system.comm))  # type: ignore[arg-type]
             chi = self._shift(face.free)
             shifted = self.solver_for(self._shifted(chi))
 
@@ -141,11 +141,16 @@ class Block:
         errors: list[float] = []
         limits: list[float] = []
 
-        def converged(ksp: Any, step: int, error: float) -> int:
+        def converged(ksp: PETSc.KSP, step: int, error: float) -> int:
             errors.append(error)
             if step <= 2 or error <= 10 * limits[-1] or step % 10 == 0:
                 solution = ksp.buildSolution()
-                limits.append(max(allowed(solution.array_r), 1e-14 * solution.norm()))
+                limits.append(
+                    max(
+                        allowed(solution.array_r),
+                        1e-14 * np.sqrt(dot(self.system.comm, solution.array_r, solution.array_r)),
+                    )
+                )
                 solution.destroy()
             if error <= limits[-1]:
                 return PETSc.KSP.ConvergedReason.CONVERGED_RTOL

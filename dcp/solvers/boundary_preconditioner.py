@@ -8,16 +8,16 @@ of L that a few terms w λ/(λ + σ) with w ≥ 0 approximate. Each term is one 
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from dcp.linalg.factorization import Factorization
+from dcp.linalg.matrices import Apply, block_diagonal, diagonal, dot, from_rows, own_diagonal, times, to_rows
 from dcp.parallel import Array, anywhere, largest, total
 from dcp.solvers.constraints import Face
-from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import Apply, diagonal, dot, stack, times, to_rows
-from dcp.solvers.metric_inverse import mass_inverse
+from dcp.solvers.metric_inverse import metric_inverse
 from dcp.solvers.system import Quadratic, System
 
 _POLE_RATIO = 12.0
 _PAYS_FROM = 4.0
-"""The ratio of the Hessian's two parts, on the smoothest mode."""
+"""The preconditioner pays where the state's part of the Hessian is this many times alpha's, on the smoothest mode."""
 
 
 def rational_fit(function: Apply, low: float, high: float) -> tuple[Array, Array]:
@@ -43,16 +43,16 @@ def boundary_inverse(system: System, cost: Quadratic, face: Face) -> Apply | Non
     alpha, low = total(comm, diagonal(cost.H)) / size, smoothing.least_eigenvalue
     if strength * low ** (-order / 2) < _PAYS_FROM * alpha:
         return None
-    L, repeats = smoothing.laplacian(), (order + 1) // 2
+    laplacian, repeats = smoothing.laplacian(), (order + 1) // 2
     flat_from = max(100 * low, (10 * strength / alpha) ** (2 / order))  # beyond this the Hessian is α
-    high = min(flat_from, 2 * largest(comm, diagonal(L) / weights))
+    high = min(flat_from, 2 * largest(comm, own_diagonal(comm, laplacian) / weights))
     factors, poles = rational_fit(lambda x: (alpha + strength * x ** (-order / 2)) ** (-1 / repeats), low, high)
 
     # One matrix for all the terms: these solves are so small that each call's latency is their cost.
-    laplacian, mass, sizes = to_rows(L), to_rows(N), [len(weights)] * len(poles)
-    blocks = [[laplacian + pole * mass if i == j else None for j in range(len(poles))] for i, pole in enumerate(poles)]
-    terms = Factorization(stack(comm, blocks, sizes, sizes), 2, "boundary preconditioner", "boundary_")
-    riesz = mass_inverse(system)
+    L, mass = from_rows(comm, laplacian, len(weights)), to_rows(N)
+    shifted = block_diagonal(comm, [laplacian + pole * mass for pole in poles])
+    terms = Factorization(shifted, 2, "boundary preconditioner", "boundary_")
+    riesz = metric_inverse(system)
 
     def apply(r: Array) -> Array:
         for _ in range(repeats):

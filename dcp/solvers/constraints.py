@@ -1,4 +1,4 @@
-"""The admissible controls: a box, cut by bounds on the integral."""
+"""The admissible controls: a box, cut by bounds on the integrals of some controls."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,141 +8,168 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dcp.errors import SolverError
-from dcp.parallel import Array, Comm, anywhere
 from dcp.linalg.matrices import Apply, dot
+from dcp.parallel import Array, Comm, anywhere
 
 
 class Projection(NamedTuple):
+    """Controls, and the constraints that are active there."""
+
     u: Array
     active: Array
     """-1 at the lower bound, +1 at the upper, 0 between them."""
-    multiplier: float
-    """Of the integral: negative at its lower bound, positive at its upper, else 0."""
+    multipliers: Array
+    """One for each `IntegralBound`: negative at its lower end, positive at its upper, else 0."""
+
+
+class IntegralBound(NamedTuple):
+    """The bounds on one control's integral."""
+
+    entries: slice
+    """Where this rank has that control's unknowns."""
+    low: float
+    high: float
 
 
 @dataclass(frozen=True)
 class Face:
-    """The controls that keep the active constraints: `point` plus any free change that leaves `normal`·u alone."""
+    """The controls that keep the active constraints: `point`, plus any free change that is normal to all `normals`."""
 
     comm: Comm
     point: Array
     free: Array
-    normal: Array | None
+    normals: list[Array]
+    """One for each integral that is held. No two belong to the same control."""
 
     def restricted(self, solve: Apply) -> Apply:
-        """From the inverse of a matrix on the free entries, make the inverse on the face's directions."""
+        """From the inverse of a matrix on the free entries, make the inverse on the face's directions.
+
+        The matrix must not couple one control with another.
+        """
 
         def on_free(r: Array) -> Array:
             return self.free * solve(self.free * r)
 
-        if (normal := self.normal) is None:
-            return on_free
-        along = on_free(normal)
-        along /= dot(self.comm, normal, along)
+        responses = [(normal, on_free(normal)) for normal in self.normals]
+        pairs = [(normal, response / dot(self.comm, normal, response)) for normal, response in responses]
 
         def on_face(r: Array) -> Array:
-            x = on_free(r - dot(self.comm, along, r) * normal)
-            return x - dot(self.comm, normal, x) * along
+            x = on_free(r - sum(dot(self.comm, along, r) * normal for normal, along in pairs))
+            return x - sum(dot(self.comm, normal, x) * along for normal, along in pairs)
 
-        return on_face
+        return on_face if pairs else on_free
 
 
 @dataclass(frozen=True)
 class Constraints:
+    """Bounds on each unknown, and on integrals."""
+
     comm: Comm
     lower: Array
     upper: Array
     integrals: Array
-    """Of the basis functions."""
-    min_integral: float = -np.inf
-    max_integral: float = np.inf
+    """The integral of each unknown's function."""
+    integral_bounds: tuple[IntegralBound, ...] = ()
 
     @cached_property
     def pinned(self) -> Array:
+        """The mask of the unknowns that have only one admissible value."""
         return self.lower == self.upper
 
     @cached_property
     def any_inequality(self) -> bool:
         bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.pinned
-        return anywhere(self.comm, bounded) or self.any_integral
+        return anywhere(self.comm, bounded) or bool(self.integral_bounds)
 
-    @property
-    def any_integral(self) -> bool:
-        return self.min_integral > -np.inf or self.max_integral < np.inf
+    def clip(self, u: Array, entries: slice = slice(None)) -> Array:
+        """Return the nearest point of the box. `u` may be only these entries."""
+        return np.minimum(np.maximum(u, self.lower[entries]), self.upper[entries])
 
-    def clip(self, u: Array) -> Array:
-        return np.minimum(np.maximum(u, self.lower), self.upper)
+    def as_box(self) -> tuple[Array, Array]:
+        """Return all constraints as lower and upper bounds. That needs controls with one unknown each."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for entries, low, high in self.integral_bounds:
+            lower[entries], upper[entries] = (self.clip(end / self.integrals[entries], entries) for end in (low, high))
+        return lower, upper
 
     def project(self, w: Array, weights: Array) -> Projection:
         """Return the admissible control nearest to `w`, in the norm with these diagonal weights."""
-        if not self.any_integral:
-            return self._shifted(w, weights, 0.0)
-        goal = min(max(dot(self.comm, self.integrals, self.clip(w)), self.min_integral), self.max_integral)
-        multiplier = 0.0
-        for _ in range(4):  # a tiny α makes w so huge that one shift can miss the integral by its round-off alone
-            if not (shift := self._multiplier(w, weights, goal, 1e-11 if multiplier else 1e-14)):
-                break
-            w, multiplier = w - shift * self.integrals / weights, multiplier + shift
-        if self.min_integral == self.max_integral:
-            multiplier = multiplier or np.finfo(float).tiny  # an equality is active even where it costs nothing
-        return self._shifted(w, weights, 0.0)._replace(multiplier=multiplier)
+        w = w.copy() if self.integral_bounds else w
+        return self._clipped(w, [self._shift_into(bound, w, weights) for bound in self.integral_bounds])
 
-    def _shifted(self, w: Array, weights: Array, multiplier: float) -> Projection:
-        if multiplier:
-            w = w - multiplier * self.integrals / weights
+    def _clipped(self, w: Array, multipliers: list[float]) -> Projection:
         active = (w > self.upper).astype(np.int8) - (w < self.lower)
         active[self.pinned] = -1
-        return Projection(self.clip(w), active, multiplier)
+        return Projection(self.clip(w), active, np.array(multipliers))
 
     def next_guess(self, face: Face, guess: Projection, u: Array, w: Array, weights: Array) -> Projection:
-        """Like `project`, for w = u − gradient/weights at the minimiser u over a face, but keep that face's multiplier.
+        """Like `project`, for w = u − gradient/weights at a face's minimiser u, but with that face's multipliers.
 
         Where α is small, w is huge at nodes that leave their bounds. A multiplier that made up for that would send
         nearly all other nodes to theirs.
         """
-        if face.normal is not None:
-            multiplier = dot(self.comm, face.normal, w - u) / dot(self.comm, face.normal, face.normal / weights)
-            if self.min_integral < self.max_integral and multiplier * guess.multiplier <= 0:
-                return self._shifted(w, weights, multiplier)._replace(multiplier=0.0)
-            return self._shifted(w, weights, multiplier or guess.multiplier)
-        if guess.multiplier:
-            return self.project(w, weights)
-        return self._shifted(w, weights, 0.0)._replace(multiplier=self.overstepped(u))
+        w, normals, multipliers = w.copy(), np.sum([0 * u, *face.normals], axis=0), []
+        for bound, guessed, excess in zip(self.integral_bounds, guess.multipliers, self.overstepped(u), strict=True):
+            own = bound.entries
+            if reach := dot(self.comm, normals[own], normals[own] / weights[own]):
+                shift = dot(self.comm, normals[own], (w - u)[own]) / reach
+                released = bound.low < bound.high and shift * guessed <= 0
+                multipliers.append(0.0 if released else shift or guessed)
+                w[own] -= (shift if released else multipliers[-1]) * self.integrals[own] / weights[own]
+            else:
+                multipliers.append(self._shift_into(bound, w, weights) if guessed else excess)
+        return self._clipped(w, multipliers)
 
-    def overstepped(self, u: Array) -> float:
-        """Return +1 if the integral is above its bounds, -1 if it is below, and else 0."""
-        integral = dot(self.comm, self.integrals, u)
-        return float(integral > self.max_integral) - float(integral < self.min_integral)
+    def overstepped(self, u: Array) -> Array:
+        """Return for each bounded integral +1 if it is above its bounds, -1 if it is below, and else 0."""
+        integrals = [
+            (dot(self.comm, self.integrals[own], u[own]), low, high) for own, low, high in self.integral_bounds
+        ]
+        return np.array([float(value > high) - float(value < low) for value, low, high in integrals])
 
-    def _multiplier(self, w: Array, weights: Array, goal: float, accuracy: float) -> float:
-        """Return the shift of w after which its part within the bounds has the integral `goal`."""
-        direction = self.integrals / weights
-        clipped = self.clip(w)
-        integral = dot(self.comm, self.integrals, clipped)
-        slack = accuracy * (abs(goal) + dot(self.comm, np.abs(self.integrals), np.abs(clipped)))
-        if abs(integral - goal) <= slack:
+    def _shift_into(self, bound: IntegralBound, w: Array, weights: Array) -> float:
+        """Shift one control of w in place until its part within the box meets the bound. Return the multiplier."""
+        own, multiplier = bound.entries, 0.0
+        direction = self.integrals[own] / weights[own]
+        goal = min(max(dot(self.comm, self.integrals[own], self.clip(w[own], own)), bound.low), bound.high)
+        for _ in range(4):  # a tiny α makes w so huge that one shift can miss the integral by its round-off alone
+            if not (shift := self._shift(own, w[own], direction, goal, 1e-11 if multiplier else 1e-14)):
+                break
+            w[own] -= shift * direction
+            multiplier += shift
+        # An equality is active even where it costs nothing.
+        return multiplier or float(np.finfo(float).tiny) * (bound.low == bound.high)
+
+    def _shift(self, own: slice, w: Array, direction: Array, goal: float, accuracy: float) -> float:
+        """Return the multiple of `direction` to take from w so that its part within the box has this integral."""
+        integrals, clipped = self.integrals[own], self.clip(w, own)
+        miss = dot(self.comm, integrals, clipped) - goal
+        slack = accuracy * (abs(goal) + dot(self.comm, np.abs(integrals), np.abs(clipped)))
+        if abs(miss) <= slack:
             return 0.0
 
-        def excess(multiplier: float) -> float:
-            value = dot(self.comm, self.integrals, self.clip(w - multiplier * direction)) - goal
+        def excess(shift: float) -> float:
+            value = dot(self.comm, integrals, self.clip(w - shift * direction, own)) - goal
             return 0.0 if abs(value) <= slack else value
 
-        near, far = 0.0, (integral - goal) / dot(self.comm, self.integrals, direction)
+        near, far = 0.0, miss / dot(self.comm, integrals, direction)
         for _ in range(200):
-            if excess(far) * (integral - goal) <= 0:
+            if excess(far) * miss <= 0:
                 return brentq(excess, near, far, xtol=1e-300, rtol=1e-14, disp=False)
             near, far = far, 4 * far
         raise SolverError("no control within the bounds has the integral that is asked for.")
 
     def face(self, guess: Projection, weights: Array) -> Face:
         """Return the face where `guess` says that constraints are active, with the point on it nearest to its u."""
-        free = (guess.active == 0) & ~self.pinned
+        free, normals = (guess.active == 0) & ~self.pinned, []
         point = np.where(free, guess.u, np.where(guess.active > 0, self.upper, self.lower))
-        direction = free * self.integrals / weights
-        if not guess.multiplier or (reach := dot(self.comm, self.integrals, direction)) <= 1e-20 * dot(
-            self.comm, self.integrals, self.integrals / weights
-        ):
-            return Face(self.comm, point, free, None)
-        goal = self.max_integral if guess.multiplier > 0 or self.min_integral == -np.inf else self.min_integral
-        point += (goal - dot(self.comm, self.integrals, point)) / reach * direction
-        return Face(self.comm, point, free, free * self.integrals)
+        for (own, low, high), multiplier in zip(self.integral_bounds, guess.multipliers, strict=True):
+            integrals = self.integrals[own]
+            direction = free[own] * integrals / weights[own]
+            reach = dot(self.comm, integrals, direction)
+            if multiplier and reach > 1e-20 * dot(self.comm, integrals, integrals / weights[own]):
+                goal = high if multiplier > 0 or low == -np.inf else low
+                point[own] += (goal - dot(self.comm, integrals, point[own])) / reach * direction
+                normals.append(np.zeros(len(free)))
+                normals[-1][own] = free[own] * integrals
+        return Face(self.comm, point, free, normals)

@@ -3,11 +3,11 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dcp.parallel import Array, largest
 from dcp.linalg.arena import own, scratch
-from dcp.solvers.constraints import Face
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.matrices import Mat, decouple, diagonal, diagonal_rows, dot, scale, stack, times, to_rows
+from dcp.parallel import Array, largest
+from dcp.solvers.constraints import Face
 from dcp.solvers.system import Iterate, Quadratic, System
 
 _REFINEMENTS = 3
@@ -32,10 +32,12 @@ class Direct:
 
             control_load = face.free * (cost.r - times(cost.H, face.point))
             y, change, z = solve(system.f + times(system.B, face.point), control_load, cost.d)
-            if face.normal is not None:
-                along = solve(np.zeros(states), face.normal, np.zeros(states))
-                multiplier = dot(comm, face.normal, change) / dot(comm, face.normal, along[1])
-                y, change, z = (a - multiplier * b for a, b in zip((y, change, z), along, strict=True))
+            if face.normals:  # each is held by a multiplier, whose response is one more solve
+                responses = [solve(np.zeros(states), normal, np.zeros(states)) for normal in face.normals]
+                products = np.array([[dot(comm, normal, u) for _, u, _ in responses] for normal in face.normals])
+                multipliers = np.linalg.solve(products, [dot(comm, normal, change) for normal in face.normals])
+                for multiplier, response in zip(multipliers, responses, strict=True):
+                    y, change, z = (a - multiplier * b for a, b in zip((y, change, z), response, strict=True))
         return Iterate(face.point + face.free * change, y, z)
 
     def _scales(self, face: Face) -> tuple[Array, Array]:
@@ -47,7 +49,7 @@ class Direct:
         sizes = np.abs(diagonal(self.A))
         states, controls = np.where(sizes > 0, sizes, 1) ** -0.5, diagonal(self.cost.H) ** -0.5
         observed = largest(comm, states**2 * diagonal(self.cost.M))
-        forced = scale(own(B.copy()), states, controls).norm(PETSc.NormType.INFINITY)
+        forced = largest(comm, abs(to_rows(scale(own(B.copy()), states, controls))).sum(axis=1))
         balance = (forced**2 / observed) ** 0.25 if forced > 0 and observed > 0 else 1.0
         controls = np.where(face.free, controls, 1.0)
         return (

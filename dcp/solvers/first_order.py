@@ -6,10 +6,10 @@ import numpy as np
 
 from dcp.errors import InputError, SolverError
 from dcp.interruption import poll
-from dcp.parallel import Array
-from dcp.solvers.constraints import Projection
 from dcp.linalg.matrices import Apply, dot, times
 from dcp.linalg.state_solver import Solver
+from dcp.parallel import Array
+from dcp.solvers.constraints import Projection
 from dcp.solvers.system import Effort, Iterate, Start, System
 
 
@@ -62,15 +62,17 @@ def _plus(gradient: Apply, constant: Array) -> Apply:
 
 def _first(system: System, start: Start | None) -> Array:
     if not system.metric.is_mass:
-        raise InputError('solver.algorithm: the first-order iterations need cost.norm = "l2". Use "auto".')
+        raise InputError(
+            'solver.algorithm: the first-order iterations need cost.norm = "l2" and no smoothness. Use "auto".'
+        )
     return system.constraints.project(np.zeros_like(system.r) if start is None else start.u, system.metric.weights).u
 
 
 def _descend(
     system: System, gradient: Callable[[Array], Array], u: Array, tolerance: float, max_steps: int, name: str
 ) -> Projection:
-    weights, convexity = system.metric.weights, system.alpha * system.metric.convexity
-    step, g = 1 / system.alpha, gradient(u)
+    weights, convexity = system.metric.weights, system.alpha_factor * system.metric.convexity
+    step, g = 1 / system.alpha_factor, gradient(u)
     floor = 1e-14 * system.norm(g / convexity)
     for _ in range(max_steps):
         best = system.constraints.project(u - g / convexity, convexity)

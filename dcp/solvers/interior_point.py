@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from dcp.interruption import poll
+from dcp.linalg.arena import scratch
+from dcp.linalg.matrices import add, diagonal, diagonal_rows, from_rows
 from dcp.parallel import Array, anywhere, largest, smallest, total
 from dcp.solvers.active_sets import FaceSolver, Progress
-from dcp.linalg.arena import scratch
 from dcp.solvers.constraints import Projection
-from dcp.linalg.matrices import add, diagonal, diagonal_rows, from_rows
 from dcp.solvers.system import Effort, Iterate, Quadratic, System
 
 _MAX_STEPS = 60
@@ -37,25 +37,24 @@ def interior_guesses(
     def slacks(u: Array) -> Array:
         return np.where(bounded, np.maximum(signs * (u - bounds), 1e-15 * np.abs(u) + 1e-300), 1.0)
 
-    def minimizer(model: Quadratic, near: Iterate | None) -> tuple[Iterate, float]:
-        """Return it with the sign of the integral's multiplier."""
+    def minimizer(model: Quadratic, near: Iterate | None) -> tuple[Iterate, Array]:
+        """Return the minimiser under the integrals' bounds alone, with the signs of their multipliers."""
         solver, pinned = face_solver(system, model), -constraints.pinned.astype(np.int8)
-
-        def with_sign(sign: float) -> Iterate:
-            return solver.minimize(
-                constraints.face(Projection(u, pinned, sign), diagonal(model.H)), _ACCURACY, near, False
-            )
-
         poll()
         effort.newton += 1
-        sign = constraints.overstepped((free := with_sign(0.0)).u)
-        return (with_sign(sign) if sign else free), sign
+        held = np.zeros(len(constraints.integral_bounds))
+        while True:
+            face = constraints.face(Projection(u, pinned, held), diagonal(model.H))
+            found = solver.minimize(face, _ACCURACY, near, False)
+            if not (further := constraints.overstepped(found.u) * (held == 0)).any():
+                return found, held
+            held = held + further
 
     size = largest(comm, np.abs(u := constraints.clip(u))) or largest(comm, np.abs(bounds[bounded])) or 1.0
     margin = np.minimum(size, bounds[1] - bounds[0]) / 4
     u = np.clip(u, bounds[0] + margin, bounds[1] - margin)
     volume = total(comm, bounded * weights)
-    gap = (system.alpha + system.physics.response**2) * size**2 / 10
+    gap = (system.alpha_factor + system.physics.response**2) * size**2 / 10
     multipliers, share, new, last, tried = bounded * gap * weights / slacks(u), 0.3, None, None, None
     for _ in range(_MAX_STEPS):
         slack = slacks(u)

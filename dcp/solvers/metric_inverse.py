@@ -4,20 +4,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.parallel import Array, anywhere
 from dcp.linalg.arena import own
-from dcp.solvers.constraints import Face
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.krylov import failure, run
 from dcp.linalg.matrices import Apply, Mat, add, block_inverse, comm_of, decouple, diagonal, times
 from dcp.linalg.multigrid import Multigrid
+from dcp.parallel import Array, anywhere
+from dcp.solvers.constraints import Face
 from dcp.solvers.system import System
 
 _FACTOR_UP_TO = {1: np.inf, 2: 1_500_000, 3: 60_000}
 
 
-def mass_inverse(system: System) -> Apply:
-    everywhere = Face(system.comm, system.r, np.ones(len(system.r), dtype=bool), None)
+def metric_inverse(system: System) -> Apply:
+    """Return the inverse of N."""
+    everywhere = Face(system.comm, system.r, np.ones(len(system.r), dtype=bool), [])
     return face_inverse(system, system.metric.N, everywhere)
 
 
@@ -28,9 +29,9 @@ def face_inverse(system: System, H: Mat, face: Face) -> Apply:
         values = diagonal(H)
         return face.restricted(lambda r: r / values)
     if metric.gram is not metric.N:
-        H = add(add(H, metric.N, -system.alpha), metric.gram, system.alpha)
+        H = add(add(H, metric.N, -system.alpha_factor), metric.gram, system.alpha_factor)
     if anywhere(system.comm, ~face.free):
-        H = decouple(own(H.copy()), ~face.free, system.alpha * float(np.max(metric.weights, initial=1e-300)))
+        H = decouple(own(H.copy()), ~face.free, system.alpha_factor * float(np.max(metric.weights, initial=1e-300)))
     if metric.cell_size is not None:
         inverse = block_inverse(H, metric.cell_size)
         return face.restricted(lambda r: times(inverse, r))
@@ -42,10 +43,11 @@ def face_inverse(system: System, H: Mat, face: Face) -> Apply:
 
 
 def _mass_solver(matrix: Mat) -> Apply:
-    """CG needs a few steps on any mesh."""
+    """Return the inverse of a mass matrix, by CG, which needs a few steps on any mesh."""
     ksp = own(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(matrix)
     ksp.setType("cg")
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # the other norms would mix the controls' units  # type: ignore[arg-type]
     ksp.getPC().setType("sor")
     ksp.setTolerances(rtol=1e-13, atol=0, max_it=1000)
 

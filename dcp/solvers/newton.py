@@ -12,11 +12,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dcp.errors import SolverError
-from dcp.solvers.active_sets import ActiveSets, FaceSolver, Progress
 from dcp.linalg.arena import own, scratch
+from dcp.linalg.matrices import add, dot, times
+from dcp.solvers.active_sets import ActiveSets, FaceSolver, Progress
 from dcp.solvers.constraints import Projection
 from dcp.solvers.interior_point import interior_guesses
-from dcp.linalg.matrices import add, dot, times
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System
 
 _MAX_STEPS = 300
@@ -45,14 +45,14 @@ def semismooth_newton(
 
     def quadratic(system: System, at: Iterate | None, start: Progress, tolerance: float | None, steps: int) -> Progress:
         with scratch():
-            cost = _model(system, at)
+            cost = quadratic_model(system, at)
             return ActiveSets(system, cost, face_solver(system, cost), effort).minimize(start, tolerance, steps)
 
     def settle(at: Iterate | None, progress: Progress, steps: int) -> Progress:
         if (progress := quadratic(system, at, progress, tolerance, steps)).settled:
             return progress
         with scratch():
-            for guess in interior_guesses(system, _model(system, at), face_solver, effort, progress.guess.u):
+            for guess in interior_guesses(system, quadratic_model(system, at), face_solver, effort, progress.guess.u):
                 if (progress := quadratic(system, at, guess, tolerance, _TRIAL_STEPS)).settled:
                     return progress
         return quadratic(system, at, progress, tolerance, _LAST_STEPS)
@@ -62,12 +62,26 @@ def semismooth_newton(
         progress = quadratic(system, None, progress, tolerance, _WARM_STEPS)
     if not progress.settled:
         steps = _PATIENCE
-        for i, alpha in enumerate(_path(system)):
+        for i, factor in enumerate(_path(system)):
             first = progress if i else Progress(None, _first_guess(system, None))
-            if not (progress := quadratic(replace(system, alpha=alpha), None, first, None, _PATIENCE)).settled:
+            if not (progress := quadratic(replace(system, alpha_factor=factor), None, first, None, _PATIENCE)).settled:
                 steps = 1
                 break
         progress = settle(None, progress, steps)
+    return with_further_terms(system, progress, lambda at, last: settle(at, last, _PATIENCE), tolerance, effort)
+
+
+def with_further_terms(
+    system: System,
+    progress: Progress,
+    minimize: Callable[[Iterate, Progress], Progress],
+    tolerance: float,
+    effort: Effort,
+) -> tuple[Iterate, Projection]:
+    """Go on by Newton's method from the optimum without the cost's further terms, if there are any.
+
+    `minimize` takes a point and the last progress, and minimises the `quadratic_model` at that point.
+    """
     current = None
     for _ in range(_MAX_STEPS):
         if not progress.settled or (new := progress.iterate) is None:
@@ -81,31 +95,35 @@ def semismooth_newton(
             if change > 1e-5 * scale:
                 new = current.towards(new, _damping(system, current, new))
         current = new
-        progress = settle(current, progress, _PATIENCE)
+        progress = minimize(current, progress)
     raise SolverError(
         f"Newton's method did not converge in {_MAX_STEPS} steps. Are the cost's further terms twice differentiable?"
     )
 
 
 def _first_guess(system: System, start: Start | None) -> Projection:
-    if start is None:
-        return Projection(np.zeros_like(system.r), np.zeros(len(system.r), dtype=np.int8), 0.0)
-    bound = np.where(start.active > 0, system.constraints.upper, system.constraints.lower)
-    return Projection(start.u, np.where(np.isfinite(bound), start.active, 0).astype(np.int8), 0.0)
+    constraints = system.constraints
+    start = start or Start(np.zeros_like(system.r), np.zeros(len(system.r), dtype=np.int8))
+    bound = np.where(start.active > 0, constraints.upper, constraints.lower)
+    active = np.where(np.isfinite(bound), start.active, 0).astype(np.int8)
+    return Projection(start.u, active, np.zeros(len(constraints.integral_bounds)))
 
 
 def _path(system: System) -> list[float]:
-    """Return the values of α that come before the system's own."""
-    if not system.constraints.any_inequality or (mild := system.physics.response**2 / _MILD) < _MILD * system.alpha:
+    """Return the factors on α that come before the problem itself, falling."""
+    if (
+        not system.constraints.any_inequality
+        or (mild := system.physics.response**2 / _MILD) < _MILD * system.alpha_factor
+    ):
         return []
-    count = int(np.ceil(np.log(mild / system.alpha) / np.log(_PATH_RATIO)))
-    return np.geomspace(mild, system.alpha, count + 1)[:-1].tolist()
+    count = int(np.ceil(np.log(mild / system.alpha_factor) / np.log(_PATH_RATIO)))
+    return np.geomspace(mild, system.alpha_factor, count + 1)[:-1].tolist()
 
 
-def _model(system: System, at: Iterate | None) -> Quadratic:
+def quadratic_model(system: System, at: Iterate | None) -> Quadratic:
     """Return the cost's Taylor polynomial of degree two; at first, the cost without its further terms."""
-    M, d, H, r = system.M, system.d, own(system.metric.N.copy()), system.alpha * system.r
-    H.scale(system.alpha)
+    M, d, H, r = system.M, system.d, own(system.metric.N.copy()), system.alpha_factor * system.r
+    H.scale(system.alpha_factor)
     if at is not None and system.state_term is not None:
         curvature = system.state_term.hessian(at.y)
         M, d = add(M, curvature), d + times(curvature, at.y) - system.state_term.gradient(at.y)

@@ -11,21 +11,24 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError, warn
 from dcp.interruption import poll
-from dcp.parallel import anywhere
-from dcp.solvers.active_sets import FaceSolver
 from dcp.linalg.arena import Arena, own, scratch
-from dcp.solvers.block import Block
-from dcp.solvers.constraints import Projection
-from dcp.solvers.first_order import fixed_point, projected_gradient
-from dcp.solvers.direct import Direct
 from dcp.linalg.factorization import Singular
 from dcp.linalg.krylov import petsc_message
+from dcp.linalg.matrices import times
 from dcp.linalg.multigrid import Multigrid
-from dcp.solvers.newton import semismooth_newton
 from dcp.linalg.petsc_options import user_options, wants_iteration
-from dcp.solvers.reduced import Reduced
+from dcp.linalg.state_matrix import StateMatrix
 from dcp.linalg.state_solver import StateSolver
-from dcp.solvers.system import Effort, Iterate, Quadratic, Start, StateMatrix, System
+from dcp.parallel import Array, anywhere
+from dcp.solvers.active_sets import FaceSolver
+from dcp.solvers.block import Block
+from dcp.solvers.constraints import Projection
+from dcp.solvers.dense import Responses, minimize_densely, suits_dense
+from dcp.solvers.direct import Direct
+from dcp.solvers.first_order import fixed_point, projected_gradient
+from dcp.solvers.newton import semismooth_newton
+from dcp.solvers.reduced import Reduced
+from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System
 from dcp.solvers.verification import Residuals, true_residuals
 
 _FACTOR_UP_TO = {1: math.inf, 2: 2_000_000, 3: 50_000}
@@ -36,6 +39,8 @@ _BLOCK_FROM = 30.0
 """The reduced Hessian's condition number from which the block solver is the faster."""
 _MANY_SOLVES_FROM = 10.0
 """The one from which the reduced solver takes more than twenty state solves."""
+_DENSE_UP_TO = 100
+"""Constant controls. With more, their states take more memory and more solves than an iteration does."""
 _MAX_PECLET = 2.0
 """The cell Péclet number up to which multigrid is reliable."""
 
@@ -78,16 +83,18 @@ def state_solvers(system: System, settings: SolverSettings, limits: Mapping[int,
 def plans(system: System, settings: SolverSettings) -> list[Plan]:
     """Return what to try, in order. What the user has fixed is never changed."""
     direct = Plan("direct", "factorization")
+    dense = [Plan("dense", solver) for solver in state_solvers(system, settings)]
     reduced = [Plan("reduced", solver) for solver in state_solvers(system, settings)]
     block = [Plan("block", solver) for solver in state_solvers(system, settings, _CYCLES_FROM)]
     if settings.algorithm != "auto":
         chosen = {"direct": [direct], "block": block}.get(settings.algorithm)
         return chosen or [plan._replace(algorithm=settings.algorithm) for plan in reduced]
     small = system.comm.allreduce(system.A.sizes[-1]) <= _CYCLES_FROM[system.A.dimension] * 10
-    stiff = system.physics.response**2 > _BLOCK_FROM * system.alpha
+    stiff = system.physics.response**2 > _BLOCK_FROM * system.alpha_factor
     suits_block = system.physics.distributed and not system.physics.may_resonate
     return (
-        block * (suits_block and (stiff or block[0].state_solver == "multigrid"))
+        dense * (suits_dense(system) and system.comm.allreduce(len(system.r)) <= _DENSE_UP_TO)
+        + block * (suits_block and (stiff or block[0].state_solver == "multigrid"))
         + reduced
         + [direct] * (small and settings.state_solver == "auto")
     )
@@ -100,11 +107,12 @@ class Optimizer:
         self._arena = Arena()
         self._kept: tuple[StateMatrix, Any, StateSolver] | None = None
         self._cycle: StateSolver | None = None
+        self._responses: Responses | None = None
         self._nonzeros = 0
 
     def close(self) -> None:
         self._arena.close()
-        self._kept = self._cycle = None
+        self._kept = self._cycle = self._responses = None
 
     def state_solver(self, A: StateMatrix, kind: str, tolerance: float | None, many_solves: bool) -> StateSolver:
         key = tolerance if kind == "multigrid" else kind
@@ -114,6 +122,34 @@ class Optimizer:
                 self._kept = (A, key, StateSolver(A, kind == "multigrid", tolerance, many_solves))
         self._nonzeros = self._kept[2].nonzeros
         return self._kept[2]
+
+    def state_of(self, system: System, settings: SolverSettings, u: Array) -> tuple[Array, StateSolver]:
+        """Return the state of given controls, and the solver that found it: the one at hand, if that is accurate."""
+        load, faults = times(system.B, u) + system.f, list[SolverError]()
+        with user_options(settings.petsc, quiet=True):
+            at_hand = self._kept is not None and self._kept[0] is system.A and self._kept[1] is not None
+            for kind in [None] * at_hand + [*state_solvers(system, settings, _CYCLES_FROM)]:
+                try:
+                    if kind is not None:
+                        self.state_solver(system.A, kind, min(settings.tolerance / 100, 1e-8), many_solves=False)
+                    assert self._kept is not None
+                    return self._kept[2].solve(load), self._kept[2]
+                except (SolverError, PETSc.Error) as error:
+                    faults.append(error if isinstance(error, SolverError) else SolverError(petsc_message(error)))
+                poll()
+        raise faults[-1]
+
+    def evaluate(self, system: System, settings: SolverSettings, u: Array) -> Optimum:
+        """Return the state and the adjoint of given controls, in the shape of an optimum."""
+        y, solver = self.state_of(system, settings, u)
+        at, constraints = Iterate(u, y, solver.solve(system.state_gradient(y), transpose=True)), system.constraints
+        residuals = true_residuals(system, at)._replace(optimality=0.0)
+        if not residuals.meet(settings.tolerance):
+            raise SolverError(f"the state solver reported success, but {residuals}. Check any PETSc options.")
+        active = (u >= constraints.upper).astype(np.int8) - (u <= constraints.lower)
+        held = Projection(u, np.where(constraints.pinned, -1, active), np.zeros(len(constraints.integral_bounds)))
+        plan = Plan("none", solver.name)
+        return Optimum(at, held, plan, [], Effort(), solver.nonzeros, residuals._replace(optimality=np.nan))
 
     def _updated_cycle(self, A: StateMatrix) -> StateSolver:
         """Return multigrid for A + χM. Whatever χ is, its entries are in the same places."""
@@ -176,8 +212,13 @@ class Optimizer:
     ) -> tuple[Iterate, Projection]:
         def state() -> StateSolver:
             """An error in the state grows by up to response/√α on its way into the control."""
-            growth = 10 ** math.ceil(math.log10(max(1000, 30 * system.physics.response / math.sqrt(system.alpha))))
-            many = system.constraints.any_inequality or system.physics.response**2 > _MANY_SOLVES_FROM * system.alpha
+            growth = 10 ** math.ceil(
+                math.log10(max(1000, 30 * system.physics.response / math.sqrt(system.alpha_factor)))
+            )
+            many = (
+                system.constraints.any_inequality
+                or system.physics.response**2 > _MANY_SOLVES_FROM * system.alpha_factor
+            )
             return self.state_solver(system.A, plan.state_solver, max(tolerance / growth, 1e-14), many)
 
         def shifted(A: StateMatrix) -> StateSolver:
@@ -198,6 +239,11 @@ class Optimizer:
                 return Block(system, cost, shifted, effort, max_steps)
             return Reduced(system, cost, state(), effort, max_steps)
 
+        if plan.algorithm == "dense":
+            solver = state()
+            if self._responses is None or self._responses.B is not system.B:
+                self._responses = Responses(system, solver)
+            return minimize_densely(system, solver, self._responses, tolerance, effort)
         if first_order := {"projected-gradient": projected_gradient, "fixed-point": fixed_point}.get(plan.algorithm):
             return first_order(system, state(), tolerance, max_steps, start, effort)
         return semismooth_newton(system, face_solver, tolerance, start, effort)

@@ -1,19 +1,17 @@
 """Minimising over a face with state and adjoint eliminated: CG on the reduced Hessian."""
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError, warn
-from dcp.parallel import Array
 from dcp.linalg.arena import scratch
-from dcp.solvers.boundary_preconditioner import boundary_inverse
-from dcp.solvers.constraints import Face
 from dcp.linalg.krylov import failure, outer_solver, run, shell
 from dcp.linalg.matrices import Apply, times
-from dcp.solvers.metric_inverse import face_inverse
 from dcp.linalg.state_solver import Solver
+from dcp.parallel import Array
+from dcp.solvers.boundary_preconditioner import boundary_inverse
+from dcp.solvers.constraints import Face
+from dcp.solvers.metric_inverse import face_inverse
 from dcp.solvers.system import Effort, Iterate, Quadratic, System
 
 _SAFETY = 0.5
@@ -37,7 +35,7 @@ class Reduced:
         return times(self.cost.H, p) + times(self.system.B_gradient, z, transpose=True)
 
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
-        """A `final` answer is checked against the true gradient, from which CG's own residual can drift."""
+        """Return the minimiser over a face. A `final` one is checked against the true gradient, as CG can drift."""
         system = self.system
         with scratch():
             plain = face_inverse(system, self.cost.H, face)
@@ -78,7 +76,7 @@ class Reduced:
         matrix = shell(system.comm, len(u), lambda x: root * tangent(self.hessian(x / root)))
         errors: list[float] = []
 
-        def converged(ksp: Any, step: int, error: float) -> int:
+        def converged(ksp: PETSc.KSP, step: int, error: float) -> int:
             errors.append(error)
             solution = ksp.buildSolution()
             size = system.norm(u + solution.array_r / root)

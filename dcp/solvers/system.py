@@ -1,19 +1,22 @@
 """The discrete problem as the solvers see it:
 
-minimise  ½ yᵀM y − dᵀy + alpha (½ uᵀN u − rᵀu) + state_term(y) + control_term(u)
+minimise  ½ yᵀM y − dᵀy + ½ uᵀN u − rᵀu + state_term(y) + control_term(u)
 subject to  A y = B u + f,  and u within the constraints.
+
+u holds all controls, one after the other. N is block diagonal, and each control's alpha is in its block.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
+from dcp.linalg.matrices import Mat, Rows, diagonal, dot, times
+from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, Comm
 from dcp.solvers.constraints import Constraints
-from dcp.linalg.matrices import Mat, diagonal, dot, stack, times, to_rows
 
 
 class Term(Protocol):
@@ -25,46 +28,8 @@ class Term(Protocol):
 
 
 @dataclass(frozen=True)
-class StateMatrix:
-    """A, in blocks."""
-
-    comm: Comm
-    blocks: list[list[Mat]]
-    cell_sizes: tuple[int, ...]
-    """All blocks but the last couple only within a cell. These are their unknowns a cell."""
-    group: int
-    """The last block's unknowns on a cell or facet, if it is discontinuous; else 1."""
-    observed: int
-    """The block that M acts on."""
-    dimension: int
-    coarse_space: Callable[[], Mat | None]
-    """Makes the map from continuous linear functions to the last block; None if that is what it holds."""
-
-    @cached_property
-    def sizes(self) -> list[int]:
-        """This rank's share of each block."""
-        return [row[i].getLocalSize()[0] for i, row in enumerate(self.blocks)]
-
-    def split(self, x: Array) -> list[Array]:
-        return np.split(x, np.cumsum(self.sizes)[:-1])
-
-    def times(self, x: Array, transpose: bool = False) -> Array:
-        rows, product = (
-            zip(*self.blocks, strict=True) if transpose else self.blocks,
-            partial(times, transpose=transpose),
-        )
-        return np.concatenate([np.sum(list(map(product, row, self.split(x))), axis=0) for row in rows])
-
-    def joined(self) -> Mat:
-        if len(self.blocks) == 1:
-            return self.blocks[0][0]
-        rows = [[to_rows(block) for block in row] for row in self.blocks]
-        return stack(self.comm, rows, self.sizes, self.sizes)
-
-
-@dataclass(frozen=True)
 class ControlMetric:
-    """The control's inner product."""
+    """The controls' inner product, with their alphas."""
 
     N: Mat
     gram: Mat
@@ -74,10 +39,11 @@ class ControlMetric:
     convexity: Array
     """The diagonal of a matrix below N. Where N is a seminorm, of one that is likely to be below the whole Hessian."""
     is_mass: bool
+    """Whether N holds no gradients, so that its diagonal is a good preconditioner."""
 
     @cached_property
     def weights(self) -> Array:
-        """Define the norm in which tolerances are measured."""
+        """The diagonal of `gram`. Tolerances are measured in the norm with these weights."""
         return diagonal(self.gram)
 
 
@@ -85,8 +51,8 @@ class ControlMetric:
 class Smoothing:
     """For a boundary control in L2, BᵀA⁻ᵀMA⁻¹B is like factor gain² N (N⁻¹L)^(−order/2)."""
 
-    laplacian: Callable[[], Mat]
-    """Makes L."""
+    laplacian: Callable[[], Rows]
+    """Makes L, in the unit of N."""
     least_eigenvalue: float
     order: int
     factor: float
@@ -97,15 +63,23 @@ class Physics:
     """What is known of the problem's scales. It guides preconditioners and choices, never the result."""
 
     gain: Array
-    """At the control's nodes."""
+    """For each of the controls' unknowns: its gain, over the root of its alpha and of the observations' weight."""
     distributed: bool
-    response: float
-    """About the largest ‖y‖/‖u‖."""
+    """Whether all controls are fields in the cells, in L2, and the state is observed only in cells."""
+    constants: bool
+    """Whether each control is one number."""
+    responses: tuple[float, ...]
+    """For each control, about the largest ratio of the state's norm in M to its own in N."""
     peclet: float
     """The largest cell Péclet number."""
     may_resonate: bool
     """A negative reaction or Robin coefficient can make A indefinite, or singular."""
     smoothing: Smoothing | None
+
+    @property
+    def response(self) -> float:
+        """The largest of the responses. Its square is about the reduced Hessian's condition number."""
+        return max(self.responses)
 
 
 @dataclass(frozen=True)
@@ -155,6 +129,8 @@ class Effort:
 
 @dataclass(frozen=True)
 class System:
+    """The matrices, loads and constraints of the problem at the top of this file."""
+
     comm: Comm
     A: StateMatrix
     B: Mat
@@ -163,7 +139,6 @@ class System:
     d: Array
     metric: ControlMetric
     r: Array
-    alpha: float
     constant: float
     constraints: Constraints
     physics: Physics
@@ -171,6 +146,8 @@ class System:
     """Its transpose takes the adjoint into the gradient. It is B, unless a paper's inexact gradient is asked for."""
     state_term: Term | None = None
     control_term: Term | None = None
+    alpha_factor: float = 1.0
+    """Multiplies every alpha. It is above 1 only on the path that leads to a small alpha's active set."""
 
     @property
     def exact_gradient(self) -> bool:
@@ -186,14 +163,14 @@ class System:
         effort = dot(self.comm, u, times(self.metric.N, u) / 2 - self.r)
         terms = [term.value(x) for term, x in ((self.state_term, y), (self.control_term, u)) if term]
         defect = dot(self.comm, at.z, times(self.B, u) + self.f - self.A.times(y))
-        return self.constant + misfit + self.alpha * effort + sum(terms) + defect
+        return self.constant + misfit + self.alpha_factor * effort + sum(terms) + defect
 
     def state_gradient(self, y: Array) -> Array:
         return times(self.M, y) - self.d + (self.state_term.gradient(y) if self.state_term else 0)
 
     def control_gradient(self, u: Array) -> Array:
         further = self.control_term.gradient(u) if self.control_term else 0
-        return self.alpha * (times(self.metric.N, u) - self.r) + further
+        return self.alpha_factor * (times(self.metric.N, u) - self.r) + further
 
     def gradient(self, u: Array, z: Array) -> Array:
         """Return the derivative of the reduced cost."""
@@ -201,7 +178,7 @@ class System:
 
     def control_scale(self, y: Array) -> float:
         """Return the size of a control that costs as much as the terms of the state's misfit."""
-        return float(np.sqrt((abs(dot(self.comm, y, times(self.M, y))) + abs(self.constant)) / self.alpha))
+        return float(np.sqrt((abs(dot(self.comm, y, times(self.M, y))) + abs(self.constant)) / self.alpha_factor))
 
     def negligible(self, y: Array) -> float:
         """Return the size of a control that is round-off beside the data, for when the optimal one is zero."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcp.parallel import Array
 from dcp.linalg.krylov import scaled_norms
 from dcp.linalg.matrices import diagonal, times
+from dcp.parallel import Array
 from dcp.solvers.system import Iterate, System
 
 _SLACK = 100.0
@@ -53,7 +53,7 @@ def true_residuals(system: System, at: Iterate) -> Residuals:
 
     state = relative(y, A.times(y) - forcing - system.f, forcing, system.f)
     adjoint = relative(z, A.times(z, transpose=True) - pull, observed, system.d, pull)
-    curvature = system.alpha * system.metric.weights
+    curvature = system.alpha_factor * system.metric.weights
     step = u - system.constraints.project(u - system.gradient(u, z) / curvature, curvature).u
     scale = system.norm(u) + system.control_scale(y)
     return Residuals(state, adjoint, system.norm(step) / (scale or 1.0))

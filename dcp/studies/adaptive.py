@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.errors import InputError, located, warn
+from dcp.evaluate.warm_start import samples_of, start_from
+from dcp.levels import Level
 from dcp.mesh.build import build_domain
 from dcp.mesh.domain import Domain
 from dcp.mesh.limits import check_memory
 from dcp.mesh.marking import mark
 from dcp.mesh.refine import refine_marked, refine_regularly
 from dcp.parallel import largest, on_root, smallest
-from dcp.problem.model import Problem
+from dcp.problem.model import Problem, spec_of
 from dcp.problem.schema import AdaptTable
 from dcp.results.checkpoint import levels_in
 from dcp.results.files import check_shared
 from dcp.results.result import Result
-from dcp.studies.engine import Engine, Level, OnLevel, running
+from dcp.studies.engine import Engine, OnLevel, running
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.resume import Stage, changed_problem, fingerprint, restore, store
 from dcp.studies.series import configured
@@ -66,7 +67,7 @@ class _Loop:
     def __init__(self, engine: Engine, folder: Path | None) -> None:
         self.engine, self.folder = engine, folder
         self.problem, self.comm = engine.problem, engine.comm
-        self.table = self.problem._settings.adapt
+        self.table = spec_of(self.problem).settings.adapt
         self.identity: dict[str, Any] = {}
 
     def run(self, resume: bool) -> str:
@@ -107,12 +108,14 @@ class _Loop:
             return domain
 
         return self._finish(
-            *self.engine.solve(self.problem, refined, lambda scheme: start_from(stage.samples, parents, scheme))
+            *self.engine.solve(
+                self.problem, refined, lambda formulation: start_from(stage.samples, parents, formulation)
+            )
         )
 
     def _finish(self, level: Level, fields: LiveFields) -> Stage:
         """Store a level, and only then report it."""
-        engine, domain = self.engine, fields.solution.scheme.domain
+        engine, domain = self.engine, fields.solution.formulation.domain
         engine.release()
         level["imbalance"] = largest(self.comm, domain.owned_cells) * self.comm.size / domain.global_cells
         stage = Stage(domain, fields.indicators, samples_of(fields.solution))
@@ -127,21 +130,21 @@ class _Loop:
     def _resumed(self) -> Stage | None:
         """Solve the stored level once more. That gives its fields, and shows a change in data that have no file."""
         assert self.folder is not None
-        with located(self.problem._label):
+        with located(spec_of(self.problem).label):
             restored = restore(self.comm, self.folder, self.problem)
         if restored is None:
             warn(f"{self.folder} holds no finished level, so the run starts from the beginning.")
             return None
         engine, (record, stage) = self.engine, restored
         stored_numbers = np.array(stage.domain.mesh.topology.original_cell_index)
+        engine.alpha = record["levels"][-1].get("alpha")
         level, fields = engine.solve(
             self.problem, lambda: stage.domain, partial(start_from, stage.samples, stored_numbers)
         )
         engine.release()
-        last, accuracy = record["levels"][-1], max(1e-5, 100 * self.problem._settings.solver.tolerance)
-        if not all(
-            math.isclose(level[key], last[key], rel_tol=accuracy, abs_tol=1e-13) for key in ("cost", "estimator")
-        ):
+        last, accuracy = record["levels"][-1], max(1e-5, 100 * spec_of(self.problem).settings.solver.tolerance)
+        pairs = (level["cost"], last["cost"]), (level["estimator"], last["estimator"])
+        if not all(math.isclose(now, then, rel_tol=accuracy, abs_tol=1e-13) for now, then in pairs):
             raise changed_problem(self.folder, f"its last level now costs {level['cost']:.8g}, not {last['cost']:.8g}")
         engine.warnings.extend(record["warnings"])
         for level in record["levels"]:

@@ -4,19 +4,17 @@ import math
 from typing import Any
 
 import numpy as np
-import ufl
 
 from dcp.assembly.assembler import Assembler
-from dcp.evaluate.exact_residuals import relative_residuals
-from dcp.binding.layout import CONTROL
-from dcp.discretize.formulation import Scheme
+from dcp.assembly.measures import Part
+from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, recorded_warnings
-from dcp.mesh.domain import Domain
+from dcp.evaluate.exact_residuals import relative_residuals
+from dcp.linalg.matrices import dot
 from dcp.parallel import largest, total
 from dcp.problem.algebra import ZERO
-from dcp.problem.model import Problem
+from dcp.problem.model import Problem, spec_of
 from dcp.results.folder import FORMAT
-from dcp.linalg.matrices import dot
 from dcp.studies.reduced_cost import ReducedCost
 from dcp.studies.series import configured
 
@@ -28,22 +26,24 @@ _INTEGRAL_LIMIT = 1e-3
 def check(problem: Problem, **options: Any) -> dict[str, Any]:
     """Return the document that `dcp check --json` prints. Its "passed" tells whether all checks hold."""
     problem = configured(problem, options)
-    with recorded_warnings() as warnings, ReducedCost(problem) as cost, located(problem._label):
-        scheme = cost._discretization.scheme
+    if spec_of(problem).settings.cost.noise is not None:  # any alpha serves to test the gradient
+        problem = problem.replace({"cost.alpha": 1.0})
+    with recorded_warnings() as warnings, ReducedCost(problem) as cost, located(spec_of(problem).label):
+        formulation = cost._discretization.formulation
         checks = [taylor_test(cost)]
-        for name, residual in relative_residuals(scheme).items() if scheme.data.exact else ():
-            passed = residual <= (_INTEGRAL_LIMIT if name == "integral constraint" else _RESIDUAL_LIMIT)
+        for name, residual in relative_residuals(formulation).items() if formulation.data.exact else ():
+            passed = residual <= (_INTEGRAL_LIMIT if name.startswith("integral constraint") else _RESIDUAL_LIMIT)
             checks.append({"name": f"exact: {name}", "passed": passed, "residual": residual})
-        regions, boundary = region_sizes(scheme.domain), boundary_parts(scheme)
+        regions, boundary = region_sizes(formulation.assembler), boundary_parts(formulation)
     return {
         "format": FORMAT,
         "command": "check",
         "title": problem.title,
-        "method": scheme.method.name,
-        "degree": scheme.degree,
-        "ranks": scheme.domain.comm.size,
-        "cells": scheme.domain.global_cells,
-        "cell_type": scheme.domain.cell_type.name,
+        "method": formulation.method.name,
+        "degree": formulation.degree,
+        "ranks": formulation.domain.comm.size,
+        "cells": formulation.domain.global_cells,
+        "cell_type": formulation.domain.cell_type.name,
         "regions": regions,
         "boundary": boundary,
         "checks": checks,
@@ -72,51 +72,50 @@ def taylor_test(cost: ReducedCost) -> dict[str, Any]:
     return {"name": "gradient", "passed": bool(order > 1.9 and mismatch < 1e-5), "order": order, "residual": mismatch}
 
 
-def boundary_parts(scheme: Scheme) -> list[dict[str, Any]]:
-    """Return each part of the boundary with its condition. Together they cover it once."""
-    parts, settings = scheme.parts, scheme.settings
+def boundary_parts(formulation: Formulation) -> list[dict[str, Any]]:
+    """Return each part of the boundary with its condition or its control."""
+    layout = formulation.layout
 
-    def entry(name: str, number: int, condition: str, default: bool = False) -> dict[str, Any]:
-        mask = parts.facet_masks[number]
-        figures = {
-            "count": int(total(parts.domain.comm, mask)),
-            "size": scheme.assembler.scalar(1 * parts.ds(4, number)),
+    def entry(name: str, part: Part, condition: str, default: bool = False) -> dict[str, Any]:
+        sides = layout.sides_in(part.mask)
+        return {
+            "name": name,
+            "condition": condition,
+            "default": default,
+            "sides": sides,
+            **_size(formulation.assembler, part),
         }
-        return {"name": name, "condition": condition, "default": default, "sides": parts.sides_in(mask), **figures}
 
     found = []
-    for key, table, number in parts.conditions:
-        name = key.removeprefix("boundary.")
-        kind = "dirichlet" if table.dirichlet is not None else "neumann" if table.robin == ZERO else "robin"
-        found.append(entry(name, number, kind, default=name not in settings.boundary))
-    if not parts.distributed:
-        found.append(entry("control", CONTROL, f"{settings.control.kind} control"))
-    return found
+    for each in layout.conditions:
+        kind = "dirichlet" if each.table.dirichlet is not None else "neumann" if each.table.robin == ZERO else "robin"
+        found += [] if each.part.empty else [entry(each.name, each.part, kind, each.by_default)]
+    found += [
+        entry(c.spec.name, c.part, f"{c.kind.name} control") for c in formulation.data.controls if c.part.on_boundary
+    ]
+    axis = Part(formulation.domain, True, layout.axis)
+    return found if axis.empty else [*found, entry("axis", axis, "none needed")]
 
 
-def region_sizes(domain: Domain) -> list[dict[str, Any]]:
-    """Return each region's number of cells or boundary facets, and their volume or area."""
-    assembler, found, faults = Assembler(domain), [], dict[str | None, InputError]()
+def _size(assembler: Assembler, part: Part) -> dict[str, float]:
+    """Return the number of a part's cells or facets, and their volume or area."""
+    owned = part.mask if part.on_boundary else part.mask[: part.domain.owned_cells]
+    return {"count": int(total(part.domain.comm, owned)), "size": assembler.scalar(1 * part.measure(4))}
+
+
+def region_sizes(assembler: Assembler) -> list[dict[str, Any]]:
+    """Return each region's number of cells or boundary facets, and their volume or area; then the groups of points."""
+    domain, found, faults = assembler.domain, [], dict[str | None, InputError]()
     for of_facets in (False, True):
-        everything = np.ones(len(domain.boundary) if of_facets else domain.local_cells, dtype=bool)
         for name in [None, *domain.names(of_facets)]:
             try:
-                mask = everything if name is None else domain.members(name, of_facets)
+                mask = None if name is None else domain.members(name, of_facets)
             except InputError as error:  # a defined region may make sense for only one of the two kinds
                 if name in faults:
                     raise faults[name] from None
                 faults[name] = error
                 continue
-            entities = domain.boundary_pairs[mask] if of_facets else np.flatnonzero(mask[: domain.owned_cells])
-            subdomain = [(1, entities.ravel().astype(np.int32))]
-            measure = ufl.Measure("ds" if of_facets else "dx", domain.mesh, 1, {"quadrature_degree": 4}, subdomain)
-            kind = "facets" if of_facets else "cells"
-            found.append(
-                {
-                    "name": name,
-                    "kind": kind,
-                    "count": int(total(domain.comm, len(entities))),
-                    "size": assembler.scalar(1 * measure),
-                }
-            )
-    return found
+            sizes = _size(assembler, Part(domain, of_facets, mask))
+            found.append({"name": name, "kind": "facets" if of_facets else "cells", **sizes})
+    points = domain.regions.points.items()
+    return found + [{"name": name, "kind": "points", "count": len(rows), "size": 0.0} for name, rows in points]

@@ -1,38 +1,50 @@
 """Solving one level after another, and keeping the record."""
 
-import math
+import contextlib
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from dcp.evaluate.exact_errors import squared_errors
 from dcp.assembly.compile_cache import seconds_compiling
 from dcp.discretize.discretization import Discretization
-from dcp.evaluate.indicators import estimated_errors, squared_indicators
-from dcp.discretize.formulation import Scheme
-from dcp.errors import OUT_OF_MEMORY, DcpError, Interrupted, SolverError, located, recorded_warnings
+from dcp.discretize.formulation import Formulation
+from dcp.errors import (
+    OUT_OF_MEMORY,
+    DcpError,
+    Interrupted,
+    SolverError,
+    located,
+    recorded_warnings,
+    unrecorded_warnings,
+)
+from dcp.evaluate.misfits import overall_rms
 from dcp.interruption import Interruption, poll
+from dcp.levels import Level
+from dcp.linalg.arena import scratch
+from dcp.linalg.krylov import petsc_message
 from dcp.mesh.build import build_domain, communicator
 from dcp.mesh.domain import Domain
-from dcp.parallel import largest, smallest, total
-from dcp.problem.model import Problem
+from dcp.parallel import Array, anywhere, largest
+from dcp.problem.model import Problem, spec_of
 from dcp.results.folder import FORMAT
 from dcp.results.result import Result
 from dcp.runtime import versions
-from dcp.linalg.arena import scratch
-from dcp.linalg.krylov import petsc_message
-from dcp.linalg.matrices import dot
 from dcp.solvers.optimizer import Optimizer, Optimum, SolverSettings
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start
+from dcp.studies.level_figures import add_errors, level_of
 from dcp.studies.live_fields import LiveFields
+from dcp.studies.noise import alpha_for_noise
 
-type Level = dict[str, Any]
 type OnLevel = Callable[[Level], None] | None
+
+_SINGLE_SOLVES = ("solve", "simulate")
 
 
 class Engine:
@@ -48,6 +60,9 @@ class Engine:
         self.discretization: Discretization | None = None
         self.unfinished: str | None = None
         """The name of the level that is being solved."""
+        self.alpha: float | None = None
+        """The last one that cost.noise gave. The next search starts there."""
+        self._seconds, self._steps = dict[str, float](), Counter[str]()
 
     def release(self) -> None:
         """Free the matrices and the factors."""
@@ -60,69 +75,111 @@ class Engine:
         self,
         problem: Problem,
         mesh: Callable[[], Domain] | None = None,
-        start: Callable[[Scheme], Start | None] | None = None,
+        start: Callable[[Formulation], Start | None] | None = None,
         name: str = "",
+        given: Callable[[Formulation], Array] | None = None,
     ) -> tuple[Level, LiveFields]:
-        """Solve one level, without recording it. The clock starts before `mesh` is called.
+        """Solve one level, without recording it.
 
-        `name` says what sets this level apart, for the message if it fails.
+        Args:
+            mesh: Makes the mesh, on the level's clock. The default is the problem's own.
+            start: Makes a guess at the controls.
+            name: What sets this level apart, for the message if it fails.
+            given: Makes the controls' unknowns. Then they are not optimised.
         """
         self.unfinished = f"level {len(self.levels) + 1}{f' ({name})' * bool(name)}"
-        poll()
-        clock, compiled = [time.perf_counter()], seconds_compiling()
-        with located(problem._label):
-            domain = build_domain(problem) if mesh is None else mesh()
-            poll()
-            clock.append(time.perf_counter())
-            earlier = self.discretization
-            if earlier is not None and earlier.scheme.domain is not domain:
-                self.release()
-            discretization = Discretization(problem, domain, self.discretization)
-            reused = earlier is not None and discretization.matrices is earlier.matrices
-            if not reused:
-                self.release()
-            self.discretization = discretization
-            poll()
-            clock.append(time.perf_counter())
-            settings = SolverSettings(**dict(problem._settings.solver))
-            guess = (start and start(discretization.scheme)) or coarse_start(discretization, settings)
-            optimum = self.optimizer.solve(discretization.system, settings, guess)
-            fields = LiveFields(discretization.solution(optimum.iterate, optimum.constraints))
-            clock.append(time.perf_counter())
-            level = _figures(discretization, optimum, fields)
-            level["solver"]["reused_matrices"] = reused
-            phases = dict(zip(("mesh", "assembly", "solve"), np.diff(clock).tolist(), strict=True))
-            level["seconds"] = {"total": largest(self.comm, clock[-1] - clock[0])}
-            level["seconds"] |= self.comm.bcast(phases | {"compiling": seconds_compiling() - compiled})
-            self._measure_errors(discretization, fields, level)
+        self._seconds, self._steps = dict.fromkeys(("mesh", "assembly", "solve"), 0.0), Counter()
+        compiled, earlier, spec = seconds_compiling(), self.discretization, spec_of(problem)
+        settings, noise = SolverSettings(**dict(spec.settings.solver)), spec.settings.cost.noise
+        with located(spec.label):
+            with self._timed("mesh"):
+                domain = build_domain(problem) if mesh is None else mesh()
+            discretization = self._discretize(problem, domain)
+            with self._timed("solve"):
+                guess = start and start(discretization.formulation)
+            if given is None and noise is not None:
+                self.alpha, guess = self._search(discretization, settings, noise, guess)
+                discretization = self._discretize(problem.replace({"cost.alpha": self.alpha}), domain)
+            with self._timed("solve"):
+                if given is None:
+                    optimum = self._optimize(discretization, settings, guess or coarse_start(discretization, settings))
+                else:
+                    optimum = self.optimizer.evaluate(
+                        discretization.system, settings, given(discretization.formulation)
+                    )
+                fields = LiveFields(problem, discretization.solution(optimum.iterate, optimum.constraints))
+            seconds = self.comm.bcast(self._seconds | {"compiling": seconds_compiling() - compiled})
+            level = level_of(discretization, optimum, fields, self._uncontrolled(discretization, settings))
+            level["iterations"] |= self._steps
+            level["solver"]["reused_matrices"] = earlier is not None and discretization.matrices is earlier.matrices
+            level["seconds"] = {"total": largest(self.comm, sum(self._seconds.values())), **seconds}
+            if given is None and noise is not None and self.alpha is not None:
+                level["alpha"] = self.alpha
+            add_errors(level, discretization, fields, self.estimate)
             fields.make_functions()
         return level, fields
 
-    def _measure_errors(self, discretization: Discretization, fields: LiveFields, level: Level) -> None:
-        def roots(squares: dict[str, Any]) -> dict[str, float]:
-            return {name: math.sqrt(total(self.comm, values)) for name, values in squares.items()}
+    @contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        poll()
+        begun = time.perf_counter()
+        yield
+        self._seconds[phase] += time.perf_counter() - begun
 
-        scheme, solution = discretization.scheme, fields.solution
-        fields.squared_errors = squared_errors(solution, fields.recovered)
-        level["errors"] = roots(fields.squared_errors)
-        scheme.require_finite(*level["errors"].values())
-        if self.estimate:
-            fields.squared_indicators = squared_indicators(discretization, solution)
-            level["estimator_parts"] = roots(fields.squared_indicators)
-            level["estimator"] = math.hypot(*level["estimator_parts"].values())
-            scheme.require_finite(level["estimator"])
-            if any(errors := [level["errors"].get(name, 0) for name in estimated_errors(solution)]):
-                level["effectivity"] = level["estimator"] / math.hypot(*errors)
-                level["effectivity_of_sum"] = level["estimator"] / sum(errors)
+    def _discretize(self, problem: Problem, domain: Domain) -> Discretization:
+        """Return the problem's discretisation, with the last one's matrices if they serve."""
+        with self._timed("assembly"):
+            if self.discretization is not None and self.discretization.formulation.domain is not domain:
+                self.release()
+            discretization = Discretization(problem, domain, self.discretization)
+            if self.discretization is not None and discretization.matrices is not self.discretization.matrices:
+                self.release()
+            self.discretization = discretization
+        return discretization
+
+    def _optimize(self, discretization: Discretization, settings: SolverSettings, guess: Start | None) -> Optimum:
+        optimum = self.optimizer.solve(discretization.system, settings, guess)
+        self._steps.update(asdict(optimum.effort))
+        return optimum
+
+    def _search(
+        self, first: Discretization, settings: SolverSettings, noise: float, guess: Start | None
+    ) -> tuple[float, Start | None]:
+        """Return the alpha that cost.noise asks for, and the controls there. `first` has alpha = 1 in its place."""
+        formulation = first.formulation
+
+        def misfit(alpha: float) -> float:
+            nonlocal guess
+            trial = self._discretize(formulation.problem.replace({"cost.alpha": alpha}), formulation.domain)
+            with self._timed("solve"):
+                optimum = self._optimize(trial, settings, guess)
+                guess = Start(optimum.iterate.u, optimum.constraints.active)
+                return overall_rms(trial.formulation, trial.state_functions(optimum.iterate.y))
+
+        responses = zip(formulation.spec.controls, first.system.physics.responses, strict=True)
+        unit = max(response for control, response in responses if control.alpha is None) ** 2 or 1.0
+        with unrecorded_warnings():
+            return alpha_for_noise(misfit, noise, unit, self.alpha, max(1e-7, 10 * settings.tolerance)), guess
+
+    def _uncontrolled(self, discretization: Discretization, settings: SolverSettings) -> Array | None:
+        """Return the state where all controls are 0; None if no solver finds it."""
+        system = discretization.system
+        if not anywhere(self.comm, system.f):
+            return np.zeros(len(system.f))
+        with contextlib.suppress(SolverError):
+            return self.optimizer.state_of(system, settings, np.zeros(len(system.r)))[0]
+        return None
 
     def record(self, level: Level, fields: LiveFields) -> None:
+        """Count a level as finished, and report it."""
         self.levels, self.fields, self.unfinished = [*self.levels, level], fields, None
         if self.on_level is not None:
             self.on_level(level)
 
     def result(self, **further: Any) -> Result:
+        """Return the finished levels as a result, with these further keys in its summary."""
         assert self.fields is not None
-        last, control = self.levels[-1], self.problem._settings.control
+        last, first_control = self.levels[-1], spec_of(self.problem).controls[0]
         summary = {
             "format": FORMAT,
             "command": self.command,
@@ -130,9 +187,10 @@ class Engine:
             "title": self.problem.title,
             "method": last["method"],
             "degree": last["degree"],
-            "dimension": self.fields.solution.scheme.domain.dimension,
-            "control_kind": control.kind,
-            "norm": self.problem._settings.cost.norm,
+            "dimension": self.fields.solution.formulation.domain.dimension,
+            "coordinates": spec_of(self.problem).settings.mesh.coordinates,
+            "control_kind": first_control.table.kind,
+            "norm": first_control.norm,
             "ranks": self.comm.size,
             "versions": versions(),
             **further,
@@ -158,12 +216,12 @@ def running(problem: Problem, command: str, estimate: bool = False, on_level: On
                     yield engine
                 poll()
         except KeyboardInterrupt:
-            if command == "solve" or engine.fields is None or not interruption.agreed:
+            if command in _SINGLE_SOLVES or engine.fields is None or not interruption.agreed:
                 raise
             raise Interrupted(engine.result(stopped="interrupted", unfinished=engine.unfinished)) from None
         finally:
             engine.release()
-    PETSc.garbage_cleanup(engine.comm)
+    PETSc.garbage_cleanup(engine.comm)  # type: ignore[arg-type]
 
 
 @contextmanager
@@ -178,37 +236,13 @@ def _explaining_failures(engine: Engine) -> Iterator[None]:
             raise SolverError(OUT_OF_MEMORY if isinstance(error, MemoryError) else petsc_message(error)) from error
     except DcpError as error:
         poll()  # the signal may have ended a compiler
-        if engine.command != "solve" and engine.unfinished and (engine.levels or isinstance(error, SolverError)):
-            label = f"{engine.problem._label}: "
+        if (
+            engine.command not in _SINGLE_SOLVES
+            and engine.unfinished
+            and (engine.levels or isinstance(error, SolverError))
+        ):
+            label = f"{spec_of(engine.problem).label}: "
             error.args = (f"{label}{engine.unfinished}: {str(error).removeprefix(label)}",)
         if engine.levels:
             error.result = engine.result(stopped="failure", unfinished=engine.unfinished)
         raise
-
-
-def _figures(discretization: Discretization, optimum: Optimum, fields: LiveFields) -> Level:
-    scheme, system, u = discretization.scheme, discretization.system, optimum.iterate.u
-    comm, domain = system.comm, scheme.domain
-    active = fields.solution.active.x.array[: len(u)]
-    return {
-        "method": scheme.method.name,
-        "degree": scheme.degree,
-        "cells": domain.global_cells,
-        "unknowns": comm.allreduce(2 * system.A.sizes[-1] + len(u)),
-        "nonzeros": optimum.nonzeros,
-        "h": largest(comm, domain.diameters),
-        "cost": system.cost(optimum.iterate),
-        "converged": True,
-        "control": {
-            "min": smallest(comm, u),
-            "max": largest(comm, u),
-            "integral": dot(comm, system.constraints.integrals, u),
-            "nodes": comm.allreduce(len(u)),
-            "at_lower": int(total(comm, active < 0)),
-            "at_upper": int(total(comm, active > 0)),
-            "integral_multiplier": fields.solution.multiplier,
-        },
-        "iterations": vars(optimum.effort),
-        "residuals": optimum.residuals._asdict(),
-        "solver": {**optimum.plan._asdict(), "abandoned": optimum.abandoned},
-    }

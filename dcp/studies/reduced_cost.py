@@ -1,26 +1,27 @@
 """The cost as a function of the control alone, for other optimisers."""
 
+import itertools
 from typing import Any, Self
 
 import numpy as np
+from dolfinx import fem
 
-from dcp.assembly.assembler import function
 from dcp.discretize.discretization import Discretization
 from dcp.errors import InputError, located
+from dcp.linalg.arena import scratch
+from dcp.linalg.matrices import times
+from dcp.linalg.petsc_options import user_options
 from dcp.mesh.build import build_domain
 from dcp.parallel import Array, anywhere
-from dcp.problem.model import Problem
-from dcp.linalg.arena import scratch
+from dcp.problem.model import Problem, spec_of
 from dcp.solvers.first_order import evaluate
-from dcp.linalg.matrices import times
 from dcp.solvers.optimizer import Optimizer, SolverSettings, state_solvers
-from dcp.linalg.petsc_options import user_options
 from dcp.solvers.system import Iterate
-from dcp.studies.series import configured
+from dcp.studies.series import configured, solve
 
 
 class ReducedCost:
-    """J(u), with u the array of the control's coefficients that this rank owns. All methods are collective.
+    """J(u), with u the controls' unknowns that this rank owns, one control after the other. All is collective.
 
     The gradient is the array of partial derivatives, as SciPy and TAO expect. Use it in a `with` block, or call
     `close`, to free the matrices and factors.
@@ -29,10 +30,12 @@ class ReducedCost:
     def __init__(self, problem: Problem) -> None:
         self._optimizer = Optimizer()
         self._last: Iterate | None = None
-        with located(problem._label), scratch():
+        if spec_of(problem).settings.cost.noise is not None:
+            problem = problem.replace({"cost.alpha": solve(problem).levels[-1]["alpha"]})
+        with located(spec_of(problem).label), scratch():
             self._discretization = Discretization(problem, build_domain(problem))
         self._system = system = self._discretization.system
-        settings = SolverSettings(**dict(problem._settings.solver))
+        settings = SolverSettings(**dict(spec_of(problem).settings.solver))
         try:
             with user_options(settings.petsc):
                 kind = state_solvers(system, settings)[0]
@@ -44,7 +47,11 @@ class ReducedCost:
         self.lower, self.upper = system.constraints.lower.copy(), system.constraints.upper.copy()
         """The bounds at the control's nodes; infinite where there are none."""
         self.integrals = system.constraints.integrals.copy()
-        """The control's integral is the sum over all ranks of `integrals @ u`."""
+        """A control's integral is the sum over all ranks of `integrals @ u`, within its slice."""
+        controls = self._discretization.formulation.controls
+        ends = itertools.pairwise(itertools.accumulate((control.size for control in controls), initial=0))
+        self.slices = {control.name: slice(*pair) for control, pair in zip(controls, ends, strict=True)}
+        """Where each control's unknowns are in u. A constant's one number is on rank 0."""
 
     def _checked(self, u: Any) -> Array:
         if not self._discretization.matrices.arena.objects:
@@ -74,16 +81,18 @@ class ReducedCost:
             load = times(system.M, dy) + (times(system.state_term.hessian(at.y), dy) if system.state_term else 0)
             own = times(system.control_term.hessian(at.u), p) if system.control_term else 0
         pull = times(system.B_gradient, self._state.solve(load, transpose=True), transpose=True)
-        return system.alpha * times(system.metric.N, p) + own + pull
+        return times(system.metric.N, p) + own + pull
 
-    def control(self, u: Any) -> Any:
-        """Return the control as a `Function`."""
-        return function(self._discretization.scheme.control.space, self._checked(u), "control")
+    def control(self, u: Any, name: str | None = None) -> fem.Function:
+        """Return the control of this name, or else the first, as a `Function`."""
+        spaces = {control.name: control for control in self._discretization.formulation.controls}
+        if (name := name or next(iter(spaces))) not in spaces:
+            raise InputError(f'there is no control "{name}". The problem has: {", ".join(spaces)}.')
+        return spaces[name].function(self._checked(u)[self.slices[name]], name)
 
-    def state(self, u: Any) -> Any:
-        """Return its state as a `Function`."""
-        state, y = self._discretization.scheme.state, self._discretization.matrices.unknowns.expand(self._at(u).y)
-        return state.assign(state.functions(), y)[state.index]
+    def state(self, u: Any) -> fem.Function:
+        """Return the state as a `Function`."""
+        return self._discretization.state_functions(self._at(u).y)[self._discretization.formulation.state.index]
 
     def close(self) -> None:
         self._optimizer.close()

@@ -4,21 +4,23 @@ import hashlib
 import json
 import tomllib
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dcp.evaluate.warm_start import Samples
+import numpy as np
+
 from dcp.errors import InputError
+from dcp.evaluate.warm_start import Samples
+from dcp.levels import Level
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.build import regions_of
 from dcp.mesh.distribute import carried
 from dcp.mesh.domain import Domain
 from dcp.mesh.files import input_files
 from dcp.parallel import Array, Comm, on_root
-from dcp.problem.model import Problem
+from dcp.problem.model import Problem, spec_of
 from dcp.results.checkpoint import read_checkpoint, write_checkpoint
-from dcp.studies.engine import Level
 
 _FREE_TO_CHANGE = ("title", "description", "solver.", "adapt.tolerance", "adapt.max_cells", "adapt.max_steps")
 
@@ -28,8 +30,8 @@ class Stage(NamedTuple):
 
     domain: Domain
     indicators: Array
-    """Squared, on the owned cells."""
-    samples: Samples
+    """The squared indicator of each owned cell."""
+    samples: dict[str, Samples]
 
 
 def fingerprint(problem: Problem) -> dict[str, Any]:
@@ -46,7 +48,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
         elif not key.startswith(_FREE_TO_CHANGE):
             yield key, value
 
-    settings = problem._settings
+    settings = spec_of(problem).settings
     defaults = {
         "adapt.theta": settings.adapt.theta,
         "adapt.marking": settings.adapt.marking,
@@ -66,15 +68,22 @@ def _digest(paths: list[Path]) -> str:
     return digest.hexdigest()
 
 
+def _suffix(control: str) -> str:
+    """Return the ending of the names of a control's tables."""
+    return "" if control == "control" else f".{control}"
+
+
 def store(folder: Path, identity: dict[str, Any], levels: list[Level], warnings: list[str], stage: Stage) -> None:
     arrays = stage.domain.to_arrays()
     mesh = {
         "cell_type": arrays.cell_type,
         "degree": arrays.degree,
         "groups": [asdict(group) for group in arrays.groups],
+        "points": dict(stage.domain.regions.points),
     }
     tables = {"points": arrays.points, "cells": arrays.cells, "indicators": stage.indicators}
-    tables |= {"sample_counts": stage.samples.counts, "samples": stage.samples.rows}
+    for name, (counts, rows) in stage.samples.items():
+        tables |= {f"sample_counts{_suffix(name)}": counts, f"samples{_suffix(name)}": rows}
     if arrays.labels is not None:
         tables["labels"] = arrays.labels
     record = {"problem": identity, "mesh": mesh, "warnings": warnings, "levels": levels}
@@ -95,9 +104,12 @@ def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any],
     arrays = MeshArrays(
         mesh["cell_type"], mesh["degree"], tables["points"], tables["cells"], tables.get("labels"), groups
     )
-    domain = Domain.from_arrays(comm, arrays, regions_of(problem), repartition=True)
+    points = {name: np.array(rows, dtype=float) for name, rows in mesh.get("points", {}).items()}
+    domain = Domain.from_arrays(comm, arrays, replace(regions_of(problem), points=points), repartition=True)
     indicators = carried(domain.mesh, tables["indicators"])[: domain.owned_cells]
-    return record, Stage(domain, indicators, Samples(tables["sample_counts"], tables["samples"]))
+    fields = {control.name: _suffix(control.name) for control in spec_of(problem).controls if not control.constant}
+    samples = {name: Samples(tables[f"sample_counts{end}"], tables[f"samples{end}"]) for name, end in fields.items()}
+    return record, Stage(domain, indicators, samples)
 
 
 def changed_problem(folder: Path, how: str) -> InputError:

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from dcp.discretize.formulation import Scheme
+from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located
 from dcp.forms import methods as known_methods
+from dcp.levels import Level
 from dcp.mesh.build import build_domain
 from dcp.mesh.domain import Domain
 from dcp.mesh.limits import check_memory
 from dcp.mesh.refine import refine_regularly
-from dcp.problem.model import Problem
+from dcp.problem.model import Problem, spec_of
 from dcp.results.result import Result
 from dcp.solvers.system import Start
-from dcp.studies.engine import Engine, Level, OnLevel, running
+from dcp.studies.engine import Engine, OnLevel, running
 
 
 def configured(problem: Problem, options: Mapping[str, Any]) -> Problem:
@@ -49,7 +50,7 @@ def study(
     problem = configured(problem, options)
     if levels < 1:
         raise InputError(f"levels: must be at least 1, not {levels}.")
-    mesh = problem._settings.mesh
+    mesh = spec_of(problem).settings.mesh
     with running(problem, "study", estimate, on_level) as engine:
 
         def coarsest() -> Domain:
@@ -66,17 +67,18 @@ def study(
             else:
                 finer = problem.replace({"mesh.refine": mesh.refine + i})
                 level, fields = engine.solve(finer, lambda: refine_regularly(last_domain(engine)).domain)
-            engine.record(level | {"rates": _rates(engine.levels[-1], level)}, fields)
+            level["rates"] = _rates(engine.levels[-1], level)
+            engine.record(level, fields)
         return engine.result()
 
 
 def last_domain(engine: Engine) -> Domain:
     assert engine.fields is not None
-    return engine.fields.solution.scheme.domain
+    return engine.fields.solution.formulation.domain
 
 
 def _rates(coarse: Level, fine: Level) -> dict[str, float]:
-    before, after = ({**level["errors"], "estimator": level.get("estimator")} for level in (coarse, fine))
+    before, after = ({**level["errors"], "estimator": level.get("estimator", 0.0)} for level in (coarse, fine))
     return {name: math.log2(before[name] / after[name]) for name in after if before.get(name) and after[name]}
 
 
@@ -91,7 +93,9 @@ def compare(
     """Solve with each of the methods, by default with all that offer the problem's norm. Each is one level."""
     problem = configured(problem, options)
     if methods is None:
-        methods = [name for name, method in known_methods().items() if problem._settings.cost.norm in method.norms]
+        methods = [
+            name for name, method in known_methods().items() if spec_of(problem).settings.cost.norm in method.norms
+        ]
     variants = [
         problem.replace(method=name.strip()) for name in (methods.split(",") if isinstance(methods, str) else methods)
     ]
@@ -99,7 +103,7 @@ def compare(
         raise InputError("methods: name at least one.")
     with running(problem, "compare", estimate, on_level) as engine:
         for variant in variants:
-            engine.record(*engine.solve(variant, name=variant._method.name))
+            engine.record(*engine.solve(variant, name=spec_of(variant).method.name))
         return engine.result()
 
 
@@ -126,34 +130,37 @@ def sweep(
     variants = [_chosen(problem, choice) for choice in choices]
     with running(problem, "sweep", estimate, on_level) as engine:
         for choice, variant in zip(choices, variants, strict=True):
-            last = engine.fields and engine.fields.solution.scheme.settings
-            same_mesh = last and (last.mesh, last.regions) == (variant._settings.mesh, variant._settings.regions)
+            last = engine.fields and engine.fields.solution.formulation.settings
+            same_mesh = last and (last.mesh, last.regions) == (
+                spec_of(variant).settings.mesh,
+                spec_of(variant).settings.regions,
+            )
             mesh = (lambda: last_domain(engine)) if same_mesh else None
             name = ", ".join(f"{key} = {value}" for key, value in choice.items())
-            level, fields = engine.solve(variant, mesh, lambda scheme: _last_control(engine, scheme), name)
+            level, fields = engine.solve(variant, mesh, lambda formulation: _last_control(engine, formulation), name)
             engine.record({"settings": choice, **level}, fields)
         return engine.result()
 
 
 def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:
     """A parameter named n or degree is that parameter, and not the option."""
-    parameters = problem._document.get("parameters", {})
+    parameters = spec_of(problem).settings.parameters or {}
     return problem.replace(
         {key: value for key, value in choice.items() if key in parameters},
         **{key: value for key, value in choice.items() if key not in parameters},
     )
 
 
-def _last_control(engine: Engine, scheme: Scheme) -> Start | None:
+def _last_control(engine: Engine, formulation: Formulation) -> Start | None:
+    """Return the last level's controls, if they have the same unknowns as these."""
     if engine.fields is None:
         return None
     last = engine.fields.solution
-    old, new = last.scheme, scheme
-    same = [
-        (s.domain, s.settings.control.region, s.settings.control.refine, s.control.space.ufl_element(), s.control.norm)
-        for s in (old, new)
-    ]
-    if same[0] != same[1]:
-        return None
-    owned = slice(scheme.control.size)
-    return Start(last.control.x.array[owned].copy(), last.active.x.array[owned].astype(np.int8))
+    return last.unknowns if _unknowns(last.formulation) == _unknowns(formulation) else None
+
+
+def _unknowns(formulation: Formulation) -> object:
+    """Return all that decides what the controls' unknowns are."""
+    tables = [(c.table.kind, c.table.region, c.table.refine, c.constant, c.norm) for c in formulation.spec.controls]
+    sizes = [formulation.domain.comm.allreduce(control.size) for control in formulation.controls]
+    return formulation.domain, tables, sizes, [control.space.ufl_element() for control in formulation.controls]

@@ -10,11 +10,11 @@ from scipy import sparse
 
 import dcp
 from dcp import memory
-from dcp.discretize.formulation import Scheme
+from dcp.discretize.formulation import Formulation
+from dcp.linalg import matrices as linalg
 from dcp.memory import Limit
 from dcp.mesh import limits
 from dcp.mesh.build import build_domain
-from dcp.linalg import matrices as linalg
 from support import BIN, on_ranks, run
 
 GB = 10**9
@@ -65,17 +65,17 @@ def test_a_control_too_large_is_named(machine, cells, control):
 )
 def test_a_controls_unknowns_are_counted_exactly(control, region):
     problem = box(**control)
-    need = limits.control_need(problem, problem._settings.control, "tetrahedron", Decimal(48), Decimal(region))
-    assert need.unknowns == Scheme(problem, build_domain(problem)).control.size
+    need = limits.control_need(problem, problem._spec.controls[0], "tetrahedron", Decimal(48), Decimal(region))
+    assert need.unknowns == Formulation(problem, build_domain(problem)).controls[0].size
 
 
 def test_a_control_on_a_region_counts_with_that_region(machine):
     machine(10**6)
     problem = box(space="discontinuous", degree=5, region="left")
-    domain, table = build_domain(problem), problem._settings.control
-    limits.check_control(problem, table, domain, np.arange(48) < 4)
+    domain = build_domain(problem)
+    limits.check_controls(problem, domain, [np.arange(48) < 4])
     with pytest.raises(dcp.InputError, match="the control's 2,240 unknowns"):
-        limits.check_control(problem, table, domain, np.arange(48) < 40)
+        limits.check_controls(problem, domain, [np.arange(48) < 40])
 
 
 def test_ranks_share_a_jobs_limit_and_each_has_its_own_ulimit():

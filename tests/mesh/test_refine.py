@@ -21,7 +21,7 @@ def domain_of(**mesh):
 
 
 def sizes(domain):
-    return {region["name"] or region["kind"]: region["size"] for region in region_sizes(domain)}
+    return {region["name"] or region["kind"]: region["size"] for region in region_sizes(Assembler(domain))}
 
 
 @pytest.mark.parametrize(

@@ -60,8 +60,8 @@ def test_keys_of_any_depth_and_letter_case(problem, tmp_path):
     assert document["cost"] == {"alpha": 3, "target": {"file": "t.csv", "column": "T"}}
     assert document["boundary"] == {"wall 1.5": {"neumann": 2}}
     assert document["state"] == {"diffusion": {"Core": 5}}
-    assert changed._settings.mesh.n == (16,)
-    assert (problem._settings.cost.alpha, problem._settings.mesh.n) == (0.01, (4,))
+    assert changed._spec.settings.mesh.n == (16,)
+    assert (problem._spec.settings.cost.alpha, problem._spec.settings.mesh.n) == (0.01, (4,))
 
 
 def test_removing_a_key_that_is_not_there_changes_nothing(problem):
@@ -88,7 +88,7 @@ def test_another_method_keeps_the_degree_and_drops_the_options(problem, tmp_path
     path.write_text(sipg.to_toml().replace('name = "sipg"', ""), "utf-8")
     for change in (sipg.replace, lambda **options: dcp.load_problem(path, **options)):
         assert written(change(method="hdg"))["method"] == {"name": "hdg", "degree": 2, "quadrature": 9}
-        assert change(method="SIPG")._settings.method.penalty == 7
+        assert change(method="SIPG")._spec.settings.method.penalty == 7
 
 
 def test_another_mesh_is_relative_to_the_working_directory(problem, tmp_path, monkeypatch):
@@ -96,8 +96,8 @@ def test_another_mesh_is_relative_to_the_working_directory(problem, tmp_path, mo
     monkeypatch.chdir(tmp_path / "here")
     changed = problem.replace({"mesh.refine": 1}).replace(mesh="part.geo")
     assert written(changed, tmp_path)["mesh"] == {"file": "here/part.geo", "refine": 1}
-    assert changed.replace(eps=2)._trusted == tmp_path / "here" / "part.geo"
-    assert problem.replace({"mesh": {"file": "part.geo"}})._trusted is None
+    assert changed.replace(eps=2)._spec.trusted_file == tmp_path / "here" / "part.geo"
+    assert problem.replace({"mesh": {"file": "part.geo"}})._spec.trusted_file is None
 
 
 def test_only_files_are_renamed_for_another_folder(problem, tmp_path):
@@ -108,7 +108,7 @@ def test_only_files_are_renamed_for_another_folder(problem, tmp_path):
     document = written(changed, tmp_path / "results" / "one")
     assert document["state"]["reaction"] == {"tags": "file", "rest": {"File": "../../t.csv"}}
     assert document["definitions"] == {"file": "x"}
-    assert changed._settings.state.reaction.pieces[1] == ("rest", DataFile(tmp_path / "t.csv", None))
+    assert changed._spec.settings.state.reaction.pieces[1] == ("rest", DataFile(tmp_path / "t.csv", None))
 
 
 def test_a_problem_does_not_follow_its_arguments():
@@ -116,5 +116,5 @@ def test_a_problem_does_not_follow_its_arguments():
     tables = {"control": {"kind": "neumann"}, "cost": {"target": 0, "alpha": "a"}}
     problem = dcp.Problem({"shape": "rectangle", "n": n}, parameters=parameters, **tables)
     parameters["a"] = n[0] = 9
-    settings = problem.replace(degree=2)._settings
+    settings = problem.replace(degree=2)._spec.settings
     assert (settings.cost.alpha, settings.mesh.n) == (1, (2, 3))

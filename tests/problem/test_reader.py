@@ -20,7 +20,7 @@ from plate import PLATE
 from support import TESTS
 
 KEYS = [
-    f"{section}{'.left' * (section == 'boundary')}.{key}"
+    f"{section}{'.left' * (section in ('boundary', 'controls', 'observations'))}.{key}"
     for section in Settings.model_fields
     if (table := table_of(Settings, section))
     for key in table.model_fields
@@ -49,7 +49,7 @@ def load(tmp_path):
     ids=range(10),
 )
 def test_files_as_people_save_them(load, content):
-    assert load(content)._settings == load(PLATE)._settings
+    assert load(content)._spec.settings == load(PLATE)._spec.settings
 
 
 def test_a_code_page_is_read_with_a_warning(load):
@@ -106,7 +106,7 @@ def test_petsc_options_neither_load_code_nor_write_files(load, options):
 
 def test_ordinary_petsc_options_pass(load):
     options = {"-pc_type": "gamg", "outer_ksp_monitor": True, "ksp_rtol": 1e-9, "pc_gamg_threshold": "0.1,0.2"}
-    assert load(PLATE, {"solver.petsc": options})._settings.solver.petsc == options | {"outer_ksp_monitor": ""}
+    assert load(PLATE, {"solver.petsc": options})._spec.settings.solver.petsc == options | {"outer_ksp_monitor": ""}
 
 
 def test_what_is_no_problem_file(tmp_path):
@@ -119,10 +119,10 @@ def test_what_is_no_problem_file(tmp_path):
 @pytest.mark.parametrize("name", built_in())
 def test_built_in_problems_survive_show_and_to_toml(load, tmp_path, name):
     problem = dcp.load_problem(name)
-    assert load(standalone_text(name))._settings == problem._settings
+    assert load(standalone_text(name))._spec.settings == problem._spec.settings
     copy = load(problem.to_toml(tmp_path))
     assert copy.to_toml() == problem.to_toml()
-    assert copy._settings.cost.alpha == problem._settings.cost.alpha
+    assert copy._spec.settings.cost.alpha == problem._spec.settings.cost.alpha
 
 
 def test_mutated_files_give_a_problem_or_an_input_error(load):
@@ -173,9 +173,10 @@ def test_random_values_give_a_problem_or_an_input_error(load, key):
 def test_the_reference_page_has_every_key():
     page = (TESTS.parent / "docs" / "problem-file.md").read_text("utf-8")
     sections = dict(re.findall(r"(?ms)^## `\[(\w+)[^\n]*\n(.*?)(?=^## )", page))
+    sections["controls"] = sections["control"]
     assert not [key for key in KEYS if f"`{key.split('.')[-1]}`" not in sections[key.split(".")[0]]]
 
 
 def test_the_reference_page_starts_with_a_valid_file(load):
     page = (TESTS.parent / "docs" / "problem-file.md").read_text("utf-8")
-    assert load(re.search(r"(?s)```toml\n(.*?)```", page)[1])._settings.control.upper == Number(2)
+    assert load(re.search(r"(?s)```toml\n(.*?)```", page)[1])._spec.settings.control.upper == Number(2)

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from scipy.optimize import Bounds, LinearConstraint, linprog, minimize
 
 import dcp
-from dcp.solvers.constraints import Constraints
+from dcp.solvers.constraints import Constraints, IntegralBound
 from support import on_ranks
 from workloads import box, dirichlet, distributed
 
@@ -45,7 +45,7 @@ PROBLEMS = {
 
 def by_scipy(problem):
     """Return the least cost that SciPy's SLSQP finds, and the reduced cost's data."""
-    table = problem._settings.control
+    table = problem._spec.settings.control
     limits = [-np.inf if table.min_integral is None else table.min_integral, table.max_integral or np.inf]
     with dcp.reduced_cost(problem) as cost:
         scale = 1 / cost.hessian_action(np.ones(cost.size), np.ones(cost.size)).max()
@@ -110,7 +110,7 @@ def random_problem(seed):
 def test_no_admissible_direction_descends(seed):
     """The linearised cost, minimised over the admissible controls nearby, bounds what is left to gain."""
     problem = random_problem(seed)
-    result, table = dcp.solve(problem), problem._settings.control
+    result, table = dcp.solve(problem), problem._spec.settings.control
     with dcp.reduced_cost(problem) as cost:
         u, gradient = result.control.x.array, cost.gradient(result.control.x.array)
         limits = [
@@ -227,7 +227,7 @@ def test_projection_is_the_nearest_admissible_point(seed):
     random = np.random.default_rng(seed)
     lower, weights, integrals = -random.uniform(0, 1, 12), random.uniform(0.1, 2, 12), random.uniform(-0.2, 1, 12)
     upper = np.where(random.random(12) < 0.3, np.inf, random.uniform(0, 1, 12))
-    constraints = Constraints(MPI.COMM_SELF, lower, upper, integrals, -0.2, 0.3)
+    constraints = Constraints(MPI.COMM_SELF, lower, upper, integrals, (IntegralBound(slice(None), -0.2, 0.3),))
     w = random.normal(0, 3, 12)
     u = constraints.project(w, weights).u
     assert np.all((lower <= u) & (u <= upper))
@@ -239,6 +239,8 @@ def test_projection_is_the_nearest_admissible_point(seed):
 
 def test_projection_meets_the_integral_from_far_away():
     """One node takes up what the integral leaves, though that is below the round-off of its distance."""
-    constraints = Constraints(MPI.COMM_SELF, np.zeros(3), np.full(3, np.inf), np.ones(3), -np.inf, 0.5)
+    constraints = Constraints(
+        MPI.COMM_SELF, np.zeros(3), np.full(3, np.inf), np.ones(3), (IntegralBound(slice(None), -np.inf, 0.5),)
+    )
     nearest = constraints.project(np.array([3e18, 1e18, -2e18]), np.ones(3))
-    assert nearest.u == pytest.approx([0.5, 0, 0]) and nearest.multiplier == pytest.approx(3e18)
+    assert nearest.u == pytest.approx([0.5, 0, 0]) and nearest.multipliers == pytest.approx([3e18])

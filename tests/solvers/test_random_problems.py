@@ -92,7 +92,7 @@ def dense_optimum(problem, mean):
         A = np.block([[block[:, :] for block in row] for row in system.A.blocks])
         B, M, N = (matrix[:, :] for matrix in (system.B, system.M, system.metric.N))
         S, y0 = np.linalg.solve(A, B), np.linalg.solve(A, system.f)
-        H, g = S.T @ M @ S + system.alpha * N, S.T @ (M @ y0 - system.d)
+        H, g = S.T @ M @ S + N, S.T @ (M @ y0 - system.d)
         constant, free = system.constant + y0 @ M @ y0 / 2 - system.d @ y0, cost.lower < cost.upper
         u = np.where(free, 0, cost.lower)
     root = cholesky(H[np.ix_(free, free)])

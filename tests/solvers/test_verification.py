@@ -55,6 +55,7 @@ def test_a_slightly_loose_state_solver_gives_a_warning():
 
 def test_multigrid_cannot_mislead_the_reduced_cost():
     channel = {"state__diffusion": 5e-4, "state__convection": [1, 0], "boundary__right__neumann": 0}
+    channel |= {"boundary__rest__dirichlet": 0}
     problem = dirichlet(1e-2, 16, control__region="left", solver__state_solver="multigrid", **channel)
     with dcp.reduced_cost(problem) as cost, pytest.raises(dcp.SolverError, match="multigrid did not solve"):
         cost.value(np.ones(cost.size))

@@ -74,7 +74,7 @@ def test_own_mesh_tags_and_data(ranks):
 
 def test_the_result_lives_on_the_users_mesh_and_adapts():
     problem = own("cg", "function")
-    assert dcp.solve(problem).state.function_space.mesh is problem._own[0]
+    assert dcp.solve(problem).state.function_space.mesh is problem._spec.own_mesh.mesh
     assert dcp.adapt(problem, max_steps=2).cost == pytest.approx(dcp.adapt(reference("cg"), max_steps=2).cost, rel=1e-7)
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from dcp.forms.hdg import HDG
+from dcp.levels import Level
 from dcp.studies.adaptive import adapt
-from dcp.studies.engine import Level
 from dcp.studies.reproduce.orders import order_in_unknowns
 from dcp.studies.reproduce.records import Check, Figure, Records, Series
 from dcp.studies.reproduce.sources import errors_of, example, figures_of, published

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from dcp.errors import DcpWarning
+from dcp.levels import Level
 from dcp.results.result import Result
 from dcp.results.tables import ERROR_LABELS
 from dcp.studies.adaptive import adapt
-from dcp.studies.engine import Level
 from dcp.studies.reproduce.orders import value_at
 from dcp.studies.reproduce.records import Check, Figure, Judgement, Records, Series
 from dcp.studies.reproduce.sources import errors_of, example, figures_of, published

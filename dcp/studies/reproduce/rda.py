@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from dcp.levels import Level
 from dcp.results.tables import ERROR_LABELS
-from dcp.studies.engine import Level, running
+from dcp.studies.engine import running
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.reproduce.orders import halving_orders
 from dcp.studies.reproduce.rda_measures import dg_errors, local_effectivities
@@ -80,7 +81,8 @@ def _solve(name: str, m: int, n: int, refine: int = 0, estimate: bool = False) -
     with running(problem, "solve", estimate) as engine:
         level, fields = engine.solve(problem)
     level["errors"] |= dg_errors(fields, _penalty(m))
-    return level | {"name": name, "n": n}, fields
+    level["settings"] = {"name": name, "n": n}
+    return level, fields
 
 
 def _orders(dg: int, l2: int, control: int) -> dict[str, float]:
@@ -89,11 +91,12 @@ def _orders(dg: int, l2: int, control: int) -> dict[str, float]:
 
 
 def _convergence(item: str, case: str, levels: list[Level], orders: Mapping[str, float]) -> Records:
+    sizes, problem = [level["settings"]["n"] for level in levels], levels[0]["settings"]["name"]
     for name, order in orders.items():
         computed = halving_orders(errors_of(levels, name))[-1]
-        yield Check(item, f"{LABELS[name]}, {case}: order at h = 1/{levels[-1]['n']}", order_at_least(order, computed))
-    series = [Series(LABELS[name], [1 / level["n"] for level in levels], errors_of(levels, name)) for name in orders]
-    yield Figure(item, f"Errors on {levels[0]['name']} with {case}", "h", "error", series, sorted(set(orders.values())))
+        yield Check(item, f"{LABELS[name]}, {case}: order at h = 1/{sizes[-1]}", order_at_least(order, computed))
+    series = [Series(LABELS[name], [1 / n for n in sizes], errors_of(levels, name)) for name in orders]
+    yield Figure(item, f"Errors on {problem} with {case}", "h", "error", series, sorted(set(orders.values())))
 
 
 EXPERIMENTS = (

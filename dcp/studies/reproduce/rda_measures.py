@@ -12,11 +12,11 @@ from dcp.studies.live_fields import LiveFields
 
 def dg_errors(fields: LiveFields, penalty: float) -> dict[str, float]:
     """Return the errors in the norm whose square is ‖∇e‖² + Σ μ/h_E ‖[e]‖². The exact fields vanish on the boundary."""
-    solution, scheme = fields.solution, fields.solution.scheme
-    geometry, errors = scheme.geometry(2 * scheme.degree), {}
-    weight = scheme.data.binder.constant(penalty) / geometry.h_facet
+    solution, formulation = fields.solution, fields.solution.formulation
+    geometry, errors = formulation.geometry(2 * formulation.degree), {}
+    weight = formulation.data.binder.constant(penalty) / geometry.h_facet
     for name, (v,) in (("state", solution.state), ("adjoint", solution.adjoint)):
-        jumps = scheme.assembler.scalar(
+        jumps = formulation.assembler.scalar(
             ufl.avg(weight) * ufl.jump(v) ** 2 * geometry.dS + weight * v**2 * geometry.ds_weak
         )
         errors[f"{name}_dg"] = math.sqrt(jumps + fields.comm.allreduce(fields.squared_errors[f"{name}_h1_semi"].sum()))
@@ -28,14 +28,14 @@ def local_effectivities(fields: LiveFields, penalty: float) -> dict[str, Array]:
 
     Section 5.3 gives each cell the whole of a facet's term, where dcp's indicators hold half of an interior one.
     """
-    solution, scheme, parts = fields.solution, fields.solution.scheme, fields.squared_indicators
-    geometry = scheme.geometry(error_degree(scheme))
-    weight = geometry.h_facet / scheme.data.binder.constant(penalty)
-    shares = scheme.assembler.by_cell(
+    solution, formulation, parts = fields.solution, fields.solution.formulation, fields.squared_indicators
+    geometry = formulation.geometry(error_degree(formulation))
+    weight = geometry.h_facet / formulation.data.binder.constant(penalty)
+    shares = formulation.assembler.by_cell(
         {
             "state": weight * solution.state[0] ** 2 * geometry.ds_weak,
             "adjoint": weight * solution.adjoint[0] ** 2 * geometry.ds_weak,
-            "active": abs(solution.active) * geometry.dx,
+            "active": abs(solution.controls[0].active) * geometry.dx,
         }
     )
     squares = {}

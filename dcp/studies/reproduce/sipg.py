@@ -5,10 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dcp.levels import Level
 from dcp.parallel import total
 from dcp.problem.model import Problem
 from dcp.results.tables import ERROR_LABELS
-from dcp.studies.engine import Level, running
+from dcp.studies.engine import running
 from dcp.studies.reproduce.orders import halving_orders
 from dcp.studies.reproduce.records import Check, Figure, Judgement, Records, Series
 from dcp.studies.reproduce.sources import errors_of, example, published
@@ -79,7 +80,7 @@ def _with_ends(problem: Problem) -> Level:
     """Solve on a line, and add the control's error at either end."""
     with running(problem, "solve") as engine:
         level, fields = engine.solve(problem)
-    domain = fields.solution.scheme.domain
+    domain = fields.solution.formulation.domain
     left = domain.corners(np.arange(domain.owned_cells))[:, :, 0].mean(axis=1) < 0.5
     for name, cells in (("control_left", left), ("control_right", ~left)):
         level["errors"][name] = math.sqrt(total(domain.comm, fields.squared_errors["control_l2"][cells]))

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import dcp.problems
+from dcp.levels import Level
 from dcp.problem.catalog import built_in
 from dcp.problem.model import Problem
 from dcp.problem.reader import load_problem
-from dcp.studies.engine import Level
+from dcp.results.tables import figure
 
 
 def example(name: str, settings: Mapping[str, Any] | None = None, **options: Any) -> Problem:
@@ -24,7 +25,7 @@ def published(paper: str, item: str) -> dict[str, list[Any]]:
 
 
 def figures_of(levels: Iterable[Level], key: str) -> list[Any]:
-    return [level[key] for level in levels]
+    return [figure(level, key) for level in levels]
 
 
 def errors_of(levels: Iterable[Level], *names: str) -> list[float]:

@@ -1,0 +1,40 @@
+"""Cylindrical coordinates, as a change to finished forms: x is the radius and y the axis.
+
+For fields that do not depend on the angle, the gradient is the plane one. Only the divergence and the volume differ.
+"""
+
+import math
+
+import ufl
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+
+from dcp.assembly.compile_cache import Constant
+from dcp.forms.equation import Expr
+
+ON_AXIS = 1e-14
+"""The least radius, as a share of the domain's size. It keeps an equation for an unknown that lives on the axis."""
+
+
+class _Divergences(MultiFunction):
+    """Adds the term q_r / r to each div q."""
+
+    def __init__(self, radius: Expr) -> None:
+        super().__init__()
+        self.radius = radius
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def div(self, _: Expr, operand: Expr) -> Expr:
+        return ufl.div(operand) + operand[0] / self.radius
+
+
+def around_axis(form: ufl.Form, size: float) -> ufl.Form:
+    """Return the form on the body that its mesh sweeps out around the axis. `size` is that of the mesh."""
+    mesh = form.integrals()[0].ufl_domain()
+    radius = ufl.max_value(ufl.SpatialCoordinate(mesh)[0], Constant(mesh, ON_AXIS * size))
+    integrals = []
+    for integral in form.integrals():
+        weight = 2 * math.pi * (radius("+") if integral.integral_type() == "interior_facet" else radius)
+        integrals.append(integral.reconstruct(weight * map_expr_dag(_Divergences(radius), integral.integrand())))
+    return ufl.Form(integrals)

@@ -1,0 +1,125 @@
+"""Parts of a mesh, and the measures over them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import basix
+import numpy as np
+import ufl
+from dolfinx.mesh import EntityMap, Mesh, create_submesh
+
+from dcp.assembly.quadrature import Rule
+from dcp.forms.equation import Measure, Nowhere
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, anywhere, totals
+
+
+class Part:
+    """Some cells, or some boundary facets. Making one is collective.
+
+    Args:
+        mask: Over the owned and ghost cells, or over `Domain.boundary`. None is all of them.
+    """
+
+    def __init__(self, domain: Domain, on_boundary: bool = False, mask: Array | None = None) -> None:
+        self.domain, self.on_boundary = domain, on_boundary
+        self.mask = np.ones(len(domain.boundary) if on_boundary else domain.local_cells, bool) if mask is None else mask
+        self.empty = mask is not None and not anywhere(domain.comm, mask)
+        self.whole = mask is None or not anywhere(domain.comm, ~mask)
+
+    def where(self, mask: Array) -> "Part":
+        """Return what this part has in common with a mask of its own kind."""
+        return Part(self.domain, self.on_boundary, self.mask & mask)
+
+    @property
+    def cell_type(self) -> basix.CellType:
+        """The type of its cells or facets."""
+        cell = self.domain.cell_type
+        return basix.cell.subentity_types(cell)[self.domain.dimension - 1][0] if self.on_boundary else cell
+
+    @cached_property
+    def entities(self) -> Array:
+        """What DOLFINx integrates over: the owned cells, or for each facet its cell and its number there."""
+        if self.on_boundary:
+            return self.domain.boundary_pairs[self.mask].ravel()
+        return np.flatnonzero(self.mask[: self.domain.owned_cells]).astype(np.int32)
+
+    @property
+    def cells(self) -> Array:
+        """The mask of the cells that it holds, or that lie at its facets."""
+        if not self.on_boundary:
+            return self.mask
+        cells = np.zeros(self.domain.local_cells, dtype=bool)
+        cells[self.domain.boundary_pairs[self.mask, 0]] = True
+        return cells
+
+    def measure(self, rule: Rule) -> Measure:
+        """Return its dx or ds. That is always numbered: in a plain ds, a function on a submesh is silently wrong."""
+        if self.empty:
+            return Nowhere()
+        metadata = {"quadrature_degree": rule} if isinstance(rule, int) else rule
+        if self.whole and not self.on_boundary:
+            return ufl.Measure("dx", self.domain.mesh, metadata=metadata)
+        return ufl.Measure("ds" if self.on_boundary else "dx", self.domain.mesh, 1, metadata, self)
+
+    def submesh(self) -> tuple[Mesh, EntityMap, Array]:
+        """Return a mesh of its cells or facets, DOLFINx's map to that, and each of its cells' place in `mask`."""
+        domain = self.domain
+        entities = domain.boundary[self.mask] if self.on_boundary else np.flatnonzero(self.mask).astype(np.int32)
+        mesh, entity_map = create_submesh(domain.mesh, domain.dimension - self.on_boundary, entities)[:2]
+        count = mesh.topology.index_map(mesh.topology.dim)
+        cells = np.arange(count.size_local + count.num_ghosts, dtype=np.int32)
+        entities = entity_map.sub_topology_to_topology(cells, False)
+        return mesh, entity_map, np.searchsorted(domain.boundary, entities) if self.on_boundary else entities
+
+    def ufl_id(self) -> int:
+        """UFL tells the data of two measures apart by this."""
+        return id(self)
+
+
+class CellBoundaries(Part):
+    """Every facet of every owned cell, seen from that cell, but for some boundary facets."""
+
+    def __init__(self, without: Part) -> None:
+        domain = without.domain
+        super().__init__(domain, on_boundary=True)
+        kept = np.ones((domain.owned_cells, domain.cell_facets.shape[1]), dtype=bool)
+        kept[tuple(domain.boundary_pairs[without.mask].T)] = False
+        self.entities = np.argwhere(kept).astype(np.int32).ravel()
+
+
+def split_by(base: Part, parts: Sequence[Part]) -> list[tuple[Part, list[int]]]:
+    """Cut `base` into the pieces that each lie within the same `parts`. Return each with the numbers of those."""
+    labels, members = base.mask.astype(np.int64), [list[int](), list[int]()]  # label 0 is all outside `base`
+    for i, part in enumerate(parts):
+        labels = 2 * labels + (part.mask & base.mask)
+        present = totals(base.domain.comm, np.bincount(labels, minlength=2 * len(members))) > 0
+        present[0] = True
+        members = [members[label // 2] + [i] * int(label % 2) for label in np.flatnonzero(present)]
+        labels = (np.cumsum(present) - 1)[labels]
+    if len(members) == 2:
+        return [] if base.empty else [(base, members[1])]
+    return [(base.where(labels == label), members[label]) for label in range(len(members) - 1, 0, -1)]
+
+
+def parts_in(form: ufl.Form) -> list[Part | None]:
+    """Return the parts that a form integrates over, in order. None stands for all cells, or all inner facets."""
+    return list(dict.fromkeys(integral.subdomain_data() for integral in form.integrals()))
+
+
+def numbered(form: ufl.Form) -> ufl.Form:
+    """Give the form's parts the numbers that DOLFINx needs. They go by order, so like forms share compiled code."""
+    numbers = {part: i for i, part in enumerate(filter(None, parts_in(form)), 1)}
+    tables = {
+        kind: [(i, part.entities) for part, i in numbers.items() if part.on_boundary == on_boundary]
+        for kind, on_boundary in (("cell", False), ("exterior_facet", True))
+    }
+    return ufl.Form(
+        [
+            integral.reconstruct(
+                subdomain_id=numbers.get(integral.subdomain_data()),
+                subdomain_data=tables.get(integral.integral_type()) or None,
+            )
+            for integral in form.integrals()
+        ]
+    )

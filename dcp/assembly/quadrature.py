@@ -1,0 +1,31 @@
+"""Quadrature rules, as UFL's measures take them."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from basix.ufl import element
+
+from dcp.parallel import Array
+
+type Rule = int | dict[str, Any]  # a degree, or UFL's metadata
+
+
+def custom_rule(points: Array, weights: Array) -> Rule:
+    """Return the rule with these points and weights on the reference cell."""
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+
+
+def node_rule(cell: basix.CellType, degree: int, variant: basix.LagrangeVariant = basix.LagrangeVariant.unset) -> Rule:
+    """Return the rule whose points are a Lagrange element's nodes. It serves to read values there, not to integrate."""
+    if cell == basix.CellType.point:
+        return 1
+    points = element("DG", cell, degree, variant).basix_element.points
+    return custom_rule(points, np.ones(len(points)))
+
+
+def positive_degree(cell: basix.CellType, degree: int) -> int:
+    """Return the least degree from this one on whose rule has no negative weight."""
+    while cell != basix.CellType.point and np.min(basix.make_quadrature(cell, degree)[1]) <= 0:
+        degree += 1
+    return degree

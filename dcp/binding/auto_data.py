@@ -1,0 +1,119 @@
+"""Deriving the data that are "auto", so that the exact state and adjoint solve the optimality system."""
+
+import ufl
+
+from dcp.assembly.assembler import Assembler
+from dcp.assembly.measures import Part, split_by
+from dcp.binding.manufactured import Manufactured
+from dcp.binding.problem_data import ControlData, ProblemData, derivative
+from dcp.errors import InputError, located
+from dcp.forms.equation import Expr
+from dcp.parallel import anywhere
+from dcp.problem.values import Auto
+
+
+def derive_auto_data(data: ProblemData, assembler: Assembler) -> None:
+    """Bind the exact solution, if there is one, and fill in what is missing of `data`.
+
+    Each datum makes up for those that are known before it, so several may be "auto" where their regions overlap.
+    """
+    if (table := data.spec.settings.exact) is None:
+        return
+    y, z = (
+        _nonzero(data, data.field(f"exact.{key}", getattr(table, key), data.layout.cells))
+        for key in ("state", "adjoint")
+    )
+    data.exact = exact = Manufactured(data.operator, y, z, data.binder.n)
+    for control in data.controls:
+        _derive_control(data, assembler, control, exact)
+    _derive_loads(data, exact)
+    _derive_targets(data, exact)
+
+
+def _nonzero(data: ProblemData, field: Expr) -> Expr:
+    """UFL cannot differentiate its own zero, which belongs to no mesh."""
+    return data.binder.constant(0.0) if isinstance(field, ufl.classes.Zero) else field
+
+
+def _derive_control(data: ProblemData, assembler: Assembler, control: ControlData, exact: Manufactured) -> None:
+    spec, pull = control.spec, control.gain * control.kind.sensitivity(exact)
+    if spec.exact is not None:
+        control.exact = _nonzero(data, data.field(*spec.exact, control.home))
+    elif control.kind.is_value and control.offset is not None and not spec.constant:
+        control.exact = (exact.state - control.offset) / control.gain
+    elif control.reference is None or control.term is not None or spec.norm != "l2" or spec.table.smoothness:
+        raise InputError(
+            f"{spec.exact_key}: this is required here, as no formula gives it from the state and the adjoint."
+        )
+    else:
+        u = control.reference - pull / control.alpha
+        if spec.constant:
+            measure = control.part.measure(2 * data.spec.settings.method.degree + 6)
+            u = data.binder.constant(assembler.scalar(u * measure) / assembler.scalar(1 * measure))
+        u = u if control.lower is None else ufl.max_value(u, control.lower)
+        control.exact = u if control.upper is None else ufl.min_value(u, control.upper)
+    if control.reference is None:
+        if spec.table.smoothness:
+            raise InputError(f'{spec.reference.key}: this cannot be "auto" for a control with a smoothness.')
+        control.reference = control.exact + (pull + derivative(control.term, control.exact)) / control.alpha
+
+
+def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
+    for condition in data.conditions:
+        if condition.value is None:
+            condition.value = condition.kind.exact_datum(exact, condition.robin)
+    if data.source is None:
+        data.source = exact.source()
+        for control in data.controls:  # a control's share is kept apart from the source: it acts only in its region
+            if not control.part.on_boundary:
+                control.offset = -control.gain * control.exact
+    for control in data.controls:
+        if control.offset is None:
+            with located(f"{control.spec.key}.offset"):
+                others = [(c.part, c.gain * c.exact + c.offset) for c in data.controls if c.offset is not None]
+                given = _sum_on(data, control.part, [(data.layout.cells, data.source), *others])
+                robin = _sum_on(data, control.part, data.neumann_parts)
+            control.offset = control.kind.exact_datum(exact, robin) - given - control.gain * control.exact
+
+
+def _derive_targets(data: ProblemData, exact: Manufactured) -> None:
+    y = exact.state
+
+    def missing_load(part: Part) -> Expr:
+        """Return what the adjoint equation needs on a part, beyond the loads that are known."""
+        known = [(each.part, each.weight * (y - each.target)) for each in data.observations if each.target is not None]
+        known += [(side, derivative(term, y)) for side, term in data.boundary_terms.items()]
+        known += [(data.layout.cost_region, derivative(data.state_term, y))] * (data.state_term is not None)
+        robin = _sum_on(data, part, data.neumann_parts)
+        return (exact.adjoint_neumann(robin) if part.on_boundary else exact.adjoint_source()) - _sum_on(
+            data, part, known
+        )
+
+    for observation in data.observations:
+        if observation.target is None:
+            part = observation.part
+            with located(f"{observation.spec.key}.target"):
+                held = part.on_boundary and anywhere(data.domain.comm, part.mask & data.layout.dirichlet.mask)
+                observation.target = y if held else y - missing_load(part) / observation.weight
+    if isinstance(data.spec.settings.cost.boundary_term, Auto):
+        observed = [each.part for each in data.observations if each.part.on_boundary]
+        pieces = [piece for part, _ in data.neumann_parts for piece, _ in split_by(part, observed)]
+        with located("cost.boundary_term"):
+            data.boundary_terms = {piece: missing_load(piece).__mul__ for piece in pieces}
+
+
+def _sum_on(data: ProblemData, part: Part, terms: list[tuple[Part, Expr]]) -> Expr:
+    """Return one expression on `part` for the sum of terms that each act on a part of their own."""
+    comm, result = data.domain.comm, ufl.zero()
+    for other, term in terms:
+        if other.on_boundary != part.on_boundary or not anywhere(comm, part.mask & other.mask):
+            continue
+        if not anywhere(comm, part.mask & ~other.mask):
+            result += term
+        elif not part.on_boundary:
+            result += ufl.conditional(data.binder.cellwise(other.mask) > 0.5, term, 0)
+        elif not isinstance(term, ufl.classes.Zero):
+            raise InputError(
+                '"auto" cannot be derived on a boundary whose other data change along it. Split the region.'
+            )
+    return result

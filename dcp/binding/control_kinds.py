@@ -1,0 +1,117 @@
+"""The kinds of datum that drive the state equation. A control stands in for one, and this is all that differs."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from ufl import dot
+
+from dcp.binding.manufactured import Manufactured
+from dcp.forms.equation import Expr
+from dcp.forms.method import Fields, Method
+
+
+class Scales(NamedTuple):
+    """Rough figures of the state equation, as it would be on the mesh's bounding box."""
+
+    length: float
+    depth: float
+    """The volume over the surface."""
+    decay: float
+    """The operator's least eigenvalue."""
+
+
+class Kind(ABC):
+    """How one kind of datum acts on the state."""
+
+    name: ClassVar[str]
+    on_boundary: ClassVar[bool] = True
+    is_value: ClassVar[bool] = False
+    """Whether the datum is the state's own value there."""
+    smoothing_order: ClassVar[int | None] = None
+    """On the boundary: a wave of frequency k gives a state whose squared norm is like k to minus this power."""
+
+    @abstractmethod
+    def weights(self, method: Method, test: Fields) -> Fields:
+        """Return what multiplies the datum in the method's right-hand side, block by block."""
+
+    def inexact_weights(self, method: Method, test: Fields) -> Fields | None:
+        """Return the weights that replace those in the gradient only, where a paper does that."""
+        return None
+
+    @abstractmethod
+    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+        """Return the datum that the exact state needs."""
+
+    def sensitivity(self, exact: Manufactured) -> Expr:
+        """Return the cost's derivative with respect to the datum, from the exact adjoint."""
+        return exact.adjoint
+
+    def sensitivity_scale(self, method: Method) -> Expr:
+        """Return the size of that derivative, on one cell, for an adjoint of size 1."""
+        return 1
+
+    @abstractmethod
+    def response(self, scales: Scales, norm: str) -> float:
+        """Return about the largest ratio of the state's L2 norm to the datum's `norm`."""
+
+
+class Source(Kind):
+    """The right-hand side in the cells."""
+
+    name = "distributed"
+    on_boundary = False
+
+    def weights(self, method: Method, test: Fields) -> Fields:
+        return method.source_weight(test)
+
+    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+        return exact.source()
+
+    def response(self, scales: Scales, norm: str) -> float:
+        return 1 / scales.decay
+
+
+class Neumann(Kind):
+    """K∇y·n + robin y on the boundary."""
+
+    name = "neumann"
+    smoothing_order = 3
+
+    def weights(self, method: Method, test: Fields) -> Fields:
+        return method.neumann_weight(test)
+
+    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+        return exact.neumann(robin)
+
+    def response(self, scales: Scales, norm: str) -> float:
+        return 1 / (scales.decay * scales.depth**0.5)
+
+
+class Dirichlet(Kind):
+    """The state's value on the boundary."""
+
+    name = "dirichlet"
+    is_value = True
+    smoothing_order = 1
+
+    def weights(self, method: Method, test: Fields) -> Fields:
+        return method.dirichlet_weight(test)
+
+    def inexact_weights(self, method: Method, test: Fields) -> Fields | None:
+        return method.inexact_dirichlet_weight(test)
+
+    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+        return exact.state
+
+    def sensitivity(self, exact: Manufactured) -> Expr:
+        return -dot(exact.operator.flux(exact.adjoint), exact.normal)
+
+    def sensitivity_scale(self, method: Method) -> Expr:
+        return method.kappa / method.geometry.h
+
+    def response(self, scales: Scales, norm: str) -> float:
+        return scales.depth**0.5 if norm == "l2" else scales.length
+
+
+SOURCE, NEUMANN, DIRICHLET = Source(), Neumann(), Dirichlet()
+KINDS = {kind.name: kind for kind in (SOURCE, NEUMANN, DIRICHLET)}

@@ -1,0 +1,63 @@
+"""The state's and the adjoint's boundary value problems, as a method takes them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import ufl
+
+from dcp.assembly.measures import Part, split_by
+from dcp.assembly.quadrature import Rule
+from dcp.binding.problem_data import ProblemData, derivative
+from dcp.errors import InputError
+from dcp.forms.equation import Equation, Expr, Piece
+
+
+class ControlValue(NamedTuple):
+    """A control as UFL."""
+
+    value: Expr
+    rule: int | None = None
+    """The degree of the only quadrature rule that can read it, if it lives on that one's points."""
+
+
+def state_equation(data: ProblemData, rule: Rule, controls: Sequence[ControlValue] | None = None) -> Equation:
+    """Return the state equation with these controls, or else with 0 for each. Point sources are left out."""
+    given = controls or [ControlValue(ufl.zero())] * len(data.controls)
+
+    def piece(part: Part, value: Expr, numbers: list[int], robin: Expr = 0) -> Piece:
+        if len(rules := {given[i].rule for i in numbers} - {None}) > 1:
+            raise InputError("the error cannot be estimated where controls on different quadrature points overlap.")
+        value += sum(data.controls[i].gain * given[i].value for i in numbers)
+        return Piece(value, part.measure(next(iter(rules), None) or rule), robin)
+
+    distributed, sources = [i for i, control in enumerate(data.controls) if not control.part.on_boundary], []
+    for part, within in split_by(data.layout.cells, [data.controls[i].part for i in distributed]):
+        numbers = [distributed[i] for i in within]
+        sources.append(piece(part, data.source + sum(data.controls[i].offset for i in numbers), numbers))
+    sides = [(side.kind, piece(side.part, side.value, side.controls, side.robin)) for side in data.sides]
+    dirichlet, neumann = ([each for kind, each in sides if kind.is_value == wanted] for wanted in (True, False))
+    return Equation(data.operator, sources, dirichlet, neumann)
+
+
+def adjoint_equation(data: ProblemData, rule: Rule, y: Expr, boundary_y: Expr) -> Equation:
+    """Return the adjoint equation for the state y, which is `boundary_y` on the boundary. Sensors are left out."""
+
+    def state_on(part: Part) -> Expr:
+        return boundary_y if part.on_boundary else y
+
+    loads = [(each.part, each.weight * (state_on(each.part) - each.target)) for each in data.observations]
+    loads += [(part, derivative(term, boundary_y)) for part, term in data.boundary_terms.items()]
+    if data.state_term is not None:
+        loads.append((data.layout.cost_region, derivative(data.state_term, state_on(data.layout.cost_region))))
+
+    def pieces(base: Part, robin: Expr = 0) -> list[Piece]:
+        acting = [(part, load) for part, load in loads if part.on_boundary == base.on_boundary]
+        return [
+            Piece(sum((acting[i][1] for i in within), ufl.zero()), part.measure(rule), robin)
+            for part, within in split_by(base, [part for part, _ in acting])
+        ]
+
+    outflow = ufl.dot(data.operator.convection, data.binder.n)
+    dirichlet = [] if data.layout.dirichlet.empty else [Piece(ufl.zero(), data.layout.dirichlet.measure(rule))]
+    neumann = [piece for part, robin in data.neumann_parts for piece in pieces(part, robin + outflow)]
+    return Equation(data.operator.adjoint(), pieces(data.layout.cells), dirichlet, neumann)

@@ -1,0 +1,122 @@
+"""Data at points: sensors with their readings, and point sources."""
+
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from dcp.assembly.points import LocatedPoints
+from dcp.errors import InputError, located, place, suggestion, warn
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, collectively
+from dcp.problem.algebra import COORDINATES, NORMALS, Formula, Number, to_numpy
+from dcp.problem.specification import ObservationSpec, Specification
+from dcp.problem.values import Auto, DataFile, Datum, Given, Places, PointGroup
+
+
+class Sensors(NamedTuple):
+    """An observation at points. Every rank has all of them."""
+
+    spec: ObservationSpec
+    located: LocatedPoints
+    target: Array
+    weight: Array
+    names: list[str] | None
+
+
+class PointSources(NamedTuple):
+    """Every rank has all of them."""
+
+    located: LocatedPoints
+    strength: Array
+
+
+def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain) -> Sensors:
+    """Return an observation's points on this mesh, with a target and a weight for each."""
+    key, table = observation.key, observation.table
+    with located(f"{key}.points"):
+        points, readings, names = _places(table.points, domain)
+        found = LocatedPoints(domain, points, names)
+    with located(f"{key}.target"):
+        if table.target is not None and isinstance(table.points, DataFile) and table.points.name is not None:
+            raise InputError("the readings are in the file's column already. Give one of the two.")
+        if table.target is not None:
+            exact = spec.settings.exact
+            readings = _at_points(exact.state if exact and isinstance(table.target, Auto) else table.target, found)
+        elif readings is None:
+            raise InputError("this is required, as the file has no column of readings.")
+    with located(f"{key}.weight"):
+        weight = _at_points(table.weight, found)
+        if (weight < 0).any():
+            raise InputError(f"this must not be negative, and is {weight.min():g} at {place(points[weight.argmin()])}.")
+    return Sensors(observation, found, readings, weight, names)
+
+
+def point_sources_of(spec: Specification, domain: Domain) -> PointSources | None:
+    """Return the state's point sources on this mesh. Each point of a group gets the whole strength."""
+    if not (tables := spec.settings.state.point_sources):
+        return None
+    with located("state.point_sources"):
+        groups = [_places(table.at, domain)[0] for table in tables]
+        strength = np.repeat([table.strength for table in tables], list(map(len, groups)))
+        return PointSources(LocatedPoints(domain, np.concatenate(groups)), strength)
+
+
+def _places(source: Places, domain: Domain) -> tuple[Array, Array | None, list[str] | None]:
+    """Return the coordinates, and the readings and the names if a file has them."""
+    if isinstance(source, DataFile):
+        from dcp.measured.sensors import read_sensors
+
+        with collectively(domain.comm):
+            sensors = read_sensors(source.path, source.name, domain.dimension)
+        return sensors
+    if isinstance(source, PointGroup):
+        groups = domain.regions.points
+        if source.name not in groups:
+            hint = f"{suggestion(source.name, groups)} This mesh has: {', '.join(groups) or 'none'}."
+            raise InputError(f'no group of points named "{source.name}".{hint}')
+        if np.isnan(groups[source.name]).any():
+            raise InputError(f'a point of "{source.name}" lies outside the mesh, off its plane or line.')
+        return groups[source.name], None, None
+    for point in source:
+        if len(point) != domain.dimension:
+            example = f"[{', '.join(['0.5'] * domain.dimension)}]"
+            raise InputError(
+                f"the point {place(point)} does not fit this {domain.dimension}D mesh. Write each as in {example}, and "
+                f"a list of them as in [{example}]."
+            )
+    return np.array(source), None, None
+
+
+def _at_points(datum: Datum, found: LocatedPoints) -> Array:
+    """Return a datum's value at each point."""
+    points, domain = found.points, found.domain
+    axes = COORDINATES[: domain.dimension]
+    values: ArrayLike
+    match datum:
+        case tuple():
+            if len(datum) != len(points):
+                raise InputError(f"expected one value for each of the {len(points)} points, not {len(datum)}.")
+            values = [entry.value for entry in datum if isinstance(entry, Number)]
+        case Formula() if missing := sorted(datum.names.intersection(COORDINATES + NORMALS).difference(axes)):
+            raise InputError(f'there is no "{missing[0]}" at a point of a {domain.dimension}D mesh.')
+        case Number() | Formula():
+            values = to_numpy(datum, dict(zip(axes, points.T, strict=True)))
+        case DataFile():
+            from dcp.measured.measurements import read_measurements
+
+            with collectively(domain.comm):
+                values, gaps = read_measurements(datum.path, datum.name, domain.dimension).at(points)
+            if gaps.max() > 1e-6 * domain.size:
+                warn(f"the data in {datum.path.name} do not cover all points. The nearest value is used there.")
+        case Given(value=value) if not isinstance(value, ufl.core.expr.Expr):
+            values = value(np.pad(points, ((0, 0), (0, 3 - domain.dimension))).T)
+        case _:
+            raise InputError("at points this must be a number, a list, an expression, a file or a callable.")
+    if np.shape(values) not in ((), (len(points),)):
+        raise InputError(f"expected one value for each of the {len(points)} points, not the shape {np.shape(values)}.")
+    result = np.broadcast_to(np.asarray(values, dtype=float), len(points))
+    if not (finite := np.isfinite(result)).all():
+        raise InputError(f"this is not a finite number at {place(points[finite.argmin()])}.")
+    return result

@@ -1,0 +1,96 @@
+"""The inner product that measures the controls. It has one diagonal block for each, with that one's alpha in it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import ufl
+
+from dcp.discretize.control_space import ControlSpace
+from dcp.forms.cost import control_product
+from dcp.linalg.matrices import Rows, block_diagonal, diagonal_rows, own_diagonal
+from dcp.parallel import Array
+from dcp.problem.specification import ControlSpec
+from dcp.solvers.system import ControlMetric
+
+
+class MetricBlock(NamedTuple):
+    """One control's block, without its alpha and its smoothness. `ControlMetric` explains the last three."""
+
+    product: Rows
+    gradients: Rows | None
+    """The matrix of ∫ ∇u·∇w over the region, if the control has a smoothness."""
+    gram: Rows | None
+    cell_size: int | None
+    convexity: Array
+
+
+def metric_block(control: ControlSpace) -> MetricBlock:
+    """Assemble one control's block."""
+    assembler, space, degree = control.assembler, control.space, control.exact_degree(control.degree)
+    if control.pointwise:
+        return MetricBlock(diagonal_rows(control.comm, control.integrals), None, None, 1, control.integrals)
+    if control.data.spec.norm != "l2":
+        return _energy_block(control, degree)
+    mass, gradients = control.weighted_mass(1, degree), None
+    if control.data.spec.table.smoothness is not None:  # on its own mesh, the gradient runs along a boundary
+        form = control_product("energy", control.trial, control.test) * ufl.dx(control.mesh, degree=degree)
+        gradients = assembler.rows(form, space, space)
+    cell_size = None if control.family == "continuous" else space.element.space_dimension
+    return MetricBlock(mass, gradients, None, cell_size, _least_eigenvalue(control) * own_diagonal(control.comm, mass))
+
+
+def _energy_block(control: ControlSpace, degree: int) -> MetricBlock:
+    assembler, space, norm, size = (
+        control.assembler,
+        control.space,
+        control.data.spec.norm,
+        control.assembler.domain.size,
+    )
+    dx, integrand = control.living(degree), control_product(norm, control.trial, control.test)
+    product, gram = assembler.rows(integrand * dx, space, space), None
+    if norm == "energy":
+        values = control.trial * control.test / control.binder.constant(size) ** 2
+        gram = assembler.rows((integrand + values) * dx, space, space)
+    sizes = own_diagonal(control.comm, product if gram is None else gram)
+    on_boundary = np.abs(control.integrals) + own_diagonal(control.comm, control.weighted_mass(1, degree))
+    convexity = np.where(on_boundary > 1e-13 * sizes * size, 0.01 * on_boundary / size, sizes)
+    return MetricBlock(product, None, gram, None, convexity)
+
+
+def _least_eigenvalue(control: ControlSpace) -> float:
+    """Return a lower bound for the eigenvalues of the mass matrix over its diagonal, from the reference cell."""
+    points, weights = basix.make_quadrature(control.cell_type, 2 * control.degree)
+    values = control.space.element.basix_element.tabulate(0, points)[0, :, :, 0]
+    mass = values.T @ (np.asarray(weights)[:, None] * values)
+    least = np.linalg.eigvalsh(mass / np.sqrt(np.outer(np.diag(mass), np.diag(mass))))[0]
+    return float(least) * (0.99 if control.assembler.domain.affine else 0.5) / (1 + 3 * control.assembler.cylindrical)
+
+
+def weighted(block: MetricBlock, control: ControlSpec) -> Rows:
+    """Return the block with its alpha and its smoothness."""
+    rows = (control.alpha or 1.0) * block.product
+    return (
+        rows
+        if block.gradients is None or not control.table.smoothness
+        else rows + control.table.smoothness * block.gradients
+    )
+
+
+def control_metric(controls: Sequence[ControlSpace], blocks: Sequence[MetricBlock]) -> ControlMetric:
+    """Join the controls' blocks."""
+    comm, specs = controls[0].comm, [control.data.spec for control in controls]
+    alphas, products = [spec.alpha or 1.0 for spec in specs], list(map(weighted, blocks, specs))
+    N = gram = block_diagonal(comm, products)
+    if any(block.gram is not None for block in blocks):
+        rows = zip(blocks, alphas, products, strict=True)
+        gram = block_diagonal(comm, [own if block.gram is None else alpha * block.gram for block, alpha, own in rows])
+    cell_sizes = {block.cell_size for block in blocks}
+    return ControlMetric(
+        N=N,
+        gram=gram,
+        cell_size=cell_sizes.pop() if len(cell_sizes) == 1 else None,
+        convexity=np.concatenate([alpha * block.convexity for alpha, block in zip(alphas, blocks, strict=True)]),
+        is_mass=all(spec.norm == "l2" and not spec.table.smoothness for spec in specs),
+    )

@@ -1,0 +1,50 @@
+"""The observations' part of the cost, ½ yᵀM y − dᵀy + constant, in the coefficients of the method's functions."""
+
+from collections.abc import Callable
+
+from scipy import sparse
+
+from dcp.assembly.points import owned_columns
+from dcp.binding.coefficients import is_constant
+from dcp.binding.problem_data import ObservationData
+from dcp.discretize.formulation import Formulation
+from dcp.forms.equation import Expr, Form
+from dcp.linalg.matrices import Mat, block_diagonal
+from dcp.parallel import Array
+
+
+def tracking_matrix(formulation: Formulation) -> Mat:
+    """Return M: the weighted sum of the observations' mass matrices."""
+    state, assembler = formulation.state, formulation.assembler
+
+    def mass(observation: ObservationData, block: int) -> Form:
+        rule = formulation.mass_degree if is_constant(observation.weight) else formulation.load_degree
+        return observation.weight * state.trial[block] * state.test[block] * observation.part.measure(rule)
+
+    blocks = [assembler.rows(form, V, V) for form, V in zip(_by_block(formulation, mass), state.spaces, strict=True)]
+    for sensors in formulation.data.sensors:
+        values = sensors.located.evaluation(state.scalar)
+        blocks[state.index] += owned_columns(values, state.scalar).T @ (sparse.diags_array(sensors.weight) @ values)
+    formulation.require_finite(*(rows.data for rows in blocks))
+    return block_diagonal(assembler.comm, blocks)
+
+
+def tracking_load(formulation: Formulation) -> tuple[Array, float]:
+    """Return d and the constant."""
+    state, data, rule = formulation.state, formulation.data, formulation.load_degree
+
+    def weighted_target(observation: ObservationData, factor: Expr) -> Form:
+        return observation.weight * observation.target * factor * observation.part.measure(rule)
+
+    d = state.vector(_by_block(formulation, lambda observation, i: weighted_target(observation, state.test[i])))
+    constant = formulation.assembler.scalar(sum(weighted_target(each, each.target) for each in data.observations))
+    for sensors in data.sensors:
+        d += state.point_load(sensors.located, sensors.weight * sensors.target)
+        constant += float(sensors.weight @ sensors.target**2)
+    return d, constant / 2
+
+
+def _by_block(formulation: Formulation, form: Callable[[ObservationData, int], Form]) -> list[Form]:
+    """Return for each block the sum of the forms of the observations that see it."""
+    seen = [(observation, formulation.block_seen_on(observation.part)) for observation in formulation.data.observations]
+    return [sum(form(each, i) for each, block in seen if block == i) for i in range(len(formulation.state.blocks))]

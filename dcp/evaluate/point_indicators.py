@@ -1,0 +1,42 @@
+"""Indicators for an equation with loads at points: point sources in the state's, sensors in the adjoint's.
+
+In 2D and 3D such a solution has no finite energy, so an estimator for that norm would not fall, and would refine
+nothing but the points. The norm is therefore weighted by the distance from the nearest point, to the power d − 1.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dcp.assembly.points import LocatedPoints
+from dcp.parallel import Array
+
+
+def with_point_loads(
+    parts: dict[str, Array],
+    equation: str,
+    loads: Sequence[tuple[LocatedPoints, Array]],
+    to_l2: Array,
+    in_l2: bool,
+    cylindrical: bool,
+) -> dict[str, Array]:
+    """Return the squared indicators with the part `equation`_points added, and that equation's parts weighted.
+
+    Args:
+        loads: Points with their strengths.
+        to_l2: On each owned cell, h² over the operator's size there: it takes an energy's square to an L2 norm's.
+        in_l2: Whether this equation's indicators stand for L2, which is finite and needs no weight.
+    """
+    if not loads:
+        return parts
+    domain = loads[0][0].domain
+    h, midpoints = domain.diameters[: domain.owned_cells], domain.midpoints[: domain.owned_cells]
+    strength = sum(np.bincount(at.cells, np.abs(values)[at.numbers] * at.shares, len(h)) for at, values in loads)
+    volume = h**domain.dimension * (2 * np.pi * midpoints[:, 0] if cylindrical else 1)
+    parts = parts | {f"{equation}_points": strength**2 / volume * to_l2 ** (1 + in_l2)}
+    if in_l2:
+        return parts
+    distance = KDTree(np.concatenate([at.points for at, _ in loads])).query(midpoints)[0]
+    weight = np.minimum((distance + h) / domain.size, 1) ** (domain.dimension - 1)
+    return {name: values * weight if name.startswith(equation) else values for name, values in parts.items()}

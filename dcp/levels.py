@@ -1,0 +1,98 @@
+"""The figures of one solve, as result.json and `Result.levels` hold them. The manual's page on results explains each.
+
+They are plain dictionaries at run time. A stored result of an earlier version may lack the keys that are not required.
+"""
+
+from typing import Any, NotRequired, TypedDict
+
+
+class ControlFigures(TypedDict):
+    min: float
+    max: float
+    integral: float
+    nodes: int
+    at_lower: int
+    at_upper: int
+    integral_multiplier: float
+    kind: NotRequired[str]
+    space: NotRequired[str]
+    alpha: NotRequired[float | None]
+    true_min: NotRequired[float]
+    true_max: NotRequired[float]
+    norm: NotRequired[float]
+    l1_norm: NotRequired[float]
+    cost: NotRequired[float]
+    value: NotRequired[float]
+
+
+class Misfit(TypedDict):
+    rms: float
+    largest: float
+
+
+class ObservationFigures(Misfit):
+    kind: str
+    cost: float
+    uncontrolled: Misfit | None
+    points: NotRequired[list[list[float]]]
+    names: NotRequired[list[str]]
+    values: NotRequired[list[float]]
+    targets: NotRequired[list[float]]
+    residuals: NotRequired[list[float]]
+
+
+class StateFigures(TypedDict):
+    min: float
+    max: float
+
+
+class CostParts(TypedDict):
+    observations: float
+    controls: float
+    further_terms: float
+
+
+class Balance(TypedDict):
+    sources: float
+    flows: float
+    absorbed: float
+    convected: float
+    imbalance: float
+
+
+class SolverFigures(TypedDict):
+    algorithm: str
+    state_solver: str
+    abandoned: list[str]
+    reused_matrices: bool
+
+
+class Level(TypedDict):
+    settings: NotRequired[dict[str, Any]]
+    method: str
+    degree: int
+    cells: int
+    unknowns: int
+    nonzeros: int
+    h: float
+    cost: float
+    converged: bool
+    control: ControlFigures
+    iterations: dict[str, int]
+    solver: SolverFigures
+    seconds: dict[str, float]
+    errors: dict[str, float]
+    residuals: NotRequired[dict[str, float]]
+    alpha: NotRequired[float]
+    cost_parts: NotRequired[CostParts]
+    state: NotRequired[StateFigures]
+    controls: NotRequired[dict[str, ControlFigures]]
+    observations: NotRequired[dict[str, ObservationFigures]]
+    flows: NotRequired[dict[str, float]]
+    balance: NotRequired[Balance]
+    estimator: NotRequired[float]
+    estimator_parts: NotRequired[dict[str, float]]
+    effectivity: NotRequired[float]
+    effectivity_of_sum: NotRequired[float]
+    rates: NotRequired[dict[str, float]]
+    imbalance: NotRequired[float]

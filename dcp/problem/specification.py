@@ -1,0 +1,118 @@
+"""A validated problem as the rest of dcp reads it. Its controls and its observations are lists."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from dcp.problem.schema import ControlTable, ObservationTable, Settings
+from dcp.problem.values import Datum
+
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh, MeshTags
+
+    from dcp.forms.method import Method
+    from dcp.parallel import Comm
+
+
+class OwnMesh(NamedTuple):
+    """A mesh from the user's program, with its tags."""
+
+    mesh: "Mesh"
+    cell_tags: "MeshTags | None"
+    facet_tags: "MeshTags | None"
+
+
+class Keyed(NamedTuple):
+    """A datum with the key that it was given under, for messages."""
+
+    key: str
+    datum: Datum
+
+
+@dataclass(frozen=True)
+class ControlSpec:
+    """One control, with the defaults that it takes from [cost]."""
+
+    name: str
+    key: str
+    """Of its table: control, or controls.NAME."""
+    table: ControlTable
+    alpha: float | None
+    """None if it is to be found from cost.noise."""
+    norm: str
+    reference: Keyed
+    exact: Keyed | None
+    exact_key: str
+
+    @property
+    def constant(self) -> bool:
+        """Whether the control is one number."""
+        return self.table.space == "constant"
+
+    def element(self, continuous_state: bool, state_degree: int) -> tuple[str, int]:
+        """Return the family and the degree of the finite element that holds the control's values.
+
+        A constant takes the smallest that will do: it is a trace of a continuous state if it is a Dirichlet value.
+        """
+        table = self.table
+        if self.constant:
+            return ("continuous", 1) if continuous_state and table.kind == "dirichlet" else ("discontinuous", 0)
+        continuous = (continuous_state or table.smoothness is not None) and table.degree != 0
+        family = table.space or ("continuous" if continuous else "discontinuous")
+        usual = 2 * state_degree + 2 if family == "quadrature" else state_degree
+        return family, usual if table.degree is None else table.degree
+
+
+@dataclass(frozen=True)
+class ObservationSpec:
+    """One term of the cost that compares the state with a target."""
+
+    name: str
+    key: str
+    """Of its table: cost, or observations.NAME."""
+    table: ObservationTable
+
+
+@dataclass(frozen=True)
+class Specification:
+    """All that defines a problem. Read `controls` and `observations`, not their tables in `settings`."""
+
+    label: str
+    """What messages call the problem: its file, or its name."""
+    settings: Settings
+    method: type["Method"]
+    controls: tuple[ControlSpec, ...]
+    observations: tuple[ObservationSpec, ...]
+    comm: "Comm | None"
+    own_mesh: OwnMesh | None
+    trusted_file: Path | None
+    """The mesh file that the user named directly. Only this one may be a script."""
+
+    @property
+    def cylindrical(self) -> bool:
+        return self.settings.mesh.coordinates == "cylindrical"
+
+
+def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:
+    """Return [control], if there is one, and then each [controls.NAME]."""
+    cost, exact, found = settings.cost, settings.exact, list[ControlSpec]()
+    for key, name, table in settings.control_tables():
+        reference = Keyed(f"{key}.reference", table.reference)
+        if table.reference is None:
+            reference = Keyed("cost.control_reference", cost.control_reference)
+        exact_key, datum = f"exact.controls.{name}", exact.controls.get(name) if exact else None
+        if exact and not found and datum is None and (key == "control" or exact.control is not None):
+            exact_key, datum = "exact.control", exact.control
+        norm = cost.norm if table.takes_norm else "l2"
+        known = None if datum is None else Keyed(exact_key, datum)
+        found.append(ControlSpec(name, key, table, table.alpha or cost.alpha, norm, reference, known, exact_key))
+    return tuple(found)
+
+
+def observations_of(settings: Settings) -> tuple[ObservationSpec, ...]:
+    """Return cost.target, if there is one, and then each [observations.NAME]."""
+    found = [ObservationSpec(name, f"observations.{name}", table) for name, table in settings.observations.items()]
+    if settings.cost.target is not None:
+        table = ObservationTable.model_construct(target=settings.cost.target, region=settings.cost.region)
+        found.insert(0, ObservationSpec("target", "cost", table))
+    return tuple(found)

@@ -1,0 +1,77 @@
+"""The record of one solve: what it found, and how."""
+
+import math
+
+import numpy as np
+
+from dcp.assembly.assembler import owned_size
+from dcp.discretize.discretization import Discretization
+from dcp.evaluate.control_figures import control_figures
+from dcp.evaluate.exact_errors import squared_errors
+from dcp.evaluate.flows import flows_and_balance
+from dcp.evaluate.indicators import estimated_errors, squared_indicators
+from dcp.evaluate.misfits import observation_figures
+from dcp.levels import CostParts, Level, SolverFigures, StateFigures
+from dcp.parallel import Array, largest, smallest, total
+from dcp.solvers.optimizer import Optimum
+from dcp.studies.live_fields import LiveFields
+
+
+def level_of(discretization: Discretization, optimum: Optimum, fields: LiveFields, uncontrolled: Array | None) -> Level:
+    """Return the figures of a solution, but for its times and its errors. `uncontrolled` is the state of u = 0."""
+    formulation, system, solution = discretization.formulation, discretization.system, fields.solution
+    comm, domain, cost = system.comm, formulation.domain, system.cost(optimum.iterate)
+    controls, (flows, balance) = control_figures(discretization, solution), flows_and_balance(solution)
+    without = None if uncontrolled is None else discretization.state_functions(uncontrolled)
+    observations = observation_figures(formulation, solution.state, without)
+    tracking, effort = (math.fsum(each["cost"] for each in group.values()) for group in (observations, controls))
+    table = formulation.settings.cost
+    further = 0.0 if table.state_term is table.control_term is table.boundary_term is None else cost - tracking - effort
+    y = solution.state[formulation.state.index].x.array[: owned_size(formulation.state.scalar)]
+    return Level(
+        method=formulation.method.name,
+        degree=formulation.degree,
+        cells=domain.global_cells,
+        unknowns=int(total(comm, 2 * system.A.sizes[-1] + len(system.r))),
+        nonzeros=optimum.nonzeros,
+        h=largest(comm, domain.diameters),
+        cost=cost,
+        cost_parts=CostParts(observations=tracking, controls=effort, further_terms=further),
+        converged=True,
+        state=StateFigures(min=smallest(comm, y), max=largest(comm, y)),
+        control=next(iter(controls.values())).copy(),
+        controls=controls,
+        observations=observations,
+        flows=flows,
+        balance=balance,
+        iterations=dict(vars(optimum.effort)),
+        residuals={name: value for name, value in optimum.residuals._asdict().items() if not np.isnan(value)},
+        solver=SolverFigures(
+            algorithm=optimum.plan.algorithm,
+            state_solver=optimum.plan.state_solver,
+            abandoned=optimum.abandoned,
+            reused_matrices=False,
+        ),
+        seconds={},
+        errors={},
+    )
+
+
+def add_errors(level: Level, discretization: Discretization, fields: LiveFields, estimate: bool) -> None:
+    """Add the errors against an exact solution and, if asked, the estimator. `fields` gets them cell by cell."""
+
+    def roots(squares: dict[str, Array]) -> dict[str, float]:
+        return {name: math.sqrt(total(fields.comm, values)) for name, values in squares.items()}
+
+    formulation, solution = discretization.formulation, fields.solution
+    fields.squared_errors = squared_errors(solution, fields.recovered)
+    level["errors"] = roots(fields.squared_errors)
+    formulation.require_finite(*level["errors"].values())
+    if estimate:
+        fields.squared_indicators = squared_indicators(discretization, solution)
+        level["estimator_parts"] = roots(fields.squared_indicators)
+        level["estimator"] = math.hypot(*level["estimator_parts"].values())
+        formulation.require_finite(level["estimator"])
+        if any(errors := [level["errors"].get(name, 0) for name in estimated_errors(solution)]):
+            level["effectivity"] = level["estimator"] / math.hypot(*errors)
+            level["effectivity_of_sum"] = level["estimator"] / sum(errors)

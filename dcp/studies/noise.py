@@ -1,0 +1,52 @@
+"""Finding the alpha at which the misfit is as large as the data's noise: the discrepancy principle."""
+
+import functools
+import math
+from collections.abc import Callable
+
+from scipy.optimize import brentq
+
+from dcp.errors import InputError, SolverError
+
+_STEP = math.log(30)
+_LEAST, _FIRST, _GREATEST = 1e-14, 1e-2, 1e8
+"""The ends and the start of the search, in units of the alpha below which the controls begin to act."""
+
+
+def alpha_for_noise(
+    misfit: Callable[[float], float], noise: float, unit: float, guess: float | None, accuracy: float
+) -> float:
+    """Return the alpha at which `misfit`, which grows with alpha, is `noise` to this relative accuracy."""
+    misfit_at = functools.cache(lambda x: misfit(math.exp(x)))
+
+    def excess(x: float) -> float:
+        ratio = math.log(max(misfit_at(x) / noise, 1e-300))
+        return ratio if abs(ratio) > accuracy else 0.0
+
+    x = math.log(guess or _FIRST * unit)
+    step = -math.copysign(_STEP, excess(x))
+    while excess(x):
+        if not math.log(_LEAST * unit) < x + step < math.log(_GREATEST * unit):
+            raise _out_of_reach(noise, misfit_at(x), math.exp(x))
+        try:
+            beyond = excess(x + step)
+        except SolverError:
+            if step > 0:
+                raise
+            raise _out_of_reach(noise, misfit_at(x), math.exp(x)) from None
+        if beyond * excess(x) < 0:
+            return math.exp(brentq(excess, x, x + step, xtol=accuracy))
+        x += step
+    return math.exp(x)
+
+
+def _out_of_reach(noise: float, misfit: float, alpha: float) -> InputError:
+    if misfit < noise:
+        return InputError(
+            f"cost.noise: the misfit is only {misfit:.4g} even where alpha holds the control at its reference, so "
+            f"these data say nothing of the control beyond a noise of {noise:g}. Check the noise and its unit."
+        )
+    return InputError(
+        f"cost.noise: no control brings the misfit down to {noise:g}: it is still {misfit:.4g} at alpha = {alpha:.1e}. "
+        "Raise the noise to include the model's error, or loosen the control's bounds or its smoothness."
+    )
