@@ -1,0 +1,52 @@
+"""Adaptivity, checkpoints and sweeps for problems with several controls, sensors and point sources."""
+
+import numpy as np
+import pytest
+
+import dcp
+from several import workshop
+from support import on_ranks
+
+
+def cells_of_a_resumed_run(folder, steps):
+    return [level["cells"] for level in dcp.adapt(workshop(), max_steps=steps, checkpoint=folder, resume=True).levels]
+
+
+@pytest.mark.filterwarnings("ignore:.*no finished level")
+def test_a_run_resumes_on_other_ranks(tmp_path):
+    whole = [level["cells"] for level in dcp.adapt(workshop(), max_steps=4).levels]
+    assert cells_of_a_resumed_run(tmp_path, 2) == whole[:3]
+    assert on_ranks(2, cells_of_a_resumed_run, str(tmp_path), 4) == whole
+
+
+@pytest.mark.parametrize("equation", ["state", "adjoint"])
+def test_the_estimator_falls_in_spite_of_points(equation):
+    """The costs are those of sine series."""
+    tables = {"control": {"kind": "distributed"}, "method": {"name": "cg"}, "cost": {"alpha": 1e-3}}
+    if equation == "state":
+        cost, tables["cost"]["target"] = 0.0073715053, "sin(pi*x)*sin(pi*y)/10"
+        tables["state"] = {"point_sources": [{"at": [0.25, 0.5], "strength": 2}, {"at": [0.7, 0.31], "strength": -1}]}
+    else:
+        cost, points = 0.228890242, [[0.2, 0.5], [0.5, 0.5], [0.8, 0.5]]
+        tables["observations"] = {"p": {"points": points, "target": [1, 0, -1], "weight": 2}}
+    problem = dcp.Problem({"shape": "rectangle", "n": 8}, **tables)
+    levels = dcp.adapt(problem, theta=0.6, max_cells=6000).levels
+    later = np.log([[level["cells"], level["estimator"]] for level in levels[len(levels) // 2 :]])
+    assert np.polyfit(*later.T, 1)[0] < -0.4 and f"{equation}_points" in levels[-1]["estimator_parts"]
+    assert abs(levels[-1]["cost"] - cost) < min(abs(levels[0]["cost"] - cost) / 10, 5e-3 * cost)
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "reused"),
+    [
+        ("controls.coil.alpha", [1e-11, 1e-10], True),
+        ("controls.lamp.smoothness", [1e-11, 0], True),
+        ("observations.face.target", [370, 400], True),
+        ("observations.face.weight", [0.05, 0], False),
+        ("controls.rod.gain", [1e4, 2e3], False),
+    ],
+)
+def test_a_sweep_gives_the_single_solves(key, values, reused):
+    last = dcp.sweep(workshop(), {key: values}).levels[-1]
+    assert last["solver"]["reused_matrices"] == reused
+    assert last["cost"] == pytest.approx(dcp.solve(workshop().replace({key: values[-1]})).cost, rel=1e-9)
