@@ -70,8 +70,8 @@ class Job:
             reason = _REASONS[stopped].format(result.summary.get("unfinished") or "the next level")
             hint = "; --resume goes on from here" * (self.command == "adapt" and stopped == "interrupted")
             self.terminal.say(f"Stopped: {reason}{hint}.")
-        if self.command == "solve":
-            self.terminal.say(describe(result.summary))
+        if text := describe(result.summary):
+            self.terminal.say(text)
         self.terminal.document(result.summary)
         if not self.output.no_output:
             self.terminal.say(f"Results are in {result.save(folder, force=force)}")

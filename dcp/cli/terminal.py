@@ -7,6 +7,9 @@ import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from dcp.levels import Level
+from dcp.results.description import answers, description
+from dcp.results.description_layout import entries_as_text
 from dcp.results.files import to_json
 from dcp.results.tables import Column, cells, columns_of, line
 from dcp.runtime import launcher_rank
@@ -50,7 +53,7 @@ class Terminal:
         with Console(soft_wrap=True).status(activity) as self._status:
             yield
 
-    def row(self, command: str, level: Mapping[str, Any]) -> None:
+    def row(self, command: str, level: Level) -> None:
         if not self._columns:
             self._columns = columns_of(command, level)
             self.say(line(self._columns, [column.label for column in self._columns]))
@@ -65,33 +68,12 @@ def _outlive_the_reader() -> None:
 
 
 def describe(summary: Mapping[str, Any]) -> str:
-    """Return a single solve's figures as readable lines."""
-    level = summary["levels"][-1]
-    control, steps, seconds, solver = level["control"], level["iterations"], level["seconds"], level["solver"]
-    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
-    counts = ", ".join(f"{steps[key]} {key.capitalize() if key != 'gradient' else key}" for key in steps if steps[key])
-    lines = {
-        "method": f"{summary['method']}, degree {summary['degree']}, {summary['control_kind']} control",
-        "size": f"{level['cells']:,} cells, {level['unknowns']:,} unknowns, {ranks}",
-        "solver": f"{solver['algorithm']} with {solver['state_solver']}; steps: {counts}",
-        **{f"gave up {i}": reason for i, reason in enumerate(solver["abandoned"], 1)},
-        "cost": f"{level['cost']:.10g}",
-        "control": f"from {control['min']:.6g} to {control['max']:.6g}, integral {control['integral']:.6g}",
-    }
-    if control["at_lower"] or control["at_upper"]:
-        active = "{at_lower:,} nodes at the lower bound, {at_upper:,} at the upper, of {nodes:,}"
-        lines["active"] = active.format(**control)
-    for name in ("state", "adjoint", "control"):
-        norms = {"L2": f"{name}_l2", "H1": f"{name}_h1_semi", "recovered": f"{name}_recovered_l2"}
-        if errors := [f"{level['errors'][key]:.4e} ({norm})" for norm, key in norms.items() if key in level["errors"]]:
-            lines[f"{name} error"] = ", ".join(errors)
-    if "estimator" in level:
-        lines["estimator"] = f"{level['estimator']:.4e}" + (
-            f", effectivity {level['effectivity']:.2f}" if "effectivity" in level else ""
-        )
-    lines["time"] = "{total:.2f} s: mesh {mesh:.2f}, assembly {assembly:.2f}, solve {solve:.2f}".format(**seconds)
-    lines["time"] += f"; {seconds['compiling']:.2f} of it compiling, once" * bool(seconds["compiling"])
-    return "\n".join(f"  {key:<15}{text}" for key, text in lines.items())
+    """Return what is printed at the end of a command: all of a single solve, or the answers on the finest mesh."""
+    if summary["command"] in ("solve", "simulate"):
+        return entries_as_text(description(summary))
+    if summary["command"] in ("study", "adapt"):
+        return f"On the last level:\n{entries_as_text(answers(summary))}"
+    return ""
 
 
 def describe_check(report: Mapping[str, Any]) -> str:

@@ -5,9 +5,10 @@ from html import escape
 
 from dcp.errors import warn
 from dcp.markup import as_html
+from dcp.results.description import Entry, description
+from dcp.results.description_layout import entries_as_html
 from dcp.results.pictures import screen
-from dcp.results.pictures.choice import usual_names
-from dcp.results.pictures.graphs import GRAPHS
+from dcp.results.pictures.choice import needs_rendering, usual_names
 from dcp.results.result import Result
 
 _STYLE = """
@@ -17,7 +18,9 @@ h2 { font-size: 1.15em; margin-top: 2em; border-bottom: 1px solid #d5dae1 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13.5px }
 th, td { padding: .2em .6em; white-space: nowrap }
 thead th { border-bottom: 1px solid #1c2430 }
+td table { margin-left: -.6em }
 tbody tr:nth-child(even), pre { background: #f3f5f8 }
+td tbody tr:nth-child(even) { background: none }
 .wide { overflow-x: auto }
 pre { padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere }
 .pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr)); gap: 1.5em }
@@ -30,22 +33,15 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report(result: Result) -> str:
-    summary, level = result.summary, result.levels[-1]
-    facts = {
-        "command": f"dcp {summary['command']}",
-        "ranks": str(summary["ranks"]),
-        "method": f"{summary['method']}, degree {summary['degree']}",
-        "control": "{kind}, from {min:.6g} to {max:.6g}, integral {integral:.6g}".format(
-            kind=summary["control_kind"], **level["control"]
-        ),
-        "cost": f"{level['cost']:.10g}",
-        "solver": "{algorithm} with {state_solver}".format(**level["solver"]),
-        **({"stopped": summary["stopped"]} if "stopped" in summary else {}),
-    }
+    """Return the page: the last level's description, the levels, the pictures, the problem and the versions."""
+    summary = result.summary
+    entries = [Entry("command", f"dcp {summary['command']}")]
+    entries += [Entry("stopped", summary["stopped"])] if "stopped" in summary else []
     sections = [
         f"<h1>{escape(summary['title'])}</h1>",
-        as_html([], list(facts.items()), align="left"),
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in summary["warnings"]),
+        f"<h2>{'The last level' if len(result.levels) > 1 else 'Answers'}</h2>",
+        f'<div class="wide">{entries_as_html(entries + description(summary))}</div>',
         f'<h2>Levels</h2><div class="wide">{result.table()._repr_html_()}</div>',
         f'<h2>Pictures</h2><div class="pictures">{"".join(_figures(result))}</div>',
         f"<h2>Problem</h2><pre>{escape(result._fields.problem_text(None))}</pre>",
@@ -61,10 +57,11 @@ def _figures(result: Result) -> list[str]:
     names = usual_names(result.summary)
     if result.summary["dimension"] > 1 and not screen.can_render():
         warn(f"the report has no pictures of fields, as they cannot be rendered here. {screen.CURE}")
-        names = [name for name in names if name in GRAPHS or name == "boundary"]
+        names = [name for name in names if not needs_rendering(name, result.summary)]
     figures = []
     for name in names:
-        picture, label = result.plot(name), name.replace("_", " ")
+        what, dot, owner = name.partition(".")
+        picture, label = result.plot(name), escape(what.replace("_", " ") + dot + owner)
         assert picture is not None
         image = base64.b64encode(picture._bytes("png", 150)).decode()
         figures.append(

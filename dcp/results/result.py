@@ -8,7 +8,10 @@ from dcp.levels import Level
 from dcp.mesh.grid import Grid
 from dcp.parallel import collectively
 from dcp.results import folder as folders
+from dcp.results.contents import controls_of, grids_by_name
 from dcp.results.datasets import merged, to_dataset
+from dcp.results.description import answers
+from dcp.results.description_layout import entries_as_html
 from dcp.results.tables import Table, columns_of
 
 if TYPE_CHECKING:
@@ -60,8 +63,8 @@ class Result:
     @property
     def controls(self) -> dict[str, Any]:
         """Each control by its name. `control` is the first."""
-        first, *others = self.levels[-1].get("controls", ["control"])
-        return {first: self.control} | {name: self._fields.field(f"controls.{name}") for name in others}
+        grids = grids_by_name(self.levels[-1])
+        return {name: self._fields.field(grids[f"controls.{name}"]) for name in controls_of(self.levels[-1])}
 
     def table(self) -> Table:
         return Table(columns_of(self.summary["command"], self.levels[0]), self.levels)
@@ -73,9 +76,10 @@ class Result:
 
     def grid(self, name: str) -> Any:
         """Return one of the result folder's grids for PyVista. Under MPI, call it on every rank; rank 0 gets it."""
-        if name not in (names := self._fields.grid_names()):
-            raise InputError(f'this result has no grid "{name}". It has: {", ".join(names)}.')
-        whole = self._whole(name)
+        grids = {each: each for each in self._fields.grid_names()} | grids_by_name(self.levels[-1])
+        if name not in grids:
+            raise InputError(f'this result has no grid "{name}". It has: {", ".join(grids)}.')
+        whole = self._whole(grids[name])
         return whole and to_dataset(whole, name)
 
     def plot(self, what: str | None = None, file: str | Path | None = None) -> "Picture | None":
@@ -110,4 +114,5 @@ class Result:
         return f"{self.summary['title']}\n{self.table()}"
 
     def _repr_html_(self) -> str:
-        return self.table()._repr_html_(self.summary["title"])
+        levels = self.table()._repr_html_(self.summary["title"])
+        return levels + "<p>On the last level:</p>" * (len(self.levels) > 1) + entries_as_html(answers(self.summary))

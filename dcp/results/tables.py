@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from dcp import markup
+from dcp.levels import Level
+from dcp.results.contents import constants_of, is_basic
 
 ERROR_LABELS = {
     "state_l2": "y L2",
@@ -14,6 +16,7 @@ ERROR_LABELS = {
     "control_l2": "u L2",
     "control_h1_semi": "u H1",
 }
+_MOST_CONSTANTS = 4
 
 
 class Column(NamedTuple):
@@ -27,12 +30,21 @@ class Column(NamedTuple):
 
 def figure(level: Mapping[str, Any], key: str) -> Any:
     """Return a level's figure by its dotted path, or None."""
+    if key in level:  # a swept key has dots of its own
+        return level[key]
     section, _, rest = key.partition(".")
-    value = level.get(section)
-    return value.get(rest) if rest and value is not None else value
+    return figure(level[section], rest) if level.get(section) else None
 
 
-def columns_of(command: str, level: Mapping[str, Any]) -> list[Column]:
+def _answer_columns(level: Level) -> list[Column]:
+    """Return the columns of the alpha that was found, of each observation's misfit and of the first few constants."""
+    columns = [Column("alpha", "alpha", ".3e")] * ("alpha" in level)
+    columns += [Column(f"observations.{name}.rms", f"{name} rms", ".4g") for name in level.get("observations", ())]
+    constants = list(constants_of(level))[:_MOST_CONSTANTS]
+    return columns + [Column(f"controls.{name}.value", name, ".5g", 10) for name in constants]
+
+
+def columns_of(command: str, level: Level) -> list[Column]:
     """Return the columns that suit a command whose first level is this one."""
     columns = [Column(f"settings.{key}", key, "", 8) for key in level.get("settings", ())]
     columns += [Column("method", "method", "", 6)] * (command == "compare")
@@ -40,12 +52,14 @@ def columns_of(command: str, level: Mapping[str, Any]) -> list[Column]:
     columns += [Column("nonzeros", "nonzeros", "d", 10)] * (command == "compare")
     columns += [Column("h", "h", ".2e", 8)] * (command == "study")
     columns.append(Column("cost", "cost", ".8g", 14))
+    if command in ("solve", "simulate", "sweep") and not is_basic(level):
+        columns += _answer_columns(level)
     figures = {f"errors.{name}": label for name, label in ERROR_LABELS.items() if name in level["errors"]}
     for key, label in (figures | ({"estimator": "estimator"} if "estimator" in level else {})).items():
         columns.append(Column(key, label, ".3e"))
         columns += [Column(f"rates.{key.removeprefix('errors.')}", "rate", ".2f", 5)] * (command == "study")
     columns += [Column("effectivity", "effectivity", ".2f")] * ("effectivity" in level)
-    if command != "study":
+    if command not in ("study", "simulate"):
         columns += [Column("iterations.newton", "Newton", "d", 3), Column("iterations.krylov", "Krylov", "d", 3)]
     columns.append(Column("seconds.total", "seconds", ".2f", 6))
     return columns + [Column("seconds.compiling", "of it compiling", ".2f")] * (command == "compare")

@@ -1,4 +1,4 @@
-"""Fields on intervals: those of a 1D problem, and a control along the boundary of a 2D one."""
+"""Fields on intervals: those of a 1D problem, and those along the boundary of a 2D one."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.results.pictures.picture import Picture, new_figure
+from dcp.results.pictures.picture import Picture, as_text, new_figure
+from dcp.results.pictures.sensors import write_labels
 
 _SAMPLES = np.linspace(0, 1, 13)
 
@@ -55,8 +56,14 @@ def _draw(axes: Any, x: Array, y: Array, **style: Any) -> None:
     )
 
 
-def curve(grid: Grid, name: str, arc: bool = False) -> Picture:
-    """Draw a field over x or the arc length; a control with its bounds and active set, a state with its target."""
+def curve(grid: Grid, name: str, mesh: Grid, titles: tuple[str | None, str], notes: dict[int, str]) -> Picture:
+    """Draw a field as a graph; a control with its bounds and active set, a state with its target.
+
+    Args:
+        titles: Of the two axes. The first is the coordinate's name, or None to draw over the arc length.
+        notes: Labels by the index of their point.
+    """
+    arc, title = titles[0] is None, "cell size" if name == "mesh" else titles[1]
     picture = Picture(new_figure(6.4, 3.4))
     axes = picture.figure.subplots()
     x, breaks = arc_lengths(grid) if arc else (along_cells(grid, grid.points[:, 0]), [])
@@ -68,17 +75,23 @@ def curve(grid: Grid, name: str, arc: bool = False) -> Picture:
         values = along_cells(grid, grid.point_data[name].reshape(len(grid.points), -1)[:, 0])
     _draw(axes, x, values, linewidth=1.6, label=name, zorder=3)
     for other in {"state": ["target"], "control": ["upper", "lower"]}.get(name, []):
-        if other in grid.point_data:
+        if other in grid.point_data and np.isfinite(grid.point_data[other]).any():
             label = other if other == "target" else f"{other} bound"
             style = {"color": "0.55", "linewidth": 0.9, "label": label}
             _draw(axes, x, along_cells(grid, grid.point_data[other]), **style)
     if name == "control" and (active := np.isclose(np.abs(along_cells(grid, grid.point_data["active_set"])), 1)).any():
         style = {"color": "C3", "linewidth": 4, "marker": "o", "markersize": 3, "solid_capstyle": "butt"}
         _draw(axes, x, np.where(active, values, np.nan), label="active set", **style)
+    if x.shape[1] == 1:  # single points, which are shown over the whole domain
+        axes.update_datalim(mesh.points[:, :2], updatey=False)
+        if name == "misfit":
+            axes.axhline(0, color="0.55", linewidth=0.9)
+        axes.margins(y=0.25)
+        write_labels(axes, np.hstack([x, values]), notes)
     for position in breaks[:-1]:
         axes.axvline(position, color="0.3", linestyle=":", linewidth=1)
     logarithmic = name in grid.cell_data or name == "cell size"
-    axes.set(xlabel="arc length" if arc else "$x$", ylabel=name.replace("_", " "))
+    axes.set(xlabel="arc length" if arc else f"${titles[0]}$", ylabel=as_text(title))
     axes.set_yscale("log" if logarithmic and np.any(values > 0) and name != "rank" else "linear")
     axes.grid(color="0.92", linewidth=0.6)
     if len(axes.get_legend_handles_labels()[0]) > 1:

@@ -1,22 +1,26 @@
-"""Graphs of a result's levels."""
+"""Graphs of a result's figures."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import ticker
 
 from dcp.errors import InputError
+from dcp.levels import Level
 from dcp.markup import error_in_math
+from dcp.results.contents import Summary, constants_of, controls_of, field_controls_of, is_basic
+from dcp.results.description import bound_reached
 from dcp.results.pictures.picture import Picture, as_text, new_figure
 from dcp.results.tables import ERROR_LABELS, figure
 
-type Summary = Mapping[str, Any]
 type Series = Mapping[str, Any]  # label, x and y
 
 _MARKERS = "os^vDPX*<>"
 _DASHES = ("--", ":", "-.")
+_MOST_RANGES = 3
+_MOST_IN_LEGEND = 10
 
 
 def _draw_series(axes: Any, series: Sequence[Series], slopes: Sequence[float] = (), log_y: bool = True) -> None:
@@ -124,34 +128,74 @@ def comparison(summary: Summary) -> Picture:
     return picture
 
 
+def _sweep_panels(level: Level) -> dict[str, dict[str, str]]:
+    """Return each panel's curves by its title: their labels, by the paths of their figures."""
+    panels = {"cost": {"cost": ""}}
+    if "alpha" in level:
+        panels["alpha found"] = {"alpha": ""}
+    if not is_basic(level):
+        panels["rms misfit"] = {f"observations.{name}.rms": name for name in level["observations"]}
+    if constants_of(level):
+        panels["constants"] = {f"controls.{name}.value": name for name in constants_of(level)}
+    several = len(controls_of(level)) > 1
+    for name in list(field_controls_of(level))[:_MOST_RANGES]:
+        title, path = (f"control: {name}", f"controls.{name}") if several else ("control", "control")
+        panels[title] = {f"{path}.{end}": end for end in ("max", "min")}
+    return panels
+
+
 def sweep(summary: Summary) -> Picture:
-    """The first swept key is the axis, and each combination of the others a line."""
+    """Draw the cost, the misfits and the controls over the first swept key, with lines for each value of the others."""
     if "settings" not in summary["levels"][0]:
         raise InputError("this result is no sweep.")
-    key, lines = next(iter(summary["levels"][0]["settings"])), dict[str, list[Summary]]()
+    key, lines = next(iter(summary["levels"][0]["settings"])), dict[str, list[Level]]()
     for level in summary["levels"]:
         others = ", ".join(f"{name} = {value}" for name, value in level["settings"].items() if name != key)
-        lines.setdefault(as_text(others), []).append(level)
+        lines.setdefault(others, []).append(level)
     values = [level["settings"][key] for level in summary["levels"]]
     numeric = all(isinstance(value, int | float) for value in values)
-    picture = Picture(new_figure(7.4, 3.2))
-    cost, control = picture.figure.subplots(1, 2, sharex=True)
-    for i, (label, levels) in enumerate(lines.items()):
-        x = [level["settings"][key] if numeric else as_text(level["settings"][key]) for level in levels]
-        style = {"color": f"C{i}", "markersize": 4, "linewidth": 1.2}
-        cost.plot(x, [level["cost"] for level in levels], "o-", label=label, **style)
-        for end, marker in (("max", "^-"), ("min", "v--")):
-            control.plot(x, [level["control"][end] for level in levels], marker, label=end * (i == 0), **style)
-    costs = [level["cost"] for level in summary["levels"]]
-    cost.set(ylabel="cost", yscale="log" if 0 < 30 * min(costs) < max(costs) else "linear")
-    control.set(ylabel="control")
-    for axes in (cost, control):
-        axes.set_xlabel(as_text(key))
+    panels = _sweep_panels(summary["levels"][0])
+    columns = 2 if len(panels) in (2, 4) else 3
+    rows = -(-len(panels) // columns)
+    picture = Picture(new_figure(3.7 * columns, 3.2 * rows))
+    for place, (title, curves) in enumerate(panels.items(), 1):
+        axes, legend = picture.figure.add_subplot(rows, columns, place), {}
+        for (i, (others, levels)), (j, (path, name)) in itertools.product(
+            enumerate(lines.items()), enumerate(curves.items())
+        ):
+            x = [level["settings"][key] if numeric else as_text(level["settings"][key]) for level in levels]
+            style = {"color": f"C{i if len(lines) > 1 else j}", "marker": _MARKERS[j % len(_MARKERS)], "markersize": 4}
+            label = as_text(others if place == 1 else name * (i == 0))
+            (line,) = axes.plot(x, [figure(level, path) for level in levels], linewidth=1.2, label=label, **style)
+            legend |= {label: line} if label else {}
+        heights = np.concatenate([np.array(line.get_ydata(), dtype=float) for line in axes.lines])
+        wide = title in ("cost", "alpha found", "rms misfit") and 0 < 30 * heights.min() < heights.max()
+        axes.set(xlabel=as_text(key), ylabel=as_text(title), yscale="log" if wide else "linear")
         axes.grid(color="0.9", linewidth=0.6)
         if numeric and 0 < 10 * min(values) <= max(values):
             axes.set_xscale("log")
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize=8, frameon=False)
+        if legend and len(curves) <= _MOST_IN_LEGEND:
+            axes.legend(legend.values(), legend, fontsize=8, frameon=False)
+    return picture
+
+
+def constants(summary: Summary, marked: str = "") -> Picture:
+    """Draw the last level's constant controls as bars, with their values. Beside a `marked` one the others are pale."""
+    controls = constants_of(summary["levels"][-1])
+    if not controls:
+        raise InputError('this result has no constant control, which is one with space = "constant".')
+    picture = Picture(new_figure(6, 0.9 + len(controls) * (0.4 if len(controls) <= 10 else 0.18)))
+    axes, places = picture.figure.subplots(), range(len(controls))
+    colours = ["C3" if bound_reached(each) else "C0" for each in controls.values()]
+    bars = axes.barh(places, [each["value"] for each in controls.values()], color=colours, height=0.7)
+    for bar, (name, each) in zip(bars, controls.items(), strict=True):
+        bar.set_alpha(1 if marked in ("", name) else 0.35)
+        text, middle = f"{each['value']:.5g}  {bound_reached(each)}".strip(), bar.get_center()[1]
+        axes.annotate(text, (max(each["value"], 0), middle), (4, 0), textcoords="offset points", va="center", size=8)
+    axes.axvline(0, color="0.25", linewidth=0.8)
+    axes.set_yticks(places, [as_text(name) for name in controls], fontsize=9)
+    axes.set(xlabel="value", ylim=(len(controls) - 0.4, -0.6))
+    axes.spines[["top", "right"]].set_visible(False)
     return picture
 
 
@@ -165,4 +209,10 @@ def paper_figure(data: Mapping[str, Any]) -> Picture:
     return picture
 
 
-GRAPHS = {"convergence": convergence, "effectivity": effectivity, "comparison": comparison, "sweep": sweep}
+GRAPHS: dict[str, Callable[[Summary], Picture]] = {
+    "convergence": convergence,
+    "effectivity": effectivity,
+    "comparison": comparison,
+    "sweep": sweep,
+    "constants": constants,
+}

@@ -1,6 +1,6 @@
 """Fields in 2D and 3D. PyVista renders them, and Matplotlib adds the axes and the colour bar."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,27 +9,40 @@ import pyvista
 from matplotlib import cm, colormaps, colors
 
 from dcp.mesh.grid import Grid
+from dcp.parallel import Array
 from dcp.results.datasets import to_dataset
 from dcp.results.pictures import view
-from dcp.results.pictures.picture import Picture, new_figure
+from dcp.results.pictures.picture import Picture, as_text, new_figure
 from dcp.results.pictures.screen import require_rendering
+from dcp.results.pictures.sensors import write_labels
 
 _PIXELS = 1300
 _MOST_TRIANGLES = 400_000
-_DIMENSIONS = {3: 1, 68: 1, 5: 2, 9: 2, 69: 2, 70: 2, 10: 3, 12: 3, 71: 3, 72: 3}
+_SHORTEST_BAR = 0.35
+"""The colour bar's least length beside a flat domain, as a share of the domain's width."""
+_DIMENSIONS = {1: 0, 3: 1, 68: 1, 5: 2, 9: 2, 69: 2, 70: 2, 10: 3, 12: 3, 71: 3, 72: 3}
 """By VTK's cell type. Those from 68 on are Lagrange cells."""
 _COLOURS: dict[str, Any] = {"misfit": "RdBu_r", "active_set": colors.ListedColormap(["#3b75af", "#f7f3e8", "#c53a32"])}
 
 
 class Scene:
-    """One field of `grid`, or with the name "mesh" its cells. `mesh` is the whole domain."""
+    """One field of `grid`, or with the name "mesh" its cells.
 
-    def __init__(self, grid: Grid, name: str, mesh: Grid, dimension: int) -> None:
-        self.name, self.dimension, self.own_dimension = name, dimension, _DIMENSIONS[grid.cell_type]
+    Args:
+        mesh: The whole domain.
+        axes: The coordinates' names, one for each dimension.
+        label: The colour bar's text.
+        notes: For a grid of single points, labels by the index of their point.
+    """
+
+    def __init__(
+        self, grid: Grid, name: str, mesh: Grid, axes: Sequence[str], label: str, notes: dict[int, str]
+    ) -> None:
+        self.name, self.axes, self.label, self.notes = name, axes, label, notes
+        self.dimension, self.own_dimension = len(axes), _DIMENSIONS[grid.cell_type]
         self.dataset, self.domain = to_dataset(grid), to_dataset(mesh).clean()
         pieces = _MOST_TRIANGLES / (len(grid.cells) * grid.cells.shape[1])
         self.subdivisions = int(np.clip(np.log(pieces) / np.log(4), 1, 4)) if grid.cell_type >= 68 else 1
-        self.label = name.replace("_", " ")
         if name != "mesh":
             self.shown = self._cuts() if self.own_dimension == 3 else self._surface(self.dataset)
             values, stored = (_sizes(each[name]) for each in (self.shown, self.dataset))
@@ -89,6 +102,7 @@ class Scene:
             nan_color="#e6e6e6",
             lighting=False,
             line_width=14 if self.name != "trace" else 3,
+            point_size=14,
             show_scalar_bar=bar,
             scalar_bar_args={"title": self.label, "color": "black"},
         )
@@ -121,25 +135,42 @@ class Scene:
                 plotter.camera.parallel_scale = (high - low)[1] / 2
             plotter.enable_anti_aliasing("msaa")
             image = plotter.screenshot(return_img=True)
+            spots = np.array(self.dataset.points[:, :2])
+            if self.own_dimension == 0 and self.dimension == 3:
+                spots = _pixels(plotter, self.dataset.points)
         if self.dimension == 3:
             rows, columns = np.nonzero(image.min(axis=2) < 250)
             image = image[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
+            spots -= [columns.min(), rows.min()]
             shape = np.array(image.shape[1::-1]) / max(image.shape)
-        figure = new_figure(*(5.2 * shape + [1.6, 0.6]))
+        figure = new_figure(5.2 * shape[0] + 1.6, 5.2 * max(shape[1], _SHORTEST_BAR) + 0.6)
         axes = figure.subplots()
         if self.dimension == 2:
             axes.imshow(image, extent=(low[0], high[0], low[1], high[1]))
-            axes.set(xlabel="$x$", ylabel="$y$")
+            axes.set(xlabel=f"${self.axes[0]}$", ylabel=f"${self.axes[1]}$")
             axes.spines[:].set_visible(False)
         else:
             axes.imshow(image)
             axes.set_axis_off()
+        if self.own_dimension == 0:
+            style = {"cmap": self.colours, "norm": self.norm, "edgecolors": "#303030", "clip_on": False}
+            axes.scatter(*spots.T, s=70 if len(spots) < 100 else 20, c=self.dataset[self.name], **style)
+            write_labels(axes, spots, self.notes)
         if self.name != "mesh":
-            beside = axes.inset_axes((1.03, 0.02, 0.035 / shape[0], 0.96))
-            bar = figure.colorbar(cm.ScalarMappable(self.norm, self.colours), cax=beside, label=self.label)
+            height = 0.96 * max(1, _SHORTEST_BAR / shape[1])
+            beside = axes.inset_axes((1.03, (1 - height) / 2, 0.035 / shape[0], height))
+            bar = figure.colorbar(cm.ScalarMappable(self.norm, self.colours), cax=beside, label=as_text(self.label))
             if self.name == "active_set":
                 bar.set_ticks([-1, 0, 1], labels=["lower", "free", "upper"])
         return Picture(figure, self._page if view.available() else None)
+
+
+def _pixels(plotter: pyvista.Plotter, points: Array) -> Array:
+    """Return the column and the row at which each point appears in the plotter's screenshot."""
+    width, height = plotter.window_size
+    matrix = plotter.camera.GetCompositeProjectionTransformMatrix(width / height, -1, 1)
+    seen = np.column_stack([points, np.ones(len(points))]) @ pyvista.array_from_vtkmatrix(matrix).T
+    return (1 + seen[:, :2] / seen[:, 3:] * [1, -1]) / 2 * [width, height] - 0.5
 
 
 def _rim(surface: Any, merge: bool) -> Any:

@@ -1,0 +1,51 @@
+"""A result's controls and observations by name, for results of this version and of earlier ones alike."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dcp.levels import ControlFigures, Level
+
+type Summary = Mapping[str, Any]
+"""The document that result.json holds."""
+
+
+def controls_of(level: Level) -> dict[str, ControlFigures]:
+    """Return each control's figures by its name. Earlier versions stored one control, and no name."""
+    return level.get("controls", {"control": level["control"]})
+
+
+def constants_of(level: Level) -> dict[str, ControlFigures]:
+    """Return the controls that are one number each."""
+    return {name: control for name, control in controls_of(level).items() if "value" in control}
+
+
+def field_controls_of(level: Level) -> dict[str, ControlFigures]:
+    """Return the controls that vary in space."""
+    return {name: control for name, control in controls_of(level).items() if "value" not in control}
+
+
+def observation_kinds(level: Level) -> dict[str, str]:
+    """Return cells, boundary or points for each observation's name. Earlier versions observed cells only."""
+    if "observations" not in level:
+        return {"target": "cells"}
+    return {name: observation["kind"] for name, observation in level["observations"].items()}
+
+
+def is_basic(level: Level) -> bool:
+    """Tell whether the problem is one field [control] that tracks cost.target in cells, with a given alpha."""
+    one_field = list(controls_of(level)) == ["control"] and not constants_of(level)
+    return one_field and observation_kinds(level) == {"target": "cells"} and "alpha" not in level
+
+
+def grids_by_name(level: Level) -> dict[str, str]:
+    """Return the stored grid that holds each controls.NAME and observations.NAME."""
+    first, *others = controls_of(level)
+    grids = {f"controls.{first}": "control"} | {f"controls.{name}": f"controls.{name}" for name in others}
+    for name, kind in observation_kinds(level).items():
+        grids[f"observations.{name}"] = "state" if kind == "cells" else f"observations.{name}"
+    return grids
+
+
+def axis_labels(summary: Summary) -> tuple[str, ...]:
+    """Return the coordinates' names, one for each dimension."""
+    return tuple(("rz" if summary.get("coordinates") == "cylindrical" else "xyz")[: summary["dimension"]])

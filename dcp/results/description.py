@@ -1,0 +1,140 @@
+"""A result's last level in words and small tables. The terminal, the report and Jupyter all show this description."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from dcp.levels import Balance, ControlFigures, Level, ObservationFigures
+from dcp.results.contents import Summary, axis_labels, constants_of, controls_of, field_controls_of
+
+_ROUND_OFF = 1e-6
+"""A control passes its nodes' range if it does so by more than this share of its size."""
+
+
+class Listing(NamedTuple):
+    """A small table, with names in its first column. It needs no head if its rows read as phrases."""
+
+    rows: Sequence[Sequence[str]]
+    head: Sequence[str] = ()
+
+
+class Entry(NamedTuple):
+    """One fact. Its label is never a user's name, so it is short."""
+
+    label: str
+    content: str | Listing
+
+
+def description(summary: Summary) -> list[Entry]:
+    """Return all about the last level: how it was solved, its answers, their accuracy and the time."""
+    level: Level = summary["levels"][-1]
+    seconds = level["seconds"]
+    time = "{total:.2f} s: mesh {mesh:.2f}, assembly {assembly:.2f}, solve {solve:.2f}".format(**seconds)
+    time += f"; {seconds['compiling']:.2f} of it compiling, once" * bool(seconds["compiling"])
+    return [*_procedure(summary, level), *answers(summary), *_accuracy(level), Entry("time", time)]
+
+
+def answers(summary: Summary) -> list[Entry]:
+    """Return what the last level found: the cost, the controls, the state, the misfits and the flows."""
+    level: Level = summary["levels"][-1]
+    entries = [*_cost(level), *_controls(level)]
+    if "state" in level:
+        entries.append(Entry("state", "from {min:.6g} to {max:.6g}".format(**level["state"])))
+    observations = level.get("observations", {})
+    for name, observation in observations.items():
+        prefix = f"{name}: " * (list(observations) != ["target"])
+        entries.append(Entry("misfit", prefix + _misfit(observation)))
+        if "values" in observation:
+            entries.append(Entry("sensors", _sensors(observation, axis_labels(summary))))
+    if flows := level.get("flows"):
+        entries.append(Entry("inflow", Listing([(name, _number(flow)) for name, flow in flows.items()])))
+    if "balance" in level:
+        entries.append(Entry("balance", _balance(level["balance"])))
+    return entries
+
+
+def sensor_names(observation: ObservationFigures) -> list[str]:
+    """Return the names of an observation's points; without names, their numbers from 1."""
+    return observation.get("names") or [str(i + 1) for i in range(len(observation["values"]))]
+
+
+def bound_reached(constant: ControlFigures) -> str:
+    """Return the words for the bound that a constant control is at; none if it is free."""
+    return "at its lower bound" if constant["at_lower"] else "at its upper bound" * bool(constant["at_upper"])
+
+
+def _number(value: float | None, digits: int = 6) -> str:
+    """Return a figure as text. A stored one is None if it was not finite."""
+    return "nan" if value is None else f"{value + 0.0:.{digits}g}"  # the sum turns -0 into 0
+
+
+def _procedure(summary: Summary, level: Level) -> Iterator[Entry]:
+    steps, solver, count = level["iterations"], level["solver"], len(controls_of(level))
+    controls = f"{count} controls" if count > 1 else f"{summary['control_kind']} control"
+    yield Entry("method", f"{summary['method']}, degree {summary['degree']}, {controls}")
+    ranks = f"{summary['ranks']} rank{'s' * (summary['ranks'] > 1)}"
+    yield Entry("size", f"{level['cells']:,} cells, {level['unknowns']:,} unknowns, {ranks}")
+    if solver["algorithm"] == "none":
+        yield Entry("solver", f"{solver['state_solver']}; the controls are given, and not optimised")
+        return
+    counts = ", ".join(f"{steps[key]} {key.capitalize() if key != 'gradient' else key}" for key in steps if steps[key])
+    yield Entry("solver", f"{solver['algorithm']} with {solver['state_solver']}" + f"; steps: {counts}" * bool(counts))
+    yield from (Entry(f"gave up {i}", reason) for i, reason in enumerate(solver["abandoned"], 1))
+
+
+def _cost(level: Level) -> Iterator[Entry]:
+    yield Entry("cost", f"{level['cost']:.10g}")
+    if parts := level.get("cost_parts"):
+        text = f"observations {_number(parts['observations'])}, controls {_number(parts['controls'])}"
+        further = f", further terms {_number(parts['further_terms'])}" * bool(parts["further_terms"])
+        yield Entry("of which", text + further)
+    if "alpha" in level:
+        yield Entry("alpha", f"{level['alpha']:.6g}, found from cost.noise")
+
+
+def _controls(level: Level) -> Iterator[Entry]:
+    if constants := constants_of(level):
+        rows = [(name, _number(each["value"]), bound_reached(each)) for name, each in constants.items()]
+        yield Entry("constants", Listing(rows))
+    for name, control in field_controls_of(level).items():
+        prefix = f"{name}: " * (list(controls_of(level)) != ["control"])
+        yield Entry("control", prefix + "from {min:.6g} to {max:.6g}, integral {integral:.6g}".format(**control))
+        low, high = control.get("true_min", control["min"]), control.get("true_max", control["max"])
+        if max(control["min"] - low, high - control["max"]) > _ROUND_OFF * max(abs(low), abs(high)):
+            yield Entry("true range", f"{prefix}from {_number(low)} to {_number(high)}, between the nodes")
+        if control["at_lower"] or control["at_upper"]:
+            active = "{at_lower:,} nodes at the lower bound, {at_upper:,} at the upper, of {nodes:,}"
+            yield Entry("active", prefix + active.format(**control))
+
+
+def _misfit(observation: ObservationFigures) -> str:
+    text = f"rms {_number(observation['rms'], 4)}, largest {_number(observation['largest'], 4)}"
+    if without := observation["uncontrolled"]:
+        text += f"; without control {_number(without['rms'], 4)} and {_number(without['largest'], 4)}"
+    return text
+
+
+def _sensors(observation: ObservationFigures, axes: Sequence[str]) -> Listing:
+    figures = (observation["points"], observation["values"], observation["targets"], observation["residuals"])
+    rows = [
+        (name, *(_number(x, 4) for x in point), _number(value), _number(target), _number(residual, 3))
+        for name, point, value, target, residual in zip(sensor_names(observation), *figures, strict=True)
+    ]
+    return Listing(rows, ("name", *axes, "reading", "target", "residual"))
+
+
+def _balance(balance: Balance) -> str:
+    """Return the terms of sources + inflow − absorbed − convected = imbalance, without the last two if they are 0."""
+    text = f"sources {_number(balance['sources'])}, inflow {_number(balance['flows'])}"
+    for name, value in (("absorbed", balance["absorbed"]), ("convected", balance["convected"])):
+        text += f", {name} {_number(value)}" * bool(value)
+    return f"{text}; imbalance {_number(balance['imbalance'], 1)}"
+
+
+def _accuracy(level: Level) -> Iterator[Entry]:
+    for name in ("state", "adjoint", "control"):
+        norms = {"L2": f"{name}_l2", "H1": f"{name}_h1_semi", "recovered": f"{name}_recovered_l2"}
+        if errors := [f"{level['errors'][key]:.4e} ({norm})" for norm, key in norms.items() if key in level["errors"]]:
+            yield Entry(f"{name} error", ", ".join(errors))
+    if "estimator" in level:
+        effectivity = f", effectivity {level['effectivity']:.2f}" if "effectivity" in level else ""
+        yield Entry("estimator", f"{level['estimator']:.4e}{effectivity}")
