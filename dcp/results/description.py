@@ -108,6 +108,8 @@ def _controls(level: Level) -> Iterator[Entry]:
 
 def _misfit(observation: ObservationFigures) -> str:
     text = f"rms {_number(observation['rms'], 4)}, largest {_number(observation['largest'], 4)}"
+    if residuals := observation.get("residuals"):
+        text += f" at sensor {sensor_names(observation)[residuals.index(max(residuals, key=abs))]}"
     if without := observation["uncontrolled"]:
         text += f"; without control {_number(without['rms'], 4)} and {_number(without['largest'], 4)}"
     return text

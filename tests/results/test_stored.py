@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import dcp
+from dcp.cli.terminal import describe
 from support import run, run_dcp
 
 STORED = Path(__file__).parent / "format-1"
@@ -35,6 +36,17 @@ def test_format_1_opens_whole(stored):
     assert (result.control["control"].max(), result.active_set["active_set"].max()) == (1.25, 1)
     assert result.trace.active_scalars_name == "trace" and result.recovered_control is None
     assert set(result.grid("mesh")["rank"]) == {0, 1}
+
+
+def test_format_1_is_described_by_the_figures_that_it_has(stored):
+    result = dcp.load_result(stored)
+    lines = describe(result.summary).splitlines()
+    assert [line.split()[0] for line in lines[1:]] == ["cost", "control", "active"]
+    assert lines[1] == "  cost           0.2764604713" and "0.2764604713" in result._repr_html_()
+    assert result.controls == {"control": result.control}
+    assert result.grid("controls.control") == result.grid("control")
+    with pytest.raises(dcp.InputError, match="no constant control"):
+        result.plot("constants")
 
 
 def test_its_problem_solves_as_it_did(stored):

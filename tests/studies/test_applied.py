@@ -1,6 +1,8 @@
 """The applied problems, against their physics, and with their meshes in other formats."""
 
 import json
+import re
+import runpy
 import tomllib
 import warnings
 from functools import cache
@@ -130,6 +132,40 @@ def test_the_block_loses_the_heaters_power():
     transfer = ufl.conditional(z > 0.016 - 1e-9, given["h_top"], ufl.conditional(z < 1e-9, 0, given["h_sides"]))
     lost = integral(transfer * (result.state - given["ambient"]) * ufl.ds)
     assert lost == approx(result.levels[0]["control"]["integral"], rel=1e-5)
+
+
+def test_the_moulds_controls_are_powers_that_leave_through_its_sides():
+    result = solved("mould")
+    level, given = result.levels[0], parameters("mould")
+    powers = [control["value"] for control in level["controls"].values()]
+    assert not result.warnings
+    assert powers == approx([228.7, 208.0, 208.0, 228.7], abs=1)  # those of quadratic elements
+    assert -sum(level["flows"].values()) == approx(sum(powers), rel=1e-9)
+    on_face = ufl.conditional(coordinates(result.state)[2] > 0.05 - 1e-9, 1, 0) * ufl.ds
+    assert -level["flows"]["face"] == approx(integral(given["h_face"] * (result.state - given["ambient"]) * on_face))
+    face = level["observations"]["face"]
+    assert face["rms"] ** 2 == approx(integral((result.state - given["set_point"]) ** 2 * on_face) / (0.2 * 0.1))
+    assert face["uncontrolled"]["rms"] == approx(given["set_point"] - given["ambient"])
+
+
+def test_two_ranks_print_the_moulds_powers_and_misfit():
+    level, printed = solved("mould").levels[0], run_dcp("solve", "mould", "--no-output", ranks=2).stdout
+    powers = re.search(r"constants +h1 (\S+), h2 (\S+), h3 (\S+), h4 (\S+)\n", printed).groups()
+    assert list(map(float, powers)) == approx([each["value"] for each in level["controls"].values()], rel=1e-5)
+    assert f"face: rms {level['observations']['face']['rms']:.4g}, largest" in printed
+
+
+def test_the_thermocouples_give_back_the_flux_that_made_their_readings():
+    result = solved("thermocouples")
+    x = result.control.function_space.tabulate_dof_coordinates()[:, 0]
+    assert not result.warnings
+    assert result.control.x.array == approx(6e4 + 1.2e5 * np.exp(-(((x - 0.07) / 0.035) ** 2)), rel=0.03)
+    assert result.levels[0]["observations"]["thermocouples"]["rms"] == approx(parameters("thermocouples")["noise"])
+
+
+def test_the_readings_are_those_of_their_script(capsys):
+    runpy.run_path(str(GEOMETRY.parent / "thermocouple_readings.py"))
+    assert capsys.readouterr().out == (DATA / "thermocouples.csv").read_text()
 
 
 def write_xdmf(path, points, cells, groups):

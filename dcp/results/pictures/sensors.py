@@ -13,12 +13,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELS = 12
+_LABELS_OF_MANY = 3
 
 
 def sensor_labels(observation: ObservationFigures, values: Array) -> dict[int, str]:
     """Return a name and a value by the sensor's index. Of many sensors, only those with the largest values get one."""
-    names, largest = sensor_names(observation), np.argsort(-np.abs(values), kind="stable")[:_MOST_LABELS]
-    return {int(i): f"{names[i]}\n{values[i]:.4g}" for i in sorted(largest)}
+    names, count = sensor_names(observation), len(values) if len(values) <= _MOST_LABELS else _LABELS_OF_MANY
+    return {int(i): f"{names[i]}\n{values[i]:.4g}" for i in sorted(np.argsort(-np.abs(values))[:count])}
 
 
 def write_labels(axes: "Axes", positions: Array, labels: dict[int, str]) -> None:
