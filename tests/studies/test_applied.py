@@ -141,10 +141,11 @@ def test_the_moulds_controls_are_powers_that_leave_through_its_sides():
     assert not result.warnings
     assert powers == approx([228.7, 208.0, 208.0, 228.7], abs=1)  # those of quadratic elements
     assert -sum(level["flows"].values()) == approx(sum(powers), rel=1e-9)
-    on_face = ufl.conditional(coordinates(result.state)[2] > 0.05 - 1e-9, 1, 0) * ufl.ds
-    assert -level["flows"]["face"] == approx(integral(given["h_face"] * (result.state - given["ambient"]) * on_face))
+    on_face = ufl.conditional(coordinates(result.state)[2] > 0.05 - 1e-9, 1, 0)
+    lost = integral(given["h_face"] * (result.state - given["ambient"]) * on_face * ufl.ds)
+    assert -level["flows"]["face"] == approx(lost)
     face = level["observations"]["face"]
-    assert face["rms"] ** 2 == approx(integral((result.state - given["set_point"]) ** 2 * on_face) / (0.2 * 0.1))
+    assert face["rms"] ** 2 == approx(integral((result.state - given["set_point"]) ** 2 * on_face * ufl.ds) / 0.02)
     assert face["uncontrolled"]["rms"] == approx(given["set_point"] - given["ambient"])
 
 

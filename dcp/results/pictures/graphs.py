@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.lines import Line2D
 
 from dcp.errors import InputError
 from dcp.levels import Level
@@ -159,7 +160,7 @@ def sweep(summary: Summary) -> Picture:
     rows = -(-len(panels) // columns)
     picture = Picture(new_figure(3.7 * columns, 3.2 * rows))
     for place, (title, curves) in enumerate(panels.items(), 1):
-        axes, legend = picture.figure.add_subplot(rows, columns, place), {}
+        axes, legend = picture.figure.add_subplot(rows, columns, place), dict[str, Line2D]()
         for (i, (others, levels)), (j, (path, name)) in itertools.product(
             enumerate(lines.items()), enumerate(curves.items())
         ):
