@@ -16,11 +16,16 @@ def entries_as_text(entries: Sequence[Entry]) -> str:
     """Return the entries within 100 columns, with long listings abridged."""
     lines = []
     for label, content in entries:
-        for paragraph in [content] if isinstance(content, str) else _listing_lines(content):
+        for paragraph in _sentence_lines(content) if isinstance(content, str) else _listing_lines(content):
             for line in textwrap.wrap(paragraph, _COLUMNS - _MARGIN, break_on_hyphens=False):
                 lines.append(f"  {label}".ljust(_MARGIN) + line)
                 label = ""
     return "\n".join(lines)
+
+
+def _sentence_lines(text: str) -> list[str]:
+    """Return a text as one line, or broken at its semicolons if it is too long for one."""
+    return [text] if len(text) <= _COLUMNS - _MARGIN else text.replace("; ", ";\n").splitlines()
 
 
 def _listing_lines(listing: Listing) -> list[str]:
