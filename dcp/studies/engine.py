@@ -190,7 +190,7 @@ class Engine:
             "dimension": self.fields.solution.formulation.domain.dimension,
             "coordinates": spec_of(self.problem).settings.mesh.coordinates,
             "control_kind": first_control.table.kind,
-            "norm": first_control.norm,
+            "norm": spec_of(self.problem).settings.cost.norm,
             "ranks": self.comm.size,
             "versions": versions(),
             **further,

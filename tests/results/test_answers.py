@@ -187,6 +187,11 @@ def test_boundary_graphs_serve_any_control_and_observation():
     assert heights("boundary.wall") == approx({"state": 1.5, "target": 2})
 
 
+def test_a_further_control_in_the_energy_norm_has_no_boundary_graph():
+    result = dcp.solve(slab(**{"controls.flux": {"kind": "dirichlet", "region": "left"}, "cost.norm": "energy"}))
+    assert result.summary["norm"] == "energy" and usual_names(result.summary)[-2:] == ["controls.flux", "mesh"]
+
+
 def test_cylindrical_axes_are_r_and_z():
     require_rendering()
     result = edited(solved(), lambda summary, _: summary.update(coordinates="cylindrical"))
