@@ -3,7 +3,7 @@
 import pytest
 
 
-def write_plate(path, dimension=2, size=0.25, order=1, recombine=False, hole=False, scale=1.0):
+def write_plate(path, dimension=2, size=0.25, order=1, recombine=False, hole=False, scale=1.0, points=None):
     """Write [0, 2] × [0, 1]^(d−1): steel for x < 1 and copper beyond, with an inlet at x = 0 and an outlet at x = 2."""
     try:
         import gmsh
@@ -14,8 +14,8 @@ def write_plate(path, dimension=2, size=0.25, order=1, recombine=False, hole=Fal
         gmsh.option.setNumber("General.Terminal", 0)
         occ = gmsh.model.occ
         if dimension == 1:
-            points = [occ.addPoint(x, 0, 0) for x in range(3)]
-            halves = [occ.addLine(points[x], points[x + 1]) for x in range(2)]
+            ends = [occ.addPoint(x, 0, 0) for x in range(3)]
+            halves = [occ.addLine(ends[x], ends[x + 1]) for x in range(2)]
         else:
             halves = [
                 occ.addRectangle(x, 0, 0, 1, 1) if dimension == 2 else occ.addBox(x, 0, 0, 1, 1, 1) for x in range(2)
@@ -23,7 +23,10 @@ def write_plate(path, dimension=2, size=0.25, order=1, recombine=False, hole=Fal
         if hole:
             occ.cut([(2, halves[0])], [(2, occ.addDisk(0.5, 0.5, 0, 0.25, 0.25))])
         occ.removeAllDuplicates()
+        spots = {name: [occ.addPoint(x, y, 0) for x, y in places] for name, places in (points or {}).items()}
         occ.synchronize()
+        for name, tags in spots.items():
+            gmsh.model.addPhysicalGroup(0, tags, name=name)
         for name, start, end, dim in (
             ("steel", 0, 1, dimension),
             ("copper", 1, 2, dimension),

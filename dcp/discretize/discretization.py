@@ -116,7 +116,9 @@ class Discretization:
         if sources is None:
             return load
         layout = formulation.layout
-        return load + state.point_source(*sources, formulation.block_seen_on(layout.boundary), layout.dirichlet.mask)
+        return load + state.point_source(
+            *sources, formulation.block_seen_on(layout.boundary), layout.dirichlet.mask | layout.axis
+        )
 
     def _reference(self, control: ControlSpace, product: Rows) -> tuple[Array, float]:
         """Return a reference's products with the basis functions, and half its squared norm; both times alpha."""

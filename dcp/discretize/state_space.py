@@ -65,12 +65,12 @@ class StateSpace:
         load = owned_columns(points.evaluation(self.scalar), self.scalar).T @ strengths
         return joined([load if i == self.index else np.zeros(size) for i, size in enumerate(self.sizes)])
 
-    def point_source(self, points: LocatedPoints, strengths: Array, boundary_block: int, dirichlet: Array) -> Array:
+    def point_source(self, points: LocatedPoints, strengths: Array, boundary_block: int, inert: Array) -> Array:
         """Return the load of point sources. One on a facet is a flux through it, and loads a trace if there is one.
 
         Args:
             boundary_block: The block that a Neumann value loads.
-            dirichlet: The mask of the boundary facets whose trace is given, and takes no load.
+            inert: The mask of the boundary facets whose trace takes no load: where it is given, and on the axis.
         """
         if boundary_block not in self._entity_maps:
             return self.point_load(points, strengths)
@@ -79,7 +79,7 @@ class StateSpace:
             np.arange(points.domain.cell_facets.max(initial=-1) + 1, dtype="i4"),
         )
         values = points.on_facets(
-            space, self._entity_maps[boundary_block].sub_topology_to_topology(facets, True), dirichlet
+            space, self._entity_maps[boundary_block].sub_topology_to_topology(facets, True), inert
         )
         load = self.point_load(points, np.where(np.diff(values.indptr), 0, strengths))
         np.split(load, np.cumsum(self.sizes))[boundary_block] += owned_columns(values, space).T @ strengths

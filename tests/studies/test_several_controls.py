@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, minimize
 
 import dcp
+from gmsh_shapes import write_plate
 from manufactured import METHODS
 from several import changed, smooth_with_several, workshop
 from support import on_ranks
@@ -268,3 +269,44 @@ def test_the_true_range_of_a_quadratic_control():
     values = left * (1 - t) * (1 - 2 * t) + right * t * (2 * t - 1) + middle * 4 * t * (1 - t)
     assert (figures["min"], figures["max"]) == (0, 25) and values.max() - values.min() > 25.5
     assert (figures["true_min"], figures["true_max"]) == pytest.approx((values.min(), values.max()), abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["sipg", "hdg"])
+def test_a_source_on_the_axis_is_a_point_in_space(method):
+    """Its state is 1/(4πr), which the boundary is given too."""
+    potential = "1/(4*pi*hypot(x, y - 0.5))"
+    problem = dcp.Problem(
+        mesh=SQUARE | {"coordinates": "cylindrical"},
+        state={"point_sources": [{"at": [0, 0.5], "strength": 1}]},
+        boundary={"rest": {"dirichlet": potential}},
+        control={"kind": "distributed", "lower": 0, "upper": 0},
+        observations={"p": {"points": [[0.3, 0.3], [0, 0.9], [0.71, 0.52]], "target": potential}},
+        cost={"alpha": 1},
+        method={"name": method, "degree": 2},
+    )
+    result = dcp.solve(problem)
+    sensors = result.levels[-1]["observations"]["p"]
+    assert sensors["values"] == pytest.approx(sensors["targets"], rel=1e-3)
+    assert result.levels[-1]["flows"] == pytest.approx({"rest": -1})
+    assert result.trace is None or np.abs(result.trace.x.array).max() < 10 * result.state.x.array.max()
+
+
+def test_sensors_from_a_mesh_file_and_a_csv_on_curved_cells(tmp_path):
+    """The state is x, which curved cells hold exactly."""
+    mesh = write_plate(tmp_path / "plate.msh", order=2, hole=True, points={"spots": [[0.5, 0.76], [1.5, 0.2]]})
+    (tmp_path / "readings.csv").write_text("name;x;y;T\nrim;0,75;0,5;1\nfar;1,9;0,1;2\n")
+    problem = dcp.Problem(
+        mesh={"file": mesh},
+        boundary={"rest": {"dirichlet": "x"}},
+        control={"kind": "distributed", "lower": 0, "upper": 0},
+        observations={"a": {"points": "spots", "target": 0}, "b": {"points": {"file": tmp_path / "readings.csv"}}},
+        cost={"alpha": 1},
+        method={"name": "cg", "degree": 2},
+    )
+    options = {"marking": "uniform", "checkpoint": tmp_path / "checkpoint"}
+    dcp.adapt(problem, max_cells=1, **options)
+    a, b = dcp.adapt(problem, max_steps=1, resume=True, **options).levels[-1]["observations"].values()
+    assert a["values"] == pytest.approx([0.5, 1.5]) and b["names"] == ["rim", "far"]
+    assert b["residuals"] == pytest.approx([-0.25, -0.1])
+    with pytest.raises(dcp.InputError, match=r"\(0\.74, 0\.5\) lies outside the mesh"):
+        dcp.solve(problem.replace({"observations.a.points": [[0.74, 0.5]]}))
