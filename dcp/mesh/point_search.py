@@ -7,6 +7,7 @@ DOLFINx and SciPy, takes quadratic time where long thin cells lie askew, because
 import numpy as np
 
 from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.mesh.point_tree import point_tree
 from dcp.parallel import Array
 
 _BATCH = 4096
@@ -17,7 +18,7 @@ def cells_holding(maps: CellMaps, points: Array, skipped: Array) -> tuple[Array,
     """Return the pairs of a cell and a point inside it, as two arrays. `skipped` is a cell for each point, or -1."""
     pairs = [np.empty((2, 0), dtype=np.int64)]
     if len(points):
-        near, (boxes, order) = _near(maps, points), _tree(points)
+        near, (boxes, order) = _near(maps, points), point_tree(points)
         for start in range(0, len(near), _BATCH):
             batch = near[start : start + _BATCH]
             cells, leaves = _descend(maps[batch], boxes)
@@ -47,22 +48,6 @@ def _near(maps: CellMaps, points: Array) -> Array:
     for corner in np.ndindex((2,) * dimension):
         counts += (-1) ** sum(corner) * sums[tuple(first[i] if low else last[i] + 1 for i, low in enumerate(corner))]
     return np.flatnonzero(counts)
-
-
-def _tree(points: Array) -> tuple[list[Array], Array]:
-    """Return the levels of a k-d tree, and the point in each leaf. Some points are in two leaves, to fill the tree.
-
-    A level has a row for each box: its lower corner, then its upper one. The halves of box i are 2i and 2i + 1.
-    """
-    levels, order = [], (np.arange(1 << (len(points) - 1).bit_length()) % len(points))[None]
-    while True:
-        members = points.T[:, order]
-        lower, upper = members.min(axis=2).T, members.max(axis=2).T
-        levels.append(np.hstack([lower, upper]))
-        if (half := order.shape[1] // 2) == 0:
-            return levels, order[:, 0]
-        along_widest = members[(upper - lower).argmax(axis=1), np.arange(len(order))]
-        order = np.take_along_axis(order, np.argpartition(along_widest, half, axis=1), axis=1).reshape(-1, half)
 
 
 def _descend(maps: CellMaps, levels: list[Array]) -> tuple[Array, Array]:

@@ -1,0 +1,21 @@
+"""A k-d tree of points as plain arrays, so that many cells can go down it together."""
+
+import numpy as np
+
+from dcp.parallel import Array
+
+
+def point_tree(points: Array) -> tuple[list[Array], Array]:
+    """Return the levels of a k-d tree, and the point in each leaf. Some points are in two leaves, to fill the tree.
+
+    A level has a row for each box: its lower corner, then its upper one. The halves of box i are 2i and 2i + 1.
+    """
+    levels, order = [], (np.arange(1 << (len(points) - 1).bit_length()) % len(points))[None]
+    while True:
+        members = points.T[:, order]
+        lower, upper = members.min(axis=2).T, members.max(axis=2).T
+        levels.append(np.hstack([lower, upper]))
+        if (half := order.shape[1] // 2) == 0:
+            return levels, order[:, 0]
+        along_widest = members[(upper - lower).argmax(axis=1), np.arange(len(order))]
+        order = np.take_along_axis(order, np.argpartition(along_widest, half, axis=1), axis=1).reshape(-1, half)
