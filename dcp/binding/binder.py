@@ -50,10 +50,10 @@ class Binder:
         """The coordinates, moved a little into the cell, so that each side of a facet sees its own side of a jump."""
         return self.x + _INWARD * (self.cellwise(self.domain.midpoints) - self.x)
 
-    def scalar(self, datum: Datum, part: Part) -> Expr:
-        """Bind a datum that is needed on this part."""
+    def scalar(self, datum: Datum, part: Part, at_nodes: bool = False) -> Expr:
+        """Bind a datum that is needed on this part. `at_nodes` lets each cell see its own side of a formula's jump."""
         where = Where(part.cells, part.mask if part.on_boundary else None)
-        return self._shaped(self._bind(datum, where, coefficient=False), [()], "one value")
+        return self._shaped(self._bind(datum, where, at_nodes and isinstance(datum, Formula)), [()], "one value")
 
     def reaction(self, datum: Datum) -> Expr:
         return self._shaped(self._bind(datum, self._everywhere, coefficient=True), [()], "one value")
