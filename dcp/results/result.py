@@ -3,10 +3,12 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
 from dcp.errors import InputError
 from dcp.levels import Level
 from dcp.mesh.grid import Grid
-from dcp.parallel import collectively
+from dcp.parallel import Array, collectively
 from dcp.results import folder as folders
 from dcp.results.contents import controls_of, grids_by_name
 from dcp.results.datasets import merged, to_dataset
@@ -68,6 +70,19 @@ class Result:
 
     def table(self) -> Table:
         return Table(columns_of(self.summary["command"], self.levels[0]), self.levels)
+
+    def probe(self, points: ArrayLike, *, allow_outside: bool = False) -> dict[str, Array]:
+        """Return the fields' values at points, by name; NaN where a field does not live.
+
+        Under MPI, call it on every rank with the same points; every rank gets the values.
+
+        Args:
+            points: One a row.
+            allow_outside: Give NaN at a point outside the mesh, which is otherwise refused.
+        """
+        from dcp.results.probing import probe
+
+        return probe(self.summary, self._fields, points, allow_outside)
 
     def _whole(self, name: str) -> Grid | None:
         """Collect a grid on rank 0."""

@@ -1,0 +1,113 @@
+"""The command that prints or draws a result's fields at points. It needs no DOLFINx."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+import dcp
+from dcp.cli.options import Json, Quiet
+from dcp.cli.viewing import Folder
+from dcp.errors import InputError, located, warn
+from dcp.markup import as_csv
+from dcp.runtime import launcher_rank
+
+if TYPE_CHECKING:
+    from dcp.parallel import Array
+
+_USUAL_POINTS, _MOST_POINTS = 101, 1_000_000
+
+
+def probe(
+    folder: Folder,
+    at: Annotated[list[str] | None, Option(metavar="X,Y", help="A point. May be repeated.")] = None,
+    line: Annotated[tuple[str, str] | None, Option(metavar="X0,Y0 X1,Y1", help="The ends of a line.")] = None,
+    count: Annotated[
+        int | None, Option("--points", help=f"The number of points on the line. Default: {_USUAL_POINTS}.")
+    ] = None,
+    kind: Annotated[str, Option("--format", help="text or csv.")] = "text",
+    graph: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the line's values, as PNG, SVG or PDF.", readable=False)
+    ] = None,
+    json: Json = False,
+    quiet: Quiet = False,
+) -> None:
+    """Print a result's fields at points, or along a line."""
+    import numpy as np
+
+    from dcp.cli.terminal import Terminal
+
+    _check_options(at, line, count, kind, graph)
+    result, terminal = dcp.load_result(folder), Terminal(json, quiet)
+    with located("--line" if line else "--at"):
+        points = np.array([_point(text, result.summary["dimension"]) for text in line or at or ()])
+    if launcher_rank():
+        return
+    along = {}
+    if line:
+        if not (length := math.dist(*points)):
+            raise InputError("--line: its two ends are the same point. For one point use --at.")
+        points = np.linspace(points[0], points[1], count or _USUAL_POINTS)
+        along["distance"] = np.linspace(0, length, len(points))
+    values = result.probe(points, allow_outside=bool(line))
+    if np.isnan(values["state"]).all():
+        warn("no point of the line lies in the mesh. Check the coordinates and their unit.")
+    document = {"points": points, **along, "values": values}
+    if graph is None:
+        terminal.say(_table(along | dict(zip("xyz", points.T, strict=False)) | _components(values), kind))
+        terminal.document(document)
+    else:
+        from dcp.results.pictures.profile import profile
+
+        terminal.say(f"Wrote {profile(points, _components(values)).save(graph)}")
+        terminal.document(document | {"files": [str(graph)]})
+
+
+def _check_options(
+    at: list[str] | None, line: tuple[str, str] | None, count: int | None, kind: str, graph: Path | None
+) -> None:
+    if bool(at) == bool(line):
+        raise InputError("give either points, as in --at 0.5,0.5, or a line, as in --line 0,0 1,1.")
+    for option, value in (("--points", count), ("--graph", graph)):
+        if value is not None and not line:
+            raise InputError(f"{option} applies only to --line.")
+    if count is not None and not 2 <= count <= _MOST_POINTS:
+        raise InputError(f"--points: must be from 2 to {_MOST_POINTS:,}, not {count}.")
+    if kind.lower() not in ("text", "csv"):
+        raise InputError(f'--format: cannot write the values as "{kind}". The formats are: text, csv.')
+
+
+def _point(text: str, dimension: int) -> list[float]:
+    """Read X,Y. Brackets around it and a pasted minus sign are forgiven."""
+    try:
+        point = [float(part) for part in text.replace("−", "-").strip("()[] ").split(",")]
+    except ValueError:
+        point = []
+    if len(point) != dimension or not all(map(math.isfinite, point)):
+        example = ",".join(["0.5"] * dimension)
+        raise InputError(f'"{text:.60}" is not a point of this {dimension}D result. Write it as in {example}.')
+    return point
+
+
+def _components(values: Mapping[str, "Array"]) -> dict[str, "Array"]:
+    """Return the fields with one column for each component of a vector."""
+    columns: dict[str, Array] = {}
+    for name, array in values.items():
+        vector = zip((f"{name}_{axis}" for axis in "xyz"), array.T, strict=False)
+        columns |= {name: array} if array.ndim == 1 else dict(vector)
+    return columns
+
+
+def _table(columns: Mapping[str, "Array"], kind: str) -> str:
+    """Return the columns as text, or as CSV with all digits. NaN is left empty."""
+    lists = [[None if math.isnan(value) else value for value in column.tolist()] for column in columns.values()]
+    if kind.lower() == "csv":
+        return as_csv(list(columns), list(zip(*lists, strict=True))).removesuffix("\n")
+    texts = [
+        [name, *("" if value is None else f"{value:.7g}" for value in column)]
+        for name, column in zip(columns, lists, strict=True)
+    ]
+    widths = [max(map(len, column)) for column in texts]
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in zip(*texts, strict=True))

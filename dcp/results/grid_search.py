@@ -1,0 +1,123 @@
+"""Finding points in a grid's cells, and evaluating its arrays there. It needs neither DOLFINx nor MPI."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dcp.mesh.grid import Grid
+from dcp.mesh.point_tree import point_tree
+from dcp.parallel import ALONE, Array, Comm, totals
+from dcp.results.reference_cell import ReferenceCell
+
+_TOUCHING = 1e-9
+"""A cell holds a point that is this near to it, as a share of the cell's size. Sensors follow the same rule."""
+_NEAR = 1e-4
+"""The same for a point that no cell holds: coordinates on a slanted boundary have only so many digits."""
+_ROUND_OFF = 8 * np.finfo(float).eps
+_NEIGHBOURS = 8
+"""The cells that are tried for the place nearest to a point outside."""
+_BATCH = 50_000
+"""Cells, or pairs of a point and a cell, that are treated together. This bounds the memory."""
+
+
+class Places(NamedTuple):
+    """Pairs of a point and a cell that holds it."""
+
+    numbers: Array
+    """Of the points."""
+    cells: Array
+    reference: Array
+    """The point's coordinates in the reference cell."""
+
+    def where(self, chosen: Array) -> "Places":
+        return Places(self.numbers[chosen], self.cells[chosen], self.reference[chosen])
+
+
+class GridSearch:
+    """The cells of a grid, which may be those of a boundary, or single points.
+
+    Args:
+        dimension: Of the space that the grid lies in.
+        extent: The size of the domain. It decides how near one must come to a cell that is a point.
+        comm: Its ranks each have a share of the grid. They must all make the same calls, with the same points.
+    """
+
+    def __init__(self, grid: Grid, dimension: int, extent: float, comm: Comm = ALONE) -> None:
+        self.grid, self.comm, self._cell = grid, comm, ReferenceCell(grid.cell_type, grid.cells.shape[1])
+        nodes, linear = grid.points[:, :dimension][grid.cells], self._cell.linear
+        lower, upper = nodes.min(axis=1), nodes.max(axis=1)
+        self._sizes = np.linalg.norm(upper - lower, axis=1) if linear.dimension else np.full(len(nodes), 1e-5 * extent)
+        self._noise = _ROUND_OFF * np.abs(nodes).max(axis=(1, 2))
+        corners = nodes[:, : len(linear.nodes)]
+        bends = np.abs(linear.basis(self._cell.nodes) @ corners - nodes).max(axis=(1, 2))
+        curved = bends > 4 * self._noise
+        self._map, self._nodes = (self._cell, nodes) if curved.any() else (linear, corners)
+        margin = 4 * bends + self._noise + 2 * _NEAR * self._sizes * (linear.dimension < dimension)
+        margin = margin[:, None] + 4 * _NEAR * (upper - lower)
+        self._lower, self._upper = lower - margin, upper + margin
+
+    def holding(self, points: Array) -> Places:
+        """Return all the cells that hold each point. A point outside the grid is in no pair."""
+        places, gaps = self._pulled_back(points, *self._candidates(points))
+        least = np.full(len(points), np.inf)
+        np.minimum.at(least, places.numbers, gaps)
+        least = np.min(self.comm.allgather(least), axis=0)[places.numbers]
+        return places.where((least <= _NEAR) & (gaps <= least + _TOUCHING))
+
+    def among(self, points: Array, numbers: Array, cells: Array) -> Places:
+        """Return those of the given pairs in which the cell holds the point."""
+        places, gaps = self._pulled_back(points, numbers, cells)
+        return places.where(gaps <= _TOUCHING)
+
+    def nearest(self, points: Array) -> tuple[Places, Array]:
+        """Return a place in this rank's cells that is about the nearest to each point, and the distances."""
+        count = min(_NEIGHBOURS, len(self._nodes))
+        cells = KDTree(self._nodes.mean(axis=1)).query(points, count)[1].ravel()
+        numbers = np.repeat(np.arange(len(points)), count)
+        reference = self._cell.clipped(self._pulled_back(points, numbers, cells)[0].reference)
+        distances = np.linalg.norm(self._map.mapped(self._nodes[cells], reference) - points[numbers], axis=1)
+        least = distances.reshape(-1, count).min(axis=1)
+        return Places(numbers, cells, reference).where(distances <= least[numbers] * (1 + _TOUCHING)), least
+
+    def values(self, name: str, places: Places, count: int) -> Array:
+        """Return an array's values at `count` points: the mean over the cells that have one there, or else NaN."""
+        nodal = self.grid.point_data[name]
+        sums, counts = np.zeros((2, count, *nodal.shape[1:]))
+        for start in range(0, len(places.cells), _BATCH):
+            numbers, cells, reference = (column[start : start + _BATCH] for column in places)
+            values = np.einsum("cn,cn...->c...", self._cell.basis(reference), nodal[self.grid.cells[cells]])
+            np.add.at(sums, numbers, np.where(np.isnan(values), 0, values))
+            np.add.at(counts, numbers, ~np.isnan(values))
+        sums, counts = totals(self.comm, np.array([sums, counts]))
+        return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
+
+    def _candidates(self, points: Array) -> tuple[Array, Array]:
+        """Return the pairs of a point and a cell whose box holds it. The cells go down a tree of the points."""
+        pairs, dimension = [np.empty((2, 0), dtype=np.int64)], points.shape[1]
+        if len(points):
+            levels, order = point_tree(points)
+            for start in range(0, len(self._nodes), _BATCH):
+                cells: Array = np.arange(start, min(start + _BATCH, len(self._nodes)))
+                boxes: Array = np.zeros(len(cells), dtype=np.int64)
+                for depth, level in enumerate(levels):
+                    if depth:
+                        cells, boxes = np.repeat(cells, 2), (2 * boxes[:, None] + [0, 1]).ravel()
+                    lower, upper = level[boxes, :dimension], level[boxes, dimension:]
+                    meet = np.all((lower <= self._upper[cells]) & (upper >= self._lower[cells]), axis=1)
+                    cells, boxes = cells[meet], boxes[meet]
+                once = np.unique(cells * len(points) + order[boxes])  # some points are in two leaves
+                pairs.append(np.array([once % len(points), once // len(points)]))
+        numbers, cells = np.hstack(pairs)
+        return numbers, cells
+
+    def _pulled_back(self, points: Array, numbers: Array, cells: Array) -> tuple[Places, Array]:
+        """Return the pairs with their reference coordinates, and how far outside its cell each point lies."""
+        reference, gaps = np.empty((len(cells), self._cell.dimension)), np.empty(len(cells))
+        for start in range(0, len(cells), _BATCH):
+            batch = slice(start, start + _BATCH)
+            nodes = self._nodes[cells[batch]] - points[numbers[batch], None]
+            reference[batch] = found = self._map.preimages(nodes)
+            missed = np.linalg.norm(self._map.mapped(nodes, found), axis=1)
+            gaps[batch] = np.maximum(self._cell.beyond(found), missed / self._sizes[cells[batch]])
+        return Places(numbers, cells, reference), (gaps - self._noise[cells] / self._sizes[cells]).clip(min=0)

@@ -1,0 +1,42 @@
+"""The graph of a result's fields along a line."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dcp.errors import place
+from dcp.parallel import Array
+from dcp.results.pictures.picture import Picture, as_text, new_figure
+
+_MOST_LABELS = 10
+
+
+def profile(points: Array, columns: Mapping[str, Array]) -> Picture:
+    """Draw probed values, with a panel for each kind of field that has any. NaN leaves a gap."""
+    panels: dict[str, dict[str, Array]] = {"state": {}, "misfit": {}, "control": {}, "flux": {}, "adjoint": {}}
+    for name, values in columns.items():
+        if name == "state" or np.isfinite(values).any():
+            panel = next((panel for panel in panels if name.startswith(panel)), "state")
+            panels[panel][name.removeprefix("controls.")] = values
+    panels = {panel: curves for panel, curves in panels.items() if curves}
+    if len(varying := np.flatnonzero(points[0] != points[-1])) == 1:
+        x, label = points[:, varying[0]], f"${'xyz'[varying[0]]}$"
+    else:
+        x, label = np.linalg.norm(points - points[0], axis=1), "distance"
+    picture = Picture(new_figure(6.4, 0.8 + 1.6 * len(panels)))
+    rows = picture.figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for axes, (panel, curves) in zip(rows, panels.items(), strict=True):
+        lines = []
+        for name, values in curves.items():
+            known = np.pad(np.isfinite(values), 1)
+            alone = known[1:-1] & ~known[:-2] & ~known[2:]  # as where the line crosses a boundary
+            style = {"color": "0.55", "linewidth": 0.9} if (panel, name) == ("state", "target") else {"linewidth": 1.6}
+            lines += axes.plot(x, values, marker="o" * bool(alone.any()), markevery=alone, markersize=4, **style)
+        axes.set_ylabel(panel)
+        axes.grid(color="0.92", linewidth=0.6)
+        if list(curves) != [panel] and len(curves) <= _MOST_LABELS:
+            names = list(map(as_text, curves))
+            axes.legend(lines, names, fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    rows[0].set_title(f"From {place(points[0])} to {place(points[-1])}", fontsize=10)
+    rows[-1].set(xlabel=label, xlim=(x[0], x[-1]))
+    return picture
