@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dcp.studies.check import check
     from dcp.studies.reduced_cost import ReducedCost, reduced_cost
     from dcp.studies.series import compare, solve, study, sweep
+    from dcp.studies.simulate import simulate
 
 __version__ = "0.1.0"
 
@@ -33,6 +34,7 @@ _HOMES = {
     "dcp.studies.check": ["check"],
     "dcp.studies.reduced_cost": ["ReducedCost", "reduced_cost"],
     "dcp.studies.series": ["compare", "solve", "study", "sweep"],
+    "dcp.studies.simulate": ["simulate"],
 }
 __all__ = [
     "DcpError",
@@ -50,6 +52,7 @@ __all__ = [
     "load_problem",
     "load_result",
     "reduced_cost",
+    "simulate",
     "solve",
     "study",
     "sweep",

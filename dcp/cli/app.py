@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `dcp --help` answers at once."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -9,7 +10,9 @@ from typer import Argument, Exit, Option
 import dcp
 from dcp.cli import viewing
 from dcp.cli.options import Estimate, Json, Output, Quiet, Source, grouped
+from dcp.cli.probe import probe
 from dcp.cli.reproduce import reproduce
+from dcp.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -43,6 +46,35 @@ def solve(source: Source, output: Output, estimate: Estimate = False) -> None:
     """Solve a problem once."""
     job = _job("solve", source, output)
     job.run(lambda: dcp.solve(job.problem, estimate=estimate))
+
+
+@app.command()
+@grouped
+def simulate(
+    source: Source,
+    output: Output,
+    controls: Annotated[
+        list[str] | None,
+        Option("--control", metavar="NAME=FIELD", help="A control's value. May be repeated. Default: 0."),
+    ] = None,
+    result: Annotated[
+        Path | None, Option("--from", metavar="RESULT", help="Take the controls from this folder.", readable=False)
+    ] = None,
+) -> None:
+    """Solve the state equation for given controls, without optimising."""
+    from dcp.problem.reader import parse_setting
+
+    fields: dict[str, Any] = {}
+    for text in controls or ():
+        try:
+            name, value = parse_setting(text)
+        except InputError:
+            raise InputError(f'--control: "{text}" names no control. Write NAME=FIELD, as in control=1.') from None
+        if name in fields:
+            raise InputError(f'--control: "{name}" is given twice.')
+        fields[name] = value
+    job = _job("simulate", source, output)
+    job.run(lambda: dcp.simulate(job.problem, result, override=fields))
 
 
 @app.command()
@@ -123,7 +155,7 @@ def check(
     raise Exit(0 if report["passed"] else 1)
 
 
-for command in (reproduce, viewing.plot, viewing.table, viewing.report):
+for command in (reproduce, probe, viewing.plot, viewing.table, viewing.report):
     app.command()(command)
 
 

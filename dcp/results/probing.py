@@ -1,21 +1,18 @@
 """A result's fields at given points."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dcp.errors import InputError, place
 from dcp.parallel import Array, Comm, collectively
+from dcp.results.contents import Summary, controls_of, grids_by_name, observation_kinds
 from dcp.results.folder import Fields
 from dcp.results.grid_search import GridSearch
-from dcp.results.solved_controls import control_grid_names
 
 
-def probe(summary: Mapping[str, Any], fields: Fields, points: ArrayLike, allow_outside: bool) -> dict[str, Array]:
+def probe(summary: Summary, fields: Fields, points: ArrayLike, allow_outside: bool) -> dict[str, Array]:
     """Return what `Result.probe` does. Each rank evaluates its own share of each grid."""
-    comm, dimension, names = fields.comm, summary["dimension"], fields.grid_names()
+    comm, dimension, level = fields.comm, summary["dimension"], summary["levels"][-1]
     at, state = _checked(comm, points, dimension), fields.grid("state")
     nodes = state.points[:, :dimension]
     lower = np.min(comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
@@ -36,22 +33,18 @@ def probe(summary: Mapping[str, Any], fields: Fields, points: ArrayLike, allow_o
             f"the point {place(outside[0])} lies outside the mesh{others}. "
             f"The mesh reaches from {place(lower)} to {place(upper)}. Check the coordinates and their unit."
         )
-    for name in _observation_grid_names(summary, names):
-        (own,) = evaluated(name, "target")
-        target = np.where(np.isnan(own), target, own)
+    grids, kinds = grids_by_name(level), observation_kinds(level)
+    for kind in ("boundary", "points"):  # where several meet, the first of the narrowest kind is shown
+        for name in reversed([name for name in kinds if kinds[name] == kind]):
+            (own,) = evaluated(grids[f"observations.{name}"], "target")
+            target = np.where(np.isnan(own), target, own)
     values = {"state": y, "adjoint": evaluated("adjoint", "adjoint")[0], "target": target, "misfit": y - target}
-    if "flux" in names:
+    if "flux" in fields.grid_names():
         values["flux"] = evaluated("flux", "flux")[0].reshape(len(at), -1)[:, :dimension]
-    for name, grid in control_grid_names(summary).items():
-        values[name if name == "control" else f"controls.{name}"] = evaluated(grid, "control")[0]
+    for name in controls_of(level):
+        key = f"controls.{name}"
+        values[name if name == "control" else key] = evaluated(grids[key], "control")[0]
     return values
-
-
-def _observation_grid_names(summary: Mapping[str, Any], names: list[str]) -> list[str]:
-    """Return the observations' own grids. The one whose target is shown comes last: the first sensors'."""
-    observations = summary["levels"][-1].get("observations", {})
-    ordered = sorted(observations, key=lambda name: "points" not in observations[name])
-    return [f"observations.{name}" for name in reversed(ordered) if f"observations.{name}" in names]
 
 
 def _checked(comm: Comm, points: ArrayLike, dimension: int) -> Array:

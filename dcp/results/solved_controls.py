@@ -1,24 +1,18 @@
 """A result's controls, live or stored, as another solve reads them."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
+from dcp.results.contents import controls_of, grids_by_name
 from dcp.results.datasets import merged
 from dcp.results.folder import Fields
 
 if TYPE_CHECKING:
     from dcp.results.result import Result
-
-
-def control_grid_names(summary: Mapping[str, Any]) -> dict[str, str]:
-    """Return the name of each control's grid, by the control's name."""
-    names = summary["levels"][-1].get("controls", ["control"])
-    return {name: f"controls.{name}" if i else "control" for i, name in enumerate(names)}
 
 
 @dataclass(frozen=True)
@@ -46,14 +40,14 @@ class SolvedControl:
 
 def controls_in(result: "Result") -> dict[str, SolvedControl]:
     """Return the controls of a result's last level by their names."""
-    summary, figures = result.summary, result.summary["levels"][-1].get("controls", {})
+    summary, level = result.summary, result.levels[-1]
     return {
         name: SolvedControl(
-            figures[name]["kind"] if figures else summary["control_kind"],
-            summary["dimension"],
-            figures[name].get("value") if figures else None,
-            result._fields,
-            grid,
+            kind=figures.get("kind") or summary["control_kind"],
+            dimension=summary["dimension"],
+            value=figures.get("value"),
+            fields=result._fields,
+            grid_name=grids_by_name(level)[f"controls.{name}"],
         )
-        for name, grid in control_grid_names(summary).items()
+        for name, figures in controls_of(level).items()
     }

@@ -1,0 +1,126 @@
+"""The unknowns of controls that are given: as fields, or as the controls of another result."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.spatial import KDTree
+
+from dcp.discretize.control_bounds import constraints_of
+from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.formulation import Formulation
+from dcp.errors import InputError, located, place, warn
+from dcp.parallel import Array, anywhere, collectively, first, largest, total
+from dcp.problem.algebra import Number
+from dcp.problem.values import Datum, Given
+from dcp.results.grid_search import GridSearch
+from dcp.results.solved_controls import SolvedControl
+
+_ROUND_OFF = 1e-11
+"""Of a control's largest value: what evaluating it may change. A value this near to a bound is at the bound."""
+_INWARD = 1e-7
+"""How far towards its cell's centre a node is moved, to put it on its own side of a jump."""
+
+
+def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedControl]) -> Array:
+    """Return the vector of all controls' unknowns, and warn of those that break their constraints."""
+    constraints, fixed = constraints_of(formulation.data, formulation.controls)
+    bounds = np.where(fixed, -np.inf, constraints.lower), np.where(fixed, np.inf, constraints.upper)
+    shares = []
+    for control, lower, upper in zip(formulation.controls, *map(formulation.split_controls, bounds), strict=True):
+        with located(f'the control "{control.name}"'):
+            u = _values(control, given[control.name])
+        noise = _ROUND_OFF * largest(control.comm, np.abs(u))
+        for bound in (lower, upper):
+            u = np.where(np.abs(u - bound) <= noise, bound, u)
+        _warn_of_violations(control, u, lower, upper)
+        shares.append(u)
+    return np.concatenate(shares)
+
+
+def _values(control: ControlSpace, source: Datum | SolvedControl) -> Array:
+    """Return one control's unknowns. The source of a constant is a `Number`."""
+    if isinstance(source, Number):
+        return np.full(control.size, source.value)
+    if isinstance(source, SolvedControl):
+        u = _transferred(control, source)
+    else:
+        _refuse_unusable_functions(source)
+        u = control.interpolant(control.binder.scalar(source, control.data.home, at_nodes=True))
+    if (point := first(control.comm, control.coordinates[: control.size][~np.isfinite(u)])) is not None:
+        raise InputError(f"this is not a finite number near {place(point)}.")
+    return u
+
+
+def _refuse_unusable_functions(source: Datum) -> None:
+    """Refuse a function on a boundary's mesh or on quadrature points: DOLFINx cannot evaluate it elsewhere."""
+    if isinstance(source, Given) and isinstance(source.value, ufl.core.expr.Expr):
+        for each in ufl.algorithms.extract_coefficients(source.value):
+            mesh = each.function_space.mesh if isinstance(each, fem.Function) else None
+            if each.ufl_element().is_quadrature or (mesh and mesh.topology.dim < mesh.geometry.dim):
+                raise InputError(
+                    "a Function on a boundary or on quadrature points is no field. "
+                    "To take a result's controls, pass the result itself."
+                )
+
+
+def _transferred(control: ControlSpace, solved: SolvedControl) -> Array:
+    """Return another result's control at this one's owned nodes."""
+    comm, domain, nodes = control.comm, control.assembler.domain, control.coordinates[: control.size]
+    if solved.dimension != domain.dimension:
+        raise InputError(f"the result's mesh is {solved.dimension}D, but this one is {domain.dimension}D.")
+    if control.family == "quadrature":
+        with collectively(comm):  # only reading a folder can fail, and that does not communicate
+            points, values = solved.nodes()
+        distances, nearest = KDTree(points).query(nodes)
+        if not anywhere(comm, distances > 1e-13 * np.abs(domain.extent).max()):
+            return values[nearest]
+    with collectively(comm):
+        grid = solved.grid()
+    search, u, points = GridSearch(grid, domain.dimension, domain.size), np.full(len(nodes), np.nan), nodes
+    if control.family != "continuous" and control.degree > 0:
+        u, points = _within_own_cells(control, search)
+    missing = np.flatnonzero(np.isnan(u))
+    u[missing] = search.values("control", search.holding(points[missing]), len(missing))
+    missing = np.flatnonzero(np.isnan(u))
+    places, distances = search.nearest(points[missing])
+    u[missing] = search.values("control", places, len(missing))
+    if (gap := largest(comm, distances)) > 0:
+        warn(
+            f'the result\'s control "{control.name}" does not cover its region here, which reaches up to {gap:.3g} '
+            "beyond it. The nearest value is used there."
+        )
+    return u
+
+
+def _within_own_cells(control: ControlSpace, search: GridSearch) -> tuple[Array, Array]:
+    """Return the grid's values at a discontinuous control's nodes, each seen from its own cell, to keep the jumps.
+
+    The grid's cell that holds a cell's centre is tried first: on the same mesh, or a refinement, it holds the nodes
+    too. Return also the nodes moved a little into their cells, to use for those whose value is still NaN.
+    """
+    nodes, cellwise = control.coordinates[: control.size], fem.functionspace(control.mesh, ("DG", 0))
+    dofs = control.space.dofmap.list[: control.size // control.space.element.space_dimension]
+    centres = cellwise.tabulate_dof_coordinates()[cellwise.dofmap.list[: len(dofs), 0], : nodes.shape[1]]
+    hosts = search.holding(centres)
+    places = search.among(nodes, dofs[hosts.numbers].ravel(), np.repeat(hosts.cells, dofs.shape[1]))
+    u, moved = search.values("control", places, len(nodes)), nodes.copy()
+    moved[dofs] += _INWARD * (centres[:, None] - nodes[dofs])
+    rest = np.flatnonzero(np.isnan(u))
+    hosts = search.holding(moved[rest])
+    u[rest] = search.values("control", search.among(nodes[rest], hosts.numbers, hosts.cells), len(rest))
+    return u, moved
+
+
+def _warn_of_violations(control: ControlSpace, u: Array, lower: Array, upper: Array) -> None:
+    comm, table = control.comm, control.data.spec.table
+    excesses = {"below its lower bound": largest(comm, lower - u), "above its upper bound": largest(comm, u - upper)}
+    faults = [f"is {where} by up to {excess:.3g}" for where, excess in excesses.items() if excess > 0]
+    integral, slack = total(comm, control.integrals * u), 1e-8 * total(comm, np.abs(control.integrals * u))
+    if table.min_integral is not None and integral < table.min_integral - slack:
+        faults.append(f"has the integral {integral:.8g}, below min_integral")
+    if table.max_integral is not None and integral > table.max_integral + slack:
+        faults.append(f"has the integral {integral:.8g}, above max_integral")
+    if faults:
+        warn(f'the control "{control.name}" {", and ".join(faults)}. It is used as given.')

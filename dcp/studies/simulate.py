@@ -1,0 +1,141 @@
+"""The state and its figures for given controls."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from dcp.errors import InputError, located, suggestion, warn
+from dcp.levels import Level
+from dcp.parallel import collectively
+from dcp.problem.algebra import NORMALS, ZERO, Number
+from dcp.problem.expressions import Scope
+from dcp.problem.model import Problem, portable, spec_of
+from dcp.problem.specification import ControlSpec, Specification
+from dcp.problem.validation import explain, plain
+from dcp.problem.values import Context, Datum, field
+from dcp.results.result import Result
+from dcp.results.solved_controls import SolvedControl, controls_in
+from dcp.results.stored import load_result
+from dcp.studies.engine import running
+from dcp.studies.given_controls import unknowns_of
+from dcp.studies.series import configured
+
+_NO_ALPHA = 1e-100
+"""Stands in for an alpha that is not known. It must be positive, and adds less than round-off to any cost."""
+
+
+def simulate(
+    problem: Problem,
+    controls: Mapping[str, Any] | Result | str | Path | None = None,
+    *,
+    override: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Solve the state equation for given controls, and report all that `solve` does.
+
+    Args:
+        controls: Fields by the controls' names; a control that is left out is 0. Or a result, or a result folder,
+            whose controls are taken.
+        override: Fields that replace some of a result's controls.
+        options: As for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+    """
+    problem = configured(problem, options)
+    spec = spec_of(problem)
+    if not isinstance(controls, Mapping | Result | str | Path | None):
+        raise InputError(
+            f'controls: expected fields by name, as in {{"{spec.controls[0].name}": 1}}, a result, '
+            f"or a result folder, not {type(controls).__name__}."
+        )
+    if not isinstance(override, Mapping | None):
+        raise InputError(f'override: expected fields by name, as in {{"{spec.controls[0].name}": 1}}.')
+    with running(problem, "simulate") as engine:
+        with collectively(engine.comm):
+            result = load_result(controls) if isinstance(controls, str | Path) else controls
+        fields = {**(result if isinstance(result, Mapping) else {}), **(override or {})}
+        result = result if isinstance(result, Result) else None
+        with located(spec.label):
+            given = _sources(spec, fields, result)
+            alpha = _alpha_for_noise(spec, result)
+        stated = problem if alpha is None else problem.replace({"cost.alpha": alpha})
+        level, solved = engine.solve(stated, given=lambda formulation: unknowns_of(formulation, given))
+        if alpha == _NO_ALPHA:
+            _without_alpha(level, spec)
+            solved.problem = problem
+        elif alpha is not None:
+            level["alpha"] = alpha
+        engine.record(level, solved)
+        origin = str(controls) if isinstance(controls, str | Path) else result and result.summary["name"]
+        record = {name: {"field": 0} if result is None else {"result": origin} for name in given}
+        for name, value in fields.items():
+            record[name] = {"field": portable(plain(value), Path.cwd(), Path.cwd(), ("field",))}
+        return engine.result(given=record)
+
+
+def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | None) -> dict[str, Datum | SolvedControl]:
+    """Return what each control is to be made from."""
+    names = [control.name for control in spec.controls]
+    for name in fields:
+        if name not in names:
+            hint = suggestion(str(name), names)
+            raise InputError(f'there is no control "{name}".{hint} The problem has: {", ".join(names)}.')
+    solved = {} if result is None else controls_in(result)
+    context = Context(Scope(spec.settings.parameters or {}, spec.settings.definitions or {}), Path.cwd())
+    sources: dict[str, Datum | SolvedControl] = {}
+    for control in spec.controls:
+        with located(f'the control "{control.name}"'):
+            if control.name in fields:
+                sources[control.name] = _parsed(control, fields[control.name], context)
+            else:
+                sources[control.name] = ZERO if result is None else _taken(control, solved)
+    if unused := [name for name in solved if name not in names]:
+        warn(f"the problem lacks these controls of the result, so they are left out: {', '.join(unused)}.")
+    return sources
+
+
+def _parsed(control: ControlSpec, source: object, context: Context) -> Datum:
+    try:
+        datum = TypeAdapter[Datum](Annotated[Any, field(*NORMALS)]).validate_python(plain(source), context=context)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+    if control.constant and not isinstance(datum, Number):
+        raise InputError("this control is a constant, so it takes only a number. Its shape is its gain.")
+    return datum
+
+
+def _taken(control: ControlSpec, solved: Mapping[str, SolvedControl]) -> Datum | SolvedControl:
+    """Return the result's control of the same name, if it can stand for this one."""
+    mend = f"Give this one a value, as in --control {control.name}=0."
+    if (found := solved.get(control.name)) is None:
+        raise InputError(f"the result has no control of this name, only: {', '.join(solved)}. {mend}")
+    if found.kind != control.table.kind:
+        raise InputError(f"it is a {control.table.kind} control here, but a {found.kind} one in the result. {mend}")
+    if not control.constant:
+        return found
+    if found.value is None:
+        raise InputError(f"it is a constant here, but a field in the result. {mend}")
+    return Number(found.value)
+
+
+def _alpha_for_noise(spec: Specification, result: Result | None) -> float | None:
+    """Return the alpha to use in the place of cost.noise, or None if the problem has its own."""
+    if spec.settings.cost.noise is None:
+        return None
+    if result is not None and (alpha := result.levels[-1].get("alpha")):
+        return alpha
+    if spec.settings.exact is not None:
+        raise InputError("cost.noise: [exact] depends on alpha, which only a solve finds. Set cost.alpha.")
+    return _NO_ALPHA
+
+
+def _without_alpha(level: Level, spec: Specification) -> None:
+    """Take the stand-in for alpha out of the figures. A control's smoothness still has its cost."""
+    figures = level["controls"]
+    for control in spec.controls:
+        if control.alpha is None:
+            figures[control.name]["alpha"] = None
+            if not control.table.smoothness:
+                figures[control.name]["cost"] = 0.0
+    level["control"] = next(iter(figures.values())).copy()
+    level["cost_parts"]["controls"] = sum(each["cost"] for each in figures.values())
