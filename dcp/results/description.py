@@ -89,6 +89,8 @@ def _cost(level: Level) -> Iterator[Entry]:
         yield Entry("of which", text + further)
     if "alpha" in level:
         yield Entry("alpha", f"{level['alpha']:.6g}, found from cost.noise")
+    elif any(control.get("alpha", 1) is None for control in controls_of(level).values()):
+        yield Entry("alpha", "not known, as only a solve finds it from cost.noise; the cost leaves out its term")
 
 
 def _controls(level: Level) -> Iterator[Entry]:
