@@ -1,7 +1,7 @@
 """How far a state is from what each observation wants."""
 
 import math
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -18,14 +18,6 @@ from dcp.parallel import Array, largest, totals
 type State = list[fem.Function]  # one function for each of the method's blocks
 
 
-class Squares(NamedTuple):
-    """An observation's integrals, or its sums over points."""
-
-    misfit: float
-    """Of weight (y − target)²."""
-    weight: float
-
-
 def readings(formulation: Formulation, sensors: Sensors, state: State) -> Array:
     """Return the state at the sensors, on every rank."""
     space, y = formulation.state.scalar, state[formulation.state.index]
@@ -33,67 +25,86 @@ def readings(formulation: Formulation, sensors: Sensors, state: State) -> Array:
     return totals(formulation.domain.comm, values)
 
 
-def _squares(formulation: Formulation, observation: ObservationData | Sensors, state: State, weighted: bool) -> Squares:
-    if isinstance(observation, Sensors):
-        weights = observation.weight if weighted else np.ones(len(observation.weight))
-        return Squares(
-            float(weights @ (readings(formulation, observation, state) - observation.target) ** 2), weights.sum()
-        )
-    weight = observation.weight if weighted else formulation.data.binder.constant(1.0)
-    measure = observation.part.measure(max(formulation.load_degree, formulation.mass_degree))
-    misfit = state[formulation.block_seen_on(observation.part)] - observation.target
-    return Squares(*(formulation.assembler.scalar(f * measure) for f in (weight * misfit**2, weight)))
+class _AtPoints:
+    """Compares states with the target of sensors.
+
+    `total_weight` is the sum of the weights. If that is 0, the `squares` are unweighted, and `size` is the count.
+    """
+
+    kind = "points"
+
+    def __init__(self, formulation: Formulation, sensors: Sensors) -> None:
+        self.formulation, self.sensors, self.targets = formulation, sensors, sensors.target
+        self.total_weight = float(sensors.weight.sum())
+        self.weight = sensors.weight if self.total_weight else np.ones(len(sensors.weight))
+        self.size = float(self.weight.sum())
+
+    def values(self, state: State) -> Array:
+        return readings(self.formulation, self.sensors, state)
+
+    def squares(self, state: State) -> float:
+        return float(self.weight @ (self.values(state) - self.targets) ** 2)
+
+
+class _OnPart:
+    """The same in cells or on a boundary, with integrals for the sums. The `values` are those at the state's nodes."""
+
+    def __init__(self, formulation: Formulation, observation: ObservationData) -> None:
+        self.formulation, self.observation, part = formulation, observation, observation.part
+        self.kind, self.block = "boundary" if part.on_boundary else "cells", formulation.block_seen_on(part)
+        self.measure = part.measure(max(formulation.load_degree, formulation.mass_degree))
+        self.total_weight = formulation.assembler.scalar(observation.weight * self.measure)
+        self.weight = observation.weight if self.total_weight else formulation.data.binder.constant(1.0)
+        self.size = self.total_weight or formulation.assembler.scalar(self.weight * self.measure)
+
+    @cached_property
+    def targets(self) -> Array:
+        """NaN at the nodes that are not observed."""
+        space, observation = self.formulation.state.spaces[self.block], self.observation
+        return self.formulation.assembler.nodal(observation.target, space, at_nodes(observation.part, space))
+
+    def values(self, state: State) -> Array:
+        return state[self.block].x.array[: len(self.targets)]
+
+    def squares(self, state: State) -> float:
+        misfit = state[self.block] - self.observation.target
+        return max(self.formulation.assembler.scalar(self.weight * misfit**2 * self.measure), 0.0)
+
+
+def _comparers(formulation: Formulation) -> dict[str, _AtPoints | _OnPart]:
+    return {
+        each.spec.name: _AtPoints(formulation, each) if isinstance(each, Sensors) else _OnPart(formulation, each)
+        for each in formulation.data.all_observations
+    }
 
 
 def overall_rms(formulation: Formulation, state: State) -> float:
     """Return the weighted root-mean-square misfit of all observations together; 0 if no weight is positive."""
-    squares = [_squares(formulation, each, state, weighted=True) for each in formulation.data.all_observations]
-    misfit, weight = map(sum, zip(*squares, strict=True))
-    return math.sqrt(max(misfit, 0) / (weight or 1.0))
+    counted = [each for each in _comparers(formulation).values() if each.total_weight]
+    return math.sqrt(sum(each.squares(state) for each in counted) / (sum(each.size for each in counted) or 1.0))
 
 
 def observation_figures(
     formulation: Formulation, state: State, uncontrolled: State | None
 ) -> dict[str, ObservationFigures]:
     """Return each observation's figures by its name, in the problem's order."""
-    observations = formulation.data.all_observations
-    return {each.spec.name: _figures(formulation, each, state, uncontrolled) for each in observations}
+    return {name: _figures(comparer, state, uncontrolled) for name, comparer in _comparers(formulation).items()}
 
 
-def _figures(
-    formulation: Formulation, observation: ObservationData | Sensors, state: State, uncontrolled: State | None
-) -> ObservationFigures:
-    comm = formulation.domain.comm
-    if isinstance(observation, Sensors):
-        kind, targets = "points", observation.target
-    else:
-        kind, block = (
-            "boundary" if observation.part.on_boundary else "cells",
-            formulation.block_seen_on(observation.part),
-        )
-        space = formulation.state.spaces[block]
-        targets = formulation.assembler.nodal(observation.target, space, at_nodes(observation.part, space))
+def _misfit(comparer: _AtPoints | _OnPart, state: State) -> Misfit:
+    gaps = np.abs(comparer.values(state) - comparer.targets)[np.isfinite(comparer.targets)]
+    rms = math.sqrt(comparer.squares(state) / comparer.size)
+    return Misfit(rms=rms, largest=largest(comparer.formulation.domain.comm, gaps))
 
-    def values_of(state: State) -> Array:
-        if isinstance(observation, Sensors):
-            return readings(formulation, observation, state)
-        return state[block].x.array[: len(targets)]
 
-    def misfit_of(state: State) -> tuple[float, Misfit]:
-        """Return the cost and the misfit. An observation whose weight is 0 has a misfit all the same."""
-        weighted = _squares(formulation, observation, state, True)
-        squares = weighted if weighted.weight else _squares(formulation, observation, state, False)
-        worst = largest(comm, np.abs(values_of(state) - targets)[np.isfinite(targets)])
-        return weighted.misfit / 2, Misfit(rms=math.sqrt(max(squares.misfit, 0) / squares.weight), largest=worst)
-
-    cost, misfit = misfit_of(state)
-    figures = ObservationFigures(
-        kind=kind, cost=cost, **misfit, uncontrolled=misfit_of(uncontrolled)[1] if uncontrolled else None
-    )
-    if isinstance(observation, Sensors):
-        values = values_of(state)
-        if observation.names is not None:
-            figures["names"] = observation.names
-        figures["points"], figures["targets"] = observation.located.points.tolist(), targets.tolist()
-        figures["values"], figures["residuals"] = values.tolist(), (values - targets).tolist()
+def _figures(comparer: _AtPoints | _OnPart, state: State, uncontrolled: State | None) -> ObservationFigures:
+    misfit, without = _misfit(comparer, state), _misfit(comparer, uncontrolled) if uncontrolled else None
+    cost = comparer.total_weight * misfit["rms"] ** 2 / 2
+    figures = ObservationFigures(kind=comparer.kind, cost=cost, **misfit, uncontrolled=without)
+    if isinstance(comparer, _AtPoints):
+        sensors, values = comparer.sensors, comparer.values(state)
+        if sensors.names is not None:
+            figures["names"] = sensors.names
+        figures["points"], figures["targets"] = sensors.located.points.tolist(), sensors.target.tolist()
+        figures["values"], figures["residuals"] = values.tolist(), (values - sensors.target).tolist()
     return figures
