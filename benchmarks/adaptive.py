@@ -12,7 +12,7 @@ from typing import Any
 from unittest import mock
 
 import dcp
-from dcp.studies import engine
+from dcp.studies import engine, level_figures
 
 # isort: split
 from dcp.mesh.build import regions_of
@@ -39,5 +39,5 @@ def measure(name: str, theta: float) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    with mock.patch.object(engine, "squared_errors", lambda *_: {}):
+    with mock.patch.object(level_figures, "squared_errors", lambda *_: {}):
         print(json.dumps([measure(**case) for case in json.loads(sys.argv[1])]))

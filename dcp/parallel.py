@@ -50,7 +50,11 @@ def total(comm: Comm, values: Any) -> float:
 
 def totals(comm: Comm, values: Array) -> Array:
     """Return the sum of all ranks' small arrays, entry by entry."""
-    return np.sum(comm.allgather(values), axis=0)
+    if comm.size == 1:
+        return values
+    shares = np.empty((comm.size, *values.shape), dtype=values.dtype)
+    comm.Allgather(np.ascontiguousarray(values), shares)
+    return shares.sum(axis=0)
 
 
 def largest(comm: Comm, values: Any) -> float:

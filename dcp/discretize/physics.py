@@ -1,5 +1,6 @@
 """What the solvers are told of a problem's scales, to choose a plan and a preconditioner."""
 
+import itertools
 import math
 from functools import partial
 
@@ -12,7 +13,7 @@ from dcp.binding.control_kinds import Scales
 from dcp.discretize.boundary_smoothing import smoothing_of
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
-from dcp.parallel import largest
+from dcp.parallel import anywhere, largest
 from dcp.solvers.system import Physics
 
 
@@ -34,6 +35,11 @@ def physics_of(formulation: Formulation, matrices: Matrices, coefficients: Coeff
     return Physics(
         gain=np.concatenate(gains),
         distributed=in_cells and plain_fields and not any(control.part.on_boundary for control in data.controls),
+        observed_at_controls=any(
+            anywhere(comm, control.part.mask & observation.part.mask)
+            for control, observation in itertools.product(data.controls, data.observations)
+            if not (control.part.on_boundary or observation.part.on_boundary or control.spec.constant)
+        ),
         constants=all(control.spec.constant for control in data.controls),
         responses=tuple(responses),
         peclet=peclet,

@@ -50,3 +50,8 @@ def wants_iteration() -> bool:
 def chooses_factors() -> bool:
     """Tell whether the user has set an option of the state's factorisation."""
     return any(key.startswith(("pc_", "mat_", "ksp_")) for key in PETSc.Options().getAll())
+
+
+def sets_outer_solver() -> bool:
+    """Tell whether the user has set an option of the outer Krylov method."""
+    return any(key.startswith("outer_") for key in PETSc.Options().getAll())

@@ -220,7 +220,8 @@ METHOD_OPTIONS = ("penalty", "gradient", "signs")
 
 class SolverTable(Table):
     algorithm: Annotated[
-        Literal["auto", "reduced", "block", "dense", "direct", "projected-gradient", "fixed-point"], any_case
+        Literal["auto", "reduced", "block", "low-rank", "dense", "direct", "projected-gradient", "fixed-point"],
+        any_case,
     ] = "auto"
     state_solver: Annotated[Literal["auto", "factorization", "multigrid"], any_case] = "auto"
     tolerance: Annotated[Real, Field(ge=1e-14, lt=1)] = 1e-8

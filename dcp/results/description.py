@@ -78,7 +78,6 @@ def _procedure(summary: Summary, level: Level) -> Iterator[Entry]:
         return
     counts = ", ".join(f"{steps[key]} {key.capitalize() if key != 'gradient' else key}" for key in steps if steps[key])
     yield Entry("solver", f"{solver['algorithm']} with {solver['state_solver']}" + f"; steps: {counts}" * bool(counts))
-    yield from (Entry(f"gave up {i}", reason) for i, reason in enumerate(solver["abandoned"], 1))
 
 
 def _cost(level: Level) -> Iterator[Entry]:

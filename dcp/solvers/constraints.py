@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from dcp.errors import SolverError
 from dcp.linalg.matrices import Apply, dot
-from dcp.parallel import Array, Comm, anywhere
+from dcp.parallel import Array, Comm, anywhere, totals
 
 
 class Projection(NamedTuple):
@@ -39,25 +39,24 @@ class Face:
     point: Array
     free: Array
     normals: list[Array]
-    """One for each integral that is held. No two belong to the same control."""
+    """One for each integral that is held."""
 
     def restricted(self, solve: Apply) -> Apply:
-        """From the inverse of a matrix on the free entries, make the inverse on the face's directions.
-
-        The matrix must not couple one control with another.
-        """
+        """From the inverse of a symmetric matrix on the free entries, make the inverse on the face's directions."""
 
         def on_free(r: Array) -> Array:
             return self.free * solve(self.free * r)
 
-        responses = [(normal, on_free(normal)) for normal in self.normals]
-        pairs = [(normal, response / dot(self.comm, normal, response)) for normal, response in responses]
+        if not self.normals:
+            return on_free
+        normals, responses = np.array(self.normals), np.array(list(map(on_free, self.normals)))
+        duals = np.linalg.solve(totals(self.comm, responses @ normals.T), responses)
 
         def on_face(r: Array) -> Array:
-            x = on_free(r - sum(dot(self.comm, along, r) * normal for normal, along in pairs))
-            return x - sum(dot(self.comm, normal, x) * along for normal, along in pairs)
+            x = on_free(r - totals(self.comm, duals @ r) @ normals)
+            return x - totals(self.comm, normals @ x) @ duals
 
-        return on_face if pairs else on_free
+        return on_face
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dcp.linalg.factorization import Singular
 from dcp.linalg.krylov import petsc_message
 from dcp.linalg.matrices import times
 from dcp.linalg.multigrid import Multigrid
-from dcp.linalg.petsc_options import user_options, wants_iteration
+from dcp.linalg.petsc_options import sets_outer_solver, user_options, wants_iteration
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.linalg.state_solver import StateSolver
 from dcp.parallel import Array, anywhere
@@ -26,6 +26,7 @@ from dcp.solvers.constraints import Projection
 from dcp.solvers.dense import Responses, minimize_densely, suits_dense
 from dcp.solvers.direct import Direct
 from dcp.solvers.first_order import fixed_point, projected_gradient
+from dcp.solvers.hessian_model import HessianModel, minimize_with_model, suits_model
 from dcp.solvers.newton import semismooth_newton
 from dcp.solvers.reduced import Reduced
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System
@@ -35,12 +36,14 @@ _FACTOR_UP_TO = {1: math.inf, 2: 2_000_000, 3: 50_000}
 """Global unknowns, by dimension, up to which one factorisation serves many solves faster than multigrid."""
 _CYCLES_FROM = {1: math.inf, 2: 20_000, 3: 1_000}
 """The same for the block solver, which needs only single cycles and a new matrix at each Newton step."""
-_BLOCK_FROM = 30.0
-"""The reduced Hessian's condition number from which the block solver is the faster."""
+_STIFF_FROM = 30.0
+"""The reduced Hessian's condition number from which plain CG on it is no longer the fastest."""
 _MANY_SOLVES_FROM = 10.0
 """The one from which the reduced solver takes more than twenty state solves."""
 _DENSE_UP_TO = 100
 """Constant controls. With more, their states take more memory and more solves than an iteration does."""
+_MODEL_UP_TO = 10_000
+"""The controls' unknowns up to which a model of the reduced Hessian is cheap, however small the state is."""
 _MAX_PECLET = 2.0
 """The cell Péclet number up to which multigrid is reliable."""
 
@@ -80,24 +83,36 @@ def state_solvers(system: System, settings: SolverSettings, limits: Mapping[int,
     return ["multigrid"] * (large and system.physics.peclet <= _MAX_PECLET) + ["factorization"]
 
 
+def _model_pays(system: System) -> bool:
+    """Tell whether to keep the products with the reduced Hessian: if they are short, and no preconditioner serves."""
+    physics, (controls, states) = system.physics, (system.comm.allreduce(len(each)) for each in (system.r, system.f))
+    smooths = physics.smoothing is not None and (physics.smoothing.order == 1 or not system.constraints.any_inequality)
+    preconditioned = smooths or physics.observed_at_controls or sets_outer_solver()
+    return suits_model(system) and not preconditioned and controls <= max(_MODEL_UP_TO, states / 10)
+
+
 def plans(system: System, settings: SolverSettings) -> list[Plan]:
     """Return what to try, in order. What the user has fixed is never changed."""
-    direct = Plan("direct", "factorization")
-    dense = [Plan("dense", solver) for solver in state_solvers(system, settings)]
-    reduced = [Plan("reduced", solver) for solver in state_solvers(system, settings)]
-    block = [Plan("block", solver) for solver in state_solvers(system, settings, _CYCLES_FROM)]
+
+    def with_state_solvers(algorithm: str) -> list[Plan]:
+        if algorithm == "direct":
+            return [Plan("direct", "factorization")]
+        limits = _CYCLES_FROM if algorithm == "block" else _FACTOR_UP_TO
+        return [Plan(algorithm, solver) for solver in state_solvers(system, settings, limits)]
+
     if settings.algorithm != "auto":
-        chosen = {"direct": [direct], "block": block}.get(settings.algorithm)
-        return chosen or [plan._replace(algorithm=settings.algorithm) for plan in reduced]
+        return with_state_solvers(settings.algorithm)
+    physics, stiff = system.physics, system.physics.response**2 > _STIFF_FROM
+    cycles = with_state_solvers("block")[0].state_solver == "multigrid"
     small = system.comm.allreduce(system.A.sizes[-1]) <= _CYCLES_FROM[system.A.dimension] * 10
-    stiff = system.physics.response**2 > _BLOCK_FROM * system.alpha_factor
-    suits_block = system.physics.distributed and not system.physics.may_resonate
-    return (
-        dense * (suits_dense(system) and system.comm.allreduce(len(system.r)) <= _DENSE_UP_TO)
-        + block * (suits_block and (stiff or block[0].state_solver == "multigrid"))
-        + reduced
-        + [direct] * (small and settings.state_solver == "auto")
-    )
+    suitable = {
+        "dense": suits_dense(system) and system.comm.allreduce(len(system.r)) <= _DENSE_UP_TO,
+        "low-rank": stiff and _model_pays(system),
+        "block": physics.distributed and not physics.may_resonate and (stiff or cycles),
+        "reduced": True,
+        "direct": small and settings.state_solver == "auto",
+    }
+    return [plan for algorithm, suits in suitable.items() if suits for plan in with_state_solvers(algorithm)]
 
 
 class Optimizer:
@@ -108,11 +123,12 @@ class Optimizer:
         self._kept: tuple[StateMatrix, Any, StateSolver] | None = None
         self._cycle: StateSolver | None = None
         self._responses: Responses | None = None
+        self._model: HessianModel | None = None
         self._nonzeros = 0
 
     def close(self) -> None:
         self._arena.close()
-        self._kept = self._cycle = self._responses = None
+        self._kept = self._cycle = self._responses = self._model = None
 
     def state_solver(self, A: StateMatrix, kind: str, tolerance: float | None, many_solves: bool) -> StateSolver:
         key = tolerance if kind == "multigrid" else kind
@@ -239,6 +255,11 @@ class Optimizer:
                 return Block(system, cost, shifted, effort, max_steps)
             return Reduced(system, cost, state(), effort, max_steps)
 
+        if plan.algorithm == "low-rank":
+            solver = state()
+            if self._model is None or not self._model.serves(system):
+                self._model = HessianModel(system)
+            return minimize_with_model(system, solver, self._model, tolerance, max_steps, start, effort)
         if plan.algorithm == "dense":
             solver = state()
             if self._responses is None or self._responses.B is not system.B:

@@ -66,6 +66,8 @@ class Physics:
     """For each of the controls' unknowns: its gain, over the root of its alpha and of the observations' weight."""
     distributed: bool
     """Whether all controls are fields in the cells, in L2, and the state is observed only in cells."""
+    observed_at_controls: bool
+    """Whether the state is observed in some cells where a distributed field acts."""
     constants: bool
     """Whether each control is one number."""
     responses: tuple[float, ...]

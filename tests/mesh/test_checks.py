@@ -230,7 +230,8 @@ def test_the_search_does_not_slow_down_on_thin_cells_that_lie_askew(monkeypatch)
     tested, hold = [], CellMaps.hold
     monkeypatch.setattr(CellMaps, "hold", lambda maps, points: tested.append(len(points)) or hold(maps, points))
     points, cells = block("triangle", 0, 1, (1, 2000, 1))
-    maps = CellMaps.of(build_domain(dcp.Problem(own_mesh("triangle", askew(points), cells), **TASK)), slice(None))
+    domain = build_domain(dcp.Problem(own_mesh("triangle", askew(points), cells), **TASK))
+    maps = CellMaps.of(domain.mesh, slice(None))
     tested.clear()
     holders, held = point_search.cells_holding(maps, maps.origins + maps.at(maps.centre)[0], np.full(4000, -1))
     assert np.array_equal(holders, held) and len(set(held)) == 4000

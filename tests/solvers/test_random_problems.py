@@ -16,7 +16,11 @@ from manufactured import KINDS, METHODS
 
 SOLVERS = [
     {"algorithm": "direct"},
-    *({"algorithm": a, "state_solver": s} for a in ("reduced", "block") for s in ("factorization", "multigrid")),
+    *(
+        {"algorithm": a, "state_solver": s}
+        for a in ("reduced", "block", "low-rank")
+        for s in ("factorization", "multigrid")
+    ),
     {"algorithm": "projected-gradient", "max_iterations": 300},
     {"algorithm": "fixed-point", "max_iterations": 100},
     {"petsc": {"ksp_type": "preonly", "pc_type": "gamg"}},

@@ -1,0 +1,117 @@
+"""The low-rank solver: its optimum against the whole system's, and how few products with the Hessian it needs."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import dcp
+from dcp.solvers.hessian_model import HessianModel
+from several import changed
+from support import on_ranks
+from workloads import box, dirichlet
+
+
+def flux(n=4, **settings):
+    """A bounded flux into a block of two materials."""
+    problem = dcp.Problem(
+        mesh={"shape": "box", "n": n},
+        regions={"core": "0.25 < x < 0.75 and 0.25 < y < 0.75"},
+        state={"diffusion": {"core": 20, "rest": 1}},
+        boundary={"top": {"robin": 5}, "rest": {"neumann": 0}},
+        control={"kind": "neumann", "region": "bottom", "lower": 0, "upper": 8},
+        cost={"target": "1 + x*y", "alpha": 1e-6},
+        solver={"tolerance": 1e-6},
+    )
+    return changed(problem, settings)
+
+
+def plate(n=24, **settings):
+    """In SI units: a heated strip of a steel plate, whose far side is to be at 450 K."""
+    problem = dcp.Problem(
+        mesh={"shape": "rectangle", "upper": [0.4, 0.06], "n": [n, 6]},
+        regions={"strip": "y < 0.02"},
+        state={"diffusion": 30},
+        boundary={"rest": {"robin": 200, "neumann": "200*295"}},
+        control={"kind": "distributed", "region": "strip", "lower": 0, "upper": 8e6},
+        observations={"face": {"region": "top", "target": 450}},
+        cost={"alpha": 1e-14},
+    )
+    return changed(problem, settings)
+
+
+CASES = {
+    "flux": flux,
+    "plate": plate,
+    "plate with a budget": lambda: plate(control__max_integral=2.5e4),
+    "dirichlet": lambda: dirichlet(1e-6, 8, control__lower=0.1, control__upper=0.7, control__min_integral=2),
+    "term": lambda: box(1e-6, 8, cost__state_term="state^4"),
+}
+
+
+def last(problem, **settings):
+    return dcp.solve(changed(problem, settings)).levels[-1]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_model_finds_the_optimum_of_the_whole_system(name):
+    own, direct = (
+        dcp.solve(changed(CASES[name](), {"solver__algorithm": algorithm, "solver__tolerance": 1e-8}))
+        for algorithm in ("low-rank", "direct")
+    )
+    assert own.cost == pytest.approx(direct.cost, rel=1e-9)
+    u, reference = own.control.x.array, direct.control.x.array
+    assert np.linalg.norm(u - reference) < 1e-6 * np.linalg.norm(reference)
+
+
+@pytest.mark.parametrize("problem", [flux, plate])
+def test_auto_takes_the_model_where_no_preconditioner_serves(problem):
+    own, plain = last(problem()), last(problem(), solver__algorithm="reduced")
+    assert own["solver"]["algorithm"] == "low-rank" and not own["solver"]["abandoned"]
+    assert 3 * own["iterations"]["krylov"] <= plain["iterations"]["krylov"]
+
+
+def test_the_products_hardly_grow_with_the_mesh():
+    coarse, fine = (last(flux(n))["iterations"]["krylov"] for n in (4, 8))
+    assert fine <= min(80, 2 * coarse)
+
+
+def test_a_sweep_keeps_the_model():
+    alphas = np.geomspace(1e-3, 1e-6, 8).tolist()
+    levels = dcp.sweep(flux(), {"cost.alpha": alphas}).levels
+    alone = last(flux())
+    assert levels[-1]["cost"] == pytest.approx(alone["cost"], rel=1e-9)
+    assert sum(level["iterations"]["krylov"] for level in levels) <= 3 * alone["iterations"]["krylov"]
+
+
+def test_a_sweep_of_the_equation_starts_a_new_model():
+    levels = dcp.sweep(flux(), {"boundary.top.robin": [50, 5]}).levels
+    assert levels[-1]["cost"] == pytest.approx(last(flux())["cost"], rel=1e-9)
+
+
+def costs():
+    return [last(CASES[name](), solver__algorithm="low-rank")["cost"] for name in ("flux", "plate with a budget")]
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_equal_costs_on_any_number_of_ranks(ranks):
+    assert on_ranks(ranks, costs) == pytest.approx(costs(), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_model_is_exact_where_it_has_looked_and_never_too_large(seed):
+    random = np.random.default_rng(seed)
+    root = random.normal(size=(60, 60)) * np.geomspace(1, 1e-3, 60)
+    K, directions = root @ root.T, random.normal(size=(40, 60))
+    model = HessianModel(type("System", (), {"comm": MPI.COMM_SELF, "A": 0, "B": 0, "M": 0, "r": np.zeros(60)}))
+    for direction in directions:
+        model.learn(direction, K @ direction)
+    modelled = model.rows.T @ model.rows
+    assert np.allclose(modelled @ directions.T, K @ directions.T, atol=1e-8)
+    assert np.linalg.eigvalsh(K - modelled).min() > -1e-8
+    weights = random.uniform(1, 2, 60)
+    assert np.allclose((modelled + np.diag(weights)) @ model.inverse(1 / weights)(directions[0]), directions[0])
+
+
+def test_what_the_model_cannot_take_is_refused():
+    with pytest.raises(dcp.InputError, match='"low-rank" needs cost'):
+        last(dirichlet(1e-3, 4, "cg"), cost__norm="energy", solver__algorithm="low-rank")
