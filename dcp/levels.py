@@ -7,6 +7,8 @@ from typing import Any, NotRequired, TypedDict
 
 
 class ControlFigures(TypedDict):
+    """Only numbers, so that a program can compare or tabulate them all alike."""
+
     min: float
     max: float
     integral: float
@@ -14,8 +16,6 @@ class ControlFigures(TypedDict):
     at_lower: int
     at_upper: int
     integral_multiplier: float
-    kind: NotRequired[str]
-    space: NotRequired[str]
     alpha: NotRequired[float | None]
     true_min: NotRequired[float]
     true_max: NotRequired[float]

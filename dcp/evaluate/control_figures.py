@@ -34,8 +34,6 @@ def _figures(control: ControlSolution, u: Array, active: Array, cost: float) -> 
     space, comm, spec = control.space, control.space.comm, control.space.data.spec
     true_min, true_max = _true_range(control)
     figures = ControlFigures(
-        kind=spec.table.kind,
-        space="constant" if spec.constant else space.family,
         alpha=spec.alpha,
         min=smallest(comm, u),
         max=largest(comm, u),

@@ -14,6 +14,11 @@ def controls_of(level: Level) -> dict[str, ControlFigures]:
     return level.get("controls", {"control": level["control"]})
 
 
+def kind_of(summary: Summary, control: str) -> str:
+    """Return the kind of the control with this name."""
+    return summary.get("control_kinds", {}).get(control, summary["control_kind"])
+
+
 def constants_of(level: Level) -> dict[str, ControlFigures]:
     """Return the controls that are one number each."""
     return {name: control for name, control in controls_of(level).items() if "value" in control}

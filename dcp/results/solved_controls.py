@@ -7,7 +7,7 @@ import numpy as np
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.results.contents import controls_of, grids_by_name
+from dcp.results.contents import controls_of, grids_by_name, kind_of
 from dcp.results.datasets import merged
 from dcp.results.folder import Fields
 
@@ -43,7 +43,7 @@ def controls_in(result: "Result") -> dict[str, SolvedControl]:
     summary, level = result.summary, result.levels[-1]
     return {
         name: SolvedControl(
-            kind=figures.get("kind") or summary["control_kind"],
+            kind=kind_of(summary, name),
             dimension=summary["dimension"],
             value=figures.get("value"),
             fields=result._fields,

@@ -179,7 +179,7 @@ class Engine:
     def result(self, **further: Any) -> Result:
         """Return the finished levels as a result, with these further keys in its summary."""
         assert self.fields is not None
-        last, first_control = self.levels[-1], spec_of(self.problem).controls[0]
+        last, controls = self.levels[-1], spec_of(self.problem).controls
         summary = {
             "format": FORMAT,
             "command": self.command,
@@ -189,7 +189,8 @@ class Engine:
             "degree": last["degree"],
             "dimension": self.fields.solution.formulation.domain.dimension,
             "coordinates": spec_of(self.problem).settings.mesh.coordinates,
-            "control_kind": first_control.table.kind,
+            "control_kind": controls[0].table.kind,
+            "control_kinds": {control.name: control.table.kind for control in controls},
             "norm": spec_of(self.problem).settings.cost.norm,
             "ranks": self.comm.size,
             "versions": versions(),

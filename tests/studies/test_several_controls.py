@@ -206,8 +206,9 @@ def test_smoothness_gives_the_formulas_control():
     decay = math.hypot(math.pi, 1)
     response = 1 / (decay * math.tanh(decay))
     amplitude = response / (response**2 + 1e-2 + 1e-3 * math.pi**2)
-    level = dcp.solve(problem).levels[-1]
-    assert level["control"]["space"] == "continuous"
+    result = dcp.solve(problem)
+    level = result.levels[-1]
+    assert not result.control.function_space.ufl_element().discontinuous
     assert level["control"]["max"] == pytest.approx(amplitude, rel=2e-4)
     assert level["cost"] == pytest.approx((1 - response * amplitude) / 4, rel=2e-4)
     assert level["observations"]["top"]["rms"] == pytest.approx((1 - response * amplitude) / 2**0.5, rel=1e-3)

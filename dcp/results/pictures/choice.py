@@ -12,6 +12,7 @@ from dcp.results.contents import (
     controls_of,
     field_controls_of,
     grids_by_name,
+    kind_of,
     observation_kinds,
 )
 from dcp.results.folder import grid_holding
@@ -61,7 +62,7 @@ def usual_names(summary: Summary) -> list[str]:
 def _has_arc(summary: Summary, control: str) -> bool:
     """Tell whether a control is a field on a curve. A Dirichlet control in another norm than L2 fills the domain."""
     figures = controls_of(summary["levels"][-1])[control]
-    kind = figures.get("kind", summary["control_kind"])
+    kind = kind_of(summary, control)
     on_boundary = kind == "neumann" or (kind == "dirichlet" and summary["norm"] == "l2")
     return summary["dimension"] == 2 and on_boundary and "value" not in figures
 
