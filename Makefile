@@ -1,9 +1,9 @@
 BIN := .venv/bin
 TREE := build/lint
-TESTS := tests
+TESTS := @tests/quick.txt
 WORKERS := 2
 
-.PHONY: help install run test lint lab bench dist-check lock clean
+.PHONY: help install run test test-all lint lab bench dist-check lock clean
 
 help: ## list these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
@@ -14,8 +14,11 @@ install: ## build .venv from the lock file, with dcp and mpirun in .venv/bin
 run: install ## solve a built-in problem
 	$(BIN)/dcp solve sipg-square
 
-test: install ## run the tests, those under mpirun included
+test: install ## run the quick tests, which touch every feature, under mpirun too
 	$(BIN)/pytest -n $(WORKERS) $(TESTS)
+
+test-all: install ## run every test
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal tests
 
 # forms/ and problems/ install inside dcp, and mypy and import-linter must see them there.
 lint: install ## check style, types and the layering of imports
