@@ -79,8 +79,11 @@ class HessianModel:
 
 
 def suits_model(system: System) -> bool:
-    """Tell whether the model can take this system. Its solves need a diagonal that is like N."""
-    return system.metric.is_mass and system.exact_gradient
+    """Tell whether the model can take this system.
+
+    Its solves need a diagonal that is like N. With a bound on an integral, its active set often does not settle.
+    """
+    return system.metric.is_mass and system.exact_gradient and not system.constraints.integral_bounds
 
 
 def minimize_with_model(
@@ -95,7 +98,8 @@ def minimize_with_model(
     """Return the optimum, and the constraints that are active there. `model` serves until a further term changes M."""
     if not suits_model(system):
         raise InputError(
-            'solver.algorithm: "low-rank" needs cost.norm = "l2", no smoothness, and the exact gradient. Use "auto".'
+            'solver.algorithm: "low-rank" needs cost.norm = "l2", the exact gradient, no smoothness, '
+            'and no bound on an integral. Use "auto".'
         )
 
     @scratch()

@@ -42,8 +42,7 @@ def plate(n=24, **settings):
 CASES = {
     "flux": flux,
     "plate": plate,
-    "plate with a budget": lambda: plate(control__max_integral=2.5e4),
-    "dirichlet": lambda: dirichlet(1e-6, 8, control__lower=0.1, control__upper=0.7, control__min_integral=2),
+    "dirichlet": lambda: dirichlet(1e-6, 8, control__lower=0.1, control__upper=0.7),
     "term": lambda: box(1e-6, 8, cost__state_term="state^4"),
 }
 
@@ -89,7 +88,7 @@ def test_a_sweep_of_the_equation_starts_a_new_model():
 
 
 def costs():
-    return [last(CASES[name](), solver__algorithm="low-rank")["cost"] for name in ("flux", "plate with a budget")]
+    return [last(CASES[name](), solver__algorithm="low-rank")["cost"] for name in ("flux", "plate")]
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
@@ -115,3 +114,12 @@ def test_the_model_is_exact_where_it_has_looked_and_never_too_large(seed):
 def test_what_the_model_cannot_take_is_refused():
     with pytest.raises(dcp.InputError, match='"low-rank" needs cost'):
         last(dirichlet(1e-3, 4, "cg"), cost__norm="energy", solver__algorithm="low-rank")
+
+
+def test_a_bound_on_the_integral_is_left_to_the_other_solvers():
+    problem = plate(control__max_integral=2.3e4)
+    with pytest.raises(dcp.InputError, match="no bound on an integral"):
+        last(problem, solver__algorithm="low-rank")
+    level = last(problem)
+    assert level["solver"]["algorithm"] == "reduced" and not level["solver"]["abandoned"]
+    assert level["cost"] == pytest.approx(last(problem, solver__algorithm="direct")["cost"], rel=1e-9)
