@@ -14,8 +14,8 @@ install: ## build .venv from the lock file, with dcp and mpirun in .venv/bin
 run: install ## solve a built-in problem
 	$(BIN)/dcp solve sipg-square
 
-test: install ## run the quick tests, which touch every feature, under mpirun too
-	$(BIN)/pytest -n $(WORKERS) $(TESTS)
+test: install ## run the quick tests, which sample every part, under mpirun too
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(TESTS)
 
 test-all: install ## run every test
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal tests
