@@ -1,55 +1,10 @@
 """Solving with the state matrix: local blocks are eliminated cell by cell, and the rest goes to a global solver."""
 
-from typing import Protocol
-
-import numpy as np
-
-from dcp.linalg.arena import own, release
+from dcp.linalg.condensed import Condensed, Solver
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import Mat, block_inverse, times
 from dcp.linalg.multigrid import Multigrid
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array
-
-
-class Solver(Protocol):
-    name: str
-
-    def solve(self, b: Array, transpose: bool = False) -> Array: ...
-
-
-class Condensed:
-    """Block Gaussian elimination of all blocks but the last. `matrix` is what remains of that one."""
-
-    def __init__(self, A: StateMatrix) -> None:
-        self.A = A
-        self.blocks = blocks = [list(row) for row in A.blocks]
-        self.inverses: list[Mat] = []
-        for k, size in enumerate(A.cell_sizes):
-            self.inverses.append(block_inverse(blocks[k][k], size))
-            for j in range(k + 1, len(blocks)):
-                column = own(self.inverses[k].matMult(blocks[k][j]))
-                for i in range(k + 1, len(blocks)):
-                    update = own(blocks[i][k].matMult(column))
-                    update.aypx(-1.0, blocks[i][j])
-                    blocks[i][j] = update
-                release(column)
-        self.matrix: Mat = blocks[-1][-1]
-
-    def solve(self, inner: Solver, b: Array, transpose: bool) -> Array:
-        def coupling(i: int, j: int, x: Array) -> Array:
-            return times(self.blocks[j][i] if transpose else self.blocks[i][j], x, transpose)
-
-        parts = self.A.split(b)
-        for k, inverse in enumerate(self.inverses):
-            local = times(inverse, parts[k], transpose)
-            for i in range(k + 1, len(parts)):
-                parts[i] = parts[i] - coupling(i, k, local)
-        parts[-1] = inner.solve(parts[-1], transpose)
-        for k, inverse in reversed(list(enumerate(self.inverses))):
-            known = sum(coupling(k, j, parts[j]) for j in range(k + 1, len(parts)))
-            parts[k] = times(inverse, parts[k] - known, transpose)
-        return np.concatenate(parts) if self.inverses else parts[0]
 
 
 class StateSolver:

@@ -18,10 +18,10 @@ from petsc4py import PETSc
 
 from dcp.errors import InputError, SolverError
 from dcp.linalg.arena import own, scratch
+from dcp.linalg.condensed import Solver
 from dcp.linalg.krylov import RESTART, failure, outer_solver, run, shell
 from dcp.linalg.matrices import Mat, comm_of, diagonal, dot, from_rows, padded, scale, times, to_rows
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.linalg.state_solver import Solver
 from dcp.parallel import Array, anywhere, largest, total
 from dcp.solvers.constraints import Face
 from dcp.solvers.metric_inverse import face_inverse

@@ -6,8 +6,8 @@ from scipy.optimize import lsq_linear
 from dcp.errors import InputError, SolverError
 from dcp.interruption import poll
 from dcp.linalg.arena import scratch
+from dcp.linalg.condensed import Solver
 from dcp.linalg.matrices import diagonal, times
-from dcp.linalg.state_solver import Solver
 from dcp.parallel import Array, Comm, offsets, totals
 from dcp.solvers.active_sets import Progress
 from dcp.solvers.constraints import Projection

@@ -6,8 +6,8 @@ import numpy as np
 
 from dcp.errors import InputError, SolverError
 from dcp.interruption import poll
+from dcp.linalg.condensed import Solver
 from dcp.linalg.matrices import Apply, dot, times
-from dcp.linalg.state_solver import Solver
 from dcp.parallel import Array
 from dcp.solvers.constraints import Projection
 from dcp.solvers.system import Effort, Iterate, Start, System

@@ -16,8 +16,8 @@ from scipy.linalg import cho_factor, cho_solve
 from dcp.errors import InputError, SolverError
 from dcp.interruption import poll
 from dcp.linalg.arena import scratch
+from dcp.linalg.condensed import Solver
 from dcp.linalg.matrices import Apply, diagonal, diagonal_rows, dot, from_rows, times
-from dcp.linalg.state_solver import Solver
 from dcp.parallel import Array, Comm, anywhere, totals
 from dcp.solvers.active_sets import Progress
 from dcp.solvers.constraints import Face, Projection

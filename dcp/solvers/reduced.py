@@ -5,9 +5,9 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError, warn
 from dcp.linalg.arena import scratch
+from dcp.linalg.condensed import Solver
 from dcp.linalg.krylov import failure, outer_solver, run, shell
 from dcp.linalg.matrices import Apply, times
-from dcp.linalg.state_solver import Solver
 from dcp.parallel import Array
 from dcp.solvers.boundary_preconditioner import boundary_inverse
 from dcp.solvers.constraints import Face
