@@ -9,7 +9,7 @@ from dcp.errors import SolverError
 from dcp.linalg.arena import own
 from dcp.linalg.krylov import run
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times, to_rows
-from dcp.linalg.petsc_options import chooses_factors, defaults
+from dcp.linalg.petsc_options import defaults, tunes_solver
 from dcp.parallel import Array, anywhere, largest
 
 _AMF, _METIS = 2, 5
@@ -43,14 +43,15 @@ class Factorization:
         prefix: str = "",
         refinements: int = 0,
         group: int = 1,
+        many_solves: bool = False,
     ) -> None:
-        """`group` is the number of unknowns on a cell or facet. Give it only if many solves will follow."""
+        """`group` is the number of unknowns on a cell or facet."""
         self.matrix, self.what = matrix, what
         self.symmetric = is_symmetric(matrix)
         self._checked: set[bool] = set()
         self._transposes = True
-        if not (dimension == 2 and group in _GROUPS and self._factor_by_blocks(group)):
-            self._factor_with_mumps(dimension, prefix, refinements)
+        if not (many_solves and dimension == 2 and group in _GROUPS and self._factor_by_blocks(group)):
+            self._factor_with_mumps(dimension, prefix, refinements, group)
 
     def _factor_by_blocks(self, group: int) -> bool:
         """Try PETSc's block LU, and tell whether it worked: it does not pivot, so it can fail on a regular matrix.
@@ -58,7 +59,7 @@ class Factorization:
         It takes twice as long as MUMPS to factor, and a third as long to solve.
         """
         matrix, size = self.matrix, self.matrix.getSize()[0]
-        if comm_of(matrix).size > 1 or size > _BLOCKS_UP_TO or chooses_factors() or not _HAS_METIS:
+        if comm_of(matrix).size > 1 or size > _BLOCKS_UP_TO or tunes_solver() or not _HAS_METIS:
             return False
         if not diagonal(matrix).all():
             return False
@@ -73,7 +74,7 @@ class Factorization:
         x = run(self.ksp, matrix, b)
         return bool(np.all(np.abs(rows @ x - b) <= 1e-13 * (abs(rows) @ np.ones(size))))
 
-    def _factor_with_mumps(self, dimension: int, prefix: str, refinements: int) -> None:
+    def _factor_with_mumps(self, dimension: int, prefix: str, refinements: int, group: int) -> None:
         ordering = _METIS if self.matrix.getSize()[0] > _DISSECT_FROM[dimension] else _AMF
         for workspace in (30, 200, 2000):
             options = {
@@ -83,6 +84,8 @@ class Factorization:
                 "mat_mumps_icntl_10": -refinements,
                 "mat_mumps_icntl_14": workspace,
             }
+            if ordering == _METIS and group > 1 and not tunes_solver(prefix):
+                options["mat_mumps_icntl_15"] = -group  # order the cells, and not each of their unknowns
             if (status := self._factor(self.matrix, prefix, options)) not in _OUT_OF_WORKSPACE:
                 break
         if status in _OUT_OF_MEMORY + _OUT_OF_WORKSPACE:

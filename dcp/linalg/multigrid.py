@@ -1,4 +1,9 @@
-"""Algebraic multigrid, on a space of continuous linear functions where the matrix's own is richer."""
+"""Algebraic multigrid, on a space of continuous linear functions where the matrix's own is richer.
+
+With convection, coarse grids see a larger Péclet number than the fine one, and their Galerkin matrices are unstable. So
+the first of them is upwinded, and an incomplete factorisation follows the flow on the fine grid. Where the flow runs in
+circles that may not do, and the factorisation gets more fill. Its memory stays linear in the unknowns.
+"""
 
 from typing import Any
 
@@ -6,15 +11,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import own
+from dcp.linalg.arena import own, scratch
 from dcp.linalg.krylov import failure, run, scaled_norms
-from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
-from dcp.linalg.petsc_options import defaults
+from dcp.linalg.matrices import Mat, comm_of, diagonal, diagonal_rows, from_rows, is_symmetric, times, to_rows
+from dcp.linalg.petsc_options import defaults, tunes_solver, user_sets
 from dcp.parallel import Array, smallest
 
 _MAX_STEPS = 200
 _WRONG_FROM = 1e-4
 """The relative residual at which a solve has failed, whatever PETSc reports."""
+_FILLS = ((0, 30), (1, 60), (2, 100), (4, 200), (8, 2000))
+"""The levels of fill that are tried with convection, and the steps that each is given."""
+_NARROW = 20
+"""Blocks in a row, up to which the first level of fill is cheap."""
+_UPWINDING = 0.5
+"""The share of the diffusion that would make the coarse matrix monotone. It is stable with less, and more accurate."""
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
@@ -25,68 +36,39 @@ _GAMG = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+_ALONG_THE_FLOW = {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_factor_mat_ordering_type": "rcm"}
 
 
 class Multigrid:
-    """Solves to a relative `tolerance` or, if that is None, applies one cycle."""
+    """Solves to a relative `tolerance` or, if that is None, applies one cycle. The number may be changed."""
 
     name = "multigrid"
 
-    def __init__(self, matrix: Mat, coarse_space: Mat | None, tolerance: float | None, prefix: str = "") -> None:
-        self.coarse_space, self.tolerance, self.prefix = coarse_space, tolerance, prefix
-        self.symmetric = is_symmetric(matrix)
+    def __init__(
+        self, matrix: Mat, coarse_space: Mat | None, tolerance: float | None, prefix: str = "", group: int = 1
+    ) -> None:
+        """`group` is the number of unknowns on a cell or facet."""
+        self.tolerance, self.symmetric = tolerance, is_symmetric(matrix)
         self._diagonal = diagonal(matrix)
         self.steps = 0
         """Of the last solve."""
-        self._matrices = [matrix] if self.symmetric else [matrix, own(matrix.transpose(PETSc.Mat()))]
-        self._solvers = [self._hierarchy(each) for each in self._matrices]
-
-    def _hierarchy(self, matrix: Mat) -> PETSc.KSP:
-        ksp = own(PETSc.KSP().create(matrix.getComm()))
-        ksp.setOptionsPrefix(self.prefix or None)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)  # type: ignore[arg-type]
-        ksp.setOperators(matrix)
-        options: dict[str, Any] = {"ksp_type": "preonly"}
-        if self.tolerance is not None:
-            krylov = "cg" if self.symmetric else "gmres"
-            options = {"ksp_type": krylov, "ksp_rtol": self.tolerance, "ksp_max_it": _MAX_STEPS}
-        if self.coarse_space is None:
-            options |= _GAMG
-        else:
-            pc = ksp.getPC()
-            pc.setType("mg")
-            pc.setMGLevels(2)
-            pc.setMGInterpolation(1, self.coarse_space)
-            options |= {f"mg_coarse_{key}": value for key, value in _GAMG.items()}
-            options |= {key: value for key, value in _GAMG.items() if key.startswith("mg_levels")}
-            options |= {"pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"}
-            options["mg_levels_pc_type"] = "bjacobi"  # ILU: a cell's unknowns are too strongly coupled for SOR
-        # PETSc's threshold for a zero pivot is absolute, and in SI units a whole matrix may lie below it.
-        for level in ("mg_levels", "mg_coarse", "mg_coarse_mg_coarse"):
-            options[f"{level}_sub_pc_factor_zeropivot"] = 1e-14 * smallest(comm_of(matrix), np.abs(self._diagonal))
-        with defaults({self.prefix + key: value for key, value in options.items()}):
-            ksp.setFromOptions()
-            ksp.setUp()
-            ksp.getPC().setUpOnBlocks()
-            if self.coarse_space is not None and ksp.getPC().getType() == "mg":
-                ksp.getPC().getMGCoarseSolve().setUp()
-        return ksp
+        matrices = [matrix] if self.symmetric else [matrix, own(matrix.transpose(PETSc.Mat()))]
+        self._sides = [_Hierarchy(each, self.symmetric, coarse_space, tolerance, prefix, group) for each in matrices]
 
     def update(self, matrix: Mat) -> None:
         """Take other values in the same places. The coarse spaces stay, as finding them is most of the set-up."""
-        matrix.copy(self._matrices[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)  # type: ignore[arg-type]
+        matrix.copy(self._sides[0].matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)  # type: ignore[arg-type]
         if not self.symmetric:
-            self._matrices[0].transpose(self._matrices[1])
+            self._sides[0].matrix.transpose(self._sides[1].matrix)
+        for side in self._sides:
+            side.update()
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        which = int(transpose and not self.symmetric)
-        ksp = self._solvers[which]
-        x = run(ksp, self._matrices[which], b)
-        self.steps = ksp.getIterationNumber()
-        reason = failure(ksp)
+        side = self._sides[int(transpose and not self.symmetric)]
+        x, self.steps = side.solve(b, self.tolerance)
+        reason = failure(side.ksp)
         if reason is None and self.tolerance is not None:  # a bad preconditioner makes PETSc's own measure look small
-            matrix = self._matrices[which]
-            size, missed, given = scaled_norms(comm_of(matrix), self._diagonal, x, times(matrix, x) - b, b)
+            size, missed, given = scaled_norms(comm_of(side.matrix), self._diagonal, x, times(side.fine, x) - b, b)
             missed /= (given + 1e-9 * size) or 1.0  # on a fine mesh the load may be below the round-off of A x
             reason = None if missed <= max(_WRONG_FROM, 1e3 * self.tolerance) else f"a true residual of {missed:.1e}"
         if reason:
@@ -95,3 +77,93 @@ class Multigrid:
                 'Try solver.state_solver = "factorization".'
             )
         return x
+
+
+class _Hierarchy:
+    """The solver for one matrix."""
+
+    def __init__(
+        self, matrix: Mat, symmetric: bool, coarse_space: Mat | None, tolerance: float | None, prefix: str, group: int
+    ) -> None:
+        comm, upwinds = comm_of(matrix), tolerance is not None and not symmetric
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]
+        self.matrix, self.coarse_space, self.coarse = matrix, coarse_space, matrix
+        self.fine = _blocked(matrix, group) if group > 1 and not user_sets(prefix + "pc_type") else matrix
+        """The same matrix, in the form that multiplies fastest."""
+        self.ksp = ksp = own(PETSc.KSP().create(matrix.getComm()))
+        ksp.setOptionsPrefix(prefix or None)
+        ksp.setOperators(self.fine)
+        options: dict[str, Any] = {"ksp_type": "preonly"}
+        if tolerance is not None:
+            options = {"ksp_type": "cg" if symmetric else "bcgs", "ksp_max_it": _MAX_STEPS}
+        if coarse_space is not None:
+            self.coarse = own(matrix.ptap(coarse_space))
+            self.coarse.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]
+        self._fills: list[tuple[int, int]] = []
+        if upwinds:
+            self.coarse = upwinded(self.coarse, _UPWINDING)
+            narrow = matrix.getInfo()["nz_used"] <= _NARROW * group * matrix.getSize()[0]
+            self._fills = list(_FILLS[narrow:])
+            options |= {f"mg_coarse_{key}": value for key, value in _ALONG_THE_FLOW.items()} | _ALONG_THE_FLOW
+            options |= {"pc_mg_type": "kaskade", "mg_levels_sub_pc_factor_levels": self._fills[0][0]}
+        options = (_GAMG if self.coarse is matrix else self._two_levels()) | options
+        # PETSc's threshold for a zero pivot is absolute, and in SI units a whole matrix may lie below it.
+        pivot = 1e-14 * smallest(comm, np.abs(diagonal(matrix)))
+        for level in ("mg_levels", "mg_coarse", "mg_coarse_mg_levels", "mg_coarse_mg_coarse"):
+            options[f"{level}_sub_pc_factor_zeropivot"] = pivot
+        self._fills = [] if tunes_solver(prefix) else self._fills
+        with defaults({prefix + key: value for key, value in options.items()}):
+            ksp.setFromOptions()
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+            if self.coarse is not matrix and ksp.getPC().getType() == "mg":
+                ksp.getPC().getMGCoarseSolve().setUp()
+                ksp.getPC().getMGCoarseSolve().getPC().setUpOnBlocks()
+        self._users_tolerance = user_sets(prefix + "ksp_rtol")
+
+    def _two_levels(self) -> dict[str, Any]:
+        """Put the coarse matrix below the fine one, and return the options for that."""
+        pc, comm, size = self.ksp.getPC(), comm_of(self.matrix), self.matrix.getLocalSize()[0]
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, self.coarse_space or from_rows(comm, diagonal_rows(comm, np.ones(size)), size))
+        pc.getMGCoarseSolve().setOperators(self.coarse)
+        options = {f"mg_coarse_{key}": value for key, value in _GAMG.items()} | {"mg_coarse_ksp_type": "preonly"}
+        options |= {key: value for key, value in _GAMG.items() if key.startswith("mg_levels")}
+        return options | {"mg_levels_pc_type": "bjacobi"}  # ILU: a cell's unknowns are too strongly coupled for SOR
+
+    def update(self) -> None:
+        """Follow a change of the matrix's values."""
+        if self.fine is not self.matrix:
+            self.matrix.convert("baij", self.fine)
+        if self.coarse_space is not None:
+            self.matrix.ptap(self.coarse_space, result=self.coarse)
+
+    def solve(self, b: Array, tolerance: float | None) -> tuple[Array, int]:
+        """Return the solution and the steps taken. Fill that a solve has needed stays for the next ones."""
+        steps = 0
+        while True:
+            most = self._fills[0][1] if self._fills else None
+            self.ksp.setTolerances(rtol=None if self._users_tolerance else tolerance, max_it=most)
+            x, steps = run(self.ksp, self.matrix, b), steps + self.ksp.getIterationNumber()
+            if len(self._fills) < 2 or not failure(self.ksp):
+                return x, steps
+            del self._fills[0]
+            self.ksp.getPC().getMGSmoother(1).getPC().getBJacobiSubKSP()[0].getPC().setFactorLevels(self._fills[0][0])
+
+
+def _blocked(matrix: Mat, group: int) -> Mat:
+    matrix.setBlockSize(group)
+    return own(matrix.convert("baij", PETSc.Mat()))
+
+
+def upwinded(matrix: Mat, share: float) -> Mat:
+    """Return the matrix with diffusion added between each pair of unknowns where convection outweighs it.
+
+    The row sums stay. With a `share` of 1, convection makes no entry off the diagonal positive.
+    """
+    comm, rows = comm_of(matrix), to_rows(matrix)
+    with scratch():
+        mirrored = to_rows(own(matrix.transpose(PETSc.Mat())))
+    added = (share * abs(rows - mirrored) + (rows + mirrored).minimum(0)).maximum(0) / 2
+    return from_rows(comm, rows - added + diagonal_rows(comm, added.sum(axis=1)), rows.shape[0])

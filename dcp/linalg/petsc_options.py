@@ -42,14 +42,19 @@ def user_options(values: Mapping[str, Any], quiet: bool = False) -> Iterator[Non
             database.setValue(key, value or None)  # type: ignore[arg-type]
 
 
+def user_sets(key: str) -> bool:
+    return key in PETSc.Options().getAll()
+
+
 def wants_iteration() -> bool:
     """Tell whether the user chose a preconditioner for the state that is no factorisation."""
     return PETSc.Options().getString("pc_type", "lu") not in ("lu", "cholesky")
 
 
-def chooses_factors() -> bool:
-    """Tell whether the user has set an option of the state's factorisation."""
-    return any(key.startswith(("pc_", "mat_", "ksp_")) for key in PETSc.Options().getAll())
+def tunes_solver(prefix: str = "") -> bool:
+    """Tell whether the user has set an option of the solver with this prefix. The state's has none."""
+    starts = tuple(prefix + start for start in ("pc_", "mat_", "ksp_", "mg_"))
+    return any(key.startswith(starts) for key in PETSc.Options().getAll())
 
 
 def sets_outer_solver() -> bool:

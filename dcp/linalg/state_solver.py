@@ -14,9 +14,9 @@ class StateSolver:
         self.condensed = Condensed(A)
         matrix = self.condensed.matrix
         self.inner: Solver = (
-            Multigrid(matrix, A.coarse_space(), tolerance)
+            Multigrid(matrix, A.coarse_space(), tolerance, group=A.group)
             if multigrid
-            else Factorization(matrix, A.dimension, group=A.group if many_solves else 1)
+            else Factorization(matrix, A.dimension, group=A.group, many_solves=many_solves)
         )
         self.name = self.inner.name
         self.nonzeros = int(matrix.getInfo()["nz_used"])

@@ -35,7 +35,8 @@ from dcp.problem.model import Problem, spec_of
 from dcp.results.folder import FORMAT
 from dcp.results.result import Result
 from dcp.runtime import versions
-from dcp.solvers.optimizer import Optimizer, Optimum, SolverSettings
+from dcp.solvers.optimizer import Optimizer, Optimum
+from dcp.solvers.planning import SolverSettings
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start
 from dcp.studies.level_figures import add_errors, level_of
@@ -45,6 +46,8 @@ from dcp.studies.noise import alpha_for_noise
 type OnLevel = Callable[[Level], None] | None
 
 _SINGLE_SOLVES = ("solve", "simulate")
+_TRIALS = 8
+"""About so many alphas are tried for cost.noise."""
 
 
 class Engine:
@@ -78,6 +81,7 @@ class Engine:
         start: Callable[[Formulation], Start | None] | None = None,
         name: str = "",
         given: Callable[[Formulation], Array] | None = None,
+        rounds: int = 1,
     ) -> tuple[Level, LiveFields]:
         """Solve one level, without recording it.
 
@@ -86,11 +90,13 @@ class Engine:
             start: Makes a guess at the controls.
             name: What sets this level apart, for the message if it fails.
             given: Makes the controls' unknowns. Then they are not optimised.
+            rounds: How many levels, from this one on, will have the same matrices.
         """
         self.unfinished = f"level {len(self.levels) + 1}{f' ({name})' * bool(name)}"
         self._seconds, self._steps = dict.fromkeys(("mesh", "assembly", "solve"), 0.0), Counter()
         compiled, earlier, spec = seconds_compiling(), self.discretization, spec_of(problem)
-        settings, noise = SolverSettings(**dict(spec.settings.solver)), spec.settings.cost.noise
+        noise = spec.settings.cost.noise
+        settings = SolverSettings(**dict(spec.settings.solver), rounds=rounds * (1 if noise is None else _TRIALS))
         with located(spec.label):
             with self._timed("mesh"):
                 domain = build_domain(problem) if mesh is None else mesh()

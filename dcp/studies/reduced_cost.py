@@ -15,9 +15,13 @@ from dcp.mesh.build import build_domain
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of
 from dcp.solvers.first_order import evaluate
-from dcp.solvers.optimizer import Optimizer, SolverSettings, state_solvers
+from dcp.solvers.optimizer import Optimizer
+from dcp.solvers.planning import SolverSettings, state_solvers
 from dcp.solvers.system import Iterate
 from dcp.studies.series import configured, solve
+
+_SOLVES = 200
+"""About so many state solves does an optimiser ask for."""
 
 
 class ReducedCost:
@@ -38,8 +42,8 @@ class ReducedCost:
         settings = SolverSettings(**dict(spec_of(problem).settings.solver))
         try:
             with user_options(settings.petsc):
-                kind = state_solvers(system, settings)[0]
-                self._state = self._optimizer.state_solver(system.A, kind, 1e-13, many_solves=True)
+                kind = state_solvers(system, settings, _SOLVES)[0]
+                self._state = self._optimizer.state_solver(system.A, kind, 1e-13, _SOLVES)
         except BaseException:
             self.close()
             raise

@@ -3,11 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcp.discretize.formulation import Formulation
+from dcp.discretize.matrices import matrix_settings
 from dcp.errors import InputError, located
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
@@ -129,7 +131,7 @@ def sweep(
     choices = [dict(zip(lists, combination, strict=True)) for combination in itertools.product(*lists.values())]
     variants = [_chosen(problem, choice) for choice in choices]
     with running(problem, "sweep", estimate, on_level) as engine:
-        for choice, variant in zip(choices, variants, strict=True):
+        for i, (choice, variant) in enumerate(zip(choices, variants, strict=True)):
             last = engine.fields and engine.fields.solution.formulation.settings
             same_mesh = last and (last.mesh, last.regions) == (
                 spec_of(variant).settings.mesh,
@@ -137,7 +139,8 @@ def sweep(
             )
             mesh = (lambda: last_domain(engine)) if same_mesh else None
             name = ", ".join(f"{key} = {value}" for key, value in choice.items())
-            level, fields = engine.solve(variant, mesh, lambda formulation: _last_control(engine, formulation), name)
+            start, rounds = partial(_last_control, engine), _alike(variants[i:])
+            level, fields = engine.solve(variant, mesh, start, name, rounds=rounds)
             engine.record({"settings": choice, **level}, fields)
         return engine.result()
 
@@ -149,6 +152,12 @@ def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:
         {key: value for key, value in choice.items() if key in parameters},
         **{key: value for key, value in choice.items() if key not in parameters},
     )
+
+
+def _alike(problems: list[Problem]) -> int:
+    """Return how many problems at the head of the list have the same matrices."""
+    settings = ((spec.settings.mesh, spec.settings.regions, matrix_settings(spec)) for spec in map(spec_of, problems))
+    return len(list(next(itertools.groupby(settings))[1]))
 
 
 def _last_control(engine: Engine, formulation: Formulation) -> Start | None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.solvers import optimizer
+from dcp.solvers import optimizer, planning
 from dcp.solvers.boundary_preconditioner import rational_fit
 from manufactured import METHODS
 from support import on_ranks
@@ -175,7 +175,7 @@ def test_auto_reports_its_choice(problem, choice):
 
 def test_auto_falls_back_when_a_solver_stalls(monkeypatch):
     """A strongly negative reaction makes the equation indefinite, which multigrid cannot solve."""
-    monkeypatch.setitem(optimizer._FACTOR_UP_TO, 2, 100)
+    monkeypatch.setitem(planning._FACTOR_UP_TO, 2, 100)
     problem = dirichlet(1e-2, 32, "cg", state__reaction=-3000)
     result = dcp.solve(problem)
     assert result.levels[-1]["solver"]["state_solver"] == "factorization"

@@ -25,7 +25,7 @@ def random_rows(seed):
 
 
 def package_that_solves(rows, group):
-    factors = Factorization(from_rows(MPI.COMM_SELF, rows.copy(), SIZE), 2, group=group)
+    factors = Factorization(from_rows(MPI.COMM_SELF, rows.copy(), SIZE), 2, group=group, many_solves=True)
     x = np.linspace(1, 2, SIZE)
     assert factors.solve(rows @ x) == pytest.approx(x, rel=1e-11)
     assert factors.solve(rows.T @ x, transpose=True) == pytest.approx(x, rel=1e-11)
