@@ -1,37 +1,86 @@
-"""The workloads in dcp, with default settings. The clock runs around the whole of `dcp.solve`."""
+"""The workloads in dcp, with default settings. The clock runs around the whole of `dcp.solve` or `dcp.sweep`."""
 
-import resource
+from importlib.resources import files
 from typing import Any
+
+import numpy as np
 
 import dcp
 from dcp.runtime import launcher_rank
-from workloads import BOUNDS, CONVECTION, PENALTY, QUADRATURE, TOLERANCE, Workload, serve
+from workloads import BOUNDS, CONVECTION, CORE, INLET_DIFFUSION, PENALTY, QUADRATURE, ROBIN, TOLERANCE, Workload, serve
+
+SQUARE = {
+    "mesh": {"shape": "rectangle"},
+    "cost": {"target": "sin(pi*x)*sin(pi*y) + where(x < 0.5, 0.5, 0)"},
+    "method": {"name": "cg", "quadrature": QUADRATURE},
+}
+CELLWISE = {"kind": "distributed", "space": "discontinuous", "degree": 0}
+CUBE = {"mesh": {"shape": "box"}}
+TABLES: dict[str, dict[str, Any]] = {
+    "distributed": SQUARE | {"control": CELLWISE},
+    "box": SQUARE | {"control": CELLWISE | {"lower": BOUNDS[0], "upper": BOUNDS[1]}},
+    "dirichlet": {
+        **SQUARE,
+        "state": {"convection": CONVECTION},
+        "control": {"kind": "dirichlet"},
+        "method": {"name": "sipg", "penalty": PENALTY, "quadrature": QUADRATURE},
+    },
+    "flux": {
+        **CUBE,
+        "regions": {"core": "abs(x - 0.5) < 0.25 and abs(y - 0.5) < 0.25"},
+        "state": {"diffusion": {"core": CORE, "rest": 1}},
+        "boundary": {"top": {"robin": ROBIN}, "rest": {"neumann": 0}},
+        "control": {"kind": "neumann", "region": "bottom", "lower": 0, "upper": 8},
+        "cost": {"target": "1 + x*y"},
+    },
+    "inlet": {
+        **CUBE,
+        "state": {"diffusion": INLET_DIFFUSION, "convection": [1, "(z - 0.5)/2", "(0.5 - y)/2"]},
+        "boundary": {"right": {"neumann": 0}},
+        "control": {"kind": "dirichlet", "region": "left", "lower": 0, "upper": 1},
+        "cost": {"target": "1.5*sin(pi*y)*sin(pi*z)"},
+    },
+    "stirred": {
+        **CUBE,
+        "state": {"convection": ["120*(y - 0.5)", "120*(0.5 - x)", 0]},
+        "boundary": {"left": {"dirichlet": 0}, "rest": {"neumann": 0}},
+        "control": {"kind": "neumann", "region": "bottom"},
+        "cost": {"target": "x*(1 + y)"},
+        "method": {"name": "cg"},
+        "solver": {},
+    },
+    "mould": {
+        "mesh": {"file": str(files("dcp.problems") / "data/mould.msh")},
+        "regions": {"skin": "z > 0.045"},
+        "state": {"diffusion": {"steel": 30, "rest": 15}},
+        "boundary": {
+            name: {"robin": h, "neumann": 295 * h} for name, h in {"face": 150, "platen": 100, "rest": 15}.items()
+        },
+        "control": {"kind": "distributed", "region": ["h1", "h2", "h3", "h4"], "lower": 0, "upper": 4e7},
+        "cost": {"target": 450, "region": "skin", "boundary_term": "where(z > 0.0499, (state - 450)^2/2, 0)"},
+        "method": {"name": "cg"},
+        "solver": {},
+    },
+}
 
 
 def problem_of(workload: Workload) -> dcp.Problem:
-    tables: dict[str, Any] = {
-        "mesh": {"shape": "rectangle", "n": workload.n},
-        "control": {"kind": "distributed", "space": "discontinuous", "degree": 0},
-        "cost": {"target": "sin(pi*x)*sin(pi*y) + where(x < 0.5, 0.5, 0)", "alpha": workload.alpha},
-        "method": {"name": "cg", "quadrature": QUADRATURE},
-        "solver": {"tolerance": TOLERANCE},
-    }
-    if workload.name == "box":
-        tables["control"] |= {"lower": BOUNDS[0], "upper": BOUNDS[1]}
-    if workload.name == "dirichlet":
-        tables |= {"state": {"convection": CONVECTION}, "control": {"kind": "dirichlet"}}
-        tables["method"] |= {"name": "sipg", "penalty": PENALTY}
+    tables = {"solver": {"tolerance": TOLERANCE}} | TABLES[workload.name]
+    tables["cost"] = tables["cost"] | {"alpha": workload.alpha}
+    if "shape" in tables["mesh"]:
+        tables["mesh"] = tables["mesh"] | {"n": workload.n}
     return dcp.Problem(**tables).replace(workload.options)
 
 
 def solve(workload: Workload) -> dict[str, Any]:
-    level = dcp.solve(problem_of(workload)).levels[-1]
+    problem, alphas = problem_of(workload), workload.alpha * np.geomspace(1000, 1, workload.sweep)
+    levels = (dcp.sweep(problem, {"cost.alpha": alphas.tolist()}) if workload.sweep else dcp.solve(problem)).levels
     return {
-        "cost": level["cost"],
-        "steps": level["iterations"],
-        "phases": level["seconds"],
-        "solver": "{algorithm}, {state_solver}".format(**level["solver"]),
-        "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+        "cost": levels[-1]["cost"],
+        "steps": {key: sum(level["iterations"][key] for level in levels) for key in ("newton", "krylov")},
+        "phases": {key: sum(level["seconds"][key] for level in levels) for key in ("mesh", "assembly", "solve")},
+        "solver": "{algorithm}, {state_solver}".format(**levels[-1]["solver"]),
+        "abandoned": sum(len(level["solver"]["abandoned"]) for level in levels),
     }
 
 

@@ -18,37 +18,87 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import avg, dot, grad, inner, jump
 
-from workloads import BOUNDS, CONVECTION, PENALTY, QUADRATURE, Workload, serve
+from workloads import BOUNDS, CONVECTION, CORE, INLET_DIFFUSION, PENALTY, QUADRATURE, ROBIN, Workload, serve
 
 
 class Equation:
+    """The state equation of a workload on the square. The others' classes change its data."""
+
     def __init__(self, workload: Workload) -> None:
-        self.mesh = domain = mesh.create_unit_square(MPI.COMM_SELF, workload.n, workload.n)
-        self.weak = workload.name == "dirichlet"
+        self.mesh = domain = self.make_mesh(workload.n)
+        self.weak = workload.name not in ("distributed", "box")
         self.V = fem.functionspace(domain, ("DG" if self.weak else "Lagrange", 1))
-        x = ufl.SpatialCoordinate(domain)
+        self.x = x = ufl.SpatialCoordinate(domain)
+        self.n = ufl.FacetNormal(domain)
         self.target = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1]) + ufl.conditional(x[0] < 0.5, 0.5, 0)
         self.dx_data = ufl.dx(domain, degree=QUADRATURE)
-        domain.topology.create_connectivity(1, 2)
+        self.facets = domain.topology.dim - 1
+        domain.topology.create_connectivity(self.facets, self.facets + 1)
         self.boundary = mesh.exterior_facet_indices(domain.topology)
-        self.n, self.sigma = ufl.FacetNormal(domain), PENALTY / ufl.FacetArea(domain)
-        self.beta = ufl.as_vector(CONVECTION)
-        self.inflow = ufl.max_value(-dot(self.beta, self.n), 0)
+        self.diffusion, self.beta, self.ds_dirichlet = 1, ufl.as_vector(CONVECTION), ufl.ds
+        self.sigma = PENALTY / ufl.FacetArea(domain)
+
+    def make_mesh(self, n: int) -> Any:
+        return mesh.create_unit_square(MPI.COMM_SELF, n, n)
 
     def conditions(self, space: Any) -> list[Any]:
         return [] if self.weak else [fem.dirichletbc(0.0, fem.locate_dofs_topological(space, 1, self.boundary), space)]
 
+    @property
+    def inflow(self) -> Any:
+        return ufl.max_value(-dot(self.beta, self.n), 0)
+
+    def flux(self, y: Any) -> Any:
+        return self.diffusion * grad(y)
+
     def a(self, y: Any, v: Any) -> Any:
-        form, n = inner(grad(y), grad(v)) * ufl.dx, self.n
+        form, n = inner(self.flux(y), grad(v)) * ufl.dx, self.n
         if not self.weak:
             return form
-        inside = self.sigma("+") * jump(y) * jump(v) - dot(avg(grad(y)), jump(v, n)) - dot(avg(grad(v)), jump(y, n))
-        upwind = jump(y) * jump(self.inflow * v)
-        outside = y * self.weight(v) - dot(grad(y), n) * v
-        return form + dot(self.beta, grad(y)) * v * ufl.dx + (inside + upwind) * ufl.dS + outside * ufl.ds
+        consistency = dot(avg(self.flux(y)), jump(v, n)) + dot(avg(self.flux(v)), jump(y, n))
+        return form + (avg(self.sigma) * jump(y) * jump(v) - consistency) * ufl.dS + self.further_terms(y, v)
+
+    def further_terms(self, y: Any, v: Any) -> Any:
+        upwind = dot(self.beta, grad(y)) * v * ufl.dx + jump(y) * jump(self.inflow * v) * ufl.dS
+        return upwind + (y * self.weight(v) - dot(self.flux(y), self.n) * v) * self.ds_dirichlet
 
     def weight(self, v: Any) -> Any:
-        return (self.sigma + self.inflow) * v - dot(grad(v), self.n)
+        return (self.sigma + self.inflow) * v - dot(self.flux(v), self.n)
+
+
+class InCube(Equation):
+    def make_mesh(self, n: int) -> Any:
+        return mesh.create_unit_cube(MPI.COMM_SELF, n, n, n)
+
+    def set_diffusion(self, diffusion: Any) -> None:
+        """The penalty is dcp's default."""
+        self.diffusion = diffusion
+        self.sigma = 8 * diffusion * ufl.FacetArea(self.mesh) / ufl.CellVolume(self.mesh)
+
+    def side(self, axis: int) -> Any:
+        """Return the measure whose part 1 is the side where this coordinate is 1, and whose part 0 is the rest."""
+        far = mesh.compute_midpoints(self.mesh, self.facets, self.boundary)[:, axis] > 1 - 1e-9
+        tags = mesh.meshtags(self.mesh, self.facets, self.boundary, far.astype(np.int32))
+        return ufl.Measure("ds", self.mesh, subdomain_data=tags)
+
+
+class Flux(InCube):
+    def __init__(self, workload: Workload) -> None:
+        super().__init__(workload)
+        diffusion = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
+        diffusion.interpolate(lambda x: np.where(np.abs(x[:2] - 0.5).max(axis=0) < 0.25, CORE, 1.0))
+        self.set_diffusion(diffusion)
+
+    def further_terms(self, y: Any, v: Any) -> Any:
+        return ROBIN * y * v * self.side(2)(1)
+
+
+class Inlet(InCube):
+    def __init__(self, workload: Workload) -> None:
+        super().__init__(workload)
+        self.set_diffusion(INLET_DIFFUSION)
+        self.beta = ufl.as_vector([1, (self.x[2] - 0.5) / 2, (0.5 - self.x[1]) / 2])
+        self.ds_dirichlet = self.side(0)(0)
 
 
 def mumps(matrix: Any, load: Any, kind: str, ordering: int, refinements: int = 0) -> Any:
@@ -69,13 +119,13 @@ def mumps(matrix: Any, load: Any, kind: str, ordering: int, refinements: int = 0
 
 
 def floor(workload: Workload) -> dict[str, Any]:
-    equation = Equation(workload)
+    equation = {"flux": Flux, "inlet": Inlet}.get(workload.name, Equation)(workload)
     y, v, conditions = ufl.TrialFunction(equation.V), ufl.TestFunction(equation.V), equation.conditions(equation.V)
     matrix = petsc.assemble_matrix(fem.form(equation.a(y, v)), bcs=conditions)
     matrix.assemble()
     load = petsc.assemble_vector(fem.form(equation.target * v * equation.dx_data))
     petsc.set_bc(load, conditions)
-    mumps(matrix, load, "lu" if equation.weak else "cholesky", workload.options["ordering"])
+    mumps(matrix, load, "lu" if workload.name in ("dirichlet", "inlet") else "cholesky", workload.options["ordering"])
     matrix.destroy()
     return {}
 

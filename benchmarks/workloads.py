@@ -1,9 +1,7 @@
-"""The three workloads, and the timing that every contestant shares.
-
-Each is on the unit square, with the target sin πx sin πy + 0.5 [x < 0.5] and a control accurate to 1e-6.
-"""
+"""The workloads' shared numbers, and the timing that every contestant shares. docs/performance.md describes them."""
 
 import json
+import resource
 import sys
 import time
 from collections.abc import Callable
@@ -15,16 +13,20 @@ QUADRATURE = 4
 BOUNDS = (0.0, 25.0)
 PENALTY = 10.0
 CONVECTION = (1.0, 1.0)
+CORE, ROBIN = 20.0, 5.0
+"""In the workload flux: the diffusion in the core, and the top's Robin coefficient."""
+INLET_DIFFUSION = 1e-3
 
 
 @dataclass(frozen=True)
 class Workload:
     name: str
-    """distributed: P1 state, P0 control. box: the same within BOUNDS. dirichlet: SIPG P1 with CONVECTION."""
     alpha: float
     n: int
-    repeats: int = 3
+    repeats: int = 1
     options: Any = None
+    sweep: int = 0
+    """If not 0, sweep over so many alphas, which fall by 1000 to `alpha`."""
 
 
 def serve(solve: Callable[[Workload], dict[str, Any]], warm_up: int = 8, rank: int = 0) -> None:
@@ -37,6 +39,7 @@ def serve(solve: Callable[[Workload], dict[str, Any]], warm_up: int = 8, rank: i
             start = time.perf_counter()
             figures = solve(workload)
             runs.append({"seconds": time.perf_counter() - start, **figures})
-        found.append(min(runs, key=lambda run: run["seconds"]))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+        found.append(min(runs, key=lambda run: run["seconds"]) | {"gigabytes": peak})
     if rank == 0:
         print(json.dumps(found))

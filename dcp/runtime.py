@@ -6,6 +6,7 @@ import importlib.util
 import os
 import signal
 import sys
+import sysconfig
 import threading
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -164,6 +165,11 @@ def launched_world() -> Any:
     from mpi4py import MPI
 
     return MPI.COMM_WORLD.Dup()
+
+
+def c_compiler() -> str:
+    """Return the command that compiles forms: CC, or else the one that built Python."""
+    return os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
 
 
 def cache_folder() -> Path:

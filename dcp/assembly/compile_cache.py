@@ -1,13 +1,12 @@
 """Compiling forms into a cache that no killed or concurrent job can block.
 
-Each form has a folder of its own. It is compiled under another name and then renamed, so a folder that exists is whole.
+Each form has a library of its own. It is compiled under another name and then renamed, so one that exists is whole.
 """
 
 import contextlib
 import os
 import shlex
 import shutil
-import sys
 import sysconfig
 import tempfile
 import time
@@ -25,6 +24,7 @@ from dolfinx import fem, jit
 from dolfinx.mesh import EntityMap
 from mpi4py import MPI
 
+from dcp.assembly.kernels import Item, Library, build, load, supplied
 from dcp.errors import InputError
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, Comm, anywhere, collectively
@@ -60,53 +60,37 @@ class Constant(fem.Constant):
 
 def compile_form(comm: Comm, form: ufl.Form, entity_maps: Sequence[EntityMap] = ()) -> fem.Form:
     """Return the form ready to assemble. It is compiled unless the cache has it."""
-    options = _ensure_compiled(comm, form)
-    return fem.form(
-        form,
-        form_compiler_options=dict(_COMPILER_OPTIONS),
-        jit_options=options,
-        jit_comm=MPI.COMM_SELF,
-        entity_maps=list(entity_maps),
-    )
+    with supplied(_library(comm, form)):
+        return fem.form(form, np.float64, entity_maps=list(entity_maps))
 
 
 def compile_expression(comm: Comm, expression: Expr, points: Array) -> fem.Expression:
     """Return the expression ready to evaluate at these points of the reference cell."""
-    options = _ensure_compiled(comm, (expression, points))
-    return fem.Expression(expression, points, MPI.COMM_SELF, dict(_COMPILER_OPTIONS), options, np.float64)
+    with supplied(_library(comm, (expression, points), points.tobytes())):
+        return fem.Expression(expression, points, MPI.COMM_SELF, dtype=np.float64)
 
 
-def _ensure_compiled(comm: Comm, item: Any) -> dict[str, Any]:
-    """Compile on rank 0, and then on the ranks that don't share its disk. Return DOLFINx's JIT options."""
+def _library(comm: Comm, item: Item, detail: bytes = b"") -> Library:
+    """Find an item's kernels. Rank 0 compiles missing ones, and then the ranks that don't share its disk."""
     global _seconds
-    flags = ["-w", *shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))]  # generated code has unused variables
     with collectively(comm):
-        chosen = _chosen_options()
-    build = (
-        flags,
-        chosen,
-        basix.__version__,
-        ufl.__version__,
-        sysconfig.get_config_var("SOABI"),
-        sys.version,
-    )
-    name = ffcx.naming.compute_signature([item], repr(build))
-    folder = cache_folder() / name
-    if (shipped := os.environ.get("DCP_PRECOMPILED_DIR")) and _is_whole(Path(shipped, name)):
-        folder = Path(shipped, name).absolute()
-    options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
-    if anywhere(comm, not _is_whole(folder)):
+        options, flags = _options()
+    key = (flags, sorted(options.items()), basix.__version__, ufl.__version__, sysconfig.get_platform(), detail)
+    name = ffcx.naming.compute_signature([item], repr(key)) + ".so"
+    shipped, path = os.environ.get("DCP_PRECOMPILED_DIR"), cache_folder().absolute() / name
+    library = (shipped and _opened(Path(shipped, name).absolute())) or _opened(path)
+    if anywhere(comm, library is None):
         start = time.perf_counter()
         for turn in (comm.rank == 0, comm.rank > 0):
             with collectively(comm):
-                if turn and not _is_whole(folder):
-                    _compile(item, folder, options)
+                if turn and library is None:
+                    library = _opened(path) or _compiled(item, options, flags, path)
         _seconds += time.perf_counter() - start
-    return options
+    return library
 
 
-def _chosen_options() -> dict[str, Any]:
-    """Return the options that decide the compiled code and are not at their defaults, the option files' included."""
+def _options() -> tuple[dict[str, Any], list[str]]:
+    """Return FFCx's options and the compiler's flags, with what the user's option files add."""
     try:
         options, jit_options = ffcx.options.get_options(_COMPILER_OPTIONS), jit.get_options()
     except (OSError, ValueError, TypeError) as error:
@@ -114,45 +98,29 @@ def _chosen_options() -> dict[str, Any]:
             f"ffcx_options.json or dolfinx_jit_options.json cannot be read: {error}. Mend or remove it. "
             "It lies in the working directory, in ~/.config/ffcx or in ~/.config/dolfinx."
         ) from None
-    options |= {key: jit_options[key] for key in ("cffi_debug", "cffi_libraries")}
-    usual = {key: entry[1] for key, entry in ffcx.options.FFCX_DEFAULT_OPTIONS.items()}
-    usual |= {key: entry[0] for key, entry in jit.DOLFINX_DEFAULT_JIT_OPTIONS.items()}
-    return {key: value for key, value in options.items() if key not in usual or repr(value) != repr(usual[key])}
+    flags = shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0")) + ["-g"] * bool(jit_options["cffi_debug"])
+    return options, flags + [f"-l{name}" for name in jit_options["cffi_libraries"] or ()]
 
 
-def _is_whole(folder: Path) -> bool:
+def _opened(path: Path) -> Library | None:
     try:
-        names = os.listdir(folder)
+        return load(path) if path.exists() else None
     except OSError:
-        return False
-    return sum(name.endswith((".c", ".c.cached", ".so")) for name in names) == 3
+        return None
 
 
-def _compile(item: Any, folder: Path, options: dict[str, Any]) -> None:
+def _compiled(item: Item, options: dict[str, Any], flags: list[str], path: Path) -> Library:
     try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        _sweep(folder.parent)
-        draft = Path(tempfile.mkdtemp(prefix="draft-", dir=folder.parent))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _sweep(path.parent)
+        with tempfile.TemporaryDirectory(prefix="draft-", dir=path.parent, ignore_cleanup_errors=True) as draft:
+            build(item, options, flags, Path(draft)).replace(path)
+        return load(path)
     except OSError as error:
         raise InputError(
-            f"cannot write compiled forms to {folder.parent}: {error.strerror}. Set DCP_CACHE_DIR to a writable folder."
+            f"cannot write compiled forms to {path.parent} and run them: {error.strerror or error}. "
+            "Set DCP_CACHE_DIR to a writable folder."
         ) from None
-    try:
-        try:
-            jit.ffcx_jit(MPI.COMM_SELF, item, dict(_COMPILER_OPTIONS), {**options, "cache_dir": draft})
-        except Exception as error:
-            if not isinstance(error, OSError) and type(error).__name__ != "VerificationError":
-                raise
-            raise InputError(f"a form could not be compiled: {error}. `dcp doctor` checks the compiler.") from None
-        for leftover in draft.glob("*.o"):
-            leftover.unlink()
-        draft.chmod(0o755)
-        if folder.exists() and not _is_whole(folder):
-            shutil.rmtree(folder, ignore_errors=True)
-        with contextlib.suppress(OSError):  # another job was faster
-            draft.rename(folder)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
 
 
 def _sweep(cache: Path) -> None:

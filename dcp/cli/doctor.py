@@ -89,8 +89,8 @@ def _libraries() -> Finding:
 
 
 def _compiler() -> Finding:
-    """Build a shared library with the compiler that will build the forms: CC, or else the one that built Python."""
-    compiler = os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
+    """Build a shared library with the compiler that will build the forms."""
+    compiler = runtime.c_compiler()
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "probe.c")
         source.write_text("#include <math.h>\ndouble root(double x) { return sqrt(x); }\n")

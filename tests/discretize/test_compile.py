@@ -29,8 +29,9 @@ def test_a_killed_compile_and_a_shared_cache_block_nothing(tmp_path):
     with launch([BIN / "dcp", *SOLVE], env=environment) as one, launch([BIN / "dcp", *SOLVE], env=environment) as other:
         assert [(job.communicate(timeout=300)[1], job.returncode) for job in (one, other)] == [("", 0)] * 2
 
-    next(tmp_path.glob("[!d]*/*.so")).unlink()  # as a cleaner of old files would
-    forms = len(list(tmp_path.iterdir()))
+    forms, (removed, emptied, *_) = len(list(tmp_path.iterdir())), tmp_path.glob("*.so")
+    removed.unlink()  # as a cleaner of old files would
+    emptied.write_bytes(b"")  # as a power cut may
     assert run_dcp(*SOLVE, "--set", "eps=0.5", "--set", "alpha=2", "--n", "5", env=environment).returncode == 0
     assert len(list(tmp_path.iterdir())) == forms
 
@@ -70,7 +71,7 @@ def mass_with(tmp_path, monkeypatch):
 
 
 def test_option_files_are_in_the_key_and_cannot_change_the_matrix(mass_with, tmp_path):
-    for name, options, folders in [
+    for name, options, libraries in [
         ("ffcx_options.json", {}, 1),
         ("ffcx_options.json", {"part": "diagonal", "table_atol": 0.5, "sum_factorization": True}, 1),
         ("ffcx_options.json", {"epsilon": 1e-10}, 2),
@@ -78,7 +79,7 @@ def test_option_files_are_in_the_key_and_cannot_change_the_matrix(mass_with, tmp
         ("dolfinx_jit_options.json", {"cffi_debug": True}, 3),
     ]:
         assert mass_with(name, json.dumps(options)) == pytest.approx([1 / 3, 1 / 6, 1 / 6, 1 / 3])
-        assert [len(list(folder.glob("*.so"))) for folder in (tmp_path / "cache").iterdir()] == [1] * folders
+        assert len(list((tmp_path / "cache").iterdir())) == libraries
 
 
 def test_a_broken_option_file_is_named(mass_with):

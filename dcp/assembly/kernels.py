@@ -1,0 +1,79 @@
+"""From a form to a shared library of its kernels, which DOLFINx then uses.
+
+DOLFINx's own route builds a Python extension with setuptools, and that takes several times as long as the kernels do.
+"""
+
+import functools
+import os
+import shlex
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import cffi
+import ffcx.compiler
+import ufl
+from dolfinx import jit
+from ffcx.codegeneration import get_include_path
+from ffcx.codegeneration import jit as declarations
+
+from dcp.errors import InputError
+from dcp.runtime import c_compiler
+
+type Item = ufl.Form | tuple[Any, Any]  # a form, or an expression and its points
+type Library = Any
+
+
+def build(item: Item, options: dict[str, Any], flags: list[str], folder: Path) -> Path:
+    """Generate and compile the kernels in this folder, and return the library."""
+    source, library = folder / "kernels.c", folder / "kernels.so"
+    source.write_text(ffcx.compiler.compile_ufl_objects([item], options, namespace="dcp")[0][1], encoding="utf-8")
+    fixed = ["-std=c17", "-shared", "-fPIC", "-w", f"-I{get_include_path()}"]  # generated code has unused variables
+    command = [*shlex.split(c_compiler()), *fixed, str(source), "-o", str(library), *flags, "-lm"]
+    try:
+        finished = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        cause = error.strerror
+    else:
+        if finished.returncode == 0:
+            return library
+        lines = [line for line in finished.stderr.splitlines() if "error" in line]
+        cause = lines[0] if lines else f"it ended with status {finished.returncode}"
+    raise InputError(f"a form could not be compiled by {command[0]}: {cause}. `dcp doctor` checks the compiler.")
+
+
+@functools.cache
+def _interface() -> cffi.FFI:
+    ffi = cffi.FFI()
+    ffi.cdef(
+        declarations.UFC_HEADER_DECL.format("float64")
+        + declarations.UFC_INTEGRAL_DECL
+        + declarations.UFC_FORM_DECL
+        + declarations.UFC_EXPRESSION_DECL
+        + "extern ufcx_form* form_dcp_0; extern ufcx_expression* expression_dcp_0;"
+    )
+    return ffi
+
+
+@functools.cache
+def load(path: Path) -> Library:
+    """Open a library for good: forms point into it. Raise `OSError` if that fails."""
+    return _interface().dlopen(str(path), os.RTLD_NOW | os.RTLD_LOCAL)
+
+
+@contextmanager
+def supplied(library: Library) -> Iterator[None]:
+    """Let `fem.form` and `fem.Expression` take their kernels from this library. Neither has an argument for that."""
+
+    def kernels(_: object, item: Item, **__: object) -> tuple[Any, Any, None]:
+        pointer = library.form_dcp_0 if isinstance(item, ufl.Form) else library.expression_dcp_0
+        return pointer[0], SimpleNamespace(ffi=_interface()), None
+
+    original, jit.ffcx_jit = jit.ffcx_jit, kernels
+    try:
+        yield
+    finally:
+        jit.ffcx_jit = original
