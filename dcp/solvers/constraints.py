@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from dcp.errors import SolverError
 from dcp.linalg.matrices import Apply, dot
-from dcp.parallel import Array, Comm, anywhere, totals
+from dcp.parallel import Array, Comm, anywhere
 
 
 class Projection(NamedTuple):
@@ -42,21 +42,22 @@ class Face:
     """One for each integral that is held."""
 
     def restricted(self, solve: Apply) -> Apply:
-        """From the inverse of a symmetric matrix on the free entries, make the inverse on the face's directions."""
+        """From the inverse of a matrix on the free entries, make the inverse on the face's directions.
+
+        The matrix must not couple one control with another.
+        """
 
         def on_free(r: Array) -> Array:
             return self.free * solve(self.free * r)
 
-        if not self.normals:
-            return on_free
-        normals, responses = np.array(self.normals), np.array(list(map(on_free, self.normals)))
-        duals = np.linalg.solve(totals(self.comm, responses @ normals.T), responses)
+        responses = [(normal, on_free(normal)) for normal in self.normals]
+        pairs = [(normal, response / dot(self.comm, normal, response)) for normal, response in responses]
 
         def on_face(r: Array) -> Array:
-            x = on_free(r - totals(self.comm, duals @ r) @ normals)
-            return x - totals(self.comm, normals @ x) @ duals
+            x = on_free(r - sum(dot(self.comm, along, r) * normal for normal, along in pairs))
+            return x - sum(dot(self.comm, normal, x) * along for normal, along in pairs)
 
-        return on_face
+        return on_face if pairs else on_free
 
 
 @dataclass(frozen=True)
@@ -119,12 +120,16 @@ class Constraints:
                 multipliers.append(self._shift_into(bound, w, weights) if guessed else excess)
         return self._clipped(w, multipliers)
 
-    def overstepped(self, u: Array) -> Array:
-        """Return for each bounded integral +1 if it is above its bounds, -1 if it is below, and else 0."""
-        integrals = [
-            (dot(self.comm, self.integrals[own], u[own]), low, high) for own, low, high in self.integral_bounds
-        ]
-        return np.array([float(value > high) - float(value < low) for value, low, high in integrals])
+    def overstepped(self, u: Array, margin: float = 0.0) -> Array:
+        """Return for each bounded integral +1 if it is above its bounds, -1 if it is below, and else 0.
+
+        One that is within this relative `margin` of a bound counts as beyond it.
+        """
+        signs = []
+        for own, low, high in self.integral_bounds:
+            value = dot(self.comm, self.integrals[own], u[own])
+            signs.append(1.0 if value + margin * abs(value) > high else -float(value - margin * abs(value) < low))
+        return np.array(signs)
 
     def _shift_into(self, bound: IntegralBound, w: Array, weights: Array) -> float:
         """Shift one control of w in place until its part within the box meets the bound. Return the multiplier."""

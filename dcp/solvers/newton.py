@@ -103,10 +103,11 @@ def with_further_terms(
 
 def _first_guess(system: System, start: Start | None) -> Projection:
     constraints = system.constraints
+    held = np.zeros(len(constraints.integral_bounds)) if start is None else constraints.overstepped(start.u, 1e-9)
     start = start or Start(np.zeros_like(system.r), np.zeros(len(system.r), dtype=np.int8))
     bound = np.where(start.active > 0, constraints.upper, constraints.lower)
     active = np.where(np.isfinite(bound), start.active, 0).astype(np.int8)
-    return Projection(start.u, active, np.zeros(len(constraints.integral_bounds)))
+    return Projection(start.u, active, held)
 
 
 def _path(system: System) -> list[float]:

@@ -24,7 +24,8 @@ from dcp.solvers.constraints import Projection
 from dcp.solvers.dense import Responses, minimize_densely
 from dcp.solvers.direct import Direct
 from dcp.solvers.first_order import fixed_point, projected_gradient
-from dcp.solvers.hessian_model import HessianModel, minimize_with_model
+from dcp.solvers.hessian_model import HessianModel
+from dcp.solvers.low_rank import LowRank
 from dcp.solvers.newton import semismooth_newton
 from dcp.solvers.planning import Plan, SolverSettings, cycles_serve, expected_solves, plans, state_solvers
 from dcp.solvers.reduced import Reduced
@@ -198,7 +199,7 @@ class Optimizer:
             solver = state()
             if self._model is None or not self._model.serves(system):
                 self._model = HessianModel(system)
-            return minimize_with_model(system, solver, self._model, tolerance, max_steps, start, effort)
+            return LowRank(solver, tolerance, max_steps, effort).minimize(system, self._model, start)
         if plan.algorithm == "dense":
             solver = state()
             if self._responses is None or self._responses.B is not system.B:

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 from dcp.linalg.petsc_options import sets_outer_solver, wants_iteration
 from dcp.solvers.dense import suits_dense
-from dcp.solvers.hessian_model import suits_model
+from dcp.solvers.low_rank import suits_model
 from dcp.solvers.system import System
 
 _FACTOR_UP_TO = {2: 2_000_000, 3: 250_000}
 """Global unknowns, by dimension, above which no number of solves repays a factorisation's time and memory."""
+_REPAID_IN_2D, _REPAID_IN_3D = 2_500, 6_000
+"""Those up to which a factorisation is faster than multigrid for one solve."""
 _CYCLES_FROM = {1: math.inf, 2: 20_000, 3: 1_000}
 """Those from which the block solver takes multigrid. It needs single cycles, and a new matrix each Newton step."""
 _MAX_PECLET = 2.0
@@ -54,9 +56,9 @@ def state_solvers(system: System, settings: SolverSettings, solves: int) -> list
     """
     A, limit = system.A, math.inf
     if A.dimension == 3:  # multigrid gains less where its coarse space is no smaller than the state's
-        limit = min((12_000 if A.group == 1 else 6_000) * solves**0.6, _FACTOR_UP_TO[3])
+        limit = min(_REPAID_IN_3D * (2 if A.group == 1 else 1) * solves**0.6, _FACTOR_UP_TO[3])
     elif A.dimension == 2 and cycles_serve(system):
-        limit = min(2_500 * solves**3, _FACTOR_UP_TO[2])
+        limit = min(_REPAID_IN_2D * solves**3, _FACTOR_UP_TO[2])
     return _in_order(settings, _unknowns(system) > limit)
 
 

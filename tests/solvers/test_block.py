@@ -11,6 +11,7 @@ from support import on_ranks
 from workloads import box, dirichlet, distributed
 
 BLOCK = {"solver__algorithm": "block", "solver__state_solver": "multigrid"}
+CUBE = {"mesh__shape": "box", "state__convection": 0}
 NEUMANN = {"control__kind": "neumann", "state__reaction": 1}
 
 
@@ -225,3 +226,18 @@ def test_a_sweep_assembles_anew_what_a_value_changes():
     assert [level["cost"] for level in levels] == pytest.approx(
         [dcp.solve(problem, **level["settings"]).cost for level in levels]
     )
+
+
+def test_the_state_solver_follows_the_number_of_solves():
+    """Here one solve is faster by multigrid, and a hundred by a factorisation."""
+    problem = dirichlet(1e-4, 8, control__region="left", control__lower=0.1, control__upper=0.7, **CUBE)
+    runs = dcp.simulate(problem, {"control": 1}), dcp.solve(problem)
+    assert [run.levels[-1]["solver"]["state_solver"] for run in runs] == ["multigrid", "factorization"]
+
+
+def test_a_sweep_counts_the_solves_of_all_its_values(monkeypatch):
+    monkeypatch.setattr(planning, "_REPAID_IN_3D", 300)
+    problem = dirichlet(1, 5, **CUBE)
+    assert dcp.solve(problem).levels[-1]["solver"]["state_solver"] == "multigrid"
+    levels = dcp.sweep(problem, alpha=np.linspace(2, 1, 12).tolist()).levels
+    assert {level["solver"]["state_solver"] for level in levels} == {"factorization"}

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy.linalg import null_space
 
 import dcp
+from dcp.solvers.constraints import Face
 from dcp.solvers.hessian_model import HessianModel
 from several import changed
 from support import on_ranks
@@ -42,6 +44,7 @@ def plate(n=24, **settings):
 CASES = {
     "flux": flux,
     "plate": plate,
+    "budget": lambda: plate(control__max_integral=2.3e4),
     "dirichlet": lambda: dirichlet(1e-6, 8, control__lower=0.1, control__upper=0.7),
     "term": lambda: box(1e-6, 8, cost__state_term="state^4"),
 }
@@ -88,7 +91,7 @@ def test_a_sweep_of_the_equation_starts_a_new_model():
 
 
 def costs():
-    return [last(CASES[name](), solver__algorithm="low-rank")["cost"] for name in ("flux", "plate")]
+    return [last(CASES[name](), solver__algorithm="low-rank")["cost"] for name in ("flux", "plate", "budget")]
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
@@ -107,8 +110,11 @@ def test_the_model_is_exact_where_it_has_looked_and_never_too_large(seed):
     modelled = model.rows.T @ model.rows
     assert np.allclose(modelled @ directions.T, K @ directions.T, atol=1e-8)
     assert np.linalg.eigvalsh(K - modelled).min() > -1e-8
-    weights = random.uniform(1, 2, 60)
-    assert np.allclose((modelled + np.diag(weights)) @ model.inverse(1 / weights)(directions[0]), directions[0])
+    weights, free = random.uniform(1, 2, 60), random.uniform(size=60) < 0.7
+    normals = [free * (np.arange(60) < 25), free * (np.arange(60) >= 25) * weights]
+    basis = null_space(np.vstack([*normals, np.eye(60)[~free]]))
+    expected = basis @ np.linalg.solve(basis.T @ (modelled + np.diag(weights)) @ basis, basis.T @ directions[0])
+    assert np.allclose(model.inverse(Face(MPI.COMM_SELF, 0 * weights, free, normals), weights)(directions[0]), expected)
 
 
 def test_what_the_model_cannot_take_is_refused():
@@ -116,10 +122,10 @@ def test_what_the_model_cannot_take_is_refused():
         last(dirichlet(1e-3, 4, "cg"), cost__norm="energy", solver__algorithm="low-rank")
 
 
-def test_a_bound_on_the_integral_is_left_to_the_other_solvers():
-    problem = plate(control__max_integral=2.3e4)
-    with pytest.raises(dcp.InputError, match="no bound on an integral"):
-        last(problem, solver__algorithm="low-rank")
+@pytest.mark.parametrize("n", [12, 30])
+def test_a_bound_on_the_integral_where_a_face_has_no_directions(n):
+    """The controls are nearly bang-bang, so that on the way one node is free, and the integral holds it."""
+    problem = plate(n, control__max_integral=2.3e4)
     level = last(problem)
-    assert level["solver"]["algorithm"] == "reduced" and not level["solver"]["abandoned"]
+    assert level["solver"]["algorithm"] == "low-rank" and not level["solver"]["abandoned"]
     assert level["cost"] == pytest.approx(last(problem, solver__algorithm="direct")["cost"], rel=1e-9)

@@ -57,7 +57,11 @@ def test_multigrid_cannot_mislead_the_reduced_cost():
     channel = {"state__diffusion": 5e-4, "state__convection": [1, 0], "boundary__right__neumann": 0}
     channel |= {"boundary__rest__dirichlet": 0}
     problem = dirichlet(1e-2, 16, control__region="left", solver__state_solver="multigrid", **channel)
-    with dcp.reduced_cost(problem) as cost, pytest.raises(dcp.SolverError, match="multigrid did not solve"):
+    factored = problem.replace({"solver.state_solver": "factorization"})
+    with dcp.reduced_cost(problem) as cost, dcp.reduced_cost(factored) as exact:
+        assert cost.value(np.ones(cost.size)) == pytest.approx(exact.value(np.ones(cost.size)), rel=1e-11)
+    one_cycle = problem.replace({"solver.petsc": {"ksp_type": "preonly"}})
+    with dcp.reduced_cost(one_cycle) as cost, pytest.raises(dcp.SolverError, match="multigrid did not solve"):
         cost.value(np.ones(cost.size))
 
 

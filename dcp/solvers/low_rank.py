@@ -1,0 +1,108 @@
+"""Minimising with a model of the reduced Hessian.
+
+A step minimises the model within the constraints, which needs no PDE solve. That step is the next direction.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from dcp.errors import InputError, SolverError
+from dcp.interruption import poll
+from dcp.linalg.arena import scratch
+from dcp.linalg.condensed import Solver
+from dcp.linalg.matrices import diagonal_rows, dot, from_rows, times
+from dcp.parallel import Array, anywhere
+from dcp.solvers.active_sets import Progress
+from dcp.solvers.constraints import Projection
+from dcp.solvers.first_order import evaluate
+from dcp.solvers.hessian_model import HessianModel, ModelFace
+from dcp.solvers.newton import quadratic_model, semismooth_newton, with_further_terms
+from dcp.solvers.system import Effort, Iterate, Start, System
+
+_SAFETY = 0.5
+_FORCING = 1e-2
+"""The model is minimised to this share of the last step."""
+_CONFIRMATIONS = 3
+"""An answer that fails so often from scratch is at round-off. The true residuals then judge it."""
+
+
+def suits_model(system: System) -> bool:
+    """Tell whether the model can take this system. Its solves need a diagonal that is like N."""
+    return system.metric.is_mass and system.exact_gradient
+
+
+@dataclass(frozen=True)
+class LowRank:
+    state: Solver
+    tolerance: float
+    max_steps: int
+    effort: Effort
+
+    def minimize(self, system: System, model: HessianModel, start: Start | None) -> tuple[Iterate, Projection]:
+        """Return the optimum, and the constraints that are active there. `model` serves until a term changes M."""
+        if not suits_model(system):
+            raise InputError(
+                'solver.algorithm: "low-rank" needs cost.norm = "l2", the exact gradient and no smoothness. Use "auto".'
+            )
+
+        @scratch()
+        def step(at: Iterate | None, last: Progress | None) -> Progress:
+            cost = quadratic_model(system, at)
+            metric = replace(system.metric, N=cost.H, gram=cost.H)
+            near = replace(system, M=cost.M, d=cost.d, metric=metric, r=cost.r, state_term=None, control_term=None)
+            guess = start if last is None else Start(last.guess.u, last.guess.active)
+            return Progress(*self._quadratic(near, model if model.serves(near) else HessianModel(near), guess), True)
+
+        return with_further_terms(system, step(None, None), step, self.tolerance, self.effort)
+
+    def _quadratic(self, system: System, model: HessianModel, start: Start | None) -> tuple[Iterate, Projection]:
+        comm, size, tolerance = system.comm, len(system.r), self.tolerance
+        stateless = _without_state(system)
+        start = start or Start(np.zeros(size), np.zeros(size, dtype=np.int8))
+        at, accuracy, confirmations = evaluate(system, self.state, start.u), _FORCING, 0
+        candidate: Projection | None = None  # the active set of `at`, if its state and adjoint were solved from scratch
+        self.effort.newton += 1
+        for _ in range(self.max_steps):
+            modelled = replace(stateless, constant=system.control_scale(at.y) ** 2)
+            faces = partial(ModelFace, model, at.u, times(system.B, at.z, transpose=True))
+            best, active = semismooth_newton(modelled, faces, accuracy, start, Effort())
+            self.effort.newton += anywhere(comm, (active.active != start.active) & ~system.constraints.pinned)
+            start, step = Start(best.u, active.active), best.u - at.u
+            # The model is below the Hessian, so this bounds the error of `at` in the norm of N.
+            error = math.sqrt(dot(comm, step, times(system.metric.N, step) + model.times(step)))
+            allowed = max(_SAFETY * tolerance * system.norm(at.u), modelled.negligible(best.y))
+            if candidate is not None and (error <= allowed or confirmations == _CONFIRMATIONS):
+                return at, candidate
+            if not math.isfinite(error) or (error > allowed and model.full):
+                break
+            if error > allowed:
+                at, candidate = self._advance(system, model, at, best.u), None
+                self.effort.krylov += 1
+            elif accuracy <= tolerance:  # a sum of many changes has drifted, if the first ones were large
+                at, candidate, confirmations = evaluate(system, self.state, best.u), active, confirmations + 1
+                self.effort.krylov += 1
+            relative = system.norm(step) / (system.norm(best.u) or 1.0)
+            accuracy = tolerance if error <= 100 * allowed else max(min(accuracy, _FORCING * relative), tolerance)
+        raise SolverError(
+            f"the model of the reduced Hessian did not converge with {model.count} directions. "
+            'Raise solver.max_iterations or alpha, or try solver.algorithm = "reduced".'
+        )
+
+    def _advance(self, system: System, model: HessianModel, at: Iterate, u: Array) -> Iterate:
+        """Go on to the controls u. The change of the adjoint is the product with that step, which the model learns."""
+        poll()
+        dy = self.state.solve(times(system.B, u - at.u))
+        dz = self.state.solve(times(system.M, dy), transpose=True)
+        model.learn(u - at.u, times(system.B, dz, transpose=True))
+        return Iterate(u, at.y + dy, at.z + dz)
+
+
+def _without_state(system: System) -> System:
+    """Return the system as `ModelFace` sees it: the state is empty, and the "adjoint" is the model's value of Bᵀz."""
+    comm, size = system.comm, len(system.r)
+    identity = from_rows(comm, diagonal_rows(comm, np.ones(size)), size)
+    return replace(system, B=identity, B_gradient=identity, M=from_rows(comm, sparse.csr_array((0, 0)), 0))

@@ -1,0 +1,93 @@
+"""The iterative state solver at any Péclet number, against the factorisation and by its step counts."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from scipy import sparse
+
+import dcp
+from dcp.linalg.arena import scratch
+from dcp.linalg.matrices import from_rows, to_rows
+from dcp.linalg.multigrid import upwinded
+from manufactured import METHODS
+from several import changed
+from support import on_ranks
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*Péclet number")
+SWIRL = ["sin(pi*x/0.1)*cos(pi*y/0.1)", "-cos(pi*x/0.1)*sin(pi*y/0.1)", 0]
+
+
+def duct(diffusion, n=6, **settings):
+    """In SI units: a concentration that enters a duct of 10 cm with a twisting flow of 1 m/s."""
+    problem = dcp.Problem(
+        mesh={"shape": "box", "upper": [0.1, 0.1, 0.1], "n": n},
+        state={"diffusion": diffusion, "convection": [1, "5*(z - 0.05)", "5*(0.05 - y)"]},
+        boundary={"right": {"neumann": 0}},
+        control={"kind": "dirichlet", "region": "left"},
+        cost={"target": "sin(pi*y/0.1)*sin(pi*z/0.1)", "alpha": 1e-2},
+        solver={"state_solver": "multigrid"},
+    )
+    return changed(problem, settings)
+
+
+def steps_and_error(problem):
+    """Return the adjoint's steps to a relative residual of 1e-13, and the gradient's error."""
+    gradients = []
+    for state_solver in ("factorization", "multigrid"):
+        with dcp.reduced_cost(changed(problem, {"solver__state_solver": state_solver})) as cost:
+            gradients.append(cost.gradient(np.full(cost.size, 0.3)))
+            solver = cost._state.inner
+    error, size = (MPI.COMM_WORLD.allreduce(v @ v) for v in (gradients[1] - gradients[0], gradients[0]))
+    return solver.steps, float(np.sqrt(error / size))
+
+
+@pytest.mark.parametrize("diffusion", [1e-1, 1e-3, 1e-5, 1e-9])
+def test_a_flow_through_the_domain_at_any_peclet_number(diffusion):
+    for n in (4, 10):
+        steps, error = steps_and_error(duct(diffusion, n))
+        assert steps <= 20 and error < 1e-10
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_where_convection_dominates(method):
+    steps, error = steps_and_error(duct(2e-4, method__name=method))
+    assert steps <= 30 and error < 1e-10
+
+
+def test_closed_streamlines_get_more_fill():
+    steps, error = steps_and_error(duct(1e-7, 8, state__convection=SWIRL))
+    assert steps <= 400 and error < 1e-8
+
+
+@pytest.mark.parametrize("method", ["cg", "sipg"])
+def test_degree_two_across_a_jump_in_3d(method):
+    """An ILU of single entries is indefinite for sipg here, and one of the cells' blocks is not."""
+    materials = {"regions__core": "abs(x - 0.05) < 0.025", "state__diffusion": {"core": 20, "rest": 1}}
+    steps, error = steps_and_error(duct(1, 4, state__convection=0, method__name=method, method__degree=2, **materials))
+    assert steps <= 60 and error < 1e-10
+
+
+def costs():
+    """Both algorithms with multigrid, and then with the factorisation."""
+    sources = {"control__kind": "distributed", "control__region": None, "cost__alpha": 1e-6}
+    problems = [duct(1e-5, 4, solver__algorithm="reduced"), duct(1e-5, 4, solver__algorithm="block", **sources)]
+    return [
+        [dcp.solve(changed(problem, {"solver__state_solver": solver})).cost for problem in problems]
+        for solver in ("multigrid", "factorization")
+    ]
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_the_optimum_on_any_number_of_ranks(ranks):
+    assert on_ranks(ranks, costs)[0] == pytest.approx(costs()[1], rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_upwinding_keeps_the_row_sums_and_makes_the_matrix_monotone(seed):
+    couplings, flows = (sparse.random_array((40, 40), density=0.2, rng=seed + i).toarray() for i in (0, 10))
+    matrix = 30 * np.eye(40) - couplings - couplings.T + 5 * (flows - flows.T)
+    with scratch():
+        result = to_rows(upwinded(from_rows(MPI.COMM_SELF, sparse.csr_array(matrix), 40), 1)).toarray()
+    assert result.sum(axis=1) == pytest.approx(matrix.sum(axis=1))
+    assert result - result.T == pytest.approx(matrix - matrix.T)
+    assert (result - np.diag(np.diag(result))).max() < 1e-14
