@@ -3,7 +3,7 @@
 #   docker build -f docker/Dockerfile --target lab -t dcp-lab .
 ARG BASE=debian:trixie-slim
 
-# A compiler and Python.h for new forms, EGL and Mesa for pictures, and the libraries that Gmsh links.
+# A compiler for new forms, Python.h for DOLFINx's own, EGL and Mesa for pictures, and the libraries that Gmsh links.
 FROM ${BASE} AS system
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
