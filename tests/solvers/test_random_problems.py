@@ -120,10 +120,6 @@ def test_right_or_a_clear_failure(seed):
     least, control = dense_optimum(problem_in(np.ones(4), case)[0], case["mean"])
     problem, unit = problem_in(case["units"], case)
     for solver in [{}, *case["solvers"]]:
-        if solver.get("algorithm") == "low-rank" and case["mean"] is not None:
-            with pytest.raises(dcp.InputError, match="no bound on an integral"):
-                dcp.solve(problem.replace({"solver": solver}))
-            continue
         try:
             result = dcp.solve(problem.replace({"solver": solver}))
         except dcp.SolverError as error:
