@@ -7,7 +7,7 @@ from typing import Any
 
 from basix.ufl import element
 from dcp.forms.equation import Equation, Expr, Form
-from dcp.forms.method import Block, Fields, Method, discontinuous, vector_discontinuous
+from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, discontinuous, vector_discontinuous
 from ufl import div, dot, inner
 
 
@@ -32,7 +32,10 @@ class HDG(Method):
         return self.kappa / self.geometry.h + flow
 
     def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
-        """On the Dirichlet boundary the datum stands for ŷ in the first two rows, and the third projects it."""
+        """On the Dirichlet boundary the datum stands for ŷ in the first two rows, and the third projects it.
+
+        The flux's column is (div p, w) and −⟨p·n, μ⟩.
+        """
         (p, y, y_hat), (r, w, mu) = trial, test
         n, dx, ds, ds_dirichlet = self.n, self.geometry.dx, self.geometry.ds_cells, self.geometry.ds_weak
         tau_minus, tau_plus = self.tau(self.inflow), self.tau(self.outflow)
@@ -43,12 +46,12 @@ class HDG(Method):
                 y_hat * dot(r, n) * ds,
             ],
             [
-                div(p) * w * dx,
+                FROM_FLUX_ROW,
                 self.L.transport(y) * w * dx + tau_minus * y * w * ds + tau_minus * y * w * ds_dirichlet,
                 -tau_minus * y_hat * w * ds,
             ],
             [
-                -dot(p, n) * mu * ds,
+                FROM_FLUX_ROW,
                 -tau_plus * y * mu * ds,
                 tau_plus * y_hat * mu * ds + self.robin(y_hat, mu) + tau_plus * y_hat * mu * ds_dirichlet,
             ],

@@ -7,7 +7,7 @@ from math import pi, sqrt
 from typing import Any
 
 from dcp.forms.equation import Equation, Expr, Form
-from dcp.forms.method import Block, Fields, Method, discontinuous, vector_discontinuous
+from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, discontinuous, vector_discontinuous
 from ufl import as_vector, avg, div, dot, grad, inner, jump, sign
 
 SWITCH = (pi, 1.0, sqrt(2))
@@ -30,10 +30,10 @@ class LDG(Method):
         return -1 if self.choices.signs == "printed" else 1
 
     def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
-        """Equations (10a) and (10b)."""
+        """Equations (10a) and (10b). The second begins with −b(v, q)."""
         (q, y), (r, v) = trial, test
         a = inner(self.L.resistance * q, r) * self.geometry.dx
-        return [[a, self.b(y, r)], [-self.b(v, q), self.c(y, v)]]
+        return [[a, self.b(y, r)], [FROM_FLUX_ROW, self.c(y, v)]]
 
     def b(self, y: Expr, r: Expr) -> Form:
         n, geometry = self.n, self.geometry

@@ -12,12 +12,15 @@ from ufl import avg, dot, jump, max_value, sqrt
 
 type Fields = Sequence[Expr]  # one trial function, test function or solution for each block
 
+FROM_FLUX_ROW: Form = 0
+"""Stands in the flux's column of an operator. That is minus the transpose of its row, and so is not assembled."""
+
 
 class Block(NamedTuple):
     """One unknown of a method."""
 
     name: str
-    """state, flux or trace."""
+    """state, flux or trace. A flux comes first, and is eliminated before any solver runs."""
     element: Any
     on_facets: bool = False
 

@@ -11,10 +11,12 @@ from dolfinx import fem, la
 from dolfinx.mesh import EntityMap, Mesh
 from scipy import sparse
 
+from dcp.assembly.block_assembly import assemble_blocks, has_blocks
 from dcp.assembly.compile_cache import compile_form
 from dcp.assembly.cylindrical import around_axis
 from dcp.assembly.measures import Part, numbered, parts_in
 from dcp.forms.equation import Expr, Form, Measure
+from dcp.linalg.dense_blocks import Blocks, chunks, rows_of
 from dcp.linalg.matrices import Mat, Rows, from_rows, index_type
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
@@ -24,6 +26,8 @@ type Compiled = list[fem.Form]  # the terms of a sum
 
 _MOST_PARTS = 8
 """A form over more parts is compiled part by part. Forty like heaters then compile one small form."""
+_NOISE = 4e-15
+"""What round-off leaves of a cancellation. The state's matrix is too ill-conditioned to drop more."""
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -103,8 +107,14 @@ class Assembler:
 
     def rows(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows:
         """Return the owned rows, without their zeros."""
-        shape = (owned_size(test_space), trial_space.dofmap.index_map.size_global)
-        terms = [self._rows_of(term, shape) for term in self.compile(form)]
+        return rows_of(self.entries(form, test_space, trial_space))
+
+    def entries(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows | Blocks:
+        """Return the owned rows as they are assembled: in dense blocks, if both spaces are discontinuous."""
+        shape, compiled = (owned_size(test_space), trial_space.dofmap.index_map.size_global), self.compile(form)
+        if compiled and has_blocks(test_space) and has_blocks(trial_space):
+            return assemble_blocks(self.comm, compiled, (test_space, trial_space), self._entity_maps)
+        terms = [self._rows_of(term, shape) for term in compiled]
         return functools.reduce(operator.add, terms[::-1]) if terms else sparse.csr_array(shape)
 
     def _rows_of(self, form: fem.Form, shape: tuple[int, int]) -> Rows:
@@ -115,9 +125,7 @@ class Assembler:
         columns = matrix.indices[: starts[-1]]
         if self.comm.size > 1:
             columns = global_numbers(matrix.index_map(1)).astype(index)[columns]
-        rows = sparse.csr_array((matrix.data[: starts[-1]].copy(), columns.copy(), starts), shape=shape)
-        rows.eliminate_zeros()
-        return rows
+        return sparse.csr_array((matrix.data[: starts[-1]].copy(), columns.copy(), starts), shape=shape)
 
     def matrix(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Mat:
         return from_rows(self.comm, self.rows(form, test_space, trial_space), owned_size(trial_space))
@@ -150,15 +158,15 @@ class Assembler:
         return self.vector(ufl.TestFunction(space) * at_nodes, space)
 
 
-def drop_round_off(rows: Rows, noise: float) -> Rows:
-    """Remove entries below `noise` times their row's largest. Factorisations pay for every stored entry."""
-    counts = np.diff(rows.indptr)
-    if rows.nnz:
-        sizes = np.abs(rows.data)
-        largest = np.maximum.reduceat(sizes, rows.indptr[:-1][counts > 0])
-        rows.data[sizes < np.repeat(noise * largest, counts[counts > 0])] = 0
-        rows.eliminate_zeros()
-    return rows
+def drop_round_off(rows: Rows) -> Rows:
+    """Remove the entries that are round-off beside their row's largest. Factorisations pay for every stored entry."""
+    for some in chunks(rows.shape[0], rows.nnz // max(rows.shape[0], 1)):
+        starts = rows.indptr[some.start : some.stop + 1]
+        values, counts = rows.data[starts[0] : starts[-1]], np.diff(starts)
+        sizes = np.abs(values)
+        largest = np.maximum.reduceat(sizes, starts[:-1][counts > 0] - starts[0])
+        values *= sizes >= np.repeat(_NOISE * largest, counts[counts > 0])
+    return rows_of(rows)
 
 
 def joined(parts: Sequence[Array]) -> Array:

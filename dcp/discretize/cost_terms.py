@@ -119,7 +119,7 @@ class StateTerms(_Terms):
     def hessian(self, x: Array) -> Mat:
         self.finite_gradient(x)
         self._require_convex()
-        matrix = self.unknowns.hessian(self.state.block_diagonal(self._hessian))
+        matrix = self.unknowns.hessian(self.state.diagonal_blocks(self._hessian))
         self._finite(diagonal(matrix))
         return matrix
 

@@ -158,7 +158,7 @@ class Discretization:
             )
         return Solution(
             formulation=formulation,
-            state=self.state_functions(at.y),
+            state=state.assign(state.functions(), unknowns.expand_state(at.y, at.u, self._load)),
             adjoint=state.assign(state.functions(), unknowns.expand_adjoint(at.z)),
             controls=controls,
             unknowns=Start(at.u, flags.astype(np.int8)),
@@ -166,6 +166,6 @@ class Discretization:
         )
 
     def state_functions(self, y: Array) -> list[fem.Function]:
-        """Return a state as one function for each of the method's blocks."""
+        """Return a state as one function for each of the method's blocks, but with a flux of 0: no cost sees that."""
         state = self.formulation.state
         return state.assign(state.functions(), self.matrices.unknowns.expand(y))

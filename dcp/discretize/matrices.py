@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 
-from dcp.assembly.assembler import drop_round_off
+from dolfinx import fem
+
 from dcp.binding.control_kinds import Kind
 from dcp.discretize.boundary_smoothing import boundary_laplacian
 from dcp.discretize.control_metric import control_metric, metric_block
 from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.flux_elimination import FluxElimination
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.nodal_dirichlet import NodalDirichlet
 from dcp.discretize.penalty_check import check_penalty
@@ -15,17 +17,15 @@ from dcp.discretize.reconstruction import Reconstruction
 from dcp.discretize.tracking import tracking_matrix
 from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import located
+from dcp.forms.equation import Form
 from dcp.forms.method import Fields
 from dcp.linalg.arena import Arena
-from dcp.linalg.matrices import Mat, Rows, from_rows, stack
+from dcp.linalg.dense_blocks import Blocks
+from dcp.linalg.matrices import Mat, Rows
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.problem.specification import Specification
 from dcp.solvers.system import ControlMetric
 
-_NOISE = 4e-15
-"""What round-off leaves of a cancellation. The global matrix is too ill-conditioned to drop more."""
-_LOCAL_NOISE = 1e-13
-"""The same for the blocks of local unknowns, whose orthogonal bases of high degree cancel less exactly."""
 _CONTROL_KEYS = ("kind", "region", "gain", "robin", "space", "degree", "refine")
 
 
@@ -83,22 +83,23 @@ class Matrices:
         return float(control.data.alpha) * self._laplacian
 
     def _operator(self, formulation: Formulation) -> StateMatrix:
-        state, method, comm = formulation.state, formulation.method, formulation.domain.comm
-        blocks: list[list[Mat]] = []
-        for forms, test_space in zip(method.operator(state.trial, state.test), state.spaces, strict=True):
-            blocks.append([])
-            for form, trial_space, width in zip(forms, state.spaces, state.sizes, strict=True):
-                rows = formulation.assembler.rows(form, test_space, trial_space)
-                formulation.require_finite(rows.data)
-                noise = _NOISE if test_space is trial_space is state.spaces[-1] else _LOCAL_NOISE
-                blocks[-1].append(from_rows(comm, drop_round_off(rows, noise), width))
-        blocks[-1][-1] = self.unknowns.operator(blocks[-1][-1])
+        state, method, first = formulation.state, formulation.method, self.unknowns.first
+
+        def assembled(form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows | Blocks:
+            entries = formulation.assembler.entries(form, test_space, trial_space)
+            formulation.require_finite(entries.data)
+            return entries
+
+        blocks = [
+            [assembled(form, test_space, trial_space) for form, trial_space in zip(forms, state.spaces, strict=True)]
+            for forms, test_space in zip(method.operator(state.trial, state.test), state.spaces, strict=True)
+        ]
         return StateMatrix(
-            comm=comm,
-            blocks=blocks,
-            cell_sizes=tuple(space.element.space_dimension for space in state.spaces[: method.local_blocks]),
+            comm=formulation.domain.comm,
+            blocks=self.unknowns.operator(blocks),
+            cell_sizes=tuple(space.element.space_dimension for space in state.spaces[first : method.local_blocks]),
             group=1 if method.continuous or method.reconstructed else state.spaces[-1].element.space_dimension,
-            observed=state.index,
+            observed=state.index - first,
             dimension=formulation.domain.dimension,
             coarse_space=partial(state.from_linear, by_cell=method.reconstructed),
         )
@@ -117,18 +118,16 @@ class Matrices:
                     columns[-1][i] = control.on_unknowns(rows)
         formulation.require_finite(*(rows.data for column in columns for rows in column if rows is not None))
         sizes = [control.size for control in formulation.controls]
-        return self.unknowns.coupling(
-            stack(formulation.domain.comm, list(zip(*columns, strict=True)), state.sizes, sizes)
-        )
+        return self.unknowns.coupling(list(zip(*columns, strict=True)), sizes)
 
 
 def _unknown_map(formulation: Formulation) -> UnknownMap:
-    space, controls = formulation.state.scalar, formulation.controls
+    state, controls = formulation.state, formulation.controls
     if formulation.method.reconstructed:
         with located("method.degree"):
-            return Reconstruction(formulation.domain, space)
+            return Reconstruction(state)
     if formulation.method.continuous and (
         any(c.at_state_nodes for c in controls) or not formulation.layout.fixed.empty
     ):
-        return NodalDirichlet(space, formulation.data, formulation.assembler, controls)
-    return UnknownMap()
+        return NodalDirichlet(state, formulation.data, controls)
+    return FluxElimination(state) if state.blocks[0].name == "flux" else UnknownMap(state)

@@ -11,11 +11,12 @@ from dcp.assembly.measures import Part
 from dcp.assembly.quadrature import node_rule
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.control_space import ControlSpace
-from dcp.discretize.unknown_map import UnknownMap
+from dcp.discretize.state_space import StateSpace
+from dcp.discretize.unknown_map import Assembled, UnknownMap
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.arena import own
-from dcp.linalg.matrices import Mat, add, decouple, diagonal, diagonal_rows, from_rows, scale, stack, times
+from dcp.linalg.matrices import Mat, Rows, add, decouple, diagonal, diagonal_rows, from_rows, scale, stack, times
 from dcp.parallel import Array, anywhere, total
 
 
@@ -48,10 +49,10 @@ class NodalDirichlet(UnknownMap):
     A fixed value wins over a control's. Where two controls meet, each counts by the size of its facets there.
     """
 
-    def __init__(
-        self, space: fem.FunctionSpace, data: ProblemData, assembler: Assembler, controls: Sequence[ControlSpace]
-    ) -> None:
-        self.comm, self.space, self.controlled = assembler.comm, space, [each.at_state_nodes for each in controls]
+    def __init__(self, state: StateSpace, data: ProblemData, controls: Sequence[ControlSpace]) -> None:
+        super().__init__(state)
+        space, assembler = state.scalar, state.assembler
+        self.space, self.controlled = space, [each.at_state_nodes for each in controls]
         self.given = ~np.isnan(fixed_values(data, assembler, space))
         parts = [control.data.part for control in controls if control.at_state_nodes]
         weights = assembler.node_weights(space, at_nodes(data.layout.union(parts), space))
@@ -70,14 +71,16 @@ class NodalDirichlet(UnknownMap):
             blocks.append(each.on_unknowns(assembler.rows(form, self.space, each.space)))
         return scale(stack(self.comm, [blocks], [len(self.nodes)], sizes), self.shares, np.ones(sum(sizes)))
 
-    def operator(self, A: Mat) -> Mat:
+    def operator(self, assembled: Assembled) -> list[list[Mat]]:
+        ((A,),) = super().operator(assembled)
         size, ones = total(self.comm, np.abs(diagonal(A))) / A.getSize()[0], np.ones(len(self.nodes))
         self.replaced_A = own(self.selection.matMult(A))
         self.lifting = add(scale(own(A.matMult(self.selection)), -1.0 * ~self.nodes, ones), self.selection, size)
         """From values at the nodes to the right-hand side."""
-        return decouple(A, self.nodes, size)
+        return [[decouple(A, self.nodes, size)]]
 
-    def coupling(self, B: Mat) -> Mat:
+    def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
+        B = super().coupling(blocks, widths)
         self.replaced_B = own(self.selection.matMult(B))
         scale(B, 1.0 * ~self.nodes, np.ones(B.getLocalSize()[1]))
         return B if self.trace is None else add(own(self.lifting.matMult(self.trace)), B)

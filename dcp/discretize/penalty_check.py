@@ -28,7 +28,7 @@ def check_penalty(formulation: Formulation, unknowns: UnknownMap) -> None:
     if penalty is not None and penalty > safe:
         return
     with scratch():
-        if _is_indefinite(unknowns.hessian(formulation.assembler.matrix(form, state.scalar, state.scalar))):
+        if _is_indefinite(unknowns.hessian(state.diagonal_blocks([form]))):
             cure = "Leave it out to get a default that follows the cells' shape" if penalty else "Set a larger one"
             warn(
                 f"method.penalty: the penalty is too small for this mesh: the method is not stable, and its result may "

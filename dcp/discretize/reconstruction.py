@@ -1,16 +1,18 @@
 """From one value a cell to polynomials: the reconstructed state, and the recovered control."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dcp.assembly.assembler import Assembler, function, owned_size
+from dcp.assembly.assembler import Assembler, drop_round_off, function, owned_size
 from dcp.discretize.patch_fit import PatchFit
-from dcp.discretize.unknown_map import UnknownMap
+from dcp.discretize.state_space import StateSpace
+from dcp.discretize.unknown_map import Assembled, UnknownMap
 from dcp.linalg.arena import own, release
-from dcp.linalg.matrices import Mat, dense_rows, from_rows, times
+from dcp.linalg.matrices import Mat, Rows, dense_rows, from_rows, times
 from dcp.mesh.domain import Domain, Regions
 from dcp.parallel import Array, Comm, fetch_rows
 
@@ -18,7 +20,9 @@ from dcp.parallel import Array, Comm, fetch_rows
 class Reconstruction(UnknownMap):
     """The state is R w, where R fits a polynomial on each cell's patch: Li, Liu and Yin, section 2."""
 
-    def __init__(self, domain: Domain, space: fem.FunctionSpace) -> None:
+    def __init__(self, state: StateSpace) -> None:
+        super().__init__(state)
+        domain, space = state.assembler.domain, state.scalar
         d, degree, owned = domain.dimension, space.ufl_element().degree, domain.owned_cells
         own_cells = np.arange(*domain.mesh.topology.index_map(d).local_range)[:, None]
         least = math.ceil((d + 1) / 2 * math.comb(degree + d, d))
@@ -31,13 +35,17 @@ class Reconstruction(UnknownMap):
         )
         self.R = from_rows(domain.comm, rows, owned)
 
-    def coupling(self, B: Mat) -> Mat:
-        return own(self.R.transposeMatMult(B))
+    def operator(self, assembled: Assembled) -> list[list[Mat]]:
+        return [[self.hessian([drop_round_off(assembled[0][0].tocsr())])]]
+
+    def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
+        return own(self.R.transposeMatMult(super().coupling(blocks, widths)))
 
     def gradient(self, d: Array) -> Array:
         return times(self.R, d, transpose=True)
 
-    def hessian(self, M: Mat) -> Mat:
+    def hessian(self, blocks: Sequence[Rows]) -> Mat:
+        M = super().hessian(blocks)
         result = own(M.ptap(self.R))
         release(M)
         return result

@@ -9,7 +9,7 @@ from dcp.assembly.assembler import Assembler, assign, joined, owned_size
 from dcp.assembly.points import LocatedPoints, owned_columns
 from dcp.forms.equation import Expr, Form, Piece
 from dcp.forms.method import Block, Fields
-from dcp.linalg.matrices import Mat, block_diagonal, dense_rows, from_rows
+from dcp.linalg.matrices import Mat, Rows, dense_rows, from_rows
 from dcp.mesh.distribute import global_numbers
 from dcp.parallel import Array
 
@@ -85,10 +85,9 @@ class StateSpace:
         np.split(load, np.cumsum(self.sizes))[boundary_block] += owned_columns(values, space).T @ strengths
         return load
 
-    def block_diagonal(self, forms: list[Form]) -> Mat:
-        """Return the matrix with one form for each diagonal block."""
-        rows = [self.assembler.rows(form, space, space) for form, space in zip(forms, self.spaces, strict=True)]
-        return block_diagonal(self.assembler.comm, rows)
+    def diagonal_blocks(self, forms: list[Form]) -> list[Rows]:
+        """Assemble a bilinear form for each block."""
+        return [self.assembler.rows(form, space, space) for form, space in zip(forms, self.spaces, strict=True)]
 
     def from_linear(self, by_cell: bool) -> Mat | None:
         """Return the map from continuous linear functions into the last block, or to their values `by_cell`.

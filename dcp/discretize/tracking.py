@@ -9,24 +9,24 @@ from dcp.binding.coefficients import is_constant
 from dcp.binding.problem_data import ObservationData
 from dcp.discretize.formulation import Formulation
 from dcp.forms.equation import Expr, Form
-from dcp.linalg.matrices import Mat, block_diagonal
+from dcp.linalg.matrices import Rows
 from dcp.parallel import Array
 
 
-def tracking_matrix(formulation: Formulation) -> Mat:
-    """Return M: the weighted sum of the observations' mass matrices."""
-    state, assembler = formulation.state, formulation.assembler
+def tracking_matrix(formulation: Formulation) -> list[Rows]:
+    """Return M's diagonal blocks: the weighted sum of the observations' mass matrices."""
+    state = formulation.state
 
     def mass(observation: ObservationData, block: int) -> Form:
         rule = formulation.mass_degree if is_constant(observation.weight) else formulation.load_degree
         return observation.weight * state.trial[block] * state.test[block] * observation.part.measure(rule)
 
-    blocks = [assembler.rows(form, V, V) for form, V in zip(_by_block(formulation, mass), state.spaces, strict=True)]
+    blocks = state.diagonal_blocks(_by_block(formulation, mass))
     for sensors in formulation.data.sensors:
         values = sensors.located.evaluation(state.scalar)
         blocks[state.index] += owned_columns(values, state.scalar).T @ (sparse.diags_array(sensors.weight) @ values)
     formulation.require_finite(*(rows.data for rows in blocks))
-    return block_diagonal(assembler.comm, blocks)
+    return blocks
 
 
 def tracking_load(formulation: Formulation) -> tuple[Array, float]:

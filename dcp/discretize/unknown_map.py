@@ -1,21 +1,39 @@
 """The linear map between a method's assembled matrices and the system that is solved."""
 
-from dcp.assembly.assembler import Assembler
+from collections.abc import Sequence
+
+from dcp.assembly.assembler import Assembler, drop_round_off
 from dcp.binding.problem_data import ProblemData
-from dcp.linalg.matrices import Mat
+from dcp.discretize.state_space import StateSpace
+from dcp.linalg.dense_blocks import Blocks
+from dcp.linalg.matrices import Mat, Rows, block_diagonal, from_rows, stack
 from dcp.parallel import Array
+
+type Assembled = Sequence[Sequence[Rows | Blocks]]  # a matrix for each form of a method's operator
 
 
 class UnknownMap:
     """The identity: the unknowns are the coefficients of the method's functions. Subclasses change that."""
 
-    def operator(self, A: Mat) -> Mat:
-        """Map the state's matrix."""
-        return self.hessian(A)
+    first = 0
+    """The first of the method's blocks that the system holds."""
 
-    def coupling(self, B: Mat) -> Mat:
-        """Map the controls' matrix."""
-        return B
+    def __init__(self, state: StateSpace) -> None:
+        self.comm, self.sizes = state.assembler.comm, state.sizes[self.first :]
+
+    def operator(self, assembled: Assembled) -> list[list[Mat]]:
+        """Map the state's matrix."""
+        return [
+            [
+                from_rows(self.comm, drop_round_off(block.tocsr()), width)
+                for block, width in zip(row, self.sizes, strict=True)
+            ]
+            for row in assembled
+        ]
+
+    def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
+        """Map the controls' matrix. It has a row for each of the method's blocks, and a column for each control."""
+        return stack(self.comm, blocks, self.sizes, widths)
 
     def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
         """Map the right-hand side."""
@@ -25,13 +43,17 @@ class UnknownMap:
         """Map a derivative of the cost."""
         return d
 
-    def hessian(self, M: Mat) -> Mat:
-        """Map a second derivative of the cost."""
-        return M
+    def hessian(self, blocks: Sequence[Rows]) -> Mat:
+        """Map a second derivative of the cost, which has a diagonal block for each of the method's."""
+        return block_diagonal(self.comm, blocks[self.first :])
 
     def expand(self, y: Array) -> Array:
-        """Return the coefficients of the state's functions."""
+        """Return the coefficients of the functions that a cost can see. Any others are 0."""
         return y
+
+    def expand_state(self, y: Array, u: Array, f: Array) -> Array:
+        """Return the coefficients of all the state's functions. `f` is the load before the map."""
+        return self.expand(y)
 
     def expand_adjoint(self, z: Array) -> Array:
         """Return the coefficients of the adjoint's functions."""

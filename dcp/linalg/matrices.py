@@ -8,9 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dcp.errors import InputError, SolverError
+from dcp.errors import InputError
 from dcp.linalg.arena import VIEWS, own
-from dcp.parallel import Array, Comm, anywhere, collectively, largest, offsets, total
+from dcp.linalg.dense_blocks import diagonal_inverses, rows_of
+from dcp.parallel import Array, Comm, anywhere, largest, offsets, total
 from dcp.runtime import WIDER_INDICES, largest_index
 
 type Mat = PETSc.Mat
@@ -177,24 +178,9 @@ def own_diagonal(comm: Comm, rows: Rows) -> Array:
 
 def block_inverse(matrix: Mat, size: int) -> Mat:
     """Invert a matrix that consists of dense diagonal blocks of this size."""
-    comm, rows, start = comm_of(matrix), to_rows(matrix), matrix.getOwnershipRange()[0]
-    count = rows.shape[0] // size
-    local = sparse.csr_array((rows.data, rows.indices - start, rows.indptr), shape=(rows.shape[0],) * 2)
-    with collectively(comm), np.errstate(divide="raise"):
-        try:
-            if local.nnz == np.count_nonzero(local.diagonal()) == local.shape[0]:
-                local.data = 1 / local.data
-            else:
-                blocks = local.tobsr((size, size))
-                if not np.array_equal(blocks.indices, np.arange(count)):
-                    raise np.linalg.LinAlgError
-                blocks.data = np.linalg.inv(blocks.data)
-                local = blocks.tocsr()
-                local.eliminate_zeros()
-        except np.linalg.LinAlgError:
-            raise SolverError("the equations within a cell are singular. Is the reaction strongly negative?") from None
-    columns = local.indices.astype(PETSc.IntType, copy=False) + start  # SciPy may have narrowed them
-    return from_rows(comm, sparse.csr_array((local.data, columns, local.indptr), rows.shape), local.shape[0])
+    comm, blocks = comm_of(matrix), to_rows(matrix).tobsr((size, size))
+    blocks.data = diagonal_inverses(comm, blocks)
+    return from_rows(comm, rows_of(blocks), blocks.shape[0])
 
 
 def is_symmetric(matrix: Mat) -> bool:

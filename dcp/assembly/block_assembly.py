@@ -1,0 +1,124 @@
+"""Assembling a bilinear form between discontinuous spaces straight into dense blocks.
+
+DOLFINx finds a matrix's pattern unknown by unknown, and searches it for every entry. Here the pattern is that of the
+cells. The form's kernels run as those of a linear form, whose dofmap says where each row of their tensors belongs.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from basix.ufl import quadrature_element
+from dolfinx import cpp, fem
+from dolfinx.mesh import EntityMap
+from mpi4py import MPI
+
+from dcp.errors import InputError
+from dcp.linalg.dense_blocks import Blocks, BlockSum, Places
+from dcp.mesh.distribute import global_numbers
+from dcp.parallel import Array, Comm, anywhere
+
+_NUMBERS = {fem.IntegralType.cell: 1, fem.IntegralType.exterior_facet: 2, fem.IntegralType.interior_facet: 4}
+"""How many numbers name an entity: its cell, then its facet there, then the same for the other side."""
+
+
+class _Batch(NamedTuple):
+    """Some entities of one integral, of which no two have the same first cell."""
+
+    form: fem.Form
+    kind: fem.IntegralType
+    kernel: int
+    entities: Array
+    coefficients: Array
+
+
+def has_blocks(space: fem.FunctionSpace) -> bool:
+    """Tell whether each unknown belongs to one cell of the space's mesh."""
+    layout = space.dofmap.dof_layout
+    return len(layout.entity_dofs(space.mesh.topology.dim, 0)) == layout.num_dofs
+
+
+def assemble_blocks(
+    comm: Comm, terms: list[fem.Form], spaces: tuple[fem.FunctionSpace, ...], maps: Mapping[ufl.Mesh, EntityMap]
+) -> Blocks:
+    """Return the owned rows of a sum of forms. `spaces` are those of the test and the trial function."""
+    test, trial = spaces
+    batches = [batch for term in terms for batch in _batches(term)]
+    numbers = [_block_numbers(space, maps.get(space.mesh.ufl_domain()), terms[0]) for space in spaces]
+    places: list[Places] = []
+    for batch in batches:
+        rows, columns = (own[_supports(batch, space)] for own, space in zip(numbers, spaces, strict=True))
+        places.append((rows[:, :, None], columns[:, None]))
+    shape = test.dofmap.index_map.size_local, trial.dofmap.index_map.size_global
+    total = BlockSum(comm, places, shape, (test.dofmap.list.shape[1], trial.dofmap.list.shape[1]))
+    if anywhere(comm, total.data.size > np.iinfo(np.int32).max):
+        raise InputError("a matrix has more entries on one rank than DOLFINx's indices can number. Start more ranks.")
+    for batch, own in zip(batches, places, strict=True):
+        _add(batch, total.slots(own), total.data)
+    return total.finished()
+
+
+def _batches(form: fem.Form) -> Iterator[_Batch]:
+    code, ffi = form.ufcx_form, form.module.ffi  # type: ignore[union-attr]
+    packed = fem.pack_coefficients(form)
+    for kind, count in _NUMBERS.items():
+        for i in range(form.num_integrals(kind, 0)):
+            integral = code.form_integrals[code.form_integral_offsets[kind.value] + i]
+            kernel = int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
+            entities = form._cpp_object.domains(kind, i).reshape(-1, count)
+            values = packed[kind, i]  # type: ignore[call-overload]
+            values = values.reshape(len(entities), values.size // max(len(entities), 1))
+            facets = entities[:, 1] if count > 1 else np.zeros(len(entities), int)
+            for facet in np.flatnonzero(np.bincount(facets)):
+                chosen = np.flatnonzero(facets == facet)
+                yield _Batch(form, kind, kernel, entities[chosen], values[chosen])
+
+
+def _block_numbers(space: fem.FunctionSpace, to_parent: EntityMap | None, form: fem.Form) -> Array:
+    """Return the global number of the space's block on each cell, or each facet, of the forms' mesh."""
+    dofs = space.dofmap.list
+    numbers = global_numbers(space.dofmap.index_map)[dofs[:, 0]] // dofs.shape[1]
+    if to_parent is None or form.mesh is space.mesh._cpp_object:
+        return numbers
+    parents = to_parent.sub_topology_to_topology(np.arange(len(dofs), dtype=np.int32), False)
+    table = np.full(parents.max(initial=-1) + 1, -1)
+    table[parents] = numbers
+    return table
+
+
+def _supports(batch: _Batch, space: fem.FunctionSpace) -> Array:
+    """Return the cell, or the facet, on which the space's functions live, for each side of each entity."""
+    cells, topology = batch.entities[:, ::2], batch.form.mesh.topology
+    if space.mesh.topology.dim == topology.dim:
+        return cells
+    facets = topology.connectivity(topology.dim, topology.dim - 1)
+    return facets.array[facets.offsets[cells] + batch.entities[:, 1::2]]
+
+
+def _add(batch: _Batch, slots: Array, data: Array) -> None:
+    """Add the tensors to the blocks `slots` (entity, test side, trial side) of `data`.
+
+    On an inner facet the first cell takes the whole tensor, and DOLFINx adds zeros for the second.
+    """
+    mesh, (count, m, n) = batch.form.mesh, data.shape
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    rows = m * slots.astype(np.int32)[:, :, None] + np.arange(m, dtype=np.int32)[:, None]
+    table = np.zeros((cells.size_local + cells.num_ghosts, rows[0].size), np.int32)
+    table[batch.entities[:, 0]] = rows.reshape(len(rows), -1)
+    points = np.zeros((table.shape[1], mesh.topology.dim))
+    element = quadrature_element(mesh.topology.cell_type.name, (n,), points=points, weights=np.ones(len(points)))
+    element = fem.finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
+    layout, indices = cpp.fem.create_element_dof_layout(element, []), cpp.common.IndexMap(MPI.COMM_SELF, count * m)
+    dofmap = cpp.fem.DofMap(layout, indices, n, cpp.graph.AdjacencyList_int32(table), n)
+    linear = cpp.fem.Form_float64(
+        [cpp.fem.FunctionSpace_float64(mesh, element, dofmap)],
+        {batch.kind: [(0, batch.kernel, batch.entities.ravel(), np.empty(0, np.int8))]},
+        [],
+        [],
+        batch.form._cpp_object.needs_facet_permutations,
+        [],
+        mesh,
+    )
+    coefficients = {(batch.kind, 0): batch.coefficients}
+    fem.assemble_vector(data.reshape(-1), fem.Form(linear), fem.pack_constants(batch.form), coefficients)  # type: ignore[arg-type]
