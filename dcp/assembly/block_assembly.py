@@ -31,6 +31,7 @@ class _Batch(NamedTuple):
     kernel: int
     entities: Array
     coefficients: Array
+    """As DOLFINx packs them: a row for each side of each entity."""
 
 
 def has_blocks(space: fem.FunctionSpace) -> bool:
@@ -68,11 +69,11 @@ def _batches(form: fem.Form) -> Iterator[_Batch]:
             kernel = int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
             entities = form._cpp_object.domains(kind, i).reshape(-1, count)
             values = packed[kind, i]  # type: ignore[call-overload]
-            values = values.reshape(len(entities), values.size // max(len(entities), 1))
             facets = entities[:, 1] if count > 1 else np.zeros(len(entities), int)
             for facet in np.flatnonzero(np.bincount(facets)):
                 chosen = np.flatnonzero(facets == facet)
-                yield _Batch(form, kind, kernel, entities[chosen], values[chosen])
+                own = values.reshape(len(entities), -1)[chosen].reshape(-1, values.shape[1]) if values.size else values
+                yield _Batch(form, kind, kernel, entities[chosen], own)
 
 
 def _block_numbers(space: fem.FunctionSpace, to_parent: EntityMap | None, form: fem.Form) -> Array:
