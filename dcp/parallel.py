@@ -112,7 +112,7 @@ def fetch_rows(comm: Comm, rows: Array, wanted: Array) -> Array:
     """Return the rows numbered `wanted` of the table that all ranks' `rows` make up in rank order."""
     wanted = np.asarray(wanted, dtype=np.int64)
     if comm.size == 1:
-        return rows[wanted]
+        return rows.take(wanted, axis=0)
     starts = offsets(comm, len(rows))
     unique, inverse = np.unique(wanted, return_inverse=True)
     asked = np.diff(np.searchsorted(unique, starts))

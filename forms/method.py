@@ -105,6 +105,11 @@ class Method(ABC):
         """Return the part of the form that too small a penalty makes indefinite; 0 if there is none."""
         return 0
 
+    @property
+    def penalty_factor(self) -> float:
+        """The default penalty is at least this times κ|E|/|K|, on either side of a facet."""
+        return 0
+
     def cautions(self) -> list[str]:
         """Return warnings about the user's choices."""
         return []

@@ -20,12 +20,9 @@ class RDA(SIPG):
         return 3 * self.choices.degree**2 if self.choices.penalty is None else self.choices.penalty
 
     @property
-    def sigma(self) -> Expr:
-        """μκ/h_E; by default 3m²κ|E|/(d|K|), which is about the same on regular cells and holds on stretched ones."""
-        geometry = self.geometry
-        if self.choices.penalty is not None:
-            return super().sigma
-        return self.mu * self.penalty_scale * geometry.facet_over_cell / (geometry.dimension if geometry.simplex else 1)
+    def penalty_factor(self) -> float:
+        """3m²/d. On regular cells that is about the paper's μκ/h_E, and it holds on stretched ones."""
+        return 3 * self.choices.degree**2 / (self.geometry.dimension if self.geometry.simplex else 1)
 
     @property
     def interior_sigma(self) -> Expr:

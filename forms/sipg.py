@@ -44,13 +44,18 @@ class SIPG(Method):
         return (sqrt(min_value(1, self.most_growth / self.shortfall)) if self.rough else 1) * self.L.flux(y)
 
     @property
-    def sigma(self) -> Expr:
-        """The penalty on a boundary facet: γκ/h_E, or twice what the trace inequality needs on this cell."""
+    def penalty_factor(self) -> float:
+        """Twice what the trace inequality needs."""
         geometry, k = self.geometry, self.choices.degree
-        if self.choices.penalty is not None:
-            return self.choices.penalty * self.kappa / geometry.h_facet
         trace_constant = k * (k + geometry.dimension - 1) / geometry.dimension if geometry.simplex else k * (k + 1)
-        return 2 * geometry.facets_per_cell * trace_constant * self.penalty_scale * geometry.facet_over_cell
+        return 2 * geometry.facets_per_cell * trace_constant
+
+    @property
+    def sigma(self) -> Expr:
+        """The penalty on a boundary facet: γκ/h_E, or by default `penalty_factor` times κ|E|/|K|."""
+        if self.choices.penalty is not None:
+            return self.choices.penalty * self.kappa / self.geometry.h_facet
+        return self.penalty_factor * self.penalty_scale * self.geometry.facet_over_cell
 
     @property
     def interior_sigma(self) -> Expr:

@@ -67,15 +67,16 @@ class FluxElimination(UnknownMap):
 
     def expand_state(self, y: Array, u: Array, f: Array) -> Array:
         assert self.B is not None
-        return self._with_flux("cij,cj->ci", f[: self.flux_size] + times(self.B, u) - self._times_G(y), y)
+        return self._with_flux(f[: self.flux_size] + times(self.B, u) - self._times_G(y), y)
 
     def expand_adjoint(self, z: Array) -> Array:
-        return self._with_flux("cji,cj->ci", self._times_G(z), z)
+        return self._with_flux(self._times_G(z), z)
 
     def _times_G(self, y: Array) -> Array:
         parts = np.split(y, np.cumsum(self.sizes)[:-1])
         return sum(block_times(self.comm, G, part) for G, part in zip(self.G, parts, strict=True))
 
-    def _with_flux(self, product: str, load: Array, y: Array) -> Array:
-        """Return the solution with Q or its transpose, followed by y."""
-        return np.concatenate([np.einsum(product, self.inverses, load.reshape(self.inverses.shape[:2])).ravel(), y])
+    def _with_flux(self, load: Array, y: Array) -> Array:
+        """Return Q⁻¹ load, followed by y. Q is symmetric, as the diffusion is."""
+        flux = np.einsum("cij,cj->ci", self.inverses, load.reshape(self.inverses.shape[:2]))
+        return np.concatenate([flux.ravel(), y])

@@ -53,8 +53,8 @@ class Matrices:
         try:
             with self.arena.active():
                 self.unknowns = _unknown_map(formulation)
-                check_penalty(formulation, self.unknowns)
                 self.A = self._operator(formulation)
+                check_penalty(formulation, self.unknowns, self.A)
                 self.B = self.B_gradient = self._coupling(formulation, lambda kind: kind.weights(method, test))
                 if any(control.kind.inexact_weights(method, test) for control in formulation.data.controls):
                     self.B_gradient = self._coupling(

@@ -12,8 +12,32 @@ from dcp.parallel import Array, anywhere, fetch_rows
 
 def monomials(points: Array, degree: int) -> Array:
     """Return the monomials up to this degree along a new last axis, the constant first."""
-    powers = [p for p in itertools.product(range(degree + 1), repeat=points.shape[-1]) if sum(p) <= degree]
-    return np.stack([np.prod(points ** np.array(power), axis=-1) for power in powers], axis=-1)
+    found = {(0,) * points.shape[-1]: np.ones(points.shape[:-1])}
+    for power in itertools.product(range(degree + 1), repeat=points.shape[-1]):
+        if 0 < sum(power) <= degree:
+            axis = int(np.argmax(power))
+            found[power] = found[(*power[:axis], power[axis] - 1, *power[axis + 1 :])] * points[..., axis]
+    return np.stack(list(found.values()), axis=-1)
+
+
+def pseudo_inverses(matrices: Array, limit: float) -> tuple[Array, Array]:
+    """Return the pseudo-inverses, and which matrices have a condition number below `limit`. The others' are useless.
+
+    The normal equations and a Newton step serve those that are surely well conditioned. The SVD is much slower.
+    """
+    transposed, identity = matrices.swapaxes(1, 2), np.eye(matrices.shape[2])
+    gram = transposed @ matrices
+    sizes = np.einsum("cii->c", gram)
+    inverses = np.linalg.inv(gram + (1e-14 * sizes + (sizes == 0))[:, None, None] * identity)
+    bounds = sizes * np.einsum("cii->c", inverses)  # of the condition number's square
+    regular = (bounds > 0) & (bounds < min(limit**2, 1e7))
+    maps = inverses @ transposed
+    maps = (2 * identity - maps @ matrices) @ maps
+    left, values, right = np.linalg.svd(matrices[doubtful := ~regular], full_matrices=False)
+    regular[doubtful] = limit * values[:, -1] > values[:, 0]
+    values[~regular[doubtful]] = 1
+    maps[doubtful] = (right.swapaxes(1, 2) / values[:, None]) @ left.swapaxes(1, 2)
+    return maps, regular
 
 
 class PatchFit:
@@ -65,8 +89,8 @@ class PatchFit:
         return np.sort(merged, axis=1)[:, : -counts.max(initial=1) - 1 : -1]
 
     def _fetch(self, rows: Array, cells: Array, padding: float) -> Array:
-        result = np.full((*cells.shape, *rows.shape[1:]), padding, dtype=rows.dtype)
-        result[cells >= 0] = fetch_rows(self.comm, rows, cells[cells >= 0])
+        result = fetch_rows(self.comm, rows, np.maximum(cells, 0))
+        result[cells < 0] = padding
         return result
 
     def _fit(self, patches: Array, cells: Array, anchors: Array) -> tuple[Array, Array]:
@@ -76,10 +100,9 @@ class PatchFit:
         self._frames[patches] /= radius[:, None, None]
         roots = present if self._weights is None else np.sqrt(self._fetch(self._weights, cells, 0))
         design = monomials(local @ self._frames[patches], self.degree) * roots[:, :, None]
-        left, values, right = np.linalg.svd(design[:, :, 1:] if self._weights is None else design, full_matrices=False)
-        unique = values[:, -1] > 10.0 ** -(2 + self.degree) * values[:, 0]
-        values[~unique] = 1
-        maps = (right.transpose(0, 2, 1) / values[:, None]) @ left.transpose(0, 2, 1) * roots[:, None]
+        fitted = design[:, :, 1:] if self._weights is None else design
+        maps, unique = pseudo_inverses(fitted, 10.0 ** (2 + self.degree))
+        maps *= roots[:, None]
         if self._weights is None:
             anchor = (cells == anchors[:, None])[:, None]
             maps = np.concatenate([anchor, maps - anchor * maps.sum(axis=2, keepdims=True)], axis=1)

@@ -1,6 +1,7 @@
 """The test that an interior penalty is large enough for the method to be stable."""
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
 from dcp.assembly.assembler import vanishes
@@ -10,30 +11,63 @@ from dcp.errors import warn
 from dcp.linalg.arena import own, scratch
 from dcp.linalg.krylov import run
 from dcp.linalg.matrices import Mat
+from dcp.linalg.state_matrix import StateMatrix
 from dcp.mesh.domain import Domain
-from dcp.parallel import largest
+from dcp.parallel import Array, anywhere, largest
 
 
-def check_penalty(formulation: Formulation, unknowns: UnknownMap) -> None:
+def check_penalty(formulation: Formulation, unknowns: UnknownMap, A: StateMatrix) -> None:
     """Warn if the penalty leaves the diffusion's form indefinite. SIPG's default is proven not to."""
-    penalty, state = formulation.settings.method.penalty, formulation.state
-    if penalty is None and not formulation.method.reconstructed:
+    penalty, state, method = formulation.settings.method.penalty, formulation.state, formulation.method
+    if penalty is None and (not method.reconstructed or _default_is_proven(formulation)):
         return
-    form = formulation.method.penalized_diffusion(state.trial[state.index], state.test[state.index])
+    form = method.penalized_diffusion(state.trial[state.index], state.test[state.index])
     if vanishes(form):
         return
     safe = _sufficient_penalty(formulation.domain, formulation.settings.method.degree)
-    if formulation.method.choices.greatest_resistance is not None:
+    if method.choices.greatest_resistance is not None:
         safe = np.inf
     if penalty is not None and penalty > safe:
         return
     with scratch():
-        if _is_indefinite(unknowns.hessian(state.diagonal_blocks([form]))):
+        is_all = _terms(form) == _terms(method.operator(state.trial, state.test)[0][0])
+        if _is_indefinite(A.blocks[0][0] if is_all else unknowns.hessian(state.diagonal_blocks([form]))):
             cure = "Leave it out to get a default that follows the cells' shape" if penalty else "Set a larger one"
             warn(
                 f"method.penalty: the penalty is too small for this mesh: the method is not stable, and its result may "
                 f"be wrong. {cure}{f'; {np.ceil(safe + 0.01):g} is certain to do' * bool(np.isfinite(safe))}."
             )
+
+
+def _terms(form: ufl.Form) -> list[ufl.Integral]:
+    return [each for each in form.integrals() if not isinstance(each.integrand(), ufl.classes.Zero)]
+
+
+def _default_is_proven(formulation: Formulation) -> bool:
+    """Tell whether the trace inequality shows the default penalty to be enough on every cell.
+
+    It does where the factor is at least the trace constant times the largest eigenvalue of Σ θ n nᵀ over the cell's
+    facets, with θ = 1 on a Dirichlet facet and else 1/2. With a tensor diffusion, only the bound Σ θ is known for that.
+    """
+    domain, method, k = formulation.domain, formulation.method, formulation.degree
+    if not domain.affine or formulation.spec.cylindrical or method.choices.greatest_resistance is not None:
+        return False
+    d, shares = domain.dimension, np.full((domain.owned_cells, domain.dimension + 1), 0.5)
+    shares[tuple(domain.boundary_pairs[formulation.weak_dirichlet.mask].T)] = 1
+    allowed = (1 + 1e-12) * method.penalty_factor * d / (k * (k + d - 1))
+    doubtful = np.flatnonzero(shares.sum(axis=1) > allowed)
+    if method.L.diffusion.ufl_shape or d == 1:
+        return not anywhere(domain.comm, len(doubtful))
+    normals = _barycentric_gradients(domain.corners(doubtful))
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    sums = np.einsum("ce,cei,cej->cij", shares[doubtful], normals, normals)
+    return largest(domain.comm, np.linalg.eigvalsh(sums)) <= allowed
+
+
+def _barycentric_gradients(corners: Array) -> Array:
+    """Return them in the shape (cell, vertex, coordinate). Each is normal to the facet of the vertex's number."""
+    gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+    return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
 
 
 def _sufficient_penalty(domain: Domain, degree: int) -> float:
@@ -46,8 +80,7 @@ def _sufficient_penalty(domain: Domain, degree: int) -> float:
         area = np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
         shape = np.einsum("cij,cij->c", edges, edges) / area
     else:
-        gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        heights = np.linalg.norm(gradients, axis=1).sum(axis=1) + np.linalg.norm(gradients.sum(axis=2), axis=1)
+        heights = np.linalg.norm(_barycentric_gradients(corners), axis=2).sum(axis=1)
         shape = (
             d * heights * (domain.diameters[: domain.owned_cells] if d > 1 else largest(domain.comm, domain.diameters))
         )

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
-from dcp.assembly.assembler import Assembler, drop_round_off, function, owned_size
+from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.discretize.patch_fit import PatchFit
 from dcp.discretize.state_space import StateSpace
 from dcp.discretize.unknown_map import Assembled, UnknownMap
-from dcp.linalg.arena import own, release
-from dcp.linalg.matrices import Mat, Rows, dense_rows, from_rows, times
+from dcp.linalg.cell_patches import CellPatches
+from dcp.linalg.dense_blocks import Blocks
+from dcp.linalg.matrices import Mat, Rows, from_rows, stack
 from dcp.mesh.domain import Domain, Regions
 from dcp.parallel import Array, Comm, fetch_rows
 
@@ -29,29 +31,25 @@ class Reconstruction(UnknownMap):
         dofs = space.dofmap.list[:owned]
         fit = PatchFit(domain, own_cells, domain.midpoints[:owned], degree, least)
         weights, columns = fit.evaluation(space.tabulate_dof_coordinates()[dofs, :d])
-        order = np.argsort(dofs.ravel())
-        rows = dense_rows(
-            weights.reshape(-1, columns.shape[1])[order], columns[order // dofs.shape[1]], domain.global_cells
-        )
-        self.R = from_rows(domain.comm, rows, owned)
+        order = np.argsort(dofs[:, 0])
+        self.R = CellPatches(domain.comm, weights.swapaxes(1, 2)[order], columns[order])
 
     def operator(self, assembled: Assembled) -> list[list[Mat]]:
-        return [[self.hessian([drop_round_off(assembled[0][0].tocsr())])]]
+        return [[self.hessian(assembled[0])]]
 
     def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
-        return own(self.R.transposeMatMult(super().coupling(blocks, widths)))
+        return stack(
+            self.comm, [[B if B is None else self.R.transposed_times(B) for B in blocks[0]]], [self.R.cells], widths
+        )
 
     def gradient(self, d: Array) -> Array:
-        return times(self.R, d, transpose=True)
+        return self.R.transposed_times(sparse.csr_array(d[:, None])).toarray().ravel()
 
-    def hessian(self, blocks: Sequence[Rows]) -> Mat:
-        M = super().hessian(blocks)
-        result = own(M.ptap(self.R))
-        release(M)
-        return result
+    def hessian(self, blocks: Sequence[Rows | Blocks]) -> Mat:
+        return from_rows(self.comm, self.R.projected(blocks[0]), self.R.cells)
 
     def expand(self, y: Array) -> Array:
-        return times(self.R, y)
+        return self.R.times(y)
 
 
 def recovered(comm: Comm, control: fem.Function) -> fem.Function:

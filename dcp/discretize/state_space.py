@@ -24,7 +24,7 @@ class StateSpace:
         for block in blocks:
             mesh = domain.mesh
             if block.on_facets:
-                facets = np.unique(domain.cell_facets).astype(np.int32)
+                facets = np.arange(domain.cell_facets.max(initial=-1) + 1, dtype=np.int32)
                 mesh, entity_map = create_submesh(mesh, domain.dimension - 1, facets)[:2]
                 assembler.add_submesh(mesh, entity_map)
                 self._entity_maps[len(self.spaces)] = entity_map
@@ -101,12 +101,12 @@ class StateSpace:
         if linear.ufl_element() == space.ufl_element():
             return None
         values = linear.element.basix_element.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
-        dofs, first = np.unique(space.dofmap.list, return_index=True)
-        cells, nodes = np.divmod(first[dofs < owned_size(space)], values.shape[0])
-        columns = global_numbers(linear.dofmap.index_map)[linear.dofmap.list[cells]]
-        rows = dense_rows(
-            np.where(np.abs(values) < 1e-13, 0, values)[nodes], columns, linear.dofmap.index_map.size_global
-        )
+        dofs, places = space.dofmap.list, np.empty(space.dofmap.list.size, np.int64)
+        places[dofs.ravel()] = np.arange(dofs.size)  # any cell of a node will do
+        cells, nodes = np.divmod(places[: owned_size(space)], values.shape[0])
+        columns = global_numbers(linear.dofmap.index_map)[linear.dofmap.list].take(cells, axis=0)
+        values = np.where(np.abs(values) < 1e-13, 0, values).take(nodes, axis=0)
+        rows = dense_rows(values, columns, linear.dofmap.index_map.size_global)
         return from_rows(self.assembler.comm, rows, owned_size(linear))
 
 

@@ -29,9 +29,9 @@ class BlockSum:
     def __init__(self, comm: Comm, places: Sequence[Places], shape: tuple[int, int], block: tuple[int, int]) -> None:
         self.comm, self.shape, self._width = comm, shape, max(shape[1] // block[1], 1)
         self._starts = offsets(comm, shape[0] // block[0])
-        self._keys = _distinct([self._key(each) for each in places])
+        self._keys = distinct([self._key(each) for each in places])
         if comm.size > 1:
-            self._keys = _distinct([self._keys, *self._to_owners(self._keys)])
+            self._keys = distinct([self._keys, *self._to_owners(self._keys)])
         self.data = np.zeros((len(self._keys), *block))
 
     def _key(self, places: Places) -> Array:
@@ -55,16 +55,18 @@ class BlockSum:
         first, last = self._starts[self.comm.rank : self.comm.rank + 2]
         starts = np.searchsorted(self._keys, np.arange(first, last + 1) * self._width)
         owned = slice(starts[0], starts[-1])
-        return _blocks(self.data[owned], self._keys[owned] % self._width, starts - starts[0], self.shape)
+        return blocks_of(self.data[owned], self._keys[owned] % self._width, starts - starts[0], self.shape)
 
 
-def _distinct(keys: Sequence[Array]) -> Array:
+def distinct(keys: Sequence[Array]) -> Array:
+    """Return the numbers in these arrays, sorted and each once. None may be negative."""
     ordered = np.concatenate([np.empty(0, np.int64), *(each.ravel() for each in keys)])
     ordered.sort(kind="stable")  # it finds the runs that are sorted already
     return ordered[np.diff(ordered, prepend=-1) > 0]
 
 
-def _blocks(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Blocks:
+def blocks_of(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Blocks:
+    """Return the matrix with these blocks, with indices no wider than it needs."""
     index = sparse.get_index_dtype(maxval=max(*shape, data.size))
     return sparse.bsr_array((data, columns.astype(index), starts.astype(index)), shape=shape)
 
@@ -86,14 +88,14 @@ def without_empty_blocks(matrix: Blocks) -> Blocks:
     kept = squares > _NOISE**2 * np.bincount(rows, squares)[rows]
     if kept.all():
         return matrix
-    return _blocks(matrix.data[kept], matrix.indices[kept], np.cumsum(np.r_[0, kept])[matrix.indptr], matrix.shape)
+    return blocks_of(matrix.data[kept], matrix.indices[kept], np.cumsum(np.r_[0, kept])[matrix.indptr], matrix.shape)
 
 
 def block_times(comm: Comm, matrix: Blocks, x: Array) -> Array:
     """Return the product with a vector."""
     values = fetch_rows(comm, x.reshape(-1, matrix.blocksize[1]), matrix.indices).ravel()
     columns = np.arange(len(matrix.indices))
-    return _blocks(matrix.data, columns, matrix.indptr, (matrix.shape[0], len(values))) @ values
+    return blocks_of(matrix.data, columns, matrix.indptr, (matrix.shape[0], len(values))) @ values
 
 
 def diagonal_inverses(comm: Comm, matrix: Blocks) -> Array:

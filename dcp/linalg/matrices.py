@@ -1,5 +1,7 @@
 """PETSc matrices with NumPy vectors. A vector is the array of the entries that this rank owns."""
 
+import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
@@ -85,9 +87,9 @@ def padded(matrix: Mat, other: Mat) -> Mat:
     values, rows.data, places.data = rows.data, np.ones(rows.nnz, dtype=bool), np.ones(places.nnz, dtype=bool)
     if not anywhere(comm, (missing := places > rows).nnz):
         return matrix
-    rows.data = values + 1j  # the imaginary part keeps SciPy from dropping zeros
-    both = rows + 1j * missing
-    both.data = both.data.real.copy()
+    rows.data = np.where(values == 0, np.nan, values)  # SciPy's sum would drop a zero
+    both = rows + np.nan * missing
+    both.data[np.isnan(both.data)] = 0
     return from_rows(comm, both, matrix.getLocalSize()[1])
 
 
@@ -151,15 +153,15 @@ def stack(comm: Comm, blocks: Sequence[Sequence[Rows | None]], heights: Sequence
     shares = np.array(comm.allgather(list(widths)))
     new_starts = (np.cumsum(shares) - shares.ravel()).reshape(shares.shape)
     old_starts = np.cumsum(shares, axis=0) - shares
-    lines = []
+    shifts, lines = new_starts - old_starts, []
     for row, height in zip(blocks, heights, strict=True):
-        line = sparse.csr_array((height, shares.sum()))
+        terms, shape = [], (height, int(shares.sum()))
         for j, block in enumerate(row):
             if block is not None:
-                owners = np.searchsorted(old_starts[:, j], block.indices, side="right") - 1
-                columns = block.indices + (new_starts[:, j] - old_starts[:, j])[owners]
-                line = line + sparse.csr_array((block.data, columns, block.indptr), shape=line.shape)
-        lines.append(line)
+                owners = np.searchsorted(old_starts[:, j], block.indices, side="right") - 1 if comm.size > 1 else 0
+                columns = block.indices + shifts[owners, j].astype(sparse.get_index_dtype(maxval=shape[1]))
+                terms.append(sparse.csr_array((block.data, columns, block.indptr), shape=shape))
+        lines.append(functools.reduce(operator.add, terms) if terms else sparse.csr_array(shape))
     return from_rows(comm, sparse.vstack(lines, format="csr"), sum(widths))
 
 

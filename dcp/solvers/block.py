@@ -17,12 +17,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import InputError, SolverError
-from dcp.linalg.arena import own, scratch
+from dcp.linalg.arena import own, release, scratch
 from dcp.linalg.condensed import Solver
 from dcp.linalg.krylov import RESTART, failure, outer_solver, run, shell
 from dcp.linalg.matrices import Mat, comm_of, diagonal, dot, from_rows, padded, scale, times, to_rows
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.parallel import Array, anywhere, largest, total
+from dcp.parallel import Array, anywhere, smallest, total
 from dcp.solvers.constraints import Face
 from dcp.solvers.metric_inverse import face_inverse
 from dcp.solvers.system import Effort, Iterate, Quadratic, System
@@ -58,7 +58,7 @@ class Block:
         """z is solved for in this unit, which balances it against y."""
         self.amplification = self._amplification()
         self.reach = _absolute(system.B) if system.physics.distributed else None
-        self.mass = self._observed_mass() if system.physics.distributed else None
+        self.observed = self._observed_blocks() if system.physics.distributed else None
 
     def _shift(self, free: Array) -> Array:
         """Return χ at the state's unknowns."""
@@ -69,23 +69,24 @@ class Block:
         strength = times(self.reach, self.strength * free)
         return np.sqrt(np.divide(strength * plain, reached * weighted, out=np.zeros(len(both)), where=both))
 
-    def _observed_mass(self) -> Mat:
-        """Return M's block for the state, with stored zeros wherever A's block has entries."""
+    def _observed_blocks(self) -> tuple[Mat, Mat]:
+        """Return A's and M's block for the state. The first has room for the entries of the second."""
         A, mass, k = self.system.A, self.cost.M, self.system.A.observed
         if len(A.blocks) > 1:
             start = mass.getOwnershipRange()[0] + sum(A.sizes[:k])
             rows = own(PETSc.IS().createStride(A.sizes[k], start, 1, comm=A.comm))  # type: ignore[arg-type]
             mass = own(mass.createSubMatrix(rows, rows))
-        return padded(mass, A.blocks[k][k])
+        return padded(A.blocks[k][k], mass), mass
 
     def _shifted(self, chi: Array) -> StateMatrix:
         """Return A + χM."""
         A, k = self.system.A, self.system.A.observed
-        if self.mass is None or not anywhere(A.comm, chi):
+        if self.observed is None or not anywhere(A.comm, chi):
             return A
         root, blocks = np.sqrt(A.split(chi)[k]), [list(row) for row in A.blocks]
-        blocks[k][k] = scale(own(self.mass.copy()), root, root)
-        blocks[k][k].axpy(1.0, A.blocks[k][k], PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)  # type: ignore[arg-type]
+        blocks[k][k], mass = (own(each.copy()) for each in self.observed)
+        blocks[k][k].axpy(1.0, scale(mass, root, root), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)  # type: ignore[arg-type]
+        release(mass)
         return replace(A, blocks=blocks)
 
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
@@ -170,4 +171,7 @@ class Block:
 
 def _absolute(matrix: Mat) -> Mat:
     rows, comm = to_rows(matrix), comm_of(matrix)
-    return matrix if largest(comm, -rows.data) <= 0 else from_rows(comm, abs(rows), matrix.getLocalSize()[1])
+    if smallest(comm, rows.data) >= 0:
+        return matrix
+    np.abs(rows.data, out=rows.data)
+    return from_rows(comm, rows, matrix.getLocalSize()[1])
