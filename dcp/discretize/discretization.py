@@ -13,7 +13,7 @@ from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices, matrix_settings
 from dcp.discretize.physics import physics_of
 from dcp.discretize.solution import ControlSolution, Solution
-from dcp.discretize.tracking import tracking_load
+from dcp.discretize.tracking import target_squares, tracking_load
 from dcp.errors import warn
 from dcp.forms.cost import control_product
 from dcp.forms.equation import Piece
@@ -76,7 +76,8 @@ class Discretization:
 
     def _system(self, constraints: Constraints) -> System:
         formulation, matrices, unknowns = self.formulation, self.matrices, self.matrices.unknowns
-        d, constant = tracking_load(formulation)
+        self.target_squares = target_squares(formulation)
+        d, constant = tracking_load(formulation, self.target_squares)
         d = unknowns.gradient(d)
         blocks = (block.product for block in matrices.metric_blocks)
         references, self.reference_costs = zip(*map(self._reference, formulation.controls, blocks), strict=True)

@@ -1,7 +1,8 @@
 """The observations' part of the cost, ½ yᵀM y − dᵀy + constant, in the coefficients of the method's functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
+from dolfinx import fem
 from scipy import sparse
 
 from dcp.assembly.points import owned_columns
@@ -29,15 +30,33 @@ def tracking_matrix(formulation: Formulation) -> list[Rows]:
     return blocks
 
 
-def tracking_load(formulation: Formulation) -> tuple[Array, float]:
-    """Return d and the constant."""
-    state, data, rule = formulation.state, formulation.data, formulation.load_degree
+def squared_misfit(
+    formulation: Formulation, observation: ObservationData, weight: Expr, y: fem.Function, rule: int
+) -> float:
+    """Return ∫ weight (y − target)² over the observed part."""
+    return formulation.assembler.scalar(weight * (y - observation.target) ** 2 * observation.part.measure(rule))
 
-    def weighted_target(observation: ObservationData, factor: Expr) -> Form:
-        return observation.weight * observation.target * factor * observation.part.measure(rule)
 
-    d = state.vector(_by_block(formulation, lambda observation, i: weighted_target(observation, state.test[i])))
-    constant = formulation.assembler.scalar(sum(weighted_target(each, each.target) for each in data.observations))
+def target_squares(formulation: Formulation) -> dict[str, float]:
+    """Return ∫ weight target² for each observation on a part, by its name. It is the misfit of the state 0."""
+    zeros, rule = formulation.state.functions(), formulation.load_degree
+    return {
+        each.spec.name: squared_misfit(
+            formulation, each, each.weight, zeros[formulation.block_seen_on(each.part)], rule
+        )
+        for each in formulation.data.observations
+    }
+
+
+def tracking_load(formulation: Formulation, squares: Mapping[str, float]) -> tuple[Array, float]:
+    """Return d and the constant. `squares` are the `target_squares`."""
+    state, data, constant = formulation.state, formulation.data, sum(squares.values(), 0.0)
+
+    def load(observation: ObservationData, block: int) -> Form:
+        measure = observation.part.measure(formulation.load_degree)
+        return observation.weight * observation.target * state.test[block] * measure
+
+    d = state.vector(_by_block(formulation, load))
     for sensors in data.sensors:
         d += state.point_load(sensors.located, sensors.weight * sensors.target)
         constant += float(sensors.weight @ sensors.target**2)

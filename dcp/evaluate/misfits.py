@@ -1,6 +1,7 @@
 """How far a state is from what each observation wants."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +11,12 @@ from dcp.assembly.assembler import owned_size
 from dcp.assembly.points import owned_columns
 from dcp.binding.point_data import Sensors
 from dcp.binding.problem_data import ObservationData
+from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.nodal_dirichlet import at_nodes
+from dcp.discretize.tracking import squared_misfit
 from dcp.levels import Misfit, ObservationFigures
-from dcp.parallel import Array, largest, totals
+from dcp.parallel import Array, anywhere, largest, totals
 
 type State = list[fem.Function]  # one function for each of the method's blocks
 
@@ -49,13 +52,16 @@ class _AtPoints:
 class _OnPart:
     """The same in cells or on a boundary, with integrals for the sums. The `values` are those at the state's nodes."""
 
-    def __init__(self, formulation: Formulation, observation: ObservationData) -> None:
+    def __init__(self, formulation: Formulation, observation: ObservationData, at_zero: float | None) -> None:
         self.formulation, self.observation, part = formulation, observation, observation.part
         self.kind, self.block = "boundary" if part.on_boundary else "cells", formulation.block_seen_on(part)
-        self.measure = part.measure(max(formulation.load_degree, formulation.mass_degree))
+        self.rule = max(formulation.load_degree, formulation.mass_degree)
+        self.measure = part.measure(self.rule)
         self.total_weight = formulation.assembler.scalar(observation.weight * self.measure)
         self.weight = observation.weight if self.total_weight else formulation.data.binder.constant(1.0)
         self.size = self.total_weight or formulation.assembler.scalar(self.weight * self.measure)
+        self.at_zero = at_zero if self.total_weight and self.rule == formulation.load_degree else None
+        """The squares of the state 0, if they are known."""
 
     @cached_property
     def targets(self) -> Array:
@@ -67,28 +73,33 @@ class _OnPart:
         return state[self.block].x.array[: len(self.targets)]
 
     def squares(self, state: State) -> float:
-        misfit = state[self.block] - self.observation.target
-        return max(self.formulation.assembler.scalar(self.weight * misfit**2 * self.measure), 0.0)
+        y = state[self.block]
+        if self.at_zero is not None and not anywhere(self.formulation.domain.comm, y.x.array):
+            return max(self.at_zero, 0.0)
+        return max(squared_misfit(self.formulation, self.observation, self.weight, y, self.rule), 0.0)
 
 
-def _comparers(formulation: Formulation) -> dict[str, _AtPoints | _OnPart]:
+def _comparers(formulation: Formulation, target_squares: Mapping[str, float]) -> dict[str, _AtPoints | _OnPart]:
     return {
-        each.spec.name: _AtPoints(formulation, each) if isinstance(each, Sensors) else _OnPart(formulation, each)
+        each.spec.name: _AtPoints(formulation, each)
+        if isinstance(each, Sensors)
+        else _OnPart(formulation, each, target_squares.get(each.spec.name))
         for each in formulation.data.all_observations
     }
 
 
 def overall_rms(formulation: Formulation, state: State) -> float:
     """Return the weighted root-mean-square misfit of all observations together; 0 if no weight is positive."""
-    counted = [each for each in _comparers(formulation).values() if each.total_weight]
+    counted = [each for each in _comparers(formulation, {}).values() if each.total_weight]
     return math.sqrt(sum(each.squares(state) for each in counted) / (sum(each.size for each in counted) or 1.0))
 
 
 def observation_figures(
-    formulation: Formulation, state: State, uncontrolled: State | None
+    discretization: Discretization, state: State, uncontrolled: State | None
 ) -> dict[str, ObservationFigures]:
     """Return each observation's figures by its name, in the problem's order."""
-    return {name: _figures(comparer, state, uncontrolled) for name, comparer in _comparers(formulation).items()}
+    comparers = _comparers(discretization.formulation, discretization.target_squares)
+    return {name: _figures(comparer, state, uncontrolled) for name, comparer in comparers.items()}
 
 
 def _misfit(comparer: _AtPoints | _OnPart, state: State) -> Misfit:

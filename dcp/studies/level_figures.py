@@ -23,7 +23,7 @@ def level_of(discretization: Discretization, optimum: Optimum, fields: LiveField
     comm, domain, cost = system.comm, formulation.domain, system.cost(optimum.iterate)
     controls, (flows, balance) = control_figures(discretization, solution), flows_and_balance(solution)
     without = None if uncontrolled is None else discretization.state_functions(uncontrolled)
-    observations = observation_figures(formulation, solution.state, without)
+    observations = observation_figures(discretization, solution.state, without)
     tracking, effort = (math.fsum(each["cost"] for each in group.values()) for group in (observations, controls))
     table = formulation.settings.cost
     further = 0.0 if table.state_term is table.control_term is table.boundary_term is None else cost - tracking - effort
