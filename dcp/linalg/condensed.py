@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dcp.linalg.arena import own, release
+from dcp.linalg.arena import own
 from dcp.linalg.matrices import Mat, block_inverse, times
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array
@@ -26,25 +26,27 @@ class Condensed:
         for k, size in enumerate(A.cell_sizes):
             self.inverses.append(block_inverse(blocks[k][k], size))
             for j in range(k + 1, len(blocks)):
-                column = own(self.inverses[k].matMult(blocks[k][j]))
+                blocks[k][j] = own(self.inverses[k].matMult(blocks[k][j]))
                 for i in range(k + 1, len(blocks)):
-                    update = own(blocks[i][k].matMult(column))
+                    update = own(blocks[i][k].matMult(blocks[k][j]))
                     update.aypx(-1.0, blocks[i][j])
                     blocks[i][j] = update
-                release(column)
         self.matrix: Mat = blocks[-1][-1]
 
     def solve(self, inner: Solver, b: Array, transpose: bool) -> Array:
+        """`blocks` holds A = L U, where U has identities on its diagonal. So the transpose inverts on its way back."""
+
         def coupling(i: int, j: int, x: Array) -> Array:
             return times(self.blocks[j][i] if transpose else self.blocks[i][j], x, transpose)
 
         parts = self.A.split(b)
         for k, inverse in enumerate(self.inverses):
-            local = times(inverse, parts[k], transpose)
+            parts[k] = parts[k] if transpose else times(inverse, parts[k])
             for i in range(k + 1, len(parts)):
-                parts[i] = parts[i] - coupling(i, k, local)
+                parts[i] = parts[i] - coupling(i, k, parts[k])
         parts[-1] = inner.solve(parts[-1], transpose)
         for k, inverse in reversed(list(enumerate(self.inverses))):
-            known = sum(coupling(k, j, parts[j]) for j in range(k + 1, len(parts)))
-            parts[k] = times(inverse, parts[k] - known, transpose)
+            for j in range(k + 1, len(parts)):
+                parts[k] = parts[k] - coupling(k, j, parts[j])
+            parts[k] = times(inverse, parts[k], transpose) if transpose else parts[k]
         return np.concatenate(parts) if self.inverses else parts[0]

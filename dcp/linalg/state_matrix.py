@@ -1,8 +1,9 @@
 """The matrix of the state equation, in blocks."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class StateMatrix:
             zip(*self.blocks, strict=True) if transpose else self.blocks,
             partial(times, transpose=transpose),
         )
-        return np.concatenate([np.sum(list(map(product, row, self.split(x))), axis=0) for row in rows])
+        return np.concatenate([reduce(operator.iadd, map(product, row, self.split(x))) for row in rows])
 
     def joined(self) -> Mat:
         """Return the blocks as one matrix."""
