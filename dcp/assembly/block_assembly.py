@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from basix.ufl import quadrature_element
-from dolfinx import cpp, fem
+from dolfinx import cpp, fem  # type: ignore[attr-defined]
 from dolfinx.mesh import EntityMap
 from mpi4py import MPI
 
@@ -122,4 +122,4 @@ def _add(batch: _Batch, slots: Array, data: Array) -> None:
         mesh,
     )
     coefficients = {(batch.kind, 0): batch.coefficients}
-    fem.assemble_vector(data.reshape(-1), fem.Form(linear), fem.pack_constants(batch.form), coefficients)  # type: ignore[arg-type]
+    fem.assemble_vector(data.reshape(-1), fem.Form(linear), fem.pack_constants(batch.form), coefficients)  # type: ignore[arg-type, call-arg]

@@ -39,23 +39,24 @@ class FluxElimination(UnknownMap):
     def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
         if self.B is None:  # a paper's inexact gradient comes second
             self.B = stack(self.comm, blocks[:1], [self.flux_size], widths)
-        return super().coupling(list(zip(*map(self._columns, zip(*blocks, strict=True)), strict=True)), widths)
+        columns = [
+            f if g is None or not anywhere(self.comm, g.nnz) else self._loads(g, f)
+            for g, *f in zip(*blocks, strict=True)
+        ]
+        return super().coupling(list(zip(*columns, strict=True)), widths)
 
     def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
         g, rest = np.split(f, [self.flux_size])
         if not anywhere(self.comm, g):
             return rest
-        shares = self._columns([sparse.csr_array(g[:, None]), *[None] * len(self.G)])
+        shares = self._loads(sparse.csr_array(g[:, None]), [None] * len(self.G))
         return rest + np.concatenate([share.toarray().ravel() for share in shares])
 
-    def _columns(self, blocks: Sequence[Rows | None]) -> list[Rows | None]:
-        """Return f + GᵀQ⁻¹g for several loads at once, block by block."""
-        g, *rest = blocks
-        if g is None or not anywhere(self.comm, g.nnz):
-            return rest
+    def _loads(self, g: Rows, f: Sequence[Rows | None]) -> list[Rows]:
+        """Return f + GᵀQ⁻¹g block by block, for loads that are the columns of matrices."""
         right, shares = g.tobsr((self.inverses.shape[1], 1)), []
-        for f, left, size in zip(rest, self.G, self.sizes, strict=True):
-            base = (sparse.csr_array((size, g.shape[1])) if f is None else f).tobsr((left.blocksize[1], 1))
+        for own, left, size in zip(f, self.G, self.sizes, strict=True):
+            base = (sparse.csr_array((size, g.shape[1])) if own is None else own).tobsr((left.blocksize[1], 1))
             shares.append(rows_of(add_product(self.comm, base, left, self.inverses, right)))
         return shares
 
@@ -74,7 +75,7 @@ class FluxElimination(UnknownMap):
 
     def _times_G(self, y: Array) -> Array:
         parts = np.split(y, np.cumsum(self.sizes)[:-1])
-        return sum(block_times(self.comm, G, part) for G, part in zip(self.G, parts, strict=True))
+        return np.sum([block_times(self.comm, G, part) for G, part in zip(self.G, parts, strict=True)], axis=0)
 
     def _with_flux(self, load: Array, y: Array) -> Array:
         """Return Q⁻¹ load, followed by y. Q is symmetric, as the diffusion is."""

@@ -1,4 +1,4 @@
-"""Sparse matrices of small dense blocks, as discontinuous spaces give them: a block for each pair of cells or facets."""
+"""Sparse matrices of small dense blocks, as discontinuous spaces give: one for each pair of cells or facets."""
 
 import itertools
 from collections.abc import Iterator, Sequence
