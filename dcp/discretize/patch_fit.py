@@ -7,7 +7,7 @@ import numpy as np
 from dcp.errors import InputError
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
-from dcp.parallel import Array, anywhere, fetch_rows
+from dcp.parallel import Array, anywhere, fetch_rows, largest
 
 
 def monomials(points: Array, degree: int) -> Array:
@@ -109,8 +109,11 @@ class PatchFit:
         return maps, unique
 
     def evaluation(self, points: Array) -> tuple[Array, Array]:
-        """Return the fits at `points` (patch, point, coordinate), as weights (patch, point, i) of cells (patch, i)."""
-        width = max(cells.shape[1] for _, cells, _ in self.groups)
+        """Return the fits at `points` (patch, point, coordinate), as weights (patch, point, i) of cells (patch, i).
+
+        There are equally many i on all ranks.
+        """
+        width = int(largest(self.comm, [cells.shape[1] for _, cells, _ in self.groups]))
         weights, columns = np.zeros((*points.shape[:2], width)), np.full((len(points), width), -1)
         for patches, cells, maps in self.groups:
             if len(patches):

@@ -13,6 +13,8 @@ from dcp.parallel import Array, Comm, fetch_rows, offsets
 class CellPatches:
     """R gives cell c the coefficients `w[patches[c]] @ weights[c]`. Patches are padded with -1, and weights with 0.
 
+    All ranks pad to the same length.
+
     Its products take a cell's coefficients together, which PETSc's do not. They work on the columns that this rank
     uses, as SciPy needs room for every column.
     """
