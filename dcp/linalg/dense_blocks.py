@@ -65,9 +65,14 @@ def distinct(keys: Sequence[Array]) -> Array:
     return ordered[np.diff(ordered, prepend=-1) > 0]
 
 
+def narrowest_index(largest: int) -> type[np.signedinteger]:
+    """Return the type of indices that SciPy would choose to count this far."""
+    return np.int32 if largest <= np.iinfo(np.int32).max else np.int64
+
+
 def blocks_of(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Blocks:
     """Return the matrix with these blocks, with indices no wider than it needs."""
-    index = sparse.get_index_dtype(maxval=max(*shape, data.size))
+    index = narrowest_index(max(*shape, data.size))
     return sparse.bsr_array((data, columns.astype(index), starts.astype(index)), shape=shape)
 
 

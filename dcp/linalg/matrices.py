@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dcp.errors import InputError
 from dcp.linalg.arena import VIEWS, own
-from dcp.linalg.dense_blocks import diagonal_inverses, rows_of
+from dcp.linalg.dense_blocks import diagonal_inverses, narrowest_index, rows_of
 from dcp.parallel import Array, Comm, anywhere, largest, offsets, total
 from dcp.runtime import WIDER_INDICES, largest_index
 
@@ -159,7 +159,7 @@ def stack(comm: Comm, blocks: Sequence[Sequence[Rows | None]], heights: Sequence
         for j, block in enumerate(row):
             if block is not None:
                 owners = np.searchsorted(old_starts[:, j], block.indices, side="right") - 1 if comm.size > 1 else 0
-                columns = block.indices + shifts[owners, j].astype(sparse.get_index_dtype(maxval=shape[1]))
+                columns = block.indices + shifts[owners, j].astype(narrowest_index(shape[1]))
                 terms.append(sparse.csr_array((block.data, columns, block.indptr), shape=shape))
         lines.append(functools.reduce(operator.add, terms) if terms else sparse.csr_array(shape))
     return from_rows(comm, sparse.vstack(lines, format="csr"), sum(widths))
