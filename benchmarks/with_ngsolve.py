@@ -39,7 +39,7 @@ class Parts(NamedTuple):
 
 def distributed(V: Any, solve: Apply, degree: int) -> Parts:
     """A discontinuous control of this degree, for a symmetric method."""
-    U = ng.L2(V.mesh, order=degree)
+    U = V if isinstance(V, ng.L2) and V.globalorder == degree else ng.L2(V.mesh, order=degree)
     B = ng.BilinearForm(U.TrialFunction() * V.TestFunction() * ng.dx).Assemble().mat
     mass = action(U.Mass(1))(1.0)
     return Parts(V, solve, solve, action(B), action(B.T), mass)
@@ -68,7 +68,8 @@ def sipg(mesh: Any, degree: int, count: int) -> tuple[Any, Apply]:
     a += ng.grad(y) * ng.grad(v) * ng.dx
     a += (sigma * jump_y * jump_v - mean_y * jump_v - mean_v * jump_y) * ng.dx(skeleton=True)
     a += (sigma * y * v - n * ng.grad(y) * v - n * ng.grad(v) * y) * ng.ds(skeleton=True)
-    return V, action(a.Assemble().mat.Inverse(inverse="sparsecholesky"))
+    plain = ng.L2(mesh, order=degree)  # the mass matrices need no room for jumps
+    return plain, action(a.Assemble().mat.Inverse(inverse="sparsecholesky"))
 
 
 def hdg(mesh: Any, degree: int, count: int) -> tuple[Any, Apply]:
@@ -92,7 +93,7 @@ def hdg(mesh: Any, degree: int, count: int) -> tuple[Any, Apply]:
         x.vec.data += a.inner_solve * f.vec
         return x.components[1].vec.FV().NumPy().copy()
 
-    return V.components[1], solve
+    return ng.L2(mesh, order=degree), solve
 
 
 def dirichlet(mesh: Any, count: int) -> Parts:
