@@ -88,7 +88,8 @@ class _Hierarchy:
         comm, upwinds = comm_of(matrix), tolerance is not None and not symmetric
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]
         self.matrix, self.coarse_space, self.coarse = matrix, coarse_space, matrix
-        self.fine = _blocked(matrix, group) if group > 1 and not user_sets(prefix + "pc_type") else matrix
+        blocks = group > 1 and tolerance is not None and not user_sets(prefix + "pc_type")
+        self.fine = _blocked(matrix, group) if blocks else matrix
         """The same matrix, in the form that multiplies fastest."""
         self.ksp = ksp = own(PETSc.KSP().create(matrix.getComm()))
         ksp.setOptionsPrefix(prefix or None)
