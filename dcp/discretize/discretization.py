@@ -13,7 +13,7 @@ from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices, matrix_settings
 from dcp.discretize.physics import physics_of
 from dcp.discretize.solution import ControlSolution, Solution
-from dcp.discretize.tracking import tracking_load
+from dcp.discretize.tracking import target_squares, tracking_load
 from dcp.errors import warn
 from dcp.forms.cost import control_product
 from dcp.forms.equation import Piece
@@ -76,7 +76,8 @@ class Discretization:
 
     def _system(self, constraints: Constraints) -> System:
         formulation, matrices, unknowns = self.formulation, self.matrices, self.matrices.unknowns
-        d, constant = tracking_load(formulation)
+        self.target_squares = target_squares(formulation)
+        d, constant = tracking_load(formulation, self.target_squares)
         d = unknowns.gradient(d)
         blocks = (block.product for block in matrices.metric_blocks)
         references, self.reference_costs = zip(*map(self._reference, formulation.controls, blocks), strict=True)
@@ -158,7 +159,7 @@ class Discretization:
             )
         return Solution(
             formulation=formulation,
-            state=self.state_functions(at.y),
+            state=state.assign(state.functions(), unknowns.expand_state(at.y, at.u, self._load)),
             adjoint=state.assign(state.functions(), unknowns.expand_adjoint(at.z)),
             controls=controls,
             unknowns=Start(at.u, flags.astype(np.int8)),
@@ -166,6 +167,6 @@ class Discretization:
         )
 
     def state_functions(self, y: Array) -> list[fem.Function]:
-        """Return a state as one function for each of the method's blocks."""
+        """Return a state as one function for each of the method's blocks, but with a flux of 0: no cost sees that."""
         state = self.formulation.state
         return state.assign(state.functions(), self.matrices.unknowns.expand(y))

@@ -1,5 +1,7 @@
 """PETSc matrices with NumPy vectors. A vector is the array of the entries that this rank owns."""
 
+import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
@@ -8,9 +10,10 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dcp.errors import InputError, SolverError
+from dcp.errors import InputError
 from dcp.linalg.arena import VIEWS, own
-from dcp.parallel import Array, Comm, anywhere, collectively, largest, offsets, total
+from dcp.linalg.dense_blocks import diagonal_inverses, narrowest_index, rows_of
+from dcp.parallel import Array, Comm, anywhere, largest, offsets, total
 from dcp.runtime import WIDER_INDICES, largest_index
 
 type Mat = PETSc.Mat
@@ -84,9 +87,9 @@ def padded(matrix: Mat, other: Mat) -> Mat:
     values, rows.data, places.data = rows.data, np.ones(rows.nnz, dtype=bool), np.ones(places.nnz, dtype=bool)
     if not anywhere(comm, (missing := places > rows).nnz):
         return matrix
-    rows.data = values + 1j  # the imaginary part keeps SciPy from dropping zeros
-    both = rows + 1j * missing
-    both.data = both.data.real.copy()
+    rows.data = np.where(values == 0, np.nan, values)  # SciPy's sum would drop a zero
+    both = rows + np.nan * missing
+    both.data[np.isnan(both.data)] = 0
     return from_rows(comm, both, matrix.getLocalSize()[1])
 
 
@@ -150,15 +153,15 @@ def stack(comm: Comm, blocks: Sequence[Sequence[Rows | None]], heights: Sequence
     shares = np.array(comm.allgather(list(widths)))
     new_starts = (np.cumsum(shares) - shares.ravel()).reshape(shares.shape)
     old_starts = np.cumsum(shares, axis=0) - shares
-    lines = []
+    shifts, lines = new_starts - old_starts, []
     for row, height in zip(blocks, heights, strict=True):
-        line = sparse.csr_array((height, shares.sum()))
+        terms, shape = [], (height, int(shares.sum()))
         for j, block in enumerate(row):
             if block is not None:
-                owners = np.searchsorted(old_starts[:, j], block.indices, side="right") - 1
-                columns = block.indices + (new_starts[:, j] - old_starts[:, j])[owners]
-                line = line + sparse.csr_array((block.data, columns, block.indptr), shape=line.shape)
-        lines.append(line)
+                owners = np.searchsorted(old_starts[:, j], block.indices, side="right") - 1 if comm.size > 1 else 0
+                columns = block.indices + shifts[owners, j].astype(narrowest_index(shape[1]))
+                terms.append(sparse.csr_array((block.data, columns, block.indptr), shape=shape))
+        lines.append(functools.reduce(operator.add, terms) if terms else sparse.csr_array(shape))
     return from_rows(comm, sparse.vstack(lines, format="csr"), sum(widths))
 
 
@@ -177,24 +180,9 @@ def own_diagonal(comm: Comm, rows: Rows) -> Array:
 
 def block_inverse(matrix: Mat, size: int) -> Mat:
     """Invert a matrix that consists of dense diagonal blocks of this size."""
-    comm, rows, start = comm_of(matrix), to_rows(matrix), matrix.getOwnershipRange()[0]
-    count = rows.shape[0] // size
-    local = sparse.csr_array((rows.data, rows.indices - start, rows.indptr), shape=(rows.shape[0],) * 2)
-    with collectively(comm), np.errstate(divide="raise"):
-        try:
-            if local.nnz == np.count_nonzero(local.diagonal()) == local.shape[0]:
-                local.data = 1 / local.data
-            else:
-                blocks = local.tobsr((size, size))
-                if not np.array_equal(blocks.indices, np.arange(count)):
-                    raise np.linalg.LinAlgError
-                blocks.data = np.linalg.inv(blocks.data)
-                local = blocks.tocsr()
-                local.eliminate_zeros()
-        except np.linalg.LinAlgError:
-            raise SolverError("the equations within a cell are singular. Is the reaction strongly negative?") from None
-    columns = local.indices.astype(PETSc.IntType, copy=False) + start  # SciPy may have narrowed them
-    return from_rows(comm, sparse.csr_array((local.data, columns, local.indptr), rows.shape), local.shape[0])
+    comm, blocks = comm_of(matrix), to_rows(matrix).tobsr((size, size))
+    blocks.data = diagonal_inverses(comm, blocks)
+    return from_rows(comm, rows_of(blocks), blocks.shape[0])
 
 
 def is_symmetric(matrix: Mat) -> bool:
