@@ -56,7 +56,7 @@ class Multigrid:
         self._sides = [_Hierarchy(each, self.symmetric, coarse_space, tolerance, prefix, group) for each in matrices]
 
     def update(self, matrix: Mat) -> None:
-        """Take other values in the same places. The coarse spaces stay, as finding them is most of the set-up."""
+        """Give a cycle other values in the same places. The coarse spaces, most of the set-up, stay."""
         matrix.copy(self._sides[0].matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)  # type: ignore[arg-type]
         if not self.symmetric:
             self._sides[0].matrix.transpose(self._sides[1].matrix)
@@ -90,7 +90,7 @@ class _Hierarchy:
         self.matrix, self.coarse_space, self.coarse = matrix, coarse_space, matrix
         blocks = group > 1 and tolerance is not None and not user_sets(prefix + "pc_type")
         self.fine = _blocked(matrix, group) if blocks else matrix
-        """The same matrix, in the form that multiplies fastest."""
+        """The same matrix, in dense blocks if whole solves repay that. Their ILU is also the more stable."""
         self.ksp = ksp = own(PETSc.KSP().create(matrix.getComm()))
         ksp.setOptionsPrefix(prefix or None)
         ksp.setOperators(self.fine)
@@ -112,7 +112,8 @@ class _Hierarchy:
         pivot = 1e-14 * smallest(comm, np.abs(diagonal(matrix)))
         for level in ("mg_levels", "mg_coarse", "mg_coarse_mg_levels", "mg_coarse_mg_coarse"):
             options[f"{level}_sub_pc_factor_zeropivot"] = pivot
-        self._fills = [] if tunes_solver(prefix) else self._fills
+        if tunes_solver(prefix):
+            self._fills.clear()
         with defaults({prefix + key: value for key, value in options.items()}):
             ksp.setFromOptions()
             ksp.setUp()
@@ -135,8 +136,6 @@ class _Hierarchy:
 
     def update(self) -> None:
         """Follow a change of the matrix's values."""
-        if self.fine is not self.matrix:
-            self.matrix.convert("baij", self.fine)
         if self.coarse_space is not None:
             self.matrix.ptap(self.coarse_space, result=self.coarse)
 
