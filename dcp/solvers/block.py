@@ -70,13 +70,14 @@ class Block:
         return np.sqrt(np.divide(strength * plain, reached * weighted, out=np.zeros(len(both)), where=both))
 
     def _observed_blocks(self) -> tuple[Mat, Mat]:
-        """Return A's and M's block for the state. The first has room for the entries of the second."""
+        """Return A's and M's block for the state. The one with more entries has room for the other's."""
         A, mass, k = self.system.A, self.cost.M, self.system.A.observed
         if len(A.blocks) > 1:
             start = mass.getOwnershipRange()[0] + sum(A.sizes[:k])
             rows = own(PETSc.IS().createStride(A.sizes[k], start, 1, comm=A.comm))  # type: ignore[arg-type]
             mass = own(mass.createSubMatrix(rows, rows))
-        return padded(A.blocks[k][k], mass), mass
+        state = A.blocks[k][k]
+        return (state, padded(mass, state)) if _entries(mass) >= _entries(state) else (padded(state, mass), mass)
 
     def _shifted(self, chi: Array) -> StateMatrix:
         """Return A + χM."""
@@ -84,9 +85,11 @@ class Block:
         if self.observed is None or not anywhere(A.comm, chi):
             return A
         root, blocks = np.sqrt(A.split(chi)[k]), [list(row) for row in A.blocks]
-        blocks[k][k], mass = (own(each.copy()) for each in self.observed)
-        blocks[k][k].axpy(1.0, scale(mass, root, root), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)  # type: ignore[arg-type]
-        release(mass)
+        state, mass = self.observed[0], scale(own(self.observed[1].copy()), root, root)
+        blocks[k][k], other = (mass, state) if _entries(mass) >= _entries(state) else (own(state.copy()), mass)
+        blocks[k][k].axpy(1.0, other, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)  # type: ignore[arg-type]
+        if other is mass:
+            release(mass)
         return replace(A, blocks=blocks)
 
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
@@ -167,6 +170,11 @@ class Block:
                 'Try solver.algorithm = "reduced".'
             )
         return x
+
+
+def _entries(matrix: Mat) -> float:
+    """Return how many entries all ranks store."""
+    return matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]  # type: ignore[arg-type]
 
 
 def _absolute(matrix: Mat) -> Mat:
