@@ -32,6 +32,8 @@ _TABLE_BYTES = 32
 """For each pair of a cell's quadrature points: the form compiler tabulates a control on them as an identity matrix."""
 _SHARED_ENTRIES = 0.4
 """The part of the cells' entries that remains when a continuous space has added them up."""
+_MIXED_ENTRIES = 0.5
+"""The part of them that a mixed method keeps: the flux's column is not assembled, and its row exists only once."""
 _LOCAL_INDICES = 2**31 - 1
 """DOLFINx numbers a rank's own cells and unknowns with 32 bits, whatever PETSc does."""
 _MOST_REFINEMENTS = 100_000
@@ -54,7 +56,9 @@ def state_need(problem: Problem, cell_type: str, cells: Decimal) -> Need:
     cell, method, degree = ufl.Cell(cell_type), spec_of(problem).method, spec_of(problem).settings.method.degree
     blocks = method.blocks(cell, degree)
     local = sum(block.element.dim * (cell.num_facets if block.on_facets else 1) for block in blocks)
-    neighbours = _SHARED_ENTRIES if method.continuous else 1 if method.local_blocks else 1 + cell.num_facets
+    neighbours = (
+        _SHARED_ENTRIES if method.continuous else _MIXED_ENTRIES if method.local_blocks else 1 + cell.num_facets
+    )
     nodes = _nodes_per_cell(basix.CellType[cell_type], degree, method.continuous)
     return Need(
         f"{_count(cells)} cells with this method",

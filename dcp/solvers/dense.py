@@ -26,16 +26,21 @@ def suits_dense(system: System) -> bool:
 class Responses:
     """The state that each control causes by itself. It depends on no load, bound or alpha."""
 
-    def __init__(self, system: System, state: Solver) -> None:
+    def __init__(self, system: System, state: Solver, error: float) -> None:
+        """`error` is that of the solver's states, relative to their size."""
         if not suits_dense(system):
             raise InputError('solver.algorithm: "dense" needs controls that are all constant, and the exact gradient.')
-        self.B, starts = system.B, offsets(system.comm, len(system.r))
+        self.B, self.error, starts = system.B, error, offsets(system.comm, len(system.r))
         self.owned = slice(*starts[system.comm.rank : system.comm.rank + 2])
         self.states = np.empty((starts[-1], len(system.f)))
         """One row for each control, with this rank's entries."""
         for i, unit in enumerate(np.eye(starts[-1])):
             poll()
             self.states[i] = state.solve(times(system.B, unit[self.owned]))
+
+    def serve(self, system: System, accuracy: float) -> bool:
+        """Tell whether these are the system's, and nearly so accurate. A smaller alpha asks for more."""
+        return self.B is system.B and self.error <= 10 * accuracy
 
 
 def minimize_densely(

@@ -1,6 +1,7 @@
 """Running a plan for a system, keeping what can serve the next, and falling back on another plan if one stalls."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from dcp.solvers.block import Block
 from dcp.solvers.constraints import Projection
 from dcp.solvers.dense import Responses, minimize_densely
 from dcp.solvers.direct import Direct
-from dcp.solvers.first_order import fixed_point, projected_gradient
+from dcp.solvers.first_order import evaluate, fixed_point, projected_gradient
 from dcp.solvers.hessian_model import HessianModel
 from dcp.solvers.low_rank import LowRank
 from dcp.solvers.newton import semismooth_newton
@@ -47,6 +48,10 @@ class Optimum(NamedTuple):
     residuals: Residuals
 
 
+def _forward_tolerance(settings: SolverSettings) -> float:
+    return min(settings.tolerance / 100, 1e-8)
+
+
 class Optimizer:
     """Solves systems, and keeps its factors for as long as they share their state matrix. Close it after use."""
 
@@ -62,7 +67,7 @@ class Optimizer:
         self._arena.close()
         self._kept = self._cycle = self._responses = self._model = None
 
-    def state_solver(self, A: StateMatrix, kind: str, tolerance: float | None, solves: int) -> StateSolver:
+    def _state_solver(self, A: StateMatrix, kind: str, tolerance: float | None, solves: int) -> StateSolver:
         """Return a solver of this kind for about so many solves. Without a tolerance, multigrid is one cycle."""
         purpose = "cycle" if kind == "multigrid" and tolerance is None else kind
         if self._kept is None or self._kept[0] is not A or self._kept[1] != purpose:
@@ -79,29 +84,38 @@ class Optimizer:
         """Return what is kept for this matrix: "factorization", "multigrid" or "cycle"."""
         return self._kept[1] if self._kept is not None and self._kept[0] is A else None
 
-    def state_of(self, system: System, settings: SolverSettings, u: Array) -> tuple[Array, StateSolver]:
-        """Return the state of given controls, and the solver that found it: the one at hand, if that is accurate."""
-        load, faults = times(system.B, u) + system.f, list[SolverError]()
-        with user_options(settings.petsc, quiet=True):
-            at_hand = self._at_hand(system.A) not in (None, "cycle")
-            for kind in [None] * at_hand + [*state_solvers(system, settings, 2)]:
-                try:
-                    if kind is not None:
-                        self.state_solver(system.A, kind, min(settings.tolerance / 100, 1e-8), 2)
-                    assert self._kept is not None
-                    return self._kept[2].solve(load), self._kept[2]
-                except (SolverError, PETSc.Error) as error:
-                    faults.append(error if isinstance(error, SolverError) else SolverError(petsc_message(error)))
-                poll()
+    def using[T](
+        self, system: System, settings: SolverSettings, solves: int, tolerance: float, work: Callable[[StateSolver], T]
+    ) -> T:
+        """Do some work with a state solver, and with the next if that fails. The first is any that is at hand."""
+        faults, at_hand = list[SolverError](), self._at_hand(system.A)
+        kinds = state_solvers(system, settings, solves)
+        for kind in dict.fromkeys(kinds if at_hand in (None, "cycle") else [at_hand, *kinds]):
+            try:
+                return work(self._state_solver(system.A, kind, tolerance, solves))
+            except (SolverError, PETSc.Error) as error:
+                faults.append(error if isinstance(error, SolverError) else SolverError(petsc_message(error)))
+            poll()
         raise faults[-1]
+
+    def state_of(self, system: System, settings: SolverSettings, u: Array) -> Array:
+        """Return the state of given controls."""
+        load = times(system.B, u) + system.f
+        with user_options(settings.petsc, quiet=True):
+            return self.using(system, settings, 2, _forward_tolerance(settings), lambda solver: solver.solve(load))
 
     def evaluate(self, system: System, settings: SolverSettings, u: Array) -> Optimum:
         """Return the state and the adjoint of given controls, in the shape of an optimum."""
-        y, solver = self.state_of(system, settings, u)
-        at, constraints = Iterate(u, y, solver.solve(system.state_gradient(y), transpose=True)), system.constraints
-        residuals = true_residuals(system, at)._replace(optimality=0.0)
-        if not residuals.meet(settings.tolerance):
-            raise SolverError(f"the state solver reported success, but {residuals}. Check any PETSc options.")
+
+        def checked(solver: StateSolver) -> tuple[Iterate, Residuals, StateSolver]:
+            residuals = true_residuals(system, at := evaluate(system, solver, u))._replace(optimality=0.0)
+            if not residuals.meet(settings.tolerance):
+                raise SolverError(f"the state solver reported success, but {residuals}. Check any PETSc options.")
+            return at, residuals, solver
+
+        with user_options(settings.petsc, quiet=True):
+            at, residuals, solver = self.using(system, settings, 2, _forward_tolerance(settings), checked)
+        constraints = system.constraints
         active = (u >= constraints.upper).astype(np.int8) - (u <= constraints.lower)
         held = Projection(u, np.where(constraints.pinned, -1, active), np.zeros(len(constraints.integral_bounds)))
         plan = Plan("none", solver.name)
@@ -173,13 +187,13 @@ class Optimizer:
 
         def state() -> StateSolver:
             solves = expected_solves(system, plan.algorithm, settings.rounds)
-            return self.state_solver(system.A, plan.state_solver, accuracy, solves)
+            return self._state_solver(system.A, plan.state_solver, accuracy, solves)
 
         def shifted(A: StateMatrix) -> StateSolver:
             """Where one cycle is a poor preconditioner, multigrid solves."""
             goal = None if cycles_serve(system) else accuracy
             if A is system.A:
-                return self.state_solver(A, plan.state_solver, goal, _MANY_SOLVES)
+                return self._state_solver(A, plan.state_solver, goal, _MANY_SOLVES)
             if plan.state_solver == "multigrid" and goal is None and not A.cell_sizes and system.state_term is None:
                 return self._updated_cycle(A)
             solver = StateSolver(A, plan.state_solver == "multigrid", goal)
@@ -202,8 +216,8 @@ class Optimizer:
             return LowRank(solver, tolerance, max_steps, effort).minimize(system, self._model, start)
         if plan.algorithm == "dense":
             solver = state()
-            if self._responses is None or self._responses.B is not system.B:
-                self._responses = Responses(system, solver)
+            if self._responses is None or not self._responses.serve(system, accuracy):
+                self._responses = Responses(system, solver, accuracy * (solver.name == "multigrid"))
             return minimize_densely(system, solver, self._responses, tolerance, effort)
         if first_order := {"projected-gradient": projected_gradient, "fixed-point": fixed_point}.get(plan.algorithm):
             return first_order(system, state(), tolerance, max_steps, start, effort)

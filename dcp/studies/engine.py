@@ -173,7 +173,7 @@ class Engine:
         if not anywhere(self.comm, system.f):
             return np.zeros(len(system.f))
         with contextlib.suppress(SolverError):
-            return self.optimizer.state_of(system, settings, np.zeros(len(system.r)))[0]
+            return self.optimizer.state_of(system, settings, np.zeros(len(system.r)))
         return None
 
     def record(self, level: Level, fields: LiveFields) -> None:

@@ -11,12 +11,13 @@ from dcp.errors import InputError, located
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import times
 from dcp.linalg.petsc_options import user_options
+from dcp.linalg.state_solver import StateSolver
 from dcp.mesh.build import build_domain
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of
 from dcp.solvers.first_order import evaluate
 from dcp.solvers.optimizer import Optimizer
-from dcp.solvers.planning import SolverSettings, state_solvers
+from dcp.solvers.planning import SolverSettings
 from dcp.solvers.system import Iterate
 from dcp.studies.series import configured, solve
 
@@ -40,10 +41,16 @@ class ReducedCost:
             self._discretization = Discretization(problem, build_domain(problem))
         self._system = system = self._discretization.system
         settings = SolverSettings(**dict(spec_of(problem).settings.solver))
+
+        def tried(solver: StateSolver) -> StateSolver:
+            """A failure later on would end the user's optimiser. Now another solver can still take over."""
+            if solver.name == "multigrid":
+                solver.solve(solver.solve(times(system.B, np.ones(len(system.r)))), transpose=True)
+            return solver
+
         try:
             with user_options(settings.petsc):
-                kind = state_solvers(system, settings, _SOLVES)[0]
-                self._state = self._optimizer.state_solver(system.A, kind, 1e-13, _SOLVES)
+                self._state = self._optimizer.using(system, settings, _SOLVES, 1e-13, tried)
         except BaseException:
             self.close()
             raise

@@ -6,9 +6,11 @@ from mpi4py import MPI
 from scipy import sparse
 
 import dcp
+from dcp.linalg import multigrid
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import from_rows, to_rows
 from dcp.linalg.multigrid import upwinded
+from dcp.solvers import planning
 from manufactured import METHODS
 from several import changed
 from support import on_ranks
@@ -65,6 +67,17 @@ def test_degree_two_across_a_jump_in_3d(method):
     materials = {"regions__core": "abs(x - 0.05) < 0.025", "state__diffusion": {"core": 20, "rest": 1}}
     steps, error = steps_and_error(duct(1, 4, state__convection=0, method__name=method, method__degree=2, **materials))
     assert steps <= 60 and error < 1e-10
+
+
+def test_a_simulation_and_the_reduced_cost_fall_back_on_the_factorisation(monkeypatch):
+    problem = duct(1e-5, 4, solver__state_solver="auto")
+    expected = dcp.simulate(problem, {"control": 1}).cost
+    monkeypatch.setattr(planning, "_REPAID_IN_3D", 1)
+    assert dcp.simulate(problem, {"control": 1}).levels[-1]["solver"]["state_solver"] == "multigrid"
+    monkeypatch.setattr(multigrid, "_FILLS", [(0, 1), (1, 1)])
+    assert dcp.simulate(problem, {"control": 1}).cost == pytest.approx(expected, rel=1e-12)
+    with dcp.reduced_cost(problem) as cost:
+        assert cost.value(np.ones(cost.size)) == pytest.approx(expected, rel=1e-10)
 
 
 def costs():

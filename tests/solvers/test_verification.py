@@ -61,8 +61,8 @@ def test_multigrid_cannot_mislead_the_reduced_cost():
     with dcp.reduced_cost(problem) as cost, dcp.reduced_cost(factored) as exact:
         assert cost.value(np.ones(cost.size)) == pytest.approx(exact.value(np.ones(cost.size)), rel=1e-11)
     one_cycle = problem.replace({"solver.petsc": {"ksp_type": "preonly"}})
-    with dcp.reduced_cost(one_cycle) as cost, pytest.raises(dcp.SolverError, match="multigrid did not solve"):
-        cost.value(np.ones(cost.size))
+    with pytest.raises(dcp.SolverError, match="multigrid did not solve"):
+        dcp.reduced_cost(one_cycle)
 
 
 @pytest.mark.parametrize("algorithm", ["reduced", "block", "direct", "projected-gradient", "fixed-point"])
