@@ -56,9 +56,8 @@ def state_need(problem: Problem, cell_type: str, cells: Decimal) -> Need:
     cell, method, degree = ufl.Cell(cell_type), spec_of(problem).method, spec_of(problem).settings.method.degree
     blocks = method.blocks(cell, degree)
     local = sum(block.element.dim * (cell.num_facets if block.on_facets else 1) for block in blocks)
-    neighbours = (
-        _SHARED_ENTRIES if method.continuous else _MIXED_ENTRIES if method.local_blocks else 1 + cell.num_facets
-    )
+    discontinuous = _MIXED_ENTRIES if method.local_blocks else 1 + cell.num_facets
+    neighbours = _SHARED_ENTRIES if method.continuous else discontinuous
     nodes = _nodes_per_cell(basix.CellType[cell_type], degree, method.continuous)
     return Need(
         f"{_count(cells)} cells with this method",

@@ -56,9 +56,15 @@ def test_every_method_where_convection_dominates(method):
     assert steps <= 30 and error < 1e-10
 
 
-def test_closed_streamlines_get_more_fill():
-    steps, error = steps_and_error(duct(1e-7, 8, state__convection=SWIRL))
-    assert steps <= 400 and error < 1e-8
+def in_circles():
+    return steps_and_error(duct(1e-7, 8, state__convection=SWIRL))
+
+
+@pytest.mark.parametrize(("ranks", "most"), [(1, 400), (2, 1000)])
+def test_closed_streamlines_get_more_fill(ranks, most):
+    """Each rank's ILU sees only its own part of a circle."""
+    steps, error = on_ranks(ranks, in_circles)
+    assert steps <= most and error < 1e-8
 
 
 @pytest.mark.parametrize("method", ["cg", "sipg"])
