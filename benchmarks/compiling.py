@@ -30,8 +30,9 @@ def measure(workload: Workload) -> dict[str, Any]:
         ):
             dcp.solve(problem_of(workload))
         start = time.perf_counter()
-        for (item, options, *_), _ in build.call_args_list:
-            jit.ffcx_jit(MPI.COMM_SELF, item, options, {"cache_dir": folder})
+        for (item, options, given, _), _ in build.call_args_list:
+            flags = ["-w", *given]
+            jit.ffcx_jit(MPI.COMM_SELF, item, options, {"cache_dir": folder, "cffi_extra_compile_args": flags})
         usual = time.perf_counter() - start
     return {"seconds": compile_cache.seconds_compiling(), "usual": usual, "forms": build.call_count}
 

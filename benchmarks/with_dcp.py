@@ -36,7 +36,7 @@ TABLES: dict[str, dict[str, Any]] = {
     "inlet": {
         **CUBE,
         "state": {"diffusion": INLET_DIFFUSION, "convection": [1, "(z - 0.5)/2", "(0.5 - y)/2"]},
-        "boundary": {"right": {"neumann": 0}},
+        "boundary": {"right": {"neumann": 0}, "rest": {"dirichlet": 0}},
         "control": {"kind": "dirichlet", "region": "left", "lower": 0, "upper": 1},
         "cost": {"target": "1.5*sin(pi*y)*sin(pi*z)"},
     },
