@@ -170,6 +170,7 @@ class Optimizer:
             residuals, start = true_residuals(system, iterate), Start(iterate.u, active.active)
             if residuals.meet(tolerance):
                 return iterate, active, residuals
+            self._model = None  # an iterative solver's errors in the products may have made it too large
         if not residuals.usable(tolerance):
             raise SolverError(
                 f"{plan.algorithm} with {plan.state_solver} reported success, but {residuals}. Check that any PETSc "
