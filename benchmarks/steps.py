@@ -9,7 +9,6 @@ SIZES = (32, 128)
 WEST = {"regions.west": "x < 0.5", "regions.east": "x > 0.5"}
 BLOCK = {"solver.algorithm": "block", "solver.state_solver": "multigrid", "solver.max_iterations": 400}
 NEUMANN = {"control.kind": "neumann", "state.reaction": 1}
-BOUNDS = {"control.lower": -2.5, "control.upper": 4.5}
 CASES = {
     **{
         f"block, {method}": ("distributed", BLOCK | {"method.name": method})
@@ -27,10 +26,6 @@ CASES = {
     "reduced, distributed control": ("distributed", {"solver.algorithm": "reduced"}),
     "reduced, Dirichlet control": ("dirichlet", {}),
     "reduced, Neumann control": ("dirichlet", NEUMANN),
-    **{
-        f"{algorithm}, Neumann control with bounds": ("dirichlet", NEUMANN | BOUNDS | {"solver.algorithm": algorithm})
-        for algorithm in ("reduced", "low-rank")
-    },
 }
 
 

@@ -65,13 +65,16 @@ class HessianModel:
 
         return apply
 
-    def learn(self, direction: Array, product: Array) -> None:
-        """Make the model exact for one more direction."""
+    def learn(self, direction: Array, product: Array, doubt: float = 0.0) -> None:
+        """Make the model exact for one more direction, or a little too small if its curvature is in `doubt`.
+
+        A curvature that a solver's error has made too small would lift the model far above the Hessian.
+        """
         missed = product - self.times(direction)
         if (curvature := dot(self.comm, missed, direction)) > _NEW_FROM * abs(dot(self.comm, product, direction)):
             if self.count == len(self._store):
                 self._store = np.concatenate([self._store, np.empty_like(self._store)])[:_MOST_ROWS]
-            self._store[self.count] = missed / math.sqrt(curvature)
+            self._store[self.count] = missed / math.sqrt(curvature + doubt)
             self.count += 1
 
 

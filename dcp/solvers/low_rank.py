@@ -26,6 +26,8 @@ from dcp.solvers.system import Effort, Iterate, Start, System
 _SAFETY = 0.5
 _FORCING = 1e-2
 """The model is minimised to this share of the last step."""
+_ERROR_GROWTH = 1e3
+"""A product may be so much less accurate than its solves: a Dirichlet control sees the adjoint's derivative."""
 _CONFIRMATIONS = 3
 """An answer that fails so often from scratch is at round-off. The true residuals then judge it."""
 
@@ -38,6 +40,8 @@ def suits_model(system: System) -> bool:
 @dataclass(frozen=True)
 class LowRank:
     state: Solver
+    state_error: float
+    """The relative error of its solves."""
     tolerance: float
     max_steps: int
     effort: Effort
@@ -97,7 +101,9 @@ class LowRank:
         poll()
         dy = self.state.solve(times(system.B, u - at.u))
         dz = self.state.solve(times(system.M, dy), transpose=True)
-        model.learn(u - at.u, times(system.B, dz, transpose=True))
+        product = times(system.B, dz, transpose=True)
+        size = system.norm(u - at.u) * system.norm(product / system.metric.weights)
+        model.learn(u - at.u, product, _ERROR_GROWTH * self.state_error * size)
         return Iterate(u, at.y + dy, at.z + dz)
 
 

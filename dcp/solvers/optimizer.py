@@ -185,6 +185,7 @@ class Optimizer:
         tolerance, max_steps = settings.tolerance, settings.max_iterations
         # An error in the state grows by up to the response on its way into the control.
         accuracy = max(tolerance / max(1000, 100 * system.physics.response), 1e-14)
+        error = accuracy * (plan.state_solver == "multigrid")
 
         def state() -> StateSolver:
             solves = expected_solves(system, plan.algorithm, settings.rounds)
@@ -214,11 +215,11 @@ class Optimizer:
             solver = state()
             if self._model is None or not self._model.serves(system):
                 self._model = HessianModel(system)
-            return LowRank(solver, tolerance, max_steps, effort).minimize(system, self._model, start)
+            return LowRank(solver, error, tolerance, max_steps, effort).minimize(system, self._model, start)
         if plan.algorithm == "dense":
             solver = state()
             if self._responses is None or not self._responses.serve(system, accuracy):
-                self._responses = Responses(system, solver, accuracy * (solver.name == "multigrid"))
+                self._responses = Responses(system, solver, error)
             return minimize_densely(system, solver, self._responses, tolerance, effort)
         if first_order := {"projected-gradient": projected_gradient, "fixed-point": fixed_point}.get(plan.algorithm):
             return first_order(system, state(), tolerance, max_steps, start, effort)

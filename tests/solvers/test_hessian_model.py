@@ -129,3 +129,11 @@ def test_a_bound_on_the_integral_where_a_face_has_no_directions(n):
     level = last(problem)
     assert level["solver"]["algorithm"] == "low-rank" and not level["solver"]["abandoned"]
     assert level["cost"] == pytest.approx(last(problem, solver__algorithm="direct")["cost"], rel=1e-9)
+
+
+def test_an_iterative_solvers_errors_do_not_spoil_the_model():
+    """Taken at face value, its products cost 145 steps here, or end in a false optimum."""
+    problem = dirichlet(1e-3, 48, solver__algorithm="low-rank")
+    own, exact = last(problem, solver__state_solver="multigrid"), last(problem, solver__state_solver="factorization")
+    assert own["iterations"]["krylov"] <= 1.25 * exact["iterations"]["krylov"]
+    assert own["residuals"]["optimality"] < 1e-6
