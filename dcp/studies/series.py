@@ -131,7 +131,7 @@ def sweep(
     choices = [dict(zip(lists, combination, strict=True)) for combination in itertools.product(*lists.values())]
     variants = [_chosen(problem, choice) for choice in choices]
     with running(problem, "sweep", estimate, on_level) as engine:
-        for i, (choice, variant) in enumerate(zip(choices, variants, strict=True)):
+        for choice, variant, rounds in zip(choices, variants, _alike(variants), strict=True):
             last = engine.fields and engine.fields.solution.formulation.settings
             same_mesh = last and (last.mesh, last.regions) == (
                 spec_of(variant).settings.mesh,
@@ -139,8 +139,7 @@ def sweep(
             )
             mesh = (lambda: last_domain(engine)) if same_mesh else None
             name = ", ".join(f"{key} = {value}" for key, value in choice.items())
-            start, rounds = partial(_last_control, engine), _alike(variants[i:])
-            level, fields = engine.solve(variant, mesh, start, name, rounds=rounds)
+            level, fields = engine.solve(variant, mesh, partial(_last_control, engine), name, rounds=rounds)
             engine.record({"settings": choice, **level}, fields)
         return engine.result()
 
@@ -154,10 +153,10 @@ def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:
     )
 
 
-def _alike(problems: list[Problem]) -> int:
-    """Return how many problems at the head of the list have the same matrices."""
+def _alike(problems: list[Problem]) -> list[int]:
+    """Return for each problem how many in a row, from it on, have its matrices."""
     settings = ((spec.settings.mesh, spec.settings.regions, matrix_settings(spec)) for spec in map(spec_of, problems))
-    return len(list(next(itertools.groupby(settings))[1]))
+    return [count for _, run in itertools.groupby(settings) for count in range(len(list(run)), 0, -1)]
 
 
 def _last_control(engine: Engine, formulation: Formulation) -> Start | None:
