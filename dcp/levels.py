@@ -90,6 +90,7 @@ class Level(TypedDict):
     observations: NotRequired[dict[str, ObservationFigures]]
     flows: NotRequired[dict[str, float]]
     balance: NotRequired[Balance]
+    cost_error: NotRequired[float]
     estimator: NotRequired[float]
     estimator_parts: NotRequired[dict[str, float]]
     effectivity: NotRequired[float]
