@@ -86,6 +86,12 @@ class ControlSpace:
             return points[:, :1]
         return self.space.tabulate_dof_coordinates()[:, : self.assembler.domain.dimension]
 
+    @property
+    def hosts(self) -> Array:
+        """For each owned cell of its mesh, the cell of the state's mesh that holds it."""
+        cells = self.cells[: self.mesh.topology.index_map(self.mesh.topology.dim).size_local]
+        return cells if self.finer is None else self.finer.parents[cells]
+
     def rule(self, wanted: Rule) -> Rule:
         """Return the rule for an integral over the control's region: its own points, if it lives on those."""
         return self.degree if self.family == "quadrature" else wanted

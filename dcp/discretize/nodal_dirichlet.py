@@ -94,7 +94,7 @@ class NodalDirichlet(UnknownMap):
                 values += np.nan_to_num(offset) * (weights * self.shares)
         return np.where(self.nodes, 0, f) + times(self.lifting, values)
 
-    def expand_adjoint(self, z: Array) -> Array:
+    def adjoint_values(self, z: Array) -> Array:
         return np.where(self.nodes, 0, z)
 
     def reactions(self, y: Array, u: Array, f: Array) -> Array:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -32,6 +33,7 @@ class Reconstruction(UnknownMap):
         fit = PatchFit(domain, own_cells, domain.midpoints[:owned], degree, least)
         weights, columns = fit.evaluation(space.tabulate_dof_coordinates()[dofs, :d])
         order = np.argsort(dofs[:, 0])
+        self.space = space
         self.R = CellPatches(domain.comm, weights.swapaxes(1, 2)[order], columns[order])
 
     def operator(self, assembled: Assembled) -> list[list[Mat]]:
@@ -50,6 +52,12 @@ class Reconstruction(UnknownMap):
 
     def expand(self, y: Array) -> Array:
         return self.R.times(y)
+
+    def unknowns_of(self, coefficients: Array) -> Array:
+        """Return the values at the cells' midpoints."""
+        element = self.space.element.basix_element
+        middle = element.tabulate(0, basix.geometry(element.cell_type).mean(axis=0, keepdims=True))[0, 0, :, 0]
+        return coefficients[self.space.dofmap.list[: self.R.cells]] @ middle
 
 
 def recovered(comm: Comm, control: fem.Function) -> fem.Function:

@@ -6,11 +6,11 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap, create_submesh
 
 from dcp.assembly.assembler import Assembler, assign, joined, owned_size
+from dcp.assembly.interpolation import interpolation
 from dcp.assembly.points import LocatedPoints, owned_columns
 from dcp.forms.equation import Expr, Form, Piece
 from dcp.forms.method import Block, Fields
-from dcp.linalg.matrices import Mat, Rows, dense_rows, from_rows
-from dcp.mesh.distribute import global_numbers
+from dcp.linalg.matrices import Mat, Rows, from_rows
 from dcp.parallel import Array
 
 
@@ -100,14 +100,16 @@ class StateSpace:
         linear = fem.functionspace(space.mesh, ("Lagrange", 1))
         if linear.ufl_element() == space.ufl_element():
             return None
-        values = linear.element.basix_element.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
-        dofs, places = space.dofmap.list, np.empty(space.dofmap.list.size, np.int64)
-        places[dofs.ravel()] = np.arange(dofs.size)  # any cell of a node will do
-        cells, nodes = np.divmod(places[: owned_size(space)], values.shape[0])
-        columns = global_numbers(linear.dofmap.index_map)[linear.dofmap.list].take(cells, axis=0)
-        values = np.where(np.abs(values) < 1e-13, 0, values).take(nodes, axis=0)
-        rows = dense_rows(values, columns, linear.dofmap.index_map.size_global)
-        return from_rows(self.assembler.comm, rows, owned_size(linear))
+        return from_rows(self.assembler.comm, interpolation(self.assembler.comm, linear, space), owned_size(linear))
+
+    def vertices(self, block: int) -> Array:
+        """Return the domain's vertices of each cell of a block's mesh, one cell a row."""
+        domain, on_facets = self.assembler.domain, self.blocks[block].on_facets
+        count = self.spaces[block].mesh.ufl_cell().num_vertices
+        vertices = domain.connectivity(domain.dimension - on_facets, 0).array.reshape(-1, count)
+        if not on_facets:
+            return vertices
+        return vertices[self._entity_maps[block].sub_topology_to_topology(np.arange(len(vertices), dtype="i4"), False)]
 
 
 def as_vector_field(flux: fem.Function) -> fem.Function:

@@ -57,7 +57,15 @@ class UnknownMap:
 
     def expand_adjoint(self, z: Array) -> Array:
         """Return the coefficients of the adjoint's functions."""
-        return self.expand(z)
+        return self.expand(self.adjoint_values(z))
+
+    def adjoint_values(self, z: Array) -> Array:
+        """Return the adjoint with 0 for the equations that the map has replaced."""
+        return z
+
+    def unknowns_of(self, coefficients: Array) -> Array:
+        """Return the unknowns of the functions with these coefficients, or of functions near them."""
+        return self.gradient(coefficients)
 
     def reactions(self, y: Array, u: Array, f: Array) -> Array | None:
         """Return the residuals of the equations that the map has replaced, if any. `f` is the load before the map."""

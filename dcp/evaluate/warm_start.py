@@ -22,12 +22,6 @@ class Samples(NamedTuple):
     """Coordinates, value and activity."""
 
 
-def _hosts(space: ControlSpace) -> Array:
-    """Return, for each owned cell of the control's mesh, the cell of the state's mesh that holds it."""
-    cells = space.cells[: space.mesh.topology.index_map(space.mesh.topology.dim).size_local]
-    return cells if space.finer is None else space.finer.parents[cells]
-
-
 def samples_of(solution: Solution) -> dict[str, Samples]:
     """Return each control's samples by its name. Constants have none: they are soon found again."""
     cells = solution.formulation.domain.owned_cells
@@ -35,7 +29,7 @@ def samples_of(solution: Solution) -> dict[str, Samples]:
 
 
 def _samples(control: ControlSolution, owned_cells: int) -> Samples:
-    hosts, dofs = _hosts(control.space), control.space.space.dofmap.list
+    hosts, dofs = control.space.hosts, control.space.space.dofmap.list
     table = np.column_stack([control.space.coordinates, control.function.x.array, control.active.x.array])
     counts = np.bincount(hosts, minlength=owned_cells) * dofs.shape[1]
     return Samples(counts, table[dofs[np.argsort(hosts, kind="stable")].ravel()])
@@ -53,7 +47,7 @@ def _nearest(samples: Samples | None, parents: Array, space: ControlSpace) -> Ar
         return np.zeros((space.size, 2))
     comm = space.comm
     firsts = offsets(comm, int(samples.counts.sum()))[comm.rank] + np.cumsum(samples.counts) - samples.counts
-    first, count = fetch_rows(comm, np.column_stack([firsts, samples.counts]), np.unique(parents[_hosts(space)])).T
+    first, count = fetch_rows(comm, np.column_stack([firsts, samples.counts]), np.unique(parents[space.hosts])).T
     rows = fetch_rows(comm, samples.rows, np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum()))
     if not len(rows):
         return np.zeros((space.size, 2))

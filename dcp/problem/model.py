@@ -1,5 +1,6 @@
 """A control problem: its tables as the user gave them, and as dcp understands them."""
 
+import copy
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -132,6 +133,13 @@ class Problem:
 def spec_of(problem: Problem) -> Specification:
     """Return the problem as the rest of dcp reads it. This is no part of the public interface."""
     return problem._spec
+
+
+def with_spec(problem: Problem, spec: Specification) -> Problem:
+    """Return an auxiliary problem that dcp has derived. It is not validated, and only `spec_of` sees the change."""
+    derived = copy.copy(problem)
+    derived._spec = spec
+    return derived
 
 
 def from_document(

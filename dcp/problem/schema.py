@@ -230,6 +230,7 @@ class SolverTable(Table):
 
 
 class AdaptTable(Table):
+    goal: Annotated[Literal["residual", "cost", "control"], any_case] = "residual"
     theta: Annotated[Real, Field(gt=0, le=1)] = 0.4
     marking: Annotated[Literal["dorfler", "maximum", "uniform"], any_case] = "dorfler"
     tolerance: Positive | None = None

@@ -92,6 +92,13 @@ class Constraints:
             lower[entries], upper[entries] = (self.clip(end / self.integrals[entries], entries) for end in (low, high))
         return lower, upper
 
+    def changes_within(self, held: Projection) -> "Constraints":
+        """Return the constraints on a change of the controls that keeps these active constraints, and no others."""
+        reach = np.where(held.active, 0, np.inf)
+        pairs = zip(self.integral_bounds, held.multipliers, strict=True)
+        kept = tuple(IntegralBound(bound.entries, 0.0, 0.0) for bound, multiplier in pairs if multiplier)
+        return Constraints(self.comm, -reach, reach, self.integrals, kept)
+
     def project(self, w: Array, weights: Array) -> Projection:
         """Return the admissible control nearest to `w`, in the norm with these diagonal weights."""
         w = w.copy() if self.integral_bounds else w

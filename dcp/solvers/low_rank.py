@@ -8,20 +8,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from dcp.errors import InputError, SolverError
 from dcp.interruption import poll
 from dcp.linalg.arena import scratch
 from dcp.linalg.condensed import Solver
-from dcp.linalg.matrices import diagonal_rows, dot, from_rows, times
+from dcp.linalg.matrices import dot, times
 from dcp.parallel import Array, anywhere
 from dcp.solvers.active_sets import Progress
 from dcp.solvers.constraints import Projection
 from dcp.solvers.first_order import evaluate
 from dcp.solvers.hessian_model import HessianModel, ModelFace
 from dcp.solvers.newton import quadratic_model, semismooth_newton, with_further_terms
-from dcp.solvers.system import Effort, Iterate, Start, System
+from dcp.solvers.system import Effort, Iterate, Start, System, without_state
 
 _SAFETY = 0.5
 _FORCING = 1e-2
@@ -65,7 +64,7 @@ class LowRank:
 
     def _quadratic(self, system: System, model: HessianModel, start: Start | None) -> tuple[Iterate, Projection]:
         comm, size, tolerance = system.comm, len(system.r), self.tolerance
-        stateless = _without_state(system)
+        stateless = without_state(system)
         start = start or Start(np.zeros(size), np.zeros(size, dtype=np.int8))
         at, accuracy, confirmations = evaluate(system, self.state, start.u), _FORCING, 0
         candidate: Projection | None = None  # the active set of `at`, if its state and adjoint were solved from scratch
@@ -105,10 +104,3 @@ class LowRank:
         size = system.norm(u - at.u) * system.norm(product / system.metric.weights)
         model.learn(u - at.u, product, _ERROR_GROWTH * self.state_error * size)
         return Iterate(u, at.y + dy, at.z + dz)
-
-
-def _without_state(system: System) -> System:
-    """Return the system as `ModelFace` sees it: the state is empty, and the "adjoint" is the model's value of Bᵀz."""
-    comm, size = system.comm, len(system.r)
-    identity = from_rows(comm, diagonal_rows(comm, np.ones(size)), size)
-    return replace(system, B=identity, B_gradient=identity, M=from_rows(comm, sparse.csr_array((0, 0)), 0))

@@ -7,13 +7,14 @@ u holds all controls, one after the other. N is block diagonal, and each control
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
-from dcp.linalg.matrices import Mat, Rows, diagonal, dot, times
+from dcp.linalg.matrices import Mat, Rows, diagonal, diagonal_rows, dot, from_rows, times
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, Comm
 from dcp.solvers.constraints import Constraints
@@ -185,3 +186,10 @@ class System:
     def negligible(self, y: Array) -> float:
         """Return the size of a control that is round-off beside the data, for when the optimal one is zero."""
         return 1e-11 * self.control_scale(y)
+
+
+def without_state(system: System) -> System:
+    """Return the system for a face solver that solves no PDE: the state is empty, and the "adjoint" stands for Bᵀz."""
+    comm, size = system.comm, len(system.r)
+    identity = from_rows(comm, diagonal_rows(comm, np.ones(size)), size)
+    return replace(system, B=identity, B_gradient=identity, M=from_rows(comm, sparse.csr_array((0, 0)), 0))

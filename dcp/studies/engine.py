@@ -23,6 +23,7 @@ from dcp.errors import (
     recorded_warnings,
     unrecorded_warnings,
 )
+from dcp.evaluate.goals import estimate_goal
 from dcp.evaluate.misfits import overall_rms
 from dcp.interruption import Interruption, poll
 from dcp.levels import Level
@@ -39,7 +40,7 @@ from dcp.solvers.optimizer import Optimizer, Optimum
 from dcp.solvers.planning import SolverSettings
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start
-from dcp.studies.level_figures import add_errors, level_of
+from dcp.studies.level_figures import add_errors, add_goal_estimate, add_residual_estimate, level_of
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.noise import alpha_for_noise
 
@@ -121,7 +122,9 @@ class Engine:
             level["seconds"] = {"total": largest(self.comm, sum(self._seconds.values())), **seconds}
             if given is None and noise is not None and self.alpha is not None:
                 level["alpha"] = self.alpha
-            add_errors(level, discretization, fields, self.estimate)
+            add_errors(level, fields)
+            if self.estimate:
+                self._estimate(level, discretization, settings, optimum, fields)
             fields.make_functions()
         return level, fields
 
@@ -147,6 +150,16 @@ class Engine:
         optimum = self.optimizer.solve(discretization.system, settings, guess)
         self._steps.update(asdict(optimum.effort))
         return optimum
+
+    def _estimate(
+        self, level: Level, discretization: Discretization, settings: SolverSettings, at: Optimum, fields: LiveFields
+    ) -> None:
+        begun = time.perf_counter()
+        if discretization.formulation.settings.adapt.goal == "residual":
+            add_residual_estimate(level, discretization, fields)
+        else:
+            add_goal_estimate(level, estimate_goal(discretization, self.optimizer, settings, at), fields)
+        level["seconds"]["estimate"] = largest(self.comm, time.perf_counter() - begun)
 
     def _search(
         self, first: Discretization, settings: SolverSettings, noise: float, guess: Start | None

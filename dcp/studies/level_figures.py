@@ -9,10 +9,11 @@ from dcp.discretize.discretization import Discretization
 from dcp.evaluate.control_figures import control_figures
 from dcp.evaluate.exact_errors import squared_errors
 from dcp.evaluate.flows import flows_and_balance
+from dcp.evaluate.goals import GoalEstimate
 from dcp.evaluate.indicators import estimated_errors, squared_indicators
 from dcp.evaluate.misfits import observation_figures
 from dcp.levels import CostParts, Level, SolverFigures, StateFigures
-from dcp.parallel import Array, largest, smallest, total
+from dcp.parallel import Array, Comm, largest, smallest, total
 from dcp.solvers.optimizer import Optimum
 from dcp.studies.live_fields import LiveFields
 
@@ -57,21 +58,36 @@ def level_of(discretization: Discretization, optimum: Optimum, fields: LiveField
     )
 
 
-def add_errors(level: Level, discretization: Discretization, fields: LiveFields, estimate: bool) -> None:
-    """Add the errors against an exact solution and, if asked, the estimator. `fields` gets them cell by cell."""
+def add_errors(level: Level, fields: LiveFields) -> None:
+    """Add the errors against an exact solution. `fields` gets them cell by cell."""
+    fields.squared_errors = squared_errors(fields.solution, fields.recovered)
+    level["errors"] = _roots(fields.comm, fields.squared_errors)
+    fields.solution.formulation.require_finite(*level["errors"].values())
 
-    def roots(squares: dict[str, Array]) -> dict[str, float]:
-        return {name: math.sqrt(total(fields.comm, values)) for name, values in squares.items()}
 
-    formulation, solution = discretization.formulation, fields.solution
-    fields.squared_errors = squared_errors(solution, fields.recovered)
-    level["errors"] = roots(fields.squared_errors)
-    formulation.require_finite(*level["errors"].values())
-    if estimate:
-        fields.squared_indicators = squared_indicators(discretization, solution)
-        level["estimator_parts"] = roots(fields.squared_indicators)
-        level["estimator"] = math.hypot(*level["estimator_parts"].values())
-        formulation.require_finite(level["estimator"])
-        if any(errors := [level["errors"].get(name, 0) for name in estimated_errors(solution)]):
-            level["effectivity"] = level["estimator"] / math.hypot(*errors)
-            level["effectivity_of_sum"] = level["estimator"] / sum(errors)
+def add_residual_estimate(level: Level, discretization: Discretization, fields: LiveFields) -> None:
+    """Add the papers' estimator. `fields` gets its indicators."""
+    fields.squared_indicators = squared_indicators(discretization, fields.solution)
+    level["estimator_parts"] = _roots(fields.comm, fields.squared_indicators)
+    level["estimator"] = math.hypot(*level["estimator_parts"].values())
+    discretization.formulation.require_finite(level["estimator"])
+    if any(errors := [level["errors"].get(name, 0) for name in estimated_errors(fields.solution)]):
+        level["effectivity"] = level["estimator"] / math.hypot(*errors)
+        level["effectivity_of_sum"] = level["estimator"] / sum(errors)
+
+
+def add_goal_estimate(level: Level, estimate: GoalEstimate, fields: LiveFields) -> None:
+    """Add the estimate of the error in `adapt.goal`. `fields` gets its indicators."""
+    formulation = fields.solution.formulation
+    fields.squared_indicators = estimate.indicators
+    formulation.require_finite(estimate.relative, *estimate.indicators.values())
+    level["estimator"] = estimate.relative
+    if formulation.settings.adapt.goal == "cost":
+        level["cost_error"] = estimate.cost_error
+        level["estimator_parts"] = {name: total(fields.comm, each) for name, each in estimate.indicators.items()}
+    else:
+        level["estimator_parts"] = _roots(fields.comm, estimate.indicators)
+
+
+def _roots(comm: Comm, squares: dict[str, Array]) -> dict[str, float]:
+    return {name: math.sqrt(total(comm, values)) for name, values in squares.items()}

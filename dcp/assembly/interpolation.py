@@ -1,0 +1,36 @@
+"""Interpolation between function spaces on the same cells, as sparse matrices."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dcp.assembly.assembler import owned_size
+from dcp.linalg.matrices import Rows, dense_rows, diagonal_rows
+from dcp.mesh.distribute import global_numbers
+from dcp.parallel import Array, Comm
+
+
+def places_of_nodes(space: fem.FunctionSpace) -> tuple[Array, Array]:
+    """Return for each owned node a cell that holds it, and its number in that cell."""
+    dofs, places = space.dofmap.list, np.empty(space.dofmap.list.size, np.int64)
+    places[dofs.ravel()] = np.arange(dofs.size)
+    return np.divmod(places[: owned_size(space)], dofs.shape[1])
+
+
+def values_at_nodes(element: basix.finite_element.FiniteElement, space: fem.FunctionSpace) -> Array:
+    """Return an element's basis functions at the nodes of a space's reference cell, one node a row."""
+    values = element.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
+    return np.where(np.abs(values) < 1e-13, 0, values)
+
+
+def interpolation(comm: Comm, source: fem.FunctionSpace, target: fem.FunctionSpace) -> Rows:
+    """Return the map from a scalar function's coefficients to its values at the target's nodes.
+
+    The spaces' meshes are one, or were made alike.
+    """
+    if source.ufl_element() == target.ufl_element():
+        return diagonal_rows(comm, np.ones(owned_size(target)))
+    cells, nodes = places_of_nodes(target)
+    values = values_at_nodes(source.element.basix_element, target).take(nodes, axis=0)
+    columns = global_numbers(source.dofmap.index_map)[source.dofmap.list].take(cells, axis=0)
+    return dense_rows(values, columns, source.dofmap.index_map.size_global)

@@ -1,0 +1,117 @@
+"""A problem in one degree more on the same mesh, and the maps between that and its own discretisation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from dcp.assembly.assembler import owned_size
+from dcp.assembly.interpolation import interpolation
+from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.formulation import Formulation
+from dcp.errors import located, unrecorded_warnings
+from dcp.forms.sipg import SIPG
+from dcp.linalg.matrices import Mat, Rows, diagonal_rows, stack, times
+from dcp.mesh.limits import check_memory
+from dcp.parallel import Array
+from dcp.problem.model import Problem, with_spec
+from dcp.problem.schema import MethodTable
+from dcp.problem.specification import ControlSpec
+from dcp.solvers.system import Iterate
+
+
+class Enrichment:
+    """The `rich` discretisation beside a `coarse` one. Its maps belong to the active arena. Close it after use.
+
+    Vectors are those of the two systems.
+    """
+
+    def __init__(self, coarse: Discretization) -> None:
+        formulation, domain = coarse.formulation, coarse.formulation.domain
+        problem = _enriched(formulation)
+        with unrecorded_warnings(), located(f"adapt.goal needs the problem in degree {formulation.degree + 1}"):
+            check_memory(domain.comm, problem, domain.cell_type.name, domain.global_cells)
+            self.coarse, self.rich, self.comm = coarse, Discretization(problem, domain), domain.comm
+        self._own, self._richer = coarse.matrices.unknowns, self.rich.matrices.unknowns
+        low, high = formulation.state.spaces, self.rich.formulation.state.spaces
+        self._up, self._down = self._between(low, high), self._between(high, low)
+        pairs = list(zip(formulation.controls, self.rich.formulation.controls, strict=True))
+        self.control_map = self._diagonal([self._for_control(*pair) for pair in pairs], [low.size for low, _ in pairs])
+        """From the coarse controls to the rich ones."""
+
+    def close(self) -> None:
+        self.rich.close()
+
+    def _between(self, sources: Sequence[fem.FunctionSpace], targets: Sequence[fem.FunctionSpace]) -> Mat:
+        """Return the interpolation of each block. A flux, which no system holds, becomes 0."""
+        blocks = [
+            interpolation(self.comm, source, target)
+            if i >= self._own.first
+            else sparse.csr_array((owned_size(target), source.dofmap.index_map.size_global))
+            for i, (source, target) in enumerate(zip(sources, targets, strict=True))
+        ]
+        return self._diagonal(blocks, list(map(owned_size, sources)))
+
+    def _for_control(self, low: ControlSpace, high: ControlSpace) -> Rows:
+        if low.data.spec.constant:
+            return diagonal_rows(self.comm, np.ones(low.size))
+        return interpolation(self.comm, low.space, high.space)
+
+    def _diagonal(self, blocks: Sequence[Rows], widths: Sequence[int]) -> Mat:
+        rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
+        return stack(self.comm, rows, [block.shape[0] for block in blocks], widths)
+
+    def raised(self, y: Array) -> Array:
+        """Return a coarse state as a rich one."""
+        return self._richer.gradient(times(self._up, self._own.expand(y)))
+
+    def raised_iterate(self, at: Iterate) -> Iterate:
+        """Return coarse controls with their state and adjoint as rich ones."""
+        return Iterate(times(self.control_map, at.u), self.raised(at.y), self.raised(self._own.adjoint_values(at.z)))
+
+    def interpolated(self, y: Array) -> Array:
+        """Return the coarse state that interpolates a rich one."""
+        return self._own.unknowns_of(times(self._down, self._richer.expand(y)))
+
+    def restricted(self, load: Array) -> Array:
+        """Return a load on the rich states as one on the coarse ones. This is the transpose of `raised`."""
+        return self._own.gradient(times(self._up, self._richer.expand(load), transpose=True))
+
+
+def _enriched(formulation: Formulation) -> Problem:
+    """Return the problem in one degree more, and without the options that only reproduce a paper.
+
+    A reconstruction has one unknown a cell in any degree, so it is enriched by all polynomials on each cell.
+    """
+    spec, table = formulation.spec, formulation.settings.method
+    finer_rule = table.quadrature if (table.quadrature or 0) > 2 * table.degree + 6 else None
+    method = MethodTable.model_construct(name=table.name, degree=table.degree + 1, quadrature=finer_rule)
+    return with_spec(
+        formulation.problem,
+        replace(
+            spec,
+            settings=spec.settings.model_copy(update={"method": method}),
+            method=SIPG if spec.method.reconstructed else spec.method,
+            controls=tuple(map(_enriched_control, formulation.controls, formulation.coupling_degrees)),
+        ),
+    )
+
+
+def _enriched_control(control: ControlSpace, coupling_degree: int) -> ControlSpec:
+    """Return a control that can follow the rich adjoint and its bounds: at quadrature points, unless it has gradients.
+
+    One that a continuous state takes at its nodes stays continuous too.
+    """
+    spec, k = control.data.spec, control.binder.degree
+    if spec.constant:
+        return spec
+    if control.family == "quadrature":
+        family, degree = "quadrature", control.degree
+    elif spec.norm != "l2" or spec.table.smoothness is not None or control.at_state_nodes:
+        family, degree = "continuous", k + 1 if control.at_state_nodes else max(control.degree, k) + 1
+    else:
+        family, degree = "quadrature", max(2 * control.degree, 2 * k, coupling_degree) + 2
+    return replace(spec, table=spec.table.model_copy(update={"space": family, "degree": degree}))

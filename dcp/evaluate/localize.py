@@ -1,0 +1,48 @@
+"""Sharing an estimate, which is a sum over unknowns, among the cells."""
+
+import basix
+import numpy as np
+
+from dcp.assembly.assembler import function
+from dcp.assembly.interpolation import places_of_nodes, values_at_nodes
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.formulation import Formulation
+from dcp.mesh.domain import Domain
+from dcp.mesh.shared_sums import shared_sums
+from dcp.parallel import Array
+
+
+def at_vertices(discretization: Discretization, terms: Array) -> Array:
+    """Add up terms, one for each of the state's unknowns, at the owned and ghost vertices, by the hat functions.
+
+    The large terms of neighbouring unknowns, from a penalty say, cancel in these sums.
+    """
+    state, domain = discretization.formulation.state, discretization.formulation.domain
+    first, vertices, shares = discretization.matrices.unknowns.first, [], []
+    for i, own in enumerate(discretization.system.A.split(terms), first):
+        space, (cells, nodes) = state.spaces[i], places_of_nodes(state.spaces[i])
+        vertices.append(state.vertices(i)[cells].ravel())
+        if (cell := space.mesh.basix_cell()) != basix.CellType.point:
+            own = own[:, None] * values_at_nodes(basix.create_element(basix.ElementFamily.P, cell, 1), space)[nodes]
+        shares.append(own.ravel())
+    return shared_sums(domain.mesh.topology.index_map(0), np.concatenate(vertices), np.concatenate(shares))
+
+
+def vertices_to_cells(domain: Domain, values: Array) -> Array:
+    """Share each vertex's value equally among the cells around it. Return the owned cells' sums."""
+    vertices = domain.connectivity(domain.dimension, 0).array.reshape(-1, domain.mesh.ufl_cell().num_vertices)
+    vertices = vertices[: domain.owned_cells]
+    counts = shared_sums(domain.mesh.topology.index_map(0), vertices, np.ones(1))
+    return (values[vertices] / counts[vertices]).sum(axis=1)
+
+
+def controls_to_cells(formulation: Formulation, terms: Array) -> Array:
+    """Add up terms, one for each of the controls' unknowns, on the owned cells. Constants have no place, and none."""
+    sums = np.zeros(formulation.domain.owned_cells)
+    for control, own in zip(formulation.controls, formulation.split_controls(terms), strict=True):
+        if not control.data.spec.constant:
+            hosts, numbering = control.hosts, control.space.dofmap.index_map
+            nodes = control.space.dofmap.list[: len(hosts)]
+            shares = function(control.space, own).x.array[nodes] / shared_sums(numbering, nodes, np.ones(1))[nodes]
+            sums += np.bincount(hosts, shares.sum(axis=1), len(sums))
+    return sums
