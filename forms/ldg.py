@@ -71,7 +71,7 @@ class LDG(Method):
         (q, y), L, geometry = solution, equation.operator, self.geometry
         eps, h, h_facet = L.least_diffusion, geometry.h, geometry.h_facet
         defect = L.flux(y) - q
-        jump_weight = avg(h_facet / (2 * eps)) + avg(self.kappa) / avg(h_facet)
+        jump_weight = self.across(h_facet / (2 * eps)) + avg(self.kappa) / avg(h_facet)
         return {
             "residual": sum(h**2 / eps * (f + div(q) - L.transport(y)) ** 2 * dx for f, dx, _ in equation.sources),
             "flux": h**2 / eps * inner(L.resistance * defect, defect) * geometry.dx,

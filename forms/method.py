@@ -98,8 +98,13 @@ class Method(ABC):
     def indicators(self, solution: Fields, equation: Equation) -> dict[str, Form]:
         """Return the squared error indicators of the state's or the adjoint's equation, as functionals by name.
 
-        An interior facet's term is shared equally between its two cells.
+        An interior facet's term is shared between its two cells in proportion to `error_density`.
         """
+
+    @property
+    def error_density(self) -> Expr:
+        """What weighs an error of a given shape in the estimator's norm, on either side of a facet."""
+        return self.L.least_diffusion
 
     def penalized_diffusion(self, y: Expr, v: Expr) -> Form:
         """Return the part of the form that too small a penalty makes indefinite; 0 if there is none."""
@@ -133,9 +138,17 @@ class Method(ABC):
         """The same for the square of a flux's jump."""
         return self.residual_weight(h) / sqrt(self.L.least_diffusion)
 
+    def across(self, weight: Expr) -> Expr:
+        """A facet's weight for the square of a flux's jump, from those of its two cells.
+
+        Each cell carries off a part of the jump in proportion to its diffusion. So h/ε becomes h/{ε}, not {h/ε}.
+        """
+        eps = self.L.least_diffusion
+        return avg(eps**2 * weight) / avg(eps) ** 2
+
     def flux_indicator(self, flux: Expr, y: Expr, equation: Equation, weight: Expr, inner_share: float = 1) -> Form:
         """The normal jumps of K∇y inside, and what it misses of the Neumann conditions."""
-        inside = inner_share * avg(weight) * jump(flux, self.n) ** 2 * self.geometry.dS
+        inside = inner_share * self.across(weight) * jump(flux, self.n) ** 2 * self.geometry.dS
         return inside + sum(weight * (g - dot(flux, self.n) - rho * y) ** 2 * ds for g, ds, rho in equation.neumann)
 
     def dirichlet_indicator(self, y: Expr, equation: Equation, weight: Expr) -> Form:

@@ -6,7 +6,7 @@ Li, Liu and Yin, "A reconstructed discontinuous approximation for distributed el
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.forms.method import Fields
 from dcp.forms.sipg import SIPG
-from ufl import avg, inner, jump, max_value, sqrt
+from ufl import as_ufl, avg, inner, jump, max_value, sqrt
 
 
 class RDA(SIPG):
@@ -40,6 +40,10 @@ class RDA(SIPG):
             "jump": avg(h_facet) * jump(y) ** 2 * geometry.dS + self.dirichlet_indicator(y, equation, h_facet),
             "flux_jump": self.flux_indicator(self.L.flux(y), y, equation, h_facet**3 / self.stiffness(h_facet) ** 2),
         }
+
+    @property
+    def error_density(self) -> Expr:
+        return as_ufl(1)
 
     def stiffness(self, h: Expr) -> Expr:
         """The size of h² times the operator at the scale h. It is 1 for the paper's Laplacian."""

@@ -2,8 +2,12 @@
 
 import numpy as np
 import ufl
+from basix.ufl import element
+from dolfinx import fem
 
+from dcp.assembly.assembler import vanishes
 from dcp.assembly.points import LocatedPoints
+from dcp.binding.coefficients import is_constant
 from dcp.binding.equations import ControlValue, adjoint_equation, state_equation
 from dcp.binding.problem_data import derivative
 from dcp.discretize.discretization import Discretization
@@ -90,7 +94,28 @@ def _residuals(discretization: Discretization, solution: Solution) -> dict[str, 
         else _named("control", _energy(solution, control, transposed, method))
         for control in solution.controls
     ]
-    return on_cells(solution, forms, own)
+    if is_constant(method.error_density):
+        return on_cells(solution, forms, own)
+    return _on_cells_by_density(solution, forms, own, method.error_density)
+
+
+def _on_cells_by_density(
+    solution: Solution, forms: dict[str, Form], own: list[dict[str, Form]], density: Expr
+) -> dict[str, Array]:
+    """Return what `on_cells` does, but share the interior facets' terms of `forms` in proportion to a density."""
+    domain, assembler = solution.formulation.domain, solution.formulation.assembler
+    space = fem.functionspace(domain.mesh, element("DG", domain.cell_type, 0, shape=(len(forms),)))
+    inside, elsewhere = [], {name: list[ufl.Integral]() for name in forms}
+    for mark, (name, form) in zip(ufl.TestFunction(space), forms.items(), strict=True):
+        for integral in () if vanishes(form) else form.integrals():
+            if integral.integral_type() == "interior_facet":
+                inside.append(integral.reconstruct(integral.integrand() * ufl.avg(density * mark) / ufl.avg(density)))
+            else:
+                elsewhere[name].append(integral)
+    parts = on_cells(solution, {name: ufl.Form(integrals) for name, integrals in elsewhere.items()}, own)
+    shares = assembler.vector(ufl.Form(inside), space).reshape(-1, len(forms))
+    by_name = zip(forms, shares[space.dofmap.list[: domain.owned_cells, 0]].T, strict=True)
+    return parts | {name: parts[name] + values for name, values in by_name}
 
 
 def _named(prefix: str, forms: dict[str, Form]) -> dict[str, Form]:
