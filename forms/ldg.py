@@ -8,7 +8,7 @@ from typing import Any
 
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, discontinuous, vector_discontinuous
-from ufl import as_vector, avg, div, dot, grad, inner, jump, sign
+from ufl import as_vector, avg, div, dot, grad, inner, jump, min_value, sign
 
 SWITCH = (pi, 1.0, sqrt(2))
 """C12·n = sign(n·SWITCH)/2. A fixed direction keeps the scheme independent of how cells are numbered."""
@@ -71,14 +71,19 @@ class LDG(Method):
         (q, y), L, geometry = solution, equation.operator, self.geometry
         eps, h, h_facet = L.least_diffusion, geometry.h, geometry.h_facet
         defect = L.flux(y) - q
-        jump_weight = self.across(h_facet / (2 * eps)) + avg(self.kappa) / avg(h_facet)
+        convective = self.capped(h_facet / eps, self.kappa / h_facet)
+        jump_weight = self.across(convective) / 2 + avg(self.kappa) / avg(h_facet)
         return {
             "residual": sum(h**2 / eps * (f + div(q) - L.transport(y)) ** 2 * dx for f, dx, _ in equation.sources),
-            "flux": h**2 / eps * inner(L.resistance * defect, defect) * geometry.dx,
+            "flux": self.capped(h**2 / eps, 1) * inner(L.resistance * defect, defect) * geometry.dx,
             "flux_jump": self.flux_indicator(q, y, equation, h_facet / eps, inner_share=1 / 2),
             "jump": jump_weight * jump(y) ** 2 * geometry.dS
-            + self.dirichlet_indicator(y, equation, h_facet / eps + self.kappa / h_facet),
+            + self.dirichlet_indicator(y, equation, convective + self.kappa / h_facet),
         }
+
+    def capped(self, printed: Expr, diffusive: Expr) -> Expr:
+        """A weight that the paper prints for a speed of about 1. A slower flow needs only |β|² times as much of it."""
+        return min_value(printed, diffusive + inner(self.L.convection, self.L.convection) * printed)
 
     def cautions(self) -> list[str]:
         if self.choices.signs == "printed":

@@ -35,6 +35,8 @@ class Options:
     signs: str = "corrected"
     greatest_resistance: Expr | None = None
     """If K varies within cells: a constant on each cell that is at least K⁻¹ at all its quadrature points."""
+    kink_reach: Expr = 0
+    """For a reconstruction's indicators: the domain's size times the squared relative jump of K near each cell."""
 
 
 class Method(ABC):

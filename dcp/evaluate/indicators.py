@@ -1,9 +1,11 @@
 """Error indicators: the method's for the state and the adjoint, and those of the optimality conditions."""
 
+from dataclasses import replace
+
 import numpy as np
 import ufl
 from basix.ufl import element
-from dolfinx import fem
+from dolfinx import fem, la
 
 from dcp.assembly.assembler import vanishes
 from dcp.assembly.points import LocatedPoints
@@ -54,7 +56,7 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
         ],
     }
     for name, loads in point_loads.items():
-        parts = with_point_loads(parts, name, loads, to_l2, f"{name}_l2" in in_l2, data.spec.cylindrical)
+        parts = with_point_loads(parts, name, loads, to_l2, diffusion, f"{name}_l2" in in_l2, data.spec.cylindrical)
     if "adjoint_l2" in in_l2 and any(control.part.on_boundary for control in data.controls):
         adjoint = np.sum([values for name, values in parts.items() if name.startswith("adjoint")], axis=0)
         parts["control_from_adjoint"] = _trace_factors(formulation) * adjoint
@@ -80,9 +82,10 @@ def _trace_factors(formulation: Formulation) -> Array:
 def _residuals(discretization: Discretization, solution: Solution) -> dict[str, Array]:
     formulation = solution.formulation
     data, state, rule = formulation.data, formulation.state, error_degree(formulation)
-    method = type(formulation.method)(
-        formulation.method.equation, formulation.geometry(rule), formulation.method.choices
-    )
+    choices = formulation.method.choices
+    if formulation.method.reconstructed and not is_constant(data.operator.diffusion):
+        choices = replace(choices, kink_reach=_kink_reach(discretization))
+    method = type(formulation.method)(formulation.method.equation, formulation.geometry(rule), choices)
     equation = state_equation(data, rule, [_on_the_states_mesh(control, rule) for control in solution.controls])
     transposed = adjoint_equation(data, rule, solution.state[state.index], sum(method.neumann_weight(solution.state)))
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
@@ -116,6 +119,22 @@ def _on_cells_by_density(
     shares = assembler.vector(ufl.Form(inside), space).reshape(-1, len(forms))
     by_name = zip(forms, shares[space.dofmap.list[: domain.owned_cells, 0]].T, strict=True)
     return parts | {name: parts[name] + values for name, values in by_name}
+
+
+def _kink_reach(discretization: Discretization) -> Expr:
+    """Return `Options.kink_reach`. Near means within m + 2 layers of cells, which is a little beyond a patch."""
+    formulation = discretization.formulation
+    domain = formulation.domain
+    extremes = la.vector(domain.mesh.topology.index_map(domain.dimension), 2)
+    values, owned = extremes.array.reshape(-1, 2), np.arange(domain.owned_cells)
+    values[owned] = np.outer(discretization.coefficients.diffusion, [1, -1])
+    around = np.where(domain.neighbours < 0, owned[:, None], domain.neighbours)
+    extremes.scatter_forward()
+    for _ in range(formulation.degree + 2):
+        values[owned] = np.maximum(values[owned], values[around].max(axis=1))
+        extremes.scatter_forward()
+    greatest, least = values[:, 0], -values[:, 1]
+    return formulation.data.binder.cellwise(domain.size * ((greatest - least) / (greatest + least)) ** 2)
 
 
 def _named(prefix: str, forms: dict[str, Form]) -> dict[str, Form]:

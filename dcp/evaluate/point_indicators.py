@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dcp.assembly.points import LocatedPoints
-from dcp.parallel import Array
+from dcp.parallel import Array, totals
 
 
 def with_point_loads(
@@ -18,6 +18,7 @@ def with_point_loads(
     equation: str,
     loads: Sequence[tuple[LocatedPoints, Array]],
     to_l2: Array,
+    diffusion: Array,
     in_l2: bool,
     cylindrical: bool,
 ) -> dict[str, Array]:
@@ -26,13 +27,14 @@ def with_point_loads(
     Args:
         loads: Points with their strengths.
         to_l2: On each owned cell, h² over the operator's size there: it takes an energy's square to an L2 norm's.
+        diffusion: On each owned cell, or one value for all.
         in_l2: Whether this equation's indicators stand for L2, which is finite and needs no weight.
     """
     if not loads:
         return parts
     domain = loads[0][0].domain
     h, midpoints = domain.diameters[: domain.owned_cells], domain.midpoints[: domain.owned_cells]
-    strength = sum(np.bincount(at.cells, np.abs(values)[at.numbers] * at.shares, len(h)) for at, values in loads)
+    strength = sum(_carried_off(at, np.abs(values), np.broadcast_to(diffusion, h.shape)) for at, values in loads)
     volume = h**domain.dimension * (2 * np.pi * midpoints[:, 0] if cylindrical else 1)
     parts = parts | {f"{equation}_points": strength**2 / volume * to_l2 ** (1 + in_l2)}
     if in_l2:
@@ -40,3 +42,10 @@ def with_point_loads(
     distance = KDTree(np.concatenate([at.points for at, _ in loads])).query(midpoints)[0]
     weight = np.minimum((distance + h) / domain.size, 1) ** (domain.dimension - 1)
     return {name: values * weight if name.startswith(equation) else values for name, values in parts.items()}
+
+
+def _carried_off(at: LocatedPoints, strengths: Array, diffusion: Array) -> Array:
+    """Return the load on each owned cell. The cells around a point share its load in proportion to their diffusion."""
+    own = diffusion[at.cells]
+    around = totals(at.domain.comm, np.bincount(at.numbers, own, len(strengths)).astype(float))
+    return np.bincount(at.cells, strengths[at.numbers] * own / around[at.numbers], len(diffusion))
