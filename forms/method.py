@@ -108,6 +108,11 @@ class Method(ABC):
         """What weighs an error of a given shape in the estimator's norm, on either side of a facet."""
         return self.L.least_diffusion
 
+    @property
+    def pollution(self) -> Expr:
+        """The factor in a cell's indicators that stands for the error which its residuals cause far away."""
+        return 1
+
     def penalized_diffusion(self, y: Expr, v: Expr) -> Form:
         """Return the part of the form that too small a penalty makes indefinite; 0 if there is none."""
         return 0

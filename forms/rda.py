@@ -31,24 +31,25 @@ class RDA(SIPG):
         return max_value(self.sigma("+"), self.sigma("-"))
 
     def indicators(self, solution: Fields, equation: Equation) -> dict[str, Form]:
-        """Equation (2.10), for the L2 norm, with h̃ = h/μ.
-
-        Where the diffusion jumps, the fit misses the dual solution's kink, and a residual there spoils y everywhere.
-        """
+        """Equation (2.10), for the L2 norm, with h̃ = h/μ."""
         (y,), geometry = solution, self.geometry
         h, h_facet = geometry.h / self.mu, geometry.h_facet / self.mu
-        kink = 1 + self.choices.kink_reach / h
-        weight, jump_weight = kink * h**4 / self.stiffness(h) ** 2, kink * h_facet
-        flux_weight = kink * h_facet**3 / self.stiffness(h_facet) ** 2
+        weight, jump_weight = self.pollution * h**4 / self.stiffness(h) ** 2, avg(self.pollution * h_facet)
+        flux_weight = self.pollution * h_facet**3 / self.stiffness(h_facet) ** 2
         return {
             "residual": sum(weight * (f - equation.operator(y)) ** 2 * dx for f, dx, _ in equation.sources),
-            "jump": avg(jump_weight) * jump(y) ** 2 * geometry.dS + self.dirichlet_indicator(y, equation, jump_weight),
+            "jump": jump_weight * jump(y) ** 2 * geometry.dS + self.dirichlet_indicator(y, equation, h_facet),
             "flux_jump": self.flux_indicator(self.L.flux(y), y, equation, flux_weight),
         }
 
     @property
     def error_density(self) -> Expr:
         return as_ufl(1)
+
+    @property
+    def pollution(self) -> Expr:
+        """Where the diffusion jumps, the fit misses the dual solution's kink, and a residual shifts y everywhere."""
+        return 1 + self.choices.kink_reach * self.mu / self.geometry.h
 
     def stiffness(self, h: Expr) -> Expr:
         """The size of h² times the operator at the scale h. It is 1 for the paper's Laplacian."""

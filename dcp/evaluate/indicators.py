@@ -43,7 +43,8 @@ def estimated_errors(solution: Solution) -> tuple[str, ...]:
 
 def squared_indicators(discretization: Discretization, solution: Solution) -> dict[str, Array]:
     """Return each part of the estimator, squared, on each owned cell."""
-    formulation, parts = solution.formulation, _residuals(discretization, solution)
+    formulation, method = solution.formulation, _estimating_method(discretization)
+    parts = _residuals(discretization, solution, method)
     data, domain, in_l2 = formulation.data, formulation.domain, estimated_errors(solution)
     h, (diffusion, speed, reaction, _) = domain.diameters[: domain.owned_cells], discretization.coefficients
     to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
@@ -59,18 +60,29 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
         parts = with_point_loads(parts, name, loads, to_l2, diffusion, f"{name}_l2" in in_l2, data.spec.cylindrical)
     if "adjoint_l2" in in_l2 and any(control.part.on_boundary for control in data.controls):
         adjoint = np.sum([values for name, values in parts.items() if name.startswith("adjoint")], axis=0)
-        parts["control_from_adjoint"] = _trace_factors(formulation) * adjoint
+        parts["control_from_adjoint"] = _trace_factors(formulation, method) * adjoint
     return parts
 
 
-def _trace_factors(formulation: Formulation) -> Array:
+def _estimating_method(discretization: Discretization) -> Method:
+    """Return the method with the quadrature rule for errors, and with what only its indicators read."""
+    formulation = discretization.formulation
+    method, choices = formulation.method, formulation.method.choices
+    if method.reconstructed and not is_constant(method.L.diffusion):
+        choices = replace(choices, kink_reach=_kink_reach(discretization))
+    return type(method)(method.equation, formulation.geometry(error_degree(formulation)), choices)
+
+
+def _trace_factors(formulation: Formulation, method: Method) -> Array:
     """Return what takes the adjoint's squared L2 error on each cell to the controls', by the inverse trace inequality.
 
     A boundary control is made of the adjoint's trace or flux there, which an L2 estimate of the adjoint does not bound.
     """
-    method, rule = formulation.method, formulation.operator_degree
+    rule = formulation.operator_degree
     traces = sum(
-        (control.gain / control.alpha * control.kind.sensitivity_scale(method)) ** 2 * control.part.measure(rule)
+        (control.gain / control.alpha * control.kind.sensitivity_scale(method)) ** 2
+        / method.pollution
+        * control.part.measure(rule)
         for control in formulation.data.controls
         if control.part.on_boundary
     )
@@ -79,13 +91,9 @@ def _trace_factors(formulation: Formulation) -> Array:
 
 
 @scratch()
-def _residuals(discretization: Discretization, solution: Solution) -> dict[str, Array]:
+def _residuals(discretization: Discretization, solution: Solution, method: Method) -> dict[str, Array]:
     formulation = solution.formulation
     data, state, rule = formulation.data, formulation.state, error_degree(formulation)
-    choices = formulation.method.choices
-    if formulation.method.reconstructed and not is_constant(data.operator.diffusion):
-        choices = replace(choices, kink_reach=_kink_reach(discretization))
-    method = type(formulation.method)(formulation.method.equation, formulation.geometry(rule), choices)
     equation = state_equation(data, rule, [_on_the_states_mesh(control, rule) for control in solution.controls])
     transposed = adjoint_equation(data, rule, solution.state[state.index], sum(method.neumann_weight(solution.state)))
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
