@@ -220,14 +220,15 @@ def test_small_diffusion_alone_changes_nothing(method):
     assert found.max() < 1.5 * found.min()
 
 
-@pytest.mark.parametrize("method", ["cg", "sipg", "ldg", "hdg"])
+@pytest.mark.parametrize("method", METHODS)
 def test_small_diffusion_magnifies_the_controls_error(method):
-    """At a fixed alpha the state's residual is the control's error, and has the weight h/√k."""
+    """At a fixed alpha the state's residual is the control's error, and has the weight h/√k, or h̃²/k in rda."""
     found = effectivities(f"alpha = 1, {method}", [one_material(method, k) for k in DIFFUSIONS])
-    level, weight = estimated(one_material(method, 1e-6)), math.sqrt(2) / 16 / 1e-3
+    level, h = estimated(one_material(method, 1e-6)), math.sqrt(2) / 16
+    weight, equal_errors = ((h / 3) ** 2 / 1e-6, 3) if method == "rda" else (h / 1e-3, 1)
     assert level["estimator_parts"]["state_residual"] == pytest.approx(weight * level["errors"]["control_l2"], rel=0.01)
-    assert found[-1] == pytest.approx(math.sqrt(2) * weight, rel=0.03)
-    assert found[:-1].max() < 8
+    assert found[-1] == pytest.approx(math.sqrt(2 / equal_errors) * weight, rel=0.03)
+    assert found[:-1].max() < 9
 
 
 @pytest.mark.parametrize(
