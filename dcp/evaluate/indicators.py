@@ -1,9 +1,15 @@
 """Error indicators: the method's for the state and the adjoint, and those of the optimality conditions."""
 
+from dataclasses import replace
+
 import numpy as np
 import ufl
+from basix.ufl import element
+from dolfinx import fem, la
 
+from dcp.assembly.assembler import vanishes
 from dcp.assembly.points import LocatedPoints
+from dcp.binding.coefficients import is_constant
 from dcp.binding.equations import ControlValue, adjoint_equation, state_equation
 from dcp.binding.problem_data import derivative
 from dcp.discretize.discretization import Discretization
@@ -37,7 +43,8 @@ def estimated_errors(solution: Solution) -> tuple[str, ...]:
 
 def squared_indicators(discretization: Discretization, solution: Solution) -> dict[str, Array]:
     """Return each part of the estimator, squared, on each owned cell."""
-    formulation, parts = solution.formulation, _residuals(discretization, solution)
+    formulation, method = solution.formulation, _estimating_method(discretization)
+    parts = _residuals(discretization, solution, method)
     data, domain, in_l2 = formulation.data, formulation.domain, estimated_errors(solution)
     h, (diffusion, speed, reaction, _) = domain.diameters[: domain.owned_cells], discretization.coefficients
     to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
@@ -50,21 +57,32 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
         ],
     }
     for name, loads in point_loads.items():
-        parts = with_point_loads(parts, name, loads, to_l2, f"{name}_l2" in in_l2, data.spec.cylindrical)
+        parts = with_point_loads(parts, name, loads, to_l2, diffusion, f"{name}_l2" in in_l2, data.spec.cylindrical)
     if "adjoint_l2" in in_l2 and any(control.part.on_boundary for control in data.controls):
         adjoint = np.sum([values for name, values in parts.items() if name.startswith("adjoint")], axis=0)
-        parts["control_from_adjoint"] = _trace_factors(formulation) * adjoint
+        parts["control_from_adjoint"] = _trace_factors(formulation, method) * adjoint
     return parts
 
 
-def _trace_factors(formulation: Formulation) -> Array:
+def _estimating_method(discretization: Discretization) -> Method:
+    """Return the method with the quadrature rule for errors, and with what only its indicators read."""
+    formulation = discretization.formulation
+    method, choices = formulation.method, formulation.method.choices
+    if method.reconstructed and not is_constant(method.L.diffusion):
+        choices = replace(choices, kink_reach=_kink_reach(discretization))
+    return type(method)(method.equation, formulation.geometry(error_degree(formulation)), choices)
+
+
+def _trace_factors(formulation: Formulation, method: Method) -> Array:
     """Return what takes the adjoint's squared L2 error on each cell to the controls', by the inverse trace inequality.
 
     A boundary control is made of the adjoint's trace or flux there, which an L2 estimate of the adjoint does not bound.
     """
-    method, rule = formulation.method, formulation.operator_degree
+    rule = formulation.operator_degree
     traces = sum(
-        (control.gain / control.alpha * control.kind.sensitivity_scale(method)) ** 2 * control.part.measure(rule)
+        (control.gain / control.alpha * control.kind.sensitivity_scale(method)) ** 2
+        / method.pollution
+        * control.part.measure(rule)
         for control in formulation.data.controls
         if control.part.on_boundary
     )
@@ -73,12 +91,9 @@ def _trace_factors(formulation: Formulation) -> Array:
 
 
 @scratch()
-def _residuals(discretization: Discretization, solution: Solution) -> dict[str, Array]:
+def _residuals(discretization: Discretization, solution: Solution, method: Method) -> dict[str, Array]:
     formulation = solution.formulation
     data, state, rule = formulation.data, formulation.state, error_degree(formulation)
-    method = type(formulation.method)(
-        formulation.method.equation, formulation.geometry(rule), formulation.method.choices
-    )
     equation = state_equation(data, rule, [_on_the_states_mesh(control, rule) for control in solution.controls])
     transposed = adjoint_equation(data, rule, solution.state[state.index], sum(method.neumann_weight(solution.state)))
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
@@ -90,7 +105,44 @@ def _residuals(discretization: Discretization, solution: Solution) -> dict[str, 
         else _named("control", _energy(solution, control, transposed, method))
         for control in solution.controls
     ]
-    return on_cells(solution, forms, own)
+    if is_constant(method.error_density):
+        return on_cells(solution, forms, own)
+    return _on_cells_by_density(solution, forms, own, method.error_density)
+
+
+def _on_cells_by_density(
+    solution: Solution, forms: dict[str, Form], own: list[dict[str, Form]], density: Expr
+) -> dict[str, Array]:
+    """Return what `on_cells` does, but share the interior facets' terms of `forms` in proportion to a density."""
+    domain, assembler = solution.formulation.domain, solution.formulation.assembler
+    space = fem.functionspace(domain.mesh, element("DG", domain.cell_type, 0, shape=(len(forms),)))
+    inside, elsewhere = [], {name: list[ufl.Integral]() for name in forms}
+    for mark, (name, form) in zip(ufl.TestFunction(space), forms.items(), strict=True):
+        for integral in () if vanishes(form) else form.integrals():
+            if integral.integral_type() == "interior_facet":
+                inside.append(integral.reconstruct(integral.integrand() * ufl.avg(density * mark) / ufl.avg(density)))
+            else:
+                elsewhere[name].append(integral)
+    parts = on_cells(solution, {name: ufl.Form(integrals) for name, integrals in elsewhere.items()}, own)
+    shares = assembler.vector(ufl.Form(inside), space).reshape(-1, len(forms))
+    by_name = zip(forms, shares[space.dofmap.list[: domain.owned_cells, 0]].T, strict=True)
+    return parts | {name: parts[name] + values for name, values in by_name}
+
+
+def _kink_reach(discretization: Discretization) -> Expr:
+    """Return `Options.kink_reach`. Near means within m + 2 layers of cells, which is a little beyond a patch."""
+    formulation = discretization.formulation
+    domain = formulation.domain
+    extremes = la.vector(domain.mesh.topology.index_map(domain.dimension), 2)
+    values, owned = extremes.array.reshape(-1, 2), np.arange(domain.owned_cells)
+    values[owned] = np.outer(discretization.coefficients.diffusion, [1, -1])
+    around = np.where(domain.neighbours < 0, owned[:, None], domain.neighbours)
+    extremes.scatter_forward()
+    for _ in range(formulation.degree + 2):
+        values[owned] = np.maximum(values[owned], values[around].max(axis=1))
+        extremes.scatter_forward()
+    greatest, least = values[:, 0], -values[:, 1]
+    return formulation.data.binder.cellwise(domain.size * ((greatest - least) / (greatest + least)) ** 2)
 
 
 def _named(prefix: str, forms: dict[str, Form]) -> dict[str, Form]:
