@@ -12,7 +12,7 @@ from dcp.assembly.interpolation import interpolation
 from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
-from dcp.errors import located, unrecorded_warnings
+from dcp.errors import located
 from dcp.forms.sipg import SIPG
 from dcp.linalg.matrices import Mat, Rows, diagonal_rows, stack, times
 from dcp.mesh.limits import check_memory
@@ -32,7 +32,7 @@ class Enrichment:
     def __init__(self, coarse: Discretization) -> None:
         formulation, domain = coarse.formulation, coarse.formulation.domain
         problem = _enriched(formulation)
-        with unrecorded_warnings(), located(f"adapt.goal needs the problem in degree {formulation.degree + 1}"):
+        with located(f"adapt.goal needs the problem in degree {formulation.degree + 1}"):
             check_memory(domain.comm, problem, domain.cell_type.name, domain.global_cells)
             self.coarse, self.rich, self.comm = coarse, Discretization(problem, domain), domain.comm
         self._own, self._richer = coarse.matrices.unknowns, self.rich.matrices.unknowns

@@ -112,6 +112,7 @@ class _Hierarchy:
         pivot = 1e-14 * smallest(comm, np.abs(diagonal(matrix)))
         for level in ("mg_levels", "mg_coarse", "mg_coarse_mg_levels", "mg_coarse_mg_coarse"):
             options[f"{level}_sub_pc_factor_zeropivot"] = pivot
+        self._may_relax = blocks and self.coarse is not matrix and not tunes_solver(prefix)
         if tunes_solver(prefix):
             self._fills.clear()
         with defaults({prefix + key: value for key, value in options.items()}):
@@ -140,16 +141,27 @@ class _Hierarchy:
             self.matrix.ptap(self.coarse_space, result=self.coarse)
 
     def solve(self, b: Array, tolerance: float | None) -> tuple[Array, int]:
-        """Return the solution and the steps taken. Fill that a solve has needed stays for the next ones."""
+        """Return the solution and the steps taken. A smoother that a solve has needed stays for the next ones."""
         steps = 0
         while True:
             most = self._fills[0][1] if self._fills else None
             self.ksp.setTolerances(rtol=None if self._users_tolerance else tolerance, max_it=most)
             x, steps = run(self.ksp, self.matrix, b), steps + self.ksp.getIterationNumber()
-            if len(self._fills) < 2 or not failure(self.ksp):
+            if not (reason := failure(self.ksp)) or not self._strengthen(reason):
                 return x, steps
+
+    def _strengthen(self, reason: str) -> bool:
+        """Change to a smoother that may mend this failure, and tell whether there is one."""
+        if len(self._fills) > 1:
             del self._fills[0]
             self.ksp.getPC().getMGSmoother(1).getPC().getBJacobiSubKSP()[0].getPC().setFactorLevels(self._fills[0][0])
+            return True
+        if reason != "DIVERGED_INDEFINITE_PC" or not self._may_relax:
+            return False
+        # From degree 2 on, an ILU is often indefinite on irregular tetrahedra. Gauss-Seidel on the blocks never is.
+        self._may_relax = False
+        self.ksp.getPC().getMGSmoother(1).getPC().setType("sor")
+        return True
 
 
 def _blocked(matrix: Mat, group: int) -> Mat:

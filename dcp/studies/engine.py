@@ -158,7 +158,8 @@ class Engine:
         if discretization.formulation.settings.adapt.goal == "residual":
             add_residual_estimate(level, discretization, fields)
         else:
-            add_goal_estimate(level, estimate_goal(discretization, self.optimizer, settings, at), fields)
+            searched = [control.alpha is None for control in spec_of(fields.problem).controls]
+            add_goal_estimate(level, estimate_goal(discretization, self.optimizer, settings, at, searched), fields)
         level["seconds"]["estimate"] = largest(self.comm, time.perf_counter() - begun)
 
     def _search(

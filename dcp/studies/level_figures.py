@@ -81,12 +81,9 @@ def add_goal_estimate(level: Level, estimate: GoalEstimate, fields: LiveFields) 
     formulation = fields.solution.formulation
     fields.squared_indicators = estimate.indicators
     formulation.require_finite(estimate.relative, *estimate.indicators.values())
-    level["estimator"] = estimate.relative
+    level["estimator"], level["estimator_parts"] = estimate.relative, estimate.parts
     if formulation.settings.adapt.goal == "cost":
         level["cost_error"] = estimate.cost_error
-        level["estimator_parts"] = {name: total(fields.comm, each) for name, each in estimate.indicators.items()}
-    else:
-        level["estimator_parts"] = _roots(fields.comm, estimate.indicators)
 
 
 def _roots(comm: Comm, squares: dict[str, Array]) -> dict[str, float]:

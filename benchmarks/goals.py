@@ -1,0 +1,103 @@
+"""Adaptive refinement for each goal against one uniform refinement, on the applied problems.
+
+    python benchmarks/goals.py [PROBLEM ...]
+
+The errors are true ones: against an adaptive solution of a higher degree, whose own estimated error is printed.
+"""
+
+import itertools
+import math
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from scipy.spatial import KDTree
+
+import dcp
+from dcp.parallel import Array
+from dcp.studies import engine
+
+# isort: split
+from dolfinx import fem
+
+REFERENCES = {
+    "cooling-channels": {"method": "cg", "degree": 3, "max_cells": 5_000},
+    "pollutant-inlet": {"method": "sipg", "degree": 3, "max_cells": 5_000},
+    "heated-block": {"method": "cg", "degree": 2, "max_cells": 16_000},
+    "mould": {"method": "cg", "degree": 2, "max_cells": 16_000},
+    "thermocouples": {"method": "cg", "degree": 3, "max_cells": 2_000},
+}
+
+
+class Samples(NamedTuple):
+    """A control at the quadrature points of its mesh."""
+
+    points: Array
+    weights: Array
+    values: Array
+
+
+class Reference(NamedTuple):
+    cost: float
+    controls: dict[str, Samples]
+    doubts: dict[str, float]
+    """Its own estimated relative errors, by goal."""
+
+
+def reference_of(problem: dcp.Problem) -> Reference:
+    runs = {
+        goal: dcp.adapt(problem.replace({"adapt.goal": goal}), theta=0.6, **REFERENCES[problem.name])
+        for goal in ("cost", "control")
+    }
+    cost = runs["cost"].cost + runs["cost"].levels[-1]["cost_error"]
+    controls = {name: sampled(control) for name, control in runs["control"].controls.items()}
+    return Reference(cost, controls, {goal: run.levels[-1]["estimator"] for goal, run in runs.items()})
+
+
+def sampled(control: fem.Function) -> Samples:
+    mesh = control.function_space.mesh
+    reference, weights = basix.make_quadrature(mesh.basix_cell(), 4)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+    spans = corners[:, 1:] - corners[:, :1]
+    points = (corners[:, :1] + reference @ spans).reshape(-1, 3)
+    sizes = np.sqrt(np.linalg.det(spans @ spans.swapaxes(1, 2)))
+    return Samples(points, np.outer(sizes, weights).ravel(), values_at(control, points))
+
+
+def values_at(control: fem.Function, points: Array) -> Array:
+    """Evaluate a control on straight simplices. DOLFINx's own search takes minutes for so many points."""
+    mesh = control.function_space.mesh
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+    inverses, tree = np.linalg.pinv(corners[:, 1:] - corners[:, :1]), KDTree(corners.mean(axis=1))
+    cells, missing = np.zeros(len(points), dtype=np.int32), np.arange(len(points))
+    for count in (2, 8, 32, 128, 1024):
+        tried = tree.query(points[missing], min(count, len(corners)))[1]
+        places = np.einsum("pci,pcij->pcj", points[missing, None] - corners[tried, 0], inverses[tried])
+        inside = np.minimum(places.min(axis=2), 1 - places.sum(axis=2)) > -1e-9
+        cells[missing] = tried[np.arange(len(tried)), inside.argmax(axis=1)]
+        missing = missing[~inside.any(axis=1)]
+    assert not len(missing)
+    return control.eval(points, cells)[:, 0]
+
+
+def error_of(result: dcp.Result, goal: str, reference: Reference) -> float:
+    """Return the relative error of a result's last level in the goal's quantity."""
+    if goal == "cost":
+        return abs(result.cost / reference.cost - 1)
+    pairs = [(values_at(result.controls[name], each.points), each) for name, each in reference.controls.items()]
+    squares = sum(each.weights @ (values - each.values) ** 2 for values, each in pairs)
+    return math.sqrt(squares / sum(each.weights @ each.values**2 for _, each in pairs))
+
+
+def levels_of(problem: dcp.Problem, most_cells: float) -> Iterator[dcp.Result]:
+    """Give each level of an adaptive run as a result of its own, up to so many cells."""
+    with tempfile.TemporaryDirectory() as folder:
+        for steps in itertools.count(1):
+            result = dcp.adapt(problem, max_steps=steps, checkpoint=folder, resume=True)
+            if result.levels[-1]["cells"] > most_cells:
+                return
+            yield result
