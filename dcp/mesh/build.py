@@ -13,6 +13,7 @@ from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.boundary_checks import check_boundary
 from dcp.mesh.cell_checks import check_arrays, check_cells
 from dcp.mesh.domain import Domain, Regions
+from dcp.mesh.faceting import warn_if_faceted
 from dcp.mesh.files import read_mesh_file
 from dcp.mesh.limits import check_memory
 from dcp.mesh.refine import refine_regularly
@@ -35,8 +36,12 @@ def regions_of(problem: Problem) -> Regions:
     return Regions(sides=shapes.sides(table) if table.shape else {}, defined=spec_of(problem).settings.regions)
 
 
-def build_domain(problem: Problem) -> Domain:
-    """Return the problem's mesh, checked and distributed, with its regions."""
+def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
+    """Return the problem's mesh, checked and distributed, with its regions.
+
+    Args:
+        to_refine: It is the first of a series of finer ones, so warn if its straight cells stand for a curve.
+    """
     comm, table = communicator(problem), spec_of(problem).settings.mesh
     regions = regions_of(problem)
     with located("mesh"):
@@ -52,6 +57,8 @@ def build_domain(problem: Problem) -> Domain:
             check_cells(domain)
             check_memory(comm, problem, domain.cell_type.name, domain.global_cells, table.refine)
             check_boundary(domain)
+            if to_refine:
+                warn_if_faceted(domain)
     given = {*domain.regions.sides, *(group.name for group in domain.regions.groups if group.name)}
     if taken := sorted(given.intersection(regions.defined)):
         raise InputError(f"regions.{taken[0]}: the mesh already has a region of this name. Choose another.")

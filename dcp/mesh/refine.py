@@ -1,18 +1,18 @@
 """Refinement that keeps labels and ghost cells, and gives the same mesh on any number of ranks."""
 
 import functools
-from dataclasses import replace
 from typing import NamedTuple
 
 import basix
 import numpy as np
 from basix.ufl import element
+from dolfinx.common import IndexMap
 from dolfinx.fem import functionspace
 from dolfinx.mesh import RefinementOption
 from dolfinx.mesh import refine as bisect
 
 from dcp.mesh.arrays import MeshArrays
-from dcp.mesh.distribute import carried, global_numbers
+from dcp.mesh.distribute import carried, from_local_cells, global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, largest
 
@@ -98,7 +98,46 @@ def _inherited(domain: Domain, parents: Array, facets: Array) -> Array | None:
 
 
 def refine_marked(domain: Domain, marked: Array) -> Refined:
-    """Split the edges of the marked owned cells, and as many more as keep the mesh conforming; then rebalance."""
+    """Split the edges of the marked owned cells, and as many more as keep the mesh conforming; then rebalance.
+
+    The cells must be simplices. The nodes of a curved cell's children lie on its map, so they fill it exactly.
+    """
+    comm, dimension = domain.comm, domain.dimension
+    fine, parents, reference = _bisected(domain if domain.affine else _straightened(domain), marked)
+    numbering, cells, nodes = (_straight_nodes if domain.affine else _curved_nodes)(domain, fine, parents, reference)
+    points = np.empty((numbering.size_local + numbering.num_ghosts, dimension))
+    points[cells] = nodes
+    order = _by_position(nodes[:, : dimension + 1])
+    facets = _parent_facets(domain.cell_type, np.take_along_axis(reference, order[:, :, None], axis=1))
+    arrays = MeshArrays(
+        domain.cell_type.name,
+        domain.degree,
+        points[: numbering.size_local],
+        global_numbers(numbering)[np.take_along_axis(cells, _node_order(domain, order), axis=1)],
+        _inherited(domain, parents, facets),
+        domain.regions.groups,
+    )
+    uneven = largest(comm, fine.owned_cells) > MAX_IMBALANCE * fine.global_cells / comm.size
+    result = Domain.from_arrays(comm, arrays, domain.regions, repartition=uneven)
+    numbers = global_numbers(domain.mesh.topology.index_map(dimension))
+    return Refined(result, carried(result.mesh, numbers[parents]))
+
+
+def _straightened(domain: Domain) -> Domain:
+    """Return the straight cells between a curved mesh's vertices, with the same numbers and ghosts."""
+    vertex_map, cell_map = (domain.mesh.topology.index_map(dimension) for dimension in (0, domain.dimension))
+    cells = domain.connectivity(domain.dimension, 0).array.reshape(-1, domain.dimension + 1)
+    points = np.empty((vertex_map.size_local + vertex_map.num_ghosts, domain.dimension))
+    points[cells] = domain.corners()
+    mesh = from_local_cells(domain.cell_type.name, points, cells, vertex_map, cell_map)
+    return Domain(domain.comm, mesh, None, domain.regions)
+
+
+def _bisected(domain: Domain, marked: Array) -> tuple[Domain, Array, Array]:
+    """Return the children of straight cells, each one's parent, and its vertices in the parent's reference cell.
+
+    The children stay on their parents' ranks, and have no ghosts. Their own coordinates are skewed, and of no use.
+    """
     mesh, dimension = domain.mesh, domain.dimension
     if dimension == 1:
         edges = np.flatnonzero(marked)
@@ -122,24 +161,50 @@ def refine_marked(domain: Domain, marked: Array) -> Refined:
     finally:
         mesh.geometry.x[:] = exact
     spans = outer[:, 1:] - outer[:, :1]
-    reference = np.round(2 * (inner - outer[:, :1]) @ np.linalg.inv(spans)) / 2
-    weights = np.concatenate([1 - reference.sum(axis=2, keepdims=True), reference], axis=2)
-    corners = weights @ domain.corners(parents)
+    return fine, parents, np.round(2 * (inner - outer[:, :1]) @ np.linalg.inv(spans)) / 2
 
-    arrays = fine.to_arrays()
-    points = fine.points.copy()
-    points[fine_mesh.geometry.dofmaps[0]] = corners
-    order = _by_position(corners)
-    facets = _parent_facets(domain.cell_type, np.take_along_axis(reference, order[:, :, None], axis=1))
-    arrays = replace(
-        arrays,
-        points=points[: len(arrays.points)],
-        cells=np.take_along_axis(arrays.cells, order, axis=1),
-        labels=_inherited(domain, parents, facets),
-    )
-    uneven = largest(domain.comm, fine.owned_cells) > MAX_IMBALANCE * fine.global_cells / domain.comm.size
-    result = Domain.from_arrays(domain.comm, arrays, domain.regions, repartition=uneven)
-    return Refined(result, carried(result.mesh, global_numbers(mesh.topology.index_map(dimension))[parents]))
+
+def _straight_nodes(domain: Domain, fine: Domain, parents: Array, reference: Array) -> tuple[IndexMap, Array, Array]:
+    """Return the numbering of the children's vertices, and for each child their numbers and their coordinates."""
+    geometry = fine.mesh.geometry
+    return geometry.index_map(), geometry.dofmaps[0], _barycentric(reference) @ domain.corners(parents)
+
+
+def _curved_nodes(domain: Domain, fine: Domain, parents: Array, reference: Array) -> tuple[IndexMap, Array, Array]:
+    """Return the same for children of second order.
+
+    A node gets the same bits from every parent that holds it, and so on any ranks: its weights are exact, and their
+    terms are added in the order of their size.
+    """
+    dofmap = functionspace(fine.mesh, element("Lagrange", domain.cell_type, 2)).dofmap
+    one, other = _node_ends(domain.cell_type)
+    vertices, outer = _barycentric(reference), domain.points[domain.mesh.geometry.dofmaps[0][parents]]
+    nodes = np.empty(outer.shape)
+    for node in range(len(one)):
+        place = (vertices[:, one[node]] + vertices[:, other[node]]) / 2
+        weights = place[:, one] * np.where(one == other, 2 * place[:, one] - 1, 4 * place[:, other])
+        nodes[:, node] = np.sort(weights[:, :, None] * outer, axis=1).sum(axis=1)
+    return dofmap.index_map, dofmap.list, nodes
+
+
+def _barycentric(reference: Array) -> Array:
+    return np.concatenate([1 - reference.sum(axis=2, keepdims=True), reference], axis=2)
+
+
+def _node_ends(cell: basix.CellType) -> Array:
+    """Return, in two rows, the vertices that each node of a second-order simplex lies midway between."""
+    vertices, edges = basix.topology(cell)[:2]
+    return np.array([2 * vertex for vertex in vertices] + edges).T
+
+
+def _node_order(domain: Domain, vertex_order: Array) -> Array:
+    """Return the order of each cell's nodes that goes with a new order of its vertices."""
+    if domain.affine:
+        return vertex_order
+    one, other = _node_ends(domain.cell_type)
+    between = np.empty((domain.dimension + 1,) * 2, dtype=int)
+    between[one, other] = between[other, one] = np.arange(len(one))
+    return between[vertex_order[:, one], vertex_order[:, other]]
 
 
 def _by_position(corners: Array) -> Array:

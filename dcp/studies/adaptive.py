@@ -84,12 +84,11 @@ class _Loop:
         return reason
 
     def _first_mesh(self) -> Domain:
-        domain = build_domain(self.problem)
-        if not domain.affine and self.table.marking != "uniform":
-            kind = f"curved {domain.cell_type.name}" if domain.simplex else domain.cell_type.name
+        domain = build_domain(self.problem, to_refine=True)
+        if not domain.simplex and self.table.marking != "uniform":
             raise InputError(
-                f"adapt: a mesh of {kind} cells cannot be refined locally. Use straight triangles or tetrahedra, "
-                'or adapt.marking = "uniform".'
+                f"adapt: a mesh of {domain.cell_type.name} cells cannot be refined locally. "
+                'Use triangles or tetrahedra, or adapt.marking = "uniform".'
             )
         return domain
 

@@ -56,7 +56,7 @@ def study(
     with running(problem, "study", estimate, on_level) as engine:
 
         def coarsest() -> Domain:
-            domain = build_domain(problem)
+            domain = build_domain(problem, to_refine=levels > 1)
             with located(f"{levels} levels"):
                 check_memory(engine.comm, problem, domain.cell_type.name, domain.global_cells, levels - 1)
             return domain

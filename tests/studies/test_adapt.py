@@ -147,10 +147,8 @@ def test_the_history_is_the_same_on_three_ranks():
         assert all(level["imbalance"] <= 1.3 for level in parallel if level["cells"] > 10)
 
 
-@pytest.mark.parametrize(
-    ("options", "word"), [({"recombine": True}, "quadrilateral"), ({"order": 2}, "curved triangle")]
-)
-def test_cells_that_cannot_be_refined_locally_are_refused(tmp_path, options, word):
-    mesh = {"file": write_plate(tmp_path / "plate.msh", **options)}
+@pytest.mark.parametrize(("dimension", "word"), [(2, "quadrilateral"), (3, "hexahedron")])
+def test_cells_that_cannot_be_refined_locally_are_refused(tmp_path, dimension, word):
+    mesh = {"file": write_plate(tmp_path / "plate.msh", dimension, recombine=True)}
     with pytest.raises(dcp.InputError, match=word):
         dcp.adapt(dcp.Problem(mesh, control={"kind": "distributed"}, cost={"target": 1, "alpha": 1}))

@@ -1,0 +1,115 @@
+"""Finding where the straight facets of a mesh stand for a curve or a curved surface.
+
+A ridge is a vertex of a 2D mesh, or an edge of a 3D one. A kink is a ridge at which a surface's two facets make an
+angle. A curve has many small kinks, and a polygon a few large ones with flat sides between them. Only angles count, so
+the verdict is the same in any units.
+"""
+
+import math
+
+import basix
+import numpy as np
+
+from dcp.errors import warn
+from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.mesh.domain import Domain
+from dcp.mesh.places import lowest_place
+from dcp.mesh.shared_sums import shared_sums
+from dcp.parallel import Array, total
+
+_FLAT = 0.25
+"""In degrees, as all angles here. A smaller kink is put down to rounded coordinates."""
+_CORNER = 55
+"""A larger kink is a real corner. A hexagon has 60, and Gmsh's coarsest circle 51."""
+_SHALLOW = 42
+"""Three kinks in a row that are below this make an arc in 2D. A chamfer has 45."""
+_SLIGHT, _DIRECTIONS = 25, 12
+"""Kinks below that angle make a curve if their facets face so many ways, however many facets lie between them."""
+
+
+def warn_if_faceted(domain: Domain) -> None:
+    """Warn if the mesh looks curved, as refinement cannot bring its straight cells nearer to the curve."""
+    if where := looks_curved(domain):
+        warn(
+            f"{where} looks curved, but the mesh's cells are straight. Refinement keeps their facets, so the results "
+            f"converge to those of the {'polygon' if domain.dimension == 2 else 'polyhedron'}, and no error estimate "
+            "counts the difference. If it is meant to be curved, mesh it with Mesh.ElementOrder = 2 in Gmsh."
+        )
+
+
+def looks_curved(domain: Domain) -> str | None:
+    """Return words for a place where straight cells look like a curved boundary or interface, or None."""
+    if domain.degree > 1 or domain.dimension == 1:
+        return None
+    if place := _Surface(domain, domain.boundary_pairs).curved_place():
+        return f"the boundary near {place}"
+    if domain.labels is not None:
+        labels, beyond = domain.labels[:, 0], domain.neighbours
+        interface = _Surface(domain, np.argwhere((beyond >= 0) & (labels[: domain.owned_cells, None] < labels[beyond])))
+        if not interface.is_jagged() and (place := interface.curved_place()):
+            return f"the interface between groups of cells near {place}"
+    return None
+
+
+class _Surface:
+    """Some facets, given as rows of an owned cell and its local facet. All methods are collective.
+
+    A set of kinks is a mask in the shape (facet, ridge of the facet).
+    """
+
+    def __init__(self, domain: Domain, pairs: Array) -> None:
+        self.domain, cell, dimension = domain, domain.cell_type, domain.dimension
+        cells, sides = pairs.T
+        ridges = np.array([each[dimension - 2] for each in basix.cell.sub_entity_connectivity(cell)[-2]])[sides]
+        ends = np.array(basix.topology(cell)[dimension - 2])[ridges]
+        self.ridges = self._entities(dimension - 2)[cells[:, None], ridges]
+        self.vertices = self._entities(0)[cells[:, None, None], ends]
+        """In the shape (facet, ridge, end)."""
+        self.places = domain.points[domain.mesh.geometry.dofmaps[0][cells[:, None, None], ends]].mean(axis=2)
+        self.normals = _unit_normals(domain, cells, sides)
+        sums = np.stack([self._at_ridges(component[:, None]) for component in self.normals.T], axis=2)
+        angles = np.degrees(2 * np.arccos(np.minimum(np.linalg.norm(sums, axis=2) / 2, 1)))
+        self.angles = np.where(self._at_ridges(np.ones(1)) == 2, angles, 0)
+        """0 where the surface ends or branches."""
+
+    def _entities(self, dimension: int) -> Array:
+        count = len(basix.topology(self.domain.cell_type)[dimension])
+        return self.domain.connectivity(self.domain.dimension, dimension).array.reshape(-1, count)
+
+    def _at_ridges(self, values: Array) -> Array:
+        """Return the sums of the facets' values at each of their ridges."""
+        index_map = self.domain.mesh.topology.index_map(self.domain.dimension - 2)
+        return shared_sums(index_map, self.ridges, values)[self.ridges]
+
+    def kinks(self, below: float) -> Array:
+        return (self.angles > _FLAT) & (self.angles < below)
+
+    def flanked(self, kinks: Array) -> Array:
+        """Return the kinks whose two facets have all their vertices on kinks: those of a row, but for its two ends."""
+        bent = shared_sums(self.domain.mesh.topology.index_map(0), self.vertices, kinks[:, :, None]) > 0
+        return kinks & (self._at_ridges(bent[self.vertices].all(axis=(1, 2))[:, None]) == 2)
+
+    def is_jagged(self) -> bool:
+        """Tell whether it has as many sharp kinks as shallow ones, like the outline of cells chosen after meshing."""
+        comm = self.domain.comm
+        return 2 * total(comm, self.kinks(_SHALLOW)) <= total(comm, self.kinks(math.inf))
+
+    def curved_place(self) -> str | None:
+        """Return the place of a kink that looks like part of a curve, or None."""
+        curved = self.flanked(self.flanked(self.kinks(_CORNER)))
+        if self.domain.dimension == 2:
+            curved |= self.flanked(self.kinks(_SHALLOW))
+        slight = self.kinks(_SLIGHT)
+        directions = np.unique(np.round(100 * self.normals[slight.any(axis=1)]).astype(int), axis=0)[:_DIRECTIONS]
+        if len(np.unique(np.concatenate(self.domain.comm.allgather(directions)), axis=0)) >= _DIRECTIONS:
+            curved = curved if total(self.domain.comm, curved) else slight
+        return lowest_place(self.domain.comm, self.places[curved], self.domain.extent)
+
+
+def _unit_normals(domain: Domain, cells: Array, sides: Array) -> Array:
+    """Return the outward normals in the middle of these local facets of these cells."""
+    cell = domain.cell_type
+    middles = basix.geometry(cell)[np.array(basix.topology(cell)[-2])].mean(axis=1)
+    jacobians = CellMaps.of(domain.mesh, cells).at(middles[sides])[1]
+    normals = np.einsum("fi,fij->fj", reference_facets(cell)[0][sides], inverted(jacobians))
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
