@@ -67,6 +67,15 @@ class SolverFigures(TypedDict):
     reused_matrices: bool
 
 
+class Extrapolation(TypedDict):
+    """The limit of a study's costs. It belongs to the summary, and not to one level."""
+
+    cost: float | None
+    order: float | None
+    doubt: str | None
+    """Why there is no cost, or why it cannot be trusted."""
+
+
 class Level(TypedDict):
     settings: NotRequired[dict[str, Any]]
     method: str

@@ -85,7 +85,10 @@ def study(
     levels: Annotated[int, Option(help="The number of meshes.")] = 4,
     estimate: Estimate = False,
 ) -> None:
-    """Print a convergence table. Each level halves h."""
+    """Print a convergence table. Each level halves h.
+
+    Without an exact solution, the errors are those against the finest level, and the cost is extrapolated.
+    """
     job = _job("study", source, output)
     job.run(lambda: dcp.study(job.problem, levels, estimate=estimate, on_level=job.on_level))
 

@@ -8,10 +8,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from dcp.levels import Level
+from dcp.results.contents import is_against_finest
 from dcp.results.description import answers, description
 from dcp.results.description_layout import entries_as_text
 from dcp.results.files import to_json
-from dcp.results.tables import Column, cells, columns_of, line
+from dcp.results.tables import Column, cells, columns_of, line, table_of_differences
 from dcp.runtime import launcher_rank
 
 
@@ -72,7 +73,10 @@ def describe(summary: Mapping[str, Any]) -> str:
     if summary["command"] in ("solve", "simulate"):
         return entries_as_text(description(summary))
     if summary["command"] in ("study", "adapt"):
-        return f"On the last level:\n{entries_as_text(answers(summary))}"
+        differences = (
+            f"Against the finest level:\n{table_of_differences(summary)}\n" if is_against_finest(summary) else ""
+        )
+        return f"{differences}On the last level:\n{entries_as_text(answers(summary))}"
     return ""
 
 

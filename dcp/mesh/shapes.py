@@ -53,6 +53,13 @@ def nearby_cells(fine: MeshTable, coarse: MeshTable, cells: Array) -> Array:
     return boxes * len(_pattern(fine)) + simplices
 
 
+def boxes_at(table: MeshTable, points: Array) -> Array:
+    """Return the number of the grid's box that holds each point. They must not lie on its lines."""
+    lower, upper = map(np.array, table.corners)
+    steps = (points @ np.linalg.inv(_shear(table)).T - lower) / (upper - lower) * _grid(table)
+    return np.ravel_multi_index(tuple(steps.astype(np.int64).T), _grid(table), order="F")
+
+
 def shape_mesh(comm: Comm, table: MeshTable) -> Mesh:
     if is_layered(comm, table):
         return _layered_mesh(comm, table)

@@ -14,6 +14,11 @@ def controls_of(level: Level) -> dict[str, ControlFigures]:
     return level.get("controls", {"control": level["control"]})
 
 
+def is_against_finest(summary: Summary) -> bool:
+    """Tell whether the levels have errors that are measured against the last one, for want of an exact solution."""
+    return summary.get("errors_against") == "finest" and len(summary["levels"]) > 1
+
+
 def kind_of(summary: Summary, control: str) -> str:
     """Return the kind of the control with this name."""
     return summary.get("control_kinds", {}).get(control, summary["control_kind"])

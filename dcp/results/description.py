@@ -36,7 +36,7 @@ def description(summary: Summary) -> list[Entry]:
 def answers(summary: Summary) -> list[Entry]:
     """Return what the last level found: the cost, the controls, the state, the misfits and the flows."""
     level: Level = summary["levels"][-1]
-    entries = [*_cost(level), *_controls(level)]
+    entries = [*_cost(level), *_extrapolation(summary), *_controls(level)]
     if "state" in level:
         entries.append(Entry("state", "from {min:.6g} to {max:.6g}".format(**level["state"])))
     observations = level.get("observations", {})
@@ -90,6 +90,23 @@ def _cost(level: Level) -> Iterator[Entry]:
         yield Entry("alpha", f"{level['alpha']:.6g}, found from cost.noise")
     elif any(control.get("alpha", 1) is None for control in controls_of(level).values()):
         yield Entry("alpha", "not known, as only a solve finds it from cost.noise; the cost leaves out its term")
+
+
+def _extrapolation(summary: Summary) -> Iterator[Entry]:
+    if (found := summary.get("extrapolation")) is None:
+        return
+    if found["cost"] is None:
+        text = f"no cost, as {found['doubt']}"
+    elif found["order"] is None:
+        text = f"cost {found['cost']:.10g}, as the last three levels agree"
+    else:
+        step = found["cost"] - summary["levels"][-1]["cost"]
+        text = f"cost {found['cost']:.10g}, which is {step:+.2e} from this level's, at order {found['order']:.2f}"
+        if found["doubt"]:
+            text += f"; not to be trusted: {found['doubt']}"
+        elif len(summary["levels"]) == 3:
+            text += "; a fourth level would show whether that order has settled"
+    yield Entry("extrapolated", text)
 
 
 def _controls(level: Level) -> Iterator[Entry]:

@@ -14,7 +14,7 @@ from dcp.results.contents import controls_of, grids_by_name
 from dcp.results.datasets import merged, to_dataset
 from dcp.results.description import answers
 from dcp.results.description_layout import entries_as_html
-from dcp.results.tables import Table, columns_of
+from dcp.results.tables import Table, table_of
 
 if TYPE_CHECKING:
     from dcp.results.pictures.picture import Picture
@@ -38,7 +38,7 @@ class Result:
 
     @property
     def errors(self) -> dict[str, float]:
-        """Empty if the problem has no exact solution."""
+        """Those of the last level, so empty if the problem has no exact solution."""
         return self.levels[-1]["errors"]
 
     @property
@@ -69,7 +69,7 @@ class Result:
         return {name: self._fields.field(grids[f"controls.{name}"]) for name in controls_of(self.levels[-1])}
 
     def table(self) -> Table:
-        return Table(columns_of(self.summary["command"], self.levels[0]), self.levels)
+        return table_of(self.summary)
 
     def probe(self, points: ArrayLike, *, allow_outside: bool = False) -> dict[str, Array]:
         """Return the fields' values at points, by name; NaN where a field does not live.

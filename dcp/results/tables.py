@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import Any, NamedTuple
 
 from dcp import markup
 from dcp.levels import Level
-from dcp.results.contents import constants_of, is_basic
+from dcp.results.contents import Summary, constants_of, is_against_finest, is_basic
 
 ERROR_LABELS = {
     "state_l2": "y L2",
@@ -17,6 +18,12 @@ ERROR_LABELS = {
     "control_h1_semi": "u H1",
 }
 _MOST_CONSTANTS = 4
+_DIFFERENCES = {
+    "cost": "cost",
+    **{name: ERROR_LABELS[name] for name in ("state_l2", "state_h1_semi", "adjoint_l2", "control_l2")},
+}
+"""The errors against the finest level that a table shows. They fit into 100 columns."""
+_AGAINST_FINEST = "diff: the error against the finest level. rate: the order that this level and the two before show."
 
 
 class Column(NamedTuple):
@@ -44,7 +51,15 @@ def _answer_columns(level: Level) -> list[Column]:
     return columns + [Column(f"controls.{name}.value", name, ".5g", 10) for name in constants]
 
 
-def columns_of(command: str, level: Level) -> list[Column]:
+def _difference_columns() -> list[Column]:
+    return [
+        column
+        for name, label in _DIFFERENCES.items()
+        for column in (Column(f"errors.{name}", f"{label} diff", ".3e"), Column(f"rates.{name}", "rate", ".2f", 5))
+    ]
+
+
+def columns_of(command: str, level: Level, against_finest: bool = False) -> list[Column]:
     """Return the columns that suit a command whose first level is this one."""
     columns = [Column(f"settings.{key}", key, "", 8) for key in level.get("settings", ())]
     columns += [Column("method", "method", "", 6)] * (command == "compare")
@@ -55,6 +70,8 @@ def columns_of(command: str, level: Level) -> list[Column]:
     if command in ("solve", "simulate", "sweep") and not is_basic(level):
         columns += _answer_columns(level)
     figures = {f"errors.{name}": label for name, label in ERROR_LABELS.items() if name in level["errors"]}
+    if against_finest:
+        columns, figures = columns + _difference_columns(), {}
     for key, label in (figures | ({"estimator": "estimator"} if "estimator" in level else {})).items():
         columns.append(Column(key, label, ".3e"))
         columns += [Column(f"rates.{key.removeprefix('errors.')}", "rate", ".2f", 5)] * (command == "study")
@@ -80,6 +97,8 @@ class Table:
 
     columns: Sequence[Column]
     rows: Sequence[Mapping[str, Any]]
+    note: str = ""
+    """What the columns' labels cannot say. It stands below the table; CSV has no place for it."""
 
     @property
     def _head(self) -> list[str]:
@@ -95,14 +114,26 @@ class Table:
         return markup.as_csv(keys, [[figure(row, key) for key in keys] for row in self.rows])
 
     def to_markdown(self) -> str:
-        return markup.as_markdown(self._head, self._texts)
+        return markup.as_markdown(self._head, self._texts) + f"\n{self.note}\n" * bool(self.note)
 
     def to_latex(self) -> str:
         """Return a tabular for the booktabs package."""
-        return markup.as_latex(self._head, self._texts)
+        return markup.as_latex(self._head, self._texts) + f"% {self.note}\n" * bool(self.note)
 
     def _repr_html_(self, caption: str = "") -> str:
-        return markup.as_html(self._head, self._texts, caption)
+        return markup.as_html(self._head, self._texts, caption) + f"<p>{escape(self.note)}</p>" * bool(self.note)
 
     def __repr__(self) -> str:
-        return "\n".join(line(self.columns, texts) for texts in (self._head, *self._texts))
+        lines = [line(self.columns, texts) for texts in (self._head, *self._texts)]
+        return "\n".join(lines + [self.note] * bool(self.note))
+
+
+def table_of(summary: Summary) -> Table:
+    """Return the table of a result's levels."""
+    levels, against_finest = summary["levels"], is_against_finest(summary)
+    return Table(columns_of(summary["command"], levels[0], against_finest), levels, _AGAINST_FINEST * against_finest)
+
+
+def table_of_differences(summary: Summary) -> Table:
+    """Return just the errors against the finest level, and their orders."""
+    return Table([Column("cells", "cells", "d", 8), *_difference_columns()], summary["levels"], _AGAINST_FINEST)

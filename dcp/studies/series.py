@@ -10,17 +10,21 @@ import numpy as np
 
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import matrix_settings
-from dcp.errors import InputError, located
+from dcp.errors import DcpError, InputError, Interrupted, located
+from dcp.evaluate.level_differences import LevelDifferences
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
 from dcp.mesh.build import build_domain
 from dcp.mesh.domain import Domain
 from dcp.mesh.limits import check_memory
 from dcp.mesh.refine import refine_regularly
+from dcp.parallel import Array
 from dcp.problem.model import Problem, spec_of
 from dcp.results.result import Result
 from dcp.solvers.system import Start
 from dcp.studies.engine import Engine, OnLevel, running
+from dcp.studies.extrapolation import extrapolated
+from dcp.studies.live_fields import LiveFields
 
 
 def configured(problem: Problem, options: Mapping[str, Any]) -> Problem:
@@ -47,31 +51,67 @@ def study(
 ) -> Result:
     """Solve on `levels` meshes, each with half the h of the last, and report the orders of convergence.
 
+    Without an exact solution, the errors are those against the finest level, and the cost is extrapolated.
     `on_level` is called with each level's figures as it ends. The other arguments are those of `solve`.
     """
     problem = configured(problem, options)
     if levels < 1:
         raise InputError(f"levels: must be at least 1, not {levels}.")
-    mesh = spec_of(problem).settings.mesh
-    with running(problem, "study", estimate, on_level) as engine:
+    try:
+        with running(problem, "study", estimate, on_level) as engine:
+            _Study(engine, levels).run()
+            return _concluded(engine.result(), problem)
+    except (Interrupted, DcpError) as stop:
+        if stop.result is not None:
+            _concluded(stop.result, problem)
+        raise
 
-        def coarsest() -> Domain:
-            domain = build_domain(problem, to_refine=levels > 1)
-            with located(f"{levels} levels"):
-                check_memory(engine.comm, problem, domain.cell_type.name, domain.global_cells, levels - 1)
-            return domain
 
-        engine.record(*engine.solve(problem, coarsest))
-        for i in range(1, levels):
+class _Study:
+    """The levels of a study. After each, all figures are as if it were the last."""
+
+    def __init__(self, engine: Engine, count: int) -> None:
+        self.engine, self.problem, self.count = engine, engine.problem, count
+        self.differences = LevelDifferences() if spec_of(self.problem).settings.exact is None and count > 1 else None
+        self.parents: Array | None = None
+
+    def run(self) -> None:
+        mesh = spec_of(self.problem).settings.mesh
+        self._finish(*self.engine.solve(self.problem, self._coarsest))
+        for i in range(1, self.count):
             if mesh.shape is not None and not mesh.refine:
                 counts = [n * 2**i for n in mesh.n]
-                level, fields = engine.solve(problem.replace(n=counts if len(counts) > 1 else counts[0]))
+                self._finish(*self.engine.solve(self.problem.replace(n=counts if len(counts) > 1 else counts[0])))
             else:
-                finer = problem.replace({"mesh.refine": mesh.refine + i})
-                level, fields = engine.solve(finer, lambda: refine_regularly(last_domain(engine)).domain)
-            level["rates"] = _rates(engine.levels[-1], level)
-            engine.record(level, fields)
-        return engine.result()
+                self._finish(*self.engine.solve(self.problem.replace({"mesh.refine": mesh.refine + i}), self._refined))
+
+    def _coarsest(self) -> Domain:
+        domain = build_domain(self.problem, to_refine=self.count > 1)
+        with located(f"{self.count} levels"):
+            check_memory(domain.comm, self.problem, domain.cell_type.name, domain.global_cells, self.count - 1)
+        return domain
+
+    def _refined(self) -> Domain:
+        domain, self.parents = refine_regularly(last_domain(self.engine))
+        return domain
+
+    def _finish(self, level: Level, fields: LiveFields) -> None:
+        """Give a level its rates and the earlier ones their errors against it, and record it."""
+        earlier = self.engine.levels
+        self.engine.release()
+        if earlier:
+            level["rates"] = _rates(*({**each["errors"], **_estimator(each)} for each in (earlier[-1], level)))
+        if self.differences is not None:
+            errors = self.differences.add(fields.solution, self.parents)
+            for coarse, each in zip(earlier, errors, strict=True):
+                each["cost"] = abs(coarse["cost"] - level["cost"])
+            if len(earlier) > 1:  # differences of successive levels fall as the true errors do
+                level["rates"] |= _rates(earlier[-2]["errors"], errors[-1])
+                if (earlier[-2]["cost"] < earlier[-1]["cost"]) != (earlier[-1]["cost"] < level["cost"]):
+                    level["rates"].pop("cost", None)
+            for coarse, each in zip(earlier, errors, strict=True):
+                coarse["errors"] = each
+        self.engine.record(level, fields)
 
 
 def last_domain(engine: Engine) -> Domain:
@@ -79,9 +119,23 @@ def last_domain(engine: Engine) -> Domain:
     return engine.fields.solution.formulation.domain
 
 
-def _rates(coarse: Level, fine: Level) -> dict[str, float]:
-    before, after = ({**level["errors"], "estimator": level.get("estimator", 0.0)} for level in (coarse, fine))
+def _estimator(level: Level) -> dict[str, float]:
+    return {"estimator": level["estimator"]} if "estimator" in level else {}
+
+
+def _rates(before: Mapping[str, float], after: Mapping[str, float]) -> dict[str, float]:
     return {name: math.log2(before[name] / after[name]) for name in after if before.get(name) and after[name]}
+
+
+def _concluded(result: Result, problem: Problem) -> Result:
+    """Say in a study's summary what its errors are measured against, and extrapolate the cost if none is known."""
+    settings, levels = spec_of(problem).settings, result.summary.pop("levels")
+    result.summary["errors_against"] = "finest" if settings.exact is None else "exact"
+    if settings.exact is None:
+        costs, accuracy = [level["cost"] for level in levels], max(1e-12, settings.solver.tolerance / 100)
+        result.summary["extrapolation"] = extrapolated(costs, settings.method.degree, accuracy)
+    result.summary["levels"] = levels
+    return result
 
 
 def compare(

@@ -69,7 +69,8 @@ def test_study(command):
     assert costs(command("study plate.toml --n 2 --levels 2 --json"))[1] == pytest.approx(PLATE_COST)
     rows = command("study plate.toml --n 2 --levels 2 --no-output").splitlines()
     assert [row.split()[0] for row in rows[:4]] == ["Wärme", "cells", "8", "32"]
-    assert rows[4] == "On the last level:" and rows[5].startswith("  cost           1.2140227")
+    assert [row.split()[0] for row in rows[4:9]] == ["Against", "cells", "8", "32", "diff:"]
+    assert rows[9] == "On the last level:" and rows[10].startswith("  cost           1.2140227")
 
 
 def test_sweep_and_set_agree(command):

@@ -118,7 +118,7 @@ def test_long_lists_are_abridged_in_the_terminal_only():
 
 def test_a_study_ends_with_its_last_answers():
     printed = describe(dcp.study(slab(), 2).summary)
-    assert printed.startswith("On the last level:\n  cost           4.828125\n") and "wall: rms 0.5" in printed
+    assert "\nOn the last level:\n  cost           4.828125\n" in printed and "wall: rms 0.5" in printed
 
 
 def test_given_controls_have_no_steps_and_no_adjoint():

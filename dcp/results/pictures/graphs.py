@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from dcp.errors import InputError
 from dcp.levels import Level
 from dcp.markup import error_in_math
-from dcp.results.contents import Summary, constants_of, controls_of, field_controls_of, is_basic
+from dcp.results.contents import Summary, constants_of, controls_of, field_controls_of, is_against_finest, is_basic
 from dcp.results.description import bound_reached
 from dcp.results.pictures.picture import Picture, as_text, new_figure
 from dcp.results.tables import ERROR_LABELS, figure
@@ -72,9 +72,11 @@ def _accuracy(levels: Sequence[Summary]) -> dict[str, str]:
 
 
 def convergence(summary: Summary) -> Picture:
-    """Without an exact solution or an estimator, show how far each cost is from the last."""
+    """Draw the errors and the estimator. With neither, show how far each cost is from the last."""
     if summary["command"] not in ("study", "adapt"):
         raise InputError("a graph of convergence needs the result of study or adapt.")
+    if is_against_finest(summary):
+        return _against_finest(summary["levels"])
     levels, by_h = summary["levels"], summary["command"] == "study"
     x = [level["h" if by_h else "unknowns"] for level in levels]
     series = [
@@ -92,6 +94,19 @@ def convergence(summary: Summary) -> Picture:
         axes, series or [{"label": r"$|J - J_\mathrm{last}|$", "x": x, "y": gaps}], sorted(slopes - {0}, key=abs)[:3]
     )
     axes.set(xlabel="$h$" if by_h else "unknowns", ylabel="error")
+    return picture
+
+
+def _against_finest(levels: Sequence[Summary]) -> Picture:
+    """The reference slopes are the observed orders, as errors against the finest level fall too fast at their end."""
+    labels = {"errors.cost": "$|J - J_h|$"} | _accuracy(levels[:-1])
+    x, rates = [level["h"] for level in levels], levels[-1].get("rates", {})
+    series = [{"label": label, "x": x, "y": [figure(level, key) for level in levels]} for key, label in labels.items()]
+    slopes = {round(2 * rates.get(key.removeprefix("errors."), 0)) / 2 for key in labels}
+    picture = Picture(new_figure(6.8))
+    axes = picture.figure.subplots()
+    _draw_series(axes, series, sorted(slope for slope in slopes if slope > 0)[:3])
+    axes.set(xlabel="$h$", ylabel="error against the finest level")
     return picture
 
 

@@ -1,0 +1,48 @@
+"""Richardson's extrapolation of a study's cost, with the order that the costs themselves show."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+from dcp.levels import Extrapolation
+
+_LEAST_ORDER = 0.5
+"""Below it, the limit lies several times as far from the last cost as the one before does."""
+_SETTLED = 0.25
+"""Two successive orders agree if they differ by less than this share of the later one."""
+
+
+def observed_order(earlier: float, later: float) -> float | None:
+    """Return the order that two successive levels' errors or differences show; None if they show none."""
+    return math.log2(earlier / later) if later and earlier / later > 0 else None
+
+
+def extrapolated(costs: Sequence[float], degree: int, accuracy: float) -> Extrapolation:
+    """Return the limit of the costs on meshes that each have half the h of the last, or the reason to doubt it.
+
+    Args:
+        degree: That of the method, which bounds the order that can be believed.
+        accuracy: The share of a cost below which a change in it is the solver's doing.
+    """
+    if len(costs) < 3:
+        return Extrapolation(cost=None, order=None, doubt="it takes at least three levels")
+    *earlier, before, last = (fine - coarse for coarse, fine in itertools.pairwise(costs))
+    noise = accuracy * abs(costs[-1])
+    if max(abs(before), abs(last)) <= noise:
+        return Extrapolation(cost=costs[-1], order=None, doubt=None)
+    if abs(last) <= noise:
+        return Extrapolation(cost=None, order=None, doubt="the last two costs agree to within the solver's accuracy")
+    if before * last < 0:
+        return Extrapolation(cost=None, order=None, doubt="the differences between the last costs change sign")
+    if abs(last) >= abs(before):
+        return Extrapolation(cost=None, order=None, doubt="the differences between the last costs do not shrink")
+    order, doubt = math.log2(before / last), None
+    if order < _LEAST_ORDER:
+        doubt = "the differences between the last costs hardly shrink"
+    elif order > 2 * degree + 2.5:
+        doubt = f"that order is too high for degree {degree}, so errors of both signs may cancel"
+    elif earlier and (previous := observed_order(earlier[-1], before)) is None:
+        doubt = "the differences between the costs changed sign one level earlier"
+    elif earlier and previous is not None and abs(order - previous) > _SETTLED * order:
+        doubt = f"the order has not settled, as it was {previous:.2f} one level earlier"
+    return Extrapolation(cost=costs[-1] + last * last / (before - last), order=order, doubt=doubt)
