@@ -64,7 +64,7 @@ def nesting(domain: Domain, coarse: Families, fine: Families) -> Nesting:
     inner, found = _nodes(fine), np.full(count, -1)
     if dimension:
         maps = CellMaps.of(fine.mesh, slice(count))
-        inverse = _InverseMaps(CellMaps(maps.element, outer[:, 0], outer - outer[:, :1]))
+        inverse = InverseMaps(CellMaps(maps.element, outer[:, 0], outer - outer[:, :1]))
         probes = maps.origins + maps.element.tabulate(0, _UNEVEN[None, :dimension])[0, 0, :, 0] @ maps.nodes
     for column in range(members.shape[1]):
         cells = np.flatnonzero((found < 0) & (members[family, column] >= 0))
@@ -118,7 +118,7 @@ def _members(comm: Comm, numbers: Array, wanted: Array) -> Array:
     return fetch_rows(comm, table, wanted)
 
 
-class _InverseMaps:
+class InverseMaps:
     """The maps from space back to the reference cell. For a facet they give the foot of the perpendicular."""
 
     def __init__(self, maps: CellMaps) -> None:
