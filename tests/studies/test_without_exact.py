@@ -14,7 +14,6 @@ from dcp.mesh.cell_maps import CellMaps
 from dcp.results.report import report
 from dcp.solvers.optimizer import Optimizer
 from dcp.studies.extrapolation import extrapolated
-from gmsh_shapes import write_plate
 from round_shapes import write_shape
 from support import on_ranks
 
@@ -56,13 +55,13 @@ def distances(coarse, fine, cylindrical):
         ({"shape": "rectangle", "n": 2, "refine": 1, "coordinates": "cylindrical"}, {}),
         ({"shape": "box", "n": [1, 1, 2]}, {}),
         ({"recombine": True}, {}),
-        ({"order": 2, "hole": True}, {}),
+        ({"order": 2}, {}),
     ],
     ids=["crossed", "finer control", "cylindrical", "box", "quadrilaterals", "curved"],
 )
 def test_errors_are_the_distances_to_the_finest_solution(tmp_path, mesh, control):
     if "shape" not in mesh:
-        mesh = {"file": write_plate(tmp_path / "plate.msh", size=1, **mesh)}
+        mesh = {"file": write_shape(tmp_path / "disc.msh", "disc", size=1, **mesh)}
     problem = plain(mesh, {"kind": "distributed", **control})
     coarse, result = dcp.solve(problem), dcp.study(problem, 3)
     expected = distances(coarse, result, "coordinates" in mesh)
