@@ -18,4 +18,5 @@ def lowest_place(comm: Comm, points: Array, extent: Array) -> str | None:
         return None
     size, distance = np.ptp(extent, axis=0).max(), np.abs(extent).max()
     digits = 4 + (int(math.log10(distance / size)) if distance > size > 0 else 0)
-    return f"({', '.join(f'{x:.{digits}g}' for x in min(share[0] for share in shares if share))})"
+    lowest = [x if abs(x) > 1e-14 * size else 0 for x in min(share[0] for share in shares if share)]
+    return f"({', '.join(f'{x:.{digits}g}' for x in lowest)})"

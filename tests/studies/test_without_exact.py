@@ -59,6 +59,7 @@ def distances(coarse, fine, cylindrical):
     ],
     ids=["crossed", "finer control", "cylindrical", "box", "quadrilaterals", "curved"],
 )
+@pytest.mark.filterwarnings("ignore:.*looks curved")
 def test_errors_are_the_distances_to_the_finest_solution(tmp_path, mesh, control):
     if "shape" not in mesh:
         mesh = {"file": write_shape(tmp_path / "disc.msh", "disc", size=1, **mesh)}
