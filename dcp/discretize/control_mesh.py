@@ -12,7 +12,9 @@ from dcp.errors import InputError
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.arena import own, scratch
 from dcp.linalg.matrices import Mat, Rows, block_inverse, dense_rows, from_rows, times, to_rows
+from dcp.mesh.cell_maps import CellMaps
 from dcp.mesh.distribute import global_numbers
+from dcp.mesh.nesting import InverseMaps
 from dcp.mesh.refine import refine_regularly
 from dcp.parallel import Array, fetch_rows
 
@@ -25,8 +27,8 @@ class ControlMesh:
 
     def __init__(self, data: ProblemData, assembler: Assembler, number: int) -> None:
         self.coarse, domain, control = assembler, assembler.domain, data.controls[number]
-        if not domain.affine:
-            raise InputError(f"{control.spec.key}.refine: this needs straight intervals, triangles or tetrahedra.")
+        if not domain.simplex:
+            raise InputError(f"{control.spec.key}.refine: this needs intervals, triangles or tetrahedra.")
         fine, parents = refine_regularly(domain, control.spec.table.refine)
         cells = fetch_rows(domain.comm, 1 * control.part.mask[: domain.owned_cells], parents) > 0
         self.parents = parents[: fine.owned_cells] - domain.mesh.topology.index_map(domain.dimension).local_range[0]
@@ -36,13 +38,17 @@ class ControlMesh:
         derive_auto_data(self.data, self.assembler)
         self.degree = data.spec.settings.method.degree
         self.space = fem.functionspace(fine.mesh, ("DG", self.degree))
+        inverse, steps = InverseMaps(CellMaps.of(domain.mesh, slice(None))), 2**control.spec.table.refine
+        corners = fine.corners(slice(fine.owned_cells)).swapaxes(0, 1)
+        self._frames = np.round(steps * np.stack([inverse.at(self.parents, x)[0] for x in corners], axis=1)) / steps
+        """Each owned fine cell's vertices in its parent's reference cell."""
 
     def inclusion(self, coarse_space: fem.FunctionSpace) -> Mat:
         """Return the map from a coarse space's coefficients to those of `space`."""
         domain, dofs = self.coarse.domain, self.space.dofmap.list[: len(self.parents)]
-        corners = domain.corners(self.parents)
-        points = self.space.tabulate_dof_coordinates()[dofs, : domain.dimension]
-        reference = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        reference = self._frames[:, :1] + self.space.element.interpolation_points @ (
+            self._frames[:, 1:] - self._frames[:, :1]
+        )
         values = coarse_space.element.basix_element.tabulate(0, reference.reshape(-1, domain.dimension))[0, :, :, 0]
         numbering = coarse_space.dofmap.index_map
         columns = global_numbers(numbering)[coarse_space.dofmap.list[self.parents]]

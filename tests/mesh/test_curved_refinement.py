@@ -123,3 +123,14 @@ def test_a_run_with_sensors_on_a_ball_resumes_on_other_ranks(tmp_path):
     with pytest.warns(dcp.DcpWarning, match="no finished level"):
         sensed(file, folder, 1)
     assert np.array(on_ranks(2, sensed, file, folder, 2)) == pytest.approx(np.array(whole), rel=1e-6)
+
+
+@pytest.mark.parametrize(("shape", "size"), [("disc", 0.5), ("ball", 1)])
+def test_a_finer_control_on_curved_cells(tmp_path, shape, size):
+    """The best control is a multiple of the adjoint, which its space holds with and without `refine`."""
+    problem = heated(
+        write_shape(tmp_path / "round.msh", shape, size, order=2, scale=1e-3), 1e-3, method={"name": "sipg"}
+    )
+    plain, finer = (dcp.adapt(problem.replace({"control.refine": r}), max_steps=1).levels for r in (0, 1))
+    assert [level["cells"] for level in finer] == [level["cells"] for level in plain]
+    assert [level["cost"] for level in finer] == pytest.approx([level["cost"] for level in plain], rel=1e-5, abs=0)
