@@ -27,7 +27,7 @@ from dolfinx import fem
 REFERENCES = {
     "cooling-channels": {"method": "cg", "degree": 3, "max_cells": 5_000},
     "pollutant-inlet": {"method": "sipg", "degree": 3, "max_cells": 5_000},
-    "heated-block": {"method": "cg", "degree": 2, "max_cells": 16_000},
+    "heated-block": {"method": "cg", "degree": 2, "max_cells": 10_000},
     "mould": {"method": "cg", "degree": 2, "max_cells": 16_000},
     "thermocouples": {"method": "cg", "degree": 3, "max_cells": 2_000},
 }
@@ -49,6 +49,8 @@ class Reference(NamedTuple):
 
 
 def reference_of(problem: dcp.Problem) -> Reference:
+    if problem.name == "heated-block":  # a quadratic control would pass its bounds between the nodes
+        problem = problem.replace({"control.space": "quadrature"})
     runs = {
         goal: dcp.adapt(problem.replace({"adapt.goal": goal}), theta=0.6, **REFERENCES[problem.name])
         for goal in ("cost", "control")
@@ -59,13 +61,14 @@ def reference_of(problem: dcp.Problem) -> Reference:
 
 
 def sampled(control: fem.Function) -> Samples:
-    mesh = control.function_space.mesh
-    reference, weights = basix.make_quadrature(mesh.basix_cell(), 4)
+    mesh, element = control.function_space.mesh, control.ufl_element()
+    reference, weights = element.custom_quadrature() if element.is_quadrature else basix.make_quadrature(mesh.basix_cell(), 4)
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]
     spans = corners[:, 1:] - corners[:, :1]
     points = (corners[:, :1] + reference @ spans).reshape(-1, 3)
     sizes = np.sqrt(np.linalg.det(spans @ spans.swapaxes(1, 2)))
-    return Samples(points, np.outer(sizes, weights).ravel(), values_at(control, points))
+    values = control.x.array[control.function_space.dofmap.list].ravel() if element.is_quadrature else values_at(control, points)
+    return Samples(points, np.outer(sizes, weights).ravel(), values)
 
 
 def values_at(control: fem.Function, points: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from dolfinx import fem
+from ufl.classes import Zero
 
 from dcp.binding.control_kinds import Kind
 from dcp.discretize.boundary_smoothing import boundary_laplacian
@@ -101,7 +102,7 @@ class Matrices:
             group=1 if method.continuous or method.reconstructed else state.spaces[-1].element.space_dimension,
             observed=state.index - first,
             dimension=formulation.domain.dimension,
-            coarse_space=partial(state.from_linear, by_cell=method.reconstructed),
+            coarse_space=partial(state.from_continuous, _coarse_degree(formulation), by_cell=method.reconstructed),
         )
 
     def _coupling(self, formulation: Formulation, weights_of: Callable[[Kind], Fields]) -> Mat:
@@ -119,6 +120,16 @@ class Matrices:
         formulation.require_finite(*(rows.data for column in columns for rows in column if rows is not None))
         sizes = [control.size for control in formulation.controls]
         return self.unknowns.coupling(list(zip(*columns, strict=True)), sizes)
+
+
+def _coarse_degree(formulation: Formulation) -> int:
+    """Return the degree of multigrid's continuous space. In 3D a smoother is slow on a penalised quadratic function.
+
+    With convection it is 1, as only that matrix can be upwinded.
+    """
+    method = formulation.method
+    penalised = formulation.degree > 1 and not (method.continuous or method.reconstructed)
+    return 2 if penalised and formulation.domain.dimension == 3 and isinstance(method.L.convection, Zero) else 1
 
 
 def _unknown_map(formulation: Formulation) -> UnknownMap:

@@ -89,18 +89,18 @@ class StateSpace:
         """Assemble a bilinear form for each block."""
         return [self.assembler.rows(form, space, space) for form, space in zip(forms, self.spaces, strict=True)]
 
-    def from_linear(self, by_cell: bool) -> Mat | None:
-        """Return the map from continuous linear functions into the last block, or to their values `by_cell`.
+    def from_continuous(self, degree: int, by_cell: bool) -> Mat | None:
+        """Return the map from continuous functions of this degree into the last block, or to their values `by_cell`.
 
         Return None if that block holds just those functions.
         """
         space = fem.functionspace(self.scalar.mesh, ("DG", 0)) if by_cell else self.spaces[-1]
         if self.assembler.domain.dimension == 1 and self.blocks[-1].on_facets:
             return None
-        linear = fem.functionspace(space.mesh, ("Lagrange", 1))
-        if linear.ufl_element() == space.ufl_element():
+        coarse = fem.functionspace(space.mesh, ("Lagrange", degree))
+        if coarse.ufl_element() == space.ufl_element():
             return None
-        return from_rows(self.assembler.comm, interpolation(self.assembler.comm, linear, space), owned_size(linear))
+        return from_rows(self.assembler.comm, interpolation(self.assembler.comm, coarse, space), owned_size(coarse))
 
     def vertices(self, block: int) -> Array:
         """Return the domain's vertices of each cell of a block's mesh, one cell a row."""

@@ -45,15 +45,23 @@ class Multigrid:
     name = "multigrid"
 
     def __init__(
-        self, matrix: Mat, coarse_space: Mat | None, tolerance: float | None, prefix: str = "", group: int = 1
+        self,
+        matrix: Mat,
+        coarse_space: Mat | None,
+        tolerance: float | None,
+        prefix: str = "",
+        group: int = 1,
+        relax: bool = False,
     ) -> None:
-        """`group` is the number of unknowns on a cell or facet."""
+        """`group` is the number of unknowns on a cell or facet. `relax` asks for Gauss-Seidel on those, for an ILU."""
         self.tolerance, self.symmetric = tolerance, is_symmetric(matrix)
         self._diagonal = diagonal(matrix)
         self.steps = 0
         """Of the last solve."""
         matrices = [matrix] if self.symmetric else [matrix, own(matrix.transpose(PETSc.Mat()))]
-        self._sides = [_Hierarchy(each, self.symmetric, coarse_space, tolerance, prefix, group) for each in matrices]
+        self._sides = [
+            _Hierarchy(each, self.symmetric, coarse_space, tolerance, prefix, group, relax) for each in matrices
+        ]
 
     def update(self, matrix: Mat) -> None:
         """Give a cycle other values in the same places. The coarse spaces, most of the set-up, stay."""
@@ -83,7 +91,7 @@ class _Hierarchy:
     """The solver for one matrix."""
 
     def __init__(
-        self, matrix: Mat, symmetric: bool, coarse_space: Mat | None, tolerance: float | None, prefix: str, group: int
+        self, matrix: Mat, symmetric: bool, coarse_space: Mat | None, tolerance: float | None, prefix: str, group: int, relax: bool
     ) -> None:
         comm, upwinds = comm_of(matrix), tolerance is not None and not symmetric
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]
@@ -97,6 +105,8 @@ class _Hierarchy:
         options: dict[str, Any] = {"ksp_type": "preonly"}
         if tolerance is not None:
             options = {"ksp_type": "cg" if symmetric else "bcgs", "ksp_max_it": _MAX_STEPS}
+        if relax and blocks and symmetric:
+            options["mg_levels_pc_type"] = "sor"
         if coarse_space is not None:
             self.coarse = own(matrix.ptap(coarse_space))
             self.coarse.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]
@@ -112,7 +122,6 @@ class _Hierarchy:
         pivot = 1e-14 * smallest(comm, np.abs(diagonal(matrix)))
         for level in ("mg_levels", "mg_coarse", "mg_coarse_mg_levels", "mg_coarse_mg_coarse"):
             options[f"{level}_sub_pc_factor_zeropivot"] = pivot
-        self._may_relax = blocks and self.coarse is not matrix and not tunes_solver(prefix)
         if tunes_solver(prefix):
             self._fills.clear()
         with defaults({prefix + key: value for key, value in options.items()}):
@@ -141,27 +150,16 @@ class _Hierarchy:
             self.matrix.ptap(self.coarse_space, result=self.coarse)
 
     def solve(self, b: Array, tolerance: float | None) -> tuple[Array, int]:
-        """Return the solution and the steps taken. A smoother that a solve has needed stays for the next ones."""
+        """Return the solution and the steps taken. Fill that a solve has needed stays for the next ones."""
         steps = 0
         while True:
             most = self._fills[0][1] if self._fills else None
             self.ksp.setTolerances(rtol=None if self._users_tolerance else tolerance, max_it=most)
             x, steps = run(self.ksp, self.matrix, b), steps + self.ksp.getIterationNumber()
-            if not (reason := failure(self.ksp)) or not self._strengthen(reason):
+            if len(self._fills) < 2 or not failure(self.ksp):
                 return x, steps
-
-    def _strengthen(self, reason: str) -> bool:
-        """Change to a smoother that may mend this failure, and tell whether there is one."""
-        if len(self._fills) > 1:
             del self._fills[0]
             self.ksp.getPC().getMGSmoother(1).getPC().getBJacobiSubKSP()[0].getPC().setFactorLevels(self._fills[0][0])
-            return True
-        if reason != "DIVERGED_INDEFINITE_PC" or not self._may_relax:
-            return False
-        # From degree 2 on, an ILU is often indefinite on irregular tetrahedra. Gauss-Seidel on the blocks never is.
-        self._may_relax = False
-        self.ksp.getPC().getMGSmoother(1).getPC().setType("sor")
-        return True
 
 
 def _blocked(matrix: Mat, group: int) -> Mat:

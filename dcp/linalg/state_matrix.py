@@ -25,7 +25,7 @@ class StateMatrix:
     """The block of the state itself."""
     dimension: int
     coarse_space: Callable[[], Mat | None]
-    """Makes the map from continuous linear functions to the last block; None if that is what it holds."""
+    """Makes the map from continuous functions of low degree to the last block; None if that is what it holds."""
 
     @cached_property
     def sizes(self) -> list[int]:

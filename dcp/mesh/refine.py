@@ -97,13 +97,14 @@ def _inherited(domain: Domain, parents: Array, facets: Array) -> Array | None:
     return np.column_stack([labels[:, 0], np.where(facets >= 0, np.take_along_axis(labels, 1 + facets, axis=1), 0)])
 
 
-def refine_marked(domain: Domain, marked: Array) -> Refined:
+def refine_marked(domain: Domain, marked: Array, halve: bool = False) -> Refined:
     """Split the edges of the marked owned cells, and as many more as keep the mesh conforming; then rebalance.
 
     The cells must be simplices. The nodes of a curved cell's children lie on its map, so they fill it exactly.
+    To `halve` the marked cells is to split only their longest edges.
     """
     comm, dimension = domain.comm, domain.dimension
-    fine, parents, reference = _bisected(domain if domain.affine else _straightened(domain), marked)
+    fine, parents, reference = _bisected(domain if domain.affine else _straightened(domain), marked, halve)
     numbering, cells, nodes = (_straight_nodes if domain.affine else _curved_nodes)(domain, fine, parents, reference)
     points = np.empty((numbering.size_local + numbering.num_ghosts, dimension))
     points[cells] = nodes
@@ -133,27 +134,20 @@ def _straightened(domain: Domain) -> Domain:
     return Domain(domain.comm, mesh, None, domain.regions)
 
 
-def _bisected(domain: Domain, marked: Array) -> tuple[Domain, Array, Array]:
+def _bisected(domain: Domain, marked: Array, halve: bool) -> tuple[Domain, Array, Array]:
     """Return the children of straight cells, each one's parent, and its vertices in the parent's reference cell.
 
     The children stay on their parents' ranks, and have no ghosts. Their own coordinates are skewed, and of no use.
     """
     mesh, dimension = domain.mesh, domain.dimension
-    if dimension == 1:
-        edges = np.flatnonzero(marked)
-    else:
-        edges = np.unique(
-            domain.connectivity(dimension, 1).array.reshape(domain.local_cells, 3 * dimension - 3)[
-                np.flatnonzero(marked)
-            ]
-        )
     # DOLFINx splits a triangle's longest edge first, and breaks ties by vertex number, which depends on the
     # partition. A slight skew of the coordinates breaks them by direction instead.
     exact = mesh.geometry.x.copy()
     skew = np.eye(dimension) + _SKEW[:dimension, :dimension]
     mesh.geometry.x[:, :dimension] = (domain.points - domain.extent[0]) @ skew
     try:
-        fine_mesh, parents, _ = bisect(mesh, edges.astype(np.int32), None, RefinementOption.parent_cell)
+        edges = _edges_of(domain, np.flatnonzero(marked), halve)
+        fine_mesh, parents, _ = bisect(mesh, np.unique(edges).astype(np.int32), None, RefinementOption.parent_cell)
         fine = Domain(domain.comm, fine_mesh, None, domain.regions)
         order = fine_mesh.topology.original_cell_index[: fine.owned_cells]
         parents = parents[order - fine_mesh.topology.index_map(dimension).local_range[0]]
@@ -162,6 +156,18 @@ def _bisected(domain: Domain, marked: Array) -> tuple[Domain, Array, Array]:
         mesh.geometry.x[:] = exact
     spans = outer[:, 1:] - outer[:, :1]
     return fine, parents, np.round(2 * (inner - outer[:, :1]) @ np.linalg.inv(spans)) / 2
+
+
+def _edges_of(domain: Domain, cells: Array, longest: bool) -> Array:
+    """Return all edges of these simplices, or each one's longest."""
+    if domain.dimension == 1:
+        return cells
+    ends = np.array(basix.topology(domain.cell_type)[1])
+    edges = domain.connectivity(domain.dimension, 1).array.reshape(-1, len(ends))[cells]
+    if not longest:
+        return edges
+    lengths = np.linalg.norm(np.diff(domain.corners(cells)[:, ends], axis=2), axis=(2, 3))
+    return edges[np.arange(len(cells)), lengths.argmax(axis=1)]
 
 
 def _straight_nodes(domain: Domain, fine: Domain, parents: Array, reference: Array) -> tuple[IndexMap, Array, Array]:
