@@ -52,9 +52,7 @@ def estimate_goal(
         searched: For each control, whether its alpha was found from cost.noise.
     """
     with scratch(), unrecorded_warnings(), closing(Enrichment(discretization)) as maps, closing(Optimizer()) as rich:
-        step = TwoLevelStep(maps, Solvers(optimizer, rich, replace(settings, rounds=1)), optimum)
-        if any(searched):
-            step.keep_the_misfit(searched)
+        step = TwoLevelStep(maps, Solvers(optimizer, rich, replace(settings, rounds=1)), optimum, searched)
         return _of_cost(step) if discretization.formulation.settings.adapt.goal == "cost" else _of_controls(step)
 
 
@@ -109,11 +107,9 @@ def _on_cells(step: TwoLevelStep, residuals: Array, rough: Array) -> tuple[dict[
     signed["control"] = np.maximum([rough, -rough], 0)
     totals = {name: np.array([total(domain.comm, row) for row in rows]) for name, rows in signed.items()}
     by_sign = np.sum(list(totals.values()), axis=0)
-    weights = (by_sign / (by_sign.max() or 1.0)) ** POWER
+    weights = (by_sign / (by_sign.max() or 1.0)) ** 2
     return {name: float(each.sum()) for name, each in totals.items()}, {name: weights @ signed[name] for name in signed}
 
-import os
-POWER=float(os.environ.get("POWER",2))
 
 def _weighted_masses(discretization: Discretization) -> Mat:
     """Return the controls' L2 inner product. Each counts with its alpha, which makes their units alike."""

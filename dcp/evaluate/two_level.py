@@ -1,7 +1,8 @@
 """How far a solution is from the optimum in one degree more, by one step of a two-level method.
 
 The step solves the state's and the adjoint's equations once in the rich space. Their defects correct the loads of the
-coarse system, which is optimised again on its own factors. Last, the rich controls add what the coarse ones cannot hold.
+coarse system, which is optimised again on its own factors. Last, the rich controls add what the coarse ones cannot
+hold, as if that rough change cost only its norm. Where alpha is too small for that, the rich system is optimised.
 """
 
 from collections.abc import Sequence
@@ -25,6 +26,8 @@ from dcp.solvers.system import Iterate, Start, System
 
 _ACCURACY = 1e-6
 """Of the solves for the errors. With less, the marked cells would depend on the number of ranks."""
+_STIFF = 0.1
+"""What a rough change of the controls may cost through the state, over its own cost, for one step to be enough."""
 
 
 class Solvers(NamedTuple):
@@ -46,9 +49,13 @@ class Improved(NamedTuple):
 
 
 class TwoLevelStep:
-    """The errors of an optimum. Those of the controls are vectors of the rich system."""
+    """The errors of an optimum. Those of the controls are vectors of the rich system.
 
-    def __init__(self, maps: Enrichment, solvers: Solvers, optimum: Optimum) -> None:
+    Args:
+        searched: For each control, whether its alpha was found from cost.noise.
+    """
+
+    def __init__(self, maps: Enrichment, solvers: Solvers, optimum: Optimum, searched: Sequence[bool]) -> None:
         self.maps, self.solvers, self.at = maps, solvers, optimum.iterate
         self.comm, self.system, self.rich = maps.comm, maps.coarse.system, maps.rich.system
         self.cost = self.system.cost(self.at)
@@ -64,6 +71,11 @@ class TwoLevelStep:
             + (corrected.cost(self.moved.iterate) - corrected.cost(self.at))
             + total(self.comm, self.gains)
         )
+        if (stiffness := self._stiffness()) > _STIFF or any(searched):
+            self.gains /= 1 + stiffness
+            self._optimize_richly()
+        if any(searched):
+            self._keep_the_misfit(searched)
 
     def _improved(self, rich: System, at: Iterate) -> Improved:
         raised = self.maps.raised_iterate(at)
@@ -97,6 +109,28 @@ class TwoLevelStep:
         step = new.u - u
         return step, step * (gradient + times(rich.metric.gram, step) / 2)
 
+    def _stiffness(self) -> float:
+        """Return what the rough error costs through the state, over what it costs by its norm.
+
+        The smooth part of its state does not count, as the coarse controls can make up for that.
+        """
+        rich, maps, step = self.rich, self.maps, self.rough_error
+        if not (own := dot(self.comm, step, times(rich.metric.gram, step))) or rich.physics.constants:
+            return 0.0
+        y = self.solvers.rich.using(rich, self.solvers.settings, 2, 1e-3, lambda A: A.solve(times(rich.B, step)))
+        return min(dot(self.comm, v, times(rich.M, v)) for v in (y, y - maps.raised(maps.interpolated(y)))) / own
+
+    def _optimize_richly(self) -> None:
+        """Replace the step's errors and weights by those of the rich optimum."""
+        rich, up, u = self.rich, self.maps.control_map, self.best.raised.u
+        guess = rich.constraints.project(u + self.smooth_error + self.rough_error, rich.metric.weights)
+        start = Start(u + self.smooth_error, guess.active)
+        optimum = self.solvers.rich.solve(rich, self.solvers.settings, start).iterate
+        self.best, self.cost_error = self.best._replace(y=optimum.y, z=optimum.z), rich.cost(optimum) - self.cost
+        load = times(up, times(rich.metric.gram, optimum.u - u), transpose=True)
+        self.smooth_error = times(up, metric_inverse(self.system)(load))
+        self.rough_error = optimum.u - u - self.smooth_error
+
     def response(self, pull: Array) -> Iterate:
         """Return how the coarse optimum answers a pull on the controls, while its active constraints stay."""
         constraints = self.system.constraints.changes_within(self.moved.constraints)
@@ -109,7 +143,7 @@ class TwoLevelStep:
         """Return the same with its state and adjoint in the rich space."""
         return self._improved(_without_data(self.rich), self.response(pull))
 
-    def keep_the_misfit(self, searched: Sequence[bool]) -> None:
+    def _keep_the_misfit(self, searched: Sequence[bool]) -> None:
         """Add to the errors, to first order, that the `searched` controls' alpha is the one of a given misfit."""
         coarse, (u, y) = self.maps.coarse, (self.at.u, self.at.y)
         controls, blocks = coarse.formulation.controls, coarse.matrices.metric_blocks
@@ -119,9 +153,8 @@ class TwoLevelStep:
         effort = dot(self.comm, u, times(N, u) / 2 - r) + float(np.dot(searched, coarse.reference_costs))
         tangent = self.response(r - times(N, u))  # by log α, as the effort is the cost's derivative
         slope = (_squared_misfit(coarse, y + tangent.y) - _squared_misfit(coarse, y - tangent.y)) / 2
-        true_misfit = _squared_misfit(self.maps.rich, self.best.y + self.maps.raised(self.moved.iterate.y - y))
         if slope > 0:
-            change = (_squared_misfit(coarse, y) - true_misfit) / slope
+            change = (_squared_misfit(coarse, y) - _squared_misfit(self.maps.rich, self.best.y)) / slope
             self.cost_error += change * effort
             self.smooth_error += change * times(self.maps.control_map, tangent.u)
 

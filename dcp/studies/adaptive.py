@@ -100,9 +100,8 @@ class _Loop:
             if self.table.marking == "uniform":
                 domain, parents = refine_regularly(stage.domain)
             else:
-                domain, parents = refine_marked(
-                    stage.domain, mark(self.comm, stage.indicators, self.table.marking, self.table.theta)
-                )
+                marked = mark(self.comm, stage.indicators, self.table.marking, self.table.theta)
+                domain, parents = refine_marked(stage.domain, marked, halve=self.table.goal != "residual")
             check_memory(self.comm, self.problem, domain.cell_type.name, domain.global_cells)
             return domain
 
