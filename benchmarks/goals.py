@@ -5,13 +5,10 @@
 The errors are true ones: against an adaptive solution of a higher degree, whose own estimated error is printed.
 """
 
-import itertools
 import math
 import sys
-import tempfile
 import warnings
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import basix
 import numpy as np
@@ -19,10 +16,9 @@ from scipy.spatial import KDTree
 
 import dcp
 from dcp.parallel import Array
-from dcp.studies import engine
 
-# isort: split
-from dolfinx import fem
+if TYPE_CHECKING:
+    from dolfinx.fem import Function
 
 REFERENCES = {
     "cooling-channels": {"method": "cg", "degree": 3, "max_cells": 5_000},
@@ -60,18 +56,24 @@ def reference_of(problem: dcp.Problem) -> Reference:
     return Reference(cost, controls, {goal: run.levels[-1]["estimator"] for goal, run in runs.items()})
 
 
-def sampled(control: fem.Function) -> Samples:
+def sampled(control: "Function") -> Samples:
     mesh, element = control.function_space.mesh, control.ufl_element()
-    reference, weights = element.custom_quadrature() if element.is_quadrature else basix.make_quadrature(mesh.basix_cell(), 4)
+    reference, weights = (
+        element.custom_quadrature() if element.is_quadrature else basix.make_quadrature(mesh.basix_cell(), 4)
+    )
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]
     spans = corners[:, 1:] - corners[:, :1]
     points = (corners[:, :1] + reference @ spans).reshape(-1, 3)
     sizes = np.sqrt(np.linalg.det(spans @ spans.swapaxes(1, 2)))
-    values = control.x.array[control.function_space.dofmap.list].ravel() if element.is_quadrature else values_at(control, points)
+    values = (
+        control.x.array[control.function_space.dofmap.list].ravel()
+        if element.is_quadrature
+        else values_at(control, points)
+    )
     return Samples(points, np.outer(sizes, weights).ravel(), values)
 
 
-def values_at(control: fem.Function, points: Array) -> Array:
+def values_at(control: "Function", points: Array) -> Array:
     """Evaluate a control on straight simplices. DOLFINx's own search takes minutes for so many points."""
     mesh = control.function_space.mesh
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0]]
@@ -96,11 +98,26 @@ def error_of(result: dcp.Result, goal: str, reference: Reference) -> float:
     return math.sqrt(squares / sum(each.weights @ each.values**2 for _, each in pairs))
 
 
-def levels_of(problem: dcp.Problem, most_cells: float) -> Iterator[dcp.Result]:
-    """Give each level of an adaptive run as a result of its own, up to so many cells."""
-    with tempfile.TemporaryDirectory() as folder:
-        for steps in itertools.count(1):
-            result = dcp.adapt(problem, max_steps=steps, checkpoint=folder, resume=True)
-            if result.levels[-1]["cells"] > most_cells:
-                return
-            yield result
+def compared(problem: dcp.Problem, goal: str, reference: Reference) -> str:
+    """Return a row of the table, for the last adaptive level that has at most half the uniform mesh's cells."""
+    problem = problem.replace({"adapt.goal": goal})
+    first, uniform = dcp.solve(problem, estimate=True), dcp.solve(problem.replace({"mesh.refine": 1}))
+    half = uniform.levels[0]["cells"] // 2
+    adapted = dcp.adapt(problem, max_steps=len(dcp.adapt(problem, max_cells=half + 1).levels) - 2)
+    errors = [error_of(each, goal, reference) for each in (first, uniform, adapted)]
+    sizes = [f"{each.levels[-1]['cells']:,}" for each in (first, uniform, adapted)]
+    seconds = [level["seconds"] for level in adapted.levels]
+    time = sum(each["estimate"] for each in seconds) / sum(each["assembly"] + each["solve"] for each in seconds)
+    figures = [f"{error:.1e} ({size})" for error, size in zip(errors, sizes, strict=True)]
+    figures += [f"{adapted.levels[-1]['estimator']:.1e}", f"{time:.1f}", f"{reference.doubts[goal]:.0e}"]
+    return f"| `{problem.name}` | {goal} | {' | '.join(figures)} |"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", dcp.DcpWarning)
+    print("| Problem | Goal | First mesh | Uniform | Adaptive | Its estimator | Time | Reference |")
+    print("|---" * 8 + "|")
+    for name in sys.argv[1:] or REFERENCES:
+        reference = reference_of(problem := dcp.load_problem(name))
+        for goal in ("cost", "control"):
+            print(compared(problem, goal, reference), flush=True)

@@ -99,6 +99,7 @@ class Level(TypedDict):
     observations: NotRequired[dict[str, ObservationFigures]]
     flows: NotRequired[dict[str, float]]
     balance: NotRequired[Balance]
+    goal: NotRequired[str]
     cost_error: NotRequired[float]
     estimator: NotRequired[float]
     estimator_parts: NotRequired[dict[str, float]]

@@ -98,8 +98,9 @@ def study(
 def adapt(
     source: Source,
     output: Output,
-    theta: Annotated[float | None, Option(help="The share of the squared estimator to refine. Default: 0.4.")] = None,
-    tolerance: Annotated[float | None, Option(help="Stop when the estimator is this small.")] = None,
+    goal: Annotated[str | None, Option(help="The error to reduce: cost, control, or the papers' residual.")] = None,
+    theta: Annotated[float | None, Option(help="The share of the estimator to refine. Default: 0.4.")] = None,
+    tolerance: Annotated[float | None, Option(help="Stop at this estimator; for cost or control, relative.")] = None,
     max_cells: Annotated[int | None, Option(help="Stop at the first mesh with this many cells.")] = None,
     max_steps: Annotated[int | None, Option(help="Stop after this many refinements.")] = None,
     marking: Annotated[str | None, Option(help="dorfler, maximum or uniform.")] = None,
@@ -109,6 +110,7 @@ def adapt(
     from dcp.cli.adaptive import run_adaptive
 
     given = {"theta": theta, "tolerance": tolerance, "max_cells": max_cells, "max_steps": max_steps, "marking": marking}
+    given["goal"] = goal
     run_adaptive(_job("adapt", source, output, {f"adapt.{key}": value for key, value in given.items()}), resume)
 
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
-Estimate = Annotated[bool, Option("--estimate", help="Compute the error estimator too.")]
+Estimate = Annotated[bool, Option("--estimate", help="Estimate the error too, for the problem's adapt.goal.")]
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,8 @@ class GoalEstimate(NamedTuple):
     """What the state's, the adjoint's and the controls' equations would add to it, if nothing cancelled."""
     indicators: dict[str, Array]
     """What refining each owned cell gains, by the same parts. They add up, as squared residuals do."""
-    cost_error: float
-    """The true cost less the computed one."""
+    absolute: float
+    """The true cost less the computed one, or the L2 norm of all controls' errors."""
 
 
 def estimate_goal(
@@ -66,13 +66,14 @@ def _of_cost(step: TwoLevelStep) -> GoalEstimate:
 
 def _of_controls(step: TwoLevelStep) -> GoalEstimate:
     """The squared error's smooth part is a linear functional of the residuals. Its weights are a response to itself."""
-    G, u, error = _weighted_masses(step.maps.rich), step.best.raised.u, step.smooth_error + step.rough_error
+    (G, factors), u = _weighted_masses(step.maps.rich), step.best.raised.u
+    error = step.smooth_error + step.rough_error
     size = max(dot(step.comm, each, times(G, each)) for each in (u, u + error)) or 1.0
     weights = step.improved_response(-times(step.maps.control_map, times(G, step.smooth_error), transpose=True))
     rough = controls_to_cells(step.maps.rich.formulation, step.rough_error * times(G, step.rough_error))
     parts, indicators = _on_cells(step, _weighted_residuals(step, weights, 1) / size, rough / size)
-    relative = math.sqrt(dot(step.comm, error, times(G, error)) / size)
-    return GoalEstimate(relative, {name: math.sqrt(part) for name, part in parts.items()}, indicators, step.cost_error)
+    relative, absolute = (math.sqrt(dot(step.comm, error / each, times(G, error))) for each in (size, factors))
+    return GoalEstimate(relative, {name: math.sqrt(part) for name, part in parts.items()}, indicators, absolute)
 
 
 def _weighted_residuals(step: TwoLevelStep, weights: Improved, share: float) -> Array:
@@ -111,11 +112,10 @@ def _on_cells(step: TwoLevelStep, residuals: Array, rough: Array) -> tuple[dict[
     return {name: float(each.sum()) for name, each in totals.items()}, {name: weights @ signed[name] for name in signed}
 
 
-def _weighted_masses(discretization: Discretization) -> Mat:
-    """Return the controls' L2 inner product. Each counts with its alpha, which makes their units alike."""
-    formulation, blocks = discretization.formulation, []
-    for control in formulation.controls:
-        length = 1 if control.data.spec.norm == "l2" else formulation.domain.size
-        mass = control.weighted_mass(1, control.exact_degree(control.degree))
-        blocks.append(float(control.data.alpha) / length * mass)
-    return block_diagonal(formulation.domain.comm, blocks)
+def _weighted_masses(discretization: Discretization) -> tuple[Mat, Array]:
+    """Return the controls' L2 inner product, and each unknown's factor in it: alpha, which makes the units alike."""
+    domain, controls = discretization.formulation.domain, discretization.formulation.controls
+    factors = [float(each.data.alpha) / (1 if each.data.spec.norm == "l2" else domain.size) for each in controls]
+    masses = [each.weighted_mass(1, each.exact_degree(each.degree)) for each in controls]
+    G = block_diagonal(domain.comm, [factor * mass for factor, mass in zip(factors, masses, strict=True)])
+    return G, np.repeat(factors, [each.size for each in controls])

@@ -29,11 +29,12 @@ def at_vertices(discretization: Discretization, terms: Array) -> Array:
 
 
 def vertices_to_cells(domain: Domain, values: Array) -> Array:
-    """Share each vertex's value equally among the cells around it. Return the owned cells' sums."""
+    """Share each vertex's value among the cells around it, and return the owned cells' sums. Large cells get more."""
     vertices = domain.connectivity(domain.dimension, 0).array.reshape(-1, domain.mesh.ufl_cell().num_vertices)
     vertices = vertices[: domain.owned_cells]
-    counts = shared_sums(domain.mesh.topology.index_map(0), vertices, np.ones(1))
-    return (values[vertices] / counts[vertices]).sum(axis=1)
+    sizes = (domain.diameters[: domain.owned_cells, None] / domain.size) ** (domain.dimension + 1)
+    around = shared_sums(domain.mesh.topology.index_map(0), vertices, sizes)
+    return (values[vertices] * sizes / around[vertices]).sum(axis=1)
 
 
 def controls_to_cells(formulation: Formulation, terms: Array) -> Array:

@@ -91,7 +91,14 @@ class _Hierarchy:
     """The solver for one matrix."""
 
     def __init__(
-        self, matrix: Mat, symmetric: bool, coarse_space: Mat | None, tolerance: float | None, prefix: str, group: int, relax: bool
+        self,
+        matrix: Mat,
+        symmetric: bool,
+        coarse_space: Mat | None,
+        tolerance: float | None,
+        prefix: str,
+        group: int,
+        relax: bool,
     ) -> None:
         comm, upwinds = comm_of(matrix), tolerance is not None and not symmetric
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]

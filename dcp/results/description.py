@@ -81,7 +81,8 @@ def _procedure(summary: Summary, level: Level) -> Iterator[Entry]:
 
 
 def _cost(level: Level) -> Iterator[Entry]:
-    yield Entry("cost", f"{level['cost']:.10g}")
+    error = f", estimated error {level['cost_error']:+.2e}" if "cost_error" in level else ""
+    yield Entry("cost", f"{level['cost']:.10g}{error}")
     if parts := level.get("cost_parts"):
         text = f"observations {_number(parts['observations'])}, controls {_number(parts['controls'])}"
         further = f", further terms {_number(parts['further_terms'])}" * bool(parts["further_terms"])
@@ -157,4 +158,5 @@ def _accuracy(level: Level) -> Iterator[Entry]:
             yield Entry(f"{name} error", ", ".join(errors))
     if "estimator" in level:
         effectivity = f", effectivity {level['effectivity']:.2f}" if "effectivity" in level else ""
-        yield Entry("estimator", f"{level['estimator']:.4e}{effectivity}")
+        goal = f", the {level['goal']}'s relative error" if "goal" in level else ""
+        yield Entry("estimator", f"{level['estimator']:.4e}{goal}{effectivity}")

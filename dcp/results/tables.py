@@ -67,6 +67,7 @@ def columns_of(command: str, level: Level, against_finest: bool = False) -> list
     columns += [Column("nonzeros", "nonzeros", "d", 10)] * (command == "compare")
     columns += [Column("h", "h", ".2e", 8)] * (command == "study")
     columns.append(Column("cost", "cost", ".8g", 14))
+    columns += [Column("cost_error", "cost error", "+.2e")] * ("cost_error" in level)
     if command in ("solve", "simulate", "sweep") and not is_basic(level):
         columns += _answer_columns(level)
     figures = {f"errors.{name}": label for name, label in ERROR_LABELS.items() if name in level["errors"]}

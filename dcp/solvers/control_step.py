@@ -17,7 +17,7 @@ _TOLERANCE = 1e-10
 
 @scratch()
 def control_step(system: System, u: Array, gradient: Array) -> Projection:
-    """Return the admissible controls that cost least, if the state's part of the cost is linear with this gradient at u.
+    """Return the best admissible controls, if the cost has this gradient at u and its state's part is linear.
 
     For a mass matrix that is the projection of u − gradient/α.
     """

@@ -23,7 +23,7 @@ from dcp.results.files import check_shared
 from dcp.results.result import Result
 from dcp.studies.engine import Engine, OnLevel, running
 from dcp.studies.live_fields import LiveFields
-from dcp.studies.resume import Stage, changed_problem, fingerprint, restore, store
+from dcp.studies.resume import Stage, changed_problem, fingerprint, predates_goals, restore, store
 from dcp.studies.series import configured
 
 DEFAULT_MAX_CELLS = 20_000
@@ -134,6 +134,10 @@ class _Loop:
             warn(f"{self.folder} holds no finished level, so the run starts from the beginning.")
             return None
         engine, (record, stage) = self.engine, restored
+        if predates_goals(record) and self.table.goal != "residual":
+            warn(f'{self.folder} holds a run without a goal, so it goes on with adapt.goal = "residual".')
+            self.problem = engine.problem = self.problem.replace({"adapt.goal": "residual"})
+            self.table = spec_of(self.problem).settings.adapt
         stored_numbers = np.array(stage.domain.mesh.topology.original_cell_index)
         engine.alpha = record["levels"][-1].get("alpha")
         level, fields = engine.solve(
@@ -141,7 +145,9 @@ class _Loop:
         )
         engine.release()
         last, accuracy = record["levels"][-1], max(1e-5, 100 * spec_of(self.problem).settings.solver.tolerance)
-        pairs = (level["cost"], last["cost"]), (level["estimator"], last["estimator"])
+        pairs = [(level["cost"], last["cost"])]
+        if self.table.goal == "residual" and not predates_goals(record):  # a goal's is a small difference
+            pairs.append((level["estimator"], last["estimator"]))
         if not all(math.isclose(now, then, rel_tol=accuracy, abs_tol=1e-13) for now, then in pairs):
             raise changed_problem(self.folder, f"its last level now costs {level['cost']:.8g}, not {last['cost']:.8g}")
         engine.warnings.extend(record["warnings"])

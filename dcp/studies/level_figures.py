@@ -6,6 +6,7 @@ import numpy as np
 
 from dcp.assembly.assembler import owned_size
 from dcp.discretize.discretization import Discretization
+from dcp.errors import warn
 from dcp.evaluate.control_figures import control_figures
 from dcp.evaluate.exact_errors import squared_errors
 from dcp.evaluate.flows import flows_and_balance
@@ -16,6 +17,9 @@ from dcp.levels import CostParts, Level, SolverFigures, StateFigures
 from dcp.parallel import Array, Comm, largest, smallest, total
 from dcp.solvers.optimizer import Optimum
 from dcp.studies.live_fields import LiveFields
+
+_UNBALANCED = 1e3
+"""The ratio of the residual estimator's parts from which the units decide the mesh. The papers' stay below 50."""
 
 
 def level_of(discretization: Discretization, optimum: Optimum, fields: LiveFields, uncontrolled: Array | None) -> Level:
@@ -74,6 +78,21 @@ def add_residual_estimate(level: Level, discretization: Discretization, fields: 
     if any(errors := [level["errors"].get(name, 0) for name in estimated_errors(fields.solution)]):
         level["effectivity"] = level["estimator"] / math.hypot(*errors)
         level["effectivity_of_sum"] = level["estimator"] / sum(errors)
+    _warn_if_unbalanced(level["estimator_parts"])
+
+
+def _warn_if_unbalanced(parts: dict[str, float]) -> None:
+    """The controls' part may well be 0, so only the state's or the adjoint's can be too small."""
+    state, adjoint, control = (
+        math.hypot(*(part for name, part in parts.items() if name.startswith(equation)))
+        for equation in ("state", "adjoint", "control")
+    )
+    if 0 < _UNBALANCED * min(state, adjoint) < max(state, adjoint, control):
+        warn(
+            f"the estimator's parts are orders of magnitude apart, so it hardly sees the "
+            f"{'state' if state < adjoint else 'adjoint'}'s error. It adds them up in whatever units they have. Set "
+            'adapt.goal = "cost" or "control" to estimate the error in that, whatever the units.'
+        )
 
 
 def add_goal_estimate(level: Level, estimate: GoalEstimate, fields: LiveFields) -> None:
@@ -82,8 +101,11 @@ def add_goal_estimate(level: Level, estimate: GoalEstimate, fields: LiveFields) 
     fields.squared_indicators = estimate.indicators
     formulation.require_finite(estimate.relative, *estimate.indicators.values())
     level["estimator"], level["estimator_parts"] = estimate.relative, estimate.parts
-    if formulation.settings.adapt.goal == "cost":
-        level["cost_error"] = estimate.cost_error
+    level["goal"] = formulation.settings.adapt.goal
+    if level["goal"] == "cost":
+        level["cost_error"] = estimate.absolute
+    elif (error := level["errors"].get("control_l2")) and formulation.settings.cost.norm == "l2":
+        level["effectivity"] = level["effectivity_of_sum"] = estimate.absolute / error
 
 
 def _roots(comm: Comm, squares: dict[str, Array]) -> dict[str, float]:

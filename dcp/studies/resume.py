@@ -50,6 +50,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
 
     settings = spec_of(problem).settings
     defaults = {
+        "adapt.goal": settings.adapt.goal,
         "adapt.theta": settings.adapt.theta,
         "adapt.marking": settings.adapt.marking,
         "method.degree": settings.method.degree,
@@ -95,6 +96,8 @@ def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any],
     if (stored := read_checkpoint(comm, folder)) is None:
         return None
     (record, tables), now = stored, on_root(comm, lambda: fingerprint(problem))
+    if predates_goals(record):
+        del now["adapt.goal"]
     if changed := sorted(
         key for key in now.keys() | record["problem"].keys() if now.get(key) != record["problem"].get(key)
     ):
@@ -110,6 +113,11 @@ def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any],
     fields = {control.name: _suffix(control.name) for control in spec_of(problem).controls if not control.constant}
     samples = {name: Samples(tables[f"sample_counts{end}"], tables[f"samples{end}"]) for name, end in fields.items()}
     return record, Stage(domain, indicators, samples)
+
+
+def predates_goals(record: dict[str, Any]) -> bool:
+    """Tell whether a checkpoint is from before adapt.goal, when some weights of the residual estimator differed too."""
+    return "adapt.goal" not in record["problem"]
 
 
 def changed_problem(folder: Path, how: str) -> InputError:
