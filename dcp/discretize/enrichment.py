@@ -82,13 +82,15 @@ class Enrichment:
 
 
 def _enriched(formulation: Formulation) -> Problem:
-    """Return the problem in one degree more, and without the options that only reproduce a paper.
+    """Return the problem in one degree more, and with the method's default penalty, signs and gradient.
 
     A reconstruction has one unknown a cell in any degree, so it is enriched by all polynomials on each cell.
     """
     spec, table = formulation.spec, formulation.settings.method
     finer_rule = table.quadrature if (table.quadrature or 0) > 2 * table.degree + 6 else None
-    method = MethodTable.model_construct(name=table.name, degree=table.degree + 1, quadrature=finer_rule)
+    method = MethodTable.model_construct(
+        name=table.name, degree=table.degree + 1, quadrature=finer_rule, interpolate_reference=table.interpolate_reference
+    )
     return with_spec(
         formulation.problem,
         replace(

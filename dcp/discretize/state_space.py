@@ -1,5 +1,6 @@
 """A method's unknowns on a mesh."""
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -105,7 +106,7 @@ class StateSpace:
     def vertices(self, block: int) -> Array:
         """Return the domain's vertices of each cell of a block's mesh, one cell a row."""
         domain, on_facets = self.assembler.domain, self.blocks[block].on_facets
-        count = self.spaces[block].mesh.ufl_cell().num_vertices
+        count = len(basix.topology(domain.cell_type)[domain.dimension - on_facets][0])
         vertices = domain.connectivity(domain.dimension - on_facets, 0).array.reshape(-1, count)
         if not on_facets:
             return vertices

@@ -27,6 +27,8 @@ _FORCING = 1e-2
 """The model is minimised to this share of the last step."""
 _ERROR_GROWTH = 1e3
 """A product may be so much less accurate than its solves: a Dirichlet control sees the adjoint's derivative."""
+_PATIENCE = 30
+"""Steps in a row that teach the model nothing. Round-off has then lifted it above the Hessian, and they are tiny."""
 _CONFIRMATIONS = 3
 """An answer that fails so often from scratch is at round-off. The true residuals then judge it."""
 
@@ -69,6 +71,7 @@ class LowRank:
         at, accuracy, confirmations = evaluate(system, self.state, start.u), _FORCING, 0
         candidate: Projection | None = None  # the active set of `at`, if its state and adjoint were solved from scratch
         self.effort.newton += 1
+        idle = 0
         for _ in range(self.max_steps):
             modelled = replace(stateless, constant=system.control_scale(at.y) ** 2)
             faces = partial(ModelFace, model, at.u, times(system.B, at.z, transpose=True))
@@ -80,10 +83,12 @@ class LowRank:
             allowed = max(_SAFETY * tolerance * system.norm(at.u), modelled.negligible(best.y))
             if candidate is not None and (error <= allowed or confirmations == _CONFIRMATIONS):
                 return at, candidate
-            if not math.isfinite(error) or (error > allowed and model.full):
+            if not math.isfinite(error) or (error > allowed and (model.full or idle > _PATIENCE)):
                 break
             if error > allowed:
+                known = model.count
                 at, candidate = self._advance(system, model, at, best.u), None
+                idle = idle + 1 if model.count == known else 0
                 self.effort.krylov += 1
             elif accuracy <= tolerance:  # a sum of many changes has drifted, if the first ones were large
                 at, candidate, confirmations = evaluate(system, self.state, best.u), active, confirmations + 1
