@@ -133,11 +133,8 @@ class _Loop:
         if restored is None:
             warn(f"{self.folder} holds no finished level, so the run starts from the beginning.")
             return None
-        engine, (record, stage) = self.engine, restored
-        if predates_goals(record) and self.table.goal != "residual":
-            warn(f'{self.folder} holds a run without a goal, so it goes on with adapt.goal = "residual".')
-            self.problem = engine.problem = self.problem.replace({"adapt.goal": "residual"})
-            self.table = spec_of(self.problem).settings.adapt
+        engine, (record, stage, self.problem) = self.engine, restored
+        engine.problem, self.table = self.problem, spec_of(self.problem).settings.adapt
         stored_numbers = np.array(stage.domain.mesh.topology.original_cell_index)
         engine.alpha = record["levels"][-1].get("alpha")
         level, fields = engine.solve(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcp.errors import InputError
+from dcp.errors import InputError, warn
 from dcp.evaluate.warm_start import Samples
 from dcp.levels import Level
 from dcp.mesh.arrays import Group, MeshArrays
@@ -91,11 +91,15 @@ def store(folder: Path, identity: dict[str, Any], levels: list[Level], warnings:
     write_checkpoint(stage.domain.comm, folder, len(levels), record, tables)
 
 
-def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any], Stage] | None:
-    """Return the stored record and stage. The stage's samples go by the cells' numbers in the files."""
+def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any], Stage, Problem] | None:
+    """Return the stored record and stage, and the problem to go on with. Samples go by the files' cell numbers."""
     if (stored := read_checkpoint(comm, folder)) is None:
         return None
-    (record, tables), now = stored, on_root(comm, lambda: fingerprint(problem))
+    record, tables = stored
+    if predates_goals(record) and spec_of(problem).settings.adapt.goal != "residual":
+        warn(f'{folder} holds a run without a goal, so it goes on as it began, with adapt.goal = "residual".')
+        problem = problem.replace({"adapt.goal": "residual", "adapt.theta": record["problem"]["adapt.theta"]})
+    now = on_root(comm, lambda: fingerprint(problem))
     if predates_goals(record):
         del now["adapt.goal"]
     if changed := sorted(
@@ -112,7 +116,7 @@ def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any],
     indicators = carried(domain.mesh, tables["indicators"])[: domain.owned_cells]
     fields = {control.name: _suffix(control.name) for control in spec_of(problem).controls if not control.constant}
     samples = {name: Samples(tables[f"sample_counts{end}"], tables[f"samples{end}"]) for name, end in fields.items()}
-    return record, Stage(domain, indicators, samples)
+    return record, Stage(domain, indicators, samples), problem
 
 
 def predates_goals(record: dict[str, Any]) -> bool:
