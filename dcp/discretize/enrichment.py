@@ -89,7 +89,10 @@ def _enriched(formulation: Formulation) -> Problem:
     spec, table = formulation.spec, formulation.settings.method
     finer_rule = table.quadrature if (table.quadrature or 0) > 2 * table.degree + 6 else None
     method = MethodTable.model_construct(
-        name=table.name, degree=table.degree + 1, quadrature=finer_rule, interpolate_reference=table.interpolate_reference
+        name=table.name,
+        degree=table.degree + 1,
+        quadrature=finer_rule,
+        interpolate_reference=table.interpolate_reference,
     )
     return with_spec(
         formulation.problem,

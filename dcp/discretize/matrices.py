@@ -103,6 +103,7 @@ class Matrices:
             observed=state.index - first,
             dimension=formulation.domain.dimension,
             coarse_space=partial(state.from_continuous, _coarse_degree(formulation), by_cell=method.reconstructed),
+            defeats_ilu=formulation.domain.dimension == 3 and (formulation.degree > 1 or method.local_blocks > 0),
         )
 
     def _coupling(self, formulation: Formulation, weights_of: Callable[[Kind], Fields]) -> Mat:

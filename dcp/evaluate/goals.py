@@ -52,7 +52,9 @@ def estimate_goal(
         searched: For each control, whether its alpha was found from cost.noise.
     """
     with scratch(), unrecorded_warnings(), closing(Enrichment(discretization)) as maps, closing(Optimizer()) as rich:
-        step = TwoLevelStep(maps, Solvers(optimizer, rich, replace(settings, algorithm="auto", rounds=1)), optimum, searched)
+        step = TwoLevelStep(
+            maps, Solvers(optimizer, rich, replace(settings, algorithm="auto", rounds=1)), optimum, searched
+        )
         return _of_cost(step) if discretization.formulation.settings.adapt.goal == "cost" else _of_controls(step)
 
 

@@ -36,6 +36,7 @@ _GAMG = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+_BLOCK_JACOBI = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "pbjacobi"}
 _ALONG_THE_FLOW = {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_factor_mat_ordering_type": "rcm"}
 
 
@@ -53,7 +54,7 @@ class Multigrid:
         group: int = 1,
         relax: bool = False,
     ) -> None:
-        """`group` is the number of unknowns on a cell or facet. `relax` asks for Gauss-Seidel on those, for an ILU."""
+        """`group` is the number of unknowns on a cell or facet. `relax` smooths by their blocks' Jacobi, not by ILU."""
         self.tolerance, self.symmetric = tolerance, is_symmetric(matrix)
         self._diagonal = diagonal(matrix)
         self.steps = 0
@@ -113,7 +114,7 @@ class _Hierarchy:
         if tolerance is not None:
             options = {"ksp_type": "cg" if symmetric else "bcgs", "ksp_max_it": _MAX_STEPS}
         if relax and blocks and symmetric:
-            options["mg_levels_pc_type"] = "sor"
+            options |= _BLOCK_JACOBI
         if coarse_space is not None:
             self.coarse = own(matrix.ptap(coarse_space))
             self.coarse.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]

@@ -13,9 +13,8 @@ class StateSolver:
     def __init__(self, A: StateMatrix, multigrid: bool, tolerance: float | None, many_solves: bool = False) -> None:
         self.condensed = Condensed(A)
         matrix = self.condensed.matrix
-        relax = A.dimension == 3 and A.group > 4  # above degree 1, an ILU is indefinite on irregular tetrahedra
         self.inner: Solver = (
-            Multigrid(matrix, A.coarse_space(), tolerance, group=A.group, relax=relax)
+            Multigrid(matrix, A.coarse_space(), tolerance, group=A.group, relax=A.defeats_ilu)
             if multigrid
             else Factorization(matrix, A.dimension, group=A.group, many_solves=many_solves)
         )
