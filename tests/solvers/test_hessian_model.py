@@ -137,3 +137,21 @@ def test_an_iterative_solvers_errors_do_not_spoil_the_model():
     own, exact = last(problem, solver__state_solver="multigrid"), last(problem, solver__state_solver="factorization")
     assert own["iterations"]["krylov"] <= 1.25 * exact["iterations"]["krylov"]
     assert own["residuals"]["optimality"] < 1e-6
+
+
+def test_a_model_that_round_off_has_spoilt_is_given_up_soon(monkeypatch):
+    """The solve for the estimate starts so near its optimum that the model learns noise. It took 5000 steps."""
+    problem = dcp.Problem(
+        mesh={"shape": "rectangle", "n": 32},
+        state={"source": "10*sin(2*pi*x)*sin(2*pi*y)"},
+        boundary={"right": {"dirichlet": 0}, "rest": {"neumann": 0}},
+        control={"kind": "neumann", "region": "left"},
+        observations={"wall": {"region": "left", "target": 1}},
+        cost={"alpha": 1e-5},
+        method={"name": "hdg"},
+        adapt={"goal": "cost"},
+    )
+    steps, learn = [], HessianModel.learn
+    monkeypatch.setattr(HessianModel, "learn", lambda *arguments: steps.append(learn(*arguments)))
+    assert dcp.solve(problem, estimate=True).estimator < 1e-3
+    assert 10 < len(steps) < 400

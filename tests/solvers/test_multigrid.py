@@ -110,3 +110,11 @@ def test_upwinding_keeps_the_row_sums_and_makes_the_matrix_monotone(seed):
     assert result.sum(axis=1) == pytest.approx(matrix.sum(axis=1))
     assert result - result.T == pytest.approx(matrix - matrix.T)
     assert (result - np.diag(np.diag(result))).max() < 1e-14
+
+
+@pytest.mark.parametrize(("method", "degree"), [("sipg", 2), ("ldg", 1), ("hdg", 1)])
+def test_irregular_tetrahedra(method, degree):
+    """An ILU of the blocks is indefinite for these."""
+    problem = dcp.load_problem("heated-block", {"solver.state_solver": "multigrid"}, method=method, degree=degree)
+    steps, error = steps_and_error(problem)
+    assert steps <= 60 and error < 1e-8
