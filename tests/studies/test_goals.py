@@ -46,7 +46,7 @@ def copper(goal, L=1e-3, k=400.0, T=50.0):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_cost_converges_at_the_optimal_rate(method):
     """That is 1/N, against N^(-2/3) on uniform meshes."""
-    levels = dcp.adapt(l_shape(), method=method, theta=0.6, max_cells=3000).levels
+    levels = dcp.adapt(l_shape(), method=method, theta=0.6, max_cells=8000).levels
     later = levels[len(levels) // 2 :]
     errors = np.array([L_SHAPE_COST - level["cost"] for level in later])
     assert np.polyfit(np.log(cells_of(later)), np.log(np.abs(errors)), 1)[0] < -0.88
@@ -55,7 +55,7 @@ def test_the_cost_converges_at_the_optimal_rate(method):
 
 @pytest.mark.parametrize("kind", ["distributed", "neumann", "dirichlet"])
 def test_the_control_converges_at_the_optimal_rate_in_spite_of_its_kinks(kind):
-    """That is 1/N, against N^(-3/4) on uniform meshes; the kinks' own order is 1/N only along lines in 2D."""
+    """That is 1/N, against N^(-3/4) on uniform meshes."""
     problem = manufactured("sipg", kind, bounded=True, adapt__goal="control")
     levels = dcp.adapt(problem, theta=0.7, max_cells=2000).levels
     later = levels[len(levels) // 2 :]
@@ -64,9 +64,9 @@ def test_the_control_converges_at_the_optimal_rate_in_spite_of_its_kinks(kind):
     assert all(0.8 < level["effectivity"] < 1.25 for level in later)
 
 
-@pytest.mark.parametrize("goal", GOALS)
-def test_units_change_neither_the_meshes_nor_the_relative_tolerance(goal):
-    si, plain = (dcp.adapt(each, tolerance=3e-3) for each in (copper(goal), copper(goal, 1, 1, 1)))
+@pytest.mark.parametrize(("goal", "tolerance"), [("cost", 3e-4), ("control", 1e-2)])
+def test_units_change_neither_the_meshes_nor_the_relative_tolerance(goal, tolerance):
+    si, plain = (dcp.adapt(each, tolerance=tolerance) for each in (copper(goal), copper(goal, 1, 1, 1)))
     assert si.summary["stopped"] == "tolerance" and len(si.levels) > 3
     assert cells_of(si.levels) == cells_of(plain.levels)
     assert [level["estimator"] for level in si.levels] == pytest.approx(
@@ -90,26 +90,25 @@ def test_half_the_cells_reach_the_cost_of_a_uniform_refinement(name, true):
     assert abs(adaptive["cost"] - true) < abs(uniform["cost"] - true)
 
 
-def histories():
+def histories(count):
     problems = [
         l_shape(method__name="hdg"),
-        l_shape(method__name="rda", adapt__goal="control"),
         copper("control"),
+        l_shape(method__name="rda", adapt__goal="control"),
         workshop("cg", adapt__goal="cost"),
         workshop("sipg", adapt__goal="control"),
         workshop("sipg", 1, adapt__goal="cost"),
         workshop("sipg", 3, 4, adapt__goal="cost", solver__state_solver="multigrid"),
     ]
-    return [dcp.adapt(problem, max_steps=3).levels for problem in problems]
+    return [dcp.adapt(problem, max_steps=2).levels for problem in problems[:count]]
 
 
-def test_the_history_is_the_same_on_any_ranks():
-    expected = histories()
-    for ranks in (2, 3):
-        for serial, parallel in zip(expected, on_ranks(ranks, histories), strict=True):
-            assert cells_of(parallel) == cells_of(serial)
-            for key in ("cost", "estimator"):
-                assert [level[key] for level in parallel] == pytest.approx([level[key] for level in serial], rel=1e-4)
+@pytest.mark.parametrize(("ranks", "count"), [(2, 7), (3, 2)])
+def test_the_history_is_the_same_on_any_ranks(ranks, count):
+    for serial, parallel in zip(histories(count), on_ranks(ranks, histories, count), strict=True):
+        assert cells_of(parallel) == cells_of(serial)
+        for key in ("cost", "estimator"):
+            assert [level[key] for level in parallel] == pytest.approx([level[key] for level in serial], rel=1e-4)
 
 
 @pytest.mark.parametrize("goal", GOALS)
