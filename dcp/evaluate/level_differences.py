@@ -61,10 +61,7 @@ class _Field:
     @property
     def hosts(self) -> Array:
         """For each owned cell, the cell of the state's mesh that it lies in or at."""
-        if self.control is None:
-            return np.arange(self.owned)
-        cells = self.control.cells[: self.owned]
-        return cells if self.control.finer is None else self.control.finer.parents[cells]
+        return np.arange(self.owned) if self.control is None else self.control.hosts
 
 
 class _Level(NamedTuple):

@@ -131,17 +131,17 @@ class TwoLevelStep:
         self.smooth_error = times(up, metric_inverse(self.system)(load))
         self.rough_error = optimum.u - u - self.smooth_error
 
-    def response(self, pull: Array) -> Iterate:
-        """Return how the coarse optimum answers a pull on the controls, while its active constraints stay."""
+    def _response(self, on_controls: Array, on_state: Array) -> Iterate:
+        """Return how the coarse optimum answers these pulls, while its active constraints stay."""
         constraints = self.system.constraints.changes_within(self.moved.constraints)
-        system = replace(_without_data(self.system), r=pull, constraints=constraints)
-        if not anywhere(self.comm, pull * ~constraints.pinned):
-            return Iterate(0 * pull, system.f, system.f)
+        system = replace(_without_data(self.system), r=on_controls, d=on_state, constraints=constraints)
+        if not anywhere(self.comm, np.any(on_controls * ~constraints.pinned) or np.any(on_state)):
+            return Iterate(0 * on_controls, system.f, system.f)
         return self.solvers.coarse.solve(system, replace(self.solvers.settings, tolerance=_ACCURACY)).iterate
 
     def improved_response(self, pull: Array) -> Improved:
-        """Return the same with its state and adjoint in the rich space."""
-        return self._improved(_without_data(self.rich), self.response(pull))
+        """Return the answer to a pull on the controls, with its state and adjoint in the rich space."""
+        return self._improved(_without_data(self.rich), self._response(pull, 0 * self.system.d))
 
     def _keep_the_misfit(self, searched: Sequence[bool]) -> None:
         """Add to the errors, to first order, that the `searched` controls' alpha is the one of a given misfit."""
@@ -151,12 +151,24 @@ class TwoLevelStep:
         N = block_diagonal(self.comm, [alpha * block.product for alpha, block in zip(alphas, blocks, strict=True)])
         r = self.system.r * np.repeat(searched, [control.size for control in controls])
         effort = dot(self.comm, u, times(N, u) / 2 - r) + float(np.dot(searched, coarse.reference_costs))
-        tangent = self.response(r - times(N, u))  # by log α, as the effort is the cost's derivative
+        tangent = self._response(r - times(N, u), 0 * y)  # by log α, as the effort is the cost's derivative
         slope = (_squared_misfit(coarse, y + tangent.y) - _squared_misfit(coarse, y - tangent.y)) / 2
         if slope > 0:
             change = (_squared_misfit(coarse, y) - _squared_misfit(self.maps.rich, self.best.y)) / slope
             self.cost_error += change * effort
             self.smooth_error += change * times(self.maps.control_map, tangent.u)
+            if coarse.formulation.settings.adapt.goal == "cost":
+                self._weigh_the_misfit(effort / dot(self.comm, times(self.system.M, y) - self.system.d, tangent.y))
+
+    def _weigh_the_misfit(self, factor: float) -> None:
+        """Give the cost's weights those of the misfit too, whose error changes the cost by minus this factor.
+
+        They count twice, as the cost's weights count half.
+        """
+        pull = factor * (times(self.rich.M, self.best.raised.y) - self.rich.d)
+        response = self._response(0 * self.at.u, self.maps.restricted(pull))
+        more = self._improved(replace(_without_data(self.rich), d=pull), response)
+        self.best = self.best._replace(y=self.best.y + 2 * more.y, z=self.best.z + 2 * more.z)
 
 
 def _squared_misfit(discretization: Discretization, y: Array) -> float:

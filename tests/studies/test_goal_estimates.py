@@ -131,6 +131,8 @@ def test_the_estimate_follows_the_alpha_that_the_noise_gives():
     problem = dcp.load_problem("thermocouples")
     true = dcp.solve(problem, method="cg", degree=3, n=[128, 16]).cost
     assert cost_effectivity(estimated(problem), true) == pytest.approx(1, abs=0.1)
+    first, *_, last = dcp.adapt(problem.replace({"adapt.goal": "cost"}), max_cells=2000).levels
+    assert abs(last["cost"] - true) < abs(first["cost"] - true) / 2
 
 
 def test_a_new_method_needs_nothing_more(monkeypatch):
