@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 import pytest
-
-import dcp
 from dcp.forms import methods
 from dcp.forms.sipg import SIPG
+
+import dcp
 from gmsh_shapes import write_plate
 from heated import heated
 from manufactured import KINDS, METHODS, manufactured
