@@ -18,8 +18,8 @@ from dcp.parallel import Array, Comm, largest, smallest, total
 from dcp.solvers.optimizer import Optimum
 from dcp.studies.live_fields import LiveFields
 
-_UNBALANCED = 1e3
-"""The ratio of the residual estimator's parts from which the units decide the mesh. The papers' stay below 50."""
+_UNBALANCED = 1e5
+"""The ratio of the residual estimator's parts from which the units decide the mesh. The papers' reach 1e4."""
 
 
 def level_of(discretization: Discretization, optimum: Optimum, fields: LiveFields, uncontrolled: Array | None) -> Level:
