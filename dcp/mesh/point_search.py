@@ -12,6 +12,8 @@ from dcp.parallel import Array
 
 _BATCH = 4096
 """Cells that go down the tree together. This bounds the memory."""
+_SIDES_EVERY = 3
+"""Levels of the tree. The others test a cell's box alone, which is several times faster."""
 
 
 def cells_holding(maps: CellMaps, points: Array, skipped: Array) -> tuple[Array, Array]:
@@ -54,15 +56,19 @@ def _descend(maps: CellMaps, levels: list[Array]) -> tuple[Array, Array]:
     """Return the pairs of a cell and a leaf that no axis, and no normal of a side of the cell, separates."""
     count, dimension = maps.origins.shape
     normals = reference_facets(maps.element.cell_type)[0] @ inverted(maps.at(maps.centre)[1])
-    directions = np.concatenate([np.tile(np.eye(dimension), (count, 1, 1)), normals], axis=1)
-    least, most = maps.spans(directions)
+    least, most = maps.spans(normals)
     # Along a direction, a box starts at the corner that is lower where the direction is positive, and upper elsewhere.
-    both_ways = np.concatenate([directions, -directions], axis=1)
+    both_ways = np.concatenate([normals, -normals], axis=1)
     starts = np.concatenate([both_ways.clip(min=0), both_ways.clip(max=0)], axis=2).swapaxes(1, 2).copy()
     ends, origins = np.hstack([most, -least]), np.tile(maps.origins, 2)
     cells, boxes = np.arange(count), np.zeros(count, dtype=np.int64)
-    for level in levels[1:]:
-        halves = level.reshape(-1, 2, 2 * dimension)[boxes] - origins[cells, None]
-        pair, half = np.nonzero(np.all(halves @ starts[cells] <= ends[cells, None], axis=2))
-        cells, boxes = cells[pair], 2 * boxes[pair] + half
+    lower, upper = (np.ascontiguousarray(each.T) for each in maps.boxes)
+    for left, level in zip(range(len(levels) - 2, -1, -1), levels[1:], strict=True):
+        cells, boxes = np.repeat(cells, 2), np.column_stack([2 * boxes, 2 * boxes + 1]).ravel()
+        for axis in range(dimension):
+            meet = (level[boxes, axis] <= upper[axis][cells]) & (level[boxes, dimension + axis] >= lower[axis][cells])
+            cells, boxes = cells[meet], boxes[meet]
+        if left % _SIDES_EVERY == 0:
+            meet = np.all(((level[boxes] - origins[cells])[:, None] @ starts[cells])[:, 0] <= ends[cells], axis=1)
+            cells, boxes = cells[meet], boxes[meet]
     return cells, boxes
