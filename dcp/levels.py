@@ -21,6 +21,8 @@ class ControlFigures(TypedDict):
     true_max: NotRequired[float]
     norm: NotRequired[float]
     l1_norm: NotRequired[float]
+    sparsity: NotRequired[float]
+    at_zero: NotRequired[int]
     cost: NotRequired[float]
     value: NotRequired[float]
 
@@ -44,6 +46,11 @@ class ObservationFigures(Misfit):
 class StateFigures(TypedDict):
     min: float
     max: float
+    nodes: NotRequired[int]
+    at_lower: NotRequired[int]
+    at_upper: NotRequired[int]
+    lower_multiplier: NotRequired[float]
+    upper_multiplier: NotRequired[float]
 
 
 class CostParts(TypedDict):
@@ -93,6 +100,7 @@ class Level(TypedDict):
     errors: dict[str, float]
     residuals: NotRequired[dict[str, float]]
     alpha: NotRequired[float]
+    curvature: NotRequired[float]
     cost_parts: NotRequired[CostParts]
     state: NotRequired[StateFigures]
     controls: NotRequired[dict[str, ControlFigures]]

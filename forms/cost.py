@@ -10,6 +10,16 @@ def control_product(norm: str, u: Expr, w: Expr) -> Expr:
     return values if norm == "l2" else values + inner(grad(u), grad(w))
 
 
+def shrunk(u: Expr, by: Expr) -> Expr:
+    """sign(u) max(|u| − by, 0): what a price on |u| leaves of a control."""
+    return max_value(u - by, 0) + min_value(u + by, 0)
+
+
+def with_price(u: Expr, step: Expr, by: Expr | None) -> Expr:
+    """The step with the slope of a price on |u|, where `by` = sparsity/α. At the kink, the slope that suits best."""
+    return step if by is None else u - shrunk(u - step, by)
+
+
 def projection_residual(u: Expr, step: Expr, lower: Expr | None, upper: Expr | None) -> Expr:
     """u − clip(u − step). With step = (j′ + Bz)/α it vanishes exactly where u is optimal."""
     if lower is not None:

@@ -7,6 +7,7 @@ from dcp.assembly.measures import Part, split_by
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.problem_data import ControlData, ProblemData, derivative
 from dcp.errors import InputError, located
+from dcp.forms.cost import shrunk
 from dcp.forms.equation import Expr
 from dcp.parallel import anywhere
 from dcp.problem.values import Auto
@@ -50,20 +51,28 @@ def _derive_control(data: ProblemData, assembler: Assembler, control: ControlDat
         if spec.constant:
             measure = control.part.measure(2 * data.spec.settings.method.degree + 6)
             u = data.binder.constant(assembler.scalar(u * measure) / assembler.scalar(1 * measure))
+        if control.sparsity is not None:
+            u = shrunk(u, control.threshold)
         u = u if control.lower is None else ufl.max_value(u, control.lower)
         control.exact = u if control.upper is None else ufl.min_value(u, control.upper)
     if control.reference is None:
         if spec.table.smoothness:
             raise InputError(f'{spec.reference.key}: this cannot be "auto" for a control with a smoothness.')
-        control.reference = control.exact + (pull + derivative(control.term, control.exact)) / control.alpha
+        pull += derivative(control.term, control.exact)
+        if control.sparsity is not None:
+            pull += control.sparsity * ufl.sign(control.exact)
+        control.reference = control.exact + pull / control.alpha
 
 
 def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
+    nonlinear = data.nonlinear_loads(exact.state, exact.state)
     for condition in data.conditions:
         if condition.value is None:
-            condition.value = condition.kind.exact_datum(exact, condition.robin)
+            condition.value = condition.kind.exact_datum(exact, condition.robin) - _sum_on(
+                data, condition.part, nonlinear
+            )
     if data.source is None:
-        data.source = exact.source()
+        data.source = exact.source() - _sum_on(data, data.layout.cells, nonlinear)
         for control in data.controls:  # a control's share is kept apart from the source: it acts only in its region
             if not control.part.on_boundary:
                 control.offset = -control.gain * control.exact
@@ -71,7 +80,7 @@ def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
         if control.offset is None:
             with located(f"{control.spec.key}.offset"):
                 others = [(c.part, c.gain * c.exact + c.offset) for c in data.controls if c.offset is not None]
-                given = _sum_on(data, control.part, [(data.layout.cells, data.source), *others])
+                given = _sum_on(data, control.part, [(data.layout.cells, data.source), *others, *nonlinear])
                 robin = _sum_on(data, control.part, data.neumann_parts)
             control.offset = control.kind.exact_datum(exact, robin) - given - control.gain * control.exact
 
@@ -84,6 +93,7 @@ def _derive_targets(data: ProblemData, exact: Manufactured) -> None:
         known = [(each.part, each.weight * (y - each.target)) for each in data.observations if each.target is not None]
         known += [(side, derivative(term, y)) for side, term in data.boundary_terms.items()]
         known += [(data.layout.cost_region, derivative(data.state_term, y))] * (data.state_term is not None)
+        known += data.nonlinear_loads(y, y, exact.adjoint, exact.adjoint)
         robin = _sum_on(data, part, data.neumann_parts)
         return (exact.adjoint_neumann(robin) if part.on_boundary else exact.adjoint_source()) - _sum_on(
             data, part, known

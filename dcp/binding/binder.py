@@ -77,7 +77,11 @@ class Binder:
         return self.constant(np.zeros(value.ufl_shape)) if isinstance(value, ufl.classes.Zero) else value
 
     def term(self, datum: Datum, variable: str, on_boundary: bool) -> Callable[[Expr], Expr]:
-        """Return a cost term as a function of the state or the control."""
+        """Return a term of the cost or of the equation as a function of the state or the control."""
+        if isinstance(datum, ByRegion):
+            return lambda value: self._by_region(
+                datum, self._everywhere, lambda piece, _: self.term(piece, variable, on_boundary)(value), None
+            )
         if isinstance(datum, Given):
             return lambda value: self._shaped(self._given_term(datum, value), [()], "one value")
         variables = self._variables(datum, self.x, on_boundary)
@@ -86,7 +90,7 @@ class Binder:
 
     def _given_term(self, datum: Given, value: Expr) -> Expr:
         if isinstance(datum.value, ufl.core.expr.Expr):
-            raise InputError("a cost term is a function of one UFL variable, such as lambda y: y**4.")
+            raise InputError("a term is a function of one UFL variable, such as lambda y: y**4.")
         stand_in = ufl.Constant(self.domain.mesh)
         return ufl.replace(rebased(ufl.as_ufl(datum.value(stand_in)), self.domain), {stand_in: value})
 

@@ -10,6 +10,7 @@ from dcp.assembly.quadrature import Rule
 from dcp.binding.problem_data import ProblemData, derivative
 from dcp.errors import InputError
 from dcp.forms.equation import Equation, Expr, Piece
+from dcp.parallel import anywhere
 
 
 class ControlValue(NamedTuple):
@@ -20,14 +21,25 @@ class ControlValue(NamedTuple):
     """The degree of the only quadrature rule that can read it, if it lives on that one's points."""
 
 
-def state_equation(data: ProblemData, rule: Rule, controls: Sequence[ControlValue] | None = None) -> Equation:
-    """Return the state equation with these controls, or else with 0 for each. Point sources are left out."""
+type Loads = Sequence[tuple[Part, Expr]]
+
+
+def state_equation(
+    data: ProblemData, rule: Rule, controls: Sequence[ControlValue] | None = None, further: Loads = ()
+) -> Equation:
+    """Return the state equation with these controls, or else with 0 for each. Point sources are left out.
+
+    The `further` loads each act on all cells, or on whole sides.
+    """
     given = controls or [ControlValue(ufl.zero())] * len(data.controls)
 
     def piece(part: Part, value: Expr, numbers: list[int], robin: Expr = 0) -> Piece:
         if len(rules := {given[i].rule for i in numbers} - {None}) > 1:
             raise InputError("the error cannot be estimated where controls on different quadrature points overlap.")
         value += sum(data.controls[i].gain * given[i].value for i in numbers)
+        for other, load in further:
+            if other.on_boundary == part.on_boundary and anywhere(data.domain.comm, other.mask & part.mask):
+                value += load
         return Piece(value, part.measure(next(iter(rules), None) or rule), robin)
 
     distributed, sources = [i for i, control in enumerate(data.controls) if not control.part.on_boundary], []
@@ -39,7 +51,7 @@ def state_equation(data: ProblemData, rule: Rule, controls: Sequence[ControlValu
     return Equation(data.operator, sources, dirichlet, neumann)
 
 
-def adjoint_equation(data: ProblemData, rule: Rule, y: Expr, boundary_y: Expr) -> Equation:
+def adjoint_equation(data: ProblemData, rule: Rule, y: Expr, boundary_y: Expr, further: Loads = ()) -> Equation:
     """Return the adjoint equation for the state y, which is `boundary_y` on the boundary. Sensors are left out."""
 
     def state_on(part: Part) -> Expr:
@@ -47,6 +59,7 @@ def adjoint_equation(data: ProblemData, rule: Rule, y: Expr, boundary_y: Expr) -
 
     loads = [(each.part, each.weight * (state_on(each.part) - each.target)) for each in data.observations]
     loads += [(part, derivative(term, boundary_y)) for part, term in data.boundary_terms.items()]
+    loads += further
     if data.state_term is not None:
         loads.append((data.layout.cost_region, derivative(data.state_term, state_on(data.layout.cost_region))))
 

@@ -16,6 +16,7 @@ from dcp.problem.schema import BoundaryTable
 from dcp.problem.specification import ControlSpec, Specification
 
 _DEFAULT = BoundaryTable.model_construct(dirichlet=ZERO)
+_APART = "Give each kind an observation of its own."
 
 
 class Condition(NamedTuple):
@@ -60,6 +61,8 @@ class Layout:
                 )
         with located("cost.region"):
             self.cost_region = self._observed(spec.settings.cost.region, None, prefer_cells=True)
+        with located("state.bounded_region"):
+            self.bounded_region = self._observed(spec.settings.state.bounded_region, None, True, "Name only one kind.")
         self.fixed = self.union([each.part for each in self.conditions if each.table.dirichlet is not None])
         """The facets with a given Dirichlet value."""
         values = [
@@ -103,7 +106,7 @@ class Layout:
 
     def _condition(self, name: str) -> Condition:
         table = self.spec.settings.boundary[name]
-        insulated = table.dirichlet is None and table.neumann == table.robin == ZERO
+        insulated = table.dirichlet is table.nonlinearity is None and table.neumann == table.robin == ZERO
         with located(f"boundary.{name}"):
             return Condition(name, table, self._off_the_axis(self._named_side(name), may_be_empty=insulated))
 
@@ -174,11 +177,13 @@ class Layout:
                 "insulate it, add [boundary.rest] with neumann = 0. If y = 0 is meant, give it dirichlet = 0."
             )
 
-    def _observed(self, region: tuple[str, ...] | None, kind: str | None, prefer_cells: bool) -> Part:
+    def _observed(
+        self, region: tuple[str, ...] | None, kind: str | None, prefer_cells: bool, cure: str = _APART
+    ) -> Part:
         """Return the cells or the boundary that is observed. Without a `kind`, the region's names tell which."""
         kinds = {kind} if kind else {self._kind_of(name, prefer_cells) for name in region or ()}
         if len(kinds) > 1:
-            raise InputError("these are cells and boundaries together. Give each kind an observation of its own.")
+            raise InputError(f"these are cells and boundaries together. {cure}")
         if kinds != {"boundary"}:
             return self.cells if region is None else Part(self.domain, False, self.domain.cells(region))
         return self._off_the_axis(~self.axis if region is None else self.domain.facets(region))

@@ -15,6 +15,7 @@ from dcp.binding.manufactured import Manufactured
 from dcp.binding.point_data import Sensors, point_sources_of, sensors_of
 from dcp.errors import InputError, located
 from dcp.forms.equation import Expr, Operator
+from dcp.problem.algebra import ZERO
 from dcp.problem.specification import ControlSpec, ObservationSpec
 from dcp.problem.values import Auto, Datum
 
@@ -31,6 +32,7 @@ class ControlData:
     home: Part
     """Where it lives and is measured: its part, or with an energy norm the whole domain."""
     alpha: Expr
+    sparsity: Expr | None
     gain: Expr
     offset: Expr
     robin: Expr
@@ -40,6 +42,11 @@ class ControlData:
     term: Integrand | None
     """cost.control_term."""
     exact: Expr = None
+
+    @property
+    def threshold(self) -> Expr | None:
+        """By how much its sparsity shrinks it."""
+        return None if self.sparsity is None else self.sparsity / self.alpha
 
 
 @dataclass
@@ -75,8 +82,16 @@ class Side(NamedTuple):
     """The numbers of those that act on it."""
 
 
+class NonlinearTerm(NamedTuple):
+    """A function of the state on the left side of its equation, or of a Neumann condition."""
+
+    key: str
+    part: Part
+    function: Integrand
+
+
 def derivative(integrand: Integrand | None, at: Expr, order: int = 1) -> Expr:
-    """Return a derivative of a cost term at a state or a control; 0 if there is no term."""
+    """Return a derivative of a term at a state or a control; 0 if there is no term."""
     if integrand is None:
         return ufl.zero()
     variable = ufl.variable(at)
@@ -118,6 +133,9 @@ class ProblemData:
             integrand = self._term("cost.boundary_term", datum, "state", on_boundary=True)
             assert integrand is not None
             self.boundary_terms = dict.fromkeys(neumann, integrand)
+        self.nonlinear_terms = self._nonlinear_terms()
+        self.lower = self.field("state.lower", settings.state.lower, layout.bounded_region)
+        self.upper = self.field("state.upper", settings.state.upper, layout.bounded_region)
         self.exact: Manufactured | None = None
 
     def field(self, key: str, datum: Datum | None, part: Part) -> Expr:
@@ -139,6 +157,27 @@ class ProblemData:
             integrand(self.binder.constant(1.0))  # a faulty one fails here, where its key is known
         return integrand
 
+    def _nonlinear_terms(self) -> list[NonlinearTerm]:
+        given = [("state", self.spec.settings.state.nonlinearity, self.layout.cells)]
+        given += [(f"boundary.{name}", table.nonlinearity, part) for name, table, part in self.layout.conditions]
+        given += [(each.spec.key, each.spec.table.nonlinearity, each.part) for each in self.controls]
+        return [
+            NonlinearTerm(f"{table}.nonlinearity", part, function)
+            for table, datum, part in given
+            if datum != ZERO and not part.empty
+            if (function := self._term(f"{table}.nonlinearity", datum, "state", part.on_boundary))
+        ]
+
+    def nonlinear_loads(
+        self, y: Expr, boundary_y: Expr, z: Expr = None, boundary_z: Expr = None
+    ) -> list[tuple[Part, Expr]]:
+        """Return the nonlinear terms as loads on their parts: −n(y) for the state, or −n′(y) z for an adjoint z."""
+        loads = []
+        for _, part, function in self.nonlinear_terms:
+            state, adjoint = (boundary_y, boundary_z) if part.on_boundary else (y, z)
+            loads.append((part, -function(state) if z is None else -derivative(function, state) * adjoint))
+        return loads
+
     def _control(self, spec: ControlSpec, part: Part) -> ControlData:
         home = part if spec.norm == "l2" else self.layout.cells
         keys = ("gain", "robin", "lower", "upper", "offset")
@@ -148,6 +187,7 @@ class ProblemData:
             part=part,
             home=home,
             alpha=self.binder.constant(spec.alpha or 1.0),
+            sparsity=self.binder.constant(spec.sparsity) if spec.sparsity else None,
             **{key: self.field(f"{spec.key}.{key}", getattr(spec.table, key), part) for key in keys},
             reference=self.field(*spec.reference, home),
             term=self._term("cost.control_term", self.spec.settings.cost.control_term, "control", part.on_boundary),

@@ -43,11 +43,13 @@ def check_weights(data: ProblemData, assembler: Assembler, rule: Rule) -> None:
 def check_anchored(data: ProblemData, assembler: Assembler, coefficients: Coefficients) -> None:
     """Refuse a connected part of the mesh on which the state is determined only up to a constant."""
     domain, dirichlet = assembler.domain, data.layout.dirichlet
-    if dirichlet.whole or not anywhere(domain.comm, coefficients.reaction == 0):
+    nonlinear = [term.part for term in data.nonlinear_terms]
+    in_cells = not all(part.on_boundary for part in nonlinear)
+    if dirichlet.whole or in_cells or not anywhere(domain.comm, coefficients.reaction == 0):
         return
     anchored = la.vector(domain.mesh.topology.index_map(domain.dimension))
     anchored.array[: domain.owned_cells] = coefficients.reaction
-    anchored.array[domain.boundary_pairs[dirichlet.mask, 0]] = 1
+    anchored.array[domain.boundary_pairs[data.layout.union([dirichlet, *nonlinear]).mask, 0]] = 1
     robin = sum(abs(robin) * part.measure(2) for part, robin in data.neumann_parts)
     anchored.array[: domain.owned_cells] += assembler.by_cell({"robin": robin})["robin"]
     cells, facets = np.nonzero(domain.neighbours >= 0)

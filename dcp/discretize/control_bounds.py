@@ -31,7 +31,11 @@ def constraints_of(data: ProblemData, controls: Sequence[ControlSpace]) -> tuple
             _check_integral(control, lower, upper, integral_bounds[-1])
         start += control.size
     lower, upper, integrals, fixed = map(np.concatenate, zip(*columns, strict=True))
-    return Constraints(data.domain.comm, lower, upper, integrals, tuple(integral_bounds)), fixed
+    sparsities = [control.data.spec.sparsity for control in controls]
+    prices = (
+        np.repeat(sparsities, [each.size for each in controls]) * np.maximum(integrals, 0) if any(sparsities) else None
+    )
+    return Constraints(data.domain.comm, lower, upper, integrals, tuple(integral_bounds), prices), fixed
 
 
 def _box(control: ControlSpace) -> tuple[Array, Array]:

@@ -93,4 +93,5 @@ def control_metric(controls: Sequence[ControlSpace], blocks: Sequence[MetricBloc
         cell_size=cell_sizes.pop() if len(cell_sizes) == 1 else None,
         convexity=np.concatenate([alpha * block.convexity for alpha, block in zip(alphas, blocks, strict=True)]),
         is_mass=all(spec.norm == "l2" and not spec.table.smoothness for spec in specs),
+        sizes=tuple(control.size for control in controls),
     )

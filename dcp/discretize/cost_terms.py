@@ -175,7 +175,7 @@ def control_terms(formulation: Formulation, constraints: Constraints) -> Control
 
 def state_terms(formulation: Formulation, unknowns: UnknownMap) -> StateTerms | None:
     """Return the cost's further terms in the state, if it has any."""
-    data, rule = formulation.data, max(formulation.load_degree, formulation.mass_degree)
+    data, rule = formulation.data, formulation.term_degree
     terms = [("cost.boundary_term", integrand, part) for part, integrand in data.boundary_terms.items()]
     if data.state_term is not None:
         terms.insert(0, ("cost.state_term", data.state_term, formulation.layout.cost_region))

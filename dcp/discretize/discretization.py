@@ -11,8 +11,10 @@ from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.cost_terms import control_terms, state_terms
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices, matrix_settings
+from dcp.discretize.nonlinear_terms import NonlinearTerms
 from dcp.discretize.physics import physics_of
 from dcp.discretize.solution import ControlSolution, Solution
+from dcp.discretize.state_nodes import contact_of, state_bounds
 from dcp.discretize.tracking import target_squares, tracking_load
 from dcp.errors import warn
 from dcp.forms.cost import control_product
@@ -88,6 +90,7 @@ class Discretization:
             zero = np.zeros_like(d)
             d, constant, state_term = d - state_term.finite_gradient(zero), constant + state_term.value(zero), None
         self._load = self._assembled_load()
+        self.nonlinearity = NonlinearTerms(formulation, unknowns) if formulation.data.nonlinear_terms else None
         f = unknowns.load(self._load, formulation.data, formulation.assembler)
         formulation.require_finite(f, d, r, constant)
         return System(
@@ -105,6 +108,8 @@ class Discretization:
             physics=physics_of(formulation, matrices, self.coefficients, self.peclet),
             state_term=state_term,
             control_term=control_terms(formulation, constraints),
+            state_bounds=state_bounds(formulation, unknowns),
+            nonlinearity=self.nonlinearity,
         )
 
     def _assembled_load(self) -> Array:
@@ -157,13 +162,15 @@ class Discretization:
                     upper=space.coefficients(upper),
                 )
             )
+        load = self._load - self.nonlinearity.assembled(at.y) if self.nonlinearity else self._load
         return Solution(
             formulation=formulation,
             state=state.assign(state.functions(), unknowns.expand_state(at.y, at.u, self._load)),
             adjoint=state.assign(state.functions(), unknowns.expand_adjoint(at.z)),
             controls=controls,
             unknowns=Start(at.u, flags.astype(np.int8)),
-            reactions=unknowns.reactions(at.y, at.u, self._load),
+            reactions=unknowns.reactions(at.y, at.u, load),
+            contact=contact_of(state.scalar, self.system.state_bounds, at) if self.system.state_bounds else None,
         )
 
     def state_functions(self, y: Array) -> list[fem.Function]:

@@ -108,7 +108,7 @@ def _enriched(formulation: Formulation) -> Problem:
 def _enriched_control(control: ControlSpace, coupling_degree: int) -> ControlSpec:
     """Return a control that can follow the rich adjoint and its bounds: at quadrature points, unless it has gradients.
 
-    One that a continuous state takes at its nodes stays continuous too.
+    One that a continuous state takes at its nodes stays continuous too, and with a sparsity its degree stays 1.
     """
     spec, k = control.data.spec, control.binder.degree
     if spec.constant:
@@ -117,6 +117,7 @@ def _enriched_control(control: ControlSpace, coupling_degree: int) -> ControlSpe
         family, degree = "quadrature", control.degree
     elif spec.norm != "l2" or spec.table.smoothness is not None or control.at_state_nodes:
         family, degree = "continuous", k + 1 if control.at_state_nodes else max(control.degree, k) + 1
+        degree = 1 if spec.sparsity else degree
     else:
         family, degree = "quadrature", max(2 * control.degree, 2 * k, coupling_degree) + 2
     return replace(spec, table=spec.table.model_copy(update={"space": family, "degree": degree}))

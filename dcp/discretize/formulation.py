@@ -91,6 +91,11 @@ class Formulation:
         self.operator_degree, self.load_degree, self.coupling_degrees = common, common, [common] * len(self.controls)
         return greatest_resistance(self.data, common)[0]
 
+    @property
+    def term_degree(self) -> int:
+        """That of the rule for terms that are not linear in the state."""
+        return max(self.load_degree, self.mass_degree)
+
     @cached_property
     def _diameter(self) -> Expr | None:
         """The cells' diameters where they are curved. UFL knows those of straight cells only."""

@@ -37,7 +37,7 @@ def matrix_settings(spec: Specification) -> object:
         (state.diffusion, state.convection, state.reaction, settings.method),
         [(name, table.dirichlet is None, table.robin) for name, table in settings.boundary.items()],
         [
-            (c.norm, c.table.smoothness is None, *(getattr(c.table, key) for key in _CONTROL_KEYS))
+            (c.norm, c.table.smoothness is None, bool(c.sparsity), *(getattr(c.table, key) for key in _CONTROL_KEYS))
             for c in spec.controls
         ],
         [(o.table.region, o.table.kind, o.table.points, o.table.weight) for o in spec.observations],

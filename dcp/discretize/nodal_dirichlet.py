@@ -94,6 +94,16 @@ class NodalDirichlet(UnknownMap):
                 values += np.nan_to_num(offset) * (weights * self.shares)
         return np.where(self.nodes, 0, f) + times(self.lifting, values)
 
+    def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
+        """Given values never change, so their columns can go too, which keeps the matrix symmetric."""
+        return [scale(super().jacobian(blocks)[0], 1.0 * ~self.nodes, 1.0 * ~self.given)]
+
+    def given_values(self, data: ProblemData, assembler: Assembler) -> Array:
+        return np.nan_to_num(fixed_values(data, assembler, self.space))
+
+    def changeable(self, y: Array) -> Array:
+        return np.where(self.given, 0, y)
+
     def adjoint_values(self, z: Array) -> Array:
         return np.where(self.nodes, 0, z)
 

@@ -50,6 +50,9 @@ class Reconstruction(UnknownMap):
     def hessian(self, blocks: Sequence[Rows | Blocks]) -> Mat:
         return from_rows(self.comm, self.R.projected(blocks[0]), self.R.cells)
 
+    def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
+        return [self.hessian(blocks)]
+
     def expand(self, y: Array) -> Array:
         return self.R.times(y)
 

@@ -26,6 +26,20 @@ class ControlSolution:
 
 
 @dataclass(frozen=True)
+class ContactSolution:
+    """Where the state is at its bounds."""
+
+    active: fem.Function
+    """-1 where it is at its lower bound, +1 at its upper, else 0."""
+    density: fem.Function
+    """The multipliers over the nodes' shares of the bounded region."""
+    multipliers: Array
+    """At the owned nodes: what the cost would gain if the bound there moved up by 1."""
+    shown_state: Array
+    """The state at the owned nodes. Where it misses a given Dirichlet value and so breaks a bound, that bound."""
+
+
+@dataclass(frozen=True)
 class Solution:
     formulation: Formulation
     state: list[fem.Function]
@@ -37,3 +51,4 @@ class Solution:
     """The controls and their active set as the solvers have them."""
     reactions: Array | None
     """What a continuous state misses of the equations at its Dirichlet nodes. It is the flow through those."""
+    contact: ContactSolution | None

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from dcp.assembly.assembler import Assembler, drop_round_off
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.state_space import StateSpace
@@ -20,6 +22,7 @@ class UnknownMap:
 
     def __init__(self, state: StateSpace) -> None:
         self.comm, self.sizes = state.assembler.comm, state.sizes[self.first :]
+        self.coefficients = sum(state.sizes)
 
     def operator(self, assembled: Assembled) -> list[list[Mat]]:
         """Map the state's matrix."""
@@ -47,6 +50,14 @@ class UnknownMap:
         """Map a second derivative of the cost, which has a diagonal block for each of the method's."""
         return block_diagonal(self.comm, blocks[self.first :])
 
+    def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
+        """Map a derivative of the equations, which has a diagonal block for each of the method's."""
+        return [from_rows(self.comm, rows, size) for rows, size in zip(blocks[self.first :], self.sizes, strict=True)]
+
+    def given_values(self, data: ProblemData, assembler: Assembler) -> Array:
+        """Return the values that the map prescribes for some unknowns, and 0 for the others."""
+        return self.unknowns_of(np.zeros(self.coefficients))
+
     def expand(self, y: Array) -> Array:
         """Return the coefficients of the functions that a cost can see. Any others are 0."""
         return y
@@ -62,6 +73,10 @@ class UnknownMap:
     def adjoint_values(self, z: Array) -> Array:
         """Return the adjoint with 0 for the equations that the map has replaced."""
         return z
+
+    def changeable(self, y: Array) -> Array:
+        """Return a vector with 0 for the unknowns whose values are given."""
+        return y
 
     def unknowns_of(self, coefficients: Array) -> Array:
         """Return the unknowns of the functions with these coefficients, or of functions near them."""

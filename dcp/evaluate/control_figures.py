@@ -21,10 +21,13 @@ _CHUNK = 4_000_000
 def control_figures(discretization: Discretization, solution: Solution) -> dict[str, ControlFigures]:
     """Return each control's figures by its name."""
     system, (u, active) = discretization.system, (solution.unknowns.u, solution.unknowns.active)
-    shares = map(solution.formulation.split_controls, (u, active, u * (times(system.metric.N, u) / 2 - system.r)))
+    costs, prices = u * (times(system.metric.N, u) / 2 - system.r), system.constraints.prices
+    shares = map(
+        solution.formulation.split_controls, (u, active, costs if prices is None else costs + prices * np.abs(u))
+    )
     return {
-        control.space.name: _figures(control, own_u, own_active, at_zero + total(system.comm, costs))
-        for control, at_zero, own_u, own_active, costs in zip(
+        control.space.name: _figures(control, own_u, own_active, at_zero + total(system.comm, own_costs))
+        for control, at_zero, own_u, own_active, own_costs in zip(
             solution.controls, discretization.reference_costs, *shares, strict=True
         )
     }
@@ -48,6 +51,8 @@ def _figures(control: ControlSolution, u: Array, active: Array, cost: float) -> 
         at_upper=int(total(comm, active > 0)),
         integral_multiplier=control.multiplier,
     )
+    if spec.sparsity:
+        figures["sparsity"], figures["at_zero"] = spec.sparsity, int(total(comm, u == 0))
     if spec.constant:
         figures["value"] = figures["max"]
     return figures
@@ -56,7 +61,7 @@ def _figures(control: ControlSolution, u: Array, active: Array, cost: float) -> 
 def _integral_of_power(control: ControlSolution, u: Array, power: int) -> float:
     """Return ∫ |u|^power over the control's region."""
     space = control.space
-    if space.pointwise:
+    if space.pointwise or (power == 1 and space.data.spec.sparsity):  # as the cost has it
         return dot(space.comm, space.integrals, np.abs(u) ** power)
     integrand = abs(control.function) ** space.binder.constant(power)
     return max(space.assembler.scalar(integrand * space.acting(space.exact_degree(space.degree) + 2)), 0.0)

@@ -8,7 +8,7 @@ from ufl import conditional, div, dot, grad, inner
 from dcp.binding.equations import ControlValue, adjoint_equation, state_equation
 from dcp.binding.problem_data import ControlData, derivative
 from dcp.discretize.formulation import Formulation
-from dcp.forms.cost import projection_residual
+from dcp.forms.cost import projection_residual, with_price
 from dcp.forms.equation import Equation, Expr, Form, Measure, Piece
 from dcp.parallel import total
 
@@ -20,8 +20,13 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
     data, rule, integrals = formulation.data, max(formulation.load_degree, 6), dict[str, float]()
     assert data.exact is not None
     y, z, controls = data.exact.state, data.exact.adjoint, [ControlValue(each.exact) for each in data.controls]
-    residuals = _equation("state", y, state_equation(data, rule, controls), formulation)
-    residuals |= _equation("adjoint", z, adjoint_equation(data, rule, y, y), formulation)
+    residuals = _equation("state", y, state_equation(data, rule, controls, data.nonlinear_loads(y, y)), formulation)
+    residuals |= _equation(
+        "adjoint", z, adjoint_equation(data, rule, y, y, data.nonlinear_loads(y, y, z, z)), formulation
+    )
+    if data.lower is not None or data.upper is not None:
+        excess = projection_residual(y, ufl.zero(), data.lower, data.upper)
+        residuals["the state's bounds"] = _squares([(excess, y**2, formulation.layout.bounded_region.measure(rule))])
     for control in data.controls:
         suffix = f" of {control.spec.name}" * (len(data.controls) > 1)
         optimality, missed_integral = _optimality(formulation, control, rule)
@@ -86,16 +91,22 @@ def _optimality(formulation: Formulation, data: ControlData, rule: int) -> tuple
     missed = None
     if table.min_integral is not None or table.max_integral is not None:
         free = 1.0
+        sloped = step if data.threshold is None else step + data.threshold * ufl.sign(u)
+        free *= 1 if data.threshold is None else abs(ufl.sign(u))
         for gap in ([] if data.lower is None else [u - data.lower]) + ([] if data.upper is None else [data.upper - u]):
             free *= conditional(gap > 1e-10 * abs(u), 1, 0)
-        shift = -assembler.scalar(free * step * measure) / (assembler.scalar(free * measure) or 1.0)
+        shift = -assembler.scalar(free * sloped * measure) / (assembler.scalar(free * measure) or 1.0)
         integral, scale = assembler.scalar(u * measure), assembler.scalar(abs(u) * measure) or 1.0
         low = -math.inf if table.min_integral is None else table.min_integral
         high = math.inf if table.max_integral is None else table.max_integral
         missed = max(low - integral, integral - high, 0) / scale
         if abs(integral - (high if shift > 0 else low)) <= 1e-3 * scale:
             step += binder.constant(shift)
-    residuals = {"optimality": _squares([(projection_residual(u, step, data.lower, data.upper), size, measure)])}
+    residuals = {
+        "optimality": _squares(
+            [(projection_residual(u, with_price(u, step, data.threshold), data.lower, data.upper), size, measure)]
+        )
+    }
     if norm != "l2":
         inside = (
             div(grad(d)) - (d if norm == "h1" else 0),

@@ -37,6 +37,7 @@ def flows_and_balance(solution: Solution) -> tuple[dict[str, float], Balance]:
     flows, convected = total(comm, by_facet), assembler.scalar(_convected(solution, loads))
     y = solution.state[formulation.state.index]
     absorbed = assembler.scalar(data.operator.adjoint().reaction * y * formulation.method.geometry.dx)
+    absorbed += assembler.scalar(_nonlinear(solution, 1, on_boundary=False))
     imbalance = sources + flows - absorbed - convected
     by_name = {name: total(comm, by_facet[mask]) for name, mask in formulation.layout.named_sides.items()}
     return by_name, Balance(sources=sources, flows=flows, absorbed=absorbed, convected=convected, imbalance=imbalance)
@@ -53,6 +54,7 @@ def _facet_flows(solution: Solution, loads: list[Load]) -> Array:
     pull = _dirichlet_response(solution, one, ufl.zero(formulation.domain.dimension))
     form = sum((pull if kind.is_value else 1) * value * v * measure for kind, value, measure in loads)
     form += sum(-robin * boundary_y * v * part.measure(rule) for part, robin in formulation.data.neumann_parts)
+    form += -_nonlinear(solution, v, on_boundary=True)
     fields = {block.name: field for block, field in zip(formulation.state.blocks, solution.state, strict=True)}
     form += -_dirichlet_response(solution, fields["state"], fields.get("flux")) * v * method.geometry.ds_weak
     if solution.reactions is not None:
@@ -60,6 +62,16 @@ def _facet_flows(solution: Solution, loads: list[Load]) -> Array:
     values, result = assembler.vector(form, space), np.zeros(len(formulation.domain.boundary))
     result[places[: len(values)]] = values[space.dofmap.list[: len(values), 0]]
     return result
+
+
+def _nonlinear(solution: Solution, v: Expr, on_boundary: bool) -> Form:
+    """Return the nonlinear terms in the cells or on the boundary, tested with v."""
+    formulation = solution.formulation
+    return sum(
+        function(solution.state[formulation.block_seen_on(part)]) * v * part.measure(formulation.term_degree)
+        for _, part, function in formulation.data.nonlinear_terms
+        if part.on_boundary == on_boundary
+    )
 
 
 def _dirichlet_response(solution: Solution, y: Expr, flux: Expr | None) -> Expr:

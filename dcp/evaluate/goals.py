@@ -19,8 +19,9 @@ from dcp.evaluate.two_level import Improved, Solvers, TwoLevelStep
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import Mat, block_diagonal, dot, times
 from dcp.parallel import Array, total
-from dcp.solvers.optimizer import Optimizer, Optimum
+from dcp.solvers.optimizer import Optimum
 from dcp.solvers.planning import SolverSettings
+from dcp.solvers.semilinear import SemilinearOptimizer
 
 _TRUSTED_CANCELLATION = 0.1
 """The cells' signed shares of the cost's error may cancel to this part of their sizes, and be believed."""
@@ -40,7 +41,7 @@ class GoalEstimate(NamedTuple):
 
 def estimate_goal(
     discretization: Discretization,
-    optimizer: Optimizer,
+    optimizer: SemilinearOptimizer,
     settings: SolverSettings,
     optimum: Optimum,
     searched: Sequence[bool],
@@ -51,7 +52,12 @@ def estimate_goal(
         optimizer: The one that found the optimum.
         searched: For each control, whether its alpha was found from cost.noise.
     """
-    with scratch(), unrecorded_warnings(), closing(Enrichment(discretization)) as maps, closing(Optimizer()) as rich:
+    with (
+        scratch(),
+        unrecorded_warnings(),
+        closing(Enrichment(discretization)) as maps,
+        closing(SemilinearOptimizer()) as rich,
+    ):
         step = TwoLevelStep(
             maps, Solvers(optimizer, rich, replace(settings, algorithm="auto", rounds=1)), optimum, searched
         )
@@ -60,20 +66,34 @@ def estimate_goal(
 
 def _of_cost(step: TwoLevelStep) -> GoalEstimate:
     size = max(abs(step.cost), abs(step.cost + step.cost_error)) or 1.0
-    rough = controls_to_cells(step.maps.rich.formulation, step.gains)
-    parts, indicators = _on_cells(step, _weighted_residuals(step, step.best, 1 / 2) / size, rough / size)
+    parts, indicators = _on_cells(step, *(shares / size for shares in _cost_shares(step)))
     relative = max(abs(step.cost_error) / size, _TRUSTED_CANCELLATION * sum(parts.values()))
     return GoalEstimate(relative, parts, indicators, step.cost_error)
 
 
+def _cost_shares(step: TwoLevelStep) -> tuple[Array, Array]:
+    """Return the signed shares of the cost's error: the two equations' at the vertices, and the controls' on cells."""
+    residuals = _weighted_residuals(step, step.best, 1 / 2)
+    if step.contact is not None:
+        residuals[0] += at_vertices(step.maps.rich, step.contact) / 2
+    return residuals, controls_to_cells(step.maps.rich.formulation, step.gains)
+
+
 def _of_controls(step: TwoLevelStep) -> GoalEstimate:
-    """The squared error's smooth part is a linear functional of the residuals. Its weights are a response to itself."""
+    """The squared error's smooth part is a linear functional of the residuals. Its weights are a response to itself.
+
+    With bounds on the state the error is only of the order of the root of the cost's, whose shares then stand for it.
+    """
     (G, factors), u = _weighted_masses(step.maps.rich), step.best.raised.u
     error = step.smooth_error + step.rough_error
     size = max(dot(step.comm, each, times(G, each)) for each in (u, u + error)) or 1.0
-    weights = step.improved_response(-times(step.maps.control_map, times(G, step.smooth_error), transpose=True))
-    rough = controls_to_cells(step.maps.rich.formulation, step.rough_error * times(G, step.rough_error))
-    parts, indicators = _on_cells(step, _weighted_residuals(step, weights, 1) / size, rough / size)
+    if step.contact is None:
+        weights = step.improved_response(-times(step.maps.control_map, times(G, step.smooth_error), transpose=True))
+        residuals = _weighted_residuals(step, weights, 1)
+        rough = controls_to_cells(step.maps.rich.formulation, step.rough_error * times(G, step.rough_error))
+    else:
+        residuals, rough = (2 * np.abs(shares) for shares in _cost_shares(step))
+    parts, indicators = _on_cells(step, residuals / size, rough / size)
     relative, absolute = (math.sqrt(dot(step.comm, error / each, times(G, error))) for each in (size, factors))
     return GoalEstimate(relative, {name: math.sqrt(part) for name, part in parts.items()}, indicators, absolute)
 

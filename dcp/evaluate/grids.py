@@ -130,6 +130,9 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
                     np.isnan(target), canvas.at_nodes(formulation.assembler, each.target, each.part), target
                 )
         values |= {"target": target, "misfit": values["state"] - target}
+        if (contact := solution.contact) is not None:
+            values["contact"] = np.round(canvas.values(contact.active)).clip(-1, 1)
+            values["multiplier"] = canvas.values(contact.density)
     return canvas.grid(values)
 
 
@@ -162,6 +165,8 @@ def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Fun
             values[name] = sample(function(control.space, np.where(np.isfinite(bound), bound, np.nan)))
             if quadrature:
                 values["control"] = (np.fmax if name == "lower" else np.fmin)(values["control"], values[name])
+    if control.data.spec.sparsity:
+        values["support"] = np.round(sample(function(control.space, solved.function.x.array != 0))).clip(0, 1)
     if recovered is not None:
         values["recovered_control"] = canvas.values(recovered)
     return canvas.grid(values)

@@ -18,7 +18,7 @@ from dcp.discretize.solution import ControlSolution, Solution
 from dcp.evaluate.exact_errors import error_degree, on_cells
 from dcp.evaluate.misfits import readings
 from dcp.evaluate.point_indicators import with_point_loads
-from dcp.forms.cost import energy_indicators, projection_residual, sharp_residual
+from dcp.forms.cost import energy_indicators, projection_residual, sharp_residual, with_price
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.forms.method import Method
 from dcp.linalg.arena import scratch
@@ -38,6 +38,8 @@ def estimated_errors(solution: Solution) -> tuple[str, ...]:
     names = formulation.method.estimated_errors
     if _weak_state(formulation):
         names = ("state_l2", *(name for name in names if not name.startswith("state")))
+    if solution.contact is not None:  # the multiplier is a measure, so the adjoint may have no finite energy
+        names = (*(name for name in names if not name.startswith("adjoint")), "adjoint_l2")
     return names if formulation.settings.cost.norm == "l2" else (*names, "control_h1_semi")
 
 
@@ -48,8 +50,10 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
     data, domain, in_l2 = formulation.data, formulation.domain, estimated_errors(solution)
     h, (diffusion, speed, reaction, _) = domain.diameters[: domain.owned_cells], discretization.coefficients
     to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
-    if _weak_state(formulation):
-        parts = {name: values * to_l2 if name.startswith("state") else values for name, values in parts.items()}
+    weak = ("state",) * _weak_state(formulation) + ("adjoint",) * (
+        "adjoint_l2" in set(in_l2) - set(method.estimated_errors)
+    )
+    parts = {name: values * to_l2 if name.startswith(weak) else values for name, values in parts.items()}
     point_loads: dict[str, list[tuple[LocatedPoints, Array]]] = {
         "state": [data.point_sources] if data.point_sources else [],
         "adjoint": [
@@ -94,8 +98,14 @@ def _trace_factors(formulation: Formulation, method: Method) -> Array:
 def _residuals(discretization: Discretization, solution: Solution, method: Method) -> dict[str, Array]:
     formulation = solution.formulation
     data, state, rule = formulation.data, formulation.state, error_degree(formulation)
-    equation = state_equation(data, rule, [_on_the_states_mesh(control, rule) for control in solution.controls])
-    transposed = adjoint_equation(data, rule, solution.state[state.index], sum(method.neumann_weight(solution.state)))
+    y, z = ((fields[state.index], sum(method.neumann_weight(fields))) for fields in (solution.state, solution.adjoint))
+    controls, loads = (
+        [_on_the_states_mesh(control, rule) for control in solution.controls],
+        data.nonlinear_loads(*y, *z),
+    )
+    loads += [(formulation.layout.bounded_region, solution.contact.density)] if solution.contact else []
+    equation = state_equation(data, rule, controls, data.nonlinear_loads(*y))
+    transposed = adjoint_equation(data, rule, *y, loads)
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
     forms = _named("state", method.indicators(solution.state, equation))
     forms |= _named("adjoint", method.indicators(adjoint, transposed))
@@ -175,6 +185,7 @@ def _optimality(discretization: Discretization, solution: Solution, control: Con
     if data.spec.constant:  # one number has no error of its own: all comes from the state and the adjoint
         return 0
     step, measure = u - data.reference + _pull(solution, control) / data.alpha, space.acting(rule)
+    step = with_price(u, step, data.threshold)
     integral_bounds = table.min_integral is not None or table.max_integral is not None
     indicator = solution.formulation.settings.adapt.control_indicator or ("plain" if integral_bounds else "sharp")
     if table.smoothness:  # it resists a change on the scale of a cell, as alpha does
@@ -201,6 +212,9 @@ def _projected(discretization: Discretization, control: ControlSolution, load: F
 def _energy(solution: Solution, control: ControlSolution, adjoint: Equation, method: Method) -> dict[str, Form]:
     formulation, data = solution.formulation, control.space.data
     rule, free = error_degree(formulation), ufl.conditional(abs(control.active) > 0.01, 0, 1)
+    pull = _pull(solution, control)
+    if data.sparsity is not None:
+        free, pull = free * abs(ufl.sign(control.function)), pull + data.sparsity * ufl.sign(control.function)
     return energy_indicators(
         norm=data.spec.norm,
         alpha=data.alpha,
@@ -208,7 +222,7 @@ def _energy(solution: Solution, control: ControlSolution, adjoint: Equation, met
         reference=data.reference,
         z=solution.adjoint[formulation.state.index],
         adjoint=adjoint,
-        controlled=(free, _pull(solution, control), data.part.measure(rule)),
+        controlled=(free, pull, data.part.measure(rule)),
         uncontrolled=formulation.layout.boundary.where(~data.part.mask).measure(rule),
         geometry=method.geometry,
     )

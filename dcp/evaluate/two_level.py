@@ -2,7 +2,8 @@
 
 The step solves the state's and the adjoint's equations once in the rich space. Their defects correct the loads of the
 coarse system, which is optimised again on its own factors. Last, the rich controls add what the coarse ones cannot
-hold, as if that rough change cost only its norm. Where alpha is too small for that, the rich system is optimised.
+hold, as if that rough change cost only its norm. Where alpha is too small for that, or the state has bounds, the
+rich system is optimised. A semilinear equation is linearised at the solution, which errs by the error's square.
 """
 
 from collections.abc import Sequence
@@ -18,10 +19,13 @@ from dcp.interruption import poll
 from dcp.linalg.condensed import Solver
 from dcp.linalg.matrices import block_diagonal, dot, times
 from dcp.parallel import Array, anywhere, total
+from dcp.solvers.constraints import Projection
 from dcp.solvers.control_step import control_step
+from dcp.solvers.linearization import changes_of
 from dcp.solvers.metric_inverse import metric_inverse
-from dcp.solvers.optimizer import Optimizer, Optimum
-from dcp.solvers.planning import SolverSettings
+from dcp.solvers.optimizer import Optimum
+from dcp.solvers.planning import SolverSettings, expected_solves
+from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Iterate, Start, System
 
 _ACCURACY = 1e-6
@@ -31,9 +35,9 @@ _STIFF = 0.1
 
 
 class Solvers(NamedTuple):
-    coarse: Optimizer
+    coarse: SemilinearOptimizer
     """The one that found the optimum, and has its factors."""
-    rich: Optimizer
+    rich: SemilinearOptimizer
     settings: SolverSettings
 
 
@@ -57,12 +61,32 @@ class TwoLevelStep:
 
     def __init__(self, maps: Enrichment, solvers: Solvers, optimum: Optimum, searched: Sequence[bool]) -> None:
         self.maps, self.solvers, self.at = maps, solvers, optimum.iterate
-        self.comm, self.system, self.rich = maps.comm, maps.coarse.system, maps.rich.system
-        self.cost = self.system.cost(self.at)
+        self.comm, self.system = maps.comm, solvers.coarse.model_at(maps.coarse.system, self.at)
+        self.rich = solvers.rich.model_at(maps.rich.system, maps.raised_iterate(self.at))
+        self.cost, self.moved = self.system.cost(self.at), optimum
+        self._solves = expected_solves(self.rich, "reduced", 1) if any(searched) or self._surely_stiff() else 2
+        self.contact: Array | None = None
+        """With bounds on the state: the rich multipliers times the state's error, at the rich unknowns."""
+        if self.system.state_bounds is None:
+            self._step(any(searched))
+        else:
+            self._step_with_bounds()
+        if any(searched):
+            self._keep_the_misfit(searched)
+
+    def _surely_stiff(self) -> bool:
+        """Tell whether the rich system will be optimised, so that its first solver should be one for many solves."""
+        formulation, physics = self.maps.coarse.formulation, self.system.physics
+        rough = physics.smoothing is not None and physics.smoothing.order == 1
+        return (
+            rough and physics.response**2 * formulation.domain.global_cells ** (-1 / formulation.domain.dimension) > 0.2
+        )
+
+    def _step(self, optimize: bool) -> None:
         self.best = best = self._improved(self.rich, self.at)
-        corrected = self._corrected()
-        self.moved = solvers.coarse.solve(corrected, solvers.settings, Start(self.at.u, optimum.constraints.active))
-        self.smooth_error = times(maps.control_map, self.moved.iterate.u - self.at.u)
+        corrected, start = self._corrected(), Start(self.at.u, self.moved.constraints.active)
+        self.moved = self.solvers.coarse.solve(corrected, self.solvers.settings, start)
+        self.smooth_error = times(self.maps.control_map, self.moved.iterate.u - self.at.u)
         """The part of the controls' error that their own space holds. It stems from the state's and the adjoint's."""
         self.rough_error, self.gains = self._rough_error(corrected)
         """The rest, and how much the cost changes by it at each of the rich controls' unknowns."""
@@ -71,22 +95,33 @@ class TwoLevelStep:
             + (corrected.cost(self.moved.iterate) - corrected.cost(self.at))
             + total(self.comm, self.gains)
         )
-        if (stiffness := self._stiffness()) > _STIFF or any(searched):
+        if (stiffness := self._stiffness()) > _STIFF or optimize:
             self.gains /= 1 + stiffness
-            self._optimize_richly()
-        if any(searched):
-            self._keep_the_misfit(searched)
+            self._optimize_richly(self.smooth_error, self.rough_error)
+
+    def _step_with_bounds(self) -> None:
+        """The state touches its bounds at other places in the rich space, which only optimising there finds."""
+        rich, bounds = self.rich, self.rich.state_bounds
+        self.best = self._residuals(rich, self.at)
+        optimum, active, *_ = self._optimize_richly(0 * rich.r, 0 * rich.r)
+        assert bounds is not None and optimum.multipliers is not None
+        start = optimum.u - self.rough_error
+        self.gains = self._gains(start, active._replace(u=optimum.u), rich.gradient(start, optimum.z))
+        self.contact = bounds.nodes.load(optimum.multipliers) * (self.best.raised.y - optimum.y)
+
+    def _residuals(self, rich: System, at: Iterate) -> Improved:
+        raised = self.maps.raised_iterate(at)
+        adjoint = rich.state_gradient(raised.y) - rich.A.times(raised.z, transpose=True)
+        return Improved(raised, rich.state_residual(raised.u, raised.y), adjoint, raised.y, raised.z)
 
     def _improved(self, rich: System, at: Iterate) -> Improved:
-        raised = self.maps.raised_iterate(at)
-        state = times(rich.B, raised.u) + rich.f - rich.A.times(raised.y)
-        adjoint = rich.state_gradient(raised.y) - rich.A.times(raised.z, transpose=True)
+        raised, state, adjoint, _, _ = self._residuals(rich, at)
 
         def solved(solver: Solver) -> tuple[Array, Array]:
             poll()
             return raised.y + solver.solve(state), raised.z + solver.solve(adjoint, transpose=True)
 
-        y, z = self.solvers.rich.using(rich, self.solvers.settings, 2, _ACCURACY, solved)
+        y, z = self.solvers.rich.linear.kept.using(rich, self.solvers.settings, self._solves, _ACCURACY, solved)
         return Improved(raised, state, adjoint, y, z)
 
     def _corrected(self) -> System:
@@ -104,10 +139,15 @@ class TwoLevelStep:
         stale = times(up, gradient, transpose=True) - corrected.gradient(moved.u, moved.z)
         gradient -= times(rich.metric.gram, times(up, metric_inverse(corrected)(stale)))
         new = control_step(rich, u, gradient)
-        for bound, multiplier in zip(rich.constraints.integral_bounds, new.multipliers, strict=True):
-            gradient[bound.entries] += multiplier * rich.constraints.integrals[bound.entries]
-        step = new.u - u
-        return step, step * (gradient + times(rich.metric.gram, step) / 2)
+        return new.u - u, self._gains(u, new, gradient)
+
+    def _gains(self, u: Array, new: Projection, gradient: Array) -> Array:
+        """Return what a step from u, where the cost has this gradient, changes of it at each unknown."""
+        constraints, step = self.rich.constraints, new.u - u
+        for bound, multiplier in zip(constraints.integral_bounds, new.multipliers, strict=True):
+            gradient[bound.entries] += multiplier * constraints.integrals[bound.entries]
+        prices = 0 if constraints.prices is None else constraints.prices * (np.abs(new.u) - np.abs(u))
+        return step * (gradient + times(self.rich.metric.gram, step) / 2) + prices
 
     def _stiffness(self) -> float:
         """Return what the rough error costs through the state, over what it costs by its norm.
@@ -117,31 +157,34 @@ class TwoLevelStep:
         rich, maps, step = self.rich, self.maps, self.rough_error
         if not (own := dot(self.comm, step, times(rich.metric.gram, step))) or rich.physics.constants:
             return 0.0
-        y = self.solvers.rich.using(rich, self.solvers.settings, 2, 1e-3, lambda A: A.solve(times(rich.B, step)))
+        y = self.solvers.rich.linear.kept.using(
+            rich, self.solvers.settings, 2, 1e-3, lambda A: A.solve(times(rich.B, step))
+        )
         return min(dot(self.comm, v, times(rich.M, v)) for v in (y, y - maps.raised(maps.interpolated(y)))) / own
 
-    def _optimize_richly(self) -> None:
-        """Replace the step's errors and weights by those of the rich optimum."""
+    def _optimize_richly(self, smooth: Array, rough: Array) -> Optimum:
+        """Take the errors and the weights from the rich optimum. Start from these guesses at the controls' error."""
         rich, up, u = self.rich, self.maps.control_map, self.best.raised.u
-        guess = rich.constraints.project(u + self.smooth_error + self.rough_error, rich.metric.weights)
-        start = Start(u + self.smooth_error, guess.active)
-        optimum = self.solvers.rich.solve(rich, self.solvers.settings, start).iterate
+        guess = rich.constraints.without_prices.project(u + smooth + rough, rich.metric.weights)
+        found = self.solvers.rich.solve(rich, self.solvers.settings, Start(u + smooth, guess.active))
+        optimum = found.iterate
         self.best, self.cost_error = self.best._replace(y=optimum.y, z=optimum.z), rich.cost(optimum) - self.cost
         load = times(up, times(rich.metric.gram, optimum.u - u), transpose=True)
         self.smooth_error = times(up, metric_inverse(self.system)(load))
         self.rough_error = optimum.u - u - self.smooth_error
+        return found
 
     def _response(self, on_controls: Array, on_state: Array) -> Iterate:
         """Return how the coarse optimum answers these pulls, while its active constraints stay."""
-        constraints = self.system.constraints.changes_within(self.moved.constraints)
-        system = replace(_without_data(self.system), r=on_controls, d=on_state, constraints=constraints)
-        if not anywhere(self.comm, np.any(on_controls * ~constraints.pinned) or np.any(on_state)):
+        system = changes_of(replace(self.system, state_term=None, control_term=None), self.moved)
+        if not anywhere(self.comm, np.any(on_controls * ~system.constraints.pinned) or np.any(on_state)):
             return Iterate(0 * on_controls, system.f, system.f)
-        return self.solvers.coarse.solve(system, replace(self.solvers.settings, tolerance=_ACCURACY)).iterate
+        settings = replace(self.solvers.settings, tolerance=_ACCURACY)
+        return self.solvers.coarse.solve(replace(system, r=on_controls, d=on_state), settings).iterate
 
     def improved_response(self, pull: Array) -> Improved:
         """Return the answer to a pull on the controls, with its state and adjoint in the rich space."""
-        return self._improved(_without_data(self.rich), self._response(pull, 0 * self.system.d))
+        return self._improved(self.rich.linear_part(), self._response(pull, 0 * self.system.d))
 
     def _keep_the_misfit(self, searched: Sequence[bool]) -> None:
         """Add to the errors, to first order, that the `searched` controls' alpha is the one of a given misfit."""
@@ -157,7 +200,7 @@ class TwoLevelStep:
             change = (_squared_misfit(coarse, y) - _squared_misfit(self.maps.rich, self.best.y)) / slope
             self.cost_error += change * effort
             self.smooth_error += change * times(self.maps.control_map, tangent.u)
-            if coarse.formulation.settings.adapt.goal == "cost":
+            if coarse.formulation.settings.adapt.goal == "cost" and self.contact is None:
                 self._weigh_the_misfit(effort / dot(self.comm, times(self.system.M, y) - self.system.d, tangent.y))
 
     def _weigh_the_misfit(self, factor: float) -> None:
@@ -167,15 +210,9 @@ class TwoLevelStep:
         """
         pull = factor * (times(self.rich.M, self.best.raised.y) - self.rich.d)
         response = self._response(0 * self.at.u, self.maps.restricted(pull))
-        more = self._improved(replace(_without_data(self.rich), d=pull), response)
+        more = self._improved(replace(self.rich.linear_part(), d=pull), response)
         self.best = self.best._replace(y=self.best.y + 2 * more.y, z=self.best.z + 2 * more.z)
 
 
 def _squared_misfit(discretization: Discretization, y: Array) -> float:
     return overall_rms(discretization.formulation, discretization.state_functions(y)) ** 2
-
-
-def _without_data(system: System) -> System:
-    """Return the system's linear part, but for the cost's further terms."""
-    zeros = np.zeros_like(system.f)
-    return replace(system, f=zeros, d=zeros, constant=0.0, state_term=None, control_term=None)

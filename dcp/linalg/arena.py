@@ -26,14 +26,15 @@ class Arena:
 
     def close(self) -> None:
         while self.objects:
-            _destroy(self.objects.pop())
+            item = self.objects.pop()
+            (Arena.close if isinstance(item, Arena) else _destroy)(item)
 
 
 _arena: ContextVar[Arena] = ContextVar("arena")
 
 
 def own[T](item: T) -> T:
-    """Hand a PETSc object to the active arena."""
+    """Hand a PETSc object, or another arena, to the active arena."""
     _arena.get().objects.append(item)
     return item
 

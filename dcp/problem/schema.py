@@ -24,6 +24,7 @@ from dcp.problem.values import (
     bound,
     field,
     field_or_list,
+    nonlinear,
     one_or_many,
     term,
 )
@@ -32,6 +33,7 @@ MAX_DEGREE = 8
 MAX_QUADRATURE = 60
 
 Positive = Annotated[Real, Field(gt=0)]
+NotNegative = Annotated[Real, Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
 
 
@@ -110,19 +112,35 @@ class StateTable(Table):
     reaction: Annotated[Any, field()] = ZERO
     source: Annotated[Any, field(auto=True)] = ZERO
     point_sources: Annotated[tuple[PointSourceTable, ...], one_or_many] = ()
+    nonlinearity: Annotated[Any, nonlinear("state")] = None
+    lower: Annotated[Any, bound(-math.inf)] = None
+    upper: Annotated[Any, bound(math.inf)] = None
+    bounded_region: RegionNames | None = None
+
+    @property
+    def bounded(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.model_fields_set.intersection(("lower", "upper")):
+            self._refuse(("bounded_region",), "is where lower and upper hold, and there is neither")
+        return self
 
 
 class BoundaryTable(Table):
     dirichlet: Annotated[Any, field(*NORMALS, auto=True)] = None
     neumann: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
     robin: Annotated[Any, field(*NORMALS)] = ZERO
+    nonlinearity: Annotated[Any, nonlinear("state", *NORMALS)] = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
         if not self.model_fields_set:
             raise InputError("give a condition: dirichlet, or neumann and perhaps robin.")
         if self.dirichlet is not None:
-            self._refuse(("neumann", "robin"), "cannot stand beside dirichlet: a facet takes one condition")
+            keys = ("neumann", "robin", "nonlinearity")
+            self._refuse(keys, "cannot stand beside dirichlet: a facet takes one condition")
         return self
 
 
@@ -141,7 +159,9 @@ class ControlTable(Table):
     refine: Annotated[Whole, Field(ge=0)] = 0
     alpha: Positive | None = None
     reference: Annotated[Any, field(*NORMALS, auto=True)] = None
-    smoothness: Annotated[Real, Field(ge=0)] | None = None
+    smoothness: NotNegative | None = None
+    sparsity: NotNegative | None = None
+    nonlinearity: Annotated[Any, nonlinear("state", *NORMALS)] = None
 
     @property
     def takes_norm(self) -> bool:
@@ -155,7 +175,7 @@ class ControlTable(Table):
         if self.smoothness is not None and (self.space not in (None, "continuous") or self.degree == 0):
             raise InputError('"smoothness" needs space = "continuous", and a degree of at least 1.')
         if self.kind != "neumann":
-            self._refuse(("robin",), "applies only to a neumann control")
+            self._refuse(("robin", "nonlinearity"), "applies only to a neumann control")
         if self.kind != "distributed" and self.refine:
             raise InputError('"refine" applies only to a distributed control.')
         if self.space == "continuous" and self.degree == 0:
@@ -189,6 +209,7 @@ class CostTable(Table):
     target: Annotated[Any, field(*NORMALS, auto=True)] = None
     alpha: Positive | None = None
     noise: Positive | None = None
+    sparsity: NotNegative = 0.0
     region: RegionNames | None = None
     control_reference: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
     norm: Annotated[Literal["l2", "energy", "h1"], any_case] = "l2"
@@ -287,7 +308,27 @@ class Settings(Table):
         self._check_cost()
         if self.cost.norm != "l2":
             self._check_norm()
+        self._check_sparsity()
+        if self.state.bounded and self.solver.algorithm in ("low-rank", "projected-gradient", "fixed-point"):
+            raise InputError(
+                f'solver.algorithm: "{self.solver.algorithm}" cannot take bounds on the state. Use "auto".'
+            )
         return self
+
+    def sparsity_of(self, control: ControlTable) -> float:
+        """Return the factor on a control's L1 norm."""
+        return self.cost.sparsity if control.sparsity is None else control.sparsity
+
+    def _check_sparsity(self) -> None:
+        """The L1 norm is a sum over the nodes, weighted by the integrals of their functions, which must be positive."""
+        for key, _, table in self.control_tables():
+            with_gradient = table.smoothness is not None or (table.takes_norm and self.cost.norm != "l2")
+            polynomial = table.space in ("continuous", "discontinuous") or with_gradient
+            if self.sparsity_of(table) and polynomial and (table.degree or 0) > 1:
+                raise InputError(
+                    f"{key}.degree: a polynomial control with a sparsity has the degree 0 or 1, not {table.degree}. "
+                    + ("Set degree = 1." if with_gradient else 'For a higher order, set space = "quadrature".')
+                )
 
     def _check_names(self) -> None:
         controls = [name for _, name, _ in self.control_tables()]

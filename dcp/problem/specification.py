@@ -39,6 +39,7 @@ class ControlSpec:
     table: ControlTable
     alpha: float | None
     """None if it is to be found from cost.noise."""
+    sparsity: float
     norm: str
     reference: Keyed
     exact: Keyed | None
@@ -59,7 +60,9 @@ class ControlSpec:
             return ("continuous", 1) if continuous_state and table.kind == "dirichlet" else ("discontinuous", 0)
         continuous = (continuous_state or table.smoothness is not None) and table.degree != 0
         family = table.space or ("continuous" if continuous else "discontinuous")
-        usual = 2 * state_degree + 2 if family == "quadrature" else state_degree
+        if self.sparsity and table.space is None and self.norm == "l2" and table.smoothness is None:
+            family = "quadrature"
+        usual = 2 * state_degree + 2 if family == "quadrature" else 1 if self.sparsity else state_degree
         return family, usual if table.degree is None else table.degree
 
 
@@ -105,7 +108,8 @@ def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:
             exact_key, datum = "exact.control", exact.control
         norm = cost.norm if table.takes_norm else "l2"
         known = None if datum is None else Keyed(exact_key, datum)
-        found.append(ControlSpec(name, key, table, table.alpha or cost.alpha, norm, reference, known, exact_key))
+        alpha, sparsity = table.alpha or cost.alpha, settings.sparsity_of(table)
+        found.append(ControlSpec(name, key, table, alpha, sparsity, norm, reference, known, exact_key))
     return tuple(found)
 
 

@@ -165,6 +165,23 @@ def term(*variables: str, auto: bool = False) -> PlainValidator:
     return PlainValidator(read)
 
 
+def nonlinear(*variables: str) -> PlainValidator:
+    """Return the validator of a nonlinear term of the state equation: a `term`, or one for each region."""
+
+    def read(source: Any, info: ValidationInfo) -> Datum:
+        if isinstance(source, Mapping) and source and "file" not in source:
+            pieces = []
+            for region, piece in source.items():
+                with located(str(region)):
+                    pieces.append((str(region), read(piece, info)))
+            return ByRegion(tuple(pieces))
+        if isinstance(source, Mapping | list) or _is_auto(source):
+            raise InputError('expected an expression in the state, such as "state^3".')
+        return Given(source) if callable(source) else _context(info).scope.parse(source, (*COORDINATES, *variables))
+
+    return PlainValidator(read)
+
+
 def _context(info: ValidationInfo) -> Context:
     assert isinstance(info.context, Context)
     return info.context

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from dcp.levels import Balance, ControlFigures, Level, ObservationFigures
+from dcp.levels import Balance, ControlFigures, Level, ObservationFigures, StateFigures
 from dcp.results.contents import Summary, axis_labels, constants_of, controls_of, field_controls_of
 
 _ROUND_OFF = 1e-6
@@ -38,7 +38,7 @@ def answers(summary: Summary) -> list[Entry]:
     level: Level = summary["levels"][-1]
     entries = [*_cost(level), *_extrapolation(summary), *_controls(level)]
     if "state" in level:
-        entries.append(Entry("state", "from {min:.6g} to {max:.6g}".format(**level["state"])))
+        entries += _state(level["state"])
     observations = level.get("observations", {})
     for name, observation in observations.items():
         prefix = f"{name}: " * (list(observations) != ["target"])
@@ -87,6 +87,9 @@ def _cost(level: Level) -> Iterator[Entry]:
         text = f"observations {_number(parts['observations'])}, controls {_number(parts['controls'])}"
         further = f", further terms {_number(parts['further_terms'])}" * bool(parts["further_terms"])
         yield Entry("of which", text + further)
+    if (curvature := level.get("curvature")) is not None:
+        verdict = "a minimum, but perhaps only a local one" if curvature > 0 else "a saddle point, and no minimum"
+        yield Entry("curvature", f"{curvature:.2g}: {verdict}")
     if "alpha" in level:
         yield Entry("alpha", f"{level['alpha']:.6g}, found from cost.noise")
     elif any(control.get("alpha", 1) is None for control in controls_of(level).values()):
@@ -123,6 +126,21 @@ def _controls(level: Level) -> Iterator[Entry]:
         if control["at_lower"] or control["at_upper"]:
             active = "{at_lower:,} nodes at the lower bound, {at_upper:,} at the upper, of {nodes:,}"
             yield Entry("active", prefix + active.format(**control))
+        if "at_zero" in control:
+            yield Entry(
+                "sparsity", prefix + "0 at {at_zero:,} of {nodes:,} nodes, L1 norm {l1_norm:.6g}".format(**control)
+            )
+
+
+def _state(state: StateFigures) -> Iterator[Entry]:
+    yield Entry("state", "from {min:.6g} to {max:.6g}".format(**state))
+    if "nodes" in state:
+        text = "{at_lower:,} nodes at the lower bound, {at_upper:,} at the upper, of {nodes:,}".format(**state)
+        for name, multiplier in (("lower", state.get("lower_multiplier")), ("upper", state.get("upper_multiplier"))):
+            text += f"; the cost falls by {_number(multiplier, 4)} a unit that the {name} bound widens" * bool(
+                multiplier
+            )
+        yield Entry("contact", text)
 
 
 def _misfit(observation: ObservationFigures) -> str:

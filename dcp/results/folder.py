@@ -18,8 +18,8 @@ from dcp.results.files import draft_beside, to_json, write_file
 from dcp.results.vtu import write_index, write_piece
 
 FORMAT = 1
-_GUESTS = {"target": "state", "misfit": "state", "rank": "mesh"}
-_GUESTS |= dict.fromkeys(["active_set", "recovered_control", "lower", "upper"], "control")
+_GUESTS = dict.fromkeys(["target", "misfit", "contact", "multiplier"], "state") | {"rank": "mesh"}
+_GUESTS |= dict.fromkeys(["active_set", "recovered_control", "lower", "upper", "support"], "control")
 
 
 class Fields(Protocol):

@@ -55,6 +55,8 @@ class Result:
     active_set = property(
         lambda self: self._fields.field("active_set"), doc="-1 at the lower bound, +1 at the upper, else 0."
     )
+    contact = property(lambda self: self._fields.field("contact"), doc="The same for the state, if it has bounds.")
+    multiplier = property(lambda self: self._fields.field("multiplier"), doc="Of the state's bounds, as a density.")
     flux = property(lambda self: self._fields.field("flux"), doc="K∇y for ldg, −K∇y for hdg, else None.")
     trace = property(lambda self: self._fields.field("trace"), doc="The state on the facets for hdg, else None.")
     indicators = property(lambda self: self._fields.field("indicators"), doc="One a cell, if the error was estimated.")

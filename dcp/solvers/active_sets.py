@@ -27,6 +27,9 @@ _NEARLY = 0.1
 
 
 class FaceSolver(Protocol):
+    cost: Quadratic
+    """It may be replaced by one with the same matrices. The solver then keeps its factors."""
+
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
         """Return the minimiser over the face, with this relative accuracy of the control."""
 
@@ -49,16 +52,19 @@ class ActiveSets:
         self.effort.newton += 1
         new = self.solver.minimize(face, accuracy, near, final)
         gradient = self.cost.gradient(self.system, new)
-        return new, gradient - self.C * face.restricted(lambda r: r / self.C)(gradient)
+        return new, gradient - self.C * face.restricted(lambda r: r / self.C)(gradient + face.slope)
 
-    def minimize(self, start: Progress, tolerance: float | None, max_steps: int) -> Progress:
-        """Take Newton steps from `start`. Without a tolerance, stop when the active set has nearly settled."""
+    def minimize(self, start: Progress, tolerance: float | None, max_steps: int, trusted: bool = False) -> Progress:
+        """Take Newton steps from `start`. Without a tolerance, stop when the active set has nearly settled.
+
+        If the start's active set is `trusted`, the first step is solved to the tolerance already.
+        """
         system, constraints, (current, guess, _) = self.system, self.system.constraints, start
         if tolerance is not None and not constraints.any_inequality:
             current, _ = self._step(constraints.face(guess, self.C), tolerance, current, final=True)
             return Progress(current, constraints.project(current.u, self.C), True)
         goal = tolerance or 0.0
-        accuracy, gradient, fewest_changes, length = max(goal, _FIRST_ACCURACY), None, np.inf, 0.0
+        accuracy, gradient, fewest_changes, length = goal if trusted else max(goal, _FIRST_ACCURACY), None, np.inf, 0.0
         base_accuracy = accuracy
         for _ in range(max_steps):
             face = constraints.face(guess, self.C)
@@ -69,7 +75,7 @@ class ActiveSets:
                 constraints.next_guess(face, guess, new.u, w, self.C) if constraints.integral_bounds else predicted
             )
             changes = total(system.comm, _changed(guess, following) & ~constraints.pinned)
-            if tolerance is None and changes <= _NEARLY * total(system.comm, following.active == 0):
+            if tolerance is None and changes <= _NEARLY * total(system.comm, constraints.free(following)):
                 return Progress(new, _without_leaps(guess, following, new.u), True)
             allowed = max(goal * system.norm(new.u), system.negligible(new.y))
             settled = system.norm(_changed(guess, predicted) * (new.u - predicted.u)) <= allowed
@@ -115,9 +121,17 @@ class ActiveSets:
 
 def _changed(old: Projection, new: Projection) -> Array:
     """Return the mask of the nodes whose activity differs. A change at an integral's bound counts for all."""
-    return (new.active != old.active) | np.any(np.sign(new.multipliers) != np.sign(old.multipliers))
+    return (
+        (new.active != old.active)
+        | (new.signs != old.signs)
+        | np.any(np.sign(new.multipliers) != np.sign(old.multipliers))
+    )
 
 
 def _without_leaps(old: Projection, new: Projection, u: Array) -> Projection:
-    """Free a node before it goes to its other bound. Where α is small, nearly every node would leap."""
-    return Projection(u, np.where(old.active * new.active < 0, 0, new.active).astype(np.int8), new.multipliers)
+    """Free a node before it goes to its other bound, and stop it at a kink. Where α is small, nearly all would leap."""
+    turned = old.signs != new.signs
+    signs = np.where(turned & (old.active == 0), old.signs + np.sign(new.signs - old.signs), old.signs)
+    return Projection(
+        u, np.where((old.active * new.active < 0) | turned, 0, new.active).astype(np.int8), new.multipliers, signs
+    )

@@ -12,6 +12,7 @@ further than to [1/2, 1] if χ is constant. Where χ = 0 this is block eliminati
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,10 +21,11 @@ from dcp.errors import InputError, SolverError
 from dcp.linalg.arena import own, release, scratch
 from dcp.linalg.condensed import Solver
 from dcp.linalg.krylov import RESTART, failure, outer_solver, run, shell
-from dcp.linalg.matrices import Mat, comm_of, diagonal, dot, from_rows, padded, scale, times, to_rows
+from dcp.linalg.matrices import Apply, Mat, comm_of, diagonal, dot, from_rows, padded, scale, times, to_rows
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere, smallest, total
 from dcp.solvers.constraints import Face
+from dcp.solvers.coupled_factors import CoupledFactors
 from dcp.solvers.metric_inverse import face_inverse
 from dcp.solvers.system import Effort, Iterate, Quadratic, System
 
@@ -35,19 +37,15 @@ class Block:
         self,
         system: System,
         cost: Quadratic,
-        solver_for: Callable[[StateMatrix], Solver],
+        solver_for: Callable[[Array, Callable[[], StateMatrix]], Solver] | CoupledFactors,
         effort: Effort,
         max_steps: int,
     ) -> None:
+        """`solver_for` takes a shift's diagonal, and what makes the shifted matrix. Or it factors the whole."""
         if system.metric.gram is not system.metric.N:
             raise InputError('solver.algorithm: "block" eliminates the control, which norm = "energy" does not allow.')
-        self.system, self.cost, self.solver_for, self.effort, self.max_steps = (
-            system,
-            cost,
-            solver_for,
-            effort,
-            max_steps,
-        )
+        self.system, self.cost, self.solver_for = system, cost, solver_for
+        self.effort, self.max_steps, factored = effort, max_steps, isinstance(solver_for, CoupledFactors)
         self.A = (
             own(PETSc.Mat().createNest(system.A.blocks, comm=system.comm)) if system.A.cell_sizes else system.A.joined()  # type: ignore[arg-type]
         )
@@ -58,16 +56,32 @@ class Block:
         """z is solved for in this unit, which balances it against y."""
         self.amplification = self._amplification()
         self.reach = _absolute(system.B) if system.physics.distributed else None
-        self.observed = self._observed_blocks() if system.physics.distributed else None
+        self.observed = self._observed_blocks() if system.physics.distributed and not factored else None
 
-    def _shift(self, free: Array) -> Array:
-        """Return χ at the state's unknowns."""
+    def _forcing(self, free: Array) -> Array:
+        """Return about the ratio of C to the observations' mass matrix, at the state's unknowns."""
         if self.reach is None:
             return np.zeros(len(self.system.f))
-        reached, plain, weighted = times(self.reach, np.ones(len(free))), diagonal(self.system.M), diagonal(self.cost.M)
-        both = (reached > 0) & (plain > 0)
-        strength = times(self.reach, self.strength * free)
-        return np.sqrt(np.divide(strength * plain, reached * weighted, out=np.zeros(len(both)), where=both))
+        reached, strength = times(self.reach, np.ones(len(free))), times(self.reach, self.strength * free)
+        return np.divide(strength, reached, out=np.zeros(len(reached)), where=reached > 0)
+
+    def _preconditioner(self, free: Array) -> Apply:
+        cost, size, unit = self.cost, len(self.system.f), self.unit
+        if isinstance(solver_for := self.solver_for, CoupledFactors):
+            solver_for.prepare(self.system, cost, free, self._forcing(free))
+            return lambda r: solver_for.solve(r) / np.repeat([1, unit], size)
+        plain, weighted = diagonal(self.system.M), diagonal(cost.M)
+        chi = np.sqrt(
+            np.divide(self._forcing(free) * plain, weighted, out=np.zeros(size), where=(plain > 0) & (weighted > 0))
+        )
+        shifted = solver_for(chi * weighted, partial(self._shifted, chi))
+
+        def presb(r: Array) -> Array:
+            w = shifted.solve(r[size:] + chi * r[:size])
+            z = shifted.solve(times(cost.M, w) - r[:size], transpose=True)
+            return np.concatenate([w - chi * z, z / unit])
+
+        return presb
 
     def _observed_blocks(self) -> tuple[Mat, Mat]:
         """Return A's and M's block for the state. The one with more entries has room for the other's."""
@@ -96,7 +110,8 @@ class Block:
         system, cost, unit, size = self.system, self.cost, self.unit, len(self.system.f)
         with scratch():
             inverse = face_inverse(system, cost.H, face)
-            unforced = face.point + inverse(cost.r - times(cost.H, face.point))
+            held = face.point if face.normals else face.point * ~face.free
+            unforced = held + inverse(cost.r - face.slope - times(cost.H, held))
 
             def response(z: Array) -> Array:
                 return inverse(times(system.B_gradient, unit * z, transpose=True))
@@ -105,23 +120,24 @@ class Block:
             transposed.scale(-unit)
             coupling = shell(system.comm, size, lambda z: times(system.B, response(z)))
             matrix = own(PETSc.Mat().createNest([[cost.M, transposed], [self.A, coupling]], comm=system.comm))  # type: ignore[arg-type]
-            chi = self._shift(face.free)
-            shifted = self.solver_for(self._shifted(chi))
-
-            def presb(r: Array) -> Array:
-                w = shifted.solve(r[size:] + chi * r[:size])
-                z = shifted.solve(times(cost.M, w) - r[:size], transpose=True)
-                return np.concatenate([w - chi * z, z / unit])
+            last_z, last_size = np.full(size, np.inf), 0.0
 
             def allowed(x: Array) -> float:
                 """Return the Euclidean error of the unknowns that leaves the control within `accuracy`."""
-                u = unforced - response(x[size:])
-                return _SAFETY * max(accuracy * system.norm(u), system.negligible(x[:size])) / self.amplification
+                nonlocal last_z, last_size
+                moved = x[size:] - last_z
+                if not self.amplification * np.sqrt(dot(system.comm, moved, moved)) <= last_size / 10:
+                    last_z, last_size = x[size:].copy(), system.norm(unforced - response(x[size:]))
+                return _SAFETY * max(accuracy * last_size, system.negligible(x[:size])) / self.amplification
 
             load = np.concatenate([cost.d, system.f + times(system.B, unforced)])
-            x = self._gmres(
-                matrix, presb, load, None if near is None else np.concatenate([near.y, near.z / unit]), allowed
-            )
+            start = None if near is None else np.concatenate([near.y, near.z / unit])
+            preconditioner, factors = self._preconditioner(face.free), self.solver_for
+            exact = isinstance(factors, CoupledFactors) and factors.exact and not face.normals
+            if exact and start is not None and not final:
+                x = start + preconditioner(load - times(matrix, start))
+            else:
+                x = self._gmres(matrix, preconditioner, load, start, allowed)
             return Iterate(unforced - response(x[size:]), x[:size], unit * x[size:])
 
     def _amplification(self) -> float:
@@ -164,6 +180,8 @@ class Block:
         ksp = outer_solver(matrix, "gmres", inverse, self.max_steps, converged)
         x = run(ksp, matrix, load, start)
         self.effort.krylov += ksp.getIterationNumber()
+        if isinstance(self.solver_for, CoupledFactors) and len(errors) > 1:
+            self.solver_for.exact = errors[1] <= 1e-8 * errors[0]
         if reason := failure(ksp):
             raise SolverError(
                 f"the block solver did not converge: {reason} after {ksp.getIterationNumber()} steps. "

@@ -1,6 +1,9 @@
-"""The admissible controls: a box, cut by bounds on the integrals of some controls."""
+"""All that is not smooth about the controls: a box, bounds on some integrals, and a price on the absolute values.
 
-from dataclasses import dataclass
+The price has a kink at 0, which holds an unknown as a bound does. On either side of the kink it is linear.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +23,8 @@ class Projection(NamedTuple):
     """-1 at the lower bound, +1 at the upper, 0 between them."""
     multipliers: Array
     """One for each `IntegralBound`: negative at its lower end, positive at its upper, else 0."""
+    signs: Array | int = 0
+    """The side of the price's kink that each unknown is on: -1, +1, or 0 at the kink and where there is no price."""
 
 
 class IntegralBound(NamedTuple):
@@ -40,6 +45,8 @@ class Face:
     free: Array
     normals: list[Array]
     """One for each integral that is held."""
+    slope: Array | float = 0.0
+    """The price's gradient on the face. A solver adds it to the cost's."""
 
     def restricted(self, solve: Apply) -> Apply:
         """From the inverse of a matrix on the free entries, make the inverse on the face's directions.
@@ -62,7 +69,7 @@ class Face:
 
 @dataclass(frozen=True)
 class Constraints:
-    """Bounds on each unknown, and on integrals."""
+    """Bounds on each unknown and on integrals, and prices."""
 
     comm: Comm
     lower: Array
@@ -70,6 +77,8 @@ class Constraints:
     integrals: Array
     """The integral of each unknown's function."""
     integral_bounds: tuple[IntegralBound, ...] = ()
+    prices: Array | None = None
+    """The cost has the term Σ prices |u|."""
 
     @cached_property
     def pinned(self) -> Array:
@@ -79,11 +88,46 @@ class Constraints:
     @cached_property
     def any_inequality(self) -> bool:
         bounded = (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.pinned
-        return anywhere(self.comm, bounded) or bool(self.integral_bounds)
+        return anywhere(self.comm, bounded) or bool(self.integral_bounds) or self.prices is not None
+
+    @cached_property
+    def kinked(self) -> Array:
+        """The mask of the unknowns that have a price, and may have either sign."""
+        return (self.lower < 0) & (self.upper > 0) & (self.prices is not None and self.prices > 0)
+
+    @cached_property
+    def without_prices(self) -> "Constraints":
+        return self if self.prices is None else replace(self, prices=None)
+
+    def price(self, u: Array) -> float:
+        """Return the cost's term in the absolute values."""
+        return 0.0 if self.prices is None else dot(self.comm, self.prices, np.abs(u))
+
+    def signs(self, u: Array) -> Array | int:
+        """Return `Projection.signs` for these controls."""
+        if self.prices is None:
+            return 0
+        return (np.where(self.kinked, np.sign(u), np.where(self.lower < 0, -1, 1)) * (self.prices > 0)).astype(np.int8)
+
+    def free(self, guess: Projection) -> Array:
+        """Return the mask of the unknowns that no bound and no kink holds."""
+        return (guess.active == 0) & ~self.pinned & ~(self.kinked & (guess.signs == 0))
 
     def clip(self, u: Array, entries: slice = slice(None)) -> Array:
         """Return the nearest point of the box. `u` may be only these entries."""
         return np.minimum(np.maximum(u, self.lower[entries]), self.upper[entries])
+
+    def _nearest(self, w: Array, weights: Array, entries: slice = slice(None)) -> Array:
+        """Return the point of the box that the prices leave of w. `w` may be only these entries."""
+        return self.clip(self._shrunk(w, weights, entries), entries)
+
+    def _shrunk(self, w: Array, weights: Array, entries: slice = slice(None)) -> Array:
+        if self.prices is None:
+            return w
+        reach = self.prices[entries] / weights[entries]
+        return w - np.clip(
+            w, np.where(self.lower[entries] < 0, -reach, reach), np.where(self.upper[entries] > 0, reach, -reach)
+        )
 
     def as_box(self) -> tuple[Array, Array]:
         """Return all constraints as lower and upper bounds. That needs controls with one unknown each."""
@@ -94,20 +138,24 @@ class Constraints:
 
     def changes_within(self, held: Projection) -> "Constraints":
         """Return the constraints on a change of the controls that keeps these active constraints, and no others."""
-        reach = np.where(held.active, 0, np.inf)
+        reach = np.where(self.free(held), np.inf, 0)
         pairs = zip(self.integral_bounds, held.multipliers, strict=True)
         kept = tuple(IntegralBound(bound.entries, 0.0, 0.0) for bound, multiplier in pairs if multiplier)
         return Constraints(self.comm, -reach, reach, self.integrals, kept)
 
     def project(self, w: Array, weights: Array) -> Projection:
-        """Return the admissible control nearest to `w`, in the norm with these diagonal weights."""
-        w = w.copy() if self.integral_bounds else w
-        return self._clipped(w, [self._shift_into(bound, w, weights) for bound in self.integral_bounds])
+        """Return the admissible control nearest to `w`, in the norm with these diagonal weights.
 
-    def _clipped(self, w: Array, multipliers: list[float]) -> Projection:
+        With prices, return the one that minimises those plus half the squared distance.
+        """
+        w = w.copy() if self.integral_bounds else w
+        return self._clipped(w, weights, [self._shift_into(bound, w, weights) for bound in self.integral_bounds])
+
+    def _clipped(self, w: Array, weights: Array, multipliers: list[float]) -> Projection:
+        w = self._shrunk(w, weights)
         active = (w > self.upper).astype(np.int8) - (w < self.lower)
         active[self.pinned] = -1
-        return Projection(self.clip(w), active, np.array(multipliers))
+        return Projection(self.clip(w), active, np.array(multipliers), self.signs(w))
 
     def next_guess(self, face: Face, guess: Projection, u: Array, w: Array, weights: Array) -> Projection:
         """Like `project`, for w = u − gradient/weights at a face's minimiser u, but with that face's multipliers.
@@ -119,13 +167,13 @@ class Constraints:
         for bound, guessed, excess in zip(self.integral_bounds, guess.multipliers, self.overstepped(u), strict=True):
             own = bound.entries
             if reach := dot(self.comm, normals[own], normals[own] / weights[own]):
-                shift = dot(self.comm, normals[own], (w - u)[own]) / reach
+                shift = dot(self.comm, normals[own], (w - u - face.slope / weights)[own]) / reach
                 released = bound.low < bound.high and shift * guessed <= 0
                 multipliers.append(0.0 if released else shift or guessed)
                 w[own] -= (shift if released else multipliers[-1]) * self.integrals[own] / weights[own]
             else:
                 multipliers.append(self._shift_into(bound, w, weights) if guessed else excess)
-        return self._clipped(w, multipliers)
+        return self._clipped(w, weights, multipliers)
 
     def overstepped(self, u: Array, margin: float = 0.0) -> Array:
         """Return for each bounded integral +1 if it is above its bounds, -1 if it is below, and else 0.
@@ -142,25 +190,26 @@ class Constraints:
         """Shift one control of w in place until its part within the box meets the bound. Return the multiplier."""
         own, multiplier = bound.entries, 0.0
         direction = self.integrals[own] / weights[own]
-        goal = min(max(dot(self.comm, self.integrals[own], self.clip(w[own], own)), bound.low), bound.high)
+        goal = min(max(dot(self.comm, self.integrals[own], self._nearest(w[own], weights, own)), bound.low), bound.high)
         for _ in range(4):  # a tiny α makes w so huge that one shift can miss the integral by its round-off alone
-            if not (shift := self._shift(own, w[own], direction, goal, 1e-11 if multiplier else 1e-14)):
+            if not (shift := self._shift(own, w[own], weights, goal, 1e-11 if multiplier else 1e-14)):
                 break
             w[own] -= shift * direction
             multiplier += shift
         # An equality is active even where it costs nothing.
         return multiplier or float(np.finfo(float).tiny) * (bound.low == bound.high)
 
-    def _shift(self, own: slice, w: Array, direction: Array, goal: float, accuracy: float) -> float:
-        """Return the multiple of `direction` to take from w so that its part within the box has this integral."""
-        integrals, clipped = self.integrals[own], self.clip(w, own)
+    def _shift(self, own: slice, w: Array, weights: Array, goal: float, accuracy: float) -> float:
+        """Return the multiplier that shifts w so that its part within the box has this integral."""
+        integrals, clipped = self.integrals[own], self._nearest(w, weights, own)
+        direction = integrals / weights[own]
         miss = dot(self.comm, integrals, clipped) - goal
         slack = accuracy * (abs(goal) + dot(self.comm, np.abs(integrals), np.abs(clipped)))
         if abs(miss) <= slack:
             return 0.0
 
         def excess(shift: float) -> float:
-            value = dot(self.comm, integrals, self.clip(w - shift * direction, own)) - goal
+            value = dot(self.comm, integrals, self._nearest(w - shift * direction, weights, own)) - goal
             return 0.0 if abs(value) <= slack else value
 
         near, far = 0.0, miss / dot(self.comm, integrals, direction)
@@ -172,8 +221,9 @@ class Constraints:
 
     def face(self, guess: Projection, weights: Array) -> Face:
         """Return the face where `guess` says that constraints are active, with the point on it nearest to its u."""
-        free, normals = (guess.active == 0) & ~self.pinned, []
-        point = np.where(free, guess.u, np.where(guess.active > 0, self.upper, self.lower))
+        free, normals = self.free(guess), []
+        held = np.select([guess.active > 0, (guess.active < 0) | self.pinned], [self.upper, self.lower], 0.0)
+        point = np.where(free, guess.u, held)
         for (own, low, high), multiplier in zip(self.integral_bounds, guess.multipliers, strict=True):
             integrals = self.integrals[own]
             direction = free[own] * integrals / weights[own]
@@ -183,4 +233,4 @@ class Constraints:
                 point[own] += (goal - dot(self.comm, integrals, point[own])) / reach * direction
                 normals.append(np.zeros(len(free)))
                 normals[-1][own] = free[own] * integrals
-        return Face(self.comm, point, free, normals)
+        return Face(self.comm, point, free, normals, 0.0 if self.prices is None else self.prices * guess.signs)

@@ -32,7 +32,7 @@ def control_step(system: System, u: Array, gradient: Array) -> Projection:
     return semismooth_newton(alone, _Faces, _TOLERANCE, Start(guess.u, guess.active), Effort())[1]
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Faces:
     """Minimises the controls' own cost over a face."""
 
@@ -42,5 +42,5 @@ class _Faces:
     @scratch()
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
         inverse = face_inverse(self.system, self.cost.H, face)
-        u = face.point + inverse(self.cost.r - times(self.cost.H, face.point))
+        u = face.point + inverse(self.cost.r - face.slope - times(self.cost.H, face.point))
         return Iterate(u, np.empty(0), np.zeros_like(u))

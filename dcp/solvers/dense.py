@@ -1,9 +1,8 @@
 """A few constant controls: one state solve for each, and then a small dense problem, the same on every rank."""
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
-from dcp.errors import InputError, SolverError
+from dcp.errors import InputError
 from dcp.interruption import poll
 from dcp.linalg.arena import scratch
 from dcp.linalg.condensed import Solver
@@ -12,7 +11,9 @@ from dcp.parallel import Array, Comm, offsets, totals
 from dcp.solvers.active_sets import Progress
 from dcp.solvers.constraints import Projection
 from dcp.solvers.newton import quadratic_model, with_further_terms
-from dcp.solvers.system import Effort, Iterate, Quadratic, System
+from dcp.solvers.small_program import Contradiction, SmallProgram
+from dcp.solvers.state_bounds import ACCURACY, StateBounds
+from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System
 
 _MAX_STEPS = 6
 """Each step after the first mends the round-off of the dense Hessian."""
@@ -30,7 +31,7 @@ class Responses:
         """`error` is that of the solver's states, relative to their size."""
         if not suits_dense(system):
             raise InputError('solver.algorithm: "dense" needs controls that are all constant, and the exact gradient.')
-        self.B, self.error, starts = system.B, error, offsets(system.comm, len(system.r))
+        self.A, self.B, self.error, starts = system.A, system.B, error, offsets(system.comm, len(system.r))
         self.owned = slice(*starts[system.comm.rank : system.comm.rank + 2])
         self.states = np.empty((starts[-1], len(system.f)))
         """One row for each control, with this rank's entries."""
@@ -40,23 +41,28 @@ class Responses:
 
     def serve(self, system: System, accuracy: float) -> bool:
         """Tell whether these are the system's, and nearly so accurate. A smaller alpha asks for more."""
-        return self.B is system.B and self.error <= 10 * accuracy
+        return self.A is system.A and self.B is system.B and self.error <= 10 * accuracy
 
 
 def minimize_densely(
-    system: System, state: Solver, responses: Responses, tolerance: float, effort: Effort
+    system: System, state: Solver, responses: Responses, tolerance: float, start: Start | None, effort: Effort
 ) -> tuple[Iterate, Projection]:
-    """Return the optimum, and the constraints that are active there."""
+    """Return the optimum, and the constraints that are active there. A cost that is not convex falls from `start`."""
+    first = _whole(system.comm, system.admissible(start))
     uncontrolled = state.solve(system.f)
+    nodes = _WorstNodes(system.state_bounds, responses.states, uncontrolled) if system.state_bounds else None
 
     def minimize(at: Iterate | None, _: Progress | None) -> Progress:
         with scratch():
             cost = quadratic_model(system, at)
-            u, gradient = _minimizer(system, cost, responses, uncontrolled, tolerance, effort)
+            u, gradient, forces = _minimizer(system, cost, responses, uncontrolled, nodes, first, tolerance, effort)
             y = uncontrolled + u @ responses.states
-            z = state.solve(times(cost.M, y) - cost.d, transpose=True)
+            multipliers = nodes.multipliers(forces) if nodes else None
+            held = nodes.bounds.nodes.load(multipliers) if nodes and multipliers is not None else 0
+            z = state.solve(times(cost.M, y) - cost.d + held, transpose=True)
             u, gradient, curvature = u[responses.owned], gradient[responses.owned], diagonal(cost.H)
-        return Progress(Iterate(u, y, z), system.constraints.project(u - gradient / curvature, curvature), True)
+        active = system.constraints.project(u - gradient / curvature, curvature)
+        return Progress(Iterate(u, y, z, multipliers), active, True)
 
     return with_further_terms(system, minimize(None, None), minimize, tolerance, effort)
 
@@ -65,32 +71,76 @@ def _whole(comm: Comm, owned: Array) -> Array:
     return np.concatenate(comm.allgather(owned))
 
 
+class _WorstNodes:
+    """Those of the state's bounds that a solution has broken most, as inequalities rows u ≤ limits for the controls."""
+
+    def __init__(self, bounds: StateBounds, states: Array, uncontrolled: Array) -> None:
+        self.bounds, self.uncontrolled = bounds, bounds.nodes.values(uncontrolled)
+        self.responses = np.array([bounds.nodes.values(each) for each in states])
+        self.rows, self.limits = np.empty((0, len(states))), np.empty(0)
+        self.places: list[tuple[int, int, float]] = []
+        """For each row: the rank that has its node, the node, and +1 for an upper bound or -1 for a lower."""
+
+    def add_worst(self, u: Array) -> bool:
+        """Add the bound that these controls break most. Tell whether there was one."""
+        comm, values = self.bounds.comm, self.uncontrolled + u @ self.responses
+        excess, own = self.bounds.excess(values), (0.0, (comm.rank, 0, 0.0), u, 0.0)
+        if len(excess) and (sign := np.sign(excess[node := np.argmax(np.abs(excess))])):
+            end = (self.bounds.upper if sign > 0 else self.bounds.lower)[node]
+            row, limit = sign * self.responses[:, node], sign * (end - self.uncontrolled[node])
+            own = (abs(excess[node]), (comm.rank, int(node), sign), row, limit)
+        size, place, row, limit = max(comm.allgather(own), key=lambda each: each[0])
+        if size <= ACCURACY * self.bounds.range_of(values) / 10 or place in self.places:
+            return False
+        self.rows, self.limits = np.vstack([self.rows, row]), np.append(self.limits, limit)
+        self.places.append(place)
+        return True
+
+    def multipliers(self, forces: Array) -> Array:
+        """Return the rows' multipliers at the state's nodes."""
+        result = np.zeros(len(self.uncontrolled))
+        for (rank, node, sign), force in zip(self.places, forces, strict=True):
+            if rank == self.bounds.comm.rank:
+                result[node] += sign * force
+        return result
+
+
 def _minimizer(
-    system: System, cost: Quadratic, responses: Responses, uncontrolled: Array, tolerance: float, effort: Effort
-) -> tuple[Array, Array]:
-    """Return all the controls that minimise a quadratic cost, and its gradient there."""
-    comm, states = system.comm, responses.states
-    own, r, lower, upper = (_whole(comm, each) for each in (diagonal(cost.H), cost.r, *system.constraints.as_box()))
+    system: System,
+    cost: Quadratic,
+    responses: Responses,
+    uncontrolled: Array,
+    nodes: _WorstNodes | None,
+    first: Array,
+    tolerance: float,
+    effort: Effort,
+) -> tuple[Array, Array, Array]:
+    """Return all the controls that minimise a quadratic cost, its gradient there, and the nodes' multipliers.
+
+    The gradient has the multipliers' share, and not the prices'.
+    """
+    comm, states, constraints = system.comm, responses.states, system.constraints
+    prices = 0 * cost.r if constraints.prices is None else constraints.prices
+    own, r, prices, lower, upper = (
+        _whole(comm, each) for each in (diagonal(cost.H), cost.r, prices, *constraints.as_box())
+    )
     hessian = totals(comm, np.array([states @ times(cost.M, each) for each in states])) + np.diag(own)
-    free, u = lower < upper, np.clip(0.0, lower, upper)
-    units = np.sqrt(np.diag(hessian))[free]
-    # A Cholesky factor may not exist in floating point, where the observations cannot tell the controls apart.
-    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)] / np.outer(units, units))
-    roots = np.sqrt(np.maximum(values, np.min(own[free] / units**2, initial=1)))
-    change = np.inf
+    program, u, change = SmallProgram(hessian, own, prices, lower, upper), np.clip(first, lower, upper), np.inf
+    rows, forces = np.empty((0, len(u))), np.empty(0)
     for _ in range(_MAX_STEPS + 1):
         gradient = totals(comm, states @ (times(cost.M, uncontrolled + u @ states) - cost.d)) + own * u - r
-        if not free.any() or change <= tolerance * np.sqrt(own @ u**2):
+        if change <= tolerance * np.sqrt(own @ u**2):
             break
         effort.newton += 1
-        load = -(gradient[free] / units) @ vectors / roots
-        size = np.linalg.norm(load) or 1.0  # SciPy's stopping tests are absolute
-        bounds = (lower - u)[free] * units / size, (upper - u)[free] * units / size
-        found = lsq_linear(roots[:, None] * vectors.T, load / size, bounds, "bvls", 1e-15, max_iter=100 + 20 * len(u))
-        if found.status <= 0:
-            raise SolverError("the dense problem of the constant controls did not converge.")
-        before, step = u.copy(), found.x * size / units
-        u[free] = np.select([found.active_mask < 0, found.active_mask > 0], [lower[free], upper[free]], u[free] + step)
-        u = np.clip(u, lower, upper)
-        change = float(np.sqrt(own @ (u - before) ** 2))
-    return u, gradient
+        while True:
+            poll()
+            rows = nodes.rows if nodes else rows
+            try:
+                new, forces = program.minimize(u, gradient, rows, nodes.limits if nodes else forces)
+            except Contradiction as error:
+                assert nodes is not None
+                raise nodes.bounds.nodes.infeasible(nodes.multipliers(error.shares)) from None
+            if nodes is None or not nodes.add_worst(new):
+                break
+        u, change = new, float(np.sqrt(own @ (new - u) ** 2))
+    return u, gradient + forces @ rows, forces

@@ -1,12 +1,12 @@
-"""Minimising over a face by one factorisation of the whole optimality system, as a cross-check."""
+"""Minimising over a face by one factorisation of the whole optimality system."""
 
 import numpy as np
 from petsc4py import PETSc
 
-from dcp.linalg.arena import own, scratch
+from dcp.linalg.arena import Arena, own
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.matrices import Mat, decouple, diagonal, diagonal_rows, dot, scale, stack, times, to_rows
-from dcp.parallel import Array, largest
+from dcp.parallel import Array, anywhere, largest
 from dcp.solvers.constraints import Face
 from dcp.solvers.system import Iterate, Quadratic, System
 
@@ -18,26 +18,36 @@ class Direct:
     def __init__(self, system: System, cost: Quadratic) -> None:
         self.system, self.cost = system, cost
         self.A = system.A.joined()
+        self._arena = own(Arena())
+        self._kept: tuple[Array, Array, Array, Factorization] | None = None
+
+    def _factored(self, face: Face) -> tuple[Array, Array, Factorization]:
+        """Return the scales of the rows and the columns, and the factors. They serve the same free controls."""
+        if self._kept is None or anywhere(self.system.comm, self._kept[0] != face.free):
+            self._arena.close()
+            with self._arena.active():
+                rows, columns = self._scales(face)
+                matrix = scale(self._matrix(face), rows, columns)
+                factors = Factorization(matrix, self.system.A.dimension, "optimality system", "direct_", _REFINEMENTS)
+            self._kept = (face.free, rows, columns, factors)
+        return self._kept[1:]
 
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
         system, cost, comm = self.system, self.cost, self.system.comm
         states, controls = len(system.f), len(face.point)
-        with scratch():
-            rows, columns = self._scales(face)
-            matrix = scale(self._matrix(face), rows, columns)
-            factors = Factorization(matrix, system.A.dimension, "optimality system", "direct_", _REFINEMENTS)
+        rows, columns, factors = self._factored(face)
 
-            def solve(*loads: Array) -> list[Array]:
-                return np.split(columns * factors.solve(rows * np.concatenate(loads)), [states, states + controls])
+        def solve(*loads: Array) -> list[Array]:
+            return np.split(columns * factors.solve(rows * np.concatenate(loads)), [states, states + controls])
 
-            control_load = face.free * (cost.r - times(cost.H, face.point))
-            y, change, z = solve(system.f + times(system.B, face.point), control_load, cost.d)
-            if face.normals:  # each is held by a multiplier, whose response is one more solve
-                responses = [solve(np.zeros(states), normal, np.zeros(states)) for normal in face.normals]
-                products = np.array([[dot(comm, normal, u) for _, u, _ in responses] for normal in face.normals])
-                multipliers = np.linalg.solve(products, [dot(comm, normal, change) for normal in face.normals])
-                for multiplier, response in zip(multipliers, responses, strict=True):
-                    y, change, z = (a - multiplier * b for a, b in zip((y, change, z), response, strict=True))
+        control_load = face.free * (cost.r - face.slope - times(cost.H, face.point))
+        y, change, z = solve(system.f + times(system.B, face.point), control_load, cost.d)
+        if face.normals:  # each is held by a multiplier, whose response is one more solve
+            responses = [solve(np.zeros(states), normal, np.zeros(states)) for normal in face.normals]
+            products = np.array([[dot(comm, normal, u) for _, u, _ in responses] for normal in face.normals])
+            multipliers = np.linalg.solve(products, [dot(comm, normal, change) for normal in face.normals])
+            for multiplier, response in zip(multipliers, responses, strict=True):
+                y, change, z = (a - multiplier * b for a, b in zip((y, change, z), response, strict=True))
         return Iterate(face.point + face.free * change, y, z)
 
     def _scales(self, face: Face) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ def _first(system: System, start: Start | None) -> Array:
         raise InputError(
             'solver.algorithm: the first-order iterations need cost.norm = "l2" and no smoothness. Use "auto".'
         )
-    return system.constraints.project(np.zeros_like(system.r) if start is None else start.u, system.metric.weights).u
+    return system.admissible(start)
 
 
 def _descend(
@@ -78,7 +78,7 @@ def _descend(
         best = system.constraints.project(u - g / convexity, convexity)
         if system.norm(best.u - u) <= max(tolerance * system.norm(u), floor):
             return best._replace(u=u)
-        trial = system.constraints.project(u - step * g / weights, weights).u
+        trial = system.constraints.project(u - step * g / weights, weights / step).u
         trial_gradient, squared = gradient(trial), system.norm(trial - u) ** 2
         curvature = dot(system.comm, trial_gradient - g, trial - u) / max(squared, np.finfo(float).tiny)
         if curvature * step <= 1.5:

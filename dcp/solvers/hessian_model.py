@@ -96,7 +96,7 @@ class ModelFace:
             return self.diagonal * tangent(r)
 
         tangent = face.restricted(lambda r: r / self.diagonal)
-        load = along(self.cost.r - times(H, face.point) - pull(face.point))
+        load = along(self.cost.r - face.slope - times(H, face.point) - pull(face.point))
         inverse = model.inverse(face, self.diagonal)
         allowed = _SAFETY * accuracy * self.system.norm(face.point) * math.sqrt(self.system.alpha_factor)
         step = _conjugate_gradients(model.comm, lambda x: along(times(H, x) + model.times(x)), inverse, load, allowed)

@@ -43,10 +43,14 @@ def semismooth_newton(
 ) -> tuple[Iterate, Projection]:
     """Return the optimum, and the constraints that are active there."""
 
-    def quadratic(system: System, at: Iterate | None, start: Progress, tolerance: float | None, steps: int) -> Progress:
+    def quadratic(
+        system: System, at: Iterate | None, start: Progress, tolerance: float | None, steps: int, trusted: bool = False
+    ) -> Progress:
         with scratch():
             cost = quadratic_model(system, at)
-            return ActiveSets(system, cost, face_solver(system, cost), effort).minimize(start, tolerance, steps)
+            return ActiveSets(system, cost, face_solver(system, cost), effort).minimize(
+                start, tolerance, steps, trusted
+            )
 
     def settle(at: Iterate | None, progress: Progress, steps: int) -> Progress:
         if (progress := quadratic(system, at, progress, tolerance, steps)).settled:
@@ -57,13 +61,13 @@ def semismooth_newton(
                     return progress
         return quadratic(system, at, progress, tolerance, _LAST_STEPS)
 
-    progress = Progress(None, _first_guess(system, start))
+    progress = Progress(start.near if start else None, first_guess(system, start))
     if start is not None:
-        progress = quadratic(system, None, progress, tolerance, _WARM_STEPS)
+        progress = quadratic(system, None, progress, tolerance, _WARM_STEPS, trusted=start.near is not None)
     if not progress.settled:
         steps = _PATIENCE
         for i, factor in enumerate(_path(system)):
-            first = progress if i else Progress(None, _first_guess(system, None))
+            first = progress if i else Progress(None, first_guess(system, None))
             if not (progress := quadratic(replace(system, alpha_factor=factor), None, first, None, _PATIENCE)).settled:
                 steps = 1
                 break
@@ -101,13 +105,14 @@ def with_further_terms(
     )
 
 
-def _first_guess(system: System, start: Start | None) -> Projection:
+def first_guess(system: System, start: Start | None) -> Projection:
+    """Return a start, or else the controls 0, as a guess at all active constraints."""
     constraints = system.constraints
     held = np.zeros(len(constraints.integral_bounds)) if start is None else constraints.overstepped(start.u, 1e-9)
     start = start or Start(np.zeros_like(system.r), np.zeros(len(system.r), dtype=np.int8))
     bound = np.where(start.active > 0, constraints.upper, constraints.lower)
     active = np.where(np.isfinite(bound), start.active, 0).astype(np.int8)
-    return Projection(start.u, active, held)
+    return Projection(start.u, active, held, constraints.signs(np.where(active, bound, start.u)))
 
 
 def _path(system: System) -> list[float]:
@@ -135,12 +140,13 @@ def quadratic_model(system: System, at: Iterate | None) -> Quadratic:
 
 
 def _damping(system: System, old: Iterate, new: Iterate) -> float:
-    """Return the step that minimises the true cost between two admissible controls."""
+    """Return the step that minimises the true cost between two admissible controls, with the prices' chord."""
+    chord = system.constraints.price(new.u) - system.constraints.price(old.u)
 
     def slope(t: float) -> float:
         at = old.towards(new, t)
         along_state = dot(system.comm, system.state_gradient(at.y), new.y - old.y)
-        return along_state + dot(system.comm, system.control_gradient(at.u), new.u - old.u)
+        return chord + along_state + dot(system.comm, system.control_gradient(at.u), new.u - old.u)
 
     if not system.exact_gradient or not (initial := slope(0.0)) < 0:
         return 1.0

@@ -19,6 +19,8 @@ _MAX_PECLET = 2.0
 """The cell Péclet number up to which one cycle of multigrid is a good preconditioner."""
 _STIFF_FROM = 30.0
 """The reduced Hessian's condition number from which plain CG on it is no longer the fastest."""
+_WHOLE_UP_TO = {1: math.inf, 2: 600_000, 3: 60_000}
+"""With bounds on the state: the unknowns up to which the whole system is factored."""
 _DENSE_UP_TO = 100
 """Constant controls. With more, their states take more memory and more solves than an iteration does."""
 _MODEL_UP_TO = 10_000
@@ -75,6 +77,12 @@ def plans(system: System, settings: SolverSettings, factored: bool) -> list[Plan
     def with_state_solvers(algorithm: str) -> list[Plan]:
         if algorithm == "direct":
             solvers = ["factorization"]
+        elif algorithm == "block" and system.sprung:  # PRESB takes springs only in a continuous state
+            continuous = system.A.group == 1 and system.state_bounds and system.state_bounds.nodes.are_unknowns
+            solvers = _in_order(
+                settings,
+                bool(continuous) and cycles and unknowns > _WHOLE_UP_TO[dimension] / (10 if dimension == 3 else 1),
+            )
         elif algorithm == "block":  # each matrix serves one Newton step
             solvers = _in_order(settings, cycles) if cycles_serve(system) else state_solvers(system, settings, 25)
         elif factored:
@@ -94,6 +102,10 @@ def plans(system: System, settings: SolverSettings, factored: bool) -> list[Plan
         "reduced": True,
         "direct": unknowns <= _CYCLES_FROM[dimension] * 10 and settings.state_solver == "auto",
     }
+    if system.sprung:
+        whole = unknowns <= _WHOLE_UP_TO[dimension] and settings.state_solver != "multigrid"
+        block = physics.distributed and physics.observed_at_controls and not physics.may_resonate
+        suitable = {"dense": suitable["dense"], "block": block, "direct": whole, "reduced": not whole}
     return [plan for algorithm, suits in suitable.items() if suits for plan in with_state_solvers(algorithm)]
 
 

@@ -42,7 +42,7 @@ class Reduced:
             inverse = boundary_inverse(system, self.cost, face) or plain
             current, last_change, last_bound = self.evaluate(face.point), np.inf, np.inf
             while True:
-                residual = -self.cost.gradient(system, current)
+                residual = -self.cost.gradient(system, current) - face.slope
                 bound = estimate = system.norm(inverse(residual))
                 if final and inverse is not plain:
                     bound = max(estimate, system.norm(plain(residual)) / _MOST_DOUBT)

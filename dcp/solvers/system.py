@@ -1,7 +1,7 @@
 """The discrete problem as the solvers see it:
 
-minimise  ½ yᵀM y − dᵀy + ½ uᵀN u − rᵀu + state_term(y) + control_term(u)
-subject to  A y = B u + f,  and u within the constraints.
+minimise  ½ yᵀM y − dᵀy + ½ uᵀN u − rᵀu + state_term(y) + control_term(u) + Σ prices |u|
+subject to  A y + nonlinearity(y) = B u + f,  u within the constraints,  and y within its bounds.
 
 u holds all controls, one after the other. N is block diagonal, and each control's alpha is in its block.
 """
@@ -18,6 +18,7 @@ from dcp.linalg.matrices import Mat, Rows, diagonal, diagonal_rows, dot, from_ro
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, Comm
 from dcp.solvers.constraints import Constraints
+from dcp.solvers.state_bounds import StateBounds
 
 
 class Term(Protocol):
@@ -26,6 +27,30 @@ class Term(Protocol):
     def value(self, x: Array) -> float: ...
     def gradient(self, x: Array) -> Array: ...
     def hessian(self, x: Array) -> Mat: ...
+
+
+class Nonlinearity(Protocol):
+    """The term n(y) of a semilinear state equation. Its matrices belong to the active arena."""
+
+    keys: str
+    """What messages call it."""
+
+    def uniform(self, value: float) -> Array:
+        """Return the state that has this value, but at nodes where another is given."""
+
+    def value(self, y: Array) -> Array: ...
+
+    def transposed(self, y: Array, z: Array) -> Array:
+        """Return n′(y)ᵀz."""
+
+    def tangent(self, A: StateMatrix, y: Array) -> StateMatrix:
+        """Return A + n′(y)."""
+
+    def curvature(self, y: Array, z: Array, only_positive: bool) -> Mat:
+        """Return the Hessian of zᵀn(y), or its part from the points where that is positive."""
+
+    def falls(self, y: Array) -> bool:
+        """Tell whether n′(y) is negative somewhere."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +66,8 @@ class ControlMetric:
     """The diagonal of a matrix below N. Where N is a seminorm, of one that is likely to be below the whole Hessian."""
     is_mass: bool
     """Whether N holds no gradients, so that its diagonal is a good preconditioner."""
+    sizes: tuple[int, ...]
+    """How many unknowns each control has on this rank."""
 
     @cached_property
     def weights(self) -> Array:
@@ -106,11 +133,13 @@ class Iterate:
     u: Array
     y: Array
     z: Array
+    multipliers: Array | None = None
+    """Of the state's bounds, at its nodes: positive at the upper one, negative at the lower, else 0."""
 
     def towards(self, other: "Iterate", t: float) -> "Iterate":
-        return Iterate(
-            self.u + t * (other.u - self.u), self.y + t * (other.y - self.y), self.z + t * (other.z - self.z)
-        )
+        """Return a point between the two, with the other's multipliers."""
+        u, y, z = (own + t * (far - own) for own, far in ((self.u, other.u), (self.y, other.y), (self.z, other.z)))
+        return Iterate(u, y, z, other.multipliers)
 
 
 @dataclass(frozen=True)
@@ -119,6 +148,8 @@ class Start:
 
     u: Array
     active: Array
+    near: Iterate | None = None
+    """The optimum of a nearby problem with the same unknowns."""
 
 
 @dataclass
@@ -128,6 +159,9 @@ class Effort:
     newton: int = 0
     krylov: int = 0
     gradient: int = 0
+
+    def __add__(self, other: "Effort") -> "Effort":
+        return Effort(self.newton + other.newton, self.krylov + other.krylov, self.gradient + other.gradient)
 
 
 @dataclass(frozen=True)
@@ -149,12 +183,34 @@ class System:
     """Its transpose takes the adjoint into the gradient. It is B, unless a paper's inexact gradient is asked for."""
     state_term: Term | None = None
     control_term: Term | None = None
+    state_bounds: StateBounds | None = None
+    nonlinearity: Nonlinearity | None = None
+    has_springs: bool = False
+    """Whether M holds some nodes by stiff springs already, as it will if the state has bounds."""
     alpha_factor: float = 1.0
     """Multiplies every alpha. It is above 1 only on the path that leads to a small alpha's active set."""
 
     @property
     def exact_gradient(self) -> bool:
         return self.B_gradient is self.B
+
+    @property
+    def sprung(self) -> bool:
+        """Whether the solvers meet stiff springs in M. They spoil the reduced Hessian's condition, and its low rank."""
+        return self.has_springs or self.state_bounds is not None
+
+    @property
+    def plain(self) -> bool:
+        """Whether the state's equation is linear, and the state has no bounds."""
+        return self.nonlinearity is None and self.state_bounds is None
+
+    def linear_part(self) -> "System":
+        """Return the system without the state's loads and bounds, and without all that is not linear or quadratic."""
+        zeros, quadratic = np.zeros_like(self.f), replace(self, state_term=None, control_term=None)
+        return replace(quadratic, f=zeros, d=zeros, constant=0.0, state_bounds=None, nonlinearity=None)
+
+    def has_matrices_of(self, other: "System") -> bool:
+        return self.A is other.A and self.M is other.M and self.metric.N is other.metric.N
 
     def norm(self, u: Array) -> float:
         return float(np.sqrt(dot(self.comm, u, self.metric.weights * u)))
@@ -165,18 +221,34 @@ class System:
         misfit = dot(self.comm, y, times(self.M, y) / 2 - self.d)
         effort = dot(self.comm, u, times(self.metric.N, u) / 2 - self.r)
         terms = [term.value(x) for term, x in ((self.state_term, y), (self.control_term, u)) if term]
-        defect = dot(self.comm, at.z, times(self.B, u) + self.f - self.A.times(y))
-        return self.constant + misfit + self.alpha_factor * effort + sum(terms) + defect
+        defect = dot(self.comm, at.z, self.state_residual(u, y))
+        return self.constant + misfit + self.alpha_factor * effort + sum(terms) + self.constraints.price(u) + defect
+
+    def state_residual(self, u: Array, y: Array) -> Array:
+        """Return the state equation's right side less its left."""
+        return times(self.B, u) + self.f - self.A.times(y) - (self.nonlinearity.value(y) if self.nonlinearity else 0)
+
+    def admissible(self, start: Start | None) -> Array:
+        """Return the admissible controls that are nearest to a start, or to 0."""
+        u = np.zeros_like(self.r) if start is None else start.u
+        return self.constraints.without_prices.project(u, self.metric.weights).u
 
     def state_gradient(self, y: Array) -> Array:
         return times(self.M, y) - self.d + (self.state_term.gradient(y) if self.state_term else 0)
+
+    def adjoint_load(self, at: Iterate) -> Array:
+        """Return Aᵀz as it should be: the cost's gradient, with the bounds' multipliers, less n′(y)ᵀz."""
+        load = self.state_gradient(at.y)
+        if self.state_bounds is not None and at.multipliers is not None:
+            load += self.state_bounds.nodes.load(at.multipliers)
+        return load - self.nonlinearity.transposed(at.y, at.z) if self.nonlinearity else load
 
     def control_gradient(self, u: Array) -> Array:
         further = self.control_term.gradient(u) if self.control_term else 0
         return self.alpha_factor * (times(self.metric.N, u) - self.r) + further
 
     def gradient(self, u: Array, z: Array) -> Array:
-        """Return the derivative of the reduced cost."""
+        """Return the derivative of the reduced cost, but for its prices."""
         return self.control_gradient(u) + times(self.B_gradient, z, transpose=True)
 
     def control_scale(self, y: Array) -> float:

@@ -44,14 +44,15 @@ def true_residuals(system: System, at: Iterate) -> Residuals:
     """Put a solution into the optimality system."""
     comm, A, (u, y, z) = system.comm, system.A, (at.u, at.y, at.z)
     sizes = np.concatenate([diagonal(row[i]) for i, row in enumerate(A.blocks)])
-    forcing, observed, pull = times(system.B, u), times(system.M, y), system.state_gradient(y)
+    forcing, observed, pull = times(system.B, u), times(system.M, y), system.adjoint_load(at)
+    given = system.f - system.nonlinearity.value(y) if system.nonlinearity else system.f
 
     def relative(x: Array, residual: Array, *loads: Array) -> float:
         """Against the load alone a rough error would weigh 1/h² too much, and against x a smooth one h² too little."""
-        size, missed, given = scaled_norms(comm, sizes, x, residual, np.sum(np.abs(loads), axis=0))
-        return missed / (max(given, math.sqrt(given) * math.sqrt(size), 1e-8 * size) or 1.0)
+        size, missed, load = scaled_norms(comm, sizes, x, residual, np.sum(np.abs(loads), axis=0))
+        return missed / (max(load, math.sqrt(load) * math.sqrt(size), 1e-8 * size) or 1.0)
 
-    state = relative(y, A.times(y) - forcing - system.f, forcing, system.f)
+    state = relative(y, A.times(y) - forcing - given, forcing, given)
     adjoint = relative(z, A.times(z, transpose=True) - pull, observed, system.d, pull)
     curvature = system.alpha_factor * system.metric.weights
     step = u - system.constraints.project(u - system.gradient(u, z) / curvature, curvature).u

@@ -10,11 +10,12 @@ from dcp.assembly.measures import Part
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, recorded_warnings
 from dcp.evaluate.exact_residuals import relative_residuals
-from dcp.linalg.matrices import dot
-from dcp.parallel import largest, total
+from dcp.linalg.matrices import dot, times
+from dcp.parallel import Array, largest, total
 from dcp.problem.algebra import ZERO
 from dcp.problem.model import Problem, spec_of
 from dcp.results.folder import FORMAT
+from dcp.solvers.state_newton import NoState, length
 from dcp.studies.reduced_cost import ReducedCost
 from dcp.studies.series import configured
 
@@ -57,19 +58,42 @@ def taylor_test(cost: ReducedCost) -> dict[str, Any]:
     system = cost._system
     comm, generator = system.comm, np.random.default_rng(system.comm.rank)
     u = system.constraints.clip(generator.uniform(0.5, 1.0, cost.size))
-    value, gradient = cost.value(u), cost.gradient(u)
+    if system.nonlinearity is not None:
+        u = _with_a_state(cost, u)
+
+    def smooth(u: Array) -> float:
+        return cost.value(u) - system.constraints.price(u)
+
+    value, gradient = smooth(u), cost.gradient(u) - cost.prices * np.sign(u)
     direction = gradient / system.metric.weights
     direction = direction / (largest(comm, np.abs(direction)) or 1.0) + generator.uniform(-0.25, 0.25, cost.size)
-    slope, curvature = dot(comm, gradient, direction), dot(comm, direction, cost.hessian_action(u, direction))
+    slope, curvature = dot(comm, gradient, direction), abs(dot(comm, direction, cost.hessian_action(u, direction)))
     reach = max(abs(slope) / curvature, math.sqrt(abs(value) / curvature))
-    quadratic = system.state_term is None and system.control_term is None
+    quadratic = system.state_term is system.control_term is system.nonlinearity is None
     steps = (reach if quadratic else min(reach, 1.0)) * 0.25 ** np.arange(1, 6)
-    ahead, behind = (np.array([cost.value(u + sign * h * direction) for h in steps]) for sign in (1, -1))
+    if system.nonlinearity is not None and system.state_term is system.control_term is None:
+        steps = min(reach, _tenth_of_the_state(cost, u, direction)) * 0.25 ** np.arange(1, 6)
+    ahead, behind = (np.array([smooth(u + sign * h * direction) for h in steps]) for sign in (1, -1))
     remainders = np.abs(ahead - value - steps * slope)
     with np.errstate(all="ignore"):
         order = float(np.log(remainders[-2] / remainders[-1]) / np.log(4))
         mismatch = float(np.min(np.abs((ahead - behind) / (2 * steps) - slope)) / (abs(slope) + curvature * steps[0]))
     return {"name": "gradient", "passed": bool(order > 1.9 and mismatch < 1e-5), "order": order, "residual": mismatch}
+
+
+def _with_a_state(cost: ReducedCost, u: Array) -> Array:
+    """Return these controls if the state equation has a solution for them, and else the optimal ones."""
+    try:
+        cost.value(u)
+    except NoState:
+        return cost._optimizer.solve(cost._system, cost._settings).iterate.u
+    return u
+
+
+def _tenth_of_the_state(cost: ReducedCost, u: Array, direction: Array) -> float:
+    """Return the step that changes the state by a tenth of its size, to first order. The controls' units may be any."""
+    y, change = cost._at(u).y, cost._tangent_solve(u, times(cost._system.B, direction))
+    return length(cost._system, y) / (10 * length(cost._system, change) or 1.0)
 
 
 def boundary_parts(formulation: Formulation) -> list[dict[str, Any]]:
@@ -89,6 +113,7 @@ def boundary_parts(formulation: Formulation) -> list[dict[str, Any]]:
     found = []
     for each in layout.conditions:
         kind = "dirichlet" if each.table.dirichlet is not None else "neumann" if each.table.robin == ZERO else "robin"
+        kind = kind if each.table.nonlinearity is None else "nonlinear"
         found += [] if each.part.empty else [entry(each.name, each.part, kind, each.by_default)]
     found += [
         entry(c.spec.name, c.part, f"{c.kind.name} control") for c in formulation.data.controls if c.part.on_boundary

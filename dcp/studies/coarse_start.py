@@ -9,7 +9,8 @@ from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.mesh.build import build_domain
 from dcp.mesh.shapes import is_layered, nearby_cells
 from dcp.problem.model import spec_of
-from dcp.solvers.optimizer import Optimizer, SolverSettings
+from dcp.solvers.planning import SolverSettings
+from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Start
 
 _FROM_CELLS = 30_000
@@ -29,7 +30,10 @@ def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None
         return None
     with unrecorded_warnings(), contextlib.suppress(DcpError), contextlib.ExitStack() as stack:
         coarse = stack.enter_context(contextlib.closing(Discretization(problem, build_domain(problem))))
-        loose, optimizer = replace(settings, tolerance=_TOLERANCE), stack.enter_context(contextlib.closing(Optimizer()))
+        loose, optimizer = (
+            replace(settings, tolerance=_TOLERANCE),
+            stack.enter_context(contextlib.closing(SemilinearOptimizer())),
+        )
         optimum = optimizer.solve(coarse.system, loose, coarse_start(coarse, loose))
         samples = samples_of(coarse.solution(optimum.iterate, optimum.constraints))
         parents = nearby_cells(table, spec_of(problem).settings.mesh, domain.mesh.topology.original_cell_index)

@@ -36,8 +36,9 @@ from dcp.problem.model import Problem, spec_of
 from dcp.results.folder import FORMAT
 from dcp.results.result import Result
 from dcp.runtime import versions
-from dcp.solvers.optimizer import Optimizer, Optimum
+from dcp.solvers.optimizer import Optimum
 from dcp.solvers.planning import SolverSettings
+from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start
 from dcp.studies.level_figures import add_errors, add_goal_estimate, add_residual_estimate, level_of
@@ -60,7 +61,7 @@ class Engine:
         self.comm = communicator(problem)
         self.levels: list[Level] = []
         self.fields: LiveFields | None = None
-        self.optimizer = Optimizer()
+        self.optimizer = SemilinearOptimizer()
         self.discretization: Discretization | None = None
         self.unfinished: str | None = None
         """The name of the level that is being solved."""
@@ -173,7 +174,9 @@ class Engine:
             trial = self._discretize(formulation.problem.replace({"cost.alpha": alpha}), formulation.domain)
             with self._timed("solve"):
                 optimum = self._optimize(trial, settings, guess)
-                guess = Start(optimum.iterate.u, optimum.constraints.active)
+                guess = Start(
+                    optimum.iterate.u, optimum.constraints.active, None if trial.system.plain else optimum.iterate
+                )
                 return overall_rms(trial.formulation, trial.state_functions(optimum.iterate.y))
 
         responses = zip(formulation.spec.controls, first.system.physics.responses, strict=True)
@@ -184,7 +187,7 @@ class Engine:
     def _uncontrolled(self, discretization: Discretization, settings: SolverSettings) -> Array | None:
         """Return the state where all controls are 0; None if no solver finds it."""
         system = discretization.system
-        if not anywhere(self.comm, system.f):
+        if system.nonlinearity is None and not anywhere(self.comm, system.f):
             return np.zeros(len(system.f))
         with contextlib.suppress(SolverError):
             return self.optimizer.state_of(system, settings, np.zeros(len(system.r)))

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from dcp.assembly.assembler import owned_size
 from dcp.discretize.discretization import Discretization
 from dcp.errors import warn
 from dcp.evaluate.control_figures import control_figures
@@ -13,8 +12,9 @@ from dcp.evaluate.flows import flows_and_balance
 from dcp.evaluate.goals import GoalEstimate
 from dcp.evaluate.indicators import estimated_errors, squared_indicators
 from dcp.evaluate.misfits import observation_figures
-from dcp.levels import CostParts, Level, SolverFigures, StateFigures
-from dcp.parallel import Array, Comm, largest, smallest, total
+from dcp.evaluate.state_figures import state_figures
+from dcp.levels import CostParts, Level, SolverFigures
+from dcp.parallel import Array, Comm, largest, total
 from dcp.solvers.optimizer import Optimum
 from dcp.studies.live_fields import LiveFields
 
@@ -32,8 +32,7 @@ def level_of(discretization: Discretization, optimum: Optimum, fields: LiveField
     tracking, effort = (math.fsum(each["cost"] for each in group.values()) for group in (observations, controls))
     table = formulation.settings.cost
     further = 0.0 if table.state_term is table.control_term is table.boundary_term is None else cost - tracking - effort
-    y = solution.state[formulation.state.index].x.array[: owned_size(formulation.state.scalar)]
-    return Level(
+    level = Level(
         method=formulation.method.name,
         degree=formulation.degree,
         cells=domain.global_cells,
@@ -43,7 +42,7 @@ def level_of(discretization: Discretization, optimum: Optimum, fields: LiveField
         cost=cost,
         cost_parts=CostParts(observations=tracking, controls=effort, further_terms=further),
         converged=True,
-        state=StateFigures(min=smallest(comm, y), max=largest(comm, y)),
+        state=state_figures(discretization, optimum.iterate, solution),
         control=next(iter(controls.values())).copy(),
         controls=controls,
         observations=observations,
@@ -60,6 +59,9 @@ def level_of(discretization: Discretization, optimum: Optimum, fields: LiveField
         seconds={},
         errors={},
     )
+    if optimum.curvature is not None:
+        level["curvature"] = float(f"{optimum.curvature:.2g}")
+    return level
 
 
 def add_errors(level: Level, fields: LiveFields) -> None:

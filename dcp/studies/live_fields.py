@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
-from dcp.assembly.assembler import function
+from dcp.assembly.assembler import assign, function
 from dcp.discretize.reconstruction import recovered
 from dcp.discretize.solution import Solution
 from dcp.discretize.state_space import as_vector_field
@@ -52,6 +52,9 @@ class LiveFields:
         adjoint.name = "adjoint"
         self.functions |= {name: control.function for name, control in grids.control_grids(solution).items()}
         self.functions |= {"adjoint": adjoint, "active_set": solution.controls[0].active}
+        if solution.contact is not None:
+            assign(solution.state[formulation.state.index], solution.contact.shown_state)
+            self.functions |= {"contact": solution.contact.active, "multiplier": solution.contact.density}
         self.functions["recovered_control"] = self.recovered
         if self.squared_indicators:
             cellwise = fem.functionspace(formulation.domain.mesh, ("DG", 0))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.solvers import optimizer, planning
+from dcp.solvers import kept_solvers, planning
 from dcp.solvers.boundary_preconditioner import rational_fit
 from manufactured import METHODS
 from support import on_ranks
@@ -208,8 +208,8 @@ def test_options_that_would_give_a_wrong_answer_fail(options, message):
 
 def test_a_sweep_reuses_matrices_factors_and_the_last_control(monkeypatch):
     made = []
-    original = optimizer.StateSolver
-    monkeypatch.setattr(optimizer, "StateSolver", lambda *arguments: made.append(1) or original(*arguments))
+    original = kept_solvers.StateSolver
+    monkeypatch.setattr(kept_solvers, "StateSolver", lambda *arguments: made.append(1) or original(*arguments))
     problem, alphas = dirichlet(1, control__lower=0.1, control__upper=0.7), [1e-3, 5e-4, 4e-4]
     levels = dcp.sweep(problem, alpha=alphas).levels
     assert [level["solver"]["reused_matrices"] for level in levels] == [False, True, True]

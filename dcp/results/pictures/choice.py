@@ -47,6 +47,7 @@ def usual_names(summary: Summary) -> list[str]:
     names, kinds = [default_name(summary)], observation_kinds(level)
     names += ["effectivity"] * (names[0] == "convergence" and "effectivity" in level)
     names += ["state", *["target", "misfit"] * ("cells" in kinds.values())]
+    names += ["contact", *["multiplier"] * (summary["command"] != "simulate")] * ("nodes" in level.get("state", {}))
     names += [f"observations.{name}" for name, kind in kinds.items() if kind != "cells"][:_MOST_USUAL]
     names += ["adjoint"] * (summary["command"] != "simulate") + ["constants"] * bool(constants_of(level))
     for name, control in list(field_controls_of(level).items())[:_MOST_USUAL]:
@@ -56,6 +57,8 @@ def usual_names(summary: Summary) -> list[str]:
             names.append(f"boundary{suffix}")
         elif control["at_lower"] or control["at_upper"]:
             names.append(f"active_set{suffix}")
+        if "at_zero" in control and not _has_arc(summary, name):
+            names.append(f"support{suffix}")
     return list(dict.fromkeys([*names, *["indicators"] * ("estimator" in level), "mesh"]))
 
 
@@ -71,9 +74,10 @@ def _subjects(summary: Summary) -> dict[str, Subject]:
     """Return the pictures of the controls and the observations. A name without a dot stands for the first that fits."""
     level: Level = summary["levels"][-1]
     grids, kinds, subjects = grids_by_name(level), observation_kinds(level), dict[str, Subject]()
-    for name in controls_of(level):
+    for name, figures in controls_of(level).items():
         control = Subject(grids[f"controls.{name}"], "control", name)
         own = {"controls": control, "active_set": control._replace(array="active_set")}
+        own |= {"support": control._replace(array="support")} if "at_zero" in figures else {}
         own |= {"boundary": control._replace(arc=True)} if _has_arc(summary, name) else {}
         for prefix, subject in own.items():
             subjects[f"{prefix}.{name}"] = subject

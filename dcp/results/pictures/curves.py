@@ -79,9 +79,10 @@ def curve(grid: Grid, name: str, mesh: Grid, titles: tuple[str | None, str], not
             label = other if other == "target" else f"{other} bound"
             style = {"color": "0.55", "linewidth": 0.9, "label": label}
             _draw(axes, x, along_cells(grid, grid.point_data[other]), **style)
-    if name == "control" and (active := np.isclose(np.abs(along_cells(grid, grid.point_data["active_set"])), 1)).any():
+    flags = {"control": "active_set", "state": "contact"}.get(name)
+    if flags in grid.point_data and (active := np.isclose(np.abs(along_cells(grid, grid.point_data[flags])), 1)).any():
         style = {"color": "C3", "linewidth": 4, "marker": "o", "markersize": 3, "solid_capstyle": "butt"}
-        _draw(axes, x, np.where(active, values, np.nan), label="active set", **style)
+        _draw(axes, x, np.where(active, values, np.nan), label=flags.replace("_", " "), **style)
     if x.shape[1] == 1:  # single points, which are shown over the whole domain
         axes.update_datalim(mesh.points[:, :2], updatey=False)
         if name == "misfit":

@@ -18,11 +18,17 @@ from dcp.results.pictures.sensors import write_labels
 
 _PIXELS = 1300
 _MOST_TRIANGLES = 400_000
+_MOST_DOTS = 50
+"""A contact set of up to so many nodes is marked by dots, as its cells may be too small to see."""
 _SHORTEST_BAR = 0.35
 """The colour bar's least length beside a flat domain, as a share of the domain's width."""
 _DIMENSIONS = {1: 0, 3: 1, 68: 1, 5: 2, 9: 2, 69: 2, 70: 2, 10: 3, 12: 3, 71: 3, 72: 3}
 """By VTK's cell type. Those from 68 on are Lagrange cells."""
-_COLOURS: dict[str, Any] = {"misfit": "RdBu_r", "active_set": colors.ListedColormap(["#3b75af", "#f7f3e8", "#c53a32"])}
+_SIDES = {-1: ("lower", "#3b75af"), 0: ("free", "#d9d4c3"), 1: ("upper", "#c53a32")}
+_FLAGS = {"active_set": _SIDES, "contact": _SIDES, "support": {0: ("zero", "#d9d4c3"), 1: ("not zero", "#2a7f62")}}
+"""The fields of whole numbers, with each value's word and colour."""
+_COLOURS: dict[str, Any] = {"misfit": "RdBu_r", "multiplier": "RdBu_r"}
+_COLOURS |= {name: colors.ListedColormap([colour for _, colour in flags.values()]) for name, flags in _FLAGS.items()}
 
 
 class Scene:
@@ -44,7 +50,7 @@ class Scene:
         pieces = _MOST_TRIANGLES / (len(grid.cells) * grid.cells.shape[1])
         self.subdivisions = int(np.clip(np.log(pieces) / np.log(4), 1, 4)) if grid.cell_type >= 68 else 1
         if name != "mesh":
-            self.shown = self._cuts() if self.own_dimension == 3 else self._surface(self.dataset)
+            self.shown = self._shown()
             values, stored = (_sizes(each[name]) for each in (self.shown, self.dataset))
             self.label = f"|{name}|" if self.dataset[name].ndim > 1 else self.label
             self.norm = _norm(name, np.concatenate([values, stored]))
@@ -52,6 +58,15 @@ class Scene:
             (self.shown.cell_data if name in grid.cell_data else self.shown.point_data)["shown"] = np.maximum(
                 values, self.norm.vmin
             )
+
+    def _shown(self) -> Any:
+        if self.own_dimension < 3:
+            return self._surface(self.dataset)
+        if self.name in ("contact", "multiplier") and (touching := self.dataset["contact"] != 0).any():
+            dots = pyvista.PolyData(self.dataset.points[touching])  # slices would miss single nodes
+            dots[self.name] = self.dataset[self.name][touching]
+            return dots
+        return self._cuts()
 
     def _surface(self, dataset: Any) -> Any:
         """Lagrange cells are cut into small flat ones, on which the polynomial is evaluated."""
@@ -156,12 +171,15 @@ class Scene:
             style = {"cmap": self.colours, "norm": self.norm, "edgecolors": "#303030", "clip_on": False}
             axes.scatter(*spots.T, s=70 if len(spots) < 100 else 20, c=self.dataset[self.name], **style)
             write_labels(axes, spots, self.notes)
+        if self.name == "contact" and self.dimension == 2 and (flags := self.dataset["contact"]).any():
+            few = (flags != 0) & (np.count_nonzero(flags) <= _MOST_DOTS)
+            axes.scatter(*spots[few].T, s=25, c=flags[few], cmap=self.colours, norm=self.norm, clip_on=False)
         if self.name != "mesh":
             height = 0.96 * max(1, _SHORTEST_BAR / shape[1])
             beside = axes.inset_axes((1.03, (1 - height) / 2, 0.035 / shape[0], height))
             bar = figure.colorbar(cm.ScalarMappable(self.norm, self.colours), cax=beside, label=as_text(self.label))
-            if self.name == "active_set":
-                bar.set_ticks([-1, 0, 1], labels=["lower", "free", "upper"])
+            if flags := _FLAGS.get(self.name):
+                bar.set_ticks(list(flags), labels=[word for word, _ in flags.values()])
         return Picture(figure, self._page if view.available() else None)
 
 
@@ -191,8 +209,10 @@ def _norm(name: str, values: Any) -> Any:
     if name.startswith(("indicator", "error")) and (values > 0).any():
         top = values.max()
         return colors.LogNorm(np.clip(values[values > 0].min(), 1e-5 * top, top / 10), top)
-    if name in ("misfit", "active_set"):
-        reach = 1.5 if name == "active_set" else np.abs(values).max(initial=0) or 1.0
+    if flags := _FLAGS.get(name):
+        return colors.Normalize(min(flags) - 0.5, max(flags) + 0.5)
+    if name in ("misfit", "multiplier"):
+        reach = np.abs(values).max(initial=0) or 1.0
         return colors.Normalize(-reach, reach)
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     spread = 0 if high - low > 1e-12 * abs(high) else 0.1 * abs(high) or 1.0

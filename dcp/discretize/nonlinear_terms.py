@@ -1,0 +1,110 @@
+"""The nonlinear terms of the state equation, as a function of the state's unknowns. UFL differentiates them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from dcp.assembly.assembler import Compiled
+from dcp.binding.problem_data import derivative
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.unknown_map import UnknownMap
+from dcp.errors import SolverError
+from dcp.forms.equation import Expr, Form
+from dcp.linalg.arena import release
+from dcp.linalg.matrices import Mat, add
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.parallel import Array, anywhere
+
+
+class NonlinearTerms:
+    """n(y) in the cells and on Neumann sides. Each is tested as a source or a Robin term is, in any method."""
+
+    def __init__(self, formulation: Formulation, unknowns: UnknownMap) -> None:
+        self.formulation, self.state, self.unknowns = formulation, formulation.state, unknowns
+        self.terms = formulation.data.nonlinear_terms
+        self.keys = " and ".join(term.key for term in self.terms)
+        self.y, self.z = self.state.functions(), self.state.functions()
+        self._given = unknowns.given_values(formulation.data, formulation.assembler)
+        self._floor = formulation.data.binder.constant(0.0)
+
+    def _forms(self, order: int, integrand: Callable[[Expr, int], Expr]) -> list[Compiled]:
+        """Return for each block the form whose integrand is made of the terms' derivative of this order."""
+        forms: list[Form] = [0] * len(self.y)
+        for _, part, function in self.terms:
+            i = self.formulation.block_seen_on(part)
+            factor = expand_derivatives(derivative(function, self.y[i], order))
+            if not isinstance(factor, ufl.classes.Zero):
+                forms[i] += integrand(factor, i) * part.measure(self.formulation.term_degree)
+        return list(map(self.formulation.assembler.compile, forms))
+
+    @cached_property
+    def _value(self) -> list[Compiled]:
+        return self._forms(0, lambda n, i: n * self.state.test[i])
+
+    @cached_property
+    def _transposed(self) -> list[Compiled]:
+        return self._forms(1, lambda slope, i: slope * self.z[i] * self.state.test[i])
+
+    @cached_property
+    def _jacobian(self) -> list[Compiled]:
+        return self._forms(1, lambda slope, i: slope * self.state.trial[i] * self.state.test[i])
+
+    @cached_property
+    def _hessian(self) -> list[Compiled]:
+        """A second derivative that does not exist at some point counts as 0 there."""
+
+        def integrand(curvature: Expr, i: int) -> Expr:
+            weight = curvature * self.z[i]
+            kept = ufl.And(weight > self._floor, abs(weight) < 1e300)
+            return ufl.conditional(kept, weight, 0) * self.state.trial[i] * self.state.test[i]
+
+        return self._forms(2, integrand)
+
+    @cached_property
+    def _falling(self) -> list[Compiled]:
+        return self._forms(1, lambda slope, _: ufl.conditional(slope < 0, 1, 0))
+
+    def _assign(self, y: Array, z: Array | None = None) -> None:
+        self.state.assign(self.y, self.unknowns.expand(y))
+        if z is not None:
+            self.state.assign(self.z, self.unknowns.expand(self.unknowns.adjoint_values(z)))
+
+    def uniform(self, value: float) -> Array:
+        return self._given + self.unknowns.changeable(np.full(len(self._given), value))
+
+    def assembled(self, y: Array) -> Array:
+        """Return n(y), tested with each of the method's functions."""
+        self._assign(y)
+        return self.state.vector(self._value)
+
+    def value(self, y: Array) -> Array:
+        return self.unknowns.adjoint_values(self.unknowns.gradient(self.assembled(y)))
+
+    def transposed(self, y: Array, z: Array) -> Array:
+        self._assign(y, z)
+        return self.unknowns.changeable(self.unknowns.gradient(self.state.vector(self._transposed)))
+
+    def tangent(self, A: StateMatrix, y: Array) -> StateMatrix:
+        self._assign(y)
+        rows, blocks = self.state.diagonal_blocks(self._jacobian), [list(row) for row in A.blocks]
+        if anywhere(A.comm, [not np.isfinite(each.data.sum()) for each in rows]):
+            raise SolverError(
+                f"{self.keys}: the derivative is not a finite number at the state that the solve reached."
+            )
+        for i, matrix in enumerate(self.unknowns.jacobian(rows)):
+            blocks[i][i] = add(blocks[i][i], matrix)
+            release(matrix)
+        return replace(A, blocks=blocks)
+
+    def curvature(self, y: Array, z: Array, only_positive: bool) -> Mat:
+        self._assign(y, z)
+        self._floor.value = 0.0 if only_positive else -np.inf
+        return self.unknowns.hessian(self.state.diagonal_blocks(self._hessian))
+
+    def falls(self, y: Array) -> bool:
+        self._assign(y)
+        return sum(map(self.formulation.assembler.scalar, self._falling)) > 0

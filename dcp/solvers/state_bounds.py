@@ -1,0 +1,75 @@
+"""Bounds on the state's values at its nodes."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from dcp.errors import InputError
+from dcp.linalg.matrices import Mat
+from dcp.parallel import Array, Comm, largest, smallest
+
+ACCURACY = 1e-9
+"""The share of the state's range by which the solvers may leave it beyond a bound."""
+
+
+class Infeasible(InputError):
+    """No admissible control keeps the state within its bounds."""
+
+
+class Nodes(Protocol):
+    """The linear map E from the state's unknowns to its values at the owned nodes."""
+
+    are_unknowns: bool
+    """Whether E only picks some unknowns."""
+
+    def values(self, y: Array) -> Array:
+        """Return E y."""
+
+    def load(self, forces: Array) -> Array:
+        """Return Eᵀ forces."""
+
+    def matrix(self, stiffness: Array) -> Mat:
+        """Return Eᵀ diag(stiffness) E, in the active arena."""
+
+    def infeasible(self, multipliers: Array) -> Infeasible:
+        """Return the error that names the node with the largest multiplier, and its bound."""
+
+
+@dataclass(frozen=True)
+class StateBounds:
+    """lower ≤ E y ≤ upper. A node without a bound has an infinite one."""
+
+    comm: Comm
+    nodes: Nodes
+    lower: Array
+    upper: Array
+    weights: Array
+    """Each node's share of the bounded region's size. It is positive wherever there is a bound."""
+    stated: Array
+    """The lower and the upper bounds as the problem states them. Those above leave out nodes whose value is given."""
+
+    def excess(self, values: Array) -> Array:
+        """Return by how much each nodal value is above its upper bound or, with a minus, below its lower one."""
+        return values - np.clip(values, self.lower, self.upper)
+
+    def ends(self, sides: Array) -> Array:
+        """Return the upper bound where `sides` is positive, the lower where it is negative, and else 0."""
+        return np.select([sides > 0, sides < 0], [self.upper, self.lower], 0.0)
+
+    def stiffness(self, values: Array, multipliers: Array, stretch: float) -> float:
+        """Return that of a spring which the largest multiplier would stretch by this share of the values' range."""
+        return largest(self.comm, np.abs(multipliers)) / (stretch * self.range_of(values))
+
+    def violation(self, y: Array) -> float:
+        """Return the most by which a state is beyond a bound."""
+        return largest(self.comm, np.abs(self.excess(self.nodes.values(y))))
+
+    def range_of(self, values: Array) -> float:
+        """Return the range of the nodal values. One that is all but round-off counts as larger."""
+        low, high = smallest(self.comm, values), largest(self.comm, values)
+        return max(high - low, 1e-4 * max(high, -low)) or 1e-100
+
+    def hold(self, y: Array) -> bool:
+        """Tell whether a state is within the bounds, to the solvers' accuracy."""
+        return self.violation(y) <= ACCURACY * self.range_of(self.nodes.values(y))

@@ -1,0 +1,143 @@
+"""Solving a semilinear state equation for given controls, by Newton's method with Deuflhard's damping."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from dcp.errors import SolverError
+from dcp.interruption import poll
+from dcp.linalg.arena import Arena
+from dcp.linalg.factorization import Singular
+from dcp.linalg.matrices import dot
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.parallel import Array, anywhere, total
+from dcp.solvers.optimizer import Optimizer
+from dcp.solvers.planning import SolverSettings
+from dcp.solvers.system import Nonlinearity, System
+
+_SERVES = 1 / 3
+"""Old factors serve while each correction is at most this share of the last."""
+_MOST_TANGENTS = 30
+_SHORT, _MOST_SHORT = 1e-2, 4
+"""So many steps in a row that are damped to this length mean that Newton's method is stuck at a turning point."""
+_ROUND_OFF = 1e-9
+_SOLVES = 8
+"""About so many solves does one tangent serve."""
+
+
+class NoState(SolverError):
+    """Newton's method has found no solution of the state equation."""
+
+
+class Tangent:
+    """A + n′(y) at some state y, which the `linear` optimiser keeps the factors of. Close it after use."""
+
+    def __init__(self, linear: Optimizer) -> None:
+        self.linear, self._arena = linear, Arena()
+        self.matrix: StateMatrix | None = None
+        self.y = np.empty(0)
+        self._terms: Nonlinearity | None = None
+
+    def close(self) -> None:
+        self.linear.close()
+        self._arena.close()
+        self.matrix = self._terms = None
+
+    def belongs_to(self, system: System) -> bool:
+        return self._terms is system.nonlinearity
+
+    def move(self, system: System, y: Array) -> None:
+        """Make it the tangent at this state."""
+        assert system.nonlinearity is not None
+        if self.belongs_to(system) and not anywhere(system.comm, y != self.y):
+            return
+        self.close()
+        with self._arena.active():
+            self.matrix = system.nonlinearity.tangent(system.A, y)
+        self.y, self._terms = y, system.nonlinearity
+
+    def solve(
+        self, system: System, settings: SolverSettings, b: Array, accuracy: float, transpose: bool = False
+    ) -> Array:
+        assert self.matrix is not None
+        poll()
+        linear = replace(system, A=self.matrix)
+        return self.linear.kept.using(linear, settings, _SOLVES, accuracy, lambda solver: solver.solve(b, transpose))
+
+
+def length(system: System, y: Array) -> float:
+    """Return the Euclidean norm of a state, or inf if it is not finite."""
+    with np.errstate(all="ignore"):
+        size = math.sqrt(dot(system.comm, y, y))
+    return size if math.isfinite(size) else math.inf
+
+
+def cold_start(system: System, u: Array) -> Array:
+    """Return the uniform state that balances the whole domain. Radiation, for one, has no slope at the state 0."""
+    terms = system.nonlinearity
+    assert terms is not None
+
+    def surplus(value: float) -> float:
+        with np.errstate(all="ignore"):
+            return total(system.comm, system.state_residual(u, terms.uniform(value)))
+
+    if not (at_zero := surplus(0.0)):
+        return terms.uniform(0.0)
+    side, near = -1.0 if at_zero < 0 else 1.0, 0.0 if math.isfinite(at_zero) else None
+    for far in side * np.logspace(-2, 8, 11):
+        value = side * surplus(far)
+        if near is not None and -math.inf < value <= 0:
+            return terms.uniform(
+                brentq(lambda x: np.nan_to_num(surplus(x)), near, far, xtol=1e-3 * abs(far), disp=False)
+            )
+        near = far if 0 < value < math.inf else None
+    return terms.uniform(0.0 if math.isfinite(at_zero) else 1.0)
+
+
+def solve_state(
+    system: System, settings: SolverSettings, tangent: Tangent, u: Array, y: Array | None, accuracy: float
+) -> Array:
+    """Return the state of these controls to this relative accuracy. Start from y, or else from the `cold_start`."""
+    assert system.nonlinearity is not None
+    y = cold_start(system, u) if y is None else y
+
+    def correction(y: Array) -> Array:
+        with np.errstate(all="ignore"):
+            residual = system.state_residual(u, y)
+        return tangent.solve(system, settings, residual, 1e-6) if length(system, residual) < 1e150 else y + np.inf
+
+    if not (missed := length(system, system.state_residual(u, y))):
+        return y
+    if missed == math.inf:
+        raise NoState(
+            f"{system.nonlinearity.keys}: this is not a finite number at the state that the solve starts from."
+        )
+    step, tangents, short = correction(y) if tangent.belongs_to(system) else None, 0, 0
+    with contextlib.suppress(Singular):
+        while tangents < _MOST_TANGENTS and short < _MOST_SHORT:
+            if fresh := step is None:
+                tangent.move(system, y)
+                tangents += 1
+            step = correction(y) if step is None else step
+            if (size := length(system, step)) <= accuracy * length(system, y):
+                return y + step
+            t, following = 1.0, correction(y + step)
+            if length(system, following) <= _SERVES * size:
+                y, step, short = y + step, following, 0
+                continue
+            if fresh and size <= _ROUND_OFF * length(system, y):
+                return y
+            while fresh and not length(system, following) <= (1 - t / 4) * size and t > 1e-12:
+                bend = length(system, following - (1 - t) * step)
+                t = float(np.clip(t**2 * size / (2 * bend), t / 10, t / 2))
+                following = correction(y + t * step)
+            if length(system, following) <= (1 - t / 4) * size:
+                y = y + t * step
+            step, short = None, short + 1 if t < _SHORT else 0
+    raise NoState(
+        f"{system.nonlinearity.keys}: the state equation seems to have no solution: Newton's method does not converge, "
+        "as happens past a turning point, where the state runs away. Weaken this term or the loads."
+    )
