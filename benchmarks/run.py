@@ -2,7 +2,7 @@
 
 usage: run.py [SECTION ...]
 
-The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive and compiling.
+The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear and compiling.
 """
 
 import os
@@ -110,6 +110,23 @@ def adaptive() -> Iterator[Row]:
         yield Row(f"an adaptive run over its last solve, {run['name']}", run["whole"] / run["cold"], detail, 5)
 
 
+def nonlinear() -> Iterator[Row]:
+    features = {
+        "cubic": ("state.nonlinearity", 4),
+        "stadler": ("cost.sparsity", 4),
+        "distributed-ceiling": ("state.upper", 15),
+    }
+    for name, (key, target) in features.items():
+        run, plain, coarse = in_turns([ours(name), ours(name, options={key: None}), ours(name, n=32)])
+        yield ratio(f"{name} over the same without {key}", run, plain, at_most=target)
+        steps = run["steps"]["newton"], coarse["steps"]["newton"]
+        yield Row(
+            f"{name}: Newton steps at n = 128 over n = 32", steps[0] / steps[1], "{} against {}".format(*steps), 1.5
+        )
+    run, floor = in_turns([ours("mould-ceiling"), dolfinx("floor", "mould-ceiling")])
+    yield ratio("the mould with its ceiling over the floor", run, floor, at_most=3)
+
+
 def compiling() -> Iterator[Row]:
     names = ("distributed", "dirichlet", "flux")
     for name, run in zip(names, in_turns([contestant("compiling.py", name, n=4) for name in names]), strict=True):
@@ -126,6 +143,7 @@ SECTIONS = {
     "scaling": scaling,
     "3d": cube,
     "adaptive": adaptive,
+    "nonlinear": nonlinear,
     "compiling": compiling,
 }
 

@@ -16,6 +16,7 @@ SQUARE = {
 }
 CELLWISE = {"kind": "distributed", "space": "discontinuous", "degree": 0}
 CUBE = {"mesh": {"shape": "box"}}
+PLAIN = {"mesh": {"shape": "rectangle"}, "control": {"kind": "distributed"}, "method": {"name": "cg"}, "solver": {}}
 TABLES: dict[str, dict[str, Any]] = {
     "distributed": SQUARE | {"control": CELLWISE},
     "box": SQUARE | {"control": CELLWISE | {"lower": BOUNDS[0], "upper": BOUNDS[1]}},
@@ -61,10 +62,23 @@ TABLES: dict[str, dict[str, Any]] = {
         "method": {"name": "cg"},
         "solver": {},
     },
+    "cubic": {
+        **PLAIN,
+        "state": {"nonlinearity": "100*state^3"},
+        "cost": {"target": "sin(2*pi*x)*sin(2*pi*y)"},
+    },
+    "stadler": {
+        **PLAIN,
+        "control": {"kind": "distributed", "lower": -30, "upper": 30},
+        "cost": {"target": "sin(2*pi*x)*sin(2*pi*y)*exp(2*x)/6", "sparsity": 1e-3},
+    },
+    "distributed-ceiling": {**PLAIN, "state": {"upper": 0.1}, "cost": {"target": "sin(2*pi*x*y)"}},
 }
 
 
 def problem_of(workload: Workload) -> dcp.Problem:
+    if workload.name == "mould-ceiling":
+        return dcp.load_problem("mould", {"state.upper": 505, "cost.alpha": workload.alpha}, method="cg")
     tables = {"solver": {"tolerance": TOLERANCE}} | TABLES[workload.name]
     tables["cost"] = tables["cost"] | {"alpha": workload.alpha}
     if "shape" in tables["mesh"]:

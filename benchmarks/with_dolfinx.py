@@ -8,12 +8,15 @@ from dcp.runtime import load_dolfinx
 load_dolfinx()
 # ruff: noqa: E402
 
+from importlib.resources import files
 from typing import Any
 
+import gmsh
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from dolfinx.io.gmsh import model_to_mesh
 from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import avg, dot, grad, inner, jump
@@ -101,6 +104,31 @@ class Inlet(InCube):
         self.ds_dirichlet = self.side(0)(0)
 
 
+class Mould(Equation):
+    """The built-in mould, whose file Gmsh reads."""
+
+    def __init__(self, workload: Workload) -> None:
+        super().__init__(workload)
+        self.weak, self.V = False, fem.functionspace(self.mesh, ("Lagrange", 1))
+
+    def make_mesh(self, n: int) -> Any:
+        gmsh.initialize()
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.merge(str(files("dcp.problems") / "data/mould.msh"))
+        self.file = model_to_mesh(gmsh.model, MPI.COMM_SELF, 0)
+        gmsh.finalize()
+        return self.file.mesh
+
+    def conditions(self, space: Any) -> list[Any]:
+        return []
+
+    def a(self, y: Any, v: Any) -> Any:
+        tags = {name: group.tag for name, group in self.file.physical_groups.items()}
+        dx, ds = ufl.dx(subdomain_data=self.file.cell_tags), ufl.ds(subdomain_data=self.file.facet_tags)
+        conduction = 15 * inner(grad(y), grad(v)) * (dx + dx(tags["steel"]))
+        return conduction + 15 * y * v * ds + 135 * y * v * ds(tags["face"]) + 85 * y * v * ds(tags["platen"])
+
+
 def mumps(matrix: Any, load: Any, kind: str, ordering: int, refinements: int = 0) -> Any:
     ksp = PETSc.KSP().create(MPI.COMM_SELF)
     ksp.setOperators(matrix)
@@ -119,7 +147,7 @@ def mumps(matrix: Any, load: Any, kind: str, ordering: int, refinements: int = 0
 
 
 def floor(workload: Workload) -> dict[str, Any]:
-    equation = {"flux": Flux, "inlet": Inlet}.get(workload.name, Equation)(workload)
+    equation = {"flux": Flux, "inlet": Inlet, "mould-ceiling": Mould}.get(workload.name, Equation)(workload)
     y, v, conditions = ufl.TrialFunction(equation.V), ufl.TestFunction(equation.V), equation.conditions(equation.V)
     matrix = petsc.assemble_matrix(fem.form(equation.a(y, v)), bcs=conditions)
     matrix.assemble()
