@@ -40,6 +40,7 @@ def assert_printed(expected, output):
         ("README.md", "results/edge/state.pvtu"),
         ("docs/tutorial.md", "results/fine/report.html"),
         ("docs/python.md", "results/square/result.json"),
+        ("docs/nonlinear.md", "results/hotplate/result.json"),
         ("docs/pictures.md", "orders.svg"),
         ("docs/adaptivity.md", "results/hdg-lshape.checkpoint"),
     ],
