@@ -90,21 +90,16 @@ class _CellNodes:
             return np.full(size, side * np.inf)
         field = formulation.data.binder.scalar(datum, self.part, at_nodes=True)
         values = side * self.assembler.nodal(field, self.space, self.measure)[self.own]
-        if (
-            point := first(self.assembler.comm, self.space.tabulate_dof_coordinates()[self.own[~np.isfinite(values)]])
-        ) is not None:
-            raise InputError(
-                f"state.{key}: this is not a finite number at {place(point[: formulation.domain.dimension])}."
-            )
+        if anywhere(self.assembler.comm, faulty := ~np.isfinite(values)):
+            points = self.space.tabulate_dof_coordinates()[self.own[faulty], : formulation.domain.dimension]
+            point = first(self.assembler.comm, points)
+            raise InputError(f"state.{key}: this is not a finite number at {place(() if point is None else point)}.")
         counted = np.ones(len(values), dtype=bool)
         while True:  # ranks can only add up at the nodes that they share, so drop what is above the mean
-            counts = self._summed(counted)
-            means = np.divide(
-                self._summed(counted * values), counts, out=np.full(len(counts), np.inf), where=counts > 0
-            )
-            if not anywhere(
-                self.assembler.comm, above := counted & (values - means[self.theirs] > 1e-13 * np.abs(values))
-            ):
+            counts, sums = self._summed(counted), self._summed(counted * values)
+            means = np.divide(sums, counts, out=np.full(len(counts), np.inf), where=counts > 0)
+            above = counted & (values - means[self.theirs] > 1e-13 * np.abs(values))
+            if not anywhere(self.assembler.comm, above):
                 return side * means[:size] + 0.0  # the sum turns -0 into 0
             counted &= ~above
 
@@ -120,7 +115,7 @@ def state_bounds(formulation: Formulation, unknowns: UnknownMap) -> StateBounds 
         if where := nodes.place_of(lower - upper > 1e-14 * np.abs(upper)):
             raise InputError(f"state: the bounds cannot be met: lower is above upper, for one at {where}.")
     given = _given_values(formulation)
-    _refuse_point_sources(formulation, np.isfinite([lower, upper]) & np.isnan(given))
+    _refuse_point_sources(formulation, np.isfinite([lower, upper]), np.isnan(given))
     slack = 1e-12 * max(largest(comm, np.abs(np.nan_to_num(given))), 0)
     for key, beyond in (("lower", given < lower - slack), ("upper", given > upper + slack)):
         if where := nodes.place_of(beyond):
@@ -134,14 +129,15 @@ def state_bounds(formulation: Formulation, unknowns: UnknownMap) -> StateBounds 
     return StateBounds(comm, nodes, lower, upper, shares, stated)
 
 
-def _refuse_point_sources(formulation: Formulation, bounded: Array) -> None:
+def _refuse_point_sources(formulation: Formulation, bounded: Array, unknown: Array) -> None:
     """The state is infinite at a point source. Its nodes are not, so a result would be the mesh's alone."""
     if (sources := formulation.data.point_sources) is None or formulation.domain.dimension == 1:
         return
     located, space, comm = sources.located, formulation.state.scalar, formulation.domain.comm
     values = owned_columns(located.evaluation(space), space)
+    strength = sources.strength * (np.abs(totals(comm, values @ unknown)) > 1e-6)  # none on a Dirichlet boundary
     for key, side, nodes in zip(("lower", "upper"), (-1, 1), bounded, strict=True):
-        if (within := (np.abs(totals(comm, values @ nodes) - 1) < 1e-6) & (side * sources.strength > 0)).any():
+        if (within := (np.abs(totals(comm, values @ nodes) - 1) < 1e-6) & (side * strength > 0)).any():
             raise InputError(
                 f"state.{key}: this bound cannot be met: the state is infinite at the point source at "
                 f"{place(located.points[within][0])}. Keep state.bounded_region away from it, or spread the source."
@@ -168,6 +164,5 @@ def contact_of(space: fem.FunctionSpace, bounds: StateBounds, at: Iterate) -> Co
     density = np.divide(multipliers, bounds.weights, out=np.zeros(len(values)), where=bounds.weights > 0)
     active = np.where(multipliers == 0, touching, np.sign(multipliers))
     shown = np.where(np.isfinite(bounds.lower) | np.isfinite(bounds.upper), values, np.clip(values, *bounds.stated))
-    return ContactSolution(
-        function(space, active, "contact"), function(space, density, "multiplier"), multipliers, shown
-    )
+    functions = function(space, active, "contact"), function(space, density, "multiplier")
+    return ContactSolution(*functions, multipliers, shown)

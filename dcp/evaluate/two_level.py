@@ -14,6 +14,7 @@ import numpy as np
 
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.enrichment import Enrichment
+from dcp.errors import located
 from dcp.evaluate.misfits import overall_rms
 from dcp.interruption import poll
 from dcp.linalg.condensed import Solver
@@ -76,11 +77,9 @@ class TwoLevelStep:
 
     def _surely_stiff(self) -> bool:
         """Tell whether the rich system will be optimised, so that its first solver should be one for many solves."""
-        formulation, physics = self.maps.coarse.formulation, self.system.physics
-        rough = physics.smoothing is not None and physics.smoothing.order == 1
-        return (
-            rough and physics.response**2 * formulation.domain.global_cells ** (-1 / formulation.domain.dimension) > 0.2
-        )
+        domain, physics = self.maps.coarse.formulation.domain, self.system.physics
+        dirichlet = physics.smoothing is not None and physics.smoothing.order == 1
+        return dirichlet and physics.response**2 > 0.2 * domain.global_cells ** (1 / domain.dimension)
 
     def _step(self, optimize: bool) -> None:
         self.best = best = self._improved(self.rich, self.at)
@@ -103,7 +102,8 @@ class TwoLevelStep:
         """The state touches its bounds at other places in the rich space, which only optimising there finds."""
         rich, bounds = self.rich, self.rich.state_bounds
         self.best = self._residuals(rich, self.at)
-        optimum, active, *_ = self._optimize_richly(0 * rich.r, 0 * rich.r)
+        with located(f"adapt.goal needs the problem in degree {self.maps.rich.formulation.degree}"):
+            optimum, active, *_ = self._optimize_richly(0 * rich.r, 0 * rich.r)
         assert bounds is not None and optimum.multipliers is not None
         start = optimum.u - self.rough_error
         self.gains = self._gains(start, active._replace(u=optimum.u), rich.gradient(start, optimum.z))

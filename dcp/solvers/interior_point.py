@@ -179,10 +179,8 @@ def _scales(system: System, u: Array) -> tuple[Array, Array]:
     """Return for each unknown its control's size, and its share of that control. Each control has its own unit."""
     comm, constraints, sizes, shares = system.comm, system.constraints, [], []
     ends = np.nan_to_num(np.abs([constraints.lower, constraints.upper]), posinf=0).max(axis=0)
-    norm, columns = system.norm(u) or 1.0, (u, ends, system.metric.weights)
-    for own, bound, weights in zip(
-        *(np.split(each, np.cumsum(system.metric.sizes)[:-1]) for each in columns), strict=True
-    ):
+    norm, starts = system.norm(u) or 1.0, np.cumsum(system.metric.sizes)[:-1]
+    for own, bound, weights in np.split(np.array([u, ends, system.metric.weights]), starts, axis=1):
         whole = total(comm, weights)
         sizes.append(largest(comm, np.abs(own)) or largest(comm, bound) or norm / whole**0.5)
         shares.append(weights / whole)
@@ -192,15 +190,14 @@ def _scales(system: System, u: Array) -> tuple[Array, Array]:
 def _state_barrier(system: System, bounds: StateBounds, near: Iterate, moved: float) -> tuple[Box, float]:
     """Return the barrier at a state that breaks its bounds, and about what mending that will cost.
 
-    The nodes beyond a bound weigh as much as all others, as the multipliers will gather there. The first gap must not be
-    small beside any of the start's defects, so it includes what the controls have `moved` away from bounds and kinks.
+    The nodes beyond a bound weigh as much as all others, as the multipliers will gather there. The first gap must not
+    be small beside the start's defects, so it includes the cost that the controls have `moved` from bounds and kinks.
     """
     comm, values = system.comm, bounds.nodes.values(near.y)
     excess, spread = np.abs(bounds.excess(values)), bounds.range_of(values)
     beyond, observed = max(largest(comm, excess), spread / 10), total(comm, times(system.M, np.ones(len(near.y))))
-    gap = (
-        beyond**2 * (observed * (1 + (system.physics.response or 1) ** -2) + (system.norm(near.u) / spread) ** 2) or 1.0
-    )
-    gap += moved + (0 if near.multipliers is None else beyond * total(comm, np.abs(near.multipliers)))
+    curvature = observed * (1 + (system.physics.response or 1) ** -2) + (system.norm(near.u) / spread) ** 2
+    slope = 0 if near.multipliers is None else total(comm, np.abs(near.multipliers))
+    gap = (moved + slope * beyond + curvature * beyond**2) or 1.0
     weights = sum(each / (total(comm, each) or 1) for each in (bounds.weights, bounds.weights * excess))
     return Box(values, bounds.lower, bounds.upper, np.asarray(weights), gap, least_slack=beyond), gap

@@ -152,6 +152,8 @@ class Optimizer:
                 iterate, active = self._run(system, plan, replace(settings, tolerance=accuracy), start, effort)
             if anywhere(system.comm, ~np.isfinite(iterate.u)):
                 raise SolverError("the solution is not finite.")
+            if system.state_bounds is not None and not system.state_bounds.hold(iterate.y, slack=10):
+                raise SolverError(f"{plan.algorithm} reported success, but the state is beyond its bounds.")
             residuals = true_residuals(system, iterate)
             start = Start(iterate.u, active.active, iterate if system.state_bounds else None)
             if residuals.meet(tolerance):

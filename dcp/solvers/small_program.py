@@ -56,10 +56,8 @@ class SmallProgram:
         if len(rows):
             step, active, forces = self._least_distance(load, ends, rows[:, free] / units, limits - rows @ u)
         elif free.any():
-            size, factor = (
-                np.linalg.norm(load) or 1.0,
-                self.roots[:, None] * self.vectors.T,
-            )  # SciPy's tests are absolute
+            size = np.linalg.norm(load) or 1.0  # SciPy's stopping tests are absolute
+            factor = self.roots[:, None] * self.vectors.T
             found = lsq_linear(factor, load / size, tuple(ends / size), "bvls", 1e-15, max_iter=100 + 20 * len(u))
             if found.status <= 0:
                 raise _failure()

@@ -70,6 +70,6 @@ class StateBounds:
         low, high = smallest(self.comm, values), largest(self.comm, values)
         return max(high - low, 1e-4 * max(high, -low)) or 1e-100
 
-    def hold(self, y: Array) -> bool:
-        """Tell whether a state is within the bounds, to the solvers' accuracy."""
-        return self.violation(y) <= ACCURACY * self.range_of(self.nodes.values(y))
+    def hold(self, y: Array, slack: float = 1.0) -> bool:
+        """Tell whether a state is within the bounds, to `slack` times the solvers' accuracy."""
+        return self.violation(y) <= slack * ACCURACY * self.range_of(self.nodes.values(y))
