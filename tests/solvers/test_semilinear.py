@@ -162,9 +162,11 @@ def test_a_saddle_point_is_left():
     assert abs(result.levels[-1]["control"]["value"]) == 4 and result.cost < 0.499 and not result.warnings
 
 
-def test_a_cost_that_falls_until_the_state_runs_away():
+def test_a_cost_that_falls_until_the_term_is_not_defined():
+    """The target draws the state below −1, where the root does not exist."""
+    problem = cubic("cg", state__nonlinearity="sqrt(state + 1)", control__space="constant", cost__target=-5)
     with pytest.raises(dcp.SolverError, match=r"cost falls towards controls for which .* no solution"):
-        dcp.solve(saddle().replace({"control.lower": 1}))
+        dcp.solve(problem)
 
 
 def test_a_saddle_point_that_is_not_left_is_reported():
