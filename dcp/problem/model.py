@@ -14,7 +14,8 @@ from dcp.errors import InputError, located, suggestion
 from dcp.markup import as_html
 from dcp.problem.expressions import Scope
 from dcp.problem.overrides import changed
-from dcp.problem.schema import METHOD_OPTIONS, Settings
+from dcp.problem.schema import METHOD_OPTIONS
+from dcp.problem.settings import Settings
 from dcp.problem.specification import OwnMesh, Specification, controls_of, observations_of
 from dcp.problem.validation import Document, explain, normalized, plain
 from dcp.problem.values import Context, resolve

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from dcp.errors import InputError, suggestion
-from dcp.problem.schema import METHOD_OPTIONS, Settings
+from dcp.problem.schema import METHOD_OPTIONS
+from dcp.problem.settings import Settings
 from dcp.problem.validation import MAX_NESTING, Document, normalized, plain, table_of
 
 _PART = r'"[^"]+"|[^."]+'

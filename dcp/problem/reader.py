@@ -11,7 +11,7 @@ from dcp.errors import InputError, located
 from dcp.problem.catalog import find
 from dcp.problem.model import Problem, from_document
 from dcp.problem.overrides import changed
-from dcp.problem.schema import Settings
+from dcp.problem.settings import Settings
 from dcp.problem.text import read_text
 from dcp.problem.validation import MAX_NESTING, Document, normalized, plain
 from dcp.problem.values import resolve

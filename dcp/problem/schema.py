@@ -1,4 +1,4 @@
-"""The tables and keys of a problem, and the rules that need no mesh."""
+"""The tables and keys of a problem, and the rules within each table."""
 
 import math
 from typing import Annotated, Any, Literal, Self
@@ -8,16 +8,13 @@ from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
 from dcp.errors import InputError, suggestion
 from dcp.problem.algebra import NORMALS, ONE, ZERO
 from dcp.problem.values import (
-    Auto,
     DataFile,
     ErrorRule,
     File,
-    Name,
     PetscOptions,
     Point,
     Points,
     Real,
-    Region,
     RegionNames,
     Whole,
     any_case,
@@ -265,106 +262,3 @@ class ExactTable(Table):
     adjoint: Annotated[Any, field()]
     control: Annotated[Any, field(*NORMALS)] = None
     controls: dict[str, Annotated[Any, field(*NORMALS)]] = {}
-
-
-class Settings(Table):
-    """A whole problem, with its parameters and definitions written out."""
-
-    title: str = ""
-    description: str = ""
-    parameters: Annotated[Any, Field(exclude=True)] = None
-    definitions: Annotated[Any, Field(exclude=True)] = None
-    mesh: MeshTable
-    regions: dict[str, Region] = {}
-    state: StateTable = StateTable()
-    boundary: dict[str, BoundaryTable] = {}
-    control: ControlTable | None = None
-    controls: dict[Name, ControlTable] = {}
-    observations: dict[Name, ObservationTable] = {}
-    cost: CostTable = CostTable()
-    method: MethodTable = MethodTable()
-    solver: SolverTable = SolverTable()
-    adapt: AdaptTable = AdaptTable()
-    exact: ExactTable | None = None
-
-    def control_tables(self) -> list[tuple[str, str, ControlTable]]:
-        """Return each control's key, name and table. [control] comes first, and is named control."""
-        named = [(f"controls.{name}", name, table) for name, table in self.controls.items()]
-        return named if self.control is None else [("control", "control", self.control), *named]
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        tables: dict[str, Table] = {"state": self.state, "cost": self.cost}
-        tables |= {key: table for key, _, table in self.control_tables()}
-        for section in ("boundary", "observations"):
-            tables |= {f"{section}.{name}": table for name, table in getattr(self, section).items()}
-        for name, table in tables.items():
-            for key, value in table:
-                if isinstance(value, Auto) and self.exact is None:
-                    raise InputError(f'{name}.{key}: "auto" needs an [exact] table with state and adjoint.')
-        if "rest" in self.regions:
-            raise InputError('regions.rest: the name "rest" stands for all that no other region covers.')
-        self._check_names()
-        self._check_cost()
-        if self.cost.norm != "l2":
-            self._check_norm()
-        self._check_sparsity()
-        if self.state.bounded and self.solver.algorithm in ("low-rank", "projected-gradient", "fixed-point"):
-            raise InputError(
-                f'solver.algorithm: "{self.solver.algorithm}" cannot take bounds on the state. Use "auto".'
-            )
-        return self
-
-    def sparsity_of(self, control: ControlTable) -> float:
-        """Return the factor on a control's L1 norm."""
-        return self.cost.sparsity if control.sparsity is None else control.sparsity
-
-    def _check_sparsity(self) -> None:
-        """The L1 norm is a sum over the nodes, weighted by the integrals of their functions, which must be positive."""
-        for key, _, table in self.control_tables():
-            with_gradient = table.smoothness is not None or (table.takes_norm and self.cost.norm != "l2")
-            polynomial = table.space in ("continuous", "discontinuous") or with_gradient
-            if self.sparsity_of(table) and polynomial and (table.degree or 0) > 1:
-                raise InputError(
-                    f"{key}.degree: a polynomial control with a sparsity has the degree 0 or 1, not {table.degree}. "
-                    + ("Set degree = 1." if with_gradient else 'For a higher order, set space = "quadrature".')
-                )
-
-    def _check_names(self) -> None:
-        controls = [name for _, name, _ in self.control_tables()]
-        if not controls:
-            raise InputError("control: this is required. Add a [control] table, or a [controls.NAME] for each.")
-        observations = ["target"] * (self.cost.target is not None) + list(self.observations)
-        for section, names in (("controls", controls), ("observations", observations)):
-            for i, name in enumerate(names):
-                if name.casefold() in map(str.casefold, names[:i]):
-                    raise InputError(f"{section}.{name}: another of them has this name already. Choose another.")
-        for name in self.exact.controls if self.exact else ():
-            if name not in controls:
-                raise InputError(f"exact.controls.{name}: there is no such control.{suggestion(name, controls)}")
-
-    def _check_cost(self) -> None:
-        cost, lacking = self.cost, [key for key, _, table in self.control_tables() if table.alpha is None]
-        if cost.target is None and not self.observations:
-            raise InputError("cost.target: this is required, unless there is an [observations.NAME] table.")
-        if cost.region is not None and cost.target is None and cost.state_term is None:
-            raise InputError("cost.region: this is where cost.target is observed, and there is none.")
-        if cost.noise is not None and cost.alpha is not None:
-            raise InputError("cost.noise: this finds alpha, so it cannot stand beside cost.alpha.")
-        if cost.noise is not None and not lacking:
-            raise InputError("cost.noise: every control has its own alpha, so there is none to find. Remove one.")
-        if lacking and cost.alpha is None and cost.noise is None:
-            raise InputError(f"cost.alpha: this is required, as [{lacking[0]}] has no alpha. Or give cost.noise.")
-
-    def _check_norm(self) -> None:
-        norm = f'cost.norm = "{self.cost.norm}"'
-        takers = [(key, table) for key, _, table in self.control_tables() if table.takes_norm]
-        if not takers:
-            raise InputError(f"{norm} is for Dirichlet control only, and not for a constant one.")
-        for key, table in takers:
-            if table.space not in (None, "continuous") or table.degree == 0:
-                raise InputError(f'{norm} needs {key}.space = "continuous".')
-            if table.smoothness is not None:
-                raise InputError(f"{key}.smoothness: with {norm} the control's gradient is in the cost already.")
-            if isinstance(self.cost.control_reference if table.reference is None else table.reference, Auto):
-                raise InputError(f'with {norm}, control_reference cannot be "auto": it would need a solve of its own.')

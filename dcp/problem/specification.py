@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from dcp.problem.schema import ControlTable, ObservationTable, Settings
+from dcp.problem.schema import ControlTable, ObservationTable
+from dcp.problem.settings import Settings
 from dcp.problem.values import Datum
 
 if TYPE_CHECKING:

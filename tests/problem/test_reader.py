@@ -14,7 +14,7 @@ import dcp
 from dcp.problem.algebra import Number
 from dcp.problem.catalog import built_in
 from dcp.problem.reader import standalone_text
-from dcp.problem.schema import Settings
+from dcp.problem.settings import Settings
 from dcp.problem.validation import table_of
 from plate import PLATE
 from support import TESTS
