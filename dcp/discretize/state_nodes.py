@@ -13,6 +13,7 @@ from dcp.errors import InputError, place
 from dcp.linalg.matrices import Mat, diagonal_rows
 from dcp.mesh.shared_sums import shared_sums
 from dcp.parallel import Array, anywhere, first, largest, total, totals
+from dcp.problem.algebra import Formula
 from dcp.solvers.state_bounds import ACCURACY, Infeasible, StateBounds
 from dcp.solvers.system import Iterate
 
@@ -88,7 +89,10 @@ class _CellNodes:
         formulation, size = self.formulation, owned_size(self.formulation.state.scalar)
         if (datum := getattr(formulation.settings.state, key)) is None:
             return np.full(size, side * np.inf)
-        field = formulation.data.binder.scalar(datum, self.part, at_nodes=True)
+        data = formulation.data  # only a formula needs binding anew, for each cell to see its own side of a jump
+        field = (
+            data.binder.scalar(datum, self.part, at_nodes=True) if isinstance(datum, Formula) else getattr(data, key)
+        )
         values = side * self.assembler.nodal(field, self.space, self.measure)[self.own]
         if anywhere(self.assembler.comm, faulty := ~np.isfinite(values)):
             points = self.space.tabulate_dof_coordinates()[self.own[faulty], : formulation.domain.dimension]

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -80,11 +80,7 @@ def _datum(source: Any, context: Context, variables: tuple[str, ...], rank: int)
             return _data_file(table, context)
         if not source:
             raise InputError("this table is empty.")
-        pieces = []
-        for region, piece in source.items():
-            with located(str(region)):
-                pieces.append((str(region), _datum(piece, context, variables, rank)))
-        return ByRegion(tuple(pieces))
+        return _by_region(source, lambda piece: _datum(piece, context, variables, rank))
     if callable(source):  # as every UFL expression is
         return Given(source)
     if _is_auto(source):
@@ -92,6 +88,14 @@ def _datum(source: Any, context: Context, variables: tuple[str, ...], rank: int)
     if _names_data_file(source):
         raise InputError(f'data from a file are given as {{ file = "{source:.200}" }}.')
     return context.scope.parse(source, variables)
+
+
+def _by_region(source: Mapping[Any, Any], read: Callable[[Any], Datum]) -> ByRegion:
+    pieces = []
+    for region, piece in source.items():
+        with located(str(region)):
+            pieces.append((str(region), read(piece)))
+    return ByRegion(tuple(pieces))
 
 
 def _is_auto(source: Any) -> bool:
@@ -170,11 +174,7 @@ def nonlinear(*variables: str) -> PlainValidator:
 
     def read(source: Any, info: ValidationInfo) -> Datum:
         if isinstance(source, Mapping) and source and "file" not in source:
-            pieces = []
-            for region, piece in source.items():
-                with located(str(region)):
-                    pieces.append((str(region), read(piece, info)))
-            return ByRegion(tuple(pieces))
+            return _by_region(source, lambda piece: read(piece, info))
         if isinstance(source, Mapping | list) or _is_auto(source):
             raise InputError('expected an expression in the state, such as "state^3".')
         return Given(source) if callable(source) else _context(info).scope.parse(source, (*COORDINATES, *variables))

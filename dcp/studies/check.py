@@ -69,10 +69,11 @@ def taylor_test(cost: ReducedCost) -> dict[str, Any]:
     direction = direction / (largest(comm, np.abs(direction)) or 1.0) + generator.uniform(-0.25, 0.25, cost.size)
     slope, curvature = dot(comm, gradient, direction), abs(dot(comm, direction, cost.hessian_action(u, direction)))
     reach = max(abs(slope) / curvature, math.sqrt(abs(value) / curvature))
-    quadratic = system.state_term is system.control_term is system.nonlinearity is None
-    steps = (reach if quadratic else min(reach, 1.0)) * 0.25 ** np.arange(1, 6)
-    if system.nonlinearity is not None and system.state_term is system.control_term is None:
-        steps = min(reach, _tenth_of_the_state(cost, u, direction)) * 0.25 ** np.arange(1, 6)
+    if system.state_term is not None or system.control_term is not None:
+        reach = min(reach, 1.0)
+    elif system.nonlinearity is not None:
+        reach = min(reach, _tenth_of_the_state(cost, u, direction))
+    steps = reach * 0.25 ** np.arange(1, 6)
     ahead, behind = (np.array([smooth(u + sign * h * direction) for h in steps]) for sign in (1, -1))
     remainders = np.abs(ahead - value - steps * slope)
     with np.errstate(all="ignore"):
