@@ -12,7 +12,8 @@ from typing import Any
 from unittest import mock
 
 import dcp
-from dcp.studies import engine, level_figures
+from dcp.studies import level_figures
+from dcp.studies.running import running
 
 # isort: split
 from dcp.mesh.build import regions_of
@@ -30,7 +31,7 @@ def measure(name: str, theta: float) -> dict[str, Any]:
         whole = time.perf_counter() - start
     last = result._fields.solution.formulation.domain
     arrays = last.to_arrays()
-    with engine.running(problem, "solve") as cold:
+    with running(problem, "solve") as cold:
         level, _ = cold.solve(
             problem, lambda: Domain.from_arrays(last.comm, arrays, regions_of(problem), repartition=True)
         )

@@ -64,6 +64,7 @@ class Balance(TypedDict):
     flows: float
     absorbed: float
     convected: float
+    stored: NotRequired[float]
     imbalance: float
 
 
@@ -72,6 +73,25 @@ class SolverFigures(TypedDict):
     state_solver: str
     abandoned: list[str]
     reused_matrices: bool
+
+
+class TimeFigures(TypedDict):
+    end: float
+    steps: int
+    degree: int
+
+
+class History(TypedDict):
+    """Figures over time. Each list has one entry for each of the times `t`: 0, the steps' nodes, and the end."""
+
+    t: list[float]
+    state: dict[str, list[float]]
+    """min and max."""
+    controls: dict[str, dict[str, list[float]]]
+    """For each control that varies in time: min, max and integral over its region, and for a curve its value."""
+    observations: dict[str, dict[str, list[Any]]]
+    """For each but the final target: rms and largest, and for points their values and targets, as a list each time."""
+    flows: dict[str, list[float]]
 
 
 class Extrapolation(TypedDict):
@@ -107,6 +127,8 @@ class Level(TypedDict):
     observations: NotRequired[dict[str, ObservationFigures]]
     flows: NotRequired[dict[str, float]]
     balance: NotRequired[Balance]
+    time: NotRequired[TimeFigures]
+    history: NotRequired[History]
     goal: NotRequired[str]
     cost_error: NotRequired[float]
     estimator: NotRequired[float]

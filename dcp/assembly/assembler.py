@@ -26,6 +26,7 @@ type Compiled = list[fem.Form]  # the terms of a sum
 
 _MOST_PARTS = 8
 """A form over more parts is compiled part by part. Forty like heaters then compile one small form."""
+_MOST_KEPT = 200
 _NOISE = 4e-15
 """What round-off leaves of a cancellation. The state's matrix is too ill-conditioned to drop more."""
 
@@ -54,9 +55,16 @@ def vanishes(form: Form) -> bool:
 
 
 class Assembler:
-    """Assembles forms over one domain. Each method takes a form as UFL, or as `compile` returns it."""
+    """Assembles forms over one domain. Each method takes a form as UFL, or as `compile` returns it.
 
-    def __init__(self, domain: Domain, cylindrical: bool = False) -> None:
+    One that `keeps_forms` knows a form that it has compiled before, as it meets the same ones in every time step.
+    """
+
+    def __init__(self, domain: Domain, cylindrical: bool = False, keeps_forms: bool = False) -> None:
+        self.keeps_forms = keeps_forms
+        self._cellwise: dict[int, fem.FunctionSpace] = {}
+        self._kept: dict[object, tuple[Form, Compiled]] = {}
+        """The one that was used last comes last."""
         self.domain, self.comm, self.cylindrical = domain, domain.comm, cylindrical
         self.extra_degree = 2 * (not domain.affine) + cylindrical
         """What the cells' maps and the radius add to the degree of an integrand."""
@@ -79,6 +87,15 @@ class Assembler:
             return form
         if vanishes(form):
             return []
+        if not self.keeps_forms:
+            return self._compile_terms(form)
+        key = _identity(form)
+        self._kept[key] = self._kept.pop(key) if key in self._kept else (form, self._compile_terms(form))
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return self._kept[key][1]
+
+    def _compile_terms(self, form: ufl.Form) -> Compiled:
         terms = [form]
         if len(parts := parts_in(form)) > _MOST_PARTS:
             terms = [ufl.Form([i for i in form.integrals() if i.subdomain_data() is part]) for part in parts]
@@ -133,7 +150,9 @@ class Assembler:
     def by_cell(self, functionals: Mapping[str, Form]) -> dict[str, Array]:
         """Return each functional's share on each owned cell. An interior facet gives half to either side."""
         domain = self.domain
-        space = fem.functionspace(domain.mesh, element("DG", domain.cell_type, 0, shape=(len(functionals),)))
+        if (space := self._cellwise.get(len(functionals))) is None:
+            space = fem.functionspace(domain.mesh, element("DG", domain.cell_type, 0, shape=(len(functionals),)))
+            self._cellwise |= {len(functionals): space} if self.keeps_forms else {}
         marks, integrals = ufl.TestFunction(space), []
         for i, functional in enumerate(functionals.values()):
             for integral in () if vanishes(functional) else functional.integrals():
@@ -156,6 +175,13 @@ class Assembler:
     def node_weights(self, space: fem.FunctionSpace, at_nodes: Measure) -> Array:
         """Return the weight that the measure `at_nodes` gives each owned node: 0 at those that it does not reach."""
         return self.vector(ufl.TestFunction(space) * at_nodes, space)
+
+
+def _identity(form: ufl.Form) -> object:
+    """Return what is equal for two forms that were written alike from the same functions, constants and parts."""
+    spaces = (argument.ufl_function_space() for argument in form.arguments())
+    parts = (integral.subdomain_data() for integral in form.integrals())
+    return form.signature(), *map(id, (*form.coefficients(), *form.constants(), *spaces, *parts))
 
 
 def drop_round_off(rows: Rows) -> Rows:

@@ -4,11 +4,12 @@ import ufl
 
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part, split_by
+from dcp.binding.control_kinds import INITIAL, SOURCE
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.problem_data import ControlData, ProblemData, derivative
 from dcp.errors import InputError, located
 from dcp.forms.cost import shrunk
-from dcp.forms.equation import Expr
+from dcp.forms.equation import Expr, Measure
 from dcp.parallel import anywhere
 from dcp.problem.values import Auto
 
@@ -24,11 +25,13 @@ def derive_auto_data(data: ProblemData, assembler: Assembler) -> None:
         _nonzero(data, data.field(f"exact.{key}", getattr(table, key), data.layout.cells))
         for key in ("state", "adjoint")
     )
-    data.exact = exact = Manufactured(data.operator, y, z, data.binder.n)
+    data.exact = exact = Manufactured(data.operator, y, z, data.binder, data.capacity)
     for control in data.controls:
         _derive_control(data, assembler, control, exact)
     _derive_loads(data, exact)
     _derive_targets(data, exact)
+    if (time := data.spec.settings.time) is not None:
+        _derive_ends(data, exact, time.end)
 
 
 def _nonzero(data: ProblemData, field: Expr) -> Expr:
@@ -39,9 +42,13 @@ def _nonzero(data: ProblemData, field: Expr) -> Expr:
 def _derive_control(data: ProblemData, assembler: Assembler, control: ControlData, exact: Manufactured) -> None:
     spec, pull = control.spec, control.gain * control.kind.sensitivity(exact)
     if spec.exact is not None:
-        control.exact = _nonzero(data, data.field(*spec.exact, control.home))
-    elif control.kind.is_value and control.offset is not None and not spec.constant:
-        control.exact = (exact.state - control.offset) / control.gain
+        control.exact = _nonzero(data, data.field(*spec.exact, control.home, 0.0 if control.kind is INITIAL else None))
+        if not spec.varies and data.clock.moves(control.exact):
+            raise InputError(f"{spec.exact_key}: this changes with time, but the control is steady.")
+    elif spec.table.steady:
+        raise InputError(f"{spec.exact_key}: this is required for a steady control.")
+    elif (control.kind.is_value or control.kind is INITIAL) and control.offset is not None and not spec.constant:
+        control.exact = (control.kind.exact_datum(exact, 0) - control.offset) / control.gain
     elif control.reference is None or control.term is not None or spec.norm != "l2" or spec.table.smoothness:
         raise InputError(
             f"{spec.exact_key}: this is required here, as no formula gives it from the state and the adjoint."
@@ -50,7 +57,7 @@ def _derive_control(data: ProblemData, assembler: Assembler, control: ControlDat
         u = control.reference - pull / control.alpha
         if spec.constant:
             measure = control.part.measure(2 * data.spec.settings.method.degree + 6)
-            u = data.binder.constant(assembler.scalar(u * measure) / assembler.scalar(1 * measure))
+            u = _mean(data, assembler, u, measure)
         if control.sparsity is not None:
             u = shrunk(u, control.threshold)
         u = u if control.lower is None else ufl.max_value(u, control.lower)
@@ -64,6 +71,14 @@ def _derive_control(data: ProblemData, assembler: Assembler, control: ControlDat
         control.reference = control.exact + pull / control.alpha
 
 
+def _mean(data: ProblemData, assembler: Assembler, value: Expr, measure: Measure) -> Expr:
+    """Return the mean of a field over space, at each time."""
+    integral, size = assembler.compile(value * measure), assembler.scalar(1 * measure)
+    if not data.clock.moves(value):
+        return data.binder.constant(assembler.scalar(integral) / size)
+    return data.clock.constant(assembler.domain.mesh, lambda _: assembler.scalar(integral) / size)
+
+
 def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
     nonlinear = data.nonlinear_loads(exact.state, exact.state)
     for condition in data.conditions:
@@ -74,13 +89,15 @@ def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
     if data.source is None:
         data.source = exact.source() - _sum_on(data, data.layout.cells, nonlinear)
         for control in data.controls:  # a control's share is kept apart from the source: it acts only in its region
-            if not control.part.on_boundary:
+            if control.kind is SOURCE:
                 control.offset = -control.gain * control.exact
     for control in data.controls:
         if control.offset is None:
             with located(f"{control.spec.key}.offset"):
-                others = [(c.part, c.gain * c.exact + c.offset) for c in data.controls if c.offset is not None]
-                given = _sum_on(data, control.part, [(data.layout.cells, data.source), *others, *nonlinear])
+                alike = [c for c in data.controls if c.kind is control.kind and c.offset is not None]
+                others = [(c.part, c.gain * c.exact + c.offset) for c in alike]
+                others += [] if control.kind is INITIAL else [(data.layout.cells, data.source), *nonlinear]
+                given = _sum_on(data, control.part, others)
                 robin = _sum_on(data, control.part, data.neumann_parts)
             control.offset = control.kind.exact_datum(exact, robin) - given - control.gain * control.exact
 
@@ -110,6 +127,14 @@ def _derive_targets(data: ProblemData, exact: Manufactured) -> None:
         pieces = [piece for part, _ in data.neumann_parts for piece, _ in split_by(part, observed)]
         with located("cost.boundary_term"):
             data.boundary_terms = {piece: missing_load(piece).__mul__ for piece in pieces}
+
+
+def _derive_ends(data: ProblemData, exact: Manufactured, end: float) -> None:
+    if data.initial is None:
+        data.initial = exact.initial_state()
+    if (final := data.final) is not None and final.target is None:
+        pull = 0 if final.part.on_boundary else data.capacity * exact.adjoint / final.weight
+        final.target = data.clock.stopped(exact.state - pull, end)
 
 
 def _sum_on(data: ProblemData, part: Part, terms: list[tuple[Part, Expr]]) -> Expr:

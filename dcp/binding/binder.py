@@ -11,12 +11,13 @@ from dolfinx import fem
 
 from dcp.assembly.compile_cache import Constant
 from dcp.assembly.measures import Part
+from dcp.binding.clock import Clock
 from dcp.binding.interpolated_data import Where, from_callable, from_file, rebased
 from dcp.errors import InputError, located
 from dcp.forms.equation import Expr
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
-from dcp.problem.algebra import COMPARISONS, COORDINATES, NORMALS, ZERO, Formula, Number, to_ufl
+from dcp.problem.algebra import COMPARISONS, COORDINATES, NORMALS, TIME, ZERO, Formula, Number, to_ufl
 from dcp.problem.values import ByRegion, DataFile, Datum, Given
 
 _INWARD = 1e-9
@@ -26,8 +27,8 @@ _INWARD = 1e-9
 class Binder:
     """Binds data to a domain. `degree` is the method's, and decides how finely sampled data are interpolated."""
 
-    def __init__(self, domain: Domain, degree: int, cylindrical: bool = False) -> None:
-        self.domain, self.degree, self.cylindrical = domain, degree, cylindrical
+    def __init__(self, domain: Domain, degree: int, cylindrical: bool, clock: Clock) -> None:
+        self.domain, self.degree, self.cylindrical, self.clock = domain, degree, cylindrical, clock
         self._everywhere = Where(np.ones(domain.local_cells, dtype=bool))
         self.x = ufl.SpatialCoordinate(domain.mesh)
         self.n = ufl.FacetNormal(domain.mesh)
@@ -35,6 +36,10 @@ class Binder:
     def constant(self, value: Any) -> Expr:
         """Return a number as a form takes it, so that another value needs no new compilation."""
         return Constant(self.domain.mesh, value)
+
+    @cached_property
+    def one(self) -> Expr:
+        return self.constant(1.0)
 
     def cellwise(self, values: Array) -> Expr:
         """Return the function with these values on the owned and ghost cells."""
@@ -44,6 +49,11 @@ class Binder:
         result = fem.Function(space)
         result.x.array.reshape(values.shape)[space.dofmap.list[:, 0]] = values
         return result
+
+    @cached_property
+    def t(self) -> Expr:
+        """The time. UFL can differentiate by it."""
+        return ufl.variable(self.clock.constant(self.domain.mesh, float))
 
     @cached_property
     def _one_sided_x(self) -> Expr:
@@ -106,6 +116,8 @@ class Binder:
         variables = {name: x[i] for i, name in enumerate(COORDINATES[:d])}
         variables |= {name: self.n[i] for i, name in enumerate(NORMALS[:d]) if on_boundary}
         used = datum.names if isinstance(datum, Formula) else frozenset()
+        if TIME in used:
+            variables[TIME] = self.t
         if missing := sorted(used.intersection(COORDINATES + NORMALS).difference(variables)):
             reason = "this datum is not on the boundary" if missing[0] in NORMALS[:d] else f"the mesh is {d}D"
             raise InputError(f'there is no "{missing[0]}" here: {reason}.')

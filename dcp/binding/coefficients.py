@@ -29,6 +29,8 @@ class Coefficients(NamedTuple):
     reaction: Array
     least_reaction: Array
     """With its sign."""
+    capacity: Array
+    """The least; none in a steady problem."""
 
 
 def is_constant(expression: Expr) -> bool:
@@ -51,7 +53,7 @@ def _sampled(domain: Domain, expression: Expr, degree: int, cells: Array) -> Ite
 
 
 def greatest_resistance(data: ProblemData, degree: int) -> tuple[Expr | None, float]:
-    """Return a cellwise constant that is at least K⁻¹ at the quadrature points, and by how much K varies in a cell.
+    """Return a cellwise constant that is now at least K⁻¹ at the quadrature points, and how much K varies in a cell.
 
     The first is None if K is constant on each cell by its very form.
     """
@@ -73,7 +75,7 @@ def greatest_resistance(data: ProblemData, degree: int) -> tuple[Expr | None, fl
 
 
 def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
-    """Refuse coefficients that are not finite, and diffusion that is not symmetric and positive definite."""
+    """Refuse coefficients that are not finite, a capacity or a diffusion that is not positive, or not symmetric."""
     domain, L = data.domain, data.operator
     K = L.diffusion if L.diffusion.ufl_shape else ufl.as_matrix([[L.diffusion]])
     minors = [
@@ -99,7 +101,25 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
     ):
         if (point := first(domain.comm, domain.corners(cells[fault][:1]).mean(axis=1))) is not None:
             raise InputError(f"state.{key}: this {message}{'' if constant else ' near ' + place(point)}.")
-    return Coefficients(low[:, 0], np.sqrt(high[:, 2]), np.maximum(high[:, 3], -low[:, 3]), low[:, 3])
+    capacity = np.empty(0) if data.capacity is None else _least_capacity(data, degree)
+    return Coefficients(low[:, 0], np.sqrt(high[:, 2]), np.maximum(high[:, 3], -low[:, 3]), low[:, 3], capacity)
+
+
+def _least_capacity(data: ProblemData, degree: int) -> Array:
+    """Return that of each owned cell. Refuse one that is not positive."""
+    domain, constant = data.domain, is_constant(data.capacity)
+    cells = np.arange(domain.owned_cells, dtype=np.int32)
+    if isinstance(data.capacity, fem.Constant | ufl.classes.Zero):
+        least = np.full(len(cells), float(data.capacity))
+    else:
+        least = np.empty(len(cells))
+        for run, values in _sampled(domain, data.capacity, degree, cells):
+            least[run] = np.where(np.isfinite(values), values, np.nan).min(axis=1)
+    if (point := first(domain.comm, domain.corners(cells[~(least > 0)][:1]).mean(axis=1))) is not None:
+        raise InputError(
+            f"state.capacity: this must be a positive number, and is not{'' if constant else ' near ' + place(point)}."
+        )
+    return least
 
 
 def may_resonate(data: ProblemData, assembler: Assembler, coefficients: Coefficients) -> bool:
@@ -138,8 +158,13 @@ def scales_of(data: ProblemData, coefficients: Coefficients) -> Scales:
     diffusion, speed, reaction = (total(comm, values) / total(comm, len(values)) for values in coefficients[:3])
     held = max(total(comm, data.layout.dirichlet.mask) / total(comm, len(domain.boundary)), 0.01)
     wave = np.pi * np.linalg.norm(1 / sides)
+    decay, capacity = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction), 0.0
+    if (time := data.spec.settings.time) is not None:
+        capacity = total(comm, coefficients.capacity) / total(comm, len(coefficients.capacity))
+        decay += capacity / time.end
     return Scales(
         length=float(np.prod(sides)) ** (1 / domain.dimension),
         depth=float(1 / np.sum(2 / sides)),
-        decay=float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction),
+        decay=decay,
+        memory=capacity / (decay or 1.0),
     )

@@ -17,7 +17,9 @@ class Scales(NamedTuple):
     depth: float
     """The volume over the surface."""
     decay: float
-    """The operator's least eigenvalue."""
+    """The operator's least eigenvalue. In time, it includes the capacity over the time span."""
+    memory: float
+    """In time: for about how long the state remembers a change."""
 
 
 class Kind(ABC):
@@ -113,5 +115,24 @@ class Dirichlet(Kind):
         return scales.depth**0.5 if norm == "l2" else scales.length
 
 
-SOURCE, NEUMANN, DIRICHLET = Source(), Neumann(), Dirichlet()
-KINDS = {kind.name: kind for kind in (SOURCE, NEUMANN, DIRICHLET)}
+class Initial(Kind):
+    """The state at the time 0. Times the capacity, it is a source that acts only then."""
+
+    name = "initial"
+    on_boundary = False
+
+    def weights(self, method: Method, test: Fields) -> Fields:
+        return method.source_weight(test)
+
+    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+        return exact.initial_state()
+
+    def sensitivity(self, exact: Manufactured) -> Expr:
+        return exact.initial_pull()
+
+    def response(self, scales: Scales, norm: str) -> float:
+        return scales.memory**0.5
+
+
+SOURCE, NEUMANN, DIRICHLET, INITIAL = Source(), Neumann(), Dirichlet(), Initial()
+KINDS = {kind.name: kind for kind in (SOURCE, NEUMANN, DIRICHLET, INITIAL)}

@@ -7,6 +7,7 @@ import ufl
 
 from dcp.assembly.measures import Part, split_by
 from dcp.assembly.quadrature import Rule
+from dcp.binding.control_kinds import SOURCE
 from dcp.binding.problem_data import ProblemData, derivative
 from dcp.errors import InputError
 from dcp.forms.equation import Equation, Expr, Piece
@@ -42,7 +43,7 @@ def state_equation(
                 value += load
         return Piece(value, part.measure(next(iter(rules), None) or rule), robin)
 
-    distributed, sources = [i for i, control in enumerate(data.controls) if not control.part.on_boundary], []
+    distributed, sources = [i for i, control in enumerate(data.controls) if control.kind is SOURCE], []
     for part, within in split_by(data.layout.cells, [data.controls[i].part for i in distributed]):
         numbers = [distributed[i] for i in within]
         sources.append(piece(part, data.source + sum(data.controls[i].offset for i in numbers), numbers))

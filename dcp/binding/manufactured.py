@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from ufl import dot
+from ufl import diff, dot
 
+from dcp.binding.binder import Binder
 from dcp.forms.equation import Expr, Operator
 
 
@@ -14,15 +15,35 @@ class Manufactured:
     operator: Operator
     state: Expr
     adjoint: Expr
-    normal: Expr
+    binder: Binder
+    capacity: Expr | None
+    """None in a steady problem."""
+
+    @property
+    def normal(self) -> Expr:
+        return self.binder.n
+
+    def storage(self) -> Expr:
+        """Return the state equation's term with the time derivative."""
+        return 0 if self.capacity is None else self.capacity * diff(self.state, self.binder.t)
+
+    def adjoint_storage(self) -> Expr:
+        return 0 if self.capacity is None else -diff(self.capacity * self.adjoint, self.binder.t)
+
+    def initial_state(self) -> Expr:
+        return self.binder.clock.stopped(self.state, 0.0)
+
+    def initial_pull(self) -> Expr:
+        """Return the cost's derivative by the initial value."""
+        return self.binder.clock.stopped(self.capacity * self.adjoint, 0.0)
 
     def source(self) -> Expr:
         """Return the whole right-hand side, with the distributed controls' shares."""
-        return self.operator(self.state)
+        return self.operator(self.state) + self.storage()
 
     def adjoint_source(self) -> Expr:
         """Return the adjoint's right-hand side, which is the cost's derivative by the state in the cells."""
-        return self.operator.adjoint()(self.adjoint)
+        return self.operator.adjoint()(self.adjoint) + self.adjoint_storage()
 
     def neumann(self, robin: Expr) -> Expr:
         return dot(self.operator.flux(self.state), self.normal) + robin * self.state

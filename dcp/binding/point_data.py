@@ -1,5 +1,6 @@
 """Data at points: sensors with their readings, and point sources."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,22 +8,26 @@ import ufl
 from numpy.typing import ArrayLike
 
 from dcp.assembly.points import LocatedPoints
+from dcp.binding.clock import Clock
 from dcp.errors import InputError, located, place, suggestion, warn
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, collectively
-from dcp.problem.algebra import COORDINATES, NORMALS, Formula, Number, to_numpy
+from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula, Number, to_numpy
 from dcp.problem.specification import ObservationSpec, Specification
 from dcp.problem.values import Auto, DataFile, Datum, Given, Places, PointGroup
 
 
-class Sensors(NamedTuple):
-    """An observation at points. Every rank has all of them."""
+@dataclass
+class Sensors:
+    """An observation at points. Every rank has all of them. The target and the weight follow the clock."""
 
     spec: ObservationSpec
     located: LocatedPoints
     target: Array
     weight: Array
     names: list[str] | None
+    target_moves: bool = False
+    weight_moves: bool = False
 
 
 class PointSources(NamedTuple):
@@ -32,7 +37,7 @@ class PointSources(NamedTuple):
     strength: Array
 
 
-def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain) -> Sensors:
+def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain, clock: Clock) -> Sensors:
     """Return an observation's points on this mesh, with a target and a weight for each."""
     key, table = observation.key, observation.table
     with located(f"{key}.points"):
@@ -43,14 +48,33 @@ def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain
             raise InputError("the readings are in the file's column already. Give one of the two.")
         if table.target is not None:
             exact = spec.settings.exact
-            readings = _at_points(exact.state if exact and isinstance(table.target, Auto) else table.target, found)
+            target = exact.state if exact and isinstance(table.target, Auto) else table.target
         elif readings is None:
             raise InputError("this is required, as the file has no column of readings.")
-    with located(f"{key}.weight"):
-        weight = _at_points(table.weight, found)
-        if (weight < 0).any():
-            raise InputError(f"this must not be negative, and is {weight.min():g} at {place(points[weight.argmin()])}.")
-    return Sensors(observation, found, readings, weight, names)
+
+    def targets() -> Array:
+        with located(f"{key}.target"):
+            return np.asarray(readings) if table.target is None else _at_points(target, found, clock.time)
+
+    def weights() -> Array:
+        with located(f"{key}.weight"):
+            weight = _at_points(table.weight, found, clock.time)
+            if (weight < 0).any():
+                where = place(points[weight.argmin()])
+                raise InputError(f"this must not be negative, and is {weight.min():g} at {where}.")
+        return weight
+
+    moves = table.target is not None and _uses_time(target), _uses_time(table.weight)
+    sensors = Sensors(observation, found, targets(), weights(), names, *moves)
+    if sensors.target_moves:
+        clock.on_change(lambda: setattr(sensors, "target", targets()))
+    if sensors.weight_moves:
+        clock.on_change(lambda: setattr(sensors, "weight", weights()))
+    return sensors
+
+
+def _uses_time(datum: Datum) -> bool:
+    return isinstance(datum, Formula) and TIME in datum.names
 
 
 def point_sources_of(spec: Specification, domain: Domain) -> PointSources | None:
@@ -89,7 +113,7 @@ def _places(source: Places, domain: Domain) -> tuple[Array, Array | None, list[s
     return np.array(source), None, None
 
 
-def _at_points(datum: Datum, found: LocatedPoints) -> Array:
+def _at_points(datum: Datum, found: LocatedPoints, time: float) -> Array:
     """Return a datum's value at each point."""
     points, domain = found.points, found.domain
     axes = COORDINATES[: domain.dimension]
@@ -102,7 +126,7 @@ def _at_points(datum: Datum, found: LocatedPoints) -> Array:
         case Formula() if missing := sorted(datum.names.intersection(COORDINATES + NORMALS).difference(axes)):
             raise InputError(f'there is no "{missing[0]}" at a point of a {domain.dimension}D mesh.')
         case Number() | Formula():
-            values = to_numpy(datum, dict(zip(axes, points.T, strict=True)))
+            values = to_numpy(datum, dict(zip(axes, points.T, strict=True)) | {TIME: np.float64(time)})
         case DataFile():
             from dcp.measured.measurements import read_measurements
 

@@ -9,11 +9,12 @@ import ufl
 
 from dcp.assembly.measures import Part, split_by
 from dcp.binding.binder import Binder
-from dcp.binding.control_kinds import DIRICHLET, KINDS, NEUMANN, Kind
+from dcp.binding.clock import Clock
+from dcp.binding.control_kinds import DIRICHLET, INITIAL, KINDS, NEUMANN, Kind
 from dcp.binding.layout import Condition, Layout
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.point_data import Sensors, point_sources_of, sensors_of
-from dcp.errors import InputError, located
+from dcp.errors import InputError, located, warn
 from dcp.forms.equation import Expr, Operator
 from dcp.problem.algebra import ZERO
 from dcp.problem.specification import ControlSpec, ObservationSpec
@@ -90,6 +91,18 @@ class NonlinearTerm(NamedTuple):
     function: Integrand
 
 
+class Moving(NamedTuple):
+    """Which groups of data change with time."""
+
+    capacity: bool
+    operator: bool
+    """Any coefficient on the left side, the capacity included."""
+    gains: bool
+    loads: bool
+    weights: bool
+    targets: bool
+
+
 def derivative(integrand: Integrand | None, at: Expr, order: int = 1) -> Expr:
     """Return a derivative of a term at a state or a control; 0 if there is no term."""
     if integrand is None:
@@ -104,10 +117,11 @@ def derivative(integrand: Integrand | None, at: Expr, order: int = 1) -> Expr:
 class ProblemData:
     """The coefficients, loads, controls, observations and cost terms of a problem, on the mesh of a layout."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, clock: Clock) -> None:
         self.layout, self.spec, self.domain = layout, layout.spec, layout.domain
         settings, cells = self.spec.settings, layout.cells
-        self.binder = binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical)
+        self.clock = clock
+        self.binder = binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical, clock)
         self.given: dict[str, tuple[Expr, Part]] = {}
         """Each datum by its key, with the part where it counts."""
         self.operator = Operator(
@@ -116,12 +130,22 @@ class ProblemData:
             self._bind("state.reaction", settings.state.reaction, cells, binder.reaction),
         )
         self.controls = list(map(self._control, self.spec.controls, layout.controls))
+        self.capacity: Expr = None
+        self.initial: Expr = None
+        if settings.time is not None:
+            self.capacity = self._bind("state.capacity", settings.state.capacity, cells, binder.reaction)
+            self.initial = self.field("state.initial", settings.state.initial, self.uncontrolled_start, time=0.0)
+            if self.uncontrolled_start.empty and not isinstance(self.initial, ufl.classes.Zero | None):
+                warn("state.initial has no effect, as a control sets the initial value everywhere. Use its offset.")
         self.source = self.field("state.source", settings.state.source, cells)
         self.point_sources = point_sources_of(self.spec, self.domain)
         self.conditions = list(map(self._condition, layout.conditions))
         observed = list(zip(self.spec.observations, layout.observations, strict=True))
-        self.observations = [self._observation(spec, part) for spec, part in observed if part is not None]
-        self.sensors = [sensors_of(spec, self.spec, self.domain) for spec, part in observed if part is None]
+        on_parts = [self._observation(spec, part) for spec, part in observed if part is not None]
+        self.observations = [each for each in on_parts if not each.spec.final]
+        self.final = next((each for each in on_parts if each.spec.final), None)
+        """cost.final_target, with its data as they are at the end."""
+        self.sensors = [sensors_of(spec, self.spec, self.domain, clock) for spec, part in observed if part is None]
         self.state_term = self._term(
             "cost.state_term", settings.cost.state_term, "state", layout.cost_region.on_boundary
         )
@@ -138,9 +162,22 @@ class ProblemData:
         self.upper = self.field("state.upper", settings.state.upper, layout.bounded_region)
         self.exact: Manufactured | None = None
 
-    def field(self, key: str, datum: Datum | None, part: Part) -> Expr:
-        """Bind a scalar datum that is needed on this part."""
-        return self._bind(key, datum, part, partial(self.binder.scalar, part=part))
+    def field(self, key: str, datum: Datum | None, part: Part, time: float | None = None) -> Expr:
+        """Bind a scalar datum that is needed on this part: at all times, or only at one."""
+
+        def bind(datum: Datum) -> Expr:
+            value = self.binder.scalar(datum, part)
+            return value if time is None else self.clock.stopped(value, time)
+
+        return self._bind(key, datum, part, bind)
+
+    @cached_property
+    def uncontrolled_start(self) -> Part:
+        """The cells whose initial value no control sets."""
+        free = self.layout.cells
+        for control in self.controls:
+            free = free.where(~control.part.mask) if control.kind is INITIAL else free
+        return free
 
     def _bind(self, key: str, datum: Datum | None, part: Part, bind: Callable[[Datum], Expr]) -> Expr:
         if isinstance(datum, Auto | None):
@@ -181,6 +218,7 @@ class ProblemData:
     def _control(self, spec: ControlSpec, part: Part) -> ControlData:
         home = part if spec.norm == "l2" else self.layout.cells
         keys = ("gain", "robin", "lower", "upper", "offset")
+        field = partial(self.field, time=0.0 if KINDS[spec.table.kind] is INITIAL else None)
         return ControlData(
             spec=spec,
             kind=KINDS[spec.table.kind],
@@ -188,14 +226,15 @@ class ProblemData:
             home=home,
             alpha=self.binder.constant(spec.alpha or 1.0),
             sparsity=self.binder.constant(spec.sparsity) if spec.sparsity else None,
-            **{key: self.field(f"{spec.key}.{key}", getattr(spec.table, key), part) for key in keys},
-            reference=self.field(*spec.reference, home),
+            **{key: field(f"{spec.key}.{key}", getattr(spec.table, key), part) for key in keys},
+            reference=field(*spec.reference, home),
             term=self._term("cost.control_term", self.spec.settings.cost.control_term, "control", part.on_boundary),
         )
 
     def _observation(self, spec: ObservationSpec, part: Part) -> ObservationData:
+        time = self.spec.settings.time.end if spec.final and self.spec.settings.time else None
         target, weight = (
-            self.field(f"{spec.key}.{key}", getattr(spec.table, key), part) for key in ("target", "weight")
+            self.field(spec.key_of(key), getattr(spec.table, key), part, time) for key in ("target", "weight")
         )
         return ObservationData(spec, part, target, weight)
 
@@ -205,9 +244,23 @@ class ProblemData:
         key, robin = f"boundary.{name}.{kind.name}", self.field(f"boundary.{name}.robin", table.robin, part)
         return ConditionData(key, kind, part, self.field(key, getattr(table, kind.name), part), robin)
 
+    @cached_property
+    def moving(self) -> Moving:
+        """What changes with time. Ask only when the "auto" data are known."""
+        moves, L = self.clock.moves, self.operator
+        robins = (robin for _, robin in self.neumann_parts)
+        return Moving(
+            capacity=moves(self.capacity),
+            operator=moves(self.capacity, L.diffusion, L.convection, L.reaction, *robins),
+            gains=moves(*(each.gain for each in self.controls)),
+            loads=moves(self.source, *(each.offset for each in self.controls), *(c.value for c in self.conditions)),
+            weights=moves(*(each.weight for each in self.observations)) or any(s.weight_moves for s in self.sensors),
+            targets=moves(*(each.target for each in self.observations)) or any(s.target_moves for s in self.sensors),
+        )
+
     @property
     def all_observations(self) -> list[ObservationData | Sensors]:
-        """Those on parts and those at points, in the problem's order."""
+        """Those on parts and those at points, in the problem's order, but for the final target."""
         order = [spec.name for spec in self.spec.observations]
         found: list[ObservationData | Sensors] = [*self.observations, *self.sensors]
         return sorted(found, key=lambda each: order.index(each.spec.name))

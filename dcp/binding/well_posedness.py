@@ -29,8 +29,8 @@ def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule])
 
 def check_weights(data: ProblemData, assembler: Assembler, rule: Rule) -> None:
     """Refuse an observation whose weight is negative somewhere: the cost would then have no minimum."""
-    for observation in data.observations:
-        weight, key = observation.weight, f"{observation.spec.key}.weight"
+    for observation in filter(None, [*data.observations, data.final]):
+        weight, key = observation.weight, observation.spec.key_of("weight")
         if isinstance(weight, fem.Constant | ufl.classes.Zero):
             if float(weight) < 0:
                 raise InputError(f"{key}: this must not be negative, and is {float(weight):g}.")

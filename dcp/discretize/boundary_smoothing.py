@@ -30,7 +30,7 @@ def smoothing_of(
     In a half space, values of frequency k give a state of squared norm 1/(2k), and a flux that over (κk)². Return None
     where that is no guide: if diffusion does not dominate, or the state is not observed at the control.
     """
-    domain, order, (diffusion, speed, reaction, _) = data.domain, control.kind.smoothing_order, coefficients
+    domain, order, (diffusion, speed, reaction, *_) = data.domain, control.kind.smoothing_order, coefficients
     if order is None or control.spec.norm != "l2" or domain.dimension == 1:
         return None
     if anywhere(domain.comm, control.part.cells & ~np.any([each.part.mask for each in data.observations], axis=0)):

@@ -1,6 +1,7 @@
 """The controls' bounds at their nodes, and the test that some controls meet them."""
 
-from collections.abc import Sequence
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -8,34 +9,86 @@ from dolfinx import fem
 from dcp.assembly.assembler import function, owned_size
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.formulation import Formulation
 from dcp.discretize.nodal_dirichlet import fixed_values
 from dcp.errors import InputError, place
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, anywhere, first, total
 from dcp.solvers.constraints import Constraints, IntegralBound
+from dcp.solvers.schedule import Schedule
 
 
-def constraints_of(data: ProblemData, controls: Sequence[ControlSpace]) -> tuple[Constraints, Array]:
+class Box(NamedTuple):
+    """The bounds on all controls' unknowns."""
+
+    lower: Array
+    upper: Array
+    fixed: Array
+    """The mask of those that a fixed Dirichlet value pins."""
+
+
+def constraints_of(formulation: Formulation) -> tuple[Constraints, Array]:
     """Return the constraints on all controls' unknowns, and a mask of those that a fixed Dirichlet value pins."""
-    columns, integral_bounds, start = [], [], 0
-    for control in controls:
-        lower, upper = _box(control)
-        pinned, table = _pinned(data, control), control.data.spec.table
-        fixed = np.isfinite(pinned)
-        lower[fixed] = upper[fixed] = pinned[fixed]
-        columns.append((lower, upper, control.integrals, fixed))
+    controls, schedule = formulation.controls, formulation.schedule
+    integrals, sizes = np.concatenate([each.integrals for each in controls]), [each.size for each in controls]
+    if schedule is None:
+        lower, upper, fixed = _present_box(formulation)
+    else:
+        lower, upper, fixed = _box_in_time(formulation, schedule)
+        integrals, sizes = schedule.integrated(schedule.spread(integrals)), schedule.sizes
+    integral_bounds = []
+    for control, size, end in zip(controls, sizes, itertools.accumulate(sizes), strict=True):
+        table, own = control.data.spec.table, slice(end - size, end)
         if table.min_integral is not None or table.max_integral is not None:
             low = -np.inf if table.min_integral is None else table.min_integral
             high = np.inf if table.max_integral is None else table.max_integral
-            integral_bounds.append(IntegralBound(slice(start, start + control.size), low, high))
-            _check_integral(control, lower, upper, integral_bounds[-1])
-        start += control.size
-    lower, upper, integrals, fixed = map(np.concatenate, zip(*columns, strict=True))
+            integral_bounds.append(IntegralBound(own, low, high))
+            _check_integral(control, integrals[own], lower[own], upper[own], integral_bounds[-1])
     sparsities = [control.data.spec.sparsity for control in controls]
-    prices = (
-        np.repeat(sparsities, [each.size for each in controls]) * np.maximum(integrals, 0) if any(sparsities) else None
-    )
-    return Constraints(data.domain.comm, lower, upper, integrals, tuple(integral_bounds), prices), fixed
+    prices = np.repeat(sparsities, sizes) * np.maximum(integrals, 0) if any(sparsities) else None
+    return Constraints(formulation.domain.comm, lower, upper, integrals, tuple(integral_bounds), prices), fixed
+
+
+def _present_box(formulation: Formulation) -> Box:
+    columns = []
+    for control in formulation.controls:
+        (lower, upper), pinned = _box(control), _pinned(formulation.data, control)
+        fixed = np.isfinite(pinned)
+        lower[fixed] = upper[fixed] = pinned[fixed]
+        columns.append((lower, upper, fixed))
+    return Box(*map(np.concatenate, zip(*columns, strict=True)))
+
+
+def _box_in_time(formulation: Formulation, schedule: Schedule) -> Box:
+    """A steady control must meet its bounds at all times. Where it is pinned, it is so to the first value."""
+    data = formulation.data
+    lower, upper, fixed = box = Box(*map(schedule.spread, _present_box(formulation)))
+    sources = [each for control in data.controls for each in (control.lower, control.upper)]
+    if anywhere(data.domain.comm, fixed):
+        sources += [each for control in data.controls for each in (control.gain, control.offset)]
+        sources += [condition.value for condition in data.conditions]
+    if not data.clock.moves(*sources):
+        return box
+    varies = np.concatenate([np.full(each.size, each.data.spec.varies) for each in formulation.controls])
+
+    def take(node: int) -> None:
+        now, places = _present_box(formulation), schedule.places(node)
+        low, high = np.maximum(now.lower, lower[places]), np.minimum(now.upper, upper[places])
+        low, high = (
+            np.select([varies, fixed[places]], [present, kept[places]], both)
+            for present, kept, both in ((now.lower, lower, low), (now.upper, upper, high))
+        )
+        for control, crossed in zip(formulation.controls, formulation.split_controls(low > high), strict=True):
+            if anywhere(control.comm, crossed):
+                raise InputError(
+                    f"{control.data.spec.key}: the constraints are infeasible: no steady control meets both its "
+                    "earlier bounds and these."
+                )
+        lower[places], upper[places] = low, high
+        fixed[places] |= now.fixed
+
+    formulation.at_nodes_in_time("Bounds", take)
+    return box
 
 
 def _box(control: ControlSpace) -> tuple[Array, Array]:
@@ -55,7 +108,7 @@ def _box(control: ControlSpace) -> tuple[Array, Array]:
 def _bound(control: ControlSpace, key: str, bound: Expr | None, none: float) -> Array:
     if bound is None:
         return np.full(owned_size(control.space), none)
-    values, acting = control.at_nodes(bound), ~np.isnan(control.at_nodes(control.binder.constant(1.0)))
+    values, acting = control.at_nodes(bound), ~np.isnan(control.at_nodes(control.binder.one))
     if anywhere(control.comm, acting & ~np.isfinite(values)):
         raise InputError(f"{control.data.spec.key}.{key}: this is not a finite number at some of the control's nodes.")
     return np.where(acting, values, none)
@@ -74,8 +127,7 @@ def _pinned(data: ProblemData, control: ControlSpace) -> Array:
         return np.where(touching, given / control.at_nodes(control.data.gain), np.nan)
 
 
-def _check_integral(control: ControlSpace, lower: Array, upper: Array, bound: IntegralBound) -> None:
-    weights = control.integrals
+def _check_integral(control: ControlSpace, weights: Array, lower: Array, upper: Array, bound: IntegralBound) -> None:
     used = np.abs(weights) > 1e-12 * np.max(np.abs(weights), initial=0)
     ends = weights[used] * np.array([lower[used], upper[used]])
     least, most = total(control.comm, ends.min(axis=0)), total(control.comm, ends.max(axis=0))

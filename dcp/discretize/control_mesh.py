@@ -33,8 +33,8 @@ class ControlMesh:
         cells = fetch_rows(domain.comm, 1 * control.part.mask[: domain.owned_cells], parents) > 0
         self.parents = parents[: fine.owned_cells] - domain.mesh.topology.index_map(domain.dimension).local_range[0]
         """The coarse cell of each owned fine cell. Both are on the same rank."""
-        self.assembler = Assembler(fine, assembler.cylindrical)
-        self.data = ProblemData(Layout(data.spec, fine, {control.spec.name: cells}))
+        self.assembler = Assembler(fine, assembler.cylindrical, assembler.keeps_forms)
+        self.data = ProblemData(Layout(data.spec, fine, {control.spec.name: cells}), data.clock)
         derive_auto_data(self.data, self.assembler)
         self.degree = data.spec.settings.method.degree
         self.space = fem.functionspace(fine.mesh, ("DG", self.degree))

@@ -9,7 +9,8 @@ import ufl
 
 from dcp.discretize.control_space import ControlSpace
 from dcp.forms.cost import control_product
-from dcp.linalg.matrices import Rows, block_diagonal, diagonal_rows, own_diagonal
+from dcp.linalg.arena import scratch
+from dcp.linalg.matrices import Rows, block_diagonal, diagonal_rows, dot, from_rows, own_diagonal, times
 from dcp.parallel import Array
 from dcp.problem.specification import ControlSpec
 from dcp.solvers.system import ControlMetric
@@ -78,6 +79,21 @@ def weighted(block: MetricBlock, control: ControlSpec) -> Rows:
     )
 
 
+def reference_load(control: ControlSpace, block: MetricBlock, rule: int, interpolate: bool) -> tuple[Array, float]:
+    """Return a reference's products with the basis functions, and half its squared norm; both times alpha."""
+    reference, spec, alpha = control.data.reference, control.data.spec, float(control.data.alpha)
+    if isinstance(reference, ufl.classes.Zero):
+        return np.zeros(control.size), 0.0
+    if interpolate and not spec.constant:
+        values = control.interpolant(reference)
+        with scratch():
+            r = alpha * times(from_rows(control.comm, block.product, control.size), values)
+        return r, dot(control.comm, r, values) / 2
+    measure = control.living(rule)
+    r = control.vector(control_product(spec.norm, reference, control.test) * measure)
+    return alpha * r, alpha * control.assembler.scalar(control_product(spec.norm, reference, reference) * measure) / 2
+
+
 def control_metric(controls: Sequence[ControlSpace], blocks: Sequence[MetricBlock]) -> ControlMetric:
     """Join the controls' blocks."""
     comm, specs = controls[0].comm, [control.data.spec for control in controls]
@@ -93,5 +109,5 @@ def control_metric(controls: Sequence[ControlSpace], blocks: Sequence[MetricBloc
         cell_size=cell_sizes.pop() if len(cell_sizes) == 1 else None,
         convexity=np.concatenate([alpha * block.convexity for alpha, block in zip(alphas, blocks, strict=True)]),
         is_mass=all(spec.norm == "l2" and not spec.table.smoothness for spec in specs),
-        sizes=tuple(control.size for control in controls),
+        sizes=tuple(block.product.shape[0] for block in blocks),
     )

@@ -112,13 +112,14 @@ class ControlSpace:
         """Return an expression's values at the owned nodes where the control acts, and NaN at any others."""
         if self.data.home is self.data.part and isinstance(expression, fem.Constant | ufl.classes.Zero):
             return np.full(owned_size(self.space), float(expression))
-        return self.assembler.nodal(expression, self.space, self.acting(self._node_rule(self.data.part.cell_type)))
+        return self.assembler.nodal(expression, self.space, self.acting(self.node_rule_on(self.data.part.cell_type)))
 
     def interpolant(self, expression: Expr) -> Array:
         """Return an expression's values at all the owned nodes."""
-        return self.assembler.nodal(expression, self.space, self.living(self._node_rule(self.cell_type)))
+        return self.assembler.nodal(expression, self.space, self.living(self.node_rule_on(self.cell_type)))
 
-    def _node_rule(self, cell: basix.CellType) -> Rule:
+    def node_rule_on(self, cell: basix.CellType) -> Rule:
+        """Return the rule whose points are the nodes, on a cell or facet of this type."""
         return 0 if self.family == "quadrature" else node_rule(cell, self.degree)
 
     def vector(self, form: Form) -> Array:

@@ -124,7 +124,7 @@ class StateTerms(_Terms):
         return matrix
 
 
-class _ControlTerm(_Terms):
+class ControlTerm(_Terms):
     """cost.control_term, as a function of one control's unknowns."""
 
     def __init__(self, control: ControlSpace, load_degree: int, lower: Array, upper: Array) -> None:
@@ -156,16 +156,16 @@ class ControlTerms:
     def __init__(self, formulation: Formulation, constraints: Constraints) -> None:
         self.comm, self.split = formulation.domain.comm, formulation.split_controls
         boxes = zip(formulation.controls, self.split(constraints.lower), self.split(constraints.upper), strict=True)
-        self.terms = [_ControlTerm(control, formulation.load_degree, lower, upper) for control, lower, upper in boxes]
+        self.terms = [ControlTerm(control, formulation.load_degree, lower, upper) for control, lower, upper in boxes]
 
     def value(self, x: Array) -> float:
-        return sum(map(_ControlTerm.value, self.terms, self.split(x)))
+        return sum(map(ControlTerm.value, self.terms, self.split(x)))
 
     def gradient(self, x: Array) -> Array:
-        return np.concatenate(list(map(_ControlTerm.gradient, self.terms, self.split(x))))
+        return np.concatenate(list(map(ControlTerm.gradient, self.terms, self.split(x))))
 
     def hessian(self, x: Array) -> Mat:
-        return block_diagonal(self.comm, list(map(_ControlTerm.hessian, self.terms, self.split(x))))
+        return block_diagonal(self.comm, list(map(ControlTerm.hessian, self.terms, self.split(x))))
 
 
 def control_terms(formulation: Formulation, constraints: Constraints) -> ControlTerms | None:

@@ -1,6 +1,7 @@
 """Eliminating a mixed method's flux, cell by cell. No cost sees the flux, so no solver has to."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,11 @@ class FluxElimination(UnknownMap):
         self.flux_size = state.sizes[0]
         self.B: Mat | None = None
         """The controls' share of g."""
+
+    def copy(self) -> Self:
+        other = super().copy()
+        other.B = None
+        return other
 
     def operator(self, assembled: Assembled) -> list[list[Mat]]:
         (Q, *G), *others = assembled
@@ -51,6 +57,9 @@ class FluxElimination(UnknownMap):
             return rest
         shares = self._loads(sparse.csr_array(g[:, None]), [None] * len(self.G))
         return rest + np.concatenate([share.toarray().ravel() for share in shares])
+
+    def taken_out(self, f: Array) -> Array:
+        return np.where(np.arange(len(f)) < self.flux_size, f, 0)
 
     def _loads(self, g: Rows, f: Sequence[Rows | None]) -> list[Rows]:
         """Return f + GᵀQ⁻¹g block by block, for loads that are the columns of matrices."""

@@ -1,6 +1,7 @@
 """A problem's weak form on one mesh: its data, function spaces, quadrature rules and method. It holds no matrices."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,22 +11,29 @@ from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import CellBoundaries, Part
 from dcp.assembly.quadrature import positive_degree
 from dcp.binding.auto_data import derive_auto_data
+from dcp.binding.clock import Clock
 from dcp.binding.coefficients import greatest_resistance, is_constant, may_jump_within_cells
-from dcp.binding.control_kinds import SOURCE, Kind
+from dcp.binding.control_kinds import INITIAL, SOURCE, Kind
 from dcp.binding.equations import state_equation
 from dcp.binding.layout import Layout
 from dcp.binding.problem_data import ProblemData
 from dcp.binding.well_posedness import blame_not_finite
 from dcp.discretize.control_mesh import ControlMesh
+from dcp.discretize.control_metric import MetricBlock, reference_load
 from dcp.discretize.control_space import ConstantSpace, ControlSpace
 from dcp.discretize.state_space import StateSpace
-from dcp.forms.equation import Expr, Geometry, Measure, Nowhere
+from dcp.errors import InputError
+from dcp.forms.equation import Expr, Form, Geometry, Measure, Nowhere, Piece
 from dcp.forms.method import Options
 from dcp.forms.sipg import TOLERATED_VARIATION
+from dcp.interruption import poll
 from dcp.mesh.domain import Domain
 from dcp.mesh.limits import check_controls
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of
+from dcp.progress import announce
+from dcp.solvers.schedule import Schedule
+from dcp.solvers.time_grid import TimeGrid
 
 
 class Load(NamedTuple):
@@ -45,16 +53,22 @@ class Formulation:
         self.degree = self.settings.method.degree
         self.layout = layout = Layout(self.spec, domain)
         check_controls(problem, domain, [part.mask for part in layout.controls])
-        self.assembler, self.data = Assembler(domain, self.spec.cylindrical), ProblemData(layout)
+        self.time = None if (span := self.settings.time) is None else TimeGrid(span.end, span.steps, span.degree)
+        self.clock = Clock(0.0 if self.time is None else self.time.times[0])
+        self.assembler = Assembler(domain, self.spec.cylindrical, keeps_forms=self.time is not None)
+        self.data = ProblemData(layout, self.clock)
         derive_auto_data(self.data, self.assembler)
         self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler)
         self.controls = [self._control_space(i) for i in range(len(layout.controls))]
+        self.schedule = None if self.time is None else self._schedule(self.time)
         self.weak_dirichlet = layout.dirichlet
         """Where the form itself imposes Dirichlet values. A continuous state takes the others at its nodes."""
         if method.continuous:
             weak = [each.data.part for each in self.controls if each.data.kind.is_value and not each.at_state_nodes]
             self.weak_dirichlet = layout.union(weak)
         resistance, table = self._choose_degrees(), self.settings.method
+        if resistance is not None and self.clock.moves(self.data.operator.diffusion):
+            self.clock.on_change(partial(_resample, resistance, self.data, self.operator_degree))
         penalty = None if table.penalty is None else self.data.binder.constant(table.penalty)
         choices = Options(self.degree, penalty, table.gradient, table.signs, resistance)
         equation = state_equation(self.data, self.operator_degree)
@@ -66,11 +80,16 @@ class Formulation:
         data, assembler = (finer.data, finer.assembler) if finer else (self.data, self.assembler)
         return (ConstantSpace if spec.constant else ControlSpace)(data, i, assembler, finer)
 
+    def _schedule(self, time: TimeGrid) -> Schedule:
+        sizes, varies = [each.size for each in self.controls], [each.varies for each in self.spec.controls]
+        return Schedule(time, sizes, varies, [each.kind is INITIAL for each in self.data.controls])
+
     def _choose_degrees(self) -> Expr | None:
         """Set the degrees of the quadrature rules, and return the diffusion's `greatest_resistance` under them."""
         k, cell, L = self.degree, self.domain.cell_type, self.data.operator
         coefficients = [L.diffusion, L.convection, L.reaction, *(robin for _, robin in self.data.neumann_parts)]
         coefficients += [control.gain for control in self.data.controls]
+        coefficients += [self.data.capacity] * (self.time is not None)
         variable = not all(map(is_constant, coefficients))
         self.mass_degree = 2 * k + self.assembler.extra_degree
         self.operator_degree = positive_degree(cell, self.mass_degree + 2 * variable)
@@ -112,15 +131,73 @@ class Formulation:
         measures = self.layout.cells.measure(degree), dS, self.weak_dirichlet.measure(degree), ds_cells
         return Geometry(self.domain.mesh.ufl_domain(), *measures, self._diameter)
 
+    @cached_property
+    def storage(self) -> Form:
+        """The capacity's mass form."""
+        state = self.state
+        return self.data.capacity * state.trial[state.index] * state.test[state.index] * self.method.geometry.dx
+
+    @cached_property
+    def operator(self) -> list[list[Form]]:
+        """The method's forms. In time, those of one step: the storage acts as a further reaction."""
+        forms, i = self.method.operator(self.state.trial, self.state.test), self.state.index
+        if self.time is not None:
+            forms[i][i] += self.data.binder.constant(self.time.shift) * self.storage
+        return forms
+
+    def at_nodes_in_time[T](self, task: str, work: Callable[[int], T]) -> list[T]:
+        """Do some work for each node of the time steps, with the clock at its time. A fault is told with that time."""
+        assert self.time is not None
+        results = []
+        for node, time in enumerate(self.time.times):
+            try:
+                self.clock.set(time)
+                results.append(work(node))
+            except InputError as error:
+                error.args = (f"{str(error).removesuffix('.')}, at t = {time:.4g}." if node else str(error),)
+                raise
+            if (node + 1) % self.time.per_step == 0:
+                poll()
+                announce(task, (node + 1) // self.time.per_step, self.time.steps)
+        self.clock.set(self.time.times[0])
+        return results
+
     def loads(self) -> list[Load]:
         """Return the source, the controls' offsets and the boundary values, but for those that are taken at nodes."""
         data, rule = self.data, self.load_degree
         loads = [Load(SOURCE, data.source, self.layout.cells.measure(rule))]
         for control, space in zip(data.controls, self.controls, strict=True):
-            if not space.at_state_nodes:
+            if not space.at_state_nodes and control.kind is not INITIAL:
                 loads.append(Load(control.kind, control.offset, control.part.measure(space.rule(rule))))
         weak = [each for each in data.conditions if not (each.kind.is_value and self.method.continuous)]
         return loads + [Load(each.kind, each.value, each.part.measure(rule)) for each in weak]
+
+    def initial_loads(self) -> list[Load]:
+        """Return the initial value where all controls are 0, times the capacity."""
+        data, rule = self.data, self.load_degree
+        pieces = [(data.initial, data.uncontrolled_start.measure(rule))]
+        for control, space in zip(data.controls, self.controls, strict=True):
+            if control.kind is INITIAL:
+                pieces.append((control.offset, control.part.measure(space.rule(rule))))
+        return [Load(INITIAL, data.capacity * value, measure) for value, measure in pieces]
+
+    def assembled(self, loads: list[Load]) -> Array:
+        """Return the right-hand side that these loads make."""
+        state = self.state
+        pieces = [(Piece(value, measure), kind.weights(self.method, state.test)) for kind, value, measure in loads]
+        return state.vector(state.loads(pieces))
+
+    def load(self) -> Array:
+        """Return the right-hand side where all controls are 0, with the point sources."""
+        load, sources, layout = self.assembled(self.loads()), self.data.point_sources, self.layout
+        if sources is None:
+            return load
+        inert = layout.dirichlet.mask | layout.axis
+        return load + self.state.point_source(*sources, self.block_seen_on(layout.boundary), inert)
+
+    def reference_load(self, control: ControlSpace, block: MetricBlock) -> tuple[Array, float]:
+        """Return a control's share of r, and what it costs where it is 0."""
+        return reference_load(control, block, self.load_degree, self.settings.method.interpolate_reference)
 
     def block_seen_on(self, part: Part) -> int:
         """Return the number of the block that is the state on this part. On the boundary that may be a trace."""
@@ -138,3 +215,10 @@ class Formulation:
         if anywhere(self.domain.comm, [not np.isfinite(np.sum(array)) for array in arrays]):
             rules = dict.fromkeys([self.load_degree, self.operator_degree, *self.coupling_degrees])
             raise blame_not_finite(self.data, self.assembler, list(rules))
+
+
+def _resample(resistance: Expr, data: ProblemData, degree: int) -> None:
+    """Let a penalty follow a diffusion that changes with time."""
+    present, _ = greatest_resistance(data, degree)
+    assert present is not None
+    resistance.x.array[:] = present.x.array

@@ -1,12 +1,13 @@
 """The matrices of the discrete problem. A, B and M depend on no alpha, no target and no other load."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 
 from dolfinx import fem
 from ufl.classes import Zero
 
-from dcp.binding.control_kinds import Kind
+from dcp.binding.control_kinds import INITIAL, Kind
 from dcp.discretize.boundary_smoothing import boundary_laplacian
 from dcp.discretize.control_metric import control_metric, metric_block
 from dcp.discretize.control_space import ControlSpace
@@ -27,7 +28,7 @@ from dcp.linalg.state_matrix import StateMatrix
 from dcp.problem.specification import Specification
 from dcp.solvers.system import ControlMetric
 
-_CONTROL_KEYS = ("kind", "region", "gain", "robin", "space", "degree", "refine")
+_CONTROL_KEYS = ("kind", "region", "gain", "robin", "space", "degree", "refine", "steady")
 
 
 def matrix_settings(spec: Specification) -> object:
@@ -35,21 +36,30 @@ def matrix_settings(spec: Specification) -> object:
     settings, state = spec.settings, spec.settings.state
     return (
         (state.diffusion, state.convection, state.reaction, settings.method),
+        settings.time and (settings.time, state.capacity, settings.solver),
         [(name, table.dirichlet is None, table.robin) for name, table in settings.boundary.items()],
         [
             (c.norm, c.table.smoothness is None, bool(c.sparsity), *(getattr(c.table, key) for key in _CONTROL_KEYS))
             for c in spec.controls
         ],
-        [(o.table.region, o.table.kind, o.table.points, o.table.weight) for o in spec.observations],
+        [(o.table.region, o.table.kind, o.table.points, o.table.weight, o.final) for o in spec.observations],
     )
 
 
+def same_matrices(one: Formulation, other: Formulation) -> bool:
+    return one.domain is other.domain and matrix_settings(one.spec) == matrix_settings(other.spec)
+
+
 class Matrices:
-    """A, B, M and the controls' metric, as PETSc matrices. Close them after use."""
+    """A, B, M and the controls' metric, as PETSc matrices. Close them after use.
+
+    In time they are those of the present time. E is then the capacity's mass matrix, and A is that of a time step.
+    """
 
     def __init__(self, formulation: Formulation) -> None:
         self.arena, self._metric_arena = Arena(), Arena()
         self._laplacian: Rows | None = None
+        self.E: Mat | None = None
         method, test = formulation.method, formulation.state.test
         try:
             with self.arena.active():
@@ -63,9 +73,29 @@ class Matrices:
                     )
                 self.M = self.unknowns.hessian(tracking_matrix(formulation))
                 self.metric_blocks = list(map(metric_block, formulation.controls))
+                if formulation.time is not None:
+                    self.E = self._capacity(formulation)
         except BaseException:
             self.close()
             raise
+
+    def again(self, formulation: Formulation) -> "Matrices":
+        """Return the matrices of the present time. They share those that never change, and go to the active arena."""
+        later, moving, method = copy.copy(self), formulation.data.moving, formulation.method
+        if moving.operator or moving.gains:
+            later.unknowns = self.unknowns.copy()
+            later.A = later._operator(formulation) if moving.operator else self.A
+            later.B = later._coupling(formulation, lambda kind: kind.weights(method, formulation.state.test))
+        if moving.capacity:
+            later.E = later._capacity(formulation)
+        if moving.weights:
+            later.M = later.unknowns.hessian(tracking_matrix(formulation))
+        return later
+
+    def _capacity(self, formulation: Formulation) -> Mat:
+        state = formulation.state
+        forms = [formulation.storage if i == state.index else 0 for i in range(len(state.blocks))]
+        return self.unknowns.hessian(state.diagonal_blocks(forms))
 
     def close(self) -> None:
         self._metric_arena.close()
@@ -93,7 +123,7 @@ class Matrices:
 
         blocks = [
             [assembled(form, test_space, trial_space) for form, trial_space in zip(forms, state.spaces, strict=True)]
-            for forms, test_space in zip(method.operator(state.trial, state.test), state.spaces, strict=True)
+            for forms, test_space in zip(formulation.operator, state.spaces, strict=True)
         ]
         return StateMatrix(
             comm=formulation.domain.comm,
@@ -111,6 +141,7 @@ class Matrices:
         state, columns = formulation.state, list[list[Rows | None]]()
         for control, degree in zip(formulation.controls, formulation.coupling_degrees, strict=True):
             datum, measure = control.data.gain * control.trial, control.acting(degree)
+            datum *= formulation.data.capacity if control.data.kind is INITIAL else 1
             columns.append([None] * len(state.blocks))
             if control.finer is not None:
                 columns[-1][state.index] = control.finer.coupling(datum, measure, control.space, state.scalar)

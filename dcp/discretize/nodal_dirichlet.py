@@ -1,6 +1,7 @@
 """Dirichlet values that a continuous state takes at its nodes."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import ufl
@@ -58,18 +59,21 @@ class NodalDirichlet(UnknownMap):
         weights = assembler.node_weights(space, at_nodes(data.layout.union(parts), space))
         self.nodes = self.given | (weights > 0)
         self.shares = np.divide(1, weights, out=np.zeros(len(weights)), where=self.nodes & ~self.given)
-        self.trace = self._trace(assembler, controls) if parts else None
-        """From the controls to the values at the nodes."""
+        self._trace = partial(self._assembled_trace, assembler, controls) if parts else None
         selection = diagonal_rows(self.comm, self.nodes)
         selection.eliminate_zeros()
         self.selection = from_rows(self.comm, selection, len(self.nodes))
 
-    def _trace(self, assembler: Assembler, controls: Sequence[ControlSpace]) -> Mat:
+    def _assembled_trace(self, assembler: Assembler, controls: Sequence[ControlSpace]) -> Mat:
+        """Return the map from the controls to the values at the nodes."""
         v, blocks, sizes = ufl.TestFunction(self.space), [], [control.size for control in controls]
         for each in controls:
             form = each.data.gain * each.trial * v * at_nodes(each.data.part, self.space) if each.at_state_nodes else 0
             blocks.append(each.on_unknowns(assembler.rows(form, self.space, each.space)))
         return scale(stack(self.comm, [blocks], [len(self.nodes)], sizes), self.shares, np.ones(sum(sizes)))
+
+    def kept(self) -> list[Mat]:
+        return [self.lifting, self.replaced_A, self.replaced_B]
 
     def operator(self, assembled: Assembled) -> list[list[Mat]]:
         ((A,),) = super().operator(assembled)
@@ -83,7 +87,7 @@ class NodalDirichlet(UnknownMap):
         B = super().coupling(blocks, widths)
         self.replaced_B = own(self.selection.matMult(B))
         scale(B, 1.0 * ~self.nodes, np.ones(B.getLocalSize()[1]))
-        return B if self.trace is None else add(own(self.lifting.matMult(self.trace)), B)
+        return B if self._trace is None else add(own(self.lifting.matMult(self._trace())), B)
 
     def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
         values = np.nan_to_num(fixed_values(data, assembler, self.space))
@@ -93,6 +97,9 @@ class NodalDirichlet(UnknownMap):
                 weights = assembler.node_weights(self.space, at_nodes(control.part, self.space))
                 values += np.nan_to_num(offset) * (weights * self.shares)
         return np.where(self.nodes, 0, f) + times(self.lifting, values)
+
+    def taken_out(self, f: Array) -> Array:
+        return np.where(self.nodes, f, 0)
 
     def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
         """Given values never change, so their columns can go too, which keeps the matrix symmetric."""

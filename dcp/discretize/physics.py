@@ -29,7 +29,7 @@ def physics_of(formulation: Formulation, matrices: Matrices, coefficients: Coeff
     in_cells = not data.sensors and not any(observation.part.on_boundary for observation in data.observations)
     plain_fields = not any(control.spec.constant or control.spec.table.smoothness for control in data.controls)
     smoothing = None
-    if in_cells and plain_fields and len(controls) == 1 and matrices.B_gradient is matrices.B:
+    if in_cells and plain_fields and len(controls) == 1 and matrices.B_gradient is matrices.B and not formulation.time:
         laplacian = partial(matrices.boundary_laplacian, controls[0])
         smoothing = smoothing_of(data, controls[0].data, coefficients, weight**2, laplacian)
     return Physics(
@@ -53,9 +53,12 @@ def _observed_weight(formulation: Formulation, scales: Scales) -> float:
     data, domain, assembler = formulation.data, formulation.domain, formulation.assembler
     volume = scales.length**domain.dimension * (np.pi * domain.extent[:, 0].sum() if data.spec.cylindrical else 1)
     weights = [float(sensors.weight.sum() / volume) for sensors in data.sensors]
-    for observation in data.observations:
+    for observation in filter(None, [*data.observations, data.final]):
         weight, measure = observation.weight, observation.part.measure(formulation.load_degree)
         if not isinstance(weight, fem.Constant | ufl.classes.Zero):
             weight = assembler.scalar(weight * measure) / assembler.scalar(1 * measure)
-        weights.append(float(weight) / (scales.depth if observation.part.on_boundary else 1))
+        extent = (scales.depth if observation.part.on_boundary else 1) * (
+            scales.memory if observation.spec.final else 1
+        )
+        weights.append(float(weight) / extent)
     return max(weights) or 1.0

@@ -1,5 +1,7 @@
 """A method's unknowns on a mesh."""
 
+from functools import cached_property
+
 import basix
 import numpy as np
 import ufl
@@ -39,6 +41,11 @@ class StateSpace:
     def functions(self) -> list[fem.Function]:
         """Return a new function for each block."""
         return [fem.Function(space, name=block.name) for space, block in zip(self.spaces, self.blocks, strict=True)]
+
+    @cached_property
+    def zeros(self) -> list[fem.Function]:
+        """The state 0. Nothing may change it."""
+        return self.functions()
 
     def assign(self, functions: list[fem.Function], vector: Array) -> list[fem.Function]:
         """Give the blocks' functions the values of a vector, and return them."""

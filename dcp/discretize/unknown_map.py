@@ -1,6 +1,8 @@
 """The linear map between a method's assembled matrices and the system that is solved."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -24,6 +26,14 @@ class UnknownMap:
         self.comm, self.sizes = state.assembler.comm, state.sizes[self.first :]
         self.coefficients = sum(state.sizes)
 
+    def copy(self) -> Self:
+        """Return a map for other matrices on the same mesh."""
+        return copy.copy(self)
+
+    def kept(self) -> list[Mat]:
+        """Return the matrices that it has taken out of A and B."""
+        return []
+
     def operator(self, assembled: Assembled) -> list[list[Mat]]:
         """Map the state's matrix."""
         return [
@@ -41,6 +51,10 @@ class UnknownMap:
     def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
         """Map the right-hand side."""
         return self.gradient(f)
+
+    def taken_out(self, f: Array) -> Array:
+        """Return a load with zeros but for the entries that `expand_state` and `reactions` read."""
+        return np.zeros(len(f))
 
     def gradient(self, d: Array) -> Array:
         """Map a derivative of the cost."""

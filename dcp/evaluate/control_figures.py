@@ -26,14 +26,15 @@ def control_figures(discretization: Discretization, solution: Solution) -> dict[
         solution.formulation.split_controls, (u, active, costs if prices is None else costs + prices * np.abs(u))
     )
     return {
-        control.space.name: _figures(control, own_u, own_active, at_zero + total(system.comm, own_costs))
+        control.space.name: figures_of(control, own_u, own_active, at_zero + total(system.comm, own_costs))
         for control, at_zero, own_u, own_active, own_costs in zip(
             solution.controls, discretization.reference_costs, *shares, strict=True
         )
     }
 
 
-def _figures(control: ControlSolution, u: Array, active: Array, cost: float) -> ControlFigures:
+def figures_of(control: ControlSolution, u: Array, active: Array, cost: float) -> ControlFigures:
+    """Return one control's figures, at one time."""
     space, comm, spec = control.space, control.space.comm, control.space.data.spec
     true_min, true_max = _true_range(control)
     figures = ControlFigures(
@@ -63,7 +64,7 @@ def _integral_of_power(control: ControlSolution, u: Array, power: int) -> float:
     space = control.space
     if space.pointwise or (power == 1 and space.data.spec.sparsity):  # as the cost has it
         return dot(space.comm, space.integrals, np.abs(u) ** power)
-    integrand = abs(control.function) ** space.binder.constant(power)
+    integrand = abs(control.function) ** (power if space.assembler.keeps_forms else space.binder.constant(power))
     return max(space.assembler.scalar(integrand * space.acting(space.exact_degree(space.degree) + 2)), 0.0)
 
 

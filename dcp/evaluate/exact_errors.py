@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 
 from dcp.assembly.quadrature import Rule, custom_rule, positive_degree
+from dcp.binding.control_kinds import INITIAL
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
 from dcp.errors import InputError
@@ -76,6 +77,8 @@ def _control_errors(
     data = control.space.data
     measure = control.space.living(error_degree(formulation) if data.home.on_boundary else _cell_rule(formulation))
     e = data.exact - control.function
+    if data.kind is INITIAL and formulation.time:  # the errors are integrated over time, and this one counts once
+        e *= control.space.binder.constant(formulation.time.end**-0.5)
     forms = {"control_l2": e**2 * measure}
     if data.spec.norm != "l2":
         forms["control_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * measure

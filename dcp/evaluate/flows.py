@@ -8,9 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dcp.assembly.assembler import function
+from dcp.assembly.assembler import assign
 from dcp.assembly.measures import Part
-from dcp.discretize.formulation import Load
+from dcp.binding.control_kinds import SOURCE
+from dcp.discretize.formulation import Formulation, Load
 from dcp.discretize.nodal_dirichlet import at_nodes
 from dcp.discretize.solution import Solution
 from dcp.forms.equation import Expr, Form
@@ -18,8 +19,22 @@ from dcp.levels import Balance
 from dcp.parallel import Array, total
 
 
-def flows_and_balance(solution: Solution) -> tuple[dict[str, float], Balance]:
-    """Return the flow into the domain through each named side, and the balance of the whole domain."""
+class Boundary:
+    """What the flows are computed on. One serves all times."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        mesh, self.places = formulation.assembler.mesh_of(Part(formulation.domain, on_boundary=True))
+        self.space = fem.functionspace(mesh, ("DG", 0))
+        self.nodal = formulation.layout.dirichlet.where(~formulation.weak_dirichlet.mask)
+        """Where a continuous state takes its values at nodes."""
+        self.density = fem.Function(formulation.state.scalar)
+
+
+def flows_and_balance(solution: Solution, boundary: Boundary) -> tuple[dict[str, float], Balance]:
+    """Return the flow into the domain through each named side, and the balance of the whole domain.
+
+    In time, what is stored counts as imbalance here.
+    """
     formulation = solution.formulation
     data, assembler, comm = formulation.data, formulation.assembler, formulation.domain.comm
     loads = formulation.loads()
@@ -28,12 +43,12 @@ def flows_and_balance(solution: Solution) -> tuple[dict[str, float], Balance]:
     for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
         space = control.space
         load = Load(space.data.kind, space.data.gain * control.function, space.acting(degree))
-        if not load.kind.on_boundary:
+        if load.kind is SOURCE:
             sources += space.assembler.scalar(load.value * load.measure)
         elif not space.at_state_nodes:
             loads.append(load)
     loads = [load for load in loads if load.kind.on_boundary]
-    by_facet = _facet_flows(solution, loads)
+    by_facet = _facet_flows(solution, loads, boundary)
     flows, convected = total(comm, by_facet), assembler.scalar(_convected(solution, loads))
     y = solution.state[formulation.state.index]
     absorbed = assembler.scalar(data.operator.adjoint().reaction * y * formulation.method.geometry.dx)
@@ -43,22 +58,20 @@ def flows_and_balance(solution: Solution) -> tuple[dict[str, float], Balance]:
     return by_name, Balance(sources=sources, flows=flows, absorbed=absorbed, convected=convected, imbalance=imbalance)
 
 
-def _facet_flows(solution: Solution, loads: list[Load]) -> Array:
+def _facet_flows(solution: Solution, loads: list[Load], boundary: Boundary) -> Array:
     """Return the flow through each of the domain's boundary facets."""
     formulation = solution.formulation
     method, assembler, rule = formulation.method, formulation.assembler, formulation.operator_degree
-    mesh, places = assembler.mesh_of(Part(formulation.domain, on_boundary=True))
-    space = fem.functionspace(mesh, ("DG", 0))
+    space, places = boundary.space, boundary.places
     v, boundary_y = ufl.TestFunction(space), sum(method.neumann_weight(solution.state))
-    one = formulation.data.binder.constant(1.0)
-    pull = _dirichlet_response(solution, one, ufl.zero(formulation.domain.dimension))
+    pull = _dirichlet_response(solution, formulation.data.binder.one, ufl.zero(formulation.domain.dimension))
     form = sum((pull if kind.is_value else 1) * value * v * measure for kind, value, measure in loads)
     form += sum(-robin * boundary_y * v * part.measure(rule) for part, robin in formulation.data.neumann_parts)
     form += -_nonlinear(solution, v, on_boundary=True)
     fields = {block.name: field for block, field in zip(formulation.state.blocks, solution.state, strict=True)}
     form += -_dirichlet_response(solution, fields["state"], fields.get("flux")) * v * method.geometry.ds_weak
     if solution.reactions is not None:
-        form += _nodal_flow(solution, solution.reactions, v)
+        form += _nodal_flow(solution, solution.reactions, v, boundary)
     values, result = assembler.vector(form, space), np.zeros(len(formulation.domain.boundary))
     result[places[: len(values)]] = values[space.dofmap.list[: len(values), 0]]
     return result
@@ -85,21 +98,21 @@ def _dirichlet_response(solution: Solution, y: Expr, flux: Expr | None) -> Expr:
     return sum(weights) - method.inflow * y
 
 
-def _nodal_flow(solution: Solution, reactions: Array, v: Expr) -> Form:
+def _nodal_flow(solution: Solution, reactions: Array, v: Expr, boundary: Boundary) -> Form:
     """Return the flow where a continuous state takes values at nodes: K∇y·n, plus what that misses of the reactions.
 
     Sharing out the reactions alone would let a corner's node carry flow from one side into the other.
     """
     formulation = solution.formulation
     assembler, space, (y,) = formulation.assembler, formulation.state.scalar, solution.state
-    part = formulation.layout.dirichlet.where(~formulation.weak_dirichlet.mask)
+    part, density = boundary.nodal, boundary.density
     flux, measure = (
         ufl.dot(formulation.method.L.flux(y), formulation.method.n),
         part.measure(formulation.operator_degree),
     )
     missed = reactions - assembler.vector(flux * formulation.state.test[0] * measure, space)
     weights = assembler.node_weights(space, at_nodes(part, space))
-    density = function(space, np.divide(missed, weights, out=np.zeros(len(missed)), where=weights > 0))
+    assign(density, np.divide(missed, weights, out=np.zeros(len(missed)), where=weights > 0))
     return flux * v * measure + density * v * at_nodes(part, space)
 
 

@@ -1,6 +1,7 @@
 """A solution's fields as grids, for files and pictures."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import basix
 import numpy as np
@@ -66,8 +67,8 @@ class _Canvas:
         values = function(space, assembler.nodal(expression, space, part.measure(rule)))
         return values.x.array.copy() if self.degree else self.values(values)
 
-    def fitted(self, source: fem.Function) -> Array:
-        """Return the polynomial nearest to values at quadrature points. It may leave their range."""
+    def fitted(self, source: fem.Function, within_range: bool = False) -> Array:
+        """Return the polynomial nearest to values at quadrature points. It may leave their range in a cell."""
         points, weights = source.ufl_element().custom_quadrature()
         basis = self.space.element.basix_element.tabulate(0, points)[0, :, :, 0] * np.sqrt(weights)[:, None]
         samples = _by_cell(source)
@@ -75,6 +76,8 @@ class _Canvas:
             nodal = (samples * np.sqrt(weights)) @ np.linalg.pinv(basis).T
         else:
             nodal = (samples @ weights / weights.sum())[:, None]
+        if within_range and len(samples):
+            nodal = np.clip(nodal, samples.min(axis=1, keepdims=True), samples.max(axis=1, keepdims=True))
         result = np.zeros(self.space.dofmap.list.size)
         result[self.space.dofmap.list[: len(samples)]] = nodal
         return result
@@ -98,7 +101,8 @@ def control_grids(solution: Solution) -> dict[str, ControlSolution]:
 
 def _observation_grids(solution: Solution) -> dict[str, ObservationData | Sensors]:
     """Return the observations that have a grid of their own. Those in cells are part of the state's."""
-    observations = solution.formulation.data.all_observations
+    data = solution.formulation.data
+    observations = [*data.all_observations, *filter(None, [data.final])]
     own = [each for each in observations if isinstance(each, Sensors) or each.part.on_boundary]
     return {f"observations.{each.spec.name}": each for each in own}
 
@@ -124,7 +128,8 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
     values = {name: canvas.values((solution.adjoint if name == "adjoint" else solution.state)[i])}
     if name == "state":
         target = np.full(len(values["state"]), np.nan)
-        for each in formulation.data.observations:
+        data, ended = formulation.data, formulation.time and formulation.clock.time == formulation.time.end
+        for each in filter(None, [data.final if ended else None, *data.observations]):
             if not each.part.on_boundary:  # where two overlap, the first is shown
                 target = np.where(
                     np.isnan(target), canvas.at_nodes(formulation.assembler, each.target, each.part), target
@@ -157,7 +162,8 @@ def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Fun
     degree = min(state_degree, control.degree // 2) if quadrature else control.degree
     canvas = _Canvas(control.mesh, degree, control.family == "continuous")
     sample = canvas.fitted if quadrature else canvas.values
-    values = {"control": sample(solved.function), "active_set": np.round(sample(solved.active)).clip(-1, 1)}
+    flags = partial(canvas.fitted, within_range=True) if quadrature else canvas.values
+    values = {"control": sample(solved.function), "active_set": np.round(flags(solved.active)).clip(-1, 1)}
     for name, bound, given in zip(
         ("lower", "upper"), (solved.lower, solved.upper), (control.data.lower, control.data.upper), strict=True
     ):
@@ -166,7 +172,7 @@ def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Fun
             if quadrature:
                 values["control"] = (np.fmax if name == "lower" else np.fmin)(values["control"], values[name])
     if control.data.spec.sparsity:
-        values["support"] = np.round(sample(function(control.space, solved.function.x.array != 0))).clip(0, 1)
+        values["support"] = np.round(flags(function(control.space, solved.function.x.array != 0))).clip(0, 1)
     if recovered is not None:
         values["recovered_control"] = canvas.values(recovered)
     return canvas.grid(values)

@@ -48,7 +48,7 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
     formulation, method = solution.formulation, _estimating_method(discretization)
     parts = _residuals(discretization, solution, method)
     data, domain, in_l2 = formulation.data, formulation.domain, estimated_errors(solution)
-    h, (diffusion, speed, reaction, _) = domain.diameters[: domain.owned_cells], discretization.coefficients
+    h, (diffusion, speed, reaction, *_) = domain.diameters[: domain.owned_cells], discretization.coefficients
     to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
     weak = ("state",) * _weak_state(formulation) + ("adjoint",) * (
         "adjoint_l2" in set(in_l2) - set(method.estimated_errors)

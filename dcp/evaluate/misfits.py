@@ -58,7 +58,7 @@ class _OnPart:
         self.rule = max(formulation.load_degree, formulation.mass_degree)
         self.measure = part.measure(self.rule)
         self.total_weight = formulation.assembler.scalar(observation.weight * self.measure)
-        self.weight = observation.weight if self.total_weight else formulation.data.binder.constant(1.0)
+        self.weight = observation.weight if self.total_weight else formulation.data.binder.one
         self.size = self.total_weight or formulation.assembler.scalar(self.weight * self.measure)
         self.at_zero = at_zero if self.total_weight and self.rule == formulation.load_degree else None
         """The squares of the state 0, if they are known."""
@@ -79,36 +79,47 @@ class _OnPart:
         return max(squared_misfit(self.formulation, self.observation, self.weight, y, self.rule), 0.0)
 
 
-def _comparers(formulation: Formulation, target_squares: Mapping[str, float]) -> dict[str, _AtPoints | _OnPart]:
+type Comparer = _AtPoints | _OnPart
+
+
+def comparers_of(formulation: Formulation, squares: Mapping[str, float], final: bool = False) -> dict[str, Comparer]:
+    """Return one for each observation at the present time, or for the final target. `squares` are those known of 0."""
+    data = formulation.data
     return {
         each.spec.name: _AtPoints(formulation, each)
         if isinstance(each, Sensors)
-        else _OnPart(formulation, each, target_squares.get(each.spec.name))
-        for each in formulation.data.all_observations
+        else _OnPart(formulation, each, squares.get(each.spec.name))
+        for each in (filter(None, [data.final]) if final else data.all_observations)
     }
 
 
-def overall_rms(formulation: Formulation, state: State) -> float:
-    """Return the weighted root-mean-square misfit of all observations together; 0 if no weight is positive."""
-    counted = [each for each in _comparers(formulation, {}).values() if each.total_weight]
-    return math.sqrt(sum(each.squares(state) for each in counted) / (sum(each.size for each in counted) or 1.0))
+def squares_and_size(formulation: Formulation, state: State, final: bool = False) -> Array:
+    """Return the weighted squared misfit of all observations together, and the sum of their weights."""
+    counted = [each for each in comparers_of(formulation, {}, final).values() if each.total_weight]
+    return np.array([sum(each.squares(state) for each in counted), sum(each.size for each in counted)])
+
+
+def overall_rms(squares: float, size: float) -> float:
+    """Return the root-mean-square misfit from those two; 0 if no weight is positive."""
+    return math.sqrt(squares / (size or 1.0))
 
 
 def observation_figures(
     discretization: Discretization, state: State, uncontrolled: State | None
 ) -> dict[str, ObservationFigures]:
     """Return each observation's figures by its name, in the problem's order."""
-    comparers = _comparers(discretization.formulation, discretization.target_squares)
-    return {name: _figures(comparer, state, uncontrolled) for name, comparer in comparers.items()}
+    comparers = comparers_of(discretization.formulation, discretization.target_squares)
+    return {name: compared(comparer, state, uncontrolled) for name, comparer in comparers.items()}
 
 
-def _misfit(comparer: _AtPoints | _OnPart, state: State) -> Misfit:
+def _misfit(comparer: Comparer, state: State) -> Misfit:
     gaps = np.abs(comparer.values(state) - comparer.targets)[np.isfinite(comparer.targets)]
     rms = math.sqrt(comparer.squares(state) / comparer.size)
     return Misfit(rms=rms, largest=largest(comparer.formulation.domain.comm, gaps))
 
 
-def _figures(comparer: _AtPoints | _OnPart, state: State, uncontrolled: State | None) -> ObservationFigures:
+def compared(comparer: Comparer, state: State, uncontrolled: State | None) -> ObservationFigures:
+    """Return one observation's figures, at one time."""
     misfit, without = _misfit(comparer, state), _misfit(comparer, uncontrolled) if uncontrolled else None
     cost = comparer.total_weight * misfit["rms"] ** 2 / 2
     figures = ObservationFigures(kind=comparer.kind, cost=cost, **misfit, uncontrolled=without)

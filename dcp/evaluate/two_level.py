@@ -15,7 +15,7 @@ import numpy as np
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.enrichment import Enrichment
 from dcp.errors import located
-from dcp.evaluate.misfits import overall_rms
+from dcp.evaluate.misfits import overall_rms, squares_and_size
 from dcp.interruption import poll
 from dcp.linalg.condensed import Solver
 from dcp.linalg.matrices import block_diagonal, dot, times
@@ -215,4 +215,4 @@ class TwoLevelStep:
 
 
 def _squared_misfit(discretization: Discretization, y: Array) -> float:
-    return overall_rms(discretization.formulation, discretization.state_functions(y)) ** 2
+    return overall_rms(*squares_and_size(discretization.formulation, discretization.state_functions(y))) ** 2

@@ -20,6 +20,8 @@ type Mat = PETSc.Mat
 type Rows = sparse.csr_array  # this rank's rows, with global column numbers
 type Apply = Callable[[Array], Array]
 
+_ACTION = "dcp_action"
+
 
 def dot(comm: Comm, a: Array, b: Array) -> float:
     return total(comm, a @ b)
@@ -48,10 +50,29 @@ def wrapped(matrix: Mat, source: Array, target: Array, transpose: bool = False) 
 
 def times(matrix: Mat, x: Array, transpose: bool = False) -> Array:
     """Return the product of the matrix, or of its transpose, with a vector."""
+    if (action := matrix.getAttr(_ACTION)) is not None:
+        return cast(Apply, action)(x)
     y = np.empty(matrix.getLocalSize()[transpose])
     with wrapped(matrix, x, y, transpose) as vectors:
         (matrix.multTranspose if transpose else matrix.mult)(*vectors)
     return y
+
+
+def by_action(comm: Comm, size: int, action: Apply) -> Mat:
+    """Return a symmetric matrix that has no entries, for `times` and `add` alone. It remembers its last product."""
+    last = [np.zeros(size)] * 2
+
+    def product(x: Array) -> Array:
+        if not anywhere(comm, x):
+            return np.zeros(size)
+        if anywhere(comm, x != last[0]):
+            last[:] = x.copy(), action(x)
+        return last[1].copy()
+
+    matrix = own(PETSc.Mat().create(comm))  # type: ignore[arg-type]
+    matrix.setSizes(((size, comm.allreduce(size)),) * 2)
+    matrix.setAttr(_ACTION, product)
+    return matrix
 
 
 def diagonal(matrix: Mat) -> Array:
@@ -76,6 +97,8 @@ def decouple(matrix: Mat, fixed: Array, value: float = 1.0) -> Mat:
 
 def add(a: Mat, b: Mat, factor: float = 1.0) -> Mat:
     """Return a + factor b."""
+    if a.getAttr(_ACTION) is not None:
+        return by_action(comm_of(a), a.getLocalSize()[0], lambda x: times(a, x) + factor * times(b, x))
     result = own(a.copy())
     result.axpy(factor, b)
     return result
@@ -170,6 +193,20 @@ def block_diagonal(comm: Comm, blocks: Sequence[Rows]) -> Mat:
     sizes = [block.shape[0] for block in blocks]
     rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
     return stack(comm, rows, sizes, sizes)
+
+
+def along_diagonal(comm: Comm, blocks: Sequence[Rows]) -> Rows:
+    """Join many square blocks of one size, as `block_diagonal` does a few."""
+    count, height = len(blocks), blocks[0].shape[0]
+    starts, ends = offsets(comm, height), np.cumsum([0, *(block.nnz for block in blocks)])
+    index = index_type(comm, count * height, count * starts[-1], ends[-1])
+    columns, pointers = np.empty(ends[-1], dtype=index), np.zeros(count * height + 1, dtype=index)
+    for i, block in enumerate(blocks):
+        owners = np.searchsorted(starts, block.indices, side="right") - 1
+        columns[ends[i] : ends[i + 1]] = block.indices + (count - 1) * starts[owners] + i * np.diff(starts)[owners]
+        pointers[1 + i * height : 1 + (i + 1) * height] = ends[i] + block.indptr[1:]
+    values = np.concatenate([block.data for block in blocks])
+    return sparse.csr_array((values, columns, pointers), shape=(count * height, count * starts[-1]))
 
 
 def own_diagonal(comm: Comm, rows: Rows) -> Array:

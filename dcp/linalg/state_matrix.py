@@ -28,6 +28,7 @@ class StateMatrix:
     """Makes the map from continuous functions of low degree to the last block; None if that is what it holds."""
     defeats_ilu: bool = False
     """Whether an ILU is likely to be indefinite: on irregular tetrahedra, above degree 1 or with a mixed method."""
+    is_identity: bool = False
 
     @cached_property
     def sizes(self) -> list[int]:

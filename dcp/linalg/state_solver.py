@@ -7,17 +7,26 @@ from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array
 
 
+class _Copy:
+    name = "none"
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        return b.copy()
+
+
 class StateSolver:
     """Solves with A or Aᵀ, by a factorisation or by multigrid. Without a tolerance, multigrid applies one cycle."""
 
     def __init__(self, A: StateMatrix, multigrid: bool, tolerance: float | None, many_solves: bool = False) -> None:
         self.condensed = Condensed(A)
         matrix = self.condensed.matrix
-        self.inner: Solver = (
-            Multigrid(matrix, A.coarse_space(), tolerance, group=A.group, relax=A.defeats_ilu)
-            if multigrid
-            else Factorization(matrix, A.dimension, group=A.group, many_solves=many_solves)
-        )
+        self.inner: Solver
+        if A.is_identity:
+            self.inner = _Copy()
+        elif multigrid:
+            self.inner = Multigrid(matrix, A.coarse_space(), tolerance, group=A.group, relax=A.defeats_ilu)
+        else:
+            self.inner = Factorization(matrix, A.dimension, group=A.group, many_solves=many_solves)
         self.name = self.inner.name
         self.nonzeros = int(matrix.getInfo()["nz_used"])
 

@@ -28,6 +28,10 @@ _ENTRY_BYTES = 24
 """For each matrix entry, which exists twice while it is assembled."""
 _CONTROL_BYTES = 100
 """For each of a control's unknowns: the optimiser's vectors."""
+_TRAJECTORY_BYTES = 16
+"""For each of the state's unknowns at each node in time: its value and the adjoint's."""
+_NODE_BYTES = 2_000
+"""For each node in time: its loads and figures, however small the mesh is."""
 _TABLE_BYTES = 32
 """For each pair of a cell's quadrature points: the form compiler tabulates a control on them as an identity matrix."""
 _SHARED_ENTRIES = 0.4
@@ -36,6 +40,7 @@ _MIXED_ENTRIES = 0.5
 """The part of them that a mixed method keeps: the flux's column is not assembled, and its row exists only once."""
 _LOCAL_INDICES = 2**31 - 1
 """DOLFINx numbers a rank's own cells and unknowns with 32 bits, whatever PETSc does."""
+_FEWER_STEPS = "Use fewer time steps or a coarser mesh"
 _MOST_REFINEMENTS = 100_000
 """More would overflow even a `Decimal`, and change no verdict."""
 
@@ -68,6 +73,34 @@ def state_need(problem: Problem, cell_type: str, cells: Decimal) -> Need:
     )
 
 
+def trajectory_needs(problem: Problem, cell_type: str, cells: Decimal) -> list[Need]:
+    """Return what the state and the adjoint need at all nodes in time; nothing for a steady problem."""
+    spec = spec_of(problem)
+    if spec.settings.time is None:
+        return []
+    cell, degree = ufl.Cell(cell_type), spec.settings.method.degree
+    unknowns = sum(
+        block.element.dim * (cell.num_facets / 2 if block.on_facets else 1)
+        for block in spec.method.blocks(cell, degree)
+    )
+    unknowns = _nodes_per_cell(basix.CellType[cell_type], degree, True) if spec.method.continuous else unknowns
+    memory = _time_nodes(problem) * (_NODE_BYTES + _TRAJECTORY_BYTES * cells * Decimal(unknowns))
+    what = f"{_count(Decimal(spec.settings.time.steps))} time steps on {_count(cells)} cells"
+    return [Need(what, _FEWER_STEPS, memory, Decimal(), Decimal())]
+
+
+def _time_nodes(problem: Problem) -> int:
+    time = spec_of(problem).settings.time
+    return 1 if time is None else time.steps * (time.degree + 1)
+
+
+def check_step_matrices(comm: Comm, count: int, entries: int) -> None:
+    """Refuse coefficients that change so often that their matrices cannot fit. Each of those has so many entries."""
+    what = f"coefficients that change with time make {count:,} matrices, which with their solvers"
+    cure = "Use fewer time steps, a coarser mesh, or coefficients that change at only a few times"
+    _check(comm, [Need(what, cure, Decimal(count * entries * _ENTRY_BYTES), Decimal(), Decimal())])
+
+
 def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: Decimal, region: Decimal) -> Need:
     """Return what one control needs on a mesh of `cells` cells, if its region has `region` of those cells or facets."""
     cell, k, table = basix.CellType[cell_type], spec_of(problem).settings.method.degree, control.table
@@ -75,7 +108,7 @@ def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: 
     children = _children(dimension, table.refine)
     if control.norm != "l2":  # it lives on the whole domain
         region = cells
-    elif table.kind != "distributed":
+    elif not table.in_cells:
         cell = basix.cell.subentity_types(cell)[dimension - 1][0]
     family, degree = control.element(spec_of(problem).method.continuous, k)
     memory = cells * children * Decimal(_MESH_BYTES + _ENTRY_BYTES * state_nodes**2) if table.refine else Decimal()
@@ -90,12 +123,14 @@ def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: 
         entries = nodes * max(_nodes_per_cell(cell, degree), state_nodes)
     fine = region * children
     unknowns = fine * Decimal(nodes)
+    if control.varies and not control.constant:
+        unknowns *= _time_nodes(problem)
     return Need(
         f"the control's {_count(unknowns)} unknowns" if region else "the control's degree and refine",
-        "Lower the control's degree or refine, use a coarser mesh",
+        _FEWER_STEPS if control.varies else "Lower the control's degree or refine, use a coarser mesh",
         memory + _CONTROL_BYTES * unknowns + _ENTRY_BYTES * fine * Decimal(entries),
         unknowns,
-        fine * Decimal(entries) if table.kind == "distributed" else unknowns,
+        fine * Decimal(entries) if table.in_cells else unknowns,
     )
 
 
@@ -106,10 +141,10 @@ def check_memory(comm: Comm, problem: Problem, cell_type: str, cells: int, refin
     """
     dimension = ufl.Cell(cell_type).topological_dimension
     count = int(cells) * _children(dimension, refinements)
-    needs = [state_need(problem, cell_type, count)]
+    needs = [state_need(problem, cell_type, count), *trajectory_needs(problem, cell_type, count)]
     for control in spec_of(problem).controls:
         table = control.table
-        whole = count if table.kind == "distributed" else count ** (Decimal(dimension - 1) / dimension)
+        whole = count if table.in_cells else count ** (Decimal(dimension - 1) / dimension)
         needs.append(control_need(problem, control, cell_type, count, Decimal() if table.region else whole))
     _check(comm, needs)
 
@@ -117,9 +152,9 @@ def check_memory(comm: Comm, problem: Problem, cell_type: str, cells: int, refin
 def check_controls(problem: Problem, domain: Domain, masks: Sequence[Array]) -> None:
     """Refuse controls that cannot fit, now that their regions are known: for each, a mask of cells or of facets."""
     cell_type, cells = domain.cell_type.name, Decimal(domain.global_cells)
-    needs = [state_need(problem, cell_type, cells)]
+    needs = [state_need(problem, cell_type, cells), *trajectory_needs(problem, cell_type, cells)]
     for control, mask in zip(spec_of(problem).controls, masks, strict=True):
-        owned = mask[: domain.owned_cells] if control.table.kind == "distributed" else mask
+        owned = mask[: domain.owned_cells] if control.table.in_cells else mask
         needs.append(control_need(problem, control, cell_type, cells, Decimal(total(domain.comm, owned))))
     _check(domain.comm, needs)
 

@@ -43,6 +43,7 @@ type Node = Number | Formula
 ZERO, ONE = Number(0.0), Number(1.0)
 COORDINATES = ("x", "y", "z")
 NORMALS = ("nx", "ny", "nz")
+TIME = "t"
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 CONDITIONS = frozenset([*COMPARISONS, "and", "or", "not"])
 _ELEMENTARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt", "sign", "atan2")

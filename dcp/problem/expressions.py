@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dcp.errors import InputError, located, suggestion
-from dcp.problem.algebra import CONDITIONS, COORDINATES, NORMALS, NUMPY, ONE, ZERO, Formula, Node, Number
+from dcp.problem.algebra import CONDITIONS, COORDINATES, NORMALS, NUMPY, ONE, TIME, ZERO, Formula, Node, Number
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 50
@@ -23,8 +23,10 @@ _PLACES = {
     **dict.fromkeys(NORMALS, "the normal exists only on the boundary"),
     "state": "only state_term and boundary_term may use the state",
     "control": "only control_term may use the control",
+    TIME: "this cannot change with time",
 }
-VARIABLES = frozenset(_PLACES)
+VARIABLES = frozenset(_PLACES) - {TIME}
+"""The names that no parameter may take. One may be called t, and then hides the time."""
 _ARITY = {
     **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
     **dict.fromkeys(["exp", "log", "sqrt", "abs", "sign"], 1),
@@ -50,9 +52,10 @@ _HINTS = (
 
 
 class Scope:
-    """The parameters and definitions of one problem."""
+    """The parameters and definitions of one problem. `timed` tells whether it has a [time] table."""
 
-    def __init__(self, parameters: Mapping[str, Any], definitions: Mapping[str, Any]) -> None:
+    def __init__(self, parameters: Mapping[str, Any], definitions: Mapping[str, Any], timed: bool = False) -> None:
+        self._timed = timed
         self._sources: dict[str, tuple[str, Any]] = {}
         self._trees: dict[str, Node] = {}
         self._pending: list[str] = []
@@ -72,7 +75,7 @@ class Scope:
     def parse(self, source: Any, variables: Iterable[str] = ()) -> Node:
         """Return the tree of a number or an expression that may use `variables`, with its definitions written out."""
         node = _as_number(self._parse(source))
-        if isinstance(node, Formula) and (misplaced := sorted((node.names & VARIABLES).difference(variables))):
+        if isinstance(node, Formula) and (misplaced := sorted(node.names.intersection(_PLACES).difference(variables))):
             raise InputError(f'"{misplaced[0]}" cannot be used here: {_PLACES[misplaced[0]]}.')
         return node
 
@@ -97,6 +100,10 @@ class Scope:
             return Formula(name)
         if name == "pi":
             return Number(math.pi)
+        if name == TIME and name not in self._sources:
+            if not self._timed:
+                raise InputError('unknown name "t". If it is the time, the problem needs a [time] table.')
+            return Formula(name)
         if name not in self._sources:
             known = [*self._sources, *VARIABLES, "pi"]
             hint = f" Write {name}(...)." if name in _ARITY else suggestion(name, known)

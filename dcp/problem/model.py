@@ -92,8 +92,9 @@ class Problem:
         tables = [self._document.get(section, {}) for section in ("parameters", "definitions")]
         if not all(isinstance(table, dict) for table in tables):
             raise InputError("parameters and definitions must be tables.")
+        scope = Scope(tables[0], tables[1], timed="time" in self._document)
         try:
-            return Settings.model_validate(self._document, context=Context(Scope(*tables), self._folder))
+            return Settings.model_validate(self._document, context=Context(scope, self._folder))
         except ValidationError as error:
             raise InputError(explain(error)) from None
 

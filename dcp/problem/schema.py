@@ -98,6 +98,12 @@ class MeshTable(Table):
         return lower * (self.dimension // len(lower)), upper * (self.dimension // len(upper))
 
 
+class TimeTable(Table):
+    end: Positive
+    steps: Count
+    degree: Annotated[Whole, Field(ge=0, le=1)] = 1
+
+
 class PointSourceTable(Table):
     at: Point
     strength: Real
@@ -113,6 +119,8 @@ class StateTable(Table):
     lower: Annotated[Any, bound(-math.inf)] = None
     upper: Annotated[Any, bound(math.inf)] = None
     bounded_region: RegionNames | None = None
+    capacity: Annotated[Any, field()] = ONE
+    initial: Annotated[Any, field(auto=True)] = ZERO
 
     @property
     def bounded(self) -> bool:
@@ -142,7 +150,7 @@ class BoundaryTable(Table):
 
 
 class ControlTable(Table):
-    kind: Annotated[Literal["distributed", "neumann", "dirichlet"], any_case]
+    kind: Annotated[Literal["distributed", "neumann", "dirichlet", "initial"], any_case]
     region: RegionNames | None = None
     lower: Annotated[Any, bound(-math.inf)] = None
     upper: Annotated[Any, bound(math.inf)] = None
@@ -159,6 +167,11 @@ class ControlTable(Table):
     smoothness: NotNegative | None = None
     sparsity: NotNegative | None = None
     nonlinearity: Annotated[Any, nonlinear("state", *NORMALS)] = None
+    steady: StrictBool = False
+
+    @property
+    def in_cells(self) -> bool:
+        return self.kind in ("distributed", "initial")
 
     @property
     def takes_norm(self) -> bool:
@@ -173,6 +186,8 @@ class ControlTable(Table):
             raise InputError('"smoothness" needs space = "continuous", and a degree of at least 1.')
         if self.kind != "neumann":
             self._refuse(("robin", "nonlinearity"), "applies only to a neumann control")
+        if self.kind == "initial":
+            self._refuse(("steady",), "does not apply to an initial control")
         if self.kind != "distributed" and self.refine:
             raise InputError('"refine" applies only to a distributed control.')
         if self.space == "continuous" and self.degree == 0:
@@ -213,6 +228,14 @@ class CostTable(Table):
     state_term: Annotated[Any, term("state")] = None
     control_term: Annotated[Any, term("control", *NORMALS)] = None
     boundary_term: Annotated[Any, term("state", *NORMALS, auto=True)] = None
+    final_target: Annotated[Any, field(*NORMALS, auto=True)] = None
+    final_weight: Annotated[Any, field(*NORMALS)] = ONE
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.final_target is None:
+            self._refuse(("final_weight",), "is the weight of final_target, and there is none")
+        return self
 
 
 class MethodTable(Table):

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from dcp.errors import InputError, suggestion
+from dcp.problem.algebra import ZERO
 from dcp.problem.schema import (
     AdaptTable,
     BoundaryTable,
@@ -17,12 +18,15 @@ from dcp.problem.schema import (
     SolverTable,
     StateTable,
     Table,
+    TimeTable,
 )
 from dcp.problem.values import (
     Auto,
     Name,
     Region,
 )
+
+_TIME_KEYS = ("capacity", "initial", "final_target", "steady")
 
 
 class Settings(Table):
@@ -34,6 +38,7 @@ class Settings(Table):
     definitions: Annotated[Any, Field(exclude=True)] = None
     mesh: MeshTable
     regions: dict[str, Region] = Field(default_factory=dict)
+    time: TimeTable | None = None
     state: StateTable = StateTable()
     boundary: dict[str, BoundaryTable] = Field(default_factory=dict)
     control: ControlTable | None = None
@@ -60,6 +65,7 @@ class Settings(Table):
             for key, value in table:
                 if isinstance(value, Auto) and self.exact is None:
                     raise InputError(f'{name}.{key}: "auto" needs an [exact] table with state and adjoint.')
+        (self._check_steady if self.time is None else self._check_in_time)(tables)
         if "rest" in self.regions:
             raise InputError('regions.rest: the name "rest" stands for all that no other region covers.')
         self._check_names()
@@ -72,6 +78,29 @@ class Settings(Table):
                 f'solver.algorithm: "{self.solver.algorithm}" cannot take bounds on the state. Use "auto".'
             )
         return self
+
+    def _check_steady(self, tables: dict[str, Table]) -> None:
+        mend = "is for a problem in time. Add a [time] table with end and steps."
+        for name, table in tables.items():
+            for key in filter(table.model_fields_set.__contains__, _TIME_KEYS):
+                raise InputError(f"{name}.{key}: this {mend}")
+            if isinstance(table, ControlTable) and table.kind == "initial":
+                raise InputError(f"{name}.kind: an initial control {mend}")
+
+    def _check_in_time(self, tables: dict[str, Table]) -> None:
+        for name, table in tables.items():
+            if getattr(table, "nonlinearity", None) not in (None, ZERO):
+                raise InputError(f"{name}.nonlinearity: a problem with [time] cannot have a nonlinear equation.")
+        if self.state.bounded:
+            key = "upper" if self.state.lower is None else "lower"
+            raise InputError(f"state.{key}: a problem with [time] cannot have bounds on the state.")
+        if self.method.gradient == "paper":
+            raise InputError('method.gradient: "paper" is for steady problems. With [time] the gradient is exact.')
+        if self.solver.algorithm in ("block", "direct"):
+            raise InputError(
+                f'solver.algorithm: "{self.solver.algorithm}" would solve for all time steps at once, and a problem '
+                'with [time] is solved step by step. Use "auto".'
+            )
 
     def sparsity_of(self, control: ControlTable) -> float:
         """Return the factor on a control's L1 norm."""
@@ -92,7 +121,8 @@ class Settings(Table):
         controls = [name for _, name, _ in self.control_tables()]
         if not controls:
             raise InputError("control: this is required. Add a [control] table, or a [controls.NAME] for each.")
-        observations = ["target"] * (self.cost.target is not None) + list(self.observations)
+        observations = [key for key in ("target", "final_target") if getattr(self.cost, key) is not None]
+        observations += self.observations
         for section, names in (("controls", controls), ("observations", observations)):
             for i, name in enumerate(names):
                 if name.casefold() in map(str.casefold, names[:i]):
@@ -103,9 +133,11 @@ class Settings(Table):
 
     def _check_cost(self) -> None:
         cost, lacking = self.cost, [key for key, _, table in self.control_tables() if table.alpha is None]
-        if cost.target is None and not self.observations:
-            raise InputError("cost.target: this is required, unless there is an [observations.NAME] table.")
-        if cost.region is not None and cost.target is None and cost.state_term is None:
+        untargeted = cost.target is None and cost.final_target is None
+        if untargeted and not self.observations:
+            final = "a final_target or " * (self.time is not None)
+            raise InputError(f"cost.target: this is required, unless there is {final}an [observations.NAME] table.")
+        if cost.region is not None and untargeted and cost.state_term is None:
             raise InputError("cost.region: this is where cost.target is observed, and there is none.")
         if cost.noise is not None and cost.alpha is not None:
             raise InputError("cost.noise: this finds alpha, so it cannot stand beside cost.alpha.")

@@ -45,10 +45,12 @@ class ControlSpec:
     reference: Keyed
     exact: Keyed | None
     exact_key: str
+    varies: bool
+    """Whether it changes with time."""
 
     @property
     def constant(self) -> bool:
-        """Whether the control is one number."""
+        """Whether the control is one number, or one at each time."""
         return self.table.space == "constant"
 
     def element(self, continuous_state: bool, state_degree: int) -> tuple[str, int]:
@@ -75,6 +77,12 @@ class ObservationSpec:
     key: str
     """Of its table: cost, or observations.NAME."""
     table: ObservationTable
+    final: bool = False
+    """Whether it counts at the end time alone."""
+
+    def key_of(self, entry: str) -> str:
+        """Return the key under which its target or its weight is given."""
+        return f"{self.key}.{'final_' * self.final}{entry}"
 
 
 @dataclass(frozen=True)
@@ -110,14 +118,18 @@ def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:
         norm = cost.norm if table.takes_norm else "l2"
         known = None if datum is None else Keyed(exact_key, datum)
         alpha, sparsity = table.alpha or cost.alpha, settings.sparsity_of(table)
-        found.append(ControlSpec(name, key, table, alpha, sparsity, norm, reference, known, exact_key))
+        varies = settings.time is not None and not table.steady and table.kind != "initial"
+        found.append(ControlSpec(name, key, table, alpha, sparsity, norm, reference, known, exact_key, varies))
     return tuple(found)
 
 
 def observations_of(settings: Settings) -> tuple[ObservationSpec, ...]:
-    """Return cost.target, if there is one, and then each [observations.NAME]."""
+    """Return cost.target, if there is one, then each [observations.NAME], and last any cost.final_target."""
     found = [ObservationSpec(name, f"observations.{name}", table) for name, table in settings.observations.items()]
     if settings.cost.target is not None:
         table = ObservationTable.model_construct(target=settings.cost.target, region=settings.cost.region)
         found.insert(0, ObservationSpec("target", "cost", table))
+    if (cost := settings.cost).final_target is not None:
+        table = ObservationTable.model_construct(target=cost.final_target, weight=cost.final_weight, region=cost.region)
+        found.append(ObservationSpec("final_target", "cost", table, final=True))
     return tuple(found)

@@ -10,9 +10,10 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
 from dcp.errors import InputError, located, suggestion
-from dcp.problem.algebra import COORDINATES, NORMALS, Node, Number
+from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Node, Number
 from dcp.problem.expressions import Scope
 
+_PLACE_AND_TIME = (*COORDINATES, TIME)
 _PETSC_VIEWER = re.compile(r"view|monitor|converged_r", re.IGNORECASE)
 _PETSC_REFUSED = re.compile(r"python|dll|debugger|matlab|(?<![a-z])file|dump|save|write|tmpdir|ooc_prefix")
 
@@ -126,12 +127,12 @@ def resolve(name: str | Path, folder: Path) -> Path:
 
 
 def field(*variables: str, rank: int = 0, auto: bool = False) -> PlainValidator:
-    """Return the validator of a field that may use the coordinates and `variables`."""
+    """Return the validator of a field that may use the coordinates, the time and `variables`."""
 
     def read(source: Any, info: ValidationInfo) -> Datum:
         if auto and _is_auto(source):
             return Auto()
-        return _datum(source, _context(info), COORDINATES + variables, rank)
+        return _datum(source, _context(info), _PLACE_AND_TIME + variables, rank)
 
     return PlainValidator(read)
 
@@ -142,7 +143,7 @@ def field_or_list(auto: bool = False) -> PlainValidator:
     def read(source: Any, info: ValidationInfo) -> Datum:
         if isinstance(source, list):
             return tuple(Number(_real(entry, info)) for entry in source)
-        return Auto() if auto and _is_auto(source) else _datum(source, _context(info), COORDINATES + NORMALS, 0)
+        return Auto() if auto and _is_auto(source) else _datum(source, _context(info), _PLACE_AND_TIME + NORMALS, 0)
 
     return PlainValidator(read)
 
@@ -153,7 +154,7 @@ def bound(infinity: float) -> PlainValidator:
     def read(source: Any, info: ValidationInfo) -> Datum | None:
         if isinstance(source, float) and source == infinity:
             return None
-        return _datum(source, _context(info), COORDINATES + NORMALS, 0)
+        return _datum(source, _context(info), _PLACE_AND_TIME + NORMALS, 0)
 
     return PlainValidator(read)
 
@@ -164,7 +165,7 @@ def term(*variables: str, auto: bool = False) -> PlainValidator:
     def read(source: Any, info: ValidationInfo) -> Datum:
         if auto and _is_auto(source):
             return Auto()
-        return Given(source) if callable(source) else _context(info).scope.parse(source, COORDINATES + variables)
+        return Given(source) if callable(source) else _context(info).scope.parse(source, _PLACE_AND_TIME + variables)
 
     return PlainValidator(read)
 
@@ -177,7 +178,7 @@ def nonlinear(*variables: str) -> PlainValidator:
             return _by_region(source, lambda piece: read(piece, info))
         if isinstance(source, Mapping | list) or _is_auto(source):
             raise InputError('expected an expression in the state, such as "state^3".')
-        return Given(source) if callable(source) else _context(info).scope.parse(source, (*COORDINATES, *variables))
+        return Given(source) if callable(source) else _context(info).scope.parse(source, _PLACE_AND_TIME + variables)
 
     return PlainValidator(read)
 

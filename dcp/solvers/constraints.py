@@ -113,6 +113,11 @@ class Constraints:
         """Return the mask of the unknowns that no bound and no kink holds."""
         return (guess.active == 0) & ~self.pinned & ~(self.kinked & (guess.signs == 0))
 
+    def reached_by(self, u: Array) -> Projection:
+        """Return given controls with the bounds that they reach or pass."""
+        active = (u >= self.upper).astype(np.int8) - (u <= self.lower)
+        return Projection(u, np.where(self.pinned, -1, active), np.zeros(len(self.integral_bounds)))
+
     def clip(self, u: Array, entries: slice = slice(None)) -> Array:
         """Return the nearest point of the box. `u` may be only these entries."""
         return np.minimum(np.maximum(u, self.lower[entries]), self.upper[entries])

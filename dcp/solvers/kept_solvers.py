@@ -17,11 +17,8 @@ from dcp.linalg.state_solver import StateSolver
 from dcp.parallel import Array, anywhere
 from dcp.solvers.dense import Responses
 from dcp.solvers.hessian_model import HessianModel
-from dcp.solvers.planning import SolverSettings, state_solvers
+from dcp.solvers.planning import MANY_SOLVES, SolverSettings, state_solvers
 from dcp.solvers.system import System
-
-_MANY_SOLVES = 24
-"""From so many solves on, a factorisation that is slower to make and faster to use pays."""
 
 
 class _Shift(NamedTuple):
@@ -58,7 +55,7 @@ class KeptSolvers:
         if self._kept is None or self._kept[0] is not A or self._kept[1] != purpose:
             self.close()
             with self._arena.active():
-                self._kept = (A, purpose, StateSolver(A, kind == "multigrid", tolerance, solves >= _MANY_SOLVES))
+                self._kept = (A, purpose, StateSolver(A, kind == "multigrid", tolerance, solves >= MANY_SOLVES))
         solver = self._kept[2]
         if isinstance(solver.inner, Multigrid):
             solver.inner.tolerance = tolerance
@@ -107,7 +104,7 @@ class KeptSolvers:
     ) -> StateSolver:
         """Return a solver for A plus a shift with this diagonal. The last one is kept, as steps often repeat it."""
         if not anywhere(system.comm, diagonal):
-            return self.state_solver(system.A, kind, goal, _MANY_SOLVES)
+            return self.state_solver(system.A, kind, goal, MANY_SOLVES)
         last = self._shift
         alike = last is not None and last.system.A is system.A and last.kind == (kind, goal)
         if last and alike and not anywhere(system.comm, last.diagonal != diagonal):

@@ -128,8 +128,10 @@ def _path(system: System) -> list[float]:
 
 def quadratic_model(system: System, at: Iterate | None) -> Quadratic:
     """Return the cost's Taylor polynomial of degree two; at first, the cost without its further terms."""
-    M, d, H, r = system.M, system.d, own(system.metric.N.copy()), system.alpha_factor * system.r
-    H.scale(system.alpha_factor)
+    M, d, H, r = system.M, system.d, system.metric.N, system.r
+    if system.alpha_factor != 1:
+        H, r = own(H.copy()), system.alpha_factor * r
+        H.scale(system.alpha_factor)
     if at is not None and system.state_term is not None:
         curvature = system.state_term.hessian(at.y)
         M, d = add(M, curvature), d + times(curvature, at.y) - system.state_term.gradient(at.y)

@@ -23,12 +23,13 @@ from dcp.solvers.contact import Contact
 from dcp.solvers.coupled_factors import CoupledFactors
 from dcp.solvers.dense import Responses, minimize_densely
 from dcp.solvers.direct import Direct
+from dcp.solvers.feedback import Feedback
 from dcp.solvers.first_order import evaluate, fixed_point, projected_gradient
 from dcp.solvers.hessian_model import HessianModel
 from dcp.solvers.kept_solvers import KeptSolvers
 from dcp.solvers.low_rank import LowRank
 from dcp.solvers.newton import semismooth_newton
-from dcp.solvers.planning import Plan, SolverSettings, cycles_serve, expected_solves, plans
+from dcp.solvers.planning import Plan, SolverSettings, cycles_serve, expected_solves, plans, state_accuracy
 from dcp.solvers.reduced import Reduced
 from dcp.solvers.state_bounds import StateBounds
 from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System
@@ -66,12 +67,10 @@ def _in_contact(system: System, start: Start | None) -> bool:
 
 def given_optimum(system: System, at: Iterate, settings: SolverSettings, solver: StateSolver) -> Optimum:
     """Check the state and the adjoint of given controls, and return them in the shape of an optimum."""
-    residuals, constraints = true_residuals(system, at)._replace(optimality=0.0), system.constraints
+    residuals = true_residuals(system, at)._replace(optimality=0.0)
     if not residuals.meet(settings.tolerance):
         raise SolverError(f"the state solver reported success, but {residuals}. Check any PETSc options.")
-    active = (at.u >= constraints.upper).astype(np.int8) - (at.u <= constraints.lower)
-    held = Projection(at.u, np.where(constraints.pinned, -1, active), np.zeros(len(constraints.integral_bounds)))
-    plan = Plan("none", solver.name)
+    held, plan = system.constraints.reached_by(at.u), Plan("none", solver.name)
     return Optimum(at, held, plan, [], Effort(), solver.nonzeros, residuals._replace(optimality=np.nan))
 
 
@@ -171,8 +170,7 @@ class Optimizer:
         self, system: System, plan: Plan, settings: SolverSettings, start: Start | None, effort: Effort
     ) -> tuple[Iterate, Projection]:
         tolerance, max_steps = settings.tolerance, settings.max_iterations
-        # An error in the state grows by up to the response on its way into the control.
-        accuracy = max(tolerance / max(1000, 100 * system.physics.response), 1e-14)
+        accuracy = state_accuracy(tolerance, system.physics.response)
         error = accuracy * (plan.state_solver == "multigrid")
 
         def state() -> StateSolver:
@@ -194,7 +192,7 @@ class Optimizer:
                 return Direct(system, cost)
             if plan.algorithm == "block":
                 return Block(system, cost, coupled or shifted, effort, max_steps)
-            return Reduced(system, cost, state(), effort, max_steps)
+            return (Reduced if system.feedback is None else Feedback)(system, cost, state(), effort, max_steps)
 
         if plan.algorithm == "low-rank":
             solver = state()

@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dcp.linalg.petsc_options import sets_outer_solver, wants_iteration
+from dcp.linalg.state_matrix import StateMatrix
 from dcp.solvers.dense import suits_dense
 from dcp.solvers.low_rank import suits_model
 from dcp.solvers.system import System
 
+MANY_SOLVES = 24
+"""From so many solves on, a factorisation that is slower to make and faster to use pays."""
 _FACTOR_UP_TO = {2: 2_000_000, 3: 250_000}
 """Global unknowns, by dimension, above which no number of solves repays a factorisation's time and memory."""
 _REPAID_IN_2D, _REPAID_IN_3D = 2_500, 6_000
@@ -52,16 +55,28 @@ def expected_solves(system: System, algorithm: str, rounds: int) -> int:
 
 
 def state_solvers(system: System, settings: SolverSettings, solves: int) -> list[str]:
-    """Return the state solvers to try, in order, for so many solves.
+    """Return the state solvers to try, in order, for so many solves."""
+    if system.sweeps is not None:
+        return [system.sweeps.solvers.name]
+    return solvers_for(system.A, system.physics.peclet, settings, solves)
+
+
+def solvers_for(A: StateMatrix, peclet: float, settings: SolverSettings, solves: int) -> list[str]:
+    """Return the same for one matrix.
 
     A factorisation costs N^(3/2) in 2D and N² in 3D, and then solves faster than multigrid. The constants are measured.
     """
-    A, limit = system.A, math.inf
+    limit = math.inf
     if A.dimension == 3:  # multigrid gains less where its coarse space is no smaller than the state's
         limit = min(_REPAID_IN_3D * (2 if A.group == 1 else 1) * solves**0.6, _FACTOR_UP_TO[3])
-    elif A.dimension == 2 and cycles_serve(system):
+    elif A.dimension == 2 and peclet <= _MAX_PECLET:
         limit = min(_REPAID_IN_2D * solves**3, _FACTOR_UP_TO[2])
-    return _in_order(settings, _unknowns(system) > limit)
+    return _in_order(settings, A.comm.allreduce(A.sizes[-1]) > limit)
+
+
+def state_accuracy(tolerance: float, response: float) -> float:
+    """Return how accurate a state must be. Its error grows by up to the response on its way into the control."""
+    return max(tolerance / max(1000, 100 * response), 1e-14)
 
 
 def cycles_serve(system: System) -> bool:
@@ -75,7 +90,9 @@ def plans(system: System, settings: SolverSettings, factored: bool) -> list[Plan
     cycles = cycles_serve(system) and unknowns > _CYCLES_FROM[dimension]
 
     def with_state_solvers(algorithm: str) -> list[Plan]:
-        if algorithm == "direct":
+        if system.sweeps is not None:
+            solvers = [system.sweeps.solvers.name]
+        elif algorithm == "direct":
             solvers = ["factorization"]
         elif algorithm == "block" and system.sprung:  # PRESB takes springs only in a continuous state
             continuous = system.A.group == 1 and system.state_bounds and system.state_bounds.nodes.are_unknowns
@@ -100,7 +117,7 @@ def plans(system: System, settings: SolverSettings, factored: bool) -> list[Plan
         "low-rank": stiff and _model_pays(system),
         "block": physics.distributed and not physics.may_resonate and (stiff or cheap_steps),
         "reduced": True,
-        "direct": unknowns <= _CYCLES_FROM[dimension] * 10 and settings.state_solver == "auto",
+        "direct": unknowns <= _CYCLES_FROM[dimension] * 10 and settings.state_solver == "auto" and not system.sweeps,
     }
     if system.sprung:
         whole = unknowns <= _WHOLE_UP_TO[dimension] and settings.state_solver != "multigrid"

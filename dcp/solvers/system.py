@@ -4,6 +4,9 @@ minimise  ½ yᵀM y − dᵀy + ½ uᵀN u − rᵀu + state_term(y) + control_
 subject to  A y + nonlinearity(y) = B u + f,  u within the constraints,  and y within its bounds.
 
 u holds all controls, one after the other. N is block diagonal, and each control's alpha is in its block.
+
+In time, sweeps eliminate the state, so that an optimiser holds no trajectory: A and B are identities, y is a copy of u,
+and a product with M is a sweep forward and one backward.
 """
 
 from collections.abc import Callable
@@ -19,6 +22,7 @@ from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, Comm
 from dcp.solvers.constraints import Constraints
 from dcp.solvers.state_bounds import StateBounds
+from dcp.solvers.sweeps import Sweeps
 
 
 class Term(Protocol):
@@ -189,6 +193,10 @@ class System:
     """Whether M holds some nodes by stiff springs already, as it will if the state has bounds."""
     alpha_factor: float = 1.0
     """Multiplies every alpha. It is above 1 only on the path that leads to a small alpha's active set."""
+    sweeps: Sweeps | None = None
+    """In time: what is behind M."""
+    feedback: Mat | None = None
+    """In time: the F of `dcp.solvers.feedback`, where it is likely to pay."""
 
     @property
     def exact_gradient(self) -> bool:
@@ -253,7 +261,8 @@ class System:
 
     def control_scale(self, y: Array) -> float:
         """Return the size of a control that costs as much as the terms of the state's misfit."""
-        return float(np.sqrt((abs(dot(self.comm, y, times(self.M, y))) + abs(self.constant)) / self.alpha_factor))
+        observed = 0.0 if self.sweeps else abs(dot(self.comm, y, times(self.M, y)))  # not worth two sweeps
+        return float(np.sqrt((observed + abs(self.constant)) / self.alpha_factor))
 
     def negligible(self, y: Array) -> float:
         """Return the size of a control that is round-off beside the data, for when the optimal one is zero."""

@@ -1,5 +1,6 @@
 """The true residuals of a solution, computed from the matrices alone, whichever solver found it."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from dcp.linalg.krylov import scaled_norms
 from dcp.linalg.matrices import diagonal, times
+from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array
 from dcp.solvers.system import Iterate, System
 
@@ -40,20 +42,20 @@ class Residuals(NamedTuple):
         return f"the true relative residual of the {equation} is {value:.1e}"
 
 
+def relative_residual(A: StateMatrix, x: Array, residual: Array, *loads: Array) -> float:
+    """Against the load alone a rough error would weigh 1/h² too much, and against x a smooth one h² too little."""
+    sizes = np.concatenate([diagonal(row[i]) for i, row in enumerate(A.blocks)])
+    size, missed, load = scaled_norms(A.comm, sizes, x, residual, functools.reduce(np.add, map(np.abs, loads)))
+    return missed / (max(load, math.sqrt(load) * math.sqrt(size), 1e-8 * size) or 1.0)
+
+
 def true_residuals(system: System, at: Iterate) -> Residuals:
     """Put a solution into the optimality system."""
-    comm, A, (u, y, z) = system.comm, system.A, (at.u, at.y, at.z)
-    sizes = np.concatenate([diagonal(row[i]) for i, row in enumerate(A.blocks)])
+    A, (u, y, z) = system.A, (at.u, at.y, at.z)
     forcing, observed, pull = times(system.B, u), times(system.M, y), system.adjoint_load(at)
     given = system.f - system.nonlinearity.value(y) if system.nonlinearity else system.f
-
-    def relative(x: Array, residual: Array, *loads: Array) -> float:
-        """Against the load alone a rough error would weigh 1/h² too much, and against x a smooth one h² too little."""
-        size, missed, load = scaled_norms(comm, sizes, x, residual, np.sum(np.abs(loads), axis=0))
-        return missed / (max(load, math.sqrt(load) * math.sqrt(size), 1e-8 * size) or 1.0)
-
-    state = relative(y, A.times(y) - forcing - given, forcing, given)
-    adjoint = relative(z, A.times(z, transpose=True) - pull, observed, system.d, pull)
+    state = relative_residual(A, y, A.times(y) - forcing - given, forcing, given)
+    adjoint = relative_residual(A, z, A.times(z, transpose=True) - pull, observed, system.d, pull)
     curvature = system.alpha_factor * system.metric.weights
     step = u - system.constraints.project(u - system.gradient(u, z) / curvature, curvature).u
     scale = system.norm(u) + system.control_scale(y)

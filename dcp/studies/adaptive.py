@@ -21,9 +21,10 @@ from dcp.problem.schema import AdaptTable
 from dcp.results.checkpoint import levels_in
 from dcp.results.files import check_shared
 from dcp.results.result import Result
-from dcp.studies.engine import Engine, OnLevel, running
+from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.resume import Stage, changed_problem, fingerprint, predates_goals, restore, store
+from dcp.studies.running import running
 from dcp.studies.series import configured
 
 DEFAULT_MAX_CELLS = 20_000

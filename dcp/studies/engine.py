@@ -5,30 +5,27 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from dcp.assembly.compile_cache import seconds_compiling
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
+from dcp.discretize.time_discretization import Discretized, TimeDiscretization, discretized
 from dcp.errors import (
-    OUT_OF_MEMORY,
-    DcpError,
-    Interrupted,
+    InputError,
     SolverError,
     located,
-    recorded_warnings,
     unrecorded_warnings,
 )
 from dcp.evaluate.goals import estimate_goal
-from dcp.evaluate.misfits import overall_rms
-from dcp.interruption import Interruption, poll
+from dcp.evaluate.misfits import overall_rms, squares_and_size
+from dcp.evaluate.over_time import misfit_over_time
+from dcp.interruption import poll
 from dcp.levels import Level
-from dcp.linalg.arena import scratch
-from dcp.linalg.krylov import petsc_message
+from dcp.linalg.petsc_options import user_options
 from dcp.mesh.build import build_domain, communicator
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, largest
@@ -41,13 +38,19 @@ from dcp.solvers.planning import SolverSettings
 from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start
+from dcp.studies.in_time import as_optimum, followed, level_in_time
 from dcp.studies.level_figures import add_errors, add_goal_estimate, add_residual_estimate, level_of
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.noise import alpha_for_noise
+from dcp.studies.time_fields import TimeFields
 
 type OnLevel = Callable[[Level], None] | None
+type Controls = Array | Start | None  # given ones, or any guess at the optimal ones
 
-_SINGLE_SOLVES = ("solve", "simulate")
+_NO_ESTIMATE = (
+    "a problem with [time] has no error estimator, so it cannot be refined adaptively. "
+    "`study` refines space and time uniformly, and shows the errors."
+)
 _TRIALS = 8
 """About so many alphas are tried for cost.noise."""
 
@@ -62,12 +65,12 @@ class Engine:
         self.levels: list[Level] = []
         self.fields: LiveFields | None = None
         self.optimizer = SemilinearOptimizer()
-        self.discretization: Discretization | None = None
+        self.discretization: Discretized | None = None
         self.unfinished: str | None = None
         """The name of the level that is being solved."""
         self.alpha: float | None = None
         """The last one that cost.noise gave. The next search starts there."""
-        self._seconds, self._steps = dict[str, float](), Counter[str]()
+        self._seconds, self._steps, self._compiled = dict[str, float](), Counter[str](), 0.0
 
     def release(self) -> None:
         """Free the matrices and the factors."""
@@ -99,7 +102,12 @@ class Engine:
         compiled, earlier, spec = seconds_compiling(), self.discretization, spec_of(problem)
         noise = spec.settings.cost.noise
         settings = SolverSettings(**dict(spec.settings.solver), rounds=rounds * (1 if noise is None else _TRIALS))
-        with located(spec.label):
+        with located(spec.label), contextlib.ExitStack() as stack:
+            if spec.settings.time is not None:
+                if self.estimate:
+                    raise InputError(_NO_ESTIMATE)
+                stack.enter_context(user_options(settings.petsc))  # the sweeps begin before an optimiser does
+                settings = replace(settings, petsc={})
             with self._timed("mesh"):
                 domain = build_domain(problem) if mesh is None else mesh()
             discretization = self._discretize(problem, domain)
@@ -109,24 +117,46 @@ class Engine:
                 self.alpha, guess = self._search(discretization, settings, noise, guess)
                 discretization = self._discretize(problem.replace({"cost.alpha": self.alpha}), domain)
             with self._timed("solve"):
-                if given is None:
-                    optimum = self._optimize(discretization, settings, guess or coarse_start(discretization, settings))
-                else:
-                    optimum = self.optimizer.evaluate(
-                        discretization.system, settings, given(discretization.formulation)
-                    )
-                fields = LiveFields(problem, discretization.solution(optimum.iterate, optimum.constraints))
-            seconds = self.comm.bcast(self._seconds | {"compiling": seconds_compiling() - compiled})
-            level = level_of(discretization, optimum, fields, self._uncontrolled(discretization, settings))
+                controls = guess if given is None else given(discretization.formulation)
+            if isinstance(discretization, TimeDiscretization):
+                level, fields = self._in_time(problem, discretization, settings, controls)
+            else:
+                level, fields = self._steady(problem, discretization, settings, controls)
             level["iterations"] |= self._steps
             level["solver"]["reused_matrices"] = earlier is not None and discretization.matrices is earlier.matrices
-            level["seconds"] = {"total": largest(self.comm, sum(self._seconds.values())), **seconds}
+            seconds = self.comm.bcast(self._seconds | {"compiling": self._compiled - compiled})
+            level["seconds"] = {"total": largest(self.comm, sum(self._seconds.values())), **seconds, **level["seconds"]}
             if given is None and noise is not None and self.alpha is not None:
                 level["alpha"] = self.alpha
-            add_errors(level, fields)
-            if self.estimate:
-                self._estimate(level, discretization, settings, optimum, fields)
             fields.make_functions()
+        return level, fields
+
+    def _steady(
+        self, problem: Problem, discretization: Discretization, settings: SolverSettings, controls: Controls
+    ) -> tuple[Level, LiveFields]:
+        with self._timed("solve"):
+            if isinstance(controls, np.ndarray):
+                optimum = self.optimizer.evaluate(discretization.system, settings, controls)
+            else:
+                optimum = self._optimize(discretization, settings, controls or coarse_start(discretization, settings))
+            fields = LiveFields(problem, discretization.solution(optimum.iterate, optimum.constraints))
+        level = level_of(discretization, optimum, fields, self._uncontrolled(discretization, settings))
+        add_errors(level, fields)
+        if self.estimate:
+            self._estimate(level, discretization, settings, optimum, fields)
+        return level, fields
+
+    def _in_time(
+        self, problem: Problem, discretization: TimeDiscretization, settings: SolverSettings, controls: Controls
+    ) -> tuple[Level, LiveFields]:
+        with self._timed("solve"):
+            if isinstance(controls, np.ndarray):
+                optimum = as_optimum(discretization, controls)
+            else:
+                optimum = self._optimize(discretization, settings, controls)
+            optimum, trajectory = followed(discretization, optimum)
+        level, fields = level_in_time(discretization, optimum, trajectory), TimeFields(problem, trajectory)
+        add_errors(level, fields)
         return level, fields
 
     @contextmanager
@@ -135,19 +165,20 @@ class Engine:
         begun = time.perf_counter()
         yield
         self._seconds[phase] += time.perf_counter() - begun
+        self._compiled = seconds_compiling()
 
-    def _discretize(self, problem: Problem, domain: Domain) -> Discretization:
+    def _discretize(self, problem: Problem, domain: Domain) -> Discretized:
         """Return the problem's discretisation, with the last one's matrices if they serve."""
         with self._timed("assembly"):
             if self.discretization is not None and self.discretization.formulation.domain is not domain:
                 self.release()
-            discretization = Discretization(problem, domain, self.discretization)
+            discretization = discretized(problem, domain, self.discretization)
             if self.discretization is not None and discretization.matrices is not self.discretization.matrices:
                 self.release()
             self.discretization = discretization
         return discretization
 
-    def _optimize(self, discretization: Discretization, settings: SolverSettings, guess: Start | None) -> Optimum:
+    def _optimize(self, discretization: Discretized, settings: SolverSettings, guess: Start | None) -> Optimum:
         optimum = self.optimizer.solve(discretization.system, settings, guess)
         self._steps.update(asdict(optimum.effort))
         return optimum
@@ -164,7 +195,7 @@ class Engine:
         level["seconds"]["estimate"] = largest(self.comm, time.perf_counter() - begun)
 
     def _search(
-        self, first: Discretization, settings: SolverSettings, noise: float, guess: Start | None
+        self, first: Discretized, settings: SolverSettings, noise: float, guess: Start | None
     ) -> tuple[float, Start | None]:
         """Return the alpha that cost.noise asks for, and the controls there. `first` has alpha = 1 in its place."""
         formulation = first.formulation
@@ -177,9 +208,12 @@ class Engine:
                 guess = Start(
                     optimum.iterate.u, optimum.constraints.active, None if trial.system.plain else optimum.iterate
                 )
-                return overall_rms(trial.formulation, trial.state_functions(optimum.iterate.y))
+                if isinstance(trial, TimeDiscretization):
+                    return overall_rms(*misfit_over_time(trial, optimum.iterate.u))
+                return overall_rms(*squares_and_size(trial.formulation, trial.state_functions(optimum.iterate.y)))
 
-        responses = zip(formulation.spec.controls, first.system.physics.responses, strict=True)
+        physics = first.physics if isinstance(first, TimeDiscretization) else first.system.physics
+        responses = zip(formulation.spec.controls, physics.responses, strict=True)
         unit = max(response for control, response in responses if control.alpha is None) ** 2 or 1.0
         with unrecorded_warnings():
             return alpha_for_noise(misfit, noise, unit, self.alpha, max(1e-7, 10 * settings.tolerance)), guess
@@ -224,49 +258,3 @@ class Engine:
             "levels": self.levels,
         }
         return Result(summary, self.fields)
-
-
-@contextmanager
-def running(problem: Problem, command: str, estimate: bool = False, on_level: OnLevel = None) -> Iterator[Engine]:
-    """Give an engine whose PETSc objects are all destroyed at the end.
-
-    After a failure or a signal, the exception holds the finished levels as its `result`.
-    """
-    with recorded_warnings() as warnings, scratch():
-        engine = Engine(problem, command, estimate, on_level, warnings)
-        try:
-            with Interruption(engine.comm, always=command == "adapt") as interruption:
-                with _explaining_failures(engine):
-                    yield engine
-                poll()
-        except KeyboardInterrupt:
-            if command in _SINGLE_SOLVES or engine.fields is None or not interruption.agreed:
-                raise
-            raise Interrupted(engine.result(stopped="interrupted", unfinished=engine.unfinished)) from None
-        finally:
-            engine.release()
-    PETSc.garbage_cleanup(engine.comm)  # type: ignore[arg-type]
-
-
-@contextmanager
-def _explaining_failures(engine: Engine) -> Iterator[None]:
-    """Name the level of a series that failed, and hand the finished ones to the error."""
-    try:
-        try:
-            yield
-        except (MemoryError, PETSc.Error) as error:
-            if engine.comm.size > 1:  # the other ranks may know nothing of it
-                raise
-            raise SolverError(OUT_OF_MEMORY if isinstance(error, MemoryError) else petsc_message(error)) from error
-    except DcpError as error:
-        poll()  # the signal may have ended a compiler
-        if (
-            engine.command not in _SINGLE_SOLVES
-            and engine.unfinished
-            and (engine.levels or isinstance(error, SolverError))
-        ):
-            label = f"{spec_of(engine.problem).label}: "
-            error.args = (f"{label}{engine.unfinished}: {str(error).removeprefix(label)}",)
-        if engine.levels:
-            error.result = engine.result(stopped="failure", unfinished=engine.unfinished)
-        raise

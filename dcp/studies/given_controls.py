@@ -7,6 +7,8 @@ import ufl
 from dolfinx import fem
 from scipy.spatial import KDTree
 
+from dcp.binding.coefficients import is_constant
+from dcp.binding.control_kinds import INITIAL
 from dcp.discretize.control_bounds import constraints_of
 from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.formulation import Formulation
@@ -25,30 +27,50 @@ _INWARD = 1e-7
 
 def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedControl]) -> Array:
     """Return the vector of all controls' unknowns, and warn of those that break their constraints."""
-    constraints, fixed = constraints_of(formulation.data, formulation.controls)
+    constraints, fixed = constraints_of(formulation)
     bounds = np.where(fixed, -np.inf, constraints.lower), np.where(fixed, np.inf, constraints.upper)
-    shares = []
-    for control, lower, upper in zip(formulation.controls, *map(formulation.split_controls, bounds), strict=True):
+    shares, schedule = [], formulation.schedule
+    split = formulation.split_controls if schedule is None else schedule.split
+    for control, *own in zip(formulation.controls, *map(split, (*bounds, constraints.integrals)), strict=True):
+        lower, upper, integrals = map(np.ravel, own)
         with located(f'the control "{control.name}"'):
-            u = _values(control, given[control.name])
+            u = _all_values(formulation, control, given[control.name])
         noise = _ROUND_OFF * largest(control.comm, np.abs(u))
         for bound in (lower, upper):
             u = np.where(np.abs(u - bound) <= noise, bound, u)
-        _warn_of_violations(control, u, lower, upper)
+        _warn_of_violations(control, u, lower, upper, integrals)
         shares.append(u)
     return np.concatenate(shares)
 
 
-def _values(control: ControlSpace, source: Datum | SolvedControl) -> Array:
-    """Return one control's unknowns. The source of a constant is a `Number`."""
-    if isinstance(source, Number):
-        return np.full(control.size, source.value)
+def _all_values(formulation: Formulation, control: ControlSpace, source: Datum | SolvedControl) -> Array:
+    """Return one control's unknowns: at every node, if it varies in time."""
+    spec, clock, time = control.data.spec, formulation.clock, formulation.time
     if isinstance(source, SolvedControl):
-        u = _transferred(control, source)
+        if time and source.varies and source.end and time.end > source.end * (1 + 1e-12):
+            raise InputError(f"the result ends at t = {source.end:g}, and this problem at {time.end:g}.")
+        values, moves = lambda: _checked(control, _transferred(control, source.at(clock.time))), source.varies
+    elif isinstance(source, Number):
+        values, moves = lambda: np.full(control.size, source.value), False
     else:
         _refuse_unusable_functions(source)
-        u = control.interpolant(control.binder.scalar(source, control.data.home, at_nodes=True))
-    if (point := first(control.comm, control.coordinates[: control.size][~np.isfinite(u)])) is not None:
+        field = control.binder.scalar(source, control.data.home, at_nodes=True)
+        field = clock.stopped(field, 0.0) if control.data.kind is INITIAL else field
+        if spec.constant and not is_constant(field):
+            raise InputError("this control is a curve in time, so it cannot vary in space. Its shape is its gain.")
+        values, moves = (
+            lambda: control.upper_envelope(_checked(control, control.interpolant(field))),
+            clock.moves(field),
+        )
+    if moves and not spec.varies:
+        raise InputError("this control is steady, so it cannot change with time.")
+    if moves:
+        return np.concatenate(formulation.at_nodes_in_time("Controls", lambda _: values()))
+    return np.tile(values(), time.count if time and spec.varies else 1)
+
+
+def _checked(control: ControlSpace, u: Array) -> Array:
+    if (point := first(control.comm, control.coordinates[: len(u)][~np.isfinite(u)])) is not None:
         raise InputError(f"this is not a finite number near {place(point)}.")
     return u
 
@@ -67,6 +89,8 @@ def _refuse_unusable_functions(source: Datum) -> None:
 
 def _transferred(control: ControlSpace, solved: SolvedControl) -> Array:
     """Return another result's control at this one's owned nodes."""
+    if control.data.spec.constant:
+        return np.full(control.size, solved.value)
     comm, domain, nodes = control.comm, control.assembler.domain, control.coordinates[: control.size]
     if solved.dimension != domain.dimension:
         raise InputError(f"the result's mesh is {solved.dimension}D, but this one is {domain.dimension}D.")
@@ -113,11 +137,11 @@ def _within_own_cells(control: ControlSpace, search: GridSearch) -> tuple[Array,
     return u, moved
 
 
-def _warn_of_violations(control: ControlSpace, u: Array, lower: Array, upper: Array) -> None:
+def _warn_of_violations(control: ControlSpace, u: Array, lower: Array, upper: Array, integrals: Array) -> None:
     comm, table = control.comm, control.data.spec.table
     excesses = {"below its lower bound": largest(comm, lower - u), "above its upper bound": largest(comm, u - upper)}
     faults = [f"is {where} by up to {excess:.3g}" for where, excess in excesses.items() if excess > 0]
-    integral, slack = total(comm, control.integrals * u), 1e-8 * total(comm, np.abs(control.integrals * u))
+    integral, slack = total(comm, integrals * u), 1e-8 * total(comm, np.abs(integrals * u))
     if table.min_integral is not None and integral < table.min_integral - slack:
         faults.append(f"has the integral {integral:.8g}, below min_integral")
     if table.max_integral is not None and integral > table.max_integral + slack:

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from dcp.discretize.discretization import Discretization
+from dcp.discretize.formulation import Formulation
 from dcp.errors import warn
 from dcp.evaluate.control_figures import control_figures
-from dcp.evaluate.exact_errors import squared_errors
-from dcp.evaluate.flows import flows_and_balance
+from dcp.evaluate.findings import Findings
+from dcp.evaluate.flows import Boundary, flows_and_balance
 from dcp.evaluate.goals import GoalEstimate
 from dcp.evaluate.indicators import estimated_errors, squared_indicators
 from dcp.evaluate.misfits import observation_figures
@@ -25,10 +26,22 @@ _UNBALANCED = 1e5
 def level_of(discretization: Discretization, optimum: Optimum, fields: LiveFields, uncontrolled: Array | None) -> Level:
     """Return the figures of a solution, but for its times and its errors. `uncontrolled` is the state of u = 0."""
     formulation, system, solution = discretization.formulation, discretization.system, fields.solution
-    comm, domain, cost = system.comm, formulation.domain, system.cost(optimum.iterate)
-    controls, (flows, balance) = control_figures(discretization, solution), flows_and_balance(solution)
+    controls = control_figures(discretization, solution)
+    flows, balance = flows_and_balance(solution, Boundary(formulation))
     without = None if uncontrolled is None else discretization.state_functions(uncontrolled)
     observations = observation_figures(discretization, solution.state, without)
+    state = state_figures(discretization, optimum.iterate, solution)
+    found = Findings(system.cost(optimum.iterate), state, controls, observations, flows, balance)
+    return recorded(formulation, optimum, found, system.A.sizes[-1])
+
+
+def recorded(formulation: Formulation, optimum: Optimum, found: Findings, state_unknowns: int) -> Level:
+    """Return a level without its times and its errors. `state_unknowns` are this rank's."""
+    comm, domain, (cost, state, controls, observations, flows, balance) = (
+        formulation.domain.comm,
+        formulation.domain,
+        found,
+    )
     tracking, effort = (math.fsum(each["cost"] for each in group.values()) for group in (observations, controls))
     table = formulation.settings.cost
     further = 0.0 if table.state_term is table.control_term is table.boundary_term is None else cost - tracking - effort
@@ -36,13 +49,13 @@ def level_of(discretization: Discretization, optimum: Optimum, fields: LiveField
         method=formulation.method.name,
         degree=formulation.degree,
         cells=domain.global_cells,
-        unknowns=int(total(comm, 2 * system.A.sizes[-1] + len(system.r))),
+        unknowns=int(total(comm, 2 * state_unknowns + len(optimum.iterate.u))),
         nonzeros=optimum.nonzeros,
         h=largest(comm, domain.diameters),
         cost=cost,
         cost_parts=CostParts(observations=tracking, controls=effort, further_terms=further),
         converged=True,
-        state=state_figures(discretization, optimum.iterate, solution),
+        state=state,
         control=next(iter(controls.values())).copy(),
         controls=controls,
         observations=observations,
@@ -66,7 +79,7 @@ def level_of(discretization: Discretization, optimum: Optimum, fields: LiveField
 
 def add_errors(level: Level, fields: LiveFields) -> None:
     """Add the errors against an exact solution. `fields` gets them cell by cell."""
-    fields.squared_errors = squared_errors(fields.solution, fields.recovered)
+    fields.squared_errors = fields.measure_errors()
     level["errors"] = _roots(fields.comm, fields.squared_errors)
     fields.solution.formulation.require_finite(*level["errors"].values())
 

@@ -12,6 +12,7 @@ from dcp.discretize.solution import Solution
 from dcp.discretize.state_space import as_vector_field
 from dcp.errors import InputError
 from dcp.evaluate import grids
+from dcp.evaluate.exact_errors import squared_errors
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.problem.model import Problem
@@ -19,6 +20,8 @@ from dcp.problem.model import Problem
 
 class LiveFields:
     """The DOLFINx functions of a solve, and their grids. `problem` is the one that the user stated."""
+
+    times: Array | None = None
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         self.problem, self.solution, self.comm = problem, solution, solution.formulation.domain.comm
@@ -42,6 +45,10 @@ class LiveFields:
         """The squared indicator of each owned cell."""
         return np.sum(list(self.squared_indicators.values()), axis=0)
 
+    def measure_errors(self) -> dict[str, Array]:
+        """Return the squares of the errors against an exact solution, on each owned cell."""
+        return squared_errors(self.solution, self.recovered)
+
     def make_functions(self) -> None:
         """Make all of the result's functions now. That is collective, and reading one later then is not."""
         solution, formulation = self.solution, self.solution.formulation
@@ -60,20 +67,23 @@ class LiveFields:
             cellwise = fem.functionspace(formulation.domain.mesh, ("DG", 0))
             self.functions["indicators"] = function(cellwise, np.sqrt(self.indicators), "indicators")
 
-    def field(self, name: str) -> fem.Function | None:
+    def varies(self, name: str) -> bool:
+        return False
+
+    def field(self, name: str, frame: int = -1) -> fem.Function | None:
         return self.functions.get(name)
 
     def grid_names(self) -> list[str]:
         return grids.grid_names(self.solution)
 
-    def grid(self, name: str) -> Grid:
+    def grid(self, name: str, frame: int = -1) -> Grid:
         cell_fields = {f"error_{key}": np.sqrt(values) for key, values in self.squared_errors.items()}
         if self.squared_indicators:
             cell_fields["indicators"] = np.sqrt(self.indicators)
             cell_fields |= {f"indicator_{key}": np.sqrt(values) for key, values in self.squared_indicators.items()}
         return grids.grid_of(name, self.solution, cell_fields, self.recovered)
 
-    def control_tables(self) -> dict[str, dict[str, Array]]:
+    def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
         return {name: grids.control_table(control) for name, control in grids.control_grids(self.solution).items()}
 
     def problem_text(self, folder: Path | None) -> str:

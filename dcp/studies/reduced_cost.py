@@ -8,8 +8,10 @@ from typing import Any, Self
 import numpy as np
 from dolfinx import fem
 
-from dcp.discretize.discretization import Discretization
+from dcp.assembly.assembler import owned_size
 from dcp.discretize.state_nodes import StateNodes
+from dcp.discretize.time_discretization import TimeDiscretization, discretized
+from dcp.discretize.time_matrices import TimeMatrices
 from dcp.errors import InputError, located
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import times
@@ -42,10 +44,9 @@ class ReducedCost:
         self._last: Iterate | None = None
         if spec_of(problem).settings.cost.noise is not None:
             problem = problem.replace({"cost.alpha": solve(problem).levels[-1]["alpha"]})
-        with located(spec_of(problem).label), scratch():
-            self._discretization = Discretization(problem, build_domain(problem))
-        self._system = system = self._discretization.system
         self._settings = settings = SolverSettings(**dict(spec_of(problem).settings.solver))
+        with located(spec_of(problem).label), scratch(), user_options(settings.petsc, quiet=True):
+            self._discretization = discretization = discretized(problem, build_domain(problem))
 
         def tried(solver: StateSolver) -> StateSolver:
             """A failure later on would end the user's optimiser. Now another solver can still take over."""
@@ -55,6 +56,7 @@ class ReducedCost:
 
         try:
             with user_options(settings.petsc):
+                self._system = system = discretization.system
                 if system.nonlinearity is None:
                     self._state = self._optimizer.linear.kept.using(system, settings, _SOLVES, 1e-13, tried)
         except BaseException:
@@ -67,12 +69,16 @@ class ReducedCost:
         """A control's integral is the sum over all ranks of `integrals @ u`, within its slice."""
         self.prices = np.zeros(self.size) if system.constraints.prices is None else system.constraints.prices.copy()
         """A sparsity adds `prices @ abs(u)` to the value, and `prices * sign(u)` to the gradient."""
-        self._nodes = StateNodes(self._discretization.formulation, self._discretization.matrices.unknowns)
-        bounds, none = system.state_bounds, np.full(len(self._nodes.values(system.f)), np.inf)
+        matrices = discretization.matrices
+        self._unknowns = matrices.nodes[0].unknowns if isinstance(matrices, TimeMatrices) else matrices.unknowns
+        self._nodes = StateNodes(discretization.formulation, self._unknowns)
+        bounds, none = system.state_bounds, np.full(owned_size(discretization.formulation.state.scalar), np.inf)
         self.state_lower, self.state_upper = (bounds.lower.copy(), bounds.upper.copy()) if bounds else (-none, none)
         """The bounds on `state_values`; infinite where there are none."""
-        controls = self._discretization.formulation.controls
-        ends = itertools.pairwise(itertools.accumulate((control.size for control in controls), initial=0))
+        schedule, controls = discretization.formulation.schedule, discretization.formulation.controls
+        self.times = None if schedule is None else schedule.grid.times.copy()
+        """With [time]: the nodes. A control that varies has its unknowns for one after the other."""
+        ends = itertools.pairwise(itertools.accumulate(system.metric.sizes, initial=0))
         self.slices = {control.name: slice(*pair) for control, pair in zip(controls, ends, strict=True)}
         """Where each control's unknowns are in u. A constant's one number is on rank 0."""
 
@@ -109,7 +115,16 @@ class ReducedCost:
             return self._optimizer.tangent.solve(self._system, self._settings, load, 1e-12, transpose)
 
     def value(self, u: Any) -> float:
+        if isinstance(in_time := self._discretization, TimeDiscretization):
+            u = self._checked(u)
+            return in_time.cost(u, in_time.sweeps.states(u, in_time.evolution.f))
         return self._system.cost(self._at(u))
+
+    def _last_state(self, u: Any) -> Array:
+        """Return the state's unknowns: with [time], those at the end."""
+        if isinstance(in_time := self._discretization, TimeDiscretization):
+            return in_time.schedule.grid.final(in_time.sweeps.states(self._checked(u), in_time.evolution.f))
+        return self._at(u).y
 
     def gradient(self, u: Any) -> Array:
         at = self._at(u)
@@ -126,27 +141,32 @@ class ReducedCost:
         return times(system.metric.N, p) + own + pull
 
     def state_values(self, u: Any) -> Array:
-        """Return the state at the nodes that this rank owns."""
-        return self._nodes.values(self._at(u).y).copy()
+        """Return the state at the nodes that this rank owns; with [time], at the end."""
+        return self._nodes.values(self._last_state(u)).copy()
 
     def state_gradient(self, u: Any, weights: Any) -> Array:
         """Return the gradient of the sum over all ranks of `weights @ state_values(u)`."""
         weights = np.asarray(weights, dtype=float)
         if anywhere(self._system.comm, weights.shape != self.state_upper.shape):
             raise InputError(f"expected weights of shape {self.state_upper.shape}, not {weights.shape}.")
-        adjoint = self._tangent_solve(self._checked(u), self._nodes.load(weights), transpose=True)
+        u, load = self._checked(u), self._nodes.load(weights)
+        if self._system.sweeps is not None:
+            return self._system.sweeps.gradient(lambda _: 0 * load, load)
+        adjoint = self._tangent_solve(u, load, transpose=True)
         return times(self._system.B, adjoint, transpose=True)
 
     def control(self, u: Any, name: str | None = None) -> fem.Function:
-        """Return the control of this name, or else the first, as a `Function`."""
+        """Return the control of this name, or else the first, as a `Function`; with [time], at the last node."""
         spaces = {control.name: control for control in self._discretization.formulation.controls}
         if (name := name or next(iter(spaces))) not in spaces:
             raise InputError(f'there is no control "{name}". The problem has: {", ".join(spaces)}.')
-        return spaces[name].function(self._checked(u)[self.slices[name]], name)
+        own = self._checked(u)[self.slices[name]]
+        return spaces[name].function(own[len(own) - spaces[name].size :], name)
 
     def state(self, u: Any) -> fem.Function:
-        """Return the state as a `Function`."""
-        return self._discretization.state_functions(self._at(u).y)[self._discretization.formulation.state.index]
+        """Return the state as a `Function`; with [time], at the end."""
+        space = self._discretization.formulation.state
+        return space.assign(space.functions(), self._unknowns.expand(self._last_state(u)))[space.index]
 
     def close(self) -> None:
         self._optimizer.close()

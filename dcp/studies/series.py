@@ -22,9 +22,13 @@ from dcp.parallel import Array
 from dcp.problem.model import Problem, spec_of
 from dcp.results.result import Result
 from dcp.solvers.system import Start
-from dcp.studies.engine import Engine, OnLevel, running
+from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.extrapolation import extrapolated
 from dcp.studies.live_fields import LiveFields
+from dcp.studies.running import running
+
+_MOST_HALVINGS = 100
+"""Of the time step. More could not be written as a number, and change no verdict on the memory."""
 
 
 def configured(problem: Problem, options: Mapping[str, Any]) -> Problem:
@@ -49,7 +53,7 @@ def solve(problem: Problem, *, estimate: bool = False, **options: Any) -> Result
 def study(
     problem: Problem, levels: int = 4, *, estimate: bool = False, on_level: OnLevel = None, **options: Any
 ) -> Result:
-    """Solve on `levels` meshes, each with half the h of the last, and report the orders of convergence.
+    """Solve on `levels` meshes, each with half the h and time step of the last, and report the orders.
 
     Without an exact solution, the errors are those against the finest level, and the cost is extrapolated.
     `on_level` is called with each level's figures as it ends. The other arguments are those of `solve`.
@@ -79,16 +83,23 @@ class _Study:
         mesh = spec_of(self.problem).settings.mesh
         self._finish(*self.engine.solve(self.problem, self._coarsest))
         for i in range(1, self.count):
+            problem = self._with_steps(i)
             if mesh.shape is not None and not mesh.refine:
                 counts = [n * 2**i for n in mesh.n]
-                self._finish(*self.engine.solve(self.problem.replace(n=counts if len(counts) > 1 else counts[0])))
+                self._finish(*self.engine.solve(problem.replace(n=counts if len(counts) > 1 else counts[0])))
             else:
-                self._finish(*self.engine.solve(self.problem.replace({"mesh.refine": mesh.refine + i}), self._refined))
+                self._finish(*self.engine.solve(problem.replace({"mesh.refine": mesh.refine + i}), self._refined))
+
+    def _with_steps(self, level: int) -> Problem:
+        """Return the problem with the time steps of a level, which are halved as the cells are."""
+        time = spec_of(self.problem).settings.time
+        return self.problem if time is None else self.problem.replace({"time.steps": time.steps * 2**level})
 
     def _coarsest(self) -> Domain:
         domain = build_domain(self.problem, to_refine=self.count > 1)
         with located(f"{self.count} levels"):
-            check_memory(domain.comm, self.problem, domain.cell_type.name, domain.global_cells, self.count - 1)
+            finest = self._with_steps(min(self.count - 1, _MOST_HALVINGS))
+            check_memory(domain.comm, finest, domain.cell_type.name, domain.global_cells, self.count - 1)
         return domain
 
     def _refined(self) -> Domain:
@@ -223,6 +234,9 @@ def _last_control(engine: Engine, formulation: Formulation) -> Start | None:
 
 def _unknowns(formulation: Formulation) -> object:
     """Return all that decides what the controls' unknowns are."""
-    tables = [(c.table.kind, c.table.region, c.table.refine, c.constant, c.norm) for c in formulation.spec.controls]
+    tables: list[object] = [
+        (c.table.kind, c.table.region, c.table.refine, c.constant, c.norm) for c in formulation.spec.controls
+    ]
     sizes = [formulation.domain.comm.allreduce(control.size) for control in formulation.controls]
+    tables += [(c.varies, formulation.time and formulation.time.count) for c in formulation.spec.controls]
     return formulation.domain, tables, sizes, [control.space.ufl_element() for control in formulation.controls]

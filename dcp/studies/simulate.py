@@ -18,8 +18,8 @@ from dcp.problem.values import Context, Datum, field
 from dcp.results.result import Result
 from dcp.results.solved_controls import SolvedControl, controls_in
 from dcp.results.stored import load_result
-from dcp.studies.engine import running
 from dcp.studies.given_controls import unknowns_of
+from dcp.studies.running import running
 from dcp.studies.series import configured
 
 _NO_ALPHA = 1e-100
@@ -81,7 +81,8 @@ def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | No
             hint = suggestion(str(name), names)
             raise InputError(f'there is no control "{name}".{hint} The problem has: {", ".join(names)}.')
     solved = {} if result is None else controls_in(result)
-    context = Context(Scope(spec.settings.parameters or {}, spec.settings.definitions or {}), Path.cwd())
+    timed = spec.settings.time is not None
+    context = Context(Scope(spec.settings.parameters or {}, spec.settings.definitions or {}, timed), Path.cwd())
     sources: dict[str, Datum | SolvedControl] = {}
     for control in spec.controls:
         with located(f'the control "{control.name}"'):
@@ -99,7 +100,7 @@ def _parsed(control: ControlSpec, source: object, context: Context) -> Datum:
         datum = TypeAdapter[Datum](Annotated[Any, field(*NORMALS)]).validate_python(plain(source), context=context)
     except ValidationError as error:
         raise InputError(explain(error)) from None
-    if control.constant and not isinstance(datum, Number):
+    if control.constant and not control.varies and not isinstance(datum, Number):
         raise InputError("this control is a constant, so it takes only a number. Its shape is its gain.")
     return datum
 
@@ -111,11 +112,13 @@ def _taken(control: ControlSpec, solved: Mapping[str, SolvedControl]) -> Datum |
         raise InputError(f"the result has no control of this name, only: {', '.join(solved)}. {mend}")
     if found.kind != control.table.kind:
         raise InputError(f"it is a {control.table.kind} control here, but a {found.kind} one in the result. {mend}")
+    if found.varies and not control.varies:
+        raise InputError(f"it does not vary in time here, but it does in the result. {mend}")
     if not control.constant:
         return found
-    if found.value is None:
+    if found.at(0.0).value is None:
         raise InputError(f"it is a constant here, but a field in the result. {mend}")
-    return Number(found.value)
+    return found if found.value is None else Number(found.value)
 
 
 def _alpha_for_noise(spec: Specification, result: Result | None) -> float | None:

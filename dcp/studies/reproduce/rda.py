@@ -7,13 +7,13 @@ import numpy as np
 
 from dcp.levels import Level
 from dcp.results.tables import ERROR_LABELS
-from dcp.studies.engine import running
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.reproduce.orders import halving_orders
 from dcp.studies.reproduce.rda_measures import dg_errors, local_effectivities
 from dcp.studies.reproduce.records import Check, Figure, Records, Series
 from dcp.studies.reproduce.sources import errors_of, example, published
 from dcp.studies.reproduce.verdicts import bounded, claim, column, order_at_least
+from dcp.studies.running import running
 
 LABELS = ERROR_LABELS | {"state_dg": "y DG", "adjoint_dg": "z DG", "control_recovered_l2": "recovered u L2"}
 CONTROL_MESHES = {1: "h_u = h", 2: "h_u = 4h²", 3: "h_u = 16h³"}

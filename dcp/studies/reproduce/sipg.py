@@ -9,11 +9,11 @@ from dcp.levels import Level
 from dcp.parallel import total
 from dcp.problem.model import Problem
 from dcp.results.tables import ERROR_LABELS
-from dcp.studies.engine import running
 from dcp.studies.reproduce.orders import halving_orders
 from dcp.studies.reproduce.records import Check, Figure, Judgement, Records, Series
 from dcp.studies.reproduce.sources import errors_of, example, published
 from dcp.studies.reproduce.verdicts import column, observed_orders, reaches
+from dcp.studies.running import running
 from dcp.studies.series import study
 
 PENALTY = 10

@@ -1,0 +1,26 @@
+"""Warnings about choices that are allowed, and likely to be mistakes."""
+
+from dcp.binding.coefficients import Coefficients, diffusion_jump
+from dcp.discretize.formulation import Formulation
+from dcp.errors import warn
+
+_JUMP = 2.0
+"""The ratio of neighbouring cells' diffusion from which it is no longer smooth."""
+
+
+def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficients, peclet: float) -> None:
+    method, spec = formulation.method, formulation.spec
+    if method.continuous and peclet > 1:
+        warn(
+            f"the cell Péclet number reaches {peclet:.3g}, and {method.name} is not upwinded: above 1 "
+            "its solution may oscillate. Use an upwinded method such as sipg, or a finer mesh."
+        )
+    for caution in method.cautions():
+        warn(caution)
+    if method.reconstructed and diffusion_jump(formulation.domain, coefficients) > _JUMP:
+        warn(
+            f"the diffusion jumps between cells, and {method.name} fits one polynomial across the state's "
+            "kink there, so it converges slowly. Use another method, such as sipg."
+        )
+    if spec.settings.cost.alpha is not None and all(control.table.alpha for control in spec.controls):
+        warn("cost.alpha has no effect, as every control has its own alpha.")

@@ -1,0 +1,194 @@
+"""From a problem in time and a mesh to the system that the optimisers take, whose state the sweeps have eliminated."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dcp.discretize.cautions import warn_of_doubtful_choices
+from dcp.discretize.control_bounds import constraints_of
+from dcp.discretize.cost_terms import state_terms
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.matrices import same_matrices
+from dcp.discretize.physics import physics_of
+from dcp.discretize.state_feedback import state_feedback
+from dcp.discretize.terms_in_time import ControlTermsInTime, StateTermsInTime
+from dcp.discretize.time_matrices import TimeMatrices
+from dcp.discretize.tracking import target_squares, tracking_load
+from dcp.linalg.matrices import times
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, anywhere, total
+from dcp.problem.model import Problem, spec_of
+from dcp.solvers.planning import state_accuracy
+from dcp.solvers.sweeps import Evolution, Packed
+from dcp.solvers.system import Physics, System
+
+_FEEDBACK_FROM = 2.0
+"""The reduced Hessian's condition number from which a second factorisation pays."""
+_SAMPLES = 5
+"""The times at which gains and weights that change are looked at, to guess the problem's scales."""
+
+
+class TimeDiscretization:
+    """A problem's matrices and loads at all nodes. Close it after use, unless a later one has taken its matrices."""
+
+    def __init__(self, problem: Problem, domain: Domain, earlier: "TimeDiscretization | None" = None) -> None:
+        """Take over the matrices of an `earlier` one on the same domain if they are the same. That ends its use."""
+        self.formulation = formulation = Formulation(problem, domain)
+        self.constraints, self.fixed = constraints_of(formulation)
+        reusable = earlier.matrices if earlier and same_matrices(earlier.formulation, formulation) else None
+        self.matrices: TimeMatrices = reusable or TimeMatrices(formulation)
+        self.sweeps, self.schedule = self.matrices.sweeps, self.matrices.sweeps.schedule
+        try:
+            warn_of_doubtful_choices(formulation, self.matrices.coefficients, self.matrices.peclet)
+            self._terms = state_terms(formulation, self.matrices.nodes[0].unknowns)
+            self.taken_out: list[Packed] = []
+            """At each node, what the functions need of the load beyond what the sweeps do."""
+            self.evolution = self._evolution()
+            self.r, self.reference_costs = self._references()
+            self.physics = self._physics()
+            self.matrices.system_arena.close()
+            with self.matrices.system_arena.active():
+                self.metric = self.matrices.metric(formulation)
+                stiff = self.physics.response**2 > _FEEDBACK_FROM
+                self._feedback = state_feedback(formulation, self.matrices.nodes[0].unknowns) if stiff else None
+        except BaseException:
+            if reusable is None:
+                self.close()
+            raise
+        self.sweeps.solvers.tolerance = state_accuracy(formulation.settings.solver.tolerance, self.physics.response)
+        linear = self._terms is None or self._terms.linear
+        self.state_term = (
+            None if linear or not self._terms else StateTermsInTime(formulation, self.evolution, self._terms)
+        )
+        untermed = formulation.settings.cost.control_term is None
+        self.control_term = None if untermed else ControlTermsInTime(formulation, self.constraints)
+
+    def close(self) -> None:
+        self.matrices.close()
+
+    def _evolution(self) -> Evolution:
+        """Assemble the loads, once for all sweeps. One that cannot have changed is shared with the node before."""
+        formulation, grid, moving = self.formulation, self.schedule.grid, self.formulation.data.moving
+        f, d, constants = list[Packed](), list[Packed](), list[float]()
+        terms = self._terms if self._terms is not None and self._terms.linear else None
+
+        def assemble(node: int) -> None:
+            unknowns = self.matrices.nodes[node].unknowns
+            if node <= grid.per_step or moving.loads or moving.operator:
+                load = formulation.load()
+                if impulse := grid.impulse(node):
+                    load = load + impulse * formulation.assembled(formulation.initial_loads())
+                f.append(Packed(unknowns.load(load, formulation.data, formulation.assembler)))
+                self.taken_out.append(Packed(unknowns.taken_out(load)))
+            else:
+                f.append(f[-1])
+                self.taken_out.append(self.taken_out[-1])
+            if not node or moving.targets or moving.weights or terms:
+                load, constant = tracking_load(formulation, target_squares(formulation))
+                load = unknowns.gradient(load)
+                if terms:
+                    load, constant = load - terms.finite_gradient(0 * load), constant + terms.value(0 * load)
+                d.append(Packed(load))
+                constants.append(constant)
+            else:
+                d.append(d[-1])
+                constants.append(constants[-1])
+            formulation.require_finite(f[-1].values, d[-1].values, constants[-1])
+
+        formulation.at_nodes_in_time("Assembling", assemble)
+        final, constant = tracking_load(formulation, target_squares(formulation, final=True), final=True)
+        formulation.require_finite(final, constant)
+        constant += grid.weight * sum(constants)
+        return Evolution(self.sweeps, f, d, self.matrices.nodes[0].unknowns.gradient(final), constant)
+
+    def _references(self) -> tuple[Array, list[float]]:
+        """Return r, and what each control costs where it is 0."""
+        formulation, schedule, r = self.formulation, self.schedule, np.zeros(self.schedule.size)
+        costs, blocks = np.zeros(len(formulation.controls)), self.matrices.nodes[0].metric_blocks
+        moves = formulation.clock.moves(*(control.reference for control in formulation.data.controls))
+        shares = np.array(schedule.shares)
+        present = list[tuple[Array, float]]()
+
+        def add(node: int) -> None:
+            if moves or not node:
+                present[:] = map(formulation.reference_load, formulation.controls, blocks)
+                formulation.require_finite(*(each for pair in present for each in pair))
+            loads, own_costs = zip(*present, strict=True)
+            if any(own_costs):
+                r[schedule.places(node)] += np.concatenate([w * load for w, load in zip(shares, loads, strict=True)])
+                costs[:] += shares * own_costs
+
+        formulation.at_nodes_in_time("Assembling", add)
+        return r, costs.tolist()
+
+    def _physics(self) -> Physics:
+        formulation, matrices, moving = self.formulation, self.matrices, self.formulation.data.moving
+        all_times, found = self.schedule.grid.times, []
+        for time in all_times[:: -(-len(all_times) // _SAMPLES)] if moving.gains or moving.weights else all_times[:1]:
+            with formulation.clock.at(time):
+                found.append(physics_of(formulation, matrices.nodes[0], matrices.coefficients, matrices.peclet))
+        return replace(
+            found[0],
+            distributed=False,
+            constants=found[0].constants and max(self.schedule.copies) == 1,
+            responses=tuple(map(max, zip(*(each.responses for each in found), strict=True))),
+        )
+
+    @cached_property
+    def system(self) -> System:
+        """The problem in the controls alone. Making it takes two sweeps, for the cost and its gradient at 0."""
+        matrices, evolution, zero = self.matrices, self.evolution, np.zeros(self.schedule.size)
+        if anywhere(self.sweeps.comm, [f.values.any() for f in evolution.f]):
+            states = self.sweeps.states(zero, evolution.f)
+        else:
+            states = np.broadcast_to(0.0, (len(evolution.f), evolution.f[0].size))
+        return System(
+            comm=self.sweeps.comm,
+            A=matrices.eliminated,
+            B=matrices.identity,
+            B_gradient=matrices.identity,
+            f=zero,
+            M=matrices.hessian,
+            d=-self.sweeps.gradient(*evolution.derivatives(states)),
+            metric=self.metric,
+            r=self.r,
+            constant=evolution.misfit(states) + sum(self.reference_costs),
+            constraints=self.constraints,
+            physics=replace(self.physics, observed_at_controls=self._feedback is not None),
+            state_term=self.state_term,
+            control_term=self.control_term,
+            sweeps=self.sweeps,
+            feedback=self._feedback,
+        )
+
+    def control_costs(self, u: Array) -> list[float]:
+        """Return what each control costs, without cost.control_term."""
+        costs = u * (times(self.metric.N, u) / 2 - self.r)
+        if self.constraints.prices is not None:
+            costs += self.constraints.prices * np.abs(u)
+        pairs = zip(self.reference_costs, self.schedule.split(costs), strict=True)
+        return [at_zero + total(self.sweeps.comm, own) for at_zero, own in pairs]
+
+    def cost(self, u: Array, states: Array) -> float:
+        """Return J for these controls and their trajectory. No adjoint enters it."""
+        terms = sum(term.value(u) for term in (self.state_term, self.control_term) if term)
+        return self.evolution.misfit(states) + sum(self.control_costs(u)) + terms
+
+    def state_derivative(self, states: Array, node: int) -> Array | float:
+        """Return that of the cost's terms that are not quadratic in the state, at one node."""
+        if self.state_term is None:
+            return 0.0
+        self.formulation.clock.set(self.schedule.grid.times[node])
+        return self.state_term.terms.gradient(states[node])
+
+
+type Discretized = Discretization | TimeDiscretization
+
+
+def discretized(problem: Problem, domain: Domain, earlier: Discretized | None = None) -> Discretized:
+    """Return the discretisation of either kind of problem, with the matrices of an `earlier` one if they serve."""
+    if spec_of(problem).settings.time is None:
+        return Discretization(problem, domain, earlier if isinstance(earlier, Discretization) else None)
+    return TimeDiscretization(problem, domain, earlier if isinstance(earlier, TimeDiscretization) else None)

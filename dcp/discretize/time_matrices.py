@@ -1,0 +1,111 @@
+"""The matrices of a problem in time: those at each node, their solvers, and the reduced Hessian that they make."""
+
+import numpy as np
+
+from dcp.binding.coefficients import peclet_number, sample_coefficients
+from dcp.binding.well_posedness import check_weights
+from dcp.discretize.control_metric import MetricBlock, control_metric
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.matrices import Matrices
+from dcp.discretize.tracking import tracking_matrix
+from dcp.linalg.arena import Arena, own
+from dcp.linalg.matrices import Mat, along_diagonal, by_action, diagonal_rows, from_rows, scale
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.mesh.limits import check_step_matrices
+from dcp.solvers.planning import MANY_SOLVES, SolverSettings, solvers_for
+from dcp.solvers.step_solvers import StepSolvers
+from dcp.solvers.sweeps import Stage, Sweeps, Tally
+from dcp.solvers.system import ControlMetric
+
+_TREND = 3
+"""If the coefficients change at so many nodes in a row, they are taken to change at all."""
+_SWEEPS = 30
+"""About so many does a solve take."""
+
+
+class TimeMatrices:
+    """They depend on no alpha and no load. Close them after use."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self.arena, self.system_arena = Arena(), Arena()
+        """The second is for what depends on the alphas."""
+        self.nodes: list[Matrices] = []
+        """For each node. Neighbours with equal matrices share one."""
+        self.peclet = 0.0
+        try:
+            with self.arena.active():
+                formulation.at_nodes_in_time("Assembling", lambda _: self.nodes.append(self._present(formulation)))
+                self.sweeps = self._sweeps(formulation)
+                comm, size = self.sweeps.comm, self.sweeps.schedule.size
+                self.hessian = by_action(comm, size, self.sweeps.hessian)
+                self.identity = from_rows(comm, diagonal_rows(comm, np.ones(size)), size)
+                dimension = formulation.domain.dimension
+                self.eliminated = StateMatrix(comm, [[self.identity]], (), 1, 0, dimension, lambda: None, False, True)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.system_arena.close()
+        self.arena.close()
+
+    def _present(self, formulation: Formulation) -> Matrices:
+        """Check the coefficients of the present time, and return its matrices."""
+        data, first = formulation.data, not self.nodes
+        if first or data.moving.operator:
+            coefficients = sample_coefficients(data, formulation.operator_degree)
+            peclet = peclet_number(formulation.domain, coefficients, formulation.degree)
+            if peclet > self.peclet or first:
+                self.coefficients, self.peclet = coefficients, peclet
+        if first or data.moving.weights:
+            check_weights(data, formulation.assembler, formulation.load_degree)
+        if first:
+            matrices = Matrices(formulation)
+            own(matrices.arena)
+            return matrices
+        last, arena = self.nodes[-1], own(Arena())
+        with arena.active():
+            matrices = last.again(formulation)
+        if all(one is other or one.equal(other) for one, other in zip(_all_of(last), _all_of(matrices), strict=True)):
+            arena.close()  # a coefficient that is switched once needs two factorisations, and not one for each node
+            return last
+        if len(self.nodes) == _TREND and len({id(each.A) for each in (*self.nodes, matrices)}) > _TREND:
+            entries = sum(block.getInfo()["nz_used"] for row in matrices.A.blocks for block in row)
+            check_step_matrices(matrices.A.comm, formulation.time.count if formulation.time else 1, int(entries))
+        return matrices
+
+    def _sweeps(self, formulation: Formulation) -> Sweeps:
+        assert formulation.schedule is not None
+        first, stages, capacities = self.nodes[0], [], dict[int, Mat]()
+        ones = np.ones(sum(first.A.sizes))
+        for each in self.nodes:
+            assert each.E is not None
+            if id(each.E) not in capacities:  # a Dirichlet node's row says y = g; its column carries g′ to the others
+                capacities[id(each.E)] = scale(own(each.E.copy()), first.unknowns.adjoint_values(ones), ones)
+            stages.append(Stage(each.A, capacities[id(each.E)], each.B, each.M))
+        settings = SolverSettings(**dict(formulation.settings.solver))
+        solves = _SWEEPS * len(stages) // len({id(stage.A) for stage in stages})
+        solvers = StepSolvers(solvers_for(first.A, self.peclet, settings, solves), 0.0, solves >= MANY_SOLVES)
+        final = first.unknowns.hessian(tracking_matrix(formulation, final=True))
+        return Sweeps(formulation.domain.comm, formulation.schedule, stages, final, solvers, Tally())
+
+    def metric(self, formulation: Formulation) -> ControlMetric:
+        """Return the controls' metric over space and time, with their present alphas, in the active arena."""
+        comm, schedule, blocks = self.sweeps.comm, self.sweeps.schedule, []
+        for block, copies, duration in zip(
+            self.nodes[0].metric_blocks, schedule.copies, schedule.durations, strict=True
+        ):
+            product = along_diagonal(comm, [duration * block.product] * copies)
+            gradients, gram = (
+                None if rows is None else along_diagonal(comm, [duration * rows] * copies)
+                for rows in (block.gradients, block.gram)
+            )
+            convexity = np.tile(duration * block.convexity, copies)
+            blocks.append(MetricBlock(product, gradients, gram, block.cell_size, convexity))
+        return control_metric(formulation.controls, blocks)
+
+
+def _all_of(matrices: Matrices) -> list[Mat]:
+    assert matrices.E is not None
+    blocks = (block for row in matrices.A.blocks for block in row)
+    return [*blocks, matrices.B, matrices.M, matrices.E, *matrices.unknowns.kept()]

@@ -1,0 +1,137 @@
+"""A solution in time: the coefficients at every node, and their functions at one time."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dcp.assembly.assembler import assign, function
+from dcp.binding.control_kinds import INITIAL
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.nodal_dirichlet import at_nodes
+from dcp.discretize.solution import ControlSolution, HeldControls, Solution
+from dcp.discretize.time_discretization import TimeDiscretization
+from dcp.forms.equation import Expr
+from dcp.linalg.matrices import dot, times
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.parallel import Array
+from dcp.solvers.sweeps import Packed
+from dcp.solvers.verification import relative_residual
+
+
+class Trajectory:
+    """The state and the adjoint of some controls, from two sweeps. It holds no PETSc object.
+
+    Its frames are the time 0, the nodes, and the end. Outside the nodes, the controls are those of the nearest one.
+    """
+
+    def __init__(self, discretization: TimeDiscretization, held: HeldControls) -> None:
+        self.formulation, self.held = discretization.formulation, held
+        self.schedule, self.grid = discretization.schedule, discretization.schedule.grid
+        self.times = np.concatenate([[0.0], self.grid.times, [self.grid.end] * self.grid.degree])
+        self.residuals = {"state": 0.0, "adjoint": 0.0}
+        """The largest of any node."""
+        self.reactions: list[Packed] = []
+        self.storage: list[float] = []
+        """At each node: ∫ capacity y′, as if the initial value were 0."""
+        states = discretization.sweeps.states(held.u, discretization.evolution.f, self._check)
+        self.cost = discretization.cost(held.u, states)
+        self.adjoints = self._adjoints(discretization, states)
+        self.states = self._expanded(discretization, states)
+        self._start = self._initial_state()
+
+    def _check(self, A: StateMatrix, load: Array, x: Array, transpose: bool) -> None:
+        name, residual = (
+            "adjoint" if transpose else "state",
+            relative_residual(A, x, A.times(x, transpose) - load, load),
+        )
+        self.residuals[name] = float(np.max([self.residuals[name], residual]))
+
+    def _adjoints(self, discretization: TimeDiscretization, states: Array) -> Array:
+        quadratic, at_end = discretization.evolution.derivatives(states)
+        adjoints = np.empty((len(states), sum(self.formulation.state.sizes)))
+        for node, z in discretization.sweeps.backward(
+            lambda node: quadratic(node) + discretization.state_derivative(states, node), at_end, self._check
+        ):
+            adjoints[node] = discretization.matrices.nodes[node].unknowns.expand_adjoint(z)
+        return adjoints
+
+    def _expanded(self, discretization: TimeDiscretization, states: Array) -> Array:
+        """Return the coefficients of the state's functions, and find the reactions and the storage on the way."""
+        space, grid, schedule = self.formulation.state, self.grid, self.schedule
+        expanded = states if states.shape[1] == sum(space.sizes) else np.empty((len(states), sum(space.sizes)))
+        ones = discretization.matrices.nodes[0].unknowns.unknowns_of(np.ones(sum(space.sizes)))
+        for node, (y, matrices) in enumerate(zip(states, discretization.matrices.nodes, strict=True)):
+            assert matrices.E is not None
+            start = node - node % grid.per_step
+            before = grid.final(states[:start]) if start else 0 * y
+            left, load = times(matrices.E, grid.past(before, states[start:node])), discretization.taken_out[node]
+            u = schedule.strengths(node) * self.held.u[schedule.places(node)]
+            self.storage.append(dot(space.assembler.comm, ones, grid.shift * times(matrices.E, y) - left))
+            if self.formulation.method.continuous:
+                reactions = matrices.unknowns.reactions(y, u, load.unpacked() + left)
+                self.reactions += [] if reactions is None else [Packed(reactions)]
+            expanded[node] = matrices.unknowns.expand_state(y, u, load.unpacked())
+        return expanded
+
+    def node_of(self, frame: int) -> int:
+        """Return the node that is nearest to a frame."""
+        return min(max(frame % len(self.times) - 1, 0), self.grid.count - 1)
+
+    def is_node(self, frame: int) -> bool:
+        return 0 < frame % len(self.times) <= self.grid.count
+
+    def solution(self, frame: int, reused: Solution | None = None) -> Solution:
+        """Set the clock to a frame's time, and return its functions. Those of a solution that is `reused` change."""
+        frame, node, grid, space = frame % len(self.times), self.node_of(frame), self.grid, self.formulation.state
+        self.formulation.clock.set(self.times[frame])
+        if self.is_node(frame):
+            y, z = self.states[node], self.adjoints[node]
+        elif frame:
+            y, z = grid.final(self.states), grid.final(self.adjoints)
+        else:
+            y, z = self._start, grid.at_start @ self.adjoints[: grid.per_step]
+        held = self.held.among(self.schedule.places(node))
+        return Solution(
+            formulation=self.formulation,
+            state=space.assign(reused.state if reused else space.functions(), y),
+            adjoint=space.assign(reused.adjoint if reused else space.functions(), z),
+            controls=held.solutions(self.formulation, reused.controls if reused else None),
+            unknowns=self.held.as_start(),
+            reactions=self.reactions[node].unpacked() if self.reactions else None,
+            contact=None,
+        )
+
+    def _initial_state(self) -> Array:
+        """Return the initial value at the state's nodes. A flux or an inner trace has none, and is the first node's."""
+        formulation, space = self.formulation, self.formulation.state
+        data, assembler, blocks = formulation.data, formulation.assembler, space.functions()
+        controls = self.held.among(self.schedule.places(0)).solutions(formulation)
+        pieces = [(data.initial, data.uncontrolled_start)]
+        pieces += [
+            (_initial_value(formulation, each), each.space.data.part)
+            for each in controls
+            if each.space.data.kind is INITIAL
+        ]
+        v = space.test[space.index]
+        sums = assembler.vector(sum(value * v * at_nodes(part, space.scalar) for value, part in pieces), space.scalar)
+        with np.errstate(all="ignore"):
+            values = sums / assembler.node_weights(space.scalar, at_nodes(formulation.layout.cells, space.scalar))
+        start = self.states[0].copy()
+        shares = np.split(start, np.cumsum(space.sizes)[:-1])
+        np.copyto(shares[space.index], values, where=np.isfinite(values))
+        if (seen := formulation.block_seen_on(boundary := formulation.layout.boundary)) != space.index:
+            assign(blocks[space.index], shares[space.index])
+            trace = assembler.nodal(blocks[space.index], space.spaces[seen], at_nodes(boundary, space.spaces[seen]))
+            np.copyto(shares[seen], trace, where=np.isfinite(trace))
+        return start
+
+
+def _initial_value(formulation: Formulation, control: ControlSolution) -> Expr:
+    """Return what an initial control sets. One on quadrature points is known nowhere else, so take its cells' means."""
+    space, u = control.space, control.function
+    if space.family == "quadrature":
+        cells = fem.functionspace(formulation.domain.mesh, ("DG", 0))
+        v, vector = ufl.TestFunction(cells), formulation.assembler.vector
+        volumes = vector(v * space.acting(0), cells)
+        u = function(cells, vector(u * v * space.acting(0), cells) / np.where(volumes, volumes, 1))
+    return space.data.gain * u + space.data.offset

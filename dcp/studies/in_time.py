@@ -1,0 +1,47 @@
+"""The steps of a level that differ where the problem is in time."""
+
+import numpy as np
+
+from dcp.discretize.solution import HeldControls
+from dcp.discretize.time_discretization import TimeDiscretization
+from dcp.discretize.trajectory import Trajectory
+from dcp.errors import SolverError
+from dcp.evaluate.over_time import findings_over_time
+from dcp.levels import Level, TimeFigures
+from dcp.parallel import Array
+from dcp.solvers.optimizer import Optimum
+from dcp.solvers.planning import Plan
+from dcp.solvers.system import Effort, Iterate
+from dcp.solvers.verification import Residuals
+from dcp.studies.level_figures import recorded
+
+
+def as_optimum(discretization: TimeDiscretization, u: Array) -> Optimum:
+    """Return given controls in the shape of an optimum."""
+    held, none = discretization.constraints.reached_by(u), np.empty(0)
+    return Optimum(Iterate(u, none, none), held, Plan("none", ""), [], Effort(), 0, Residuals(0.0, 0.0, np.nan))
+
+
+def followed(discretization: TimeDiscretization, optimum: Optimum) -> tuple[Optimum, Trajectory]:
+    """Sweep for an optimum's state and adjoint. Return it with the true residuals of those, and with their solver."""
+    held = HeldControls.of(optimum.iterate.u, optimum.constraints, discretization.constraints, discretization.fixed)
+    trajectory, solvers = Trajectory(discretization, held), discretization.sweeps.solvers
+    steps = Residuals(**trajectory.residuals, optimality=0.0)
+    if not steps.usable(discretization.formulation.settings.solver.tolerance):
+        raise SolverError(f"the state solver reported success, but {steps}. Check any PETSc options.")
+    return optimum._replace(
+        residuals=steps._replace(optimality=optimum.residuals.optimality),
+        plan=Plan(optimum.plan.algorithm, solvers.name),
+        nonzeros=solvers.nonzeros,
+    ), trajectory
+
+
+def level_in_time(discretization: TimeDiscretization, optimum: Optimum, trajectory: Trajectory) -> Level:
+    """Return the figures of a solution, but for its times and its errors."""
+    grid, sweeps = trajectory.grid, discretization.sweeps
+    taken = sweeps.tally.sweeps
+    found, history = findings_over_time(discretization, trajectory)
+    level = recorded(discretization.formulation, optimum, found, grid.count * sweeps.stages[0].A.sizes[-1])
+    level["iterations"]["sweeps"], sweeps.tally.sweeps = taken, 0
+    level["time"], level["history"] = TimeFigures(end=grid.end, steps=grid.steps, degree=grid.degree), history
+    return level

@@ -1,0 +1,61 @@
+"""An engine's lifetime: signals, failures, and the PETSc objects that it leaves."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from dcp.errors import OUT_OF_MEMORY, DcpError, Interrupted, SolverError, recorded_warnings
+from dcp.interruption import Interruption, poll
+from dcp.linalg.arena import scratch
+from dcp.linalg.krylov import petsc_message
+from dcp.problem.model import Problem, spec_of
+from dcp.studies.engine import Engine, OnLevel
+
+_SINGLE_SOLVES = ("solve", "simulate")
+
+
+@contextmanager
+def running(problem: Problem, command: str, estimate: bool = False, on_level: OnLevel = None) -> Iterator[Engine]:
+    """Give an engine whose PETSc objects are all destroyed at the end.
+
+    After a failure or a signal, the exception holds the finished levels as its `result`.
+    """
+    with recorded_warnings() as warnings, scratch():
+        engine = Engine(problem, command, estimate, on_level, warnings)
+        try:
+            with Interruption(engine.comm, always=command == "adapt") as interruption:
+                with _explaining_failures(engine):
+                    yield engine
+                poll()
+        except KeyboardInterrupt:
+            if command in _SINGLE_SOLVES or engine.fields is None or not interruption.agreed:
+                raise
+            raise Interrupted(engine.result(stopped="interrupted", unfinished=engine.unfinished)) from None
+        finally:
+            engine.release()
+    PETSc.garbage_cleanup(engine.comm)  # type: ignore[arg-type]
+
+
+@contextmanager
+def _explaining_failures(engine: Engine) -> Iterator[None]:
+    """Name the level of a series that failed, and hand the finished ones to the error."""
+    try:
+        try:
+            yield
+        except (MemoryError, PETSc.Error) as error:
+            if engine.comm.size > 1:  # the other ranks may know nothing of it
+                raise
+            raise SolverError(OUT_OF_MEMORY if isinstance(error, MemoryError) else petsc_message(error)) from error
+    except DcpError as error:
+        poll()  # the signal may have ended a compiler
+        if (
+            engine.command not in _SINGLE_SOLVES
+            and engine.unfinished
+            and (engine.levels or isinstance(error, SolverError))
+        ):
+            label = f"{spec_of(engine.problem).label}: "
+            error.args = (f"{label}{engine.unfinished}: {str(error).removeprefix(label)}",)
+        if engine.levels:
+            error.result = engine.result(stopped="failure", unfinished=engine.unfinished)
+        raise
