@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dcp.levels import ControlFigures, Level
+from dcp.levels import ControlFigures, Level, ObservationFigures
 
 type Summary = Mapping[str, Any]
 """The document that result.json holds."""
@@ -29,9 +29,45 @@ def constants_of(level: Level) -> dict[str, ControlFigures]:
     return {name: control for name, control in controls_of(level).items() if "value" in control}
 
 
+def curves_of(level: Level) -> dict[str, ControlFigures]:
+    """Return the controls that are one number at each time."""
+    varying = level["history"]["controls"] if "history" in level else {}
+    return {name: control for name, control in controls_of(level).items() if "value" in varying.get(name, ())}
+
+
 def field_controls_of(level: Level) -> dict[str, ControlFigures]:
     """Return the controls that vary in space."""
-    return {name: control for name, control in controls_of(level).items() if "value" not in control}
+    uniform = constants_of(level) | curves_of(level)
+    return {name: control for name, control in controls_of(level).items() if name not in uniform}
+
+
+def curve_grids(level: Level) -> list[str]:
+    """Return the names of the curves' grids."""
+    return [grids_by_name(level)[f"controls.{name}"] for name in curves_of(level)]
+
+
+def drawn_as_curves(level: Level) -> list[str]:
+    """Return the controls with one unknown at each time: the curves, and a field at one end of an interval."""
+    if "history" not in level:
+        return []
+    once = len(level["history"]["t"][node_frames(level)])
+    return [name for name in level["history"]["controls"] if level["controls"][name]["nodes"] == once]
+
+
+def node_frames(level: Level) -> slice:
+    """Return the frames that are the steps' nodes. They all have the same weight in an integral over time."""
+    return slice(1, 1 + level["time"]["steps"] * (level["time"]["degree"] + 1))
+
+
+def sensors_over_time(level: Level) -> dict[str, dict[str, list[Any]]]:
+    """Return the history of each observation at points; none for a steady problem."""
+    histories = level["history"]["observations"] if "history" in level else {}
+    return {name: history for name, history in histories.items() if "values" in history}
+
+
+def sensor_names(observation: ObservationFigures) -> list[str]:
+    """Return the names of an observation's points; without names, their numbers from 1."""
+    return observation.get("names") or [str(i + 1) for i in range(len(observation["values"]))]
 
 
 def observation_kinds(level: Level) -> dict[str, str]:
@@ -43,7 +79,7 @@ def observation_kinds(level: Level) -> dict[str, str]:
 
 def is_basic(level: Level) -> bool:
     """Tell whether the problem is one field [control] that tracks cost.target in cells, with a given alpha."""
-    one_field = list(controls_of(level)) == ["control"] and not constants_of(level)
+    one_field = list(controls_of(level)) == list(field_controls_of(level)) == ["control"]
     return one_field and observation_kinds(level) == {"target": "cells"} and "alpha" not in level
 
 

@@ -1,10 +1,20 @@
 """A result's last level in words and small tables. The terminal, the report and Jupyter all show this description."""
 
 from collections.abc import Iterator, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 from dcp.levels import Balance, ControlFigures, Level, ObservationFigures, StateFigures
-from dcp.results.contents import Summary, axis_labels, constants_of, controls_of, field_controls_of
+from dcp.results.contents import (
+    Summary,
+    axis_labels,
+    constants_of,
+    controls_of,
+    curves_of,
+    field_controls_of,
+    node_frames,
+    sensor_names,
+)
 
 _ROUND_OFF = 1e-6
 """A control passes its nodes' range if it does so by more than this share of its size."""
@@ -36,25 +46,15 @@ def description(summary: Summary) -> list[Entry]:
 def answers(summary: Summary) -> list[Entry]:
     """Return what the last level found: the cost, the controls, the state, the misfits and the flows."""
     level: Level = summary["levels"][-1]
-    entries = [*_cost(level), *_extrapolation(summary), *_controls(level)]
+    entries = [*_time_span(level), *_cost(level), *_extrapolation(summary), *_controls(level)]
     if "state" in level:
         entries += _state(level["state"])
-    observations = level.get("observations", {})
-    for name, observation in observations.items():
-        prefix = f"{name}: " * (list(observations) != ["target"])
-        entries.append(Entry("misfit", prefix + _misfit(observation)))
-        if "values" in observation:
-            entries.append(Entry("sensors", _sensors(observation, axis_labels(summary))))
+    entries += _observations(level, axis_labels(summary))
     if flows := level.get("flows"):
         entries.append(Entry("inflow", Listing([(name, _number(flow)) for name, flow in flows.items()])))
     if "balance" in level:
         entries.append(Entry("balance", _balance(level["balance"])))
     return entries
-
-
-def sensor_names(observation: ObservationFigures) -> list[str]:
-    """Return the names of an observation's points; without names, their numbers from 1."""
-    return observation.get("names") or [str(i + 1) for i in range(len(observation["values"]))]
 
 
 def bound_reached(constant: ControlFigures) -> str:
@@ -76,8 +76,18 @@ def _procedure(summary: Summary, level: Level) -> Iterator[Entry]:
     if solver["algorithm"] == "none":
         yield Entry("solver", f"{solver['state_solver']}; the controls are given, and not optimised")
         return
-    counts = ", ".join(f"{steps[key]} {key.capitalize() if key != 'gradient' else key}" for key in steps if steps[key])
-    yield Entry("solver", f"{solver['algorithm']} with {solver['state_solver']}" + f"; steps: {counts}" * bool(counts))
+    kinds = [key for key in steps if steps[key] and key != "sweeps"]
+    counts = ", ".join(f"{steps[key]} {key.capitalize() if key != 'gradient' else key}" for key in kinds)
+    sweeps = f"; {steps['sweeps']:,} sweeps through time" if steps.get("sweeps") else ""
+    text = f"{solver['algorithm']} with {solver['state_solver']}" + f"; steps: {counts}" * bool(counts)
+    yield Entry("solver", text + sweeps)
+
+
+def _time_span(level: Level) -> Iterator[Entry]:
+    if time := level.get("time"):
+        steps = f"{time['steps']:,} step{'s' * (time['steps'] > 1)} of {_number(time['end'] / time['steps'], 4)}"
+        text = f"0 to {_number(time['end'])} in {steps}, degree {time['degree']}"
+        yield Entry("time span", f"{text}; ranges and integrals cover all of it")
 
 
 def _cost(level: Level) -> Iterator[Entry]:
@@ -117,9 +127,15 @@ def _controls(level: Level) -> Iterator[Entry]:
     if constants := constants_of(level):
         rows = [(name, _number(each["value"]), bound_reached(each)) for name, each in constants.items()]
         yield Entry("constants", Listing(rows))
-    for name, control in field_controls_of(level).items():
+    curves = curves_of(level)
+    for name, control in (curves | field_controls_of(level)).items():
         prefix = f"{name}: " * (list(controls_of(level)) != ["control"])
-        yield Entry("control", prefix + "from {min:.6g} to {max:.6g}, integral {integral:.6g}".format(**control))
+        text = prefix + "from {min:.6g} to {max:.6g}".format(**control)
+        if name in curves:
+            mean = fmean(level["history"]["controls"][name]["value"][node_frames(level)])
+            yield Entry("curve", f"{text}, mean {_number(mean)}")
+        else:
+            yield Entry("control", f"{text}, integral {control['integral']:.6g}")
         low, high = control.get("true_min", control["min"]), control.get("true_max", control["max"])
         if max(control["min"] - low, high - control["max"]) > _ROUND_OFF * max(abs(low), abs(high)):
             yield Entry("true range", f"{prefix}from {_number(low)} to {_number(high)}, between the nodes")
@@ -143,9 +159,23 @@ def _state(state: StateFigures) -> Iterator[Entry]:
         yield Entry("contact", text)
 
 
-def _misfit(observation: ObservationFigures) -> str:
+def _observations(level: Level, axes: Sequence[str]) -> Iterator[Entry]:
+    observations, in_time = level.get("observations", {}), "time" in level
+    tracked = list(level["history"]["observations"] if in_time else observations)
+    for name, observation in observations.items():
+        if name not in tracked:
+            yield Entry("final misfit", _misfit(observation, None))
+            continue
+        prefix = f"{name}: " * (tracked != ["target"])
+        yield Entry("misfit", prefix + _misfit(observation, None if in_time else observation.get("residuals")))
+        if "values" in observation:
+            yield Entry("final sensors" if in_time else "sensors", _sensors(observation, axes))
+
+
+def _misfit(observation: ObservationFigures, residuals: list[float] | None) -> str:
+    """The sensor with the largest of the `residuals` is named."""
     text = f"rms {_number(observation['rms'], 4)}, largest {_number(observation['largest'], 4)}"
-    if residuals := observation.get("residuals"):
+    if residuals:
         text += f" at sensor {sensor_names(observation)[residuals.index(max(residuals, key=abs))]}"
     if without := observation["uncontrolled"]:
         text += f"; without control {_number(without['rms'], 4)} and {_number(without['largest'], 4)}"
@@ -162,16 +192,18 @@ def _sensors(observation: ObservationFigures, axes: Sequence[str]) -> Listing:
 
 
 def _balance(balance: Balance) -> str:
-    """Return the terms of sources + inflow − absorbed − convected = imbalance, without the last two if they are 0."""
+    """Return the terms of sources + inflow − absorbed − convected − stored = imbalance, as far as there are such."""
     text = f"sources {_number(balance['sources'])}, inflow {_number(balance['flows'])}"
     for name, value in (("absorbed", balance["absorbed"]), ("convected", balance["convected"])):
         text += f", {name} {_number(value)}" * bool(value)
-    return f"{text}; imbalance {_number(balance['imbalance'], 1)}"
+    stored = f"stored {_number(balance['stored'])}, " if "stored" in balance else ""
+    return f"{text}; {stored}imbalance {_number(balance['imbalance'], 1)}"
 
 
 def _accuracy(level: Level) -> Iterator[Entry]:
     for name in ("state", "adjoint", "control"):
         norms = {"L2": f"{name}_l2", "H1": f"{name}_h1_semi", "recovered": f"{name}_recovered_l2"}
+        norms["L2 at the end"] = f"final_{name}_l2"
         if errors := [f"{level['errors'][key]:.4e} ({norm})" for norm, key in norms.items() if key in level["errors"]]:
             yield Entry(f"{name} error", ", ".join(errors))
     if "estimator" in level:

@@ -1,42 +1,56 @@
 """The result folder: where it goes, and what is in it."""
 
-import io
 import itertools
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, Protocol
-
-import numpy as np
 
 from dcp.errors import InputError
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array, Comm, collectively, on_root
+from dcp.progress import announce
+from dcp.results.contents import curve_grids
+from dcp.results.csv_files import ControlWriter, histories_as_csv
 from dcp.results.files import draft_beside, to_json, write_file
-from dcp.results.vtu import write_index, write_piece
+from dcp.results.vtu import write_collection, write_index, write_piece
 
 FORMAT = 1
+FORMAT_IN_TIME = 2
+"""That of a time-dependent result, which a dcp that reads only format 1 would take for a steady one."""
 _GUESTS = dict.fromkeys(["target", "misfit", "contact", "multiplier"], "state") | {"rank": "mesh"}
 _GUESTS |= dict.fromkeys(["active_set", "recovered_control", "lower", "upper", "support"], "control")
 
 
 class Fields(Protocol):
-    """The fields of a solve, spread over the ranks of `comm`."""
+    """The fields of a solve, spread over the ranks of `comm`.
+
+    There is one frame for each of the `times`, and a steady problem has only the frame -1. All frames of a grid have
+    the same points, cells and array names. Calls are collective, and cheapest frame after frame.
+    """
 
     comm: Comm
 
-    def field(self, name: str) -> Any: ...
+    @property
+    def times(self) -> Array | None: ...
+    def varies(self, name: str) -> bool: ...
+    def field(self, name: str, frame: int = -1) -> Any: ...
     def grid_names(self) -> list[str]: ...
-    def grid(self, name: str) -> Grid: ...
-    def control_tables(self) -> dict[str, dict[str, Array]]: ...
+    def grid(self, name: str, frame: int = -1) -> Grid: ...
+    def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]: ...
     def problem_text(self, folder: Path | None) -> str: ...
 
 
 def grid_holding(field: str) -> str:
     """Return the name of the grid that has a field."""
     return "mesh" if field.startswith(("indicator", "error_")) else _GUESTS.get(field, field)
+
+
+def grid_file(name: str, frame: int = -1) -> Path:
+    """Return a grid's file within the folder. The last frame is where a steady result has its grid."""
+    return Path(f"{name}.pvtu" if frame == -1 else f"frames/{name}/{frame:04}.pvtu")
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -49,7 +63,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}: cannot be read: {error}.") from None
     if not isinstance(summary, dict) or not isinstance(summary.get("format"), int):
         raise InputError(f"{path}: this is not a result of dcp.")
-    if summary["format"] > FORMAT:
+    if summary["format"] > FORMAT_IN_TIME:
         raise InputError(f"{path}: its format, {summary['format']}, is newer than this dcp reads. Upgrade dcp.")
     if not summary.get("levels") or not summary.keys() >= {"command", "name", "title", "dimension", "versions"}:
         raise InputError(f"{path}: this is not a result of dcp.")
@@ -102,40 +116,47 @@ def save(summary: dict[str, Any], fields: Fields, folder: Path, force: bool, nex
     if not next_free:
         on_root(comm, lambda: check_destination(folder, force))
     with draft_beside(comm, folder if next_free else folder.resolve()) as draft:
-        on_root(comm, (draft / "pieces").mkdir)
-        for name in fields.grid_names():
-            grid = fields.grid(name)
-            pieces = {
-                rank: f"pieces/{name}-{rank}.vtu" for rank, count in enumerate(comm.allgather(len(grid.cells))) if count
-            }
-            with collectively(comm):
-                if comm.rank in pieces:
-                    write_piece(draft / pieces[comm.rank], grid)
-                if comm.rank == 0:
-                    write_index(draft / f"{name}.pvtu", grid, pieces.values())
-        for name, columns in fields.control_tables().items():
-            _write_control(comm, draft / f"{name}.csv", columns)
+        _write_fields(draft, fields, without_table=curve_grids(summary["levels"][-1]))
         with collectively(comm):
             if comm.rank == 0:
+                for name, text in histories_as_csv(summary):
+                    write_file(draft / name, [text.encode(errors="replace")])
                 write_file(draft / "problem.toml", [fields.problem_text(draft).encode(errors="replace")])
                 write_file(draft / "result.json", [to_json(summary).encode()])
         return on_root(comm, lambda: publish(draft, folder, force, next_free))
 
 
-def _write_control(comm: Comm, path: Path, columns: dict[str, Array]) -> None:
-    text = io.BytesIO()
-    np.savetxt(
-        text,
-        np.column_stack(list(columns.values())),
-        "%.17g",
-        ",",
-        header=",".join(columns) * (comm.rank == 0),
-        comments="",
-    )
-    for rank in range(comm.size):
-        with collectively(comm):
-            if rank == comm.rank:
-                write_file(path, [text.getvalue()], "ab")
+def _write_fields(draft: Path, fields: Fields, without_table: Collection[str]) -> None:
+    """Write what varies frame by frame, and all else with the last frame."""
+    comm, names = fields.comm, fields.grid_names()
+    times = [] if fields.times is None else fields.times.tolist()
+    frames, varying = [*range(len(times) - 1), -1], [name for name in names if fields.varies(name)]
+    tables = {name: ControlWriter(comm, draft / f"{name}.csv") for name in names if name not in without_table}
+    for done, frame in enumerate(frames, 1):
+        due = names if frame == -1 else varying
+        for name in due:
+            _write_grid(comm, draft / grid_file(name, frame), fields.grid(name, frame))
+        for name, columns in fields.control_tables(frame).items():
+            if name in due and name in tables:
+                tables[name].append(columns, times[frame] if name in varying else None)
+        if times:
+            announce("Saving", done, len(frames))
+    with collectively(comm):
+        for name in varying if comm.rank == 0 else ():
+            files = {time: grid_file(name, frame).as_posix() for time, frame in zip(times, frames, strict=True)}
+            write_collection(draft / f"{name}.pvd", files)
+
+
+def _write_grid(comm: Comm, path: Path, grid: Grid) -> None:
+    """Write a .pvtu file, and each rank's piece in a folder beside it."""
+    counts = comm.allgather(len(grid.cells))
+    pieces = {rank: f"pieces/{path.stem}-{rank}.vtu" for rank, count in enumerate(counts) if count}
+    on_root(comm, lambda: (path.parent / "pieces").mkdir(parents=True, exist_ok=True))
+    with collectively(comm):
+        if comm.rank in pieces:
+            write_piece(path.parent / pieces[comm.rank], grid)
+        if comm.rank == 0:
+            write_index(path, grid, pieces.values())
 
 
 def publish(draft: Path, folder: Path, force: bool, next_free: bool = False) -> Path:

@@ -82,7 +82,10 @@ class GridSearch:
 
     def values(self, name: str, places: Places, count: int) -> Array:
         """Return an array's values at `count` points: the mean over the cells that have one there, or else NaN."""
-        nodal = self.grid.point_data[name]
+        return self.interpolated(self.grid.point_data[name], places, count)
+
+    def interpolated(self, nodal: Array, places: Places, count: int) -> Array:
+        """Return the same for any values at the grid's points, such as those of another time."""
         sums, counts = np.zeros((2, count, *nodal.shape[1:]))
         for start in range(0, len(places.cells), _BATCH):
             numbers, cells, reference = (column[start : start + _BATCH] for column in places)

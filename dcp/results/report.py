@@ -8,7 +8,7 @@ from dcp.markup import as_html
 from dcp.results.description import Entry, description
 from dcp.results.description_layout import entries_as_html
 from dcp.results.pictures import screen
-from dcp.results.pictures.choice import needs_rendering, usual_names
+from dcp.results.pictures.choice import needs_rendering, usual_animations, usual_names
 from dcp.results.result import Result
 
 _STYLE = """
@@ -54,17 +54,28 @@ def report(result: Result) -> str:
 
 
 def _figures(result: Result) -> list[str]:
-    names = usual_names(result.summary)
-    if result.summary["dimension"] > 1 and not screen.can_render():
+    summary = result.summary
+    names, moving = usual_names(summary), usual_animations(summary)
+    if summary["dimension"] > 1 and not screen.can_render():
         warn(f"the report has no pictures of fields, as they cannot be rendered here. {screen.CURE}")
-        names = [name for name in names if not needs_rendering(name, result.summary)]
+        names, moving = ([name for name in each if not needs_rendering(name, summary)] for each in (names, moving))
     figures = []
+    for name in moving:
+        animation = result.animate(name)
+        assert animation is not None
+        figures.append(_figure(f"{_label(name)} over time", "gif", animation._gif))
     for name in names:
-        what, dot, owner = name.partition(".")
-        picture, label = result.plot(name), escape(what.replace("_", " ") + dot + owner)
+        picture = result.plot(name)
         assert picture is not None
-        image = base64.b64encode(picture._bytes("png", 150)).decode()
-        figures.append(
-            f'<figure><img alt="{label}" src="data:image/png;base64,{image}"><figcaption>{label}</figcaption></figure>'
-        )
+        figures.append(_figure(_label(name), "png", picture._bytes("png", 150)))
     return figures
+
+
+def _label(name: str) -> str:
+    what, dot, owner = name.partition(".")
+    return escape(what.replace("_", " ") + dot + owner)
+
+
+def _figure(label: str, kind: str, image: bytes) -> str:
+    source = f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
+    return f'<figure><img alt="{label}" src="{source}"><figcaption>{label}</figcaption></figure>'

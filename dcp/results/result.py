@@ -3,20 +3,22 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dcp.errors import InputError
 from dcp.levels import Level
-from dcp.mesh.grid import Grid
 from dcp.parallel import Array, collectively
 from dcp.results import folder as folders
 from dcp.results.contents import controls_of, grids_by_name
-from dcp.results.datasets import merged, to_dataset
+from dcp.results.datasets import to_dataset
 from dcp.results.description import answers
 from dcp.results.description_layout import entries_as_html
+from dcp.results.moments import moment_at, whole_grid
 from dcp.results.tables import Table, table_of
 
 if TYPE_CHECKING:
+    from dcp.results.pictures.animation import Animation
     from dcp.results.pictures.picture import Picture
 
 
@@ -24,7 +26,7 @@ class Result:
     """The figures of every level, and the fields of the last one."""
 
     def __init__(self, summary: dict[str, Any], fields: folders.Fields) -> None:
-        self.summary = summary
+        self.summary: dict[str, Any] = summary if fields.times is None else summary | {"format": folders.FORMAT_IN_TIME}
         """The document that `--json` prints and result.json holds."""
         self._fields = fields
 
@@ -48,6 +50,11 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         return self.summary["warnings"]
+
+    @property
+    def times(self) -> Array | None:
+        """The times of the frames: 0, the steps' nodes and the end. None for a steady problem."""
+        return None if self._fields.times is None else np.array(self._fields.times)
 
     state = property(lambda self: self._fields.field("state"))
     adjoint = property(lambda self: self._fields.field("adjoint"))
@@ -73,7 +80,9 @@ class Result:
     def table(self) -> Table:
         return table_of(self.summary)
 
-    def probe(self, points: ArrayLike, *, allow_outside: bool = False) -> dict[str, Array]:
+    def probe(
+        self, points: ArrayLike, *, allow_outside: bool = False, time: ArrayLike | None = None
+    ) -> dict[str, Array]:
         """Return the fields' values at points, by name; NaN where a field does not live.
 
         Under MPI, call it on every rank with the same points; every rank gets the values.
@@ -81,41 +90,54 @@ class Result:
         Args:
             points: One a row.
             allow_outside: Give NaN at a point outside the mesh, which is otherwise refused.
+            time: The default is the end. With a list of times, each array has a row for each.
         """
         from dcp.results.probing import probe
 
-        return probe(self.summary, self._fields, points, allow_outside)
+        return probe(self.summary, self._fields, points, allow_outside, time)
 
-    def _whole(self, name: str) -> Grid | None:
-        """Collect a grid on rank 0."""
-        pieces = self._fields.comm.gather(self._fields.grid(name))
-        return merged(pieces) if pieces else None
+    def grid(self, name: str, *, time: float | None = None) -> Any:
+        """Return one of the result folder's grids for PyVista. Under MPI, call it on every rank; rank 0 gets it.
 
-    def grid(self, name: str) -> Any:
-        """Return one of the result folder's grids for PyVista. Under MPI, call it on every rank; rank 0 gets it."""
+        Args:
+            time: The default is the end.
+        """
         grids = {each: each for each in self._fields.grid_names()} | grids_by_name(self.levels[-1])
         if name not in grids:
             raise InputError(f'this result has no grid "{name}". It has: {", ".join(grids)}.')
-        whole = self._whole(grids[name])
+        whole = whole_grid(self._fields, grids[name], moment_at(self._fields.times, time))
         return whole and to_dataset(whole, name)
 
-    def plot(self, what: str | None = None, file: str | Path | None = None) -> "Picture | None":
+    def plot(
+        self, what: str | None = None, file: str | Path | None = None, *, time: float | None = None
+    ) -> "Picture | None":
         """Draw a field or a graph. Under MPI, call it on every rank; rank 0 gets the picture.
 
         Args:
             what: The default is the state of a single solve, and the graph of a series.
             file: Save it there too, as PNG, SVG or PDF.
+            time: That of a field. The default is the end.
         """
-        from dcp.results.pictures import choice
+        from dcp.results.pictures.drawing import picture_of
 
-        name, comm, picture = what or choice.default_name(self.summary), self._fields.comm, None
-        grids = [self._whole(each) for each in choice.grids_needed(name, self.summary, self._fields.grid_names())]
-        with collectively(comm):
-            if comm.rank == 0:
-                picture = choice.draw(name, self.summary, [grid for grid in grids if grid])
-                if file is not None:
-                    picture.save(file)
-        return picture
+        return self._written(picture_of(self.summary, self._fields, what, time), file)
+
+    def animate(self, what: str = "state", file: str | Path | None = None) -> "Animation | None":
+        """Draw a field through time, on one scale. Under MPI, call it on every rank; rank 0 gets the animation.
+
+        Args:
+            what: The name of a field's picture.
+            file: Save it there too, as GIF.
+        """
+        from dcp.results.pictures.drawing import animation_of
+
+        return self._written(animation_of(self.summary, self._fields, what), file)
+
+    def _written[T: ("Picture", "Animation")](self, drawn: T | None, file: str | Path | None) -> T | None:
+        with collectively(self._fields.comm):
+            if drawn is not None and file is not None:
+                drawn.save(file)
+        return drawn
 
     def save(self, folder: str | Path | None = None, *, force: bool = False) -> Path:
         """Write the result folder, and return its path. Under MPI, call it on every rank.

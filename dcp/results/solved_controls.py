@@ -1,6 +1,7 @@
 """A result's controls, live or stored, as another solve reads them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from dcp.parallel import Array
 from dcp.results.contents import controls_of, grids_by_name, kind_of
 from dcp.results.datasets import merged
 from dcp.results.folder import Fields
+from dcp.results.moments import END, Moment, control_table_at, grid_at, moment_at
 
 if TYPE_CHECKING:
     from dcp.results.result import Result
@@ -17,22 +19,39 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class SolvedControl:
-    """One control of a result. Its methods are collective, and give every rank the whole control."""
+    """One control of a result. `grid` and `nodes` are collective, and give every rank the whole control.
+
+    If it `varies`, they give it at the end time, and `at` gives it at any other.
+    """
 
     kind: str
     dimension: int
     """Of the result's mesh."""
     value: float | None
-    """Its one number, if it is a constant."""
+    """Its one number, if it is a constant; for a curve, only once `at` has chosen a time."""
     fields: Fields
     grid_name: str
+    varies: bool = False
+    end: float | None = None
+    """The end time of the result; None if that is steady."""
+    curve: Sequence[float] | None = None
+    """Its number in each frame, if it is constant in space and varies in time."""
+    moment: Moment = END
+
+    def at(self, t: float) -> "SolvedControl":
+        """Return the control at a time from 0 to `end`: linear between the frames. This does not communicate."""
+        if not self.varies:
+            return self
+        moment = moment_at(self.fields.times, t)
+        value = None if self.curve is None else float(moment.of(self.curve))
+        return replace(self, value=value, varies=False, curve=None, moment=moment)
 
     def grid(self) -> Grid:
-        return merged(self.fields.comm.allgather(self.fields.grid(self.grid_name)))
+        return merged(self.fields.comm.allgather(grid_at(self.fields, self.grid_name, self.moment)))
 
     def nodes(self) -> tuple[Array, Array]:
         """Return its nodes and its values there. The grid of a control on quadrature points is only a fit to them."""
-        table = self.fields.control_tables()[self.grid_name]
+        table = control_table_at(self.fields, self.grid_name, self.moment)
         columns = [table[key] for key in ("x", "y", "z", "control") if key in table]
         rows = np.concatenate(self.fields.comm.allgather(np.column_stack(columns)))
         return rows[:, :-1], rows[:, -1]
@@ -41,6 +60,7 @@ class SolvedControl:
 def controls_in(result: "Result") -> dict[str, SolvedControl]:
     """Return the controls of a result's last level by their names."""
     summary, level = result.summary, result.levels[-1]
+    histories = level["history"]["controls"] if "history" in level else {}
     return {
         name: SolvedControl(
             kind=kind_of(summary, name),
@@ -48,6 +68,9 @@ def controls_in(result: "Result") -> dict[str, SolvedControl]:
             value=figures.get("value"),
             fields=result._fields,
             grid_name=grids_by_name(level)[f"controls.{name}"],
+            varies=name in histories,
+            end=level["time"]["end"] if "time" in level else None,
+            curve=histories.get(name, {}).get("value"),
         )
         for name, figures in controls_of(level).items()
     }

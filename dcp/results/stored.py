@@ -1,6 +1,9 @@
 """Opening a result folder. It needs neither DOLFINx nor MPI."""
 
 import tomllib
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -8,26 +11,43 @@ import numpy as np
 import tomli_w
 
 from dcp.errors import InputError
+from dcp.levels import Level
 from dcp.mesh.grid import Grid
 from dcp.parallel import ALONE, Array
 from dcp.problem.model import portable
+from dcp.results.contents import curve_grids, grids_by_name
+from dcp.results.csv_files import ControlReader
 from dcp.results.datasets import read_grid, to_dataset
-from dcp.results.folder import grid_holding, read_summary
+from dcp.results.folder import grid_file, grid_holding, read_summary
 from dcp.results.result import Result
 
 
 class StoredFields:
-    """Each process reads the whole of a field, when it is first asked for."""
+    """Each process reads the whole of a field, when it is asked for. It keeps the last frame, and the latest two."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, level: Level) -> None:
         self.folder, self.comm = folder.absolute(), ALONE
+        self.times: Array | None = np.array(level["history"]["t"]) if "history" in level else None
+        self._level = level
         self._grids: dict[str, Grid] = {}
+        self._frames: dict[str, Callable[[Path], Grid]] = defaultdict(lambda: lru_cache(2)(read_grid))
 
-    def field(self, name: str) -> Any:
+    def varies(self, name: str) -> bool:
+        """The state always does, so that a folder that has lost its frames is not taken for constant in time."""
+        if self.times is None:
+            return False
+        return name == "state" or (self.folder / f"{name}.pvd").exists() or name in self._varying_controls
+
+    @cached_property
+    def _varying_controls(self) -> set[str]:
+        grids = grids_by_name(self._level)
+        return {grids[f"controls.{name}"] for name in self._level["history"]["controls"]}
+
+    def field(self, name: str, frame: int = -1) -> Any:
         """Return the PyVista grid that has the field, with that array active."""
         if grid_holding(name) not in self.grid_names():
             return None
-        grid = self.grid(grid_holding(name))
+        grid = self.grid(grid_holding(name), frame)
         array = "control" if name.startswith("controls.") else name
         return to_dataset(grid, array) if array in grid.array_names else None
 
@@ -35,19 +55,29 @@ class StoredFields:
         further = sorted(path.stem for path in self.folder.glob("*.pvtu"))
         return list(dict.fromkeys(["state", "adjoint", "control", "mesh", *further]))
 
-    def grid(self, name: str) -> Grid:
+    def _frame_count(self, name: str) -> int:
+        return len(self.times) if self.times is not None and self.varies(name) else 1
+
+    def grid(self, name: str, frame: int = -1) -> Grid:
+        count = self._frame_count(name)
+        if frame % count < count - 1:
+            return self._frames[name](self.folder / grid_file(name, frame % count))
         if name not in self._grids:
-            self._grids[name] = read_grid(self.folder / f"{name}.pvtu")
+            self._grids[name] = read_grid(self.folder / grid_file(name))
         return self._grids[name]
 
-    def control_tables(self) -> dict[str, dict[str, Array]]:
+    @cached_property
+    def _tables(self) -> dict[str, ControlReader]:
+        """A curve has no table of its own."""
+        controls = [name for name in self.grid_names() if name.partition(".")[0] in ("control", "controls")]
         return {
-            name: self._table(name) for name in self.grid_names() if name.partition(".")[0] in ("control", "controls")
+            name: ControlReader(self.folder / f"{name}.csv", self._frame_count(name))
+            for name in controls
+            if name not in curve_grids(self._level)
         }
 
-    def _table(self, name: str) -> dict[str, Array]:
-        head, *rows = self._text(f"{name}.csv").splitlines()
-        return dict(zip(head.split(","), np.loadtxt(rows, delimiter=",", ndmin=2).T, strict=True))
+    def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
+        return {name: table.read(frame) for name, table in self._tables.items()}
 
     def problem_text(self, folder: Path | None) -> str:
         try:
@@ -65,4 +95,5 @@ class StoredFields:
 
 def load_result(folder: str | Path) -> Result:
     """Open a result folder, whatever number of ranks wrote it. Its fields are PyVista grids."""
-    return Result(read_summary(Path(folder)), StoredFields(Path(folder)))
+    summary = read_summary(Path(folder))
+    return Result(summary, StoredFields(Path(folder), summary["levels"][-1]))

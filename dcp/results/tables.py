@@ -12,6 +12,7 @@ from dcp.results.contents import Summary, constants_of, is_against_finest, is_ba
 ERROR_LABELS = {
     "state_l2": "y L2",
     "state_h1_semi": "y H1",
+    "final_state_l2": "y(T) L2",
     "adjoint_l2": "z L2",
     "adjoint_h1_semi": "z H1",
     "control_l2": "u L2",
@@ -51,6 +52,10 @@ def _answer_columns(level: Level) -> list[Column]:
     return columns + [Column(f"controls.{name}.value", name, ".5g", 10) for name in constants]
 
 
+def _step_columns(level: Level) -> list[Column]:
+    return [Column("time.steps", "steps", "d", 5)] * ("time" in level)
+
+
 def _difference_columns() -> list[Column]:
     return [
         column
@@ -64,6 +69,7 @@ def columns_of(command: str, level: Level, against_finest: bool = False) -> list
     columns = [Column(f"settings.{key}", key, "", 8) for key in level.get("settings", ())]
     columns += [Column("method", "method", "", 6)] * (command == "compare")
     columns += [Column("cells", "cells", "d", 8), Column("unknowns", "unknowns", "d")]
+    columns += _step_columns(level)
     columns += [Column("nonzeros", "nonzeros", "d", 10)] * (command == "compare")
     columns += [Column("h", "h", ".2e", 8)] * (command == "study")
     columns.append(Column("cost", "cost", ".8g", 14))
@@ -79,6 +85,7 @@ def columns_of(command: str, level: Level, against_finest: bool = False) -> list
     columns += [Column("effectivity", "effectivity", ".2f")] * ("effectivity" in level)
     if command not in ("study", "simulate"):
         columns += [Column("iterations.newton", "Newton", "d", 3), Column("iterations.krylov", "Krylov", "d", 3)]
+        columns += [Column("iterations.sweeps", "sweeps", "d", 3)] * ("time" in level)
     columns.append(Column("seconds.total", "seconds", ".2f", 6))
     return columns + [Column("seconds.compiling", "of it compiling", ".2f")] * (command == "compare")
 
@@ -137,4 +144,5 @@ def table_of(summary: Summary) -> Table:
 
 def table_of_differences(summary: Summary) -> Table:
     """Return just the errors against the finest level, and their orders."""
-    return Table([Column("cells", "cells", "d", 8), *_difference_columns()], summary["levels"], _AGAINST_FINEST)
+    sizes = [Column("cells", "cells", "d", 8), *_step_columns(summary["levels"][0])]
+    return Table([*sizes, *_difference_columns()], summary["levels"], _AGAINST_FINEST)

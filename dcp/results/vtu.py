@@ -1,6 +1,6 @@
 """Writing VTK's XML formats. DOLFINx's own writer uses text, and does not report a full disk."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +55,13 @@ def write_piece(path: Path, grid: Grid) -> None:
         yield b"\n</AppendedData>\n</VTKFile>\n"
 
     write_file(path, content())
+
+
+def write_collection(path: Path, files: Mapping[float, str]) -> None:
+    """Write the .pvd file that plays these files at their times."""
+    lines = [f'<DataSet timestep="{time!r}" part="0" file="{file}"/>\n' for time, file in files.items()]
+    text = [_HEAD.format("Collection"), "<Collection>\n", *lines, "</Collection>\n</VTKFile>\n"]
+    write_file(path, ["".join(text).encode()])
 
 
 def write_index(path: Path, grid: Grid, pieces: Iterable[str]) -> None:

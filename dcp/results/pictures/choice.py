@@ -1,15 +1,16 @@
-"""Which pictures a result has, and how each is drawn."""
+"""Which pictures a result has, and what each shows."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from dcp.errors import InputError, suggestion
 from dcp.levels import Level
-from dcp.mesh.grid import Grid
 from dcp.results.contents import (
     Summary,
-    axis_labels,
     constants_of,
     controls_of,
+    drawn_as_curves,
     field_controls_of,
     grids_by_name,
     kind_of,
@@ -17,12 +18,13 @@ from dcp.results.contents import (
 )
 from dcp.results.folder import grid_holding
 from dcp.results.pictures.graphs import GRAPHS, constants
+from dcp.results.pictures.histories import histories, usual_histories
 from dcp.results.pictures.picture import Picture
-from dcp.results.pictures.sensors import sensor_labels
 
 _GRAPH_OF = {"study": "convergence", "adapt": "convergence", "compare": "comparison", "sweep": "sweep"}
 _MOST_USUAL = 6
 """The usual pictures show so many field controls, and so many observations on boundaries or at points."""
+_MOST_ANIMATIONS = 3
 
 
 class Subject(NamedTuple):
@@ -46,28 +48,46 @@ def usual_names(summary: Summary) -> list[str]:
     level: Level = summary["levels"][-1]
     names, kinds = [default_name(summary)], observation_kinds(level)
     names += ["effectivity"] * (names[0] == "convergence" and "effectivity" in level)
+    names += usual_histories(level)
     names += ["state", *["target", "misfit"] * ("cells" in kinds.values())]
     names += ["contact", *["multiplier"] * (summary["command"] != "simulate")] * ("nodes" in level.get("state", {}))
     names += [f"observations.{name}" for name, kind in kinds.items() if kind != "cells"][:_MOST_USUAL]
     names += ["adjoint"] * (summary["command"] != "simulate") + ["constants"] * bool(constants_of(level))
-    for name, control in list(field_controls_of(level).items())[:_MOST_USUAL]:
-        suffix = f".{name}" * (len(controls_of(level)) > 1)
-        names.append(f"controls{suffix}" if suffix else "control")
+    fields = [each for each in field_controls_of(level).items() if each[0] not in drawn_as_curves(level)]
+    for name, control in fields[:_MOST_USUAL]:
         if _has_arc(summary, name):
-            names.append(f"boundary{suffix}")
-        elif control["at_lower"] or control["at_upper"]:
-            names.append(f"active_set{suffix}")
-        if "at_zero" in control and not _has_arc(summary, name):
-            names.append(f"support{suffix}")
+            own = ["controls", "boundary"]
+        else:
+            own = ["controls", *["active_set"] * bool(control["at_lower"] or control["at_upper"])]
+            own += ["support"] * ("at_zero" in control)
+        names += [_control_picture(summary, name, prefix) for prefix in own]
     return list(dict.fromkeys([*names, *["indicators"] * ("estimator" in level), "mesh"]))
+
+
+def usual_animations(summary: Summary) -> list[str]:
+    """Return the fields that `dcp plot` and the report animate: the state, and the first controls that vary."""
+    level: Level = summary["levels"][-1]
+    if "history" not in level:
+        return []
+    names = ["state"]
+    for name in level["history"]["controls"]:
+        if name not in drawn_as_curves(level):
+            names.append(_control_picture(summary, name, "boundary" if _has_arc(summary, name) else "controls"))
+    return names[:_MOST_ANIMATIONS]
+
+
+def _control_picture(summary: Summary, control: str, prefix: str) -> str:
+    """Return the name of one of a control's pictures. The only control needs no name of its own."""
+    if len(controls_of(summary["levels"][-1])) > 1:
+        return f"{prefix}.{control}"
+    return "control" if prefix == "controls" else prefix
 
 
 def _has_arc(summary: Summary, control: str) -> bool:
     """Tell whether a control is a field on a curve. A Dirichlet control in another norm than L2 fills the domain."""
-    figures = controls_of(summary["levels"][-1])[control]
     kind = kind_of(summary, control)
     on_boundary = kind == "neumann" or (kind == "dirichlet" and summary["norm"] == "l2")
-    return summary["dimension"] == 2 and on_boundary and "value" not in figures
+    return summary["dimension"] == 2 and on_boundary and control in field_controls_of(summary["levels"][-1])
 
 
 def _subjects(summary: Summary) -> dict[str, Subject]:
@@ -97,47 +117,41 @@ def _subject(name: str, summary: Summary) -> Subject:
     return _subjects(summary).get(name) or Subject(grid_holding(name), name)
 
 
-def _is_graph(name: str, summary: Summary) -> bool:
-    """Tell whether a picture is drawn from the figures alone, as a constant control's is."""
-    subject = _subject(name, summary)
-    return name in GRAPHS or (subject.array == "control" and subject.owner in constants_of(summary["levels"][-1]))
+def graph_named(name: str, summary: Summary) -> Callable[[], Picture] | None:
+    """Return what draws a picture from the figures alone, as a constant control's is."""
+    subject, level = _subject(name, summary), summary["levels"][-1]
+    if name in GRAPHS:
+        return partial(GRAPHS[name], summary)
+    if subject.array == "control" and subject.owner in constants_of(level):
+        return partial(constants, summary, marked=subject.owner)
+    return histories(level).get(name)
+
+
+def curves_shown(name: str, summary: Summary) -> list[str]:
+    """Return the controls that a picture shows as curves over time."""
+    subject, curves = _subject(name, summary), drawn_as_curves(summary["levels"][-1])
+    return [each for each in curves if name == "curves" or (subject.array, subject.owner) == ("control", each)]
+
+
+def is_graph(name: str, summary: Summary) -> bool:
+    """Tell whether a picture shows no field."""
+    return bool(graph_named(name, summary) or curves_shown(name, summary))
 
 
 def needs_rendering(name: str, summary: Summary) -> bool:
     """Tell whether a picture needs PyVista's renderer, and not only Matplotlib."""
-    return summary["dimension"] > 1 and not _is_graph(name, summary) and not _subject(name, summary).arc
+    return summary["dimension"] > 1 and not is_graph(name, summary) and not _subject(name, summary).arc
 
 
-def grids_needed(name: str, summary: Summary, available: list[str]) -> list[str]:
-    """Return the grid that holds the field, and the mesh; nothing for a graph."""
-    if _is_graph(name, summary):
-        return []
-    if (home := _subject(name, summary).grid) not in available:
-        raise _unknown(name, summary, available)
-    return [home, "mesh"]
+def field_named(name: str, summary: Summary, available: list[str]) -> Subject:
+    """Return what a picture that is no graph shows, given the names of the result's grids."""
+    if (subject := _subject(name, summary)).grid not in available:
+        raise unknown(name, summary, available)
+    return subject
 
 
-def _unknown(name: str, summary: Summary, further: list[str]) -> InputError:
+def unknown(name: str, summary: Summary, further: list[str]) -> InputError:
     known = list(dict.fromkeys([*usual_names(summary), *(each for each in further if "." not in each)]))
-    hint = " Indicators need --estimate." if name == "indicators" else suggestion(name, [*known, *_subjects(summary)])
+    others = [*_subjects(summary), *histories(summary["levels"][-1])]
+    hint = " Indicators need --estimate." if name == "indicators" else suggestion(name, [*known, *others])
     return InputError(f'this result has no picture "{name}".{hint} It has: {", ".join(known)}.')
-
-
-def draw(name: str, summary: Summary, grids: list[Grid]) -> Picture:
-    """Return a picture by its name, from the `grids_needed`."""
-    subject, level = _subject(name, summary), summary["levels"][-1]
-    if _is_graph(name, summary):
-        return GRAPHS[name](summary) if name in GRAPHS else constants(summary, marked=subject.owner)
-    (grid, mesh), array = grids, subject.array
-    if array != "mesh" and array not in grid.array_names:
-        raise _unknown(name, summary, grid.array_names)
-    label = array.replace("_", " ") + f": {subject.owner}" * (subject.owner not in ("", "control", "target"))
-    at_sensors = subject.grid.startswith("observations.") and observation_kinds(level)[subject.owner] == "points"
-    notes = sensor_labels(level["observations"][subject.owner], grid.point_data[array]) if at_sensors else {}
-    if not needs_rendering(name, summary):
-        from dcp.results.pictures.curves import curve
-
-        return curve(grid, array, mesh, (None if subject.arc else axis_labels(summary)[0], label), notes)
-    from dcp.results.pictures.scenes import Scene
-
-    return Scene(grid, array, mesh, axis_labels(summary), label, notes).picture()

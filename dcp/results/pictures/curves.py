@@ -7,9 +7,11 @@ from scipy.spatial import KDTree
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.results.pictures.picture import Picture, as_text, new_figure
+from dcp.results.pictures.picture import Picture, Span, as_text, new_figure
 from dcp.results.pictures.sensors import write_labels
 
+COMPANIONS = {"state": ["target"], "control": ["upper", "lower"]}
+"""The arrays that are drawn beside a field."""
 _SAMPLES = np.linspace(0, 1, 13)
 
 
@@ -56,12 +58,15 @@ def _draw(axes: Any, x: Array, y: Array, **style: Any) -> None:
     )
 
 
-def curve(grid: Grid, name: str, mesh: Grid, titles: tuple[str | None, str], notes: dict[int, str]) -> Picture:
+def curve(
+    grid: Grid, name: str, mesh: Grid, titles: tuple[str | None, str], notes: dict[int, str], span: Span | None = None
+) -> Picture:
     """Draw a field as a graph; a control with its bounds and active set, a state with its target.
 
     Args:
         titles: Of the two axes. The first is the coordinate's name, or None to draw over the arc length.
         notes: Labels by the index of their point.
+        span: What the vertical axis covers in place of these values alone.
     """
     arc, title = titles[0] is None, "cell size" if name == "mesh" else titles[1]
     picture = Picture(new_figure(6.4, 3.4))
@@ -74,7 +79,7 @@ def curve(grid: Grid, name: str, mesh: Grid, titles: tuple[str | None, str], not
     else:
         values = along_cells(grid, grid.point_data[name].reshape(len(grid.points), -1)[:, 0])
     _draw(axes, x, values, linewidth=1.6, label=name, zorder=3)
-    for other in {"state": ["target"], "control": ["upper", "lower"]}.get(name, []):
+    for other in COMPANIONS.get(name, []):
         if other in grid.point_data and np.isfinite(grid.point_data[other]).any():
             label = other if other == "target" else f"{other} bound"
             style = {"color": "0.55", "linewidth": 0.9, "label": label}
@@ -89,6 +94,9 @@ def curve(grid: Grid, name: str, mesh: Grid, titles: tuple[str | None, str], not
             axes.axhline(0, color="0.55", linewidth=0.9)
         axes.margins(y=0.25)
         write_labels(axes, np.hstack([x, values]), notes)
+    if span is not None:
+        axes.dataLim.intervaly = span
+        axes.autoscale_view()
     for position in breaks[:-1]:
         axes.axvline(position, color="0.3", linestyle=":", linewidth=1)
     logarithmic = name in grid.cell_data or name == "cell size"

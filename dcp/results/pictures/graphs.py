@@ -11,7 +11,15 @@ from matplotlib.lines import Line2D
 from dcp.errors import InputError
 from dcp.levels import Level
 from dcp.markup import error_in_math
-from dcp.results.contents import Summary, constants_of, controls_of, field_controls_of, is_against_finest, is_basic
+from dcp.results.contents import (
+    Summary,
+    constants_of,
+    controls_of,
+    curves_of,
+    field_controls_of,
+    is_against_finest,
+    is_basic,
+)
 from dcp.results.description import bound_reached
 from dcp.results.pictures.picture import Picture, as_text, new_figure
 from dcp.results.tables import ERROR_LABELS, figure
@@ -65,7 +73,7 @@ def _fitted_slope(x: Any, y: Any) -> float:
 
 def _accuracy(levels: Sequence[Summary]) -> dict[str, str]:
     """Return the labels of the errors and the estimator by their paths."""
-    labels = {f"errors.{key}": str(error_in_math(label)) for key, label in ERROR_LABELS.items()} | {
+    labels = {f"errors.{key}": error_in_math(label) or label for key, label in ERROR_LABELS.items()} | {
         "estimator": "estimator"
     }
     return {key: label for key, label in labels.items() if all(figure(level, key) for level in levels)}
@@ -154,7 +162,7 @@ def _sweep_panels(level: Level) -> dict[str, dict[str, str]]:
     if constants_of(level):
         panels["constants"] = {f"controls.{name}.value": name for name in constants_of(level)}
     several = len(controls_of(level)) > 1
-    for name in list(field_controls_of(level))[:_MOST_RANGES]:
+    for name in list(curves_of(level) | field_controls_of(level))[:_MOST_RANGES]:
         title, path = (f"control: {name}", f"controls.{name}") if several else ("control", "control")
         panels[title] = {f"{path}.{end}": end for end in ("max", "min")}
     return panels

@@ -10,6 +10,9 @@ from typing import Any
 from dcp.errors import InputError
 from dcp.results.files import replace_file
 
+type Span = tuple[float, float]
+"""The least and the greatest value of a field."""
+
 FORMATS = ("png", "svg", "pdf")
 DPI = 200
 _LAYERS = (
@@ -32,7 +35,8 @@ def as_text(words: Any) -> str:
 
 def check_format(name: str) -> str:
     if name.lower() not in FORMATS:
-        raise InputError(f'cannot write a picture as "{name}". The formats are: {", ".join(FORMATS)}.')
+        hint = " GIF is for the animation of a field in time." * (name.lower() == "gif")
+        raise InputError(f'cannot write a picture as "{name}". The formats are: {", ".join(FORMATS)}.{hint}')
     return name.lower()
 
 

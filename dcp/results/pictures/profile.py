@@ -1,4 +1,4 @@
-"""The graph of a result's fields along a line."""
+"""The graphs of a result's probed fields: along a line, or over time."""
 
 from collections.abc import Mapping
 
@@ -11,7 +11,24 @@ from dcp.results.pictures.picture import Picture, as_text, new_figure
 _MOST_LABELS = 10
 
 
-def profile(points: Array, columns: Mapping[str, Array]) -> Picture:
+def profile(points: Array, columns: Mapping[str, Array], time: float | None = None) -> Picture:
+    """Draw the values along a line."""
+    if len(varying := np.flatnonzero(points[0] != points[-1])) == 1:
+        x, label = points[:, varying[0]], f"${'xyz'[varying[0]]}$"
+    else:
+        x, label = np.linalg.norm(points - points[0], axis=1), "distance"
+    when = "" if time is None else f", at $t$ = {time:.6g}"
+    return _panels(x, columns, label, f"From {place(points[0])} to {place(points[-1])}{when}")
+
+
+def course(times: Array, points: Array, columns: Mapping[str, Array]) -> Picture:
+    """Draw the values at points over time. Each column has a row for each time."""
+    names = [f" at {place(point)}" * (len(points) > 1) for point in points]
+    lines = {field + name: values[:, i] for field, values in columns.items() for i, name in enumerate(names)}
+    return _panels(times, lines, "$t$", f"At {place(points[0])}" * (len(points) == 1))
+
+
+def _panels(x: Array, columns: Mapping[str, Array], label: str, title: str) -> Picture:
     """Draw probed values, with a panel for each kind of field that has any. NaN leaves a gap."""
     panels: dict[str, dict[str, Array]] = {"state": {}, "misfit": {}, "control": {}, "flux": {}, "adjoint": {}}
     for name, values in columns.items():
@@ -19,10 +36,6 @@ def profile(points: Array, columns: Mapping[str, Array]) -> Picture:
             panel = next((panel for panel in panels if name.startswith(panel)), "state")
             panels[panel][name.removeprefix("controls.")] = values
     panels = {panel: curves for panel, curves in panels.items() if curves}
-    if len(varying := np.flatnonzero(points[0] != points[-1])) == 1:
-        x, label = points[:, varying[0]], f"${'xyz'[varying[0]]}$"
-    else:
-        x, label = np.linalg.norm(points - points[0], axis=1), "distance"
     picture = Picture(new_figure(6.4, 0.8 + 1.6 * len(panels)))
     rows = picture.figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for axes, (panel, curves) in zip(rows, panels.items(), strict=True):
@@ -37,6 +50,6 @@ def profile(points: Array, columns: Mapping[str, Array]) -> Picture:
         if list(curves) != [panel] and len(curves) <= _MOST_LABELS:
             names = list(map(as_text, curves))
             axes.legend(lines, names, fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    rows[0].set_title(f"From {place(points[0])} to {place(points[-1])}", fontsize=10)
+    rows[0].set_title(title, fontsize=10)
     rows[-1].set(xlabel=label, xlim=(x[0], x[-1]))
     return picture

@@ -12,7 +12,7 @@ from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.results.datasets import to_dataset
 from dcp.results.pictures import view
-from dcp.results.pictures.picture import Picture, as_text, new_figure
+from dcp.results.pictures.picture import Picture, Span, as_text, new_figure
 from dcp.results.pictures.screen import require_rendering
 from dcp.results.pictures.sensors import write_labels
 
@@ -39,10 +39,18 @@ class Scene:
         axes: The coordinates' names, one for each dimension.
         label: The colour bar's text.
         notes: For a grid of single points, labels by the index of their point.
+        span: What the colours cover in place of these values alone.
     """
 
     def __init__(
-        self, grid: Grid, name: str, mesh: Grid, axes: Sequence[str], label: str, notes: dict[int, str]
+        self,
+        grid: Grid,
+        name: str,
+        mesh: Grid,
+        axes: Sequence[str],
+        label: str,
+        notes: dict[int, str],
+        span: Span | None = None,
     ) -> None:
         self.name, self.axes, self.label, self.notes = name, axes, label, notes
         self.dimension, self.own_dimension = len(axes), _DIMENSIONS[grid.cell_type]
@@ -53,7 +61,7 @@ class Scene:
             self.shown = self._shown()
             values, stored = (_sizes(each[name]) for each in (self.shown, self.dataset))
             self.label = f"|{name}|" if self.dataset[name].ndim > 1 else self.label
-            self.norm = _norm(name, np.concatenate([values, stored]))
+            self.norm = _norm(name, np.concatenate([values, stored]) if span is None else np.array(span))
             self.colours = _COLOURS.get(name, "magma" if isinstance(self.norm, colors.LogNorm) else "viridis")
             (self.shown.cell_data if name in grid.cell_data else self.shown.point_data)["shown"] = np.maximum(
                 values, self.norm.vmin
@@ -140,12 +148,13 @@ class Scene:
         with self._plotter([900, 520], bar=True) as plotter:
             return view.page_of(plotter)
 
-    def picture(self) -> Picture:
+    def picture(self, pixels: int = _PIXELS) -> Picture:
+        """The field is rendered with so many pixels along its longer side."""
         low, high = np.reshape(self.domain.bounds, (3, 2))[:2].T
         margin = 0.02 * np.max(high - low)
         low, high = low - margin, high + margin
         shape = (high - low) / np.max(high - low) if self.dimension == 2 else np.ones(2)
-        with self._plotter([int(side) for side in np.round(_PIXELS * shape)], bar=False) as plotter:
+        with self._plotter([int(side) for side in np.round(pixels * shape)], bar=False) as plotter:
             if self.dimension == 2:
                 plotter.camera.parallel_scale = (high - low)[1] / 2
             plotter.enable_anti_aliasing("msaa")

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcp.levels import ObservationFigures
 from dcp.parallel import Array
-from dcp.results.description import sensor_names
+from dcp.results.contents import sensor_names
 from dcp.results.pictures.picture import as_text
 
 if TYPE_CHECKING:

@@ -1,0 +1,93 @@
+"""The result folder's CSV files: controls at their nodes, and curves and sensors over time."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcp.errors import InputError
+from dcp.markup import as_csv
+from dcp.parallel import Array, Comm, collectively
+from dcp.results.contents import Summary, curves_of, sensor_names, sensors_over_time
+from dcp.results.files import write_file
+
+
+class ControlWriter:
+    """Writes one control's table, rank after rank. One that varies in time has a block of rows for each frame."""
+
+    def __init__(self, comm: Comm, path: Path) -> None:
+        self.comm, self.path = comm, path
+        self._rows: str | None = None
+        """With the coordinates filled in, as they stay from frame to frame, and writing numbers is slow."""
+
+    def append(self, columns: dict[str, Array], time: float | None) -> None:
+        head, values = "", [array for key, array in columns.items() if key not in tuple("xyz")]
+        if self._rows is None:
+            head = ("t," * (time is not None) + ",".join(columns) + "\n") * (self.comm.rank == 0)
+            row = "@" + ",".join("%.17g" if key in tuple("xyz") else "%%.17g" for key in columns) + "\n"
+            self._rows = row * len(values[0]) % _by_rows([columns[key] for key in "xyz" if key in columns])
+        text = head + self._rows.replace("@", "" if time is None else f"{float(time)!r},") % _by_rows(values)
+        for rank in range(self.comm.size):
+            with collectively(self.comm):
+                if rank == self.comm.rank:
+                    write_file(self.path, [text.encode()], "ab")
+
+
+def _by_rows(columns: list[Array]) -> tuple[float, ...]:
+    return tuple(np.column_stack(columns).ravel().tolist())
+
+
+class ControlReader:
+    """Reads one frame's block of a control's table, which has so many `frames`, without the others."""
+
+    def __init__(self, path: Path, frames: int) -> None:
+        self.path, self.frames = path, frames
+
+    @cached_property
+    def _starts(self) -> Array:
+        """Where each block starts in the file, and where the last one ends."""
+        with self.path.open("rb") as file:
+            ends = np.fromiter(map(len, file), dtype=np.int64).cumsum()
+        rows, rest = divmod(len(ends) - 1, self.frames)
+        if rest or rows < 1:
+            raise ValueError("rows are missing")
+        return ends[::rows].copy()
+
+    def read(self, frame: int) -> dict[str, Array]:
+        try:
+            start, stop = self._starts[frame % self.frames :][:2]
+            with self.path.open("rb") as file:
+                head = file.readline().decode().strip().split(",")
+                file.seek(start)
+                rows = np.loadtxt(file.read(stop - start).decode().splitlines(), delimiter=",", ndmin=2)
+            return {key: column for key, column in zip(head, rows.T, strict=True) if key != "t"}
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be read: {error.strerror}.") from None
+        except ValueError as error:
+            raise InputError(f"{self.path}: this file is damaged: {error}") from None
+
+
+def histories_as_csv(summary: Summary) -> Iterator[tuple[str, str]]:
+    """Yield the name and the text of the curves' file, and of that of each observation at points."""
+    level = summary["levels"][-1]
+    if curves := curves_of(level):
+        columns = [level["history"]["controls"][name]["value"] for name in curves]
+        yield "curves.csv", as_csv(["t", *curves], list(zip(level["history"]["t"], *columns, strict=True)))
+    for name, history in sensors_over_time(level).items():
+        sensors = level["observations"][name]
+        places = [[*point, label] for point, label in zip(sensors["points"], sensor_names(sensors), strict=True)]
+        rows = [
+            [t, *place, _known(value), _known(target)]
+            for t, values, targets in zip(level["history"]["t"], history["values"], history["targets"], strict=True)
+            for place, value, target in zip(places, values, targets, strict=True)
+        ]
+        head = ["t", *"xyz"[: summary["dimension"]], "name", "reading", "target"]
+        yield f"observations.{name}.csv", as_csv(head, rows)
+
+
+def _known(value: Any) -> Any:
+    """What is not finite is left empty, as it is null in result.json."""
+    return value if value is not None and math.isfinite(value) else None

@@ -1,0 +1,86 @@
+"""A result's fields at any time: exact at the frames, and linear between them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcp.errors import InputError
+from dcp.mesh.grid import Grid
+from dcp.parallel import Array
+from dcp.results.datasets import merged
+from dcp.results.folder import Fields
+
+_FLAGS = ("active_set", "contact", "support")
+"""The arrays of whole numbers, which take the nearest frame."""
+_ROUND_OFF = 1e-12
+"""A time this near to a frame's, as a share of the end time, is that frame's."""
+
+
+class Moment(NamedTuple):
+    """A place among the frames. The default is the last frame, which is the only one of a steady result."""
+
+    frame: int = -1
+    share: float = 0.0
+    """Of the way to the next frame."""
+
+    def between(self, before: Any, after: Any) -> Any:
+        """In this form, a value that stays at a bound is exactly that bound."""
+        return before + self.share * (after - before)
+
+    def of(self, values: Any) -> Any:
+        """Return this moment's value, given one for each frame."""
+        return self.between(*values[self.frame : self.frame + 2]) if self.share else values[self.frame]
+
+    def blended(self, before: dict[str, Array], after: dict[str, Array]) -> dict[str, Array]:
+        nearest = after if self.share > 0.5 else before
+        return {name: nearest[name] if name in _FLAGS else self.between(before[name], after[name]) for name in before}
+
+
+END = Moment()
+
+
+def moment_at(times: Array | None, time: Any) -> Moment:
+    """Return where a time lies among the frames' `times`. None stands for the end."""
+    if time is None:
+        return END
+    if times is None:
+        raise InputError("time: this result is steady, as its problem has no [time]. Leave the time out.")
+    end, slack = times[-1], _ROUND_OFF * times[-1]
+    try:
+        t = float(time)
+    except (TypeError, ValueError):
+        raise InputError(f"time: expected a number from 0 to {end:.15g}, not {time!r:.60}.") from None
+    if not -slack <= t <= end + slack:
+        raise InputError(f"time: {t:.15g} is outside this result, which runs from 0 to {end:.15g}.")
+    frame = int(np.searchsorted(times, t + slack, side="right")) - 1
+    if t - times[frame] <= slack or frame == len(times) - 1:
+        return Moment(frame)
+    return Moment(frame, float((t - times[frame]) / (times[frame + 1] - times[frame])))
+
+
+def grid_at(fields: Fields, name: str, moment: Moment) -> Grid:
+    """Return this rank's share of a grid."""
+    if not fields.varies(name):
+        return fields.grid(name)
+    before = fields.grid(name, moment.frame)
+    if not moment.share:
+        return before
+    after = fields.grid(name, moment.frame + 1)
+    return replace(
+        before,
+        point_data=moment.blended(before.point_data, after.point_data),
+        cell_data=moment.blended(before.cell_data, after.cell_data),
+    )
+
+
+def whole_grid(fields: Fields, name: str, moment: Moment = END) -> Grid | None:
+    """Collect a grid on rank 0."""
+    pieces = fields.comm.gather(grid_at(fields, name, moment))
+    return merged(pieces) if pieces else None
+
+
+def control_table_at(fields: Fields, name: str, moment: Moment) -> dict[str, Array]:
+    """Return this rank's rows of a control's table, by the name of its grid."""
+    before = fields.control_tables(moment.frame)[name]
+    return moment.blended(before, fields.control_tables(moment.frame + 1)[name]) if moment.share else before
