@@ -74,4 +74,6 @@ class Job:
             self.terminal.say(text)
         self.terminal.document(result.summary)
         if not self.output.no_output:
-            self.terminal.say(f"Results are in {result.save(folder, force=force)}")
+            with self.terminal.busy("Saving"):
+                saved = result.save(folder, force=force)
+            self.terminal.say(f"Results are in {saved}")

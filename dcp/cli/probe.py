@@ -27,20 +27,28 @@ def probe(
     count: Annotated[
         int | None, Option("--points", help=f"The number of points on the line. Default: {_USUAL_POINTS}.")
     ] = None,
+    time: Annotated[
+        float | None, Option(help="For a result in time. Default: all times for --at, and the end for --line.")
+    ] = None,
     kind: Annotated[str, Option("--format", help="text or csv.")] = "text",
     graph: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw the line's values, as PNG, SVG or PDF.", readable=False)
+        Path | None, Option(metavar="FILE", help="Draw the values, as PNG, SVG or PDF.", readable=False)
     ] = None,
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
-    """Print a result's fields at points, or along a line."""
+    """Print a result's fields at points or along a line, and at one time or over time."""
     import numpy as np
 
     from dcp.cli.terminal import Terminal
 
-    _check_options(at, line, count, kind, graph)
+    _check_options(at, line, count, kind)
     result, terminal = dcp.load_result(folder), Terminal(json, quiet)
+    times = result.times if at and time is None else None
+    if graph is not None and at and times is None:
+        raise InputError("--graph applies only to --line, and to --at over the whole of a result in time.")
+    if line and time is None and result.times is not None:
+        time = float(result.times[-1])
     with located("--line" if line else "--at"):
         points = np.array([_point(text, result.summary["dimension"]) for text in line or at or ()])
     if launcher_rank():
@@ -51,28 +59,28 @@ def probe(
             raise InputError("--line: its two ends are the same point. For one point use --at.")
         points = np.linspace(points[0], points[1], count or _USUAL_POINTS)
         along["distance"] = np.linspace(0, length, len(points))
-    values = result.probe(points, allow_outside=bool(line))
+    with terminal.busy("Probing"):
+        values = result.probe(points, allow_outside=bool(line), time=time if times is None else times)
     if np.isnan(values["state"]).all():
         warn("no point of the line lies in the mesh. Check the coordinates and their unit.")
-    document = {"points": points, **along, "values": values}
+    when = {} if result.times is None else {"t": time if times is None else times}
+    document, columns = {**when, "points": points, **along, "values": values}, _components(values)
     if graph is None:
-        terminal.say(_table(along | dict(zip("xyz", points.T, strict=False)) | _components(values), kind))
+        terminal.say(_table(_rows(when.get("t"), along | dict(zip("xyz", points.T, strict=False)) | columns), kind))
         terminal.document(document)
     else:
-        from dcp.results.pictures.profile import profile
+        from dcp.results.pictures.profile import course, profile
 
-        terminal.say(f"Wrote {profile(points, _components(values)).save(graph)}")
+        picture = profile(points, columns, time) if times is None else course(times, points, columns)
+        terminal.say(f"Wrote {picture.save(graph)}")
         terminal.document(document | {"files": [str(graph)]})
 
 
-def _check_options(
-    at: list[str] | None, line: tuple[str, str] | None, count: int | None, kind: str, graph: Path | None
-) -> None:
+def _check_options(at: list[str] | None, line: tuple[str, str] | None, count: int | None, kind: str) -> None:
     if bool(at) == bool(line):
         raise InputError("give either points, as in --at 0.5,0.5, or a line, as in --line 0,0 1,1.")
-    for option, value in (("--points", count), ("--graph", graph)):
-        if value is not None and not line:
-            raise InputError(f"{option} applies only to --line.")
+    if count is not None and not line:
+        raise InputError("--points applies only to --line.")
     if count is not None and not 2 <= count <= _MOST_POINTS:
         raise InputError(f"--points: must be from 2 to {_MOST_POINTS:,}, not {count}.")
     if kind.lower() not in ("text", "csv"):
@@ -95,9 +103,21 @@ def _components(values: Mapping[str, "Array"]) -> dict[str, "Array"]:
     """Return the fields with one column for each component of a vector."""
     columns: dict[str, Array] = {}
     for name, array in values.items():
-        vector = zip((f"{name}_{axis}" for axis in "xyz"), array.T, strict=False)
-        columns |= {name: array} if array.ndim == 1 else dict(vector)
+        if array.ndim == values["state"].ndim:
+            columns[name] = array
+        else:
+            columns |= {f"{name}_{axis}": array[..., i] for i, axis in enumerate("xyz"[: array.shape[-1]])}
     return columns
+
+
+def _rows(times: "Array | float | None", columns: Mapping[str, "Array"]) -> Mapping[str, "Array"]:
+    """Return the columns with one entry for each time and point, and the time first."""
+    import numpy as np
+
+    if times is None:
+        return columns
+    arrays = np.broadcast_arrays(np.reshape(times, (-1, 1)), *columns.values())
+    return {name: array.ravel() for name, array in zip(["t", *columns], arrays, strict=True)}
 
 
 def _table(columns: Mapping[str, "Array"], kind: str) -> str:

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from dcp.cli.activity import Activity, shown
 from dcp.levels import Level
 from dcp.results.contents import is_against_finest
 from dcp.results.description import answers, description
@@ -22,7 +23,7 @@ class Terminal:
     def __init__(self, json: bool, quiet: bool = False) -> None:
         self.json, self.silent = json, json or quiet
         self._columns: list[Column] = []
-        self._status: Any = None
+        self._activity: Activity | None = None
         if json:
             sys.stdout.flush()
             self._out = os.dup(1)
@@ -32,7 +33,8 @@ class Terminal:
         _outlive_the_reader()
         if not self.silent:
             try:
-                print(text, flush=True)
+                with self._activity.hidden() if self._activity else contextlib.nullcontext():
+                    print(text, flush=True)
             except BrokenPipeError:  # as after `| head`: the result is still worth saving
                 self.silent = True
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -45,22 +47,23 @@ class Terminal:
 
     @contextlib.contextmanager
     def busy(self, activity: str) -> Iterator[None]:
-        """Show a spinner, on a terminal."""
-        if self.silent or not sys.stdout.isatty():
+        """Show what is being done, and how far each pass over the time steps has come."""
+        if self.silent or launcher_rank():
             yield
             return
-        from rich.console import Console
-
-        with Console(soft_wrap=True).status(activity) as self._status:
-            yield
+        with shown(activity) as self._activity:
+            try:
+                yield
+            finally:
+                self._activity = None
 
     def row(self, command: str, level: Level) -> None:
         if not self._columns:
             self._columns = columns_of(command, level)
             self.say(line(self._columns, [column.label for column in self._columns]))
         self.say(line(self._columns, cells(self._columns, level)))
-        if self._status is not None:
-            self._status.update(f"Solving the next level, after {level['cells']:,} cells")
+        if self._activity is not None:
+            self._activity.text = f"Solving the next level, after {level['cells']:,} cells"
 
 
 def _outlive_the_reader() -> None:

@@ -1,7 +1,7 @@
 """The commands that read a result folder. They need no DOLFINx, and under mpirun only rank 0 acts."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -10,13 +10,19 @@ from dcp.cli.options import Json, Quiet
 from dcp.errors import InputError
 from dcp.runtime import launcher_rank
 
+if TYPE_CHECKING:
+    from dcp.cli.terminal import Terminal
+
 Folder = Annotated[Path, Argument(metavar="RESULT", help="A result folder.", readable=False)]
 
 
-def _announce(files: list[Path], json: bool, quiet: bool) -> None:
+def _terminal(json: bool, quiet: bool) -> "Terminal":
     from dcp.cli.terminal import Terminal
 
-    terminal = Terminal(json, quiet)
+    return Terminal(json, quiet)
+
+
+def _announce(terminal: "Terminal", files: list[Path]) -> None:
     terminal.say("\n".join(f"Wrote {file}" for file in files))
     terminal.document({"files": list(map(str, files))})
 
@@ -26,7 +32,8 @@ def plot(
     names: Annotated[
         list[str] | None, Argument(metavar="[WHAT]...", help="Fields or graphs. Default: the usual ones.")
     ] = None,
-    kind: Annotated[str, Option("--format", help="png, svg or pdf.")] = "png",
+    kind: Annotated[str, Option("--format", help="png, svg or pdf; or gif, to animate a field in time.")] = "png",
+    time: Annotated[float | None, Option(help="Draw the fields at this time. Default: the end.")] = None,
     output: Annotated[
         Path | None, Option(help="The pictures' folder. Default: RESULT/pictures.", readable=False)
     ] = None,
@@ -34,15 +41,27 @@ def plot(
     quiet: Quiet = False,
 ) -> None:
     """Draw a result's fields and graphs."""
-    from dcp.results.pictures.choice import usual_names
+    from dcp.results.pictures.choice import is_graph, usual_animations, usual_names
     from dcp.results.pictures.picture import check_format
 
-    result, kind = dcp.load_result(folder), check_format(kind)
-    files = {name: (output or folder / "pictures") / f"{name}.{kind}" for name in names or usual_names(result.summary)}
+    result = dcp.load_result(folder)
+    if moving := kind.lower() == "gif" and result.times is not None:
+        if time is not None:
+            raise InputError("--time and --format gif contradict each other: an animation shows all times.")
+        usual, ending = usual_animations(result.summary), ".gif"
+    else:
+        usual = [name for name in usual_names(result.summary) if time is None or not is_graph(name, result.summary)]
+        ending = ("" if time is None else f"-t{time:.15g}") + f".{check_format(kind)}"
+    files = {name: (output or folder / "pictures") / f"{name}{ending}" for name in names or usual}
     if not launcher_rank():
-        for name, file in files.items():
-            result.plot(name, file)
-        _announce(list(files.values()), json, quiet)
+        terminal = _terminal(json, quiet)
+        with terminal.busy("Drawing"):
+            for name, file in files.items():
+                if moving:
+                    result.animate(name, file)
+                else:
+                    result.plot(name, file, time=time)
+        _announce(terminal, list(files.values()))
 
 
 def table(
@@ -76,6 +95,7 @@ def report(
     if not launcher_rank():
         if output is not None and output.exists() and not force:
             raise InputError(f"{output} exists. Choose another file, or replace it with --force.")
-        file = output or folder / "report.html"
-        replace_file(file, page(result).encode(errors="replace"))
-        _announce([file], json, quiet)
+        file, terminal = output or folder / "report.html", _terminal(json, quiet)
+        with terminal.busy("Drawing"):
+            replace_file(file, page(result).encode(errors="replace"))
+        _announce(terminal, [file])
