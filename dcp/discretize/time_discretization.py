@@ -45,6 +45,7 @@ class TimeDiscretization:
             self._terms = state_terms(formulation, self.matrices.nodes[0].unknowns)
             self.taken_out: list[Packed] = []
             """At each node, what the functions need of the load beyond what the sweeps do."""
+            self.target_squares: list[dict[str, float]] = []
             self.evolution = self._evolution()
             self.r, self.reference_costs = self._references()
             self.physics = self._physics()
@@ -86,13 +87,15 @@ class TimeDiscretization:
                 f.append(f[-1])
                 self.taken_out.append(self.taken_out[-1])
             if not node or moving.targets or moving.weights or terms:
-                load, constant = tracking_load(formulation, target_squares(formulation))
+                self.target_squares.append(target_squares(formulation))
+                load, constant = tracking_load(formulation, self.target_squares[-1])
                 load = unknowns.gradient(load)
                 if terms:
                     load, constant = load - terms.finite_gradient(0 * load), constant + terms.value(0 * load)
                 d.append(Packed(load))
                 constants.append(constant)
             else:
+                self.target_squares.append(self.target_squares[-1])
                 d.append(d[-1])
                 constants.append(constants[-1])
             formulation.require_finite(f[-1].values, d[-1].values, constants[-1])

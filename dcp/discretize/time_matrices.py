@@ -12,6 +12,7 @@ from dcp.linalg.arena import Arena, own
 from dcp.linalg.matrices import Mat, along_diagonal, by_action, diagonal_rows, from_rows, scale
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.mesh.limits import check_step_matrices
+from dcp.solvers.curve_hessian import curve_hessian
 from dcp.solvers.planning import MANY_SOLVES, SolverSettings, solvers_for
 from dcp.solvers.step_solvers import StepSolvers
 from dcp.solvers.sweeps import Stage, Sweeps, Tally
@@ -37,7 +38,9 @@ class TimeMatrices:
                 formulation.at_nodes_in_time("Assembling", lambda _: self.nodes.append(self._present(formulation)))
                 self.sweeps = self._sweeps(formulation)
                 comm, size = self.sweeps.comm, self.sweeps.schedule.size
-                self.hessian = by_action(comm, size, self.sweeps.hessian)
+                curves = all(control.constant for control in formulation.spec.controls)
+                product = curve_hessian(self.sweeps, len(formulation.controls)) if curves else self.sweeps.hessian
+                self.hessian = by_action(comm, size, product)
                 self.identity = from_rows(comm, diagonal_rows(comm, np.ones(size)), size)
                 dimension = formulation.domain.dimension
                 self.eliminated = StateMatrix(comm, [[self.identity]], (), 1, 0, dimension, lambda: None, False, True)

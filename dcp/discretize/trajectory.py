@@ -1,5 +1,7 @@
 """A solution in time: the coefficients at every node, and their functions at one time."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -35,7 +37,9 @@ class Trajectory:
         """At each node: ∫ capacity y′, as if the initial value were 0."""
         states = discretization.sweeps.states(held.u, discretization.evolution.f, self._check)
         self.cost = discretization.cost(held.u, states)
-        self.adjoints = self._adjoints(discretization, states)
+        self.adjoints = np.empty((len(states), sum(self.formulation.state.sizes)))
+        self.pull = discretization.sweeps.pull_of(self._keeping_adjoints(discretization, states))
+        """The adjoint's share of the cost's gradient."""
         self.states = self._expanded(discretization, states)
         self._start = self._initial_state()
 
@@ -46,14 +50,13 @@ class Trajectory:
         )
         self.residuals[name] = float(np.max([self.residuals[name], residual]))
 
-    def _adjoints(self, discretization: TimeDiscretization, states: Array) -> Array:
+    def _keeping_adjoints(self, discretization: TimeDiscretization, states: Array) -> Iterator[tuple[int, Array]]:
         quadratic, at_end = discretization.evolution.derivatives(states)
-        adjoints = np.empty((len(states), sum(self.formulation.state.sizes)))
         for node, z in discretization.sweeps.backward(
             lambda node: quadratic(node) + discretization.state_derivative(states, node), at_end, self._check
         ):
-            adjoints[node] = discretization.matrices.nodes[node].unknowns.expand_adjoint(z)
-        return adjoints
+            self.adjoints[node] = discretization.matrices.nodes[node].unknowns.expand_adjoint(z)
+            yield node, z
 
     def _expanded(self, discretization: TimeDiscretization, states: Array) -> Array:
         """Return the coefficients of the state's functions, and find the reactions and the storage on the way."""

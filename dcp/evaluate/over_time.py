@@ -42,8 +42,9 @@ def findings_over_time(discretization: TimeDiscretization, trajectory: Trajector
     def at_node(node: int) -> _Frame:
         present = trajectory.solution(node + 1, solution)
         initial_heat.append(grid.impulse(node) and grid.impulse(node) * _initial_heat(present))
+        seen = _seen(present, next(without), discretization.target_squares[node])
         controls = _present_controls(trajectory, node, present)
-        return _Frame(*_seen(present, next(without)), controls, *flows_and_balance(present, boundary))
+        return _Frame(*seen, controls, *flows_and_balance(present, boundary))
 
     nodes = formulation.at_nodes_in_time("Measuring", at_node)
     frames = [_Frame(*_seen(trajectory.solution(0, solution)), *nodes[0][3:]), *nodes]
@@ -83,12 +84,15 @@ def _states(discretization: TimeDiscretization, u: Array) -> Iterator[State]:
 
 
 def _seen(
-    solution: Solution, uncontrolled: State | None = None
+    solution: Solution, uncontrolled: State | None = None, squares: Mapping[str, float] | None = None
 ) -> tuple[StateFigures, dict[str, ObservationFigures], dict[str, float]]:
     """Return the first three entries of the frame at the clock's time."""
     formulation, comm = solution.formulation, solution.formulation.domain.comm
     y = solution.state[formulation.state.index].x.array[: owned_size(formulation.state.scalar)]
-    state, comparers = StateFigures(min=smallest(comm, y), max=largest(comm, y)), comparers_of(formulation, {})
+    state, comparers = (
+        StateFigures(min=smallest(comm, y), max=largest(comm, y)),
+        comparers_of(formulation, squares or {}),
+    )
     observations = {name: compared(each, solution.state, uncontrolled) for name, each in comparers.items()}
     return state, observations, {name: each.total_weight for name, each in comparers.items()}
 

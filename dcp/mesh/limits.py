@@ -28,6 +28,8 @@ _ENTRY_BYTES = 24
 """For each matrix entry, which exists twice while it is assembled."""
 _CONTROL_BYTES = 100
 """For each of a control's unknowns: the optimiser's vectors."""
+_HISTORY_BYTES = 150
+"""For each unknown of a control that varies in time: its share of the metric, and of the preconditioner."""
 _TRAJECTORY_BYTES = 16
 """For each of the state's unknowns at each node in time: its value and the adjoint's."""
 _NODE_BYTES = 2_000
@@ -125,6 +127,7 @@ def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: 
     unknowns = fine * Decimal(nodes)
     if control.varies and not control.constant:
         unknowns *= _time_nodes(problem)
+        memory += _HISTORY_BYTES * unknowns
     return Need(
         f"the control's {_count(unknowns)} unknowns" if region else "the control's degree and refine",
         _FEWER_STEPS if control.varies else "Lower the control's degree or refine, use a coarser mesh",

@@ -8,7 +8,6 @@ step. The change of variables is exact for any F, so a poor one costs steps and 
 
 import itertools
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +24,8 @@ from dcp.solvers.step_solvers import StepSolvers
 from dcp.solvers.sweeps import Stage, Sweeps
 from dcp.solvers.system import Iterate
 
+_MASS_ACCURACY = 1e-3
+"""An exact inverse would take as long as the sweeps do, and save no step."""
 _MISMATCH = 4.0
 """The factor by which the control's curvature may exceed the α that F was made for."""
 
@@ -39,27 +40,25 @@ class Feedback(Reduced):
             return super().minimize(face, accuracy, near, final)
         residual = -cost.gradient(system, self.evaluate(face.point)) - face.slope
         with scratch():
-            u = self._conjugate_gradients(face.point, residual, face_inverse(system, cost.H, face), accuracy)
+            inverse = face_inverse(system, cost.H, face, _MASS_ACCURACY)
+            u = self._conjugate_gradients(face.point, residual, inverse, accuracy)
         return self.evaluate(u)
 
-    @cached_property
-    def _feedback(self) -> Mat:
-        assert self.system.feedback is not None
-        return self.system.feedback
-
-    def _closed_loop(self) -> Sweeps:
+    def _closed_loop(self, F: Mat) -> Sweeps:
         """Return the sweeps with A + B F."""
         sweeps, made = self.system.sweeps, dict[int, StateMatrix]()
         assert sweeps is not None
         for stage in sweeps.stages:
             if id(stage.A) not in made:
-                made[id(stage.A)] = _with_feedback(stage, self._feedback)
+                made[id(stage.A)] = _with_feedback(stage, F)
         solvers = StepSolvers(sweeps.solvers.kinds, sweeps.solvers.tolerance, sweeps.solvers.many)
         return replace(sweeps, stages=[each._replace(A=made[id(each.A)]) for each in sweeps.stages], solvers=solvers)
 
     def _conjugate_gradients(self, u: Array, residual: Array, inverse: Apply, accuracy: float) -> Array:
         """Return the minimiser. The iteration is in v, and each step's change of u tells how much is left."""
-        system, loop, F = self.system, self._closed_loop(), self._feedback
+        system, F = self.system, self.system.feedback
+        assert F is not None
+        loop = self._closed_loop(F)
         comm, schedule, u = system.comm, loop.schedule, u.copy()
 
         def by_v(by_u: Array, states: Array | None) -> Array:

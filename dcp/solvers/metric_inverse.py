@@ -22,8 +22,11 @@ def metric_inverse(system: System) -> Apply:
     return face_inverse(system, system.metric.N, everywhere)
 
 
-def face_inverse(system: System, H: Mat, face: Face) -> Apply:
-    """Return the inverse of H on the face's directions; of a definite matrix near H if that is a seminorm's."""
+def face_inverse(system: System, H: Mat, face: Face, accuracy: float = 1e-13) -> Apply:
+    """Return the inverse of H on the face's directions; of a definite matrix near H if that is a seminorm's.
+
+    A continuous control's mass matrix is inverted only to this relative `accuracy`.
+    """
     metric = system.metric
     if metric.cell_size == 1:
         values = diagonal(H)
@@ -36,20 +39,20 @@ def face_inverse(system: System, H: Mat, face: Face) -> Apply:
         inverse = block_inverse(H, metric.cell_size)
         return face.restricted(lambda r: times(inverse, r))
     if metric.is_mass:
-        return face.restricted(_mass_solver(H))
+        return face.restricted(_mass_solver(H, accuracy))
     if H.getSize()[0] <= _FACTOR_UP_TO[system.A.dimension]:
         return face.restricted(Factorization(H, system.A.dimension, "control's norm", "control_").solve)
     return face.restricted(Multigrid(H, None, 1e-12, "control_").solve)
 
 
-def _mass_solver(matrix: Mat) -> Apply:
+def _mass_solver(matrix: Mat, accuracy: float) -> Apply:
     """Return the inverse of a mass matrix, by CG, which needs a few steps on any mesh."""
     ksp = own(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(matrix)
     ksp.setType("cg")
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # the other norms would mix the controls' units  # type: ignore[arg-type]
     ksp.getPC().setType("sor")
-    ksp.setTolerances(rtol=1e-13, atol=0, max_it=1000)
+    ksp.setTolerances(rtol=accuracy, atol=0, max_it=1000)
 
     def solve(r: Array) -> Array:
         x = run(ksp, matrix, r)

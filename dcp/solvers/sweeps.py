@@ -119,8 +119,12 @@ class Sweeps:
 
     def gradient(self, load_at: Callable[[int], Array], at_end: Array) -> Array:
         """Return the derivative by the controls of a cost, whose derivatives are given as for `backward`."""
+        return self.pull_of(self.backward(load_at, at_end))
+
+    def pull_of(self, adjoints: Iterator[tuple[int, Array]]) -> Array:
+        """Return the same from a sweep backward."""
         schedule, result = self.schedule, np.zeros(self.schedule.size)
-        for node, z in self.backward(load_at, at_end):
+        for node, z in adjoints:
             result[schedule.places(node)] += schedule.strengths(node) * times(self.stages[node].B, z, transpose=True)
         result *= schedule.grid.weight
         return result

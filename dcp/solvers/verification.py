@@ -56,7 +56,10 @@ def true_residuals(system: System, at: Iterate) -> Residuals:
     given = system.f - system.nonlinearity.value(y) if system.nonlinearity else system.f
     state = relative_residual(A, y, A.times(y) - forcing - given, forcing, given)
     adjoint = relative_residual(A, z, A.times(z, transpose=True) - pull, observed, system.d, pull)
+    return Residuals(state, adjoint, optimality_residual(system, at))
+
+
+def optimality_residual(system: System, at: Iterate) -> float:
     curvature = system.alpha_factor * system.metric.weights
-    step = u - system.constraints.project(u - system.gradient(u, z) / curvature, curvature).u
-    scale = system.norm(u) + system.control_scale(y)
-    return Residuals(state, adjoint, system.norm(step) / (scale or 1.0))
+    step = at.u - system.constraints.project(at.u - system.gradient(at.u, at.z) / curvature, curvature).u
+    return system.norm(step) / (system.norm(at.u) + system.control_scale(at.y) or 1.0)

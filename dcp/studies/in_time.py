@@ -5,14 +5,14 @@ import numpy as np
 from dcp.discretize.solution import HeldControls
 from dcp.discretize.time_discretization import TimeDiscretization
 from dcp.discretize.trajectory import Trajectory
-from dcp.errors import SolverError
+from dcp.errors import SolverError, warn
 from dcp.evaluate.over_time import findings_over_time
 from dcp.levels import Level, TimeFigures
 from dcp.parallel import Array
 from dcp.solvers.optimizer import Optimum
 from dcp.solvers.planning import Plan
 from dcp.solvers.system import Effort, Iterate
-from dcp.solvers.verification import Residuals
+from dcp.solvers.verification import Residuals, optimality_residual
 from dcp.studies.level_figures import recorded
 
 
@@ -26,14 +26,21 @@ def followed(discretization: TimeDiscretization, optimum: Optimum) -> tuple[Opti
     """Sweep for an optimum's state and adjoint. Return it with the true residuals of those, and with their solver."""
     held = HeldControls.of(optimum.iterate.u, optimum.constraints, discretization.constraints, discretization.fixed)
     trajectory, solvers = Trajectory(discretization, held), discretization.sweeps.solvers
-    steps = Residuals(**trajectory.residuals, optimality=0.0)
-    if not steps.usable(discretization.formulation.settings.solver.tolerance):
-        raise SolverError(f"the state solver reported success, but {steps}. Check any PETSc options.")
-    return optimum._replace(
-        residuals=steps._replace(optimality=optimum.residuals.optimality),
-        plan=Plan(optimum.plan.algorithm, solvers.name),
-        nonzeros=solvers.nonzeros,
-    ), trajectory
+    residuals, tolerance = (
+        Residuals(**trajectory.residuals, optimality=0.0),
+        discretization.formulation.settings.solver.tolerance,
+    )
+    if np.isnan(optimum.residuals.optimality):
+        shown = residuals._replace(optimality=np.nan)
+    else:
+        at = Iterate(held.u, held.u, trajectory.pull)
+        shown = residuals = residuals._replace(optimality=optimality_residual(discretization.system, at))
+    if not residuals.usable(tolerance):
+        raise SolverError(f"the solve reported success, but {residuals}. Check any PETSc options, or raise alpha.")
+    if not residuals.meet(tolerance) and optimum.residuals.meet(tolerance):
+        warn(f"the solve falls short of solver.tolerance: {residuals}.")
+    plan = Plan(optimum.plan.algorithm, solvers.name)
+    return optimum._replace(residuals=shown, plan=plan, nonzeros=solvers.nonzeros), trajectory
 
 
 def level_in_time(discretization: TimeDiscretization, optimum: Optimum, trajectory: Trajectory) -> Level:
