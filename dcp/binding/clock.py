@@ -11,10 +11,10 @@ from dcp.forms.equation import Expr
 
 
 class Clock:
-    """The present time, for all of a problem's meshes. Setting it is collective."""
+    """The present time, for all of a problem's meshes. Setting it is collective. A steady problem's has no `end`."""
 
-    def __init__(self, time: float = 0.0) -> None:
-        self.time = time
+    def __init__(self, time: float = 0.0, end: float | None = None) -> None:
+        self.time, self.end = time, end
         self._updates: list[Callable[[], object]] = []
         self._constants: dict[Constant, Mesh] = {}
 

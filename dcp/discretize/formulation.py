@@ -54,7 +54,7 @@ class Formulation:
         self.layout = layout = Layout(self.spec, domain)
         check_controls(problem, domain, [part.mask for part in layout.controls])
         self.time = None if (span := self.settings.time) is None else TimeGrid(span.end, span.steps, span.degree)
-        self.clock = Clock(0.0 if self.time is None else self.time.times[0])
+        self.clock = Clock() if self.time is None else Clock(self.time.times[0], self.time.end)
         self.assembler = Assembler(domain, self.spec.cylindrical, keeps_forms=self.time is not None)
         self.data = ProblemData(layout, self.clock)
         derive_auto_data(self.data, self.assembler)
