@@ -12,6 +12,7 @@ import dcp
 from dcp.mesh.grid import Grid
 from dcp.results.pictures.choice import usual_names
 from dcp.results.pictures.curves import arc_lengths
+from dcp.results.pictures.scenes import Scene
 from manufactured import manufactured
 from support import on_ranks, require_rendering
 from workloads import box, dirichlet, distributed
@@ -154,3 +155,11 @@ def test_jupyter_gets_a_view_and_an_image(monkeypatch):
     bundle = dcp.solve(distributed(1e-2, 4)).plot()._repr_mimebundle_()
     assert bundle["image/png"] in bundle["text/html"] and "<iframe srcdoc" in bundle["text/html"]
     assert not re.search(r"<script[^>]* src=|&lt;script[^&]* src=", bundle["text/html"])
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_the_ranks_shares_join_despite_round_off(size):
+    corners = size * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]])
+    points = np.vstack([corners[:4], corners[1:] + 4e-16 * size])
+    mesh = Grid(points, np.arange(8).reshape(2, 4), 10)
+    assert Scene(mesh, "mesh", mesh, "xyz", "", {}).domain.n_points == 5

@@ -17,6 +17,8 @@ from dcp.results.pictures.screen import require_rendering
 from dcp.results.pictures.sensors import write_labels
 
 _PIXELS = 1300
+_ROUND_OFF = 1e-12
+"""By which two ranks' copies of a vertex may differ, as a share of the mesh's size."""
 _MOST_TRIANGLES = 400_000
 _MOST_DOTS = 50
 """A contact set of up to so many nodes is marked by dots, as its cells may be too small to see."""
@@ -54,7 +56,7 @@ class Scene:
     ) -> None:
         self.name, self.axes, self.label, self.notes = name, axes, label, notes
         self.dimension, self.own_dimension = len(axes), _DIMENSIONS[grid.cell_type]
-        self.dataset, self.domain = to_dataset(grid), to_dataset(mesh).clean()
+        self.dataset, self.domain = to_dataset(grid), to_dataset(mesh).clean(tolerance=_ROUND_OFF)
         pieces = _MOST_TRIANGLES / (len(grid.cells) * grid.cells.shape[1])
         self.subdivisions = int(np.clip(np.log(pieces) / np.log(4), 1, 4)) if grid.cell_type >= 68 else 1
         if name != "mesh":
