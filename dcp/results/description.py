@@ -133,13 +133,16 @@ def _controls(level: Level) -> Iterator[Entry]:
         text = prefix + "from {min:.6g} to {max:.6g}".format(**control)
         if name in curves:
             mean = fmean(level["history"]["controls"][name]["value"][node_frames(level)])
-            yield Entry("curve", f"{text}, mean {_number(mean)}")
+            held = {"lower": control["at_lower"], "upper": control["at_upper"]}
+            counts = ", ".join(f"{count:,} at the {side} bound" for side, count in held.items() if count)
+            nodes = f"; of {control['nodes']:,} nodes, {counts}" * bool(counts)
+            yield Entry("curve", f"{text}, mean {_number(mean)}{nodes}")
         else:
             yield Entry("control", f"{text}, integral {control['integral']:.6g}")
         low, high = control.get("true_min", control["min"]), control.get("true_max", control["max"])
         if max(control["min"] - low, high - control["max"]) > _ROUND_OFF * max(abs(low), abs(high)):
             yield Entry("true range", f"{prefix}from {_number(low)} to {_number(high)}, between the nodes")
-        if control["at_lower"] or control["at_upper"]:
+        if name not in curves and (control["at_lower"] or control["at_upper"]):
             active = "{at_lower:,} nodes at the lower bound, {at_upper:,} at the upper, of {nodes:,}"
             yield Entry("active", prefix + active.format(**control))
         if "at_zero" in control:

@@ -3,10 +3,13 @@
 import base64
 import io
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image, ImageChops
+from scipy.spatial import KDTree
 
 from dcp.errors import InputError
 from dcp.results.files import replace_file
@@ -16,6 +19,8 @@ _DPI = 100
 _MILLISECONDS = 4000
 """That one run takes, before the pause at its end."""
 _PAUSE = 1000
+_SPARE = 0.4
+"""Inches around a figure, for the labels that its layout leaves outside."""
 _MARGIN = 6
 """Pixels."""
 
@@ -34,21 +39,36 @@ class Film:
             self._position = figure.axes[0].get_position(original=True)
         figure.set_layout_engine(None)
         figure.axes[0].set_position(self._position)
-        figure.savefig(out, format="png", dpi=_DPI, pil_kwargs={"compress_level": 0})
+        canvas = figure.bbox_inches.padded(_SPARE)
+        figure.savefig(out, format="png", dpi=_DPI, bbox_inches=canvas, pil_kwargs={"compress_level": 0})
         self.images.append(Image.open(out).convert("RGB"))
 
 
+def _with_one_palette(images: Sequence[Image.Image]) -> list[Image.Image]:
+    """Give all images the same 255 colours, so that none flickers.
+
+    A colour weighs as the root of its count: by the count, the background would take most of the palette, and with
+    equal weights the smoothed edges would.
+    """
+    codes = [np.array(image.convert("RGBX")).view("<u4")[..., 0] & 0xFFFFFF for image in images]
+    used, counts = np.unique(np.concatenate(codes), return_counts=True)
+    colours = used.astype("<u4").view(np.uint8).reshape(-1, 4)[:, :3]
+    sample = np.repeat(colours, np.sqrt(counts / len(images)).astype(int), axis=0)
+    palette = [255, 255, 255, *(Image.fromarray(sample[None]).quantize(254).getpalette() or ())]
+    nearest = np.zeros(1 << 24, dtype=np.uint8)
+    nearest[used] = KDTree(np.reshape(palette, (-1, 3))).query(colours)[1]
+    indexed = [Image.fromarray(nearest[each]) for each in codes]
+    for image in indexed:
+        image.putpalette(palette)
+    return indexed
+
+
 def _as_gif(images: Sequence[Image.Image]) -> bytes:
-    """Cut off the margin that is white throughout. One palette serves all images, so that no colour flickers."""
-    (width, height), darkest = images[0].size, images[0]
-    sheet = Image.new("RGB", (width, height * len(images)))
-    for i, image in enumerate(images):
-        darkest = ImageChops.darker(darkest, image)
-        sheet.paste(image, (0, i * height))
+    """Cut off the margin that is white throughout."""
+    darkest, (width, height) = reduce(ImageChops.darker, images), images[0].size
     left, top, right, bottom = ImageChops.invert(darkest).getbbox() or (0, 0, width, height)
     box = (max(left - _MARGIN, 0), max(top - _MARGIN, 0), min(right + _MARGIN, width), min(bottom + _MARGIN, height))
-    sheet = sheet.quantize(255, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE)
-    first, *others = (sheet.crop((0, i * height, width, (i + 1) * height)).crop(box) for i in range(len(images)))
+    first, *others = _with_one_palette([image.crop(box) for image in images])
     durations, out = [*[min(_MILLISECONDS // len(others), _PAUSE // 2)] * len(others), _PAUSE], io.BytesIO()
     first.save(out, "gif", save_all=True, append_images=others, duration=durations, loop=0)
     return out.getvalue()
