@@ -17,7 +17,7 @@ from dcp.parallel import anywhere, first
 def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule]) -> InputError:
     """Return the error for an assembled value that is not finite, naming the datum at fault."""
     for key, (value, part) in data.given.items():
-        for rule in () if is_constant(value) else rules:
+        for rule in () if is_constant(value) and not data.clock.moves(value) else rules:
             size = ufl.inner(value, value)
             faults = assembler.by_cell({key: ufl.conditional(size < 1e308, 0, 1) * part.measure(rule)})[key]
             if (point := first(assembler.comm, assembler.domain.midpoints[np.flatnonzero(faults)])) is not None:

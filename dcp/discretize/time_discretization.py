@@ -20,7 +20,7 @@ from dcp.linalg.matrices import times
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, total
 from dcp.problem.model import Problem, spec_of
-from dcp.solvers.planning import state_accuracy
+from dcp.solvers.planning import expected_solves, state_accuracy
 from dcp.solvers.sweeps import Evolution, Packed
 from dcp.solvers.system import Physics, System
 
@@ -147,7 +147,7 @@ class TimeDiscretization:
             states = self.sweeps.states(zero, evolution.f)
         else:
             states = np.broadcast_to(0.0, (len(evolution.f), evolution.f[0].size))
-        return System(
+        system = System(
             comm=self.sweeps.comm,
             A=matrices.eliminated,
             B=matrices.identity,
@@ -165,6 +165,9 @@ class TimeDiscretization:
             sweeps=self.sweeps,
             feedback=self._feedback,
         )
+        if matrices.curves is not None and max(self.schedule.copies) > 1:
+            matrices.curves.expect(expected_solves(system, "reduced", 1))
+        return system
 
     def control_costs(self, u: Array) -> list[float]:
         """Return what each control costs, without cost.control_term."""

@@ -12,7 +12,7 @@ from dcp.linalg.arena import Arena, own
 from dcp.linalg.matrices import Mat, along_diagonal, by_action, diagonal_rows, from_rows, scale
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.mesh.limits import check_step_matrices
-from dcp.solvers.curve_hessian import curve_hessian
+from dcp.solvers.curve_hessian import CurveHessian
 from dcp.solvers.planning import MANY_SOLVES, SolverSettings, solvers_for
 from dcp.solvers.step_solvers import StepSolvers
 from dcp.solvers.sweeps import Stage, Sweeps, Tally
@@ -39,8 +39,8 @@ class TimeMatrices:
                 self.sweeps = self._sweeps(formulation)
                 comm, size = self.sweeps.comm, self.sweeps.schedule.size
                 curves = all(control.constant for control in formulation.spec.controls)
-                product = curve_hessian(self.sweeps, len(formulation.controls)) if curves else self.sweeps.hessian
-                self.hessian = by_action(comm, size, product)
+                self.curves = CurveHessian(self.sweeps, len(formulation.controls)) if curves else None
+                self.hessian = by_action(comm, size, self.curves or self.sweeps.hessian)
                 self.identity = from_rows(comm, diagonal_rows(comm, np.ones(size)), size)
                 dimension = formulation.domain.dimension
                 self.eliminated = StateMatrix(comm, [[self.identity]], (), 1, 0, dimension, lambda: None, False, True)
@@ -69,11 +69,13 @@ class TimeMatrices:
         last, arena = self.nodes[-1], own(Arena())
         with arena.active():
             matrices = last.again(formulation)
-        if all(one is other or one.equal(other) for one, other in zip(_all_of(last), _all_of(matrices), strict=True)):
-            arena.close()  # a coefficient that is switched once needs two factorisations, and not one for each node
-            return last
+        if _equal(*map(_blocks_of, (last, matrices))):  # a coefficient that is switched once needs two factorisations
+            matrices.A = last.A
+            if _equal(*map(_others_of, (last, matrices))):
+                arena.close()
+                return last
         if len(self.nodes) == _TREND and len({id(each.A) for each in (*self.nodes, matrices)}) > _TREND:
-            entries = sum(block.getInfo()["nz_used"] for row in matrices.A.blocks for block in row)
+            entries = sum(block.getInfo()["nz_used"] for block in _blocks_of(matrices))
             check_step_matrices(matrices.A.comm, formulation.time.count if formulation.time else 1, int(entries))
         return matrices
 
@@ -108,7 +110,14 @@ class TimeMatrices:
         return control_metric(formulation.controls, blocks)
 
 
-def _all_of(matrices: Matrices) -> list[Mat]:
+def _blocks_of(matrices: Matrices) -> list[Mat]:
+    return [block for row in matrices.A.blocks for block in row]
+
+
+def _others_of(matrices: Matrices) -> list[Mat]:
     assert matrices.E is not None
-    blocks = (block for row in matrices.A.blocks for block in row)
-    return [*blocks, matrices.B, matrices.M, matrices.E, *matrices.unknowns.kept()]
+    return [matrices.B, matrices.M, matrices.E, *matrices.unknowns.kept()]
+
+
+def _equal(some: list[Mat], others: list[Mat]) -> bool:
+    return all(one is other or one.equal(other) for one, other in zip(some, others, strict=True))

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from dcp.linalg.matrices import Apply, times
+from dcp.linalg.matrices import times
 from dcp.parallel import Array, totals
 from dcp.solvers.sweeps import Packed, Sweeps
 
@@ -19,26 +19,31 @@ _STEPS_AT_ONCE = 8
 """So many steps' states are multiplied in one go."""
 
 
-def curve_hessian(sweeps: Sweeps, count: int) -> Apply:
-    """Return `sweeps.hessian` for so many controls that are constant in space.
+class CurveHessian:
+    """`Sweeps.hessian` for so many controls that are constant in space.
 
     The matrix is made as soon as products have taken as many sweeps as that will, so it never costs more than double.
     """
-    grid, first = sweeps.schedule.grid, sweeps.stages[0]
-    alike = all(one is other for stage in sweeps.stages for one, other in zip(stage, first, strict=True))
-    if not alike or count * grid.count > _MOST_UNKNOWNS:
-        return sweeps.hessian
-    sweeps_left, made = grid.per_step * count * (count + 1) // 2, list[Array]()
 
-    def product(u: Array) -> Array:
-        nonlocal sweeps_left
-        if (sweeps_left := sweeps_left - 2) > 0:
-            return sweeps.hessian(u)
-        if not made:
-            made.append(_in_unknowns(sweeps, _of_pulses(sweeps, count)))
-        return made[0] @ u
+    def __init__(self, sweeps: Sweeps, count: int) -> None:
+        self.sweeps, self.count, grid = sweeps, count, sweeps.schedule.grid
+        alike = all(one is other for stage in sweeps.stages for one, other in zip(stage, sweeps.stages[0], strict=True))
+        possible = alike and count * grid.count <= _MOST_UNKNOWNS
+        self._price = grid.per_step * count * (count + 1) / 2 if possible else np.inf
+        self._spent = 0
+        self._matrix: Array | None = None
 
-    return product
+    def expect(self, sweeps: int) -> None:
+        """Count sweeps that products are going to take, so that the matrix is made at once if it will pay."""
+        self._spent += sweeps * (sweeps >= self._price)
+
+    def __call__(self, u: Array) -> Array:
+        self._spent += 2
+        if self._spent < self._price:
+            return self.sweeps.hessian(u)
+        if self._matrix is None:
+            self._matrix = _in_unknowns(self.sweeps, _of_pulses(self.sweeps, self.count))
+        return self._matrix @ u
 
 
 def _pulse(sweeps: Sweeps, control: int, node: int) -> Iterator[Array]:

@@ -30,7 +30,8 @@ class Responses:
     def __init__(self, system: System, state: Solver, error: float) -> None:
         """`error` is that of the solver's states, relative to their size."""
         if not suits_dense(system):
-            raise InputError('solver.algorithm: "dense" needs controls that are all constant, and the exact gradient.')
+            needs = "constant and steady" if system.sweeps else "constant, and the exact gradient"
+            raise InputError(f'solver.algorithm: "dense" needs controls that are all {needs}.')
         self.A, self.B, self.error, starts = system.A, system.B, error, offsets(system.comm, len(system.r))
         self.owned = slice(*starts[system.comm.rank : system.comm.rank + 2])
         self.states = np.empty((starts[-1], len(system.f)))
