@@ -100,10 +100,10 @@ def control_grids(solution: Solution) -> dict[str, ControlSolution]:
 
 
 def _observation_grids(solution: Solution) -> dict[str, ObservationData | Sensors]:
-    """Return the observations that have a grid of their own. Those in cells are part of the state's."""
+    """Return the observations that have a grid of their own. Those in cells are part of the state's, unless final."""
     data = solution.formulation.data
     observations = [*data.all_observations, *filter(None, [data.final])]
-    own = [each for each in observations if isinstance(each, Sensors) or each.part.on_boundary]
+    own = [each for each in observations if isinstance(each, Sensors) or each.part.on_boundary or each.spec.final]
     return {f"observations.{each.spec.name}": each for each in own}
 
 
@@ -128,8 +128,7 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
     values = {name: canvas.values((solution.adjoint if name == "adjoint" else solution.state)[i])}
     if name == "state":
         target = np.full(len(values["state"]), np.nan)
-        data, ended = formulation.data, formulation.time and formulation.clock.time == formulation.time.end
-        for each in filter(None, [data.final if ended else None, *data.observations]):
+        for each in formulation.data.observations:
             if not each.part.on_boundary:  # where two overlap, the first is shown
                 target = np.where(
                     np.isnan(target), canvas.at_nodes(formulation.assembler, each.target, each.part), target
@@ -142,7 +141,7 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
 
 
 def _observation_grid(solution: Solution, observation: ObservationData | Sensors) -> Grid:
-    """Return the state, the target and the misfit on an observed boundary, or at sensors. Rank 0 has all sensors."""
+    """Return the state, the target and the misfit on an observed part, or at sensors. Rank 0 has all sensors."""
     formulation, assembler = solution.formulation, solution.formulation.assembler
     if isinstance(observation, Sensors):
         mine = np.arange(len(observation.target) if assembler.comm.rank == 0 else 0)

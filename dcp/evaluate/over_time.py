@@ -49,10 +49,11 @@ def findings_over_time(discretization: TimeDiscretization, trajectory: Trajector
     nodes = formulation.at_nodes_in_time("Measuring", at_node)
     frames = [_Frame(*_seen(trajectory.solution(0, solution)), *nodes[0][3:]), *nodes]
     end = trajectory.solution(-1, solution)
-    frames += [_Frame(*_seen(end), *nodes[-1][3:])] * grid.degree
+    end_without = next(without)
+    frames += [_Frame(*_seen(end, end_without), *nodes[-1][3:])] * grid.degree
     observations = {name: _observation(name, nodes, frames[-1], grid.weight) for name in nodes[0].observations}
     for name, comparer in comparers_of(formulation, {}, final=True).items():
-        observations[name] = compared(comparer, end.state, next(without))
+        observations[name] = compared(comparer, end.state, end_without)
     costs = discretization.control_costs(trajectory.held.u)
     controls = {
         space.name: _control(
@@ -135,14 +136,17 @@ def _control(copies: list[ControlFigures], duration: float, cost: float, varies:
 
 def _observation(name: str, nodes: list[_Frame], last: _Frame, weight: float) -> ObservationFigures:
     """The misfit counts at each time by the observation's weight then. Sensors' values are those at the end."""
-    each, weights = [node.observations[name] for node in nodes], np.array([node.weights[name] for node in nodes])
-    weights = weights if weights.any() else np.ones(len(weights))
+    each = [frame.observations[name] for frame in (*nodes, last)]
+    weights = np.array([frame.weights[name] for frame in (*nodes, last)])
+    weights = weights if weights[:-1].any() else np.ones(len(weights))
 
     def overall(misfits: Sequence[Any]) -> Misfit:
         rms, most = (np.array([misfit[key] for misfit in misfits]) for key in ("rms", "largest"))
-        return Misfit(rms=math.sqrt(weights @ rms**2 / weights.sum()), largest=float(most[weights > 0].max()))
+        return Misfit(
+            rms=math.sqrt(np.average(rms[:-1] ** 2, weights=weights[:-1])), largest=float(most[weights > 0].max())
+        )
 
-    figures = {**last.observations[name], **overall(each), "cost": weight * math.fsum(one["cost"] for one in each)}
+    figures = {**last.observations[name], **overall(each), "cost": weight * math.fsum(one["cost"] for one in each[:-1])}
     return cast(ObservationFigures, figures | {"uncontrolled": overall([one["uncontrolled"] for one in each])})
 
 

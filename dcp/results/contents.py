@@ -88,7 +88,8 @@ def grids_by_name(level: Level) -> dict[str, str]:
     first, *others = controls_of(level)
     grids = {f"controls.{first}": "control"} | {f"controls.{name}": f"controls.{name}" for name in others}
     for name, kind in observation_kinds(level).items():
-        grids[f"observations.{name}"] = "state" if kind == "cells" else f"observations.{name}"
+        is_final = "history" in level and name not in level["history"]["observations"]
+        grids[f"observations.{name}"] = "state" if kind == "cells" and not is_final else f"observations.{name}"
     return grids
 
 

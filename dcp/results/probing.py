@@ -68,8 +68,11 @@ class _Probes:
         evaluated = partial(self._evaluated, moment)
         y, target = evaluated("state", "state", "target")
         grids, kinds = grids_by_name(self.level), observation_kinds(self.level)
-        if self.fields.times is not None and moment.of(self.fields.times) < self.fields.times[-1]:
-            kinds = {name: kinds[name] for name in self.level["history"]["observations"]}  # without the final target
+        if self.fields.times is not None:
+            for name in [name for name in kinds if name not in self.level["history"]["observations"]]:
+                del kinds[name]
+                if moment.of(self.fields.times) == self.fields.times[-1]:  # the final target fills the others' gaps
+                    target = np.where(np.isnan(target), evaluated(grids[f"observations.{name}"], "target")[0], target)
         for kind in ("boundary", "points"):  # where several meet, the first of the narrowest kind is shown
             for name in reversed([name for name in kinds if kinds[name] == kind]):
                 (own,) = evaluated(grids[f"observations.{name}"], "target")

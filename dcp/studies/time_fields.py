@@ -24,8 +24,10 @@ class TimeFields(LiveFields):
         return errors_over_time(self.trajectory)
 
     def varies(self, name: str) -> bool:
-        control = grids.control_grids(self.solution).get(name)
-        return control.space.data.spec.varies if control else name not in ("mesh", "observations.final_target")
+        if control := grids.control_grids(self.solution).get(name):
+            return control.space.data.spec.varies
+        final = self.solution.formulation.data.final
+        return name != "mesh" and not (final and name == f"observations.{final.spec.name}")
 
     def _at(self, frame: int) -> LiveFields:
         """Return one frame's fields, in functions that the next call changes."""

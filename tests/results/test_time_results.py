@@ -321,3 +321,19 @@ def test_the_plot_command(folder, tmp_path):
     late = run_dcp("plot", folder, "--time", 3, "--output", tmp_path)
     assert (late.returncode, late.stderr) == (2, "dcp: time: 3 is outside this result, which runs from 0 to 2.\n")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["state-t0.5.png", "state.gif"]
+
+
+def test_the_final_target_has_a_grid_of_its_own(tmp_path):
+    problem = dcp.Problem(
+        mesh={"shape": "interval", "n": 4},
+        time={"end": 1, "steps": 2},
+        control={"kind": "distributed"},
+        cost={"target": "3*t", "final_target": -1, "alpha": 1},
+    )
+    result = dcp.load_result(dcp.simulate(problem).save(tmp_path / "both"))
+    assert result.probe([[0.5]], time=[0.9, 1.0])["target"].ravel() == pytest.approx([2.7, 3])
+    assert result.grid("observations.final_target")["misfit"] == pytest.approx(1)
+    assert result.levels[-1]["observations"]["target"]["largest"] == pytest.approx(3)
+    assert {"misfit", "observations.final_target"} <= set(usual_names(result.summary))
+    assert warming().probe([[0.5, 0.5]], time=[3, 4])["misfit"].ravel() == pytest.approx([np.nan, -1], nan_ok=True)
+    assert result.plot("observations.final_target", tmp_path / "final.png")

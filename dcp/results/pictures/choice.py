@@ -46,12 +46,13 @@ def default_name(summary: Summary) -> str:
 def usual_names(summary: Summary) -> list[str]:
     """Return the pictures that `dcp plot` and the report draw."""
     level: Level = summary["levels"][-1]
-    names, kinds = [default_name(summary)], observation_kinds(level)
+    names, kinds, grids = [default_name(summary)], observation_kinds(level), grids_by_name(level)
     names += ["effectivity"] * (names[0] == "convergence" and "effectivity" in level)
     names += usual_histories(level)
     names += ["state", *["target", "misfit"] * ("cells" in kinds.values())]
     names += ["contact", *["multiplier"] * (summary["command"] != "simulate")] * ("nodes" in level.get("state", {}))
-    names += [f"observations.{name}" for name, kind in kinds.items() if kind != "cells"][:_MOST_USUAL]
+    shown = {"state", *[_subject("misfit", summary).grid] * ("cells" in kinds.values())}
+    names += [f"observations.{name}" for name in kinds if grids[f"observations.{name}"] not in shown][:_MOST_USUAL]
     names += ["adjoint"] * (summary["command"] != "simulate") + ["constants"] * bool(constants_of(level))
     fields = [each for each in field_controls_of(level).items() if each[0] not in drawn_as_curves(level)]
     for name, control in fields[:_MOST_USUAL]:
@@ -103,7 +104,8 @@ def _subjects(summary: Summary) -> dict[str, Subject]:
             subjects[f"{prefix}.{name}"] = subject
             subjects.setdefault("control" if prefix == "controls" else prefix, subject)
     for name in sorted(kinds, key=lambda name: kinds[name] != "cells"):
-        misfit = Subject(grids[f"observations.{name}"], "misfit", name * (kinds[name] != "cells"))
+        grid = grids[f"observations.{name}"]
+        misfit = Subject(grid, "misfit", name * (grid != "state"))
         subjects[f"observations.{name}"] = misfit
         for array in ("misfit", "target"):
             subjects[f"{array}.{name}"] = misfit._replace(array=array)
