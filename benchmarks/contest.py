@@ -25,6 +25,7 @@ WORKLOADS = {
     "stadler": {"alpha": 1e-5, "n": 128},
     "distributed-ceiling": {"alpha": 1e-3, "n": 128},
     "mould-ceiling": {"alpha": 1e-3, "n": 0},
+    "heating": {"alpha": 1e-6, "n": 64},
 }
 
 type Run = dict[str, Any]

@@ -2,7 +2,7 @@
 
 usage: run.py [SECTION ...]
 
-The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear and compiling.
+The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time and compiling.
 """
 
 import os
@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from contest import Row, account, contestant, dolfinx, in_turns, ngsolve, ours, ratio, timed
+from workloads import TIME_STEPS
 
 
 def against_floor() -> Iterator[Row]:
@@ -127,6 +128,18 @@ def nonlinear() -> Iterator[Row]:
     yield ratio("the mould with its ceiling over the floor", run, floor, at_most=3)
 
 
+def in_time() -> Iterator[Row]:
+    alphas = (1e-2, 1e-4, 1e-6, 1e-8)
+    floor, *runs = in_turns([dolfinx("floor", "heating"), *(ours("heating", alpha=each) for each in alphas)], rounds=2)
+    for alpha, run in zip(alphas, runs, strict=True):
+        yield Row(f"heating, α = {alpha:.0e}: sweeps", run["sweeps"], "", 30)
+        yield ratio(f"heating, α = {alpha:.0e}, over one forward sweep", run, floor, at_most=30)
+    few, many = (ours("heating", options={"time.steps": steps})(1) for steps in (TIME_STEPS, 10 * TIME_STEPS))
+    yield ratio("heating: ten times the steps", many, few, at_most=12)
+    extra = 1e9 * (many["gigabytes"] - few["gigabytes"]) / (8 * 65**2 * 2 * 9 * TIME_STEPS)
+    yield Row("heating: memory, in vectors of the control's size", extra, "from the peaks of those two")
+
+
 def compiling() -> Iterator[Row]:
     names = ("distributed", "dirichlet", "flux")
     for name, run in zip(names, in_turns([contestant("compiling.py", name, n=4) for name in names]), strict=True):
@@ -144,6 +157,7 @@ SECTIONS = {
     "3d": cube,
     "adaptive": adaptive,
     "nonlinear": nonlinear,
+    "time": in_time,
     "compiling": compiling,
 }
 

@@ -7,9 +7,21 @@ import numpy as np
 
 import dcp
 from dcp.runtime import launcher_rank
-from workloads import BOUNDS, CONVECTION, CORE, INLET_DIFFUSION, PENALTY, QUADRATURE, ROBIN, TOLERANCE, Workload, serve
+from workloads import (
+    BOUNDS,
+    CONVECTION,
+    CORE,
+    INLET_DIFFUSION,
+    PENALTY,
+    QUADRATURE,
+    ROBIN,
+    TIME_STEPS,
+    TOLERANCE,
+    Workload,
+    serve,
+)
 
-SQUARE = {
+SQUARE: dict[str, Any] = {
     "mesh": {"shape": "rectangle"},
     "cost": {"target": "sin(pi*x)*sin(pi*y) + where(x < 0.5, 0.5, 0)"},
     "method": {"name": "cg", "quadrature": QUADRATURE},
@@ -72,6 +84,12 @@ TABLES: dict[str, dict[str, Any]] = {
         "control": {"kind": "distributed", "lower": -30, "upper": 30},
         "cost": {"target": "sin(2*pi*x)*sin(2*pi*y)*exp(2*x)/6", "sparsity": 1e-3},
     },
+    "heating": {
+        **PLAIN,
+        "time": {"end": 1, "steps": TIME_STEPS},
+        "cost": {"target": f"sin(pi*t)*({SQUARE['cost']['target']})"},
+        "method": SQUARE["method"],
+    },
     "distributed-ceiling": {**PLAIN, "state": {"upper": 0.1}, "cost": {"target": "sin(2*pi*x*y)"}},
 }
 
@@ -92,6 +110,7 @@ def solve(workload: Workload) -> dict[str, Any]:
     return {
         "cost": levels[-1]["cost"],
         "steps": {key: sum(level["iterations"][key] for level in levels) for key in ("newton", "krylov")},
+        "sweeps": sum(level["iterations"].get("sweeps", 0) for level in levels),
         "phases": {key: sum(level["seconds"][key] for level in levels) for key in ("mesh", "assembly", "solve")},
         "solver": "{algorithm}, {state_solver}".format(**levels[-1]["solver"]),
         "abandoned": sum(len(level["solver"]["abandoned"]) for level in levels),

@@ -21,7 +21,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import avg, dot, grad, inner, jump
 
-from workloads import BOUNDS, CONVECTION, CORE, INLET_DIFFUSION, PENALTY, QUADRATURE, ROBIN, Workload, serve
+from workloads import BOUNDS, CONVECTION, CORE, INLET_DIFFUSION, PENALTY, QUADRATURE, ROBIN, TIME_STEPS, Workload, serve
 
 
 class Equation:
@@ -29,7 +29,7 @@ class Equation:
 
     def __init__(self, workload: Workload) -> None:
         self.mesh = domain = self.make_mesh(workload.n)
-        self.weak = workload.name not in ("distributed", "box")
+        self.weak = workload.name not in ("distributed", "box", "heating")
         self.V = fem.functionspace(domain, ("DG" if self.weak else "Lagrange", 1))
         self.x = x = ufl.SpatialCoordinate(domain)
         self.n = ufl.FacetNormal(domain)
@@ -129,7 +129,7 @@ class Mould(Equation):
         return conduction + 15 * y * v * ds + 135 * y * v * ds(tags["face"]) + 85 * y * v * ds(tags["platen"])
 
 
-def mumps(matrix: Any, load: Any, kind: str, ordering: int, refinements: int = 0) -> Any:
+def factored(matrix: Any, kind: str, ordering: int, refinements: int = 0) -> Any:
     ksp = PETSc.KSP().create(MPI.COMM_SELF)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
@@ -140,13 +140,44 @@ def mumps(matrix: Any, load: Any, kind: str, ordering: int, refinements: int = 0
     pc.setFactorSetUpSolverType()
     for key, value in {7: ordering, 10: -refinements, 14: 100}.items():
         pc.getFactorMatrix().setMumpsIcntl(key, value)
-    solution = load.duplicate()
+    return ksp
+
+
+def mumps(matrix: Any, load: Any, kind: str, ordering: int, refinements: int = 0) -> Any:
+    ksp, solution = factored(matrix, kind, ordering, refinements), load.duplicate()
     ksp.solve(load, solution)
     ksp.destroy()
     return solution.array.copy()
 
 
+def forward_sweep(workload: Workload) -> dict[str, Any]:
+    """dcp's steps of second order, with one factorisation. The source changes with time, as the target does in dcp."""
+    equation, gamma, k = Equation(workload), 1 - 0.5**0.5, 1 / TIME_STEPS
+    y, v, conditions = ufl.TrialFunction(equation.V), ufl.TestFunction(equation.V), equation.conditions(equation.V)
+    t, guess = fem.Constant(equation.mesh, 0.0), fem.Function(equation.V)
+    matrix = petsc.assemble_matrix(fem.form(equation.a(y, v) + y * v / (gamma * k) * ufl.dx), bcs=conditions)
+    matrix.assemble()
+    source = fem.form((ufl.sin(np.pi * t) * equation.target + guess / (gamma * k)) * v * equation.dx_data)
+    ksp, (load, stage) = factored(matrix, "cholesky", workload.options["ordering"]), matrix.createVecs()
+
+    def rate(time: float, start: Any) -> Any:
+        t.value, guess.x.array[:], load.array[:] = time, start, 0
+        petsc.assemble_vector(load, source)
+        petsc.set_bc(load, conditions)
+        ksp.solve(load, stage)
+        return (stage.array - start) / (gamma * k)
+
+    state = np.zeros(len(guess.x.array))
+    for step in range(TIME_STEPS):
+        first = rate(k * (step + gamma), state)
+        state = state + k / 2 * (first + rate(k * (step + 1 - gamma), state + (1 - 2 * gamma) * k * first))
+    ksp.destroy()
+    return {}
+
+
 def floor(workload: Workload) -> dict[str, Any]:
+    if workload.name == "heating":
+        return forward_sweep(workload)
     equation = {"flux": Flux, "inlet": Inlet, "mould-ceiling": Mould}.get(workload.name, Equation)(workload)
     y, v, conditions = ufl.TrialFunction(equation.V), ufl.TestFunction(equation.V), equation.conditions(equation.V)
     matrix = petsc.assemble_matrix(fem.form(equation.a(y, v)), bcs=conditions)

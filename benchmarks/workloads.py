@@ -16,6 +16,7 @@ CONVECTION = (1.0, 1.0)
 CORE, ROBIN = 20.0, 5.0
 """In the workload flux: the diffusion in the core, and the top's Robin coefficient."""
 INLET_DIFFUSION = 1e-3
+TIME_STEPS = 50
 
 
 @dataclass(frozen=True)
