@@ -41,6 +41,7 @@ def assert_printed(expected, output):
         ("docs/tutorial.md", "results/fine/report.html"),
         ("docs/python.md", "results/square/result.json"),
         ("docs/nonlinear.md", "results/hotplate/result.json"),
+        ("docs/time.md", "results/wall/state.pvd"),
         ("docs/pictures.md", "orders.svg"),
         ("docs/adaptivity.md", "results/hdg-lshape.checkpoint"),
     ],

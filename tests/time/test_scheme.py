@@ -182,3 +182,18 @@ def test_one_result_on_any_number_of_ranks(method, ranks):
     alone = figures_of_a_plate(method)
     assert alone[0] == pytest.approx(0.2)
     assert on_ranks(ranks, figures_of_a_plate, method) == pytest.approx(alone, rel=1e-7, abs=1e-9)
+
+
+def test_rda_converges_to_a_known_optimum():
+    """DOpElib's third instationary example, whose optimal curve is 1 − t. The cost is that of the exact solution."""
+    problem = dcp.Problem(
+        mesh={"shape": "rectangle", "upper": "pi"},
+        time={"end": 1, "steps": 16},
+        definitions={"mode": "sin(x)*sin(y)"},
+        control={"kind": "distributed", "space": "constant", "gain": "mode"},
+        cost={"target": "mode*((3 - 2*t - 3*exp(-2*t))/4 + (4 + 8*(1 - t))/pi^2)", "alpha": "1/pi^2"},
+        method={"name": "rda", "degree": 2},
+    )
+    exact = 26 / (3 * np.pi**2) + 1 / 6
+    coarse, fine = (abs(dcp.solve(problem.replace({"time.steps": 2 * n}), n=n).cost / exact - 1) for n in (12, 24))
+    assert fine < min(coarse / 4, 1e-4)
