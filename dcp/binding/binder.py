@@ -12,9 +12,10 @@ from dolfinx import fem
 from dcp.assembly.compile_cache import Constant
 from dcp.assembly.measures import Part
 from dcp.binding.clock import Clock
-from dcp.binding.interpolated_data import Where, from_callable, from_file, rebased
+from dcp.binding.interpolated_data import Where, curves_in, from_callable, from_file, rebased
 from dcp.errors import InputError, located
 from dcp.forms.equation import Expr
+from dcp.measured.curves import Curves
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
 from dcp.problem.algebra import COMPARISONS, COORDINATES, NORMALS, TIME, ZERO, Formula, Number, to_ufl
@@ -141,7 +142,10 @@ class Binder:
             case ByRegion():
                 return self._by_region(datum, where, partial(self._bind, coefficient=coefficient), promote)
             case DataFile():
-                return from_file(datum, self.domain, 1 if coefficient else self.degree, where)
+                if (curve := curves_in(datum, self.domain, self.clock.end)) is not None:
+                    return self._curve(curve)
+                timed = self.clock.end is not None
+                return from_file(datum, self.domain, 1 if coefficient else self.degree, where, timed)
             case Given(value=ufl.core.expr.Expr() as value):
                 if not on_boundary and ufl.algorithms.extract_type(value, ufl.classes.GeometricFacetQuantity):
                     raise InputError("this datum is not on the boundary, so it cannot use the normal.")
@@ -149,6 +153,12 @@ class Binder:
             case Given(value=value):
                 return from_callable(value, self.domain, self.degree + 2)
         raise AssertionError(datum)
+
+    def _curve(self, curve: Curves) -> Expr:
+        """Return a curve as its tangent at the present time, so that its derivative by `t` is right too."""
+        of_time = partial(self.clock.constant, self.domain.mesh)
+        value, slope = of_time(lambda time: curve.at(time)[0]), of_time(lambda time: curve.slopes(time)[0])
+        return value + slope * (self.t - of_time(float))
 
     def _by_region(self, datum: ByRegion, where: Where, bind: Callable[..., Expr], promote: Any) -> Expr:
         domain, names = self.domain, [name for name, _ in datum.pieces]

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dcp.assembly.compile_cache import Constant
 from dcp.errors import InputError, warn
 from dcp.forms.equation import Expr
+from dcp.measured.curves import Curves
 from dcp.measured.lengths import scale_mismatch
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, collectively, largest
@@ -61,12 +62,26 @@ def from_callable(values: Callable[[Array], Any], domain: Domain, degree: int) -
     return result
 
 
-def from_file(source: DataFile, domain: Domain, degree: int, where: Where) -> Expr:
+def curves_in(
+    source: DataFile, domain: Domain, end: float | None, count: int = 1, names: list[str] | None = None
+) -> Curves | None:
+    """Return the curves of a file that has times and no coordinates, if the problem has an `end`. See `read_curves`."""
+    if end is None:
+        return None
+    from dcp.measured.logs import read_curves
+
+    with collectively(domain.comm):
+        if (curves := read_curves(source.path, source.name, domain.dimension, count, names)) is not None:
+            curves.warn_of_misfit(source.path.name, end)
+    return curves
+
+
+def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed: bool) -> Expr:
     """Interpolate a file's values at the mesh's nodes, or its cell values at the cells' midpoints."""
     from dcp.measured.measurements import read_measurements
 
     with collectively(domain.comm):
-        data = read_measurements(source.path, source.name, domain.dimension)
+        data = read_measurements(source.path, source.name, domain.dimension, timed)
     space = fem.functionspace(domain.mesh, ("DG", 0) if data.by_cell else ("Lagrange", degree))
     points = space.tabulate_dof_coordinates()[:, : domain.dimension]
     with collectively(domain.comm):

@@ -1,6 +1,8 @@
 """Data at points: sensors with their readings, and point sources."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from dcp.assembly.points import LocatedPoints
 from dcp.binding.clock import Clock
+from dcp.binding.interpolated_data import curves_in
 from dcp.errors import InputError, located, place, suggestion, warn
+from dcp.measured.curves import Curves
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, collectively
 from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula, Number, to_numpy
@@ -37,35 +41,49 @@ class PointSources(NamedTuple):
     strength: Array
 
 
+class _Values(NamedTuple):
+    """A datum at the points, as a function of the time."""
+
+    at: Callable[[float], Array]
+    moves: bool
+
+
 def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain, clock: Clock) -> Sensors:
     """Return an observation's points on this mesh, with a target and a weight for each."""
-    key, table = observation.key, observation.table
+    key, table, exact = observation.key, observation.table, spec.settings.exact
     with located(f"{key}.points"):
-        points, readings, names = _places(table.points, domain)
+        points, readings, names = _places(table.points, domain, clock.end is not None)
         found = LocatedPoints(domain, points, names)
     with located(f"{key}.target"):
         if table.target is not None and isinstance(table.points, DataFile) and table.points.name is not None:
             raise InputError("the readings are in the file's column already. Give one of the two.")
         if table.target is not None:
-            exact = spec.settings.exact
-            target = exact.state if exact and isinstance(table.target, Auto) else table.target
+            datum = exact.state if exact and isinstance(table.target, Auto) else table.target
+            target = _over_time(datum, found, names, clock)
         elif readings is None:
             raise InputError("this is required, as the file has no column of readings.")
+        elif isinstance(readings, Curves):
+            assert clock.end is not None
+            readings.warn_of_misfit(table.points.path.name, clock.end)
+            target = _Values(readings.at, moves=True)
+        else:
+            target = _Values(lambda _: np.asarray(readings), moves=False)
+    with located(f"{key}.weight"):
+        weight = _over_time(table.weight, found, names, clock)
 
     def targets() -> Array:
         with located(f"{key}.target"):
-            return np.asarray(readings) if table.target is None else _at_points(target, found, clock.time)
+            return target.at(clock.time)
 
     def weights() -> Array:
         with located(f"{key}.weight"):
-            weight = _at_points(table.weight, found, clock.time)
-            if (weight < 0).any():
-                where = place(points[weight.argmin()])
-                raise InputError(f"this must not be negative, and is {weight.min():g} at {where}.")
-        return weight
+            values = weight.at(clock.time)
+            if (values < 0).any():
+                where = place(points[values.argmin()])
+                raise InputError(f"this must not be negative, and is {values.min():g} at {where}.")
+        return values
 
-    moves = table.target is not None and _uses_time(target), _uses_time(table.weight)
-    sensors = Sensors(observation, found, targets(), weights(), names, *moves)
+    sensors = Sensors(observation, found, targets(), weights(), names, target.moves, weight.moves)
     if sensors.target_moves:
         clock.on_change(lambda: setattr(sensors, "target", targets()))
     if sensors.weight_moves:
@@ -73,8 +91,12 @@ def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain
     return sensors
 
 
-def _uses_time(datum: Datum) -> bool:
-    return isinstance(datum, Formula) and TIME in datum.names
+def _over_time(datum: Datum, found: LocatedPoints, names: list[str] | None, clock: Clock) -> _Values:
+    count = len(found.points)
+    if isinstance(datum, DataFile) and (curves := curves_in(datum, found.domain, clock.end, count, names)):
+        return _Values(lambda time: np.broadcast_to(curves.at(time), count), moves=True)
+    moves = isinstance(datum, Formula) and TIME in datum.names
+    return _Values(partial(_at_points, datum, found, clock.end is not None), moves)
 
 
 def point_sources_of(spec: Specification, domain: Domain) -> PointSources | None:
@@ -87,13 +109,15 @@ def point_sources_of(spec: Specification, domain: Domain) -> PointSources | None
         return PointSources(LocatedPoints(domain, np.concatenate(groups)), strength)
 
 
-def _places(source: Places, domain: Domain) -> tuple[Array, Array | None, list[str] | None]:
+def _places(
+    source: Places, domain: Domain, timed: bool = False
+) -> tuple[Array, Array | Curves | None, list[str] | None]:
     """Return the coordinates, and the readings and the names if a file has them."""
     if isinstance(source, DataFile):
         from dcp.measured.sensors import read_sensors
 
         with collectively(domain.comm):
-            sensors = read_sensors(source.path, source.name, domain.dimension)
+            sensors = read_sensors(source.path, source.name, domain.dimension, timed)
         return sensors
     if isinstance(source, PointGroup):
         groups = domain.regions.points
@@ -113,7 +137,7 @@ def _places(source: Places, domain: Domain) -> tuple[Array, Array | None, list[s
     return np.array(source), None, None
 
 
-def _at_points(datum: Datum, found: LocatedPoints, time: float) -> Array:
+def _at_points(datum: Datum, found: LocatedPoints, timed: bool, time: float) -> Array:
     """Return a datum's value at each point."""
     points, domain = found.points, found.domain
     axes = COORDINATES[: domain.dimension]
@@ -131,7 +155,7 @@ def _at_points(datum: Datum, found: LocatedPoints, time: float) -> Array:
             from dcp.measured.measurements import read_measurements
 
             with collectively(domain.comm):
-                values, gaps = read_measurements(datum.path, datum.name, domain.dimension).at(points)
+                values, gaps = read_measurements(datum.path, datum.name, domain.dimension, timed).at(points)
             if gaps.max() > 1e-6 * domain.size:
                 warn(f"the data in {datum.path.name} do not cover all points. The nearest value is used there.")
         case Given(value=value) if not isinstance(value, ufl.core.expr.Expr):

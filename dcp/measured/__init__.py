@@ -1,1 +1,1 @@
-"""Reading measured data: scattered points and sensors in CSV, and fields in VTU."""
+"""Reading measured data: scattered points, sensors and curves in CSV, and fields in VTU."""

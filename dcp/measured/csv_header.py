@@ -1,8 +1,9 @@
-"""The header of a CSV file: where it stands, its titles, and which of them name coordinates."""
+"""The header of a CSV file: where it stands, its titles, and which of them name coordinates or the time."""
 
 import csv
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import NamedTuple
 
 from dcp.errors import InputError
@@ -19,7 +20,13 @@ _PLACE = "(?:coordinates?|coord|location|position|pos)"
 _COORDINATE = re.compile(
     rf"(?:{_PLACE}[-_ .]?)?([xyz])(?:[-_ .]?{_PLACE})?(?:(?: in | ?[_/ ] ?)({'|'.join(SPELLINGS)}))?"
 )
+_DURATIONS = "[mμun]?s|secs?|(?:milli)?seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|yr|years?"
+_TIME = re.compile(
+    r"(?:(t)|(?:(?:elapsed|flow|rel|relative|run|simulation|test)\.?[-_ ]?)?time(?:[-_ ]?elapsed)?|elapsed|seconds"
+    rf"|(date(?:[-_/ ]?time)?|time[-_ ]?stamp))(?:(?: in | ?[_/ ] ?)({_DURATIONS}))?"
+)
 _UNIT = re.compile(r"(.*?) *(?:\[([^\[]*)\]|\(((?:[^()]|\([^()]*\))*)\)| / +(\S.*))")
+_DATE = re.compile(r"\d:\d\d|\d([-/.])(?:\d\d?|[A-Za-z]{3})\1\d|\d [A-Za-z]{3,9} \d{4}|[A-Za-z]{3} \d\d?, \d{4}")
 _NUMBER = re.compile(r'[\s";,|]*[-+−]?\.?\d')
 
 
@@ -29,27 +36,35 @@ class Header(NamedTuple):
     titles: list[str]
 
 
-def find_header(lines: list[str], dimension: int) -> list[Header]:
-    """Return the last line above the data that names the coordinates. If its spaces read in two ways, return both."""
+def find_header(lines: list[str], dimension: int, timed: bool = False) -> list[Header]:
+    """Return the last line above the data that names the coordinates. If its spaces read in two ways, return both.
+
+    In a problem that is `timed`, it may name the time in their place.
+    """
+
+    def is_key(title: str) -> bool:
+        return _axis(title) == "x" or (timed and time_rank(title) > 0)
 
     def is_complete(titles: list[str]) -> bool:
-        return set(map(_axis, titles)).issuperset(COORDINATES[:dimension])
+        axes = set(map(_axis, titles))
+        return "x" not in axes or axes.issuperset(COORDINATES[:dimension])
 
     found: list[Header] = []
     for number, line in enumerate(lines[:_HEADER_WITHIN], 1):
         if found and is_number(line):
             break
         line = unicodedata.normalize("NFC", line[:100_000].lstrip("#% "))
-        if found and _has_number_under_x(found[0], line):  # a row that starts with a name
+        if found and _has_number_under(is_key, found[0], line):  # a row that starts with a name
             continue
         for delimiter in _DELIMITERS:
             readings = [_titles(line, delimiter), *([re.split("  +", line.strip())] if delimiter == " " else [])]
-            if readings := [titles for titles in readings if len(titles) > 1 and "x" in map(_axis, titles)]:
+            if readings := [titles for titles in readings if len(titles) > 1 and any(map(is_key, titles))]:
                 if not found or is_complete(readings[0]) or not is_complete(found[0].titles):
                     found = [Header(number, delimiter, titles) for titles in readings]
                 break
     if not found:
-        raise InputError("it has no header that names its columns. Start it with a line such as x,y,value.")
+        curve = ", or t,value for a curve in time. A capital T is no time" * timed
+        raise InputError(f"it has no header that names its columns. Start it with a line such as x,y,value{curve}.")
     return found
 
 
@@ -71,6 +86,52 @@ def length_unit(title: str) -> str:
     name, unit = name_and_unit(title)
     found = _COORDINATE.fullmatch(name)
     return SPELLINGS.get(unit or (found[2] if found else name), "")
+
+
+def time_rank(title: str) -> int:
+    """Tell how surely a title names the time: 0 not at all, 1 as a bare t, 2 as a date, and 3 by a word or a unit.
+
+    A capital T is a temperature, and so is a t with a unit such as °C.
+    """
+    name, unit = name_and_unit(title)
+    if not (found := _TIME.fullmatch(name)):
+        return 0
+    if not found[1]:
+        return 2 if found[2] else 3
+    if re.fullmatch(_DURATIONS, unit):
+        return 3
+    return int(title.lstrip().startswith("t") and unit in ("", "-", "1"))
+
+
+def time_unit(title: str) -> str:
+    """Return the unit of time that the time's title states, or that a text consists of; else nothing."""
+    name, unit = name_and_unit(title)
+    found = _TIME.fullmatch(name)
+    unit = unit or (found[3] or "" if found else name)
+    return unit if re.fullmatch(_DURATIONS, unit) else ""
+
+
+def find_time(titles: list[str], cells: list[str], reading: str | None) -> int | None:
+    """Return the column of the times, which is not the one titled `reading`. `cells` are those of one row.
+
+    A bare t counts only where nothing else names the time, or beside a T. Numbers come before dates.
+    """
+    beside_capital = any(name_and_unit(title)[0] == "t" and not time_rank(title) for title in titles)
+    ranks = {
+        i: (rank > 1 or beside_capital, not is_date("".join(cells[i : i + 1])), rank != 2)
+        for i, title in enumerate(titles)
+        if (rank := time_rank(title)) and title != reading
+    }
+    best = [i for i, rank in ranks.items() if rank == max(ranks.values())]
+    if len(best) > 1:
+        listing = " and ".join(f'"{titles[i]}"' for i in best)
+        raise InputError(f"the columns {listing:.200} may each be the time. Rename all but one.")
+    return best[0] if best else None
+
+
+def is_date(text: str) -> bool:
+    """Tell whether a text holds a date or a time of day."""
+    return bool(_DATE.search(text[:_LONGEST_TITLE]))
 
 
 def find_column(titles: list[str], name: str) -> int | None:
@@ -104,9 +165,9 @@ def _axis(title: str) -> str | None:
     return found[1] if found else None
 
 
-def _has_number_under_x(header: Header, line: str) -> bool:
+def _has_number_under(is_key: Callable[[str], bool], header: Header, line: str) -> bool:
     fields = _fields(line, header.delimiter)
-    return any(_axis(title) == "x" and is_number(field) for title, field in zip(header.titles, fields, strict=False))
+    return any(is_key(title) and is_number(field) for title, field in zip(header.titles, fields, strict=False))
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

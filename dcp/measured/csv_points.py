@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcp.errors import InputError
 from dcp.measured.csv_table import Table
 from dcp.parallel import Array
 
@@ -23,9 +24,16 @@ class Samples:
     """Of the coordinates, if the file states one."""
 
 
-def parse_samples(text: str, name: str | None, dimension: int) -> Samples:
+def parse_samples(text: str, name: str | None, dimension: int, timed: bool = False) -> Samples:
     """Return the points and the column `name`, or else the only column that is neither a coordinate nor a label."""
-    table = Table(text, dimension)
+    table = Table(text, dimension, timed, name)
+    if table.time is not None and len(times := set(table.texts([table.time])[1][table.time].split("\n"))) > 1:
+        title = table.titles[table.time]
+        raise InputError(
+            f'it has coordinates, and {len(times)} times in column "{title}", but a field from a file cannot change '
+            "with time. Keep one time, or give the file as the points of an observation. "
+            f'If "{title}" is no time, rename it.'
+        )
     is_control = [table.titles[i] for i in table.others] == _CONTROL_COLUMNS
     spare = [i for i in table.others if i not in table.labels] or table.others or table.axes[dimension:]
     chosen = table.only(spare[:1] if is_control else spare) if name is None else table.named(name)

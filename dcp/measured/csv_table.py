@@ -1,12 +1,24 @@
-"""The columns of a CSV file of points, as programs and spreadsheets save it."""
+"""The columns of a CSV file of points or of times, as programs and spreadsheets save it."""
 
 import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
 
 from dcp.errors import InputError, suggestion
-from dcp.measured.csv_header import find_axes, find_column, find_header, is_number, length_unit, name_and_unit
+from dcp.measured.csv_header import (
+    find_axes,
+    find_column,
+    find_header,
+    find_time,
+    is_date,
+    is_number,
+    length_unit,
+    name_and_unit,
+    time_unit,
+)
 from dcp.measured.csv_numbers import read_numbers
 from dcp.parallel import Array
 from dcp.problem.algebra import COORDINATES
@@ -15,40 +27,56 @@ _CHUNK = 2000
 _LABEL = re.compile(r"(node|cell|point|sensor|probe)?[-_ ]?(name|label|tag|id|number|no\.?|index|)")
 _TOTAL = re.compile(r"(grand )?total:?|sum:?|average:?", re.IGNORECASE)
 """What a spreadsheet calls the row that it adds below a table."""
+_MISSING = re.compile(r"\s*(nan|#?n/?a)?\s*", re.IGNORECASE)
 
 type Row = tuple[int, list[str]]  # its line number, and its fields
 
 
 class Table:
-    """A file's titles and coordinates. Its rows are read when columns are asked for."""
+    """A file's titles and coordinates. Its rows are read when columns are asked for.
 
-    def __init__(self, text: str, dimension: int) -> None:
+    Args:
+        timed: Whether the problem is in time. Only then can a column be the time, and the coordinates be left out.
+        reading: The title that the user has given for the values.
+    """
+
+    def __init__(self, text: str, dimension: int, timed: bool = False, reading: str | None = None) -> None:
         self._text = text.split("\n")
-        readings = find_header(self._text, dimension)
+        readings = find_header(self._text, dimension, timed)
         self._start, self._delimiter, _ = readings[0]
         top = [row for _, row in itertools.islice(self._rows(), 2)]
         fitting = [header for header in readings if top and len(header.titles) == len(top[-1])]
         self.titles = (fitting or readings)[0].titles
         axes = find_axes(self.titles, dimension)
-        if missing := [axis for axis in COORDINATES[:dimension] if axis not in axes]:
+        self.time = find_time(self.titles, top[-1] if top else [], reading) if timed else None
+        """The column of the times."""
+        if self.time is not None and "x" not in axes:
+            axes = {}
+        elif missing := [axis for axis in COORDINATES[:dimension] if axis not in axes]:
             raise InputError(f'there is no column "{missing[0]}", and the mesh is {dimension}D. Its {self.listing()}')
         self.axes = list(axes.values())
         """The columns of the mesh's coordinates, and then of any further ones that the file has."""
-        self.others = [i for i, title in enumerate(self.titles) if title and i not in self.axes]
+        self.others = [i for i, title in enumerate(self.titles) if title and i not in (*self.axes, self.time)]
         self.labels = [i for i in self.others if _is_label(self.titles[i])]
         """Those of the others whose titles say that they name or number the rows."""
-        units = [row[i].strip() for row in top[:1] for i in self.axes[:dimension] if i < len(row)]
-        self._has_units = len(units) == dimension and all(map(_is_unit, units))
-        self.unit = length_unit(units[0] if self._has_units else self.titles[self.axes[0]])
+        first = [cell.strip() for row in top[:1] for cell in row] + [""] * len(self.titles)
+        if self.axes:
+            self._has_units = all(_is_unit(first[i], length_unit) for i in self.axes[:dimension])
+        else:
+            self._has_units = self.time is not None and _is_unit(first[self.time], time_unit)
+        stated = first if self._has_units else self.titles
+        self.unit = length_unit(stated[self.axes[0]]) if self.axes else ""
         """Of x, if the file states one."""
+        self.time_unit = "" if self.time is None else time_unit(stated[self.time])
 
     def listing(self) -> str:
         return f"columns are: {', '.join(filter(None, self.titles)):.300}."
 
     def named(self, name: str) -> int:
         """Return the column of this name."""
-        if (column := find_column(self.titles, name)) is None:
-            raise InputError(f'there is no column "{name}".{suggestion(name, self.titles)} Its {self.listing()}')
+        titles = ["" if i == self.time else title for i, title in enumerate(self.titles)]
+        if (column := find_column(titles, name)) is None:
+            raise InputError(f'there is no column "{name}".{suggestion(name, titles)} Its {self.listing()}')
         return column
 
     def only(self, columns: list[int]) -> int:
@@ -73,11 +101,22 @@ class Table:
             raise InputError("there are no rows below its header.")
         return lines, {i: "\n".join(texts) for i, texts in pieces.items()}
 
-    def numbers(self, columns: Iterable[int]) -> tuple[list[int], dict[int, Array]]:
-        """Return the rows' line numbers, and these columns' values."""
+    def numbers(self, columns: Iterable[int], with_gaps: Iterable[int] = ()) -> tuple[list[int], dict[int, Array]]:
+        """Return the rows' line numbers, and these columns' values. In those `with_gaps`, a missing one is NaN."""
         lines, texts = self.texts(columns)
+        if self.time in texts and is_date(first := texts[self.time].partition("\n")[0].strip()):
+            raise InputError(
+                f'line {lines[0]}: "{first:.40}" in column "{self.titles[self.time]}" is a date or a clock time. '
+                'Give the time since the start as a number, in a column titled "time".'
+            )
+        gaps = {}
+        for i in with_gaps:
+            cells = texts[i].split("\n")
+            gaps[i] = [bool(_MISSING.fullmatch(cell)) for cell in cells]
+            texts[i] = "\n".join("0" if gap else cell for cell, gap in zip(cells, gaps[i], strict=True))
         arrays = read_numbers([(self.titles[i], text) for i, text in texts.items()], lines, self._delimiter)
-        return lines, dict(zip(texts, arrays, strict=True))
+        values = dict(zip(texts, arrays, strict=True))
+        return lines, values | {i: np.where(missing, np.nan, values[i]) for i, missing in gaps.items()}
 
     def _rows(self) -> Iterator[Row]:
         """Yield the rows below the header that are neither empty nor comments."""
@@ -138,7 +177,7 @@ def _is_label(title: str) -> bool:
     return bool((name := name_and_unit(title)[0]) and _LABEL.fullmatch(name))
 
 
-def _is_unit(text: str) -> bool:
-    """Tell whether a text under a coordinate's title is its unit: a length, or anything in brackets but a number."""
+def _is_unit(text: str, known: Callable[[str], str]) -> bool:
+    """Tell whether a text under a title is its unit: a `known` one, or anything in brackets but a number."""
     name, unit = name_and_unit(text)
-    return not is_number(text) and bool(length_unit(text) or (not name and unit and not is_number(unit)))
+    return not is_number(text) and bool(known(text) or (not name and unit and not is_number(unit)))

@@ -17,10 +17,12 @@ from dcp.problem.text import read_text
 MAX_CSV_BYTES = 250_000_000
 MAX_MAGNITUDE = 1e100
 
+_VTK = (".vtu", ".pvtu")
+_UNREAD = (".xls", ".xlsx", ".ods", ".vtk", ".vti", ".vtp", ".vtr", ".vts", ".pvd", ".xdmf", ".msh")
 _LARGE_JUMP = 0.1
 """Of the values' range."""
 _REMEMBERED = 4
-_recent: dict[tuple[bytes, str | None, int], tuple[Scattered, float]] = {}
+_recent: dict[tuple[bytes, str | None, int, bool], tuple[Scattered, float]] = {}
 """By a file's content: a study reads it on every level, and triangulating takes long."""
 
 
@@ -39,23 +41,31 @@ class Measurements(Protocol):
         """
 
 
-def read_measurements(path: Path, name: str | None, dimension: int) -> Measurements:
-    """Read the column or array `name`, or else the only one. This does not communicate."""
+def is_table(path: Path) -> bool:
+    """Tell whether a file is read as CSV."""
+    return path.suffix.lower() not in _VTK + _UNREAD
+
+
+def read_measurements(path: Path, name: str | None, dimension: int, timed: bool = False) -> Measurements:
+    """Read the column or array `name`, or else the only one. This does not communicate.
+
+    For a problem that is `timed`, a column of times is known as such, and must hold only one.
+    """
     suffix = path.suffix.lower()
     with located(str(path)):
-        if suffix in (".xls", ".xlsx", ".ods", ".vtk", ".vti", ".vtp", ".vtr", ".vts", ".pvd", ".xdmf", ".msh"):
+        if suffix in _UNREAD:
             raise InputError(f"data cannot be read from a {suffix} file. Save them as .csv or .vtu.")
-        data, jump = (_read_vtk if suffix in (".vtu", ".pvtu") else _read_csv)(path, name, dimension)
+        data, jump = _read_vtk(path, name, dimension) if suffix in _VTK else _read_csv(path, name, dimension, timed)
     if jump:
         warn(f"the field in {path.name} jumps by up to {jump:.3g} between cells. The mean is used at each point.")
     return data
 
 
-def _read_csv(path: Path, name: str | None, dimension: int) -> tuple[Measurements, float]:
+def _read_csv(path: Path, name: str | None, dimension: int, timed: bool) -> tuple[Measurements, float]:
     text = read_text(path, MAX_CSV_BYTES)
-    key = hashlib.sha256(text.encode()).digest(), name, dimension
+    key = hashlib.sha256(text.encode()).digest(), name, dimension, timed
     if key not in _recent:
-        samples = parse_samples(text, name, dimension)
+        samples = parse_samples(text, name, dimension, timed)
         points = flattened(samples.points, dimension)
         rows, site = sites(points)
         if not samples.is_control:

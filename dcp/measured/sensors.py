@@ -5,42 +5,109 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcp.errors import located
-from dcp.measured.csv_header import is_number
+from dcp.errors import InputError, located, place
+from dcp.measured.clouds import sites
+from dcp.measured.csv_header import is_date, is_number
 from dcp.measured.csv_table import Table
+from dcp.measured.curves import Curves, curve_of
 from dcp.measured.measurements import MAX_CSV_BYTES, flattened
 from dcp.parallel import Array
 from dcp.problem.text import read_text
 
 
 class Sensors(NamedTuple):
-    """One entry for each row of the file, in its order. Places may repeat, or lie on a line."""
+    """One entry for each sensor, in the order of the file. Places may repeat, or lie on a line."""
 
     places: Array
-    readings: Array | None
+    readings: Array | Curves | None
     names: list[str] | None
 
 
-def read_sensors(path: Path, column: str | None, dimension: int) -> Sensors:
+def read_sensors(path: Path, column: str | None, dimension: int, timed: bool = False) -> Sensors:
     """Return the sensors in a CSV file. This does not communicate.
 
     The readings are in `column`, or else in the only further column with numbers, if there is one. The names are in a
-    column with a title such as name, sensor or id, or else in the first that has a different text in every row.
+    column with a title such as name, sensor or id, or else in the first that has a different text for every sensor.
+    Each row is a sensor, unless the problem is `timed` and the file has times. Then it is one reading of a sensor.
     """
     with located(str(path)):
-        table = Table(read_text(path, MAX_CSV_BYTES), dimension)
+        table = Table(read_text(path, MAX_CSV_BYTES), dimension, timed, column)
+        if not table.axes:
+            raise InputError(
+                f"it has no coordinates. Its {table.listing()} Give the places as points, and this as their target."
+            )
         chosen = None if column is None else table.named(column)
         texts = table.texts({*table.axes, *table.others})[1]
         cells = {i: [cell.strip() for cell in texts[i].split("\n")] for i in table.others if i != chosen}
+        if table.time is not None:
+            cells = {i: values for i, values in cells.items() if not is_date(values[0])}
         numeric = [i for i, values in cells.items() if any(map(is_number, values))]
-        if chosen is None and (spare := [i for i in numeric if i not in table.labels]):
+        spare = [i for i in numeric if i not in table.labels]
+        if chosen is None and spare:
             chosen = table.only(spare)
-        distinct = [i for i, values in cells.items() if i not in numeric and len({*values, ""}) > len(values)]
         labels = sorted((i for i in table.labels if i in cells), key=lambda i: i in numeric)
+        words = [i for i in cells if i not in numeric]
         axes = table.axes[:dimension] + [i for i in table.axes[dimension:] if i != chosen]
-        columns = table.numbers(axes if chosen is None else {*axes, chosen})[1]
+        gaps = [] if table.time is None or chosen is None else [chosen]
+        lines, columns = table.numbers({i for i in (*axes, chosen, table.time) if i is not None}, gaps)
+        places = flattened(np.column_stack([columns[i] for i in axes]), dimension)
+        if table.time is not None:
+            if chosen is None:
+                title = table.titles[table.time]
+                raise InputError(f'it has times and no readings. If "{title}" holds those, say column = "{title}".')
+            sensor, names = _grouped(places, [cells[i] for i in labels], [cells[i] for i in words])
+            return _logged(sensor, names, places, columns[table.time], columns[chosen], lines, table.time_unit)
+        distinct = [i for i in words if len({*cells[i], ""}) > len(cells[i])]
+        if timed and (unread := [table.titles[i] for i in spare if i != chosen]):
+            _refuse_repeats(places, next((cells[i] for i in labels if i in words), None), lines, unread)
         return Sensors(
-            flattened(np.column_stack([columns[i] for i in axes]), dimension),
-            None if chosen is None else columns[chosen],
-            next((cells[i] for i in labels + distinct), None),
+            places, None if chosen is None else columns[chosen], next((cells[i] for i in labels + distinct), None)
+        )
+
+
+def _sensor_of_rows(places: Array, names: list[str] | None) -> Array:
+    """Return for each row the first one with its place and name."""
+    keys = sites(places)[1]
+    if names is not None:
+        keys = keys * len(names) + np.unique(names, return_inverse=True)[1]
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return first[inverse]
+
+
+def _grouped(places: Array, labels: list[list[str]], texts: list[list[str]]) -> tuple[Array, list[str] | None]:
+    """Return `_sensor_of_rows` and the rows' names, which are one of the `labels` or of the other `texts`.
+
+    A label that would leave each sensor one reading numbers the rows or the times. A text must match the places.
+    """
+    by_place = _sensor_of_rows(places, None)
+    count = len(np.unique(by_place))
+    for names in labels:
+        sensor = _sensor_of_rows(places, names)
+        if count == len(places) or len(np.unique(sensor)) < len(places):
+            return sensor, names
+    for names in texts:
+        if len({*names, ""}) == count + 1 and np.array_equal(_sensor_of_rows(places, names), by_place):
+            return by_place, names
+    return by_place, None
+
+
+def _logged(
+    sensor: Array, names: list[str] | None, places: Array, times: Array, values: Array, lines: list[int], unit: str
+) -> Sensors:
+    order, numbers = np.argsort(sensor, kind="stable"), np.array(lines)
+    first, starts = np.unique(sensor[order], return_index=True)
+    curves = []
+    for row, rows in zip(first, np.split(order, starts[1:]), strict=True):
+        name = f' "{names[row]}"' if names and names[row] else ""
+        curves.append(curve_of(f"the sensor{name} at {place(places[row])}", times[rows], values[rows], numbers[rows]))
+    return Sensors(places[first], Curves(curves, unit), names and [names[row] for row in first])
+
+
+def _refuse_repeats(places: Array, names: list[str] | None, lines: list[int], unread: list[str]) -> None:
+    """Refuse what seems to be a log whose times are in one of the `unread` columns, under an unknown title."""
+    sensor = _sensor_of_rows(places, names)
+    for row in np.flatnonzero(sensor != np.arange(len(sensor)))[:1]:
+        raise InputError(
+            f"lines {lines[sensor[row]]} and {lines[row]} are of one sensor, at {place(places[row])}, but no column is "
+            f'titled t or time. If "{unread[0]}" is the time, rename it. Or else give each sensor a name.'
         )

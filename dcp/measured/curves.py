@@ -1,0 +1,82 @@
+"""Readings over time, which are linear between their times. Nothing is converted."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dcp.errors import InputError, warn
+from dcp.parallel import Array
+
+_FAR = 10
+"""Times the problem's span. Readings of which most are later than that seem to be in another unit."""
+_ROUNDED = 1e-3
+"""Of the sampling interval: how far a time may be off for having few digits."""
+
+
+class Curve(NamedTuple):
+    """One sensor's or column's readings, at ascending times. `label` is what a message calls it."""
+
+    label: str
+    times: Array
+    values: Array
+
+    def slope(self, time: float) -> float:
+        """Return that of the piece that ends at this time or holds it."""
+        i = int(np.searchsorted(self.times, time))
+        if not 0 < i < len(self.times):
+            return 0.0
+        return float((self.values[i] - self.values[i - 1]) / (self.times[i] - self.times[i - 1]))
+
+    def gaps(self, end: float) -> list[tuple[float, float]]:
+        """Return the spans at either end of [0, end] that have no readings, and are longer than the usual interval."""
+        interval = float(np.median(np.diff(self.times))) if len(self.times) > 1 else 0.0
+        spans = [(0.0, min(self.times[0], end)), (max(self.times[-1], 0.0), end)]
+        return [(start, stop) for start, stop in spans if stop - start > (1 + _ROUNDED) * interval]
+
+
+def curve_of(label: str, times: Array, values: Array, lines: Array) -> Curve:
+    """Return the curve of some rows of a file, which may come in any order and twice. NaN is a missing reading."""
+    rows = np.flatnonzero(~np.isnan(values))
+    if not len(rows):
+        raise InputError(f"{label} has no readings.")
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    times, values, lines = times[rows], values[rows], lines[rows]
+    repeated = np.diff(times) == 0
+    for i in np.flatnonzero(repeated & ~np.isclose(values[1:], values[:-1], rtol=1e-9, atol=0))[:1]:
+        raise InputError(
+            f"lines {lines[i]} and {lines[i + 1]} give {label} two values at t = {times[i]:.12g}: {values[i]:.12g} and "
+            f"{values[i + 1]:.12g}. Keep one, or for a jump give two times that are close together."
+        )
+    kept = np.r_[True, ~repeated]
+    return Curve(label, times[kept], values[kept])
+
+
+class Curves:
+    """The curves of one file. `unit` is that of its times, if it states one."""
+
+    def __init__(self, curves: Sequence[Curve], unit: str) -> None:
+        self.curves, self.unit = curves, unit
+
+    def at(self, time: float) -> Array:
+        """Return each one's value. Before its first time and after its last, the nearest reading holds."""
+        return np.array([np.interp(time, each.times, each.values) for each in self.curves])
+
+    def slopes(self, time: float) -> Array:
+        return np.array([each.slope(time) for each in self.curves])
+
+    def warn_of_misfit(self, name: str, end: float) -> None:
+        """Warn once of readings that do not cover the time from 0 to `end`, or that seem to be in another unit."""
+        stated = f" They are in {self.unit}." * bool(self.unit)
+        hint = f"Do the file's times start at 0, and have the unit of time.end?{stated} Times are not converted."
+        if short := [(each, gaps) for each in self.curves if (gaps := each.gaps(end))]:
+            worst, gaps = max(short, key=lambda pair: sum(stop - start for start, stop in pair[1]))
+            spans = " and ".join(f"from t = {start:.6g} to {stop:.6g}" for start, stop in gaps)
+            others = f" {len(short)} of the {len(self.curves)} have such a gap." * (len(short) > 1)
+            warn(
+                f"the readings in {name} do not cover the time from 0 to {end:.6g}: {worst.label} has none {spans}."
+                f"{others} The nearest reading holds there. {hint}"
+            )
+        elif all(np.quantile(each.times, 0.5, method="lower") > _FAR * end for each in self.curves):
+            last = max(each.times[-1] for each in self.curves)
+            warn(f"the readings in {name} go on to t = {last:.6g}, and the problem ends at {end:.6g}. {hint}")
