@@ -1,107 +1,117 @@
 """Errors against a finer level's solution, in the norms of those against an exact one.
 
-Every field is taken as a polynomial on each cell of its own mesh. A coarse level's polynomials are handed down from
-parents to children, and the difference is integrated on the finest mesh.
+Every field is taken as a polynomial on each cell of its own mesh, and in each of its own time steps. A coarse level's
+polynomials are handed down from parents to children, and the difference is integrated on the finest mesh and steps.
 """
 
 import math
-from functools import cached_property
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import ufl
-from basix.ufl import element
-from dolfinx import fem
 
-from dcp.discretize.control_space import ControlSpace
+from dcp.binding.control_kinds import INITIAL
 from dcp.discretize.solution import Solution
-from dcp.discretize.state_space import as_vector_field
+from dcp.discretize.trajectory import Trajectory
+from dcp.evaluate.cell_polynomials import Field, fields_of
 from dcp.evaluate.exact_errors import on_cells
 from dcp.forms.equation import Form
+from dcp.interruption import poll
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.nesting import Families, Nesting, nesting
 from dcp.mesh.shapes import boxes_at
 from dcp.parallel import Array, total
+from dcp.progress import announce
+from dcp.solvers.time_grid import TimeGrid
 
-
-class _Field:
-    """A function as a polynomial on each owned cell. One at quadrature points is the polynomial nearest to it.
-
-    Args:
-        control: The space of the control that it is, if it is one.
-    """
-
-    def __init__(self, source: fem.Function, control: ControlSpace | None = None) -> None:
-        space = source.function_space
-        self.mesh, self.shape, self.control = space.mesh, source.ufl_shape, control
-        self.owned: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
-        sampled = control is not None and control.family == "quadrature"
-        degree = space.ufl_element().degree if control is None else control.degree // (2 if sampled else 1)
-        self.element = element("DG", self.mesh.basix_cell(), degree).basix_element
-        if sampled:
-            points, weights = source.ufl_element().custom_quadrature()
-            basis = self.element.tabulate(0, points)[0, :, :, 0]
-            to_nodes = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
-        else:
-            to_nodes = space.element.basix_element.tabulate(0, self.element.points)[0, :, :, 0] if degree else np.eye(1)
-        self.values = to_nodes @ source.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[: self.owned]]
-        """In the shape (owned cell, node of `element`, component)."""
-
-    @cached_property
-    def error(self) -> fem.Function:
-        """The difference that `subtract` has set."""
-        discontinuous = element("DG", self.mesh.basix_cell(), self.element.degree, shape=self.shape or None)
-        return fem.Function(fem.functionspace(self.mesh, discontinuous))
-
-    def subtract(self, values: Array) -> None:
-        """Set `error` to this field less another. It is 0 where that is NaN, as a coarser region does not reach."""
-        dofmap = self.error.function_space.dofmap
-        self.error.x.array.reshape(-1, dofmap.bs)[dofmap.list[: self.owned]] = np.nan_to_num(self.values - values)
-
-    @property
-    def hosts(self) -> Array:
-        """For each owned cell, the cell of the state's mesh that it lies in or at."""
-        return np.arange(self.owned) if self.control is None else self.control.hosts
+type Values = dict[str, Array]  # each field's polynomials, by its name
 
 
 class _Level(NamedTuple):
-    """All that is kept of a level, for each field by its name."""
+    """All that is kept of a level."""
 
-    values: dict[str, Array]
+    values: Callable[[int], Values]
+    """At a node in time. A steady level has one."""
+    steps: int
     nestings: dict[str, Nesting]
-    """In the level before; none on the first."""
+    """In the level before, for each field; none on the first."""
 
 
 class LevelDifferences:
-    """The fields of a series of levels, each with half the h of the last. Only their coefficients are kept."""
+    """The fields of a series of levels, each with half the h and the time step of the last.
+
+    Only their coefficients are kept: in time, their trajectories.
+    """
 
     def __init__(self) -> None:
         self._levels: list[_Level] = []
-        self._last: dict[str, _Field] = {}
+        self._last: dict[str, Field] = {}
         self._solution: Solution | None = None
 
-    def add(self, solution: Solution, parents: Array | None) -> list[dict[str, float]]:
+    def add(self, solved: Solution | Trajectory, parents: Array | None) -> list[dict[str, float]]:
         """Add the next level, and return each earlier one's errors against it.
 
         Args:
             parents: For each cell, the global number of the one that it came from. None for a shape that is built anew.
         """
-        fields, comm = _fields_of(solution), solution.formulation.domain.comm
+        solution = solved.solution(-1) if isinstance(solved, Trajectory) else solved
+        fields, grid = fields_of(solution), solution.formulation.time
         nestings = {} if self._solution is None else self._nestings(self._solution, solution, fields, parents)
-        self._levels.append(_Level({name: field.values for name, field in fields.items()}, nestings))
-        errors = []
-        for i, level in enumerate(self._levels[:-1]):
-            for name, field in fields.items():
-                values = level.values[name]
-                for finer in self._levels[i + 1 :]:
-                    values = finer.nestings[name].prolonged(comm, values, field.element)
-                field.subtract(values)
-            errors.append(_norms(solution, fields))
+        if isinstance(solved, Trajectory):
+            self._levels.append(_Level(partial(_at_node, solved, solution, fields), solved.grid.steps, nestings))
+        else:
+            values = {name: field.values() for name, field in fields.items()}
+            self._levels.append(_Level(lambda _: values, 1, nestings))
         self._last, self._solution = fields, solution
-        return errors
+        norms, earlier = _Norms(solution, fields), range(len(self._levels) - 1)
+        if grid is None:
+            squares = [norms.squares(self._levels[-1].values(0), self._handed_down(i, 0)) for i in earlier]
+        else:
+            squares = [self._over_time(i, grid, norms) for i in earlier]
+        # An energy that a negative reaction makes negative is left out.
+        return [{name: math.sqrt(square) for name, square in each.items() if square >= 0} for each in squares]
+
+    def _handed_down(self, level: int, node: int) -> Values:
+        """Return a level's fields on the finest mesh."""
+        assert self._solution is not None
+        comm, handed = self._solution.formulation.domain.comm, {}
+        for name, values in self._levels[level].values(node).items():
+            for finer in self._levels[level + 1 :]:
+                values = finer.nestings[name].prolonged(comm, values, self._last[name].element)
+            handed[name] = values
+        return handed
+
+    def _over_time(self, level: int, grid: TimeGrid, norms: "_Norms") -> dict[str, float]:
+        """Return a level's squared errors by Gauss's rule in each of the finest steps, and the state's at the end."""
+        within, squares = grid.steps // self._levels[level].steps, defaultdict[str, float](float)
+        points, weights = np.polynomial.legendre.leggauss(grid.per_step)
+        length = grid.end / grid.steps
+
+        def nodes(step: int) -> range:
+            return range(step * grid.per_step, (step + 1) * grid.per_step)
+
+        def squares_at(step: int, share: float) -> dict[str, float]:
+            norms.clock.set((step + share) * length)
+            return norms.squares(_within(grid, fine, share), _within(grid, coarse, (step % within + share) / within))
+
+        for step in range(grid.steps):
+            if step % within == 0:
+                coarse = [self._handed_down(level, node) for node in nodes(step // within)]
+            fine = [self._levels[-1].values(node) for node in nodes(step)]
+            for share, weight in zip((points + 1) / 2, weights * length / 2, strict=True):
+                for name, square in squares_at(step, share).items():
+                    squares[name] += weight * square
+            poll()
+            announce("Comparing levels", step + 1, grid.steps)
+        final = squares_at(grid.steps - 1, 1.0)["state_l2"]
+        norms.clock.set(grid.end)
+        return {**squares, "final_state_l2": final}
 
     def _nestings(
-        self, coarse: Solution, fine: Solution, fields: dict[str, _Field], parents: Array | None
+        self, coarse: Solution, fine: Solution, fields: dict[str, Field], parents: Array | None
     ) -> dict[str, Nesting]:
         """A family is all that lies in one coarse cell, or in one box of a coarse shape's grid."""
         before, now, table = coarse.formulation.domain, fine.formulation.domain, coarse.formulation.settings.mesh
@@ -120,31 +130,43 @@ class LevelDifferences:
         return nestings
 
 
-def _fields_of(solution: Solution) -> dict[str, _Field]:
-    space, fields = solution.formulation.state, {}
-    for name, functions in (("state", solution.state), ("adjoint", solution.adjoint)):
-        fields[name] = _Field(functions[space.index])
-        for block, function in zip(space.blocks, functions, strict=True):
-            if block.name == "flux":
-                fields[f"{name}_flux"] = _Field(as_vector_field(function))
-    return fields | {f"controls.{each.space.name}": _Field(each.function, each.space) for each in solution.controls}
+def _at_node(trajectory: Trajectory, solution: Solution, fields: dict[str, Field], node: int) -> Values:
+    """The `fields` are those of the `solution`, whose functions change."""
+    trajectory.solution(node + 1, solution)
+    return {name: field.values() for name, field in fields.items()}
 
 
-def _norms(solution: Solution, fields: dict[str, _Field]) -> dict[str, float]:
-    """Return the norms of the fields' errors. An energy that a negative reaction makes negative is left out."""
-    formulation, forms, own = solution.formulation, dict[str, Form](), []
-    L, dx = formulation.data.operator, formulation.layout.cells.measure(formulation.operator_degree)
-    for name in ("state", "adjoint"):
-        e = fields[name].error
-        forms[f"{name}_l2"] = e**2 * dx
-        forms[f"{name}_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * dx
-        forms[f"{name}_energy"] = (ufl.inner(L.flux(e), ufl.grad(e)) + L.absorption * e**2) * dx
-        if flux := fields.get(f"{name}_flux"):
-            forms[f"{name}_flux"] = ufl.inner(L.resistance * flux.error, flux.error) * dx
-    for space in formulation.controls:
-        e, measure = fields[f"controls.{space.name}"].error, space.living(space.exact_degree(space.degree))
-        own.append({"control_l2": e**2 * measure})
-        if space.data.spec.norm != "l2":
-            own[-1]["control_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * measure
-    squares = {name: total(formulation.domain.comm, cells) for name, cells in on_cells(solution, forms, own).items()}
-    return {name: math.sqrt(square) for name, square in squares.items() if square >= 0}
+def _within(grid: TimeGrid, at_nodes: list[Values], share: float) -> Values:
+    """Return the fields after this share of a step, from those at its nodes."""
+    basis = (1 - share) * grid.at_start + share * grid.at_end
+    return {name: np.tensordot(basis, [values[name] for values in at_nodes], 1) for name in at_nodes[0]}
+
+
+class _Norms:
+    """The norms in space, on the finest level."""
+
+    def __init__(self, solution: Solution, fields: dict[str, Field]) -> None:
+        formulation, self.solution, self.fields = solution.formulation, solution, fields
+        self.clock, self.forms, self.own = formulation.clock, dict[str, Form](), list[dict[str, Form]]()
+        L, dx = formulation.data.operator, formulation.layout.cells.measure(formulation.operator_degree)
+        for name in ("state", "adjoint"):
+            e = fields[name].error
+            self.forms[f"{name}_l2"] = e**2 * dx
+            self.forms[f"{name}_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * dx
+            self.forms[f"{name}_energy"] = (ufl.inner(L.flux(e), ufl.grad(e)) + L.absorption * e**2) * dx
+            if flux := fields.get(f"{name}_flux"):
+                self.forms[f"{name}_flux"] = ufl.inner(L.resistance * flux.error, flux.error) * dx
+        for space in formulation.controls:
+            e, measure = fields[f"controls.{space.name}"].error, space.living(space.exact_degree(space.degree))
+            if space.data.kind is INITIAL and formulation.time:  # it is integrated over time, and counts once
+                e *= space.binder.constant(formulation.time.end**-0.5)
+            self.own.append({"control_l2": e**2 * measure})
+            if space.data.spec.norm != "l2":
+                self.own[-1]["control_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * measure
+
+    def squares(self, fine: Values, coarse: Values) -> dict[str, float]:
+        """Return those of the differences, with the coefficients at the clock's time."""
+        for name, field in self.fields.items():
+            field.set_error(fine[name] - coarse[name])
+        comm, shares = self.solution.formulation.domain.comm, on_cells(self.solution, self.forms, self.own)
+        return {name: total(comm, cells) for name, cells in shares.items()}

@@ -26,6 +26,7 @@ from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.extrapolation import extrapolated
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.running import running
+from dcp.studies.time_fields import TimeFields
 
 _MOST_HALVINGS = 100
 """Of the time step. More could not be written as a number, and change no verdict on the memory."""
@@ -113,7 +114,8 @@ class _Study:
         if earlier:
             level["rates"] = _rates(*({**each["errors"], **_estimator(each)} for each in (earlier[-1], level)))
         if self.differences is not None:
-            errors = self.differences.add(fields.solution, self.parents)
+            solved = fields.trajectory if isinstance(fields, TimeFields) else fields.solution
+            errors = self.differences.add(solved, self.parents)
             for coarse, each in zip(earlier, errors, strict=True):
                 each["cost"] = abs(coarse["cost"] - level["cost"])
             if len(earlier) > 1:  # differences of successive levels fall as the true errors do
@@ -144,7 +146,8 @@ def _concluded(result: Result, problem: Problem) -> Result:
     result.summary["errors_against"] = "finest" if settings.exact is None else "exact"
     if settings.exact is None:
         costs, accuracy = [level["cost"] for level in levels], max(1e-12, settings.solver.tolerance / 100)
-        result.summary["extrapolation"] = extrapolated(costs, settings.method.degree, accuracy)
+        in_time = None if settings.time is None else settings.time.degree
+        result.summary["extrapolation"] = extrapolated(costs, settings.method.degree, accuracy, in_time)
     result.summary["levels"] = levels
     return result
 

@@ -1,0 +1,67 @@
+"""A solution's fields as polynomials on each cell of their own meshes."""
+
+from functools import cached_property
+
+import numpy as np
+from basix.ufl import element
+from dolfinx import fem
+
+from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.solution import Solution
+from dcp.parallel import Array
+
+
+class Field:
+    """A function as a polynomial on each owned cell. One at quadrature points is the polynomial nearest to it.
+
+    Args:
+        control: The space of the control that it is, if it is one.
+    """
+
+    def __init__(self, source: fem.Function, control: ControlSpace | None = None) -> None:
+        space, own = source.function_space, source.ufl_element()
+        self.source, self.mesh, self.shape, self.control = source, space.mesh, source.ufl_shape, control
+        self.owned: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        sampled = control is not None and control.family == "quadrature"
+        scalar = own.sub_elements[0] if self.shape else own  # a flux is a mixed element of like components
+        degree = scalar.degree if control is None else control.degree // (2 if sampled else 1)
+        self.element = element("DG", self.mesh.basix_cell(), degree).basix_element
+        if sampled:
+            points, weights = own.custom_quadrature()
+            basis = self.element.tabulate(0, points)[0, :, :, 0]
+            self._to_nodes = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
+        else:
+            self._to_nodes = scalar.basix_element.tabulate(0, self.element.points)[0, :, :, 0] if degree else np.eye(1)
+
+    def values(self) -> Array:
+        """Return those that the function has now, in the shape (owned cell, node of `element`, component)."""
+        coefficients = self.source.x.array[self.source.function_space.dofmap.list[: self.owned]]
+        components = self.shape[0] if self.shape else 1
+        return self._to_nodes @ coefficients.reshape(self.owned, components, self._to_nodes.shape[1]).swapaxes(1, 2)
+
+    @cached_property
+    def error(self) -> fem.Function:
+        """The difference that `set_error` has set."""
+        discontinuous = element("DG", self.mesh.basix_cell(), self.element.degree, shape=self.shape or None)
+        return fem.Function(fem.functionspace(self.mesh, discontinuous))
+
+    def set_error(self, values: Array) -> None:
+        """It is 0 where the values are NaN, as a coarser region does not reach."""
+        dofmap = self.error.function_space.dofmap
+        self.error.x.array.reshape(-1, dofmap.bs)[dofmap.list[: self.owned]] = np.nan_to_num(values)
+
+    @property
+    def hosts(self) -> Array:
+        """For each owned cell, the cell of the state's mesh that it lies in or at."""
+        return np.arange(self.owned) if self.control is None else self.control.hosts
+
+
+def fields_of(solution: Solution) -> dict[str, Field]:
+    """Return the state, the adjoint, any fluxes and the controls, by name."""
+    space, fields = solution.formulation.state, {}
+    for name, functions in (("state", solution.state), ("adjoint", solution.adjoint)):
+        fields[name] = Field(functions[space.index])
+        for block, function in zip(space.blocks, functions, strict=True):
+            if block.name == "flux":
+                fields[f"{name}_flux"] = Field(function)
+    return fields | {f"controls.{each.space.name}": Field(each.function, each.space) for each in solution.controls}
