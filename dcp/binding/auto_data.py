@@ -57,7 +57,7 @@ def _derive_control(data: ProblemData, assembler: Assembler, control: ControlDat
         u = control.reference - pull / control.alpha
         if spec.constant:
             measure = control.part.measure(2 * data.spec.settings.method.degree + 6)
-            u = _mean(data, assembler, u, measure)
+            u = mean_in_space(data, assembler, u, measure)
         if control.sparsity is not None:
             u = shrunk(u, control.threshold)
         u = u if control.lower is None else ufl.max_value(u, control.lower)
@@ -71,7 +71,7 @@ def _derive_control(data: ProblemData, assembler: Assembler, control: ControlDat
         control.reference = control.exact + pull / control.alpha
 
 
-def _mean(data: ProblemData, assembler: Assembler, value: Expr, measure: Measure) -> Expr:
+def mean_in_space(data: ProblemData, assembler: Assembler, value: Expr, measure: Measure) -> Expr:
     """Return the mean of a field over space, at each time."""
     integral, size = assembler.compile(value * measure), assembler.scalar(1 * measure)
     if not data.clock.moves(value):

@@ -1,4 +1,4 @@
-"""The state's and the adjoint's boundary value problems, as a method takes them."""
+"""The state's and the adjoint's boundary value problems, as a method takes them, and their values at either end."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import ufl
 
 from dcp.assembly.measures import Part, split_by
 from dcp.assembly.quadrature import Rule
-from dcp.binding.control_kinds import SOURCE
+from dcp.binding.control_kinds import INITIAL, SOURCE
 from dcp.binding.problem_data import ProblemData, derivative
 from dcp.errors import InputError
 from dcp.forms.equation import Equation, Expr, Piece
@@ -75,3 +75,25 @@ def adjoint_equation(data: ProblemData, rule: Rule, y: Expr, boundary_y: Expr, f
     dirichlet = [] if data.layout.dirichlet.empty else [Piece(ufl.zero(), data.layout.dirichlet.measure(rule))]
     neumann = [piece for part, robin in data.neumann_parts for piece in pieces(part, robin + outflow)]
     return Equation(data.operator.adjoint(), pieces(data.layout.cells), dirichlet, neumann)
+
+
+def initial_value(data: ProblemData, controls: Sequence[ControlValue]) -> Loads:
+    """Return the state at the time 0 with these controls, on parts that cover the cells once."""
+    acting = [(each, given.value) for each, given in zip(data.controls, controls, strict=True) if each.kind is INITIAL]
+    values = [each.gain * u + each.offset for each, u in acting]
+    pieces = split_by(data.layout.cells, [each.part for each, _ in acting])
+    return [(part, sum(values[i] for i in within) if within else data.initial) for part, within in pieces]
+
+
+def final_load(data: ProblemData, y: Expr) -> Loads:
+    """Return capacity × adjoint at the end, for the state y then, on parts that cover the cells once.
+
+    A final target on a boundary adds its load on the Neumann sides, which no function can match unless it is 0.
+    """
+    cells, final = data.layout.cells, data.final
+    if final is None:
+        return [(cells, ufl.zero())]
+    load = final.weight * (y - final.target)
+    if final.part.on_boundary:
+        return [(cells, ufl.zero()), (final.part.where(~data.layout.dirichlet.mask), load)]
+    return [(part, load if within else ufl.zero()) for part, within in split_by(cells, [final.part])]

@@ -1,41 +1,56 @@
 """Putting a claimed exact solution into the optimality system."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
 import ufl
 from ufl import conditional, div, dot, grad, inner
 
-from dcp.binding.equations import ControlValue, adjoint_equation, state_equation
-from dcp.binding.problem_data import ControlData, derivative
+from dcp.assembly.measures import Part
+from dcp.binding.auto_data import mean_in_space
+from dcp.binding.control_kinds import INITIAL
+from dcp.binding.equations import ControlValue, adjoint_equation, final_load, initial_value, state_equation
+from dcp.binding.problem_data import ControlData, ProblemData, derivative
 from dcp.discretize.formulation import Formulation
+from dcp.evaluate.time_span import TimeSpan
 from dcp.forms.cost import projection_residual, with_price
 from dcp.forms.equation import Equation, Expr, Form, Measure, Piece
-from dcp.parallel import total
+from dcp.parallel import Array, total
 
 type Residual = tuple[Form, Form]  # its square, and the square of the size of its terms
 
 
 def relative_residuals(formulation: Formulation) -> dict[str, float]:
-    """Return the L2 norm of each equation's residual, relative to that of its terms. Loads at points are not tested."""
+    """Return the L2 norm of each equation's residual, relative to that of its terms. Loads at points are not tested.
+
+    In time, the norms are over the whole span.
+    """
     data, rule, integrals = formulation.data, max(formulation.load_degree, 6), dict[str, float]()
-    assert data.exact is not None
-    y, z, controls = data.exact.state, data.exact.adjoint, [ControlValue(each.exact) for each in data.controls]
-    residuals = _equation("state", y, state_equation(data, rule, controls, data.nonlinear_loads(y, y)), formulation)
-    residuals |= _equation(
-        "adjoint", z, adjoint_equation(data, rule, y, y, data.nonlinear_loads(y, y, z, z)), formulation
-    )
+    span, exact = TimeSpan(formulation, rule), data.exact
+    assert exact is not None
+    y, z, controls = exact.state, exact.adjoint, [ControlValue(each.exact) for each in data.controls]
+    state = state_equation(data, rule, controls, data.nonlinear_loads(y, y))
+    adjoint = adjoint_equation(data, rule, y, y, data.nonlinear_loads(y, y, z, z))
+    residuals = _equation("state", y, exact.storage(), state, formulation)
+    residuals |= _equation("adjoint", z, exact.adjoint_storage(), adjoint, formulation)
+    if formulation.time is not None:
+        residuals |= _ends(data, controls, rule, formulation.time.end)
     if data.lower is not None or data.upper is not None:
         excess = projection_residual(y, ufl.zero(), data.lower, data.upper)
         residuals["the state's bounds"] = _squares([(excess, y**2, formulation.layout.bounded_region.measure(rule))])
     for control in data.controls:
         suffix = f" of {control.spec.name}" * (len(data.controls) > 1)
-        optimality, missed_integral = _optimality(formulation, control, rule)
+        optimality, missed_integral = _optimality(formulation, control, span)
         residuals |= {name + suffix: residual for name, residual in optimality.items()}
         integrals |= {} if missed_integral is None else {f"integral constraint{suffix}": missed_integral}
     forms = {f"{name}{i}": form for name, pair in residuals.items() for i, form in enumerate(pair)}
-    shares = formulation.assembler.by_cell(forms)
-    sums = {name: total(formulation.domain.comm, values) for name, values in shares.items()}
-    return {name: math.sqrt(sums[f"{name}0"] / (sums[f"{name}1"] or 1.0)) for name in residuals} | integrals
+
+    def squares() -> Array:
+        return np.array([total(formulation.domain.comm, own) for own in formulation.assembler.by_cell(forms).values()])
+
+    pairs = zip(residuals, span.mean(squares).reshape(-1, 2), strict=True)
+    return {name: math.sqrt(square / (size or 1.0)) for name, (square, size) in pairs} | integrals
 
 
 def _gradient_squared(v: Expr) -> Expr:
@@ -46,21 +61,21 @@ def _squares(pieces: list[tuple[Expr, Expr, Measure]]) -> Residual:
     return sum(r**2 * measure for r, _, measure in pieces), sum(size * measure for _, size, measure in pieces)
 
 
-def _equation(name: str, v: Expr, equation: Equation, formulation: Formulation) -> dict[str, Residual]:
+def _equation(name: str, v: Expr, storage: Expr, equation: Equation, formulation: Formulation) -> dict[str, Residual]:
     L, n, length = (
         equation.operator,
         formulation.data.binder.n,
         formulation.data.binder.constant(formulation.domain.size),
     )
     flux = L.flux(v)
-    terms = _gradient_squared(flux) + L.transport(v) ** 2 + inner(flux, flux) / length**2
+    terms = _gradient_squared(flux) + L.transport(v) ** 2 + inner(flux, flux) / length**2 + storage**2
 
     def neumann(piece: Piece) -> tuple[Expr, Expr, Measure]:
         g, ds, robin = piece
         return dot(flux, n) + robin * v - g, g**2 + inner(flux, flux) + (L.least_diffusion * v / length) ** 2, ds
 
     pieces = {
-        f"{name} equation": [(L(v) - f, terms + f**2, dx) for f, dx, _ in equation.sources],
+        f"{name} equation": [(storage + L(v) - f, terms + f**2, dx) for f, dx, _ in equation.sources],
         f"{name} on the Dirichlet boundary": [
             (v - g, g**2 + v**2 + length**2 * inner(grad(v), grad(v)), ds) for g, ds, _ in equation.dirichlet
         ],
@@ -69,54 +84,83 @@ def _equation(name: str, v: Expr, equation: Equation, formulation: Formulation) 
     return {key: _squares(value) for key, value in pieces.items() if value}
 
 
-def _optimality(formulation: Formulation, data: ControlData, rule: int) -> tuple[dict[str, Residual], float | None]:
-    """Return one control's residuals, and by what share its integral misses its bounds, if it has any."""
-    exact, binder, assembler, table = (
-        formulation.data.exact,
-        formulation.data.binder,
-        formulation.assembler,
-        data.spec.table,
-    )
+def _ends(data: ProblemData, controls: list[ControlValue], rule: int, end: float) -> dict[str, Residual]:
+    """Return the residuals at either end of the time. A field may be 0 there, so its size at all times counts."""
+    assert data.exact is not None
+    y, stored, stopped = data.exact.state, data.capacity * data.exact.adjoint, data.clock.stopped
+    first, last, loads = stopped(y, 0.0), stopped(stored, end), final_load(data, stopped(y, end))
+    pieces = {
+        "initial value": [(first - g, g**2 + y**2, part.measure(rule)) for part, g in initial_value(data, controls)],
+        "adjoint at the end": [
+            (last - g, g**2 + stored**2, part.measure(rule)) for part, g in loads if not part.on_boundary
+        ],
+        "final target on the boundary": [
+            (g, g**2 + (data.final.weight * y) ** 2, part.measure(rule))
+            for part, g in loads
+            if data.final and part.on_boundary and not part.empty
+        ],
+    }
+    return {key: _squares(value) for key, value in pieces.items() if value}
+
+
+def _optimality(
+    formulation: Formulation, data: ControlData, span: TimeSpan
+) -> tuple[dict[str, Residual], float | None]:
+    """Return one control's residuals, and by what share its integral misses its bounds, if it has any.
+
+    One that does not vary in time follows the mean of the cost's derivative, and meets its bounds at all times.
+    """
+    exact, binder, table, layout = formulation.data.exact, formulation.data.binder, data.spec.table, formulation.layout
     assert exact is not None
-    u, measure, norm = data.exact, data.part.measure(rule), data.spec.norm
+
+    def felt(field: Expr, part: Part) -> Expr:
+        return field if data.spec.varies else span.mean_field(field, part)
+
+    u, measure, norm = data.exact, data.part.measure(span.rule), data.spec.norm
+    if not data.spec.varies:
+        lower, upper = (
+            span.envelope(data.lower, data.part, np.maximum),
+            span.envelope(data.upper, data.part, np.minimum),
+        )
+        data = replace(data, lower=lower, upper=upper)
     d = u - data.reference
     pull = (data.gain * data.kind.sensitivity(exact) + derivative(data.term, u)) / data.alpha
     if table.smoothness:
         along = grad(u) - dot(grad(u), binder.n) * binder.n if data.part.on_boundary else grad(u)
         across = dot(binder.n, grad(along) * binder.n) if data.part.on_boundary else 0
         pull -= binder.constant(table.smoothness) / data.alpha * (div(along) - across)
-    step, size = (d if norm == "l2" else dot(grad(d), binder.n)) + pull, u**2 + data.reference**2 + pull**2
+    step = felt((d if norm == "l2" else dot(grad(d), binder.n)) + pull, data.part)
+    size, missed = u**2 + data.reference**2 + pull**2, None
     if data.spec.constant:
-        step = binder.constant(assembler.scalar(step * measure) / assembler.scalar(1 * measure))
-    missed = None
+        step = mean_in_space(formulation.data, formulation.assembler, step, measure)
     if table.min_integral is not None or table.max_integral is not None:
-        free = 1.0
-        sloped = step if data.threshold is None else step + data.threshold * ufl.sign(u)
-        free *= 1 if data.threshold is None else abs(ufl.sign(u))
-        for gap in ([] if data.lower is None else [u - data.lower]) + ([] if data.upper is None else [data.upper - u]):
-            free *= conditional(gap > 1e-10 * abs(u), 1, 0)
-        shift = -assembler.scalar(free * sloped * measure) / (assembler.scalar(free * measure) or 1.0)
-        integral, scale = assembler.scalar(u * measure), assembler.scalar(abs(u) * measure) or 1.0
-        low = -math.inf if table.min_integral is None else table.min_integral
-        high = math.inf if table.max_integral is None else table.max_integral
-        missed = max(low - integral, integral - high, 0) / scale
-        if abs(integral - (high if shift > 0 else low)) <= 1e-3 * scale:
-            step += binder.constant(shift)
-    residuals = {
-        "optimality": _squares(
-            [(projection_residual(u, with_price(u, step, data.threshold), data.lower, data.upper), size, measure)]
-        )
-    }
+        missed, shift = _integral_bounds(data, step, span)
+        step += 0 if shift is None else binder.constant(shift)
+    residual = projection_residual(u, with_price(u, step, data.threshold), data.lower, data.upper)
+    residuals = {"optimality": _squares([(residual, size, measure)])}
     if norm != "l2":
-        inside = (
-            div(grad(d)) - (d if norm == "h1" else 0),
-            _gradient_squared(grad(u)) + u**2,
-            formulation.layout.cells.measure(rule),
+        rest = layout.boundary.where(~data.part.mask)
+        inside = felt(div(grad(d)) - (d if norm == "h1" else 0), layout.cells)
+        residuals["the control's extension"] = _squares(
+            [
+                (inside, _gradient_squared(grad(u)) + u**2, layout.cells.measure(span.rule)),
+                (felt(dot(grad(d), binder.n), rest), inner(grad(u), grad(u)), rest.measure(span.rule)),
+            ]
         )
-        elsewhere = (
-            dot(grad(d), binder.n),
-            inner(grad(u), grad(u)),
-            formulation.layout.boundary.where(~data.part.mask).measure(rule),
-        )
-        residuals["the control's extension"] = _squares([inside, elsewhere])
     return residuals, missed
+
+
+def _integral_bounds(data: ControlData, step: Expr, span: TimeSpan) -> tuple[float, float | None]:
+    """Return by what share a control's integral misses its bounds, and what their multiplier adds to the step."""
+    u, table, measure, free = data.exact, data.spec.table, data.part.measure(span.rule), 1.0
+    sloped = step if data.threshold is None else step + data.threshold * ufl.sign(u)
+    free *= 1 if data.threshold is None else abs(ufl.sign(u))
+    for gap in ([] if data.lower is None else [u - data.lower]) + ([] if data.upper is None else [data.upper - u]):
+        free *= conditional(gap > 1e-10 * abs(u), 1, 0)
+    shift = -span.mean_of(free * sloped * measure) / (span.mean_of(free * measure) or 1.0)
+    duration = 1.0 if data.kind is INITIAL else span.length
+    integral, scale = duration * span.mean_of(u * measure), duration * span.mean_of(abs(u) * measure) or 1.0
+    low = -math.inf if table.min_integral is None else table.min_integral
+    high = math.inf if table.max_integral is None else table.max_integral
+    active = abs(integral - (high if shift > 0 else low)) <= 1e-3 * scale
+    return max(low - integral, integral - high, 0) / scale, shift if active else None

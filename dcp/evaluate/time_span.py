@@ -1,0 +1,70 @@
+"""Integrals and means over a problem's time, of expressions that are known at every time."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+
+import basix
+import numpy as np
+import ufl
+from basix.ufl import element, quadrature_element
+from dolfinx import fem
+
+from dcp.assembly.assembler import function
+from dcp.assembly.measures import Part
+from dcp.discretize.formulation import Formulation
+from dcp.forms.equation import Expr, Form
+from dcp.interruption import poll
+from dcp.parallel import Array
+
+_FEWEST_PANELS, _MOST_PANELS = 16, 100
+_GAUSS_POINTS = 4
+
+
+class TimeSpan:
+    """Gauss's rule on panels, which end where the steps do unless those are many. A steady problem has one time."""
+
+    def __init__(self, formulation: Formulation, rule: int) -> None:
+        self.assembler, self.clock, self.rule = formulation.assembler, formulation.clock, rule
+        self.times = self.edges = np.zeros(1)
+        self.shares, self.length = np.ones(1), 1.0
+        if (grid := formulation.time) is not None:
+            panels = min(grid.steps * math.ceil(_FEWEST_PANELS / grid.steps), _MOST_PANELS)
+            points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
+            self.edges, self.length = np.linspace(0, grid.end, panels + 1), grid.end
+            self.times = np.ravel(self.edges[:-1, None] + (points + 1) * grid.end / (2 * panels))
+            self.shares = np.tile(weights / (2 * panels), panels)
+
+    def _at[T](self, times: Array, work: Callable[[], T]) -> Iterator[T]:
+        for time in times:
+            poll()
+            self.clock.set(time)
+            yield work()
+
+    def mean(self, work: Callable[[], Array | float]) -> Array:
+        """Return the mean over time of what some work gives at the clock's time."""
+        values = self._at(self.times, work)
+        return np.asarray(sum(share * value for share, value in zip(self.shares, values, strict=True)))
+
+    def mean_of(self, functional: Form) -> float:
+        compiled = self.assembler.compile(functional)
+        return float(self.mean(lambda: self.assembler.scalar(compiled)))
+
+    def mean_field(self, field: Expr, part: Part) -> Expr:
+        """Return a field's mean over time. It is known only at the points of `rule` on this part."""
+        return self._reduced(field, part, self.mean)
+
+    def envelope(self, field: Expr | None, part: Part, choose: np.ufunc) -> Expr | None:
+        """Return likewise the `np.maximum` or the `np.minimum` over time."""
+        times = np.concatenate([self.times, self.edges])
+        return self._reduced(field, part, lambda values: functools.reduce(choose, self._at(times, values)))
+
+    def _reduced(self, field: Expr, part: Part, reduce: Callable[[Callable[[], Array]], Array]) -> Expr:
+        if part.empty or not self.clock.moves(field):
+            return field
+        cell, measure = part.cell_type, part.measure(self.rule)
+        points = element("DG", cell, 0) if cell == basix.CellType.point else quadrature_element(cell, degree=self.rule)
+        space = fem.functionspace(self.assembler.mesh_of(part)[0], points)
+        v, assembler = ufl.TestFunction(space), self.assembler
+        weights, load = assembler.vector(v * measure, space), assembler.compile(field * v * measure)
+        return function(space, reduce(lambda: assembler.vector(load, space) / np.where(weights, weights, 1)))
