@@ -37,10 +37,9 @@ def read_curves(
 
 def _channels(table: Table) -> list[int]:
     """Return the columns that may hold readings. The others number the rows, or hold dates or remarks."""
-    texts = {i: text.strip() for i, text in table.texts(table.others)[1].items()}
-    found = [
-        i for i, text in texts.items() if not text or (any(map(is_number, text.split("\n"))) and not is_date(text))
-    ]
+    columns = {i: text.strip().split("\n") for i, text in table.texts(table.others)[1].items()}
+    numeric = [i for i, cells in columns.items() if cells == [""] or any(map(is_number, cells))]
+    found = [i for i in numeric if not all(map(is_date, columns[i][:3]))]
     return [i for i in found if i not in table.labels] or found
 
 

@@ -1,8 +1,9 @@
 """Data from a file: scattered points in CSV, or a field in VTU."""
 
 import hashlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -21,9 +22,9 @@ _VTK = (".vtu", ".pvtu")
 _UNREAD = (".xls", ".xlsx", ".ods", ".vtk", ".vti", ".vtp", ".vtr", ".vts", ".pvd", ".xdmf", ".msh")
 _LARGE_JUMP = 0.1
 """Of the values' range."""
-_REMEMBERED = 4
-_recent: dict[tuple[bytes, str | None, int, bool], tuple[Scattered, float]] = {}
-"""By a file's content: a study reads it on every level, and triangulating takes long."""
+_REMEMBERED = 6
+_recent: dict[object, Any] = {}
+"""By a file's content: a study reads it on every level, and triangulating or sorting a long log takes long."""
 
 
 class Measurements(Protocol):
@@ -55,26 +56,32 @@ def read_measurements(path: Path, name: str | None, dimension: int, timed: bool 
     with located(str(path)):
         if suffix in _UNREAD:
             raise InputError(f"data cannot be read from a {suffix} file. Save them as .csv or .vtu.")
-        data, jump = _read_vtk(path, name, dimension) if suffix in _VTK else _read_csv(path, name, dimension, timed)
+        data, jump = (
+            _read_vtk(path, name, dimension) if suffix in _VTK else parsed(path, _scattered, name, dimension, timed)
+        )
     if jump:
         warn(f"the field in {path.name} jumps by up to {jump:.3g} between cells. The mean is used at each point.")
     return data
 
 
-def _read_csv(path: Path, name: str | None, dimension: int, timed: bool) -> tuple[Measurements, float]:
+def parsed[T, *Args](path: Path, parse: Callable[[str, *Args], T], *arguments: *Args) -> T:
+    """Return what `parse` makes of a CSV file's text. It is remembered for the last few, so do not change it."""
     text = read_text(path, MAX_CSV_BYTES)
-    key = hashlib.sha256(text.encode()).digest(), name, dimension, timed
+    key = hashlib.sha256(text.encode()).digest(), parse, arguments
     if key not in _recent:
-        samples = parse_samples(text, name, dimension, timed)
-        points = flattened(samples.points, dimension)
-        rows, site = sites(points)
-        if not samples.is_control:
-            _refuse_conflicts(samples, rows[site])
-        data = Scattered(points[rows], means(samples.values, site), samples.unit)
-        _recent[key] = data, _large_jump(samples.values, site)
+        _recent[key] = parse(text, *arguments)
         if len(_recent) > _REMEMBERED:
             del _recent[next(iter(_recent))]
     return _recent[key]
+
+
+def _scattered(text: str, name: str | None, dimension: int, timed: bool) -> tuple[Measurements, float]:
+    samples = parse_samples(text, name, dimension, timed)
+    points = flattened(samples.points, dimension)
+    rows, site = sites(points)
+    if not samples.is_control:
+        _refuse_conflicts(samples, rows[site])
+    return Scattered(points[rows], means(samples.values, site), samples.unit), _large_jump(samples.values, site)
 
 
 def _read_vtk(path: Path, name: str | None, dimension: int) -> tuple[Measurements, float]:

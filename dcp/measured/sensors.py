@@ -1,5 +1,6 @@
 """Reading sensors from a CSV file: their places, readings and names."""
 
+import copy
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,9 +11,8 @@ from dcp.measured.clouds import sites
 from dcp.measured.csv_header import is_date, is_number
 from dcp.measured.csv_table import Table
 from dcp.measured.curves import Curves, curve_of
-from dcp.measured.measurements import MAX_CSV_BYTES, flattened
+from dcp.measured.measurements import flattened, parsed
 from dcp.parallel import Array
-from dcp.problem.text import read_text
 
 
 class Sensors(NamedTuple):
@@ -31,38 +31,42 @@ def read_sensors(path: Path, column: str | None, dimension: int, timed: bool = F
     Each row is a sensor, unless the problem is `timed` and the file has times. Then it is one reading of a sensor.
     """
     with located(str(path)):
-        table = Table(read_text(path, MAX_CSV_BYTES), dimension, timed, column)
-        if not table.axes:
-            raise InputError(
-                f"it has no coordinates. Its {table.listing()} Give the places as points, and this as their target."
-            )
-        chosen = None if column is None else table.named(column)
-        texts = table.texts({*table.axes, *table.others})[1]
-        cells = {i: [cell.strip() for cell in texts[i].split("\n")] for i in table.others if i != chosen}
-        if table.time is not None:
-            cells = {i: values for i, values in cells.items() if not is_date(values[0])}
-        numeric = [i for i, values in cells.items() if any(map(is_number, values))]
-        spare = [i for i in numeric if i not in table.labels]
-        if chosen is None and spare:
-            chosen = table.only(spare)
-        labels = sorted((i for i in table.labels if i in cells), key=lambda i: i in numeric)
-        words = [i for i in cells if i not in numeric]
-        axes = table.axes[:dimension] + [i for i in table.axes[dimension:] if i != chosen]
-        gaps = [] if table.time is None or chosen is None else [chosen]
-        lines, columns = table.numbers({i for i in (*axes, chosen, table.time) if i is not None}, gaps)
-        places = flattened(np.column_stack([columns[i] for i in axes]), dimension)
-        if table.time is not None:
-            if chosen is None:
-                title = table.titles[table.time]
-                raise InputError(f'it has times and no readings. If "{title}" holds those, say column = "{title}".')
-            sensor, names = _grouped(places, [cells[i] for i in labels], [cells[i] for i in words])
-            return _logged(sensor, names, places, columns[table.time], columns[chosen], lines, table.time_unit)
-        distinct = [i for i in words if len({*cells[i], ""}) > len(cells[i])]
-        if timed and (unread := [table.titles[i] for i in spare if i != chosen]):
-            _refuse_repeats(places, next((cells[i] for i in labels if i in words), None), lines, unread)
-        return Sensors(
-            places, None if chosen is None else columns[chosen], next((cells[i] for i in labels + distinct), None)
+        return copy.deepcopy(parsed(path, _sensors, column, dimension, timed))
+
+
+def _sensors(text: str, column: str | None, dimension: int, timed: bool) -> Sensors:
+    table = Table(text, dimension, timed, column)
+    if not table.axes:
+        raise InputError(
+            f"it has no coordinates. Its {table.listing()} Give the places as points, and this as their target."
         )
+    chosen = None if column is None else table.named(column)
+    texts = table.texts({*table.axes, *table.others})[1]
+    cells = {i: [cell.strip() for cell in texts[i].split("\n")] for i in table.others if i != chosen}
+    if table.time is not None:
+        cells = {i: values for i, values in cells.items() if i in table.labels or not is_date(values[0])}
+    numeric = [i for i, values in cells.items() if any(map(is_number, values))]
+    spare = [i for i in numeric if i not in table.labels]
+    if chosen is None and spare:
+        chosen = table.only(spare)
+    labels = sorted((i for i in table.labels if i in cells), key=lambda i: i in numeric)
+    words = [i for i in cells if i not in numeric]
+    axes = table.axes[:dimension] + [i for i in table.axes[dimension:] if i != chosen]
+    gaps = [] if table.time is None or chosen is None else [chosen]
+    lines, columns = table.numbers({i for i in (*axes, chosen, table.time) if i is not None}, gaps)
+    places = flattened(np.column_stack([columns[i] for i in axes]), dimension)
+    if table.time is not None:
+        if chosen is None:
+            title = table.titles[table.time]
+            raise InputError(f'it has times and no readings. If "{title}" holds those, say column = "{title}".')
+        sensor, names = _grouped(places, [cells[i] for i in labels], [cells[i] for i in words])
+        return _logged(sensor, names, places, columns[table.time], columns[chosen], lines, table.time_unit)
+    distinct = [i for i in words if len({*cells[i], ""}) > len(cells[i])]
+    if timed and (unread := [table.titles[i] for i in spare if i != chosen]):
+        _refuse_repeats(places, next((cells[i] for i in labels if i in words), None), lines, unread)
+    return Sensors(
+        places, None if chosen is None else columns[chosen], next((cells[i] for i in labels + distinct), None)
+    )
 
 
 def _sensor_of_rows(places: Array, names: list[str] | None) -> Array:
