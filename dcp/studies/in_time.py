@@ -26,11 +26,9 @@ def followed(discretization: TimeDiscretization, optimum: Optimum) -> tuple[Opti
     """Sweep for an optimum's state and adjoint. Return it with the true residuals of those, and with their solver."""
     held = HeldControls.of(optimum.iterate.u, optimum.constraints, discretization.constraints, discretization.fixed)
     trajectory, solvers = Trajectory(discretization, held), discretization.sweeps.solvers
-    residuals, tolerance = (
-        Residuals(**trajectory.residuals, optimality=0.0),
-        discretization.formulation.settings.solver.tolerance,
-    )
-    if np.isnan(optimum.residuals.optimality):
+    tolerance = discretization.formulation.settings.solver.tolerance
+    residuals = Residuals(**trajectory.residuals, optimality=0.0)
+    if np.isnan(optimum.residuals.optimality):  # the controls are given
         shown = residuals._replace(optimality=np.nan)
     else:
         at = Iterate(held.u, held.u, trajectory.pull)
