@@ -1,4 +1,4 @@
-"""Optimal control of elliptic PDEs on FEniCSx.
+"""Optimal control of elliptic and parabolic PDEs on FEniCSx.
 
 The names in `__all__` are the public interface. They are imported on first use, so that `import dcp` is quick and
 stored results open without DOLFINx.

@@ -37,7 +37,7 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def root(version: Annotated[bool, Option("--version", callback=_version, help="Print the version.")] = False) -> None:
-    """Optimal control of elliptic PDEs. Run a command as it is, or under `mpirun -n N`."""
+    """Optimal control of elliptic and parabolic PDEs. Run a command as it is, or under `mpirun -n N`."""
 
 
 @app.command()

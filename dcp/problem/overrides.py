@@ -64,6 +64,7 @@ def _path(key: str, document: Document) -> list[str]:
 def _hint(key: str, parameters: list[str], document: Document) -> str:
     homes = [name for name in Settings.model_fields if (t := table_of(Settings, name)) and key in t.model_fields]
     homes = [home for home in homes if home != ("control" if "controls" in document else "controls")]
+    homes = [home for home in homes if home != "time" or home in document]
     homes = [f"{home}.NAME" if home in _NAMED_TABLES else home for home in homes]
     homes += [name for name in ("definitions", "regions") if isinstance(t := document.get(name), dict) and key in t]
     if homes:

@@ -153,7 +153,8 @@ class Contact:
         w = self.adjoint_of(bounds.nodes.load(shares))
         slope = times(system.B, w, transpose=True)
         uncontrolled = dot(comm, w, system.f) - dot(comm, shares, bounds.ends(shares))
-        if (mean := uncontrolled + dot(comm, slope, at.u)) > ACCURACY * bounds.range_of(bounds.nodes.values(at.y)):
+        mean = uncontrolled + dot(comm, slope, at.u)
+        if reach and mean > ACCURACY * bounds.range_of(bounds.nodes.values(at.y)):
             weights = system.metric.weights * mean / (10 * reach**2)
             best = system.constraints.without_prices.project(-slope / weights, weights).u
             if uncontrolled + dot(comm, slope + weights * best / 2, best) > mean / 20:

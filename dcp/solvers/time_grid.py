@@ -36,7 +36,8 @@ class TimeGrid:
         """At a step's nodes, y′ is derivative Y − entry y⁻."""
         self.shift = float(self.derivative[0, 0])
         """Each node's matrix is A + shift E."""
-        self.times = end * ((np.arange(steps)[:, None] + nodes).ravel() / steps)
+        counts = (np.arange(steps)[:, None] + nodes).ravel()
+        self.times = np.where(counts < steps, end * counts / steps, end)  # a round time stays round, for t <= 300
         self.count = len(self.times)
 
     def impulse(self, node: int) -> float:

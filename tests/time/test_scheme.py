@@ -19,6 +19,11 @@ def test_the_scheme_is_triangular():
     assert grid.times == pytest.approx([gamma, 1 - gamma, 1 + gamma, 2 - gamma])
 
 
+def test_implicit_euler_meets_round_times_exactly():
+    assert TimeGrid(700.0, 100, 0).times.tolist() == list(range(7, 701, 7))
+    assert TimeGrid(0.1, 3, 0).times[-1] == 0.1
+
+
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-0.2, 1.5)])
 def test_the_optimum_is_that_of_a_dense_program(bounds):
     cost, curve = dense_optimum(5, *bounds)
