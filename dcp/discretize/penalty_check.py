@@ -30,7 +30,7 @@ def check_penalty(formulation: Formulation, unknowns: UnknownMap, A: StateMatrix
     if penalty is not None and penalty > safe:
         return
     with scratch():
-        is_all = not formulation.time and _terms(form) == _terms(method.operator(state.trial, state.test)[0][0])
+        is_all = _terms(form) == _terms(formulation.operator[0][0])
         if _is_indefinite(A.blocks[0][0] if is_all else unknowns.hessian(state.diagonal_blocks([form]))):
             cure = "Leave it out to get a default that follows the cells' shape" if penalty else "Set a larger one"
             warn(

@@ -16,13 +16,12 @@ from dcp.discretize.state_feedback import state_feedback
 from dcp.discretize.terms_in_time import ControlTermsInTime, StateTermsInTime
 from dcp.discretize.time_matrices import TimeMatrices
 from dcp.discretize.tracking import target_squares, tracking_load
-from dcp.linalg.matrices import times
 from dcp.mesh.domain import Domain
-from dcp.parallel import Array, anywhere, total
+from dcp.parallel import Array, total
 from dcp.problem.model import Problem, spec_of
 from dcp.solvers.planning import expected_solves, state_accuracy
 from dcp.solvers.sweeps import Evolution, Packed
-from dcp.solvers.system import Physics, System
+from dcp.solvers.system import Physics, System, costs_by_unknown
 
 _FEEDBACK_FROM = 2.0
 """The reduced Hessian's condition number from which a second factorisation pays."""
@@ -59,10 +58,8 @@ class TimeDiscretization:
                 self.close()
             raise
         self.sweeps.solvers.tolerance = state_accuracy(formulation.settings.solver.tolerance, self.physics.response)
-        linear = self._terms is None or self._terms.linear
-        self.state_term = (
-            None if linear or not self._terms else StateTermsInTime(formulation, self.evolution, self._terms)
-        )
+        terms = self._terms
+        self.state_term = StateTermsInTime(formulation, self.evolution, terms) if terms and not terms.linear else None
         untermed = formulation.settings.cost.control_term is None
         self.control_term = None if untermed else ControlTermsInTime(formulation, self.constraints)
 
@@ -143,7 +140,7 @@ class TimeDiscretization:
     def system(self) -> System:
         """The problem in the controls alone. Making it takes two sweeps, for the cost and its gradient at 0."""
         matrices, evolution, zero = self.matrices, self.evolution, np.zeros(self.schedule.size)
-        if anywhere(self.sweeps.comm, [f.values.any() for f in evolution.f]):
+        if evolution.drives(zero):
             states = self.sweeps.states(zero, evolution.f)
         else:
             states = np.broadcast_to(0.0, (len(evolution.f), evolution.f[0].size))
@@ -171,9 +168,7 @@ class TimeDiscretization:
 
     def control_costs(self, u: Array) -> list[float]:
         """Return what each control costs, without cost.control_term."""
-        costs = u * (times(self.metric.N, u) / 2 - self.r)
-        if self.constraints.prices is not None:
-            costs += self.constraints.prices * np.abs(u)
+        costs = costs_by_unknown(self.metric, self.r, self.constraints, u)
         pairs = zip(self.reference_costs, self.schedule.split(costs), strict=True)
         return [at_zero + total(self.sweeps.comm, own) for at_zero, own in pairs]
 

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dcp.assembly.assembler import assign, function
 from dcp.binding.control_kinds import INITIAL
+from dcp.binding.equations import ControlValue, initial_value
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.nodal_dirichlet import at_nodes
 from dcp.discretize.solution import ControlSolution, HeldControls, Solution
@@ -109,14 +110,9 @@ class Trajectory:
         formulation, space = self.formulation, self.formulation.state
         data, assembler, blocks = formulation.data, formulation.assembler, space.functions()
         controls = self.held.among(self.schedule.places(0)).solutions(formulation)
-        pieces = [(data.initial, data.uncontrolled_start)]
-        pieces += [
-            (_initial_value(formulation, each), each.space.data.part)
-            for each in controls
-            if each.space.data.kind is INITIAL
-        ]
+        pieces = initial_value(data, [ControlValue(_at_any_point(formulation, each)) for each in controls])
         v = space.test[space.index]
-        sums = assembler.vector(sum(value * v * at_nodes(part, space.scalar) for value, part in pieces), space.scalar)
+        sums = assembler.vector(sum(value * v * at_nodes(part, space.scalar) for part, value in pieces), space.scalar)
         with np.errstate(all="ignore"):
             values = sums / assembler.node_weights(space.scalar, at_nodes(formulation.layout.cells, space.scalar))
         start = self.states[0].copy()
@@ -129,12 +125,12 @@ class Trajectory:
         return start
 
 
-def _initial_value(formulation: Formulation, control: ControlSolution) -> Expr:
-    """Return what an initial control sets. One on quadrature points is known nowhere else, so take its cells' means."""
+def _at_any_point(formulation: Formulation, control: ControlSolution) -> Expr:
+    """Return a control's function. An initial one on quadrature points has no others, so take its cells' means."""
     space, u = control.space, control.function
-    if space.family == "quadrature":
+    if space.data.kind is INITIAL and space.family == "quadrature":
         cells = fem.functionspace(formulation.domain.mesh, ("DG", 0))
         v, vector = ufl.TestFunction(cells), formulation.assembler.vector
         volumes = vector(v * space.acting(0), cells)
         u = function(cells, vector(u * v * space.acting(0), cells) / np.where(volumes, volumes, 1))
-    return space.data.gain * u + space.data.offset
+    return u

@@ -9,8 +9,9 @@ from dcp.assembly.assembler import owned_size
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.solution import ControlSolution, Solution
 from dcp.levels import ControlFigures
-from dcp.linalg.matrices import dot, times
+from dcp.linalg.matrices import dot
 from dcp.parallel import Array, largest, smallest, total
+from dcp.solvers.system import costs_by_unknown
 
 _LATTICE = {1: 32, 2: 10, 3: 5}
 """By dimension: the steps along a cell's edge, for each degree, at which a polynomial's range is sought."""
@@ -21,10 +22,8 @@ _CHUNK = 4_000_000
 def control_figures(discretization: Discretization, solution: Solution) -> dict[str, ControlFigures]:
     """Return each control's figures by its name."""
     system, (u, active) = discretization.system, (solution.unknowns.u, solution.unknowns.active)
-    costs, prices = u * (times(system.metric.N, u) / 2 - system.r), system.constraints.prices
-    shares = map(
-        solution.formulation.split_controls, (u, active, costs if prices is None else costs + prices * np.abs(u))
-    )
+    costs = costs_by_unknown(system.metric, system.r, system.constraints, u)
+    shares = map(solution.formulation.split_controls, (u, active, costs))
     return {
         control.space.name: figures_of(control, own_u, own_active, at_zero + total(system.comm, own_costs))
         for control, at_zero, own_u, own_active, own_costs in zip(

@@ -7,10 +7,11 @@ from dolfinx import fem
 
 from dcp.assembly.quadrature import Rule, custom_rule, positive_degree
 from dcp.binding.control_kinds import INITIAL
+from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
 from dcp.errors import InputError
-from dcp.forms.equation import Form
+from dcp.forms.equation import Expr, Form, Measure
 from dcp.parallel import Array
 
 
@@ -71,17 +72,22 @@ def squared_errors(solution: Solution, recovered: fem.Function | None = None) ->
     return on_cells(solution, forms, own)
 
 
+def control_norms(formulation: Formulation, control: ControlSpace, e: Expr, measure: Measure) -> dict[str, Form]:
+    """Return the squared norms of a control's error. An initial one's count once when integrated over time."""
+    if control.data.kind is INITIAL and formulation.time:
+        e *= control.binder.constant(formulation.time.end**-0.5)
+    forms = {"control_l2": e**2 * measure}
+    if control.data.spec.norm != "l2":
+        forms["control_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * measure
+    return forms
+
+
 def _control_errors(
     formulation: Formulation, control: ControlSolution, recovered: fem.Function | None
 ) -> dict[str, Form]:
     data = control.space.data
     measure = control.space.living(error_degree(formulation) if data.home.on_boundary else _cell_rule(formulation))
-    e = data.exact - control.function
-    if data.kind is INITIAL and formulation.time:  # the errors are integrated over time, and this one counts once
-        e *= control.space.binder.constant(formulation.time.end**-0.5)
-    forms = {"control_l2": e**2 * measure}
-    if data.spec.norm != "l2":
-        forms["control_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * measure
+    forms = control_norms(formulation, control.space, data.exact - control.function, measure)
     if recovered is not None:
         forms["control_recovered_l2"] = (data.exact - recovered) ** 2 * measure
     return forms

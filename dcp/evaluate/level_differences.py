@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from dcp.binding.control_kinds import INITIAL
 from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.cell_polynomials import Field, fields_of
-from dcp.evaluate.exact_errors import on_cells
+from dcp.evaluate.exact_errors import control_norms, on_cells
 from dcp.forms.equation import Form
 from dcp.interruption import poll
 from dcp.mesh.distribute import global_numbers
@@ -158,11 +157,7 @@ class _Norms:
                 self.forms[f"{name}_flux"] = ufl.inner(L.resistance * flux.error, flux.error) * dx
         for space in formulation.controls:
             e, measure = fields[f"controls.{space.name}"].error, space.living(space.exact_degree(space.degree))
-            if space.data.kind is INITIAL and formulation.time:  # it is integrated over time, and counts once
-                e *= space.binder.constant(formulation.time.end**-0.5)
-            self.own.append({"control_l2": e**2 * measure})
-            if space.data.spec.norm != "l2":
-                self.own[-1]["control_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * measure
+            self.own.append(control_norms(formulation, space, e, measure))
 
     def squares(self, fine: Values, coarse: Values) -> dict[str, float]:
         """Return those of the differences, with the coefficients at the clock's time."""

@@ -18,7 +18,7 @@ from dcp.evaluate.findings import Findings
 from dcp.evaluate.flows import Boundary, flows_and_balance
 from dcp.evaluate.misfits import State, compared, comparers_of, squares_and_size
 from dcp.levels import Balance, ControlFigures, History, Misfit, ObservationFigures, StateFigures
-from dcp.parallel import Array, anywhere, largest, smallest
+from dcp.parallel import Array, largest, smallest
 
 
 class _Frame(NamedTuple):
@@ -76,7 +76,7 @@ def _states(discretization: TimeDiscretization, u: Array) -> Iterator[State]:
     """Yield the state of some controls at each node, and then at the end, always in the same functions."""
     space, evolution, grid = discretization.formulation.state, discretization.evolution, discretization.schedule.grid
     functions, last = space.functions(), list[Array]()
-    driven = anywhere(space.assembler.comm, [u.any(), *(f.values.any() for f in evolution.f)])
+    driven = evolution.drives(u)
     for y in discretization.sweeps.forward(u, evolution.f) if driven else ():
         last = [*last, discretization.matrices.nodes[0].unknowns.expand(y)][-grid.per_step :]
         yield space.assign(functions, last[-1])

@@ -77,6 +77,11 @@ def observation_kinds(level: Level) -> dict[str, str]:
     return {name: observation["kind"] for name, observation in level["observations"].items()}
 
 
+def is_final(level: Level, observation: str) -> bool:
+    """Tell whether an observation is the final target. Its name does not tell: a user may give that to another."""
+    return "history" in level and observation not in level["history"]["observations"]
+
+
 def is_basic(level: Level) -> bool:
     """Tell whether the problem is one field [control] that tracks cost.target in cells, with a given alpha."""
     one_field = list(controls_of(level)) == list(field_controls_of(level)) == ["control"]
@@ -88,8 +93,8 @@ def grids_by_name(level: Level) -> dict[str, str]:
     first, *others = controls_of(level)
     grids = {f"controls.{first}": "control"} | {f"controls.{name}": f"controls.{name}" for name in others}
     for name, kind in observation_kinds(level).items():
-        is_final = "history" in level and name not in level["history"]["observations"]
-        grids[f"observations.{name}"] = "state" if kind == "cells" and not is_final else f"observations.{name}"
+        in_state = kind == "cells" and not is_final(level, name)
+        grids[f"observations.{name}"] = "state" if in_state else f"observations.{name}"
     return grids
 
 

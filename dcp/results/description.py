@@ -12,6 +12,7 @@ from dcp.results.contents import (
     controls_of,
     curves_of,
     field_controls_of,
+    is_final,
     node_frames,
     sensor_names,
 )
@@ -164,7 +165,7 @@ def _state(state: StateFigures) -> Iterator[Entry]:
 
 def _observations(level: Level, axes: Sequence[str]) -> Iterator[Entry]:
     observations, in_time = level.get("observations", {}), "time" in level
-    tracked = list(level["history"]["observations"] if in_time else observations)
+    tracked = [name for name in observations if not is_final(level, name)]
     for name, observation in observations.items():
         if name not in tracked:
             yield Entry("final misfit", _misfit(observation, None))

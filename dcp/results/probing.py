@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dcp.errors import InputError, place
 from dcp.parallel import Array, Comm, collectively
 from dcp.progress import announce
-from dcp.results.contents import Summary, controls_of, grids_by_name, observation_kinds
+from dcp.results.contents import Summary, controls_of, grids_by_name, is_final, observation_kinds
 from dcp.results.folder import Fields
 from dcp.results.grid_search import GridSearch, Places
 from dcp.results.moments import Moment, grid_at, moment_at
@@ -68,11 +68,11 @@ class _Probes:
         evaluated = partial(self._evaluated, moment)
         y, target = evaluated("state", "state", "target")
         grids, kinds = grids_by_name(self.level), observation_kinds(self.level)
-        if self.fields.times is not None:
-            for name in [name for name in kinds if name not in self.level["history"]["observations"]]:
-                del kinds[name]
-                if moment.of(self.fields.times) == self.fields.times[-1]:  # the final target fills the others' gaps
-                    target = np.where(np.isnan(target), evaluated(grids[f"observations.{name}"], "target")[0], target)
+        ended = self.fields.times is not None and moment.of(self.fields.times) == self.fields.times[-1]
+        for name in [name for name in kinds if is_final(self.level, name)]:
+            del kinds[name]
+            if ended:  # the final target fills the others' gaps
+                target = np.where(np.isnan(target), evaluated(grids[f"observations.{name}"], "target")[0], target)
         for kind in ("boundary", "points"):  # where several meet, the first of the narrowest kind is shown
             for name in reversed([name for name in kinds if kinds[name] == kind]):
                 (own,) = evaluated(grids[f"observations.{name}"], "target")

@@ -43,11 +43,11 @@ class StoredFields:
         grids = grids_by_name(self._level)
         return {grids[f"controls.{name}"] for name in self._level["history"]["controls"]}
 
-    def field(self, name: str, frame: int = -1) -> Any:
+    def field(self, name: str) -> Any:
         """Return the PyVista grid that has the field, with that array active."""
         if grid_holding(name) not in self.grid_names():
             return None
-        grid = self.grid(grid_holding(name), frame)
+        grid = self.grid(grid_holding(name))
         array = "control" if name.startswith("controls.") else name
         return to_dataset(grid, array) if array in grid.array_names else None
 

@@ -16,7 +16,7 @@ import numpy as np
 from dcp.interruption import poll
 from dcp.linalg.matrices import Mat, times
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.parallel import Array, Comm, total
+from dcp.parallel import Array, Comm, anywhere, total
 from dcp.progress import announce
 from dcp.solvers.schedule import Schedule
 from dcp.solvers.step_solvers import StepSolvers
@@ -156,6 +156,10 @@ class Evolution:
     d: Sequence[Packed]
     final_d: Array
     constant: float
+
+    def drives(self, u: Array) -> bool:
+        """Tell whether anything loads the state, with these controls. If not, it is 0 and needs no sweep."""
+        return anywhere(self.sweeps.comm, [u.any(), *(f.values.any() for f in self.f)])
 
     def misfit(self, trajectory: Array) -> float:
         grid = self.sweeps.schedule.grid

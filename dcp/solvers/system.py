@@ -269,6 +269,12 @@ class System:
         return 1e-11 * self.control_scale(y)
 
 
+def costs_by_unknown(metric: ControlMetric, r: Array, constraints: Constraints, u: Array) -> Array:
+    """Return each unknown's share of ½ uᵀN u − rᵀu + Σ prices |u|."""
+    costs = u * (times(metric.N, u) / 2 - r)
+    return costs if constraints.prices is None else costs + constraints.prices * np.abs(u)
+
+
 def without_state(system: System) -> System:
     """Return the system for a face solver that solves no PDE: the state is empty, and the "adjoint" stands for Bᵀz."""
     comm, size = system.comm, len(system.r)

@@ -70,7 +70,7 @@ class LiveFields:
     def varies(self, name: str) -> bool:
         return False
 
-    def field(self, name: str, frame: int = -1) -> fem.Function | None:
+    def field(self, name: str) -> fem.Function | None:
         return self.functions.get(name)
 
     def grid_names(self) -> list[str]:

@@ -1,7 +1,5 @@
 """The fields of a finished solve in time, frame by frame."""
 
-from dolfinx import fem
-
 from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate import grids
 from dcp.evaluate.over_time import errors_over_time
@@ -12,7 +10,7 @@ from dcp.studies.live_fields import LiveFields
 
 
 class TimeFields(LiveFields):
-    """`solution` and the functions are those at the end. Another frame's are made on demand, which is collective."""
+    """`solution` and the functions are those at the end. Another frame's grids are made on demand, collectively."""
 
     def __init__(self, problem: Problem, trajectory: Trajectory) -> None:
         super().__init__(problem, trajectory.solution(-1))
@@ -34,14 +32,6 @@ class TimeFields(LiveFields):
         self._shown.solution = self.trajectory.solution(frame, self._shown.solution)
         self._shown.squared_errors = self.squared_errors
         return self._shown
-
-    def field(self, name: str, frame: int = -1) -> fem.Function | None:
-        if frame in (-1, len(self.trajectory.times) - 1):
-            return super().field(name)
-        fields = LiveFields(self.problem, self.trajectory.solution(frame))
-        fields.recovered = None
-        fields.make_functions()
-        return fields.field(name)
 
     def grid(self, name: str, frame: int = -1) -> Grid:
         return self._at(frame if self.varies(name) else -1).grid(name)
