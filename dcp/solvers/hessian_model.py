@@ -18,6 +18,8 @@ from dcp.solvers.system import Iterate, Quadratic, System
 _MOST_ROWS = 600
 _NEW_FROM = 1e-9
 """A product is kept if the model misses this share of its curvature. Less may be round-off."""
+_LIFTED = 0.1
+"""The share of a direction's curvature by which the model may be above the Hessian."""
 _SAFETY = 0.5
 _FACE_STEPS = 100
 
@@ -65,13 +67,17 @@ class HessianModel:
 
         return apply
 
-    def learn(self, direction: Array, product: Array, doubt: float = 0.0) -> None:
+    def learn(self, direction: Array, product: Array, doubt: float = 0.0, own: float = 0.0) -> None:
         """Make the model exact for one more direction, or a little too small if its curvature is in `doubt`.
 
-        A curvature that a solver's error has made too small would lift the model far above the Hessian.
+        A curvature that a solver's error has made too small would lift the model far above the Hessian. Round-off
+        can do so too, over a hundred rows. Such a model would hide a part of the error, so it starts anew. `own` is the
+        direction's curvature in H.
         """
-        missed = product - self.times(direction)
-        if (curvature := dot(self.comm, missed, direction)) > _NEW_FROM * abs(dot(self.comm, product, direction)):
+        missed, whole = product - self.times(direction), abs(dot(self.comm, product, direction))
+        if (curvature := dot(self.comm, missed, direction)) < -_LIFTED * (own + whole) - doubt:
+            self.count, missed, curvature = 0, product, whole
+        if curvature > _NEW_FROM * whole:
             if self.count == len(self._store):
                 self._store = np.concatenate([self._store, np.empty_like(self._store)])[:_MOST_ROWS]
             self._store[self.count] = missed / math.sqrt(curvature + doubt)

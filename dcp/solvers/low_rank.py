@@ -103,9 +103,10 @@ class LowRank:
     def _advance(self, system: System, model: HessianModel, at: Iterate, u: Array) -> Iterate:
         """Go on to the controls u. The change of the adjoint is the product with that step, which the model learns."""
         poll()
-        dy = self.state.solve(times(system.B, u - at.u))
+        dy = self.state.solve(times(system.B, step := u - at.u))
         dz = self.state.solve(times(system.M, dy), transpose=True)
         product = times(system.B, dz, transpose=True)
-        size = system.norm(u - at.u) * system.norm(product / system.metric.weights)
-        model.learn(u - at.u, product, _ERROR_GROWTH * self.state_error * size)
+        size = system.norm(step) * system.norm(product / system.metric.weights)
+        own = dot(system.comm, step, times(system.metric.N, step))
+        model.learn(step, product, _ERROR_GROWTH * self.state_error * size, own)
         return Iterate(u, at.y + dy, at.z + dz)
