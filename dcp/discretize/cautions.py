@@ -5,7 +5,6 @@ import math
 from dcp.binding.coefficients import Coefficients, diffusion_jump
 from dcp.discretize.formulation import Formulation
 from dcp.errors import warn
-from dcp.parallel import largest
 
 _JUMP = 2.0
 """The ratio of neighbouring cells' diffusion from which it is no longer smooth."""
@@ -25,12 +24,14 @@ def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficient
             f"the diffusion jumps between cells, and {method.name} fits one polynomial across the state's "
             "kink there, so it converges slowly. Use another method, such as sipg."
         )
-    if (time := formulation.time) is not None:
-        growth = largest(formulation.domain.comm, -coefficients.least_reaction / coefficients.capacity) * time.end
-        if growth > time.steps:
-            warn(
-                "a negative reaction can make the state grow faster than the time steps follow, and the result may "
-                f"then be far off. Take at least {math.ceil(growth)} steps, and check it with `study`."
-            )
     if spec.settings.cost.alpha is not None and all(control.table.alpha for control in spec.controls):
         warn("cost.alpha has no effect, as every control has its own alpha.")
+
+
+def warn_of_growth(rate: float, end: float, steps: int) -> None:
+    """Warn if the steps are too long for the largest `rate` at which a negative reaction makes the state grow."""
+    if rate * end > steps:
+        warn(
+            "a negative reaction can make the state grow faster than the time steps follow, and the result may "
+            f"then be far off. Take at least {math.ceil(rate * end)} steps, and check it with `study`."
+        )

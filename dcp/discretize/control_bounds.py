@@ -62,13 +62,14 @@ def _present_box(formulation: Formulation) -> Box:
 def _box_in_time(formulation: Formulation, schedule: Schedule) -> Box:
     """A steady control must meet its bounds at all times. Where it is pinned, it is so to the first value."""
     data = formulation.data
-    lower, upper, fixed = box = Box(*map(schedule.spread, _present_box(formulation)))
+    box = Box(*map(schedule.spread, _present_box(formulation)))
     sources = [each for control in data.controls for each in (control.lower, control.upper)]
-    if anywhere(data.domain.comm, fixed):
+    if anywhere(data.domain.comm, box.fixed):
         sources += [each for control in data.controls for each in (control.gain, control.offset)]
         sources += [condition.value for condition in data.conditions]
     if not data.clock.moves(*sources):
         return box
+    lower, upper, fixed = box = Box(*map(np.array, box))
     varies = np.concatenate([np.full(each.size, each.data.spec.varies) for each in formulation.controls])
 
     def take(node: int) -> None:

@@ -1,5 +1,6 @@
 """The inner product that measures the controls. It has one diagonal block for each, with that one's alpha in it."""
 
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ import ufl
 from dcp.discretize.control_space import ControlSpace
 from dcp.forms.cost import control_product
 from dcp.linalg.arena import scratch
-from dcp.linalg.matrices import Rows, block_diagonal, diagonal_rows, dot, from_rows, own_diagonal, times
+from dcp.linalg.matrices import Mat, Rows, block_diagonal, diagonal_rows, dot, from_rows, own_diagonal, repeated, times
 from dcp.parallel import Array
 from dcp.problem.specification import ControlSpec
+from dcp.solvers.schedule import Schedule
 from dcp.solvers.system import ControlMetric
 
 
@@ -94,20 +96,29 @@ def reference_load(control: ControlSpace, block: MetricBlock, rule: int, interpo
     return alpha * r, alpha * control.assembler.scalar(control_product(spec.norm, reference, reference) * measure) / 2
 
 
-def control_metric(controls: Sequence[ControlSpace], blocks: Sequence[MetricBlock]) -> ControlMetric:
-    """Join the controls' blocks."""
+def control_metric(
+    controls: Sequence[ControlSpace], blocks: Sequence[MetricBlock], schedule: Schedule | None = None
+) -> ControlMetric:
+    """Join the controls' blocks. In time, each recurs for the copies that the `schedule` has of its control."""
     comm, specs = controls[0].comm, [control.data.spec for control in controls]
+
+    def joined(rows: list[Rows]) -> Mat:
+        if schedule is None:
+            return block_diagonal(comm, rows)
+        return repeated(comm, list(map(operator.mul, schedule.durations, rows)), schedule.copies)
+
     alphas, products = [spec.alpha or 1.0 for spec in specs], list(map(weighted, blocks, specs))
-    N = gram = block_diagonal(comm, products)
+    N = gram = joined(products)
     if any(block.gram is not None for block in blocks):
         rows = zip(blocks, alphas, products, strict=True)
-        gram = block_diagonal(comm, [own if block.gram is None else alpha * block.gram for block, alpha, own in rows])
+        gram = joined([own if block.gram is None else alpha * block.gram for block, alpha, own in rows])
     cell_sizes = {block.cell_size for block in blocks}
+    convexity = np.concatenate([alpha * block.convexity for alpha, block in zip(alphas, blocks, strict=True)])
     return ControlMetric(
         N=N,
         gram=gram,
         cell_size=cell_sizes.pop() if len(cell_sizes) == 1 else None,
-        convexity=np.concatenate([alpha * block.convexity for alpha, block in zip(alphas, blocks, strict=True)]),
+        convexity=lambda: convexity if schedule is None else schedule.integrated(schedule.spread(convexity)),
         is_mass=all(spec.norm == "l2" and not spec.table.smoothness for spec in specs),
-        sizes=tuple(block.product.shape[0] for block in blocks),
+        sizes=tuple(schedule.sizes if schedule else (block.product.shape[0] for block in blocks)),
     )

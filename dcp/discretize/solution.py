@@ -41,8 +41,7 @@ class HeldControls(NamedTuple):
 
     @classmethod
     def of(cls, u: Array, active: Projection, constraints: Constraints, fixed: Array) -> Self:
-        bounds = np.where(fixed, -np.inf, constraints.lower), np.where(fixed, np.inf, constraints.upper)
-        return cls(u, np.where(fixed, 0, active.active).astype(np.int8), *bounds, active.multipliers)
+        return cls(u, (active.active * ~fixed).astype(np.int8), *constraints.box_without(fixed), active.multipliers)
 
     def as_start(self) -> Start:
         return Start(self.u, self.flags)

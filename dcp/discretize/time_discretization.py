@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dcp.discretize.cautions import warn_of_doubtful_choices
+from dcp.discretize.cautions import warn_of_doubtful_choices, warn_of_growth
 from dcp.discretize.control_bounds import constraints_of
+from dcp.discretize.control_metric import control_metric
 from dcp.discretize.cost_terms import state_terms
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
@@ -41,6 +42,7 @@ class TimeDiscretization:
         self.sweeps, self.schedule = self.matrices.sweeps, self.matrices.sweeps.schedule
         try:
             warn_of_doubtful_choices(formulation, self.matrices.coefficients, self.matrices.peclet)
+            warn_of_growth(self.matrices.growth, self.schedule.grid.end, self.schedule.grid.steps)
             self._terms = state_terms(formulation, self.matrices.nodes[0].unknowns)
             self.taken_out: list[Packed] = []
             """At each node, what the functions need of the load beyond what the sweeps do."""
@@ -50,7 +52,7 @@ class TimeDiscretization:
             self.physics = self._physics()
             self.matrices.system_arena.close()
             with self.matrices.system_arena.active():
-                self.metric = self.matrices.metric(formulation)
+                self.metric = control_metric(formulation.controls, self.matrices.nodes[0].metric_blocks, self.schedule)
                 stiff = self.physics.response**2 > _FEEDBACK_FROM
                 self._feedback = state_feedback(formulation, self.matrices.nodes[0].unknowns) if stiff else None
         except BaseException:

@@ -4,19 +4,18 @@ import numpy as np
 
 from dcp.binding.coefficients import peclet_number, sample_coefficients
 from dcp.binding.well_posedness import check_weights
-from dcp.discretize.control_metric import MetricBlock, control_metric
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
 from dcp.discretize.tracking import tracking_matrix
 from dcp.linalg.arena import Arena, own
-from dcp.linalg.matrices import Mat, along_diagonal, by_action, diagonal_rows, from_rows, scale
+from dcp.linalg.matrices import Mat, by_action, identity, scale
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.mesh.limits import check_step_matrices
+from dcp.parallel import largest
 from dcp.solvers.curve_hessian import CurveHessian
 from dcp.solvers.planning import MANY_SOLVES, SolverSettings, solvers_for
 from dcp.solvers.step_solvers import StepSolvers
 from dcp.solvers.sweeps import Stage, Sweeps, Tally
-from dcp.solvers.system import ControlMetric
 
 _TREND = 3
 """If the coefficients change at so many nodes in a row, they are taken to change at all."""
@@ -32,7 +31,8 @@ class TimeMatrices:
         """The second is for what depends on the alphas."""
         self.nodes: list[Matrices] = []
         """For each node. Neighbours with equal matrices share one."""
-        self.peclet = 0.0
+        self.peclet = self.growth = 0.0
+        """The largest of any node: the cell Péclet number, and the negative reaction over the capacity."""
         try:
             with self.arena.active():
                 formulation.at_nodes_in_time("Assembling", lambda _: self.nodes.append(self._present(formulation)))
@@ -41,7 +41,7 @@ class TimeMatrices:
                 curves = all(control.constant for control in formulation.spec.controls)
                 self.curves = CurveHessian(self.sweeps, len(formulation.controls)) if curves else None
                 self.hessian = by_action(comm, size, self.curves or self.sweeps.hessian)
-                self.identity = from_rows(comm, diagonal_rows(comm, np.ones(size)), size)
+                self.identity = identity(comm, size)
                 dimension = formulation.domain.dimension
                 self.eliminated = StateMatrix(comm, [[self.identity]], (), 1, 0, dimension, lambda: None, False, True)
         except BaseException:
@@ -58,6 +58,8 @@ class TimeMatrices:
         if first or data.moving.operator:
             coefficients = sample_coefficients(data, formulation.operator_degree)
             peclet = peclet_number(formulation.domain, coefficients, formulation.degree)
+            rates = -coefficients.least_reaction / coefficients.capacity
+            self.growth = max(self.growth, largest(formulation.domain.comm, rates))
             if peclet > self.peclet or first:
                 self.coefficients, self.peclet = coefficients, peclet
         if first or data.moving.weights:
@@ -93,21 +95,6 @@ class TimeMatrices:
         solvers = StepSolvers(solvers_for(first.A, self.peclet, settings, solves), 0.0, solves >= MANY_SOLVES)
         final = first.unknowns.hessian(tracking_matrix(formulation, final=True))
         return Sweeps(formulation.domain.comm, formulation.schedule, stages, final, solvers, Tally())
-
-    def metric(self, formulation: Formulation) -> ControlMetric:
-        """Return the controls' metric over space and time, with their present alphas, in the active arena."""
-        comm, schedule, blocks = self.sweeps.comm, self.sweeps.schedule, []
-        for block, copies, duration in zip(
-            self.nodes[0].metric_blocks, schedule.copies, schedule.durations, strict=True
-        ):
-            product = along_diagonal(comm, [duration * block.product] * copies)
-            gradients, gram = (
-                None if rows is None else along_diagonal(comm, [duration * rows] * copies)
-                for rows in (block.gradients, block.gram)
-            )
-            convexity = np.tile(duration * block.convexity, copies)
-            blocks.append(MetricBlock(product, gradients, gram, block.cell_size, convexity))
-        return control_metric(formulation.controls, blocks)
 
 
 def _blocks_of(matrices: Matrices) -> list[Mat]:

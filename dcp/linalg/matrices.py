@@ -1,6 +1,8 @@
 """PETSc matrices with NumPy vectors. A vector is the array of the entries that this rank owns."""
 
 import functools
+import hashlib
+import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +22,9 @@ type Mat = PETSc.Mat
 type Rows = sparse.csr_array  # this rank's rows, with global column numbers
 type Apply = Callable[[Array], Array]
 
-_ACTION = "dcp_action"
+_ACTION, _PIECES = "dcp_action", "dcp_pieces"
+_PIECE_ROWS = 2_000
+"""A rank's rows from which a product with a piece takes longer than the call does."""
 
 
 def dot(comm: Comm, a: Array, b: Array) -> float:
@@ -53,33 +57,95 @@ def times(matrix: Mat, x: Array, transpose: bool = False) -> Array:
     if (action := matrix.getAttr(_ACTION)) is not None:
         return cast(Apply, action)(x)
     y = np.empty(matrix.getLocalSize()[transpose])
-    with wrapped(matrix, x, y, transpose) as vectors:
-        (matrix.multTranspose if transpose else matrix.mult)(*vectors)
+    for own_rows, piece in pieces_of(matrix):
+        with wrapped(piece, x[own_rows], y[own_rows], transpose) as vectors:
+            (piece.multTranspose if transpose else piece.mult)(*vectors)
     return y
+
+
+def _without_entries(comm: Comm, size: int, attribute: str, value: object) -> Mat:
+    matrix = own(PETSc.Mat().create(comm))  # type: ignore[arg-type]
+    matrix.setSizes(((size, comm.allreduce(size)),) * 2)
+    matrix.setAttr(attribute, value)
+    return matrix
+
+
+def in_pieces(pieces: Sequence[Mat]) -> Mat:
+    """Return the matrix that has these square ones along its diagonal. A piece that recurs is stored once.
+
+    PETSc does not know its entries: it serves `times`, `diagonal`, `scaled`, `add` and `pieces_of`.
+    """
+    if len(pieces) == 1:
+        return pieces[0]
+    ends = list(itertools.accumulate(piece.getLocalSize()[0] for piece in pieces))
+    places = map(slice, [0, *ends], ends)
+    return _without_entries(comm_of(pieces[0]), ends[-1], _PIECES, list(zip(places, pieces, strict=False)))
+
+
+def pieces_of(matrix: Mat) -> list[tuple[slice, Mat]]:
+    """Return a matrix's pieces, each with this rank's rows of it. An ordinary matrix is its only piece."""
+    return cast("list[tuple[slice, Mat]] | None", matrix.getAttr(_PIECES)) or [(slice(None), matrix)]
+
+
+def _piece_by_piece(make: Callable[..., Mat], *operands: Sequence[Mat]) -> Mat:
+    """Return the matrix whose pieces are made from the operands' pieces, once for each distinct combination."""
+    made, pieces = dict[tuple[int, ...], Mat](), []
+    for together in zip(*operands, strict=True):
+        if (key := tuple(map(id, together))) not in made:
+            made[key] = make(*together)
+        pieces.append(made[key])
+    return in_pieces(pieces)
+
+
+def repeated(comm: Comm, blocks: Sequence[Rows], copies: Sequence[int]) -> Mat:
+    """Return the matrix in pieces that has so many copies of each square block along its diagonal."""
+    pieces = []
+    for block, count in zip(blocks, copies, strict=True):
+        together = min(count, -(-_PIECE_ROWS * comm.size // max(block.shape[1], 1)))
+        for size, recurs in ((together, count // together), (count % together, 1)):
+            if size:
+                pieces += [from_rows(comm, along_diagonal(comm, [block] * size), size * block.shape[0])] * recurs
+    return in_pieces(pieces)
+
+
+def identity(comm: Comm, size: int) -> Mat:
+    """Return the identity, for `times` alone."""
+    return _without_entries(comm, size, _ACTION, np.copy)
 
 
 def by_action(comm: Comm, size: int, action: Apply) -> Mat:
     """Return a symmetric matrix that has no entries, for `times` and `add` alone. It remembers its last product."""
-    last = [np.zeros(size)] * 2
+    last = dict[bytes, Array]()  # by the digest of the vector, which saves a copy of that
 
     def product(x: Array) -> Array:
         if not anywhere(comm, x):
             return np.zeros(size)
-        if anywhere(comm, x != last[0]):
-            last[:] = x.copy(), action(x)
-        return last[1].copy()
+        if anywhere(comm, (digest := hashlib.sha256(np.ascontiguousarray(x).data).digest()) not in last):
+            last.clear()
+            last[digest] = action(x)
+        return last[digest].copy()
 
-    matrix = own(PETSc.Mat().create(comm))  # type: ignore[arg-type]
-    matrix.setSizes(((size, comm.allreduce(size)),) * 2)
-    matrix.setAttr(_ACTION, product)
-    return matrix
+    return _without_entries(comm, size, _ACTION, product)
 
 
 def diagonal(matrix: Mat) -> Array:
-    vector = matrix.getDiagonal()
-    values = vector.array.copy()
-    vector.destroy()
+    values = np.empty(matrix.getLocalSize()[0])
+    for own_rows, piece in pieces_of(matrix):
+        vector = piece.getDiagonal()
+        values[own_rows] = vector.array
+        vector.destroy()
     return values
+
+
+def scaled(matrix: Mat, factor: float) -> Mat:
+    """Return a multiple of the matrix."""
+
+    def multiple(piece: Mat) -> Mat:
+        result = own(piece.copy())
+        result.scale(factor)
+        return result
+
+    return _piece_by_piece(multiple, [piece for _, piece in pieces_of(matrix)])
 
 
 def scale(matrix: Mat, rows: Array, columns: Array) -> Mat:
@@ -96,12 +162,25 @@ def decouple(matrix: Mat, fixed: Array, value: float = 1.0) -> Mat:
 
 
 def add(a: Mat, b: Mat, factor: float = 1.0) -> Mat:
-    """Return a + factor b."""
+    """Return a + factor b. If a is in pieces, b has the same ones, or is an ordinary matrix within them."""
     if a.getAttr(_ACTION) is not None:
         return by_action(comm_of(a), a.getLocalSize()[0], lambda x: times(a, x) + factor * times(b, x))
-    result = own(a.copy())
-    result.axpy(factor, b)
-    return result
+
+    def total_of(one: Mat, other: Mat) -> Mat:
+        result = own(one.copy())
+        result.axpy(factor, other)
+        return result
+
+    places, ours = zip(*pieces_of(a), strict=True)
+    theirs = [piece for _, piece in pieces_of(b)]
+    return _piece_by_piece(total_of, ours, theirs if len(theirs) == len(ours) else [_cut(b, each) for each in places])
+
+
+def _cut(matrix: Mat, own_rows: slice) -> Mat:
+    """Return one square block from the diagonal of an ordinary matrix."""
+    first = matrix.getOwnershipRange()[0] + own_rows.start
+    rows = own(PETSc.IS().createStride(own_rows.stop - own_rows.start, first, 1, comm=matrix.getComm()))
+    return own(matrix.createSubMatrix(rows, rows))
 
 
 def padded(matrix: Mat, other: Mat) -> Mat:

@@ -28,7 +28,7 @@ class StateSolver:
         else:
             self.inner = Factorization(matrix, A.dimension, group=A.group, many_solves=many_solves)
         self.name = self.inner.name
-        self.nonzeros = int(matrix.getInfo()["nz_used"])
+        self.nonzeros = 0 if A.is_identity else int(matrix.getInfo()["nz_used"])
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         return self.condensed.solve(self.inner, b, transpose)

@@ -28,8 +28,8 @@ _ENTRY_BYTES = 24
 """For each matrix entry, which exists twice while it is assembled."""
 _CONTROL_BYTES = 100
 """For each of a control's unknowns: the optimiser's vectors."""
-_HISTORY_BYTES = 150
-"""For each unknown of a control that varies in time: its share of the metric, and of the preconditioner."""
+_HISTORY_BYTES, _BOUNDED_HISTORY_BYTES = 84, 184
+"""The same at each node for a field that varies in time, without constraints and with them."""
 _TRAJECTORY_BYTES = 16
 """For each of the state's unknowns at each node in time: its value and the adjoint's."""
 _NODE_BYTES = 2_000
@@ -125,13 +125,16 @@ def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: 
         entries = nodes * max(_nodes_per_cell(cell, degree), state_nodes)
     fine = region * children
     unknowns = fine * Decimal(nodes)
+    memory += _CONTROL_BYTES * unknowns
     if control.varies and not control.constant:
         unknowns *= _time_nodes(problem)
-        memory += _HISTORY_BYTES * unknowns
+        bounds = (table.lower, table.upper, table.min_integral, table.max_integral)
+        bounded = control.sparsity or any(bound is not None for bound in bounds)
+        memory += (_BOUNDED_HISTORY_BYTES if bounded else _HISTORY_BYTES) * unknowns
     return Need(
         f"the control's {_count(unknowns)} unknowns" if region else "the control's degree and refine",
         _FEWER_STEPS if control.varies else "Lower the control's degree or refine, use a coarser mesh",
-        memory + _CONTROL_BYTES * unknowns + _ENTRY_BYTES * fine * Decimal(entries),
+        memory + _ENTRY_BYTES * fine * Decimal(entries),
         unknowns,
         fine * Decimal(entries) if table.in_cells else unknowns,
     )

@@ -7,6 +7,7 @@ which is convex and has the gradient (Hessian − C)(v − u(v)). Along the step
 prevents cycling costs no PDE solve.
 """
 
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -44,13 +45,20 @@ class Progress(NamedTuple):
 class ActiveSets:
     def __init__(self, system: System, cost: Quadratic, solver: FaceSolver, effort: Effort) -> None:
         self.system, self.cost, self.solver, self.effort = system, cost, solver, effort
-        self.C = diagonal(cost.H) if system.metric.cell_size == 1 else system.alpha_factor * system.metric.convexity
+
+    @cached_property
+    def C(self) -> Array:
+        metric = self.system.metric
+        return diagonal(self.cost.H) if metric.cell_size == 1 else self.system.alpha_factor * metric.convexity()
+
+    def _minimizer(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
+        poll()
+        self.effort.newton += 1
+        return self.solver.minimize(face, accuracy, near, final)
 
     def _step(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> tuple[Iterate, Array]:
         """Return the minimiser over a face, and its gradient without the solver's residual, which 1/α would blow up."""
-        poll()
-        self.effort.newton += 1
-        new = self.solver.minimize(face, accuracy, near, final)
+        new = self._minimizer(face, accuracy, near, final)
         gradient = self.cost.gradient(self.system, new)
         return new, gradient - self.C * face.restricted(lambda r: r / self.C)(gradient + face.slope)
 
@@ -61,8 +69,9 @@ class ActiveSets:
         """
         system, constraints, (current, guess, _) = self.system, self.system.constraints, start
         if tolerance is not None and not constraints.any_inequality:
-            current, _ = self._step(constraints.face(guess, self.C), tolerance, current, final=True)
-            return Progress(current, constraints.project(current.u, self.C), True)
+            weights = system.metric.weights
+            current = self._minimizer(constraints.face(guess, weights), tolerance, current, final=True)
+            return Progress(current, constraints.project(current.u, weights), True)
         goal = tolerance or 0.0
         accuracy, gradient, fewest_changes, length = goal if trusted else max(goal, _FIRST_ACCURACY), None, np.inf, 0.0
         base_accuracy = accuracy
@@ -102,6 +111,7 @@ class ActiveSets:
             accuracy = max(min(accuracy / (1 if length == 1 else 10), _FORCING * residual**1.5), 1e-10)
             if tolerance is not None and (settled or accuracy < max(10 * tolerance, 2e-10)):
                 accuracy = tolerance
+            del face, w, predicted, following  # in time, each is as large as a trajectory
         return Progress(current, guess)
 
     def _line_search(self, v: Array, g: Array, dv: Array, dg: Array) -> float:

@@ -54,8 +54,10 @@ class Face:
         The matrix must not couple one control with another.
         """
 
+        everywhere = self.free.all()
+
         def on_free(r: Array) -> Array:
-            return self.free * solve(self.free * r)
+            return solve(r) if everywhere else self.free * solve(self.free * r)
 
         responses = [(normal, on_free(normal)) for normal in self.normals]
         pairs = [(normal, response / dot(self.comm, normal, response)) for normal, response in responses]
@@ -99,6 +101,12 @@ class Constraints:
     def without_prices(self) -> "Constraints":
         return self if self.prices is None else replace(self, prices=None)
 
+    def box_without(self, mask: Array) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds, with none on these unknowns."""
+        if not mask.any():
+            return self.lower, self.upper
+        return np.where(mask, -np.inf, self.lower), np.where(mask, np.inf, self.upper)
+
     def price(self, u: Array) -> float:
         """Return the cost's term in the absolute values."""
         return 0.0 if self.prices is None else dot(self.comm, self.prices, np.abs(u))
@@ -120,7 +128,7 @@ class Constraints:
 
     def clip(self, u: Array, entries: slice = slice(None)) -> Array:
         """Return the nearest point of the box. `u` may be only these entries."""
-        return np.minimum(np.maximum(u, self.lower[entries]), self.upper[entries])
+        return np.clip(u, self.lower[entries], self.upper[entries])
 
     def _nearest(self, w: Array, weights: Array, entries: slice = slice(None)) -> Array:
         """Return the point of the box that the prices leave of w. `w` may be only these entries."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from dcp.errors import SolverError
 from dcp.linalg.arena import own, scratch
-from dcp.linalg.matrices import Apply, Mat, add, diagonal, diagonal_rows, dot, stack, times
+from dcp.linalg.matrices import Mat, add, diagonal, diagonal_rows, dot, stack, times
 from dcp.linalg.petsc_options import sets_outer_solver
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere
@@ -38,11 +38,7 @@ class Feedback(Reduced):
         unmatched = anywhere(system.comm, ~face.free | (diagonal(cost.H) > _MISMATCH * system.metric.weights))
         if unmatched or face.normals or cost.M is not system.M or sets_outer_solver():
             return super().minimize(face, accuracy, near, final)
-        residual = -cost.gradient(system, self.evaluate(face.point)) - face.slope
-        with scratch():
-            inverse = face_inverse(system, cost.H, face, _MASS_ACCURACY)
-            u = self._conjugate_gradients(face.point, residual, inverse, accuracy)
-        return self.evaluate(u)
+        return self.evaluate(self._conjugate_gradients(face, accuracy))
 
     def _closed_loop(self, F: Mat) -> Sweeps:
         """Return the sweeps with A + B F."""
@@ -54,12 +50,16 @@ class Feedback(Reduced):
         solvers = StepSolvers(sweeps.solvers.kinds, sweeps.solvers.tolerance, sweeps.solvers.many)
         return replace(sweeps, stages=[each._replace(A=made[id(each.A)]) for each in sweeps.stages], solvers=solvers)
 
-    def _conjugate_gradients(self, u: Array, residual: Array, inverse: Apply, accuracy: float) -> Array:
-        """Return the minimiser. The iteration is in v, and each step's change of u tells how much is left."""
+    @scratch()
+    def _conjugate_gradients(self, face: Face, accuracy: float) -> Array:
+        """Return the minimiser. The iteration is in v, and each step's change of u tells how much is left.
+
+        It works in place, as each vector is as large as a trajectory.
+        """
         system, F = self.system, self.system.feedback
         assert F is not None
-        loop = self._closed_loop(F)
-        comm, schedule, u = system.comm, loop.schedule, u.copy()
+        loop, inverse = self._closed_loop(F), face_inverse(system, self.cost.H, face, _MASS_ACCURACY)
+        comm, schedule, u = system.comm, loop.schedule, face.point.copy()
 
         def by_v(by_u: Array, states: Array | None) -> Array:
             """Return the gradient in v of a cost with this gradient in u, and with the misfit of these states."""
@@ -69,9 +69,9 @@ class Feedback(Reduced):
                 return (0 if states is None else loop.observed(states, node)) - fed_back
 
             at_end = np.zeros(F.getLocalSize()[1]) if states is None else loop.observed_end(states)
-            return by_u + loop.gradient(load_at, at_end)
+            return loop.gradient(load_at, at_end) + by_u
 
-        residual = by_v(residual, None)
+        residual = by_v(-self.cost.gradient(system, self.evaluate(u)) - face.slope, None)
         direction = inverse(residual)
         energy = first = dot(comm, residual, direction)
         for step in itertools.count(1):
@@ -88,15 +88,19 @@ class Feedback(Reduced):
                 change[schedule.places(node)] -= times(F, y)
             effort = times(self.cost.H, change)
             length = energy / (dot(comm, change, effort) + loop.squares(states))
-            u += length * change
+            change *= length
+            u += change
             rate = (energy / first) ** (0.5 / (step - 1)) if step > 1 else 1.0
-            if rate * length * system.norm(change) <= (1 - rate) ** 2 * accuracy * system.norm(u):
+            if rate * system.norm(change) <= (1 - rate) ** 2 * accuracy * system.norm(u):
                 break
-            residual -= length * by_v(effort, states)
-            del states, change, effort
+            del change
+            residual -= by_v(effort, states) * length
+            del states, effort
             slope, last = inverse(residual), energy
             energy = dot(comm, residual, slope)
-            direction = slope + energy / last * direction
+            direction *= energy / last
+            direction += slope
+            del slope
         return u
 
 

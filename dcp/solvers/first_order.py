@@ -71,7 +71,7 @@ def _first(system: System, start: Start | None) -> Array:
 def _descend(
     system: System, gradient: Callable[[Array], Array], u: Array, tolerance: float, max_steps: int, name: str
 ) -> Projection:
-    weights, convexity = system.metric.weights, system.alpha_factor * system.metric.convexity
+    weights, convexity = system.metric.weights, system.alpha_factor * system.metric.convexity()
     step, g = 1 / system.alpha_factor, gradient(u)
     floor = 1e-14 * system.norm(g / convexity)
     for _ in range(max_steps):

@@ -1,13 +1,15 @@
 """Solving in the control's own inner product, which no PDE enters."""
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import own
+from dcp.linalg.arena import own, scratch
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.krylov import failure, run
-from dcp.linalg.matrices import Apply, Mat, add, block_inverse, comm_of, decouple, diagonal, times
+from dcp.linalg.matrices import Apply, Mat, add, block_inverse, comm_of, decouple, diagonal, pieces_of, times
 from dcp.linalg.multigrid import Multigrid
 from dcp.parallel import Array, anywhere
 from dcp.solvers.constraints import Face
@@ -33,16 +35,44 @@ def face_inverse(system: System, H: Mat, face: Face, accuracy: float = 1e-13) ->
         return face.restricted(lambda r: r / values)
     if metric.gram is not metric.N:
         H = add(add(H, metric.N, -system.alpha_factor), metric.gram, system.alpha_factor)
-    if anywhere(system.comm, ~face.free):
-        H = decouple(own(H.copy()), ~face.free, system.alpha_factor * float(np.max(metric.weights, initial=1e-300)))
-    if metric.cell_size is not None:
-        inverse = block_inverse(H, metric.cell_size)
-        return face.restricted(lambda r: times(inverse, r))
-    if metric.is_mass:
-        return face.restricted(_mass_solver(H, accuracy))
-    if H.getSize()[0] <= _FACTOR_UP_TO[system.A.dimension]:
-        return face.restricted(Factorization(H, system.A.dimension, "control's norm", "control_").solve)
-    return face.restricted(Multigrid(H, None, 1e-12, "control_").solve)
+    pieces, unit = pieces_of(H), system.alpha_factor * float(np.max(metric.weights, initial=1e-300))
+    shared = dict[int, tuple[Array, Apply]]()
+
+    def on_free(piece: Mat, free: Array) -> Mat:
+        return decouple(own(piece.copy()), ~free, unit) if anywhere(system.comm, ~free) else piece
+
+    @scratch()
+    def solve_once(piece: Mat, free: Array, r: Array) -> Array:
+        return _mass_solver(on_free(piece, free), accuracy)(r)
+
+    def solver_of(piece: Mat, free: Array) -> Apply:
+        """A piece that recurs with the same free unknowns shares its solver. A mass matrix keeps no further one."""
+        if id(piece) not in shared:
+            shared[id(piece)] = free, _inverse(system, on_free(piece, free), accuracy)
+        first_free, solver = shared[id(piece)]
+        if free is first_free or not anywhere(system.comm, free != first_free):
+            return solver
+        return partial(solve_once, piece, free) if metric.is_mass else _inverse(system, on_free(piece, free), accuracy)
+
+    solvers = [(rows, solver_of(piece, face.free[rows])) for rows, piece in pieces]
+
+    def solve(r: Array) -> Array:
+        x = np.empty(len(r))
+        for rows, solver in solvers:
+            x[rows] = solver(r[rows])
+        return x
+
+    return face.restricted(solve)
+
+
+def _inverse(system: System, matrix: Mat, accuracy: float) -> Apply:
+    if system.metric.cell_size is not None:
+        return partial(times, block_inverse(matrix, system.metric.cell_size))
+    if system.metric.is_mass:
+        return _mass_solver(matrix, accuracy)
+    if matrix.getSize()[0] <= _FACTOR_UP_TO[system.A.dimension]:
+        return Factorization(matrix, system.A.dimension, "control's norm", "control_").solve
+    return Multigrid(matrix, None, 1e-12, "control_").solve
 
 
 def _mass_solver(matrix: Mat, accuracy: float) -> Apply:

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import own, scratch
-from dcp.linalg.matrices import add, dot, times
+from dcp.linalg.arena import scratch
+from dcp.linalg.matrices import add, dot, scaled, times
 from dcp.solvers.active_sets import ActiveSets, FaceSolver, Progress
 from dcp.solvers.constraints import Projection
 from dcp.solvers.interior_point import interior_guesses
@@ -130,8 +130,7 @@ def quadratic_model(system: System, at: Iterate | None) -> Quadratic:
     """Return the cost's Taylor polynomial of degree two; at first, the cost without its further terms."""
     M, d, H, r = system.M, system.d, system.metric.N, system.r
     if system.alpha_factor != 1:
-        H, r = own(H.copy()), system.alpha_factor * r
-        H.scale(system.alpha_factor)
+        H, r = scaled(H, system.alpha_factor), system.alpha_factor * r
     if at is not None and system.state_term is not None:
         curvature = system.state_term.hessian(at.y)
         M, d = add(M, curvature), d + times(curvature, at.y) - system.state_term.gradient(at.y)

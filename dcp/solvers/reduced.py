@@ -27,10 +27,12 @@ class Reduced:
         self.system, self.cost, self.state, self.effort, self.max_steps = system, cost, state, effort, max_steps
 
     def evaluate(self, u: Array) -> Iterate:
-        y = self.state.solve(times(self.system.B, u) + self.system.f)
+        y = u if self.system.A.is_identity else self.state.solve(times(self.system.B, u) + self.system.f)
         return Iterate(u, y, self.state.solve(times(self.cost.M, y) - self.cost.d, transpose=True))
 
     def hessian(self, p: Array) -> Array:
+        if self.system.A.is_identity:
+            return times(self.cost.M, p) + times(self.cost.H, p)
         z = self.state.solve(times(self.cost.M, self.state.solve(times(self.system.B, p))), transpose=True)
         return times(self.cost.H, p) + times(self.system.B_gradient, z, transpose=True)
 
@@ -49,9 +51,10 @@ class Reduced:
                 if bound <= accuracy * system.norm(current.u):
                     return current
                 trust = estimate / bound if np.isfinite(last_change) else 1.0
-                change = self._krylov(face, inverse, residual, current.u, accuracy * trust)
-                current = self.evaluate(current.u + change)
-                size, change_size = system.norm(current.u), system.norm(change)
+                u = current.u
+                del current  # in time, its vectors are as large as a trajectory
+                current = self.evaluate(u + self._krylov(face, inverse, residual, u, accuracy * trust))
+                size, change_size = system.norm(current.u), system.norm(current.u - u)
                 checked = inverse is plain or np.isfinite(last_change)
                 if not final or (checked and change_size <= max(accuracy * size, system.negligible(current.y))):
                     return current
@@ -68,6 +71,7 @@ class Reduced:
         warn(f"round-off limits the control's relative accuracy to about {error:.0e}, short of solver.tolerance.")
         return current
 
+    @scratch()
     def _krylov(self, face: Face, inverse: Apply, residual: Array, u: Array, accuracy: float) -> Array:
         """Return the Newton step. The unknowns are scaled so that PETSc's Euclidean norm is the control's."""
         system, weights = self.system, self.system.metric.weights

@@ -45,7 +45,9 @@ class Schedule:
         return [share.reshape(n, len(share) // n) for share, n in zip(shares, self.copies, strict=True)]
 
     def spread(self, values: Array) -> Array:
-        """Return the vector that has these values at every node."""
+        """Return the vector that has these values at every node. If all are equal, it is a view of one number."""
+        if len(values) and (values == values[0]).all():
+            return np.broadcast_to(values[0], self.size)
         result = np.empty(self.size, dtype=values.dtype)
         for node in range(self.grid.count if max(self.copies) > 1 else 1):
             result[self.places(node)] = values

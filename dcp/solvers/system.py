@@ -17,9 +17,9 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from dcp.linalg.matrices import Mat, Rows, diagonal, diagonal_rows, dot, from_rows, times
+from dcp.linalg.matrices import Mat, Rows, diagonal, dot, from_rows, identity, times
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.parallel import Array, Comm
+from dcp.parallel import Array, Comm, total
 from dcp.solvers.constraints import Constraints
 from dcp.solvers.state_bounds import StateBounds
 from dcp.solvers.sweeps import Sweeps
@@ -66,8 +66,8 @@ class ControlMetric:
     """N, or where that is only a seminorm, a norm near it."""
     cell_size: int | None
     """The size of N's diagonal blocks, if it has such; 1 if it is diagonal."""
-    convexity: Array
-    """The diagonal of a matrix below N. Where N is a seminorm, of one that is likely to be below the whole Hessian."""
+    convexity: Callable[[], Array]
+    """Makes the diagonal of a matrix below N. For a seminorm, of one that is likely to be below the whole Hessian."""
     is_mass: bool
     """Whether N holds no gradients, so that its diagonal is a good preconditioner."""
     sizes: tuple[int, ...]
@@ -221,7 +221,7 @@ class System:
         return self.A is other.A and self.M is other.M and self.metric.N is other.metric.N
 
     def norm(self, u: Array) -> float:
-        return float(np.sqrt(dot(self.comm, u, self.metric.weights * u)))
+        return float(np.sqrt(total(self.comm, np.einsum("i,i,i", u, self.metric.weights, u))))
 
     def cost(self, at: Iterate) -> float:
         """Return J. The Lagrangian's term makes up for an iterative solver's error in the state, to first order."""
@@ -277,6 +277,5 @@ def costs_by_unknown(metric: ControlMetric, r: Array, constraints: Constraints, 
 
 def without_state(system: System) -> System:
     """Return the system for a face solver that solves no PDE: the state is empty, and the "adjoint" stands for Bᵀz."""
-    comm, size = system.comm, len(system.r)
-    identity = from_rows(comm, diagonal_rows(comm, np.ones(size)), size)
-    return replace(system, B=identity, B_gradient=identity, M=from_rows(comm, sparse.csr_array((0, 0)), 0))
+    B = identity(system.comm, len(system.r))
+    return replace(system, B=B, B_gradient=B, M=from_rows(system.comm, sparse.csr_array((0, 0)), 0))

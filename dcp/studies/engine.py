@@ -38,7 +38,7 @@ from dcp.solvers.planning import SolverSettings
 from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start
-from dcp.studies.in_time import as_optimum, followed, level_in_time
+from dcp.studies.in_time import as_optimum, controls_only, followed, level_in_time
 from dcp.studies.level_figures import add_errors, add_goal_estimate, add_residual_estimate, level_of
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.noise import alpha_for_noise
@@ -153,7 +153,7 @@ class Engine:
             if isinstance(controls, np.ndarray):
                 optimum = as_optimum(discretization, controls)
             else:
-                optimum = self._optimize(discretization, settings, controls)
+                optimum = controls_only(self._optimize(discretization, settings, controls))
             optimum, trajectory = followed(discretization, optimum)
         level, fields = level_in_time(discretization, optimum, trajectory), TimeFields(problem, trajectory)
         add_errors(level, fields)

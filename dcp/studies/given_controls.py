@@ -28,7 +28,7 @@ _INWARD = 1e-7
 def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedControl]) -> Array:
     """Return the vector of all controls' unknowns, and warn of those that break their constraints."""
     constraints, fixed = constraints_of(formulation)
-    bounds = np.where(fixed, -np.inf, constraints.lower), np.where(fixed, np.inf, constraints.upper)
+    bounds = constraints.box_without(fixed)
     shares, schedule = [], formulation.schedule
     split = formulation.split_controls if schedule is None else schedule.split
     for control, *own in zip(formulation.controls, *map(split, (*bounds, constraints.integrals)), strict=True):

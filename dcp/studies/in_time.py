@@ -22,6 +22,12 @@ def as_optimum(discretization: TimeDiscretization, u: Array) -> Optimum:
     return Optimum(Iterate(u, none, none), held, Plan("none", ""), [], Effort(), 0, Residuals(0.0, 0.0, np.nan))
 
 
+def controls_only(optimum: Optimum) -> Optimum:
+    """Return an optimum without the vectors that a trajectory does not need, to make room for that."""
+    u, none = optimum.iterate.u, np.empty(0)
+    return optimum._replace(iterate=Iterate(u, none, none), constraints=optimum.constraints._replace(u=u))
+
+
 def followed(discretization: TimeDiscretization, optimum: Optimum) -> tuple[Optimum, Trajectory]:
     """Sweep for an optimum's state and adjoint. Return it with the true residuals of those, and with their solver."""
     held = HeldControls.of(optimum.iterate.u, optimum.constraints, discretization.constraints, discretization.fixed)

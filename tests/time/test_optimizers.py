@@ -40,6 +40,13 @@ def test_the_feedback_keeps_the_tolerance(monkeypatch, method, region):
     assert fast.levels[-1]["iterations"]["sweeps"] < plain.levels[-1]["iterations"]["sweeps"] / 2
 
 
+@pytest.mark.parametrize("alpha", [1e-6, 1.1e-6, 1.3e-6])
+def test_a_model_of_many_rows_keeps_the_tolerance(alpha):
+    """Round-off lifts the model of the reduced Hessian after about 90 rows, which then hides an error of 7e-8."""
+    found = dcp.solve(square(alpha).replace({"solver.algorithm": "low-rank", "solver.tolerance": 1e-11}, method="cg"))
+    assert found.levels[-1]["residuals"]["optimality"] < 1e-9
+
+
 @pytest.mark.parametrize("degree", [0, 1])
 def test_the_hessian_of_curves_is_that_of_the_sweeps(monkeypatch, degree):
     """The steps outnumber those that are multiplied at once, and do not divide by them."""
@@ -221,6 +228,7 @@ def test_matrices_for_every_node_are_refused_if_they_cannot_fit(monkeypatch):
     ("settings", "words"),
     [
         ({"state.reaction": -100}, "Take at least 60 steps"),
+        ({"state.reaction": "where(t > 0.3, -100, 1)"}, "Take at least 60 steps"),
         ({"controls.u.kind": "initial"}, "state.initial has no effect"),
     ],
 )
