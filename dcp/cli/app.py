@@ -10,6 +10,7 @@ from typer import Argument, Exit, Option
 import dcp
 from dcp.cli import viewing
 from dcp.cli.options import Estimate, Json, Output, Quiet, Source, grouped
+from dcp.cli.plot import plot
 from dcp.cli.probe import probe
 from dcp.cli.reproduce import reproduce
 from dcp.errors import InputError
@@ -160,7 +161,7 @@ def check(
     raise Exit(0 if report["passed"] else 1)
 
 
-for command in (reproduce, probe, viewing.plot, viewing.table, viewing.report):
+for command in (reproduce, probe, plot, viewing.table, viewing.report):
     app.command()(command)
 
 

@@ -49,6 +49,7 @@ class Settings(Table):
     solver: SolverTable = SolverTable()
     adapt: AdaptTable = AdaptTable()
     exact: ExactTable | None = None
+    labels: dict[str, str] = Field(default_factory=dict)
 
     def control_tables(self) -> list[tuple[str, str, ControlTable]]:
         """Return each control's key, name and table. [control] comes first, and is named control."""

@@ -101,3 +101,8 @@ def grids_by_name(level: Level) -> dict[str, str]:
 def axis_labels(summary: Summary) -> tuple[str, ...]:
     """Return the coordinates' names, one for each dimension."""
     return tuple(("rz" if summary.get("coordinates") == "cylindrical" else "xyz")[: summary["dimension"]])
+
+
+def label_of(summary: Summary, quantity: str, default: str) -> str:
+    """Return what the problem's [labels] call a quantity: "state", "cost", "t", "controls.NAME" and so on."""
+    return summary.get("labels", {}).get(quantity, default)

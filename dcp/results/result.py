@@ -1,7 +1,8 @@
 """What a solve or a series of solves gives back."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,7 @@ from dcp.results.tables import Table, table_of
 if TYPE_CHECKING:
     from dcp.results.pictures.animation import Animation
     from dcp.results.pictures.picture import Picture
+    from dcp.results.pictures.style import Style
 
 
 class Result:
@@ -77,8 +79,9 @@ class Result:
         grids = grids_by_name(self.levels[-1])
         return {name: self._fields.field(grids[f"controls.{name}"]) for name in controls_of(self.levels[-1])}
 
-    def table(self) -> Table:
-        return table_of(self.summary)
+    def table(self, columns: str | Sequence[str] | None = None) -> Table:
+        """Return the levels as a table. `columns` are keys of a level, such as "h,errors.state_l2"."""
+        return table_of(self.summary, columns)
 
     def probe(
         self, points: ArrayLike, *, allow_outside: bool = False, time: ArrayLike | None = None
@@ -109,7 +112,12 @@ class Result:
         return whole and to_dataset(whole, name)
 
     def plot(
-        self, what: str | None = None, file: str | Path | None = None, *, time: float | None = None
+        self,
+        what: str | None = None,
+        file: str | Path | None = None,
+        *,
+        time: float | None = None,
+        **style: "Unpack[Style]",
     ) -> "Picture | None":
         """Draw a field or a graph. Under MPI, call it on every rank; rank 0 gets the picture.
 
@@ -120,9 +128,11 @@ class Result:
         """
         from dcp.results.pictures.drawing import picture_of
 
-        return self._written(picture_of(self.summary, self._fields, what, time), file)
+        return self._written(picture_of(self.summary, self._fields, what, time, style), file)
 
-    def animate(self, what: str = "state", file: str | Path | None = None) -> "Animation | None":
+    def animate(
+        self, what: str = "state", file: str | Path | None = None, **style: "Unpack[Style]"
+    ) -> "Animation | None":
         """Draw a field through time, on one scale. Under MPI, call it on every rank; rank 0 gets the animation.
 
         Args:
@@ -131,7 +141,7 @@ class Result:
         """
         from dcp.results.pictures.drawing import animation_of
 
-        return self._written(animation_of(self.summary, self._fields, what), file)
+        return self._written(animation_of(self.summary, self._fields, what, style), file)
 
     def _written[T: ("Picture", "Animation")](self, drawn: T | None, file: str | Path | None) -> T | None:
         with collectively(self._fields.comm):

@@ -136,7 +136,7 @@ class Table:
         return "\n".join(lines + [self.note] * bool(self.note))
 
 
-def table_of(summary: Summary) -> Table:
+def table_of(summary: Summary, keys: str | Sequence[str] | None = None) -> Table:
     """Return the table of a result's levels."""
     levels, against_finest = summary["levels"], is_against_finest(summary)
     return Table(columns_of(summary["command"], levels[0], against_finest), levels, _AGAINST_FINEST * against_finest)

@@ -249,6 +249,7 @@ class Engine:
             "control_kind": controls[0].table.kind,
             "control_kinds": {control.name: control.table.kind for control in controls},
             "norm": spec_of(self.problem).settings.cost.norm,
+            **({"labels": labels} if (labels := spec_of(self.problem).settings.labels) else {}),
             "ranks": self.comm.size,
             "versions": versions(),
             **further,

@@ -16,6 +16,7 @@ from dcp.results.pictures.curves import COMPANIONS, curve
 from dcp.results.pictures.histories import curves
 from dcp.results.pictures.picture import Picture, Span
 from dcp.results.pictures.sensors import sensor_labels
+from dcp.results.pictures.style import Style
 
 if TYPE_CHECKING:
     from dcp.results.pictures.animation import Animation
@@ -25,7 +26,7 @@ _MOST_INTERVALS = 40
 _FILM_PIXELS = 640
 
 
-def picture_of(summary: Summary, fields: Fields, name: str | None, time: float | None) -> Picture | None:
+def picture_of(summary: Summary, fields: Fields, name: str | None, time: float | None, style: Style) -> Picture | None:
     """Return a picture on rank 0. With a time, the default is the state."""
     name, moment = name or (choice.default_name(summary) if time is None else "state"), moment_at(fields.times, time)
     if not choice.is_graph(name, summary):
@@ -50,7 +51,7 @@ def _bounds(fields: Fields, grid: str) -> dict[str, Array]:
     return dict(zip(sides, np.array(values).T, strict=True))
 
 
-def animation_of(summary: Summary, fields: Fields, name: str) -> "Animation | None":
+def animation_of(summary: Summary, fields: Fields, name: str, style: Style) -> "Animation | None":
     """Return a field's animation on rank 0. It runs evenly through time, which the frames of degree 1 do not."""
     from dcp.results.pictures.animation import Animation, Film
 
