@@ -9,23 +9,13 @@ from typing import Any
 
 type Texts = Sequence[str]
 
-_NUMBER = re.compile(r"([-+]?\d+(?:\.\d+)?)(?:e([-+]\d+))?")
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "\n": " ",
-}
+NO_MATH = "tex2jax_ignore mathjax_ignore"
+"""The classes that keep Jupyter from reading a user's dollar signs as mathematics."""
 _NORMS = {"L2": "_{L^2}", "H1": "_{H^1}"}
 
 
 def as_csv(head: Texts, rows: Sequence[Sequence[Any]]) -> str:
-    """A text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Return CSV. A text that a spreadsheet would run as a formula gets a leading apostrophe."""
     out = io.StringIO()
     for row in (head, *rows):
         cells = [f"'{cell}" if isinstance(cell, str) and re.match(r"[=+\-@\t\r]", cell) else cell for cell in row]
@@ -33,18 +23,16 @@ def as_csv(head: Texts, rows: Sequence[Sequence[Any]]) -> str:
     return out.getvalue()
 
 
+def markdown_text(text: str) -> str:
+    """Return a text on one line, with all that Markdown would read as markup escaped."""
+    return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", " ".join(text.split()))
+
+
 def as_markdown(head: Texts, rows: Sequence[Texts]) -> str:
     def line(cells: Texts) -> str:
-        return f"| {' | '.join(re.sub(r'([\\`*_\[\]<>|&$~])', r'\\\1', ' '.join(cell.split())) for cell in cells)} |\n"
+        return f"| {' | '.join(map(markdown_text, cells))} |\n"
 
     return line(head) + "|" + "---:|" * len(head) + "\n" + "".join(map(line, rows))
-
-
-def as_latex(head: Texts, rows: Sequence[Texts]) -> str:
-    """A tabular for the booktabs package."""
-    lines = [" & ".join(map(_latex, row)) + r" \\" for row in (head, *rows)]
-    opening = rf"\begin{{tabular}}{{{'r' * len(head)}}}"
-    return "\n".join([opening, r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule", "\\end{tabular}\n"])
 
 
 def error_in_math(label: str) -> str | None:
@@ -55,21 +43,25 @@ def error_in_math(label: str) -> str | None:
     return None
 
 
-def _latex(cell: str) -> str:
-    if number := _NUMBER.fullmatch(cell):
-        return rf"${number[1]} \cdot 10^{{{int(number[2])}}}$" if number[2] else f"${cell}$"
-    return error_in_math(cell) or cell.translate(str.maketrans(_LATEX))
+def html_text(text: str) -> str:
+    """Return a text for HTML. A browser may wrap it, but not at the sign of a number or of its exponent."""
+    pieces = re.split(r"([-+]?\d[\d.]*e[-+]\d+|(?<!\w)[-+]\d[\d.]*)", text)
+    pieces = [html.escape(piece) for piece in pieces]
+    pieces[1::2] = [f'<span style="white-space:nowrap">{number}</span>' for number in pieces[1::2]]
+    return "".join(pieces)
 
 
 def as_html(head: Texts, rows: Sequence[Texts], caption: str = "", align: str = "right") -> str:
-    """The classes keep Jupyter from reading a user's dollar signs as mathematics."""
+    """Return a table. If it is aligned right it holds figures: its cells never wrap."""
+    style = f"text-align:{align}" + ";white-space:nowrap" * (align == "right")
+    text = html.escape if align == "right" else html_text
 
     def line(cells: Texts, tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag} style="text-align:{align}">{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+        return f"<tr>{''.join(f'<{tag} style="{style}">{text(cell)}</{tag}>' for cell in cells)}</tr>"
 
     parts = [
         f"<caption>{html.escape(caption)}</caption>" * bool(caption),
         f"<thead>{line(head, 'th')}</thead>" * bool(head),
     ]
     body = "".join(line(row, "td") for row in rows)
-    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(parts)}<tbody>{body}</tbody></table>'
+    return f'<table class="{NO_MATH}">{"".join(parts)}<tbody>{body}</tbody></table>'

@@ -13,7 +13,7 @@ from dcp.results.contents import is_against_finest
 from dcp.results.description import answers, description
 from dcp.results.description_layout import entries_as_text
 from dcp.results.files import to_json
-from dcp.results.tables import Column, cells, columns_of, line, table_of_differences
+from dcp.results.tables import GrowingTable, left_out_of_rows, table_of_differences
 from dcp.runtime import launcher_rank
 
 
@@ -22,7 +22,7 @@ class Terminal:
 
     def __init__(self, json: bool, quiet: bool = False) -> None:
         self.json, self.silent = json, json or quiet
-        self._columns: list[Column] = []
+        self._table: GrowingTable | None = None
         self._activity: Activity | None = None
         if json:
             sys.stdout.flush()
@@ -58,10 +58,9 @@ class Terminal:
                 self._activity = None
 
     def row(self, command: str, level: Level) -> None:
-        if not self._columns:
-            self._columns = columns_of(command, level)
-            self.say(line(self._columns, [column.label for column in self._columns]))
-        self.say(line(self._columns, cells(self._columns, level)))
+        """Print a level that has just finished, as a row of the command's table."""
+        self._table = self._table or GrowingTable(command)
+        self.say("\n".join(self._table.add(level)))
         if self._activity is not None:
             self._activity.text = f"Solving the next level, after {level['cells']:,} cells"
 
@@ -75,12 +74,12 @@ def describe(summary: Mapping[str, Any]) -> str:
     """Return what is printed at the end of a command: all of a single solve, or the answers on the finest mesh."""
     if summary["command"] in ("solve", "simulate"):
         return entries_as_text(description(summary))
+    parts = [left_out_of_rows(summary)]
+    if is_against_finest(summary):
+        parts.append(f"Against the finest level:\n{table_of_differences(summary)}")
     if summary["command"] in ("study", "adapt"):
-        differences = (
-            f"Against the finest level:\n{table_of_differences(summary)}\n" if is_against_finest(summary) else ""
-        )
-        return f"{differences}On the last level:\n{entries_as_text(answers(summary))}"
-    return ""
+        parts.append(f"On the last level:\n{entries_as_text(answers(summary))}")
+    return "\n".join(filter(None, parts))
 
 
 def describe_check(report: Mapping[str, Any]) -> str:

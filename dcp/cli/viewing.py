@@ -28,10 +28,29 @@ def announce_files(terminal: "Terminal", files: list[Path]) -> None:
 
 
 def table(
-    folder: Folder, kind: Annotated[str, Option("--format", help="text, csv, markdown or latex.")] = "text"
+    folder: Folder,
+    kind: Annotated[str, Option("--format", help="text, csv, markdown or latex.")] = "text",
+    columns: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY,...", help="Such as h,errors.state_l2,rates.state_l2; or a section such as errors; or all."
+        ),
+    ] = None,
+    keys: Annotated[bool, Option("--keys", help="List the keys that --columns takes for this result.")] = False,
 ) -> None:
-    """Print a result's table."""
-    levels = dcp.load_result(folder).table()
+    """Print a result's levels as a table.
+
+    By default it has the most important columns that fit 100 characters, or in LaTeX a page. CSV has all usual ones.
+    """
+    from dcp.results.tables import keys_as_text
+
+    result = dcp.load_result(folder)
+    if keys:
+        if columns or kind.lower() != "text":
+            raise InputError("--keys lists the keys and prints no table, so it takes neither --columns nor --format.")
+        print(keys_as_text(result.summary))
+        return
+    levels = result.table(",".join(columns) if columns else None)
     formats = {
         "text": lambda: f"{levels}\n",
         "csv": levels.to_csv,

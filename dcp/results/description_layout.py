@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from html import escape
 
-from dcp.markup import as_html
+from dcp.markup import NO_MATH, as_html, html_text
 from dcp.results.description import Entry, Listing
 
 _COLUMNS = 100
@@ -43,8 +43,8 @@ def _listing_lines(listing: Listing) -> list[str]:
 
 def entries_as_html(entries: Sequence[Entry]) -> str:
     """Return the entries as a table, with every row of each listing. A user's names stay text."""
-    style, rows = 'style="text-align:left;vertical-align:top;white-space:normal"', []
+    style, rows = "text-align:left;vertical-align:top;white-space", []
     for label, content in entries:
-        cell = escape(content) if isinstance(content, str) else as_html(content.head, content.rows)
-        rows.append(f"<tr><th {style}>{escape(label)}</th><td {style}>{cell}</td></tr>")
-    return f'<table class="tex2jax_ignore mathjax_ignore"><tbody>{"".join(rows)}</tbody></table>'
+        cell = html_text(content) if isinstance(content, str) else as_html(content.head, content.rows)
+        rows.append(f'<tr><th style="{style}:nowrap">{escape(label)}</th><td style="{style}:normal">{cell}</td></tr>')
+    return f'<table class="{NO_MATH}"><tbody>{"".join(rows)}</tbody></table>'

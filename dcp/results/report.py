@@ -10,6 +10,7 @@ from dcp.results.description_layout import entries_as_html
 from dcp.results.pictures import screen
 from dcp.results.pictures.choice import needs_rendering, usual_animations, usual_names
 from dcp.results.result import Result
+from dcp.results.tables import whole_as_html
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1100px; margin: 2em auto; padding: 0 1.5em }
@@ -22,6 +23,7 @@ td table { margin-left: -.6em }
 tbody tr:nth-child(even), pre { background: #f3f5f8 }
 td tbody tr:nth-child(even) { background: none }
 .wide { overflow-x: auto }
+.wide > table + table { margin-top: 1.5em }
 pre { padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere }
 .pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr)); gap: 1.5em }
 figure { margin: 0; text-align: center; align-self: end }
@@ -42,7 +44,7 @@ def report(result: Result) -> str:
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in summary["warnings"]),
         f"<h2>{'The last level' if len(result.levels) > 1 else 'Answers'}</h2>",
         f'<div class="wide">{entries_as_html(entries + description(summary))}</div>',
-        f'<h2>Levels</h2><div class="wide">{result.table()._repr_html_()}</div>',
+        f'<h2>Levels</h2><div class="wide">{whole_as_html(summary)}</div>',
         f'<h2>Pictures</h2><div class="pictures">{"".join(_figures(result))}</div>',
         f"<h2>Problem</h2><pre>{escape(result._fields.problem_text(None))}</pre>",
         f"<h2>Versions</h2>{as_html([], list(summary['versions'].items()), align='left')}",

@@ -1,102 +1,35 @@
-"""A result's levels as a table."""
+"""A result's levels as a table, in text, Markdown, LaTeX, HTML or CSV."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from html import escape
-from typing import Any, NamedTuple
+
+from rich.cells import cell_len
 
 from dcp import markup
 from dcp.levels import Level
-from dcp.results.contents import Summary, constants_of, is_against_finest, is_basic
+from dcp.results import latex
+from dcp.results.columns import ERROR_LABELS as ERROR_LABELS
+from dcp.results.columns import (
+    Column,
+    chosen_keys,
+    columns_for,
+    error_keys,
+    scalar_keys,
+    usual_keys,
+    with_rates,
+)
+from dcp.results.columns import figure as figure
+from dcp.results.contents import Summary, is_against_finest
+from dcp.results.fitting import IMPORTANCE, Medium, Printed, fitted, printed
 
-ERROR_LABELS = {
-    "state_l2": "y L2",
-    "state_h1_semi": "y H1",
-    "final_state_l2": "y(T) L2",
-    "adjoint_l2": "z L2",
-    "adjoint_h1_semi": "z H1",
-    "control_l2": "u L2",
-    "control_h1_semi": "u H1",
-}
-_MOST_CONSTANTS = 4
-_DIFFERENCES = {
-    "cost": "cost",
-    **{name: ERROR_LABELS[name] for name in ("state_l2", "state_h1_semi", "adjoint_l2", "control_l2")},
-}
-"""The errors against the finest level that a table shows. They fit into 100 columns."""
+_WIDTH = 100
+_TEXT = Medium(_WIDTH, 2, lambda each: _text_width(each))
+_PAGE = Medium(latex.TEXT_WIDTH, latex.COLUMN_GAP, lambda each: latex.column_width(each.label, each.cells))
 _AGAINST_FINEST = "diff: the error against the finest level. rate: the order that this level and the two before show."
-
-
-class Column(NamedTuple):
-    key: str
-    """The dotted path of its figure in a level."""
-    label: str
-    style: str
-    """A format specification."""
-    width: int = 9
-
-
-def figure(level: Mapping[str, Any], key: str) -> Any:
-    """Return a level's figure by its dotted path, or None."""
-    if key in level:  # a swept key has dots of its own
-        return level[key]
-    section, _, rest = key.partition(".")
-    return figure(level[section], rest) if level.get(section) else None
-
-
-def _answer_columns(level: Level) -> list[Column]:
-    """Return the columns of the alpha that was found, of each observation's misfit and of the first few constants."""
-    columns = [Column("alpha", "alpha", ".3e")] * ("alpha" in level)
-    columns += [Column(f"observations.{name}.rms", f"{name} rms", ".4g") for name in level.get("observations", ())]
-    constants = list(constants_of(level))[:_MOST_CONSTANTS]
-    return columns + [Column(f"controls.{name}.value", name, ".5g", 10) for name in constants]
-
-
-def _step_columns(level: Level) -> list[Column]:
-    return [Column("time.steps", "steps", "d", 5)] * ("time" in level)
-
-
-def _difference_columns() -> list[Column]:
-    return [
-        column
-        for name, label in _DIFFERENCES.items()
-        for column in (Column(f"errors.{name}", f"{label} diff", ".3e"), Column(f"rates.{name}", "rate", ".2f", 5))
-    ]
-
-
-def columns_of(command: str, level: Level, against_finest: bool = False) -> list[Column]:
-    """Return the columns that suit a command whose first level is this one."""
-    columns = [Column(f"settings.{key}", key, "", 8) for key in level.get("settings", ())]
-    columns += [Column("method", "method", "", 6)] * (command == "compare")
-    columns += [Column("cells", "cells", "d", 8), Column("unknowns", "unknowns", "d")]
-    columns += _step_columns(level)
-    columns += [Column("nonzeros", "nonzeros", "d", 10)] * (command == "compare")
-    columns += [Column("h", "h", ".2e", 8)] * (command == "study")
-    columns.append(Column("cost", "cost", ".8g", 14))
-    columns += [Column("cost_error", "cost error", "+.2e")] * ("cost_error" in level)
-    if command in ("solve", "simulate", "sweep") and not is_basic(level):
-        columns += _answer_columns(level)
-    figures = {f"errors.{name}": label for name, label in ERROR_LABELS.items() if name in level["errors"]}
-    if against_finest:
-        columns, figures = columns + _difference_columns(), {}
-    for key, label in (figures | ({"estimator": "estimator"} if "estimator" in level else {})).items():
-        columns.append(Column(key, label, ".3e"))
-        columns += [Column(f"rates.{key.removeprefix('errors.')}", "rate", ".2f", 5)] * (command == "study")
-    columns += [Column("effectivity", "effectivity", ".2f")] * ("effectivity" in level)
-    if command not in ("study", "simulate"):
-        columns += [Column("iterations.newton", "Newton", "d", 3), Column("iterations.krylov", "Krylov", "d", 3)]
-        columns += [Column("iterations.sweeps", "sweeps", "d", 3)] * ("time" in level)
-    columns.append(Column("seconds.total", "seconds", ".2f", 6))
-    return columns + [Column("seconds.compiling", "of it compiling", ".2f")] * (command == "compare")
-
-
-def cells(columns: Sequence[Column], level: Mapping[str, Any]) -> list[str]:
-    return ["" if (value := figure(level, c.key)) is None else format(value, c.style) for c in columns]
-
-
-def line(columns: Sequence[Column], texts: Sequence[str]) -> str:
-    """Return a row in fixed widths, so that rows can be printed as they come."""
-    return "  ".join(text.rjust(max(c.width, len(c.label))) for text, c in zip(texts, columns, strict=True))
+_CHOICE = "Choose the columns with dcp table RESULT --columns KEY,KEY or, in Python, with result.table(keys)."
+_MOST_NAMED = 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -104,45 +37,154 @@ class Table:
     """A result's levels, one a row. It prints as text, and displays itself in Jupyter."""
 
     columns: Sequence[Column]
-    rows: Sequence[Mapping[str, Any]]
+    rows: Sequence[Level]
     note: str = ""
     """What the columns' labels cannot say. It stands below the table; CSV has no place for it."""
-
-    @property
-    def _head(self) -> list[str]:
-        return [column.label for column in self.columns]
-
-    @property
-    def _texts(self) -> list[list[str]]:
-        return [cells(self.columns, row) for row in self.rows]
+    _importance: Sequence[str] | None = None
+    """What decides which columns are left out where not all fit. None keeps all, as when a user chose them."""
 
     def to_csv(self) -> str:
-        """Return all digits of each figure, under the figure's key in result.json."""
+        """Return all columns and all digits, under the figures' keys in result.json."""
         keys = [column.key for column in self.columns]
         return markup.as_csv(keys, [[figure(row, key) for key in keys] for row in self.rows])
 
     def to_markdown(self) -> str:
-        return markup.as_markdown(self._head, self._texts) + f"\n{self.note}\n" * bool(self.note)
+        """Return the columns of the text as a Markdown table."""
+        shown = self._shown(_TEXT)
+        notes = markup.markdown_text(" ".join(self._notes(shown)))
+        return markup.as_markdown(*_head_and_rows(shown)) + f"\n{notes}\n" * bool(notes)
 
     def to_latex(self) -> str:
-        """Return a tabular for the booktabs package."""
-        return markup.as_latex(self._head, self._texts) + f"% {self.note}\n" * bool(self.note)
+        """Return a tabular for the booktabs package. Unless the columns were chosen, it fits an article's page."""
+        shown = self._shown(_PAGE)
+        notes = ["A star marks the solution on the finest level."] * bool(self.note) + self._notes(shown)
+        width = sum(_PAGE.width(each) + _PAGE.gap for each in shown) - _PAGE.gap
+        if width > _PAGE.room:
+            notes.append(f"These columns need up to {width:.0f} pt, and an article's text is {_PAGE.room:.0f} pt wide.")
+        return latex.tabular([each.label for each in shown], [each.cells for each in shown], notes)
 
     def _repr_html_(self, caption: str = "") -> str:
-        return markup.as_html(self._head, self._texts, caption) + f"<p>{escape(self.note)}</p>" * bool(self.note)
+        shown = self._shown(_TEXT)
+        return markup.as_html(*_head_and_rows(shown), caption) + _paragraph(" ".join(self._notes(shown)))
 
     def __repr__(self) -> str:
-        lines = [line(self.columns, texts) for texts in (self._head, *self._texts)]
-        return "\n".join(lines + [self.note] * bool(self.note))
+        shown = self._shown(_TEXT)
+        head, rows = _head_and_rows(shown)
+        widths = list(map(_text_width, shown))
+        return "\n".join([*(_line(texts, widths) for texts in (head, *rows)), *_wrapped(self._notes(shown))])
+
+    def _shown(self, medium: Medium) -> list[Printed]:
+        if self._importance is None:
+            return [printed(column, self.rows) for column in self.columns]
+        return fitted(self.columns, self.rows, self._importance, medium)
+
+    def _notes(self, shown: Sequence[Printed]) -> list[str]:
+        """Return the sentences below the table, which name what is left out."""
+        kept = [each.column for each in shown]
+        keys = [c.key for c in self.columns if c not in kept and not c.key.startswith("rates.")]
+        if len(keys) > _MOST_NAMED:
+            keys[_MOST_NAMED - 1 :] = [f"and {len(keys) - _MOST_NAMED + 1} more"]
+        return [self.note] * bool(self.note) + [f"Not shown: {', '.join(keys)}.", _CHOICE] * bool(keys)
 
 
 def table_of(summary: Summary, keys: str | Sequence[str] | None = None) -> Table:
-    """Return the table of a result's levels."""
+    """Return the table of a result's levels, with the usual columns or with those of the keys."""
     levels, against_finest = summary["levels"], is_against_finest(summary)
-    return Table(columns_of(summary["command"], levels[0], against_finest), levels, _AGAINST_FINEST * against_finest)
+    usual = _usual_table(summary["command"], levels, against_finest)
+    if keys is None:
+        return usual
+    known = list(dict.fromkeys([*scalar_keys(levels), *(column.key for column in usual.columns)]))
+    chosen = chosen_keys(keys, levels, known)
+    note = usual.note * any(key.startswith(("errors.", "rates.")) for key in chosen)
+    return Table(columns_for(chosen, against_finest), levels, note)
+
+
+def _usual_table(command: str, levels: Sequence[Level], against_finest: bool = False) -> Table:
+    keys = usual_keys(command, levels, against_finest)
+    kind = command if command in IMPORTANCE else "solve"
+    if command == "study" and (against_finest or not levels[0]["errors"]):
+        kind = "study without exact"
+    return Table(columns_for(keys, against_finest), levels, _AGAINST_FINEST * against_finest, IMPORTANCE[kind])
 
 
 def table_of_differences(summary: Summary) -> Table:
     """Return just the errors against the finest level, and their orders."""
-    sizes = [Column("cells", "cells", "d", 8), *_step_columns(summary["levels"][0])]
-    return Table([*sizes, *_difference_columns()], summary["levels"], _AGAINST_FINEST)
+    levels = summary["levels"]
+    sizes = ["method"] * (summary["command"] == "compare") + ["cells"] + ["time.steps"] * ("time" in levels[0])
+    columns = columns_for(sizes + with_rates(error_keys(levels, True)), True)
+    return Table(columns, levels, _AGAINST_FINEST, ("cells", *IMPORTANCE["study"]))
+
+
+def whole_as_html(summary: Summary) -> str:
+    """Return all usual columns. Those that do not fit follow in further tables, which repeat the rows' names."""
+    table = table_of(summary)
+    names = [c for c in table.columns if c.key.startswith("settings.") or c.key == "method"]
+    names += [c for c in table.columns if c.key == "unknowns" and (not names or "rates" in table.rows[-1])]
+    parts, rest = [], [c for c in table.columns if c not in names]
+    while rest:
+        fitting = replace(table, columns=[c for c in table.columns if c in names + rest])._shown(_TEXT)
+        taken = [each.column for each in fitting if each.column in rest] or rest
+        rest = [c for c in rest if c not in taken]
+        parts.append([printed(c, table.rows) for c in table.columns if c in names + taken])
+    return "".join(markup.as_html(*_head_and_rows(part)) for part in parts) + _paragraph(table.note)
+
+
+def keys_as_text(summary: Summary) -> str:
+    """Return each key that can be a column, with its figure on the last level that has one."""
+    lines = []
+    for key in scalar_keys(summary["levels"]):
+        cells = printed(*columns_for([key]), summary["levels"]).cells
+        lines.append((key, next(filter(None, reversed(cells)), "")))
+    width = min(max(len(key) for key, _ in lines), _WIDTH // 2)
+    return "\n".join(f"{key:<{width}}  {text}".rstrip() for key, text in lines)
+
+
+class GrowingTable:
+    """The usual table as text, row by row as the levels finish."""
+
+    def __init__(self, command: str) -> None:
+        self.command = command
+        self._levels: list[Level] = []
+        self._head = ""
+
+    def add(self, level: Level) -> Iterator[str]:
+        """Yield a level's row. If it needs other columns than those before it, the whole table is yielded anew."""
+        self._levels.append(level.copy())  # a study replaces the errors of earlier levels
+        shown = _usual_table(self.command, self._levels)._shown(_TEXT)
+        widths = list(map(_text_width, shown))
+        head, rows = _head_and_rows(shown)
+        last_head, self._head = self._head, _line(head, widths)
+        if self._head == last_head:
+            yield _line(rows[-1], widths)
+        else:
+            yield from [""] * bool(last_head)
+            yield from (_line(texts, widths) for texts in (head, *rows))
+
+
+def left_out_of_rows(summary: Summary) -> str:
+    """Return the note on the columns that a `GrowingTable` of these levels leaves out; nothing if it shows all."""
+    levels = summary["levels"]
+    if is_against_finest(summary):
+        levels = [level | {"errors": {}} for level in levels]
+    table = _usual_table(summary["command"], levels)
+    return "\n".join(_wrapped(table._notes(table._shown(_TEXT))))
+
+
+def _head_and_rows(shown: Sequence[Printed]) -> tuple[list[str], list[tuple[str, ...]]]:
+    return [each.label for each in shown], list(zip(*(each.cells for each in shown), strict=True))
+
+
+def _text_width(each: Printed) -> int:
+    return max(each.column.width, *map(cell_len, (each.label, *each.cells)))
+
+
+def _line(texts: Sequence[str], widths: Sequence[int]) -> str:
+    return "  ".join(" " * (width - cell_len(text)) + text for text, width in zip(texts, widths, strict=True)).rstrip()
+
+
+def _wrapped(notes: Sequence[str]) -> list[str]:
+    return [line for note in notes for line in textwrap.wrap(note, _WIDTH, break_on_hyphens=False)]
+
+
+def _paragraph(note: str) -> str:
+    return f'<p class="{markup.NO_MATH}">{escape(note)}</p>' * bool(note)

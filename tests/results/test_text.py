@@ -42,25 +42,12 @@ def test_csv_has_all_digits_and_no_formula(swept):
     assert markup.as_csv(["a"], [[-1.5], ["-1+cmd"]]) == "a\n-1.5\n'-1+cmd\n"
 
 
-def test_latex():
-    assert markup.as_latex(["y L2", "n"], [["1.250e-03", "-12"], ["[a_b] & \\x{~}", "5%"]]).splitlines() == [
-        r"\begin{tabular}{rr}",
-        r"\toprule",
-        r"$\|y - y_h\|_{L^2}$ & n \\",
-        r"\midrule",
-        r"$1.250 \cdot 10^{-3}$ & $-12$ \\",
-        r"{[}a\_b] \& \textbackslash{}x\{\textasciitilde{}\} & 5\% \\",
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
-
-
 def test_markdown():
     assert markup.as_markdown(["a", "b"], [["x|y\nz", "<b>*"]]) == "| a | b |\n|---:|---:|\n| x\\|y z | \\<b\\>\\* |\n"
 
 
 def test_problems_and_results_display_as_tables(swept):
-    for shown, figure in ((swept, f"{swept.cost:.8g}"), (distributed(1e-2, title=TITLE), "cost.alpha")):
+    for shown, figure in ((swept, f"{swept.cost:#.8g}"), (distributed(1e-2, title=TITLE), "cost.alpha")):
         page = Page(shown._repr_html_())
         assert page.tags[0] == "table" and "script" not in page.tags
         assert TITLE in page.texts and figure in page.texts

@@ -1,0 +1,192 @@
+"""The columns of a table of levels: their keys, labels and formats, the usual ones, and those that a user chooses."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from dcp.errors import InputError, suggestion
+from dcp.levels import Level
+from dcp.results.contents import constants_of, is_basic
+
+ERROR_LABELS = {
+    "state_l2": "y L2",
+    "state_h1_semi": "y H1",
+    "final_state_l2": "y(T) L2",
+    "adjoint_l2": "z L2",
+    "adjoint_h1_semi": "z H1",
+    "control_l2": "u L2",
+    "control_h1_semi": "u H1",
+}
+_FURTHER_ERROR_LABELS = {
+    "state_energy": "y energy",
+    "adjoint_energy": "z energy",
+    "state_flux": "y flux",
+    "adjoint_flux": "z flux",
+    "control_recovered_l2": "recovered u L2",
+}
+_DIFFERENCES = ("cost", "state_l2", "state_h1_semi", "final_state_l2", "adjoint_l2", "control_l2")
+"""The errors against the finest level that a table usually has."""
+
+_LOOKS = (
+    (r"settings\.(.+)", r"\1", ".6g", 8),
+    (r"method", "method", "", 6),
+    (r"(cells|unknowns|nonzeros)", r"\1", "d", 8),
+    (r"time\.steps", "steps", "d", 5),
+    (r"h", "h", ".2e", 8),
+    (r"cost", "cost", "#.8g", 13),
+    (r"cost_error", "cost error", "+.2e", 9),
+    (r"(alpha|estimator)", r"\1", ".3e", 9),
+    (r"(?:errors|rates)\.(.+)", r"\1", ".3e", 9),
+    (r"(effectivity|imbalance)", r"\1", ".2f", 5),
+    (r"effectivity_of_sum", "effectivity of sum", ".2f", 5),
+    (r"estimator_parts\.(.+)", r"\1 estimator", ".3e", 9),
+    (r"residuals\.(.+)", r"\1 residual", ".1e", 7),
+    (r"cost_parts\.(.+)", r"\1 cost", "#.5g", 10),
+    (r"iterations\.newton", "Newton", "d", 3),
+    (r"iterations\.krylov", "Krylov", "d", 3),
+    (r"iterations\.(.+)", r"\1", "d", 3),
+    (r"seconds\.total", "seconds", ".2f", 7),
+    (r"seconds\.compiling", "compiling", ".2f", 7),
+    (r"seconds\.(.+)", r"\1 seconds", ".2f", 7),
+    (r"observations\.(.+)\.uncontrolled\.(rms|largest)", r"\1 \2 uncontrolled", "#.4g", 9),
+    (r"observations\.(.+)\.(\w+)", r"\1 \2", "#.4g", 9),
+    (r"controls\.(.+)\.value", r"\1", "#.5g", 10),
+    (r"controls\.(.+)\.(\w+)", r"\1 \2", "#.5g", 10),
+    (r"flows\.(.+)", r"\1 inflow", "#.5g", 10),
+    (r"(state|control|balance|time)\.(\w+)", r"\1 \2", "#.5g", 10),
+    (r"(.*)", r"\1", ".6g", 0),
+)
+"""The label, format and width of a key are those of the first pattern that it matches."""
+
+
+class Column(NamedTuple):
+    key: str
+    """The dotted path of its figure in a level."""
+    label: str
+    style: str
+    """The format specification of a float."""
+    width: int
+    """The characters that are kept free for it, so that rows can be printed before the later ones are known."""
+
+    def text(self, level: Mapping[str, Any]) -> str:
+        """Return its figure in a level as text on one line, which is empty if the level has none."""
+        value = figure(level, self.key)
+        if isinstance(value, float):
+            return "0" if value == 0 and "g" in self.style else format(value, self.style).removesuffix(".")
+        return "" if value is None else " ".join(str(value).split())
+
+
+def figure(level: Mapping[str, Any], key: str) -> Any:
+    """Return a level's figure by its dotted path, or None. Names and swept keys may have dots of their own."""
+    if key in level:
+        return level[key]
+    for name, section in level.items():
+        inside = isinstance(section, Mapping) and key.startswith(f"{name}.")
+        if inside and (found := figure(section, key.removeprefix(f"{name}."))) is not None:
+            return found
+    return None
+
+
+def scalar_keys(levels: Sequence[Level]) -> list[str]:
+    """Return the keys that can be columns: all that are one number or one word in any of the levels."""
+
+    def keys(section: Mapping[str, Any], prefix: str) -> Iterator[str]:
+        for name, value in section.items():
+            if prefix == "settings." or not isinstance(value, Mapping | list):
+                yield f"{prefix}{name}"
+            elif isinstance(value, Mapping):
+                yield from keys(value, f"{prefix}{name}.")
+
+    return list(dict.fromkeys(key for level in levels for key in keys(level, "")))
+
+
+def columns_for(keys: Iterable[str], against_finest: bool = False) -> list[Column]:
+    """Return the keys' columns. Those whose labels would be equal are labelled with their keys."""
+    columns: list[Column] = []
+    for key in keys:
+        found, label, style, width = next(
+            (found, *look) for pattern, *look in _LOOKS if (found := re.fullmatch(pattern, key, re.DOTALL))
+        )
+        label = " ".join(found.expand(label).split())
+        if key.startswith(("errors.", "rates.")):
+            label = (ERROR_LABELS | _FURTHER_ERROR_LABELS).get(label, label)
+        if key.startswith("errors."):
+            label += " diff" * against_finest
+        if key.startswith("rates."):
+            beside = bool(columns) and _rate_key(columns[-1].key) == key
+            label, style, width = "rate" if beside else f"{label} rate", ".2f", 5
+        columns.append(Column(key, label, style, width))
+    counts = Counter(column.label for column in columns if not column.key.startswith("rates."))
+    return [c._replace(label=c.key) if counts[c.label] > 1 else c for c in columns]
+
+
+def _rate_key(key: str) -> str:
+    return f"rates.{key.removeprefix('errors.')}"
+
+
+def error_keys(levels: Sequence[Level], against_finest: bool) -> list[str]:
+    """Return the keys of the errors that a table usually has."""
+    names = _DIFFERENCES if against_finest else ERROR_LABELS
+    return [f"errors.{name}" for name in names if any(name in level["errors"] for level in levels)]
+
+
+def with_rates(keys: Iterable[str]) -> list[str]:
+    """Return the keys of errors, each followed by that of its rate."""
+    return [each for key in keys for each in (key, _rate_key(key))]
+
+
+def usual_keys(command: str, levels: Sequence[Level], against_finest: bool = False) -> list[str]:
+    """Return the keys of the columns that suit a command, however wide they are together."""
+
+    def present(*keys: str) -> list[str]:
+        return [key for key in keys if any(figure(level, key) is not None for level in levels)]
+
+    refined = command == "study" or any("rates" in level for level in levels)
+    keys = [f"settings.{key}" for level in levels for key in level.get("settings", ())]
+    keys += ["method"] * (command == "compare") + ["cells", "unknowns", *present("time.steps")]
+    keys += ["nonzeros"] * (command == "compare") + ["h"] * refined + ["cost", *present("cost_error")]
+    if command in ("solve", "simulate", "sweep") and not all(map(is_basic, levels)):
+        keys += present("alpha")
+        keys += [f"observations.{name}.rms" for level in levels for name in level.get("observations", ())]
+        keys += [f"controls.{name}.value" for level in levels for name in constants_of(level)]
+    errors = error_keys(levels, against_finest) + present("estimator")
+    keys += (with_rates(errors) if refined else errors) + present("effectivity")
+    if command not in ("study", "simulate"):
+        keys += ["iterations.newton", "iterations.krylov"] + ["iterations.sweeps"] * ("time" in levels[0])
+    return list(dict.fromkeys(keys + ["seconds.total"] + ["seconds.compiling"] * (command == "compare")))
+
+
+def chosen_keys(choice: str | Sequence[str], levels: Sequence[Level], known: Sequence[str]) -> list[str]:
+    """Return the keys that a user names. A section, such as "errors", stands for all its keys, and "all" for all."""
+
+    def meant(word: str) -> list[str]:
+        return [word] if word in known else [key for key in known if word == "all" or key.startswith(f"{word}.")]
+
+    if isinstance(choice, str):
+        pieces, words = choice.split(","), []
+        while pieces:  # a name may have commas of its own
+            count = next((n for n in range(len(pieces), 1, -1) if meant(",".join(pieces[:n]).strip())), 1)
+            words, pieces = [*words, ",".join(pieces[:count]).strip()], pieces[count:]
+        choice = [word for word in words if word]
+    if not isinstance(choice, Sequence) or not choice or not all(isinstance(word, str) for word in choice):
+        raise InputError('columns: name one or more keys of a level, as in "h,errors.state_l2,rates.state_l2".')
+    for word in choice:
+        if not meant(word):
+            raise InputError(f"columns: {_why_not(word, levels, known)} `dcp table RESULT --keys` lists the keys.")
+    return list(dict.fromkeys(key for word in choice for key in meant(word)))
+
+
+def _why_not(word: str, levels: Sequence[Level], known: Sequence[str]) -> str:
+    if any(isinstance(figure(level, word), list) or figure(level, word) for level in levels):
+        return f'"{word}" holds lists, and a column needs one figure for each level. Read it in result.json.'
+    text, section = f'no level of this result has "{word}".', word.partition(".")[0]
+    causes = {
+        "errors": "Errors need an [exact] table in the problem, or a study of several levels.",
+        "rates": "Rates need a study of two levels or more, and of three without an [exact] table.",
+        "estimator": "It needs --estimate.",
+    }
+    if section in causes and not any(level.get(section) for level in levels):
+        return f"{text} {causes[section]}"
+    alike = [c.key for c in columns_for(known) if c.label.lower() == word.lower() or c.key.endswith(f".{word}")]
+    return text + (f' Did you mean "{alike[0]}"?' if alike else suggestion(word, known))
