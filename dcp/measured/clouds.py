@@ -3,20 +3,33 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from dcp.errors import InputError
 from dcp.parallel import Array
+from dcp.problem.algebra import COORDINATES
 
+MAX_MAGNITUDE = 1e100
 _THIN = 1e-3
-"""Of the extent: how far rounded coordinates may stray from the line or the plane that they lie on."""
+"""How far rounded coordinates may stray from the line or the plane that they lie on, as a share of the extent."""
 
 
 def varying_axes(points: Array) -> Array:
-    """Tell for each coordinate whether it varies by more than round-off, be it that of single precision."""
+    """Tell for each axis whether the points differ along it by more than round-off, even that of single precision."""
     extent, magnitude = np.ptp(points, axis=0), np.abs(points).max(axis=0)
     return (extent > 1e-14 * magnitude.max()) & (extent > 1e-6 * np.minimum(magnitude, extent.max()))
 
 
-def ranks(points: Array) -> Array:
-    """Number each coordinate's distinct values in ascending order."""
+def flattened(points: Array, dimension: int) -> Array:
+    """Return the points without the coordinates that the mesh lacks, which must be constant."""
+    if np.abs(points).max() > MAX_MAGNITUDE:
+        raise InputError(f"a coordinate is above the limit of {MAX_MAGNITUDE:g}.")
+    if varying_axes(points)[dimension:].any():
+        further = " or ".join(COORDINATES[dimension:])
+        raise InputError(f"its points differ in {further}, but the mesh is {dimension}D. Keep one slice of them.")
+    return points[:, :dimension]
+
+
+def grid_indices(points: Array) -> Array:
+    """Return the points with each coordinate replaced by its place among that axis's distinct values, from 0."""
     result = np.zeros(points.shape, dtype=np.int64)
     for axis in np.flatnonzero(varying_axes(points)):
         order = np.argsort(points[:, axis])
@@ -27,8 +40,8 @@ def ranks(points: Array) -> Array:
 
 
 def sites(points: Array) -> tuple[Array, Array]:
-    """Return one row for each distinct point, sorted by x, y and z, and for each row its place among those."""
-    numbers = ranks(points)
+    """Return the distinct points, or "sites", sorted by x, y and z: a row number for each, and each row's site."""
+    numbers = grid_indices(points)
     order = np.lexsort(numbers.T[::-1])
     new = np.r_[True, np.diff(numbers[order], axis=0).any(axis=1)]
     site = np.empty(len(points), dtype=np.int64)
@@ -44,7 +57,10 @@ def means(values: Array, site: Array) -> Array:
 
 
 class Frame:
-    """Coordinates of order one within the line, plane or space that distinct points span."""
+    """Coordinates of order one within the line, the plane or the space that some distinct points span.
+
+    Measurements often lie on a line or a plane, and can be triangulated only within it.
+    """
 
     def __init__(self, points: Array) -> None:
         self._origin, extent, varying = points.mean(axis=0), np.ptp(points, axis=0), varying_axes(points)
@@ -52,7 +68,7 @@ class Frame:
         axes = np.eye(len(extent))
         self._along = axes[:, varying] / extent[varying]
         across = axes[:, ~varying] / (size or 1.0)
-        for _ in range(int(varying.sum()) - 1):
+        for _ in range(int(varying.sum()) - 1):  # drop the thinnest direction for as long as it is only noise
             local = self.within(points)
             directions = np.linalg.eigh(local.T @ local)[1]
             if not _is_flat(local @ directions):
@@ -66,6 +82,7 @@ class Frame:
         self._thickness = 2 * np.abs((points - self._origin) @ across).max(axis=0) + rounding + 1e-7
 
     def within(self, points: Array) -> Array:
+        """Return the points in the frame's coordinates."""
         return (points - self._origin) @ self._along
 
     def holds(self, points: Array) -> Array:

@@ -12,40 +12,47 @@ from dcp.problem.algebra import COORDINATES
 
 _DELIMITERS = ";\t,| "
 _HEADER_WITHIN = 100
-"""Lines."""
+"""The header is looked for in this many lines at the top of the file."""
 _LONGEST_TITLE = 300
-"""Characters. A longer title has no unit and is no coordinate."""
+"""A title of more characters than this has no unit, and is no coordinate."""
 _PARAVIEW = {f"points{mark}{i}": axis for i, axis in enumerate(COORDINATES) for mark in ":_"}
 _PLACE = "(?:coordinates?|coord|location|position|pos)"
 _COORDINATE = re.compile(
     rf"(?:{_PLACE}[-_ .]?)?([xyz])(?:[-_ .]?{_PLACE})?(?:(?: in | ?[_/ ] ?)({'|'.join(SPELLINGS)}))?"
 )
+"""A title such as "x", "pos_x" or "X Location in mm". Its groups are the axis and the unit."""
 _DURATIONS = "[mμun]?s|secs?|(?:milli)?seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|yr|years?"
 _TIME = re.compile(
     r"(?:(t)|(?:(?:elapsed|flow|rel|relative|run|simulation|test)\.?[-_ ]?)?time(?:[-_ ]?elapsed)?|elapsed|seconds"
     rf"|(date(?:[-_/ ]?time)?|time[-_ ]?stamp))(?:(?: in | ?[_/ ] ?)({_DURATIONS}))?"
 )
+"""A title of the time. Its groups are a bare t, a word for a date, and the unit."""
 _UNIT = re.compile(r"(.*?) *(?:\[([^\[]*)\]|\(((?:[^()]|\([^()]*\))*)\)| / +(\S.*))")
+"""A name, and then a unit in square brackets, in round ones or after a slash."""
 _DATE = re.compile(r"\d:\d\d|\d([-/.])(?:\d\d?|[A-Za-z]{3})\1\d|\d [A-Za-z]{3,9} \d{4}|[A-Za-z]{3} \d\d?, \d{4}")
 _NUMBER = re.compile(r'[\s";,|]*[-+−]?\.?\d')
 
 
 class Header(NamedTuple):
+    """The line that names the columns: its number from 1, and how it splits into titles."""
+
     line: int
     delimiter: str
     titles: list[str]
 
 
 def find_header(lines: list[str], dimension: int, timed: bool = False) -> list[Header]:
-    """Return the last line above the data that names the coordinates. If its spaces read in two ways, return both.
+    """Return the header: the last line above the data that names the coordinates or, if `timed`, the time.
 
-    In a problem that is `timed`, it may name the time in their place.
+    If spaces part its titles, it can be split at each space or only at runs of several. The list then has both
+    readings, and otherwise one.
     """
 
     def is_key(title: str) -> bool:
-        return _axis(title) == "x" or (timed and time_rank(title) > 0)
+        return _axis(title) == "x" or (timed and time_certainty(title) > 0)
 
     def is_complete(titles: list[str]) -> bool:
+        """Tell whether the titles name all the mesh's coordinates, if they name x."""
         axes = set(map(_axis, titles))
         return "x" not in axes or axes.issuperset(COORDINATES[:dimension])
 
@@ -88,7 +95,7 @@ def length_unit(title: str) -> str:
     return SPELLINGS.get(unit or (found[2] if found else name), "")
 
 
-def time_rank(title: str) -> int:
+def time_certainty(title: str) -> int:
     """Tell how surely a title names the time: 0 not at all, 1 as a bare t, 2 as a date, and 3 by a word or a unit.
 
     A capital T is a temperature, and so is a t with a unit such as °C.
@@ -96,8 +103,9 @@ def time_rank(title: str) -> int:
     name, unit = name_and_unit(title)
     if not (found := _TIME.fullmatch(name)):
         return 0
-    if not found[1]:
-        return 2 if found[2] else 3
+    bare_t, date, _ = found.groups()
+    if not bare_t:
+        return 2 if date else 3
     if re.fullmatch(_DURATIONS, unit):
         return 3
     return int(title.lstrip().startswith("t") and unit in ("", "-", "1"))
@@ -106,21 +114,23 @@ def time_rank(title: str) -> int:
 def time_unit(title: str) -> str:
     """Return the unit of time that the time's title states, or that a text consists of; else nothing."""
     name, unit = name_and_unit(title)
-    found = _TIME.fullmatch(name)
-    unit = unit or (found[3] or "" if found else name)
+    if not unit:
+        found = _TIME.fullmatch(name)
+        unit = (found[3] or "") if found else name
     return unit if re.fullmatch(_DURATIONS, unit) else ""
 
 
 def find_time(titles: list[str], cells: list[str], reading: str | None) -> int | None:
-    """Return the column of the times, which is not the one titled `reading`. `cells` are those of one row.
+    """Return the column of the times, or None. `cells` are those of one row of data.
 
-    A bare t counts only where nothing else names the time, or beside a T. Numbers come before dates.
+    The column titled `reading` holds the user's values, and is never taken. A bare t counts only where nothing else
+    names the time, or beside a T. A column of numbers is preferred to one of dates.
     """
-    beside_capital = any(name_and_unit(title)[0] == "t" and not time_rank(title) for title in titles)
+    beside_capital = any(name_and_unit(title)[0] == "t" and not time_certainty(title) for title in titles)
     ranks = {
         i: (rank > 1 or beside_capital, not is_date("".join(cells[i : i + 1])), rank != 2)
         for i, title in enumerate(titles)
-        if (rank := time_rank(title)) and title != reading
+        if (rank := time_certainty(title)) and title != reading
     }
     best = [i for i, rank in ranks.items() if rank == max(ranks.values())]
     if len(best) > 1:
@@ -153,6 +163,7 @@ def find_axes(titles: list[str], dimension: int) -> dict[str, int]:
 
 
 def _only(columns: list[int], titles: list[str], name: str) -> int | None:
+    """Return the one column that matches `name`, or None, and refuse several."""
     if len(columns) > 1:
         listing = ", ".join(f'"{titles[i]}"' for i in columns)
         cure = "Rename all but one" if name in COORDINATES else "Give one's whole title, or rename all but one"
@@ -166,6 +177,7 @@ def _axis(title: str) -> str | None:
 
 
 def _has_number_under(is_key: Callable[[str], bool], header: Header, line: str) -> bool:
+    """Tell whether a line has a number in the column of x or of the time, and so is a row of data."""
     fields = _fields(line, header.delimiter)
     return any(is_key(title) and is_number(field) for title, field in zip(header.titles, fields, strict=False))
 
@@ -179,12 +191,9 @@ def _titles(line: str, delimiter: str) -> list[str]:
     fields, titles = _fields(line, delimiter), list[str]()
     last_closing = max((i for i, field in enumerate(fields) if _open_brackets(field) < 0), default=-1)
     for i, field in enumerate(fields):
-        within = titles and i <= last_closing and _open_brackets(titles[-1]) > 0
-        if (
-            titles
-            and len(titles[-1]) <= _LONGEST_TITLE
-            and (within or (delimiter == " " and _goes_on(titles[-1], field)))
-        ):
+        can_grow = bool(titles) and len(titles[-1]) <= _LONGEST_TITLE
+        in_brackets = can_grow and i <= last_closing and _open_brackets(titles[-1]) > 0
+        if in_brackets or (can_grow and delimiter == " " and _goes_on(titles[-1], field)):
             titles[-1] += delimiter + field
         else:
             titles.append(field)

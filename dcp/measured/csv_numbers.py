@@ -10,6 +10,7 @@ from dcp.errors import InputError
 from dcp.parallel import Array
 
 _PASTED = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\xa0\u202f\u2009\t", " "))
+"""Turns the dashes and spaces of word processors into plain ones."""
 _NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
 _BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d{3,})([-+][123]\d\d)")
@@ -31,6 +32,7 @@ def _decimal_mark(columns: Sequence[Column], lines: Sequence[int], delimiter: st
     if not present or (present == ["."] and delimiter == ","):
         return "."
     for mark in present:
+        # A value whose last mark is this one and comes only once, unless it could also be thousands, as in 1,234.
         proof = rf"(?m)^(?! *[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}} *$)[^{mark}\n]*[{mark}][^.,\n]*$"
         if any(re.search(proof, text) for _, text in columns if mark in text):
             return mark
@@ -45,6 +47,7 @@ def _decimal_mark(columns: Sequence[Column], lines: Sequence[int], delimiter: st
 
 
 def _convert(name: str, text: str, lines: Sequence[int], mark: str) -> Array:
+    """Return one column's numbers: all at once if they are plain, and else one by one, which finds the bad line."""
     if _OTHER[mark] not in text and "_" not in text:
         try:
             values = np.array(_for_python(text).split("\n"), dtype=float)
@@ -64,6 +67,7 @@ def _for_python(text: str) -> str:
 
 
 def _number(value: str, name: str, line: int, mark: str, grouped: re.Pattern[str]) -> float:
+    """Return one value as a number, or refuse it. `grouped` matches a number with separators of thousands."""
     if not value:
         raise InputError(f'line {line}: the value in column "{name}" is missing. Fill it in, or remove the row.')
     plain = re.sub(f"[ '’{_OTHER[mark]}]", "", value) if grouped.fullmatch(value) else value

@@ -14,14 +14,16 @@ _CONTROL_COLUMNS = ["control", "active_set"]
 
 @dataclass(frozen=True)
 class Samples:
+    """The rows of a CSV file: a point, a value and a line number for each."""
+
     points: Array
     """With the mesh's coordinates, and then any further ones that the file has."""
     values: Array
     lines: Sequence[int]
     is_control: bool
-    """The file is a result's control.csv."""
+    """Whether the file is a result's control.csv, in which a discontinuous control has several values at a point."""
     unit: str
-    """Of the coordinates, if the file states one."""
+    """The unit of the coordinates, if the file states one."""
 
 
 def parse_samples(text: str, name: str | None, dimension: int, timed: bool = False) -> Samples:
@@ -35,6 +37,7 @@ def parse_samples(text: str, name: str | None, dimension: int, timed: bool = Fal
             f'If "{title}" is no time, rename it.'
         )
     is_control = [table.titles[i] for i in table.others] == _CONTROL_COLUMNS
+    # The values are in a column that is no label or, failing that, in a label or in a coordinate that the mesh lacks.
     spare = [i for i in table.others if i not in table.labels] or table.others or table.axes[dimension:]
     chosen = table.only(spare[:1] if is_control else spare) if name is None else table.named(name)
     axes = table.axes[:dimension] + [i for i in table.axes[dimension:] if i != chosen]

@@ -24,6 +24,7 @@ from dcp.parallel import Array
 from dcp.problem.algebra import COORDINATES
 
 _CHUNK = 2000
+"""Rows are joined into texts this many at a time, so that a long file is never held as separate fields."""
 _LABEL = re.compile(r"(node|cell|point|sensor|probe)?[-_ ]?(name|label|tag|id|number|no\.?|index|)")
 _TOTAL = re.compile(r"(grand )?total:?|sum:?|average:?", re.IGNORECASE)
 """What a spreadsheet calls the row that it adds below a table."""
@@ -42,11 +43,11 @@ class Table:
 
     def __init__(self, text: str, dimension: int, timed: bool = False, reading: str | None = None) -> None:
         self._text = text.split("\n")
-        readings = find_header(self._text, dimension, timed)
-        self._start, self._delimiter, _ = readings[0]
+        headers = find_header(self._text, dimension, timed)
+        self._start, self._delimiter, _ = headers[0]
         top = [row for _, row in itertools.islice(self._rows(), 2)]
-        fitting = [header for header in readings if top and len(header.titles) == len(top[-1])]
-        self.titles = (fitting or readings)[0].titles
+        fitting = [header for header in headers if top and len(header.titles) == len(top[-1])]
+        self.titles = (fitting or headers)[0].titles
         axes = find_axes(self.titles, dimension)
         self.time = find_time(self.titles, top[-1] if top else [], reading) if timed else None
         """The column of the times."""
@@ -57,19 +58,22 @@ class Table:
         self.axes = list(axes.values())
         """The columns of the mesh's coordinates, and then of any further ones that the file has."""
         self.others = [i for i, title in enumerate(self.titles) if title and i not in (*self.axes, self.time)]
+        """The columns with a title that are neither coordinates nor the time."""
         self.labels = [i for i in self.others if _is_label(self.titles[i])]
         """Those of the others whose titles say that they name or number the rows."""
         first = [cell.strip() for row in top[:1] for cell in row] + [""] * len(self.titles)
+        # The row under the titles may hold their units.
         if self.axes:
             self._has_units = all(_is_unit(first[i], length_unit) for i in self.axes[:dimension])
         else:
             self._has_units = self.time is not None and _is_unit(first[self.time], time_unit)
         stated = first if self._has_units else self.titles
         self.unit = length_unit(stated[self.axes[0]]) if self.axes else ""
-        """Of x, if the file states one."""
+        """The unit of x, if the file states one."""
         self.time_unit = "" if self.time is None else time_unit(stated[self.time])
 
     def listing(self) -> str:
+        """Return "columns are: ...", for a message that puts "Its" before it."""
         return f"columns are: {', '.join(filter(None, self.titles)):.300}."
 
     def named(self, name: str) -> int:
@@ -92,7 +96,7 @@ class Table:
         """Return the rows' line numbers, and each of these columns as one text with a value a line."""
         lines: list[int] = []
         pieces: dict[int, list[str]] = {i: [] for i in sorted(columns)}
-        rows = self._fitted(itertools.islice(self._rows(), self._has_units, None))
+        rows = self._fitted(itertools.islice(self._rows(), 1 if self._has_units else 0, None))
         for chunk in itertools.batched(rows, _CHUNK):
             lines += [line for line, _ in chunk]
             for i, texts in pieces.items():

@@ -1,4 +1,4 @@
-"""Readings over time, which are linear between their times. Nothing is converted."""
+"""Readings over time, which are interpolated linearly between their times. Units are not converted."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,9 +9,9 @@ from dcp.errors import InputError, warn
 from dcp.parallel import Array
 
 _FAR = 10
-"""Times the problem's span. Readings of which most are later than that seem to be in another unit."""
+"""If most readings are later than this many times the problem's end, their times seem to be in another unit."""
 _ROUNDED = 1e-3
-"""Of the sampling interval: how far a time may be off for having few digits."""
+"""How far a time may be off for having few digits, as a share of the sampling interval."""
 
 
 class Curve(NamedTuple):
@@ -22,7 +22,7 @@ class Curve(NamedTuple):
     values: Array
 
     def slope(self, time: float) -> float:
-        """Return that of the piece that ends at this time or holds it."""
+        """Return the slope at a time: from the left at a reading, and 0 before the first or after the last."""
         i = int(np.searchsorted(self.times, time))
         if not 0 < i < len(self.times):
             return 0.0
@@ -36,7 +36,10 @@ class Curve(NamedTuple):
 
 
 def curve_of(label: str, times: Array, values: Array, lines: Array) -> Curve:
-    """Return the curve of some rows of a file, which may come in any order and twice. NaN is a missing reading."""
+    """Return the curve of some rows of a file, which may come in any order, and may be repeated.
+
+    NaN is a missing reading. `lines` are the rows' line numbers, for messages.
+    """
     rows = np.flatnonzero(~np.isnan(values))
     if not len(rows):
         raise InputError(f"{label} has no readings.")
@@ -59,7 +62,7 @@ class Curves:
         self.curves, self.unit = curves, unit
 
     def at(self, time: float) -> Array:
-        """Return each one's value. Before its first time and after its last, the nearest reading holds."""
+        """Return each curve's value. Before its first time and after its last, the nearest reading holds."""
         return np.array([np.interp(time, each.times, each.values) for each in self.curves])
 
     def slopes(self, time: float) -> Array:

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from dcp.errors import InputError, located, warn
+from dcp.measured.csv_cache import parsed
 from dcp.measured.csv_header import is_date, is_number
 from dcp.measured.csv_table import Table
 from dcp.measured.curves import Curves, curve_of
-from dcp.measured.measurements import MAX_CSV_BYTES, is_table
-from dcp.problem.text import read_text
+from dcp.measured.measurements import is_table
 
 
 def read_curves(
@@ -17,22 +17,37 @@ def read_curves(
 ) -> Curves | None:
     """Return the curve in `column`, or else one for each of `count` points. This does not communicate.
 
-    The points' columns are those of their `names`, or else all in their order. A file with coordinates gives None.
+    The points' columns are those with their `names`, or else all the columns of readings in their order. Return None
+    if the file is no log of curves, because it has coordinates or has no times.
     """
     if not is_table(path):
         return None
     with located(str(path)):
-        table = Table(read_text(path, MAX_CSV_BYTES), dimension, timed=True, reading=column)
-        if table.time is None or table.axes:
-            return None
-        if column is not None:
-            chosen = [table.named(column)]
-        else:
-            chosen = _in_order(table, count) if names is None else _by_name(table, names, path)
-        lines, numbers = table.numbers({table.time, *chosen}, with_gaps=set(chosen))
-        times, rows = numbers[table.time], np.array(lines)
-        curves = [curve_of(f'the column "{table.titles[i]}"', times, numbers[i], rows) for i in chosen]
-        return Curves(curves, table.time_unit)
+        curves, unused = parsed(path, _curves, column, dimension, count, None if names is None else tuple(names))
+    if unused:
+        warn(f"no point has the name of these columns of {path.name}, so they are left out: {', '.join(unused):.300}.")
+    return curves
+
+
+def _curves(
+    text: str, column: str | None, dimension: int, count: int, names: tuple[str, ...] | None
+) -> tuple[Curves | None, list[str]]:
+    """Return what `read_curves` does, and the titles of the columns of readings that none of the `names` matches."""
+    table = Table(text, dimension, timed=True, reading=column)
+    if table.time is None or table.axes:
+        return None, []
+    unused = []
+    if column is not None:
+        chosen = [table.named(column)]
+    elif names is None:
+        chosen = _in_order(table, count)
+    else:
+        chosen = _by_name(table, names)
+        unused = [table.titles[i] for i in _channels(table) if i not in chosen]
+    lines, numbers = table.numbers({table.time, *chosen}, with_gaps=set(chosen))
+    times, rows = numbers[table.time], np.array(lines)
+    curves = [curve_of(f'the column "{table.titles[i]}"', times, numbers[i], rows) for i in chosen]
+    return Curves(curves, table.time_unit), unused
 
 
 def _channels(table: Table) -> list[int]:
@@ -44,6 +59,7 @@ def _channels(table: Table) -> list[int]:
 
 
 def _in_order(table: Table, count: int) -> list[int]:
+    """Return all the columns of readings, of which there must be `count`."""
     channels = _channels(table)
     if count == 1:
         return [table.only(channels)]
@@ -56,11 +72,9 @@ def _in_order(table: Table, count: int) -> list[int]:
     return channels
 
 
-def _by_name(table: Table, names: list[str], path: Path) -> list[int]:
+def _by_name(table: Table, names: tuple[str, ...]) -> list[int]:
+    """Return the column of each point's name."""
     if twice := [name for i, name in enumerate(names) if name in names[:i]]:
         raise InputError(f'its columns are matched by name, but two points are named "{twice[0]}". Rename one.')
     with located("each point's name needs a column"):
-        chosen = list(map(table.named, names))
-    if unused := [table.titles[i] for i in _channels(table) if i not in chosen]:
-        warn(f"no point has the name of these columns of {path.name}, so they are left out: {', '.join(unused):.300}.")
-    return chosen
+        return list(map(table.named, names))

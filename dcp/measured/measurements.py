@@ -1,44 +1,37 @@
 """Data from a file: scattered points in CSV, or a field in VTU."""
 
-import hashlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from dcp.errors import InputError, located, warn
-from dcp.measured.clouds import means, sites, varying_axes
+from dcp.measured.clouds import flattened, means, sites
+from dcp.measured.csv_cache import parsed
 from dcp.measured.csv_points import Samples, parse_samples
 from dcp.measured.scattered import Scattered
 from dcp.parallel import Array
-from dcp.problem.algebra import COORDINATES
-from dcp.problem.text import read_text
-
-MAX_CSV_BYTES = 250_000_000
-MAX_MAGNITUDE = 1e100
 
 _VTK = (".vtu", ".pvtu")
 _UNREAD = (".xls", ".xlsx", ".ods", ".vtk", ".vti", ".vtp", ".vtr", ".vts", ".pvd", ".xdmf", ".msh")
 _LARGE_JUMP = 0.1
-"""Of the values' range."""
-_REMEMBERED = 6
-_recent: dict[object, Any] = {}
-"""By a file's content: a study reads it on every level, and triangulating or sorting a long log takes long."""
+"""A jump between cells gets a warning if it is above this share of the values' range."""
 
 
 class Measurements(Protocol):
+    """Measured data that can be evaluated anywhere: `Scattered` points, or a `VtkField`."""
+
     by_cell: bool
     """The values belong to cells, and jump between them."""
     sides: Array
-    """Of the points' bounding box."""
+    """The lengths of the sides of the points' bounding box."""
     unit: str
-    """Of the coordinates, if the file states one."""
+    """The unit of the coordinates, if the file states one."""
 
     def at(self, points: Array) -> tuple[Array, Array]:
-        """Return the values at these rows of coordinates, and 0 for each point that the data cover.
+        """Return the values at these rows of coordinates, and how far each point is from the data.
 
-        Any other point gets the nearest datum, and its distance from it.
+        The distance is 0 for a point that the data cover. Any other point gets the value of the nearest datum.
         """
 
 
@@ -48,9 +41,9 @@ def is_table(path: Path) -> bool:
 
 
 def read_measurements(path: Path, name: str | None, dimension: int, timed: bool = False) -> Measurements:
-    """Read the column or array `name`, or else the only one. This does not communicate.
+    """Return the data in the column or array `name`, or else in the only one. This does not communicate.
 
-    For a problem that is `timed`, a column of times is known as such, and must hold only one.
+    If the problem is in time, which `timed` says, a CSV file may have a column of times, but with only one time in it.
     """
     suffix = path.suffix.lower()
     with located(str(path)):
@@ -64,18 +57,8 @@ def read_measurements(path: Path, name: str | None, dimension: int, timed: bool 
     return data
 
 
-def parsed[T, *Args](path: Path, parse: Callable[[str, *Args], T], *arguments: *Args) -> T:
-    """Return what `parse` makes of a CSV file's text. It is remembered for the last few, so do not change it."""
-    text = read_text(path, MAX_CSV_BYTES)
-    key = hashlib.sha256(text.encode()).digest(), parse, arguments
-    if key not in _recent:
-        _recent[key] = parse(text, *arguments)
-        if len(_recent) > _REMEMBERED:
-            del _recent[next(iter(_recent))]
-    return _recent[key]
-
-
 def _scattered(text: str, name: str | None, dimension: int, timed: bool) -> tuple[Measurements, float]:
+    """Return the data in a CSV file's text, and their `_large_jump`."""
     samples = parse_samples(text, name, dimension, timed)
     points = flattened(samples.points, dimension)
     rows, site = sites(points)
@@ -85,6 +68,7 @@ def _scattered(text: str, name: str | None, dimension: int, timed: bool) -> tupl
 
 
 def _read_vtk(path: Path, name: str | None, dimension: int) -> tuple[Measurements, float]:
+    """Return the field in a VTK file, and its `_large_jump`."""
     from dcp.measured.vtk_field import VtkField, read_array
 
     try:
@@ -92,24 +76,14 @@ def _read_vtk(path: Path, name: str | None, dimension: int) -> tuple[Measurement
     except OSError as error:
         raise InputError(f"cannot be read: {error.strerror}.") from None
     points, jump = flattened(np.array(grid.points, dtype=float), dimension), 0.0
-    if not by_cell:  # or else round-off would choose the side of a jump, and each rank might choose another
+    if not by_cell:  # take the mean at a jump, or round-off would choose a side, and each rank might choose another
         site = sites(points)[1]
         values, jump = means(values, site)[site], _large_jump(values, site)
     return VtkField(grid, values, by_cell, dimension), jump
 
 
-def flattened(points: Array, dimension: int) -> Array:
-    """Return the points without the coordinates that the mesh lacks, which must be constant."""
-    if np.abs(points).max() > MAX_MAGNITUDE:
-        raise InputError(f"a coordinate is above the limit of {MAX_MAGNITUDE:g}.")
-    if varying_axes(points)[dimension:].any():
-        further = " or ".join(COORDINATES[dimension:])
-        raise InputError(f"its points differ in {further}, but the mesh is {dimension}D. Keep one slice of them.")
-    return points[:, :dimension]
-
-
 def _refuse_conflicts(samples: Samples, twin: Array) -> None:
-    """`twin` is the row that stands for each row's point."""
+    """Refuse two rows that give one point different values. `twin` is the row that stands for each row's point."""
     values = samples.values
     tolerance = 1e-9 * np.abs(values) + 1e-14 * np.abs(values).max()
     for row in np.flatnonzero(np.abs(values - values[twin]) > tolerance)[:1]:

@@ -9,19 +9,19 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from dcp.errors import InputError
-from dcp.measured.clouds import Frame, ranks
+from dcp.measured.clouds import Frame, grid_indices
 from dcp.parallel import Array
 
 _MARGIN = 1e-5
-"""Of the extent: how far outside the hull a point still counts as covered, as files round their coordinates."""
+"""How far outside the hull a point still counts as covered, as a share of the extent. Files round coordinates."""
 _SLIVER = 1e-3
-"""A simplex whose height is less than this share of its width."""
+"""A simplex is a sliver if its height is less than this share of its width."""
 
 type Interpolant = Callable[[Array], Array]  # NaN outside the points' hull
 
 
 class Scattered:
-    """Values at distinct points."""
+    """`Measurements` at distinct points: interpolated inside their convex hull, and the nearest value outside it."""
 
     by_cell = False
 
@@ -45,9 +45,10 @@ class Scattered:
 
 
 def _interpolant(points: Array, values: Array) -> Interpolant:
+    """Return the interpolant of values at points, which are in the coordinates of their `Frame`."""
     if not points.shape[1]:
         return lambda at: np.full(len(at), np.nan)
-    numbers = ranks(points)
+    numbers = grid_indices(points)
     if math.prod(map(int, numbers.max(axis=0) + 1)) == len(points) or points.shape[1] == 1:
         return _on_grid(points, numbers, values)
     try:
@@ -58,7 +59,7 @@ def _interpolant(points: Array, values: Array) -> Interpolant:
 
 
 def _on_grid(points: Array, numbers: Array, values: Array) -> Interpolant:
-    """A full grid, evenly spaced or not, needs no triangulation."""
+    """Return the multilinear interpolant on a full grid, evenly spaced or not. `numbers` are the `grid_indices`."""
     table = np.empty(numbers.max(axis=0) + 1)
     table[tuple(numbers.T)] = values
     lines = [np.empty(count) for count in table.shape]
@@ -75,7 +76,11 @@ def _on_grid(points: Array, numbers: Array, values: Array) -> Interpolant:
 
 
 def _on_simplices(triangulation: Delaunay, values: Array, points: Array) -> Array:
-    """Rounding puts boundary points outside the hull, or into slivers that join distant data: look further inside."""
+    """Return the piecewise linear interpolant's values at the points, and NaN outside the triangulation.
+
+    Rounding puts boundary points outside the hull, or into slivers that join distant data. Such a point takes the
+    simplex a little further inside.
+    """
     simplex, pending = np.full(len(points), -1), np.arange(len(points))
     for inward in (0, 1e-10, 1e-7, 2 * _MARGIN):
         found = triangulation.find_simplex((1 - inward) * points[pending])  # the origin is the points' mean

@@ -7,19 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dcp.errors import InputError, located, place
-from dcp.measured.clouds import sites
+from dcp.measured.clouds import flattened, sites
+from dcp.measured.csv_cache import parsed
 from dcp.measured.csv_header import is_date, is_number
 from dcp.measured.csv_table import Table
 from dcp.measured.curves import Curves, curve_of
-from dcp.measured.measurements import flattened, parsed
 from dcp.parallel import Array
 
 
 class Sensors(NamedTuple):
-    """One entry for each sensor, in the order of the file. Places may repeat, or lie on a line."""
+    """The sensors of a file, with one entry for each in the file's order. Places may repeat, or lie on a line."""
 
     places: Array
     readings: Array | Curves | None
+    """A number for each sensor, or a curve in time; None if the file gives only places."""
     names: list[str] | None
 
 
@@ -35,6 +36,7 @@ def read_sensors(path: Path, column: str | None, dimension: int, timed: bool = F
 
 
 def _sensors(text: str, column: str | None, dimension: int, timed: bool) -> Sensors:
+    """Return the sensors in a CSV file's text, as `read_sensors` describes it."""
     table = Table(text, dimension, timed, column)
     if not table.axes:
         raise InputError(
@@ -45,11 +47,12 @@ def _sensors(text: str, column: str | None, dimension: int, timed: bool) -> Sens
     cells = {i: [cell.strip() for cell in texts[i].split("\n")] for i in table.others if i != chosen}
     if table.time is not None:
         cells = {i: values for i, values in cells.items() if i in table.labels or not is_date(values[0])}
+    # The remaining columns hold numbers or words. Numbers are readings, unless their title makes them a label.
     numeric = [i for i, values in cells.items() if any(map(is_number, values))]
     spare = [i for i in numeric if i not in table.labels]
     if chosen is None and spare:
         chosen = table.only(spare)
-    labels = sorted((i for i in table.labels if i in cells), key=lambda i: i in numeric)
+    labels = sorted((i for i in table.labels if i in cells), key=lambda i: i in numeric)  # names before numbers
     words = [i for i in cells if i not in numeric]
     axes = table.axes[:dimension] + [i for i in table.axes[dimension:] if i != chosen]
     gaps = [] if table.time is None or chosen is None else [chosen]
@@ -61,12 +64,11 @@ def _sensors(text: str, column: str | None, dimension: int, timed: bool) -> Sens
             raise InputError(f'it has times and no readings. If "{title}" holds those, say column = "{title}".')
         sensor, names = _grouped(places, [cells[i] for i in labels], [cells[i] for i in words])
         return _logged(sensor, names, places, columns[table.time], columns[chosen], lines, table.time_unit)
-    distinct = [i for i in words if len({*cells[i], ""}) > len(cells[i])]
+    distinct = [i for i in words if len({*cells[i], ""}) > len(cells[i])]  # no text is repeated, and none is empty
     if timed and (unread := [table.titles[i] for i in spare if i != chosen]):
         _refuse_repeats(places, next((cells[i] for i in labels if i in words), None), lines, unread)
-    return Sensors(
-        places, None if chosen is None else columns[chosen], next((cells[i] for i in labels + distinct), None)
-    )
+    names = next((cells[i] for i in labels + distinct), None)
+    return Sensors(places, None if chosen is None else columns[chosen], names)
 
 
 def _sensor_of_rows(places: Array, names: list[str] | None) -> Array:
@@ -79,9 +81,10 @@ def _sensor_of_rows(places: Array, names: list[str] | None) -> Array:
 
 
 def _grouped(places: Array, labels: list[list[str]], texts: list[list[str]]) -> tuple[Array, list[str] | None]:
-    """Return `_sensor_of_rows` and the rows' names, which are one of the `labels` or of the other `texts`.
+    """Return which sensor each row of a log belongs to, as `_sensor_of_rows` does, and each row's sensor name.
 
-    A label that would leave each sensor one reading numbers the rows or the times. A text must match the places.
+    The names are in the first of the `labels` columns, except one that would leave each sensor a single reading: that
+    numbers the rows or the times. Failing that, they are in one of the other `texts` that has one word for each place.
     """
     by_place = _sensor_of_rows(places, None)
     count = len(np.unique(by_place))
@@ -98,6 +101,7 @@ def _grouped(places: Array, labels: list[list[str]], texts: list[list[str]]) -> 
 def _logged(
     sensor: Array, names: list[str] | None, places: Array, times: Array, values: Array, lines: list[int], unit: str
 ) -> Sensors:
+    """Return the sensors of a log that has one reading a row. Each row's `sensor` is the first row of that sensor."""
     order, numbers = np.argsort(sensor, kind="stable"), np.array(lines)
     first, starts = np.unique(sensor[order], return_index=True)
     curves = []

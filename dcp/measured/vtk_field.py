@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyvista
@@ -22,12 +21,16 @@ MAX_BYTES = 2_000_000_000
 MAX_POINTS_AND_CELLS = 100_000_000
 
 _SYMMETRIC = [[0, 3, 5], [3, 1, 4], [5, 4, 2]]
+"""Where each entry of a symmetric tensor stands among VTK's six components."""
 _TOLERANCES = (1e-10, 1e-6)
-"""Of the extent. The tight one finds the very cell, and the loose one forgives single precision."""
+"""Shares of the extent, tried in turn. The tight one finds the right cell; the loose one forgives single precision."""
 
 
-def read_array(path: Path, name: str | None, dimension: int) -> tuple[Any, Array, bool]:
-    """Return the bare cells on which an array is finite, its values, and whether they belong to the cells."""
+def read_array(path: Path, name: str | None, dimension: int) -> tuple[pyvista.UnstructuredGrid, Array, bool]:
+    """Return a grid, the values of its array `name`, and whether they belong to its cells or to its points.
+
+    The grid has only the cells on which the array is finite, and none of the file's arrays.
+    """
     _check_sizes(path)
     reader = vtkIOXML.vtkXMLPUnstructuredGridReader if _is_index(path) else vtkIOXML.vtkXMLUnstructuredGridReader
     with _silenced() as complaints:
@@ -48,7 +51,11 @@ def read_array(path: Path, name: str | None, dimension: int) -> tuple[Any, Array
         grid.clear_data()
         finite = np.isfinite(values.reshape(len(values), -1)).all(axis=1)
         offsets = pyvista.convert_array(grid.GetCells().GetOffsetsArray())
-        kept = finite if by_cell else np.diff(np.r_[0, np.cumsum(np.where(finite, 0, 1)[nodes])][offsets]) == 0
+        if by_cell:
+            kept = finite
+        else:
+            bad_nodes_before = np.r_[0, np.cumsum(~finite[nodes])]
+            kept = np.diff(bad_nodes_before[offsets]) == 0
         if not kept.any():
             raise InputError(f'the array "{name}" is NaN in every cell.')
         grid = grid.extract_cells(np.flatnonzero(kept))
@@ -56,9 +63,9 @@ def read_array(path: Path, name: str | None, dimension: int) -> tuple[Any, Array
 
 
 class VtkField:
-    """Values on a grid's cells or points. The grid must be flat beyond the first `dimension` coordinates."""
+    """`Measurements` on a grid's cells or points. The grid must be flat beyond the first `dimension` coordinates."""
 
-    def __init__(self, grid: Any, values: Array, by_cell: bool, dimension: int) -> None:
+    def __init__(self, grid: pyvista.UnstructuredGrid, values: Array, by_cell: bool, dimension: int) -> None:
         points = np.array(grid.points[:, :dimension], dtype=float)
         extent = np.ptp(points, axis=0)
         self._origin, self._scale = points.min(axis=0), np.where(varying_axes(points), extent, extent.max() or 1.0)
@@ -69,7 +76,7 @@ class VtkField:
         (grid.cell_data if by_cell else grid.point_data)["values"] = values.reshape(len(values), -1)
 
     def _scaled(self, points: Array) -> Array:
-        """VTK's tolerances suit a grid of size one."""
+        """Return the points in three coordinates in which the grid has size one, which suits VTK's tolerances."""
         return np.pad((points - self._origin) / self._scale, ((0, 0), (0, 3 - points.shape[1])))
 
     @cached_property
@@ -94,7 +101,7 @@ class VtkField:
 
 
 @contextmanager
-def _silenced() -> Iterator[Any]:
+def _silenced() -> Iterator[vtkCommonCore.vtkStringOutputWindow]:
     """Collect what VTK would print."""
     window, earlier = vtkCommonCore.vtkStringOutputWindow(), vtkCommonCore.vtkOutputWindow.GetInstance()
     with pyvista.vtk_verbosity("off"):
@@ -123,8 +130,11 @@ def _check_sizes(path: Path) -> None:
         raise InputError(f"it has {count:,} points and cells; the limit is {MAX_POINTS_AND_CELLS:,}.")
 
 
-def _chosen(grid: Any, name: str | None, path: Path) -> str:
-    """Without a name, take the only array, or the one that the file is named after, as in a result folder."""
+def _chosen(grid: pyvista.UnstructuredGrid, name: str | None, path: Path) -> str:
+    """Return the name of the array to read.
+
+    If the user gives none, it is the only array, or the one that the file is named after, as in a result folder.
+    """
     known = [key for key in dict.fromkeys([*grid.point_data, *grid.cell_data]) if not key.startswith("vtk")]
     if name in known or (name is None and len(known) == 1):
         return name or known[0]

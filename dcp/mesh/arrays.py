@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Group:
-    """A physical group: the cells, or the facets, that carry one of these labels."""
+    """A physical group of cells or of facets. Its members are those that carry one of its `labels`."""
 
     name: str | None
     number: int
@@ -21,7 +21,8 @@ class Group:
 class MeshArrays:
     """One rank's share of a mesh. The ranks' rows, in rank order, make up the whole; any share may be empty.
 
-    A label stands for one combination of groups, so an entity can be in several. Label 0 is in none.
+    Groups may overlap, so a cell or a facet does not carry a group's number. It carries a label, which stands for the
+    combination of groups that it is in. Label 0 is in no group.
     """
 
     cell_type: str
@@ -42,3 +43,5 @@ class MeshArrays:
     One row a point, in the file's order, with the columns of `points`. It need be no node of the mesh. A point that
     is off a 2D mesh's plane, or a 1D mesh's line, has no such coordinates: its row is NaN.
     """
+    axisymmetric: bool = False
+    """Whether the file says that the mesh is the section of a body of revolution."""

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 
 from dcp.errors import InputError, warn
-from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.mesh.cell_maps import CellMaps, facet_vertices
 from dcp.mesh.domain import Domain
 from dcp.mesh.places import lowest_place
 from dcp.mesh.point_search import cells_holding
@@ -24,11 +24,13 @@ _DEPTH = 0.02
 _INSET = 0.1
 """How far the probes near a facet's corners are moved towards its middle."""
 _UNEVEN = np.sqrt([2.0, 3.0, 5.0, 7.0])
-"""Weights of a facet's corners. They put its "middle" where no regular mesh has a side, on which a probe is lost."""
+"""Weights of a facet's corners. They put its "middle" where no regular mesh has a side: no cell would hold it there."""
+_HELD_DEEPLY = 2
+"""What `_coverage` gives for a probe that lies too deep in another cell for a curved boundary to explain it."""
 
 
 class Probes(NamedTuple):
-    """Points in the shape (boundary facet, probe, coordinate)."""
+    """The points that are tested for each boundary facet, in the shape (boundary facet, probe, coordinate)."""
 
     outside: Array
     """Near each corner and in the middle, just outside the facet."""
@@ -44,17 +46,17 @@ def check_boundary(domain: Domain) -> None:
     """Refuse a mesh whose parts overlap, and warn where two pieces of its boundary lie against each other."""
     sags = _node_sags(domain)
     probes = _probes(domain, sags)
-    points = np.concatenate(probes[:3], axis=1)
+    points = np.concatenate([probes.outside, probes.corners, probes.inside], axis=1)
     inward = np.concatenate([0 * probes.outside, 0 * probes.corners, probes.inward], axis=1)
     ends = np.cumsum([probes.outside.shape[1], probes.corners.shape[1]])
     outside, corners, inside = np.split(_coverage(domain, points, inward, sags), ends, axis=1)
-    if where := lowest_place(domain.comm, probes.inside[inside == 2], domain.extent):
+    if where := lowest_place(domain.comm, probes.inside[inside == _HELD_DEEPLY], domain.extent):
         raise InputError(
             f"its cells overlap at {where}: one part is laid over another. In Gmsh, cut and join the parts with "
             "BooleanFragments, and mesh them again."
         )
     walls = outside.any(axis=1) | corners.all(axis=1) | inside.any(axis=1)
-    if where := lowest_place(domain.comm, domain.boundary_corners[walls].mean(axis=1), domain.extent):
+    if where := lowest_place(domain.comm, domain.boundary_midpoints[walls], domain.extent):
         warn(
             f"the mesh has a wall inside it at {where}, where cells meet but are not joined: parts were meshed apart, "
             "or there are hanging nodes. Both sides count as boundary. Unless you mean a slit, join the parts with "
@@ -62,33 +64,27 @@ def check_boundary(domain: Domain) -> None:
         )
 
 
-def _facet_vertices(domain: Domain) -> Array:
+def _boundary_vertices(domain: Domain) -> Array:
     """Return the corners of each boundary facet, as numbers among the vertices of its cell."""
-    return np.array(basix.topology(domain.cell_type)[-2])[domain.boundary_pairs[:, 1]]
+    return facet_vertices(domain.cell_type)[domain.boundary_pairs[:, 1]]
 
 
-def _facet_nodes(domain: Domain) -> Array:
+def _boundary_nodes(domain: Domain) -> Array:
     """Return the corners of each boundary facet, as numbers of the geometry's nodes."""
-    return domain.mesh.geometry.dofmaps[0][domain.boundary_pairs[:, :1], _facet_vertices(domain)]
-
-
-def _normals(domain: Domain, jacobians: Array) -> tuple[Array, Array]:
-    """From a Jacobian on each boundary facet, return the outward unit normals and the heights of the cells."""
-    reference = reference_facets(domain.cell_type)[0][domain.boundary_pairs[:, 1]]
-    gradients = np.einsum("fi,fij->fj", reference, inverted(jacobians))
-    heights = 1 / np.linalg.norm(gradients, axis=1, keepdims=True)
-    return gradients * heights, heights
+    return domain.mesh.geometry.dofmaps[0][domain.boundary_pairs[:, :1], _boundary_vertices(domain)]
 
 
 def _node_sags(domain: Domain) -> Array:
-    """Return for each node a bound on how far the boundary facets at it may lie from the curved surface they stand for.
+    """Return each node's "sag": a bound on how far the boundary facets at it lie from the curve that they stand for.
 
     Two meshes of one curved surface cut into each other by this much, though the parts do not overlap. It is estimated
     from the turn of the normal between neighbouring facets, and is zero on a flat boundary and in the interior.
     """
-    index_map, nodes, corners = domain.mesh.geometry.index_map(), _facet_nodes(domain), domain.boundary_corners
-    middles = basix.geometry(domain.cell_type)[_facet_vertices(domain)].mean(axis=1)
-    normals = _normals(domain, CellMaps.of(domain.mesh, domain.boundary_pairs[:, 0]).at(middles)[1])[0]
+    index_map, nodes, corners = domain.mesh.geometry.index_map(), _boundary_nodes(domain), domain.boundary_corners
+    middles = basix.geometry(domain.cell_type)[_boundary_vertices(domain)].mean(axis=1)
+    cells, facets = domain.boundary_pairs.T
+    maps = CellMaps.of(domain.mesh, cells)
+    normals, _ = maps.facet_normals(facets, maps.at(middles)[1])
     # The mean normal at each corner, with cosines to the facet's own as weights: a right angle is an edge, no curve.
     means = np.zeros(corners.shape)
     for i, j in np.ndindex(domain.dimension, domain.dimension):
@@ -100,14 +96,15 @@ def _node_sags(domain: Domain) -> Array:
 
 def _probes(domain: Domain, sags: Array) -> Probes:
     """Return the probes of the owned boundary facets. The inner ones lie deeper than the facet sags, if they can."""
-    maps = CellMaps.of(domain.mesh, domain.boundary_pairs[:, 0])
-    vertices = basix.geometry(domain.cell_type)[_facet_vertices(domain)].swapaxes(0, 1)
+    cells, facets = domain.boundary_pairs.T
+    maps = CellMaps.of(domain.mesh, cells)
+    vertices = basix.geometry(domain.cell_type)[_boundary_vertices(domain)].swapaxes(0, 1)
     middle = np.average(vertices, axis=0, weights=_UNEVEN[: len(vertices)])
-    sag, round_off = sags[_facet_nodes(domain)].max(axis=1, keepdims=True), maps.round_off[:, None]
+    sag, round_off = sags[_boundary_nodes(domain)].max(axis=1, keepdims=True), maps.round_off[:, None]
     outside, corners, inside, inward = [], [], [], []
     for site in [*(vertices + _INSET * (middle - vertices)), middle]:
         image, jacobians = maps.at(site)
-        normals, heights = _normals(domain, jacobians)
+        normals, heights = maps.facet_normals(facets, jacobians)
         outside.append(maps.origins + (image + (_GAP * heights + 4 * round_off) * normals))
         depth_of_centre = np.abs(np.einsum("fi,fij,fj->f", normals, jacobians, maps.centre - site))[:, None]
         share = np.clip(sag / depth_of_centre, _DEPTH, 0.9)
@@ -115,7 +112,7 @@ def _probes(domain: Domain, sags: Array) -> Probes:
         inward.append(-normals)
     for vertex in vertices:
         image, jacobians = maps.at(vertex)
-        normals, heights = _normals(domain, jacobians)
+        normals, heights = maps.facet_normals(facets, jacobians)
         along = np.einsum("fij,fj->fi", jacobians, middle - vertex)
         along /= np.linalg.norm(along, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
         # Leaning over the facet keeps the probe out of the cells around a re-entrant corner.
@@ -126,7 +123,8 @@ def _probes(domain: Domain, sags: Array) -> Probes:
 def _coverage(domain: Domain, points: Array, directions: Array, sags: Array) -> Array:
     """Return for each probe 0 if no other cell holds it, 1 if one does, and 2 if one holds it by more than its sag.
 
-    That depth is measured along the probe's direction. A probe travels to the ranks whose cells' box contains it.
+    That depth is measured along the probe's entry in `directions`. Each probe is sent to the ranks whose cells'
+    bounding box contains it, and they answer for their own cells.
     """
     comm, owned, shape = domain.comm, slice(domain.owned_cells), points.shape[:2]
     points, directions = points.reshape(-1, domain.dimension), directions.reshape(-1, domain.dimension)

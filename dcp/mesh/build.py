@@ -7,16 +7,17 @@ from dolfinx import la
 from dolfinx.mesh import MeshTags
 from mpi4py import MPI
 
-from dcp.errors import InputError, located
+from dcp.errors import InputError, located, recorded_warnings, unrecorded_warnings, warn
 from dcp.mesh import shapes
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.boundary_checks import check_boundary
 from dcp.mesh.cell_checks import check_arrays, check_cells
-from dcp.mesh.domain import Domain, Regions
+from dcp.mesh.domain import Domain
 from dcp.mesh.faceting import warn_if_faceted
 from dcp.mesh.files import read_mesh_file
 from dcp.mesh.limits import check_memory
 from dcp.mesh.refine import refine_regularly
+from dcp.mesh.regions import Regions
 from dcp.parallel import Array, Comm, anywhere, collectively
 from dcp.problem.model import Problem, spec_of
 from dcp.problem.specification import OwnMesh
@@ -31,7 +32,7 @@ def communicator(problem: Problem) -> Comm:
 
 
 def regions_of(problem: Problem) -> Regions:
-    """Return the regions that need no labels."""
+    """Return the regions that the problem itself gives: a shape's sides, and its [regions]. A file adds its groups."""
     table = spec_of(problem).settings.mesh
     return Regions(sides=shapes.sides(table) if table.shape else {}, defined=spec_of(problem).settings.regions)
 
@@ -66,25 +67,39 @@ def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
 
 
 def _read(comm: Comm, problem: Problem) -> MeshArrays:
-    """Read the file on rank 0. The other ranks get an empty share."""
-    table, arrays = spec_of(problem).settings.mesh, None
+    """Read the mesh file on rank 0. The other ranks get an empty share, with the same groups, warnings and errors."""
+    spec = spec_of(problem)
+    table, arrays, failure = spec.settings.mesh, None, None
     assert table.file is not None
-    with collectively(comm):
+    # A filter may turn a warning into an exception, so none is issued until all ranks can issue it together.
+    with unrecorded_warnings(), recorded_warnings() as messages:
         if comm.rank == 0:
-            arrays = read_mesh_file(table.file, tags=table.tags, run_geo=table.file == spec_of(problem).trusted_file)
-            check_arrays(arrays)
-    none = arrays and replace(
-        arrays,
-        points=arrays.points[:0],
-        cells=arrays.cells[:0],
-        labels=None if arrays.labels is None else arrays.labels[:0],
-    )
-    none = comm.bcast(none)
-    return arrays or none
+            try:
+                arrays = read_mesh_file(table.file, tags=table.tags, run_geo=table.file == spec.trusted_file)
+                check_arrays(arrays)
+            except (InputError, OSError) as error:
+                failure = error
+    for message in comm.bcast(messages):
+        warn(message)
+    with collectively(comm):
+        if failure is not None:
+            raise failure
+    empty_share = comm.bcast(None if arrays is None else _without_rows(arrays))
+    if empty_share.axisymmetric and not spec.cylindrical:
+        warn(
+            f"{table.file}: its elements are axisymmetric, but the problem takes the mesh as plane. "
+            'For a body of revolution, set coordinates = "cylindrical" in [mesh].'
+        )
+    return empty_share if arrays is None else arrays
+
+
+def _without_rows(arrays: MeshArrays) -> MeshArrays:
+    labels = None if arrays.labels is None else arrays.labels[:0]
+    return replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0], labels=labels)
 
 
 def _adopt(own_mesh: OwnMesh, regions: Regions) -> Domain:
-    """Use the user's mesh as it is, so that their functions and dcp's live on the same one."""
+    """Return the user's own mesh as a `Domain`. It is not copied, so their functions and dcp's live on one mesh."""
     mesh, cell_tags, facet_tags = own_mesh
     if mesh.geometry.dim != mesh.topology.dim:
         raise InputError(
@@ -107,14 +122,17 @@ def _adopt(own_mesh: OwnMesh, regions: Regions) -> Domain:
     columns = []
     for tags, name, of_facets in ((cell_tags, "cell_tags", False), (facet_tags, "facet_tags", True)):
         with located(name):
-            numbers, labels = _labels(plain, tags, plain.dimension - of_facets)
+            numbers, labels = _labels(plain, tags, plain.dimension - 1 if of_facets else plain.dimension)
         groups += [Group(None, int(number), of_facets, (label,)) for label, number in enumerate(numbers, 1)]
         columns.append(labels[plain.cell_facets] if of_facets else labels)
     return Domain(mesh.comm, mesh, np.column_stack(columns), replace(regions, groups=tuple(groups)))
 
 
 def _labels(domain: Domain, tags: MeshTags | None, dimension: int) -> tuple[Array, Array]:
-    """Return the values that occur, and for each entity 0 or one more than its value's place among them."""
+    """Return the sorted values of some `MeshTags` on all ranks, and a label for each owned and ghost entity.
+
+    An entity with the first of those values has the label 1, and so on. One without a tag has 0.
+    """
     labels = la.vector(domain.mesh.topology.index_map(dimension), dtype=np.int32)
     if tags is None:
         return np.empty(0), labels.array.copy()

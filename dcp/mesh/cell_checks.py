@@ -7,7 +7,7 @@ import numpy as np
 
 from dcp.errors import InputError
 from dcp.mesh.arrays import MeshArrays
-from dcp.mesh.cell_maps import CellMaps, reference_facets
+from dcp.mesh.cell_maps import CellMaps, facet_vertices, reference_facets
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
 from dcp.mesh.files.rows import vertex_set_keys
@@ -22,7 +22,7 @@ _CROWDED = (
 
 
 def check_arrays(arrays: MeshArrays) -> None:
-    """Refuse a whole mesh, on one rank, that DOLFINx would crash or hang on."""
+    """Refuse the faults that DOLFINx would crash or hang on. `arrays` is a whole mesh, and this is not collective."""
     extent = np.array([arrays.points.min(axis=0), arrays.points.max(axis=0)])
     if where := lowest_place(ALONE, _crowded_facets(arrays), extent):
         raise InputError(_CROWDED.format(where))
@@ -36,11 +36,12 @@ def check_arrays(arrays: MeshArrays) -> None:
 
 def _crowded_facets(arrays: MeshArrays) -> Array:
     """Return the midpoints of the facets that more than two cells share."""
-    corners = np.array(basix.topology(basix.CellType[arrays.cell_type])[-2])
+    corners = facet_vertices(basix.CellType[arrays.cell_type])
     facets = arrays.cells[:, corners].reshape(-1, corners.shape[1])
     keys = vertex_set_keys(facets)
     ordered = np.sort(keys)
-    return arrays.points[facets[np.isin(keys, ordered[2:][ordered[2:] == ordered[:-2]])]].mean(axis=1)
+    thrice = ordered[2:][ordered[2:] == ordered[:-2]]
+    return arrays.points[facets[np.isin(keys, thrice)]].mean(axis=1)
 
 
 def _ambiguous_nodes(arrays: MeshArrays) -> Array:
@@ -89,12 +90,12 @@ def _facet_orientations(domain: Domain) -> Array:
     A facet's own normal follows from the global numbers of its vertices, so it is the same from either side.
     """
     dimension, cell = domain.dimension, domain.cell_type
-    rings = np.array(basix.topology(cell)[-2])
+    rings = facet_vertices(cell)
     if rings.shape[1] == 4:
-        rings = rings[:, [0, 1, 3, 2]]
+        rings = rings[:, [0, 1, 3, 2]]  # Basix does not number a quadrilateral's vertices around it
     tangents = basix.geometry(cell)[rings[:, 1:dimension]] - basix.geometry(cell)[rings[:, :1]]
     outward = np.sign(np.linalg.det(np.concatenate([reference_facets(cell)[0][:, None], tangents], axis=1)))
-    vertices = domain.connectivity(dimension, 0).array.reshape(-1, len(basix.geometry(cell)))[: domain.owned_cells]
+    vertices = domain.cell_entities(0)[: domain.owned_cells]
     numbers = global_numbers(domain.mesh.topology.index_map(0))[vertices][:, rings]
     if dimension < 3:
         return np.where(numbers[..., 0] <= numbers[..., -1], outward, -outward)
@@ -112,6 +113,6 @@ def _facet_sums(domain: Domain, values: Array) -> Array:
 def _facet_place(domain: Domain, flags: Array) -> str | None:
     """Return the place of one of the flagged facets of the owned cells, or None."""
     cells, facets = np.nonzero(flags)
-    corners = np.array(basix.topology(domain.cell_type)[-2])[facets]
+    corners = facet_vertices(domain.cell_type)[facets]
     midpoints = np.take_along_axis(domain.corners(cells), corners[:, :, None], axis=1).mean(axis=1)
     return lowest_place(domain.comm, midpoints, domain.extent)

@@ -1,4 +1,4 @@
-"""The maps from the reference cell onto many cells at once, straight or curved, and their inverses."""
+"""The maps from the reference cell onto many cells at once, straight or curved."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,16 +20,18 @@ class CellMaps:
 
     element: basix.finite_element.FiniteElement
     origins: Array
-    """Each cell's first node."""
+    """The coordinates of each cell's first node."""
     nodes: Array
-    """In the shape (cell, node, coordinate). They are measured from `origins`, which keeps a far cell's digits."""
+    """In the shape (cell, node, coordinate), measured from `origins`, so a small cell far from 0 loses no digits."""
 
     @classmethod
     def of(cls, mesh: Mesh, cells: Array | slice) -> "CellMaps":
-        """Return the maps of some cells of any mesh, be it one of facets."""
+        """Return the maps of some of a mesh's cells. The mesh may be a submesh of facets."""
         geometry = mesh.geometry
         nodes = geometry.x[:, : geometry.dim].take(geometry.dofmaps[0][cells], axis=0)
-        return cls(_lagrange(mesh.basix_cell(), geometry.cmaps[0].degree), nodes[:, 0].copy(), nodes - nodes[:, :1])
+        return cls(
+            lagrange_element(mesh.basix_cell(), geometry.cmaps[0].degree), nodes[:, 0].copy(), nodes - nodes[:, :1]
+        )
 
     def __getitem__(self, cells: Array) -> "CellMaps":
         return replace(self, origins=self.origins[cells], nodes=self.nodes[cells])
@@ -51,14 +53,30 @@ class CellMaps:
         return self.origins + lower, self.origins + upper
 
     def at(self, reference: Array) -> tuple[Array, Array]:
-        """Return the images, measured from `origins`, and the Jacobians at one reference point, or at one a cell."""
+        """Return the images of a reference point, measured from `origins`, and the Jacobians there.
+
+        `reference` is one point for all cells, or has a row for each cell.
+        """
         table = self.element.tabulate(1, np.atleast_2d(reference))[..., 0]
         values = table.swapaxes(0, 1) @ self.nodes
         return values[:, 0], values[:, 1:].swapaxes(1, 2)
 
+    def facet_normals(self, facets: Array, jacobians: Array) -> tuple[Array, Array]:
+        """Return the outward unit normal of one local facet of each cell, and the cell's height over that facet.
+
+        `jacobians` are those that `at` gives for a point on each of the facets.
+        """
+        reference = reference_facets(self.element.cell_type)[0][facets]
+        gradients = np.einsum("fi,fij->fj", reference, inverted(jacobians))
+        heights = 1 / np.linalg.norm(gradients, axis=1, keepdims=True)
+        return gradients * heights, heights
+
     def spans(self, directions: Array) -> tuple[Array, Array]:
-        """Return bounds on direction · (x − origin) over each cell. `directions` has them as rows, for all or each."""
-        linear = _lagrange(self.element.cell_type, 1)
+        """Return a lower and an upper bound on direction · (x − origin) over each cell, for each direction.
+
+        The directions are the rows of one matrix for all cells, or of one matrix for each cell.
+        """
+        linear = lagrange_element(self.element.cell_type, 1)
         heights = np.ascontiguousarray((self.nodes @ directions.swapaxes(-1, -2)).swapaxes(0, 1))
         corners, bulge = heights[: linear.dim], 0.0
         if self.element.degree > 1:
@@ -67,7 +85,10 @@ class CellMaps:
         return corners.min(axis=0) - bulge, corners.max(axis=0) + bulge
 
     def hold(self, points: Array) -> Array:
-        """Tell for each cell whether its point lies inside it by more than round-off."""
+        """Tell for each cell i whether `points[i]` lies inside it by more than round-off.
+
+        Newton's method finds the point's reference coordinates.
+        """
         normals, levels = reference_facets(self.element.cell_type)
         held = np.zeros(len(points), dtype=bool)
         active, reference = np.arange(len(points)), np.tile(self.centre, (len(points), 1))
@@ -94,11 +115,17 @@ def reference_facets(cell: basix.CellType) -> tuple[Array, Array]:
 
 
 def inverted(matrices: Array) -> Array:
-    """Return the inverses, and zero for a singular matrix."""
+    """Return the inverse of each matrix in a stack, and zero in place of a singular one's."""
     regular, inverses = np.linalg.det(matrices) != 0, np.zeros(matrices.shape)
     inverses[regular] = np.linalg.inv(matrices[regular])
     return inverses
 
 
-def _lagrange(cell: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:
+def facet_vertices(cell: basix.CellType) -> Array:
+    """Return the numbers of each facet's vertices, one facet a row."""
+    return np.array(basix.topology(cell)[-2])
+
+
+def lagrange_element(cell: basix.CellType, degree: int) -> basix.finite_element.FiniteElement:
+    """Return the Lagrange element with evenly spaced nodes, which is the one that a mesh's geometry uses."""
     return basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced)

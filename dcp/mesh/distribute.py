@@ -15,7 +15,7 @@ from dcp.mesh.arrays import MeshArrays
 from dcp.parallel import Array, Comm, fetch_rows, offsets, share
 
 _GRAPH_PARTITION_FROM = 50
-"""The cells for each rank from which a graph partitioner is used. It fails on fewer."""
+"""A graph partitioner is used only with at least this many cells for each rank. It fails on fewer."""
 
 
 def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Mesh, Array | None]:
@@ -58,12 +58,19 @@ def from_local_cells(cell_type: str, points: Array, cells: Array, vertex_map: In
 
 
 def carried(mesh: Mesh, rows: Array) -> Array:
-    """Return, for each owned and ghost cell, the row that stood beside it in the arrays that made the mesh."""
+    """Return, for each owned and ghost cell of a new mesh, its row of a table.
+
+    `rows` is this rank's share of the table, which has a row for each cell of the `MeshArrays` that made the mesh.
+    """
     return fetch_rows(mesh.comm, rows, mesh.topology.original_cell_index)
 
 
 def _stay_in_place(comm: Comm, parts: int, neighbours: Any, ghosting: bool) -> Any:
-    """Send each cell to its own rank first, then as a ghost to the ranks of its neighbours."""
+    """Return each cell's destinations: its own rank first, and then, as a ghost, the ranks of its neighbours.
+
+    DOLFINx calls this in place of a graph partitioner. `neighbours` is the dual graph, and both it and the answer are
+    its C++ adjacency lists.
+    """
     count = neighbours.num_nodes
     starts = offsets(comm, count)
     foreign = np.flatnonzero((neighbours.array < starts[comm.rank]) | (neighbours.array >= starts[comm.rank + 1]))

@@ -1,10 +1,8 @@
 """A mesh with named regions."""
 
-import unicodedata
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import basix
 import numpy as np
@@ -13,31 +11,20 @@ from dolfinx.graph import AdjacencyList
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dcp.errors import InputError, located, suggestion, warn
-from dcp.mesh.arrays import Group, MeshArrays
+from dcp.mesh.arrays import MeshArrays
+from dcp.mesh.cell_maps import facet_vertices
 from dcp.mesh.distribute import distribute, global_numbers
-from dcp.mesh.shapes import Predicate
+from dcp.mesh.regions import Regions
 from dcp.parallel import Array, Comm, anywhere
-from dcp.problem.algebra import COORDINATES, NORMALS, Formula, to_numpy
-
-
-@dataclass(frozen=True)
-class Regions:
-    """All that has a name. Groups are carried through refinement; sides and conditions are tested on each mesh."""
-
-    groups: tuple[Group, ...] = ()
-    sides: Mapping[str, Predicate] = field(default_factory=dict)
-    defined: Mapping[str, Any] = field(default_factory=dict)
-    """The problem's [regions]: conditions, or unions of other names."""
-    points: Mapping[str, Array] = field(default_factory=dict, compare=False)
-    """A mesh file's groups of points, as coordinates."""
-    examined: set[Group] = field(default_factory=set, compare=False)
-    """The groups that were searched for inner facets. Refined meshes share the set, so a run warns only once."""
+from dcp.problem.algebra import COORDINATES, NORMALS, Formula, Node, to_numpy
 
 
 class Domain:
-    """A distributed mesh and its regions.
+    """A distributed mesh and its named regions.
 
-    A set of cells is a mask over the owned and ghost cells. A set of facets is a mask over `boundary`.
+    A set of cells is a boolean mask over the owned and ghost cells, and a set of facets is a mask over `boundary`.
+    `labels` has a row for each owned and ghost cell, as `MeshArrays.labels` describes it. The first use of `extent`, or
+    of any facets or connectivity, is collective.
     """
 
     def __init__(self, comm: Comm, mesh: Mesh, labels: Array | None, regions: Regions) -> None:
@@ -54,10 +41,11 @@ class Domain:
 
     @classmethod
     def from_arrays(cls, comm: Comm, arrays: MeshArrays, regions: Regions, *, repartition: bool) -> "Domain":
+        """Return the domain that all ranks' arrays make up. Cells stay on their ranks, unless `repartition` is set."""
         return cls(comm, *distribute(comm, arrays, repartition=repartition), replace(regions, groups=arrays.groups))
 
     def to_arrays(self) -> MeshArrays:
-        """Return the owned cells, in their order."""
+        """Return this rank's share of the mesh: its owned nodes and cells, in their order."""
         geometry, owned = self.mesh.geometry, slice(self.owned_cells)
         return MeshArrays(
             self.cell_type.name,
@@ -70,6 +58,7 @@ class Domain:
 
     @property
     def points(self) -> Array:
+        """The coordinates of the owned and ghost nodes, with one column for each dimension."""
         return self.mesh.geometry.x[:, : self.dimension]
 
     def corners(self, cells: Array | slice = slice(None)) -> Array:
@@ -96,19 +85,25 @@ class Domain:
         return float(np.linalg.norm(self.extent[1] - self.extent[0]))
 
     def connectivity(self, source: int, target: int) -> AdjacencyList:
+        """Return the entities of dimension `target` at each one of dimension `source`, creating them if need be."""
         for dimension in (source, target):
             self.mesh.topology.create_entities(dimension)
         self.mesh.topology.create_connectivity(source, target)
         return self.mesh.topology.connectivity(source, target)
 
+    def cell_entities(self, dimension: int) -> Array:
+        """Return each owned and ghost cell's vertices, edges or faces, one cell a row."""
+        count = len(basix.topology(self.cell_type)[dimension])
+        return self.connectivity(self.dimension, dimension).array.reshape(-1, count)
+
     @cached_property
     def cell_facets(self) -> Array:
         """Each cell's facets, one cell a row."""
-        return self.connectivity(self.dimension, self.dimension - 1).array.reshape(-1, self.mesh.ufl_cell().num_facets)
+        return self.cell_entities(self.dimension - 1)
 
     @cached_property
     def neighbours(self) -> Array:
-        """The cell beyond each facet of each owned cell, or -1."""
+        """The cell beyond each facet of each owned cell, or -1 on the boundary."""
         facets, beside = self.cell_facets[: self.owned_cells], self.connectivity(self.dimension - 1, self.dimension)
         one, other = beside.array[beside.offsets[facets]], beside.array[beside.offsets[facets + 1] - 1]
         return np.where(one == other, -1, one + other - np.arange(self.owned_cells)[:, None])
@@ -121,18 +116,24 @@ class Domain:
 
     @cached_property
     def boundary_pairs(self) -> Array:
-        """The same facets as rows of cell and local facet."""
+        """The facets of `boundary`, each as a row of its cell and its number among that cell's facets."""
         facets = self.boundary
         self.connectivity(self.dimension, self.dimension - 1)
         return compute_integration_domains(IntegralType.exterior_facet, self.mesh.topology, facets).reshape(-1, 2)
 
     @cached_property
     def boundary_corners(self) -> Array:
+        """The vertices of the facets of `boundary`, in the shape (facet, vertex, coordinate)."""
         cells, facets = self.boundary_pairs.T
-        vertices = np.array(basix.topology(self.cell_type)[self.dimension - 1])[facets]
+        vertices = facet_vertices(self.cell_type)[facets]
         return np.take_along_axis(self.corners(cells), vertices[:, :, None], axis=1)
 
+    @property
+    def boundary_midpoints(self) -> Array:
+        return self.boundary_corners.mean(axis=1)
+
     def _boundary_normals(self) -> Array:
+        """Return the outward unit normals of `boundary`, with each facet taken as flat."""
         corners = self.boundary_corners
         tangents = corners[:, 1 : self.dimension] - corners[:, :1]
         normals = np.linalg.svd(tangents)[2][:, -1] if self.dimension > 1 else np.ones((len(corners), 1))
@@ -148,14 +149,18 @@ class Domain:
         names = list(names)
         mask = self._union(names, of_facets=True)
         for name in names:
-            definition = self._definition(name)
-            parts = (name,) if definition is None else definition if isinstance(definition, tuple) else ()
-            for part in parts:
-                self._warn_of_inner_facets(part)
+            definition = self.regions.definition(name)
+            if definition is None:
+                self._warn_of_inner_facets(name)
+            elif isinstance(definition, tuple):
+                for part in definition:
+                    self._warn_of_inner_facets(part)
         return mask
 
     def _warn_of_inner_facets(self, name: str) -> None:
-        groups = [group for group in self._groups(name, of_facets=True) if group not in self.regions.examined]
+        groups = [
+            group for group in self.regions.groups_named(name, of_facets=True) if group not in self.regions.examined
+        ]
         if not groups:
             return
         assert self.labels is not None
@@ -174,51 +179,44 @@ class Domain:
         return list(dict.fromkeys([*(self.regions.sides if of_facets else ()), *groups, *self.regions.defined]))
 
     def _union(self, names: Iterable[str], of_facets: bool) -> Array:
+        """Return the mask of all these regions together, and refuse one that is empty on all ranks."""
         mask = np.zeros(len(self.boundary) if of_facets else self.local_cells, dtype=bool)
         for name in names:
             part = self.members(name, of_facets)
             if not anywhere(self.comm, part):
-                raise InputError(self._empty(name, of_facets))
+                raise InputError(self._why_empty(name, of_facets))
             mask |= part
         return mask
 
     def members(self, name: str, of_facets: bool) -> Array:
-        """Return one region's cells or boundary facets, which may be none."""
-        definition = self._definition(name)
+        """Return the mask of one region's cells or boundary facets. Unlike `cells` and `facets`, it may be empty."""
+        definition = self.regions.definition(name)
         if definition is None:
-            return self._given(name, of_facets)
+            return self._side_or_group(name, of_facets)
         with located(f"regions.{name}"):
             if isinstance(definition, tuple):
-                return np.any([self._given(part, of_facets) for part in definition], axis=0)
+                return np.any([self._side_or_group(part, of_facets) for part in definition], axis=0)
             return self._satisfying(definition, of_facets)
 
-    def _definition(self, name: str) -> Any:
-        """Return the name's entry in the problem's [regions], or None."""
-        return next((value for key, value in self.regions.defined.items() if _same(key, name)), None)
-
-    def _given(self, name: str, of_facets: bool) -> Array:
-        """Return a region that came with the mesh."""
+    def _side_or_group(self, name: str, of_facets: bool) -> Array:
+        """Return the mask of a region that came with the mesh: a side of a shape, or a physical group."""
         if of_facets and name in self.regions.sides:
-            return self.regions.sides[name](self.boundary_corners.mean(axis=1))
-        if groups := self._groups(name, of_facets):
+            return self.regions.sides[name](self.boundary_midpoints)
+        if groups := self.regions.groups_named(name, of_facets):
             assert self.labels is not None
             cells, facets = self.boundary_pairs.T
             labels = self.labels[cells, 1 + facets] if of_facets else self.labels[:, 0]
             return np.isin(labels, [label for group in groups for label in group.labels])
         kind, known = "boundary" if of_facets else "region of cells", self.names(of_facets)
-        if self._groups(name, not of_facets) or name in self.regions.sides:
+        if self.regions.groups_named(name, not of_facets) or name in self.regions.sides:
             hint = f" That is a {'region of cells' if of_facets else 'boundary'}."
         else:
             hint = suggestion(name, known)
         raise InputError(f'no {kind} named "{name}".{hint} This mesh has: {", ".join(known) or "none"}.')
 
-    def _groups(self, name: str, of_facets: bool) -> list[Group]:
-        groups = [group for group in self.regions.groups if group.of_facets == of_facets]
-        named = [group for group in groups if group.name and _same(group.name, name)]
-        return named or [group for group in groups if str(group.number) == name]
-
-    def _satisfying(self, condition: Any, of_facets: bool) -> Array:
-        points = self.boundary_corners.mean(axis=1) if of_facets else self.midpoints
+    def _satisfying(self, condition: Node, of_facets: bool) -> Array:
+        """Return the mask of the cells or boundary facets at whose midpoints the condition holds."""
+        points = self.boundary_midpoints if of_facets else self.midpoints
         variables = dict(zip(COORDINATES, points.T, strict=False))
         used = condition.names if isinstance(condition, Formula) else frozenset()
         if of_facets and used.intersection(NORMALS):
@@ -230,13 +228,9 @@ class Domain:
             )
         return np.broadcast_to(to_numpy(condition, variables) != 0, len(points))
 
-    def _empty(self, name: str, of_facets: bool) -> str:
-        if self._groups(name, of_facets):
-            return f'the region "{name}" is empty{": none of its facets lies on the boundary" * of_facets}.'
+    def _why_empty(self, name: str, of_facets: bool) -> str:
+        if self.regions.groups_named(name, of_facets):
+            reason = ": none of its facets lies on the boundary" if of_facets else ""
+            return f'the region "{name}" is empty{reason}.'
         entity = "boundary facet" if of_facets else "cell"
         return f'the region "{name}" is empty: no {entity} has its midpoint there. Check it, or use a finer mesh.'
-
-
-def _same(a: str, b: str) -> bool:
-    """Compare names whose accents may be composed differently."""
-    return unicodedata.normalize("NFC", a) == unicodedata.normalize("NFC", b)

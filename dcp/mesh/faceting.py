@@ -11,7 +11,7 @@ import basix
 import numpy as np
 
 from dcp.errors import warn
-from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.mesh.cell_maps import CellMaps, facet_vertices
 from dcp.mesh.domain import Domain
 from dcp.mesh.places import lowest_place
 from dcp.mesh.shared_sums import shared_sums
@@ -45,7 +45,9 @@ def looks_curved(domain: Domain) -> str | None:
         return f"the boundary near {place}"
     if domain.labels is not None:
         labels, beyond = domain.labels[:, 0], domain.neighbours
-        interface = _Surface(domain, np.argwhere((beyond >= 0) & (labels[: domain.owned_cells, None] < labels[beyond])))
+        # Each facet between two labels is taken once, from the side of the lower one.
+        on_interface = (beyond >= 0) & (labels[: domain.owned_cells, None] < labels[beyond])
+        interface = _Surface(domain, np.argwhere(on_interface))
         if not interface.is_jagged() and (place := interface.curved_place()):
             return f"the interface between groups of cells near {place}"
     return None
@@ -62,19 +64,17 @@ class _Surface:
         cells, sides = pairs.T
         ridges = np.array([each[dimension - 2] for each in basix.cell.sub_entity_connectivity(cell)[-2]])[sides]
         ends = np.array(basix.topology(cell)[dimension - 2])[ridges]
-        self.ridges = self._entities(dimension - 2)[cells[:, None], ridges]
-        self.vertices = self._entities(0)[cells[:, None, None], ends]
+        self.ridges = domain.cell_entities(dimension - 2)[cells[:, None], ridges]
+        self.vertices = domain.cell_entities(0)[cells[:, None, None], ends]
         """In the shape (facet, ridge, end)."""
         self.places = domain.points[domain.mesh.geometry.dofmaps[0][cells[:, None, None], ends]].mean(axis=2)
-        self.normals = _unit_normals(domain, cells, sides)
+        maps, middles = CellMaps.of(domain.mesh, cells), basix.geometry(cell)[facet_vertices(cell)].mean(axis=1)
+        self.normals, _ = maps.facet_normals(sides, maps.at(middles[sides])[1])
+        # Two unit normals at an angle a add up to a vector of length 2 cos(a/2).
         sums = np.stack([self._at_ridges(component[:, None]) for component in self.normals.T], axis=2)
         angles = np.degrees(2 * np.arccos(np.minimum(np.linalg.norm(sums, axis=2) / 2, 1)))
         self.angles = np.where(self._at_ridges(np.ones(1)) == 2, angles, 0)
-        """0 where the surface ends or branches."""
-
-    def _entities(self, dimension: int) -> Array:
-        count = len(basix.topology(self.domain.cell_type)[dimension])
-        return self.domain.connectivity(self.domain.dimension, dimension).array.reshape(-1, count)
+        """The kink at each ridge of each facet; 0 where the surface ends or branches."""
 
     def _at_ridges(self, values: Array) -> Array:
         """Return the sums of the facets' values at each of their ridges."""
@@ -85,7 +85,10 @@ class _Surface:
         return (self.angles > _FLAT) & (self.angles < below)
 
     def flanked(self, kinks: Array) -> Array:
-        """Return the kinks whose two facets have all their vertices on kinks: those of a row, but for its two ends."""
+        """Return the kinks that have other kinks on both sides: a row of kinks loses its two ends.
+
+        Those are the kinks whose two facets have all their vertices on kinks.
+        """
         bent = shared_sums(self.domain.mesh.topology.index_map(0), self.vertices, kinks[:, :, None]) > 0
         return kinks & (self._at_ridges(bent[self.vertices].all(axis=(1, 2))[:, None]) == 2)
 
@@ -96,7 +99,7 @@ class _Surface:
 
     def curved_place(self) -> str | None:
         """Return the place of a kink that looks like part of a curve, or None."""
-        curved = self.flanked(self.flanked(self.kinks(_CORNER)))
+        curved = self.flanked(self.flanked(self.kinks(_CORNER)))  # the middle ones of five in a row
         if self.domain.dimension == 2:
             curved |= self.flanked(self.kinks(_SHALLOW))
         slight = self.kinks(_SLIGHT)
@@ -104,12 +107,3 @@ class _Surface:
         if len(np.unique(np.concatenate(self.domain.comm.allgather(directions)), axis=0)) >= _DIRECTIONS:
             curved = curved if total(self.domain.comm, curved) else slight
         return lowest_place(self.domain.comm, self.places[curved], self.domain.extent)
-
-
-def _unit_normals(domain: Domain, cells: Array, sides: Array) -> Array:
-    """Return the outward normals in the middle of these local facets of these cells."""
-    cell = domain.cell_type
-    middles = basix.geometry(cell)[np.array(basix.topology(cell)[-2])].mean(axis=1)
-    jacobians = CellMaps.of(domain.mesh, cells).at(middles[sides])[1]
-    normals = np.einsum("fi,fij->fj", reference_facets(cell)[0][sides], inverted(jacobians))
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True)

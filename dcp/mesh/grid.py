@@ -9,7 +9,10 @@ from dcp.parallel import Array
 
 @dataclass(frozen=True)
 class Grid:
-    """One rank's cells. Cells of a discontinuous field share no points."""
+    """One rank's cells, with arrays of values on their points or on the cells themselves.
+
+    The cells of a discontinuous field share no points.
+    """
 
     points: Array
     """With three columns."""

@@ -9,7 +9,11 @@ _TIE = 1e-4
 
 
 def mark(comm: Comm, squares: Array, strategy: str, theta: float) -> Array:
-    """Return the mask of marked owned cells, from their squared indicators."""
+    """Return the mask of the owned cells to refine, from their squared indicators.
+
+    "uniform" marks all cells, and "maximum" those whose indicator is at least theta times the largest. Any other
+    strategy is Dörfler's.
+    """
     if strategy == "uniform":
         return np.ones(len(squares), dtype=bool)
     threshold = theta**2 * largest(comm, squares) if strategy == "maximum" else bulk_threshold(comm, squares, theta)

@@ -1,4 +1,7 @@
-"""Where the cells of a mesh lie in those of one with twice its h, however the ranks share the two."""
+"""Finding each cell's parent in a mesh with twice its h, however the ranks share the two meshes.
+
+This hands a coarse solution down to a finer mesh exactly, so that the two can be subtracted.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,31 +10,36 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.mesh.cell_maps import CellMaps
 from dcp.mesh.domain import Domain
+from dcp.mesh.inverse_maps import InverseMaps
 from dcp.parallel import Array, Comm, fetch_rows, largest, offsets
 
-_NEWTON_STEPS = 12
-_TOLERANCE = 1e-3
-"""In reference coordinates. The points that are looked for lie well inside a cell, or well outside."""
 _UNEVEN = np.array([0.21, 0.27, 0.19])
 """A point inside every reference cell, and on none of its lines of symmetry."""
 
 
 class Families(NamedTuple):
-    """A mesh of cells or of facets, and a number for each owned cell. A child has the same number as its parent."""
+    """A mesh of cells or of facets, and the number of each owned cell's "family".
+
+    A child has the same number as its parent, so its parent is searched for only among a few cells.
+    """
 
     mesh: Mesh
     numbers: Array
 
 
 class Nesting(NamedTuple):
-    """The parents of a fine mesh's owned cells. Children lie in their parents in only a few different ways."""
+    """The parents of a fine mesh's owned cells.
+
+    A child lies in its parent in one of only a few "ways", such as in the corner at vertex 0. The children are sorted
+    by their way, so that one matrix takes the parents' values to all the children of a way.
+    """
 
     parents: Array
-    """Their global numbers, or -1 where the coarse mesh does not reach. They are sorted by their child's way."""
+    """The global number of each child's parent, in the sorted order; -1 where the coarse mesh does not reach."""
     places: Array
-    """For each cell, its entry in `parents`."""
+    """For each owned cell of the fine mesh, its index in `parents`."""
     starts: Array
     """Where each way's entries start, and where the last one's end."""
     frames: Array
@@ -58,41 +66,42 @@ def nesting(domain: Domain, coarse: Families, fine: Families) -> Nesting:
     """
     comm, count, dimension = domain.comm, len(fine.numbers), fine.mesh.topology.dim
     families, family = np.unique(fine.numbers, return_inverse=True)
-    members = _members(comm, coarse.numbers, families)
+    members = _family_members(comm, coarse.numbers, families)
     candidates, rows = members[members >= 0], np.cumsum(members >= 0).reshape(members.shape) - 1
-    outer = fetch_rows(comm, _nodes(coarse), candidates)
-    inner, found = _nodes(fine), np.full(count, -1)
+    coarse_nodes = fetch_rows(comm, _owned_nodes(coarse), candidates)
+    fine_nodes, found = _owned_nodes(fine), np.full(count, -1)
     if dimension:
         maps = CellMaps.of(fine.mesh, slice(count))
-        inverse = InverseMaps(CellMaps(maps.element, outer[:, 0], outer - outer[:, :1]))
+        inverse = InverseMaps(CellMaps(maps.element, coarse_nodes[:, 0], coarse_nodes - coarse_nodes[:, :1]))
         probes = maps.origins + maps.element.tabulate(0, _UNEVEN[None, :dimension])[0, 0, :, 0] @ maps.nodes
     for column in range(members.shape[1]):
         cells = np.flatnonzero((found < 0) & (members[family, column] >= 0))
         tried = rows[family[cells], column]
         if dimension:
             held = inverse.hold(tried, probes[cells])
-        else:
-            held = np.abs(outer[tried] - inner[cells]).ravel() <= 1e-9 * np.abs(domain.extent).max()
+        else:  # the facets of a 1D mesh are points
+            held = np.abs(coarse_nodes[tried] - fine_nodes[cells]).ravel() <= 1e-9 * np.abs(domain.extent).max()
         found[cells[held]] = tried[held]
 
     cells, frames = np.flatnonzero(found >= 0), np.zeros((count, dimension + 1, dimension))
     for i, vertex in enumerate(_frame_vertices(fine.mesh) if dimension else ()):
-        frames[cells, i] = inverse.at(found[cells], inner[cells, vertex])[0]
-    return _by_ways(np.append(candidates, -1)[found], frames)
+        frames[cells, i] = inverse.at(found[cells], fine_nodes[cells, vertex])[0]
+    parents = np.append(candidates, -1)[found]  # where none was found, the index -1 gives -1
+    return _by_ways(parents, frames)
 
 
 def _by_ways(parents: Array, frames: Array) -> Nesting:
     """Group the cells by their frames, whose coordinates are multiples of 1/2."""
     halves = np.round(2 * frames).astype(np.int64)
     digits = halves.reshape(len(halves), math.prod(halves.shape[1:]))
-    codes = digits @ 16 ** np.arange(digits.shape[1])
+    codes = digits @ 16 ** np.arange(digits.shape[1])  # one integer for each distinct frame
     order, places = np.argsort(codes, kind="stable"), np.empty(len(codes), dtype=np.int64)
     places[order] = np.arange(len(codes))
     firsts = np.unique(codes[order], return_index=True)[1]
     return Nesting(parents[order], places, np.append(firsts, len(codes)), halves[order[firsts]] / 2)
 
 
-def _nodes(cells: Families) -> Array:
+def _owned_nodes(cells: Families) -> Array:
     geometry = cells.mesh.geometry
     return geometry.x[:, : geometry.dim].take(geometry.dofmaps[0][: len(cells.numbers)], axis=0)
 
@@ -102,7 +111,7 @@ def _frame_vertices(mesh: Mesh) -> Array:
     return np.flatnonzero(basix.geometry(mesh.basix_cell()).sum(axis=1) <= 1)
 
 
-def _members(comm: Comm, numbers: Array, wanted: Array) -> Array:
+def _family_members(comm: Comm, numbers: Array, wanted: Array) -> Array:
     """Return for each wanted family a row of its cells' global numbers, which is filled up with -1.
 
     `numbers` are the families of the owned cells. Each rank lists the cells of an even share of the families.
@@ -116,46 +125,3 @@ def _members(comm: Comm, numbers: Array, wanted: Array) -> Array:
     table = np.full((starts[comm.rank + 1] - starts[comm.rank], int(largest(comm, places)) + 1), -1)
     table[families - starts[comm.rank], places] = cells
     return fetch_rows(comm, table, wanted)
-
-
-class InverseMaps:
-    """The maps from space back to the reference cell. For a facet they give the foot of the perpendicular."""
-
-    def __init__(self, maps: CellMaps) -> None:
-        self.maps, (self.middles, self.jacobians) = maps, maps.at(maps.centre)
-        self.inverses, self.sizes = _left_inverses(self.jacobians), np.abs(maps.nodes).max(axis=(1, 2))
-        self.affine = maps.element.dim == len(maps.centre) + 1
-
-    def at(self, cells: Array, points: Array) -> tuple[Array, Array]:
-        """Return each point's reference coordinates in its cell, and the step to the point from their image."""
-        targets = points - self.maps.origins.take(cells, axis=0)
-        missed = targets - self.middles.take(cells, axis=0)
-        step = _times(self.inverses.take(cells, axis=0), missed)
-        reference, missed = self.maps.centre + step, missed - _times(self.jacobians.take(cells, axis=0), step)
-        active = np.arange(0 if self.affine else len(cells))
-        for _ in range(_NEWTON_STEPS):
-            if not len(active):
-                break
-            before = reference[active].clip(-0.5, 1.5)
-            images, jacobians = self.maps[cells[active]].at(before)
-            step = _times(_left_inverses(jacobians), targets[active] - images)
-            reference[active], missed[active] = before + step, targets[active] - images - _times(jacobians, step)
-            active = active[np.abs(step).max(axis=1) > _TOLERANCE]
-        missed[active] = np.inf
-        return reference, missed
-
-    def hold(self, cells: Array, points: Array) -> Array:
-        """Tell for each cell whether its point lies in it."""
-        (reference, missed), (normals, levels) = self.at(cells, points), reference_facets(self.maps.element.cell_type)
-        inside = np.all(reference @ normals.T <= levels + _TOLERANCE, axis=1)
-        return inside & (np.linalg.norm(missed, axis=1) <= _TOLERANCE * self.sizes[cells])
-
-
-def _left_inverses(matrices: Array) -> Array:
-    if matrices.shape[1] == matrices.shape[2]:
-        return inverted(matrices)
-    return inverted(matrices.swapaxes(1, 2) @ matrices) @ matrices.swapaxes(1, 2)
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("cij,cj->ci", matrices, vectors)

@@ -8,10 +8,10 @@ from dcp.parallel import Array, Comm
 
 
 def lowest_place(comm: Comm, points: Array, extent: Array) -> str | None:
-    """Return the lowest of all ranks' points as a message shows it, or None if there are none.
+    """Return one of all ranks' points as text, such as "(0.5, 1)", or None if there are none.
 
-    The choice does not depend on the ranks. `extent` is the mesh's bounding box: far from the origin, a place needs
-    more digits.
+    It is the first in the order of x, then y, then z, so the choice does not depend on the ranks. `extent` is the
+    mesh's bounding box: far from the origin, a place needs more digits.
     """
     shares = comm.allgather(points[np.lexsort(points.T[::-1])[:1]].tolist())
     if not any(shares):

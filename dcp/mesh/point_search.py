@@ -13,11 +13,14 @@ from dcp.parallel import Array
 _BATCH = 4096
 """Cells that go down the tree together. This bounds the memory."""
 _SIDES_EVERY = 3
-"""Levels of the tree. The others test a cell's box alone, which is several times faster."""
+"""A cell's sides are tested at every third level of the tree. At the others only its box is, which is much faster."""
 
 
 def cells_holding(maps: CellMaps, points: Array, skipped: Array) -> tuple[Array, Array]:
-    """Return the pairs of a cell and a point inside it, as two arrays. `skipped` is a cell for each point, or -1."""
+    """Return all pairs of a cell and a point inside it, as an array of cells and an array of points' rows.
+
+    `skipped` names for each point one cell that does not count, or is -1.
+    """
     pairs = [np.empty((2, 0), dtype=np.int64)]
     if len(points):
         near, (boxes, order) = _near(maps, points), point_tree(points)
@@ -32,7 +35,7 @@ def cells_holding(maps: CellMaps, points: Array, skipped: Array) -> tuple[Array,
 
 
 def _near(maps: CellMaps, points: Array) -> Array:
-    """Return the cells whose boxes share a bin of a grid with a point. This spares most inner cells the tree.
+    """Return the cells whose boxes share a bin of a grid with some point. Most other cells need no further test.
 
     The grid has about as many bins as there are cells. Running sums over it count the points in any block of bins.
     """
@@ -47,13 +50,17 @@ def _near(maps: CellMaps, points: Array) -> Array:
     for axis in range(dimension):
         sums = sums.cumsum(axis=axis)
     counts = np.zeros(len(lower), dtype=np.int64)
-    for corner in np.ndindex((2,) * dimension):
+    for corner in np.ndindex((2,) * dimension):  # inclusion and exclusion, over the corners of each cell's block
         counts += (-1) ** sum(corner) * sums[tuple(first[i] if low else last[i] + 1 for i, low in enumerate(corner))]
     return np.flatnonzero(counts)
 
 
 def _descend(maps: CellMaps, levels: list[Array]) -> tuple[Array, Array]:
-    """Return the pairs of a cell and a leaf that no axis, and no normal of a side of the cell, separates."""
+    """Return the pairs of a cell and a leaf of the tree whose point may lie in that cell.
+
+    On the way down, a pair of a cell and a box is dropped once an axis, or the normal of one of the cell's sides,
+    separates the two.
+    """
     count, dimension = maps.origins.shape
     normals = reference_facets(maps.element.cell_type)[0] @ inverted(maps.at(maps.centre)[1])
     least, most = maps.spans(normals)
@@ -63,12 +70,12 @@ def _descend(maps: CellMaps, levels: list[Array]) -> tuple[Array, Array]:
     ends, origins = np.hstack([most, -least]), np.tile(maps.origins, 2)
     cells, boxes = np.arange(count), np.zeros(count, dtype=np.int64)
     lower, upper = (np.ascontiguousarray(each.T) for each in maps.boxes)
-    for left, level in zip(range(len(levels) - 2, -1, -1), levels[1:], strict=True):
+    for levels_below, level in zip(range(len(levels) - 2, -1, -1), levels[1:], strict=True):
         cells, boxes = np.repeat(cells, 2), np.column_stack([2 * boxes, 2 * boxes + 1]).ravel()
         for axis in range(dimension):
             meet = (level[boxes, axis] <= upper[axis][cells]) & (level[boxes, dimension + axis] >= lower[axis][cells])
             cells, boxes = cells[meet], boxes[meet]
-        if left % _SIDES_EVERY == 0:
+        if levels_below % _SIDES_EVERY == 0:
             meet = np.all(((level[boxes] - origins[cells])[:, None] @ starts[cells])[:, 0] <= ends[cells], axis=1)
             cells, boxes = cells[meet], boxes[meet]
     return cells, boxes

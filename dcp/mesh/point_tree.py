@@ -10,7 +10,8 @@ def point_tree(points: Array) -> tuple[list[Array], Array]:
 
     A level has a row for each box: its lower corner, then its upper one. The halves of box i are 2i and 2i + 1.
     """
-    levels, order = [], (np.arange(1 << (len(points) - 1).bit_length()) % len(points))[None]
+    leaves = 1 << (len(points) - 1).bit_length()  # the next power of two
+    levels, order = [], (np.arange(leaves) % len(points))[None]  # `order` has a row of points for each box
     while True:
         members = points.T[:, order]
         lower, upper = members.min(axis=2).T, members.max(axis=2).T

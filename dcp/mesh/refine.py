@@ -8,11 +8,11 @@ import numpy as np
 from basix.ufl import element
 from dolfinx.common import IndexMap
 from dolfinx.fem import functionspace
-from dolfinx.mesh import RefinementOption
-from dolfinx.mesh import refine as bisect
 
 from dcp.mesh.arrays import MeshArrays
-from dcp.mesh.distribute import carried, from_local_cells, global_numbers
+from dcp.mesh.bisection import bisected
+from dcp.mesh.cell_maps import facet_vertices, lagrange_element
+from dcp.mesh.distribute import carried, global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, largest
 
@@ -29,10 +29,11 @@ _CHILDREN = {
         *("01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"),
     ],
 }
-_SKEW = 1e-7 * np.array([[0.0, 0.31, 0.17], [0.0, 0.73, 0.41], [0.0, 0.0, -0.59]])
 
 
 class Refined(NamedTuple):
+    """A refined mesh, and where its cells came from."""
+
     domain: Domain
     parents: Array
     """For each owned and ghost cell, the global number of the cell that it came from."""
@@ -53,7 +54,7 @@ def refine_regularly(domain: Domain, times: int = 1) -> Refined:
         cells = global_numbers(space.dofmap.index_map)[space.dofmap.list[:owned][:, nodes]]
         points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, : domain.dimension]
         origin = np.repeat(np.arange(owned), len(nodes))
-        labels = _inherited(domain, origin, np.tile(facets, (owned, 1)))
+        labels = _inherited_labels(domain, origin, np.tile(facets, (owned, 1)))
         arrays = MeshArrays(
             cell.name, domain.degree, points, cells.reshape(-1, nodes.shape[1]), labels, domain.regions.groups
         )
@@ -64,7 +65,11 @@ def refine_regularly(domain: Domain, times: int = 1) -> Refined:
 
 @functools.cache
 def _regular_pattern(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
-    """Return each child's nodes as nodes of the finer element, and the parent's facet that each of its facets is in."""
+    """Return two tables with a row for each child of the reference cell.
+
+    The first has its nodes, as numbers among those of the Lagrange element of twice the degree. The second is its
+    `_parent_facets`.
+    """
     vertices = basix.geometry(cell)
     if cell.name in _CHILDREN:
         pairs = [[[int(digit) for digit in pair] for pair in child.split()] for child in _CHILDREN[cell.name]]
@@ -72,17 +77,18 @@ def _regular_pattern(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
     else:
         children = (vertices[:, None] + vertices[None]) / 2
 
-    def lagrange(order: int) -> basix.finite_element.FiniteElement:
-        return basix.create_element(basix.ElementFamily.P, cell, order, basix.LagrangeVariant.equispaced)
-
-    positions = lagrange(1).tabulate(0, lagrange(degree).points)[0, :, :, 0] @ children
-    nodes = np.linalg.norm(positions[:, :, None] - lagrange(2 * degree).points, axis=-1).argmin(axis=-1)
+    linear, own, finer = (lagrange_element(cell, order) for order in (1, degree, 2 * degree))
+    positions = linear.tabulate(0, own.points)[0, :, :, 0] @ children
+    nodes = np.linalg.norm(positions[:, :, None] - finer.points, axis=-1).argmin(axis=-1)
     return nodes, _parent_facets(cell, children)
 
 
 def _parent_facets(cell: basix.CellType, children: Array) -> Array:
-    """From children's vertices in their parent's reference coordinates: its facet that holds each of theirs, or -1."""
-    facets = np.array(basix.topology(cell)[-2])
+    """Return for each facet of each child the parent's facet that it lies in, or -1 if it is inside the parent.
+
+    `children` holds their vertices, in the parent's reference coordinates.
+    """
+    facets = facet_vertices(cell)
     midpoints = children[:, facets].mean(axis=2)
     normals = basix.cell.facet_normals(cell) if children.shape[2] > 1 else np.ones((2, 1))
     levels = np.sum(normals * basix.geometry(cell)[facets[:, 0]], axis=1)
@@ -90,7 +96,8 @@ def _parent_facets(cell: basix.CellType, children: Array) -> Array:
     return np.where(within.any(axis=2), within.argmax(axis=2), -1)
 
 
-def _inherited(domain: Domain, parents: Array, facets: Array) -> Array | None:
+def _inherited_labels(domain: Domain, parents: Array, facets: Array) -> Array | None:
+    """Return the children's labels: each has its parent's, and so has a facet that lies in one of the parent's."""
     if domain.labels is None:
         return None
     labels = domain.labels[parents]
@@ -104,8 +111,9 @@ def refine_marked(domain: Domain, marked: Array, halve: bool = False) -> Refined
     To `halve` the marked cells is to split only their longest edges.
     """
     comm, dimension = domain.comm, domain.dimension
-    fine, parents, reference = _bisected(domain if domain.affine else _straightened(domain), marked, halve)
-    numbering, cells, nodes = (_straight_nodes if domain.affine else _curved_nodes)(domain, fine, parents, reference)
+    fine, parents, reference = bisected(domain, marked, halve)
+    place_nodes = _straight_nodes if domain.affine else _curved_nodes
+    numbering, cells, nodes = place_nodes(domain, fine, parents, reference)
     points = np.empty((numbering.size_local + numbering.num_ghosts, dimension))
     points[cells] = nodes
     order = _by_position(nodes[:, : dimension + 1])
@@ -115,59 +123,13 @@ def refine_marked(domain: Domain, marked: Array, halve: bool = False) -> Refined
         domain.degree,
         points[: numbering.size_local],
         global_numbers(numbering)[np.take_along_axis(cells, _node_order(domain, order), axis=1)],
-        _inherited(domain, parents, facets),
+        _inherited_labels(domain, parents, facets),
         domain.regions.groups,
     )
     uneven = largest(comm, fine.owned_cells) > MAX_IMBALANCE * fine.global_cells / comm.size
     result = Domain.from_arrays(comm, arrays, domain.regions, repartition=uneven)
     numbers = global_numbers(domain.mesh.topology.index_map(dimension))
     return Refined(result, carried(result.mesh, numbers[parents]))
-
-
-def _straightened(domain: Domain) -> Domain:
-    """Return the straight cells between a curved mesh's vertices, with the same numbers and ghosts."""
-    vertex_map, cell_map = (domain.mesh.topology.index_map(dimension) for dimension in (0, domain.dimension))
-    cells = domain.connectivity(domain.dimension, 0).array.reshape(-1, domain.dimension + 1)
-    points = np.empty((vertex_map.size_local + vertex_map.num_ghosts, domain.dimension))
-    points[cells] = domain.corners()
-    mesh = from_local_cells(domain.cell_type.name, points, cells, vertex_map, cell_map)
-    return Domain(domain.comm, mesh, None, domain.regions)
-
-
-def _bisected(domain: Domain, marked: Array, halve: bool) -> tuple[Domain, Array, Array]:
-    """Return the children of straight cells, each one's parent, and its vertices in the parent's reference cell.
-
-    The children stay on their parents' ranks, and have no ghosts. Their own coordinates are skewed, and of no use.
-    """
-    mesh, dimension = domain.mesh, domain.dimension
-    # DOLFINx splits a triangle's longest edge first, and breaks ties by vertex number, which depends on the
-    # partition. A slight skew of the coordinates breaks them by direction instead.
-    exact = mesh.geometry.x.copy()
-    skew = np.eye(dimension) + _SKEW[:dimension, :dimension]
-    mesh.geometry.x[:, :dimension] = (domain.points - domain.extent[0]) @ skew
-    try:
-        edges = _edges_of(domain, np.flatnonzero(marked), halve)
-        fine_mesh, parents, _ = bisect(mesh, np.unique(edges).astype(np.int32), None, RefinementOption.parent_cell)
-        fine = Domain(domain.comm, fine_mesh, None, domain.regions)
-        order = fine_mesh.topology.original_cell_index[: fine.owned_cells]
-        parents = parents[order - fine_mesh.topology.index_map(dimension).local_range[0]]
-        outer, inner = domain.corners(parents), fine.corners()
-    finally:
-        mesh.geometry.x[:] = exact
-    spans = outer[:, 1:] - outer[:, :1]
-    return fine, parents, np.round(2 * (inner - outer[:, :1]) @ np.linalg.inv(spans)) / 2
-
-
-def _edges_of(domain: Domain, cells: Array, longest: bool) -> Array:
-    """Return all edges of these simplices, or each one's longest."""
-    if domain.dimension == 1:
-        return cells
-    ends = np.array(basix.topology(domain.cell_type)[1])
-    edges = domain.connectivity(domain.dimension, 1).array.reshape(-1, len(ends))[cells]
-    if not longest:
-        return edges
-    lengths = np.linalg.norm(np.diff(domain.corners(cells)[:, ends], axis=2), axis=(2, 3))
-    return edges[np.arange(len(cells)), lengths.argmax(axis=1)]
 
 
 def _straight_nodes(domain: Domain, fine: Domain, parents: Array, reference: Array) -> tuple[IndexMap, Array, Array]:
@@ -177,10 +139,10 @@ def _straight_nodes(domain: Domain, fine: Domain, parents: Array, reference: Arr
 
 
 def _curved_nodes(domain: Domain, fine: Domain, parents: Array, reference: Array) -> tuple[IndexMap, Array, Array]:
-    """Return the same for children of second order.
+    """Return what `_straight_nodes` does, for all the nodes of second-order children.
 
-    A node gets the same bits from every parent that holds it, and so on any ranks: its weights are exact, and their
-    terms are added in the order of their size.
+    A node gets the same bits from every parent that holds it, and so on any number of ranks: its weights are exact, and
+    their terms are added in the order of their size.
     """
     dofmap = functionspace(fine.mesh, element("Lagrange", domain.cell_type, 2)).dofmap
     one, other = _node_ends(domain.cell_type)
@@ -188,6 +150,7 @@ def _curved_nodes(domain: Domain, fine: Domain, parents: Array, reference: Array
     nodes = np.empty(outer.shape)
     for node in range(len(one)):
         place = (vertices[:, one[node]] + vertices[:, other[node]]) / 2
+        # The parent's quadratic shape functions, in barycentric coordinates.
         weights = place[:, one] * np.where(one == other, 2 * place[:, one] - 1, 4 * place[:, other])
         nodes[:, node] = np.sort(weights[:, :, None] * outer, axis=1).sum(axis=1)
     return dofmap.index_map, dofmap.list, nodes

@@ -1,4 +1,7 @@
-"""The built-in shapes. Each rank makes its own slab of cells, so none ever holds the whole mesh."""
+"""The built-in shapes. Each rank makes its own slab of cells, so none ever holds the whole mesh.
+
+A shape is a regular grid of "boxes" (intervals, rectangles or bricks), each cut into simplices by the same pattern.
+"""
 
 import math
 from collections.abc import Callable
@@ -40,13 +43,16 @@ def cell_count(table: MeshTable) -> int:
 
 
 def is_layered(comm: Comm, table: MeshTable) -> bool:
-    """Tell whether the shape's cells are numbered box by box, whatever the ranks."""
+    """Tell whether each rank gets whole layers of the grid. Then cells are numbered box by box on any ranks."""
     regular = table.shape in ("rectangle", "parallelogram", "box") and table.diagonal != "crossed"
     return regular and comm.size <= _SLABS_UP_TO and _grid(table)[-1] >= _LEAST_LAYERS * comm.size
 
 
 def nearby_cells(fine: MeshTable, coarse: MeshTable, cells: Array) -> Array:
-    """For cells of a layered shape, return cells of a coarser one in the boxes that hold them."""
+    """Return for each of a layered shape's cells one of the coarser grid, in the box that holds it.
+
+    Both are global numbers. The coarse cell has the same place in its box's pattern, so it need not hold the fine one.
+    """
     boxes, simplices = np.divmod(cells, len(_pattern(fine)))
     steps = zip(np.unravel_index(boxes, _grid(fine), order="F"), _grid(fine), _grid(coarse), strict=True)
     boxes = np.ravel_multi_index([step * few // many for step, many, few in steps], _grid(coarse), order="F")
@@ -61,28 +67,36 @@ def boxes_at(table: MeshTable, points: Array) -> Array:
 
 
 def shape_mesh(comm: Comm, table: MeshTable) -> Mesh:
+    """Return the distributed mesh of a built-in shape, before any refinement."""
     if is_layered(comm, table):
         return _layered_mesh(comm, table)
-    boxes, nodes = share(comm, cell_count(table) // len(_pattern(table))), math.prod(n + 1 for n in _grid(table))
-    points = _points(table, share(comm, nodes + (table.diagonal == "crossed") * math.prod(_grid(table))))
+    boxes = share(comm, cell_count(table) // len(_pattern(table)))
+    corners = math.prod(n + 1 for n in _grid(table))
+    centres = math.prod(_grid(table)) if table.diagonal == "crossed" else 0
+    points = _points(table, share(comm, corners + centres))
     arrays = MeshArrays(cell_type(table), 1, points, _cells(table, boxes))
     return distribute(comm, arrays, repartition=comm.size > _SLABS_UP_TO)[0]
 
 
 def _layered_mesh(comm: Comm, table: MeshTable) -> Mesh:
-    """Give each rank whole layers of the grid. Then the owner of every vertex and cell follows from its number."""
+    """Return the mesh in which each rank owns whole layers of the grid, along its last axis.
+
+    The owner of every vertex and cell then follows from its number, so no partitioner is needed.
+    """
     *across, layers = _grid(table)
     boxes, nodes = math.prod(across), math.prod(n + 1 for n in across)
     cells_per_layer, mine = boxes * len(_pattern(table)), share(comm, layers)
+    # A rank owns the vertices at the bottom of its layers, and the last rank also those at the top.
     first, last = mine.start * nodes, (mine.stop + (mine.stop == layers)) * nodes
     cells, ghost_numbers = [_cells(table, range(mine.start * boxes, mine.stop * boxes))], [np.empty(0, dtype=np.int64)]
+    # The ghost cells are those of the layers below and above that have a facet on the interface.
     for layer, interface in ((mine.start - 1, mine.start), (mine.stop, mine.stop)):
         if 0 <= layer < layers:
             beside = _cells(table, range(layer * boxes, (layer + 1) * boxes))
             touching = np.flatnonzero(np.sum(beside // nodes == interface, axis=1) == table.dimension)
             cells.append(beside[touching])
             ghost_numbers.append(layer * cells_per_layer + touching)
-    vertices = np.concatenate(cells)
+    vertices = np.concatenate(cells)  # these global numbers become local ones, with the ghosts last
     foreign = (vertices < first) | (vertices >= last)
     ghosts, places = np.unique(vertices[foreign], return_inverse=True)
     vertices -= first
@@ -114,7 +128,7 @@ def _cells(table: MeshTable, numbers: range) -> Array:
 
 
 def _points(table: MeshTable, numbers: range | Array) -> Array:
-    """Return these nodes of the grid, in ascending order. The centres of its boxes come after them."""
+    """Return the coordinates of these nodes, whose numbers must ascend. Centres of boxes are numbered last."""
     grid = _grid(table)
     nodes = tuple(n + 1 for n in grid)
     wanted = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
@@ -144,20 +158,23 @@ def sides(table: MeshTable) -> dict[str, Predicate]:
         for name, end in zip(_SIDES[axis], (lower, upper), strict=True)
     }
     if table.shape == "lshape":
-        found["notch"] = lambda points: side(0, 0)(points) & ~side(1, 1)(points) | side(1, 0)(points)
+        found["notch"] = lambda points: (side(0, 0)(points) & ~side(1, 1)(points)) | side(1, 0)(points)
     return found
 
 
 def _grid(table: MeshTable) -> tuple[int, ...]:
+    """Return the number of boxes along each axis. An L-shape's grid includes the quarter that is left out."""
     counts = table.n * (table.dimension // len(table.n))
     return tuple(2 * n for n in counts) if table.shape == "lshape" else counts
 
 
 def _pattern(table: MeshTable) -> list[list[int]]:
+    """Return the simplices of one box, as lists of its corners."""
     return _SIMPLICES[table.diagonal if table.dimension == 2 else str(table.shape)]
 
 
 def _shear(table: MeshTable) -> Array:
+    """Return the matrix that maps the unit square onto a parallelogram, and the identity for other shapes."""
     if table.angle is None:
         return np.eye(table.dimension)
     return np.array([[1, math.cos(table.angle)], [0, math.sin(table.angle)]])

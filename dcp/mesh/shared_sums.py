@@ -8,7 +8,10 @@ from dcp.parallel import Array
 
 
 def shared_sums(index_map: IndexMap, entities: Array, values: Array) -> Array:
-    """Return, for each owned and ghost entity of the map, the sum of the values that all ranks give it."""
+    """Return, for each owned and ghost entity of the map, the sum of the values that all ranks give it.
+
+    `entities` holds local numbers, which may repeat, and `values` is broadcast to its shape.
+    """
     sums = la.vector(index_map)
     sums.array[:] = np.bincount(entities.ravel(), np.broadcast_to(values, entities.shape).ravel(), len(sums.array))
     sums.scatter_reverse(la.InsertMode.add)

@@ -11,7 +11,11 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Number:
-    """A constant. One that is not `literal` comes from a parameter, and must not be compiled into a form."""
+    """A constant in an expression tree.
+
+    One that is not `literal` comes from a parameter. It must not be written into a form's code, or changing the
+    parameter would compile the form anew.
+    """
 
     value: float
     literal: bool = True
@@ -26,6 +30,7 @@ class Formula:
 
     @functools.cached_property
     def size(self) -> int:
+        """The number of nodes in the tree, with a shared subtree counted each time that it is used."""
         return 1 + sum(a.size if isinstance(a, Formula) else 1 for a in self.arguments)
 
     @functools.cached_property
@@ -68,6 +73,7 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "or": np.logical_or,
     "not": np.logical_not,
 }
+"""The NumPy function for each operation's name."""
 
 
 @functools.cache
@@ -75,7 +81,7 @@ def _ufl_operations() -> dict[str, Callable[..., Any]]:
     import ufl
 
     def choose(a_wins: Any, a: Any, b: Any) -> Any:
-        """Pass a NaN on, where C's fmin and fmax would hide it."""
+        """Return a if `a_wins` or if a is NaN, and else b. C's fmin and fmax would hide a NaN."""
         return ufl.conditional(ufl.Or(a_wins, ufl.ne(a, a)), a, b)
 
     return {
@@ -107,6 +113,7 @@ def to_ufl(node: Node, variables: Mapping[str, Any], constant: Callable[[float],
 def _evaluate(
     root: Node, operations: Mapping[str, Callable[..., Any]], variables: Mapping[str, Any], constant: Callable[..., Any]
 ) -> Any:
+    """Return a tree's value under these `operations`. A subtree that is used several times is evaluated once."""
     known: dict[int, Any] = {}
 
     def value(node: Node) -> Any:

@@ -1,11 +1,7 @@
-"""Parsing expressions. Python's parser reads the text, a list of allowed syntax turns it into a tree; nothing runs."""
+"""Turning expressions into trees. Python's parser reads the text, and only listed syntax is taken; nothing runs."""
 
 import ast
-import keyword
 import math
-import re
-import unicodedata
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,19 +9,20 @@ import numpy as np
 
 from dcp.errors import InputError, located, suggestion
 from dcp.problem.algebra import CONDITIONS, COORDINATES, NORMALS, NUMPY, ONE, TIME, ZERO, Formula, Node, Number
+from dcp.problem.syntax import is_name, normalized, python_syntax
 
-MAX_LENGTH = 10_000
 MAX_DEPTH = 50
 MAX_SIZE = 10_000
 
-_PLACES = {
+_WHY_MISPLACED = {
     **dict.fromkeys(COORDINATES, "this must be a number, not a field"),
     **dict.fromkeys(NORMALS, "the normal exists only on the boundary"),
     "state": "only state_term and boundary_term may use the state",
     "control": "only control_term may use the control",
     TIME: "this cannot change with time",
 }
-VARIABLES = frozenset(_PLACES) - {TIME}
+"""For each variable, the reason that is given where a key may not use it."""
+VARIABLES = frozenset(_WHY_MISPLACED) - {TIME}
 """The names that no parameter may take. One may be called t, and then hides the time."""
 _ARITY = {
     **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
@@ -35,36 +32,30 @@ _ARITY = {
     "clip": 3,
     "where": 3,
 }
+"""The number of arguments of each function."""
 _SYMBOLS: dict[type, str] = {ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.And: "and", ast.Or: "or"}
 _SYMBOLS |= {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
-_PASTED = str.maketrans(
-    {"^": "**", "π": " pi ", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
-    | dict.fromkeys("−–‐‑", "-")
-    | dict.fromkeys("×·⋅∗", "*")
-    | dict.fromkeys("\u200b\u2060\u2061\ufeff", "")
-)
-_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
-_HINTS = (
-    (r"&&|\|\||!(?!=)", "Write and, or, not."),
-    (r"(?<![<>=!])=(?!=)", "Compare with ==, <= or >=."),
-    (r"(\b\d[\d.]*+(?![eE][-+]?\d)|\)) ?(?!and\b|or\b)[^\W\d]", "Write products with *, as in 2*x."),
-)
 
 
 class Scope:
-    """The parameters and definitions of one problem. `timed` tells whether it has a [time] table."""
+    """The parameters and definitions of one problem, and the parser of expressions that may use them.
+
+    `timed` tells whether the problem has a [time] table, without which there is no variable t.
+    """
 
     def __init__(self, parameters: Mapping[str, Any], definitions: Mapping[str, Any], timed: bool = False) -> None:
         self._timed = timed
         self._sources: dict[str, tuple[str, Any]] = {}
+        """For each name, the table that it is in, and its value as it was written."""
         self._trees: dict[str, Node] = {}
         self._pending: list[str] = []
-        self._level = 0
+        """The names that are being resolved, each for the one before it. After an error, the last is at fault."""
+        self._recursion = 0
         for section, table in (("parameters", parameters), ("definitions", definitions)):
             for name, source in table.items():
                 with located(f"{section}.{name}"):
                     self._check_name(name)
-                self._sources[_folded(name)] = (section, source)
+                self._sources[normalized(name)] = (section, source)
         for name in self._sources:
             try:
                 self._lookup(name)
@@ -75,8 +66,9 @@ class Scope:
     def parse(self, source: Any, variables: Iterable[str] = ()) -> Node:
         """Return the tree of a number or an expression that may use `variables`, with its definitions written out."""
         node = _as_number(self._parse(source))
-        if isinstance(node, Formula) and (misplaced := sorted(node.names.intersection(_PLACES).difference(variables))):
-            raise InputError(f'"{misplaced[0]}" cannot be used here: {_PLACES[misplaced[0]]}.')
+        used = node.names if isinstance(node, Formula) else frozenset()
+        if misplaced := sorted(used.intersection(_WHY_MISPLACED).difference(variables)):
+            raise InputError(f'"{misplaced[0]}" cannot be used here: {_WHY_MISPLACED[misplaced[0]]}.')
         return node
 
     def condition(self, source: Any) -> Node:
@@ -87,15 +79,16 @@ class Scope:
         return self.parse(source, COORDINATES + NORMALS)
 
     def _check_name(self, name: str) -> None:
-        written, name = name, _folded(name)
-        if not written.isidentifier() or keyword.iskeyword(name) or written.translate(_PASTED) != written:
+        if not is_name(name):
             raise InputError("a name is made of letters, digits and underscores, and is no keyword such as lambda.")
+        name = normalized(name)
         if name in VARIABLES or name in _ARITY or name in ("pi", "auto"):
             raise InputError("this name has a fixed meaning in expressions. Choose another.")
         if name in self._sources:
             raise InputError("this name is taken by another parameter or definition.")
 
     def _lookup(self, name: str) -> Node:
+        """Return the tree that a name stands for. A parameter or a definition is parsed when it is first used."""
         if name in VARIABLES:
             return Formula(name)
         if name == "pi":
@@ -123,38 +116,25 @@ class Scope:
         return self._trees[name]
 
     def _parse(self, source: Any) -> Node:
+        """Return the tree of a number or a text, which may be a condition and may use any variable."""
         if isinstance(source, bool) or not isinstance(source, str | int | float | np.number):
             raise InputError(f"expected a number or an expression in quotes, not {source!r:.60}.")
         if not isinstance(source, str):
             return _number(source)
-        if len(source) > MAX_LENGTH:
-            raise InputError(f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}.")
-        text = " ".join(_SUPERSCRIPT.sub(lambda power: f"^({_folded(power[0])})", source).translate(_PASTED).split())
-        if "#" in text:
-            raise InputError('an expression cannot hold "#". Put the comment after the closing quote.')
         try:
-            with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(text, mode="eval")
-        except (RecursionError, MemoryError):
-            raise _too_deep() from None
-        except (SyntaxError, ValueError) as error:
-            if "too many nested" in str(error):
-                raise _too_deep() from None
-            hint = next((f" {hint}" for pattern, hint in _HINTS if re.search(pattern, text)), "")
-            raise InputError(f'cannot read the expression "{source:.80}".{hint}') from None
-        try:
-            return self._convert(tree.body)
+            return self._convert(python_syntax(source))
         except RecursionError:
             raise _too_deep() from None
 
     def _convert(self, syntax: ast.expr) -> Node:
-        self._level += 1
+        """Return the tree of a piece of Python's syntax, and refuse one that is nested too deeply."""
+        self._recursion += 1
         try:
-            if self._level > 3 * MAX_DEPTH:
+            if self._recursion > 3 * MAX_DEPTH:
                 raise _too_deep()
             return self._convert_allowed(syntax)
         finally:
-            self._level -= 1
+            self._recursion -= 1
 
     def _convert_allowed(self, syntax: ast.expr) -> Node:
         match syntax:
@@ -189,7 +169,7 @@ class Scope:
         )
 
     def _sum(self, syntax: ast.expr) -> Node:
-        """Unroll a + b - c + ..., so that a long series is not a deep tree."""
+        """Return a + b - c + ... as a balanced tree, so that a long series is not a deep one."""
         terms = []
         while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
             term = self._convert(syntax.right)
@@ -204,7 +184,8 @@ class Scope:
                 hint = f" Write products with *, as in {name}*(...)."
             raise InputError(f'unknown function "{name}".{hint}')
         arity = _ARITY[name]
-        if len(syntax) != arity if arity else len(syntax) < 2:
+        fits = len(syntax) == arity if arity else len(syntax) >= 2
+        if not fits:
             raise InputError(f"{name} takes {arity or 'two or more'} argument{'s' * (arity != 1)}, not {len(syntax)}.")
         first = self._convert(syntax[0])
         if name == "where" and isinstance(first, Number):  # the other branch need not be defined
@@ -214,11 +195,6 @@ class Scope:
         if name == "clip":
             return _apply("min", _apply("max", *arguments[:2]), arguments[2])
         return _apply(name, *arguments) if arity else _balanced(name, arguments)
-
-
-def _folded(name: str) -> str:
-    """Python's parser reads names in this form, in which the micro sign is a Greek mu."""
-    return unicodedata.normalize("NFKC", name)
 
 
 def _too_deep() -> InputError:
@@ -236,16 +212,21 @@ def _is_condition(node: Node) -> bool:
 
 
 def _as_number(node: Node) -> Node:
+    """Return a condition as a field with the values 0 and 1, and any other node as it is."""
     return Formula("where", (node, ONE, ZERO)) if _is_condition(node) else node
 
 
 def _apply(name: str, *arguments: Node) -> Node:
-    """Build one operation, or its value if all arguments are numbers."""
+    """Return the node of one operation, or its value if all arguments are numbers.
+
+    UFL keeps conditions and numbers apart, so each argument is converted to the sort that the operation takes.
+    """
     numbers = [argument for argument in arguments if isinstance(argument, Number)]
     if len(numbers) == len(arguments):
         with np.errstate(all="ignore"):
             value = float(NUMPY[name](*(np.float64(number.value) for number in numbers)))
         return _number(value, all(number.literal for number in numbers))
+    # The number of leading arguments that must be conditions:
     conditions = len(arguments) if name in ("and", "or", "not") else int(name == "where")
     tests = (a if _is_condition(a) else Formula("ne", (a, ZERO)) for a in arguments[:conditions])
     node = Formula(name, (*tests, *map(_as_number, arguments[conditions:])))
@@ -257,6 +238,7 @@ def _apply(name: str, *arguments: Node) -> Node:
 
 
 def _balanced(name: str, nodes: Sequence[Node]) -> Node:
+    """Return the nodes joined by an associative operation, as a tree of the least depth."""
     if len(nodes) == 1:
         return nodes[0]
     middle = (len(nodes) + 1) // 2

@@ -1,4 +1,7 @@
-"""The kinds of value that a problem's keys take, as pydantic types."""
+"""The kinds of value that a problem's keys take, and the pydantic validators that read them.
+
+A `source` is a value as the user wrote it, in a problem file or in Python.
+"""
 
 import math
 import re
@@ -12,15 +15,14 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 from dcp.errors import InputError, located, suggestion
 from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Node, Number
 from dcp.problem.expressions import Scope
+from dcp.problem.petsc_options import read_petsc_options
 
 _PLACE_AND_TIME = (*COORDINATES, TIME)
-_PETSC_VIEWER = re.compile(r"view|monitor|converged_r", re.IGNORECASE)
-_PETSC_REFUSED = re.compile(r"python|dll|debugger|matlab|(?<![a-z])file|dump|save|write|tmpdir|ooc_prefix")
 
 
 @dataclass(frozen=True)
 class Context:
-    """What reading a value needs from the rest of the problem."""
+    """What reading a value needs from the rest of the problem: its names, and the folder that paths start from."""
 
     scope: Scope
     folder: Path
@@ -28,7 +30,7 @@ class Context:
 
 @dataclass(frozen=True)
 class Auto:
-    """A datum that is derived from the exact solution."""
+    """A datum that is given as "auto", and is derived from the exact solution."""
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,12 @@ class Given:
 
 
 type Datum = Node | Auto | ByRegion | DataFile | Given | tuple[Datum, ...]
+"""A value that may vary in space and time. A tuple is a vector, a matrix of rows, or one number for each point."""
 type Places = tuple[tuple[float, ...], ...] | DataFile | PointGroup
 
 
 def _datum(source: Any, context: Context, variables: tuple[str, ...], rank: int) -> Datum:
-    """Read a datum that has at most `rank` indices."""
+    """Return the datum that `source` describes. `rank` is 0 for a scalar, 1 if it may be a vector, 2 for a matrix."""
     if isinstance(source, list):
         if not rank:
             raise InputError("expected one value here, not a list.")
@@ -76,7 +79,7 @@ def _datum(source: Any, context: Context, variables: tuple[str, ...], rank: int)
             raise InputError(f"a list has one entry for each space dimension, not {len(source)}.")
         return tuple(_datum(entry, context, variables, rank - 1) for entry in source)
     if isinstance(source, Mapping):
-        table = {str(key).lower(): value for key, value in source.items()}
+        table = _with_lower_case_keys(source)
         if "file" in table:
             return _data_file(table, context)
         if not source:
@@ -97,6 +100,10 @@ def _by_region(source: Mapping[Any, Any], read: Callable[[Any], Datum]) -> ByReg
         with located(str(region)):
             pieces.append((str(region), read(piece)))
     return ByRegion(tuple(pieces))
+
+
+def _with_lower_case_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
+    return {str(key).lower(): value for key, value in table.items()}
 
 
 def _is_auto(source: Any) -> bool:
@@ -127,7 +134,10 @@ def resolve(name: str | Path, folder: Path) -> Path:
 
 
 def field(*variables: str, rank: int = 0, auto: bool = False) -> PlainValidator:
-    """Return the validator of a field that may use the coordinates, the time and `variables`."""
+    """Return the validator of a field that may use the coordinates, the time and `variables`.
+
+    `rank` is as for `_datum`, and `auto` allows the word "auto".
+    """
 
     def read(source: Any, info: ValidationInfo) -> Datum:
         if auto and _is_auto(source):
@@ -149,7 +159,7 @@ def field_or_list(auto: bool = False) -> PlainValidator:
 
 
 def bound(infinity: float) -> PlainValidator:
-    """Return the validator of a bound, for which `infinity` means none."""
+    """Return the validator of a lower or an upper bound. The value `infinity`, -inf or inf, means no bound."""
 
     def read(source: Any, info: ValidationInfo) -> Datum | None:
         if isinstance(source, float) and source == infinity:
@@ -165,7 +175,7 @@ def term(*variables: str, auto: bool = False) -> PlainValidator:
     def read(source: Any, info: ValidationInfo) -> Datum:
         if auto and _is_auto(source):
             return Auto()
-        return Given(source) if callable(source) else _context(info).scope.parse(source, _PLACE_AND_TIME + variables)
+        return _expression(source, info, variables)
 
     return PlainValidator(read)
 
@@ -178,9 +188,14 @@ def nonlinear(*variables: str) -> PlainValidator:
             return _by_region(source, lambda piece: read(piece, info))
         if isinstance(source, Mapping | list) or _is_auto(source):
             raise InputError('expected an expression in the state, such as "state^3".')
-        return Given(source) if callable(source) else _context(info).scope.parse(source, _PLACE_AND_TIME + variables)
+        return _expression(source, info, variables)
 
     return PlainValidator(read)
+
+
+def _expression(source: Any, info: ValidationInfo, variables: tuple[str, ...]) -> Node | Given:
+    """Return the tree of an expression that may also use `variables`, or a callable as it is."""
+    return Given(source) if callable(source) else _context(info).scope.parse(source, _PLACE_AND_TIME + variables)
 
 
 def _context(info: ValidationInfo) -> Context:
@@ -213,8 +228,9 @@ def _region_names(source: Any) -> tuple[str, ...]:
 
 
 def _places(source: Any, info: ValidationInfo) -> Places:
+    """Return the points that a list of coordinates, a file or the name of a group gives."""
     if isinstance(source, Mapping):
-        table = {str(key).lower(): value for key, value in source.items()}
+        table = _with_lower_case_keys(source)
         if "file" not in table:
             raise InputError('points from a file are given as { file = "sensors.csv", column = "T" }.')
         return _data_file(table, _context(info))
@@ -232,7 +248,7 @@ def _place(source: Any, info: ValidationInfo) -> Places:
 
 
 def _name(source: Any) -> str:
-    """Names become keys of result.json and parts of files' names."""
+    """Return a name that is fit to be a key of result.json, and a part of a file's name."""
     if not re.fullmatch(r"[\w-]{1,60}", str(source)):
         raise InputError("a name here is made of up to 60 letters, digits, underscores and hyphens.")
     return str(source)
@@ -248,30 +264,10 @@ def _path(source: Any, info: ValidationInfo) -> Path:
     return resolve(source, _context(info).folder)
 
 
-def _error_rule(source: Any, info: ValidationInfo) -> Any:
+def _error_rule(source: Any, info: ValidationInfo) -> int | str:
+    """Return the quadrature rule for errors: a degree, or "edge-midpoints"."""
     named = isinstance(source, str) and source.strip().lower() == "edge-midpoints"
     return "edge-midpoints" if named else _whole(source, info)
-
-
-def _petsc_options(source: Any) -> dict[str, bool | int | float | str]:
-    """PETSc can load Python modules and libraries, and write files. A problem file must do neither."""
-    if not isinstance(source, dict):
-        raise InputError("expected a table.")
-    for key, value in source.items():
-        if not re.fullmatch(r"-?[A-Za-z]\w{0,200}", key, re.ASCII):
-            raise InputError(f'"{key:.60}" is not the name of an option.')
-        if not isinstance(value, int | float | str):
-            raise InputError(f"{key}: expected a number, a word in quotes, true or false.")
-        word = value.lower() if isinstance(value, str) else ""
-        viewer = _PETSC_VIEWER.search(key) and word not in ("", "ascii")
-        if viewer or _PETSC_REFUSED.search(f"{key.lower()} {word}") or not re.fullmatch(r"[\w.,+-]*", word):
-            raise InputError(
-                f"{key}: a problem file cannot make PETSc load code or use files. "
-                "Set this option in the environment variable PETSC_OPTIONS."
-            )
-    switches = [key for key, value in source.items() if _PETSC_VIEWER.search(key) and isinstance(value, bool)]
-    others = {key: value for key, value in source.items() if key not in switches}
-    return others | {key: "" for key in switches if source[key]}  # given "true", PETSc prints nothing
 
 
 Real = Annotated[float, BeforeValidator(_real)]
@@ -284,6 +280,6 @@ Point = Annotated[Any, PlainValidator(_place)]
 Region = Annotated[Any, PlainValidator(_region)]
 """A condition, or the names and numbers of the groups to join."""
 ErrorRule = Annotated[int | str, PlainValidator(_error_rule)]
-PetscOptions = Annotated[dict[str, Any], PlainValidator(_petsc_options)]
+PetscOptions = Annotated[dict[str, Any], PlainValidator(read_petsc_options)]
 one_or_many = BeforeValidator(_listed)
 any_case = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)

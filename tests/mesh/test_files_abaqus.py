@@ -1,12 +1,18 @@
 """Abaqus input files, in the layout of Abaqus/CAE and as people write them."""
 
+import warnings
+
 import numpy as np
 import pytest
+from mpi4py import MPI
 from pytest import approx
 
-from dcp.errors import DcpWarning
+import dcp
+from dcp.errors import DcpWarning, recorded_warnings
+from dcp.mesh.build import build_domain
 from dcp.mesh.files import input_files, read_mesh_file
 from mesh.file_fixtures import check_mutations, group_sizes, point_lists, refusal, volume, write
+from support import on_ranks
 
 NODES = """      1,           0.,           0.
       2,           1.,           0.
@@ -137,7 +143,6 @@ def test_faces_have_the_nodes_that_abaqus_gives_them(tmp_path, element, corners,
     [
         ("*End Assembly", "*Tie, name=glue\nTop, Top\n*End Assembly", "TIE is ignored"),
         ("*Assembly,", "*Part, name=Lid\n*Element, type=CPS3\n1, 1, 2, 3\n*End Part\n*Assembly,", "part LID"),
-        ("DC2D4", "DCAX4", "axisymmetric"),
         ("*End Assembly", "*Element, type=MASS\n1, 1\n*End Assembly", "MASS elements"),
         ("_Top_S3, S3", "_Top_S3", "surface Top is left out"),
     ],
@@ -146,6 +151,37 @@ def test_faces_have_the_nodes_that_abaqus_gives_them(tmp_path, element, corners,
 def test_what_is_left_out_is_named(tmp_path, old, new, words):
     with pytest.warns(DcpWarning, match=words):
         assert volume(read(tmp_path, ASSEMBLY.replace(old, new))) == approx(2)
+
+
+def built(path, coordinates="cartesian"):
+    mesh = {"file": path, "coordinates": coordinates}
+    return build_domain(dcp.Problem(mesh, control={"kind": "distributed"}, cost={"target": 1, "alpha": 1}))
+
+
+@pytest.mark.filterwarnings("error")
+def test_axisymmetric_elements_ask_for_cylindrical_coordinates(tmp_path):
+    path = write(tmp_path / "job.inp", ASSEMBLY.replace("DC2D4", "DCAX4"))
+    with pytest.warns(DcpWarning, match='axisymmetric.*coordinates = "cylindrical"'):
+        built(path)
+    assert built(path, "cylindrical").global_cells == 2
+
+
+def heard_by_each_rank(sound, broken):
+    with warnings.catch_warnings(action="error"), pytest.raises(DcpWarning, match="TIE"):
+        built(sound)
+    with recorded_warnings() as record, warnings.catch_warnings(action="ignore"):
+        with pytest.raises(dcp.InputError, match="no cells"):
+            built(broken)
+        built(sound)
+    return MPI.COMM_WORLD.allgather(record)
+
+
+def test_every_rank_hears_the_warnings_of_the_one_that_reads(tmp_path):
+    tie = "*Tie, name=glue\nTop, Top\n"
+    sound, broken = write(tmp_path / "sound.inp", ASSEMBLY + tie), write(tmp_path / "bare.inp", f"*Node\n{NODES}{tie}")
+    first, second = on_ranks(2, heard_by_each_rank, str(sound), str(broken))
+    assert first == second
+    assert ["TIE is ignored" in message for message in first] == [True, True]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.measured import measurements
+from dcp.measured import csv_cache, logs
 from dcp.measured.measurements import read_measurements
 
 CLEAN = "x,y,T\n0,0,-1.5\n0.5,0,2\n0,1,1234.5\n"
@@ -158,9 +158,21 @@ def test_unknown_column_missing_file_and_size(read, tmp_path, monkeypatch):
         read(CLEAN.replace("T", "Temp"), "tmp")
     with pytest.raises(dcp.InputError, match="no such file"):
         read_measurements(tmp_path / "other.csv", None, 2)
-    monkeypatch.setattr(measurements, "MAX_CSV_BYTES", 10)
+    monkeypatch.setattr(csv_cache, "MAX_CSV_BYTES", 10)
     with pytest.raises(dcp.InputError, match="above the limit"):
         read(CLEAN)
+
+
+def test_a_log_is_parsed_once_and_warned_of_each_time(read, tmp_path, monkeypatch):
+    scattered, path, built, curve_of = read(CLEAN), tmp_path / "log.csv", [], logs.curve_of
+    monkeypatch.setattr(logs, "curve_of", lambda label, *rows: built.append(label) or curve_of(label, *rows))
+    for end in range(1, 9):  # the same path with other content, more often than the cache has room for
+        path.write_text(f"t,kept,spare\n0,0,0\n1,{end},0\n")
+        for _ in range(2):
+            with pytest.warns(dcp.DcpWarning, match="left out: spare"):
+                assert logs.read_curves(path, None, 2, 1, ["kept"]).at(1) == [end]
+    assert len(built) == 8
+    assert read(CLEAN) is scattered
 
 
 def test_mutated_files_give_finite_values_or_an_input_error(read):

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,19 +19,22 @@ from dcp.mesh.files.sets import from_sets
 _WITHOUT_EXTENT = ("MASS", "ROTARYI", "HEATCAP", "SPRING", "DASHPOT", "CONN", "DCOUP", "GAP", "DGAP")
 
 
-class _List(NamedTuple):
-    """A card that lists nodes or elements by number: its instance, and its place among that one's cards."""
+class _CardReference(NamedTuple):
+    """Where a card is that lists nodes or elements by number: its instance, and its place among that one's cards."""
 
     instance: str
     place: int
     face: str = ""
+    """In a surface, the face of each listed element that is meant, such as S1."""
 
 
 @dataclass
 class _Set:
+    """A set or a surface, with the cards that list its members."""
+
     instance: str
     name: str
-    lists: list[_List] = field(default_factory=list)
+    lists: list[_CardReference] = field(default_factory=list)
 
 
 class _Model:
@@ -42,17 +45,22 @@ class _Model:
         self.sets: dict[tuple[str, str], _Set] = {}
         """By keyword, and by the name that the assembly knows them by: a part's set has its instance in front."""
 
-    def add(self, instance: str, card: Card) -> _List:
+    def add(self, instance: str, card: Card) -> _CardReference:
+        """Add a card to an instance, and return where it is."""
         cards = self.cards.setdefault(instance.upper(), [])
         cards.append(card)
-        return _List(instance.upper(), len(cards) - 1)
+        return _CardReference(instance.upper(), len(cards) - 1)
 
-    def extend(self, keyword: str, card: Card, name: str, lists: list[_List]) -> None:
+    def extend(self, keyword: str, card: Card, name: str, lists: list[_CardReference]) -> None:
+        """Add members to the set or surface of this name, in the card's instance. A new name makes a new one."""
         key = keyword, _qualified(card.instance, name).upper()
         self.sets.setdefault(key, _Set(card.instance, name)).lists.extend(lists)
 
-    def lists(self, keyword: str, instance: str, entries: str) -> list[_List]:
-        """Return the lists that make up `entries`: numbers, numbers of an instance, and the names of earlier sets."""
+    def lists(self, keyword: str, instance: str, entries: str) -> list[_CardReference]:
+        """Return the cards that list a set's `entries`, and add those that are new.
+
+        An entry is a number, a number with its instance in front, or the name of an earlier set.
+        """
         if not re.search(r"[^\d\s,]", entries):
             return [self.add(instance, Card(keyword, {}, re.sub(r"(?:\s*,)+", ",", entries)))]
         found, numbers = [], dict[str, list[str]]()
@@ -76,8 +84,6 @@ def read_abaqus(path: Path) -> Contents:
     model = _Model()
     for card in cards:
         _take(path, model, card)
-    if any("AX" in card.name("TYPE").upper() for card in cards if card.keyword == "ELEMENT"):
-        warn(f"{path}: its elements are axisymmetric, but dcp takes the mesh as plane. Put the radius in the data.")
 
     placements = {card.instance.upper(): card.data for card in cards if card.keyword == "INSTANCE"}
     meshes: dict[str, InstanceMesh] = {}
@@ -90,12 +96,14 @@ def read_abaqus(path: Path) -> Contents:
     for name, lists in _named(model):
         for instance, place, face in lists:
             members = meshes[instance].members[place]
-            if isinstance(members, list):
+            if isinstance(members, list):  # elements; nodes come as one array
                 parts = (part for part in members if len(part.nodes))
                 element_sets.setdefault(name, []).extend(faces(part, face) if face else part for part in parts)
             else:
                 node_sets[name] = np.append(node_sets.get(name, members[:0]), members)
-    return from_sets(points, [part for mesh in meshes.values() for part in mesh.elements], element_sets, node_sets)
+    contents = from_sets(points, [part for mesh in meshes.values() for part in mesh.elements], element_sets, node_sets)
+    axisymmetric = any("AX" in card.name("TYPE").upper() for card in cards if card.keyword == "ELEMENT")
+    return replace(contents, axisymmetric=axisymmetric)
 
 
 def _take(path: Path, model: _Model, card: Card) -> None:
@@ -124,14 +132,14 @@ def _take(path: Path, model: _Model, card: Card) -> None:
 
 
 def _take_surface(path: Path, model: _Model, card: Card) -> None:
+    """Add a *SURFACE to the model. Each of its lines names nodes, or elements and one of their faces."""
     sort, name = card.parameters.get("TYPE", "ELEMENT").upper(), card.name("NAME")
     by_face: dict[str, list[str]] = {}
     for line in card.data.splitlines():
         entry, face, *_ = [*line.split(","), ""]
         by_face.setdefault(face.strip().upper() if sort == "ELEMENT" else "", []).append(entry + "\n")
-    if sort not in ("ELEMENT", "NODE") or (
-        sort == "ELEMENT" and not all(re.match(r"[SE]\d|SPOS|SNEG", f) for f in by_face)
-    ):
+    has_faces = sort == "ELEMENT" and all(re.match(r"[SE]\d|SPOS|SNEG", face) for face in by_face)
+    if sort != "NODE" and not has_faces:
         warn(f"{path}: the surface {name} is left out, as it lists neither nodes nor elements with their faces.")
         return
     for face, entries in by_face.items():
@@ -139,8 +147,12 @@ def _take_surface(path: Path, model: _Model, card: Card) -> None:
         model.extend("SURFACE", card, name, [each._replace(face=face) for each in lists])
 
 
-def _named(model: _Model) -> Iterator[tuple[str, list[_List]]]:
-    """Yield each set and surface by the name of its group. That has the instance in front only if it must."""
+def _named(model: _Model) -> Iterator[tuple[str, list[_CardReference]]]:
+    """Yield the name of each set's or surface's group, and its cards.
+
+    The name has the instance in front only if several instances use it. Element sets whose names begin with _ are left
+    out: Abaqus/CAE makes them only to define surfaces.
+    """
     sets = [each for (keyword, _), each in model.sets.items() if not (keyword == "ELSET" and each.name.startswith("_"))]
     owners = Counter(name for name, _ in {(each.name.upper(), each.instance) for each in sets})
     spellings: dict[str, str] = {}

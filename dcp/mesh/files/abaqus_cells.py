@@ -54,7 +54,8 @@ class InstanceMesh:
 def read_instance(cards: list[Card], first_row: int) -> InstanceMesh:
     """Return what these *NODE, *ELEMENT, *NSET and *ELSET cards hold. The sets must list numbers only.
 
-    meshio keeps only the last *NODE and the last set of a name, so it gets one *NODE, and a name for each card.
+    `first_row` is the row of the instance's first node among the points of all instances. meshio keeps only the last
+    *NODE and the last set of a name, so it gets one *NODE, and a name for each card.
     """
     from meshio import abaqus
 
@@ -122,6 +123,7 @@ def _three_coordinates(lines: str) -> str:
 
 
 def _stand_in(element_type: str) -> str:
+    """Return an element type that meshio knows, and that has the same nodes as this one."""
     for family, stand_in in _STAND_INS.items():
         if re.fullmatch(rf"(?:{family})(?:[A-Z]+5?|(?<=STRI6)5)?", element_type.upper()):
             return stand_in

@@ -17,7 +17,9 @@ _INCLUDE = re.compile(
 )
 _KEYWORD_LINE = re.compile(r"^[ \t]*\*((?:.*,[ \t]*\n(?=[^*\n]*=))*.*)\n", re.MULTILINE)
 _GENERATING = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "SYMMETRICMODELGENERATION", "IMPORT"}
+"""Keywords that make or move nodes or elements, which dcp refuses."""
 _COUPLING = {"TIE", "EQUATION", "MPC", "CONTACTPAIR", "CONTACT", "EMBEDDEDELEMENT"}
+"""Keywords that join parts which share no nodes. dcp ignores them, with a warning."""
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,12 @@ def placed_cards(path: Path) -> list[Card]:
     has_assembly = any(card.keyword == "ASSEMBLY" for card in cards)
     parts: dict[str, list[Card]] = {}
     placed: list[Card] = []
-    target, instance, opened = placed, "", []
+    destination, instance, opened = placed, "", []
     for card in cards:
         if card.keyword in ("PART", "INSTANCE", "ASSEMBLY"):
             opened.append(card.keyword)
         if card.keyword == "PART" and has_assembly:
-            target = parts[card.name("NAME").upper()] = []
+            destination = parts[card.name("NAME").upper()] = []
         elif card.keyword in ("PART", "INSTANCE"):
             instance = card.name("NAME")
             part = parts.get(card.parameters.get("PART", "").upper()) if has_assembly else []
@@ -65,9 +67,9 @@ def placed_cards(path: Path) -> list[Card]:
                 )
             placed += [replace(each, instance=instance) for each in (card, *part)]
         elif card.keyword in ("ENDPART", "ENDINSTANCE", "ENDASSEMBLY"):
-            target, instance, opened = placed, "", opened[:-1]
+            destination, instance, opened = placed, "", opened[:-1]
         else:
-            target.append(replace(card, instance=instance))
+            destination.append(replace(card, instance=instance))
     if opened:
         raise damaged(f"a *{opened[-1]} has no *END {opened[-1]}")
     used = {card.parameters.get("PART", "").upper() for card in cards if card.keyword == "INSTANCE"}
@@ -77,6 +79,7 @@ def placed_cards(path: Path) -> list[Card]:
 
 
 def _cards(text: str) -> Iterator[Card]:
+    """Yield the cards of a file's text, without its comments, and refuse those that would change the mesh."""
     _, *pieces = _KEYWORD_LINE.split(re.sub(r"(?m)^[ \t]*(?:\*\*.*)?\n", "", text))
     for line, data in zip(pieces[::2], pieces[1::2], strict=True):
         keyword, *words = re.findall(r'(?:"[^"]*"|[^,])+', line) or [""]

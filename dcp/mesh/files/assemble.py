@@ -23,13 +23,13 @@ def assemble(contents: Contents) -> MeshArrays:
     blocks = [block for block in contents.blocks if len(block.nodes) and not block.only_tags]
     dimension = max((block.kind.dimension for block in blocks), default=0)
     if dimension == 0:
-        cure = _save_cells(contents.model_dimension)
+        cure = _how_to_save_cells(contents.model_dimension)
         raise Fault(f"the file holds no cells. Mesh the geometry before saving it. {cure}")
     blocks = [block for block in blocks if block.kind.dimension == dimension]
     if dimension < contents.model_dimension:
         raise Fault(
             f"the geometry is {contents.model_dimension}D, but the file holds only {blocks[0].kind}. "
-            + _save_cells(contents.model_dimension)
+            + _how_to_save_cells(contents.model_dimension)
         )
     kind = _only_kind(blocks)
 
@@ -42,9 +42,8 @@ def assemble(contents: Contents) -> MeshArrays:
     points = _flatten(contents.points[used], kind)
     labels, groups = label_cells(contents, kind, cells)
     renumbered = np.ascontiguousarray((np.cumsum(used) - 1)[cells])
-    return MeshArrays(
-        kind.shape, kind.degree, points, renumbered, labels, groups, _point_groups(contents, used, dimension)
-    )
+    point_groups = _point_groups(contents, used, dimension)
+    return MeshArrays(kind.shape, kind.degree, points, renumbered, labels, groups, point_groups, contents.axisymmetric)
 
 
 def check_nodes(contents: Contents) -> None:
@@ -68,11 +67,12 @@ def _point_groups(contents: Contents, used: NDArray[np.bool_], dimension: int) -
     with np.errstate(invalid="ignore", over="ignore"):
         off = ~(np.abs(contents.points - nodes[0]) <= _flatness(nodes))[:, dimension:].all(axis=1)
     places = np.where(off[:, None], np.nan, contents.points[:, :dimension])
+    # A point that is listed twice is kept once, where it first comes.
     groups = {name: np.concatenate(parts) for name, parts in members.items()}
     return {name: places[rows[np.sort(np.unique(rows, return_index=True)[1])]] for name, rows in groups.items()}
 
 
-def _save_cells(dimension: int) -> str:
+def _how_to_save_cells(dimension: int) -> str:
     entity = {1: "Curve", 2: "Surface", 3: "Volume"}.get(dimension, "Surface or Volume")
     meshing = f", and mesh with -{dimension}" if dimension else ""
     return (
@@ -82,6 +82,7 @@ def _save_cells(dimension: int) -> str:
 
 
 def _only_kind(blocks: list[Block]) -> Kind:
+    """Return the kind of cell that all the blocks have, and refuse a mixture."""
     counts: Counter[Kind] = Counter()
     for block in blocks:
         counts[block.kind] += len(block.nodes)
@@ -118,5 +119,6 @@ def _flatten(points: Reals, kind: Kind) -> Reals:
     home = "along the x axis" if dimension == 1 else "in a plane of constant z"
     raise Fault(
         f"the file's only cells are {kind} that {cause}. A {dimension}D mesh must lie {home}: rotate it if it is one. "
-        f"If this is the boundary of a {dimension + 1}D model, its cells are missing. {_save_cells(dimension + 1)}"
+        f"If this is the boundary of a {dimension + 1}D model, its cells are missing. "
+        + _how_to_save_cells(dimension + 1)
     )

@@ -21,7 +21,9 @@ GROUP_ARRAYS = (
     "facet_tags",
     "name_to_read",
 )
+"""The names that programs give the array of groups, in the order in which they are looked for."""
 _BOOKKEEPING = ("vtk", "gmsh:")
+"""How the names of arrays begin that hold no groups."""
 _UNTAGGED = 2**64 - 1
 """What legacy DOLFIN writes for an entity with no tag: -1, as an unsigned integer."""
 

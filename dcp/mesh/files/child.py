@@ -12,8 +12,8 @@ from dcp.mesh.files.faults import Fault
 def run_script(name: str, folder: Path, *arguments: str | Path, failure: str, cure: str) -> None:
     """Run this package's script `name` with `folder` and `arguments`, and discard what it prints.
 
-    A script reports a fault by writing its cause and cure to fault.txt in `folder`. If it fails in any other way,
-    the fault is `failure`, its last words and `cure`.
+    A script reports a fault by writing its cause and cure to fault.txt in `folder`. If it fails in any other way, the
+    message is made of `failure`, the last line that it wrote to stderr, and `cure`.
     """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     command = [sys.executable, "-P", Path(__file__).with_name(name), folder, *arguments]

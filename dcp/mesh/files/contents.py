@@ -16,7 +16,7 @@ NO_GROUP = -1
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one kind. An element may be repeated, here or in another block, to be in more groups."""
+    """Elements of one kind, with their groups. One may be repeated, here or in another block, to be in more groups."""
 
     kind: Kind
     nodes: Integers
@@ -58,6 +58,8 @@ class Contents:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     """The groups' names, by dimension and number."""
     model_dimension: int = 0
-    """Of the geometry that was meshed, where the file tells."""
+    """The dimension of the geometry that was meshed, or 0 if the file does not tell."""
     node_sets: dict[str, Integers] = field(default_factory=dict)
     """Groups of points that the file gives as lists of nodes, and not as elements: rows of the points, by name."""
+    axisymmetric: bool = False
+    """Whether the elements' types say that the mesh is the section of a body of revolution."""

@@ -9,10 +9,12 @@ from dcp.errors import InputError
 
 _MEMORY_PER_BYTE = 16
 """Reading takes about ten times a file's size in memory, and a solve far more."""
+SAVE_AGAIN = "It may be damaged or cut short: save or copy it again."
+"""The cure for a file that a library fails on."""
 
 
 class Fault(Exception):
-    """A cause and its cure, without the file's name."""
+    """What is wrong with a mesh file, and the cure. `blaming` turns it into an InputError that names the file."""
 
 
 def damaged(cause: str) -> Fault:

@@ -19,7 +19,12 @@ def read_geo(path: Path) -> Contents:
         folder = Path(name)
         cure = "Open it in Gmsh to mend it."
         run_script(
-            "run_gmsh.py", folder, "mesh", _terminated(path, folder), failure="Gmsh could not mesh it", cure=cure
+            "run_gmsh.py",
+            folder,
+            "mesh",
+            _with_final_line_break(path, folder),
+            failure="Gmsh could not mesh it",
+            cure=cure,
         )
         if not (folder / "mesh.msh").exists():
             raise Fault("Gmsh stopped before it saved a mesh. Remove any Exit command from the file.")
@@ -27,7 +32,7 @@ def read_geo(path: Path) -> Contents:
         return read_msh(folder / "mesh.msh", source=path)
 
 
-def _terminated(path: Path, folder: Path) -> Path:
+def _with_final_line_break(path: Path, folder: Path) -> Path:
     """Return the script, or a mended copy if its last line has several statements and no line break.
 
     Gmsh would run the first of them, and silently drop the others.
@@ -37,6 +42,7 @@ def _terminated(path: Path, folder: Path) -> Path:
         return path.absolute()
 
     def anchored(match: re.Match[bytes]) -> bytes:
+        """Make the path of a named file absolute, as the copy is in another folder."""
         return match[0].removesuffix(match[1] + b'"') + os.fsencode(home / os.fsdecode(match[1])) + b'"'
 
     (folder / path.name).write_bytes(_NAMED_FILE.sub(anchored, text) + b"\n")

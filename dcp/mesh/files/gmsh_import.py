@@ -1,7 +1,7 @@
-"""Having the optional gmsh package read a mesh, so that it runs no code.
+"""Reading a mesh with the optional gmsh package, in a way that cannot run code.
 
-Gmsh runs a file as a script if it knows neither its suffix nor its first line, and it runs FILE.opt after any FILE.
-So it never sees the user's file: it gets a copy, under a name of dcp's choice, alone in a new folder.
+Gmsh runs a file as a script if it knows neither its suffix nor its first line, and it runs FILE.opt after any FILE. So
+it never sees the user's file: it gets a copy, under a name of dcp's choice, alone in a new folder.
 """
 
 import tempfile
@@ -12,6 +12,7 @@ import numpy as np
 
 from dcp.mesh.files.child import run_script
 from dcp.mesh.files.contents import Block, Contents, Integers
+from dcp.mesh.files.faults import SAVE_AGAIN
 from dcp.mesh.files.msh_elements import gmsh_kind
 from dcp.mesh.files.rows import positions
 
@@ -31,8 +32,8 @@ def import_with_gmsh(data: bytes, suffix: Literal[".msh", ".unv", ".bdf", ".mesh
     with tempfile.TemporaryDirectory(prefix="dcp-") as name:
         folder = Path(name)
         (folder / f"copy{suffix}").write_bytes(data)
-        failure, cure = "Gmsh could not read it", "It may be damaged or cut short: save or copy it again."
-        run_script("run_gmsh.py", folder, "import", folder / f"copy{suffix}", failure=failure, cure=cure)
+        failure = "Gmsh could not read it"
+        run_script("run_gmsh.py", folder, "import", folder / f"copy{suffix}", failure=failure, cure=SAVE_AGAIN)
         with np.load(folder / "mesh.npz") as file:
             saved = dict(file)
     node_tags = saved["node_tags"].astype(np.int64)
@@ -43,6 +44,7 @@ def import_with_gmsh(data: bytes, suffix: Literal[".msh", ".unv", ".bdf", ".mesh
         numbers = np.tile(groups.astype(np.int64), (len(rows), 1))
         blocks.append(Block(kind, rows[:, 1:][:, kind.columns("gmsh")], numbers))
         element_tags.append(rows[:, 0])
+    # The blocks name their nodes by tag. One look-up turns those of all blocks into rows of the points.
     nodes = positions(node_tags, np.concatenate([np.empty(0, dtype=np.int64), *(b.nodes.ravel() for b in blocks)]))
     parts = np.split(nodes, np.cumsum([block.nodes.size for block in blocks]))
     blocks = [Block(b.kind, part.reshape(b.nodes.shape), b.numbers) for b, part in zip(blocks, parts, strict=False)]

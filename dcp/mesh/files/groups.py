@@ -25,13 +25,13 @@ def label_cells(contents: Contents, kind: Kind, cells: Integers) -> tuple[NDArra
         dimension = kind.dimension - of_facets
         names = {number: name for (d, number), name in contents.names.items() if d == dimension}
         blocks = [b for b in contents.blocks if b.kind.dimension == dimension and (b.numbers >= 0).any()]
-        labels, members = _label(vertices, corners, blocks, len(contents.points), names, of_facets)
+        labels, members = _label_entities(vertices, corners, blocks, len(contents.points), names, of_facets)
         columns.append(labels)
         groups += [Group(names.get(number), number, of_facets, tuple(members[number])) for number in sorted(members)]
     return (np.hstack(columns).astype(np.int32) if groups else None), tuple(groups)
 
 
-def _label(
+def _label_entities(
     vertices: Integers,
     corners: list[list[int]],
     blocks: list[Block],
@@ -39,7 +39,11 @@ def _label(
     names: dict[int, str],
     of_facets: bool,
 ) -> tuple[Integers, dict[int, list[int]]]:
-    """Return the labels of each cell's entities with these `corners`, and the labels in each group."""
+    """Return the labels of the cells or of their facets, one cell a row, and the labels in each group, by number.
+
+    `vertices` has a row for each cell. `corners` lists the entities to label, each as numbers among a cell's vertices:
+    the cell itself, or its facets. `blocks` are the file's elements of that dimension that are in groups.
+    """
     labels = np.zeros((len(vertices), len(corners)), dtype=np.int64)
     if not blocks:
         return labels, {}
@@ -69,17 +73,21 @@ def _label(
 
 
 def _combinations(entities: Integers, numbers: Integers, count: int) -> tuple[Integers, dict[int, list[int]]]:
-    """Give each combination of groups a label, from pairs of an entity and a group that it is in."""
+    """Return a label for each of `count` entities, and the labels in each group, by number.
+
+    `entities[i]` is in the group `numbers[i]`. Entities get the same label if they are in the same groups, and 0 if
+    they are in none.
+    """
     distinct, groups = np.unique(numbers, return_inverse=True)
     size = len(distinct)
     entities, groups = np.divmod(np.unique(entities * size + groups), size)
     place = np.arange(len(entities)) - np.searchsorted(entities, entities)  # among the entity's own groups
     labels = np.zeros(count, dtype=np.int64)
-    for step in range(int(place.max()) + 1):
+    for step in range(int(place.max()) + 1):  # split the labels by each entity's first group, then its second, ...
         chosen = entities[place == step]
         pairs = labels[chosen] * size + groups[place == step]
         labels[chosen] = labels.max() + 1 + np.unique(pairs, return_inverse=True)[1]
-    labels = np.searchsorted(np.union1d([0], labels), labels)
+    labels = np.searchsorted(np.union1d([0], labels), labels)  # number them without gaps
 
     members: dict[int, list[int]] = {}
     for pair in np.unique(labels[entities] * size + groups).tolist():

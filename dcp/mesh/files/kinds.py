@@ -49,7 +49,7 @@ def _topology(shape: str) -> list[list[list[int]]]:
 
 @dataclass(frozen=True)
 class Kind:
-    """A shape, by Basix's name, and the degree of its geometry."""
+    """A kind of element: its shape, by Basix's name, and the degree of its geometry. It prints as a plural."""
 
     shape: str
     degree: int = 1
@@ -87,7 +87,7 @@ class Kind:
         return Kind(["point", "interval", "triangle", "quadrilateral"][len(self.facets[0]) - 1])
 
     def columns(self, order: Order) -> list[int]:
-        """Return where each of Basix's nodes stands among those of an element in `order`."""
+        """Return the columns that take a row of nodes from a format's `order` to Basix's: `nodes[:, columns]`."""
         if order == "basix":
             return list(range(self.node_count))
         theirs = (_GMSH_NODES if order == "gmsh" else _VTK_NODES)[self.shape].split()
@@ -96,7 +96,10 @@ class Kind:
 
 
 def look_up[Code](kinds: dict[Code, Kind | str], code: Code, format_name: str) -> Kind:
-    """Return the kind that a format means by `code`. Its table holds a plain name for cells that are refused."""
+    """Return the kind that a format means by `code`, or refuse it.
+
+    For cells that dcp cannot use, the table `kinds` holds the words that the refusal calls them by.
+    """
     kind = kinds.get(code, f"elements of {format_name} type {code}")
     if isinstance(kind, str):
         raise unsupported(kind)

@@ -1,5 +1,6 @@
 """Medit's .mesh and .meshb files, read by meshio. Gmsh reads those of second order, which meshio cannot."""
 
+import itertools
 import re
 import tempfile
 from dataclasses import replace
@@ -23,7 +24,11 @@ _SECOND_ORDER = {"EdgesP2": 3, "TrianglesP2": 6, "TetrahedraP2": 10}
 
 
 def read_medit(path: Path) -> Contents:
-    """Return the mesh. Each reference of the elements is a group, and each but 0 of the vertices a group of points."""
+    """Return the mesh with its groups, which Medit calls "references".
+
+    Each element and each vertex has one such number. The elements with the same number make a group, and so do the
+    vertices, unless it is 0.
+    """
     with tempfile.TemporaryDirectory(prefix="dcp-") as folder:
         copy = Path(folder) / f"copy{path.suffix.lower()}"  # meshio goes by the suffix
         if copy.suffix == ".meshb":
@@ -32,7 +37,7 @@ def read_medit(path: Path) -> Contents:
         dimension, sections = _sections(read_text(path))
         if any(name[-1].isdigit() for name in sections):
             return _read_with_gmsh(dimension, sections)
-        copy.write_text(_plain(dimension, sections), encoding="utf-8")
+        copy.write_text(_standard_layout(dimension, sections), encoding="utf-8")
         return _read_with_meshio(copy)
 
 
@@ -52,7 +57,7 @@ def _sections(text: str) -> tuple[int, dict[str, list[str]]]:
     return int(sections["Dimension"][0]), {name: sections[name] for name in wanted if sections[name] != ["0"]}
 
 
-def _plain(dimension: int, sections: dict[str, list[str]]) -> str:
+def _standard_layout(dimension: int, sections: dict[str, list[str]]) -> str:
     """Return the file in the one layout that both libraries take. Version 1 would make meshio round the points."""
     lines = ["MeshVersionFormatted 2", f"Dimension {dimension}"]
     for name, (count, *words) in sections.items():
@@ -60,7 +65,7 @@ def _plain(dimension: int, sections: dict[str, list[str]]) -> str:
         expected = (_NODE_COUNTS | _SECOND_ORDER | {"Vertices": dimension}).get(name, width - 1) + 1
         if rest or not width or width != expected:
             raise damaged(f"the count of {name} does not match what it holds")
-        lines += [name, count, *map(" ".join, zip(*[iter(words)] * width, strict=True))]
+        lines += [name, count, *map(" ".join, itertools.batched(words, width))]
     return "\n".join([*lines, "End\n"])
 
 
@@ -82,7 +87,8 @@ def _read_with_meshio(path: Path) -> Contents:
 def _read_with_gmsh(dimension: int, sections: dict[str, list[str]]) -> Contents:
     if others := sections.keys() - {"Vertices", "Edges", "Triangles", *_SECOND_ORDER}:  # Gmsh would pass over some
         raise unsupported(f"the Medit section {min(others)} in a mesh of higher order")
-    text = _plain(dimension, sections)
+    text = _standard_layout(dimension, sections)
+    # Only to refuse elements that are not all integers, before Gmsh sees them:
     parse(" ".join(word for name in sections.keys() - {"Vertices"} for word in sections[name]), np.int64, "an element")
     vertices = parse(" ".join(sections["Vertices"][1:]), np.float64, "Vertices").reshape(-1, dimension + 1)
     contents, node_tags, _ = import_with_gmsh(text.encode(), ".mesh")  # it drops lone vertices, and their references

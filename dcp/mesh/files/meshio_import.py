@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dcp.mesh.files.contents import Elements
-from dcp.mesh.files.faults import Fault
+from dcp.mesh.files.faults import SAVE_AGAIN, Fault
 from dcp.mesh.files.kinds import Kind, look_up
 
 _KINDS: dict[str, Kind | str] = {
@@ -40,10 +41,10 @@ def call_meshio(reader: Callable[[Any], Any], source: Any) -> tuple[Any, str]:
             cause = f"it refers to {error.args[0]}, which it does not define"
         except (ReadError, ValueError, TypeError, IndexError, OverflowError) as error:
             cause = " ".join(str(error).split())[:200].rstrip(". ") or "it breaks its format"
-    raise Fault(f"meshio could not read it: {cause}. It may be damaged or cut short: save or copy it again.")
+    raise Fault(f"meshio could not read it: {cause}. {SAVE_AGAIN}")
 
 
-def meshio_elements(cell_type: str, nodes: Any) -> Elements:
-    """Return a block of meshio's cells, whose nodes are in VTK's order."""
+def meshio_elements(cell_type: str, nodes: ArrayLike) -> Elements:
+    """Return a block of meshio's cells, with their nodes taken from VTK's order to Basix's."""
     kind = look_up(_KINDS, cell_type, "meshio")
     return Elements(kind, np.asarray(nodes, dtype=np.int64).reshape(-1, kind.node_count)[:, kind.columns("vtk")])

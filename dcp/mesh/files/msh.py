@@ -49,7 +49,11 @@ def read_msh(path: Path, *, source: Path | None = None) -> Contents:
 
 
 def _read_version_4_0(sections: dict[str, bytes]) -> Contents:
-    """Have Gmsh read the mesh's own sections. It runs any .msh file as a script that does not begin with this one."""
+    """Return the contents of a version 4.0 file, which Gmsh reads.
+
+    It gets only the sections of the mesh, with $MeshFormat first: it would run a file that begins otherwise as a
+    script.
+    """
     wanted = [name for name in ("$MeshFormat", "$Entities", "$Nodes", "$Elements") if name in sections]
     data = b"".join(b"%b\n%b$End%b\n" % (name.encode(), sections[name], name[1:].encode()) for name in wanted)
     return import_with_gmsh(data, ".msh").contents

@@ -9,7 +9,7 @@ from dcp.errors import warn
 from dcp.mesh.files.contents import NO_GROUP, Contents, Integers, Reals
 from dcp.mesh.files.faults import damaged
 from dcp.mesh.files.kinds import Kind
-from dcp.mesh.files.msh_elements import gmsh_kind, resolve
+from dcp.mesh.files.msh_elements import gmsh_blocks, gmsh_kind
 from dcp.mesh.files.parsing import Numbers, whole
 from dcp.mesh.files.rows import leading_run
 
@@ -17,16 +17,18 @@ _BINARY_NODE = np.dtype([("tag", np.int32), ("point", np.float64, 3)])
 
 
 def read_version_2(path: Path, sections: dict[str, bytes], layout: str | None, version: float) -> Contents:
+    """Return the contents of a file's sections. `layout` is as for `Numbers`, and `path` serves only in a warning."""
     node_tags, points = _nodes(*_counted(sections, "$Nodes", layout), binary=layout is not None)
     count, numbers = _counted(sections, "$Elements", layout)
     values = numbers.remaining_integers()
     numbers.finish()
     elements = []
-    owners: dict[int, set[int]] = {}
+    owners: dict[int, set[int]] = {}  # the partitions of the elements of each dimension
     for kind, rows in _text_elements(values) if layout is None else _binary_elements(values):
-        physical = np.abs(rows[:, : -kind.node_count][:, :1])
-        elements.append((kind, rows[:, -kind.node_count :], np.where(physical == 0, NO_GROUP, physical)))
-        owners.setdefault(kind.dimension, set()).update(_partitions(rows[:, : -kind.node_count], version))
+        tags, nodes = rows[:, : -kind.node_count], rows[:, -kind.node_count :]
+        physical = np.abs(tags[:, :1])
+        elements.append((kind, nodes, np.where(physical == 0, NO_GROUP, physical)))
+        owners.setdefault(kind.dimension, set()).update(_partitions(tags, version))
         count -= len(rows)
     if count:
         raise numbers.miscounted()
@@ -35,7 +37,7 @@ def read_version_2(path: Path, sections: dict[str, bytes], layout: str | None, v
             f"{path}: all its cells are in partition {number}, so it may be only one piece of a partitioned mesh. "
             "Save the whole mesh in one file, with Mesh.PartitionSplitMeshFiles = 0."
         )
-    return Contents(points, resolve(node_tags, elements))
+    return Contents(points, gmsh_blocks(node_tags, elements))
 
 
 def _partitions(tags: Integers, version: float) -> list[int]:

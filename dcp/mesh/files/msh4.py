@@ -5,7 +5,7 @@ import numpy as np
 from dcp.mesh.files.contents import Contents, Integers, Reals
 from dcp.mesh.files.faults import damaged
 from dcp.mesh.files.kinds import Kind
-from dcp.mesh.files.msh_elements import gmsh_kind, resolve
+from dcp.mesh.files.msh_elements import gmsh_blocks, gmsh_kind
 from dcp.mesh.files.parsing import Numbers
 
 type _Entities = dict[tuple[int, int], Integers]
@@ -13,11 +13,12 @@ type _Entities = dict[tuple[int, int], Integers]
 
 
 def read_version_4(sections: dict[str, bytes], layout: str | None) -> Contents:
+    """Return the contents of a version 4.1 file's sections. `layout` is as for `Numbers`."""
     entities = _entities(Numbers("$Entities", sections["$Entities"], layout)) if "$Entities" in sections else {}
     node_tags, points = _nodes(Numbers("$Nodes", sections["$Nodes"], layout))
     elements = _elements(Numbers("$Elements", sections["$Elements"], layout), entities)
     model_dimension = max((dimension for dimension, _ in entities), default=0)
-    return Contents(points, resolve(node_tags, elements), model_dimension=model_dimension)
+    return Contents(points, gmsh_blocks(node_tags, elements), model_dimension=model_dimension)
 
 
 def _entities(numbers: Numbers) -> _Entities:
@@ -34,6 +35,7 @@ def _entities(numbers: Numbers) -> _Entities:
 
 
 def _nodes(numbers: Numbers) -> tuple[Integers, Reals]:
+    """Return the nodes' tags and their coordinates."""
     block_count, total = numbers.count(), numbers.count()
     numbers.sizes(2)  # the range of the tags
     tags, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
@@ -51,6 +53,7 @@ def _nodes(numbers: Numbers) -> tuple[Integers, Reals]:
 
 
 def _elements(numbers: Numbers, entities: _Entities) -> list[tuple[Kind, Integers, Integers]]:
+    """Return the file's blocks of elements, in the form that `gmsh_blocks` takes."""
     block_count, total = numbers.count(), numbers.count()
     numbers.sizes(2)  # the range of the tags
     elements = []

@@ -33,15 +33,18 @@ def gmsh_kind(element_type: int) -> Kind:
     return look_up(_KINDS, element_type, "Gmsh")
 
 
-def resolve(node_tags: Integers, elements: list[tuple[Kind, Integers, Integers]]) -> list[Block]:
-    """Return blocks for `elements`, each a kind, rows of node tags in Gmsh's order, and rows of group numbers."""
+def gmsh_blocks(node_tags: Integers, elements: list[tuple[Kind, Integers, Integers]]) -> list[Block]:
+    """Return the elements as blocks, whose nodes are rows of the points in Basix's order.
+
+    Each entry of `elements` is a kind, rows of node tags in Gmsh's order, and rows of group numbers.
+    """
     if (np.diff(np.sort(node_tags)) == 0).any():
         raise damaged("two nodes have the same tag")
     alike: dict[tuple[Kind, int], list[tuple[Integers, Integers]]] = {}
-    most = max((numbers.shape[1] for kind, _, numbers in elements if kind.dimension == 0), default=0)
+    most_groups = max((numbers.shape[1] for kind, _, numbers in elements if kind.dimension == 0), default=0)
     for kind, tags, numbers in elements:
         if kind.dimension == 0:  # in one block, points keep the file's order
-            numbers = np.pad(numbers, ((0, 0), (0, most - numbers.shape[1])), constant_values=NO_GROUP)
+            numbers = np.pad(numbers, ((0, 0), (0, most_groups - numbers.shape[1])), constant_values=NO_GROUP)
         alike.setdefault((kind, numbers.shape[1]), []).append((tags, numbers))
     blocks = []
     for (kind, _), parts in alike.items():

@@ -1,4 +1,8 @@
-"""Nastran's bulk data, read by Gmsh. It passes over what it does not know, so the cards are counted beside it."""
+"""Nastran's bulk data, read by Gmsh.
+
+Gmsh silently passes over what it does not know, so the cards are also counted here, and a mesh that comes back with
+fewer elements or nodes is refused.
+"""
 
 import re
 from collections import Counter
@@ -24,14 +28,17 @@ _ALIKE = {
 _SOLIDS = ("CTETRA", "CHEXA", "CPENTA", "CPYRAM")
 _READ = {"CBAR", "CBEAM", "CROD", "CTRIA3", "CTRIA6", "CQUAD4", "CQUAD8", "CQUAD", *_SOLIDS, *_ALIKE}
 _OTHER_CELLS = ("CTRI", "CTRAX", "CQUAD", "CQDX", "CPLST", "CHEX", "CTET", "CPENT", "CPYR", "GRID", "EGRID", "=")
+"""How the names of cards begin that belong to the mesh. Those that are not `_READ` are refused."""
 _COUPLINGS = ("RBE", "RBAR", "MPC", "BGSET", "CBUSH", "CELAS", "CWELD", "CGAP")
 _CARD = re.compile(r"^([A-Z=][A-Z0-9]{0,7}).*\n(?:[ +*,].*\n)*", re.MULTILINE)
 """A line that begins with a name, and the lines that continue it."""
 _NO_PROPERTY = re.compile(r"^([^,*\n]{16}) {8}")
+"""An element's card whose third field, the property, is blank."""
 _NUMBER = re.compile(r"(?<![^ ,\n])\d+")
 _LOCAL_SYSTEM = re.compile(
     r"^(?:GRID {4}.{8} {0,7}|GRID\* {3}.{16} {0,15}|GRDSET {2}.{8} {0,7}|(?:GRID\*?|GRDSET) *,[^,\n]*, *)[1-9]", re.M
 )
+"""A GRID or GRDSET card, in any field format, whose coordinate system CP is not 0."""
 
 
 def read_nastran(path: Path) -> Contents:
@@ -53,9 +60,12 @@ def read_nastran(path: Path) -> Contents:
 
     cards = [(match[1], match[0]) for match in _CARD.finditer(text) if match[1] == "GRID" or match[1] in _READ]
     contents = import_with_gmsh("".join(_for_gmsh(card) for _, card in cards).encode(), ".bdf").contents
+    # A solid's card holds its own number, its property and its nodes.
     solids = " ".join(re.sub(r"(?m)^[^,\n]{0,8}", "", card) for name, card in cards if name in _SOLIDS)
-    read = sum(block.nodes.size + 2 * len(block.nodes) for block in contents.blocks if block.kind.dimension == 3)
-    lost_nodes = len(_NUMBER.findall(solids)) > read
+    numbers_read = sum(
+        block.nodes.size + 2 * len(block.nodes) for block in contents.blocks if block.kind.dimension == 3
+    )
+    lost_nodes = len(_NUMBER.findall(solids)) > numbers_read
     if lost_nodes or sum(len(block.nodes) for block in contents.blocks) != len(cards) - counts["GRID"]:
         raise Fault("Gmsh passed over some of its elements or their nodes. Export it in fixed fields of 8 columns.")
     return replace(contents, model_dimension=0)
@@ -106,5 +116,6 @@ def _narrowed(card: str) -> str:
 
 
 def _renamed(field: str) -> str:
+    """Return a card's first field with the name that Gmsh knows, at the same width."""
     name = field.rstrip("* ")
     return field.replace(name, _ALIKE.get(name, name)).ljust(len(field))

@@ -29,7 +29,11 @@ def whole(values: NDArray[Any], where: str) -> Integers:
 
 
 class Numbers:
-    """One section of a Gmsh file. `layout` is None for text, or else NumPy's name of the file's size_t, as '<i8'."""
+    """The numbers in one section of a Gmsh file, which each call takes from where the last one stopped.
+
+    `layout` is None for text. For binary data it is NumPy's name of the file's size_t with its byte order, such as
+    '<i8'.
+    """
 
     def __init__(self, section: str, body: bytes, layout: str | None) -> None:
         self.section = section
@@ -53,13 +57,14 @@ class Numbers:
         return whole(self.take(count, np.int32), self.section)
 
     def sizes(self, count: int) -> Integers:
+        """Return the next `count` values that Gmsh writes as size_t, such as the tags of nodes."""
         return whole(self.take(count, (self._layout or "<i8")[1:]), self.section)
 
     def reals(self, count: int) -> Reals:
         return self.take(count, np.float64).astype(np.float64, copy=False)
 
     def count(self) -> int:
-        """Return the next size, which counts things that are yet to come."""
+        """Return the next size_t as a count of things that are yet to come. Refuse one that the rest cannot hold."""
         count = int(self.sizes(1)[0])
         if not 0 <= count <= len(self._data) - self._position:
             raise self.miscounted()

@@ -25,6 +25,7 @@ def joined(contents: Contents, pieces: Integers) -> Contents:
         return contents
 
     places = _places(contents.points)
+    # A place is on a slit if one piece has several nodes there.
     pairs, copies = np.unique((pieces * len(places) + places)[uses > 0], return_counts=True)
     on_slit = np.isin(places, pairs[copies > 1] % len(places))
     first_at_place = np.unique(places, return_index=True)[1][places]
@@ -43,6 +44,7 @@ def connected_parts(contents: Contents) -> Integers:
 
 
 def _cells(contents: Contents) -> list[Elements]:
+    """Return the elements of the highest dimension."""
     dimension = max((block.kind.dimension for block in contents.blocks), default=0)
     return by_kind([Elements(b.kind, b.nodes) for b in contents.blocks if b.kind.dimension == dimension > 0])
 
@@ -73,6 +75,7 @@ def _links_across_facets(cells: Elements, places: Integers, pieces: Integers, on
 
 
 def _components(count: int, links: Integers) -> Integers:
+    """Return the number of each node's connected component, in a graph with one edge in each row of `links`."""
     from scipy.sparse import coo_array, csgraph
 
     graph = coo_array((np.ones(len(links), dtype=bool), tuple(links.T)), shape=(count, count))

@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 from pathlib import Path
-from xml.etree import ElementTree
 
-from dcp.mesh.files.faults import Fault, check_file, damaged
+from dcp.mesh.files.faults import Fault, check_file
+from dcp.mesh.files.text import read_xml
 
 
 def piece_files(path: Path) -> list[Path]:
@@ -32,11 +32,5 @@ def index_of(piece: Path) -> Path | None:
 
 
 def _listed(path: Path) -> list[Path]:
-    data = path.read_bytes()
-    if b"<!ENTITY" in data:
-        raise Fault("it declares XML entities, which dcp does not expand. Save it from ParaView.")
-    try:
-        pieces = ElementTree.fromstring(data).findall("PUnstructuredGrid/Piece[@Source]")
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise damaged(f"it is not valid XML ({error})") from None
+    pieces = read_xml(path, "Save it from ParaView.").findall("PUnstructuredGrid/Piece[@Source]")
     return [path.parent / piece.attrib["Source"].replace("\\", "/") for piece in pieces]

@@ -32,7 +32,10 @@ def positions(keys: Integers, wanted: Integers) -> Integers:
 
 
 def leading_run(values: Integers, width: int, header: slice) -> Integers:
-    """Return, one a row, the records of `width` values that open `values` and agree in their `header` columns."""
+    """Return the records at the start of `values` that are like the first, one a row.
+
+    A record is `width` values long, and two are alike if they agree in their `header` columns.
+    """
     records = values[: len(values) // width * width].reshape(-1, width)
     if len(records) == 0:
         raise damaged("the last element is incomplete")

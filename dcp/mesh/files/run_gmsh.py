@@ -19,6 +19,7 @@ _NO_LIBRARY = (
 
 
 def mesh(gmsh: Any, target: Path) -> None:
+    """Mesh the open model in its highest dimension, and save it as a binary .msh file."""
     dimension = max((dimension for dimension, _ in gmsh.model.getEntities()), default=0)
     if dimension == 0:
         raise ValueError("it defines no curve, surface or volume")

@@ -24,6 +24,7 @@ _GRID = """<Xdmf><Domain><Grid Name="grid">
 
 
 def read(stem: str, file: str, dataset: str, shape: list[int]) -> NDArray[Any]:
+    """Return one dataset of an HDF5 file. `stem` names the scratch files that this makes in the current folder."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 

@@ -22,7 +22,10 @@ class Refusal(Exception):
 
 
 def simplify(file: Any, types: dict[str, str]) -> None:
-    """Mend what meshio stumbles over: fields, cells with no family, families with no group, signed characters."""
+    """Edit a copy of the file so that meshio can read it, or refuse it.
+
+    meshio stumbles over fields, cells with no family, families with no group, and signed characters in names.
+    """
     file.pop("CHA", None)
     meshes = list(file.get("ENS_MAA", []))
     if len(meshes) != 1:

@@ -12,6 +12,7 @@ import numpy as np
 
 
 def read(source: str) -> Any:
+    """Return the file as a PyVista unstructured grid, or raise ValueError."""
     import pyvista
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
     from vtkmodules.vtkIOLegacy import vtkDataSetReader
@@ -34,6 +35,7 @@ def read(source: str) -> Any:
 
 
 def save(grid: Any, target: Path) -> None:
+    """Save a grid's points and cells, and its cell arrays of single numbers."""
     import pyvista
 
     scalars = {name: np.asarray(values) for name, values in grid.cell_data.items() if values.ndim == 1}

@@ -42,7 +42,7 @@ def _boundary(cells: Elements) -> tuple[Kind, Integers]:
 
 
 def _spanned(boundaries: list[tuple[Kind, Integers]], nodes: Integers) -> list[Elements]:
-    """Return the boundary facets whose nodes are all in the set, if these are all the set's nodes."""
+    """Return the boundary facets whose nodes are all among `nodes`; nothing unless they use up all of `nodes`."""
     for kind, facets in boundaries:
         inside = facets[np.isin(facets, nodes).all(axis=1)]
         if len(inside) and np.isin(nodes, inside).all():

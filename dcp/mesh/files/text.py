@@ -1,12 +1,13 @@
-"""Text in mesh files: its encodings, the names of groups, and files that include others."""
+"""Text in mesh files: its encodings, XML, the names of groups, and files that include others."""
 
 import codecs
 import os
 import re
 import unicodedata
 from pathlib import Path
+from xml.etree import ElementTree
 
-from dcp.mesh.files.faults import Fault, check_file, check_size
+from dcp.mesh.files.faults import Fault, check_file, check_size, damaged
 
 
 def without_byte_order_mark(data: bytes) -> bytes:
@@ -19,6 +20,17 @@ def without_byte_order_mark(data: bytes) -> bytes:
 def read_text(path: Path) -> str:
     """Return a text file with plain line breaks, one of them at its end."""
     return _decoded(without_byte_order_mark(path.read_bytes())).replace("\r\n", "\n").replace("\r", "\n") + "\n"
+
+
+def read_xml(path: Path, cure: str) -> ElementTree.Element:
+    """Return the root of an XML file. Entities can expand without bound, so they are refused, with this `cure`."""
+    data = path.read_bytes()
+    if b"<!ENTITY" in data:
+        raise Fault(f"it declares XML entities, which dcp does not expand. {cure}")
+    try:
+        return ElementTree.fromstring(data)
+    except (ElementTree.ParseError, LookupError, ValueError) as error:
+        raise damaged(f"it is not valid XML ({error})") from None
 
 
 def group_name(name: bytes) -> str:

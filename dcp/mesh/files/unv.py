@@ -23,6 +23,7 @@ _NODES, _ELEMENTS = "2411", "2412"
 _GROUPS = ("2435", "2452", "2467", "2477")
 _OLD_GROUPS = ("752", "2417", "2429", "2430", "2432")
 _NODE, _ELEMENT = 7, 8
+"""The codes for the two sorts of member in a group."""
 _DELIMITER = re.compile(r"^ {4}-1[ \t]*\n", re.MULTILINE)
 _CURVED_BEAM = re.compile(r"^( *\d+ +)22((?: +\d+){3} +3 *\n *\d+ +\d+ +\d+ *\n)", re.MULTILINE)
 """Salome's edge of second order, which Gmsh reads rightly only as type 24."""
@@ -36,7 +37,7 @@ def read_unv(path: Path) -> Contents:
     if old := datasets.keys() & _OLD_GROUPS:
         warn(f"{path}: the groups in its dataset {min(old)} are not read. Export them as dataset 2467 or 2477.")
     nodes = parse(datasets[_NODES].upper().replace("D", "E"), np.float64, "the dataset of nodes")
-    if len(nodes) % 7:
+    if len(nodes) % 7:  # a node's record is its label, three other integers and its coordinates
         raise damaged("a node is incomplete")
     labels, points = whole(nodes[::7], "the dataset of nodes"), nodes.reshape(-1, 7)[:, 4:]  # Gmsh drops lone nodes
 
@@ -45,6 +46,7 @@ def read_unv(path: Path) -> Contents:
     contents, node_tags, element_tags = import_with_gmsh(text.encode(), ".unv")
     rows = positions(labels, node_tags)
     elements = [Elements(block.kind, rows[block.nodes]) for block in contents.blocks]
+    # Beside its nodes, an element's record has six numbers, and a beam's has nine.
     numbers_read = sum(part.nodes.size + len(part.nodes) * (9 if part.kind.dimension == 1 else 6) for part in elements)
     if numbers_read != len(parse(datasets[_ELEMENTS], np.int64, "the dataset of elements")):
         raise Fault(

@@ -16,7 +16,7 @@ from dcp.mesh.files.assemble import check_nodes
 from dcp.mesh.files.cell_arrays import GROUP_ARRAYS, group_array, group_numbers
 from dcp.mesh.files.child import run_script
 from dcp.mesh.files.contents import Block, Contents, Integers, Reals
-from dcp.mesh.files.faults import Fault, check_size, damaged
+from dcp.mesh.files.faults import SAVE_AGAIN, Fault, check_size, damaged
 from dcp.mesh.files.kinds import Kind, look_up, unsupported
 from dcp.mesh.files.pieces import connected_parts, joined
 from dcp.mesh.files.pvtu import index_of, piece_files
@@ -63,15 +63,18 @@ def read_vtk(path: Path) -> Contents:
     files = piece_files(path) if path.suffix.lower() == ".pvtu" else [path]
     sizes = [_piece_sizes(file) for file in files]
     grids = _read_grids(files)
-    integers = (
-        k for g in grids for k, values in g.cell_arrays.items() if values.dtype.kind != "f" or k in GROUP_ARRAYS
-    )
-    name = group_array(path, dict.fromkeys(integers))
+    candidates = [
+        name
+        for grid in grids
+        for name, values in grid.cell_arrays.items()
+        if values.dtype.kind != "f" or name in GROUP_ARRAYS
+    ]
+    array_name = group_array(path, dict.fromkeys(candidates))
 
     blocks: list[Block] = []
-    pieces = np.empty(0, dtype=np.int64)
+    pieces = np.empty(0, dtype=np.int64)  # the piece of each point so far
     for grid, counts in zip(grids, sizes, strict=True):
-        part = Contents(grid.points, _blocks(grid, name))
+        part = Contents(grid.points, _blocks(grid, array_name))
         check_nodes(part)
         blocks += [replace(block, nodes=block.nodes + len(pieces)) for block in part.blocks]
         if len(files) > 1 or len(counts) > 1:
@@ -106,8 +109,7 @@ def _read_grids(files: list[Path]) -> list[_Grid]:
     with tempfile.TemporaryDirectory(prefix="dcp-") as name:
         folder = Path(name)
         (folder / "files.json").write_text(json.dumps([str(file.absolute()) for file in files]))
-        cure = "It may be damaged or cut short: save or copy it again."
-        run_script("run_vtk.py", folder, failure="VTK could not read it", cure=cure)
+        run_script("run_vtk.py", folder, failure="VTK could not read it", cure=SAVE_AGAIN)
         for index in range(len(files)):
             with np.load(folder / f"{index}.npz") as saved:
                 types, offsets, nodes = (saved[key].astype(np.int64) for key in ("types", "offsets", "connectivity"))
@@ -120,12 +122,13 @@ def _read_grids(files: list[Path]) -> list[_Grid]:
     return grids
 
 
-def _blocks(grid: _Grid, group_name: str | None, *, ghosts: bool = False) -> list[Block]:
-    """Return the cells that the grid owns, or else its ghost cells."""
+def _blocks(grid: _Grid, array_name: str | None, *, ghosts: bool = False) -> list[Block]:
+    """Return the cells that the grid owns, or else its ghost cells, with the groups in the array of this name."""
     numbers = np.empty((len(grid.types), 0), dtype=np.int64)
-    if group_name in grid.cell_arrays:
-        numbers = group_numbers(group_name, grid.cell_arrays[group_name])
-    wanted, sizes = (grid.cell_arrays.get(_GHOSTS, np.zeros(len(grid.types))) != 0) == ghosts, np.diff(grid.offsets)
+    if array_name in grid.cell_arrays:
+        numbers = group_numbers(array_name, grid.cell_arrays[array_name])
+    is_ghost = grid.cell_arrays.get(_GHOSTS, np.zeros(len(grid.types))) != 0
+    wanted, sizes = is_ghost if ghosts else ~is_ghost, np.diff(grid.offsets)
     blocks = []
     for cell_type in np.unique(grid.types[wanted]).tolist():
         of_type = wanted & (grid.types == cell_type)
@@ -173,6 +176,7 @@ def _has_foreign_ghosts(grid: _Grid) -> bool:
 
 
 def _kind(cell_type: int, size: int) -> Kind:
+    """Return the kind of a cell of this VTK type with `size` nodes, or refuse it."""
     linear = look_up(_KINDS, cell_type, "VTK")
     if cell_type == _POLYLINE and size != 2:
         raise unsupported("polylines")

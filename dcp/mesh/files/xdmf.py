@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -14,6 +13,7 @@ from dcp.mesh.files.faults import Fault, damaged
 from dcp.mesh.files.kinds import Kind
 from dcp.mesh.files.parsing import whole
 from dcp.mesh.files.tags import with_tags
+from dcp.mesh.files.text import read_xml
 from dcp.mesh.files.xdmf_cells import split_cells, topology_kind
 from dcp.mesh.files.xdmf_data import hdf5_location, read_items
 
@@ -22,6 +22,8 @@ _GRID_NAME = re.compile(r"""Grid\[@Name=["'](.*?)["']\]""")
 
 @dataclass(frozen=True)
 class _Grid:
+    """A <Grid> of the file. Its `cells`, `points` and `tags` are <DataItem>s, whose values are read later."""
+
     name: str
     kind: Kind | None
     """None for a mixed topology."""
@@ -31,16 +33,18 @@ class _Grid:
     points: Element | None
     """None for a grid of tags, which borrows the points of another."""
     width: int
+    """The number of coordinates of a point."""
     lender: str | None
-    """The name of that other grid, where it is given."""
+    """The name of the grid whose points it borrows, where the file gives it."""
     tags: tuple[str, Element] | None
+    """The name and the item of the array that holds its groups."""
 
 
 def read_xdmf(path: Path, *, as_tags: bool = False) -> Contents:
     """Return the mesh with its tags. A file read `as_tags` need have no points."""
     grids = _grids(path)
-    owners = [grid for grid in grids if grid.points is not None]
-    if not owners and not as_tags:
+    with_points = [grid for grid in grids if grid.points is not None]
+    if not with_points and not as_tags:
         raise Fault("it holds tags but no points. Name the mesh's own file, and give this one as mesh.tags.")
     items = [item for grid in grids for item in (grid.cells, grid.points, grid.tags[1] if grid.tags else None)]
     values = read_items(path, [item for item in items if item is not None])
@@ -49,11 +53,13 @@ def read_xdmf(path: Path, *, as_tags: bool = False) -> Contents:
     def dimension(grid: _Grid) -> int:
         return max((block.kind.dimension for block in parts[grid].blocks), default=0)
 
-    mesh = max(owners or grids, key=dimension)
-    rivals = [grid.name for grid in owners if grid is not mesh and not grid.tags and dimension(grid) == dimension(mesh)]
+    mesh = max(with_points or grids, key=dimension)
+    rivals = [
+        grid.name for grid in with_points if grid is not mesh and not grid.tags and dimension(grid) == dimension(mesh)
+    ]
     if rivals:
         raise Fault(f"it holds several meshes: {', '.join([mesh.name, *rivals])}. Save the one you mean by itself.")
-    foreign = {grid.name for grid in owners} - {mesh.name}
+    foreign = {grid.name for grid in with_points} - {mesh.name}
     contents = parts[mesh]
     for grid in grids:
         if grid is not mesh and grid.tags and grid.lender not in foreign:
@@ -68,13 +74,7 @@ def xdmf_files(path: Path) -> list[Path]:
 
 
 def _root(path: Path) -> Element:
-    data = path.read_bytes()
-    if b"<!ENTITY" in data:
-        raise Fault("it declares XML entities, which dcp does not expand. Save it with DOLFINx or meshio.")
-    try:
-        return ElementTree.fromstring(data)
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise damaged(f"it is not valid XML ({error})") from None
+    return read_xml(path, "Save it with DOLFINx or meshio.")
 
 
 def _grids(path: Path) -> list[_Grid]:
@@ -117,6 +117,7 @@ def _grid(path: Path, element: Element) -> _Grid:
 
 
 def _contents(grid: _Grid, values: dict[Element, Reals]) -> Contents:
+    """Return one grid's points and cells, given the values of all items."""
     coordinates = np.empty(0) if grid.points is None else values[grid.points]
     if len(coordinates) % grid.width:
         raise damaged(f'the coordinates of grid "{grid.name}" do not make whole points')

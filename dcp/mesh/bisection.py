@@ -1,0 +1,61 @@
+"""Bisecting marked simplices with DOLFINx, so that the children do not depend on how the ranks share the mesh."""
+
+import basix
+import numpy as np
+from dolfinx.mesh import RefinementOption, refine
+
+from dcp.mesh.distribute import from_local_cells
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array
+
+_SKEW = 1e-7 * np.array([[0.0, 0.31, 0.17], [0.0, 0.73, 0.41], [0.0, 0.0, -0.59]])
+
+
+def bisected(domain: Domain, marked: Array, halve: bool) -> tuple[Domain, Array, Array]:
+    """Return the mesh of the children, each one's parent, and its vertices in the parent's reference cell.
+
+    All edges of the marked owned cells are split or, with `halve`, only the longest of each. The children stay on their
+    parents' ranks, and have no ghosts. Only their topology is of use: their coordinates are straight and slightly
+    skewed.
+    """
+    if not domain.affine:
+        domain = _straightened(domain)
+    mesh, dimension = domain.mesh, domain.dimension
+    # DOLFINx splits a triangle's longest edge first, and breaks ties by vertex number, which depends on the
+    # partition. A slight skew of the coordinates breaks them by direction instead.
+    exact = mesh.geometry.x.copy()
+    skew = np.eye(dimension) + _SKEW[:dimension, :dimension]
+    mesh.geometry.x[:, :dimension] = (domain.points - domain.extent[0]) @ skew
+    try:
+        edges = _edges_of(domain, np.flatnonzero(marked), halve)
+        fine_mesh, parents, _ = refine(mesh, np.unique(edges).astype(np.int32), None, RefinementOption.parent_cell)
+        fine = Domain(domain.comm, fine_mesh, None, domain.regions)
+        order = fine_mesh.topology.original_cell_index[: fine.owned_cells]
+        parents = parents[order - fine_mesh.topology.index_map(dimension).local_range[0]]
+        outer, inner = domain.corners(parents), fine.corners()
+    finally:
+        mesh.geometry.x[:] = exact
+    spans = outer[:, 1:] - outer[:, :1]
+    return fine, parents, np.round(2 * (inner - outer[:, :1]) @ np.linalg.inv(spans)) / 2
+
+
+def _straightened(domain: Domain) -> Domain:
+    """Return the straight cells between a curved mesh's vertices, with the same numbers and ghosts."""
+    vertex_map, cell_map = (domain.mesh.topology.index_map(dimension) for dimension in (0, domain.dimension))
+    cells = domain.cell_entities(0)
+    points = np.empty((vertex_map.size_local + vertex_map.num_ghosts, domain.dimension))
+    points[cells] = domain.corners()
+    mesh = from_local_cells(domain.cell_type.name, points, cells, vertex_map, cell_map)
+    return Domain(domain.comm, mesh, None, domain.regions)
+
+
+def _edges_of(domain: Domain, cells: Array, longest: bool) -> Array:
+    """Return all edges of these simplices, or each one's longest."""
+    if domain.dimension == 1:
+        return cells
+    ends = np.array(basix.topology(domain.cell_type)[1])
+    edges = domain.cell_entities(1)[cells]
+    if not longest:
+        return edges
+    lengths = np.linalg.norm(np.diff(domain.corners(cells)[:, ends], axis=2), axis=(2, 3))
+    return edges[np.arange(len(cells)), lengths.argmax(axis=1)]

@@ -1,0 +1,58 @@
+"""The maps from space back to the reference cell, for points that lie well inside a cell or well outside."""
+
+import numpy as np
+
+from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.parallel import Array
+
+_NEWTON_STEPS = 12
+_TOLERANCE = 1e-3
+"""In reference coordinates. `CellMaps.hold` is the slower test that decides down to round-off."""
+
+
+class InverseMaps:
+    """The inverses of some `CellMaps`. On a mesh of facets, a point is first projected onto its facet."""
+
+    def __init__(self, maps: CellMaps) -> None:
+        self.maps = maps
+        self.middles, self.jacobians = maps.at(maps.centre)
+        self.inverses, self.sizes = _left_inverses(self.jacobians), np.abs(maps.nodes).max(axis=(1, 2))
+        self.affine = maps.element.dim == len(maps.centre) + 1
+
+    def at(self, cells: Array, points: Array) -> tuple[Array, Array]:
+        """Return the reference coordinates of `points[i]` in `cells[i]`, and the vector from their image to the point.
+
+        That vector is infinite where Newton's method has not converged.
+        """
+        targets = points - self.maps.origins.take(cells, axis=0)
+        missed = targets - self.middles.take(cells, axis=0)
+        step = _times(self.inverses.take(cells, axis=0), missed)
+        reference, missed = self.maps.centre + step, missed - _times(self.jacobians.take(cells, axis=0), step)
+        active = np.arange(0 if self.affine else len(cells))
+        for _ in range(_NEWTON_STEPS):
+            if not len(active):
+                break
+            before = reference[active].clip(-0.5, 1.5)
+            images, jacobians = self.maps[cells[active]].at(before)
+            step = _times(_left_inverses(jacobians), targets[active] - images)
+            reference[active], missed[active] = before + step, targets[active] - images - _times(jacobians, step)
+            active = active[np.abs(step).max(axis=1) > _TOLERANCE]
+        missed[active] = np.inf
+        return reference, missed
+
+    def hold(self, cells: Array, points: Array) -> Array:
+        """Tell for each i whether `points[i]` lies in `cells[i]`."""
+        reference, missed = self.at(cells, points)
+        normals, levels = reference_facets(self.maps.element.cell_type)
+        inside = np.all(reference @ normals.T <= levels + _TOLERANCE, axis=1)
+        return inside & (np.linalg.norm(missed, axis=1) <= _TOLERANCE * self.sizes[cells])
+
+
+def _left_inverses(matrices: Array) -> Array:
+    if matrices.shape[1] == matrices.shape[2]:
+        return inverted(matrices)
+    return inverted(matrices.swapaxes(1, 2) @ matrices) @ matrices.swapaxes(1, 2)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("cij,cj->ci", matrices, vectors)

@@ -1,0 +1,43 @@
+"""The names of a mesh's regions, and what each stands for. `Domain` finds their cells and facets."""
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from dcp.mesh.arrays import Group
+from dcp.mesh.shapes import Predicate
+from dcp.parallel import Array
+from dcp.problem.algebra import Node
+
+type Definition = Node | tuple[str, ...]  # a condition on the coordinates, or the names of the regions to join
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The named parts of a mesh. Cells inherit their groups; sides and conditions are tested anew on each mesh."""
+
+    groups: tuple[Group, ...] = ()
+    """The physical groups of a mesh file, or the tags of the user's own mesh."""
+    sides: Mapping[str, Predicate] = field(default_factory=dict)
+    """The sides of a built-in shape, such as "left"."""
+    defined: Mapping[str, Definition] = field(default_factory=dict)
+    """The problem's [regions]."""
+    points: Mapping[str, Array] = field(default_factory=dict, compare=False)
+    """A mesh file's groups of points, as coordinates."""
+    examined: set[Group] = field(default_factory=set, compare=False)
+    """The groups that were searched for inner facets. Refined meshes share the set, so a run warns only once."""
+
+    def definition(self, name: str) -> Definition | None:
+        """Return the name's entry in the problem's [regions], or None."""
+        return next((value for key, value in self.defined.items() if _same(key, name)), None)
+
+    def groups_named(self, name: str, of_facets: bool) -> list[Group]:
+        """Return the groups of facets, or of cells, that have this name, or else those that have it as their number."""
+        groups = [group for group in self.groups if group.of_facets == of_facets]
+        named = [group for group in groups if group.name and _same(group.name, name)]
+        return named or [group for group in groups if str(group.number) == name]
+
+
+def _same(a: str, b: str) -> bool:
+    """Compare names whose accents may be composed differently."""
+    return unicodedata.normalize("NFC", a) == unicodedata.normalize("NFC", b)

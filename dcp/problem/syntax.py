@@ -1,0 +1,56 @@
+"""The text of an expression, as people type or paste it, read by Python's parser."""
+
+import ast
+import keyword
+import re
+import unicodedata
+import warnings
+
+from dcp.errors import InputError
+
+MAX_LENGTH = 10_000
+
+_PASTED = str.maketrans(
+    {"^": "**", "π": " pi ", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+    | dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | dict.fromkeys("\u200b\u2060\u2061\ufeff", "")
+)
+"""Turns ^ and the signs of typeset mathematics into Python's, and drops invisible characters."""
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_HINTS = (
+    (r"&&|\|\||!(?!=)", "Write and, or, not."),
+    (r"(?<![<>=!])=(?!=)", "Compare with ==, <= or >=."),
+    (r"(\b\d[\d.]*+(?![eE][-+]?\d)|\)) ?(?!and\b|or\b)[^\W\d]", "Write products with *, as in 2*x."),
+)
+"""Patterns of common mistakes in a text that cannot be read, each with its cure."""
+
+
+def python_syntax(source: str) -> ast.expr:
+    """Return Python's syntax tree of an expression. One that is nested too deeply raises RecursionError."""
+    if len(source) > MAX_LENGTH:
+        raise InputError(f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}.")
+    with_powers = _SUPERSCRIPT.sub(lambda power: f"^({normalized(power[0])})", source)
+    text = " ".join(with_powers.translate(_PASTED).split())
+    if "#" in text:
+        raise InputError('an expression cannot hold "#". Put the comment after the closing quote.')
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(text, mode="eval").body
+    except MemoryError:  # the parser's own stack is full
+        raise RecursionError from None
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise RecursionError from None
+        hint = next((f" {hint}" for pattern, hint in _HINTS if re.search(pattern, text)), "")
+        raise InputError(f'cannot read the expression "{source:.80}".{hint}') from None
+
+
+def is_name(word: str) -> bool:
+    """Tell whether an expression would read this word as one name."""
+    return word.isidentifier() and not keyword.iskeyword(normalized(word)) and word.translate(_PASTED) == word
+
+
+def normalized(name: str) -> str:
+    """Return a name in the form that Python's parser gives it, in which the micro sign, for one, is a Greek mu."""
+    return unicodedata.normalize("NFKC", name)
