@@ -57,14 +57,16 @@ def vanishes(form: Form) -> bool:
 class Assembler:
     """Assembles forms over one domain. Each method takes a form as UFL, or as `compile` returns it.
 
-    One that `keeps_forms` knows a form that it has compiled before, as it meets the same ones in every time step.
+    Args:
+        cylindrical: Whether x is a radius. Each form is then integrated over the body of revolution.
+        keeps_forms: Whether to remember compiled forms, as a problem in time meets the same ones in every step.
     """
 
     def __init__(self, domain: Domain, cylindrical: bool = False, keeps_forms: bool = False) -> None:
         self.keeps_forms = keeps_forms
         self._cellwise: dict[int, fem.FunctionSpace] = {}
         self._kept: dict[object, tuple[Form, Compiled]] = {}
-        """The one that was used last comes last."""
+        """The compiled forms by their `_identity`, from the least to the most recently used."""
         self.domain, self.comm, self.cylindrical = domain, domain.comm, cylindrical
         self.extra_degree = 2 * (not domain.affine) + cylindrical
         """What the cells' maps and the radius add to the degree of an integrand."""
@@ -83,6 +85,7 @@ class Assembler:
         return mesh, places
 
     def compile(self, form: Form) -> Compiled:
+        """Return a form's compiled terms, to assemble them several times. A form that vanishes has none."""
         if isinstance(form, list):
             return form
         if vanishes(form):
@@ -104,16 +107,16 @@ class Assembler:
     def _compile_term(self, form: ufl.Form) -> fem.Form:
         meshes = [item.ufl_function_space().ufl_domain() for item in (*form.arguments(), *form.coefficients())]
         maps = [self._entity_maps[mesh] for mesh in dict.fromkeys(meshes) if mesh in self._entity_maps]
-        return compile_form(
-            self.comm, numbered(around_axis(form, self.domain.size) if self.cylindrical else form), maps
-        )
+        if self.cylindrical:
+            form = around_axis(form, self.domain.size)
+        return compile_form(self.comm, numbered(form), maps)
 
     def scalar(self, form: Form) -> float:
         """Return a functional's value."""
         return sum((self.comm.allreduce(float(fem.assemble_scalar(term).real)) for term in self.compile(form)), 0.0)
 
     def vector(self, form: Form, space: fem.FunctionSpace) -> Array:
-        """Return the owned entries."""
+        """Return the entries of a linear form's vector that this rank owns."""
         if not (terms := self.compile(form)):
             return np.zeros(owned_size(space))
         vector = fem.assemble_vector(terms[0])
@@ -123,7 +126,7 @@ class Assembler:
         return vector.array[: owned_size(space)]
 
     def rows(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows:
-        """Return the owned rows, without their zeros."""
+        """Return the rows of a bilinear form's matrix that this rank owns, without their zeros."""
         return rows_of(self.entries(form, test_space, trial_space))
 
     def entries(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows | Blocks:
@@ -135,6 +138,7 @@ class Assembler:
         return functools.reduce(operator.add, terms[::-1]) if terms else sparse.csr_array(shape)
 
     def _rows_of(self, form: fem.Form, shape: tuple[int, int]) -> Rows:
+        """Assemble one term with DOLFINx, and return the owned rows with global column numbers."""
         matrix = fem.assemble_matrix(form)
         matrix.scatter_reverse()
         index = index_type(self.comm, *shape, matrix.indptr[shape[0]])
@@ -145,6 +149,7 @@ class Assembler:
         return sparse.csr_array((matrix.data[: starts[-1]].copy(), columns.copy(), starts), shape=shape)
 
     def matrix(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Mat:
+        """Return a bilinear form's matrix for PETSc. It belongs to the active arena."""
         return from_rows(self.comm, self.rows(form, test_space, trial_space), owned_size(trial_space))
 
     def by_cell(self, functionals: Mapping[str, Form]) -> dict[str, Array]:
@@ -152,7 +157,8 @@ class Assembler:
         domain = self.domain
         if (space := self._cellwise.get(len(functionals))) is None:
             space = fem.functionspace(domain.mesh, element("DG", domain.cell_type, 0, shape=(len(functionals),)))
-            self._cellwise |= {len(functionals): space} if self.keeps_forms else {}
+            if self.keeps_forms:  # a kept form is recognised only with the same space
+                self._cellwise[len(functionals)] = space
         marks, integrals = ufl.TestFunction(space), []
         for i, functional in enumerate(functionals.values()):
             for integral in () if vanishes(functional) else functional.integrals():
@@ -196,5 +202,5 @@ def drop_round_off(rows: Rows) -> Rows:
 
 
 def joined(parts: Sequence[Array]) -> Array:
-    """Return the arrays one after the other, without copying a single one."""
+    """Return the arrays one after the other. If there is only one, it is returned itself, and not copied."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -61,6 +61,7 @@ def assemble_blocks(
 
 
 def _batches(form: fem.Form) -> Iterator[_Batch]:
+    """Yield the entities of each of the form's integrals, grouped by their facet's number in the first cell."""
     code, ffi = form.ufcx_form, form.module.ffi  # type: ignore[union-attr]
     packed = fem.pack_coefficients(form)
     for kind, count in _NUMBERS.items():

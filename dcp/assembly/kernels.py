@@ -47,6 +47,7 @@ def build(item: Item, options: dict[str, Any], flags: list[str], folder: Path) -
 
 @functools.cache
 def _interface() -> cffi.FFI:
+    """Return the declarations of UFCx's C structures, by which a library's kernels are read."""
     ffi = cffi.FFI()
     ffi.cdef(
         declarations.UFC_HEADER_DECL.format("float64")

@@ -28,7 +28,7 @@ class Part:
         self.whole = mask is None or not anywhere(domain.comm, ~mask)
 
     def where(self, mask: Array) -> "Part":
-        """Return what this part has in common with a mask of its own kind."""
+        """Return the part of this one that lies in a mask, over cells or facets as its own is."""
         return Part(self.domain, self.on_boundary, self.mask & mask)
 
     @property
@@ -54,7 +54,11 @@ class Part:
         return cells
 
     def measure(self, rule: Rule) -> Measure:
-        """Return its dx or ds. That is always numbered: in a plain ds, a function on a submesh is silently wrong."""
+        """Return the dx or ds over this part, with a quadrature rule.
+
+        A ds always has a subdomain number, even over the whole boundary: in a plain ds, a function on a submesh is
+        silently wrong.
+        """
         if self.empty:
             return Nowhere()
         metadata = {"quadrature_degree": rule} if isinstance(rule, int) else rule
@@ -73,12 +77,12 @@ class Part:
         return mesh, entity_map, np.searchsorted(domain.boundary, entities) if self.on_boundary else entities
 
     def ufl_id(self) -> int:
-        """UFL tells the data of two measures apart by this."""
+        """Return the number by which UFL tells the subdomain data of two measures apart."""
         return id(self)
 
 
 class CellBoundaries(Part):
-    """Every facet of every owned cell, seen from that cell, but for some boundary facets."""
+    """Every facet of every owned cell, seen from that cell, except the boundary facets in `without`."""
 
     def __init__(self, without: Part) -> None:
         domain = without.domain
@@ -89,7 +93,7 @@ class CellBoundaries(Part):
 
 
 def split_by(base: Part, parts: Sequence[Part]) -> list[tuple[Part, list[int]]]:
-    """Cut `base` into the pieces that each lie within the same `parts`. Return each with the numbers of those."""
+    """Cut `base` along the borders of the `parts`. Return each piece with the numbers of the parts that hold it."""
     labels, members = base.mask.astype(np.int64), [list[int](), list[int]()]  # label 0 is all outside `base`
     for i, part in enumerate(parts):
         labels = 2 * labels + (part.mask & base.mask)

@@ -33,7 +33,7 @@ class LocatedPoints:
         self.numbers, self.cells, self.reference = numbers[held], cells[held], reference[held]
         """For each pair of a point and an owned cell that holds it: both numbers, and the place in the cell."""
         self.shares = 1 / totals(domain.comm, np.bincount(self.numbers, minlength=len(points)))[self.numbers]
-        """Of each pair in its point. A discontinuous function's value at a point is the mean over those cells."""
+        """Each pair's weight: a discontinuous function's value at a point is the mean over the cells that hold it."""
 
     def evaluation(self, space: fem.FunctionSpace) -> sparse.csr_array:
         """Return the whole matrix from a scalar function's coefficients to its values: a short row for each point."""
@@ -61,6 +61,7 @@ class LocatedPoints:
     def _matrix(
         self, space: fem.FunctionSpace, numbers: Array, cells: Array, reference: Array, shares: Array
     ) -> sparse.csr_array:
+        """Return the whole evaluation matrix, on every rank, from this rank's pairs of a point and a cell."""
         values = shares[:, None]
         if reference.shape[1]:
             values = values * space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
@@ -105,6 +106,7 @@ def _pulled_back(maps: CellMaps, points: Array) -> tuple[Array, Array]:
 
 
 def _outside(domain: Domain, points: Array, outside: Array, names: list[str] | None) -> InputError:
+    """Return the error for the points with the numbers `outside`."""
     first, (lower, upper) = outside[0], domain.extent
     others = f", and so {'does 1 other' if len(outside) == 2 else f'do {len(outside) - 1} others'}" * (len(outside) > 1)
     return InputError(

@@ -1,12 +1,16 @@
 """Deriving the data that are "auto", so that the exact state and adjoint solve the optimality system."""
 
+import operator
+from functools import partial
+
 import ufl
 
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part, split_by
 from dcp.binding.control_kinds import INITIAL, SOURCE
+from dcp.binding.data_records import ControlData
 from dcp.binding.manufactured import Manufactured
-from dcp.binding.problem_data import ControlData, ProblemData, derivative
+from dcp.binding.problem_data import ProblemData, derivative
 from dcp.errors import InputError, located
 from dcp.forms.cost import shrunk
 from dcp.forms.equation import Expr, Measure
@@ -35,11 +39,12 @@ def derive_auto_data(data: ProblemData, assembler: Assembler) -> None:
 
 
 def _nonzero(data: ProblemData, field: Expr) -> Expr:
-    """UFL cannot differentiate its own zero, which belongs to no mesh."""
+    """Return a field that can be differentiated. UFL's own zero cannot, as it belongs to no mesh."""
     return data.binder.constant(0.0) if isinstance(field, ufl.classes.Zero) else field
 
 
 def _derive_control(data: ProblemData, assembler: Assembler, control: ControlData, exact: Manufactured) -> None:
+    """Fill in a control's exact value, and its reference if that is "auto", from its optimality condition."""
     spec, pull = control.spec, control.gain * control.kind.sensitivity(exact)
     if spec.exact is not None:
         control.exact = _nonzero(data, data.field(*spec.exact, control.home, 0.0 if control.kind is INITIAL else None))
@@ -80,12 +85,12 @@ def mean_in_space(data: ProblemData, assembler: Assembler, value: Expr, measure:
 
 
 def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
+    """Fill in the boundary values, the source and the controls' offsets that the exact state needs."""
     nonlinear = data.nonlinear_loads(exact.state, exact.state)
     for condition in data.conditions:
         if condition.value is None:
-            condition.value = condition.kind.exact_datum(exact, condition.robin) - _sum_on(
-                data, condition.part, nonlinear
-            )
+            needed = condition.kind.exact_datum(exact, condition.robin)
+            condition.value = needed - _sum_on(data, condition.part, nonlinear)
     if data.source is None:
         data.source = exact.source() - _sum_on(data, data.layout.cells, nonlinear)
         for control in data.controls:  # a control's share is kept apart from the source: it acts only in its region
@@ -103,18 +108,19 @@ def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
 
 
 def _derive_targets(data: ProblemData, exact: Manufactured) -> None:
+    """Fill in the targets and the cost's boundary term that the exact adjoint needs."""
     y = exact.state
 
     def missing_load(part: Part) -> Expr:
         """Return what the adjoint equation needs on a part, beyond the loads that are known."""
         known = [(each.part, each.weight * (y - each.target)) for each in data.observations if each.target is not None]
         known += [(side, derivative(term, y)) for side, term in data.boundary_terms.items()]
-        known += [(data.layout.cost_region, derivative(data.state_term, y))] * (data.state_term is not None)
+        if data.state_term is not None:
+            known.append((data.layout.cost_region, derivative(data.state_term, y)))
         known += data.nonlinear_loads(y, y, exact.adjoint, exact.adjoint)
         robin = _sum_on(data, part, data.neumann_parts)
-        return (exact.adjoint_neumann(robin) if part.on_boundary else exact.adjoint_source()) - _sum_on(
-            data, part, known
-        )
+        needed = exact.adjoint_neumann(robin) if part.on_boundary else exact.adjoint_source()
+        return needed - _sum_on(data, part, known)
 
     for observation in data.observations:
         if observation.target is None:
@@ -126,10 +132,11 @@ def _derive_targets(data: ProblemData, exact: Manufactured) -> None:
         observed = [each.part for each in data.observations if each.part.on_boundary]
         pieces = [piece for part, _ in data.neumann_parts for piece, _ in split_by(part, observed)]
         with located("cost.boundary_term"):
-            data.boundary_terms = {piece: missing_load(piece).__mul__ for piece in pieces}
+            data.boundary_terms = {piece: partial(operator.mul, missing_load(piece)) for piece in pieces}
 
 
 def _derive_ends(data: ProblemData, exact: Manufactured, end: float) -> None:
+    """Fill in the initial value and the final target of a problem in time."""
     if data.initial is None:
         data.initial = exact.initial_state()
     if (final := data.final) is not None and final.target is None:

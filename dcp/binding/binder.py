@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import ufl
@@ -21,26 +20,38 @@ from dcp.parallel import Array, anywhere
 from dcp.problem.algebra import COMPARISONS, COORDINATES, NORMALS, TIME, ZERO, Formula, Number, to_ufl
 from dcp.problem.values import ByRegion, DataFile, Datum, Given
 
+type _Promotion = Callable[[Expr], Expr] | None  # makes a vector or a matrix of a scalar
+
 _INWARD = 1e-9
 """How far towards its cell's centre a point is moved, to put it on one side of a jump."""
 
 
 class Binder:
-    """Binds data to a domain. `degree` is the method's, and decides how finely sampled data are interpolated."""
+    """Turns data into UFL on one domain, which is called binding them.
+
+    `degree` is the method's, and decides how finely sampled data are interpolated.
+    """
 
     def __init__(self, domain: Domain, degree: int, cylindrical: bool, clock: Clock) -> None:
         self.domain, self.degree, self.cylindrical, self.clock = domain, degree, cylindrical, clock
         self._everywhere = Where(np.ones(domain.local_cells, dtype=bool))
         self.x = ufl.SpatialCoordinate(domain.mesh)
         self.n = ufl.FacetNormal(domain.mesh)
+        self._shared: dict[float, Expr] = {}
 
-    def constant(self, value: Any) -> Expr:
+    def constant(self, value: float | Array) -> Expr:
         """Return a number as a form takes it, so that another value needs no new compilation."""
         return Constant(self.domain.mesh, value)
 
-    @cached_property
+    def shared_constant(self, value: float) -> Expr:
+        """Return the same constant each time that this number is asked for, so that a kept form is recognised."""
+        if value not in self._shared:
+            self._shared[value] = self.constant(value)
+        return self._shared[value]
+
+    @property
     def one(self) -> Expr:
-        return self.constant(1.0)
+        return self.shared_constant(1.0)
 
     def cellwise(self, values: Array) -> Expr:
         """Return the function with these values on the owned and ghost cells."""
@@ -67,9 +78,11 @@ class Binder:
         return self._shaped(self._bind(datum, where, at_nodes and isinstance(datum, Formula)), [()], "one value")
 
     def reaction(self, datum: Datum) -> Expr:
+        """Bind a scalar coefficient, such as the reaction or the capacity."""
         return self._shaped(self._bind(datum, self._everywhere, coefficient=True), [()], "one value")
 
     def convection(self, datum: Datum) -> Expr:
+        """Bind a velocity. The number 0 stands for the zero vector."""
         d = self.domain.dimension
         value = self._bind(
             datum, self._everywhere, coefficient=True, promote=lambda scalar: ufl.as_vector([scalar] * d)
@@ -82,6 +95,7 @@ class Binder:
         return value + self.constant(0.0) * self.x if self.cylindrical else value
 
     def diffusion(self, datum: Datum) -> Expr:
+        """Bind a diffusion, which is a scalar or a matrix."""
         d = self.domain.dimension
         value = self._bind(datum, self._everywhere, coefficient=True, promote=lambda scalar: scalar * ufl.Identity(d))
         value = self._shaped(value, [(), (d, d)], f"one value, or a {d}×{d} matrix as a list of rows")
@@ -100,6 +114,7 @@ class Binder:
         return lambda value: to_ufl(datum, {**variables, variable: value}, self.constant)
 
     def _given_term(self, datum: Given, value: Expr) -> Expr:
+        """Apply a term that the user gave as a Python function to a state or a control."""
         if isinstance(datum.value, ufl.core.expr.Expr):
             raise InputError("a term is a function of one UFL variable, such as lambda y: y**4.")
         stand_in = ufl.Constant(self.domain.mesh)
@@ -113,6 +128,7 @@ class Binder:
         return value
 
     def _variables(self, datum: Datum, x: Expr, on_boundary: bool) -> dict[str, Expr]:
+        """Return the coordinates, the normal and the time by their names. Refuse a formula that needs others."""
         d = self.domain.dimension
         variables = {name: x[i] for i, name in enumerate(COORDINATES[:d])}
         variables |= {name: self.n[i] for i, name in enumerate(NORMALS[:d]) if on_boundary}
@@ -124,8 +140,12 @@ class Binder:
             raise InputError(f'there is no "{missing[0]}" here: {reason}.')
         return variables
 
-    def _bind(self, datum: Datum, where: Where, coefficient: bool, promote: Any = None) -> Expr:
-        """A `coefficient` is also read on facets, where each side must see its own value."""
+    def _bind(self, datum: Datum, where: Where, coefficient: bool, promote: _Promotion = None) -> Expr:
+        """Return any sort of datum as UFL.
+
+        A `coefficient` is also read on facets, where each side must see its own value. `promote` gives a region's
+        scalar the shape of the other regions' values.
+        """
         on_boundary = where.facets is not None
         match datum:
             case Number():
@@ -160,7 +180,8 @@ class Binder:
         value, slope = of_time(lambda time: curve.at(time)[0]), of_time(lambda time: curve.slopes(time)[0])
         return value + slope * (self.t - of_time(float))
 
-    def _by_region(self, datum: ByRegion, where: Where, bind: Callable[..., Expr], promote: Any) -> Expr:
+    def _by_region(self, datum: ByRegion, where: Where, bind: Callable[..., Expr], promote: _Promotion) -> Expr:
+        """Return the expression that takes each region's own value in its cells. Refuse overlaps and gaps."""
         domain, names = self.domain, [name for name, _ in datum.pieces]
         which = np.full(domain.local_cells, -1)
         for i, name in enumerate(names):

@@ -19,6 +19,7 @@ class Clock:
         self._constants: dict[Constant, Mesh] = {}
 
     def set(self, time: float) -> None:
+        """Move all data to this time."""
         if time != self.time:
             self.time = float(time)
             for update in self._updates:
@@ -56,5 +57,6 @@ class Clock:
         return ufl.replace(expression, fixed)
 
     def _moving_in(self, expression: Expr) -> list[Constant]:
+        """Return the constants in an expression that follow this clock."""
         found = ufl.algorithms.extract_type(expression, ufl.Constant) if self._constants else ()
         return [each for each in self._constants if each in found]

@@ -28,9 +28,9 @@ class Coefficients(NamedTuple):
     speed: Array
     reaction: Array
     least_reaction: Array
-    """With its sign."""
+    """With its sign, which `reaction` lacks."""
     capacity: Array
-    """The least; none in a steady problem."""
+    """The least in each cell. It is empty in a steady problem."""
 
 
 def is_constant(expression: Expr) -> bool:
@@ -53,9 +53,10 @@ def _sampled(domain: Domain, expression: Expr, degree: int, cells: Array) -> Ite
 
 
 def greatest_resistance(data: ProblemData, degree: int) -> tuple[Expr | None, float]:
-    """Return a cellwise constant that is now at least K⁻¹ at the quadrature points, and how much K varies in a cell.
+    """Return a cellwise upper bound of K⁻¹ at the present time, and the largest factor by which K varies in a cell.
 
-    The first is None if K is constant on each cell by its very form.
+    Both are taken at the points of the quadrature rule of this degree. The bound is None if K is constant on each cell
+    by its very form.
     """
     domain, L = data.domain, data.operator
     if all(map(is_cellwise_constant, ufl.algorithms.extract_type(L.diffusion, ufl.classes.Terminal))):
@@ -75,7 +76,11 @@ def greatest_resistance(data: ProblemData, degree: int) -> tuple[Expr | None, fl
 
 
 def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
-    """Refuse coefficients that are not finite, a capacity or a diffusion that is not positive, or not symmetric."""
+    """Return the coefficients' sizes, from their values at the points of the quadrature rule of this degree.
+
+    Refuse coefficients that are not finite, a capacity or a diffusion that is not positive, and a diffusion that is not
+    symmetric.
+    """
     domain, L = data.domain, data.operator
     K = L.diffusion if L.diffusion.ufl_shape else ufl.as_matrix([[L.diffusion]])
     minors = [
@@ -88,25 +93,31 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
     low, high = np.empty((2, len(cells), probe.ufl_shape[0]))
     for run, values in _sampled(domain, probe, 1 if constant else degree, cells):
         low[run], high[run] = values.min(axis=1), values.max(axis=1)
-    for key, fault, message in (
-        ("diffusion", ~np.isfinite(high[:, 1]), "is not a finite number"),
-        ("convection", ~np.isfinite(high[:, 2]), "is not a finite number"),
-        ("reaction", ~np.isfinite(high[:, 3] + low[:, 3]), "is not a finite number"),
-        ("diffusion", high[:, 4] > 1e-20 * high[:, 1], "must be a symmetric matrix, and is not"),
-        (
-            "diffusion",
-            np.any(low[:, 5:] <= 0, axis=1),
-            f"must be positive{' definite' * (len(minors) > 1)}, and is not",
-        ),
+    diffusion, _, _, least_reaction, _, *least_minors = low.T
+    _, diffusion_squared, speed_squared, reaction, asymmetry, *_ = high.T
+    positive = "positive definite" if len(minors) > 1 else "positive"
+    for key, faulty, message in (
+        ("diffusion", ~np.isfinite(diffusion_squared), "is not a finite number"),
+        ("convection", ~np.isfinite(speed_squared), "is not a finite number"),
+        ("reaction", ~np.isfinite(reaction + least_reaction), "is not a finite number"),
+        ("diffusion", asymmetry > 1e-20 * diffusion_squared, "must be a symmetric matrix, and is not"),
+        ("diffusion", np.any(np.less_equal(least_minors, 0), axis=0), f"must be {positive}, and is not"),
     ):
-        if (point := first(domain.comm, domain.corners(cells[fault][:1]).mean(axis=1))) is not None:
-            raise InputError(f"state.{key}: this {message}{'' if constant else ' near ' + place(point)}.")
+        _refuse(domain, cells[faulty], f"state.{key}: this {message}", constant)
     capacity = np.empty(0) if data.capacity is None else _least_capacity(data, degree)
-    return Coefficients(low[:, 0], np.sqrt(high[:, 2]), np.maximum(high[:, 3], -low[:, 3]), low[:, 3], capacity)
+    return Coefficients(
+        diffusion, np.sqrt(speed_squared), np.maximum(reaction, -least_reaction), least_reaction, capacity
+    )
+
+
+def _refuse(domain: Domain, faulty_cells: Array, message: str, constant: bool) -> None:
+    """Raise an error if any rank has a faulty cell. It names the place, unless the coefficient is `constant`."""
+    if (point := first(domain.comm, domain.corners(faulty_cells[:1]).mean(axis=1))) is not None:
+        raise InputError(f"{message}." if constant else f"{message} near {place(point)}.")
 
 
 def _least_capacity(data: ProblemData, degree: int) -> Array:
-    """Return that of each owned cell. Refuse one that is not positive."""
+    """Return the least capacity in each owned cell. Refuse one that is not positive."""
     domain, constant = data.domain, is_constant(data.capacity)
     cells = np.arange(domain.owned_cells, dtype=np.int32)
     if isinstance(data.capacity, fem.Constant | ufl.classes.Zero):
@@ -115,15 +126,12 @@ def _least_capacity(data: ProblemData, degree: int) -> Array:
         least = np.empty(len(cells))
         for run, values in _sampled(domain, data.capacity, degree, cells):
             least[run] = np.where(np.isfinite(values), values, np.nan).min(axis=1)
-    if (point := first(domain.comm, domain.corners(cells[~(least > 0)][:1]).mean(axis=1))) is not None:
-        raise InputError(
-            f"state.capacity: this must be a positive number, and is not{'' if constant else ' near ' + place(point)}."
-        )
+    _refuse(domain, cells[~(least > 0)], "state.capacity: this must be a positive number, and is not", constant)
     return least
 
 
 def may_resonate(data: ProblemData, assembler: Assembler, coefficients: Coefficients) -> bool:
-    """Tell whether the reaction or a Robin coefficient is negative somewhere."""
+    """Tell whether the reaction or a Robin coefficient is negative somewhere, so that the operator may be singular."""
     robins = data.neumann_parts
     if any(isinstance(robin, fem.Constant) and float(robin) < 0 for _, robin in robins):
         return True
@@ -133,7 +141,7 @@ def may_resonate(data: ProblemData, assembler: Assembler, coefficients: Coeffici
 
 
 def peclet_number(domain: Domain, coefficients: Coefficients, degree: int) -> float:
-    """Return the largest |β| h / (2 k ε)."""
+    """Return the largest cell Péclet number, |β| h / (2 k ε)."""
     if not anywhere(domain.comm, coefficients.speed):
         return 0.0
     ratio = coefficients.speed / (2 * degree * coefficients.diffusion)

@@ -37,7 +37,7 @@ class Kind(ABC):
         """Return what multiplies the datum in the method's right-hand side, block by block."""
 
     def inexact_weights(self, method: Method, test: Fields) -> Fields | None:
-        """Return the weights that replace those in the gradient only, where a paper does that."""
+        """Return the weights that a paper uses in the gradient instead of the exact ones, or None if it has none."""
         return None
 
     @abstractmethod
@@ -49,7 +49,7 @@ class Kind(ABC):
         return exact.adjoint
 
     def sensitivity_scale(self, method: Method) -> Expr:
-        """Return the size of that derivative, on one cell, for an adjoint of size 1."""
+        """Return the size of the `sensitivity` on one cell, for an adjoint of size 1."""
         return 1
 
     @abstractmethod

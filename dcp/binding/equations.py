@@ -22,7 +22,7 @@ class ControlValue(NamedTuple):
     """The degree of the only quadrature rule that can read it, if it lives on that one's points."""
 
 
-type Loads = Sequence[tuple[Part, Expr]]
+type Loads = Sequence[tuple[Part, Expr]]  # right-hand sides, each with the part on which it acts
 
 
 def state_equation(
@@ -35,6 +35,7 @@ def state_equation(
     given = controls or [ControlValue(ufl.zero())] * len(data.controls)
 
     def piece(part: Part, value: Expr, numbers: list[int], robin: Expr = 0) -> Piece:
+        """Return the datum on a part: this value, the controls with these numbers, and the further loads."""
         if len(rules := {given[i].rule for i in numbers} - {None}) > 1:
             raise InputError("the error cannot be estimated where controls on different quadrature points overlap.")
         value += sum(data.controls[i].gain * given[i].value for i in numbers)

@@ -29,6 +29,7 @@ class Where(NamedTuple):
     facets: Array | None = None
 
     def within(self, domain: Domain, cells: Array) -> "Where":
+        """Return what lies in, or at, the cells of a mask."""
         return Where(
             self.cells & cells, None if self.facets is None else self.facets & cells[domain.boundary_pairs[:, 0]]
         )
@@ -36,12 +37,12 @@ class Where(NamedTuple):
 
 def _inner_space(domain: Domain, degree: int, shape: tuple[int, ...]) -> fem.FunctionSpace:
     """Return discontinuous polynomials whose nodes lie within the cells."""
-    variant = (
-        basix.LagrangeVariant.gl_centroid
-        if domain.simplex and domain.dimension > 1
-        else basix.LagrangeVariant.gl_warped
-    )
-    variant = variant if degree else basix.LagrangeVariant.unset
+    if degree == 0:
+        variant = basix.LagrangeVariant.unset
+    elif domain.simplex and domain.dimension > 1:
+        variant = basix.LagrangeVariant.gl_centroid
+    else:
+        variant = basix.LagrangeVariant.gl_warped
     return fem.functionspace(domain.mesh, element("DG", domain.cell_type, degree, variant, shape=shape or None))
 
 
@@ -82,7 +83,8 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed
 
     with collectively(domain.comm):
         data = read_measurements(source.path, source.name, domain.dimension, timed)
-    space = fem.functionspace(domain.mesh, ("DG", 0) if data.by_cell else ("Lagrange", degree))
+    scalar = ("DG", 0) if data.by_cell else ("Lagrange", degree)
+    space = fem.functionspace(domain.mesh, scalar)
     points = space.tabulate_dof_coordinates()[:, : domain.dimension]
     with collectively(domain.comm):
         values, distances = data.at(points)
@@ -92,9 +94,7 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed
         needed = fem.locate_dofs_topological(space, domain.dimension - 1, domain.boundary[where.facets])
     _warn_of_misfit(source.path.name, data, domain, largest(domain.comm, distances[needed]))
     if values.ndim > 1:
-        space = fem.functionspace(
-            domain.mesh, (*(("DG", 0) if data.by_cell else ("Lagrange", degree)), values.shape[1:])
-        )
+        space = fem.functionspace(domain.mesh, (*scalar, values.shape[1:]))
     result = fem.Function(space)
     result.x.array[:] = values.ravel()
     return result
@@ -133,13 +133,13 @@ def rebased(expression: Expr, domain: Domain) -> Expr:
     return ufl.replace(expression, changes) if changes else expression
 
 
-def _order(terminal: Any) -> tuple[str, int]:
-    """The same on every rank, as moving a function is collective."""
+def _order(terminal: Expr) -> tuple[str, int]:
+    """Return a key that sorts UFL's terminals alike on every rank, as moving a function is collective."""
     return type(terminal).__name__, terminal.count() if hasattr(terminal, "count") else 0
 
 
 def _moved(source: fem.Function, domain: Domain) -> fem.Function:
-    """Interpolate at points within the cells, which is exact if the meshes are nested."""
+    """Interpolate another mesh's function within this domain's cells. That is exact if the meshes are nested."""
     result = fem.Function(_inner_space(domain, source.ufl_element().embedded_superdegree, source.ufl_shape))
     cells = np.arange(domain.local_cells, dtype=np.int32)
     owners = fem.create_interpolation_data(result.function_space, source.function_space, cells, 1e-8 * domain.size)

@@ -13,7 +13,7 @@ from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, total
 from dcp.problem.algebra import ZERO
 from dcp.problem.schema import BoundaryTable
-from dcp.problem.specification import ControlSpec, Specification
+from dcp.problem.specification import ControlSpec, ObservationSpec, Specification
 
 _DEFAULT = BoundaryTable.model_construct(dirichlet=ZERO)
 _APART = "Give each kind an observation of its own."
@@ -28,6 +28,7 @@ class Condition(NamedTuple):
 
     @property
     def by_default(self) -> bool:
+        """Whether it is the y = 0 that a boundary gets where the problem gives it no condition."""
         return self.table is _DEFAULT
 
 
@@ -49,20 +50,14 @@ class Layout:
         self.controls = self._controls(control_cells or {})
         self._refuse_overlaps()
         self._cover_the_rest()
-        self.observations: list[Part | None] = []
-        """None for one at points."""
-        for observation in spec.observations:
-            with located(f"{observation.key}.region"):
-                table = observation.table
-                self.observations.append(
-                    self._observed(table.region, table.kind, observation.key == "cost")
-                    if table.points is None
-                    else None
-                )
+        self.observations = list(map(self._observation, spec.observations))
+        """Each observation's part, or None if it is at points."""
         with located("cost.region"):
             self.cost_region = self._observed(spec.settings.cost.region, None, prefer_cells=True)
         with located("state.bounded_region"):
-            self.bounded_region = self._observed(spec.settings.state.bounded_region, None, True, "Name only one kind.")
+            self.bounded_region = self._observed(
+                spec.settings.state.bounded_region, None, prefer_cells=True, cure="Name only one kind."
+            )
         self.fixed = self.union([each.part for each in self.conditions if each.table.dirichlet is not None])
         """The facets with a given Dirichlet value."""
         values = [
@@ -82,6 +77,7 @@ class Layout:
         return [name for name, part in own.items() if anywhere(comm, part) and not anywhere(comm, part & ~mask)]
 
     def _axis(self) -> Array:
+        """Return the mask of the facets on the axis. Refuse a mesh that does not suit cylindrical coordinates."""
         domain = self.domain
         if not self.spec.cylindrical:
             return np.zeros(len(domain.boundary), dtype=bool)
@@ -95,12 +91,14 @@ class Layout:
         return np.all(domain.boundary_corners[:, :, 0] <= 1e-10 * domain.size, axis=1)
 
     def _off_the_axis(self, mask: Array, may_be_empty: bool = False) -> Part:
+        """Return the part of these boundary facets that has an area."""
         part = Part(self.domain, True, mask & ~self.axis)
         if part.empty and not may_be_empty:
             raise InputError("this lies on the axis, which has no area. The axis needs no condition.")
         return part
 
     def _named_side(self, name: str) -> Array:
+        """Return the mask of a named boundary, and note that it is taken."""
         self.named_sides[name] = self.domain.facets([name])
         return self.named_sides[name]
 
@@ -111,6 +109,7 @@ class Layout:
             return Condition(name, table, self._off_the_axis(self._named_side(name), may_be_empty=insulated))
 
     def _unnamed(self) -> Array:
+        """Return the mask of the boundary facets that nothing has taken so far."""
         return ~np.any([self.axis, *self.named_sides.values()], axis=0)
 
     def _controls(self, control_cells: Mapping[str, Array]) -> list[Part]:
@@ -134,6 +133,7 @@ class Layout:
         return parts
 
     def _named(self, control: ControlSpec) -> Array:
+        """Return the mask of the cells or facets that a control's region names, without "rest"."""
         region = control.table.region
         if not KINDS[control.table.kind].on_boundary:
             return self.cells.mask if region is None else self.domain.cells(region)
@@ -141,6 +141,7 @@ class Layout:
         return np.any([np.full(len(self.axis), region is None), *sides], axis=0)
 
     def _refuse_overlaps(self) -> None:
+        """Refuse a facet with two conditions or controls. Only constant controls of one kind may share one."""
         owners: list[tuple[str, Part, ControlSpec | None]] = [
             (f"boundary.{c.name}", c.part, None) for c in self.conditions
         ]
@@ -162,6 +163,7 @@ class Layout:
                 )
 
     def _cover_the_rest(self) -> None:
+        """Give the remaining boundary the condition of [boundary.rest], or else y = 0."""
         tables, rest = self.spec.settings.boundary, Part(self.domain, True, self._unnamed())
         if rest.empty:
             if "rest" in tables and "rest" in self.named_sides:
@@ -176,6 +178,13 @@ class Layout:
                 f"the boundary that has no condition{f' ({names})' * bool(names)} is held at y = 0 by default. To "
                 "insulate it, add [boundary.rest] with neumann = 0. If y = 0 is meant, give it dirichlet = 0."
             )
+
+    def _observation(self, observation: ObservationSpec) -> Part | None:
+        table = observation.table
+        if table.points is not None:
+            return None
+        with located(f"{observation.key}.region"):
+            return self._observed(table.region, table.kind, prefer_cells=observation.key == "cost")
 
     def _observed(
         self, region: tuple[str, ...] | None, kind: str | None, prefer_cells: bool, cure: str = _APART

@@ -28,6 +28,7 @@ class Manufactured:
         return 0 if self.capacity is None else self.capacity * diff(self.state, self.binder.t)
 
     def adjoint_storage(self) -> Expr:
+        """Return the adjoint equation's term with the time derivative."""
         return 0 if self.capacity is None else -diff(self.capacity * self.adjoint, self.binder.t)
 
     def initial_state(self) -> Expr:
@@ -46,6 +47,7 @@ class Manufactured:
         return self.operator.adjoint()(self.adjoint) + self.adjoint_storage()
 
     def neumann(self, robin: Expr) -> Expr:
+        """Return the state's Neumann value, K∇y·n + robin y."""
         return dot(self.operator.flux(self.state), self.normal) + robin * self.state
 
     def adjoint_neumann(self, robin: Expr) -> Expr:

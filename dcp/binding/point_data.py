@@ -35,7 +35,7 @@ class Sensors:
 
 
 class PointSources(NamedTuple):
-    """Every rank has all of them."""
+    """The state equation's sources at points. Every rank has all of them."""
 
     located: LocatedPoints
     strength: Array
@@ -92,6 +92,7 @@ def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain
 
 
 def _over_time(datum: Datum, found: LocatedPoints, names: list[str] | None, clock: Clock) -> _Values:
+    """Return a datum at the points: a file's curves over time, or any field's values there."""
     count = len(found.points)
     if isinstance(datum, DataFile) and (curves := curves_in(datum, found.domain, clock.end, count, names)):
         return _Values(lambda time: np.broadcast_to(curves.at(time), count), moves=True)

@@ -1,16 +1,15 @@
 """A problem's data as UFL on one mesh. What the problem gives as "auto" is None until `derive_auto_data` has run."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import ufl
 
 from dcp.assembly.measures import Part, split_by
 from dcp.binding.binder import Binder
 from dcp.binding.clock import Clock
-from dcp.binding.control_kinds import DIRICHLET, INITIAL, KINDS, NEUMANN, Kind
+from dcp.binding.control_kinds import DIRICHLET, INITIAL, KINDS, NEUMANN
+from dcp.binding.data_records import ConditionData, ControlData, Integrand, Moving, NonlinearTerm, ObservationData, Side
 from dcp.binding.layout import Condition, Layout
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.point_data import Sensors, point_sources_of, sensors_of
@@ -19,88 +18,6 @@ from dcp.forms.equation import Expr, Operator
 from dcp.problem.algebra import ZERO
 from dcp.problem.specification import ControlSpec, ObservationSpec
 from dcp.problem.values import Auto, Datum
-
-type Integrand = Callable[[Expr], Expr]
-
-
-@dataclass
-class ControlData:
-    """One control's data. The control u acts on the state as the datum gain u + offset."""
-
-    spec: ControlSpec
-    kind: Kind
-    part: Part
-    home: Part
-    """Where it lives and is measured: its part, or with an energy norm the whole domain."""
-    alpha: Expr
-    sparsity: Expr | None
-    gain: Expr
-    offset: Expr
-    robin: Expr
-    lower: Expr | None
-    upper: Expr | None
-    reference: Expr
-    term: Integrand | None
-    """cost.control_term."""
-    exact: Expr = None
-
-    @property
-    def threshold(self) -> Expr | None:
-        """By how much its sparsity shrinks it."""
-        return None if self.sparsity is None else self.sparsity / self.alpha
-
-
-@dataclass
-class ObservationData:
-    """An observation on cells or on a boundary. It costs ½ ∫ weight (y − target)²."""
-
-    spec: ObservationSpec
-    part: Part
-    target: Expr
-    weight: Expr
-
-
-@dataclass
-class ConditionData:
-    """A boundary condition without a control."""
-
-    key: str
-    kind: Kind
-    part: Part
-    value: Expr
-    robin: Expr
-
-
-class Side(NamedTuple):
-    """A part of the boundary with one condition all over it. The sides cover the boundary once."""
-
-    kind: Kind
-    part: Part
-    value: Expr
-    """The datum where all controls are 0."""
-    robin: Expr
-    controls: list[int]
-    """The numbers of those that act on it."""
-
-
-class NonlinearTerm(NamedTuple):
-    """A function of the state on the left side of its equation, or of a Neumann condition."""
-
-    key: str
-    part: Part
-    function: Integrand
-
-
-class Moving(NamedTuple):
-    """Which groups of data change with time."""
-
-    capacity: bool
-    operator: bool
-    """Any coefficient on the left side, the capacity included."""
-    gains: bool
-    loads: bool
-    weights: bool
-    targets: bool
 
 
 def derivative(integrand: Integrand | None, at: Expr, order: int = 1) -> Expr:
@@ -180,6 +97,7 @@ class ProblemData:
         return free
 
     def _bind(self, key: str, datum: Datum | None, part: Part, bind: Callable[[Datum], Expr]) -> Expr:
+        """Bind a datum, and note it under its key. Return None if it is missing or "auto"."""
         if isinstance(datum, Auto | None):
             return None
         with located(key):
@@ -187,6 +105,7 @@ class ProblemData:
         return self.given[key][0]
 
     def _term(self, key: str, datum: Datum | None, variable: str, on_boundary: bool) -> Integrand | None:
+        """Bind a term as a function of the `variable`, which is "state" or "control"."""
         if datum is None:
             return None
         with located(key):
@@ -260,7 +179,7 @@ class ProblemData:
 
     @property
     def all_observations(self) -> list[ObservationData | Sensors]:
-        """Those on parts and those at points, in the problem's order, but for the final target."""
+        """The observations on parts and at points, in the problem's order, without the final target."""
         order = [spec.name for spec in self.spec.observations]
         found: list[ObservationData | Sensors] = [*self.observations, *self.sensors]
         return sorted(found, key=lambda each: order.index(each.spec.name))

@@ -11,17 +11,18 @@ from dcp.assembly.quadrature import Rule
 from dcp.binding.coefficients import Coefficients, is_constant
 from dcp.binding.problem_data import ProblemData
 from dcp.errors import InputError, place
-from dcp.parallel import anywhere, first
+from dcp.forms.equation import Form
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array, anywhere, first
 
 
 def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule]) -> InputError:
     """Return the error for an assembled value that is not finite, naming the datum at fault."""
     for key, (value, part) in data.given.items():
         for rule in () if is_constant(value) and not data.clock.moves(value) else rules:
-            size = ufl.inner(value, value)
-            faults = assembler.by_cell({key: ufl.conditional(size < 1e308, 0, 1) * part.measure(rule)})[key]
-            if (point := first(assembler.comm, assembler.domain.midpoints[np.flatnonzero(faults)])) is not None:
-                return InputError(f"{key}: this is not a finite number near {place(point)}.")
+            not_finite = ufl.conditional(ufl.inner(value, value) < 1e308, 0, 1)
+            if where := _place_of(assembler, not_finite * part.measure(rule)):
+                return InputError(f"{key}: this is not a finite number near {where}.")
     if data.exact is not None:
         return InputError('exact: the "auto" data that follow from it are not finite. Is it twice differentiable?')
     return InputError("the data overflow, or a derivative of control_reference is not finite.")
@@ -35,9 +36,15 @@ def check_weights(data: ProblemData, assembler: Assembler, rule: Rule) -> None:
             if float(weight) < 0:
                 raise InputError(f"{key}: this must not be negative, and is {float(weight):g}.")
             continue
-        faults = assembler.by_cell({key: ufl.conditional(weight < 0, 1, 0) * observation.part.measure(rule)})[key]
-        if (point := first(assembler.comm, assembler.domain.midpoints[np.flatnonzero(faults)])) is not None:
-            raise InputError(f"{key}: this must not be negative, and is near {place(point)}.")
+        if where := _place_of(assembler, ufl.conditional(weight < 0, 1, 0) * observation.part.measure(rule)):
+            raise InputError(f"{key}: this must not be negative, and is near {where}.")
+
+
+def _place_of(assembler: Assembler, fault: Form) -> str | None:
+    """Return the midpoint of a cell on which a functional is not 0, as a message shows it; None if there is none."""
+    cells = np.flatnonzero(assembler.by_cell({"fault": fault})["fault"])
+    point = first(assembler.comm, assembler.domain.midpoints[cells])
+    return None if point is None else place(point)
 
 
 def check_anchored(data: ProblemData, assembler: Assembler, coefficients: Coefficients) -> None:
@@ -52,6 +59,19 @@ def check_anchored(data: ProblemData, assembler: Assembler, coefficients: Coeffi
     anchored.array[domain.boundary_pairs[data.layout.union([dirichlet, *nonlinear]).mask, 0]] = 1
     robin = sum(abs(robin) * part.measure(2) for part, robin in data.neumann_parts)
     anchored.array[: domain.owned_cells] += assembler.by_cell({"robin": robin})["robin"]
+    reached = _connected_to(domain, anchored)
+    loose = np.flatnonzero(~reached[: domain.owned_cells])
+    if (point := first(domain.comm, domain.corners(loose[:1]).mean(axis=1))) is not None:
+        detached = anywhere(domain.comm, reached)
+        part = f"a detached part of the mesh, around {place(point)}, has" if detached else "it has"
+        raise InputError(
+            f"the state equation is singular: {part} only Neumann conditions and no reaction, so the state is "
+            "fixed only up to a constant. Add a reaction, a robin coefficient or a Dirichlet part."
+        )
+
+
+def _connected_to(domain: Domain, anchored: la.Vector) -> Array:
+    """Return the mask of the cells that are connected to one where `anchored` is not 0. That vector is overwritten."""
     cells, facets = np.nonzero(domain.neighbours >= 0)
     links = sparse.coo_array(
         (np.ones(len(cells)), (cells, domain.neighbours[cells, facets])), (domain.local_cells,) * 2
@@ -61,15 +81,5 @@ def check_anchored(data: ProblemData, assembler: Assembler, coefficients: Coeffi
         anchored.scatter_forward()
         reached = np.isin(component, component[anchored.array != 0])
         if not anywhere(domain.comm, (reached & (anchored.array == 0))[: domain.owned_cells]):
-            break
+            return reached
         anchored.array[:] = reached
-    if (
-        point := first(domain.comm, domain.corners(np.flatnonzero(~reached[: domain.owned_cells])[:1]).mean(axis=1))
-    ) is not None:
-        part = (
-            f"a detached part of the mesh, around {place(point)}, has" if anywhere(domain.comm, reached) else "it has"
-        )
-        raise InputError(
-            f"the state equation is singular: {part} only Neumann conditions and no reaction, so the state is "
-            "fixed only up to a constant. Add a reaction, a robin coefficient or a Dirichlet part."
-        )

@@ -7,7 +7,8 @@ import ufl
 from dolfinx import fem
 
 from dcp.binding.coefficients import Coefficients
-from dcp.binding.problem_data import ControlData, ProblemData
+from dcp.binding.data_records import ControlData
+from dcp.binding.problem_data import ProblemData
 from dcp.discretize.control_space import ControlSpace
 from dcp.forms.equation import Expr
 from dcp.linalg.arena import own, scratch
@@ -17,7 +18,7 @@ from dcp.parallel import anywhere, largest, smallest
 from dcp.solvers.system import Smoothing
 
 _ROUGHNESS = 10.0
-"""Times (degree/h)², the eigenvalue given to what the average misses."""
+"""The part of a control that its continuous average misses gets the eigenvalue (degree/h)² times this."""
 _DIFFUSIVE = 30.0
 """The domain's Péclet number up to which diffusion dominates."""
 
@@ -75,5 +76,7 @@ def boundary_laplacian(control: ControlSpace) -> Rows:
             control.comm, control.weighted_mass(weight, control.exact_degree(control.degree)), control.size
         )
 
-    L = add(add(add(own(smooth.ptap(average)), mass(penalty)), mixed, -1.0), own(mixed.copy()).transpose(), -1.0)
+    # With ū the average: ∫ |∇ū|² + penalty (u − ū)², multiplied out.
+    squares = add(own(smooth.ptap(average)), mass(penalty))
+    L = add(add(squares, mixed, -1.0), own(mixed.copy()).transpose(), -1.0)
     return to_rows(add(L, mass(control.binder.constant(_least_eigenvalue(domain)))))

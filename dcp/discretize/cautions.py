@@ -11,6 +11,7 @@ _JUMP = 2.0
 
 
 def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficients, peclet: float) -> None:
+    """Warn of a method that does not suit the coefficients, and of an alpha that no control uses."""
     method, spec = formulation.method, formulation.spec
     if method.continuous and peclet > 1:
         warn(

@@ -50,6 +50,7 @@ def constraints_of(formulation: Formulation) -> tuple[Constraints, Array]:
 
 
 def _present_box(formulation: Formulation) -> Box:
+    """Return the bounds at the clock's time. Both bounds of a pinned unknown are its value."""
     columns = []
     for control in formulation.controls:
         (lower, upper), pinned = _box(control), _pinned(formulation.data, control)
@@ -60,7 +61,10 @@ def _present_box(formulation: Formulation) -> Box:
 
 
 def _box_in_time(formulation: Formulation, schedule: Schedule) -> Box:
-    """A steady control must meet its bounds at all times. Where it is pinned, it is so to the first value."""
+    """Return the bounds at all nodes in time.
+
+    A steady control must meet the bounds of every time. Where a Dirichlet value pins it, the first time's value counts.
+    """
     data = formulation.data
     box = Box(*map(schedule.spread, _present_box(formulation)))
     sources = [each for control in data.controls for each in (control.lower, control.upper)]
@@ -75,10 +79,8 @@ def _box_in_time(formulation: Formulation, schedule: Schedule) -> Box:
     def take(node: int) -> None:
         now, places = _present_box(formulation), schedule.places(node)
         low, high = np.maximum(now.lower, lower[places]), np.minimum(now.upper, upper[places])
-        low, high = (
-            np.select([varies, fixed[places]], [present, kept[places]], both)
-            for present, kept, both in ((now.lower, lower, low), (now.upper, upper, high))
-        )
+        low = np.select([varies, fixed[places]], [now.lower, lower[places]], low)
+        high = np.select([varies, fixed[places]], [now.upper, upper[places]], high)
         for control, crossed in zip(formulation.controls, formulation.split_controls(low > high), strict=True):
             if anywhere(control.comm, crossed):
                 raise InputError(
@@ -107,6 +109,7 @@ def _box(control: ControlSpace) -> tuple[Array, Array]:
 
 
 def _bound(control: ControlSpace, key: str, bound: Expr | None, none: float) -> Array:
+    """Return one bound at the control's owned nodes, and the value `none` wherever there is no bound."""
     if bound is None:
         return np.full(owned_size(control.space), none)
     values, acting = control.at_nodes(bound), ~np.isnan(control.at_nodes(control.binder.one))
@@ -116,7 +119,10 @@ def _bound(control: ControlSpace, key: str, bound: Expr | None, none: float) -> 
 
 
 def _pinned(data: ProblemData, control: ControlSpace) -> Array:
-    """Where a continuous Dirichlet control touches a fixed Dirichlet value, return the control that gives it."""
+    """Return the control's values that a neighbouring fixed Dirichlet value dictates, and NaN at all other nodes.
+
+    Only a continuous Dirichlet control has any: it shares the nodes at the border of its region.
+    """
     continuous = control.family == "continuous" and control.degree > 0 and not control.data.spec.constant
     if not control.data.kind.is_value or not continuous or data.layout.fixed.empty:
         return np.full(control.size, np.nan)
@@ -129,6 +135,7 @@ def _pinned(data: ProblemData, control: ControlSpace) -> Array:
 
 
 def _check_integral(control: ControlSpace, weights: Array, lower: Array, upper: Array, bound: IntegralBound) -> None:
+    """Refuse bounds on a control's integral that no control within `lower` and `upper` can meet."""
     used = np.abs(weights) > 1e-12 * np.max(np.abs(weights), initial=0)
     ends = weights[used] * np.array([lower[used], upper[used]])
     least, most = total(control.comm, ends.min(axis=0)), total(control.comm, ends.max(axis=0))

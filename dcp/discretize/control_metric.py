@@ -45,12 +45,9 @@ def metric_block(control: ControlSpace) -> MetricBlock:
 
 
 def _energy_block(control: ControlSpace, degree: int) -> MetricBlock:
-    assembler, space, norm, size = (
-        control.assembler,
-        control.space,
-        control.data.spec.norm,
-        control.assembler.domain.size,
-    )
+    """Assemble the block of a Dirichlet control that is measured in the energy or H1 norm of its extension."""
+    assembler, space = control.assembler, control.space
+    norm, size = control.data.spec.norm, assembler.domain.size
     dx, integrand = control.living(degree), control_product(norm, control.trial, control.test)
     product, gram = assembler.rows(integrand * dx, space, space), None
     if norm == "energy":
@@ -74,15 +71,16 @@ def _least_eigenvalue(control: ControlSpace) -> float:
 def weighted(block: MetricBlock, control: ControlSpec) -> Rows:
     """Return the block with its alpha and its smoothness."""
     rows = (control.alpha or 1.0) * block.product
-    return (
-        rows
-        if block.gradients is None or not control.table.smoothness
-        else rows + control.table.smoothness * block.gradients
-    )
+    if block.gradients is None or not control.table.smoothness:
+        return rows
+    return rows + control.table.smoothness * block.gradients
 
 
 def reference_load(control: ControlSpace, block: MetricBlock, rule: int, interpolate: bool) -> tuple[Array, float]:
-    """Return a reference's products with the basis functions, and half its squared norm; both times alpha."""
+    """Return the products of a control's reference with the basis functions, and half its squared norm.
+
+    Both are multiplied by alpha. With `interpolate`, the reference is first replaced by its interpolant.
+    """
     reference, spec, alpha = control.data.reference, control.data.spec, float(control.data.alpha)
     if isinstance(reference, ufl.classes.Zero):
         return np.zeros(control.size), 0.0

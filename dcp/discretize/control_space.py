@@ -22,8 +22,10 @@ class ControlSpace:
     """A control that is a field. It lives on its region's cells or facets; with an energy norm, on the whole domain.
 
     Args:
-        data: On the mesh that holds the region, as `assembler` is. That is `finer`, if the control has its own.
-        number: Of the control in `data`.
+        data: The problem's data, on the mesh that holds the control's region.
+        number: The control's place in `data.controls`.
+        assembler: For the same mesh.
+        finer: That mesh, if the control has its own and it is not the state's.
     """
 
     def __init__(self, data: ProblemData, number: int, assembler: Assembler, finer: ControlMesh | None) -> None:
@@ -71,10 +73,11 @@ class ControlSpace:
         return rows
 
     def upper_envelope(self, coefficients: Array) -> Array:
-        """Return the least unknowns whose function is at least this one at all nodes."""
+        """Return the least unknowns whose function is nowhere below these coefficients."""
         return coefficients
 
     def function(self, unknowns: Array, name: str = "control") -> fem.Function:
+        """Return a new finite element function with these unknowns."""
         return function(self.space, self.coefficients(unknowns), name)
 
     @cached_property
@@ -97,11 +100,11 @@ class ControlSpace:
         return self.degree if self.family == "quadrature" else wanted
 
     def acting(self, rule: Rule) -> Measure:
-        """Return the measure of where the control acts."""
+        """Return the measure over the cells or facets where the control acts on the state."""
         return self.data.part.measure(self.rule(rule))
 
     def living(self, rule: Rule) -> Measure:
-        """Return the measure of where its norm is taken."""
+        """Return the measure for the control's norm. It differs from `acting` only for an energy norm."""
         return self.data.home.measure(self.rule(rule))
 
     def exact_degree(self, other: int) -> int:

@@ -1,5 +1,6 @@
 """Further terms of the cost. UFL differentiates them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from dcp.assembly.assembler import Assembler, Compiled, assign
-from dcp.binding.problem_data import Integrand, derivative
+from dcp.binding.data_records import Integrand
+from dcp.binding.problem_data import derivative
 from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.state_space import StateSpace
@@ -21,6 +23,7 @@ from dcp.parallel import Array, anywhere
 from dcp.solvers.constraints import Constraints
 
 _PROBES = (0.0, *(sign * 10.0**power for power in range(-2, 4) for sign in (1, -1)))
+"""The constant states or controls at which a term's convexity is tested before a solve."""
 
 
 class Integral(NamedTuple):
@@ -30,11 +33,11 @@ class Integral(NamedTuple):
     integrand: Integrand
     measure: Measure
     block: int = 0
-    """Of the state that it acts on."""
+    """The number of the state's block that it is a function of."""
 
 
-class _Terms:
-    """Integrals of functions of finite element functions."""
+class _Terms(ABC):
+    """A sum of integrals, each of a function of one of the `functions`, with its first two derivatives."""
 
     def __init__(self, assembler: Assembler, integrals: list[Integral], functions: list[fem.Function]) -> None:
         self.assembler, self.integrals, self.functions = assembler, integrals, functions
@@ -75,11 +78,13 @@ class _Terms:
             )
         return values
 
+    @abstractmethod
     def _assign(self, x: Array) -> None:
-        raise NotImplementedError
+        """Give the functions the values of these unknowns."""
 
+    @abstractmethod
     def gradient(self, x: Array) -> Array:
-        raise NotImplementedError
+        """Return the terms' derivative by each unknown."""
 
     def finite_gradient(self, x: Array) -> Array:
         """Return the gradient, or raise an error if it is not finite."""
@@ -101,6 +106,7 @@ class StateTerms(_Terms):
         self._probe(lambda value: state.assign(self.functions, np.full(sum(state.sizes), value)))
 
     def _forms(self, factors: list[Expr], arguments: Callable[[int], Expr]) -> list[Compiled]:
+        """Return for each block i the sum of its terms' `factors`, each times `arguments(i)`."""
         pairs = [
             (term, f) for term, f in zip(self.integrals, factors, strict=True) if not isinstance(f, ufl.classes.Zero)
         ]

@@ -47,6 +47,7 @@ class Discretization:
         self.matrices.close()
 
     def _system(self, constraints: Constraints) -> System:
+        """Assemble the loads, and join them with the matrices."""
         formulation, matrices, unknowns = self.formulation, self.matrices, self.matrices.unknowns
         self.target_squares = target_squares(formulation)
         d, constant = tracking_load(formulation, self.target_squares)
@@ -56,7 +57,7 @@ class Discretization:
         """What each control costs where it is 0."""
         r, constant = np.concatenate(references), constant + sum(self.reference_costs)
         state_term = state_terms(formulation, unknowns)
-        if state_term is not None and state_term.linear:
+        if state_term is not None and state_term.linear:  # then it is only a further load
             zero = np.zeros_like(d)
             d, constant, state_term = d - state_term.finite_gradient(zero), constant + state_term.value(zero), None
         self._load = formulation.load()

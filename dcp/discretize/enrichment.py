@@ -24,9 +24,9 @@ from dcp.solvers.system import Iterate
 
 
 class Enrichment:
-    """The `rich` discretisation beside a `coarse` one. Its maps belong to the active arena. Close it after use.
+    """The `rich` discretisation, in one degree more, beside a `coarse` one. Close it after use.
 
-    Vectors are those of the two systems.
+    Its methods map vectors of one system to those of the other. The matrices for that belong to the active arena.
     """
 
     def __init__(self, coarse: Discretization) -> None:
@@ -61,6 +61,7 @@ class Enrichment:
         return interpolation(self.comm, low.space, high.space)
 
     def _diagonal(self, blocks: Sequence[Rows], widths: Sequence[int]) -> Mat:
+        """Return the block diagonal matrix of rectangular blocks, whose local widths are given."""
         rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
         return stack(self.comm, rows, [block.shape[0] for block in blocks], widths)
 

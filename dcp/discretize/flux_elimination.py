@@ -16,7 +16,10 @@ from dcp.parallel import Array, anywhere
 
 
 class FluxElimination(UnknownMap):
-    """With Q q + G y = g and −Gᵀq + C y = f, the other blocks y solve (C + GᵀQ⁻¹G) y = f + GᵀQ⁻¹g."""
+    """The map for a mixed method, whose first block is the flux q.
+
+    With Q q + G y = g and −Gᵀq + C y = f, the other blocks y solve (C + GᵀQ⁻¹G) y = f + GᵀQ⁻¹g.
+    """
 
     first = 1
 

@@ -85,11 +85,16 @@ class Formulation:
         return Schedule(time, sizes, varies, [each.kind is INITIAL for each in self.data.controls])
 
     def _choose_degrees(self) -> Expr | None:
-        """Set the degrees of the quadrature rules, and return the diffusion's `greatest_resistance` under them."""
+        """Set the degrees of the quadrature rules, and return the diffusion's `greatest_resistance` under them.
+
+        `mass_degree` is exact for the product of two states. `operator_degree` is for the bilinear form, and
+        `load_degree` for data.
+        """
         k, cell, L = self.degree, self.domain.cell_type, self.data.operator
         coefficients = [L.diffusion, L.convection, L.reaction, *(robin for _, robin in self.data.neumann_parts)]
         coefficients += [control.gain for control in self.data.controls]
-        coefficients += [self.data.capacity] * (self.time is not None)
+        if self.time is not None:
+            coefficients.append(self.data.capacity)
         variable = not all(map(is_constant, coefficients))
         self.mass_degree = 2 * k + self.assembler.extra_degree
         self.operator_degree = positive_degree(cell, self.mass_degree + 2 * variable)
@@ -101,7 +106,7 @@ class Formulation:
             )
             for control in self.controls
         ]
-        """For each control, that of its columns of B."""
+        """For each control, the degree of the rule for its columns of B."""
         resistance, variation = greatest_resistance(self.data, self.operator_degree)
         if variation <= TOLERATED_VARIATION and not any(map(may_jump_within_cells, coefficients)):
             return resistance
@@ -112,7 +117,7 @@ class Formulation:
 
     @property
     def term_degree(self) -> int:
-        """That of the rule for terms that are not linear in the state."""
+        """The degree of the quadrature rule for terms that are not linear in the state."""
         return max(self.load_degree, self.mass_degree)
 
     @cached_property
@@ -122,6 +127,7 @@ class Formulation:
 
     @cached_property
     def _cell_boundaries(self) -> Part | None:
+        """Where a method with unknowns on facets integrates over each cell's boundary; None for any other."""
         return CellBoundaries(self.layout.dirichlet) if any(block.on_facets for block in self.state.blocks) else None
 
     def geometry(self, degree: int) -> Geometry:
@@ -218,7 +224,7 @@ class Formulation:
 
 
 def _resample(resistance: Expr, data: ProblemData, degree: int) -> None:
-    """Let a penalty follow a diffusion that changes with time."""
+    """Update the `greatest_resistance` in place, so that a penalty follows a diffusion that changes with time."""
     present, _ = greatest_resistance(data, degree)
     assert present is not None
     resistance.x.array[:] = present.x.array

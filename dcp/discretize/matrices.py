@@ -47,6 +47,7 @@ def matrix_settings(spec: Specification) -> object:
 
 
 def same_matrices(one: Formulation, other: Formulation) -> bool:
+    """Tell whether the matrices of one formulation serve the other too."""
     return one.domain is other.domain and matrix_settings(one.spec) == matrix_settings(other.spec)
 
 
@@ -93,6 +94,7 @@ class Matrices:
         return later
 
     def _capacity(self, formulation: Formulation) -> Mat:
+        """Assemble E."""
         state = formulation.state
         forms = [formulation.storage if i == state.index else 0 for i in range(len(state.blocks))]
         return self.unknowns.hessian(state.diagonal_blocks(forms))
@@ -114,6 +116,7 @@ class Matrices:
         return float(control.data.alpha) * self._laplacian
 
     def _operator(self, formulation: Formulation) -> StateMatrix:
+        """Assemble A, with what the state's solvers need to know of its structure."""
         state, method, first = formulation.state, formulation.method, self.unknowns.first
 
         def assembled(form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows | Blocks:
@@ -165,12 +168,12 @@ def _coarse_degree(formulation: Formulation) -> int:
 
 
 def _unknown_map(formulation: Formulation) -> UnknownMap:
+    """Return the map from the assembled matrices to the system that this method needs."""
     state, controls = formulation.state, formulation.controls
     if formulation.method.reconstructed:
         with located("method.degree"):
             return Reconstruction(state)
-    if formulation.method.continuous and (
-        any(c.at_state_nodes for c in controls) or not formulation.layout.fixed.empty
-    ):
+    has_values = any(control.at_state_nodes for control in controls) or not formulation.layout.fixed.empty
+    if formulation.method.continuous and has_values:
         return NodalDirichlet(state, formulation.data, controls)
     return FluxElimination(state) if state.blocks[0].name == "flux" else UnknownMap(state)

@@ -37,6 +37,7 @@ def fixed_values(data: ProblemData, assembler: Assembler, space: fem.FunctionSpa
 
 
 def _values(assembler: Assembler, space: fem.FunctionSpace, part: Part, key: str, value: Expr) -> Array:
+    """Return a datum at the nodes on a part, and NaN elsewhere. Refuse one that is not finite."""
     measure = at_nodes(part, space)
     values = assembler.nodal(value, space, measure)
     if anywhere(assembler.comm, (assembler.node_weights(space, measure) > 0) & ~np.isfinite(values)):
@@ -45,9 +46,10 @@ def _values(assembler: Assembler, space: fem.FunctionSpace, part: Part, key: str
 
 
 class NodalDirichlet(UnknownMap):
-    """The rows of the Dirichlet nodes say y = g, and their columns move to the right-hand side: A stays symmetric.
+    """The map for a continuous state that has Dirichlet values g.
 
-    A fixed value wins over a control's. Where two controls meet, each counts by the size of its facets there.
+    The rows of the Dirichlet nodes say y = g, and their columns move to the right-hand side, so A stays symmetric. A
+    fixed value wins over a control's. Where two controls meet, each counts by the size of its facets there.
     """
 
     def __init__(self, state: StateSpace, data: ProblemData, controls: Sequence[ControlSpace]) -> None:
@@ -55,9 +57,11 @@ class NodalDirichlet(UnknownMap):
         space, assembler = state.scalar, state.assembler
         self.space, self.controlled = space, [each.at_state_nodes for each in controls]
         self.given = ~np.isnan(fixed_values(data, assembler, space))
+        """The mask of the nodes with a fixed value."""
         parts = [control.data.part for control in controls if control.at_state_nodes]
         weights = assembler.node_weights(space, at_nodes(data.layout.union(parts), space))
         self.nodes = self.given | (weights > 0)
+        """The mask of all Dirichlet nodes, fixed or controlled."""
         self.shares = np.divide(1, weights, out=np.zeros(len(weights)), where=self.nodes & ~self.given)
         self._trace = partial(self._assembled_trace, assembler, controls) if parts else None
         selection = diagonal_rows(self.comm, self.nodes)
@@ -102,7 +106,7 @@ class NodalDirichlet(UnknownMap):
         return np.where(self.nodes, f, 0)
 
     def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
-        """Given values never change, so their columns can go too, which keeps the matrix symmetric."""
+        """Clear the Dirichlet nodes' rows. Given values never change, so clear their columns too, for symmetry."""
         return [scale(super().jacobian(blocks)[0], 1.0 * ~self.nodes, 1.0 * ~self.given)]
 
     def given_values(self, data: ProblemData, assembler: Assembler) -> Array:

@@ -21,7 +21,10 @@ from dcp.parallel import Array, anywhere
 
 
 class NonlinearTerms:
-    """n(y) in the cells and on Neumann sides. Each is tested as a source or a Robin term is, in any method."""
+    """The terms n(y) in the cells and on Neumann sides. Each is tested as a source or a Robin term is.
+
+    The public methods are those of the solvers' `Nonlinearity`, which explains them.
+    """
 
     def __init__(self, formulation: Formulation, unknowns: UnknownMap) -> None:
         self.formulation, self.state, self.unknowns = formulation, formulation.state, unknowns
@@ -55,7 +58,7 @@ class NonlinearTerms:
 
     @cached_property
     def _hessian(self) -> list[Compiled]:
-        """A second derivative that does not exist at some point counts as 0 there."""
+        """The forms of n″(y) z, where that is above `_floor`. Where it does not exist, it counts as 0."""
 
         def integrand(curvature: Expr, i: int) -> Expr:
             weight = curvature * self.z[i]
@@ -66,6 +69,7 @@ class NonlinearTerms:
 
     @cached_property
     def _falling(self) -> list[Compiled]:
+        """The functionals that measure where n′(y) is negative."""
         return self._forms(1, lambda slope, _: ufl.conditional(slope < 0, 1, 0))
 
     def _assign(self, y: Array, z: Array | None = None) -> None:

@@ -75,6 +75,7 @@ class PatchFit:
             cells = self._grown(cells, least)
 
     def _grown(self, cells: Array, least: int) -> Array:
+        """Return the patches with one more layer of facet neighbours. Refuse a mesh on which one cannot grow."""
         beyond = self._fetch(self._neighbours, cells, -1).reshape(
             len(cells), cells.shape[1] * self._neighbours.shape[1]
         )
@@ -89,11 +90,16 @@ class PatchFit:
         return np.sort(merged, axis=1)[:, : -counts.max(initial=1) - 1 : -1]
 
     def _fetch(self, rows: Array, cells: Array, padding: float) -> Array:
+        """Return the rows of these cells, whichever rank owns them, and `padding` for the cell -1."""
         result = fetch_rows(self.comm, rows, np.maximum(cells, 0))
         result[cells < 0] = padding
         return result
 
     def _fit(self, patches: Array, cells: Array, anchors: Array) -> tuple[Array, Array]:
+        """Return the maps from the patches' values to the polynomials' coefficients, and which fits are unique.
+
+        An unweighted fit is exact at its patch's cell in `anchors`.
+        """
         present = cells >= 0
         local = present[:, :, None] * (self._fetch(self._midpoints, cells, 0) - self.centres[patches, None])
         radius = np.linalg.norm(local @ self._frames[patches], axis=2).max(axis=1, initial=np.finfo(float).tiny)

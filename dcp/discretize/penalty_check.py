@@ -30,8 +30,8 @@ def check_penalty(formulation: Formulation, unknowns: UnknownMap, A: StateMatrix
     if penalty is not None and penalty > safe:
         return
     with scratch():
-        is_all = _terms(form) == _terms(formulation.operator[0][0])
-        if _is_indefinite(A.blocks[0][0] if is_all else unknowns.hessian(state.diagonal_blocks([form]))):
+        is_whole_operator = _terms(form) == _terms(formulation.operator[0][0])
+        if _is_indefinite(A.blocks[0][0] if is_whole_operator else unknowns.hessian(state.diagonal_blocks([form]))):
             cure = "Leave it out to get a default that follows the cells' shape" if penalty else "Set a larger one"
             warn(
                 f"method.penalty: the penalty is too small for this mesh: the method is not stable, and its result may "
@@ -65,7 +65,10 @@ def _default_is_proven(formulation: Formulation) -> bool:
 
 
 def _barycentric_gradients(corners: Array) -> Array:
-    """Return them in the shape (cell, vertex, coordinate). Each is normal to the facet of the vertex's number."""
+    """Return the gradients of simplices' barycentric coordinates, in the shape (cell, vertex, coordinate).
+
+    Each is normal to the facet that has the vertex's number.
+    """
     gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
     return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
 
@@ -80,15 +83,17 @@ def _sufficient_penalty(domain: Domain, degree: int) -> float:
         area = np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
         shape = np.einsum("cij,cij->c", edges, edges) / area
     else:
-        heights = np.linalg.norm(_barycentric_gradients(corners), axis=2).sum(axis=1)
-        shape = (
-            d * heights * (domain.diameters[: domain.owned_cells] if d > 1 else largest(domain.comm, domain.diameters))
-        )
+        inverse_heights = np.linalg.norm(_barycentric_gradients(corners), axis=2).sum(axis=1)
+        diameters = domain.diameters[: domain.owned_cells] if d > 1 else largest(domain.comm, domain.diameters)
+        shape = d * inverse_heights * diameters
     return degree * (degree + d - 1) / d * largest(domain.comm, shape)
 
 
 def _is_indefinite(matrix: Mat) -> bool:
-    """Search a symmetric matrix for a direction of negative curvature. A penalty's are rough: CG meets them early."""
+    """Tell whether CG meets a direction of negative curvature in a symmetric matrix.
+
+    The directions that too small a penalty leaves are rough, so CG meets them early.
+    """
     ksp = own(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(matrix)
     ksp.setType("cg")

@@ -57,8 +57,7 @@ def _observed_weight(formulation: Formulation, scales: Scales) -> float:
         weight, measure = observation.weight, observation.part.measure(formulation.load_degree)
         if not isinstance(weight, fem.Constant | ufl.classes.Zero):
             weight = assembler.scalar(weight * measure) / assembler.scalar(1 * measure)
-        extent = (scales.depth if observation.part.on_boundary else 1) * (
-            scales.memory if observation.spec.final else 1
-        )
-        weights.append(float(weight) / extent)
+        thickness = scales.depth if observation.part.on_boundary else 1
+        duration = scales.memory if observation.spec.final else 1
+        weights.append(float(weight) / (thickness * duration))
     return max(weights) or 1.0

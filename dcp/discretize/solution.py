@@ -23,7 +23,7 @@ class ControlSolution:
     active: fem.Function
     """-1 where it is at its lower bound, +1 at its upper, else 0."""
     multiplier: float
-    """Of its integral's bounds."""
+    """The Lagrange multiplier of the bounds on its integral; 0 if it has none."""
     lower: Array
     upper: Array
     """The bounds at the function's owned nodes."""
@@ -34,26 +34,30 @@ class HeldControls(NamedTuple):
 
     u: Array
     flags: Array
+    """-1 at the lower bound, +1 at the upper, else 0."""
     lower: Array
     upper: Array
     multipliers: Array
-    """Of the bounded integrals."""
+    """One for each control whose integral has bounds."""
 
     @classmethod
     def of(cls, u: Array, active: Projection, constraints: Constraints, fixed: Array) -> Self:
+        """Return the controls `u` with their active set. `fixed` is the mask of the pinned unknowns."""
         return cls(u, (active.active * ~fixed).astype(np.int8), *constraints.box_without(fixed), active.multipliers)
 
     def as_start(self) -> Start:
         return Start(self.u, self.flags)
 
     def among(self, places: Array) -> "HeldControls":
-        """Return some of the unknowns."""
-        return HeldControls(self.u[places], self.flags[places], self.lower[places], self.upper[places], self[-1])
+        """Return the unknowns at these places, such as those of one time."""
+        return HeldControls(
+            self.u[places], self.flags[places], self.lower[places], self.upper[places], self.multipliers
+        )
 
     def solutions(self, formulation: Formulation, reused: list[ControlSolution] | None = None) -> list[ControlSolution]:
-        """Return each control's functions, if these are the unknowns of one time. They may be `reused` ones."""
+        """Return each control's functions, from the unknowns of one time. `reused` functions are overwritten."""
         multipliers, controls = iter(self.multipliers), []
-        shares = map(formulation.split_controls, self[:-1])
+        shares = map(formulation.split_controls, (self.u, self.flags, self.lower, self.upper))
         for i, (space, u, flags, lower, upper) in enumerate(zip(formulation.controls, *shares, strict=True)):
             if reused:
                 assign(function := reused[i].function, space.coefficients(u))
@@ -91,6 +95,8 @@ class ContactSolution:
 
 @dataclass(frozen=True)
 class Solution:
+    """The state, the adjoint and the controls of a steady problem, or of one time."""
+
     formulation: Formulation
     state: list[fem.Function]
     """A function for each of the method's blocks."""

@@ -13,7 +13,7 @@ from dcp.parallel import anywhere
 
 
 def state_feedback(formulation: Formulation, unknowns: UnknownMap) -> Mat | None:
-    """Return None if no control can take it, or if it would need a factorisation at each node where A does not."""
+    """Return F, or None if no control can take it, or if it would need a factorisation at each node in time."""
     moving, state, blocks, factors = formulation.data.moving, formulation.state, list[Rows | None](), []
     if moving.weights or moving.gains:
         return None
@@ -40,7 +40,10 @@ def state_feedback(formulation: Formulation, unknowns: UnknownMap) -> Mat | None
 
 
 def _takes_feedback(formulation: Formulation, control: ControlSpace) -> bool:
-    """A continuous control would couple the cells of a discontinuous state, and some methods eliminate those singly."""
+    """Tell whether a control is a distributed field that can follow the state at each node and time.
+
+    A continuous control would couple the cells of a discontinuous state, and some methods eliminate those singly.
+    """
     spec = control.data.spec
     field = control.data.kind is SOURCE and spec.varies and not (spec.constant or spec.table.smoothness)
     return field and control.finer is None and (formulation.method.continuous or control.family != "continuous")

@@ -1,4 +1,4 @@
-"""The state's bounds at its nodes."""
+"""The state's values at its nodes, its bounds there, and where it touches them."""
 
 import numpy as np
 from dolfinx import fem
@@ -19,7 +19,10 @@ from dcp.solvers.system import Iterate
 
 
 class StateNodes:
-    """The map from a system's unknowns to the values at the nodes of the block named state."""
+    """The map from a system's unknowns to the values at the nodes of the block named state.
+
+    It is the `Nodes` of the solvers, which explains its methods.
+    """
 
     def __init__(self, formulation: Formulation, unknowns: UnknownMap) -> None:
         self.state, self.unknowns, self.comm = formulation.state, unknowns, formulation.domain.comm
@@ -39,7 +42,7 @@ class StateNodes:
         return self.unknowns.gradient(self._in_all_blocks(forces))
 
     def matrix(self, stiffness: Array) -> Mat:
-        shares = np.split(self._in_all_blocks(stiffness), np.cumsum(self.state.sizes)[:-1])
+        shares = self.state.split(self._in_all_blocks(stiffness))
         return self.unknowns.hessian([diagonal_rows(self.comm, share) for share in shares])
 
     def place_of(self, flags: Array) -> str | None:
@@ -75,12 +78,17 @@ class _CellNodes:
         if formulation.spec.cylindrical:  # the nodes' own radii would leave those on the axis no share
             sizes *= np.repeat(domain.midpoints[: domain.owned_cells, 0], state.element.space_dimension)
         self.own, self.theirs, self.sizes = own[sizes > 0], theirs[sizes > 0], sizes[sizes > 0]
+        """For each node: its number in the discontinuous space, its number in the state's, and its weight."""
 
     def _summed(self, values: Array) -> Array:
+        """Add up values, one for each of these nodes, at the state's owned and ghost nodes."""
         return shared_sums(self.formulation.state.scalar.dofmap.index_map, self.theirs, values)
 
     def shares(self) -> Array:
-        """Return each owned node's share of the region's size. Its function's integral may be 0, and would not do."""
+        """Return each owned node's share of the region's size.
+
+        The integral of the node's basis function would not do, as it may be 0.
+        """
         size = self.formulation.assembler.scalar(1 * self.part.measure(2)) / total(self.assembler.comm, self.sizes)
         return size * self._summed(self.sizes)[: owned_size(self.formulation.state.scalar)]
 
@@ -134,7 +142,11 @@ def state_bounds(formulation: Formulation, unknowns: UnknownMap) -> StateBounds 
 
 
 def _refuse_point_sources(formulation: Formulation, bounded: Array, unknown: Array) -> None:
-    """The state is infinite at a point source. Its nodes are not, so a result would be the mesh's alone."""
+    """Refuse a bound that a point source drives the state through.
+
+    The state is infinite there. Its values at the nodes are not, so a result would depend only on the mesh. `bounded`
+    has the masks of the nodes with a lower and with an upper bound, and `unknown` that of those without a given value.
+    """
     if (sources := formulation.data.point_sources) is None or formulation.domain.dimension == 1:
         return
     located, space, comm = sources.located, formulation.state.scalar, formulation.domain.comm

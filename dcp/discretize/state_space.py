@@ -14,6 +14,7 @@ from dcp.assembly.points import LocatedPoints, owned_columns
 from dcp.forms.equation import Expr, Form, Piece
 from dcp.forms.method import Block, Fields
 from dcp.linalg.matrices import Mat, Rows, from_rows
+from dcp.mesh.domain import Domain
 from dcp.parallel import Array
 
 
@@ -27,8 +28,7 @@ class StateSpace:
         for block in blocks:
             mesh = domain.mesh
             if block.on_facets:
-                facets = np.arange(domain.cell_facets.max(initial=-1) + 1, dtype=np.int32)
-                mesh, entity_map = create_submesh(mesh, domain.dimension - 1, facets)[:2]
+                mesh, entity_map = create_submesh(mesh, domain.dimension - 1, _all_facets(domain))[:2]
                 assembler.add_submesh(mesh, entity_map)
                 self._entity_maps[len(self.spaces)] = entity_map
             self.spaces.append(fem.functionspace(mesh, block.element))
@@ -36,6 +36,7 @@ class StateSpace:
         self.trial = [ufl.TrialFunction(space) for space in self.spaces]
         self.test = [ufl.TestFunction(space) for space in self.spaces]
         self.index = [block.name for block in blocks].index("state")
+        """The number of the block that is the state itself. `scalar` is its space."""
         self.scalar = self.spaces[self.index]
 
     def functions(self) -> list[fem.Function]:
@@ -47,9 +48,13 @@ class StateSpace:
         """The state 0. Nothing may change it."""
         return self.functions()
 
+    def split(self, vector: Array) -> list[Array]:
+        """Return a view of each block's share of a vector."""
+        return np.split(vector, np.cumsum(self.sizes)[:-1])
+
     def assign(self, functions: list[fem.Function], vector: Array) -> list[fem.Function]:
         """Give the blocks' functions the values of a vector, and return them."""
-        for target, values in zip(functions, np.split(vector, np.cumsum(self.sizes)[:-1]), strict=True):
+        for target, values in zip(functions, self.split(vector), strict=True):
             assign(target, values)
         return functions
 
@@ -82,15 +87,10 @@ class StateSpace:
         """
         if boundary_block not in self._entity_maps:
             return self.point_load(points, strengths)
-        space, facets = (
-            self.spaces[boundary_block],
-            np.arange(points.domain.cell_facets.max(initial=-1) + 1, dtype="i4"),
-        )
-        values = points.on_facets(
-            space, self._entity_maps[boundary_block].sub_topology_to_topology(facets, True), inert
-        )
+        space, entity_map = self.spaces[boundary_block], self._entity_maps[boundary_block]
+        values = points.on_facets(space, entity_map.sub_topology_to_topology(_all_facets(points.domain), True), inert)
         load = self.point_load(points, np.where(np.diff(values.indptr), 0, strengths))
-        np.split(load, np.cumsum(self.sizes))[boundary_block] += owned_columns(values, space).T @ strengths
+        self.split(load)[boundary_block] += owned_columns(values, space).T @ strengths
         return load
 
     def diagonal_blocks(self, forms: list[Form]) -> list[Rows]:
@@ -131,6 +131,11 @@ def as_vector_field(flux: fem.Function) -> fem.Function:
     values = (coefficients @ basis.T).reshape(-1, dimension, component.dim)
     result.x.array.reshape(-1, dimension)[space.dofmap.list] = values.transpose(0, 2, 1)
     return result
+
+
+def _all_facets(domain: Domain) -> Array:
+    """Return the numbers of the owned and ghost facets."""
+    return np.arange(domain.cell_facets.max(initial=-1) + 1, dtype=np.int32)
 
 
 def _is_zero(value: Expr) -> bool:

@@ -14,12 +14,13 @@ from dcp.solvers.sweeps import Evolution
 
 
 class StateTermsInTime:
-    """Those in the state. Each value takes a sweep, and each derivative two."""
+    """The cost's further terms in the state. Each value takes a sweep, and each derivative two."""
 
     def __init__(self, formulation: Formulation, evolution: Evolution, terms: StateTerms) -> None:
         self.formulation, self.evolution, self.terms, self.sweeps = formulation, evolution, terms, evolution.sweeps
 
     def _along[T](self, u: Array, work: Callable[[Array], T]) -> list[T]:
+        """Sweep with these controls, and return what some work gives for the state at each node."""
         states = self.sweeps.forward(u, self.evolution.f)
         return self.formulation.at_nodes_in_time("Further terms", lambda _: work(next(states)))
 
@@ -41,7 +42,7 @@ class StateTermsInTime:
 
 
 class ControlTermsInTime:
-    """Those in the controls. An initial control's is taken once."""
+    """The cost's further terms in the controls. That of an initial control is not integrated over time."""
 
     def __init__(self, formulation: Formulation, constraints: Constraints) -> None:
         assert formulation.schedule is not None

@@ -1,5 +1,6 @@
 """From a problem in time and a mesh to the system that the optimisers take, whose state the sweeps have eliminated."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -45,7 +46,7 @@ class TimeDiscretization:
             warn_of_growth(self.matrices.growth, self.schedule.grid.end, self.schedule.grid.steps)
             self._terms = state_terms(formulation, self.matrices.nodes[0].unknowns)
             self.taken_out: list[Packed] = []
-            """At each node, what the functions need of the load beyond what the sweeps do."""
+            """At each node, the load's entries that the sweeps do not see, but the flux and the reactions need."""
             self.target_squares: list[dict[str, float]] = []
             self.evolution = self._evolution()
             self.r, self.reference_costs = self._references()
@@ -62,8 +63,8 @@ class TimeDiscretization:
         self.sweeps.solvers.tolerance = state_accuracy(formulation.settings.solver.tolerance, self.physics.response)
         terms = self._terms
         self.state_term = StateTermsInTime(formulation, self.evolution, terms) if terms and not terms.linear else None
-        untermed = formulation.settings.cost.control_term is None
-        self.control_term = None if untermed else ControlTermsInTime(formulation, self.constraints)
+        has_term = formulation.settings.cost.control_term is not None
+        self.control_term = ControlTermsInTime(formulation, self.constraints) if has_term else None
 
     def close(self) -> None:
         self.matrices.close()
@@ -109,26 +110,33 @@ class TimeDiscretization:
         """Return r, and what each control costs where it is 0."""
         formulation, schedule, r = self.formulation, self.schedule, np.zeros(self.schedule.size)
         costs, blocks = np.zeros(len(formulation.controls)), self.matrices.nodes[0].metric_blocks
-        moves = formulation.clock.moves(*(control.reference for control in formulation.data.controls))
         shares = np.array(schedule.shares)
-        present = list[tuple[Array, float]]()
 
-        def add(node: int) -> None:
-            if moves or not node:
-                present[:] = map(formulation.reference_load, formulation.controls, blocks)
-                formulation.require_finite(*(each for pair in present for each in pair))
-            loads, own_costs = zip(*present, strict=True)
+        def assemble() -> list[tuple[Array, float]]:
+            references = list(map(formulation.reference_load, formulation.controls, blocks))
+            formulation.require_finite(*(each for pair in references for each in pair))
+            return references
+
+        def add(node: int, references: list[tuple[Array, float]]) -> None:
+            loads, own_costs = zip(*references, strict=True)
             if any(own_costs):
                 r[schedule.places(node)] += np.concatenate([w * load for w, load in zip(shares, loads, strict=True)])
                 costs[:] += shares * own_costs
 
-        formulation.at_nodes_in_time("Assembling", add)
+        if formulation.clock.moves(*(control.reference for control in formulation.data.controls)):
+            formulation.at_nodes_in_time("Assembling", lambda node: add(node, assemble()))
+        else:
+            unchanging = assemble()
+            for node in range(schedule.grid.count):
+                add(node, unchanging)
         return r, costs.tolist()
 
     def _physics(self) -> Physics:
+        """Return the problem's scales. Each control's response is the largest of a few times."""
         formulation, matrices, moving = self.formulation, self.matrices, self.formulation.data.moving
         all_times, found = self.schedule.grid.times, []
-        for time in all_times[:: -(-len(all_times) // _SAMPLES)] if moving.gains or moving.weights else all_times[:1]:
+        stride = math.ceil(len(all_times) / _SAMPLES)
+        for time in all_times[::stride] if moving.gains or moving.weights else all_times[:1]:
             with formulation.clock.at(time):
                 found.append(physics_of(formulation, matrices.nodes[0], matrices.coefficients, matrices.peclet))
         return replace(
@@ -180,7 +188,7 @@ class TimeDiscretization:
         return self.evolution.misfit(states) + sum(self.control_costs(u)) + terms
 
     def state_derivative(self, states: Array, node: int) -> Array | float:
-        """Return that of the cost's terms that are not quadratic in the state, at one node."""
+        """Return the derivative of the cost's terms that are not quadratic in the state, at one node."""
         if self.state_term is None:
             return 0.0
         self.formulation.clock.set(self.schedule.grid.times[node])

@@ -18,19 +18,22 @@ from dcp.solvers.step_solvers import StepSolvers
 from dcp.solvers.sweeps import Stage, Sweeps, Tally
 
 _TREND = 3
-"""If the coefficients change at so many nodes in a row, they are taken to change at all."""
+"""If the coefficients change at so many nodes in a row, they are taken to change at every node."""
 _SWEEPS = 30
-"""About so many does a solve take."""
+"""About so many sweeps through the time steps does an optimisation take."""
 
 
 class TimeMatrices:
-    """They depend on no alpha and no load. Close them after use."""
+    """The matrices at all nodes in time, and the sweeps on them. Close them after use.
+
+    They depend on no alpha and no load.
+    """
 
     def __init__(self, formulation: Formulation) -> None:
         self.arena, self.system_arena = Arena(), Arena()
-        """The second is for what depends on the alphas."""
+        """`system_arena` is for the matrices that depend on the alphas."""
         self.nodes: list[Matrices] = []
-        """For each node. Neighbours with equal matrices share one."""
+        """The matrices of each node in time. Neighbours whose matrices are equal share one object."""
         self.peclet = self.growth = 0.0
         """The largest of any node: the cell Péclet number, and the negative reaction over the capacity."""
         try:
@@ -42,8 +45,17 @@ class TimeMatrices:
                 self.curves = CurveHessian(self.sweeps, len(formulation.controls)) if curves else None
                 self.hessian = by_action(comm, size, self.curves or self.sweeps.hessian)
                 self.identity = identity(comm, size)
-                dimension = formulation.domain.dimension
-                self.eliminated = StateMatrix(comm, [[self.identity]], (), 1, 0, dimension, lambda: None, False, True)
+                self.eliminated = StateMatrix(
+                    comm=comm,
+                    blocks=[[self.identity]],
+                    cell_sizes=(),
+                    group=1,
+                    observed=0,
+                    dimension=formulation.domain.dimension,
+                    coarse_space=lambda: None,
+                    is_identity=True,
+                )
+                """The A of a system whose state the sweeps have eliminated: y = u."""
         except BaseException:
             self.close()
             raise
@@ -71,9 +83,9 @@ class TimeMatrices:
         last, arena = self.nodes[-1], own(Arena())
         with arena.active():
             matrices = last.again(formulation)
-        if _equal(*map(_blocks_of, (last, matrices))):  # a coefficient that is switched once needs two factorisations
+        if _equal(_blocks_of(last), _blocks_of(matrices)):  # a coefficient that switches once needs two factorisations
             matrices.A = last.A
-            if _equal(*map(_others_of, (last, matrices))):
+            if _equal(_others_of(last), _others_of(matrices)):
                 arena.close()
                 return last
         if len(self.nodes) == _TREND and len({id(each.A) for each in (*self.nodes, matrices)}) > _TREND:
@@ -102,6 +114,7 @@ def _blocks_of(matrices: Matrices) -> list[Mat]:
 
 
 def _others_of(matrices: Matrices) -> list[Mat]:
+    """Return all of one node's matrices but A."""
     assert matrices.E is not None
     return [matrices.B, matrices.M, matrices.E, *matrices.unknowns.kept()]
 

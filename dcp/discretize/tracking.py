@@ -10,8 +10,8 @@ from scipy import sparse
 
 from dcp.assembly.points import owned_columns
 from dcp.binding.coefficients import is_constant
+from dcp.binding.data_records import ObservationData
 from dcp.binding.point_data import Sensors
-from dcp.binding.problem_data import ObservationData
 from dcp.discretize.formulation import Formulation
 from dcp.forms.equation import Expr, Form
 from dcp.linalg.matrices import Rows

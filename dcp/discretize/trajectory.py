@@ -32,7 +32,7 @@ class Trajectory:
         self.schedule, self.grid = discretization.schedule, discretization.schedule.grid
         self.times = np.concatenate([[0.0], self.grid.times, [self.grid.end] * self.grid.degree])
         self.residuals = {"state": 0.0, "adjoint": 0.0}
-        """The largest of any node."""
+        """The largest relative residual of each equation at any node."""
         self.reactions: list[Packed] = []
         self.storage: list[float] = []
         """At each node: ∫ capacity y′, as if the initial value were 0."""
@@ -45,13 +45,13 @@ class Trajectory:
         self._start = self._initial_state()
 
     def _check(self, A: StateMatrix, load: Array, x: Array, transpose: bool) -> None:
-        name, residual = (
-            "adjoint" if transpose else "state",
-            relative_residual(A, x, A.times(x, transpose) - load, load),
-        )
+        """Note the residual of one solve in a sweep."""
+        name = "adjoint" if transpose else "state"
+        residual = relative_residual(A, x, A.times(x, transpose) - load, load)
         self.residuals[name] = float(np.max([self.residuals[name], residual]))
 
     def _keeping_adjoints(self, discretization: TimeDiscretization, states: Array) -> Iterator[tuple[int, Array]]:
+        """Sweep backward, and yield each node with its adjoint, whose coefficients are kept in `adjoints`."""
         quadratic, at_end = discretization.evolution.derivatives(states)
         for node, z in discretization.sweeps.backward(
             lambda node: quadratic(node) + discretization.state_derivative(states, node), at_end, self._check
@@ -82,6 +82,7 @@ class Trajectory:
         return min(max(frame % len(self.times) - 1, 0), self.grid.count - 1)
 
     def is_node(self, frame: int) -> bool:
+        """Tell whether a frame is a node, and not the time 0 or the end."""
         return 0 < frame % len(self.times) <= self.grid.count
 
     def solution(self, frame: int, reused: Solution | None = None) -> Solution:
@@ -116,7 +117,7 @@ class Trajectory:
         with np.errstate(all="ignore"):
             values = sums / assembler.node_weights(space.scalar, at_nodes(formulation.layout.cells, space.scalar))
         start = self.states[0].copy()
-        shares = np.split(start, np.cumsum(space.sizes)[:-1])
+        shares = space.split(start)
         np.copyto(shares[space.index], values, where=np.isfinite(values))
         if (seen := formulation.block_seen_on(boundary := formulation.layout.boundary)) != space.index:
             assign(blocks[space.index], shares[space.index])
@@ -126,7 +127,10 @@ class Trajectory:
 
 
 def _at_any_point(formulation: Formulation, control: ControlSolution) -> Expr:
-    """Return a control's function. An initial one on quadrature points has no others, so take its cells' means."""
+    """Return a control as a function that can be read anywhere.
+
+    An initial control on quadrature points has no other values, so its cells' means stand for it.
+    """
     space, u = control.space, control.function
     if space.data.kind is INITIAL and space.family == "quadrature":
         cells = fem.functionspace(formulation.domain.mesh, ("DG", 0))

@@ -17,7 +17,10 @@ type Assembled = Sequence[Sequence[Rows | Blocks]]  # a matrix for each form of 
 
 
 class UnknownMap:
-    """The identity: the unknowns are the coefficients of the method's functions. Subclasses change that."""
+    """The map between the coefficients of a method's functions and the unknowns of the system that is solved.
+
+    This class is the identity. Subclasses impose Dirichlet values, eliminate a flux, or reconstruct polynomials.
+    """
 
     first = 0
     """The first of the method's blocks that the system holds."""
@@ -31,11 +34,11 @@ class UnknownMap:
         return copy.copy(self)
 
     def kept(self) -> list[Mat]:
-        """Return the matrices that it has taken out of A and B."""
+        """Return the matrices that the map has taken out of A and B, and keeps for loads and reactions."""
         return []
 
     def operator(self, assembled: Assembled) -> list[list[Mat]]:
-        """Map the state's matrix."""
+        """Return the blocks of the system's A, from those of the assembled bilinear form."""
         return [
             [
                 from_rows(self.comm, drop_round_off(block.tocsr()), width)
@@ -45,11 +48,11 @@ class UnknownMap:
         ]
 
     def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
-        """Map the controls' matrix. It has a row for each of the method's blocks, and a column for each control."""
+        """Return the system's B, from a block for each of the method's blocks (rows) and each control (columns)."""
         return stack(self.comm, blocks, self.sizes, widths)
 
     def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
-        """Map the right-hand side."""
+        """Return the system's right-hand side, from the assembled one."""
         return self.gradient(f)
 
     def taken_out(self, f: Array) -> Array:
@@ -57,15 +60,15 @@ class UnknownMap:
         return np.zeros(len(f))
 
     def gradient(self, d: Array) -> Array:
-        """Map a derivative of the cost."""
+        """Return a derivative by the unknowns, from one by the coefficients. This is the transpose of `expand`."""
         return d
 
     def hessian(self, blocks: Sequence[Rows]) -> Mat:
-        """Map a second derivative of the cost, which has a diagonal block for each of the method's."""
+        """Return the cost's second derivative by the unknowns, from its diagonal blocks by the coefficients."""
         return block_diagonal(self.comm, blocks[self.first :])
 
     def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
-        """Map a derivative of the equations, which has a diagonal block for each of the method's."""
+        """Return the diagonal blocks of the equations' derivative by the unknowns, from those by the coefficients."""
         return [from_rows(self.comm, rows, size) for rows, size in zip(blocks[self.first :], self.sizes, strict=True)]
 
     def given_values(self, data: ProblemData, assembler: Assembler) -> Array:

@@ -11,7 +11,7 @@ from dcp.discretize.solution import Solution
 from dcp.parallel import Array
 
 
-class Field:
+class CellPolynomials:
     """A function as a polynomial on each owned cell. One at quadrature points is the polynomial nearest to it.
 
     Args:
@@ -34,19 +34,19 @@ class Field:
             self._to_nodes = scalar.basix_element.tabulate(0, self.element.points)[0, :, :, 0] if degree else np.eye(1)
 
     def values(self) -> Array:
-        """Return those that the function has now, in the shape (owned cell, node of `element`, component)."""
+        """Return the function's present values, in the shape (owned cell, node of `element`, component)."""
         coefficients = self.source.x.array[self.source.function_space.dofmap.list[: self.owned]]
         components = self.shape[0] if self.shape else 1
         return self._to_nodes @ coefficients.reshape(self.owned, components, self._to_nodes.shape[1]).swapaxes(1, 2)
 
     @cached_property
     def error(self) -> fem.Function:
-        """The difference that `set_error` has set."""
+        """A function of the same degree, which holds a difference from another level while that is integrated."""
         discontinuous = element("DG", self.mesh.basix_cell(), self.element.degree, shape=self.shape or None)
         return fem.Function(fem.functionspace(self.mesh, discontinuous))
 
     def set_error(self, values: Array) -> None:
-        """It is 0 where the values are NaN, as a coarser region does not reach."""
+        """Give `error` these values. A NaN, which marks where a coarser region does not reach, becomes 0."""
         dofmap = self.error.function_space.dofmap
         self.error.x.array.reshape(-1, dofmap.bs)[dofmap.list[: self.owned]] = np.nan_to_num(values)
 
@@ -56,12 +56,14 @@ class Field:
         return np.arange(self.owned) if self.control is None else self.control.hosts
 
 
-def fields_of(solution: Solution) -> dict[str, Field]:
+def fields_of(solution: Solution) -> dict[str, CellPolynomials]:
     """Return the state, the adjoint, any fluxes and the controls, by name."""
     space, fields = solution.formulation.state, {}
     for name, functions in (("state", solution.state), ("adjoint", solution.adjoint)):
-        fields[name] = Field(functions[space.index])
+        fields[name] = CellPolynomials(functions[space.index])
         for block, function in zip(space.blocks, functions, strict=True):
             if block.name == "flux":
-                fields[f"{name}_flux"] = Field(function)
-    return fields | {f"controls.{each.space.name}": Field(each.function, each.space) for each in solution.controls}
+                fields[f"{name}_flux"] = CellPolynomials(function)
+    return fields | {
+        f"controls.{each.space.name}": CellPolynomials(each.function, each.space) for each in solution.controls
+    }

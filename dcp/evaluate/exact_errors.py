@@ -11,7 +11,7 @@ from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
 from dcp.errors import InputError
-from dcp.forms.equation import Expr, Form, Measure
+from dcp.forms.equation import Expr, Form, Measure, Operator
 from dcp.parallel import Array
 
 
@@ -23,6 +23,7 @@ def error_degree(formulation: Formulation) -> int:
 
 
 def _cell_rule(formulation: Formulation) -> Rule:
+    """Return the rule for errors in the cells: that of `error_degree`, unless a paper's own is asked for."""
     if formulation.settings.method.error_quadrature != "edge-midpoints":
         return error_degree(formulation)
     if formulation.domain.cell_type != basix.CellType.triangle:
@@ -61,15 +62,24 @@ def squared_errors(solution: Solution, recovered: fem.Function | None = None) ->
         ("state", solution.state, exact.state, 1),
         ("adjoint", solution.adjoint, exact.adjoint, -1),
     ):
-        e = field - fields[formulation.state.index]
-        forms[f"{name}_l2"] = e**2 * dx
-        forms[f"{name}_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * dx
-        forms[f"{name}_energy"] = (ufl.inner(L.flux(e), ufl.grad(e)) + L.absorption * e**2) * dx
+        flux_error = None
         if "flux" in names:
-            defect = L.flux(field) - sign * formulation.method.flux_sign * fields[names.index("flux")]
-            forms[f"{name}_flux"] = ufl.inner(L.resistance * defect, defect) * dx
+            flux_error = L.flux(field) - sign * formulation.method.flux_sign * fields[names.index("flux")]
+        forms |= field_norms(name, L, field - fields[formulation.state.index], flux_error, dx)
     own = [_control_errors(formulation, each, None if i else recovered) for i, each in enumerate(solution.controls)]
     return on_cells(solution, forms, own)
+
+
+def field_norms(name: str, L: Operator, e: Expr, flux_error: Expr | None, dx: Measure) -> dict[str, Form]:
+    """Return the squared norms of the error e in the state or the adjoint, and of that in its flux if it has one."""
+    forms = {
+        f"{name}_l2": e**2 * dx,
+        f"{name}_h1_semi": ufl.inner(ufl.grad(e), ufl.grad(e)) * dx,
+        f"{name}_energy": (ufl.inner(L.flux(e), ufl.grad(e)) + L.absorption * e**2) * dx,
+    }
+    if flux_error is not None:
+        forms[f"{name}_flux"] = ufl.inner(L.resistance * flux_error, flux_error) * dx
+    return forms
 
 
 def control_norms(formulation: Formulation, control: ControlSpace, e: Expr, measure: Measure) -> dict[str, Form]:

@@ -10,8 +10,9 @@ from ufl import conditional, div, dot, grad, inner
 from dcp.assembly.measures import Part
 from dcp.binding.auto_data import mean_in_space
 from dcp.binding.control_kinds import INITIAL
+from dcp.binding.data_records import ControlData
 from dcp.binding.equations import ControlValue, adjoint_equation, final_load, initial_value, state_equation
-from dcp.binding.problem_data import ControlData, ProblemData, derivative
+from dcp.binding.problem_data import ProblemData, derivative
 from dcp.discretize.formulation import Formulation
 from dcp.evaluate.time_span import TimeSpan
 from dcp.forms.cost import projection_residual, with_price
@@ -43,7 +44,8 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
         suffix = f" of {control.spec.name}" * (len(data.controls) > 1)
         optimality, missed_integral = _optimality(formulation, control, span)
         residuals |= {name + suffix: residual for name, residual in optimality.items()}
-        integrals |= {} if missed_integral is None else {f"integral constraint{suffix}": missed_integral}
+        if missed_integral is not None:
+            integrals[f"integral constraint{suffix}"] = missed_integral
     forms = {f"{name}{i}": form for name, pair in residuals.items() for i, form in enumerate(pair)}
 
     def squares() -> Array:
@@ -58,15 +60,14 @@ def _gradient_squared(v: Expr) -> Expr:
 
 
 def _squares(pieces: list[tuple[Expr, Expr, Measure]]) -> Residual:
+    """Join pieces into one residual. Each has a residual, its terms' squared size, and a measure."""
     return sum(r**2 * measure for r, _, measure in pieces), sum(size * measure for _, size, measure in pieces)
 
 
 def _equation(name: str, v: Expr, storage: Expr, equation: Equation, formulation: Formulation) -> dict[str, Residual]:
-    L, n, length = (
-        equation.operator,
-        formulation.data.binder.n,
-        formulation.data.binder.constant(formulation.domain.size),
-    )
+    """Return the residuals of the field v in an equation: in the cells, and in each kind of boundary condition."""
+    L, binder = equation.operator, formulation.data.binder
+    n, length = binder.n, binder.constant(formulation.domain.size)
     flux = L.flux(v)
     terms = _gradient_squared(flux) + L.transport(v) ** 2 + inner(flux, flux) / length**2 + storage**2
 
@@ -118,10 +119,8 @@ def _optimality(
 
     u, measure, norm = data.exact, data.part.measure(span.rule), data.spec.norm
     if not data.spec.varies:
-        lower, upper = (
-            span.envelope(data.lower, data.part, np.maximum),
-            span.envelope(data.upper, data.part, np.minimum),
-        )
+        lower = span.envelope(data.lower, data.part, np.maximum)
+        upper = span.envelope(data.upper, data.part, np.minimum)
         data = replace(data, lower=lower, upper=upper)
     d = u - data.reference
     pull = (data.gain * data.kind.sensitivity(exact) + derivative(data.term, u)) / data.alpha

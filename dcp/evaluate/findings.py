@@ -6,6 +6,8 @@ from dcp.levels import Balance, ControlFigures, ObservationFigures, StateFigures
 
 
 class Findings(NamedTuple):
+    """A level's figures that describe the solution, and not how it was found."""
+
     cost: float
     state: StateFigures
     controls: dict[str, ControlFigures]

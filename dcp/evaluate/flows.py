@@ -20,7 +20,7 @@ from dcp.parallel import Array, total
 
 
 class Boundary:
-    """What the flows are computed on. One serves all times."""
+    """A function space with one value on each boundary facet, for the flows. One serves all times."""
 
     def __init__(self, formulation: Formulation) -> None:
         mesh, self.places = formulation.assembler.mesh_of(Part(formulation.domain, on_boundary=True))
@@ -106,10 +106,8 @@ def _nodal_flow(solution: Solution, reactions: Array, v: Expr, boundary: Boundar
     formulation = solution.formulation
     assembler, space, (y,) = formulation.assembler, formulation.state.scalar, solution.state
     part, density = boundary.nodal, boundary.density
-    flux, measure = (
-        ufl.dot(formulation.method.L.flux(y), formulation.method.n),
-        part.measure(formulation.operator_degree),
-    )
+    flux = ufl.dot(formulation.method.L.flux(y), formulation.method.n)
+    measure = part.measure(formulation.operator_degree)
     missed = reactions - assembler.vector(flux * formulation.state.test[0] * measure, space)
     weights = assembler.node_weights(space, at_nodes(part, space))
     assign(density, np.divide(missed, weights, out=np.zeros(len(missed)), where=weights > 0))

@@ -31,6 +31,7 @@ class GoalEstimate(NamedTuple):
     """The error in one goal."""
 
     relative: float
+    """The error over the size of the cost, or of the controls."""
     parts: dict[str, float]
     """What the state's, the adjoint's and the controls' equations would add to it, if nothing cancelled."""
     indicators: dict[str, Array]
@@ -65,6 +66,7 @@ def estimate_goal(
 
 
 def _of_cost(step: TwoLevelStep) -> GoalEstimate:
+    """Return the estimate of the error in the cost."""
     size = max(abs(step.cost), abs(step.cost + step.cost_error)) or 1.0
     parts, indicators = _on_cells(step, *(shares / size for shares in _cost_shares(step)))
     relative = max(abs(step.cost_error) / size, _TRUSTED_CANCELLATION * sum(parts.values()))
@@ -80,9 +82,11 @@ def _cost_shares(step: TwoLevelStep) -> tuple[Array, Array]:
 
 
 def _of_controls(step: TwoLevelStep) -> GoalEstimate:
-    """The squared error's smooth part is a linear functional of the residuals. Its weights are a response to itself.
+    """Return the estimate of the error in the controls.
 
-    With bounds on the state the error is only of the order of the root of the cost's, whose shares then stand for it.
+    The square of the error's smooth part is a linear functional of the residuals. Their weights are the optimum's
+    response to a pull by that error. With bounds on the state, the error is only of the order of the root of the cost's
+    error, whose shares then stand for it.
     """
     (G, factors), u = _weighted_masses(step.maps.rich), step.best.raised.u
     error = step.smooth_error + step.rough_error

@@ -11,19 +11,17 @@ from dcp.assembly.assembler import vanishes
 from dcp.assembly.points import LocatedPoints
 from dcp.binding.coefficients import is_constant
 from dcp.binding.equations import ControlValue, adjoint_equation, state_equation
-from dcp.binding.problem_data import derivative
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
+from dcp.evaluate.control_indicators import energy_norm_indicators, optimality_indicator
 from dcp.evaluate.exact_errors import error_degree, on_cells
 from dcp.evaluate.misfits import readings
 from dcp.evaluate.point_indicators import with_point_loads
-from dcp.forms.cost import energy_indicators, projection_residual, sharp_residual, with_price
-from dcp.forms.equation import Equation, Expr, Form
+from dcp.forms.equation import Expr, Form
 from dcp.forms.method import Method
 from dcp.linalg.arena import scratch
 from dcp.parallel import Array
-from dcp.solvers.metric_inverse import metric_inverse
 
 
 def _weak_state(formulation: Formulation) -> bool:
@@ -50,9 +48,9 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
     data, domain, in_l2 = formulation.data, formulation.domain, estimated_errors(solution)
     h, (diffusion, speed, reaction, *_) = domain.diameters[: domain.owned_cells], discretization.coefficients
     to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
-    weak = ("state",) * _weak_state(formulation) + ("adjoint",) * (
-        "adjoint_l2" in set(in_l2) - set(method.estimated_errors)
-    )
+    weak: tuple[str, ...] = ("state",) if _weak_state(formulation) else ()  # the equations whose parts move to L2
+    if "adjoint_l2" in in_l2 and "adjoint_l2" not in method.estimated_errors:
+        weak += ("adjoint",)
     parts = {name: values * to_l2 if name.startswith(weak) else values for name, values in parts.items()}
     point_loads: dict[str, list[tuple[LocatedPoints, Array]]] = {
         "state": [data.point_sources] if data.point_sources else [],
@@ -96,23 +94,23 @@ def _trace_factors(formulation: Formulation, method: Method) -> Array:
 
 @scratch()
 def _residuals(discretization: Discretization, solution: Solution, method: Method) -> dict[str, Array]:
+    """Return the squared residuals of the state's, the adjoint's and the controls' equations on each owned cell."""
     formulation = solution.formulation
     data, state, rule = formulation.data, formulation.state, error_degree(formulation)
     y, z = ((fields[state.index], sum(method.neumann_weight(fields))) for fields in (solution.state, solution.adjoint))
-    controls, loads = (
-        [_on_the_states_mesh(control, rule) for control in solution.controls],
-        data.nonlinear_loads(*y, *z),
-    )
-    loads += [(formulation.layout.bounded_region, solution.contact.density)] if solution.contact else []
+    controls = [_on_the_states_mesh(control, rule) for control in solution.controls]
+    loads = data.nonlinear_loads(*y, *z)
+    if solution.contact is not None:
+        loads.append((formulation.layout.bounded_region, solution.contact.density))
     equation = state_equation(data, rule, controls, data.nonlinear_loads(*y))
     transposed = adjoint_equation(data, rule, *y, loads)
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
     forms = _named("state", method.indicators(solution.state, equation))
     forms |= _named("adjoint", method.indicators(adjoint, transposed))
     own = [
-        {"control": _optimality(discretization, solution, control, rule)}
+        {"control": optimality_indicator(discretization, solution, control, rule)}
         if control.space.data.spec.norm == "l2"
-        else _named("control", _energy(solution, control, transposed, method))
+        else _named("control", energy_norm_indicators(solution, control, transposed, method))
         for control in solution.controls
     ]
     if is_constant(method.error_density):
@@ -160,69 +158,8 @@ def _named(prefix: str, forms: dict[str, Form]) -> dict[str, Form]:
 
 
 def _on_the_states_mesh(control: ControlSolution, rule: int) -> ControlValue:
+    """Return a control as the state's residual reads it: projected, if it lives on a finer mesh."""
     space = control.space
     if space.finer is not None:
         return ControlValue(space.finer.projected(control.function, space.acting(rule)))
     return ControlValue(control.function, space.degree if space.family == "quadrature" else None)
-
-
-def _pull(solution: Solution, control: ControlSolution) -> Expr:
-    """Return the cost's derivative with respect to the control, but for that of the control's norm."""
-    space, data, method = control.space, control.space.data, solution.formulation.method
-    sensitivity: Expr
-    if space.finer is not None:
-        sensitivity = space.finer.refined(solution.adjoint[solution.formulation.state.index])
-    else:
-        sensitivity = sum(
-            data.kind.inexact_weights(method, solution.adjoint) or data.kind.weights(method, solution.adjoint)
-        )
-    return data.gain * sensitivity + derivative(data.term, control.function) + space.binder.constant(control.multiplier)
-
-
-def _optimality(discretization: Discretization, solution: Solution, control: ControlSolution, rule: int) -> Form:
-    """Return the squared residual of a control's optimality condition, in the units of that control."""
-    space, data, u, table = control.space, control.space.data, control.function, control.space.data.spec.table
-    if data.spec.constant:  # one number has no error of its own: all comes from the state and the adjoint
-        return 0
-    step, measure = u - data.reference + _pull(solution, control) / data.alpha, space.acting(rule)
-    step = with_price(u, step, data.threshold)
-    integral_bounds = table.min_integral is not None or table.max_integral is not None
-    indicator = solution.formulation.settings.adapt.control_indicator or ("plain" if integral_bounds else "sharp")
-    if table.smoothness:  # it resists a change on the scale of a cell, as alpha does
-        h = space.binder.cellwise(space.assembler.domain.diameters / space.degree)
-        step *= data.alpha / (data.alpha + space.binder.constant(table.smoothness) / h**2)
-    elif indicator == "plain":
-        return (step - _projected(discretization, control, step * space.test * measure)) ** 2 * measure
-    if space.degree == 0:
-        return sharp_residual(step, control.active) ** 2 * measure
-    return projection_residual(u, step, data.lower, data.upper) ** 2 * measure
-
-
-def _projected(discretization: Discretization, control: ControlSolution, load: Form) -> Expr:
-    """Return the L2 projection onto a control's space of the function with this load."""
-    formulation, own = discretization.formulation, control.space
-    loads = [
-        float(own.data.alpha) * own.vector(load) if each is own else np.zeros(each.size)
-        for each in formulation.controls
-    ]
-    projections = formulation.split_controls(metric_inverse(discretization.system)(np.concatenate(loads)))
-    return own.function(projections[formulation.controls.index(own)])
-
-
-def _energy(solution: Solution, control: ControlSolution, adjoint: Equation, method: Method) -> dict[str, Form]:
-    formulation, data = solution.formulation, control.space.data
-    rule, free = error_degree(formulation), ufl.conditional(abs(control.active) > 0.01, 0, 1)
-    pull = _pull(solution, control)
-    if data.sparsity is not None:
-        free, pull = free * abs(ufl.sign(control.function)), pull + data.sparsity * ufl.sign(control.function)
-    return energy_indicators(
-        norm=data.spec.norm,
-        alpha=data.alpha,
-        u=control.function,
-        reference=data.reference,
-        z=solution.adjoint[formulation.state.index],
-        adjoint=adjoint,
-        controlled=(free, pull, data.part.measure(rule)),
-        uncontrolled=formulation.layout.boundary.where(~data.part.mask).measure(rule),
-        geometry=method.geometry,
-    )

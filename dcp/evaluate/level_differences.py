@@ -11,12 +11,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 
 from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
-from dcp.evaluate.cell_polynomials import Field, fields_of
-from dcp.evaluate.exact_errors import control_norms, on_cells
+from dcp.evaluate.cell_polynomials import CellPolynomials, fields_of
+from dcp.evaluate.exact_errors import control_norms, field_norms, on_cells
 from dcp.forms.equation import Form
 from dcp.interruption import poll
 from dcp.mesh.distribute import global_numbers
@@ -33,10 +32,10 @@ class _Level(NamedTuple):
     """All that is kept of a level."""
 
     values: Callable[[int], Values]
-    """At a node in time. A steady level has one."""
+    """Gives the fields at a node in time. A steady level has only the node 0."""
     steps: int
     nestings: dict[str, Nesting]
-    """In the level before, for each field; none on the first."""
+    """For each field, how its cells lie in those of the level before. The first level has none."""
 
 
 class LevelDifferences:
@@ -47,7 +46,7 @@ class LevelDifferences:
 
     def __init__(self) -> None:
         self._levels: list[_Level] = []
-        self._last: dict[str, Field] = {}
+        self._last: dict[str, CellPolynomials] = {}
         self._solution: Solution | None = None
 
     def add(self, solved: Solution | Trajectory, parents: Array | None) -> list[dict[str, float]]:
@@ -110,9 +109,13 @@ class LevelDifferences:
         return {**squares, "final_state_l2": final}
 
     def _nestings(
-        self, coarse: Solution, fine: Solution, fields: dict[str, Field], parents: Array | None
+        self, coarse: Solution, fine: Solution, fields: dict[str, CellPolynomials], parents: Array | None
     ) -> dict[str, Nesting]:
-        """A family is all that lies in one coarse cell, or in one box of a coarse shape's grid."""
+        """Return for each field how its cells lie in those of the coarse level.
+
+        Cells are matched within families. A family is all that lies in one coarse cell, or in one box of a coarse
+        shape's grid.
+        """
         before, now, table = coarse.formulation.domain, fine.formulation.domain, coarse.formulation.settings.mesh
         if parents is None:
             old, new = boxes_at(table, before.midpoints), boxes_at(table, now.midpoints)
@@ -129,8 +132,8 @@ class LevelDifferences:
         return nestings
 
 
-def _at_node(trajectory: Trajectory, solution: Solution, fields: dict[str, Field], node: int) -> Values:
-    """The `fields` are those of the `solution`, whose functions change."""
+def _at_node(trajectory: Trajectory, solution: Solution, fields: dict[str, CellPolynomials], node: int) -> Values:
+    """Return the fields' values at a node in time. They are those of `solution`, whose functions are overwritten."""
     trajectory.solution(node + 1, solution)
     return {name: field.values() for name, field in fields.items()}
 
@@ -144,23 +147,19 @@ def _within(grid: TimeGrid, at_nodes: list[Values], share: float) -> Values:
 class _Norms:
     """The norms in space, on the finest level."""
 
-    def __init__(self, solution: Solution, fields: dict[str, Field]) -> None:
+    def __init__(self, solution: Solution, fields: dict[str, CellPolynomials]) -> None:
         formulation, self.solution, self.fields = solution.formulation, solution, fields
         self.clock, self.forms, self.own = formulation.clock, dict[str, Form](), list[dict[str, Form]]()
         L, dx = formulation.data.operator, formulation.layout.cells.measure(formulation.operator_degree)
         for name in ("state", "adjoint"):
-            e = fields[name].error
-            self.forms[f"{name}_l2"] = e**2 * dx
-            self.forms[f"{name}_h1_semi"] = ufl.inner(ufl.grad(e), ufl.grad(e)) * dx
-            self.forms[f"{name}_energy"] = (ufl.inner(L.flux(e), ufl.grad(e)) + L.absorption * e**2) * dx
-            if flux := fields.get(f"{name}_flux"):
-                self.forms[f"{name}_flux"] = ufl.inner(L.resistance * flux.error, flux.error) * dx
+            flux = fields.get(f"{name}_flux")
+            self.forms |= field_norms(name, L, fields[name].error, flux.error if flux else None, dx)
         for space in formulation.controls:
             e, measure = fields[f"controls.{space.name}"].error, space.living(space.exact_degree(space.degree))
             self.own.append(control_norms(formulation, space, e, measure))
 
     def squares(self, fine: Values, coarse: Values) -> dict[str, float]:
-        """Return those of the differences, with the coefficients at the clock's time."""
+        """Return the squared norms of the fields' differences, with the coefficients at the clock's time."""
         for name, field in self.fields.items():
             field.set_error(fine[name] - coarse[name])
         comm, shares = self.solution.formulation.domain.comm, on_cells(self.solution, self.forms, self.own)

@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from dcp.assembly.assembler import owned_size
 from dcp.assembly.points import owned_columns
+from dcp.binding.data_records import ObservationData
 from dcp.binding.point_data import Sensors
-from dcp.binding.problem_data import ObservationData
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.nodal_dirichlet import at_nodes
@@ -50,7 +50,10 @@ class _AtPoints:
 
 
 class _OnPart:
-    """The same in cells or on a boundary, with integrals for the sums. The `values` are those at the state's nodes."""
+    """Compares states with a target in cells or on a boundary.
+
+    It has the members of `_AtPoints`, with integrals for the sums. The `values` are those at the state's nodes.
+    """
 
     def __init__(self, formulation: Formulation, observation: ObservationData, at_zero: float | None) -> None:
         self.formulation, self.observation, part = formulation, observation, observation.part
@@ -65,7 +68,7 @@ class _OnPart:
 
     @cached_property
     def targets(self) -> Array:
-        """NaN at the nodes that are not observed."""
+        """The target at the state's owned nodes, and NaN at those that are not observed."""
         space, observation = self.formulation.state.spaces[self.block], self.observation
         return self.formulation.assembler.nodal(observation.target, space, at_nodes(observation.part, space))
 
@@ -83,7 +86,10 @@ type Comparer = _AtPoints | _OnPart
 
 
 def comparers_of(formulation: Formulation, squares: Mapping[str, float], final: bool = False) -> dict[str, Comparer]:
-    """Return one for each observation at the present time, or for the final target. `squares` are those known of 0."""
+    """Return a comparer for each observation at the present time, or only for the `final` target.
+
+    `squares` holds the squared misfits of the state 0 that are known already, by the observation's name.
+    """
     data = formulation.data
     return {
         each.spec.name: _AtPoints(formulation, each)
@@ -100,7 +106,7 @@ def squares_and_size(formulation: Formulation, state: State, final: bool = False
 
 
 def overall_rms(squares: float, size: float) -> float:
-    """Return the root-mean-square misfit from those two; 0 if no weight is positive."""
+    """Return the root-mean-square misfit from `squares_and_size`; 0 if no weight is positive."""
     return math.sqrt(squares / (size or 1.0))
 
 
@@ -119,8 +125,9 @@ def _misfit(comparer: Comparer, state: State) -> Misfit:
 
 
 def compared(comparer: Comparer, state: State, uncontrolled: State | None) -> ObservationFigures:
-    """Return one observation's figures, at one time."""
-    misfit, without = _misfit(comparer, state), _misfit(comparer, uncontrolled) if uncontrolled else None
+    """Return one observation's figures at one time, for a state and for the state without control."""
+    misfit = _misfit(comparer, state)
+    without = _misfit(comparer, uncontrolled) if uncontrolled else None
     cost = comparer.total_weight * misfit["rms"] ** 2 / 2
     figures = ObservationFigures(kind=comparer.kind, cost=cost, **misfit, uncontrolled=without)
     if isinstance(comparer, _AtPoints):

@@ -32,25 +32,34 @@ class _Frame(NamedTuple):
     flows: dict[str, float]
     balance: Balance
 
+    @property
+    def of_the_node(self) -> tuple[dict[str, ControlFigures], dict[str, float], Balance]:
+        """The figures that only nodes have."""
+        return self.controls, self.flows, self.balance
+
 
 def findings_over_time(discretization: TimeDiscretization, trajectory: Trajectory) -> tuple[Findings, History]:
-    """Go through the frames once. The state of the controls 0 is swept alongside, and is not kept."""
+    """Return a solution's figures over the whole time, and their history.
+
+    The frames are gone through once. The state without control is swept alongside, and is not kept.
+    """
     formulation, grid, solution = trajectory.formulation, trajectory.grid, trajectory.solution(0)
     boundary, without = Boundary(formulation), _states(discretization, np.zeros(trajectory.schedule.size))
     initial_heat = list[float]()
 
     def at_node(node: int) -> _Frame:
         present = trajectory.solution(node + 1, solution)
-        initial_heat.append(grid.impulse(node) and grid.impulse(node) * _initial_heat(present))
+        if impulse := grid.impulse(node):
+            initial_heat.append(impulse * _initial_heat(present))
         seen = _seen(present, next(without), discretization.target_squares[node])
         controls = _present_controls(trajectory, node, present)
         return _Frame(*seen, controls, *flows_and_balance(present, boundary))
 
     nodes = formulation.at_nodes_in_time("Measuring", at_node)
-    frames = [_Frame(*_seen(trajectory.solution(0, solution)), *nodes[0][3:]), *nodes]
+    frames = [_Frame(*_seen(trajectory.solution(0, solution)), *nodes[0].of_the_node), *nodes]
     end = trajectory.solution(-1, solution)
     end_without = next(without)
-    frames += [_Frame(*_seen(end, end_without), *nodes[-1][3:])] * grid.degree
+    frames += [_Frame(*_seen(end, end_without), *nodes[-1].of_the_node)] * grid.degree
     observations = {name: _observation(name, nodes, frames[-1], grid.weight) for name in nodes[0].observations}
     for name, comparer in comparers_of(formulation, {}, final=True).items():
         observations[name] = compared(comparer, end.state, end_without)
@@ -87,19 +96,17 @@ def _states(discretization: TimeDiscretization, u: Array) -> Iterator[State]:
 def _seen(
     solution: Solution, uncontrolled: State | None = None, squares: Mapping[str, float] | None = None
 ) -> tuple[StateFigures, dict[str, ObservationFigures], dict[str, float]]:
-    """Return the first three entries of the frame at the clock's time."""
+    """Return a frame's `state`, `observations` and `weights`, at the clock's time."""
     formulation, comm = solution.formulation, solution.formulation.domain.comm
     y = solution.state[formulation.state.index].x.array[: owned_size(formulation.state.scalar)]
-    state, comparers = (
-        StateFigures(min=smallest(comm, y), max=largest(comm, y)),
-        comparers_of(formulation, squares or {}),
-    )
+    state = StateFigures(min=smallest(comm, y), max=largest(comm, y))
+    comparers = comparers_of(formulation, squares or {})
     observations = {name: compared(each, solution.state, uncontrolled) for name, each in comparers.items()}
     return state, observations, {name: each.total_weight for name, each in comparers.items()}
 
 
 def _present_controls(trajectory: Trajectory, node: int, solution: Solution) -> dict[str, ControlFigures]:
-    """Return the figures of those that vary, and at the first node of all."""
+    """Return the controls' figures at a node. One that does not vary in time has them only at the first."""
     held, split = trajectory.held.among(trajectory.schedule.places(node)), solution.formulation.split_controls
     return {
         each.space.name: figures_of(each, u, flags, 0.0)
@@ -119,6 +126,7 @@ def _initial_heat(solution: Solution) -> float:
 
 
 def _integrals(rows: Sequence[Mapping[str, Any]], weight: float) -> dict[str, float]:
+    """Return each key's integral over time, from a row for each node. All nodes have the same weight."""
     return {key: weight * math.fsum(row[key] for row in rows) for key in rows[0]}
 
 
@@ -135,7 +143,10 @@ def _control(copies: list[ControlFigures], duration: float, cost: float, varies:
 
 
 def _observation(name: str, nodes: list[_Frame], last: _Frame, weight: float) -> ObservationFigures:
-    """The misfit counts at each time by the observation's weight then. Sensors' values are those at the end."""
+    """Return an observation's figures over the whole time.
+
+    The misfit counts at each time by the observation's weight then. Sensors' values are those at the end.
+    """
     each = [frame.observations[name] for frame in (*nodes, last)]
     weights = np.array([frame.weights[name] for frame in (*nodes, last)])
     weights = weights if weights[:-1].any() else np.ones(len(weights))
@@ -151,6 +162,7 @@ def _observation(name: str, nodes: list[_Frame], last: _Frame, weight: float) ->
 
 
 def _columns(rows: Sequence[Mapping[str, Any]], keys: Sequence[str] | None = None) -> dict[str, list[Any]]:
+    """Turn rows into a list for each of these keys that they have; by default, for all."""
     return {key: [row[key] for row in rows] for key in keys or rows[0] if key in rows[0]}
 
 

@@ -13,7 +13,7 @@ from dcp.solvers.system import Iterate
 
 
 def state_figures(discretization: Discretization, at: Iterate, solution: Solution) -> StateFigures:
-    """Return the figures. Warn if the bounds are broken, as given controls may do."""
+    """Return the state's range and contact. Warn if it breaks its bounds, as it may with given controls."""
     formulation, bounds, contact = solution.formulation, discretization.system.state_bounds, solution.contact
     comm, space = formulation.domain.comm, formulation.state.scalar
     y = contact.shown_state if contact else solution.state[formulation.state.index].x.array[: owned_size(space)]

@@ -47,6 +47,7 @@ class TimeSpan:
         return np.asarray(sum(share * value for share, value in zip(self.shares, values, strict=True)))
 
     def mean_of(self, functional: Form) -> float:
+        """Return a functional's mean over time."""
         compiled = self.assembler.compile(functional)
         return float(self.mean(lambda: self.assembler.scalar(compiled)))
 
@@ -55,11 +56,12 @@ class TimeSpan:
         return self._reduced(field, part, self.mean)
 
     def envelope(self, field: Expr | None, part: Part, choose: np.ufunc) -> Expr | None:
-        """Return likewise the `np.maximum` or the `np.minimum` over time."""
+        """Return a field's `np.maximum` or `np.minimum` over time, at the same points as `mean_field`."""
         times = np.concatenate([self.times, self.edges])
         return self._reduced(field, part, lambda values: functools.reduce(choose, self._at(times, values)))
 
     def _reduced(self, field: Expr, part: Part, reduce: Callable[[Callable[[], Array]], Array]) -> Expr:
+        """Return what `reduce` makes of a field over time. It gets a function that gives the present values."""
         if part.empty or not self.clock.moves(field):
             return field
         cell, measure = part.cell_type, part.measure(self.rule)

@@ -30,12 +30,14 @@ from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Iterate, Start, System
 
 _ACCURACY = 1e-6
-"""Of the solves for the errors. With less, the marked cells would depend on the number of ranks."""
+"""The tolerance of the solves for the errors. With a looser one, the marked cells would depend on the ranks."""
 _STIFF = 0.1
 """What a rough change of the controls may cost through the state, over its own cost, for one step to be enough."""
 
 
 class Solvers(NamedTuple):
+    """The optimisers of the coarse and the rich system."""
+
     coarse: SemilinearOptimizer
     """The one that found the optimum, and has its factors."""
     rich: SemilinearOptimizer
@@ -50,7 +52,7 @@ class Improved(NamedTuple):
     adjoint_residual: Array
     y: Array
     z: Array
-    """For the coarse state's misfit. Where α is small, that is nearer the true one than the misfit of `y` is."""
+    """The adjoint of the coarse state's misfit. Where α is small, that is nearer the true misfit than `y`'s is."""
 
 
 class TwoLevelStep:
@@ -82,6 +84,7 @@ class TwoLevelStep:
         return dirichlet and physics.response**2 > 0.2 * domain.global_cells ** (1 / domain.dimension)
 
     def _step(self, optimize: bool) -> None:
+        """Take the two-level step. Then optimise the rich system too, if `optimize` is set or the step is too stiff."""
         self.best = best = self._improved(self.rich, self.at)
         corrected, start = self._corrected(), Start(self.at.u, self.moved.constraints.active)
         self.moved = self.solvers.coarse.solve(corrected, self.solvers.settings, start)
@@ -99,7 +102,7 @@ class TwoLevelStep:
             self._optimize_richly(self.smooth_error, self.rough_error)
 
     def _step_with_bounds(self) -> None:
-        """The state touches its bounds at other places in the rich space, which only optimising there finds."""
+        """Optimise the rich system: the state touches its bounds at other places there, which no single step finds."""
         rich, bounds = self.rich, self.rich.state_bounds
         self.best = self._residuals(rich, self.at)
         with located(f"adapt.goal needs the problem in degree {self.maps.rich.formulation.degree}"):
@@ -110,11 +113,13 @@ class TwoLevelStep:
         self.contact = bounds.nodes.load(optimum.multipliers) * (self.best.raised.y - optimum.y)
 
     def _residuals(self, rich: System, at: Iterate) -> Improved:
+        """Return a coarse solution with its residuals in the rich system, not yet improved."""
         raised = self.maps.raised_iterate(at)
         adjoint = rich.state_gradient(raised.y) - rich.A.times(raised.z, transpose=True)
         return Improved(raised, rich.state_residual(raised.u, raised.y), adjoint, raised.y, raised.z)
 
     def _improved(self, rich: System, at: Iterate) -> Improved:
+        """Return the same with the state and the adjoint that one rich solve each makes of it."""
         raised, state, adjoint, _, _ = self._residuals(rich, at)
 
         def solved(solver: Solver) -> tuple[Array, Array]:
@@ -132,7 +137,10 @@ class TwoLevelStep:
         return replace(system, d=system.d - misfit, r=system.r - gradient + system.gradient(self.at.u, self.at.z))
 
     def _rough_error(self, corrected: System) -> tuple[Array, Array]:
-        """Take the rich gradient, but in the coarse space that of the new optimum, and step to the best controls."""
+        """Return the part of the controls' error that the coarse space cannot hold, and its `_gains`.
+
+        It is the step to the best rich controls, for the rich gradient whose coarse part is that of the new optimum.
+        """
         rich, up, moved = self.rich, self.maps.control_map, self.moved.iterate
         u = times(up, moved.u)
         gradient = rich.gradient(u, self.best.z)

@@ -17,9 +17,9 @@ class Samples(NamedTuple):
     """One control at its nodes, sorted by the owned cell of the state's mesh that they belong to."""
 
     counts: Array
-    """For each owned cell."""
+    """How many rows each owned cell has."""
     rows: Array
-    """Coordinates, value and activity."""
+    """For each node: its coordinates, the control's value, and its flag in the active set."""
 
 
 def samples_of(solution: Solution) -> dict[str, Samples]:
@@ -48,7 +48,8 @@ def _nearest(samples: Samples | None, parents: Array, space: ControlSpace) -> Ar
     comm = space.comm
     firsts = offsets(comm, int(samples.counts.sum()))[comm.rank] + np.cumsum(samples.counts) - samples.counts
     first, count = fetch_rows(comm, np.column_stack([firsts, samples.counts]), np.unique(parents[space.hosts])).T
-    rows = fetch_rows(comm, samples.rows, np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum()))
+    wanted = np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum())  # all rows of those parents
+    rows = fetch_rows(comm, samples.rows, wanted)
     if not len(rows):
         return np.zeros((space.size, 2))
     tree = KDTree(rows[:, :-2], balanced_tree=False, compact_nodes=False)

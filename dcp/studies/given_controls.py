@@ -20,7 +20,7 @@ from dcp.results.grid_search import GridSearch
 from dcp.results.solved_controls import SolvedControl
 
 _ROUND_OFF = 1e-11
-"""Of a control's largest value: what evaluating it may change. A value this near to a bound is at the bound."""
+"""A value this near to a bound, as a share of the control's largest value, is taken to be at the bound."""
 _INWARD = 1e-7
 """How far towards its cell's centre a node is moved, to put it on its own side of a jump."""
 
@@ -70,6 +70,7 @@ def _all_values(formulation: Formulation, control: ControlSpace, source: Datum |
 
 
 def _checked(control: ControlSpace, u: Array) -> Array:
+    """Return a control's values, unless one is not finite."""
     if (point := first(control.comm, control.coordinates[: len(u)][~np.isfinite(u)])) is not None:
         raise InputError(f"this is not a finite number near {place(point)}.")
     return u
@@ -138,6 +139,7 @@ def _within_own_cells(control: ControlSpace, search: GridSearch) -> tuple[Array,
 
 
 def _warn_of_violations(control: ControlSpace, u: Array, lower: Array, upper: Array, integrals: Array) -> None:
+    """Warn if a given control breaks its bounds, or those on its integral."""
     comm, table = control.comm, control.data.spec.table
     excesses = {"below its lower bound": largest(comm, lower - u), "above its upper bound": largest(comm, u - upper)}
     faults = [f"is {where} by up to {excess:.3g}" for where, excess in excesses.items() if excess > 0]

@@ -37,11 +37,8 @@ def level_of(discretization: Discretization, optimum: Optimum, fields: LiveField
 
 def recorded(formulation: Formulation, optimum: Optimum, found: Findings, state_unknowns: int) -> Level:
     """Return a level without its times and its errors. `state_unknowns` are this rank's."""
-    comm, domain, (cost, state, controls, observations, flows, balance) = (
-        formulation.domain.comm,
-        formulation.domain,
-        found,
-    )
+    comm, domain = formulation.domain.comm, formulation.domain
+    cost, state, controls, observations, flows, balance = found
     tracking, effort = (math.fsum(each["cost"] for each in group.values()) for group in (observations, controls))
     table = formulation.settings.cost
     further = 0.0 if table.state_term is table.control_term is table.boundary_term is None else cost - tracking - effort
@@ -97,7 +94,7 @@ def add_residual_estimate(level: Level, discretization: Discretization, fields: 
 
 
 def _warn_if_unbalanced(parts: dict[str, float]) -> None:
-    """The controls' part may well be 0, so only the state's or the adjoint's can be too small."""
+    """Warn if the state's or the adjoint's part of the estimator is lost beside another. The controls' may be 0."""
     state, adjoint, control = (
         math.hypot(*(part for name, part in parts.items() if name.startswith(equation)))
         for equation in ("state", "adjoint", "control")
@@ -124,4 +121,5 @@ def add_goal_estimate(level: Level, estimate: GoalEstimate, fields: LiveFields) 
 
 
 def _roots(comm: Comm, squares: dict[str, Array]) -> dict[str, float]:
+    """Return each norm, from its squares on the owned cells."""
     return {name: math.sqrt(total(comm, values)) for name, values in squares.items()}

@@ -22,6 +22,7 @@ class LiveFields:
     """The DOLFINx functions of a solve, and their grids. `problem` is the one that the user stated."""
 
     times: Array | None = None
+    """The time of each frame; None for a steady problem."""
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         self.problem, self.solution, self.comm = problem, solution, solution.formulation.domain.comm
@@ -68,6 +69,7 @@ class LiveFields:
             self.functions["indicators"] = function(cellwise, np.sqrt(self.indicators), "indicators")
 
     def varies(self, name: str) -> bool:
+        """Tell whether the grid of this name changes from frame to frame."""
         return False
 
     def field(self, name: str) -> fem.Function | None:
@@ -77,6 +79,7 @@ class LiveFields:
         return grids.grid_names(self.solution)
 
     def grid(self, name: str, frame: int = -1) -> Grid:
+        """Return this rank's piece of a named grid, with any errors and indicators as fields on its cells."""
         cell_fields = {f"error_{key}": np.sqrt(values) for key, values in self.squared_errors.items()}
         if self.squared_indicators:
             cell_fields["indicators"] = np.sqrt(self.indicators)
@@ -84,6 +87,7 @@ class LiveFields:
         return grids.grid_of(name, self.solution, cell_fields, self.recovered)
 
     def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
+        """Return this rank's rows of each control's table, as columns by their headings."""
         return {name: grids.control_table(control) for name, control in grids.control_grids(self.solution).items()}
 
     def problem_text(self, folder: Path | None) -> str:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from dcp.assembly.assembler import owned_size
 from dcp.discretize.state_nodes import StateNodes
@@ -49,7 +50,7 @@ class ReducedCost:
             self._discretization = discretization = discretized(problem, build_domain(problem))
 
         def tried(solver: StateSolver) -> StateSolver:
-            """A failure later on would end the user's optimiser. Now another solver can still take over."""
+            """Try an iterative solver now, while another can take over. A later failure would end the optimiser."""
             if solver.name == "multigrid":
                 solver.solve(solver.solve(times(system.B, np.ones(len(system.r)))), transpose=True)
             return solver
@@ -82,7 +83,8 @@ class ReducedCost:
         self.slices = {control.name: slice(*pair) for control, pair in zip(controls, ends, strict=True)}
         """Where each control's unknowns are in u. A constant's one number is on rank 0."""
 
-    def _checked(self, u: Any) -> Array:
+    def _checked(self, u: ArrayLike) -> Array:
+        """Return a copy of the user's array or PETSc vector. Refuse one of the wrong size."""
         if not self._discretization.matrices.arena.objects:
             raise InputError("this reduced cost has been closed.")
         u = np.array(getattr(u, "array_r", u), dtype=float)
@@ -90,7 +92,8 @@ class ReducedCost:
             raise InputError(f"expected a control of shape ({self.size},), not {u.shape}.")
         return u
 
-    def _at(self, u: Any) -> Iterate:
+    def _at(self, u: ArrayLike) -> Iterate:
+        """Return these controls with their state and adjoint. Those of the last controls are remembered."""
         u = self._checked(u)
         if self._last is None or anywhere(self._system.comm, u != self._last.u):
             self._last = (
@@ -106,7 +109,7 @@ class ReducedCost:
                 return self._optimizer.evaluate(self._system, settings, u, self._last.y).iterate
         return self._optimizer.evaluate(self._system, settings, u).iterate
 
-    def _tangent_solve(self, u: Any, load: Array, transpose: bool = False) -> Array:
+    def _tangent_solve(self, u: ArrayLike, load: Array, transpose: bool = False) -> Array:
         """Solve with the state equation's derivative at these controls' state."""
         if self._system.nonlinearity is None:
             return self._state.solve(load, transpose)
@@ -114,23 +117,26 @@ class ReducedCost:
         with user_options(self._settings.petsc, quiet=True):
             return self._optimizer.tangent.solve(self._system, self._settings, load, 1e-12, transpose)
 
-    def value(self, u: Any) -> float:
+    def value(self, u: ArrayLike) -> float:
+        """Return the cost of these controls."""
         if isinstance(in_time := self._discretization, TimeDiscretization):
             u = self._checked(u)
             return in_time.cost(u, in_time.sweeps.states(u, in_time.evolution.f))
         return self._system.cost(self._at(u))
 
-    def _last_state(self, u: Any) -> Array:
+    def _last_state(self, u: ArrayLike) -> Array:
         """Return the state's unknowns: with [time], those at the end."""
         if isinstance(in_time := self._discretization, TimeDiscretization):
             return in_time.schedule.grid.final(in_time.sweeps.states(self._checked(u), in_time.evolution.f))
         return self._at(u).y
 
-    def gradient(self, u: Any) -> Array:
+    def gradient(self, u: ArrayLike) -> Array:
+        """Return the cost's partial derivatives by the unknowns that this rank owns."""
         at = self._at(u)
         return self._system.gradient(at.u, at.z) + self.prices * np.sign(at.u)
 
-    def hessian_action(self, u: Any, direction: Any) -> Array:
+    def hessian_action(self, u: ArrayLike, direction: ArrayLike) -> Array:
+        """Return the product of the cost's Hessian at u with a direction."""
         system, at, p = self._system, self._at(u), self._checked(direction)
         with scratch():
             dy = self._tangent_solve(u, times(system.B, p))
@@ -140,11 +146,11 @@ class ReducedCost:
         pull = times(system.B_gradient, self._tangent_solve(u, load, transpose=True), transpose=True)
         return times(system.metric.N, p) + own + pull
 
-    def state_values(self, u: Any) -> Array:
+    def state_values(self, u: ArrayLike) -> Array:
         """Return the state at the nodes that this rank owns; with [time], at the end."""
         return self._nodes.values(self._last_state(u)).copy()
 
-    def state_gradient(self, u: Any, weights: Any) -> Array:
+    def state_gradient(self, u: ArrayLike, weights: ArrayLike) -> Array:
         """Return the gradient of the sum over all ranks of `weights @ state_values(u)`."""
         weights = np.asarray(weights, dtype=float)
         if anywhere(self._system.comm, weights.shape != self.state_upper.shape):
@@ -155,7 +161,7 @@ class ReducedCost:
         adjoint = self._tangent_solve(u, load, transpose=True)
         return times(self._system.B, adjoint, transpose=True)
 
-    def control(self, u: Any, name: str | None = None) -> fem.Function:
+    def control(self, u: ArrayLike, name: str | None = None) -> fem.Function:
         """Return the control of this name, or else the first, as a `Function`; with [time], at the last node."""
         spaces = {control.name: control for control in self._discretization.formulation.controls}
         if (name := name or next(iter(spaces))) not in spaces:
@@ -163,12 +169,13 @@ class ReducedCost:
         own = self._checked(u)[self.slices[name]]
         return spaces[name].function(own[len(own) - spaces[name].size :], name)
 
-    def state(self, u: Any) -> fem.Function:
+    def state(self, u: ArrayLike) -> fem.Function:
         """Return the state as a `Function`; with [time], at the end."""
         space = self._discretization.formulation.state
         return space.assign(space.functions(), self._unknowns.expand(self._last_state(u)))[space.index]
 
     def close(self) -> None:
+        """Free the matrices and factors."""
         self._optimizer.close()
         self._discretization.close()
 

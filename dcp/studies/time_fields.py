@@ -10,7 +10,10 @@ from dcp.studies.live_fields import LiveFields
 
 
 class TimeFields(LiveFields):
-    """`solution` and the functions are those at the end. Another frame's grids are made on demand, collectively."""
+    """The fields of a solve in time.
+
+    `solution` and the functions are those at the end. Another frame's grids are made on demand, collectively.
+    """
 
     def __init__(self, problem: Problem, trajectory: Trajectory) -> None:
         super().__init__(problem, trajectory.solution(-1))

@@ -1,0 +1,92 @@
+"""The records that `ProblemData` holds: the data of one control, observation, condition or term, as UFL."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dcp.assembly.measures import Part
+from dcp.binding.control_kinds import Kind
+from dcp.forms.equation import Expr
+from dcp.problem.specification import ControlSpec, ObservationSpec
+
+type Integrand = Callable[[Expr], Expr]  # a term, as a function of the state or of a control
+
+
+@dataclass
+class ControlData:
+    """One control's data. The control u acts on the state as the datum gain u + offset."""
+
+    spec: ControlSpec
+    kind: Kind
+    part: Part
+    home: Part
+    """Where it lives and its norm is taken: `part`, where it acts, or with an energy norm the whole domain."""
+    alpha: Expr
+    sparsity: Expr | None
+    gain: Expr
+    offset: Expr
+    robin: Expr
+    lower: Expr | None
+    upper: Expr | None
+    reference: Expr
+    term: Integrand | None
+    """cost.control_term."""
+    exact: Expr = None
+
+    @property
+    def threshold(self) -> Expr | None:
+        """The amount by which a sparsity shrinks the control towards 0, or None without one."""
+        return None if self.sparsity is None else self.sparsity / self.alpha
+
+
+@dataclass
+class ObservationData:
+    """An observation on cells or on a boundary. It costs ½ ∫ weight (y − target)²."""
+
+    spec: ObservationSpec
+    part: Part
+    target: Expr
+    weight: Expr
+
+
+@dataclass
+class ConditionData:
+    """A boundary condition without a control."""
+
+    key: str
+    kind: Kind
+    part: Part
+    value: Expr
+    robin: Expr
+
+
+class Side(NamedTuple):
+    """A part of the boundary with one condition all over it. The sides cover the boundary once."""
+
+    kind: Kind
+    part: Part
+    value: Expr
+    """The datum where all controls are 0."""
+    robin: Expr
+    controls: list[int]
+    """The numbers of those that act on it."""
+
+
+class NonlinearTerm(NamedTuple):
+    """A function of the state on the left side of its equation, or of a Neumann condition."""
+
+    key: str
+    part: Part
+    function: Integrand
+
+
+class Moving(NamedTuple):
+    """Which groups of data change with time."""
+
+    capacity: bool
+    operator: bool
+    """Any coefficient on the left side, the capacity included."""
+    gains: bool
+    loads: bool
+    weights: bool
+    targets: bool
