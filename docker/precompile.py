@@ -10,7 +10,7 @@ import warnings
 from typing import Any
 
 import dcp
-from dcp.problem.catalog import titles
+from dcp.problem.catalog import built_in
 
 METHODS = ("sipg", "cg", "ldg", "hdg", "rda")
 KINDS = ("distributed", "neumann", "dirichlet")
@@ -38,6 +38,6 @@ def solve_built_in(name: str) -> None:
 if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(min(multiprocessing.cpu_count(), 8)) as pool:
         pool.starmap(solve_with_constants, SPACES, chunksize=1)
-        pool.map(solve_built_in, titles(), chunksize=1)
+        pool.map(solve_built_in, built_in(), chunksize=1)
         pool.close()
         pool.join()
