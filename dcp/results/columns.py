@@ -105,10 +105,8 @@ def columns_for(keys: Iterable[str], against_finest: bool = False) -> list[Colum
     """Return the keys' columns. Those whose labels would be equal are labelled with their keys."""
     columns: list[Column] = []
     for key in keys:
-        found, label, style, width = next(
-            (found, *look) for pattern, *look in _LOOKS if (found := re.fullmatch(pattern, key, re.DOTALL))
-        )
-        label = " ".join(found.expand(label).split())
+        pattern, label, style, width = next(look for look in _LOOKS if re.fullmatch(look[0], key, re.DOTALL))
+        label = " ".join(re.sub(rf"\A{pattern}\Z", label, key, flags=re.DOTALL).split())
         if key.startswith(("errors.", "rates.")):
             label = (ERROR_LABELS | _FURTHER_ERROR_LABELS).get(label, label)
         if key.startswith("errors."):
@@ -164,7 +162,7 @@ def chosen_keys(choice: str | Sequence[str], levels: Sequence[Level], known: Seq
         return [word] if word in known else [key for key in known if word == "all" or key.startswith(f"{word}.")]
 
     if isinstance(choice, str):
-        pieces, words = choice.split(","), []
+        pieces, words = choice.split(","), list[str]()
         while pieces:  # a name may have commas of its own
             count = next((n for n in range(len(pieces), 1, -1) if meant(",".join(pieces[:n]).strip())), 1)
             words, pieces = [*words, ",".join(pieces[:count]).strip()], pieces[count:]

@@ -133,7 +133,7 @@ def keys_as_text(summary: Summary) -> str:
     """Return each key that can be a column, with its figure on the last level that has one."""
     lines = []
     for key in scalar_keys(summary["levels"]):
-        cells = printed(*columns_for([key]), summary["levels"]).cells
+        cells = printed(columns_for([key])[0], summary["levels"]).cells
         lines.append((key, next(filter(None, reversed(cells)), "")))
     width = min(max(len(key) for key, _ in lines), _WIDTH // 2)
     return "\n".join(f"{key:<{width}}  {text}".rstrip() for key, text in lines)

@@ -193,6 +193,9 @@ def test_live_rows_begin_anew_when_a_level_needs_other_columns():
     summary, growing = CASES["compare, levels"][0], GrowingTable("compare")
     lines = [line for each in summary["levels"] for line in growing.add(each)]
     assert lines[2] == "" and lines[3:] == str(table_of(summary)).splitlines()[:7]
+    first, *later = summary["levels"]
+    growing = GrowingTable("compare")  # empty rates on the first level announce the later ones
+    assert [line for each in (first | {"rates": {}}, *later) for line in growing.add(each)] == lines[3:]
 
 
 @pytest.mark.parametrize("command", [dcp.study, dcp.compare])
