@@ -1,6 +1,10 @@
-"""Telling whoever watches how far a long solve has come."""
+"""Telling whoever watches what a long solve is doing. Nothing here communicates, and without a watcher it does nothing.
 
-from collections.abc import Callable, Iterator
+The work is a nest of phases, such as a factorisation within a Newton step within a level. The innermost phase may count
+the steps of an iteration, and a pass over the time steps may be under way within that.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -15,19 +19,63 @@ class Pass(NamedTuple):
     steps: int
 
 
-_watcher: ContextVar[Callable[[Pass], None] | None] = ContextVar("watcher", default=None)
+class Phase(NamedTuple):
+    """One piece of the work, such as "factoring", or "Newton" with the number 3 and a residual."""
+
+    name: str
+    number: int | None
+    figures: Mapping[str, float | None]
+    """By name. One that is not known yet is None."""
+    is_step: bool = False
+    """Whether it lasts only until the next step of its iteration."""
+
+
+type Nest = tuple[Phase, ...]  # the phases that are under way, the outermost first
+type Watcher = Callable[[Pass | Nest], None]
+
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_nest: ContextVar[Nest] = ContextVar("nest", default=())
 
 
 @contextmanager
-def watched_by(watcher: Callable[[Pass], None]) -> Iterator[None]:
-    """Call `watcher` on this rank after each time step within the block. It must be quick, and not communicate."""
-    token = _watcher.set(watcher)
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    """Call `watcher` on this rank with each change within the block. It must be quick, and not communicate."""
+    tokens = _watcher.set(watcher), _nest.set(())
     try:
         yield
     finally:
-        _watcher.reset(token)
+        _watcher.reset(tokens[0])
+        _nest.reset(tokens[1])
+
+
+def is_watched() -> bool:
+    return _watcher.get() is not None
+
+
+@contextmanager
+def phase(name: str, number: int | None = None, **figures: float | None) -> Iterator[None]:
+    """Report a block, or a decorated function, as a phase within those that are under way."""
+    outer = _nest.get()
+    _tell((*outer, Phase(name, number, figures)))
+    try:
+        yield
+    finally:
+        _tell(outer)
+
+
+def report_step(name: str, number: int, **figures: float | None) -> None:
+    """Report a step of an iteration. It replaces the last step of the present phase, and ends with that phase."""
+    nest = _nest.get()
+    _tell((*(nest[:-1] if nest and nest[-1].is_step else nest), Phase(name, number, figures, is_step=True)))
 
 
 def announce(task: str, done: int, steps: int) -> None:
+    """Report how far a pass over the time steps has come."""
     if (watcher := _watcher.get()) is not None:
         watcher(Pass(task, done, steps))
+
+
+def _tell(nest: Nest) -> None:
+    if (watcher := _watcher.get()) is not None:
+        _nest.set(nest)
+        watcher(nest)

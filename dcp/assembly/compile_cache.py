@@ -28,6 +28,7 @@ from dcp.assembly.kernels import Item, Library, build, load, supplied
 from dcp.errors import InputError
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, Comm, anywhere, collectively
+from dcp.progress import phase
 from dcp.runtime import cache_folder
 
 _COMPILER_OPTIONS = {
@@ -82,7 +83,7 @@ def _library(comm: Comm, item: Item, detail: bytes = b"") -> Library:
     if anywhere(comm, library is None):
         start = time.perf_counter()
         for turn in (comm.rank == 0, comm.rank > 0):
-            with collectively(comm):
+            with phase("compiling"), collectively(comm):
                 if turn and library is None:
                     library = _opened(path) or _compiled(item, options, flags, path)
         _seconds += time.perf_counter() - start

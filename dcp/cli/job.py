@@ -53,7 +53,7 @@ class Job:
         """Do the work, and print and save its result. After a failure or a signal that is the finished levels."""
         self.terminal.say(self.problem.title)
         try:
-            with self.terminal.busy("Compiling and solving"):
+            with self.terminal.busy("Solving"):
                 result = work()
         except (Interrupted, DcpError) as stop:
             if stop.result is not None:

@@ -10,7 +10,9 @@ from dcp.linalg.arena import own
 from dcp.linalg.krylov import run
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times, to_rows
 from dcp.linalg.petsc_options import defaults, tunes_solver
+from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, anywhere, largest
+from dcp.progress import phase
 
 _AMF, _METIS = 2, 5
 _DISSECT_FROM = {1: np.inf, 2: 1_500_000, 3: 5_000}
@@ -50,8 +52,9 @@ class Factorization:
         self.symmetric = is_symmetric(matrix)
         self._checked: set[bool] = set()
         self._transposes = True
-        if not (many_solves and dimension == 2 and group in _GROUPS and self._factor_by_blocks(group)):
-            self._factor_with_mumps(dimension, prefix, refinements, group)
+        with phase(f"factoring the {what}"):
+            if not (many_solves and dimension == 2 and group in _GROUPS and self._factor_by_blocks(group)):
+                self._factor_with_mumps(dimension, prefix, refinements, group)
 
     def _factor_by_blocks(self, group: int) -> bool:
         """Try PETSc's block LU, and tell whether it worked: it does not pivot, so it can fail on a regular matrix.
@@ -108,7 +111,7 @@ class Factorization:
         self.ksp.setType("preonly")
         with defaults({prefix + key: value for key, value in options.items()}):
             self.ksp.setFromOptions()
-            self.ksp.setUp()
+            set_up(self.ksp)
         pc = self.ksp.getPC()
         if pc.getFactorSolverType() == "mumps":
             return pc.getFactorMatrix().getMumpsInfog(1)

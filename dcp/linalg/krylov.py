@@ -11,6 +11,7 @@ from dcp.interruption import poll
 from dcp.linalg.arena import own
 from dcp.linalg.matrices import Apply, Mat, comm_of, dot, wrapped
 from dcp.parallel import Array, Comm
+from dcp.progress import report_step
 
 RESTART = 60
 _SLACK = 2.0
@@ -68,11 +69,11 @@ def outer_solver(
     ksp.setTolerances(max_it=max_steps)
     ksp.setFromOptions()
     ksp.setComputeSingularValues(True)
-    trust, due = 1.0, 2.0
+    trust, due, first = 1.0, 2.0, 1.0
 
     @_remembering_errors()
     def test(ksp: PETSc.KSP, step: int, residual: float) -> int:
-        nonlocal trust, due
+        nonlocal trust, due, first
         poll()
         if ksp.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:  # a user's option: PETSc's number is no error
             true = ksp.buildResidual()
@@ -81,6 +82,8 @@ def outer_solver(
             residual = np.sqrt(dot(comm_of(matrix), error, error))
         if not np.isfinite(residual):
             return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+        first = first if step else residual or 1.0
+        report_step("Krylov", step, residual=residual / first)
         if step >= due:
             if (least := ksp.computeExtremeSingularValues()[1]) > 0:
                 trust = min(trust, _SLACK * least)

@@ -15,7 +15,9 @@ from dcp.linalg.arena import own, scratch
 from dcp.linalg.krylov import failure, run, scaled_norms
 from dcp.linalg.matrices import Mat, comm_of, diagonal, diagonal_rows, from_rows, is_symmetric, times, to_rows
 from dcp.linalg.petsc_options import defaults, tunes_solver, user_sets
+from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, smallest
+from dcp.progress import phase
 
 _MAX_STEPS = 200
 _WRONG_FROM = 1e-4
@@ -45,6 +47,7 @@ class Multigrid:
 
     name = "multigrid"
 
+    @phase("setting up multigrid")
     def __init__(
         self,
         matrix: Mat,
@@ -134,10 +137,10 @@ class _Hierarchy:
             self._fills.clear()
         with defaults({prefix + key: value for key, value in options.items()}):
             ksp.setFromOptions()
-            ksp.setUp()
+            set_up(ksp)
             ksp.getPC().setUpOnBlocks()
             if self.coarse is not matrix and ksp.getPC().getType() == "mg":
-                ksp.getPC().getMGCoarseSolve().setUp()
+                set_up(ksp.getPC().getMGCoarseSolve())
                 ksp.getPC().getMGCoarseSolve().getPC().setUpOnBlocks()
         self._users_tolerance = user_sets(prefix + "ksp_rtol")
 

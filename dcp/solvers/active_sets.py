@@ -16,6 +16,7 @@ from scipy.optimize import brentq
 from dcp.interruption import poll
 from dcp.linalg.matrices import diagonal, dot
 from dcp.parallel import Array, total
+from dcp.progress import phase
 from dcp.solvers.constraints import Face, Projection
 from dcp.solvers.system import Effort, Iterate, Quadratic, System
 
@@ -45,6 +46,8 @@ class Progress(NamedTuple):
 class ActiveSets:
     def __init__(self, system: System, cost: Quadratic, solver: FaceSolver, effort: Effort) -> None:
         self.system, self.cost, self.solver, self.effort = system, cost, solver, effort
+        self._residual: float | None = None
+        """The last step's, relative to the control. It is kept for the progress line."""
 
     @cached_property
     def C(self) -> Array:
@@ -54,7 +57,8 @@ class ActiveSets:
     def _minimizer(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
         poll()
         self.effort.newton += 1
-        return self.solver.minimize(face, accuracy, near, final)
+        with phase("Newton", self.effort.newton, residual=self._residual):
+            return self.solver.minimize(face, accuracy, near, final)
 
     def _step(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> tuple[Iterate, Array]:
         """Return the minimiser over a face, and its gradient without the solver's residual, which 1/α would blow up."""
@@ -108,6 +112,7 @@ class ActiveSets:
             base_accuracy = accuracy if length == 1 else base_accuracy
             residual = system.norm(new.u - predicted.u)
             residual /= max(residual, system.norm(predicted.u)) or 1.0
+            self._residual = residual or None  # it is 0 once the active set has settled
             accuracy = max(min(accuracy / (1 if length == 1 else 10), _FORCING * residual**1.5), 1e-10)
             if tolerance is not None and (settled or accuracy < max(10 * tolerance, 2e-10)):
                 accuracy = tolerance

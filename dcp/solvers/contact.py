@@ -13,6 +13,7 @@ from dcp.errors import SolverError, warn
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import add, dot, times
 from dcp.parallel import Array, largest, total
+from dcp.progress import phase
 from dcp.solvers.active_sets import ActiveSets, Progress
 from dcp.solvers.constraints import Projection
 from dcp.solvers.interior_point import FaceSolvers, PathPoint, central_path
@@ -79,6 +80,7 @@ class Contact:
         )
 
     @scratch()
+    @phase("contact set")
     def _sprung(self, cost: Quadratic, start: Progress, stiffness: Array, ends: Array, loads: Array) -> Progress:
         """Minimise with a spring at each node, whose force is its load plus stiffness (value − end)."""
         system, nodes = self.system, self.bounds.nodes

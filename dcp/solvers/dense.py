@@ -8,6 +8,7 @@ from dcp.linalg.arena import scratch
 from dcp.linalg.condensed import Solver
 from dcp.linalg.matrices import diagonal, times
 from dcp.parallel import Array, Comm, offsets, totals
+from dcp.progress import report_step
 from dcp.solvers.active_sets import Progress
 from dcp.solvers.constraints import Projection
 from dcp.solvers.newton import quadratic_model, with_further_terms
@@ -38,6 +39,7 @@ class Responses:
         """One row for each control, with this rank's entries."""
         for i, unit in enumerate(np.eye(starts[-1])):
             poll()
+            report_step("response to control", i + 1)
             self.states[i] = state.solve(times(system.B, unit[self.owned]))
 
     def serve(self, system: System, accuracy: float) -> bool:
@@ -130,9 +132,10 @@ def _minimizer(
     rows, forces = np.empty((0, len(u))), np.empty(0)
     for _ in range(_MAX_STEPS + 1):
         gradient = totals(comm, states @ (times(cost.M, uncontrolled + u @ states) - cost.d)) + own * u - r
-        if change <= tolerance * np.sqrt(own @ u**2):
+        if change <= tolerance * (size := np.sqrt(own @ u**2)):
             break
         effort.newton += 1
+        report_step("Newton", effort.newton, change=change / size if size and change < np.inf else None)
         while True:
             poll()
             rows = nodes.rows if nodes else rows

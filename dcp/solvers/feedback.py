@@ -17,6 +17,7 @@ from dcp.linalg.matrices import Mat, add, diagonal, diagonal_rows, dot, stack, t
 from dcp.linalg.petsc_options import sets_outer_solver
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere
+from dcp.progress import report_step
 from dcp.solvers.constraints import Face
 from dcp.solvers.metric_inverse import face_inverse
 from dcp.solvers.reduced import Reduced
@@ -83,6 +84,7 @@ class Feedback(Reduced):
                     "Raise solver.max_iterations or alpha."
                 )
             self.effort.krylov += 1
+            report_step("Krylov", step, residual=abs(energy / first) ** 0.5)
             states, change = loop.states(direction), direction.copy()
             for node, y in enumerate(states):
                 change[schedule.places(node)] -= times(F, y)

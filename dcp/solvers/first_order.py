@@ -9,6 +9,7 @@ from dcp.interruption import poll
 from dcp.linalg.condensed import Solver
 from dcp.linalg.matrices import Apply, dot, times
 from dcp.parallel import Array
+from dcp.progress import phase, report_step
 from dcp.solvers.constraints import Projection
 from dcp.solvers.system import Effort, Iterate, Start, System
 
@@ -37,16 +38,18 @@ def fixed_point(
     system: System, state: Solver, tolerance: float, max_steps: int, start: Start | None, effort: Effort
 ) -> tuple[Iterate, Projection]:
     """u ← the best control for the present adjoint, relaxed as far as it takes for the change to shrink."""
-    u, relaxation, last = _first(system, start), 1.0, np.inf
+    u, relaxation, last, relative = _first(system, start), 1.0, np.inf, None
     for _ in range(max_steps):
         effort.gradient += 1
-        current = evaluate(system, state, u)
-        pull = times(system.B_gradient, current.z, transpose=True)
-        best = _descend(
-            system, _plus(system.control_gradient, pull), u, tolerance / 10, 10_000, "fixed point's projection"
-        )
-        change = system.norm(best.u - u)
-        if change <= max(tolerance * system.norm(u), system.negligible(current.y)):
+        with phase("fixed point", effort.gradient, residual=relative):
+            current = evaluate(system, state, u)
+            pull = times(system.B_gradient, current.z, transpose=True)
+            best = _descend(
+                system, _plus(system.control_gradient, pull), u, tolerance / 10, 10_000, "fixed point's projection"
+            )
+        change, size = system.norm(best.u - u), system.norm(u)
+        relative = change / size if size else None
+        if change <= max(tolerance * size, system.negligible(current.y)):
             return current, best._replace(u=u)
         if not change < last * (1 - relaxation / 10):
             relaxation /= 2
@@ -74,9 +77,11 @@ def _descend(
     weights, convexity = system.metric.weights, system.alpha_factor * system.metric.convexity()
     step, g = 1 / system.alpha_factor, gradient(u)
     floor = 1e-14 * system.norm(g / convexity)
-    for _ in range(max_steps):
+    for number in range(1, max_steps + 1):
         best = system.constraints.project(u - g / convexity, convexity)
-        if system.norm(best.u - u) <= max(tolerance * system.norm(u), floor):
+        change, size = system.norm(best.u - u), system.norm(u)
+        report_step("gradient step", number, residual=change / size if size else None)
+        if change <= max(tolerance * size, floor):
             return best._replace(u=u)
         trial = system.constraints.project(u - step * g / weights, weights / step).u
         trial_gradient, squared = gradient(trial), system.norm(trial - u) ** 2

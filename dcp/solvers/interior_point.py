@@ -15,6 +15,7 @@ from dcp.interruption import poll
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import add, diagonal, diagonal_rows, dot, from_rows, times
 from dcp.parallel import Array, anywhere, largest, smallest, total
+from dcp.progress import phase
 from dcp.solvers.active_sets import FaceSolver, Progress
 from dcp.solvers.barriers import Barrier, Box, Kinks
 from dcp.solvers.constraints import Projection
@@ -65,10 +66,10 @@ def central_path(
     """Yield the point after each step, from near `u`. State bounds need a state to start from, in `near`."""
     system = replace(system, physics=replace(system.physics, smoothing=None))  # the diagonals spoil that model
     path = _Path(system, cost, face_solver, u, near)
-    for _ in range(_MAX_STEPS if path.volume else 0):
+    for step in range(_MAX_STEPS if path.volume else 0):
         poll()
         effort.newton += 1
-        with scratch():
+        with scratch(), phase("interior point", step + 1, gap=path.gap if step else None):
             point = path.step()
         yield point
 

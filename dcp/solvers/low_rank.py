@@ -15,6 +15,7 @@ from dcp.linalg.arena import scratch
 from dcp.linalg.condensed import Solver
 from dcp.linalg.matrices import dot, times
 from dcp.parallel import Array, anywhere
+from dcp.progress import phase, report_step
 from dcp.solvers.active_sets import Progress
 from dcp.solvers.constraints import Projection
 from dcp.solvers.first_order import evaluate
@@ -75,7 +76,8 @@ class LowRank:
         for _ in range(self.max_steps):
             modelled = replace(stateless, constant=system.control_scale(at.y) ** 2)
             faces = partial(ModelFace, model, at.u, times(system.B, at.z, transpose=True))
-            best, active = semismooth_newton(modelled, faces, accuracy, start, Effort())
+            with phase("minimising the model"):
+                best, active = semismooth_newton(modelled, faces, accuracy, start, Effort())
             self.effort.newton += anywhere(comm, (active.active != start.active) & ~system.constraints.pinned)
             start, step = Start(best.u, active.active), best.u - at.u
             # The model is below the Hessian, so this bounds the error of `at` in the norm of N.
@@ -94,6 +96,7 @@ class LowRank:
                 at, candidate, confirmations = evaluate(system, self.state, best.u), active, confirmations + 1
                 self.effort.krylov += 1
             relative = system.norm(step) / (system.norm(best.u) or 1.0)
+            report_step("Krylov", self.effort.krylov, residual=relative)
             accuracy = tolerance if error <= 100 * allowed else max(min(accuracy, _FORCING * relative), tolerance)
         raise SolverError(
             f"the model of the reduced Hessian did not converge with {model.count} directions. "

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from dcp.errors import SolverError
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import add, dot, scaled, times
+from dcp.progress import phase
 from dcp.solvers.active_sets import ActiveSets, FaceSolver, Progress
 from dcp.solvers.constraints import Projection
 from dcp.solvers.interior_point import interior_guesses
@@ -86,8 +87,8 @@ def with_further_terms(
 
     `minimize` takes a point and the last progress, and minimises the `quadratic_model` at that point.
     """
-    current = None
-    for _ in range(_MAX_STEPS):
+    current, relative = None, None
+    for step in range(1, _MAX_STEPS + 1):
         if not progress.settled or (new := progress.iterate) is None:
             raise SolverError(f"the active set did not settle in {effort.newton} Newton steps. Try a larger alpha.")
         if system.state_term is None and system.control_term is None:
@@ -96,10 +97,12 @@ def with_further_terms(
             change, scale = system.norm(new.u - current.u), system.norm(new.u)
             if change <= max(2 * tolerance * scale, 1e-12 * scale, system.negligible(new.y)):
                 return new, progress.guess
+            relative = change / (scale or 1.0)
             if change > 1e-5 * scale:
                 new = current.towards(new, _damping(system, current, new))
         current = new
-        progress = minimize(current, progress)
+        with phase("outer Newton", step, change=relative):
+            progress = minimize(current, progress)
     raise SolverError(
         f"Newton's method did not converge in {_MAX_STEPS} steps. Are the cost's further terms twice differentiable?"
     )

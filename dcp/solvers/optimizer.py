@@ -16,6 +16,7 @@ from dcp.linalg.matrices import times
 from dcp.linalg.petsc_options import user_options
 from dcp.linalg.state_solver import StateSolver
 from dcp.parallel import Array, anywhere
+from dcp.progress import phase
 from dcp.solvers.active_sets import FaceSolver
 from dcp.solvers.block import Block
 from dcp.solvers.constraints import Projection
@@ -147,7 +148,7 @@ class Optimizer:
         """Run a plan and check its answer. If that falls short, run it once more from there, more accurately."""
         tolerance = settings.tolerance
         for accuracy in (tolerance, max(tolerance / 1000, min(tolerance, 1e-12))):
-            with scratch():
+            with scratch(), phase(f"optimising ({plan.algorithm})"):
                 iterate, active = self._run(system, plan, replace(settings, tolerance=accuracy), start, effort)
             if anywhere(system.comm, ~np.isfinite(iterate.u)):
                 raise SolverError("the solution is not finite.")

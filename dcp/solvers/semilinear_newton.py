@@ -16,6 +16,7 @@ from dcp.errors import SolverError, unrecorded_warnings, warn
 from dcp.linalg.arena import Arena, own
 from dcp.linalg.matrices import diagonal, dot, times
 from dcp.parallel import Array, total
+from dcp.progress import phase
 from dcp.solvers.linearization import lagrangian_hessian, least_curvature, linearized
 from dcp.solvers.optimizer import Optimum
 from dcp.solvers.planning import SolverSettings
@@ -57,6 +58,9 @@ class SemilinearNewton:
         self._start: Start | None = None
         """The last step's end."""
         self._failures_left = _FAILURES
+        self._steps = 0
+        self._change: float | None = None
+        """The relative size of the last full step, for the progress line."""
         ones = np.ones(len(system.f))
         observed = dot(system.comm, ones, times(system.M, ones))
         self._target = length(system, ones) * math.sqrt(2 * abs(system.constant) / observed if observed else 0)
@@ -142,7 +146,8 @@ class SemilinearNewton:
             left = leave * bounds.excess(bounds.nodes.values(at.y))
             lower, upper = bounds.lower + np.minimum(left, 0), bounds.upper + np.maximum(left, 0)
             model = replace(model, state_bounds=replace(bounds, lower=lower, upper=upper))
-        with unrecorded_warnings():
+        self._steps += 1
+        with unrecorded_warnings(), phase("semilinear step", self._steps, change=self._change):
             found = self.tangent.linear.solve(model, replace(self.settings, tolerance=accuracy), self._start)
         self.effort += found.effort
         self.abandoned += found.abandoned
@@ -181,7 +186,7 @@ class SemilinearNewton:
         with contextlib.suppress(SolverError, Infeasible):
             for _ in range(_FULL_STEPS):
                 last_change, change = change, length(system, step.iterate.y - at.y)
-                at = step.iterate
+                at, self._change = step.iterate, size
                 converged = size * rate <= tolerance or (rate > 0.5 and size < 1e-6)  # the second is round-off
                 if converged and accuracy <= tolerance and (residuals := true_residuals(system, at)).meet(tolerance):
                     return step._replace(residuals=residuals)
@@ -244,6 +249,7 @@ class SemilinearNewton:
             f"{self.terms.keys}: Newton's method finds no step that lowers the cost. Is the term differentiable?"
         )
 
+    @phase("checking the minimum")
     def _tested(self, found: Optimum) -> tuple[Optimum, str | None]:
         """Return the optimum with its curvature, and any reason to doubt it."""
         system, at = self.system, found.iterate

@@ -1,6 +1,7 @@
 """Solving a semilinear state equation for given controls, by Newton's method with Deuflhard's damping."""
 
 import contextlib
+import itertools
 import math
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from dcp.linalg.factorization import Singular
 from dcp.linalg.matrices import dot
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere, total
+from dcp.progress import phase, report_step
 from dcp.solvers.optimizer import Optimizer
 from dcp.solvers.planning import SolverSettings
 from dcp.solvers.system import Nonlinearity, System
@@ -97,6 +99,7 @@ def cold_start(system: System, u: Array) -> Array:
     return terms.uniform(0.0 if math.isfinite(at_zero) else 1.0)
 
 
+@phase("solving for the state")
 def solve_state(
     system: System, settings: SolverSettings, tangent: Tangent, u: Array, y: Array | None, accuracy: float
 ) -> Array:
@@ -116,13 +119,16 @@ def solve_state(
             f"{system.nonlinearity.keys}: this is not a finite number at the state that the solve starts from."
         )
     step, tangents, short = correction(y) if tangent.belongs_to(system) else None, 0, 0
+    numbers = itertools.count(1)
     with contextlib.suppress(Singular):
         while tangents < _MOST_TANGENTS and short < _MOST_SHORT:
             if fresh := step is None:
                 tangent.move(system, y)
                 tangents += 1
             step = correction(y) if step is None else step
-            if (size := length(system, step)) <= accuracy * length(system, y):
+            size, whole = length(system, step), length(system, y)
+            report_step("Newton", next(numbers), change=size / whole if whole else None)
+            if size <= accuracy * whole:
                 return y + step
             t, following = 1.0, correction(y + step)
             if length(system, following) <= _SERVES * size:

@@ -10,6 +10,7 @@ from dcp.linalg.krylov import scaled_norms
 from dcp.linalg.matrices import diagonal, times
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array
+from dcp.progress import phase
 from dcp.solvers.system import Iterate, System
 
 _SLACK = 100.0
@@ -49,6 +50,7 @@ def relative_residual(A: StateMatrix, x: Array, residual: Array, *loads: Array) 
     return missed / (max(load, math.sqrt(load) * math.sqrt(size), 1e-8 * size) or 1.0)
 
 
+@phase("checking")
 def true_residuals(system: System, at: Iterate) -> Residuals:
     """Put a solution into the optimality system."""
     A, (u, y, z) = system.A, (at.u, at.y, at.z)

@@ -18,6 +18,7 @@ from dcp.mesh.refine import refine_marked, refine_regularly
 from dcp.parallel import largest, on_root, smallest
 from dcp.problem.model import Problem, spec_of
 from dcp.problem.schema import AdaptTable
+from dcp.progress import phase
 from dcp.results.checkpoint import levels_in
 from dcp.results.files import check_shared
 from dcp.results.result import Result
@@ -96,6 +97,7 @@ class _Loop:
     def _next(self, stage: Stage) -> Stage:
         parents = np.empty(0)
 
+        @phase("refining")
         def refined() -> Domain:
             nonlocal parents
             if self.table.marking == "uniform":
@@ -121,7 +123,8 @@ class _Loop:
         try:
             if self.folder is not None:
                 self.identity = self.identity or on_root(self.comm, lambda: fingerprint(self.problem))
-                store(self.folder, self.identity, [*engine.levels, level], engine.warnings, stage)
+                with phase("saving the checkpoint"):
+                    store(self.folder, self.identity, [*engine.levels, level], engine.warnings, stage)
         finally:
             engine.record(level, fields)
         return stage

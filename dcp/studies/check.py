@@ -11,9 +11,12 @@ from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, recorded_warnings
 from dcp.evaluate.exact_residuals import relative_residuals
 from dcp.linalg.matrices import dot, times
+from dcp.mesh.build import communicator
 from dcp.parallel import Array, largest, total
 from dcp.problem.algebra import ZERO
 from dcp.problem.model import Problem, spec_of
+from dcp.progress import phase
+from dcp.progress_line import ProgramProgress
 from dcp.results.folder import FORMAT
 from dcp.solvers.state_newton import NoState, length
 from dcp.studies.reduced_cost import ReducedCost
@@ -29,7 +32,13 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
     problem = configured(problem, options)
     if spec_of(problem).settings.cost.noise is not None:  # any alpha serves to test the gradient
         problem = problem.replace({"cost.alpha": 1.0})
-    with recorded_warnings() as warnings, ReducedCost(problem) as cost, located(spec_of(problem).label):
+    with (
+        ProgramProgress(communicator(problem).rank).shown(),
+        phase("checking"),
+        recorded_warnings() as warnings,
+        ReducedCost(problem) as cost,
+        located(spec_of(problem).label),
+    ):
         formulation = cost._discretization.formulation
         checks = [taylor_test(cost)]
         for name, residual in relative_residuals(formulation).items() if formulation.data.exact else ():

@@ -9,6 +9,7 @@ from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.mesh.build import build_domain
 from dcp.mesh.shapes import is_layered, nearby_cells
 from dcp.problem.model import spec_of
+from dcp.progress import phase
 from dcp.solvers.planning import SolverSettings
 from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Start
@@ -28,7 +29,7 @@ def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None
     problem = formulation.problem.replace(n=[max(n // _COARSENING, 1) for n in table.n])
     if not is_layered(domain.comm, spec_of(problem).settings.mesh):
         return None
-    with unrecorded_warnings(), contextlib.suppress(DcpError), contextlib.ExitStack() as stack:
+    with unrecorded_warnings(), contextlib.suppress(DcpError), phase("coarser mesh"), contextlib.ExitStack() as stack:
         coarse = stack.enter_context(contextlib.closing(Discretization(problem, build_domain(problem))))
         loose, optimizer = (
             replace(settings, tolerance=_TOLERANCE),

@@ -30,6 +30,8 @@ from dcp.mesh.build import build_domain, communicator
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, largest
 from dcp.problem.model import Problem, spec_of
+from dcp.progress import phase
+from dcp.progress_line import ProgramProgress
 from dcp.results.folder import FORMAT
 from dcp.results.result import Result
 from dcp.runtime import versions
@@ -47,6 +49,8 @@ from dcp.studies.time_fields import TimeFields
 type OnLevel = Callable[[Level], None] | None
 type Controls = Array | Start | None  # given ones, or any guess at the optimal ones
 
+SINGLE_SOLVES = ("solve", "simulate")
+"""The commands that have one level."""
 _NO_ESTIMATE = (
     "a problem with [time] has no error estimator, so it cannot be refined adaptively. "
     "`study` refines space and time uniformly, and shows the errors."
@@ -70,6 +74,7 @@ class Engine:
         """The name of the level that is being solved."""
         self.alpha: float | None = None
         """The last one that cost.noise gave. The next search starts there."""
+        self._progress = ProgramProgress(self.comm.rank)
         self._seconds, self._steps, self._compiled = dict[str, float](), Counter[str](), 0.0
 
     def release(self) -> None:
@@ -102,13 +107,15 @@ class Engine:
         compiled, earlier, spec = seconds_compiling(), self.discretization, spec_of(problem)
         noise = spec.settings.cost.noise
         settings = SolverSettings(**dict(spec.settings.solver), rounds=rounds * (1 if noise is None else _TRIALS))
-        with located(spec.label), contextlib.ExitStack() as stack:
+        with located(spec.label), self._progress.shown(), contextlib.ExitStack() as stack:
+            if self.command not in SINGLE_SOLVES:
+                stack.enter_context(phase(self.unfinished))
             if spec.settings.time is not None:
                 if self.estimate:
                     raise InputError(_NO_ESTIMATE)
                 stack.enter_context(user_options(settings.petsc))  # the sweeps begin before an optimiser does
                 settings = replace(settings, petsc={})
-            with self._timed("mesh"):
+            with self._timed("mesh"), phase("meshing"):
                 domain = build_domain(problem) if mesh is None else mesh()
             discretization = self._discretize(problem, domain)
             with self._timed("solve"):
@@ -140,8 +147,9 @@ class Engine:
             else:
                 optimum = self._optimize(discretization, settings, controls or coarse_start(discretization, settings))
             fields = LiveFields(problem, discretization.solution(optimum.iterate, optimum.constraints))
-        level = level_of(discretization, optimum, fields, self._uncontrolled(discretization, settings))
-        add_errors(level, fields)
+        with phase("measuring"):
+            level = level_of(discretization, optimum, fields, self._uncontrolled(discretization, settings))
+            add_errors(level, fields)
         if self.estimate:
             self._estimate(level, discretization, settings, optimum, fields)
         return level, fields
@@ -156,7 +164,8 @@ class Engine:
                 optimum = controls_only(self._optimize(discretization, settings, controls))
             optimum, trajectory = followed(discretization, optimum)
         level, fields = level_in_time(discretization, optimum, trajectory), TimeFields(problem, trajectory)
-        add_errors(level, fields)
+        with phase("measuring"):
+            add_errors(level, fields)
         return level, fields
 
     @contextmanager
@@ -169,7 +178,7 @@ class Engine:
 
     def _discretize(self, problem: Problem, domain: Domain) -> Discretized:
         """Return the problem's discretisation, with the last one's matrices if they serve."""
-        with self._timed("assembly"):
+        with self._timed("assembly"), phase("assembling"):
             if self.discretization is not None and self.discretization.formulation.domain is not domain:
                 self.release()
             discretization = discretized(problem, domain, self.discretization)
@@ -183,6 +192,7 @@ class Engine:
         self._steps.update(asdict(optimum.effort))
         return optimum
 
+    @phase("estimating")
     def _estimate(
         self, level: Level, discretization: Discretization, settings: SolverSettings, at: Optimum, fields: LiveFields
     ) -> None:

@@ -9,6 +9,7 @@ from dcp.errors import SolverError, warn
 from dcp.evaluate.over_time import findings_over_time
 from dcp.levels import Level, TimeFigures
 from dcp.parallel import Array
+from dcp.progress import phase
 from dcp.solvers.optimizer import Optimum
 from dcp.solvers.planning import Plan
 from dcp.solvers.system import Effort, Iterate
@@ -28,6 +29,7 @@ def controls_only(optimum: Optimum) -> Optimum:
     return optimum._replace(iterate=Iterate(u, none, none), constraints=optimum.constraints._replace(u=u))
 
 
+@phase("checking")
 def followed(discretization: TimeDiscretization, optimum: Optimum) -> tuple[Optimum, Trajectory]:
     """Sweep for an optimum's state and adjoint. Return it with the true residuals of those, and with their solver."""
     held = HeldControls.of(optimum.iterate.u, optimum.constraints, discretization.constraints, discretization.fixed)
@@ -47,6 +49,7 @@ def followed(discretization: TimeDiscretization, optimum: Optimum) -> tuple[Opti
     return optimum._replace(residuals=shown, plan=plan, nonzeros=solvers.nonzeros), trajectory
 
 
+@phase("measuring")
 def level_in_time(discretization: TimeDiscretization, optimum: Optimum, trajectory: Trajectory) -> Level:
     """Return the figures of a solution, but for its times and its errors."""
     grid, sweeps = trajectory.grid, discretization.sweeps

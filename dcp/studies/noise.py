@@ -1,12 +1,14 @@
 """Finding the alpha at which the misfit is as large as the data's noise: the discrepancy principle."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
 from scipy.optimize import brentq
 
 from dcp.errors import InputError, SolverError
+from dcp.progress import phase
 
 _STEP = math.log(30)
 _LEAST, _FIRST, _GREATEST = 1e-14, 1e-2, 1e8
@@ -17,7 +19,12 @@ def alpha_for_noise(
     misfit: Callable[[float], float], noise: float, unit: float, guess: float | None, accuracy: float
 ) -> float:
     """Return the alpha at which `misfit`, which grows with alpha, is `noise` to this relative accuracy."""
-    misfit_at = functools.cache(lambda x: misfit(math.exp(x)))
+    trials = itertools.count(1)
+
+    @functools.cache
+    def misfit_at(x: float) -> float:
+        with phase("trial", next(trials), alpha=math.exp(x)):
+            return misfit(math.exp(x))
 
     def excess(x: float) -> float:
         ratio = math.log(max(misfit_at(x) / noise, 1e-300))
