@@ -11,11 +11,14 @@ from typing import TYPE_CHECKING, Any
 from dcp.errors import DcpError, DcpWarning, InputError, Interrupted, SolverError
 
 if TYPE_CHECKING:
+    from dcp.forms.registry import register_method
     from dcp.problem.model import Problem
     from dcp.problem.reader import load_problem
+    from dcp.results.pictures.animation import Animation
     from dcp.results.pictures.picture import Picture
     from dcp.results.result import Result
     from dcp.results.stored import load_result
+    from dcp.results.tables import Table
     from dcp.studies.adaptive import adapt
     from dcp.studies.check import check
     from dcp.studies.reduced_cost import ReducedCost, reduced_cost
@@ -25,11 +28,14 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "dcp.forms.registry": ["register_method"],
     "dcp.problem.model": ["Problem"],
     "dcp.problem.reader": ["load_problem"],
+    "dcp.results.pictures.animation": ["Animation"],
     "dcp.results.pictures.picture": ["Picture"],
     "dcp.results.result": ["Result"],
     "dcp.results.stored": ["load_result"],
+    "dcp.results.tables": ["Table"],
     "dcp.studies.adaptive": ["adapt"],
     "dcp.studies.check": ["check"],
     "dcp.studies.reduced_cost": ["ReducedCost", "reduced_cost"],
@@ -37,6 +43,7 @@ _HOMES = {
     "dcp.studies.simulate": ["simulate"],
 }
 __all__ = [
+    "Animation",
     "DcpError",
     "DcpWarning",
     "InputError",
@@ -46,12 +53,14 @@ __all__ = [
     "ReducedCost",
     "Result",
     "SolverError",
+    "Table",
     "adapt",
     "check",
     "compare",
     "load_problem",
     "load_result",
     "reduced_cost",
+    "register_method",
     "simulate",
     "solve",
     "study",

@@ -1,22 +1,39 @@
-"""The methods, as UFL. Every module here that defines a `Method` with a name adds one."""
-
-import functools
-import importlib
-import pkgutil
+"""The methods, as UFL. The names in `__all__` are public: they are what a user's own method builds on."""
 
 from dcp.errors import InputError
 from dcp.runtime import NO_DOLFINX
 
 try:
-    from dcp.forms.method import Method
+    from dcp.forms.cg import CG
+    from dcp.forms.equation import Equation, Expr, Form, Geometry, Operator, Piece, positive
+    from dcp.forms.hdg import HDG
+    from dcp.forms.ldg import LDG
+    from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, Options, discontinuous, vector_discontinuous
+    from dcp.forms.rda import RDA
+    from dcp.forms.registry import methods
+    from dcp.forms.sipg import SIPG
 except ModuleNotFoundError:  # UFL and Basix come with DOLFINx
     raise InputError(NO_DOLFINX) from None
 
-
-@functools.cache
-def methods() -> dict[str, type[Method]]:
-    """Return the methods by name, the default first."""
-    modules = [importlib.import_module(f"{__name__}.{module.name}") for module in pkgutil.iter_modules(__path__)]
-    classes = {item for module in modules for item in vars(module).values() if isinstance(item, type)}
-    found = [item for item in classes if issubclass(item, Method) and item.name]
-    return {method.name: method for method in sorted(found, key=lambda method: (method.name != "sipg", method.name))}
+__all__ = [
+    "CG",
+    "FROM_FLUX_ROW",
+    "HDG",
+    "LDG",
+    "RDA",
+    "SIPG",
+    "Block",
+    "Equation",
+    "Expr",
+    "Fields",
+    "Form",
+    "Geometry",
+    "Method",
+    "Operator",
+    "Options",
+    "Piece",
+    "discontinuous",
+    "methods",
+    "positive",
+    "vector_discontinuous",
+]

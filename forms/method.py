@@ -40,10 +40,11 @@ class Options:
 
 
 class Method(ABC):
-    """A discretisation of the state equation."""
+    """A discretisation of the state equation. The adjoint is its transpose, so it must be adjoint consistent."""
 
     name: ClassVar[str] = ""
     options: ClassVar[tuple[str, ...]] = ()
+    """The further keys of [method] that it takes. Those that `Options` lacks are attributes of the class."""
     norms: ClassVar[tuple[str, ...]] = ("l2",)
     """The norms that it offers for the control."""
     continuous: ClassVar[bool] = False

@@ -15,6 +15,7 @@ import dcp
 from dcp import runtime
 from dcp.errors import DcpError, InputError
 from dcp.memory import memory_limits
+from dcp.method_names import plug_ins
 from dcp.results.pictures import screen
 
 _TIMEOUT_SECONDS = 60.0
@@ -61,12 +62,12 @@ class Finding:
 def diagnose() -> list[Finding]:
     """Examine the installation, printing nothing. Under MPI every rank must call this, as it solves a problem.
 
-    Without a working DOLFINx, the findings that need it (MPI, MUMPS, the solve) are left out.
+    Without a working DOLFINx, the findings that need it (MPI, MUMPS, the solve, plug-ins) are left out.
     """
     libraries = _libraries()
     findings = [_python(), libraries, _compiler(), _headers(), _cache(), _memory()]
     if libraries.ok:
-        findings += [_mpi(), _mumps(), _solve()]
+        findings += [_mpi(), _mumps(), _solve(), *map(_plug_in, plug_ins())]
     return [*findings, _gmsh(), _rendering()]
 
 
@@ -178,6 +179,15 @@ def _solve() -> Finding:
         return Finding("Solve", False, _describe(error), cure)
     ok = bool(state_error < _SMALL_ERROR)
     return Finding("Solve", ok, f"sipg-line has a state error of {state_error:.1e}", "" if ok else cure)
+
+
+def _plug_in(name: str) -> Finding:
+    from dcp.forms.registry import load_plug_in
+
+    try:
+        return Finding(f"Method {name}", True, f"a plug-in from {load_plug_in(name).__module__}", required=False)
+    except dcp.InputError as error:
+        return Finding(f"Method {name}", False, "this plug-in cannot be used", str(error), required=False)
 
 
 def _gmsh() -> Finding:

@@ -13,6 +13,9 @@ from typing import Any, TextIO
 
 from dcp import runtime
 from dcp.errors import OUT_OF_MEMORY, DcpError, DcpWarning
+from dcp.method_names import BUILT_IN
+from dcp.progress import watched_by
+from dcp.progress_line import log_interval
 
 INTERRUPTED = 130
 _PATIENCE = 10.0
@@ -35,8 +38,10 @@ def main() -> None:
             world = runtime.launched_world()
         from dcp.cli.app import app
 
+        log_interval()  # all ranks refuse a wrong one, though only the first uses it
         try:
-            app(prog_name="dcp")
+            with watched_by(lambda _: None):  # a command decides for itself whether it shows progress
+                app(prog_name="dcp")
         finally:
             sys.stdout.flush()
         status, message = 0, ""
@@ -71,7 +76,15 @@ def _outcome(error: BaseException) -> tuple[int, str]:
             return 0, ""
         case OSError(strerror=str(reason)):
             return 2, f"dcp: {error.filename or 'cannot read or write'}: {reason}."
-    return 3, f"{''.join(traceback.format_exception(error))}dcp: this is a fault of dcp itself. Please report it."
+    return 3, f"{''.join(traceback.format_exception(error))}dcp: {_blame()}"
+
+
+def _blame() -> str:
+    """Return whose fault an unexpected error is. A plug-in's wrong form may fail anywhere in dcp."""
+    registry = sys.modules.get("dcp.forms.registry")
+    if own := [name for name in (registry.loaded() if registry else ()) if name not in BUILT_IN]:
+        return f"the fault may be in the plug-in {' or '.join(own)}. If a built-in method fails too, please report it."
+    return "this is a fault of dcp itself. Please report it."
 
 
 def _end_together(world: Any, status: int, message: str, errors: TextIO) -> int:

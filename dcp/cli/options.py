@@ -9,8 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from dcp.method_names import method_names
+
 if TYPE_CHECKING:
     from dcp.problem.model import Problem
+
+_PROBLEM_HELP = "A problem file, a name from `dcp list`, or a result folder, whose problem is then used."
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
@@ -21,8 +25,8 @@ Estimate = Annotated[bool, Option("--estimate", help="Estimate the error too, fo
 class Source:
     """Which problem to load."""
 
-    problem: Annotated[str, Argument(help="A problem file, or a name from `dcp list`.", metavar="PROBLEM")]
-    method: Annotated[str | None, Option(help="sipg, cg, ldg, hdg or rda.")] = None
+    problem: Annotated[str, Argument(help=_PROBLEM_HELP, metavar="PROBLEM")]
+    method: Annotated[str | None, Option(help=f"One of: {', '.join(method_names())}.")] = None
     degree: Annotated[int | None, Option(help="The polynomial degree.")] = None
     n: Annotated[int | None, Option("--n", help="Cells along each side of a shape.")] = None
     mesh: Annotated[Path | None, Option(help="A mesh file to use instead of the problem's mesh.", readable=False)] = (

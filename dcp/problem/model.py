@@ -10,18 +10,17 @@ from typing import TYPE_CHECKING, Any, Self
 import tomli_w
 from pydantic import ValidationError
 
-from dcp.errors import InputError, located, suggestion
+from dcp.errors import InputError, located
 from dcp.markup import as_html
 from dcp.problem.expressions import Scope
+from dcp.problem.method_choice import is_outdated, method_class, schema_for, without_own_options
 from dcp.problem.overrides import changed
-from dcp.problem.schema import METHOD_OPTIONS
 from dcp.problem.settings import Settings
 from dcp.problem.specification import OwnMesh, Specification, controls_of, observations_of
 from dcp.problem.validation import Document, explain, normalized, plain
 from dcp.problem.values import Context, resolve
 
 if TYPE_CHECKING:
-    from dcp.forms.method import Method
     from dcp.parallel import Comm
 
 
@@ -72,14 +71,15 @@ class Problem:
     ) -> Self:
         self.name, self._folder = str(name), folder
         with located(label):
-            self._document = normalized(plain(document), Settings)
-            settings = self._validated()
+            document = normalized(plain(document), Settings)
+            self._document = normalized(document, schema := schema_for(document))
+            settings = self._validated(schema)
             if own_mesh is None and settings.mesh.shape is None and settings.mesh.file is None:
                 raise InputError('mesh: give a shape, such as shape = "rectangle", or a file.')
             self._spec = Specification(
                 label=label,
                 settings=settings,
-                method=_method_class(settings),
+                method=method_class(settings),
                 controls=controls_of(settings),
                 observations=observations_of(settings),
                 comm=comm,
@@ -88,13 +88,13 @@ class Problem:
             )
         return self
 
-    def _validated(self) -> Settings:
+    def _validated(self, schema: type[Settings]) -> Settings:
         tables = [self._document.get(section, {}) for section in ("parameters", "definitions")]
         if not all(isinstance(table, dict) for table in tables):
             raise InputError("parameters and definitions must be tables.")
         scope = Scope(tables[0], tables[1], timed="time" in self._document)
         try:
-            return Settings.model_validate(self._document, context=Context(scope, self._folder))
+            return schema.model_validate(self._document, context=Context(scope, self._folder))
         except ValidationError as error:
             raise InputError(explain(error)) from None
 
@@ -112,7 +112,8 @@ class Problem:
         """
         spec, other_mesh = self._spec, options.get("mesh") is not None
         with located(spec.label):
-            document = changed(self._document, settings or {}, options, spec.method.name)
+            document = without_own_options(self._document, options.get("method"))
+            document = changed(document, settings or {}, options, spec.method.name)
         own, trusted = (None, Path(options["mesh"]).absolute()) if other_mesh else (spec.own_mesh, spec.trusted_file)
         return Problem.__new__(Problem)._define(document, self.name, self._folder, spec.label, spec.comm, own, trusted)
 
@@ -134,6 +135,10 @@ class Problem:
 
 def spec_of(problem: Problem) -> Specification:
     """Return the problem as the rest of dcp reads it. This is no part of the public interface."""
+    if is_outdated((old := problem._spec).method):  # as after a notebook's cell has run again
+        problem._define(
+            problem._document, problem.name, problem._folder, old.label, old.comm, old.own_mesh, old.trusted_file
+        )
     return problem._spec
 
 
@@ -149,26 +154,6 @@ def from_document(
 ) -> Problem:
     """Return the problem of a file in `folder`."""
     return Problem.__new__(Problem)._define(document, name, folder, label, comm, trusted_file=trusted_file)
-
-
-def _method_class(settings: Settings) -> type["Method"]:
-    from dcp.forms import methods
-
-    known, table, norm = methods(), settings.method, settings.cost.norm
-    able = [name for name, method in known.items() if norm in method.norms]
-    name = table.name or able[0]
-    if name not in known:
-        hint = suggestion(name, known) or f" The methods are: {', '.join(known)}."
-        raise InputError(f'method.name: unknown method "{name}".{hint}')
-    if name not in able:
-        raise InputError(
-            f'cost.norm: {name} cannot offer the norm "{norm}", which needs a state and a control '
-            f'that are continuous. Use the method {" or ".join(able)}, or norm = "l2".'
-        )
-    for option in sorted(table.model_fields_set.intersection(METHOD_OPTIONS).difference(known[name].options)):
-        takers = " and ".join(other for other, method in known.items() if option in method.options)
-        raise InputError(f"method.{option}: this is an option of {takers}, not of {name}.")
-    return known[name]
 
 
 def _by_dotted_key(table: Document, prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from dcp.errors import InputError, located
+from dcp.method_names import BUILT_IN
 from dcp.problem.catalog import find
+from dcp.problem.method_choice import named_in, without_own_options
 from dcp.problem.model import Problem, from_document
 from dcp.problem.overrides import changed
 from dcp.problem.settings import Settings
@@ -47,19 +49,11 @@ def load_problem(
     text = read_text(path, MAX_FILE_BYTES)
     with located(str(source)):
         document = normalized(parse_toml(text), Settings)
-        table = document.get("method")
-        own_method = str(table["name"]).strip().lower() if isinstance(table, dict) and "name" in table else None
-        document = changed(document, settings or {}, options, own_method or _owner_of_options(options))
+        own_method = named_in(document) or BUILT_IN[0]  # a file that names no method has the default one's options
+        document = changed(without_own_options(document, options.get("method")), settings or {}, options, own_method)
     name = path.resolve().parent.name if Path(source).is_dir() and path.parent == Path(source) else path.stem
     trusted = None if options.get("mesh") is None else Path(options["mesh"]).absolute()
     return from_document(document, name, path.absolute().parent, str(source), comm, trusted)
-
-
-def _owner_of_options(options: Mapping[str, Any]) -> str | None:
-    """A file that names no method has the default one's options."""
-    from dcp.forms import methods
-
-    return next(iter(methods())) if options.get("method") else None
 
 
 def parse_toml(text: str) -> Document:
