@@ -20,6 +20,7 @@ class ControlFigures(TypedDict):
     true_min: NotRequired[float]
     true_max: NotRequired[float]
     norm: NotRequired[float]
+    alpha_norm: NotRequired[float]
     l1_norm: NotRequired[float]
     sparsity: NotRequired[float]
     at_zero: NotRequired[int]

@@ -121,11 +121,17 @@ def compare(
     source: Source,
     output: Output,
     methods: Annotated[str | None, Option(help="Names with commas between them. Default: all.")] = None,
+    levels: Annotated[int, Option(help="The number of meshes for each method. Each level halves h.")] = 1,
     estimate: Estimate = False,
 ) -> None:
-    """Set the methods side by side: errors, unknowns, nonzeros and time."""
+    """Set the methods side by side: errors, unknowns, nonzeros and time.
+
+    With --levels, each method gets a convergence study, and `dcp plot` draws its errors against unknowns and time.
+    """
+    if source.method is not None:
+        raise InputError("--method: compare takes several methods. Name them with --methods, as in --methods sipg,cg.")
     job = _job("compare", source, output)
-    job.run(lambda: dcp.compare(job.problem, methods, estimate=estimate, on_level=job.on_level))
+    job.run(lambda: dcp.compare(job.problem, methods, levels=levels, estimate=estimate, on_level=job.on_level))
 
 
 @app.command()
@@ -134,13 +140,23 @@ def sweep(
     source: Source,
     values: Annotated[list[str], Argument(metavar="KEY=A,B,...", help="A parameter or section.key, and its values.")],
     output: Output,
+    keep_fields: Annotated[
+        bool, Option("--keep-fields", help="Save each value as a result of its own, in RESULT/levels/1 and so on.")
+    ] = False,
     estimate: Estimate = False,
 ) -> None:
     """Solve for each value of a parameter, reusing matrices and factors."""
     from dcp.problem.reader import parse_values
 
-    job, lists = _job("sweep", source, output), dict(map(parse_values, values))
-    job.run(lambda: dcp.sweep(job.problem, lists, estimate=estimate, on_level=job.on_level))
+    if keep_fields and output.no_output:
+        raise InputError("--keep-fields and --no-output contradict each other.")
+    lists: dict[str, Any] = {}
+    for key, entries in map(parse_values, values):
+        if key in lists:
+            raise InputError(f'"{key}" is given twice. Put all its values in one list, with commas between them.')
+        lists[key] = entries
+    job = _job("sweep", source, output)
+    job.run(lambda: dcp.sweep(job.problem, lists, keep_fields=keep_fields, estimate=estimate, on_level=job.on_level))
 
 
 @app.command()

@@ -17,6 +17,7 @@ from dcp.runtime import load_dolfinx
 type Entry = Mapping[str, Any]
 
 _WIDTH = 12
+_PAGE = 100
 
 
 @grouped
@@ -50,13 +51,16 @@ def reproduce(
         check_shared(comm, folder)
     with terminal.busy("Compiling and solving"):
         document = papers.reproduce(paper, full=full, on_checks=lambda checks: terminal.say(describe(checks)))
-    terminal.say(_tally(document))
     terminal.document(document)
-    if not output.no_output:
-        saved = save(comm, document, output.output or default, output.force, next_free=output.output is None)
-        terminal.say(f"Results are in {saved}")
+    try:
+        if not output.no_output:
+            with terminal.busy("Drawing the figures"):
+                saved = save(comm, document, output.output or default, output.force, next_free=output.output is None)
+            terminal.say(f"Results are in {saved}\n")
+    finally:
+        terminal.say(verdicts(document["checks"]))
     if document["failures"]:
-        raise DcpError(f"{document['failures']} of the checks that are expected to reproduce did not.")
+        raise DcpError(f"{document['failures']} of the checks differed for no known reason.")
 
 
 def describe(checks: Sequence[Entry]) -> str:
@@ -78,7 +82,7 @@ def _table(title: str, checks: Sequence[Entry]) -> Iterator[str]:
         for quantity, theirs, ours, last in itertools.zip_longest(*columns, fillvalue=""):
             yield f"  {quantity:<{width - 2}}  {theirs:>{_WIDTH}}  {ours:>{_WIDTH}}  {last}".rstrip()
     for number, note in enumerate(notes, 1):
-        yield textwrap.fill(f"[{number}] {note}", 110, initial_indent="  ", subsequent_indent="      ")
+        yield textwrap.fill(f"[{number}] {note}", _PAGE, initial_indent="  ", subsequent_indent="      ")
     yield ""
 
 
@@ -89,8 +93,22 @@ def _cells(value: Any) -> list[str]:
     return [f"{number:.4e}" if 0 < abs(number) < 0.1 else f"{number:.5g}" for number in numbers]
 
 
-def _tally(document: Entry) -> str:
-    counts = Counter(check["verdict"] for check in document["checks"])
-    verdicts = ", ".join(f'{count} "{verdict}"' for verdict, count in counts.most_common())
-    outcome = "" if document["failures"] else " Everything that is expected to reproduce does."
-    return f"{len(document['checks'])} checks in {sum(document['seconds'].values()):.0f} s: {verdicts}.{outcome}"
+def verdicts(checks: Sequence[Entry]) -> str:
+    """Return one verdict for each paper, with the counts that it rests on."""
+    from dcp.studies.reproduce.records import DIFFERS, IN_RATE, MATCHES, UNEXPLAINED
+
+    lines = []
+    for paper in dict.fromkeys(check["paper"] for check in checks):
+        own = [check for check in checks if check["paper"] == paper]
+        counts, failed = Counter(check["verdict"] for check in own), sum(UNEXPLAINED in check["note"] for check in own)
+        verdict = "NOT reproduced" if failed else "reproduced in part" if counts[DIFFERS] else "reproduced"
+        found = {
+            "matched": counts[MATCHES],
+            "matched in rate": counts[IN_RATE],
+            "differed as noted above": counts[DIFFERS] - failed,
+            "differed for no known reason": failed,
+        }
+        details = ", ".join(f"{count} {words}" for words, count in found.items() if count)
+        text = f"{paper}: {verdict}. Of {len(own)} check{'s' * (len(own) > 1)}, {details}."
+        lines.append(textwrap.fill(text, _PAGE, subsequent_indent="  "))
+    return "\n".join(lines)

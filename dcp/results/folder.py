@@ -4,7 +4,7 @@ import itertools
 import json
 import os
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -41,6 +41,15 @@ class Fields(Protocol):
     def grid(self, name: str, frame: int = -1) -> Grid: ...
     def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]: ...
     def problem_text(self, folder: Path | None) -> str: ...
+
+
+type Contents = tuple[dict[str, Any], Fields]
+"""A result's summary and its fields."""
+
+
+def kept_folder(folder: Path, index: int) -> Path:
+    """Return where a sweep's folder has the result of one level. They count from 1, as in messages."""
+    return folder / "levels" / str(index + 1)
 
 
 def grid_holding(field: str) -> str:
@@ -110,20 +119,33 @@ def _check_destination(folder: Path, force: bool) -> None:
         raise InputError(f"cannot write {folder}: its name is too long.")
 
 
-def save(summary: dict[str, Any], fields: Fields, folder: Path, force: bool, next_free: bool) -> Path:
-    """Write the folder, and return its path. With `next_free`, take NAME-2 and so on if it exists."""
+def save(
+    summary: dict[str, Any], fields: Fields, folder: Path, force: bool, next_free: bool, kept: Iterable[Contents] = ()
+) -> Path:
+    """Write the folder, and return its path.
+
+    Args:
+        next_free: Take NAME-2 and so on if the folder exists.
+        kept: The results of a sweep's levels, which get folders inside it.
+    """
     comm = fields.comm
     if not next_free:
         on_root(comm, lambda: check_destination(folder, force))
     with draft_beside(comm, folder if next_free else folder.resolve()) as draft:
-        _write_fields(draft, fields, without_table=curve_grids(summary["levels"][-1]))
-        with collectively(comm):
-            if comm.rank == 0:
-                for name, text in histories_as_csv(summary):
-                    write_file(draft / name, [text.encode(errors="replace")])
-                write_file(draft / "problem.toml", [fields.problem_text(draft).encode(errors="replace")])
-                write_file(draft / "result.json", [to_json(summary).encode()])
+        _write_result(draft, summary, fields)
+        for index, contents in enumerate(kept):
+            _write_result(kept_folder(draft, index), *contents)
         return on_root(comm, lambda: publish(draft, folder, force, next_free))
+
+
+def _write_result(draft: Path, summary: dict[str, Any], fields: Fields) -> None:
+    _write_fields(draft, fields, without_table=curve_grids(summary["levels"][-1]))
+    with collectively(fields.comm):
+        if fields.comm.rank == 0:
+            for name, text in histories_as_csv(summary):
+                write_file(draft / name, [text.encode(errors="replace")])
+            write_file(draft / "problem.toml", [fields.problem_text(draft).encode(errors="replace")])
+            write_file(draft / "result.json", [to_json(summary).encode()])
 
 
 def _write_fields(draft: Path, fields: Fields, without_table: Collection[str]) -> None:

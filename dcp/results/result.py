@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from dcp.results.pictures.animation import Animation
     from dcp.results.pictures.picture import Picture
     from dcp.results.pictures.style import Style
+    from dcp.results.pictures.together import Others
 
 
 class Result:
@@ -31,6 +32,19 @@ class Result:
         self.summary: dict[str, Any] = summary if fields.times is None else summary | {"format": folders.FORMAT_IN_TIME}
         """The document that `--json` prints and result.json holds."""
         self._fields = fields
+        self._folder: Path | None = None
+        """The one that it was loaded from."""
+        self._kept: list[Result] = []
+
+    def _keep(self, results: list["Result"]) -> None:
+        """Give a sweep the results of its levels. In the summary, the levels stay last."""
+        self._kept = results
+        self.summary |= {"kept_fields": True, "levels": self.summary.pop("levels")}
+
+    @property
+    def kept(self) -> list["Result"]:
+        """A result for each level of a sweep that has kept its fields. Otherwise it is empty."""
+        return list(self._kept)
 
     @property
     def levels(self) -> list[Level]:
@@ -117,6 +131,7 @@ class Result:
         file: str | Path | None = None,
         *,
         time: float | None = None,
+        others: "Others | None" = None,
         **style: "Unpack[Style]",
     ) -> "Picture | None":
         """Draw a field or a graph. Under MPI, call it on every rank; rank 0 gets the picture.
@@ -125,10 +140,12 @@ class Result:
             what: The default is the state of a single solve, and the graph of a series.
             file: Save it there too, as PNG, SVG or PDF.
             time: That of a field. The default is the end.
+            others: Further results or their folders, to draw in the same picture. They are labelled with what differs
+                between them. A dictionary gives the labels instead, and may hold this result too, to label it.
         """
-        from dcp.results.pictures.drawing import picture_of
+        from dcp.results.pictures.together import picture_of_results
 
-        return self._written(picture_of(self.summary, self._fields, what, time, style), file)
+        return self._written(picture_of_results(self, others, what, time, style), file)
 
     def animate(
         self, what: str = "state", file: str | Path | None = None, **style: "Unpack[Style]"
@@ -157,7 +174,8 @@ class Result:
             force: Replace a folder that holds a result.
         """
         default = Path("results") / Path(self.summary["name"]).name
-        return folders.save(self.summary, self._fields, Path(folder or default), force, next_free=folder is None)
+        kept = [(result.summary, result._fields) for result in self._kept]
+        return folders.save(self.summary, self._fields, Path(folder or default), force, folder is None, kept)
 
     def __repr__(self) -> str:
         return f"{self.summary['title']}\n{self.table()}"

@@ -18,7 +18,7 @@ from dcp.problem.model import portable
 from dcp.results.contents import curve_grids, grids_by_name
 from dcp.results.csv_files import ControlReader
 from dcp.results.datasets import read_grid, to_dataset
-from dcp.results.folder import grid_file, grid_holding, read_summary
+from dcp.results.folder import grid_file, grid_holding, kept_folder, read_summary
 from dcp.results.result import Result
 
 
@@ -95,5 +95,12 @@ class StoredFields:
 
 def load_result(folder: str | Path) -> Result:
     """Open a result folder, whatever number of ranks wrote it. Its fields are PyVista grids."""
-    summary = read_summary(Path(folder))
-    return Result(summary, StoredFields(Path(folder), summary["levels"][-1]))
+    folder = Path(folder)
+    summary = read_summary(folder)
+    result = Result(summary, StoredFields(folder, summary["levels"][-1]))
+    result._folder = folder
+    if result.summary.pop("kept_fields", False):  # a user may have removed some of them, to save space
+        folders = [kept_folder(folder, index) for index in range(len(result.levels))]
+        if all((each / "result.json").is_file() for each in folders):
+            result._keep([load_result(each) for each in folders])
+    return result

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -10,15 +11,9 @@ import numpy as np
 
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import matrix_settings
-from dcp.errors import DcpError, InputError, Interrupted, located
-from dcp.evaluate.level_differences import LevelDifferences
+from dcp.errors import DcpError, InputError, Interrupted, recorded_warnings
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
-from dcp.mesh.build import build_domain
-from dcp.mesh.domain import Domain
-from dcp.mesh.limits import check_memory
-from dcp.mesh.refine import refine_regularly
-from dcp.parallel import Array
 from dcp.problem.model import Problem, spec_of
 from dcp.results.result import Result
 from dcp.solvers.system import Start
@@ -26,10 +21,7 @@ from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.extrapolation import extrapolated
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.running import running
-from dcp.studies.time_fields import TimeFields
-
-_MOST_HALVINGS = 100
-"""Of the time step. More could not be written as a number, and change no verdict on the memory."""
+from dcp.studies.uniform import Study, last_domain
 
 
 def configured(problem: Problem, options: Mapping[str, Any]) -> Problem:
@@ -60,91 +52,28 @@ def study(
     `on_level` is called with each level's figures as it ends. The other arguments are those of `solve`.
     """
     problem = configured(problem, options)
-    if levels < 1:
-        raise InputError(f"levels: must be at least 1, not {levels}.")
+    conclude = partial(_conclude_study, problem)
+    with _even_if_stopped(conclude), running(problem, "study", estimate, on_level) as engine:
+        Study(engine, problem, levels).run()
+        return conclude(engine.result())
+
+
+@contextmanager
+def _even_if_stopped(conclude: Callable[[Result], Result]) -> Iterator[None]:
+    """Apply `conclude`, which completes a result in place, to the levels that a failure or a signal leaves."""
     try:
-        with running(problem, "study", estimate, on_level) as engine:
-            _Study(engine, levels).run()
-            return _concluded(engine.result(), problem)
+        yield
     except (Interrupted, DcpError) as stop:
         if stop.result is not None:
-            _concluded(stop.result, problem)
+            conclude(stop.result)
         raise
 
 
-class _Study:
-    """The levels of a study. After each, all figures are as if it were the last."""
-
-    def __init__(self, engine: Engine, count: int) -> None:
-        self.engine, self.problem, self.count = engine, engine.problem, count
-        self.differences = LevelDifferences() if spec_of(self.problem).settings.exact is None and count > 1 else None
-        self.parents: Array | None = None
-
-    def run(self) -> None:
-        mesh = spec_of(self.problem).settings.mesh
-        self._finish(*self.engine.solve(self.problem, self._coarsest))
-        for i in range(1, self.count):
-            problem = self._with_steps(i)
-            if mesh.shape is not None and not mesh.refine:
-                counts = [n * 2**i for n in mesh.n]
-                self._finish(*self.engine.solve(problem.replace(n=counts if len(counts) > 1 else counts[0])))
-            else:
-                self._finish(*self.engine.solve(problem.replace({"mesh.refine": mesh.refine + i}), self._refined))
-
-    def _with_steps(self, level: int) -> Problem:
-        """Return the problem with the time steps of a level, which are halved as the cells are."""
-        time = spec_of(self.problem).settings.time
-        return self.problem if time is None else self.problem.replace({"time.steps": time.steps * 2**level})
-
-    def _coarsest(self) -> Domain:
-        domain = build_domain(self.problem, to_refine=self.count > 1)
-        with located(f"{self.count} levels"):
-            finest = self._with_steps(min(self.count - 1, _MOST_HALVINGS))
-            check_memory(domain.comm, finest, domain.cell_type.name, domain.global_cells, self.count - 1)
-        return domain
-
-    def _refined(self) -> Domain:
-        domain, self.parents = refine_regularly(last_domain(self.engine))
-        return domain
-
-    def _finish(self, level: Level, fields: LiveFields) -> None:
-        """Give a level its rates and the earlier ones their errors against it, and record it."""
-        earlier = self.engine.levels
-        self.engine.release()
-        if earlier:
-            level["rates"] = _rates(*({**each["errors"], **_estimator(each)} for each in (earlier[-1], level)))
-        if self.differences is not None:
-            solved = fields.trajectory if isinstance(fields, TimeFields) else fields.solution
-            errors = self.differences.add(solved, self.parents)
-            for coarse, each in zip(earlier, errors, strict=True):
-                each["cost"] = abs(coarse["cost"] - level["cost"])
-            if len(earlier) > 1:  # differences of successive levels fall as the true errors do
-                level["rates"] |= _rates(earlier[-2]["errors"], errors[-1])
-                if (earlier[-2]["cost"] < earlier[-1]["cost"]) != (earlier[-1]["cost"] < level["cost"]):
-                    level["rates"].pop("cost", None)
-            for coarse, each in zip(earlier, errors, strict=True):
-                coarse["errors"] = each
-        self.engine.record(level, fields)
-
-
-def last_domain(engine: Engine) -> Domain:
-    assert engine.fields is not None
-    return engine.fields.solution.formulation.domain
-
-
-def _estimator(level: Level) -> dict[str, float]:
-    return {"estimator": level["estimator"]} if "estimator" in level else {}
-
-
-def _rates(before: Mapping[str, float], after: Mapping[str, float]) -> dict[str, float]:
-    return {name: math.log2(before[name] / after[name]) for name in after if before.get(name) and after[name]}
-
-
-def _concluded(result: Result, problem: Problem) -> Result:
-    """Say in a study's summary what its errors are measured against, and extrapolate the cost if none is known."""
+def _conclude_study(problem: Problem, result: Result) -> Result:
+    """Say in the summary what the errors are measured against, and extrapolate a study's cost if none is known."""
     settings, levels = spec_of(problem).settings, result.summary.pop("levels")
     result.summary["errors_against"] = "finest" if settings.exact is None else "exact"
-    if settings.exact is None:
+    if settings.exact is None and result.summary["command"] == "study":
         costs, accuracy = [level["cost"] for level in levels], max(1e-12, settings.solver.tolerance / 100)
         in_time = None if settings.time is None else settings.time.degree
         result.summary["extrapolation"] = extrapolated(costs, settings.method.degree, accuracy, in_time)
@@ -156,11 +85,17 @@ def compare(
     problem: Problem,
     methods: Iterable[str] | None = None,
     *,
+    levels: int = 1,
     estimate: bool = False,
     on_level: OnLevel = None,
     **options: Any,
 ) -> Result:
-    """Solve with each of the methods, by default with all that offer the problem's norm. Each is one level."""
+    """Solve with each of the methods, by default with all that offer the problem's norm.
+
+    With more `levels` than one, each method gets a `study`, and the result has their levels one method after another.
+    """
+    if (method := options.get("method")) is not None:
+        raise InputError(f'method: compare takes several methods. Name them all, as in methods=["{method}", ...].')
     problem = configured(problem, options)
     if methods is None:
         methods = [
@@ -171,10 +106,14 @@ def compare(
     ]
     if not variants:
         raise InputError("methods: name at least one.")
-    with running(problem, "compare", estimate, on_level) as engine:
-        for variant in variants:
-            engine.record(*engine.solve(variant, name=spec_of(variant).method.name))
-        return engine.result()
+    names = [spec_of(variant).method.name for variant in variants]
+    if levels > 1 and len(set(names)) < len(names):
+        raise InputError(f'methods: "{max(names, key=names.count)}" is named twice. Name each method once.')
+    conclude = partial(_conclude_study, problem) if levels > 1 else lambda result: result
+    with _even_if_stopped(conclude), running(problem, "compare", estimate, on_level) as engine:
+        for variant, name in zip(variants, names, strict=True):
+            Study(engine, variant, levels, name).run()
+        return conclude(engine.result())
 
 
 def sweep(
@@ -182,6 +121,7 @@ def sweep(
     values: Mapping[str, Sequence[Any]] | None = None,
     /,
     *,
+    keep_fields: bool = False,
     estimate: bool = False,
     on_level: OnLevel = None,
     **options: Any,
@@ -190,6 +130,9 @@ def sweep(
 
     With several lists, every combination is solved. The mesh, the matrices and their factors are kept for as long
     as the values leave them alone, and each solve starts from the last control.
+
+    Args:
+        keep_fields: Keep every level's fields, and not only the last one's. `Result.kept` then has a result for each.
     """
     lists = {key: value for key, value in options.items() if isinstance(value, list | tuple | range | np.ndarray)}
     problem = configured(problem, {key: value for key, value in options.items() if key not in lists})
@@ -198,7 +141,9 @@ def sweep(
         raise InputError("a sweep needs a list of values, as in alpha=1e-2,1e-4.")
     choices = [dict(zip(lists, combination, strict=True)) for combination in itertools.product(*lists.values())]
     variants = [_chosen(problem, choice) for choice in choices]
-    with running(problem, "sweep", estimate, on_level) as engine:
+    kept: list[Result] = []
+    conclude = partial(_with_kept, kept)
+    with _even_if_stopped(conclude), running(problem, "sweep", estimate, on_level) as engine:
         for choice, variant, rounds in zip(choices, variants, _alike(variants), strict=True):
             last = engine.fields and engine.fields.solution.formulation.settings
             same_mesh = last and (last.mesh, last.regions) == (
@@ -207,9 +152,37 @@ def sweep(
             )
             mesh = (lambda: last_domain(engine)) if same_mesh else None
             name = ", ".join(f"{key} = {value}" for key, value in choice.items())
-            level, fields = engine.solve(variant, mesh, partial(_last_control, engine), name, rounds=rounds)
-            engine.record({"settings": choice, **level}, fields)
-        return engine.result()
+            with recorded_warnings() as warnings:
+                level, fields = engine.solve(variant, mesh, partial(_last_control, engine), name, rounds=rounds)
+            level = {"settings": choice, **level}
+            _add_alpha_norms(level, variant)
+            if keep_fields:
+                kept.append(_as_single_solve(level, fields, variant, name, warnings))
+            engine.record(level, fields)
+        return conclude(engine.result())
+
+
+def _add_alpha_norms(level: Level, problem: Problem) -> None:
+    """Give each control the norm that its alpha weighs, which its cost tells unless that includes a smoothness."""
+    for control in spec_of(problem).controls:
+        figures = level["controls"][control.name]
+        if (alpha := figures["alpha"]) and not control.table.smoothness:
+            quadratic = figures["cost"] - control.sparsity * figures["l1_norm"]
+            figures["alpha_norm"] = math.sqrt(2 * max(quadratic, 0.0) / alpha)
+
+
+def _as_single_solve(level: Level, fields: LiveFields, problem: Problem, name: str, warnings: list[str]) -> Result:
+    """Return one level of a sweep as the result that `solve` would give."""
+    engine = Engine(problem, "solve", estimate=False, on_level=None, warnings=warnings)
+    engine.record(level, fields)
+    return engine.result(title=f"{problem.title} ({name})")
+
+
+def _with_kept(kept: list[Result], result: Result) -> Result:
+    """A signal may have come after a level was kept, and before it was recorded."""
+    if kept:
+        result._keep(kept[: len(result.levels)])
+    return result
 
 
 def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:

@@ -17,14 +17,18 @@ from dcp.results.contents import (
     observation_kinds,
 )
 from dcp.results.folder import grid_holding
-from dcp.results.pictures.graphs import GRAPHS, constants
+from dcp.results.pictures.convergence import has_meshes
+from dcp.results.pictures.graphs import GRAPHS, Graph, constants, graph_of
 from dcp.results.pictures.histories import histories, usual_histories
 from dcp.results.pictures.picture import Picture
+from dcp.results.pictures.runs import Run
+from dcp.results.pictures.sweeps import alpha_key
 
-_GRAPH_OF = {"study": "convergence", "adapt": "convergence", "compare": "comparison", "sweep": "sweep"}
+_GRAPH_OF = {"compare": "comparison", "sweep": "sweep"}
 _MOST_USUAL = 6
 """The usual pictures show so many field controls, and so many observations on boundaries or at points."""
 _MOST_ANIMATIONS = 3
+_MOST_TOGETHER = 3
 
 
 class Subject(NamedTuple):
@@ -40,18 +44,21 @@ class Subject(NamedTuple):
 
 def default_name(summary: Summary) -> str:
     """Return the picture that is drawn if none is named: a series' graph, or else the state."""
-    return _GRAPH_OF.get(summary["command"], "state")
+    return "convergence" if has_meshes(Run("", summary)) else _GRAPH_OF.get(summary["command"], "state")
 
 
 def usual_names(summary: Summary) -> list[str]:
     """Return the pictures that `dcp plot` and the report draw."""
     level: Level = summary["levels"][-1]
     names, kinds, grids = [default_name(summary)], observation_kinds(level), grids_by_name(level)
+    names += ["work", "comparison"] * (names[0] == "convergence" and summary["command"] == "compare")
+    names += ["l-curve"] * bool(level.get("observations") and alpha_key(summary))
+    names += ["controls"] * bool(summary.get("kept_fields"))
     names += ["effectivity"] * (names[0] == "convergence" and "effectivity" in level)
     names += usual_histories(level)
     names += ["state", *["target", "misfit"] * ("cells" in kinds.values())]
     names += ["contact", *["multiplier"] * (summary["command"] != "simulate")] * ("nodes" in level.get("state", {}))
-    shown = {"state", *[_subject("misfit", summary).grid] * ("cells" in kinds.values())}
+    shown = {"state", *[subject_of("misfit", summary).grid] * ("cells" in kinds.values())}
     names += [f"observations.{name}" for name in kinds if grids[f"observations.{name}"] not in shown][:_MOST_USUAL]
     names += ["adjoint"] * (summary["command"] != "simulate") + ["constants"] * bool(constants_of(level))
     fields = [each for each in field_controls_of(level).items() if each[0] not in drawn_as_curves(level)]
@@ -75,6 +82,14 @@ def usual_animations(summary: Summary) -> list[str]:
         if name not in drawn_as_curves(level):
             names.append(_control_picture(summary, name, "boundary" if _has_arc(summary, name) else "controls"))
     return names[:_MOST_ANIMATIONS]
+
+
+def control_pictures(summary: Summary) -> list[str]:
+    """Return the pictures that make up `controls`: the constants, the curves and the first few fields."""
+    level: Level = summary["levels"][-1]
+    fields = [name for name in field_controls_of(level) if name not in drawn_as_curves(level)][:_MOST_TOGETHER]
+    names = ["constants"] * bool(constants_of(level)) + ["curves"] * bool(drawn_as_curves(level))
+    return names + [f"{'boundary' if _has_arc(summary, name) else 'controls'}.{name}" for name in fields]
 
 
 def _control_picture(summary: Summary, control: str, prefix: str) -> str:
@@ -115,45 +130,54 @@ def _subjects(summary: Summary) -> dict[str, Subject]:
     return subjects
 
 
-def _subject(name: str, summary: Summary) -> Subject:
+def subject_of(name: str, summary: Summary) -> Subject:
     return _subjects(summary).get(name) or Subject(grid_holding(name), name)
 
 
+def graph_of_runs(name: str, summary: Summary) -> Graph | None:
+    """Return a graph that takes the figures of any number of results, as a constant control's does."""
+    subject = subject_of(name, summary)
+    if subject.array == "control" and subject.owner in constants_of(summary["levels"][-1]):
+        return partial(constants, marked=subject.owner)
+    return graph_of(name)
+
+
 def graph_named(name: str, summary: Summary) -> Callable[[], Picture] | None:
-    """Return what draws a picture from the figures alone, as a constant control's is."""
-    subject, level = _subject(name, summary), summary["levels"][-1]
-    if name in GRAPHS:
-        return partial(GRAPHS[name], summary)
-    if subject.array == "control" and subject.owner in constants_of(level):
-        return partial(constants, summary, marked=subject.owner)
-    return histories(level).get(name)
+    """Return what draws a picture from this result's figures alone."""
+    if graph := graph_of_runs(name, summary):
+        return partial(graph, [Run("", summary)])
+    return histories(summary).get(name)
 
 
 def curves_shown(name: str, summary: Summary) -> list[str]:
     """Return the controls that a picture shows as curves over time."""
-    subject, curves = _subject(name, summary), drawn_as_curves(summary["levels"][-1])
+    subject, curves = subject_of(name, summary), drawn_as_curves(summary["levels"][-1])
     return [each for each in curves if name == "curves" or (subject.array, subject.owner) == ("control", each)]
 
 
 def is_graph(name: str, summary: Summary) -> bool:
     """Tell whether a picture shows no field."""
+    if name == "controls":
+        return all(is_graph(part, summary) for part in control_pictures(summary))
     return bool(graph_named(name, summary) or curves_shown(name, summary))
 
 
 def needs_rendering(name: str, summary: Summary) -> bool:
     """Tell whether a picture needs PyVista's renderer, and not only Matplotlib."""
-    return summary["dimension"] > 1 and not is_graph(name, summary) and not _subject(name, summary).arc
+    if name == "controls":
+        return any(needs_rendering(part, summary) for part in control_pictures(summary))
+    return summary["dimension"] > 1 and not is_graph(name, summary) and not subject_of(name, summary).arc
 
 
 def field_named(name: str, summary: Summary, available: list[str]) -> Subject:
     """Return what a picture that is no graph shows, given the names of the result's grids."""
-    if (subject := _subject(name, summary)).grid not in available:
+    if (subject := subject_of(name, summary)).grid not in available:
         raise unknown(name, summary, available)
     return subject
 
 
 def unknown(name: str, summary: Summary, further: list[str]) -> InputError:
     known = list(dict.fromkeys([*usual_names(summary), *(each for each in further if "." not in each)]))
-    others = [*_subjects(summary), *histories(summary["levels"][-1])]
+    others = [*_subjects(summary), *histories(summary), *GRAPHS]
     hint = " Indicators need --estimate." if name == "indicators" else suggestion(name, [*known, *others])
     return InputError(f'this result has no picture "{name}".{hint} It has: {", ".join(known)}.')

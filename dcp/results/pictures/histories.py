@@ -1,4 +1,4 @@
-"""Graphs of a level's figures over time."""
+"""Graphs of the last level's figures over time. Every line has a label, by which `overlay` finds its like."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -8,8 +8,9 @@ import numpy as np
 
 from dcp.levels import Level
 from dcp.parallel import Array
-from dcp.results.contents import drawn_as_curves, node_frames, sensor_names, sensors_over_time
-from dcp.results.pictures.picture import Picture, as_text, new_figure
+from dcp.results.contents import Summary, drawn_as_curves, node_frames, sensor_names, sensors_over_time
+from dcp.results.pictures import graph_parts as parts
+from dcp.results.pictures.picture import Picture, as_text, new_figure, wrapped
 
 type Panel = Callable[[Any], None]
 """It draws into Matplotlib's axes."""
@@ -21,23 +22,30 @@ _MOST_DOTS = 100
 """More nodes are not marked, as their dots would merge."""
 
 
-def histories(level: Level) -> dict[str, Callable[[], Picture]]:
-    """Return what draws each of a level's graphs over time, by its name. `curves` needs the fields too."""
-    if "history" not in level:
+def histories(summary: Summary) -> dict[str, Callable[[], Picture]]:
+    """Return what draws each of a result's graphs over time, by its name. `curves` needs the fields too."""
+    if "history" not in (level := summary["levels"][-1]):
         return {}
-    history = level["history"]
+    history, state = level["history"], parts.axis_text(summary, "state", "state")
     controls = [name for name in history["controls"] if name not in drawn_as_curves(level)][:_MOST_PANELS]
-    parts: dict[str, list[Panel]] = {
-        "history.misfit": [partial(_misfits, level)] * bool(history["observations"]),
-        "history.state": [partial(_range, level, "state", history["state"])],
-        "history.controls": [partial(_range, level, name, history["controls"][name]) for name in controls],
+    ranges = [
+        (parts.axis_text(summary, f"controls.{name}", as_text(name)), history["controls"][name]) for name in controls
+    ]
+    single: dict[str, list[Panel]] = {
+        "history.misfit": [partial(_misfits, level, parts.misfit_text(summary, "misfit"))]
+        * bool(history["observations"]),
+        "history.state": [partial(_range, level, state, history["state"])],
+        "history.controls": [partial(_range, level, *each) for each in ranges],
         "history.flows": [partial(_flows, level)] * bool(history["flows"]),
     }
-    graphs = {"history": [panel for panels in parts.values() for panel in panels]} | parts
+    graphs = {"history": [panel for panels in single.values() for panel in panels]} | single
     for name in sensors_over_time(level):
-        graphs[f"sensors.{name}"] = [partial(_readings, level, name), partial(_residuals, level, name)]
+        graphs[f"sensors.{name}"] = [
+            partial(_readings, level, name, state),
+            partial(_residuals, level, name, parts.misfit_text(summary, "residual")),
+        ]
         graphs.setdefault("sensors", graphs[f"sensors.{name}"])
-    return {name: partial(_stacked, level, panels) for name, panels in graphs.items() if panels}
+    return {name: partial(_stacked, summary, panels) for name, panels in graphs.items() if panels}
 
 
 def usual_histories(level: Level) -> list[str]:
@@ -48,27 +56,29 @@ def usual_histories(level: Level) -> list[str]:
     return [*["curves"] * bool(drawn_as_curves(level)), "history", *sensors]
 
 
-def curves(level: Level, bounds: Mapping[str, Mapping[str, Array]]) -> Picture:
+def curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]]) -> Picture:
     """Draw the curves that `bounds` names. It has those of lower and upper that each has, frame by frame."""
+    summary = summary if "levels" in summary else {"levels": [summary]}  # the last level alone will do
     groups = [{name: own} for name, own in bounds.items()] if len(bounds) <= _MOST_PANELS else [bounds]
-    return _stacked(level, [partial(_curves, level, group) for group in groups])
+    return _stacked(summary, [partial(_curves, summary, group) for group in groups])
 
 
-def _stacked(level: Level, panels: Sequence[Panel]) -> Picture:
+def _stacked(summary: Summary, panels: Sequence[Panel]) -> Picture:
     picture = Picture(new_figure(6.8, max(3.4, 0.6 + 1.7 * len(panels))))
     rows = picture.figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for axes, panel in zip(rows, panels, strict=True):
         panel(axes)
+        axes.set_ylabel(wrapped(axes.get_ylabel(), 20 if len(panels) > 1 else 40))
         axes.grid(color="0.92", linewidth=0.6)
-    rows[-1].set(xlabel="$t$", xlim=(0, level["time"]["end"]))
+    rows[-1].set(xlabel=parts.axis_text(summary, "t", "$t$"), xlim=(0, summary["levels"][-1]["time"]["end"]))
     return picture
 
 
 def _legend(axes: Any, lines: Mapping[str, Any]) -> None:
-    """The labels are given, as Matplotlib would pass over a name that starts with an underscore."""
-    if 0 < len(lines) <= _MOST_LINES + 2:
-        labels = list(map(as_text, lines))
-        axes.legend(lines.values(), labels, fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    """Label the lines, and show the labels unless there are too many."""
+    for label, line in lines.items():
+        line.set_label(as_text(label))
+    parts.legend(axes, {line.get_label(): line for line in lines.values()} if len(lines) <= _MOST_LINES + 2 else {})
 
 
 def _line(axes: Any, level: Level, values: Any, **style: Any) -> Any:
@@ -86,33 +96,39 @@ def _control_line(axes: Any, level: Level, values: Any, dots: bool = True, **sty
     return _line(axes, level, values, marker=marker, markevery=nodes, markersize=3, **style)
 
 
-def _curves(level: Level, bounds: Mapping[str, Mapping[str, Array]], axes: Any) -> None:
-    lines, limits, alone = {}, {}, len(bounds) == 1
+def _curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]], axes: Any) -> None:
+    level, lines, limits, alone = summary["levels"][-1], {}, {}, len(bounds) == 1
     for name, own in bounds.items():
-        lines[name] = _control_line(axes, level, level["history"]["controls"][name]["max"], zorder=3)
+        lines[name] = _control_line(axes, level, level["history"]["controls"][name]["max"], zorder=3, label=name)
         for values in own.values():
             style = {"color": "0.45" if alone else lines[name].get_color(), "linewidth": 0.9, "linestyle": "--"}
-            limits["bounds" if len(own) > 1 else "bound"] = _control_line(axes, level, values, dots=False, **style)
-    axes.set_ylabel(as_text(next(iter(bounds))) if alone else "controls")
+            label = "bounds" if len(own) > 1 else "bound"
+            limits[label] = _control_line(axes, level, values, dots=False, label=label, gid=parts.GIVEN, **style)
+    name = next(iter(bounds))
+    axes.set_ylabel(
+        parts.axis_text(summary, f"controls.{name}", as_text(name))
+        if alone
+        else parts.controls_text(summary, bounds, "controls")
+    )
     _legend(axes, lines | limits if limits or not alone else {})
 
 
-def _range(level: Level, name: str, history: Mapping[str, Any], axes: Any) -> None:
+def _range(level: Level, title: str, history: Mapping[str, Any], axes: Any) -> None:
     """Draw the least and the greatest value in space."""
     draw = _line if history is level["history"]["state"] else partial(_control_line, dots=False)
     lines = {end: draw(axes, level, history[end], color=colour) for end, colour in (("max", "C3"), ("min", "C0"))}
     axes.fill_between(lines["min"].get_xdata(), *(line.get_ydata() for line in lines.values()), color="0.5", alpha=0.1)
-    axes.set_ylabel(as_text(name))
+    axes.set_ylabel(title)
     _legend(axes, lines)
 
 
-def _misfits(level: Level, axes: Any) -> None:
+def _misfits(level: Level, title: str, axes: Any) -> None:
     lines, observations = {}, level["history"]["observations"]
     for i, (name, history) in enumerate(observations.items()):
         prefix = f"{name}: " * (list(observations) != ["target"])
         lines[f"{prefix}rms"] = _line(axes, level, history["rms"], color=f"C{i}")
         lines[f"{prefix}largest"] = _line(axes, level, history["largest"], color=f"C{i}", linestyle=":", linewidth=1.2)
-    axes.set(ylabel="misfit", ylim=(0, None))
+    axes.set(ylabel=title, ylim=(0, None))
     _legend(axes, lines)
 
 
@@ -129,20 +145,20 @@ def _worst_sensors(level: Level, name: str) -> list[tuple[str, Array, Array]]:
     return [(names[i], values[i], targets[i]) for i in sorted(worst)]
 
 
-def _readings(level: Level, name: str, axes: Any) -> None:
+def _readings(level: Level, name: str, title: str, axes: Any) -> None:
     lines, sensors, count = {}, _worst_sensors(level, name), len(level["observations"][name]["points"])
     for i, (label, values, targets) in enumerate(sensors):
         lines[label] = _line(axes, level, values, color=f"C{i}")
-        _line(axes, level, targets, color=f"C{i}", linestyle="--", linewidth=1)
-    lines["targets"] = axes.plot([], [], color="0.3", linestyle="--", linewidth=1)[0]
+        _line(axes, level, targets, color=f"C{i}", linestyle="--", linewidth=1, label="targets", gid=parts.GIVEN)
+    lines["targets"] = parts.sample(linestyle="--", linewidth=1)
     chosen = f": the {len(sensors)} of {count:,} sensors with the largest residuals" * (count > len(sensors))
     axes.set_title(as_text(name) + chosen, fontsize=10)
-    axes.set_ylabel("state")
+    axes.set_ylabel(title)
     _legend(axes, lines)
 
 
-def _residuals(level: Level, name: str, axes: Any) -> None:
+def _residuals(level: Level, name: str, title: str, axes: Any) -> None:
     axes.axhline(0, color="0.55", linewidth=0.9)
-    for i, (_, values, targets) in enumerate(_worst_sensors(level, name)):
-        _line(axes, level, values - targets, color=f"C{i}")
-    axes.set_ylabel("residual")
+    for i, (label, values, targets) in enumerate(_worst_sensors(level, name)):
+        _line(axes, level, values - targets, color=f"C{i}", label=as_text(label))
+    axes.set_ylabel(title)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 MATCHES, IN_RATE, DIFFERS = "matches", "matches in rate", "does not match"
+UNEXPLAINED = "This is expected to reproduce."
+"""The note of a mismatch that has no known cause."""
 
 type Values = Sequence[float]
 type Records = Iterator[Check | Figure]
@@ -40,7 +42,7 @@ class Check:
         return self.judgement.verdict == DIFFERS and not self.judgement.explained
 
     def entry(self) -> dict[str, Any]:
-        judgement = self.judgement.noting("This is expected to reproduce.") if self.failed else self.judgement
+        judgement = self.judgement.noting(UNEXPLAINED) if self.failed else self.judgement
         fields = {key: getattr(judgement, key) for key in ("published", "computed", "verdict", "note")}
         return {"item": self.item, "quantity": self.quantity, **fields}
 

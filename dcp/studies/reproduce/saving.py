@@ -9,7 +9,7 @@ from dcp.errors import InputError
 from dcp.parallel import Comm, on_root
 from dcp.results.files import draft_beside, to_json, write_file
 from dcp.results.folder import check_destination, publish
-from dcp.results.pictures.graphs import paper_figure
+from dcp.studies.reproduce.drawing import paper_figure
 
 FILE = "reproduce.json"
 

@@ -1,0 +1,199 @@
+"""Graphs of errors: over the mesh size, the unknowns or the time, and method beside method."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dcp.errors import InputError, suggestion
+from dcp.levels import Level
+from dcp.results.columns import figure
+from dcp.results.pictures import graph_parts as parts
+from dcp.results.pictures.picture import Picture
+from dcp.results.pictures.runs import Run, by_method, require
+from dcp.results.pictures.slopes import Curve, fitted_slope, reference_slopes
+
+QUANTITIES = {
+    "state_l2": r"$\|y - y_h\|_{L^2}$",
+    "adjoint_l2": r"$\|z - z_h\|_{L^2}$",
+    "control_l2": r"$\|u - u_h\|_{L^2}$",
+    "state_h1_semi": r"$|y - y_h|_{H^1}$",
+    "adjoint_h1_semi": r"$|z - z_h|_{H^1}$",
+    "control_h1_semi": r"$|u - u_h|_{H^1}$",
+    "final_state_l2": r"$\|(y - y_h)(T)\|_{L^2}$",
+    "cost": "$|J - J_h|$",
+    "estimator": "estimator",
+}
+"""The labels of all that measures an error, by its name in a level's errors and rates."""
+_KINDS = ("state", "adjoint", "control", "estimator", "cost", "final")
+_ORDERS = (1 / 3, 1 / 2, 2 / 3, 4 / 3, *np.arange(1.5, 20))
+"""Those of a reference line, in h, where the observed order is no whole number. Singular corners give thirds."""
+_MOST_SLOPES = 3
+
+
+def _has_exact(run: Run) -> bool:
+    return run.summary.get("errors_against") != "finest" and bool(run.levels[0]["errors"])
+
+
+def _measures(run: Run) -> dict[str, list[Any]]:
+    """Return each quantity that the run has, level by level. Without an exact solution the last level stands in."""
+    found = {name: [level["errors"].get(name) for level in run.levels] for name in QUANTITIES}
+    found["estimator"] = [level.get("estimator") for level in run.levels]
+    if not _has_exact(run):
+        found["cost"] = [abs(level["cost"] - run.levels[-1]["cost"]) for level in run.levels]
+    return {name: values for name, values in found.items() if any(values)}
+
+
+def _shared(runs: Sequence[Run], only: str = "") -> list[str]:
+    """Return the quantities that mean the same in all runs, or the `only` one."""
+    if len({_has_exact(run) for run in runs}) > 1:
+        raise InputError(
+            "some of these results have an exact solution and some have none, so their errors differ in kind."
+        )
+    measured = [own for own in map(_measures, runs) if own]  # an interrupted comparison's last method may have none
+    names = [name for name in QUANTITIES if measured and all(name in own for own in measured)]
+    if len({run.levels[0].get("goal") for run in runs}) > 1:
+        names = [name for name in names if name != "estimator"]
+    if only and only not in names:
+        hint = " The estimator needs --estimate, and one goal." if only == "estimator" else suggestion(only, names)
+        raise InputError(f'there is no error "{only}" to draw.{hint} There are: {", ".join(names) or "none"}.')
+    return [only] if only else names
+
+
+def _slope(run: Run, name: str, curve: Curve, per_order: float) -> float:
+    """Return a round slope near a curve's; 0 if it shows none. `per_order` is the slope of an error of order h."""
+    if name != "estimator" and not _has_exact(run):  # errors against the finest level fall too fast at their end
+        order = run.levels[-1].get("rates", {}).get(name) or 0.0
+    else:
+        order = (fitted_slope(*curve) or 0.0) / per_order
+    whole = abs(order - round(order)) <= 0.2
+    return 0.0 if order <= 0 else per_order * (round(order) if whole else min(_ORDERS, key=lambda p: abs(p - order)))
+
+
+def _look(name: str) -> dict[str, Any]:
+    """Each field has its colour and marker. Its error in H1 is dashed, with open markers."""
+    index = _KINDS.index(name.partition("_")[0])
+    return parts.look(index, f"C{index}") | ({"linestyle": "--", "markerfacecolor": "white"} if "h1" in name else {})
+
+
+def _errors(runs: Sequence[Run], only: str, x_label: str, x_of: Callable[[Run], list[float]], symbol: str) -> Picture:
+    """One run has its quantities in one panel. Several have a panel for each quantity, and a colour each.
+
+    With a `symbol` for x, there are reference slopes.
+    """
+    names, alone = _shared(runs, only), len(runs) == 1
+    if alone and names == ["cost", "estimator"]:  # the estimator needs no finest level to stand in
+        names = ["estimator"]
+    groups = [names] if alone or not names else [[name] for name in names]
+    picture, every = parts.panels(len(groups))
+    entries, against = {}, "error" if _has_exact(runs[0]) else "error against the finest level"
+    for axes, group in zip(every, groups, strict=True):
+        curves, slopes = [], Counter[float]()
+        for i, (run, colour) in enumerate(zip(runs, parts.colours(len(runs)), strict=True)):
+            for name in (name for name in group if name in _measures(run)):
+                label, style = (QUANTITIES[name], _look(name)) if alone else (run.label, parts.look(i, colour))
+                curves.append(parts.positive(x_of(run), _measures(run)[name]))
+                (entries[label],) = axes.plot(*curves[-1], label=label, **style)
+                slopes[_slope(run, name, curves[-1], 1 if symbol == "h" else -1 / run.summary["dimension"])] += 1
+        usual = sorted(slopes.keys() - {0}, key=lambda slope: (-slopes[slope], bool(2 * slope % 1), bool(slope % 1)))
+        reference_slopes(axes, curves, usual[:_MOST_SLOPES] if symbol else [], symbol)
+        axes.set(xlabel=x_label, ylabel=QUANTITIES[group[0]] if len(group) == 1 else against)
+        if curves:
+            parts.logarithmic(axes, "xy")
+        else:
+            axes.text(0.5, 0.5, "no error to show yet", ha="center", transform=axes.transAxes)
+    if not _has_exact(runs[0]) and len(groups[0]) == 1 and names != ["estimator"]:
+        picture.figure.suptitle("Errors against the finest level" + " of each" * (not alone), fontsize=10)
+    if not alone:
+        parts.shared_legend(picture, entries)
+    elif len(names) > 1:
+        picture.figure.set_figwidth(6.8)
+        parts.legend(every[0], entries)
+    return picture
+
+
+def has_meshes(run: Run) -> bool:
+    """Tell whether the levels are one problem on finer and finer meshes, for one method or for several."""
+    return run.summary["command"] in ("study", "adapt") or "errors_against" in run.summary
+
+
+def _series(runs: Sequence[Run], graph: str) -> list[Run]:
+    require(runs, has_meshes, f"a graph of {graph} needs the result of study or adapt, or of compare with --levels.")
+    return by_method(runs)
+
+
+def convergence(runs: Sequence[Run], only: str = "") -> Picture:
+    """Draw the errors and the estimator: over h if all runs are studies, and else over the unknowns."""
+    runs = _series(runs, "convergence")
+    if all(run.summary["command"] == "study" for run in runs):
+        return _errors(runs, only, "$h$", lambda run: [level["h"] for level in run.levels], "h")
+    symbol = "" if any("time" in run.levels[0] for run in runs) else "N"  # in time, N is no power of h
+    return _errors(runs, only, "unknowns $N$", lambda run: [level["unknowns"] for level in run.levels], symbol)
+
+
+def _net_seconds(level: Level) -> float:
+    """Compiling is left out, as only a first run pays for it."""
+    return level["seconds"]["total"] - level["seconds"]["compiling"]
+
+
+def _seconds(run: Run) -> list[float]:
+    """Return the time to reach each level. An adaptive one needs all before it, and their estimates.
+
+    A first level that is slower than the second has mostly prepared the forms. It has no time, and counts for nothing.
+    """
+    own = np.array([_net_seconds(level) for level in run.levels], dtype=float)
+    own[0] *= len(own) == 1 or own[0] <= own[1]
+    if run.summary["command"] == "adapt":  # the first estimate has its compiling in it
+        own[2:] += [level["seconds"].get("estimate", 0.0) for level in run.levels[1:-1]]
+        own = own.cumsum()
+    return own.tolist()
+
+
+def work(runs: Sequence[Run], only: str = "") -> Picture:
+    """Draw the errors and the estimator over the time that it takes to reach each level."""
+    return _errors(_series(runs, "work"), only, "seconds", _seconds, "")
+
+
+def effectivity(runs: Sequence[Run]) -> Picture:
+    """Draw the estimator over the error that it estimates."""
+    message = "the effectivity needs an exact solution and --estimate."
+    require(runs, lambda run: any(level.get("effectivity") for level in run.levels), message)
+    runs, (picture, (axes,)), entries = by_method(runs), parts.panels(1), {}
+    picture.figure.set_figheight(3.4)
+    for i, (run, colour) in enumerate(zip(runs, parts.colours(len(runs)), strict=True)):
+        curve = parts.positive(*([level.get(key) for level in run.levels] for key in ("unknowns", "effectivity")))
+        (entries[run.label],) = axes.plot(*curve, label=run.label, **parts.look(i, colour))
+    axes.axhline(1, color="0.25", linestyle="--", linewidth=1)
+    axes.set(xlabel="unknowns $N$", ylabel="estimator / error", ylim=(0, 1.2 * axes.dataLim.ymax))
+    parts.logarithmic(axes, "x")
+    parts.shared_legend(picture, entries if len(runs) > 1 else {})
+    return picture
+
+
+def comparison(runs: Sequence[Run]) -> Picture:
+    """Draw each method's errors, sizes and time as bars, on the finest mesh that all have reached."""
+    require(runs, lambda run: run.summary["command"] == "compare", "this result is no comparison.")
+    methods = by_method(runs)
+    depth = min(len(run.levels) for run in methods)
+    shown = [
+        (run.label, level)
+        for run in methods
+        for level in (run.levels[depth - 1 : depth] if has_meshes(run) else run.levels)
+    ]
+    labels, levels = zip(*shown, strict=True)
+    names = [name for name in _shared(methods) if name.endswith("_l2") and _has_exact(methods[0])]
+    bars = {QUANTITIES[name]: [level["errors"][name] for level in levels] for name in names}
+    bars = bars or {parts.axis_text(runs[0].summary, "cost", "cost"): [level["cost"] for level in levels]}
+    bars |= {key: [figure(level, key) for level in levels] for key in ("unknowns", "nonzeros")}
+    bars["seconds"] = [_net_seconds(level) for level in levels]
+    picture, every = parts.panels(len(bars))
+    slant = {"rotation": 40, "ha": "right"} if sum(len(label) + 2 for label in labels) > 28 else {}
+    for axes, (label, heights) in zip(every, bars.items(), strict=True):
+        axes.bar(range(len(levels)), heights, color=parts.colours(len(levels)), width=0.7)
+        axes.set_xticks(range(len(levels)), labels, **slant)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
+        axes.set_ylabel(label)
+        axes.grid(False, axis="x")
+        axes.spines[["top", "right"]].set_visible(False)
+    return picture

@@ -1,0 +1,158 @@
+"""What all graphs share: panels, the looks of lines, legends and logarithmic axes."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, ticker
+from matplotlib.lines import Line2D
+
+from dcp.parallel import Array
+from dcp.results.contents import Summary, label_of
+from dcp.results.pictures.picture import Picture, as_label, new_figure
+from dcp.results.pictures.ticks import round_values
+
+MARKERS = "os^vDPX*<>"
+DASHES = ("-", "--", ":", "-.", (0, (7, 2, 1, 2, 1, 2)))
+LINE: dict[str, Any] = {"linewidth": 1.2, "markersize": 4}
+GIVEN = "given"
+"""The `gid` of a line that shows a datum, such as a target or a bound, and no answer."""
+_LETTERS_PER_INCH = 14
+"""In a legend."""
+
+
+def axis_text(summary: Summary, quantity: str, default: str) -> str:
+    """Return what the problem's [labels] call a quantity. The default is ready for Matplotlib as it is."""
+    return as_label(label_of(summary, quantity, "")) or default
+
+
+def misfit_text(summary: Summary, default: str) -> str:
+    """Return the problem's label for the misfit. If the default says "rms", so does the label."""
+    label = axis_text(summary, "misfit", "")
+    return "rms " * default.startswith("rms") + label if label else default
+
+
+def controls_text(summary: Summary, names: Iterable[str], default: str) -> str:
+    """Return the label that these controls share, if they do."""
+    labels = {label_of(summary, f"controls.{name}", "").removeprefix(f"{name}: ") for name in names}
+    return (as_label(labels.pop()) if len(labels) == 1 else "") or default
+
+
+def panels(count: int, **sharing: bool) -> tuple[Picture, list[Any]]:
+    """Return a picture that is as wide as a page's text or less, and so many axes in rows of up to three."""
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    width, height = {1: (5.6, 4.0), 2: (7.2, 3.0), 3: (8.4, 2.6)}[columns]
+    picture = Picture(new_figure(width, height * rows + 0.3 * (count > 1)))
+    every = list(picture.figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for axes in every[count:]:
+        axes.remove()
+    for axes in every[:count]:
+        axes.grid(color="0.9", linewidth=0.6)
+        axes.set_axisbelow(True)
+    return picture, every[:count]
+
+
+def colours(count: int, ordered: bool = False) -> list[Any]:
+    """Return distinct colours, or a ramp from dark to light for things that are ordered or many."""
+    if (ordered and count > 3) or count > 10:
+        return list(colormaps["viridis"](np.linspace(0, 0.88, count)))
+    return [f"C{i}" for i in range(count)]
+
+
+def look(index: int, colour: Any) -> dict[str, Any]:
+    """Return the style of one of several lines. Its marker tells it apart in black and white too."""
+    return LINE | {"color": colour, "marker": MARKERS[index % len(MARKERS)]}
+
+
+def sample(**style: Any) -> Line2D:
+    """Return a line that only a legend shows. Without a colour it is dark grey."""
+    return Line2D([], [], **(LINE | {"color": "0.25"} | style))
+
+
+def legend(owner: Any, entries: Mapping[str, Any], **place: Any) -> None:
+    """Give axes or a figure a legend of lines or bars by their labels; by default, to the right of the axes."""
+    if entries:
+        place = place or {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+        box = owner.legend(list(entries.values()), ["-"] * len(entries), fontsize=8, frameon=False, **place)
+        for text, label in zip(box.get_texts(), entries, strict=True):
+            text.set_text(label)  # only now, as Matplotlib would pass over one that starts with an underscore
+
+
+def _letters(text: str) -> int:
+    """Return about how many letters a text shows, without the commands of its mathematics."""
+    return len(re.sub(r"\\mathdefault|imes|[\\${}^]", "", text))
+
+
+def shared_legend(picture: Picture, entries: Mapping[str, Any]) -> None:
+    """Put one legend below all panels."""
+    room = _LETTERS_PER_INCH * picture.figure.get_figwidth() // (8 + max(map(_letters, entries), default=0))
+    rows = -(-len(entries) // max(1, int(room)))
+    legend(picture.figure, entries, loc="outside lower center", ncols=-(-len(entries) // max(rows, 1)), handlelength=3)
+
+
+def positive(x: Sequence[Any], y: Sequence[Any]) -> tuple[Array, Array]:
+    """Return the points that logarithmic axes can show. A missing figure is None."""
+    points = np.array([x, y], dtype=float)
+    shown = points[:, (np.isfinite(points) & (points > 0)).all(axis=0)]
+    return shown[0], shown[1]
+
+
+def number_text(value: float, digits: int = 8, plain: bool | None = None) -> str:
+    """Return a number as a paper prints it: plainly, or with a power of ten if it is very large or small."""
+    if _is_plain(value) if plain is None else plain:
+        return f"{float(f'{value:.{digits}g}'):,.10g}".replace("-", "−")
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    factor = "" if float(mantissa) == 1 else rf"{float(mantissa):.{digits}g}{{\times}}"
+    return rf"$\mathdefault{{{factor}10^{{{int(exponent)}}}}}$"
+
+
+def _is_plain(value: float) -> bool:
+    return value == 0 or not math.isfinite(value) or 1e-3 <= abs(value) < 1e6
+
+
+class _LogTicks(ticker.LogLocator):
+    """Powers of ten. Over a short range, further round numbers, as far as their labels have room."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        powers = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+        choices = [powers[:: 1 + len(powers) // 10], *(np.outer(powers, each).ravel() for each in ((1, 3), (1, 2, 5)))]
+        choices += [round_values(low, high, intervals) for intervals in (3, 5)]
+        choices = [ticks[(low <= ticks) & (ticks <= high)] for ticks in choices]
+        best = choices[0]
+        for ticks in choices:
+            if len(best) < min(len(ticks), 3) and _have_room(axis, ticks):
+                best = ticks
+        return best if _have_room(axis, best) else best[::2]
+
+
+def _have_room(axis: Any, ticks: Array) -> bool:
+    """Tell whether the labels of these ticks on a logarithmic axis stay apart."""
+    lying, font = axis.axis_name == "x", axis.get_major_ticks(1)[0].label1.get_size()
+    length = axis.axes.bbox.size[0 if lying else 1] * 72 / axis.axes.figure.dpi
+    gaps = length * np.diff(np.log(ticks)) / abs(np.ptp(np.log(axis.get_view_interval())))
+    letters = map(_letters, _LogLabels().format_ticks(ticks))
+    return bool(np.all(gaps >= font * (0.62 * max(letters, default=0) + 0.5 if lying else 1.5)))
+
+
+class _LogLabels(ticker.Formatter):
+    """All labels of an axis have one form."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return number_text(x)
+
+    def format_ticks(self, values: Any) -> list[str]:
+        powers = all(math.isclose(math.log10(x), round(math.log10(x)), abs_tol=1e-9) for x in values)
+        return [number_text(x, plain=not powers and all(map(_is_plain, values))) for x in values]
+
+
+def logarithmic(axes: Any, which: str) -> None:
+    """Make the axes that `which` names logarithmic, with labels that stay apart however short their range is."""
+    for name in which:
+        axes.set(**{f"{name}scale": "log"})
+        axis = getattr(axes, f"{name}axis")
+        axis.set(major_locator=_LogTicks(), major_formatter=_LogLabels(), minor_formatter=ticker.NullFormatter())

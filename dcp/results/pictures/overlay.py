@@ -1,0 +1,51 @@
+"""Several results' graphs in one: each is drawn by itself, and its lines are then copied into common axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgb
+
+from dcp.errors import InputError
+from dcp.results.pictures import graph_parts as parts
+
+_MARKS = ("active set", "contact")
+"""The labels of thick lines that mark parts of another. They would hide the other results."""
+
+
+def _is_given(line: Any) -> bool:
+    """Tell whether a line shows a datum, such as a target or a bound. A field's graph has those in grey."""
+    return line.get_gid() == parts.GIVEN or len(set(to_rgb(line.get_color()))) == 1
+
+
+def overlay(axes: Any, sources: Sequence[Any], colours: Sequence[Any]) -> None:
+    """Copy the lines of each of the source axes. The colour tells the source, and the dashes the line's label."""
+    own = [[line for line in each.lines if line.get_transform() == each.transData] for each in sources]
+    answers = [[line for line in lines if not _is_given(line) and line.get_label() not in _MARKS] for lines in own]
+    kinds = list(dict.fromkeys(line.get_label() for lines in answers for line in lines))
+    if len(kinds) > len(parts.DASHES):
+        raise InputError(
+            f"this graph has {len(kinds)} lines for each result, and only {len(parts.DASHES)} can be told apart. "
+            "Draw each result by itself, or choose a graph with fewer lines, such as controls.NAME or history.state."
+        )
+    dashes = dict(zip(kinds, parts.DASHES, strict=False))
+    for lines, colour in zip(answers, colours, strict=True):
+        for line in lines:
+            marker = line.get_marker() if line.get_markevery() is None else ""  # single points keep their dots
+            style = {"linestyle": dashes[line.get_label()], "marker": marker, "markersize": 4, "linewidth": 1.4}
+            axes.plot(*line.get_data(), color=colour, zorder=3, label=line.get_label(), **style)
+    entries = {kind: parts.sample(linestyle=dashes[kind]) for kind in kinds if len(kinds) > 1}
+    given = {np.asarray(line.get_xydata()).tobytes(): line for lines in own for line in lines if _is_given(line)}
+    for line in given.values():
+        style = {"color": "0.55", "linewidth": 0.9, "linestyle": "--", "marker": line.get_marker(), "markersize": 3}
+        label = "bounds" if "bound" in line.get_label() else line.get_label()
+        (entries[label],) = axes.plot(*line.get_data(), label=label, **style)
+    for line in sources[0].lines:
+        if line.get_transform() == sources[0].get_xaxis_transform():  # between the pieces of a boundary
+            axes.axvline(line.get_xdata()[0], color="0.3", linestyle=":", linewidth=1)
+    axes.set(ylabel=sources[0].get_ylabel(), xlabel=sources[0].get_xlabel())
+    axes.set_title(sources[0].get_title("left"), fontsize=10, loc="left")
+    axes.margins(x=0.03 * any(line.get_marker() not in ("", "None") for line in axes.lines))
+    axes.grid(color="0.92", linewidth=0.6)
+    parts.logarithmic(axes, "y" * all(each.get_yscale() == "log" for each in sources))
+    parts.legend(axes, entries)

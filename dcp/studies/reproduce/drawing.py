@@ -1,0 +1,74 @@
+"""The papers' figures, drawn from their records. A series is labelled "QUANTITY" or "QUANTITY, VARIANT"."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dcp.markup import error_in_math
+from dcp.results.pictures import graph_parts as parts
+from dcp.results.pictures.picture import Picture
+from dcp.results.pictures.slopes import Curve, fitted_slope, reference_slopes
+
+_PUBLISHED: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 8, "markerfacecolor": "none"}
+"""Open rings, through which the computed line shows."""
+_FIELDS = {"y": "C0", "z": "C1", "u": "C2"}
+
+
+def _looks(quantities: list[str]) -> dict[str, dict[str, Any]]:
+    """Return each quantity's style. The norms of one field share its colour, and differ in their dashes."""
+    if not all(quantity.split()[0] in _FIELDS for quantity in quantities):
+        return {quantity: {"color": f"C{i}"} for i, quantity in enumerate(quantities)}
+    second = {"linestyle": "--", "marker": "s"}
+    return {
+        quantity: {"color": _FIELDS[quantity[0]]} | (second if quantity.endswith(("H1", "DG", "at 1")) else {})
+        for quantity in quantities
+    }
+
+
+def _in_math(quantity: str) -> str:
+    if quantity.endswith(" DG"):
+        return rf"$\|{quantity[0]} - {quantity[0]}_h\|_\mathrm{{DG}}$"
+    return error_in_math(quantity) or quantity
+
+
+def paper_figure(data: Mapping[str, Any]) -> Picture:
+    """Draw one of the `figures` of reproduce.json. With published numbers, each quantity has a panel of its own."""
+    series = {
+        tuple(each["label"].partition(", ")[::2]): parts.positive(each["x"], each["y"]) for each in data["series"]
+    }
+    quantities, variants = (list(dict.fromkeys(words)) for words in zip(*series, strict=True))
+    groups = [[quantity] for quantity in quantities] if "published" in variants else [quantities]
+    computed = [variant for variant in variants if variant != "published"]
+    styles = {variant: {"linestyle": parts.DASHES[i], "marker": parts.MARKERS[i]} for i, variant in enumerate(computed)}
+    looks, styles = _looks(quantities), styles | {"published": _PUBLISHED}
+    picture, every = parts.panels(len(groups))
+    for axes, group in zip(every, groups, strict=True):
+        own = {key: curve for key, curve in series.items() if key[0] in group}
+        for (quantity, variant), curve in own.items():
+            style = parts.LINE | {"markersize": 3} | styles[variant]
+            style |= looks[quantity] if len(variants) == 1 else {"color": looks[quantity]["color"]}
+            axes.plot(*curve, label=f"{quantity}, {variant}".strip(", "), **style)
+        curves = [curve for (_, variant), curve in own.items() if variant != "published"]
+        slopes = data["slopes"] if len(groups) == 1 else _nearest(data["slopes"], curves)
+        reference_slopes(axes, curves, slopes, "h" if data["x_label"] == "h" else "N")
+        parts.logarithmic(axes, "xy" if data["log_y"] else "x")
+        x_label = "$h$" if data["x_label"] == "h" else f"{data['x_label']} $N$"
+        axes.set(xlabel=x_label, ylabel=_in_math(group[0]) if len(group) == 1 else data["y_label"])
+    entries = {variant or "computed": parts.sample(**styles[variant]) for variant in variants if len(variants) > 1}
+    title = f"{data['item']}: {data['title']}"
+    if len(groups) > 1:
+        parts.shared_legend(picture, entries)
+        picture.figure.suptitle(title, fontsize=10)
+        return picture
+    marker = {"marker": "o"} if len(variants) == 1 else {"linewidth": 3}
+    named = {_in_math(each): parts.sample(**(marker | looks[each])) for each in quantities if len(quantities) > 1}
+    picture.figure.set_figwidth(6.8 if named else 5.6)
+    parts.legend(every[0], named | entries)
+    every[0].set_title(title, fontsize=10)
+    return picture
+
+
+def _nearest(slopes: list[float], curves: list[Curve]) -> list[float]:
+    """Return those of a figure's reference slopes that a curve in one panel comes near."""
+    fitted = [slope for curve in curves if (slope := fitted_slope(*curve)) is not None]
+    nearest = {min(slopes, key=lambda slope: abs(slope - own)): own for own in fitted if slopes}
+    return [slope for slope, own in nearest.items() if abs(slope - own) < 0.3]

@@ -1,0 +1,95 @@
+"""A study: one problem on meshes that each have half the h of the last, and the orders that its errors show."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+
+from dcp.errors import InputError, located
+from dcp.evaluate.level_differences import LevelDifferences
+from dcp.levels import Level
+from dcp.mesh.build import build_domain
+from dcp.mesh.domain import Domain
+from dcp.mesh.limits import check_memory
+from dcp.mesh.refine import refine_regularly
+from dcp.parallel import Array
+from dcp.problem.model import Problem, spec_of
+from dcp.studies.engine import Engine
+from dcp.studies.time_fields import TimeFields
+
+_MOST_HALVINGS = 100
+"""Of the time step. More could not be written as a number, and change no verdict on the memory."""
+
+
+class Study:
+    """Adds `count` levels to those that the engine has. After each, their figures are as if it were the last.
+
+    `name` sets them apart from the engine's other levels, in the message if one fails.
+    """
+
+    def __init__(self, engine: Engine, problem: Problem, count: int, name: str = "") -> None:
+        if count < 1:
+            raise InputError(f"levels: must be at least 1, not {count}.")
+        self.engine, self.problem, self.count, self.name = engine, problem, count, name
+        self.first = len(engine.levels)
+        self.differences = LevelDifferences() if spec_of(self.problem).settings.exact is None and count > 1 else None
+        self.parents: Array | None = None
+
+    def run(self) -> None:
+        mesh = spec_of(self.problem).settings.mesh
+        self._add(self.problem, self._coarsest)
+        for i in range(1, self.count):
+            problem = self._with_steps(i)
+            if mesh.shape is not None and not mesh.refine:
+                counts = [n * 2**i for n in mesh.n]
+                self._add(problem.replace(n=counts if len(counts) > 1 else counts[0]))
+            else:
+                self._add(problem.replace({"mesh.refine": mesh.refine + i}), self._refined)
+
+    def _with_steps(self, level: int) -> Problem:
+        """Return the problem with the time steps of a level, which are halved as the cells are."""
+        time = spec_of(self.problem).settings.time
+        return self.problem if time is None else self.problem.replace({"time.steps": time.steps * 2**level})
+
+    def _coarsest(self) -> Domain:
+        domain = build_domain(self.problem, to_refine=self.count > 1)
+        with located(f"{self.count} levels") if self.count > 1 else nullcontext():
+            finest = self._with_steps(min(self.count - 1, _MOST_HALVINGS))
+            check_memory(domain.comm, finest, domain.cell_type.name, domain.global_cells, self.count - 1)
+        return domain
+
+    def _refined(self) -> Domain:
+        domain, self.parents = refine_regularly(last_domain(self.engine))
+        return domain
+
+    def _add(self, problem: Problem, mesh: Callable[[], Domain] | None = None) -> None:
+        """Solve a level, give it its rates and the earlier ones their errors against it, and record it."""
+        level, fields = self.engine.solve(problem, mesh, name=self.name)
+        earlier = self.engine.levels[self.first :]
+        self.engine.release()
+        if earlier:
+            level["rates"] = _rates(*({**each["errors"], **_estimator(each)} for each in (earlier[-1], level)))
+        if self.differences is not None:
+            solved = fields.trajectory if isinstance(fields, TimeFields) else fields.solution
+            errors = self.differences.add(solved, self.parents)
+            for coarse, each in zip(earlier, errors, strict=True):
+                each["cost"] = abs(coarse["cost"] - level["cost"])
+            if len(earlier) > 1:  # differences of successive levels fall as the true errors do
+                level["rates"] |= _rates(earlier[-2]["errors"], errors[-1])
+                if (earlier[-2]["cost"] < earlier[-1]["cost"]) != (earlier[-1]["cost"] < level["cost"]):
+                    level["rates"].pop("cost", None)
+            for coarse, each in zip(earlier, errors, strict=True):
+                coarse["errors"] = each
+        self.engine.record(level, fields)
+
+
+def last_domain(engine: Engine) -> Domain:
+    assert engine.fields is not None
+    return engine.fields.solution.formulation.domain
+
+
+def _estimator(level: Level) -> dict[str, float]:
+    return {"estimator": level["estimator"]} if "estimator" in level else {}
+
+
+def _rates(before: Mapping[str, float], after: Mapping[str, float]) -> dict[str, float]:
+    return {name: math.log2(before[name] / after[name]) for name in after if before.get(name) and after[name]}
