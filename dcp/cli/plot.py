@@ -1,7 +1,9 @@
 """The command `dcp plot`. It needs no DOLFINx, and under mpirun only rank 0 acts."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -12,6 +14,14 @@ from dcp.errors import InputError
 from dcp.runtime import launcher_rank
 
 
+def _look(*names: str, **details: Any) -> Any:
+    return Option(*names, rich_help_panel="The look", **details)
+
+
+def _view(*names: str, **details: Any) -> Any:
+    return Option(*names, rich_help_panel="In 3D", **details)
+
+
 def plot(
     folder: Folder,
     names: Annotated[
@@ -19,31 +29,113 @@ def plot(
     ] = None,
     kind: Annotated[str, Option("--format", help="png, svg or pdf; or gif, to animate a field in time.")] = "png",
     time: Annotated[float | None, Option(help="Draw the fields at this time. Default: the end.")] = None,
+    others: Annotated[
+        list[Path] | None,
+        Option("--with", metavar="RESULT", help="Another result in the same graph. May be repeated.", readable=False),
+    ] = None,
     output: Annotated[
         Path | None, Option(help="The pictures' folder. Default: RESULT/pictures.", readable=False)
+    ] = None,
+    label: Annotated[str | None, _look(metavar="TEXT", help="The text of the colour bar, or of the values.")] = None,
+    span: Annotated[
+        tuple[float, float] | None, _look("--range", metavar="LO HI", help="What the colours, or the values, cover.")
+    ] = None,
+    cmap: Annotated[str | None, _look(metavar="NAME", help="A colour map of Matplotlib, such as inferno.")] = None,
+    size: Annotated[tuple[float, float] | None, _look(metavar="W H", help="Width and height in inches.")] = None,
+    dpi: Annotated[float | None, _look(metavar="N", help="Dots per inch. Default: 200, and 100 for gif.")] = None,
+    contours: Annotated[
+        str | None, _look(metavar="N|A,B,...", help="About N contour lines, or lines at these values.")
+    ] = None,
+    outlines: Annotated[bool, _look("--outlines", help="Draw the borders between regions.")] = False,
+    sensors: Annotated[bool, _look("--sensors", help="Draw the sensors, with their residuals.")] = False,
+    slices: Annotated[
+        list[str] | None,
+        _view("--slice", metavar="z=0.5", help="A slice; z alone passes through the extreme value. May be repeated."),
+    ] = None,
+    surface: Annotated[bool, _view("--surface", help="Show the surface in place of slices.")] = False,
+    boundary: Annotated[str | None, _view(metavar="NAME", help="Show this boundary in place of slices.")] = None,
+    camera: Annotated[
+        tuple[float, float] | None, _view(metavar="AZIMUTH ELEVATION", help="In degrees. Default: -56 27.")
     ] = None,
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
-    """Draw a result's fields and graphs."""
-    from dcp.results.pictures.choice import is_graph, usual_animations, usual_names
-    from dcp.results.pictures.picture import check_format
+    """Draw a result's fields and graphs.
 
-    result = dcp.load_result(folder)
+    Fields: state, target, misfit, adjoint, control, active_set, support, contact, multiplier, indicators, mesh, flux, trace, recovered_control.
+
+    Of one control or observation: controls.NAME, active_set.NAME, support.NAME, observations.NAME, target.NAME. Along a boundary in 2D: boundary, boundary.NAME.
+
+    Graphs: constants; for study and adapt, convergence and effectivity; for compare, comparison, and with --levels convergence and work; for sweep, sweep, l-curve and controls; in time, curves, history and sensors.
+
+    With no WHAT, each option goes to the pictures that can take it, but --label, --range and the values of --contours go to the state alone.
+    """  # noqa: E501  Typer would keep line breaks, and break the lines again
+    from dcp.results.pictures.choice import default_name, is_graph, usual_animations, usual_names
+    from dcp.results.pictures.picture import check_format
+    from dcp.results.pictures.style import checked
+
+    look = {"label": label, "range": span, "cmap": cmap, "size": size, "dpi": dpi, "contours": _contours(contours)}
+    view = {"slices": _slices(slices or []), "surface": surface, "boundary": boundary, "camera": camera}
+    options: dict[str, Any] = dict(checked(look | view | {"outlines": outlines, "sensors": sensors}))
+    result, further = dcp.load_result(folder), dict[str, Any]()
     if moving := kind.lower() == "gif" and result.times is not None:
         if time is not None:
             raise InputError("--time and --format gif contradict each other: an animation shows all times.")
+        if others:
+            raise InputError("--with and --format gif contradict each other: only graphs show several results.")
         usual, ending = usual_animations(result.summary), ".gif"
     else:
         usual = [name for name in usual_names(result.summary) if time is None or not is_graph(name, result.summary)]
         ending = ("" if time is None else f"-t{time:.15g}") + f".{check_format(kind)}"
+        further = {"time": time} | ({"others": list(map(dcp.load_result, others))} if others else {})
+    names = names or [default_name(result.summary)] * bool(others)
     files = {name: (output or folder / "pictures") / f"{name}{ending}" for name in names or usual}
     if not launcher_rank():
-        terminal = terminal_for(json, quiet)
+        terminal, draw = terminal_for(json, quiet), result.animate if moving else result.plot
         with terminal.busy("Drawing"):
-            for name, file in files.items():
-                if moving:
-                    result.animate(name, file)
-                else:
-                    result.plot(name, file, time=time)
+            for name in names or ["state"]:  # the state takes every option that any of the usual pictures takes
+                draw(name, files[name], **further, **options)
+            for name in () if names else (each for each in usual if each != "state"):
+                _where_possible(partial(draw, name, files[name], **further), options)
         announce_files(terminal, list(files.values()))
+
+
+def _where_possible(draw: Callable[..., object], options: dict[str, Any]) -> None:
+    """Draw with the options that the picture can take, and without those that speak of the state's values."""
+    from dcp.results.pictures.style import Inapplicable
+
+    of_state = ("label", "range", "contours" * isinstance(options.get("contours"), list))
+    options = {key: value for key, value in options.items() if key not in of_state}
+    while True:
+        try:
+            draw(**options)
+            return
+        except Inapplicable as refusal:
+            if options.pop(refusal.option, None) is None:
+                raise
+
+
+def _contours(text: str | None) -> int | list[float] | None:
+    if text is None:
+        return None
+    try:
+        return int(text) if text.isdigit() else [float(part) for part in text.rstrip(",").split(",")]
+    except ValueError:
+        raise InputError(
+            f'--contours: write a number of lines, or values such as 300,350,400, not "{text:.60}".'
+        ) from None
+
+
+def _slices(texts: list[str]) -> dict[str, list[float | None]] | None:
+    places: dict[str, list[float | None]] = {}
+    for text in texts:
+        axis, equals, at = (part.strip() for part in text.lower().partition("="))
+        try:
+            if axis not in ("x", "y", "z"):
+                raise ValueError
+            places.setdefault(axis, []).extend(map(float, at.split(",")) if equals else [None])
+        except ValueError:
+            raise InputError(
+                f'--slice: write x, y or z, perhaps with its place as in z=0.5, not "{text:.60}".'
+            ) from None
+    return places or None

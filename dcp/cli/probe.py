@@ -71,7 +71,8 @@ def probe(
     else:
         from dcp.results.pictures.profile import course, profile
 
-        picture = profile(points, columns, time) if times is None else course(times, points, columns)
+        summary = result.summary
+        picture = profile(points, columns, time, summary) if times is None else course(times, points, columns, summary)
         terminal.say(f"Wrote {picture.save(graph)}")
         terminal.document(document | {"files": [str(graph)]})
 

@@ -1,7 +1,9 @@
 """A solution's fields as grids, for files and pictures."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
+from urllib.parse import quote
 
 import basix
 import numpy as np
@@ -14,11 +16,14 @@ from dcp.assembly.measures import Part
 from dcp.assembly.quadrature import node_rule
 from dcp.binding.point_data import Sensors
 from dcp.binding.problem_data import ObservationData
+from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
+from dcp.errors import InputError
 from dcp.evaluate.misfits import readings
 from dcp.forms.equation import Expr
+from dcp.mesh.domain import Domain
 from dcp.mesh.grid import Grid
-from dcp.parallel import Array
+from dcp.parallel import Array, anywhere, totals
 
 _LINEAR_TYPES = {"point": 1, "interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 _LAGRANGE_TYPES = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}
@@ -122,7 +127,8 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
         return _observation_grid(solution, observation)
     if name == "mesh":
         canvas = _Canvas(domain.mesh, 1, continuous=True)
-        return canvas.grid({}, {"rank": np.full(domain.owned_cells, domain.comm.rank), **cell_fields})
+        ranks, boundaries = np.full(domain.owned_cells, domain.comm.rank), _named_boundaries(domain)
+        return canvas.grid({}, {"rank": ranks, **cell_fields, "dcp:region": _region_numbers(formulation), **boundaries})
     i = [block.name for block in formulation.state.blocks].index("state" if name == "adjoint" else name)
     canvas = _Canvas(formulation.state.spaces[i].mesh, formulation.degree, formulation.method.continuous)
     values = {name: canvas.values((solution.adjoint if name == "adjoint" else solution.state)[i])}
@@ -138,6 +144,39 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
             values["contact"] = np.round(canvas.values(contact.active)).clip(-1, 1)
             values["multiplier"] = canvas.values(contact.density)
     return canvas.grid(values)
+
+
+def _members(domain: Domain, of_facets: bool) -> Iterator[tuple[str, Array]]:
+    """Yield each name that stands for some cells, or for some boundary facets, with its mask."""
+    for name in domain.names(of_facets):
+        with suppress(InputError):  # an entry of [regions] may make sense for the other kind only
+            if anywhere(domain.comm, mask := domain.members(name, of_facets)):
+                yield name, mask
+
+
+def _region_numbers(formulation: Formulation) -> Array:
+    """Return a number for each owned cell. Two cells have the same if they lie in the same named regions."""
+    domain, settings = formulation.domain, formulation.settings
+    walls = [table.region or () for _, _, table in settings.control_tables() if not table.in_cells]
+    walls += [table.region or () for table in settings.observations.values() if table.kind == "boundary"]
+    meant_for_facets = set(settings.boundary).union(*walls).intersection(settings.regions)
+    numbers, count = np.zeros(domain.owned_cells, dtype=np.int64), 1
+    for name, mask in _members(domain, of_facets=False):
+        if name not in meant_for_facets:
+            numbers = 2 * numbers + mask[: domain.owned_cells]
+            present = totals(domain.comm, np.bincount(numbers, minlength=2 * count)) > 0
+            numbers, count = (np.cumsum(present) - 1)[numbers], int(present.sum())
+    return numbers
+
+
+def _named_boundaries(domain: Domain) -> dict[str, Array]:
+    """Return a byte a cell for each named boundary in 3D. Bit i is set if the cell's facet i lies on that boundary."""
+    arrays = {}
+    for name, mask in _members(domain, of_facets=True) if domain.dimension == 3 else ():
+        cells, facets = domain.boundary_pairs[mask].T
+        bits = np.bincount(cells, weights=2**facets, minlength=domain.owned_cells)
+        arrays[f"dcp:boundary:{quote(name, safe=' ')}"] = bits.astype(np.uint8)
+    return arrays
 
 
 def _observation_grid(solution: Solution, observation: ObservationData | Sensors) -> Grid:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dcp.errors import InputError, suggestion
+from dcp.problem.labels import label_key
 from dcp.problem.schema import METHOD_OPTIONS
 from dcp.problem.settings import Settings
 from dcp.problem.validation import MAX_NESTING, Document, normalized, plain, table_of
@@ -77,6 +78,8 @@ def _in_lower_case(path: list[str]) -> list[str]:
     section = path[0].lower()
     if section not in Settings.model_fields:
         return path
+    if section == "labels" and path[1:]:  # its keys hold their dots
+        return [section, label_key(".".join(path[1:]))]
     path, place, table = [section, *path[1:]], 2 if section in _NAMED_TABLES else 1, table_of(Settings, section)
     if table is not None and place < len(path) and path[place].lower() in table.model_fields:
         path[place] = path[place].lower()

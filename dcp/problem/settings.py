@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from dcp.errors import InputError, suggestion
 from dcp.problem.algebra import ZERO
+from dcp.problem.labels import check_labels
 from dcp.problem.schema import (
     AdaptTable,
     BoundaryTable,
@@ -70,6 +71,7 @@ class Settings(Table):
         if "rest" in self.regions:
             raise InputError('regions.rest: the name "rest" stands for all that no other region covers.')
         self._check_names()
+        check_labels(self.labels, [name for _, name, _ in self.control_tables()], self.mesh.coordinates != "cartesian")
         self._check_cost()
         if self.cost.norm != "l2":
             self._check_norm()

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from dcp.errors import InputError, suggestion
+from dcp.problem.labels import flat_labels
 from dcp.problem.schema import Table
 
 MAX_NESTING = 12
@@ -52,6 +53,8 @@ def normalized(document: Any, schema: type[Table]) -> Any:
             value = {name: normalized(entry, table) for name, entry in value.items()}
         elif table:
             value = normalized(value, table)
+        elif key == "labels" and key in schema.model_fields and isinstance(value, Mapping):
+            value = flat_labels(value)
         result[key] = value
     return result
 

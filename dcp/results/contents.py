@@ -103,6 +103,26 @@ def axis_labels(summary: Summary) -> tuple[str, ...]:
     return tuple(("rz" if summary.get("coordinates") == "cylindrical" else "xyz")[: summary["dimension"]])
 
 
+def axis_titles(summary: Summary) -> list[str]:
+    """Return what pictures write along the axes of space."""
+    return [label_of(summary, name, with_length_unit(summary, f"${name}$")) for name in axis_labels(summary)]
+
+
+def with_length_unit(summary: Summary, length: str) -> str:
+    """Return the name of a length, with the unit that the problem's [labels] give."""
+    return f"{length} ({unit})" if (unit := label_of(summary, "length", "")) else length
+
+
 def label_of(summary: Summary, quantity: str, default: str) -> str:
-    """Return what the problem's [labels] call a quantity: "state", "cost", "t", "controls.NAME" and so on."""
-    return summary.get("labels", {}).get(quantity, default)
+    """Return what the problem's [labels] call a quantity: "state", "cost", "t", "controls.NAME" and so on.
+
+    The target and the misfit follow the state's label, and a control follows "control", unless they have their own.
+    """
+    labels, (kind, _, name) = summary.get("labels", {}), quantity.partition(".")
+    if quantity in labels:
+        return labels[quantity]
+    if kind in ("target", "misfit") and "state" in labels:
+        return f"{'target' if kind == 'target' else 'misfit of'} {labels['state']}"
+    if kind == "controls" and "control" in labels:
+        return f"{name}: " * (len(controls_of(summary["levels"][-1])) > 1) + labels["control"]
+    return default

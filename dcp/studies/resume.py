@@ -22,7 +22,15 @@ from dcp.parallel import Array, Comm, on_root
 from dcp.problem.model import Problem, spec_of
 from dcp.results.checkpoint import read_checkpoint, write_checkpoint
 
-_FREE_TO_CHANGE = ("title", "description", "solver.", "adapt.tolerance", "adapt.max_cells", "adapt.max_steps")
+_FREE_TO_CHANGE = (
+    "title",
+    "description",
+    "labels.",
+    "solver.",
+    "adapt.tolerance",
+    "adapt.max_cells",
+    "adapt.max_steps",
+)
 
 
 class Stage(NamedTuple):

@@ -12,7 +12,7 @@ import dcp
 from dcp.mesh.grid import Grid
 from dcp.results.pictures.choice import usual_names
 from dcp.results.pictures.curves import arc_lengths
-from dcp.results.pictures.scenes import Scene
+from dcp.results.pictures.shapes import Body
 from manufactured import manufactured
 from support import on_ranks, require_rendering
 from workloads import box, dirichlet, distributed
@@ -116,7 +116,7 @@ def test_comparisons_and_sweeps():
     bars = {axes.get_ylabel(): [bar.get_height() for bar in axes.patches] for axes in compared.plot().figure.axes}
     assert bars["unknowns"] == [2 * 25 + 32, 2 * 96 + 32]
     swept = dcp.sweep(box(1e-2, 4), {"alpha": [1e-2, 1e-4], "control.upper": [1, 25]})
-    assert list(lines_of(swept.plot())["control.upper = 25"][:, 1]) == [level["cost"] for level in swept.levels[1::2]]
+    assert list(lines_of(swept.plot())["control.upper = 25"][:, 1]) == [level["cost"] for level in swept.levels[:0:-2]]
 
 
 @pytest.mark.parametrize(
@@ -162,4 +162,4 @@ def test_the_ranks_shares_join_despite_round_off(size):
     corners = size * np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]])
     points = np.vstack([corners[:4], corners[1:] + 4e-16 * size])
     mesh = Grid(points, np.arange(8).reshape(2, 4), 10)
-    assert Scene(mesh, "mesh", mesh, "xyz", "", {}).domain.n_points == 5
+    assert (Body(mesh, 3).skin.n_points, Body(mesh, 3).skin.n_cells) == (5, 6)

@@ -15,7 +15,7 @@ from dcp.errors import InputError
 from dcp.results.files import replace_file
 from dcp.results.pictures.picture import Picture
 
-_DPI = 100
+DPI = 100
 _MILLISECONDS = 4000
 """That one run takes, before the pause at its end."""
 _PAUSE = 1000
@@ -31,16 +31,18 @@ class Film:
     def __init__(self) -> None:
         self.images: list[Image.Image] = []
         self._position: Any = None
+        self._size: Any = None
 
     def add(self, picture: Picture) -> None:
         figure, out = picture.figure, io.BytesIO()
         if self._position is None:
             figure.draw_without_rendering()
-            self._position = figure.axes[0].get_position(original=True)
+            self._position, self._size = figure.axes[0].get_position(original=True), figure.get_size_inches()
         figure.set_layout_engine(None)
+        figure.set_size_inches(self._size)
         figure.axes[0].set_position(self._position)
         canvas = figure.bbox_inches.padded(_SPARE)
-        figure.savefig(out, format="png", dpi=_DPI, bbox_inches=canvas, pil_kwargs={"compress_level": 0})
+        figure.savefig(out, format="png", dpi=picture.dpi, bbox_inches=canvas, pil_kwargs={"compress_level": 0})
         self.images.append(Image.open(out).convert("RGB"))
 
 

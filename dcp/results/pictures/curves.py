@@ -1,5 +1,6 @@
 """Fields on intervals: those of a 1D problem, and those along the boundary of a 2D one."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ from scipy.spatial import KDTree
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.results.pictures.picture import Picture, Span, as_text, new_figure
-from dcp.results.pictures.sensors import write_labels
+from dcp.results.pictures.faces import regions_of
+from dcp.results.pictures.picture import Picture, Span, new_figure
+from dcp.results.pictures.sensors import Sensors, write_labels
+from dcp.results.pictures.ticks import number_format
 
 COMPANIONS = {"state": ["target"], "control": ["upper", "lower"]}
 """The arrays that are drawn beside a field."""
@@ -59,16 +62,15 @@ def _draw(axes: Any, x: Array, y: Array, **style: Any) -> None:
 
 
 def curve(
-    grid: Grid, name: str, mesh: Grid, titles: tuple[str | None, str], notes: dict[int, str], span: Span | None = None
+    grid: Grid, name: str, mesh: Grid, titles: Sequence[str], arc: bool, sensors: Sensors | None, span: Span | None
 ) -> Picture:
     """Draw a field as a graph; a control with its bounds and active set, a state with its target.
 
     Args:
-        titles: Of the two axes. The first is the coordinate's name, or None to draw over the arc length.
-        notes: Labels by the index of their point.
+        titles: Of the two axes.
+        arc: Whether to draw over the arc length, and not over x.
         span: What the vertical axis covers in place of these values alone.
     """
-    arc, title = titles[0] is None, "cell size" if name == "mesh" else titles[1]
     picture = Picture(new_figure(6.4, 3.4))
     axes = picture.figure.subplots()
     x, breaks = arc_lengths(grid) if arc else (along_cells(grid, grid.points[:, 0]), [])
@@ -92,17 +94,30 @@ def curve(
         axes.update_datalim(mesh.points[:, :2], updatey=False)
         if name == "misfit":
             axes.axhline(0, color="0.55", linewidth=0.9)
-        axes.margins(y=0.25)
-        write_labels(axes, np.hstack([x, values]), notes)
+    elif sensors is not None and sensors.shown is not None:
+        axes.plot(sensors.points[:, 0], sensors.shown, "o", color="C1", markersize=5, label="sensors", zorder=4)
     if span is not None:
         axes.dataLim.intervaly = span
         axes.autoscale_view()
+    if sensors is not None and sensors.shown is not None:
+        axes.margins(y=0.25)
+        write_labels(axes, np.column_stack([sensors.points[:, 0], sensors.shown]), sensors.labels())
     for position in breaks[:-1]:
         axes.axvline(position, color="0.3", linestyle=":", linewidth=1)
     logarithmic = name in grid.cell_data or name == "cell size"
-    axes.set(xlabel="arc length" if arc else f"${titles[0]}$", ylabel=as_text(title))
+    axes.set(xlabel=titles[0], ylabel=titles[1])
     axes.set_yscale("log" if logarithmic and np.any(values > 0) and name != "rank" else "linear")
+    if axes.get_yscale() == "linear":
+        axes.yaxis.set_major_formatter(number_format())
     axes.grid(color="0.92", linewidth=0.6)
     if len(axes.get_legend_handles_labels()[0]) > 1:
         axes.legend(fontsize=8, frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     return picture
+
+
+def mark_regions(picture: Picture, mesh: Grid) -> None:
+    """Draw an upright line wherever two regions of an interval meet."""
+    starts = mesh.points[mesh.cells, 0].min(axis=1)
+    order = np.argsort(starts)
+    for position in starts[order][1:][np.diff(regions_of(mesh)[order]) != 0]:
+        picture.figure.axes[0].axvline(position, color="0.3", linewidth=0.8)

@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,23 @@ def as_text(words: Any) -> str:
     return str(words).replace("$", r"\$")
 
 
+def as_label(words: str) -> str:
+    """Return a label, in which text between dollar signs is mathematics if Matplotlib can read it as that."""
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        for line in words.splitlines() if "$" in words else ():
+            MathTextParser("path").parse(line)
+    except ValueError:
+        return as_text(words)
+    return words
+
+
+def wrapped(label: str, width: int) -> str:
+    """Break a label into lines of so many letters, unless it has mathematics or lines of its own."""
+    return label if "$" in label or "\n" in label else textwrap.fill(label, width, break_long_words=False)
+
+
 def check_format(name: str) -> str:
     if name.lower() not in FORMATS:
         hint = " GIF is for the animation of a field in time." * (name.lower() == "gif")
@@ -41,14 +59,17 @@ def check_format(name: str) -> str:
 
 
 class Picture:
-    """It displays itself in Jupyter. `figure` is its Matplotlib figure, to change before saving."""
+    """It displays itself in Jupyter. `figure` is its Matplotlib figure, to change before saving at `dpi`."""
 
-    def __init__(self, figure: Any, view: Callable[[], str] | None = None) -> None:
-        self.figure, self._view = figure, view
+    def __init__(self, figure: Any, view: Callable[[], str] | None = None, dpi: float = DPI) -> None:
+        self.figure, self._view, self.dpi = figure, view, dpi
 
-    def _bytes(self, kind: str, dpi: int = DPI) -> bytes:
+    def _bytes(self, kind: str, dpi: float | None = None) -> bytes:
+        from matplotlib import rc_context
+
         out = io.BytesIO()
-        self.figure.savefig(out, format=kind, dpi=dpi, bbox_inches="tight", pad_inches=0.05)
+        with rc_context({"pdf.fonttype": 42}):  # TrueType, as publishers refuse the default, Type 3
+            self.figure.savefig(out, format=kind, dpi=dpi or self.dpi, bbox_inches="tight", pad_inches=0.05)
         return out.getvalue()
 
     def save(self, file: str | Path) -> Path:

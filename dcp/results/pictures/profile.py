@@ -6,29 +6,34 @@ import numpy as np
 
 from dcp.errors import place
 from dcp.parallel import Array
-from dcp.results.pictures.picture import Picture, as_text, new_figure
+from dcp.results.contents import Summary, axis_titles, label_of, with_length_unit
+from dcp.results.pictures.picture import Picture, as_label, as_text, new_figure, wrapped
+from dcp.results.pictures.ticks import keep_apart
 
 _MOST_LABELS = 10
+_UNLABELLED: Summary = {"dimension": 3}
 
 
-def profile(points: Array, columns: Mapping[str, Array], time: float | None = None) -> Picture:
+def profile(
+    points: Array, columns: Mapping[str, Array], time: float | None = None, summary: Summary = _UNLABELLED
+) -> Picture:
     """Draw the values along a line."""
     if len(varying := np.flatnonzero(points[0] != points[-1])) == 1:
-        x, label = points[:, varying[0]], f"${'xyz'[varying[0]]}$"
+        x, label = points[:, varying[0]], axis_titles(summary)[varying[0]]
     else:
-        x, label = np.linalg.norm(points - points[0], axis=1), "distance"
-    when = "" if time is None else f", at $t$ = {time:.6g}"
-    return _panels(x, columns, label, f"From {place(points[0])} to {place(points[-1])}{when}")
+        x, label = np.linalg.norm(points - points[0], axis=1), with_length_unit(summary, "distance")
+    when = "" if time is None else f", at {as_label(label_of(summary, 't', '$t$'))} = {time:.6g}"
+    return _panels(x, columns, label, f"From {place(points[0])} to {place(points[-1])}{when}", summary)
 
 
-def course(times: Array, points: Array, columns: Mapping[str, Array]) -> Picture:
+def course(times: Array, points: Array, columns: Mapping[str, Array], summary: Summary = _UNLABELLED) -> Picture:
     """Draw the values at points over time. Each column has a row for each time."""
     names = [f" at {place(point)}" * (len(points) > 1) for point in points]
     lines = {field + name: values[:, i] for field, values in columns.items() for i, name in enumerate(names)}
-    return _panels(times, lines, "$t$", f"At {place(points[0])}" * (len(points) == 1))
+    return _panels(times, lines, label_of(summary, "t", "$t$"), f"At {place(points[0])}" * (len(points) == 1), summary)
 
 
-def _panels(x: Array, columns: Mapping[str, Array], label: str, title: str) -> Picture:
+def _panels(x: Array, columns: Mapping[str, Array], label: str, title: str, summary: Summary) -> Picture:
     """Draw probed values, with a panel for each kind of field that has any. NaN leaves a gap."""
     panels: dict[str, dict[str, Array]] = {"state": {}, "misfit": {}, "control": {}, "flux": {}, "adjoint": {}}
     for name, values in columns.items():
@@ -45,11 +50,12 @@ def _panels(x: Array, columns: Mapping[str, Array], label: str, title: str) -> P
             alone = known[1:-1] & ~known[:-2] & ~known[2:]  # as where the line crosses a boundary
             style = {"color": "0.55", "linewidth": 0.9} if (panel, name) == ("state", "target") else {"linewidth": 1.6}
             lines += axes.plot(x, values, marker="o" * bool(alone.any()), markevery=alone, markersize=4, **style)
-        axes.set_ylabel(panel)
+        axes.set_ylabel(wrapped(as_label(label_of(summary, panel, panel)), 22))
         axes.grid(color="0.92", linewidth=0.6)
         if list(curves) != [panel] and len(curves) <= _MOST_LABELS:
             names = list(map(as_text, curves))
             axes.legend(lines, names, fontsize=8, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     rows[0].set_title(title, fontsize=10)
-    rows[-1].set(xlabel=label, xlim=(x[0], x[-1]))
+    rows[-1].set(xlabel=as_label(label), xlim=(x[0], x[-1]))
+    keep_apart(rows[-1].xaxis)
     return picture

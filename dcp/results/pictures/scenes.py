@@ -1,4 +1,7 @@
-"""Fields in 2D and 3D. PyVista renders them, and Matplotlib adds the axes and the colour bar."""
+"""Fields in 2D and 3D. PyVista renders their colours, and Matplotlib draws all lines and text over that image.
+
+Matplotlib alone would not do even in 2D: it blends the colours of a triangle's corners, not their values.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -6,225 +9,204 @@ from typing import Any
 
 import numpy as np
 import pyvista
-from matplotlib import cm, colormaps, colors
+from matplotlib import patheffects
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.results.datasets import to_dataset
-from dcp.results.pictures import view
-from dcp.results.pictures.picture import Picture, Span, as_text, new_figure
+from dcp.results.pictures import shapes, view
+from dcp.results.pictures.camera import FROM_ABOVE, OBLIQUE, Camera
+from dcp.results.pictures.colours import FLAGS, Colours
+from dcp.results.pictures.faces import Faces
+from dcp.results.pictures.picture import DPI, Picture, Span
 from dcp.results.pictures.screen import require_rendering
-from dcp.results.pictures.sensors import write_labels
+from dcp.results.pictures.sensors import Sensors, write_labels
+from dcp.results.pictures.sheet import Sheet, draw_segments
+from dcp.results.pictures.style import VIEWS, Inapplicable, Style, allow_only
+from dcp.results.pictures.ticks import keep_apart
 
-_PIXELS = 1300
-_ROUND_OFF = 1e-12
-"""By which two ranks' copies of a vertex may differ, as a share of the mesh's size."""
-_MOST_TRIANGLES = 400_000
+_MOST_PIXELS = 5000
 _MOST_DOTS = 50
 """A contact set of up to so many nodes is marked by dots, as its cells may be too small to see."""
-_SHORTEST_BAR = 0.35
-"""The colour bar's least length beside a flat domain, as a share of the domain's width."""
 _DIMENSIONS = {1: 0, 3: 1, 68: 1, 5: 2, 9: 2, 69: 2, 70: 2, 10: 3, 12: 3, 71: 3, 72: 3}
 """By VTK's cell type. Those from 68 on are Lagrange cells."""
-_SIDES = {-1: ("lower", "#3b75af"), 0: ("free", "#d9d4c3"), 1: ("upper", "#c53a32")}
-_FLAGS = {"active_set": _SIDES, "contact": _SIDES, "support": {0: ("zero", "#d9d4c3"), 1: ("not zero", "#2a7f62")}}
-"""The fields of whole numbers, with each value's word and colour."""
-_COLOURS: dict[str, Any] = {"misfit": "RdBu_r", "multiplier": "RdBu_r"}
-_COLOURS |= {name: colors.ListedColormap([colour for _, colour in flags.values()]) for name, flags in _FLAGS.items()}
+_INK = "#202830"
+
+
+def check_options(style: Style, grid: Grid, name: str, dimension: int) -> None:
+    """Refuse the options that this field's picture has no use for."""
+    own, scaled = _DIMENSIONS[grid.cell_type], name != "mesh" and name not in FLAGS
+    options = ["label"] * (name != "mesh") + ["range", "cmap"] * scaled + ["size", "dpi"]
+    options += ["contours"] * (scaled and own > 1 and name in grid.point_data) + ["outlines", "sensors"]
+    if dimension == 3:
+        options += ["slices"] * (own == 3 and name != "mesh") + ["surface", "boundary"] * (own > 1) + ["camera"]
+    where = "at sensors" if own == 0 else "on facets" if own < dimension else f"in {dimension}D"
+    allow_only(style, options, f"the picture of {name} {where}")
 
 
 class Scene:
     """One field of `grid`, or with the name "mesh" its cells.
 
     Args:
-        mesh: The whole domain.
-        axes: The coordinates' names, one for each dimension.
-        label: The colour bar's text.
-        notes: For a grid of single points, labels by the index of their point.
         span: What the colours cover in place of these values alone.
+        extreme: Where the slices meet, in place of this field's extreme value.
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        name: str,
-        mesh: Grid,
-        axes: Sequence[str],
-        label: str,
-        notes: dict[int, str],
-        span: Span | None = None,
+        self, grid: Grid, name: str, body: shapes.Body, style: Style, span: Span | None, extreme: Array | None
     ) -> None:
-        self.name, self.axes, self.label, self.notes = name, axes, label, notes
-        self.dimension, self.own_dimension = len(axes), _DIMENSIONS[grid.cell_type]
-        self.dataset, self.domain = to_dataset(grid), to_dataset(mesh).clean(tolerance=_ROUND_OFF)
-        pieces = _MOST_TRIANGLES / (len(grid.cells) * grid.cells.shape[1])
-        self.subdivisions = int(np.clip(np.log(pieces) / np.log(4), 1, 4)) if grid.cell_type >= 68 else 1
-        if name != "mesh":
-            self.shown = self._shown()
-            values, stored = (_sizes(each[name]) for each in (self.shown, self.dataset))
-            self.label = f"|{name}|" if self.dataset[name].ndim > 1 else self.label
-            self.norm = _norm(name, np.concatenate([values, stored]) if span is None else np.array(span))
-            self.colours = _COLOURS.get(name, "magma" if isinstance(self.norm, colors.LogNorm) else "viridis")
-            (self.shown.cell_data if name in grid.cell_data else self.shown.point_data)["shown"] = np.maximum(
-                values, self.norm.vmin
-            )
+        self.grid, self.name, self.body, self.style = grid, name, body, style
+        self.own_dimension, self.planes = _DIMENSIONS[grid.cell_type], list[shapes.Plane]()
+        self.camera = Camera(
+            style.get("camera") or (OBLIQUE if body.dimension == 3 else FROM_ABOVE), body.low, body.high
+        )
+        self.lines: dict[str, tuple[Array, float]] = {}
+        """Segments and their width in points, by what they show."""
+        if name == "mesh":
+            faces = Faces(Grid(grid.points, grid.cells, grid.cell_type))
+            chosen = body.chosen(faces, style)
+            self.shown, edges = shapes.as_surface(faces.triangles(chosen)), faces.edges(chosen)
+            self.lines["cells"] = edges, float(np.clip(25 / np.sqrt(len(edges)), 0.1, 0.5))
+        else:
+            self.shown = self._shown(extreme)
+            values = self._values()
+            whole = [] if style.keys() & VIEWS else shapes.scalars(grid, name)
+            self.colours = Colours(name, np.concatenate([values, whole]) if span is None else np.array(span), style)
+            self.shown[name + " shown"] = values
+            if len(self.colours.levels):
+                contours = self.shown.contour(self.colours.levels, name + " shown")
+                segments = shapes.segments_of(contours)
+                self.lines["contours"] = segments[np.isfinite(segments).all(axis=(1, 2))], 0.5
+        if style.get("outlines"):
+            self.lines["outlines"] = body.outlines(style, self.planes), 1.4 if name == "mesh" else 0.9
+        self.lines["edges"] = body.edges, 0.3 if self.own_dimension == 1 else 0.6
 
-    def _shown(self) -> Any:
-        if self.own_dimension < 3:
-            return self._surface(self.dataset)
-        if self.name in ("contact", "multiplier") and (touching := self.dataset["contact"] != 0).any():
-            dots = pyvista.PolyData(self.dataset.points[touching])  # slices would miss single nodes
-            dots[self.name] = self.dataset[self.name][touching]
+    def _shown(self, extreme: Array | None) -> Any:
+        """Return the points, lines or triangles that carry the field."""
+        grid, name, style = self.grid, self.name, self.style
+        own = [{key: each for key, each in data.items() if key == name} for data in (grid.point_data, grid.cell_data)]
+        field = Grid(grid.points, grid.cells, grid.cell_type, *own)
+        if self.own_dimension < 2:
+            return shapes.as_surface(field)
+        if self.own_dimension == 2 or style.get("surface") or style.get("boundary"):
+            faces = Faces(field)
+            return shapes.as_surface(faces.triangles(self.body.chosen(faces, style)))
+        at_nodes = name in ("contact", "multiplier") and not style.get("slices")  # slices would miss single nodes
+        if at_nodes and (touching := grid.point_data["contact"] != 0).any():
+            dots = pyvista.PolyData(grid.points[touching])
+            dots[name] = grid.point_data[name][touching]
             return dots
-        return self._cuts()
+        self.planes = self.body.planes(style, shapes.extreme_place(grid, name) if extreme is None else extreme)
+        if not (slices := shapes.cuts(to_dataset(field), self.planes)):
+            raise Inapplicable("slices", "they miss the region that this field lives in.")
+        self.lines["slices"] = np.concatenate(list(map(shapes.rim, slices))), 0.4
+        return slices[0].append_polydata(*slices[1:])
 
-    def _surface(self, dataset: Any) -> Any:
-        """Lagrange cells are cut into small flat ones, on which the polynomial is evaluated."""
-        return dataset.extract_surface(nonlinear_subdivision=self.subdivisions, algorithm="dataset_surface")
-
-    def _cuts(self) -> Any:
-        """Three slices through where the field has values, a little off its middle to meet no plane of facets."""
-        points = self.dataset.points
-        if self.name in self.dataset.point_data and (valid := np.isfinite(_sizes(self.dataset[self.name]))).any():
-            points = points[valid]
-        x, y, z = points.min(axis=0) + 0.5001 * np.ptp(points, axis=0)
-        cuts = self.dataset.slice_orthogonal(x=x, y=y, z=z).combine()
-        return cuts if cuts.n_cells else self._surface(self.dataset)
+    def _values(self) -> Array:
+        values = np.asarray(self.shown[self.name], dtype=float)
+        return np.linalg.norm(values, axis=1) if values.ndim > 1 else values
 
     @contextmanager
-    def _plotter(self, size: list[int], bar: bool) -> Iterator[Any]:
+    def _plotter(self, size: list[int], weight: float, bar: str | None = None) -> Iterator[Any]:
+        """`weight` is the pixels that a point of a line's width takes, and `bar` the title of a colour bar."""
         require_rendering()
         plotter = pyvista.Plotter(off_screen=True, notebook=False, window_size=size)
         try:
             plotter.set_background("white")
-            self._add_field(plotter, bar)
-            self._add_domain(plotter)
-            plotter.enable_parallel_projection()
-            if self.dimension == 2:
-                plotter.view_xy()
+            if self.name == "mesh":
+                plotter.add_mesh(self.shown, color="#eef2f7", ambient=0.55, diffuse=0.5)
             else:
-                plotter.view_vector((1.0, -1.5, 0.9), (0, 0, 1))
+                self._add_field(plotter, weight, bar)
+            if self.body.dimension == 2:
+                behind = self.body.skin.translate((0, 0, -1e-2 * self.body.size))
+                plotter.add_mesh(behind, color="#f0f0f0", lighting=False)
+            elif self.style.get("boundary") or not (self.style.get("surface") or self.name == "mesh"):
+                plotter.add_mesh(self.body.skin, color="#b0b7c0", opacity=0.08, lighting=False)
+            self.camera.aim(plotter)
             yield plotter
         finally:
             plotter.close()
 
-    def _add_field(self, plotter: Any, bar: bool) -> None:
-        if self.name == "mesh":
-            cells = self._surface(self.domain) if self.dimension == 3 else self._surface(self.dataset.separate_cells())
-            shading = {"ambient": 0.5, "diffuse": 0.5} if self.dimension == 3 else {"lighting": False}
-            plotter.add_mesh(cells, color="#eef2f7", **shading)
-            edges = (
-                cells.extract_all_edges() if self.subdivisions == 1 or self.dimension == 3 else _rim(cells, merge=False)
-            )
-            plotter.add_mesh(edges, color="#1f2d3d", line_width=2 if self.dataset.n_cells < 5000 else 1, lighting=False)
-            return
+    def _add_field(self, plotter: Any, weight: float, bar: str | None) -> None:
         plotter.add_mesh(
-            self.shown,
-            scalars="shown",
-            cmap=colormaps.get_cmap(self.colours),
-            clim=(self.norm.vmin, self.norm.vmax),
-            log_scale=isinstance(self.norm, colors.LogNorm),
+            self.shown.copy(deep=False),
+            scalars=np.maximum(self._values(), self.colours.low) if self.colours.logarithmic else self._values(),
+            preference="cell" if self.name in self.grid.cell_data else "point",
+            cmap=self.colours.map,
+            clim=(self.colours.low, self.colours.high),
+            log_scale=self.colours.logarithmic,
             nan_color="#e6e6e6",
             lighting=False,
-            line_width=14 if self.name != "trace" else 3,
-            point_size=14,
-            show_scalar_bar=bar,
-            scalar_bar_args={"title": self.label, "color": "black"},
+            line_width=weight * (1 if self.name == "trace" else 5),
+            point_size=4 * weight,
+            show_scalar_bar=bar is not None,
+            scalar_bar_args={"title": bar or "", "color": "black"},
         )
 
-    def _add_domain(self, plotter: Any) -> None:
-        surface = self._surface(self.domain)
-        if self.dimension == 2:
-            behind = surface.translate((0, 0, -1e-2 * self.domain.length))
-            plotter.add_mesh(behind, color="#f0f0f0", lighting=False)
-            outline = _rim(behind if self.own_dimension == 1 else surface, merge=True)
-        else:
-            outline = surface.compute_normals(consistent_normals=True).extract_feature_edges(
-                40, boundary_edges=False, non_manifold_edges=False, manifold_edges=False
-            )
-            plotter.add_mesh(surface, color="#b0b7c0", opacity=0.08)
-        if outline.n_cells:
-            plotter.add_mesh(outline, color="#303030", line_width=2, lighting=False)
-
-    def _page(self) -> str:
-        with self._plotter([900, 520], bar=True) as plotter:
+    def _page(self, label: str) -> str:
+        """Return the view that Jupyter shows."""
+        with self._plotter([900, 520], 3, label) as plotter:
+            for segments, width in self.lines.values():
+                if len(segments):
+                    lines = pyvista.line_segments_from_points(segments.reshape(-1, 3))
+                    plotter.add_mesh(lines, color=_INK, line_width=max(1, 3 * width), lighting=False)
+            plotter.reset_camera()
             return view.page_of(plotter)
 
-    def picture(self, pixels: int = _PIXELS) -> Picture:
-        """The field is rendered with so many pixels along its longer side."""
-        low, high = np.reshape(self.domain.bounds, (3, 2))[:2].T
-        margin = 0.02 * np.max(high - low)
-        low, high = low - margin, high + margin
-        shape = (high - low) / np.max(high - low) if self.dimension == 2 else np.ones(2)
-        with self._plotter([int(side) for side in np.round(pixels * shape)], bar=False) as plotter:
-            if self.dimension == 2:
-                plotter.camera.parallel_scale = (high - low)[1] / 2
-            plotter.enable_anti_aliasing("msaa")
-            image = plotter.screenshot(return_img=True)
-            spots = np.array(self.dataset.points[:, :2])
-            if self.own_dimension == 0 and self.dimension == 3:
-                spots = _pixels(plotter, self.dataset.points)
-        if self.dimension == 3:
-            rows, columns = np.nonzero(image.min(axis=2) < 250)
-            image = image[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1]
-            spots -= [columns.min(), rows.min()]
-            shape = np.array(image.shape[1::-1]) / max(image.shape)
-        figure = new_figure(5.2 * shape[0] + 1.6, 5.2 * max(shape[1], _SHORTEST_BAR) + 0.6)
-        axes = figure.subplots()
-        if self.dimension == 2:
-            axes.imshow(image, extent=(low[0], high[0], low[1], high[1]))
-            axes.set(xlabel=f"${self.axes[0]}$", ylabel=f"${self.axes[1]}$")
-            axes.spines[:].set_visible(False)
-        else:
-            axes.imshow(image)
-            axes.set_axis_off()
-        if self.own_dimension == 0:
-            style = {"cmap": self.colours, "norm": self.norm, "edgecolors": "#303030", "clip_on": False}
-            axes.scatter(*spots.T, s=70 if len(spots) < 100 else 20, c=self.dataset[self.name], **style)
-            write_labels(axes, spots, self.notes)
-        if self.name == "contact" and self.dimension == 2 and (flags := self.dataset["contact"]).any():
-            few = (flags != 0) & (np.count_nonzero(flags) <= _MOST_DOTS)
-            axes.scatter(*spots[few].T, s=25, c=flags[few], cmap=self.colours, norm=self.norm, clip_on=False)
+    def picture(self, titles: Sequence[str], label: str, heading: str, sensors: Sensors | None) -> Picture:
+        """Draw the scene, with the `titles` of its axes and the `label` of its colour bar."""
+        sheet, dpi = Sheet(self.camera.low, self.camera.high, self.style.get("size")), self.style.get("dpi") or DPI
+        axes, solid = sheet.axes, self.body.dimension == 3
+        axes.set_title(heading, fontsize=10, loc="left")
         if self.name != "mesh":
-            height = 0.96 * max(1, _SHORTEST_BAR / shape[1])
-            beside = axes.inset_axes((1.03, (1 - height) / 2, 0.035 / shape[0], height))
-            bar = figure.colorbar(cm.ScalarMappable(self.norm, self.colours), cax=beside, label=as_text(self.label))
-            if flags := _FLAGS.get(self.name):
-                bar.set_ticks(list(flags), labels=[word for word, _ in flags.values()])
-        return Picture(figure, self._page if view.available() else None)
+            self.colours.draw_bar(sheet.bar_axes(), label, sheet.flat)
+        if solid:
+            axes.set_axis_off()
+            frame = axes.inset_axes((0, 0, 1, 1))
+        else:
+            axes.set(xlabel=titles[0], ylabel=titles[1])
+            axes.spines[:].set_visible(False)
+            keep_apart(axes.xaxis)
+            keep_apart(axes.yaxis)
+        for _ in range(2 if sheet.size else 1):  # what is placed in points depends on the scale
+            if solid:
+                frame.clear()
+                frame.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
+                frame.set_axis_off()
+                self.camera.draw_axes(frame, titles, sheet.scale)
+            for each in [*axes.texts, *axes.collections]:
+                each.remove()
+            self._draw_dots(axes, sensors)
+            sheet.fit()
+        if solid and sensors is not None:  # a line down to the floor tells how deep in the picture a sensor lies
+            tops = sensors.points[list(sensors.labels())]
+            self.lines["posts"] = np.stack([tops, np.where([0, 0, 1], self.body.low, tops)], axis=1), 0.4
+        self._draw_scene(sheet, dpi)
+        return Picture(sheet.figure, (lambda: self._page(label)) if view.available() else None, dpi)
 
+    def _draw_scene(self, sheet: Sheet, dpi: float) -> None:
+        camera, solid = self.camera, self.body.dimension == 3
+        if solid or self.name != "mesh":
+            density = min(1.25 * dpi, _MOST_PIXELS / sheet.inches.max())
+            with self._plotter([int(side) for side in np.ceil(density * sheet.inches)], density / 72) as plotter:
+                image = plotter.screenshot(return_img=True)
+                heights = camera.heights(plotter) if solid else None
+            sheet.axes.imshow(image, extent=np.column_stack([camera.low, camera.high]).ravel())
+        for name, (segments, width) in self.lines.items():
+            shown = camera.visible(segments, heights) if solid and heights is not None else segments
+            ink = "0.55" if name == "edges" and self.planes else _INK  # they pass in front of the slices
+            draw_segments(sheet.axes, camera.seen(shown)[..., :2], name, color=ink, linewidth=width)
 
-def _pixels(plotter: pyvista.Plotter, points: Array) -> Array:
-    """Return the column and the row at which each point appears in the plotter's screenshot."""
-    width, height = plotter.window_size
-    matrix = plotter.camera.GetCompositeProjectionTransformMatrix(width / height, -1, 1)
-    seen = np.column_stack([points, np.ones(len(points))]) @ pyvista.array_from_vtkmatrix(matrix).T
-    return (1 + seen[:, :2] / seen[:, 3:] * [1, -1]) / 2 * [width, height] - 0.5
-
-
-def _rim(surface: Any, merge: bool) -> Any:
-    """Return the edges that only one face has."""
-    if merge:
-        surface = surface.clean(tolerance=1e-12, absolute=False)
-    return surface.extract_feature_edges(
-        boundary_edges=True, feature_edges=False, non_manifold_edges=False, manifold_edges=False
-    )
-
-
-def _sizes(values: Any) -> Any:
-    return np.linalg.norm(values, axis=1) if values.ndim > 1 else np.asarray(values)
-
-
-def _norm(name: str, values: Any) -> Any:
-    values = values[np.isfinite(values)]
-    if name.startswith(("indicator", "error")) and (values > 0).any():
-        top = values.max()
-        return colors.LogNorm(np.clip(values[values > 0].min(), 1e-5 * top, top / 10), top)
-    if flags := _FLAGS.get(name):
-        return colors.Normalize(min(flags) - 0.5, max(flags) + 0.5)
-    if name in ("misfit", "multiplier"):
-        reach = np.abs(values).max(initial=0) or 1.0
-        return colors.Normalize(-reach, reach)
-    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
-    spread = 0 if high - low > 1e-12 * abs(high) else 0.1 * abs(high) or 1.0
-    return colors.Normalize(low - spread, high + spread)
+    def _draw_dots(self, axes: Any, sensors: Sensors | None) -> None:
+        """Draw the sensors, even those inside a body, and a small contact set."""
+        scale = {} if self.name == "mesh" else {"cmap": self.colours.map, "norm": self.colours.norm}
+        if self.name == "contact" and self.body.dimension == 2:
+            flags = self.grid.point_data["contact"]
+            few = (flags != 0) & (np.count_nonzero(flags) <= _MOST_DOTS)
+            axes.scatter(*self.grid.points[few, :2].T, s=25, c=flags[few], clip_on=False, zorder=4, **scale)
+        if sensors is not None:
+            spots = self.camera.seen(sensors.points)[:, :2]
+            fill = {"c": "white"} if sensors.shown is None else {"c": sensors.shown, **scale}
+            marks = axes.scatter(*spots.T, s=50 if len(spots) < 100 else 20, edgecolors=_INK, zorder=5, **fill)
+            marks.set(clip_on=False, path_effects=[patheffects.withStroke(linewidth=3, foreground="white")])
+            write_labels(axes, spots, sensors.labels())

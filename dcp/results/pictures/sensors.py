@@ -1,12 +1,10 @@
-"""The labels that name sensors in a picture."""
+"""Sensors in a picture, with their names and residuals."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dcp.levels import ObservationFigures
 from dcp.parallel import Array
-from dcp.results.contents import sensor_names
 from dcp.results.pictures.picture import as_text
 
 if TYPE_CHECKING:
@@ -14,24 +12,47 @@ if TYPE_CHECKING:
 
 _MOST_LABELS = 12
 _LABELS_OF_MANY = 3
+_FONT = 7
+_SIDES = np.array([[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, 1], [1, -1], [-1, -1]])
+"""Where a label may stand, seen from its sensor. The first that is free is taken."""
 
 
-def sensor_labels(observation: ObservationFigures, values: Array) -> dict[int, str]:
-    """Return a name and a value by the sensor's index. Of many sensors, only those with the largest values get one."""
-    names, count = sensor_names(observation), len(values) if len(values) <= _MOST_LABELS else _LABELS_OF_MANY
-    return {int(i): f"{names[i]}\n{values[i]:.4g}" for i in sorted(np.argsort(-np.abs(values))[:count])}
+class Sensors(NamedTuple):
+    points: Array
+    names: list[str]
+    values: Array
+    """What their labels say."""
+    shown: Array | None
+    """What their colour says, or in a graph their height. It is on the scale of the picture's field."""
+    pattern: str
+    """How a value is written."""
+
+    def labels(self) -> dict[int, str]:
+        """Return a name and a value by the sensor's index. Of many sensors, only those with the largest get one."""
+        count = len(self.values) if len(self.values) <= _MOST_LABELS else _LABELS_OF_MANY
+        largest = sorted(np.argsort(-np.abs(self.values))[:count])
+        return {int(i): f"{self.names[i]}\n{self.pattern.format(self.values[i])}" for i in largest}
 
 
 def write_labels(axes: "Axes", positions: Array, labels: dict[int, str]) -> None:
-    """Write each label above its sensor. `positions` are those of all sensors, in the axes' coordinates."""
+    """Write each label beside its sensor, where it covers the least. `positions` are those of all sensors."""
+    axes.autoscale_view()
+    spots = axes.transData.transform(positions) * 72 / axes.figure.dpi
+    centres, halves = spots, np.full(spots.shape, 4.0)
     for i, label in labels.items():
+        half = np.array([0.31 * max(map(len, label.splitlines())), 1.2]) * _FONT + 1
+        offsets = _SIDES * (half + 5)
+        overlaps = (half + halves - np.abs(spots[i] + offsets[:, None] - centres)).clip(min=0)
+        offset = offsets[overlaps.prod(axis=2).sum(axis=1).argmin()]
+        centres, halves = np.vstack([centres, spots[i] + offset]), np.vstack([halves, half])
         axes.annotate(
             as_text(label),
             positions[i],
-            xytext=(0, 7),
+            xytext=offset,
             textcoords="offset points",
             ha="center",
-            va="bottom",
-            fontsize=7,
-            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
+            va="center",
+            fontsize=_FONT,
+            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+            zorder=6,
         )

@@ -1,20 +1,205 @@
-"""How a picture should look."""
+"""How a picture should look: the keywords of `Result.plot`, which are the options of `dcp plot`."""
 
-from typing import TypedDict
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, TypedDict, cast
 
-from dcp.results.pictures.picture import Picture, Span
+import numpy as np
+
+from dcp.errors import InputError, located, suggestion
+from dcp.results.pictures.picture import DPI, Picture, Span, as_label
+
+_MOST_CONTOURS = 50
+_MOST_PIXELS = 10_000
+"""Along one side of a picture."""
+_USUAL_INCHES = 7
 
 
 class Style(TypedDict, total=False):
+    """None, or False, leaves the default."""
+
     label: str | None
+    """The text of the colour bar, or of a graph's values."""
     range: Span | None
+    """What the colours, or a graph's values, cover."""
+    cmap: str | None
+    """The name of a colour map of Matplotlib."""
+    size: tuple[float, float] | None
+    """The width and the height in inches."""
+    dpi: float | None
+    contours: int | Sequence[float] | None
+    """About so many contour lines, or their values."""
+    outlines: bool
+    """Whether the borders between regions are drawn."""
+    sensors: bool
+    """Whether the sensors are drawn, with their residuals."""
+    slices: Mapping[str, float | Sequence[float | None] | None] | None
+    """By the axis that they cut, where they cut it. None is at the extreme value."""
+    surface: bool
+    boundary: str | None
+    camera: tuple[float, float] | None
+    """The azimuth and the elevation in degrees."""
+
+
+FOR_ALL = ("label", "range", "size", "dpi")
+"""The options that a graph takes."""
+VIEWS = ("slices", "surface", "boundary")
+
+
+class Inapplicable(InputError):
+    """An option is sound, but not for this picture."""
+
+    def __init__(self, option: str, reason: str) -> None:
+        super().__init__(f"{option}: {reason}")
+        self.option, self.reason = option, reason
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.option, self.reason)
+
+
+def checked(style: Mapping[str, Any]) -> Style:
+    """Return the options that are set, each in one form, or refuse them."""
+    given = {}
+    for key, value in style.items():
+        if key not in _READERS:
+            hint = suggestion(key, _READERS) or f" The options are: {', '.join(_READERS)}."
+            raise InputError(f'a picture has no option "{key}".{hint}')
+        if value is not None and value is not False:
+            with located(key):
+                given[key] = _READERS[key](value)
+    if len(views := [key for key in VIEWS if key in given]) > 1:
+        raise InputError(f"{' and '.join(views)} contradict each other: a picture shows one of them.")
+    if max(given.get("size", [_USUAL_INCHES])) * given.get("dpi", DPI) > _MOST_PIXELS:
+        raise InputError(f"the picture would be more than {_MOST_PIXELS:,} pixels across. Lower the size or the dpi.")
+    return cast(Style, given)
+
+
+def allow_only(style: Style, options: Collection[str], picture: str) -> None:
+    """Refuse all other options. `picture` says what kind of picture it is."""
+    for key in style:
+        if key not in options:
+            raise Inapplicable(key, f"this does not apply to {picture}, whose options are: {', '.join(options)}.")
+
+
+def check_logarithmic(span: Span) -> None:
+    if span[0] <= 0:
+        raise Inapplicable("range", "this picture's scale is logarithmic, so both ends must be above 0.")
 
 
 def styled_graph(picture: Picture, style: Style) -> Picture:
-    """Give a finished graph the label, the range and the size that the style asks for."""
+    """Give a finished graph its size and resolution, and the values in its first panel their label and range."""
+    from dcp.results.pictures.ticks import keep_apart
+
+    allow_only(style := checked(style), FOR_ALL, "a graph")
     axes = picture.figure.axes[0]
+    lying = any(getattr(bars, "orientation", "") == "horizontal" for bars in axes.containers)
+    values = axes.xaxis if lying else axes.yaxis
     if label := style.get("label"):
-        axes.set_ylabel(label)
+        values.set_label_text(as_label(label))
     if span := style.get("range"):
-        axes.set_ylim(span)
+        if values.get_scale() == "log":
+            check_logarithmic(span)
+        (axes.set_xlim if lying else axes.set_ylim)(span)
+    if size := style.get("size"):
+        picture.figure.set_size_inches(size)
+    picture.dpi = style.get("dpi") or picture.dpi
+    for panel in picture.figure.axes:
+        keep_apart(panel.xaxis)
     return picture
+
+
+def _numbers(value: Any, expected: str, count: int | None = None) -> tuple[float, ...]:
+    """Return a number, or a list of them, as a tuple."""
+    entries = list(np.atleast_1d(value) if isinstance(value, np.ndarray | Real) else ())
+    entries = list(value) if isinstance(value, list | tuple | range) else entries
+    sound = all(isinstance(each, Real) and not isinstance(each, bool) and math.isfinite(each) for each in entries)
+    if not (sound and entries and count in (None, len(entries))):
+        raise InputError(f"expected {expected}, not {value!r:.60}.")
+    return tuple(map(float, entries))
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise InputError(f"expected some text, not {value!r:.60}.")
+    return value
+
+
+def _switch(value: Any) -> bool:
+    if value is not True:
+        raise InputError(f"expected True or False, not {value!r:.60}.")
+    return True
+
+
+def _range(value: Any) -> tuple[float, ...]:
+    low, high = _numbers(value, "two numbers, the low end and the high end", 2)
+    if low >= high:
+        raise InputError(f"the low end comes first, and {low:g} is not below {high:g}.")
+    return low, high
+
+
+def _colour_map(value: Any) -> str:
+    from matplotlib import colormaps
+
+    if _text(value) not in colormaps:
+        hint = suggestion(value, colormaps) or " Some are: viridis, inferno, coolwarm, gray."
+        raise InputError(f'Matplotlib has no colour map "{value:.60}".{hint}')
+    return value
+
+
+def _size(value: Any) -> tuple[float, ...]:
+    size = _numbers(value, "two numbers, the width and the height in inches", 2)
+    if min(size) < 1.5 or max(size) > 50:
+        raise InputError(f"the width and the height are in inches, from 1.5 to 50, not {size[0]:g} and {size[1]:g}.")
+    return size
+
+
+def _dpi(value: Any) -> float:
+    (dpi,) = _numbers(value, "a number of dots per inch", 1)
+    if dpi < 30:
+        raise InputError(f"must be at least 30, not {dpi:g}.")
+    return dpi
+
+
+def _contours(value: Any) -> int | list[float]:
+    levels = sorted(set(_numbers(value, "the number of lines, or a list of their values")))
+    if not isinstance(value, Integral):
+        return levels
+    if not 1 <= int(value) <= _MOST_CONTOURS:
+        raise InputError(
+            f"the number of lines is from 1 to {_MOST_CONTOURS}. For one line at the value {value}, write {value}.0."
+        )
+    return int(value)
+
+
+def _slices(value: Any) -> dict[str, list[float | None]]:
+    if not isinstance(value, Mapping) or not value or not set(value) <= set("xyz"):
+        raise InputError(f'expected places by the axes x, y and z, as in {{"z": 0.5}}, not {value!r:.60}.')
+    lists = {axis: at if isinstance(at, list | tuple | np.ndarray) and len(at) else [at] for axis, at in value.items()}
+    return {
+        axis: [None if at is None else _numbers(at, f"a number for {axis}", 1)[0] for at in places]
+        for axis, places in lists.items()
+    }
+
+
+def _camera(value: Any) -> tuple[float, ...]:
+    angles = _numbers(value, "two angles in degrees, the azimuth and the elevation", 2)
+    if abs(angles[1]) > 90:
+        raise InputError(f"the elevation is from -90 to 90 degrees, not {angles[1]:g}.")
+    return angles
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "label": _text,
+    "range": _range,
+    "cmap": _colour_map,
+    "size": _size,
+    "dpi": _dpi,
+    "contours": _contours,
+    "outlines": _switch,
+    "sensors": _switch,
+    "slices": _slices,
+    "surface": _switch,
+    "boundary": _text,
+    "camera": _camera,
+}
