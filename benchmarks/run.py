@@ -5,6 +5,7 @@ usage: run.py [SECTION ...]
 The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time and compiling.
 """
 
+import math
 import os
 import platform
 import sys
@@ -134,10 +135,11 @@ def in_time() -> Iterator[Row]:
     for alpha, run in zip(alphas, runs, strict=True):
         yield Row(f"heating, α = {alpha:.0e}: sweeps", run["sweeps"], "", 30)
         yield ratio(f"heating, α = {alpha:.0e}, over one forward sweep", run, floor, at_most=30)
-    few, many = (ours("heating", options={"time.steps": steps})(1) for steps in (TIME_STEPS, 10 * TIME_STEPS))
-    yield ratio("heating: ten times the steps", many, few, at_most=12)
-    extra = 1e9 * (many["gigabytes"] - few["gigabytes"]) / (8 * 65**2 * 2 * 9 * TIME_STEPS)
-    yield Row("heating: memory, in vectors of the control's size", extra, "from the peaks of those two")
+    for name, options in {"heating": {}, "heating with a bound": {"control.lower": 0, "cost.alpha": 1e-3}}.items():
+        few, many = (ours("heating", options=options | {"time.steps": n})(1) for n in (TIME_STEPS, 10 * TIME_STEPS))
+        yield ratio(f"{name}: ten times the steps", many, few, at_most=math.inf if options else 12)
+        extra = 1e9 * (many["gigabytes"] - few["gigabytes"]) / (8 * 65**2 * 2 * 9 * TIME_STEPS)
+        yield Row(f"{name}: memory, in vectors of the control's size", extra, "from the peaks of those two")
 
 
 def compiling() -> Iterator[Row]:

@@ -12,6 +12,8 @@ _GROUP_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 
 
 class Limit(NamedTuple):
+    """One limit on the memory, with its `name` and its `cure` for a message."""
+
     size: int
     """In bytes."""
     pool: str

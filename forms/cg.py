@@ -15,6 +15,8 @@ from dcp.forms.sipg import SIPG
 
 
 class CG(SIPG):
+    """Continuous Lagrange elements."""
+
     name = "cg"
     options = ()
     norms = ("l2", "energy", "h1")

@@ -12,6 +12,8 @@ from ufl import div, dot, inner
 
 
 class HDG(Method):
+    """Flux and scalar are discontinuous, and the trace alone couples the cells."""
+
     name = "hdg"
     local_blocks = 2
     flux_sign = -1

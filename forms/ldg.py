@@ -15,6 +15,8 @@ SWITCH = (pi, 1.0, sqrt(2))
 
 
 class LDG(Method):
+    """Flux and scalar are discontinuous, and are coupled across facets by one-sided values."""
+
     name = "ldg"
     options = ("gradient", "signs")
     local_blocks = 1
@@ -58,7 +60,7 @@ class LDG(Method):
         return [0, test[1]]
 
     def dirichlet_weight(self, test: Fields) -> Fields:
-        """m1 and m2."""
+        """The paper's forms m1 and m2."""
         r, v = test
         return [dot(r, self.n), self.misprint * (self.kappa / self.geometry.h_facet + self.inflow) * v]
 

@@ -164,6 +164,7 @@ class Method(ABC):
 
 
 def discontinuous(cell: Any, degree: int) -> Any:
+    """Return the element of a discontinuous scalar."""
     return element("DG", cell.cellname, degree)
 
 

@@ -10,6 +10,8 @@ from ufl import as_ufl, avg, inner, jump, max_value, sqrt
 
 
 class RDA(SIPG):
+    """SIPG's forms with a penalty and indicators of their own. `Reconstruction` reduces the matrices."""
+
     name = "rda"
     reconstructed = True
     estimated_errors = ("state_l2", "adjoint_l2", "control_l2")

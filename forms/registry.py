@@ -47,6 +47,7 @@ def _full_name(cls: type) -> str:
 
 
 def _validate(cls: object) -> None:
+    """Refuse a class that cannot serve as a method, and say what it lacks."""
     if not (isinstance(cls, type) and issubclass(cls, Method)):
         raise InputError(f"a method must be a subclass of dcp.forms.Method, and {cls!r:.80} is none.")
     if not isinstance(name := vars(cls).get("name"), str) or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):

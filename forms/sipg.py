@@ -14,6 +14,8 @@ TOLERATED_VARIATION = 1.5
 
 
 class SIPG(Method):
+    """One discontinuous unknown, whose jumps are penalised."""
+
     name = "sipg"
     options: ClassVar[tuple[str, ...]] = ("penalty",)
     most_growth: ClassVar[float] = 1000

@@ -11,6 +11,8 @@ from dcp.parallel import Array
 
 
 class Solver(Protocol):
+    """Solves with one matrix, or with its transpose."""
+
     name: str
 
     def solve(self, b: Array, transpose: bool = False) -> Array: ...

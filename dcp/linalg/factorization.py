@@ -78,6 +78,7 @@ class Factorization:
         return bool(np.all(np.abs(rows @ x - b) <= 1e-13 * (abs(rows) @ np.ones(size))))
 
     def _factor_with_mumps(self, dimension: int, prefix: str, refinements: int, group: int) -> None:
+        """Factor, with more workspace each time that MUMPS runs out of it. Turn its failures into messages."""
         ordering = _METIS if self.matrix.getSize()[0] > _DISSECT_FROM[dimension] else _AMF
         for workspace in (30, 200, 2000):
             options = {

@@ -227,6 +227,7 @@ def from_rows(comm: Comm, rows: Rows, local_columns: int) -> Mat:
 
 
 def to_rows(matrix: Mat) -> Rows:
+    """Return a copy of this rank's rows, for SciPy."""
     return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
 
 
@@ -239,6 +240,7 @@ def dense_rows(values: Array, columns: Array, width: int) -> Rows:
 
 
 def diagonal_rows(comm: Comm, values: Array) -> Rows:
+    """Return this rank's rows of the diagonal matrix with these values."""
     starts = offsets(comm, len(values))
     index = index_type(comm, len(values), starts[-1], len(values))
     columns = np.arange(*starts[comm.rank : comm.rank + 2], dtype=index)

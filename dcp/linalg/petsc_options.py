@@ -43,6 +43,7 @@ def user_options(values: Mapping[str, Any], quiet: bool = False) -> Iterator[Non
 
 
 def user_sets(key: str) -> bool:
+    """Tell whether this option is set, without marking it as used."""
     return key in PETSc.Options().getAll()
 
 

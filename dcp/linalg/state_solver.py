@@ -8,6 +8,8 @@ from dcp.parallel import Array
 
 
 class _Copy:
+    """The solver of the identity."""
+
     name = "none"
 
     def solve(self, b: Array, transpose: bool = False) -> Array:

@@ -29,6 +29,8 @@ _NEARLY = 0.1
 
 
 class FaceSolver(Protocol):
+    """Minimises a quadratic cost over one face: `Reduced`, `Block`, `Direct` and the like."""
+
     cost: Quadratic
     """It may be replaced by one with the same matrices. The solver then keeps its factors."""
 
@@ -37,6 +39,8 @@ class FaceSolver(Protocol):
 
 
 class Progress(NamedTuple):
+    """Where a search for the active set stands. It has `settled` once a step leaves that set as it is."""
+
     iterate: Iterate | None
     guess: Projection
     """The control, and the constraints that are thought to be active."""
@@ -44,6 +48,8 @@ class Progress(NamedTuple):
 
 
 class ActiveSets:
+    """Newton's method for one quadratic cost. The `solver` does the linear algebra of each step."""
+
     def __init__(self, system: System, cost: Quadratic, solver: FaceSolver, effort: Effort) -> None:
         self.system, self.cost, self.solver, self.effort = system, cost, solver, effort
         self._residual: float | None = None

@@ -33,6 +33,8 @@ _SAFETY = 0.5
 
 
 class Block:
+    """The face solver at the top of this file. Its unknowns are y, and z in the `unit` that balances it."""
+
     def __init__(
         self,
         system: System,
@@ -41,7 +43,10 @@ class Block:
         effort: Effort,
         max_steps: int,
     ) -> None:
-        """`solver_for` takes a shift's diagonal, and what makes the shifted matrix. Or it factors the whole."""
+        """`solver_for` gives the solver for A + χM, from the diagonal of χM and a function that makes that matrix.
+
+        With bounds on the state it is a `CoupledFactors` instead, which factors the whole system.
+        """
         if system.metric.gram is not system.metric.N:
             raise InputError('solver.algorithm: "block" eliminates the control, which norm = "energy" does not allow.')
         self.system, self.cost, self.solver_for = system, cost, solver_for
@@ -66,6 +71,7 @@ class Block:
         return np.divide(strength, reached, out=np.zeros(len(reached)), where=reached > 0)
 
     def _preconditioner(self, free: Array) -> Apply:
+        """Return PRESB for these free controls, or the solve with the whole matrix's factors."""
         cost, size, unit = self.cost, len(self.system.f), self.unit
         if isinstance(solver_for := self.solver_for, CoupledFactors):
             solver_for.prepare(self.system, cost, free, self._forcing(free))
@@ -158,6 +164,7 @@ class Block:
         start: Array | None,
         allowed: Callable[[Array], float],
     ) -> Array:
+        """Return the solution, to the error that is `allowed` at it. An iteration that stalls is a failure."""
         errors: list[float] = []
         limits: list[float] = []
 

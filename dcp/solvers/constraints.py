@@ -135,6 +135,7 @@ class Constraints:
         return self.clip(self._shrunk(w, weights, entries), entries)
 
     def _shrunk(self, w: Array, weights: Array, entries: slice = slice(None)) -> Array:
+        """Return w, moved towards 0 by as much as the prices outweigh."""
         if self.prices is None:
             return w
         reach = self.prices[entries] / weights[entries]

@@ -134,7 +134,7 @@ class Contact:
         return found._replace(settled=found.settled and held)
 
     def _at_nodes(self, progress: Progress) -> tuple[Array, Array]:
-        """Return the multipliers themselves, and the state's values."""
+        """Return the multipliers, which are not copied, and the state's values at its nodes."""
         assert progress.iterate is not None and progress.iterate.multipliers is not None
         return progress.iterate.multipliers, self.bounds.nodes.values(progress.iterate.y)
 

@@ -15,6 +15,8 @@ _REFINEMENTS = 3
 
 
 class Direct:
+    """The face solver that needs no iteration. It keeps its factors while the same controls are free."""
+
     def __init__(self, system: System, cost: Quadratic) -> None:
         self.system, self.cost = system, cost
         self.A = system.A.joined()

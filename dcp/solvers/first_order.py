@@ -74,6 +74,7 @@ def _first(system: System, start: Start | None) -> Array:
 def _descend(
     system: System, gradient: Callable[[Array], Array], u: Array, tolerance: float, max_steps: int, name: str
 ) -> Projection:
+    """Minimise by projected gradient steps from u. `name` is the method's, for the message if it fails."""
     weights, convexity = system.metric.weights, system.alpha_factor * system.metric.convexity()
     step, g = 1 / system.alpha_factor, gradient(u)
     floor = 1e-14 * system.norm(g / convexity)

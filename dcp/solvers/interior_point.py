@@ -113,6 +113,7 @@ class _Path:
         """The second is the share of the start's defects that is left."""
 
     def step(self) -> PathPoint:
+        """Take one step: predict, correct, and go nearly as far as slacks and multipliers stay positive."""
         system, cost, comm = self.system, self.cost, self.system.comm
         stiffness = self.box.stiffness() + self.kinks.stiffness()
         model = replace(cost, H=add(cost.H, from_rows(comm, diagonal_rows(comm, stiffness), len(self.u))))

@@ -41,6 +41,8 @@ def suits_model(system: System) -> bool:
 
 @dataclass(frozen=True)
 class LowRank:
+    """The algorithm `low-rank`, with one state solver."""
+
     state: Solver
     state_error: float
     """The relative error of its solves."""
@@ -66,6 +68,7 @@ class LowRank:
         return with_further_terms(system, step(None, None), step, self.tolerance, self.effort)
 
     def _quadratic(self, system: System, model: HessianModel, start: Start | None) -> tuple[Iterate, Projection]:
+        """Minimise a quadratic cost. An answer counts once a state and an adjoint from scratch confirm it."""
         comm, size, tolerance = system.comm, len(system.r), self.tolerance
         stateless = without_state(system)
         start = start or Start(np.zeros(size), np.zeros(size, dtype=np.int8))

@@ -66,6 +66,7 @@ def face_inverse(system: System, H: Mat, face: Face, accuracy: float = 1e-13) ->
 
 
 def _inverse(system: System, matrix: Mat, accuracy: float) -> Apply:
+    """Return the cheapest solver that suits one piece of the metric."""
     if system.metric.cell_size is not None:
         return partial(times, block_inverse(matrix, system.metric.cell_size))
     if system.metric.is_mass:

@@ -42,7 +42,10 @@ def semismooth_newton(
     start: Start | None,
     effort: Effort,
 ) -> tuple[Iterate, Projection]:
-    """Return the optimum, and the constraints that are active there."""
+    """Return the optimum, and the constraints that are active there.
+
+    It tries the `start` first, then the path of falling α, and then the guesses of the interior point method.
+    """
 
     def quadratic(
         system: System, at: Iterate | None, start: Progress, tolerance: float | None, steps: int, trusted: bool = False

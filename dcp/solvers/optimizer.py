@@ -41,6 +41,8 @@ _LOOSE = 1e-3
 
 
 class Optimum(NamedTuple):
+    """A checked solution, with the constraints that are active there and what it took to find."""
+
     iterate: Iterate
     constraints: Projection
     plan: Plan
@@ -58,6 +60,7 @@ class Optimum(NamedTuple):
 
 
 def forward_tolerance(settings: SolverSettings) -> float:
+    """Return the relative accuracy of a state that is solved for given controls."""
     return min(settings.tolerance / 100, 1e-8)
 
 
@@ -100,6 +103,7 @@ class Optimizer:
             return self.kept.using(system, settings, 2, forward_tolerance(settings), checked)
 
     def solve(self, system: System, settings: SolverSettings, start: Start | None = None) -> Optimum:
+        """Return the optimum from the first plan that reaches it. If none does, raise the most telling failure."""
         self.kept.begin(system)
         effort, abandoned = Effort(), list[SolverError]()
         with user_options(settings.petsc):
@@ -170,6 +174,7 @@ class Optimizer:
     def _run(
         self, system: System, plan: Plan, settings: SolverSettings, start: Start | None, effort: Effort
     ) -> tuple[Iterate, Projection]:
+        """Run one plan's algorithm, and return its unchecked answer."""
         tolerance, max_steps = settings.tolerance, settings.max_iterations
         accuracy = state_accuracy(tolerance, system.physics.response)
         error = accuracy * (plan.state_solver == "multigrid")

@@ -32,6 +32,8 @@ _MODEL_UP_TO = 10_000
 
 @dataclass(frozen=True)
 class SolverSettings:
+    """The user's [solver] table, and what is known of the solves to come."""
+
     algorithm: str = "auto"
     state_solver: str = "auto"
     tolerance: float = 1e-8
@@ -42,6 +44,8 @@ class SolverSettings:
 
 
 class Plan(NamedTuple):
+    """One way to solve: an algorithm, and the state solver that it uses."""
+
     algorithm: str
     state_solver: str
 

@@ -23,6 +23,8 @@ _WORST_ROUND_OFF = 1e-4
 
 
 class Reduced:
+    """The face solver that iterates on the controls. Each step solves for a state and an adjoint."""
+
     def __init__(self, system: System, cost: Quadratic, state: Solver, effort: Effort, max_steps: int) -> None:
         self.system, self.cost, self.state, self.effort, self.max_steps = system, cost, state, effort, max_steps
 
@@ -63,6 +65,7 @@ class Reduced:
                 last_change, last_bound = change_size, bound
 
     def _at_round_off(self, current: Iterate, error: float) -> Iterate:
+        """Return an iterate that no step improves, with a warning; or fail if its `error` is too large."""
         if not error <= _WORST_ROUND_OFF:
             raise SolverError(
                 f"the control's relative error stalls at {error:.1e}: the problem is too ill-conditioned. "

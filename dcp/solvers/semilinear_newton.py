@@ -48,7 +48,7 @@ _OTHER_BRANCH = (
 
 
 class SemilinearNewton:
-    """One optimisation. An anchor is a point that solves the state equation."""
+    """One optimisation. An *anchor* is a point whose state solves the state equation for its controls."""
 
     def __init__(self, system: System, settings: SolverSettings, tangent: Tangent) -> None:
         assert system.nonlinearity is not None

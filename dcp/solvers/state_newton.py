@@ -64,6 +64,7 @@ class Tangent:
     def solve(
         self, system: System, settings: SolverSettings, b: Array, accuracy: float, transpose: bool = False
     ) -> Array:
+        """Solve with the tangent or its transpose, to this relative accuracy."""
         assert self.matrix is not None
         poll()
         linear = replace(system, A=self.matrix)

@@ -51,6 +51,8 @@ class Packed:
 
 @dataclass
 class Tally:
+    """Counts the sweeps, also those of copies with other matrices."""
+
     sweeps: int = 0
 
 
@@ -96,6 +98,7 @@ class Sweeps:
             after = grid.at_start @ pulls[::-1]
 
     def _steps(self, backward: bool) -> Iterator[range]:
+        """Yield each step's nodes in the order of a sweep, and report the progress."""
         self.tally.sweeps += 1
         grid, task = self.schedule.grid, f"Sweep {self.tally.sweeps}, {'backward' if backward else 'forward'}"
         nodes = range(grid.count)[:: -1 if backward else 1]

@@ -64,6 +64,7 @@ def true_residuals(system: System, at: Iterate) -> Residuals:
 
 
 def optimality_residual(system: System, at: Iterate) -> float:
+    """Return the relative length of one projected gradient step, which is 0 only at the optimum."""
     curvature = system.metric.weights if system.alpha_factor == 1 else system.alpha_factor * system.metric.weights
     step = system.constraints.project(-(system.gradient(at.u, at.z) / curvature) + at.u, curvature).u - at.u
     return system.norm(step) / (system.norm(at.u) + system.control_scale(at.y) or 1.0)

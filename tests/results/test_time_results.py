@@ -297,9 +297,9 @@ def test_the_usual_pictures():
 
 
 def test_saving_announces_its_frames(tmp_path):
-    passes = []
+    passes, result = [], solved(0)
     with watched_by(passes.append):
-        solved(0).save(tmp_path / "out")
+        result.save(tmp_path / "out")
     assert passes == [("Saving", done, 4) for done in (1, 2, 3, 4)]
 
 
