@@ -14,14 +14,6 @@ from dcp.errors import InputError
 from dcp.runtime import launcher_rank
 
 
-def _look(*names: str, **details: Any) -> Any:
-    return Option(*names, rich_help_panel="The look", **details)
-
-
-def _view(*names: str, **details: Any) -> Any:
-    return Option(*names, rich_help_panel="In 3D", **details)
-
-
 def plot(
     folder: Folder,
     names: Annotated[
@@ -31,45 +23,49 @@ def plot(
     time: Annotated[float | None, Option(help="Draw the fields at this time. Default: the end.")] = None,
     others: Annotated[
         list[Path] | None,
-        Option("--with", metavar="RESULT", help="Another result in the same graph. May be repeated.", readable=False),
+        Option("--with", metavar="RESULT", help="Another result in the same picture. May be repeated.", readable=False),
     ] = None,
     output: Annotated[
         Path | None, Option(help="The pictures' folder. Default: RESULT/pictures.", readable=False)
     ] = None,
-    label: Annotated[str | None, _look(metavar="TEXT", help="The text of the colour bar, or of the values.")] = None,
+    label: Annotated[str | None, Option(metavar="TEXT", help="The text of the colour bar, or of the values.")] = None,
     span: Annotated[
-        tuple[float, float] | None, _look("--range", metavar="LO HI", help="What the colours, or the values, cover.")
+        tuple[float, float] | None, Option("--range", metavar="LO HI", help="What the colours, or the values, cover.")
     ] = None,
-    cmap: Annotated[str | None, _look(metavar="NAME", help="A colour map of Matplotlib, such as inferno.")] = None,
-    size: Annotated[tuple[float, float] | None, _look(metavar="W H", help="Width and height in inches.")] = None,
-    dpi: Annotated[float | None, _look(metavar="N", help="Dots per inch. Default: 200, and 100 for gif.")] = None,
+    cmap: Annotated[str | None, Option(metavar="NAME", help="A colour map of Matplotlib, such as inferno.")] = None,
+    size: Annotated[tuple[float, float] | None, Option(metavar="W H", help="Width and height in inches.")] = None,
+    dpi: Annotated[float | None, Option(metavar="N", help="Dots per inch. Default: 200, and 100 for gif.")] = None,
     contours: Annotated[
-        str | None, _look(metavar="N|A,B,...", help="About N contour lines, or lines at these values.")
+        str | None, Option(metavar="N|A,B,...", help="About N contour lines, or lines at these values.")
     ] = None,
-    outlines: Annotated[bool, _look("--outlines", help="Draw the borders between regions.")] = False,
-    sensors: Annotated[bool, _look("--sensors", help="Draw the sensors, with their residuals.")] = False,
+    outlines: Annotated[bool, Option("--outlines", help="Draw the borders between regions.")] = False,
+    sensors: Annotated[bool, Option("--sensors", help="Draw the sensors, with their residuals.")] = False,
     slices: Annotated[
         list[str] | None,
-        _view("--slice", metavar="z=0.5", help="A slice; z alone passes through the extreme value. May be repeated."),
+        Option("--slice", metavar="z=0.5", help="A slice; z alone passes through the extreme value. May be repeated."),
     ] = None,
-    surface: Annotated[bool, _view("--surface", help="Show the surface in place of slices.")] = False,
-    boundary: Annotated[str | None, _view(metavar="NAME", help="Show this boundary in place of slices.")] = None,
+    surface: Annotated[bool, Option("--surface", help="Show the surface in place of slices.")] = False,
+    boundary: Annotated[str | None, Option(metavar="NAME", help="Show this boundary in place of slices.")] = None,
     camera: Annotated[
-        tuple[float, float] | None, _view(metavar="AZIMUTH ELEVATION", help="In degrees. Default: -56 27.")
+        tuple[float, float] | None, Option(metavar="AZIMUTH ELEVATION", help="In degrees. Default: -56 27.")
     ] = None,
     json: Json = False,
     quiet: Quiet = False,
 ) -> None:
     """Draw a result's fields and graphs.
 
-    Fields: state, target, misfit, adjoint, control, active_set, support, contact, multiplier, indicators, mesh, flux, trace, recovered_control.
+    Fields: state, target, misfit, adjoint, control, active_set, support, contact, multiplier, indicators, mesh, flux,
+    trace, recovered_control.
 
-    Of one control or observation: controls.NAME, active_set.NAME, support.NAME, observations.NAME, target.NAME. Along a boundary in 2D: boundary, boundary.NAME.
+    Of one control or observation: controls.NAME, active_set.NAME, support.NAME, observations.NAME, target.NAME. Along
+    a boundary in 2D: boundary, boundary.NAME.
 
-    Graphs: constants; for study and adapt, convergence and effectivity; for compare, comparison, and with --levels convergence and work; for sweep, sweep, l-curve and controls; in time, curves, history and sensors.
+    Graphs: constants; for study and adapt, convergence and effectivity; for compare, comparison, and with --levels
+    convergence and work; for sweep, sweep, l-curve and controls; in time, curves, history and sensors.
 
-    With no WHAT, each option goes to the pictures that can take it, but --label, --range and the values of --contours go to the state alone.
-    """  # noqa: E501  Typer would keep line breaks, and break the lines again
+    With no WHAT, each option goes to the pictures that can take it, but --label, --range and the values of --contours
+    go to the state alone.
+    """
     from dcp.results.pictures.choice import default_name, is_graph, usual_animations, usual_names
     from dcp.results.pictures.picture import check_format
     from dcp.results.pictures.style import checked
@@ -82,7 +78,7 @@ def plot(
         if time is not None:
             raise InputError("--time and --format gif contradict each other: an animation shows all times.")
         if others:
-            raise InputError("--with and --format gif contradict each other: only graphs show several results.")
+            raise InputError("--with and --format gif contradict each other: an animation shows one result.")
         usual, ending = usual_animations(result.summary), ".gif"
     else:
         usual = [name for name in usual_names(result.summary) if time is None or not is_graph(name, result.summary)]
