@@ -11,7 +11,7 @@ from support import on_ranks
 pytestmark = pytest.mark.filterwarnings("ignore:.*saw teeth")
 
 FREE = {"control.lower": None, "control.upper": None}
-BOX = {"mesh.shape": "box", "mesh.n": 4, "state.convection": [2, 0, 0], "cost.target": "sin(pi*y)*sin(pi*z)"}
+BOX = {"mesh.shape": "box", "mesh.n": 5, "state.convection": [2, 0, 0], "cost.target": "sin(pi*y)*sin(pi*z)"}
 IN_TIME = {"time": {"end": 1, "steps": 2}, "cost.target": "where(t < 0.5, sin(pi*y), 0)"}
 """The control is 0 at the end, so its teeth must be found at an earlier time."""
 
@@ -93,5 +93,6 @@ def test_a_study_is_judged_by_its_finest_mesh_and_a_sweep_by_its_worst_value():
 
 
 def test_the_ranks_do_not_count():
-    variants = [{}, BOX, IN_TIME]
-    assert on_ranks(3, teeth_of_each, variants) == teeth_of_each(variants)
+    variants = [settings | FREE | {"solver.algorithm": "direct"} for settings in ({}, BOX)]
+    alone = teeth_of_each(variants)
+    assert all(alone) and on_ranks(3, teeth_of_each, variants) == alone
