@@ -58,7 +58,7 @@ class StateBounds:
         return np.select([sides > 0, sides < 0], [self.upper, self.lower], 0.0)
 
     def stiffness(self, values: Array, multipliers: Array, stretch: float) -> float:
-        """Return the stiffness of a spring that the largest multiplier would stretch by this share of the values' range."""
+        """Return the stiffness at which the largest multiplier stretches a spring by this share of the range."""
         return largest(self.comm, np.abs(multipliers)) / (stretch * self.range_of(values))
 
     def violation(self, y: Array) -> float:

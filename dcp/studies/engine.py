@@ -23,6 +23,7 @@ from dcp.errors import (
 from dcp.evaluate.goals import estimate_goal
 from dcp.evaluate.misfits import overall_rms, squares_and_size
 from dcp.evaluate.over_time import misfit_over_time
+from dcp.evaluate.saw_teeth import SawTeeth, find_saw_teeth, warn_of_saw_teeth
 from dcp.interruption import poll
 from dcp.levels import Level
 from dcp.linalg.petsc_options import user_options
@@ -74,6 +75,8 @@ class Engine:
         """The name of the level that is being solved."""
         self.alpha: float | None = None
         """The last one that cost.noise gave. The next search starts there."""
+        self._teeth: dict[str, list[SawTeeth]] = {}
+        """Those on the last mesh, for each method of a comparison and each value of a sweep."""
         self._progress = ProgramProgress(self.comm.rank)
         self._seconds, self._steps, self._compiled = dict[str, float](), Counter[str](), 0.0
 
@@ -239,12 +242,15 @@ class Engine:
 
     def record(self, level: Level, fields: LiveFields) -> None:
         """Count a level as finished, and report it."""
+        if self.command != "simulate":
+            self._teeth[f"{level['method']} {level.get('settings')}"] = find_saw_teeth(fields.solution)
         self.levels, self.fields, self.unfinished = [*self.levels, level], fields, None
         if self.on_level is not None:
             self.on_level(level)
 
     def result(self, **further: Any) -> Result:
         """Return the finished levels as a result, with these further keys in its summary."""
+        warn_of_saw_teeth(teeth for found in self._teeth.values() for teeth in found)
         assert self.fields is not None
         last, controls = self.levels[-1], spec_of(self.problem).controls
         summary = {
