@@ -224,6 +224,7 @@ def test_ranks_agree_on_regions_and_boundaries():
         (plate, "state", {"contours": 450}, "write 450.0"),
         (plate, "state", {"outlines": "no"}, "True or False"),
         (plate, "state", {"camera": (0, 0)}, "camera: this does not apply to the picture of state in 2D"),
+        (plate, "control", {"contours": 5}, "constant in each cell"),
         (plate, "mesh", {"range": (0, 1)}, "range: this does not apply"),
         (plate, "active_set", {"cmap": "gray"}, "cmap: this does not apply"),
         (cube, "state", {"surface": True, "boundary": "top"}, "contradict"),

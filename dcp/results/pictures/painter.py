@@ -34,7 +34,7 @@ class Painter:
         self.summary, self.fields, self.name, self.style = summary, fields, name, style
         self.subject = choice.field_named(name, summary, fields.grid_names())
         self.rendered, self.mesh = choice.needs_rendering(name, summary), whole_grid(fields, "mesh")
-        self.body = self.mesh and Body(self.mesh, summary["dimension"])
+        self.body = Body(self.mesh, summary["dimension"]) if self.mesh else None
         self.span: Span | None = None
         self.extreme: Array | None = None
         at_points = [each for each, kind in observation_kinds(summary["levels"][-1]).items() if kind == "points"]

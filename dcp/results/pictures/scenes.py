@@ -44,6 +44,11 @@ def check_options(style: Style, grid: Grid, name: str, dimension: int) -> None:
     allow_only(style, options, f"the picture of {name} {where}")
 
 
+def _constant_in_cells(grid: Grid, name: str) -> bool:
+    values = shapes.scalars(grid, name)[grid.cells]
+    return not (np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1)).any()
+
+
 class Scene:
     """One field of `grid`, or with the name "mesh" its cells.
 
@@ -68,9 +73,11 @@ class Scene:
             self.shown, edges = shapes.as_surface(faces.triangles(chosen)), faces.edges(chosen)
             self.lines["cells"] = edges, float(np.clip(25 / np.sqrt(len(edges)), 0.1, 0.5))
         else:
+            if style.get("contours") and span is None and _constant_in_cells(grid, name):
+                raise Inapplicable("contours", "this field is constant in each cell, so it has none.")
             self.shown = self._shown(extreme)
             values = self._values()
-            whole = [] if style.keys() & VIEWS else shapes.scalars(grid, name)
+            whole = values if style.keys() & VIEWS else shapes.scalars(grid, name)
             self.colours = Colours(name, np.concatenate([values, whole]) if span is None else np.array(span), style)
             self.shown[name + " shown"] = values
             if len(self.colours.levels):

@@ -111,8 +111,8 @@ def styled_graph(picture: Picture, style: Style) -> Picture:
 
 def _numbers(value: Any, expected: str, count: int | None = None) -> tuple[float, ...]:
     """Return a number, or a list of them, as a tuple."""
-    entries = list(np.atleast_1d(value) if isinstance(value, np.ndarray | Real) else ())
-    entries = list(value) if isinstance(value, list | tuple | range) else entries
+    plain = value.tolist() if isinstance(value, np.ndarray) else value
+    entries: list[Any] = list(plain) if isinstance(plain, list | tuple | range) else [plain]
     sound = all(isinstance(each, Real) and not isinstance(each, bool) and math.isfinite(each) for each in entries)
     if not (sound and entries and count in (None, len(entries))):
         raise InputError(f"expected {expected}, not {value!r:.60}.")
