@@ -68,6 +68,8 @@ class Study:
         self.engine.release()
         if earlier:
             level["rates"] = _rates(*({**each["errors"], **_estimator(each)} for each in (earlier[-1], level)))
+        elif self.name and self.count > 1:  # so that a comparison's table has the rates' columns from its first row
+            level["rates"] = {}
         if self.differences is not None:
             solved = fields.trajectory if isinstance(fields, TimeFields) else fields.solution
             errors = self.differences.add(solved, self.parents)

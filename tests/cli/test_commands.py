@@ -86,6 +86,33 @@ def test_compare(command):
     assert costs(document) == pytest.approx([1.1998865, PLATE_COST])
 
 
+def test_compare_over_levels(command):
+    document = command("compare plate.toml --methods sipg,cg --n 2 --levels 2 --no-output --json")
+    assert [level["method"] for level in document["levels"]] == ["sipg", "sipg", "cg", "cg"]
+    assert costs(document)[1::2] == pytest.approx([1.1998865, PLATE_COST])
+
+
+def test_a_sweep_keeps_each_value_as_a_result(command):
+    swept = command("sweep plate.toml alpha=1e-2,1 --keep-fields --output out --json")
+    assert costs(command("solve out/levels/1 --no-output --json")) == pytest.approx(costs(swept)[:1])
+    assert costs(command("simulate plate.toml --from out/levels/1 --no-output --json")) == pytest.approx([PLATE_COST])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compare plate.toml --method cg", "with --methods"),
+        ("compare plate.toml --methods cg,cg --levels 2", "named twice"),
+        ("compare plate.toml --levels 0", "at least 1"),
+        ("sweep plate.toml alpha=1,2 --keep-fields --no-output", "contradict"),
+        ("sweep plate.toml alpha=1,2 alpha=3", "given twice"),
+    ],
+)
+def test_no_option_of_a_series_is_ignored(command, line, message):
+    with pytest.raises(dcp.InputError, match=message):
+        command(line)
+
+
 def test_check(command):
     assert "ok    gradient: Taylor order 2.00" in command("check plate.toml")
     report = command("check plate.toml --set exact.state=x*x --set exact.adjoint=y*y --json", status=1)

@@ -9,10 +9,12 @@ from collections import Counter
 import pytest
 
 import dcp
+from dcp.cli.reproduce import verdicts as closing_verdicts
 from dcp.problem.catalog import built_in
 from dcp.studies.reproduce import PAPERS, energy, hdg, ldg, rda, sipg, verdicts
+from dcp.studies.reproduce.drawing import paper_figure
 from dcp.studies.reproduce.orders import order_in_unknowns, value_at
-from dcp.studies.reproduce.records import DIFFERS, IN_RATE, MATCHES, Check
+from dcp.studies.reproduce.records import DIFFERS, IN_RATE, MATCHES, Check, Figure, Series
 from dcp.studies.reproduce.sources import example
 from support import on_ranks, run, run_dcp
 
@@ -79,6 +81,28 @@ def test_a_known_cause_excuses_a_mismatch_but_keeps_its_verdict():
     assert bare.failed and not excused.failed
     assert excused.entry()["verdict"] == DIFFERS and "A misprint." in excused.entry()["note"]
     assert verdicts.close(1, 1).unless("A misprint.").note == ""
+
+
+def test_each_paper_gets_one_verdict():
+    same, other = verdicts.close(1, 1), verdicts.close(1, 2)
+    papers = {"a": [same, verdicts.order_of(1, 1)], "b": [same, other.unless("A misprint.")], "c": [same, other]}
+    checks = [{"paper": paper, **Check("", "", each).entry()} for paper, own in papers.items() for each in own]
+    assert closing_verdicts(checks).splitlines() == [
+        "a: reproduced. Of 2 checks, 1 matched, 1 matched in rate.",
+        "b: reproduced in part. Of 2 checks, 1 matched, 1 differed as noted above.",
+        "c: NOT reproduced. Of 2 checks, 1 matched, 1 differed for no known reason.",
+    ]
+
+
+def test_published_numbers_are_rings_around_the_computed_line():
+    errors = {"y L2": [16, 4, 1], "z H1": [4, 2, 1]}
+    series = [Series(name + end, [4, 2, 1], y) for name, y in errors.items() for end in ("", ", published")]
+    panels = paper_figure(Figure("Table 0", "Errors", "h", "error", series, [1, 2]).entry()).figure.axes
+    for axes, values, slope in zip(panels, errors.values(), ("slope 2", "slope 1"), strict=True):
+        computed, published, reference = axes.lines
+        assert list(computed.get_ydata()) == list(published.get_ydata()) == values
+        assert (published.get_linestyle(), published.get_markerfacecolor()) == ("None", "none")
+        assert (published.get_color(), reference.get_label()) == (computed.get_color(), slope)
 
 
 def test_orders_come_from_the_finest_meshes():
@@ -181,7 +205,8 @@ def test_an_unexplained_mismatch_is_saved_and_fails_and_only_force_replaces_it(t
 
     failed = run_with_one_check(2.0, "--output", "out", cwd=tmp_path)
     assert (failed.returncode, saved()) == (1, 2.0)
-    assert "does not match [1]" in failed.stdout and "expected to reproduce" in failed.stderr
+    assert "does not match [1]" in failed.stdout and "no known reason" in failed.stderr
+    assert failed.stdout.endswith("energy: NOT reproduced. Of 1 check, 1 differed for no known reason.\n")
     refused = run_with_one_check(1.0, "--output", "out", cwd=tmp_path)
     assert (refused.returncode, saved()) == (2, 2.0) and "--force" in refused.stderr
     forced = run_with_one_check(1.0, "--output", "out", "--force", "--quiet", cwd=tmp_path)

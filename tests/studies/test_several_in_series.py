@@ -1,4 +1,7 @@
-"""Adaptivity, checkpoints and sweeps for problems with several controls, sensors and point sources."""
+"""Adaptivity, checkpoints, comparisons and sweeps for problems with several controls, sensors and point sources."""
+
+import shutil
+import signal
 
 import numpy as np
 import pytest
@@ -50,3 +53,38 @@ def test_a_sweep_gives_the_single_solves(key, values, reused):
     last = dcp.sweep(workshop(), {key: values}).levels[-1]
     assert last["solver"]["reused_matrices"] == reused
     assert last["cost"] == pytest.approx(dcp.solve(workshop().replace({key: values[-1]})).cost, rel=1e-9)
+
+
+def test_a_comparison_is_a_study_for_each_method():
+    compared = dcp.compare(workshop(n=3), "sipg,cg", levels=3)
+    alone = dcp.study(workshop("cg", n=3), 3)
+    assert compared.summary["errors_against"] == "finest" and compared.levels[3]["rates"] == {}
+    assert compared.levels[2]["errors"] == {} and compared.levels[0]["errors"]["state_l2"] > 0
+    for level, expected in zip(compared.levels[3:], alone.levels, strict=True):
+        assert level["errors"] == pytest.approx(expected["errors"])
+        assert level.get("rates", {}) == pytest.approx(expected.get("rates", {}))
+    with pytest.raises(dcp.InputError, match="methods="):
+        dcp.compare(workshop(), method="cg")
+
+
+def interrupted_sweep(folder):
+    def stop(level):
+        if level["settings"]["controls.rod.gain"] == 2e3:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(dcp.Interrupted) as caught:
+        dcp.sweep(workshop(), {"controls.rod.gain": [1e4, 2e3, 1e3]}, keep_fields=True, on_level=stop)
+    caught.value.result.save(folder)
+    return caught.value.result.plot("boundary.lamp", others=caught.value.result.kept[:1]) is not None
+
+
+def test_an_interrupted_sweep_on_two_ranks_keeps_the_fields_of_its_finished_levels(tmp_path):
+    assert on_ranks(2, interrupted_sweep, str(tmp_path / "sweep"))
+    kept = dcp.load_result(dcp.load_result(tmp_path / "sweep").save(tmp_path / "copy")).kept
+    single = dcp.solve(workshop().replace({"controls.rod.gain": 1e4}))
+    points = single.levels[0]["observations"]["probes"]["points"]
+    assert len(kept) == 2 and kept[0].summary["command"] == "solve"
+    assert kept[0].probe(points)["state"] == pytest.approx(single.probe(points)["state"], rel=1e-7)
+    assert dcp.solve(dcp.load_problem(tmp_path / "copy/levels/2")).cost == pytest.approx(kept[1].cost)
+    shutil.rmtree(tmp_path / "copy/levels/1")
+    assert dcp.load_result(tmp_path / "copy").kept == []

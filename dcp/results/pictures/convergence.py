@@ -102,7 +102,7 @@ def _errors(runs: Sequence[Run], only: str, x_label: str, x_of: Callable[[Run], 
         if curves:
             parts.logarithmic(axes, "xy")
         else:
-            axes.text(0.5, 0.5, "no error to show yet", ha="center", transform=axes.transAxes)
+            axes.text(0.5, 0.5, "one level has no error to show", ha="center", transform=axes.transAxes)
     if not _has_exact(runs[0]) and len(groups[0]) == 1 and names != ["estimator"]:
         picture.figure.suptitle("Errors against the finest level" + " of each" * (not alone), fontsize=10)
     if not alone:
@@ -165,7 +165,7 @@ def effectivity(runs: Sequence[Run]) -> Picture:
         curve = parts.positive(*([level.get(key) for level in run.levels] for key in ("unknowns", "effectivity")))
         (entries[run.label],) = axes.plot(*curve, label=run.label, **parts.look(i, colour))
     axes.axhline(1, color="0.25", linestyle="--", linewidth=1)
-    axes.set(xlabel="unknowns $N$", ylabel="estimator / error", ylim=(0, 1.2 * axes.dataLim.ymax))
+    axes.set(xlabel="unknowns $N$", ylabel="estimator / error", ylim=(0, 1.2 * max(axes.dataLim.ymax, 1)))
     parts.logarithmic(axes, "x")
     parts.shared_legend(picture, entries if len(runs) > 1 else {})
     return picture

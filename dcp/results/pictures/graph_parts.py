@@ -69,7 +69,8 @@ def look(index: int, colour: Any) -> dict[str, Any]:
 
 def sample(**style: Any) -> Line2D:
     """Return a line that only a legend shows. Without a colour it is dark grey."""
-    return Line2D([], [], **(LINE | {"color": "0.25"} | style))
+    style = {**LINE, "color": "0.25", **style}
+    return Line2D([], [], **style)
 
 
 def legend(owner: Any, entries: Mapping[str, Any], **place: Any) -> None:

@@ -58,7 +58,6 @@ def usual_histories(level: Level) -> list[str]:
 
 def curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]]) -> Picture:
     """Draw the curves that `bounds` names. It has those of lower and upper that each has, frame by frame."""
-    summary = summary if "levels" in summary else {"levels": [summary]}  # the last level alone will do
     groups = [{name: own} for name, own in bounds.items()] if len(bounds) <= _MOST_PANELS else [bounds]
     return _stacked(summary, [partial(_curves, summary, group) for group in groups])
 

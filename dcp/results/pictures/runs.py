@@ -78,10 +78,11 @@ def _traits(summary: Summary, folder: Path | None) -> tuple[list[str], list[str]
     """Return the words for a result that are always used if they differ, and those that are used only in need."""
     level, command = summary["levels"][-1], summary["command"]
     alpha, single = next(iter(controls_of(level).values())).get("alpha"), command in ("solve", "simulate")
+    swept = [key.removeprefix("method.") for key in level.get("settings", ())] * single
     first = [
         as_text(summary["name"]),
-        as_text(level["method"]) * (command != "compare"),
-        f"degree {level['degree']}",
+        as_text(level["method"]) * (command != "compare" and "method" not in swept),
+        f"degree {level['degree']}" * ("degree" not in swept),
         _refinement(summary),
         settings_text(level) * single,
         "given controls" * (command == "simulate"),
@@ -99,7 +100,7 @@ def _traits(summary: Summary, folder: Path | None) -> tuple[list[str], list[str]
 def labels_of(summaries: Sequence[Summary], folders: Sequence[Path | None]) -> list[str]:
     """Return a label for each result, made of what differs between them. Failing that, they are numbered."""
     first, further = zip(*map(_traits, summaries, folders), strict=True)
-    words = [column for column in zip(*first, strict=True) if len(set(column)) > 1]
+    words: list[Sequence[str]] = [column for column in zip(*first, strict=True) if len(set(column)) > 1]
 
     def joined(columns: Sequence[Sequence[str]]) -> list[str]:
         return [", ".join(column[i] for column in columns if column[i]) for i in range(len(summaries))]

@@ -6,13 +6,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import cm, image, ticker
+from matplotlib import cm, colors, image, ticker
 from matplotlib.collections import QuadMesh
 
 from dcp.results.pictures.picture import Picture, Span
+from dcp.results.pictures.ticks import number_format
 
 WIDTH = 7.4
 """Of all panels with their colour bar, in inches."""
+_TITLE_LETTERS = 80
+"""That fit into one row of titles."""
 _PIXELS = 1100
 """Along a panel's width."""
 
@@ -34,7 +37,7 @@ def _shape(pictures: Sequence[Picture]) -> tuple[int, int, float]:
     """Return the rows, the columns, and a panel's height over its width. Flat domains lie one above the other."""
     axes, count = pictures[0].figure.axes[0], len(pictures)
     aspect = abs(np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim()))
-    columns = 1 if aspect < 0.25 and count <= 6 else 2 if aspect < 0.5 or count == 4 else 3
+    columns = 1 if aspect < 0.25 and count <= 6 else 2 if aspect < 0.5 or count == 4 or not axes.axison else 3
     return math.ceil(count / min(columns, count)), min(columns, count), min(aspect, 2.0)
 
 
@@ -53,6 +56,7 @@ def _pixels(picture: Picture, width: float) -> Any:
     axes.set_axis_off()
     axes.set_title("", loc="left")
     figure.set_layout_engine("none")
+    width *= 1 if flat else 1.3  # in 3D the axes' numbers are part of the image, and shrink with it
     figure.set_size_inches(width, width * aspect)
     axes.set_position((0, 0, 1, 1))
     figure.savefig(out, format="png", dpi=_PIXELS / width, bbox_inches=None if flat else "tight", pad_inches=0.02)
@@ -78,6 +82,8 @@ def side_by_side(figure: Any, pictures: Sequence[Picture], titles: Sequence[str]
             shrink=0.85,
             aspect=8 * figure.bbox.height / figure.dpi,
         )
+        if type(strip.norm) is colors.Normalize:
+            shared.formatter = number_format()
         if isinstance(source.yaxis.get_major_locator(), ticker.FixedLocator) and source.get_ylabel():
             shared.set_ticks(source.get_yticks(), labels=[text.get_text() for text in source.get_yticklabels()])
         elif isinstance(source.xaxis.get_major_locator(), ticker.FixedLocator) and source.get_xlabel():
@@ -89,7 +95,7 @@ def side_by_side(figure: Any, pictures: Sequence[Picture], titles: Sequence[str]
         axes.set(
             xlabel=source.get_xlabel() * (i + columns >= len(pictures)), ylabel=source.get_ylabel() * (i % columns == 0)
         )
-        axes.set_title(title, fontsize=10)
+        axes.set_title(title.replace(", ", "\n") if len(title) * columns > _TITLE_LETTERS else title, fontsize=9)
         axes.tick_params(labelsize=8)
         axes.spines[:].set_visible(False)
         axes.axison = flat

@@ -59,7 +59,7 @@ def _beside(points: Array, slope: float, side: int) -> tuple[Array, float, int]:
 
 def _heights(points: Array, slope: float, ends: Array) -> Array:
     """Return the intercepts of lines of this slope through a curve, between two values of x; NaN beyond the curve."""
-    x, (known_x, known_y) = np.linspace(*ends, 25), points[:, np.argsort(points[0])]
+    x, (known_x, known_y) = np.linspace(ends[0], ends[1], 25), points[:, np.argsort(points[0])]
     return np.interp(x, known_x, known_y, left=np.nan, right=np.nan) - slope * x
 
 

@@ -64,7 +64,7 @@ def sweep(runs: Sequence[Run]) -> Picture:
     picture, every = parts.panels(len(panels))
     colours = parts.colours(len(lines))
     for axes, (title, curves, may_be_logarithmic) in zip(every, panels, strict=True):
-        entries = {}
+        entries: dict[str, Any] = {}
         for j, ((path, name), own) in enumerate(zip(curves.items(), parts.colours(len(curves)), strict=True)):
             style = parts.look(j, own)
             if len(lines) > 1:  # the colours are the lines', so the dashes tell the curves apart
@@ -133,7 +133,7 @@ def l_curve(runs: Sequence[Run]) -> Picture:
         )
         marks += [(point, colour if len(lines) > 1 else "0.15") for point in points[::-1]]
     parts.logarithmic(axes, "xy" * bool(marks))
-    axes.margins(0.2, 0.1)
+    axes.margins(0.06, 0.1)
     x_label = parts.misfit_text(runs[0].summary, "rms misfit") if alone else "weighted misfit"
     axes.set(xlabel=x_label, ylabel="norm of the control" + "s" * (len(_varied(runs[0].levels)) > 1))
     _write_alphas(axes, marks)
@@ -144,6 +144,8 @@ def l_curve(runs: Sequence[Run]) -> Picture:
 def _write_alphas(axes: Any, marks: Sequence[tuple[tuple[float, float, float], Any]]) -> None:
     """Label each point with its alpha, but for those that crowd one with a label."""
     axes.autoscale_view()
+    left, right = axes.get_xlim()
+    axes.set_xlim(left, right * (right / left) ** 0.2 if marks else right)  # room for the last label
     taken: list[Any] = []
     for (alpha, *point), colour in marks:
         place = (axes.transScale + axes.transLimits).transform(point)

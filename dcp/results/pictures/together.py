@@ -58,7 +58,7 @@ def picture_of_results(
         chosen = np.unique(np.linspace(0, len(result.kept) - 1, _MOST_KEPT).round().astype(int))
         results = [result.kept[i] for i in chosen]
         labels = [settings_text(each.levels[0]) for each in results]
-    drawing = _Drawing(results, labels, time, checked(style), ordered=kept)
+    drawing = _Drawing(results, labels, time, checked(style), ordered=kept and len(result.levels[0]["settings"]) == 1)
     if graph := choice.graph_of_runs(name, result.summary):
         return drawing.on_root(lambda: styled_graph(graph(drawing.runs), style))
     return drawing.stacked(choice.control_pictures(result.summary) if name == "controls" else [name])
@@ -171,7 +171,7 @@ class _Drawing:
         for run, own in zip(self.runs, titles, strict=True):
             if own != titles[0]:
                 raise InputError(
-                    f'"{name}" cannot be drawn together: it shows {", ".join(titles[0])} for "{self.runs[0].plain_label}", '
+                    f'"{name}" cannot be drawn together: it shows {", ".join(titles[0])} for the first result, '
                     f'but {", ".join(own)} for "{run.plain_label}".'
                 )
 
