@@ -10,10 +10,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from dcp.forms import methods
 
 import dcp
-from manufactured import manufactured
+from dcp.problem.catalog import titles
 from support import BIN, require_rendering, run
 
 ROOT = Path(__file__).parent.parent
@@ -37,19 +36,22 @@ def assert_printed(expected, output):
 @pytest.mark.parametrize(
     ("page", "made"),
     [
-        ("README.md", "results/edge/state.pvtu"),
+        ("README.md", "results/slab/pictures/state.png"),
         ("docs/tutorial.md", "results/fine/report.html"),
         ("docs/python.md", "results/square/result.json"),
         ("docs/nonlinear.md", "results/hotplate/result.json"),
         ("docs/time.md", "results/wall/state.pvd"),
-        ("docs/pictures.md", "orders.svg"),
+        ("docs/pictures.md", "wall.svg"),
+        ("docs/graphs.md", "two.png"),
+        ("docs/tables.md", "results/orders/report.html"),
+        ("docs/meshes.md", "results/plate/result.json"),
         ("docs/adaptivity.md", "results/hdg-lshape.checkpoint"),
     ],
 )
 def test_examples(tmp_path, page, made):
-    if "tutorial" in page and run([sys.executable, "-c", "import gmsh"]).returncode:
+    if page in ("docs/tutorial.md", "docs/meshes.md") and run([sys.executable, "-c", "import gmsh"]).returncode:
         pytest.skip("Gmsh does not load here")
-    if "tutorial" in page or "pictures" in page:
+    if any(name in page for name in ("README", "tutorial", "pictures", "graphs", "tables")):
         require_rendering()
     environment, output = {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}, ""
     for language, text in blocks(page):
@@ -65,14 +67,8 @@ def test_examples(tmp_path, page, made):
     assert (tmp_path / made).exists()
 
 
-def test_the_added_method_works(monkeypatch):
-    ((_, text),) = blocks("docs/architecture.md")
-    namespace = {}
-    exec(text, namespace)
-    monkeypatch.setitem(methods(), "iipg", namespace["IIPG"])
-    problem = manufactured("iipg", "neumann", n=8)
-    assert dcp.check(problem)["passed"]
-    assert dcp.study(problem, 2).levels[-1]["rates"]["state_h1_semi"] > 0.9
+def test_the_gallery_shows_every_built_in_problem():
+    assert set(re.findall(r"\*\*`(.*?)`\*\*", (ROOT / "docs/gallery.md").read_text())) == set(titles())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -171,7 +171,8 @@ def check(
     from dcp.cli.terminal import describe_check
 
     terminal = _terminal(json, quiet)
-    report = dcp.check(source.load())
+    with terminal.busy("Checking"):
+        report = dcp.check(source.load())
     terminal.say(f"{report['title']}\n{describe_check(report)}")
     terminal.document(report)
     raise Exit(0 if report["passed"] else 1)

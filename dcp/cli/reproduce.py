@@ -49,7 +49,7 @@ def reproduce(
         folder = output.output or next(path for path in numbered(default) if not os.path.lexists(path))
         on_root(comm, lambda: check_folder(folder, output.force))
         check_shared(comm, folder)
-    with terminal.busy("Compiling and solving"):
+    with terminal.busy("Solving"):
         document = papers.reproduce(paper, full=full, on_checks=lambda checks: terminal.say(describe(checks)))
     terminal.document(document)
     try:

@@ -14,7 +14,7 @@ from dcp.linalg.arena import own, scratch
 from dcp.linalg.matrices import Mat, Rows, block_inverse, dense_rows, from_rows, times, to_rows
 from dcp.mesh.cell_maps import CellMaps
 from dcp.mesh.distribute import global_numbers
-from dcp.mesh.nesting import InverseMaps
+from dcp.mesh.inverse_maps import InverseMaps
 from dcp.mesh.refine import refine_regularly
 from dcp.parallel import Array, fetch_rows
 

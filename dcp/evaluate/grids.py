@@ -14,8 +14,8 @@ from dolfinx.mesh import Mesh
 from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.assembly.measures import Part
 from dcp.assembly.quadrature import node_rule
+from dcp.binding.data_records import ObservationData
 from dcp.binding.point_data import Sensors
-from dcp.binding.problem_data import ObservationData
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
 from dcp.errors import InputError

@@ -10,9 +10,7 @@ from dcp.interruption import Interruption, poll
 from dcp.linalg.arena import scratch
 from dcp.linalg.krylov import petsc_message
 from dcp.problem.model import Problem, spec_of
-from dcp.studies.engine import Engine, OnLevel
-
-_SINGLE_SOLVES = ("solve", "simulate")
+from dcp.studies.engine import SINGLE_SOLVES, Engine, OnLevel
 
 
 @contextmanager
@@ -29,7 +27,7 @@ def running(problem: Problem, command: str, estimate: bool = False, on_level: On
                     yield engine
                 poll()
         except KeyboardInterrupt:
-            if command in _SINGLE_SOLVES or engine.fields is None or not interruption.agreed:
+            if command in SINGLE_SOLVES or engine.fields is None or not interruption.agreed:
                 raise
             raise Interrupted(engine.result(stopped="interrupted", unfinished=engine.unfinished)) from None
         finally:
@@ -50,7 +48,7 @@ def _explaining_failures(engine: Engine) -> Iterator[None]:
     except DcpError as error:
         poll()  # the signal may have ended a compiler
         if (
-            engine.command not in _SINGLE_SOLVES
+            engine.command not in SINGLE_SOLVES
             and engine.unfinished
             and (engine.levels or isinstance(error, SolverError))
         ):

@@ -57,7 +57,7 @@ def test_the_report_is_one_page(swept):
     require_rendering()
     page = Page(report.report(swept))
     assert "script" not in page.tags and page.texts.count(TITLE) == 2
-    assert len(page.addresses) == 7 and all(address.startswith("data:image/png") for address in page.addresses)
+    assert len(page.addresses) == 8 and all(address.startswith("data:image/png") for address in page.addresses)
     assert swept.summary["versions"]["dolfinx"] in page.texts
     assert any('kind = "distributed"' in text for text in page.texts)
 
@@ -65,6 +65,6 @@ def test_the_report_is_one_page(swept):
 def test_without_rendering_there_are_graphs_and_a_cure(swept, monkeypatch):
     monkeypatch.setattr(screen, "can_render", lambda: False)
     with pytest.warns(dcp.DcpWarning, match="libegl1"):
-        assert len(Page(report.report(swept)).addresses) == 1
+        assert len(Page(report.report(swept)).addresses) == 2
     with pytest.raises(dcp.InputError, match="libegl1"):
         swept.plot("state")

@@ -22,7 +22,7 @@ GROUP_ARRAYS = (
     "name_to_read",
 )
 """The names that programs give the array of groups, in the order in which they are looked for."""
-_BOOKKEEPING = ("vtk", "gmsh:")
+_BOOKKEEPING = ("vtk", "gmsh:", "dcp:")
 """How the names of arrays begin that hold no groups."""
 _UNTAGGED = 2**64 - 1
 """What legacy DOLFIN writes for an entity with no tag: -1, as an unsigned integer."""
