@@ -11,6 +11,7 @@ from typing import Any
 
 import dcp
 from dcp.problem.catalog import built_in
+from dcp.problem.model import spec_of
 
 METHODS = ("sipg", "cg", "ldg", "hdg", "rda")
 KINDS = ("distributed", "neumann", "dirichlet")
@@ -31,8 +32,9 @@ def solve_with_constants(shape: str, method: str, degree: int) -> None:
 
 
 def solve_built_in(name: str) -> None:
+    problem = dcp.load_problem(name)
     with warnings.catch_warnings(action="ignore", category=dcp.DcpWarning):
-        dcp.solve(dcp.load_problem(name), estimate=True)
+        dcp.solve(problem, estimate=spec_of(problem).settings.time is None)  # there is no estimator in time
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from dcp.results.folder import check_destination, numbered, read_summary
 
 
 def run_adaptive(job: Job, resume: bool) -> None:
+    """Choose the result folder and its checkpoint, and run or resume the loop."""
     if resume and job.output.no_output:
         raise InputError("--resume and --no-output contradict each other: checkpoints are output.")
     folder = None if job.output.no_output else on_root(job.comm, lambda: _destination(job, resume))
@@ -60,7 +61,7 @@ def _destination(job: Job, resume: bool) -> Path:
 
 
 def _is_adaptive(folder: Path) -> bool:
-    """Resuming replaces the result of its own run, and no other."""
+    """Tell whether a folder holds the result of `adapt`. Resuming must not replace any other."""
     with contextlib.suppress(InputError):
         return read_summary(folder).get("command") == "adapt"
     return False

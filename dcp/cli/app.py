@@ -13,6 +13,7 @@ from dcp.cli.options import Estimate, Json, Output, Quiet, Source, grouped
 from dcp.cli.plot import plot
 from dcp.cli.probe import probe
 from dcp.cli.reproduce import reproduce
+from dcp.cli.viewing import terminal_for
 from dcp.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -22,12 +23,6 @@ def _job(command: str, source: Source, output: Output, settings: dict[str, Any] 
     from dcp.cli.job import Job
 
     return Job(command, source.load(settings), output)
-
-
-def _terminal(json: bool, quiet: bool = False) -> Any:
-    from dcp.cli.terminal import Terminal
-
-    return Terminal(json, quiet)
 
 
 def _version(wanted: bool) -> None:
@@ -170,7 +165,7 @@ def check(
     """Validate a problem, list its regions, and test the gradient and the exact solution."""
     from dcp.cli.terminal import describe_check
 
-    terminal = _terminal(json, quiet)
+    terminal = terminal_for(json, quiet)
     with terminal.busy("Checking"):
         report = dcp.check(source.load())
     terminal.say(f"{report['title']}\n{describe_check(report)}")
@@ -189,7 +184,7 @@ def list_problems(json: Json = False) -> None:
 
     known = titles()
     if json:
-        _terminal(json).document({"problems": [{"name": name, "title": title} for name, title in known.items()]})
+        terminal_for(json).document({"problems": [{"name": name, "title": title} for name, title in known.items()]})
     else:
         print("\n".join(f"{name:<{max(map(len, known))}}  {title}" for name, title in known.items()))
 
@@ -201,7 +196,7 @@ def show(name: Annotated[str, Argument(help="A name from `dcp list`.")], json: J
 
     text = standalone_text(name)
     if json:
-        _terminal(json).document(parse_toml(text))
+        terminal_for(json).document(parse_toml(text))
     else:
         print(text, end="")
 
@@ -211,7 +206,7 @@ def doctor(json: Json = False, quiet: Quiet = False) -> None:
     """Examine the installation, and say how to cure what is wrong."""
     from dcp.cli.doctor import diagnose
 
-    terminal = _terminal(json, quiet)
+    terminal = terminal_for(json, quiet)
     findings = diagnose()
     for finding in findings:
         terminal.say(

@@ -27,6 +27,8 @@ _REASONS = {
 
 
 class Job:
+    """One solving command, with its problem and its options for output."""
+
     def __init__(self, command: str, problem: Problem, output: Output) -> None:
         if output.no_output and output.output is not None:
             raise InputError("--output and --no-output contradict each other.")

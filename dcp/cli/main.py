@@ -23,6 +23,7 @@ _PATIENCE = 10.0
 
 
 def main() -> None:
+    """Run the command line, and exit with its status on all ranks."""
     runtime.limit_threads()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.unraisablehook = _interrupt_again
@@ -105,7 +106,7 @@ def _end_together(world: Any, status: int, message: str, errors: TextIO) -> int:
 
 
 def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
-    """Python drops an interrupt that arrives during a destructor or a weak reference's callback."""
+    """Send an interrupt again that Python has dropped, as it does in a destructor or a weak reference's callback."""
     if isinstance(lost.exc_value, KeyboardInterrupt):
         threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGTERM)).start()
     else:
@@ -127,6 +128,7 @@ def _all_arrive(world: Any, status: int) -> bool:
 
 
 def _show_warnings_plainly() -> None:
+    """Print each of dcp's warnings once, as one line without Python's source location."""
     seen: set[str] = set()
     standard = warnings.showwarning
 

@@ -66,7 +66,7 @@ class Terminal:
 
 
 def _outlive_the_reader() -> None:
-    """PETSc, as it loads, makes writing to a closed pipe fatal."""
+    """Let writing to a closed pipe raise an error. PETSc, as it loads, makes that fatal."""
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
@@ -83,6 +83,7 @@ def describe(summary: Mapping[str, Any]) -> str:
 
 
 def describe_check(report: Mapping[str, Any]) -> str:
+    """Return the text of `dcp check`: the regions, the boundary's conditions, and each test's verdict."""
     lines = [
         f"  {report['method']}, degree {report['degree']}, on {report['cells']:,} cells ({report['cell_type']})",
         "",

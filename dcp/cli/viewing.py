@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 Folder = Annotated[Path, Argument(metavar="RESULT", help="A result folder.", readable=False)]
 
 
-def terminal_for(json: bool, quiet: bool) -> "Terminal":
+def terminal_for(json: bool, quiet: bool = False) -> "Terminal":
+    """Return a command's terminal. It is imported only now, so that `dcp --help` is quick."""
     from dcp.cli.terminal import Terminal
 
     return Terminal(json, quiet)

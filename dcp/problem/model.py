@@ -69,6 +69,7 @@ class Problem:
         own_mesh: OwnMesh | None = None,
         trusted_file: Path | None = None,
     ) -> Self:
+        """Validate a document whose files lie in `folder`, and become its problem. Messages call it `label`."""
         self.name, self._folder = str(name), folder
         with located(label):
             document = normalized(plain(document), Settings)

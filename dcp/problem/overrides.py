@@ -63,6 +63,7 @@ def _path(key: str, document: Document) -> list[str]:
 
 
 def _hint(key: str, parameters: list[str], document: Document) -> str:
+    """Return what the user may have meant by a name that is no parameter."""
     homes = [name for name in Settings.model_fields if (t := table_of(Settings, name)) and key in t.model_fields]
     homes = [home for home in homes if home != ("control" if "controls" in document else "controls")]
     homes = [home for home in homes if home != "time" or home in document]
@@ -87,6 +88,7 @@ def _in_lower_case(path: list[str]) -> list[str]:
 
 
 def _with_value(table: Any, path: list[str], value: Any) -> Any:
+    """Return a copy of nested tables with the value at this path. None removes the key."""
     key, *rest = path
     if value is None and not (isinstance(table, dict) and key in table):
         return table

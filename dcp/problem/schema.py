@@ -57,6 +57,8 @@ class Table(BaseModel):
 
 
 class MeshTable(Table):
+    """[mesh]: a built-in shape, or a file. The manual's page on the problem file explains all tables' keys."""
+
     shape: Annotated[Literal["interval", "rectangle", "box", "lshape", "parallelogram"] | None, any_case] = None
     file: File | None = None
     tags: File | None = None
@@ -70,7 +72,7 @@ class MeshTable(Table):
 
     @property
     def dimension(self) -> int:
-        """Of a shape."""
+        """The dimension of a built-in shape."""
         return {"interval": 1, "box": 3}.get(self.shape or "", 2)
 
     @model_validator(mode="after")
@@ -93,23 +95,29 @@ class MeshTable(Table):
 
     @property
     def corners(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """Of a shape's bounding box, before any shear."""
+        """The corners of a shape's bounding box, before any shear."""
         lower, upper = self.lower or (-1.0 if self.shape == "lshape" else 0.0,), self.upper or (1.0,)
         return lower * (self.dimension // len(lower)), upper * (self.dimension // len(upper))
 
 
 class TimeTable(Table):
+    """[time]."""
+
     end: Positive
     steps: Count
     degree: Annotated[Whole, Field(ge=0, le=1)] = 1
 
 
 class PointSourceTable(Table):
+    """One of state.point_sources."""
+
     at: Point
     strength: Real
 
 
 class StateTable(Table):
+    """[state]: the equation's coefficients and sources, and the state's bounds."""
+
     diffusion: Annotated[Any, field(rank=2)] = ONE
     convection: Annotated[Any, field(rank=1)] = ZERO
     reaction: Annotated[Any, field()] = ZERO
@@ -134,6 +142,8 @@ class StateTable(Table):
 
 
 class BoundaryTable(Table):
+    """[boundary.NAME]: one condition."""
+
     dirichlet: Annotated[Any, field(*NORMALS, auto=True)] = None
     neumann: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
     robin: Annotated[Any, field(*NORMALS)] = ZERO
@@ -150,6 +160,8 @@ class BoundaryTable(Table):
 
 
 class ControlTable(Table):
+    """[control], or a [controls.NAME]."""
+
     kind: Annotated[Literal["distributed", "neumann", "dirichlet", "initial"], any_case]
     region: RegionNames | None = None
     lower: Annotated[Any, bound(-math.inf)] = None
@@ -200,6 +212,8 @@ class ControlTable(Table):
 
 
 class ObservationTable(Table):
+    """[observations.NAME]."""
+
     region: RegionNames | None = None
     kind: Annotated[Literal["cells", "boundary"] | None, any_case] = None
     points: Points = None
@@ -218,6 +232,8 @@ class ObservationTable(Table):
 
 
 class CostTable(Table):
+    """[cost]."""
+
     target: Annotated[Any, field(*NORMALS, auto=True)] = None
     alpha: Positive | None = None
     noise: Positive | None = None
@@ -239,6 +255,8 @@ class CostTable(Table):
 
 
 class MethodTable(Table):
+    """[method]. A user's method adds its own options to it."""
+
     name: Annotated[str | None, any_case] = None
     degree: Annotated[Whole, Field(ge=1, le=MAX_DEGREE)] = 1
     quadrature: Annotated[Whole, Field(ge=1, le=MAX_QUADRATURE)] | None = None
@@ -260,6 +278,8 @@ METHOD_OPTIONS = ("penalty", "gradient", "signs")
 
 
 class SolverTable(Table):
+    """[solver]."""
+
     algorithm: Annotated[
         Literal["auto", "reduced", "block", "low-rank", "dense", "direct", "projected-gradient", "fixed-point"],
         any_case,
@@ -271,6 +291,8 @@ class SolverTable(Table):
 
 
 class AdaptTable(Table):
+    """[adapt]."""
+
     goal: Annotated[Literal["residual", "cost", "control"], any_case] = "residual"
     theta: Annotated[Real, Field(gt=0, le=1)] = 0.4
     marking: Annotated[Literal["dorfler", "maximum", "uniform"], any_case] = "dorfler"
@@ -281,6 +303,8 @@ class AdaptTable(Table):
 
 
 class ExactTable(Table):
+    """[exact]."""
+
     state: Annotated[Any, field()]
     adjoint: Annotated[Any, field()]
     control: Annotated[Any, field(*NORMALS)] = None

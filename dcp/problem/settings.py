@@ -83,6 +83,7 @@ class Settings(Table):
         return self
 
     def _check_steady(self, tables: dict[str, Table]) -> None:
+        """Refuse the keys that only a problem in time has."""
         mend = "is for a problem in time. Add a [time] table with end and steps."
         for name, table in tables.items():
             for key in filter(table.model_fields_set.__contains__, _TIME_KEYS):
@@ -91,6 +92,7 @@ class Settings(Table):
                 raise InputError(f"{name}.kind: an initial control {mend}")
 
     def _check_in_time(self, tables: dict[str, Table]) -> None:
+        """Refuse what a problem in time cannot have."""
         for name, table in tables.items():
             if getattr(table, "nonlinearity", None) not in (None, ZERO):
                 raise InputError(f"{name}.nonlinearity: a problem with [time] cannot have a nonlinear equation.")
@@ -121,6 +123,7 @@ class Settings(Table):
                 )
 
     def _check_names(self) -> None:
+        """There must be a control, and no two controls or observations may share a name in any letter case."""
         controls = [name for _, name, _ in self.control_tables()]
         if not controls:
             raise InputError("control: this is required. Add a [control] table, or a [controls.NAME] for each.")
@@ -135,6 +138,7 @@ class Settings(Table):
                 raise InputError(f"exact.controls.{name}: there is no such control.{suggestion(name, controls)}")
 
     def _check_cost(self) -> None:
+        """The cost needs something to observe, and each control an alpha or the noise that finds one."""
         cost, lacking = self.cost, [key for key, _, table in self.control_tables() if table.alpha is None]
         untargeted = cost.target is None and cost.final_target is None
         if untargeted and not self.observations:
@@ -150,6 +154,7 @@ class Settings(Table):
             raise InputError(f"cost.alpha: this is required, as [{lacking[0]}] has no alpha. Or give cost.noise.")
 
     def _check_norm(self) -> None:
+        """A norm with gradients needs a continuous Dirichlet control."""
         norm = f'cost.norm = "{self.cost.norm}"'
         takers = [(key, table) for key, _, table in self.control_tables() if table.takes_norm]
         if not takers:

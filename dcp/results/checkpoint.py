@@ -29,6 +29,7 @@ def levels_in(folder: Path) -> list[Path]:
 def write_checkpoint(
     comm: Comm, folder: Path, number: int, record: Mapping[str, Any], tables: Mapping[str, Array]
 ) -> None:
+    """Store the level with this number, and then remove the earlier ones."""
     target = folder / f"level-{number}"
     counts = {name: comm.allgather(len(rows)) for name, rows in tables.items()}
     with draft_beside(comm, target) as draft:
@@ -77,6 +78,7 @@ def read_checkpoint(comm: Comm, folder: Path) -> tuple[dict[str, Any], dict[str,
 
 
 def _read_share(comm: Comm, folder: Path, name: str, counts: list[int]) -> Array:
+    """Return this rank's even share of a table that ranks with these `counts` of rows wrote."""
     mine, starts, parts = share(comm, sum(counts)), np.cumsum([0, *counts]), []
     for rank, count in enumerate(counts):
         first, last = np.clip([mine.start - starts[rank], mine.stop - starts[rank]], 0, count)

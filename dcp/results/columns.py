@@ -61,6 +61,8 @@ _LOOKS = (
 
 
 class Column(NamedTuple):
+    """One column of a table of levels."""
+
     key: str
     """The dotted path of its figure in a level."""
     label: str
@@ -176,6 +178,7 @@ def chosen_keys(choice: str | Sequence[str], levels: Sequence[Level], known: Seq
 
 
 def _why_not(word: str, levels: Sequence[Level], known: Sequence[str]) -> str:
+    """Return why a word names no column, with a hint."""
     if any(isinstance(figure(level, word), list) or figure(level, word) for level in levels):
         return f'"{word}" holds lists, and a column needs one figure for each level. Read it in result.json.'
     text, section = f'no level of this result has "{word}".', word.partition(".")[0]

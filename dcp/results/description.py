@@ -177,7 +177,7 @@ def _observations(level: Level, axes: Sequence[str]) -> Iterator[Entry]:
 
 
 def _misfit(observation: ObservationFigures, residuals: list[float] | None) -> str:
-    """The sensor with the largest of the `residuals` is named."""
+    """Return a misfit in words, which name the sensor with the largest of the `residuals`."""
     text = f"rms {_number(observation['rms'], 4)}, largest {_number(observation['largest'], 4)}"
     if residuals:
         text += f" at sensor {sensor_names(observation)[residuals.index(max(residuals, key=abs))]}"

@@ -63,6 +63,7 @@ def grid_file(name: str, frame: int = -1) -> Path:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
+    """Return a folder's result.json, or refuse it if it is no result that this dcp can read."""
     path = folder / "result.json"
     try:
         summary = json.loads(path.read_text("utf-8-sig"))
@@ -94,7 +95,7 @@ def check_destination(folder: Path, force: bool) -> None:
 
 
 def _holds_result(folder: Path) -> bool:
-    """A result.json alone may be the output of --json, among a user's own files."""
+    """Tell whether dcp wrote a folder. A result.json alone may be the output of --json, among a user's files."""
     try:
         read_summary(folder)
     except InputError:

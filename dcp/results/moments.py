@@ -25,7 +25,7 @@ class Moment(NamedTuple):
     """Of the way to the next frame."""
 
     def between(self, before: Any, after: Any) -> Any:
-        """In this form, a value that stays at a bound is exactly that bound."""
+        """Interpolate between two frames' values, in a form that leaves a value at a bound exactly there."""
         return before + self.share * (after - before)
 
     def of(self, values: Any) -> Any:

@@ -65,6 +65,7 @@ class _Probes:
             )
 
     def values(self, moment: Moment) -> dict[str, Array]:
+        """Return all fields at the points, by name."""
         evaluated = partial(self._evaluated, moment)
         y, target = evaluated("state", "state", "target")
         grids, kinds = grids_by_name(self.level), observation_kinds(self.level)

@@ -23,7 +23,7 @@ from dcp.results.result import Result
 
 
 class StoredFields:
-    """Each process reads the whole of a field, when it is asked for. It keeps the last frame, and the latest two."""
+    """The fields in a result folder. Each process reads a whole grid when it is asked for, and caches a few frames."""
 
     def __init__(self, folder: Path, level: Level) -> None:
         self.folder, self.comm = folder.absolute(), ALONE

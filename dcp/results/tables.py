@@ -10,17 +10,16 @@ from rich.cells import cell_len
 from dcp import markup
 from dcp.levels import Level
 from dcp.results import latex
-from dcp.results.columns import ERROR_LABELS as ERROR_LABELS
 from dcp.results.columns import (
     Column,
     chosen_keys,
     columns_for,
     error_keys,
+    figure,
     scalar_keys,
     usual_keys,
     with_rates,
 )
-from dcp.results.columns import figure as figure
 from dcp.results.contents import Summary, is_against_finest
 from dcp.results.fitting import IMPORTANCE, Medium, Printed, fitted, printed
 

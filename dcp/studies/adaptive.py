@@ -66,6 +66,8 @@ def adapt(
 
 
 class _Loop:
+    """One adaptive run, with its checkpoint's `folder` if it has one."""
+
     def __init__(self, engine: Engine, folder: Path | None) -> None:
         self.engine, self.folder = engine, folder
         self.problem, self.comm = engine.problem, engine.comm
@@ -95,6 +97,7 @@ class _Loop:
         return domain
 
     def _next(self, stage: Stage) -> Stage:
+        """Mark and refine a stage's mesh, and solve on the new one."""
         parents = np.empty(0)
 
         @phase("refining")

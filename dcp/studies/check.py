@@ -63,7 +63,7 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
 
 
 def taylor_test(cost: ReducedCost) -> dict[str, Any]:
-    """The remainder of the first-order expansion must fall like h², and a central difference must match the slope."""
+    """Test the gradient: the remainder of the expansion must fall like h², and a central difference must match."""
     system = cost._system
     comm, generator = system.comm, np.random.default_rng(system.comm.rank)
     u = system.constraints.clip(generator.uniform(0.5, 1.0, cost.size))

@@ -144,6 +144,7 @@ class Engine:
     def _steady(
         self, problem: Problem, discretization: Discretization, settings: SolverSettings, controls: Controls
     ) -> tuple[Level, LiveFields]:
+        """Optimise a steady problem, or take its given controls, and measure the solution."""
         with self._timed("solve"):
             if isinstance(controls, np.ndarray):
                 optimum = self.optimizer.evaluate(discretization.system, settings, controls)
@@ -160,6 +161,7 @@ class Engine:
     def _in_time(
         self, problem: Problem, discretization: TimeDiscretization, settings: SolverSettings, controls: Controls
     ) -> tuple[Level, LiveFields]:
+        """Do the same for a problem in time."""
         with self._timed("solve"):
             if isinstance(controls, np.ndarray):
                 optimum = as_optimum(discretization, controls)
@@ -199,6 +201,7 @@ class Engine:
     def _estimate(
         self, level: Level, discretization: Discretization, settings: SolverSettings, at: Optimum, fields: LiveFields
     ) -> None:
+        """Add the estimate for the problem's goal to a level and its fields."""
         begun = time.perf_counter()
         if discretization.formulation.settings.adapt.goal == "residual":
             add_residual_estimate(level, discretization, fields)

@@ -83,6 +83,7 @@ def _suffix(control: str) -> str:
 
 
 def store(folder: Path, identity: dict[str, Any], levels: list[Level], warnings: list[str], stage: Stage) -> None:
+    """Write a stage as a checkpoint. `identity` is the problem's `fingerprint`."""
     arrays = stage.domain.to_arrays()
     mesh = {
         "cell_type": arrays.cell_type,

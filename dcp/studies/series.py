@@ -25,6 +25,7 @@ from dcp.studies.uniform import Study, last_domain
 
 
 def configured(problem: Problem, options: Mapping[str, Any]) -> Problem:
+    """Return the problem with the keyword options of a public function applied."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a dcp.Problem, not {type(problem).__name__}. dcp.load_problem reads a file.")
     return problem.replace(**options) if options else problem
@@ -179,14 +180,14 @@ def _as_single_solve(level: Level, fields: LiveFields, problem: Problem, name: s
 
 
 def _with_kept(kept: list[Result], result: Result) -> Result:
-    """A signal may have come after a level was kept, and before it was recorded."""
+    """Give a sweep its kept results. After a signal, the last of those may belong to no recorded level."""
     if kept:
         result._keep(kept[: len(result.levels)])
     return result
 
 
 def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:
-    """A parameter named n or degree is that parameter, and not the option."""
+    """Return the problem with one choice of values. A parameter named n or degree comes before that option."""
     parameters = spec_of(problem).settings.parameters or {}
     return problem.replace(
         {key: value for key, value in choice.items() if key in parameters},

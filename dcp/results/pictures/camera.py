@@ -17,7 +17,7 @@ _TICK = 3.5
 
 
 class Camera:
-    """It looks at a box from an azimuth and an elevation, in degrees, and sees the page from `low` to `high`."""
+    """A view of a box from an azimuth and an elevation, in degrees. It covers the page from `low` to `high`."""
 
     def __init__(self, angles: tuple[float, float], low: Array, high: Array) -> None:
         around, up = np.radians(angles)

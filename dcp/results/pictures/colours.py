@@ -74,6 +74,7 @@ class Colours:
 
 
 def _norm(name: str, values: Array) -> Any:
+    """Return the scale that suits a field: logarithmic for errors, centred on 0 for misfits, else its range."""
     if name.startswith(("indicator", "error")) and (values > 0).any():
         top = values.max()
         return colors.LogNorm(np.clip(values[values > 0].min(), 1e-5 * top, top / 10), top)

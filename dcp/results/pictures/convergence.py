@@ -133,7 +133,7 @@ def convergence(runs: Sequence[Run], only: str = "") -> Picture:
 
 
 def _net_seconds(level: Level) -> float:
-    """Compiling is left out, as only a first run pays for it."""
+    """Return a level's time without compiling, which only a first run pays for."""
     return level["seconds"]["total"] - level["seconds"]["compiling"]
 
 

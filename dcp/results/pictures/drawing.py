@@ -23,14 +23,20 @@ _MOST_INTERVALS = 40
 """Between the frames of an animation."""
 
 
+def name_to_draw(summary: Summary, name: str | None, time: float | None) -> str:
+    """Return the name of the picture that is meant. With a time it must be a field, and is by default the state."""
+    name = name or (choice.default_name(summary) if time is None else "state")
+    if time is not None and choice.is_graph(name, summary):
+        raise InputError(f'"{name}" is a graph, and only a field is drawn at a time. Leave the time out.')
+    return name
+
+
 def picture_of(summary: Summary, fields: Fields, name: str | None, time: float | None, style: Style) -> Picture | None:
-    """Return a picture on rank 0. With a time, the default is the state."""
-    name, moment = name or (choice.default_name(summary) if time is None else "state"), moment_at(fields.times, time)
+    """Return a picture on rank 0."""
+    moment, name = moment_at(fields.times, time), name_to_draw(summary, name, time)
     style = checked(style)
     if not choice.is_graph(name, summary):
         return Painter(summary, fields, name, style).picture(moment)
-    if time is not None:
-        raise InputError(f'"{name}" is a graph, and only a field is drawn at a time. Leave the time out.')
     level, picture = summary["levels"][-1], None
     grids = grids_by_name(level)
     bounds = {each: _bounds(fields, grids[f"controls.{each}"]) for each in choice.curves_shown(name, summary)}

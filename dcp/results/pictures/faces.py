@@ -28,7 +28,7 @@ _CORNERS = {
 
 
 class Faces:
-    """Those of a grid of 2D or 3D cells. A choice among them is a mask of the shape (cell, face)."""
+    """The faces of a grid of 2D or 3D cells. A choice among them is a mask of the shape (cell, face)."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.cell = grid, ReferenceCell(grid.cell_type, grid.cells.shape[1])

@@ -28,7 +28,7 @@ from dcp.results.pictures.style import FOR_ALL, Style, allow_only, styled_graph
 
 
 class Painter:
-    """Making one, and each of its calls, is collective. `style` has been checked."""
+    """Draws one field in a `style` that has been checked. Making one is collective, and so is each of its calls."""
 
     def __init__(self, summary: Summary, fields: Fields, name: str, style: Style) -> None:
         self.summary, self.fields, self.name, self.style = summary, fields, name, style

@@ -59,7 +59,7 @@ def check_format(name: str) -> str:
 
 
 class Picture:
-    """It displays itself in Jupyter. `figure` is its Matplotlib figure, to change before saving at `dpi`."""
+    """A field or a graph. It displays itself in Jupyter. Its Matplotlib `figure` and its `dpi` may be changed."""
 
     def __init__(self, figure: Any, view: Callable[[], str] | None = None, dpi: float = DPI) -> None:
         self.figure, self._view, self.dpi = figure, view, dpi

@@ -18,6 +18,8 @@ _SIDES = np.array([[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, 1], [1, -1], [
 
 
 class Sensors(NamedTuple):
+    """The sensors that one picture shows."""
+
     points: Array
     names: list[str]
     values: Array

@@ -45,7 +45,7 @@ def fitting_ticks(low: float, high: float, room: Array, font: float) -> Array:
 
 
 class _Roomy(ticker.AutoLocator):
-    """Matplotlib's own choice takes each label to be four digits long."""
+    """Ticks that leave room for their labels. Matplotlib's own choice takes each label to be four digits long."""
 
     def __call__(self) -> Any:
         axis: Any = self.axis

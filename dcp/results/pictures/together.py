@@ -13,7 +13,7 @@ from dcp.errors import InputError, located
 from dcp.parallel import collectively
 from dcp.results.pictures import choice, side_by_side
 from dcp.results.pictures import graph_parts as parts
-from dcp.results.pictures.drawing import picture_of
+from dcp.results.pictures.drawing import name_to_draw, picture_of
 from dcp.results.pictures.graphs import constants_height, draw_constants
 from dcp.results.pictures.overlay import overlay
 from dcp.results.pictures.picture import Picture, as_text, new_figure
@@ -46,9 +46,7 @@ def picture_of_results(
     results, labels = _labelled(result, others)
     if len(results) == 1 and name != "controls":
         return picture_of(result.summary, result._fields, name, time, style)
-    name = name or (choice.default_name(result.summary) if time is None else "state")
-    if time is not None and choice.is_graph(name, result.summary):
-        raise InputError(f'"{name}" is a graph, and only a field is drawn at a time. Leave the time out.')
+    name = name_to_draw(result.summary, name, time)
     if kept := len(results) == 1:
         if not result.kept:
             raise InputError(

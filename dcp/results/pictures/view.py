@@ -13,10 +13,12 @@ _OFFLINE = """<meta http-equiv="Content-Security-Policy" content="default-src 'u
 
 
 def available() -> bool:
+    """Tell whether the extra `jupyter` is installed, which interactive views need."""
     return importlib.util.find_spec("trame_vtk") is not None
 
 
 def page_of(plotter: Any) -> str:
+    """Return the HTML of a plotter's scene."""
     from trame_vtk.modules.vtk import serializers
     from trame_vtk.tools.vtksz2html import write_html
 

@@ -3,7 +3,7 @@
 import math
 
 from dcp.levels import Level
-from dcp.results.tables import ERROR_LABELS
+from dcp.results.columns import ERROR_LABELS
 from dcp.studies.adaptive import adapt
 from dcp.studies.reproduce.orders import order_in_unknowns
 from dcp.studies.reproduce.records import Check, Figure, Records, Series
@@ -13,7 +13,7 @@ from dcp.studies.series import study
 
 
 def tables(full: bool) -> Records:
-    """Five digits of errors near 1e-6 need a tighter solve than the default."""
+    """Check Tables 6.1 and 6.2. Five digits of errors near 1e-6 need a tighter solve than the default."""
     levels = study(example("energy-tables", {"solver.tolerance": 1e-11}), 7 if full else 5).levels
     for item, norm, order in (("Table 6.1", "H1 seminorm", 1), ("Table 6.2", "L2 norm", 2)):
         table = published("energy", item)
@@ -28,6 +28,7 @@ def tables(full: bool) -> Records:
 
 
 def lshape(full: bool) -> Records:
+    """Check Figures 6.1 and 6.2: the orders and the effectivity on the L-shape."""
     problem = example("energy-lshape")
     adaptive = adapt(problem, theta=0.4, max_cells=100_000 if full else 8_000).levels
     uniform = study(problem, 7 if full else 5, estimate=True).levels

@@ -22,6 +22,7 @@ type Runs = Mapping[str, list[Level]]
 
 
 def square(full: bool, degrees: tuple[int, ...] = (1, 2)) -> Records:
+    """Check Figures 1 and 2: Example 6.1's orders and effectivities."""
     for k in degrees:
         problem = example("hdg-square", degree=k, n=4)
         runs = {
@@ -38,6 +39,7 @@ def square(full: bool, degrees: tuple[int, ...] = (1, 2)) -> Records:
 
 
 def lshape(full: bool, degrees: tuple[int, ...] = (1, 2)) -> Records:
+    """Check Figures 5 and 6: the same for Example 6.2."""
     for k in degrees:
         problem = example("hdg-lshape", degree=k)
         adaptive = adapt(problem, theta=0.4, max_cells=20_000 if full else 2_000).levels

@@ -7,8 +7,8 @@ from typing import Any
 
 from dcp.errors import DcpWarning
 from dcp.levels import Level
+from dcp.results.columns import ERROR_LABELS
 from dcp.results.result import Result
-from dcp.results.tables import ERROR_LABELS
 from dcp.studies.adaptive import adapt
 from dcp.studies.reproduce.orders import value_at
 from dcp.studies.reproduce.records import Check, Figure, Judgement, Records, Series
@@ -25,6 +25,7 @@ NO_LAYER = "The solution is smooth. Only the printed signs make the layer that a
 
 
 def uniform_table(full: bool) -> Records:
+    """Check Table 1's uniform columns, with each scheme."""
     item, table, series = "Table 1, uniform", published("ldg", "Table 1, uniform"), []
     sizes = table["vertices"][: 3 if full else 2]
     for scheme in SCHEMES:
@@ -40,7 +41,7 @@ def uniform_table(full: bool) -> Records:
 
 
 def adaptive_table(full: bool) -> Records:
-    """The run starts from the table's coarsest uniform mesh, and is interpolated to the published vertex counts."""
+    """Check Table 1's adaptive columns: a run from its coarsest mesh is interpolated to their vertex counts."""
     item, table, series = "Table 1, adaptive", published("ldg", "Table 1, adaptive"), []
     sizes, n = table["vertices"], math.isqrt(published("ldg", "Table 1, uniform")["vertices"][0]) - 1
     levels = _levels(adapt, "printed", 1e-3, n, theta=0.5, max_cells=2 * sizes[-1])
@@ -58,6 +59,7 @@ def adaptive_table(full: bool) -> Records:
 
 
 def adaptive_against_uniform(full: bool) -> Records:
+    """Check Figure 1's claim that adaptivity gains, with each scheme."""
     for scheme in SCHEMES:
         uniform = _levels(study, scheme, 1e-2, 8, levels=5 if full else 4, estimate=True)
         cells = 2 * _vertices(uniform)[-1]
@@ -79,7 +81,7 @@ def _levels(run: Callable[..., Result], scheme: str, eps: float, n: int, **optio
 
 
 def _vertices(levels: list[Level]) -> list[int]:
-    """By Euler's formula. The control has two nodes on each boundary edge."""
+    """Count the vertices by Euler's formula. The control has two nodes on each boundary edge."""
     return [1 + (level["cells"] + level["control"]["nodes"] // 2) // 2 for level in levels]
 
 

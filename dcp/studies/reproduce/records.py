@@ -13,6 +13,8 @@ type Records = Iterator[Check | Figure]
 
 
 class Judgement(NamedTuple):
+    """A published figure beside the computed one, with the verdict."""
+
     published: float | Values | str
     """A number, a table's column, a range, or a claim in words."""
     computed: float | Values
@@ -31,6 +33,8 @@ class Judgement(NamedTuple):
 
 @dataclass(frozen=True)
 class Check:
+    """One line of the output: a quantity of the paper, and its judgement."""
+
     item: str
     """Where the paper has it."""
     quantity: str
@@ -48,6 +52,8 @@ class Check:
 
 
 class Series(NamedTuple):
+    """One curve of a figure."""
+
     label: str
     x: Values
     y: Values
@@ -55,7 +61,7 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True)
 class Figure:
-    """Its x axis is logarithmic."""
+    """The data of one graph. Its x axis is logarithmic."""
 
     item: str
     title: str

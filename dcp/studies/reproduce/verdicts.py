@@ -14,12 +14,14 @@ ORDER_SHARE = 0.1
 
 
 def same_digits(published: float, computed: float, digits: int) -> Judgement:
+    """Judge a value that should agree in all printed digits."""
     if f"{computed:.{digits - 1}e}" == f"{published:.{digits - 1}e}":
         return Judgement(published, computed, MATCHES)
     return Judgement(published, computed, DIFFERS, f"It differs within the {digits} printed digits.")
 
 
 def close(published: float, computed: float) -> Judgement:
+    """Judge a value that should agree within `RELATIVE`."""
     if _near(published, computed):
         return Judgement(published, computed, MATCHES)
     return Judgement(published, computed, DIFFERS, f"Published is {published / computed:.3g} times computed.")
@@ -47,6 +49,7 @@ def observed_orders(published: Values, computed: Values) -> Judgement:
 
 
 def reaches(claimed: float, computed: float) -> bool:
+    """Tell whether an observed order is as high as a claimed one, but for what finite meshes may miss."""
     return computed >= (1 - ORDER_SHARE) * claimed
 
 
@@ -58,6 +61,7 @@ def order_at_least(claimed: float, computed: float) -> Judgement:
 
 
 def order_of(claimed: float, computed: float) -> Judgement:
+    """Judge an order that should be neither higher nor lower than claimed."""
     if abs(computed - claimed) <= ORDER_SHARE * claimed:
         return Judgement(claimed, computed, IN_RATE)
     return Judgement(claimed, computed, DIFFERS, f"The orders are more than {ORDER_SHARE:.0%} apart.")
@@ -81,6 +85,7 @@ def bounded(sizes: Values, values: Values) -> Judgement:
 
 
 def claim(words: str, computed: float | Values, holds: bool, otherwise: str) -> Judgement:
+    """Judge a claim in words. `otherwise` is the note if it does not hold."""
     return Judgement(words, computed, MATCHES) if holds else Judgement(words, computed, DIFFERS, otherwise)
 
 
