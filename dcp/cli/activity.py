@@ -55,8 +55,12 @@ class Activity(Line):
 
 
 def _is_screen(stream: TextIO) -> bool:
-    """Tell whether a line can be redrawn there. Some launchers give each rank a terminal, and copy that to a file."""
-    return stream.isatty() and os.environ.get("TERM") not in ("dumb", "unknown") and launcher_rank() is None
+    """Tell whether a line can be redrawn there.
+
+    Some launchers give each rank a terminal, and copy that to a file. A notebook's `!dcp` has one that cannot erase.
+    """
+    copied = launcher_rank() is not None or "JPY_PARENT_PID" in os.environ
+    return stream.isatty() and os.environ.get("TERM") not in ("dumb", "unknown") and not copied
 
 
 @contextlib.contextmanager

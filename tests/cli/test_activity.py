@@ -75,7 +75,8 @@ def test_a_terminal_gets_a_bar_that_leaves_the_output_alone(streams):
 
 
 @pytest.mark.parametrize(
-    ("stream", "variable"), [(Stream, None), (Screen, ("PMI_RANK", "0")), (Screen, ("TERM", "dumb"))]
+    ("stream", "variable"),
+    [(Stream, None), (Screen, ("PMI_RANK", "0")), (Screen, ("TERM", "dumb")), (Screen, ("JPY_PARENT_PID", "1"))],
 )
 def test_a_log_gets_plain_lines_though_nothing_is_reported(streams, monkeypatch, stream, variable):
     if variable:
