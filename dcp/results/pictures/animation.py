@@ -77,7 +77,7 @@ def _as_gif(images: Sequence[Image.Image]) -> bytes:
 
 
 class Animation:
-    """It plays in Jupyter."""
+    """A field through time. It plays in Jupyter, and `save` writes it as a GIF."""
 
     def __init__(self, film: Film) -> None:
         self._gif = _as_gif(film.images)

@@ -131,6 +131,7 @@ def _subjects(summary: Summary) -> dict[str, Subject]:
 
 
 def subject_of(name: str, summary: Summary) -> Subject:
+    """Return the grid and the array that a picture's name stands for."""
     return _subjects(summary).get(name) or Subject(grid_holding(name), name)
 
 
@@ -177,6 +178,7 @@ def field_named(name: str, summary: Summary, available: list[str]) -> Subject:
 
 
 def unknown(name: str, summary: Summary, further: list[str]) -> InputError:
+    """Return the error for a picture that the result lacks. It lists the usual ones and these `further` names."""
     known = list(dict.fromkeys([*usual_names(summary), *(each for each in further if "." not in each)]))
     others = [*_subjects(summary), *histories(summary), *GRAPHS]
     hint = " Indicators need --estimate." if name == "indicators" else suggestion(name, [*known, *others])

@@ -63,6 +63,7 @@ def curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]]) -> Pictu
 
 
 def _stacked(summary: Summary, panels: Sequence[Panel]) -> Picture:
+    """Draw panels one above the other, over one axis of time."""
     picture = Picture(new_figure(6.8, max(3.4, 0.6 + 1.7 * len(panels))))
     rows = picture.figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for axes, panel in zip(rows, panels, strict=True):
