@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 import dcp
-from dcp.mesh import limits
+from dcp.mesh import needs
 from dcp.solvers import curve_hessian
 from rod import CONTROLS, END, FIXED, rod
 
@@ -219,7 +219,7 @@ def test_adaptivity_is_refused():
 
 
 def test_matrices_for_every_node_are_refused_if_they_cannot_fit(monkeypatch):
-    monkeypatch.setattr(limits, "_ENTRY_BYTES", 10**7)
+    monkeypatch.setattr(needs, "_ENTRY_BYTES", 10**7)
     with pytest.raises(dcp.InputError, match="coefficients that change with time make 200,000 matrices"):
         dcp.solve(rod({"u": {"kind": "distributed", "space": "constant"}}, steps=10**5, n=2), method="cg")
 
