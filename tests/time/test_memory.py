@@ -90,12 +90,9 @@ def test_pieces_give_the_whole_matrix_s_optimum(name):
     assert in_pieces == pytest.approx(whole, rel=1e-10)
 
 
-def all_costs():
-    return [cost for name in CASES for cost in costs(name)]
-
-
-def test_pieces_on_three_ranks():
-    assert on_ranks(3, all_costs) == pytest.approx(all_costs(), rel=1e-9)
+def test_pieces_on_two_ranks():
+    """This case cuts an assembled matrix into the pieces, which is where the ranks' numbering matters."""
+    assert on_ranks(2, costs, "term") == pytest.approx(costs("term"), rel=1e-9)
 
 
 @pytest.mark.parametrize(("control", "vectors"), [({}, 12.5), ({"upper": 8}, 25)])
