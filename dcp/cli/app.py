@@ -126,7 +126,7 @@ def compare(
     if source.method is not None:
         raise InputError("--method: compare takes several methods. Name them with --methods, as in --methods sipg,cg.")
     job = _job("compare", source, output)
-    job.run(lambda: dcp.compare(job.problem, methods, levels=levels, estimate=estimate, on_level=job.on_level))
+    job.run(lambda: dcp.compare(job.problem, methods, levels, estimate=estimate, on_level=job.on_level))
 
 
 @app.command()
@@ -151,7 +151,7 @@ def sweep(
             raise InputError(f'"{key}" is given twice. Put all its values in one list, with commas between them.')
         lists[key] = entries
     job = _job("sweep", source, output)
-    job.run(lambda: dcp.sweep(job.problem, lists, keep_fields=keep_fields, estimate=estimate, on_level=job.on_level))
+    job.run(lambda: dcp.sweep(job.problem, lists, keep_fields, estimate=estimate, on_level=job.on_level))
 
 
 @app.command()

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,29 @@ def configured(problem: Problem, options: Mapping[str, Any]) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a dcp.Problem, not {type(problem).__name__}. dcp.load_problem reads a file.")
     return problem.replace(**options) if options else problem
+
+
+def _unless_a_parameter[**P](keyword: str) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
+    """Let a keyword argument set the problem's parameter of that name, if it has one.
+
+    Every keyword that a function does not know is a parameter, so a new one must not take that name from a program.
+    """
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        @wraps(function)
+        def call(*arguments: Any, **options: Any) -> Result:
+            problem = arguments[0] if arguments else options.get("problem")
+            if keyword in options and isinstance(problem, Problem) and keyword in _parameters(problem):
+                options[f"parameters.{keyword}"] = options.pop(keyword)
+            return function(*arguments, **options)
+
+        return call
+
+    return decorate
+
+
+def _parameters(problem: Problem) -> Mapping[str, Any]:
+    return spec_of(problem).settings.parameters or {}
 
 
 def solve(problem: Problem, *, estimate: bool = False, **options: Any) -> Result:
@@ -82,11 +105,12 @@ def _conclude_study(problem: Problem, result: Result) -> Result:
     return result
 
 
+@_unless_a_parameter("levels")
 def compare(
     problem: Problem,
     methods: Iterable[str] | None = None,
-    *,
     levels: int = 1,
+    *,
     estimate: bool = False,
     on_level: OnLevel = None,
     **options: Any,
@@ -117,12 +141,13 @@ def compare(
         return conclude(engine.result())
 
 
+@_unless_a_parameter("keep_fields")
 def sweep(
     problem: Problem,
     values: Mapping[str, Sequence[Any]] | None = None,
     /,
-    *,
     keep_fields: bool = False,
+    *,
     estimate: bool = False,
     on_level: OnLevel = None,
     **options: Any,
@@ -188,7 +213,7 @@ def _with_kept(kept: list[Result], result: Result) -> Result:
 
 def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:
     """Return the problem with one choice of values. A parameter named n or degree comes before that option."""
-    parameters = spec_of(problem).settings.parameters or {}
+    parameters = _parameters(problem)
     return problem.replace(
         {key: value for key, value in choice.items() if key in parameters},
         **{key: value for key, value in choice.items() if key not in parameters},

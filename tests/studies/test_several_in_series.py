@@ -1,5 +1,6 @@
 """Adaptivity, checkpoints, comparisons and sweeps for problems with several controls, sensors and point sources."""
 
+import json
 import shutil
 import signal
 
@@ -8,7 +9,7 @@ import pytest
 
 import dcp
 from several import workshop
-from support import on_ranks
+from support import on_ranks, run_dcp
 
 
 def cells_of_a_resumed_run(folder, steps):
@@ -65,6 +66,25 @@ def test_a_comparison_is_a_study_for_each_method():
         assert level.get("rates", {}) == pytest.approx(expected.get("rates", {}))
     with pytest.raises(dcp.InputError, match="methods="):
         dcp.compare(workshop(), method="cg")
+
+
+def test_a_parameter_keeps_a_name_that_is_also_an_argument(tmp_path):
+    problem = dcp.Problem(
+        mesh={"shape": "interval", "n": 4},
+        parameters={"levels": 1, "keep_fields": 1},
+        control={"kind": "distributed"},
+        cost={"target": "levels*keep_fields", "alpha": 1e-2},
+        method={"name": "cg"},
+    )
+    unit = dcp.solve(problem).cost
+    assert [level["cost"] for level in dcp.compare(problem, "cg", levels=3).levels] == pytest.approx([9 * unit])
+    swept = dcp.sweep(problem, keep_fields=[2, 3])
+    assert [level["cost"] for level in swept.levels] == pytest.approx([4 * unit, 9 * unit])
+
+    (tmp_path / "p.toml").write_text(problem.to_toml())
+    compared = run_dcp("compare", "p.toml", "--methods", "cg", "--levels", 2, "--json", cwd=tmp_path)
+    coarse, _ = json.loads(compared.stdout)["levels"]
+    assert coarse["cost"] == pytest.approx(unit)
 
 
 def interrupted_sweep(folder):
