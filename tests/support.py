@@ -13,8 +13,6 @@ from dcp.results.pictures.screen import can_render
 
 BIN = Path(sys.executable).parent
 TESTS = Path(__file__).parent
-SHARED_CORES = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
-"""There may be more ranks than cores, so a waiting one must not spin."""
 NO_PROGRESS = {"DCP_PROGRESS": "86400"}
 """On a slow machine any command might run long enough to log its progress."""
 
@@ -22,7 +20,7 @@ NO_PROGRESS = {"DCP_PROGRESS": "86400"}
 def launch(arguments, ranks=1, **options):
     """Start a command in a process group of its own, with its output in pipes."""
     launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
-    environment = os.environ | {"PYTHONPATH": str(TESTS)} | NO_PROGRESS | SHARED_CORES | options.pop("env", {})
+    environment = os.environ | {"PYTHONPATH": str(TESTS)} | NO_PROGRESS | options.pop("env", {})
     return subprocess.Popen(
         [str(part) for part in (*launcher, *arguments)],
         stdin=subprocess.DEVNULL,

@@ -7,7 +7,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from support import BIN, SHARED_CORES, require_rendering
+from support import BIN, require_rendering
 
 FOLDER = Path(__file__).parent.parent / "examples/notebooks"
 SHOWS = {
@@ -21,7 +21,7 @@ SHOWS = {
 def test_notebook(tmp_path, path):
     require_rendering()
     notebook = nbformat.read(path, as_version=4)
-    environment = os.environ | SHARED_CORES | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     NotebookClient(notebook, timeout=600).execute(cwd=str(tmp_path), env=environment)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
