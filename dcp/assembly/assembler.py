@@ -17,7 +17,8 @@ from dcp.assembly.cylindrical import around_axis
 from dcp.assembly.measures import Part, numbered, parts_in
 from dcp.forms.equation import Expr, Form, Measure
 from dcp.linalg.dense_blocks import Blocks, chunks, rows_of
-from dcp.linalg.matrices import Mat, Rows, from_rows, index_type
+from dcp.linalg.matrices import Mat
+from dcp.linalg.rows import Rows, from_rows, index_type
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array

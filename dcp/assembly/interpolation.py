@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx import fem
 
 from dcp.assembly.assembler import owned_size
-from dcp.linalg.matrices import Rows, dense_rows, diagonal_rows
+from dcp.linalg.rows import Rows, dense_rows, diagonal_rows
 from dcp.mesh.distribute import global_numbers
 from dcp.parallel import Array, Comm
 

@@ -12,7 +12,8 @@ from dcp.binding.problem_data import ProblemData
 from dcp.discretize.control_space import ControlSpace
 from dcp.forms.equation import Expr
 from dcp.linalg.arena import own, scratch
-from dcp.linalg.matrices import Mat, Rows, add, from_rows, scale, to_rows
+from dcp.linalg.matrices import Mat, add, scale
+from dcp.linalg.rows import Rows, from_rows, to_rows
 from dcp.mesh.domain import Domain
 from dcp.parallel import anywhere, largest, smallest
 from dcp.solvers.system import Smoothing

@@ -11,7 +11,8 @@ from dcp.binding.problem_data import ProblemData
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.arena import own, scratch
-from dcp.linalg.matrices import Mat, Rows, block_inverse, dense_rows, from_rows, times, to_rows
+from dcp.linalg.matrices import Mat, block_inverse, times
+from dcp.linalg.rows import Rows, dense_rows, from_rows, to_rows
 from dcp.mesh.cell_maps import CellMaps
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.inverse_maps import InverseMaps

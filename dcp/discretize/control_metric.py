@@ -11,7 +11,8 @@ import ufl
 from dcp.discretize.control_space import ControlSpace
 from dcp.forms.cost import control_product
 from dcp.linalg.arena import scratch
-from dcp.linalg.matrices import Mat, Rows, block_diagonal, diagonal_rows, dot, from_rows, own_diagonal, repeated, times
+from dcp.linalg.matrices import Mat, dot, repeated, times
+from dcp.linalg.rows import Rows, block_diagonal, diagonal_rows, from_rows, own_diagonal
 from dcp.parallel import Array
 from dcp.problem.specification import ControlSpec
 from dcp.solvers.schedule import Schedule

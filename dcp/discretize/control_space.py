@@ -14,7 +14,7 @@ from dcp.assembly.quadrature import Rule, node_rule, positive_degree
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.control_mesh import ControlMesh
 from dcp.forms.equation import Expr, Form, Measure
-from dcp.linalg.matrices import Rows, diagonal_rows
+from dcp.linalg.rows import Rows, diagonal_rows
 from dcp.parallel import Array, largest, total
 
 

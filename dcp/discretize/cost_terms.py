@@ -18,7 +18,8 @@ from dcp.discretize.state_space import StateSpace
 from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import InputError, SolverError, warn
 from dcp.forms.equation import Expr, Measure
-from dcp.linalg.matrices import Mat, Rows, block_diagonal, diagonal
+from dcp.linalg.matrices import Mat, diagonal
+from dcp.linalg.rows import Rows, block_diagonal
 from dcp.parallel import Array, anywhere
 from dcp.solvers.constraints import Constraints
 

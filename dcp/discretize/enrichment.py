@@ -14,7 +14,8 @@ from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.errors import located
 from dcp.forms.sipg import SIPG
-from dcp.linalg.matrices import Mat, Rows, diagonal_rows, stack, times
+from dcp.linalg.matrices import Mat, times
+from dcp.linalg.rows import Rows, diagonal_rows, stack
 from dcp.mesh.limits import check_memory
 from dcp.parallel import Array
 from dcp.problem.model import Problem, with_spec

@@ -11,7 +11,8 @@ from dcp.binding.problem_data import ProblemData
 from dcp.discretize.state_space import StateSpace
 from dcp.discretize.unknown_map import Assembled, UnknownMap
 from dcp.linalg.dense_blocks import add_product, block_times, diagonal_inverses, rows_of, without_empty_blocks
-from dcp.linalg.matrices import Mat, Rows, stack, times
+from dcp.linalg.matrices import Mat, times
+from dcp.linalg.rows import Rows, stack
 from dcp.parallel import Array, anywhere
 
 

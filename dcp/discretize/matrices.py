@@ -23,7 +23,8 @@ from dcp.forms.equation import Form
 from dcp.forms.method import Fields
 from dcp.linalg.arena import Arena
 from dcp.linalg.dense_blocks import Blocks
-from dcp.linalg.matrices import Mat, Rows
+from dcp.linalg.matrices import Mat
+from dcp.linalg.rows import Rows
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.problem.specification import Specification
 from dcp.solvers.system import ControlMetric

@@ -17,7 +17,8 @@ from dcp.discretize.unknown_map import Assembled, UnknownMap
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.arena import own
-from dcp.linalg.matrices import Mat, Rows, add, decouple, diagonal, diagonal_rows, from_rows, scale, stack, times
+from dcp.linalg.matrices import Mat, add, decouple, diagonal, scale, times
+from dcp.linalg.rows import Rows, diagonal_rows, from_rows, stack
 from dcp.parallel import Array, anywhere, total
 
 

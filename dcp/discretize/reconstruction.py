@@ -15,7 +15,8 @@ from dcp.discretize.state_space import StateSpace
 from dcp.discretize.unknown_map import Assembled, UnknownMap
 from dcp.linalg.cell_patches import CellPatches
 from dcp.linalg.dense_blocks import Blocks
-from dcp.linalg.matrices import Mat, Rows, from_rows, stack
+from dcp.linalg.matrices import Mat
+from dcp.linalg.rows import Rows, from_rows, stack
 from dcp.mesh.domain import Domain
 from dcp.mesh.regions import Regions
 from dcp.parallel import Array, Comm, fetch_rows

@@ -8,7 +8,8 @@ from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.unknown_map import UnknownMap
 from dcp.linalg.arena import own
-from dcp.linalg.matrices import Mat, Rows, scale
+from dcp.linalg.matrices import Mat, scale
+from dcp.linalg.rows import Rows
 from dcp.parallel import anywhere
 
 

@@ -10,7 +10,8 @@ from dcp.discretize.nodal_dirichlet import at_nodes, fixed_values
 from dcp.discretize.solution import ContactSolution
 from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import InputError, place
-from dcp.linalg.matrices import Mat, diagonal_rows
+from dcp.linalg.matrices import Mat
+from dcp.linalg.rows import diagonal_rows
 from dcp.mesh.shared_sums import shared_sums
 from dcp.parallel import Array, anywhere, first, largest, total, totals
 from dcp.problem.algebra import Formula

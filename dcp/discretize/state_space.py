@@ -13,7 +13,8 @@ from dcp.assembly.interpolation import interpolation
 from dcp.assembly.points import LocatedPoints, owned_columns
 from dcp.forms.equation import Expr, Form, Piece
 from dcp.forms.method import Block, Fields
-from dcp.linalg.matrices import Mat, Rows, from_rows
+from dcp.linalg.matrices import Mat
+from dcp.linalg.rows import Rows, from_rows
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from dcp.discretize.cost_terms import ControlTerm, StateTerms
 from dcp.discretize.formulation import Formulation
-from dcp.linalg.matrices import Mat, along_diagonal, block_diagonal, by_action, times
+from dcp.linalg.matrices import Mat, by_action, times
+from dcp.linalg.rows import along_diagonal, block_diagonal
 from dcp.parallel import Array
 from dcp.solvers.constraints import Constraints
 from dcp.solvers.sweeps import Evolution

@@ -14,7 +14,7 @@ from dcp.binding.data_records import ObservationData
 from dcp.binding.point_data import Sensors
 from dcp.discretize.formulation import Formulation
 from dcp.forms.equation import Expr, Form
-from dcp.linalg.matrices import Rows
+from dcp.linalg.rows import Rows
 from dcp.parallel import Array
 
 

@@ -10,7 +10,8 @@ from dcp.assembly.assembler import Assembler, drop_round_off
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.state_space import StateSpace
 from dcp.linalg.dense_blocks import Blocks
-from dcp.linalg.matrices import Mat, Rows, block_diagonal, from_rows, stack
+from dcp.linalg.matrices import Mat
+from dcp.linalg.rows import Rows, block_diagonal, from_rows, stack
 from dcp.parallel import Array
 
 type Assembled = Sequence[Sequence[Rows | Blocks]]  # a matrix for each form of a method's operator

@@ -17,7 +17,8 @@ from dcp.errors import unrecorded_warnings
 from dcp.evaluate.localize import at_vertices, controls_to_cells, vertices_to_cells
 from dcp.evaluate.two_level import Improved, Solvers, TwoLevelStep
 from dcp.linalg.arena import scratch
-from dcp.linalg.matrices import Mat, block_diagonal, dot, times
+from dcp.linalg.matrices import Mat, dot, times
+from dcp.linalg.rows import block_diagonal
 from dcp.parallel import Array, total
 from dcp.solvers.optimizer import Optimum
 from dcp.solvers.planning import SolverSettings

@@ -18,7 +18,8 @@ from dcp.errors import located
 from dcp.evaluate.misfits import overall_rms, squares_and_size
 from dcp.interruption import poll
 from dcp.linalg.condensed import Solver
-from dcp.linalg.matrices import block_diagonal, dot, times
+from dcp.linalg.matrices import dot, times
+from dcp.linalg.rows import block_diagonal
 from dcp.parallel import Array, anywhere, total
 from dcp.solvers.constraints import Projection
 from dcp.solvers.control_step import control_step

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dcp.linalg.dense_blocks import Blocks, blocks_of, distinct
-from dcp.linalg.matrices import Rows
+from dcp.linalg.rows import Rows
 from dcp.parallel import Array, Comm, fetch_rows, offsets
 
 

@@ -8,8 +8,9 @@ from petsc4py import PETSc
 from dcp.errors import SolverError
 from dcp.linalg.arena import own
 from dcp.linalg.krylov import run
-from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times, to_rows
+from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
 from dcp.linalg.petsc_options import defaults, tunes_solver
+from dcp.linalg.rows import to_rows
 from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, anywhere, largest
 from dcp.progress import phase

@@ -13,8 +13,9 @@ from petsc4py import PETSc
 from dcp.errors import SolverError
 from dcp.linalg.arena import own, scratch
 from dcp.linalg.krylov import failure, run, scaled_norms
-from dcp.linalg.matrices import Mat, comm_of, diagonal, diagonal_rows, from_rows, is_symmetric, times, to_rows
+from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
 from dcp.linalg.petsc_options import defaults, tunes_solver, user_sets
+from dcp.linalg.rows import diagonal_rows, from_rows, to_rows
 from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, smallest
 from dcp.progress import phase

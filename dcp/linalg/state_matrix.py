@@ -7,7 +7,8 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from dcp.linalg.matrices import Mat, stack, times, to_rows
+from dcp.linalg.matrices import Mat, times
+from dcp.linalg.rows import stack, to_rows
 from dcp.parallel import Array, Comm
 
 
@@ -29,6 +30,7 @@ class StateMatrix:
     defeats_ilu: bool = False
     """Whether an ILU is likely to be indefinite: on irregular tetrahedra, above degree 1 or with a mixed method."""
     is_identity: bool = False
+    """In time, where sweeps have eliminated the state. As y = u, solvers skip the copies and sweeps for it."""
 
     @cached_property
     def sizes(self) -> list[int]:

@@ -21,7 +21,8 @@ from dcp.errors import InputError, SolverError
 from dcp.linalg.arena import own, release, scratch
 from dcp.linalg.condensed import Solver
 from dcp.linalg.krylov import RESTART, failure, outer_solver, run, shell
-from dcp.linalg.matrices import Apply, Mat, comm_of, diagonal, dot, from_rows, padded, scale, times, to_rows
+from dcp.linalg.matrices import Apply, Mat, comm_of, diagonal, dot, padded, scale, times
+from dcp.linalg.rows import from_rows, to_rows
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere, smallest, total
 from dcp.solvers.constraints import Face

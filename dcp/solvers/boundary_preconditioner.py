@@ -9,7 +9,8 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import Apply, block_diagonal, diagonal, dot, from_rows, own_diagonal, times, to_rows
+from dcp.linalg.matrices import Apply, diagonal, dot, times
+from dcp.linalg.rows import block_diagonal, from_rows, own_diagonal, to_rows
 from dcp.parallel import Array, anywhere, largest, total
 from dcp.solvers.constraints import Face
 from dcp.solvers.metric_inverse import metric_inverse

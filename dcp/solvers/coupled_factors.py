@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from dcp.linalg.arena import Arena, own, scratch
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import Mat, Rows, block_inverse, decouple, diagonal, own_diagonal, scale, stack, to_rows
+from dcp.linalg.matrices import Mat, block_inverse, decouple, diagonal, scale
+from dcp.linalg.rows import Rows, own_diagonal, stack, to_rows
 from dcp.parallel import Array, anywhere, total
 from dcp.solvers.system import Quadratic, System
 

@@ -5,7 +5,8 @@ from petsc4py import PETSc
 
 from dcp.linalg.arena import Arena, own
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import Mat, decouple, diagonal, diagonal_rows, dot, scale, stack, times, to_rows
+from dcp.linalg.matrices import Mat, decouple, diagonal, dot, scale, times
+from dcp.linalg.rows import diagonal_rows, stack, to_rows
 from dcp.parallel import Array, anywhere, largest
 from dcp.solvers.constraints import Face
 from dcp.solvers.system import Iterate, Quadratic, System

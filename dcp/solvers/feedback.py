@@ -13,8 +13,9 @@ import numpy as np
 
 from dcp.errors import SolverError
 from dcp.linalg.arena import own, scratch
-from dcp.linalg.matrices import Mat, add, diagonal, diagonal_rows, dot, stack, times
+from dcp.linalg.matrices import Mat, add, diagonal, dot, times
 from dcp.linalg.petsc_options import sets_outer_solver
+from dcp.linalg.rows import diagonal_rows, stack
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere
 from dcp.progress import report_step

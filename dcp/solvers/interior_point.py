@@ -13,7 +13,8 @@ import numpy as np
 
 from dcp.interruption import poll
 from dcp.linalg.arena import scratch
-from dcp.linalg.matrices import add, diagonal, diagonal_rows, dot, from_rows, times
+from dcp.linalg.matrices import add, diagonal, dot, times
+from dcp.linalg.rows import diagonal_rows, from_rows
 from dcp.parallel import Array, anywhere, largest, smallest, total
 from dcp.progress import phase
 from dcp.solvers.active_sets import FaceSolver, Progress

@@ -17,7 +17,8 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from dcp.linalg.matrices import Mat, Rows, diagonal, dot, from_rows, identity, times
+from dcp.linalg.matrices import Mat, diagonal, dot, identity, times
+from dcp.linalg.rows import Rows, from_rows
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, Comm, total
 from dcp.solvers.constraints import Constraints

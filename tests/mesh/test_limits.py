@@ -11,7 +11,7 @@ from scipy import sparse
 import dcp
 from dcp import memory
 from dcp.discretize.formulation import Formulation
-from dcp.linalg import matrices as linalg
+from dcp.linalg import rows as linalg
 from dcp.memory import Limit
 from dcp.mesh import limits
 from dcp.mesh.build import build_domain

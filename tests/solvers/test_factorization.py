@@ -8,8 +8,9 @@ from scipy import sparse
 
 from dcp.linalg.arena import scratch
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import from_rows, padded, to_rows
+from dcp.linalg.matrices import padded
 from dcp.linalg.petsc_options import user_options
+from dcp.linalg.rows import from_rows, to_rows
 
 SIZE = 60
 

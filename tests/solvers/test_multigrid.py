@@ -8,8 +8,8 @@ from scipy import sparse
 import dcp
 from dcp.linalg import multigrid
 from dcp.linalg.arena import scratch
-from dcp.linalg.matrices import from_rows, to_rows
 from dcp.linalg.multigrid import upwinded
+from dcp.linalg.rows import from_rows, to_rows
 from dcp.solvers import planning
 from manufactured import METHODS
 from several import changed

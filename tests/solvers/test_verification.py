@@ -8,8 +8,8 @@ from scipy import sparse
 import dcp
 from dcp.linalg.arena import scratch
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import from_rows
 from dcp.linalg.petsc_options import user_options
+from dcp.linalg.rows import from_rows
 from workloads import box, dirichlet, distributed
 
 

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 import dcp
 from dcp.linalg import matrices
 from dcp.linalg.arena import scratch
+from dcp.linalg.rows import diagonal_rows, from_rows
 from dcp.mesh import limits
 from dcp.problem.model import spec_of
 from dcp.solvers import newton
@@ -55,20 +56,34 @@ def test_the_arrays_are_a_few_controls(control, most):
     assert 5 < (many - few) / (8 * 4001 * 2 * 10) < most
 
 
-def test_a_block_that_recurs_is_stored_once(monkeypatch):
-    monkeypatch.setattr(matrices, "_PIECE_ROWS", 7)
-    rng = np.random.default_rng(0)
+def check_recurring_blocks():
+    """Compare a matrix in pieces with the dense one, and return how many pieces are stored. A rank may have no rows."""
+    comm, rng = MPI.COMM_WORLD, np.random.default_rng(0)
     blocks, copies = [rng.uniform(1, 2, (n, n)) for n in (3, 8, 1)], [10, 5, 1]
+    shares = [np.array_split(np.arange(len(block)), comm.size)[comm.rank] for block in blocks]
     whole = linalg.block_diag(*(block for block, n in zip(blocks, copies, strict=True) for _ in range(n)))
+    mine = np.concatenate(
+        [np.tile(np.isin(range(len(block)), share), n) for block, share, n in zip(blocks, shares, copies, strict=True)]
+    )
     x = rng.uniform(-1, 1, len(whole))
-    with scratch():
-        N = matrices.repeated(MPI.COMM_SELF, list(map(sparse.csr_array, blocks)), copies)
+    with scratch(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(matrices, "_PIECE_ROWS", 7 // comm.size)
+        own_rows = [sparse.csr_array(block[share]) for block, share in zip(blocks, shares, strict=True)]
+        N = matrices.repeated(comm, own_rows, copies)
         twice = matrices.add(matrices.scaled(N, 3.0), N, -1.0)
-        shifted = matrices.add(N, matrices.from_rows(MPI.COMM_SELF, matrices.diagonal_rows(MPI.COMM_SELF, x), len(x)))
-        assert len({id(piece) for _, piece in matrices.pieces_of(twice)}) == 4
-        assert matrices.times(twice, x, transpose=True) == pytest.approx(2 * whole.T @ x)
-        assert matrices.times(shifted, x) == pytest.approx(whole @ x + x * x)
-        assert matrices.diagonal(shifted) == pytest.approx(np.diag(whole) + x)
+        shifted = matrices.add(N, from_rows(comm, diagonal_rows(comm, x[mine]), mine.sum()))
+        assert matrices.times(twice, x[mine], transpose=True) == pytest.approx((2 * whole.T @ x)[mine])
+        assert matrices.times(shifted, x[mine]) == pytest.approx((whole @ x + x * x)[mine])
+        assert matrices.diagonal(shifted) == pytest.approx((np.diag(whole) + x)[mine])
+        return len({id(piece) for _, piece in matrices.pieces_of(twice)})
+
+
+def test_a_block_that_recurs_is_stored_once():
+    assert check_recurring_blocks() == 4
+
+
+def test_recurring_blocks_on_three_ranks():
+    assert on_ranks(3, check_recurring_blocks) == 3
 
 
 def costs(name):
