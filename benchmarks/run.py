@@ -8,6 +8,7 @@ The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adap
 import math
 import os
 import platform
+import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -173,6 +174,13 @@ if __name__ == "__main__":
         f"{next(names, platform.machine())}, {os.cpu_count()} cores\n\n"
         "| Measure | Figure | Target | | Detail |\n|---|---|---|---|---|"
     )
+    failed = []
     for section in sys.argv[1:] or SECTIONS:
-        for row in SECTIONS[section]():
-            print(row, flush=True)
+        try:
+            for row in SECTIONS[section]():
+                print(row, flush=True)
+        except subprocess.SubprocessError as error:  # NGSolve crashes now and then
+            print(f"{section}: {error}", file=sys.stderr, flush=True)
+            failed.append(section)
+    if failed:
+        raise SystemExit(f'A program failed. Measure the rest with: make bench SECTIONS="{" ".join(failed)}"')

@@ -1,5 +1,6 @@
 """The workloads in dcp, with default settings. The clock runs around the whole of `dcp.solve` or `dcp.sweep`."""
 
+import warnings
 from importlib.resources import files
 from typing import Any
 
@@ -20,6 +21,9 @@ from workloads import (
     Workload,
     serve,
 )
+
+# The Dirichlet controls are discontinuous on purpose, as the other programs' are.
+warnings.filterwarnings("ignore", "the Dirichlet control has saw teeth", dcp.DcpWarning)
 
 SQUARE: dict[str, Any] = {
     "mesh": {"shape": "rectangle"},
