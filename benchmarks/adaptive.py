@@ -8,11 +8,12 @@ import json
 import sys
 import tempfile
 import time
+import warnings
 from typing import Any
 from unittest import mock
 
 import dcp
-from dcp.studies import level_figures
+from dcp.studies.live_fields import LiveFields
 from dcp.studies.running import running
 
 # isort: split
@@ -20,14 +21,14 @@ from dcp.mesh.build import regions_of
 from dcp.mesh.domain import Domain
 
 
-def measure(name: str, theta: float) -> dict[str, Any]:
+def measure(name: str, theta: float, cells: int = 200_000) -> dict[str, Any]:
     problem = dcp.load_problem(
         name, {"method.quadrature": None, "method.error_quadrature": None, "control.degree": None}
     )
     dcp.adapt(problem, max_steps=1)
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        result = dcp.adapt(problem, theta=theta, max_cells=200_000, checkpoint=folder)
+        result = dcp.adapt(problem, theta=theta, max_cells=cells, checkpoint=folder)
         whole = time.perf_counter() - start
     last = result._fields.solution.formulation.domain
     arrays = last.to_arrays()
@@ -40,5 +41,6 @@ def measure(name: str, theta: float) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    with mock.patch.object(level_figures, "squared_errors", lambda *_: {}):
+    warnings.simplefilter("ignore", dcp.DcpWarning)
+    with mock.patch.object(LiveFields, "measure_errors", lambda _: {}):
         print(json.dumps([measure(**case) for case in json.loads(sys.argv[1])]))

@@ -22,8 +22,8 @@ from workloads import (
     serve,
 )
 
-# The Dirichlet controls are discontinuous on purpose, as the other programs' are.
-warnings.filterwarnings("ignore", "the Dirichlet control has saw teeth", dcp.DcpWarning)
+# The workloads' discontinuous Dirichlet controls, and cg in a flow, are chosen on purpose.
+warnings.filterwarnings("ignore", "the Dirichlet control has saw teeth|the cell Péclet number", dcp.DcpWarning)
 
 SQUARE: dict[str, Any] = {
     "mesh": {"shape": "rectangle"},
