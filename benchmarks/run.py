@@ -179,7 +179,7 @@ if __name__ == "__main__":
         try:
             for row in SECTIONS[section]():
                 print(row, flush=True)
-        except subprocess.SubprocessError as error:  # NGSolve crashes now and then
+        except subprocess.SubprocessError as error:  # one crash must not cost the other sections
             print(f"{section}: {error}", file=sys.stderr, flush=True)
             failed.append(section)
     if failed:
