@@ -32,6 +32,8 @@ class Sensors:
     names: list[str] | None
     target_moves: bool = False
     weight_moves: bool = False
+    curves: Curves | None = None
+    """The target's readings, if it comes from a log: a curve for each point, or one that all the points share."""
 
 
 class PointSources(NamedTuple):
@@ -46,6 +48,7 @@ class _Values(NamedTuple):
 
     at: Callable[[float], Array]
     moves: bool
+    curves: Curves | None = None
 
 
 def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain, clock: Clock) -> Sensors:
@@ -65,7 +68,7 @@ def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain
         elif isinstance(readings, Curves):
             assert clock.end is not None
             readings.warn_of_misfit(table.points.path.name, clock.end)
-            target = _Values(readings.at, moves=True)
+            target = _Values(readings.at, moves=True, curves=readings)
         else:
             target = _Values(lambda _: np.asarray(readings), moves=False)
     with located(f"{key}.weight"):
@@ -83,7 +86,7 @@ def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain
                 raise InputError(f"this must not be negative, and is {values.min():g} at {where}.")
         return values
 
-    sensors = Sensors(observation, found, targets(), weights(), names, target.moves, weight.moves)
+    sensors = Sensors(observation, found, targets(), weights(), names, target.moves, weight.moves, target.curves)
     if sensors.target_moves:
         clock.on_change(lambda: setattr(sensors, "target", targets()))
     if sensors.weight_moves:
@@ -95,7 +98,7 @@ def _over_time(datum: Datum, found: LocatedPoints, names: list[str] | None, cloc
     """Return a datum at the points: a file's curves over time, or any field's values there."""
     count = len(found.points)
     if isinstance(datum, DataFile) and (curves := curves_in(datum, found.domain, clock.end, count, names)):
-        return _Values(lambda time: np.broadcast_to(curves.at(time), count), moves=True)
+        return _Values(lambda time: np.broadcast_to(curves.at(time), count), moves=True, curves=curves)
     moves = isinstance(datum, Formula) and TIME in datum.names
     return _Values(partial(_at_points, datum, found, clock.end is not None), moves)
 
