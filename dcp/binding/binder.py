@@ -10,7 +10,8 @@ from dolfinx import fem
 
 from dcp.assembly.compile_cache import Constant
 from dcp.assembly.measures import Part
-from dcp.binding.clock import Clock
+from dcp.binding.clock import Clock, may_jump_in_time
+from dcp.binding.curve_loads import delivering_values
 from dcp.binding.interpolated_data import Where, curves_in, from_callable, from_file, rebased
 from dcp.errors import InputError, located
 from dcp.forms.equation import Expr
@@ -38,6 +39,10 @@ class Binder:
         self.x = ufl.SpatialCoordinate(domain.mesh)
         self.n = ufl.FacetNormal(domain.mesh)
         self._shared: dict[float, Expr] = {}
+        self.curves: dict[int, Curves] = {}
+        """The data that are a file's curve in time, by the `id` of the datum."""
+        self.samples: dict[int, Array] = {}
+        """The present values of the data that came from a file or a callable, by the `id` of the datum."""
 
     def constant(self, value: float | Array) -> Expr:
         """Return a number as a form takes it, so that another value needs no new compilation."""
@@ -68,14 +73,28 @@ class Binder:
         return ufl.variable(self.clock.constant(self.domain.mesh, float))
 
     @cached_property
+    def _one_sided_t(self) -> Expr:
+        """The time, moved a little into the step, so that a step sees its own side of a jump on its end."""
+        return self.t - self.clock.constant(self.domain.mesh, lambda _: self.clock.lead)
+
+    @cached_property
     def _one_sided_x(self) -> Expr:
         """The coordinates, moved a little into the cell, so that each side of a facet sees its own side of a jump."""
         return self.x + _INWARD * (self.cellwise(self.domain.midpoints) - self.x)
 
-    def scalar(self, datum: Datum, part: Part, at_nodes: bool = False) -> Expr:
-        """Bind a datum that is needed on this part. `at_nodes` lets each cell see its own side of a formula's jump."""
+    def scalar(self, datum: Datum, part: Part, at_nodes: bool = False, instant: bool = False) -> Expr:
+        """Bind a scalar datum.
+
+        Args:
+            datum: As the problem states it.
+            part: Where it is needed.
+            at_nodes: Let each cell see its own side of a formula's jump.
+            instant: Take a file's curve at the very time of each node, as befits a bound or a target. Otherwise the
+                nodes get the values that deliver the curve's integral over each step.
+        """
         where = Where(part.cells, part.mask if part.on_boundary else None)
-        return self._shaped(self._bind(datum, where, at_nodes and isinstance(datum, Formula)), [()], "one value")
+        value = self._bind(datum, where, at_nodes and isinstance(datum, Formula), instant=instant)
+        return self._shaped(value, [()], "one value")
 
     def reaction(self, datum: Datum) -> Expr:
         """Bind a scalar coefficient, such as the reaction or the capacity."""
@@ -133,18 +152,20 @@ class Binder:
         variables = {name: x[i] for i, name in enumerate(COORDINATES[:d])}
         variables |= {name: self.n[i] for i, name in enumerate(NORMALS[:d]) if on_boundary}
         used = datum.names if isinstance(datum, Formula) else frozenset()
-        if TIME in used:
-            variables[TIME] = self.t
+        if isinstance(datum, Formula) and TIME in used:
+            variables[TIME] = self._one_sided_t if may_jump_in_time(datum) else self.t
         if missing := sorted(used.intersection(COORDINATES + NORMALS).difference(variables)):
             reason = "this datum is not on the boundary" if missing[0] in NORMALS[:d] else f"the mesh is {d}D"
             raise InputError(f'there is no "{missing[0]}" here: {reason}.')
         return variables
 
-    def _bind(self, datum: Datum, where: Where, coefficient: bool, promote: _Promotion = None) -> Expr:
+    def _bind(
+        self, datum: Datum, where: Where, coefficient: bool, promote: _Promotion = None, instant: bool = False
+    ) -> Expr:
         """Return any sort of datum as UFL.
 
         A `coefficient` is also read on facets, where each side must see its own value. `promote` gives a region's
-        scalar the shape of the other regions' values.
+        scalar the shape of the other regions' values. `instant` is as for `scalar`.
         """
         on_boundary = where.facets is not None
         match datum:
@@ -160,24 +181,42 @@ class Binder:
                     raise InputError("this list is empty, or its rows differ in length.")
                 return ufl.as_tensor(entries)
             case ByRegion():
-                return self._by_region(datum, where, partial(self._bind, coefficient=coefficient), promote)
+                bind = partial(self._bind, coefficient=coefficient, instant=instant)
+                return self._by_region(datum, where, bind, promote)
             case DataFile():
-                if (curve := curves_in(datum, self.domain, self.clock.end)) is not None:
-                    return self._curve(curve)
+                curves = curves_in(datum, self.domain, self.clock.end)
+                if curves is not None:
+                    return self._curve(datum, curves, instant)
                 timed = self.clock.end is not None
-                return from_file(datum, self.domain, 1 if coefficient else self.degree, where, timed)
+                field = from_file(datum, self.domain, 1 if coefficient else self.degree, where, timed)
+                self.samples[id(datum)] = field.x.array
+                return field
             case Given(value=ufl.core.expr.Expr() as value):
                 if not on_boundary and ufl.algorithms.extract_type(value, ufl.classes.GeometricFacetQuantity):
                     raise InputError("this datum is not on the boundary, so it cannot use the normal.")
                 return rebased(value, self.domain)
             case Given(value=value):
-                return from_callable(value, self.domain, self.degree + 2)
+                field = from_callable(value, self.domain, self.degree + 2)
+                self.samples[id(datum)] = field.x.array
+                return field
         raise AssertionError(datum)
 
-    def _curve(self, curve: Curves) -> Expr:
-        """Return a curve as its tangent at the present time, so that its derivative by `t` is right too."""
-        of_time = partial(self.clock.constant, self.domain.mesh)
-        value, slope = of_time(lambda time: curve.at(time)[0]), of_time(lambda time: curve.slopes(time)[0])
+    def _curve(self, datum: DataFile, curves: Curves, instant: bool) -> Expr:
+        """Return a file's curve as its tangent at the present time, so that its derivative by `t` is right too."""
+        clock = self.clock
+        assert clock.grid is not None
+        at_nodes = None if instant else delivering_values(curves.curves[0], clock.grid)
+
+        def present(time: float) -> float:
+            if at_nodes is None or clock.node is None:
+                return curves.at(time)[0]
+            return at_nodes[clock.node]
+
+        of_time = partial(clock.constant, self.domain.mesh)
+        value = of_time(present)
+        slope = of_time(lambda time: curves.slopes(time)[0])
+        self.curves[id(datum)] = curves
+        self.samples[id(datum)] = value.value
         return value + slope * (self.t - of_time(float))
 
     def _by_region(self, datum: ByRegion, where: Where, bind: Callable[..., Expr], promote: _Promotion) -> Expr:
@@ -203,7 +242,29 @@ class Binder:
             values = [value if value.ufl_shape else promote(value) for value in values]
         if len({value.ufl_shape for value in values}) != 1:
             raise InputError("the regions' values differ in shape.")
-        marker, result = self.cellwise(which), values[-1]
-        for i, value in enumerate(values[:-1]):
-            result = ufl.conditional(ufl.eq(marker, i), value, result)
-        return result
+        return self._piecewise([piece for _, piece in datum.pieces], values, which)
+
+    def _piecewise(self, pieces: list[Datum], values: list[Expr], which: Array) -> Expr:
+        """Return the expression that is `values[i]`, the UFL of `pieces[i]`, in the cells where `which` is i.
+
+        The pieces that are plain numbers become one function, so that their count does not change the form.
+        """
+        plain = [isinstance(piece, Number) and not value.ufl_shape for piece, value in zip(pieces, values, strict=True)]
+        choices = [value for value, is_plain in zip(values, plain, strict=True) if not is_plain]
+        choice_of_piece = np.where(plain, len(choices), np.cumsum(np.logical_not(plain)) - 1)
+        if any(plain):
+            numbers = np.array([piece.value if isinstance(piece, Number) else 0.0 for piece in pieces])
+            choices.append(self.cellwise(numbers[which]) if numbers.any() else ufl.zero())
+        if len(choices) == 1:
+            return choices[0]
+        return _chosen(self.cellwise(choice_of_piece[which]), choices, 0)
+
+
+def _chosen(marker: Expr, choices: list[Expr], first: int) -> Expr:
+    """Return `choices[marker - first]` by bisection. A chain of conditions would be too deep for UFL's recursion."""
+    if len(choices) == 1:
+        return choices[0]
+    half = len(choices) // 2
+    lower = _chosen(marker, choices[:half], first)
+    upper = _chosen(marker, choices[half:], first + half)
+    return ufl.conditional(ufl.lt(marker, first + half - 0.5), lower, upper)

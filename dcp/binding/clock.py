@@ -8,30 +8,81 @@ from dolfinx.mesh import Mesh
 
 from dcp.assembly.compile_cache import Constant
 from dcp.forms.equation import Expr
+from dcp.problem.algebra import TIME, Formula
+from dcp.solvers.time_grid import TimeGrid
+
+_JUMPS = ("lt", "le", "gt", "ge", "sign")
+"""The operations with which a formula can jump."""
+_LEAD = 1e-11
+"""How long before a step's end a formula that jumps is read, as a share of the time span. It outweighs round-off."""
+
+
+def may_jump_in_time(formula: Formula) -> bool:
+    """Tell whether a formula compares the time with something, as `where(t < 300, 10, 100)` does."""
+    if formula.name in _JUMPS:
+        return TIME in formula.names
+    return any(may_jump_in_time(each) for each in formula.arguments if isinstance(each, Formula))
 
 
 class Clock:
-    """The present time, for all of a problem's meshes. Setting it is collective. A steady problem's has no `end`."""
+    """The present time, for all of a problem's meshes. Setting it is collective.
 
-    def __init__(self, time: float = 0.0, end: float | None = None) -> None:
-        self.time, self.end = time, end
+    The clock stands either at an instant, or at a node of the time steps. A node stands for its share of a step, and
+    so data there may differ from those of that instant: see `lead`, and `delivering_values`.
+
+    Args:
+        grid: The time steps, at whose first node the clock starts. A steady problem has none, and no `end`.
+    """
+
+    def __init__(self, grid: TimeGrid | None = None) -> None:
+        self.grid = grid
+        self.end = None if grid is None else grid.end
+        self.time = 0.0 if grid is None else float(grid.times[0])
+        self.node = None if grid is None else 0
+        """The number of the node at which the clock stands; None at any other instant."""
         self._updates: list[Callable[[], object]] = []
         self._constants: dict[Constant, Mesh] = {}
 
     def set(self, time: float) -> None:
-        """Move all data to this time."""
-        if time != self.time:
-            self.time = float(time)
-            for update in self._updates:
-                update()
+        """Move all data to this instant."""
+        self.move(time, None)
+
+    def set_node(self, node: int) -> None:
+        """Move all data to the node of the time steps that has this number."""
+        assert self.grid is not None
+        self.move(self.grid.times[node], node)
+
+    def move(self, time: float, node: int | None) -> None:
+        """Move all data to a time, which is that of this `node` unless that is None."""
+        if time == self.time and node == self.node:
+            return
+        self.time = float(time)
+        self.node = node
+        for update in self._updates:
+            update()
 
     @contextmanager
     def at(self, time: float) -> Iterator[None]:
-        """Set the time within the block."""
-        before = self.time
+        """Move all data to an instant within the block, and back after it."""
+        before = (self.time, self.node)
         self.set(time)
         yield
-        self.set(before)
+        self.move(*before)
+
+    @property
+    def lead(self) -> float:
+        """How much earlier than `time` a formula that may jump in time is read.
+
+        Implicit Euler has its node on the step's end. A jump there belongs to the next step, whether it is written
+        with < or with <=, and whichever way the node's time is rounded.
+        """
+        if self.grid is None or self.grid.degree > 0 or self.node is None:
+            return 0.0
+        return _LEAD * self.grid.end
+
+    def time_for(self, formula: Formula) -> float:
+        """Return the time at which a formula is read now."""
+        return self.time - self.lead if may_jump_in_time(formula) else self.time
 
     def on_change(self, update: Callable[[], object]) -> None:
         """Call `update` whenever the time has changed, after all that were given earlier."""

@@ -8,8 +8,18 @@ from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import Kind
 from dcp.forms.equation import Expr
 from dcp.problem.specification import ControlSpec, ObservationSpec
+from dcp.problem.values import Datum
 
 type Integrand = Callable[[Expr], Expr]  # a term, as a function of the state or of a control
+
+
+class Stated(NamedTuple):
+    """A datum as the problem states it, with the part where it counts."""
+
+    datum: Datum
+    part: Part
+    time: float | None = None
+    """The only time at which it counts, as for an initial value; None if it counts at all times."""
 
 
 @dataclass

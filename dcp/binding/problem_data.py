@@ -9,7 +9,16 @@ from dcp.assembly.measures import Part, split_by
 from dcp.binding.binder import Binder
 from dcp.binding.clock import Clock
 from dcp.binding.control_kinds import DIRICHLET, INITIAL, KINDS, NEUMANN
-from dcp.binding.data_records import ConditionData, ControlData, Integrand, Moving, NonlinearTerm, ObservationData, Side
+from dcp.binding.data_records import (
+    ConditionData,
+    ControlData,
+    Integrand,
+    Moving,
+    NonlinearTerm,
+    ObservationData,
+    Side,
+    Stated,
+)
 from dcp.binding.layout import Condition, Layout
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.point_data import Sensors, point_sources_of, sensors_of
@@ -18,6 +27,9 @@ from dcp.forms.equation import Expr, Operator
 from dcp.problem.algebra import ZERO
 from dcp.problem.specification import ControlSpec, ObservationSpec
 from dcp.problem.values import Auto, Datum
+
+_INSTANT_KEYS = ("lower", "upper", "target", "final_target")
+"""The last words of the keys whose data are compared with a value at each node in time, and deliver nothing."""
 
 
 def derivative(integrand: Integrand | None, at: Expr, order: int = 1) -> Expr:
@@ -41,6 +53,8 @@ class ProblemData:
         self.binder = binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical, clock)
         self.given: dict[str, tuple[Expr, Part]] = {}
         """Each datum by its key, with the part where it counts."""
+        self.stated: dict[str, Stated] = {}
+        """The same data as the problem states them."""
         self.operator = Operator(
             self._bind("state.diffusion", settings.state.diffusion, cells, binder.diffusion),
             self._bind("state.convection", settings.state.convection, cells, binder.convection),
@@ -81,12 +95,13 @@ class ProblemData:
 
     def field(self, key: str, datum: Datum | None, part: Part, time: float | None = None) -> Expr:
         """Bind a scalar datum that is needed on this part: at all times, or only at one."""
+        instant = key.startswith("exact.") or key.rpartition(".")[2] in _INSTANT_KEYS
 
         def bind(datum: Datum) -> Expr:
-            value = self.binder.scalar(datum, part)
+            value = self.binder.scalar(datum, part, instant=instant)
             return value if time is None else self.clock.stopped(value, time)
 
-        return self._bind(key, datum, part, bind)
+        return self._bind(key, datum, part, bind, time)
 
     @cached_property
     def uncontrolled_start(self) -> Part:
@@ -96,12 +111,15 @@ class ProblemData:
             free = free.where(~control.part.mask) if control.kind is INITIAL else free
         return free
 
-    def _bind(self, key: str, datum: Datum | None, part: Part, bind: Callable[[Datum], Expr]) -> Expr:
+    def _bind(
+        self, key: str, datum: Datum | None, part: Part, bind: Callable[[Datum], Expr], time: float | None = None
+    ) -> Expr:
         """Bind a datum, and note it under its key. Return None if it is missing or "auto"."""
         if isinstance(datum, Auto | None):
             return None
         with located(key):
             self.given[key] = (bind(datum), part)
+        self.stated[key] = Stated(datum, part, time)
         return self.given[key][0]
 
     def _term(self, key: str, datum: Datum | None, variable: str, on_boundary: bool) -> Integrand | None:

@@ -54,7 +54,7 @@ class Formulation:
         self.layout = layout = Layout(self.spec, domain)
         check_controls(problem, domain, [part.mask for part in layout.controls])
         self.time = None if (span := self.settings.time) is None else TimeGrid(span.end, span.steps, span.degree)
-        self.clock = Clock() if self.time is None else Clock(self.time.times[0], self.time.end)
+        self.clock = Clock(self.time)
         self.assembler = Assembler(domain, self.spec.cylindrical, keeps_forms=self.time is not None)
         self.data = ProblemData(layout, self.clock)
         derive_auto_data(self.data, self.assembler)
@@ -157,7 +157,7 @@ class Formulation:
         results = []
         for node, time in enumerate(self.time.times):
             try:
-                self.clock.set(time)
+                self.clock.set_node(node)
                 results.append(work(node))
             except InputError as error:
                 error.args = (f"{str(error).removesuffix('.')}, at t = {time:.4g}." if node else str(error),)
@@ -165,7 +165,7 @@ class Formulation:
             if (node + 1) % self.time.per_step == 0:
                 poll()
                 announce(task, (node + 1) // self.time.per_step, self.time.steps)
-        self.clock.set(self.time.times[0])
+        self.clock.set_node(0)
         return results
 
     def loads(self) -> list[Load]:

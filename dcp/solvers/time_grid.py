@@ -39,6 +39,8 @@ class TimeGrid:
         counts = (np.arange(steps)[:, None] + nodes).ravel()
         self.times = np.where(counts < steps, end * counts / steps, end)  # a round time stays round, for t <= 300
         self.count = len(self.times)
+        self.edges = np.append(end * np.arange(steps) / steps, end)
+        """The times at which the steps begin, and the end."""
 
     def impulse(self, node: int) -> float:
         """Return the factor with which the initial value is a source at this node."""
