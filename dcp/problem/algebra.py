@@ -102,15 +102,15 @@ def _ufl_operations() -> dict[str, Callable[..., Any]]:
 def to_numpy(node: Node, variables: Mapping[str, Any]) -> Any:
     """Return the node's values. Where it is not defined they are NaN."""
     with np.errstate(all="ignore"):
-        return _evaluate(node, NUMPY, variables, np.float64)
+        return evaluate(node, NUMPY, variables, np.float64)
 
 
 def to_ufl(node: Node, variables: Mapping[str, Any], constant: Callable[[float], Any]) -> Any:
     """Return the node as UFL. Numbers go through `constant`, so that other values need no new compilation."""
-    return _evaluate(node, _ufl_operations(), variables, constant)
+    return evaluate(node, _ufl_operations(), variables, constant)
 
 
-def _evaluate(
+def evaluate(
     root: Node, operations: Mapping[str, Callable[..., Any]], variables: Mapping[str, Any], constant: Callable[..., Any]
 ) -> Any:
     """Return a tree's value under these `operations`. A subtree that is used several times is evaluated once."""
@@ -124,7 +124,8 @@ def _evaluate(
         if id(node) not in known:
             last = node.arguments[-1]
             if node.name == "^" and isinstance(last, Number) and last.literal:
-                known[id(node)] = value(node.arguments[0]) ** last.value  # UFL differentiates a plain power best
+                # UFL differentiates a power best if its exponent is a plain number.
+                known[id(node)] = operations["^"](value(node.arguments[0]), last.value)
             else:
                 known[id(node)] = operations[node.name](*map(value, node.arguments))
         return known[id(node)]
