@@ -8,7 +8,7 @@ import numpy as np
 
 from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import KINDS
-from dcp.errors import InputError, located, suggestion, warn
+from dcp.errors import InputError, located, suggestion
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, total
 from dcp.problem.algebra import ZERO
@@ -171,13 +171,6 @@ class Layout:
             return
         self.named_sides["rest"] = rest.mask
         self.conditions.append(Condition("rest", tables.get("rest", _DEFAULT), rest))
-        # Who gives only fluxes expects the other sides to be insulated, as in most programs.
-        if tables and "rest" not in tables and all(table.dirichlet is None for table in tables.values()):
-            names = ", ".join(self.sides_in(rest.mask))
-            warn(
-                f"the boundary that has no condition{f' ({names})' * bool(names)} is held at y = 0 by default. To "
-                "insulate it, add [boundary.rest] with neumann = 0. If y = 0 is meant, give it dirichlet = 0."
-            )
 
     def _observation(self, observation: ObservationSpec) -> Part | None:
         table = observation.table

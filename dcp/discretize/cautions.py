@@ -3,6 +3,7 @@
 import math
 
 from dcp.binding.coefficients import Coefficients, diffusion_jump
+from dcp.binding.default_side import warn_of_default_side
 from dcp.discretize.formulation import Formulation
 from dcp.errors import warn
 
@@ -11,8 +12,9 @@ _JUMP = 2.0
 
 
 def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficients, peclet: float) -> None:
-    """Warn of a method that does not suit the coefficients, and of an alpha that no control uses."""
+    """Warn of a forgotten boundary, a method that does not suit the coefficients, and an alpha that nothing uses."""
     method, spec = formulation.method, formulation.spec
+    warn_of_default_side(formulation.data)
     if method.continuous and peclet > 1:
         warn(
             f"the cell Péclet number reaches {peclet:.3g}, and {method.name} is not upwinded: above 1 "

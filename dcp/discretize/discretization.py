@@ -56,7 +56,7 @@ class Discretization:
         references, self.reference_costs = zip(*loads, strict=True)
         """What each control costs where it is 0."""
         r, constant = np.concatenate(references), constant + sum(self.reference_costs)
-        state_term = state_terms(formulation, unknowns)
+        self._state_terms = state_term = state_terms(formulation, unknowns)
         if state_term is not None and state_term.linear:  # then it is only a further load
             zero = np.zeros_like(d)
             d, constant, state_term = d - state_term.finite_gradient(zero), constant + state_term.value(zero), None
@@ -83,10 +83,20 @@ class Discretization:
             nonlinearity=self.nonlinearity,
         )
 
+    def further_terms(self, at: Iterate) -> float:
+        """Return the sum of cost.state_term, cost.boundary_term and cost.control_term."""
+        in_state = self._state_terms.value(at.y) if self._state_terms else 0.0
+        in_controls = self.system.control_term.value(at.u) if self.system.control_term else 0.0
+        return in_state + in_controls
+
+    def held(self, u: Array, active: Projection) -> HeldControls:
+        """Return the controls with their bounds and their active set."""
+        return HeldControls.of(u, active, self.system.constraints, self.fixed)
+
     def solution(self, at: Iterate, active: Projection) -> Solution:
         """Return the solvers' vectors as functions."""
         formulation, state, unknowns = self.formulation, self.formulation.state, self.matrices.unknowns
-        held = HeldControls.of(at.u, active, self.system.constraints, self.fixed)
+        held = self.held(at.u, active)
         load = self._load - self.nonlinearity.assembled(at.y) if self.nonlinearity else self._load
         return Solution(
             formulation=formulation,

@@ -134,11 +134,13 @@ class TimeDiscretization:
     def _physics(self) -> Physics:
         """Return the problem's scales. Each control's response is the largest of a few times."""
         formulation, matrices, moving = self.formulation, self.matrices, self.formulation.data.moving
-        all_times, found = self.schedule.grid.times, []
-        stride = math.ceil(len(all_times) / _SAMPLES)
-        for time in all_times[::stride] if moving.gains or moving.weights else all_times[:1]:
-            with formulation.clock.at(time):
-                found.append(physics_of(formulation, matrices.nodes[0], matrices.coefficients, matrices.peclet))
+        count = self.schedule.grid.count
+        stride = math.ceil(count / _SAMPLES) if moving.gains or moving.weights else count
+        found = []
+        for node in range(0, count, stride):
+            formulation.clock.set_node(node)
+            found.append(physics_of(formulation, matrices.nodes[0], matrices.coefficients, matrices.peclet))
+        formulation.clock.set_node(0)
         return replace(
             found[0],
             distributed=False,
@@ -187,11 +189,17 @@ class TimeDiscretization:
         terms = sum(term.value(u) for term in (self.state_term, self.control_term) if term)
         return self.evolution.misfit(states) + sum(self.control_costs(u)) + terms
 
+    def further_terms(self, u: Array) -> float:
+        """Return the sum of cost.state_term, cost.boundary_term and cost.control_term. The first two take a sweep."""
+        in_state = StateTermsInTime(self.formulation, self.evolution, self._terms).value(u) if self._terms else 0.0
+        in_controls = self.control_term.value(u) if self.control_term else 0.0
+        return in_state + in_controls
+
     def state_derivative(self, states: Array, node: int) -> Array | float:
         """Return the derivative of the cost's terms that are not quadratic in the state, at one node."""
         if self.state_term is None:
             return 0.0
-        self.formulation.clock.set(self.schedule.grid.times[node])
+        self.formulation.clock.set_node(node)
         return self.state_term.terms.gradient(states[node])
 
 

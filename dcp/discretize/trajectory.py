@@ -42,7 +42,7 @@ class Trajectory:
         self.pull = discretization.sweeps.pull_of(self._keeping_adjoints(discretization, states))
         """The adjoint's share of the cost's gradient."""
         self.states = self._expanded(discretization, states)
-        self._start = self._initial_state()
+        self._start = self.initial_state(held.u)
 
     def _check(self, A: StateMatrix, load: Array, x: Array, transpose: bool) -> None:
         """Note the residual of one solve in a sweep."""
@@ -88,7 +88,10 @@ class Trajectory:
     def solution(self, frame: int, reused: Solution | None = None) -> Solution:
         """Set the clock to a frame's time, and return its functions. Those of a solution that is `reused` change."""
         frame, node, grid, space = frame % len(self.times), self.node_of(frame), self.grid, self.formulation.state
-        self.formulation.clock.set(self.times[frame])
+        if self.is_node(frame):
+            self.formulation.clock.set_node(node)
+        else:
+            self.formulation.clock.set(self.times[frame])
         if self.is_node(frame):
             y, z = self.states[node], self.adjoints[node]
         elif frame:
@@ -106,11 +109,14 @@ class Trajectory:
             contact=None,
         )
 
-    def _initial_state(self) -> Array:
-        """Return the initial value at the state's nodes. A flux or an inner trace has none, and is the first node's."""
+    def initial_state(self, u: Array) -> Array:
+        """Return the initial value that the controls `u` give, at the state's nodes.
+
+        A flux or an inner trace has no initial value, and gets that of the first node in time.
+        """
         formulation, space = self.formulation, self.formulation.state
         data, assembler, blocks = formulation.data, formulation.assembler, space.functions()
-        controls = self.held.among(self.schedule.places(0)).solutions(formulation)
+        controls = self.held._replace(u=u).among(self.schedule.places(0)).solutions(formulation)
         pieces = initial_value(data, [ControlValue(_at_any_point(formulation, each)) for each in controls])
         v = space.test[space.index]
         sums = assembler.vector(sum(value * v * at_nodes(part, space.scalar) for part, value in pieces), space.scalar)

@@ -6,8 +6,11 @@ import basix
 import numpy as np
 
 from dcp.assembly.assembler import owned_size
+from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.discretization import Discretization
+from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
+from dcp.evaluate.cost import control_cost, has_cancelled
 from dcp.levels import ControlFigures
 from dcp.linalg.matrices import dot
 from dcp.parallel import Array, largest, smallest, total
@@ -24,12 +27,22 @@ def control_figures(discretization: Discretization, solution: Solution) -> dict[
     system, (u, active) = discretization.system, (solution.unknowns.u, solution.unknowns.active)
     costs = costs_by_unknown(system.metric, system.r, system.constraints, u)
     shares = map(solution.formulation.split_controls, (u, active, costs))
-    return {
-        control.space.name: figures_of(control, own_u, own_active, at_zero + total(system.comm, own_costs))
-        for control, at_zero, own_u, own_active, own_costs in zip(
-            solution.controls, discretization.reference_costs, *shares, strict=True
-        )
-    }
+    figures = {}
+    for control, at_zero, own_u, own_active, own_costs in zip(
+        solution.controls, discretization.reference_costs, *shares, strict=True
+    ):
+        cost = at_zero + total(system.comm, own_costs)
+        if has_cancelled(cost, at_zero):
+            cost = present_cost(solution.formulation, control, own_u)
+        figures[control.space.name] = figures_of(control, own_u, own_active, cost)
+    return figures
+
+
+def present_cost(formulation: Formulation, control: ControlSolution, u: Array) -> float:
+    """Return what a control with the unknowns `u` costs at the clock's time, without cancellation."""
+    cost = control_cost(control, formulation.load_degree, formulation.settings.method.interpolate_reference)
+    sparsity = control.space.data.spec.sparsity
+    return cost + sparsity * _integral_of_power(control, u, 1) if sparsity else cost
 
 
 def figures_of(control: ControlSolution, u: Array, active: Array, cost: float) -> ControlFigures:
@@ -67,15 +80,20 @@ def _integral_of_power(control: ControlSolution, u: Array, power: int) -> float:
     return max(space.assembler.scalar(integrand * space.acting(space.exact_degree(space.degree) + 2)), 0.0)
 
 
+def lattice_table(space: ControlSpace) -> Array:
+    """Return a polynomial control's basis functions on a fine lattice in the reference cell, one point a row."""
+    steps = _LATTICE[space.mesh.topology.dim] * space.degree
+    lattice = basix.create_lattice(space.cell_type, steps, basix.LatticeType.equispaced, True)
+    return space.space.element.basix_element.tabulate(0, lattice)[0, :, :, 0]
+
+
 def _true_range(control: ControlSolution) -> tuple[float, float]:
     """Return the least and the greatest value, between the nodes too. From degree 2 on they lie beyond the nodes'."""
     space, values = control.space, control.function.x.array
     ends = [values[: owned_size(space.space)]]
     if not space.pointwise and space.degree > 1:
         topology = space.mesh.topology
-        steps = _LATTICE[topology.dim] * space.degree
-        lattice = basix.create_lattice(space.cell_type, steps, basix.LatticeType.equispaced, True)
-        table = space.space.element.basix_element.tabulate(0, lattice)[0, :, :, 0]
+        table = lattice_table(space)
         cells = space.space.dofmap.list[: topology.index_map(topology.dim).size_local]
         for chunk in np.array_split(cells, 1 + len(cells) * len(table) // _CHUNK) if len(cells) else ():
             samples = values[chunk] @ table.T

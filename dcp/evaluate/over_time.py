@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -12,13 +13,15 @@ from dcp.binding.control_kinds import INITIAL
 from dcp.discretize.solution import Solution
 from dcp.discretize.time_discretization import TimeDiscretization
 from dcp.discretize.trajectory import Trajectory
-from dcp.evaluate.control_figures import figures_of
+from dcp.evaluate.control_figures import figures_of, present_cost
+from dcp.evaluate.cost import has_cancelled
 from dcp.evaluate.exact_errors import squared_errors
-from dcp.evaluate.findings import Findings
+from dcp.evaluate.findings import Findings, cost_parts_of, sum_of
 from dcp.evaluate.flows import Boundary, flows_and_balance
 from dcp.evaluate.misfits import State, compared, comparers_of, squares_and_size
 from dcp.levels import Balance, ControlFigures, History, Misfit, ObservationFigures, StateFigures
 from dcp.parallel import Array, largest, smallest
+from dcp.solvers.time_grid import TimeGrid
 
 
 class _Frame(NamedTuple):
@@ -56,14 +59,17 @@ def findings_over_time(discretization: TimeDiscretization, trajectory: Trajector
         return _Frame(*seen, controls, *flows_and_balance(present, boundary))
 
     nodes = formulation.at_nodes_in_time("Measuring", at_node)
-    frames = [_Frame(*_seen(trajectory.solution(0, solution)), *nodes[0].of_the_node), *nodes]
+    start = trajectory.solution(0, solution)
+    frames = [_Frame(*_seen(start, _start_without_control(trajectory, start)), *nodes[0].of_the_node), *nodes]
+    heat_at_start = _initial_heat(start) if formulation.data.moving.capacity else 0.0
     end = trajectory.solution(-1, solution)
+    heat_at_end = _heat_at(end, grid.end) if formulation.data.moving.capacity else 0.0
     end_without = next(without)
     frames += [_Frame(*_seen(end, end_without), *nodes[-1].of_the_node)] * grid.degree
-    observations = {name: _observation(name, nodes, frames[-1], grid.weight) for name in nodes[0].observations}
+    observations = {name: _observation(name, frames, grid) for name in nodes[0].observations}
     for name, comparer in comparers_of(formulation, {}, final=True).items():
         observations[name] = compared(comparer, end.state, end_without)
-    costs = discretization.control_costs(trajectory.held.u)
+    costs = _control_costs(discretization, trajectory, solution)
     controls = {
         space.name: _control(
             [each.controls[space.name] for each in nodes[:copies]], duration, cost, space.data.spec.varies
@@ -75,10 +81,42 @@ def findings_over_time(discretization: TimeDiscretization, trajectory: Trajector
     balance = _integrals([each.balance for each in nodes], grid.weight)
     balance["stored"] = grid.weight * (math.fsum(trajectory.storage) - math.fsum(initial_heat))
     balance["imbalance"] = balance.pop("imbalance") - balance["stored"]
+    if formulation.data.moving.capacity:  # capacity y′ is (capacity y)′ less capacity′ y, and that acts as a reaction
+        balance["absorbed"] += balance["stored"] - (heat_at_end - heat_at_start)
+        balance["stored"] = heat_at_end - heat_at_start
     state = StateFigures(min=min(each.state["min"] for each in frames), max=max(each.state["max"] for each in frames))
     flows = _integrals([each.flows for each in nodes], grid.weight)
-    found = Findings(trajectory.cost, state, controls, observations, flows, cast(Balance, balance))
+    parts = cost_parts_of(observations, controls, discretization.further_terms(trajectory.held.u))
+    cost = trajectory.cost
+    if has_cancelled(cost, discretization.evolution.constant + sum(discretization.reference_costs)):
+        cost = sum_of(parts)
+    found = Findings(cost, parts, state, controls, observations, flows, cast(Balance, balance))
     return found, _history(trajectory, frames)
+
+
+def _start_without_control(trajectory: Trajectory, start: Solution) -> State:
+    """Return the state at the time 0 where all controls are 0. `start` is the solution at that time."""
+    formulation = trajectory.formulation
+    if not any(control.kind is INITIAL for control in formulation.data.controls):
+        return start.state
+    values = trajectory.initial_state(np.zeros(trajectory.schedule.size))
+    return formulation.state.assign(formulation.state.functions(), values)
+
+
+def _control_costs(discretization: TimeDiscretization, trajectory: Trajectory, reused: Solution) -> list[float]:
+    """Return what each control costs. The functions of the `reused` solution are overwritten."""
+    formulation, schedule = trajectory.formulation, trajectory.schedule
+    costs = discretization.control_costs(trajectory.held.u)
+
+    def at_node(number: int, node: int) -> float:
+        u = formulation.split_controls(trajectory.held.u[schedule.places(node)])[number]
+        return present_cost(formulation, trajectory.solution(node + 1, reused).controls[number], u)
+
+    for number, at_zero in enumerate(discretization.reference_costs):
+        if has_cancelled(costs[number], at_zero):
+            at_nodes = formulation.at_nodes_in_time("Measuring", partial(at_node, number))
+            costs[number] = schedule.shares[number] * math.fsum(at_nodes)
+    return costs
 
 
 def _states(discretization: TimeDiscretization, u: Array) -> Iterator[State]:
@@ -115,8 +153,16 @@ def _present_controls(trajectory: Trajectory, node: int, solution: Solution) -> 
     }
 
 
+def _heat_at(solution: Solution, time: float) -> float:
+    """Return ∫ capacity y, with the capacity at this time."""
+    formulation = solution.formulation
+    y = solution.state[formulation.state.index]
+    with formulation.clock.at(time):
+        return formulation.assembler.scalar(formulation.data.capacity * y * formulation.method.geometry.dx)
+
+
 def _initial_heat(solution: Solution) -> float:
-    """Return ∫ capacity y(0), by the rules that made it a load."""
+    """Return ∫ capacity y(0), with the capacity at the clock's time, by the rules that made it a load."""
     formulation = solution.formulation
     form = sum(value * measure for _, value, measure in formulation.initial_loads())
     for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
@@ -142,22 +188,25 @@ def _control(copies: list[ControlFigures], duration: float, cost: float, varies:
     return cast(ControlFigures, figures)
 
 
-def _observation(name: str, nodes: list[_Frame], last: _Frame, weight: float) -> ObservationFigures:
+def _observation(name: str, frames: list[_Frame], grid: TimeGrid) -> ObservationFigures:
     """Return an observation's figures over the whole time.
 
-    The misfit counts at each time by the observation's weight then. Sensors' values are those at the end.
+    The rms counts each node by the observation's weight then. The largest misfit is that of all frames with a weight,
+    the time 0 and the end included. Sensors' values are those at the end.
     """
-    each = [frame.observations[name] for frame in (*nodes, last)]
-    weights = np.array([frame.weights[name] for frame in (*nodes, last)])
-    weights = weights if weights[:-1].any() else np.ones(len(weights))
+    each = [frame.observations[name] for frame in frames]
+    nodes = slice(1, grid.count + 1)
+    weights = np.array([frame.weights[name] for frame in frames])
+    if not weights[nodes].any():
+        weights = np.ones(len(weights))
 
     def overall(misfits: Sequence[Any]) -> Misfit:
         rms, most = (np.array([misfit[key] for misfit in misfits]) for key in ("rms", "largest"))
         return Misfit(
-            rms=math.sqrt(np.average(rms[:-1] ** 2, weights=weights[:-1])), largest=float(most[weights > 0].max())
+            rms=math.sqrt(np.average(rms[nodes] ** 2, weights=weights[nodes])), largest=float(most[weights > 0].max())
         )
 
-    figures = {**last.observations[name], **overall(each), "cost": weight * math.fsum(one["cost"] for one in each[:-1])}
+    figures = {**each[-1], **overall(each), "cost": grid.weight * math.fsum(one["cost"] for one in each[nodes])}
     return cast(ObservationFigures, figures | {"uncontrolled": overall([one["uncontrolled"] for one in each])})
 
 

@@ -132,8 +132,9 @@ class Domain:
     def boundary_midpoints(self) -> Array:
         return self.boundary_corners.mean(axis=1)
 
-    def _boundary_normals(self) -> Array:
-        """Return the outward unit normals of `boundary`, with each facet taken as flat."""
+    @cached_property
+    def boundary_normals(self) -> Array:
+        """The outward unit normals of `boundary`, with each facet taken as flat."""
         corners = self.boundary_corners
         tangents = corners[:, 1 : self.dimension] - corners[:, :1]
         normals = np.linalg.svd(tangents)[2][:, -1] if self.dimension > 1 else np.ones((len(corners), 1))
@@ -220,7 +221,7 @@ class Domain:
         variables = dict(zip(COORDINATES, points.T, strict=False))
         used = condition.names if isinstance(condition, Formula) else frozenset()
         if of_facets and used.intersection(NORMALS):
-            variables |= dict(zip(NORMALS, self._boundary_normals().T, strict=False))
+            variables |= dict(zip(NORMALS, self.boundary_normals.T, strict=False))
         if missing := sorted(used.intersection(COORDINATES + NORMALS).difference(variables)):
             raise InputError(
                 f'there is no "{missing[0]}" {"on the boundary" if of_facets else "in the cells"} of a '

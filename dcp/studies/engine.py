@@ -41,6 +41,7 @@ from dcp.solvers.planning import SolverSettings
 from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start
+from dcp.studies.doubts import doubts_about, warn_of_doubts
 from dcp.studies.in_time import as_optimum, controls_only, followed, level_in_time
 from dcp.studies.level_figures import add_errors, add_goal_estimate, add_residual_estimate, level_of
 from dcp.studies.live_fields import LiveFields
@@ -77,6 +78,10 @@ class Engine:
         """The last one that cost.noise gave. The next search starts there."""
         self._teeth: dict[str, list[SawTeeth]] = {}
         """Those on the last mesh, for each method of a comparison and each value of a sweep."""
+        self._doubts: dict[str, list[str]] = {}
+        """The warnings of what the last mesh and steps do not resolve, by the same keys."""
+        self._new_doubts: list[str] = []
+        """Those of the level that is solved, and not yet recorded."""
         self._progress = ProgramProgress(self.comm.rank)
         self._seconds, self._steps, self._compiled = dict[str, float](), Counter[str](), 0.0
 
@@ -154,6 +159,8 @@ class Engine:
         with phase("measuring"):
             level = level_of(discretization, optimum, fields, self._uncontrolled(discretization, settings))
             add_errors(level, fields)
+            held = discretization.held(optimum.iterate.u, optimum.constraints)
+            self._new_doubts = doubts_about(level, discretization.formulation, held)
         if self.estimate:
             self._estimate(level, discretization, settings, optimum, fields)
         return level, fields
@@ -171,6 +178,7 @@ class Engine:
         level, fields = level_in_time(discretization, optimum, trajectory), TimeFields(problem, trajectory)
         with phase("measuring"):
             add_errors(level, fields)
+            self._new_doubts = doubts_about(level, discretization.formulation, trajectory.held)
         return level, fields
 
     @contextmanager
@@ -245,8 +253,10 @@ class Engine:
 
     def record(self, level: Level, fields: LiveFields) -> None:
         """Count a level as finished, and report it."""
+        variant = f"{level['method']} {level.get('settings')}"
+        self._doubts[variant] = self._new_doubts
         if self.command != "simulate":
-            self._teeth[f"{level['method']} {level.get('settings')}"] = find_saw_teeth(fields.solution)
+            self._teeth[variant] = find_saw_teeth(fields.solution)
         self.levels, self.fields, self.unfinished = [*self.levels, level], fields, None
         if self.on_level is not None:
             self.on_level(level)
@@ -254,6 +264,7 @@ class Engine:
     def result(self, **further: Any) -> Result:
         """Return the finished levels as a result, with these further keys in its summary."""
         warn_of_saw_teeth(teeth for found in self._teeth.values() for teeth in found)
+        warn_of_doubts(doubt for doubts in self._doubts.values() for doubt in doubts)
         assert self.fields is not None
         last, controls = self.levels[-1], spec_of(self.problem).controls
         summary = {

@@ -8,13 +8,14 @@ from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.errors import warn
 from dcp.evaluate.control_figures import control_figures
-from dcp.evaluate.findings import Findings
+from dcp.evaluate.cost import steady_cost
+from dcp.evaluate.findings import Findings, cost_parts_of, sum_of
 from dcp.evaluate.flows import Boundary, flows_and_balance
 from dcp.evaluate.goals import GoalEstimate
 from dcp.evaluate.indicators import estimated_errors, squared_indicators
 from dcp.evaluate.misfits import observation_figures
 from dcp.evaluate.state_figures import state_figures
-from dcp.levels import CostParts, Level, SolverFigures
+from dcp.levels import Level, SolverFigures
 from dcp.parallel import Array, Comm, largest, total
 from dcp.solvers.optimizer import Optimum
 from dcp.studies.live_fields import LiveFields
@@ -31,17 +32,16 @@ def level_of(discretization: Discretization, optimum: Optimum, fields: LiveField
     without = None if uncontrolled is None else discretization.state_functions(uncontrolled)
     observations = observation_figures(discretization, solution.state, without)
     state = state_figures(discretization, optimum.iterate, solution)
-    found = Findings(system.cost(optimum.iterate), state, controls, observations, flows, balance)
+    parts = cost_parts_of(observations, controls, discretization.further_terms(optimum.iterate))
+    cost = steady_cost(discretization, optimum.iterate, sum_of(parts))
+    found = Findings(cost, parts, state, controls, observations, flows, balance)
     return recorded(formulation, optimum, found, system.A.sizes[-1])
 
 
 def recorded(formulation: Formulation, optimum: Optimum, found: Findings, state_unknowns: int) -> Level:
     """Return a level without its times and its errors. `state_unknowns` are this rank's."""
     comm, domain = formulation.domain.comm, formulation.domain
-    cost, state, controls, observations, flows, balance = found
-    tracking, effort = (math.fsum(each["cost"] for each in group.values()) for group in (observations, controls))
-    table = formulation.settings.cost
-    further = 0.0 if table.state_term is table.control_term is table.boundary_term is None else cost - tracking - effort
+    cost, cost_parts, state, controls, observations, flows, balance = found
     level = Level(
         method=formulation.method.name,
         degree=formulation.degree,
@@ -50,7 +50,7 @@ def recorded(formulation: Formulation, optimum: Optimum, found: Findings, state_
         nonzeros=optimum.nonzeros,
         h=largest(comm, domain.diameters),
         cost=cost,
-        cost_parts=CostParts(observations=tracking, controls=effort, further_terms=further),
+        cost_parts=cost_parts,
         converged=True,
         state=state,
         control=next(iter(controls.values())).copy(),

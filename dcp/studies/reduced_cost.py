@@ -10,23 +10,27 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dcp.assembly.assembler import owned_size
+from dcp.discretize.discretization import Discretization
 from dcp.discretize.state_nodes import StateNodes
 from dcp.discretize.time_discretization import TimeDiscretization, discretized
 from dcp.discretize.time_matrices import TimeMatrices
 from dcp.errors import InputError, located
+from dcp.evaluate.cost import has_cancelled, steady_cost
+from dcp.evaluate.misfits import squares_and_size
+from dcp.evaluate.over_time import misfit_over_time
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import times
 from dcp.linalg.petsc_options import user_options
 from dcp.linalg.state_solver import StateSolver
 from dcp.mesh.build import build_domain
-from dcp.parallel import Array, anywhere
+from dcp.parallel import Array, anywhere, total
 from dcp.problem.model import Problem, spec_of
 from dcp.solvers.first_order import evaluate
 from dcp.solvers.linearization import lagrangian_hessian
 from dcp.solvers.planning import SolverSettings
 from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.state_newton import NoState
-from dcp.solvers.system import Iterate
+from dcp.solvers.system import Iterate, costs_by_unknown
 from dcp.studies.series import configured, solve
 
 _SOLVES = 200
@@ -119,10 +123,25 @@ class ReducedCost:
 
     def value(self, u: ArrayLike) -> float:
         """Return the cost of these controls."""
-        if isinstance(in_time := self._discretization, TimeDiscretization):
-            u = self._checked(u)
-            return in_time.cost(u, in_time.sweeps.states(u, in_time.evolution.f))
-        return self._system.cost(self._at(u))
+        if isinstance(self._discretization, TimeDiscretization):
+            return self._value_in_time(self._discretization, self._checked(u))
+        return self._steady_value(self._discretization, self._at(u))
+
+    @staticmethod
+    def _value_in_time(in_time: TimeDiscretization, u: Array) -> float:
+        cost = in_time.cost(u, in_time.sweeps.states(u, in_time.evolution.f))
+        if not has_cancelled(cost, in_time.evolution.constant):
+            return cost
+        return misfit_over_time(in_time, u)[0] / 2 + sum(in_time.control_costs(u)) + in_time.further_terms(u)
+
+    def _steady_value(self, steady: Discretization, at: Iterate) -> float:
+        cost = self._system.cost(at)
+        if not has_cancelled(cost, self._system.constant):
+            return cost
+        misfit = squares_and_size(steady.formulation, steady.state_functions(at.y))[0] / 2
+        costs = costs_by_unknown(self._system.metric, self._system.r, self._system.constraints, at.u)
+        controls = sum(steady.reference_costs) + total(self._system.comm, costs)
+        return steady_cost(steady, at, misfit + controls + steady.further_terms(at))
 
     def _last_state(self, u: ArrayLike) -> Array:
         """Return the state's unknowns: with [time], those at the end."""

@@ -1,0 +1,191 @@
+"""How much of a formula's integral a quadrature rule misses, by subdivision that interval arithmetic guides.
+
+A finer rule would overlook a narrow peak as the given one does. An enclosure of the formula's values cannot, so the
+bricks are halved wherever it leaves doubt. Where too many are in doubt, a systematic sample stands for them all, each
+with the weight of those that it replaces. The work is thus bounded, and the result is an estimate.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dcp.assembly.bricks import Bricks, CubeRule, gauss_rule
+from dcp.parallel import Array, Comm, largest, smallest, total
+from dcp.problem.algebra import COMPARISONS, ONE, Formula, Number
+from dcp.problem.intervals import Interval, enclosure
+
+_MOST_HALVED = 500
+"""About so many bricks are halved in a round, on all ranks together."""
+_MOST_ROUNDS = 40
+"""A peak is found down to 2 to the minus this power of a cell's width."""
+_SAMPLE = 2000
+"""Of more cells than this on a rank, a sample is enough if the formula has no tall peak."""
+_TALL = 20
+"""A formula may have a tall peak if its range is above this many times its mean distance from its median."""
+_CHUNK = 20_000
+_NEGLIGIBLE = 1e-20
+"""A cell in which the formula varies by less than this share of the most, as in a peak's far tail, is passed over."""
+_DOUBT = 0.01
+"""Halving ends when the enclosures leave this share of the formula's variation in doubt. The error is far smaller."""
+_SETTLED = 2e-5
+"""A brick is smooth if halving it changes its integral by less than this share of its doubt, and ..."""
+_OVERESTIMATE = 20
+"""... its enclosure is at most this many times as wide as its samples' range."""
+
+
+class Population(Protocol):
+    """Bricks that are made on demand, by their numbers."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, chosen: Array) -> Bricks: ...
+
+
+class QuadratureError(NamedTuple):
+    """What a rule misses of a formula f, and what to compare that with.
+
+    Attributes:
+        net: The true integral less the rule's.
+        gross: The sum of the sizes of that difference over the cells.
+        size: About ∫ |f|.
+        variation: About ∫ |f − its median|, which no offset changes.
+        place: The centre of the cell that misses most.
+    """
+
+    net: float
+    gross: float
+    size: float
+    variation: float
+    place: Array
+
+
+def quadrature_error(comm: Comm, formula: Formula, cells: Population, rule: CubeRule) -> QuadratureError:
+    """Estimate what a rule misses of a formula on the cells of all ranks. This is collective."""
+    dimension = rule.points.shape[1]
+    gauss = gauss_rule(dimension, 2)
+    numbers = _evenly(len(cells), _SAMPLE)
+    stands_for = len(cells) / max(len(numbers), 1)
+    values, weights = cells[numbers].sampled(formula, gauss)
+    weights = weights * stands_for
+    median = _median(comm, values)
+    size = total(comm, weights * np.abs(values))
+    variation = total(comm, weights * np.abs(values - median))
+    if _range_of(comm, formula, cells[numbers], len(numbers) < len(cells)) * total(comm, weights) > _TALL * variation:
+        numbers = np.arange(len(cells))
+        stands_for = 1.0
+
+    chunks = np.array_split(numbers, 1 + len(numbers) // _CHUNK)
+    doubts = stands_for * np.concatenate([_doubts(formula, cells[chunk]) for chunk in chunks])
+    chosen, shares = _roulette(comm, doubts)
+    bricks = cells[numbers[chosen]]
+    shares = shares * stands_for
+    deviation = Formula("+", (formula, Number(-median)))  # an offset would only add round-off
+    values, weights = bricks.sampled(deviation, rule)
+    by_rule = np.sum(values * weights, axis=1)
+    integrals = _adaptive_integrals(comm, deviation, bricks, shares, variation)
+    missed = shares * (integrals - by_rule)
+
+    # The sample may have overlooked the very peak that the subdivision has found.
+    size = max(size, total(comm, shares * np.abs(integrals + median * weights.sum(axis=1))))
+    variation = max(variation, total(comm, shares * np.abs(integrals)))
+    worst = [(abs(missed[i]), bricks.centres[i].tolist()) for i in np.argsort(np.abs(missed))[-1:]]
+    place: list[float] = max((each for share in comm.allgather(worst) for each in share), default=(0.0, []))[1]
+    return QuadratureError(total(comm, missed), total(comm, np.abs(missed)), size, variation, np.array(place))
+
+
+def _evenly(count: int, most: int) -> Array:
+    """Return up to `most` numbers below `count`, spread evenly but with no period that a mesh could share."""
+    if count <= most:
+        return np.arange(count)
+    offsets = np.random.default_rng(0).random(most)
+    return ((np.arange(most) + offsets) * count / most).astype(int)
+
+
+def _median(comm: Comm, values: Array) -> float:
+    """Return the median of the ranks' medians."""
+    own = [float(np.median(values))] if values.size else []
+    return float(np.median([each for share in comm.allgather(own) for each in share] or [0.0]))
+
+
+def _range_of(comm: Comm, formula: Formula, sample: Bricks, is_partial: bool) -> float:
+    """Return a bound on the formula's range in a box around the sample and its neighbourhood; 0 if no rank samples."""
+    if not total(comm, is_partial):
+        return 0.0
+    box = {}
+    for name, (lows, highs) in sample.ranges().items():
+        low, high = smallest(comm, lows), largest(comm, highs)
+        margin = (high - low) / 10 if name in sample.axes else 0.0
+        box[name] = Interval(np.float64(low - margin), np.float64(high + margin))
+    low, high = enclosure(formula, box)
+    return float(high - low)
+
+
+def _doubts(formula: Formula, bricks: Bricks) -> Array:
+    """Return a bound on what any rule may miss in each brick. It is infinite where the formula may be."""
+    spreads = bricks.spread(formula)
+    varying = np.flatnonzero(spreads > _NEGLIGIBLE * np.max(spreads, where=np.isfinite(spreads), initial=0))
+    _, weights = bricks[varying].sampled(ONE, gauss_rule(bricks.dimension, 1))
+    doubts = np.zeros(len(bricks))
+    doubts[varying] = _product(spreads[varying], weights[:, 0])
+    return doubts
+
+
+def _product(spreads: Array, measures: Array) -> Array:
+    return np.where(measures > 0, spreads, 0) * measures
+
+
+def _roulette(comm: Comm, doubts: Array) -> tuple[Array, Array]:
+    """Choose bricks with chances in proportion to their doubts. Return their numbers, and how many each stands for."""
+    finite = np.isfinite(doubts)
+    doubts = np.where(finite, doubts, max(largest(comm, doubts[finite]), np.finfo(float).tiny))
+    if total(comm, doubts > 0) <= _MOST_HALVED:
+        chances = 1.0 * (doubts > 0)
+    else:
+        doubts = doubts / largest(comm, doubts)
+        chances = np.minimum(doubts * _MOST_HALVED / total(comm, doubts), 1)
+    draws = np.random.default_rng(len(doubts)).permutation(len(doubts))
+    passed = np.floor(np.cumsum(chances[draws]) + 0.5)
+    chosen = draws[np.diff(passed, prepend=0) > 0]
+    return chosen, 1 / chances[chosen]
+
+
+def _adaptive_integrals(comm: Comm, formula: Formula, bricks: Bricks, shares: Array, variation: float) -> Array:
+    """Return the formula's integral over each brick.
+
+    Args:
+        shares: For how many cells each brick stands.
+        variation: The scale of the integrals' sum, as far as it is known.
+    """
+    gauss = gauss_rule(bricks.dimension, 2)
+    children = 2**bricks.dimension
+    may_jump = bool(formula.names.intersection((*COMPARISONS, "sign")))
+    values, weights = bricks.sampled(formula, gauss)
+    coarse = np.sum(values * weights, axis=1)
+    integrals = coarse.copy()
+    origins = np.arange(len(bricks))
+    stands_for = np.ones(len(bricks))
+    spreads = bricks.spread(formula)
+    found = 0.0
+    for _ in range(_MOST_ROUNDS):
+        bricks = bricks.halved()
+        values, weights = bricks.sampled(formula, gauss)
+        fine = np.sum(values * weights, axis=1)
+        measures = weights.sum(axis=1)
+        changes = fine.reshape(-1, children).sum(axis=1) - coarse
+        np.add.at(integrals, origins, stands_for * changes)
+        found += total(comm, shares[origins] * stands_for * np.abs(changes))
+
+        sampled_range = np.ptp(values.reshape(len(changes), children * len(gauss.weights)), axis=1)
+        old_doubts = _product(spreads, measures.reshape(-1, children).sum(axis=1))
+        is_smooth = (np.abs(changes) <= _SETTLED * old_doubts) & (spreads <= _OVERESTIMATE * sampled_range)
+        is_open = np.repeat(may_jump | ~is_smooth, children)
+        origins = np.repeat(origins, children)
+        stands_for = np.repeat(stands_for, children)
+        spreads = bricks.spread(formula)
+        doubts = shares[origins] * stands_for * _product(spreads, is_open * measures)
+        if total(comm, doubts) <= _DOUBT * max(variation, found):
+            break
+        chosen, more = _roulette(comm, doubts)
+        bricks, coarse, spreads, origins = bricks[chosen], fine[chosen], spreads[chosen], origins[chosen]
+        stands_for = stands_for[chosen] * more
+    return integrals

@@ -1,0 +1,57 @@
+"""The cost, free of the cancellation in the solvers' form of it.
+
+The solvers have ½ yᵀM y − dᵀy + constant. Where the state is near a target that is far from 0, such as 295 K, these
+terms cancel, and their sum is round-off. The squares of the misfit itself must then be integrated. The same holds for
+a control that is near its reference.
+"""
+
+import ufl
+
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.solution import ControlSolution
+from dcp.forms.cost import control_product
+from dcp.linalg.matrices import dot
+from dcp.solvers.system import Iterate
+
+_CANCELLED = 1e-4
+"""A sum that is below this share of its terms has lost four digits, and more as the share falls."""
+
+
+def has_cancelled(cost: float, cost_at_zero: float) -> bool:
+    """Tell whether a cost in the solvers' form is too small, beside its value at 0, to be accurate."""
+    return abs(cost) < _CANCELLED * abs(cost_at_zero)
+
+
+def steady_cost(discretization: Discretization, at: Iterate, sum_of_parts: float) -> float:
+    """Return the cost of a steady solution, given the sum of its parts, each of which is computed on its own.
+
+    As in `System.cost`, the adjoint makes up for an iterative solver's error in the state.
+    """
+    system = discretization.system
+    cost = system.cost(at)
+    if not has_cancelled(cost, system.constant):
+        return cost
+    correction = dot(system.comm, at.z, system.state_residual(at.u, at.y))
+    if abs(correction) > abs(sum_of_parts):  # the fit is exact, and a correction of first order means nothing
+        return sum_of_parts
+    return sum_of_parts + correction
+
+
+def control_cost(control: ControlSolution, rule: int, interpolates_reference: bool) -> float:
+    """Return what a control costs at the clock's time, from its difference to its reference. The sparsity is left out.
+
+    Args:
+        rule: The degree of the quadrature rule for given data.
+        interpolates_reference: Whether the reference is replaced by its interpolant.
+    """
+    space, data, u = control.space, control.space.data, control.function
+    reference = data.reference
+    if interpolates_reference and not data.spec.constant:
+        reference = space.function(space.interpolant(reference))
+    exact_degree = space.exact_degree(space.degree)
+    squares = control_product(data.spec.norm, u - reference, u - reference) * space.living(max(rule, exact_degree))
+    cost = float(data.alpha) * space.assembler.scalar(squares) / 2
+    if data.spec.table.smoothness:
+        gradients = control_product("energy", u, u) * ufl.dx(space.mesh, degree=exact_degree)
+        cost += data.spec.table.smoothness * space.assembler.scalar(gradients) / 2
+    return cost

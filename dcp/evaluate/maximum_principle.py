@@ -1,0 +1,164 @@
+"""Finding a state in time that leaves the range that its data allow, as it does ahead of a layer within one cell.
+
+By the maximum principle, a number m is a lower bound for the exact state if it is one for the initial and the Dirichlet
+values, and if the constant m satisfies each other equation with ≤: reaction m ≤ source, and robin m ≤ neumann. Where a
+sink breaks the first of these, m falls at the rate of the deficit over the capacity. Upper bounds are lower ones of −y.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dcp.binding.control_kinds import INITIAL, SOURCE
+from dcp.binding.data_ranges import DatumRange
+from dcp.binding.data_records import ControlData
+from dcp.discretize.formulation import Formulation
+from dcp.levels import History
+from dcp.problem.intervals import UNBOUNDED, Interval, add, divide, multiply, negative
+
+_NOTABLE = 0.01
+"""An excess gets a warning from this share of the state's range on."""
+_NOISE = 1e-6
+"""The share of the state's size that an iterative solver's error may reach."""
+_NOTHING = Interval(0.0, 0.0)
+
+
+class _Balance(NamedTuple):
+    """The ranges of one equation's data at one node: `coefficient` y + derivatives = `load`."""
+
+    coefficient: Interval
+    load: Interval
+
+
+class _Data:
+    """The ranges of the data that drive the state, with the controls that a solution has."""
+
+    def __init__(self, formulation: Formulation, history: History, ranges: dict[str, Interval]) -> None:
+        self.data, self.history, self.steady_ranges = formulation.data, history, ranges
+        self._range_of = cache(lambda key: DatumRange(self.data.binder, self.data.stated[key]))
+
+    def of(self, key: str) -> Interval:
+        """Return a datum's range at the clock's time. An "auto" one has no known range."""
+        return self._range_of(key).now() if key in self.data.stated else UNBOUNDED
+
+    def of_control(self, control: ControlData, node: int) -> Interval:
+        """Return the range of gain u + offset at a node."""
+        spec = control.spec
+        values = self.steady_ranges[spec.name]
+        if spec.varies and (spec.constant or values == self._nodal_range(spec.name)):
+            columns = self.history["controls"][spec.name]
+            values = Interval(columns["min"][node + 1], columns["max"][node + 1])
+        return add(multiply(self.of(f"{spec.key}.gain"), values), self.of(f"{spec.key}.offset"))
+
+    def _nodal_range(self, name: str) -> Interval:
+        """Return a control's range at its nodes. From degree 2 on, its true range is wider."""
+        columns = self.history["controls"][name]
+        return Interval(min(columns["min"]), max(columns["max"]))
+
+    def initial(self) -> list[Interval]:
+        """Return the ranges of the pieces of the initial value."""
+        controls = [self.of_control(each, 0) for each in self.data.controls if each.kind is INITIAL]
+        if len(controls) > 1:  # they may overlap, and then add up
+            controls = [_sum_of_some(controls)]
+        return controls if self.data.uncontrolled_start.empty else [*controls, self.of("state.initial")]
+
+    def in_cells(self, node: int) -> _Balance:
+        controls = [each for each in self.data.controls if each.kind is SOURCE]
+        load = add(self.of("state.source"), _sum_of_some([self.of_control(each, node) for each in controls]))
+        if self.data.point_sources is not None:
+            strengths = self.data.point_sources.strength
+            load = add(load, multiply(Interval(strengths.min(), strengths.max()), Interval(0, np.inf)))
+        return _Balance(self.of("state.reaction"), load)
+
+    def on_sides(self, node: int) -> list[_Balance]:
+        """Return each boundary condition. A Dirichlet value is a load with the coefficient 1."""
+        one = Interval(1.0, 1.0)
+        sides = []
+        for condition in self.data.conditions:
+            if not condition.part.empty:
+                table = condition.key.rpartition(".")[0]
+                robin = one if condition.kind.is_value else self.of(f"{table}.robin")
+                sides.append(_Balance(robin, self.of(condition.key)))
+        for side in self.data.sides:
+            if side.controls:
+                robin, load = _NOTHING, _NOTHING
+                for control in (self.data.controls[i] for i in side.controls):
+                    robin = add(robin, self.of(f"{control.spec.key}.robin"))
+                    load = add(load, self.of_control(control, node))
+                sides.append(_Balance(one if side.kind.is_value else robin, load))
+        return sides
+
+
+def _sum_of_some(ranges: list[Interval]) -> Interval:
+    """Return the range of a sum whose terms each act in only some places."""
+    return Interval(sum(min(each.low, 0) for each in ranges), sum(max(each.high, 0) for each in ranges))
+
+
+def broken_maximum_principle(
+    formulation: Formulation, history: History, control_ranges: dict[str, Interval]
+) -> Iterator[str]:
+    """Yield a warning if the state falls below what its data allow, and one if it rises above. This is collective.
+
+    Args:
+        history: The solution's figures over time.
+        control_ranges: Each control's true range over all places and times, by its name.
+    """
+    grid = formulation.time
+    assert grid is not None
+    lowest, highest = np.array(history["state"]["min"]), np.array(history["state"]["max"])
+    size = max(abs(lowest.min()), abs(highest.max()))
+    tolerance = max(_NOTABLE * (highest.max() - lowest.min()), _NOISE * size)
+    data = _Data(formulation, history, control_ranges)
+    before = (formulation.clock.time, formulation.clock.node)
+    for sign, extremes, verb, side in ((1, lowest, "undershoots", "below"), (-1, highest, "overshoots", "above")):
+        signed = sign * extremes[1 : grid.count + 1]
+        bounds = _lower_bounds(formulation, data, sign, signed + tolerance)
+        node = int(np.argmax(bounds - signed))
+        if bounds[node] - signed[node] > tolerance:
+            yield (
+                f"the state {verb}: it reaches {sign * signed[node]:.4g} at t = {grid.times[node]:.4g}, where its data "
+                f"allow nothing {side} {sign * bounds[node] + 0.0:.4g}. A layer or a front is thinner than the cells, "
+                "or a change is quicker than a step. Refine the mesh where the data jump, or let them change "
+                "gradually. If a finer mesh does not help, take more steps or time.degree = 0."
+            )
+    formulation.clock.move(*before)
+
+
+def _lower_bounds(formulation: Formulation, data: _Data, sign: int, of_interest: np.ndarray) -> np.ndarray:
+    """Return at each node a lower bound for `sign` times the exact state; −inf where none is known.
+
+    The search ends when the bound, which never rises, is below all later values `of_interest`.
+    """
+    grid = formulation.time
+    assert grid is not None
+
+    def signed(values: Interval) -> Interval:
+        return values if sign > 0 else negative(values)
+
+    bounds = np.full(grid.count, -np.inf)
+    later_least = np.minimum.accumulate(of_interest[::-1])[::-1]
+    bound = min(signed(each).low for each in data.initial())
+    for node in range(grid.count):
+        if not bound > later_least[node]:
+            break
+        formulation.clock.set_node(node)
+        for robin, load in data.on_sides(node):
+            if _deficit(robin, signed(load), bound) > 0:
+                bound = float(divide(signed(load), robin).low) if robin.low > 0 else -np.inf
+        reaction, load = data.in_cells(node)
+        deficit = _deficit(reaction, signed(load), bound)
+        if deficit > 0:
+            capacity = data.of("state.capacity").low
+            # A whole step for each node is generous, as the scheme's first stage reaches beyond its share of it.
+            bound -= deficit * grid.edges[1] / capacity if capacity > 0 and reaction.low >= 0 else np.inf
+        bounds[node] = bound
+    return bounds
+
+
+def _deficit(coefficient: Interval, load: Interval, state: float) -> float:
+    """Return by how much a constant state may break coefficient × state ≤ load."""
+    if state == -np.inf:
+        return 0.0
+    return float(multiply(coefficient, Interval(state, state)).high - load.low)

@@ -1,0 +1,36 @@
+"""The warnings that depend on the mesh and the steps. A series gives only those of its finest levels."""
+
+import re
+from collections.abc import Iterable
+
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.solution import HeldControls
+from dcp.errors import warn
+from dcp.evaluate.dropped_readings import doubtful_readings
+from dcp.evaluate.maximum_principle import broken_maximum_principle
+from dcp.evaluate.passed_bounds import passed_bounds
+from dcp.evaluate.unresolved_data import unresolved_data
+from dcp.levels import Level
+from dcp.problem.intervals import Interval
+
+_FIGURE = re.compile(r"(?<![\w.])-?\d[\d.]*(e[-+]\d+)?")
+
+
+def doubts_about(level: Level, formulation: Formulation, held: HeldControls) -> list[str]:
+    """Return the warnings of what a level's mesh and steps do not resolve. This is collective.
+
+    Args:
+        level: The figures of its solution.
+        held: All its controls' unknowns, with their bounds.
+    """
+    doubts = [*unresolved_data(formulation), *doubtful_readings(formulation), *passed_bounds(formulation, held)]
+    if "history" in level:
+        ranges = {name: Interval(each["true_min"], each["true_max"]) for name, each in level["controls"].items()}
+        doubts += broken_maximum_principle(formulation, level["history"], ranges)
+    return doubts
+
+
+def warn_of_doubts(doubts: Iterable[str]) -> None:
+    """Issue warnings: of those that differ only in their figures, as in a sweep, only the last."""
+    for doubt in {_FIGURE.sub("", each): each for each in doubts}.values():
+        warn(doubt)
