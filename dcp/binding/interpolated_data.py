@@ -69,11 +69,12 @@ def curves_in(
     """Return the curves of a file that has times and no coordinates, if the problem has an `end`. See `read_curves`."""
     if end is None:
         return None
-    from dcp.measured.logs import read_curves
+    from dcp.measured.logs import check_times, read_curves
 
     with collectively(domain.comm):
-        if (curves := read_curves(source.path, source.name, domain.dimension, count, names)) is not None:
-            curves.warn_of_misfit(source.path.name, end)
+        curves = read_curves(source.path, source.name, domain.dimension, count, names, source.options)
+        if curves is not None:
+            check_times(curves, source.path, source.options, end)
     return curves
 
 
@@ -82,7 +83,7 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed
     from dcp.measured.measurements import read_measurements
 
     with collectively(domain.comm):
-        data = read_measurements(source.path, source.name, domain.dimension, timed)
+        data = read_measurements(source.path, source.name, domain.dimension, timed, source.options)
     scalar = ("DG", 0) if data.by_cell else ("Lagrange", degree)
     space = fem.functionspace(domain.mesh, scalar)
     points = space.tabulate_dof_coordinates()[:, : domain.dimension]

@@ -66,8 +66,10 @@ def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain
         elif readings is None:
             raise InputError("this is required, as the file has no column of readings.")
         elif isinstance(readings, Curves):
+            from dcp.measured.logs import check_times
+
             assert clock.end is not None
-            readings.warn_of_misfit(table.points.path.name, clock.end)
+            check_times(readings, table.points.path, table.points.options, clock.end)
             target = _Values(readings.at, moves=True, curves=readings)
         else:
             target = _Values(lambda _: np.asarray(readings), moves=False)
@@ -121,7 +123,7 @@ def _places(
         from dcp.measured.sensors import read_sensors
 
         with collectively(domain.comm):
-            sensors = read_sensors(source.path, source.name, domain.dimension, timed)
+            sensors = read_sensors(source.path, source.name, domain.dimension, timed, source.options)
         return sensors
     if isinstance(source, PointGroup):
         groups = domain.regions.points
@@ -159,7 +161,9 @@ def _at_points(datum: Datum, found: LocatedPoints, timed: bool, time: float) -> 
             from dcp.measured.measurements import read_measurements
 
             with collectively(domain.comm):
-                values, gaps = read_measurements(datum.path, datum.name, domain.dimension, timed).at(points)
+                values, gaps = read_measurements(datum.path, datum.name, domain.dimension, timed, datum.options).at(
+                    points
+                )
             if gaps.max() > 1e-6 * domain.size:
                 warn(f"the data in {datum.path.name} do not cover all points. The nearest value is used there.")
         case Given(value=value) if not isinstance(value, ufl.core.expr.Expr):

@@ -3,16 +3,20 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from dcp.errors import InputError
 from dcp.measured.lengths import SPELLINGS
 from dcp.problem.algebra import COORDINATES
 
-_DELIMITERS = ";\t,| "
+DELIMITERS = ";\t,| "
 _HEADER_WITHIN = 100
 """The header is looked for in this many lines at the top of the file."""
+_LONGEST_HEADER = 100_000
+"""A line is cut here in the search for coordinates, as the csv module refuses a field that is much longer."""
 _LONGEST_TITLE = 300
 """A title of more characters than this has no unit, and is no coordinate."""
 _PARAVIEW = {f"points{mark}{i}": axis for i, axis in enumerate(COORDINATES) for mark in ":_"}
@@ -21,16 +25,28 @@ _COORDINATE = re.compile(
     rf"(?:{_PLACE}[-_ .]?)?([xyz])(?:[-_ .]?{_PLACE})?(?:(?: in | ?[_/ ] ?)({'|'.join(SPELLINGS)}))?"
 )
 """A title such as "x", "pos_x" or "X Location in mm". Its groups are the axis and the unit."""
-_DURATIONS = "[mμun]?s|secs?|(?:milli)?seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|yr|years?"
+DURATIONS = "[mμun]?s|secs?|(?:milli)?seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|yr|years?"
 _TIME = re.compile(
     r"(?:(t)|(?:(?:elapsed|flow|rel|relative|run|simulation|test)\.?[-_ ]?)?time(?:[-_ ]?elapsed)?|elapsed|seconds"
-    rf"|(date(?:[-_/ ]?time)?|time[-_ ]?stamp))(?:(?: in | ?[_/ ] ?)({_DURATIONS}))?"
+    rf"|(date(?:[-_/ ]?time)?|time[-_ ]?stamp))(?:(?: in | ?[_/ ] ?)({DURATIONS}))?"
 )
 """A title of the time. Its groups are a bare t, a word for a date, and the unit."""
 _UNIT = re.compile(r"(.*?) *(?:\[([^\[]*)\]|\(((?:[^()]|\([^()]*\))*)\)| / +(\S.*))")
 """A name, and then a unit in square brackets, in round ones or after a slash."""
-_DATE = re.compile(r"\d:\d\d|\d([-/.])(?:\d\d?|[A-Za-z]{3})\1\d|\d [A-Za-z]{3,9} \d{4}|[A-Za-z]{3} \d\d?, \d{4}")
-_NUMBER = re.compile(r'[\s";,|]*[-+−]?\.?\d')
+_NUMBER = re.compile(r'[\s";,|]*(?:[-+−] *)?\.?\d')
+_SHORT_NAMES = (
+    re.compile(r"^([^,]+), "),
+    re.compile(r"<([^<>]+)>"),
+    re.compile(r"^([^<]+?) ?<"),
+    re.compile(r"\blbl: ([^,)]+)"),
+    re.compile(r"^([^(\[]+?)[ _](?:ave\.?|avg\.?|average|mean|last|smp)(?: ?[(\[]|$)"),
+    re.compile(r"^([^(]+?) ?\([^()]*\) ?- ?(.+)"),
+)
+"""Where loggers put a channel's name within its title: "Temp, °C", "101 <wall> (C)", "wall Ave. (C)", and so on."""
+
+
+class NoTableError(InputError):
+    """A text has no header, and no table of times."""
 
 
 class Header(NamedTuple):
@@ -42,7 +58,7 @@ class Header(NamedTuple):
 
 
 def find_header(lines: list[str], dimension: int, timed: bool = False) -> list[Header]:
-    """Return the header: the last line above the data that names the coordinates or, if `timed`, the time.
+    """Return the last line above the data that names the coordinates or, if `timed`, the time; or an empty list.
 
     If spaces part its titles, it can be split at each space or only at runs of several. The list then has both
     readings, and otherwise one.
@@ -60,19 +76,34 @@ def find_header(lines: list[str], dimension: int, timed: bool = False) -> list[H
     for number, line in enumerate(lines[:_HEADER_WITHIN], 1):
         if found and is_number(line):
             break
-        line = unicodedata.normalize("NFC", line[:100_000].lstrip("#% "))
+        line = line[:_LONGEST_HEADER].lstrip("#% ")
         if found and _has_number_under(is_key, found[0], line):  # a row that starts with a name
             continue
-        for delimiter in _DELIMITERS:
-            readings = [_titles(line, delimiter), *([re.split("  +", line.strip())] if delimiter == " " else [])]
+        for delimiter in DELIMITERS:
+            readings = split_titles(line, delimiter)
             if readings := [titles for titles in readings if len(titles) > 1 and any(map(is_key, titles))]:
                 if not found or is_complete(readings[0]) or not is_complete(found[0].titles):
                     found = [Header(number, delimiter, titles) for titles in readings]
                 break
-    if not found:
-        curve = ", or t,value for a curve in time. A capital T is no time" * timed
-        raise InputError(f"it has no header that names its columns. Start it with a line such as x,y,value{curve}.")
     return found
+
+
+def names_x(titles: list[str]) -> bool:
+    """Tell whether one of the titles is that of the first coordinate."""
+    return "x" in map(_axis, titles)
+
+
+def case_notes(names: Iterable[str]) -> list[str]:
+    """Return a warning if two sensors' names differ only in letter case, and else none."""
+    spellings: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        first = spellings.setdefault(name.casefold(), name)
+        if first != name:
+            return [
+                f'the names "{first:.60}" and "{name:.60}" differ only in letter case, and count as two sensors. '
+                "If they are one, spell them alike."
+            ]
+    return []
 
 
 def is_number(text: str) -> bool:
@@ -80,6 +111,7 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.match(text))
 
 
+@lru_cache(maxsize=4096)
 def name_and_unit(title: str) -> tuple[str, str]:
     """Split a title such as "X [m]", "T / K" or COMSOL's "T (K) @ t=0". Both parts are in lower case."""
     title = unicodedata.normalize("NFKC", title).partition(" @ ")[0].strip().casefold()
@@ -106,7 +138,7 @@ def time_certainty(title: str) -> int:
     bare_t, date, _ = found.groups()
     if not bare_t:
         return 2 if date else 3
-    if re.fullmatch(_DURATIONS, unit):
+    if re.fullmatch(DURATIONS, unit):
         return 3
     return int(title.lstrip().startswith("t") and unit in ("", "-", "1"))
 
@@ -117,35 +149,43 @@ def time_unit(title: str) -> str:
     if not unit:
         found = _TIME.fullmatch(name)
         unit = (found[3] or "") if found else name
-    return unit if re.fullmatch(_DURATIONS, unit) else ""
+    return unit if re.fullmatch(DURATIONS, unit) else ""
 
 
-def find_time(titles: list[str], cells: list[str], reading: str | None) -> int | None:
-    """Return the column of the times, or None. `cells` are those of one row of data.
+def title_names(title: str) -> list[str]:
+    """Return the names in lower case that find a title: itself without its unit, and then a channel's name in it."""
+    whole = unicodedata.normalize("NFKC", title[:_LONGEST_TITLE]).casefold()
+    matches = [pattern.search(whole) for pattern in _SHORT_NAMES]
+    return [name_and_unit(title)[0], *(name.strip() for found in matches if found for name in found.groups())]
 
-    The column titled `reading` holds the user's values, and is never taken. A bare t counts only where nothing else
-    names the time, or beside a T. A column of numbers is preferred to one of dates.
+
+class ColumnIndex:
+    """Finds columns by name: by the exact title, or else in any letter case and without a unit, or else by a part.
+
+    An exact match comes first, as t and T may both be there.
     """
-    beside_capital = any(name_and_unit(title)[0] == "t" and not time_certainty(title) for title in titles)
-    ranks = {
-        i: (rank > 1 or beside_capital, not is_date("".join(cells[i : i + 1])), rank != 2)
-        for i, title in enumerate(titles)
-        if (rank := time_certainty(title)) and title != reading
-    }
-    best = [i for i, rank in ranks.items() if rank == max(ranks.values())]
-    if len(best) > 1:
-        listing = " and ".join(f'"{titles[i]}"' for i in best)
-        raise InputError(f"the columns {listing:.200} may each be the time. Rename all but one.")
-    return best[0] if best else None
 
+    def __init__(self, titles: list[str]) -> None:
+        self._titles = titles
+        self._exact: defaultdict[str, list[int]] = defaultdict(list)
+        self._alike: defaultdict[str, list[int]] = defaultdict(list)
+        self._parts: defaultdict[str, list[int]] = defaultdict(list)
+        for column, title in enumerate(titles):
+            if title:
+                name, *parts = title_names(title)
+                self._exact[title].append(column)
+                self._alike[name].append(column)
+                for part in {*parts, title.casefold()}:
+                    self._parts[part].append(column)
 
-def is_date(text: str) -> bool:
-    """Tell whether a text holds a date or a time of day."""
-    return bool(_DATE.search(text[:_LONGEST_TITLE]))
+    def find(self, name: str) -> int | None:
+        """Return the column of this name, or None, and refuse a name that several have."""
+        key = unicodedata.normalize("NFKC", name).strip().casefold()
+        return _only(self._exact.get(name) or self._alike.get(key) or self._parts.get(key, []), self._titles, name)
 
 
 def find_column(titles: list[str], name: str) -> int | None:
-    """Return the column of this name. An exact match comes first, as t and T may both be there."""
+    """Return the column with this title, or else with this name in any letter case and without a unit."""
     exact = [i for i, title in enumerate(titles) if title and title == name]
     alike = [i for i, title in enumerate(titles) if title and name_and_unit(title)[0] == name.strip().casefold()]
     return _only(exact or alike, titles, name)
@@ -178,17 +218,30 @@ def _axis(title: str) -> str | None:
 
 def _has_number_under(is_key: Callable[[str], bool], header: Header, line: str) -> bool:
     """Tell whether a line has a number in the column of x or of the time, and so is a row of data."""
-    fields = _fields(line, header.delimiter)
+    fields = split_fields(line, header.delimiter)
     return any(is_key(title) and is_number(field) for title, field in zip(header.titles, fields, strict=False))
 
 
-def _fields(line: str, delimiter: str) -> list[str]:
+def comment_pattern(delimiter: str) -> re.Pattern[str]:
+    """Return the pattern that a comment starts with. A row that starts with #N/A or #3 is none."""
+    return re.compile(rf"[#%]( |[^{delimiter}]*$)")
+
+
+def split_titles(line: str, delimiter: str) -> list[list[str]]:
+    """Return the ways to split a line into titles: one, or between spaces a second at runs of several spaces."""
+    line = unicodedata.normalize("NFC", line.lstrip("#% "))
+    titles = _titles(line, delimiter)
+    return [titles, re.split("  +", line.strip())] if delimiter == " " else [titles]
+
+
+def split_fields(line: str, delimiter: str) -> list[str]:
+    """Return the fields of one line, without their quotation marks and surrounding spaces."""
     return [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
 
 
 def _titles(line: str, delimiter: str) -> list[str]:
     """Split a line at its delimiters, but not within brackets, nor before what belongs to the last title."""
-    fields, titles = _fields(line, delimiter), list[str]()
+    fields, titles = split_fields(line, delimiter), list[str]()
     last_closing = max((i for i, field in enumerate(fields) if _open_brackets(field) < 0), default=-1)
     for i, field in enumerate(fields):
         can_grow = bool(titles) and len(titles[-1]) <= _LONGEST_TITLE

@@ -10,7 +10,8 @@ from dcp.errors import InputError
 from dcp.parallel import Array
 
 _PASTED = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\xa0\u202f\u2009\t", " "))
-"""Turns the dashes and spaces of word processors into plain ones."""
+_PASTED |= str.maketrans(dict(zip("０１２３４５６７８９．＋－", "0123456789.+-", strict=True)))
+"""Turns the dashes and spaces of word processors, and full-width digits, into plain ones."""
 _NAMES = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
 _BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d{3,})([-+][123]\d\d)")
@@ -19,11 +20,30 @@ _BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d{3,})([-+][123]\d\d)")
 type Column = tuple[str, str]  # its title, and its values, one a line
 
 
-def read_numbers(columns: Sequence[Column], lines: Sequence[int], delimiter: str) -> list[Array]:
-    """Convert columns to numbers. `lines` are the values' line numbers in the file."""
-    columns = [(name, text if text.isascii() else text.translate(_PASTED)) for name, text in columns]
-    mark = _decimal_mark(columns, lines, delimiter)
-    return [_convert(name, text, lines, mark) for name, text in columns]
+def read_numbers(
+    columns: Sequence[Column], lines: Sequence[int], delimiter: str, mark: str | None = None
+) -> list[Array]:
+    """Convert columns to numbers.
+
+    Args:
+        columns: Each one's title and text.
+        lines: The values' line numbers in the file.
+        delimiter: What stands between the file's columns.
+        mark: The decimal mark, if the user has stated it.
+    """
+    columns = [(name, _plain_signs(text)) for name, text in columns]
+    is_stated = mark is not None
+    mark = mark or _decimal_mark(columns, lines, delimiter)
+    return [_convert(name, text, lines, mark, is_stated) for name, text in columns]
+
+
+def _plain_signs(text: str) -> str:
+    """Respell dashes and spaces, and close the gap that some loggers leave after a sign, as in "+  20.5"."""
+    if not text.isascii():
+        text = text.translate(_PASTED)
+    if "+ " in text or "- " in text:
+        text = re.sub(r"(?m)^( *[-+]) +(?=[\d.,])", r"\1", text)
+    return text
 
 
 def _decimal_mark(columns: Sequence[Column], lines: Sequence[int], delimiter: str) -> str:
@@ -41,12 +61,12 @@ def _decimal_mark(columns: Sequence[Column], lines: Sequence[int], delimiter: st
             line = lines[text.count("\n", 0, found.start())]
             raise InputError(
                 f'line {line}: "{found[0].strip()}" in column "{name}" may mean {found[1]}{found[2]} or a number near '
-                f"{found[1]}. Save the file with commas between columns, decimal points and no thousands separators."
+                f'{found[1]}. Say which mark is the decimal one, as in decimal = "{found[0].strip()[-4]}" beside file.'
             )
     return "."
 
 
-def _convert(name: str, text: str, lines: Sequence[int], mark: str) -> Array:
+def _convert(name: str, text: str, lines: Sequence[int], mark: str, is_stated: bool) -> Array:
     """Return one column's numbers: all at once if they are plain, and else one by one, which finds the bad line."""
     if _OTHER[mark] not in text and "_" not in text:
         try:
@@ -55,7 +75,8 @@ def _convert(name: str, text: str, lines: Sequence[int], mark: str) -> Array:
                 return values
         except ValueError:
             pass
-    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(([ '’]\d{{3}})+([{mark}]\d*)?|([{_OTHER[mark]}]\d{{3}})+[{mark}]\d*)")
+    tail = rf"(?:[{mark}]\d*)?" if is_stated else rf"[{mark}]\d*"  # 1,234 alone is thousands only on the user's word
+    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(([ '’]\d{{3}})+([{mark}]\d*)?|([{_OTHER[mark]}]\d{{3}})+{tail})")
     return np.array(
         [_number(value.strip(), name, line, mark, grouped) for value, line in zip(text.split("\n"), lines, strict=True)]
     )

@@ -1,76 +1,116 @@
-"""The columns of a CSV file of points or of times, as programs and spreadsheets save it."""
+"""The columns of a table of points or of times, as programs, loggers and spreadsheets save it."""
 
 import csv
+import dataclasses
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
-
-import numpy as np
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 from dcp.errors import InputError, suggestion
 from dcp.measured.csv_header import (
+    ColumnIndex,
+    Header,
+    NoTableError,
+    comment_pattern,
     find_axes,
-    find_column,
     find_header,
-    find_time,
-    is_date,
     is_number,
     length_unit,
     name_and_unit,
+    names_x,
     time_unit,
 )
 from dcp.measured.csv_numbers import read_numbers
+from dcp.measured.log_layout import LogLayout, find_log, first_line_as_header, is_number_only
+from dcp.measured.log_rows import Row, data_rows
+from dcp.measured.log_times import StampColumn, counts_from_epoch, times_of_numbers, times_of_stamps
+from dcp.measured.missing import Gaps
+from dcp.measured.time_column import TimeColumns, find_time, named_time, subsecond_unit
 from dcp.parallel import Array
 from dcp.problem.algebra import COORDINATES
+from dcp.problem.file_options import NO_OPTIONS, FileOptions
 
 _CHUNK = 2000
 """Rows are joined into texts this many at a time, so that a long file is never held as separate fields."""
+_SAMPLE = 20
+"""This many rows show what kind of value a column holds."""
 _LABEL = re.compile(r"(node|cell|point|sensor|probe)?[-_ ]?(name|label|tag|id|number|no\.?|index|)")
 _TOTAL = re.compile(r"(grand )?total:?|sum:?|average:?", re.IGNORECASE)
 """What a spreadsheet calls the row that it adds below a table."""
-_MISSING = re.compile(r"\s*(nan|#?n/?a)?\s*", re.IGNORECASE)
+_REMARK = re.compile(r"(comment|note|remark|annotation|event|kommentar|bemerkung|commentaire|comentario)s?")
+_MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? AM)$")
 
-type Row = tuple[int, list[str]]  # its line number, and its fields
+
+class Request(NamedTuple):
+    """What the caller knows of a table before it is read."""
+
+    dimension: int
+    timed: bool = False
+    """Whether the problem is in time. Only then can a column be the time, and the coordinates be left out."""
+    reading: str | None = None
+    """The title that the user has given for the values."""
+    options: FileOptions = NO_OPTIONS
+    names: tuple[str, ...] = ()
+    """The names of sensors, each of which should have a column."""
 
 
 class Table:
-    """A file's titles and coordinates. Its rows are read when columns are asked for.
+    """A file's titles, and which of its columns are coordinates or the time. Rows are read when they are asked for."""
 
-    Args:
-        timed: Whether the problem is in time. Only then can a column be the time, and the coordinates be left out.
-        reading: The title that the user has given for the values.
-    """
-
-    def __init__(self, text: str, dimension: int, timed: bool = False, reading: str | None = None) -> None:
+    def __init__(self, text: str, request: Request) -> None:
         self._text = text.split("\n")
-        headers = find_header(self._text, dimension, timed)
-        self._start, self._delimiter, _ = headers[0]
+        self._options = request.options
+        self._layout: LogLayout | None = None
+        self.notes: list[str] = []
+        """Warnings, which the caller issues."""
+        headers = self._find_headers(request)
+        self._delimiter = headers[0].delimiter
+        self._start = headers[0].line if self._layout is None else self._layout.first_data_line - 1
         top = [row for _, row in itertools.islice(self._rows(), 2)]
         fitting = [header for header in headers if top and len(header.titles) == len(top[-1])]
         self.titles = (fitting or headers)[0].titles
-        axes = find_axes(self.titles, dimension)
-        self.time = find_time(self.titles, top[-1] if top else [], reading) if timed else None
-        """The column of the times."""
-        if self.time is not None and "x" not in axes:
+
+        axes = find_axes(self.titles, request.dimension)
+        if request.timed and "x" not in axes:
             axes = {}
-        elif missing := [axis for axis in COORDINATES[:dimension] if axis not in axes]:
-            raise InputError(f'there is no column "{missing[0]}", and the mesh is {dimension}D. Its {self.listing()}')
+        elif missing := [axis for axis in COORDINATES[: request.dimension] if axis not in axes]:
+            raise InputError(
+                f'there is no column "{missing[0]}", and the mesh is {request.dimension}D. Its {self.listing()}'
+            )
         self.axes = list(axes.values())
         """The columns of the mesh's coordinates, and then of any further ones that the file has."""
-        self.others = [i for i, title in enumerate(self.titles) if title and i not in (*self.axes, self.time)]
+
+        first = [cell.strip() for row in top[:1] for cell in row] + [""] * len(self.titles)
+        mesh_axes = self.axes[: request.dimension]
+        self._has_units = bool(mesh_axes) and all(_is_unit(first[i], length_unit) for i in mesh_axes)
+        units = [first] if self._has_units else []
+        if self._layout is not None:
+            units = [row + [""] * len(self.titles) for row in self._layout.units]
+        self.unit = self._stated_unit(self.axes[0], units, length_unit) if self.axes else ""
+        """The unit of x, if the file states one."""
+
+        self._time = self._find_time(request) if request.timed else None
+        self.time = None if self._time is None else self._time.columns[-1]
+        """The column of the times. If a date and a clock time have one each, this is the clock's."""
+        self.time_unit = ""
+        if self.has_dates:
+            self.time_unit = "s"
+        elif self.time is not None:
+            self.time_unit = self._stated_unit(self.time, units, time_unit)
+        self._check_time_options(request)
+
+        self._of_time = self._columns_of_time(request.reading)
+        self.others = [i for i, title in enumerate(self.titles) if title and i not in (*self.axes, *self._of_time)]
         """The columns with a title that are neither coordinates nor the time."""
         self.labels = [i for i in self.others if _is_label(self.titles[i])]
         """Those of the others whose titles say that they name or number the rows."""
-        first = [cell.strip() for row in top[:1] for cell in row] + [""] * len(self.titles)
-        # The row under the titles may hold their units.
-        if self.axes:
-            self._has_units = all(_is_unit(first[i], length_unit) for i in self.axes[:dimension])
-        else:
-            self._has_units = self.time is not None and _is_unit(first[self.time], time_unit)
-        stated = first if self._has_units else self.titles
-        self.unit = length_unit(stated[self.axes[0]]) if self.axes else ""
-        """The unit of x, if the file states one."""
-        self.time_unit = "" if self.time is None else time_unit(stated[self.time])
+
+    @property
+    def has_dates(self) -> bool:
+        """Whether the times are dates or clock times, which become seconds from the start."""
+        return self._time is not None and (self._time.are_stamps or counts_from_epoch(self._options))
 
     def listing(self) -> str:
         """Return "columns are: ...", for a message that puts "Its" before it."""
@@ -78,9 +118,10 @@ class Table:
 
     def named(self, name: str) -> int:
         """Return the column of this name."""
-        titles = ["" if i == self.time else title for i, title in enumerate(self.titles)]
-        if (column := find_column(titles, name)) is None:
-            raise InputError(f'there is no column "{name}".{suggestion(name, titles)} Its {self.listing()}')
+        column = self._index.find(name)
+        if column is None:
+            hint = suggestion(name, [self.titles[i] for i in self.others])
+            raise InputError(f'there is no column "{name}".{hint} Its {self.listing()}')
         return column
 
     def only(self, columns: list[int]) -> int:
@@ -96,8 +137,7 @@ class Table:
         """Return the rows' line numbers, and each of these columns as one text with a value a line."""
         lines: list[int] = []
         pieces: dict[int, list[str]] = {i: [] for i in sorted(columns)}
-        rows = self._fitted(itertools.islice(self._rows(), 1 if self._has_units else 0, None))
-        for chunk in itertools.batched(rows, _CHUNK):
+        for chunk in itertools.batched(self._fitted(self._data_rows()), _CHUNK):
             lines += [line for line, _ in chunk]
             for i, texts in pieces.items():
                 texts.append("\n".join([row[i].replace("\n", " ") for _, row in chunk]))
@@ -105,27 +145,172 @@ class Table:
             raise InputError("there are no rows below its header.")
         return lines, {i: "\n".join(texts) for i, texts in pieces.items()}
 
-    def numbers(self, columns: Iterable[int], with_gaps: Iterable[int] = ()) -> tuple[list[int], dict[int, Array]]:
-        """Return the rows' line numbers, and these columns' values. In those `with_gaps`, a missing one is NaN."""
-        lines, texts = self.texts(columns)
-        if self.time in texts and is_date(first := texts[self.time].partition("\n")[0].strip()):
+    def numbers(self, columns: Collection[int], readings: Iterable[int] = ()) -> tuple[list[int], dict[int, Array]]:
+        """Return the rows' line numbers, and these columns' values. The time's column gives the problem's times.
+
+        Args:
+            columns: The columns to read.
+            readings: Those of them in which a code such as -9999 gives NaN. If the time is read, so does an empty
+                cell or a word such as NAN.
+        """
+        is_timed = self.time in columns
+        lines, texts = self.texts({*columns, *self._of_time} if is_timed else columns)
+        numeric = {i: texts[i] for i in sorted(columns)}
+        if self._time is not None and is_timed and self._time.are_stamps:
+            del numeric[self._time.columns[-1]]
+        gaps = Gaps(self._options.missing, lines, takes_words=is_timed)
+        readings = sorted(readings)
+        for i in readings:
+            numeric[i] = gaps.without_words(i, self.titles[i], numeric[i])
+        titled = [(self.titles[i], text) for i, text in numeric.items()]
+        values = dict(zip(numeric, read_numbers(titled, lines, self._delimiter, self._options.decimal), strict=True))
+        for i in readings:
+            values[i] = gaps.as_nan(i, self.titles[i], values[i])
+        self.notes += gaps.notes()
+        if self.time is not None and is_timed:
+            self._refuse_other_times(texts, lines)
+            if self.time in values:
+                values[self.time] = times_of_numbers(values[self.time], self.titles[self.time], self._options)
+            else:
+                values[self.time] = self._times_of_stamps(texts, lines)
+        return lines, values
+
+    @cached_property
+    def _index(self) -> ColumnIndex:
+        return ColumnIndex(["" if i in self._of_time else title for i, title in enumerate(self.titles)])
+
+    def _find_headers(self, request: Request) -> list[Header]:
+        """Return the readings of the header, and note a log's layout. Coordinates mark a header, or else times do."""
+        headers = find_header(self._text, request.dimension, request.timed)
+        if headers and names_x(headers[0].titles):
+            is_setting = request.timed and any(map(is_number_only, headers[0].titles))  # as "x,0.003" in a preamble
+            if not is_setting:
+                return headers
+        wanted = [*request.names, *filter(None, [request.reading])]
+        layout = find_log(self._text, self._options, wanted)
+        if layout is None and self._options.time is not None:  # then a message can list the titles
+            layout = find_log(self._text, dataclasses.replace(self._options, time=None), wanted)
+        if layout is not None and not request.timed:
+            raise InputError("it is a log over time, without coordinates, but the problem has no [time].")
+        if layout is not None:
+            self._layout = layout
+            self.notes += layout.notes
+            return [layout.header]
+        if not (headers and names_x(headers[0].titles)):
+            # Under a header in the first line, the rows themselves show best what is wrong with them.
+            headers = first_line_as_header(self._text) if request.timed else []
+        if not headers:
+            raise _no_table(request)
+        return headers
+
+    def _stated_unit(self, column: int, units: list[list[str]], known: Callable[[str], str]) -> str:
+        """Return the `known` unit that a row of units or else the title gives to a column."""
+        stated = [known(row[column]) for row in units] + [known(self.titles[column])]
+        return next(filter(None, stated), "")
+
+    def _find_time(self, request: Request) -> TimeColumns | None:
+        """Return the columns of the times, if the table has any."""
+        options = self._options
+        rows = itertools.islice(self._data_rows(), _SAMPLE)
+        sample = [row + [""] * len(self.titles) for _, row in rows]
+        has_format = options.time_format is not None and not counts_from_epoch(options)
+        prefer_stamps = has_format or (isinstance(options.start, str) and options.time_format is None)
+        by_guess = not self.axes or has_format or options.start is not None
+        if options.time is not None:
+            found: TimeColumns | None = named_time(self.titles, options.time, sample)
+        else:
+            found = find_time(self.titles, sample, request.reading, by_guess, prefer_stamps)
+        if found is None and self.axes and self._repeats_sensors(request, sample):
+            found = find_time(self.titles, sample, request.reading, by_guess=True)
+        if found is None and not self.axes:
+            if self._layout is None or self.titles[self._layout.time] == request.reading:
+                raise InputError(f'there is no column "x", and none of times. Its {self.listing()}')
+            found = TimeColumns((self._layout.time,), are_stamps=False)
+        if found is not None and has_format:
+            return found._replace(are_stamps=True)
+        return found
+
+    def _repeats_sensors(self, request: Request, sample: list[list[str]]) -> bool:
+        """Tell whether a table with coordinates may have a column of times, and has one sensor in several rows.
+
+        Otherwise a column of dates is a remark, such as the day of each sensor's calibration.
+        """
+        try:
+            if find_time(self.titles, sample, request.reading, by_guess=True) is None:
+                return False
+        except InputError:  # several columns may be the time, which matters only if sensors repeat
+            pass
+        names = [
+            i for i, title in enumerate(self.titles) if _is_label(title) and sample and not is_number(sample[0][i])
+        ]
+        lines, texts = self.texts({*self.axes, *names})
+        return len(set(zip(*(text.split("\n") for text in texts.values()), strict=True))) < len(lines)
+
+    def _check_time_options(self, request: Request) -> None:
+        """Refuse the keys about the time where there is none."""
+        keys = [key for key in self._options.given() if key in ("time", "start", "time_format")]
+        if keys and not request.timed:
+            raise InputError(f"the key {keys[0]} is for a log, but the problem has no [time].")
+        if keys and self._time is None:
             raise InputError(
-                f'line {lines[0]}: "{first:.40}" in column "{self.titles[self.time]}" is a date or a clock time. '
-                'Give the time since the start as a number, in a column titled "time".'
+                f'the key {keys[0]} needs a column of times. Name one, as in time = "...". Its {self.listing()}'
             )
-        gaps = {}
-        for i in with_gaps:
-            cells = texts[i].split("\n")
-            gaps[i] = [bool(_MISSING.fullmatch(cell)) for cell in cells]
-            texts[i] = "\n".join("0" if gap else cell for cell, gap in zip(cells, gaps[i], strict=True))
-        arrays = read_numbers([(self.titles[i], text) for i, text in texts.items()], lines, self._delimiter)
-        values = dict(zip(texts, arrays, strict=True))
-        return lines, values | {i: np.where(missing, np.nan, values[i]) for i, missing in gaps.items()}
+
+    def _columns_of_time(self, reading: str | None) -> list[int]:
+        """Return the columns of the time, those that repeat its title, and one of milliseconds beside stamps."""
+        if self._time is None:
+            return []
+        columns = list(self._time.columns)
+        beside = [i for i in (max(columns) + 1, min(columns) - 1) if 0 <= i < len(self.titles)]
+        if self._time.are_stamps:
+            columns += [i for i in beside if subsecond_unit(self.titles[i]) and self.titles[i] != reading][:1]
+        title = self.titles[self._time.columns[-1]]
+        return columns + [i for i, other in enumerate(self.titles) if title and other == title and i not in columns]
+
+    def _refuse_other_times(self, texts: dict[int, str], lines: list[int]) -> None:
+        """Refuse columns that repeat the time's title and have other times, unless the user has chosen among them."""
+        assert self.time is not None
+        title = self.titles[self.time]
+        twins = [i for i in self._of_time if i != self.time and self.titles[i] == title]
+        for twin in twins if self._options.time is None else []:
+            cells = zip(lines, texts[self.time].split("\n"), texts[twin].split("\n"), strict=True)
+            for line, one, other in cells:
+                if other.strip() and other.strip() != one.strip():
+                    raise InputError(
+                        f'line {line}: the columns {self.time + 1} and {twin + 1} are both titled "{title}", and have '
+                        f"different times. Choose one for all readings by its number, as in time = {self.time + 1}."
+                    )
+
+    def _times_of_stamps(self, texts: dict[int, str], lines: list[int]) -> Array:
+        """Return the seconds from the start, for a table whose times are dates or clock times."""
+        assert self._time is not None
+        columns = self._time.columns
+        parts = [[cell.strip() for cell in texts[i].split("\n")] for i in columns]
+        if len(parts) > 1:  # a spreadsheet gives a date the time 0:00
+            parts[0] = [_MIDNIGHT.sub("", cell) for cell in parts[0]]
+        cells = [" ".join(pieces).strip() if pieces[-1] else "" for pieces in zip(*parts, strict=True)]
+        title = " ".join(self.titles[i] for i in columns).strip() or str(columns[-1] + 1)
+        fractions: Array | float = 0.0
+        for i in set(self._of_time).difference(columns):
+            unit = subsecond_unit(self.titles[i])
+            if unit is None or re.search(r":\d\d[.,]\d*[1-9]", texts[columns[-1]]):  # the stamps have fractions
+                continue
+            seconds = unit * read_numbers([(self.titles[i], texts[i])], lines, self._delimiter)[0]
+            if seconds.max() < 1:  # else the column counts on, and is no part of a second
+                fractions = seconds
+        column = StampColumn(title, cells, lines)
+        return times_of_stamps(column, self._options, fractions, in_order=not self.axes, notes=self.notes)
+
+    def _data_rows(self) -> Iterator[Row]:
+        """Yield the rows without that of the units, and without a log's footer."""
+        if self._layout is None or self.axes:
+            return itertools.islice(self._rows(), int(self._has_units), None)
+        return data_rows(self._rows(), self._layout, self._options, self.notes)
 
     def _rows(self) -> Iterator[Row]:
         """Yield the rows below the header that are neither empty nor comments."""
         start, delimiter = self._start, self._delimiter
-        comment = re.compile(rf"[#%]( |[^{delimiter}]*$)")  # but not a row that starts with #N/A or #3
+        comment = comment_pattern(delimiter)
         lines: Iterable[str] = itertools.islice(self._text, start, None)
         if delimiter == " ":
             lines = (line.replace("\t", " ") for line in lines)
@@ -145,7 +330,8 @@ class Table:
     def _fitted(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Yield the rows at the header's width, and refuse those whose values might stand under the wrong titles.
 
-        A row may end early only before remarks, which are columns that hold text in a full row.
+        A row may end early only before remarks. These are columns that hold text in a full row or, in a log without
+        a full row, those that are titled so.
         """
         width = len(self.titles)
         shortest, full = (width, 0), None
@@ -169,12 +355,33 @@ class Table:
         if totals := [field.strip() for field in row if _TOTAL.fullmatch(field.strip())]:
             raise InputError(f'line {line}: the row "{totals[0]}" seems to be no point. Remove it, or rename it.')
         count, line = shortest
-        if count < width and (full is None or any(map(is_number, full[count:width]))):
+        if full is None:
+            lacks_remarks = self._layout is not None and all(map(is_remark, self.titles[count:]))
+        else:
+            lacks_remarks = not any(map(is_number, full[count:width]))
+        if count < width and not lacks_remarks:
             raise InputError(
                 f'line {line}: the value in column "{self.titles[count]}" is missing, or another one is: the row has '
                 f"{count} values, and the header's {width} {self.listing()} Give each row a value for each title, and "
                 "put quotation marks around a title of several words."
             )
+
+
+def is_remark(title: str) -> bool:
+    """Tell whether a title is one such as "Comment"."""
+    return bool(_REMARK.fullmatch(name_and_unit(title)[0]))
+
+
+def _no_table(request: Request) -> NoTableError:
+    message = "it has no header that names its columns. Start it with a line such as x,y,value"
+    if not request.timed:
+        return NoTableError(f"{message}.")
+    if request.options.time is not None:
+        return NoTableError(f'no column "{request.options.time[0]}" was found with times in it and readings beside it.')
+    return NoTableError(
+        f"{message}, or t,value for a curve in time. A capital T is no time. A log needs a row of titles, and below it "
+        'a time and a reading in each row. If its times are numbers under another title, name that: time = "...".'
+    )
 
 
 def _is_label(title: str) -> bool:

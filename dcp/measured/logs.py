@@ -1,80 +1,85 @@
-"""Reading a CSV file of times and values without coordinates: one curve, or a data logger's column for each sensor."""
+"""Reading a table of times and values without coordinates: one curve, or a data logger's column for each sensor."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
-from dcp.errors import InputError, located, warn
+from dcp.errors import InputError, located
+from dcp.measured.channels import channels_in_order, find_channels
 from dcp.measured.csv_cache import parsed
-from dcp.measured.csv_header import is_date, is_number
-from dcp.measured.csv_table import Table
+from dcp.measured.csv_header import case_notes
+from dcp.measured.csv_table import Request, Table
 from dcp.measured.curves import Curves, curve_of
 from dcp.measured.measurements import is_table
+from dcp.problem.file_options import NO_OPTIONS, FileOptions
+
+_DATES_AS_NUMBERS = {
+    "spreadsheet": ("a spreadsheet's numbers of days", 32_874, 73_051),
+    "unix": ("seconds since 1970", 631_152_000, 4_102_444_800),
+}
+"""For each `time_format` of dates that are numbers: what they are, and their values in 1990 and in 2100."""
 
 
 def read_curves(
-    path: Path, column: str | None, dimension: int, count: int = 1, names: list[str] | None = None
+    path: Path,
+    column: str | None,
+    dimension: int,
+    count: int = 1,
+    names: list[str] | None = None,
+    options: FileOptions = NO_OPTIONS,
 ) -> Curves | None:
     """Return the curve in `column`, or else one for each of `count` points. This does not communicate.
 
     The points' columns are those with their `names`, or else all the columns of readings in their order. Return None
-    if the file is no log of curves, because it has coordinates or has no times.
+    if the file is no log of curves, because it has coordinates.
     """
     if not is_table(path):
         return None
+    wanted = tuple(names) if names is not None and column is None else ()
     with located(str(path)):
-        curves, unused = parsed(path, _curves, column, dimension, count, None if names is None else tuple(names))
-    if unused:
-        warn(f"no point has the name of these columns of {path.name}, so they are left out: {', '.join(unused):.300}.")
-    return curves
+        return parsed(path, Request(dimension, True, column, options, wanted), _curves, column, count, wanted)
 
 
-def _curves(
-    text: str, column: str | None, dimension: int, count: int, names: tuple[str, ...] | None
-) -> tuple[Curves | None, list[str]]:
-    """Return what `read_curves` does, and the titles of the columns of readings that none of the `names` matches."""
-    table = Table(text, dimension, timed=True, reading=column)
+def check_times(curves: Curves, path: Path, options: FileOptions, end: float) -> None:
+    """Refuse dates that were read as plain numbers, and warn of readings that miss the time from 0 to `end`."""
+    first = min(curve.times[0] for curve in curves.curves)
+    for time_format, (meaning, lowest, highest) in _DATES_AS_NUMBERS.items():
+        if max(lowest, end) < first < highest and options.start is None:
+            raise InputError(
+                f"{path}: its times start at {first:.12g}, after the problem's end, and seem to be dates written as "
+                f'{meaning}. If so, add time_format = "{time_format}". Or else give the time of t = 0 as start.'
+            )
+    curves.warn_of_misfit(path.name, end)
+
+
+def _curves(table: Table, column: str | None, count: int, names: tuple[str, ...]) -> Curves | None:
+    """Return what `read_curves` does. `names` is empty if the points have none."""
     if table.time is None or table.axes:
-        return None, []
-    unused = []
+        return None
     if column is not None:
         chosen = [table.named(column)]
-    elif names is None:
-        chosen = _in_order(table, count)
-    else:
+    elif names:
         chosen = _by_name(table, names)
-        unused = [table.titles[i] for i in _channels(table) if i not in chosen]
-    lines, numbers = table.numbers({table.time, *chosen}, with_gaps=set(chosen))
-    times, rows = numbers[table.time], np.array(lines)
-    curves = [curve_of(f'the column "{table.titles[i]}"', times, numbers[i], rows) for i in chosen]
-    return Curves(curves, table.time_unit), unused
-
-
-def _channels(table: Table) -> list[int]:
-    """Return the columns that may hold readings. The others number the rows, or hold dates or remarks."""
-    columns = {i: text.strip().split("\n") for i, text in table.texts(table.others)[1].items()}
-    numeric = [i for i, cells in columns.items() if cells == [""] or any(map(is_number, cells))]
-    found = [i for i in numeric if not all(map(is_date, columns[i][:3]))]
-    return [i for i in found if i not in table.labels] or found
-
-
-def _in_order(table: Table, count: int) -> list[int]:
-    """Return all the columns of readings, of which there must be `count`."""
-    channels = _channels(table)
-    if count == 1:
-        return [table.only(channels)]
-    if len(channels) != count:
-        shared = f' To give all the same curve, name it: column = "{table.titles[channels[0]]}".' if channels else ""
-        raise InputError(
-            f"expected a column of readings for each of the {count} points, not {len(channels)}. "
-            f"Its {table.listing()}{shared}"
-        )
-    return channels
+    else:
+        chosen = channels_in_order(table, count)
+        table.notes += case_notes([table.titles[i] for i in chosen])
+    lines, numbers = table.numbers({table.time, *chosen}, readings=set(chosen))
+    rows = np.array(lines)
+    curves = [curve_of(f'the column "{table.titles[i]}"', numbers[table.time], numbers[i], rows) for i in chosen]
+    return Curves(curves, table.time_unit)
 
 
 def _by_name(table: Table, names: tuple[str, ...]) -> list[int]:
-    """Return the column of each point's name."""
-    if twice := [name for i, name in enumerate(names) if name in names[:i]]:
-        raise InputError(f'its columns are matched by name, but two points are named "{twice[0]}". Rename one.')
+    """Return the column of each point's name, and note the columns of readings that are left over."""
+    name, repeats = Counter(names).most_common(1)[0]
+    if repeats > 1:
+        raise InputError(f'its columns are matched by name, but two points are named "{name}". Rename one.')
     with located("each point's name needs a column"):
-        return list(map(table.named, names))
+        chosen = list(map(table.named, names))
+    channels = find_channels(table)
+    unused = sorted(set(channels.live).difference(chosen, channels.counting))
+    if unused:
+        titles = ", ".join(table.titles[i] for i in unused)
+        table.notes.append(f"no point has the name of these columns, so they are left out: {titles:.300}.")
+    return chosen

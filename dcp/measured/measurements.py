@@ -9,11 +9,13 @@ from dcp.errors import InputError, located, warn
 from dcp.measured.clouds import flattened, means, sites
 from dcp.measured.csv_cache import parsed
 from dcp.measured.csv_points import Samples, parse_samples
+from dcp.measured.csv_table import Request, Table
 from dcp.measured.scattered import Scattered
 from dcp.parallel import Array
+from dcp.problem.file_options import NO_OPTIONS, FileOptions
 
 _VTK = (".vtu", ".pvtu")
-_UNREAD = (".xls", ".xlsx", ".ods", ".vtk", ".vti", ".vtp", ".vtr", ".vts", ".pvd", ".xdmf", ".msh")
+_UNREAD = (".xls", ".ods", ".vtk", ".vti", ".vtp", ".vtr", ".vts", ".pvd", ".xdmf", ".msh")
 _LARGE_JUMP = 0.1
 """A jump between cells gets a warning if it is above this share of the values' range."""
 
@@ -36,11 +38,13 @@ class Measurements(Protocol):
 
 
 def is_table(path: Path) -> bool:
-    """Tell whether a file is read as CSV."""
+    """Tell whether a file is read as a table: CSV or other text, or a workbook."""
     return path.suffix.lower() not in _VTK + _UNREAD
 
 
-def read_measurements(path: Path, name: str | None, dimension: int, timed: bool = False) -> Measurements:
+def read_measurements(
+    path: Path, name: str | None, dimension: int, timed: bool = False, options: FileOptions = NO_OPTIONS
+) -> Measurements:
     """Return the data in the column or array `name`, or else in the only one. This does not communicate.
 
     If the problem is in time, which `timed` says, a CSV file may have a column of times, but with only one time in it.
@@ -48,18 +52,21 @@ def read_measurements(path: Path, name: str | None, dimension: int, timed: bool 
     suffix = path.suffix.lower()
     with located(str(path)):
         if suffix in _UNREAD:
-            raise InputError(f"data cannot be read from a {suffix} file. Save them as .csv or .vtu.")
-        data, jump = (
-            _read_vtk(path, name, dimension) if suffix in _VTK else parsed(path, _scattered, name, dimension, timed)
-        )
+            raise InputError(f"data cannot be read from a {suffix} file. Save them as .csv, .xlsx or .vtu.")
+        if suffix not in _VTK:
+            data, jump = parsed(path, Request(dimension, timed, name, options), _scattered, name, dimension)
+        elif options.given():
+            raise InputError(f"the key {options.given()[0]} is for a table, and not for a {suffix} file.")
+        else:
+            data, jump = _read_vtk(path, name, dimension)
     if jump:
         warn(f"the field in {path.name} jumps by up to {jump:.3g} between cells. The mean is used at each point.")
     return data
 
 
-def _scattered(text: str, name: str | None, dimension: int, timed: bool) -> tuple[Measurements, float]:
-    """Return the data in a CSV file's text, and their `_large_jump`."""
-    samples = parse_samples(text, name, dimension, timed)
+def _scattered(table: Table, name: str | None, dimension: int) -> tuple[Measurements, float]:
+    """Return the data in a table, and their `_large_jump`."""
+    samples = parse_samples(table, name, dimension)
     points = flattened(samples.points, dimension)
     rows, site = sites(points)
     if not samples.is_control:

@@ -7,12 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dcp.errors import InputError, located, place
+from dcp.measured.channels import is_auxiliary
 from dcp.measured.clouds import flattened, sites
 from dcp.measured.csv_cache import parsed
-from dcp.measured.csv_header import is_date, is_number
-from dcp.measured.csv_table import Table
+from dcp.measured.csv_header import case_notes, is_number
+from dcp.measured.csv_points import rows_with_readings
+from dcp.measured.csv_table import Request, Table
 from dcp.measured.curves import Curves, curve_of
+from dcp.measured.stamps import is_date
 from dcp.parallel import Array
+from dcp.problem.file_options import NO_OPTIONS, FileOptions
 
 
 class Sensors(NamedTuple):
@@ -24,7 +28,9 @@ class Sensors(NamedTuple):
     names: list[str] | None
 
 
-def read_sensors(path: Path, column: str | None, dimension: int, timed: bool = False) -> Sensors:
+def read_sensors(
+    path: Path, column: str | None, dimension: int, timed: bool = False, options: FileOptions = NO_OPTIONS
+) -> Sensors:
     """Return the sensors in a CSV file. This does not communicate.
 
     The readings are in `column`, or else in the only further column with numbers, if there is one. The names are in a
@@ -32,12 +38,13 @@ def read_sensors(path: Path, column: str | None, dimension: int, timed: bool = F
     Each row is a sensor, unless the problem is `timed` and the file has times. Then it is one reading of a sensor.
     """
     with located(str(path)):
-        return copy.deepcopy(parsed(path, _sensors, column, dimension, timed))
+        request = Request(dimension, timed, column, options)
+        places, readings, names = parsed(path, request, _sensors, column, dimension, timed)
+    return Sensors(places.copy(), copy.copy(readings), copy.copy(names))
 
 
-def _sensors(text: str, column: str | None, dimension: int, timed: bool) -> Sensors:
-    """Return the sensors in a CSV file's text, as `read_sensors` describes it."""
-    table = Table(text, dimension, timed, column)
+def _sensors(table: Table, column: str | None, dimension: int, timed: bool) -> Sensors:
+    """Return the sensors in a table, as `read_sensors` describes it."""
     if not table.axes:
         raise InputError(
             f"it has no coordinates. Its {table.listing()} Give the places as points, and this as their target."
@@ -50,25 +57,32 @@ def _sensors(text: str, column: str | None, dimension: int, timed: bool) -> Sens
     # The remaining columns hold numbers or words. Numbers are readings, unless their title makes them a label.
     numeric = [i for i, values in cells.items() if any(map(is_number, values))]
     spare = [i for i in numeric if i not in table.labels]
+    if table.time is not None:
+        spare = [i for i in spare if not is_auxiliary(table.titles[i], cells[i], table.has_dates)] or spare
     if chosen is None and spare:
         chosen = table.only(spare)
     labels = sorted((i for i in table.labels if i in cells), key=lambda i: i in numeric)  # names before numbers
     words = [i for i in cells if i not in numeric]
     axes = table.axes[:dimension] + [i for i in table.axes[dimension:] if i != chosen]
-    gaps = [] if table.time is None or chosen is None else [chosen]
-    lines, columns = table.numbers({i for i in (*axes, chosen, table.time) if i is not None}, gaps)
+    readings = [] if chosen is None else [chosen]
+    lines, columns = table.numbers({i for i in (*axes, chosen, table.time) if i is not None}, readings)
     places = flattened(np.column_stack([columns[i] for i in axes]), dimension)
     if table.time is not None:
         if chosen is None:
             title = table.titles[table.time]
             raise InputError(f'it has times and no readings. If "{title}" holds those, say column = "{title}".')
         sensor, names = _grouped(places, [cells[i] for i in labels], [cells[i] for i in words])
+        table.notes += case_notes(names or [])
         return _logged(sensor, names, places, columns[table.time], columns[chosen], lines, table.time_unit)
     distinct = [i for i in words if len({*cells[i], ""}) > len(cells[i])]  # no text is repeated, and none is empty
     if timed and (unread := [table.titles[i] for i in spare if i != chosen]):
         _refuse_repeats(places, next((cells[i] for i in labels if i in words), None), lines, unread)
     names = next((cells[i] for i in labels + distinct), None)
-    return Sensors(places, None if chosen is None else columns[chosen], names)
+    table.notes += case_notes(names or [])
+    if chosen is None:
+        return Sensors(places, None, names)
+    kept = rows_with_readings(columns[chosen], table.titles[chosen])
+    return Sensors(places[kept], columns[chosen][kept], names and [names[row] for row in kept])
 
 
 def _sensor_of_rows(places: Array, names: list[str] | None) -> Array:
@@ -117,5 +131,6 @@ def _refuse_repeats(places: Array, names: list[str] | None, lines: list[int], un
     for row in np.flatnonzero(sensor != np.arange(len(sensor)))[:1]:
         raise InputError(
             f"lines {lines[sensor[row]]} and {lines[row]} are of one sensor, at {place(places[row])}, but no column is "
-            f'titled t or time. If "{unread[0]}" is the time, rename it. Or else give each sensor a name.'
+            f'titled t or time. If "{unread[0]}" is the time, add time = "{unread[0]}". '
+            "Or else give each sensor a name."
         )

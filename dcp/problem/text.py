@@ -26,32 +26,59 @@ def check_size(path: Path, limit: int) -> None:
         raise InputError(f"{path}: its size, {size:,} bytes, is above the limit of {limit / 1e6:,.0f} MB.")
 
 
-def read_text(path: Path, limit: int) -> str:
-    """Return a file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+def read_bytes(path: Path, limit: int) -> bytes:
+    """Return the content of a file of at most `limit` bytes."""
     check_size(path, limit)
     try:
-        text = _decode(path.read_bytes(), path)
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        text = "\0"
+
+
+def read_text(path: Path, limit: int) -> str:
+    """Return a file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    return _read(path, limit, None, "strict", "save it as UTF-8")
+
+
+def read_data_text(path: Path, limit: int, encoding: str | None) -> str:
+    """Return the text of a file of data, in the user's `encoding` or else as `read_text` does.
+
+    Bytes that Windows-1252 lacks are replaced, because a logger's numbers can be read even if its titles cannot.
+    """
+    return _read(path, limit, encoding, "replace", 'save it as UTF-8, or add a key such as encoding = "shift_jis"')
+
+
+def _read(path: Path, limit: int, encoding: str | None, errors: str, cure: str) -> str:
+    """Return a file's text. `errors` is for decoding Windows-1252, and `cure` ends the warning that it was used."""
+    content = read_bytes(path, limit)
+    try:
+        text = content.decode(encoding or _unicode_encoding(content))
+    except UnicodeError:
+        if encoding is not None:
+            raise InputError(f"{path}: this is not text in the encoding {encoding}. Name the right one.") from None
+        text = _as_windows_text(content, errors)
+        if "\0" not in text:
+            warn(f"{path.name} is not UTF-8 and was read as Windows-1252. If its accents come out wrong, {cure}.")
     if "\0" in text:
         raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
 
 
-def _decode(content: bytes, path: Path) -> str:
+def _unicode_encoding(content: bytes) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
-            return content.decode(encoding)
+            return encoding
     start = content[:200]
     if start.count(0) > len(start) / 4:
-        return content.decode("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be")
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def _as_windows_text(content: bytes, errors: str) -> str:
+    """Return bytes as Windows-1252, or a null character if they are damaged Unicode or no text."""
+    if _unicode_encoding(content) != "utf-8":
+        return "\0"
     try:
-        return content.decode("utf-8")
+        return content.decode("cp1252", errors)
     except UnicodeDecodeError:
-        text = content.decode("cp1252")
-    if "\0" in text:
-        return text
-    warn(f"{path.name} is not UTF-8 and was read as Windows-1252. If its accents come out wrong, save it as UTF-8.")
-    return text
+        return "\0"

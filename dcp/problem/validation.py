@@ -1,5 +1,6 @@
 """Between a document and its schema: forgiving letter case, and explaining what is wrong."""
 
+import datetime
 import re
 from collections.abc import Mapping
 from typing import Any, get_args, get_origin
@@ -23,12 +24,19 @@ def plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): plain(entry, depth + 1) for key, entry in value.items()}
+        table = {str(key): plain(entry, depth + 1) for key, entry in value.items()}
+        if any(key.lower() == "file" for key in table):  # a log's start may be one of TOML's or Python's own dates
+            table |= {key: str(entry) for key, entry in table.items() if key.lower() == "start" and _is_moment(entry)}
+        return table
     if isinstance(value, list | tuple):
         return [plain(entry, depth + 1) for entry in value]
     if isinstance(value, int) and value.bit_length() > 1023:
         raise InputError("one of its whole numbers has more than 300 digits.")
     return value
+
+
+def _is_moment(value: Any) -> bool:
+    return isinstance(value, datetime.date | datetime.time)
 
 
 def table_of(schema: type[Table], key: str) -> type[Table] | None:

@@ -15,6 +15,7 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 from dcp.errors import InputError, located, suggestion
 from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Node, Number
 from dcp.problem.expressions import Scope
+from dcp.problem.file_options import NO_OPTIONS, OPTION_KEYS, FileOptions, read_file_options
 from dcp.problem.petsc_options import read_petsc_options
 
 _PLACE_AND_TIME = (*COORDINATES, TIME)
@@ -42,10 +43,11 @@ class ByRegion:
 
 @dataclass(frozen=True)
 class DataFile:
-    """A column of a CSV file of points, or an array of a VTU file."""
+    """A column of a table of points or of times, or an array of a VTU file."""
 
     path: Path
     name: str | None
+    options: FileOptions = NO_OPTIONS
 
 
 @dataclass(frozen=True)
@@ -111,19 +113,23 @@ def _is_auto(source: Any) -> bool:
 
 
 def _names_data_file(source: Any) -> bool:
-    return isinstance(source, str) and source.lower().endswith((".csv", ".vtu", ".pvtu"))
+    return isinstance(source, str) and source.lower().endswith((".csv", ".xlsx", ".lvm", ".dat", ".vtu", ".pvtu"))
 
 
 def _data_file(table: Mapping[str, Any], context: Context) -> DataFile:
-    keys = ("file", "column", "array")
-    for key, value in table.items():
+    keys = ("file", "column", "array", *OPTION_KEYS)
+    for key in table:
         if key not in keys:
             raise InputError(f'unknown key "{key}" beside "file".{suggestion(key, keys)}')
-        if not isinstance(value, str | Path if key == "file" else str):
+    if not isinstance(table["file"], str | Path):
+        raise InputError("file must be text in quotes.")
+    for key in ("column", "array"):
+        if not isinstance(table.get(key, ""), str):
             raise InputError(f"{key} must be text in quotes.")
     if "column" in table and "array" in table:
         raise InputError("give either column or array.")
-    return DataFile(resolve(table["file"], context.folder), table.get("column", table.get("array")))
+    path = resolve(table["file"], context.folder)
+    return DataFile(path, table.get("column", table.get("array")), read_file_options(table))
 
 
 def resolve(name: str | Path, folder: Path) -> Path:

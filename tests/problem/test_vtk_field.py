@@ -82,7 +82,8 @@ def test_refusals(read, tmp_path):
         ("empty.vtu", b"", "cut short"),
         ("huge.vtu", whole.replace(b'NumberOfPoints="64"', b'NumberOfPoints="64000000000"'), "the limit"),
         ("index.pvtu", b'<Piece Source="gone.vtu"/>', "gone.vtu: no such file"),
-        ("sheet.xlsx", b"PK", "Save them as .csv"),
+        ("sheet.xlsx", b"PK", "cannot be read as an Excel workbook"),
+        ("sheet.ods", b"PK", "Save them as .csv"),
     ]:
         (tmp_path / name).write_bytes(content)
         with pytest.raises(dcp.InputError, match=message):

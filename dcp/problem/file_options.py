@@ -1,0 +1,106 @@
+"""The keys that may stand beside `file`, and say how a table of data is read."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from dcp.errors import InputError
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """What the user has said about a table of data. None leaves a matter to the reader."""
+
+    time: tuple[str | int, ...] | None = None
+    """The column of the times, by its title or its number from 1. Several columns are joined, as a date and a time."""
+    start: str | float | None = None
+    """The moment that is t = 0: a date or a clock time, or a number if the file's times are numbers."""
+    time_format: str | None = None
+    """A format for `datetime.strptime`, or "unix" or "spreadsheet" for dates that are written as numbers."""
+    missing: tuple[str | float, ...] | None = None
+    """Further codes for a missing reading. If this is empty, no number is such a code."""
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def given(self) -> list[str]:
+        """Return the keys that have a value."""
+        return [key for key in OPTION_KEYS if getattr(self, key) is not None]
+
+
+OPTION_KEYS = tuple(field.name for field in fields(FileOptions))
+NO_OPTIONS = FileOptions()
+
+
+def read_file_options(table: Mapping[str, Any]) -> FileOptions:
+    """Return the options in a table such as { file = "log.dat", time = "Zeit" }, and refuse bad values."""
+    readers = {
+        "time": _time,
+        "start": _start,
+        "time_format": _time_format,
+        "missing": _missing,
+        "decimal": _decimal,
+        "encoding": _encoding,
+        "sheet": _sheet,
+    }
+    values: dict[str, Any] = {key: read(table[key]) for key, read in readers.items() if table.get(key) is not None}
+    return FileOptions(**values)
+
+
+def _is_text(source: Any) -> bool:
+    return isinstance(source, str) and bool(source.strip())
+
+
+def _is_finite(source: Any) -> bool:
+    return isinstance(source, int | float) and not isinstance(source, bool) and math.isfinite(source)
+
+
+def _time(source: Any) -> tuple[str | int, ...]:
+    columns = source if isinstance(source, list) else [source]
+    if not columns or not all(_is_text(column) or (type(column) is int and column >= 1) for column in columns):
+        raise InputError("time must be a column's title in quotes, its number from 1, or a list of such columns.")
+    return tuple(columns)
+
+
+def _start(source: Any) -> str | float:
+    if not _is_text(source) and not _is_finite(source):
+        raise InputError('start must be a date or a clock time, such as "2025-03-04 12:00:00", or a number.')
+    return source
+
+
+def _time_format(source: Any) -> str:
+    if _is_text(source) and source.strip().lower() in ("unix", "spreadsheet"):
+        return source.strip().lower()
+    if not _is_text(source) or "%" not in source:
+        raise InputError('time_format must be a format such as "%d/%m/%Y %H:%M:%S", or "unix" or "spreadsheet".')
+    return source.strip()
+
+
+def _missing(source: Any) -> tuple[str | float, ...]:
+    codes = source if isinstance(source, list) else [source]
+    if any(isinstance(code, bool) or not isinstance(code, str | int | float) for code in codes):
+        raise InputError('missing must be a list of numbers and texts, such as [-9999, "broken"].')
+    return tuple(code if _is_finite(code) else str(code).strip() for code in codes)
+
+
+def _decimal(source: Any) -> str:
+    if source not in (".", ","):
+        raise InputError('decimal must be "." or ",".')
+    return source
+
+
+def _encoding(source: Any) -> str:
+    try:
+        "a".encode(source)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f'there is no encoding "{source!s:.40}". Give one such as "utf-8", "cp1251" or "shift_jis".'
+        ) from None
+    return source
+
+
+def _sheet(source: Any) -> str:
+    if not _is_text(source) and type(source) is not int:
+        raise InputError("sheet must be a sheet's name in quotes.")
+    return str(source)
