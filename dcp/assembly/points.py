@@ -5,7 +5,7 @@ from dolfinx import fem, geometry
 from scipy import sparse
 
 from dcp.errors import InputError, place
-from dcp.mesh.cell_maps import CellMaps, reference_facets
+from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, totals
@@ -15,6 +15,8 @@ _TOUCHING = 1e-9
 """A cell holds a point that is this near to it, as a share of the cell's size."""
 _NEAR = 1e-4
 """The same for a point that no cell holds: coordinates on a slanted boundary have only so many digits."""
+_BATCH = 20_000
+"""So many points are located at a time. Each has tens of candidate cells in 3D, which would fill the memory."""
 
 
 class LocatedPoints:
@@ -22,8 +24,8 @@ class LocatedPoints:
 
     def __init__(self, domain: Domain, points: Array, names: list[str] | None = None) -> None:
         self.domain, self.points = domain, points
-        numbers, cells = _candidates(domain, points)
-        reference, gaps = _pulled_back(CellMaps.of(domain.mesh, cells), points[numbers])
+        self._last_evaluation: tuple[fem.FunctionSpace, sparse.csr_array] | None = None
+        numbers, cells, reference, gaps = _near_cells(domain, points)
         nearest = np.full(len(points), np.inf)
         np.minimum.at(nearest, numbers, gaps)
         nearest = np.min(domain.comm.allgather(nearest), axis=0)
@@ -36,8 +38,14 @@ class LocatedPoints:
         """Each pair's weight: a discontinuous function's value at a point is the mean over the cells that hold it."""
 
     def evaluation(self, space: fem.FunctionSpace) -> sparse.csr_array:
-        """Return the whole matrix from a scalar function's coefficients to its values: a short row for each point."""
-        return self._matrix(space, self.numbers, self.cells, self.reference, self.shares)
+        """Return the whole matrix from a scalar function's coefficients to its values: a short row for each point.
+
+        The last one is kept, as a problem in time asks for it at every node. So the caller must not change it.
+        """
+        if self._last_evaluation is None or self._last_evaluation[0] is not space:
+            matrix = self._matrix(space, self.numbers, self.cells, self.reference, self.shares)
+            self._last_evaluation = (space, matrix)
+        return self._last_evaluation[1]
 
     def on_facets(self, space: fem.FunctionSpace, cells_of_facets: Array, without: Array) -> sparse.csr_array:
         """Return the same for a function on facets. The row of a point that lies on none is empty.
@@ -78,31 +86,73 @@ def owned_columns(evaluation: sparse.csr_array, space: fem.FunctionSpace) -> spa
     return evaluation[:, slice(*space.dofmap.index_map.local_range)]
 
 
-def _candidates(domain: Domain, points: Array) -> tuple[Array, Array]:
-    """Return the pairs of a point and an owned cell whose bounding box, a little enlarged, holds it."""
+def _near_cells(domain: Domain, points: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the pairs of a point and an owned cell that holds it, or nearly does.
+
+    The four arrays are the point's number, the cell, and the two results of `_pulled_back`.
+    """
     sizes = domain.diameters[: domain.owned_cells]
     if not len(sizes):
-        return np.empty(0, dtype=int), np.empty(0, dtype=int)
+        return np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty((0, domain.dimension)), np.empty(0)
     padding = (2 * _NEAR if domain.degree == 1 else 0.2) * sizes.max()  # a curved cell bulges beyond its nodes
     tree = geometry.bb_tree(domain.mesh, domain.dimension, padding=padding, entities=np.arange(len(sizes), dtype="i4"))
-    found = geometry.compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - domain.dimension))))
-    numbers, cells = np.repeat(np.arange(len(points)), np.diff(found.offsets)), found.array
-    near = np.linalg.norm(points[numbers] - domain.midpoints[cells], axis=1) <= 1.5 * sizes[cells]
-    return numbers[near], cells[near]
+    batches = []
+    for start in range(0, max(len(points), 1), _BATCH):
+        batch = points[start : start + _BATCH]
+        found = geometry.compute_collisions_points(tree, np.pad(batch, ((0, 0), (0, 3 - domain.dimension))))
+        numbers = np.repeat(np.arange(len(batch)), np.diff(found.offsets))
+        near = np.linalg.norm(batch[numbers] - domain.midpoints[found.array], axis=1) <= 1.5 * sizes[found.array]
+        numbers = numbers[near]
+        cells = found.array[near]
+        if domain.simplex and domain.degree == 1:
+            reference, gaps = _pulled_back_affinely(domain, cells, batch[numbers])
+        else:
+            reference, gaps = _pulled_back(CellMaps.of(domain.mesh, cells), batch[numbers])
+        kept = gaps <= _NEAR + _TOUCHING
+        batches.append((start + numbers[kept], cells[kept], reference[kept], gaps[kept]))
+    numbers, cells, reference, gaps = map(np.concatenate, zip(*batches, strict=True))
+    return numbers, cells, reference, gaps
+
+
+def _pulled_back_affinely(domain: Domain, cells: Array, points: Array) -> tuple[Array, Array]:
+    """Return what `_pulled_back` does, for straight simplices. Each cell's constant Jacobian is inverted once."""
+    distinct, which = np.unique(cells, return_inverse=True)
+    maps = CellMaps.of(domain.mesh, distinct)
+    inverses = inverted(maps.nodes[:, 1:].swapaxes(1, 2))
+    reference = np.einsum("pij,pj->pi", inverses[which], points - maps.origins[which])
+    is_regular = inverses.any(axis=(1, 2))[which]
+    return reference, np.where(is_regular, _gaps(maps, reference), np.inf)
 
 
 def _pulled_back(maps: CellMaps, points: Array) -> tuple[Array, Array]:
     """Return each point's reference coordinates in its cell, by Newton's method, and how far outside those lie."""
-    reference, missed = np.tile(maps.centre, (len(points), 1)), points
-    for _ in range(_NEWTON_STEPS if len(points) else 0):
-        images, jacobians = maps.at(reference)
-        missed = (np.linalg.pinv(jacobians) @ (points - maps.origins - images)[:, :, None])[:, :, 0]
-        reference, before = np.clip(reference + missed, -1, 2), reference
-        if np.abs(reference - before).max() < 1e-14:
+    reference = np.tile(maps.centre, (len(points), 1))
+    last_steps = np.zeros(len(points))
+    active = np.arange(len(points))
+    for _ in range(_NEWTON_STEPS):
+        if not len(active):
             break
+        before = reference[active]
+        images, jacobians = maps[active].at(before)
+        steps = _solved(jacobians, points[active] - maps.origins[active] - images)
+        reference[active] = np.clip(before + steps, -1, 2)
+        last_steps[active] = np.abs(steps).max(axis=1)
+        active = active[np.abs(reference[active] - before).max(axis=1) >= 1e-14]
+    return reference, np.where(last_steps < 1e-6, _gaps(maps, reference), np.inf)
+
+
+def _solved(jacobians: Array, misses: Array) -> Array:
+    """Return Newton's steps; by least squares for a facet's Jacobians, which are not square, or for singular ones."""
+    try:
+        return np.linalg.solve(jacobians, misses[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        return (np.linalg.pinv(jacobians) @ misses[:, :, None])[:, :, 0]
+
+
+def _gaps(maps: CellMaps, reference: Array) -> Array:
+    """Return how far reference coordinates lie outside the reference cell, and 0 for those within it."""
     normals, levels = reference_facets(maps.element.cell_type)
-    gaps = (reference @ normals.T - levels).max(axis=1, initial=0)
-    return reference, np.where(np.abs(missed).max(axis=1, initial=0) < 1e-6, gaps, np.inf)
+    return (reference @ normals.T - levels).max(axis=1, initial=0)
 
 
 def _outside(domain: Domain, points: Array, outside: Array, names: list[str] | None) -> InputError:

@@ -14,6 +14,7 @@ from dcp.binding.clock import Clock
 from dcp.binding.interpolated_data import curves_in
 from dcp.errors import InputError, located, place, suggestion, warn
 from dcp.measured.curves import Curves
+from dcp.measured.limits import check_sensors
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, collectively
 from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula, Number, to_numpy
@@ -56,6 +57,7 @@ def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain
     key, table, exact = observation.key, observation.table, spec.settings.exact
     with located(f"{key}.points"):
         points, readings, names = _places(table.points, domain, clock.end is not None)
+        check_sensors(len(points), 1 if clock.grid is None else clock.grid.count)
         found = LocatedPoints(domain, points, names)
     with located(f"{key}.target"):
         if table.target is not None and isinstance(table.points, DataFile) and table.points.name is not None:

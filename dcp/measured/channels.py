@@ -42,9 +42,10 @@ def find_channels(table: Table) -> Channels:
     counting = []
     auxiliary = []
     labels = set(table.labels)
-    for column, text in table.texts(table.others)[1].items():
+    texts = table.texts(range(len(table.titles)))[1]  # with the times, so that the rows are read only once
+    for column in table.others:
         title = table.titles[column]
-        cells = [cell.strip() for cell in text.split("\n")]
+        cells = [cell.strip() for cell in texts[column].split("\n")]
         filled = [cell for cell in cells if cell]
         if all(map(is_missing_word, filled)):
             if not is_remark(title) and column not in labels:

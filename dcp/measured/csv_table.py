@@ -63,6 +63,8 @@ class Table:
         self._text = text.split("\n")
         self._options = request.options
         self._layout: LogLayout | None = None
+        self._lines: list[int] = []
+        self._texts: dict[int, str] = {}
         self.notes: list[str] = []
         """Warnings, which the caller issues."""
         headers = self._find_headers(request)
@@ -135,15 +137,23 @@ class Table:
 
     def texts(self, columns: Iterable[int]) -> tuple[list[int], dict[int, str]]:
         """Return the rows' line numbers, and each of these columns as one text with a value a line."""
+        wanted = sorted(columns)
+        if not self._lines or not self._texts.keys() >= set(wanted):
+            self._read(wanted)
+        return self._lines, {i: self._texts[i] for i in wanted}
+
+    def _read(self, columns: list[int]) -> None:
+        """Go through the rows, and keep their line numbers and the texts of these columns."""
         lines: list[int] = []
-        pieces: dict[int, list[str]] = {i: [] for i in sorted(columns)}
+        pieces: dict[int, list[str]] = {i: [] for i in columns}
         for chunk in itertools.batched(self._fitted(self._data_rows()), _CHUNK):
             lines += [line for line, _ in chunk]
             for i, texts in pieces.items():
                 texts.append("\n".join([row[i].replace("\n", " ") for _, row in chunk]))
         if not lines:
             raise InputError("there are no rows below its header.")
-        return lines, {i: "\n".join(texts) for i, texts in pieces.items()}
+        self._lines = lines
+        self._texts |= {i: "\n".join(texts) for i, texts in pieces.items()}
 
     def numbers(self, columns: Collection[int], readings: Iterable[int] = ()) -> tuple[list[int], dict[int, Array]]:
         """Return the rows' line numbers, and these columns' values. The time's column gives the problem's times.

@@ -11,6 +11,7 @@ from dcp.measured.csv_cache import parsed
 from dcp.measured.csv_header import case_notes
 from dcp.measured.csv_table import Request, Table
 from dcp.measured.curves import Curves, curve_of
+from dcp.measured.limits import check_logged_sensors
 from dcp.measured.measurements import is_table
 from dcp.problem.file_options import NO_OPTIONS, FileOptions
 
@@ -57,6 +58,8 @@ def _curves(table: Table, column: str | None, count: int, names: tuple[str, ...]
     """Return what `read_curves` does. `names` is empty if the points have none."""
     if table.time is None or table.axes:
         return None
+    if column is None:
+        check_logged_sensors(count)
     if column is not None:
         chosen = [table.named(column)]
     elif names:

@@ -14,6 +14,7 @@ from dcp.measured.csv_header import case_notes, is_number
 from dcp.measured.csv_points import rows_with_readings
 from dcp.measured.csv_table import Request, Table
 from dcp.measured.curves import Curves, curve_of
+from dcp.measured.limits import check_logged_sensors, check_sensors
 from dcp.measured.stamps import is_date
 from dcp.parallel import Array
 from dcp.problem.file_options import NO_OPTIONS, FileOptions
@@ -50,7 +51,9 @@ def _sensors(table: Table, column: str | None, dimension: int, timed: bool) -> S
             f"it has no coordinates. Its {table.listing()} Give the places as points, and this as their target."
         )
     chosen = None if column is None else table.named(column)
-    texts = table.texts({*table.axes, *table.others})[1]
+    lines, texts = table.texts(range(len(table.titles)))
+    if table.time is None:
+        check_sensors(len(lines))
     cells = {i: [cell.strip() for cell in texts[i].split("\n")] for i in table.others if i != chosen}
     if table.time is not None:
         cells = {i: values for i, values in cells.items() if i in table.labels or not is_date(values[0])}
@@ -118,6 +121,7 @@ def _logged(
     """Return the sensors of a log that has one reading a row. Each row's `sensor` is the first row of that sensor."""
     order, numbers = np.argsort(sensor, kind="stable"), np.array(lines)
     first, starts = np.unique(sensor[order], return_index=True)
+    check_logged_sensors(len(first))
     curves = []
     for row, rows in zip(first, np.split(order, starts[1:]), strict=True):
         name = f' "{names[row]}"' if names and names[row] else ""

@@ -1,5 +1,6 @@
 """A result's last level in words and small tables. The terminal, the report and Jupyter all show this description."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import NamedTuple
@@ -19,6 +20,8 @@ from dcp.results.contents import (
 
 _ROUND_OFF = 1e-6
 """A control passes its nodes' range if it does so by more than this share of its size."""
+_MOST_SENSORS = 10_000
+"""A listing has at most this many sensors. A browser could not show a million."""
 
 
 class Listing(NamedTuple):
@@ -26,6 +29,8 @@ class Listing(NamedTuple):
 
     rows: Sequence[Sequence[str]]
     head: Sequence[str] = ()
+    unlisted: int = 0
+    """The number of further rows, which only result.json has."""
 
 
 class Entry(NamedTuple):
@@ -188,11 +193,12 @@ def _misfit(observation: ObservationFigures, residuals: list[float] | None) -> s
 
 def _sensors(observation: ObservationFigures, axes: Sequence[str]) -> Listing:
     figures = (observation["points"], observation["values"], observation["targets"], observation["residuals"])
+    sensors = zip(sensor_names(observation), *figures, strict=True)
     rows = [
         (name, *(_number(x, 4) for x in point), _number(value), _number(target), _number(residual, 3))
-        for name, point, value, target, residual in zip(sensor_names(observation), *figures, strict=True)
+        for name, point, value, target, residual in itertools.islice(sensors, _MOST_SENSORS)
     ]
-    return Listing(rows, ("name", *axes, "reading", "target", "residual"))
+    return Listing(rows, ("name", *axes, "reading", "target", "residual"), len(observation["values"]) - len(rows))
 
 
 def _balance(balance: Balance) -> str:

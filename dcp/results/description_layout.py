@@ -38,7 +38,15 @@ def _listing_lines(listing: Listing) -> list[str]:
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = ["  ".join([name.ljust(first), *map(str.rjust, others, widths)]) for name, *others in rows]
     left_out = len(listing.rows) - len(shown)
-    return lines + [f"and {left_out:,} more, which result.json and `dcp report` list"] * bool(left_out)
+    if listing.unlisted:
+        lines.append(_unlisted(left_out + listing.unlisted))
+    elif left_out:
+        lines.append(f"and {left_out:,} more, which result.json and `dcp report` list")
+    return lines
+
+
+def _unlisted(count: int) -> str:
+    return f"and {count:,} more, which result.json lists"
 
 
 def entries_as_html(entries: Sequence[Entry]) -> str:
@@ -46,5 +54,7 @@ def entries_as_html(entries: Sequence[Entry]) -> str:
     style, rows = "text-align:left;vertical-align:top;white-space", []
     for label, content in entries:
         cell = html_text(content) if isinstance(content, str) else as_html(content.head, content.rows)
+        if isinstance(content, Listing) and content.unlisted:
+            cell += _unlisted(content.unlisted)
         rows.append(f'<tr><th style="{style}:nowrap">{escape(label)}</th><td style="{style}:normal">{cell}</td></tr>')
     return f'<table class="{NO_MATH}"><tbody>{"".join(rows)}</tbody></table>'

@@ -1,0 +1,56 @@
+"""Writing strict JSON that people can read, and that is quick even with a million sensors in it."""
+
+import json
+import math
+from typing import Any
+
+_LONG = 1000
+"""A longer list stands on one line. Python's encoder is many times slower when it indents."""
+
+
+def to_json(document: Any) -> str:
+    """Return strict JSON, in which what is not finite is null. It is indented, but for very long lists."""
+    return _indented(document, "\n") + "\n"
+
+
+def _indented(value: Any, new_line: str) -> str:
+    """Return a value as JSON. `new_line` is a line break with the indentation of the line on which the value starts."""
+    value = _listed(value)
+    inner = new_line + " "
+    if isinstance(value, dict) and value:
+        entries = [f"{_key(key)}: {_indented(entry, inner)}" for key, entry in value.items()]
+        return "{" + inner + f",{inner}".join(entries) + new_line + "}"
+    if isinstance(value, list | tuple) and 0 < len(value) <= _LONG:
+        entries = [_indented(entry, inner) for entry in value]
+        return "[" + inner + f",{inner}".join(entries) + new_line + "]"
+    try:
+        return _ENCODER.encode(value)
+    except ValueError:  # some number is not finite
+        return _ENCODER.encode(_finite(value))
+
+
+def _key(key: Any) -> str:
+    """Return a key in quotation marks. A number becomes a text, as in Python's own encoder."""
+    return json.dumps(key if isinstance(key, str) else json.dumps(key))
+
+
+def _listed(value: Any) -> Any:
+    """Return NumPy's arrays and numbers as Python's, and anything else as it is."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _encodable(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _finite(value: Any) -> Any:
+    """Return a copy with None for each number that is not finite."""
+    value = _listed(value)
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+_ENCODER = json.JSONEncoder(allow_nan=False, default=_encodable)
