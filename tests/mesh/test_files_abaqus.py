@@ -144,7 +144,7 @@ def test_faces_have_the_nodes_that_abaqus_gives_them(tmp_path, element, corners,
         ("*End Assembly", "*Tie, name=glue\nTop, Top\n*End Assembly", "TIE is ignored"),
         ("*Assembly,", "*Part, name=Lid\n*Element, type=CPS3\n1, 1, 2, 3\n*End Part\n*Assembly,", "part LID"),
         ("*End Assembly", "*Element, type=MASS\n1, 1\n*End Assembly", "MASS elements"),
-        ("_Top_S3, S3", "_Top_S3", "surface Top is left out"),
+        ("type=ELEMENT, name=Top", "type=SEGMENTS, name=Top", "surface Top is left out"),
     ],
     ids=lambda value: value[:12],
 )
@@ -187,7 +187,7 @@ def test_every_rank_hears_the_warnings_of_the_one_that_reads(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ("*Part,", "*System\n1., 0., 0.\n*Part,", "Write Input"),
+        ("*Part,", "*System\n1., 0., 0.\n*Part,", "*System makes or moves"),
         ("*End Part", "*Elgen\n1, 2\n*End Part", "*Elgen makes or moves"),
         ("*Node\n", "*Node, system=C\n", "system=C makes or moves"),
         ("DC2D4", "U1", "Abaqus type U1"),

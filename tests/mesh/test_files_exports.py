@@ -1,4 +1,4 @@
-"""Other programs' formats, which Gmsh or meshio read. Most reads start a process, so they are few."""
+"""Other programs' formats, as Gmsh, Salome and meshio write them."""
 
 import subprocess
 import sys
@@ -29,8 +29,9 @@ from mesh.file_fixtures import (
         *((".inp", shape, 2) for shape in ("interval", "triangle", "quadrilateral", "tetrahedron")),
         *((suffix, "hexahedron", 1) for suffix in (".inp", ".bdf", ".mesh")),
         *((suffix, "tetrahedron", 2) for suffix in (".med", ".unv", ".bdf", ".mesh")),
-        (".med", "hexahedron", 2),
-        (".bdf", "quadrilateral", 2),
+        *((suffix, "hexahedron", 2) for suffix in (".inp", ".med", ".unv", ".bdf", ".mesh")),
+        *((suffix, "quadrilateral", 2) for suffix in (".unv", ".bdf", ".mesh")),
+        *((".unv", shape, 1) for shape in ("quadrilateral", "tetrahedron", "hexahedron")),
     ],
 )
 def test_cells_and_groups_as_gmsh_exports_them(tmp_path, capfd, suffix, shape, degree):
@@ -51,20 +52,18 @@ def test_a_script_in_a_mesh_file_s_place_is_not_run(tmp_path, suffix):
     assert not (tmp_path / "marker").exists()
 
 
-@pytest.mark.parametrize("suffix", [".msh", ".unv", ".bdf", ".mesh"])
-def test_no_script_is_run_in_or_beside_a_file_that_gmsh_reads(tmp_path, suffix):
+def test_no_script_is_run_in_or_beside_a_file_that_gmsh_reads(tmp_path):
     script = f'Printf("ran") > "{tmp_path / "marker"}";\n'
-    path = export(tmp_path, SHAPES["triangle"][0] + "Mesh.MshFileVersion = 4.0; Mesh.ElementOrder = 2;", suffix)
+    path = export(tmp_path, SHAPES["triangle"][0] + "Mesh.MshFileVersion = 4.0; Mesh.ElementOrder = 2;", ".msh")
     write(tmp_path / f"{path.name}.opt", script)
-    if suffix == ".msh":
-        write(path, script + path.read_text())
+    write(path, script + path.read_text())
     assert volume(read_mesh_file(path)) == approx(2)
     assert not (tmp_path / "marker").exists()
 
 
-@pytest.mark.parametrize(("module", "suffix"), [("gmsh", ".unv"), ("h5py", ".med")])
+@pytest.mark.parametrize(("module", "suffix"), [("gmsh", ".msh"), ("h5py", ".med")])
 def test_a_missing_library_is_named(tmp_path, monkeypatch, module, suffix):
-    path = export(tmp_path, SHAPES["triangle"][0], suffix)
+    path = export(tmp_path, SHAPES["triangle"][0] + "Mesh.MshFileVersion = 4.0;", suffix)
     write(tmp_path / f"{module}.py", "raise ImportError")
     monkeypatch.syspath_prepend(tmp_path)
     assert f"pip install {module}" in refusal(path)
@@ -117,7 +116,7 @@ def test_universal_file_as_salome_writes_it(tmp_path):
 
 def test_a_universal_file_loses_nothing_silently(tmp_path):
     pyramid = [(4, 312, 2, 1, 7, 5), (1, 3, 9, 7, 10)]
-    assert "passed over" in refusal(write(tmp_path / "mesh.unv", universal(pyramid)))
+    assert "pyramids" in refusal(write(tmp_path / "mesh.unv", universal(pyramid)))
     assert "cut short" in refusal(write(tmp_path / "mesh.unv", universal()[:-60]))
 
 
@@ -153,11 +152,10 @@ def test_nastran_deck_with_an_include(tmp_path, solid):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (GRIDS + card("CTRIA3", 1, 1, 1, 2) + card("CTRIA3", 2, 1, 1, 2, 3), "Gmsh"),
+        (GRIDS + card("CTRIA3", 1, 1, 1, 2) + card("CTRIA3", 2, 1, 1, 2, 3), "lacks some of its nodes"),
         (GRIDS + card("GRID", 11, 3, 0.0, 0.0, 0.0) + card(*TETRAHEDRON), "local coordinate system"),
         (GRIDS + "GRID,11,3,0.,0.,0.\n" + card(*TETRAHEDRON), "local coordinate system"),
         (GRIDS + card("CTRIAX6", 1, 1, 1, 5, 2, 6, 3, 7), "CTRIAX6 cards"),
-        ("BEGIN BULK\n" + GRIDS + card(*TETRAHEDRON), "cut short"),
         ("INCLUDE 'grids.bdf'\n" + card(*TETRAHEDRON), "grids.bdf that it includes is missing"),
     ],
     ids=lambda value: value[-20:],
@@ -203,7 +201,7 @@ def test_medit_plane_mesh_of_second_order(tmp_path):
     [
         ("Triangles 2", "Triangles 3", "count of Triangles"),
         ("End", "Prisms 1  1 2 3 3 4 5 0", "prisms"),
-        ("End", "QuadrilateralsQ2 1  1 2 3 4 1 2 3 4 5 0", "QuadrilateralsQ2"),
+        ("End", "Tetrahedrons 1  1 2 3 4 0", 'section "Tetrahedrons"'),
         (MEDIT, "MFEM mesh v1.0", "not a Medit mesh"),
     ],
     ids=lambda value: value[:12],

@@ -9,7 +9,6 @@ from mesh.file_fixtures import (
     FLAT,
     LAYERS,
     PLATE,
-    QUADRILATERALS,
     RECTANGLE,
     SHAPES,
     SIDES,
@@ -36,7 +35,6 @@ NEIGHBOUR = "Extrude {1, 0, 0} { Curve{2}; Layers{1}; Recombine; }"
         (RECTANGLE + NEIGHBOUR, "mixed cells"),
         (RECTANGLE + NEIGHBOUR + FLAT + 'Physical Curve("far") = {5};', 'group "far" are not sides of any cell'),
         (RECTANGLE + "Mesh.ElementOrder = 3;", "order 3"),
-        (RECTANGLE + QUADRILATERALS + "Mesh.ElementOrder = 2; Mesh.SecondOrderIncomplete = 1;", "serendipity"),
         (RECTANGLE + "Rotate {{1, 0, 0}, {0, 0, 0}, Pi / 2} { Surface{1}; }", "extend in x and z only"),
         (RECTANGLE + "Rotate {{1, 0, 0}, {0, 0, 0}, 0.001} { Surface{1}; } Mesh.ScalingFactor = 1e-9;", "not flat"),
     ],
@@ -74,9 +72,9 @@ def test_partitioned_mesh(tmp_path):
         ("$Nodes\n5", "$Nodes\n999999999999999999", "counts in $Nodes"),
         ("$Elements\n3", "$Elements\n4", "counts in $Elements"),
         ("30 1 1 0", "30 nan 1 0", "NaN"),
-        ("30 1 1 0", "30 1,5 1 0", "other than the numbers"),
+        ("30 1 1 0", "30 1,5 1 0", '"1,5" where a number belongs'),
         ("30 1 1 0", "30.5 1 1 0", "fraction"),
-        ("5 9 9 9", "10 9 9 9", "same tag"),
+        ("5 9 9 9", "10 9 9 9", "two nodes in different places have the number 10"),
         ("10 30 40", "10 30 41", "node that does not exist"),
         ("3 2 2 2 1 10 30 40", "3 7 2 2 1 10 30 40 5 7000000000", "pyramids"),
         ("$EndElements", "", "cut short"),
@@ -102,7 +100,7 @@ def test_paths_that_are_no_mesh_files(tmp_path):
     assert "no such file" in refusal(tmp_path / "missing.msh")
     assert "not an ordinary file" in refusal(tmp_path)
     assert "not an ordinary file" in refusal(tmp_path / "pipe.msh")
-    assert "meshio convert part.stl mesh.vtu" in refusal(write(tmp_path / "part.stl", "solid"))
+    assert "describes surfaces" in refusal(write(tmp_path / "part.stl", "solid"))
     assert "Name the .xdmf file" in refusal(write(tmp_path / "mesh.h5", "data"))
     assert "Remove mesh.tags" in refusal(square, tags=square)
 

@@ -12,11 +12,13 @@ from dcp.mesh.files.abaqus_deck import abaqus_files
 from dcp.mesh.files.assemble import assemble
 from dcp.mesh.files.contents import Contents
 from dcp.mesh.files.faults import Fault, blaming, check_file
+from dcp.mesh.files.foreign import conversion_advice
 from dcp.mesh.files.geo import geo_files, read_geo
 from dcp.mesh.files.med import read_med
 from dcp.mesh.files.medit import read_medit
 from dcp.mesh.files.msh import read_msh
-from dcp.mesh.files.nastran import nastran_files, read_nastran
+from dcp.mesh.files.nastran import read_nastran
+from dcp.mesh.files.nastran_cards import nastran_files
 from dcp.mesh.files.pvtu import piece_files
 from dcp.mesh.files.tags import with_tags
 from dcp.mesh.files.unv import read_unv
@@ -61,10 +63,7 @@ def read_mesh_file(path: Path, *, tags: Path | None = None, run_geo: bool = Fals
         if suffix == ".h5":
             raise Fault("this holds only the data of a mesh. Name the .xdmf file that goes with it.")
         if suffix not in _READERS:
-            raise Fault(
-                f"dcp reads meshes from these files: {', '.join(_READERS)}. "
-                f"Convert it, as with `meshio convert {path.name} mesh.vtu`, or in Gmsh."
-            )
+            raise Fault(f"dcp reads meshes from these files: {', '.join(_READERS)}. {conversion_advice(path)}")
         if suffix == ".geo" and not run_geo:
             raise Fault(
                 "a .geo file can run any command, so dcp meshes it only if you name it on the command line with "

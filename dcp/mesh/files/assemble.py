@@ -1,20 +1,24 @@
 """Making a mesh of a file's contents, whatever their format, or saying why they are none."""
 
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dcp.errors import warn
 from dcp.mesh.arrays import MeshArrays
 from dcp.mesh.files.contents import Block, Contents, Integers, Reals
-from dcp.mesh.files.faults import Fault, damaged
+from dcp.mesh.files.faults import Fault
 from dcp.mesh.files.groups import label_cells
 from dcp.mesh.files.kinds import Kind
 from dcp.mesh.files.rows import vertex_set_keys
+from dcp.mesh.files.serendipity import with_centre_nodes
 
 _FLATNESS = 1e-7
 """How far a flat mesh may leave its plane, as a fraction of its extent."""
-_LARGEST_COORDINATE = 1e100
+LARGEST_COORDINATE = 1e100
+"""Beyond this, a cell's volume would overflow."""
 
 
 def assemble(contents: Contents) -> MeshArrays:
@@ -40,8 +44,11 @@ def assemble(contents: Contents) -> MeshArrays:
     used = np.zeros(len(contents.points), dtype=bool)
     used[cells] = True
     points = _flatten(contents.points[used], kind)
+    _check_not_collapsed(contents.points, cells[:, : kind.vertex_count], kind)
     labels, groups = label_cells(contents, kind, cells)
     renumbered = np.ascontiguousarray((np.cumsum(used) - 1)[cells])
+    if kind.serendipity:
+        points, renumbered = with_centre_nodes(kind, points, renumbered)
     point_groups = _point_groups(contents, used, dimension)
     return MeshArrays(kind.shape, kind.degree, points, renumbered, labels, groups, point_groups, contents.axisymmetric)
 
@@ -50,7 +57,26 @@ def check_nodes(contents: Contents) -> None:
     """Refuse elements whose nodes are not among the points."""
     for block in contents.blocks:
         if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(contents.points):
-            raise damaged("an element names a node that does not exist")
+            raise Fault(
+                "an element names a node that does not exist. Check that the file holds the whole mesh, and that it "
+                "counts its nodes from where its format does."
+            )
+
+
+def warn_of_loose_elements(path: Path, contents: Contents) -> None:
+    """Warn of beams and shells that reach beyond the cells. They are a part of the body, which the mesh leaves out."""
+    blocks = [block for block in contents.blocks if len(block.nodes) and not block.only_tags]
+    dimension = max((block.kind.dimension for block in blocks), default=0)
+    in_cell = np.zeros(len(contents.points), dtype=bool)
+    for block in blocks:
+        if block.kind.dimension == dimension:
+            in_cell[block.nodes] = True
+    loose: Counter[Kind] = Counter()
+    for block in blocks:
+        loose[block.kind] += int(np.sum(~in_cell[block.vertices].all(axis=1)))
+    for kind, count in loose.items():
+        if count:
+            warn(f"{path}: the mesh is its {dimension}D cells alone. The {kind} beyond them, {count}, are left out.")
 
 
 def _point_groups(contents: Contents, used: NDArray[np.bool_], dimension: int) -> dict[str, Reals]:
@@ -88,11 +114,26 @@ def _only_kind(blocks: list[Block]) -> Kind:
         counts[block.kind] += len(block.nodes)
     if len(counts) > 1:
         mixture = " and ".join(f"{count} {kind}" for kind, count in counts.items())
-        raise Fault(
-            f"the mesh has mixed cells, {mixture}, and dcp needs one kind. "
-            "In Gmsh, leave out Recombine, or set Mesh.SubdivisionAlgorithm = 1 to get quadrilaterals only."
-        )
+        if len({kind.shape for kind in counts}) == 1:
+            cure = "Give all cells the same number of nodes."
+        elif blocks[0].kind.dimension == 2:
+            cure = "In Gmsh, leave out Recombine, or set Mesh.SubdivisionAlgorithm = 1 to get quadrilaterals only."
+        else:
+            cure = "Mesh with tetrahedra only or hexahedra only."
+        raise Fault(f"the mesh has mixed cells, {mixture}, and dcp needs one kind. {cure}")
     return blocks[0].kind
+
+
+def _check_not_collapsed(points: Reals, vertices: Integers, kind: Kind) -> None:
+    """Refuse cells that have one node at several vertices, as some programs write a prism among hexahedra."""
+    ordered = np.sort(vertices, axis=1)
+    repeated = ordered[:, 1:] == ordered[:, :-1]
+    if repeated.any():
+        place = ", ".join(f"{coordinate:g}" for coordinate in points[ordered[:, 1:][repeated][0]])
+        raise Fault(
+            f"some of its {kind} are degenerate: they are collapsed, with one node at several vertices, as at "
+            f"({place}). Mesh with one kind of cell, and without collapsed ones."
+        )
 
 
 def _flatness(points: Reals) -> Reals:
@@ -102,11 +143,11 @@ def _flatness(points: Reals) -> Reals:
 
 def _flatten(points: Reals, kind: Kind) -> Reals:
     """Drop the coordinates beyond the cells' dimension, which must be constant."""
-    if not (np.abs(points) < _LARGEST_COORDINATE).all():
+    if not (np.abs(points) < LARGEST_COORDINATE).all():
         raise Fault("a node has a coordinate that is NaN, infinite or absurdly large. Generate the mesh again.")
     dimension = kind.dimension
     if points.shape[1] < dimension:
-        raise damaged(f"it has {kind}, but only {points.shape[1]} coordinates for each node")
+        raise Fault(f"it has {kind}, but only {points.shape[1]} coordinates for each node. Save all {dimension}.")
     varies = np.ptp(points, axis=0) > _flatness(points)
     if not varies[dimension:].any():
         return np.ascontiguousarray(points[:, :dimension])

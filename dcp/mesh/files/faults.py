@@ -9,8 +9,11 @@ from dcp.errors import InputError
 
 _MEMORY_PER_BYTE = 16
 """Reading takes about ten times a file's size in memory, and a solve far more."""
-SAVE_AGAIN = "It may be damaged or cut short: save or copy it again."
-"""The cure for a file that a library fails on."""
+EXPORT_AGAIN = "Check that it opens in the program that wrote it, and export the mesh again."
+"""The cure for a file that cannot be read, where nothing shows that it is damaged."""
+_LONGEST_QUOTE = 72
+_GIT_LFS = b"version https://git-lfs"
+_GZIP = b"\x1f\x8b"
 
 
 class Fault(Exception):
@@ -18,8 +21,19 @@ class Fault(Exception):
 
 
 def damaged(cause: str) -> Fault:
-    """Return the fault of a file that breaks its own format."""
+    """Return the fault of a file that ends too early, or holds less or more than it announces.
+
+    It is not for what dcp merely does not understand, as that may be in a sound file.
+    """
     return Fault(f"the file is damaged or cut short: {cause}. Save or copy it again.")
+
+
+def quoted(text: str) -> str:
+    """Return a piece of a file as a message shows it: in quotes, on one line, and short."""
+    shown = "".join(letter if letter.isprintable() else " " for letter in text[:200]).strip()
+    if len(shown) > _LONGEST_QUOTE:
+        shown = shown[:_LONGEST_QUOTE] + "..."
+    return f'"{shown}"'
 
 
 def check_size(size: int, what: str) -> None:
@@ -41,7 +55,12 @@ def check_file(path: Path, what: str = "the file") -> None:
     if path.stat().st_size == 0:
         raise Fault(f"{what} is empty. Save the mesh again.")
     check_size(path.stat().st_size, what)
-    path.open("rb").close()
+    with path.open("rb") as file:
+        start = file.read(len(_GIT_LFS))
+    if start == _GIT_LFS:
+        raise Fault(f"{what} is only a pointer of Git LFS. Fetch the data that it stands for.")
+    if start.startswith(_GZIP):
+        raise Fault(f"{what} is compressed with gzip. Unpack it, and name the file that comes out.")
 
 
 @contextmanager
@@ -56,4 +75,4 @@ def blaming(path: Path | str) -> Iterator[None]:
     except MemoryError:
         raise InputError(f"{path}: memory ran out while reading it. Use a coarser mesh.") from None
     except (ValueError, LookupError, OverflowError) as error:
-        raise InputError(f"{path}: {damaged(str(error))}") from error
+        raise InputError(f"{path}: dcp could not read it ({error}). {EXPORT_AGAIN}") from error

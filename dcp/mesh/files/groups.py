@@ -11,8 +11,9 @@ from dcp.mesh.files.rows import positions, vertex_set_keys
 
 _STRAY_CELLS = "are not cells of the mesh. Write the tags and the mesh from the same mesh."
 _STRAY_FACETS = (
-    "are not sides of any cell. In Gmsh, put every surface or volume in a physical group, and join inner curves "
-    "or surfaces to it (Curve In Surface, BooleanFragments). Tags in a second file must come from the same mesh."
+    "are not sides of any cell. Remove them if they are beams or shells beside the body. In Gmsh, put every surface or "
+    "volume in a physical group, and join inner curves or surfaces to it (Curve In Surface, BooleanFragments). Tags "
+    "in a second file must come from the same mesh."
 )
 
 

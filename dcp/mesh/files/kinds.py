@@ -6,11 +6,12 @@ from typing import Literal
 
 from dcp.mesh.files.faults import Fault
 
-type Order = Literal["gmsh", "vtk", "basix"]
+type Order = Literal["basix", "gmsh", "vtk", "abaqus", "nastran", "med", "unv"]
 
 _DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 
-# Each node in a format's order, as the vertices that it is the centre of, in Basix's numbering.
+# Each node in a format's order, as the vertices that it is the centre of, in Basix's numbering. A cell with fewer nodes
+# has them in the same order.
 _GMSH_NODES = {
     "point": "0",
     "interval": "0 1 01",
@@ -19,17 +20,35 @@ _GMSH_NODES = {
     "tetrahedron": "0 1 2 3 01 12 02 03 23 13",
     "hexahedron": "0 1 3 2 4 5 7 6 01 02 04 13 15 23 37 26 45 46 57 67 0123 0145 0246 1357 2367 4567 01234567",
 }
+_VTK_20_NODES = "0 1 3 2 4 5 7 6 01 13 23 02 45 57 67 46 04 15 37 26"
 _VTK_NODES = _GMSH_NODES | {
     "tetrahedron": "0 1 2 3 01 12 02 03 13 23",
-    "hexahedron": "0 1 3 2 4 5 7 6 01 13 23 02 45 57 67 46 04 15 37 26 0246 1357 0145 2367 0123 4567 01234567",
+    "hexahedron": f"{_VTK_20_NODES} 0246 1357 0145 2367 0123 4567 01234567",
+}
+_ABAQUS_NODES = _VTK_NODES | {
+    "interval": "0 01 1",
+    "hexahedron": f"{_VTK_20_NODES} 01234567 0123 4567 0145 1357 2367 0246",
+}
+_UNV_NODES = {
+    "interval": "0 01 1",
+    "triangle": "0 01 1 12 2 02",
+    "quadrilateral": "0 01 1 13 3 23 2 02 0123",
+    "tetrahedron": "0 01 1 12 2 02 03 13 23 3",
+    "hexahedron": "0 01 1 13 3 23 2 02 04 15 37 26 4 45 5 57 7 67 6 46",
+}
+_NODES: dict[Order, dict[str, str]] = {
+    "gmsh": _GMSH_NODES,
+    "vtk": _VTK_NODES,
+    "abaqus": _ABAQUS_NODES,
+    "nastran": _VTK_NODES | {"hexahedron": "0 1 3 2 4 5 7 6 01 13 23 02 04 15 37 26 45 57 67 46"},
+    "med": _VTK_NODES | {"hexahedron": f"{_VTK_20_NODES} 0123 0145 1357 2367 0246 4567 01234567"},
+    "unv": _UNV_NODES,
 }
 
 _SIMPLE_CELLS = "Mesh with tetrahedra only or hexahedra only (in Gmsh, leave Recombine out of Extrude)."
-_COMPLETE_CELLS = "Use 9-node quadrilaterals or 27-node hexahedra (in Gmsh, Mesh.SecondOrderIncomplete = 0)."
 _CURES = {
     "prisms": _SIMPLE_CELLS,
     "pyramids": _SIMPLE_CELLS,
-    "serendipity cells": _COMPLETE_CELLS,
     "cells of order 3 or higher": "Mesh with order 1 or 2 (in Gmsh, Mesh.ElementOrder = 2).",
 }
 
@@ -53,9 +72,13 @@ class Kind:
 
     shape: str
     degree: int = 1
+    serendipity: bool = False
+    """Whether it is a quadrilateral or a hexahedron of degree 2 that has nodes only at vertices and on edges."""
 
     def __str__(self) -> str:
         plural = self.shape.replace("hedron", "hedra") if self.dimension == 3 else f"{self.shape}s"
+        if self.serendipity:
+            return f"{self.node_count}-node {plural}"
         return plural if self.degree == 1 else f"second-order {plural}"
 
     @property
@@ -68,7 +91,18 @@ class Kind:
 
     @property
     def node_count(self) -> int:
-        return self.vertex_count if self.degree == 1 else len(_GMSH_NODES[self.shape].split())
+        if self.degree == 1:
+            return self.vertex_count
+        if self.serendipity:
+            edges = _topology(self.shape)[1]
+            return self.vertex_count + len(edges)
+        return len(_GMSH_NODES[self.shape].split())
+
+    @property
+    def node_names(self) -> list[str]:
+        """The nodes in Basix's order, each as the vertices that it is the centre of: 01 is on the edge from 0 to 1."""
+        names = ["".join(map(str, sorted(entity))) for entities in _topology(self.shape) for entity in entities]
+        return names[: self.node_count]
 
     @property
     def facets(self) -> list[list[int]]:
@@ -90,9 +124,21 @@ class Kind:
         """Return the columns that take a row of nodes from a format's `order` to Basix's: `nodes[:, columns]`."""
         if order == "basix":
             return list(range(self.node_count))
-        theirs = (_GMSH_NODES if order == "gmsh" else _VTK_NODES)[self.shape].split()
-        ours = ["".join(map(str, sorted(entity))) for entities in _topology(self.shape) for entity in entities]
-        return [theirs.index(node) for node in ours[: self.node_count]]
+        ours = self.node_names
+        theirs = [node for node in _NODES[order][self.shape].split() if node in ours]
+        return [theirs.index(node) for node in ours]
+
+
+QUADRILATERAL_8 = Kind("quadrilateral", 2, serendipity=True)
+HEXAHEDRON_20 = Kind("hexahedron", 2, serendipity=True)
+
+
+def kind_with(shape: str, node_count: int) -> Kind | None:
+    """Return the kind of element that has this shape and this many nodes, or None if dcp has none."""
+    for kind in (Kind(shape), Kind(shape, 2), QUADRILATERAL_8, HEXAHEDRON_20):
+        if kind.shape == shape and kind.node_count == node_count:
+            return kind
+    return None
 
 
 def look_up[Code](kinds: dict[Code, Kind | str], code: Code, format_name: str) -> Kind:

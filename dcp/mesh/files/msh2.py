@@ -7,9 +7,10 @@ import numpy as np
 
 from dcp.errors import warn
 from dcp.mesh.files.contents import NO_GROUP, Contents, Integers, Reals
-from dcp.mesh.files.faults import damaged
+from dcp.mesh.files.faults import Fault, damaged
 from dcp.mesh.files.kinds import Kind
 from dcp.mesh.files.msh_elements import gmsh_blocks, gmsh_kind
+from dcp.mesh.files.numbering import distinct_nodes
 from dcp.mesh.files.parsing import Numbers, whole
 from dcp.mesh.files.rows import leading_run
 
@@ -48,9 +49,9 @@ def _partitions(tags: Integers, version: float) -> list[int]:
 
 def _counted(sections: dict[str, bytes], name: str, layout: str | None) -> tuple[int, Numbers]:
     """Split off a section's count, which is a line of text in binary files too."""
-    line, _, rest = sections[name].partition(b"\n")
+    line, _, rest = sections[name].lstrip().partition(b"\n")
     if not line.strip().isdigit() or len(line) > 80:
-        raise damaged(f"{name} does not begin with a count")
+        raise Fault(f"{name} does not begin with a count, as version 2 demands. Is the version in $MeshFormat right?")
     return int(line), Numbers(name, rest, layout)
 
 
@@ -62,7 +63,7 @@ def _nodes(count: int, numbers: Numbers, *, binary: bool) -> tuple[Integers, Rea
         rows = numbers.reals(4 * count).reshape(count, 4)
         tags, points = rows[:, 0], rows[:, 1:]
     numbers.finish()
-    return whole(tags, "$Nodes"), points.astype(np.float64)
+    return distinct_nodes(whole(tags, "$Nodes"), points.astype(np.float64))
 
 
 def _text_elements(values: Integers) -> Iterator[tuple[Kind, Integers]]:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from dcp.mesh.files.contents import Contents, Integers, Reals
-from dcp.mesh.files.faults import damaged
+from dcp.mesh.files.faults import Fault, damaged
 from dcp.mesh.files.kinds import Kind
 from dcp.mesh.files.msh_elements import gmsh_blocks, gmsh_kind
+from dcp.mesh.files.numbering import distinct_nodes
 from dcp.mesh.files.parsing import Numbers
 
 type _Entities = dict[tuple[int, int], Integers]
@@ -49,7 +50,7 @@ def _nodes(numbers: Numbers) -> tuple[Integers, Reals]:
     numbers.finish()
     if sum(map(len, tags)) != total:
         raise numbers.miscounted()
-    return np.concatenate(tags), np.concatenate(points)
+    return distinct_nodes(np.concatenate(tags), np.concatenate(points))
 
 
 def _elements(numbers: Numbers, entities: _Entities) -> list[tuple[Kind, Integers, Integers]]:
@@ -61,7 +62,9 @@ def _elements(numbers: Numbers, entities: _Entities) -> list[tuple[Kind, Integer
         dimension, entity, element_type = numbers.integers(3).tolist()
         kind, count = gmsh_kind(element_type), numbers.count()
         if kind.dimension != dimension:
-            raise damaged(f"a block of {kind} has dimension {dimension}")
+            raise Fault(
+                f"it puts {kind} on an entity of dimension {dimension}, so their groups are unclear. Correct it."
+            )
         rows = numbers.sizes(count * (1 + kind.node_count)).reshape(count, 1 + kind.node_count)
         groups = entities.get((dimension, entity), np.empty(0, dtype=np.int64))
         elements.append((kind, rows[:, 1:], np.broadcast_to(groups, (count, len(groups)))))

@@ -3,8 +3,7 @@
 import numpy as np
 
 from dcp.mesh.files.contents import NO_GROUP, Block, Integers
-from dcp.mesh.files.faults import damaged
-from dcp.mesh.files.kinds import Kind, look_up
+from dcp.mesh.files.kinds import HEXAHEDRON_20, QUADRILATERAL_8, Kind, look_up
 from dcp.mesh.files.rows import positions
 
 _KINDS: dict[int, Kind | str] = {
@@ -19,9 +18,12 @@ _KINDS: dict[int, Kind | str] = {
     10: Kind("quadrilateral", 2),
     11: Kind("tetrahedron", 2),
     12: Kind("hexahedron", 2),
+    16: QUADRILATERAL_8,
+    17: HEXAHEDRON_20,
     **dict.fromkeys([6, 13, 18, 90, 91], "prisms"),
     **dict.fromkeys([7, 14, 19, 118, 119], "pyramids"),
-    **dict.fromkeys([16, 17], "serendipity cells"),
+    34: "polygons",
+    35: "polyhedra",
     **dict.fromkeys(
         [*range(20, 34), *range(36, 67), *range(71, 76), *range(79, 84), *range(92, 106), 137],
         "cells of order 3 or higher",
@@ -38,8 +40,6 @@ def gmsh_blocks(node_tags: Integers, elements: list[tuple[Kind, Integers, Intege
 
     Each entry of `elements` is a kind, rows of node tags in Gmsh's order, and rows of group numbers.
     """
-    if (np.diff(np.sort(node_tags)) == 0).any():
-        raise damaged("two nodes have the same tag")
     alike: dict[tuple[Kind, int], list[tuple[Integers, Integers]]] = {}
     most_groups = max((numbers.shape[1] for kind, _, numbers in elements if kind.dimension == 0), default=0)
     for kind, tags, numbers in elements:

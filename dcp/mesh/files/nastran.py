@@ -1,121 +1,177 @@
-"""Nastran's bulk data, read by Gmsh.
+"""Nastran's bulk data: the nodes and the elements, with each property as a group.
 
-Gmsh silently passes over what it does not know, so the cards are also counted here, and a mesh that comes back with
-fewer elements or nodes is refused.
+The reader guesses at nothing. A card is either read field by field, or known to leave the mesh alone, or refused by
+name. That is why neither Gmsh nor meshio is used here: both pass over what they do not know.
 """
 
-import re
-from collections import Counter
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 
-from dcp.errors import warn
-from dcp.mesh.files.contents import Contents
-from dcp.mesh.files.faults import Fault, damaged
-from dcp.mesh.files.gmsh_import import import_with_gmsh
-from dcp.mesh.files.text import with_includes
+import numpy as np
 
-_INCLUDE = re.compile(r"""^[ \t]*INCLUDE[ \t]+(?P<file>'[^']*'|"[^"]*"|\S+).*""", re.IGNORECASE | re.MULTILINE)
-_ALIKE = {
-    "CQUAD9": "CQUAD",
-    "CTRIAR": "CTRIA3",
-    "CQUADR": "CQUAD4",
-    "CSHEAR": "CQUAD4",
-    "CPLSTN3": "CTRIA3",
-    "CPLSTN4": "CQUAD4",
-}
-"""Cards that Gmsh does not know, and those with the same nodes that it does."""
-_SOLIDS = ("CTETRA", "CHEXA", "CPENTA", "CPYRAM")
-_READ = {"CBAR", "CBEAM", "CROD", "CTRIA3", "CTRIA6", "CQUAD4", "CQUAD8", "CQUAD", *_SOLIDS, *_ALIKE}
-_OTHER_CELLS = ("CTRI", "CTRAX", "CQUAD", "CQDX", "CPLST", "CHEX", "CTET", "CPENT", "CPYR", "GRID", "EGRID", "=")
-"""How the names of cards begin that belong to the mesh. Those that are not `_READ` are refused."""
-_COUPLINGS = ("RBE", "RBAR", "MPC", "BGSET", "CBUSH", "CELAS", "CWELD", "CGAP")
-_CARD = re.compile(r"^([A-Z=][A-Z0-9]{0,7}).*\n(?:[ +*,].*\n)*", re.MULTILINE)
-"""A line that begins with a name, and the lines that continue it."""
-_NO_PROPERTY = re.compile(r"^([^,*\n]{16}) {8}")
-"""An element's card whose third field, the property, is blank."""
-_NUMBER = re.compile(r"(?<![^ ,\n])\d+")
-_LOCAL_SYSTEM = re.compile(
-    r"^(?:GRID {4}.{8} {0,7}|GRID\* {3}.{16} {0,15}|GRDSET {2}.{8} {0,7}|(?:GRID\*?|GRDSET) *,[^,\n]*, *)[1-9]", re.M
-)
-"""A GRID or GRDSET card, in any field format, whose coordinate system CP is not 0."""
+from dcp.errors import warn
+from dcp.mesh.files.assemble import warn_of_loose_elements
+from dcp.mesh.files.contents import NO_GROUP, Block, Contents, Integers, Reals
+from dcp.mesh.files.faults import Fault
+from dcp.mesh.files.kinds import Kind, kind_with, unsupported
+from dcp.mesh.files.nastran_cards import Card, bulk_data, split_cards
+from dcp.mesh.files.nastran_names import COUPLINGS, DEFAULTS, ELEMENTS, HARMLESS, OTHER_SHAPES, PROPERTIES, READ
+from dcp.mesh.files.numbering import Numbering, distinct_nodes
+from dcp.mesh.files.parsing import integer_fields, real_fields
+
+type _Cards = dict[str, list[Card]]
+"""A deck's cards, by their name."""
+
+_GRID_FIELDS = 8
 
 
 def read_nastran(path: Path) -> Contents:
     """Return the mesh. The elements of each property are a group, with the property's number."""
-    text = _bulk_data(with_includes(path, _INCLUDE)[0])
-    counts = Counter(_CARD.findall(text))
-    if "GRID" not in counts:
-        raise Fault("this is not a Nastran mesh: it has no GRID cards. Export the bulk data, or a .msh file.")
-    if unknown := sorted(name for name in counts.keys() - _READ - {"GRID"} if name.startswith(_OTHER_CELLS)):
-        raise Fault(
-            f"Gmsh does not read its {unknown[0]} cards. Export it with CTRIA3, CTRIA6, CQUAD4, CTETRA or CHEXA."
+    bulk, lacks_end = bulk_data(path)
+    in_order = split_cards(bulk)
+    cards: _Cards = {}
+    for card in in_order:
+        cards.setdefault(card.name, []).append(card)
+    _check_names(path, cards)
+    node_numbers, points = _nodes(cards)
+    nodes = Numbering(node_numbers)
+    blocks = [block for name in cards if name in ELEMENTS for block in _blocks(cards, name, nodes)]
+    if not blocks:
+        raise Fault("the file holds no cells: it has no cards of elements. If another file includes it, name that.")
+    if lacks_end and in_order[-1].name in READ:
+        warn(
+            f"{path}: it has no ENDDATA, so dcp cannot tell whether {in_order[-1]} is meant to be the last. "
+            "If it is, add a line ENDDATA."
         )
-    if _LOCAL_SYSTEM.search(text):
-        raise Fault(
-            "some nodes are given in a local coordinate system. Export all GRID cards in the basic one, CP = 0."
-        )
-    if couplings := sorted(name for name in counts if name.startswith(_COUPLINGS)):
+    contents = Contents(points, blocks)
+    warn_of_loose_elements(path, contents)
+    return contents
+
+
+def _check_names(path: Path, cards: _Cards) -> None:
+    """Refuse the cards that dcp does not read and that could change the mesh. Warn of those that join parts."""
+    for name in cards:
+        if name in OTHER_SHAPES:
+            raise unsupported(OTHER_SHAPES[name])
+        if name not in READ and not name.startswith(HARMLESS + COUPLINGS):
+            raise Fault(
+                f"dcp does not read its {name} cards, which may change the mesh. If they do not, delete them. "
+                "dcp reads GRID, and elements such as CROD, CTRIA3, CTRIA6, CQUAD4, CQUAD8, CTETRA and CHEXA."
+            )
+    if couplings := sorted(name for name in cards if name.startswith(COUPLINGS)):
         warn(f"{path}: its {', '.join(couplings)} cards are ignored. Parts are joined only where they share nodes.")
 
-    cards = [(match[1], match[0]) for match in _CARD.finditer(text) if match[1] == "GRID" or match[1] in _READ]
-    contents = import_with_gmsh("".join(_for_gmsh(card) for _, card in cards).encode(), ".bdf").contents
-    # A solid's card holds its own number, its property and its nodes.
-    solids = " ".join(re.sub(r"(?m)^[^,\n]{0,8}", "", card) for name, card in cards if name in _SOLIDS)
-    numbers_read = sum(
-        block.nodes.size + 2 * len(block.nodes) for block in contents.blocks if block.kind.dimension == 3
-    )
-    lost_nodes = len(_NUMBER.findall(solids)) > numbers_read
-    if lost_nodes or sum(len(block.nodes) for block in contents.blocks) != len(cards) - counts["GRID"]:
-        raise Fault("Gmsh passed over some of its elements or their nodes. Export it in fixed fields of 8 columns.")
-    return replace(contents, model_dimension=0)
+
+def _columns(cards: list[Card], start: int, count: int) -> tuple[list[str], Callable[[int], str]]:
+    """Return `count` data fields of each card from `start` on, in one list, and what names the card of an index."""
+    fields = []
+    for card in cards:
+        own = card.fields[start : start + count]
+        fields += own + [""] * (count - len(own))
+    return fields, lambda index: str(cards[index // count])
 
 
-def nastran_files(path: Path) -> list[Path]:
-    """Return the file and those that it includes."""
-    return with_includes(path, _INCLUDE)[1]
+def _integers(cards: list[Card], start: int, count: int = 1) -> Integers:
+    """Return `count` integer fields from `start` on, one card a row. A blank is 0."""
+    return integer_fields(*_columns(cards, start, count)).reshape(len(cards), count)
 
 
-def _bulk_data(text: str) -> str:
-    """Return the cards in capitals, without comments, empty lines, and the marks of continuation in column 73."""
-    text = re.sub(r"(?m)(?:\$|^#|^//).*", "", text.upper()).expandtabs(8)
-    parts = re.split(r"(?m)^ *BEGIN +(\w+).*", text)
-    if len(parts) > 3 or parts[1:2] not in ([], ["BULK"]):
-        raise Fault("it has several sections of bulk data, or superelements. Export it as one model.")
-    bulk, *after = re.split(r"(?m)^ *ENDDATA", parts[-1])
-    if len(parts) > 1 and not after:
-        raise damaged("BEGIN BULK has no ENDDATA")
-    if any(re.search(r"(?m)^GRID", rest) for rest in after):
-        raise Fault("nodes follow its ENDDATA, which may be in an included file. Keep only the last ENDDATA.")
-    bulk = re.sub(r"(?m)^([^,\n]{72})[^,\n]+$", r"\1", bulk)
-    bulk = re.sub(r"(?m)^( {1,7})([A-Z]\w*\*?)", r"\2\1", bulk)  # an indented name would pass for a continuation
-    return re.sub(r"(?m)^ *\n", "", bulk)
+def _second_fields(cards: _Cards, name: str) -> tuple[Integers, Integers]:
+    """Return the second field of the cards of this name, and the indices of the cards in which it stays blank.
+
+    A card such as GRDSET or BAROR fills the blanks.
+    """
+    values = _integers(cards[name], 1)[:, 0]
+    blank = np.flatnonzero([not card.fields[1] for card in cards[name]])
+    defaults = [card for card in cards.get(DEFAULTS.get(name, ""), []) if card.fields[1]]
+    if len(defaults) > 1:
+        raise Fault(f"it has several {DEFAULTS[name]} cards, and Nastran allows one. Keep the one you mean.")
+    if defaults:
+        values[blank] = _integers(defaults, 1)[0, 0]
+        return values, blank[:0]
+    return values, blank
 
 
-def _for_gmsh(card: str) -> str:
-    """Return a card as Gmsh needs it: under a name that it knows, with a property, and marked where it continues."""
-    if not card.startswith("GRID"):
-        card = re.sub(r"^\w+\*? *", lambda name: _renamed(name[0]), card)
-        card = _narrowed(card) if re.match(rf"(?:{'|'.join(_SOLIDS)}|CQUAD)\* ", card) else card
-        card = _NO_PROPERTY.sub(r"\1       0", card)
-    *full, last = card.splitlines()
-    if "*" in card[:8]:
-        return card
-    return (
-        "".join(f"{line}{',' * (9 - line.count(','))}\n" if "," in line else f"{line:72}+\n" for line in full)
-        + f"{last}\n"
-    )
+def _numbers(cards: list[Card]) -> Integers:
+    """Return the numbers of these nodes or elements."""
+    for card in cards:
+        if not card.fields[0]:
+            raise Fault(f"{card} has no number in its first field. Give it one.")
+    return _integers(cards, 0)[:, 0]
 
 
-def _narrowed(card: str) -> str:
-    """Return a card of integers in fields of 8 columns, not 16. In those, Gmsh stops before the last nodes."""
-    wide = "".join(f"{line[8:72]:64}" for line in card.splitlines())
-    fields = "".join(f"{wide[start : start + 16].strip():>8}" for start in range(0, len(wide), 16)).rstrip()
-    name = card.partition("*")[0]
-    return "".join(f"{'' if start else name:8}{fields[start : start + 64]}\n" for start in range(0, len(fields), 64))
+def _check_length(cards: list[Card], field_count: int) -> None:
+    """Refuse a card with data beyond its `field_count` fields, as a continuation that belongs elsewhere gives it."""
+    for card in cards:
+        if any(card.fields[field_count:]):
+            raise Fault(f"{card} has more than the {field_count} fields of a {card.name}. Check its continuation.")
 
 
-def _renamed(field: str) -> str:
-    """Return a card's first field with the name that Gmsh knows, at the same width."""
-    name = field.rstrip("* ")
-    return field.replace(name, _ALIKE.get(name, name)).ljust(len(field))
+def _nodes(cards: _Cards) -> tuple[Integers, Reals]:
+    """Return the numbers and the points of the GRID cards. A blank coordinate is 0."""
+    grids = cards.get("GRID")
+    if grids is None:
+        raise Fault("its bulk data have no GRID cards. If another file includes it, name that.")
+    _check_length(grids, _GRID_FIELDS)
+    numbers = _numbers(grids)
+    systems, _ = _second_fields(cards, "GRID")
+    points = real_fields(*_columns(grids, 2, 3)).reshape(-1, 3)
+    _integers(grids, 5)  # digits of a coordinate that overflows its field would stand here
+    if systems.any():
+        first = np.flatnonzero(systems)[0]
+        raise Fault(
+            f"node {numbers[first]} is given in the local coordinate system {systems[first]}, which dcp does not "
+            "apply. Export all GRID cards in the basic one, CP = 0."
+        )
+    return distinct_nodes(numbers, points)
+
+
+def _properties(cards: _Cards, name: str, numbers: Integers) -> Integers:
+    """Return the property of each element of this name, given the elements' `numbers`.
+
+    A blank property has the number of its element, as in Nastran. But a file that neither defines nor names any
+    property, as meshio writes it, would get a group for each cell. There, all elements are in group 0.
+    """
+    if not ELEMENTS[name].has_property:
+        return np.full(len(numbers), NO_GROUP)
+    properties, blank = _second_fields(cards, name)
+    if len(blank) and _has_properties(cards):
+        properties[blank] = numbers[blank]
+    return properties
+
+
+def _has_properties(cards: _Cards) -> bool:
+    """Return whether the deck defines a property, or an element names one."""
+    if any(name.startswith(PROPERTIES) for name in cards):
+        return True
+    names = [name for name in cards if name in ELEMENTS and ELEMENTS[name].has_property]
+    return any(card.fields[1] for name in names for card in cards[name])
+
+
+def _blocks(cards: _Cards, name: str, nodes: Numbering) -> list[Block]:
+    """Return the elements on the cards of this name, in a block for each count of nodes."""
+    layout = ELEMENTS[name]
+    elements = cards[name]
+    first_node = 2 if layout.has_property else 1
+    linear = Kind(layout.shape)
+    if linear.dimension == 3:  # the cards of other elements go on with angles, thicknesses and offsets
+        _check_length(elements, first_node + layout.node_fields)
+    numbers = _numbers(elements)
+    properties = _properties(cards, name, numbers)
+    longest = max(len(card.fields) for card in elements) - first_node
+    table = _integers(elements, first_node, min(layout.node_fields, longest))
+    counts = np.count_nonzero(table, axis=1)
+    blocks = []
+    for count in np.unique(counts).tolist():
+        chosen = np.flatnonzero(counts == count)
+        kind = kind_with(layout.shape, count)
+        has_gap = ~table[chosen, :count].all(axis=1)
+        if kind is None or has_gap.any():
+            raise Fault(
+                f"{elements[chosen[has_gap.argmax()]]} lacks some of its nodes. Give all {linear.vertex_count} "
+                "corners, and the nodes on the edges either all or not at all."
+            )
+        rows = nodes.rows_of_nodes(numbers[chosen], table[chosen, :count])
+        columns = kind.columns("gmsh" if kind == Kind("hexahedron", 2) else "nastran")
+        blocks.append(Block(kind, rows[:, columns], properties[chosen, None]))
+    return blocks

@@ -1,30 +1,73 @@
 """Taking numbers one batch after another from text or from binary data, never more than are there."""
 
+import re
 import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dcp.mesh.files.contents import Integers, Reals
-from dcp.mesh.files.faults import Fault, damaged
+from dcp.mesh.files.faults import Fault, damaged, quoted
+
+_FORTRAN_REAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]([+-]?\d+)|([+-]\d+))?", re.IGNORECASE | re.ASCII)
+"""A number as Fortran reads it. The exponent may begin with D, or with its sign alone: 1.5D-3 and 1.5-3 are 0.0015."""
+_LARGEST_INTEGER = 2**53
+"""Up to here, a float holds every integer."""
 
 
 def parse(text: bytes | str, dtype: DTypeLike, where: str) -> NDArray[Any]:
-    """Return the numbers in `text`, which white space separates."""
+    """Return the numbers in `text`, which white space separates. `where` names the text in a refusal."""
     if not text or text.isspace():
         return np.empty(0, dtype=dtype)
-    try:
-        with warnings.catch_warnings(action="error"):  # older NumPy only warns, and stops at the bad word
-            return np.fromstring(text, dtype=dtype, sep=" ")
-    except (ValueError, DeprecationWarning):
-        raise damaged(f"{where} holds something other than the numbers that belong there") from None
+    # Older NumPy only warns, and stops at the bad word.
+    with suppress(ValueError, DeprecationWarning), warnings.catch_warnings(action="error"):
+        return np.fromstring(text, dtype=dtype, sep=" ")
+    if isinstance(text, bytes):
+        text = text.decode(errors="replace")
+    read = integer_fields if np.dtype(dtype).kind == "i" else real_fields
+    return read(text.split(), lambda _: where)
+
+
+def real_fields(fields: Sequence[str], place: Callable[[int], str]) -> Reals:
+    """Return the number in each field, in any form that Fortran reads. A blank field is 0.
+
+    `place` takes the index of a field that holds something else, and says for the refusal where that field is.
+    """
+    values = np.zeros(len(fields))
+    with suppress(ValueError):
+        values[:] = [float(field or 0) for field in fields]
+        return values
+    for index, field in enumerate(map(str.strip, fields)):
+        if match := _FORTRAN_REAL.fullmatch(field):
+            values[index] = float(f"{match[1]}E{match[2] or match[3] or 0}")
+        elif field:
+            raise Fault(f"{place(index)} holds {quoted(field)} where a number belongs. Write one plain number there.")
+    return values
+
+
+def integer_fields(fields: Sequence[str], place: Callable[[int], str]) -> Integers:
+    """Return the integer in each field. The arguments are those of `real_fields`."""
+    values = real_fields(fields, place)
+    wrong = np.flatnonzero(~is_whole(values))
+    if len(wrong):
+        index = int(wrong[0])
+        raise Fault(f"{place(index)} holds {quoted(fields[index])} where an integer belongs. Write one there.")
+    return values.astype(np.int64)
+
+
+def is_whole(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return for each of these floats whether it stands for one integer."""
+    return (np.abs(values) <= _LARGEST_INTEGER) & (values == np.rint(values))
 
 
 def whole(values: NDArray[Any], where: str) -> Integers:
     """Return `values` as integers, which they must be."""
-    if values.dtype.kind == "f" and not ((np.abs(values) <= 2**53).all() and (values == np.rint(values)).all()):
-        raise damaged(f"{where} has a fraction or a huge number where an integer belongs")
+    if values.dtype.kind == "f" and not is_whole(values).all():
+        example = values[~is_whole(values)][0]
+        raise Fault(f"{where} has a fraction or a huge number, {example:g}, where an integer belongs. Write one there.")
     return values.astype(np.int64, copy=False)
 
 

@@ -11,7 +11,7 @@ def piece_files(path: Path) -> list[Path]:
     """Return the files of the pieces, which must all be there."""
     files = _listed(path)
     if not files:
-        raise Fault("it lists no pieces of an unstructured grid. Save it from ParaView as a .vtu file.")
+        raise Fault("it lists no pieces of an unstructured grid. Name the .vtu file that holds the mesh.")
     for file in files:
         if not file.exists():
             raise Fault(f"its piece {file} is missing. Copy the .pvtu file together with all its pieces.")
@@ -32,5 +32,5 @@ def index_of(piece: Path) -> Path | None:
 
 
 def _listed(path: Path) -> list[Path]:
-    pieces = read_xml(path, "Save it from ParaView.").findall("PUnstructuredGrid/Piece[@Source]")
+    pieces = read_xml(path).findall("PUnstructuredGrid/Piece[@Source]")
     return [path.parent / piece.attrib["Source"].replace("\\", "/") for piece in pieces]

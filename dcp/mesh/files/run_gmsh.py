@@ -34,17 +34,17 @@ def mesh(gmsh: Any, target: Path) -> None:
 
 
 def save_arrays(gmsh: Any, target: Path) -> None:
-    """Save the nodes, and one block for each entity and type of element. A row is an element's tag and its nodes."""
+    """Save the nodes, and one block for each entity and type of element. A row is an element's nodes."""
     node_tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     arrays: dict[str, Any] = {}
-    blocks: list[tuple[int, int]] = []
+    types: list[int] = []
     for dimension, entity in gmsh.model.getEntities():
         for element_type, tags, nodes in zip(*gmsh.model.mesh.getElements(dimension, entity), strict=True):
-            arrays[f"rows{len(blocks)}"] = np.column_stack([tags, nodes.reshape(len(tags), -1)])
-            arrays[f"groups{len(blocks)}"] = gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
-            blocks.append((element_type, entity))
+            arrays[f"nodes{len(types)}"] = nodes.reshape(len(tags), -1)
+            arrays[f"groups{len(types)}"] = gmsh.model.getPhysicalGroupsForEntity(dimension, entity)
+            types.append(element_type)
     dimension = gmsh.model.getDimension()
-    np.savez(target, node_tags=node_tags, coordinates=coordinates, blocks=blocks, dimension=dimension, **arrays)
+    np.savez(target, node_tags=node_tags, coordinates=coordinates, types=types, dimension=dimension, **arrays)
 
 
 def main(folder: Path, task: str, source: str) -> None:

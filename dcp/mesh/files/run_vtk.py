@@ -4,11 +4,15 @@ All of these are in the folder argv[1].
 """
 
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+_TAIL = 1000
+"""Within so many bytes of its end, a whole XML file has its closing tag."""
 
 
 def read(source: str) -> Any:
@@ -26,12 +30,29 @@ def read(source: str) -> Any:
     complaints = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(complaints)
     reader.SetFileName(source)
+    if not legacy:  # the mesh needs no values at points, so a fault among them does not matter
+        reader.UpdateInformation()
+        reader.GetPointDataArraySelection().DisableAllArrays()
     reader.Update()
     # VTK goes on after an error, with what it has read so far. Of a legacy file that is cut short it only warns.
     if "ERROR" in complaints.GetOutput() or (legacy and complaints.GetOutput()):
-        raise ValueError("its data are not valid" if legacy else "its XML or its data are not valid")
+        raise ValueError(reason(complaints.GetOutput(), source, legacy=legacy))
     grid = pyvista.wrap(reader.GetOutput())
     return grid if isinstance(grid, pyvista.UnstructuredGrid) else grid.cast_to_unstructured_grid()
+
+
+def reason(complaints: str, source: str, *, legacy: bool) -> str:
+    """Return the first of VTK's complaints about the file `source`, without the place in VTK's own code."""
+    if legacy:
+        cut_short = bool(re.search(r"Premature EOF|ends prematurely|Error reading binary data", complaints))
+    else:
+        cut_short = b"</VTKFile" not in Path(source).read_bytes()[-_TAIL:]
+    if cut_short:
+        return "the data are cut short"
+    if "Error reading ascii data" in complaints:
+        return "an array has fewer numbers than it announces: it is cut short, or holds a word that VTK takes for none"
+    lines = [line for line in complaints.splitlines() if line.strip() and not re.search(r"In .*, line \d+$", line)]
+    return re.sub(r"^\w+ \(\w+\): ", "", lines[0]) if lines else "the data are not valid"
 
 
 def save(grid: Any, target: Path) -> None:

@@ -6,8 +6,11 @@ import re
 import unicodedata
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.parsers.expat import errors
 
 from dcp.mesh.files.faults import Fault, check_file, check_size, damaged
+
+_XML_ENDS_EARLY = [errors.codes[errors.XML_ERROR_NO_ELEMENTS], errors.codes[errors.XML_ERROR_UNCLOSED_TOKEN]]
 
 
 def without_byte_order_mark(data: bytes) -> bytes:
@@ -22,15 +25,17 @@ def read_text(path: Path) -> str:
     return _decoded(without_byte_order_mark(path.read_bytes())).replace("\r\n", "\n").replace("\r", "\n") + "\n"
 
 
-def read_xml(path: Path, cure: str) -> ElementTree.Element:
-    """Return the root of an XML file. Entities can expand without bound, so they are refused, with this `cure`."""
+def read_xml(path: Path) -> ElementTree.Element:
+    """Return the root of an XML file. Entities can expand without bound, so they are refused."""
     data = path.read_bytes()
     if b"<!ENTITY" in data:
-        raise Fault(f"it declares XML entities, which dcp does not expand. {cure}")
+        raise Fault("it declares XML entities, which dcp does not expand. Write their values in their place.")
     try:
         return ElementTree.fromstring(data)
     except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise damaged(f"it is not valid XML ({error})") from None
+        if getattr(error, "code", None) in _XML_ENDS_EARLY:
+            raise damaged(f"it is not valid XML ({error})") from None
+        raise Fault(f"it is not valid XML ({error}). Correct that place.") from None
 
 
 def group_name(name: bytes) -> str:
@@ -56,7 +61,8 @@ def with_includes(path: Path, statement: re.Pattern[str]) -> tuple[str, list[Pat
                 raise Fault(f"the file {name} that it includes is missing. Put it beside {path.name}.")
             if any(map(file.samefile, chain)):
                 raise Fault(f"the file {name} includes itself. Remove that line from {chain[-1].name}.")
-            check_file(file, f"the included file {name}")
+            if file.stat().st_size or not file.is_file():  # an empty file adds nothing
+                check_file(file, f"the included file {name}")
             size += file.stat().st_size
             check_size(size, "the text that it includes")
             files.append(file)

@@ -1,75 +1,77 @@
-"""I-DEAS universal files, as Salome and NX write them. Gmsh reads the elements.
-
-It would drop the groups of nodes, cut names at a blank, and mix up groups with properties of the same number.
-So the groups' lists are applied here.
-"""
+"""I-DEAS universal files, as Salome and NX write them."""
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from dcp.errors import warn
-from dcp.mesh.files.contents import Contents, Elements, Integers
-from dcp.mesh.files.faults import Fault, damaged
-from dcp.mesh.files.gmsh_import import import_with_gmsh
-from dcp.mesh.files.parsing import parse, whole
-from dcp.mesh.files.rows import positions
+from dcp.mesh.files.contents import Contents, Elements, Integers, Reals
+from dcp.mesh.files.faults import Fault, damaged, quoted
+from dcp.mesh.files.numbering import Numbering, distinct_nodes
+from dcp.mesh.files.parsing import integer_fields, parse, whole
 from dcp.mesh.files.sets import from_sets
 from dcp.mesh.files.text import read_text
+from dcp.mesh.files.unv_elements import AXISYMMETRIC, Records, element_records
 
-_NODES, _ELEMENTS = "2411", "2412"
-_GROUPS = ("2435", "2452", "2467", "2477")
-_OLD_GROUPS = ("752", "2417", "2429", "2430", "2432")
-_NODE, _ELEMENT = 7, 8
-"""The codes for the two sorts of member in a group."""
-_DELIMITER = re.compile(r"^ {4}-1[ \t]*\n", re.MULTILINE)
-_CURVED_BEAM = re.compile(r"^( *\d+ +)22((?: +\d+){3} +3 *\n *\d+ +\d+ +\d+ *\n)", re.MULTILINE)
-"""Salome's edge of second order, which Gmsh reads rightly only as type 24."""
+_NODES = ("2411", "781")
+_ELEMENTS = "2412"
+_OLD_DATASETS = {"15": "nodes", "71": "elements", "780": "elements"}
+_GROUPS = {
+    **dict.fromkeys(["2435", "2452", "2467", "2477"], 4),
+    **dict.fromkeys(["752", "2417", "2429", "2430", "2432"], 2),
+}
+"""The datasets of groups, each with its count of numbers for one member."""
+_NODE_RECORD = 7
+"""A node's record is its number, three other integers and its coordinates."""
+_NODE_CODE = 7
+_ELEMENT_CODE = 8
+_DELIMITER = re.compile(r"^ {0,5}-1[ \t]*\n", re.MULTILINE)
 
 
 def read_unv(path: Path) -> Contents:
     """Return the mesh with the groups of elements and of nodes that the file lists."""
     datasets = _datasets(read_text(path))
-    if _NODES not in datasets or _ELEMENTS not in datasets:
-        raise Fault("it has no nodes or no elements (datasets 2411 and 2412). Export the mesh as a universal file.")
-    if old := datasets.keys() & _OLD_GROUPS:
-        warn(f"{path}: the groups in its dataset {min(old)} are not read. Export them as dataset 2467 or 2477.")
-    nodes = parse(datasets[_NODES].upper().replace("D", "E"), np.float64, "the dataset of nodes")
-    if len(nodes) % 7:  # a node's record is its label, three other integers and its coordinates
-        raise damaged("a node is incomplete")
-    labels, points = whole(nodes[::7], "the dataset of nodes"), nodes.reshape(-1, 7)[:, 4:]  # Gmsh drops lone nodes
-
-    datasets[_ELEMENTS] = _CURVED_BEAM.sub(r"\g<1>24\2", datasets[_ELEMENTS])
-    text = "".join(f"    -1\n  {number}\n{datasets[number]}    -1\n" for number in (_NODES, _ELEMENTS))
-    contents, node_tags, element_tags = import_with_gmsh(text.encode(), ".unv")
-    rows = positions(labels, node_tags)
-    elements = [Elements(block.kind, rows[block.nodes]) for block in contents.blocks]
-    # Beside its nodes, an element's record has six numbers, and a beam's has nine.
-    numbers_read = sum(part.nodes.size + len(part.nodes) * (9 if part.kind.dimension == 1 else 6) for part in elements)
-    if numbers_read != len(parse(datasets[_ELEMENTS], np.int64, "the dataset of elements")):
-        raise Fault(
-            "Gmsh passed over some of its elements, such as pyramids, masses, springs or cells with a centre node. "
-            "Delete them, or export the mesh as a .med file."
-        )
+    node_numbers, points = _nodes("".join(datasets.get(number, "") for number in _NODES))
+    nodes = Numbering(node_numbers)
+    records = _merged(element_records(datasets[_ELEMENTS]))
+    if left_out := sorted({str(part.element_type) for part in records if part.kind is None}):
+        warn(f"{path}: its elements of type {', '.join(left_out)} are no cells, and are left out.")
+    cells = [
+        (part.numbers, Elements(part.kind, nodes.rows_of_nodes(part.numbers, part.nodes)))
+        for part in records
+        if part.kind is not None
+    ]
+    elements = Numbering(np.concatenate([node_numbers[:0], *(part.numbers for part in records)]))
 
     element_sets: dict[str, list[Elements]] = {}
     node_sets: dict[str, Integers] = {}
-    for name, members in _groups("".join(datasets.get(number, "") for number in _GROUPS)):
-        tags = members[members[:, 0] == _ELEMENT, 1]
-        chosen = [np.isin(own, tags) for own in element_tags]
-        found = positions(labels, members[members[:, 0] == _NODE, 1])
-        present = sum(map(np.count_nonzero, chosen))
-        if (found < 0).any() or 0 < present < len(np.unique(tags)):
-            raise damaged(f'group "{name}" names a node or an element that does not exist')
-        if len(tags) and not present and not len(found):  # as Gmsh writes a Physical Point
+    for name, members in _groups(datasets):
+        listed_nodes = members[members[:, 0] == _NODE_CODE, 1]
+        listed_elements = members[members[:, 0] == _ELEMENT_CODE, 1]
+        rows = nodes.rows(listed_nodes)
+        present = elements.rows(listed_elements) >= 0
+        if (rows < 0).any():
+            raise _undefined(name, f"node {listed_nodes[rows < 0][0]}")
+        if present.any() and not present.all():
+            raise _undefined(name, f"element {listed_elements[~present][0]}")
+        if len(present) and not present.any() and not len(rows):  # as Gmsh writes a Physical Point
             warn(f'{path}: group "{name}" is left out, as the file lacks its elements. Save points as groups of nodes.')
-        parts = [Elements(part.kind, part.nodes[mask]) for part, mask in zip(elements, chosen, strict=True)]
+        ambiguous = np.intersect1d(listed_elements, elements.repeated)
+        if len(ambiguous):
+            raise Fault(f'group "{name}" lists element {ambiguous[0]}, but several have that number. Renumber them.')
+        parts = [Elements(part.kind, part.nodes[np.isin(numbers, listed_elements)]) for numbers, part in cells]
         element_sets.setdefault(name, []).extend(parts)
-        if len(found):
-            node_sets[name] = np.append(node_sets.get(name, found[:0]), found)
-    return from_sets(points, elements, element_sets, node_sets)
+        if len(rows):
+            node_sets[name] = np.append(node_sets.get(name, rows[:0]), rows)
+    contents = from_sets(points, [part for _, part in cells], element_sets, node_sets)
+    return replace(contents, axisymmetric=any(part.element_type in AXISYMMETRIC for part in records))
+
+
+def _undefined(group: str, member: str) -> Fault:
+    return Fault(f'group "{group}" lists {member}, which the file does not define. Export the whole mesh.')
 
 
 def _datasets(text: str) -> dict[str, str]:
@@ -78,22 +80,66 @@ def _datasets(text: str) -> dict[str, str]:
     datasets: dict[str, str] = {}
     for index, part in enumerate(parts[1:], 2):
         number, _, body = part.lstrip().partition("\n")
-        if index == len(parts) and number:
+        number = number.strip()
+        if index == len(parts) and number.isdecimal():
             raise damaged("its last dataset has no end")
-        datasets[number.strip()] = datasets.get(number.strip(), "") + body
+        datasets[number] = datasets.get(number, "") + body
+    for number, content in _OLD_DATASETS.items():
+        if number in datasets:
+            raise Fault(
+                f"it has {content} in the old dataset {number}, which dcp does not read. "
+                "Export the nodes as dataset 2411, and the elements as dataset 2412."
+            )
+    if datasets.keys().isdisjoint(_NODES) or _ELEMENTS not in datasets:
+        raise Fault("it has no nodes or no elements (datasets 2411 and 2412). Export the mesh as a universal file.")
     return datasets
 
 
-def _groups(text: str) -> Iterator[tuple[str, Integers]]:
-    """Yield each group's name and members. A member is a row that begins with its sort and its label."""
-    lines, start = text.splitlines(), 0
-    while start < len(lines):
-        header = parse(lines[start], np.int64, "a group")
-        if len(header) != 8 or header[7] < 0 or start + 1 == len(lines):
-            raise damaged("a group does not begin with eight numbers and a name")
-        end = start + 2 + (int(header[7]) + 1) // 2  # two members a line
-        members = parse(" ".join(lines[start + 2 : end]), np.int64, "a group")
-        if len(members) != 4 * header[7]:
-            raise damaged("the count of a group does not match what it holds")
-        yield lines[start + 1].strip() or str(header[0]), members.reshape(-1, 4)
-        start = end
+def _nodes(text: str) -> tuple[Integers, Reals]:
+    """Return the numbers and the points in the text of a dataset of nodes."""
+    values = parse(text.upper().replace("D", "E"), np.float64, "the dataset of nodes")
+    if len(values) % _NODE_RECORD:
+        raise damaged("a node is incomplete")
+    table = values.reshape(-1, _NODE_RECORD)
+    return distinct_nodes(whole(table[:, :4], "the dataset of nodes")[:, 0], table[:, 4:])
+
+
+def _merged(runs: Iterator[Records]) -> list[Records]:
+    """Return the elements with those of one type and one count of nodes put together."""
+    alike: dict[tuple[int, int], list[Records]] = {}
+    for run in runs:
+        alike.setdefault((run.element_type, run.nodes.shape[1]), []).append(run)
+    merged = []
+    for parts in alike.values():
+        numbers = np.concatenate([part.numbers for part in parts])
+        nodes = np.concatenate([part.nodes for part in parts])
+        merged.append(parts[0]._replace(numbers=numbers, nodes=nodes))
+    return merged
+
+
+def _groups(datasets: dict[str, str]) -> Iterator[tuple[str, Integers]]:
+    """Yield each group's name and members. A member is a row that begins with the code of its sort and its number."""
+    for dataset, width in _GROUPS.items():
+        lines = datasets.get(dataset, "").split("\n")
+        start = 0
+        while start < len(lines):
+            header = parse(lines[start], np.int64, "a group")
+            if len(header) == 0:
+                start += 1
+                continue
+            count = int(header[-1])
+            if count < 0 or len(header) < 6 or start + 1 == len(lines):
+                raise Fault(f"the line {quoted(lines[start])} of dataset {dataset} does not begin a group. Correct it.")
+            name = lines[start + 1].strip() or str(header[0])
+            start += 2
+            words: list[str] = []
+            while len(words) < width * count and start < len(lines):
+                words += lines[start].split()
+                start += 1
+            if len(words) != width * count:
+                raise damaged(f"the count of group {quoted(name)} does not match what it holds")
+            yield name, _members(words, name).reshape(-1, width)
+
+
+def _members(words: list[str], group: str) -> Integers:
+    return integer_fields(words, lambda _: f"group {quoted(group)}")

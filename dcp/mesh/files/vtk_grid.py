@@ -16,8 +16,8 @@ from dcp.mesh.files.assemble import check_nodes
 from dcp.mesh.files.cell_arrays import GROUP_ARRAYS, group_array, group_numbers
 from dcp.mesh.files.child import run_script
 from dcp.mesh.files.contents import Block, Contents, Integers, Reals
-from dcp.mesh.files.faults import SAVE_AGAIN, Fault, check_size, damaged
-from dcp.mesh.files.kinds import Kind, look_up, unsupported
+from dcp.mesh.files.faults import EXPORT_AGAIN, Fault, check_size, damaged
+from dcp.mesh.files.kinds import HEXAHEDRON_20, QUADRILATERAL_8, Kind, look_up, unsupported
 from dcp.mesh.files.pieces import connected_parts, joined
 from dcp.mesh.files.pvtu import index_of, piece_files
 
@@ -28,9 +28,13 @@ _KINDS: dict[int, Kind | str] = {
     **dict.fromkeys([8, 9, 28, 70], Kind("quadrilateral")),
     **dict.fromkeys([10, 24, 71], Kind("tetrahedron")),
     **dict.fromkeys([11, 12, 29, 72], Kind("hexahedron")),
+    23: QUADRILATERAL_8,
+    25: HEXAHEDRON_20,
     **dict.fromkeys([13, 26, 32, 73], "prisms"),
     **dict.fromkeys([14, 27, 74], "pyramids"),
-    **dict.fromkeys([23, 25], "serendipity cells"),
+    2: "cells of several points (poly-vertices)",
+    6: "triangle strips",
+    34: "triangles of 7 nodes",
     7: "polygons",
     35: "cells of order 3 or higher",
     42: "polyhedra",
@@ -43,6 +47,12 @@ _PIECE = re.compile(rb"""<Piece\s[^<>]*?NumberOfPoints\s*=\s*["']\s*(\d{1,30})""
 _LEGACY_COUNTS = re.compile(rb"\n(?:POINTS|CELLS|POLYGONS|DIMENSIONS) +(\d{1,30})(?: +(\d{1,30}) +(\d{1,30}))?", re.I)
 _BYTES_PER_ROW = 24
 _GHOSTS = "vtkGhostType"
+_DUPLICATE = 1
+_NOT_OWNED = _DUPLICATE | 8 | 32
+"""The bits of vtkGhostType for a cell that another piece owns, that finer cells replace, or that is hidden.
+
+The others, such as 16 for a cell on the boundary, only describe a cell of the mesh.
+"""
 _RANKS = ("rank", "processid", "vtkprocessid", "processids", "partitionid")
 """Cell arrays that tell which piece a cell came from, in a file that was saved again as one piece."""
 
@@ -56,6 +66,11 @@ class _Grid:
     offsets: Integers
     connectivity: Integers
     cell_arrays: dict[str, NDArray[Any]]
+
+    def has_flag(self, bits: int) -> NDArray[np.bool_]:
+        """Return for each cell whether one of these bits is set in its vtkGhostType."""
+        flags = self.cell_arrays.get(_GHOSTS, np.zeros(len(self.types)))
+        return flags.astype(np.int64) & bits != 0
 
 
 def read_vtk(path: Path) -> Contents:
@@ -94,13 +109,17 @@ def _piece_sizes(path: Path) -> list[int]:
     data = path.read_bytes()
     if path.suffix.lower() == ".vtk":
         if not data.lower().startswith(b"# vtk datafile"):
-            raise Fault("this is not a legacy VTK file. Save it from ParaView or meshio as a .vtu file.")
+            raise Fault(
+                'this is not a legacy VTK file, which begins with "# vtk DataFile". If it is XML, name it .vtu.'
+            )
         rows = sum(math.prod(int(count or 1) for count in counts) for counts in _LEGACY_COUNTS.findall(data))
     elif b"<UnstructuredGrid" not in data:
-        raise Fault("this is not a VTK unstructured grid in XML. Save it from ParaView or meshio as a .vtu file.")
+        raise Fault("this is not a VTK unstructured grid in XML. Give it the suffix of what it holds.")
     else:
         rows = sum(map(int, _COUNT.findall(data)))
     check_size(_BYTES_PER_ROW * rows, "the mesh that its header announces")
+    if path.suffix.lower() != ".vtk" and b"</VTKFile" not in data and b"<AppendedData" not in data:
+        raise damaged(f"{path.name} ends before its </VTKFile>")
     return list(map(int, _PIECE.findall(re.sub(rb"(?s)<!--.*?-->", b"", data.partition(b"<AppendedData")[0]))))
 
 
@@ -109,7 +128,7 @@ def _read_grids(files: list[Path]) -> list[_Grid]:
     with tempfile.TemporaryDirectory(prefix="dcp-") as name:
         folder = Path(name)
         (folder / "files.json").write_text(json.dumps([str(file.absolute()) for file in files]))
-        run_script("run_vtk.py", folder, failure="VTK could not read it", cure=SAVE_AGAIN)
+        run_script("run_vtk.py", folder, failure="VTK could not read it", cure=EXPORT_AGAIN)
         for index in range(len(files)):
             with np.load(folder / f"{index}.npz") as saved:
                 types, offsets, nodes = (saved[key].astype(np.int64) for key in ("types", "offsets", "connectivity"))
@@ -117,8 +136,9 @@ def _read_grids(files: list[Path]) -> list[_Grid]:
                 grids.append(_Grid(saved["points"].astype(np.float64).reshape(-1, 3), types, offsets, nodes, arrays))
             if len(offsets) != len(types) + 1 or (np.diff(offsets) < 0).any() or offsets[-1] > len(nodes):
                 raise damaged("the cells' offsets do not match their nodes")
-            if any(len(values) != len(types) for values in arrays.values()):
-                raise damaged("an array does not have one value for each cell")
+            for key, values in arrays.items():
+                if len(values) != len(types):
+                    raise Fault(f"its cell array {key} has {len(values)} values for {len(types)} cells. Remove it.")
     return grids
 
 
@@ -127,7 +147,7 @@ def _blocks(grid: _Grid, array_name: str | None, *, ghosts: bool = False) -> lis
     numbers = np.empty((len(grid.types), 0), dtype=np.int64)
     if array_name in grid.cell_arrays:
         numbers = group_numbers(array_name, grid.cell_arrays[array_name])
-    is_ghost = grid.cell_arrays.get(_GHOSTS, np.zeros(len(grid.types))) != 0
+    is_ghost = grid.has_flag(_NOT_OWNED)
     wanted, sizes = is_ghost if ghosts else ~is_ghost, np.diff(grid.offsets)
     blocks = []
     for cell_type in np.unique(grid.types[wanted]).tolist():
@@ -153,7 +173,7 @@ def _former_pieces(grid: _Grid, contents: Contents) -> Integers:
     if ranks is None:
         return connected_parts(contents) if _GHOSTS in grid.cell_arrays else pieces
     sizes = np.diff(grid.offsets)
-    owned = np.repeat(grid.cell_arrays.get(_GHOSTS, np.zeros(len(sizes))) == 0, sizes)
+    owned = np.repeat(~grid.has_flag(_NOT_OWNED), sizes)
     nodes = grid.connectivity[grid.offsets[0] : grid.offsets[-1]][owned]
     of_nodes = np.repeat(np.unique(ranks, return_inverse=True)[1], sizes)[owned]
     pieces[nodes] = of_nodes
@@ -165,7 +185,7 @@ def _has_foreign_ghosts(grid: _Grid) -> bool:
     """Return whether a ghost cell copies a cell that the file does not hold."""
     from scipy.spatial import KDTree
 
-    if not (grid.cell_arrays.get(_GHOSTS, np.empty(0)).astype(np.int64) == 1).any():  # other values hide a cell
+    if not grid.has_flag(_DUPLICATE).any():
         return False
     own, ghosts = _blocks(grid, None), _blocks(grid, None, ghosts=True)
     check_nodes(Contents(grid.points, ghosts))
@@ -180,9 +200,12 @@ def _kind(cell_type: int, size: int) -> Kind:
     linear = look_up(_KINDS, cell_type, "VTK")
     if cell_type == _POLYLINE and size != 2:
         raise unsupported("polylines")
-    for kind in (linear, replace(linear, degree=2)):
+    quadratic = replace(linear, degree=2)
+    for kind in (linear, quadratic):
         if kind.node_count == size:
             return kind
-    if size > kind.node_count:
+    if size == 7 and linear.shape == "triangle":
+        raise unsupported("triangles of 7 nodes")
+    if size > quadratic.node_count and not linear.serendipity:
         raise unsupported("cells of order 3 or higher")
-    raise unsupported(f"{linear} of {size} nodes")
+    raise unsupported(f"cells of VTK type {cell_type} with {size} nodes")

@@ -11,10 +11,10 @@ from dcp.mesh.files.cell_arrays import GROUP_ARRAYS, group_array, group_numbers
 from dcp.mesh.files.contents import Block, Contents, Reals
 from dcp.mesh.files.faults import Fault, damaged
 from dcp.mesh.files.kinds import Kind
-from dcp.mesh.files.parsing import whole
+from dcp.mesh.files.parsing import is_whole, whole
 from dcp.mesh.files.tags import with_tags
 from dcp.mesh.files.text import read_xml
-from dcp.mesh.files.xdmf_cells import split_cells, topology_kind
+from dcp.mesh.files.xdmf_cells import check_cell_count, split_cells, topology_kind
 from dcp.mesh.files.xdmf_data import hdf5_location, read_items
 
 _GRID_NAME = re.compile(r"""Grid\[@Name=["'](.*?)["']\]""")
@@ -27,6 +27,7 @@ class _Grid:
     name: str
     kind: Kind | None
     """None for a mixed topology."""
+    topology: Element
     cells: Element
     first_node: int
     """The number by which the cells name the first point."""
@@ -74,7 +75,7 @@ def xdmf_files(path: Path) -> list[Path]:
 
 
 def _root(path: Path) -> Element:
-    return read_xml(path, "Save it with DOLFINx or meshio.")
+    return read_xml(path)
 
 
 def _grids(path: Path) -> list[_Grid]:
@@ -83,6 +84,8 @@ def _grids(path: Path) -> list[_Grid]:
     elements = root.findall("Domain/Grid[Topology]")
     if not elements:
         elements = root.findall("Domain/Grid[@CollectionType='Temporal']/Grid[Topology]")[:1]
+    if not elements and root.find("Domain/Grid//Grid[Topology]") is not None:
+        raise Fault("its cells are in a collection of grids, which dcp does not join. Save the mesh as one grid.")
     if not elements:
         raise Fault("it holds no XDMF grid with cells. Write the mesh with DOLFINx's write_mesh, or with meshio.")
     return [_grid(path, element) for element in elements]
@@ -92,15 +95,19 @@ def _grid(path: Path, element: Element) -> _Grid:
     name, topology = element.get("Name", "unnamed"), element.findall("Topology")[0]
     kind, cells = topology_kind(topology), topology.find("DataItem")
     if cells is None:
-        raise damaged(f'the topology of grid "{name}" has no DataItem')
+        raise Fault(f'the Topology of grid "{name}" has no DataItem, and dcp follows no reference. Add one.')
     first_node = topology.get("BaseOffset", "0").strip()
     if not re.fullmatch(r"-?\d{1,15}", first_node):
-        raise damaged(f'the BaseOffset of grid "{name}" is no integer')
+        raise Fault(f'the BaseOffset of grid "{name}" is no integer. Give the number of the first point.')
     points, layout = None, "XYZ"
     for geometry in element.findall("Geometry[DataItem]"):
         points, layout = geometry.find("DataItem"), geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
+    layout = layout.upper()
     if layout not in ("X", "XY", "XYZ"):
         raise Fault(f"its geometry is of type {layout}. Save it with type XY or XYZ, as DOLFINx and meshio do.")
+    shape = [] if points is None else points.get("Dimensions", "").split()
+    if len(shape) == 2 and shape[1] in ("2", "3") and int(shape[1]) != len(layout):
+        raise Fault(f"its geometry is of type {layout}, but has {shape[1]} coordinates a point. Correct GeometryType.")
     references = (child.get("xpointer", "") + (child.text or "") for child in element if child.tag != "Topology")
     lender = _GRID_NAME.search(" ".join(references))
 
@@ -109,11 +116,18 @@ def _grid(path: Path, element: Element) -> _Grid:
         key, item = attribute.get("Name", ""), attribute.find("DataItem")
         if item is not None and attribute.get("AttributeType", "Scalar") == "Scalar":
             number_type = item.get("NumberType") or item.get("DataType")  # DOLFINx states none for its tags
-            if number_type != "Float" or key in GROUP_ARRAYS:
+            is_vector = item.get("Dimensions", "").split()[1:] not in ([], ["1"])
+            if key in GROUP_ARRAYS or (number_type != "Float" and not is_vector):
                 arrays[key] = item
     chosen = group_array(path, arrays)
     tags = None if chosen is None else (chosen, arrays[chosen])
-    return _Grid(name, kind, cells, int(first_node), points, len(layout), lender[1] if lender else None, tags)
+    return _Grid(name, kind, topology, cells, int(first_node), points, len(layout), lender[1] if lender else None, tags)
+
+
+def _is_field(name: str, item: Element, values: Reals) -> bool:
+    """Return whether a cell array that states no type has fractions, and so holds a field and no groups."""
+    states_type = "NumberType" in item.attrib or "DataType" in item.attrib
+    return name not in GROUP_ARRAYS and not states_type and not (is_whole(values) | (values > 2**53)).all()
 
 
 def _contents(grid: _Grid, values: dict[Element, Reals]) -> Contents:
@@ -124,10 +138,12 @@ def _contents(grid: _Grid, values: dict[Element, Reals]) -> Contents:
     parts = list(split_cells(grid.kind, whole(values[grid.cells], "a Topology")))
     ends = np.cumsum([0, *(len(nodes) for _, nodes in parts)])
     numbers = np.empty((ends[-1], 0), dtype=np.int64)
-    if grid.tags:
+    if grid.kind is not None:  # in a mixed topology, writers differ in what they count
+        check_cell_count(grid.topology, int(ends[-1]))
+    if grid.tags and not _is_field(*grid.tags, values[grid.tags[1]]):
         numbers = group_numbers(grid.tags[0], values[grid.tags[1]])
         if len(numbers) != ends[-1]:
-            raise damaged(f'grid "{grid.name}" has {ends[-1]} cells, but {len(numbers)} tags')
+            raise Fault(f'grid "{grid.name}" has {ends[-1]} cells, but {len(numbers)} tags. Give each cell one.')
     blocks = [
         Block(kind, nodes - grid.first_node, numbers[ends[i] : ends[i + 1]]) for i, (kind, nodes) in enumerate(parts)
     ]

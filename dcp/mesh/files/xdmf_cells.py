@@ -5,8 +5,8 @@ from dataclasses import replace
 from xml.etree.ElementTree import Element
 
 from dcp.mesh.files.contents import Integers
-from dcp.mesh.files.faults import damaged
-from dcp.mesh.files.kinds import Kind, look_up, unsupported
+from dcp.mesh.files.faults import Fault, damaged
+from dcp.mesh.files.kinds import HEXAHEDRON_20, QUADRILATERAL_8, Kind, look_up, unsupported
 from dcp.mesh.files.rows import leading_run
 
 _TYPES: list[tuple[Kind | str, list[str], list[int]]] = [
@@ -21,9 +21,13 @@ _TYPES: list[tuple[Kind | str, list[str], list[int]]] = [
     (Kind("quadrilateral", 2), ["quadrilateral_9", "quad_9"], [35]),
     (Kind("tetrahedron", 2), ["tetrahedron_10", "tet_10"], [38]),
     (Kind("hexahedron", 2), ["hexahedron_27", "hex_27"], [50]),
+    (QUADRILATERAL_8, ["quadrilateral_8", "quad_8"], [37]),
+    (HEXAHEDRON_20, ["hexahedron_20", "hex_20"], [48]),
     ("prisms", ["wedge", "wedge_15", "wedge_18"], [8, 40, 41]),
     ("pyramids", ["pyramid", "pyramid_13"], [7, 39]),
-    ("serendipity cells", ["quadrilateral_8", "quad_8", "hexahedron_20", "hex_20"], [37, 48]),
+    ("polygons", ["polygon"], [3]),
+    ("polyhedra", ["polyhedron"], [16]),
+    ("a structured grid", ["2dsmesh", "2drectmesh", "2dcorectmesh", "3dsmesh", "3drectmesh", "3dcorectmesh"], []),
     ("cells of order 3 or higher", ["triangle_10", "quadrilateral_16", "tetrahedron_20", "hexahedron_64"], [51]),
 ]
 """Each kind with its names, and with its codes in a mixed topology."""
@@ -34,6 +38,9 @@ _BY_CODE = {code: kind for kind, _, codes in _TYPES for code in codes}
 def topology_kind(topology: Element) -> Kind | None:
     """Return the kind of a topology's cells, or None if it is mixed."""
     name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
+    order = topology.get("Order", "").split()
+    if order != [str(node) for node in range(len(order))]:
+        raise Fault("its Topology has an Order of its own, which dcp does not apply. List the nodes in XDMF's order.")
     if name == "mixed":
         return None
     kind = look_up(_BY_NAME, name, "XDMF")
@@ -41,7 +48,23 @@ def topology_kind(topology: Element) -> Kind | None:
         if topology.get("NodesPerElement") != "3":
             raise unsupported("polylines")
         return replace(kind, degree=2)
+    stated = topology.get("NodesPerElement", "").strip()
+    if stated.isdecimal() and int(stated) not in (0, kind.node_count):
+        raise Fault(
+            f"its topology of type {name} has {stated} nodes for each cell, but that type has {kind.node_count}. "
+            "Correct TopologyType or NodesPerElement."
+        )
     return kind
+
+
+def check_cell_count(topology: Element, count: int) -> None:
+    """Refuse a topology that announces another number of cells than the `count` that its data hold."""
+    stated = topology.get("NumberOfElements", "").strip()
+    if stated.isdecimal() and int(stated) != count:
+        raise Fault(
+            f"its Topology announces {stated} cells, but its data hold {count}. Check that the type of cell is right, "
+            "and that the data belong to this file."
+        )
 
 
 def split_cells(kind: Kind | None, values: Integers) -> Iterator[tuple[Kind, Integers]]:

@@ -10,17 +10,17 @@ import numpy as np
 
 from dcp.mesh.files.child import run_script
 from dcp.mesh.files.contents import Reals
-from dcp.mesh.files.faults import Fault, check_size, damaged
+from dcp.mesh.files.faults import Fault, check_size, damaged, quoted
 from dcp.mesh.files.parsing import parse
 
 
 def hdf5_location(path: Path, item: Element) -> tuple[Path, str] | None:
     """Return the file and the dataset that an item of the XDMF file `path` names; None for an item of another sort."""
-    if item.get("Format", "XML").upper() != "HDF":
+    if item.get("Format", "XML").upper() != "HDF" or "Reference" in item.attrib:
         return None
     file, _, dataset = (item.text or "").strip().rpartition(":")
     if not file or not dataset:
-        raise damaged("a DataItem does not name an HDF5 file and a dataset")
+        raise Fault(f"the DataItem {quoted(item.text or '')} is not of the form file.h5:/dataset. Write it so.")
     return path.parent / file, dataset
 
 
@@ -48,11 +48,18 @@ def read_items(path: Path, items: list[Element]) -> dict[Element, Reals]:
 
 
 def _shape(item: Element) -> list[int]:
-    if item.get("Format", "XML").upper() not in ("XML", "HDF") or item.get("ItemType", "Uniform") != "Uniform":
-        raise Fault("its data are neither plain HDF5 datasets nor inline XML. Save it with DOLFINx or meshio.")
+    """Return the dimensions of an item's array. Refuse an item that does not simply hold or name its values."""
+    if "Reference" in item.attrib:
+        raise Fault("a DataItem is a Reference to another, which dcp does not follow. Put that other in its place.")
+    for attribute, plain in (("Format", ("XML", "HDF")), ("ItemType", ("UNIFORM",))):
+        if item.get(attribute, plain[0]).upper() not in plain:
+            raise Fault(
+                f"its data are neither plain HDF5 datasets nor inline XML: a DataItem has the {attribute} "
+                f"{quoted(item.attrib[attribute])}. Write the values in one of those two ways."
+            )
     words = item.get("Dimensions", "").split()
-    if len(words) not in (1, 2) or not all(word.isdecimal() and len(word) < 30 for word in words):
-        raise damaged("a DataItem has no valid Dimensions")
+    if not words or not all(word.isdecimal() and len(word) < 30 for word in words):
+        raise Fault(f"a DataItem has the Dimensions {quoted(' '.join(words))}. Give the size of its array there.")
     shape = list(map(int, words))
     check_size(8 * math.prod(shape), "an array that it announces")
     return shape
@@ -60,7 +67,7 @@ def _shape(item: Element) -> list[int]:
 
 def _read_datasets(requests: list[tuple[str, str, list[int]]]) -> list[Reals]:
     files = " and ".join(sorted({Path(file).name for file, *_ in requests}))
-    cure = "It may be damaged, belong to another mesh, or still be open in the program that wrote it: save both again."
+    cure = "Check that it belongs to this file, and that the program which wrote it has finished."
     with tempfile.TemporaryDirectory(prefix="dcp-") as name:
         folder = Path(name)
         (folder / "requests.json").write_text(json.dumps(requests))
