@@ -2,6 +2,8 @@
 
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any, Self
@@ -15,36 +17,80 @@ _current: ContextVar["Interruption | None"] = ContextVar("interruption", default
 class Interruption:
     """Turns the signals into `KeyboardInterrupt`. On several ranks the first waits for `poll`; a second acts at once.
 
-    A handler of the user's own program stays in place, unless `always` is set.
+    One interruption may lie within another. A signal that either has received then counts for both.
+
+    Args:
+        always: Replace even a handler of the user's own program, which otherwise stays in place.
+        deferred: Only note the first signal, on any number of ranks. `poll` does not act on it.
     """
 
-    def __init__(self, comm: Comm, always: bool = False) -> None:
-        self.comm, self.always, self.received = comm, always, False
+    def __init__(self, comm: Comm, always: bool = False, deferred: bool = False) -> None:
+        self.comm = comm
+        self.always = always
+        self.deferred = deferred
+        self.idle = False
+        """Whether nothing is at stake yet, so that a signal acts at once. That ends when a run within this one does."""
+        self.received = False
         self.agreed = comm.size == 1
         """Whether all ranks have stopped at the same place, so that they can still communicate."""
         self._handlers: dict[int, Any] = {}
+        self._outer: Interruption | None = None
 
     def __enter__(self) -> Self:
-        for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
-            if self.always or signal.getsignal(number) in (None, signal.SIG_DFL, signal.default_int_handler):
-                self._handlers[number] = signal.signal(number, self._receive)
+        self._outer = _current.get()
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                if self.always or not _is_the_users(signal.getsignal(number)):
+                    self._handlers[number] = signal.signal(number, self._receive)
+        if self._outer is not None and self._outer.received:
+            self.received = True
         self._token = _current.set(self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._outer is not None:
+            self._outer.idle = False
         _current.reset(self._token)
         for number, handler in self._handlers.items():
             signal.signal(number, handler or signal.SIG_DFL)
+        if self._outer is not None and self.received:
+            self._outer.received = True
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
-        waits = not self.received and self.comm.size > 1
+        waits = not self.received and not self.idle and (self.deferred or self.comm.size > 1)
         self.received = True
         if not waits:
             raise KeyboardInterrupt
 
 
+def _is_the_users(handler: Any) -> bool:
+    """Tell whether a signal's handler was chosen by the user's program, and not by Python or dcp."""
+    if isinstance(getattr(handler, "__self__", None), Interruption):
+        return False
+    return handler not in (None, signal.SIG_DFL, signal.default_int_handler)
+
+
 def poll() -> None:
     """Raise `KeyboardInterrupt` on all ranks of the run if any has had a signal, even one that a library swallowed."""
-    if (run := _current.get()) is not None and anywhere(run.comm, run.received):
+    run = _current.get()
+    if run is not None and not run.deferred and anywhere(run.comm, run.received):
         run.agreed = True
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def uninterrupted(comm: Comm, after_solving: bool = False) -> Iterator[None]:
+    """Let the block end before a first signal acts, and then raise `KeyboardInterrupt` on all ranks.
+
+    A second signal acts at once. A solve within the block can be interrupted as usual. Within another run or such a
+    block, the signal is left for that to act on.
+
+    Args:
+        after_solving: Signals wait only from the moment when a solve within the block has ended.
+    """
+    is_outermost = _current.get() is None
+    with Interruption(comm, deferred=True) as interruption:
+        interruption.idle = after_solving
+        yield
+    if is_outermost and anywhere(comm, interruption.received):
         raise KeyboardInterrupt

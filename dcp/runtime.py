@@ -1,5 +1,6 @@
 """Loading DOLFINx, PETSc and MPI, in the one order that works, and what the machine offers."""
 
+import ctypes
 import functools
 import importlib
 import importlib.util
@@ -104,12 +105,23 @@ def _import_libraries() -> str:
         if "mpi4py.MPI" not in sys.modules:
             os.environ.setdefault("UCX_TLS", "self,sm,tcp")  # the wheel's MPICH fails on an unusable RDMA device
         importlib.import_module("dolfinx_solver")
-    handler = signal.getsignal(signal.SIGTERM)
     version = importlib.import_module("dolfinx").__version__
     importlib.import_module("petsc4py.PETSc")
-    if callable(handler) and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, handler)  # PETSc has put its own in, which aborts
+    _restore_signals()
     return version
+
+
+def _restore_signals() -> None:
+    """Give Python back the signals that come from outside. PETSc, as it loads, makes each of them abort the process.
+
+    A closed pipe then raises `BrokenPipeError` again, and a job under nohup outlives its terminal.
+    """
+    for number in (signal.SIGPIPE, signal.SIGHUP, signal.SIGTERM, signal.SIGQUIT, signal.SIGURG):
+        handler = signal.getsignal(number)  # Python knows nothing of PETSc's, and tells the one before it
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(number, handler)
+        elif isinstance(handler, signal.Handlers):  # the signal module serves only the main thread
+            ctypes.pythonapi.PyOS_setsig(number, ctypes.c_void_p(handler.value))
 
 
 def _check_address_space() -> None:

@@ -2,7 +2,10 @@
 
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -12,6 +15,7 @@ from dolfinx.mesh import EntityMap, Mesh
 from scipy import sparse
 
 from dcp.assembly.block_assembly import assemble_blocks, has_blocks
+from dcp.assembly.communicators import make_room
 from dcp.assembly.compile_cache import compile_form
 from dcp.assembly.cylindrical import around_axis
 from dcp.assembly.measures import Part, numbered, parts_in
@@ -64,6 +68,7 @@ class Assembler:
     """
 
     def __init__(self, domain: Domain, cylindrical: bool = False, keeps_forms: bool = False) -> None:
+        make_room(domain.comm)
         self.keeps_forms = keeps_forms
         self._cellwise: dict[int, fem.FunctionSpace] = {}
         self._kept: dict[object, tuple[Form, Compiled]] = {}
@@ -71,7 +76,10 @@ class Assembler:
         self.domain, self.comm, self.cylindrical = domain, domain.comm, cylindrical
         self.extra_degree = 2 * (not domain.affine) + cylindrical
         """What the cells' maps and the radius add to the degree of an integrand."""
-        self._entity_maps: dict[ufl.Mesh, EntityMap] = {}
+        self._entity_maps: WeakKeyDictionary[ufl.Mesh, EntityMap] = WeakKeyDictionary()
+        """A map goes with its submesh, whose communicators it would otherwise hold."""
+        self._shared_meshes: dict[Hashable, tuple[Mesh, Array]] = {}
+        self._zeros: dict[tuple[Mesh, Any], fem.Function] = {}
 
     def add_submesh(self, mesh: Mesh, entity_map: EntityMap) -> None:
         """Let forms hold functions that live on this submesh."""
@@ -81,9 +89,36 @@ class Assembler:
         """Return a mesh of just this part for functions to live on, and each of its cells' place in the part's mask."""
         if part.whole and not part.on_boundary:
             return self.domain.mesh, np.arange(self.domain.local_cells)
+        make_room(self.comm)
         mesh, entity_map, places = part.submesh()
         self.add_submesh(mesh, entity_map)
         return mesh, places
+
+    def shared_mesh(self, key: Hashable, part: Callable[[], Part]) -> tuple[Mesh, Array]:
+        """Return `mesh_of` a part. It is made only once for each `key`, which must be the same on all ranks."""
+        if key not in self._shared_meshes:
+            self._shared_meshes[key] = self.mesh_of(part())
+        return self._shared_meshes[key]
+
+    def zero(self, mesh: Mesh, finite_element: Any) -> fem.Function:
+        """Return the function 0 with this element, the same one each time. Do not change it.
+
+        Its copies share its space and its communicators, so there can be any number of them.
+        """
+        key = (mesh, finite_element)
+        if key not in self._zeros:
+            self._zeros[key] = fem.Function(fem.functionspace(mesh, finite_element))
+        return self._zeros[key]
+
+    @contextmanager
+    def keeping_no_forms(self) -> Iterator[None]:
+        """Remember none of the block's forms. They would hold its function spaces, which are never met again."""
+        keeps_forms = self.keeps_forms
+        self.keeps_forms = False
+        try:
+            yield
+        finally:
+            self.keeps_forms = keeps_forms
 
     def compile(self, form: Form) -> Compiled:
         """Return a form's compiled terms, to assemble them several times. A form that vanishes has none."""
@@ -94,6 +129,8 @@ class Assembler:
         if not self.keeps_forms:
             return self._compile_terms(form)
         key = _identity(form)
+        if key not in self._kept:
+            make_room(self.comm)  # a kept form holds its function spaces
         self._kept[key] = self._kept.pop(key) if key in self._kept else (form, self._compile_terms(form))
         if len(self._kept) > _MOST_KEPT:
             del self._kept[next(iter(self._kept))]

@@ -9,55 +9,90 @@ import dcp
 from dcp.cli.job import Job
 from dcp.errors import DcpError, InputError
 from dcp.parallel import on_root
-from dcp.results.checkpoint import clear, levels_in
-from dcp.results.folder import check_destination, numbered, read_summary
+from dcp.problem.model import files_of
+from dcp.results.checkpoint import levels_in, replacing_checkpoints
+from dcp.results.folder import check_destination, destination, numbered, read_summary
+from dcp.results.inputs import check_inputs_survive
+from dcp.results.locks import FolderInUse
 
 
 def run_adaptive(job: Job, resume: bool) -> None:
     """Choose the result folder and its checkpoint, and run or resume the loop."""
     if resume and job.output.no_output:
         raise InputError("--resume and --no-output contradict each other: checkpoints are output.")
-    folder = None if job.output.no_output else on_root(job.comm, lambda: _destination(job, resume))
-    checkpoint = folder and _checkpoint_of(folder)
-    work = partial(dcp.adapt, job.problem, checkpoint=checkpoint, resume=resume, on_level=job.on_level)
-    try:
-        job.complete(work, folder, job.output.force or resume)
-    except (KeyboardInterrupt, DcpError):
-        if checkpoint is not None and job.comm.rank == 0:
-            with contextlib.suppress(OSError):  # it holds a level
-                checkpoint.rmdir()
-        raise
+    work = partial(dcp.adapt, job.problem, resume=resume, on_level=job.on_level)
+    if job.output.no_output:
+        job.complete(work, None, force=False)
+        return
+    with contextlib.ExitStack() as stack:
+        folder = _reserve_folder(job, resume, stack)
+        checkpoint = _checkpoint_of(folder)
+        if job.output.force:
+            stack.enter_context(replacing_checkpoints())
+        try:
+            job.complete(partial(work, checkpoint=checkpoint), folder, job.output.force or resume)
+        except (KeyboardInterrupt, DcpError):
+            if job.comm.rank == 0:
+                with contextlib.suppress(OSError):  # it holds a level
+                    checkpoint.rmdir()
+            raise
 
 
 def _checkpoint_of(folder: Path) -> Path:
     return folder.resolve().with_name(f"{folder.resolve().name}.checkpoint")
 
 
-def _destination(job: Job, resume: bool) -> Path:
-    """Return the result folder, and make its checkpoint folder, so that no other job takes the name."""
-    folder, force = job.output.output, job.output.force
+def _reserve_folder(job: Job, resume: bool, stack: contextlib.ExitStack) -> Path:
+    """Return the result folder, which is reserved until the `stack` ends."""
+    folder = job.output.output
+    if folder is None and resume:
+        folder = on_root(job.comm, lambda: _last_begun(job.default_folder))
     if folder is None:
-        taken = list(
-            itertools.takewhile(
-                lambda path: path.exists() or _checkpoint_of(path).exists(), numbered(job.default_folder)
-            )
-        )
-        begun = [path for path in taken if _checkpoint_of(path).exists()] if resume else []
-        folder = begun[-1] if begun else next(itertools.islice(numbered(job.default_folder), len(taken), None))
+        return _reserve_unused(job, resume, stack)
+    stack.enter_context(destination(job.comm, folder, partial(_prepare, job, folder, resume)))
+    return folder
+
+
+def _reserve_unused(job: Job, resume: bool, stack: contextlib.ExitStack) -> Path:
+    """Reserve the first of results/NAME, NAME-2 and so on that no run has used or is using, and return it."""
+
+    def prepare(folder: Path) -> None:
+        if _is_used(folder):
+            raise FolderInUse(f"{folder} is taken.")
+        _prepare(job, folder, resume)
+
+    folders = numbered(job.default_folder)
+    while True:
+        folder = on_root(job.comm, lambda: next(itertools.filterfalse(_is_used, folders)))
+        with contextlib.suppress(FolderInUse):
+            stack.enter_context(destination(job.comm, folder, partial(prepare, folder)))
+            return folder
+
+
+def _is_used(folder: Path) -> bool:
+    return folder.exists() or _checkpoint_of(folder).exists()
+
+
+def _last_begun(default: Path) -> Path | None:
+    """Return the last of results/NAME, NAME-2 and so on that has a checkpoint folder."""
+    begun = [folder for folder in itertools.takewhile(_is_used, numbered(default)) if _checkpoint_of(folder).exists()]
+    return begun[-1] if begun else None
+
+
+def _prepare(job: Job, folder: Path, resume: bool) -> None:
+    """Refuse a result folder or a checkpoint that must not be replaced, and make the checkpoint's folder."""
+    force = job.output.force
     checkpoint = _checkpoint_of(folder)
     stored = bool(levels_in(checkpoint))
     check_destination(folder, force or (resume and stored and _is_adaptive(folder)))
-    if stored and not resume:
-        if not force:
-            raise InputError(f"{checkpoint} holds an earlier run. Go on with --resume, or start again with --force.")
-        clear(checkpoint)
+    for replaced in (folder, *levels_in(checkpoint)):
+        check_inputs_survive(replaced, files_of(job.problem))
+    if stored and not resume and not force:
+        raise InputError(f"{checkpoint} holds an earlier run. Go on with --resume, or start again with --force.")
     try:
-        checkpoint.mkdir(parents=True, exist_ok=job.output.output is not None or resume)
+        checkpoint.mkdir(parents=True, exist_ok=True)
     except FileExistsError:
-        if job.output.output is not None:
-            raise InputError(f"cannot write {checkpoint}: a file of this name is in the way.") from None
-        return _destination(job, resume)
-    return folder
+        raise InputError(f"cannot write {checkpoint}: a file of this name is in the way.") from None
 
 
 def _is_adaptive(folder: Path) -> bool:

@@ -70,7 +70,9 @@ def simulate(
             raise InputError(f'--control: "{name}" is given twice.')
         fields[name] = value
     job = _job("simulate", source, output)
-    job.run(lambda: dcp.simulate(job.problem, result, override=fields))
+    from dcp.studies.simulate import inputs_of_controls
+
+    job.run(lambda: dcp.simulate(job.problem, result, override=fields), lambda: inputs_of_controls(fields, result))
 
 
 @app.command()
@@ -151,7 +153,12 @@ def sweep(
             raise InputError(f'"{key}" is given twice. Put all its values in one list, with commas between them.')
         lists[key] = entries
     job = _job("sweep", source, output)
-    job.run(lambda: dcp.sweep(job.problem, lists, keep_fields, estimate=estimate, on_level=job.on_level))
+    from dcp.studies.series import inputs_of_sweep
+
+    job.run(
+        lambda: dcp.sweep(job.problem, lists, keep_fields, estimate=estimate, on_level=job.on_level),
+        lambda: inputs_of_sweep(job.problem, lists),
+    )
 
 
 @app.command()

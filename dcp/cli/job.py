@@ -1,18 +1,17 @@
 """What the solving commands have in common: check the destination first, run, print, save."""
 
 import contextlib
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 
 from dcp.cli.options import Output
 from dcp.cli.terminal import Terminal, describe
 from dcp.errors import DcpError, InputError, Interrupted, warn
-from dcp.parallel import on_root
-from dcp.problem.model import Problem
-from dcp.results.files import check_shared
-from dcp.results.folder import check_destination, numbered
+from dcp.interruption import uninterrupted
+from dcp.problem.model import Problem, files_of
+from dcp.results.folder import check_destination, destination, first_free
+from dcp.results.inputs import check_inputs_survive
 from dcp.results.result import Result
 from dcp.runtime import load_dolfinx
 
@@ -41,28 +40,42 @@ class Job:
         self.comm = communicator(problem)
         self.default_folder = Path("results") / problem.name
 
-    def run(self, work: Callable[[], Result]) -> None:
-        if not self.output.no_output:
-            on_root(self.comm, self._check_destination)
-            check_shared(self.comm, self.output.output or self.default_folder)
-        self.complete(work, self.output.output, self.output.force)
+    def run(self, work: Callable[[], Result], further_inputs: Callable[[], Iterable[Path]] = list) -> None:
+        """Check and reserve the result folder, do the work, and print and save its result.
 
-    def _check_destination(self) -> None:
-        free = (path for path in numbered(self.default_folder) if not os.path.lexists(path))
-        check_destination(self.output.output or next(free), self.output.force)
+        Args:
+            further_inputs: Returns the files and folders that the work reads, besides those of the problem.
+        """
+        folder = self.output.output
+
+        def check() -> None:
+            check_destination(folder or first_free(self.default_folder), self.output.force)
+            if folder is not None and folder.exists():
+                check_inputs_survive(folder, [*files_of(self.problem), *further_inputs()])
+
+        with contextlib.ExitStack() as stack:
+            if not self.output.no_output:
+                stack.enter_context(destination(self.comm, folder or self.default_folder, check, folder is None))
+            self.complete(work, folder, self.output.force)
 
     def complete(self, work: Callable[[], Result], folder: Path | None, force: bool) -> None:
-        """Do the work, and print and save its result. After a failure or a signal that is the finished levels."""
+        """Do the work, and print and save its result. After a failure or a signal that is the finished levels.
+
+        A first signal that comes after the last solve waits until the result is saved.
+        """
         self.terminal.say(self.problem.title)
-        try:
-            with self.terminal.busy("Solving"):
-                result = work()
-        except (Interrupted, DcpError) as stop:
-            if stop.result is not None:
-                with contextlib.suppress(DcpError):  # the first fault is the one to report
-                    self._finish(stop.result, folder, force)
-            raise
-        self._finish(result, folder, force)
+        with uninterrupted(self.comm, after_solving=True):
+            try:
+                with self.terminal.busy("Solving"):
+                    result = work()
+            except (Interrupted, DcpError) as stop:
+                if stop.result is not None:
+                    try:
+                        self._finish(stop.result, folder, force)
+                    except DcpError as error:  # the first fault is the one to end with
+                        warn(f"the finished levels are not saved: {error}")
+                raise
+            self._finish(result, folder, force)
 
     def _finish(self, result: Result, folder: Path | None, force: bool) -> None:
         """Print before saving, so that a full disk does not lose the figures."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from dcp.errors import InputError
 from dcp.method_names import method_names
 
 if TYPE_CHECKING:
@@ -28,7 +29,9 @@ class Source:
     problem: Annotated[str, Argument(help=_PROBLEM_HELP, metavar="PROBLEM")]
     method: Annotated[str | None, Option(help=f"One of: {', '.join(method_names())}.")] = None
     degree: Annotated[int | None, Option(help="The polynomial degree.")] = None
-    n: Annotated[int | None, Option("--n", help="Cells along each side of a shape.")] = None
+    n: Annotated[
+        str | None, Option("--n", metavar="N[,N,N]", help="Cells along each side of a shape, or along each axis.")
+    ] = None
     mesh: Annotated[Path | None, Option(help="A mesh file to use instead of the problem's mesh.", readable=False)] = (
         None
     )
@@ -42,7 +45,19 @@ class Source:
 
         settings = dict(map(parse_setting, self.settings or ()))
         settings |= {key: value for key, value in (further or {}).items() if value is not None}
-        return load_problem(self.problem, settings, method=self.method, degree=self.degree, n=self.n, mesh=self.mesh)
+        n = None if self.n is None else _cell_counts(self.n)
+        return load_problem(self.problem, settings, method=self.method, degree=self.degree, n=n, mesh=self.mesh)
+
+
+def _cell_counts(text: str) -> int | list[int]:
+    """Read the value of --n: one count for all axes, or one for each. Brackets around them are forgiven."""
+    try:
+        counts = [int(part) for part in text.strip("()[] ").split(",")]
+    except ValueError:
+        raise InputError(
+            f'--n: write a number of cells such as 32, or one for each axis such as 120,15, not "{text:.60}".'
+        ) from None
+    return counts if len(counts) > 1 else counts[0]
 
 
 @dataclass(frozen=True)

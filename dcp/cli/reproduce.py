@@ -1,7 +1,7 @@
 """`dcp reproduce`: published beside computed."""
 
+import contextlib
 import itertools
-import os
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -37,28 +37,33 @@ def reproduce(
     load_dolfinx()
     from mpi4py import MPI
 
-    from dcp.parallel import on_root
-    from dcp.results.files import check_shared
-    from dcp.results.folder import numbered
+    from dcp.interruption import uninterrupted
+    from dcp.results.folder import destination, first_free
     from dcp.studies import reproduce as papers
     from dcp.studies.reproduce.saving import check_folder, save
 
     names, comm = papers.chosen_papers(paper), MPI.COMM_WORLD
     default = Path("results") / ("reproduce" if paper is None else f"reproduce-{names[0]}")
-    if not output.no_output:
-        folder = output.output or next(path for path in numbered(default) if not os.path.lexists(path))
-        on_root(comm, lambda: check_folder(folder, output.force))
-        check_shared(comm, folder)
-    with terminal.busy("Solving"):
-        document = papers.reproduce(paper, full=full, on_checks=lambda checks: terminal.say(describe(checks)))
-    terminal.document(document)
-    try:
+    folder = output.output or default
+    next_free = output.output is None
+
+    def check() -> None:
+        check_folder(output.output or first_free(default), output.force)
+
+    with contextlib.ExitStack() as stack:
         if not output.no_output:
-            with terminal.busy("Drawing the figures"):
-                saved = save(comm, document, output.output or default, output.force, next_free=output.output is None)
-            terminal.say(f"Results are in {saved}\n")
-    finally:
-        terminal.say(verdicts(document["checks"]))
+            stack.enter_context(destination(comm, folder, check, next_free))
+        with terminal.busy("Solving"):
+            document = papers.reproduce(paper, full=full, on_checks=lambda checks: terminal.say(describe(checks)))
+        stack.enter_context(uninterrupted(comm))
+        terminal.document(document)
+        try:
+            if not output.no_output:
+                with terminal.busy("Drawing the figures"):
+                    saved = save(comm, document, folder, output.force, next_free)
+                terminal.say(f"Results are in {saved}\n")
+        finally:
+            terminal.say(verdicts(document["checks"]))
     if document["failures"]:
         raise DcpError(f"{document['failures']} of the checks differed for no known reason.")
 

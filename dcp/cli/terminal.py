@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import signal
 import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -30,7 +29,6 @@ class Terminal:
             os.dup2(2, 1)
 
     def say(self, text: str = "") -> None:
-        _outlive_the_reader()
         if not self.silent:
             try:
                 with self._activity.hidden() if self._activity else contextlib.nullcontext():
@@ -41,7 +39,6 @@ class Terminal:
 
     def document(self, content: Any) -> None:
         if self.json and not launcher_rank():
-            _outlive_the_reader()
             with contextlib.suppress(BrokenPipeError), os.fdopen(self._out, "w") as out:
                 out.write(to_json(content))
 
@@ -63,11 +60,6 @@ class Terminal:
         self.say("\n".join(self._table.add(level)))
         if self._activity is not None:
             self._activity.text = f"Solving the next level, after {level['cells']:,} cells"
-
-
-def _outlive_the_reader() -> None:
-    """Let writing to a closed pipe raise an error. PETSc, as it loads, makes that fatal."""
-    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 def describe(summary: Mapping[str, Any]) -> str:

@@ -63,6 +63,12 @@ def table(
     print(formats[kind.lower()](), end="")
 
 
+def _is_part_of(file: Path, folder: Path) -> bool:
+    """Tell whether a file is one of those that make up the result in a folder."""
+    in_folder = file.exists() and file.resolve().is_relative_to(folder.resolve())
+    return in_folder and file.suffix in (".json", ".toml", ".csv", ".pvd", ".pvtu", ".vtu")
+
+
 def report(
     folder: Folder,
     output: Annotated[Path | None, Option(help="The page. Default: RESULT/report.html.", readable=False)] = None,
@@ -78,6 +84,8 @@ def report(
     if not launcher_rank():
         if output is not None and output.exists() and not force:
             raise InputError(f"{output} exists. Choose another file, or replace it with --force.")
+        if output is not None and _is_part_of(output, folder):
+            raise InputError(f"{output} is not replaced, as it belongs to the result. Choose another file.")
         file, terminal = output or folder / "report.html", terminal_for(json, quiet)
         with terminal.busy("Drawing"):
             replace_file(file, page(result).encode(errors="replace"))

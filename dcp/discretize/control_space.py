@@ -1,5 +1,6 @@
 """The unknowns of one control: a finite element function's coefficients, or one number."""
 
+import math
 from functools import cached_property
 
 import basix
@@ -7,15 +8,23 @@ import numpy as np
 import ufl
 from basix.ufl import element, quadrature_element
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from dcp.assembly.assembler import Assembler, function, owned_size
+from dcp.assembly.assembler import Assembler, assign, owned_size
+from dcp.assembly.measures import Part
 from dcp.assembly.quadrature import Rule, node_rule, positive_degree
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.control_mesh import ControlMesh
 from dcp.forms.equation import Expr, Form, Measure
 from dcp.linalg.rows import Rows, diagonal_rows
+from dcp.mesh.shared_sums import shared_sums
 from dcp.parallel import Array, largest, total
+
+_MOST_OWN_MESHES = 100
+"""Up to so many constant controls each have a submesh. One takes 5 to 7 of MPI's communicators, and MPICH has 2,048."""
+_SHARED_MESHES = 32
+"""More constant controls share so many submeshes in the cells, and so many on the boundary."""
 
 
 class ControlSpace:
@@ -33,7 +42,9 @@ class ControlSpace:
         self.name, self.comm, home = self.data.spec.name, assembler.comm, self.data.home
         continuous_state, k = data.spec.method.continuous, data.spec.settings.method.degree
         self.family, self.degree = self.data.spec.element(continuous_state, k)
-        self.mesh, places = assembler.mesh_of(home)
+        self.own_cells: Array | None = None
+        """If it shares its mesh with other controls: the mask of the cells of that mesh that are in its region."""
+        self.mesh, places = self._find_mesh(data, number)
         self.cells = assembler.domain.boundary_pairs[places, 0] if home.on_boundary else places
         """For each cell of its mesh, the cell of the domain that it is, or lies at."""
         self.cell_type = self.mesh.basix_cell()
@@ -42,16 +53,29 @@ class ControlSpace:
             self.family, self.degree = "continuous" if continuous else "discontinuous", 0
         if self.family == "quadrature":
             self.degree = positive_degree(self.cell_type, max(self.degree, 1))
-            self.space = fem.functionspace(self.mesh, quadrature_element(self.cell_type, degree=self.degree))
+            self._zero = assembler.zero(self.mesh, quadrature_element(self.cell_type, degree=self.degree))
         else:
             family = "Lagrange" if self.family == "continuous" and self.degree else "DG"
-            self.space = fem.functionspace(self.mesh, element(family, self.cell_type, self.degree))
+            self._zero = assembler.zero(self.mesh, element(family, self.cell_type, self.degree))
+        self.space = self._zero.function_space
         self.trial, self.test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         self.pointwise = self.family == "quadrature" or self.degree == 0
         """Whether its mass matrix is diagonal."""
         is_trace = continuous_state and self.family == "continuous" and self.degree <= k
         self.at_state_nodes = is_trace and self.data.kind.is_value
         """Whether it is a Dirichlet value that a continuous state takes at its nodes."""
+
+    def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:
+        """Return the mesh that the control's function lives on, and each of its cells' place in the region's mask."""
+        return self.assembler.mesh_of(self.data.home)
+
+    @cached_property
+    def own_nodes(self) -> Array:
+        """The mask of the function's owned nodes that are the control's. The first use is collective."""
+        if self.own_cells is None:
+            return np.ones(owned_size(self.space), dtype=bool)
+        nodes = self.space.dofmap.list[self.own_cells]
+        return shared_sums(self.space.dofmap.index_map, nodes, np.ones(1))[: owned_size(self.space)] > 0
 
     # The linear map from the unknowns to the function's coefficients. Here it is the identity.
 
@@ -78,7 +102,14 @@ class ControlSpace:
 
     def function(self, unknowns: Array, name: str = "control") -> fem.Function:
         """Return a new finite element function with these unknowns."""
-        return function(self.space, self.coefficients(unknowns), name)
+        result = self.zero_function()
+        result.name = name
+        assign(result, self.coefficients(unknowns))
+        return result
+
+    def zero_function(self) -> fem.Function:
+        """Return a new function in the control's space that is 0. It takes none of MPI's communicators."""
+        return self._zero.copy()
 
     @cached_property
     def coordinates(self) -> Array:
@@ -142,11 +173,38 @@ class ControlSpace:
 
 
 class ConstantSpace(ControlSpace):
-    """A control that is one number, which rank 0 owns. Its function has that number as every coefficient."""
+    """A control that is one number, which rank 0 owns. Its function has that number as every coefficient.
+
+    Where there are very many, the function lives on the regions of several, and only the control's own is integrated.
+    """
 
     def __init__(self, data: ProblemData, number: int, assembler: Assembler, finer: ControlMesh | None) -> None:
         super().__init__(data, number, assembler, finer)
         self.pointwise = True
+
+    def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:
+        home = self.data.home
+        constants = [i for i, control in enumerate(data.controls) if control.spec.constant]
+        if len(constants) <= _MOST_OWN_MESHES:
+            return super()._find_mesh(data, number)
+        alike = [i for i in constants if data.controls[i].home.on_boundary == home.on_boundary]
+        per_mesh = math.ceil(len(alike) / _SHARED_MESHES)
+        start = alike.index(number) // per_mesh * per_mesh
+        sharers = tuple(alike[start : start + per_mesh])
+
+        def union() -> Part:
+            return Part(home.domain, home.on_boundary, np.any([data.controls[i].home.mask for i in sharers], axis=0))
+
+        mesh, places = self.assembler.shared_mesh(sharers, union)
+        self.own_cells = home.mask[places]
+        return mesh, places
+
+    def at_nodes(self, expression: Expr) -> Array:
+        return np.where(self.own_nodes, super().at_nodes(expression), np.nan)
+
+    def interpolant(self, expression: Expr) -> Array:
+        values = super().interpolant(expression)
+        return np.where(self.own_nodes, values, largest(self.comm, values[self.own_nodes]))
 
     @property
     def size(self) -> int:

@@ -36,6 +36,8 @@ class CellPolynomials:
     def values(self) -> Array:
         """Return the function's present values, in the shape (owned cell, node of `element`, component)."""
         coefficients = self.source.x.array[self.source.function_space.dofmap.list[: self.owned]]
+        if self.control is not None and self.control.own_cells is not None:
+            coefficients[~self.control.own_cells[: self.owned]] = np.nan
         components = self.shape[0] if self.shape else 1
         return self._to_nodes @ coefficients.reshape(self.owned, components, self._to_nodes.shape[1]).swapaxes(1, 2)
 
@@ -43,6 +45,8 @@ class CellPolynomials:
     def error(self) -> fem.Function:
         """A function of the same degree, which holds a difference from another level while that is integrated."""
         discontinuous = element("DG", self.mesh.basix_cell(), self.element.degree, shape=self.shape or None)
+        if self.control is not None:  # hundreds of them cannot each have a space of its own
+            return self.control.assembler.zero(self.mesh, discontinuous).copy()
         return fem.Function(fem.functionspace(self.mesh, discontinuous))
 
     def set_error(self, values: Array) -> None:

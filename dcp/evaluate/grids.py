@@ -11,7 +11,7 @@ from basix.ufl import element
 from dolfinx import fem, plot
 from dolfinx.mesh import Mesh
 
-from dcp.assembly.assembler import Assembler, function, owned_size
+from dcp.assembly.assembler import Assembler, function
 from dcp.assembly.measures import Part
 from dcp.assembly.quadrature import node_rule
 from dcp.binding.data_records import ObservationData
@@ -213,11 +213,15 @@ def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Fun
         values["support"] = np.round(flags(function(control.space, solved.function.x.array != 0))).clip(0, 1)
     if recovered is not None:
         values["recovered_control"] = canvas.values(recovered)
-    return canvas.grid(values)
+    grid = canvas.grid(values)
+    if control.own_cells is None:
+        return grid
+    cells = grid.cells[control.own_cells[: len(grid.cells)]]
+    return Grid(grid.points, cells, grid.cell_type, grid.point_data, {}).compact()
 
 
 def control_table(control: ControlSolution) -> dict[str, Array]:
-    """Return a control at its owned nodes, as columns."""
-    owned = slice(owned_size(control.space.space))
+    """Return a control at its owned nodes, as columns. They are copies of its functions' values."""
+    owned = np.flatnonzero(control.space.own_nodes)
     columns = dict(zip("xyz", control.space.coordinates[owned].T, strict=False))
     return columns | {"control": control.function.x.array[owned], "active_set": control.active.x.array[owned]}

@@ -68,8 +68,13 @@ class Problem:
         comm: "Comm | None",
         own_mesh: OwnMesh | None = None,
         trusted_file: Path | None = None,
+        source: Path | None = None,
     ) -> Self:
-        """Validate a document whose files lie in `folder`, and become its problem. Messages call it `label`."""
+        """Validate a document whose files lie in `folder`, and become its problem.
+
+        Messages call it `label`. `source` is the file that the document was read from, if there is one.
+        """
+        self._source = source
         self.name, self._folder = str(name), folder
         with located(label):
             document = normalized(plain(document), Settings)
@@ -116,7 +121,8 @@ class Problem:
             document = without_own_options(self._document, options.get("method"))
             document = changed(document, settings or {}, options, spec.method.name)
         own, trusted = (None, Path(options["mesh"]).absolute()) if other_mesh else (spec.own_mesh, spec.trusted_file)
-        return Problem.__new__(Problem)._define(document, self.name, self._folder, spec.label, spec.comm, own, trusted)
+        copied = Problem.__new__(Problem)
+        return copied._define(document, self.name, self._folder, spec.label, spec.comm, own, trusted, self._source)
 
     def to_toml(self, folder: str | Path | None = None) -> str:
         """Return the problem as a file to be saved in `folder`. Objects of a Python program appear by name only."""
@@ -138,7 +144,14 @@ def spec_of(problem: Problem) -> Specification:
     """Return the problem as the rest of dcp reads it. This is no part of the public interface."""
     if is_outdated((old := problem._spec).method):  # as after a notebook's cell has run again
         problem._define(
-            problem._document, problem.name, problem._folder, old.label, old.comm, old.own_mesh, old.trusted_file
+            problem._document,
+            problem.name,
+            problem._folder,
+            old.label,
+            old.comm,
+            old.own_mesh,
+            old.trusted_file,
+            problem._source,
         )
     return problem._spec
 
@@ -151,10 +164,36 @@ def with_spec(problem: Problem, spec: Specification) -> Problem:
 
 
 def from_document(
-    document: Document, name: str, folder: Path, label: str, comm: "Comm | None", trusted_file: Path | None
+    document: Document, name: str, source: Path, label: str, comm: "Comm | None", trusted_file: Path | None
 ) -> Problem:
-    """Return the problem of a file in `folder`."""
-    return Problem.__new__(Problem)._define(document, name, folder, label, comm, trusted_file=trusted_file)
+    """Return the problem that was read from the file `source`."""
+    problem = Problem.__new__(Problem)
+    return problem._define(document, name, source.parent, label, comm, trusted_file=trusted_file, source=source)
+
+
+def files_of(problem: Problem) -> list[Path]:
+    """Return a problem's own file, if it has one, and the mesh and data files that it names."""
+    named = list(named_files(problem._document, problem._folder))
+    return named if problem._source is None else [problem._source, *named]
+
+
+def named_files(value: Any, folder: Path, keys: tuple[str, ...] = ()) -> Iterator[Path]:
+    """Yield the files that are named in `value`, which lies under `keys` in a document in `folder`."""
+    if isinstance(value, dict):
+        for key, entry in value.items():
+            yield from named_files(entry, folder, (*keys, key))
+    elif isinstance(value, list):
+        for entry in value:
+            yield from named_files(entry, folder, keys)
+    elif isinstance(value, str | Path) and _names_file(keys):
+        yield resolve(value, folder)
+
+
+def _names_file(keys: tuple[str, ...]) -> bool:
+    """Tell whether the value under these keys of a document is a file's name."""
+    if keys[0] in ("parameters", "definitions", "regions", "solver"):
+        return False
+    return keys == ("mesh", "tags") or keys[-1].lower() == "file"
 
 
 def _by_dotted_key(table: Document, prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -171,8 +210,7 @@ def portable(value: Any, old: Path, new: Path, keys: tuple[str, ...] = ()) -> An
         return {key: portable(entry, old, new, (*keys, key)) for key, entry in value.items() if entry is not None}
     if isinstance(value, list):
         return [portable(entry, old, new, keys) for entry in value]
-    names_file = keys == ("mesh", "tags") or keys[-1].lower() == "file"
-    if names_file and keys[0] not in ("parameters", "definitions", "regions", "solver"):
+    if _names_file(keys):
         path = resolve(value, old)  # a link keeps its own name, as the suffix tells the format
         return os.path.relpath(Path(os.path.realpath(path.parent), path.name), os.path.realpath(new))
     return value if isinstance(value, str | int | float) else f"<{type(value).__name__}>"

@@ -53,7 +53,7 @@ def load_problem(
         document = changed(without_own_options(document, options.get("method")), settings or {}, options, own_method)
     name = path.resolve().parent.name if Path(source).is_dir() and path.parent == Path(source) else path.stem
     trusted = None if options.get("mesh") is None else Path(options["mesh"]).absolute()
-    return from_document(document, name, path.absolute().parent, str(source), comm, trusted)
+    return from_document(document, name, path.absolute(), str(source), comm, trusted)
 
 
 def parse_toml(text: str) -> Document:

@@ -7,7 +7,9 @@ import io
 import json
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,13 @@ import numpy as np
 
 from dcp.errors import InputError
 from dcp.parallel import Array, Comm, collectively, on_root, share
+from dcp.results.drafts import put_in_place
 from dcp.results.files import check_shared, draft_beside, to_json, write_file
+from dcp.results.locks import reserved
 
 FORMAT = 1
+
+_replacing: ContextVar[bool] = ContextVar("replacing", default=False)
 
 
 def levels_in(folder: Path) -> list[Path]:
@@ -26,10 +32,33 @@ def levels_in(folder: Path) -> list[Path]:
     return sorted(found, key=lambda path: int(path.name.removeprefix("level-")))
 
 
+@contextmanager
+def replacing_checkpoints() -> Iterator[None]:
+    """Let a run in the block start anew in a folder that holds levels. Those stay until its own first is stored."""
+    token = _replacing.set(True)
+    try:
+        yield
+    finally:
+        _replacing.reset(token)
+
+
+@contextmanager
+def checkpoint_folder(comm: Comm, folder: Path | None, resume: bool) -> Iterator[None]:
+    """Keep other jobs from a run's checkpoint folder, if it has one. Refuse one with levels, unless it is to resume."""
+    if folder is None:
+        yield
+        return
+    with reserved(comm, folder):
+        check_shared(comm, folder)
+        if not resume and not _replacing.get() and on_root(comm, lambda: levels_in(folder)):
+            raise InputError(f"{folder} already holds a checkpoint. Resume from it, or choose another folder.")
+        yield
+
+
 def write_checkpoint(
     comm: Comm, folder: Path, number: int, record: Mapping[str, Any], tables: Mapping[str, Array]
 ) -> None:
-    """Store the level with this number, and then remove the earlier ones."""
+    """Store the level with this number, and then remove all others."""
     target = folder / f"level-{number}"
     counts = {name: comm.allgather(len(rows)) for name, rows in tables.items()}
     with draft_beside(comm, target) as draft:
@@ -42,14 +71,14 @@ def write_checkpoint(
                 write_file(draft / "checkpoint.json", [to_json({"format": FORMAT, "rows": counts, **record}).encode()])
 
         def publish() -> None:
-            draft.rename(target)
-            clear(folder, keep=target)
+            put_in_place(draft, target)
+            _clear(folder, keep=target)
 
         on_root(comm, publish)
 
 
-def clear(folder: Path, keep: Path | None = None) -> None:
-    """Remove the levels, the oldest first, and what killed runs have left. Other files stay."""
+def _clear(folder: Path, keep: Path) -> None:
+    """Remove the levels but one, the oldest first, and what killed runs have left. Other files stay."""
     for path in levels_in(folder):
         if path != keep:
             path.rename(path.with_name(f".{path.name}.removed"))

@@ -75,7 +75,8 @@ def histories_as_csv(summary: Summary) -> Iterator[tuple[str, str]]:
     level = summary["levels"][-1]
     if curves := curves_of(level):
         columns = [level["history"]["controls"][name]["value"] for name in curves]
-        yield "curves.csv", as_csv(["t", *curves], list(zip(level["history"]["t"], *columns, strict=True)))
+        titles = [f"controls.{name}" if name == "t" else name for name in curves]  # the times have that title
+        yield "curves.csv", as_csv(["t", *titles], list(zip(level["history"]["t"], *columns, strict=True)))
     for name, history in sensors_over_time(level).items():
         sensors = level["observations"][name]
         places = [[*point, label] for point, label in zip(sensors["points"], sensor_names(sensors), strict=True)]

@@ -3,14 +3,13 @@
 import json
 import math
 import os
-import shutil
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dcp.errors import InputError
+from dcp.results.drafts import Draft
 
 if TYPE_CHECKING:
     from dcp.parallel import Comm
@@ -69,12 +68,13 @@ def _draft(comm: "Comm", folder: Path, parent: Callable[[], Path]) -> Iterator[P
     """Give a hidden folder in rank 0's `parent`. Its name is new, so a rank that sees it shares rank 0's disk."""
     from dcp.parallel import on_root  # it needs NumPy, which `dcp list --json` does not
 
-    def make() -> Path:
-        draft = parent() / f".{folder.absolute().name:.40}.partial-{uuid.uuid4().hex[:8]}"
-        draft.mkdir(parents=True)
-        return draft
+    own: Draft | None = None
 
-    draft = None
+    def make() -> Path:
+        nonlocal own
+        own = Draft(parent(), folder.absolute().name)
+        return own.make()
+
     try:
         draft = on_root(comm, make)
         hosts = comm.allgather(None if _is_writable(draft) else os.uname().nodename)
@@ -87,8 +87,8 @@ def _draft(comm: "Comm", folder: Path, parent: Callable[[], Path]) -> Iterator[P
     except OSError as error:
         raise InputError(f"cannot write {folder}: {error.strerror or error}.") from None
     finally:
-        if draft is not None and comm.rank == 0:
-            shutil.rmtree(draft, ignore_errors=True)
+        if own is not None:
+            own.discard()
 
 
 def replace_file(path: Path, content: bytes) -> None:

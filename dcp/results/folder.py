@@ -3,18 +3,22 @@
 import itertools
 import json
 import os
-import shutil
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
 from dcp.errors import InputError
+from dcp.interruption import uninterrupted
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array, Comm, collectively, on_root
 from dcp.progress import announce
 from dcp.results.contents import curve_grids
 from dcp.results.csv_files import ControlWriter, histories_as_csv
-from dcp.results.files import draft_beside, to_json, write_file
+from dcp.results.drafts import clear_abandoned, put_in_place
+from dcp.results.files import check_shared, draft_beside, to_json, write_file
+from dcp.results.inputs import check_inputs_survive
+from dcp.results.locks import FolderInUse, reserved, reserved_by_this_process
 from dcp.results.vtu import write_collection, write_index, write_piece
 
 FORMAT = 1
@@ -32,6 +36,10 @@ class Fields(Protocol):
     """
 
     comm: Comm
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files and folders that the result was made from."""
 
     @property
     def times(self) -> Array | None: ...
@@ -120,19 +128,59 @@ def _check_destination(folder: Path, force: bool) -> None:
         raise InputError(f"cannot write {folder}: its name is too long.")
 
 
+@contextmanager
+def destination(comm: Comm, folder: Path, check: Callable[[], None], next_free: bool = False) -> Iterator[None]:
+    """Make sure that a folder can be written when the block ends, and keep other jobs from it until then.
+
+    Args:
+        check: Refuses a folder that must not be written. Rank 0 calls it, once no other job can change the folder.
+        next_free: The result will take the next free name, so this one is not reserved.
+    """
+
+    def prepare() -> None:
+        clear_abandoned(Path(os.path.realpath(folder)).parent)
+        check()
+
+    with ExitStack() as stack:
+        if not next_free:
+            try:
+                stack.enter_context(reserved(comm, folder))
+            except InputError as error:
+                if not isinstance(error, FolderInUse):
+                    on_root(comm, check)  # it may know better why the folder cannot be written
+                raise
+        on_root(comm, prepare)
+        check_shared(comm, folder)
+        yield
+
+
+def first_free(folder: Path) -> Path:
+    """Return the first of NAME, NAME-2 and so on that does not exist."""
+    return next(path for path in numbered(folder) if not os.path.lexists(path))
+
+
 def save(
     summary: dict[str, Any], fields: Fields, folder: Path, force: bool, next_free: bool, kept: Iterable[Contents] = ()
 ) -> Path:
-    """Write the folder, and return its path.
+    """Write the folder, and return its path. A first signal waits until that is done.
 
     Args:
+        force: Replace a folder that holds a result, unless it holds an input of this one too.
         next_free: Take NAME-2 and so on if the folder exists.
         kept: The results of a sweep's levels, which get folders inside it.
     """
     comm = fields.comm
-    if not next_free:
-        on_root(comm, lambda: check_destination(folder, force))
-    with draft_beside(comm, folder if next_free else folder.resolve()) as draft:
+
+    def check() -> None:
+        if not next_free:
+            check_destination(folder, force)
+            check_inputs_survive(folder, fields.inputs)
+
+    with (
+        uninterrupted(comm),
+        destination(comm, folder, check, next_free),
+        draft_beside(comm, folder if next_free else folder.resolve()) as draft,
+    ):
         _write_result(draft, summary, fields)
         for index, contents in enumerate(kept):
             _write_result(kept_folder(draft, index), *contents)
@@ -183,25 +231,27 @@ def _write_grid(comm: Comm, path: Path, grid: Grid) -> None:
 
 
 def publish(draft: Path, folder: Path, force: bool, next_free: bool = False) -> Path:
-    """Rename a finished draft."""
+    """Rename a finished draft, and return its new path. With `next_free`, that is no name that a job has reserved."""
     if next_free:
-        for candidate in numbered(folder):
-            try:
-                if not os.path.lexists(candidate):
-                    draft.rename(candidate)
-                    return candidate
-            except OSError:
-                if not candidate.exists():  # else another job has just taken the name
-                    raise
+        return next(candidate for candidate in numbered(folder) if _publish_if_free(draft, candidate))
     check_destination(folder, force)
-    target, old = folder.resolve(), draft.with_name(draft.name.replace(".partial-", ".replaced-"))
-    try:
-        if target.exists():
-            target.rename(old)
-        draft.rename(target)
-    except BaseException:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        raise
-    shutil.rmtree(old, ignore_errors=True)
+    put_in_place(draft, folder.resolve())
     return folder
+
+
+def _publish_if_free(draft: Path, folder: Path) -> bool:
+    """Rename a draft, unless the name exists or is reserved. Tell whether it was renamed."""
+    if os.path.lexists(folder):
+        return False
+    try:
+        with reserved_by_this_process(folder):
+            if os.path.lexists(folder):
+                return False
+            draft.rename(folder)
+    except FolderInUse:
+        return False
+    except OSError:
+        if folder.exists():  # on a file system without locks, another job has just taken the name
+            return False
+        raise
+    return True

@@ -14,7 +14,7 @@ from dcp.errors import InputError
 from dcp.levels import Level
 from dcp.mesh.grid import Grid
 from dcp.parallel import ALONE, Array
-from dcp.problem.model import portable
+from dcp.problem.model import named_files, portable
 from dcp.results.contents import curve_grids, grids_by_name
 from dcp.results.csv_files import ControlReader
 from dcp.results.datasets import read_grid, to_dataset
@@ -79,12 +79,19 @@ class StoredFields:
     def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
         return {name: table.read(frame) for name, table in self._tables.items()}
 
+    @property
+    def inputs(self) -> list[Path]:
+        """The stored problem, and the files that it names."""
+        return [self.folder / "problem.toml", *named_files(self._problem(), self.folder)]
+
     def problem_text(self, folder: Path | None) -> str:
+        return tomli_w.dumps(portable(self._problem(), self.folder, folder or Path.cwd()))
+
+    def _problem(self) -> dict[str, Any]:
         try:
-            document = tomllib.loads(self._text("problem.toml"))
+            return tomllib.loads(self._text("problem.toml"))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{self.folder / 'problem.toml'}: this file is damaged: {error}.") from None
-        return tomli_w.dumps(portable(document, self.folder, folder or Path.cwd()))
 
     def _text(self, name: str) -> str:
         try:

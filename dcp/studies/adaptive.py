@@ -19,8 +19,7 @@ from dcp.parallel import largest, on_root, smallest
 from dcp.problem.model import Problem, spec_of
 from dcp.problem.schema import AdaptTable
 from dcp.progress import phase
-from dcp.results.checkpoint import levels_in
-from dcp.results.files import check_shared
+from dcp.results.checkpoint import checkpoint_folder
 from dcp.results.result import Result
 from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.live_fields import LiveFields
@@ -61,8 +60,9 @@ def adapt(
     )
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint folder to resume from.")
-    with running(problem, "adapt", True, on_level) as engine:
-        return engine.result(stopped=_Loop(engine, None if checkpoint is None else Path(checkpoint)).run(resume))
+    folder = None if checkpoint is None else Path(checkpoint)
+    with running(problem, "adapt", True, on_level) as engine, checkpoint_folder(engine.comm, folder, resume):
+        return engine.result(stopped=_Loop(engine, folder).run(resume))
 
 
 class _Loop:
@@ -76,12 +76,8 @@ class _Loop:
 
     def run(self, resume: bool) -> str:
         """Return why it stopped."""
-        if self.folder is not None:
-            check_shared(self.comm, self.folder)
         stage = self._resumed() if resume else None
         if stage is None:
-            if self.folder is not None and on_root(self.comm, partial(levels_in, self.folder)):
-                raise InputError(f"{self.folder} already holds a checkpoint. Resume from it, or choose another folder.")
             stage = self._finish(*self.engine.solve(self.problem, self._first_mesh))
         while not (reason := self._reason_to_stop(stage.domain)):
             stage = self._next(stage)

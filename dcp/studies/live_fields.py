@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dcp.assembly.assembler import assign, function
+from dcp.assembly.communicators import make_room, undisturbed
 from dcp.discretize.reconstruction import recovered
 from dcp.discretize.solution import Solution
 from dcp.discretize.state_space import as_vector_field
@@ -15,19 +16,26 @@ from dcp.evaluate import grids
 from dcp.evaluate.exact_errors import squared_errors
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.problem.model import Problem
+from dcp.problem.model import Problem, files_of
+from dcp.studies.snapshots import Snapshot
 
 
 class LiveFields:
-    """The DOLFINx functions of a solve, and their grids. `problem` is the one that the user stated."""
+    """The DOLFINx functions of a solve, and their grids. `problem` is the one that the user stated.
+
+    After `set_aside` there is no `problem` and no `solution`, and a `Snapshot` answers a result's calls.
+    """
 
     times: Array | None = None
     """The time of each frame; None for a steady problem."""
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         self.problem, self.solution, self.comm = problem, solution, solution.formulation.domain.comm
+        self.inputs = files_of(problem)
+        """The files and folders that the result was made from."""
         self.squared_indicators: dict[str, Array] = {}
         self.squared_errors: dict[str, Array] = {}
+        self._snapshot: Snapshot | None = None
 
     @cached_property
     def recovered(self) -> fem.Function | None:
@@ -68,27 +76,58 @@ class LiveFields:
             cellwise = fem.functionspace(formulation.domain.mesh, ("DG", 0))
             self.functions["indicators"] = function(cellwise, np.sqrt(self.indicators), "indicators")
 
+    def set_aside(self) -> None:
+        """Keep the fields as plain arrays, and drop all that holds a DOLFINx object. This is collective."""
+        snapshot = Snapshot(self, self.functions)
+        self.__dict__ = {"_snapshot": snapshot, "comm": snapshot.comm, "times": self.times, "inputs": self.inputs}
+
     def varies(self, name: str) -> bool:
         """Tell whether the grid of this name changes from frame to frame."""
-        return False
+        if self._snapshot is not None:
+            return self._snapshot.varies(name)
+        return self._varies(name)
 
     def field(self, name: str) -> fem.Function | None:
+        """Return the function of this name, or None if the result has none."""
+        if self._snapshot is not None:
+            return self._snapshot.field(name)
         return self.functions.get(name)
 
     def grid_names(self) -> list[str]:
+        if self._snapshot is not None:
+            return self._snapshot.grid_names()
         return grids.grid_names(self.solution)
 
     def grid(self, name: str, frame: int = -1) -> Grid:
         """Return this rank's piece of a named grid, with any errors and indicators as fields on its cells."""
+        if self._snapshot is None:
+            make_room(self.comm)  # which may set these very fields aside
+        if self._snapshot is not None:
+            return self._snapshot.grid(name, frame)
         cell_fields = {f"error_{key}": np.sqrt(values) for key, values in self.squared_errors.items()}
         if self.squared_indicators:
             cell_fields["indicators"] = np.sqrt(self.indicators)
             cell_fields |= {f"indicator_{key}": np.sqrt(values) for key, values in self.squared_indicators.items()}
-        return grids.grid_of(name, self.solution, cell_fields, self.recovered)
+        with undisturbed():
+            solution = self._solution_at(frame if self._varies(name) else -1)
+            with solution.formulation.assembler.keeping_no_forms():
+                return grids.grid_of(name, solution, cell_fields, self.recovered)
 
     def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
         """Return this rank's rows of each control's table, as columns by their headings."""
-        return {name: grids.control_table(control) for name, control in grids.control_grids(self.solution).items()}
+        if self._snapshot is not None:
+            return self._snapshot.control_tables(frame)
+        with undisturbed():
+            controls = grids.control_grids(self._solution_at(frame))
+        return {name: grids.control_table(control) for name, control in controls.items()}
 
     def problem_text(self, folder: Path | None) -> str:
+        if self._snapshot is not None:
+            return self._snapshot.problem_text(folder)
         return self.problem.to_toml(folder)
+
+    def _varies(self, name: str) -> bool:
+        return False
+
+    def _solution_at(self, frame: int) -> Solution:
+        return self.solution

@@ -5,8 +5,9 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from dcp.assembly.communicators import AMPLE, make_room, offer
 from dcp.errors import OUT_OF_MEMORY, DcpError, Interrupted, SolverError, recorded_warnings
-from dcp.interruption import Interruption, poll
+from dcp.interruption import Interruption, poll, uninterrupted
 from dcp.linalg.arena import scratch
 from dcp.linalg.krylov import petsc_message
 from dcp.problem.model import Problem, spec_of
@@ -24,7 +25,10 @@ def running(problem: Problem, command: str, estimate: bool = False, on_level: On
         try:
             with Interruption(engine.comm, always=command == "adapt") as interruption:
                 with _explaining_failures(engine):
+                    make_room(engine.comm, AMPLE)
                     yield engine
+                with uninterrupted(engine.comm):
+                    engine.release()
                 poll()
         except KeyboardInterrupt:
             if command in SINGLE_SOLVES or engine.fields is None or not interruption.agreed:
@@ -32,6 +36,8 @@ def running(problem: Problem, command: str, estimate: bool = False, on_level: On
             raise Interrupted(engine.result(stopped="interrupted", unfinished=engine.unfinished)) from None
         finally:
             engine.release()
+            if engine.fields is not None:
+                offer(engine.comm, engine.fields)
     PETSc.garbage_cleanup(engine.comm)  # type: ignore[arg-type]
 
 

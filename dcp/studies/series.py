@@ -5,16 +5,18 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial, wraps
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
+from dcp.assembly.communicators import offer
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import matrix_settings
 from dcp.errors import DcpError, InputError, Interrupted, recorded_warnings
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
-from dcp.problem.model import Problem, spec_of
+from dcp.problem.model import Problem, files_of, spec_of
 from dcp.results.result import Result
 from dcp.solvers.system import Start
 from dcp.studies.engine import Engine, OnLevel
@@ -162,11 +164,9 @@ def sweep(
     """
     lists = {key: value for key, value in options.items() if isinstance(value, list | tuple | range | np.ndarray)}
     problem = configured(problem, {key: value for key, value in options.items() if key not in lists})
-    lists = {key: np.asarray(entries, dtype=object).tolist() for key, entries in {**(values or {}), **lists}.items()}
-    if not lists or not all(isinstance(entries, list) and entries for entries in lists.values()):
-        raise InputError("a sweep needs a list of values, as in alpha=1e-2,1e-4.")
-    choices = [dict(zip(lists, combination, strict=True)) for combination in itertools.product(*lists.values())]
+    choices = _choices({**(values or {}), **lists})
     variants = [_chosen(problem, choice) for choice in choices]
+    inputs = _files_of_all(variants)
     kept: list[Result] = []
     conclude = partial(_with_kept, kept)
     with _even_if_stopped(conclude), running(problem, "sweep", estimate, on_level) as engine:
@@ -180,12 +180,32 @@ def sweep(
             name = ", ".join(f"{key} = {value}" for key, value in choice.items())
             with recorded_warnings() as warnings:
                 level, fields = engine.solve(variant, mesh, partial(_last_control, engine), name, rounds=rounds)
+            fields.inputs = inputs
             level = {"settings": choice, **level}
             _add_alpha_norms(level, variant)
             if keep_fields:
                 kept.append(_as_single_solve(level, fields, variant, name, warnings))
             engine.record(level, fields)
+            if len(kept) > 1:
+                offer(engine.comm, cast(LiveFields, kept[-2]._fields))
         return conclude(engine.result())
+
+
+def inputs_of_sweep(problem: Problem, values: Mapping[str, Sequence[Any]]) -> list[Path]:
+    """Return the files that a sweep reads for any of its values."""
+    return _files_of_all(_chosen(problem, choice) for choice in _choices(values))
+
+
+def _files_of_all(problems: Iterable[Problem]) -> list[Path]:
+    return list(dict.fromkeys(file for problem in problems for file in files_of(problem)))
+
+
+def _choices(values: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return every combination of a sweep's lists of values."""
+    lists = {key: np.asarray(entries, dtype=object).tolist() for key, entries in values.items()}
+    if not lists or not all(isinstance(entries, list) and entries for entries in lists.values()):
+        raise InputError("a sweep needs a list of values, as in alpha=1e-2,1e-4.")
+    return [dict(zip(lists, combination, strict=True)) for combination in itertools.product(*lists.values())]
 
 
 def _add_alpha_norms(level: Level, problem: Problem) -> None:

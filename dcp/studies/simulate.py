@@ -11,7 +11,7 @@ from dcp.levels import Level
 from dcp.parallel import collectively
 from dcp.problem.algebra import NORMALS, ZERO, Number
 from dcp.problem.expressions import Scope
-from dcp.problem.model import Problem, portable, spec_of
+from dcp.problem.model import Problem, named_files, portable, spec_of
 from dcp.problem.specification import ControlSpec, Specification
 from dcp.problem.validation import explain, plain
 from dcp.problem.values import Context, Datum, field
@@ -65,12 +65,19 @@ def simulate(
             solved.problem = problem
         elif alpha is not None:
             level["alpha"] = alpha
+        solved.inputs += inputs_of_controls(fields, None if result is None else result._folder)
         engine.record(level, solved)
         origin = str(controls) if isinstance(controls, str | Path) else result and result.summary["name"]
         record = {name: {"field": 0} if result is None else {"result": origin} for name in given}
         for name, value in fields.items():
             record[name] = {"field": portable(plain(value), Path.cwd(), Path.cwd(), ("field",))}
         return engine.result(given=record)
+
+
+def inputs_of_controls(fields: Mapping[str, Any], result_folder: Path | None) -> list[Path]:
+    """Return the data files that given controls name, and the result folder that the others are taken from."""
+    files = list(named_files(plain(list(fields.values())), Path.cwd(), ("field",)))
+    return files if result_folder is None else [result_folder.absolute(), *files]
 
 
 def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | None) -> dict[str, Datum | SolvedControl]:

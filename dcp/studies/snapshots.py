@@ -1,0 +1,95 @@
+"""A result's fields as plain arrays, which hold none of MPI's communicators."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+from dolfinx import fem
+
+from dcp.assembly.communicators import lasting, offer
+from dcp.mesh.grid import Grid
+from dcp.parallel import Array
+from dcp.problem.model import portable
+from dcp.results.folder import Fields
+from dcp.studies.function_records import FunctionRecords
+
+
+class Snapshot:
+    """All that live `fields` can give, with their DOLFINx `functions` by name. Making one is collective.
+
+    The functions are made again when one is read, which is collective too.
+    """
+
+    def __init__(self, fields: Fields, functions: Mapping[str, fem.Function | None]) -> None:
+        self.comm = lasting(fields.comm)
+        self._problem_folder = Path.cwd()
+        self._problem = fields.problem_text(self._problem_folder)
+        self._varying = {name for name in fields.grid_names() if fields.varies(name)}
+        self._grids: dict[str, list[Grid]] = {name: [] for name in fields.grid_names()}
+        """Each frame of a grid that varies, and the last one of any other."""
+        self._tables: list[dict[str, dict[str, Array]]] = []
+        earlier_frames = 0 if fields.times is None else len(fields.times) - 1
+        for frame in [*range(earlier_frames), -1]:
+            self._add_frame(fields, frame)
+        self._records = FunctionRecords(self.comm, functions)
+        self._functions: dict[str, fem.Function | None] | None = None
+
+    def _add_frame(self, fields: Fields, frame: int) -> None:
+        for name, frames in self._grids.items():
+            if name in self._varying or frame == -1:
+                grid = fields.grid(name, frame)
+                frames.append(_copy_of_grid(grid, frames[-1] if frames else None))
+        before = self._tables[-1] if self._tables else {}
+        tables = fields.control_tables(frame)
+        self._tables.append({name: _copies(table, before.get(name, {})) for name, table in tables.items()})
+
+    def varies(self, name: str) -> bool:
+        return name in self._varying
+
+    def grid_names(self) -> list[str]:
+        return list(self._grids)
+
+    def grid(self, name: str, frame: int = -1) -> Grid:
+        return self._grids[name][frame if name in self._varying else -1]
+
+    def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
+        return self._tables[frame]
+
+    def problem_text(self, folder: Path | None) -> str:
+        return tomli_w.dumps(portable(tomllib.loads(self._problem), self._problem_folder, folder or Path.cwd()))
+
+    def field(self, name: str) -> fem.Function | None:
+        """Return the function of this name, or None if the result has none."""
+        if name not in self._records:
+            return None
+        if self._functions is None:
+            self._functions = self._records.functions()
+            offer(self.comm, self)
+        return self._functions[name]
+
+    def set_aside(self) -> None:
+        """Drop the functions that were made again, and keep their present values."""
+        assert self._functions is not None
+        self._records = FunctionRecords(self.comm, self._functions)
+        self._functions = None
+
+
+def _copy_of_grid(grid: Grid, before: Grid | None) -> Grid:
+    """Return a copy of a grid that shares what has not changed with the frame `before`."""
+    if before is None:
+        before = Grid(np.array(grid.points), np.array(grid.cells), grid.cell_type, {}, {})
+    point_data = _copies(grid.point_data, before.point_data)
+    return Grid(before.points, before.cells, grid.cell_type, point_data, _copies(grid.cell_data, before.cell_data))
+
+
+def _copies(arrays: Mapping[str, Array], before: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the arrays as copies, since a view would keep its DOLFINx object alive, or as their equals in `before`."""
+    copies = {}
+    for name, array in arrays.items():
+        if name in before and np.array_equal(array, before[name], equal_nan=True):
+            copies[name] = before[name]
+        else:
+            copies[name] = np.array(array)
+    return copies
