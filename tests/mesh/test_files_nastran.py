@@ -72,6 +72,13 @@ def test_properties_are_the_groups(tmp_path, cards, sizes):
     assert group_sizes(read(tmp_path, GRIDS + cards)) == approx({("cells", key): size for key, size in sizes.items()})
 
 
+def test_an_axisymmetric_quadrilateral_of_8_nodes(tmp_path):
+    edges = "GRID,5,,1.,0.\nGRID,6,,2.3,.5\nGRID,7,,1.,1.\nGRID,8,,0.,.5\n"
+    arrays = read(tmp_path, GRIDS + edges + "CQUADX8,1,1,1,2,3,4,5,6\n,7,8,45.\n")
+    assert volume(arrays) == approx(2 + 2 / 3 * 0.3)
+    assert arrays.axisymmetric
+
+
 def test_rods_and_bars_of_every_sort(tmp_path):
     grids = "".join(f"GRID,{number},,{number}.\n" for number in range(1, 7))
     rods = "CROD,1,1,1,2\nCONROD,2,2,3,9,1.\nCTUBE,3,,3,4\nBAROR,,8\nCBAR,4,,4,5,0.,1.,0.\nCBEAM,5,1,5,6,1\n"

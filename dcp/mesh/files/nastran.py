@@ -15,7 +15,16 @@ from dcp.mesh.files.contents import NO_GROUP, Block, Contents, Integers, Reals
 from dcp.mesh.files.faults import Fault
 from dcp.mesh.files.kinds import Kind, kind_with, unsupported
 from dcp.mesh.files.nastran_cards import Card, bulk_data, split_cards
-from dcp.mesh.files.nastran_names import COUPLINGS, DEFAULTS, ELEMENTS, HARMLESS, OTHER_SHAPES, PROPERTIES, READ
+from dcp.mesh.files.nastran_names import (
+    AXISYMMETRIC,
+    COUPLINGS,
+    DEFAULTS,
+    ELEMENTS,
+    HARMLESS,
+    OTHER_SHAPES,
+    PROPERTIES,
+    READ,
+)
 from dcp.mesh.files.numbering import Numbering, distinct_nodes
 from dcp.mesh.files.parsing import integer_fields, real_fields
 
@@ -43,7 +52,7 @@ def read_nastran(path: Path) -> Contents:
             f"{path}: it has no ENDDATA, so dcp cannot tell whether {in_order[-1]} is meant to be the last. "
             "If it is, add a line ENDDATA."
         )
-    contents = Contents(points, blocks)
+    contents = Contents(points, blocks, axisymmetric=any(name in AXISYMMETRIC for name in cards))
     warn_of_loose_elements(path, contents)
     return contents
 
