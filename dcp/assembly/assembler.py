@@ -15,11 +15,11 @@ from dolfinx.mesh import EntityMap, Mesh
 from scipy import sparse
 
 from dcp.assembly.block_assembly import assemble_blocks, has_blocks
-from dcp.assembly.communicators import make_room
 from dcp.assembly.compile_cache import compile_form
 from dcp.assembly.cylindrical import around_axis
 from dcp.assembly.measures import Part, numbered, parts_in
 from dcp.forms.equation import Expr, Form, Measure
+from dcp.linalg.communicators import make_room
 from dcp.linalg.dense_blocks import Blocks, chunks, rows_of
 from dcp.linalg.matrices import Mat
 from dcp.linalg.rows import Rows, from_rows, index_type

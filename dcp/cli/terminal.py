@@ -11,7 +11,7 @@ from dcp.levels import Level
 from dcp.results.contents import is_against_finest
 from dcp.results.description import answers, description
 from dcp.results.description_layout import entries_as_text
-from dcp.results.files import to_json
+from dcp.results.json_text import to_json
 from dcp.results.tables import GrowingTable, left_out_of_rows, table_of_differences
 from dcp.runtime import launcher_rank
 

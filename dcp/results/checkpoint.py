@@ -18,7 +18,8 @@ import numpy as np
 from dcp.errors import InputError
 from dcp.parallel import Array, Comm, collectively, on_root, share
 from dcp.results.drafts import put_in_place
-from dcp.results.files import check_shared, draft_beside, to_json, write_file
+from dcp.results.files import check_shared, draft_beside, write_file
+from dcp.results.json_text import to_json
 from dcp.results.locks import reserved
 
 FORMAT = 1

@@ -1,18 +1,17 @@
 """The result folder's CSV files: controls at their nodes, and curves and sensors over time."""
 
-import math
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dcp.errors import InputError
 from dcp.markup import as_csv
 from dcp.parallel import Array, Comm, collectively
-from dcp.results.contents import Summary, curves_of, sensor_names, sensors_over_time
+from dcp.results.contents import Summary, curves_of, sensors_over_time
 from dcp.results.files import write_file
+from dcp.results.sensor_csv import sensors_as_csv
 
 
 class ControlWriter:
@@ -78,17 +77,5 @@ def histories_as_csv(summary: Summary) -> Iterator[tuple[str, str]]:
         titles = [f"controls.{name}" if name == "t" else name for name in curves]  # the times have that title
         yield "curves.csv", as_csv(["t", *titles], list(zip(level["history"]["t"], *columns, strict=True)))
     for name, history in sensors_over_time(level).items():
-        sensors = level["observations"][name]
-        places = [[*point, label] for point, label in zip(sensors["points"], sensor_names(sensors), strict=True)]
-        rows = [
-            [t, *place, _known(value), _known(target)]
-            for t, values, targets in zip(level["history"]["t"], history["values"], history["targets"], strict=True)
-            for place, value, target in zip(places, values, targets, strict=True)
-        ]
-        head = ["t", *"xyz"[: summary["dimension"]], "name", "reading", "target"]
-        yield f"observations.{name}.csv", as_csv(head, rows)
-
-
-def _known(value: Any) -> Any:
-    """What is not finite is left empty, as it is null in result.json."""
-    return value if value is not None and math.isfinite(value) else None
+        text = sensors_as_csv(level["history"]["t"], level["observations"][name], history)
+        yield f"observations.{name}.csv", text

@@ -1,12 +1,10 @@
 """Writing files and folders so that they appear whole or not at all."""
 
-import json
-import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dcp.errors import InputError
 from dcp.results.drafts import Draft
@@ -21,20 +19,6 @@ def write_file(path: Path, content: Iterable[bytes], mode: str = "wb") -> None:
         file.writelines(content)
         file.flush()
         os.fsync(file.fileno())
-
-
-def to_json(document: Any) -> str:
-    """Return strict JSON, in which what is not finite is null."""
-
-    def finite(value: Any) -> Any:
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if isinstance(value, dict):
-            return {key: finite(entry) for key, entry in value.items()}
-        if isinstance(value, list | tuple):
-            return [finite(entry) for entry in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(finite(document), indent=1, default=str) + "\n"
 
 
 @contextmanager

@@ -16,8 +16,9 @@ from dcp.progress import announce
 from dcp.results.contents import curve_grids
 from dcp.results.csv_files import ControlWriter, histories_as_csv
 from dcp.results.drafts import clear_abandoned, put_in_place
-from dcp.results.files import check_shared, draft_beside, to_json, write_file
+from dcp.results.files import check_shared, draft_beside, write_file
 from dcp.results.inputs import check_inputs_survive
+from dcp.results.json_text import to_json
 from dcp.results.locks import FolderInUse, reserved, reserved_by_this_process
 from dcp.results.vtu import write_collection, write_index, write_piece
 

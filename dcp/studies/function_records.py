@@ -12,7 +12,7 @@ from dolfinx import cpp, fem, graph  # type: ignore[attr-defined]
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, create_geometry
 
-from dcp.assembly.communicators import make_room
+from dcp.linalg.communicators import make_room
 from dcp.mesh.distribute import global_numbers
 from dcp.parallel import Array, Comm, anywhere
 

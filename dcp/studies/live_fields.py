@@ -7,13 +7,13 @@ import numpy as np
 from dolfinx import fem
 
 from dcp.assembly.assembler import assign, function
-from dcp.assembly.communicators import make_room, undisturbed
 from dcp.discretize.reconstruction import recovered
 from dcp.discretize.solution import Solution
 from dcp.discretize.state_space import as_vector_field
 from dcp.errors import InputError
 from dcp.evaluate import grids
 from dcp.evaluate.exact_errors import squared_errors
+from dcp.linalg.communicators import make_room, undisturbed
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.problem.model import Problem, files_of

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from dcp.assembly.communicators import AMPLE, make_room, offer
 from dcp.errors import OUT_OF_MEMORY, DcpError, Interrupted, SolverError, recorded_warnings
 from dcp.interruption import Interruption, poll, uninterrupted
 from dcp.linalg.arena import scratch
+from dcp.linalg.communicators import AMPLE, make_room, offer
 from dcp.linalg.krylov import petsc_message
 from dcp.problem.model import Problem, spec_of
 from dcp.studies.engine import SINGLE_SOLVES, Engine, OnLevel

@@ -10,12 +10,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from dcp.assembly.communicators import offer
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import matrix_settings
 from dcp.errors import DcpError, InputError, Interrupted, recorded_warnings
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
+from dcp.linalg.communicators import offer
 from dcp.problem.model import Problem, files_of, spec_of
 from dcp.results.result import Result
 from dcp.solvers.system import Start

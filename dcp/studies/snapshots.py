@@ -8,7 +8,7 @@ import numpy as np
 import tomli_w
 from dolfinx import fem
 
-from dcp.assembly.communicators import lasting, offer
+from dcp.linalg.communicators import lasting, offer
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.problem.model import portable

@@ -9,8 +9,8 @@ from dolfinx import mesh
 from mpi4py import MPI
 
 import dcp
-from dcp.assembly.communicators import AMPLE, free_communicators, make_room
 from dcp.discretize import control_space
+from dcp.linalg.communicators import AMPLE, free_communicators, make_room
 from support import on_ranks
 
 WORLD = MPI.COMM_WORLD

@@ -1,8 +1,9 @@
 """Keeping within MPI's supply of communicators. MPICH has 2,048 a process, and DOLFINx aborts when they run out.
 
 DOLFINx duplicates communicators for its objects: about five for a mesh or a submesh, one for a function space, and on
-several ranks two for a function. So a result that holds its functions holds tens or hundreds of them. Before dcp makes
-such objects it calls `make_room`, which has the finished results turn into plain arrays if the supply is low.
+several ranks two for a function. So a result that holds its functions holds tens or hundreds of them, and MUMPS takes
+five for a factorisation. Before dcp makes such objects it calls `make_room`, which has the finished results turn
+into plain arrays if the supply is low.
 """
 
 import contextlib
@@ -94,15 +95,16 @@ def make_room(comm: Comm, wanted: int = LEAST_FREE) -> None:
     """
     if _undisturbed.get():
         return
-    if not _are_free(comm, wanted):
+    if not are_free(comm, wanted):
         gc.collect()
-        if not _are_free(comm, wanted) and _are_free(comm, _FOR_SETTING_ASIDE):
+        if not are_free(comm, wanted) and are_free(comm, _FOR_SETTING_ASIDE):
             _set_all_aside(comm)
-        if not _are_free(comm, LEAST_FREE):
+        if not are_free(comm, LEAST_FREE):
             raise InputError(
                 "MPI is running out of communicators, of which MPICH has 2,048. Each mesh takes about five, and so "
-                "does each control that is a field on a region. Join such controls, as about 250 fit, or make them "
-                "constant. A Python program should keep results or arrays, and not their functions or meshes."
+                "does each control that is a field on a region; each field from a file or callable takes up to three. "
+                "Use fewer of these, as about 250 fit, or make the controls constant. A Python program should keep "
+                "results or arrays, and not their functions or meshes."
             )
     _group_of(comm)
 
@@ -115,7 +117,7 @@ def _set_all_aside(comm: Comm) -> None:
     gc.collect()
 
 
-def _are_free(comm: Comm, count: int) -> bool:
+def are_free(comm: Comm, count: int) -> bool:
     """Tell whether every rank can make so many more communicators."""
     return not anywhere(comm, free_communicators(count) < count)
 
