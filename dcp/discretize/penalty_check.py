@@ -10,10 +10,14 @@ from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import warn
 from dcp.linalg.arena import own, scratch
 from dcp.linalg.krylov import run
-from dcp.linalg.matrices import Mat
+from dcp.linalg.matrices import Mat, add, comm_of, diagonal
+from dcp.linalg.rows import diagonal_rows, from_rows
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, largest
+
+_MARGIN = 1e-10
+"""A curvature counts as negative below minus this share of the diagonal. Round-off stays far below that."""
 
 
 def check_penalty(formulation: Formulation, unknowns: UnknownMap, A: StateMatrix) -> None:
@@ -92,13 +96,16 @@ def _sufficient_penalty(domain: Domain, degree: int) -> float:
 def _is_indefinite(matrix: Mat) -> bool:
     """Tell whether CG meets a direction of negative curvature in a symmetric matrix.
 
-    The directions that too small a penalty leaves are rough, so CG meets them early.
+    The directions that too small a penalty leaves are rough, so CG meets them early. Without a Dirichlet boundary the
+    constants have the curvature 0, whose sign round-off would decide. So the diagonal is raised a little.
     """
+    sizes = np.abs(diagonal(matrix))
+    raised = add(matrix, from_rows(comm_of(matrix), diagonal_rows(comm_of(matrix), sizes), len(sizes)), _MARGIN)
     ksp = own(PETSc.KSP().create(matrix.getComm()))
-    ksp.setOperators(matrix)
+    ksp.setOperators(raised)
     ksp.setType("cg")
     ksp.getPC().setType("jacobi")
     ksp.setTolerances(rtol=1e-8, max_it=150)
-    run(ksp, matrix, np.random.default_rng(0).uniform(-1, 1, matrix.getLocalSize()[0]))
+    run(ksp, raised, np.sqrt(sizes) * np.random.default_rng(0).uniform(-1, 1, len(sizes)))
     reasons = PETSc.KSP.ConvergedReason
     return ksp.getConvergedReason() in (reasons.DIVERGED_INDEFINITE_MAT, reasons.DIVERGED_INDEFINITE_PC)
