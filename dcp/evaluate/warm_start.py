@@ -12,6 +12,9 @@ from dcp.discretize.solution import ControlSolution, Solution
 from dcp.parallel import Array, fetch_rows, offsets
 from dcp.solvers.system import Start
 
+_INWARD = 1e-3
+"""The share of the way to its cell's centre by which a discontinuous control's node is moved."""
+
 
 class Samples(NamedTuple):
     """One control at its nodes, sorted by the owned cell of the state's mesh that they belong to."""
@@ -30,9 +33,22 @@ def samples_of(solution: Solution) -> dict[str, Samples]:
 
 def _samples(control: ControlSolution, owned_cells: int) -> Samples:
     hosts, dofs = control.space.hosts, control.space.space.dofmap.list
-    table = np.column_stack([control.space.coordinates, control.function.x.array, control.active.x.array])
+    table = np.column_stack([_places(control.space), control.function.x.array, control.active.x.array])
     counts = np.bincount(hosts, minlength=owned_cells) * dofs.shape[1]
     return Samples(counts, table[dofs[np.argsort(hosts, kind="stable")].ravel()])
+
+
+def _places(space: ControlSpace) -> Array:
+    """Return the places of the owned and ghost nodes, each on its own side of a jump.
+
+    Neighbouring cells of a discontinuous control have nodes at the same place, with different values. So have some
+    quadrature rules. Moved a little into their cells, such nodes can be told apart.
+    """
+    places = space.coordinates.copy()
+    if space.family != "continuous":
+        by_cell = places[space.space.dofmap.list]
+        places[space.space.dofmap.list] += _INWARD * (by_cell.mean(axis=1, keepdims=True) - by_cell)
+    return places
 
 
 def start_from(samples: Mapping[str, Samples], parents: Array, formulation: Formulation) -> Start:
@@ -53,4 +69,4 @@ def _nearest(samples: Samples | None, parents: Array, space: ControlSpace) -> Ar
     if not len(rows):
         return np.zeros((space.size, 2))
     tree = KDTree(rows[:, :-2], balanced_tree=False, compact_nodes=False)
-    return rows[tree.query(space.coordinates[: space.size])[1], -2:]
+    return rows[tree.query(_places(space)[: space.size])[1], -2:]

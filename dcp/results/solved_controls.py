@@ -50,7 +50,10 @@ class SolvedControl:
         return merged(self.fields.comm.allgather(grid_at(self.fields, self.grid_name, self.moment)))
 
     def nodes(self) -> tuple[Array, Array]:
-        """Return its nodes and its values there. The grid of a control on quadrature points is only a fit to them."""
+        """Return its nodes and its values there. Those of a discontinuous control come cell after cell.
+
+        The grid of a control on quadrature points is only a fit to these values.
+        """
         table = control_table_at(self.fields, self.grid_name, self.moment)
         columns = [table[key] for key in ("x", "y", "z", "control") if key in table]
         rows = np.concatenate(self.fields.comm.allgather(np.column_stack(columns)))

@@ -21,6 +21,8 @@ from dcp.results.solved_controls import SolvedControl
 
 _ROUND_OFF = 1e-11
 """A value this near to a bound, as a share of the control's largest value, is taken to be at the bound."""
+_SAME_PLACE = 1e-13
+"""Two points are the same within this share of the mesh's largest coordinate."""
 _INWARD = 1e-7
 """How far towards its cell's centre a node is moved, to put it on its own side of a jump."""
 
@@ -98,9 +100,9 @@ def _transferred(control: ControlSpace, solved: SolvedControl) -> Array:
     if control.family == "quadrature":
         with collectively(comm):  # only reading a folder can fail, and that does not communicate
             points, values = solved.nodes()
-        distances, nearest = KDTree(points).query(nodes)
-        if not anywhere(comm, distances > 1e-13 * np.abs(domain.extent).max()):
-            return values[nearest]
+        rows = _same_points(control, points)
+        if rows is not None:
+            return values[rows]
     with collectively(comm):
         grid = solved.grid()
     search, u, points = GridSearch(grid, domain.dimension, domain.size), np.full(len(nodes), np.nan), nodes
@@ -117,6 +119,28 @@ def _transferred(control: ControlSpace, solved: SolvedControl) -> Array:
             "beyond it. The nearest value is used there."
         )
     return u
+
+
+def _same_points(control: ControlSpace, points: Array) -> Array | None:
+    """Return the row of `points` for each of a control's owned quadrature points; None unless all ranks find all.
+
+    Some rules on tetrahedra have points on the faces, where two cells each have a value of their own. So a point is
+    known by its place together with its cell's centre. A control's table lists its points cell after cell.
+    """
+    per_cell = control.space.element.space_dimension
+    if len(points) % per_cell:
+        return None
+    tree = KDTree(_with_centres(points, per_cell))
+    distances, rows = tree.query(_with_centres(control.coordinates[: control.size], per_cell))
+    if anywhere(control.comm, distances > _SAME_PLACE * np.abs(control.assembler.domain.extent).max()):
+        return None
+    return rows
+
+
+def _with_centres(points: Array, per_cell: int) -> Array:
+    """Return points that are listed cell after cell, each followed by the mean of its cell's points."""
+    centres = points.reshape(-1, per_cell, points.shape[1]).mean(axis=1)
+    return np.column_stack([points, np.repeat(centres, per_cell, axis=0)])
 
 
 def _within_own_cells(control: ControlSpace, search: GridSearch) -> tuple[Array, Array]:
