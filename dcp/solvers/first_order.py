@@ -30,7 +30,9 @@ def projected_gradient(
         effort.gradient += 1
         return system.gradient(u, evaluate(system, state, u).z)
 
-    optimum = _descend(system, gradient, _first(system, start), tolerance, max_steps, "projected gradient method")
+    first = _first(system, start)
+    negligible = system.negligible(state.solve(times(system.B, first) + system.f))
+    optimum = _descend(system, gradient, first, tolerance, max_steps, "projected gradient method", negligible)
     return evaluate(system, state, optimum.u), optimum
 
 
@@ -72,12 +74,23 @@ def _first(system: System, start: Start | None) -> Array:
 
 
 def _descend(
-    system: System, gradient: Callable[[Array], Array], u: Array, tolerance: float, max_steps: int, name: str
+    system: System,
+    gradient: Callable[[Array], Array],
+    u: Array,
+    tolerance: float,
+    max_steps: int,
+    name: str,
+    negligible: float = 0.0,
 ) -> Projection:
-    """Minimise by projected gradient steps from u. `name` is the method's, for the message if it fails."""
+    """Minimise by projected gradient steps from u.
+
+    Args:
+        name: The method's, for the message if it fails.
+        negligible: The length of a step that is round-off. It ends the iteration where the optimal control is 0.
+    """
     weights, convexity = system.metric.weights, system.alpha_factor * system.metric.convexity()
     step, g = 1 / system.alpha_factor, gradient(u)
-    floor = 1e-14 * system.norm(g / convexity)
+    floor = max(1e-14 * system.norm(g / convexity), negligible)
     for number in range(1, max_steps + 1):
         best = system.constraints.project(u - g / convexity, convexity)
         change, size = system.norm(best.u - u), system.norm(u)

@@ -20,10 +20,16 @@ from scipy import sparse
 from dcp.linalg.matrices import Mat, diagonal, dot, identity, times
 from dcp.linalg.rows import Rows, from_rows
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.parallel import Array, Comm, total
+from dcp.parallel import Array, Comm, largest, total
 from dcp.solvers.constraints import Constraints
 from dcp.solvers.state_bounds import StateBounds
 from dcp.solvers.sweeps import Sweeps
+
+_NEGLIGIBLE = 1e-11
+"""A control that is this share of `System.control_scale` is round-off beside the data."""
+_LEAST_SCALE = 1e-3
+"""The share of `System.state_size` below which `System.control_scale` never falls. In a blank run the misfit's terms
+can all be round-off. A negligible control then stands for 1e-14 of the state, whatever its offset."""
 
 
 class Term(Protocol):
@@ -198,6 +204,8 @@ class System:
     """In time: what is behind M."""
     feedback: Mat | None = None
     """In time: the F of `dcp.solvers.feedback`, where it is likely to pay."""
+    eliminated_size: float = 0.0
+    """In time: the `trajectory_size` of the uncontrolled state. d and the constant hold its round-off."""
 
     @property
     def exact_gradient(self) -> bool:
@@ -230,8 +238,28 @@ class System:
         misfit = dot(self.comm, y, times(self.M, y) / 2 - self.d)
         effort = dot(self.comm, u, times(self.metric.N, u) / 2 - self.r)
         terms = [term.value(x) for term, x in ((self.state_term, y), (self.control_term, u)) if term]
-        defect = dot(self.comm, at.z, self.state_residual(u, y))
+        defect = self.defect(at)
         return self.constant + misfit + self.alpha_factor * effort + sum(terms) + self.constraints.price(u) + defect
+
+    def cost_change(self, old: Iterate, new: Iterate) -> float:
+        """Return `cost(new) - cost(old)`, with far less round-off.
+
+        Where the state has an offset such as 295 K and the fit is close, J is a tiny difference of its terms. Here the
+        step multiplies the gradient halfway along it, so the squares of the offset never appear.
+        """
+        middle = old.towards(new, 0.5)
+        change = dot(self.comm, new.y - old.y, times(self.M, middle.y) - self.d)
+        change += self.alpha_factor * dot(self.comm, new.u - old.u, times(self.metric.N, middle.u) - self.r)
+        change += self.constraints.price(new.u) - self.constraints.price(old.u)
+        if self.state_term is not None:
+            change += self.state_term.value(new.y) - self.state_term.value(old.y)
+        if self.control_term is not None:
+            change += self.control_term.value(new.u) - self.control_term.value(old.u)
+        return change + self.defect(new) - self.defect(old)
+
+    def defect(self, at: Iterate) -> float:
+        """Return the Lagrangian's term: the state equation's residual, weighted by the adjoint."""
+        return dot(self.comm, at.z, self.state_residual(at.u, at.y))
 
     def state_residual(self, u: Array, y: Array) -> Array:
         """Return the state equation's right side less its left."""
@@ -263,11 +291,32 @@ class System:
     def control_scale(self, y: Array) -> float:
         """Return the size of a control that costs as much as the terms of the state's misfit."""
         observed = 0.0 if self.sweeps else abs(dot(self.comm, y, times(self.M, y)))  # not worth two sweeps
-        return float(np.sqrt((observed + abs(self.constant)) / self.alpha_factor))
+        least = _LEAST_SCALE * self.state_size(y)
+        return float(np.sqrt(max(observed + abs(self.constant), least**2) / self.alpha_factor))
+
+    def state_size(self, y: Array) -> float:
+        """Return the norm in M of a uniform state that is as large as y is anywhere. Round-off grows with it."""
+        if self.sweeps is not None:
+            return self.eliminated_size
+        return max(largest(self.comm, np.abs(y)), 0.0) * self._norm_of_one
+
+    @cached_property
+    def _norm_of_one(self) -> float:
+        """The norm in M of the uniform state 1."""
+        ones = np.ones(self.M.getLocalSize()[0])
+        return float(np.sqrt(abs(dot(self.comm, ones, times(self.M, ones)))))
 
     def negligible(self, y: Array) -> float:
         """Return the size of a control that is round-off beside the data, for when the optimal one is zero."""
-        return 1e-11 * self.control_scale(y)
+        return _NEGLIGIBLE * self.control_scale(y)
+
+
+def trajectory_size(sweeps: Sweeps, states: Array) -> float:
+    """Return `System.state_size` for a trajectory, which has a row for each node in time."""
+    height = largest(sweeps.comm, [states.max(initial=0.0), -states.min(initial=0.0)])
+    if height == 0:
+        return 0.0
+    return height * float(np.sqrt(abs(sweeps.squares(np.broadcast_to(1.0, states.shape)))))
 
 
 def costs_by_unknown(metric: ControlMetric, r: Array, constraints: Constraints, u: Array) -> Array:

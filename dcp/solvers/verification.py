@@ -9,7 +9,7 @@ import numpy as np
 from dcp.linalg.krylov import scaled_norms
 from dcp.linalg.matrices import diagonal, times
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.parallel import Array
+from dcp.parallel import Array, largest
 from dcp.progress import phase
 from dcp.solvers.system import Iterate, System
 
@@ -19,6 +19,10 @@ _FINEST = 1e-6
 """The residual that is always accepted: what round-off can leave."""
 _COARSEST = 1e-4
 """The residual above which a solution is wrong, unless the tolerance is looser still."""
+_LEAST_LOAD = 1e-3
+"""This share of the state's largest value counts among the adjoint's loads. They may all be round-off otherwise."""
+_STATE_ROUND_OFF = 1e-13
+"""The share of their size by which two solves for nearly the same state differ."""
 
 
 class Residuals(NamedTuple):
@@ -59,12 +63,18 @@ def true_residuals(system: System, at: Iterate) -> Residuals:
     forcing, observed, pull = times(system.B, u), times(system.M, y), system.adjoint_load(at)
     given = system.f - system.nonlinearity.value(y) if system.nonlinearity else system.f
     state = relative_residual(A, y, A.times(y) - forcing - given, forcing, given)
-    adjoint = relative_residual(A, z, A.times(z, transpose=True) - pull, observed, system.d, pull)
+    least = times(system.M, np.full(len(y), _LEAST_LOAD * largest(system.comm, np.abs(y))))
+    adjoint = relative_residual(A, z, A.times(z, transpose=True) - pull, observed, system.d, pull, least)
     return Residuals(state, adjoint, optimality_residual(system, at))
 
 
 def optimality_residual(system: System, at: Iterate) -> float:
-    """Return the relative length of one projected gradient step, which is 0 only at the optimum."""
+    """Return the relative length of one projected gradient step, which is 0 only at the optimum.
+
+    The state's round-off makes a step too, which grows as alpha falls. That step never counts as more than `_FINEST`.
+    """
     curvature = system.metric.weights if system.alpha_factor == 1 else system.alpha_factor * system.metric.weights
     step = system.constraints.project(-(system.gradient(at.u, at.z) / curvature) + at.u, curvature).u - at.u
-    return system.norm(step) / (system.norm(at.u) + system.control_scale(at.y) or 1.0)
+    round_off = _STATE_ROUND_OFF * system.state_size(at.y) * system.physics.response
+    scale = max(system.norm(at.u) + system.control_scale(at.y), round_off / _FINEST)
+    return system.norm(step) / (scale or 1.0)

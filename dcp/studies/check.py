@@ -25,6 +25,8 @@ from dcp.studies.series import configured
 _RESIDUAL_LIMIT = 1e-7
 _INTEGRAL_LIMIT = 1e-3
 """An exact control has kinks, which quadrature does not resolve."""
+_VISIBLE = 1e-2
+"""The Taylor test's steps reach this share of the state. Less could drown in the round-off of an offset."""
 
 
 def check(problem: Problem, **options: Any) -> dict[str, Any]:
@@ -77,7 +79,8 @@ def taylor_test(cost: ReducedCost) -> dict[str, Any]:
     direction = gradient / system.metric.weights
     direction = direction / (largest(comm, np.abs(direction)) or 1.0) + generator.uniform(-0.25, 0.25, cost.size)
     slope, curvature = dot(comm, gradient, direction), abs(dot(comm, direction, cost.hessian_action(u, direction)))
-    reach = max(abs(slope) / curvature, math.sqrt(abs(value) / curvature))
+    visible = max(abs(value), (_VISIBLE * system.state_size(cost._at(u).y)) ** 2)
+    reach = max(abs(slope) / curvature, math.sqrt(visible / curvature))
     if system.state_term is not None or system.control_term is not None:
         reach = min(reach, 1.0)
     elif system.nonlinearity is not None:
