@@ -15,11 +15,12 @@ import numpy as np
 from dcp.errors import SolverError, unrecorded_warnings, warn
 from dcp.linalg.arena import Arena, own
 from dcp.linalg.matrices import diagonal, dot, times
-from dcp.parallel import Array, total
+from dcp.parallel import Array, anywhere, total
 from dcp.progress import phase
+from dcp.solvers.cold_start import Balance
 from dcp.solvers.linearization import lagrangian_hessian, least_curvature, linearized
 from dcp.solvers.optimizer import Optimum
-from dcp.solvers.planning import SolverSettings
+from dcp.solvers.planning import SolverSettings, plans
 from dcp.solvers.state_bounds import Infeasible
 from dcp.solvers.state_newton import NoState, Tangent, length, solve_state
 from dcp.solvers.system import Effort, Iterate, Start, System
@@ -35,6 +36,14 @@ _NEAR, _FAST = 1e-2, 0.05
 """Old matrices serve within this relative change of the state, while each step is at most this share of the last."""
 _PUSH = 1e-2
 """The relative change of the state by which a saddle point is left."""
+_ROUND_OFF = 1e-13
+"""The relative error of an anchor's state and controls, as far as the cost sees it."""
+_CLEARLY = 1e4
+"""Full steps end at the solver's tolerance. Their cost is higher only if it is so by this multiple of round-off."""
+_SINGULAR = 1e-14
+"""A tangent is singular if its entries add up to less than this share of its diagonal."""
+_NO_MEAN = 1e-6
+"""Targets whose mean is less than this share of their size have the mean 0."""
 _RELAXATIONS = (0.0, 0.5, 0.9, 0.99)
 """The shares of the state's excess over its bounds that a step may leave, if its model can do no better."""
 _SADDLE = (
@@ -70,6 +79,8 @@ class SemilinearNewton:
 
     def minimize(self, start: Start | None) -> Optimum:
         """Return a local minimum. A `doubtful` one is returned, with a warning, only if no better one is found."""
+        if resting := self._at_rest(start):
+            return resting
         self._start, doubtful = start, None
         at, anchored = self._first_point(start)
         try:
@@ -119,18 +130,56 @@ class SemilinearNewton:
         """Return a state's length, to measure changes by. One that is nearly 0 counts as larger."""
         return max(length(self.system, y), 1e-6 * self._target) or 1.0
 
+    def _at_rest(self, start: Start | None) -> Optimum | None:
+        """Return the state 0 with the adjoint 0, if they solve the optimality system exactly.
+
+        Newton's method could not tell: a term such as y³ has no slope there, so the tangent may be singular.
+        """
+        system, zeros = self.system, np.zeros(len(self.system.f))
+        if anywhere(system.comm, [system.f.any(), system.d.any()]) or system.state_bounds is not None:
+            return None
+        at = Iterate(system.admissible(start), zeros, zeros)
+        residuals = true_residuals(system, at)
+        if any(residuals):
+            return None
+        plan = plans(system, self.settings, factored=False)[0]
+        return Optimum(at, system.constraints.reached_by(at.u), plan, [], self.effort, 0, residuals, curvature=1.0)
+
     def _first_point(self, start: Start | None) -> tuple[Iterate, bool]:
         """Return the start's anchor. If it has none, or none with a regular tangent, take a state like the target."""
         system, u, near = self.system, self.system.admissible(start), start and start.near
-        ones, zeros = self.terms.uniform(1.0) - self.terms.uniform(0.0), np.zeros(len(system.f))
+        zeros = np.zeros(len(system.f))
         with contextlib.suppress(NoState):
             y = self._state(u, near.y if near else None, 1e-10)
-            slope = dot(system.comm, ones, system.A.times(ones) + self.terms.transposed(y, ones))
-            if abs(slope) > 1e-14 * total(system.comm, np.abs(diagonal(system.A.blocks[-1][-1]))):
+            if self._relative_slope(y) != 0:
                 return replace(near, u=u, y=y) if near else Iterate(u, y, zeros), True
+        return Iterate(u, self._like_the_target(u), zeros), False
+
+    def _relative_slope(self, y: Array) -> float:
+        """Return the sum of the tangent's entries at a state, over that of A's diagonal; 0 for round-off or NaN."""
+        system = self.system
+        ones = self.terms.uniform(1.0) - self.terms.uniform(0.0)
+        slope = dot(system.comm, ones, system.A.times(ones) + self.terms.transposed(y, ones))
+        size = total(system.comm, np.abs(diagonal(system.A.blocks[-1][-1])))
+        if not abs(slope) > _SINGULAR * size:
+            return 0.0
+        return slope / (size or abs(slope))
+
+    def _like_the_target(self, u: Array) -> Array:
+        """Return the uniform state with the targets' mean.
+
+        Where that mean is 0, take the targets' size, or else the loads', with the sign that is more stable.
+        """
+        system = self.system
+        ones = self.terms.uniform(1.0) - self.terms.uniform(0.0)
         observed = dot(system.comm, ones, times(system.M, ones))
-        target = dot(system.comm, ones, system.d) / observed if observed else 0.0
-        return Iterate(u, self.terms.uniform(target or 1.0), zeros), False
+        mean = dot(system.comm, ones, system.d) / observed if observed else 0.0
+        size = self._target / length(system, np.ones(len(ones)))
+        if abs(mean) > _NO_MEAN * size:
+            return self.terms.uniform(mean)
+        balance = Balance(system, u)
+        value = math.copysign(size or balance.scale(), balance.net_load)
+        return max(self.terms.uniform(value), self.terms.uniform(-value), key=self._relative_slope)
 
     def _step(self, at: Iterate, accuracy: float, renew: bool, convex: bool = False, leave: float = 0.0) -> Optimum:
         """Solve the model at a point, with new or old matrices. It may `leave` a share of the state's excess."""
@@ -223,13 +272,19 @@ class SemilinearNewton:
         system, bounds = self.system, self.system.state_bounds
         if bounds is not None and not bounds.hold(anchor.y):
             return False
-        before = system.cost(anchor)
-        return system.cost(found.iterate) > before + 1e-9 * (abs(system.constant) + abs(before))
+        return system.cost_change(anchor, found.iterate) > _CLEARLY * self._cost_round_off(anchor)
+
+    def _cost_round_off(self, at: Iterate) -> float:
+        """Return the change of the cost that the round-off of a state and its controls can make."""
+        system = self.system
+        by_state = dot(system.comm, np.abs(at.y), np.abs(system.state_gradient(at.y)))
+        by_controls = dot(system.comm, np.abs(at.u), np.abs(system.control_gradient(at.u)))
+        return _ROUND_OFF * (by_state + by_controls) + system.negligible(at.y) ** 2
 
     def _line_search(self, at: Iterate, step: Iterate) -> Iterate:
         """Return the next anchor."""
         system, slope, failure = self.system, self._slope(at, step), None
-        value = system.cost(at) + self._merit(at, step)
+        allowed = self._merit(at, step) + self._cost_round_off(at)
         for t in _lengths():
             try:
                 trial = self._anchor(at.towards(step, t))
@@ -238,7 +293,7 @@ class SemilinearNewton:
                 if not self._failures_left:
                     break
                 continue
-            if system.cost(trial) + self._merit(trial, step) <= value + t * slope / 100 + 1e-13 * abs(system.constant):
+            if system.cost_change(at, trial) + self._merit(trial, step) <= allowed + t * slope / 100:
                 return trial
         if failure is not None:
             raise NoState(

@@ -6,7 +6,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
 
 from dcp.errors import SolverError
 from dcp.interruption import poll
@@ -14,8 +13,9 @@ from dcp.linalg.arena import Arena
 from dcp.linalg.factorization import Singular
 from dcp.linalg.matrices import dot
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.parallel import Array, anywhere, total
+from dcp.parallel import Array, anywhere
 from dcp.progress import phase, report_step
+from dcp.solvers.cold_start import cold_start
 from dcp.solvers.optimizer import Optimizer
 from dcp.solvers.planning import SolverSettings
 from dcp.solvers.system import Nonlinearity, System
@@ -76,28 +76,6 @@ def length(system: System, y: Array) -> float:
     with np.errstate(all="ignore"):
         size = math.sqrt(dot(system.comm, y, y))
     return size if math.isfinite(size) else math.inf
-
-
-def cold_start(system: System, u: Array) -> Array:
-    """Return the uniform state that balances the whole domain. Radiation, for one, has no slope at the state 0."""
-    terms = system.nonlinearity
-    assert terms is not None
-
-    def surplus(value: float) -> float:
-        with np.errstate(all="ignore"):
-            return total(system.comm, system.state_residual(u, terms.uniform(value)))
-
-    if not (at_zero := surplus(0.0)):
-        return terms.uniform(0.0)
-    side, near = -1.0 if at_zero < 0 else 1.0, 0.0 if math.isfinite(at_zero) else None
-    for far in side * np.logspace(-2, 8, 11):
-        value = side * surplus(far)
-        if near is not None and -math.inf < value <= 0:
-            return terms.uniform(
-                brentq(lambda x: np.nan_to_num(surplus(x)), near, far, xtol=1e-3 * abs(far), disp=False)
-            )
-        near = far if 0 < value < math.inf else None
-    return terms.uniform(0.0 if math.isfinite(at_zero) else 1.0)
 
 
 @phase("solving for the state")
