@@ -14,6 +14,7 @@ import numpy as np
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.enrichment import Enrichment
 from dcp.errors import unrecorded_warnings
+from dcp.evaluate.hidden_layers import hidden_squares
 from dcp.evaluate.localize import at_vertices, controls_to_cells, vertices_to_cells
 from dcp.evaluate.two_level import Improved, Solvers, TwoLevelStep
 from dcp.linalg.arena import scratch
@@ -26,6 +27,8 @@ from dcp.solvers.semilinear import SemilinearOptimizer
 
 _TRUSTED_CANCELLATION = 0.1
 """The cells' signed shares of the cost's error may cancel to this part of their sizes, and be believed."""
+_ROUND_OFF = 1e-9
+"""A change of the state by this share of its size may be round-off, on a fine mesh."""
 
 
 class GoalEstimate(NamedTuple):
@@ -68,10 +71,29 @@ def estimate_goal(
 
 def _of_cost(step: TwoLevelStep) -> GoalEstimate:
     """Return the estimate of the error in the cost."""
-    size = max(abs(step.cost), abs(step.cost + step.cost_error)) or 1.0
+    size = max(abs(step.cost), abs(step.cost + step.cost_error))
+    if _is_round_off(step, misfit=size, effort=step.effort):
+        return _no_error(step)
     parts, indicators = _on_cells(step, *(shares / size for shares in _cost_shares(step)))
     relative = max(abs(step.cost_error) / size, _TRUSTED_CANCELLATION * sum(parts.values()))
     return GoalEstimate(relative, parts, indicators, step.cost_error)
+
+
+def _is_round_off(step: TwoLevelStep, misfit: float, effort: float) -> bool:
+    """Tell whether a goal is 0 but for round-off, as in a blank run. Its relative error would then mean nothing.
+
+    Args:
+        misfit: A squared norm of the state.
+        effort: A squared norm of the controls, with their alphas. It counts by what such controls can do to the state.
+    """
+    by_controls = abs(effort) * max(step.system.physics.response, 1.0) ** 2
+    return max(misfit, by_controls) <= (_ROUND_OFF * step.system.state_size(step.at.y)) ** 2
+
+
+def _no_error(step: TwoLevelStep) -> GoalEstimate:
+    names = ("state", "adjoint", "control")
+    cells = step.maps.coarse.formulation.domain.owned_cells
+    return GoalEstimate(0.0, dict.fromkeys(names, 0.0), {name: np.zeros(cells) for name in names}, 0.0)
 
 
 def _cost_shares(step: TwoLevelStep) -> tuple[Array, Array]:
@@ -91,15 +113,22 @@ def _of_controls(step: TwoLevelStep) -> GoalEstimate:
     """
     (G, factors), u = _weighted_masses(step.maps.rich), step.best.raised.u
     error = step.smooth_error + step.rough_error
-    size = max(dot(step.comm, each, times(G, each)) for each in (u, u + error)) or 1.0
+    size = max(dot(step.comm, each, times(G, each)) for each in (u, u + error))
+    hidden = factors * hidden_squares(step.maps, step.unprojected)
+    size = max(size, total(step.comm, hidden))
+    if _is_round_off(step, misfit=0.0, effort=size):
+        return _no_error(step)
     if step.contact is None:
         weights = step.improved_response(-times(step.maps.control_map, times(G, step.smooth_error), transpose=True))
         residuals = _weighted_residuals(step, weights, 1)
         rough = controls_to_cells(step.maps.rich.formulation, step.rough_error * times(G, step.rough_error))
     else:
         residuals, rough = (2 * np.abs(shares) for shares in _cost_shares(step))
+    rough = rough + controls_to_cells(step.maps.rich.formulation, hidden)
     parts, indicators = _on_cells(step, residuals / size, rough / size)
-    relative, absolute = (math.sqrt(dot(step.comm, error / each, times(G, error))) for each in (size, factors))
+    squares = error * times(G, error) + hidden
+    relative = math.sqrt(total(step.comm, squares) / size)
+    absolute = math.sqrt(total(step.comm, squares / factors))
     return GoalEstimate(relative, {name: math.sqrt(part) for name, part in parts.items()}, indicators, absolute)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.enrichment import Enrichment
 from dcp.errors import located
+from dcp.evaluate.cost import control_cost, has_cancelled
 from dcp.evaluate.misfits import overall_rms, squares_and_size
 from dcp.interruption import poll
 from dcp.linalg.condensed import Solver
@@ -66,8 +67,14 @@ class TwoLevelStep:
     def __init__(self, maps: Enrichment, solvers: Solvers, optimum: Optimum, searched: Sequence[bool]) -> None:
         self.maps, self.solvers, self.at = maps, solvers, optimum.iterate
         self.comm, self.system = maps.comm, solvers.coarse.model_at(maps.coarse.system, self.at)
-        self.rich = solvers.rich.model_at(maps.rich.system, maps.raised_iterate(self.at))
-        self.cost, self.moved = self.system.cost(self.at), optimum
+        raised = maps.raised_iterate(self.at)
+        self.rich = solvers.rich.model_at(maps.rich.system, raised)
+        self.moved = optimum
+        misfit, self.effort = _misfit_and_effort(maps.coarse, self.at)
+        self.cost = misfit + self.effort
+        """The coarse solution's cost, of which `effort` is the controls' part."""
+        self._raised_cost = sum(_misfit_and_effort(maps.rich, raised))
+        """What the coarse solution costs in the rich system. Other rich costs are taken as changes from it."""
         self._solves = expected_solves(self.rich, "reduced", 1) if any(searched) or self._surely_stiff() else 2
         self.contact: Array | None = None
         """With bounds on the state: the rich multipliers times the state's error, at the rich unknowns."""
@@ -94,13 +101,17 @@ class TwoLevelStep:
         self.rough_error, self.gains = self._rough_error(corrected)
         """The rest, and how much the cost changes by it at each of the rich controls' unknowns."""
         self.cost_error = (
-            (self.rich.cost(Iterate(best.raised.u, best.y, best.z)) - self.cost)
-            + (corrected.cost(self.moved.iterate) - corrected.cost(self.at))
+            self._cost_beyond_coarse(Iterate(best.raised.u, best.y, best.z))
+            + corrected.cost_change(self.at, self.moved.iterate)
             + total(self.comm, self.gains)
         )
         if (stiffness := self._stiffness()) > _STIFF or optimize:
             self.gains /= 1 + stiffness
             self._optimize_richly(self.smooth_error, self.rough_error)
+
+    def _cost_beyond_coarse(self, at: Iterate) -> float:
+        """Return by how much the cost of a point of the rich system exceeds the coarse solution's."""
+        return self._raised_cost - self.cost + self.rich.cost_change(self.best.raised, at)
 
     def _step_with_bounds(self) -> None:
         """Optimise the rich system: the state touches its bounds at other places there, which no single step finds."""
@@ -145,9 +156,11 @@ class TwoLevelStep:
         rich, up, moved = self.rich, self.maps.control_map, self.moved.iterate
         u = times(up, moved.u)
         gradient = rich.gradient(u, self.best.z)
-        stale = times(up, gradient, transpose=True) - corrected.gradient(moved.u, moved.z)
+        stale = times(up, gradient, transpose=True) - _gradient_at(corrected, self.moved)
         gradient -= times(rich.metric.gram, times(up, metric_inverse(corrected)(stale)))
         new = control_step(rich, u, gradient)
+        self.unprojected = u - gradient / rich.metric.weights
+        """The rich controls less their gradient over alpha, before the bounds and the sparsity act."""
         return new.u - u, self._gains(u, new, gradient)
 
     def _gains(self, u: Array, new: Projection, gradient: Array) -> Array:
@@ -177,10 +190,12 @@ class TwoLevelStep:
         guess = rich.constraints.without_prices.project(u + smooth + rough, rich.metric.weights)
         found = self.solvers.rich.solve(rich, self.solvers.settings, Start(u + smooth, guess.active))
         optimum = found.iterate
-        self.best, self.cost_error = self.best._replace(y=optimum.y, z=optimum.z), rich.cost(optimum) - self.cost
+        self.best = self.best._replace(y=optimum.y, z=optimum.z)
+        self.cost_error = self._cost_beyond_coarse(optimum)
         load = times(up, times(rich.metric.gram, optimum.u - u), transpose=True)
         self.smooth_error = times(up, metric_inverse(self.system)(load))
         self.rough_error = optimum.u - u - self.smooth_error
+        self.unprojected = optimum.u - rich.gradient(optimum.u, optimum.z) / rich.metric.weights
         return found
 
     def _response(self, on_controls: Array, on_state: Array) -> Iterate:
@@ -221,6 +236,33 @@ class TwoLevelStep:
         response = self._response(0 * self.at.u, self.maps.restricted(pull))
         more = self._improved(replace(self.rich.linear_part(), d=pull), response)
         self.best = self.best._replace(y=self.best.y + 2 * more.y, z=self.best.z + 2 * more.z)
+
+
+def _gradient_at(system: System, optimum: Optimum) -> Array:
+    """Return the gradient at an optimum without the solver's residual, which a small alpha would make a large step."""
+    weights = system.metric.weights
+    gradient = system.gradient(optimum.iterate.u, optimum.iterate.z)
+    face = system.constraints.face(optimum.constraints, weights)
+    return gradient - weights * face.restricted(lambda residual: residual / weights)(gradient + face.slope)
+
+
+def _misfit_and_effort(discretization: Discretization, at: Iterate) -> tuple[float, float]:
+    """Return two parts that add up to `System.cost`, of which the second is the controls' own.
+
+    They are free of the cancellation that an offset such as 295 K causes there, which would drown the cost's error.
+    """
+    system, formulation = discretization.system, discretization.formulation
+    effort = sum(discretization.reference_costs) + dot(system.comm, at.u, times(system.metric.N, at.u) / 2 - system.r)
+    if has_cancelled(effort, sum(discretization.reference_costs)):
+        controls = discretization.held(at.u, system.constraints.reached_by(at.u)).solutions(formulation)
+        interpolates = formulation.settings.method.interpolate_reference
+        effort = sum(control_cost(control, formulation.load_degree, interpolates) for control in controls)
+    effort += system.constraints.price(at.u)
+    cost = system.cost(at)
+    if not has_cancelled(cost, system.constant):
+        return cost - effort, effort
+    squares = squares_and_size(formulation, discretization.state_functions(at.y))[0]
+    return float(squares) / 2 + discretization.further_terms(at) + system.defect(at), effort
 
 
 def _squared_misfit(discretization: Discretization, y: Array) -> float:
