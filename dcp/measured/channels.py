@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from dcp.errors import InputError
 from dcp.measured.csv_header import is_number, name_and_unit, time_certainty
-from dcp.measured.csv_table import Table, is_remark
+from dcp.measured.csv_rows import is_remark
+from dcp.measured.csv_table import Table
 from dcp.measured.missing import is_missing_word
 from dcp.measured.stamps import is_date
 from dcp.measured.time_column import suggests_time

@@ -27,6 +27,8 @@ class Samples:
 
 def parse_samples(table: Table, name: str | None, dimension: int) -> Samples:
     """Return the points and the column `name`, or else the only column that is neither a coordinate nor a label."""
+    if not table.axes:
+        raise InputError(f"it has no coordinates. Its {table.listing()}")
     if table.time is not None and len(times := set(table.texts([table.time])[1][table.time].split("\n"))) > 1:
         title = table.titles[table.time]
         raise InputError(

@@ -1,6 +1,5 @@
 """The columns of a table of points or of times, as programs, loggers and spreadsheets save it."""
 
-import csv
 import dataclasses
 import itertools
 import re
@@ -13,7 +12,6 @@ from dcp.measured.csv_header import (
     ColumnIndex,
     Header,
     NoTableError,
-    comment_pattern,
     find_axes,
     find_header,
     is_number,
@@ -23,11 +21,13 @@ from dcp.measured.csv_header import (
     time_unit,
 )
 from dcp.measured.csv_numbers import read_numbers
+from dcp.measured.csv_rows import Row, fitted_rows, listing, split_rows
 from dcp.measured.log_layout import LogLayout, find_log, first_line_as_header, is_number_only
-from dcp.measured.log_rows import Row, data_rows
-from dcp.measured.log_times import StampColumn, counts_from_epoch, times_of_numbers, times_of_stamps
+from dcp.measured.log_rows import data_rows
+from dcp.measured.log_times import counts_from_epoch, times_of_numbers, times_of_stamps
 from dcp.measured.missing import Gaps
-from dcp.measured.time_column import TimeColumns, find_time, named_time, subsecond_unit
+from dcp.measured.time_cells import TimeCells
+from dcp.measured.time_column import TimeColumns, find_time, named_time
 from dcp.parallel import Array
 from dcp.problem.algebra import COORDINATES
 from dcp.problem.file_options import NO_OPTIONS, FileOptions
@@ -37,10 +37,6 @@ _CHUNK = 2000
 _SAMPLE = 20
 """This many rows show what kind of value a column holds."""
 _LABEL = re.compile(r"(node|cell|point|sensor|probe)?[-_ ]?(name|label|tag|id|number|no\.?|index|)")
-_TOTAL = re.compile(r"(grand )?total:?|sum:?|average:?", re.IGNORECASE)
-"""What a spreadsheet calls the row that it adds below a table."""
-_REMARK = re.compile(r"(comment|note|remark|annotation|event|kommentar|bemerkung|commentaire|comentario)s?")
-_MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? AM)$")
 
 
 class Request(NamedTuple):
@@ -103,7 +99,8 @@ class Table:
             self.time_unit = self._stated_unit(self.time, units, time_unit)
         self._check_time_options(request)
 
-        self._of_time = self._columns_of_time(request.reading)
+        self._time_cells = None if self._time is None else TimeCells(self._time, self.titles, request.reading)
+        self._of_time = set() if self._time_cells is None else self._time_cells.columns
         self.others = [i for i, title in enumerate(self.titles) if title and i not in (*self.axes, *self._of_time)]
         """The columns with a title that are neither coordinates nor the time."""
         self.labels = [i for i in self.others if _is_label(self.titles[i])]
@@ -116,7 +113,7 @@ class Table:
 
     def listing(self) -> str:
         """Return "columns are: ...", for a message that puts "Its" before it."""
-        return f"columns are: {', '.join(filter(None, self.titles)):.300}."
+        return listing(self.titles)
 
     def named(self, name: str) -> int:
         """Return the column of this name."""
@@ -146,7 +143,8 @@ class Table:
         """Go through the rows, and keep their line numbers and the texts of these columns."""
         lines: list[int] = []
         pieces: dict[int, list[str]] = {i: [] for i in columns}
-        for chunk in itertools.batched(self._fitted(self._data_rows()), _CHUNK):
+        rows = fitted_rows(self._data_rows(), self.titles, self._delimiter, is_log=self._layout is not None)
+        for chunk in itertools.batched(rows, _CHUNK):
             lines += [line for line, _ in chunk]
             for i, texts in pieces.items():
                 texts.append("\n".join([row[i].replace("\n", " ") for _, row in chunk]))
@@ -177,12 +175,17 @@ class Table:
         for i in readings:
             values[i] = gaps.as_nan(i, self.titles[i], values[i])
         self.notes += gaps.notes()
-        if self.time is not None and is_timed:
-            self._refuse_other_times(texts, lines)
+        if self.time is not None and self._time_cells is not None and is_timed:
+            if self._options.time is None:
+                self._time_cells.check_twins(texts, lines)
             if self.time in values:
                 values[self.time] = times_of_numbers(values[self.time], self.titles[self.time], self._options)
             else:
-                values[self.time] = self._times_of_stamps(texts, lines)
+                stamps = self._time_cells.stamps(texts, lines)
+                fractions = self._time_cells.fractions(texts, lines, self._delimiter)
+                values[self.time] = times_of_stamps(
+                    stamps, self._options, fractions, in_order=not self.axes, notes=self.notes
+                )
         return lines, values
 
     @cached_property
@@ -266,51 +269,6 @@ class Table:
                 f'the key {keys[0]} needs a column of times. Name one, as in time = "...". Its {self.listing()}'
             )
 
-    def _columns_of_time(self, reading: str | None) -> list[int]:
-        """Return the columns of the time, those that repeat its title, and one of milliseconds beside stamps."""
-        if self._time is None:
-            return []
-        columns = list(self._time.columns)
-        beside = [i for i in (max(columns) + 1, min(columns) - 1) if 0 <= i < len(self.titles)]
-        if self._time.are_stamps:
-            columns += [i for i in beside if subsecond_unit(self.titles[i]) and self.titles[i] != reading][:1]
-        title = self.titles[self._time.columns[-1]]
-        return columns + [i for i, other in enumerate(self.titles) if title and other == title and i not in columns]
-
-    def _refuse_other_times(self, texts: dict[int, str], lines: list[int]) -> None:
-        """Refuse columns that repeat the time's title and have other times, unless the user has chosen among them."""
-        assert self.time is not None
-        title = self.titles[self.time]
-        twins = [i for i in self._of_time if i != self.time and self.titles[i] == title]
-        for twin in twins if self._options.time is None else []:
-            cells = zip(lines, texts[self.time].split("\n"), texts[twin].split("\n"), strict=True)
-            for line, one, other in cells:
-                if other.strip() and other.strip() != one.strip():
-                    raise InputError(
-                        f'line {line}: the columns {self.time + 1} and {twin + 1} are both titled "{title}", and have '
-                        f"different times. Choose one for all readings by its number, as in time = {self.time + 1}."
-                    )
-
-    def _times_of_stamps(self, texts: dict[int, str], lines: list[int]) -> Array:
-        """Return the seconds from the start, for a table whose times are dates or clock times."""
-        assert self._time is not None
-        columns = self._time.columns
-        parts = [[cell.strip() for cell in texts[i].split("\n")] for i in columns]
-        if len(parts) > 1:  # a spreadsheet gives a date the time 0:00
-            parts[0] = [_MIDNIGHT.sub("", cell) for cell in parts[0]]
-        cells = [" ".join(pieces).strip() if pieces[-1] else "" for pieces in zip(*parts, strict=True)]
-        title = " ".join(self.titles[i] for i in columns).strip() or str(columns[-1] + 1)
-        fractions: Array | float = 0.0
-        for i in set(self._of_time).difference(columns):
-            unit = subsecond_unit(self.titles[i])
-            if unit is None or re.search(r":\d\d[.,]\d*[1-9]", texts[columns[-1]]):  # the stamps have fractions
-                continue
-            seconds = unit * read_numbers([(self.titles[i], texts[i])], lines, self._delimiter)[0]
-            if seconds.max() < 1:  # else the column counts on, and is no part of a second
-                fractions = seconds
-        column = StampColumn(title, cells, lines)
-        return times_of_stamps(column, self._options, fractions, in_order=not self.axes, notes=self.notes)
-
     def _data_rows(self) -> Iterator[Row]:
         """Yield the rows without that of the units, and without a log's footer."""
         if self._layout is None or self.axes:
@@ -319,67 +277,7 @@ class Table:
 
     def _rows(self) -> Iterator[Row]:
         """Yield the rows below the header that are neither empty nor comments."""
-        start, delimiter = self._start, self._delimiter
-        comment = comment_pattern(delimiter)
-        lines: Iterable[str] = itertools.islice(self._text, start, None)
-        if delimiter == " ":
-            lines = (line.replace("\t", " ") for line in lines)
-        body = ("" if comment.match(line) else f"{line} " for line in lines)
-        reader = csv.reader(itertools.chain(body, [""]), delimiter=delimiter, skipinitialspace=True)
-        number = start + 1
-        try:
-            for row in reader:
-                if row and start + reader.line_num > len(self._text):  # it has swallowed the empty line after the end
-                    raise csv.Error
-                if "".join(row).strip():
-                    yield number, row[:-1] if delimiter == " " else row  # the last space ends no field
-                number = start + reader.line_num + 1
-        except csv.Error:
-            raise InputError(f"line {number}: a quotation mark is not closed, or a field is far too long.") from None
-
-    def _fitted(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """Yield the rows at the header's width, and refuse those whose values might stand under the wrong titles.
-
-        A row may end early only before remarks. These are columns that hold text in a full row or, in a log without
-        a full row, those that are titled so.
-        """
-        width = len(self.titles)
-        shortest, full = (width, 0), None
-        line, row = 0, list[str]()
-        for line, row in rows:
-            if len(row) < width:
-                shortest = min(shortest, (len(row), line))
-                row.extend([""] * (width - len(row)))
-            elif len(row) > width and "".join(row[width:]).strip():
-                cure = (
-                    "Give each column a title, and put quotation marks around a text with spaces."
-                    if self._delimiter == " "
-                    else "If commas are decimal marks, put semicolons between the columns."
-                )
-                raise InputError(
-                    f'line {line}: "{row[width].strip():.40}" stands beyond the header\'s {width} columns. {cure}'
-                )
-            elif full is None:
-                full = row
-            yield line, row
-        if totals := [field.strip() for field in row if _TOTAL.fullmatch(field.strip())]:
-            raise InputError(f'line {line}: the row "{totals[0]}" seems to be no point. Remove it, or rename it.')
-        count, line = shortest
-        if full is None:
-            lacks_remarks = self._layout is not None and all(map(is_remark, self.titles[count:]))
-        else:
-            lacks_remarks = not any(map(is_number, full[count:width]))
-        if count < width and not lacks_remarks:
-            raise InputError(
-                f'line {line}: the value in column "{self.titles[count]}" is missing, or another one is: the row has '
-                f"{count} values, and the header's {width} {self.listing()} Give each row a value for each title, and "
-                "put quotation marks around a title of several words."
-            )
-
-
-def is_remark(title: str) -> bool:
-    """Tell whether a title is one such as "Comment"."""
-    return bool(_REMARK.fullmatch(name_and_unit(title)[0]))
+        return split_rows(self._text, self._start, self._delimiter)
 
 
 def _no_table(request: Request) -> NoTableError:

@@ -6,6 +6,7 @@ clock time, or a number under a title for the time. The titles are in one of the
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import cached_property
@@ -83,6 +84,12 @@ class _Row:
     def title_readings(self) -> list[list[str]]:
         return split_titles(self.text, self.delimiter)
 
+    @cached_property
+    def sure_times(self) -> list[int]:
+        """The columns in which this row has a sure title of the time, such as "time" or "t [s]"."""
+        titles = self.title_readings[0]
+        return [i for i, title in enumerate(titles) if time_certainty(title)] if len(titles) > 1 else []
+
     def titles_above(self, data: "_Row") -> list[str]:
         """Return the cells as titles. Between spaces there are two readings, and the one that fits is taken."""
         fitting = [titles for titles in self.title_readings if len(titles) == data.width]
@@ -96,6 +103,8 @@ class _Run(NamedTuple):
     first: _Row
     length: int
     above: list[_Row]
+    is_titled: bool
+    """Whether one of those rows has a title for the time above the column."""
 
 
 def is_number_only(cell: str) -> bool:
@@ -130,29 +139,36 @@ def find_log(lines: list[str], options: FileOptions, wanted: Sequence[str]) -> L
         wanted: The names of columns that the caller will ask for. They help to tell the titles from their units.
     """
     top = _top(lines)
-    best: _Run | None = None
-    rivals: list[_Run] = []
-    best_rows: list[_Row] = []
+    names = {name.strip().casefold() for name in (*wanted, *(options.time or ())) if isinstance(name, str)}
+    found: dict[int, tuple[_Run, LogLayout]] = {}
     for delimiter in DELIMITERS:
         if not any(delimiter in text for _, text in top):
             continue
         rows = list(_split(top, delimiter))
         runs = list(_runs(rows, options))
-        longest = max(runs, key=lambda run: (run.length, run.first.line), default=None)
-        if longest is not None and (best is None or longest.length > best.length):
-            best = longest
-            rivals = runs
-            best_rows = rows
-    if best is None:
+        if runs:
+            longest = max(runs, key=_rank)
+            # A damaged row or a repeated header ends a run, and the rows before it belong to the table too.
+            first = next(run for run in runs if _shape(run) == _shape(longest))
+            layout = _layout(first, rows, names, options)
+            found.setdefault(layout.header.line, (longest, layout))  # the first delimiter that splits a header counts
+    if not found:
         return None
-    # A damaged row or a repeated header ends a run, and the rows before it belong to the table too.
-    run = next(run for run in rivals if _shape(run) == _shape(best))
-    names = {name.strip().casefold() for name in (*wanted, *(options.time or ())) if isinstance(name, str)}
+    return max(found.values(), key=lambda pair: _rank(pair[0]))[1]
+
+
+def _rank(run: _Run) -> tuple[int, bool, int]:
+    """Return a key by which the table is the greatest run: the longest, and of equals a titled one, or the last."""
+    return run.length, run.is_titled, run.first.line
+
+
+def _layout(run: _Run, rows: list[_Row], names: set[str], options: FileOptions) -> LogLayout:
+    """Return the layout of the table that starts with a run. `names` are the wanted columns', in lower case."""
     header = max(run.above, key=lambda row: _merit(row, run, names, options))
     titles = header.titles_above(run.first)
     titles = titles + [""] * (run.column + 1 - len(titles))
     between = [row for row in reversed(run.above) if row.line > header.line and not row.is_comment]
-    keys = {row.cell(0) for row in best_rows if row.line < run.first.line}
+    keys = {row.cell(0) for row in rows if row.line < run.first.line}
     return LogLayout(
         header=Header(header.line, header.delimiter, titles),
         first_data_line=run.first.line,
@@ -210,29 +226,29 @@ def _split(top: list[tuple[int, str]], delimiter: str) -> Iterator[_Row]:
 
 
 def _runs(rows: list[_Row], options: FileOptions) -> Iterator[_Run]:
-    """Yield each run of times that has titles above it, and readings beside it."""
-    starts: dict[int, int] = {}
-    lengths: dict[int, int] = {}
-    found: list[_Run] = []
-    previous: set[int] = set()
+    """Yield each run of times that has titles above it and readings beside it, from the top down."""
+    runs: list[_Run] = []
+    lengths: Counter[int] = Counter()
+    open_runs: dict[tuple[int, bool], int] = {}  # by the column, and by whether its cells are plain numbers
+    previous: set[tuple[int, bool]] = set()
     for index, row in enumerate(rows):
         if row.is_comment:
+            if row.sure_times:  # a header in a comment
+                previous = set()
             continue
-        timed = {column for column, cell in enumerate(row.cells) if cell and is_time(cell, options.time_format)}
-        for column in sorted(timed - previous):
+        timed = {(i, is_number_only(cell)) for i, cell in enumerate(row.cells) if is_time(cell, options.time_format)}
+        for column, is_plain in sorted(timed - previous):
             above = _rows_above(rows, index, column, options.time_format)
-            cell = row.cells[column]
-            has_stamps = not is_number_only(cell) or fits_format(cell, options.time_format)
-            if above and (has_stamps or any(_names_time(each, row, column, options) for each in above)):
-                starts[column] = len(found)
-                found.append(_Run(column, row, 0, above))
-        starts = {column: run for column, run in starts.items() if column in timed}
-        for column, run in starts.items():
-            if len(row.values) > (column in row.values):
-                lengths[run] = lengths.get(run, 0) + 1
+            is_titled = any(_names_time(each, row, column, options) for each in above)
+            has_stamps = not is_plain or fits_format(row.cells[column], options.time_format)
+            if above and (has_stamps or is_titled):
+                open_runs[column, is_plain] = len(runs)
+                runs.append(_Run(column, row, 0, above, is_titled))
+        open_runs = {key: number for key, number in open_runs.items() if key in timed}
+        lengths.update(number for (column, _), number in open_runs.items() if len(row.values) > (column in row.values))
         previous = timed
-    for run, length in sorted(lengths.items()):
-        yield found[run]._replace(length=length)
+    for number in sorted(lengths):
+        yield runs[number]._replace(length=lengths[number])
 
 
 def _rows_above(rows: list[_Row], index: int, column: int, time_format: str | None) -> list[_Row]:
@@ -246,6 +262,8 @@ def _rows_above(rows: list[_Row], index: int, column: int, time_format: str | No
         if not row.is_comment:
             count += 1
         above.append(row)
+        if row.sure_times and column not in row.sure_times and any(i in rows[index].values for i in row.sure_times):
+            break  # this is the header, and it has the time elsewhere
     return above
 
 
@@ -259,9 +277,9 @@ def _names_time(row: _Row, data: _Row, column: int, options: FileOptions) -> boo
     title = titles[column]
     if options.time is not None:
         return any(str(name).strip().casefold() in (title.casefold(), name_and_unit(title)[0]) for name in options.time)
-    return (
-        len(set(titles)) > 1 and not _is_list_of(title, titles) and (time_certainty(title) > 0 or suggests_time(title))
-    )
+    if not time_certainty(title) and (row.sure_times or not suggests_time(title)):
+        return False
+    return len(set(titles)) > 1 and not _is_list_of(title, titles)
 
 
 def _is_list_of(title: str, titles: list[str]) -> bool:
@@ -271,22 +289,18 @@ def _is_list_of(title: str, titles: list[str]) -> bool:
 
 def _merit(row: _Row, run: _Run, names: set[str], options: FileOptions) -> tuple[int, ...]:
     """Return how well a row above the data serves as their titles. The greatest wins, and the nearest among equals."""
-    titles = row.titles_above(run.first)
-    known = {name for title in titles for name in (title.casefold(), *title_names(title))}
-    above_values = [title for i, title in enumerate(titles) if title and i in run.first.values and i != run.column]
-    is_titled = _names_time(row, run.first, run.column, options)
-    covers = len(above_values) >= len(run.first.values - {run.column})
-    is_units = any(map(_UNIT.fullmatch, above_values)) or len(set(above_values)) < len(above_values)
-    if is_titled and time_unit(titles[run.column]) == titles[run.column].casefold() and len(run.above) > 1:
-        is_units = is_units or any(_names_time(each, run.first, run.column, options) for each in run.above[1:])
-    # A preamble may mention a sensor's name too, but hardly in a row as wide as the table.
-    named = len(names & known) if is_titled or covers else 0
-    is_data = any(is_number_only(title) and not title.isdigit() for title in above_values) and not is_titled
-    return (
-        named,
-        not is_data,
-        is_titled and covers and not is_units,
-        covers and not is_units,
-        is_titled,
-        len(set(above_values)),
-    )
+    data = run.first
+    titles = row.titles_above(data)
+    readings = data.values - {run.column}
+    above_readings = [title for i, title in enumerate(titles) if title and i in readings]
+    is_titled = _names_time(row, data, run.column, options)
+    fits = len(above_readings) == len(readings) and (is_titled or data.width <= len(titles) <= len(data.cells))
+    is_units = any(map(_UNIT.fullmatch, above_readings)) or len(set(above_readings)) < len(above_readings)
+    below_times = {row.cell(i) for higher in run.above if higher.line < row.line for i in higher.sure_times}
+    is_units = is_units or any(cell and time_unit(cell) == cell.casefold().strip("([ ])") for cell in below_times)
+    is_data = not is_titled and any(is_number_only(title) and not title.isdigit() for title in above_readings)
+    named = 0
+    if is_titled or fits:  # a preamble may mention a sensor too, but hardly in a row that fits the table
+        named = len(names & {name for title in titles for name in (title.casefold(), *title_names(title))})
+    is_plausible = fits and not is_units
+    return named, not is_data, is_titled and is_plausible, is_plausible, is_titled, len(set(above_readings))

@@ -4,12 +4,11 @@ import re
 from collections.abc import Iterable, Iterator
 
 from dcp.errors import InputError
+from dcp.measured.csv_rows import Row
 from dcp.measured.log_layout import LogLayout, fits_format, is_number_only, is_time
 from dcp.measured.missing import is_listed, is_missing_word
 from dcp.measured.stamps import is_stamp
 from dcp.problem.file_options import FileOptions
-
-type Row = tuple[int, list[str]]  # its line number, and its fields
 
 _WORD = re.compile(r"\s*[^\W\d]{2}")
 

@@ -94,12 +94,9 @@ def times_of_stamps(
             _check_order(column, times, clocks, stamps[0].zone is not None, notes)
     else:
         _refuse_doubtful_clocks(column, stamps)
-        period = HOUR if column.cells[0].count(":") == 1 and first_field != "H" and not stamps[0].is_doubtful else DAY
-        if re.search("[^\\d:.,]", column.cells[0]):  # AM, PM or a zone
-            period = DAY
+        period = _clock_period(column.cells[0], is_hours=first_field == "H" or stamps[0].is_doubtful)
         times = _across_midnight(column, clocks, period, in_order) - offsets
         times -= times.min() if start is None else _nearest_start(start_clock, times, period)
-    _refuse_lost_seconds(column, times, in_order)
     return np.round(times, _DIGITS)
 
 
@@ -267,24 +264,25 @@ def _ambiguous(column: StampColumn, first_date: str, orders: list[str]) -> Input
 
 
 def _refuse_doubtful_clocks(column: StampColumn, stamps: list[Stamp]) -> None:
-    """Refuse elapsed times whose fields may be in either of two units. A time of day such as 12:30 is not refused."""
-    if not all(stamp.is_doubtful for stamp in stamps):
-        for row, stamp in enumerate(stamps):
-            if stamp.is_doubtful and "." in "".join(column.cells).replace(",", "."):
-                raise InputError(f'{column.at(row)} may be in hours or in minutes. Add time_format = "%M:%S".')
+    """Refuse elapsed times whose fields may be in either of two units. Times of day such as 12:30 are not refused."""
+    doubtful = [row for row, stamp in enumerate(stamps) if stamp.is_doubtful]
+    if not doubtful:
         return
-    if column.cells[0].count(":") > 1:
+    row = doubtful[-1]
+    if column.cells[row].count(":") > 1:
         choices = '"%d:%H:%M:%S" or "%H:%M:%S:%f"'
     else:
         clocks = [stamp.clock or 0 for stamp in stamps]
-        if min(clocks[0], clocks[-1]) >= HOUR and max(clocks) <= DAY:
+        starts_near_zero = min(clocks) < HOUR and max(clocks) < DAY - HOUR  # and not because it passes midnight
+        if len(doubtful) == len(stamps) and max(clocks) <= DAY and clocks[0] > 0 and not starts_near_zero:
             return
-        if min(clocks[0], clocks[-1]) > 0 and max(clocks) <= DAY and max(clocks) >= DAY - HOUR > clocks[-1]:
-            return  # it passes midnight
         choices = '"%H:%M" or "%M:%S"'
-    raise InputError(
-        f"{column.at(len(stamps) - 1)} does not show the units of its fields. Add time_format = {choices}."
-    )
+    raise InputError(f"{column.at(row)} does not show the units of its fields. Add time_format = {choices}.")
+
+
+def _clock_period(first: str, is_hours: bool) -> float:
+    """Return the seconds after which a clock starts again: an hour if it shows only minutes and seconds, or a day."""
+    return HOUR if re.fullmatch(r"\d+:\d+(?:[.,]\d+)?", first) and not is_hours else DAY
 
 
 def _across_midnight(column: StampColumn, clocks: Array, period: float, in_order: bool) -> Array:
@@ -353,14 +351,4 @@ def _check_order(column: StampColumn, times: Array, clocks: Array, has_zone: boo
         notes.append(
             f'{column.at(row + 1)} follows "{column.cells[row]}". The rows were sorted by time, which is wrong if '
             "the logger's clock was set back."
-        )
-
-
-def _refuse_lost_seconds(column: StampColumn, times: Array, in_order: bool) -> None:
-    """Refuse scans that mostly share their stamps, as they do once a spreadsheet has cut off the seconds."""
-    repeated = np.flatnonzero(np.diff(times) == 0)
-    if in_order and len(repeated) > len(times) / 2:
-        raise InputError(
-            f"{column.at(repeated[0] + 1)} is the time of the row above too, and most rows share theirs. A spreadsheet "
-            "may have cut off the seconds or their fractions. Use the logger's own file, or save it as .xlsx."
         )

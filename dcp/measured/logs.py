@@ -13,6 +13,7 @@ from dcp.measured.csv_table import Request, Table
 from dcp.measured.curves import Curves, curve_of
 from dcp.measured.limits import check_logged_sensors
 from dcp.measured.measurements import is_table
+from dcp.parallel import Array
 from dcp.problem.file_options import NO_OPTIONS, FileOptions
 
 _DATES_AS_NUMBERS = {
@@ -69,8 +70,21 @@ def _curves(table: Table, column: str | None, count: int, names: tuple[str, ...]
         table.notes += case_notes([table.titles[i] for i in chosen])
     lines, numbers = table.numbers({table.time, *chosen}, readings=set(chosen))
     rows = np.array(lines)
+    if table.has_dates:
+        present = ~np.isnan(numbers[chosen[0]])
+        _refuse_lost_seconds(numbers[table.time][present], rows[present])
     curves = [curve_of(f'the column "{table.titles[i]}"', numbers[table.time], numbers[i], rows) for i in chosen]
     return Curves(curves, table.time_unit)
+
+
+def _refuse_lost_seconds(times: Array, lines: Array) -> None:
+    """Refuse readings that mostly share their times, as they do once a spreadsheet has cut off the seconds."""
+    repeated = np.flatnonzero(np.diff(times) == 0)
+    if len(repeated) > len(times) / 2:
+        raise InputError(
+            f"lines {lines[repeated[0]]} and {lines[repeated[0] + 1]} have the same time, and most rows share theirs. "
+            "A spreadsheet may have cut off the seconds or their fractions. Use the logger's own file, or an .xlsx."
+        )
 
 
 def _by_name(table: Table, names: tuple[str, ...]) -> list[int]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dcp.errors import InputError, suggestion
 from dcp.measured.csv_header import DURATIONS, find_column, is_number, name_and_unit, time_certainty
+from dcp.measured.csv_rows import listing
 from dcp.measured.stamps import is_stamp, split_stamp
 
 _TIME_WORDS = (
@@ -19,7 +20,6 @@ _QUALIFIERS = (
 )
 _TIME_WORD = re.compile(_TIME_WORDS.casefold())
 _OTHER_WORD = re.compile(rf"{_QUALIFIERS}|{DURATIONS}|sek|с|\d+")
-_SUBSECONDS = {"ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "μs": 1e-6}
 
 
 class TimeColumns(NamedTuple):
@@ -43,11 +43,6 @@ def suggests_time(title: str) -> bool:
     return len(others) < len(words) and all(map(_OTHER_WORD.fullmatch, others))
 
 
-def subsecond_unit(title: str) -> float | None:
-    """Return the seconds in one unit of a column that is titled "ms" or "us", and else None."""
-    return _SUBSECONDS.get(name_and_unit(title)[0])
-
-
 def named_time(titles: list[str], wanted: Sequence[str | int], rows: list[list[str]]) -> TimeColumns:
     """Return the columns that the key `time` names. A date and a clock time in two columns go together.
 
@@ -60,9 +55,8 @@ def named_time(titles: list[str], wanted: Sequence[str | int], rows: list[list[s
     for name in wanted:
         column = find_column(titles, name) if isinstance(name, str) else name - 1
         if column is None or column >= len(titles):
-            listing = ", ".join(filter(None, titles))
             hint = suggestion(str(name), titles)
-            raise InputError(f'there is no column "{name}" for the time.{hint} Its columns are: {listing:.300}.')
+            raise InputError(f'there is no column "{name}" for the time.{hint} Its {listing(titles)}')
         columns.append(column)
     kinds = [_kind(column, rows) for column in range(len(titles))]
     if len(columns) > 1:
@@ -147,7 +141,7 @@ def _with_partner(column: int, kinds: list[str]) -> tuple[int, ...]:
 def _only(columns: list[int], titles: list[str]) -> int:
     """Return the one column that may be the time. Of several with the same title that is the first."""
     if len({titles[column] for column in columns}) > 1:
-        listing = " and ".join(f'"{titles[column]}"' for column in columns)
+        both = " and ".join(f'"{titles[column]}"' for column in columns)
         choice = f'"{titles[columns[0]]}"' if titles[columns[0]] else columns[0] + 1
-        raise InputError(f"the columns {listing:.200} may each be the time. Name the one, as in time = {choice}.")
+        raise InputError(f"the columns {both:.200} may each be the time. Name the one, as in time = {choice}.")
     return columns[0]

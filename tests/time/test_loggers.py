@@ -81,6 +81,9 @@ LOGS = {
     "unknown titles": "Tarih Saat|wall|core\nbirim|°C|°C\n" + rows("{at:%d %b %Y %H:%M:%S}|{a}|{b}"),
     "spaces": "# kiln\n# date time wall core\n" + rows("{at}  {a}  {b}"),
     "a place in the preamble": "x,0.003\n\nClock,wall,core\n" + rows("{at:%H:%M:%S},{a},{b}"),
+    "another order in the preamble": "Time,noon,shift\nwall,core,t\n" + rows("{a},{b},{t}"),
+    "a header in a comment": "2025 survey 7\n# t wall core\n" + rows("{t} {a} {b}"),
+    "units that are numbers": "t,Hora,wall,core\ns,1,1,1\n" + rows("{t},{at:%H:%M:%S},{a},{b}"),
     "names above units": ",wall,core\nTime,degC,degC\n" + rows("{t},{a},{b}"),
 }
 PLAIN = "time,wall,core\n" + rows("{t},{a},{b}")
