@@ -12,6 +12,7 @@ from dolfinx import fem
 from dcp.assembly.compile_cache import Constant
 from dcp.errors import InputError, warn
 from dcp.forms.equation import Expr
+from dcp.linalg.communicators import make_room
 from dcp.measured.curves import Curves
 from dcp.measured.lengths import scale_mismatch
 from dcp.mesh.domain import Domain
@@ -37,6 +38,7 @@ class Where(NamedTuple):
 
 def _inner_space(domain: Domain, degree: int, shape: tuple[int, ...]) -> fem.FunctionSpace:
     """Return discontinuous polynomials whose nodes lie within the cells."""
+    make_room(domain.comm)
     if degree == 0:
         variant = basix.LagrangeVariant.unset
     elif domain.simplex and domain.dimension > 1:
@@ -84,6 +86,7 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed
 
     with collectively(domain.comm):
         data = read_measurements(source.path, source.name, domain.dimension, timed, source.options)
+    make_room(domain.comm)
     scalar = ("DG", 0) if data.by_cell else ("Lagrange", degree)
     space = fem.functionspace(domain.mesh, scalar)
     points = space.tabulate_dof_coordinates()[:, : domain.dimension]
