@@ -15,6 +15,7 @@ from dcp.binding.curve_loads import delivering_values
 from dcp.binding.interpolated_data import Where, curves_in, from_callable, from_file, rebased
 from dcp.errors import InputError, located
 from dcp.forms.equation import Expr
+from dcp.linalg.communicators import make_room
 from dcp.measured.curves import Curves
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
@@ -60,6 +61,7 @@ class Binder:
 
     def cellwise(self, values: Array) -> Expr:
         """Return the function with these values on the owned and ghost cells."""
+        make_room(self.domain.comm)
         space = fem.functionspace(
             self.domain.mesh, element("DG", self.domain.cell_type, 0, shape=values.shape[1:] or None)
         )

@@ -23,7 +23,7 @@ from dcp.parallel import Array, total
 from dcp.problem.model import Problem, spec_of
 from dcp.solvers.planning import expected_solves, state_accuracy
 from dcp.solvers.sweeps import Evolution, Packed
-from dcp.solvers.system import Physics, System, costs_by_unknown
+from dcp.solvers.system import Physics, System, costs_by_unknown, trajectory_size
 
 _FEEDBACK_FROM = 2.0
 """The reduced Hessian's condition number from which a second factorisation pays."""
@@ -173,6 +173,7 @@ class TimeDiscretization:
             control_term=self.control_term,
             sweeps=self.sweeps,
             feedback=self._feedback,
+            eliminated_size=trajectory_size(self.sweeps, states),
         )
         if matrices.curves is not None and max(self.schedule.copies) > 1:
             matrices.curves.expect(expected_solves(system, "reduced", 1))
