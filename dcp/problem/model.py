@@ -185,13 +185,15 @@ def named_files(value: Any, folder: Path, keys: tuple[str, ...] = ()) -> Iterato
     elif isinstance(value, list):
         for entry in value:
             yield from named_files(entry, folder, keys)
-    elif isinstance(value, str | Path) and _names_file(keys):
+    elif isinstance(value, str | Path) and names_file(keys):
         yield resolve(value, folder)
 
 
-def _names_file(keys: tuple[str, ...]) -> bool:
+def names_file(keys: tuple[str, ...]) -> bool:
     """Tell whether the value under these keys of a document is a file's name."""
-    if keys[0] in ("parameters", "definitions", "regions", "solver"):
+    if keys[0] in ("parameters", "definitions", "regions", "solver", "labels"):
+        return False
+    if keys[:-1] == ("exact", "controls"):  # the last key is a control's name
         return False
     return keys == ("mesh", "tags") or keys[-1].lower() == "file"
 
@@ -210,7 +212,7 @@ def portable(value: Any, old: Path, new: Path, keys: tuple[str, ...] = ()) -> An
         return {key: portable(entry, old, new, (*keys, key)) for key, entry in value.items() if entry is not None}
     if isinstance(value, list):
         return [portable(entry, old, new, keys) for entry in value]
-    if _names_file(keys):
+    if names_file(keys):
         path = resolve(value, old)  # a link keeps its own name, as the suffix tells the format
         return os.path.relpath(Path(os.path.realpath(path.parent), path.name), os.path.realpath(new))
     return value if isinstance(value, str | int | float) else f"<{type(value).__name__}>"

@@ -8,6 +8,7 @@ import numpy as np
 
 from dcp.errors import InputError
 from dcp.markup import as_csv
+from dcp.measured.csv_header import find_axes, time_certainty
 from dcp.parallel import Array, Comm, collectively
 from dcp.results.contents import Summary, curves_of, sensors_over_time
 from dcp.results.files import write_file
@@ -69,13 +70,22 @@ class ControlReader:
             raise InputError(f"{self.path}: this file is damaged: {error}") from None
 
 
+def _curve_title(name: str) -> str:
+    """Return the title of a curve's column: its name, unless a reader would take that for the time or a coordinate."""
+    if time_certainty(name) or find_axes([name], 3):
+        return f"controls.{name}"
+    return name
+
+
 def histories_as_csv(summary: Summary) -> Iterator[tuple[str, str]]:
     """Yield the name and the text of the curves' file, and of that of each observation at points."""
     level = summary["levels"][-1]
     if curves := curves_of(level):
         columns = [level["history"]["controls"][name]["value"] for name in curves]
-        titles = [f"controls.{name}" if name == "t" else name for name in curves]  # the times have that title
-        yield "curves.csv", as_csv(["t", *titles], list(zip(level["history"]["t"], *columns, strict=True)))
+        yield (
+            "curves.csv",
+            as_csv(["t", *map(_curve_title, curves)], list(zip(level["history"]["t"], *columns, strict=True))),
+        )
     for name, history in sensors_over_time(level).items():
         text = sensors_as_csv(level["history"]["t"], level["observations"][name], history)
         yield f"observations.{name}.csv", text

@@ -19,7 +19,7 @@ from dcp.mesh.distribute import carried
 from dcp.mesh.domain import Domain
 from dcp.mesh.files import input_files
 from dcp.parallel import Array, Comm, on_root
-from dcp.problem.model import Problem, spec_of
+from dcp.problem.model import Problem, names_file, spec_of
 from dcp.results.checkpoint import read_checkpoint, write_checkpoint
 
 _FREE_TO_CHANGE = (
@@ -49,9 +49,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
         if isinstance(value, dict):
             for name, entry in value.items():
                 yield from flat(entry, f"{key}.{name}" if key else name)
-        elif key.lower().endswith((".file", ".tags")) and not key.startswith(
-            ("parameters.", "definitions.", "regions.")
-        ):
+        elif names_file(tuple(key.split("."))):
             yield key, _digest(input_files(Path(value), None) if key.startswith("mesh.") else [Path(value)])
         elif not key.startswith(_FREE_TO_CHANGE):
             yield key, value

@@ -6,6 +6,7 @@ import json
 import os
 import signal
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -280,15 +281,25 @@ def test_curves_keep_their_columns_whatever_their_names():
         {"shape": "interval", "n": 4},
         time={"end": 1, "steps": 2},
         regions={"west": "x < 0.5"},
-        controls={"t": curve, "x": curve | {"region": "west"}},
-        cost={"target": 1, "alpha": 1e-2},
+        controls={"t": curve, "time": curve, "x": curve, "file": curve | {"region": "west"}},
+        cost={"target": "t", "alpha": 1e-2},
     )
     result = dcp.solve(problem)
-    titles, *rows = (line.split(",") for line in (result.save() / "curves.csv").read_text().splitlines())
-    assert titles == ["t", "controls.t", "x"]
-    history = result.levels[0]["history"]
-    assert [float(row[0]) for row in rows] == history["t"]
-    assert [float(row[1]) for row in rows] == history["controls"]["t"]["value"]
+    path = result.save() / "curves.csv"
+    titles = path.read_text().splitlines()[0].split(",")
+    assert titles == ["t", "controls.t", "controls.time", "controls.x", "file"]
+    given = {title.removeprefix("controls."): {"file": str(path), "column": title} for title in titles[1:]}
+    assert dcp.simulate(problem, given).cost == pytest.approx(result.cost, rel=1e-2)
+
+
+def test_a_control_named_file_names_no_file():
+    problem = dcp.Problem(
+        {"shape": "interval"},
+        controls={"file": {"kind": "distributed"}},
+        cost={"target": 1, "alpha": 1},
+        exact={"state": 0, "adjoint": 0, "controls": {"file": "x"}},
+    )
+    assert tomllib.loads(problem.to_toml("out"))["exact"]["controls"] == {"file": "x"}
 
 
 @pytest.mark.parametrize(("counts", "message"), [("8x4", "--n: write"), ("8,", "--n: write"), ("2,2,2,2", "mesh")])
