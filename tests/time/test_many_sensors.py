@@ -54,7 +54,9 @@ def test_too_many_are_refused_before_they_are_located(tmp_path, monkeypatch, lim
     monkeypatch.setattr(limits, limit, 39)
     monkeypatch.delattr(points, "_near_cells")
     path = tmp_path / "sensors.csv"
-    path.write_text("t,x,T\n" + "".join(f"{t},{x},1\n" for t in ([0, 1] if time else [0]) for x in PLACES[:, 0]))
+    times = [0, 1] if time else [0]
+    rows = "".join(f"{t},{x},1\n" for t in times for x in PLACES[:, 0])
+    path.write_text(f"# {limit}, so that no other case's answer is remembered\nt,x,T\n{rows}")
     with pytest.raises(dcp.InputError, match=f"observations.probes.points: .*{message}"):
         dcp.solve(rod({"points": {"file": path, "column": "T"}}, time=time))
 
