@@ -5,6 +5,7 @@ from petsc4py import PETSc
 from dcp.errors import SolverError
 from dcp.interruption import poll
 from dcp.linalg.arena import Arena, own
+from dcp.linalg.communicators import AMPLE, are_free, make_room
 from dcp.linalg.multigrid import Multigrid
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.linalg.state_solver import StateSolver
@@ -13,6 +14,8 @@ from dcp.parallel import Array
 
 class StepSolvers:
     """They belong to the arena that is active now. If one of the `kinds` fails, the next takes over for all.
+
+    Each takes some of MPI's communicators. Once those run low, any further solver is kept only until the next is made.
 
     Args:
         many: Whether each matrix will be solved with so often that a factorisation with faster solves pays.
@@ -23,6 +26,10 @@ class StepSolvers:
         self.nonzeros = 0
         self._arena = own(Arena())
         self._made: dict[int, StateSolver] = {}
+        self._keeps_more = True
+        self._passing_arena = own(Arena())
+        self._passing: int | None = None
+        """The key in `_made` of the solver that is not kept, if there is one."""
 
     @property
     def name(self) -> str:
@@ -39,12 +46,28 @@ class StepSolvers:
             self.kinds.pop(0)
             self._made.clear()
             self._arena.close()
+            self._passing_arena.close()
+            self._passing = None
+            self._keeps_more = True
 
     def _solver(self, A: StateMatrix) -> StateSolver:
         if (solver := self._made.get(id(A))) is None:
-            with self._arena.active():
+            with self._arena_for(A).active():
                 solver = self._made[id(A)] = StateSolver(A, self.name == "multigrid", self.tolerance, self.many)
             self.nonzeros = solver.nonzeros
         if isinstance(solver.inner, Multigrid):
             solver.inner.tolerance = self.tolerance
         return solver
+
+    def _arena_for(self, A: StateMatrix) -> Arena:
+        """Return the arena for a matrix's new solver. If that is not to be kept, destroy the last such solver."""
+        if self._keeps_more:
+            make_room(A.comm, AMPLE)
+            self._keeps_more = are_free(A.comm, AMPLE)
+        if self._keeps_more:
+            return self._arena
+        if self._passing is not None:
+            del self._made[self._passing]
+        self._passing_arena.close()
+        self._passing = id(A)
+        return self._passing_arena

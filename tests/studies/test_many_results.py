@@ -170,6 +170,13 @@ def test_more_constants_than_could_each_have_a_mesh():
     assert result.probe([[0.5]])["state"] == pytest.approx([1], abs=0.06)
 
 
+def test_more_factorisations_in_time_than_could_be_kept():
+    problem = heaters(3, time={"end": 1, "steps": 60, "degree": 0}, state={"diffusion": "1 + t"})
+    cost = dcp.simulate(problem, {"h0": 1}).cost
+    with only_free(AMPLE + 20):
+        assert dcp.simulate(problem, {"h0": 1}).cost == pytest.approx(cost, rel=1e-12)
+
+
 def test_a_result_on_an_own_mesh_keeps_it_only_while_the_user_does():
     def solve_on(own):
         return dcp.solve(dcp.Problem(own, control={"kind": "distributed"}, cost={"target": 1, "alpha": 1e-2}))
