@@ -13,6 +13,7 @@ from dcp.measured import limits
 from dcp.results import description
 from dcp.results.description_layout import entries_as_html, entries_as_text
 from dcp.results.json_text import to_json
+from dcp.results.pictures.sensors import Sensors
 from dcp.results.sensor_csv import sensors_as_csv
 
 PLACES = np.random.default_rng(5).random((40, 1))
@@ -59,6 +60,15 @@ def test_too_many_are_refused_before_they_are_located(tmp_path, monkeypatch, lim
     path.write_text(f"# {limit}, so that no other case's answer is remembered\nt,x,T\n{rows}")
     with pytest.raises(dcp.InputError, match=f"observations.probes.points: .*{message}"):
         dcp.solve(rod({"points": {"file": path, "column": "T"}}, time=time))
+
+
+def test_a_picture_draws_a_sample_with_the_worst_sensors():
+    values = np.sin(np.arange(20_000.0)) * np.arange(20_000.0)
+    sensors = Sensors(values[:, None], [f"s{i}" for i in range(len(values))], values, 2 * values, "{:.1f}")
+    drawn = sensors.thinned()
+    assert 4990 < len(drawn.values) <= 5000
+    assert list(drawn.labels().values()) == list(sensors.labels().values())
+    assert np.array_equal(drawn.shown, 2 * drawn.points[:, 0])
 
 
 def test_json_is_indented_but_for_long_lists():

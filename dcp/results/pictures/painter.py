@@ -95,7 +95,7 @@ class Painter:
         told = array if self.at_sensors else "misfit"
         shown = {"state": "target", "target": "target", "misfit": "misfit"}.get(array, "")
         pattern = "Δ {:+.3g}" if not self.at_sensors else "{:.3g}" if array == "misfit" else "{:.5g}"
-        return Sensors(grid.points, names, grid.point_data[told], grid.point_data.get(shown), pattern)
+        return Sensors(grid.points, names, grid.point_data[told], grid.point_data.get(shown), pattern).thinned()
 
     def _label(self, grid: Grid) -> str:
         """Return what the values are called."""

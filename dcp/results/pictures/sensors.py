@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 _MOST_LABELS = 12
 _LABELS_OF_MANY = 3
+_MOST_DRAWN = 5000
+"""More dots than this only cover each other, and a million take minutes to draw."""
 _FONT = 7
 _SIDES = np.array([[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, 1], [1, -1], [-1, -1]])
 """Where a label may stand, seen from its sensor. The first that is free is taken."""
@@ -28,6 +30,15 @@ class Sensors(NamedTuple):
     """What their colour says, or in a graph their height. It is on the scale of the picture's field."""
     pattern: str
     """How a value is written."""
+
+    def thinned(self) -> "Sensors":
+        """Return as many sensors as can be drawn: those with labels, and a sample of the others that never varies."""
+        if len(self.values) <= _MOST_DRAWN:
+            return self
+        sample = np.random.default_rng(0).choice(len(self.values), _MOST_DRAWN - _LABELS_OF_MANY, replace=False)
+        kept = np.union1d(sample, list(self.labels()))
+        shown = None if self.shown is None else self.shown[kept]
+        return Sensors(self.points[kept], [self.names[i] for i in kept], self.values[kept], shown, self.pattern)
 
     def labels(self) -> dict[int, str]:
         """Return a name and a value by the sensor's index. Of many sensors, only those with the largest get one."""
