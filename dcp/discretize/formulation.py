@@ -17,6 +17,7 @@ from dcp.binding.control_kinds import INITIAL, SOURCE, Kind
 from dcp.binding.equations import state_equation
 from dcp.binding.layout import Layout
 from dcp.binding.problem_data import ProblemData
+from dcp.binding.region_sizes import RegionSizes
 from dcp.binding.well_posedness import blame_not_finite
 from dcp.discretize.control_mesh import ControlMesh
 from dcp.discretize.control_metric import MetricBlock, reference_load
@@ -30,7 +31,7 @@ from dcp.interruption import poll
 from dcp.mesh.domain import Domain
 from dcp.mesh.limits import check_controls
 from dcp.parallel import Array, anywhere
-from dcp.problem.model import Problem, spec_of
+from dcp.problem.model import Problem, spec_of, with_sizes
 from dcp.progress import announce
 from dcp.solvers.schedule import Schedule
 from dcp.solvers.time_grid import TimeGrid
@@ -48,14 +49,18 @@ class Formulation:
     """All that the forms of a problem are made of, on one mesh. Making one is collective."""
 
     def __init__(self, problem: Problem, domain: Domain) -> None:
-        self.problem, self.spec, self.domain = problem, spec_of(problem), domain
+        stated = spec_of(problem)
+        self.domain = domain
+        self.assembler = Assembler(domain, stated.cylindrical, keeps_forms=stated.settings.time is not None)
+        self.size_of = RegionSizes(stated, self.assembler)
+        self.problem = with_sizes(problem, self.size_of)
+        self.spec = spec_of(self.problem)
         self.settings, method = self.spec.settings, self.spec.method
         self.degree = self.settings.method.degree
         self.layout = layout = Layout(self.spec, domain)
         check_controls(problem, domain, [part.mask for part in layout.controls])
         self.time = None if (span := self.settings.time) is None else TimeGrid(span.end, span.steps, span.degree)
         self.clock = Clock(self.time)
-        self.assembler = Assembler(domain, self.spec.cylindrical, keeps_forms=self.time is not None)
         self.data = ProblemData(layout, self.clock)
         derive_auto_data(self.data, self.assembler)
         self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler)

@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,15 +36,34 @@ _ARITY = {
 _SYMBOLS: dict[type, str] = {ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.And: "and", ast.Or: "or"}
 _SYMBOLS |= {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
 
+type SizeOf = Callable[[str], float]
+
+
+def stand_in_sizes(unit: float) -> SizeOf:
+    """Return sizes with which a problem can be validated before it has a mesh. Each region gets its own multiple."""
+    sizes: dict[str, float] = {}
+    return lambda name: sizes.setdefault(name, unit * (len(sizes) + 1))
+
 
 class Scope:
     """The parameters and definitions of one problem, and the parser of expressions that may use them.
 
-    `timed` tells whether the problem has a [time] table, without which there is no variable t.
+    Args:
+        timed: Whether the problem has a [time] table, without which there is no variable t.
+        size_of: Gives a region's measure by its name, for size(REGION). Before there is a mesh, `stand_in_sizes` does.
     """
 
-    def __init__(self, parameters: Mapping[str, Any], definitions: Mapping[str, Any], timed: bool = False) -> None:
+    def __init__(
+        self,
+        parameters: Mapping[str, Any],
+        definitions: Mapping[str, Any],
+        timed: bool = False,
+        size_of: SizeOf | None = None,
+    ) -> None:
         self._timed = timed
+        self._size_of = size_of or stand_in_sizes(1)
+        self.uses_sizes = False
+        """Whether an expression that was parsed so far has asked for a region's size."""
         self._sources: dict[str, tuple[str, Any]] = {}
         """For each name, the table that it is in, and its value as it was written."""
         self._trees: dict[str, Node] = {}
@@ -178,8 +197,10 @@ class Scope:
         return _balanced("+", [self._convert(syntax), *reversed(terms)])
 
     def _call(self, name: str, syntax: Sequence[ast.expr]) -> Node:
+        if name == "size":
+            return self._size(syntax)
         if name not in _ARITY:
-            hint = ' The natural logarithm is "log".' if name == "ln" else suggestion(name, _ARITY)
+            hint = ' The natural logarithm is "log".' if name == "ln" else suggestion(name, [*_ARITY, "size"])
             if name in self._sources or name in VARIABLES or name == "pi":
                 hint = f" Write products with *, as in {name}*(...)."
             raise InputError(f'unknown function "{name}".{hint}')
@@ -195,6 +216,14 @@ class Scope:
         if name == "clip":
             return _apply("min", _apply("max", *arguments[:2]), arguments[2])
         return _apply(name, *arguments) if arity else _balanced(name, arguments)
+
+    def _size(self, syntax: Sequence[ast.expr]) -> Number:
+        """Return the value of size(REGION), given its arguments."""
+        match syntax:
+            case [ast.Name(id=region)] | [ast.Constant(value=str() | int() as region)]:
+                self.uses_sizes = True
+                return Number(self._size_of(str(region)), literal=False)
+        raise InputError("size takes the name or the number of one region, as in size(heater) or size('heat-sink').")
 
 
 def _too_deep() -> InputError:

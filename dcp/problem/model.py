@@ -1,6 +1,7 @@
 """A control problem: its tables as the user gave them, and as dcp understands them."""
 
 import copy
+import dataclasses
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,7 @@ from pydantic import ValidationError
 
 from dcp.errors import InputError, located
 from dcp.markup import as_html
-from dcp.problem.expressions import Scope
+from dcp.problem.expressions import Scope, SizeOf, stand_in_sizes
 from dcp.problem.method_choice import is_outdated, method_class, schema_for, without_own_options
 from dcp.problem.overrides import changed
 from dcp.problem.settings import Settings
@@ -79,7 +80,11 @@ class Problem:
         with located(label):
             document = normalized(plain(document), Settings)
             self._document = normalized(document, schema := schema_for(document))
-            settings = self._validated(schema)
+            scope = self._scope()
+            settings = self._validated(schema, scope)
+            self._uses_sizes = scope.uses_sizes
+            if self._uses_sizes:
+                _refuse_early_sizes(settings, self._validated(schema, self._scope(stand_in_sizes(2))))
             if own_mesh is None and settings.mesh.shape is None and settings.mesh.file is None:
                 raise InputError('mesh: give a shape, such as shape = "rectangle", or a file.')
             self._spec = Specification(
@@ -94,11 +99,13 @@ class Problem:
             )
         return self
 
-    def _validated(self, schema: type[Settings]) -> Settings:
+    def _scope(self, size_of: SizeOf | None = None) -> Scope:
         tables = [self._document.get(section, {}) for section in ("parameters", "definitions")]
         if not all(isinstance(table, dict) for table in tables):
             raise InputError("parameters and definitions must be tables.")
-        scope = Scope(tables[0], tables[1], timed="time" in self._document)
+        return Scope(tables[0], tables[1], "time" in self._document, size_of)
+
+    def _validated(self, schema: type[Settings], scope: Scope) -> Settings:
         try:
             return schema.model_validate(self._document, context=Context(scope, self._folder))
         except ValidationError as error:
@@ -154,6 +161,39 @@ def spec_of(problem: Problem) -> Specification:
             problem._source,
         )
     return problem._spec
+
+
+def with_sizes(problem: Problem, size_of: SizeOf) -> Problem:
+    """Return the problem on one mesh: with that mesh's sizes of regions in the place of size(REGION).
+
+    Until then, its specification holds stand-ins for all numbers that depend on those.
+    """
+    spec = spec_of(problem)
+    if not problem._uses_sizes:
+        return problem
+    settings = problem._validated(type(spec.settings), problem._scope(size_of))
+    _refuse_early_sizes(spec.settings, settings)
+    controls, observations = controls_of(settings), observations_of(settings)
+    derived = with_spec(
+        problem, dataclasses.replace(spec, settings=settings, controls=controls, observations=observations)
+    )
+    derived._uses_sizes = False
+    return derived
+
+
+def _refuse_early_sizes(one: Settings, other: Settings) -> None:
+    """Refuse size(REGION) in what is needed before there is a mesh. The settings are those for two sets of sizes."""
+
+    def early(settings: Settings) -> dict[str, Any]:
+        tables = {key: getattr(settings, key) for key in ("mesh", "regions", "time", "method", "solver", "adapt")}
+        for key, _, table in settings.control_tables():
+            tables |= {f"{key}.degree": table.degree, f"{key}.refine": table.refine}
+        return tables
+
+    others = early(other)
+    for key, value in early(one).items():
+        if value != others[key]:
+            raise InputError(f"{key}: size(REGION) cannot be used here, as this is needed before there is a mesh.")
 
 
 def with_spec(problem: Problem, spec: Specification) -> Problem:

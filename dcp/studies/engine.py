@@ -80,8 +80,6 @@ class Engine:
         """Those on the last mesh, for each method of a comparison and each value of a sweep."""
         self._doubts: dict[str, list[str]] = {}
         """The warnings of what the last mesh and steps do not resolve, by the same keys."""
-        self._new_doubts: list[str] = []
-        """Those of the level that is solved, and not yet recorded."""
         self._progress = ProgramProgress(self.comm.rank)
         self._seconds, self._steps, self._compiled = dict[str, float](), Counter[str](), 0.0
 
@@ -160,7 +158,7 @@ class Engine:
             level = level_of(discretization, optimum, fields, self._uncontrolled(discretization, settings))
             add_errors(level, fields)
             held = discretization.held(optimum.iterate.u, optimum.constraints)
-            self._new_doubts = doubts_about(level, discretization.formulation, held)
+            fields.doubts = doubts_about(level, discretization.formulation, held)
         if self.estimate:
             self._estimate(level, discretization, settings, optimum, fields)
         return level, fields
@@ -178,7 +176,7 @@ class Engine:
         level, fields = level_in_time(discretization, optimum, trajectory), TimeFields(problem, trajectory)
         with phase("measuring"):
             add_errors(level, fields)
-            self._new_doubts = doubts_about(level, discretization.formulation, trajectory.held)
+            fields.doubts = doubts_about(level, discretization.formulation, trajectory.held)
         return level, fields
 
     @contextmanager
@@ -254,7 +252,7 @@ class Engine:
     def record(self, level: Level, fields: LiveFields) -> None:
         """Count a level as finished, and report it."""
         variant = f"{level['method']} {level.get('settings')}"
-        self._doubts[variant] = self._new_doubts
+        self._doubts[variant] = fields.doubts
         if self.command != "simulate":
             self._teeth[variant] = find_saw_teeth(fields.solution)
         self.levels, self.fields, self.unfinished = [*self.levels, level], fields, None

@@ -35,6 +35,8 @@ class LiveFields:
         """The files and folders that the result was made from."""
         self.squared_indicators: dict[str, Array] = {}
         self.squared_errors: dict[str, Array] = {}
+        self.doubts: list[str] = []
+        """The warnings of what the mesh and the time steps do not resolve."""
         self._snapshot: Snapshot | None = None
 
     @cached_property

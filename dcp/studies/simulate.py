@@ -6,11 +6,14 @@ from typing import Annotated, Any
 
 from pydantic import TypeAdapter, ValidationError
 
+from dcp.binding.data_records import Stated
+from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, suggestion, warn
+from dcp.evaluate.unresolved_data import unresolved_datum
 from dcp.levels import Level
-from dcp.parallel import collectively
+from dcp.parallel import Array, collectively
 from dcp.problem.algebra import NORMALS, ZERO, Number
-from dcp.problem.expressions import Scope
+from dcp.problem.expressions import Scope, SizeOf
 from dcp.problem.model import Problem, named_files, portable, spec_of
 from dcp.problem.specification import ControlSpec, Specification
 from dcp.problem.validation import explain, plain
@@ -18,6 +21,7 @@ from dcp.problem.values import Context, Datum, field
 from dcp.results.result import Result
 from dcp.results.solved_controls import SolvedControl, controls_in
 from dcp.results.stored import load_result
+from dcp.studies.doubts import warn_of_doubts
 from dcp.studies.given_controls import unknowns_of
 from dcp.studies.running import running
 from dcp.studies.series import configured
@@ -59,7 +63,13 @@ def simulate(
             given = _sources(spec, fields, result)
             alpha = _alpha_for_noise(spec, result)
         stated = problem if alpha is None else problem.replace({"cost.alpha": alpha})
-        level, solved = engine.solve(stated, given=lambda formulation: unknowns_of(formulation, given))
+
+        def unknowns(formulation: Formulation) -> Array:
+            sources = given | _given_fields(spec, fields, formulation.size_of)
+            _warn_of_unresolved(formulation, sources)
+            return unknowns_of(formulation, sources)
+
+        level, solved = engine.solve(stated, given=unknowns)
         if alpha == _NO_ALPHA:
             _without_alpha(level, spec)
             solved.problem = problem
@@ -88,18 +98,38 @@ def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | No
             hint = suggestion(str(name), names)
             raise InputError(f'there is no control "{name}".{hint} The problem has: {", ".join(names)}.')
     solved = {} if result is None else controls_in(result)
-    timed = spec.settings.time is not None
-    context = Context(Scope(spec.settings.parameters or {}, spec.settings.definitions or {}, timed), Path.cwd())
+    parsed = _given_fields(spec, fields)
     sources: dict[str, Datum | SolvedControl] = {}
     for control in spec.controls:
         with located(f'the control "{control.name}"'):
             if control.name in fields:
-                sources[control.name] = _parsed(control, fields[control.name], context)
+                sources[control.name] = parsed[control.name]
             else:
                 sources[control.name] = ZERO if result is None else _taken(control, solved)
     if unused := [name for name in solved if name not in names]:
         warn(f"the problem lacks these controls of the result, so they are left out: {', '.join(unused)}.")
     return sources
+
+
+def _given_fields(spec: Specification, fields: Mapping[str, Any], size_of: SizeOf | None = None) -> dict[str, Datum]:
+    """Return the controls that are given as fields. `size_of` gives the regions' sizes, once there is a mesh."""
+    settings = spec.settings
+    scope = Scope(settings.parameters or {}, settings.definitions or {}, settings.time is not None, size_of)
+    parsed = {}
+    for control in spec.controls:
+        if control.name in fields:
+            with located(f'the control "{control.name}"'):
+                parsed[control.name] = _parsed(control, fields[control.name], Context(scope, Path.cwd()))
+    return parsed
+
+
+def _warn_of_unresolved(formulation: Formulation, sources: Mapping[str, Datum | SolvedControl]) -> None:
+    """Warn of each given formula that the control's mesh or the time steps do not resolve."""
+    for control in formulation.controls:
+        source = sources[control.name]
+        if not isinstance(source, SolvedControl):
+            stated = Stated(source, control.data.part, None if control.data.spec.varies else 0.0)
+            warn_of_doubts(unresolved_datum(formulation, f'the control "{control.name}"', stated, "value"))
 
 
 def _parsed(control: ControlSpec, source: object, context: Context) -> Datum:

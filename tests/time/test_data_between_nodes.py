@@ -160,3 +160,8 @@ def test_a_region_s_target_may_be_a_recipe_but_must_not_be_dropped(tmp_path):
     assert dcp.simulate(wall(**{"cost.target": recipe})).summary["warnings"] == []
     spike = saved(tmp_path / "spike.csv", [0, 999, 1000, 1001, 3600], [300, 300, 400, 300, 300])
     assert told(dcp.simulate(wall(**{"cost.target": spike})), "cost.target: the readings between")
+
+
+def test_a_given_control_that_the_steps_miss_is_named():
+    result = dcp.simulate(wall(), {"control": "1e6*(100 < t < 101)"})
+    assert told(result, 'the control "control": the time steps do not resolve')
