@@ -103,8 +103,10 @@ def _over_time(datum: Datum, found: LocatedPoints, names: list[str] | None, cloc
     count = len(found.points)
     if isinstance(datum, DataFile) and (curves := curves_in(datum, found.domain, clock.end, count, names)):
         return _Values(lambda time: np.broadcast_to(curves.at(time), count), moves=True, curves=curves)
-    moves = isinstance(datum, Formula) and TIME in datum.names
-    return _Values(partial(_at_points, datum, found, clock.end is not None), moves)
+    at = partial(_at_points, datum, found, clock.end is not None)
+    if isinstance(datum, Formula) and TIME in datum.names:
+        return _Values(lambda _: at(clock.time_for(datum)), moves=True)
+    return _Values(at, moves=False)
 
 
 def point_sources_of(spec: Specification, domain: Domain) -> PointSources | None:

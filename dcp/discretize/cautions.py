@@ -4,6 +4,7 @@ import math
 
 from dcp.binding.coefficients import Coefficients, diffusion_jump
 from dcp.binding.default_side import warn_of_default_side
+from dcp.binding.problem_data import ProblemData
 from dcp.discretize.formulation import Formulation
 from dcp.errors import warn
 
@@ -15,6 +16,7 @@ def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficient
     """Warn of a forgotten boundary, a method that does not suit the coefficients, and an alpha that nothing uses."""
     method, spec = formulation.method, formulation.spec
     warn_of_default_side(formulation.data)
+    _warn_of_different_starts(formulation.data)
     if method.continuous and peclet > 1:
         warn(
             f"the cell Péclet number reaches {peclet:.3g}, and {method.name} is not upwinded: above 1 "
@@ -29,6 +31,17 @@ def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficient
         )
     if spec.settings.cost.alpha is not None and all(control.table.alpha for control in spec.controls):
         warn("cost.alpha has no effect, as every control has its own alpha.")
+
+
+def _warn_of_different_starts(data: ProblemData) -> None:
+    """Warn of logs with dates that each count from their own first row, and so may be shifted against each other."""
+    logs = [*data.binder.curves.values(), *(sensors.curves for sensors in data.sensors)]
+    moments = list(dict.fromkeys(log.first_moment for log in logs if log is not None and log.first_moment))
+    if len(moments) > 1:
+        warn(
+            f'each log counts its time from its own first row, so t = 0 is "{moments[0]}" in one and "{moments[1]}" in '
+            "another. If they belong to one experiment, give each file the same start."
+        )
 
 
 def warn_of_growth(rate: float, end: float, steps: int) -> None:

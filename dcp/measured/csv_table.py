@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -63,6 +63,8 @@ class Table:
         self._texts: dict[int, str] = {}
         self.notes: list[str] = []
         """Warnings, which the caller issues."""
+        self.first_moment: str | None = None
+        """The date that has become t = 0 for want of the key `start`, as it is written. `numbers` finds it."""
         headers = self._find_headers(request)
         self._delimiter = headers[0].delimiter
         self._start = headers[0].line if self._layout is None else self._layout.first_data_line - 1
@@ -178,14 +180,19 @@ class Table:
         if self.time is not None and self._time_cells is not None and is_timed:
             if self._options.time is None:
                 self._time_cells.check_twins(texts, lines)
+            cells: Sequence[str] | Array
             if self.time in values:
+                cells = values[self.time]
                 values[self.time] = times_of_numbers(values[self.time], self.titles[self.time], self._options)
             else:
                 stamps = self._time_cells.stamps(texts, lines)
+                cells = stamps.cells
                 fractions = self._time_cells.fractions(texts, lines, self._delimiter)
                 values[self.time] = times_of_stamps(
                     stamps, self._options, fractions, in_order=not self.axes, notes=self.notes
                 )
+            if self.has_dates and self._options.start is None:
+                self.first_moment = str(cells[int(values[self.time].argmin())])
         return lines, values
 
     @cached_property

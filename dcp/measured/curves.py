@@ -56,10 +56,17 @@ def curve_of(label: str, times: Array, values: Array, lines: Array) -> Curve:
 
 
 class Curves:
-    """The curves of one file. `unit` is that of its times, if it states one."""
+    """The curves of one file.
 
-    def __init__(self, curves: Sequence[Curve], unit: str) -> None:
-        self.curves, self.unit = curves, unit
+    Args:
+        unit: That of its times, if it states one.
+        first_moment: The date or clock time that is t = 0 only because it is the file's earliest.
+    """
+
+    def __init__(self, curves: Sequence[Curve], unit: str, first_moment: str | None = None) -> None:
+        self.curves = curves
+        self.unit = unit
+        self.first_moment = first_moment
 
     def at(self, time: float) -> Array:
         """Return each curve's value. Before its first time and after its last, the nearest reading holds."""

@@ -74,7 +74,7 @@ def _curves(table: Table, column: str | None, count: int, names: tuple[str, ...]
         present = ~np.isnan(numbers[chosen[0]])
         _refuse_lost_seconds(numbers[table.time][present], rows[present])
     curves = [curve_of(f'the column "{table.titles[i]}"', numbers[table.time], numbers[i], rows) for i in chosen]
-    return Curves(curves, table.time_unit)
+    return Curves(curves, table.time_unit, table.first_moment)
 
 
 def _refuse_lost_seconds(times: Array, lines: Array) -> None:

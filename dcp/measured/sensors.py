@@ -76,7 +76,7 @@ def _sensors(table: Table, column: str | None, dimension: int, timed: bool) -> S
             raise InputError(f'it has times and no readings. If "{title}" holds those, say column = "{title}".')
         sensor, names = _grouped(places, [cells[i] for i in labels], [cells[i] for i in words])
         table.notes += case_notes(names or [])
-        return _logged(sensor, names, places, columns[table.time], columns[chosen], lines, table.time_unit)
+        return _logged(sensor, names, places, columns[table.time], columns[chosen], lines, table)
     distinct = [i for i in words if len({*cells[i], ""}) > len(cells[i])]  # no text is repeated, and none is empty
     if timed and (unread := [table.titles[i] for i in spare if i != chosen]):
         _refuse_repeats(places, next((cells[i] for i in labels if i in words), None), lines, unread)
@@ -116,7 +116,7 @@ def _grouped(places: Array, labels: list[list[str]], texts: list[list[str]]) -> 
 
 
 def _logged(
-    sensor: Array, names: list[str] | None, places: Array, times: Array, values: Array, lines: list[int], unit: str
+    sensor: Array, names: list[str] | None, places: Array, times: Array, values: Array, lines: list[int], table: Table
 ) -> Sensors:
     """Return the sensors of a log that has one reading a row. Each row's `sensor` is the first row of that sensor."""
     order, numbers = np.argsort(sensor, kind="stable"), np.array(lines)
@@ -126,7 +126,9 @@ def _logged(
     for row, rows in zip(first, np.split(order, starts[1:]), strict=True):
         name = f' "{names[row]}"' if names and names[row] else ""
         curves.append(curve_of(f"the sensor{name} at {place(places[row])}", times[rows], values[rows], numbers[rows]))
-    return Sensors(places[first], Curves(curves, unit), names and [names[row] for row in first])
+    return Sensors(
+        places[first], Curves(curves, table.time_unit, table.first_moment), names and [names[row] for row in first]
+    )
 
 
 def _refuse_repeats(places: Array, names: list[str] | None, lines: list[int], unread: list[str]) -> None:

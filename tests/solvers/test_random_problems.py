@@ -55,6 +55,7 @@ def draw(seed):
         "mean": low + random.uniform(0.05, 0.5) if random.random() < 0.25 else None,
         "units": 10 ** random.uniform([-6, -9, -6, -3], [3, 3, 6, 3]),
         "solvers": [SOLVERS[i] for i in random.permutation(len(SOLVERS))[:4]],
+        "uses_size": random.random() < 0.5,
     }
 
 
@@ -65,7 +66,9 @@ def problem_in(units, case):
     datum = {"distributed": 20 * D * T / L**2, "neumann": 3 * D * T / L, "dirichlet": T}[kind]
     lower, upper = (None if bound is None else U * bound for bound in case["bounds"])
     distance = " + ".join(f"({axis}/L - 0.4)^2" for axis in "xyz"[:d])
+    extent = ("size(body)" if kind == "distributed" else "size(left)") if case["uses_size"] else L**own
     problem = dcp.Problem(
+        regions={"body": "x > 0"},
         parameters={"L": L, "D": D, "T": T, **{key: case[key] for key in ("contrast", "radius", "absorption")}},
         mesh={"shape": ("interval", "rectangle", "box")[d - 1], "n": case["n"], "upper": L},
         state={
@@ -81,7 +84,7 @@ def problem_in(units, case):
             "robin": case["speed"] * D / L if kind == "neumann" else None,
             "lower": lower,
             "upper": upper,
-            "max_integral": None if case["mean"] is None else case["mean"] * U * L**own,
+            "max_integral": None if case["mean"] is None else f"{case['mean'] * U}*{extent}",
         },
         cost={"target": f"T*sin(4*{'xy'[d > 1]}/L)", "alpha": case["alpha"] * T**2 * L ** (d - own) / U**2},
         method={"name": case["method"]},

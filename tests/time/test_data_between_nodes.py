@@ -165,3 +165,23 @@ def test_a_region_s_target_may_be_a_recipe_but_must_not_be_dropped(tmp_path):
 def test_a_given_control_that_the_steps_miss_is_named():
     result = dcp.simulate(wall(), {"control": "1e6*(100 < t < 101)"})
     assert told(result, 'the control "control": the time steps do not resolve')
+
+
+@pytest.mark.parametrize("condition", ["t < 0.03", "t <= 0.03"])
+def test_a_sensor_s_weight_may_jump_on_a_step_s_end(condition):
+    sensor = {"points": [[0.005]], "target": 302, "weight": condition}
+    assert dcp.simulate(wall(0.1, 10, 0, **{"observations.tc": sensor})).cost == pytest.approx(0.03 * 2**2 / 2)
+
+
+def test_logs_that_begin_at_different_moments_are_named(tmp_path):
+    for name, minute in (("heater", 0), ("sensor", 5)):
+        rows = "".join(f"2025-03-04 {hour}:0{minute}:00,300\n" for hour in (12, 13, 14))
+        (tmp_path / f"{name}.csv").write_text(f"Time,value\n{rows}")
+
+    def warnings(**start):
+        heater, sensor = ({"file": str(tmp_path / f"{name}.csv"), **start} for name in ("heater", "sensor"))
+        settings = {"state.source": heater, "observations.tc": {"points": [[0.005]], "target": sensor}}
+        return told(dcp.simulate(wall(**settings)), "first row")
+
+    assert '"2025-03-04 12:00:00" in one and "2025-03-04 12:05:00" in another' in warnings()[0]
+    assert warnings(start="2025-03-04 12:05:00") == []
