@@ -1,14 +1,16 @@
-BIN := .venv/bin
+VENV := .venv
+BIN := $(VENV)/bin
 TREE := build/lint
 TESTS := @tests/quick.txt
 WORKERS := 2
+export VENV
 
 .PHONY: help install run test test-all lint lab bench dist-check lock clean
 
 help: ## list these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
 
-install: ## build .venv from the lock file, with dcp and mpirun in .venv/bin
+install: ## build .venv from the lock files; STACK=wheel or STACK=openmpi takes another DOLFINx
 	@$(SHELL) scripts/environment.sh install
 
 run: install ## solve a built-in problem
@@ -43,5 +45,5 @@ lock: ## write the lock files from pyproject.toml; UPGRADE=1 takes the newest ve
 	@$(SHELL) scripts/environment.sh lock $(if $(UPGRADE),--upgrade)
 
 clean: ## remove .venv, build products and the tools' caches; results stay
-	rm -rf .venv .uv build dist dcp.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv .venv.old .uv build dist dcp.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 	find . -name __pycache__ -type d -prune -exec rm -rf {} +

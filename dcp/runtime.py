@@ -5,6 +5,7 @@ import functools
 import importlib
 import importlib.util
 import os
+import shlex
 import signal
 import sys
 import sysconfig
@@ -180,8 +181,16 @@ def launched_world() -> Any:
 
 
 def c_compiler() -> str:
-    """Return the command that compiles forms: CC, or else the one that built Python."""
-    return os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc"
+    """Return the command that compiles forms: CC, or else the gcc beside Python, or the compiler that built Python.
+
+    A conda environment brings its own gcc, which is not on PATH unless the environment is activated.
+    """
+    if chosen := os.environ.get("CC"):
+        return chosen
+    beside = Path(sys.prefix, "bin", "gcc")
+    if Path(sys.prefix, "conda-meta").is_dir() and beside.exists():
+        return shlex.quote(str(beside))
+    return sysconfig.get_config_var("CC") or "cc"
 
 
 def cache_folder() -> Path:

@@ -3,11 +3,10 @@
 #   docker build -f docker/Dockerfile --target lab -t dcp-lab .
 ARG BASE=debian:trixie-slim
 
-# A compiler for new forms, Python.h for DOLFINx's own, EGL and Mesa for pictures, and the libraries that Gmsh links.
+# EGL and Mesa for pictures, and the libraries that Gmsh links. Python and the compiler come with DOLFINx.
 FROM ${BASE} AS system
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
-        python3 python3-dev gcc libc6-dev \
         libegl1 libegl-mesa0 libgl1-mesa-dri \
         libfontconfig1 libgl1 libglu1-mesa libgomp1 libxcursor1 libxft2 libxinerama1 \
     && rm -rf /var/lib/apt/lists/* \
@@ -16,17 +15,19 @@ RUN apt-get update \
 ENV PATH=/opt/dcp/bin:$PATH HOME=/home/dcp LANG=C.UTF-8 DCP_PRECOMPILED_DIR=/opt/dcp/forms
 WORKDIR /data
 
-# The lock file is a constraint: it fixes each version and hash, and the tools for development stay out.
+# DOLFINx comes from conda-forge, and the rest from PyPI. There requirements.lock is a constraint:
+# it fixes each version and hash, and the tools for development stay out.
 FROM system AS solver-files
 ARG SOURCES=""
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends ca-certificates python3-pip
-ENV UV_NO_CACHE=1 UV_COMPILE_BYTECODE=1 UV_CONSTRAINT=/source/requirements.lock VIRTUAL_ENV=/opt/dcp HOME=/root
+ENV UV_NO_CACHE=1 UV_COMPILE_BYTECODE=1 UV_CONSTRAINT=/source/requirements.lock UV_PYTHON=/opt/dcp/bin/python HOME=/root
 WORKDIR /source
-COPY scripts/bootstrap.lock requirements.lock pyproject.toml ./
+COPY scripts/activate scripts/bootstrap.lock scripts/conda-mpich.lock scripts/conda_forge.py scripts/no_parmetis.c ./
 RUN pip install $SOURCES --target /uv --only-binary :all: --require-hashes -r bootstrap.lock \
-    && /uv/bin/uv venv --python /usr/bin/python3 /opt/dcp \
-    && /uv/bin/uv pip install $SOURCES --only-binary :all: -r pyproject.toml --extra binary --extra gmsh --extra med setuptools
+    && PYTHONPATH=/uv python3 conda_forge.py install conda-mpich.lock /opt/dcp
+COPY requirements.lock pyproject.toml ./
+RUN /uv/bin/uv pip install $SOURCES --only-binary :all: -r pyproject.toml --extra gmsh --extra med cffi setuptools
 COPY README.md LICENSE ./
 COPY dcp dcp
 COPY forms forms

@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -24,9 +25,17 @@ PYTHON_WITHOUT_HEADERS = f'case "$2" in *include*) echo /nowhere ;; *) {REAL_PYT
 PYTHON_WITHOUT_PIP = f'case "$2" in *pip*) exit 1 ;; *) {REAL_PYTHON} ;; esac'
 FAILING_SHIM = "echo 'pyenv: python3.12: command not found' >&2; exit 127"
 OFFLINE_UV = '[ "$1" = --version ] || { echo "error: download failed" >&2; echo "  Caused by: offline" >&2; exit 2; }'
-RECORDING_UV = (
-    f'echo "$*" >>uv.log; if [ "$1" = venv ]; then mkdir -p .venv/bin; ln -s "{sys.executable}" .venv/bin; fi'
-)
+CONDA_FORGE = f'mkdir -p .venv/bin; ln -s "{sys.executable}" .venv/bin/python'
+
+
+def recording_uv(conda_forge):
+    """Return a uv that notes its calls. In the environment that it makes for rattler, Python runs `conda_forge`."""
+    python = shlex.quote(f'#!/bin/sh\necho "$*" >>uv.log\n{conda_forge}')
+    return f"""echo "$*" >>uv.log
+case "$*" in
+venv*.uv/rattler) mkdir -p .uv/rattler/bin; echo {python} >.uv/rattler/bin/python; chmod +x .uv/rattler/bin/python ;;
+venv*) {CONDA_FORGE} ;;
+esac"""
 
 
 def write_script(path, body):
@@ -41,7 +50,7 @@ class Machine:
     def __init__(self, folder):
         self.bin, self.home, self.checkout = folder / "bin", folder / "home", folder / "a checkout"
         self.bin.mkdir()
-        for tool in ("make", "uname", "cksum", "cat", "head", "rm", "mkdir", "ln"):
+        for tool in ("make", "uname", "cksum", "cat", "head", "rm", "mkdir", "ln", "cut", "chmod", "mv"):
             (self.bin / tool).symlink_to(shutil.which(tool))
         shutil.copytree(ROOT / "scripts", self.checkout / "scripts")
         for name in ("Makefile", "pyproject.toml", "requirements.lock"):
@@ -51,9 +60,12 @@ class Machine:
         for name, body in tools.items():
             write_script(self.bin / name, body)
 
-    def make_install(self):
+    def log(self):
+        return (self.checkout / "uv.log").read_text()
+
+    def make_install(self, stack=""):
         """Return the exit status, and the lines printed apart from make's own."""
-        environment = {"PATH": str(self.bin), "HOME": str(self.home)}
+        environment = {"PATH": str(self.bin), "HOME": str(self.home), "STACK": stack}
         done = subprocess.run(
             ["make", "install"], cwd=self.checkout, env=environment, capture_output=True, text=True, timeout=60
         )
@@ -68,41 +80,89 @@ def machine(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("tools", "advice"),
+    ("stack", "tools", "advice"),
     [
-        pytest.param({"python3": REAL_PYTHON}, "C compiler.*build-essential", id="compiler"),
-        pytest.param({"gcc": ""}, "Python 3.12.*Install", id="python"),
-        pytest.param({"gcc": "", "python3.12": FAILING_SHIM}, "Python 3.12.*Install", id="failing-shim"),
-        pytest.param({"gcc": "", "uv": OFFLINE_UV}, "Python 3.12.*Install", id="python-offline"),
-        pytest.param({"gcc": "", "python3": PYTHON_WITHOUT_HEADERS}, r"Python\.h.*python3\.\d+-dev", id="headers"),
-        pytest.param({"gcc": "", "python3": PYTHON_WITHOUT_PIP}, "python3-pip", id="pip"),
+        pytest.param("wheel", {"python3": REAL_PYTHON}, "C compiler.*build-essential", id="compiler"),
+        pytest.param("wheel", {"gcc": ""}, "Python 3.12.*Install", id="python"),
+        pytest.param("wheel", {"gcc": "", "python3.12": FAILING_SHIM}, "Python 3.12.*Install", id="failing-shim"),
+        pytest.param("wheel", {"gcc": "", "uv": OFFLINE_UV}, "Python 3.12.*Install", id="python-offline"),
+        pytest.param(
+            "wheel", {"gcc": "", "python3": PYTHON_WITHOUT_HEADERS}, r"Python\.h.*python3\.\d+-dev", id="headers"
+        ),
+        pytest.param("wheel", {"gcc": "", "python3": PYTHON_WITHOUT_PIP}, "python3-pip", id="pip"),
+        pytest.param("", {}, "Python 3.10.*Install", id="official-python"),
+        pytest.param("", {"python3": PYTHON_WITHOUT_PIP}, "python3-pip", id="official-pip"),
+        pytest.param("spack", {}, "mpich, openmpi or wheel", id="stack"),
     ],
 )
-def test_one_line_says_what_to_install(machine, tools, advice):
+def test_one_line_says_what_to_install(machine, stack, tools, advice):
     machine.add(tools)
-    status, lines = machine.make_install()
+    status, lines = machine.make_install(stack)
     assert status != 0
     assert len(lines) == 1, lines
     assert re.search(advice, lines[0])
     assert not (machine.checkout / ".venv").exists()
 
 
-def test_install_finds_pyenv_and_is_redone_only_after_a_change(machine):
-    machine.add({"gcc": "", "python3.12": FAILING_SHIM, "uv": RECORDING_UV})
+def test_the_official_build_needs_no_compiler_and_is_redone_only_after_a_change(machine):
+    machine.add({"python3.12": FAILING_SHIM, "uv": recording_uv(CONDA_FORGE)})
     write_script(machine.home / ".pyenv/versions/3.12.1/bin/python", REAL_PYTHON)
 
     def installations():
         assert machine.make_install()[0] == 0
-        return (machine.checkout / "uv.log").read_text().count("--require-hashes")
+        return machine.log().count("install scripts/conda-mpich.lock"), machine.log().count("-r requirements.lock")
 
-    assert installations() == 1
-    assert sys.executable in (machine.checkout / "uv.log").read_text()
-    assert installations() == 1
-    with (machine.checkout / "requirements.lock").open("a") as lock:
-        lock.write("# changed\n")
-    assert installations() == 2
+    assert installations() == (1, 1)
+    assert sys.executable in machine.log()
+    assert "--excludes scripts/wheel-only.txt" in machine.log()
+    assert installations() == (1, 1)
+    for name, expected in (("requirements.lock", (1, 2)), ("scripts/conda-mpich.lock", (2, 3))):
+        with (machine.checkout / name).open("a") as lock:
+            lock.write("# changed\n")
+        assert installations() == expected
     machine.checkout = machine.checkout.rename(machine.checkout.with_name("moved"))
-    assert installations() == 3
+    assert installations() == (3, 4)
+
+
+def test_without_conda_forge_make_says_so_and_keeps_the_wheel(machine):
+    machine.add({"gcc": "", "python3": REAL_PYTHON, "uv": recording_uv("exit 75")})
+    status, lines = machine.make_install()
+    assert status == 0
+    assert "conda-forge cannot be reached" in lines[-1]
+    assert "-r requirements.lock" in machine.log()
+    assert "--excludes" not in machine.log()
+    assert machine.make_install() == (0, [])
+    status, lines = machine.make_install("mpich")
+    assert status != 0
+    assert "conda-forge cannot be reached" in lines[0]
+    assert machine.make_install() == (0, [])  # the failure has left the environment as it was
+
+
+def test_a_failure_that_is_not_the_network_s_does_not_take_the_wheel(machine):
+    machine.add({"gcc": "", "python3": REAL_PYTHON, "uv": recording_uv("exit 1")})
+    assert machine.make_install()[0] != 0
+    assert "requirements.lock" not in machine.log()
+
+
+def test_the_wheel_stays_once_it_is_chosen(machine):
+    machine.add({"gcc": "", "python3": REAL_PYTHON, "uv": recording_uv(CONDA_FORGE)})
+    assert machine.make_install("wheel")[0] == 0
+    assert machine.make_install() == (0, [])
+    assert "conda" not in machine.log()
+
+
+@pytest.mark.parametrize("mpi", ["mpich", "openmpi"])
+def test_a_conda_lock_has_hashes_a_real_petsc_and_openblas(mpi):
+    lines = (ROOT / f"scripts/conda-{mpi}.lock").read_text().splitlines()[1:]
+    assert all(re.fullmatch(r"(linux-64|noarch)/[^/ ]+ (plain|python) [0-9a-f]{64}", line) for line in lines)
+    builds = {name: build for name, _, build in (line.split()[0].split("/")[1].rsplit("-", 2) for line in lines)}
+    assert {"fenics-dolfinx", "gcc", mpi} <= set(builds)
+    assert builds["petsc"].startswith("real")
+    assert "openblas" in builds["libblas"]
+    assert not any("parmetis" in name or "microarch" in name for name in builds)
+    on_pypi = set(re.findall(r"^([\w-]+)==", (ROOT / "requirements.lock").read_text(), re.MULTILINE))
+    twice = on_pypi.intersection(builds) - set((ROOT / "scripts/wheel-only.txt").read_text().splitlines())
+    assert twice <= {"tzdata"}  # conda's holds the zones for C programs
 
 
 def test_lock_has_every_requirement_and_no_address():

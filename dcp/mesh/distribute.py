@@ -1,8 +1,11 @@
 """From arrays to a distributed DOLFINx mesh with a layer of ghost cells, and back."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+from typing import Any
 
+import dolfinx
 import numpy as np
 import ufl
 from basix.ufl import element
@@ -36,11 +39,18 @@ def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Me
         if repartition:  # even shares in the same order, so `carried` still finds each cell's row
             arrays = replace(arrays, cells=fetch_rows(comm, arrays.cells, np.array(share(comm, count))))
         if repartition and count >= _GRAPH_PARTITION_FROM * comm.size:
-            partitioner = create_cell_partitioner(GhostMode.shared_facet, 2)  # type: ignore[call-arg]
+            partitioner = _graph_partitioner()
         else:
             partitioner = create_cell_partitioner(_stay_in_place, GhostMode.shared_facet, 2)
     mesh = create_mesh(comm, arrays.cells, coordinates, arrays.points, partitioner)
     return mesh, None if arrays.labels is None else carried(mesh, arrays.labels)
+
+
+def _graph_partitioner() -> Callable[..., Any]:
+    """Return PT-Scotch's partitioner if DOLFINx has it. Its default may be ParMETIS, whose licence restricts its use."""
+    if dolfinx.has_ptscotch:
+        return create_cell_partitioner(dolfinx.graph.partitioner_scotch(), GhostMode.shared_facet, 2)
+    return create_cell_partitioner(GhostMode.shared_facet, 2)  # type: ignore[call-arg]
 
 
 def from_local_cells(cell_type: str, points: Array, cells: Array, vertex_map: IndexMap, cell_map: IndexMap) -> Mesh:
