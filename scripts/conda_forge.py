@@ -81,7 +81,8 @@ async def install(path: Path, folder: Path) -> None:
         await rattler.install(records, folder, show_progress=False)
     except InstallerError as error:
         print(error, file=sys.stderr)
-        sys.exit(UNREACHABLE if "failed to fetch" in str(error) else 1)
+        is_unreachable = "failed to fetch" in str(error) and "hash mismatch" not in str(error)
+        sys.exit(UNREACHABLE if is_unreachable else 1)
     remove_unused_files(folder)
     replace_parmetis(folder)
     activate = Path(__file__).with_name("activate").read_text()
