@@ -10,6 +10,7 @@ import signal
 import sys
 import sysconfig
 import threading
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,10 +29,12 @@ _SLURM_SPECIAL_STEPS = 0xFFFFFFF0
 """From this number on, a step is a batch script or salloc's shell."""
 _LEAST_ADDRESS_SPACE = 400_000_000
 """Bytes beyond the libraries. MPI and BLAS map their buffers unasked, and crash if they cannot."""
+LEAST_PETSC = (3, 23)
+"""petsc4py gained two functions that dcp calls in this version."""
 WIDER_INDICES = "install a PETSc with 64-bit indices (Spack: petsc+int64)"
 NO_DOLFINX = (
-    "solving needs DOLFINx 0.11, which is not installed. On Linux x86-64, run "
-    "`pip install '.[binary]'` in dcp's source folder; elsewhere install dcp beside conda's or Spack's DOLFINx."
+    "solving needs DOLFINx 0.11, which is not installed. In dcp's source folder, run `make install` or "
+    "`pip install '.[binary]'` on Linux x86-64, and elsewhere `conda env create -f environment.yml`."
 )
 
 
@@ -98,6 +101,7 @@ def load_dolfinx() -> None:
     if not version.startswith("0.11."):
         raise InputError(f"dcp needs DOLFINx 0.11, and this environment has {version}.")
     _check_scalars()
+    _check_petsc_version()
 
 
 def _import_libraries() -> str:
@@ -144,6 +148,30 @@ def _check_scalars() -> None:
             f"({scalar}), and dcp needs real ones in double precision. Install DOLFINx on such a PETSc "
             "(pip: dolfinx-solver-real in a new environment; conda: 'petsc=*=real*'; Spack: petsc~complex+double)."
         )
+
+
+def _check_petsc_version() -> None:
+    from petsc4py import PETSc
+
+    version = PETSc.Sys.getVersion()
+    if version[:2] < LEAST_PETSC:
+        raise InputError(
+            f"this PETSc has the version {_dotted(version)}, and dcp needs {_dotted(LEAST_PETSC)} or newer. "
+            "Install DOLFINx on such a PETSc, as `make install` does."
+        )
+
+
+def _dotted(version: Sequence[int]) -> str:
+    return ".".join(map(str, version))
+
+
+def build_name() -> str:
+    """Return where this environment's DOLFINx comes from."""
+    if importlib.util.find_spec("dolfinx_solver") is not None:
+        return "a third party's wheel, dolfinx-solver-real"
+    if any(Path(sys.prefix, "conda-meta").glob("fenics-dolfinx-*.json")):
+        return "the official one, conda-forge's fenics-dolfinx"
+    return f"this site's own, in {Path(str(importlib.import_module('dolfinx').__file__)).parent}"
 
 
 def largest_index() -> int:

@@ -194,6 +194,35 @@ def test_doctor_finds_this_installation_sound(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_doctor_names_the_build_and_a_quick_blas():
+    runtime.versions()
+    stack = (Path(sys.prefix) / "installed-from.foundation").read_text().split()[0]
+    assert ("wheel" if stack == "wheel" else "official") in doctor._build().detail
+    assert (doctor._blas().ok, doctor._blas().detail) == (True, "OpenBLAS")
+
+
+@pytest.mark.parametrize(
+    ("path", "name"),
+    [
+        ("/opt/conda/lib/libblis.so.4.0.0", "BLIS"),
+        ("/opt/conda/lib/libblas.so.3.11.0", "the reference BLAS"),
+        ("/usr/lib/x86_64-linux-gnu/blas/libblas.so.3.11.0", "the reference BLAS"),
+        ("/usr/lib/x86_64-linux-gnu/openblas-pthread/libblas.so.3", None),
+    ],
+)
+def test_doctor_warns_of_a_slow_blas(monkeypatch, path, name):
+    monkeypatch.setattr(doctor, "_loaded_libraries", lambda: ["/numpy.libs/libscipy_openblas64_.so", path])
+    finding = doctor._blas()
+    assert (finding.ok, finding.required) == (name is None, False)
+    assert finding.detail.startswith(name or "OpenBLAS")
+
+
+def test_an_old_petsc_is_refused(monkeypatch):
+    monkeypatch.setattr(runtime, "LEAST_PETSC", (99, 0))
+    with pytest.raises(runtime.InputError, match=r"version 3\..* needs 99\.0 or newer"):
+        runtime.load_dolfinx.__wrapped__()
+
+
 def test_doctor_gives_cures_without_dolfinx_compiler_or_cache(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setitem(sys.modules, "dolfinx", None)

@@ -1,5 +1,6 @@
 """Forms into numbers, vectors and matrices."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import EntityMap, Mesh
 from scipy import sparse
 
-from dcp.assembly.block_assembly import assemble_blocks, has_blocks
+from dcp.assembly.block_assembly import IN_BLOCKS, assemble_blocks, has_blocks
 from dcp.assembly.compile_cache import compile_form
 from dcp.assembly.cylindrical import around_axis
 from dcp.assembly.measures import Part, numbered, parts_in
@@ -26,6 +27,7 @@ from dcp.linalg.rows import Rows, from_rows, index_type
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array
+from dcp.shortcuts import ShortcutClosed
 
 type Compiled = list[fem.Form]  # the terms of a sum
 
@@ -170,10 +172,19 @@ class Assembler:
     def entries(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows | Blocks:
         """Return the owned rows as they are assembled: in dense blocks, if both spaces are discontinuous."""
         shape, compiled = (owned_size(test_space), trial_space.dofmap.index_map.size_global), self.compile(form)
-        if compiled and has_blocks(test_space) and has_blocks(trial_space):
-            return assemble_blocks(self.comm, compiled, (test_space, trial_space), self._entity_maps)
+        if not compiled:
+            return sparse.csr_array(shape)
+        in_blocks = has_blocks(test_space) and has_blocks(trial_space)
+        if in_blocks and IN_BLOCKS.is_open:
+            with contextlib.suppress(ShortcutClosed):
+                return assemble_blocks(self.comm, compiled, (test_space, trial_space), self._entity_maps)
         terms = [self._rows_of(term, shape) for term in compiled]
-        return functools.reduce(operator.add, terms[::-1]) if terms else sparse.csr_array(shape)
+        rows = functools.reduce(operator.add, terms[::-1])
+        if not in_blocks:
+            return rows
+        blocks = rows.tobsr((test_space.dofmap.list.shape[1], trial_space.dofmap.list.shape[1]))
+        blocks.sort_indices()
+        return blocks
 
     def _rows_of(self, form: fem.Form, shape: tuple[int, int]) -> Rows:
         """Assemble one term with DOLFINx, and return the owned rows with global column numbers."""

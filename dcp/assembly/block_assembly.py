@@ -18,7 +18,9 @@ from dcp.errors import InputError
 from dcp.linalg.dense_blocks import Blocks, BlockSum, Places
 from dcp.mesh.distribute import global_numbers
 from dcp.parallel import Array, Comm, anywhere
+from dcp.shortcuts import Shortcut
 
+IN_BLOCKS = Shortcut("assemble in dense blocks")
 _NUMBERS = {fem.IntegralType.cell: 1, fem.IntegralType.exterior_facet: 2, fem.IntegralType.interior_facet: 4}
 """How many numbers name an entity: its cell, then its facet there, then the same for the other side."""
 
@@ -43,10 +45,15 @@ def has_blocks(space: fem.FunctionSpace) -> bool:
 def assemble_blocks(
     comm: Comm, terms: list[fem.Form], spaces: tuple[fem.FunctionSpace, ...], maps: Mapping[ufl.Mesh, EntityMap]
 ) -> Blocks:
-    """Return the owned rows of a sum of forms. `spaces` are those of the test and the trial function."""
+    """Return the owned rows of a sum of forms. `spaces` are those of the test and the trial function.
+
+    Raises:
+        ShortcutClosed: If this DOLFINx does not have the inner parts that are used here.
+    """
     test, trial = spaces
-    batches = [batch for term in terms for batch in _batches(term)]
-    numbers = [_block_numbers(space, maps.get(space.mesh.ufl_domain()), terms[0]) for space in spaces]
+    with IN_BLOCKS.tried(comm):
+        batches = [batch for term in terms for batch in _batches(term)]
+        numbers = [_block_numbers(space, maps.get(space.mesh.ufl_domain()), terms[0]) for space in spaces]
     places: list[Places] = []
     for batch in batches:
         rows, columns = (own[_supports(batch, space)] for own, space in zip(numbers, spaces, strict=True))
@@ -55,8 +62,9 @@ def assemble_blocks(
     total = BlockSum(comm, places, shape, (test.dofmap.list.shape[1], trial.dofmap.list.shape[1]))
     if anywhere(comm, total.data.size > np.iinfo(np.int32).max):
         raise InputError("a matrix has more entries on one rank than DOLFINx's indices can number. Start more ranks.")
-    for batch, own in zip(batches, places, strict=True):
-        _add(batch, total.slots(own), total.data)
+    with IN_BLOCKS.tried(comm):
+        for batch, own in zip(batches, places, strict=True):
+            _add(batch, total.slots(own), total.data)
     return total.finished()
 
 

@@ -4,13 +4,15 @@ Each form has a library of its own. It is compiled under another name and then r
 """
 
 import contextlib
+import functools
 import os
 import shlex
 import shutil
 import sysconfig
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +27,14 @@ from dolfinx.mesh import EntityMap
 from mpi4py import MPI
 
 from dcp.assembly.kernels import Item, Library, build, load, supplied
-from dcp.errors import InputError
+from dcp.errors import DcpError, InputError
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, Comm, anywhere, collectively
 from dcp.progress import phase
 from dcp.runtime import cache_folder
+from dcp.shortcuts import SIGNS_OF_CHANGE, Shortcut
 
+OWN_KERNELS = Shortcut("supply its own compiled forms")
 _COMPILER_OPTIONS = {
     "scalar_type": np.float64,
     "table_rtol": 1e-13,  # FFCx's defaults round tabulated basis functions to six digits where they are near 0 or ±1
@@ -61,14 +65,44 @@ class Constant(fem.Constant):
 
 def compile_form(comm: Comm, form: ufl.Form, entity_maps: Sequence[EntityMap] = ()) -> fem.Form:
     """Return the form ready to assemble. It is compiled unless the cache has it."""
-    with supplied(_library(comm, form)):
-        return fem.form(form, np.float64, entity_maps=list(entity_maps))
+    make = partial(fem.form, form, np.float64, entity_maps=list(entity_maps), jit_comm=MPI.COMM_SELF)
+    return _with_kernels(comm, form, b"", make)
 
 
 def compile_expression(comm: Comm, expression: Expr, points: Array) -> fem.Expression:
     """Return the expression ready to evaluate at these points of the reference cell."""
-    with supplied(_library(comm, (expression, points), points.tobytes())):
-        return fem.Expression(expression, points, MPI.COMM_SELF, dtype=np.float64)
+    make = partial(fem.Expression, expression, points, MPI.COMM_SELF, dtype=np.float64)
+    return _with_kernels(comm, (expression, points), points.tobytes(), make)
+
+
+def _with_kernels[T](comm: Comm, item: Item, detail: bytes, make: Callable[..., T]) -> T:
+    """Return what `make` makes of an item, with the kernels of dcp's cache, or else with DOLFINx's own compiler.
+
+    Args:
+        detail: What else tells the item's kernels apart.
+        make: `fem.form` or `fem.Expression`, with all arguments but the compiler's options.
+    """
+    cause = None
+    if OWN_KERNELS.is_open:
+        try:
+            with supplied(_library(comm, item, detail)):
+                return make()
+        except DcpError:
+            raise
+        except SIGNS_OF_CHANGE as error:
+            cause = repr(error)
+    # A folder for each process, as a killed or a concurrent job could block a shared one.
+    options = {"cache_dir": _own_folder().name, "cffi_extra_compile_args": _options()[1]}
+    with phase("compiling"):
+        made = make(form_compiler_options=dict(_COMPILER_OPTIONS), jit_options=options)
+    if cause is not None:  # only now is it clear that the form itself was not at fault
+        OWN_KERNELS.close(cause)
+    return made
+
+
+@functools.cache
+def _own_folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="dcp-forms-", ignore_cleanup_errors=True)
 
 
 def _library(comm: Comm, item: Item, detail: bytes = b"") -> Library:

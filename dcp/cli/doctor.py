@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -21,6 +22,13 @@ from dcp.results.pictures import screen
 _TIMEOUT_SECONDS = 60.0
 _GRACE_SECONDS = 5.0
 _SMALL_ERROR = 1e-2
+_BLAS = [
+    ("OpenBLAS", r"openblas[^/]*$|/openblas[^/]*/libblas", True),
+    ("MKL", r"/libmkl_[^/]*$", True),
+    ("BLIS", r"/libblis[^/]*$|/blis[^/]*/libblas", False),
+    ("the reference BLAS", r"/(blas|lib|lib64)/libblas\.so[^/]*$", False),
+]
+"""Each one's name, a pattern of its library's path, and whether it is quick on the small blocks that dcp has."""
 
 _INSTALL_DOLFINX = (
     "On Linux x86-64, run `make install` or `pip install '.[binary]'` in dcp's source folder; "
@@ -67,7 +75,7 @@ def diagnose() -> list[Finding]:
     libraries = _libraries()
     findings = [_python(), libraries, _compiler(), _headers(), _cache(), _memory()]
     if libraries.ok:
-        findings += [_mpi(), _mumps(), _solve(), *map(_plug_in, plug_ins())]
+        findings += [_build(), _blas(), _mpi(), _mumps(), _solve(), *map(_plug_in, plug_ins())]
     return [*findings, _gmsh(), _rendering()]
 
 
@@ -87,6 +95,31 @@ def _libraries() -> Finding:
     except Exception as error:  # a broken binary installation can raise anything
         return Finding("Libraries", False, _describe(error), _INSTALL_DOLFINX)
     return Finding("Libraries", True, ", ".join(f"{name} {v}" for name, v in versions.items() if name != "python"))
+
+
+def _build() -> Finding:
+    return Finding("Build", True, runtime.build_name(), required=False)
+
+
+def _blas() -> Finding:
+    """Name the BLAS libraries that NumPy and PETSc have loaded, and warn of one that is known to be slow."""
+    files = _loaded_libraries()
+    found = {name: is_quick for name, pattern, is_quick in _BLAS if any(re.search(pattern, file) for file in files)}
+    slow = [name for name, is_quick in found.items() if not is_quick]
+    if slow:
+        detail = f"{slow[0]} makes solves several times slower than OpenBLAS does"
+        cure = "Install OpenBLAS (conda: 'libblas=*=*openblas'; Debian, Ubuntu: apt install libopenblas0)."
+        return Finding("BLAS", False, detail, cure, required=False)
+    return Finding("BLAS", True, ", ".join(found) or "none that dcp knows", required=False)
+
+
+def _loaded_libraries() -> list[str]:
+    """Return the paths of the files that this process has mapped, with links resolved. Only Linux tells."""
+    try:
+        lines = Path("/proc/self/maps").read_text(errors="replace").splitlines()
+    except OSError:
+        return []
+    return [line[line.index("/") :] for line in lines if "/" in line]
 
 
 def _compiler() -> Finding:

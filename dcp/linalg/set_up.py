@@ -4,21 +4,29 @@ petsc4py holds the interpreter's lock during each call, and a factorisation can 
 """
 
 import ctypes
+import functools
 import gc
 
 from petsc4py import PETSc
 
-_PETSC = ctypes.CDLL(PETSc.__file__)
-"""petsc4py's extension module, through which the PETSc that it is linked with is found."""
+
+@functools.cache
+def _petsc() -> ctypes.CDLL | None:
+    """Return petsc4py's extension module, through which PETSc's functions are found; None if they are not."""
+    try:
+        library = ctypes.CDLL(PETSc.__file__)
+    except OSError:
+        return None
+    return library if hasattr(library, "KSPSetUp") and hasattr(library, "PetscErrorMessage") else None
 
 
 class _Failure(PETSc.Error):
     """PETSc's error with its cause, which petsc4py adds only in its own calls."""
 
-    def __init__(self, code: int) -> None:
+    def __init__(self, library: ctypes.CDLL, code: int) -> None:
         super().__init__(code)
         general, specific = ctypes.c_char_p(), ctypes.c_char_p()
-        _PETSC.PetscErrorMessage(code, ctypes.byref(general), ctypes.byref(specific))
+        library.PetscErrorMessage(code, ctypes.byref(general), ctypes.byref(specific))
         self.cause = (specific.value or general.value or b"").decode(errors="replace").strip()
 
     def __str__(self) -> str:
@@ -27,15 +35,16 @@ class _Failure(PETSc.Error):
 
 def set_up(ksp: PETSc.KSP) -> None:
     """Do what `ksp.setUp()` does."""
-    if not hasattr(_PETSC, "KSPSetUp"):
+    library = _petsc()
+    if library is None:
         ksp.setUp()
         return
     collecting = gc.isenabled()
     gc.disable()  # or another thread might destroy a PETSc object meanwhile, and PETSc is not thread-safe
     try:
-        code = _PETSC.KSPSetUp(ctypes.c_void_p(ksp.handle))
+        code = library.KSPSetUp(ctypes.c_void_p(ksp.handle))
     finally:
         if collecting:
             gc.enable()
     if code:
-        raise _Failure(code)
+        raise _Failure(library, code)

@@ -4,7 +4,8 @@ import basix
 import numpy as np
 from dolfinx.mesh import RefinementOption, refine
 
-from dcp.mesh.distribute import from_local_cells
+from dcp.mesh.arrays import MeshArrays
+from dcp.mesh.distribute import can_keep_numbering, distribute, from_local_cells, global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array
 
@@ -19,7 +20,9 @@ def bisected(domain: Domain, marked: Array, halve: bool) -> tuple[Domain, Array,
     skewed.
     """
     if not domain.affine:
-        domain = _straightened(domain)
+        straight, curved_cells = _straightened(domain)
+        fine, parents, reference = bisected(straight, marked[curved_cells], halve)
+        return fine, curved_cells[parents], reference
     mesh, dimension = domain.mesh, domain.dimension
     # DOLFINx splits a triangle's longest edge first, and breaks ties by vertex number, which depends on the
     # partition. A slight skew of the coordinates breaks them by direction instead.
@@ -39,14 +42,20 @@ def bisected(domain: Domain, marked: Array, halve: bool) -> tuple[Domain, Array,
     return fine, parents, np.round(2 * (inner - outer[:, :1]) @ np.linalg.inv(spans)) / 2
 
 
-def _straightened(domain: Domain) -> Domain:
-    """Return the straight cells between a curved mesh's vertices, with the same numbers and ghosts."""
+def _straightened(domain: Domain) -> tuple[Domain, Array]:
+    """Return the straight cells between a curved mesh's vertices, and for each owned one the curved cell's number."""
     vertex_map, cell_map = (domain.mesh.topology.index_map(dimension) for dimension in (0, domain.dimension))
     cells = domain.cell_entities(0)
     points = np.empty((vertex_map.size_local + vertex_map.num_ghosts, domain.dimension))
     points[cells] = domain.corners()
-    mesh = from_local_cells(domain.cell_type.name, points, cells, vertex_map, cell_map)
-    return Domain(domain.comm, mesh, None, domain.regions)
+    if can_keep_numbering():
+        mesh = from_local_cells(domain.cell_type.name, points, cells, vertex_map, cell_map)
+    else:
+        owned_cells = global_numbers(vertex_map)[cells[: domain.owned_cells]]
+        arrays = MeshArrays(domain.cell_type.name, 1, points[: vertex_map.size_local], owned_cells)
+        mesh, _ = distribute(domain.comm, arrays, repartition=False)
+    curved_cells = mesh.topology.original_cell_index[: domain.owned_cells] - cell_map.local_range[0]
+    return Domain(domain.comm, mesh, None, domain.regions), curved_cells
 
 
 def _edges_of(domain: Domain, cells: Array, longest: bool) -> Array:

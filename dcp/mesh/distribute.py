@@ -1,8 +1,9 @@
 """From arrays to a distributed DOLFINx mesh with a layer of ghost cells, and back."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 from typing import Any
 
 import dolfinx
@@ -13,9 +14,11 @@ from dolfinx import cpp, graph  # type: ignore[attr-defined]
 from dolfinx.common import IndexMap
 from dolfinx.fem import coordinate_element
 from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_geometry, create_mesh, to_type
+from mpi4py import MPI
 
 from dcp.mesh.arrays import MeshArrays
 from dcp.parallel import Array, Comm, fetch_rows, offsets, share
+from dcp.shortcuts import Shortcut, ShortcutClosed
 
 _GRAPH_PARTITION_FROM = 50
 """A graph partitioner is used only with at least this many cells for each rank. It fails on fewer."""
@@ -26,7 +29,7 @@ def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Me
 
     Each cell stays on the rank that holds it, unless `repartition` is set.
     """
-    if comm.size == 1 and arrays.degree == 1 and not repartition:
+    if comm.size == 1 and arrays.degree == 1 and not repartition and can_keep_numbering():
         used = np.zeros(len(arrays.points), dtype=bool)
         used[arrays.cells] = True
         vertices, cells = IndexMap(comm, int(used.sum())), IndexMap(comm, len(arrays.cells))
@@ -47,16 +50,27 @@ def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Me
 
 
 def _graph_partitioner() -> Callable[..., Any]:
-    """Return PT-Scotch's partitioner if DOLFINx has it. Its default may be ParMETIS, whose licence restricts its use."""
+    """Return PT-Scotch's partitioner if DOLFINx has it. The default may be ParMETIS, whose licence is restrictive."""
     if dolfinx.has_ptscotch:
         return create_cell_partitioner(dolfinx.graph.partitioner_scotch(), GhostMode.shared_facet, 2)
     return create_cell_partitioner(GhostMode.shared_facet, 2)  # type: ignore[call-arg]
 
 
+@functools.cache
+def can_keep_numbering() -> bool:
+    """Tell whether `from_local_cells` works with this DOLFINx, by trying it on one cell. It does not communicate."""
+    with contextlib.suppress(ShortcutClosed), Shortcut("build a mesh with its own numbering").tried():
+        vertices, cells = IndexMap(MPI.COMM_SELF, 2), IndexMap(MPI.COMM_SELF, 1)
+        from_local_cells("interval", np.array([[0.0], [1.0]]), np.array([[0, 1]]), vertices, cells)
+        return True
+    return False
+
+
 def from_local_cells(cell_type: str, points: Array, cells: Array, vertex_map: IndexMap, cell_map: IndexMap) -> Mesh:
     """Return the mesh of straight cells whose numbering and ghosts are already known.
 
-    This spares `create_mesh`'s dual graph and renumbering, which take as long as a multigrid solve.
+    This spares `create_mesh`'s dual graph and renumbering, which take as long as a multigrid solve. It reaches below
+    DOLFINx's public interface, so ask `can_keep_numbering` first.
     """
     coordinates = element("Lagrange", cell_type, 1, shape=(points.shape[1],))
     cells = np.ascontiguousarray(cells, dtype=np.int32)

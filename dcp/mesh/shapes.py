@@ -11,7 +11,7 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from dcp.mesh.arrays import MeshArrays
-from dcp.mesh.distribute import distribute, from_local_cells
+from dcp.mesh.distribute import can_keep_numbering, distribute, from_local_cells
 from dcp.parallel import Array, Comm, share
 from dcp.problem.schema import MeshTable
 
@@ -45,6 +45,7 @@ def cell_count(table: MeshTable) -> int:
 def is_layered(comm: Comm, table: MeshTable) -> bool:
     """Tell whether each rank gets whole layers of the grid. Then cells are numbered box by box on any ranks."""
     regular = table.shape in ("rectangle", "parallelogram", "box") and table.diagonal != "crossed"
+    regular = regular and can_keep_numbering()
     return regular and comm.size <= _SLABS_UP_TO and _grid(table)[-1] >= _LEAST_LAYERS * comm.size
 
 

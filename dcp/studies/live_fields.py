@@ -14,6 +14,7 @@ from dcp.errors import InputError
 from dcp.evaluate import grids
 from dcp.evaluate.exact_errors import squared_errors
 from dcp.linalg.communicators import make_room, undisturbed
+from dcp.mesh.distribute import can_keep_numbering
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.problem.model import Problem, files_of
@@ -80,6 +81,8 @@ class LiveFields:
 
     def set_aside(self) -> None:
         """Keep the fields as plain arrays, and drop all that holds a DOLFINx object. This is collective."""
+        if not can_keep_numbering():  # the functions could not be made again
+            return
         snapshot = Snapshot(self, self.functions)
         self.__dict__ = {"_snapshot": snapshot, "comm": snapshot.comm, "times": self.times, "inputs": self.inputs}
 
