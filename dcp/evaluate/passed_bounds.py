@@ -57,14 +57,14 @@ def _excess(control: ControlSpace, clearances: Array) -> float:
 
     Args:
         clearances: The distances from a bound at the owned nodes, with a row for each time. They are infinite where
-            there is no bound. A negative one, which a given control may have, has its own warning.
+            there is no bound.
     """
     table = lattice_table(control)
     topology = control.mesh.topology
     cells = control.space.dofmap.list[: topology.index_map(topology.dim).size_local]
     deepest = 0.0
     for row in clearances:
-        values = control.function(np.maximum(row, 0)).x.array
+        values = control.function(row).x.array
         for chunk in np.array_split(cells, 1 + len(cells) * len(table) // _CHUNK):
             is_free = np.isinf(values[chunk])
             samples = np.where(is_free, 0, values[chunk]) @ table.T

@@ -16,14 +16,16 @@ from dcp.problem.intervals import Interval
 _FIGURE = re.compile(r"(?<![\w.])-?\d[\d.]*(e[-+]\d+)?")
 
 
-def doubts_about(level: Level, formulation: Formulation, held: HeldControls) -> list[str]:
+def doubts_about(level: Level, formulation: Formulation, held: HeldControls | None) -> list[str]:
     """Return the warnings of what a level's mesh and steps do not resolve. This is collective.
 
     Args:
         level: The figures of its solution.
-        held: All its controls' unknowns, with their bounds.
+        held: All its controls' unknowns with their bounds, or None if they were given and not optimised.
     """
-    doubts = [*unresolved_data(formulation), *doubtful_readings(formulation), *passed_bounds(formulation, held)]
+    doubts = [*unresolved_data(formulation), *doubtful_readings(formulation)]
+    if held is not None:
+        doubts += passed_bounds(formulation, held)
     if "history" in level:
         ranges = {name: Interval(each["true_min"], each["true_max"]) for name, each in level["controls"].items()}
         doubts += broken_maximum_principle(formulation, level["history"], ranges)

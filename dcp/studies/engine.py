@@ -157,7 +157,11 @@ class Engine:
         with phase("measuring"):
             level = level_of(discretization, optimum, fields, self._uncontrolled(discretization, settings))
             add_errors(level, fields)
-            held = discretization.held(optimum.iterate.u, optimum.constraints)
+            held = (
+                None
+                if isinstance(controls, np.ndarray)
+                else discretization.held(optimum.iterate.u, optimum.constraints)
+            )
             fields.doubts = doubts_about(level, discretization.formulation, held)
         if self.estimate:
             self._estimate(level, discretization, settings, optimum, fields)
@@ -176,7 +180,8 @@ class Engine:
         level, fields = level_in_time(discretization, optimum, trajectory), TimeFields(problem, trajectory)
         with phase("measuring"):
             add_errors(level, fields)
-            fields.doubts = doubts_about(level, discretization.formulation, trajectory.held)
+            held = None if isinstance(controls, np.ndarray) else trajectory.held
+            fields.doubts = doubts_about(level, discretization.formulation, held)
         return level, fields
 
     @contextmanager

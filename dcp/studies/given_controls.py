@@ -9,15 +9,18 @@ from scipy.spatial import KDTree
 
 from dcp.binding.coefficients import is_constant
 from dcp.binding.control_kinds import INITIAL
+from dcp.binding.curve_loads import delivering_values
 from dcp.discretize.control_bounds import constraints_of
 from dcp.discretize.control_space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, place, warn
+from dcp.measured.curves import Curve
 from dcp.parallel import Array, anywhere, collectively, first, largest, total
 from dcp.problem.algebra import Number
 from dcp.problem.values import Datum, Given
 from dcp.results.grid_search import GridSearch
 from dcp.results.solved_controls import SolvedControl
+from dcp.solvers.time_grid import TimeGrid
 
 _ROUND_OFF = 1e-11
 """A value this near to a bound, as a share of the control's largest value, is taken to be at the bound."""
@@ -51,6 +54,14 @@ def _all_values(formulation: Formulation, control: ControlSpace, source: Datum |
     if isinstance(source, SolvedControl):
         if time and source.varies and source.end and time.end > source.end * (1 + 1e-12):
             raise InputError(f"the result ends at t = {source.end:g}, and this problem at {time.end:g}.")
+        if time and source.varies and _has_shorter_steps(source, time):
+            if source.curve is not None:
+                curve = Curve(control.name, np.asarray(source.fields.times), np.asarray(source.curve))
+                return np.repeat(delivering_values(curve, time), control.size)
+            warn(
+                f'the result\'s control "{control.name}" has shorter time steps than this problem, and is read only at '
+                "the nodes of these. What it does between them is lost, so take as many steps as the result has."
+            )
         values, moves = lambda: _checked(control, _transferred(control, source.at(clock.time))), source.varies
     elif isinstance(source, Number):
         values, moves = lambda: np.full(control.size, source.value), False
@@ -69,6 +80,12 @@ def _all_values(formulation: Formulation, control: ControlSpace, source: Datum |
     if moves:
         return np.concatenate(formulation.at_nodes_in_time("Controls", lambda _: values()))
     return np.tile(values(), time.count if time and spec.varies else 1)
+
+
+def _has_shorter_steps(source: SolvedControl, time: TimeGrid) -> bool:
+    """Tell whether a result has more frames within this problem's time than this problem has nodes."""
+    frames = np.asarray(source.fields.times)
+    return np.count_nonzero((frames > 0) & (frames < time.end * (1 - 1e-12))) > time.count
 
 
 def _checked(control: ControlSpace, u: Array) -> Array:

@@ -185,3 +185,11 @@ def test_logs_that_begin_at_different_moments_are_named(tmp_path):
 
     assert '"2025-03-04 12:00:00" in one and "2025-03-04 12:05:00" in another' in warnings()[0]
     assert warnings(start="2025-03-04 12:05:00") == []
+
+
+def test_a_result_s_control_on_longer_steps():
+    pulses = {"control": "1e5*(120 < t < 180)"}
+    replayed = dcp.simulate(wall(steps=2), dcp.simulate(wall(), pulses))
+    assert replayed.levels[0]["balance"]["sources"] == pytest.approx(1e5 * 60 * 0.01, rel=1e-10)
+    field = {"control.space": None}
+    assert told(dcp.simulate(wall(steps=2, **field), dcp.simulate(wall(**field), pulses)), "shorter time steps")
