@@ -1,4 +1,8 @@
-"""Small collective operations. Every rank of the communicator must call each of them."""
+"""Small collective operations. Every rank of the communicator must call each of them.
+
+A reduction gives all ranks the same bits, so that they take the same branches, and it keeps a NaN. MPI's Allreduce
+promises neither. No operation here holds more than a few integers for each other rank.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,13 +19,19 @@ if TYPE_CHECKING:  # importing it would start MPI
 type Comm = MPI.Comm
 type Array = NDArray[Any]
 
+FEW_RANKS = 3
+"""Up to so many ranks, work that involves them all is cheap. With more, dcp takes the ways that scale."""
+
 
 class _Alone:
     """A communicator of one process, for where MPI need not be installed."""
 
     rank, size = 0, 1
 
-    def bcast(self, value: Any) -> Any:
+    def bcast(self, value: Any, root: int = 0) -> Any:
+        return value
+
+    def allreduce(self, value: Any, op: Any = None) -> Any:
         return value
 
     def allgather(self, value: Any) -> list[Any]:
@@ -36,30 +46,53 @@ class _Alone:
 ALONE = cast("Comm", _Alone())
 
 
-def _gathered(comm: Comm, value: float) -> Array:
-    """Return every rank's value. Reducing these in rank order gives all ranks the same bits, and keeps a NaN."""
-    values = np.empty(comm.size)
-    comm.Allgather(np.array([value], dtype=float), values)
-    return values
+def _gathered(comm: Comm, values: Array) -> Array:
+    """Return every rank's array, one a row. On many ranks this is only for single numbers that are all needed."""
+    shares = np.empty((comm.size, *values.shape), dtype=values.dtype)
+    comm.Allgather(np.ascontiguousarray(values), shares)
+    return shares
 
 
 def total(comm: Comm, values: Any) -> float:
     """Return the sum of all ranks' values."""
-    return float(_gathered(comm, np.sum(values)).sum())
+    return float(totals(comm, np.array([np.sum(values)], dtype=float))[0])
 
 
 def totals(comm: Comm, values: Array) -> Array:
-    """Return the sum of all ranks' small arrays, entry by entry."""
+    """Return the sum of all ranks' arrays of numbers, entry by entry. They must agree in shape and type."""
     if comm.size == 1:
         return values
-    shares = np.empty((comm.size, *values.shape), dtype=values.dtype)
-    comm.Allgather(np.ascontiguousarray(values), shares)
-    return shares.sum(axis=0)
+    if comm.size <= FEW_RANKS:
+        return _gathered(comm, values).sum(axis=0)
+    sums = np.empty(values.shape, dtype=values.dtype)
+    comm.Reduce(np.ascontiguousarray(values), sums)
+    comm.Bcast(sums)
+    return sums
+
+
+def maxima(comm: Comm, values: Array) -> Array:
+    """Return the largest of all ranks' arrays of floats, entry by entry. An entry is NaN if it is on any rank."""
+    if comm.size <= FEW_RANKS:
+        return _gathered(comm, values).max(axis=0)
+    from mpi4py import MPI
+
+    # A maximum has no round-off, so the order of the ranks matters only for NaN, and for the sign of a zero.
+    is_nan = np.isnan(values)
+    own = np.array([np.where(is_nan, -np.inf, values + 0.0), is_nan], dtype=float)
+    found = np.empty_like(own)
+    comm.Allreduce(own, found, op=MPI.MAX)
+    return np.where(found[1] > 0, np.nan, found[0])
+
+
+def minima(comm: Comm, values: Array) -> Array:
+    """Return the smallest of all ranks' arrays of floats, entry by entry. An entry is NaN if it is on any rank."""
+    return 0.0 - maxima(comm, -values)
 
 
 def largest(comm: Comm, values: Any) -> float:
     """Return the largest of all ranks' values; -inf if there are none, and NaN if one is."""
-    return float(_gathered(comm, np.max(np.asarray(values, dtype=float), initial=-np.inf)).max())
+    own = np.max(np.asarray(values, dtype=float), initial=-np.inf)
+    return float(maxima(comm, np.array([own]))[0])
 
 
 def smallest(comm: Comm, values: Any) -> float:
@@ -72,16 +105,29 @@ def anywhere(comm: Comm, flags: Any) -> bool:
     return total(comm, np.any(flags)) > 0
 
 
+def combined[T](comm: Comm, value: T, combine: Callable[[T, T], T]) -> T:
+    """Return all ranks' Python objects combined in pairs, along a tree. `combine` gets the lower ranks' one first."""
+    return comm.allreduce(value, op=combine)
+
+
+def first_given[T](comm: Comm, value: T | None) -> T | None:
+    """Return the value of the first rank whose value is not None, or None if there is no such rank."""
+    source = smallest(comm, comm.size if value is None else comm.rank)
+    if source == comm.size:
+        return None
+    return comm.bcast(value, root=int(source))
+
+
 def first(comm: Comm, rows: Array) -> Array | None:
     """Return the first row of the first rank that has any."""
-    if not anywhere(comm, len(rows)):
-        return None
-    return next(share[0] for share in comm.allgather(rows[:1]) if len(share))
+    found = first_given(comm, rows[:1] if len(rows) else None)
+    return None if found is None else found[0]
 
 
 def offsets(comm: Comm, count: int) -> Array:
     """Return where each rank's rows start, and where the last one's end."""
-    return np.cumsum([0, *_gathered(comm, count).astype(np.int64)])
+    counts = _gathered(comm, np.array([count], dtype=np.int64))
+    return np.concatenate([[0], np.cumsum(counts)])
 
 
 def share(comm: Comm, count: int) -> range:
@@ -97,8 +143,9 @@ def collectively(comm: Comm) -> Iterator[None]:
         yield
     except (DcpError, OSError) as error:
         failure = error
-    if anywhere(comm, failure is not None):
-        raise next(error for error in comm.allgather(failure) if error is not None)
+    failure = first_given(comm, failure)
+    if failure is not None:
+        raise failure
 
 
 def on_root[T](comm: Comm, action: Callable[[], T]) -> T:
@@ -116,10 +163,46 @@ def fetch_rows(comm: Comm, rows: Array, wanted: Array) -> Array:
     starts = offsets(comm, len(rows))
     unique, inverse = np.unique(wanted, return_inverse=True)
     asked = np.diff(np.searchsorted(unique, starts))
-    owed = np.array(comm.alltoall(asked.tolist()))
+    owed = np.empty_like(asked)
+    comm.Alltoall(asked, owed)
     requests = np.empty(owed.sum(), dtype=np.int64)
     comm.Alltoallv([unique, asked], [requests, owed])
     width = int(np.prod(rows.shape[1:]))
     answers = np.empty((len(unique), *rows.shape[1:]), dtype=rows.dtype)
     comm.Alltoallv([np.ascontiguousarray(rows[requests - starts[comm.rank]]), owed * width], [answers, asked * width])
     return answers[inverse.reshape(wanted.shape)]
+
+
+class Delivery:
+    """A route on which each row of an array goes to one rank, and an answer to it can come back.
+
+    Only ranks that have rows for each other exchange them. Rows arrive in the order of their senders' ranks, and
+    those of one sender keep their order. All ranks' arrays must agree in their type and in the shape of a row.
+
+    Args:
+        destinations: The rank that each of this rank's rows goes to.
+    """
+
+    def __init__(self, comm: Comm, destinations: Array) -> None:
+        self.comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: Array) -> Array:
+        """Send this rank's rows, and return those that come to it."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, answers: Array) -> Array:
+        """Give an answer to each row that came, and return the answer to each row that this rank sent."""
+        returned = self._exchange(answers, self._received, self._sent)
+        in_order = np.empty_like(returned)
+        in_order[self._order] = returned
+        return in_order
+
+    def _exchange(self, rows: Array, outgoing: Array, incoming: Array) -> Array:
+        width = int(np.prod(rows.shape[1:]))
+        arrived = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self.comm.Alltoallv([np.ascontiguousarray(rows), outgoing * width], [arrived, incoming * width])
+        return arrived

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dcp.errors import DcpError, warn
-from dcp.parallel import ALONE, Comm, anywhere
+from dcp.parallel import ALONE, Comm, first_given
 
 SIGNS_OF_CHANGE = (AttributeError, ImportError, LookupError, RuntimeError, TypeError, ValueError)
 """What Python and nanobind raise where a name, a signature or a layout is not the expected one."""
@@ -38,8 +38,9 @@ class Shortcut:
             raise
         except SIGNS_OF_CHANGE as error:
             cause = repr(error)
-        if anywhere(comm, cause is not None):
-            self.close(next(each for each in comm.allgather(cause) if each is not None))
+        cause = first_given(comm, cause)
+        if cause is not None:
+            self.close(cause)
             raise ShortcutClosed
 
     def close(self, cause: str) -> None:

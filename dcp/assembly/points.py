@@ -8,7 +8,7 @@ from dcp.errors import InputError, place
 from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
-from dcp.parallel import Array, totals
+from dcp.parallel import Array, minima, totals
 
 _NEWTON_STEPS = 12
 _TOUCHING = 1e-9
@@ -28,7 +28,7 @@ class LocatedPoints:
         numbers, cells, reference, gaps = _near_cells(domain, points)
         nearest = np.full(len(points), np.inf)
         np.minimum.at(nearest, numbers, gaps)
-        nearest = np.min(domain.comm.allgather(nearest), axis=0)
+        nearest = minima(domain.comm, nearest)
         if len(outside := np.flatnonzero(~(nearest <= _NEAR))):
             raise _outside(domain, points, outside, names)
         held = gaps <= nearest[numbers] + _TOUCHING

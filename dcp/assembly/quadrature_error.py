@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dcp.assembly.bricks import Bricks, CubeRule, gauss_rule
-from dcp.parallel import Array, Comm, largest, smallest, total
+from dcp.parallel import Array, Comm, combined, largest, smallest, total
 from dcp.problem.algebra import COMPARISONS, ONE, Formula, Number
 from dcp.problem.intervals import Interval, enclosure
 
@@ -89,7 +89,7 @@ def quadrature_error(comm: Comm, formula: Formula, cells: Population, rule: Cube
     size = max(size, total(comm, shares * np.abs(integrals + median * weights.sum(axis=1))))
     variation = max(variation, total(comm, shares * np.abs(integrals)))
     worst = [(abs(missed[i]), bricks.centres[i].tolist()) for i in np.argsort(np.abs(missed))[-1:]]
-    place: list[float] = max((each for share in comm.allgather(worst) for each in share), default=(0.0, []))[1]
+    place: list[float] = max(combined(comm, worst, max), default=(0.0, []))[1]
     return QuadratureError(total(comm, missed), total(comm, np.abs(missed)), size, variation, np.array(place))
 
 

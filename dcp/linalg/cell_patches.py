@@ -62,9 +62,9 @@ class CellPatches:
             return product
         rows = sparse.csr_array((product.data, columns[product.indices], product.indptr), (product.shape[0], width))
         cuts, first = np.searchsorted(self._reached, self._starts), self._starts[self.comm.rank]
-        shares = [(self._reached[a:b], rows[a:b]) for a, b in itertools.pairwise(cuts)]
+        shares = [(self._reached[a:b], rows[a:b]) if b > a else None for a, b in itertools.pairwise(cuts)]
         total = sparse.csr_array((self.cells, width))
-        for numbers, share in self.comm.alltoall(shares):
+        for numbers, share in filter(None, self.comm.alltoall(shares)):
             starts = share.indptr[np.searchsorted(numbers, first + np.arange(self.cells + 1))]
             total += sparse.csr_array((share.data, share.indices, starts), total.shape).sorted_indices()
         return total

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dcp.errors import SolverError
-from dcp.parallel import Array, Comm, collectively, fetch_rows, offsets
+from dcp.parallel import Array, Comm, Delivery, collectively, fetch_rows, offsets
 
 type Blocks = sparse.bsr_array  # this rank's rows, with global column numbers
 type Places = tuple[Array, Array]  # the global numbers of some blocks' rows and columns. They broadcast.
@@ -37,11 +37,13 @@ class BlockSum:
     def _key(self, places: Places) -> Array:
         return places[0].astype(np.int64) * self._width + places[1]
 
-    def _to_owners(self, values: Array) -> list[Array]:
-        """Send what belongs to other ranks' rows there, and return what they send."""
-        shares = np.split(values, np.searchsorted(self._keys, self._starts[1:-1] * self._width))
-        shares[self.comm.rank] = values[:0]
-        return self.comm.alltoall(shares)
+    def _to_owners(self, *arrays: Array) -> list[Array]:
+        """Send what belongs to other ranks' rows there, and return what they send. Each array has a row for a key."""
+        first, last = np.searchsorted(self._keys, self._starts[self.comm.rank : self.comm.rank + 2] * self._width)
+        foreign = np.r_[:first, last : len(self._keys)]
+        owners = np.searchsorted(self._starts, self._keys[foreign] // self._width, side="right") - 1
+        delivery = Delivery(self.comm, owners)
+        return [delivery.send(values[foreign]) for values in arrays]
 
     def slots(self, places: Places) -> Array:
         """Return where these blocks are in `data`."""
@@ -50,8 +52,8 @@ class BlockSum:
     def finished(self) -> Blocks:
         """Return the sum."""
         if self.comm.size > 1:
-            for keys, values in zip(self._to_owners(self._keys), self._to_owners(self.data), strict=True):
-                self.data[np.searchsorted(self._keys, keys)] += values
+            keys, values = self._to_owners(self._keys, self.data)
+            np.add.at(self.data, np.searchsorted(self._keys, keys), values)
         first, last = self._starts[self.comm.rank : self.comm.rank + 2]
         starts = np.searchsorted(self._keys, np.arange(first, last + 1) * self._width)
         owned = slice(starts[0], starts[-1])

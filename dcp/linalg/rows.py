@@ -12,7 +12,7 @@ from scipy import sparse
 from dcp.errors import InputError
 from dcp.linalg.arena import own
 from dcp.linalg.dense_blocks import narrowest_index
-from dcp.parallel import Array, Comm, offsets
+from dcp.parallel import Array, Comm, largest, offsets, total
 from dcp.runtime import WIDER_INDICES, largest_index
 
 type Rows = sparse.csr_array  # this rank's rows, with global column numbers
@@ -23,15 +23,16 @@ def index_type(comm: Comm, height: int, width: int, entries: int) -> Any:
 
     `height` and `entries` are this rank's, and `width` is the whole matrix's.
     """
-    heights, counts = zip(*comm.allgather((int(height), int(entries))), strict=True)
-    if (size := max(sum(heights), width)) > largest_index():
+    size = max(int(total(comm, height)), width)
+    most_entries = int(largest(comm, entries))
+    if size > largest_index():
         raise InputError(
             f"a matrix has {size:,} rows or columns, and this PETSc's indices end at {largest_index():,}. "
             f"Use a coarser mesh or a lower degree, or {WIDER_INDICES}."
         )
-    if max(counts) > largest_index():
+    if most_entries > largest_index():
         raise InputError(
-            f"a matrix has {max(counts):,} entries on one rank, and this PETSc's indices end at {largest_index():,}. "
+            f"a matrix has {most_entries:,} entries on one rank, and this PETSc's indices end at {largest_index():,}. "
             f"Start more ranks, or {WIDER_INDICES}."
         )
     return PETSc.IntType

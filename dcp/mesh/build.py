@@ -18,7 +18,7 @@ from dcp.mesh.files import read_mesh_file
 from dcp.mesh.limits import check_memory
 from dcp.mesh.refine import refine_regularly
 from dcp.mesh.regions import Regions
-from dcp.parallel import Array, Comm, anywhere, collectively
+from dcp.parallel import Array, Comm, anywhere, collectively, combined
 from dcp.problem.model import Problem, spec_of
 from dcp.problem.specification import OwnMesh
 
@@ -138,7 +138,7 @@ def _labels(domain: Domain, tags: MeshTags | None, dimension: int) -> tuple[Arra
         return np.empty(0), labels.array.copy()
     if tags.dim != dimension or tags.topology is not domain.mesh.topology._cpp_object:
         raise InputError(f"these must be tags of dimension {dimension}, on this mesh.")
-    numbers = np.unique(np.concatenate(domain.comm.allgather(np.unique(tags.values))))
+    numbers = combined(domain.comm, np.unique(tags.values), np.union1d)
     labels.array[tags.indices] = 1 + np.searchsorted(numbers, tags.values)
     labels.scatter_forward()
     return numbers, labels.array.copy()

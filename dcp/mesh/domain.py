@@ -15,7 +15,7 @@ from dcp.mesh.arrays import MeshArrays
 from dcp.mesh.cell_maps import facet_vertices
 from dcp.mesh.distribute import distribute, global_numbers
 from dcp.mesh.regions import Regions
-from dcp.parallel import Array, Comm, anywhere
+from dcp.parallel import Array, Comm, anywhere, minima
 from dcp.problem.algebra import COORDINATES, NORMALS, Formula, Node, to_numpy
 
 
@@ -77,7 +77,7 @@ class Domain:
     def extent(self) -> Array:
         """The lower and the upper corner of the bounding box."""
         ends = [self.points.min(axis=0, initial=np.inf), -self.points.max(axis=0, initial=-np.inf)]
-        return np.min(self.comm.allgather(ends), axis=0) * [[1], [-1]]
+        return minima(self.comm, np.array(ends)) * [[1], [-1]]
 
     @property
     def size(self) -> float:

@@ -15,7 +15,7 @@ from dcp.mesh.cell_maps import CellMaps, facet_vertices
 from dcp.mesh.domain import Domain
 from dcp.mesh.places import lowest_place
 from dcp.mesh.shared_sums import shared_sums
-from dcp.parallel import Array, total
+from dcp.parallel import Array, combined, total
 
 _FLAT = 0.25
 """In degrees, as all angles here. A smaller kink is put down to rounded coordinates."""
@@ -104,6 +104,11 @@ class _Surface:
             curved |= self.flanked(self.kinks(_SHALLOW))
         slight = self.kinks(_SLIGHT)
         directions = np.unique(np.round(100 * self.normals[slight.any(axis=1)]).astype(int), axis=0)[:_DIRECTIONS]
-        if len(np.unique(np.concatenate(self.domain.comm.allgather(directions)), axis=0)) >= _DIRECTIONS:
+        if len(combined(self.domain.comm, directions, _distinct_directions)) >= _DIRECTIONS:
             curved = curved if total(self.domain.comm, curved) else slight
         return lowest_place(self.domain.comm, self.places[curved], self.domain.extent)
+
+
+def _distinct_directions(some: Array, others: Array) -> Array:
+    """Return the rows that are in either array, but no more than it takes to tell a curve."""
+    return np.unique(np.concatenate([some, others]), axis=0)[:_DIRECTIONS]

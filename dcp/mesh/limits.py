@@ -82,11 +82,16 @@ def _check(comm: Comm, needs: list[Need]) -> None:
 
 
 def _available(comm: Comm) -> tuple[int, Limit]:
-    """Return the bytes that all ranks have together, and the tightest limit.
+    """Return the bytes that all ranks have together, and the tightest limit."""
+    ranks = comm.gather((MPI.Get_processor_name(), memory_limits()))
+    return comm.bcast(None if ranks is None else _together(ranks))
+
+
+def _together(ranks: Sequence[tuple[str, list[Limit]]]) -> tuple[int, Limit]:
+    """Return the same from each rank's machine and limits.
 
     Ranks that are under the same limit on one machine each count an even share of it.
     """
-    ranks = comm.allgather((MPI.Get_processor_name(), memory_limits()))
     users = Counter((host, limit.pool) for host, limits in ranks for limit in set(limits))
     shares = [min((limit.size // users[host, limit.pool], limit) for limit in limits) for host, limits in ranks]
     return sum(share for share, _ in shares), min(shares)[1]

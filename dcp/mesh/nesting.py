@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from dcp.mesh.cell_maps import CellMaps
 from dcp.mesh.domain import Domain
 from dcp.mesh.inverse_maps import InverseMaps
-from dcp.parallel import Array, Comm, fetch_rows, largest, offsets
+from dcp.parallel import Array, Comm, Delivery, fetch_rows, largest, offsets
 
 _UNEVEN = np.array([0.21, 0.27, 0.19])
 """A point inside every reference cell, and on none of its lines of symmetry."""
@@ -117,9 +117,9 @@ def _family_members(comm: Comm, numbers: Array, wanted: Array) -> Array:
     `numbers` are the families of the owned cells. Each rank lists the cells of an even share of the families.
     """
     count = int(max(largest(comm, numbers), largest(comm, wanted))) + 1
-    starts, order = count * np.arange(comm.size + 1) // comm.size, np.argsort(numbers, kind="stable")
-    pairs = np.column_stack([numbers[order], offsets(comm, len(numbers))[comm.rank] + order])
-    pairs = np.concatenate(comm.alltoall(np.split(pairs, np.searchsorted(pairs[:, 0], starts[1:-1]))))
+    starts = count * np.arange(comm.size + 1) // comm.size
+    pairs = np.column_stack([numbers, offsets(comm, len(numbers))[comm.rank] + np.arange(len(numbers))])
+    pairs = Delivery(comm, np.searchsorted(starts[1:-1], numbers, side="right")).send(pairs)
     families, cells = pairs[np.argsort(pairs[:, 0], kind="stable")].T
     places = np.arange(len(cells)) - np.searchsorted(families, families)
     table = np.full((starts[comm.rank + 1] - starts[comm.rank], int(largest(comm, places)) + 1), -1)

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from dcp.mesh.grid import Grid
 from dcp.mesh.point_tree import point_tree
-from dcp.parallel import ALONE, Array, Comm, totals
+from dcp.parallel import ALONE, Array, Comm, minima, totals
 from dcp.results.reference_cell import ReferenceCell
 
 _TOUCHING = 1e-9
@@ -62,7 +62,7 @@ class GridSearch:
         places, gaps = self._pulled_back(points, *self._candidates(points))
         least = np.full(len(points), np.inf)
         np.minimum.at(least, places.numbers, gaps)
-        least = np.min(self.comm.allgather(least), axis=0)[places.numbers]
+        least = minima(self.comm, least)[places.numbers]
         return places.where((least <= _NEAR) & (gaps <= least + _TOUCHING))
 
     def among(self, points: Array, numbers: Array, cells: Array) -> Places:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcp.errors import InputError, place
-from dcp.parallel import Array, Comm, collectively
+from dcp.parallel import Array, Comm, anywhere, collectively, maxima, minima
 from dcp.progress import announce
 from dcp.results.contents import Summary, controls_of, grids_by_name, is_final, observation_kinds
 from dcp.results.folder import Fields
@@ -21,7 +21,7 @@ def probe(summary: Summary, fields: Fields, points: ArrayLike, allow_outside: bo
     with collectively(fields.comm):
         if not (moments := [moment_at(fields.times, each) for each in (time if several else [time])]):
             raise InputError("time: the list is empty.")
-    if any(moments != other for other in fields.comm.allgather(moments)):
+    if anywhere(fields.comm, moments != fields.comm.bcast(moments)):
         raise InputError("time: it differs from rank to rank. Give every rank the same.")
     probes = _Probes(summary, fields, _checked(fields.comm, points, summary["dimension"]))
     if not allow_outside:
@@ -42,8 +42,8 @@ class _Probes:
         self.fields, self.points, self.level = fields, points, summary["levels"][-1]
         self.dimension = summary["dimension"]
         nodes = fields.grid("state").points[:, : self.dimension]
-        self.lower = np.min(fields.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
-        self.upper = np.max(fields.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
+        self.lower = minima(fields.comm, nodes.min(axis=0, initial=np.inf))
+        self.upper = maxima(fields.comm, nodes.max(axis=0, initial=-np.inf))
         self.extent = float(np.linalg.norm(self.upper - self.lower))
         self._found: dict[str, tuple[GridSearch, Places]] = {}
 
@@ -101,6 +101,6 @@ def _checked(comm: Comm, points: ArrayLike, dimension: int) -> Array:
             raise InputError(f"points: {wanted}, not an array of shape {np.shape(points)}.")
         if len(faulty := at[~np.isfinite(at).all(axis=1)]):
             raise InputError(f"points: the coordinates of {place(faulty[0])} are not finite.")
-    if not all(np.array_equal(at, other) for other in comm.allgather(at)):
+    if anywhere(comm, not np.array_equal(at, comm.bcast(at))):
         raise InputError("points: they differ from rank to rank. Give every rank the same points.")
     return at

@@ -7,7 +7,7 @@ from dcp.interruption import poll
 from dcp.linalg.arena import scratch
 from dcp.linalg.condensed import Solver
 from dcp.linalg.matrices import diagonal, times
-from dcp.parallel import Array, Comm, offsets, totals
+from dcp.parallel import Array, Comm, combined, offsets, totals
 from dcp.progress import report_step
 from dcp.solvers.active_sets import Progress
 from dcp.solvers.constraints import Projection
@@ -92,7 +92,7 @@ class _WorstNodes:
             end = (self.bounds.upper if sign > 0 else self.bounds.lower)[node]
             row, limit = sign * self.responses[:, node], sign * (end - self.uncontrolled[node])
             own = (abs(excess[node]), (comm.rank, int(node), sign), row, limit)
-        size, place, row, limit = max(comm.allgather(own), key=lambda each: each[0])
+        size, place, row, limit = combined(comm, own, lambda *pair: max(pair, key=lambda each: each[0]))
         if size <= ACCURACY * self.bounds.range_of(values) / 10 or place in self.places:
             return False
         self.rows, self.limits = np.vstack([self.rows, row]), np.append(self.limits, limit)
