@@ -43,6 +43,8 @@ class _Group:
         self.holders: WeakValueDictionary[int, Holder] = WeakValueDictionary()
         """By a number that is the same on all ranks."""
         self.numbers = itertools.count()
+        self.subsets: dict[tuple[int, ...], Comm] = {}
+        """The communicators that `subset` has made, by their ranks."""
 
     def set_all_aside(self) -> None:
         """Set the holders aside. One that only some ranks have kept stays, as all must take part."""
@@ -69,6 +71,17 @@ def _group_of(comm: Comm) -> _Group:
 def lasting(comm: Comm) -> Comm:
     """Return a communicator of the same ranks that is never freed, as a mesh's own is. This is collective."""
     return _group_of(comm).comm
+
+
+def subset(comm: Comm, ranks: tuple[int, ...]) -> Comm:
+    """Return a communicator of some of the ranks, in ascending order; on the others, MPI's null. This is collective.
+
+    It is made once and never freed, so ask for only a few different ones.
+    """
+    group = _group_of(comm)
+    if ranks not in group.subsets:
+        group.subsets[ranks] = group.comm.Split(0 if comm.rank in ranks else MPI.UNDEFINED)  # type: ignore[attr-defined]
+    return group.subsets[ranks]
 
 
 def offer(comm: Comm, holder: Holder) -> None:

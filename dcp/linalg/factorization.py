@@ -1,5 +1,10 @@
-"""Sparse direct solves: MUMPS, or on one rank PETSc's block LU where many solves follow."""
+"""Sparse direct solves: MUMPS, or on one rank PETSc's block LU where many solves follow.
 
+Among many ranks, a small matrix is factored by a few of them.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, cast
 
 import numpy as np
@@ -7,12 +12,13 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError
 from dcp.linalg.arena import own
-from dcp.linalg.krylov import run
+from dcp.linalg.few_ranks import OnFewRanks, ranks_to_factor
+from dcp.linalg.krylov import petsc_message, run
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
 from dcp.linalg.petsc_options import defaults, tunes_solver
 from dcp.linalg.rows import to_rows
 from dcp.linalg.set_up import set_up
-from dcp.parallel import Array, anywhere, largest
+from dcp.parallel import Array, anywhere, collectively, largest
 from dcp.progress import phase
 
 _AMF, _METIS = 2, 5
@@ -47,22 +53,60 @@ class Factorization:
         refinements: int = 0,
         group: int = 1,
         many_solves: bool = False,
+        on_all_ranks: bool = False,
     ) -> None:
-        """`group` is the number of unknowns on a cell or facet."""
+        """Factor the matrix, or raise `SolverError` on all ranks.
+
+        Args:
+            dimension: Of the mesh that the matrix comes from.
+            what: The matrix's name in messages.
+            prefix: Of the PETSc options that apply. If the user has set any, all ranks factor.
+            refinements: The steps of iterative refinement in each solve.
+            group: The number of unknowns on a cell or facet.
+            many_solves: Whether a slower factorisation with faster solves pays.
+            on_all_ranks: Spread the factors over all ranks, however small the matrix is.
+        """
         self.matrix, self.what = matrix, what
         self.symmetric = is_symmetric(matrix)
         self._checked: set[bool] = set()
         self._transposes = True
-        with phase(f"factoring the {what}"):
-            if not (many_solves and dimension == 2 and group in _GROUPS and self._factor_by_blocks(group)):
-                self._factor_with_mumps(dimension, prefix, refinements, group)
+        comm = comm_of(matrix)
+        self.ranks = comm.size
+        """How many ranks hold the factors."""
+        if not on_all_ranks and not tunes_solver(prefix):
+            self.ranks = ranks_to_factor(matrix.getSize()[0], comm.size)
+        # MUMPS refines only on one rank. On several, PETSc keeps the solution distributed, and MUMPS then does not.
+        self._own_refinements = refinements if self.ranks > 1 else 0
+        self._few: OnFewRanks | None = None
 
-    def _factor_by_blocks(self, group: int) -> bool:
+        def factor(held: Mat) -> None:
+            if not (many_solves and dimension == 2 and group in _GROUPS and self._factor_by_blocks(held, group)):
+                self._factor_with_mumps(held, dimension, prefix, refinements, group)
+
+        with phase(f"factoring the {what}"):
+            if self.ranks == comm.size:
+                factor(matrix)
+            else:
+                self._few = OnFewRanks(matrix, self.ranks, group)
+                with self._shared_failure():
+                    if self._few.matrix is not None:
+                        factor(self._few.matrix)
+
+    @contextmanager
+    def _shared_failure(self) -> Iterator[None]:
+        """Raise on all ranks what goes wrong on the few that hold the factors. Only those may communicate inside."""
+        with collectively(comm_of(self.matrix)):
+            try:
+                yield
+            except PETSc.Error as error:
+                raise SolverError(petsc_message(error)) from error
+
+    def _factor_by_blocks(self, matrix: Mat, group: int) -> bool:
         """Try PETSc's block LU, and tell whether it worked: it does not pivot, so it can fail on a regular matrix.
 
         It takes twice as long as MUMPS to factor, and a third as long to solve.
         """
-        matrix, size = self.matrix, self.matrix.getSize()[0]
+        size = matrix.getSize()[0]
         if comm_of(matrix).size > 1 or size > _BLOCKS_UP_TO or tunes_solver() or not _HAS_METIS:
             return False
         if not diagonal(matrix).all():
@@ -78,9 +122,9 @@ class Factorization:
         x = run(self.ksp, matrix, b)
         return bool(np.all(np.abs(rows @ x - b) <= 1e-13 * (abs(rows) @ np.ones(size))))
 
-    def _factor_with_mumps(self, dimension: int, prefix: str, refinements: int, group: int) -> None:
+    def _factor_with_mumps(self, matrix: Mat, dimension: int, prefix: str, refinements: int, group: int) -> None:
         """Factor, with more workspace each time that MUMPS runs out of it. Turn its failures into messages."""
-        ordering = _METIS if self.matrix.getSize()[0] > _DISSECT_FROM[dimension] else _AMF
+        ordering = _METIS if matrix.getSize()[0] > _DISSECT_FROM[dimension] else _AMF
         for workspace in (30, 200, 2000):
             options = {
                 "pc_type": "cholesky" if self.symmetric else "lu",
@@ -91,7 +135,7 @@ class Factorization:
             }
             if ordering == _METIS and group > 1 and not tunes_solver(prefix):
                 options["mat_mumps_icntl_15"] = -group  # order the cells, and not each of their unknowns
-            if (status := self._factor(self.matrix, prefix, options)) not in _OUT_OF_WORKSPACE:
+            if (status := self._factor(matrix, prefix, options)) not in _OUT_OF_WORKSPACE:
                 break
         if status in _OUT_OF_MEMORY + _OUT_OF_WORKSPACE:
             raise SolverError(
@@ -124,12 +168,29 @@ class Factorization:
         if transpose and not self._transposes:
             raise SolverError("superlu_dist cannot solve with the transpose, which the adjoint needs. Use mumps.")
         if transpose in self._checked:
-            return run(self.ksp, self.matrix, b, transpose=transpose)
+            return self._refined(b, transpose)
         if not anywhere(comm_of(self.matrix), b):
             return np.zeros(len(b))
-        x = run(self.ksp, self.matrix, b, transpose=transpose)
+        x = self._refined(b, transpose)
         self._check(b, x, transpose)
         return x
+
+    def _refined(self, b: Array, transpose: bool) -> Array:
+        """Solve, and take the steps of iterative refinement that MUMPS leaves out."""
+        x = self._substituted(b, transpose)
+        for _ in range(self._own_refinements):
+            x += self._substituted(b - times(self.matrix, x, transpose), transpose)
+        return x
+
+    def _substituted(self, b: Array, transpose: bool) -> Array:
+        """Solve once with the factors, on the ranks that hold them."""
+        if self._few is None:
+            return run(self.ksp, self.matrix, b, transpose=transpose)
+        moved = self._few.delivery.send(np.asarray(b, dtype=float))
+        with self._shared_failure():
+            if self._few.matrix is not None:
+                moved = run(self.ksp, self._few.matrix, moved, transpose=transpose)
+        return self._few.delivery.reply(moved)
 
     def _check(self, b: Array, x: Array, transpose: bool) -> None:
         """Test the first solution: a factorisation can report success on a matrix that it has got wrong."""

@@ -19,7 +19,15 @@ class _Copy:
 class StateSolver:
     """Solves with A or Aᵀ, by a factorisation or by multigrid. Without a tolerance, multigrid applies one cycle."""
 
-    def __init__(self, A: StateMatrix, multigrid: bool, tolerance: float | None, many_solves: bool = False) -> None:
+    def __init__(
+        self,
+        A: StateMatrix,
+        multigrid: bool,
+        tolerance: float | None,
+        many_solves: bool = False,
+        on_all_ranks: bool = False,
+    ) -> None:
+        """The last two arguments are those of `Factorization`."""
         self.condensed = Condensed(A)
         matrix = self.condensed.matrix
         self.inner: Solver
@@ -28,7 +36,9 @@ class StateSolver:
         elif multigrid:
             self.inner = Multigrid(matrix, A.coarse_space(), tolerance, group=A.group, relax=A.defeats_ilu)
         else:
-            self.inner = Factorization(matrix, A.dimension, group=A.group, many_solves=many_solves)
+            self.inner = Factorization(
+                matrix, A.dimension, group=A.group, many_solves=many_solves, on_all_ranks=on_all_ranks
+            )
         self.name = self.inner.name
         self.nonzeros = 0 if A.is_identity else int(matrix.getInfo()["nz_used"])
 

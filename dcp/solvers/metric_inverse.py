@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dcp.errors import SolverError
 from dcp.linalg.arena import own, scratch
 from dcp.linalg.factorization import Factorization
+from dcp.linalg.few_ranks import worth_factoring
 from dcp.linalg.krylov import failure, run
 from dcp.linalg.matrices import Apply, Mat, add, block_inverse, comm_of, decouple, diagonal, pieces_of, times
 from dcp.linalg.multigrid import Multigrid
@@ -71,7 +72,7 @@ def _inverse(system: System, matrix: Mat, accuracy: float) -> Apply:
         return partial(times, block_inverse(matrix, system.metric.cell_size))
     if system.metric.is_mass:
         return _mass_solver(matrix, accuracy)
-    if matrix.getSize()[0] <= _FACTOR_UP_TO[system.A.dimension]:
+    if worth_factoring(matrix.getSize()[0], _FACTOR_UP_TO[system.A.dimension], system.comm.size):
         return Factorization(matrix, system.A.dimension, "control's norm", "control_").solve
     return Multigrid(matrix, None, 1e-12, "control_").solve
 

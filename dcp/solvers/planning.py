@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from dcp.linalg.few_ranks import worth_factoring
 from dcp.linalg.petsc_options import sets_outer_solver, wants_iteration
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.solvers.dense import suits_dense
@@ -75,7 +76,7 @@ def solvers_for(A: StateMatrix, peclet: float, settings: SolverSettings, solves:
         limit = min(_REPAID_IN_3D * (2 if A.group == 1 else 1) * solves**0.6, _FACTOR_UP_TO[3])
     elif A.dimension == 2 and peclet <= _MAX_PECLET:
         limit = min(_REPAID_IN_2D * solves**3, _FACTOR_UP_TO[2])
-    return _in_order(settings, A.comm.allreduce(A.sizes[-1]) > limit)
+    return _in_order(settings, not worth_factoring(A.comm.allreduce(A.sizes[-1]), limit, A.comm.size))
 
 
 def state_accuracy(tolerance: float, response: float) -> float:

@@ -11,6 +11,9 @@ from dcp.linalg.state_matrix import StateMatrix
 from dcp.linalg.state_solver import StateSolver
 from dcp.parallel import Array
 
+_MOST_ON_FEW_RANKS = 8
+"""Further matrices are factored by all ranks, so that hundreds of factors do not fill the memory of a few."""
+
 
 class StepSolvers:
     """They belong to the arena that is active now. If one of the `kinds` fails, the next takes over for all.
@@ -52,8 +55,10 @@ class StepSolvers:
 
     def _solver(self, A: StateMatrix) -> StateSolver:
         if (solver := self._made.get(id(A))) is None:
+            on_all_ranks = len(self._made) >= _MOST_ON_FEW_RANKS
             with self._arena_for(A).active():
-                solver = self._made[id(A)] = StateSolver(A, self.name == "multigrid", self.tolerance, self.many)
+                solver = StateSolver(A, self.name == "multigrid", self.tolerance, self.many, on_all_ranks)
+            self._made[id(A)] = solver
             self.nonzeros = solver.nonzeros
         if isinstance(solver.inner, Multigrid):
             solver.inner.tolerance = self.tolerance
