@@ -34,6 +34,11 @@ def memory_limits() -> list[Limit]:
     return limits
 
 
+def resident_bytes() -> int:
+    """Return the memory that this process fills now, without the libraries, which processes share."""
+    return _status("RssAnon")
+
+
 def free_address_space() -> int | None:
     """Return how many more bytes `ulimit -v` lets this process map; None if there is no such limit."""
     size = resource.getrlimit(resource.RLIMIT_AS)[0]

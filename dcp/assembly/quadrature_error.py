@@ -89,7 +89,8 @@ def quadrature_error(comm: Comm, formula: Formula, cells: Population, rule: Cube
     size = max(size, total(comm, shares * np.abs(integrals + median * weights.sum(axis=1))))
     variation = max(variation, total(comm, shares * np.abs(integrals)))
     worst = [(abs(missed[i]), bricks.centres[i].tolist()) for i in np.argsort(np.abs(missed))[-1:]]
-    place: list[float] = max(combined(comm, worst, max), default=(0.0, []))[1]
+    worst = combined(comm, worst, lambda some, others: sorted(some + others)[-1:])
+    place: list[float] = max(worst, default=(0.0, []))[1]
     return QuadratureError(total(comm, missed), total(comm, np.abs(missed)), size, variation, np.array(place))
 
 

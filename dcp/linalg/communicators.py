@@ -80,7 +80,7 @@ def subset(comm: Comm, ranks: tuple[int, ...]) -> Comm:
     """
     group = _group_of(comm)
     if ranks not in group.subsets:
-        group.subsets[ranks] = group.comm.Split(0 if comm.rank in ranks else MPI.UNDEFINED)  # type: ignore[attr-defined]
+        group.subsets[ranks] = group.comm.Split(0 if comm.rank in ranks else MPI.UNDEFINED)
     return group.subsets[ranks]
 
 

@@ -7,18 +7,18 @@ from dolfinx import la
 from dolfinx.mesh import MeshTags
 from mpi4py import MPI
 
-from dcp.errors import InputError, located, recorded_warnings, unrecorded_warnings, warn
+from dcp.errors import InputError, located, warn
 from dcp.mesh import shapes
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.boundary_checks import check_boundary
-from dcp.mesh.cell_checks import check_arrays, check_cells
+from dcp.mesh.cell_checks import check_cells
 from dcp.mesh.domain import Domain
 from dcp.mesh.faceting import warn_if_faceted
-from dcp.mesh.files import read_mesh_file
 from dcp.mesh.limits import check_memory
+from dcp.mesh.reading import read_mesh
 from dcp.mesh.refine import refine_regularly
 from dcp.mesh.regions import Regions
-from dcp.parallel import Array, Comm, anywhere, collectively, combined
+from dcp.parallel import Array, Comm, anywhere, combined
 from dcp.problem.model import Problem, spec_of
 from dcp.problem.specification import OwnMesh
 
@@ -67,35 +67,17 @@ def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
 
 
 def _read(comm: Comm, problem: Problem) -> MeshArrays:
-    """Read the mesh file on rank 0. The other ranks get an empty share, with the same groups, warnings and errors."""
+    """Return this rank's share of the problem's mesh file."""
     spec = spec_of(problem)
-    table, arrays, failure = spec.settings.mesh, None, None
+    table = spec.settings.mesh
     assert table.file is not None
-    # A filter may turn a warning into an exception, so none is issued until all ranks can issue it together.
-    with unrecorded_warnings(), recorded_warnings() as messages:
-        if comm.rank == 0:
-            try:
-                arrays = read_mesh_file(table.file, tags=table.tags, run_geo=table.file == spec.trusted_file)
-                check_arrays(arrays)
-            except (InputError, OSError) as error:
-                failure = error
-    for message in comm.bcast(messages):
-        warn(message)
-    with collectively(comm):
-        if failure is not None:
-            raise failure
-    empty_share = comm.bcast(None if arrays is None else _without_rows(arrays))
-    if empty_share.axisymmetric and not spec.cylindrical:
+    arrays = read_mesh(comm, table.file, table.tags, run_geo=table.file == spec.trusted_file)
+    if arrays.axisymmetric and not spec.cylindrical:
         warn(
             f"{table.file}: its elements are axisymmetric, but the problem takes the mesh as plane. "
             'For a body of revolution, set coordinates = "cylindrical" in [mesh].'
         )
-    return empty_share if arrays is None else arrays
-
-
-def _without_rows(arrays: MeshArrays) -> MeshArrays:
-    labels = None if arrays.labels is None else arrays.labels[:0]
-    return replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0], labels=labels)
+    return arrays
 
 
 def _adopt(own_mesh: OwnMesh, regions: Regions) -> Domain:

@@ -10,14 +10,19 @@ from dcp.mesh.arrays import MeshArrays
 from dcp.mesh.cell_maps import CellMaps, facet_vertices, reference_facets
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
+from dcp.mesh.files.meeting import meet
 from dcp.mesh.files.rows import vertex_set_keys
 from dcp.mesh.places import lowest_place
 from dcp.mesh.shared_sums import shared_sums
-from dcp.parallel import ALONE, Array, largest
+from dcp.parallel import ALONE, Array, Comm, fetch_rows, largest, maxima, minima, total
 
 _CROWDED = (
     "more than two cells share the facet at {}, so cells overlap there. Remove the surplus cells. In Gmsh, cut parts "
     "that overlap with BooleanFragments, and leave the holes out of the surface or volume around them."
+)
+_HANGING = (
+    "the node at {} is in the middle of one cell's side, and in another place of a second cell. Curved cells cannot "
+    "have hanging nodes: refine without them, or join the parts with BooleanFragments in Gmsh."
 )
 
 
@@ -27,17 +32,41 @@ def check_arrays(arrays: MeshArrays) -> None:
     if where := lowest_place(ALONE, _crowded_facets(arrays), extent):
         raise InputError(_CROWDED.format(where))
     if arrays.degree > 1 and (where := lowest_place(ALONE, _ambiguous_nodes(arrays), extent)):
-        raise InputError(
-            f"the node at {where} is in the middle of one cell's side, and in another place of a second cell. "
-            "Curved cells cannot have hanging nodes: refine without them, or join the parts with BooleanFragments "
-            "in Gmsh."
-        )
+        raise InputError(_HANGING.format(where))
+
+
+def check_shares(comm: Comm, arrays: MeshArrays) -> None:
+    """Refuse the same faults in a mesh of which `arrays` is this rank's share. This is collective."""
+    lower = minima(comm, arrays.points.min(axis=0, initial=np.inf))
+    upper = maxima(comm, arrays.points.max(axis=0, initial=-np.inf))
+    extent = np.array([lower, upper])
+
+    facets = _facets(arrays)
+    delivery, entities = meet(comm, facets)
+    crowded = delivery.reply(np.bincount(entities)[entities] > 2)
+    midpoints = fetch_rows(comm, arrays.points, facets[crowded]).mean(axis=1)
+    if where := lowest_place(comm, midpoints, extent):
+        raise InputError(_CROWDED.format(where))
+    if arrays.degree == 1:
+        return
+
+    nodes = arrays.cells.reshape(-1, 1)
+    delivery, entities = meet(comm, nodes)
+    roles = delivery.send(_roles(arrays, int(total(comm, len(arrays.points)))).ravel())
+    ambiguous = delivery.reply(_differ(entities, roles, len(entities)))
+    if where := lowest_place(comm, fetch_rows(comm, arrays.points, nodes[ambiguous, 0]), extent):
+        raise InputError(_HANGING.format(where))
+
+
+def _facets(arrays: MeshArrays) -> Array:
+    """Return the vertices of each facet of each cell, one facet a row."""
+    corners = facet_vertices(basix.CellType[arrays.cell_type])
+    return arrays.cells[:, corners].reshape(-1, corners.shape[1])
 
 
 def _crowded_facets(arrays: MeshArrays) -> Array:
     """Return the midpoints of the facets that more than two cells share."""
-    corners = facet_vertices(basix.CellType[arrays.cell_type])
-    facets = arrays.cells[:, corners].reshape(-1, corners.shape[1])
+    facets = _facets(arrays)
     keys = vertex_set_keys(facets)
     ordered = np.sort(keys)
     thrice = ordered[2:][ordered[2:] == ordered[:-2]]
@@ -46,12 +75,22 @@ def _crowded_facets(arrays: MeshArrays) -> Array:
 
 def _ambiguous_nodes(arrays: MeshArrays) -> Array:
     """Return the nodes of second-order cells that stand for different vertices, edges or faces in different cells."""
+    count = len(arrays.points)
+    return arrays.points[arrays.cells[_differ(arrays.cells, _roles(arrays, count), count)]]
+
+
+def _roles(arrays: MeshArrays, point_count: int) -> Array:
+    """Return for each node of each cell a number for the vertex, edge or face that it stands for there."""
     entities = [vertices for level in basix.topology(basix.CellType[arrays.cell_type]) for vertices in level]
     ends = (arrays.cells[:, vertices] for vertices in entities[: arrays.cells.shape[1]])  # node i is on entity i
-    roles = np.column_stack([end.min(axis=1) * len(arrays.points) + end.max(axis=1) for end in ends])
-    one_role = np.empty(len(arrays.points), dtype=np.int64)
-    one_role[arrays.cells] = roles
-    return arrays.points[arrays.cells[one_role[arrays.cells] != roles]]
+    return np.column_stack([end.min(axis=1) * point_count + end.max(axis=1) for end in ends])
+
+
+def _differ(nodes: Array, roles: Array, count: int) -> Array:
+    """Flag some use of each node that has several roles. The nodes' numbers are below `count`."""
+    one_role = np.empty(count, dtype=np.int64)
+    one_role[nodes] = roles
+    return one_role[nodes] != roles
 
 
 def check_cells(domain: Domain) -> None:

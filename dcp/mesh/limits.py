@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
 
+import numpy as np
 import ufl
 from mpi4py import MPI
 
 from dcp.errors import InputError
-from dcp.memory import Limit, memory_limits
+from dcp.memory import Limit, memory_limits, resident_bytes
 from dcp.mesh.domain import Domain
 from dcp.mesh.needs import (
     Need,
@@ -19,7 +20,7 @@ from dcp.mesh.needs import (
     step_matrices_need,
     trajectory_needs,
 )
-from dcp.parallel import Array, Comm, total
+from dcp.parallel import Array, Comm, total, totals
 from dcp.problem.model import Problem, spec_of
 from dcp.runtime import WIDER_INDICES, largest_index
 
@@ -60,7 +61,7 @@ def check_controls(problem: Problem, domain: Domain, masks: Sequence[Array]) -> 
 
 def _check(comm: Comm, needs: list[Need]) -> None:
     """Refuse what is too large, and name the need that takes most."""
-    available, limit = _available(comm)
+    available, limit = available_memory(comm)
     if (memory := sum((need.memory for need in needs), Decimal())) > available:
         most = max(needs, key=lambda need: need.memory)
         raise InputError(
@@ -81,7 +82,7 @@ def _check(comm: Comm, needs: list[Need]) -> None:
             )
 
 
-def _available(comm: Comm) -> tuple[int, Limit]:
+def available_memory(comm: Comm) -> tuple[int, Limit]:
     """Return the bytes that all ranks have together, and the tightest limit."""
     ranks = comm.gather((MPI.Get_processor_name(), memory_limits()))
     return comm.bcast(None if ranks is None else _together(ranks))
@@ -95,6 +96,19 @@ def _together(ranks: Sequence[tuple[str, list[Limit]]]) -> tuple[int, Limit]:
     users = Counter((host, limit.pool) for host, limits in ranks for limit in set(limits))
     shares = [min((limit.size // users[host, limit.pool], limit) for limit in limits) for host, limits in ranks]
     return sum(share for share, _ in shares), min(shares)[1]
+
+
+def left_for_root(comm: Comm) -> tuple[int, Limit]:
+    """Return the bytes that rank 0 can still fill while the others wait, and the limit that decides it.
+
+    What the ranks under the same limit on its machine fill already is taken off.
+    """
+    own_host = MPI.Get_processor_name()
+    own_limits = memory_limits()
+    host, limits = comm.bcast((own_host, own_limits))
+    pools = {limit.pool for limit in own_limits} if own_host == host else set()
+    filled = totals(comm, np.array([resident_bytes() if limit.pool in pools else 0 for limit in limits]))
+    return min((max(limit.size - int(used), 0), limit) for limit, used in zip(limits, filled, strict=True))
 
 
 def _gigabytes(size: Decimal) -> str:

@@ -1,6 +1,7 @@
-"""Reading mesh files into plain arrays. Nothing here is collective: call it on one rank.
+"""Reading mesh files into plain arrays. `read_mesh_file` is not collective: call it on one rank.
 
-Each format's reader returns `Contents`, and `assemble` makes a mesh of those.
+Each format's reader returns `Contents`, and `assemble` makes a mesh of those. `xdmf_shares` and `assemble_shares` do
+the same on all ranks together.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from dcp.mesh.files.abaqus import read_abaqus
 from dcp.mesh.files.abaqus_deck import abaqus_files
 from dcp.mesh.files.assemble import assemble
 from dcp.mesh.files.contents import Contents
-from dcp.mesh.files.faults import Fault, blaming, check_file
+from dcp.mesh.files.faults import Fault, blaming, check_file, check_room
 from dcp.mesh.files.foreign import conversion_advice
 from dcp.mesh.files.geo import geo_files, read_geo
 from dcp.mesh.files.med import read_med
@@ -23,11 +24,13 @@ from dcp.mesh.files.pvtu import piece_files
 from dcp.mesh.files.tags import with_tags
 from dcp.mesh.files.unv import read_unv
 from dcp.mesh.files.vtk_grid import read_vtk
-from dcp.mesh.files.xdmf import read_xdmf, xdmf_files
+from dcp.mesh.files.xdmf import SUFFIXES, read_xdmf, xdmf_files
 
 __all__ = ["input_files", "read_mesh_file"]
 
-_XDMF = (".xdmf", ".xmf")
+_BYTES_PER_VERTEX = 75
+"""The memory that making and checking a mesh takes for each vertex of each cell: 300 bytes for a tetrahedron."""
+_XDMF = SUFFIXES
 _VTK = (".vtu", ".pvtu", ".vtk")
 _NASTRAN = (".bdf", ".nas", ".fem", ".dat")
 _READERS: dict[str, Callable[[Path], Contents]] = {
@@ -72,6 +75,8 @@ def read_mesh_file(path: Path, *, tags: Path | None = None, run_geo: bool = Fals
         if suffix not in (*_XDMF, *_VTK) and tags is not None:
             raise Fault(f"a {suffix} file holds its own groups, and takes no second file. Remove mesh.tags.")
         contents = _READERS[suffix](path)
+        vertices = sum(block.vertices.size for block in contents.blocks)
+        check_room(_BYTES_PER_VERTEX * vertices, "the mesh")  # a compressed file's size does not tell
         if tags is None:
             return assemble(contents)
     with blaming(tags):

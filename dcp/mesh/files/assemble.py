@@ -43,7 +43,7 @@ def assemble(contents: Contents) -> MeshArrays:
         cells = cells[np.sort(first)]
     used = np.zeros(len(contents.points), dtype=bool)
     used[cells] = True
-    points = _flatten(contents.points[used], kind)
+    points = flatten(contents.points[used], kind)
     _check_not_collapsed(contents.points, cells[:, : kind.vertex_count], kind)
     labels, groups = label_cells(contents, kind, cells)
     renumbered = np.ascontiguousarray((np.cumsum(used) - 1)[cells])
@@ -91,7 +91,7 @@ def _point_groups(contents: Contents, used: NDArray[np.bool_], dimension: int) -
         return {}
     nodes = contents.points[used]
     with np.errstate(invalid="ignore", over="ignore"):
-        off = ~(np.abs(contents.points - nodes[0]) <= _flatness(nodes))[:, dimension:].all(axis=1)
+        off = ~(np.abs(contents.points - nodes[0]) <= flatness(nodes))[:, dimension:].all(axis=1)
     places = np.where(off[:, None], np.nan, contents.points[:, :dimension])
     # A point that is listed twice is kept once, where it first comes.
     groups = {name: np.concatenate(parts) for name, parts in members.items()}
@@ -126,29 +126,39 @@ def _only_kind(blocks: list[Block]) -> Kind:
 
 def _check_not_collapsed(points: Reals, vertices: Integers, kind: Kind) -> None:
     """Refuse cells that have one node at several vertices, as some programs write a prism among hexahedra."""
+    nodes = repeated_nodes(vertices)
+    if len(nodes):
+        raise collapsed(kind, points[nodes[0]])
+
+
+def repeated_nodes(vertices: Integers) -> Integers:
+    """Return the nodes that are at several vertices of one cell, in the cells' order."""
     ordered = np.sort(vertices, axis=1)
-    repeated = ordered[:, 1:] == ordered[:, :-1]
-    if repeated.any():
-        place = ", ".join(f"{coordinate:g}" for coordinate in points[ordered[:, 1:][repeated][0]])
-        raise Fault(
-            f"some of its {kind} are degenerate: they are collapsed, with one node at several vertices, as at "
-            f"({place}). Mesh with one kind of cell, and without collapsed ones."
-        )
+    return ordered[:, 1:][ordered[:, 1:] == ordered[:, :-1]]
 
 
-def _flatness(points: Reals) -> Reals:
+def collapsed(kind: Kind, point: Reals) -> Fault:
+    """Return the fault of a cell that has the node at `point` at several of its vertices."""
+    place = ", ".join(f"{coordinate:g}" for coordinate in point)
+    return Fault(
+        f"some of its {kind} are degenerate: they are collapsed, with one node at several vertices, as at "
+        f"({place}). Mesh with one kind of cell, and without collapsed ones."
+    )
+
+
+def flatness(points: Reals) -> Reals:
     """Return by how much each coordinate may vary, and still count as constant."""
     return _FLATNESS * np.ptp(points, axis=0).max() + 8 * np.finfo(float).eps * np.abs(points).max(axis=0)
 
 
-def _flatten(points: Reals, kind: Kind) -> Reals:
+def flatten(points: Reals, kind: Kind) -> Reals:
     """Drop the coordinates beyond the cells' dimension, which must be constant."""
     if not (np.abs(points) < LARGEST_COORDINATE).all():
         raise Fault("a node has a coordinate that is NaN, infinite or absurdly large. Generate the mesh again.")
     dimension = kind.dimension
     if points.shape[1] < dimension:
         raise Fault(f"it has {kind}, but only {points.shape[1]} coordinates for each node. Save all {dimension}.")
-    varies = np.ptp(points, axis=0) > _flatness(points)
+    varies = np.ptp(points, axis=0) > flatness(points)
     if not varies[dimension:].any():
         return np.ascontiguousarray(points[:, :dimension])
 

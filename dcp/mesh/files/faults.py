@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from typing import NamedTuple
 
 from dcp import runtime
 from dcp.errors import InputError
@@ -36,8 +38,42 @@ def quoted(text: str) -> str:
     return f'"{shown}"'
 
 
+class Room(NamedTuple):
+    """The memory that rank 0 has left for reading a file alone, beside the other ranks."""
+
+    size: int
+    """In bytes."""
+    limit: str
+    """What limits it, such as "the machine"."""
+    cure: str
+
+
+_room: ContextVar[Room | None] = ContextVar("room", default=None)
+
+
+@contextmanager
+def reading_within(room: Room | None) -> Iterator[None]:
+    """Have the block refuse a mesh that does not fit into `room`, if there is one."""
+    token = _room.set(room)
+    try:
+        yield
+    finally:
+        _room.reset(token)
+
+
+def check_room(need: int, what: str) -> None:
+    """Refuse `what` if reading it takes `need` bytes, and `reading_within` has given fewer."""
+    room = _room.get()
+    if room is not None and need > room.size:
+        raise Fault(
+            f"{what} is too large for rank 0, which reads it alone: that takes about {need // 10**6:,} MB, and "
+            f"{room.limit} leaves it {room.size // 10**6:,} MB. {room.cure}"
+        )
+
+
 def check_size(size: int, what: str) -> None:
     """Refuse `size` bytes of mesh data if they could not be read, let alone solved on, in this machine's memory."""
+    check_room(size * _MEMORY_PER_BYTE, what)
     limit = runtime.memory_bytes() // _MEMORY_PER_BYTE
     if size > limit:
         raise Fault(

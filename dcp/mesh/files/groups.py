@@ -32,6 +32,11 @@ def label_cells(contents: Contents, kind: Kind, cells: Integers) -> tuple[NDArra
     return (np.hstack(columns).astype(np.int32) if groups else None), tuple(groups)
 
 
+def stray_elements(group: str, of_facets: bool) -> Fault:
+    """Return the fault of a group that has elements which are no cells of the mesh, or no facets."""
+    return Fault(f"some elements of group {group} {_STRAY_FACETS if of_facets else _STRAY_CELLS}")
+
+
 def _label_entities(
     vertices: Integers,
     corners: list[list[int]],
@@ -50,8 +55,7 @@ def _label_entities(
         return labels, {}
 
     def stray(number: int) -> Fault:
-        group = f'"{names[number]}"' if number in names else number
-        return Fault(f"some elements of group {group} {_STRAY_FACETS if of_facets else _STRAY_CELLS}")
+        return stray_elements(f'"{names[number]}"' if number in names else str(number), of_facets)
 
     for block in blocks:
         if block.kind.vertex_count != len(corners[0]):
@@ -68,16 +72,16 @@ def _label_entities(
     if (missing := positions(of_candidates, of_tagged) < 0).any():
         raise stray(int(numbers[missing][0]))
 
-    entity_labels, members = _combinations(of_tagged, numbers, len(distinct))
+    entity_labels, members = combinations(of_tagged, numbers, len(distinct))
     labels[cell, local] = entity_labels[of_candidates]
     return labels, members
 
 
-def _combinations(entities: Integers, numbers: Integers, count: int) -> tuple[Integers, dict[int, list[int]]]:
+def combinations(entities: Integers, numbers: Integers, count: int) -> tuple[Integers, dict[int, list[int]]]:
     """Return a label for each of `count` entities, and the labels in each group, by number.
 
     `entities[i]` is in the group `numbers[i]`. Entities get the same label if they are in the same groups, and 0 if
-    they are in none.
+    they are in none. The labels ascend with the count of groups, and then with the groups' numbers.
     """
     distinct, groups = np.unique(numbers, return_inverse=True)
     size = len(distinct)

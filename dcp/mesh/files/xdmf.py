@@ -17,11 +17,12 @@ from dcp.mesh.files.text import read_xml
 from dcp.mesh.files.xdmf_cells import check_cell_count, split_cells, topology_kind
 from dcp.mesh.files.xdmf_data import hdf5_location, read_items
 
+SUFFIXES = (".xdmf", ".xmf")
 _GRID_NAME = re.compile(r"""Grid\[@Name=["'](.*?)["']\]""")
 
 
 @dataclass(frozen=True)
-class _Grid:
+class Grid:
     """A <Grid> of the file. Its `cells`, `points` and `tags` are <DataItem>s, whose values are read later."""
 
     name: str
@@ -43,29 +44,31 @@ class _Grid:
 
 def read_xdmf(path: Path, *, as_tags: bool = False) -> Contents:
     """Return the mesh with its tags. A file read `as_tags` need have no points."""
-    grids = _grids(path)
-    with_points = [grid for grid in grids if grid.points is not None]
-    if not with_points and not as_tags:
+    grids = grids_in(path)
+    if all(grid.points is None for grid in grids) and not as_tags:
         raise Fault("it holds tags but no points. Name the mesh's own file, and give this one as mesh.tags.")
     items = [item for grid in grids for item in (grid.cells, grid.points, grid.tags[1] if grid.tags else None)]
     values = read_items(path, [item for item in items if item is not None])
     parts = {grid: _contents(grid, values) for grid in grids}
+    dimensions = {grid: max((block.kind.dimension for block in parts[grid].blocks), default=0) for grid in grids}
+    mesh, *tag_grids = grids_to_use(dimensions)
+    contents = parts[mesh]
+    for grid in tag_grids:
+        contents = with_tags(contents, parts[grid])
+    return contents
 
-    def dimension(grid: _Grid) -> int:
-        return max((block.kind.dimension for block in parts[grid].blocks), default=0)
 
-    mesh = max(with_points or grids, key=dimension)
-    rivals = [
-        grid.name for grid in with_points if grid is not mesh and not grid.tags and dimension(grid) == dimension(mesh)
-    ]
+def grids_to_use(dimensions: dict[Grid, int]) -> list[Grid]:
+    """Return the grid that is the mesh, and then those with tags for it, given the dimension of each one's cells."""
+    with_points = [grid for grid in dimensions if grid.points is not None]
+    mesh = max(with_points or dimensions, key=lambda grid: dimensions[grid])
+    others = [grid for grid in dimensions if grid is not mesh]
+    untagged = [grid for grid in others if grid.points is not None and not grid.tags]
+    rivals = [grid.name for grid in untagged if dimensions[grid] == dimensions[mesh]]
     if rivals:
         raise Fault(f"it holds several meshes: {', '.join([mesh.name, *rivals])}. Save the one you mean by itself.")
     foreign = {grid.name for grid in with_points} - {mesh.name}
-    contents = parts[mesh]
-    for grid in grids:
-        if grid is not mesh and grid.tags and grid.lender not in foreign:
-            contents = with_tags(contents, parts[grid])
-    return contents
+    return [mesh, *(grid for grid in others if grid.tags and grid.lender not in foreign)]
 
 
 def xdmf_files(path: Path) -> list[Path]:
@@ -78,7 +81,7 @@ def _root(path: Path) -> Element:
     return read_xml(path)
 
 
-def _grids(path: Path) -> list[_Grid]:
+def grids_in(path: Path) -> list[Grid]:
     """Return the grids that have cells. A time series is passed over, unless its first step is the only mesh."""
     root = _root(path)
     elements = root.findall("Domain/Grid[Topology]")
@@ -91,7 +94,7 @@ def _grids(path: Path) -> list[_Grid]:
     return [_grid(path, element) for element in elements]
 
 
-def _grid(path: Path, element: Element) -> _Grid:
+def _grid(path: Path, element: Element) -> Grid:
     name, topology = element.get("Name", "unnamed"), element.findall("Topology")[0]
     kind, cells = topology_kind(topology), topology.find("DataItem")
     if cells is None:
@@ -121,16 +124,16 @@ def _grid(path: Path, element: Element) -> _Grid:
                 arrays[key] = item
     chosen = group_array(path, arrays)
     tags = None if chosen is None else (chosen, arrays[chosen])
-    return _Grid(name, kind, topology, cells, int(first_node), points, len(layout), lender[1] if lender else None, tags)
+    return Grid(name, kind, topology, cells, int(first_node), points, len(layout), lender[1] if lender else None, tags)
 
 
-def _is_field(name: str, item: Element, values: Reals) -> bool:
+def is_field(name: str, item: Element, values: Reals) -> bool:
     """Return whether a cell array that states no type has fractions, and so holds a field and no groups."""
     states_type = "NumberType" in item.attrib or "DataType" in item.attrib
     return name not in GROUP_ARRAYS and not states_type and not (is_whole(values) | (values > 2**53)).all()
 
 
-def _contents(grid: _Grid, values: dict[Element, Reals]) -> Contents:
+def _contents(grid: Grid, values: dict[Element, Reals]) -> Contents:
     """Return one grid's points and cells, given the values of all items."""
     coordinates = np.empty(0) if grid.points is None else values[grid.points]
     if len(coordinates) % grid.width:
@@ -140,7 +143,7 @@ def _contents(grid: _Grid, values: dict[Element, Reals]) -> Contents:
     numbers = np.empty((ends[-1], 0), dtype=np.int64)
     if grid.kind is not None:  # in a mixed topology, writers differ in what they count
         check_cell_count(grid.topology, int(ends[-1]))
-    if grid.tags and not _is_field(*grid.tags, values[grid.tags[1]]):
+    if grid.tags and not is_field(*grid.tags, values[grid.tags[1]]):
         numbers = group_numbers(grid.tags[0], values[grid.tags[1]])
         if len(numbers) != ends[-1]:
             raise Fault(f'grid "{grid.name}" has {ends[-1]} cells, but {len(numbers)} tags. Give each cell one.')

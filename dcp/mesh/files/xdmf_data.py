@@ -48,6 +48,13 @@ def read_items(path: Path, items: list[Element]) -> dict[Element, Reals]:
 
 
 def _shape(item: Element) -> list[int]:
+    """Return the dimensions of an item's array, which is to be read whole. Refuse one that is too large for that."""
+    shape = stated_shape(item)
+    check_size(8 * math.prod(shape), "an array that it announces")
+    return shape
+
+
+def stated_shape(item: Element) -> list[int]:
     """Return the dimensions of an item's array. Refuse an item that does not simply hold or name its values."""
     if "Reference" in item.attrib:
         raise Fault("a DataItem is a Reference to another, which dcp does not follow. Put that other in its place.")
@@ -60,9 +67,7 @@ def _shape(item: Element) -> list[int]:
     words = item.get("Dimensions", "").split()
     if not words or not all(word.isdecimal() and len(word) < 30 for word in words):
         raise Fault(f"a DataItem has the Dimensions {quoted(' '.join(words))}. Give the size of its array there.")
-    shape = list(map(int, words))
-    check_size(8 * math.prod(shape), "an array that it announces")
-    return shape
+    return list(map(int, words))
 
 
 def _read_datasets(requests: list[tuple[str, str, list[int]]]) -> list[Reals]:

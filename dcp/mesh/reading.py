@@ -1,0 +1,80 @@
+"""Reading a problem's mesh file on several ranks: in shares where the format allows it, and else on rank 0."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from dcp.errors import InputError, recorded_warnings, unrecorded_warnings, warn
+from dcp.mesh.arrays import MeshArrays
+from dcp.mesh.cell_checks import check_arrays, check_shares
+from dcp.mesh.files import read_mesh_file
+from dcp.mesh.files.assemble_shares import assemble_shares
+from dcp.mesh.files.faults import Room, blaming, reading_within
+from dcp.mesh.files.xdmf import SUFFIXES
+from dcp.mesh.files.xdmf_shares import read_shares
+from dcp.mesh.limits import available_memory, left_for_root
+from dcp.parallel import Comm, collectively
+
+_CONVERT = "Convert it to XDMF with HDF5 data, of which each rank reads a share."
+
+
+def read_mesh(comm: Comm, path: Path, tags: Path | None = None, *, run_geo: bool = False) -> MeshArrays:
+    """Return this rank's share of the mesh in a file. All ranks get the same groups, warnings and errors.
+
+    The other arguments are those of `read_mesh_file`.
+    """
+    if comm.size == 1 or path.suffix.lower() not in SUFFIXES:
+        return _read_on_root(comm, path, tags, run_geo, _CONVERT)
+    memory = available_memory(comm)[0]
+    try:
+        with _held_warnings() as messages:
+            contents = read_shares(comm, path, tags, memory)
+    except InputError as obstacle:
+        reason = str(obstacle).removeprefix(f"{path}: ")
+        advice = f"The ranks cannot each read a share: {reason}"
+    else:
+        for message in comm.bcast(messages):
+            warn(message)
+        with blaming(path if tags is None else f"{path} with {tags}"):
+            arrays = assemble_shares(comm, contents)
+        del contents
+        check_shares(comm, arrays)
+        return arrays
+    return _read_on_root(comm, path, tags, run_geo, advice)
+
+
+@contextmanager
+def _held_warnings() -> Iterator[list[str]]:
+    """Collect warnings without issuing them. A filter may turn one into an exception, which all ranks must raise."""
+    with unrecorded_warnings(), recorded_warnings() as messages:
+        yield messages
+
+
+def _read_on_root(comm: Comm, path: Path, tags: Path | None, run_geo: bool, advice: str) -> MeshArrays:
+    """Read the whole mesh on rank 0, and give the others an empty share. `advice` is for a mesh that is too large."""
+    room = None
+    if comm.size > 1:
+        size, limit = left_for_root(comm)
+        room = Room(size, limit.name, f"{advice} Or start fewer ranks on its machine, or refine a coarser mesh in dcp.")
+    arrays = None
+    failure = None
+    with _held_warnings() as messages, reading_within(room):
+        if comm.rank == 0:
+            try:
+                arrays = read_mesh_file(path, tags=tags, run_geo=run_geo)
+                check_arrays(arrays)
+            except (InputError, OSError) as error:
+                failure = error
+    for message in comm.bcast(messages):
+        warn(message)
+    with collectively(comm):
+        if failure is not None:
+            raise failure
+    empty_share = comm.bcast(None if arrays is None else _without_rows(arrays))
+    return empty_share if arrays is None else arrays
+
+
+def _without_rows(arrays: MeshArrays) -> MeshArrays:
+    labels = None if arrays.labels is None else arrays.labels[:0]
+    return replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0], labels=labels)
