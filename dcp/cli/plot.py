@@ -79,7 +79,8 @@ def plot(
             raise InputError("--time and --format gif contradict each other: an animation shows all times.")
         if others:
             raise InputError("--with and --format gif contradict each other: an animation shows one result.")
-        usual, ending = usual_animations(result.summary), ".gif"
+        usual = usual_animations(result.summary) or ["state"]  # drawing it says why there is none
+        ending = ".gif"
     else:
         usual = [name for name in usual_names(result.summary) if time is None or not is_graph(name, result.summary)]
         ending = ("" if time is None else f"-t{time:.15g}") + f".{check_format(kind)}"

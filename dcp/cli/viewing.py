@@ -66,7 +66,7 @@ def table(
 def _is_part_of(file: Path, folder: Path) -> bool:
     """Tell whether a file is one of those that make up the result in a folder."""
     in_folder = file.exists() and file.resolve().is_relative_to(folder.resolve())
-    return in_folder and file.suffix in (".json", ".toml", ".csv", ".pvd", ".pvtu", ".vtu")
+    return in_folder and file.suffix in (".json", ".toml", ".csv", ".pvd", ".pvtu", ".vtu", ".vtkhdf")
 
 
 def report(

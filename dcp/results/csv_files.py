@@ -11,29 +11,40 @@ from dcp.markup import as_csv
 from dcp.measured.csv_header import find_axes, time_certainty
 from dcp.parallel import Array, Comm, collectively
 from dcp.results.contents import Summary, curves_of, sensors_over_time
-from dcp.results.files import write_file
 from dcp.results.sensor_csv import sensors_as_csv
+from dcp.results.shared_file import append_in_rank_order, write_through
 
 
 class ControlWriter:
-    """Writes one control's table, rank after rank. One that varies in time has a block of rows for each frame."""
+    """Writes one control's table. One that varies in time has a block of rows for each frame.
+
+    All ranks write at once, and their rows are in rank order. Its calls are collective.
+    """
 
     def __init__(self, comm: Comm, path: Path) -> None:
-        self.comm, self.path = comm, path
+        self.comm = comm
+        self.path = path
+        self._length = 0
+        """Of the file so far, in bytes."""
         self._rows: str | None = None
         """With the coordinates filled in, as they stay from frame to frame, and writing numbers is slow."""
 
     def append(self, columns: dict[str, Array], time: float | None) -> None:
-        head, values = "", [array for key, array in columns.items() if key not in tuple("xyz")]
+        """Add this rank's rows of one frame. `time` is None for a control that does not vary."""
+        values = [array for key, array in columns.items() if key not in tuple("xyz")]
+        head = ""
         if self._rows is None:
-            head = ("t," * (time is not None) + ",".join(columns) + "\n") * (self.comm.rank == 0)
+            if self.comm.rank == 0:
+                head = ",".join(columns if time is None else ["t", *columns]) + "\n"
             row = "@" + ",".join("%.17g" if key in tuple("xyz") else "%%.17g" for key in columns) + "\n"
             self._rows = row * len(values[0]) % _by_rows([columns[key] for key in "xyz" if key in columns])
         text = head + self._rows.replace("@", "" if time is None else f"{float(time)!r},") % _by_rows(values)
-        for rank in range(self.comm.size):
-            with collectively(self.comm):
-                if rank == self.comm.rank:
-                    write_file(self.path, [text.encode()], "ab")
+        self._length = append_in_rank_order(self.comm, self.path, self._length, text.encode())
+
+    def finish(self) -> None:
+        """Wait until all ranks' rows are on the disk."""
+        with collectively(self.comm):
+            write_through(self.path)
 
 
 def _by_rows(columns: list[Array]) -> tuple[float, ...]:

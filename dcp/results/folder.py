@@ -3,53 +3,33 @@
 import itertools
 import json
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from dcp.errors import InputError
 from dcp.interruption import uninterrupted
-from dcp.mesh.grid import Grid
-from dcp.parallel import Array, Comm, collectively, on_root
-from dcp.progress import announce
-from dcp.results.contents import curve_grids
-from dcp.results.csv_files import ControlWriter, histories_as_csv
+from dcp.parallel import Comm, collectively, on_root
+from dcp.results.contents import curve_grids, drawn_as_curves
+from dcp.results.csv_files import histories_as_csv
+from dcp.results.curve_bounds import curve_bounds
 from dcp.results.drafts import clear_abandoned, put_in_place
+from dcp.results.field_files import PvdWriter, VtkhdfWriter, write_fields
+from dcp.results.fields import Fields
 from dcp.results.files import check_shared, draft_beside, write_file
+from dcp.results.frames import SavedFrames, check_frame_options, chosen_frames, saved_frames
 from dcp.results.inputs import check_inputs_survive
 from dcp.results.json_text import to_json
 from dcp.results.locks import FolderInUse, reserved, reserved_by_this_process
-from dcp.results.vtu import write_collection, write_index, write_piece
 
 FORMAT = 1
 FORMAT_IN_TIME = 2
 """That of a time-dependent result, which a dcp that reads only format 1 would take for a steady one."""
+FORMAT_WITH_FRAMES = 3
+"""That of one with fewer frames or with VTKHDF files, whose frames a dcp that reads only format 2 would mistake."""
 _GUESTS = dict.fromkeys(["target", "misfit", "contact", "multiplier"], "state") | {"rank": "mesh"}
 _GUESTS |= dict.fromkeys(["active_set", "recovered_control", "lower", "upper", "support"], "control")
-
-
-class Fields(Protocol):
-    """The fields of a solve, spread over the ranks of `comm`.
-
-    There is one frame for each of the `times`, and a steady problem has only the frame -1. All frames of a grid have
-    the same points, cells and array names. Calls are collective, and cheapest frame after frame.
-    """
-
-    comm: Comm
-
-    @property
-    def inputs(self) -> list[Path]:
-        """The files and folders that the result was made from."""
-
-    @property
-    def times(self) -> Array | None: ...
-    def varies(self, name: str) -> bool: ...
-    def field(self, name: str) -> Any: ...
-    def grid_names(self) -> list[str]: ...
-    def grid(self, name: str, frame: int = -1) -> Grid: ...
-    def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]: ...
-    def problem_text(self, folder: Path | None) -> str: ...
 
 
 type Contents = tuple[dict[str, Any], Fields]
@@ -66,11 +46,6 @@ def grid_holding(field: str) -> str:
     return "mesh" if field.startswith(("indicator", "error_")) else _GUESTS.get(field, field)
 
 
-def grid_file(name: str, frame: int = -1) -> Path:
-    """Return a grid's file within the folder. The last frame is where a steady result has its grid."""
-    return Path(f"{name}.pvtu" if frame == -1 else f"frames/{name}/{frame:04}.pvtu")
-
-
 def read_summary(folder: Path) -> dict[str, Any]:
     """Return a folder's result.json, or refuse it if it is no result that this dcp can read."""
     path = folder / "result.json"
@@ -82,7 +57,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}: cannot be read: {error}.") from None
     if not isinstance(summary, dict) or not isinstance(summary.get("format"), int):
         raise InputError(f"{path}: this is not a result of dcp.")
-    if summary["format"] > FORMAT_IN_TIME:
+    if summary["format"] > FORMAT_WITH_FRAMES:
         raise InputError(f"{path}: its format, {summary['format']}, is newer than this dcp reads. Upgrade dcp.")
     if not summary.get("levels") or not summary.keys() >= {"command", "name", "title", "dimension", "versions"}:
         raise InputError(f"{path}: this is not a result of dcp.")
@@ -109,7 +84,7 @@ def _holds_result(folder: Path) -> bool:
         read_summary(folder)
     except InputError:
         return False
-    return (folder / "pieces").is_dir()
+    return (folder / "pieces").is_dir() or (folder / "state.vtkhdf").is_file()
 
 
 def _check_destination(folder: Path, force: bool) -> None:
@@ -161,7 +136,15 @@ def first_free(folder: Path) -> Path:
 
 
 def save(
-    summary: dict[str, Any], fields: Fields, folder: Path, force: bool, next_free: bool, kept: Iterable[Contents] = ()
+    summary: dict[str, Any],
+    fields: Fields,
+    folder: Path,
+    force: bool,
+    next_free: bool,
+    kept: Iterable[Contents] = (),
+    *,
+    frames: int | None = None,
+    series: str | None = None,
 ) -> Path:
     """Write the folder, and return its path. A first signal waits until that is done.
 
@@ -169,8 +152,15 @@ def save(
         force: Replace a folder that holds a result, unless it holds an input of this one too.
         next_free: Take NAME-2 and so on if the folder exists.
         kept: The results of a sweep's levels, which get folders inside it.
+        frames: How many frames of a result in time to save. The default is all.
+        series: "pvd" or "vtkhdf". The default is that of a stored result, and else "pvd".
     """
     comm = fields.comm
+    before = saved_frames(summary)
+    if series is None and before is not None:
+        series = before["series"]
+    check_frame_options(comm, frames, series, in_time=fields.times is not None)
+    series = series or "pvd"
 
     def check() -> None:
         if not next_free:
@@ -182,14 +172,19 @@ def save(
         destination(comm, folder, check, next_free),
         draft_beside(comm, folder if next_free else folder.resolve()) as draft,
     ):
-        _write_result(draft, summary, fields)
+        _write_result(draft, summary, fields, frames, series)
         for index, contents in enumerate(kept):
-            _write_result(kept_folder(draft, index), *contents)
+            _write_result(kept_folder(draft, index), *contents, frames, series)
         return on_root(comm, lambda: publish(draft, folder, force, next_free))
 
 
-def _write_result(draft: Path, summary: dict[str, Any], fields: Fields) -> None:
-    _write_fields(draft, fields, without_table=curve_grids(summary["levels"][-1]))
+def _write_result(draft: Path, summary: dict[str, Any], fields: Fields, frames: int | None, series: str) -> None:
+    chosen = [] if fields.times is None else chosen_frames(fields.times, frames)
+    times = [] if fields.times is None else fields.times[chosen].tolist()
+    writer = VtkhdfWriter(draft, fields, times) if series == "vtkhdf" else PvdWriter(draft, fields, times)
+    write_fields(writer, draft, fields, chosen, curve_grids(summary["levels"][-1]))
+    if fields.times is not None:
+        summary = _with_saved_frames(summary, fields, chosen, writer)
     with collectively(fields.comm):
         if fields.comm.rank == 0:
             for name, text in histories_as_csv(summary):
@@ -198,37 +193,33 @@ def _write_result(draft: Path, summary: dict[str, Any], fields: Fields) -> None:
             write_file(draft / "result.json", [to_json(summary).encode()])
 
 
-def _write_fields(draft: Path, fields: Fields, without_table: Collection[str]) -> None:
-    """Write what varies frame by frame, and all else with the last frame."""
-    comm, names = fields.comm, fields.grid_names()
-    times = [] if fields.times is None else fields.times.tolist()
-    frames, varying = [*range(len(times) - 1), -1], [name for name in names if fields.varies(name)]
-    tables = {name: ControlWriter(comm, draft / f"{name}.csv") for name in names if name not in without_table}
-    for done, frame in enumerate(frames, 1):
-        due = names if frame == -1 else varying
-        for name in due:
-            _write_grid(comm, draft / grid_file(name, frame), fields.grid(name, frame))
-        for name, columns in fields.control_tables(frame).items():
-            if name in due and name in tables:
-                tables[name].append(columns, times[frame] if name in varying else None)
-        if times:
-            announce("Saving", done, len(frames))
-    with collectively(comm):
-        for name in varying if comm.rank == 0 else ():
-            files = {time: grid_file(name, frame).as_posix() for time, frame in zip(times, frames, strict=True)}
-            write_collection(draft / f"{name}.pvd", files)
+def _with_saved_frames(
+    summary: dict[str, Any], fields: Fields, chosen: list[int], writer: PvdWriter | VtkhdfWriter
+) -> dict[str, Any]:
+    """Return the summary of a result in time with the format that was written, and its entry `frames`. Collective.
 
-
-def _write_grid(comm: Comm, path: Path, grid: Grid) -> None:
-    """Write a .pvtu file, and each rank's piece in a folder beside it."""
-    counts = comm.allgather(len(grid.cells))
-    pieces = {rank: f"pieces/{path.stem}-{rank}.vtu" for rank, count in enumerate(counts) if count}
-    on_root(comm, lambda: (path.parent / "pieces").mkdir(parents=True, exist_ok=True))
-    with collectively(comm):
-        if comm.rank in pieces:
-            write_piece(path.parent / pieces[comm.rank], grid)
-        if comm.rank == 0:
-            write_index(path, grid, pieces.values())
+    Args:
+        chosen: The places among `fields.times` of the frames that `writer` has written.
+    """
+    level = summary["levels"][-1]
+    before = saved_frames(summary)
+    numbers = chosen if before is None else [before["numbers"][place] for place in chosen]
+    saved = SavedFrames(series="pvd", numbers=numbers)
+    if isinstance(writer, VtkhdfWriter):
+        saved["series"] = "vtkhdf"
+        saved["arrays"] = {name: writer.files[name].names._asdict() for name in sorted(writer.files)}
+        saved["varying"] = sorted(writer.varying)
+    dropped = len(numbers) < len(level["history"]["t"])
+    if dropped:
+        saved["curve_bounds"] = {}
+        for name in drawn_as_curves(level):
+            bounds = curve_bounds(summary, fields, name)
+            saved["curve_bounds"][name] = {side: values.tolist() for side, values in bounds.items()}
+    rest = {key: value for key, value in summary.items() if key != "frames"}
+    if saved["series"] == "pvd" and not dropped:
+        return rest | {"format": FORMAT_IN_TIME}
+    levels = rest.pop("levels")  # they stay last
+    return rest | {"format": FORMAT_WITH_FRAMES, "frames": saved, "levels": levels}
 
 
 def publish(draft: Path, folder: Path, force: bool, next_free: bool = False) -> Path:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcp.errors import InputError
+from dcp.errors import InputError, warn
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.results.datasets import merged
-from dcp.results.folder import Fields
+from dcp.results.fields import Fields
 
 _FLAGS = ("active_set", "contact", "support")
 """The arrays of whole numbers, which take the nearest frame."""
@@ -53,6 +53,11 @@ def moment_at(times: Array | None, time: Any) -> Moment:
         raise InputError(f"time: expected a number from 0 to {end:.15g}, not {time!r:.60}.") from None
     if not -slack <= t <= end + slack:
         raise InputError(f"time: {t:.15g} is outside this result, which runs from 0 to {end:.15g}.")
+    if t < times[0] - slack:
+        raise InputError(
+            f"time: this result was saved with one frame, so it has no fields at {t:.15g}, but only at its end, "
+            f"{end:.15g}. Solve it again with more --frames."
+        )
     frame = int(np.searchsorted(times, t + slack, side="right")) - 1
     if t - times[frame] <= slack or frame == len(times) - 1:
         return Moment(frame)
@@ -66,6 +71,7 @@ def grid_at(fields: Fields, name: str, moment: Moment) -> Grid:
     before = fields.grid(name, moment.frame)
     if not moment.share:
         return before
+    _warn_of_dropped_frames(fields, moment)
     after = fields.grid(name, moment.frame + 1)
     return replace(
         before,
@@ -83,4 +89,18 @@ def whole_grid(fields: Fields, name: str, moment: Moment = END) -> Grid | None:
 def control_table_at(fields: Fields, name: str, moment: Moment) -> dict[str, Array]:
     """Return this rank's rows of a control's table, by the name of its grid."""
     before = fields.control_tables(moment.frame)[name]
-    return moment.blended(before, fields.control_tables(moment.frame + 1)[name]) if moment.share else before
+    if not moment.share:
+        return before
+    _warn_of_dropped_frames(fields, moment)
+    return moment.blended(before, fields.control_tables(moment.frame + 1)[name])
+
+
+def _warn_of_dropped_frames(fields: Fields, moment: Moment) -> None:
+    """Warn if a moment lies between two saved frames that were no neighbours in the solve."""
+    numbers = getattr(fields, "frame_numbers", None)  # only stored fields can lack frames
+    if numbers is not None and numbers[moment.frame + 1] > numbers[moment.frame] + 1:
+        warn(
+            f"the result was saved with only {len(numbers)} of its {numbers[-1] + 1} frames. Between them its fields "
+            "and controls are interpolated, and differ from those that were computed. "
+            "Solve it again without --frames to keep them all."
+        )

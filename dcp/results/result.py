@@ -15,6 +15,8 @@ from dcp.results.contents import controls_of, grids_by_name
 from dcp.results.datasets import to_dataset
 from dcp.results.description import answers
 from dcp.results.description_layout import entries_as_html
+from dcp.results.fields import Fields
+from dcp.results.frames import saved_frames
 from dcp.results.moments import moment_at, whole_grid
 from dcp.results.tables import Table, table_of
 
@@ -28,8 +30,10 @@ if TYPE_CHECKING:
 class Result:
     """The figures of every level, and the fields of the last one."""
 
-    def __init__(self, summary: dict[str, Any], fields: folders.Fields) -> None:
-        self.summary: dict[str, Any] = summary if fields.times is None else summary | {"format": folders.FORMAT_IN_TIME}
+    def __init__(self, summary: dict[str, Any], fields: Fields) -> None:
+        if fields.times is not None and saved_frames(summary) is None:
+            summary = summary | {"format": folders.FORMAT_IN_TIME}
+        self.summary: dict[str, Any] = summary
         """The document that `--json` prints and result.json holds."""
         self._fields = fields
         self._folder: Path | None = None
@@ -69,7 +73,7 @@ class Result:
 
     @property
     def times(self) -> Array | None:
-        """The times of the frames: 0, the steps' nodes and the end. None for a steady problem."""
+        """The times of the frames: 0, the steps' nodes and the end, or those that were saved. None if steady."""
         return None if self._fields.times is None else np.array(self._fields.times)
 
     state = property(lambda self: self._fields.field("state"))
@@ -166,16 +170,27 @@ class Result:
                 drawn.save(file)
         return drawn
 
-    def save(self, folder: str | Path | None = None, *, force: bool = False) -> Path:
+    def save(
+        self,
+        folder: str | Path | None = None,
+        *,
+        force: bool = False,
+        frames: int | None = None,
+        series: str | None = None,
+    ) -> Path:
         """Write the result folder, and return its path. Under MPI, call it on every rank.
 
         Args:
             folder: The default is results/NAME, or the next free NAME-2.
             force: Replace a folder that holds a result.
+            frames: For a result in time: save the fields at only so many of the `times`. The figures keep them all.
+            series: For a result in time: "pvd" for files for each frame and rank, or "vtkhdf" for one file for each
+                grid. The default is "pvd", or what a loaded result was saved with.
         """
         default = Path("results") / Path(self.summary["name"]).name
         kept = [(result.summary, result._fields) for result in self._kept]
-        return folders.save(self.summary, self._fields, Path(folder or default), force, folder is None, kept)
+        path = Path(folder or default)
+        return folders.save(self.summary, self._fields, path, force, folder is None, kept, frames=frames, series=series)
 
     def __repr__(self) -> str:
         return f"{self.summary['title']}\n{self.table()}"

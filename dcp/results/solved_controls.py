@@ -1,7 +1,7 @@
 """A result's controls, live or stored, as another solve reads them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,8 +10,8 @@ from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.results.contents import controls_of, grids_by_name, kind_of
 from dcp.results.datasets import merged
-from dcp.results.folder import Fields
-from dcp.results.moments import END, Moment, control_table_at, grid_at, moment_at
+from dcp.results.fields import Fields
+from dcp.results.moments import Moment, control_table_at, grid_at, moment_at
 
 if TYPE_CHECKING:
     from dcp.results.result import Result
@@ -35,16 +35,24 @@ class SolvedControl:
     end: float | None = None
     """The end time of the result; None if that is steady."""
     curve: Sequence[float] | None = None
-    """Its number in each frame, if it is constant in space and varies in time."""
-    moment: Moment = END
+    """Its number at each of the `times`, if it is constant in space and varies in time."""
+    times: Array = field(default_factory=lambda: np.empty(0))
+    """Those of all frames that were computed. Stored `fields` may have fewer."""
+    time: float | None = None
+    """The one that `at` has chosen."""
 
     def at(self, t: float) -> "SolvedControl":
         """Return the control at a time from 0 to `end`: linear between the frames. This does not communicate."""
         if not self.varies:
             return self
-        moment = moment_at(self.fields.times, t)
+        moment = moment_at(self.times, t)
         value = None if self.curve is None else float(moment.of(self.curve))
-        return replace(self, value=value, varies=False, curve=None, moment=moment)
+        return replace(self, value=value, varies=False, curve=None, time=t)
+
+    @property
+    def moment(self) -> Moment:
+        """Its place among the frames of its `fields`."""
+        return moment_at(self.fields.times, self.time)
 
     def grid(self) -> Grid:
         return merged(self.fields.comm.allgather(grid_at(self.fields, self.grid_name, self.moment)))
@@ -74,6 +82,7 @@ def controls_in(result: "Result") -> dict[str, SolvedControl]:
             varies=name in histories,
             end=level["time"]["end"] if "time" in level else None,
             curve=histories.get(name, {}).get("value"),
+            times=np.array(level["history"]["t"] if "history" in level else []),
         )
         for name, figures in controls_of(level).items()
     }

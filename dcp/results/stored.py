@@ -1,9 +1,8 @@
 """Opening a result folder. It needs neither DOLFINx nor MPI."""
 
 import tomllib
-from collections import defaultdict
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,24 +17,37 @@ from dcp.problem.model import named_files, portable
 from dcp.results.contents import curve_grids, grids_by_name
 from dcp.results.csv_files import ControlReader
 from dcp.results.datasets import read_grid, to_dataset
-from dcp.results.folder import grid_file, grid_holding, kept_folder, read_summary
+from dcp.results.field_files import grid_file
+from dcp.results.folder import grid_holding, kept_folder, read_summary
+from dcp.results.frames import SavedFrames, saved_frames
 from dcp.results.result import Result
+from dcp.results.vtkhdf import ArrayNames, read_frame
 
 
 class StoredFields:
     """The fields in a result folder. Each process reads a whole grid when it is asked for, and caches a few frames."""
 
-    def __init__(self, folder: Path, level: Level) -> None:
-        self.folder, self.comm = folder.absolute(), ALONE
+    def __init__(self, folder: Path, level: Level, saved: SavedFrames | None = None) -> None:
+        self.folder = folder.absolute()
+        self.comm = ALONE
         self.times: Array | None = np.array(level["history"]["t"]) if "history" in level else None
+        self.frame_numbers = None if saved is None else saved["numbers"]
+        """The place of each frame among those that were computed; None if the folder's format implies all."""
+        if self.times is not None and self.frame_numbers is not None:
+            self.times = self.times[self.frame_numbers]
         self._level = level
+        self._in_vtkhdf = saved if saved is not None and saved["series"] == "vtkhdf" else None
         self._grids: dict[str, Grid] = {}
-        self._frames: dict[str, Callable[[Path], Grid]] = defaultdict(lambda: lru_cache(2)(read_grid))
+        """The last frame of each grid that has been read."""
+        self._frames: dict[str, Callable[[int], Grid]] = {}
+        """What reads each grid's other frames, and remembers two."""
 
     def varies(self, name: str) -> bool:
         """The state always does, so that a folder that has lost its frames is not taken for constant in time."""
         if self.times is None:
             return False
+        if self._in_vtkhdf is not None:
+            return name in self._in_vtkhdf["varying"]
         return name == "state" or (self.folder / f"{name}.pvd").exists() or name in self._varying_controls
 
     @cached_property
@@ -52,7 +64,10 @@ class StoredFields:
         return to_dataset(grid, array) if array in grid.array_names else None
 
     def grid_names(self) -> list[str]:
-        further = sorted(path.stem for path in self.folder.glob("*.pvtu"))
+        if self._in_vtkhdf is not None:
+            further = sorted(self._in_vtkhdf["arrays"])
+        else:
+            further = sorted(path.stem for path in self.folder.glob("*.pvtu"))
         return list(dict.fromkeys(["state", "adjoint", "control", "mesh", *further]))
 
     def _frame_count(self, name: str) -> int:
@@ -60,11 +75,22 @@ class StoredFields:
 
     def grid(self, name: str, frame: int = -1) -> Grid:
         count = self._frame_count(name)
-        if frame % count < count - 1:
-            return self._frames[name](self.folder / grid_file(name, frame % count))
+        position = frame % count
+        if name not in self._frames:
+            self._frames[name] = lru_cache(2)(self._reader(name, count))
+        if position < count - 1:
+            return self._frames[name](position)
         if name not in self._grids:
-            self._grids[name] = read_grid(self.folder / grid_file(name))
+            self._grids[name] = self._reader(name, count)(position)
         return self._grids[name]
+
+    def _reader(self, name: str, count: int) -> Callable[[int], Grid]:
+        """Return what reads the frame at a position, of a grid with `count` frames."""
+        folder = self.folder
+        if self._in_vtkhdf is not None:
+            names = ArrayNames(**self._in_vtkhdf["arrays"][name])
+            return partial(read_frame, folder / f"{name}.vtkhdf", names, count=count)
+        return lambda position: read_grid(folder / grid_file(name, position if position < count - 1 else -1))
 
     @cached_property
     def _tables(self) -> dict[str, ControlReader]:
@@ -104,7 +130,7 @@ def load_result(folder: str | Path) -> Result:
     """Open a result folder, whatever number of ranks wrote it. Its fields are PyVista grids."""
     folder = Path(folder)
     summary = read_summary(folder)
-    result = Result(summary, StoredFields(folder, summary["levels"][-1]))
+    result = Result(summary, StoredFields(folder, summary["levels"][-1], saved_frames(summary)))
     result._folder = folder
     if result.summary.pop("kept_fields", False):  # a user may have removed some of them, to save space
         folders = [kept_folder(folder, index) for index in range(len(result.levels))]

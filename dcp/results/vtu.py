@@ -10,7 +10,8 @@ from dcp.parallel import Array
 from dcp.results.files import write_file
 
 _HEAD = '<?xml version="1.0"?>\n<VTKFile type="{}" version="2.2" byte_order="LittleEndian" header_type="UInt64">\n'
-_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
+STORED_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
+"""VTK's and NumPy's name of the type in which each kind of array is stored."""
 
 
 def _sections(grid: Grid) -> dict[str, dict[str, Array]]:
@@ -25,7 +26,7 @@ def _sections(grid: Grid) -> dict[str, dict[str, Array]]:
 
 def _attributes(name: str, array: Array) -> str:
     components = array.shape[1] if array.ndim > 1 else 1
-    return f'type="{_TYPES[array.dtype.kind][0]}" Name="{name}" NumberOfComponents="{components}"'
+    return f'type="{STORED_TYPES[array.dtype.kind][0]}" Name="{name}" NumberOfComponents="{components}"'
 
 
 def _opening(section: str, arrays: dict[str, Array]) -> str:
@@ -43,7 +44,7 @@ def write_piece(path: Path, grid: Grid) -> None:
         lines.append(f"<{_opening(section, arrays)}>\n")
         for name, array in arrays.items():
             lines.append(f'<DataArray {_attributes(name, array)} format="appended" offset="{offset}"/>\n')
-            blocks.append(np.ascontiguousarray(array, dtype=_TYPES[array.dtype.kind][1]))
+            blocks.append(np.ascontiguousarray(array, dtype=STORED_TYPES[array.dtype.kind][1]))
             offset += 8 + blocks[-1].nbytes
         lines.append(f"</{section}>\n")
     lines.append('</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_')

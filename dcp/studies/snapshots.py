@@ -12,7 +12,7 @@ from dcp.linalg.communicators import lasting, offer
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.problem.model import portable
-from dcp.results.folder import Fields
+from dcp.results.fields import Fields
 from dcp.studies.function_records import FunctionRecords
 
 

@@ -15,7 +15,7 @@ from typer.main import get_command
 import dcp
 from dcp.cli.app import app
 from dcp.parallel import ALONE
-from dcp.results import drafts, folder
+from dcp.results import drafts, field_files, folder
 from dcp.results.files import draft_beside
 from dcp.results.locks import reserved_by_this_process
 from dcp.studies.engine import Engine
@@ -142,7 +142,7 @@ def signal_before(monkeypatch, owner, name, times=1):
     monkeypatch.setattr(owner, name, signalled)
 
 
-@pytest.mark.parametrize("moment", [(dcp.Result, "save"), (folder, "write_piece"), (folder, "put_in_place")])
+@pytest.mark.parametrize("moment", [(dcp.Result, "save"), (field_files, "write_piece"), (folder, "put_in_place")])
 def test_one_signal_waits_for_the_save(monkeypatch, moment):
     signal_before(monkeypatch, *moment)
     assert command("sweep plate.toml alpha=1,1e-2 --output out") == 130
@@ -154,7 +154,7 @@ def test_one_signal_waits_for_the_save(monkeypatch, moment):
 @pytest.mark.parametrize(("signals", "saved"), [(1, True), (2, False)])
 def test_signals_while_python_saves(monkeypatch, signals, saved):
     result = dcp.solve(dcp.load_problem("plate.toml"))
-    signal_before(monkeypatch, folder, "write_piece", signals)
+    signal_before(monkeypatch, field_files, "write_piece", signals)
     with pytest.raises(KeyboardInterrupt):
         result.save("out")
     assert Path("out/result.json").exists() == saved
@@ -164,14 +164,14 @@ def test_signals_while_python_saves(monkeypatch, signals, saved):
 def test_a_signal_to_one_rank_waits_for_the_save():
     script = (
         "import signal, dcp.cli.main, dcp.runtime\n"
-        "from dcp.results import folder\n"
-        "write = folder.write_piece\n"
+        "from dcp.results import field_files\n"
+        "write = field_files.write_piece\n"
         "def signalled(*arguments):\n"
-        "    folder.write_piece = write\n"
+        "    field_files.write_piece = write\n"
         "    if dcp.runtime.launcher_rank() == 1:\n"
         "        signal.raise_signal(signal.SIGTERM)\n"
         "    write(*arguments)\n"
-        "folder.write_piece = signalled\n"
+        "field_files.write_piece = signalled\n"
         "dcp.cli.main.main()"
     )
     finished = run([sys.executable, "-c", script, "sweep", "plate.toml", "alpha=1,1e-2"], ranks=2)

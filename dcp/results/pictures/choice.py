@@ -17,6 +17,7 @@ from dcp.results.contents import (
     observation_kinds,
 )
 from dcp.results.folder import grid_holding
+from dcp.results.frames import saved_frames
 from dcp.results.pictures.convergence import has_meshes
 from dcp.results.pictures.graphs import GRAPHS, Graph, constants, graph_of
 from dcp.results.pictures.histories import histories, usual_histories
@@ -75,7 +76,8 @@ def usual_names(summary: Summary) -> list[str]:
 def usual_animations(summary: Summary) -> list[str]:
     """Return the fields that `dcp plot` and the report animate: the state, and the first controls that vary."""
     level: Level = summary["levels"][-1]
-    if "history" not in level:
+    saved = saved_frames(summary)
+    if "history" not in level or (saved is not None and len(saved["numbers"]) == 1):
         return []
     names = ["state"]
     for name in level["history"]["controls"]:

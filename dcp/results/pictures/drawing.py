@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dcp.errors import InputError
-from dcp.parallel import Array, collectively, largest
+from dcp.parallel import Array, collectively
 from dcp.progress import announce
-from dcp.results.contents import Summary, grids_by_name
-from dcp.results.folder import Fields
-from dcp.results.moments import moment_at
+from dcp.results.contents import Summary
+from dcp.results.curve_bounds import curve_bounds
+from dcp.results.fields import Fields
+from dcp.results.frames import chosen_frames
+from dcp.results.moments import Moment, moment_at
 from dcp.results.pictures import choice
 from dcp.results.pictures.histories import curves
 from dcp.results.pictures.painter import Painter
@@ -37,23 +39,13 @@ def picture_of(summary: Summary, fields: Fields, name: str | None, time: float |
     style = checked(style)
     if not choice.is_graph(name, summary):
         return Painter(summary, fields, name, style).picture(moment)
-    level, picture = summary["levels"][-1], None
-    grids = grids_by_name(level)
-    bounds = {each: _bounds(fields, grids[f"controls.{each}"]) for each in choice.curves_shown(name, summary)}
+    picture = None
+    bounds = {each: curve_bounds(summary, fields, each) for each in choice.curves_shown(name, summary)}
     with collectively(fields.comm):
         if fields.comm.rank == 0:
             picture = graph() if (graph := choice.graph_named(name, summary)) else curves(summary, bounds)
             picture = styled_graph(picture, style)
     return picture
-
-
-def _bounds(fields: Fields, grid: str) -> dict[str, Array]:
-    """Return the bounds that a curve has, in each frame."""
-    assert fields.times is not None
-    sides = [side for side in ("lower", "upper") if side in fields.grid(grid).point_data]
-    frames = (fields.grid(grid, frame).point_data for frame in range(len(fields.times) if sides else 0))
-    values = [[largest(fields.comm, arrays[side]) for side in sides] for arrays in frames]
-    return dict(zip(sides, np.array(values).T, strict=True))
 
 
 def animation_of(summary: Summary, fields: Fields, name: str, style: Style) -> "Animation | None":
@@ -62,16 +54,26 @@ def animation_of(summary: Summary, fields: Fields, name: str, style: Style) -> "
 
     if fields.times is None:
         raise InputError("this result is steady, as its problem has no [time], so there is nothing to animate.")
+    if len(fields.times) == 1:
+        raise InputError("this result was saved with one frame, so there is nothing to animate. Draw it as a picture.")
     if choice.is_graph(name, summary):
         raise InputError(f'"{name}" is a graph, and only a field is animated. Draw it as a picture.')
     painter, film = Painter(summary, fields, name, {"dpi": DPI, **checked(style)}), Film()
     if not fields.varies(painter.subject.grid):
         raise InputError(f'"{name}" does not vary in time. Draw it as a picture.')
-    count = min(summary["levels"][-1]["time"]["steps"], _MOST_INTERVALS) + 1
-    moments = [moment_at(fields.times, time) for time in np.linspace(0, fields.times[-1], count)]
+    moments = _animated_moments(summary, fields.times)
     painter.fix_scale(moments)
     for done, moment in enumerate(moments, 1):
         if picture := painter.picture(moment):
             film.add(picture)
-        announce(f"Animating {name}", done, count)
+        announce(f"Animating {name}", done, len(moments))
     return Animation(film) if film.images else None
+
+
+def _animated_moments(summary: Summary, times: Array) -> list[Moment]:
+    """Return the moments of an animation. If frames were dropped, they are saved ones, as only those are exact."""
+    level = summary["levels"][-1]
+    if len(times) < len(level["history"]["t"]):
+        return [Moment(frame) for frame in chosen_frames(times, _MOST_INTERVALS + 1)]
+    count = min(level["time"]["steps"], _MOST_INTERVALS) + 1
+    return [moment_at(times, time) for time in np.linspace(0, times[-1], count)]

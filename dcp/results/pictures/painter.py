@@ -17,7 +17,7 @@ from dcp.results.contents import (
     with_length_unit,
 )
 from dcp.results.datasets import merged
-from dcp.results.folder import Fields
+from dcp.results.fields import Fields
 from dcp.results.moments import END, Moment, grid_at, whole_grid
 from dcp.results.pictures import choice
 from dcp.results.pictures.curves import COMPANIONS, curve, mark_regions
