@@ -56,7 +56,7 @@ def _all_values(formulation: Formulation, control: ControlSpace, source: Datum |
             raise InputError(f"the result ends at t = {source.end:g}, and this problem at {time.end:g}.")
         if time and source.varies and _has_shorter_steps(source, time):
             if source.curve is not None:
-                curve = Curve(control.name, np.asarray(source.fields.times), np.asarray(source.curve))
+                curve = Curve(control.name, source.times, np.asarray(source.curve))
                 return np.repeat(delivering_values(curve, time), control.size)
             warn(
                 f'the result\'s control "{control.name}" has shorter time steps than this problem, and is read only at '
@@ -84,7 +84,7 @@ def _all_values(formulation: Formulation, control: ControlSpace, source: Datum |
 
 def _has_shorter_steps(source: SolvedControl, time: TimeGrid) -> bool:
     """Tell whether a result has more frames within this problem's time than this problem has nodes."""
-    frames = np.asarray(source.fields.times)
+    frames = source.times
     return np.count_nonzero((frames > 0) & (frames < time.end * (1 - 1e-12))) > time.count
 
 
