@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from dcp import network
 from dcp.errors import InputError
 from dcp.memory import free_address_space, memory_limits
 
@@ -106,12 +107,14 @@ def load_dolfinx() -> None:
 
 def _import_libraries() -> str:
     """Import MPI, DOLFINx and PETSc, and return DOLFINx's version."""
+    one_host = launch() is None or network.on_one_host(os.environ)
+    network.start_mpi(one_host)
     if importlib.util.find_spec("dolfinx_solver") is not None:
-        if "mpi4py.MPI" not in sys.modules:
-            os.environ.setdefault("UCX_TLS", "self,sm,tcp")  # the wheel's MPICH fails on an unusable RDMA device
         importlib.import_module("dolfinx_solver")
     version = importlib.import_module("dolfinx").__version__
     importlib.import_module("petsc4py.PETSc")
+    if not one_host:
+        network.avoid_hanging_exchange()
     _restore_signals()
     return version
 

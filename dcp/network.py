@@ -1,0 +1,93 @@
+"""Starting MPI with a transport that works, where the MPI is a generic MPICH that has both UCX and libfabric.
+
+conda-forge's MPICH and the wheel's are such builds. With UCX, their default, PETSc's exchanges hang between hosts.
+Any other MPI was built for its site, and is left as it is. So is whatever the user has chosen.
+"""
+
+import importlib
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+_TRANSPORT = ("MPIR_CVAR_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD", "MPICH_CH4_NETMOD")
+"""MPICH reads its choice of transport from any of these."""
+_PROVIDER = ("FI_PROVIDER", "MPIR_CVAR_OFI_USE_PROVIDER")
+_UCX_CHOICES = ("UCX_TLS", "UCX_NET_DEVICES")
+
+
+def on_one_host(environment: Mapping[str, str]) -> bool:
+    """Tell whether a launcher's variables show that all its ranks are on this host. All ranks get the same answer."""
+    if "MPI_LOCALNRANKS" in environment:  # MPICH's mpirun, which may run within a step of Slurm
+        return environment["MPI_LOCALNRANKS"] == environment.get("PMI_SIZE")
+    return environment.get("SLURM_STEP_NUM_NODES") == "1"
+
+
+def transport_settings(environment: Mapping[str, str], one_host: bool) -> dict[str, str]:
+    """Return the variables that a generic MPICH needs besides those of the user's `environment`."""
+    transport = next((environment[name].lower() for name in _TRANSPORT if environment.get(name)), None)
+    chose_provider = any(name in environment for name in _PROVIDER)
+    chose_ucx = any(name in environment for name in _UCX_CHOICES)
+    settings = {}
+    if transport is None and not one_host and (chose_provider or not chose_ucx):
+        transport = "ofi"
+        settings["MPIR_CVAR_CH4_NETMOD"] = transport
+    if transport == "ofi":
+        if not chose_provider:
+            # MPICH would prefer `sockets` to `tcp`, though it is older and slower. InfiniBand stays allowed.
+            settings["FI_PROVIDER"] = "^sockets"
+    elif one_host and not chose_ucx:
+        # One host needs no network, and UCX does not start if it finds an RDMA device that it cannot use.
+        settings["UCX_TLS"] = "self,sm,tcp"
+    return settings
+
+
+def is_generic_mpich() -> bool:
+    """Tell whether mpi4py's MPI is an MPICH with both transports. MPI need not have started."""
+    from mpi4py import MPI
+
+    device = re.search(r"^MPICH Device:(.*)$", MPI.Get_library_version(), re.MULTILINE)
+    return device is not None and "ucx" in device[1] and "ofi" in device[1]
+
+
+def start_mpi(one_host: bool) -> None:
+    """Start MPI as importing `mpi4py.MPI` would, unless the program has seen to that itself."""
+    mpi4py = importlib.import_module("mpi4py")
+    if "mpi4py.MPI" in sys.modules or not mpi4py.rc.initialize:
+        return
+    mpi4py.rc.initialize = False
+    if mpi4py.rc.finalize is None:
+        mpi4py.rc.finalize = True
+    from mpi4py import MPI
+
+    if MPI.Is_initialized():
+        return
+    level = getattr(MPI, f"THREAD_{mpi4py.rc.thread_level.upper()}") if mpi4py.rc.threads else MPI.THREAD_SINGLE
+    settings = transport_settings(os.environ, one_host) if is_generic_mpich() else {}
+    with _variables(settings):
+        MPI.Init_thread(level)
+
+
+@contextmanager
+def _variables(settings: Mapping[str, str]) -> Iterator[None]:
+    """Set variables for the block only. A job that this process starts later would take them for the user's."""
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name in settings:
+            del os.environ[name]
+
+
+def avoid_hanging_exchange() -> None:
+    """Have PETSc find each rank's partners in the way that works over UCX too, unless the user has chosen one.
+
+    This serves a job across hosts that runs on UCX after all: by the user's choice, or as MPI had started before dcp.
+    """
+    from petsc4py import PETSc
+
+    options = PETSc.Options()
+    if is_generic_mpich() and not options.hasName("build_twosided"):
+        options.setValue("build_twosided", "ibarrier")
+        options.getString("build_twosided")  # or PETSc would call it unused, in a job that ends before it solves
