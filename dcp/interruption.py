@@ -3,11 +3,12 @@
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any, Self
 
+from dcp import watchdog
 from dcp.parallel import Comm, anywhere
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -17,7 +18,8 @@ _current: ContextVar["Interruption | None"] = ContextVar("interruption", default
 class Interruption:
     """Turns the signals into `KeyboardInterrupt`. On several ranks the first waits for `poll`; a second acts at once.
 
-    One interruption may lie within another. A signal that either has received then counts for both.
+    One interruption may lie within another. A signal that either has received then counts for both. If the
+    process hangs, so that SIGTERM cannot act, the watchdog ends it.
 
     Args:
         always: Replace even a handler of the user's own program, which otherwise stays in place.
@@ -35,22 +37,28 @@ class Interruption:
         """Whether all ranks have stopped at the same place, so that they can still communicate."""
         self._handlers: dict[int, Any] = {}
         self._outer: Interruption | None = None
+        self._watching = ExitStack()
 
     def __enter__(self) -> Self:
         self._outer = _current.get()
         if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
-                if self.always or not _is_the_users(signal.getsignal(number)):
-                    self._handlers[number] = signal.signal(number, self._receive)
+            taken = [number for number in _SIGNALS if self.always or not _is_the_users(signal.getsignal(number))]
+            if signal.SIGTERM in taken:
+                self._watching.enter_context(watchdog.watching())
+            for number in taken:
+                self._handlers[number] = signal.signal(number, self._receive)
         if self._outer is not None and self._outer.received:
             self.received = True
         self._token = _current.set(self)
+        _tell_watchdog()
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._outer is not None:
             self._outer.idle = False
         _current.reset(self._token)
+        _tell_watchdog()
+        self._watching.close()
         for number, handler in self._handlers.items():
             signal.signal(number, handler or signal.SIG_DFL)
         if self._outer is not None and self.received:
@@ -61,6 +69,12 @@ class Interruption:
         self.received = True
         if not waits:
             raise KeyboardInterrupt
+
+
+def _tell_watchdog() -> None:
+    """Say whether the present block is one that signals wait for."""
+    block = _current.get()
+    watchdog.note_saving(block is not None and block.deferred and not block.idle)
 
 
 def _is_the_users(handler: Any) -> bool:
@@ -91,6 +105,7 @@ def uninterrupted(comm: Comm, after_solving: bool = False) -> Iterator[None]:
     is_outermost = _current.get() is None
     with Interruption(comm, deferred=True) as interruption:
         interruption.idle = after_solving
+        _tell_watchdog()
         yield
     if is_outermost and anywhere(comm, interruption.received):
         raise KeyboardInterrupt

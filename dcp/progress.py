@@ -1,4 +1,4 @@
-"""Telling whoever watches what a long solve is doing. Nothing here communicates, and without a watcher it does nothing.
+"""Telling whoever watches what a long solve is doing. Nothing here communicates with other ranks.
 
 The work is a nest of phases, such as a factorisation within a Newton step within a level. The innermost phase may count
 the steps of an iteration, and a pass over the time steps may be under way within that.
@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
+
+from dcp.watchdog import note_progress
 
 
 class Pass(NamedTuple):
@@ -71,11 +73,13 @@ def report_step(name: str, number: int, **figures: float | None) -> None:
 
 def announce(task: str, done: int, steps: int) -> None:
     """Report how far a pass over the time steps has come."""
+    note_progress()
     if (watcher := _watcher.get()) is not None:
         watcher(Pass(task, done, steps))
 
 
 def _tell(nest: Nest) -> None:
+    note_progress()
     if (watcher := _watcher.get()) is not None:
         _nest.set(nest)
         watcher(nest)

@@ -11,7 +11,7 @@ import traceback
 import warnings
 from typing import Any, TextIO
 
-from dcp import runtime
+from dcp import runtime, watchdog
 from dcp.errors import OUT_OF_MEMORY, DcpError, DcpWarning
 from dcp.method_names import BUILT_IN
 from dcp.progress import watched_by
@@ -36,6 +36,7 @@ def main() -> None:
     world = None
     try:
         if runtime.launcher_rank() is not None:
+            watchdog.watch()  # to the very end, as starting and ending MPI may hang too
             world = runtime.launched_world()
         from dcp.cli.app import app
 
@@ -47,8 +48,8 @@ def main() -> None:
             sys.stdout.flush()
         status, message = 0, ""
     except BaseException as error:
-        for number in (signal.SIGINT, signal.SIGTERM):  # a second one must not cut the ending short
-            signal.signal(number, signal.SIG_IGN)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # a second signal must not cut the ending short
+        signal.signal(signal.SIGTERM, lambda *_: None)  # the watchdog would not hear of one that is ignored
         status, message = _outcome(error)
     try:
         sys.stdout.flush()
