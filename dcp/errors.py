@@ -68,6 +68,11 @@ def warn(message: str) -> None:
     warnings.warn(message, DcpWarning, stacklevel=2)
 
 
+def warn_in_passing(message: str) -> None:
+    """Issue a `DcpWarning` about this run of the program. It says nothing of the result, so no record keeps it."""
+    warnings.warn(message, DcpWarning, stacklevel=2)
+
+
 @contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
     """Collect the messages of `warn`, whatever the user's warning filters do with them."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcp.errors import InputError, located, warn
+from dcp.errors import InputError, located, warn, warn_in_passing
 from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.levels import Level
 from dcp.mesh.build import build_domain
@@ -28,6 +28,8 @@ from dcp.studies.running import running
 from dcp.studies.series import configured
 
 DEFAULT_MAX_CELLS = 20_000
+_NO_LEVEL = "holds no finished level, so the run starts from the beginning."
+"""An earlier version of dcp stored this warning in its checkpoints, of which it is never true."""
 
 
 def adapt(
@@ -134,7 +136,7 @@ class _Loop:
         with located(spec_of(self.problem).label):
             restored = restore(self.comm, self.folder, self.problem)
         if restored is None:
-            warn(f"{self.folder} holds no finished level, so the run starts from the beginning.")
+            warn_in_passing(f"{self.folder} {_NO_LEVEL}")
             return None
         engine, (record, stage, self.problem) = self.engine, restored
         engine.problem, self.table = self.problem, spec_of(self.problem).settings.adapt
@@ -150,7 +152,7 @@ class _Loop:
             pairs.append((level["estimator"], last["estimator"]))
         if not all(math.isclose(now, then, rel_tol=accuracy, abs_tol=1e-13) for now, then in pairs):
             raise changed_problem(self.folder, f"its last level now costs {level['cost']:.8g}, not {last['cost']:.8g}")
-        engine.warnings.extend(record["warnings"])
+        engine.warnings.extend(message for message in record["warnings"] if not message.endswith(_NO_LEVEL))
         for level in record["levels"]:
             engine.record(level, fields)
         return stage._replace(samples=samples_of(fields.solution))
