@@ -15,12 +15,19 @@ BIN = Path(sys.executable).parent
 TESTS = Path(__file__).parent
 NO_PROGRESS = {"DCP_PROGRESS": "86400"}
 """On a slow machine any command might run long enough to log its progress."""
+ANY_MACHINE = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+}
+"""Open MPI otherwise refuses root and more ranks than cores, and binds the ranks of all tests to the same cores."""
 
 
 def launch(arguments, ranks=1, **options):
     """Start a command in a process group of its own, with its output in pipes."""
     launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
-    environment = os.environ | {"PYTHONPATH": str(TESTS)} | NO_PROGRESS | options.pop("env", {})
+    environment = ANY_MACHINE | os.environ | {"PYTHONPATH": str(TESTS)} | NO_PROGRESS | options.pop("env", {})
     return subprocess.Popen(
         [str(part) for part in (*launcher, *arguments)],
         stdin=subprocess.DEVNULL,
