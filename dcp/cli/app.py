@@ -158,6 +158,7 @@ def sweep(
     job.run(
         lambda: dcp.sweep(job.problem, lists, keep_fields, estimate=estimate, on_level=job.on_level),
         lambda: inputs_of_sweep(job.problem, lists),
+        all_fields=keep_fields,
     )
 
 

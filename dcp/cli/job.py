@@ -9,10 +9,12 @@ from dcp.cli.options import Output
 from dcp.cli.terminal import Terminal, describe
 from dcp.errors import DcpError, InputError, Interrupted, warn
 from dcp.interruption import uninterrupted
-from dcp.problem.model import Problem, files_of
+from dcp.problem.model import Problem, files_of, spec_of
 from dcp.results.folder import check_destination, destination, first_free
+from dcp.results.frames import check_frame_options
 from dcp.results.inputs import check_inputs_survive
 from dcp.results.result import Result
+from dcp.results.unfinished import UnfinishedFolder
 from dcp.runtime import load_dolfinx
 
 _REASONS = {
@@ -31,6 +33,9 @@ class Job:
     def __init__(self, command: str, problem: Problem, output: Output) -> None:
         if output.no_output and output.output is not None:
             raise InputError("--output and --no-output contradict each other.")
+        if output.no_output and (output.frames is not None or output.series is not None):
+            option = "--series" if output.frames is None else "--frames"
+            raise InputError(f"{option} and --no-output contradict each other.")
         self.command, self.problem, self.output = command, problem, output
         self.terminal = Terminal(output.json, output.quiet)
         self.on_level = partial(self.terminal.row, command)
@@ -38,13 +43,19 @@ class Job:
         from dcp.mesh.build import communicator
 
         self.comm = communicator(problem)
+        in_time = spec_of(problem).settings.time is not None
+        check_frame_options(self.comm, output.frames, output.series, in_time, prefix="--")
         self.default_folder = Path("results") / problem.name
+        self._unfinished: UnfinishedFolder | None = None
 
-    def run(self, work: Callable[[], Result], further_inputs: Callable[[], Iterable[Path]] = list) -> None:
+    def run(
+        self, work: Callable[[], Result], further_inputs: Callable[[], Iterable[Path]] = list, all_fields: bool = False
+    ) -> None:
         """Check and reserve the result folder, do the work, and print and save its result.
 
         Args:
             further_inputs: Returns the files and folders that the work reads, besides those of the problem.
+            all_fields: The result will have the fields of every level.
         """
         folder = self.output.output
 
@@ -56,6 +67,9 @@ class Job:
         with contextlib.ExitStack() as stack:
             if not self.output.no_output:
                 stack.enter_context(destination(self.comm, folder or self.default_folder, check, folder is None))
+                self._unfinished = UnfinishedFolder(self.comm, folder or self.default_folder, self._save, all_fields)
+                stack.enter_context(self._unfinished.in_use())
+                stack.callback(self._name_what_is_left)
             self.complete(work, folder, self.output.force)
 
     def complete(self, work: Callable[[], Result], folder: Path | None, force: bool) -> None:
@@ -90,5 +104,16 @@ class Job:
         self.terminal.document(result.summary)
         if not self.output.no_output:
             with self.terminal.busy("Saving"):
-                saved = result.save(folder, force=force)
+                saved = self._save(result, folder, force)
+            if self._unfinished is not None:
+                self._unfinished.remove()
             self.terminal.say(f"Results are in {saved}")
+
+    def _save(self, result: Result, folder: Path | None, force: bool = False) -> Path:
+        return result.save(folder, force=force, frames=self.output.frames, series=self.output.series)
+
+    def _name_what_is_left(self) -> None:
+        """Say where the finished levels are, if they have not become a result."""
+        if self._unfinished is not None and self._unfinished.path is not None:
+            with contextlib.suppress(OSError):  # a closed pipe may be what ended the run
+                self.terminal.say(f"The finished levels are in {self._unfinished.path}")

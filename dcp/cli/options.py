@@ -69,6 +69,13 @@ class Output:
     force: Annotated[bool, Option("--force", help="Replace the --output folder if it holds a result.")] = False
     json: Json = False
     quiet: Quiet = False
+    frames: Annotated[
+        int | None, Option(metavar="N", help="For a problem in time: save only N frames. Default: all.")
+    ] = None
+    series: Annotated[
+        str | None,
+        Option(metavar="FORMAT", help="For a problem in time: pvd, the default, or vtkhdf for one file a grid."),
+    ] = None
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:

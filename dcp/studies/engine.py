@@ -18,6 +18,7 @@ from dcp.errors import (
     InputError,
     SolverError,
     located,
+    recorded_warnings,
     unrecorded_warnings,
 )
 from dcp.evaluate.goals import estimate_goal
@@ -35,6 +36,7 @@ from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
 from dcp.results.folder import FORMAT
 from dcp.results.result import Result
+from dcp.results.unfinished import UnfinishedFolder
 from dcp.runtime import versions
 from dcp.solvers.optimizer import Optimum
 from dcp.solvers.planning import SolverSettings
@@ -76,6 +78,10 @@ class Engine:
         """The name of the level that is being solved."""
         self.alpha: float | None = None
         """The last one that cost.noise gave. The next search starts there."""
+        self.on_disk: UnfinishedFolder | None = None
+        """Where the finished levels are kept in case the process is killed."""
+        self.conclude: Callable[[Result], Result] = lambda result: result
+        """Completes the result of those levels."""
         self._teeth: dict[str, list[SawTeeth]] = {}
         """Those on the last mesh, for each method of a comparison and each value of a sweep."""
         self._doubts: dict[str, list[str]] = {}
@@ -109,6 +115,8 @@ class Engine:
             rounds: How many levels, from this one on, will have the same matrices.
         """
         self.unfinished = f"level {len(self.levels) + 1}{f' ({name})' * bool(name)}"
+        if self.on_disk is not None and self.levels:  # only now, as the last level's fields go into the result itself
+            self.on_disk.keep_fields(len(self.levels), self._result_so_far)
         self._seconds, self._steps = dict.fromkeys(("mesh", "assembly", "solve"), 0.0), Counter()
         compiled, earlier, spec = seconds_compiling(), self.discretization, spec_of(problem)
         noise = spec.settings.cost.noise
@@ -261,8 +269,17 @@ class Engine:
         if self.command != "simulate":
             self._teeth[variant] = find_saw_teeth(fields.solution)
         self.levels, self.fields, self.unfinished = [*self.levels, level], fields, None
+        if self.on_disk is not None:
+            self.on_disk.keep_figures(len(self.levels), self._result_so_far)
         if self.on_level is not None:
             self.on_level(level)
+
+    def _result_so_far(self) -> Result:
+        """Return the result that a kill would leave. Its warnings are not issued, as a finer level may end them."""
+        with unrecorded_warnings(), recorded_warnings() as doubts:
+            result = self.result(stopped="killed")
+        result.summary["warnings"] += [doubt for doubt in doubts if doubt not in result.warnings]
+        return self.conclude(result)
 
     def result(self, **further: Any) -> Result:
         """Return the finished levels as a result, with these further keys in its summary."""

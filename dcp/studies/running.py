@@ -11,6 +11,7 @@ from dcp.linalg.arena import scratch
 from dcp.linalg.communicators import AMPLE, make_room, offer
 from dcp.linalg.krylov import petsc_message
 from dcp.problem.model import Problem, spec_of
+from dcp.results.unfinished import unfinished_folder
 from dcp.studies.engine import SINGLE_SOLVES, Engine, OnLevel
 
 
@@ -22,6 +23,8 @@ def running(problem: Problem, command: str, estimate: bool = False, on_level: On
     """
     with recorded_warnings() as warnings, scratch():
         engine = Engine(problem, command, estimate, on_level, warnings)
+        if command not in SINGLE_SOLVES:
+            engine.on_disk = unfinished_folder()
         try:
             with Interruption(engine.comm, always=command == "adapt") as interruption:
                 with _explaining_failures(engine):

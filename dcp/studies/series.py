@@ -80,6 +80,7 @@ def study(
     problem = configured(problem, options)
     conclude = partial(_conclude_study, problem)
     with _even_if_stopped(conclude), running(problem, "study", estimate, on_level) as engine:
+        engine.conclude = conclude
         Study(engine, problem, levels).run()
         return conclude(engine.result())
 
@@ -138,6 +139,7 @@ def compare(
         raise InputError(f'methods: "{max(names, key=names.count)}" is named twice. Name each method once.')
     conclude = partial(_conclude_study, problem) if levels > 1 else lambda result: result
     with _even_if_stopped(conclude), running(problem, "compare", estimate, on_level) as engine:
+        engine.conclude = conclude
         for variant, name in zip(variants, names, strict=True):
             Study(engine, variant, levels, name).run()
         return conclude(engine.result())
