@@ -3,6 +3,7 @@
 usage: run.py [SECTION ...]
 
 The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time and compiling.
+The last one, ranks, is a table of its own, in counts.
 """
 
 import math
@@ -13,6 +14,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import weak_scaling
 from contest import Row, account, contestant, dolfinx, in_turns, ngsolve, ours, ratio, timed
 from workloads import TIME_STEPS
 
@@ -162,6 +164,7 @@ SECTIONS = {
     "nonlinear": nonlinear,
     "time": in_time,
     "compiling": compiling,
+    "ranks": weak_scaling.table,
 }
 
 if __name__ == "__main__":
@@ -170,12 +173,12 @@ if __name__ == "__main__":
     names = (
         line.split(":")[1].strip() for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line
     )
-    print(
-        f"{next(names, platform.machine())}, {os.cpu_count()} cores\n\n"
-        "| Measure | Figure | Target | | Detail |\n|---|---|---|---|---|"
-    )
+    print(f"{next(names, platform.machine())}, {os.cpu_count()} cores")
+    sections = sorted(sys.argv[1:] or SECTIONS, key=lambda section: section == "ranks")
+    if sections != ["ranks"]:
+        print("\n| Measure | Figure | Target | | Detail |\n|---|---|---|---|---|")
     failed = []
-    for section in sys.argv[1:] or SECTIONS:
+    for section in sections:
         try:
             for row in SECTIONS[section]():
                 print(row, flush=True)
