@@ -34,7 +34,7 @@ def reproduce(
     if output.no_output and output.output is not None:
         raise InputError("--output and --no-output contradict each other.")
     for option in ("frames", "series"):
-        if getattr(output, option, None) is not None:
+        if getattr(output, option) is not None:
             raise InputError(f"--{option}: the papers' problems are steady, so they have no frames. Leave it out.")
     terminal = Terminal(output.json, output.quiet)
     load_dolfinx()

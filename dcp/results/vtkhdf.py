@@ -7,6 +7,7 @@ partition in which each keeps its own points. VTK reads the files, so that needs
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -179,16 +180,34 @@ def check_h5py(comm: Comm, option: str) -> None:
 
 def _run_layout(files: Mapping[str, Objects]) -> dict[str, dict[str, int]]:
     """Run run_layout.py, and return its answer. If it fails, raise an OSError with its last words."""
+    with _start_layout() as child:
+        try:
+            answer, complaints = child.communicate(json.dumps(files).encode())
+        except BaseException:
+            child.kill()
+            raise
+    if child.returncode != 0:
+        last_line = complaints.decode(errors="replace").strip().rpartition("\n")[2]
+        raise OSError(last_line.split(": ", 1)[-1][:300] or f"h5py ended with the status {child.returncode}")
+    return json.loads(answer.splitlines()[-1])
+
+
+def _start_layout() -> subprocess.Popen[bytes]:
+    """Start run_layout.py with Ctrl-C and SIGTERM blocked, which it inherits.
+
+    A terminal or a scheduler sends them to every process of a job, and a first one must not cost the result.
+    """
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
         "MPI4PY_RC_INITIALIZE": "false",  # an h5py that is built with MPI must not join this job
     }
     command = [sys.executable, "-P", str(Path(__file__).with_name("run_layout.py"))]
-    child = subprocess.run(command, env=environment, input=json.dumps(files).encode(), capture_output=True)
-    if child.returncode != 0:
-        last_line = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise OSError(last_line.split(": ", 1)[-1][:300] or f"h5py ended with the status {child.returncode}")
-    return json.loads(child.stdout.splitlines()[-1])
+    pipe = subprocess.PIPE
+    blocked_before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM])
+    try:
+        return subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, stderr=pipe)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked_before)
 
 
 def read_frame(path: Path, names: ArrayNames, position: int, count: int) -> Grid:

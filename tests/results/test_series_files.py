@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 import pyvista
 from pytest import approx
+from typer.main import get_command
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
 import dcp
+from dcp.cli.app import app
 from dcp.results import folder as folders
 from dcp.results.frames import chosen_frames
 from dcp.results.pictures.choice import usual_animations
@@ -150,7 +152,7 @@ def test_a_time_between_saved_frames_warns(thinned):
     assert any(DROPPED in warning for warning in replayed.warnings)
 
 
-@pytest.mark.parametrize("steps", [3])
+@pytest.mark.parametrize("steps", [3, 2])
 @pytest.mark.parametrize("frames", [1, 3])
 def test_curves_replay_exactly_from_fewer_frames(tmp_path, frames, steps):
     problem = rod(**{"time.steps": steps})
@@ -259,6 +261,46 @@ def test_a_missing_h5py_is_named(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(dcp.InputError, match=r"\(No module named h5py\). Run `pip install h5py`"):
         result.save(tmp_path / "out", series="vtkhdf")
+
+
+def test_a_signal_to_all_processes_of_a_job_spares_the_layout(tmp_path, monkeypatch):
+    result = solved()
+    signals = "import os, signal\nos.kill(os.getpid(), signal.SIGTERM)\nos.kill(os.getpid(), signal.SIGINT)\n"
+    (tmp_path / "sitecustomize.py").write_text(f"{signals}open({str(tmp_path / 'signalled')!r}, 'w').close()\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert len(dcp.load_result(result.save(tmp_path / "out", series="vtkhdf")).grid("state")["state"]) == 5
+    assert (tmp_path / "signalled").exists()
+
+
+def command(line):
+    get_command(app).main(line.split(), standalone_mode=False)
+
+
+@pytest.mark.parametrize("start", ["simulate --control coil=1", "study --levels 1", "sweep"])
+def test_the_commands_take_both_options(tmp_path, monkeypatch, start):
+    monkeypatch.chdir(tmp_path)
+    Path("rod.toml").write_text(rod().to_toml())
+    values = "cost.alpha=1,0.1" if start == "sweep" else ""
+    command(f"{start} rod.toml {values} --frames 2 --series vtkhdf --output out --quiet")
+    assert dcp.load_result("out").times.tolist() == [0, 2] and Path("out/state.vtkhdf").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve sipg-square --frames 3", "--frames: this problem is steady"),
+        ("adapt sipg-square --series vtkhdf", "--series: this problem is steady"),
+        ("reproduce --frames 3", "--frames: the papers' problems are steady"),
+        ("solve mould-heat-up --frames 0", "--frames: must be a whole number"),
+        ("solve mould-heat-up --series xdmf", "--series: there is no format"),
+        ("solve mould-heat-up --frames 3 --no-output", "contradict each other"),
+    ],
+)
+def test_the_commands_refuse_before_the_solve(tmp_path, monkeypatch, capsys, line, message):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(dcp.InputError, match=message):
+        command(line)
+    assert capsys.readouterr().out == "" and not list(tmp_path.iterdir())
 
 
 def save_both_ways(path):
