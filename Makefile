@@ -36,6 +36,7 @@ lab: install ## start JupyterLab with the example notebooks; LAB="--port 9999" p
 
 bench: install ## measure the speed targets; SECTIONS="floor methods" picks some
 	@$(SHELL) scripts/environment.sh ngsolve
+	@STACK=wheel VENV=build/wheel $(SHELL) scripts/environment.sh install
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
 dist-check: install ## build dist/, and try each of the manual's pip commands in a new environment

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 HERE = Path(__file__).parent
 NGSOLVE_PYTHON = Path(os.environ.get("NGSOLVE_PYTHON", HERE.parent / "build/ngsolve/bin/python"))
+WHEEL_PYTHON = HERE.parent / "build/wheel/bin/python"
 ORDERINGS = {"AMD": 0, "AMF": 2, "PORD": 4, "METIS": 5}
 WORKLOADS = {
     "distributed": {"alpha": 1e-6, "n": 256},

@@ -2,7 +2,7 @@
 
 usage: run.py [SECTION ...]
 
-The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time and compiling.
+The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time, compiling and builds.
 The last one, ranks, is a table of its own, in counts.
 """
 
@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import weak_scaling
-from contest import Row, account, contestant, dolfinx, in_turns, ngsolve, ours, ratio, timed
+from contest import WHEEL_PYTHON, WORKLOADS, Row, account, contestant, dolfinx, in_turns, ngsolve, ours, ratio, timed
 from workloads import TIME_STEPS
 
 
@@ -152,6 +152,13 @@ def compiling() -> Iterator[Row]:
         yield Row(f"compiling over DOLFINx's JIT, {name}", run["seconds"] / run["usual"], detail, 0.5)
 
 
+def builds() -> Iterator[Row]:
+    """Time every workload on the official build and on the wheel, which `make bench` has installed."""
+    for name in WORKLOADS:
+        official, wheel = in_turns([ours(name), ours(name, python=WHEEL_PYTHON)], rounds=2, repeats=1)
+        yield ratio(f"{name}: the official build over the wheel", official, wheel, same_cost=True, at_most=1.1)
+
+
 SECTIONS = {
     "floor": against_floor,
     "alternatives": against_alternatives,
@@ -164,6 +171,7 @@ SECTIONS = {
     "nonlinear": nonlinear,
     "time": in_time,
     "compiling": compiling,
+    "builds": builds,
     "ranks": weak_scaling.table,
 }
 

@@ -71,7 +71,7 @@ def compile_form(comm: Comm, form: ufl.Form, entity_maps: Sequence[EntityMap] = 
 
 def compile_expression(comm: Comm, expression: Expr, points: Array) -> fem.Expression:
     """Return the expression ready to evaluate at these points of the reference cell."""
-    make = partial(fem.Expression, expression, points, MPI.COMM_SELF, dtype=np.float64)
+    make: Callable[..., fem.Expression] = partial(fem.Expression, expression, points, MPI.COMM_SELF, dtype=np.float64)
     return _with_kernels(comm, (expression, points), points.tobytes(), make)
 
 

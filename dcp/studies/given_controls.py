@@ -85,7 +85,7 @@ def _all_values(formulation: Formulation, control: ControlSpace, source: Datum |
 def _has_shorter_steps(source: SolvedControl, time: TimeGrid) -> bool:
     """Tell whether a result has more frames within this problem's time than this problem has nodes."""
     frames = source.times
-    return np.count_nonzero((frames > 0) & (frames < time.end * (1 - 1e-12))) > time.count
+    return int(np.count_nonzero((frames > 0) & (frames < time.end * (1 - 1e-12)))) > time.count
 
 
 def _checked(control: ControlSpace, u: Array) -> Array:
