@@ -23,6 +23,11 @@ def _indented(value: Any, new_line: str) -> str:
     if isinstance(value, list | tuple) and 0 < len(value) <= _LONG:
         entries = [_indented(entry, inner) for entry in value]
         return "[" + inner + f",{inner}".join(entries) + new_line + "]"
+    return to_one_line(value)
+
+
+def to_one_line(value: Any) -> str:
+    """Return strict JSON without line breaks, which is many times quicker to make."""
     try:
         return _ENCODER.encode(value)
     except ValueError:  # some number is not finite

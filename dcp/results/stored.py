@@ -126,11 +126,22 @@ class StoredFields:
             raise InputError(f"{self.folder / name}: cannot be read: {error.strerror}.") from None
 
 
+class _FieldsOfKilledSeries(StoredFields):
+    """Those of a folder NAME.unfinished, which holds figures only."""
+
+    def grid(self, name: str, frame: int = -1) -> Grid:
+        saved = sorted(self.folder.glob("level-*/result.json"), key=lambda path: path.stat().st_mtime)
+        cure = f"The last that were saved are in {saved[-1].parent}." if saved else "Solve again to get them."
+        raise InputError(f"{self.folder} has the figures of an unfinished series, but no fields. {cure}")
+
+
 def load_result(folder: str | Path) -> Result:
     """Open a result folder, whatever number of ranks wrote it. Its fields are PyVista grids."""
     folder = Path(folder)
     summary = read_summary(folder)
-    result = Result(summary, StoredFields(folder, summary["levels"][-1], saved_frames(summary)))
+    figures_only = summary.get("stopped") == "killed" and not (folder / "problem.toml").exists()
+    kind = _FieldsOfKilledSeries if figures_only else StoredFields
+    result = Result(summary, kind(folder, summary["levels"][-1], saved_frames(summary)))
     result._folder = folder
     if result.summary.pop("kept_fields", False):  # a user may have removed some of them, to save space
         folders = [kept_folder(folder, index) for index in range(len(result.levels))]

@@ -19,7 +19,7 @@ from dcp.interruption import uninterrupted
 from dcp.parallel import Comm, on_root
 from dcp.results.files import replace_file
 from dcp.results.folder import numbered
-from dcp.results.json_text import to_json
+from dcp.results.json_text import to_one_line
 from dcp.results.locks import FolderInUse, reserved_by_this_process
 from dcp.results.result import Result
 
@@ -65,7 +65,7 @@ class UnfinishedFolder:
             return
         with self._writing("figures"):
             summary = result().summary
-            self.path = on_root(self.comm, lambda: self._write_summary(to_json(summary)))
+            self.path = on_root(self.comm, lambda: self._write_summary(to_one_line(summary)))
 
     def keep_fields(self, count: int, result: Callable[[], Result]) -> None:
         """Save the result of the `count` finished levels whole, if the time allows."""

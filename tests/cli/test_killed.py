@@ -123,6 +123,8 @@ def test_ranks_that_hang_in_mpi_end_and_leave_the_levels_and_the_older_result():
     assert Path("out/result.json").read_bytes() == older
     assert sorted(os.listdir("out.unfinished")) == ["level-2", "result.json"]
     assert dcp.load_result("out.unfinished").summary["stopped"] == "killed"
+    with pytest.raises(dcp.InputError, match=r"no fields\. The last that were saved are in .*level-2"):
+        dcp.load_result("out.unfinished").grid("state")
     assert dcp.load_result("out.unfinished/level-2").state.n_cells > 0
 
     command(f"{SWEEP} --output out --force")  # which leaves the killed job's levels alone, and clears its locks
