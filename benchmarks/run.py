@@ -2,8 +2,8 @@
 
 usage: run.py [SECTION ...]
 
-The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time, compiling and builds.
-The last one, ranks, is a table of its own, in counts.
+The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time, compiling
+and builds. The last one, ranks, is a table of its own, in counts.
 """
 
 import math
