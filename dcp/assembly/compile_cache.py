@@ -71,7 +71,10 @@ def compile_form(comm: Comm, form: ufl.Form, entity_maps: Sequence[EntityMap] = 
 
 def compile_expression(comm: Comm, expression: Expr, points: Array) -> fem.Expression:
     """Return the expression ready to evaluate at these points of the reference cell."""
-    make: Callable[..., fem.Expression] = partial(fem.Expression, expression, points, MPI.COMM_SELF, dtype=np.float64)
+
+    def make(**options: Any) -> fem.Expression:
+        return fem.Expression(expression, points, MPI.COMM_SELF, dtype=np.float64, **options)
+
     return _with_kernels(comm, (expression, points), points.tobytes(), make)
 
 
