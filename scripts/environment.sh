@@ -98,9 +98,9 @@ create_venv() {
 }
 
 conda_forge() {
-    create_venv .uv/rattler "$(first_python runs_rattler)" "Python 3.10 or newer is needed. Install it (apt install python3-pip)."
-    install_locked --python .uv/rattler/bin/python -r scripts/bootstrap.lock || fail "uv could not fetch rattler."
-    .uv/rattler/bin/python scripts/conda_forge.py "$@"
+    create_venv .uv/for-rattler "$(first_python runs_rattler)" "Python 3.10 or newer is needed. Install it (apt install python3-pip)."
+    install_locked --python .uv/for-rattler/bin/python -r scripts/bootstrap.lock || fail "uv could not fetch rattler."
+    .uv/for-rattler/bin/python scripts/conda_forge.py "$@"
 }
 
 # Make $VENV with conda-forge's Python, DOLFINx and compiler. If that cannot be reached, turn to the wheel by default.

@@ -33,7 +33,7 @@ def recording_uv(conda_forge):
     python = shlex.quote(f'#!/bin/sh\necho "$*" >>uv.log\n{conda_forge}')
     return f"""echo "$*" >>uv.log
 case "$*" in
-venv*.uv/rattler) mkdir -p .uv/rattler/bin; echo {python} >.uv/rattler/bin/python; chmod +x .uv/rattler/bin/python ;;
+venv*for-rattler) bin=.uv/for-rattler/bin; mkdir -p $bin; echo {python} >$bin/python; chmod +x $bin/python ;;
 venv*) {CONDA_FORGE} ;;
 esac"""
 
