@@ -9,6 +9,7 @@ from dolfinx import mesh
 from mpi4py import MPI
 
 import dcp
+from dcp.linalg.rows import to_rows
 from support import on_ranks
 from workloads import dirichlet, distributed
 
@@ -138,7 +139,7 @@ def test_doubtful_input_warns(problem, message):
 def test_the_default_penalty_is_safe_on_thin_cells(method, degree):
     problem = dcp.load_problem("sipg-diamond-10", {"mesh.diagonal": "right"}, method=method, degree=degree, n=6)
     with dcp.reduced_cost(problem) as cost:
-        matrix = cost._system.A.blocks[0][0][:, :]
+        matrix = to_rows(cost._system.A.blocks[0][0]).toarray()
     assert np.linalg.eigvalsh(matrix + matrix.T).min() > 0
 
 
