@@ -66,8 +66,9 @@ def simulate(
 
         def unknowns(formulation: Formulation) -> Array:
             sources = given | _given_fields(spec, fields, formulation.size_of)
+            u = unknowns_of(formulation, sources)  # a formula that is refused needs no warning
             _warn_of_unresolved(formulation, sources)
-            return unknowns_of(formulation, sources)
+            return u
 
         level, solved = engine.solve(stated, given=unknowns)
         if alpha == _NO_ALPHA:
