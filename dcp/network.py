@@ -11,6 +11,8 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+from dcp.errors import warn
+
 _TRANSPORT = ("MPIR_CVAR_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD", "MPICH_CH4_NETMOD")
 """MPICH reads its choice of transport from any of these."""
 _PROVIDER = ("FI_PROVIDER", "MPIR_CVAR_OFI_USE_PROVIDER")
@@ -51,6 +53,20 @@ def is_generic_mpich() -> bool:
     return device is not None and "ucx" in device[1] and "ofi" in device[1]
 
 
+def warn_of_default_transport() -> None:
+    """Warn on rank 0 that a job across hosts may hang, if its program has started MPI and chosen no transport."""
+    from mpi4py import MPI
+
+    if not MPI.Is_initialized() or not is_generic_mpich():
+        return
+    needs_ofi = "MPIR_CVAR_CH4_NETMOD" in transport_settings(os.environ, one_host=False)
+    if needs_ofi and MPI.COMM_WORLD.rank == 0:
+        warn(
+            "this program has started MPI before dcp could choose its transport, and across hosts MPICH's default "
+            "may hang. Set MPIR_CVAR_CH4_NETMOD=ofi for the job."
+        )
+
+
 def start_mpi(one_host: bool) -> None:
     """Start MPI as importing `mpi4py.MPI` would, unless the program has seen to that itself."""
     mpi4py = importlib.import_module("mpi4py")
@@ -81,7 +97,7 @@ def _variables(settings: Mapping[str, str]) -> Iterator[None]:
 
 
 def avoid_hanging_exchange() -> None:
-    """Have PETSc find each rank's partners in the way that works over UCX too, unless the user has chosen one.
+    """Have PETSc find each rank's partners in the way that hangs least over UCX, unless the user has chosen one.
 
     This serves a job across hosts that runs on UCX after all: by the user's choice, or as MPI had started before dcp.
     """

@@ -108,6 +108,8 @@ def load_dolfinx() -> None:
 def _import_libraries() -> str:
     """Import MPI, DOLFINx and PETSc, and return DOLFINx's version."""
     one_host = launch() is None or network.on_one_host(os.environ)
+    if not one_host and "mpi4py.MPI" in sys.modules:
+        network.warn_of_default_transport()
     network.start_mpi(one_host)
     if importlib.util.find_spec("dolfinx_solver") is not None:
         importlib.import_module("dolfinx_solver")

@@ -81,7 +81,13 @@ def test_a_study_on_two_hosts(hosts):
     assert os.listdir("results") == ["plate"]
 
 
-def test_a_program_that_has_started_mpi_itself_solves_on_two_hosts(hosts):
+def test_a_program_that_has_started_mpi_itself_is_told_of_the_transport(hosts):
+    script = "from mpi4py import MPI\nimport dcp.runtime\ndcp.runtime.load_dolfinx()\n"
+    finished = hosts.mpirun([sys.executable, "-c", script], timeout=30)
+    assert finished.stderr.count("Set MPIR_CVAR_CH4_NETMOD=ofi") == network.is_generic_mpich()
+
+
+def test_a_program_that_has_started_mpi_itself_solves_on_two_hosts_with_that_transport(hosts):
     script = (
         "from mpi4py import MPI\n"
         "import json, dcp\n"
@@ -90,8 +96,8 @@ def test_a_program_that_has_started_mpi_itself_solves_on_two_hosts(hosts):
         "if names:\n"
         "    print(json.dumps([names, cost]))\n"
     )
-    finished = hosts.mpirun([sys.executable, "-c", script])
-    assert finished.returncode == 0, finished.stderr
+    finished = hosts.mpirun([sys.executable, "-c", script], env=OFI)
+    assert (finished.returncode, finished.stderr) == (0, "")
     assert json.loads(finished.stdout) == [["east", "west"], pytest.approx(PLATE_COST)]
 
 
