@@ -20,6 +20,8 @@ from dcp.problem.intervals import Interval, enclosure
 
 _SIMPLEX_CORNERS = {basix.CellType.triangle: [0, 1, 2, 2], basix.CellType.tetrahedron: [0, 1, 2, 2, 3, 3, 3, 3]}
 """The vertex at each corner of the cube. The other cells have their vertices in the cube's order."""
+_INWARD = 1e-7
+"""How far a rule's points move towards a simplex's centre. Some lie on an edge, where its brick has collapsed."""
 
 
 class CubeRule(NamedTuple):
@@ -42,6 +44,7 @@ def cell_rule(cell_type: basix.CellType, degree: int) -> CubeRule:
     points, weights = basix.make_quadrature(cell_type, degree)
     points, weights = np.array(points), np.array(weights)
     if cell_type in _SIMPLEX_CORNERS:
+        points += _INWARD * (1 / (points.shape[1] + 1) - points)
         widths = 1 - (np.cumsum(points[:, ::-1], axis=1)[:, ::-1] - points)  # of the simplex along each axis
         return CubeRule(points / widths, weights / widths.prod(axis=1))
     return CubeRule(points, weights)

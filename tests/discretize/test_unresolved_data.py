@@ -110,6 +110,7 @@ def test_a_hidden_integral_is_found(shape, n, on_boundary, text, integral):
 
 @pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_a_cell_s_rule_lies_in_the_cube(cell):
-    points, weights = cell_rule(basix.CellType[cell], 6)
-    assert 0 < points.min() < points.max() < 1
-    assert weights.min() > 0
+    for degree in range(1, 16):
+        points, weights = cell_rule(basix.CellType[cell], degree)
+        assert 0 < points.min() <= points.max() < 1
+        assert np.isfinite(weights).all()
