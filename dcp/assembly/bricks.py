@@ -160,7 +160,9 @@ class PartBricks:
     """
 
     def __init__(self, part: Part, cylindrical: bool = False, time: float = 0.0) -> None:
-        self.part, self.cylindrical, self.time = part, cylindrical, time
+        self.part = part
+        self.cylindrical = cylindrical
+        self.time = time
         owned = part.mask if part.on_boundary else part.mask[: part.domain.owned_cells]
         self._entities = np.flatnonzero(owned)
 

@@ -187,6 +187,9 @@ def _adaptive_integrals(comm: Comm, formula: Formula, bricks: Bricks, shares: Ar
         if total(comm, doubts) <= _DOUBT * max(variation, found):
             break
         chosen, more = _roulette(comm, doubts)
-        bricks, coarse, spreads, origins = bricks[chosen], fine[chosen], spreads[chosen], origins[chosen]
+        bricks = bricks[chosen]
+        coarse = fine[chosen]
+        spreads = spreads[chosen]
+        origins = origins[chosen]
         stands_for = stands_for[chosen] * more
     return integrals

@@ -44,7 +44,9 @@ def control_cost(control: ControlSolution, rule: int, interpolates_reference: bo
         rule: The degree of the quadrature rule for given data.
         interpolates_reference: Whether the reference is replaced by its interpolant.
     """
-    space, data, u = control.space, control.space.data, control.function
+    space = control.space
+    data = space.data
+    u = control.function
     reference = data.reference
     if interpolates_reference and not data.spec.constant:
         reference = space.function(space.interpolant(reference))

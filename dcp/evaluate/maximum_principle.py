@@ -36,7 +36,9 @@ class _Data:
     """The ranges of the data that drive the state, with the controls that a solution has."""
 
     def __init__(self, formulation: Formulation, history: History, ranges: dict[str, Interval]) -> None:
-        self.data, self.history, self.steady_ranges = formulation.data, history, ranges
+        self.data = formulation.data
+        self.history = history
+        self.overall_ranges = ranges
         self._range_of = cache(lambda key: DatumRange(self.data.binder, self.data.stated[key]))
 
     def of(self, key: str) -> Interval:
@@ -46,7 +48,7 @@ class _Data:
     def of_control(self, control: ControlData, node: int) -> Interval:
         """Return the range of gain u + offset at a node."""
         spec = control.spec
-        values = self.steady_ranges[spec.name]
+        values = self.overall_ranges[spec.name]
         if spec.varies and (spec.constant or values == self._nodal_range(spec.name)):
             columns = self.history["controls"][spec.name]
             values = Interval(columns["min"][node + 1], columns["max"][node + 1])

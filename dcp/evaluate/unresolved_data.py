@@ -127,7 +127,9 @@ class _StepsAtPlaces:
     """Each time step at each of some places, as bricks along the time axis that are made on demand."""
 
     def __init__(self, grid: TimeGrid, places: dict[str, Array], count: int) -> None:
-        self.grid, self.places, self.count = grid, places, count
+        self.grid = grid
+        self.places = places
+        self.count = count
 
     def __len__(self) -> int:
         return self.count * self.grid.steps
