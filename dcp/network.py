@@ -45,6 +45,16 @@ def transport_settings(environment: Mapping[str, str], one_host: bool) -> dict[s
     return settings
 
 
+def choose_transport_at_start() -> None:
+    """Set the variables for a job across hosts as Python starts, before any program can start MPI.
+
+    scripts/dcp-transport.pth calls this in the environments that `make install` and the images build, whose MPICH is
+    known to be generic. It serves the programs that import mpi4py or DOLFINx before they first solve.
+    """
+    if not on_one_host(os.environ):
+        os.environ.update(transport_settings(os.environ, one_host=False))
+
+
 def is_generic_mpich() -> bool:
     """Tell whether mpi4py's MPI is an MPICH with both transports. MPI need not have started."""
     from mpi4py import MPI

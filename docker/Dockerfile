@@ -35,6 +35,7 @@ COPY problems problems
 COPY docker/precompile.py /
 RUN /uv/bin/uv pip install --no-deps --no-build-isolation . \
     && DCP_CACHE_DIR=$DCP_PRECOMPILED_DIR python /precompile.py
+COPY scripts/dcp-transport.pth /opt/dcp/lib/python3.12/site-packages/
 
 FROM solver-files AS lab-files
 ARG SOURCES=""

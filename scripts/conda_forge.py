@@ -35,14 +35,18 @@ RESTRICTED = {"parmetis"}
 """Its licence forbids commercial use. no_parmetis.c takes its place."""
 UNUSED_FILES = [
     "etc/conda/test-files",
+    "lib/*.a",
+    "lib/libarcher*",
+    "lib/libompd.so",
     "lib/gcc/*/*/lib*san.a",
     "lib/gcc/*/*/plugin",
     "libexec/gcc/*/*/cc1obj*",
     "libexec/gcc/*/*/lto1",
+    "share/info",
     "share/man",
     "x86_64-conda-linux-gnu/sysroot/usr/lib64/locale",
 ]
-"""These parts of the compiler's packages take 650 MB."""
+"""These manuals, static libraries, debuggers and further parts of the compiler take 700 MB."""
 UNREACHABLE = 75
 """The exit status if a package cannot be fetched. It is sysexits.h's EX_TEMPFAIL."""
 

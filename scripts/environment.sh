@@ -161,13 +161,15 @@ install() {
     if [ "$(foundation)" != "$(cat "$STAMP.foundation" 2>/dev/null)" ] || ! "$VENV/bin/python" -c '' 2>/dev/null; then
         rebuild
     fi
-    wanted=$(cksum pyproject.toml requirements.lock)
+    wanted=$(cksum pyproject.toml requirements.lock scripts/dcp-transport.pth)
     [ "$wanted" != "$(cat "$STAMP" 2>/dev/null)" ] || return 0
     require_uv
     echo "Installing dcp and its Python packages into $VENV"
     [ "$stack" = wheel ] || set -- --excludes scripts/wheel-only.txt
     install_locked --python "$VENV/bin/python" --compile-bytecode --no-deps -r requirements.lock "$@"
     "$uv" pip install --quiet --python "$VENV/bin/python" --no-deps --no-build-isolation --editable .
+    packages=$("$VENV/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+    [ "$stack" = openmpi ] || cp scripts/dcp-transport.pth "$packages"
     echo "$wanted" >"$STAMP"
 }
 

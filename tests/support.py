@@ -22,12 +22,16 @@ ANY_MACHINE = {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
 """Open MPI otherwise refuses root and more ranks than cores, and binds the ranks of all tests to the same cores."""
+SHARING_CORES = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64"}
+"""MPICH's ranks then pause while they wait. Ranks that spin on too few cores slow each other down tenfold."""
 
 
 def launch(arguments, ranks=1, **options):
     """Start a command in a process group of its own, with its output in pipes."""
     launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
-    environment = ANY_MACHINE | os.environ | {"PYTHONPATH": str(TESTS)} | NO_PROGRESS | options.pop("env", {})
+    environment = (
+        ANY_MACHINE | SHARING_CORES | os.environ | {"PYTHONPATH": str(TESTS)} | NO_PROGRESS | options.pop("env", {})
+    )
     return subprocess.Popen(
         [str(part) for part in (*launcher, *arguments)],
         stdin=subprocess.DEVNULL,

@@ -81,13 +81,20 @@ def test_a_study_on_two_hosts(hosts):
     assert os.listdir("results") == ["plate"]
 
 
-def test_a_program_that_has_started_mpi_itself_is_told_of_the_transport(hosts):
-    script = "from mpi4py import MPI\nimport dcp.runtime\ndcp.runtime.load_dolfinx()\n"
+def test_a_program_that_has_started_mpi_on_the_default_transport_is_warned(hosts):
+    script = (
+        "import os\n"
+        "for name in ('MPIR_CVAR_CH4_NETMOD', 'FI_PROVIDER'):\n"
+        "    os.environ.pop(name, None)\n"  # as in an environment that pip has made
+        "from mpi4py import MPI\n"
+        "import dcp.runtime\n"
+        "dcp.runtime.load_dolfinx()\n"
+    )
     finished = hosts.mpirun([sys.executable, "-c", script], timeout=30)
     assert finished.stderr.count("Set MPIR_CVAR_CH4_NETMOD=ofi") == network.is_generic_mpich()
 
 
-def test_a_program_that_has_started_mpi_itself_solves_on_two_hosts_with_that_transport(hosts):
+def test_a_program_that_has_started_mpi_itself_solves_on_two_hosts(hosts):
     script = (
         "from mpi4py import MPI\n"
         "import json, dcp\n"
@@ -96,7 +103,7 @@ def test_a_program_that_has_started_mpi_itself_solves_on_two_hosts_with_that_tra
         "if names:\n"
         "    print(json.dumps([names, cost]))\n"
     )
-    finished = hosts.mpirun([sys.executable, "-c", script], env=OFI)
+    finished = hosts.mpirun([sys.executable, "-c", script])
     assert (finished.returncode, finished.stderr) == (0, "")
     assert json.loads(finished.stdout) == [["east", "west"], pytest.approx(PLATE_COST)]
 

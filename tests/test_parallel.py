@@ -7,7 +7,7 @@ import pytest
 
 from dcp import parallel
 from dcp.errors import InputError
-from sharing_cores import on_many_ranks
+from support import on_ranks
 
 
 def check_reductions(comm):
@@ -68,4 +68,4 @@ def copies_in_a_sum():
 
 
 def test_all_ranks_get_the_same_bits_and_hold_one_copy():
-    assert on_many_ranks(parallel.FEW_RANKS + 1, copies_in_a_sum) < 1.1
+    assert on_ranks(parallel.FEW_RANKS + 1, copies_in_a_sum) < 1.1

@@ -18,7 +18,7 @@ from dcp.mesh.files import read_mesh_file
 from dcp.mesh.files.faults import Room, reading_within
 from mesh.file_fixtures import SQUARE, write
 from mesh.test_files_xdmf import TRIANGLES, write_with_dolfinx
-from sharing_cores import on_many_ranks
+from support import on_ranks
 
 pytestmark = pytest.mark.skipif(importlib.util.find_spec("h5py") is None, reason="h5py is not installed")
 
@@ -154,7 +154,7 @@ def compare_with_one_rank(cases):
 
 def test_shares_make_up_what_one_rank_reads(tmp_path):
     cases = written_cases(tmp_path)
-    assert on_many_ranks(3, compare_with_one_rank, cases) == len(cases)
+    assert on_ranks(3, compare_with_one_rank, cases) == len(cases)
 
 
 def refusals_with_little_memory(paths):
@@ -166,7 +166,7 @@ def refusals_with_little_memory(paths):
 
 def test_rank_0_reads_only_what_fits_beside_the_other_ranks(tmp_path):
     paths = [str(write(tmp_path / "mesh.msh", SQUARE)), str(write(tmp_path / "mesh.xdmf", TRIANGLES))]
-    other, inline = on_many_ranks(2, refusals_with_little_memory, paths)
+    other, inline = on_ranks(2, refusals_with_little_memory, paths)
     assert "too large for rank 0" in other and "the job leaves it" in other and "Convert it to XDMF" in other
     assert "too large for rank 0" in inline and "its data are inline" in inline
 

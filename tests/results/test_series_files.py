@@ -316,8 +316,9 @@ def save_both_ways(path):
     return rows
 
 
-def test_two_ranks_write_at_once_and_one_has_no_cells_of_a_grid(tmp_path):
-    rows = on_ranks(2, save_both_ways, str(tmp_path))
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_write_at_once_and_some_have_no_cells_of_a_grid(tmp_path, ranks):
+    rows = on_ranks(ranks, save_both_ways, str(tmp_path))
     lines = [f"{t!r},{x:.17g},{control:.17g},{active:.17g}\n" for t, x, control, active in rows]
     assert (tmp_path / "pvd/control.csv").read_text() == "".join(["t,x,control,active_set\n", *lines])
     assert len(list(tmp_path.glob("pvd/pieces/control-*"))) == 1

@@ -12,7 +12,7 @@ from dcp.linalg.factorization import Factorization, Singular
 from dcp.linalg.few_ranks import ranks_to_factor, worth_factoring
 from dcp.linalg.petsc_options import user_options
 from dcp.linalg.rows import from_rows
-from sharing_cores import on_many_ranks
+from support import on_ranks
 
 SIZE = 120
 
@@ -86,7 +86,7 @@ def boundary_control():
 
 
 def test_a_few_ranks_factor_for_all_and_several_refine():
-    (plain, refined), cost = on_many_ranks(4, solves_on_many_ranks)
+    (plain, refined), cost = on_ranks(4, solves_on_many_ranks)
     assert plain > 1e-10
     assert refined < 1e-14
     assert cost == pytest.approx(boundary_control(), rel=1e-10)
