@@ -88,6 +88,7 @@ async def install(path: Path, folder: Path) -> None:
         is_unreachable = "failed to fetch" in str(error) and "hash mismatch" not in str(error)
         sys.exit(UNREACHABLE if is_unreachable else 1)
     remove_unused_files(folder)
+    escape_spaces_for_gcc(folder)
     replace_parmetis(folder)
     activate = Path(__file__).with_name("activate").read_text()
     (folder / "bin/activate").write_text(activate.replace("@FOLDER@", shlex.quote(str(folder))))
@@ -100,6 +101,15 @@ def remove_unused_files(folder: Path) -> None:
                 shutil.rmtree(path)
             else:
                 path.unlink()
+
+
+def escape_spaces_for_gcc(folder: Path) -> None:
+    """Mend gcc's spec files. They name the folder, and gcc would split that name at each space."""
+    escaped = str(folder).replace(" ", r"\ ")
+    for path in folder.glob("lib/gcc/*/*/*specs"):
+        text = path.read_text()
+        path.unlink()  # it may be a hard link into the cache of packages
+        path.write_text(text.replace(str(folder), escaped))
 
 
 def replace_parmetis(folder: Path) -> None:
