@@ -168,8 +168,9 @@ install() {
     [ "$stack" = wheel ] || set -- --excludes scripts/wheel-only.txt
     install_locked --python "$VENV/bin/python" --compile-bytecode --no-deps -r requirements.lock "$@"
     "$uv" pip install --quiet --python "$VENV/bin/python" --no-deps --no-build-isolation --editable .
-    packages=$("$VENV/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    [ "$stack" = openmpi ] || cp scripts/dcp-transport.pth "$packages"
+    for packages in "$VENV"/lib/python3.*/site-packages; do
+        [ "$stack" = openmpi ] || cp scripts/dcp-transport.pth "$packages"
+    done
     echo "$wanted" >"$STAMP"
 }
 

@@ -3,12 +3,14 @@
 import os
 import platform
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -25,7 +27,7 @@ PYTHON_WITHOUT_HEADERS = f'case "$2" in *include*) echo /nowhere ;; *) {REAL_PYT
 PYTHON_WITHOUT_PIP = f'case "$2" in *pip*) exit 1 ;; *) {REAL_PYTHON} ;; esac'
 FAILING_SHIM = "echo 'pyenv: python3.12: command not found' >&2; exit 127"
 OFFLINE_UV = '[ "$1" = --version ] || { echo "error: download failed" >&2; echo "  Caused by: offline" >&2; exit 2; }'
-CONDA_FORGE = f'mkdir -p .venv/bin; ln -s "{sys.executable}" .venv/bin/python'
+CONDA_FORGE = f'mkdir -p .venv/bin .venv/lib/python3.12/site-packages; ln -s "{sys.executable}" .venv/bin/python'
 
 
 def recording_uv(conda_forge):
@@ -50,7 +52,7 @@ class Machine:
     def __init__(self, folder):
         self.bin, self.home, self.checkout = folder / "bin", folder / "home", folder / "a checkout"
         self.bin.mkdir()
-        for tool in ("make", "uname", "cksum", "cat", "head", "rm", "mkdir", "ln", "cut", "chmod", "mv"):
+        for tool in ("make", "uname", "cksum", "cat", "head", "rm", "mkdir", "ln", "cut", "chmod", "mv", "cp"):
             (self.bin / tool).symlink_to(shutil.which(tool))
         shutil.copytree(ROOT / "scripts", self.checkout / "scripts")
         for name in ("Makefile", "pyproject.toml", "requirements.lock"):
@@ -115,6 +117,7 @@ def test_the_official_build_needs_no_compiler_and_is_redone_only_after_a_change(
     assert installations() == (1, 1)
     assert sys.executable in machine.log()
     assert "--excludes scripts/wheel-only.txt" in machine.log()
+    assert (machine.checkout / ".venv/lib/python3.12/site-packages/dcp-transport.pth").exists()
     assert installations() == (1, 1)
     for name, expected in (("requirements.lock", (1, 2)), ("scripts/conda-mpich.lock", (2, 3))):
         with (machine.checkout / name).open("a") as lock:
@@ -163,6 +166,17 @@ def test_a_conda_lock_has_hashes_a_real_petsc_and_openblas(mpi):
     on_pypi = set(re.findall(r"^([\w-]+)==", (ROOT / "requirements.lock").read_text(), re.MULTILINE))
     twice = on_pypi.intersection(builds) - set((ROOT / "scripts/wheel-only.txt").read_text().splitlines())
     assert twice <= {"tzdata"}  # conda's holds the zones for C programs
+
+
+def test_the_compiler_s_folders_may_have_spaces(tmp_path, monkeypatch):
+    for name in ("rattler", "rattler.exceptions"):
+        monkeypatch.setitem(sys.modules, name, mock.MagicMock())
+    folder = tmp_path / "a checkout"
+    specs = folder / "lib/gcc/x86_64/16/conda.specs"
+    specs.parent.mkdir(parents=True)
+    specs.write_text(f"%(cpp_unique_options) -isystem {folder}/include")
+    runpy.run_path(ROOT / "scripts/conda_forge.py")["escape_spaces_for_gcc"](folder)
+    assert shlex.split(specs.read_text()) == ["%(cpp_unique_options)", "-isystem", f"{folder}/include"]
 
 
 def test_lock_has_every_requirement_and_no_address():
