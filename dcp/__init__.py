@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dcp.results.pictures.picture import Picture
     from dcp.results.result import Result
     from dcp.results.stored import load_result
-    from dcp.results.tables import Table
+    from dcp.results.text.tables import Table
     from dcp.studies.adaptive import adapt
     from dcp.studies.check import check
     from dcp.studies.reduced_cost import ReducedCost, reduced_cost
@@ -35,7 +35,7 @@ _HOMES = {
     "dcp.results.pictures.picture": ["Picture"],
     "dcp.results.result": ["Result"],
     "dcp.results.stored": ["load_result"],
-    "dcp.results.tables": ["Table"],
+    "dcp.results.text.tables": ["Table"],
     "dcp.studies.adaptive": ["adapt"],
     "dcp.studies.check": ["check"],
     "dcp.studies.reduced_cost": ["ReducedCost", "reduced_cost"],

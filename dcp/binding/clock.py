@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from dcp.assembly.compile_cache import Constant
 from dcp.forms.equation import Expr
 from dcp.problem.algebra import TIME, Formula
-from dcp.solvers.time_grid import TimeGrid
+from dcp.time_stepping.time_grid import TimeGrid
 
 _JUMPS = ("lt", "le", "gt", "ge", "sign")
 """The operations with which a formula can jump."""

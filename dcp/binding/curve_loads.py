@@ -4,7 +4,7 @@ import numpy as np
 
 from dcp.measured.curves import Curve
 from dcp.parallel import Array
-from dcp.solvers.time_grid import TimeGrid
+from dcp.time_stepping.time_grid import TimeGrid
 
 _ROUND_OFF = 1e-9
 """What a file's few digits may change: of a value, as a share of the curve's range, and of a time, of the span."""

@@ -71,7 +71,7 @@ def curves_in(
     """Return the curves of a file that has times and no coordinates, if the problem has an `end`. See `read_curves`."""
     if end is None:
         return None
-    from dcp.measured.logs import check_times, read_curves
+    from dcp.measured.loggers.logs import check_times, read_curves
 
     with collectively(domain.comm):
         curves = read_curves(source.path, source.name, domain.dimension, count, names, source.options)

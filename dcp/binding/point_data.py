@@ -68,7 +68,7 @@ def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain
         elif readings is None:
             raise InputError("this is required, as the file has no column of readings.")
         elif isinstance(readings, Curves):
-            from dcp.measured.logs import check_times
+            from dcp.measured.loggers.logs import check_times
 
             assert clock.end is not None
             check_times(readings, table.points.path, table.points.options, clock.end)

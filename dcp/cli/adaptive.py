@@ -10,10 +10,10 @@ from dcp.cli.job import Job
 from dcp.errors import DcpError, InputError
 from dcp.parallel import on_root
 from dcp.problem.model import files_of
-from dcp.results.checkpoint import levels_in, replacing_checkpoints
-from dcp.results.folder import check_destination, destination, numbered, read_summary
-from dcp.results.inputs import check_inputs_survive
-from dcp.results.locks import FolderInUse
+from dcp.results.storage.checkpoint import levels_in, replacing_checkpoints
+from dcp.results.storage.folder import check_destination, destination, numbered, read_summary
+from dcp.results.storage.inputs import check_inputs_survive
+from dcp.results.storage.locks import FolderInUse
 
 
 def run_adaptive(job: Job, resume: bool) -> None:

@@ -10,11 +10,11 @@ from dcp.cli.terminal import Terminal, describe
 from dcp.errors import DcpError, InputError, Interrupted, warn
 from dcp.interruption import uninterrupted
 from dcp.problem.model import Problem, files_of, spec_of
-from dcp.results.folder import check_destination, destination, first_free
-from dcp.results.frames import check_frame_options
-from dcp.results.inputs import check_inputs_survive
 from dcp.results.result import Result
-from dcp.results.unfinished import UnfinishedFolder
+from dcp.results.storage.folder import check_destination, destination, first_free
+from dcp.results.storage.frames import check_frame_options
+from dcp.results.storage.inputs import check_inputs_survive
+from dcp.results.storage.unfinished import UnfinishedFolder
 from dcp.runtime import load_dolfinx
 
 _REASONS = {

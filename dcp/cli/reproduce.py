@@ -41,7 +41,7 @@ def reproduce(
     from mpi4py import MPI
 
     from dcp.interruption import uninterrupted
-    from dcp.results.folder import destination, first_free
+    from dcp.results.storage.folder import destination, first_free
     from dcp.studies import reproduce as papers
     from dcp.studies.reproduce.saving import check_folder, save
 

@@ -9,10 +9,10 @@ from typing import Any
 from dcp.cli.activity import Activity, shown
 from dcp.levels import Level
 from dcp.results.contents import is_against_finest
-from dcp.results.description import answers, description
-from dcp.results.description_layout import entries_as_text
-from dcp.results.json_text import to_json
-from dcp.results.tables import GrowingTable, left_out_of_rows, table_of_differences
+from dcp.results.storage.json_text import to_json
+from dcp.results.text.description import answers, description
+from dcp.results.text.description_layout import entries_as_text
+from dcp.results.text.tables import GrowingTable, left_out_of_rows, table_of_differences
 from dcp.runtime import launcher_rank
 
 

@@ -43,7 +43,7 @@ def table(
 
     By default it has the most important columns that fit 100 characters, or in LaTeX a page. CSV has all usual ones.
     """
-    from dcp.results.tables import keys_as_text
+    from dcp.results.text.tables import keys_as_text
 
     result = dcp.load_result(folder)
     if keys:
@@ -77,8 +77,8 @@ def report(
     quiet: Quiet = False,
 ) -> None:
     """Write one self-contained HTML page with the problem, tables, pictures and versions."""
-    from dcp.results.files import replace_file
-    from dcp.results.report import report as page
+    from dcp.results.storage.files import replace_file
+    from dcp.results.text.report import report as page
 
     result = dcp.load_result(folder)
     if not launcher_rank():

@@ -12,16 +12,16 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from dcp.assembly.assembler import Assembler, Compiled, assign
 from dcp.binding.data_records import Integrand
 from dcp.binding.problem_data import derivative
-from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
+from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.discretize.state_space import StateSpace
-from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import InputError, SolverError, warn
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.matrices import Mat, diagonal
 from dcp.linalg.rows import Rows, block_diagonal
+from dcp.model.constraints import Constraints
 from dcp.parallel import Array, anywhere
-from dcp.solvers.constraints import Constraints
 
 _PROBES = (0.0, *(sign * 10.0**power for power in range(-2, 4) for sign in (1, -1)))
 """The constant states or controls at which a term's convexity is tested before a solve."""

@@ -6,19 +6,19 @@ from dolfinx import fem
 from dcp.binding.coefficients import peclet_number, sample_coefficients
 from dcp.binding.well_posedness import check_anchored, check_weights
 from dcp.discretize.cautions import warn_of_doubtful_choices
-from dcp.discretize.control_bounds import constraints_of
+from dcp.discretize.controls.bounds import constraints_of
 from dcp.discretize.cost_terms import control_terms, state_terms
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices, same_matrices
 from dcp.discretize.nonlinear_terms import NonlinearTerms
+from dcp.discretize.observations.tracking import target_squares, tracking_load
 from dcp.discretize.physics import physics_of
 from dcp.discretize.solution import HeldControls, Solution
 from dcp.discretize.state_nodes import contact_of, state_bounds
-from dcp.discretize.tracking import target_squares, tracking_load
 from dcp.mesh.domain import Domain
+from dcp.model.constraints import Constraints, Projection
 from dcp.parallel import Array
 from dcp.problem.model import Problem
-from dcp.solvers.constraints import Constraints, Projection
 from dcp.solvers.system import Iterate, System
 
 

@@ -9,14 +9,14 @@ from scipy import sparse
 
 from dcp.assembly.assembler import owned_size
 from dcp.assembly.interpolation import interpolation
-from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.errors import located
 from dcp.forms.sipg import SIPG
 from dcp.linalg.matrices import Mat, times
 from dcp.linalg.rows import Rows, diagonal_rows, stack
-from dcp.mesh.limits import check_memory
+from dcp.mesh.checks.limits import check_memory
 from dcp.parallel import Array
 from dcp.problem.model import Problem, with_spec
 from dcp.problem.schema import MethodTable

@@ -19,22 +19,22 @@ from dcp.binding.layout import Layout
 from dcp.binding.problem_data import ProblemData
 from dcp.binding.region_sizes import RegionSizes
 from dcp.binding.well_posedness import blame_not_finite
-from dcp.discretize.control_mesh import ControlMesh
-from dcp.discretize.control_metric import MetricBlock, reference_load
-from dcp.discretize.control_space import ConstantSpace, ControlSpace
+from dcp.discretize.controls.finer_mesh import ControlMesh
+from dcp.discretize.controls.metric import MetricBlock, reference_load
+from dcp.discretize.controls.space import ConstantSpace, ControlSpace
 from dcp.discretize.state_space import StateSpace
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Form, Geometry, Measure, Nowhere, Piece
 from dcp.forms.method import Options
 from dcp.forms.sipg import TOLERATED_VARIATION
 from dcp.interruption import poll
+from dcp.mesh.checks.limits import check_controls
 from dcp.mesh.domain import Domain
-from dcp.mesh.limits import check_controls
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of, with_sizes
 from dcp.progress import announce
-from dcp.solvers.schedule import Schedule
-from dcp.solvers.time_grid import TimeGrid
+from dcp.time_stepping.schedule import Schedule
+from dcp.time_stepping.time_grid import TimeGrid
 
 
 class Load(NamedTuple):

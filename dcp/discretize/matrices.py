@@ -8,16 +8,16 @@ from dolfinx import fem
 from ufl.classes import Zero
 
 from dcp.binding.control_kinds import INITIAL, Kind
-from dcp.discretize.boundary_smoothing import boundary_laplacian
-from dcp.discretize.control_metric import control_metric, metric_block
-from dcp.discretize.control_space import ControlSpace
-from dcp.discretize.flux_elimination import FluxElimination
+from dcp.discretize.controls.boundary_smoothing import boundary_laplacian
+from dcp.discretize.controls.metric import control_metric, metric_block
+from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.nodal_dirichlet import NodalDirichlet
+from dcp.discretize.maps.flux_elimination import FluxElimination
+from dcp.discretize.maps.nodal_dirichlet import NodalDirichlet
+from dcp.discretize.maps.reconstruction import Reconstruction
+from dcp.discretize.maps.unknown_map import UnknownMap
+from dcp.discretize.observations.tracking import tracking_matrix
 from dcp.discretize.penalty_check import check_penalty
-from dcp.discretize.reconstruction import Reconstruction
-from dcp.discretize.tracking import tracking_matrix
-from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import located
 from dcp.forms.equation import Form
 from dcp.forms.method import Fields

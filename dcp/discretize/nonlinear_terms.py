@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from dcp.assembly.assembler import Compiled
 from dcp.binding.problem_data import derivative
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.unknown_map import UnknownMap
+from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.errors import SolverError
 from dcp.forms.equation import Expr, Form
 from dcp.linalg.arena import release

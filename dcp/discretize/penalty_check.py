@@ -6,9 +6,9 @@ from petsc4py import PETSc
 
 from dcp.assembly.assembler import vanishes
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.unknown_map import UnknownMap
+from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.errors import warn
-from dcp.linalg.arena import own, scratch
+from dcp.linalg.arena import in_arena, scratch
 from dcp.linalg.krylov import run
 from dcp.linalg.matrices import Mat, add, comm_of, diagonal
 from dcp.linalg.rows import diagonal_rows, from_rows
@@ -101,7 +101,7 @@ def _is_indefinite(matrix: Mat) -> bool:
     """
     sizes = np.abs(diagonal(matrix))
     raised = add(matrix, from_rows(comm_of(matrix), diagonal_rows(comm_of(matrix), sizes), len(sizes)), _MARGIN)
-    ksp = own(PETSc.KSP().create(matrix.getComm()))
+    ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(raised)
     ksp.setType("cg")
     ksp.getPC().setType("jacobi")

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from dcp.binding.coefficients import Coefficients, may_resonate, scales_of
 from dcp.binding.control_kinds import Scales
-from dcp.discretize.boundary_smoothing import smoothing_of
+from dcp.discretize.controls.boundary_smoothing import smoothing_of
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
 from dcp.parallel import anywhere, largest

@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx import fem
 
 from dcp.assembly.assembler import assign
-from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
+from dcp.model.constraints import Constraints, Projection
 from dcp.parallel import Array
-from dcp.solvers.constraints import Constraints, Projection
 from dcp.solvers.system import Start
 
 

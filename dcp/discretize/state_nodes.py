@@ -6,16 +6,16 @@ from dolfinx import fem
 from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.assembly.points import owned_columns
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.nodal_dirichlet import at_nodes, fixed_values
+from dcp.discretize.maps.nodal_dirichlet import at_nodes, fixed_values
+from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.discretize.solution import ContactSolution
-from dcp.discretize.unknown_map import UnknownMap
 from dcp.errors import InputError, place
 from dcp.linalg.matrices import Mat
 from dcp.linalg.rows import diagonal_rows
 from dcp.mesh.shared_sums import shared_sums
+from dcp.model.state_bounds import ACCURACY, Infeasible, StateBounds
 from dcp.parallel import Array, anywhere, first, largest, total, totals
 from dcp.problem.algebra import Formula
-from dcp.solvers.state_bounds import ACCURACY, Infeasible, StateBounds
 from dcp.solvers.system import Iterate
 
 

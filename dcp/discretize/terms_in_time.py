@@ -9,9 +9,9 @@ from dcp.discretize.cost_terms import ControlTerm, StateTerms
 from dcp.discretize.formulation import Formulation
 from dcp.linalg.matrices import Mat, by_action, times
 from dcp.linalg.rows import along_diagonal, block_diagonal
+from dcp.model.constraints import Constraints
 from dcp.parallel import Array
-from dcp.solvers.constraints import Constraints
-from dcp.solvers.sweeps import Evolution
+from dcp.time_stepping.sweeps import Evolution
 
 
 class StateTermsInTime:

@@ -7,23 +7,23 @@ from functools import cached_property
 import numpy as np
 
 from dcp.discretize.cautions import warn_of_doubtful_choices, warn_of_growth
-from dcp.discretize.control_bounds import constraints_of
-from dcp.discretize.control_metric import control_metric
+from dcp.discretize.controls.bounds import constraints_of
+from dcp.discretize.controls.metric import control_metric
+from dcp.discretize.controls.state_feedback import state_feedback
 from dcp.discretize.cost_terms import state_terms
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import same_matrices
+from dcp.discretize.observations.tracking import target_squares, tracking_load
 from dcp.discretize.physics import physics_of
-from dcp.discretize.state_feedback import state_feedback
 from dcp.discretize.terms_in_time import ControlTermsInTime, StateTermsInTime
 from dcp.discretize.time_matrices import TimeMatrices
-from dcp.discretize.tracking import target_squares, tracking_load
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, total
 from dcp.problem.model import Problem, spec_of
-from dcp.solvers.planning import expected_solves, state_accuracy
-from dcp.solvers.sweeps import Evolution, Packed
+from dcp.solvers.quadratic.planning import expected_solves, state_accuracy
 from dcp.solvers.system import Physics, System, costs_by_unknown, trajectory_size
+from dcp.time_stepping.sweeps import Evolution, Packed
 
 _FEEDBACK_FROM = 2.0
 """The reduced Hessian's condition number from which a second factorisation pays."""

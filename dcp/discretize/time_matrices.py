@@ -6,16 +6,16 @@ from dcp.binding.coefficients import peclet_number, sample_coefficients
 from dcp.binding.well_posedness import check_weights
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
-from dcp.discretize.tracking import tracking_matrix
-from dcp.linalg.arena import Arena, own
+from dcp.discretize.observations.tracking import tracking_matrix
+from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.matrices import Mat, by_action, identity, scale
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.mesh.limits import check_step_matrices
+from dcp.mesh.checks.limits import check_step_matrices
 from dcp.parallel import largest
-from dcp.solvers.curve_hessian import CurveHessian
-from dcp.solvers.planning import MANY_SOLVES, SolverSettings, solvers_for
-from dcp.solvers.step_solvers import StepSolvers
-from dcp.solvers.sweeps import Stage, Sweeps, Tally
+from dcp.solvers.quadratic.planning import MANY_SOLVES, SolverSettings, solvers_for
+from dcp.time_stepping.curve_hessian import CurveHessian
+from dcp.time_stepping.step_solvers import StepSolvers
+from dcp.time_stepping.sweeps import Stage, Sweeps, Tally
 
 _TREND = 3
 """If the coefficients change at so many nodes in a row, they are taken to change at every node."""
@@ -78,9 +78,9 @@ class TimeMatrices:
             check_weights(data, formulation.assembler, formulation.load_degree)
         if first:
             matrices = Matrices(formulation)
-            own(matrices.arena)
+            in_arena(matrices.arena)
             return matrices
-        last, arena = self.nodes[-1], own(Arena())
+        last, arena = self.nodes[-1], in_arena(Arena())
         with arena.active():
             matrices = last.again(formulation)
         if _equal(_blocks_of(last), _blocks_of(matrices)):  # a coefficient that switches once needs two factorisations
@@ -100,7 +100,7 @@ class TimeMatrices:
         for each in self.nodes:
             assert each.E is not None
             if id(each.E) not in capacities:  # a Dirichlet node's row says y = g; its column carries g′ to the others
-                capacities[id(each.E)] = scale(own(each.E.copy()), first.unknowns.adjoint_values(ones), ones)
+                capacities[id(each.E)] = scale(in_arena(each.E.copy()), first.unknowns.adjoint_values(ones), ones)
             stages.append(Stage(each.A, capacities[id(each.E)], each.B, each.M))
         settings = SolverSettings(**dict(formulation.settings.solver))
         solves = _SWEEPS * len(stages) // len({id(stage.A) for stage in stages})

@@ -10,15 +10,15 @@ from dcp.assembly.assembler import assign, function
 from dcp.binding.control_kinds import INITIAL
 from dcp.binding.equations import ControlValue, initial_value
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.nodal_dirichlet import at_nodes
+from dcp.discretize.maps.nodal_dirichlet import at_nodes
 from dcp.discretize.solution import ControlSolution, HeldControls, Solution
 from dcp.discretize.time_discretization import TimeDiscretization
 from dcp.forms.equation import Expr
 from dcp.linalg.matrices import dot, times
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array
-from dcp.solvers.sweeps import Packed
 from dcp.solvers.verification import relative_residual
+from dcp.time_stepping.sweeps import Packed
 
 
 class Trajectory:

@@ -19,7 +19,7 @@ from dcp.binding.point_data import Sensors
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
 from dcp.errors import InputError
-from dcp.evaluate.misfits import readings
+from dcp.evaluate.figures.misfits import readings
 from dcp.forms.equation import Expr
 from dcp.mesh.domain import Domain
 from dcp.mesh.grid import Grid

@@ -17,7 +17,7 @@ class Arena:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Receive what `own` is given within the block."""
+        """Receive what `in_arena` is given within the block."""
         token = _arena.set(self)
         try:
             yield
@@ -33,7 +33,7 @@ class Arena:
 _arena: ContextVar[Arena] = ContextVar("arena")
 
 
-def own[T](item: T) -> T:
+def in_arena[T](item: T) -> T:
     """Hand a PETSc object, or another arena, to the active arena."""
     _arena.get().objects.append(item)
     return item

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dcp.linalg.arena import own
+from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Mat, block_inverse, times
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array
@@ -28,9 +28,9 @@ class Condensed:
         for k, size in enumerate(A.cell_sizes):
             self.inverses.append(block_inverse(blocks[k][k], size))
             for j in range(k + 1, len(blocks)):
-                blocks[k][j] = own(self.inverses[k].matMult(blocks[k][j]))
+                blocks[k][j] = in_arena(self.inverses[k].matMult(blocks[k][j]))
                 for i in range(k + 1, len(blocks)):
-                    update = own(blocks[i][k].matMult(blocks[k][j]))
+                    update = in_arena(blocks[i][k].matMult(blocks[k][j]))
                     update.aypx(-1.0, blocks[i][j])
                     blocks[i][j] = update
         self.matrix: Mat = blocks[-1][-1]

@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import own
+from dcp.linalg.arena import in_arena
 from dcp.linalg.few_ranks import OnFewRanks, ranks_to_factor
 from dcp.linalg.krylov import petsc_message, run
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
@@ -114,7 +114,7 @@ class Factorization:
         rows = to_rows(matrix)
         blocks = rows.tobsr((group, group)).sorted_indices()
         csr = (blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data.ravel())
-        blocked = own(PETSc.Mat().createBAIJ(size, group, csr=csr, comm=matrix.getComm()))
+        blocked = in_arena(PETSc.Mat().createBAIJ(size, group, csr=csr, comm=matrix.getComm()))
         options = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "metisnd"}
         if self._factor(blocked, "", options) < 0:
             return False
@@ -151,7 +151,7 @@ class Factorization:
 
     def _factor(self, matrix: Mat, prefix: str, options: dict[str, Any]) -> int:
         """Factor the matrix, and return the status in MUMPS's numbers. It is negative after a failure."""
-        self.ksp = own(PETSc.KSP().create(matrix.getComm()))
+        self.ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
         self.ksp.setOptionsPrefix(prefix or None)
         self.ksp.setOperators(matrix)
         self.ksp.setType("preonly")

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.interruption import poll
-from dcp.linalg.arena import own
+from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Apply, Mat, comm_of, dot, wrapped
 from dcp.parallel import Array, Comm
 from dcp.progress import report_step
@@ -46,7 +46,7 @@ class _Shell:
 
 def shell(comm: Comm, size: int, action: Apply) -> Mat:
     """Return the square matrix with this action."""
-    matrix = own(PETSc.Mat().createPython(((size, None),) * 2, _Shell(action), comm=comm))  # type: ignore[arg-type]
+    matrix = in_arena(PETSc.Mat().createPython(((size, None),) * 2, _Shell(action), comm=comm))  # type: ignore[arg-type]
     matrix.setUp()
     return matrix
 
@@ -58,7 +58,7 @@ def outer_solver(
 
     That is the preconditioned residual, enlarged where the iteration shows that the preconditioner understates it.
     """
-    ksp = own(PETSc.KSP().create(matrix.getComm()))
+    ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(matrix)
     ksp.setOptionsPrefix("outer_")
     ksp.setType(kind)

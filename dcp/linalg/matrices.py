@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 from petsc4py import PETSc
 
-from dcp.linalg.arena import VIEWS, own
+from dcp.linalg.arena import VIEWS, in_arena
 from dcp.linalg.dense_blocks import diagonal_inverses, rows_of
 from dcp.linalg.rows import Rows, along_diagonal, from_rows, to_rows
 from dcp.parallel import Array, Comm, anywhere, largest, total
@@ -59,7 +59,7 @@ def times(matrix: Mat, x: Array, transpose: bool = False) -> Array:
 
 
 def _without_entries(comm: Comm, size: int, attribute: str, value: object) -> Mat:
-    matrix = own(PETSc.Mat().create(comm))  # type: ignore[arg-type]
+    matrix = in_arena(PETSc.Mat().create(comm))  # type: ignore[arg-type]
     matrix.setSizes(((size, comm.allreduce(size)),) * 2)
     matrix.setAttr(attribute, value)
     return matrix
@@ -136,7 +136,7 @@ def scaled(matrix: Mat, factor: float) -> Mat:
     """Return a multiple of the matrix."""
 
     def multiple(piece: Mat) -> Mat:
-        result = own(piece.copy())
+        result = in_arena(piece.copy())
         result.scale(factor)
         return result
 
@@ -162,7 +162,7 @@ def add(a: Mat, b: Mat, factor: float = 1.0) -> Mat:
         return by_action(comm_of(a), a.getLocalSize()[0], lambda x: times(a, x) + factor * times(b, x))
 
     def total_of(one: Mat, other: Mat) -> Mat:
-        result = own(one.copy())
+        result = in_arena(one.copy())
         result.axpy(factor, other)
         return result
 
@@ -174,8 +174,8 @@ def add(a: Mat, b: Mat, factor: float = 1.0) -> Mat:
 def _cut(matrix: Mat, own_rows: slice) -> Mat:
     """Return one square block from the diagonal of an ordinary matrix."""
     first = matrix.getOwnershipRange()[0] + own_rows.start
-    rows = own(PETSc.IS().createStride(own_rows.stop - own_rows.start, first, 1, comm=matrix.getComm()))
-    return own(matrix.createSubMatrix(rows, rows))
+    rows = in_arena(PETSc.IS().createStride(own_rows.stop - own_rows.start, first, 1, comm=matrix.getComm()))
+    return in_arena(matrix.createSubMatrix(rows, rows))
 
 
 def padded(matrix: Mat, other: Mat) -> Mat:

@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import own, scratch
+from dcp.linalg.arena import in_arena, scratch
 from dcp.linalg.krylov import failure, run, scaled_norms
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
 from dcp.linalg.petsc_options import defaults, tunes_solver, user_sets
@@ -63,7 +63,7 @@ class Multigrid:
         self._diagonal = diagonal(matrix)
         self.steps = 0
         """Of the last solve."""
-        matrices = [matrix] if self.symmetric else [matrix, own(matrix.transpose(PETSc.Mat()))]
+        matrices = [matrix] if self.symmetric else [matrix, in_arena(matrix.transpose(PETSc.Mat()))]
         self._sides = [
             _Hierarchy(each, self.symmetric, coarse_space, tolerance, prefix, group, relax) for each in matrices
         ]
@@ -111,7 +111,7 @@ class _Hierarchy:
         blocks = group > 1 and tolerance is not None and not user_sets(prefix + "pc_type")
         self.fine = _blocked(matrix, group) if blocks else matrix
         """The same matrix, in dense blocks if whole solves repay that. Their ILU is also the more stable."""
-        self.ksp = ksp = own(PETSc.KSP().create(matrix.getComm()))
+        self.ksp = ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
         ksp.setOptionsPrefix(prefix or None)
         ksp.setOperators(self.fine)
         options: dict[str, Any] = {"ksp_type": "preonly"}
@@ -120,7 +120,7 @@ class _Hierarchy:
         if relax and blocks and symmetric:
             options |= _BLOCK_JACOBI
         if coarse_space is not None:
-            self.coarse = own(matrix.ptap(coarse_space))
+            self.coarse = in_arena(matrix.ptap(coarse_space))
             self.coarse.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]
         self._fills: list[tuple[int, int]] = []
         if upwinds:
@@ -176,7 +176,7 @@ class _Hierarchy:
 
 def _blocked(matrix: Mat, group: int) -> Mat:
     matrix.setBlockSize(group)
-    return own(matrix.convert("baij", PETSc.Mat()))
+    return in_arena(matrix.convert("baij", PETSc.Mat()))
 
 
 def upwinded(matrix: Mat, share: float) -> Mat:
@@ -186,6 +186,6 @@ def upwinded(matrix: Mat, share: float) -> Mat:
     """
     comm, rows = comm_of(matrix), to_rows(matrix)
     with scratch():
-        mirrored = to_rows(own(matrix.transpose(PETSc.Mat())))
+        mirrored = to_rows(in_arena(matrix.transpose(PETSc.Mat())))
     added = (share * abs(rows - mirrored) + (rows + mirrored).minimum(0)).maximum(0) / 2
     return from_rows(comm, rows - added + diagonal_rows(comm, added.sum(axis=1)), rows.shape[0])

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dcp.errors import InputError
-from dcp.linalg.arena import own
+from dcp.linalg.arena import in_arena
 from dcp.linalg.dense_blocks import narrowest_index
 from dcp.parallel import Array, Comm, largest, offsets, total
 from dcp.runtime import WIDER_INDICES, largest_index
@@ -46,8 +46,8 @@ def from_rows(comm: Comm, rows: Rows, local_columns: int) -> PETSc.Mat:
     index = index_type(comm, rows.shape[0], rows.shape[1], rows.nnz)
     csr = (rows.indptr.astype(index, copy=False), rows.indices.astype(index, copy=False), rows.data)
     if comm.size == 1 and rows.nnz:
-        return own(PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm))  # type: ignore[arg-type]
-    return own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))  # type: ignore[arg-type]
+        return in_arena(PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm))  # type: ignore[arg-type]
+    return in_arena(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))  # type: ignore[arg-type]
 
 
 def to_rows(matrix: PETSc.Mat) -> Rows:

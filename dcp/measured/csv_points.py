@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcp.errors import InputError
-from dcp.measured.csv_table import Table
+from dcp.measured.tables.csv_table import Table
 from dcp.parallel import Array
 
 _CONTROL_COLUMNS = ["control", "active_set"]

@@ -7,10 +7,10 @@ import numpy as np
 
 from dcp.errors import InputError, located, warn
 from dcp.measured.clouds import flattened, means, sites
-from dcp.measured.csv_cache import parsed
 from dcp.measured.csv_points import Samples, parse_samples
-from dcp.measured.csv_table import Request, Table
 from dcp.measured.scattered import Scattered
+from dcp.measured.tables.csv_cache import parsed
+from dcp.measured.tables.csv_table import Request, Table
 from dcp.parallel import Array
 from dcp.problem.file_options import NO_OPTIONS, FileOptions
 

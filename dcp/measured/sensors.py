@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dcp.errors import InputError, located, place
-from dcp.measured.channels import is_auxiliary
 from dcp.measured.clouds import flattened, sites
-from dcp.measured.csv_cache import parsed
-from dcp.measured.csv_header import case_notes, is_number
 from dcp.measured.csv_points import rows_with_readings
-from dcp.measured.csv_table import Request, Table
 from dcp.measured.curves import Curves, curve_of
 from dcp.measured.limits import check_logged_sensors, check_sensors
-from dcp.measured.stamps import is_date
+from dcp.measured.loggers.channels import is_auxiliary
+from dcp.measured.loggers.stamps import is_date
+from dcp.measured.tables.csv_cache import parsed
+from dcp.measured.tables.csv_header import case_notes, is_number
+from dcp.measured.tables.csv_table import Request, Table
 from dcp.parallel import Array
 from dcp.problem.file_options import NO_OPTIONS, FileOptions
 

@@ -10,13 +10,13 @@ from mpi4py import MPI
 from dcp.errors import InputError, located, warn
 from dcp.mesh import shapes
 from dcp.mesh.arrays import Group, MeshArrays
-from dcp.mesh.boundary_checks import check_boundary
-from dcp.mesh.cell_checks import check_cells
+from dcp.mesh.checks.boundary_checks import check_boundary
+from dcp.mesh.checks.cell_checks import check_cells
+from dcp.mesh.checks.faceting import warn_if_faceted
+from dcp.mesh.checks.limits import check_memory
 from dcp.mesh.domain import Domain
-from dcp.mesh.faceting import warn_if_faceted
-from dcp.mesh.limits import check_memory
 from dcp.mesh.reading import read_mesh
-from dcp.mesh.refine import refine_regularly
+from dcp.mesh.refinement.refine import refine_regularly
 from dcp.mesh.regions import Regions
 from dcp.parallel import Array, Comm, anywhere, combined
 from dcp.problem.model import Problem, spec_of

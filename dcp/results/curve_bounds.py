@@ -5,7 +5,7 @@ import numpy as np
 from dcp.parallel import Array, largest
 from dcp.results.contents import Summary, grids_by_name
 from dcp.results.fields import Fields
-from dcp.results.frames import saved_frames
+from dcp.results.storage.frames import saved_frames
 
 
 def curve_bounds(summary: Summary, fields: Fields, control: str) -> dict[str, Array]:

@@ -10,9 +10,9 @@ from dcp.errors import InputError, place
 from dcp.parallel import Array, Comm, anywhere, collectively, maxima, minima
 from dcp.progress import announce
 from dcp.results.contents import Summary, controls_of, grids_by_name, is_final, observation_kinds
-from dcp.results.folder import Fields
 from dcp.results.grid_search import GridSearch, Places
 from dcp.results.moments import Moment, grid_at, moment_at
+from dcp.results.storage.folder import Fields
 
 
 def probe(summary: Summary, fields: Fields, points: ArrayLike, allow_outside: bool, time: Any) -> dict[str, Array]:

@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 from dcp.errors import InputError
 from dcp.levels import Level
 from dcp.parallel import Array, collectively
-from dcp.results import folder as folders
 from dcp.results.contents import controls_of, grids_by_name
 from dcp.results.datasets import to_dataset
-from dcp.results.description import answers
-from dcp.results.description_layout import entries_as_html
 from dcp.results.fields import Fields
-from dcp.results.frames import saved_frames
 from dcp.results.moments import moment_at, whole_grid
-from dcp.results.tables import Table, table_of
+from dcp.results.storage import folder as folders
+from dcp.results.storage.frames import saved_frames
+from dcp.results.text.description import answers
+from dcp.results.text.description_layout import entries_as_html
+from dcp.results.text.tables import Table, table_of
 
 if TYPE_CHECKING:
     from dcp.results.pictures.animation import Animation

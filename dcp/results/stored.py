@@ -15,13 +15,13 @@ from dcp.mesh.grid import Grid
 from dcp.parallel import ALONE, Array
 from dcp.problem.model import named_files, portable
 from dcp.results.contents import curve_grids, grids_by_name
-from dcp.results.csv_files import ControlReader
 from dcp.results.datasets import read_grid, to_dataset
-from dcp.results.field_files import grid_file
-from dcp.results.folder import grid_holding, kept_folder, read_summary
-from dcp.results.frames import SavedFrames, saved_frames
 from dcp.results.result import Result
-from dcp.results.vtkhdf import ArrayNames, read_frame
+from dcp.results.storage.csv_files import ControlReader
+from dcp.results.storage.field_files import grid_file
+from dcp.results.storage.folder import grid_holding, kept_folder, read_summary
+from dcp.results.storage.frames import SavedFrames, saved_frames
+from dcp.results.storage.vtkhdf import ArrayNames, read_frame
 
 
 class StoredFields:

@@ -6,11 +6,11 @@ import numpy as np
 
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import add, times
+from dcp.model.constraints import Face, Projection
 from dcp.parallel import Array
-from dcp.solvers.constraints import Face, Projection
-from dcp.solvers.metric_inverse import face_inverse
-from dcp.solvers.newton import semismooth_newton
-from dcp.solvers.system import Effort, Iterate, Quadratic, Start, System, without_state
+from dcp.solvers.quadratic.faces.metric_inverse import face_inverse
+from dcp.solvers.quadratic.newton import semismooth_newton
+from dcp.solvers.system import Iterate, IterationCounts, Quadratic, Start, System, without_state
 
 _TOLERANCE = 1e-10
 
@@ -29,7 +29,7 @@ def control_step(system: System, u: Array, gradient: Array) -> Projection:
     guess = alone.constraints.project(u - gradient / metric.weights, metric.weights)
     if metric.cell_size == 1:
         return guess
-    return semismooth_newton(alone, _Faces, _TOLERANCE, Start(guess.u, guess.active), Effort())[1]
+    return semismooth_newton(alone, _Faces, _TOLERANCE, Start(guess.u, guess.active), IterationCounts())[1]
 
 
 @dataclass

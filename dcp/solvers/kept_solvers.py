@@ -9,15 +9,15 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError
 from dcp.interruption import poll
-from dcp.linalg.arena import Arena, own
+from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.krylov import petsc_message
 from dcp.linalg.multigrid import Multigrid
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.linalg.state_solver import StateSolver
 from dcp.parallel import Array, anywhere
-from dcp.solvers.dense import Responses
-from dcp.solvers.hessian_model import HessianModel
-from dcp.solvers.planning import MANY_SOLVES, SolverSettings, state_solvers
+from dcp.solvers.quadratic.dense import Responses
+from dcp.solvers.quadratic.hessian_model import HessianModel
+from dcp.solvers.quadratic.planning import MANY_SOLVES, SolverSettings, state_solvers
 from dcp.solvers.system import System
 
 
@@ -92,7 +92,7 @@ class KeptSolvers:
         if self._cycle is None:
             self.close()
             with self._arena.active():
-                self._cycle = StateSolver(replace(A, blocks=[[own(copy.copy(matrix))]]), True, None)
+                self._cycle = StateSolver(replace(A, blocks=[[in_arena(copy.copy(matrix))]]), True, None)
         else:
             assert isinstance(self._cycle.inner, Multigrid)
             self._cycle.inner.update(matrix)

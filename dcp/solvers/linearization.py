@@ -8,9 +8,9 @@ from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import Mat, add, diagonal, dot, times
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere, largest
-from dcp.solvers.newton import quadratic_model
-from dcp.solvers.optimizer import Optimizer, Optimum
-from dcp.solvers.planning import SolverSettings
+from dcp.solvers.quadratic.newton import quadratic_model
+from dcp.solvers.quadratic.optimizer import Optimizer, Optimum
+from dcp.solvers.quadratic.planning import SolverSettings
 from dcp.solvers.system import Iterate, System
 
 _SURELY_CONVEX = 0.5

@@ -8,8 +8,8 @@ from dcp.linalg.arena import scratch
 from dcp.linalg.petsc_options import user_options
 from dcp.parallel import Array
 from dcp.solvers.linearization import lagrangian_hessian, linearized
-from dcp.solvers.optimizer import Optimizer, Optimum, forward_tolerance, given_optimum
-from dcp.solvers.planning import SolverSettings
+from dcp.solvers.quadratic.optimizer import Optimizer, Optimum, forward_tolerance, given_optimum
+from dcp.solvers.quadratic.planning import SolverSettings
 from dcp.solvers.semilinear_newton import SemilinearNewton
 from dcp.solvers.state_newton import Tangent, solve_state
 from dcp.solvers.system import Iterate, Start, System

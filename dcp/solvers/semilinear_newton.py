@@ -13,17 +13,17 @@ from dataclasses import replace
 import numpy as np
 
 from dcp.errors import SolverError, unrecorded_warnings, warn
-from dcp.linalg.arena import Arena, own
+from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.matrices import diagonal, dot, times
+from dcp.model.state_bounds import Infeasible
 from dcp.parallel import Array, anywhere, total
 from dcp.progress import phase
 from dcp.solvers.cold_start import Balance
 from dcp.solvers.linearization import lagrangian_hessian, least_curvature, linearized
-from dcp.solvers.optimizer import Optimum
-from dcp.solvers.planning import SolverSettings, plans
-from dcp.solvers.state_bounds import Infeasible
+from dcp.solvers.quadratic.optimizer import Optimum
+from dcp.solvers.quadratic.planning import SolverSettings, plans
 from dcp.solvers.state_newton import NoState, Tangent, length, solve_state
-from dcp.solvers.system import Effort, Iterate, Start, System
+from dcp.solvers.system import Iterate, IterationCounts, Start, System
 from dcp.solvers.verification import true_residuals
 
 _MAX_STEPS = 60
@@ -62,8 +62,8 @@ class SemilinearNewton:
     def __init__(self, system: System, settings: SolverSettings, tangent: Tangent) -> None:
         assert system.nonlinearity is not None
         self.system, self.terms, self.settings, self.tangent = system, system.nonlinearity, settings, tangent
-        self.effort, self.abandoned = Effort(), list[str]()
-        self._arena, self._hessian = own(Arena()), system.M
+        self.effort, self.abandoned = IterationCounts(), list[str]()
+        self._arena, self._hessian = in_arena(Arena()), system.M
         self._start: Start | None = None
         """The last step's end."""
         self._failures_left = _FAILURES
@@ -264,7 +264,7 @@ class SemilinearNewton:
         system, comm = self.system, self.system.comm
         smooth = dot(comm, system.state_gradient(at.y), step.y - at.y)
         smooth += dot(comm, system.control_gradient(at.u), step.u - at.u)
-        prices = system.constraints.price(step.u) - system.constraints.price(at.u)
+        prices = system.constraints.l1_cost(step.u) - system.constraints.l1_cost(at.u)
         return smooth + prices + self._merit(step, step) - self._merit(at, step)
 
     def _worse(self, found: Optimum, anchor: Iterate) -> bool:

@@ -16,8 +16,8 @@ from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere
 from dcp.progress import phase, report_step
 from dcp.solvers.cold_start import cold_start
-from dcp.solvers.optimizer import Optimizer
-from dcp.solvers.planning import SolverSettings
+from dcp.solvers.quadratic.optimizer import Optimizer
+from dcp.solvers.quadratic.planning import SolverSettings
 from dcp.solvers.system import Nonlinearity, System
 
 _SERVES = 1 / 3

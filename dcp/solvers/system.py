@@ -20,10 +20,10 @@ from scipy import sparse
 from dcp.linalg.matrices import Mat, diagonal, dot, identity, times
 from dcp.linalg.rows import Rows, from_rows
 from dcp.linalg.state_matrix import StateMatrix
+from dcp.model.constraints import Constraints
+from dcp.model.state_bounds import StateBounds
 from dcp.parallel import Array, Comm, largest, total
-from dcp.solvers.constraints import Constraints
-from dcp.solvers.state_bounds import StateBounds
-from dcp.solvers.sweeps import Sweeps
+from dcp.time_stepping.sweeps import Sweeps
 
 _NEGLIGIBLE = 1e-11
 """A control that is this share of `System.control_scale` is round-off beside the data."""
@@ -164,15 +164,15 @@ class Start:
 
 
 @dataclass
-class Effort:
+class IterationCounts:
     """What a solve has taken so far."""
 
     newton: int = 0
     krylov: int = 0
     gradient: int = 0
 
-    def __add__(self, other: "Effort") -> "Effort":
-        return Effort(self.newton + other.newton, self.krylov + other.krylov, self.gradient + other.gradient)
+    def __add__(self, other: "IterationCounts") -> "IterationCounts":
+        return IterationCounts(self.newton + other.newton, self.krylov + other.krylov, self.gradient + other.gradient)
 
 
 @dataclass(frozen=True)
@@ -203,7 +203,7 @@ class System:
     sweeps: Sweeps | None = None
     """In time: what is behind M."""
     feedback: Mat | None = None
-    """In time: the F of `dcp.solvers.feedback`, where it is likely to pay."""
+    """In time: the F of `dcp.solvers.quadratic.faces.feedback`, where it is likely to pay."""
     eliminated_size: float = 0.0
     """In time: the `trajectory_size` of the uncontrolled state. d and the constant hold its round-off."""
 
@@ -239,7 +239,7 @@ class System:
         effort = dot(self.comm, u, times(self.metric.N, u) / 2 - self.r)
         terms = [term.value(x) for term, x in ((self.state_term, y), (self.control_term, u)) if term]
         defect = self.defect(at)
-        return self.constant + misfit + self.alpha_factor * effort + sum(terms) + self.constraints.price(u) + defect
+        return self.constant + misfit + self.alpha_factor * effort + sum(terms) + self.constraints.l1_cost(u) + defect
 
     def cost_change(self, old: Iterate, new: Iterate) -> float:
         """Return `cost(new) - cost(old)`, with far less round-off.
@@ -250,7 +250,7 @@ class System:
         middle = old.towards(new, 0.5)
         change = dot(self.comm, new.y - old.y, times(self.M, middle.y) - self.d)
         change += self.alpha_factor * dot(self.comm, new.u - old.u, times(self.metric.N, middle.u) - self.r)
-        change += self.constraints.price(new.u) - self.constraints.price(old.u)
+        change += self.constraints.l1_cost(new.u) - self.constraints.l1_cost(old.u)
         if self.state_term is not None:
             change += self.state_term.value(new.y) - self.state_term.value(old.y)
         if self.control_term is not None:
@@ -268,7 +268,7 @@ class System:
     def admissible(self, start: Start | None) -> Array:
         """Return the admissible controls that are nearest to a start, or to 0."""
         u = np.zeros_like(self.r) if start is None else start.u
-        return self.constraints.without_prices.project(u, self.metric.weights).u
+        return self.constraints.without_l1.project(u, self.metric.weights).u
 
     def state_gradient(self, y: Array) -> Array:
         return times(self.M, y) - self.d + (self.state_term.gradient(y) if self.state_term else 0)
@@ -322,7 +322,7 @@ def trajectory_size(sweeps: Sweeps, states: Array) -> float:
 def costs_by_unknown(metric: ControlMetric, r: Array, constraints: Constraints, u: Array) -> Array:
     """Return each unknown's share of ½ uᵀN u − rᵀu + Σ prices |u|."""
     costs = u * (times(metric.N, u) / 2 - r)
-    return costs if constraints.prices is None else costs + constraints.prices * np.abs(u)
+    return costs if constraints.l1_weights is None else costs + constraints.l1_weights * np.abs(u)
 
 
 def without_state(system: System) -> System:

@@ -11,16 +11,16 @@ from dcp.errors import InputError, located, warn, warn_in_passing
 from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.levels import Level
 from dcp.mesh.build import build_domain
+from dcp.mesh.checks.limits import check_memory
 from dcp.mesh.domain import Domain
-from dcp.mesh.limits import check_memory
-from dcp.mesh.marking import mark
-from dcp.mesh.refine import refine_marked, refine_regularly
+from dcp.mesh.refinement.marking import mark
+from dcp.mesh.refinement.refine import refine_marked, refine_regularly
 from dcp.parallel import largest, on_root, smallest
 from dcp.problem.model import Problem, spec_of
 from dcp.problem.schema import AdaptTable
 from dcp.progress import phase
-from dcp.results.checkpoint import checkpoint_folder
 from dcp.results.result import Result
+from dcp.results.storage.checkpoint import checkpoint_folder
 from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.resume import Stage, changed_problem, fingerprint, predates_goals, restore, store

@@ -9,7 +9,7 @@ from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, recorded_warnings
-from dcp.evaluate.exact_residuals import relative_residuals
+from dcp.evaluate.errors.exact_residuals import relative_residuals
 from dcp.linalg.matrices import dot, times
 from dcp.mesh.build import communicator
 from dcp.parallel import Array, largest, total
@@ -17,7 +17,7 @@ from dcp.problem.algebra import ZERO
 from dcp.problem.model import Problem, spec_of
 from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
-from dcp.results.folder import FORMAT
+from dcp.results.storage.folder import FORMAT
 from dcp.solvers.state_newton import NoState, length
 from dcp.studies.reduced_cost import ReducedCost
 from dcp.studies.series import configured
@@ -73,7 +73,7 @@ def taylor_test(cost: ReducedCost) -> dict[str, Any]:
         u = _with_a_state(cost, u)
 
     def smooth(u: Array) -> float:
-        return cost.value(u) - system.constraints.price(u)
+        return cost.value(u) - system.constraints.l1_cost(u)
 
     value, gradient = smooth(u), cost.gradient(u) - cost.prices * np.sign(u)
     direction = gradient / system.metric.weights

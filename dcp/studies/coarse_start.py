@@ -10,7 +10,7 @@ from dcp.mesh.build import build_domain
 from dcp.mesh.shapes import is_layered, nearby_cells
 from dcp.problem.model import spec_of
 from dcp.progress import phase
-from dcp.solvers.planning import SolverSettings
+from dcp.solvers.quadratic.planning import SolverSettings
 from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Start
 

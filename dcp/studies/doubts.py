@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import HeldControls
 from dcp.errors import warn
-from dcp.evaluate.dropped_readings import doubtful_readings
-from dcp.evaluate.maximum_principle import broken_maximum_principle
-from dcp.evaluate.passed_bounds import passed_bounds
-from dcp.evaluate.unresolved_data import unresolved_data
+from dcp.evaluate.resolution.dropped_readings import doubtful_readings
+from dcp.evaluate.resolution.maximum_principle import broken_maximum_principle
+from dcp.evaluate.resolution.passed_bounds import passed_bounds
+from dcp.evaluate.resolution.unresolved_data import unresolved_data
 from dcp.levels import Level
 from dcp.problem.intervals import Interval
 

@@ -21,10 +21,10 @@ from dcp.errors import (
     recorded_warnings,
     unrecorded_warnings,
 )
-from dcp.evaluate.goals import estimate_goal
-from dcp.evaluate.misfits import overall_rms, squares_and_size
-from dcp.evaluate.over_time import misfit_over_time
-from dcp.evaluate.saw_teeth import SawTeeth, find_saw_teeth, warn_of_saw_teeth
+from dcp.evaluate.estimators.goals import estimate_goal
+from dcp.evaluate.figures.misfits import overall_rms, squares_and_size
+from dcp.evaluate.figures.over_time import misfit_over_time
+from dcp.evaluate.resolution.saw_teeth import SawTeeth, find_saw_teeth, warn_of_saw_teeth
 from dcp.interruption import poll
 from dcp.levels import Level
 from dcp.linalg.petsc_options import user_options
@@ -34,12 +34,12 @@ from dcp.parallel import Array, anywhere, largest
 from dcp.problem.model import Problem, spec_of
 from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
-from dcp.results.folder import FORMAT
 from dcp.results.result import Result
-from dcp.results.unfinished import UnfinishedFolder
+from dcp.results.storage.folder import FORMAT
+from dcp.results.storage.unfinished import UnfinishedFolder
 from dcp.runtime import versions
-from dcp.solvers.optimizer import Optimum
-from dcp.solvers.planning import SolverSettings
+from dcp.solvers.quadratic.optimizer import Optimum
+from dcp.solvers.quadratic.planning import SolverSettings
 from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.system import Start
 from dcp.studies.coarse_start import coarse_start

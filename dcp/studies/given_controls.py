@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from dcp.binding.coefficients import is_constant
 from dcp.binding.control_kinds import INITIAL
 from dcp.binding.curve_loads import delivering_values
-from dcp.discretize.control_bounds import constraints_of
-from dcp.discretize.control_space import ControlSpace
+from dcp.discretize.controls.bounds import constraints_of
+from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, place, warn
 from dcp.measured.curves import Curve
@@ -20,7 +20,7 @@ from dcp.problem.algebra import Number
 from dcp.problem.values import Datum, Given
 from dcp.results.grid_search import GridSearch
 from dcp.results.solved_controls import SolvedControl
-from dcp.solvers.time_grid import TimeGrid
+from dcp.time_stepping.time_grid import TimeGrid
 
 _ROUND_OFF = 1e-11
 """A value this near to a bound, as a share of the control's largest value, is taken to be at the bound."""

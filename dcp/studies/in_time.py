@@ -6,13 +6,13 @@ from dcp.discretize.solution import HeldControls
 from dcp.discretize.time_discretization import TimeDiscretization
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import SolverError, warn
-from dcp.evaluate.over_time import findings_over_time
+from dcp.evaluate.figures.over_time import findings_over_time
 from dcp.levels import Level, TimeFigures
 from dcp.parallel import Array
 from dcp.progress import phase
-from dcp.solvers.optimizer import Optimum
-from dcp.solvers.planning import Plan
-from dcp.solvers.system import Effort, Iterate
+from dcp.solvers.quadratic.optimizer import Optimum
+from dcp.solvers.quadratic.planning import Plan
+from dcp.solvers.system import Iterate, IterationCounts
 from dcp.solvers.verification import Residuals, optimality_residual
 from dcp.studies.level_figures import recorded
 
@@ -20,7 +20,9 @@ from dcp.studies.level_figures import recorded
 def as_optimum(discretization: TimeDiscretization, u: Array) -> Optimum:
     """Return given controls in the shape of an optimum."""
     held, none = discretization.constraints.reached_by(u), np.empty(0)
-    return Optimum(Iterate(u, none, none), held, Plan("none", ""), [], Effort(), 0, Residuals(0.0, 0.0, np.nan))
+    return Optimum(
+        Iterate(u, none, none), held, Plan("none", ""), [], IterationCounts(), 0, Residuals(0.0, 0.0, np.nan)
+    )
 
 
 def controls_only(optimum: Optimum) -> Optimum:

@@ -7,17 +7,17 @@ import numpy as np
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.errors import warn
-from dcp.evaluate.control_figures import control_figures
-from dcp.evaluate.cost import steady_cost
-from dcp.evaluate.findings import Findings, cost_parts_of, sum_of
-from dcp.evaluate.flows import Boundary, flows_and_balance
-from dcp.evaluate.goals import GoalEstimate
-from dcp.evaluate.indicators import estimated_errors, squared_indicators
-from dcp.evaluate.misfits import observation_figures
-from dcp.evaluate.state_figures import state_figures
+from dcp.evaluate.estimators.goals import GoalEstimate
+from dcp.evaluate.estimators.indicators import estimated_errors, squared_indicators
+from dcp.evaluate.figures.control_figures import control_figures
+from dcp.evaluate.figures.cost import steady_cost
+from dcp.evaluate.figures.findings import Findings, cost_parts_of, sum_of
+from dcp.evaluate.figures.flows import Boundary, flows_and_balance
+from dcp.evaluate.figures.misfits import observation_figures
+from dcp.evaluate.figures.state_figures import state_figures
 from dcp.levels import Level, SolverFigures
 from dcp.parallel import Array, Comm, largest, total
-from dcp.solvers.optimizer import Optimum
+from dcp.solvers.quadratic.optimizer import Optimum
 from dcp.studies.live_fields import LiveFields
 
 _UNBALANCED = 1e5

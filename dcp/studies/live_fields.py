@@ -7,12 +7,12 @@ import numpy as np
 from dolfinx import fem
 
 from dcp.assembly.assembler import assign, function
-from dcp.discretize.reconstruction import recovered
+from dcp.discretize.maps.reconstruction import recovered
 from dcp.discretize.solution import Solution
 from dcp.discretize.state_space import as_vector_field
 from dcp.errors import InputError
 from dcp.evaluate import grids
-from dcp.evaluate.exact_errors import squared_errors
+from dcp.evaluate.errors.exact_errors import squared_errors
 from dcp.linalg.communicators import make_room, undisturbed
 from dcp.mesh.distribute import can_keep_numbering
 from dcp.mesh.grid import Grid

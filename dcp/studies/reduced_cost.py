@@ -15,9 +15,9 @@ from dcp.discretize.state_nodes import StateNodes
 from dcp.discretize.time_discretization import TimeDiscretization, discretized
 from dcp.discretize.time_matrices import TimeMatrices
 from dcp.errors import InputError, located
-from dcp.evaluate.cost import has_cancelled, steady_cost
-from dcp.evaluate.misfits import squares_and_size
-from dcp.evaluate.over_time import misfit_over_time
+from dcp.evaluate.figures.cost import has_cancelled, steady_cost
+from dcp.evaluate.figures.misfits import squares_and_size
+from dcp.evaluate.figures.over_time import misfit_over_time
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import times
 from dcp.linalg.petsc_options import user_options
@@ -25,9 +25,9 @@ from dcp.linalg.state_solver import StateSolver
 from dcp.mesh.build import build_domain
 from dcp.parallel import Array, anywhere, total
 from dcp.problem.model import Problem, spec_of
-from dcp.solvers.first_order import evaluate
 from dcp.solvers.linearization import lagrangian_hessian
-from dcp.solvers.planning import SolverSettings
+from dcp.solvers.quadratic.first_order import evaluate
+from dcp.solvers.quadratic.planning import SolverSettings
 from dcp.solvers.semilinear import SemilinearOptimizer
 from dcp.solvers.state_newton import NoState
 from dcp.solvers.system import Iterate, costs_by_unknown
@@ -72,7 +72,9 @@ class ReducedCost:
         """The bounds at the control's nodes; infinite where there are none."""
         self.integrals = system.constraints.integrals.copy()
         """A control's integral is the sum over all ranks of `integrals @ u`, within its slice."""
-        self.prices = np.zeros(self.size) if system.constraints.prices is None else system.constraints.prices.copy()
+        self.prices = (
+            np.zeros(self.size) if system.constraints.l1_weights is None else system.constraints.l1_weights.copy()
+        )
         """A sparsity adds `prices @ abs(u)` to the value, and `prices * sign(u)` to the gradient."""
         matrices = discretization.matrices
         self._unknowns = matrices.nodes[0].unknowns if isinstance(matrices, TimeMatrices) else matrices.unknowns

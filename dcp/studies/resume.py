@@ -20,7 +20,7 @@ from dcp.mesh.domain import Domain
 from dcp.mesh.files import input_files
 from dcp.parallel import Array, Comm, on_root
 from dcp.problem.model import Problem, names_file, spec_of
-from dcp.results.checkpoint import read_checkpoint, write_checkpoint
+from dcp.results.storage.checkpoint import read_checkpoint, write_checkpoint
 
 _FREE_TO_CHANGE = (
     "title",

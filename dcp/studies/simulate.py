@@ -9,7 +9,7 @@ from pydantic import TypeAdapter, ValidationError
 from dcp.binding.data_records import Stated
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, suggestion, warn
-from dcp.evaluate.unresolved_data import unresolved_datum
+from dcp.evaluate.resolution.unresolved_data import unresolved_datum
 from dcp.levels import Level
 from dcp.parallel import Array, collectively
 from dcp.problem.algebra import NORMALS, ZERO, Number

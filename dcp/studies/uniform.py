@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 
 from dcp.errors import InputError, located
-from dcp.evaluate.level_differences import LevelDifferences
+from dcp.evaluate.errors.level_differences import LevelDifferences
 from dcp.levels import Level
 from dcp.mesh.build import build_domain
+from dcp.mesh.checks.limits import check_memory
 from dcp.mesh.domain import Domain
-from dcp.mesh.limits import check_memory
-from dcp.mesh.refine import refine_regularly
+from dcp.mesh.refinement.refine import refine_regularly
 from dcp.parallel import Array
 from dcp.problem.model import Problem, spec_of
 from dcp.studies.engine import Engine

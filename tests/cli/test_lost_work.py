@@ -15,9 +15,9 @@ from typer.main import get_command
 import dcp
 from dcp.cli.app import app
 from dcp.parallel import ALONE
-from dcp.results import drafts, field_files, folder
-from dcp.results.files import draft_beside
-from dcp.results.locks import reserved_by_this_process
+from dcp.results.storage import drafts, field_files, folder
+from dcp.results.storage.files import draft_beside
+from dcp.results.storage.locks import reserved_by_this_process
 from dcp.studies.engine import Engine
 from plate import PLATE_COST, write_plate
 from support import launch, run

@@ -13,7 +13,7 @@ import dcp
 from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.assembly.measures import CellBoundaries, Part
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.patch_fit import pseudo_inverses
+from dcp.discretize.maps.patch_fit import pseudo_inverses
 from dcp.discretize.penalty_check import _default_is_proven
 from dcp.discretize.state_space import StateSpace
 from dcp.linalg.cell_patches import CellPatches

@@ -12,8 +12,8 @@ import dcp
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part
 from dcp.mesh.build import build_domain
-from dcp.mesh.marking import mark
-from dcp.mesh.refine import refine_marked
+from dcp.mesh.refinement.marking import mark
+from dcp.mesh.refinement.refine import refine_marked
 from dcp.parallel import largest
 from gmsh_shapes import write_plate
 from manufactured import METHODS

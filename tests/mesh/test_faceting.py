@@ -10,8 +10,8 @@ from mpi4py import MPI
 import dcp
 from dcp.errors import recorded_warnings
 from dcp.mesh.build import build_domain
+from dcp.mesh.checks.faceting import looks_curved
 from dcp.mesh.domain import Domain
-from dcp.mesh.faceting import looks_curved
 from round_shapes import write_shape
 from support import on_ranks
 

@@ -13,7 +13,8 @@ from mpi4py import MPI
 
 import dcp
 from dcp.memory import Limit
-from dcp.mesh import limits, reading
+from dcp.mesh import reading
+from dcp.mesh.checks import limits
 from dcp.mesh.files import read_mesh_file
 from dcp.mesh.files.faults import Room, reading_within
 from mesh.file_fixtures import SQUARE, write

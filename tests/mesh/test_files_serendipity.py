@@ -8,7 +8,7 @@ from pytest import approx
 
 import dcp
 from dcp.mesh.build import build_domain
-from dcp.mesh.cell_checks import check_arrays
+from dcp.mesh.checks.cell_checks import check_arrays
 from dcp.mesh.files import read_mesh_file
 from dcp.mesh.files.kinds import HEXAHEDRON_20, QUADRILATERAL_8
 from dcp.mesh.files.serendipity import with_centre_nodes

@@ -15,7 +15,7 @@ from dcp.mesh.files.contents import Block, Contents
 from dcp.mesh.files.kinds import Kind
 from dcp.mesh.files.pieces import joined
 from dcp.mesh.grid import Grid
-from dcp.results.vtu import write_index, write_piece
+from dcp.results.storage.vtu import write_index, write_piece
 from mesh.file_fixtures import SHAPES, dolfinx_mesh, export, group_sizes, refusal, volume, write, write_msh
 
 

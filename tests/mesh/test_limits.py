@@ -13,8 +13,8 @@ from dcp import memory
 from dcp.discretize.formulation import Formulation
 from dcp.linalg import rows as linalg
 from dcp.memory import Limit
-from dcp.mesh import limits
 from dcp.mesh.build import build_domain
+from dcp.mesh.checks import limits
 from support import BIN, on_ranks, run
 
 GB = 10**9

@@ -8,8 +8,8 @@ from mpi4py import MPI
 import dcp
 from dcp.assembly.assembler import Assembler
 from dcp.mesh.build import build_domain
-from dcp.mesh.marking import mark
-from dcp.mesh.refine import refine_marked, refine_regularly
+from dcp.mesh.refinement.marking import mark
+from dcp.mesh.refinement.refine import refine_marked, refine_regularly
 from dcp.parallel import largest, share, total
 from dcp.studies.check import region_sizes
 from gmsh_shapes import write_plate

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.measured import csv_cache, logs
+from dcp.measured.loggers import logs
 from dcp.measured.measurements import read_measurements
+from dcp.measured.tables import csv_cache
 
 CLEAN = "x,y,T\n0,0,-1.5\n0.5,0,2\n0,1,1234.5\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

@@ -14,8 +14,8 @@ from pytest import approx
 import dcp
 from dcp.cli.terminal import describe
 from dcp.results.pictures.choice import default_name, usual_names
-from dcp.results.report import report
 from dcp.results.result import Result
+from dcp.results.text.report import report
 from support import on_ranks, require_rendering
 from workloads import box
 

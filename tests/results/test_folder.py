@@ -11,7 +11,7 @@ import pytest
 import pyvista
 
 import dcp
-from dcp.results.json_text import to_json
+from dcp.results.storage.json_text import to_json
 from plate import PLATE_COST, write_plate
 from support import on_ranks
 

@@ -17,10 +17,10 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
 import dcp
 from dcp.cli.app import app
-from dcp.results import folder as folders
-from dcp.results.frames import chosen_frames
 from dcp.results.pictures.choice import usual_animations
-from dcp.results.report import report
+from dcp.results.storage import folder as folders
+from dcp.results.storage.frames import chosen_frames
+from dcp.results.text.report import report
 from support import on_ranks, run
 
 FORMAT_3 = Path(__file__).parent / "format-3" / "result"

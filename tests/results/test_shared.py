@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 import dcp
-from dcp.results.checkpoint import read_checkpoint, write_checkpoint
-from dcp.results.files import check_shared
+from dcp.results.storage.checkpoint import read_checkpoint, write_checkpoint
+from dcp.results.storage.files import check_shared
 from support import on_ranks
 
 

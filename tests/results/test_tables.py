@@ -13,9 +13,9 @@ from rich.cells import cell_len
 import dcp
 from dcp.cli.terminal import Terminal, describe
 from dcp.markup import html_text
-from dcp.results import latex
-from dcp.results.columns import ERROR_LABELS
-from dcp.results.tables import GrowingTable, left_out_of_rows, table_of, table_of_differences, whole_as_html
+from dcp.results.text import latex
+from dcp.results.text.columns import ERROR_LABELS
+from dcp.results.text.tables import GrowingTable, left_out_of_rows, table_of, table_of_differences, whole_as_html
 from support import run_dcp
 from workloads import distributed
 

@@ -18,11 +18,11 @@ from pytest import approx
 import dcp
 from dcp.cli.terminal import describe
 from dcp.progress import watched_by
-from dcp.results import folder as folders
 from dcp.results.pictures.animation import Film
 from dcp.results.pictures.choice import usual_animations, usual_names
-from dcp.results.report import report
 from dcp.results.solved_controls import controls_in
+from dcp.results.storage import folder as folders
+from dcp.results.text.report import report
 from support import on_ranks, require_rendering, run_dcp
 
 FORMAT_2 = Path(__file__).parent / "format-2" / "result"

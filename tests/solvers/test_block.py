@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.solvers import kept_solvers, planning
-from dcp.solvers.boundary_preconditioner import rational_fit
+from dcp.solvers import kept_solvers
+from dcp.solvers.quadratic import planning
+from dcp.solvers.quadratic.faces.boundary_preconditioner import rational_fit
 from manufactured import METHODS
 from support import on_ranks
 from workloads import box, dirichlet, distributed

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from scipy.optimize import Bounds, LinearConstraint, linprog, minimize
 
 import dcp
-from dcp.solvers.constraints import Constraints, IntegralBound
+from dcp.model.constraints import Constraints, IntegralBound
 from support import on_ranks
 from workloads import box, dirichlet, distributed
 

@@ -6,8 +6,8 @@ from mpi4py import MPI
 from scipy.linalg import null_space
 
 import dcp
-from dcp.solvers.constraints import Face
-from dcp.solvers.hessian_model import HessianModel
+from dcp.model.constraints import Face
+from dcp.solvers.quadratic.hessian_model import HessianModel
 from several import changed
 from support import on_ranks
 from workloads import box, dirichlet

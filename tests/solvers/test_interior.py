@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.solvers import newton
+from dcp.solvers.quadratic import newton
 from support import on_ranks
 from workloads import box, dirichlet
 

@@ -10,7 +10,7 @@ from dcp.linalg import multigrid
 from dcp.linalg.arena import scratch
 from dcp.linalg.multigrid import upwinded
 from dcp.linalg.rows import from_rows, to_rows
-from dcp.solvers import planning
+from dcp.solvers.quadratic import planning
 from manufactured import METHODS
 from several import changed
 from support import on_ranks

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.results.checkpoint import levels_in
+from dcp.results.storage.checkpoint import levels_in
 from manufactured import METHODS, manufactured
 from several import changed, workshop
 from support import on_ranks, run_dcp

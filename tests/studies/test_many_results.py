@@ -9,7 +9,7 @@ from dolfinx import mesh
 from mpi4py import MPI
 
 import dcp
-from dcp.discretize import control_space
+from dcp.discretize.controls import space as control_space
 from dcp.linalg.communicators import AMPLE, free_communicators, make_room
 from support import on_ranks
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import dcp
-from dcp.results import checkpoint
+from dcp.results.storage import checkpoint
 from gmsh_shapes import write_plate
 from support import BIN, launch, run_dcp
 

@@ -6,7 +6,7 @@ import pytest
 import dcp
 from dcp.binding.curve_loads import delivering_values
 from dcp.measured.curves import Curve
-from dcp.solvers.time_grid import TimeGrid
+from dcp.time_stepping.time_grid import TimeGrid
 from support import on_ranks
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcp.DcpWarning")

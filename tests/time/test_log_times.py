@@ -6,7 +6,7 @@ import random
 import pytest
 
 import dcp
-from dcp.measured.logs import read_curves
+from dcp.measured.loggers.logs import read_curves
 from dcp.measured.sensors import read_sensors
 from dcp.problem.file_options import read_file_options
 

@@ -15,10 +15,10 @@ import openpyxl
 import pytest
 
 import dcp
-from dcp.measured import workbook
-from dcp.measured.logs import read_curves
+from dcp.measured.loggers.logs import read_curves
 from dcp.measured.measurements import read_measurements
 from dcp.measured.sensors import read_sensors
+from dcp.measured.tables import workbook
 from dcp.problem.file_options import read_file_options
 from dcp.problem.reader import parse_setting
 from support import on_ranks

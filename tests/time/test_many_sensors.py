@@ -10,11 +10,11 @@ import dcp
 from dcp.assembly import points
 from dcp.markup import as_csv
 from dcp.measured import limits
-from dcp.results import description
-from dcp.results.description_layout import entries_as_html, entries_as_text
-from dcp.results.json_text import to_json
 from dcp.results.pictures.sensors import Sensors
-from dcp.results.sensor_csv import sensors_as_csv
+from dcp.results.storage.json_text import to_json
+from dcp.results.storage.sensor_csv import sensors_as_csv
+from dcp.results.text import description
+from dcp.results.text.description_layout import entries_as_html, entries_as_text
 
 PLACES = np.random.default_rng(5).random((40, 1))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.measured.logs import read_curves
+from dcp.measured.loggers.logs import read_curves
 from dcp.measured.measurements import read_measurements
 from dcp.measured.sensors import read_sensors
 from support import on_ranks

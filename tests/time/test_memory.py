@@ -11,9 +11,9 @@ import dcp
 from dcp.linalg import matrices
 from dcp.linalg.arena import scratch
 from dcp.linalg.rows import diagonal_rows, from_rows
-from dcp.mesh import limits
+from dcp.mesh.checks import limits
 from dcp.problem.model import spec_of
-from dcp.solvers import newton
+from dcp.solvers.quadratic import newton
 from rod import CONTROLS, FIXED, rod
 from support import on_ranks
 

@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import minimize
 
 import dcp
-from dcp.mesh import needs
-from dcp.solvers import curve_hessian
+from dcp.mesh.checks import needs
+from dcp.time_stepping import curve_hessian
 from rod import CONTROLS, END, FIXED, rod
 
 

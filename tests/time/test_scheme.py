@@ -6,7 +6,7 @@ import pytest
 import dcp
 from dcp.assembly import assembler
 from dcp.linalg import state_solver
-from dcp.solvers.time_grid import TimeGrid
+from dcp.time_stepping.time_grid import TimeGrid
 from rod import CONTROLS, FIXED, MOVING, dense_optimum, rod
 from support import on_ranks
 

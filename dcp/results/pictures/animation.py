@@ -12,8 +12,8 @@ from PIL import Image, ImageChops
 from scipy.spatial import KDTree
 
 from dcp.errors import InputError
-from dcp.results.files import replace_file
 from dcp.results.pictures.picture import Picture
+from dcp.results.storage.files import replace_file
 
 DPI = 100
 _MILLISECONDS = 4000

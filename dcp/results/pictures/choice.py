@@ -16,14 +16,14 @@ from dcp.results.contents import (
     kind_of,
     observation_kinds,
 )
-from dcp.results.folder import grid_holding
-from dcp.results.frames import saved_frames
 from dcp.results.pictures.convergence import has_meshes
 from dcp.results.pictures.graphs import GRAPHS, Graph, constants, graph_of
 from dcp.results.pictures.histories import histories, usual_histories
 from dcp.results.pictures.picture import Picture
 from dcp.results.pictures.runs import Run
 from dcp.results.pictures.sweeps import alpha_key
+from dcp.results.storage.folder import grid_holding
+from dcp.results.storage.frames import saved_frames
 
 _GRAPH_OF = {"compare": "comparison", "sweep": "sweep"}
 _MOST_USUAL = 6

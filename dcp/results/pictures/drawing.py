@@ -10,13 +10,13 @@ from dcp.progress import announce
 from dcp.results.contents import Summary
 from dcp.results.curve_bounds import curve_bounds
 from dcp.results.fields import Fields
-from dcp.results.frames import chosen_frames
 from dcp.results.moments import Moment, moment_at
 from dcp.results.pictures import choice
 from dcp.results.pictures.histories import curves
 from dcp.results.pictures.painter import Painter
 from dcp.results.pictures.picture import Picture
 from dcp.results.pictures.style import Style, checked, styled_graph
+from dcp.results.storage.frames import chosen_frames
 
 if TYPE_CHECKING:
     from dcp.results.pictures.animation import Animation

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from dcp.results.contents import constants_of
-from dcp.results.description import bound_reached
 from dcp.results.pictures import graph_parts as parts
 from dcp.results.pictures.convergence import comparison, convergence, effectivity, work
 from dcp.results.pictures.picture import Picture, as_text, new_figure
 from dcp.results.pictures.runs import Run, require
 from dcp.results.pictures.sweeps import l_curve, sweep
+from dcp.results.text.description import bound_reached
 
 type Graph = Callable[[Sequence[Run]], Picture]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dcp.errors import InputError
-from dcp.results.files import replace_file
+from dcp.results.storage.files import replace_file
 
 type Span = tuple[float, float]
 """The least and the greatest value of a field."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dcp.errors import InputError, suggestion
-from dcp.results.folder import FORMAT
+from dcp.results.storage.folder import FORMAT
 from dcp.runtime import versions
 from dcp.studies.reproduce import energy, hdg, ldg, rda, sipg
 from dcp.studies.reproduce.records import Check

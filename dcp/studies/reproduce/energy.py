@@ -3,7 +3,7 @@
 import math
 
 from dcp.levels import Level
-from dcp.results.columns import ERROR_LABELS
+from dcp.results.text.columns import ERROR_LABELS
 from dcp.studies.adaptive import adapt
 from dcp.studies.reproduce.orders import order_in_unknowns
 from dcp.studies.reproduce.records import Check, Figure, Records, Series

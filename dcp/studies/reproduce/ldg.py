@@ -7,8 +7,8 @@ from typing import Any
 
 from dcp.errors import DcpWarning
 from dcp.levels import Level
-from dcp.results.columns import ERROR_LABELS
 from dcp.results.result import Result
+from dcp.results.text.columns import ERROR_LABELS
 from dcp.studies.adaptive import adapt
 from dcp.studies.reproduce.orders import value_at
 from dcp.studies.reproduce.records import Check, Figure, Judgement, Records, Series

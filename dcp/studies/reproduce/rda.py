@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from dcp.levels import Level
-from dcp.results.columns import ERROR_LABELS
+from dcp.results.text.columns import ERROR_LABELS
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.reproduce.orders import halving_orders
 from dcp.studies.reproduce.rda_measures import dg_errors, local_effectivities

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import ufl
 
-from dcp.evaluate.exact_errors import error_degree
+from dcp.evaluate.errors.exact_errors import error_degree
 from dcp.parallel import Array
 from dcp.studies.live_fields import LiveFields
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from dcp.errors import InputError
 from dcp.parallel import Comm, on_root
-from dcp.results.files import draft_beside, write_file
-from dcp.results.folder import check_destination, publish
-from dcp.results.json_text import to_json
+from dcp.results.storage.files import draft_beside, write_file
+from dcp.results.storage.folder import check_destination, publish
+from dcp.results.storage.json_text import to_json
 from dcp.studies.reproduce.drawing import paper_figure
 
 FILE = "reproduce.json"

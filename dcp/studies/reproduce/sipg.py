@@ -8,7 +8,7 @@ import numpy as np
 from dcp.levels import Level
 from dcp.parallel import total
 from dcp.problem.model import Problem
-from dcp.results.columns import ERROR_LABELS
+from dcp.results.text.columns import ERROR_LABELS
 from dcp.studies.reproduce.orders import halving_orders
 from dcp.studies.reproduce.records import Check, Figure, Judgement, Records, Series
 from dcp.studies.reproduce.sources import errors_of, example, published

@@ -10,7 +10,7 @@ from dcp.levels import Level
 from dcp.problem.catalog import built_in
 from dcp.problem.model import Problem
 from dcp.problem.reader import load_problem
-from dcp.results.columns import figure
+from dcp.results.text.columns import figure
 
 
 def example(name: str, settings: Mapping[str, Any] | None = None, **options: Any) -> Problem:

@@ -1,0 +1,1 @@
+"""The controls' spaces, bounds and inner products."""

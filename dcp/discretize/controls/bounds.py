@@ -1,0 +1,150 @@
+"""The controls' bounds at their nodes, and the test that some controls meet them."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from dcp.assembly.assembler import function, owned_size
+from dcp.binding.problem_data import ProblemData
+from dcp.discretize.controls.space import ControlSpace
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.maps.nodal_dirichlet import fixed_values
+from dcp.errors import InputError, place
+from dcp.forms.equation import Expr
+from dcp.model.constraints import Constraints, IntegralBound
+from dcp.parallel import Array, anywhere, first, total
+from dcp.time_stepping.schedule import Schedule
+
+
+class Box(NamedTuple):
+    """The bounds on all controls' unknowns."""
+
+    lower: Array
+    upper: Array
+    fixed: Array
+    """The mask of those that a fixed Dirichlet value pins."""
+
+
+def constraints_of(formulation: Formulation) -> tuple[Constraints, Array]:
+    """Return the constraints on all controls' unknowns, and a mask of those that a fixed Dirichlet value pins."""
+    controls, schedule = formulation.controls, formulation.schedule
+    integrals, sizes = np.concatenate([each.integrals for each in controls]), [each.size for each in controls]
+    if schedule is None:
+        lower, upper, fixed = _present_box(formulation)
+    else:
+        lower, upper, fixed = _box_in_time(formulation, schedule)
+        integrals, sizes = schedule.integrated(schedule.spread(integrals)), schedule.sizes
+    integral_bounds = []
+    for control, size, end in zip(controls, sizes, itertools.accumulate(sizes), strict=True):
+        table, own = control.data.spec.table, slice(end - size, end)
+        if table.min_integral is not None or table.max_integral is not None:
+            low = -np.inf if table.min_integral is None else table.min_integral
+            high = np.inf if table.max_integral is None else table.max_integral
+            integral_bounds.append(IntegralBound(own, low, high))
+            _check_integral(control, integrals[own], lower[own], upper[own], integral_bounds[-1])
+    sparsities = [control.data.spec.sparsity for control in controls]
+    prices = np.repeat(sparsities, sizes) * np.maximum(integrals, 0) if any(sparsities) else None
+    return Constraints(formulation.domain.comm, lower, upper, integrals, tuple(integral_bounds), prices), fixed
+
+
+def _present_box(formulation: Formulation) -> Box:
+    """Return the bounds at the clock's time. Both bounds of a pinned unknown are its value."""
+    columns = []
+    for control in formulation.controls:
+        (lower, upper), pinned = _box(control), _pinned(formulation.data, control)
+        fixed = np.isfinite(pinned)
+        lower[fixed] = upper[fixed] = pinned[fixed]
+        columns.append((lower, upper, fixed))
+    return Box(*map(np.concatenate, zip(*columns, strict=True)))
+
+
+def _box_in_time(formulation: Formulation, schedule: Schedule) -> Box:
+    """Return the bounds at all nodes in time.
+
+    A steady control must meet the bounds of every time. Where a Dirichlet value pins it, the first time's value counts.
+    """
+    data = formulation.data
+    box = Box(*map(schedule.spread, _present_box(formulation)))
+    sources = [each for control in data.controls for each in (control.lower, control.upper)]
+    if anywhere(data.domain.comm, box.fixed):
+        sources += [each for control in data.controls for each in (control.gain, control.offset)]
+        sources += [condition.value for condition in data.conditions]
+    if not data.clock.moves(*sources):
+        return box
+    lower, upper, fixed = box = Box(*map(np.array, box))
+    varies = np.concatenate([np.full(each.size, each.data.spec.varies) for each in formulation.controls])
+
+    def take(node: int) -> None:
+        now, places = _present_box(formulation), schedule.places(node)
+        low, high = np.maximum(now.lower, lower[places]), np.minimum(now.upper, upper[places])
+        low = np.select([varies, fixed[places]], [now.lower, lower[places]], low)
+        high = np.select([varies, fixed[places]], [now.upper, upper[places]], high)
+        for control, crossed in zip(formulation.controls, formulation.split_controls(low > high), strict=True):
+            if anywhere(control.comm, crossed):
+                raise InputError(
+                    f"{control.data.spec.key}: the constraints are infeasible: no steady control meets both its "
+                    "earlier bounds and these."
+                )
+        lower[places], upper[places] = low, high
+        fixed[places] |= now.fixed
+
+    formulation.at_nodes_in_time("Bounds", take)
+    return box
+
+
+def _box(control: ControlSpace) -> tuple[Array, Array]:
+    """Return the lower and the upper bounds of the unknowns. A constant must meet its bounds at all nodes."""
+    comm, data = control.comm, control.data
+    lower = control.upper_envelope(_bound(control, "lower", data.lower, -np.inf))
+    upper = -control.upper_envelope(-_bound(control, "upper", data.upper, np.inf))
+    with np.errstate(invalid="ignore"):
+        crossed = lower - upper > 1e-14 * np.abs(upper)
+    if anywhere(comm, crossed):
+        point = None if data.spec.constant else first(comm, control.coordinates[: control.size][crossed])
+        where = "" if point is None else f", for one at {place(point)}"
+        raise InputError(f"{data.spec.key}: the constraints are infeasible: lower is above upper{where}.")
+    return np.minimum(lower, upper), upper
+
+
+def _bound(control: ControlSpace, key: str, bound: Expr | None, none: float) -> Array:
+    """Return one bound at the control's owned nodes, and the value `none` wherever there is no bound."""
+    if bound is None:
+        return np.full(owned_size(control.space), none)
+    values, acting = control.at_nodes(bound), ~np.isnan(control.at_nodes(control.binder.one))
+    if anywhere(control.comm, acting & ~np.isfinite(values)):
+        raise InputError(f"{control.data.spec.key}.{key}: this is not a finite number at some of the control's nodes.")
+    return np.where(acting, values, none)
+
+
+def _pinned(data: ProblemData, control: ControlSpace) -> Array:
+    """Return the control's values that a neighbouring fixed Dirichlet value dictates, and NaN at all other nodes.
+
+    Only a continuous Dirichlet control has any: it shares the nodes at the border of its region.
+    """
+    continuous = control.family == "continuous" and control.degree > 0 and not control.data.spec.constant
+    if not control.data.kind.is_value or not continuous or data.layout.fixed.empty:
+        return np.full(control.size, np.nan)
+    space = fem.functionspace(data.domain.mesh, ("Lagrange", control.degree))
+    values = fixed_values(data, control.assembler, space)
+    touching = control.at_nodes(function(space, ~np.isnan(values))) > 0.5
+    given = control.at_nodes(function(space, np.nan_to_num(values)) - control.data.offset)
+    with np.errstate(all="ignore"):
+        return np.where(touching, given / control.at_nodes(control.data.gain), np.nan)
+
+
+def _check_integral(control: ControlSpace, weights: Array, lower: Array, upper: Array, bound: IntegralBound) -> None:
+    """Refuse bounds on a control's integral that no control within `lower` and `upper` can meet."""
+    used = np.abs(weights) > 1e-12 * np.max(np.abs(weights), initial=0)
+    ends = weights[used] * np.array([lower[used], upper[used]])
+    least, most = total(control.comm, ends.min(axis=0)), total(control.comm, ends.max(axis=0))
+    for key, miss, reach, word in (
+        ("min_integral", bound.low - most, most, "most"),
+        ("max_integral", least - bound.high, least, "least"),
+    ):
+        if miss > 1e-14 * abs(reach):
+            raise InputError(
+                f"{control.data.spec.key}.{key}: the constraints are infeasible: within its bounds, "
+                f"the control's integral is at {word} {reach:.8g}."
+            )

@@ -1,0 +1,123 @@
+"""The inner product that measures the controls. It has one diagonal block for each, with that one's alpha in it."""
+
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import ufl
+
+from dcp.discretize.controls.space import ControlSpace
+from dcp.forms.cost import control_product
+from dcp.linalg.arena import scratch
+from dcp.linalg.matrices import Mat, dot, repeated, times
+from dcp.linalg.rows import Rows, block_diagonal, diagonal_rows, from_rows, own_diagonal
+from dcp.parallel import Array
+from dcp.problem.specification import ControlSpec
+from dcp.solvers.system import ControlMetric
+from dcp.time_stepping.schedule import Schedule
+
+
+class MetricBlock(NamedTuple):
+    """One control's block, without its alpha and its smoothness. `ControlMetric` explains the last three."""
+
+    product: Rows
+    gradients: Rows | None
+    """The matrix of ∫ ∇u·∇w over the region, if the control has a smoothness."""
+    gram: Rows | None
+    cell_size: int | None
+    convexity: Array
+
+
+def metric_block(control: ControlSpace) -> MetricBlock:
+    """Assemble one control's block."""
+    assembler, space, degree = control.assembler, control.space, control.exact_degree(control.degree)
+    if control.pointwise:
+        return MetricBlock(diagonal_rows(control.comm, control.integrals), None, None, 1, control.integrals)
+    if control.data.spec.norm != "l2":
+        return _energy_block(control, degree)
+    mass, gradients = control.weighted_mass(1, degree), None
+    if control.data.spec.table.smoothness is not None:  # on its own mesh, the gradient runs along a boundary
+        form = control_product("energy", control.trial, control.test) * ufl.dx(control.mesh, degree=degree)
+        gradients = assembler.rows(form, space, space)
+    cell_size = None if control.family == "continuous" else space.element.space_dimension
+    return MetricBlock(mass, gradients, None, cell_size, _least_eigenvalue(control) * own_diagonal(control.comm, mass))
+
+
+def _energy_block(control: ControlSpace, degree: int) -> MetricBlock:
+    """Assemble the block of a Dirichlet control that is measured in the energy or H1 norm of its extension."""
+    assembler, space = control.assembler, control.space
+    norm, size = control.data.spec.norm, assembler.domain.size
+    dx, integrand = control.living(degree), control_product(norm, control.trial, control.test)
+    product, gram = assembler.rows(integrand * dx, space, space), None
+    if norm == "energy":
+        values = control.trial * control.test / control.binder.constant(size) ** 2
+        gram = assembler.rows((integrand + values) * dx, space, space)
+    sizes = own_diagonal(control.comm, product if gram is None else gram)
+    on_boundary = np.abs(control.integrals) + own_diagonal(control.comm, control.weighted_mass(1, degree))
+    convexity = np.where(on_boundary > 1e-13 * sizes * size, 0.01 * on_boundary / size, sizes)
+    return MetricBlock(product, None, gram, None, convexity)
+
+
+def _least_eigenvalue(control: ControlSpace) -> float:
+    """Return a lower bound for the eigenvalues of the mass matrix over its diagonal, from the reference cell."""
+    points, weights = basix.make_quadrature(control.cell_type, 2 * control.degree)
+    values = control.space.element.basix_element.tabulate(0, points)[0, :, :, 0]
+    mass = values.T @ (np.asarray(weights)[:, None] * values)
+    least = np.linalg.eigvalsh(mass / np.sqrt(np.outer(np.diag(mass), np.diag(mass))))[0]
+    return float(least) * (0.99 if control.assembler.domain.affine else 0.5) / (1 + 3 * control.assembler.cylindrical)
+
+
+def weighted(block: MetricBlock, control: ControlSpec) -> Rows:
+    """Return the block with its alpha and its smoothness."""
+    rows = (control.alpha or 1.0) * block.product
+    if block.gradients is None or not control.table.smoothness:
+        return rows
+    return rows + control.table.smoothness * block.gradients
+
+
+def reference_load(control: ControlSpace, block: MetricBlock, rule: int, interpolate: bool) -> tuple[Array, float]:
+    """Return the products of a control's reference with the basis functions, and half its squared norm.
+
+    Both are multiplied by alpha. With `interpolate`, the reference is first replaced by its interpolant.
+    """
+    reference, spec, alpha = control.data.reference, control.data.spec, float(control.data.alpha)
+    if isinstance(reference, ufl.classes.Zero):
+        return np.zeros(control.size), 0.0
+    if interpolate and not spec.constant:
+        values = control.interpolant(reference)
+        with scratch():
+            r = alpha * times(from_rows(control.comm, block.product, control.size), values)
+        return r, dot(control.comm, r, values) / 2
+    measure = control.living(rule)
+    r = control.vector(control_product(spec.norm, reference, control.test) * measure)
+    return alpha * r, alpha * control.assembler.scalar(control_product(spec.norm, reference, reference) * measure) / 2
+
+
+def control_metric(
+    controls: Sequence[ControlSpace], blocks: Sequence[MetricBlock], schedule: Schedule | None = None
+) -> ControlMetric:
+    """Join the controls' blocks. In time, each recurs for the copies that the `schedule` has of its control."""
+    comm, specs = controls[0].comm, [control.data.spec for control in controls]
+
+    def joined(rows: list[Rows]) -> Mat:
+        if schedule is None:
+            return block_diagonal(comm, rows)
+        return repeated(comm, list(map(operator.mul, schedule.durations, rows)), schedule.copies)
+
+    alphas, products = [spec.alpha or 1.0 for spec in specs], list(map(weighted, blocks, specs))
+    N = gram = joined(products)
+    if any(block.gram is not None for block in blocks):
+        rows = zip(blocks, alphas, products, strict=True)
+        gram = joined([own if block.gram is None else alpha * block.gram for block, alpha, own in rows])
+    cell_sizes = {block.cell_size for block in blocks}
+    convexity = np.concatenate([alpha * block.convexity for alpha, block in zip(alphas, blocks, strict=True)])
+    return ControlMetric(
+        N=N,
+        gram=gram,
+        cell_size=cell_sizes.pop() if len(cell_sizes) == 1 else None,
+        convexity=lambda: convexity if schedule is None else schedule.integrated(schedule.spread(convexity)),
+        is_mass=all(spec.norm == "l2" and not spec.table.smoothness for spec in specs),
+        sizes=tuple(schedule.sizes if schedule else (block.product.shape[0] for block in blocks)),
+    )

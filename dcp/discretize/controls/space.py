@@ -1,0 +1,223 @@
+"""The unknowns of one control: a finite element function's coefficients, or one number."""
+
+import math
+from functools import cached_property
+
+import basix
+import numpy as np
+import ufl
+from basix.ufl import element, quadrature_element
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy import sparse
+
+from dcp.assembly.assembler import Assembler, assign, owned_size
+from dcp.assembly.measures import Part
+from dcp.assembly.quadrature import Rule, node_rule, positive_degree
+from dcp.binding.problem_data import ProblemData
+from dcp.discretize.controls.finer_mesh import ControlMesh
+from dcp.forms.equation import Expr, Form, Measure
+from dcp.linalg.rows import Rows, diagonal_rows
+from dcp.mesh.shared_sums import shared_sums
+from dcp.parallel import Array, largest, total
+
+_MOST_OWN_MESHES = 100
+"""Up to so many constant controls each have a submesh. One takes 5 to 7 of MPI's communicators, and MPICH has 2,048."""
+_SHARED_MESHES = 32
+"""More constant controls share so many submeshes in the cells, and so many on the boundary."""
+
+
+class ControlSpace:
+    """A control that is a field. It lives on its region's cells or facets; with an energy norm, on the whole domain.
+
+    Args:
+        data: The problem's data, on the mesh that holds the control's region.
+        number: The control's place in `data.controls`.
+        assembler: For the same mesh.
+        finer: That mesh, if the control has its own and it is not the state's.
+    """
+
+    def __init__(self, data: ProblemData, number: int, assembler: Assembler, finer: ControlMesh | None) -> None:
+        self.data, self.binder, self.assembler, self.finer = data.controls[number], data.binder, assembler, finer
+        self.name, self.comm, home = self.data.spec.name, assembler.comm, self.data.home
+        continuous_state, k = data.spec.method.continuous, data.spec.settings.method.degree
+        self.family, self.degree = self.data.spec.element(continuous_state, k)
+        self.own_cells: Array | None = None
+        """If it shares its mesh with other controls: the mask of the cells of that mesh that are in its region."""
+        self.mesh, places = self._find_mesh(data, number)
+        self.cells = assembler.domain.boundary_pairs[places, 0] if home.on_boundary else places
+        """For each cell of its mesh, the cell of the domain that it is, or lies at."""
+        self.cell_type = self.mesh.basix_cell()
+        if self.cell_type == basix.CellType.point:
+            continuous = continuous_state and self.data.spec.table.degree != 0
+            self.family, self.degree = "continuous" if continuous else "discontinuous", 0
+        if self.family == "quadrature":
+            self.degree = positive_degree(self.cell_type, max(self.degree, 1))
+            self._zero = assembler.zero(self.mesh, quadrature_element(self.cell_type, degree=self.degree))
+        else:
+            family = "Lagrange" if self.family == "continuous" and self.degree else "DG"
+            self._zero = assembler.zero(self.mesh, element(family, self.cell_type, self.degree))
+        self.space = self._zero.function_space
+        self.trial, self.test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        self.pointwise = self.family == "quadrature" or self.degree == 0
+        """Whether its mass matrix is diagonal."""
+        is_trace = continuous_state and self.family == "continuous" and self.degree <= k
+        self.at_state_nodes = is_trace and self.data.kind.is_value
+        """Whether it is a Dirichlet value that a continuous state takes at its nodes."""
+
+    def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:
+        """Return the mesh that the control's function lives on, and each of its cells' place in the region's mask."""
+        return self.assembler.mesh_of(self.data.home)
+
+    @cached_property
+    def own_nodes(self) -> Array:
+        """The mask of the function's owned nodes that are the control's. The first use is collective."""
+        if self.own_cells is None:
+            return np.ones(owned_size(self.space), dtype=bool)
+        nodes = self.space.dofmap.list[self.own_cells]
+        return shared_sums(self.space.dofmap.index_map, nodes, np.ones(1))[: owned_size(self.space)] > 0
+
+    # The linear map from the unknowns to the function's coefficients. Here it is the identity.
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns that this rank owns."""
+        return owned_size(self.space)
+
+    def coefficients(self, unknowns: Array) -> Array:
+        """Return the function's owned coefficients."""
+        return unknowns
+
+    def gathered(self, vector: Array) -> Array:
+        """Apply the transposed map, which takes a derivative by the coefficients to one by the unknowns."""
+        return vector
+
+    def on_unknowns(self, rows: Rows) -> Rows:
+        """Return a matrix that acts on the coefficients as one that acts on the unknowns."""
+        return rows
+
+    def upper_envelope(self, coefficients: Array) -> Array:
+        """Return the least unknowns whose function is nowhere below these coefficients."""
+        return coefficients
+
+    def function(self, unknowns: Array, name: str = "control") -> fem.Function:
+        """Return a new finite element function with these unknowns."""
+        result = self.zero_function()
+        result.name = name
+        assign(result, self.coefficients(unknowns))
+        return result
+
+    def zero_function(self) -> fem.Function:
+        """Return a new function in the control's space that is 0. It takes none of MPI's communicators."""
+        return self._zero.copy()
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """The places of the owned and ghost nodes."""
+        if self.cell_type == basix.CellType.point:
+            points = np.empty_like(self.mesh.geometry.x)
+            points[self.space.dofmap.list] = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0]]
+            return points[:, :1]
+        return self.space.tabulate_dof_coordinates()[:, : self.assembler.domain.dimension]
+
+    @property
+    def hosts(self) -> Array:
+        """For each owned cell of its mesh, the cell of the state's mesh that holds it."""
+        cells = self.cells[: self.mesh.topology.index_map(self.mesh.topology.dim).size_local]
+        return cells if self.finer is None else self.finer.parents[cells]
+
+    def rule(self, wanted: Rule) -> Rule:
+        """Return the rule for an integral over the control's region: its own points, if it lives on those."""
+        return self.degree if self.family == "quadrature" else wanted
+
+    def acting(self, rule: Rule) -> Measure:
+        """Return the measure over the cells or facets where the control acts on the state."""
+        return self.data.part.measure(self.rule(rule))
+
+    def living(self, rule: Rule) -> Measure:
+        """Return the measure for the control's norm. It differs from `acting` only for an energy norm."""
+        return self.data.home.measure(self.rule(rule))
+
+    def exact_degree(self, other: int) -> int:
+        """Return the degree that integrates the control's product with a polynomial of degree `other`."""
+        return self.degree + other + self.assembler.extra_degree
+
+    def at_nodes(self, expression: Expr) -> Array:
+        """Return an expression's values at the owned nodes where the control acts, and NaN at any others."""
+        if self.data.home is self.data.part and isinstance(expression, fem.Constant | ufl.classes.Zero):
+            return np.full(owned_size(self.space), float(expression))
+        return self.assembler.nodal(expression, self.space, self.acting(self.node_rule_on(self.data.part.cell_type)))
+
+    def interpolant(self, expression: Expr) -> Array:
+        """Return an expression's values at all the owned nodes."""
+        return self.assembler.nodal(expression, self.space, self.living(self.node_rule_on(self.cell_type)))
+
+    def node_rule_on(self, cell: basix.CellType) -> Rule:
+        """Return the rule whose points are the nodes, on a cell or facet of this type."""
+        return 0 if self.family == "quadrature" else node_rule(cell, self.degree)
+
+    def vector(self, form: Form) -> Array:
+        """Return a form in `test` as a vector for the unknowns."""
+        return self.gathered(self.assembler.vector(form, self.space))
+
+    @cached_property
+    def integrals(self) -> Array:
+        """The integral of each unknown's function, over where the control acts."""
+        return self.vector(self.test * self.acting(self.exact_degree(0)))
+
+    def weighted_mass(self, weight: Expr, rule: Rule) -> Rows:
+        """Return the mass matrix with this weight, over where the control acts."""
+        if self.pointwise:
+            return diagonal_rows(self.comm, self.vector(weight * self.test * self.acting(rule)))
+        return self.assembler.rows(weight * self.trial * self.test * self.acting(rule), self.space, self.space)
+
+
+class ConstantSpace(ControlSpace):
+    """A control that is one number, which rank 0 owns. Its function has that number as every coefficient.
+
+    Where there are very many, the function lives on the regions of several, and only the control's own is integrated.
+    """
+
+    def __init__(self, data: ProblemData, number: int, assembler: Assembler, finer: ControlMesh | None) -> None:
+        super().__init__(data, number, assembler, finer)
+        self.pointwise = True
+
+    def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:
+        home = self.data.home
+        constants = [i for i, control in enumerate(data.controls) if control.spec.constant]
+        if len(constants) <= _MOST_OWN_MESHES:
+            return super()._find_mesh(data, number)
+        alike = [i for i in constants if data.controls[i].home.on_boundary == home.on_boundary]
+        per_mesh = math.ceil(len(alike) / _SHARED_MESHES)
+        start = alike.index(number) // per_mesh * per_mesh
+        sharers = tuple(alike[start : start + per_mesh])
+
+        def union() -> Part:
+            return Part(home.domain, home.on_boundary, np.any([data.controls[i].home.mask for i in sharers], axis=0))
+
+        mesh, places = self.assembler.shared_mesh(sharers, union)
+        self.own_cells = home.mask[places]
+        return mesh, places
+
+    def at_nodes(self, expression: Expr) -> Array:
+        return np.where(self.own_nodes, super().at_nodes(expression), np.nan)
+
+    def interpolant(self, expression: Expr) -> Array:
+        values = super().interpolant(expression)
+        return np.where(self.own_nodes, values, largest(self.comm, values[self.own_nodes]))
+
+    @property
+    def size(self) -> int:
+        return int(self.comm.rank == 0)
+
+    def coefficients(self, unknowns: Array) -> Array:
+        return np.full(owned_size(self.space), total(self.comm, unknowns))
+
+    def gathered(self, vector: Array) -> Array:
+        return np.full(self.size, total(self.comm, vector))
+
+    def on_unknowns(self, rows: Rows) -> Rows:
+        return sparse.csr_array(rows.sum(axis=1).reshape(-1, 1))
+
+    def upper_envelope(self, coefficients: Array) -> Array:
+        return np.full(self.size, largest(self.comm, coefficients))

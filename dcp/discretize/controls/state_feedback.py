@@ -1,0 +1,50 @@
+"""The matrix F of `dcp.solvers.quadratic.faces.feedback`: the observed state at the nodes of the distributed controls."""
+
+import numpy as np
+import ufl
+
+from dcp.binding.control_kinds import SOURCE
+from dcp.discretize.controls.space import ControlSpace
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.maps.unknown_map import UnknownMap
+from dcp.linalg.arena import in_arena
+from dcp.linalg.matrices import Mat, scale
+from dcp.linalg.rows import Rows
+from dcp.parallel import anywhere
+
+
+def state_feedback(formulation: Formulation, unknowns: UnknownMap) -> Mat | None:
+    """Return F, or None if no control can take it, or if it would need a factorisation at each node in time."""
+    moving, state, blocks, factors = formulation.data.moving, formulation.state, list[Rows | None](), []
+    if moving.weights or moving.gains:
+        return None
+    for control in formulation.controls:
+        blocks.append(None)
+        factors.append(np.zeros(control.size))
+        if _takes_feedback(formulation, control):
+            data, rule = control.data, control.rule(control.node_rule_on(control.cell_type))
+            product = ufl.sign(data.gain) * control.trial * state.test[state.index]
+            form = sum(
+                ufl.sqrt(each.weight / data.alpha) * product * data.part.where(each.part.mask).measure(rule)
+                for each in formulation.data.observations
+                if not each.part.on_boundary
+            )
+            blocks[-1] = block = formulation.assembler.rows(form, state.scalar, control.space)
+            block.data = np.nan_to_num(block.data, posinf=0, neginf=0)
+            factors[-1] = 1 / formulation.assembler.node_weights(control.space, data.part.measure(rule))
+    if not anywhere(formulation.domain.comm, [rows.data.any() for rows in blocks if rows is not None]):
+        return None
+    rows = [blocks if i == state.index else [None] * len(blocks) for i in range(len(state.blocks))]
+    transposed = unknowns.copy().coupling(rows, [control.size for control in formulation.controls])
+    scale(transposed, np.ones(transposed.getLocalSize()[0]), np.concatenate(factors))
+    return in_arena(transposed.transpose(type(transposed)()))
+
+
+def _takes_feedback(formulation: Formulation, control: ControlSpace) -> bool:
+    """Tell whether a control is a distributed field that can follow the state at each node and time.
+
+    A continuous control would couple the cells of a discontinuous state, and some methods eliminate those singly.
+    """
+    spec = control.data.spec
+    field = control.data.kind is SOURCE and spec.varies and not (spec.constant or spec.table.smoothness)
+    return field and control.finer is None and (formulation.method.continuous or control.family != "continuous")

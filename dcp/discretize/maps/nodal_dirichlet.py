@@ -1,0 +1,123 @@
+"""Dirichlet values that a continuous state takes at its nodes."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dcp.assembly.assembler import Assembler, owned_size
+from dcp.assembly.measures import Part
+from dcp.assembly.quadrature import node_rule
+from dcp.binding.problem_data import ProblemData
+from dcp.discretize.controls.space import ControlSpace
+from dcp.discretize.maps.unknown_map import Assembled, UnknownMap
+from dcp.discretize.state_space import StateSpace
+from dcp.errors import InputError
+from dcp.forms.equation import Expr, Measure
+from dcp.linalg.arena import in_arena
+from dcp.linalg.matrices import Mat, add, decouple, diagonal, scale, times
+from dcp.linalg.rows import Rows, diagonal_rows, from_rows, stack
+from dcp.parallel import Array, anywhere, total
+
+
+def at_nodes(part: Part, space: fem.FunctionSpace) -> Measure:
+    """Return the measure on a part whose quadrature points are the space's nodes."""
+    return part.measure(node_rule(part.cell_type, space.ufl_element().degree))
+
+
+def fixed_values(data: ProblemData, assembler: Assembler, space: fem.FunctionSpace) -> Array:
+    """Return the given Dirichlet values at the space's nodes, and NaN elsewhere. Where two meet, their mean."""
+    sums, counts = np.zeros(owned_size(space)), np.zeros(owned_size(space))
+    for condition in data.conditions:
+        if condition.kind.is_value:
+            values = _values(assembler, space, condition.part, condition.key, condition.value)
+            sums, counts = sums + np.nan_to_num(values), counts + ~np.isnan(values)
+    return np.divide(sums, counts, out=np.full(len(sums), np.nan), where=counts > 0)
+
+
+def _values(assembler: Assembler, space: fem.FunctionSpace, part: Part, key: str, value: Expr) -> Array:
+    """Return a datum at the nodes on a part, and NaN elsewhere. Refuse one that is not finite."""
+    measure = at_nodes(part, space)
+    values = assembler.nodal(value, space, measure)
+    if anywhere(assembler.comm, (assembler.node_weights(space, measure) > 0) & ~np.isfinite(values)):
+        raise InputError(f"{key}: this is not a finite number at some nodes of the boundary.")
+    return values
+
+
+class NodalDirichlet(UnknownMap):
+    """The map for a continuous state that has Dirichlet values g.
+
+    The rows of the Dirichlet nodes say y = g, and their columns move to the right-hand side, so A stays symmetric. A
+    fixed value wins over a control's. Where two controls meet, each counts by the size of its facets there.
+    """
+
+    def __init__(self, state: StateSpace, data: ProblemData, controls: Sequence[ControlSpace]) -> None:
+        super().__init__(state)
+        space, assembler = state.scalar, state.assembler
+        self.space, self.controlled = space, [each.at_state_nodes for each in controls]
+        self.given = ~np.isnan(fixed_values(data, assembler, space))
+        """The mask of the nodes with a fixed value."""
+        parts = [control.data.part for control in controls if control.at_state_nodes]
+        weights = assembler.node_weights(space, at_nodes(data.layout.union(parts), space))
+        self.nodes = self.given | (weights > 0)
+        """The mask of all Dirichlet nodes, fixed or controlled."""
+        self.shares = np.divide(1, weights, out=np.zeros(len(weights)), where=self.nodes & ~self.given)
+        self._trace = partial(self._assembled_trace, assembler, controls) if parts else None
+        selection = diagonal_rows(self.comm, self.nodes)
+        selection.eliminate_zeros()
+        self.selection = from_rows(self.comm, selection, len(self.nodes))
+
+    def _assembled_trace(self, assembler: Assembler, controls: Sequence[ControlSpace]) -> Mat:
+        """Return the map from the controls to the values at the nodes."""
+        v, blocks, sizes = ufl.TestFunction(self.space), [], [control.size for control in controls]
+        for each in controls:
+            form = each.data.gain * each.trial * v * at_nodes(each.data.part, self.space) if each.at_state_nodes else 0
+            blocks.append(each.on_unknowns(assembler.rows(form, self.space, each.space)))
+        return scale(stack(self.comm, [blocks], [len(self.nodes)], sizes), self.shares, np.ones(sum(sizes)))
+
+    def kept(self) -> list[Mat]:
+        return [self.lifting, self.replaced_A, self.replaced_B]
+
+    def operator(self, assembled: Assembled) -> list[list[Mat]]:
+        ((A,),) = super().operator(assembled)
+        size, ones = total(self.comm, np.abs(diagonal(A))) / A.getSize()[0], np.ones(len(self.nodes))
+        self.replaced_A = in_arena(self.selection.matMult(A))
+        self.lifting = add(scale(in_arena(A.matMult(self.selection)), -1.0 * ~self.nodes, ones), self.selection, size)
+        """From values at the nodes to the right-hand side."""
+        return [[decouple(A, self.nodes, size)]]
+
+    def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
+        B = super().coupling(blocks, widths)
+        self.replaced_B = in_arena(self.selection.matMult(B))
+        scale(B, 1.0 * ~self.nodes, np.ones(B.getLocalSize()[1]))
+        return B if self._trace is None else add(in_arena(self.lifting.matMult(self._trace())), B)
+
+    def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
+        values = np.nan_to_num(fixed_values(data, assembler, self.space))
+        for control, controlled in zip(data.controls, self.controlled, strict=True):
+            if controlled:
+                offset = _values(assembler, self.space, control.part, f"{control.spec.key}.offset", control.offset)
+                weights = assembler.node_weights(self.space, at_nodes(control.part, self.space))
+                values += np.nan_to_num(offset) * (weights * self.shares)
+        return np.where(self.nodes, 0, f) + times(self.lifting, values)
+
+    def taken_out(self, f: Array) -> Array:
+        return np.where(self.nodes, f, 0)
+
+    def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
+        """Clear the Dirichlet nodes' rows. Given values never change, so clear their columns too, for symmetry."""
+        return [scale(super().jacobian(blocks)[0], 1.0 * ~self.nodes, 1.0 * ~self.given)]
+
+    def given_values(self, data: ProblemData, assembler: Assembler) -> Array:
+        return np.nan_to_num(fixed_values(data, assembler, self.space))
+
+    def changeable(self, y: Array) -> Array:
+        return np.where(self.given, 0, y)
+
+    def adjoint_values(self, z: Array) -> Array:
+        return np.where(self.nodes, 0, z)
+
+    def reactions(self, y: Array, u: Array, f: Array) -> Array:
+        return times(self.replaced_A, y) - times(self.replaced_B, u) - np.where(self.nodes, f, 0)

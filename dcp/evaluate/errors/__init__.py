@@ -1,0 +1,1 @@
+"""Errors against an exact solution, or against a study's finest level."""

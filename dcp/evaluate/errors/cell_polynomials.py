@@ -1,0 +1,73 @@
+"""A solution's fields as polynomials on each cell of their own meshes."""
+
+from functools import cached_property
+
+import numpy as np
+from basix.ufl import element
+from dolfinx import fem
+
+from dcp.discretize.controls.space import ControlSpace
+from dcp.discretize.solution import Solution
+from dcp.parallel import Array
+
+
+class CellPolynomials:
+    """A function as a polynomial on each owned cell. One at quadrature points is the polynomial nearest to it.
+
+    Args:
+        control: The space of the control that it is, if it is one.
+    """
+
+    def __init__(self, source: fem.Function, control: ControlSpace | None = None) -> None:
+        space, own = source.function_space, source.ufl_element()
+        self.source, self.mesh, self.shape, self.control = source, space.mesh, source.ufl_shape, control
+        self.owned: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        sampled = control is not None and control.family == "quadrature"
+        scalar = own.sub_elements[0] if self.shape else own  # a flux is a mixed element of like components
+        degree = scalar.degree if control is None else control.degree // (2 if sampled else 1)
+        self.element = element("DG", self.mesh.basix_cell(), degree).basix_element
+        if sampled:
+            points, weights = own.custom_quadrature()
+            basis = self.element.tabulate(0, points)[0, :, :, 0]
+            self._to_nodes = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
+        else:
+            self._to_nodes = scalar.basix_element.tabulate(0, self.element.points)[0, :, :, 0] if degree else np.eye(1)
+
+    def values(self) -> Array:
+        """Return the function's present values, in the shape (owned cell, node of `element`, component)."""
+        coefficients = self.source.x.array[self.source.function_space.dofmap.list[: self.owned]]
+        if self.control is not None and self.control.own_cells is not None:
+            coefficients[~self.control.own_cells[: self.owned]] = np.nan
+        components = self.shape[0] if self.shape else 1
+        return self._to_nodes @ coefficients.reshape(self.owned, components, self._to_nodes.shape[1]).swapaxes(1, 2)
+
+    @cached_property
+    def error(self) -> fem.Function:
+        """A function of the same degree, which holds a difference from another level while that is integrated."""
+        discontinuous = element("DG", self.mesh.basix_cell(), self.element.degree, shape=self.shape or None)
+        if self.control is not None:  # hundreds of them cannot each have a space of its own
+            return self.control.assembler.zero(self.mesh, discontinuous).copy()
+        return fem.Function(fem.functionspace(self.mesh, discontinuous))
+
+    def set_error(self, values: Array) -> None:
+        """Give `error` these values. A NaN, which marks where a coarser region does not reach, becomes 0."""
+        dofmap = self.error.function_space.dofmap
+        self.error.x.array.reshape(-1, dofmap.bs)[dofmap.list[: self.owned]] = np.nan_to_num(values)
+
+    @property
+    def hosts(self) -> Array:
+        """For each owned cell, the cell of the state's mesh that it lies in or at."""
+        return np.arange(self.owned) if self.control is None else self.control.hosts
+
+
+def fields_of(solution: Solution) -> dict[str, CellPolynomials]:
+    """Return the state, the adjoint, any fluxes and the controls, by name."""
+    space, fields = solution.formulation.state, {}
+    for name, functions in (("state", solution.state), ("adjoint", solution.adjoint)):
+        fields[name] = CellPolynomials(functions[space.index])
+        for block, function in zip(space.blocks, functions, strict=True):
+            if block.name == "flux":
+                fields[f"{name}_flux"] = CellPolynomials(function)
+    return fields | {
+        f"controls.{each.space.name}": CellPolynomials(each.function, each.space) for each in solution.controls
+    }

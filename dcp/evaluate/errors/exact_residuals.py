@@ -1,0 +1,216 @@
+"""Putting a claimed exact solution into the optimality system.
+
+A residual is measured against the size of its equation's terms. Where those all vanish, as they do on a boundary with
+y = 0, that would compare round-off with round-off. So the fields' sizes in the whole domain count too.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from ufl import conditional, div, dot, grad, inner
+
+from dcp.assembly.measures import Part
+from dcp.binding.auto_data import mean_in_space
+from dcp.binding.control_kinds import INITIAL
+from dcp.binding.data_records import ControlData
+from dcp.binding.equations import ControlValue, adjoint_equation, final_load, initial_value, state_equation
+from dcp.binding.problem_data import ProblemData, derivative
+from dcp.discretize.formulation import Formulation
+from dcp.evaluate.resolution.time_span import TimeSpan
+from dcp.forms.cost import projection_residual, with_price
+from dcp.forms.equation import Equation, Expr, Form, Measure, Piece
+from dcp.parallel import Array, total
+
+type Residual = tuple[Form, Form]  # its square, and the square of the size of its terms
+
+_FAINT = 1e-6
+"""The share of a field's size that counts among the terms of an equation which holds only its derivatives or its
+differences. With the limit of 1e-7 on a residual, it lets 1e-13 of the field pass as round-off."""
+
+
+class _Size(NamedTuple):
+    """The mean squares of a field and of its gradient, over the domain and the time. They are constants in forms."""
+
+    value: Expr
+    gradient: Expr
+
+
+def _size_of(field: Expr, formulation: Formulation, span: TimeSpan) -> _Size:
+    dx = formulation.layout.cells.measure(span.rule)
+    binder = formulation.data.binder
+    volume = formulation.assembler.scalar(binder.one * dx)
+    value = span.mean_of(field**2 * dx) / volume
+    gradient = span.mean_of(_gradient_squared(field) * dx) / volume
+    return _Size(binder.constant(value), binder.constant(gradient))
+
+
+def relative_residuals(formulation: Formulation) -> dict[str, float]:
+    """Return the L2 norm of each equation's residual, relative to that of its terms. Loads at points are not tested.
+
+    In time, the norms are over the whole span.
+    """
+    data, rule, integrals = formulation.data, max(formulation.load_degree, 6), dict[str, float]()
+    span, exact = TimeSpan(formulation, rule), data.exact
+    assert exact is not None
+    y, z, controls = exact.state, exact.adjoint, [ControlValue(each.exact) for each in data.controls]
+    state = state_equation(data, rule, controls, data.nonlinear_loads(y, y))
+    adjoint = adjoint_equation(data, rule, y, y, data.nonlinear_loads(y, y, z, z))
+    state_size = _size_of(y, formulation, span)
+    adjoint_size = _size_of(z, formulation, span)
+    residuals = _equation("state", y, state_size, exact.storage(), state, formulation)
+    residuals |= _equation("adjoint", z, adjoint_size, exact.adjoint_storage(), adjoint, formulation)
+    for observation in data.observations:  # a misfit is a difference, which leaves the state's round-off
+        name = "adjoint on the Neumann boundary" if observation.part.on_boundary else "adjoint equation"
+        if name in residuals:
+            square, size = residuals[name]
+            size += (_FAINT * observation.weight) ** 2 * state_size.value * observation.part.measure(rule)
+            residuals[name] = (square, size)
+    if formulation.time is not None:
+        residuals |= _ends(data, controls, state_size, rule, formulation.time.end)
+    if data.lower is not None or data.upper is not None:
+        excess = projection_residual(y, ufl.zero(), data.lower, data.upper)
+        bounded = formulation.layout.bounded_region.measure(rule)
+        residuals["the state's bounds"] = _squares([(excess, y**2 + _FAINT**2 * state_size.value, bounded)])
+    for control in data.controls:
+        suffix = f" of {control.spec.name}" * (len(data.controls) > 1)
+        optimality, missed_integral = _optimality(formulation, control, adjoint_size, span)
+        residuals |= {name + suffix: residual for name, residual in optimality.items()}
+        if missed_integral is not None:
+            integrals[f"integral constraint{suffix}"] = missed_integral
+    forms = {f"{name}{i}": form for name, pair in residuals.items() for i, form in enumerate(pair)}
+
+    def squares() -> Array:
+        return np.array([total(formulation.domain.comm, own) for own in formulation.assembler.by_cell(forms).values()])
+
+    pairs = zip(residuals, span.mean(squares).reshape(-1, 2), strict=True)
+    return {name: math.sqrt(square / (size or 1.0)) for name, (square, size) in pairs} | integrals
+
+
+def _gradient_squared(v: Expr) -> Expr:
+    return 0 if isinstance(v, ufl.classes.Zero) else inner(grad(v), grad(v))
+
+
+def _squares(pieces: list[tuple[Expr, Expr, Measure]]) -> Residual:
+    """Join pieces into one residual. Each has a residual, its terms' squared size, and a measure."""
+    return sum(r**2 * measure for r, _, measure in pieces), sum(size * measure for _, size, measure in pieces)
+
+
+def _equation(
+    name: str, v: Expr, whole: _Size, storage: Expr, equation: Equation, formulation: Formulation
+) -> dict[str, Residual]:
+    """Return the residuals of a field in an equation: in the cells, and in each kind of boundary condition.
+
+    Args:
+        name: What the residuals' names call the field v.
+        whole: Its size in the whole domain.
+        storage: The equation's term with the time derivative.
+    """
+    L, binder = equation.operator, formulation.data.binder
+    n, length = binder.n, binder.constant(formulation.domain.size)
+    flux = L.flux(v)
+    faint_flux = (_FAINT * L.least_diffusion / length) ** 2 * whole.value
+    terms = _gradient_squared(flux) + L.transport(v) ** 2 + (inner(flux, flux) + faint_flux) / length**2 + storage**2
+
+    def neumann(piece: Piece) -> tuple[Expr, Expr, Measure]:
+        g, ds, robin = piece
+        size = g**2 + inner(flux, flux) + L.least_diffusion**2 * ((v / length) ** 2 + whole.gradient)
+        return dot(flux, n) + robin * v - g, size, ds
+
+    pieces = {
+        f"{name} equation": [(storage + L(v) - f, terms + f**2, dx) for f, dx, _ in equation.sources],
+        f"{name} on the Dirichlet boundary": [
+            (v - g, g**2 + v**2 + length**2 * _gradient_squared(v) + whole.value, ds) for g, ds, _ in equation.dirichlet
+        ],
+        f"{name} on the Neumann boundary": list(map(neumann, equation.neumann)),
+    }
+    return {key: _squares(value) for key, value in pieces.items() if value}
+
+
+def _ends(data: ProblemData, controls: list[ControlValue], state: _Size, rule: int, end: float) -> dict[str, Residual]:
+    """Return the residuals at either end of the time. A field may be 0 there, so its size at all times counts."""
+    assert data.exact is not None
+    y, stored, stopped = data.exact.state, data.capacity * data.exact.adjoint, data.clock.stopped
+    first, last, loads = stopped(y, 0.0), stopped(stored, end), final_load(data, stopped(y, end))
+    faint = 0 if data.final is None else (_FAINT * data.final.weight) ** 2 * state.value
+    pieces = {
+        "initial value": [(first - g, g**2 + y**2, part.measure(rule)) for part, g in initial_value(data, controls)],
+        "adjoint at the end": [
+            (last - g, g**2 + stored**2 + faint, part.measure(rule)) for part, g in loads if not part.on_boundary
+        ],
+        "final target on the boundary": [
+            (g, g**2 + (data.final.weight * y) ** 2 + faint, part.measure(rule))
+            for part, g in loads
+            if data.final and part.on_boundary and not part.empty
+        ],
+    }
+    return {key: _squares(value) for key, value in pieces.items() if value}
+
+
+def _optimality(
+    formulation: Formulation, data: ControlData, adjoint: _Size, span: TimeSpan
+) -> tuple[dict[str, Residual], float | None]:
+    """Return one control's residuals, and by what share its integral misses its bounds, if it has any.
+
+    One that does not vary in time follows the mean of the cost's derivative, and meets its bounds at all times.
+    """
+    exact, binder, table, layout = formulation.data.exact, formulation.data.binder, data.spec.table, formulation.layout
+    assert exact is not None
+
+    def felt(field: Expr, part: Part) -> Expr:
+        return field if data.spec.varies else span.mean_field(field, part)
+
+    u, measure, norm = data.exact, data.part.measure(span.rule), data.spec.norm
+    if not data.spec.varies:
+        lower = span.envelope(data.lower, data.part, np.maximum)
+        upper = span.envelope(data.upper, data.part, np.minimum)
+        data = replace(data, lower=lower, upper=upper)
+    d = u - data.reference
+    pull = (data.gain * data.kind.sensitivity(exact) + derivative(data.term, u)) / data.alpha
+    if table.smoothness:
+        along = grad(u) - dot(grad(u), binder.n) * binder.n if data.part.on_boundary else grad(u)
+        across = dot(binder.n, grad(along) * binder.n) if data.part.on_boundary else 0
+        pull -= binder.constant(table.smoothness) / data.alpha * (div(along) - across)
+    step = felt((d if norm == "l2" else dot(grad(d), binder.n)) + pull, data.part)
+    size = u**2 + data.reference**2 + pull**2
+    if data.kind is not INITIAL:
+        sensitivity = exact.operator.least_diffusion**2 * adjoint.gradient if data.kind.is_value else adjoint.value
+        size += (_FAINT * data.gain / data.alpha) ** 2 * sensitivity
+    missed = None
+    if data.spec.constant:
+        step = mean_in_space(formulation.data, formulation.assembler, step, measure)
+    if table.min_integral is not None or table.max_integral is not None:
+        missed, shift = _integral_bounds(data, step, span)
+        step += 0 if shift is None else binder.constant(shift)
+    residual = projection_residual(u, with_price(u, step, data.threshold), data.lower, data.upper)
+    residuals = {"optimality": _squares([(residual, size, measure)])}
+    if norm != "l2":
+        rest = layout.boundary.where(~data.part.mask)
+        inside = felt(div(grad(d)) - (d if norm == "h1" else 0), layout.cells)
+        whole = _size_of(u, formulation, span)
+        slope = whole.gradient + _FAINT**2 * whole.value / binder.constant(formulation.domain.size**2)
+        residuals["the control's extension"] = _squares(
+            [
+                (inside, _gradient_squared(grad(u)) + u**2, layout.cells.measure(span.rule)),
+                (felt(dot(grad(d), binder.n), rest), _gradient_squared(u) + slope, rest.measure(span.rule)),
+            ]
+        )
+    return residuals, missed
+
+
+def _integral_bounds(data: ControlData, step: Expr, span: TimeSpan) -> tuple[float, float | None]:
+    """Return by what share a control's integral misses its bounds, and what their multiplier adds to the step."""
+    u, table, measure, free = data.exact, data.spec.table, data.part.measure(span.rule), 1.0
+    sloped = step if data.threshold is None else step + data.threshold * ufl.sign(u)
+    free *= 1 if data.threshold is None else abs(ufl.sign(u))
+    for gap in ([] if data.lower is None else [u - data.lower]) + ([] if data.upper is None else [data.upper - u]):
+        free *= conditional(gap > 1e-10 * abs(u), 1, 0)
+    shift = -span.mean_of(free * sloped * measure) / (span.mean_of(free * measure) or 1.0)
+    duration = 1.0 if data.kind is INITIAL else span.length
+    integral, scale = duration * span.mean_of(u * measure), duration * span.mean_of(abs(u) * measure) or 1.0
+    low = -math.inf if table.min_integral is None else table.min_integral
+    high = math.inf if table.max_integral is None else table.max_integral
+    active = abs(integral - (high if shift > 0 else low)) <= 1e-3 * scale
+    return max(low - integral, integral - high, 0) / scale, shift if active else None

@@ -1,0 +1,166 @@
+"""Errors against a finer level's solution, in the norms of those against an exact one.
+
+Every field is taken as a polynomial on each cell of its own mesh, and in each of its own time steps. A coarse level's
+polynomials are handed down from parents to children, and the difference is integrated on the finest mesh and steps.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dcp.discretize.solution import Solution
+from dcp.discretize.trajectory import Trajectory
+from dcp.evaluate.errors.cell_polynomials import CellPolynomials, fields_of
+from dcp.evaluate.errors.exact_errors import control_norms, field_norms, on_cells
+from dcp.forms.equation import Form
+from dcp.interruption import poll
+from dcp.mesh.distribute import global_numbers
+from dcp.mesh.refinement.nesting import Families, Nesting, nesting
+from dcp.mesh.shapes import boxes_at
+from dcp.parallel import Array, total
+from dcp.progress import announce
+from dcp.time_stepping.time_grid import TimeGrid
+
+type Values = dict[str, Array]  # each field's polynomials, by its name
+
+
+class _Level(NamedTuple):
+    """All that is kept of a level."""
+
+    values: Callable[[int], Values]
+    """Gives the fields at a node in time. A steady level has only the node 0."""
+    steps: int
+    nestings: dict[str, Nesting]
+    """For each field, how its cells lie in those of the level before. The first level has none."""
+
+
+class LevelDifferences:
+    """The fields of a series of levels, each with half the h and the time step of the last.
+
+    Only their coefficients are kept: in time, their trajectories.
+    """
+
+    def __init__(self) -> None:
+        self._levels: list[_Level] = []
+        self._last: dict[str, CellPolynomials] = {}
+        self._solution: Solution | None = None
+
+    def add(self, solved: Solution | Trajectory, parents: Array | None) -> list[dict[str, float]]:
+        """Add the next level, and return each earlier one's errors against it.
+
+        Args:
+            parents: For each cell, the global number of the one that it came from. None for a shape that is built anew.
+        """
+        solution = solved.solution(-1) if isinstance(solved, Trajectory) else solved
+        fields, grid = fields_of(solution), solution.formulation.time
+        nestings = {} if self._solution is None else self._nestings(self._solution, solution, fields, parents)
+        if isinstance(solved, Trajectory):
+            self._levels.append(_Level(partial(_at_node, solved, solution, fields), solved.grid.steps, nestings))
+        else:
+            values = {name: field.values() for name, field in fields.items()}
+            self._levels.append(_Level(lambda _: values, 1, nestings))
+        self._last, self._solution = fields, solution
+        norms, earlier = _Norms(solution, fields), range(len(self._levels) - 1)
+        if grid is None:
+            squares = [norms.squares(self._levels[-1].values(0), self._handed_down(i, 0)) for i in earlier]
+        else:
+            squares = [self._over_time(i, grid, norms) for i in earlier]
+        # An energy that a negative reaction makes negative is left out.
+        return [{name: math.sqrt(square) for name, square in each.items() if square >= 0} for each in squares]
+
+    def _handed_down(self, level: int, node: int) -> Values:
+        """Return a level's fields on the finest mesh."""
+        assert self._solution is not None
+        comm, handed = self._solution.formulation.domain.comm, {}
+        for name, values in self._levels[level].values(node).items():
+            for finer in self._levels[level + 1 :]:
+                values = finer.nestings[name].prolonged(comm, values, self._last[name].element)
+            handed[name] = values
+        return handed
+
+    def _over_time(self, level: int, grid: TimeGrid, norms: "_Norms") -> dict[str, float]:
+        """Return a level's squared errors by Gauss's rule in each of the finest steps, and the state's at the end."""
+        within, squares = grid.steps // self._levels[level].steps, defaultdict[str, float](float)
+        points, weights = np.polynomial.legendre.leggauss(grid.per_step)
+        length = grid.end / grid.steps
+
+        def nodes(step: int) -> range:
+            return range(step * grid.per_step, (step + 1) * grid.per_step)
+
+        def squares_at(step: int, share: float) -> dict[str, float]:
+            norms.clock.set((step + share) * length)
+            return norms.squares(_within(grid, fine, share), _within(grid, coarse, (step % within + share) / within))
+
+        for step in range(grid.steps):
+            if step % within == 0:
+                coarse = [self._handed_down(level, node) for node in nodes(step // within)]
+            fine = [self._levels[-1].values(node) for node in nodes(step)]
+            for share, weight in zip((points + 1) / 2, weights * length / 2, strict=True):
+                for name, square in squares_at(step, share).items():
+                    squares[name] += weight * square
+            poll()
+            announce("Comparing levels", step + 1, grid.steps)
+        final = squares_at(grid.steps - 1, 1.0)["state_l2"]
+        norms.clock.set(grid.end)
+        return {**squares, "final_state_l2": final}
+
+    def _nestings(
+        self, coarse: Solution, fine: Solution, fields: dict[str, CellPolynomials], parents: Array | None
+    ) -> dict[str, Nesting]:
+        """Return for each field how its cells lie in those of the coarse level.
+
+        Cells are matched within families. A family is all that lies in one coarse cell, or in one box of a coarse
+        shape's grid.
+        """
+        before, now, table = coarse.formulation.domain, fine.formulation.domain, coarse.formulation.settings.mesh
+        if parents is None:
+            old, new = boxes_at(table, before.midpoints), boxes_at(table, now.midpoints)
+        else:
+            old, new = global_numbers(before.mesh.topology.index_map(before.dimension)), parents
+        found, nestings = dict[tuple[int, int], Nesting](), {}
+        for name, field in fields.items():
+            last = self._last[name]
+            if (meshes := (id(last.mesh._cpp_object), id(field.mesh._cpp_object))) not in found:
+                found[meshes] = nesting(
+                    now, Families(last.mesh, old[last.hosts]), Families(field.mesh, new[field.hosts])
+                )
+            nestings[name] = found[meshes]
+        return nestings
+
+
+def _at_node(trajectory: Trajectory, solution: Solution, fields: dict[str, CellPolynomials], node: int) -> Values:
+    """Return the fields' values at a node in time. They are those of `solution`, whose functions are overwritten."""
+    trajectory.solution(node + 1, solution)
+    return {name: field.values() for name, field in fields.items()}
+
+
+def _within(grid: TimeGrid, at_nodes: list[Values], share: float) -> Values:
+    """Return the fields after this share of a step, from those at its nodes."""
+    basis = (1 - share) * grid.at_start + share * grid.at_end
+    return {name: np.tensordot(basis, [values[name] for values in at_nodes], 1) for name in at_nodes[0]}
+
+
+class _Norms:
+    """The norms in space, on the finest level."""
+
+    def __init__(self, solution: Solution, fields: dict[str, CellPolynomials]) -> None:
+        formulation, self.solution, self.fields = solution.formulation, solution, fields
+        self.clock, self.forms, self.own = formulation.clock, dict[str, Form](), list[dict[str, Form]]()
+        L, dx = formulation.data.operator, formulation.layout.cells.measure(formulation.operator_degree)
+        for name in ("state", "adjoint"):
+            flux = fields.get(f"{name}_flux")
+            self.forms |= field_norms(name, L, fields[name].error, flux.error if flux else None, dx)
+        for space in formulation.controls:
+            e, measure = fields[f"controls.{space.name}"].error, space.living(space.exact_degree(space.degree))
+            self.own.append(control_norms(formulation, space, e, measure))
+
+    def squares(self, fine: Values, coarse: Values) -> dict[str, float]:
+        """Return the squared norms of the fields' differences, with the coefficients at the clock's time."""
+        for name, field in self.fields.items():
+            field.set_error(fine[name] - coarse[name])
+        comm, shares = self.solution.formulation.domain.comm, on_cells(self.solution, self.forms, self.own)
+        return {name: total(comm, cells) for name, cells in shares.items()}

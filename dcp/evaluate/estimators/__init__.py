@@ -1,0 +1,1 @@
+"""Error estimators, and the indicators by which cells are marked."""

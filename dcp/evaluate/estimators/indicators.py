@@ -1,0 +1,165 @@
+"""Error indicators: the method's for the state and the adjoint, and those of the optimality conditions."""
+
+from dataclasses import replace
+
+import numpy as np
+import ufl
+from basix.ufl import element
+from dolfinx import fem, la
+
+from dcp.assembly.assembler import vanishes
+from dcp.assembly.points import LocatedPoints
+from dcp.binding.coefficients import is_constant
+from dcp.binding.equations import ControlValue, adjoint_equation, state_equation
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.solution import ControlSolution, Solution
+from dcp.evaluate.errors.exact_errors import error_degree, on_cells
+from dcp.evaluate.estimators.control_indicators import energy_norm_indicators, optimality_indicator
+from dcp.evaluate.estimators.point_indicators import with_point_loads
+from dcp.evaluate.figures.misfits import readings
+from dcp.forms.equation import Expr, Form
+from dcp.forms.method import Method
+from dcp.linalg.arena import scratch
+from dcp.parallel import Array
+
+
+def _weak_state(formulation: Formulation) -> bool:
+    """Tell whether a Dirichlet control leaves the state too rough for its energy norm."""
+    rough = any(control.kind.is_value and control.spec.norm == "l2" for control in formulation.data.controls)
+    return rough and formulation.method.weak_dirichlet_state
+
+
+def estimated_errors(solution: Solution) -> tuple[str, ...]:
+    """Return the names of the errors that the estimator stands for."""
+    formulation = solution.formulation
+    names = formulation.method.estimated_errors
+    if _weak_state(formulation):
+        names = ("state_l2", *(name for name in names if not name.startswith("state")))
+    if solution.contact is not None:  # the multiplier is a measure, so the adjoint may have no finite energy
+        names = (*(name for name in names if not name.startswith("adjoint")), "adjoint_l2")
+    return names if formulation.settings.cost.norm == "l2" else (*names, "control_h1_semi")
+
+
+def squared_indicators(discretization: Discretization, solution: Solution) -> dict[str, Array]:
+    """Return each part of the estimator, squared, on each owned cell."""
+    formulation, method = solution.formulation, _estimating_method(discretization)
+    parts = _residuals(discretization, solution, method)
+    data, domain, in_l2 = formulation.data, formulation.domain, estimated_errors(solution)
+    h, (diffusion, speed, reaction, *_) = domain.diameters[: domain.owned_cells], discretization.coefficients
+    to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
+    weak: tuple[str, ...] = ("state",) if _weak_state(formulation) else ()  # the equations whose parts move to L2
+    if "adjoint_l2" in in_l2 and "adjoint_l2" not in method.estimated_errors:
+        weak += ("adjoint",)
+    parts = {name: values * to_l2 if name.startswith(weak) else values for name, values in parts.items()}
+    point_loads: dict[str, list[tuple[LocatedPoints, Array]]] = {
+        "state": [data.point_sources] if data.point_sources else [],
+        "adjoint": [
+            (s.located, s.weight * (readings(formulation, s, solution.state) - s.target)) for s in data.sensors
+        ],
+    }
+    for name, loads in point_loads.items():
+        parts = with_point_loads(parts, name, loads, to_l2, diffusion, f"{name}_l2" in in_l2, data.spec.cylindrical)
+    if "adjoint_l2" in in_l2 and any(control.part.on_boundary for control in data.controls):
+        adjoint = np.sum([values for name, values in parts.items() if name.startswith("adjoint")], axis=0)
+        parts["control_from_adjoint"] = _trace_factors(formulation, method) * adjoint
+    return parts
+
+
+def _estimating_method(discretization: Discretization) -> Method:
+    """Return the method with the quadrature rule for errors, and with what only its indicators read."""
+    formulation = discretization.formulation
+    method, choices = formulation.method, formulation.method.choices
+    if method.reconstructed and not is_constant(method.L.diffusion):
+        choices = replace(choices, kink_reach=_kink_reach(discretization))
+    return type(method)(method.equation, formulation.geometry(error_degree(formulation)), choices)
+
+
+def _trace_factors(formulation: Formulation, method: Method) -> Array:
+    """Return what takes the adjoint's squared L2 error on each cell to the controls', by the inverse trace inequality.
+
+    A boundary control is made of the adjoint's trace or flux there, which an L2 estimate of the adjoint does not bound.
+    """
+    rule = formulation.operator_degree
+    traces = sum(
+        (control.gain / control.alpha * control.kind.sensitivity_scale(method)) ** 2
+        / method.pollution
+        * control.part.measure(rule)
+        for control in formulation.data.controls
+        if control.part.on_boundary
+    )
+    found = formulation.assembler.by_cell({"trace": traces, "volume": 1 * formulation.layout.cells.measure(rule)})
+    return found["trace"] / found["volume"]
+
+
+@scratch()
+def _residuals(discretization: Discretization, solution: Solution, method: Method) -> dict[str, Array]:
+    """Return the squared residuals of the state's, the adjoint's and the controls' equations on each owned cell."""
+    formulation = solution.formulation
+    data, state, rule = formulation.data, formulation.state, error_degree(formulation)
+    y, z = ((fields[state.index], sum(method.neumann_weight(fields))) for fields in (solution.state, solution.adjoint))
+    controls = [_on_the_states_mesh(control, rule) for control in solution.controls]
+    loads = data.nonlinear_loads(*y, *z)
+    if solution.contact is not None:
+        loads.append((formulation.layout.bounded_region, solution.contact.density))
+    equation = state_equation(data, rule, controls, data.nonlinear_loads(*y))
+    transposed = adjoint_equation(data, rule, *y, loads)
+    adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
+    forms = _named("state", method.indicators(solution.state, equation))
+    forms |= _named("adjoint", method.indicators(adjoint, transposed))
+    own = [
+        {"control": optimality_indicator(discretization, solution, control, rule)}
+        if control.space.data.spec.norm == "l2"
+        else _named("control", energy_norm_indicators(solution, control, transposed, method))
+        for control in solution.controls
+    ]
+    if is_constant(method.error_density):
+        return on_cells(solution, forms, own)
+    return _on_cells_by_density(solution, forms, own, method.error_density)
+
+
+def _on_cells_by_density(
+    solution: Solution, forms: dict[str, Form], own: list[dict[str, Form]], density: Expr
+) -> dict[str, Array]:
+    """Return what `on_cells` does, but share the interior facets' terms of `forms` in proportion to a density."""
+    domain, assembler = solution.formulation.domain, solution.formulation.assembler
+    space = fem.functionspace(domain.mesh, element("DG", domain.cell_type, 0, shape=(len(forms),)))
+    inside, elsewhere = [], {name: list[ufl.Integral]() for name in forms}
+    for mark, (name, form) in zip(ufl.TestFunction(space), forms.items(), strict=True):
+        for integral in () if vanishes(form) else form.integrals():
+            if integral.integral_type() == "interior_facet":
+                inside.append(integral.reconstruct(integral.integrand() * ufl.avg(density * mark) / ufl.avg(density)))
+            else:
+                elsewhere[name].append(integral)
+    parts = on_cells(solution, {name: ufl.Form(integrals) for name, integrals in elsewhere.items()}, own)
+    shares = assembler.vector(ufl.Form(inside), space).reshape(-1, len(forms))
+    by_name = zip(forms, shares[space.dofmap.list[: domain.owned_cells, 0]].T, strict=True)
+    return parts | {name: parts[name] + values for name, values in by_name}
+
+
+def _kink_reach(discretization: Discretization) -> Expr:
+    """Return `Options.kink_reach`. Near means within m + 2 layers of cells, which is a little beyond a patch."""
+    formulation = discretization.formulation
+    domain = formulation.domain
+    extremes = la.vector(domain.mesh.topology.index_map(domain.dimension), 2)
+    values, owned = extremes.array.reshape(-1, 2), np.arange(domain.owned_cells)
+    values[owned] = np.outer(discretization.coefficients.diffusion, [1, -1])
+    around = np.where(domain.neighbours < 0, owned[:, None], domain.neighbours)
+    extremes.scatter_forward()
+    for _ in range(formulation.degree + 2):
+        values[owned] = np.maximum(values[owned], values[around].max(axis=1))
+        extremes.scatter_forward()
+    greatest, least = values[:, 0], -values[:, 1]
+    return formulation.data.binder.cellwise(domain.size * ((greatest - least) / (greatest + least)) ** 2)
+
+
+def _named(prefix: str, forms: dict[str, Form]) -> dict[str, Form]:
+    return {f"{prefix}_{name}": form for name, form in forms.items()}
+
+
+def _on_the_states_mesh(control: ControlSolution, rule: int) -> ControlValue:
+    """Return a control as the state's residual reads it: projected, if it lives on a finer mesh."""
+    space = control.space
+    if space.finer is not None:
+        return ControlValue(space.finer.projected(control.function, space.acting(rule)))
+    return ControlValue(control.function, space.degree if space.family == "quadrature" else None)

@@ -1,0 +1,1 @@
+"""The figures of a solution: its cost, misfits, flows and ranges."""

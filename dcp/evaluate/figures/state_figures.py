@@ -1,0 +1,32 @@
+"""The state's range, and how it meets its bounds."""
+
+import numpy as np
+
+from dcp.assembly.assembler import owned_size
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.solution import Solution
+from dcp.errors import warn
+from dcp.levels import StateFigures
+from dcp.model.state_bounds import ACCURACY
+from dcp.parallel import largest, smallest, total
+from dcp.solvers.system import Iterate
+
+
+def state_figures(discretization: Discretization, at: Iterate, solution: Solution) -> StateFigures:
+    """Return the state's range and contact. Warn if it breaks its bounds, as it may with given controls."""
+    formulation, bounds, contact = solution.formulation, discretization.system.state_bounds, solution.contact
+    comm, space = formulation.domain.comm, formulation.state.scalar
+    y = contact.shown_state if contact else solution.state[formulation.state.index].x.array[: owned_size(space)]
+    figures = StateFigures(min=smallest(comm, y), max=largest(comm, y))
+    if bounds is None or contact is None:
+        return figures
+    active, multipliers, excess = contact.active.x.array[: len(y)], contact.multipliers, bounds.excess(y)
+    figures["nodes"] = int(total(comm, bounds.weights > 0))
+    figures["at_lower"], figures["at_upper"] = int(total(comm, active < 0)), int(total(comm, active > 0))
+    if at.multipliers is not None:
+        figures["lower_multiplier"] = total(comm, np.maximum(-multipliers, 0))
+        figures["upper_multiplier"] = total(comm, np.maximum(multipliers, 0))
+    for where, side in (("below state.lower", -1), ("above state.upper", 1)):
+        if (most := largest(comm, side * excess)) > 10 * ACCURACY * bounds.range_of(y):
+            warn(f"the state is {where} by up to {most:.3g}.")
+    return figures

@@ -1,0 +1,1 @@
+"""Warnings of what the mesh and the time steps do not resolve."""

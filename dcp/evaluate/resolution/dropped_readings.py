@@ -1,0 +1,93 @@
+"""Finding logs whose readings do not suit the time steps. The cost reads a target only at the steps' nodes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcp.binding.data_ranges import pieces_of
+from dcp.discretize.formulation import Formulation
+from dcp.measured.curves import Curve
+from dcp.time_stepping.time_grid import TimeGrid
+
+_DROPPED = 0.05
+"""A reading is lost if it is further than this share of the readings' range from the line between the nodes."""
+_SPARSE = 2
+"""Readings that are more than so many steps apart are sparse, ..."""
+_BENT = 0.02
+"""... and that matters if the line between them may be off by this share of their range."""
+_VERY_SPARSE = 10
+"""If they are more than so many steps apart, they are too few to show whether it is."""
+_SLACK = 1 + 1e-6
+_ROUND_OFF = 1e-9
+
+
+def doubtful_readings(formulation: Formulation) -> Iterator[str]:
+    """Yield a warning for each observation whose log has readings that are dropped, or that are too far apart."""
+    data, grid = formulation.data, formulation.time
+    if grid is None:
+        return
+    for sensors in data.sensors:
+        if sensors.curves is not None:
+            yield from _dropped(sensors.spec.key, list(sensors.curves.curves), grid)
+            yield from _sparse(sensors.spec.key, list(sensors.curves.curves), grid)
+    for observation in data.observations:  # over a region, a curve's lines are a recipe and are meant
+        key = observation.spec.key_of("target")
+        if key in data.stated:
+            pieces = pieces_of(data.stated[key].datum, observation.part)
+            logs = [data.binder.curves[id(piece)] for piece, _ in pieces if id(piece) in data.binder.curves]
+            yield from _dropped(key, [log.curves[0] for log in logs], grid)
+
+
+def _dropped(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
+    """Yield a warning for the curve whose readings lie furthest from what the nodes see of it, if that is far."""
+    frames = np.union1d(grid.times, [0.0, grid.end])
+    worst_share, warning = _DROPPED, None
+    for curve in curves:
+        inner = (curve.times > 0) & (curve.times < grid.end)
+        times, values = curve.times[inner], curve.values[inner]
+        at_frames = np.interp(frames, curve.times, curve.values)
+        spread = np.ptp(np.concatenate([values, at_frames]))
+        if not inner.any() or spread <= _ROUND_OFF * np.abs(at_frames).max():
+            continue
+        gaps = np.abs(values - np.interp(times, frames, at_frames))
+        if gaps.max() > worst_share * spread:
+            worst_share = gaps.max() / spread
+            warning = (
+                f"{key}: the readings between the time steps' nodes are dropped, and those of {curve.label} differ by "
+                f"up to {gaps.max():.3g} from what the nodes see, at t = {times[gaps.argmax()]:.6g}. Take more steps, "
+                f"up to {len(times) + 1} for one a reading. If the difference is noise, average the readings first."
+            )
+    if warning is not None:
+        yield warning
+
+
+def _sparse(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
+    """Yield a warning for the widest gap between readings in which the line is likely not what the sensor saw."""
+    step = grid.end / grid.steps
+    widest, warning = 0.0, None
+    for curve in curves:
+        starts, stops = np.clip(curve.times[:-1], 0, grid.end), np.clip(curve.times[1:], 0, grid.end)
+        gaps = stops - starts
+        spread = np.ptp(curve.values)
+        if spread <= _ROUND_OFF * np.abs(curve.values).max():
+            continue
+        is_bent = _interpolation_errors(curve) > _BENT * spread
+        doubtful = gaps * (gaps > _SLACK * step * np.where(is_bent, _SPARSE, _VERY_SPARSE))
+        if doubtful.max() > widest:
+            i = doubtful.argmax()
+            widest = doubtful[i]
+            warning = (
+                f"{key}: {curve.label} has no reading between t = {starts[i]:.6g} and {stops[i]:.6g}, which is "
+                f"{widest / step:.3g} steps. The straight line between its readings is fitted as if it were data. "
+                "Supply more readings, or take steps about as long as the time between them."
+            )
+    if warning is not None:
+        yield warning
+
+
+def _interpolation_errors(curve: Curve) -> np.ndarray:
+    """Return how far each line between two readings may be off, by the curvature that its neighbours show."""
+    widths = np.diff(curve.times)
+    curvatures = np.abs(np.diff(np.diff(curve.values) / widths)) / ((widths[:-1] + widths[1:]) / 2)
+    padded = np.pad(curvatures, 1)
+    return np.maximum(padded[:-1], padded[1:]) * widths**2 / 8

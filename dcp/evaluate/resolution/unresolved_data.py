@@ -1,0 +1,180 @@
+"""Finding formulas that the mesh or the time steps do not resolve: a spot within a cell, a pulse between two nodes."""
+
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+
+from dcp.assembly.bricks import Bricks, CubeRule, PartBricks, cell_rule
+from dcp.assembly.measures import Part
+from dcp.assembly.quadrature_error import QuadratureError, quadrature_error
+from dcp.binding.clock import may_jump_in_time
+from dcp.binding.data_ranges import box_of, pieces_of
+from dcp.binding.data_records import Stated
+from dcp.discretize.formulation import Formulation
+from dcp.errors import place
+from dcp.parallel import Array
+from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula
+from dcp.problem.intervals import Interval, enclosure
+from dcp.time_stepping.time_grid import TimeGrid
+
+_LOADS = ("source", "neumann", "gain", "offset", "value")
+"""The last words of the keys whose integral is what arrives in the body. "value" is that of a given control."""
+_COEFFICIENTS = ("diffusion", "convection", "reaction", "capacity", "robin")
+_POINTWISE = ("lower", "upper")
+"""Bounds are meant to hold at the nodes alone."""
+_LOST_LOAD = 0.01
+"""A load gets a warning if its integral is off by this share."""
+_LOST_SHAPE = 0.2
+"""Any datum gets one if its integrals over the cells or steps are off by this share of its variation."""
+_LOST_BY_EULER = 0.15
+"""Implicit Euler misses a share of every smooth load, which is the scheme's error. This much gets a warning."""
+_ROUND_OFF = 1e-9
+_PLACES = 16
+"""A formula's course in time is examined in so many cells where it varies most, and in as many others."""
+_INSIDE = 1e-9
+"""How far within a step its ends are read, as a share of its length."""
+
+
+def unresolved_data(formulation: Formulation) -> Iterator[str]:
+    """Yield a warning for each of the problem's formulas that the quadrature misses. This is collective."""
+    for key, stated in formulation.data.stated.items():
+        if not key.startswith("exact.") and key.rpartition(".")[2] not in _POINTWISE:
+            yield from unresolved_datum(formulation, key, stated, key.rpartition(".")[2])
+
+
+def unresolved_datum(formulation: Formulation, name: str, stated: Stated, role: str) -> Iterator[str]:
+    """Yield the warnings for one datum: at most one for the mesh, and one for the time steps.
+
+    Args:
+        name: What the warnings call the datum.
+        role: The last word of its key, such as "source".
+    """
+    formulas = [(each, part) for each, part in pieces_of(stated.datum, stated.part) if isinstance(each, Formula)]
+    is_load = role in _LOADS
+    degree = formulation.operator_degree if role in _COEFFICIENTS else formulation.load_degree
+    for formula, part in formulas:
+        error = _error_in_space(formulation, formula, part, degree, stated.time)
+        if error is not None and (finding := _finding(error, is_load)):
+            yield (
+                f"{name}: the mesh does not resolve this formula near {place(error.place)}, and {finding}. Refine the "
+                f"mesh there, or let its cells follow the formula's jumps.{_cure_for_a_spot(role)}"
+            )
+            break
+    if formulation.time is None or stated.time is not None:
+        return
+    for formula, part in formulas:
+        if TIME in formula.names and (warning := _warning_in_time(formulation.time, formula, part, is_load)):
+            yield f"{name}: {warning}"
+            break
+
+
+def _cure_for_a_spot(role: str) -> str:
+    if role == "source":
+        return " A very small spot is better given in state.point_sources."
+    return ""
+
+
+def _finding(error: QuadratureError, is_load: bool, lost_load: float = _LOST_LOAD) -> str | None:
+    """Return the words for an error that deserves a warning, or None."""
+    if error.gross <= _ROUND_OFF * error.size:
+        return None
+    if is_load and abs(error.net) > lost_load * error.size:
+        return f"what arrives is off by about {_percent(abs(error.net) / error.size)}"
+    if error.gross > _LOST_SHAPE * error.variation:
+        return f"about {_percent(min(error.gross / error.variation, 1))} of its variation is lost"
+    return None
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}%"
+
+
+def _error_in_space(
+    formulation: Formulation, formula: Formula, part: Part, degree: int, time: float | None
+) -> QuadratureError | None:
+    """Return what the rule of this degree misses: at this time, or else at the worst of a few."""
+    if part.cell_type == basix.CellType.point or not formula.names.intersection(COORDINATES):
+        return None
+    times = [time or 0.0]
+    if time is None and formulation.time is not None and TIME in formula.names:
+        nodes = formulation.time.times
+        times = [_liveliest_time(formula, part, formulation.time.end), nodes[len(nodes) // 4], nodes[-1]]
+    rule = cell_rule(part.cell_type, degree)
+    comm = formulation.domain.comm
+    cylindrical = formulation.spec.cylindrical
+    errors = [quadrature_error(comm, formula, PartBricks(part, cylindrical, each), rule) for each in times]
+    worst = max(errors, key=lambda each: each.gross)
+    return worst._replace(size=max(each.size for each in errors), variation=max(each.variation for each in errors))
+
+
+def _liveliest_time(formula: Formula, part: Part, end: float) -> float:
+    """Return a time at which the formula varies most over the part, also if that is only during a brief pulse."""
+    box = box_of(part)
+    edges = np.array([0.0, end])
+    for _ in range(5):
+        edges = np.linspace(edges[0], edges[-1], 65)
+        low, high = enclosure(formula, box | {TIME: Interval(edges[:-1], edges[1:])})
+        with np.errstate(invalid="ignore"):
+            spreads = np.broadcast_to(np.nan_to_num(high - low), len(edges) - 1)
+        widest = np.flatnonzero(spreads == spreads.max())
+        middle = widest[len(widest) // 2]
+        edges = edges[middle : middle + 2]
+    return float(edges.mean())
+
+
+class _StepsAtPlaces:
+    """Each time step at each of some places, as bricks along the time axis that are made on demand."""
+
+    def __init__(self, grid: TimeGrid, places: dict[str, Array], count: int) -> None:
+        self.grid = grid
+        self.places = places
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count * self.grid.steps
+
+    def __getitem__(self, chosen: Array) -> Bricks:
+        where, steps = np.divmod(chosen, self.grid.steps)
+        corners = np.column_stack([self.grid.edges[steps], self.grid.edges[steps + 1]])
+        return Bricks(corners[:, :, None], (TIME,), {name: values[where] for name, values in self.places.items()})
+
+
+def _steps_at_places(grid: TimeGrid, formula: Formula, part: Part) -> _StepsAtPlaces:
+    """Return the steps at the centres of a few of this rank's cells, or just once if the formula is uniform."""
+    if not formula.names.intersection(COORDINATES + NORMALS):
+        return _StepsAtPlaces(grid, {}, int(part.domain.comm.rank == 0))
+    cells = PartBricks(part)
+    bricks = cells[np.arange(len(cells))]
+    places = dict(zip(bricks.axes, bricks.centres.T, strict=True))
+    places |= {name: values for name, values in bricks.fixed.items() if name != TIME}
+    ranges = {name: Interval(values, values) for name, values in places.items()}
+    low, high = enclosure(formula, ranges | {TIME: Interval(np.float64(0), np.float64(grid.end))})
+    with np.errstate(invalid="ignore"):
+        order = np.argsort(np.broadcast_to(high - low, len(bricks)), kind="stable")
+    others = np.random.default_rng(0).permutation(len(bricks))
+    chosen = np.union1d(order[-_PLACES:], others[:_PLACES])
+    return _StepsAtPlaces(grid, {name: values[chosen] for name, values in places.items()}, len(chosen))
+
+
+def _warning_in_time(grid: TimeGrid, formula: Formula, part: Part, is_load: bool) -> str | None:
+    """Return the warning for a formula that the nodes in time miss, without the datum's name; or None."""
+    comm = part.domain.comm
+    steps = _steps_at_places(grid, formula, part)
+    nodes = np.minimum(grid.times[: grid.per_step] / grid.edges[1], 1 - _INSIDE)
+    error = quadrature_error(comm, formula, steps, CubeRule(nodes[:, None], np.full(len(nodes), 1 / len(nodes))))
+    if formula.names.intersection(COORDINATES) and abs(error.net) < error.gross / 3:
+        is_load = False  # a moving source errs both ways, and the few places cannot tell the sum
+    finding = _finding(error, is_load)
+    if finding and grid.degree == 0 and not may_jump_in_time(formula):
+        # What the trapezoidal rule gets right is the first-order error of implicit Euler, and no lost datum.
+        trapezoid = CubeRule(np.array([[_INSIDE], [1 - _INSIDE]]), np.array([0.5, 0.5]))
+        is_large = is_load and abs(error.net) > _LOST_BY_EULER * error.size
+        if not is_large and not _finding(quadrature_error(comm, formula, steps, trapezoid), is_load):
+            return None
+    if finding is None:
+        return None
+    return (
+        f"the time steps do not resolve this formula near t = {error.place[0]:.4g}, and {finding}. It is read only at "
+        "the steps' nodes. Take more steps, and let its jumps fall on their ends."
+    )

@@ -1,0 +1,1 @@
+"""Reading the columns of a CSV file or a workbook."""

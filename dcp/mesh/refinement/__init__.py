@@ -1,0 +1,1 @@
+"""Marking and refining cells, and finding each cell's parent."""

@@ -1,0 +1,102 @@
+"""The result folder's CSV files: controls at their nodes, and curves and sensors over time."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from dcp.errors import InputError
+from dcp.markup import as_csv
+from dcp.measured.tables.csv_header import find_axes, time_certainty
+from dcp.parallel import Array, Comm, collectively
+from dcp.results.contents import Summary, curves_of, sensors_over_time
+from dcp.results.storage.sensor_csv import sensors_as_csv
+from dcp.results.storage.shared_file import append_in_rank_order, write_through
+
+
+class ControlWriter:
+    """Writes one control's table. One that varies in time has a block of rows for each frame.
+
+    All ranks write at once, and their rows are in rank order. Its calls are collective.
+    """
+
+    def __init__(self, comm: Comm, path: Path) -> None:
+        self.comm = comm
+        self.path = path
+        self._length = 0
+        """Of the file so far, in bytes."""
+        self._rows: str | None = None
+        """With the coordinates filled in, as they stay from frame to frame, and writing numbers is slow."""
+
+    def append(self, columns: dict[str, Array], time: float | None) -> None:
+        """Add this rank's rows of one frame. `time` is None for a control that does not vary."""
+        values = [array for key, array in columns.items() if key not in tuple("xyz")]
+        head = ""
+        if self._rows is None:
+            if self.comm.rank == 0:
+                head = ",".join(columns if time is None else ["t", *columns]) + "\n"
+            row = "@" + ",".join("%.17g" if key in tuple("xyz") else "%%.17g" for key in columns) + "\n"
+            self._rows = row * len(values[0]) % _by_rows([columns[key] for key in "xyz" if key in columns])
+        text = head + self._rows.replace("@", "" if time is None else f"{float(time)!r},") % _by_rows(values)
+        self._length = append_in_rank_order(self.comm, self.path, self._length, text.encode())
+
+    def finish(self) -> None:
+        """Wait until all ranks' rows are on the disk."""
+        with collectively(self.comm):
+            write_through(self.path)
+
+
+def _by_rows(columns: list[Array]) -> tuple[float, ...]:
+    return tuple(np.column_stack(columns).ravel().tolist())
+
+
+class ControlReader:
+    """Reads one frame's block of a control's table, which has so many `frames`, without the others."""
+
+    def __init__(self, path: Path, frames: int) -> None:
+        self.path, self.frames = path, frames
+
+    @cached_property
+    def _starts(self) -> Array:
+        """Where each block starts in the file, and where the last one ends."""
+        with self.path.open("rb") as file:
+            ends = np.fromiter(map(len, file), dtype=np.int64).cumsum()
+        rows, rest = divmod(len(ends) - 1, self.frames)
+        if rest or rows < 1:
+            raise ValueError("rows are missing")
+        return ends[::rows].copy()
+
+    def read(self, frame: int) -> dict[str, Array]:
+        try:
+            start, stop = self._starts[frame % self.frames :][:2]
+            with self.path.open("rb") as file:
+                head = file.readline().decode().strip().split(",")
+                file.seek(start)
+                rows = np.loadtxt(file.read(stop - start).decode().splitlines(), delimiter=",", ndmin=2)
+            return {key: column for key, column in zip(head, rows.T, strict=True) if key != "t"}
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be read: {error.strerror}.") from None
+        except ValueError as error:
+            raise InputError(f"{self.path}: this file is damaged: {error}") from None
+
+
+def _curve_title(name: str) -> str:
+    """Return the title of a curve's column: its name, unless a reader would take that for the time or a coordinate."""
+    if time_certainty(name) or find_axes([name], 3):
+        return f"controls.{name}"
+    return name
+
+
+def histories_as_csv(summary: Summary) -> Iterator[tuple[str, str]]:
+    """Yield the name and the text of the curves' file, and of that of each observation at points."""
+    level = summary["levels"][-1]
+    if curves := curves_of(level):
+        columns = [level["history"]["controls"][name]["value"] for name in curves]
+        yield (
+            "curves.csv",
+            as_csv(["t", *map(_curve_title, curves)], list(zip(level["history"]["t"], *columns, strict=True))),
+        )
+    for name, history in sensors_over_time(level).items():
+        text = sensors_as_csv(level["history"]["t"], level["observations"][name], history)
+        yield f"observations.{name}.csv", text

@@ -1,0 +1,77 @@
+"""Writing VTK's XML formats. DOLFINx's own writer uses text, and does not report a full disk."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from dcp.mesh.grid import Grid
+from dcp.parallel import Array
+from dcp.results.storage.files import write_file
+
+_HEAD = '<?xml version="1.0"?>\n<VTKFile type="{}" version="2.2" byte_order="LittleEndian" header_type="UInt64">\n'
+STORED_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
+"""VTK's and NumPy's name of the type in which each kind of array is stored."""
+
+
+def _sections(grid: Grid) -> dict[str, dict[str, Array]]:
+    count, width = grid.cells.shape
+    cells = {
+        "connectivity": grid.cells.ravel().astype(np.int64),
+        "offsets": width * np.arange(1, count + 1),
+        "types": np.full(count, grid.cell_type, dtype=np.uint8),
+    }
+    return {"PointData": grid.point_data, "CellData": grid.cell_data, "Points": {"points": grid.points}, "Cells": cells}
+
+
+def _attributes(name: str, array: Array) -> str:
+    components = array.shape[1] if array.ndim > 1 else 1
+    return f'type="{STORED_TYPES[array.dtype.kind][0]}" Name="{name}" NumberOfComponents="{components}"'
+
+
+def _opening(section: str, arrays: dict[str, Array]) -> str:
+    """Make the first array the one that viewers show."""
+    name = next(iter(arrays), None)
+    return f'{section} Scalars="{name}"' if name and section == "PointData" and arrays[name].ndim == 1 else section
+
+
+def write_piece(path: Path, grid: Grid) -> None:
+    """Write one rank's .vtu file."""
+    lines = [_HEAD.format("UnstructuredGrid"), "<UnstructuredGrid>\n"]
+    lines.append(f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{len(grid.cells)}">\n')
+    blocks, offset = [], 0
+    for section, arrays in _sections(grid).items():
+        lines.append(f"<{_opening(section, arrays)}>\n")
+        for name, array in arrays.items():
+            lines.append(f'<DataArray {_attributes(name, array)} format="appended" offset="{offset}"/>\n')
+            blocks.append(np.ascontiguousarray(array, dtype=STORED_TYPES[array.dtype.kind][1]))
+            offset += 8 + blocks[-1].nbytes
+        lines.append(f"</{section}>\n")
+    lines.append('</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_')
+
+    def content() -> Iterator[bytes]:
+        yield "".join(lines).encode()
+        for block in blocks:
+            yield block.nbytes.to_bytes(8, "little") + block.tobytes()
+        yield b"\n</AppendedData>\n</VTKFile>\n"
+
+    write_file(path, content())
+
+
+def write_collection(path: Path, files: Mapping[float, str]) -> None:
+    """Write the .pvd file that plays these files at their times."""
+    lines = [f'<DataSet timestep="{time!r}" part="0" file="{file}"/>\n' for time, file in files.items()]
+    text = [_HEAD.format("Collection"), "<Collection>\n", *lines, "</Collection>\n</VTKFile>\n"]
+    write_file(path, ["".join(text).encode()])
+
+
+def write_index(path: Path, grid: Grid, pieces: Iterable[str]) -> None:
+    """Write the .pvtu file that joins pieces with the same arrays as `grid`."""
+    lines = [_HEAD.format("PUnstructuredGrid"), '<PUnstructuredGrid GhostLevel="0">\n']
+    for section, arrays in _sections(grid).items():
+        if section != "Cells":
+            lines.append(f"<P{_opening(section, arrays)}>\n")
+            lines += [f"<PDataArray {_attributes(name, array)}/>\n" for name, array in arrays.items()]
+            lines.append(f"</P{section}>\n")
+    lines += [f'<Piece Source="{piece}"/>\n' for piece in pieces]
+    write_file(path, ["".join([*lines, "</PUnstructuredGrid>\n</VTKFile>\n"]).encode()])

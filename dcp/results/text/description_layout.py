@@ -1,0 +1,60 @@
+"""A description's entries laid out as text for a terminal, and as HTML."""
+
+import textwrap
+from collections.abc import Sequence
+from html import escape
+
+from dcp.markup import NO_MATH, as_html, html_text
+from dcp.results.text.description import Entry, Listing
+
+_COLUMNS = 100
+_MARGIN = 17
+_MOST_ROWS = 12
+
+
+def entries_as_text(entries: Sequence[Entry]) -> str:
+    """Return the entries within 100 columns, with long listings abridged."""
+    lines = []
+    for label, content in entries:
+        for paragraph in _sentence_lines(content) if isinstance(content, str) else _listing_lines(content):
+            for line in textwrap.wrap(paragraph, _COLUMNS - _MARGIN, break_on_hyphens=False):
+                lines.append(f"  {label}".ljust(_MARGIN) + line)
+                label = ""
+    return "\n".join(lines)
+
+
+def _sentence_lines(text: str) -> list[str]:
+    """Return a text as one line, or broken at its semicolons if it is too long for one."""
+    return [text] if len(text) <= _COLUMNS - _MARGIN else text.replace("; ", ";\n").splitlines()
+
+
+def _listing_lines(listing: Listing) -> list[str]:
+    """Return one line if the rows are phrases that fit on one, and else aligned columns."""
+    phrases = ", ".join(" ".join(filter(None, row)) for row in listing.rows)
+    if not listing.head and len(phrases) <= _COLUMNS - _MARGIN:
+        return [phrases]
+    shown = listing.rows if len(listing.rows) <= _MOST_ROWS else listing.rows[: _MOST_ROWS - 2]
+    rows = [listing.head, *shown] if listing.head else shown
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = ["  ".join([name.ljust(first), *map(str.rjust, others, widths)]) for name, *others in rows]
+    left_out = len(listing.rows) - len(shown)
+    if listing.unlisted:
+        lines.append(_unlisted(left_out + listing.unlisted))
+    elif left_out:
+        lines.append(f"and {left_out:,} more, which result.json and `dcp report` list")
+    return lines
+
+
+def _unlisted(count: int) -> str:
+    return f"and {count:,} more, which result.json lists"
+
+
+def entries_as_html(entries: Sequence[Entry]) -> str:
+    """Return the entries as a table, with every row of each listing. A user's names stay text."""
+    style, rows = "text-align:left;vertical-align:top;white-space", []
+    for label, content in entries:
+        cell = html_text(content) if isinstance(content, str) else as_html(content.head, content.rows)
+        if isinstance(content, Listing) and content.unlisted:
+            cell += _unlisted(content.unlisted)
+        rows.append(f'<tr><th style="{style}:nowrap">{escape(label)}</th><td style="{style}:normal">{cell}</td></tr>')
+    return f'<table class="{NO_MATH}"><tbody>{"".join(rows)}</tbody></table>'

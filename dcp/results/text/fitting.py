@@ -1,0 +1,118 @@
+"""Fitting a table into a given width: long names are shortened, and the least important columns are left out."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from dcp.results.text.columns import Column, figure
+
+_NAMES = r"settings\..*", "method"
+_ERRORS = r"errors\.control_l2", r"errors\.state_l2"
+_ANSWERS = r"observations\..*", "alpha", r"controls\..*"
+_ESTIMATES = "cost_error", "estimator"
+_FURTHER_ERRORS = (
+    r"errors\.(final_state_l2|control_h1_semi)",
+    r"errors\.cost",
+    r"errors\.adjoint_l2",
+    r"errors\.state_h1_semi",
+)
+_SIZES = "unknowns", r"time\.steps"
+_EFFORT = r"iterations\.krylov", r"iterations\.(newton|sweeps)", r"seconds\..*"
+
+IMPORTANCE = {
+    "solve": (*_NAMES, "cost", *_ANSWERS, *_ERRORS, *_ESTIMATES, *_SIZES, *_FURTHER_ERRORS, *_EFFORT),
+    "study": (*_NAMES, *_SIZES, *_ERRORS, *_ESTIMATES, "h", "effectivity", *_FURTHER_ERRORS, "cells", "cost"),
+    "study without exact": (*_NAMES, *_SIZES, *_ERRORS, "cost", *_ESTIMATES, *_FURTHER_ERRORS, "h", "cells"),
+    "adapt": (*_SIZES, *_ESTIMATES, *_ERRORS, "cost", "effectivity", "cells", *_FURTHER_ERRORS, *_EFFORT),
+    "compare": (*_NAMES, *_SIZES, *_ERRORS, "cost", *_ESTIMATES, r"seconds\..*", "nonzeros", *_FURTHER_ERRORS),
+}
+"""For each kind of table, patterns of keys from the most important on. The keys that match none come last."""
+
+_FEW = 4
+"""Of many misfits or constants only so many come first. The others rank with the estimator."""
+_NAME_LENGTHS = (32, 20, 14, 10)
+_USERS_NAMES = ("settings.", "observations.", "controls.")
+
+
+class Printed(NamedTuple):
+    """A column with its texts, in which names may be shortened."""
+
+    column: Column
+    label: str
+    cells: list[str]
+
+
+class Medium(NamedTuple):
+    """Where a table is printed, with lengths in a unit of its own."""
+
+    room: float
+    gap: float
+    width: Callable[[Printed], float]
+
+
+def printed(column: Column, rows: Sequence[Mapping[str, Any]]) -> Printed:
+    """Return a column with its texts in full."""
+    return Printed(column, column.label, [column.text(row) for row in rows])
+
+
+def fitted(
+    columns: Sequence[Column], rows: Sequence[Mapping[str, Any]], importance: Sequence[str], medium: Medium
+) -> list[Printed]:
+    """Return the columns that fit, in their order. Names are shortened as far as that saves more important ones."""
+    groups = _by_importance(columns, importance)
+    best: tuple[list[bool], list[Printed]] = [], []
+    for length in _NAME_LENGTHS:
+        texts = _with_short_names(columns, rows, length)
+        room, kept = medium.room + medium.gap, set[Column]()
+        for group in groups:
+            if (width := sum(medium.width(texts[column]) + medium.gap for column in group)) <= room:
+                room, kept = room - width, kept | set(group)
+        saved = [group[0] in kept for group in groups if _is_worth_short_names(group[0])]
+        if saved > best[0] or not best[1]:
+            best = saved, [texts[column] for column in columns if column in kept]
+    return best[1]
+
+
+def _is_worth_short_names(column: Column) -> bool:
+    return column.key.startswith(_USERS_NAMES) or column.key in ("cost", "errors.state_l2", "errors.control_l2")
+
+
+def _by_importance(columns: Sequence[Column], importance: Sequence[str]) -> list[list[Column]]:
+    """Return the columns in groups that stay or go together: an error and its rate, a time and its compiling."""
+    ranked: list[tuple[int, list[Column]]] = []
+    seen = Counter[int]()
+    for column in columns:
+        if column.key.startswith(("rates.", "seconds.compiling")):
+            ranked[-1][1].append(column)
+            continue
+        matches = (i for i, pattern in enumerate(importance) if re.fullmatch(pattern, column.key, re.DOTALL))
+        rank = next(matches, len(importance))
+        seen[rank] += column.key.startswith(("observations.", "controls."))
+        ranked.append((importance.index("estimator") if seen[rank] > _FEW else rank, [column]))
+    return [group for _, group in sorted(ranked, key=lambda each: each[0])]
+
+
+def _with_short_names(
+    columns: Sequence[Column], rows: Sequence[Mapping[str, Any]], length: int
+) -> dict[Column, Printed]:
+    labels = _abbreviations([column.label for column in columns if column.key.startswith(_USERS_NAMES)], length)
+    texts = {}
+    for column in columns:
+        words = [column.text(row) for row in rows if not isinstance(figure(row, column.key), int | float)]
+        short = _abbreviations(words, length)
+        cells = [short.get(cell, cell) for cell in printed(column, rows).cells]
+        texts[column] = Printed(column, labels.get(column.label, column.label), cells)
+    return texts
+
+
+def _abbreviations(names: Sequence[str], length: int) -> dict[str, str]:
+    """Return short forms of the long names, as far as those still tell them apart."""
+
+    def abbreviated(name: str) -> str:
+        front = 0 if name.count(".") > 1 else (length - 3) // 2  # of a key such as controls.NAME.upper, the end tells
+        return f"{name[:front]}...{name[front + 3 - length :].lstrip('.')}"
+
+    short = {name: abbreviated(name) for name in names if len(name) > length}
+    counts = Counter(short.values())
+    return {name: text for name, text in short.items() if counts[text] == 1}

@@ -1,0 +1,83 @@
+"""A result as one HTML page that needs no other file."""
+
+import base64
+from html import escape
+
+from dcp.errors import warn
+from dcp.markup import as_html
+from dcp.results.pictures import screen
+from dcp.results.pictures.choice import needs_rendering, usual_animations, usual_names
+from dcp.results.result import Result
+from dcp.results.text.description import Entry, description
+from dcp.results.text.description_layout import entries_as_html
+from dcp.results.text.tables import whole_as_html
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 1100px; margin: 2em auto; padding: 0 1.5em }
+h1 { font-size: 1.6em; overflow-wrap: anywhere }
+h2 { font-size: 1.15em; margin-top: 2em; border-bottom: 1px solid #d5dae1 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 13.5px }
+th, td { padding: .2em .6em; white-space: nowrap }
+thead th { border-bottom: 1px solid #1c2430 }
+td table { margin-left: -.6em }
+tbody tr:nth-child(even), pre { background: #f3f5f8 }
+td tbody tr:nth-child(even) { background: none }
+.wide { overflow-x: auto }
+.wide > table + table { margin-top: 1.5em }
+pre { padding: 1em; white-space: pre-wrap; overflow-wrap: anywhere }
+.pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr)); gap: 1.5em }
+figure { margin: 0; text-align: center; align-self: end }
+img { max-width: 100%; max-height: 440px }
+figcaption { color: #566070 }
+.warning { background: #fff4dc; padding: .6em 1em }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def report(result: Result) -> str:
+    """Return the page: the last level's description, the levels, the pictures, the problem and the versions."""
+    summary = result.summary
+    entries = [Entry("command", f"dcp {summary['command']}")]
+    entries += [Entry("stopped", summary["stopped"])] if "stopped" in summary else []
+    sections = [
+        f"<h1>{escape(summary['title'])}</h1>",
+        *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in summary["warnings"]),
+        f"<h2>{'The last level' if len(result.levels) > 1 else 'Answers'}</h2>",
+        f'<div class="wide">{entries_as_html(entries + description(summary))}</div>',
+        f'<h2>Levels</h2><div class="wide">{whole_as_html(summary)}</div>',
+        f'<h2>Pictures</h2><div class="pictures">{"".join(_figures(result))}</div>',
+        f"<h2>Problem</h2><pre>{escape(result._fields.problem_text(None))}</pre>",
+        f"<h2>Versions</h2>{as_html([], list(summary['versions'].items()), align='left')}",
+    ]
+    head = f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+    head += '<meta name="viewport" content="width=device-width">'
+    head += f"<title>{escape(summary['title'])}</title><style>{_STYLE}</style>"
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>\n{"\n".join(sections)}\n</body></html>\n'
+
+
+def _figures(result: Result) -> list[str]:
+    summary = result.summary
+    names, moving = usual_names(summary), usual_animations(summary)
+    if summary["dimension"] > 1 and not screen.can_render():
+        warn(f"the report has no pictures of fields, as they cannot be rendered here. {screen.CURE}")
+        names, moving = ([name for name in each if not needs_rendering(name, summary)] for each in (names, moving))
+    figures = []
+    for name in moving:
+        animation = result.animate(name)
+        assert animation is not None
+        figures.append(_figure(f"{_label(name)} over time", "gif", animation._gif))
+    for name in names:
+        picture = result.plot(name)
+        assert picture is not None
+        figures.append(_figure(_label(name), "png", picture._bytes("png", 150)))
+    return figures
+
+
+def _label(name: str) -> str:
+    what, dot, owner = name.partition(".")
+    return escape(what.replace("_", " ") + dot + owner)
+
+
+def _figure(label: str, kind: str, image: bytes) -> str:
+    source = f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
+    return f'<figure><img alt="{label}" src="{source}"><figcaption>{label}</figcaption></figure>'

@@ -1,0 +1,189 @@
+"""A result's levels as a table, in text, Markdown, LaTeX, HTML or CSV."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from html import escape
+
+from rich.cells import cell_len
+
+from dcp import markup
+from dcp.levels import Level
+from dcp.results.contents import Summary, is_against_finest
+from dcp.results.text import latex
+from dcp.results.text.columns import (
+    Column,
+    chosen_keys,
+    columns_for,
+    error_keys,
+    figure,
+    scalar_keys,
+    usual_keys,
+    with_rates,
+)
+from dcp.results.text.fitting import IMPORTANCE, Medium, Printed, fitted, printed
+
+_WIDTH = 100
+_TEXT = Medium(_WIDTH, 2, lambda each: _text_width(each))
+_PAGE = Medium(latex.TEXT_WIDTH, latex.COLUMN_GAP, lambda each: latex.column_width(each.label, each.cells))
+_AGAINST_FINEST = "diff: the error against the finest level. rate: the order that this level and the two before show."
+_CHOICE = "Choose the columns with dcp table RESULT --columns KEY,KEY or, in Python, with result.table(keys)."
+_MOST_NAMED = 8
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """A result's levels, one a row. It prints as text, and displays itself in Jupyter."""
+
+    columns: Sequence[Column]
+    rows: Sequence[Level]
+    note: str = ""
+    """What the columns' labels cannot say. It stands below the table; CSV has no place for it."""
+    _importance: Sequence[str] | None = None
+    """What decides which columns are left out where not all fit. None keeps all, as when a user chose them."""
+
+    def to_csv(self) -> str:
+        """Return all columns and all digits, under the figures' keys in result.json."""
+        keys = [column.key for column in self.columns]
+        return markup.as_csv(keys, [[figure(row, key) for key in keys] for row in self.rows])
+
+    def to_markdown(self) -> str:
+        """Return the columns of the text as a Markdown table."""
+        shown = self._shown(_TEXT)
+        notes = markup.markdown_text(" ".join(self._notes(shown)))
+        return markup.as_markdown(*_head_and_rows(shown)) + f"\n{notes}\n" * bool(notes)
+
+    def to_latex(self) -> str:
+        """Return a tabular for the booktabs package. Unless the columns were chosen, it fits an article's page."""
+        shown = self._shown(_PAGE)
+        notes = ["A star marks the solution on the finest level."] * bool(self.note) + self._notes(shown)
+        width = sum(_PAGE.width(each) + _PAGE.gap for each in shown) - _PAGE.gap
+        if width > _PAGE.room:
+            notes.append(f"These columns need up to {width:.0f} pt, and an article's text is {_PAGE.room:.0f} pt wide.")
+        return latex.tabular([each.label for each in shown], [each.cells for each in shown], notes)
+
+    def _repr_html_(self, caption: str = "") -> str:
+        shown = self._shown(_TEXT)
+        return markup.as_html(*_head_and_rows(shown), caption) + _paragraph(" ".join(self._notes(shown)))
+
+    def __repr__(self) -> str:
+        shown = self._shown(_TEXT)
+        head, rows = _head_and_rows(shown)
+        widths = list(map(_text_width, shown))
+        return "\n".join([*(_line(texts, widths) for texts in (head, *rows)), *_wrapped(self._notes(shown))])
+
+    def _shown(self, medium: Medium) -> list[Printed]:
+        if self._importance is None:
+            return [printed(column, self.rows) for column in self.columns]
+        return fitted(self.columns, self.rows, self._importance, medium)
+
+    def _notes(self, shown: Sequence[Printed]) -> list[str]:
+        """Return the sentences below the table, which name what is left out."""
+        kept = [each.column for each in shown]
+        keys = [c.key for c in self.columns if c not in kept and not c.key.startswith("rates.")]
+        if len(keys) > _MOST_NAMED:
+            keys[_MOST_NAMED - 1 :] = [f"and {len(keys) - _MOST_NAMED + 1} more"]
+        return [self.note] * bool(self.note) + [f"Not shown: {', '.join(keys)}.", _CHOICE] * bool(keys)
+
+
+def table_of(summary: Summary, keys: str | Sequence[str] | None = None) -> Table:
+    """Return the table of a result's levels, with the usual columns or with those of the keys."""
+    levels, against_finest = summary["levels"], is_against_finest(summary)
+    usual = _usual_table(summary["command"], levels, against_finest)
+    if keys is None:
+        return usual
+    known = list(dict.fromkeys([*scalar_keys(levels), *(column.key for column in usual.columns)]))
+    chosen = chosen_keys(keys, levels, known)
+    note = usual.note * any(key.startswith(("errors.", "rates.")) for key in chosen)
+    return Table(columns_for(chosen, against_finest), levels, note)
+
+
+def _usual_table(command: str, levels: Sequence[Level], against_finest: bool = False) -> Table:
+    keys = usual_keys(command, levels, against_finest)
+    kind = command if command in IMPORTANCE else "solve"
+    if command == "study" and (against_finest or not levels[0]["errors"]):
+        kind = "study without exact"
+    return Table(columns_for(keys, against_finest), levels, _AGAINST_FINEST * against_finest, IMPORTANCE[kind])
+
+
+def table_of_differences(summary: Summary) -> Table:
+    """Return just the errors against the finest level, and their orders."""
+    levels = summary["levels"]
+    sizes = ["method"] * (summary["command"] == "compare") + ["cells"] + ["time.steps"] * ("time" in levels[0])
+    columns = columns_for(sizes + with_rates(error_keys(levels, True)), True)
+    return Table(columns, levels, _AGAINST_FINEST, ("cells", *IMPORTANCE["study"]))
+
+
+def whole_as_html(summary: Summary) -> str:
+    """Return all usual columns. Those that do not fit follow in further tables, which repeat the rows' names."""
+    table = table_of(summary)
+    names = [c for c in table.columns if c.key.startswith("settings.") or c.key == "method"]
+    names += [c for c in table.columns if c.key == "unknowns" and (not names or "rates" in table.rows[-1])]
+    parts, rest = [], [c for c in table.columns if c not in names]
+    while rest:
+        fitting = replace(table, columns=[c for c in table.columns if c in names + rest])._shown(_TEXT)
+        taken = [each.column for each in fitting if each.column in rest] or rest
+        rest = [c for c in rest if c not in taken]
+        parts.append([printed(c, table.rows) for c in table.columns if c in names + taken])
+    return "".join(markup.as_html(*_head_and_rows(part)) for part in parts) + _paragraph(table.note)
+
+
+def keys_as_text(summary: Summary) -> str:
+    """Return each key that can be a column, with its figure on the last level that has one."""
+    lines = []
+    for key in scalar_keys(summary["levels"]):
+        cells = printed(columns_for([key])[0], summary["levels"]).cells
+        lines.append((key, next(filter(None, reversed(cells)), "")))
+    width = min(max(len(key) for key, _ in lines), _WIDTH // 2)
+    return "\n".join(f"{key:<{width}}  {text}".rstrip() for key, text in lines)
+
+
+class GrowingTable:
+    """The usual table as text, row by row as the levels finish."""
+
+    def __init__(self, command: str) -> None:
+        self.command = command
+        self._levels: list[Level] = []
+        self._head = ""
+
+    def add(self, level: Level) -> Iterator[str]:
+        """Yield a level's row. If it needs other columns than those before it, the whole table is yielded anew."""
+        self._levels.append(level.copy())  # a study replaces the errors of earlier levels
+        shown = _usual_table(self.command, self._levels)._shown(_TEXT)
+        widths = list(map(_text_width, shown))
+        head, rows = _head_and_rows(shown)
+        last_head, self._head = self._head, _line(head, widths)
+        if self._head == last_head:
+            yield _line(rows[-1], widths)
+        else:
+            yield from [""] * bool(last_head)
+            yield from (_line(texts, widths) for texts in (head, *rows))
+
+
+def left_out_of_rows(summary: Summary) -> str:
+    """Return the note on the columns that a `GrowingTable` of these levels leaves out; nothing if it shows all."""
+    levels = summary["levels"]
+    if is_against_finest(summary):
+        levels = [level | {"errors": {}} for level in levels]
+    table = _usual_table(summary["command"], levels)
+    return "\n".join(_wrapped(table._notes(table._shown(_TEXT))))
+
+
+def _head_and_rows(shown: Sequence[Printed]) -> tuple[list[str], list[tuple[str, ...]]]:
+    return [each.label for each in shown], list(zip(*(each.cells for each in shown), strict=True))
+
+
+def _text_width(each: Printed) -> int:
+    return max(each.column.width, *map(cell_len, (each.label, *each.cells)))
+
+
+def _line(texts: Sequence[str], widths: Sequence[int]) -> str:
+    return "  ".join(" " * (width - cell_len(text)) + text for text, width in zip(texts, widths, strict=True)).rstrip()
+
+
+def _wrapped(notes: Sequence[str]) -> list[str]:
+    return [line for note in notes for line in textwrap.wrap(note, _WIDTH, break_on_hyphens=False)]
+
+
+def _paragraph(note: str) -> str:
+    return f'<p class="{markup.NO_MATH}">{escape(note)}</p>' * bool(note)

@@ -1,0 +1,1 @@
+"""The solvers of a linear-quadratic problem."""

@@ -1,0 +1,1 @@
+"""Face solvers: each minimises a quadratic cost while given constraints stay active."""
