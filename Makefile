@@ -1,7 +1,7 @@
 VENV := .venv
 BIN := $(VENV)/bin
 TREE := build/lint
-TESTS := @tests/quick.txt
+TESTS := -m quick
 WORKERS := 2
 export VENV
 

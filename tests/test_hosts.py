@@ -44,6 +44,7 @@ def test_a_job_is_on_one_host_only_if_its_launcher_says_so(environment, expected
         ({"FI_PROVIDER": "verbs"}, {"UCX_TLS": "self,sm,tcp"}, OFI),
     ],
 )
+@pytest.mark.quick
 def test_the_users_settings_win(users, on_one, on_several):
     assert network.transport_settings(users, one_host=True) == on_one
     assert network.transport_settings(users, one_host=False) == on_several
@@ -70,6 +71,7 @@ def hosts(tmp_path, monkeypatch):
         yield made
 
 
+@pytest.mark.stacks
 def test_a_study_on_two_hosts(hosts):
     finished = hosts.mpirun([BIN / "dcp", "study", "plate.toml", "--levels", "2"])
     assert (finished.returncode, finished.stderr) == (0, "")

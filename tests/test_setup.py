@@ -18,6 +18,8 @@ from dcp import runtime
 from dcp.cli import doctor
 from dcp.results.pictures import screen
 
+pytestmark = pytest.mark.quick
+
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
@@ -198,6 +200,7 @@ def test_wheel_has_every_package():
     assert found == set(settings["packages"])
 
 
+@pytest.mark.stacks
 def test_doctor_finds_this_installation_sound(capfd):
     findings = doctor.diagnose()
     assert {"Python", "Libraries", "C compiler", "Python.h", "Cache", "MPI", "MUMPS", "Solve"} <= {
@@ -208,6 +211,7 @@ def test_doctor_finds_this_installation_sound(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.stacks
 def test_doctor_names_the_build_and_a_quick_blas():
     runtime.versions()
     stack = (Path(sys.prefix) / "installed-from.foundation").read_text().split()[0]

@@ -12,6 +12,8 @@ import dcp
 from dcp.cli.app import app
 from plate import PLATE_COST, write_plate
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capfd):

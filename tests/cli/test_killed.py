@@ -99,6 +99,7 @@ def test_a_faulty_grace_time_is_refused(monkeypatch, text):
         dcp.solve(dcp.load_problem("plate.toml"))
 
 
+@pytest.mark.stacks
 def test_ranks_that_hang_in_mpi_end_and_leave_the_levels_and_the_older_result():
     command("solve plate.toml --output out")
     older = Path("out/result.json").read_bytes()

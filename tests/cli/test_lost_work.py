@@ -143,6 +143,7 @@ def signal_before(monkeypatch, owner, name, times=1):
 
 
 @pytest.mark.parametrize("moment", [(dcp.Result, "save"), (field_files, "write_piece"), (folder, "put_in_place")])
+@pytest.mark.quick
 def test_one_signal_waits_for_the_save(monkeypatch, moment):
     signal_before(monkeypatch, *moment)
     assert command("sweep plate.toml alpha=1,1e-2 --output out") == 130

@@ -11,6 +11,8 @@ import pytest
 from plate import PLATE_COST, write_plate
 from support import BIN, launch, run, run_dcp
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(autouse=True)
 def in_tmp_path(tmp_path, monkeypatch):

@@ -103,6 +103,7 @@ def algebra_gaps():
 
 
 @ranks
+@pytest.mark.quick
 def test_products_are_the_dense_ones(ranks):
     assert max(on_ranks(ranks, algebra_gaps)) < 1e-13
 

@@ -43,6 +43,7 @@ def spot_warnings():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.quick
 def test_a_spot_arrives_or_its_loss_is_named(seed):
     random = np.random.default_rng(seed)
     result = dcp.simulate(plate(w=10 ** random.uniform(-7, -2), x0=random.uniform(0.04, 0.06)))

@@ -27,6 +27,8 @@ CASES = [
 
 
 @pytest.mark.parametrize(("name", "n", "degree", "settings", "errors", "cost"), CASES)
+@pytest.mark.quick
+@pytest.mark.stacks
 def test_errors_and_cost(name, n, degree, settings, errors, cost):
     result = dcp.solve(dcp.load_problem(name, settings | {"solver.tolerance": 1e-11}, n=n, degree=degree))
     assert [result.errors[key] for key in L2] == pytest.approx(errors, rel=1e-4, abs=1e-11)

@@ -28,6 +28,7 @@ def disc_cost(method, contrast):
 @pytest.mark.filterwarnings("ignore:the diffusion jumps")
 @pytest.mark.parametrize("method", ["sipg", "rda"])
 @pytest.mark.parametrize(("contrast", "cost"), [(95, 0.25366), (1e6, 0.25314), (1e-4, 0.31600)])
+@pytest.mark.quick
 def test_a_disc_that_cuts_through_cells(method, contrast, cost):
     """The costs are those of cg at n = 200. No method resolves the circle better than to first order."""
     assert disc_cost(method, contrast) == pytest.approx(cost, rel=0.011 if method == "sipg" else 0.025)

@@ -272,6 +272,7 @@ def cored(dimension, radius, sizes, order=1):
     ("dimension", "sizes", "order"),
     [(2, (0.3, 0.04), 1), (2, (0.04, 0.3), 1), (2, (0.2, 0.13), 2), (3, (0.35, 0.2), 1), (3, (0.25, 0.35), 2)],
 )
+@pytest.mark.quick
 def test_a_round_core_in_a_hole(tmp_path, dimension, sizes, order):
     for radius, expected in ((0.4, "sound"), (0.5, "wall"), (0.7, "overlap")):
         record = said_of_file(write_gmsh(tmp_path / "core.msh", cored(dimension, radius, sizes, order)))
@@ -279,6 +280,7 @@ def test_a_round_core_in_a_hole(tmp_path, dimension, sizes, order):
         assert not record or abs(np.linalg.norm(place_in(record)) - radius) < 0.25
 
 
+@pytest.mark.quick
 def test_the_cure_works(tmp_path):
     parts = "Rectangle(1) = {0, 0, 0, 1, 1}; Disk(2) = {0.5, 0.5, 0, 0.2}; Rectangle(3) = {1, 0, 0, 1, 0.7};"
     assert verdict(said_of_file(write_gmsh(tmp_path / "apart.msh", parts))) == "overlap"

@@ -14,6 +14,8 @@ from dcp.mesh.files import input_files, read_mesh_file
 from mesh.file_fixtures import check_mutations, group_sizes, point_lists, refusal, volume, write
 from support import on_ranks
 
+pytestmark = pytest.mark.quick
+
 NODES = """      1,           0.,           0.
       2,           1.,           0.
       3,           2.,           0.

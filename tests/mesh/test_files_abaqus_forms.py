@@ -8,7 +8,7 @@ from dcp.errors import DcpWarning
 from dcp.mesh.files import input_files, read_mesh_file
 from mesh.file_fixtures import group_sizes, point_lists, refusal, volume, write
 
-pytestmark = pytest.mark.filterwarnings("error::dcp.errors.DcpWarning")
+pytestmark = [pytest.mark.filterwarnings("error::dcp.errors.DcpWarning"), pytest.mark.quick]
 
 NODES = "1, 0, 0\n2, 1, 0\n3, 3, 0\n4, 7, 0\n11, 0, 1\n12, 1, 1\n13, 3, 1\n14, 7, 1\n"
 CELLS = "1, 1, 2, 12, 11\n2, 2, 3, 13, 12\n3, 3, 4, 14, 13\n"

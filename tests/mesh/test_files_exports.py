@@ -22,6 +22,8 @@ from mesh.file_fixtures import (
     write_msh,
 )
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("suffix", "shape", "degree"),

@@ -6,6 +6,8 @@ from pytest import approx
 from dcp.mesh.files import input_files, read_mesh_file
 from mesh.file_fixtures import PLATE, PLATE_SIZES, RECTANGLE, SIDES, group_sizes, refusal, volume, write
 
+pytestmark = pytest.mark.quick
+
 
 def test_a_script_with_an_include_is_meshed_in_silence(tmp_path, capfd):
     included = write(tmp_path / "plate.geo", PLATE + "\n")

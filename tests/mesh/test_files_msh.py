@@ -27,6 +27,8 @@ from mesh.file_fixtures import (
     write_msh,
 )
 
+pytestmark = pytest.mark.quick
+
 formats = pytest.mark.parametrize(("version", "binary"), [(2.2, False), (2.2, True), (4.1, False), (4.1, True)])
 
 

@@ -21,7 +21,7 @@ from mesh.file_fixtures import (
     write,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::dcp.errors.DcpWarning")
+pytestmark = [pytest.mark.filterwarnings("error::dcp.errors.DcpWarning"), pytest.mark.quick]
 
 GRIDS = "GRID,1,,0.,0.,0.\nGRID,2,,2.,0.,0.\nGRID,3,,2.,1.,0.\nGRID,4,,0.,1.,0.\n"
 PLATE = GRIDS + "CTRIA3,7,11,1,2,3\nCTRIA3,8,12,1,3,4\n"

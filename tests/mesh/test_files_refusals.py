@@ -20,6 +20,8 @@ from mesh.file_fixtures import (
     write_msh,
 )
 
+pytestmark = pytest.mark.quick
+
 BOX = RECTANGLE + "Extrude {0, 0, 1} { Surface{1}; }"
 NEIGHBOUR = "Extrude {1, 0, 0} { Curve{2}; Layers{1}; Recombine; }"
 

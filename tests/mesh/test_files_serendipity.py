@@ -77,6 +77,7 @@ def test_curved_cells_and_their_boundary_have_the_serendipity_size(tmp_path, cur
 
 @pytest.mark.parametrize("kind", [QUADRILATERAL_8, HEXAHEDRON_20], ids=str)
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-6, 0), (1, 1e6)])
+@pytest.mark.quick
 def test_any_serendipity_map_is_kept(kind, scale, offset):
     """A serendipity map has the monomials in which at most one coordinate is squared."""
     generator = np.random.default_rng(0)

@@ -18,6 +18,8 @@ from dcp.mesh.grid import Grid
 from dcp.results.storage.vtu import write_index, write_piece
 from mesh.file_fixtures import SHAPES, dolfinx_mesh, export, group_sizes, refusal, volume, write, write_msh
 
+pytestmark = pytest.mark.quick
+
 
 def convert(folder, shape, degree):
     path = folder / "mesh.VTU"

@@ -10,6 +10,8 @@ from pytest import approx
 from dcp.mesh.files import input_files, read_mesh_file
 from mesh.file_fixtures import SHAPES, check_mutations, dolfinx_mesh, group_sizes, refusal, write, write_msh
 
+pytestmark = pytest.mark.quick
+
 POINTS = "0 0 0  2 0 0  2 1 0  0 1 0"
 
 

@@ -13,6 +13,8 @@ from dcp.measured.loggers import logs
 from dcp.measured.measurements import read_measurements
 from dcp.measured.tables import csv_cache
 
+pytestmark = pytest.mark.quick
+
 CLEAN = "x,y,T\n0,0,-1.5\n0.5,0,2\n0,1,1234.5\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 POINTS = np.array([[0, 0], [0.5, 0], [0, 1]])

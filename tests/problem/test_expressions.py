@@ -12,6 +12,8 @@ from dcp import InputError
 from dcp.problem.algebra import COORDINATES, to_numpy, to_ufl
 from dcp.problem.expressions import Scope
 
+pytestmark = pytest.mark.quick
+
 X = ufl.SpatialCoordinate(ufl.Mesh(element("Lagrange", "tetrahedron", 1, shape=(3,))))
 POINTS = np.random.default_rng(0).uniform(-1, 1, (4, 3))
 ONE_ARGUMENT = {

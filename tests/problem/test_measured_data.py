@@ -11,6 +11,8 @@ from dcp.measured.measurements import read_measurements
 from plate import PLATE_COST, write_plate
 from support import on_ranks
 
+pytestmark = pytest.mark.quick
+
 
 def write_samples(path, width=1.0):
     points = np.vstack([[[0, 0], [0, 1], [1, 0], [1, 1]], np.random.default_rng(0).random((40, 2))]) * [width, 1]

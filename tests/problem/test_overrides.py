@@ -11,6 +11,8 @@ from dcp.problem.reader import parse_setting, parse_values
 from dcp.problem.values import DataFile
 from plate import write_plate
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def problem(tmp_path):

@@ -19,6 +19,8 @@ from dcp.problem.validation import table_of
 from plate import PLATE
 from support import TESTS
 
+pytestmark = pytest.mark.quick
+
 KEYS = [
     f"{section}{'.left' * (section in ('boundary', 'controls', 'observations'))}.{key}"
     for section in Settings.model_fields

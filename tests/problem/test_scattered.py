@@ -6,6 +6,8 @@ import pytest
 from dcp.measured import scattered
 from dcp.measured.measurements import read_measurements
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def data(tmp_path):

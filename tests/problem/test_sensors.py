@@ -5,6 +5,8 @@ import pytest
 import dcp
 from dcp.measured.sensors import read_sensors
 
+pytestmark = pytest.mark.quick
+
 PLACES = [[0.5, 1], [0.25, 1], [0.5, 1]]
 
 

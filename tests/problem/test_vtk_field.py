@@ -7,6 +7,8 @@ import pyvista
 import dcp
 from dcp.measured.measurements import read_measurements
 
+pytestmark = pytest.mark.quick
+
 POINTS = np.vstack([np.random.default_rng(0).random((50, 3)), np.eye(3), [[0, 0, 0], [1, 1, 1], [0.3, 1, 0.7]]])
 
 

@@ -59,6 +59,7 @@ def texts_of(picture):
     return [text.get_text() for text in picture.figure.axes[0].texts]
 
 
+@pytest.mark.quick
 def test_the_summary_has_the_answers():
     lines = describe(solved().summary).splitlines()
     assert lines[0] == "  method         cg, degree 1, 2 controls"
@@ -121,6 +122,7 @@ def test_a_study_ends_with_its_last_answers():
     assert "\nOn the last level:\n  cost           4.828125\n" in printed and "wall: rms 0.5" in printed
 
 
+@pytest.mark.quick
 def test_given_controls_have_no_steps_and_no_adjoint():
     def simulated(summary, level):
         summary["command"], level["solver"]["algorithm"], level["controls"]["flux"]["alpha"] = "simulate", "none", None

@@ -15,6 +15,8 @@ from dcp.results.storage.json_text import to_json
 from plate import PLATE_COST, write_plate
 from support import on_ranks
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):

@@ -54,6 +54,7 @@ def test_each_field_has_values_where_it_lives(result):
     assert_same(values, expected)
 
 
+@pytest.mark.quick
 def test_a_probe_at_a_sensor_gives_its_reading(result):
     values, sensors = result.probe(SENSORS), result.levels[-1]["observations"]["sensors"]
     assert values["state"] == pytest.approx(sensors["values"], rel=1e-13)

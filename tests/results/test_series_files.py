@@ -196,6 +196,7 @@ def test_an_older_dcp_refuses_the_folder(thinned, monkeypatch):
         dcp.load_result(thinned)
 
 
+@pytest.mark.quick
 def test_format_3_opens_whole():
     result = dcp.load_result(FORMAT_3)
     assert (result.summary["format"], result.summary["ranks"], result.times.tolist()) == (3, 2, [0, 1, 2])
@@ -317,6 +318,7 @@ def save_both_ways(path):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.stacks
 def test_ranks_write_at_once_and_some_have_no_cells_of_a_grid(tmp_path, ranks):
     rows = on_ranks(ranks, save_both_ways, str(tmp_path))
     lines = [f"{t!r},{x:.17g},{control:.17g},{active:.17g}\n" for t, x, control, active in rows]

@@ -12,6 +12,8 @@ import dcp
 from dcp.cli.terminal import describe
 from support import run, run_dcp
 
+pytestmark = [pytest.mark.quick, pytest.mark.stacks]
+
 STORED = Path(__file__).parent / "format-1"
 WITHOUT_DOLFINX = (
     "import sys\n"

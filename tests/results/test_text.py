@@ -13,6 +13,8 @@ from dcp.results.text import report
 from support import require_rendering
 from workloads import distributed
 
+pytestmark = pytest.mark.quick
+
 TITLE = '</title><script>alert(1)</script> "$5 & 10%" \\input{x} $'
 
 

@@ -46,6 +46,7 @@ def assert_blank(result):
     ],
     ids=str,
 )
+@pytest.mark.quick
 def test_a_blank_run_finds_no_flux(in_time, settings):
     assert_blank(dcp.solve(wall(in_time, **settings)))
 

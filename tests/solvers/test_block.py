@@ -26,11 +26,13 @@ def relative_error(result, problem):
 
 
 @pytest.mark.parametrize("alpha", [1e-2, 1e-4, 1e-6, 1e-8])
+@pytest.mark.quick
 def test_steps_depend_on_neither_h_nor_alpha(alpha):
     assert max(steps(distributed(alpha, n, **BLOCK)) for n in (32, 64, 128)) <= 20
 
 
 @pytest.mark.parametrize(("alpha", "cost"), [(1e-2, 0.2375322856), (1e-4, 0.03090530271), (1e-6, 0.007082024923)])
+@pytest.mark.quick
 def test_the_benchmark_cost(alpha, cost):
     """From an independent scikit-fem implementation."""
     assert dcp.solve(distributed(alpha, 256, **BLOCK)).cost == pytest.approx(cost, rel=1e-6)
@@ -170,6 +172,7 @@ def test_iterative_solvers_on_two_ranks():
         (lambda: dirichlet(1e-4, 16), ("reduced", "factorization")),
     ],
 )
+@pytest.mark.quick
 def test_auto_reports_its_choice(problem, choice):
     solver = dcp.solve(problem()).levels[-1]["solver"]
     assert (solver["algorithm"], solver["state_solver"], solver["abandoned"]) == (*choice, [])

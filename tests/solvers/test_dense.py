@@ -41,6 +41,7 @@ def values(problem):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.quick
 def test_dense_agrees_with_the_whole_system(seed):
     limits = {"controls__h1__max_integral": 0.05, "controls__h2__lower": 70, "controls__h2__upper": 70}
     further = {"cost__control_term": "1e-6*control^4", "cost__state_term": "exp(state/100)"} if seed % 4 == 0 else {}
@@ -65,6 +66,8 @@ def values_of_six():
     return values(heaters(6, 3))
 
 
+@pytest.mark.quick
+@pytest.mark.stacks
 def test_constants_on_three_ranks():
     assert on_ranks(3, values_of_six) == pytest.approx(values_of_six(), rel=1e-7, abs=1e-7)
 

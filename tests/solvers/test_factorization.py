@@ -12,6 +12,8 @@ from dcp.linalg.matrices import padded
 from dcp.linalg.petsc_options import user_options
 from dcp.linalg.rows import from_rows, to_rows
 
+pytestmark = [pytest.mark.quick, pytest.mark.stacks]
+
 SIZE = 60
 
 

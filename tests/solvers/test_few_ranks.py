@@ -17,6 +17,7 @@ from support import on_ranks
 SIZE = 120
 
 
+@pytest.mark.quick
 def test_how_many_ranks_factor():
     assert [ranks_to_factor(50, ranks) for ranks in (1, 2, 3, 4, 1000)] == [1, 2, 3, 1, 1]
     assert [ranks_to_factor(rows, 1000) for rows in (0, 19_999, 20_000, 700_000, 10**7)] == [1, 1, 2, 64, 1000]

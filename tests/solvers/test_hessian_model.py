@@ -77,6 +77,7 @@ def test_the_products_hardly_grow_with_the_mesh():
     assert fine <= min(80, 2 * coarse)
 
 
+@pytest.mark.quick
 def test_a_sweep_keeps_the_model():
     alphas = np.geomspace(1e-3, 1e-6, 8).tolist()
     levels = dcp.sweep(flux(), {"cost.alpha": alphas}).levels

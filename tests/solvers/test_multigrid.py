@@ -44,6 +44,7 @@ def steps_and_error(problem):
 
 
 @pytest.mark.parametrize("diffusion", [1e-1, 1e-3, 1e-5, 1e-9])
+@pytest.mark.quick
 def test_a_flow_through_the_domain_at_any_peclet_number(diffusion):
     for n in (4, 10):
         steps, error = steps_and_error(duct(diffusion, n))

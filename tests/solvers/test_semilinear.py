@@ -89,6 +89,7 @@ def test_taylor_orders_in_kelvin():
 
 @pytest.mark.parametrize("sky", [300, 3, 0])
 @pytest.mark.parametrize("method", ["sipg", "cg", "hdg"])
+@pytest.mark.quick
 def test_radiation_from_a_cold_start(method, sky):
     """A uniform flux q makes the top (q/σ + sky⁴)^(1/4) warm."""
     problem = wall(method, sky, control__space="constant", observations__face__target=1200, cost__alpha=1e-20)

@@ -76,6 +76,7 @@ def test_the_control_is_zero_from_the_largest_adjoint_on():
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.quick
 def test_constants_agree_with_the_whole_system(seed):
     """Six strips with random signs, prices and bounds; half of the problems have a ceiling too."""
     generator = np.random.default_rng(seed)

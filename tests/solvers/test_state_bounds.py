@@ -42,6 +42,7 @@ def test_a_dirichlet_control_with_one_point_of_contact(method, n, error):
     assert len(nodes) and np.abs(nodes - 0.5).max() < 1.5 / n
 
 
+@pytest.mark.quick
 def test_a_closed_form_in_1d():
     """With the target 0 and a floor that the middle touches, u = −y″ is a hat, and J = 24 α floor²."""
     problem = ceiling(
@@ -154,6 +155,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("message", REFUSED)
+@pytest.mark.quick
 def test_bounds_that_cannot_be_met_are_refused(message):
     with pytest.raises(dcp.InputError, match=message):
         dcp.solve(REFUSED[message]())

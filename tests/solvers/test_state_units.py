@@ -29,6 +29,7 @@ FAR_SIDE = (math.sqrt(1e-14 + 4e-16 * 1e-7 * 1e20) - 1e-7) / 2e-16
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.quick
 def test_recombination_takes_the_positive_root(method):
     assert dcp.simulate(membrane(method)).levels[-1]["state"]["min"] == approx(FAR_SIDE, rel=1e-6)
 

@@ -12,6 +12,8 @@ from dcp.linalg.petsc_options import user_options
 from dcp.linalg.rows import from_rows
 from workloads import box, dirichlet, distributed
 
+pytestmark = pytest.mark.quick
+
 
 def heat(**solver):
     return dcp.Problem(

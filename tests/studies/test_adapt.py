@@ -99,6 +99,7 @@ def test_recovery_gains_half_an_order():
         ("max_cells", 100, lambda level: level["cells"] >= 100),
     ],
 )
+@pytest.mark.quick
 def test_it_stops_at_the_first_level_where_a_rule_holds(rule, value, holds):
     seen = []
     result = dcp.adapt(dcp.load_problem("energy-lshape"), on_level=seen.append, **{rule: value})

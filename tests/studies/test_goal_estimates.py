@@ -38,6 +38,7 @@ def one_mode(dimension=2, alpha=1e-3, n=8, **settings):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.quick
 def test_both_estimates_on_a_closed_form(method):
     problem, cost = one_mode(n=16, method__name=method)
     assert cost_effectivity(estimated(problem), cost) == pytest.approx(1, abs=0.03)

@@ -74,6 +74,7 @@ def test_units_change_neither_the_meshes_nor_the_relative_tolerance(goal, tolera
     )
 
 
+@pytest.mark.quick
 def test_the_tolerance_bounds_the_true_relative_error():
     levels = dcp.adapt(l_shape(), tolerance=3e-3).levels
     before, last = (abs(level["cost"] / L_SHAPE_COST - 1) for level in levels[-2:])

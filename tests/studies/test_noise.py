@@ -30,6 +30,7 @@ def found_alpha():
 
 
 @pytest.mark.parametrize("settings", [{}, {"control__lower": 0, "control__smoothness": 1e-14}, {"cost__noise": 40}])
+@pytest.mark.quick
 def test_the_misfit_is_the_noise(settings):
     problem = wall(**settings)
     level = dcp.solve(problem).levels[-1]

@@ -103,6 +103,7 @@ def test_a_full_disk_damages_no_earlier_checkpoint(tmp_path, monkeypatch, unbrok
 
 
 @pytest.mark.parametrize(("change", "key"), [({"alpha": 2.0}, "parameters.alpha"), ({"theta": 0.5}, "adapt.theta")])
+@pytest.mark.quick
 def test_a_changed_problem_is_refused(tmp_path, change, key):
     problem = dcp.load_problem("hdg-lshape")
     dcp.adapt(problem, max_steps=1, checkpoint=tmp_path)

@@ -69,6 +69,7 @@ def test_a_heater_logged_each_second_delivers_its_energy(tmp_path, degree):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.quick
 def test_any_curve_s_integral_arrives_step_by_step(seed):
     random = np.random.default_rng(seed)
     grid = TimeGrid(10 ** random.uniform(-3, 5), int(random.integers(1, 30)), seed % 2)

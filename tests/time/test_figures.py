@@ -44,6 +44,7 @@ def test_a_layer_within_a_cell_is_told(settings, control, words):
     assert re.search(words, shoots(settings, control)[0])
 
 
+@pytest.mark.stacks
 def test_the_same_on_two_ranks():
     settings = {"boundary.left": {"dirichlet": 1000}}
     assert on_ranks(2, shoots, settings) == shoots(settings) != []

@@ -60,6 +60,7 @@ def times(tmp_path):
         ("59:59.5|00:00.0|00:00.5", [0, 0.5, 1]),
     ],
 )
+@pytest.mark.quick
 def test_stamps(times, stamps, expected):
     assert times(stamps) == expected
 

@@ -113,6 +113,7 @@ def as_workbook(**sheets):
 
 
 @pytest.mark.parametrize("logger", LOGS)
+@pytest.mark.quick
 def test_a_logger_s_sensors_by_order_and_by_name(read, logger):
     assert read(LOGS[logger]) == ([TIMES, TIMES], READINGS)
     assert read(LOGS[logger], names=["core", "wall"]) == ([TIMES, TIMES], READINGS[::-1])
@@ -120,6 +121,7 @@ def test_a_logger_s_sensors_by_order_and_by_name(read, logger):
 
 
 @pytest.mark.parametrize("logger", ["campbell", "hobo", "labview", "picolog", "keysight", "graphtec"])
+@pytest.mark.quick
 def test_a_spreadsheet_s_copy_gives_the_same(read, logger):
     table = list(csv.reader(LOGS[logger].splitlines(), delimiter="\t" if logger == "labview" else ","))
     width = max(map(len, table))

@@ -23,6 +23,7 @@ def square(alpha, **control):
 
 
 @pytest.mark.parametrize("method", ["cg", "sipg"])
+@pytest.mark.quick
 def test_the_sweeps_do_not_grow_as_alpha_falls(method):
     for alpha in (1e-2, 1e-4, 1e-6, 1e-8):
         level = dcp.solve(square(alpha), method=method).levels[-1]
@@ -172,6 +173,7 @@ STEADY = {"mesh": {"shape": "interval"}, "control": {"kind": "distributed"}, "co
         ("state.source", "sin(t)"),
     ],
 )
+@pytest.mark.quick
 def test_a_key_for_time_needs_the_table(key, value):
     with pytest.raises(dcp.InputError, match=rf"{key}: .*\[time\] table"):
         dcp.Problem(**STEADY).replace({key: value})

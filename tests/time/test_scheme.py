@@ -25,6 +25,8 @@ def test_implicit_euler_meets_round_times_exactly():
 
 
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (-0.2, 1.5)])
+@pytest.mark.quick
+@pytest.mark.stacks
 def test_the_optimum_is_that_of_a_dense_program(bounds):
     cost, curve = dense_optimum(5, *bounds)
     control = CONTROLS["neumann"] | {"space": "constant", "lower": bounds[0], "upper": bounds[1]}

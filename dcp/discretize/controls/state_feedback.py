@@ -1,4 +1,4 @@
-"""The matrix F of `dcp.solvers.quadratic.faces.feedback`: the observed state at the nodes of the distributed controls."""
+"""The matrix F of the closed-loop preconditioner: the observed state at the nodes of the distributed controls."""
 
 import numpy as np
 import ufl

@@ -53,9 +53,9 @@ class Block:
         self.system, self.cost, self.solver_for = system, cost, solver_for
         self.effort, self.max_steps, factored = effort, max_steps, isinstance(solver_for, CoupledFactors)
         self.A = (
-            in_arena(PETSc.Mat().createNest(system.A.blocks, comm=system.comm))
+            in_arena(PETSc.Mat().createNest(system.A.blocks, comm=system.comm))  # type: ignore[arg-type]
             if system.A.cell_sizes
-            else system.A.joined()  # type: ignore[arg-type]
+            else system.A.joined()
         )
         self.strength = system.physics.gain**2 * system.metric.weights / diagonal(cost.H)
         """gain²/α at the control's nodes."""
