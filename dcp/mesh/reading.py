@@ -10,10 +10,10 @@ from dcp.mesh.arrays import MeshArrays
 from dcp.mesh.checks.cell_checks import check_arrays, check_shares
 from dcp.mesh.checks.limits import available_memory, left_for_root
 from dcp.mesh.files import read_mesh_file
-from dcp.mesh.files.assemble_shares import assemble_shares
+from dcp.mesh.files.building.shares import assemble_shares
 from dcp.mesh.files.faults import Room, blaming, reading_within
-from dcp.mesh.files.xdmf import SUFFIXES
-from dcp.mesh.files.xdmf_shares import read_shares
+from dcp.mesh.files.xdmf.reader import SUFFIXES
+from dcp.mesh.files.xdmf.shares import read_shares
 from dcp.parallel import Comm, collectively
 
 _CONVERT = "Convert it to XDMF with HDF5 data, of which each rank reads a share."

@@ -9,7 +9,7 @@ from pytest import approx
 
 from dcp.errors import DcpWarning, recorded_warnings
 from dcp.mesh.files import input_files, read_mesh_file
-from dcp.mesh.files.rows import vertex_set_keys
+from dcp.mesh.files.common.rows import vertex_set_keys
 from mesh.file_fixtures import (
     PLATE,
     PLATE_SIZES,

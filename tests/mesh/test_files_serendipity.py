@@ -10,8 +10,8 @@ import dcp
 from dcp.mesh.build import build_domain
 from dcp.mesh.checks.cell_checks import check_arrays
 from dcp.mesh.files import read_mesh_file
+from dcp.mesh.files.building.serendipity import with_centre_nodes
 from dcp.mesh.files.kinds import HEXAHEDRON_20, QUADRILATERAL_8
-from dcp.mesh.files.serendipity import with_centre_nodes
 from mesh.file_fixtures import export, group_sizes, meshed, refusal, volume, write, write_msh
 from support import on_ranks
 

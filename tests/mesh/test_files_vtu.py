@@ -10,10 +10,10 @@ from pytest import approx
 
 from dcp.errors import DcpWarning
 from dcp.mesh.files import input_files, read_mesh_file
-from dcp.mesh.files.cell_arrays import group_array
-from dcp.mesh.files.contents import Block, Contents
+from dcp.mesh.files.common.cell_arrays import group_array
+from dcp.mesh.files.contents import Contents, ElementBlock
 from dcp.mesh.files.kinds import Kind
-from dcp.mesh.files.pieces import joined
+from dcp.mesh.files.vtk.pieces import joined
 from dcp.mesh.grid import Grid
 from dcp.results.storage.vtu import write_index, write_piece
 from mesh.file_fixtures import SHAPES, dolfinx_mesh, export, group_sizes, refusal, volume, write, write_msh
@@ -145,7 +145,7 @@ def test_second_order_nodes_on_a_border_are_joined_at_a_slit():
     lip = (nodes[:, :, 1] == 1) & (nodes[:, :, 0] < 3) & (np.arange(8) >= 4)[:, None]
     half = np.broadcast_to(np.isin(np.arange(8), RIGHT)[:, None], lip.shape)
     distinct, rows = np.unique(np.dstack([nodes, lip, half]).reshape(-1, 5), axis=0, return_inverse=True)
-    block = Block(Kind("quadrilateral", 2), rows.reshape(8, 9), np.empty((8, 0), dtype=int))
+    block = ElementBlock(Kind("quadrilateral", 2), rows.reshape(8, 9), np.empty((8, 0), dtype=int))
     assert len(joined(Contents(distinct[:, :3], [block]), distinct[:, 4].astype(int)).points) == 9 * 5 + 6
 
 

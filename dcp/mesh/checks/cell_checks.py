@@ -10,8 +10,8 @@ from dcp.mesh.arrays import MeshArrays
 from dcp.mesh.cell_maps import CellMaps, facet_vertices, reference_facets
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
-from dcp.mesh.files.meeting import meet
-from dcp.mesh.files.rows import vertex_set_keys
+from dcp.mesh.files.building.meeting import meet
+from dcp.mesh.files.common.rows import vertex_set_keys
 from dcp.mesh.places import lowest_place
 from dcp.mesh.shared_sums import shared_sums
 from dcp.parallel import ALONE, Array, Comm, fetch_rows, largest, maxima, minima, total

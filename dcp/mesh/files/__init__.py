@@ -1,30 +1,30 @@
 """Reading mesh files into plain arrays. `read_mesh_file` is not collective: call it on one rank.
 
-Each format's reader returns `Contents`, and `assemble` makes a mesh of those. `xdmf_shares` and `assemble_shares` do
-the same on all ranks together.
+Each format has a reader that returns `Contents`, and `building.whole` makes a mesh of those. `xdmf.shares` and
+`building.shares` read and build on all ranks together.
 """
 
 from collections.abc import Callable
 from pathlib import Path
 
 from dcp.mesh.arrays import MeshArrays
-from dcp.mesh.files.abaqus import read_abaqus
-from dcp.mesh.files.abaqus_deck import abaqus_files
-from dcp.mesh.files.assemble import assemble
+from dcp.mesh.files.abaqus.deck import abaqus_files
+from dcp.mesh.files.abaqus.reader import read_abaqus
+from dcp.mesh.files.building.tags import with_tags
+from dcp.mesh.files.building.whole import assemble
 from dcp.mesh.files.contents import Contents
 from dcp.mesh.files.faults import Fault, blaming, check_file, check_room
 from dcp.mesh.files.foreign import conversion_advice
-from dcp.mesh.files.geo import geo_files, read_geo
+from dcp.mesh.files.gmsh.geo import geo_files, read_geo
+from dcp.mesh.files.gmsh.msh import read_msh
 from dcp.mesh.files.med import read_med
-from dcp.mesh.files.medit import read_medit
-from dcp.mesh.files.msh import read_msh
-from dcp.mesh.files.nastran import read_nastran
-from dcp.mesh.files.nastran_cards import nastran_files
-from dcp.mesh.files.pvtu import piece_files
-from dcp.mesh.files.tags import with_tags
-from dcp.mesh.files.unv import read_unv
-from dcp.mesh.files.vtk_grid import read_vtk
-from dcp.mesh.files.xdmf import SUFFIXES, read_xdmf, xdmf_files
+from dcp.mesh.files.medit.reader import read_medit
+from dcp.mesh.files.nastran.cards import nastran_files
+from dcp.mesh.files.nastran.reader import read_nastran
+from dcp.mesh.files.unv.reader import read_unv
+from dcp.mesh.files.vtk.pvtu import piece_files
+from dcp.mesh.files.vtk.reader import read_vtk
+from dcp.mesh.files.xdmf.reader import SUFFIXES, read_xdmf, xdmf_files
 
 __all__ = ["input_files", "read_mesh_file"]
 

@@ -15,7 +15,7 @@ NO_GROUP = -1
 
 
 @dataclass(frozen=True)
-class Block:
+class ElementBlock:
     """Elements of one kind, with their groups. One may be repeated, here or in another block, to be in more groups."""
 
     kind: Kind
@@ -37,9 +37,9 @@ class Elements(NamedTuple):
     kind: Kind
     nodes: Integers
 
-    def block(self, *numbers: int) -> Block:
+    def block(self, *numbers: int) -> ElementBlock:
         """Return the elements as a block that is in these groups."""
-        return Block(self.kind, self.nodes, np.tile(np.array(numbers, dtype=np.int64), (len(self.nodes), 1)))
+        return ElementBlock(self.kind, self.nodes, np.tile(np.array(numbers, dtype=np.int64), (len(self.nodes), 1)))
 
 
 def by_kind(elements: list[Elements]) -> list[Elements]:
@@ -54,7 +54,7 @@ class Contents:
 
     points: Reals
     """One row a node, with up to three columns."""
-    blocks: list[Block]
+    blocks: list[ElementBlock]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     """The groups' names, by dimension and number."""
     model_dimension: int = 0

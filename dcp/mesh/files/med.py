@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dcp.mesh.files.child import run_script
+from dcp.mesh.files.common.sets import from_sets
+from dcp.mesh.files.common.text import group_name
 from dcp.mesh.files.contents import Contents, Elements
 from dcp.mesh.files.faults import EXPORT_AGAIN, damaged
 from dcp.mesh.files.kinds import HEXAHEDRON_20, QUADRILATERAL_8, Kind, look_up
-from dcp.mesh.files.sets import from_sets
-from dcp.mesh.files.text import group_name
+from dcp.mesh.files.scripts.child import run_script
 
 _KINDS: dict[str, Kind | str] = {
     "PO1": Kind("point"),

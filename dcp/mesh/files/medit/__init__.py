@@ -1,0 +1,1 @@
+"""Medit's .mesh and .meshb files."""

@@ -1,0 +1,1 @@
+"""I-DEAS universal files."""

@@ -1,0 +1,1 @@
+"""VTK's .vtu, .pvtu and legacy .vtk files."""

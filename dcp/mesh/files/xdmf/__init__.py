@@ -1,0 +1,1 @@
+"""XDMF files, read whole by one rank or in shares by all."""
