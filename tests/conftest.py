@@ -1,7 +1,21 @@
+import gc
+import os
 import signal
+import sys
 
 from dcp.runtime import limit_threads, load_dolfinx
+
+# Containers often forbid bytecode files. Every command that a test starts would then compile dcp, UFL, FFCx and
+# DOLFINx from their sources, which doubles the time that it takes to start.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 
 limit_threads()
 load_dolfinx()
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its children
+
+
+def pytest_collection_finish():
+    """Spare every later collection of garbage the walk through all the modules and tests, which stay anyway."""
+    gc.collect()
+    gc.freeze()
