@@ -69,7 +69,7 @@ def probe(
         terminal.say(_table(_rows(when.get("t"), along | dict(zip("xyz", points.T, strict=False)) | columns), kind))
         terminal.document(document)
     else:
-        from dcp.results.pictures.profile import course, profile
+        from dcp.results.pictures.graphs.profile import course, profile
 
         summary = result.summary
         picture = profile(points, columns, time, summary) if times is None else course(times, points, columns, summary)

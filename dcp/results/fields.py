@@ -6,6 +6,9 @@ from typing import Any, Protocol
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array, Comm
 
+type Field = Any
+"""A field as users get it: DOLFINx's function in a live result, PyVista's grid in a stored one, or None if absent."""
+
 
 class Fields(Protocol):
     """The fields of a solve, spread over the ranks of `comm`.
@@ -21,10 +24,23 @@ class Fields(Protocol):
         """The files and folders that the result was made from."""
 
     @property
-    def times(self) -> Array | None: ...
-    def varies(self, name: str) -> bool: ...
-    def field(self, name: str) -> Any: ...
-    def grid_names(self) -> list[str]: ...
-    def grid(self, name: str, frame: int = -1) -> Grid: ...
-    def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]: ...
-    def problem_text(self, folder: Path | None) -> str: ...
+    def times(self) -> Array | None:
+        """The time of each frame, or None for a steady problem."""
+
+    def varies(self, name: str) -> bool:
+        """Tell whether the named grid's arrays differ from frame to frame."""
+
+    def field(self, name: str) -> Field:
+        """Return a field such as "state" or "controls.NAME" in the last frame, or None if there is no such."""
+
+    def grid_names(self) -> list[str]:
+        """Return the names that `grid` takes. Not every observation has a grid."""
+
+    def grid(self, name: str, frame: int = -1) -> Grid:
+        """Return this rank's share of the named grid, with the arrays of one frame."""
+
+    def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
+        """Return this rank's rows of each control's CSV table in one frame, as columns by the control's grid name."""
+
+    def problem_text(self, folder: Path | None) -> str:
+        """Return the problem as a TOML file that is to lie in `folder`, or for None in the working directory."""

@@ -1,6 +1,7 @@
-"""What a solve or a series of solves gives back."""
+"""What a solve or a series of solves gives back, and how a result folder is opened again."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -12,10 +13,11 @@ from dcp.levels import Level
 from dcp.parallel import Array, collectively
 from dcp.results.contents import controls_of, grids_by_name
 from dcp.results.datasets import to_dataset
-from dcp.results.fields import Fields
+from dcp.results.fields import Field, Fields
 from dcp.results.moments import moment_at, whole_grid
 from dcp.results.storage import folder as folders
 from dcp.results.storage.frames import saved_frames
+from dcp.results.stored_fields import stored_fields
 from dcp.results.text.description import answers
 from dcp.results.text.description_layout import entries_as_html
 from dcp.results.text.tables import Table, table_of
@@ -24,11 +26,27 @@ if TYPE_CHECKING:
     from dcp.results.pictures.animation import Animation
     from dcp.results.pictures.picture import Picture
     from dcp.results.pictures.style import Style
-    from dcp.results.pictures.together import Others
+
+type Other = Result | str | Path
+"""A result, or the folder that holds it."""
+type Others = Other | Iterable[Other] | Mapping[str, Other]
+"""One further result, several, or several by their labels."""
 
 
 class Result:
-    """The figures of every level, and the fields of the last one."""
+    """What a solve or a series of solves has found: the figures of every level, and the fields of the last one.
+
+    A level is one solve: a mesh of a study, a value of a sweep, a method of a comparison. The fields, such as
+    `state` and `control`, are DOLFINx functions in a result that has just been computed, and PyVista grids in one
+    that `load_result` has opened. In a problem with time they are those at the end; `probe`, `grid` and `plot` reach
+    other times.
+
+    Results come from `dcp.solve`, the other commands and `load_result`. Users do not construct them.
+
+    Args:
+        summary: The document of result.json.
+        fields: The last level's fields, live or stored.
+    """
 
     def __init__(self, summary: dict[str, Any], fields: Fields) -> None:
         if fields.times is not None and saved_frames(summary) is None:
@@ -37,97 +55,160 @@ class Result:
         """The document that `--json` prints and result.json holds."""
         self._fields = fields
         self._folder: Path | None = None
-        """The one that it was loaded from."""
+        """The folder that the result was loaded from."""
         self._kept: list[Result] = []
 
     def _keep(self, results: list["Result"]) -> None:
-        """Give a sweep the results of its levels. In the summary, the levels stay last."""
+        """Give a sweep the results of its levels. "levels" stays the summary's last key."""
         self._kept = results
-        self.summary |= {"kept_fields": True, "levels": self.summary.pop("levels")}
+        levels = self.summary.pop("levels")
+        self.summary |= {"kept_fields": True, "levels": levels}
 
     @property
     def kept(self) -> list["Result"]:
-        """A result for each level of a sweep that has kept its fields. Otherwise it is empty."""
+        """A result for each level of a sweep that has kept its fields. For any other result the list is empty."""
         return list(self._kept)
 
     @property
     def levels(self) -> list[Level]:
+        """The figures of each solve, as the dictionaries that result.json holds. A single solve has one level."""
         return self.summary["levels"]
 
     @property
     def cost(self) -> float:
+        """The value of the cost functional on the last level."""
         return self.levels[-1]["cost"]
 
     @property
     def errors(self) -> dict[str, float]:
-        """Those of the last level, so empty if the problem has no exact solution."""
+        """The last level's errors by name, such as "state_l2". It is empty if the problem has no exact solution."""
         return self.levels[-1]["errors"]
 
     @property
     def estimator(self) -> float | None:
+        """The last level's a posteriori error estimate, or None if the error was not estimated."""
         return self.levels[-1].get("estimator")
 
     @property
     def warnings(self) -> list[str]:
+        """The text of each warning that the run gave."""
         return self.summary["warnings"]
 
     @property
     def times(self) -> Array | None:
-        """The times of the frames: 0, the steps' nodes and the end, or those that were saved. None if steady."""
-        return None if self._fields.times is None else np.array(self._fields.times)
+        """The times at which there are fields, or None for a steady problem.
 
-    state = property(lambda self: self._fields.field("state"))
-    adjoint = property(lambda self: self._fields.field("adjoint"))
-    control = property(lambda self: self._fields.field("control"))
-    active_set = property(
-        lambda self: self._fields.field("active_set"), doc="-1 at the lower bound, +1 at the upper, else 0."
-    )
-    contact = property(lambda self: self._fields.field("contact"), doc="The same for the state, if it has bounds.")
-    multiplier = property(lambda self: self._fields.field("multiplier"), doc="Of the state's bounds, as a density.")
-    flux = property(lambda self: self._fields.field("flux"), doc="K∇y for ldg, −K∇y for hdg, else None.")
-    trace = property(lambda self: self._fields.field("trace"), doc="The state on the facets for hdg, else None.")
-    indicators = property(lambda self: self._fields.field("indicators"), doc="One a cell, if the error was estimated.")
-    recovered_control = property(
-        lambda self: self._fields.field("recovered_control"), doc="Of a piecewise constant one."
-    )
+        They are 0, the nodes of each time step, and the end. A loaded result has only those that were saved.
+        """
+        if self._fields.times is None:
+            return None
+        return np.array(self._fields.times)
 
     @property
-    def controls(self) -> dict[str, Any]:
-        """Each control by its name. `control` is the first."""
-        grids = grids_by_name(self.levels[-1])
-        return {name: self._fields.field(grids[f"controls.{name}"]) for name in controls_of(self.levels[-1])}
+    def state(self) -> Field:
+        """The state y."""
+        return self._fields.field("state")
+
+    @property
+    def adjoint(self) -> Field:
+        """The adjoint state z."""
+        return self._fields.field("adjoint")
+
+    @property
+    def control(self) -> Field:
+        """The control u. Of several controls this is the first, and `controls` has them all."""
+        return self._fields.field("control")
+
+    @property
+    def controls(self) -> dict[str, Field]:
+        """Each control by its name, in the order of the problem."""
+        level = self.levels[-1]
+        grids = grids_by_name(level)
+        return {name: self._fields.field(grids[f"controls.{name}"]) for name in controls_of(level)}
+
+    @property
+    def active_set(self) -> Field:
+        """Where the first control is at a bound: -1 at the lower one, +1 at the upper one, and 0 elsewhere."""
+        return self._fields.field("active_set")
+
+    @property
+    def contact(self) -> Field:
+        """Where the state is at a bound: -1 at the lower, +1 at the upper, and 0 elsewhere. None without bounds."""
+        return self._fields.field("contact")
+
+    @property
+    def multiplier(self) -> Field:
+        """The Lagrange multiplier of the state's bounds, as a density. None if the state has no bounds."""
+        return self._fields.field("multiplier")
+
+    @property
+    def flux(self) -> Field:
+        """The state's flux: K∇y for the method ldg, and −K∇y for hdg. None for the other methods."""
+        return self._fields.field("flux")
+
+    @property
+    def trace(self) -> Field:
+        """The state's unknowns on the facets, for the method hdg. None for the other methods."""
+        return self._fields.field("trace")
+
+    @property
+    def indicators(self) -> Field:
+        """The error indicator of each cell. None if the error was not estimated."""
+        return self._fields.field("indicators")
+
+    @property
+    def recovered_control(self) -> Field:
+        """The control that post-processing recovers from a piecewise constant one. None if there is no such."""
+        return self._fields.field("recovered_control")
 
     def table(self, columns: str | Sequence[str] | None = None) -> Table:
-        """Return the levels as a table. `columns` are keys of a level, such as "h,errors.state_l2"."""
+        """Return the levels as a table, which prints as text and converts to CSV, Markdown and LaTeX.
+
+        Args:
+            columns: Keys of a level, as a list or with commas, such as "h,errors.state_l2". A section such as "errors"
+                stands for all its keys, and "all" for every key. The default is the columns that suit the command.
+        """
         return table_of(self.summary, columns)
 
     def probe(
         self, points: ArrayLike, *, allow_outside: bool = False, time: ArrayLike | None = None
     ) -> dict[str, Array]:
-        """Return the fields' values at points, by name; NaN where a field does not live.
+        """Evaluate the fields at points.
 
         Under MPI, call it on every rank with the same points; every rank gets the values.
 
         Args:
-            points: One a row.
+            points: The coordinates, with a row for each point. A flat list is one point, or in 1D several.
             allow_outside: Give NaN at a point outside the mesh, which is otherwise refused.
-            time: The default is the end. With a list of times, each array has a row for each.
+            time: One time or a list of times. The default is the end.
+
+        Returns:
+            An array for each of "state", "adjoint", "target", "misfit", the controls and, if there is one, "flux".
+            It has an entry for each point, and with a list of times a row of those for each time. The entry is NaN
+            where the field does not live, as a boundary control does not inside the domain.
         """
         from dcp.results.probing import probe
 
         return probe(self.summary, self._fields, points, allow_outside, time)
 
     def grid(self, name: str, *, time: float | None = None) -> Any:
-        """Return one of the result folder's grids for PyVista. Under MPI, call it on every rank; rank 0 gets it.
+        """Return one of the result folder's grids, with all its arrays, as a PyVista data set.
+
+        Under MPI, call it on every rank. Rank 0 gets the whole grid, and the others get None.
 
         Args:
-            time: The default is the end.
+            name: Such as "state", "mesh", "controls.NAME" or "observations.NAME".
+            time: The default is the end. Between two of the `times` the arrays are interpolated.
         """
-        grids = {each: each for each in self._fields.grid_names()} | grids_by_name(self.levels[-1])
+        available = self._fields.grid_names()
+        grids = {each: each for each in available}
+        grids |= {alias: grid for alias, grid in grids_by_name(self.levels[-1]).items() if grid in available}
         if name not in grids:
             raise InputError(f'this result has no grid "{name}". It has: {", ".join(grids)}.')
         whole = whole_grid(self._fields, grids[name], moment_at(self._fields.times, time))
-        return whole and to_dataset(whole, name)
+        if whole is None:
+            return None
+        return to_dataset(whole, name)
 
     def plot(
         self,
@@ -135,40 +216,60 @@ class Result:
         file: str | Path | None = None,
         *,
         time: float | None = None,
-        others: "Others | None" = None,
+        others: Others | None = None,
         **style: "Unpack[Style]",
     ) -> "Picture | None":
-        """Draw a field or a graph. Under MPI, call it on every rank; rank 0 gets the picture.
+        """Draw a field or a graph.
+
+        Under MPI, call it on every rank. Rank 0 gets the picture, and the others get None.
 
         Args:
-            what: The default is the state of a single solve, and the graph of a series.
-            file: Save it there too, as PNG, SVG or PDF.
-            time: That of a field. The default is the end.
+            what: The picture's name, such as "state", "control", "misfit", "mesh" or "convergence". The default is
+                the state of a single solve, and the graph of a series.
+            file: Save the picture there too, as PNG, SVG or PDF.
+            time: The time at which a field is drawn. The default is the end.
             others: Further results or their folders, to draw in the same picture. They are labelled with what differs
                 between them. A dictionary gives the labels instead, and may hold this result too, to label it.
+            style: How the picture should look. The keywords are the options of `dcp plot`, such as `range` and `size`.
         """
-        from dcp.results.pictures.together import picture_of_results
+        from dcp.results.pictures.drawing import picture_of
+        from dcp.results.pictures.several.together import Source, picture_of_kept_controls, picture_of_results
 
-        return self._written(picture_of_results(self, others, what, time, style), file)
+        labelled = _labelled_results(self, others)
+        if len(labelled) > 1:
+            sources = [Source(each.summary, each._fields, each._folder, label) for label, each in labelled]
+            picture = picture_of_results(Source(self.summary, self._fields), sources, what, time, style)
+        elif what == "controls":
+            kept = [Source(each.summary, each._fields) for each in self._kept]
+            picture = picture_of_kept_controls(self.summary, kept, time, style)
+        else:
+            picture = picture_of(self.summary, self._fields, what, time, style)
+        self._save_drawing(picture, file)
+        return picture
 
     def animate(
         self, what: str = "state", file: str | Path | None = None, **style: "Unpack[Style]"
     ) -> "Animation | None":
-        """Draw a field through time, on one scale. Under MPI, call it on every rank; rank 0 gets the animation.
+        """Draw a field through time, on one scale for all frames.
+
+        Under MPI, call it on every rank. Rank 0 gets the animation, and the others get None.
 
         Args:
-            what: The name of a field's picture.
-            file: Save it there too, as GIF.
+            what: The name of a field's picture, as for `plot`. The field must vary in time.
+            file: Save the animation there too, as GIF.
+            style: How each frame should look, as for `plot`.
         """
         from dcp.results.pictures.drawing import animation_of
 
-        return self._written(animation_of(self.summary, self._fields, what, style), file)
+        animation = animation_of(self.summary, self._fields, what, style)
+        self._save_drawing(animation, file)
+        return animation
 
-    def _written[T: ("Picture", "Animation")](self, drawn: T | None, file: str | Path | None) -> T | None:
+    def _save_drawing(self, drawing: "Picture | Animation | None", file: str | Path | None) -> None:
+        """Write rank 0's drawing, if a file is named. A failure is raised on all ranks."""
         with collectively(self._fields.comm):
-            if drawn is not None and file is not None:
-                drawn.save(file)
-        return drawn
+            if drawing is not None and file is not None:
+                drawing.save(file)
 
     def save(
         self,
@@ -178,7 +279,9 @@ class Result:
         frames: int | None = None,
         series: str | None = None,
     ) -> Path:
-        """Write the result folder, and return its path. Under MPI, call it on every rank.
+        """Write the result folder, which `load_result`, ParaView and dcp's commands open.
+
+        Under MPI, call it on every rank.
 
         Args:
             folder: The default is results/NAME, or the next free NAME-2.
@@ -186,15 +289,74 @@ class Result:
             frames: For a result in time: save the fields at only so many of the `times`. The figures keep them all.
             series: For a result in time: "pvd" for files for each frame and rank, or "vtkhdf" for one file for each
                 grid. The default is "pvd", or what a loaded result was saved with.
+
+        Returns:
+            The folder that was written.
         """
         default = Path("results") / Path(self.summary["name"]).name
         kept = [(result.summary, result._fields) for result in self._kept]
         path = Path(folder or default)
-        return folders.save(self.summary, self._fields, path, force, folder is None, kept, frames=frames, series=series)
+        next_free = folder is None
+        return folders.save(self.summary, self._fields, path, force, next_free, kept, frames=frames, series=series)
 
     def __repr__(self) -> str:
         return f"{self.summary['title']}\n{self.table()}"
 
     def _repr_html_(self) -> str:
-        levels = self.table()._repr_html_(self.summary["title"])
-        return levels + "<p>On the last level:</p>" * (len(self.levels) > 1) + entries_as_html(answers(self.summary))
+        html = self.table()._repr_html_(self.summary["title"])
+        if len(self.levels) > 1:
+            html += "<p>On the last level:</p>"
+        return html + entries_as_html(answers(self.summary))
+
+
+def load_result(folder: str | Path) -> Result:
+    """Open a result folder, whatever number of ranks wrote it. This needs neither DOLFINx nor MPI.
+
+    The result's fields are PyVista grids. They are read when they are first asked for, so the folder must stay.
+
+    Args:
+        folder: One that a command or `Result.save` has written.
+    """
+    folder = Path(folder)
+    summary = folders.read_summary(folder)
+    result = Result(summary, stored_fields(folder, summary))
+    result._folder = folder
+    if result.summary.pop("kept_fields", False):
+        kept = [folders.kept_folder(folder, index) for index in range(len(result.levels))]
+        if all((each / "result.json").is_file() for each in kept):  # a user may have removed some, to save space
+            result._keep([load_result(each) for each in kept])
+    return result
+
+
+def _labelled_results(result: Result, others: Others | None) -> list[tuple[str | None, Result]]:
+    """Return all results of a picture, each with the user's label or None.
+
+    `result` comes first, unless `others` is a dictionary that holds it.
+    """
+    if others is None:
+        return [(None, result)]
+    labelled: list[tuple[str | None, Result]]
+    if isinstance(others, Mapping):
+        labelled = [(str(label), _as_result(other)) for label, other in others.items()]
+        if any(_is_same_result(other, result) for _, other in labelled):
+            return labelled
+    elif isinstance(others, Iterable) and not isinstance(others, str):
+        labelled = [(None, _as_result(other)) for other in others]
+    else:
+        labelled = [(None, _as_result(others))]
+    return [(None, result), *labelled]
+
+
+def _as_result(other: object) -> Result:
+    if isinstance(other, str | os.PathLike):
+        return load_result(os.fspath(other))
+    if not isinstance(other, Result):
+        raise InputError(f"others: expected results or their folders, not {type(other).__name__}.")
+    return other
+
+
+def _is_same_result(one: Result, other: Result) -> bool:
+    """Tell whether two results are one object, or were loaded from one folder."""
+    if one._folder is None or other._folder is None:
+        return one is other
+    return one._folder.resolve() == other._folder.resolve()

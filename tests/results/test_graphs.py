@@ -10,8 +10,8 @@ import pytest
 from pytest import approx
 
 import dcp
-from dcp.results.pictures import graph_parts
 from dcp.results.pictures.choice import usual_names
+from dcp.results.pictures.graphs import graph_parts
 from manufactured import manufactured
 from support import require_rendering
 from workloads import box, dirichlet, distributed

@@ -11,8 +11,8 @@ from matplotlib import colormaps
 import dcp
 from dcp.mesh.grid import Grid
 from dcp.results.pictures.choice import usual_names
-from dcp.results.pictures.curves import arc_lengths
-from dcp.results.pictures.shapes import Body
+from dcp.results.pictures.fields.curves import arc_lengths
+from dcp.results.pictures.fields.shapes import Body
 from manufactured import manufactured
 from support import on_ranks, require_rendering
 from workloads import box, dirichlet, distributed

@@ -9,7 +9,7 @@ import pytest
 from dolfinx import geometry
 
 import dcp
-from dcp.results.pictures.profile import profile
+from dcp.results.pictures.graphs.profile import profile
 from heated import SENSORS, heated, rod
 from support import TESTS, on_ranks, run, run_dcp
 

@@ -17,13 +17,13 @@ from dcp.mesh.grid import Grid
 from dcp.problem.model import spec_of
 from dcp.results.contents import label_of
 from dcp.results.moments import Moment
-from dcp.results.pictures import sheet
-from dcp.results.pictures.camera import OBLIQUE, Camera
-from dcp.results.pictures.faces import Faces
-from dcp.results.pictures.painter import Painter
+from dcp.results.pictures.fields import sheet
+from dcp.results.pictures.fields.camera import OBLIQUE, Camera
+from dcp.results.pictures.fields.faces import Faces
+from dcp.results.pictures.fields.painter import Painter
+from dcp.results.pictures.fields.scenes import Scene
+from dcp.results.pictures.fields.shapes import Body
 from dcp.results.pictures.picture import Picture, new_figure
-from dcp.results.pictures.scenes import Scene
-from dcp.results.pictures.shapes import Body
 from dcp.results.pictures.style import styled_graph
 from dcp.results.reference_cell import ReferenceCell
 from dcp.studies.resume import fingerprint

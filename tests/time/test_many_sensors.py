@@ -10,7 +10,7 @@ import dcp
 from dcp.assembly import points
 from dcp.markup import as_csv
 from dcp.measured import limits
-from dcp.results.pictures.sensors import Sensors
+from dcp.results.pictures.fields.sensor_marks import SensorMarks
 from dcp.results.storage.json_text import to_json
 from dcp.results.storage.sensor_csv import sensors_as_csv
 from dcp.results.text import description
@@ -64,7 +64,7 @@ def test_too_many_are_refused_before_they_are_located(tmp_path, monkeypatch, lim
 
 def test_a_picture_draws_a_sample_with_the_worst_sensors():
     values = np.sin(np.arange(20_000.0)) * np.arange(20_000.0)
-    sensors = Sensors(values[:, None], [f"s{i}" for i in range(len(values))], values, 2 * values, "{:.1f}")
+    sensors = SensorMarks(values[:, None], [f"s{i}" for i in range(len(values))], values, 2 * values, "{:.1f}")
     drawn = sensors.thinned()
     assert 4990 < len(drawn.values) <= 5000
     assert list(drawn.labels().values()) == list(sensors.labels().values())

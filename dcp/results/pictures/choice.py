@@ -16,12 +16,12 @@ from dcp.results.contents import (
     kind_of,
     observation_kinds,
 )
-from dcp.results.pictures.convergence import has_meshes
-from dcp.results.pictures.graphs import GRAPHS, Graph, constants, graph_of
-from dcp.results.pictures.histories import histories, usual_histories
+from dcp.results.pictures.graphs.catalogue import GRAPHS, Graph, constants, graph_of
+from dcp.results.pictures.graphs.convergence import has_meshes
+from dcp.results.pictures.graphs.histories import histories, usual_histories
+from dcp.results.pictures.graphs.runs import Run
+from dcp.results.pictures.graphs.sweeps import alpha_key
 from dcp.results.pictures.picture import Picture
-from dcp.results.pictures.runs import Run
-from dcp.results.pictures.sweeps import alpha_key
 from dcp.results.storage.folder import grid_holding
 from dcp.results.storage.frames import saved_frames
 

@@ -8,14 +8,14 @@ from dcp.errors import InputError
 from dcp.parallel import Array, collectively
 from dcp.progress import announce
 from dcp.results.contents import Summary
-from dcp.results.curve_bounds import curve_bounds
 from dcp.results.fields import Fields
 from dcp.results.moments import Moment, moment_at
 from dcp.results.pictures import choice
-from dcp.results.pictures.histories import curves
-from dcp.results.pictures.painter import Painter
+from dcp.results.pictures.fields.painter import Painter
+from dcp.results.pictures.graphs.histories import curves
 from dcp.results.pictures.picture import Picture
 from dcp.results.pictures.style import Style, checked, styled_graph
+from dcp.results.storage.curve_bounds import curve_bounds
 from dcp.results.storage.frames import chosen_frames
 
 if TYPE_CHECKING:

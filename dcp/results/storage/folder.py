@@ -12,9 +12,9 @@ from dcp.errors import InputError
 from dcp.interruption import uninterrupted
 from dcp.parallel import Comm, collectively, on_root
 from dcp.results.contents import curve_grids, drawn_as_curves
-from dcp.results.curve_bounds import curve_bounds
 from dcp.results.fields import Fields
 from dcp.results.storage.csv_files import histories_as_csv
+from dcp.results.storage.curve_bounds import curve_bounds
 from dcp.results.storage.drafts import clear_abandoned, put_in_place
 from dcp.results.storage.field_files import PvdWriter, VtkhdfWriter, write_fields
 from dcp.results.storage.files import check_shared, draft_beside, write_file

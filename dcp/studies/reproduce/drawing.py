@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from dcp.markup import error_in_math
-from dcp.results.pictures import graph_parts as parts
+from dcp.results.pictures.graphs import graph_parts as parts
+from dcp.results.pictures.graphs.slopes import Curve, fitted_slope, reference_slopes
 from dcp.results.pictures.picture import Picture
-from dcp.results.pictures.slopes import Curve, fitted_slope, reference_slopes
 
 _PUBLISHED: dict[str, Any] = {"linestyle": "none", "marker": "o", "markersize": 8, "markerfacecolor": "none"}
 """Open rings, through which the computed line shows."""

@@ -19,7 +19,7 @@ _SIDES = np.array([[0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, 1], [1, -1], [
 """Where a label may stand, seen from its sensor. The first that is free is taken."""
 
 
-class Sensors(NamedTuple):
+class SensorMarks(NamedTuple):
     """The sensors that one picture shows."""
 
     points: Array
@@ -31,14 +31,14 @@ class Sensors(NamedTuple):
     pattern: str
     """How a value is written."""
 
-    def thinned(self) -> "Sensors":
+    def thinned(self) -> "SensorMarks":
         """Return as many sensors as can be drawn: those with labels, and a sample of the others that never varies."""
         if len(self.values) <= _MOST_DRAWN:
             return self
         sample = np.random.default_rng(0).choice(len(self.values), _MOST_DRAWN - _LABELS_OF_MANY, replace=False)
         kept = np.union1d(sample, list(self.labels()))
         shown = None if self.shown is None else self.shown[kept]
-        return Sensors(self.points[kept], [self.names[i] for i in kept], self.values[kept], shown, self.pattern)
+        return SensorMarks(self.points[kept], [self.names[i] for i in kept], self.values[kept], shown, self.pattern)
 
     def labels(self) -> dict[int, str]:
         """Return a name and a value by the sensor's index. Of many sensors, only those with the largest get one."""

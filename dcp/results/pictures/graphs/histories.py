@@ -9,7 +9,7 @@ import numpy as np
 from dcp.levels import Level
 from dcp.parallel import Array
 from dcp.results.contents import Summary, drawn_as_curves, node_frames, sensor_names, sensors_over_time
-from dcp.results.pictures import graph_parts as parts
+from dcp.results.pictures.graphs import graph_parts as parts
 from dcp.results.pictures.picture import Picture, as_text, new_figure, wrapped
 
 type Panel = Callable[[Any], None]

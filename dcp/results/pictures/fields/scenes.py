@@ -14,14 +14,14 @@ from matplotlib import patheffects
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.results.datasets import to_dataset
-from dcp.results.pictures import shapes, view
-from dcp.results.pictures.camera import FROM_ABOVE, OBLIQUE, Camera
-from dcp.results.pictures.colours import FLAGS, Colours
-from dcp.results.pictures.faces import Faces
+from dcp.results.pictures.fields import shapes, view
+from dcp.results.pictures.fields.camera import FROM_ABOVE, OBLIQUE, Camera
+from dcp.results.pictures.fields.colours import FLAGS, Colours
+from dcp.results.pictures.fields.faces import Faces
+from dcp.results.pictures.fields.sensor_marks import SensorMarks, write_labels
+from dcp.results.pictures.fields.sheet import Sheet, draw_segments
 from dcp.results.pictures.picture import DPI, Picture, Span
 from dcp.results.pictures.screen import require_rendering
-from dcp.results.pictures.sensors import Sensors, write_labels
-from dcp.results.pictures.sheet import Sheet, draw_segments
 from dcp.results.pictures.style import VIEWS, Inapplicable, Style, allow_only
 from dcp.results.pictures.ticks import keep_apart
 
@@ -160,7 +160,7 @@ class Scene:
             plotter.reset_camera()
             return view.page_of(plotter)
 
-    def picture(self, titles: Sequence[str], label: str, heading: str, sensors: Sensors | None) -> Picture:
+    def picture(self, titles: Sequence[str], label: str, heading: str, sensors: SensorMarks | None) -> Picture:
         """Draw the scene, with the `titles` of its axes and the `label` of its colour bar."""
         sheet, dpi = Sheet(self.camera.low, self.camera.high, self.style.get("size")), self.style.get("dpi") or DPI
         axes, solid = sheet.axes, self.body.dimension == 3
@@ -204,7 +204,7 @@ class Scene:
             ink = "0.55" if name == "edges" and self.planes else _INK  # they pass in front of the slices
             draw_segments(sheet.axes, camera.seen(shown)[..., :2], name, color=ink, linewidth=width)
 
-    def _draw_dots(self, axes: Any, sensors: Sensors | None) -> None:
+    def _draw_dots(self, axes: Any, sensors: SensorMarks | None) -> None:
         """Draw the sensors, even those inside a body, and a small contact set."""
         scale = {} if self.name == "mesh" else {"cmap": self.colours.map, "norm": self.colours.norm}
         if self.name == "contact" and self.body.dimension == 2:

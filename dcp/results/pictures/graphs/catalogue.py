@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dcp.results.contents import constants_of
-from dcp.results.pictures import graph_parts as parts
-from dcp.results.pictures.convergence import comparison, convergence, effectivity, work
+from dcp.results.pictures.graphs import graph_parts as parts
+from dcp.results.pictures.graphs.convergence import comparison, convergence, effectivity, work
+from dcp.results.pictures.graphs.runs import Run, require
+from dcp.results.pictures.graphs.sweeps import l_curve, sweep
 from dcp.results.pictures.picture import Picture, as_text, new_figure
-from dcp.results.pictures.runs import Run, require
-from dcp.results.pictures.sweeps import l_curve, sweep
 from dcp.results.text.description import bound_reached
 
 type Graph = Callable[[Sequence[Run]], Picture]

@@ -13,7 +13,7 @@ from dcp.errors import InputError
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.results.datasets import to_dataset
-from dcp.results.pictures.faces import REGION, Faces, regions_of
+from dcp.results.pictures.fields.faces import REGION, Faces, regions_of
 from dcp.results.pictures.style import Inapplicable, Style
 
 type Plane = tuple[int, float]

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import to_rgb
 
 from dcp.errors import InputError
-from dcp.results.pictures import graph_parts as parts
+from dcp.results.pictures.graphs import graph_parts as parts
 
 _MARKS = ("active set", "contact")
 """The labels of thick lines that mark parts of another. They would hide the other results."""

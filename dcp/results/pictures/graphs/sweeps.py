@@ -9,9 +9,9 @@ import numpy as np
 
 from dcp.levels import Level
 from dcp.results.contents import Summary, constants_of, controls_of, curves_of, field_controls_of, is_basic
-from dcp.results.pictures import graph_parts as parts
+from dcp.results.pictures.graphs import graph_parts as parts
+from dcp.results.pictures.graphs.runs import Run, require, settings_text
 from dcp.results.pictures.picture import Picture, as_text, wrapped
-from dcp.results.pictures.runs import Run, require, settings_text
 from dcp.results.text.columns import figure
 
 _MOST_RANGES = 3

@@ -20,10 +20,10 @@ from dcp.results.datasets import merged
 from dcp.results.fields import Fields
 from dcp.results.moments import END, Moment, grid_at, whole_grid
 from dcp.results.pictures import choice
-from dcp.results.pictures.curves import COMPANIONS, curve, mark_regions
+from dcp.results.pictures.fields.curves import COMPANIONS, curve, mark_regions
+from dcp.results.pictures.fields.sensor_marks import SensorMarks
+from dcp.results.pictures.fields.shapes import Body, extreme_place, scalars
 from dcp.results.pictures.picture import Picture, Span, as_label, as_text
-from dcp.results.pictures.sensors import Sensors
-from dcp.results.pictures.shapes import Body, extreme_place, scalars
 from dcp.results.pictures.style import FOR_ALL, Style, allow_only, styled_graph
 
 
@@ -81,7 +81,7 @@ class Painter:
         end = " (the end)" * bool(time == times[-1] and self.span is None)
         return f"{as_label(label_of(self.summary, 't', '$t$'))} = {time:.6g}{end}"
 
-    def _sensors(self, grids: list[Grid]) -> Sensors | None:
+    def _sensors(self, grids: list[Grid]) -> SensorMarks | None:
         """Return the sensors with the picture's own values; or over another field, with their residuals."""
         if not grids:
             return None
@@ -95,7 +95,7 @@ class Painter:
         told = array if self.at_sensors else "misfit"
         shown = {"state": "target", "target": "target", "misfit": "misfit"}.get(array, "")
         pattern = "Δ {:+.3g}" if not self.at_sensors else "{:.3g}" if array == "misfit" else "{:.5g}"
-        return Sensors(grid.points, names, grid.point_data[told], grid.point_data.get(shown), pattern).thinned()
+        return SensorMarks(grid.points, names, grid.point_data[told], grid.point_data.get(shown), pattern).thinned()
 
     def _label(self, grid: Grid) -> str:
         """Return what the values are called."""
@@ -116,15 +116,15 @@ class Painter:
             return f"|{array}|"
         return array.replace("_", " ") + f": {whose}" * bool(whose)
 
-    def _scene(self, grid: Grid, heading: str, sensors: Sensors | None) -> Picture:
-        from dcp.results.pictures.scenes import Scene, check_options
+    def _scene(self, grid: Grid, heading: str, sensors: SensorMarks | None) -> Picture:
+        from dcp.results.pictures.fields.scenes import Scene, check_options
 
         assert self.body is not None
         check_options(self.style, grid, self.subject.array, self.body.dimension)
         scene = Scene(grid, self.subject.array, self.body, self.style, self.span, self.extreme)
         return scene.picture(list(map(as_label, axis_titles(self.summary))), self._label(grid), heading, sensors)
 
-    def _curve(self, grid: Grid, heading: str, sensors: Sensors | None) -> Picture:
+    def _curve(self, grid: Grid, heading: str, sensors: SensorMarks | None) -> Picture:
         assert self.mesh is not None
         arc, with_sensors = self.subject.arc, self.subject.array in ("state", "target", "misfit")
         further = [] if arc else ["outlines", *["sensors"] * with_sensors]

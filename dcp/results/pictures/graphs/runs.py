@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dcp.errors import InputError
 from dcp.levels import Level
 from dcp.results.contents import Summary, controls_of
-from dcp.results.pictures.graph_parts import number_text
+from dcp.results.pictures.graphs.graph_parts import number_text
 from dcp.results.pictures.picture import as_text
 
 

@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.results.pictures.faces import regions_of
+from dcp.results.pictures.fields.faces import regions_of
+from dcp.results.pictures.fields.sensor_marks import SensorMarks, write_labels
 from dcp.results.pictures.picture import Picture, Span, new_figure
-from dcp.results.pictures.sensors import Sensors, write_labels
 from dcp.results.pictures.ticks import number_format
 
 COMPANIONS = {"state": ["target"], "control": ["upper", "lower"]}
@@ -62,7 +62,7 @@ def _draw(axes: Any, x: Array, y: Array, **style: Any) -> None:
 
 
 def curve(
-    grid: Grid, name: str, mesh: Grid, titles: Sequence[str], arc: bool, sensors: Sensors | None, span: Span | None
+    grid: Grid, name: str, mesh: Grid, titles: Sequence[str], arc: bool, sensors: SensorMarks | None, span: Span | None
 ) -> Picture:
     """Draw a field as a graph; a control with its bounds and active set, a state with its target.
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from dcp.errors import InputError, suggestion
 from dcp.levels import Level
-from dcp.results.pictures import graph_parts as parts
+from dcp.results.pictures.graphs import graph_parts as parts
+from dcp.results.pictures.graphs.runs import Run, by_method, require
+from dcp.results.pictures.graphs.slopes import Curve, fitted_slope, reference_slopes
 from dcp.results.pictures.picture import Picture
-from dcp.results.pictures.runs import Run, by_method, require
-from dcp.results.pictures.slopes import Curve, fitted_slope, reference_slopes
 from dcp.results.text.columns import figure
 
 QUANTITIES = {

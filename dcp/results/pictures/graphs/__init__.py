@@ -1,0 +1,1 @@
+"""Graphs, which Matplotlib draws from the figures of one result or of several."""

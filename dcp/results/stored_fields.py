@@ -1,0 +1,143 @@
+"""The fields in a result folder. Reading them needs neither DOLFINx nor MPI."""
+
+import tomllib
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from dcp.errors import InputError
+from dcp.levels import Level
+from dcp.mesh.grid import Grid
+from dcp.parallel import ALONE, Array
+from dcp.problem.model import named_files, portable
+from dcp.results.contents import Summary, curve_grids, grids_by_name
+from dcp.results.datasets import read_grid, to_dataset
+from dcp.results.fields import Field
+from dcp.results.storage.csv_files import ControlReader
+from dcp.results.storage.field_files import grid_file
+from dcp.results.storage.folder import grid_holding
+from dcp.results.storage.frames import SavedFrames, saved_frames
+from dcp.results.storage.vtkhdf import ArrayNames, read_frame
+
+
+class StoredFields:
+    """The fields in a result folder. Each process reads a whole grid when it is asked for, and caches a few frames."""
+
+    def __init__(self, folder: Path, level: Level, saved: SavedFrames | None = None) -> None:
+        self.folder = folder.absolute()
+        self.comm = ALONE
+        self.times: Array | None = np.array(level["history"]["t"]) if "history" in level else None
+        self.frame_numbers = None if saved is None else saved["numbers"]
+        """The place of each frame among those that were computed; None if the folder's format implies all."""
+        if self.times is not None and self.frame_numbers is not None:
+            self.times = self.times[self.frame_numbers]
+        self._level = level
+        self._in_vtkhdf = saved if saved is not None and saved["series"] == "vtkhdf" else None
+        self._grids: dict[str, Grid] = {}
+        """The last frame of each grid that has been read."""
+        self._frames: dict[str, Callable[[int], Grid]] = {}
+        """What reads each grid's other frames, and remembers two."""
+
+    def varies(self, name: str) -> bool:
+        """The state always does, so that a folder that has lost its frames is not taken for constant in time."""
+        if self.times is None:
+            return False
+        if self._in_vtkhdf is not None:
+            return name in self._in_vtkhdf["varying"]
+        return name == "state" or (self.folder / f"{name}.pvd").exists() or name in self._varying_controls
+
+    @cached_property
+    def _varying_controls(self) -> set[str]:
+        grids = grids_by_name(self._level)
+        return {grids[f"controls.{name}"] for name in self._level["history"]["controls"]}
+
+    def field(self, name: str) -> Field:
+        """Return the PyVista grid that has the field, with that array active."""
+        if grid_holding(name) not in self.grid_names():
+            return None
+        grid = self.grid(grid_holding(name))
+        array = "control" if name.startswith("controls.") else name
+        return to_dataset(grid, array) if array in grid.array_names else None
+
+    def grid_names(self) -> list[str]:
+        if self._in_vtkhdf is not None:
+            further = sorted(self._in_vtkhdf["arrays"])
+        else:
+            further = sorted(path.stem for path in self.folder.glob("*.pvtu"))
+        return list(dict.fromkeys(["state", "adjoint", "control", "mesh", *further]))
+
+    def _frame_count(self, name: str) -> int:
+        return len(self.times) if self.times is not None and self.varies(name) else 1
+
+    def grid(self, name: str, frame: int = -1) -> Grid:
+        count = self._frame_count(name)
+        position = frame % count
+        if name not in self._frames:
+            self._frames[name] = lru_cache(2)(self._reader(name, count))
+        if position < count - 1:
+            return self._frames[name](position)
+        if name not in self._grids:
+            self._grids[name] = self._reader(name, count)(position)
+        return self._grids[name]
+
+    def _reader(self, name: str, count: int) -> Callable[[int], Grid]:
+        """Return what reads the frame at a position, of a grid with `count` frames."""
+        folder = self.folder
+        if self._in_vtkhdf is not None:
+            names = ArrayNames(**self._in_vtkhdf["arrays"][name])
+            return partial(read_frame, folder / f"{name}.vtkhdf", names, count=count)
+        return lambda position: read_grid(folder / grid_file(name, position if position < count - 1 else -1))
+
+    @cached_property
+    def _tables(self) -> dict[str, ControlReader]:
+        """A curve has no table of its own."""
+        controls = [name for name in self.grid_names() if name.partition(".")[0] in ("control", "controls")]
+        return {
+            name: ControlReader(self.folder / f"{name}.csv", self._frame_count(name))
+            for name in controls
+            if name not in curve_grids(self._level)
+        }
+
+    def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
+        return {name: table.read(frame) for name, table in self._tables.items()}
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The stored problem, and the files that it names."""
+        return [self.folder / "problem.toml", *named_files(self._problem(), self.folder)]
+
+    def problem_text(self, folder: Path | None) -> str:
+        return tomli_w.dumps(portable(self._problem(), self.folder, folder or Path.cwd()))
+
+    def _problem(self) -> dict[str, Any]:
+        try:
+            return tomllib.loads(self._text("problem.toml"))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{self.folder / 'problem.toml'}: this file is damaged: {error}.") from None
+
+    def _text(self, name: str) -> str:
+        try:
+            return (self.folder / name).read_text("utf-8", errors="replace")
+        except OSError as error:
+            raise InputError(f"{self.folder / name}: cannot be read: {error.strerror}.") from None
+
+
+class _FieldsOfKilledSeries(StoredFields):
+    """Those of a folder NAME.unfinished, which holds figures only."""
+
+    def grid(self, name: str, frame: int = -1) -> Grid:
+        saved = sorted(self.folder.glob("level-*/result.json"), key=lambda path: path.stat().st_mtime)
+        cure = f"The last that were saved are in {saved[-1].parent}." if saved else "Solve again to get them."
+        raise InputError(f"{self.folder} has the figures of an unfinished series, but no fields. {cure}")
+
+
+def stored_fields(folder: Path, summary: Summary) -> StoredFields:
+    """Return the fields of a result folder whose result.json holds `summary`. No field is read yet."""
+    level = summary["levels"][-1]
+    if summary.get("stopped") == "killed" and not (folder / "problem.toml").exists():
+        return _FieldsOfKilledSeries(folder, level, saved_frames(summary))
+    return StoredFields(folder, level, saved_frames(summary))
