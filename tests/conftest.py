@@ -3,14 +3,16 @@ import os
 import signal
 import sys
 
-from dcp.runtime import limit_threads, load_dolfinx
+from dcp.runtime import load_dolfinx
 
 # Containers often forbid bytecode files. Every command that a test starts would then compile dcp, UFL, FFCx and
 # DOLFINx from their sources, which doubles the time that it takes to start.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
 
-limit_threads()
+# Not `limit_threads`, which does nothing if one of these is set. OpenMP's idle threads then spin on the shared cores.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
 load_dolfinx()
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it, and so would its children
 
