@@ -10,6 +10,7 @@ from dcp.assembly.measures import Part, split_by
 from dcp.binding.control_kinds import INITIAL, SOURCE
 from dcp.binding.data_records import ControlData
 from dcp.binding.manufactured import Manufactured
+from dcp.binding.observation import Observation, OnParts
 from dcp.binding.problem_data import ProblemData, derivative
 from dcp.errors import InputError, located
 from dcp.forms.cost import shrunk
@@ -33,9 +34,9 @@ def derive_auto_data(data: ProblemData, assembler: Assembler) -> None:
     for control in data.controls:
         _derive_control(data, assembler, control, exact)
     _derive_loads(data, exact)
-    _derive_targets(data, exact)
-    if (time := data.spec.settings.time) is not None:
-        _derive_ends(data, exact, time.end)
+    _derive_targets(data, assembler, exact)
+    if data.spec.settings.time is not None:
+        _derive_ends(data, assembler, exact)
 
 
 def _nonzero(data: ProblemData, field: Expr) -> Expr:
@@ -107,13 +108,18 @@ def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
             control.offset = control.kind.exact_datum(exact, robin) - given - control.gain * control.exact
 
 
-def _derive_targets(data: ProblemData, exact: Manufactured) -> None:
+def _derive_targets(data: ProblemData, assembler: Assembler, exact: Manufactured) -> None:
     """Fill in the targets and the cost's boundary term that the exact adjoint needs."""
     y = exact.state
 
+    def loads_of(observation: Observation) -> OnParts:
+        return observation.adjoint_loads(data, assembler, y, y)
+
+    observed_loads = {each: loads_of(each) for each in data.observations}
+
     def missing_load(part: Part) -> Expr:
         """Return what the adjoint equation needs on a part, beyond the loads that are known."""
-        known = [(each.part, each.weight * (y - each.target)) for each in data.observations if each.target is not None]
+        known = [load for loads in observed_loads.values() for load in loads]
         known += [(side, derivative(term, y)) for side, term in data.boundary_terms.items()]
         if data.state_term is not None:
             known.append((data.layout.cost_region, derivative(data.state_term, y)))
@@ -123,25 +129,27 @@ def _derive_targets(data: ProblemData, exact: Manufactured) -> None:
         return needed - _sum_on(data, part, known)
 
     for observation in data.observations:
-        if observation.target is None:
-            part = observation.part
-            with located(f"{observation.spec.key}.target"):
-                held = part.on_boundary and anywhere(data.domain.comm, part.mask & data.layout.dirichlet.mask)
-                observation.target = y if held else y - missing_load(part) / observation.weight
+        with located(observation.spec.key_of("target")):
+            observation.derive_target(data, assembler, missing_load)
+        if not observed_loads[observation]:
+            observed_loads[observation] = loads_of(observation)
     if isinstance(data.spec.settings.cost.boundary_term, Auto):
-        observed = [each.part for each in data.observations if each.part.on_boundary]
+        observed = [part for loads in observed_loads.values() for part, _ in loads if part.on_boundary]
         pieces = [piece for part, _ in data.neumann_parts for piece, _ in split_by(part, observed)]
         with located("cost.boundary_term"):
             data.boundary_terms = {piece: partial(operator.mul, missing_load(piece)) for piece in pieces}
 
 
-def _derive_ends(data: ProblemData, exact: Manufactured, end: float) -> None:
+def _derive_ends(data: ProblemData, assembler: Assembler, exact: Manufactured) -> None:
     """Fill in the initial value and the final target of a problem in time."""
     if data.initial is None:
         data.initial = exact.initial_state()
-    if (final := data.final) is not None and final.target is None:
-        pull = 0 if final.part.on_boundary else data.capacity * exact.adjoint / final.weight
-        final.target = data.clock.stopped(exact.state - pull, end)
+
+    def missing_load(part: Part) -> Expr:
+        return ufl.zero() if part.on_boundary else data.capacity * exact.adjoint
+
+    for observation in data.observed(final=True):
+        observation.derive_target(data, assembler, missing_load)
 
 
 def _sum_on(data: ProblemData, part: Part, terms: list[tuple[Part, Expr]]) -> Expr:

@@ -170,8 +170,13 @@ def scales_of(data: ProblemData, coefficients: Coefficients) -> Scales:
     if (time := data.spec.settings.time) is not None:
         capacity = total(comm, coefficients.capacity) / total(comm, len(coefficients.capacity))
         decay += capacity / time.end
+    length = float(np.prod(sides)) ** (1 / domain.dimension)
+    volume = length**domain.dimension
+    if data.spec.cylindrical:
+        volume *= np.pi * domain.extent[:, 0].sum()
     return Scales(
-        length=float(np.prod(sides)) ** (1 / domain.dimension),
+        length=length,
+        volume=volume,
         depth=float(1 / np.sum(2 / sides)),
         decay=decay,
         memory=capacity / (decay or 1.0),

@@ -14,6 +14,8 @@ class Scales(NamedTuple):
     """Rough figures of the state equation, as it would be on the mesh's bounding box."""
 
     length: float
+    volume: float
+    """In cylindrical coordinates, that of the body of revolution."""
     depth: float
     """The volume over the surface."""
     decay: float

@@ -1,4 +1,4 @@
-"""The records that `ProblemData` holds: the data of one control, observation, condition or term, as UFL."""
+"""The records that `ProblemData` holds: the data of one control, condition or term, as UFL."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import Kind
 from dcp.forms.equation import Expr
-from dcp.problem.specification import ControlSpec, ObservationSpec
+from dcp.problem.specification import ControlSpec
 from dcp.problem.values import Datum
 
 type Integrand = Callable[[Expr], Expr]  # a term, as a function of the state or of a control
@@ -47,16 +47,6 @@ class ControlData:
     def threshold(self) -> Expr | None:
         """The amount by which a sparsity shrinks the control towards 0, or None without one."""
         return None if self.sparsity is None else self.sparsity / self.alpha
-
-
-@dataclass
-class ObservationData:
-    """An observation on cells or on a boundary. It costs ½ ∫ weight (y − target)²."""
-
-    spec: ObservationSpec
-    part: Part
-    target: Expr
-    weight: Expr
 
 
 @dataclass

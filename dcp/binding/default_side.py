@@ -42,8 +42,7 @@ def _nearest_level(data: ProblemData) -> float | None:
     def range_of(key: str) -> Interval:
         return DatumRange(data.binder, data.stated[key]).now()
 
-    levels = [range_of(each.spec.key_of("target")) for each in filter(None, [*data.observations, data.final])]
-    levels += [Interval(each.target.min(), each.target.max()) for each in data.sensors]
+    levels = [each.target_range(data) for each in data.all_observations]
     if "initial" in data.spec.settings.state.model_fields_set:
         levels.append(range_of("state.initial"))
     for condition in data.layout.conditions:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import ufl
 
+from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part, split_by
 from dcp.assembly.quadrature import Rule
 from dcp.binding.control_kinds import INITIAL, SOURCE
@@ -53,13 +54,15 @@ def state_equation(
     return Equation(data.operator, sources, dirichlet, neumann)
 
 
-def adjoint_equation(data: ProblemData, rule: Rule, y: Expr, boundary_y: Expr, further: Loads = ()) -> Equation:
-    """Return the adjoint equation for the state y, which is `boundary_y` on the boundary. Sensors are left out."""
+def adjoint_equation(
+    data: ProblemData, assembler: Assembler, rule: Rule, y: Expr, boundary_y: Expr, further: Loads = ()
+) -> Equation:
+    """Return the adjoint equation for the state y, which is `boundary_y` on the boundary, without loads at points."""
 
     def state_on(part: Part) -> Expr:
         return boundary_y if part.on_boundary else y
 
-    loads = [(each.part, each.weight * (state_on(each.part) - each.target)) for each in data.observations]
+    loads = [load for each in data.observations for load in each.adjoint_loads(data, assembler, y, boundary_y)]
     loads += [(part, derivative(term, boundary_y)) for part, term in data.boundary_terms.items()]
     loads += further
     if data.state_term is not None:
@@ -67,10 +70,7 @@ def adjoint_equation(data: ProblemData, rule: Rule, y: Expr, boundary_y: Expr, f
 
     def pieces(base: Part, robin: Expr = 0) -> list[Piece]:
         acting = [(part, load) for part, load in loads if part.on_boundary == base.on_boundary]
-        return [
-            Piece(sum((acting[i][1] for i in within), ufl.zero()), part.measure(rule), robin)
-            for part, within in split_by(base, [part for part, _ in acting])
-        ]
+        return [Piece(load, part.measure(rule), robin) for part, load in _sums_on_pieces(base, acting)]
 
     outflow = ufl.dot(data.operator.convection, data.binder.n)
     dirichlet = [] if data.layout.dirichlet.empty else [Piece(ufl.zero(), data.layout.dirichlet.measure(rule))]
@@ -86,15 +86,18 @@ def initial_value(data: ProblemData, controls: Sequence[ControlValue]) -> Loads:
     return [(part, sum(values[i] for i in within) if within else data.initial) for part, within in pieces]
 
 
-def final_load(data: ProblemData, y: Expr) -> Loads:
+def final_load(data: ProblemData, assembler: Assembler, y: Expr) -> Loads:
     """Return capacity × adjoint at the end, for the state y then, on parts that cover the cells once.
 
     A final target on a boundary adds its load on the Neumann sides, which no function can match unless it is 0.
     """
-    cells, final = data.layout.cells, data.final
-    if final is None:
-        return [(cells, ufl.zero())]
-    load = final.weight * (y - final.target)
-    if final.part.on_boundary:
-        return [(cells, ufl.zero()), (final.part.where(~data.layout.dirichlet.mask), load)]
-    return [(part, load if within else ufl.zero()) for part, within in split_by(cells, [final.part])]
+    loads = [load for each in data.observed(final=True) for load in each.adjoint_loads(data, assembler, y, y)]
+    in_cells = [(part, load) for part, load in loads if not part.on_boundary]
+    on_sides = [(part.where(~data.layout.dirichlet.mask), load) for part, load in loads if part.on_boundary]
+    return [*_sums_on_pieces(data.layout.cells, in_cells), *on_sides]
+
+
+def _sums_on_pieces(base: Part, loads: Loads) -> Loads:
+    """Cut `base` along the borders of the loads' parts, and return each piece with the sum of the loads on it."""
+    pieces = split_by(base, [part for part, _ in loads])
+    return [(piece, sum((loads[i][1] for i in within), ufl.zero())) for piece, within in pieces]

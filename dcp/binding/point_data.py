@@ -1,7 +1,6 @@
-"""Data at points: sensors with their readings, and point sources."""
+"""Data at points: where the points are, a datum's values there, and the point sources."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -14,27 +13,14 @@ from dcp.binding.clock import Clock
 from dcp.binding.interpolated_data import curves_in
 from dcp.errors import InputError, located, place, suggestion, warn
 from dcp.measured.curves import Curves
-from dcp.measured.limits import check_sensors
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, collectively
 from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula, Number, to_numpy
-from dcp.problem.specification import ObservationSpec, Specification
-from dcp.problem.values import Auto, DataFile, Datum, Given, Places, PointGroup
+from dcp.problem.specification import Specification
+from dcp.problem.values import DataFile, Datum, Given, Places, PointGroup
 
-
-@dataclass
-class Sensors:
-    """An observation at points. Every rank has all of them. The target and the weight follow the clock."""
-
-    spec: ObservationSpec
-    located: LocatedPoints
-    target: Array
-    weight: Array
-    names: list[str] | None
-    target_moves: bool = False
-    weight_moves: bool = False
-    curves: Curves | None = None
-    """The target's readings, if it comes from a log: a curve for each point, or one that all the points share."""
+_COVERED = 1e-6
+"""A file's data cover a point that is no further from them than this share of the domain's size."""
 
 
 class PointSources(NamedTuple):
@@ -44,85 +30,52 @@ class PointSources(NamedTuple):
     strength: Array
 
 
-class _Values(NamedTuple):
-    """A datum at the points, as a function of the time."""
+class PointValues(NamedTuple):
+    """A datum at some points."""
 
     at: Callable[[float], Array]
+    """Returns the value at each point, for a time."""
     moves: bool
     curves: Curves | None = None
+    """The readings, if the datum is a log: a curve for each point, or one that all the points share."""
 
 
-def sensors_of(observation: ObservationSpec, spec: Specification, domain: Domain, clock: Clock) -> Sensors:
-    """Return an observation's points on this mesh, with a target and a weight for each."""
-    key, table, exact = observation.key, observation.table, spec.settings.exact
-    with located(f"{key}.points"):
-        points, readings, names = _places(table.points, domain, clock.end is not None)
-        check_sensors(len(points), 1 if clock.grid is None else clock.grid.count)
-        found = LocatedPoints(domain, points, names)
-    with located(f"{key}.target"):
-        if table.target is not None and isinstance(table.points, DataFile) and table.points.name is not None:
-            raise InputError("the readings are in the file's column already. Give one of the two.")
-        if table.target is not None:
-            datum = exact.state if exact and isinstance(table.target, Auto) else table.target
-            target = _over_time(datum, found, names, clock)
-        elif readings is None:
-            raise InputError("this is required, as the file has no column of readings.")
-        elif isinstance(readings, Curves):
-            from dcp.measured.loggers.logs import check_times
+def values_at_points(datum: Datum, points: LocatedPoints, names: list[str] | None, clock: Clock) -> PointValues:
+    """Return a datum at points: a file's curves over time, or any field's values there.
 
-            assert clock.end is not None
-            check_times(readings, table.points.path, table.points.options, clock.end)
-            target = _Values(readings.at, moves=True, curves=readings)
-        else:
-            target = _Values(lambda _: np.asarray(readings), moves=False)
-    with located(f"{key}.weight"):
-        weight = _over_time(table.weight, found, names, clock)
-
-    def targets() -> Array:
-        with located(f"{key}.target"):
-            return target.at(clock.time)
-
-    def weights() -> Array:
-        with located(f"{key}.weight"):
-            values = weight.at(clock.time)
-            if (values < 0).any():
-                where = place(points[values.argmin()])
-                raise InputError(f"this must not be negative, and is {values.min():g} at {where}.")
-        return values
-
-    sensors = Sensors(observation, found, targets(), weights(), names, target.moves, weight.moves, target.curves)
-    if sensors.target_moves:
-        clock.on_change(lambda: setattr(sensors, "target", targets()))
-    if sensors.weight_moves:
-        clock.on_change(lambda: setattr(sensors, "weight", weights()))
-    return sensors
-
-
-def _over_time(datum: Datum, found: LocatedPoints, names: list[str] | None, clock: Clock) -> _Values:
-    """Return a datum at the points: a file's curves over time, or any field's values there."""
-    count = len(found.points)
-    if isinstance(datum, DataFile) and (curves := curves_in(datum, found.domain, clock.end, count, names)):
-        return _Values(lambda time: np.broadcast_to(curves.at(time), count), moves=True, curves=curves)
-    at = partial(_at_points, datum, found, clock.end is not None)
+    Args:
+        names: The points' names, by which a log's columns are matched with them.
+    """
+    count = len(points.points)
+    if isinstance(datum, DataFile):
+        curves = curves_in(datum, points.domain, clock.end, count, names)
+        if curves is not None:
+            return PointValues(lambda time: np.broadcast_to(curves.at(time), count), moves=True, curves=curves)
+    at = partial(_evaluate, datum, points, clock.end is not None)
     if isinstance(datum, Formula) and TIME in datum.names:
-        return _Values(lambda _: at(clock.time_for(datum)), moves=True)
-    return _Values(at, moves=False)
+        return PointValues(lambda _: at(clock.time_for(datum)), moves=True)
+    return PointValues(at, moves=False)
 
 
 def point_sources_of(spec: Specification, domain: Domain) -> PointSources | None:
     """Return the state's point sources on this mesh. Each point of a group gets the whole strength."""
-    if not (tables := spec.settings.state.point_sources):
+    tables = spec.settings.state.point_sources
+    if not tables:
         return None
     with located("state.point_sources"):
-        groups = [_places(table.at, domain)[0] for table in tables]
-        strength = np.repeat([table.strength for table in tables], list(map(len, groups)))
+        groups = [read_places(table.at, domain)[0] for table in tables]
+        strength = np.repeat([table.strength for table in tables], [len(group) for group in groups])
         return PointSources(LocatedPoints(domain, np.concatenate(groups)), strength)
 
 
-def _places(
+def read_places(
     source: Places, domain: Domain, timed: bool = False
 ) -> tuple[Array, Array | Curves | None, list[str] | None]:
-    """Return the coordinates, and the readings and the names if a file has them."""
+    """Return the coordinates of some points, and their readings and their names if a file has those.
+
+    Args:
+        timed: Whether the problem is in time, so that a file may hold a curve for each point.
+    """
     if isinstance(source, DataFile):
         from dcp.measured.sensors import read_sensors
 
@@ -130,13 +83,7 @@ def _places(
             sensors = read_sensors(source.path, source.name, domain.dimension, timed, source.options)
         return sensors
     if isinstance(source, PointGroup):
-        groups = domain.regions.points
-        if source.name not in groups:
-            hint = f"{suggestion(source.name, groups)} This mesh has: {', '.join(groups) or 'none'}."
-            raise InputError(f'no group of points named "{source.name}".{hint}')
-        if np.isnan(groups[source.name]).any():
-            raise InputError(f'a point of "{source.name}" lies outside the mesh, off its plane or line.')
-        return groups[source.name], None, None
+        return _points_of_group(source.name, domain), None, None
     for point in source:
         if len(point) != domain.dimension:
             example = f"[{', '.join(['0.5'] * domain.dimension)}]"
@@ -147,36 +94,52 @@ def _places(
     return np.array(source), None, None
 
 
-def _at_points(datum: Datum, found: LocatedPoints, timed: bool, time: float) -> Array:
-    """Return a datum's value at each point."""
-    points, domain = found.points, found.domain
-    axes = COORDINATES[: domain.dimension]
-    values: ArrayLike
-    match datum:
-        case tuple():
-            if len(datum) != len(points):
-                raise InputError(f"expected one value for each of the {len(points)} points, not {len(datum)}.")
-            values = [entry.value for entry in datum if isinstance(entry, Number)]
-        case Formula() if missing := sorted(datum.names.intersection(COORDINATES + NORMALS).difference(axes)):
-            raise InputError(f'there is no "{missing[0]}" at a point of a {domain.dimension}D mesh.')
-        case Number() | Formula():
-            values = to_numpy(datum, dict(zip(axes, points.T, strict=True)) | {TIME: np.float64(time)})
-        case DataFile():
-            from dcp.measured.measurements import read_measurements
+def _points_of_group(name: str, domain: Domain) -> Array:
+    """Return the coordinates of a group of points in the mesh's file."""
+    groups = domain.regions.points
+    if name not in groups:
+        hint = f"{suggestion(name, groups)} This mesh has: {', '.join(groups) or 'none'}."
+        raise InputError(f'no group of points named "{name}".{hint}')
+    if np.isnan(groups[name]).any():
+        raise InputError(f'a point of "{name}" lies outside the mesh, off its plane or line.')
+    return groups[name]
 
-            with collectively(domain.comm):
-                values, gaps = read_measurements(datum.path, datum.name, domain.dimension, timed, datum.options).at(
-                    points
-                )
-            if gaps.max() > 1e-6 * domain.size:
-                warn(f"the data in {datum.path.name} do not cover all points. The nearest value is used there.")
-        case Given(value=value) if not isinstance(value, ufl.core.expr.Expr):
-            values = value(np.pad(points, ((0, 0), (0, 3 - domain.dimension))).T)
-        case _:
-            raise InputError("at points this must be a number, a list, an expression, a file or a callable.")
+
+def _evaluate(datum: Datum, located_points: LocatedPoints, timed: bool, time: float) -> Array:
+    """Return a datum's value at each point. Refuse values that are too few, too many or not finite."""
+    points = located_points.points
+    values = _raw_values(datum, points, located_points.domain, timed, time)
     if np.shape(values) not in ((), (len(points),)):
         raise InputError(f"expected one value for each of the {len(points)} points, not the shape {np.shape(values)}.")
     result = np.broadcast_to(np.asarray(values, dtype=float), len(points))
-    if not (finite := np.isfinite(result)).all():
+    finite = np.isfinite(result)
+    if not finite.all():
         raise InputError(f"this is not a finite number at {place(points[finite.argmin()])}.")
     return result
+
+
+def _raw_values(datum: Datum, points: Array, domain: Domain, timed: bool, time: float) -> ArrayLike:
+    """Return what a datum gives at points, unchecked. That may be one value for all."""
+    if isinstance(datum, tuple):
+        if len(datum) != len(points):
+            raise InputError(f"expected one value for each of the {len(points)} points, not {len(datum)}.")
+        return [entry.value for entry in datum if isinstance(entry, Number)]
+    if isinstance(datum, Number | Formula):
+        axes = COORDINATES[: domain.dimension]
+        used = datum.names if isinstance(datum, Formula) else frozenset()
+        missing = sorted(used.intersection(COORDINATES + NORMALS).difference(axes))
+        if missing:
+            raise InputError(f'there is no "{missing[0]}" at a point of a {domain.dimension}D mesh.')
+        return to_numpy(datum, dict(zip(axes, points.T, strict=True)) | {TIME: np.float64(time)})
+    if isinstance(datum, DataFile):
+        from dcp.measured.measurements import read_measurements
+
+        with collectively(domain.comm):
+            measurements = read_measurements(datum.path, datum.name, domain.dimension, timed, datum.options)
+            values, gaps = measurements.at(points)
+        if gaps.max() > _COVERED * domain.size:
+            warn(f"the data in {datum.path.name} do not cover all points. The nearest value is used there.")
+        return values
+    if isinstance(datum, Given) and not isinstance(datum.value, ufl.core.expr.Expr):
+        return datum.value(np.pad(points, ((0, 0), (0, 3 - domain.dimension))).T)
+    raise InputError("at points this must be a number, a list, an expression, a file or a callable.")

@@ -15,17 +15,17 @@ from dcp.binding.data_records import (
     Integrand,
     Moving,
     NonlinearTerm,
-    ObservationData,
     Side,
     Stated,
 )
 from dcp.binding.layout import Condition, Layout
 from dcp.binding.manufactured import Manufactured
-from dcp.binding.point_data import Sensors, point_sources_of, sensors_of
+from dcp.binding.observation import Observation, bind_observation
+from dcp.binding.point_data import point_sources_of
 from dcp.errors import InputError, located, warn
 from dcp.forms.equation import Expr, Operator
 from dcp.problem.algebra import ZERO
-from dcp.problem.specification import ControlSpec, ObservationSpec
+from dcp.problem.specification import ControlSpec
 from dcp.problem.values import Auto, Datum
 
 _INSTANT_KEYS = ("lower", "upper", "target", "final_target")
@@ -71,12 +71,13 @@ class ProblemData:
         self.source = self.field("state.source", settings.state.source, cells)
         self.point_sources = point_sources_of(self.spec, self.domain)
         self.conditions = list(map(self._condition, layout.conditions))
-        observed = list(zip(self.spec.observations, layout.observations, strict=True))
-        on_parts = [self._observation(spec, part) for spec, part in observed if part is not None]
-        self.observations = [each for each in on_parts if not each.spec.final]
-        self.final = next((each for each in on_parts if each.spec.final), None)
+        observed = zip(self.spec.observations, layout.observations, strict=True)
+        self.all_observations = [bind_observation(spec, part, self) for spec, part in observed]
+        """In the problem's order."""
+        self.observations = self.observed(final=False)
+        """Those that count at all times."""
+        self.final = next(iter(self.observed(final=True)), None)
         """cost.final_target, with its data as they are at the end."""
-        self.sensors = [sensors_of(spec, self.spec, self.domain, clock) for spec, part in observed if part is None]
         self.state_term = self._term(
             "cost.state_term", settings.cost.state_term, "state", layout.cost_region.on_boundary
         )
@@ -168,12 +169,9 @@ class ProblemData:
             term=self._term("cost.control_term", self.spec.settings.cost.control_term, "control", part.on_boundary),
         )
 
-    def _observation(self, spec: ObservationSpec, part: Part) -> ObservationData:
-        time = self.spec.settings.time.end if spec.final and self.spec.settings.time else None
-        target, weight = (
-            self.field(spec.key_of(key), getattr(spec.table, key), part, time) for key in ("target", "weight")
-        )
-        return ObservationData(spec, part, target, weight)
+    def observed(self, final: bool) -> list[Observation]:
+        """Return the observations that count at the end time alone if `final`, and else all the others."""
+        return [each for each in self.all_observations if each.spec.final == final]
 
     def _condition(self, condition: Condition) -> ConditionData:
         name, table, part = condition
@@ -191,16 +189,9 @@ class ProblemData:
             operator=moves(self.capacity, L.diffusion, L.convection, L.reaction, *robins),
             gains=moves(*(each.gain for each in self.controls)),
             loads=moves(self.source, *(each.offset for each in self.controls), *(c.value for c in self.conditions)),
-            weights=moves(*(each.weight for each in self.observations)) or any(s.weight_moves for s in self.sensors),
-            targets=moves(*(each.target for each in self.observations)) or any(s.target_moves for s in self.sensors),
+            weights=any(each.weight_moves(self.clock) for each in self.observations),
+            targets=any(each.target_moves(self.clock) for each in self.observations),
         )
-
-    @property
-    def all_observations(self) -> list[ObservationData | Sensors]:
-        """The observations on parts and at points, in the problem's order, without the final target."""
-        order = [spec.name for spec in self.spec.observations]
-        found: list[ObservationData | Sensors] = [*self.observations, *self.sensors]
-        return sorted(found, key=lambda each: order.index(each.spec.name))
 
     @cached_property
     def _controlled_sides(self) -> list[tuple[Part, list[int]]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import la
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -21,7 +21,7 @@ def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule])
     for key, (value, part) in data.given.items():
         for rule in () if is_constant(value) and not data.clock.moves(value) else rules:
             not_finite = ufl.conditional(ufl.inner(value, value) < 1e308, 0, 1)
-            if where := _place_of(assembler, not_finite * part.measure(rule)):
+            if where := place_of_fault(assembler, not_finite * part.measure(rule)):
                 return InputError(f"{key}: this is not a finite number near {where}.")
     if data.exact is not None:
         return InputError('exact: the "auto" data that follow from it are not finite. Is it twice differentiable?')
@@ -30,17 +30,11 @@ def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule])
 
 def check_weights(data: ProblemData, assembler: Assembler, rule: Rule) -> None:
     """Refuse an observation whose weight is negative somewhere: the cost would then have no minimum."""
-    for observation in filter(None, [*data.observations, data.final]):
-        weight, key = observation.weight, observation.spec.key_of("weight")
-        if isinstance(weight, fem.Constant | ufl.classes.Zero):
-            if float(weight) < 0:
-                raise InputError(f"{key}: this must not be negative, and is {float(weight):g}.")
-            continue
-        if where := _place_of(assembler, ufl.conditional(weight < 0, 1, 0) * observation.part.measure(rule)):
-            raise InputError(f"{key}: this must not be negative, and is near {where}.")
+    for observation in data.all_observations:
+        observation.check_weight(assembler, rule)
 
 
-def _place_of(assembler: Assembler, fault: Form) -> str | None:
+def place_of_fault(assembler: Assembler, fault: Form) -> str | None:
     """Return the midpoint of a cell on which a functional is not 0, as a message shows it; None if there is none."""
     cells = np.flatnonzero(assembler.by_cell({"fault": fault})["fault"])
     point = first(assembler.comm, assembler.domain.midpoints[cells])

@@ -35,8 +35,10 @@ def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficient
 
 def _warn_of_different_starts(data: ProblemData) -> None:
     """Warn of logs with dates that each count from their own first row, and so may be shifted against each other."""
-    logs = [*data.binder.curves.values(), *(sensors.curves for sensors in data.sensors)]
-    moments = list(dict.fromkeys(log.first_moment for log in logs if log is not None and log.first_moment))
+    logs = list(data.binder.curves.values())
+    for observation in data.observations:
+        logs += observation.target_logs(data).logs
+    moments = list(dict.fromkeys(log.first_moment for log in logs if log.first_moment))
     if len(moments) > 1:
         warn(
             f'each log counts its time from its own first row, so t = 0 is "{moments[0]}" in one and "{moments[1]}" in '

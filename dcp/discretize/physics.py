@@ -5,8 +5,6 @@ import math
 from functools import partial
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 from dcp.binding.coefficients import Coefficients, may_resonate, scales_of
 from dcp.binding.control_kinds import Scales
@@ -26,7 +24,7 @@ def physics_of(formulation: Formulation, matrices: Matrices, coefficients: Coeff
         gain = np.abs(np.nan_to_num(control.at_nodes(control.data.gain), posinf=0, neginf=0))
         gains.append(control.upper_envelope(gain) / math.sqrt(float(control.data.alpha) * weight))
         responses.append(weight * largest(comm, gains[-1]) * control.data.kind.response(scales, control.data.spec.norm))
-    in_cells = not data.sensors and not any(observation.part.on_boundary for observation in data.observations)
+    in_cells = all(observation.is_distributed for observation in data.observations)
     plain_fields = not any(control.spec.constant or control.spec.table.smoothness for control in data.controls)
     smoothing = None
     if in_cells and plain_fields and len(controls) == 1 and matrices.B_gradient is matrices.B and not formulation.time:
@@ -36,9 +34,10 @@ def physics_of(formulation: Formulation, matrices: Matrices, coefficients: Coeff
         gain=np.concatenate(gains),
         distributed=in_cells and plain_fields and not any(control.part.on_boundary for control in data.controls),
         observed_at_controls=any(
-            anywhere(comm, control.part.mask & observation.part.mask)
+            anywhere(comm, control.part.mask & part.mask)
             for control, observation in itertools.product(data.controls, data.observations)
-            if not (control.part.on_boundary or observation.part.on_boundary or control.spec.constant)
+            for part, _ in observation.masses
+            if not (control.part.on_boundary or part.on_boundary or control.spec.constant)
         ),
         constants=all(control.spec.constant for control in data.controls),
         responses=tuple(responses),
@@ -50,14 +49,5 @@ def physics_of(formulation: Formulation, matrices: Matrices, coefficients: Coeff
 
 def _observed_weight(formulation: Formulation, scales: Scales) -> float:
     """Return the weight of an observation in all cells that would see a smooth state as much as the strongest does."""
-    data, domain, assembler = formulation.data, formulation.domain, formulation.assembler
-    volume = scales.length**domain.dimension * (np.pi * domain.extent[:, 0].sum() if data.spec.cylindrical else 1)
-    weights = [float(sensors.weight.sum() / volume) for sensors in data.sensors]
-    for observation in filter(None, [*data.observations, data.final]):
-        weight, measure = observation.weight, observation.part.measure(formulation.load_degree)
-        if not isinstance(weight, fem.Constant | ufl.classes.Zero):
-            weight = assembler.scalar(weight * measure) / assembler.scalar(1 * measure)
-        thickness = scales.depth if observation.part.on_boundary else 1
-        duration = scales.memory if observation.spec.final else 1
-        weights.append(float(weight) / (thickness * duration))
+    weights = [each.equivalent_weight(formulation, scales) for each in formulation.data.all_observations]
     return max(weights) or 1.0

@@ -80,9 +80,18 @@ class ObservationSpec:
     final: bool = False
     """Whether it counts at the end time alone."""
 
+    @property
+    def module(self) -> str:
+        """The module of `dcp.discretize.observations` that holds its kind."""
+        if self.final:
+            return "final"
+        if self.table.points is not None:
+            return "points"
+        return "field"
+
     def key_of(self, entry: str) -> str:
-        """Return the key under which its target or its weight is given."""
-        return f"{self.key}.{'final_' * self.final}{entry}"
+        """Return the key under which its "target" or its "weight" is given."""
+        return f"{self.key}.final_{entry}" if self.final else f"{self.key}.{entry}"
 
 
 @dataclass(frozen=True)

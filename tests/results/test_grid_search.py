@@ -7,7 +7,7 @@ from basix.ufl import element
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
-from dcp.evaluate.grids import _Canvas
+from dcp.assembly.canvas import Canvas
 from dcp.results.grid_search import GridSearch
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -46,7 +46,7 @@ def samples(function):
 
 def searched(function, continuous):
     domain = function.function_space.mesh
-    canvas = _Canvas(domain, function.ufl_element().degree, continuous)
+    canvas = Canvas(domain, function.ufl_element().degree, continuous)
     return GridSearch(canvas.grid({"f": canvas.values(function)}), domain.geometry.dim, np.ptp(domain.geometry.x))
 
 

@@ -35,7 +35,8 @@ def smoothing_of(
     domain, order, (diffusion, speed, reaction, *_) = data.domain, control.kind.smoothing_order, coefficients
     if order is None or control.spec.norm != "l2" or domain.dimension == 1:
         return None
-    if anywhere(domain.comm, control.part.cells & ~np.any([each.part.mask for each in data.observations], axis=0)):
+    observed = [part.mask for each in data.observations for part, _ in each.masses]
+    if anywhere(domain.comm, control.part.cells & ~np.any(observed, axis=0)):
         return None
     if largest(domain.comm, (speed * domain.size + reaction * domain.size**2 / 10) / diffusion) > _DIFFUSIVE:
         return None

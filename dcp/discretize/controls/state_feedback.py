@@ -25,9 +25,10 @@ def state_feedback(formulation: Formulation, unknowns: UnknownMap) -> Mat | None
             data, rule = control.data, control.rule(control.node_rule_on(control.cell_type))
             product = ufl.sign(data.gain) * control.trial * state.test[state.index]
             form = sum(
-                ufl.sqrt(each.weight / data.alpha) * product * data.part.where(each.part.mask).measure(rule)
+                ufl.sqrt(weight / data.alpha) * product * data.part.where(part.mask).measure(rule)
                 for each in formulation.data.observations
-                if not each.part.on_boundary
+                for part, weight in each.masses
+                if not part.on_boundary
             )
             blocks[-1] = block = formulation.assembler.rows(form, state.scalar, control.space)
             block.data = np.nan_to_num(block.data, posinf=0, neginf=0)

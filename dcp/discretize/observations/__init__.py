@@ -1,1 +1,5 @@
-"""The observations: what each kind adds to the cost, and how it is reported."""
+"""The kinds of observation, a file each, and the sum of their costs.
+
+`dcp.binding.observation` says what a kind must answer. A further `measure` is a file of that name here, and that name
+in `ObservationTable.measure`.
+"""

@@ -17,7 +17,8 @@ from dcp.binding.auto_data import mean_in_space
 from dcp.binding.control_kinds import INITIAL
 from dcp.binding.data_records import ControlData
 from dcp.binding.equations import ControlValue, adjoint_equation, final_load, initial_value, state_equation
-from dcp.binding.problem_data import ProblemData, derivative
+from dcp.binding.observation import OnParts
+from dcp.binding.problem_data import derivative
 from dcp.discretize.formulation import Formulation
 from dcp.evaluate.resolution.time_span import TimeSpan
 from dcp.forms.cost import projection_residual, with_price
@@ -57,19 +58,19 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
     assert exact is not None
     y, z, controls = exact.state, exact.adjoint, [ControlValue(each.exact) for each in data.controls]
     state = state_equation(data, rule, controls, data.nonlinear_loads(y, y))
-    adjoint = adjoint_equation(data, rule, y, y, data.nonlinear_loads(y, y, z, z))
+    adjoint = adjoint_equation(data, formulation.assembler, rule, y, y, data.nonlinear_loads(y, y, z, z))
     state_size = _size_of(y, formulation, span)
     adjoint_size = _size_of(z, formulation, span)
     residuals = _equation("state", y, state_size, exact.storage(), state, formulation)
     residuals |= _equation("adjoint", z, adjoint_size, exact.adjoint_storage(), adjoint, formulation)
-    for observation in data.observations:  # a misfit is a difference, which leaves the state's round-off
-        name = "adjoint on the Neumann boundary" if observation.part.on_boundary else "adjoint equation"
+    for part, factor in _load_factors(formulation, final=False):  # a misfit leaves the state's round-off
+        name = "adjoint on the Neumann boundary" if part.on_boundary else "adjoint equation"
         if name in residuals:
             square, size = residuals[name]
-            size += (_FAINT * observation.weight) ** 2 * state_size.value * observation.part.measure(rule)
+            size += (_FAINT * factor) ** 2 * state_size.value * part.measure(rule)
             residuals[name] = (square, size)
     if formulation.time is not None:
-        residuals |= _ends(data, controls, state_size, rule, formulation.time.end)
+        residuals |= _ends(formulation, controls, state_size, rule, formulation.time.end)
     if data.lower is not None or data.upper is not None:
         excess = projection_residual(y, ufl.zero(), data.lower, data.upper)
         bounded = formulation.layout.bounded_region.measure(rule)
@@ -87,6 +88,12 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
 
     pairs = zip(residuals, span.mean(squares).reshape(-1, 2), strict=True)
     return {name: math.sqrt(square / (size or 1.0)) for name, (square, size) in pairs} | integrals
+
+
+def _load_factors(formulation: Formulation, final: bool) -> OnParts:
+    """Return the `load_factors` of the observations that count at all times, or of the `final` target."""
+    data = formulation.data
+    return [pair for each in data.observed(final) for pair in each.load_factors(data, formulation.assembler)]
 
 
 def _gradient_squared(v: Expr) -> Expr:
@@ -129,21 +136,25 @@ def _equation(
     return {key: _squares(value) for key, value in pieces.items() if value}
 
 
-def _ends(data: ProblemData, controls: list[ControlValue], state: _Size, rule: int, end: float) -> dict[str, Residual]:
+def _ends(
+    formulation: Formulation, controls: list[ControlValue], state: _Size, rule: int, end: float
+) -> dict[str, Residual]:
     """Return the residuals at either end of the time. A field may be 0 there, so its size at all times counts."""
+    data = formulation.data
     assert data.exact is not None
     y, stored, stopped = data.exact.state, data.capacity * data.exact.adjoint, data.clock.stopped
-    first, last, loads = stopped(y, 0.0), stopped(stored, end), final_load(data, stopped(y, end))
-    faint = 0 if data.final is None else (_FAINT * data.final.weight) ** 2 * state.value
+    first, last, loads = stopped(y, 0.0), stopped(stored, end), final_load(data, formulation.assembler, stopped(y, end))
+    weight = sum(factor for _, factor in _load_factors(formulation, final=True))
+    faint = (_FAINT * weight) ** 2 * state.value
     pieces = {
         "initial value": [(first - g, g**2 + y**2, part.measure(rule)) for part, g in initial_value(data, controls)],
         "adjoint at the end": [
             (last - g, g**2 + stored**2 + faint, part.measure(rule)) for part, g in loads if not part.on_boundary
         ],
         "final target on the boundary": [
-            (g, g**2 + (data.final.weight * y) ** 2 + faint, part.measure(rule))
+            (g, g**2 + (weight * y) ** 2 + faint, part.measure(rule))
             for part, g in loads
-            if data.final and part.on_boundary and not part.empty
+            if part.on_boundary and not part.empty
         ],
     }
     return {key: _squares(value) for key, value in pieces.items() if value}

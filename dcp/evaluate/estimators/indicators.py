@@ -17,7 +17,6 @@ from dcp.discretize.solution import ControlSolution, Solution
 from dcp.evaluate.errors.exact_errors import error_degree, on_cells
 from dcp.evaluate.estimators.control_indicators import energy_norm_indicators, optimality_indicator
 from dcp.evaluate.estimators.point_indicators import with_point_loads
-from dcp.evaluate.figures.misfits import readings
 from dcp.forms.equation import Expr, Form
 from dcp.forms.method import Method
 from dcp.linalg.arena import scratch
@@ -55,7 +54,7 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
     point_loads: dict[str, list[tuple[LocatedPoints, Array]]] = {
         "state": [data.point_sources] if data.point_sources else [],
         "adjoint": [
-            (s.located, s.weight * (readings(formulation, s, solution.state) - s.target)) for s in data.sensors
+            load for each in data.observations for load in each.adjoint_point_loads(formulation, solution.state)
         ],
     }
     for name, loads in point_loads.items():
@@ -103,7 +102,7 @@ def _residuals(discretization: Discretization, solution: Solution, method: Metho
     if solution.contact is not None:
         loads.append((formulation.layout.bounded_region, solution.contact.density))
     equation = state_equation(data, rule, controls, data.nonlinear_loads(*y))
-    transposed = adjoint_equation(data, rule, *y, loads)
+    transposed = adjoint_equation(data, formulation.assembler, rule, *y, loads)
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
     forms = _named("state", method.indicators(solution.state, equation))
     forms |= _named("adjoint", method.indicators(adjoint, transposed))

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcp.binding.data_ranges import pieces_of
 from dcp.discretize.formulation import Formulation
 from dcp.measured.curves import Curve
 from dcp.time_stepping.time_grid import TimeGrid
@@ -26,16 +25,12 @@ def doubtful_readings(formulation: Formulation) -> Iterator[str]:
     data, grid = formulation.data, formulation.time
     if grid is None:
         return
-    for sensors in data.sensors:
-        if sensors.curves is not None:
-            yield from _dropped(sensors.spec.key, list(sensors.curves.curves), grid)
-            yield from _sparse(sensors.spec.key, list(sensors.curves.curves), grid)
-    for observation in data.observations:  # over a region, a curve's lines are a recipe and are meant
-        key = observation.spec.key_of("target")
-        if key in data.stated:
-            pieces = pieces_of(data.stated[key].datum, observation.part)
-            logs = [data.binder.curves[id(piece)] for piece, _ in pieces if id(piece) in data.binder.curves]
-            yield from _dropped(key, [log.curves[0] for log in logs], grid)
+    for observation in data.observations:
+        key, logs, are_measurements = observation.target_logs(data)
+        curves = [curve for log in logs for curve in log.curves]
+        yield from _dropped(key, curves, grid)
+        if are_measurements:
+            yield from _sparse(key, curves, grid)
 
 
 def _dropped(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:

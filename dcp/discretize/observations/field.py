@@ -1,0 +1,128 @@
+"""The observation of the state all over some cells or a boundary."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dcp.assembly.assembler import Assembler
+from dcp.binding.coefficients import is_constant
+from dcp.binding.control_kinds import Scales
+from dcp.binding.observation import Comparer, Hessian, Load, MissingLoad, OnParts, State
+from dcp.binding.problem_data import ProblemData
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.maps.nodal_dirichlet import at_nodes
+from dcp.discretize.observations.on_part import ObservationOnPart
+from dcp.forms.equation import Expr
+from dcp.parallel import Array, anywhere, largest
+
+
+class FieldObservation(ObservationOnPart):
+    """It costs ½ ∫ weight (y − target)² over its part."""
+
+    def hessian(self, formulation: Formulation) -> Hessian:
+        state = formulation.state
+        block = formulation.block_seen_on(self.part)
+        rule = formulation.mass_degree if is_constant(self.weight) else formulation.load_degree
+        mass = self.weight * state.trial[block] * state.test[block] * self.part.measure(rule)
+        return Hessian(forms=[(block, mass)])
+
+    def load(self, formulation: Formulation) -> Load:
+        block = formulation.block_seen_on(self.part)
+        measure = self.part.measure(formulation.load_degree)
+        return Load(forms=[(block, self.weight * self.target * formulation.state.test[block] * measure)])
+
+    def target_squares(self, formulation: Formulation) -> float:
+        zero = formulation.state.zeros[formulation.block_seen_on(self.part)]
+        return self.squared_misfit(formulation.assembler, self.weight, zero, formulation.load_degree)
+
+    def squared_misfit(self, assembler: Assembler, weight: Expr, y: fem.Function, rule: int) -> float:
+        """Return ∫ weight (y − target)² over the observed part, by the quadrature rule of this degree."""
+        return assembler.scalar(weight * (y - self.target) ** 2 * self.part.measure(rule))
+
+    def adjoint_loads(self, data: ProblemData, assembler: Assembler, y: Expr, boundary_y: Expr) -> OnParts:
+        if self.target is None:
+            return []
+        seen = boundary_y if self.part.on_boundary else y
+        return [(self.part, self.weight * (seen - self.target))]
+
+    def load_factors(self, data: ProblemData, assembler: Assembler) -> OnParts:
+        return self.masses
+
+    def derive_target(self, data: ProblemData, assembler: Assembler, missing_load: MissingLoad) -> None:
+        if self.target is not None:
+            return
+        assert data.exact is not None
+        if self.touches_dirichlet(data) or isinstance(self.weight, ufl.classes.Zero):
+            self.target = data.exact.state
+        else:
+            self.target = data.exact.state - missing_load(self.part) / self.weight
+
+    @property
+    def masses(self) -> OnParts:
+        return [(self.part, self.weight)]
+
+    @property
+    def is_distributed(self) -> bool:
+        return not self.part.on_boundary
+
+    def equivalent_weight(self, formulation: Formulation, scales: Scales) -> float:
+        if isinstance(self.weight, fem.Constant | ufl.classes.Zero):
+            mean_weight = float(self.weight)
+        else:
+            measure = self.part.measure(formulation.load_degree)
+            mean_weight = formulation.assembler.scalar(self.weight * measure) / formulation.assembler.scalar(
+                1 * measure
+            )
+        return mean_weight / scales.depth if self.part.on_boundary else mean_weight
+
+    def comparer(self, formulation: Formulation, target_squares: float | None) -> Comparer:
+        return _FieldComparer(self, formulation, target_squares)
+
+
+class _FieldComparer(Comparer):
+    """Compares states with a target on a part. The largest misfit is that at the state's nodes."""
+
+    def __init__(self, observation: FieldObservation, formulation: Formulation, target_squares: float | None) -> None:
+        self._observation = observation
+        self._formulation = formulation
+        self._block = formulation.block_seen_on(observation.part)
+        self._rule = max(formulation.load_degree, formulation.mass_degree)
+        measure = observation.part.measure(self._rule)
+        self.kind = observation.place
+        self.total_weight = formulation.assembler.scalar(observation.weight * measure)
+        if self.total_weight:
+            self._weight = observation.weight
+            self.size = self.total_weight
+        else:
+            self._weight = formulation.data.binder.one
+            self.size = formulation.assembler.scalar(self._weight * measure)
+        is_same_integral = self.total_weight != 0 and self._rule == formulation.load_degree
+        self._squares_at_zero = target_squares if is_same_integral else None
+
+    @cached_property
+    def _targets(self) -> Array:
+        """The target at the state's owned nodes, and NaN at those that are not observed."""
+        space = self._formulation.state.spaces[self._block]
+        nodes = at_nodes(self._observation.part, space)
+        return self._formulation.assembler.nodal(self._observation.target, space, nodes)
+
+    def squares(self, state: State) -> float:
+        y = state[self._block]
+        assembler = self._formulation.assembler
+        if self._squares_at_zero is not None and not anywhere(assembler.comm, y.x.array):
+            return max(self._squares_at_zero, 0.0)
+        return max(self._observation.squared_misfit(assembler, self._weight, y, self._rule), 0.0)
+
+    def largest_misfit(self, state: State) -> float:
+        values = state[self._block].x.array[: len(self._targets)]
+        misfits = np.abs(values - self._targets)[np.isfinite(self._targets)]
+        return largest(self._formulation.domain.comm, misfits)
+
+    def own_figures(self, state: State) -> dict[str, Any]:
+        return {}
+
+
+KIND = FieldObservation
