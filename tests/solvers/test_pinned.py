@@ -3,6 +3,9 @@
 The table is a record and no reference: it shows that a change which should leave the solvers alone has done so. The
 counts are exact. A deliberate change of a solver updates the table, which `python tests/solvers/test_pinned.py` prints.
 The problems share their formulas where they can, as each further formula has to be compiled.
+
+A long Krylov iteration takes a few steps more or less with the processor's round-off. So try a further problem under
+another BLAS kernel too, as with OPENBLAS_CORETYPE=Nehalem, and raise its α if the counts differ.
 """
 
 import pytest
@@ -19,6 +22,7 @@ CONTINUOUS = SQUARE | {"control": {"kind": "distributed"}}
 DIRICHLET = SQUARE | {
     "state": {"convection": [1, 1]},
     "control": {"kind": "dirichlet"},
+    "cost": SQUARE["cost"] | {"alpha": 1e-2},
     "method": {"name": "sipg", "quadrature": 4},
 }
 CONSTANTS = SQUARE | {
@@ -91,9 +95,9 @@ PROBLEMS = {
     "field": (FIELD, {"cost.alpha": 1e-2}),
     "field, feedback": (FIELD, {"cost.alpha": 1e-6}),
     "field, box": (FIELD, BOX),
-    "final target": (FIELD, FINAL),
+    "final target": (FIELD, FINAL | {"cost.alpha": 1e-3}),
     "steady constant": (CURVE, {"control.steady": True}),
-    "initial control": (INITIAL, {}),
+    "initial control": (INITIAL, {"cost.alpha": 1e-3}),
 }
 """By name, a problem's tables and the settings that replace some of their keys."""
 
@@ -117,14 +121,14 @@ PINNED = {
     "box, block by multigrid": ("block", "multigrid", (5, 20, 0, 0), 0.0328301706276),
     "box, projected-gradient": ("projected-gradient", "factorization", (0, 0, 20, 0), 0.107225675687),
     "box, fixed-point": ("fixed-point", "factorization", (0, 0, 10, 0), 0.240157373799),
-    "dirichlet": ("reduced", "factorization", (1, 52, 0, 0), 0.0366728801941),
-    "dirichlet, block": ("block", "factorization", (1, 100, 0, 0), 0.0366728801941),
+    "dirichlet": ("reduced", "factorization", (1, 19, 0, 0), 0.0456839787952),
+    "dirichlet, block": ("block", "factorization", (1, 33, 0, 0), 0.0456839787952),
     "flux": ("low-rank", "factorization", (5, 12, 0, 0), 0.198872786759),
     "flux, multigrid": ("low-rank", "multigrid", (5, 12, 0, 0), 0.198872786759),
     "inlet": ("reduced", "factorization", (2, 8, 0, 0), 0.502176916292),
     "constants": ("dense", "factorization", (2, 0, 0, 0), 0.0288238339402),
     "constants, state bound": ("dense", "factorization", (2, 0, 0, 0), 0.0910523824687),
-    "energy norm": ("reduced", "factorization", (1, 68, 0, 0), 0.0367902163331),
+    "energy norm": ("reduced", "factorization", (1, 16, 0, 0), 0.0437227288275),
     "sparsity": ("reduced", "factorization", (5, 24, 0, 0), 0.0562576062866),
     "integral bound": ("reduced", "factorization", (7, 29, 0, 0), 0.0369464333358),
     "state bound": ("block", "factorization", (10, 9, 0, 0), 0.0820281288412),
@@ -136,9 +140,9 @@ PINNED = {
     "field": ("reduced", "factorization", (1, 6, 0, 17), 0.245953489386),
     "field, feedback": ("reduced", "factorization", (1, 11, 0, 27), 0.0153979391689),
     "field, box": ("reduced", "factorization", (8, 69, 0, 171), 0.0414237553409),
-    "final target": ("low-rank", "factorization", (1, 31, 0, 65), 0.017107352878),
+    "final target": ("low-rank", "factorization", (1, 14, 0, 31), 0.0318935083426),
     "steady constant": ("dense", "factorization", (2, 0, 0, 5), 0.060519129335),
-    "initial control": ("low-rank", "factorization", (1, 25, 0, 53), 0.00981593084101),
+    "initial control": ("low-rank", "factorization", (1, 17, 0, 37), 0.0105767092986),
     "sweep, 0.01": ("reduced", "factorization", (2, 5, 0, 0), 0.239275669844),
     "sweep, 0.001": ("reduced", "factorization", (2, 9, 0, 0), 0.107225675687),
     "sweep, 0.0001": ("reduced", "factorization", (5, 24, 0, 0), 0.0328301706276),
