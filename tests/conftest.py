@@ -3,6 +3,8 @@ import os
 import signal
 import sys
 
+import pytest
+
 from dcp.runtime import load_dolfinx
 
 # Containers often forbid bytecode files. Every command that a test starts would then compile dcp, UFL, FFCx and
@@ -21,3 +23,11 @@ def pytest_collection_finish():
     """Spare every later collection of garbage the walk through all the modules and tests, which stay anyway."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kept_ranks():
+    yield
+    from support import end_kept_ranks
+
+    end_kept_ranks()
