@@ -6,12 +6,11 @@ This is SIPG without jumps, and shares its loads and indicators. Dirichlet value
 control that is no trace of the state's space, a discontinuous one say, is imposed by Nitsche's terms.
 """
 
-from typing import Any
-
 from basix.ufl import element
 from dcp.forms.equation import Expr, Form
 from dcp.forms.method import Block, Fields
 from dcp.forms.sipg import SIPG
+from ufl import Cell
 
 
 class CG(SIPG):
@@ -23,13 +22,19 @@ class CG(SIPG):
     continuous = True
 
     @classmethod
-    def blocks(cls, cell: Any, degree: int) -> list[Block]:
+    def blocks(cls, cell: Cell, degree: int) -> list[Block]:
         return [Block("state", element("Lagrange", cell.cellname, degree))]
 
     def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
-        (y,), (v,) = trial, test
+        """Return a(y, v) = (K∇y, ∇v) + (β·∇y + c y, v) + ⟨ρ y, v⟩ on the Neumann boundary.
+
+        Where Dirichlet values are imposed weakly, Nitsche's terms and ⟨(−β·n)₊ y, v⟩ are added.
+        """
+        (y,) = trial
+        (v,) = test
         transport = self.L.transport(y) * v * self.geometry.dx + self.inflow * y * v * self.geometry.ds_weak
         return [[self.cellwise_diffusion(y, v) + transport + self.robin(y, v)]]
 
     def penalized_diffusion(self, y: Expr, v: Expr) -> Form:
+        """Return 0, as a continuous state has no jumps to penalise."""
         return 0

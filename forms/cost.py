@@ -5,31 +5,54 @@ from ufl import And, Or, avg, conditional, div, dot, grad, inner, jump, max_valu
 
 
 def control_product(norm: str, u: Expr, w: Expr) -> Expr:
-    """The integrand of the inner product that measures the control."""
-    values = 0 if norm == "energy" else u * w
-    return values if norm == "l2" else values + inner(grad(u), grad(w))
+    """Return the integrand of the inner product that measures the control.
+
+    Args:
+        norm: "l2" for u w, "energy" for ∇u·∇w, and "h1" for their sum.
+    """
+    if norm == "l2":
+        return u * w
+    if norm == "energy":
+        return inner(grad(u), grad(w))
+    return u * w + inner(grad(u), grad(w))
 
 
 def shrunk(u: Expr, by: Expr) -> Expr:
-    """sign(u) max(|u| − by, 0): what a price on |u| leaves of a control."""
+    """Return sign(u) max(|u| − by, 0): soft thresholding, which is the proximal map of an L1 term."""
     return max_value(u - by, 0) + min_value(u + by, 0)
 
 
 def with_price(u: Expr, step: Expr, by: Expr | None) -> Expr:
-    """The step with the slope of a price on |u|, where `by` = sparsity/α. At the kink, the slope that suits best."""
-    return step if by is None else u - shrunk(u - step, by)
+    """Return the gradient step with a subgradient of the L1 term added: at u = 0, the one that leaves least of it.
+
+    Args:
+        step: The smooth part of the cost's gradient, over α.
+        by: The L1 weight over α, or None if the cost has no L1 term.
+    """
+    if by is None:
+        return step
+    return u - shrunk(u - step, by)
 
 
 def projection_residual(u: Expr, step: Expr, lower: Expr | None, upper: Expr | None) -> Expr:
-    """u − clip(u − step). With step = (j′ + Bz)/α it vanishes exactly where u is optimal."""
+    """Return u − clip(u − step, lower, upper). With step = (j′ + Bz)/α it vanishes exactly where u is optimal."""
     if lower is not None:
         step = min_value(step, u - lower)
-    return step if upper is None else max_value(step, u - upper)
+    if upper is not None:
+        step = max_value(step, u - upper)
+    return step
 
 
 def sharp_residual(step: Expr, active: Expr) -> Expr:
-    """The step, away from the active points where it has the right sign: Li, Liu and Yin, Remark 4."""
-    return conditional(Or(And(active < -0.5, step > 0), And(active > 0.5, step < 0)), 0, step)
+    """Return the step, but 0 at the active points where it has the right sign: Li, Liu and Yin, Remark 4.
+
+    Args:
+        step: The cost's gradient over α.
+        active: −1 where the lower bound is active, 1 where the upper one is, and 0 elsewhere.
+    """
+    held_by_lower = And(active < -0.5, step > 0)
+    held_by_upper = And(active > 0.5, step < 0)
+    return conditional(Or(held_by_lower, held_by_upper), 0, step)
 
 
 def energy_indicators(
@@ -43,23 +66,42 @@ def energy_indicators(
     uncontrolled: Measure,
     geometry: Geometry,
 ) -> dict[str, Form]:
-    """Chowdhury, Gudi and Nandakumaran, sections 5 and 6, divided by α so that they stand for ‖∇(u − u_h)‖.
+    """Return the squared indicators of a Dirichlet control that is measured by its extension into the domain.
 
-    `controlled` holds a mask that is 0 where a bound is active, the rest of the cost's derivative
-    (−gain K∇z·n, without further terms), and the measure of the controlled boundary.
+    They are those of Chowdhury, Gudi and Nandakumaran, sections 5 and 6, divided by α so that they stand for
+    ‖∇(u − u_h)‖.
+
+    Args:
+        norm: "energy" or "h1".
+        reference: The cost measures u − reference.
+        z: The discrete adjoint.
+        adjoint: The equation that z solves.
+        controlled: A mask that is 0 where a bound is active, the rest of the cost's derivative (−gain K∇z·n, without
+            further terms), and the measure of the controlled boundary.
+        uncontrolled: The part of the boundary where the extension has a natural condition.
     """
     free, sensitivity, ds_control = controlled
-    h, h_facet, n, d = geometry.h, geometry.h_facet, geometry.n, u - reference
-    own = div(grad(d)) - (d if norm == "h1" else 0)
+    h = geometry.h
+    h_facet = geometry.h_facet
+    n = geometry.n
+    deviation = u - reference
+    control_residual = div(grad(deviation))
+    if norm == "h1":
+        control_residual = control_residual - deviation
 
     def beyond_adjoint(f: Expr) -> Expr:
-        """For a harmonic reference this residual is the adjoint's, which the paper counts once."""
-        adjoint_residual = f - adjoint.operator(z)
-        return max_value((own - adjoint_residual / alpha) ** 2 - adjoint_residual**2, 0)
+        """Return the squared residual, less the adjoint's.
 
+        For a harmonic reference the two are the same, and the paper counts that once.
+        """
+        adjoint_residual = f - adjoint.operator(z)
+        return max_value((control_residual - adjoint_residual / alpha) ** 2 - adjoint_residual**2, 0)
+
+    normal_derivative = dot(grad(deviation), n)
+    on_controlled = free * h_facet * (normal_derivative + sensitivity / alpha) ** 2 * ds_control
+    on_uncontrolled = h_facet * normal_derivative**2 * uncontrolled
     return {
         "residual": sum(h**2 * beyond_adjoint(f) * dx for f, dx, _ in adjoint.sources),
         "flux_jump": avg(h_facet) * jump(grad(u), n) ** 2 * geometry.dS,
-        "boundary": free * h_facet * (dot(grad(d), n) + sensitivity / alpha) ** 2 * ds_control
-        + h_facet * dot(grad(d), n) ** 2 * uncontrolled,
+        "boundary": on_controlled + on_uncontrolled,
     }

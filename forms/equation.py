@@ -1,4 +1,9 @@
-"""What a method is given: the mesh's geometry and measures, and a boundary value problem."""
+"""What a method is given: the mesh's geometry and measures, and a boundary value problem.
+
+Throughout `dcp.forms`, K is the diffusion, β the convection and c the reaction. T is a cell and E a facet. (·, ·)
+integrates over cells and ⟨·, ·⟩ over facets. On an interior facet, {·} is the average and [·] the jump, which turns a
+scalar into a vector along the normal n, and a vector into the jump of its normal component.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -35,12 +40,28 @@ type Measure = ufl.Measure | Nowhere
 
 
 def positive(a: Expr) -> Expr:
-    """a₊ = max(a, 0)."""
-    return a if isinstance(a, Zero) else max_value(a, 0)
+    """Return the positive part a₊ = max(a, 0). A symbolic zero stays one, so that its terms drop out of a form."""
+    if isinstance(a, Zero):
+        return a
+    return max_value(a, 0)
 
 
 class Geometry:
-    """Normals, sizes and measures. The sizes hold on curved and on tensor-product cells too."""
+    """A mesh's normals, sizes and measures. The sizes hold on curved and on tensor-product cells too.
+
+    Args:
+        dx: All cells.
+        dS: All interior facets.
+        ds_weak: The Dirichlet boundary, fixed or controlled, where the form itself imposes the values.
+        ds_cells: Every cell's boundary, less the Dirichlet boundary.
+        diameter: The cells' diameters, if UFL's `CellDiameter` is not to be used.
+
+    Attributes:
+        n: The outward normal.
+        h: The cell's diameter h_T.
+        h_facet: The facet's size h_E. In one dimension it is the cell's.
+        facet_over_cell: |E|/|T|, the facet's area over the cell's volume.
+    """
 
     def __init__(
         self,
@@ -51,51 +72,66 @@ class Geometry:
         ds_cells: Measure,
         diameter: Expr | None = None,
     ) -> None:
-        self.dx, self.dS = dx, dS
+        self.dx = dx
+        self.dS = dS
         self.ds_weak = ds_weak
-        """The Dirichlet boundary, fixed or controlled, where the form itself imposes the values."""
         self.ds_cells = ds_cells
-        """Every cell's boundary, less the Dirichlet boundary."""
         self.dimension = mesh.geometric_dimension
         self.simplex = mesh.ufl_cell().is_simplex
         self.facets_per_cell = mesh.ufl_cell().num_facets
         self.n = FacetNormal(mesh)
         self.h = CellDiameter(mesh) if diameter is None else diameter
-        area = 1 if self.dimension == 1 else FacetJacobianDeterminant(mesh)
-        self.facet_over_cell = (self.dimension if self.simplex else 1) * area / abs(JacobianDeterminant(mesh))
-        """|E| / |K|."""
-        if self.dimension < 3:
-            self.h_facet = self.h if self.dimension == 1 else area
+
+        facet_jacobian = 1 if self.dimension == 1 else FacetJacobianDeterminant(mesh)
+        reference_ratio = self.dimension if self.simplex else 1
+        self.facet_over_cell = reference_ratio * facet_jacobian / abs(JacobianDeterminant(mesh))
+        if self.dimension == 1:
+            self.h_facet = self.h
+        elif self.dimension == 2:
+            self.h_facet = facet_jacobian
+        elif self.simplex and diameter is None:
+            self.h_facet = MaxFacetEdgeLength(mesh)
         else:
-            self.h_facet = MaxFacetEdgeLength(mesh) if self.simplex and diameter is None else sqrt(2 * area)
+            self.h_facet = sqrt(2 * facet_jacobian)
 
 
 @dataclass(frozen=True)
 class Operator:
-    """−div(diffusion ∇y) + convection·∇y + reaction y."""
+    """The differential operator L y = −div(K∇y) + β·∇y + c y.
+
+    Attributes:
+        diffusion: K, a scalar or a matrix.
+        convection: β, a vector.
+        reaction: c, a scalar.
+    """
 
     diffusion: Expr
     convection: Expr
     reaction: Expr
 
     def flux(self, y: Expr) -> Expr:
+        """Return K∇y."""
         return self.diffusion * grad(y)
 
     def transport(self, y: Expr) -> Expr:
-        """The terms of lower order."""
+        """Return the terms of lower order, β·∇y + c y."""
         return dot(self.convection, grad(y)) + self.reaction * y
 
     def __call__(self, y: Expr) -> Expr:
+        """Return L y in its strong form, which holds cell by cell."""
         return -div(self.flux(y)) + self.transport(y)
 
     def adjoint(self) -> "Operator":
+        """Return the formal adjoint L* z = −div(K∇z) − β·∇z + (c − div β) z."""
         if isinstance(self.convection, Zero):
             return self
         return Operator(self.diffusion, -self.convection, self.reaction - div(self.convection))
 
     def normal_diffusion(self, n: Expr) -> Expr:
-        """κ = n·Kn."""
-        return dot(n, self.diffusion * n) if self.diffusion.ufl_shape else self.diffusion
+        """Return κ = n·Kn, the diffusion across a facet with the normal n."""
+        if not self.diffusion.ufl_shape:
+            return self.diffusion
+        return dot(n, self.diffusion * n)
 
     @property
     def resistance(self) -> Expr:
@@ -106,11 +142,13 @@ class Operator:
     def least_diffusion(self) -> Expr:
         """ε: the harmonic mean of K's eigenvalues, which is within a factor d of the least."""
         shape = self.diffusion.ufl_shape
-        return shape[0] / tr(self.resistance) if shape else self.diffusion
+        if not shape:
+            return self.diffusion
+        return shape[0] / tr(self.resistance)
 
     @property
     def absorption(self) -> Expr:
-        """(c − div β / 2)₊: the weight of the L2 norm in the energy norm. The adjoint has the same."""
+        """c₀ = (c − div β / 2)₊: the weight of the L2 norm in the energy norm, for both L and its adjoint."""
         return positive((self.reaction + self.adjoint().reaction) / 2)
 
 
@@ -124,7 +162,13 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Equation:
-    """A boundary value problem: the state's, or the adjoint's."""
+    """A boundary value problem: the state's, or the adjoint's.
+
+    Attributes:
+        sources: The f of L y = f.
+        dirichlet: The g of y = g.
+        neumann: The g and ρ of K∇y·n + ρ y = g.
+    """
 
     operator: Operator
     sources: list[Piece]

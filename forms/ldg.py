@@ -1,14 +1,15 @@
 """The local discontinuous Galerkin method with upwinding, for the flux q = K∇y and the scalar y.
 
 Yücel, "Residual based a posteriori error estimation for Dirichlet boundary control problems". The paper's flux is q/√ε.
+
+`dcp.forms.equation` explains the notation.
 """
 
 from math import pi, sqrt
-from typing import Any
 
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, discontinuous, vector_discontinuous
-from ufl import as_vector, avg, div, dot, grad, inner, jump, min_value, sign
+from ufl import Cell, as_vector, avg, div, dot, grad, inner, jump, min_value, sign
 
 SWITCH = (pi, 1.0, sqrt(2))
 """C12·n = sign(n·SWITCH)/2. A fixed direction keeps the scheme independent of how cells are numbered."""
@@ -23,22 +24,29 @@ class LDG(Method):
     weak_dirichlet_state = False  # the paper's estimator is for this very case
 
     @classmethod
-    def blocks(cls, cell: Any, degree: int) -> list[Block]:
+    def blocks(cls, cell: Cell, degree: int) -> list[Block]:
         return [Block("flux", vector_discontinuous(cell, degree)), Block("state", discontinuous(cell, degree))]
 
     @property
     def misprint(self) -> int:
-        """The sign that the paper prints before C11 and before the inflow term of m2."""
+        """The sign before C11 and before the inflow term of m2: 1, or with signs = "printed" the paper's −1."""
         return -1 if self.choices.signs == "printed" else 1
 
     def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
-        """Equations (10a) and (10b). The second begins with −b(v, q)."""
-        (q, y), (r, v) = trial, test
+        """Return the left-hand sides of the paper's equations (10a) and (10b), for the test functions r and v:
+
+        (K⁻¹q, r) + b(y, r) = m1(g, r)
+        −b(v, q) + c(y, v) = (f, v) + m2(g, v)
+        """
+        q, y = trial
+        r, v = test
         a = inner(self.L.resistance * q, r) * self.geometry.dx
         return [[a, self.b(y, r)], [FROM_FLUX_ROW, self.c(y, v)]]
 
     def b(self, y: Expr, r: Expr) -> Form:
-        n, geometry = self.n, self.geometry
+        """Return b(y, r) = −(∇y, r) + ⟨{r} − C12 [r], [y]⟩ on interior facets + ⟨y, r·n⟩ on the Dirichlet boundary."""
+        n = self.n
+        geometry = self.geometry
         c12 = sign(dot(n("+"), as_vector(SWITCH[: geometry.dimension]))) / 2 * n("+")
         return (
             -dot(grad(y), r) * geometry.dx
@@ -47,6 +55,10 @@ class LDG(Method):
         )
 
     def c(self, y: Expr, v: Expr) -> Form:
+        """Return c(y, v) = (β·∇y + c y, v) + `upwind` + ⟨C11 [y], [v]⟩ + `robin`, with C11 = κ/h_E.
+
+        On the Dirichlet boundary, the penalty is ⟨C11 y, v⟩.
+        """
         geometry = self.geometry
         return (
             self.L.transport(y) * v * geometry.dx
@@ -57,21 +69,34 @@ class LDG(Method):
         )
 
     def source_weight(self, test: Fields) -> Fields:
+        """Return the weights of a source f, which loads the second row with (f, v)."""
         return [0, test[1]]
 
     def dirichlet_weight(self, test: Fields) -> Fields:
-        """The paper's forms m1 and m2."""
+        """Return the weights in the paper's m1(g, r) = ⟨g, r·n⟩ and m2(g, v) = ⟨g, (C11 + (−β·n)₊) v⟩."""
         r, v = test
         return [dot(r, self.n), self.misprint * (self.kappa / self.geometry.h_facet + self.inflow) * v]
 
     def inexact_dirichlet_weight(self, test: Fields) -> Fields | None:
-        """Equation (10e) drops m2."""
-        return [self.dirichlet_weight(test)[0], 0] if self.choices.gradient == "paper" else None
+        """With gradient = "paper", return the weights of the paper's equation (10e), which drops m2."""
+        if self.choices.gradient != "paper":
+            return None
+        return [self.dirichlet_weight(test)[0], 0]
 
     def indicators(self, solution: Fields, equation: Equation) -> dict[str, Form]:
-        """Equation (18)."""
-        (q, y), L, geometry = solution, equation.operator, self.geometry
-        eps, h, h_facet = L.least_diffusion, geometry.h, geometry.h_facet
+        """Return the squared indicators of the paper's equation (18). A weight marked * is `capped`.
+
+        residual:   h²/ε (f + div q − β·∇y − c y)² in the cells
+        flux:       (h²/ε)* K⁻¹(K∇y − q)·(K∇y − q) in the cells
+        flux_jump:  h_E/2ε [q]², and h_E/ε times the squared residual of the Neumann condition
+        jump:       ((h_E/ε)*/2 + C11) [y]², and ((h_E/ε)* + C11) (y − g)² on the Dirichlet boundary
+        """
+        q, y = solution
+        L = equation.operator
+        geometry = self.geometry
+        eps = L.least_diffusion
+        h = geometry.h
+        h_facet = geometry.h_facet
         defect = L.flux(y) - q
         convective = self.capped(h_facet / eps, self.kappa / h_facet)
         jump_weight = self.across(convective) / 2 + avg(self.kappa) / avg(h_facet)
@@ -84,7 +109,12 @@ class LDG(Method):
         }
 
     def capped(self, printed: Expr, diffusive: Expr) -> Expr:
-        """A weight that the paper prints for a speed of about 1. A slower flow needs only |β|² times as much of it."""
+        """Return the weight min(printed, diffusive + |β|² printed).
+
+        Args:
+            printed: The paper's weight, which is for a speed of about 1. A slower flow needs only |β|² times as much.
+            diffusive: The weight that suffices without a flow.
+        """
         return min_value(printed, diffusive + inner(self.L.convection, self.L.convection) * printed)
 
     def cautions(self) -> list[str]:

@@ -1,14 +1,17 @@
-"""What a method must say. A control is a datum that is unknown, so no method mentions one."""
+"""The interface of a discretisation method, and the terms that several methods share.
+
+A control is a datum that is unknown, so no method mentions one. `dcp.forms.equation` explains the notation.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 from basix import LagrangeVariant
 from basix.ufl import element, mixed_element
 from dcp.forms.equation import Equation, Expr, Form, Geometry, positive
-from ufl import avg, dot, jump, max_value, sqrt
+from ufl import AbstractFiniteElement, Cell, avg, dot, jump, max_value, sqrt
 
 type Fields = Sequence[Expr]  # one trial function, test function or solution for each block
 
@@ -21,18 +24,25 @@ class Block(NamedTuple):
 
     name: str
     """state, flux or trace. A flux comes first, and is eliminated before any solver runs."""
-    element: Any
+    element: AbstractFiniteElement
     on_facets: bool = False
+    """The unknown lives on the mesh of the facets, as a trace does."""
 
 
 @dataclass(frozen=True)
 class Options:
-    """The user's choices, of which a method lists those that it reads in `Method.options`, and what was sampled."""
+    """The user's choices for a method, and what was sampled from the diffusion.
+
+    A method lists the choices that it reads in `Method.options`.
+    """
 
     degree: int
     penalty: Expr | None = None
+    """The γ of the penalty γκ/h_E, or None for the method's default."""
     gradient: str = "exact"
+    """With "paper", the gradient leaves out what the method's paper leaves out."""
     signs: str = "corrected"
+    """With "printed", the forms repeat the misprints of the method's paper."""
     greatest_resistance: Expr | None = None
     """If K varies within cells: a constant on each cell that is at least K⁻¹ at all its quadrature points."""
     kink_reach: Expr = 0
@@ -40,13 +50,21 @@ class Options:
 
 
 class Method(ABC):
-    """A discretisation of the state equation. The adjoint is its transpose, so it must be adjoint consistent."""
+    """A discretisation of the state equation. The adjoint is its transpose, so it must be adjoint consistent.
+
+    Attributes:
+        L: The differential operator of the state equation.
+        n: The outward normal.
+        kappa: κ = n·Kn.
+        outflow: (β·n)₊, the speed at which the flow leaves a cell.
+        inflow: (−β·n)₊, the speed at which the flow enters a cell.
+    """
 
     name: ClassVar[str] = ""
     options: ClassVar[tuple[str, ...]] = ()
-    """The further keys of [method] that it takes. Those that `Options` lacks are attributes of the class."""
+    """The further keys of [method] that the method takes. Those that `Options` lacks are attributes of the class."""
     norms: ClassVar[tuple[str, ...]] = ("l2",)
-    """The norms that it offers for the control."""
+    """The norms that the method offers for the control."""
     continuous: ClassVar[bool] = False
     """The state is continuous: it takes Dirichlet values at its nodes, and is not upwinded."""
     local_blocks: ClassVar[int] = 0
@@ -56,7 +74,7 @@ class Method(ABC):
     flux_sign: ClassVar[int] = 1
     """The block named flux approximates flux_sign K∇y."""
     estimated_errors: ClassVar[tuple[str, ...]] = ("state_energy", "adjoint_energy", "control_l2")
-    """The errors that its estimator stands for."""
+    """The errors that the method's estimator stands for."""
     weak_dirichlet_state: ClassVar[bool] = True
     """Under a Dirichlet control in L2, scale the state's indicators from the energy norm to L2.
 
@@ -64,33 +82,37 @@ class Method(ABC):
     """
 
     def __init__(self, equation: Equation, geometry: Geometry, choices: Options) -> None:
-        self.equation, self.geometry, self.choices = equation, geometry, choices
-        self.L, self.n = equation.operator, geometry.n
+        self.equation = equation
+        self.geometry = geometry
+        self.choices = choices
+        self.L = equation.operator
+        self.n = geometry.n
         self.kappa = self.L.normal_diffusion(self.n)
         self.outflow = positive(dot(self.L.convection, self.n))
         self.inflow = positive(-dot(self.L.convection, self.n))
 
     @classmethod
     @abstractmethod
-    def blocks(cls, cell: Any, degree: int) -> list[Block]:
+    def blocks(cls, cell: Cell, degree: int) -> list[Block]:
         """Return the unknowns on this UFL cell."""
 
     @abstractmethod
     def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
         """Return the bilinear form: a row for each block's test function, 0 where blocks don't couple."""
 
-    # A datum g enters the right-hand side as the integral of g times a weight, one for each block.
-
     @abstractmethod
     def source_weight(self, test: Fields) -> Fields:
-        """Return the weights of a source."""
+        """Return a weight w for each block, such that a source f adds (f, w) to that block's right-hand side."""
 
     @abstractmethod
     def dirichlet_weight(self, test: Fields) -> Fields:
-        """Return the weights of a weakly imposed Dirichlet value."""
+        """Return a weight w for each block, such that a weak Dirichlet value g adds ⟨g, w⟩ to its right-hand side."""
 
     def neumann_weight(self, test: Fields) -> Fields:
-        """Return the weights of a Neumann value. Their sum is the state as the boundary sees it."""
+        """Return a weight w for each block, such that a Neumann value g adds ⟨g, w⟩ to its right-hand side.
+
+        The sum of the weights is the state as the boundary sees it.
+        """
         return self.source_weight(test)
 
     def inexact_dirichlet_weight(self, test: Fields) -> Fields | None:
@@ -102,6 +124,10 @@ class Method(ABC):
         """Return the squared error indicators of the state's or the adjoint's equation, as functionals by name.
 
         An interior facet's term is shared between its two cells in proportion to `error_density`.
+
+        Args:
+            solution: The discrete state or adjoint, block by block.
+            equation: The equation that `solution` solves. For the adjoint, it is not `self.equation`.
         """
 
     @property
@@ -120,7 +146,7 @@ class Method(ABC):
 
     @property
     def penalty_factor(self) -> float:
-        """The default penalty is at least this times κ|E|/|K|, on either side of a facet."""
+        """The default penalty is at least this times κ|E|/|T|, on either side of a facet."""
         return 0
 
     def cautions(self) -> list[str]:
@@ -130,24 +156,33 @@ class Method(ABC):
     # Pieces that several methods share.
 
     def robin(self, y: Expr, v: Expr) -> Form:
+        """Return ⟨ρ y, v⟩ on the Neumann boundary, where K∇y·n + ρ y = g."""
         return sum(part.robin * y * v * part.measure for part in self.equation.neumann)
 
     def upwind(self, y: Expr, v: Expr) -> Form:
-        """|β·n| (y_down − y_up) v_down inside, and |β·n| y v where the flow enters through a Dirichlet boundary."""
+        """Return the facet terms that upwind the convection.
+
+        They are ⟨|β·n| (y_down − y_up), v_down⟩ on interior facets, and ⟨|β·n| y, v⟩ where the flow enters through a
+        Dirichlet boundary.
+        """
         into_plus = self.inflow("+") * v("+")
         into_minus = self.inflow("-") * v("-")
-        return jump(y) * (into_plus - into_minus) * self.geometry.dS + self.inflow * y * v * self.geometry.ds_weak
+        interior = jump(y) * (into_plus - into_minus) * self.geometry.dS
+        return interior + self.inflow * y * v * self.geometry.ds_weak
 
     def residual_weight(self, h: Expr) -> Expr:
-        """min(h/√ε, 1/√c): the weight of a residual in the energy norm, which holds for small ε."""
+        """Return min(h/√ε, 1/√c₀): the weight of a cell's residual in the energy norm, which holds for small ε.
+
+        ε is `Operator.least_diffusion`, and c₀ is `Operator.absorption`.
+        """
         return h / sqrt(max_value(self.L.least_diffusion, self.L.absorption * h**2))
 
     def flux_weight(self, h: Expr) -> Expr:
-        """The same for the square of a flux's jump."""
+        """Return min(h/√ε, 1/√c₀)/√ε: the weight of a flux's squared jump in the energy norm."""
         return self.residual_weight(h) / sqrt(self.L.least_diffusion)
 
     def across(self, weight: Expr) -> Expr:
-        """A facet's weight for the square of a flux's jump, from those of its two cells.
+        """Return {ε² w}/{ε}²: a facet's weight for a flux's squared jump, from the weights w of its two cells.
 
         Each cell carries off a part of the jump in proportion to its diffusion. So h/ε becomes h/{ε}, not {h/ε}.
         """
@@ -155,22 +190,33 @@ class Method(ABC):
         return avg(eps**2 * weight) / avg(eps) ** 2
 
     def flux_indicator(self, flux: Expr, y: Expr, equation: Equation, weight: Expr, inner_share: float = 1) -> Form:
-        """The normal jumps of K∇y inside, and what it misses of the Neumann conditions."""
-        inside = inner_share * self.across(weight) * jump(flux, self.n) ** 2 * self.geometry.dS
-        return inside + sum(weight * (g - dot(flux, self.n) - rho * y) ** 2 * ds for g, ds, rho in equation.neumann)
+        """Return the indicator w [K∇y]² on interior facets, plus w (g − K∇y·n − ρ y)² on the Neumann boundary.
+
+        Args:
+            flux: The method's approximation of K∇y.
+            equation: Gives the Neumann data g and ρ.
+            weight: The w of a cell. `across` combines the two at an interior facet.
+            inner_share: A further factor on interior facets.
+        """
+        interior = inner_share * self.across(weight) * jump(flux, self.n) ** 2 * self.geometry.dS
+        neumann = sum(weight * (g - dot(flux, self.n) - rho * y) ** 2 * ds for g, ds, rho in equation.neumann)
+        return interior + neumann
 
     def dirichlet_indicator(self, y: Expr, equation: Equation, weight: Expr) -> Form:
+        """Return the indicator `weight` (y − g)² on the Dirichlet boundary, where the equation asks for y = g."""
         return sum(weight * (y - g) ** 2 * ds for g, ds, _ in equation.dirichlet)
 
 
-def discontinuous(cell: Any, degree: int) -> Any:
+def discontinuous(cell: Cell, degree: int) -> AbstractFiniteElement:
     """Return the element of a discontinuous scalar."""
     return element("DG", cell.cellname, degree)
 
 
-def vector_discontinuous(cell: Any, degree: int) -> Any:
-    """A flux, in an orthonormal basis: with a constant scalar diffusion its mass matrix is diagonal.
+def vector_discontinuous(cell: Cell, degree: int) -> AbstractFiniteElement:
+    """Return the element of a discontinuous vector, such as a flux.
 
-    DOLFINx cannot assemble a blocked element against a scalar one, so the components are mixed.
+    Its basis is orthonormal, so with a constant scalar diffusion its mass matrix is diagonal. DOLFINx cannot assemble a
+    blocked element against a scalar one, so the components are mixed.
     """
-    return mixed_element([element("DG", cell.cellname, degree, LagrangeVariant.legendre)] * cell.topological_dimension)
+    component = element("DG", cell.cellname, degree, LagrangeVariant.legendre)
+    return mixed_element([component] * cell.topological_dimension)

@@ -5,6 +5,7 @@ A plug-in is imported only when it is asked for, so a broken one does no harm to
 
 import inspect
 import re
+from importlib.metadata import EntryPoint
 
 from dcp.forms.cg import CG
 from dcp.forms.hdg import HDG
@@ -18,7 +19,7 @@ from dcp.method_names import BUILT_IN, GROUP, method_names, plug_ins
 
 _CHOICES = ("penalty", "gradient", "signs")
 """The options that a method finds in its `choices`."""
-_TAKEN = (
+_RESERVED_NAMES = (
     *("degree", "quadrature", "error_quadrature", "interpolate_reference"),  # keys of [method]
     *("equation", "geometry", "choices", "n", "kappa", "inflow", "outflow"),  # set by `Method.__init__`
     *dir(Method),
@@ -50,7 +51,8 @@ def _validate(cls: object) -> None:
     """Refuse a class that cannot serve as a method, and say what it lacks."""
     if not (isinstance(cls, type) and issubclass(cls, Method)):
         raise InputError(f"a method must be a subclass of dcp.forms.Method, and {cls!r:.80} is none.")
-    if not isinstance(name := vars(cls).get("name"), str) or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
+    name = vars(cls).get("name")
+    if not isinstance(name, str) or not re.fullmatch(r"[a-z][a-z0-9_-]*", name):
         raise InputError(
             f'{cls.__name__}: give the class a name of its own, as in name = "my-method". It starts with a letter, '
             "and has only lower-case letters, digits, - and _."
@@ -59,10 +61,15 @@ def _validate(cls: object) -> None:
         raise InputError(f'{cls.__name__}: the name "{name}" is that of a built-in method. Choose another.')
     if inspect.isabstract(cls):
         raise InputError(f"{cls.__name__}: a method must define {', '.join(sorted(cls.__abstractmethods__))}.")
+    _validate_options(cls)
+
+
+def _validate_options(cls: type[Method]) -> None:
+    """Refuse options that cannot become keys of [method], or that have no default."""
     if not isinstance(cls.options, tuple | list) or not all(isinstance(option, str) for option in cls.options):
         raise InputError(f'{cls.__name__}: options must be a tuple of names, as in options = ("gamma",).')
     for option in own_options(cls):
-        if option in _TAKEN or not re.fullmatch(r"[a-z][a-z0-9_]*", option):
+        if option in _RESERVED_NAMES or not re.fullmatch(r"[a-z][a-z0-9_]*", option):
             raise InputError(f'{cls.__name__}: "{option}" cannot be an option. Choose another name, in lower case.')
         if not isinstance(getattr(cls, option, None), bool | int | float | str):
             raise InputError(
@@ -82,35 +89,46 @@ def loaded() -> dict[str, type[Method]]:
 
 
 def method_named(name: str) -> type[Method]:
-    """Return a method. If it is a plug-in, import that."""
+    """Return the method with this name, and import it first if it is a plug-in."""
     if name in _known:
         return _known[name]
     if name in plug_ins():
         return load_plug_in(name)
     names = list(dict.fromkeys([*method_names(), *_known]))
     hint = suggestion(name, names)
-    own = " Your own must be installed as a plug-in, or registered with dcp.register_method." * (not hint)
-    raise InputError(f'unknown method "{name}".{hint} The methods are: {", ".join(names)}.{own}')
+    message = f'unknown method "{name}".{hint} The methods are: {", ".join(names)}.'
+    if not hint:
+        message += " Your own must be installed as a plug-in, or registered with dcp.register_method."
+    raise InputError(message)
 
 
 def load_plug_in(name: str) -> type[Method]:
     """Import the plug-in with this entry point's name, and return its class."""
-    point, *rivals = points = plug_ins()[name]
-    packages = " and ".join(f"{each.dist.name if each.dist else 'a package'} ({each.value})" for each in points)
-    if rivals:
+    entry_points = plug_ins()[name]
+    packages = " and ".join(_origin(entry_point) for entry_point in entry_points)
+    if len(entry_points) > 1:
         raise InputError(f'the method "{name}" is offered by {packages}. Uninstall all but one.')
     try:
-        _validate(cls := point.load())
+        cls = entry_points[0].load()
+        _validate(cls)
         if cls.name != name:
             raise InputError(f'its class has the name "{cls.name}", and its entry in {GROUP} must have the same.')
     except (Exception, SystemExit) as error:
-        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        cause = str(error)
+        if not isinstance(error, InputError):
+            cause = f"{type(error).__name__}: {cause}"
         raise InputError(
             f'the method "{name}" of {packages} cannot be loaded: {cause.rstrip(".")}. '
             "Mend that package, or uninstall it."
         ) from error
     _from_plug_ins.add(cls)
     return _known.setdefault(name, cls)
+
+
+def _origin(entry_point: EntryPoint) -> str:
+    """Return a plug-in's package and class, for a message."""
+    package = entry_point.dist.name if entry_point.dist else "a package"
+    return f"{package} ({entry_point.value})"
 
 
 def methods() -> dict[str, type[Method]]:

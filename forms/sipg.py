@@ -1,13 +1,15 @@
 """The symmetric interior penalty method with upwinding.
 
 Corekli, "The SIPG method of Dirichlet boundary optimal control problems with weakly imposed boundary conditions".
+
+`dcp.forms.equation` explains the notation.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.forms.method import Block, Fields, Method, discontinuous
-from ufl import avg, dot, grad, inner, jump, max_value, min_value, sqrt
+from ufl import Cell, avg, dot, grad, inner, jump, max_value, min_value, sqrt
 
 TOLERATED_VARIATION = 1.5
 """The default penalty is twice what a constant diffusion needs, so it covers one that varies this much in a cell."""
@@ -22,7 +24,7 @@ class SIPG(Method):
     """The default penalty grows at most this much. More would drown the smaller diffusion in round-off."""
 
     @classmethod
-    def blocks(cls, cell: Any, degree: int) -> list[Block]:
+    def blocks(cls, cell: Cell, degree: int) -> list[Block]:
         return [Block("state", discontinuous(cell, degree))]
 
     @property
@@ -32,67 +34,100 @@ class SIPG(Method):
 
     @property
     def shortfall(self) -> Expr:
-        """How many times too small κ is as the penalty's scale, where K on a facet exceeds K within the cell."""
-        conormal, resistance = self.L.diffusion * self.n, self.choices.greatest_resistance
+        """How many times too small κ is as the penalty's scale, where K on a facet exceeds K within the cell.
+
+        It is max(1, Kn·RKn / (`TOLERATED_VARIATION` κ)), where R is the greatest K⁻¹ in the cell.
+        """
+        conormal = self.L.diffusion * self.n
+        resistance = self.choices.greatest_resistance
         return max_value(1, dot(conormal, resistance * conormal) / (TOLERATED_VARIATION * self.kappa))
 
     @property
     def penalty_scale(self) -> Expr:
-        """κ, enlarged to make up for the shortfall."""
-        return self.kappa * min_value(self.shortfall, self.most_growth) if self.rough else self.kappa
+        """The diffusion in the default penalty: κ, times the `shortfall` up to `most_growth`."""
+        if not self.rough:
+            return self.kappa
+        return self.kappa * min_value(self.shortfall, self.most_growth)
 
     def facet_flux(self, y: Expr) -> Expr:
-        """K∇y, reduced where the penalty cannot make up for all of the shortfall. The penalty then carries the flow."""
-        return (sqrt(min_value(1, self.most_growth / self.shortfall)) if self.rough else 1) * self.L.flux(y)
+        """Return K∇y for the facet terms.
+
+        It is reduced where the penalty cannot make up for all of the `shortfall`. The penalty then carries the flow.
+        """
+        if not self.rough:
+            return self.L.flux(y)
+        reduction = sqrt(min_value(1, self.most_growth / self.shortfall))
+        return reduction * self.L.flux(y)
 
     @property
     def penalty_factor(self) -> float:
-        """Twice what the trace inequality needs."""
-        geometry, k = self.geometry, self.choices.degree
-        trace_constant = k * (k + geometry.dimension - 1) / geometry.dimension if geometry.simplex else k * (k + 1)
+        """Twice what the trace inequality needs: 2 C times the number of a cell's facets.
+
+        For the degree k in d dimensions, C is k (k + d − 1)/d on simplices, and k (k + 1) on other cells.
+        """
+        geometry = self.geometry
+        k = self.choices.degree
+        if geometry.simplex:
+            trace_constant = k * (k + geometry.dimension - 1) / geometry.dimension
+        else:
+            trace_constant = k * (k + 1)
         return 2 * geometry.facets_per_cell * trace_constant
 
     @property
     def sigma(self) -> Expr:
-        """The penalty on a boundary facet: γκ/h_E, or by default `penalty_factor` times κ|E|/|K|."""
+        """The penalty σ on a boundary facet: the user's γκ/h_E, or by default `penalty_factor` times κ|E|/|T|."""
         if self.choices.penalty is not None:
             return self.choices.penalty * self.kappa / self.geometry.h_facet
         return self.penalty_factor * self.penalty_scale * self.geometry.facet_over_cell
 
     @property
     def interior_sigma(self) -> Expr:
+        """The penalty σ on an interior facet: the user's γ{κ}/{h_E}, or by default the average of `sigma`."""
         if self.choices.penalty is not None:
             return self.choices.penalty * avg(self.kappa) / avg(self.geometry.h_facet)
         return avg(self.sigma)
 
     def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
-        (y,), (v,) = trial, test
+        """Return a(y, v) = `penalized_diffusion` + (β·∇y + c y, v) + `upwind` + `robin`."""
+        (y,) = trial
+        (v,) = test
         transport = self.L.transport(y) * v * self.geometry.dx + self.upwind(y, v)
         return [[self.penalized_diffusion(y, v) + transport + self.robin(y, v)]]
 
     def penalized_diffusion(self, y: Expr, v: Expr) -> Form:
-        flux, n = self.facet_flux, self.n
+        """Return `cellwise_diffusion` + ⟨σ[y], [v]⟩ − ⟨{K∇y}, [v]⟩ − ⟨{K∇v}, [y]⟩ on interior facets."""
+        flux = self.facet_flux
+        n = self.n
         penalty = self.interior_sigma * jump(y) * jump(v)
         consistency = -dot(avg(flux(y)), jump(v, n))
         symmetry = -dot(avg(flux(v)), jump(y, n))
         return self.cellwise_diffusion(y, v) + (penalty + consistency + symmetry) * self.geometry.dS
 
     def cellwise_diffusion(self, y: Expr, v: Expr) -> Form:
-        """The terms in the cells, and Nitsche's on the Dirichlet boundary."""
-        flux, n = self.facet_flux, self.n
+        """Return (K∇y, ∇v), plus Nitsche's ⟨σy, v⟩ − ⟨K∇y·n, v⟩ − ⟨K∇v·n, y⟩ on the Dirichlet boundary."""
+        flux = self.facet_flux
+        n = self.n
         nitsche = self.sigma * y * v - dot(flux(y), n) * v - dot(flux(v), n) * y
         return inner(self.L.flux(y), grad(v)) * self.geometry.dx + nitsche * self.geometry.ds_weak
 
     def source_weight(self, test: Fields) -> Fields:
+        """Return v: a source f gives the load (f, v)."""
         return test
 
     def dirichlet_weight(self, test: Fields) -> Fields:
+        """Return the weight in the load ⟨g, σv − K∇v·n + (−β·n)₊ v⟩ of a Dirichlet value g."""
         (v,) = test
         return [self.sigma * v - dot(self.facet_flux(v), self.n) + self.inflow * v]
 
     def indicators(self, solution: Fields, equation: Equation) -> dict[str, Form]:
-        """Residuals in the energy norm, weighted to hold for small diffusion."""
-        (y,), geometry = solution, self.geometry
+        """Return the squared indicators for the energy norm, weighted to hold for small diffusion.
+
+        residual:   `residual_weight`² (f − L y)² in the cells
+        flux_jump:  `flux_weight` [K∇y]², and the residual of the Neumann condition
+        jump:       (σ + |β·n| + c₀ h_E) [y]², and (κ/h_E + |β·n| + c₀ h_E) (y − g)² on the Dirichlet boundary
+        """
+        (y,) = solution
+        geometry = self.geometry
         weight = self.residual_weight(geometry.h) ** 2
         lower_order = self.inflow + self.outflow + self.L.absorption * geometry.h_facet
         jumps = self.dirichlet_indicator(y, equation, self.kappa / geometry.h_facet + lower_order)
