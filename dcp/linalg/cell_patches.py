@@ -11,44 +11,61 @@ from dcp.parallel import Array, Comm, fetch_rows, offsets
 
 
 class CellPatches:
-    """R gives cell c the coefficients `w[patches[c]] @ weights[c]`. Patches are padded with -1, and weights with 0.
-
-    All ranks pad to the same length.
+    """The matrix R that gives cell c the coefficients `w[patches[c]] @ weights[c]`, from one value w a cell.
 
     Its products take a cell's coefficients together, which PETSc's do not. They work on the columns that this rank
     uses, as SciPy needs room for every column.
+
+    Args:
+        weights: Indexed by owned cell, member of its patch, and coefficient. Padded with 0.
+        patches: For each owned cell, the global numbers of the cells in its patch. Padded with -1, to the same length
+            on all ranks.
     """
 
     def __init__(self, comm: Comm, weights: Array, patches: Array) -> None:
-        self.comm, self.weights, self.patches = comm, weights, patches
+        self.comm = comm
+        self.weights = weights
+        self.patches = patches
         self.cells, _, self.size = weights.shape
         self._starts = offsets(comm, self.cells)
-        self._own, self._reached = self._rows(weights, patches)
-        self._transposed = self._own.T
+        self._own_rows, self._used_columns = self._rows(weights, patches)
+        self._transposed = self._own_rows.T
 
     def times(self, w: Array) -> Array:
         """Return R w."""
-        return self._own @ fetch_rows(self.comm, w, self._reached)
+        return self._own_rows @ fetch_rows(self.comm, w, self._used_columns)
 
     def transposed_times(self, matrix: Rows) -> Rows:
         """Return Rᵀ matrix."""
-        return self._restricted(*self._on_used_columns(matrix.tobsr((self.size, 1))), matrix.shape[1])
+        blocks, columns = self._on_used_columns(matrix.tobsr((self.size, 1)))
+        return self._restricted(blocks, columns, matrix.shape[1])
 
     def projected(self, matrix: Rows | Blocks) -> Rows:
         """Return Rᵀ matrix R."""
         blocks, cells = self._on_used_columns(matrix.tobsr((self.size, self.size)))
-        R, reached = self._own, self._reached
-        if self.comm.size > 1:
-            R, reached = self._rows(*(fetch_rows(self.comm, each, cells) for each in (self.weights, self.patches)))
-        return self._restricted(blocks @ R, reached, self._starts[-1])
+        if self.comm.size == 1:
+            R = self._own_rows
+            columns = self._used_columns
+        else:
+            R, columns = self._fetched_rows(cells)
+        return self._restricted(blocks @ R, columns, self._starts[-1])
+
+    def _fetched_rows(self, cells: Array) -> tuple[Blocks, Array]:
+        """Return `_rows` for cells of any ranks, given by their global numbers. This is collective."""
+        weights = fetch_rows(self.comm, self.weights, cells)
+        patches = fetch_rows(self.comm, self.patches, cells)
+        return self._rows(weights, patches)
 
     def _rows(self, weights: Array, patches: Array) -> tuple[Blocks, Array]:
         """Return some cells' rows of R on the columns that they use, and those columns."""
         present = patches >= 0
-        starts, shape = np.r_[0, np.cumsum(present.sum(axis=1))], (len(patches) * self.size, self._starts[-1])
-        return self._on_used_columns(blocks_of(weights[present][:, :, None], patches[present], starts, shape))
+        starts = np.r_[0, np.cumsum(present.sum(axis=1))]
+        shape = (len(patches) * self.size, self._starts[-1])
+        rows = blocks_of(weights[present][:, :, None], patches[present], starts, shape)
+        return self._on_used_columns(rows)
 
     def _on_used_columns(self, matrix: Blocks) -> tuple[Blocks, Array]:
+        """Return a matrix without its empty block columns, and the global numbers of the rest. One rank keeps all."""
         if self.comm.size == 1:
             return matrix, np.arange(matrix.shape[1] // matrix.blocksize[1])
         used = distinct([matrix.indices])
@@ -56,14 +73,29 @@ class CellPatches:
         return blocks_of(matrix.data, np.searchsorted(used, matrix.indices), matrix.indptr, shape), used
 
     def _restricted(self, matrix: Blocks, columns: Array, width: int) -> Rows:
-        """Return the owned rows of Rᵀ matrix, where the matrix's columns have the global numbers `columns`."""
+        """Return the owned rows of Rᵀ matrix.
+
+        Args:
+            columns: The global numbers of the matrix's columns.
+            width: The global number of columns.
+        """
         product = (self._transposed @ matrix).tocsr()
         if self.comm.size == 1:
             return product
         rows = sparse.csr_array((product.data, columns[product.indices], product.indptr), (product.shape[0], width))
-        cuts, first = np.searchsorted(self._reached, self._starts), self._starts[self.comm.rank]
-        shares = [(self._reached[a:b], rows[a:b]) if b > a else None for a, b in itertools.pairwise(cuts)]
-        total = sparse.csr_array((self.cells, width))
+        return self._summed_on_owners(rows)
+
+    def _summed_on_owners(self, rows: Rows) -> Rows:
+        """Send a row for each used column of R to the rank that owns that cell, and return the sum of what arrives."""
+        cuts = np.searchsorted(self._used_columns, self._starts)
+        shares: list[tuple[Array, Rows] | None] = []
+        for start, end in itertools.pairwise(cuts):
+            if end > start:
+                shares.append((self._used_columns[start:end], rows[start:end]))
+            else:
+                shares.append(None)
+        first = self._starts[self.comm.rank]
+        total = sparse.csr_array((self.cells, rows.shape[1]))
         for numbers, share in filter(None, self.comm.alltoall(shares)):
             starts = share.indptr[np.searchsorted(numbers, first + np.arange(self.cells + 1))]
             total += sparse.csr_array((share.data, share.indices, starts), total.shape).sorted_indices()

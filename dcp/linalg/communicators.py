@@ -41,7 +41,7 @@ class _Group:
     def __init__(self, comm: Comm) -> None:
         self.comm = comm.Dup()
         self.holders: WeakValueDictionary[int, Holder] = WeakValueDictionary()
-        """By a number that is the same on all ranks."""
+        """The results that may be set aside, by a number that is the same on all ranks."""
         self.numbers = itertools.count()
         self.subsets: dict[tuple[int, ...], Comm] = {}
         """The communicators that `subset` has made, by their ranks."""
@@ -61,6 +61,7 @@ _undisturbed: ContextVar[bool] = ContextVar("undisturbed", default=False)
 
 
 def _group_of(comm: Comm) -> _Group:
+    """Return the group of a communicator's ranks. Making it, at the first call, is collective."""
     for group in _groups:
         if group.comm.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return group
@@ -80,7 +81,8 @@ def subset(comm: Comm, ranks: tuple[int, ...]) -> Comm:
     """
     group = _group_of(comm)
     if ranks not in group.subsets:
-        group.subsets[ranks] = group.comm.Split(0 if comm.rank in ranks else MPI.UNDEFINED)
+        colour = 0 if comm.rank in ranks else MPI.UNDEFINED
+        group.subsets[ranks] = group.comm.Split(colour)
     return group.subsets[ranks]
 
 
@@ -119,7 +121,7 @@ def make_room(comm: Comm, wanted: int = LEAST_FREE) -> None:
                 "Use fewer of these, as about 250 fit, or make the controls constant. A Python program should keep "
                 "results or arrays, and not their functions or meshes."
             )
-    _group_of(comm)
+    _group_of(comm)  # it takes a communicator itself, so make it while there is room
 
 
 def _set_all_aside(comm: Comm) -> None:

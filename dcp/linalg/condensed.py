@@ -1,4 +1,4 @@
-"""Eliminating the unknowns that couple only within a cell."""
+"""Static condensation: eliminating the unknowns that couple only within a cell."""
 
 from typing import Protocol
 
@@ -19,11 +19,17 @@ class Solver(Protocol):
 
 
 class Condensed:
-    """Block Gaussian elimination of all blocks but the last. `matrix` is what remains of that one."""
+    """Block Gaussian elimination of all blocks of a state matrix but the last.
+
+    Attributes:
+        matrix: The Schur complement that remains of the last block.
+        blocks: The factors A = L U. U lies above the diagonal, and its own diagonal consists of identities.
+        inverses: The inverses of L's diagonal blocks, but for the last.
+    """
 
     def __init__(self, A: StateMatrix) -> None:
         self.A = A
-        self.blocks = blocks = [list(row) for row in A.blocks]
+        blocks = [list(row) for row in A.blocks]
         self.inverses: list[Mat] = []
         for k, size in enumerate(A.cell_sizes):
             self.inverses.append(block_inverse(blocks[k][k], size))
@@ -33,22 +39,34 @@ class Condensed:
                     update = in_arena(blocks[i][k].matMult(blocks[k][j]))
                     update.aypx(-1.0, blocks[i][j])
                     blocks[i][j] = update
+        self.blocks = blocks
         self.matrix: Mat = blocks[-1][-1]
 
     def solve(self, inner: Solver, b: Array, transpose: bool) -> Array:
-        """`blocks` holds A = L U, where U has identities on its diagonal. So the transpose inverts on its way back."""
+        """Solve A x = b, or Aᵀx = b, by forward and back substitution.
+
+        The diagonal blocks belong to L. So A inverts them on its way forward, and Aᵀ on its way back.
+
+        Args:
+            inner: Solves with the Schur complement `matrix`.
+        """
 
         def coupling(i: int, j: int, x: Array) -> Array:
-            return times(self.blocks[j][i] if transpose else self.blocks[i][j], x, transpose)
+            block = self.blocks[j][i] if transpose else self.blocks[i][j]
+            return times(block, x, transpose)
 
         parts = self.A.split(b)
         for k, inverse in enumerate(self.inverses):
-            parts[k] = parts[k] if transpose else times(inverse, parts[k])
+            if not transpose:
+                parts[k] = times(inverse, parts[k])
             for i in range(k + 1, len(parts)):
                 parts[i] = parts[i] - coupling(i, k, parts[k])
         parts[-1] = inner.solve(parts[-1], transpose)
         for k, inverse in reversed(list(enumerate(self.inverses))):
             for j in range(k + 1, len(parts)):
                 parts[k] = parts[k] - coupling(k, j, parts[j])
-            parts[k] = times(inverse, parts[k], transpose) if transpose else parts[k]
-        return np.concatenate(parts) if self.inverses else parts[0]
+            if transpose:
+                parts[k] = times(inverse, parts[k], transpose=True)
+        if not self.inverses:
+            return parts[0]
+        return np.concatenate(parts)

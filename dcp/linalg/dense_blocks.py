@@ -21,13 +21,18 @@ _NOISE = 1e-13
 class BlockSum:
     """Adds up blocks that any rank may give for any row. Making and finishing one is collective.
 
+    Add to `data` at the `slots` of the blocks, and then call `finished`.
+
     Args:
         places: All that this rank will add to, in any order and as often as it likes.
         shape: This rank's number of rows, and the whole matrix's number of columns.
+        block: The shape of one block.
     """
 
     def __init__(self, comm: Comm, places: Sequence[Places], shape: tuple[int, int], block: tuple[int, int]) -> None:
-        self.comm, self.shape, self._width = comm, shape, max(shape[1] // block[1], 1)
+        self.comm = comm
+        self.shape = shape
+        self._width = max(shape[1] // block[1], 1)
         self._starts = offsets(comm, shape[0] // block[0])
         self._keys = distinct([self._key(each) for each in places])
         if comm.size > 1:
@@ -35,7 +40,9 @@ class BlockSum:
         self.data = np.zeros((len(self._keys), *block))
 
     def _key(self, places: Places) -> Array:
-        return places[0].astype(np.int64) * self._width + places[1]
+        """Return one number for each block, which sorts the blocks by row and then by column."""
+        rows, columns = places
+        return rows.astype(np.int64) * self._width + columns
 
     def _to_owners(self, *arrays: Array) -> list[Array]:
         """Send what belongs to other ranks' rows there, and return what they send. Each array has a row for a key."""
@@ -73,7 +80,14 @@ def narrowest_index(largest: int) -> type[np.signedinteger]:
 
 
 def blocks_of(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Blocks:
-    """Return the matrix with these blocks, with indices no wider than it needs."""
+    """Return a block sparse matrix, with indices no wider than it needs.
+
+    Args:
+        data: The blocks, row by row.
+        columns: Each block's column, counted in blocks.
+        starts: The number of each row's first block, and at the end the count of all.
+        shape: The matrix's shape, counted in entries.
+    """
     index = narrowest_index(max(*shape, data.size))
     return sparse.bsr_array((data, columns.astype(index), starts.astype(index)), shape=shape)
 
@@ -91,28 +105,34 @@ def chunks(count: int, size: int) -> Iterator[slice]:
 
 def without_empty_blocks(matrix: Blocks) -> Blocks:
     """Return the matrix without the blocks that are only round-off beside the others of their row."""
-    rows, squares = _row_numbers(matrix), np.einsum("kij,kij->k", matrix.data, matrix.data)
+    rows = _row_numbers(matrix)
+    squares = np.einsum("kij,kij->k", matrix.data, matrix.data)
     kept = squares > _NOISE**2 * np.bincount(rows, squares)[rows]
     if kept.all():
         return matrix
-    return blocks_of(matrix.data[kept], matrix.indices[kept], np.cumsum(np.r_[0, kept])[matrix.indptr], matrix.shape)
+    starts = np.cumsum(np.r_[0, kept])[matrix.indptr]
+    return blocks_of(matrix.data[kept], matrix.indices[kept], starts, matrix.shape)
 
 
 def block_times(comm: Comm, matrix: Blocks, x: Array) -> Array:
-    """Return the product with a vector."""
+    """Return the product of a distributed block matrix with a vector, of which `x` holds this rank's entries."""
     values = fetch_rows(comm, x.reshape(-1, matrix.blocksize[1]), matrix.indices).ravel()
     columns = np.arange(len(matrix.indices))
     return blocks_of(matrix.data, columns, matrix.indptr, (matrix.shape[0], len(values))) @ values
 
 
 def diagonal_inverses(comm: Comm, matrix: Blocks) -> Array:
-    """Return the inverses of a block diagonal matrix's blocks."""
+    """Return the inverses of a block diagonal matrix's blocks. If one is singular, raise `SolverError` on all ranks."""
     blocks = matrix.data
     with collectively(comm):
         try:
-            if not np.array_equal(matrix.indptr, np.arange(len(matrix.indptr))):
+            one_block_a_row = np.array_equal(matrix.indptr, np.arange(len(matrix.indptr)))
+            if not one_block_a_row:
                 raise np.linalg.LinAlgError
-            return np.linalg.inv(blocks) if (inverses := _inverses_of_multiples(blocks)) is None else inverses
+            inverses = _inverses_of_multiples(blocks)
+            if inverses is None:
+                inverses = np.linalg.inv(blocks)
+            return inverses
         except np.linalg.LinAlgError:
             raise SolverError("the equations within a cell are singular. Is the reaction strongly negative?") from None
 
@@ -121,46 +141,66 @@ def _inverses_of_multiples(blocks: Array) -> Array | None:
     """Return the inverses if all blocks are multiples of the first, as mass matrices on straight simplices are."""
     if not len(blocks):
         return None
-    first, size = np.linalg.inv(blocks[0]), blocks.shape[1]
-    factors = blocks[:, 0] @ first[:, 0]
+    first_inverse = np.linalg.inv(blocks[0])
+    size = blocks.shape[1]
+    factors = blocks[:, 0] @ first_inverse[:, 0]
     if not factors.all():
         return None
     for some in chunks(len(blocks), size**2):
-        products = (blocks[some].reshape(-1, size) @ first).reshape(-1, size**2)
-        if not np.abs(products / factors[some, None] - np.eye(size).ravel()).max() <= _NOISE:
+        products = (blocks[some].reshape(-1, size) @ first_inverse).reshape(-1, size**2)
+        defect = np.abs(products / factors[some, None] - np.eye(size).ravel()).max()
+        if not defect <= _NOISE:
             return None
-    return np.multiply.outer(1 / factors, first)
+    return np.multiply.outer(1 / factors, first_inverse)
 
 
 def add_product(comm: Comm, base: Blocks, left: Blocks, middle: Array, right: Blocks) -> Blocks:
     """Return base + leftᵀ D right, where D is block diagonal with the blocks `middle`. It goes cell by cell."""
-    (m, a), b = left.blocksize, right.blocksize[1]
-    first = offsets(comm, len(base.indptr) - 1)[comm.rank]
+    inner_size, block_height = left.blocksize
+    block_width = right.blocksize[1]
+    first_row = offsets(comm, len(base.indptr) - 1)[comm.rank]
     groups = list(_rows_of_equal_length(left, right))
     places = [(left.indices[lefts][:, :, None], right.indices[rights][:, None]) for _, lefts, rights in groups]
-    total = BlockSum(comm, [own := (first + _row_numbers(base), base.indices), *places], base.shape, (a, b))
-    total.data[total.slots(own)] = base.data
-    within = np.arange(a * b).reshape(a, 1, b)
+    base_places = (first_row + _row_numbers(base), base.indices)
+    total = BlockSum(comm, [base_places, *places], base.shape, (block_height, block_width))
+    total.data[total.slots(base_places)] = base.data
+
+    block_entries = block_height * block_width
+    within_block = np.arange(block_entries).reshape(block_height, 1, block_width)
     for (rows, lefts, rights), slots in zip(groups, map(total.slots, places), strict=True):
-        height, width = a * lefts.shape[1], b * rights.shape[1]
-        for some in chunks(len(rows), max(m, height) * max(m, width)):
-            transposed = left.data[lefts[some]].transpose(0, 1, 3, 2).reshape(-1, height, m)
-            products = transposed @ (middle[rows[some]] @ right.data[rights[some]].swapaxes(1, 2).reshape(-1, m, width))
-            entries = a * b * slots[some, :, None, :, None] + within
+        # A row's blocks are laid side by side, so that each cell takes two dense products.
+        height = block_height * lefts.shape[1]
+        width = block_width * rights.shape[1]
+        for some in chunks(len(rows), max(inner_size, height) * max(inner_size, width)):
+            left_transposed = left.data[lefts[some]].transpose(0, 1, 3, 2).reshape(-1, height, inner_size)
+            right_rows = right.data[rights[some]].swapaxes(1, 2).reshape(-1, inner_size, width)
+            products = left_transposed @ (middle[rows[some]] @ right_rows)
+            entries = block_entries * slots[some, :, None, :, None] + within_block
             np.add.at(total.data.reshape(-1), entries.ravel(), products.ravel())
     return total.finished()
 
 
 def _rows_of_equal_length(left: Blocks, right: Blocks) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield the rows that have equally many blocks, with the numbers of those blocks in either matrix."""
-    lefts, rights = np.diff(left.indptr), np.diff(right.indptr)
-    for i, j in itertools.product(*(np.flatnonzero(np.bincount(each)[1:]) + 1 for each in (lefts, rights))):
-        if len(rows := np.flatnonzero((lefts == i) & (rights == j))):
-            yield rows, left.indptr[rows, None] + np.arange(i), right.indptr[rows, None] + np.arange(j)
+    """Group the rows by how many blocks they have in either matrix, leaving out rows that are empty in one.
+
+    Yields:
+        A group's rows, and for each row the numbers of its blocks in `left` and in `right`.
+    """
+    left_lengths = np.diff(left.indptr)
+    right_lengths = np.diff(right.indptr)
+    for in_left, in_right in itertools.product(_positive_values(left_lengths), _positive_values(right_lengths)):
+        rows = np.flatnonzero((left_lengths == in_left) & (right_lengths == in_right))
+        if len(rows):
+            yield rows, left.indptr[rows, None] + np.arange(in_left), right.indptr[rows, None] + np.arange(in_right)
+
+
+def _positive_values(counts: Array) -> Array:
+    """Return the positive numbers that occur among some small counts, in ascending order."""
+    return np.flatnonzero(np.bincount(counts)[1:]) + 1
 
 
 def rows_of(matrix: Blocks | sparse.csr_array) -> sparse.csr_array:
-    """Return the matrix entry by entry, without its zeros."""
+    """Return a matrix in CSR format, without its zeros. One that is CSR already is changed in place."""
     rows = matrix.tocsr(copy=False)
     rows.eliminate_zeros()
     return rows

@@ -5,7 +5,7 @@ Among many ranks, a small matrix is factored by a few of them.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,24 +15,39 @@ from dcp.linalg.arena import in_arena
 from dcp.linalg.few_ranks import OnFewRanks, ranks_to_factor
 from dcp.linalg.krylov import petsc_message, run
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
-from dcp.linalg.petsc_options import defaults, tunes_solver
+from dcp.linalg.petsc_options import OptionValues, defaults, tunes_solver
 from dcp.linalg.rows import to_rows
 from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, anywhere, collectively, largest
 from dcp.progress import phase
 
-_AMF, _METIS = 2, 5
+_AMF = 2
+"""MUMPS's number for the ordering by approximate minimum fill."""
+_METIS = 5
+"""MUMPS's number for the ordering by nested dissection."""
 _DISSECT_FROM = {1: np.inf, 2: 1_500_000, 3: 5_000}
 """Unknowns, by dimension. Below this, nested dissection takes longer to find than it saves."""
-_GROUPS, _BLOCKS_UP_TO = range(2, 7), 200_000
+_BLOCK_LU_SIZES = range(2, 7)
+_BLOCK_LU_MAX_UNKNOWNS = 200_000
 """The block sizes and the unknowns for which PETSc's block LU is the faster over some forty solves."""
+_BLOCK_LU_TOLERANCE = 1e-13
+"""The residual of a trial solve, over the sum of its row's magnitudes, up to which the block LU is accepted."""
 _HAS_METIS = PETSc.Sys.hasExternalPackage("metis")
+_EXTRA_WORKSPACE = (30, 200, 2000)
+"""The percentages by which MUMPS may exceed its estimate of the workspace, in the order in which they are tried."""
+_SINGULAR_GROWTH = 1e14
+"""A solution this many times larger than its scaled load shows a matrix that is singular but for round-off."""
+_MAX_RESIDUAL = 1e-7
+"""The relative residual above which the factors are taken to be wrong."""
+
+# The values of MUMPS's status INFOG(1).
 _OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _SINGULAR = (-6, -10)
 _AS_MUMPS_SAYS = {0: 0, 1: -6, 2: -10, 3: -13}
 """For another package: PETSc's reasons of none, a structural zero pivot, a numerical one, and no memory."""
 _UNKNOWN = -1000
+"""The status for any other failure of another package."""
 
 
 class Singular(SolverError):
@@ -66,10 +81,12 @@ class Factorization:
             many_solves: Whether a slower factorisation with faster solves pays.
             on_all_ranks: Spread the factors over all ranks, however small the matrix is.
         """
-        self.matrix, self.what = matrix, what
+        self.matrix = matrix
+        self.what = what
         self.symmetric = is_symmetric(matrix)
         self._checked: set[bool] = set()
-        self._transposes = True
+        """The values of `transpose` for which a solution has been checked."""
+        self._can_transpose = True
         comm = comm_of(matrix)
         self.ranks = comm.size
         """How many ranks hold the factors."""
@@ -80,8 +97,10 @@ class Factorization:
         self._few: OnFewRanks | None = None
 
         def factor(held: Mat) -> None:
-            if not (many_solves and dimension == 2 and group in _GROUPS and self._factor_by_blocks(held, group)):
-                self._factor_with_mumps(held, dimension, prefix, refinements, group)
+            block_lu_pays = many_solves and dimension == 2 and group in _BLOCK_LU_SIZES
+            if block_lu_pays and self._factor_by_blocks(held, group):
+                return
+            self._factor_with_mumps(held, dimension, prefix, refinements, group)
 
         with phase(f"factoring the {what}"):
             if self.ranks == comm.size:
@@ -107,7 +126,7 @@ class Factorization:
         It takes twice as long as MUMPS to factor, and a third as long to solve.
         """
         size = matrix.getSize()[0]
-        if comm_of(matrix).size > 1 or size > _BLOCKS_UP_TO or tunes_solver() or not _HAS_METIS:
+        if comm_of(matrix).size > 1 or size > _BLOCK_LU_MAX_UNKNOWNS or tunes_solver() or not _HAS_METIS:
             return False
         if not diagonal(matrix).all():
             return False
@@ -120,12 +139,13 @@ class Factorization:
             return False
         b = rows @ np.random.default_rng(0).uniform(-1, 1, size)
         x = run(self.ksp, matrix, b)
-        return bool(np.all(np.abs(rows @ x - b) <= 1e-13 * (abs(rows) @ np.ones(size))))
+        row_sizes = abs(rows) @ np.ones(size)
+        return bool(np.all(np.abs(rows @ x - b) <= _BLOCK_LU_TOLERANCE * row_sizes))
 
     def _factor_with_mumps(self, matrix: Mat, dimension: int, prefix: str, refinements: int, group: int) -> None:
         """Factor, with more workspace each time that MUMPS runs out of it. Turn its failures into messages."""
         ordering = _METIS if matrix.getSize()[0] > _DISSECT_FROM[dimension] else _AMF
-        for workspace in (30, 200, 2000):
+        for workspace in _EXTRA_WORKSPACE:
             options = {
                 "pc_type": "cholesky" if self.symmetric else "lu",
                 "pc_factor_mat_solver_type": "mumps",
@@ -135,8 +155,15 @@ class Factorization:
             }
             if ordering == _METIS and group > 1 and not tunes_solver(prefix):
                 options["mat_mumps_icntl_15"] = -group  # order the cells, and not each of their unknowns
-            if (status := self._factor(matrix, prefix, options)) not in _OUT_OF_WORKSPACE:
+            status = self._factor(matrix, prefix, options)
+            if status not in _OUT_OF_WORKSPACE:
                 break
+        self._raise_on_failure(status)
+        # SuperLU_DIST's transposed solve silently solves with the matrix itself
+        self._can_transpose = self.ksp.getPC().getFactorSolverType() != "superlu_dist"
+
+    def _raise_on_failure(self, status: int) -> None:
+        """Raise the `SolverError` that explains a negative status of MUMPS."""
         if status in _OUT_OF_MEMORY + _OUT_OF_WORKSPACE:
             raise SolverError(
                 f'the factors of the {self.what} do not fit into memory. Try solver.state_solver = "multigrid".'
@@ -144,12 +171,12 @@ class Factorization:
         if status in _SINGULAR:
             raise self._singular()
         if status < 0:
-            cause = "" if status == _UNKNOWN else f" with MUMPS's error INFOG(1) = {status}, which its manual explains"
+            cause = ""
+            if status != _UNKNOWN:
+                cause = f" with MUMPS's error INFOG(1) = {status}, which its manual explains"
             raise SolverError(f"factoring the {self.what} failed{cause}. If PETSc options are set, check them.")
-        # SuperLU_DIST's transposed solve silently solves with the matrix itself
-        self._transposes = self.ksp.getPC().getFactorSolverType() != "superlu_dist"
 
-    def _factor(self, matrix: Mat, prefix: str, options: dict[str, Any]) -> int:
+    def _factor(self, matrix: Mat, prefix: str, options: OptionValues) -> int:
         """Factor the matrix, and return the status in MUMPS's numbers. It is negative after a failure."""
         self.ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
         self.ksp.setOptionsPrefix(prefix or None)
@@ -164,25 +191,26 @@ class Factorization:
         return _AS_MUMPS_SAYS.get(cast(int, pc.getFailedReason()), _UNKNOWN)
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
+        """Solve with the matrix or its transpose. The first solution of each kind is checked, unless its load is 0."""
         transpose = transpose and not self.symmetric
-        if transpose and not self._transposes:
+        if transpose and not self._can_transpose:
             raise SolverError("superlu_dist cannot solve with the transpose, which the adjoint needs. Use mumps.")
         if transpose in self._checked:
-            return self._refined(b, transpose)
+            return self._solve_and_refine(b, transpose)
         if not anywhere(comm_of(self.matrix), b):
             return np.zeros(len(b))
-        x = self._refined(b, transpose)
+        x = self._solve_and_refine(b, transpose)
         self._check(b, x, transpose)
         return x
 
-    def _refined(self, b: Array, transpose: bool) -> Array:
+    def _solve_and_refine(self, b: Array, transpose: bool) -> Array:
         """Solve, and take the steps of iterative refinement that MUMPS leaves out."""
-        x = self._substituted(b, transpose)
+        x = self._substitute(b, transpose)
         for _ in range(self._own_refinements):
-            x += self._substituted(b - times(self.matrix, x, transpose), transpose)
+            x += self._substitute(b - times(self.matrix, x, transpose), transpose)
         return x
 
-    def _substituted(self, b: Array, transpose: bool) -> Array:
+    def _substitute(self, b: Array, transpose: bool) -> Array:
         """Solve once with the factors, on the ranks that hold them."""
         if self._few is None:
             return run(self.ksp, self.matrix, b, transpose=transpose)
@@ -197,12 +225,15 @@ class Factorization:
         comm = comm_of(self.matrix)
         self._checked.add(transpose)
         generic = np.random.default_rng(0).uniform(-1, 1, len(x))
-        rows = np.abs(diagonal(self.matrix)) + np.abs(times(self.matrix, generic, transpose)) + np.finfo(float).tiny
+        row_sizes = np.abs(diagonal(self.matrix)) + np.abs(times(self.matrix, generic, transpose))
+        row_sizes += np.finfo(float).tiny
         residual = times(self.matrix, x, transpose) - b
-        size, load, defect = (largest(comm, np.abs(vector)) for vector in (x, b / rows, residual / rows))
-        if not size <= 1e14 * load:
+        size = largest(comm, np.abs(x))
+        load = largest(comm, np.abs(b / row_sizes))
+        defect = largest(comm, np.abs(residual / row_sizes))
+        if not size <= _SINGULAR_GROWTH * load:
             raise self._singular()
-        if not defect <= 1e-7 * (size + load):
+        if not defect <= _MAX_RESIDUAL * (size + load):
             raise SolverError(
                 f"the factorisation of the {self.what} is inaccurate: its relative residual is "
                 f"{defect / (size + load):.1e}. If PETSc options are set, check that they suit this matrix."

@@ -47,11 +47,11 @@ class OnFewRanks:
     These ranks are spread evenly over all, and so over the machines and their memory.
 
     Args:
-        group: So many rows in a row stay on one rank.
+        group: The number of unknowns on a cell or facet. Their rows stay together on one rank.
 
     Attributes:
         matrix: The copy, or None on a rank that has no part in it.
-        delivery: It sends a vector's entries to the copy's ranks, and takes a solution back.
+        delivery: Sends a vector's entries to the copy's ranks, and takes a solution back.
     """
 
     def __init__(self, matrix: Mat, count: int, group: int = 1) -> None:

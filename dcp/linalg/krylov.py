@@ -14,6 +14,9 @@ from dcp.parallel import Array, Comm
 from dcp.progress import report_step
 
 RESTART = 60
+"""The steps after which GMRES restarts."""
+_CG_ESTIMATE_SPACING = 1.03
+"""CG estimates its singular values only when its steps have grown by this factor, as that costs their square."""
 _SLACK = 2.0
 """The callers' own safety factor covers a preconditioner that is off by this much."""
 
@@ -24,6 +27,7 @@ _raised: list[BaseException] = []
 
 @contextmanager
 def _remembering_errors() -> Iterator[None]:
+    """Note an exception of the block in `_raised`, so that `run` can raise it in place of PETSc's."""
     try:
         yield
     except BaseException as error:
@@ -31,7 +35,7 @@ def _remembering_errors() -> Iterator[None]:
         raise
 
 
-class _Shell:
+class ShellContext:
     """The context of a PETSc matrix or preconditioner that is given by its action."""
 
     def __init__(self, action: Apply) -> None:
@@ -45,8 +49,9 @@ class _Shell:
 
 
 def shell(comm: Comm, size: int, action: Apply) -> Mat:
-    """Return the square matrix with this action."""
-    matrix = in_arena(PETSc.Mat().createPython(((size, None),) * 2, _Shell(action), comm=comm))  # type: ignore[arg-type]
+    """Return a square PETSc matrix that is known only by its action. This rank has `size` of its rows."""
+    sizes = ((size, None), (size, None))
+    matrix = in_arena(PETSc.Mat().createPython(sizes, ShellContext(action), comm=comm))  # type: ignore[arg-type]
     matrix.setUp()
     return matrix
 
@@ -54,9 +59,14 @@ def shell(comm: Comm, size: int, action: Apply) -> Mat:
 def outer_solver(
     matrix: Mat, kind: str, inverse: Apply, max_steps: int, converged: Callable[[PETSc.KSP, int, float], int]
 ) -> PETSc.KSP:
-    """Return CG or GMRES, preconditioned from the left. `converged` gets the step and an estimate of the error.
+    """Return CG or GMRES, preconditioned from the left, with PETSc's options under the prefix `outer_`.
 
-    That is the preconditioned residual, enlarged where the iteration shows that the preconditioner understates it.
+    Args:
+        kind: "cg" or "gmres".
+        inverse: Applies the preconditioner.
+        converged: Gets the solver, the step and an estimate of the error, and returns one of PETSc's reasons. The
+            estimate is the preconditioned residual, enlarged where the iteration shows that the preconditioner
+            understates the error.
     """
     ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(matrix)
@@ -65,30 +75,34 @@ def outer_solver(
     if kind == "gmres":
         ksp.setGMRESRestart(RESTART)
     ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(_Shell(inverse))
+    ksp.getPC().setPythonContext(ShellContext(inverse))
     ksp.setTolerances(max_it=max_steps)
     ksp.setFromOptions()
     ksp.setComputeSingularValues(True)
-    trust, due, first = 1.0, 2.0, 1.0
+    trust = 1.0  # the share of the error that the preconditioned residual shows
+    next_estimate = 2.0  # the step at which the singular values are next looked at
+    first_residual = 1.0
 
     @_remembering_errors()
     def test(ksp: PETSc.KSP, step: int, residual: float) -> int:
-        nonlocal trust, due, first
+        nonlocal trust, next_estimate, first_residual
         poll()
         if ksp.getNormType() != PETSc.KSP.NormType.PRECONDITIONED:  # a user's option: PETSc's number is no error
-            true = ksp.buildResidual()
-            error = inverse(true.array_r)
-            true.destroy()
+            true_residual = ksp.buildResidual()
+            error = inverse(true_residual.array_r)
+            true_residual.destroy()
             residual = np.sqrt(dot(comm_of(matrix), error, error))
         if not np.isfinite(residual):
             return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
-        first = first if step else residual or 1.0
-        report_step("Krylov", step, residual=residual / first)
-        if step >= due:
-            if (least := ksp.computeExtremeSingularValues()[1]) > 0:
+        if step == 0:
+            first_residual = residual or 1.0
+        report_step("Krylov", step, residual=residual / first_residual)
+        if step >= next_estimate:
+            _, least = ksp.computeExtremeSingularValues()
+            if least > 0:
                 trust = min(trust, _SLACK * least)
-            if kind == "cg":  # it has no restarts, and the singular values cost the square of its steps
-                due = 1.03 * step
+            if kind == "cg":  # it has no restarts that would bound the cost
+                next_estimate = _CG_ESTIMATE_SPACING * step
         return converged(ksp, step, residual / trust)
 
     ksp.setConvergenceTest(test)  # type: ignore[arg-type]
@@ -96,12 +110,21 @@ def outer_solver(
 
 
 def run(ksp: PETSc.KSP, matrix: Mat, b: Array, x: Array | None = None, transpose: bool = False) -> Array:
-    """Solve with a Krylov method or a factorisation of `matrix`, starting from `x`."""
+    """Solve with a Krylov method or a factorisation of `matrix`, and return the solution.
+
+    A failure to converge raises nothing: ask `failure`.
+
+    Args:
+        x: The initial guess, which is left as it is. By default it is 0.
+    """
     solution = np.zeros(len(b)) if x is None else x.copy()
     ksp.setInitialGuessNonzero(x is not None)
     with wrapped(matrix, b, solution) as vectors:
         try:
-            (ksp.solveTranspose if transpose else ksp.solve)(*vectors)
+            if transpose:
+                ksp.solveTranspose(*vectors)
+            else:
+                ksp.solve(*vectors)
         except PETSc.Error:
             if _raised:
                 raise _raised[0] from None
@@ -118,17 +141,23 @@ def scaled_norms(comm: Comm, diagonal: Array, x: Array, residual: Array, load: A
     """
     roots = np.sqrt(np.abs(diagonal))
     scales = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > 0)
-    size, missed, given = (math.sqrt(dot(comm, v, v)) for v in (roots * x, scales * residual, scales * load))
-    return size, missed, given
+
+    def norm(vector: Array) -> float:
+        return math.sqrt(dot(comm, vector, vector))
+
+    return norm(roots * x), norm(scales * residual), norm(scales * load)
 
 
 def failure(ksp: PETSc.KSP) -> str | None:
     """Return PETSc's name for why the last solve failed, if it did."""
     reason = ksp.getConvergedReason()
-    names = (name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
-    return next(names) if reason < 0 else None  # type: ignore[operator]
+    if reason >= 0:  # type: ignore[operator]
+        return None
+    return next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
 
 
 def petsc_message(error: PETSc.Error) -> str:
     """Return the last line of PETSc's traceback, which holds the cause."""
-    return f"PETSc failed: {str(error).splitlines()[-1].split('] ', 1)[-1]}"
+    last_line = str(error).splitlines()[-1]
+    cause = last_line.split("] ", 1)[-1]  # without the rank, as in "[0] "
+    return f"PETSc failed: {cause}"

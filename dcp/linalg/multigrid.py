@@ -5,8 +5,6 @@ the first of them is upwinded, and an incomplete factorisation follows the flow 
 circles that may not do, and the factorisation gets more fill. Its memory stays linear in the unknowns.
 """
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -14,7 +12,7 @@ from dcp.errors import SolverError
 from dcp.linalg.arena import in_arena, scratch
 from dcp.linalg.krylov import failure, run, scaled_norms
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
-from dcp.linalg.petsc_options import defaults, tunes_solver, user_sets
+from dcp.linalg.petsc_options import OptionValues, defaults, tunes_solver, user_sets
 from dcp.linalg.rows import diagonal_rows, from_rows, to_rows
 from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, smallest
@@ -23,6 +21,15 @@ from dcp.progress import phase
 _MAX_STEPS = 200
 _WRONG_FROM = 1e-4
 """The relative residual at which a solve has failed, whatever PETSc reports."""
+_TOLERANCE_SLACK = 1e3
+"""With a loose tolerance, the true residual may exceed it this many times before the solve has failed."""
+_ROUND_OFF = 1e-9
+"""The share of the solution's norm that is added to the load's: on a fine mesh that may be below A x's round-off."""
+_ZERO_PIVOT = 1e-14
+"""A pivot counts as zero below this share of the least diagonal entry.
+
+PETSc's own threshold is absolute, and in SI units a whole matrix may lie below it.
+"""
 _FILLS = ((0, 30), (1, 60), (2, 100), (4, 200), (8, 2000))
 """The levels of fill that are tried with convection, and the steps that each is given."""
 _NARROW = 20
@@ -44,7 +51,7 @@ _ALONG_THE_FLOW = {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_factor_mat_
 
 
 class Multigrid:
-    """Solves to a relative `tolerance` or, if that is None, applies one cycle. The number may be changed."""
+    """Solves with a matrix or its transpose by a Krylov method with multigrid, or applies one cycle."""
 
     name = "multigrid"
 
@@ -58,18 +65,29 @@ class Multigrid:
         group: int = 1,
         relax: bool = False,
     ) -> None:
-        """`group` is the number of unknowns on a cell or facet. `relax` smooths by their blocks' Jacobi, not by ILU."""
-        self.tolerance, self.symmetric = tolerance, is_symmetric(matrix)
+        """Set up the hierarchy of the matrix and, unless it is symmetric, that of its transpose.
+
+        Args:
+            coarse_space: The prolongation from continuous linear functions, or None to coarsen the matrix itself.
+            tolerance: The relative tolerance of a solve, or None for one cycle. A number may later be changed.
+            prefix: Of the PETSc options that apply.
+            group: The number of unknowns on a cell or facet.
+            relax: Smooth by Jacobi's method on the blocks of `group` unknowns, and not by ILU.
+        """
+        self.tolerance = tolerance
+        self.symmetric = is_symmetric(matrix)
         self._diagonal = diagonal(matrix)
         self.steps = 0
-        """Of the last solve."""
-        matrices = [matrix] if self.symmetric else [matrix, in_arena(matrix.transpose(PETSc.Mat()))]
+        """The Krylov steps of the last solve."""
+        matrices = [matrix]
+        if not self.symmetric:
+            matrices.append(in_arena(matrix.transpose(PETSc.Mat())))
         self._sides = [
             _Hierarchy(each, self.symmetric, coarse_space, tolerance, prefix, group, relax) for each in matrices
         ]
 
     def update(self, matrix: Mat) -> None:
-        """Give a cycle other values in the same places. The coarse spaces, most of the set-up, stay."""
+        """Give a cycle a matrix with other values in the same places. The coarse spaces, most of the set-up, stay."""
         matrix.copy(self._sides[0].matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)  # type: ignore[arg-type]
         if not self.symmetric:
             self._sides[0].matrix.transpose(self._sides[1].matrix)
@@ -77,13 +95,16 @@ class Multigrid:
             side.update()
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        side = self._sides[int(transpose and not self.symmetric)]
+        """Solve with the matrix or its transpose, or raise `SolverError`."""
+        side = self._sides[0]
+        if transpose and not self.symmetric:
+            side = self._sides[1]
         x, self.steps = side.solve(b, self.tolerance)
         reason = failure(side.ksp)
         if reason is None and self.tolerance is not None:  # a bad preconditioner makes PETSc's own measure look small
-            size, missed, given = scaled_norms(comm_of(side.matrix), self._diagonal, x, times(side.fine, x) - b, b)
-            missed /= (given + 1e-9 * size) or 1.0  # on a fine mesh the load may be below the round-off of A x
-            reason = None if missed <= max(_WRONG_FROM, 1e3 * self.tolerance) else f"a true residual of {missed:.1e}"
+            residual = self._true_residual(side, x, b)
+            if not residual <= max(_WRONG_FROM, _TOLERANCE_SLACK * self.tolerance):
+                reason = f"a true residual of {residual:.1e}"
         if reason:
             raise SolverError(
                 f"multigrid did not solve the state equation: {reason} after {self.steps} steps. "
@@ -91,9 +112,21 @@ class Multigrid:
             )
         return x
 
+    def _true_residual(self, side: "_Hierarchy", x: Array, b: Array) -> float:
+        """Return the norm of A x − b relative to that of b, without the preconditioner."""
+        comm = comm_of(side.matrix)
+        size, residual, load = scaled_norms(comm, self._diagonal, x, times(side.fine, x) - b, b)
+        scale = load + _ROUND_OFF * size
+        return residual / (scale or 1.0)
+
 
 class _Hierarchy:
-    """The solver for one matrix."""
+    """PETSc's solver for one matrix. `Multigrid` explains the arguments.
+
+    Attributes:
+        fine: The matrix, in dense blocks if whole solves repay that. Their ILU is also the more stable.
+        coarse: The matrix that algebraic multigrid coarsens: the given one, or its projection, perhaps upwinded.
+    """
 
     def __init__(
         self,
@@ -105,56 +138,85 @@ class _Hierarchy:
         group: int,
         relax: bool,
     ) -> None:
-        comm, upwinds = comm_of(matrix), tolerance is not None and not symmetric
+        comm = comm_of(matrix)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]
-        self.matrix, self.coarse_space, self.coarse = matrix, coarse_space, matrix
-        blocks = group > 1 and tolerance is not None and not user_sets(prefix + "pc_type")
-        self.fine = _blocked(matrix, group) if blocks else matrix
-        """The same matrix, in dense blocks if whole solves repay that. Their ILU is also the more stable."""
-        self.ksp = ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
-        ksp.setOptionsPrefix(prefix or None)
-        ksp.setOperators(self.fine)
-        options: dict[str, Any] = {"ksp_type": "preonly"}
-        if tolerance is not None:
+        self.matrix = matrix
+        self.coarse_space = coarse_space
+        self.coarse = matrix
+        self._fills: list[tuple[int, int]] = []
+        """The entries of `_FILLS` that are left to try. The first is in use."""
+        whole_solves = tolerance is not None
+        in_blocks = group > 1 and whole_solves and not user_sets(prefix + "pc_type")
+        self.fine = _in_blocks(matrix, group) if in_blocks else matrix
+        self.ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
+        self.ksp.setOptionsPrefix(prefix or None)
+        self.ksp.setOperators(self.fine)
+
+        options: dict[str, object] = {"ksp_type": "preonly"}
+        if whole_solves:
             options = {"ksp_type": "cg" if symmetric else "bcgs", "ksp_max_it": _MAX_STEPS}
-        if relax and blocks and symmetric:
+        if relax and in_blocks and symmetric:
             options |= _BLOCK_JACOBI
         if coarse_space is not None:
             self.coarse = in_arena(matrix.ptap(coarse_space))
             self.coarse.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)  # type: ignore[arg-type]
-        self._fills: list[tuple[int, int]] = []
-        if upwinds:
-            self.coarse = upwinded(self.coarse, _UPWINDING)
-            narrow = matrix.getInfo()["nz_used"] <= _NARROW * group * matrix.getSize()[0]
-            self._fills = list(_FILLS[narrow:])
-            options |= {f"mg_coarse_{key}": value for key, value in _ALONG_THE_FLOW.items()} | _ALONG_THE_FLOW
-            options |= {"pc_mg_type": "kaskade", "mg_levels_sub_pc_factor_levels": self._fills[0][0]}
-        options = (_GAMG if self.coarse is matrix else self._two_levels()) | options
-        # PETSc's threshold for a zero pivot is absolute, and in SI units a whole matrix may lie below it.
-        pivot = 1e-14 * smallest(comm, np.abs(diagonal(matrix)))
+        if whole_solves and not symmetric:
+            options |= self._prepare_for_convection(group)
+        if self.coarse is matrix:
+            options = _GAMG | options
+        else:
+            options = self._add_coarse_level() | options
+        pivot = _ZERO_PIVOT * smallest(comm, np.abs(diagonal(matrix)))
         for level in ("mg_levels", "mg_coarse", "mg_coarse_mg_levels", "mg_coarse_mg_coarse"):
             options[f"{level}_sub_pc_factor_zeropivot"] = pivot
         if tunes_solver(prefix):
             self._fills.clear()
-        with defaults({prefix + key: value for key, value in options.items()}):
-            ksp.setFromOptions()
-            set_up(ksp)
-            ksp.getPC().setUpOnBlocks()
-            if self.coarse is not matrix and ksp.getPC().getType() == "mg":
-                set_up(ksp.getPC().getMGCoarseSolve())
-                ksp.getPC().getMGCoarseSolve().getPC().setUpOnBlocks()
+        self._set_up(_prefixed(prefix, options))
         self._users_tolerance = user_sets(prefix + "ksp_rtol")
 
-    def _two_levels(self) -> dict[str, Any]:
+    def _prepare_for_convection(self, group: int) -> dict[str, object]:
+        """Upwind the coarse matrix, choose the levels of fill, and return the options that follow the flow."""
+        self.coarse = upwinded(self.coarse, _UPWINDING)
+        narrow = self.matrix.getInfo()["nz_used"] <= _NARROW * group * self.matrix.getSize()[0]
+        self._fills = list(_FILLS[1:] if narrow else _FILLS)
+        first_fill, _ = self._fills[0]
+        return {
+            **_prefixed("mg_coarse_", _ALONG_THE_FLOW),
+            **_ALONG_THE_FLOW,
+            "pc_mg_type": "kaskade",
+            "mg_levels_sub_pc_factor_levels": first_fill,
+        }
+
+    def _add_coarse_level(self) -> dict[str, object]:
         """Put the coarse matrix below the fine one, and return the options for that."""
-        pc, comm, size = self.ksp.getPC(), comm_of(self.matrix), self.matrix.getLocalSize()[0]
+        pc = self.ksp.getPC()
         pc.setType("mg")
         pc.setMGLevels(2)
-        pc.setMGInterpolation(1, self.coarse_space or from_rows(comm, diagonal_rows(comm, np.ones(size)), size))
+        prolongation = self.coarse_space
+        if not prolongation:
+            comm = comm_of(self.matrix)
+            size = self.matrix.getLocalSize()[0]
+            prolongation = from_rows(comm, diagonal_rows(comm, np.ones(size)), size)
+        pc.setMGInterpolation(1, prolongation)
         pc.getMGCoarseSolve().setOperators(self.coarse)
-        options = {f"mg_coarse_{key}": value for key, value in _GAMG.items()} | {"mg_coarse_ksp_type": "preonly"}
-        options |= {key: value for key, value in _GAMG.items() if key.startswith("mg_levels")}
-        return options | {"mg_levels_pc_type": "bjacobi"}  # ILU: a cell's unknowns are too strongly coupled for SOR
+        smoother = {key: value for key, value in _GAMG.items() if key.startswith("mg_levels")}
+        return {
+            **_prefixed("mg_coarse_", _GAMG),
+            "mg_coarse_ksp_type": "preonly",
+            **smoother,
+            "mg_levels_pc_type": "bjacobi",  # ILU: a cell's unknowns are too strongly coupled for SOR
+        }
+
+    def _set_up(self, options: OptionValues) -> None:
+        """Set up all levels while the options hold. PETSc would put off some of that until the first solve."""
+        with defaults(options):
+            self.ksp.setFromOptions()
+            set_up(self.ksp)
+            pc = self.ksp.getPC()
+            pc.setUpOnBlocks()
+            if self.coarse is not self.matrix and pc.getType() == "mg":
+                set_up(pc.getMGCoarseSolve())
+                pc.getMGCoarseSolve().getPC().setUpOnBlocks()
 
     def update(self) -> None:
         """Follow a change of the matrix's values."""
@@ -163,18 +225,28 @@ class _Hierarchy:
 
     def solve(self, b: Array, tolerance: float | None) -> tuple[Array, int]:
         """Return the solution and the steps taken. Fill that a solve has needed stays for the next ones."""
+        if self._users_tolerance:
+            tolerance = None
         steps = 0
         while True:
-            most = self._fills[0][1] if self._fills else None
-            self.ksp.setTolerances(rtol=None if self._users_tolerance else tolerance, max_it=most)
-            x, steps = run(self.ksp, self.matrix, b), steps + self.ksp.getIterationNumber()
+            max_steps = self._fills[0][1] if self._fills else None
+            self.ksp.setTolerances(rtol=tolerance, max_it=max_steps)
+            x = run(self.ksp, self.matrix, b)
+            steps += self.ksp.getIterationNumber()
             if len(self._fills) < 2 or not failure(self.ksp):
                 return x, steps
             del self._fills[0]
-            self.ksp.getPC().getMGSmoother(1).getPC().getBJacobiSubKSP()[0].getPC().setFactorLevels(self._fills[0][0])
+            fill, _ = self._fills[0]
+            smoother = self.ksp.getPC().getMGSmoother(1).getPC()
+            smoother.getBJacobiSubKSP()[0].getPC().setFactorLevels(fill)
 
 
-def _blocked(matrix: Mat, group: int) -> Mat:
+def _prefixed(prefix: str, options: OptionValues) -> dict[str, object]:
+    return {prefix + key: value for key, value in options.items()}
+
+
+def _in_blocks(matrix: Mat, group: int) -> Mat:
+    """Return a copy of the matrix that is stored in dense blocks of `group` rows and columns."""
     matrix.setBlockSize(group)
     return in_arena(matrix.convert("baij", PETSc.Mat()))
 
@@ -184,7 +256,8 @@ def upwinded(matrix: Mat, share: float) -> Mat:
 
     The row sums stay. With a `share` of 1, convection makes no entry off the diagonal positive.
     """
-    comm, rows = comm_of(matrix), to_rows(matrix)
+    comm = comm_of(matrix)
+    rows = to_rows(matrix)
     with scratch():
         mirrored = to_rows(in_arena(matrix.transpose(PETSc.Mat())))
     added = (share * abs(rows - mirrored) + (rows + mirrored).minimum(0)).maximum(0) / 2

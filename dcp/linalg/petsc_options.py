@@ -8,10 +8,12 @@ from petsc4py import PETSc
 
 from dcp.errors import warn
 
+type OptionValues = Mapping[str, Any]  # by name. petsc4py takes a string, a number, a Boolean or None
+
 
 @contextmanager
-def defaults(values: Mapping[str, Any]) -> Iterator[None]:
-    """Set those options that the user has not set."""
+def defaults(values: OptionValues) -> Iterator[None]:
+    """Set those of the options that the user has not set, for the duration of the block."""
     database = PETSc.Options()
     added = [key for key in values if not database.hasName(key)]
     for key in added:
@@ -24,7 +26,7 @@ def defaults(values: Mapping[str, Any]) -> Iterator[None]:
 
 
 @contextmanager
-def user_options(values: Mapping[str, Any], quiet: bool = False) -> Iterator[None]:
+def user_options(values: OptionValues, quiet: bool = False) -> Iterator[None]:
     """Set a problem's options over those of PETSC_OPTIONS, and unless `quiet` warn of any that nothing reads."""
     database = PETSc.Options()
     values = {key.lstrip("-"): value for key, value in values.items()}
@@ -33,7 +35,8 @@ def user_options(values: Mapping[str, Any], quiet: bool = False) -> Iterator[Non
         database.setValue(key, value)
     try:
         yield
-        if not quiet and (unused := [key for key in values if not database.used(key)]):
+        unused = [key for key in values if not database.used(key)]
+        if unused and not quiet:
             warn(f"solver.petsc: no solver read {', '.join(unused)}. Check the spelling and the prefix.")
     finally:
         for key in values:

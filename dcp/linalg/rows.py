@@ -3,9 +3,9 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -18,10 +18,13 @@ from dcp.runtime import WIDER_INDICES, largest_index
 type Rows = sparse.csr_array  # this rank's rows, with global column numbers
 
 
-def index_type(comm: Comm, height: int, width: int, entries: int) -> Any:
+def index_type(comm: Comm, height: int, width: int, entries: int) -> DTypeLike:
     """Return PETSc's integer type, or refuse a matrix that it cannot number: a cast would wrap around silently.
 
-    `height` and `entries` are this rank's, and `width` is the whole matrix's.
+    Args:
+        height: This rank's number of rows.
+        width: The whole matrix's number of columns.
+        entries: This rank's number of entries.
     """
     size = max(int(total(comm, height)), width)
     most_entries = int(largest(comm, entries))
@@ -39,7 +42,12 @@ def index_type(comm: Comm, height: int, width: int, entries: int) -> Any:
 
 
 def from_rows(comm: Comm, rows: Rows, local_columns: int) -> PETSc.Mat:
-    """Return the distributed matrix with these rows, of whose columns this rank owns `local_columns`."""
+    """Return the distributed matrix with these rows. It belongs to the active arena.
+
+    Args:
+        rows: On one rank the matrix shares their arrays, so they must not be changed afterwards.
+        local_columns: The number of columns that this rank owns.
+    """
     rows = sparse.csr_array(rows)
     rows.sort_indices()
     sizes = ((rows.shape[0], None), (local_columns, rows.shape[1]))
@@ -52,11 +60,18 @@ def from_rows(comm: Comm, rows: Rows, local_columns: int) -> PETSc.Mat:
 
 def to_rows(matrix: PETSc.Mat) -> Rows:
     """Return a copy of this rank's rows, for SciPy."""
-    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
+    starts, columns, values = matrix.getValuesCSR()
+    return sparse.csr_array((values, columns, starts), shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))
 
 
 def dense_rows(values: Array, columns: Array, width: int) -> Rows:
-    """Return sparse rows from equally many entries a row, without the zeros."""
+    """Return sparse rows from equally many entries a row, without the zeros.
+
+    Args:
+        values: The entries, row by row.
+        columns: The global column of each entry. It may be negative where the value is 0.
+        width: The whole matrix's number of columns.
+    """
     starts = np.arange(len(values) + 1) * values.shape[1]
     rows = sparse.csr_array((values.flatten(), np.maximum(columns, 0).ravel(), starts), shape=(len(values), width))
     rows.eliminate_zeros()
@@ -77,22 +92,36 @@ def diagonal_rows(comm: Comm, values: Array) -> Rows:
 def stack(
     comm: Comm, blocks: Sequence[Sequence[Rows | None]], heights: Sequence[int], widths: Sequence[int]
 ) -> PETSc.Mat:
-    """Join blocks into one matrix. A rank's share of a vector is its shares of the blocks, one after the other."""
+    """Join blocks into one matrix. A rank's share of a vector is its shares of the blocks, one after the other.
+
+    Args:
+        blocks: Row by row, with None for a block of zeros.
+        heights: The rows that this rank owns of each row of blocks.
+        widths: The columns that this rank owns of each column of blocks.
+    """
     if len(heights) == len(widths) == 1 and blocks[0][0] is not None:
         return from_rows(comm, blocks[0][0], widths[0])
-    shares = np.array(comm.allgather(list(widths)))
-    new_starts = (np.cumsum(shares) - shares.ravel()).reshape(shares.shape)
-    old_starts = np.cumsum(shares, axis=0) - shares
-    shifts, lines = new_starts - old_starts, []
+    shares = np.array(comm.allgather(list(widths)))  # by rank, and by column of blocks
+    joined_starts = (np.cumsum(shares) - shares.ravel()).reshape(shares.shape)
+    block_starts = np.cumsum(shares, axis=0) - shares
+    shifts = joined_starts - block_starts
+    width = int(shares.sum())
+    joined_rows = []
     for row, height in zip(blocks, heights, strict=True):
-        terms, shape = [], (height, int(shares.sum()))
+        terms = []
         for j, block in enumerate(row):
-            if block is not None:
-                owners = np.searchsorted(old_starts[:, j], block.indices, side="right") - 1 if comm.size > 1 else 0
-                columns = block.indices + shifts[owners, j].astype(narrowest_index(shape[1]))
-                terms.append(sparse.csr_array((block.data, columns, block.indptr), shape=shape))
-        lines.append(functools.reduce(operator.add, terms) if terms else sparse.csr_array(shape))
-    return from_rows(comm, sparse.vstack(lines, format="csr"), sum(widths))
+            if block is None:
+                continue
+            owners: Array | int = 0
+            if comm.size > 1:
+                owners = np.searchsorted(block_starts[:, j], block.indices, side="right") - 1
+            columns = block.indices + shifts[owners, j].astype(narrowest_index(width))
+            terms.append(sparse.csr_array((block.data, columns, block.indptr), shape=(height, width)))
+        if terms:
+            joined_rows.append(functools.reduce(operator.add, terms))
+        else:
+            joined_rows.append(sparse.csr_array((height, width)))
+    return from_rows(comm, sparse.vstack(joined_rows, format="csr"), sum(widths))
 
 
 def block_diagonal(comm: Comm, blocks: Sequence[Rows]) -> PETSc.Mat:
@@ -103,11 +132,14 @@ def block_diagonal(comm: Comm, blocks: Sequence[Rows]) -> PETSc.Mat:
 
 
 def along_diagonal(comm: Comm, blocks: Sequence[Rows]) -> Rows:
-    """Join many square blocks of one size, as `block_diagonal` does a few."""
-    count, height = len(blocks), blocks[0].shape[0]
-    starts, ends = offsets(comm, height), np.cumsum([0, *(block.nnz for block in blocks)])
+    """Return the rows of a block diagonal matrix with many square blocks of one size, numbered as by `stack`."""
+    count = len(blocks)
+    height = blocks[0].shape[0]
+    starts = offsets(comm, height)
+    ends = np.cumsum([0, *(block.nnz for block in blocks)])
     index = index_type(comm, count * height, count * starts[-1], ends[-1])
-    columns, pointers = np.empty(ends[-1], dtype=index), np.zeros(count * height + 1, dtype=index)
+    columns = np.empty(ends[-1], dtype=index)
+    pointers = np.zeros(count * height + 1, dtype=index)
     for i, block in enumerate(blocks):
         owners = np.searchsorted(starts, block.indices, side="right") - 1
         columns[ends[i] : ends[i + 1]] = block.indices + (count - 1) * starts[owners] + i * np.diff(starts)[owners]
@@ -119,4 +151,6 @@ def along_diagonal(comm: Comm, blocks: Sequence[Rows]) -> Rows:
 def own_diagonal(comm: Comm, rows: Rows) -> Array:
     """Return this rank's share of a square matrix's diagonal."""
     start = offsets(comm, rows.shape[0])[comm.rank]
-    return rows.diagonal(start) if rows.shape[0] else np.empty(0)
+    if not rows.shape[0]:
+        return np.empty(0)
+    return rows.diagonal(start)

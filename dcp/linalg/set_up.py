@@ -20,12 +20,13 @@ def _petsc() -> ctypes.CDLL | None:
     return library if hasattr(library, "KSPSetUp") and hasattr(library, "PetscErrorMessage") else None
 
 
-class _Failure(PETSc.Error):
+class SetUpError(PETSc.Error):
     """PETSc's error with its cause, which petsc4py adds only in its own calls."""
 
     def __init__(self, library: ctypes.CDLL, code: int) -> None:
         super().__init__(code)
-        general, specific = ctypes.c_char_p(), ctypes.c_char_p()
+        general = ctypes.c_char_p()
+        specific = ctypes.c_char_p()
         library.PetscErrorMessage(code, ctypes.byref(general), ctypes.byref(specific))
         self.cause = (specific.value or general.value or b"").decode(errors="replace").strip()
 
@@ -34,7 +35,7 @@ class _Failure(PETSc.Error):
 
 
 def set_up(ksp: PETSc.KSP) -> None:
-    """Do what `ksp.setUp()` does."""
+    """Do what `ksp.setUp()` does, without holding the interpreter's lock."""
     library = _petsc()
     if library is None:
         ksp.setUp()
@@ -47,4 +48,4 @@ def set_up(ksp: PETSc.KSP) -> None:
         if collecting:
             gc.enable()
     if code:
-        raise _Failure(library, code)
+        raise SetUpError(library, code)

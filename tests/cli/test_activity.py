@@ -238,7 +238,7 @@ def test_a_failed_set_up_keeps_its_cause():
     ksp.setOperators(matrix)
     ksp.getPC().setType("lu")
     ksp.getPC().setFactorSolverType("nonesuch")
-    with pytest.raises(set_up._Failure) as raised:  # petsc4py's own error would mean that other threads had stood still
+    with pytest.raises(set_up.SetUpError) as raised:  # petsc4py's own error would mean that other threads stood still
         set_up.set_up(ksp)
     assert "Could not locate solver type nonesuch" in petsc_message(raised.value)
     assert gc.isenabled()
