@@ -5,7 +5,6 @@ import functools
 import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -34,6 +33,7 @@ type Compiled = list[fem.Form]  # the terms of a sum
 _MOST_PARTS = 8
 """A form over more parts is compiled part by part. Forty like heaters then compile one small form."""
 _MOST_KEPT = 200
+"""An assembler that keeps forms forgets the least recently used beyond this many."""
 _NOISE = 4e-15
 """What round-off leaves of a cancellation. The state's matrix is too ill-conditioned to drop more."""
 
@@ -57,8 +57,10 @@ def assign(target: fem.Function, owned: Array) -> None:
 
 
 def vanishes(form: Form) -> bool:
-    """Tell whether a form is zero by its very shape."""
-    return not isinstance(form, ufl.Form) or all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
+    """Tell whether a form is symbolically zero: the number 0, or a form whose integrands are all UFL's zero."""
+    if not isinstance(form, ufl.Form):
+        return True
+    return all(isinstance(integral.integrand(), ufl.classes.Zero) for integral in form.integrals())
 
 
 class Assembler:
@@ -71,17 +73,24 @@ class Assembler:
 
     def __init__(self, domain: Domain, cylindrical: bool = False, keeps_forms: bool = False) -> None:
         make_room(domain.comm)
+        self.domain = domain
+        self.comm = domain.comm
+        self.cylindrical = cylindrical
         self.keeps_forms = keeps_forms
+        self.extra_degree = 0
+        """What the cells' maps and the radius add to the degree of an integrand."""
+        if not domain.affine:
+            self.extra_degree += 2
+        if cylindrical:
+            self.extra_degree += 1
         self._cellwise: dict[int, fem.FunctionSpace] = {}
+        """The spaces of piecewise constants that `by_cell` has kept, by their number of components."""
         self._kept: dict[object, tuple[Form, Compiled]] = {}
         """The compiled forms by their `_identity`, from the least to the most recently used."""
-        self.domain, self.comm, self.cylindrical = domain, domain.comm, cylindrical
-        self.extra_degree = 2 * (not domain.affine) + cylindrical
-        """What the cells' maps and the radius add to the degree of an integrand."""
         self._entity_maps: WeakKeyDictionary[ufl.Mesh, EntityMap] = WeakKeyDictionary()
         """A map goes with its submesh, whose communicators it would otherwise hold."""
         self._shared_meshes: dict[Hashable, tuple[Mesh, Array]] = {}
-        self._zeros: dict[tuple[Mesh, Any], fem.Function] = {}
+        self._zeros: dict[tuple[Mesh, ufl.AbstractFiniteElement], fem.Function] = {}
 
     def add_submesh(self, mesh: Mesh, entity_map: EntityMap) -> None:
         """Let forms hold functions that live on this submesh."""
@@ -102,7 +111,7 @@ class Assembler:
             self._shared_meshes[key] = self.mesh_of(part())
         return self._shared_meshes[key]
 
-    def zero(self, mesh: Mesh, finite_element: Any) -> fem.Function:
+    def zero(self, mesh: Mesh, finite_element: ufl.AbstractFiniteElement) -> fem.Function:
         """Return the function 0 with this element, the same one each time. Do not change it.
 
         Its copies share its space and its communicators, so there can be any number of them.
@@ -131,17 +140,21 @@ class Assembler:
         if not self.keeps_forms:
             return self._compile_terms(form)
         key = _identity(form)
-        if key not in self._kept:
+        if key in self._kept:
+            self._kept[key] = self._kept.pop(key)  # to the end, as the most recently used
+        else:
             make_room(self.comm)  # a kept form holds its function spaces
-        self._kept[key] = self._kept.pop(key) if key in self._kept else (form, self._compile_terms(form))
+            self._kept[key] = (form, self._compile_terms(form))
         if len(self._kept) > _MOST_KEPT:
             del self._kept[next(iter(self._kept))]
         return self._kept[key][1]
 
     def _compile_terms(self, form: ufl.Form) -> Compiled:
-        terms = [form]
-        if len(parts := parts_in(form)) > _MOST_PARTS:
-            terms = [ufl.Form([i for i in form.integrals() if i.subdomain_data() is part]) for part in parts]
+        """Compile a form whole or, if it covers many parts, part by part."""
+        parts = parts_in(form)
+        if len(parts) <= _MOST_PARTS:
+            return [self._compile_term(form)]
+        terms = [ufl.Form([each for each in form.integrals() if each.subdomain_data() is part]) for part in parts]
         return [self._compile_term(term) for term in terms]
 
     def _compile_term(self, form: ufl.Form) -> fem.Form:
@@ -153,11 +166,13 @@ class Assembler:
 
     def scalar(self, form: Form) -> float:
         """Return a functional's value."""
-        return sum((self.comm.allreduce(float(fem.assemble_scalar(term).real)) for term in self.compile(form)), 0.0)
+        values = (self.comm.allreduce(float(fem.assemble_scalar(term).real)) for term in self.compile(form))
+        return sum(values, 0.0)
 
     def vector(self, form: Form, space: fem.FunctionSpace) -> Array:
         """Return the entries of a linear form's vector that this rank owns."""
-        if not (terms := self.compile(form)):
+        terms = self.compile(form)
+        if not terms:
             return np.zeros(owned_size(space))
         vector = fem.assemble_vector(terms[0])
         for term in terms[1:]:
@@ -171,7 +186,8 @@ class Assembler:
 
     def entries(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows | Blocks:
         """Return the owned rows as they are assembled: in dense blocks, if both spaces are discontinuous."""
-        shape, compiled = (owned_size(test_space), trial_space.dofmap.index_map.size_global), self.compile(form)
+        shape = (owned_size(test_space), trial_space.dofmap.index_map.size_global)
+        compiled = self.compile(form)
         if not compiled:
             return sparse.csr_array(shape)
         in_blocks = has_blocks(test_space) and has_blocks(trial_space)
@@ -203,18 +219,29 @@ class Assembler:
 
     def by_cell(self, functionals: Mapping[str, Form]) -> dict[str, Array]:
         """Return each functional's share on each owned cell. An interior facet gives half to either side."""
-        domain = self.domain
-        if (space := self._cellwise.get(len(functionals))) is None:
-            space = fem.functionspace(domain.mesh, element("DG", domain.cell_type, 0, shape=(len(functionals),)))
-            if self.keeps_forms:  # a kept form is recognised only with the same space
-                self._cellwise[len(functionals)] = space
-        marks, integrals = ufl.TestFunction(space), []
+        space = self._piecewise_constants(len(functionals))
+        test = ufl.TestFunction(space)
+        integrals = []
         for i, functional in enumerate(functionals.values()):
-            for integral in () if vanishes(functional) else functional.integrals():
-                mark = ufl.avg(marks[i]) if integral.integral_type() == "interior_facet" else marks[i]
-                integrals.append(integral.reconstruct(integral.integrand() * mark))
+            if vanishes(functional):
+                continue
+            for integral in functional.integrals():
+                weight = test[i]
+                if integral.integral_type() == "interior_facet":
+                    weight = ufl.avg(weight)
+                integrals.append(integral.reconstruct(integral.integrand() * weight))
         shares = self.vector(ufl.Form(integrals), space).reshape(-1, len(functionals))
-        return dict(zip(functionals, shares[space.dofmap.list[: domain.owned_cells, 0]].T, strict=True))
+        in_order_of_cells = shares[space.dofmap.list[: self.domain.owned_cells, 0]]
+        return dict(zip(functionals, in_order_of_cells.T, strict=True))
+
+    def _piecewise_constants(self, components: int) -> fem.FunctionSpace:
+        """Return the space of vectors that are constant on each cell."""
+        if components in self._cellwise:
+            return self._cellwise[components]
+        space = fem.functionspace(self.domain.mesh, element("DG", self.domain.cell_type, 0, shape=(components,)))
+        if self.keeps_forms:  # a kept form is recognised only with the same space
+            self._cellwise[components] = space
+        return space
 
     def nodal(self, expression: Expr, space: fem.FunctionSpace, at_nodes: Measure) -> Array:
         """Return an expression's values at the owned nodes that the measure `at_nodes` reaches, and NaN elsewhere.
@@ -240,10 +267,14 @@ def _identity(form: ufl.Form) -> object:
 
 
 def drop_round_off(rows: Rows) -> Rows:
-    """Remove the entries that are round-off beside their row's largest. Factorisations pay for every stored entry."""
+    """Remove, in place, the entries that are round-off beside their row's largest, and return the matrix.
+
+    Factorisations pay for every stored entry.
+    """
     for some in chunks(rows.shape[0], rows.nnz // max(rows.shape[0], 1)):
         starts = rows.indptr[some.start : some.stop + 1]
-        values, counts = rows.data[starts[0] : starts[-1]], np.diff(starts)
+        values = rows.data[starts[0] : starts[-1]]
+        counts = np.diff(starts)
         sizes = np.abs(values)
         largest = np.maximum.reduceat(sizes, starts[:-1][counts > 0] - starts[0])
         values *= sizes >= np.repeat(_NOISE * largest, counts[counts > 0])
@@ -252,4 +283,6 @@ def drop_round_off(rows: Rows) -> Rows:
 
 def joined(parts: Sequence[Array]) -> Array:
     """Return the arrays one after the other. If there is only one, it is returned itself, and not copied."""
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate(parts)

@@ -21,7 +21,7 @@ from dcp.parallel import Array, Comm, anywhere
 from dcp.shortcuts import Shortcut
 
 IN_BLOCKS = Shortcut("assemble in dense blocks")
-_NUMBERS = {fem.IntegralType.cell: 1, fem.IntegralType.exterior_facet: 2, fem.IntegralType.interior_facet: 4}
+_NUMBERS_PER_ENTITY = {fem.IntegralType.cell: 1, fem.IntegralType.exterior_facet: 2, fem.IntegralType.interior_facet: 4}
 """How many numbers name an entity: its cell, then its facet there, then the same for the other side."""
 
 
@@ -31,7 +31,9 @@ class _Batch(NamedTuple):
     form: fem.Form
     kind: fem.IntegralType
     kernel: int
+    """The address of the C function that tabulates the integral's tensor."""
     entities: Array
+    """A row of `_NUMBERS_PER_ENTITY` for each entity."""
     coefficients: Array
     """As DOLFINx packs them: a row for each side of each entity."""
 
@@ -45,8 +47,11 @@ def has_blocks(space: fem.FunctionSpace) -> bool:
 def assemble_blocks(
     comm: Comm, terms: list[fem.Form], spaces: tuple[fem.FunctionSpace, ...], maps: Mapping[ufl.Mesh, EntityMap]
 ) -> Blocks:
-    """Return the owned rows of a sum of forms. `spaces` are those of the test and the trial function.
+    """Return the owned rows of a sum of forms.
 
+    Args:
+        spaces: Those of the test and the trial function.
+        maps: From each submesh to the mesh that the forms are integrated over.
     Raises:
         ShortcutClosed: If this DOLFINx does not have the inner parts that are used here.
     """
@@ -54,35 +59,43 @@ def assemble_blocks(
     with IN_BLOCKS.tried(comm):
         batches = [batch for term in terms for batch in _batches(term)]
         numbers = [_block_numbers(space, maps.get(space.mesh.ufl_domain()), terms[0]) for space in spaces]
+    test_numbers, trial_numbers = numbers
     places: list[Places] = []
     for batch in batches:
-        rows, columns = (own[_supports(batch, space)] for own, space in zip(numbers, spaces, strict=True))
+        rows = test_numbers[_supports(batch, test)]
+        columns = trial_numbers[_supports(batch, trial)]
         places.append((rows[:, :, None], columns[:, None]))
     shape = test.dofmap.index_map.size_local, trial.dofmap.index_map.size_global
     total = BlockSum(comm, places, shape, (test.dofmap.list.shape[1], trial.dofmap.list.shape[1]))
     if anywhere(comm, total.data.size > np.iinfo(np.int32).max):
         raise InputError("a matrix has more entries on one rank than DOLFINx's indices can number. Start more ranks.")
     with IN_BLOCKS.tried(comm):
-        for batch, own in zip(batches, places, strict=True):
-            _add(batch, total.slots(own), total.data)
+        for batch, batch_places in zip(batches, places, strict=True):
+            _add(batch, total.slots(batch_places), total.data)
     return total.finished()
 
 
 def _batches(form: fem.Form) -> Iterator[_Batch]:
     """Yield the entities of each of the form's integrals, grouped by their facet's number in the first cell."""
-    code, ffi = form.ufcx_form, form.module.ffi  # type: ignore[union-attr]
+    code = form.ufcx_form
+    ffi = form.module.ffi  # type: ignore[union-attr]
     packed = fem.pack_coefficients(form)
-    for kind, count in _NUMBERS.items():
+    for kind, count in _NUMBERS_PER_ENTITY.items():
         for i in range(form.num_integrals(kind, 0)):
             integral = code.form_integrals[code.form_integral_offsets[kind.value] + i]
             kernel = int(ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
             entities = form._cpp_object.domains(kind, i).reshape(-1, count)
             values = packed[kind, i]  # type: ignore[call-overload]
-            facets = entities[:, 1] if count > 1 else np.zeros(len(entities), int)
+            if kind == fem.IntegralType.cell:
+                facets = np.zeros(len(entities), int)
+            else:
+                facets = entities[:, 1]
             for facet in np.flatnonzero(np.bincount(facets)):
                 chosen = np.flatnonzero(facets == facet)
-                own = values.reshape(len(entities), -1)[chosen].reshape(-1, values.shape[1]) if values.size else values
-                yield _Batch(form, kind, kernel, entities[chosen], own)
+                coefficients = values
+                if values.size:
+                    coefficients = values.reshape(len(entities), -1)[chosen].reshape(-1, values.shape[1])
+                yield _Batch(form, kind, kernel, entities[chosen], coefficients)
 
 
 def _block_numbers(space: fem.FunctionSpace, to_parent: EntityMap | None, form: fem.Form) -> Array:
@@ -91,7 +104,7 @@ def _block_numbers(space: fem.FunctionSpace, to_parent: EntityMap | None, form: 
     numbers = global_numbers(space.dofmap.index_map)[dofs[:, 0]] // dofs.shape[1]
     if to_parent is None or form.mesh is space.mesh._cpp_object:
         return numbers
-    parents = to_parent.sub_topology_to_topology(np.arange(len(dofs), dtype=np.int32), False)
+    parents = to_parent.sub_topology_to_topology(np.arange(len(dofs), dtype=np.int32), inverse=False)
     table = np.full(parents.max(initial=-1) + 1, -1)
     table[parents] = numbers
     return table
@@ -99,7 +112,8 @@ def _block_numbers(space: fem.FunctionSpace, to_parent: EntityMap | None, form: 
 
 def _supports(batch: _Batch, space: fem.FunctionSpace) -> Array:
     """Return the cell, or the facet, on which the space's functions live, for each side of each entity."""
-    cells, topology = batch.entities[:, ::2], batch.form.mesh.topology
+    cells = batch.entities[:, ::2]
+    topology = batch.form.mesh.topology
     if space.mesh.topology.dim == topology.dim:
         return cells
     facets = topology.connectivity(topology.dim, topology.dim - 1)
@@ -107,28 +121,49 @@ def _supports(batch: _Batch, space: fem.FunctionSpace) -> Array:
 
 
 def _add(batch: _Batch, slots: Array, data: Array) -> None:
-    """Add the tensors to the blocks `slots` (entity, test side, trial side) of `data`.
+    """Run a batch's kernel, and add its tensors to a matrix's blocks.
 
     On an inner facet the first cell takes the whole tensor, and DOLFINx adds zeros for the second.
+
+    Args:
+        slots: The blocks that the tensors go to, in the shape (entity, test side, trial side).
+        data: All the matrix's blocks.
     """
-    mesh, (count, m, n) = batch.form.mesh, data.shape
-    cells = mesh.topology.index_map(mesh.topology.dim)
-    rows = m * slots.astype(np.int32)[:, :, None] + np.arange(m, dtype=np.int32)[:, None]
-    table = np.zeros((cells.size_local + cells.num_ghosts, rows[0].size), np.int32)
-    table[batch.entities[:, 0]] = rows.reshape(len(rows), -1)
-    points = np.zeros((table.shape[1], mesh.topology.dim))
-    element = quadrature_element(mesh.topology.cell_type.name, (n,), points=points, weights=np.ones(len(points)))
-    element = fem.finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
-    layout, indices = cpp.fem.create_element_dof_layout(element, []), cpp.common.IndexMap(MPI.COMM_SELF, count * m)
-    dofmap = cpp.fem.DofMap(layout, indices, n, cpp.graph.AdjacencyList_int32(table), n)
+    space = _space_of_entries(batch, slots, data.shape)
     linear = cpp.fem.Form_float64(
-        [cpp.fem.FunctionSpace_float64(mesh, element, dofmap)],
+        [space],
         {batch.kind: [(0, batch.kernel, batch.entities.ravel(), np.empty(0, np.int8))]},
         [],
         [],
         batch.form._cpp_object.needs_facet_permutations,
         [],
-        mesh,
+        batch.form.mesh,
     )
+    constants = fem.pack_constants(batch.form)
     coefficients = {(batch.kind, 0): batch.coefficients}
-    fem.assemble_vector(data.reshape(-1), fem.Form(linear), fem.pack_constants(batch.form), coefficients)  # type: ignore[arg-type, call-arg]
+    fem.assemble_vector(data.reshape(-1), fem.Form(linear), constants, coefficients)  # type: ignore[arg-type, call-arg]
+
+
+def _space_of_entries(batch: _Batch, slots: Array, shape: tuple[int, ...]) -> "cpp.fem.FunctionSpace_float64":
+    """Return a function space whose coefficients are the entries of a matrix's blocks.
+
+    Each row of a block is one of its nodes, and a cell's nodes are the rows that its tensor adds to.
+
+    Args:
+        slots: The blocks that the tensors go to, in the shape (entity, test side, trial side).
+        shape: The number of the matrix's blocks, and the height and width of one.
+    """
+    mesh = batch.form.mesh
+    count, height, width = shape
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    rows = height * slots.astype(np.int32)[:, :, None] + np.arange(height, dtype=np.int32)[:, None]
+    nodes = np.zeros((cells.size_local + cells.num_ghosts, rows[0].size), np.int32)
+    nodes[batch.entities[:, 0]] = rows.reshape(len(rows), -1)
+
+    points = np.zeros((nodes.shape[1], mesh.topology.dim))  # only their number matters
+    described = quadrature_element(mesh.topology.cell_type.name, (width,), points=points, weights=np.ones(len(points)))
+    element = fem.finiteelement(mesh.topology.cell_type, described, np.float64)._cpp_object
+    layout = cpp.fem.create_element_dof_layout(element, [])
+    index_map = cpp.common.IndexMap(MPI.COMM_SELF, count * height)
+    dofmap = cpp.fem.DofMap(layout, index_map, width, cpp.graph.AdjacencyList_int32(nodes), width)
+    return cpp.fem.FunctionSpace_float64(mesh, element, dofmap)

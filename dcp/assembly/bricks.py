@@ -42,7 +42,8 @@ def gauss_rule(dimension: int, count: int) -> CubeRule:
 def cell_rule(cell_type: basix.CellType, degree: int) -> CubeRule:
     """Return the rule with which forms of this degree are assembled on a cell, in the coordinates of its brick."""
     points, weights = basix.make_quadrature(cell_type, degree)
-    points, weights = np.array(points), np.array(weights)
+    points = np.array(points)
+    weights = np.array(weights)
     if cell_type in _SIMPLEX_CORNERS:
         points += _INWARD * (1 / (points.shape[1] + 1) - points)
         widths = 1 - (np.cumsum(points[:, ::-1], axis=1)[:, ::-1] - points)  # of the simplex along each axis
@@ -170,7 +171,8 @@ class PartBricks:
         return len(self._entities)
 
     def __getitem__(self, chosen: Array) -> Bricks:
-        domain, entities = self.part.domain, self._entities[chosen]
+        domain = self.part.domain
+        entities = self._entities[chosen]
         fixed = {"t": np.full(len(entities), self.time)}
         if self.part.on_boundary:
             vertices = domain.boundary_corners[entities]

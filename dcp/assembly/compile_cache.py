@@ -23,8 +23,9 @@ import ffcx.options
 import numpy as np
 import ufl
 from dolfinx import fem, jit
-from dolfinx.mesh import EntityMap
+from dolfinx.mesh import EntityMap, Mesh
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from dcp.assembly.kernels import Item, Library, build, load, supplied
 from dcp.errors import DcpError, InputError
@@ -44,6 +45,7 @@ _COMPILER_OPTIONS = {
     "sum_factorization": False,
 }
 _ABANDONED_AFTER = 24 * 3600
+"""The age, in seconds, at which a draft is taken for what a killed compilation has left."""
 _seconds = 0.0
 
 
@@ -58,7 +60,7 @@ class Constant(fem.Constant):
     UFL orders a sum's constants by their repr, so a form would compile anew when their count passes 9, 99, and so on.
     """
 
-    def __init__(self, mesh: Any, value: Any) -> None:
+    def __init__(self, mesh: Mesh | ufl.Mesh, value: ArrayLike) -> None:
         super().__init__(mesh, np.asarray(value, dtype=np.float64))
         self._repr = f"Constant({self.count():020})"
 
@@ -95,7 +97,8 @@ def _with_kernels[T](comm: Comm, item: Item, detail: bytes, make: Callable[..., 
         except SIGNS_OF_CHANGE as error:
             cause = repr(error)
     # A folder for each process, as a killed or a concurrent job could block a shared one.
-    options = {"cache_dir": _own_folder().name, "cffi_extra_compile_args": _options()[1]}
+    _, flags = _options()
+    options = {"cache_dir": _own_folder().name, "cffi_extra_compile_args": flags}
     with phase("compiling"):
         made = make(form_compiler_options=dict(_COMPILER_OPTIONS), jit_options=options)
     if cause is not None:  # only now is it clear that the form itself was not at fault
@@ -105,6 +108,7 @@ def _with_kernels[T](comm: Comm, item: Item, detail: bytes, make: Callable[..., 
 
 @functools.cache
 def _own_folder() -> tempfile.TemporaryDirectory[str]:
+    """Return this process's folder for DOLFINx's compiler. It is removed when the process ends."""
     return tempfile.TemporaryDirectory(prefix="dcp-forms-", ignore_cleanup_errors=True)
 
 
@@ -115,13 +119,15 @@ def _library(comm: Comm, item: Item, detail: bytes = b"") -> Library:
         options, flags = _options()
     key = (flags, sorted(options.items()), basix.__version__, ufl.__version__, sysconfig.get_platform(), detail)
     name = ffcx.naming.compute_signature([item], repr(key)) + ".so"
-    shipped, path = os.environ.get("DCP_PRECOMPILED_DIR"), cache_folder().absolute() / name
-    library = (shipped and _opened(Path(shipped, name).absolute())) or _opened(path)
+    path = cache_folder().absolute() / name
+    library = _precompiled(name)
+    if library is None:
+        library = _opened(path)
     if anywhere(comm, library is None):
         start = time.perf_counter()
-        for turn in (comm.rank == 0, comm.rank > 0):
+        for has_turn in (comm.rank == 0, comm.rank > 0):
             with phase("compiling"), collectively(comm):
-                if turn and library is None:
+                if has_turn and library is None:
                     library = _opened(path) or _compiled(item, options, flags, path)
         _seconds += time.perf_counter() - start
     return library
@@ -130,17 +136,30 @@ def _library(comm: Comm, item: Item, detail: bytes = b"") -> Library:
 def _options() -> tuple[dict[str, Any], list[str]]:
     """Return FFCx's options and the compiler's flags, with what the user's option files add."""
     try:
-        options, jit_options = ffcx.options.get_options(_COMPILER_OPTIONS), jit.get_options()
+        options = ffcx.options.get_options(_COMPILER_OPTIONS)
+        jit_options = jit.get_options()
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"ffcx_options.json or dolfinx_jit_options.json cannot be read: {error}. Mend or remove it. "
             "It lies in the working directory, in ~/.config/ffcx or in ~/.config/dolfinx."
         ) from None
-    flags = shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0")) + ["-g"] * bool(jit_options["cffi_debug"])
-    return options, flags + [f"-l{name}" for name in jit_options["cffi_libraries"] or ()]
+    flags = shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))
+    if jit_options["cffi_debug"]:
+        flags.append("-g")
+    flags += [f"-l{name}" for name in jit_options["cffi_libraries"] or ()]
+    return options, flags
+
+
+def _precompiled(name: str) -> Library | None:
+    """Return the library with this file name from the folder DCP_PRECOMPILED_DIR, if it is there."""
+    folder = os.environ.get("DCP_PRECOMPILED_DIR")
+    if not folder:
+        return None
+    return _opened(Path(folder, name).absolute())
 
 
 def _opened(path: Path) -> Library | None:
+    """Return the library at this path, or None if there is none that can be loaded."""
     try:
         return load(path) if path.exists() else None
     except OSError:
@@ -148,9 +167,10 @@ def _opened(path: Path) -> Library | None:
 
 
 def _compiled(item: Item, options: dict[str, Any], flags: list[str], path: Path) -> Library:
+    """Compile an item's kernels in a draft folder, move the library to `path`, and return it loaded."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        _sweep(path.parent)
+        _remove_abandoned_drafts(path.parent)
         with tempfile.TemporaryDirectory(prefix="draft-", dir=path.parent, ignore_cleanup_errors=True) as draft:
             build(item, options, flags, Path(draft)).replace(path)
         return load(path)
@@ -161,7 +181,7 @@ def _compiled(item: Item, options: dict[str, Any], flags: list[str], path: Path)
         ) from None
 
 
-def _sweep(cache: Path) -> None:
+def _remove_abandoned_drafts(cache: Path) -> None:
     """Remove what killed compilations have left."""
     for draft in cache.glob("draft-*"):
         with contextlib.suppress(OSError):

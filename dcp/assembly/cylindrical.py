@@ -35,6 +35,9 @@ def around_axis(form: ufl.Form, size: float) -> ufl.Form:
     radius = ufl.max_value(ufl.SpatialCoordinate(mesh)[0], Constant(mesh, ON_AXIS * size))
     integrals = []
     for integral in form.integrals():
-        weight = 2 * math.pi * (radius("+") if integral.integral_type() == "interior_facet" else radius)
-        integrals.append(integral.reconstruct(weight * map_expr_dag(_Divergences(radius), integral.integrand())))
+        on_interior_facets = integral.integral_type() == "interior_facet"
+        restricted_radius = radius("+") if on_interior_facets else radius
+        circumference = 2 * math.pi * restricted_radius
+        integrand = map_expr_dag(_Divergences(radius), integral.integrand())
+        integrals.append(integral.reconstruct(circumference * integrand))
     return ufl.Form(integrals)

@@ -9,10 +9,14 @@ from dcp.linalg.rows import Rows, dense_rows, diagonal_rows
 from dcp.mesh.distribute import global_numbers
 from dcp.parallel import Array, Comm
 
+_ROUND_OFF = 1e-13
+"""A basis function's value below this is taken for 0, so that it takes no entry of a sparse matrix."""
+
 
 def places_of_nodes(space: fem.FunctionSpace) -> tuple[Array, Array]:
     """Return for each owned node a cell that holds it, and its number in that cell."""
-    dofs, places = space.dofmap.list, np.empty(space.dofmap.list.size, np.int64)
+    dofs = space.dofmap.list
+    places = np.empty(dofs.size, np.int64)
     places[dofs.ravel()] = np.arange(dofs.size)
     return np.divmod(places[: owned_size(space)], dofs.shape[1])
 
@@ -20,7 +24,7 @@ def places_of_nodes(space: fem.FunctionSpace) -> tuple[Array, Array]:
 def values_at_nodes(element: basix.finite_element.FiniteElement, space: fem.FunctionSpace) -> Array:
     """Return an element's basis functions at the nodes of a space's reference cell, one node a row."""
     values = element.tabulate(0, space.element.interpolation_points)[0, :, :, 0]
-    return np.where(np.abs(values) < 1e-13, 0, values)
+    return np.where(np.abs(values) < _ROUND_OFF, 0, values)
 
 
 def interpolation(comm: Comm, source: fem.FunctionSpace, target: fem.FunctionSpace) -> Rows:

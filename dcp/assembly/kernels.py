@@ -21,16 +21,25 @@ from ffcx.codegeneration import get_include_path
 from ffcx.codegeneration import jit as declarations
 
 from dcp.errors import InputError
+from dcp.forms.equation import Expr
+from dcp.parallel import Array
 from dcp.runtime import c_compiler
 
-type Item = ufl.Form | tuple[Any, Any]  # a form, or an expression and its points
-type Library = Any
+type Item = ufl.Form | tuple[Expr, Array]  # a form, or an expression and its points
+type Library = Any  # as cffi opens it, with an attribute for each symbol
 
 
 def build(item: Item, options: dict[str, Any], flags: list[str], folder: Path) -> Path:
-    """Generate and compile the kernels in this folder, and return the library."""
-    source, library = folder / "kernels.c", folder / "kernels.so"
-    source.write_text(ffcx.compiler.compile_ufl_objects([item], options, namespace="dcp")[0][1], encoding="utf-8")
+    """Generate and compile an item's kernels in this folder, and return the library's path.
+
+    Args:
+        options: For FFCx.
+        flags: For the C compiler.
+    """
+    source = folder / "kernels.c"
+    library = folder / "kernels.so"
+    code = ffcx.compiler.compile_ufl_objects([item], options, namespace="dcp")[0][1]
+    source.write_text(code, encoding="utf-8")
     fixed = ["-std=c17", "-shared", "-fPIC", "-w", f"-I{get_include_path()}"]  # generated code has unused variables
     command = [*shlex.split(c_compiler()), *fixed, str(source), "-o", str(library), *flags, "-lm"]
     try:
@@ -73,7 +82,8 @@ def supplied(library: Library) -> Iterator[None]:
         pointer = library.form_dcp_0 if isinstance(item, ufl.Form) else library.expression_dcp_0
         return pointer[0], SimpleNamespace(ffi=_interface()), None
 
-    original, jit.ffcx_jit = jit.ffcx_jit, kernels
+    original = jit.ffcx_jit
+    jit.ffcx_jit = kernels
     try:
         yield
     finally:

@@ -19,13 +19,23 @@ class Part:
 
     Args:
         mask: Over the owned and ghost cells, or over `Domain.boundary`. None is all of them.
-    """
+
+    Attributes:
+        empty: No rank has any of it.
+        whole: It is all the cells, or the whole boundary."""
 
     def __init__(self, domain: Domain, on_boundary: bool = False, mask: Array | None = None) -> None:
-        self.domain, self.on_boundary = domain, on_boundary
-        self.mask = np.ones(len(domain.boundary) if on_boundary else domain.local_cells, bool) if mask is None else mask
-        self.empty = mask is not None and not anywhere(domain.comm, mask)
-        self.whole = mask is None or not anywhere(domain.comm, ~mask)
+        self.domain = domain
+        self.on_boundary = on_boundary
+        if mask is None:
+            count = len(domain.boundary) if on_boundary else domain.local_cells
+            self.mask = np.ones(count, bool)
+            self.empty = False
+            self.whole = True
+        else:
+            self.mask = mask
+            self.empty = not anywhere(domain.comm, mask)
+            self.whole = not anywhere(domain.comm, ~mask)
 
     def where(self, mask: Array) -> "Part":
         """Return the part of this one that lies in a mask, over cells or facets as its own is."""
@@ -33,9 +43,11 @@ class Part:
 
     @property
     def cell_type(self) -> basix.CellType:
-        """The type of its cells or facets."""
+        """The type of the part's cells or facets."""
         cell = self.domain.cell_type
-        return basix.cell.subentity_types(cell)[self.domain.dimension - 1][0] if self.on_boundary else cell
+        if not self.on_boundary:
+            return cell
+        return basix.cell.subentity_types(cell)[self.domain.dimension - 1][0]
 
     @cached_property
     def entities(self) -> Array:
@@ -46,7 +58,7 @@ class Part:
 
     @property
     def cells(self) -> Array:
-        """The mask of the cells that it holds, or that lie at its facets."""
+        """The mask of the cells that the part holds, or that lie at its facets."""
         if not self.on_boundary:
             return self.mask
         cells = np.zeros(self.domain.local_cells, dtype=bool)
@@ -64,17 +76,25 @@ class Part:
         metadata = {"quadrature_degree": rule} if isinstance(rule, int) else rule
         if self.whole and not self.on_boundary:
             return ufl.Measure("dx", self.domain.mesh, metadata=metadata)
-        return ufl.Measure("ds" if self.on_boundary else "dx", self.domain.mesh, 1, metadata, self)
+        kind = "ds" if self.on_boundary else "dx"
+        return ufl.Measure(kind, self.domain.mesh, subdomain_id=1, metadata=metadata, subdomain_data=self)
 
     def submesh(self) -> tuple[Mesh, EntityMap, Array]:
-        """Return a mesh of its cells or facets, DOLFINx's map to that, and each of its cells' place in `mask`."""
+        """Return a mesh of the part's cells or facets, DOLFINx's map to it, and each of its cells' place in `mask`."""
         domain = self.domain
-        entities = domain.boundary[self.mask] if self.on_boundary else np.flatnonzero(self.mask).astype(np.int32)
-        mesh, entity_map = create_submesh(domain.mesh, domain.dimension - self.on_boundary, entities)[:2]
-        count = mesh.topology.index_map(mesh.topology.dim)
-        cells = np.arange(count.size_local + count.num_ghosts, dtype=np.int32)
-        entities = entity_map.sub_topology_to_topology(cells, False)
-        return mesh, entity_map, np.searchsorted(domain.boundary, entities) if self.on_boundary else entities
+        if self.on_boundary:
+            dimension = domain.dimension - 1
+            entities = domain.boundary[self.mask]
+        else:
+            dimension = domain.dimension
+            entities = np.flatnonzero(self.mask).astype(np.int32)
+        mesh, entity_map = create_submesh(domain.mesh, dimension, entities)[:2]
+        index_map = mesh.topology.index_map(mesh.topology.dim)
+        cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+        places = entity_map.sub_topology_to_topology(cells, inverse=False)
+        if self.on_boundary:
+            places = np.searchsorted(domain.boundary, places)
+        return mesh, entity_map, places
 
     def ufl_id(self) -> int:
         """Return the number by which UFL tells the subdomain data of two measures apart."""
@@ -94,14 +114,17 @@ class CellBoundaries(Part):
 
 def split_by(base: Part, parts: Sequence[Part]) -> list[tuple[Part, list[int]]]:
     """Cut `base` along the borders of the `parts`. Return each piece with the numbers of the parts that hold it."""
-    labels, members = base.mask.astype(np.int64), [list[int](), list[int]()]  # label 0 is all outside `base`
+    labels = base.mask.astype(np.int64)  # of each cell or facet. The label 0 is all that lies outside `base`
+    members: list[list[int]] = [[], []]  # for each label, the parts that hold its piece
     for i, part in enumerate(parts):
+        # Split each piece in two. An odd label is the half inside this part. Then drop the empty halves.
         labels = 2 * labels + (part.mask & base.mask)
         present = totals(base.domain.comm, np.bincount(labels, minlength=2 * len(members))) > 0
         present[0] = True
-        members = [members[label // 2] + [i] * int(label % 2) for label in np.flatnonzero(present)]
+        halves = [half for holders in members for half in (holders, [*holders, i])]
+        members = [halves[label] for label in np.flatnonzero(present)]
         labels = (np.cumsum(present) - 1)[labels]
-    if len(members) == 2:
+    if len(members) == 2:  # `base` is in one piece
         return [] if base.empty else [(base, members[1])]
     return [(base.where(labels == label), members[label]) for label in range(len(members) - 1, 0, -1)]
 

@@ -3,6 +3,8 @@
 A finer rule would overlook a narrow peak as the given one does. An enclosure of the formula's values cannot, so the
 bricks are halved wherever it leaves doubt. Where too many are in doubt, a systematic sample stands for them all, each
 with the weight of those that it replaces. The work is thus bounded, and the result is an estimate.
+
+A brick's doubt is the width of the formula's enclosure there times the brick's measure: no rule can miss more.
 """
 
 from typing import NamedTuple, Protocol
@@ -23,14 +25,15 @@ _SAMPLE = 2000
 _TALL = 20
 """A formula may have a tall peak if its range is above this many times its mean distance from its median."""
 _CHUNK = 20_000
+"""About so many cells are made into bricks at a time."""
 _NEGLIGIBLE = 1e-20
 """A cell in which the formula varies by less than this share of the most, as in a peak's far tail, is passed over."""
 _DOUBT = 0.01
 """Halving ends when the enclosures leave this share of the formula's variation in doubt. The error is far smaller."""
 _SETTLED = 2e-5
-"""A brick is smooth if halving it changes its integral by less than this share of its doubt, and ..."""
+"""A brick counts as smooth only if halving it changes its integral by less than this share of its doubt."""
 _OVERESTIMATE = 20
-"""... its enclosure is at most this many times as wide as its samples' range."""
+"""A brick counts as smooth only if its enclosure is at most this many times as wide as its samples' range."""
 
 
 class Population(Protocol):
@@ -63,20 +66,22 @@ def quadrature_error(comm: Comm, formula: Formula, cells: Population, rule: Cube
     """Estimate what a rule misses of a formula on the cells of all ranks. This is collective."""
     dimension = rule.points.shape[1]
     gauss = gauss_rule(dimension, 2)
-    numbers = _evenly(len(cells), _SAMPLE)
+    numbers = _even_sample(len(cells), _SAMPLE)
     stands_for = len(cells) / max(len(numbers), 1)
     values, weights = cells[numbers].sampled(formula, gauss)
     weights = weights * stands_for
     median = _median(comm, values)
     size = total(comm, weights * np.abs(values))
     variation = total(comm, weights * np.abs(values - median))
-    if _range_of(comm, formula, cells[numbers], len(numbers) < len(cells)) * total(comm, weights) > _TALL * variation:
+    value_range = _range_of(comm, formula, cells[numbers], is_partial=len(numbers) < len(cells))
+    may_have_tall_peak = value_range * total(comm, weights) > _TALL * variation
+    if may_have_tall_peak:
         numbers = np.arange(len(cells))
         stands_for = 1.0
 
     chunks = np.array_split(numbers, 1 + len(numbers) // _CHUNK)
     doubts = stands_for * np.concatenate([_doubts(formula, cells[chunk]) for chunk in chunks])
-    chosen, shares = _roulette(comm, doubts)
+    chosen, shares = _sample_by_doubt(comm, doubts)
     bricks = cells[numbers[chosen]]
     shares = shares * stands_for
     deviation = Formula("+", (formula, Number(-median)))  # an offset would only add round-off
@@ -88,13 +93,21 @@ def quadrature_error(comm: Comm, formula: Formula, cells: Population, rule: Cube
     # The sample may have overlooked the very peak that the subdivision has found.
     size = max(size, total(comm, shares * np.abs(integrals + median * weights.sum(axis=1))))
     variation = max(variation, total(comm, shares * np.abs(integrals)))
+    place = _worst_place(comm, bricks, missed)
+    return QuadratureError(total(comm, missed), total(comm, np.abs(missed)), size, variation, place)
+
+
+def _worst_place(comm: Comm, bricks: Bricks, missed: Array) -> Array:
+    """Return the centre of the brick, of any rank, where the rule misses most. It is empty if there are no bricks."""
     worst = [(abs(missed[i]), bricks.centres[i].tolist()) for i in np.argsort(np.abs(missed))[-1:]]
     worst = combined(comm, worst, lambda some, others: sorted(some + others)[-1:])
-    place: list[float] = max(worst, default=(0.0, []))[1]
-    return QuadratureError(total(comm, missed), total(comm, np.abs(missed)), size, variation, np.array(place))
+    if not worst:
+        return np.array([])
+    _, centre = worst[0]
+    return np.array(centre)
 
 
-def _evenly(count: int, most: int) -> Array:
+def _even_sample(count: int, most: int) -> Array:
     """Return up to `most` numbers below `count`, spread evenly but with no period that a mesh could share."""
     if count <= most:
         return np.arange(count)
@@ -104,8 +117,11 @@ def _evenly(count: int, most: int) -> Array:
 
 def _median(comm: Comm, values: Array) -> float:
     """Return the median of the ranks' medians."""
-    own = [float(np.median(values))] if values.size else []
-    return float(np.median([each for share in comm.allgather(own) for each in share] or [0.0]))
+    median = [float(np.median(values))] if values.size else []
+    medians = [each for share in comm.allgather(median) for each in share]
+    if not medians:
+        return 0.0
+    return float(np.median(medians))
 
 
 def _range_of(comm: Comm, formula: Formula, sample: Bricks, is_partial: bool) -> float:
@@ -114,7 +130,8 @@ def _range_of(comm: Comm, formula: Formula, sample: Bricks, is_partial: bool) ->
         return 0.0
     box = {}
     for name, (lows, highs) in sample.ranges().items():
-        low, high = smallest(comm, lows), largest(comm, highs)
+        low = smallest(comm, lows)
+        high = largest(comm, highs)
         margin = (high - low) / 10 if name in sample.axes else 0.0
         box[name] = Interval(np.float64(low - margin), np.float64(high + margin))
     low, high = enclosure(formula, box)
@@ -132,10 +149,11 @@ def _doubts(formula: Formula, bricks: Bricks) -> Array:
 
 
 def _product(spreads: Array, measures: Array) -> Array:
+    """Return spreads times measures, and 0 where a brick has no measure, even if its spread is infinite."""
     return np.where(measures > 0, spreads, 0) * measures
 
 
-def _roulette(comm: Comm, doubts: Array) -> tuple[Array, Array]:
+def _sample_by_doubt(comm: Comm, doubts: Array) -> tuple[Array, Array]:
     """Choose bricks with chances in proportion to their doubts. Return their numbers, and how many each stands for."""
     finite = np.isfinite(doubts)
     doubts = np.where(finite, doubts, max(largest(comm, doubts[finite]), np.finfo(float).tiny))
@@ -186,7 +204,7 @@ def _adaptive_integrals(comm: Comm, formula: Formula, bricks: Bricks, shares: Ar
         doubts = shares[origins] * stands_for * _product(spreads, is_open * measures)
         if total(comm, doubts) <= _DOUBT * max(variation, found):
             break
-        chosen, more = _roulette(comm, doubts)
+        chosen, more = _sample_by_doubt(comm, doubts)
         bricks = bricks[chosen]
         coarse = fine[chosen]
         spreads = spreads[chosen]

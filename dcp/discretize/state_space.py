@@ -20,10 +20,20 @@ from dcp.parallel import Array
 
 
 class StateSpace:
-    """One function space for each of the method's blocks. A vector is their owned values, one after the other."""
+    """One function space for each of the method's blocks. A vector is their owned values, one after the other.
+
+    Attributes:
+        sizes: The number of each block's coefficients that this rank owns.
+        trial: Each block's trial function.
+        test: Each block's test function.
+        index: The number of the block that is the state itself.
+        scalar: The space of that block.
+    """
 
     def __init__(self, blocks: list[Block], assembler: Assembler) -> None:
-        self.blocks, self.assembler, domain = blocks, assembler, assembler.domain
+        self.blocks = blocks
+        self.assembler = assembler
+        domain = assembler.domain
         self.spaces: list[fem.FunctionSpace] = []
         self._entity_maps: dict[int, EntityMap] = {}
         for block in blocks:
@@ -37,7 +47,6 @@ class StateSpace:
         self.trial = [ufl.TrialFunction(space) for space in self.spaces]
         self.test = [ufl.TestFunction(space) for space in self.spaces]
         self.index = [block.name for block in blocks].index("state")
-        """The number of the block that is the state itself. `scalar` is its space."""
         self.scalar = self.spaces[self.index]
 
     def functions(self) -> list[fem.Function]:
@@ -64,20 +73,23 @@ class StateSpace:
         return joined([self.assembler.vector(form, space) for form, space in zip(forms, self.spaces, strict=True)])
 
     def loads(self, pieces: list[tuple[Piece, Fields]]) -> list[Form]:
-        """Return a form for each block, from data and their weights."""
-        return [
-            sum(
-                piece.value * weights[i] * piece.measure
-                for piece, weights in pieces
-                if not _is_zero(piece.value * weights[i])
-            )
-            for i in range(len(self.blocks))
-        ]
+        """Return a linear form for each block: the sum of the data's integrals against their weights.
+
+        Args:
+            pieces: Each datum with its weights, one for each block, as `Method.source_weight` and its like give them.
+        """
+        forms = []
+        for i in range(len(self.blocks)):
+            terms = [(piece.value * weights[i], piece.measure) for piece, weights in pieces]
+            forms.append(sum(integrand * measure for integrand, measure in terms if not _is_zero(integrand)))
+        return forms
 
     def point_load(self, points: LocatedPoints, strengths: Array) -> Array:
         """Return the vector whose product with a state is the weighted sum of its values at points."""
         load = owned_columns(points.evaluation(self.scalar), self.scalar).T @ strengths
-        return joined([load if i == self.index else np.zeros(size) for i, size in enumerate(self.sizes)])
+        parts = [np.zeros(size) for size in self.sizes]
+        parts[self.index] = load
+        return joined(parts)
 
     def point_source(self, points: LocatedPoints, strengths: Array, boundary_block: int, inert: Array) -> Array:
         """Return the load of point sources. One on a facet is a flux through it, and loads a trace if there is one.
@@ -88,10 +100,13 @@ class StateSpace:
         """
         if boundary_block not in self._entity_maps:
             return self.point_load(points, strengths)
-        space, entity_map = self.spaces[boundary_block], self._entity_maps[boundary_block]
-        values = points.on_facets(space, entity_map.sub_topology_to_topology(_all_facets(points.domain), True), inert)
-        load = self.point_load(points, np.where(np.diff(values.indptr), 0, strengths))
-        self.split(load)[boundary_block] += owned_columns(values, space).T @ strengths
+        space = self.spaces[boundary_block]
+        entity_map = self._entity_maps[boundary_block]
+        cells_of_facets = entity_map.sub_topology_to_topology(_all_facets(points.domain), inverse=True)
+        evaluation = points.on_facets(space, cells_of_facets, inert)
+        on_a_facet = np.diff(evaluation.indptr) > 0
+        load = self.point_load(points, np.where(on_a_facet, 0, strengths))
+        self.split(load)[boundary_block] += owned_columns(evaluation, space).T @ strengths
         return load
 
     def diagonal_blocks(self, forms: list[Form]) -> list[Rows]:
@@ -103,27 +118,34 @@ class StateSpace:
 
         Return None if that block holds just those functions.
         """
-        space = fem.functionspace(self.scalar.mesh, ("DG", 0)) if by_cell else self.spaces[-1]
+        space = self.spaces[-1]
+        if by_cell:
+            space = fem.functionspace(self.scalar.mesh, ("DG", 0))
         if self.assembler.domain.dimension == 1 and self.blocks[-1].on_facets:
             return None
         coarse = fem.functionspace(space.mesh, ("Lagrange", degree))
         if coarse.ufl_element() == space.ufl_element():
             return None
-        return from_rows(self.assembler.comm, interpolation(self.assembler.comm, coarse, space), owned_size(coarse))
+        comm = self.assembler.comm
+        return from_rows(comm, interpolation(comm, coarse, space), owned_size(coarse))
 
     def vertices(self, block: int) -> Array:
         """Return the domain's vertices of each cell of a block's mesh, one cell a row."""
-        domain, on_facets = self.assembler.domain, self.blocks[block].on_facets
-        count = len(basix.topology(domain.cell_type)[domain.dimension - on_facets][0])
-        vertices = domain.connectivity(domain.dimension - on_facets, 0).array.reshape(-1, count)
+        domain = self.assembler.domain
+        on_facets = self.blocks[block].on_facets
+        dimension = domain.dimension - 1 if on_facets else domain.dimension
+        count = len(basix.topology(domain.cell_type)[dimension][0])
+        vertices = domain.connectivity(dimension, 0).array.reshape(-1, count)
         if not on_facets:
             return vertices
-        return vertices[self._entity_maps[block].sub_topology_to_topology(np.arange(len(vertices), dtype="i4"), False)]
+        cells = np.arange(len(vertices), dtype=np.int32)
+        return vertices[self._entity_maps[block].sub_topology_to_topology(cells, inverse=False)]
 
 
 def as_vector_field(flux: fem.Function) -> fem.Function:
     """Return a flux as a vector-valued Lagrange function, which, unlike a mixed one, DOLFINx can evaluate and write."""
-    mixed, (dimension,) = flux.function_space, flux.ufl_shape
+    mixed = flux.function_space
+    (dimension,) = flux.ufl_shape
     component = mixed.ufl_element().sub_elements[0]
     space = fem.functionspace(mixed.mesh, ("DG", component.degree, (dimension,)))
     basis = component.tabulate(0, space.element.interpolation_points)[0]

@@ -21,35 +21,61 @@ from dcp.parallel import Array, fetch_rows
 
 
 class ControlMesh:
-    """The finer mesh of the control with this `number`, with the problem's data on it.
+    """The finer mesh of one control, with the problem's data on it.
 
     The state's polynomials are polynomials on the fine cells too, so all integrals there are exact.
+
+    Args:
+        data: The problem's data on the state's mesh.
+        assembler: For the state's mesh.
+        number: The control's place in `data.controls`.
+
+    Attributes:
+        coarse: The assembler for the state's mesh.
+        assembler: The assembler for the fine mesh.
+        data: The problem's data on the fine mesh.
+        parents: The coarse cell of each owned fine cell. Both are on the same rank.
+        space: The discontinuous polynomials of the state's degree on the fine mesh.
     """
 
     def __init__(self, data: ProblemData, assembler: Assembler, number: int) -> None:
-        self.coarse, domain, control = assembler, assembler.domain, data.controls[number]
+        self.coarse = assembler
+        domain = assembler.domain
+        control = data.controls[number]
         if not domain.simplex:
             raise InputError(f"{control.spec.key}.refine: this needs intervals, triangles or tetrahedra.")
-        fine, parents = refine_regularly(domain, control.spec.table.refine)
-        cells = fetch_rows(domain.comm, 1 * control.part.mask[: domain.owned_cells], parents) > 0
-        self.parents = parents[: fine.owned_cells] - domain.mesh.topology.index_map(domain.dimension).local_range[0]
-        """The coarse cell of each owned fine cell. Both are on the same rank."""
+        refinements = control.spec.table.refine
+        fine, parents = refine_regularly(domain, refinements)
+        in_region = control.part.mask[: domain.owned_cells].astype(int)
+        region = fetch_rows(domain.comm, in_region, parents) > 0
+        first_owned, _ = domain.mesh.topology.index_map(domain.dimension).local_range
+        self.parents = parents[: fine.owned_cells] - first_owned
         self.assembler = Assembler(fine, assembler.cylindrical, assembler.keeps_forms)
-        self.data = ProblemData(Layout(data.spec, fine, {control.spec.name: cells}), data.clock)
+        self.data = ProblemData(Layout(data.spec, fine, {control.spec.name: region}), data.clock)
         derive_auto_data(self.data, self.assembler)
         self.degree = data.spec.settings.method.degree
         self.space = fem.functionspace(fine.mesh, ("DG", self.degree))
-        inverse, steps = InverseMaps(CellMaps.of(domain.mesh, slice(None))), 2**control.spec.table.refine
+        self._frames = self._vertices_in_parents(refinements)
+
+    def _vertices_in_parents(self, refinements: int) -> Array:
+        """Return each owned fine cell's vertices in its parent's reference cell, as (cell, vertex, coordinate).
+
+        They lie on a regular grid, so rounding to that makes them exact.
+        """
+        fine = self.assembler.domain
+        inverse = InverseMaps(CellMaps.of(self.coarse.domain.mesh, slice(None)))
         corners = fine.corners(slice(fine.owned_cells)).swapaxes(0, 1)
-        self._frames = np.round(steps * np.stack([inverse.at(self.parents, x)[0] for x in corners], axis=1)) / steps
-        """Each owned fine cell's vertices in its parent's reference cell."""
+        reference = np.stack([inverse.at(self.parents, corner)[0] for corner in corners], axis=1)
+        divisions = 2**refinements
+        return np.round(divisions * reference) / divisions
 
     def inclusion(self, coarse_space: fem.FunctionSpace) -> Mat:
         """Return the map from a coarse space's coefficients to those of `space`."""
-        domain, dofs = self.coarse.domain, self.space.dofmap.list[: len(self.parents)]
-        reference = self._frames[:, :1] + self.space.element.interpolation_points @ (
-            self._frames[:, 1:] - self._frames[:, :1]
-        )
+        domain = self.coarse.domain
+        dofs = self.space.dofmap.list[: len(self.parents)]
+        origins = self._frames[:, :1]
+        edges = self._frames[:, 1:] - origins
+        reference = origins + self.space.element.interpolation_points @ edges
         values = coarse_space.element.basix_element.tabulate(0, reference.reshape(-1, domain.dimension))[0, :, :, 0]
         numbering = coarse_space.dofmap.index_map
         columns = global_numbers(numbering)[coarse_space.dofmap.list[self.parents]]
@@ -60,7 +86,12 @@ class ControlMesh:
     def coupling(
         self, integrand: Expr, measure: Measure, control_space: fem.FunctionSpace, coarse_space: fem.FunctionSpace
     ) -> Rows:
-        """Return the matrix of a source that is linear in the control, against the coarse space."""
+        """Return the matrix of a source that is linear in the control, against the coarse space.
+
+        Args:
+            integrand: The source, in the trial function of `control_space`.
+            measure: Where the source acts, on the fine mesh.
+        """
         form = integrand * ufl.TestFunction(self.space) * measure
         with scratch():
             fine = self.assembler.matrix(form, self.space, control_space)
@@ -72,7 +103,7 @@ class ControlMesh:
         return function(self.space, times(self.inclusion(coarse.function_space), values))
 
     def projected(self, value: Expr, measure: Measure) -> fem.Function:
-        """Return the L2 projection onto the coarse cells' polynomials."""
+        """Return the L2 projection onto the coarse cells' polynomials of a value that a fine `measure` integrates."""
         space = fem.functionspace(self.coarse.domain.mesh, ("DG", self.degree))
         load = self.assembler.vector(value * ufl.TestFunction(self.space) * measure, self.space)
         mass = self.coarse.matrix(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx, space, space)

@@ -35,35 +35,55 @@ class ControlSpace:
         number: The control's place in `data.controls`.
         assembler: For the same mesh.
         finer: That mesh, if the control has its own and it is not the state's.
-    """
+
+    Attributes:
+        family: "continuous", "discontinuous" or "quadrature".
+        degree: That of the polynomials, or of the rule on whose points a quadrature control lives.
+        mesh: The mesh that the control's function lives on.
+        own_cells: If that mesh is shared with other controls, the mask of its cells that are in this one's region.
+        cells: For each cell of that mesh, the cell of the domain that it is, or lies at.
+        pointwise: Whether the control's mass matrix is diagonal.
+        at_state_nodes: Whether the control is a Dirichlet value that a continuous state takes at its nodes."""
 
     def __init__(self, data: ProblemData, number: int, assembler: Assembler, finer: ControlMesh | None) -> None:
-        self.data, self.binder, self.assembler, self.finer = data.controls[number], data.binder, assembler, finer
-        self.name, self.comm, home = self.data.spec.name, assembler.comm, self.data.home
-        continuous_state, k = data.spec.method.continuous, data.spec.settings.method.degree
-        self.family, self.degree = self.data.spec.element(continuous_state, k)
+        self.data = data.controls[number]
+        self.binder = data.binder
+        self.assembler = assembler
+        self.finer = finer
+        self.name = self.data.spec.name
+        self.comm = assembler.comm
+        continuous_state = data.spec.method.continuous
+        state_degree = data.spec.settings.method.degree
+        self.family, self.degree = self.data.spec.element(continuous_state, state_degree)
+
         self.own_cells: Array | None = None
-        """If it shares its mesh with other controls: the mask of the cells of that mesh that are in its region."""
         self.mesh, places = self._find_mesh(data, number)
-        self.cells = assembler.domain.boundary_pairs[places, 0] if home.on_boundary else places
-        """For each cell of its mesh, the cell of the domain that it is, or lies at."""
+        self.cells = places
+        if self.data.home.on_boundary:
+            self.cells = assembler.domain.boundary_pairs[places, 0]
         self.cell_type = self.mesh.basix_cell()
         if self.cell_type == basix.CellType.point:
             continuous = continuous_state and self.data.spec.table.degree != 0
-            self.family, self.degree = "continuous" if continuous else "discontinuous", 0
+            self.family = "continuous" if continuous else "discontinuous"
+            self.degree = 0
         if self.family == "quadrature":
             self.degree = positive_degree(self.cell_type, max(self.degree, 1))
-            self._zero = assembler.zero(self.mesh, quadrature_element(self.cell_type, degree=self.degree))
-        else:
-            family = "Lagrange" if self.family == "continuous" and self.degree else "DG"
-            self._zero = assembler.zero(self.mesh, element(family, self.cell_type, self.degree))
+
+        self._zero = assembler.zero(self.mesh, self._element())
         self.space = self._zero.function_space
-        self.trial, self.test = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        self.trial = ufl.TrialFunction(self.space)
+        self.test = ufl.TestFunction(self.space)
         self.pointwise = self.family == "quadrature" or self.degree == 0
-        """Whether its mass matrix is diagonal."""
-        is_trace = continuous_state and self.family == "continuous" and self.degree <= k
+        is_trace = continuous_state and self.family == "continuous" and self.degree <= state_degree
         self.at_state_nodes = is_trace and self.data.kind.is_value
-        """Whether it is a Dirichlet value that a continuous state takes at its nodes."""
+
+    def _element(self) -> ufl.AbstractFiniteElement:
+        """Return the element of the control's `family` and `degree`."""
+        if self.family == "quadrature":
+            return quadrature_element(self.cell_type, degree=self.degree)
+        if self.family == "continuous" and self.degree > 0:
+            return element("Lagrange", self.cell_type, self.degree)
+        return element("DG", self.cell_type, self.degree)
 
     def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:
         """Return the mesh that the control's function lives on, and each of its cells' place in the region's mask."""
@@ -85,11 +105,11 @@ class ControlSpace:
         return owned_size(self.space)
 
     def coefficients(self, unknowns: Array) -> Array:
-        """Return the function's owned coefficients."""
+        """Return the owned coefficients of the function that has these unknowns."""
         return unknowns
 
     def gathered(self, vector: Array) -> Array:
-        """Apply the transposed map, which takes a derivative by the coefficients to one by the unknowns."""
+        """Return a derivative by the unknowns, from one by the coefficients: the transpose of `coefficients`."""
         return vector
 
     def on_unknowns(self, rows: Rows) -> Rows:
@@ -122,7 +142,7 @@ class ControlSpace:
 
     @property
     def hosts(self) -> Array:
-        """For each owned cell of its mesh, the cell of the state's mesh that holds it."""
+        """For each owned cell of the control's mesh, the cell of the state's mesh that holds it."""
         cells = self.cells[: self.mesh.topology.index_map(self.mesh.topology.dim).size_local]
         return cells if self.finer is None else self.finer.parents[cells]
 
@@ -146,7 +166,8 @@ class ControlSpace:
         """Return an expression's values at the owned nodes where the control acts, and NaN at any others."""
         if self.data.home is self.data.part and isinstance(expression, fem.Constant | ufl.classes.Zero):
             return np.full(owned_size(self.space), float(expression))
-        return self.assembler.nodal(expression, self.space, self.acting(self.node_rule_on(self.data.part.cell_type)))
+        measure = self.acting(self.node_rule_on(self.data.part.cell_type))
+        return self.assembler.nodal(expression, self.space, measure)
 
     def interpolant(self, expression: Expr) -> Array:
         """Return an expression's values at all the owned nodes."""
@@ -183,6 +204,7 @@ class ConstantSpace(ControlSpace):
         self.pointwise = True
 
     def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:
+        """Return the control's own mesh or, among very many constants, one that it shares with some others."""
         home = self.data.home
         constants = [i for i, control in enumerate(data.controls) if control.spec.constant]
         if len(constants) <= _MOST_OWN_MESHES:
@@ -203,6 +225,7 @@ class ConstantSpace(ControlSpace):
         return np.where(self.own_nodes, super().at_nodes(expression), np.nan)
 
     def interpolant(self, expression: Expr) -> Array:
+        """Return an expression's values at the control's nodes, and the largest of those at other controls' nodes."""
         values = super().interpolant(expression)
         return np.where(self.own_nodes, values, largest(self.comm, values[self.own_nodes]))
 

@@ -36,26 +36,32 @@ class FluxElimination(UnknownMap):
         return other
 
     def operator(self, assembled: Assembled) -> list[list[Mat]]:
-        (Q, *G), *others = assembled
+        """Return the blocks of the Schur complement C + GᵀQ⁻¹G, and keep Q⁻¹ and G."""
+        flux_row, *other_rows = assembled
+        Q, *G = flux_row
         self.inverses = diagonal_inverses(self.comm, Q)
-        self.G = list(map(without_empty_blocks, G))
-        return super().operator(
-            [
-                [add_product(self.comm, C, left, self.inverses, right) for C, right in zip(row, self.G, strict=True)]
-                for (_, *row), left in zip(others, self.G, strict=True)
-            ]
-        )
+        self.G = [without_empty_blocks(block) for block in G]
+        complement = []
+        for row, left in zip(other_rows, self.G, strict=True):
+            pairs = zip(row[1:], self.G, strict=True)
+            complement.append([add_product(self.comm, C, left, self.inverses, right) for C, right in pairs])
+        return super().operator(complement)
 
     def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
+        """Return the system's B, in which each control's loads g and f have become f + GᵀQ⁻¹g."""
         if self.B is None:  # a paper's inexact gradient comes second
             self.B = stack(self.comm, blocks[:1], [self.flux_size], widths)
-        columns = [
-            f if g is None or not anywhere(self.comm, g.nnz) else self._loads(g, f)
-            for g, *f in zip(*blocks, strict=True)
-        ]
-        return super().coupling(list(zip(*columns, strict=True)), widths)
+        columns: list[Sequence[Rows | None]] = []
+        for g, *f in zip(*blocks, strict=True):
+            if g is not None and anywhere(self.comm, g.nnz):
+                columns.append(self._loads(g, f))
+            else:
+                columns.append(f)
+        rows = list(zip(*columns, strict=True))
+        return super().coupling(rows, widths)
 
     def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
+        """Return f + GᵀQ⁻¹g, from the assembled load that holds g and then f."""
         g, rest = np.split(f, [self.flux_size])
         if not anywhere(self.comm, g):
             return rest
@@ -67,11 +73,14 @@ class FluxElimination(UnknownMap):
 
     def _loads(self, g: Rows, f: Sequence[Rows | None]) -> list[Rows]:
         """Return f + GᵀQ⁻¹g block by block, for loads that are the columns of matrices."""
-        right, shares = g.tobsr((self.inverses.shape[1], 1)), []
-        for own, left, size in zip(f, self.G, self.sizes, strict=True):
-            base = (sparse.csr_array((size, g.shape[1])) if own is None else own).tobsr((left.blocksize[1], 1))
-            shares.append(rows_of(add_product(self.comm, base, left, self.inverses, right)))
-        return shares
+        right = g.tobsr((self.inverses.shape[1], 1))
+        loads = []
+        for block, left, size in zip(f, self.G, self.sizes, strict=True):
+            if block is None:
+                block = sparse.csr_array((size, g.shape[1]))
+            base = block.tobsr((left.blocksize[1], 1))
+            loads.append(rows_of(add_product(self.comm, base, left, self.inverses, right)))
+        return loads
 
     def gradient(self, d: Array) -> Array:
         return d[self.flux_size :]
@@ -80,10 +89,13 @@ class FluxElimination(UnknownMap):
         return np.concatenate([np.zeros(self.flux_size), y])
 
     def expand_state(self, y: Array, u: Array, f: Array) -> Array:
+        """Return the flux q = Q⁻¹(g − G y), followed by y. The load g includes the controls' share."""
         assert self.B is not None
-        return self._with_flux(f[: self.flux_size] + times(self.B, u) - self._times_G(y), y)
+        g = f[: self.flux_size] + times(self.B, u)
+        return self._with_flux(g - self._times_G(y), y)
 
     def expand_adjoint(self, z: Array) -> Array:
+        """Return the adjoint's flux Q⁻¹G z, followed by z."""
         return self._with_flux(self._times_G(z), z)
 
     def _times_G(self, y: Array) -> Array:

@@ -9,6 +9,11 @@ from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, fetch_rows, largest
 
+_RIDGE = 1e-14
+"""The share of its trace that is added to a Gram matrix's diagonal, so that a singular one can be inverted."""
+_NORMAL_EQUATIONS_UP_TO = 1e7
+"""The square of the condition number up to which the normal equations are trusted."""
+
 
 def monomials(points: Array, degree: int) -> Array:
     """Return the monomials up to this degree along a new last axis, the constant first."""
@@ -16,7 +21,8 @@ def monomials(points: Array, degree: int) -> Array:
     for power in itertools.product(range(degree + 1), repeat=points.shape[-1]):
         if 0 < sum(power) <= degree:
             axis = int(np.argmax(power))
-            found[power] = found[(*power[:axis], power[axis] - 1, *power[axis + 1 :])] * points[..., axis]
+            lower_power = (*power[:axis], power[axis] - 1, *power[axis + 1 :])
+            found[power] = found[lower_power] * points[..., axis]
     return np.stack(list(found.values()), axis=-1)
 
 
@@ -25,15 +31,19 @@ def pseudo_inverses(matrices: Array, limit: float) -> tuple[Array, Array]:
 
     The normal equations and a Newton step serve those that are surely well conditioned. The SVD is much slower.
     """
-    transposed, identity = matrices.swapaxes(1, 2), np.eye(matrices.shape[2])
+    transposed = matrices.swapaxes(1, 2)
+    identity = np.eye(matrices.shape[2])
     gram = transposed @ matrices
-    sizes = np.einsum("cii->c", gram)
-    inverses = np.linalg.inv(gram + (1e-14 * sizes + (sizes == 0))[:, None, None] * identity)
-    bounds = sizes * np.einsum("cii->c", inverses)  # of the condition number's square
-    regular = (bounds > 0) & (bounds < min(limit**2, 1e7))
+    traces = np.einsum("cii->c", gram)
+    ridges = np.where(traces == 0, 1.0, _RIDGE * traces)
+    inverses = np.linalg.inv(gram + ridges[:, None, None] * identity)
+    bounds = traces * np.einsum("cii->c", inverses)  # of the condition number's square
+    regular = (bounds > 0) & (bounds < min(limit**2, _NORMAL_EQUATIONS_UP_TO))
     maps = inverses @ transposed
     maps = (2 * identity - maps @ matrices) @ maps
-    left, values, right = np.linalg.svd(matrices[doubtful := ~regular], full_matrices=False)
+
+    doubtful = ~regular
+    left, values, right = np.linalg.svd(matrices[doubtful], full_matrices=False)
     regular[doubtful] = limit * values[:, -1] > values[:, 0]
     values[~regular[doubtful]] = 1
     maps[doubtful] = (right.swapaxes(1, 2) / values[:, None]) @ left.swapaxes(1, 2)
@@ -53,41 +63,51 @@ class PatchFit:
     def __init__(
         self, domain: Domain, seeds: Array, centres: Array, degree: int, least: int, weights: Array | None = None
     ) -> None:
-        self.comm, self.centres, self.degree = domain.comm, centres, degree
+        self.comm = domain.comm
+        self.centres = centres
+        self.degree = degree
         numbers = global_numbers(domain.mesh.topology.index_map(domain.dimension))
         self._neighbours = np.where(domain.neighbours < 0, -1, numbers[domain.neighbours])
-        self._midpoints, self._weights = domain.midpoints[: domain.owned_cells], weights
+        self._midpoints = domain.midpoints[: domain.owned_cells]
+        self._weights = weights
         spread = domain.corners(slice(domain.owned_cells)) - self._midpoints[:, None]
         shapes = fetch_rows(self.comm, spread.transpose(0, 2, 1) @ spread, seeds[:, 0])
         self._frames = np.linalg.inv(np.linalg.cholesky(shapes)).transpose(0, 2, 1)
-        """Into coordinates in which the patch is round and of size 1, so that stretched cells fit as well as any."""
+        """Maps into coordinates in which each patch is round and of size 1, so that stretched cells fit as any do."""
         self.groups: list[tuple[Array, Array, Array]] = []
         """Some patches' numbers, their cells, and the maps from those cells' values to the coefficients."""
-        pending, cells = np.arange(len(seeds)), seeds
+        self._fit_all(seeds, least)
+
+    def _fit_all(self, seeds: Array, least: int) -> None:
+        """Grow each patch until its fit is unique. The patches that are done in one round make one of the `groups`."""
+        pending = np.arange(len(seeds))
+        cells = seeds
         while True:
             large = np.flatnonzero(np.sum(cells >= 0, axis=1) >= least)
             maps, unique = self._fit(pending[large], cells[large], seeds[pending[large], 0])
             done = large[unique]
             self.groups.append((pending[done], cells[done], maps[unique]))
-            pending, cells = np.delete(pending, done), np.delete(cells, done, axis=0)
+            pending = np.delete(pending, done)
+            cells = np.delete(cells, done, axis=0)
             if not anywhere(self.comm, len(pending)):
                 return
             cells = self._grown(cells, least)
 
     def _grown(self, cells: Array, least: int) -> Array:
         """Return the patches with one more layer of facet neighbours. Refuse a mesh on which one cannot grow."""
-        beyond = self._fetch(self._neighbours, cells, -1).reshape(
-            len(cells), cells.shape[1] * self._neighbours.shape[1]
-        )
+        beyond = self._fetch(self._neighbours, cells, padding=-1)
+        beyond = beyond.reshape(len(cells), cells.shape[1] * self._neighbours.shape[1])
         merged = np.sort(np.hstack([cells, beyond]), axis=1)
-        merged[:, 1:][merged[:, 1:] == merged[:, :-1]] = -1
+        repeated = merged[:, 1:] == merged[:, :-1]
+        merged[:, 1:][repeated] = -1
         counts = np.sum(merged >= 0, axis=1)
         if anywhere(self.comm, counts == np.sum(cells >= 0, axis=1)):
             raise InputError(
                 f"the mesh is too small or too thin to fit polynomials of degree {self.degree}: "
                 f"a patch needs at least {least} cells that are not in a row. Use a finer mesh or a lower degree."
             )
-        return np.sort(merged, axis=1)[:, : -counts.max(initial=1) - 1 : -1]
+        padding_last = np.sort(merged, axis=1)[:, ::-1]
+        return padding_last[:, : counts.max(initial=1)]
 
     def _fetch(self, rows: Array, cells: Array, padding: float) -> Array:
         """Return the rows of these cells, whichever rank owns them, and `padding` for the cell -1."""
@@ -95,32 +115,47 @@ class PatchFit:
         result[cells < 0] = padding
         return result
 
-    def _fit(self, patches: Array, cells: Array, anchors: Array) -> tuple[Array, Array]:
+    def _fit(self, patches: Array, cells: Array, exact_at: Array) -> tuple[Array, Array]:
         """Return the maps from the patches' values to the polynomials' coefficients, and which fits are unique.
 
-        An unweighted fit is exact at its patch's cell in `anchors`.
+        Args:
+            patches: The numbers of the patches.
+            cells: Their cells, one patch a row, padded with -1.
+            exact_at: For each patch, the cell whose value an unweighted fit takes exactly.
         """
         present = cells >= 0
-        local = present[:, :, None] * (self._fetch(self._midpoints, cells, 0) - self.centres[patches, None])
+        midpoints = self._fetch(self._midpoints, cells, padding=0)
+        local = present[:, :, None] * (midpoints - self.centres[patches, None])
         radius = np.linalg.norm(local @ self._frames[patches], axis=2).max(axis=1, initial=np.finfo(float).tiny)
         self._frames[patches] /= radius[:, None, None]
-        roots = present if self._weights is None else np.sqrt(self._fetch(self._weights, cells, 0))
-        design = monomials(local @ self._frames[patches], self.degree) * roots[:, :, None]
-        fitted = design[:, :, 1:] if self._weights is None else design
-        maps, unique = pseudo_inverses(fitted, 10.0 ** (2 + self.degree))
-        maps *= roots[:, None]
+        root_weights = present
+        if self._weights is not None:
+            root_weights = np.sqrt(self._fetch(self._weights, cells, padding=0))
+        design = monomials(local @ self._frames[patches], self.degree) * root_weights[:, :, None]
         if self._weights is None:
-            anchor = (cells == anchors[:, None])[:, None]
-            maps = np.concatenate([anchor, maps - anchor * maps.sum(axis=2, keepdims=True)], axis=1)
+            design = design[:, :, 1:]  # the constant is not fitted
+        condition_limit = 10.0 ** (2 + self.degree)
+        maps, unique = pseudo_inverses(design, condition_limit)
+        maps *= root_weights[:, None]
+        if self._weights is None:
+            # The constant is one cell's value, and the other coefficients fit the differences from it.
+            constant = (cells == exact_at[:, None])[:, None]
+            maps = np.concatenate([constant, maps - constant * maps.sum(axis=2, keepdims=True)], axis=1)
         return maps, unique
 
     def evaluation(self, points: Array) -> tuple[Array, Array]:
-        """Return the fits at `points` (patch, point, coordinate), as weights (patch, point, i) of cells (patch, i).
+        """Return the values of the fits at some points, as weighted sums of the cells' values.
 
-        There are equally many i on all ranks.
+        Args:
+            points: In the shape (patch, point, coordinate).
+
+        Returns:
+            The weights in the shape (patch, point, member), and the cells' global numbers in the shape (patch, member).
+            They are padded with 0 and -1, to equally many members on all ranks.
         """
         width = int(largest(self.comm, [cells.shape[1] for _, cells, _ in self.groups]))
-        weights, columns = np.zeros((*points.shape[:2], width)), np.full((len(points), width), -1)
+        weights = np.zeros((*points.shape[:2], width))
+        columns = np.full((len(points), width), -1)
         for patches, cells, maps in self.groups:
             if len(patches):
                 local = (points[patches] - self.centres[patches, None]) @ self._frames[patches]

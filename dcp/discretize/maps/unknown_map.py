@@ -21,14 +21,20 @@ class UnknownMap:
     """The map between the coefficients of a method's functions and the unknowns of the system that is solved.
 
     This class is the identity. Subclasses impose Dirichlet values, eliminate a flux, or reconstruct polynomials.
+
+    The system is A y = B u + f. Call `operator` first, and then `coupling`: a subclass keeps what they take out of A
+    and B, and needs that for loads, expansions and reactions.
     """
 
     first = 0
     """The first of the method's blocks that the system holds."""
 
     def __init__(self, state: StateSpace) -> None:
-        self.comm, self.sizes = state.assembler.comm, state.sizes[self.first :]
+        self.comm = state.assembler.comm
+        self.sizes = state.sizes[self.first :]
+        """This rank's number of coefficients in each block that the system holds."""
         self.coefficients = sum(state.sizes)
+        """This rank's number of coefficients in all the method's blocks."""
 
     def copy(self) -> Self:
         """Return a map for other matrices on the same mesh."""
@@ -49,7 +55,12 @@ class UnknownMap:
         ]
 
     def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
-        """Return the system's B, from a block for each of the method's blocks (rows) and each control (columns)."""
+        """Return the system's B.
+
+        Args:
+            blocks: A row for each of the method's blocks, and a column for each control. None stands for zeros.
+            widths: The number of each control's unknowns that this rank owns.
+        """
         return stack(self.comm, blocks, self.sizes, widths)
 
     def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
@@ -81,7 +92,13 @@ class UnknownMap:
         return y
 
     def expand_state(self, y: Array, u: Array, f: Array) -> Array:
-        """Return the coefficients of all the state's functions. `f` is the load before the map."""
+        """Return the coefficients of all the state's functions.
+
+        Args:
+            y: The state's unknowns.
+            u: The controls' unknowns.
+            f: The load as it was assembled, before the map.
+        """
         return self.expand(y)
 
     def expand_adjoint(self, z: Array) -> Array:
@@ -101,5 +118,11 @@ class UnknownMap:
         return self.gradient(coefficients)
 
     def reactions(self, y: Array, u: Array, f: Array) -> Array | None:
-        """Return the residuals of the equations that the map has replaced, if any. `f` is the load before the map."""
+        """Return the residuals of the equations that the map has replaced, or None if it has replaced none.
+
+        Args:
+            y: The state's unknowns.
+            u: The controls' unknowns.
+            f: The load as it was assembled, before the map.
+        """
         return None
