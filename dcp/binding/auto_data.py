@@ -24,13 +24,13 @@ def derive_auto_data(data: ProblemData, assembler: Assembler) -> None:
 
     Each datum makes up for those that are known before it, so several may be "auto" where their regions overlap.
     """
-    if (table := data.spec.settings.exact) is None:
+    table = data.spec.settings.exact
+    if table is None:
         return
-    y, z = (
-        _nonzero(data, data.field(f"exact.{key}", getattr(table, key), data.layout.cells))
-        for key in ("state", "adjoint")
-    )
-    data.exact = exact = Manufactured(data.operator, y, z, data.binder, data.capacity)
+    y = _nonzero(data, data.field("exact.state", table.state, data.layout.cells))
+    z = _nonzero(data, data.field("exact.adjoint", table.adjoint, data.layout.cells))
+    exact = Manufactured(data.operator, y, z, data.binder, data.capacity)
+    data.exact = exact
     for control in data.controls:
         _derive_control(data, assembler, control, exact)
     _derive_loads(data, exact)
@@ -46,40 +46,64 @@ def _nonzero(data: ProblemData, field: Expr) -> Expr:
 
 def _derive_control(data: ProblemData, assembler: Assembler, control: ControlData, exact: Manufactured) -> None:
     """Fill in a control's exact value, and its reference if that is "auto", from its optimality condition."""
-    spec, pull = control.spec, control.gain * control.kind.sensitivity(exact)
+    spec = control.spec
+    gradient = control.gain * control.kind.sensitivity(exact)
+    control.exact = _exact_control(data, assembler, control, exact, gradient)
+    if control.reference is not None:
+        return
+    if spec.table.smoothness:
+        raise InputError(f'{spec.reference.key}: this cannot be "auto" for a control with a smoothness.')
+    gradient += derivative(control.term, control.exact)
+    if control.sparsity is not None:
+        gradient += control.sparsity * ufl.sign(control.exact)
+    control.reference = control.exact + gradient / control.alpha
+
+
+def _exact_control(
+    data: ProblemData, assembler: Assembler, control: ControlData, exact: Manufactured, gradient: Expr
+) -> Expr:
+    """Return the exact control: as it is given, as the state's own value, or by the projection formula.
+
+    Args:
+        gradient: The derivative of the cost's terms in the state by this control.
+    """
+    spec = control.spec
     if spec.exact is not None:
-        control.exact = _nonzero(data, data.field(*spec.exact, control.home, 0.0 if control.kind is INITIAL else None))
-        if not spec.varies and data.clock.moves(control.exact):
+        time = 0.0 if control.kind is INITIAL else None
+        given = _nonzero(data, data.field(*spec.exact, control.home, time))
+        if not spec.varies and data.clock.moves(given):
             raise InputError(f"{spec.exact_key}: this changes with time, but the control is steady.")
-    elif spec.table.steady:
+        return given
+    if spec.table.steady:
         raise InputError(f"{spec.exact_key}: this is required for a steady control.")
-    elif (control.kind.is_value or control.kind is INITIAL) and control.offset is not None and not spec.constant:
-        control.exact = (control.kind.exact_datum(exact, 0) - control.offset) / control.gain
-    elif control.reference is None or control.term is not None or spec.norm != "l2" or spec.table.smoothness:
+    sets_the_state = control.kind.is_value or control.kind is INITIAL
+    if sets_the_state and control.offset is not None and not spec.constant:
+        return (control.kind.exact_datum(exact, 0) - control.offset) / control.gain
+    if control.reference is None or control.term is not None or spec.norm != "l2" or spec.table.smoothness:
         raise InputError(
             f"{spec.exact_key}: this is required here, as no formula gives it from the state and the adjoint."
         )
-    else:
-        u = control.reference - pull / control.alpha
-        if spec.constant:
-            measure = control.part.measure(2 * data.spec.settings.method.degree + 6)
-            u = mean_in_space(data, assembler, u, measure)
-        if control.sparsity is not None:
-            u = shrunk(u, control.threshold)
-        u = u if control.lower is None else ufl.max_value(u, control.lower)
-        control.exact = u if control.upper is None else ufl.min_value(u, control.upper)
-    if control.reference is None:
-        if spec.table.smoothness:
-            raise InputError(f'{spec.reference.key}: this cannot be "auto" for a control with a smoothness.')
-        pull += derivative(control.term, control.exact)
-        if control.sparsity is not None:
-            pull += control.sparsity * ufl.sign(control.exact)
-        control.reference = control.exact + pull / control.alpha
+    u = control.reference - gradient / control.alpha
+    if spec.constant:
+        u = mean_in_space(data, assembler, u, control.part.measure(exact_mean_rule(data)))
+    if control.sparsity is not None:
+        u = shrunk(u, control.threshold)
+    if control.lower is not None:
+        u = ufl.max_value(u, control.lower)
+    if control.upper is not None:
+        u = ufl.min_value(u, control.upper)
+    return u
+
+
+def exact_mean_rule(data: ProblemData) -> int:
+    """Return the degree of the quadrature rule for the mean of an exact field. It lies above the method's own."""
+    return 2 * data.spec.settings.method.degree + 6
 
 
 def mean_in_space(data: ProblemData, assembler: Assembler, value: Expr, measure: Measure) -> Expr:
-    """Return the mean of a field over space, at each time."""
-    integral, size = assembler.compile(value * measure), assembler.scalar(1 * measure)
+    """Return a field's mean over a measure, as a number for a form. It follows the clock if the field does."""
+    integral = assembler.compile(value * measure)
+    size = assembler.scalar(1 * measure)
     if not data.clock.moves(value):
         return data.binder.constant(assembler.scalar(integral) / size)
     return data.clock.constant(assembler.domain.mesh, lambda _: assembler.scalar(integral) / size)
@@ -100,9 +124,10 @@ def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
     for control in data.controls:
         if control.offset is None:
             with located(f"{control.spec.key}.offset"):
-                alike = [c for c in data.controls if c.kind is control.kind and c.offset is not None]
-                others = [(c.part, c.gain * c.exact + c.offset) for c in alike]
-                others += [] if control.kind is INITIAL else [(data.layout.cells, data.source), *nonlinear]
+                alike = [each for each in data.controls if each.kind is control.kind and each.offset is not None]
+                others = [(each.part, each.gain * each.exact + each.offset) for each in alike]
+                if control.kind is not INITIAL:
+                    others += [(data.layout.cells, data.source), *nonlinear]
                 given = _sum_on(data, control.part, others)
                 robin = _sum_on(data, control.part, data.neumann_parts)
             control.offset = control.kind.exact_datum(exact, robin) - given - control.gain * control.exact
@@ -152,9 +177,10 @@ def _derive_ends(data: ProblemData, assembler: Assembler, exact: Manufactured) -
         observation.derive_target(data, assembler, missing_load)
 
 
-def _sum_on(data: ProblemData, part: Part, terms: list[tuple[Part, Expr]]) -> Expr:
+def _sum_on(data: ProblemData, part: Part, terms: OnParts) -> Expr:
     """Return one expression on `part` for the sum of terms that each act on a part of their own."""
-    comm, result = data.domain.comm, ufl.zero()
+    comm = data.domain.comm
+    result = ufl.zero()
     for other, term in terms:
         if other.on_boundary != part.on_boundary or not anywhere(comm, part.mask & other.mask):
             continue

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from dcp.assembly.compile_cache import Constant
 from dcp.assembly.measures import Part
-from dcp.binding.clock import Clock, may_jump_in_time
+from dcp.binding.clock import JUMPING_OPERATIONS, Clock, may_jump_in_time
 from dcp.binding.curve_loads import delivering_values
 from dcp.binding.interpolated_data import Where, curves_in, from_callable, from_file, rebased
 from dcp.errors import InputError, located
@@ -19,7 +19,7 @@ from dcp.linalg.communicators import make_room
 from dcp.measured.curves import Curves
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
-from dcp.problem.algebra import COMPARISONS, COORDINATES, NORMALS, TIME, ZERO, Formula, Number, to_ufl
+from dcp.problem.algebra import COORDINATES, NORMALS, TIME, ZERO, Formula, Number, to_ufl
 from dcp.problem.values import ByRegion, DataFile, Datum, Given
 
 type _Promotion = Callable[[Expr], Expr] | None  # makes a vector or a matrix of a scalar
@@ -35,7 +35,10 @@ class Binder:
     """
 
     def __init__(self, domain: Domain, degree: int, cylindrical: bool, clock: Clock) -> None:
-        self.domain, self.degree, self.cylindrical, self.clock = domain, degree, cylindrical, clock
+        self.domain = domain
+        self.degree = degree
+        self.cylindrical = cylindrical
+        self.clock = clock
         self._everywhere = Where(np.ones(domain.local_cells, dtype=bool))
         self.x = ufl.SpatialCoordinate(domain.mesh)
         self.n = ufl.FacetNormal(domain.mesh)
@@ -57,14 +60,14 @@ class Binder:
 
     @property
     def one(self) -> Expr:
+        """The shared constant 1."""
         return self.shared_constant(1.0)
 
     def cellwise(self, values: Array) -> Expr:
         """Return the function with these values on the owned and ghost cells."""
         make_room(self.domain.comm)
-        space = fem.functionspace(
-            self.domain.mesh, element("DG", self.domain.cell_type, 0, shape=values.shape[1:] or None)
-        )
+        piecewise_constant = element("DG", self.domain.cell_type, 0, shape=values.shape[1:] or None)
+        space = fem.functionspace(self.domain.mesh, piecewise_constant)
         result = fem.Function(space)
         result.x.array.reshape(values.shape)[space.dofmap.list[:, 0]] = values
         return result
@@ -95,7 +98,7 @@ class Binder:
                 nodes get the values that deliver the curve's integral over each step.
         """
         where = Where(part.cells, part.mask if part.on_boundary else None)
-        value = self._bind(datum, where, at_nodes and isinstance(datum, Formula), instant=instant)
+        value = self._bind(datum, where, coefficient=at_nodes and isinstance(datum, Formula), instant=instant)
         return self._shaped(value, [()], "one value")
 
     def reaction(self, datum: Datum) -> Expr:
@@ -110,23 +113,33 @@ class Binder:
         )
         if isinstance(value, ufl.classes.Zero) and not value.ufl_shape:
             return ufl.zero(d)
-        value = ufl.as_vector([value]) if d == 1 and not value.ufl_shape else value
+        if d == 1 and not value.ufl_shape:
+            value = ufl.as_vector([value])
         value = self._shaped(value, [(d,)], f"a list of {d} values on this {d}D mesh")
-        # UFL drops the divergence of a constant at once, but around an axis a constant radial flow has one.
-        return value + self.constant(0.0) * self.x if self.cylindrical else value
+        if self.cylindrical:
+            # UFL drops the divergence of a constant at once, but around an axis a constant radial flow has one.
+            return value + self.constant(0.0) * self.x
+        return value
 
     def diffusion(self, datum: Datum) -> Expr:
         """Bind a diffusion, which is a scalar or a matrix."""
         d = self.domain.dimension
         value = self._bind(datum, self._everywhere, coefficient=True, promote=lambda scalar: scalar * ufl.Identity(d))
         value = self._shaped(value, [(), (d, d)], f"one value, or a {d}×{d} matrix as a list of rows")
-        return self.constant(np.zeros(value.ufl_shape)) if isinstance(value, ufl.classes.Zero) else value
+        if isinstance(value, ufl.classes.Zero):
+            return self.constant(np.zeros(value.ufl_shape))
+        return value
 
     def term(self, datum: Datum, variable: str, on_boundary: bool) -> Callable[[Expr], Expr]:
-        """Return a term of the cost or of the equation as a function of the state or the control."""
+        """Return a term of the cost or of the equation as a function of the state or the control.
+
+        Args:
+            variable: What a formula calls the function's argument: "state" or "control".
+            on_boundary: Whether the term is integrated over a boundary, so that it may use the normal.
+        """
         if isinstance(datum, ByRegion):
             return lambda value: self._by_region(
-                datum, self._everywhere, lambda piece, _: self.term(piece, variable, on_boundary)(value), None
+                datum, self._everywhere, lambda piece, _: self.term(piece, variable, on_boundary)(value), promote=None
             )
         if isinstance(datum, Given):
             return lambda value: self._shaped(self._given_term(datum, value), [()], "one value")
@@ -143,6 +156,7 @@ class Binder:
 
     @staticmethod
     def _shaped(value: Expr, shapes: list[tuple[int, ...]], expected: str) -> Expr:
+        """Return a value, or refuse it if it has none of these shapes. `expected` names them for the message."""
         if value.ufl_shape not in shapes:
             given = "×".join(map(str, value.ufl_shape)) or "1"
             raise InputError(f"expected {expected}, not {given}.")
@@ -156,7 +170,8 @@ class Binder:
         used = datum.names if isinstance(datum, Formula) else frozenset()
         if isinstance(datum, Formula) and TIME in used:
             variables[TIME] = self._one_sided_t if may_jump_in_time(datum) else self.t
-        if missing := sorted(used.intersection(COORDINATES + NORMALS).difference(variables)):
+        missing = sorted(used.intersection(COORDINATES + NORMALS).difference(variables))
+        if missing:
             reason = "this datum is not on the boundary" if missing[0] in NORMALS[:d] else f"the mesh is {d}D"
             raise InputError(f'there is no "{missing[0]}" here: {reason}.')
         return variables
@@ -166,15 +181,17 @@ class Binder:
     ) -> Expr:
         """Return any sort of datum as UFL.
 
-        A `coefficient` is also read on facets, where each side must see its own value. `promote` gives a region's
-        scalar the shape of the other regions' values. `instant` is as for `scalar`.
+        Args:
+            coefficient: Whether it is also read on facets, where each side must see its own value.
+            promote: Gives a region's scalar the shape of the other regions' values.
+            instant: Whether a file's curve is taken at the very time of each node.
         """
         on_boundary = where.facets is not None
         match datum:
             case Number():
                 return ufl.zero() if datum == ZERO else self.constant(datum.value)
             case Formula():
-                jumps = coefficient and datum.names.intersection((*COMPARISONS, "sign"))
+                jumps = coefficient and datum.names.intersection(JUMPING_OPERATIONS)
                 variables = self._variables(datum, self._one_sided_x if jumps else self.x, on_boundary)
                 return to_ufl(datum, variables, self.constant)
             case tuple():
@@ -190,7 +207,8 @@ class Binder:
                 if curves is not None:
                     return self._curve(datum, curves, instant)
                 timed = self.clock.end is not None
-                field = from_file(datum, self.domain, 1 if coefficient else self.degree, where, timed)
+                degree = 1 if coefficient else self.degree
+                field = from_file(datum, self.domain, degree, where, timed)
                 self.samples[id(datum)] = field.x.array
                 return field
             case Given(value=ufl.core.expr.Expr() as value):
@@ -223,17 +241,8 @@ class Binder:
 
     def _by_region(self, datum: ByRegion, where: Where, bind: Callable[..., Expr], promote: _Promotion) -> Expr:
         """Return the expression that takes each region's own value in its cells. Refuse overlaps and gaps."""
-        domain, names = self.domain, [name for name, _ in datum.pieces]
-        which = np.full(domain.local_cells, -1)
-        for i, name in enumerate(names):
-            if name != "rest":
-                cells = domain.cells([name])
-                if anywhere(domain.comm, clash := cells & (which >= 0)):
-                    other = names[max(domain.comm.allgather(which[clash].max(initial=0)))]
-                    raise InputError(f'the regions "{other}" and "{name}" overlap, but a cell takes one value.')
-                which[cells] = i
-        if "rest" in names:
-            which[which < 0] = names.index("rest")
+        domain = self.domain
+        which = self._piece_of_cells([name for name, _ in datum.pieces])
         if anywhere(domain.comm, where.cells & (which < 0)):
             raise InputError("some cells are in none of these regions. Give them a value with rest = ...")
         values = []
@@ -245,6 +254,23 @@ class Binder:
         if len({value.ufl_shape for value in values}) != 1:
             raise InputError("the regions' values differ in shape.")
         return self._piecewise([piece for _, piece in datum.pieces], values, which)
+
+    def _piece_of_cells(self, names: list[str]) -> Array:
+        """Return for each cell the number of its region among these, or −1. Refuse regions that overlap."""
+        domain = self.domain
+        which = np.full(domain.local_cells, -1)
+        for i, name in enumerate(names):
+            if name == "rest":
+                continue
+            cells = domain.cells([name])
+            taken = cells & (which >= 0)
+            if anywhere(domain.comm, taken):
+                other = names[max(domain.comm.allgather(which[taken].max(initial=0)))]
+                raise InputError(f'the regions "{other}" and "{name}" overlap, but a cell takes one value.')
+            which[cells] = i
+        if "rest" in names:
+            which[which < 0] = names.index("rest")
+        return which
 
     def _piecewise(self, pieces: list[Datum], values: list[Expr], which: Array) -> Expr:
         """Return the expression that is `values[i]`, the UFL of `pieces[i]`, in the cells where `which` is i.

@@ -8,18 +8,20 @@ from dolfinx.mesh import Mesh
 
 from dcp.assembly.compile_cache import Constant
 from dcp.forms.equation import Expr
-from dcp.problem.algebra import TIME, Formula
+from dcp.problem.algebra import COMPARISONS, TIME, Formula
 from dcp.time_stepping.time_grid import TimeGrid
 
-_JUMPS = ("lt", "le", "gt", "ge", "sign")
+JUMPING_OPERATIONS = (*COMPARISONS, "sign")
 """The operations with which a formula can jump."""
+_AT_ONE_VALUE = ("eq", "ne")
+"""Those of them that single out one value. In time they are read at the very node, or they would never see it."""
 _LEAD = 1e-11
 """How long before a step's end a formula that jumps is read, as a share of the time span. It outweighs round-off."""
 
 
 def may_jump_in_time(formula: Formula) -> bool:
     """Tell whether a formula compares the time with something, as `where(t < 300, 10, 100)` does."""
-    if formula.name in _JUMPS:
+    if formula.name in JUMPING_OPERATIONS and formula.name not in _AT_ONE_VALUE:
         return TIME in formula.names
     return any(may_jump_in_time(each) for each in formula.arguments if isinstance(each, Formula))
 
@@ -85,7 +87,7 @@ class Clock:
         return self.time - self.lead if may_jump_in_time(formula) else self.time
 
     def on_change(self, update: Callable[[], object]) -> None:
-        """Call `update` whenever the time has changed, after all that were given earlier."""
+        """Call `update` whenever the time has changed, after the updates that were registered earlier."""
         self._updates.append(update)
 
     def constant(self, mesh: Mesh, value: Callable[[float], float]) -> Expr:
@@ -96,7 +98,7 @@ class Clock:
         return constant
 
     def moves(self, *expressions: Expr) -> bool:
-        """Tell whether any of these changes with time. They may be None."""
+        """Tell whether any of the expressions changes with time. None and plain numbers do not."""
         return any(self._moving_in(each) for each in expressions if isinstance(each, ufl.core.expr.Expr))
 
     def stopped(self, expression: Expr, time: float) -> Expr:

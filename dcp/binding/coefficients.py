@@ -19,16 +19,22 @@ from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, first, largest, total
 
 _CHUNK = 20_000
+"""So many cells are sampled at once, which bounds the memory for the values at their quadrature points."""
+_ASYMMETRY = 1e-20
+"""The share of a diffusion's squared norm up to which the squared norm of K − Kᵀ passes as round-off."""
+_LEAST_DIRICHLET_SHARE = 0.01
+"""At least this share of the boundary counts as held, so that the estimate of the least eigenvalue is not 0."""
 
 
 class Coefficients(NamedTuple):
     """The size of each coefficient in each owned cell, or in all at once if they are constant."""
 
     diffusion: Array
+    """The least in each cell, and in any direction."""
     speed: Array
     reaction: Array
     least_reaction: Array
-    """With its sign, which `reaction` lacks."""
+    """The reaction's least value in each cell, with its sign."""
     capacity: Array
     """The least in each cell. It is empty in a steady problem."""
 
@@ -58,21 +64,29 @@ def greatest_resistance(data: ProblemData, degree: int) -> tuple[Expr | None, fl
     Both are taken at the points of the quadrature rule of this degree. The bound is None if K is constant on each cell
     by its very form.
     """
-    domain, L = data.domain, data.operator
+    domain = data.domain
+    L = data.operator
     if all(map(is_cellwise_constant, ufl.algorithms.extract_type(L.diffusion, ufl.classes.Terminal))):
         return None, 1.0
     d = L.diffusion.ufl_shape[0] if L.diffusion.ufl_shape else 1
-    bounds, variations = np.empty((domain.local_cells, d, d)), np.empty(domain.local_cells)
+    bounds = np.empty((domain.local_cells, d, d))
+    variations = np.empty(domain.local_cells)
     for run, values in _sampled(domain, L.resistance, degree, np.arange(domain.local_cells, dtype=np.int32)):
         values = values.reshape(len(values), -1, d, d)
         values = np.where(np.isfinite(values), values, np.eye(d))  # `sample_coefficients` refuses those by name
         mean = values.mean(axis=1)
         with np.errstate(all="ignore"):
-            ratios = values / mean[:, None] if d == 1 else np.linalg.eigvals(np.linalg.pinv(mean)[:, None] @ values)
-            ratios = ratios.real.reshape(len(values), -1)
+            ratios = _ratios_to_mean(values, mean).reshape(len(values), -1)
             bounds[run] = ratios.max(axis=1)[:, None, None] * mean
             variations[run] = ratios.max(axis=1) / ratios.min(axis=1)
     return data.binder.cellwise(bounds.reshape(-1, *L.diffusion.ufl_shape)), largest(domain.comm, variations)
+
+
+def _ratios_to_mean(values: Array, mean: Array) -> Array:
+    """Return the eigenvalues of mean⁻¹ value, for matrices at each cell's points and their mean in each cell."""
+    if values.shape[-1] == 1:
+        return values / mean[:, None]
+    return np.linalg.eigvals(np.linalg.pinv(mean)[:, None] @ values).real
 
 
 def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
@@ -81,18 +95,20 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
     Refuse coefficients that are not finite, a capacity or a diffusion that is not positive, and a diffusion that is not
     symmetric.
     """
-    domain, L = data.domain, data.operator
+    domain = data.domain
+    L = data.operator
     K = L.diffusion if L.diffusion.ufl_shape else ufl.as_matrix([[L.diffusion]])
-    minors = [
-        ufl.det(ufl.as_matrix([[K[i, j] for j in range(n)] for i in range(n)])) for n in range(1, K.ufl_shape[0] + 1)
-    ]
+    minors = [_leading_minor(K, order) for order in range(1, K.ufl_shape[0] + 1)]
     sizes = [ufl.inner(K, K), ufl.inner(L.convection, L.convection), L.reaction]
     probe = ufl.as_vector([L.least_diffusion, *sizes, ufl.inner(K - K.T, K - K.T), *minors])
     constant = is_constant(probe)
-    cells = np.arange(min(domain.owned_cells, 1) if constant else domain.owned_cells, dtype=np.int32)
+    cells = np.arange(domain.owned_cells, dtype=np.int32)
+    if constant:
+        cells = cells[:1]
     low, high = np.empty((2, len(cells), probe.ufl_shape[0]))
     for run, values in _sampled(domain, probe, 1 if constant else degree, cells):
-        low[run], high[run] = values.min(axis=1), values.max(axis=1)
+        low[run] = values.min(axis=1)
+        high[run] = values.max(axis=1)
     diffusion, _, _, least_reaction, _, *least_minors = low.T
     _, diffusion_squared, speed_squared, reaction, asymmetry, *_ = high.T
     positive = "positive definite" if len(minors) > 1 else "positive"
@@ -100,7 +116,7 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
         ("diffusion", ~np.isfinite(diffusion_squared), "is not a finite number"),
         ("convection", ~np.isfinite(speed_squared), "is not a finite number"),
         ("reaction", ~np.isfinite(reaction + least_reaction), "is not a finite number"),
-        ("diffusion", asymmetry > 1e-20 * diffusion_squared, "must be a symmetric matrix, and is not"),
+        ("diffusion", asymmetry > _ASYMMETRY * diffusion_squared, "must be a symmetric matrix, and is not"),
         ("diffusion", np.any(np.less_equal(least_minors, 0), axis=0), f"must be {positive}, and is not"),
     ):
         _refuse(domain, cells[faulty], f"state.{key}: this {message}", constant)
@@ -110,15 +126,22 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
     )
 
 
+def _leading_minor(matrix: Expr, order: int) -> Expr:
+    """Return the determinant of a matrix's first rows and columns. All are positive if it is positive definite."""
+    return ufl.det(ufl.as_matrix([[matrix[i, j] for j in range(order)] for i in range(order)]))
+
+
 def _refuse(domain: Domain, faulty_cells: Array, message: str, constant: bool) -> None:
     """Raise an error if any rank has a faulty cell. It names the place, unless the coefficient is `constant`."""
-    if (point := first(domain.comm, domain.corners(faulty_cells[:1]).mean(axis=1))) is not None:
+    point = first(domain.comm, domain.corners(faulty_cells[:1]).mean(axis=1))
+    if point is not None:
         raise InputError(f"{message}." if constant else f"{message} near {place(point)}.")
 
 
 def _least_capacity(data: ProblemData, degree: int) -> Array:
     """Return the least capacity in each owned cell. Refuse one that is not positive."""
-    domain, constant = data.domain, is_constant(data.capacity)
+    domain = data.domain
+    constant = is_constant(data.capacity)
     cells = np.arange(domain.owned_cells, dtype=np.int32)
     if isinstance(data.capacity, fem.Constant | ufl.classes.Zero):
         least = np.full(len(cells), float(data.capacity))
@@ -161,13 +184,16 @@ def diffusion_jump(domain: Domain, coefficients: Coefficients) -> float:
 
 def scales_of(data: ProblemData, coefficients: Coefficients) -> Scales:
     """Return the state equation's rough scales, from the mean coefficients and the mesh's bounding box."""
-    domain, comm = data.domain, data.domain.comm
+    domain = data.domain
+    comm = domain.comm
     sides = domain.extent[1] - domain.extent[0]
     diffusion, speed, reaction = (total(comm, values) / total(comm, len(values)) for values in coefficients[:3])
-    held = max(total(comm, data.layout.dirichlet.mask) / total(comm, len(domain.boundary)), 0.01)
+    held = max(total(comm, data.layout.dirichlet.mask) / total(comm, len(domain.boundary)), _LEAST_DIRICHLET_SHARE)
     wave = np.pi * np.linalg.norm(1 / sides)
-    decay, capacity = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction), 0.0
-    if (time := data.spec.settings.time) is not None:
+    decay = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction)
+    capacity = 0.0
+    time = data.spec.settings.time
+    if time is not None:
         capacity = total(comm, coefficients.capacity) / total(comm, len(coefficients.capacity))
         decay += capacity / time.end
     length = float(np.prod(sides)) ** (1 / domain.dimension)

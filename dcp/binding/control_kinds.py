@@ -14,6 +14,7 @@ class Scales(NamedTuple):
     """Rough figures of the state equation, as it would be on the mesh's bounding box."""
 
     length: float
+    """The geometric mean of the sides."""
     volume: float
     """In cylindrical coordinates, that of the body of revolution."""
     depth: float
@@ -130,11 +131,14 @@ class Initial(Kind):
         return exact.initial_state()
 
     def sensitivity(self, exact: Manufactured) -> Expr:
-        return exact.initial_pull()
+        return exact.initial_sensitivity()
 
     def response(self, scales: Scales, norm: str) -> float:
         return scales.memory**0.5
 
 
-SOURCE, NEUMANN, DIRICHLET, INITIAL = Source(), Neumann(), Dirichlet(), Initial()
+SOURCE = Source()
+NEUMANN = Neumann()
+DIRICHLET = Dirichlet()
+INITIAL = Initial()
 KINDS = {kind.name: kind for kind in (SOURCE, NEUMANN, DIRICHLET, INITIAL)}

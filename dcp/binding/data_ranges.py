@@ -53,18 +53,19 @@ def box_of(part: Part) -> dict[str, Interval]:
 class DatumRange:
     """Bounds on one datum, which hold all over its part. They may be too wide. Making and using one is collective.
 
-    A UFL expression from the user's program has none.
+    A UFL expression from the user's program counts as unbounded.
     """
 
     def __init__(self, binder: Binder, stated: Stated) -> None:
-        self.binder, self.time = binder, stated.time
-        self._pieces = [
-            (piece, _small_boxes(piece, part) if isinstance(piece, Formula) else {})
-            for piece, part in pieces_of(stated.datum, stated.part)
-        ]
+        self.binder = binder
+        self.time = stated.time
+        self._pieces: list[tuple[Datum, dict[str, Interval]]] = []
+        for piece, part in pieces_of(stated.datum, stated.part):
+            boxes = _small_boxes(piece, part) if isinstance(piece, Formula) else {}
+            self._pieces.append((piece, boxes))
 
     def now(self) -> Interval:
-        """Return the bounds at the clock's time, or at the datum's own. An empty part has those of no number."""
+        """Return the bounds at the clock's time, or at the datum's own. They hold no number if the part is empty."""
         if self.time is None:
             return self._present()
         with self.binder.clock.at(self.time):

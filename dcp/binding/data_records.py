@@ -42,6 +42,7 @@ class ControlData:
     term: Integrand | None
     """cost.control_term."""
     exact: Expr = None
+    """The exact control, once `derive_auto_data` has found it."""
 
     @property
     def threshold(self) -> Expr | None:
@@ -69,7 +70,7 @@ class Side(NamedTuple):
     """The datum where all controls are 0."""
     robin: Expr
     controls: list[int]
-    """The numbers of those that act on it."""
+    """The numbers of the controls that act on it."""
 
 
 class NonlinearTerm(NamedTuple):

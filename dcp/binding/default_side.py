@@ -54,6 +54,5 @@ def _nearest_level(data: ProblemData) -> float | None:
         elif condition.table.robin != ZERO:
             levels.append(divide(range_of(f"{table}.neumann"), range_of(f"{table}.robin")))
     known = [each for each in levels if np.isfinite(each.low) or np.isfinite(each.high)]
-    return min(
-        (float(np.clip(0, each.low, each.high)) for each in known if each.low <= each.high), key=abs, default=None
-    )
+    nearest = [float(np.clip(0, each.low, each.high)) for each in known if each.low <= each.high]
+    return min(nearest, key=abs, default=None)

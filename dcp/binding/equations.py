@@ -20,7 +20,7 @@ class ControlValue(NamedTuple):
 
     value: Expr
     rule: int | None = None
-    """The degree of the only quadrature rule that can read it, if it lives on that one's points."""
+    """The degree of the only quadrature rule that can read it, if it lives on that rule's points."""
 
 
 type Loads = Sequence[tuple[Part, Expr]]  # right-hand sides, each with the part on which it acts
@@ -37,7 +37,8 @@ def state_equation(
 
     def piece(part: Part, value: Expr, numbers: list[int], robin: Expr = 0) -> Piece:
         """Return the datum on a part: this value, the controls with these numbers, and the further loads."""
-        if len(rules := {given[i].rule for i in numbers} - {None}) > 1:
+        rules = {given[i].rule for i in numbers} - {None}
+        if len(rules) > 1:
             raise InputError("the error cannot be estimated where controls on different quadrature points overlap.")
         value += sum(data.controls[i].gain * given[i].value for i in numbers)
         for other, load in further:
@@ -45,12 +46,14 @@ def state_equation(
                 value += load
         return Piece(value, part.measure(next(iter(rules), None) or rule), robin)
 
-    distributed, sources = [i for i, control in enumerate(data.controls) if control.kind is SOURCE], []
+    distributed = [i for i, control in enumerate(data.controls) if control.kind is SOURCE]
+    sources = []
     for part, within in split_by(data.layout.cells, [data.controls[i].part for i in distributed]):
         numbers = [distributed[i] for i in within]
         sources.append(piece(part, data.source + sum(data.controls[i].offset for i in numbers), numbers))
     sides = [(side.kind, piece(side.part, side.value, side.controls, side.robin)) for side in data.sides]
-    dirichlet, neumann = ([each for kind, each in sides if kind.is_value == wanted] for wanted in (True, False))
+    dirichlet = [each for kind, each in sides if kind.is_value]
+    neumann = [each for kind, each in sides if not kind.is_value]
     return Equation(data.operator, sources, dirichlet, neumann)
 
 
@@ -73,7 +76,9 @@ def adjoint_equation(
         return [Piece(load, part.measure(rule), robin) for part, load in _sums_on_pieces(base, acting)]
 
     outflow = ufl.dot(data.operator.convection, data.binder.n)
-    dirichlet = [] if data.layout.dirichlet.empty else [Piece(ufl.zero(), data.layout.dirichlet.measure(rule))]
+    dirichlet = []
+    if not data.layout.dirichlet.empty:
+        dirichlet.append(Piece(ufl.zero(), data.layout.dirichlet.measure(rule)))
     neumann = [piece for part, robin in data.neumann_parts for piece in pieces(part, robin + outflow)]
     return Equation(data.operator.adjoint(), pieces(data.layout.cells), dirichlet, neumann)
 

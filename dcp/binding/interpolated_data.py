@@ -22,6 +22,11 @@ from dcp.problem.values import DataFile
 if TYPE_CHECKING:
     from dcp.measured.measurements import Measurements
 
+COVERED = 1e-6
+"""A file's data cover a point that is no further from them than this share of the domain's size."""
+_PADDING = 1e-8
+"""A point that is within this share of the domain's size of another mesh's cell counts as lying in that cell."""
+
 
 class Where(NamedTuple):
     """Where a datum is needed: in some cells and, if it is a boundary datum, on some of their facets."""
@@ -31,9 +36,9 @@ class Where(NamedTuple):
 
     def within(self, domain: Domain, cells: Array) -> "Where":
         """Return what lies in, or at, the cells of a mask."""
-        return Where(
-            self.cells & cells, None if self.facets is None else self.facets & cells[domain.boundary_pairs[:, 0]]
-        )
+        if self.facets is None:
+            return Where(self.cells & cells)
+        return Where(self.cells & cells, self.facets & cells[domain.boundary_pairs[:, 0]])
 
 
 def _inner_space(domain: Domain, degree: int, shape: tuple[int, ...]) -> fem.FunctionSpace:
@@ -60,7 +65,8 @@ def from_callable(values: Callable[[Array], Any], domain: Domain, degree: int) -
         if sampled.ndim and sampled.shape[-1] != points.shape[1]:
             raise InputError(f"the callable must return one value for each column of x, not the shape {sampled.shape}.")
     shape = sampled.shape[:-1]
-    result = fem.Function(_inner_space(domain, degree, shape) if shape else scalar)
+    space = _inner_space(domain, degree, shape) if shape else scalar
+    result = fem.Function(space)
     result.x.array[:] = np.moveaxis(np.broadcast_to(sampled, (*shape, points.shape[1])), -1, 0).ravel()
     return result
 
@@ -68,7 +74,13 @@ def from_callable(values: Callable[[Array], Any], domain: Domain, degree: int) -
 def curves_in(
     source: DataFile, domain: Domain, end: float | None, count: int = 1, names: list[str] | None = None
 ) -> Curves | None:
-    """Return the curves of a file that has times and no coordinates, if the problem has an `end`. See `read_curves`."""
+    """Return the curves of a file that has times and no coordinates; None for any other file.
+
+    Args:
+        end: The problem's end time. A steady problem has None, and no curves.
+        count: The number of points that each take a curve, unless all share one.
+        names: The names of those points, by which the file's columns are matched with them.
+    """
     if end is None:
         return None
     from dcp.measured.loggers.logs import check_times, read_curves
@@ -107,10 +119,11 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed
 def _warn_of_misfit(name: str, data: "Measurements", domain: Domain, gap: float) -> None:
     """Warn of data that end `gap` short of where they are needed, or that seem to be in another unit."""
     mismatch = scale_mismatch(data.sides, np.ptp(domain.extent, axis=0), data.unit)
-    if gap > 1e-6 * domain.size:
+    if gap > COVERED * domain.size:
+        hint = f" They {mismatch}" if mismatch else ""
         warn(
             f"the data in {name} do not cover the domain: it reaches up to {gap:.3g} beyond them. "
-            f"The nearest value is used there.{f' They {mismatch}' * bool(mismatch)}"
+            f"The nearest value is used there.{hint}"
         )
     elif mismatch and np.linalg.norm(data.sides) > domain.size:  # small data may be meant for a small region
         warn(f"the data in {name} {mismatch}")
@@ -120,7 +133,8 @@ def rebased(expression: Expr, domain: Domain) -> Expr:
     """Return the user's UFL on this domain, which may be a refinement of the mesh that it was written for."""
     if ufl.algorithms.extract_arguments(expression):
         raise InputError("a datum cannot hold a trial or test function.")
-    here, changes = domain.mesh.ufl_domain(), {}
+    here = domain.mesh.ufl_domain()
+    changes = {}
     for terminal in sorted(ufl.algorithms.extract_type(expression, ufl.classes.Terminal), key=_order):
         if all(other is here for other in ufl.domain.extract_domains(terminal)):
             continue
@@ -139,14 +153,15 @@ def rebased(expression: Expr, domain: Domain) -> Expr:
 
 def _order(terminal: Expr) -> tuple[str, int]:
     """Return a key that sorts UFL's terminals alike on every rank, as moving a function is collective."""
-    return type(terminal).__name__, terminal.count() if hasattr(terminal, "count") else 0
+    number = terminal.count() if hasattr(terminal, "count") else 0
+    return type(terminal).__name__, number
 
 
 def _moved(source: fem.Function, domain: Domain) -> fem.Function:
     """Interpolate another mesh's function within this domain's cells. That is exact if the meshes are nested."""
     result = fem.Function(_inner_space(domain, source.ufl_element().embedded_superdegree, source.ufl_shape))
     cells = np.arange(domain.local_cells, dtype=np.int32)
-    owners = fem.create_interpolation_data(result.function_space, source.function_space, cells, 1e-8 * domain.size)
+    owners = fem.create_interpolation_data(result.function_space, source.function_space, cells, _PADDING * domain.size)
     if domain.comm.allreduce(int(np.sum(np.asarray(owners.src_owner) < 0))):
         raise InputError("this Function lives on another mesh, which does not cover the problem's.")
     result.interpolate_nonmatching(source, cells, owners)

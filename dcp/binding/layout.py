@@ -17,6 +17,8 @@ from dcp.problem.specification import ControlSpec, ObservationSpec, Specificatio
 
 _DEFAULT = BoundaryTable.model_construct(dirichlet=ZERO)
 _APART = "Give each kind an observation of its own."
+_ON_AXIS = 1e-10
+"""A radius of up to this share of the domain's size is 0 but for round-off."""
 
 
 class Condition(NamedTuple):
@@ -40,10 +42,12 @@ class Layout:
     """
 
     def __init__(self, spec: Specification, domain: Domain, control_cells: Mapping[str, Array] | None = None) -> None:
-        self.spec, self.domain, self.cells = spec, domain, Part(domain)
+        self.spec = spec
+        self.domain = domain
+        self.cells = Part(domain)
         self.axis = self._axis()
         """In cylindrical coordinates, the mask of the facets at the radius 0. They are no boundary of the body."""
-        self.boundary = Part(domain, True, ~self.axis)
+        self.boundary = Part(domain, on_boundary=True, mask=~self.axis)
         self.named_sides: dict[str, Array] = {}
         """The masks of the boundary's conditions and controls, by their regions' names."""
         self.conditions = [self._condition(name) for name in spec.settings.boundary if name != "rest"]
@@ -64,16 +68,19 @@ class Layout:
             part for each, part in zip(spec.controls, self.controls, strict=True) if KINDS[each.table.kind].is_value
         ]
         self.dirichlet = self.union([self.fixed, *values])
-        """Those with a Dirichlet value, given or controlled."""
+        """The facets with a Dirichlet value, given or controlled."""
 
     def union(self, parts: list[Part]) -> Part:
         """Return the union of parts of the boundary."""
-        return Part(self.domain, True, np.any([np.zeros_like(self.axis), *(part.mask for part in parts)], axis=0))
+        mask = np.any([np.zeros_like(self.axis), *(part.mask for part in parts)], axis=0)
+        return Part(self.domain, on_boundary=True, mask=mask)
 
     def sides_in(self, mask: Array) -> list[str]:
         """Return the names of the mesh's own boundaries that lie wholly within these facets."""
-        comm, regions = self.domain.comm, self.domain.regions
-        own = {name: self.domain.members(name, True) for name in self.domain.names(True) if name not in regions.defined}
+        domain = self.domain
+        comm = domain.comm
+        names = [name for name in domain.names(of_facets=True) if name not in domain.regions.defined]
+        own = {name: domain.members(name, of_facets=True) for name in names}
         return [name for name, part in own.items() if anywhere(comm, part) and not anywhere(comm, part & ~mask)]
 
     def _axis(self) -> Array:
@@ -83,16 +90,17 @@ class Layout:
             return np.zeros(len(domain.boundary), dtype=bool)
         if domain.dimension == 3:
             raise InputError('mesh.coordinates: "cylindrical" needs a 1D or 2D mesh, whose x is the radius.')
-        if (least := domain.extent[0, 0]) < -1e-10 * domain.size:
+        least = domain.extent[0, 0]
+        if least < -_ON_AXIS * domain.size:
             raise InputError(
                 f"mesh.coordinates: x is the radius, which cannot be negative, and the mesh reaches x = {least:.4g}. "
                 "Mesh only the half with x ≥ 0."
             )
-        return np.all(domain.boundary_corners[:, :, 0] <= 1e-10 * domain.size, axis=1)
+        return np.all(domain.boundary_corners[:, :, 0] <= _ON_AXIS * domain.size, axis=1)
 
     def _off_the_axis(self, mask: Array, may_be_empty: bool = False) -> Part:
         """Return the part of these boundary facets that has an area."""
-        part = Part(self.domain, True, mask & ~self.axis)
+        part = Part(self.domain, on_boundary=True, mask=mask & ~self.axis)
         if part.empty and not may_be_empty:
             raise InputError("this lies on the axis, which has no area. The axis needs no condition.")
         return part
@@ -104,7 +112,8 @@ class Layout:
 
     def _condition(self, name: str) -> Condition:
         table = self.spec.settings.boundary[name]
-        insulated = table.dirichlet is table.nonlinearity is None and table.neumann == table.robin == ZERO
+        is_linear_flux = table.dirichlet is None and table.nonlinearity is None
+        insulated = is_linear_flux and table.neumann == ZERO and table.robin == ZERO
         with located(f"boundary.{name}"):
             return Condition(name, table, self._off_the_axis(self._named_side(name), may_be_empty=insulated))
 
@@ -117,11 +126,15 @@ class Layout:
         masks = []
         for control in self.spec.controls:
             with located(f"{control.key}.region"):
-                masks.append(control_cells[control.name] if control.name in control_cells else self._named(control))
-        rest, parts = self._unnamed(), []
+                if control.name in control_cells:
+                    masks.append(control_cells[control.name])
+                else:
+                    masks.append(self._named(control))
+        rest = self._unnamed()
+        parts = []
         for control, mask in zip(self.spec.controls, masks, strict=True):
             if not KINDS[control.table.kind].on_boundary:
-                parts.append(Part(self.domain, False, mask))
+                parts.append(Part(self.domain, mask=mask))
                 continue
             if control.table.region is None or "rest" in control.table.region:
                 self.named_sides["rest"] = rest
@@ -147,24 +160,25 @@ class Layout:
         ]
         for control, part in zip(self.spec.controls, self.controls, strict=True):
             if part.on_boundary:
-                owners.append(("the control" if control.key == "control" else control.key, part, control))
+                label = "the control" if control.key == "control" else control.key
+                owners.append((label, part, control))
         if not anywhere(self.domain.comm, np.sum([part.mask for _, part, _ in owners], axis=0) > 1):
             return
         for (key, part, one), (other_key, other_part, other) in itertools.combinations(owners, 2):
             if one and other and one.constant and other.constant and one.table.kind == other.table.kind:
                 continue
-            if count := int(total(self.domain.comm, part.mask & other_part.mask)):
-                cure = " Controls may share one only if both are constant and of one kind." * bool(one and other)
-                if whole := next((each for each in (other, one) if each and each.table.region is None), None):
-                    cure += f' The control takes the whole boundary unless {whole.key}.region is set; it may be "rest".'
+            count = int(total(self.domain.comm, part.mask & other_part.mask))
+            if count:
+                facets = "facet" if count == 1 else "facets"
                 raise InputError(
-                    f"{key} and {other_key} overlap on {count} facet{'s' * (count > 1)}, but a facet takes one "
-                    f"condition.{cure}"
+                    f"{key} and {other_key} overlap on {count} {facets}, but a facet takes one "
+                    f"condition.{_cure_for_overlap(one, other)}"
                 )
 
     def _cover_the_rest(self) -> None:
         """Give the remaining boundary the condition of [boundary.rest], or else y = 0."""
-        tables, rest = self.spec.settings.boundary, Part(self.domain, True, self._unnamed())
+        tables = self.spec.settings.boundary
+        rest = Part(self.domain, on_boundary=True, mask=self._unnamed())
         if rest.empty:
             if "rest" in tables and "rest" in self.named_sides:
                 raise InputError("boundary.rest: a control takes all of the remaining boundary. Name control.region.")
@@ -182,17 +196,27 @@ class Layout:
     def _observed(
         self, region: tuple[str, ...] | None, kind: str | None, prefer_cells: bool, cure: str = _APART
     ) -> Part:
-        """Return the cells or the boundary that is observed. Without a `kind`, the region's names tell which."""
+        """Return the cells or the boundary that is observed. Without a `kind`, the region's names tell which.
+
+        Args:
+            prefer_cells: Whether a name of both cells and a boundary means the cells. Otherwise it is refused.
+            cure: The advice for a region that mixes cells and boundaries.
+        """
         kinds = {kind} if kind else {self._kind_of(name, prefer_cells) for name in region or ()}
         if len(kinds) > 1:
             raise InputError(f"these are cells and boundaries together. {cure}")
-        if kinds != {"boundary"}:
-            return self.cells if region is None else Part(self.domain, False, self.domain.cells(region))
-        return self._off_the_axis(~self.axis if region is None else self.domain.facets(region))
+        if kinds == {"boundary"}:
+            facets = ~self.axis if region is None else self.domain.facets(region)
+            return self._off_the_axis(facets)
+        if region is None:
+            return self.cells
+        return Part(self.domain, mask=self.domain.cells(region))
 
     def _kind_of(self, name: str, prefer_cells: bool) -> str:
         """Return "cells" or "boundary". A condition in [regions] that may select either selects cells."""
-        kinds, faults, definition = [], [], self.domain.regions.defined.get(name)
+        definition = self.domain.regions.defined.get(name)
+        kinds = []
+        faults = []
         for kind, of_facets in (("cells", False), ("boundary", True)):
             try:
                 self.domain.members(name, of_facets)
@@ -205,8 +229,20 @@ class Layout:
             return kinds[0]
         if definition is not None:
             raise faults[0]
-        known = list(dict.fromkeys(self.domain.names(False) + self.domain.names(True)))
-        hint = f' That is a group of points: write points = "{name}".' if name in self.domain.regions.points else ""
-        raise InputError(
-            f'no region named "{name}".{hint or suggestion(name, known)} This mesh has: {", ".join(known) or "none"}.'
-        )
+        known = list(dict.fromkeys(self.domain.names(of_facets=False) + self.domain.names(of_facets=True)))
+        if name in self.domain.regions.points:
+            hint = f' That is a group of points: write points = "{name}".'
+        else:
+            hint = suggestion(name, known)
+        raise InputError(f'no region named "{name}".{hint} This mesh has: {", ".join(known) or "none"}.')
+
+
+def _cure_for_overlap(one: ControlSpec | None, other: ControlSpec | None) -> str:
+    """Return the advice for two owners of one facet. None stands for a condition without a control."""
+    cure = ""
+    if one is not None and other is not None:
+        cure += " Controls may share one only if both are constant and of one kind."
+    for control in (other, one):
+        if control is not None and control.table.region is None:
+            return f'{cure} The control takes the whole boundary unless {control.key}.region is set; it may be "rest".'
+    return cure

@@ -21,6 +21,7 @@ class Manufactured:
 
     @property
     def normal(self) -> Expr:
+        """The outward normal."""
         return self.binder.n
 
     def storage(self) -> Expr:
@@ -32,9 +33,10 @@ class Manufactured:
         return 0 if self.capacity is None else -diff(self.capacity * self.adjoint, self.binder.t)
 
     def initial_state(self) -> Expr:
+        """Return the state at the time 0."""
         return self.binder.clock.stopped(self.state, 0.0)
 
-    def initial_pull(self) -> Expr:
+    def initial_sensitivity(self) -> Expr:
         """Return the cost's derivative by the initial value."""
         return self.binder.clock.stopped(self.capacity * self.adjoint, 0.0)
 

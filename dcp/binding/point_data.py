@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dcp.assembly.points import LocatedPoints
 from dcp.binding.clock import Clock
-from dcp.binding.interpolated_data import curves_in
+from dcp.binding.interpolated_data import COVERED, curves_in
 from dcp.errors import InputError, located, place, suggestion, warn
 from dcp.measured.curves import Curves
 from dcp.mesh.domain import Domain
@@ -18,9 +18,6 @@ from dcp.parallel import Array, collectively
 from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula, Number, to_numpy
 from dcp.problem.specification import Specification
 from dcp.problem.values import DataFile, Datum, Given, Places, PointGroup
-
-_COVERED = 1e-6
-"""A file's data cover a point that is no further from them than this share of the domain's size."""
 
 
 class PointSources(NamedTuple):
@@ -137,7 +134,7 @@ def _raw_values(datum: Datum, points: Array, domain: Domain, timed: bool, time: 
         with collectively(domain.comm):
             measurements = read_measurements(datum.path, datum.name, domain.dimension, timed, datum.options)
             values, gaps = measurements.at(points)
-        if gaps.max() > _COVERED * domain.size:
+        if gaps.max() > COVERED * domain.size:
             warn(f"the data in {datum.path.name} do not cover all points. The nearest value is used there.")
         return values
     if isinstance(datum, Given) and not isinstance(datum.value, ufl.core.expr.Expr):

@@ -47,14 +47,18 @@ class ProblemData:
     """The coefficients, loads, controls, observations and cost terms of a problem, on the mesh of a layout."""
 
     def __init__(self, layout: Layout, clock: Clock) -> None:
-        self.layout, self.spec, self.domain = layout, layout.spec, layout.domain
-        settings, cells = self.spec.settings, layout.cells
+        self.layout = layout
+        self.spec = layout.spec
+        self.domain = layout.domain
         self.clock = clock
-        self.binder = binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical, clock)
+        settings = self.spec.settings
+        cells = layout.cells
+        binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical, clock)
+        self.binder = binder
         self.given: dict[str, tuple[Expr, Part]] = {}
         """Each datum by its key, with the part where it counts."""
         self.stated: dict[str, Stated] = {}
-        """The same data as the problem states them."""
+        """Each datum by its key, as the problem states it."""
         self.operator = Operator(
             self._bind("state.diffusion", settings.state.diffusion, cells, binder.diffusion),
             self._bind("state.convection", settings.state.convection, cells, binder.convection),
@@ -73,22 +77,16 @@ class ProblemData:
         self.conditions = list(map(self._condition, layout.conditions))
         observed = zip(self.spec.observations, layout.observations, strict=True)
         self.all_observations = [bind_observation(spec, part, self) for spec, part in observed]
-        """In the problem's order."""
+        """The observations with the final target, in the problem's order."""
         self.observations = self.observed(final=False)
-        """Those that count at all times."""
+        """The observations that count at all times."""
         self.final = next(iter(self.observed(final=True)), None)
         """cost.final_target, with its data as they are at the end."""
         self.state_term = self._term(
             "cost.state_term", settings.cost.state_term, "state", layout.cost_region.on_boundary
         )
-        self.boundary_terms: dict[Part, Integrand] = {}
+        self.boundary_terms = self._boundary_terms()
         """cost.boundary_term, by the parts of the Neumann boundary."""
-        if not isinstance(datum := settings.cost.boundary_term, Auto | None):
-            if not (neumann := [part for part, _ in self.neumann_parts]):
-                raise InputError("cost.boundary_term: it acts on the Neumann boundary, and this problem has none.")
-            integrand = self._term("cost.boundary_term", datum, "state", on_boundary=True)
-            assert integrand is not None
-            self.boundary_terms = dict.fromkeys(neumann, integrand)
         self.nonlinear_terms = self._nonlinear_terms()
         self.lower = self.field("state.lower", settings.state.lower, layout.bounded_region)
         self.upper = self.field("state.upper", settings.state.upper, layout.bounded_region)
@@ -109,7 +107,8 @@ class ProblemData:
         """The cells whose initial value no control sets."""
         free = self.layout.cells
         for control in self.controls:
-            free = free.where(~control.part.mask) if control.kind is INITIAL else free
+            if control.kind is INITIAL:
+                free = free.where(~control.part.mask)
         return free
 
     def _bind(
@@ -132,34 +131,58 @@ class ProblemData:
             integrand(self.binder.constant(1.0))  # a faulty one fails here, where its key is known
         return integrand
 
+    def _boundary_terms(self) -> dict[Part, Integrand]:
+        """Bind cost.boundary_term on each Neumann side, unless it is missing or "auto"."""
+        datum = self.spec.settings.cost.boundary_term
+        if isinstance(datum, Auto | None):
+            return {}
+        neumann = [part for part, _ in self.neumann_parts]
+        if not neumann:
+            raise InputError("cost.boundary_term: it acts on the Neumann boundary, and this problem has none.")
+        integrand = self._term("cost.boundary_term", datum, "state", on_boundary=True)
+        assert integrand is not None
+        return dict.fromkeys(neumann, integrand)
+
     def _nonlinear_terms(self) -> list[NonlinearTerm]:
+        """Bind the nonlinearities of the equation, of the boundary conditions and of the controls."""
         given = [("state", self.spec.settings.state.nonlinearity, self.layout.cells)]
         given += [(f"boundary.{name}", table.nonlinearity, part) for name, table, part in self.layout.conditions]
         given += [(each.spec.key, each.spec.table.nonlinearity, each.part) for each in self.controls]
-        return [
-            NonlinearTerm(f"{table}.nonlinearity", part, function)
-            for table, datum, part in given
-            if datum != ZERO and not part.empty
-            if (function := self._term(f"{table}.nonlinearity", datum, "state", part.on_boundary))
-        ]
+        terms = []
+        for table, datum, part in given:
+            if datum == ZERO or part.empty:
+                continue
+            key = f"{table}.nonlinearity"
+            function = self._term(key, datum, "state", part.on_boundary)
+            if function is not None:
+                terms.append(NonlinearTerm(key, part, function))
+        return terms
 
     def nonlinear_loads(
         self, y: Expr, boundary_y: Expr, z: Expr = None, boundary_z: Expr = None
     ) -> list[tuple[Part, Expr]]:
-        """Return the nonlinear terms as loads on their parts: −n(y) for the state, or −n′(y) z for an adjoint z."""
+        """Return the nonlinear terms as loads on their parts: −n(y) for the state, or −n′(y) z for an adjoint z.
+
+        `boundary_y` and `boundary_z` stand for y and z on the boundary, where a method may have a trace of its own.
+        """
         loads = []
         for _, part, function in self.nonlinear_terms:
-            state, adjoint = (boundary_y, boundary_z) if part.on_boundary else (y, z)
-            loads.append((part, -function(state) if z is None else -derivative(function, state) * adjoint))
+            state = boundary_y if part.on_boundary else y
+            adjoint = boundary_z if part.on_boundary else z
+            if z is None:
+                loads.append((part, -function(state)))
+            else:
+                loads.append((part, -derivative(function, state) * adjoint))
         return loads
 
     def _control(self, spec: ControlSpec, part: Part) -> ControlData:
         home = part if spec.norm == "l2" else self.layout.cells
         keys = ("gain", "robin", "lower", "upper", "offset")
-        field = partial(self.field, time=0.0 if KINDS[spec.table.kind] is INITIAL else None)
+        kind = KINDS[spec.table.kind]
+        field = partial(self.field, time=0.0 if kind is INITIAL else None)
         return ControlData(
             spec=spec,
-            kind=KINDS[spec.table.kind],
+            kind=kind,
             part=part,
             home=home,
             alpha=self.binder.constant(spec.alpha or 1.0),
@@ -176,13 +199,16 @@ class ProblemData:
     def _condition(self, condition: Condition) -> ConditionData:
         name, table, part = condition
         kind = NEUMANN if table.dirichlet is None else DIRICHLET
-        key, robin = f"boundary.{name}.{kind.name}", self.field(f"boundary.{name}.robin", table.robin, part)
-        return ConditionData(key, kind, part, self.field(key, getattr(table, kind.name), part), robin)
+        key = f"boundary.{name}.{kind.name}"
+        robin = self.field(f"boundary.{name}.robin", table.robin, part)
+        value = self.field(key, getattr(table, kind.name), part)
+        return ConditionData(key, kind, part, value, robin)
 
     @cached_property
     def moving(self) -> Moving:
         """What changes with time. Ask only when the "auto" data are known."""
-        moves, L = self.clock.moves, self.operator
+        moves = self.clock.moves
+        L = self.operator
         robins = (robin for _, robin in self.neumann_parts)
         return Moving(
             capacity=moves(self.capacity),

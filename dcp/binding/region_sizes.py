@@ -14,7 +14,8 @@ class RegionSizes:
     """A function from a region's name to its measure on the assembler's mesh. Calling it is collective."""
 
     def __init__(self, spec: Specification, assembler: Assembler) -> None:
-        self.spec, self.assembler = spec, assembler
+        self.spec = spec
+        self.assembler = assembler
         self._known: dict[str, float] = {}
 
     def __call__(self, name: str) -> float:

@@ -15,13 +15,19 @@ from dcp.forms.equation import Form
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, first
 
+_LARGEST = 1e308
+"""About the largest finite number. Neither infinity nor NaN is below it."""
+
 
 def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule]) -> InputError:
     """Return the error for an assembled value that is not finite, naming the datum at fault."""
     for key, (value, part) in data.given.items():
-        for rule in () if is_constant(value) and not data.clock.moves(value) else rules:
-            not_finite = ufl.conditional(ufl.inner(value, value) < 1e308, 0, 1)
-            if where := place_of_fault(assembler, not_finite * part.measure(rule)):
+        if is_constant(value) and not data.clock.moves(value):
+            continue
+        for rule in rules:
+            not_finite = ufl.conditional(ufl.inner(value, value) < _LARGEST, 0, 1)
+            where = place_of_fault(assembler, not_finite * part.measure(rule))
+            if where is not None:
                 return InputError(f"{key}: this is not a finite number near {where}.")
     if data.exact is not None:
         return InputError('exact: the "auto" data that follow from it are not finite. Is it twice differentiable?')
@@ -43,7 +49,8 @@ def place_of_fault(assembler: Assembler, fault: Form) -> str | None:
 
 def check_anchored(data: ProblemData, assembler: Assembler, coefficients: Coefficients) -> None:
     """Refuse a connected part of the mesh on which the state is determined only up to a constant."""
-    domain, dirichlet = assembler.domain, data.layout.dirichlet
+    domain = assembler.domain
+    dirichlet = data.layout.dirichlet
     nonlinear = [term.part for term in data.nonlinear_terms]
     in_cells = not all(part.on_boundary for part in nonlinear)
     if dirichlet.whole or in_cells or not anywhere(domain.comm, coefficients.reaction == 0):
@@ -55,7 +62,8 @@ def check_anchored(data: ProblemData, assembler: Assembler, coefficients: Coeffi
     anchored.array[: domain.owned_cells] += assembler.by_cell({"robin": robin})["robin"]
     reached = _connected_to(domain, anchored)
     loose = np.flatnonzero(~reached[: domain.owned_cells])
-    if (point := first(domain.comm, domain.corners(loose[:1]).mean(axis=1))) is not None:
+    point = first(domain.comm, domain.corners(loose[:1]).mean(axis=1))
+    if point is not None:
         detached = anywhere(domain.comm, reached)
         part = f"a detached part of the mesh, around {place(point)}, has" if detached else "it has"
         raise InputError(
@@ -70,7 +78,9 @@ def _connected_to(domain: Domain, anchored: la.Vector) -> Array:
     links = sparse.coo_array(
         (np.ones(len(cells)), (cells, domain.neighbours[cells, facets])), (domain.local_cells,) * 2
     )
-    component = connected_components(links, directed=False)[1] if domain.local_cells else np.empty(0, dtype=int)
+    component = np.empty(0, dtype=int)
+    if domain.local_cells:
+        _, component = connected_components(links, directed=False)
     while True:
         anchored.scatter_forward()
         reached = np.isin(component, component[anchored.array != 0])

@@ -14,7 +14,8 @@ _JUMP = 2.0
 
 def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficients, peclet: float) -> None:
     """Warn of a forgotten boundary, a method that does not suit the coefficients, and an alpha that nothing uses."""
-    method, spec = formulation.method, formulation.spec
+    method = formulation.method
+    spec = formulation.spec
     warn_of_default_side(formulation.data)
     _warn_of_different_starts(formulation.data)
     if method.continuous and peclet > 1:

@@ -31,65 +31,99 @@ def _observation_grids(solution: Solution) -> dict[str, Observation]:
 
 
 def grid_names(solution: Solution) -> list[str]:
+    """Return the names of the grids that a solution has."""
     blocks = [block.name for block in solution.formulation.state.blocks]
     names = ["state", "adjoint", "control", "mesh", *blocks, *control_grids(solution), *_observation_grids(solution)]
     return list(dict.fromkeys(names))
 
 
 def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], recovered: fem.Function | None) -> Grid:
-    """Return this rank's part of one of the `grid_names`. `recovered` is the recovery of the first control."""
-    formulation, domain = solution.formulation, solution.formulation.domain
-    if control := control_grids(solution).get(name):
-        return _control_grid(control, formulation.degree, recovered if name == "control" else None)
-    if observation := _observation_grids(solution).get(name):
-        return observation.grid(formulation, solution.state)
+    """Return this rank's part of one of the `grid_names`.
+
+    Args:
+        cell_fields: Arrays over the owned cells for the grid "mesh", such as the error indicators.
+        recovered: The recovery of the first control, if it has one.
+    """
+    formulation = solution.formulation
+    controls = control_grids(solution)
+    if name in controls:
+        return _control_grid(controls[name], formulation.degree, recovered if name == "control" else None)
+    observations = _observation_grids(solution)
+    if name in observations:
+        return observations[name].grid(formulation, solution.state)
     if name == "mesh":
-        canvas = Canvas(domain.mesh, 1, continuous=True)
-        ranks, boundaries = np.full(domain.owned_cells, domain.comm.rank), _named_boundaries(domain)
-        return canvas.grid({}, {"rank": ranks, **cell_fields, "dcp:region": _region_numbers(formulation), **boundaries})
-    i = [block.name for block in formulation.state.blocks].index("state" if name == "adjoint" else name)
-    canvas = Canvas(formulation.state.spaces[i].mesh, formulation.degree, formulation.method.continuous)
-    values = {name: canvas.values((solution.adjoint if name == "adjoint" else solution.state)[i])}
+        return _mesh_grid(formulation, cell_fields)
+    blocks = [block.name for block in formulation.state.blocks]
+    if name == "adjoint":
+        block = formulation.state.index
+        field = solution.adjoint[block]
+    else:
+        block = blocks.index(name)
+        field = solution.state[block]
+    canvas = Canvas(formulation.state.spaces[block].mesh, formulation.degree, formulation.method.continuous)
+    values = {name: canvas.values(field)}
     if name == "state":
-        target = np.full(len(values["state"]), np.nan)
-        for observation in formulation.data.observations:
-            if observation.target_on_state_grid is not None:  # where two overlap, the first is shown
-                part, shown = observation.target_on_state_grid
-                target = np.where(np.isnan(target), canvas.at_nodes(formulation.assembler, shown, part), target)
-        values |= {"target": target, "misfit": values["state"] - target}
-        if (contact := solution.contact) is not None:
-            values["contact"] = np.round(canvas.values(contact.active)).clip(-1, 1)
-            values["multiplier"] = canvas.values(contact.density)
+        values |= _beside_the_state(solution, canvas, values["state"])
     return canvas.grid(values)
+
+
+def _beside_the_state(solution: Solution, canvas: Canvas, y: Array) -> dict[str, Array]:
+    """Return the further arrays of the state's grid, where the state has the values y."""
+    formulation = solution.formulation
+    target = np.full(len(y), np.nan)
+    for observation in formulation.data.observations:
+        if observation.target_on_state_grid is not None:  # where two overlap, the first is shown
+            part, shown = observation.target_on_state_grid
+            target = np.where(np.isnan(target), canvas.at_nodes(formulation.assembler, shown, part), target)
+    values = {"target": target, "misfit": y - target}
+    if solution.contact is not None:
+        values["contact"] = np.round(canvas.values(solution.contact.active)).clip(-1, 1)
+        values["multiplier"] = canvas.values(solution.contact.density)
+    return values
+
+
+def _mesh_grid(formulation: Formulation, cell_fields: Mapping[str, Array]) -> Grid:
+    """Return the cells with their ranks, these fields, and what pictures need to outline the regions."""
+    domain = formulation.domain
+    canvas = Canvas(domain.mesh, 1, continuous=True)
+    ranks = np.full(domain.owned_cells, domain.comm.rank)
+    boundaries = _named_boundaries(domain)
+    return canvas.grid({}, {"rank": ranks, **cell_fields, "dcp:region": _region_numbers(formulation), **boundaries})
 
 
 def _members(domain: Domain, of_facets: bool) -> Iterator[tuple[str, Array]]:
     """Yield each name that stands for some cells, or for some boundary facets, with its mask."""
     for name in domain.names(of_facets):
         with suppress(InputError):  # an entry of [regions] may make sense for the other kind only
-            if anywhere(domain.comm, mask := domain.members(name, of_facets)):
+            mask = domain.members(name, of_facets)
+            if anywhere(domain.comm, mask):
                 yield name, mask
 
 
 def _region_numbers(formulation: Formulation) -> Array:
     """Return a number for each owned cell. Two cells have the same if they lie in the same named regions."""
-    domain, settings = formulation.domain, formulation.settings
+    domain = formulation.domain
+    settings = formulation.settings
     walls = [table.region or () for _, _, table in settings.control_tables() if not table.in_cells]
     walls += [table.region or () for table in settings.observations.values() if table.kind == "boundary"]
     meant_for_facets = set(settings.boundary).union(*walls).intersection(settings.regions)
-    numbers, count = np.zeros(domain.owned_cells, dtype=np.int64), 1
+    numbers = np.zeros(domain.owned_cells, dtype=np.int64)
+    count = 1
     for name, mask in _members(domain, of_facets=False):
         if name not in meant_for_facets:
             numbers = 2 * numbers + mask[: domain.owned_cells]
             present = totals(domain.comm, np.bincount(numbers, minlength=2 * count)) > 0
-            numbers, count = (np.cumsum(present) - 1)[numbers], int(present.sum())
+            numbers = (np.cumsum(present) - 1)[numbers]
+            count = int(present.sum())
     return numbers
 
 
 def _named_boundaries(domain: Domain) -> dict[str, Array]:
     """Return a byte a cell for each named boundary in 3D. Bit i is set if the cell's facet i lies on that boundary."""
+    if domain.dimension != 3:
+        return {}
     arrays = {}
-    for name, mask in _members(domain, of_facets=True) if domain.dimension == 3 else ():
+    for name, mask in _members(domain, of_facets=True):
         cells, facets = domain.boundary_pairs[mask].T
         bits = np.bincount(cells, weights=2**facets, minlength=domain.owned_cells)
         arrays[f"dcp:boundary:{quote(name, safe=' ')}"] = bits.astype(np.uint8)
@@ -97,6 +131,7 @@ def _named_boundaries(domain: Domain) -> dict[str, Array]:
 
 
 def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Function | None) -> Grid:
+    """Return a control on its own cells, with its bounds and its active set."""
     control = solved.space
     quadrature = control.family == "quadrature"
     degree = min(state_degree, control.degree // 2) if quadrature else control.degree
@@ -104,13 +139,14 @@ def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Fun
     sample = canvas.fitted if quadrature else canvas.values
     flags = partial(canvas.fitted, within_range=True) if quadrature else canvas.values
     values = {"control": sample(solved.function), "active_set": np.round(flags(solved.active)).clip(-1, 1)}
-    for name, bound, given in zip(
-        ("lower", "upper"), (solved.lower, solved.upper), (control.data.lower, control.data.upper), strict=True
+    for name, bound, given, within in (
+        ("lower", solved.lower, control.data.lower, np.fmax),
+        ("upper", solved.upper, control.data.upper, np.fmin),
     ):
         if given is not None:
             values[name] = sample(function(control.space, np.where(np.isfinite(bound), bound, np.nan)))
-            if quadrature:
-                values["control"] = (np.fmax if name == "lower" else np.fmin)(values["control"], values[name])
+            if quadrature:  # the fitted polynomial may pass a bound that the control meets
+                values["control"] = within(values["control"], values[name])
     if control.data.spec.sparsity:
         values["support"] = np.round(flags(function(control.space, solved.function.x.array != 0))).clip(0, 1)
     if recovered is not None:

@@ -51,6 +51,7 @@ class Table(BaseModel):
         return table
 
     def _refuse(self, keys: tuple[str, ...], reason: str) -> None:
+        """Refuse the first of these keys that the table sets. The `reason` follows its name in the message."""
         for key in keys:
             if key in self.model_fields_set:
                 raise InputError(f'"{key}" {reason}.')
@@ -81,9 +82,13 @@ class MeshTable(Table):
             self._refuse(("lower", "upper", "n", "diagonal", "angle"), "applies only to a shape; use refine")
             return self
         self._refuse(("file", "tags"), "cannot stand beside a shape")
-        unused: tuple[str, ...] = ("lower", "upper") if self.shape in ("lshape", "parallelogram") else ()
-        unused += ("diagonal",) * (self.dimension != 2) + ("angle",) * (self.shape != "parallelogram")
-        self._refuse(unused, f"does not apply to the shape {self.shape}")
+        reason = f"does not apply to the shape {self.shape}"
+        if self.shape in ("lshape", "parallelogram"):
+            self._refuse(("lower", "upper"), reason)
+        if self.dimension != 2:
+            self._refuse(("diagonal",), reason)
+        if self.shape != "parallelogram":
+            self._refuse(("angle",), reason)
         if self.shape == "parallelogram" and self.angle is None:
             raise InputError("a parallelogram needs its angle, in radians.")
         for key, values in (("lower", self.lower), ("upper", self.upper), ("n", self.n)):
@@ -96,7 +101,9 @@ class MeshTable(Table):
     @property
     def corners(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The corners of a shape's bounding box, before any shear."""
-        lower, upper = self.lower or (-1.0 if self.shape == "lshape" else 0.0,), self.upper or (1.0,)
+        default_lower = -1.0 if self.shape == "lshape" else 0.0
+        lower = self.lower or (default_lower,)
+        upper = self.upper or (1.0,)
         return lower * (self.dimension // len(lower)), upper * (self.dimension // len(upper))
 
 
@@ -132,6 +139,7 @@ class StateTable(Table):
 
     @property
     def bounded(self) -> bool:
+        """Whether the state has a bound."""
         return self.lower is not None or self.upper is not None
 
     @model_validator(mode="after")
@@ -183,6 +191,7 @@ class ControlTable(Table):
 
     @property
     def in_cells(self) -> bool:
+        """Whether the control acts in cells, and not on a boundary."""
         return self.kind in ("distributed", "initial")
 
     @property
@@ -224,8 +233,9 @@ class ObservationTable(Table):
     def _consistent(self) -> Self:
         if self.points is not None:
             self._refuse(("region", "kind"), "cannot stand beside points")
-        elif lists := [key for key in ("target", "weight") if isinstance(getattr(self, key), tuple)]:
-            raise InputError(f'"{lists[0]}" is a list, which needs as many points. Give points, or one field.')
+        for key in ("target", "weight"):
+            if self.points is None and isinstance(getattr(self, key), tuple):
+                raise InputError(f'"{key}" is a list, which needs as many points. Give points, or one field.')
         if self.target is None and not isinstance(self.points, DataFile):
             raise InputError('"target" is required: it is what the state is compared with.')
         return self

@@ -21,13 +21,10 @@ from dcp.problem.schema import (
     Table,
     TimeTable,
 )
-from dcp.problem.values import (
-    Auto,
-    Name,
-    Region,
-)
+from dcp.problem.values import Auto, Name, Region
 
 _TIME_KEYS = ("capacity", "initial", "final_target", "steady")
+"""The keys, of any table, that only a problem in time may set."""
 
 
 class Settings(Table):
@@ -67,11 +64,15 @@ class Settings(Table):
             for key, value in table:
                 if isinstance(value, Auto) and self.exact is None:
                     raise InputError(f'{name}.{key}: "auto" needs an [exact] table with state and adjoint.')
-        (self._check_steady if self.time is None else self._check_in_time)(tables)
+        if self.time is None:
+            self._check_steady(tables)
+        else:
+            self._check_in_time(tables)
         if "rest" in self.regions:
             raise InputError('regions.rest: the name "rest" stands for all that no other region covers.')
         self._check_names()
-        check_labels(self.labels, [name for _, name, _ in self.control_tables()], self.mesh.coordinates != "cartesian")
+        controls = [name for _, name, _ in self.control_tables()]
+        check_labels(self.labels, controls, cylindrical=self.mesh.coordinates != "cartesian")
         self._check_cost()
         if self.cost.norm != "l2":
             self._check_norm()
@@ -86,8 +87,9 @@ class Settings(Table):
         """Refuse the keys that only a problem in time has."""
         mend = "is for a problem in time. Add a [time] table with end and steps."
         for name, table in tables.items():
-            for key in filter(table.model_fields_set.__contains__, _TIME_KEYS):
-                raise InputError(f"{name}.{key}: this {mend}")
+            for key in _TIME_KEYS:
+                if key in table.model_fields_set:
+                    raise InputError(f"{name}.{key}: this {mend}")
             if isinstance(table, ControlTable) and table.kind == "initial":
                 raise InputError(f"{name}.kind: an initial control {mend}")
 
@@ -112,14 +114,18 @@ class Settings(Table):
         return self.cost.sparsity if control.sparsity is None else control.sparsity
 
     def _check_sparsity(self) -> None:
-        """The L1 norm is a sum over the nodes, weighted by the integrals of their functions, which must be positive."""
+        """Refuse a sparsity on polynomials of a degree above 1.
+
+        The L1 norm is a sum over the nodes, weighted by the integrals of their functions, which must be positive.
+        """
         for key, _, table in self.control_tables():
             with_gradient = table.smoothness is not None or (table.takes_norm and self.cost.norm != "l2")
             polynomial = table.space in ("continuous", "discontinuous") or with_gradient
             if self.sparsity_of(table) and polynomial and (table.degree or 0) > 1:
+                cure = "Set degree = 1." if with_gradient else 'For a higher order, set space = "quadrature".'
                 raise InputError(
                     f"{key}.degree: a polynomial control with a sparsity has the degree 0 or 1, not {table.degree}. "
-                    + ("Set degree = 1." if with_gradient else 'For a higher order, set space = "quadrature".')
+                    f"{cure}"
                 )
 
     def _check_names(self) -> None:
@@ -133,16 +139,18 @@ class Settings(Table):
             for i, name in enumerate(names):
                 if name.casefold() in map(str.casefold, names[:i]):
                     raise InputError(f"{section}.{name}: another of them has this name already. Choose another.")
-        for name in self.exact.controls if self.exact else ():
+        exact_controls = {} if self.exact is None else self.exact.controls
+        for name in exact_controls:
             if name not in controls:
                 raise InputError(f"exact.controls.{name}: there is no such control.{suggestion(name, controls)}")
 
     def _check_cost(self) -> None:
         """The cost needs something to observe, and each control an alpha or the noise that finds one."""
-        cost, lacking = self.cost, [key for key, _, table in self.control_tables() if table.alpha is None]
+        cost = self.cost
+        lacking = [key for key, _, table in self.control_tables() if table.alpha is None]
         untargeted = cost.target is None and cost.final_target is None
         if untargeted and not self.observations:
-            final = "a final_target or " * (self.time is not None)
+            final = "" if self.time is None else "a final_target or "
             raise InputError(f"cost.target: this is required, unless there is {final}an [observations.NAME] table.")
         if cost.region is not None and untargeted and cost.state_term is None:
             raise InputError("cost.region: this is where cost.target is observed, and there is none.")
@@ -164,5 +172,6 @@ class Settings(Table):
                 raise InputError(f'{norm} needs {key}.space = "continuous".')
             if table.smoothness is not None:
                 raise InputError(f"{key}.smoothness: with {norm} the control's gradient is in the cost already.")
-            if isinstance(self.cost.control_reference if table.reference is None else table.reference, Auto):
+            reference = self.cost.control_reference if table.reference is None else table.reference
+            if isinstance(reference, Auto):
                 raise InputError(f'with {norm}, control_reference cannot be "auto": it would need a solve of its own.')

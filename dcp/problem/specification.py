@@ -36,7 +36,7 @@ class ControlSpec:
 
     name: str
     key: str
-    """Of its table: control, or controls.NAME."""
+    """The key of its table: control, or controls.NAME."""
     table: ControlTable
     alpha: float | None
     """None if it is to be found from cost.noise."""
@@ -60,13 +60,23 @@ class ControlSpec:
         """
         table = self.table
         if self.constant:
-            return ("continuous", 1) if continuous_state and table.kind == "dirichlet" else ("discontinuous", 0)
-        continuous = (continuous_state or table.smoothness is not None) and table.degree != 0
-        family = table.space or ("continuous" if continuous else "discontinuous")
-        if self.sparsity and table.space is None and self.norm == "l2" and table.smoothness is None:
-            family = "quadrature"
-        usual = 2 * state_degree + 2 if family == "quadrature" else 1 if self.sparsity else state_degree
-        return family, usual if table.degree is None else table.degree
+            is_trace = continuous_state and table.kind == "dirichlet"
+            return ("continuous", 1) if is_trace else ("discontinuous", 0)
+        family = table.space or self._default_family(continuous_state)
+        if table.degree is not None:
+            return family, table.degree
+        if family == "quadrature":
+            return family, 2 * state_degree + 2
+        return family, 1 if self.sparsity else state_degree
+
+    def _default_family(self, continuous_state: bool) -> str:
+        """Return the family of a field whose table names no space."""
+        is_smooth = self.table.smoothness is not None
+        if self.sparsity and self.norm == "l2" and not is_smooth:
+            return "quadrature"
+        if (continuous_state or is_smooth) and self.table.degree != 0:
+            return "continuous"
+        return "discontinuous"
 
 
 @dataclass(frozen=True)
@@ -75,7 +85,7 @@ class ObservationSpec:
 
     name: str
     key: str
-    """Of its table: cost, or observations.NAME."""
+    """The key of its table: cost, or observations.NAME."""
     table: ObservationTable
     final: bool = False
     """Whether it counts at the end time alone."""
@@ -111,34 +121,55 @@ class Specification:
 
     @property
     def cylindrical(self) -> bool:
+        """Whether x is the radius of a body of revolution."""
         return self.settings.mesh.coordinates == "cylindrical"
 
 
 def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:
     """Return [control], if there is one, and then each [controls.NAME]."""
-    cost, exact, found = settings.cost, settings.exact, list[ControlSpec]()
+    cost = settings.cost
+    found: list[ControlSpec] = []
     for key, name, table in settings.control_tables():
         reference = Keyed(f"{key}.reference", table.reference)
         if table.reference is None:
             reference = Keyed("cost.control_reference", cost.control_reference)
-        exact_key, datum = f"exact.controls.{name}", exact.controls.get(name) if exact else None
-        if exact and not found and datum is None and (key == "control" or exact.control is not None):
-            exact_key, datum = "exact.control", exact.control
-        norm = cost.norm if table.takes_norm else "l2"
-        known = None if datum is None else Keyed(exact_key, datum)
-        alpha, sparsity = table.alpha or cost.alpha, settings.sparsity_of(table)
-        varies = settings.time is not None and not table.steady and table.kind != "initial"
-        found.append(ControlSpec(name, key, table, alpha, sparsity, norm, reference, known, exact_key, varies))
+        exact_key, exact = _exact_control(settings, key, name, is_first=not found)
+        control = ControlSpec(
+            name=name,
+            key=key,
+            table=table,
+            alpha=table.alpha or cost.alpha,
+            sparsity=settings.sparsity_of(table),
+            norm=cost.norm if table.takes_norm else "l2",
+            reference=reference,
+            exact=None if exact is None else Keyed(exact_key, exact),
+            exact_key=exact_key,
+            varies=settings.time is not None and not table.steady and table.kind != "initial",
+        )
+        found.append(control)
     return tuple(found)
+
+
+def _exact_control(settings: Settings, key: str, name: str, is_first: bool) -> tuple[str, Datum | None]:
+    """Return the key for a control's exact value, and that value if it is given. exact.control is the first one's."""
+    exact = settings.exact
+    own_key = f"exact.controls.{name}"
+    if exact is None:
+        return own_key, None
+    datum = exact.controls.get(name)
+    if is_first and datum is None and (key == "control" or exact.control is not None):
+        return "exact.control", exact.control
+    return own_key, datum
 
 
 def observations_of(settings: Settings) -> tuple[ObservationSpec, ...]:
     """Return cost.target, if there is one, then each [observations.NAME], and last any cost.final_target."""
     found = [ObservationSpec(name, f"observations.{name}", table) for name, table in settings.observations.items()]
-    if settings.cost.target is not None:
-        table = ObservationTable.model_construct(target=settings.cost.target, region=settings.cost.region)
+    cost = settings.cost
+    if cost.target is not None:
+        table = ObservationTable.model_construct(target=cost.target, region=cost.region)
         found.insert(0, ObservationSpec("target", "cost", table))
-    if (cost := settings.cost).final_target is not None:
+    if cost.final_target is not None:
         table = ObservationTable.model_construct(target=cost.final_target, weight=cost.final_weight, region=cost.region)
         found.append(ObservationSpec("final_target", "cost", table, final=True))
     return tuple(found)

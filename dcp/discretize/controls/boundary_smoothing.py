@@ -22,6 +22,8 @@ _ROUGHNESS = 10.0
 """The part of a control that its continuous average misses gets the eigenvalue (degree/h)² times this."""
 _DIFFUSIVE = 30.0
 """The domain's Péclet number up to which diffusion dominates."""
+_UNIFORM = 4.0
+"""The model of a flux has one diffusion. It serves while the largest is at most this many times the least."""
 
 
 def smoothing_of(
@@ -31,8 +33,13 @@ def smoothing_of(
 
     In a half space, values of frequency k give a state of squared norm 1/(2k), and a flux that over (κk)². Return None
     where that is no guide: if diffusion does not dominate, or the state is not observed at the control.
+
+    Args:
+        laplacian: Returns the `boundary_laplacian` times alpha. It is called only if a solver uses the model.
     """
-    domain, order, (diffusion, speed, reaction, *_) = data.domain, control.kind.smoothing_order, coefficients
+    domain = data.domain
+    order = control.kind.smoothing_order
+    diffusion, speed, reaction, *_ = coefficients
     if order is None or control.spec.norm != "l2" or domain.dimension == 1:
         return None
     observed = [part.mask for each in data.observations for part, _ in each.masses]
@@ -42,7 +49,8 @@ def smoothing_of(
         return None
     if control.kind.is_value:
         return Smoothing(laplacian, _least_eigenvalue(domain), order, factor / 2)
-    if (most := largest(domain.comm, diffusion)) > 4 * smallest(domain.comm, diffusion):
+    most = largest(domain.comm, diffusion)
+    if most > _UNIFORM * smallest(domain.comm, diffusion):
         return None
     return Smoothing(laplacian, _least_eigenvalue(domain), order, factor / (2 * most**2))
 
@@ -58,12 +66,16 @@ def boundary_laplacian(control: ControlSpace) -> Rows:
 
     It is the Laplacian of the control's average in the continuous linear functions, plus a penalty on the rest.
     """
-    assembler, domain = control.assembler, control.assembler.domain
+    assembler = control.assembler
+    domain = assembler.domain
     linear = fem.functionspace(control.mesh, ("Lagrange", 1))
-    v, w = ufl.TrialFunction(linear), ufl.TestFunction(linear)
-    ds, own_dx = control.acting(control.exact_degree(max(control.degree, 1))), ufl.dx(control.mesh, degree=2)
+    v = ufl.TrialFunction(linear)
+    w = ufl.TestFunction(linear)
+    ds = control.acting(control.exact_degree(max(control.degree, 1)))
+    own_dx = ufl.dx(control.mesh, degree=2)
     h = control.binder.cellwise(domain.diameters)
-    polynomial_degree = max(1, control.degree // 2 if control.family == "quadrature" else control.degree)
+    own_degree = control.degree // 2 if control.family == "quadrature" else control.degree
+    polynomial_degree = max(1, own_degree)
     penalty = control.binder.constant(_ROUGHNESS * polynomial_degree**2) / h**2
     average = assembler.matrix(control.trial * w * ds, linear, control.space)
     scale(average, 1 / assembler.vector(w * ds, linear), np.ones(control.size))

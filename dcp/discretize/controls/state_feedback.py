@@ -10,35 +10,48 @@ from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Mat, scale
 from dcp.linalg.rows import Rows
-from dcp.parallel import anywhere
+from dcp.parallel import Array, anywhere
 
 
 def state_feedback(formulation: Formulation, unknowns: UnknownMap) -> Mat | None:
     """Return F, or None if no control can take it, or if it would need a factorisation at each node in time."""
-    moving, state, blocks, factors = formulation.data.moving, formulation.state, list[Rows | None](), []
+    moving = formulation.data.moving
     if moving.weights or moving.gains:
         return None
+    state = formulation.state
+    blocks: list[Rows | None] = []
+    factors = []
     for control in formulation.controls:
-        blocks.append(None)
-        factors.append(np.zeros(control.size))
         if _takes_feedback(formulation, control):
-            data, rule = control.data, control.rule(control.node_rule_on(control.cell_type))
-            product = ufl.sign(data.gain) * control.trial * state.test[state.index]
-            form = sum(
-                ufl.sqrt(weight / data.alpha) * product * data.part.where(part.mask).measure(rule)
-                for each in formulation.data.observations
-                for part, weight in each.masses
-                if not part.on_boundary
-            )
-            blocks[-1] = block = formulation.assembler.rows(form, state.scalar, control.space)
-            block.data = np.nan_to_num(block.data, posinf=0, neginf=0)
-            factors[-1] = 1 / formulation.assembler.node_weights(control.space, data.part.measure(rule))
+            block, factor = _feedback_block(formulation, control)
+            blocks.append(block)
+            factors.append(factor)
+        else:
+            blocks.append(None)
+            factors.append(np.zeros(control.size))
     if not anywhere(formulation.domain.comm, [rows.data.any() for rows in blocks if rows is not None]):
         return None
     rows = [blocks if i == state.index else [None] * len(blocks) for i in range(len(state.blocks))]
     transposed = unknowns.copy().coupling(rows, [control.size for control in formulation.controls])
     scale(transposed, np.ones(transposed.getLocalSize()[0]), np.concatenate(factors))
     return in_arena(transposed.transpose(type(transposed)()))
+
+
+def _feedback_block(formulation: Formulation, control: ControlSpace) -> tuple[Rows, Array]:
+    """Return one control's columns of Fᵀ as integrals, and the factors that turn those into values at its nodes."""
+    state = formulation.state
+    data = control.data
+    rule = control.rule(control.node_rule_on(control.cell_type))
+    product = ufl.sign(data.gain) * control.trial * state.test[state.index]
+    form = sum(
+        ufl.sqrt(weight / data.alpha) * product * data.part.where(part.mask).measure(rule)
+        for observation in formulation.data.observations
+        for part, weight in observation.masses
+        if not part.on_boundary
+    )
+    block = formulation.assembler.rows(form, state.scalar, control.space)
+    block.data = np.nan_to_num(block.data, posinf=0, neginf=0)
+    return block, 1 / formulation.assembler.node_weights(control.space, data.part.measure(rule))
 
 
 def _takes_feedback(formulation: Formulation, control: ControlSpace) -> bool:

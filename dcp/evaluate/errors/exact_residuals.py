@@ -30,6 +30,10 @@ type Residual = tuple[Form, Form]  # its square, and the square of the size of i
 _FAINT = 1e-6
 """The share of a field's size that counts among the terms of an equation which holds only its derivatives or its
 differences. With the limit of 1e-7 on a residual, it lets 1e-13 of the field pass as round-off."""
+_AT_BOUND = 1e-10
+"""A control is at a bound if it is no further from it than this share of its size."""
+_AT_INTEGRAL_BOUND = 1e-3
+"""A control's integral is at a bound if it is no further from it than this share of the integral of |u|."""
 
 
 class _Size(NamedTuple):
@@ -53,10 +57,14 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
 
     In time, the norms are over the whole span.
     """
-    data, rule, integrals = formulation.data, max(formulation.load_degree, 6), dict[str, float]()
-    span, exact = TimeSpan(formulation, rule), data.exact
+    data = formulation.data
+    rule = max(formulation.load_degree, 6)
+    span = TimeSpan(formulation, rule)
+    exact = data.exact
     assert exact is not None
-    y, z, controls = exact.state, exact.adjoint, [ControlValue(each.exact) for each in data.controls]
+    y = exact.state
+    z = exact.adjoint
+    controls = [ControlValue(each.exact) for each in data.controls]
     state = state_equation(data, rule, controls, data.nonlinear_loads(y, y))
     adjoint = adjoint_equation(data, formulation.assembler, rule, y, y, data.nonlinear_loads(y, y, z, z))
     state_size = _size_of(y, formulation, span)
@@ -75,8 +83,9 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
         excess = projection_residual(y, ufl.zero(), data.lower, data.upper)
         bounded = formulation.layout.bounded_region.measure(rule)
         residuals["the state's bounds"] = _squares([(excess, y**2 + _FAINT**2 * state_size.value, bounded)])
+    integrals = {}
     for control in data.controls:
-        suffix = f" of {control.spec.name}" * (len(data.controls) > 1)
+        suffix = f" of {control.spec.name}" if len(data.controls) > 1 else ""
         optimality, missed_integral = _optimality(formulation, control, adjoint_size, span)
         residuals |= {name + suffix: residual for name, residual in optimality.items()}
         if missed_integral is not None:
@@ -112,11 +121,13 @@ def _equation(
 
     Args:
         name: What the residuals' names call the field v.
-        whole: Its size in the whole domain.
+        whole: The size of v in the whole domain.
         storage: The equation's term with the time derivative.
     """
-    L, binder = equation.operator, formulation.data.binder
-    n, length = binder.n, binder.constant(formulation.domain.size)
+    L = equation.operator
+    binder = formulation.data.binder
+    n = binder.n
+    length = binder.constant(formulation.domain.size)
     flux = L.flux(v)
     faint_flux = (_FAINT * L.least_diffusion / length) ** 2 * whole.value
     terms = _gradient_squared(flux) + L.transport(v) ** 2 + (inner(flux, flux) + faint_flux) / length**2 + storage**2
@@ -142,8 +153,11 @@ def _ends(
     """Return the residuals at either end of the time. A field may be 0 there, so its size at all times counts."""
     data = formulation.data
     assert data.exact is not None
-    y, stored, stopped = data.exact.state, data.capacity * data.exact.adjoint, data.clock.stopped
-    first, last, loads = stopped(y, 0.0), stopped(stored, end), final_load(data, formulation.assembler, stopped(y, end))
+    y = data.exact.state
+    stored = data.capacity * data.exact.adjoint
+    first = data.clock.stopped(y, 0.0)
+    last = data.clock.stopped(stored, end)
+    loads = final_load(data, formulation.assembler, data.clock.stopped(y, end))
     weight = sum(factor for _, factor in _load_factors(formulation, final=True))
     faint = (_FAINT * weight) ** 2 * state.value
     pieces = {
@@ -165,27 +179,31 @@ def _optimality(
 ) -> tuple[dict[str, Residual], float | None]:
     """Return one control's residuals, and by what share its integral misses its bounds, if it has any.
 
-    One that does not vary in time follows the mean of the cost's derivative, and meets its bounds at all times.
+    A control that does not vary in time follows the mean of the cost's derivative, and meets its bounds at all times.
     """
-    exact, binder, table, layout = formulation.data.exact, formulation.data.binder, data.spec.table, formulation.layout
+    exact = formulation.data.exact
+    binder = formulation.data.binder
+    table = data.spec.table
+    layout = formulation.layout
     assert exact is not None
 
-    def felt(field: Expr, part: Part) -> Expr:
+    def as_it_acts(field: Expr, part: Part) -> Expr:
         return field if data.spec.varies else span.mean_field(field, part)
 
-    u, measure, norm = data.exact, data.part.measure(span.rule), data.spec.norm
+    u = data.exact
+    measure = data.part.measure(span.rule)
+    norm = data.spec.norm
     if not data.spec.varies:
         lower = span.envelope(data.lower, data.part, np.maximum)
         upper = span.envelope(data.upper, data.part, np.minimum)
         data = replace(data, lower=lower, upper=upper)
     d = u - data.reference
-    pull = (data.gain * data.kind.sensitivity(exact) + derivative(data.term, u)) / data.alpha
+    gradient = (data.gain * data.kind.sensitivity(exact) + derivative(data.term, u)) / data.alpha
     if table.smoothness:
-        along = grad(u) - dot(grad(u), binder.n) * binder.n if data.part.on_boundary else grad(u)
-        across = dot(binder.n, grad(along) * binder.n) if data.part.on_boundary else 0
-        pull -= binder.constant(table.smoothness) / data.alpha * (div(along) - across)
-    step = felt((d if norm == "l2" else dot(grad(d), binder.n)) + pull, data.part)
-    size = u**2 + data.reference**2 + pull**2
+        gradient -= binder.constant(table.smoothness) / data.alpha * _laplacian_on(data.part, u, binder.n)
+    of_the_norm = d if norm == "l2" else dot(grad(d), binder.n)
+    step = as_it_acts(of_the_norm + gradient, data.part)
+    size = u**2 + data.reference**2 + gradient**2
     if data.kind is not INITIAL:
         sensitivity = exact.operator.least_diffusion**2 * adjoint.gradient if data.kind.is_value else adjoint.value
         size += (_FAINT * data.gain / data.alpha) ** 2 * sensitivity
@@ -194,34 +212,54 @@ def _optimality(
         step = mean_in_space(formulation.data, formulation.assembler, step, measure)
     if table.min_integral is not None or table.max_integral is not None:
         missed, shift = _integral_bounds(data, step, span)
-        step += 0 if shift is None else binder.constant(shift)
+        if shift is not None:
+            step += binder.constant(shift)
     residual = projection_residual(u, with_price(u, step, data.threshold), data.lower, data.upper)
     residuals = {"optimality": _squares([(residual, size, measure)])}
     if norm != "l2":
         rest = layout.boundary.where(~data.part.mask)
-        inside = felt(div(grad(d)) - (d if norm == "h1" else 0), layout.cells)
+        reaction = d if norm == "h1" else 0
+        inside = as_it_acts(div(grad(d)) - reaction, layout.cells)
         whole = _size_of(u, formulation, span)
         slope = whole.gradient + _FAINT**2 * whole.value / binder.constant(formulation.domain.size**2)
         residuals["the control's extension"] = _squares(
             [
                 (inside, _gradient_squared(grad(u)) + u**2, layout.cells.measure(span.rule)),
-                (felt(dot(grad(d), binder.n), rest), _gradient_squared(u) + slope, rest.measure(span.rule)),
+                (as_it_acts(dot(grad(d), binder.n), rest), _gradient_squared(u) + slope, rest.measure(span.rule)),
             ]
         )
     return residuals, missed
 
 
+def _laplacian_on(part: Part, u: Expr, n: Expr) -> Expr:
+    """Return the Laplacian of u in cells, or its Laplace–Beltrami operator on a boundary with the normal n."""
+    if not part.on_boundary:
+        return div(grad(u))
+    along = grad(u) - dot(grad(u), n) * n
+    return div(along) - dot(n, grad(along) * n)
+
+
 def _integral_bounds(data: ControlData, step: Expr, span: TimeSpan) -> tuple[float, float | None]:
     """Return by what share a control's integral misses its bounds, and what their multiplier adds to the step."""
-    u, table, measure, free = data.exact, data.spec.table, data.part.measure(span.rule), 1.0
-    sloped = step if data.threshold is None else step + data.threshold * ufl.sign(u)
-    free *= 1 if data.threshold is None else abs(ufl.sign(u))
-    for gap in ([] if data.lower is None else [u - data.lower]) + ([] if data.upper is None else [data.upper - u]):
-        free *= conditional(gap > 1e-10 * abs(u), 1, 0)
+    u = data.exact
+    table = data.spec.table
+    measure = data.part.measure(span.rule)
+    sloped = step
+    free = 1.0  # 1 where no bound and no sparsity holds the control, and 0 elsewhere
+    if data.threshold is not None:
+        sloped = step + data.threshold * ufl.sign(u)
+        free *= abs(ufl.sign(u))
+    if data.lower is not None:
+        free *= conditional(u - data.lower > _AT_BOUND * abs(u), 1, 0)
+    if data.upper is not None:
+        free *= conditional(data.upper - u > _AT_BOUND * abs(u), 1, 0)
     shift = -span.mean_of(free * sloped * measure) / (span.mean_of(free * measure) or 1.0)
     duration = 1.0 if data.kind is INITIAL else span.length
-    integral, scale = duration * span.mean_of(u * measure), duration * span.mean_of(abs(u) * measure) or 1.0
+    integral = duration * span.mean_of(u * measure)
+    scale = duration * span.mean_of(abs(u) * measure) or 1.0
     low = -math.inf if table.min_integral is None else table.min_integral
     high = math.inf if table.max_integral is None else table.max_integral
-    active = abs(integral - (high if shift > 0 else low)) <= 1e-3 * scale
-    return max(low - integral, integral - high, 0) / scale, shift if active else None
+    pressed_bound = high if shift > 0 else low
+    active = abs(integral - pressed_bound) <= _AT_INTEGRAL_BOUND * scale
+    missed = max(low - integral, integral - high, 0) / scale
+    return missed, shift if active else None

@@ -37,18 +37,26 @@ def estimated_errors(solution: Solution) -> tuple[str, ...]:
         names = ("state_l2", *(name for name in names if not name.startswith("state")))
     if solution.contact is not None:  # the multiplier is a measure, so the adjoint may have no finite energy
         names = (*(name for name in names if not name.startswith("adjoint")), "adjoint_l2")
-    return names if formulation.settings.cost.norm == "l2" else (*names, "control_h1_semi")
+    if formulation.settings.cost.norm != "l2":
+        names = (*names, "control_h1_semi")
+    return names
 
 
 def squared_indicators(discretization: Discretization, solution: Solution) -> dict[str, Array]:
     """Return each part of the estimator, squared, on each owned cell."""
-    formulation, method = solution.formulation, _estimating_method(discretization)
+    formulation = solution.formulation
+    method = _estimating_method(discretization)
     parts = _residuals(discretization, solution, method)
-    data, domain, in_l2 = formulation.data, formulation.domain, estimated_errors(solution)
-    h, (diffusion, speed, reaction, *_) = domain.diameters[: domain.owned_cells], discretization.coefficients
+    data = formulation.data
+    domain = formulation.domain
+    estimated = estimated_errors(solution)
+    h = domain.diameters[: domain.owned_cells]
+    diffusion, speed, reaction, *_ = discretization.coefficients
     to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
-    weak: tuple[str, ...] = ("state",) if _weak_state(formulation) else ()  # the equations whose parts move to L2
-    if "adjoint_l2" in in_l2 and "adjoint_l2" not in method.estimated_errors:
+    weak: tuple[str, ...] = ()  # the equations whose parts move to L2
+    if _weak_state(formulation):
+        weak += ("state",)
+    if "adjoint_l2" in estimated and "adjoint_l2" not in method.estimated_errors:
         weak += ("adjoint",)
     parts = {name: values * to_l2 if name.startswith(weak) else values for name, values in parts.items()}
     point_loads: dict[str, list[tuple[LocatedPoints, Array]]] = {
@@ -58,8 +66,9 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
         ],
     }
     for name, loads in point_loads.items():
-        parts = with_point_loads(parts, name, loads, to_l2, diffusion, f"{name}_l2" in in_l2, data.spec.cylindrical)
-    if "adjoint_l2" in in_l2 and any(control.part.on_boundary for control in data.controls):
+        in_l2 = f"{name}_l2" in estimated
+        parts = with_point_loads(parts, name, loads, to_l2, diffusion, in_l2, data.spec.cylindrical)
+    if "adjoint_l2" in estimated and any(control.part.on_boundary for control in data.controls):
         adjoint = np.sum([values for name, values in parts.items() if name.startswith("adjoint")], axis=0)
         parts["control_from_adjoint"] = _trace_factors(formulation, method) * adjoint
     return parts
@@ -68,7 +77,8 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
 def _estimating_method(discretization: Discretization) -> Method:
     """Return the method with the quadrature rule for errors, and with what only its indicators read."""
     formulation = discretization.formulation
-    method, choices = formulation.method, formulation.method.choices
+    method = formulation.method
+    choices = method.choices
     if method.reconstructed and not is_constant(method.L.diffusion):
         choices = replace(choices, kink_reach=_kink_reach(discretization))
     return type(method)(method.equation, formulation.geometry(error_degree(formulation)), choices)
@@ -95,8 +105,12 @@ def _trace_factors(formulation: Formulation, method: Method) -> Array:
 def _residuals(discretization: Discretization, solution: Solution, method: Method) -> dict[str, Array]:
     """Return the squared residuals of the state's, the adjoint's and the controls' equations on each owned cell."""
     formulation = solution.formulation
-    data, state, rule = formulation.data, formulation.state, error_degree(formulation)
-    y, z = ((fields[state.index], sum(method.neumann_weight(fields))) for fields in (solution.state, solution.adjoint))
+    data = formulation.data
+    state = formulation.state
+    rule = error_degree(formulation)
+    # Each field comes twice: as it is in the cells, and as it is on the boundary.
+    y = (solution.state[state.index], sum(method.neumann_weight(solution.state)))
+    z = (solution.adjoint[state.index], sum(method.neumann_weight(solution.adjoint)))
     controls = [_on_the_states_mesh(control, rule) for control in solution.controls]
     loads = data.nonlinear_loads(*y, *z)
     if solution.contact is not None:
@@ -106,12 +120,12 @@ def _residuals(discretization: Discretization, solution: Solution, method: Metho
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
     forms = _named("state", method.indicators(solution.state, equation))
     forms |= _named("adjoint", method.indicators(adjoint, transposed))
-    own = [
-        {"control": optimality_indicator(discretization, solution, control, rule)}
-        if control.space.data.spec.norm == "l2"
-        else _named("control", energy_norm_indicators(solution, control, transposed, method))
-        for control in solution.controls
-    ]
+    own = []
+    for control in solution.controls:
+        if control.space.data.spec.norm == "l2":
+            own.append({"control": optimality_indicator(discretization, solution, control, rule)})
+        else:
+            own.append(_named("control", energy_norm_indicators(solution, control, transposed, method)))
     if is_constant(method.error_density):
         return on_cells(solution, forms, own)
     return _on_cells_by_density(solution, forms, own, method.error_density)
@@ -121,11 +135,15 @@ def _on_cells_by_density(
     solution: Solution, forms: dict[str, Form], own: list[dict[str, Form]], density: Expr
 ) -> dict[str, Array]:
     """Return what `on_cells` does, but share the interior facets' terms of `forms` in proportion to a density."""
-    domain, assembler = solution.formulation.domain, solution.formulation.assembler
+    domain = solution.formulation.domain
+    assembler = solution.formulation.assembler
     space = fem.functionspace(domain.mesh, element("DG", domain.cell_type, 0, shape=(len(forms),)))
-    inside, elsewhere = [], {name: list[ufl.Integral]() for name in forms}
+    inside = []
+    elsewhere: dict[str, list[ufl.Integral]] = {name: [] for name in forms}
     for mark, (name, form) in zip(ufl.TestFunction(space), forms.items(), strict=True):
-        for integral in () if vanishes(form) else form.integrals():
+        if vanishes(form):
+            continue
+        for integral in form.integrals():
             if integral.integral_type() == "interior_facet":
                 inside.append(integral.reconstruct(integral.integrand() * ufl.avg(density * mark) / ufl.avg(density)))
             else:
@@ -137,18 +155,20 @@ def _on_cells_by_density(
 
 
 def _kink_reach(discretization: Discretization) -> Expr:
-    """Return `Options.kink_reach`. Near means within m + 2 layers of cells, which is a little beyond a patch."""
+    """Return `Options.kink_reach`. It looks at degree + 2 layers of cells, which is a little beyond a patch."""
     formulation = discretization.formulation
     domain = formulation.domain
     extremes = la.vector(domain.mesh.topology.index_map(domain.dimension), 2)
-    values, owned = extremes.array.reshape(-1, 2), np.arange(domain.owned_cells)
+    values = extremes.array.reshape(-1, 2)
+    owned = np.arange(domain.owned_cells)
     values[owned] = np.outer(discretization.coefficients.diffusion, [1, -1])
     around = np.where(domain.neighbours < 0, owned[:, None], domain.neighbours)
     extremes.scatter_forward()
     for _ in range(formulation.degree + 2):
         values[owned] = np.maximum(values[owned], values[around].max(axis=1))
         extremes.scatter_forward()
-    greatest, least = values[:, 0], -values[:, 1]
+    greatest = values[:, 0]
+    least = -values[:, 1]
     return formulation.data.binder.cellwise(domain.size * ((greatest - least) / (greatest + least)) ** 2)
 
 

@@ -25,6 +25,8 @@ def with_point_loads(
     """Return the squared indicators with the part `equation`_points added, and that equation's parts weighted.
 
     Args:
+        parts: The squared indicators on each owned cell, by their names.
+        equation: "state" or "adjoint", with which the names of its parts begin.
         loads: Points with their strengths.
         to_l2: On each owned cell, h² over the operator's size there: it takes an energy's square to an L2 norm's.
         diffusion: On each owned cell, or one value for all.
@@ -33,10 +35,14 @@ def with_point_loads(
     if not loads:
         return parts
     domain = loads[0][0].domain
-    h, midpoints = domain.diameters[: domain.owned_cells], domain.midpoints[: domain.owned_cells]
+    h = domain.diameters[: domain.owned_cells]
+    midpoints = domain.midpoints[: domain.owned_cells]
     strength = sum(_carried_off(at, np.abs(values), np.broadcast_to(diffusion, h.shape)) for at, values in loads)
-    volume = h**domain.dimension * (2 * np.pi * midpoints[:, 0] if cylindrical else 1)
-    parts = parts | {f"{equation}_points": strength**2 / volume * to_l2 ** (1 + in_l2)}
+    volume = h**domain.dimension
+    if cylindrical:
+        volume *= 2 * np.pi * midpoints[:, 0]
+    power = 2 if in_l2 else 1
+    parts = parts | {f"{equation}_points": strength**2 / volume * to_l2**power}
     if in_l2:
         return parts
     distance = KDTree(np.concatenate([at.points for at, _ in loads])).query(midpoints)[0]

@@ -11,18 +11,21 @@ from dcp.time_stepping.time_grid import TimeGrid
 _DROPPED = 0.05
 """A reading is lost if it is further than this share of the readings' range from the line between the nodes."""
 _SPARSE = 2
-"""Readings that are more than so many steps apart are sparse, ..."""
+"""Readings are sparse if they are more than so many steps apart, and the line between them is bent."""
 _BENT = 0.02
-"""... and that matters if the line between them may be off by this share of their range."""
+"""The line between two readings counts as bent if it may be off by this share of the readings' range."""
 _VERY_SPARSE = 10
-"""If they are more than so many steps apart, they are too few to show whether it is."""
+"""Readings that are more than so many steps apart are too few to show whether the line is bent."""
 _SLACK = 1 + 1e-6
+"""Keeps a gap of exactly so many steps from counting as wider by round-off."""
 _ROUND_OFF = 1e-9
+"""A curve whose range is no more than this share of its size is constant."""
 
 
 def doubtful_readings(formulation: Formulation) -> Iterator[str]:
     """Yield a warning for each observation whose log has readings that are dropped, or that are too far apart."""
-    data, grid = formulation.data, formulation.time
+    data = formulation.data
+    grid = formulation.time
     if grid is None:
         return
     for observation in data.observations:
@@ -36,10 +39,12 @@ def doubtful_readings(formulation: Formulation) -> Iterator[str]:
 def _dropped(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
     """Yield a warning for the curve whose readings lie furthest from what the nodes see of it, if that is far."""
     frames = np.union1d(grid.times, [0.0, grid.end])
-    worst_share, warning = _DROPPED, None
+    worst_share = _DROPPED
+    warning = None
     for curve in curves:
         inner = (curve.times > 0) & (curve.times < grid.end)
-        times, values = curve.times[inner], curve.values[inner]
+        times = curve.times[inner]
+        values = curve.values[inner]
         at_frames = np.interp(frames, curve.times, curve.values)
         spread = np.ptp(np.concatenate([values, at_frames]))
         if not inner.any() or spread <= _ROUND_OFF * np.abs(at_frames).max():
@@ -59,9 +64,11 @@ def _dropped(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
 def _sparse(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
     """Yield a warning for the widest gap between readings in which the line is likely not what the sensor saw."""
     step = grid.end / grid.steps
-    widest, warning = 0.0, None
+    widest = 0.0
+    warning = None
     for curve in curves:
-        starts, stops = np.clip(curve.times[:-1], 0, grid.end), np.clip(curve.times[1:], 0, grid.end)
+        starts = np.clip(curve.times[:-1], 0, grid.end)
+        stops = np.clip(curve.times[1:], 0, grid.end)
         gaps = stops - starts
         spread = np.ptp(curve.values)
         if spread <= _ROUND_OFF * np.abs(curve.values).max():
