@@ -1,13 +1,17 @@
 """Seeded mixtures of bounds on the state, sparsity and nonlinear terms, in random units."""
 
-import warnings
-
 import numpy as np
 import pytest
 
 import dcp
 from manufactured import KINDS, METHODS
 from optimality import gain_left
+
+pytestmark = pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
+
+SEEDS = range(16)
+BLOCK_BREAKS_DOWN = {10, 15}
+"""The seeds for which the block solver ends with DIVERGED_BREAKDOWN, after 120 steps."""
 
 
 def random_problem(seed):
@@ -39,8 +43,21 @@ def random_problem(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_optimality_conditions_hold(seed):
-    with warnings.catch_warnings(action="ignore", category=dcp.DcpWarning):
-        result = dcp.solve(problem := random_problem(seed))
+    problem = random_problem(seed)
+    assert gain_left(problem, dcp.solve(problem)) < 1e-5
+
+
+@pytest.mark.parametrize("algorithm", ["reduced", "block", "low-rank"])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_named_algorithm_succeeds_unless_it_refuses_the_problem(request, seed, algorithm):
+    if algorithm == "block" and seed in BLOCK_BREAKS_DOWN:
+        request.applymarker(pytest.mark.xfail(raises=dcp.SolverError, reason="the Krylov method breaks down"))
+    problem = random_problem(seed)
+    try:
+        result = dcp.solve(problem.replace({"solver.algorithm": algorithm}))
+    except dcp.InputError as refusal:
+        assert f'solver.algorithm: "{algorithm}"' in str(refusal)
+    else:
         assert gain_left(problem, result) < 1e-5

@@ -1,4 +1,7 @@
-"""Random small problems against a dense solution: each is solved rightly, or fails with a clear message.
+"""Random small problems against a dense solution.
+
+dcp's own algorithms must find it. Only a gradient method with few steps, or a solver with ill-suited PETSc options, may
+instead fail with a clear message.
 
 dcp solves the problem in odd units, and the dense solution is that of its twin without units. For a longer search, set
 DCP_RANDOM_PROBLEMS to the number of problems.
@@ -14,13 +17,17 @@ from scipy.optimize import brentq, lsq_linear
 import dcp
 from manufactured import KINDS, METHODS
 
-SOLVERS = [
+pytestmark = pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
+
+MUST_SUCCEED = [
     {"algorithm": "direct"},
     *(
-        {"algorithm": a, "state_solver": s}
-        for a in ("reduced", "block", "low-rank")
-        for s in ("factorization", "multigrid")
+        {"algorithm": algorithm, "state_solver": state_solver}
+        for algorithm in ("reduced", "block", "low-rank")
+        for state_solver in ("factorization", "multigrid")
     ),
+]
+MAY_FAIL = [
     {"algorithm": "projected-gradient", "max_iterations": 300},
     {"algorithm": "fixed-point", "max_iterations": 100},
     {"petsc": {"ksp_type": "preonly", "pc_type": "gamg"}},
@@ -32,6 +39,7 @@ SOLVERS = [
     {"algorithm": "reduced", "petsc": {"outer_ksp_norm_type": "none"}},
     {"algorithm": "reduced", "petsc": {"outer_ksp_norm_type": "unpreconditioned"}},
 ]
+SOLVERS = MUST_SUCCEED + MAY_FAIL
 SHAPES = [(method, kind, 2) for method in METHODS for kind in KINDS]
 SHAPES += [("sipg", "neumann", 3), ("cg", "distributed", 1)]
 """Each compiles its own forms. All else that is random reaches them as constants."""
@@ -116,20 +124,31 @@ def dense_optimum(problem, mean):
     return constant + g @ u + u @ H @ u / 2, u
 
 
-@pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 3 * len(SHAPES)))))
-def test_right_or_a_clear_failure(seed):
-    case = draw(seed)
+def check_solvers(case, solvers):
     least, control = dense_optimum(problem_in(np.ones(4), case)[0], case["mean"])
     problem, unit = problem_in(case["units"], case)
-    for solver in [{}, *case["solvers"]]:
+    for solver in solvers:
         try:
             result = dcp.solve(problem.replace({"solver": solver}))
         except dcp.SolverError as error:
-            assert solver not in ({}, {"algorithm": "direct"}), error
+            if solver not in MAY_FAIL:
+                error.add_note(f"solver = {solver}")
+                raise
             assert "singular" not in str(error) and "MatMult" not in str(error), solver
             continue
         warned = any("solver.tolerance" in message for message in result.warnings)
         assert result.cost / unit == pytest.approx(least, rel=1e-4 if warned else 1e-7), solver
         error = np.linalg.norm(result.control.x.array / case["units"][2] - control) / (np.linalg.norm(control) + 1e-3)
         assert error < (1e-2 if warned else 1e-5), solver
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 3 * len(SHAPES)))))
+def test_right_or_a_clear_failure(seed):
+    case = draw(seed)
+    check_solvers(case, [{}, *case["solvers"]])
+
+
+@pytest.mark.xfail(raises=dcp.SolverError, reason="the block solver's Krylov method breaks down after about 120 steps")
+@pytest.mark.parametrize("seed", [20, 31])
+def test_the_block_solver_at_a_tiny_alpha(seed):
+    check_solvers(draw(seed), [{"algorithm": "block"}])
