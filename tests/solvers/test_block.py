@@ -140,22 +140,18 @@ def test_multigrid_steps_do_not_grow(method):
     assert counts[1] <= min(counts[0] + 10, 50)  # to a relative residual of 1e-13
 
 
-def iterative_costs():
-    """Each method with the block solver, and one with multigrid inside the reduced solver."""
-    cases = [(distributed(1e-5, 16, method), BLOCK) for method in METHODS] + [(box(1e-5, 16), BLOCK)]
-    cases.append((dirichlet(1e-1, 12, "hdg"), {"solver__state_solver": "multigrid"}))
-    return [
-        [
-            dcp.solve(case.replace({key.replace("__", "."): value for key, value in choice.items()})).cost
-            for choice in ({}, iterative)
-        ]
-        for case, iterative in cases
-    ]
+def costs_of_each_method(iterative):
+    """If `iterative`, each method takes the block solver, and one takes multigrid inside the reduced solver."""
+    block = BLOCK if iterative else {}
+    multigrid = {"solver__state_solver": "multigrid"} if iterative else {}
+    problems = [distributed(1e-5, 16, method, **block) for method in METHODS]
+    problems += [box(1e-5, 16, **block), dirichlet(1e-1, 12, "hdg", **multigrid)]
+    return [dcp.solve(problem).cost for problem in problems]
 
 
 def test_iterative_solvers_on_two_ranks():
-    for default, iterative in on_ranks(2, iterative_costs):
-        assert iterative == pytest.approx(default, rel=1e-7)
+    by_default = costs_of_each_method(iterative=False)
+    assert on_ranks(2, costs_of_each_method, True) == pytest.approx(by_default, rel=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,7 @@ def by_scipy(problem):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.quick
 def test_minimiser_is_scipys(name):
     problem = PROBLEMS[name]().replace({"solver.tolerance": 1e-10})
     least, lower, upper, limits = by_scipy(problem)
@@ -80,7 +81,8 @@ def costs_of_all_problems():
 
 
 def test_constraints_on_two_ranks():
-    assert on_ranks(2, costs_of_all_problems) == pytest.approx(costs_of_all_problems(), rel=1e-9)
+    alone = costs_of_all_problems()
+    assert on_ranks(2, costs_of_all_problems) == pytest.approx(alone, rel=1e-9)
 
 
 def random_problem(seed):

@@ -53,6 +53,7 @@ def test_dense_agrees_with_the_whole_system(seed):
         assert figures["value"] == pytest.approx(direct["controls"][name]["value"], abs=1e-3)
 
 
+@pytest.mark.quick
 def test_forty_constants_take_one_solve_each_and_a_sweep_few_more(monkeypatch):
     solves, solve = [], StateSolver.solve
     monkeypatch.setattr(StateSolver, "solve", lambda *arguments, **more: solves.append(1) or solve(*arguments, **more))
@@ -69,7 +70,8 @@ def values_of_six():
 @pytest.mark.quick
 @pytest.mark.stacks
 def test_constants_on_three_ranks():
-    assert on_ranks(3, values_of_six) == pytest.approx(values_of_six(), rel=1e-7, abs=1e-7)
+    alone = values_of_six()
+    assert on_ranks(3, values_of_six) == pytest.approx(alone, rel=1e-7, abs=1e-7)
 
 
 @pytest.mark.parametrize("method", ["cg", "sipg"])

@@ -87,7 +87,8 @@ def boundary_control():
 
 
 def test_a_few_ranks_factor_for_all_and_several_refine():
+    alone = boundary_control()
     (plain, refined), cost = on_ranks(4, solves_on_many_ranks)
     assert plain > 1e-10
     assert refined < 1e-14
-    assert cost == pytest.approx(boundary_control(), rel=1e-10)
+    assert cost == pytest.approx(alone, rel=1e-10)

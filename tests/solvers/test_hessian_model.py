@@ -55,6 +55,7 @@ def last(problem, **settings):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.quick
 def test_the_model_finds_the_optimum_of_the_whole_system(name):
     own, direct = (
         dcp.solve(changed(CASES[name](), {"solver__algorithm": algorithm, "solver__tolerance": 1e-8}))
@@ -92,15 +93,25 @@ def test_a_sweep_of_the_equation_starts_a_new_model():
 
 
 def costs():
-    return [last(CASES[name](), solver__algorithm="low-rank")["cost"] for name in ("flux", "plate", "budget")]
+    """Small and mild, as each step is slow on ranks that share cores. Each case still has active bounds."""
+    problems = [
+        flux(cost__alpha=1e-3, method__name="cg"),
+        plate(12, cost__alpha=1e-11),
+        plate(12, cost__alpha=1e-11, control__max_integral=2.3e4),
+    ]
+    levels = [last(problem, solver__algorithm="low-rank") for problem in problems]
+    assert all(level["control"]["at_lower"] + level["control"]["at_upper"] for level in levels)
+    return [level["cost"] for level in levels]
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_equal_costs_on_any_number_of_ranks(ranks):
-    assert on_ranks(ranks, costs) == pytest.approx(costs(), rel=1e-9)
+    alone = costs()
+    assert on_ranks(ranks, costs) == pytest.approx(alone, rel=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.quick
 def test_the_model_is_exact_where_it_has_looked_and_never_too_large(seed):
     random = np.random.default_rng(seed)
     root = random.normal(size=(60, 60)) * np.geomspace(1, 1e-3, 60)

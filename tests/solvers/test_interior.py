@@ -27,6 +27,7 @@ EASY = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.quick
 def test_the_optimum_is_found_where_newton_crawls(name):
     problem = HARD[name]().replace({"solver.tolerance": 1e-9})
     result = dcp.solve(problem)
@@ -53,6 +54,7 @@ def test_the_interior_point_method_finds_newtons_optimum(algorithm, ranks):
     assert found == pytest.approx({name: dcp.solve(EASY[name]()).cost for name in found}, rel=1e-7)
 
 
+@pytest.mark.quick
 def test_a_mode_that_the_boundary_preconditioner_misjudges():
     """On so coarse a mesh, LDG has a control that costs little more than α."""
     problem = dirichlet(

@@ -61,11 +61,9 @@ def in_circles():
     return steps_and_error(duct(1e-7, 8, state__convection=SWIRL))
 
 
-@pytest.mark.parametrize(("ranks", "most"), [(1, 400), (2, 1000)])
-def test_closed_streamlines_get_more_fill(ranks, most):
-    """Each rank's ILU sees only its own part of a circle."""
-    steps, error = on_ranks(ranks, in_circles)
-    assert steps <= most and error < 1e-8
+def test_closed_streamlines_get_more_fill():
+    steps, error = in_circles()
+    assert steps <= 400 and error < 1e-8
 
 
 @pytest.mark.parametrize("method", ["cg", "sipg"])
@@ -87,22 +85,40 @@ def test_a_simulation_and_the_reduced_cost_fall_back_on_the_factorisation(monkey
         assert cost.value(np.ones(cost.size)) == pytest.approx(expected, rel=1e-10)
 
 
-def costs():
-    """Both algorithms with multigrid, and then with the factorisation."""
+def costs(state_solver):
+    """Return the costs that the reduced and the block solver find with this state solver."""
     sources = {"control__kind": "distributed", "control__region": None, "cost__alpha": 1e-6}
     problems = [duct(1e-5, 4, solver__algorithm="reduced"), duct(1e-5, 4, solver__algorithm="block", **sources)]
-    return [
-        [dcp.solve(changed(problem, {"solver__state_solver": solver})).cost for problem in problems]
-        for solver in ("multigrid", "factorization")
-    ]
+    return [dcp.solve(changed(problem, {"solver__state_solver": state_solver})).cost for problem in problems]
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_the_optimum_on_any_number_of_ranks(ranks):
-    assert on_ranks(ranks, costs)[0] == pytest.approx(costs()[1], rel=1e-9)
+@pytest.fixture(scope="module")
+def factored_costs():
+    return pytest.approx(costs("factorization"), rel=1e-9)
+
+
+@pytest.mark.quick
+def test_the_optimum_is_the_factorisation_s(factored_costs):
+    assert costs("multigrid") == factored_costs
+
+
+def costs_and_circles():
+    return costs("multigrid"), in_circles()
+
+
+def test_the_optimum_and_closed_streamlines_on_two_ranks(factored_costs):
+    """Each rank's ILU sees only its own part of a circle, which takes more steps."""
+    found, (steps, error) = on_ranks(2, costs_and_circles)
+    assert found == factored_costs
+    assert steps <= 1000 and error < 1e-8
+
+
+def test_the_optimum_on_three_ranks(factored_costs):
+    assert on_ranks(3, costs, "multigrid") == factored_costs
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.quick
 def test_upwinding_keeps_the_row_sums_and_makes_the_matrix_monotone(seed):
     couplings, flows = (sparse.random_array((40, 40), density=0.2, rng=seed + i).toarray() for i in (0, 10))
     matrix = 30 * np.eye(40) - couplings - couplings.T + 5 * (flows - flows.T)

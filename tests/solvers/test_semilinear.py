@@ -51,11 +51,15 @@ def with_terms(method, kind, **settings):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("make", "cost"), [(cubic, 0.00218431927), (bratu, 0.0788028083)])
 def test_every_method_converges_to_the_reference(method, make, cost):
-    n, error = (24, 6e-3) if method == "rda" else (12, 1e-4)
-    coarse, fine = (dcp.solve(make(method, each, method__degree=2)).levels[-1] for each in (n, 2 * n))
+    """On one mesh, rda is the least accurate: it has one unknown in a cell, where sipg has six.
+
+    Its errors for `cubic` are 9e-2, 5e-3 and 2e-4 with n = 12, 24 and 48, so it has the full order.
+    """
+    error = 6e-3 if method == "rda" else 1e-4
+    coarse, fine = (dcp.solve(make(method, n, method__degree=2)).levels[-1] for n in (12, 24))
     assert abs(fine["cost"] - cost) < min(abs(coarse["cost"] - cost) / 2.5, error * cost)
     assert fine["curvature"] > 0.9
-    assert method == "rda" or abs(fine["balance"]["imbalance"]) < 1e-7
+    assert abs(fine["balance"]["imbalance"]) < 1e-7
 
 
 @pytest.mark.parametrize(("method", "kind"), list(zip(METHODS, [*KINDS[::-1], *KINDS[1:]], strict=False)))
@@ -82,6 +86,7 @@ def test_taylor_orders_of_gradient_and_hessian(method, kind):
     assert taylor_orders(with_terms(method, kind), lambda r: r, lambda r: 0.5 + r, 2e-2) == approx((2, 3), abs=0.1)
 
 
+@pytest.mark.quick
 def test_taylor_orders_in_kelvin():
     assert taylor_orders(wall(), lambda r: 5e4 * (1 + r), lambda r: 1e4 * (1 + r), 0.1) == approx((2, 3), abs=0.1)
     assert dcp.check(wall())["passed"]
@@ -140,6 +145,7 @@ def test_steps_and_factorisations_do_not_grow_with_the_mesh(monkeypatch):
 
 
 @pytest.mark.parametrize("reference", [0, 4e5])
+@pytest.mark.quick
 def test_the_curvature_against_a_closed_form(reference):
     """The top's temperature is concave in a uniform flux, so the cost bends down where it is above its target."""
     settings = {"control__space": "constant", "control__reference": reference, "observations__face__target": 1200}
@@ -158,6 +164,7 @@ def saddle():
     )
 
 
+@pytest.mark.quick
 def test_a_saddle_point_is_left():
     result = dcp.solve(saddle().replace({"control.lower": -4, "control.upper": 4}))
     assert abs(result.levels[-1]["control"]["value"]) == 4 and result.cost < 0.499 and not result.warnings

@@ -34,8 +34,9 @@ def test_every_method_converges_to_the_reference(method):
     assert not fine.warnings and not fine.levels[-1]["solver"]["abandoned"]
 
 
-@pytest.mark.parametrize(("method", "n", "error"), [("cg", 24, 4e-3), ("rda", 48, 2e-2)])
+@pytest.mark.parametrize(("method", "n", "error"), [("cg", 24, 4e-3), ("rda", 32, 2e-2)])
 def test_a_dirichlet_control_with_one_point_of_contact(method, n, error):
+    """With one unknown in a cell, rda is less accurate: it errs by 0.13, 0.027 and 0.013 for n = 12, 24 and 32."""
     result = dcp.solve(dcp.load_problem("dirichlet-ceiling", method=method, degree=2, n=n))
     assert result.cost == approx(0.205052281, rel=error)
     nodes = result.contact.function_space.tabulate_dof_coordinates()[result.contact.x.array == 1, :2]
@@ -60,6 +61,7 @@ def test_a_closed_form_in_1d():
     assert level["state"]["lower_multiplier"] == approx(48 * 5 * 2, rel=1e-6)
 
 
+@pytest.mark.quick
 def test_the_multiplier_is_the_costs_slope_by_the_bound():
     at, above, below = (dcp.solve(ceiling(state__upper=0.1 + change)) for change in (0, 1e-5, -1e-5))
     assert at.levels[-1]["state"]["upper_multiplier"] == approx((below.cost - above.cost) / 2e-5, rel=1e-4)
@@ -107,6 +109,7 @@ def test_the_optimality_conditions_hold(name):
     assert gain_left(problem, result) < 1e-5
 
 
+@pytest.mark.quick
 def test_a_bound_that_is_not_reached_changes_nothing():
     loose, none = (dcp.solve(ceiling(state__upper=upper)).levels[-1] for upper in (1, None))
     assert loose["cost"] == approx(none["cost"], rel=1e-10) and loose["solver"] == none["solver"]

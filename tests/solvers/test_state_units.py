@@ -39,6 +39,7 @@ def least_in_a_box():
 
 
 def test_recombination_in_3d_on_three_ranks():
+    assert least_in_a_box() == approx(FAR_SIDE, rel=1e-6)
     assert on_ranks(3, least_in_a_box) == approx(FAR_SIDE, rel=1e-6)
 
 

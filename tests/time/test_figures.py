@@ -47,7 +47,8 @@ def test_a_layer_within_a_cell_is_told(settings, control, words):
 @pytest.mark.stacks
 def test_the_same_on_two_ranks():
     settings = {"boundary.left": {"dirichlet": 1000}}
-    assert on_ranks(2, shoots, settings) == shoots(settings) != []
+    alone = shoots(settings)
+    assert on_ranks(2, shoots, settings) == alone != []
 
 
 @pytest.mark.parametrize(

@@ -78,6 +78,7 @@ def check_recurring_blocks():
         return len({id(piece) for _, piece in matrices.pieces_of(twice)})
 
 
+@pytest.mark.quick
 def test_a_block_that_recurs_is_stored_once():
     assert check_recurring_blocks() == 4
 
@@ -106,7 +107,8 @@ def test_pieces_give_the_whole_matrix_s_optimum(name):
 
 
 def test_pieces_on_two_ranks():
-    assert on_ranks(2, costs, "continuous") == pytest.approx(costs("continuous"), rel=1e-9)
+    alone = costs("continuous")
+    assert on_ranks(2, costs, "continuous") == pytest.approx(alone, rel=1e-9)
 
 
 @pytest.mark.parametrize(("control", "vectors"), [({}, 12.5), ({"upper": 8}, 25)])

@@ -49,6 +49,7 @@ def test_a_model_of_many_rows_keeps_the_tolerance(alpha):
 
 
 @pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.quick
 def test_the_hessian_of_curves_is_that_of_the_sweeps(monkeypatch, degree):
     """The steps outnumber those that are multiplied at once, and do not divide by them."""
     constants = {
@@ -81,11 +82,14 @@ def test_further_terms_and_bounds_against_scipy():
         assert cost.upper[cost.slices["curve"]] == pytest.approx(0.5 + cost.times)
         assert cost.lower[cost.slices["flux"]] == pytest.approx(cost.times[-1] - 0.5)
         bounds = list(zip(cost.lower, cost.upper, strict=True))
-        best = minimize(cost.value, np.zeros(cost.size), method="SLSQP", bounds=bounds, options={"ftol": 1e-13})
+        settings = {"method": "SLSQP", "bounds": bounds, "options": {"ftol": 1e-13}}
+        near = minimize(cost.value, np.zeros(cost.size), jac=cost.gradient, **settings)
+        best = minimize(cost.value, near.x, **settings)  # by differences, which would leave a wrong gradient's optimum
     assert level["cost"] == pytest.approx(best.fun, rel=1e-8)
     assert level["cost_parts"]["further_terms"] > 0
 
 
+@pytest.mark.quick
 def test_sparsity_switches_a_curve_off():
     """With the exact Hessian H and gradient g at 0, the optimum solves a lasso problem."""
     problem = rod({"u": CONTROLS["curve"] | {"sparsity": 0.06}}, steps=4).replace(method="cg")

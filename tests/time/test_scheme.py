@@ -13,6 +13,7 @@ from support import on_ranks
 METHODS = ("cg", "sipg", "ldg", "hdg", "rda")
 
 
+@pytest.mark.quick
 def test_the_scheme_is_triangular():
     grid, gamma = TimeGrid(2.0, 2, 1), 1 - 0.5**0.5
     assert grid.derivative / 2 == pytest.approx(np.array([[0.5 / gamma, 0], [-1 - 2**0.5, 0.5 / gamma]]), abs=1e-14)
@@ -69,10 +70,12 @@ def gradient_error(problem):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.quick
 def test_the_gradient_of_every_kind_of_control_with_moving_coefficients(method):
     assert gradient_error(rod(CONTROLS, steps=3).replace(method=method)) < 1e-8
 
 
+@pytest.mark.quick
 def test_the_gradient_with_implicit_euler():
     assert gradient_error(rod(CONTROLS, steps=3).replace({"time.degree": 0}, method="cg")) < 1e-8
 
@@ -88,6 +91,7 @@ def test_all_methods_converge_to_one_cost_and_keep_the_heat():
 
 
 @pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.quick
 def test_cg_is_exact_for_dirichlet_values_that_change(degree):
     """Without the boundary's columns of the mass matrix, the values' time derivative would be missing."""
     problem = dcp.Problem(
@@ -131,6 +135,7 @@ def test_the_steady_limit(method):
     [(FIXED, 1), (MOVING, 2 * 8), (FIXED | {"reaction": "where(t < 0.3, 0.4, 2)"}, 2)],
     ids=["fixed", "moving", "switched"],
 )
+@pytest.mark.quick
 def test_one_factorization_for_each_matrix(monkeypatch, state, factorizations):
     made, factor = [], state_solver.Factorization
     monkeypatch.setattr(state_solver, "Factorization", lambda *a, **k: made.append(1) or factor(*a, **k))
@@ -184,11 +189,16 @@ def figures_of_a_plate(method):
     return [level["controls"]["source"]["integral"], level["cost"], level["balance"]["stored"], *norms, *history]
 
 
-@pytest.mark.parametrize(("method", "ranks"), [("cg", 2), ("cg", 3), ("hdg", 3)])
-def test_one_result_on_any_number_of_ranks(method, ranks):
-    alone = figures_of_a_plate(method)
-    assert alone[0] == pytest.approx(0.2)
-    assert on_ranks(ranks, figures_of_a_plate, method) == pytest.approx(alone, rel=1e-7, abs=1e-9)
+def figures_by_method(methods):
+    return {method: figures_of_a_plate(method) for method in methods}
+
+
+def test_one_result_on_any_number_of_ranks():
+    alone = figures_by_method(["cg", "hdg"])
+    assert [figures[0] for figures in alone.values()] == pytest.approx([0.2, 0.2])
+    for ranks, methods in ((2, ["cg"]), (3, ["cg", "hdg"])):
+        for method, figures in on_ranks(ranks, figures_by_method, methods).items():
+            assert figures == pytest.approx(alone[method], rel=1e-7, abs=1e-9), (ranks, method)
 
 
 def test_rda_converges_to_a_known_optimum():

@@ -94,4 +94,5 @@ def coarsest_errors():
 
 
 def test_ranks_agree():
-    assert on_ranks(2, coarsest_errors) == pytest.approx(coarsest_errors(), rel=1e-7)
+    alone = coarsest_errors()
+    assert on_ranks(2, coarsest_errors) == pytest.approx(alone, rel=1e-7)
