@@ -4,9 +4,12 @@ import functools
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
 
 
 @dataclass(frozen=True)
@@ -31,26 +34,35 @@ class Formula:
     @functools.cached_property
     def size(self) -> int:
         """The number of nodes in the tree, with a shared subtree counted each time that it is used."""
-        return 1 + sum(a.size if isinstance(a, Formula) else 1 for a in self.arguments)
+        numbers = len(self.arguments) - len(self._formulas)
+        return 1 + numbers + sum(formula.size for formula in self._formulas)
 
     @functools.cached_property
     def depth(self) -> int:
-        return 1 + max((a.depth for a in self.arguments if isinstance(a, Formula)), default=0)
+        """The most operations and variables on a path from this node to a leaf."""
+        return 1 + max((formula.depth for formula in self._formulas), default=0)
 
     @functools.cached_property
     def names(self) -> frozenset[str]:
         """The variables and operations in the tree."""
-        return frozenset([self.name]).union(*(a.names for a in self.arguments if isinstance(a, Formula)))
+        return frozenset([self.name]).union(*(formula.names for formula in self._formulas))
+
+    @property
+    def _formulas(self) -> list["Formula"]:
+        """The arguments that are not numbers."""
+        return [argument for argument in self.arguments if isinstance(argument, Formula)]
 
 
 type Node = Number | Formula
 
-ZERO, ONE = Number(0.0), Number(1.0)
+ZERO = Number(0.0)
+ONE = Number(1.0)
 COORDINATES = ("x", "y", "z")
 NORMALS = ("nx", "ny", "nz")
 TIME = "t"
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 CONDITIONS = frozenset([*COMPARISONS, "and", "or", "not"])
+"""The operations whose value is true or false."""
 _ELEMENTARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt", "sign", "atan2")
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -77,17 +89,23 @@ NUMPY: dict[str, Callable[..., Any]] = {
 
 
 @functools.cache
-def _ufl_operations() -> dict[str, Callable[..., Any]]:
+def _ufl_operations() -> dict[str, Callable[..., "Expr"]]:
+    """Return the UFL function for each operation's name. UFL is imported only when it is needed."""
     import ufl
 
-    def choose(a_wins: Any, a: Any, b: Any) -> Any:
+    def choose(a_wins: "Expr", a: "Expr", b: "Expr") -> "Expr":
         """Return a if `a_wins` or if a is NaN, and else b. C's fmin and fmax would hide a NaN."""
         return ufl.conditional(ufl.Or(a_wins, ufl.ne(a, a)), a, b)
+
+    def absolute(a: "Expr") -> "Expr":
+        if isinstance(a, ufl.classes.Abs):  # UFL makes abs(abs(a)) its own operand
+            return a
+        return abs(a)
 
     return {
         **_ARITHMETIC,
         **{name: getattr(ufl, name) for name in (*_ELEMENTARY, *COMPARISONS)},
-        "abs": lambda a: a if isinstance(a, ufl.classes.Abs) else abs(a),  # UFL makes abs(abs(a)) its own operand
+        "abs": absolute,
         "log": ufl.ln,
         "hypot": lambda a, b: ufl.sqrt(a**2 + b**2),
         "min": lambda a, b: choose(ufl.le(a, b), a, b),
@@ -100,23 +118,41 @@ def _ufl_operations() -> dict[str, Callable[..., Any]]:
 
 
 def to_numpy(node: Node, variables: Mapping[str, Any]) -> Any:
-    """Return the node's values. Where it is not defined they are NaN."""
+    """Return the values of an expression tree. Where it is not defined they are NaN.
+
+    Args:
+        node: The tree.
+        variables: A NumPy number or array for each variable in the tree. The arrays broadcast.
+    """
     with np.errstate(all="ignore"):
         return evaluate(node, NUMPY, variables, np.float64)
 
 
-def to_ufl(node: Node, variables: Mapping[str, Any], constant: Callable[[float], Any]) -> Any:
-    """Return the node as UFL. Numbers go through `constant`, so that other values need no new compilation."""
+def to_ufl(node: Node, variables: Mapping[str, "Expr"], constant: Callable[[float], "Expr"]) -> "Expr":
+    """Return an expression tree as UFL.
+
+    Args:
+        node: The tree.
+        variables: The UFL expression for each variable in the tree.
+        constant: Turns a number into UFL. If it gives a `Constant`, other values need no new compilation.
+    """
     return evaluate(node, _ufl_operations(), variables, constant)
 
 
-def evaluate(
-    root: Node, operations: Mapping[str, Callable[..., Any]], variables: Mapping[str, Any], constant: Callable[..., Any]
-) -> Any:
-    """Return a tree's value under these `operations`. A subtree that is used several times is evaluated once."""
-    known: dict[int, Any] = {}
+def evaluate[T](
+    root: Node, operations: Mapping[str, Callable[..., T]], variables: Mapping[str, T], constant: Callable[[float], T]
+) -> T:
+    """Return a tree's value in some arithmetic. A subtree that is used several times is evaluated once.
 
-    def value(node: Node) -> Any:
+    Args:
+        root: The tree.
+        operations: The function for each operation's name. "^" must also take a plain float as its exponent.
+        variables: The value of each variable in the tree.
+        constant: Turns a number into a value of this arithmetic.
+    """
+    known: dict[int, T] = {}
+
+    def value_of(node: Node) -> T:
         if isinstance(node, Number):
             return constant(node.value)
         if not node.arguments:
@@ -125,9 +161,10 @@ def evaluate(
             last = node.arguments[-1]
             if node.name == "^" and isinstance(last, Number) and last.literal:
                 # UFL differentiates a power best if its exponent is a plain number.
-                known[id(node)] = operations["^"](value(node.arguments[0]), last.value)
+                base = value_of(node.arguments[0])
+                known[id(node)] = operations["^"](base, last.value)
             else:
-                known[id(node)] = operations[node.name](*map(value, node.arguments))
+                known[id(node)] = operations[node.name](*map(value_of, node.arguments))
         return known[id(node)]
 
-    return value(root)
+    return value_of(root)

@@ -9,7 +9,9 @@ from dcp.errors import InputError, suggestion
 
 def built_in() -> dict[str, Path]:
     """Return the built-in problems' files by name."""
-    return dict(sorted((path.stem, path) for path in Path(dcp.problems.__file__).parent.glob("*.toml")))
+    folder = Path(dcp.problems.__file__).parent
+    files = {path.stem: path for path in folder.glob("*.toml")}
+    return dict(sorted(files.items()))
 
 
 def titles() -> dict[str, str]:
@@ -18,8 +20,12 @@ def titles() -> dict[str, str]:
 
 
 def find(source: str | Path) -> Path:
-    """Return the file that a path or a built-in name stands for. A file of the user's comes first."""
-    path, known = Path(source), built_in()
+    """Return the problem file that a path or a built-in problem's name stands for.
+
+    A file of the user's comes first, then a built-in problem, and then a folder's problem.toml.
+    """
+    path = Path(source)
+    known = built_in()
     try:
         if path.is_file():
             return path
@@ -28,10 +34,10 @@ def find(source: str | Path) -> Path:
         if (path / "problem.toml").is_file():
             return path / "problem.toml"
         is_folder = path.is_dir()
-        beside = [str(other) for other in path.parent.glob("*.toml")]
+        neighbours = [str(other) for other in path.parent.glob("*.toml")]
     except (OSError, ValueError) as error:
         raise InputError(f"{source}: cannot be read: {error}.") from None
     if is_folder:
         raise InputError(f"{source}: this is a folder, and it holds no problem.toml.")
-    hint = suggestion(str(source), [*known, *beside]) or " `dcp list` shows the built-in problems."
+    hint = suggestion(str(source), [*known, *neighbours]) or " `dcp list` shows the built-in problems."
     raise InputError(f"{source}: no such file or built-in problem.{hint}")

@@ -9,10 +9,16 @@ import numpy as np
 
 from dcp.errors import InputError, located, suggestion
 from dcp.problem.algebra import CONDITIONS, COORDINATES, NORMALS, NUMPY, ONE, TIME, ZERO, Formula, Node, Number
-from dcp.problem.syntax import is_name, normalized, python_syntax
+from dcp.problem.syntax import is_name, normalize_name, python_syntax
 
 MAX_DEPTH = 50
+"""The most levels of operations in a tree, with its definitions written out."""
 MAX_SIZE = 10_000
+"""The most nodes in a tree, with its definitions written out."""
+_MAX_RECURSION = 3 * MAX_DEPTH
+"""Guards Python's stack while a tree is built. Syntax can be deeper than its tree, as constants are folded."""
+_TWO_OR_MORE = 0
+"""The arity of a function that takes any number of arguments from two on."""
 
 _WHY_MISPLACED = {
     **dict.fromkeys(COORDINATES, "this must be a number, not a field"),
@@ -27,7 +33,7 @@ VARIABLES = frozenset(_WHY_MISPLACED) - {TIME}
 _ARITY = {
     **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
     **dict.fromkeys(["exp", "log", "sqrt", "abs", "sign"], 1),
-    **dict.fromkeys(["hypot", "min", "max"], 0),  # two or more
+    **dict.fromkeys(["hypot", "min", "max"], _TWO_OR_MORE),
     "atan2": 2,
     "clip": 3,
     "where": 3,
@@ -35,8 +41,10 @@ _ARITY = {
 """The number of arguments of each function."""
 _SYMBOLS: dict[type, str] = {ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.And: "and", ast.Or: "or"}
 _SYMBOLS |= {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
+"""The name of the operation for each of Python's operators."""
 
 type SizeOf = Callable[[str], float]
+"""Gives a region's measure by its name."""
 
 
 def stand_in_sizes(unit: float) -> SizeOf:
@@ -49,14 +57,16 @@ class Scope:
     """The parameters and definitions of one problem, and the parser of expressions that may use them.
 
     Args:
+        parameters: The [parameters] table: numbers, or expressions that come to a number.
+        definitions: The [definitions] table: expressions that may be fields or conditions.
         timed: Whether the problem has a [time] table, without which there is no variable t.
         size_of: Gives a region's measure by its name, for size(REGION). Before there is a mesh, `stand_in_sizes` does.
     """
 
     def __init__(
         self,
-        parameters: Mapping[str, Any],
-        definitions: Mapping[str, Any],
+        parameters: Mapping[str, object],
+        definitions: Mapping[str, object],
         timed: bool = False,
         size_of: SizeOf | None = None,
     ) -> None:
@@ -64,7 +74,7 @@ class Scope:
         self._size_of = size_of or stand_in_sizes(1)
         self.uses_sizes = False
         """Whether an expression that was parsed so far has asked for a region's size."""
-        self._sources: dict[str, tuple[str, Any]] = {}
+        self._sources: dict[str, tuple[str, object]] = {}
         """For each name, the table that it is in, and its value as it was written."""
         self._trees: dict[str, Node] = {}
         self._pending: list[str] = []
@@ -74,23 +84,33 @@ class Scope:
             for name, source in table.items():
                 with located(f"{section}.{name}"):
                     self._check_name(name)
-                self._sources[normalized(name)] = (section, source)
+                self._sources[normalize_name(name)] = (section, source)
         for name in self._sources:
             try:
                 self._lookup(name)
             except InputError as error:
                 culprit = self._pending[-1]
-                raise InputError(f"{self._sources[culprit][0]}.{culprit}: {error}") from None
+                section, _ = self._sources[culprit]
+                raise InputError(f"{section}.{culprit}: {error}") from None
 
-    def parse(self, source: Any, variables: Iterable[str] = ()) -> Node:
-        """Return the tree of a number or an expression that may use `variables`, with its definitions written out."""
+    def parse(self, source: object, variables: Iterable[str] = ()) -> Node:
+        """Return the tree of a number or an expression, with its definitions written out.
+
+        A condition becomes a field with the values 0 and 1.
+
+        Args:
+            source: A number, or the text of an expression.
+            variables: The variables that it may use, such as "x" or "state". Without any, the result is a `Number`.
+        """
         node = _as_number(self._parse(source))
-        used = node.names if isinstance(node, Formula) else frozenset()
-        if misplaced := sorted(used.intersection(_WHY_MISPLACED).difference(variables)):
-            raise InputError(f'"{misplaced[0]}" cannot be used here: {_WHY_MISPLACED[misplaced[0]]}.')
+        if isinstance(node, Formula):
+            misplaced = node.names.intersection(_WHY_MISPLACED).difference(variables)
+            if misplaced:
+                name = min(misplaced)
+                raise InputError(f'"{name}" cannot be used here: {_WHY_MISPLACED[name]}.')
         return node
 
-    def condition(self, source: Any) -> Node:
+    def condition(self, source: str) -> Node:
         """Return the tree of a condition on the coordinates, with the values 0 and 1."""
         node = self._parse(source)
         if isinstance(node, Formula) and node.name not in CONDITIONS:
@@ -98,9 +118,10 @@ class Scope:
         return self.parse(source, COORDINATES + NORMALS)
 
     def _check_name(self, name: str) -> None:
+        """Refuse a name that a parameter or a definition cannot have."""
         if not is_name(name):
             raise InputError("a name is made of letters, digits and underscores, and is no keyword such as lambda.")
-        name = normalized(name)
+        name = normalize_name(name)
         if name in VARIABLES or name in _ARITY or name in ("pi", "auto"):
             raise InputError("this name has a fixed meaning in expressions. Choose another.")
         if name in self._sources:
@@ -117,24 +138,40 @@ class Scope:
                 raise InputError('unknown name "t". If it is the time, the problem needs a [time] table.')
             return Formula(name)
         if name not in self._sources:
-            known = [*self._sources, *VARIABLES, "pi"]
-            hint = f" Write {name}(...)." if name in _ARITY else suggestion(name, known)
-            raise InputError(f'unknown name "{name:.60}".{" Write exp(1)." if name == "e" else hint}')
+            raise InputError(f'unknown name "{name:.60}".{self._hint_for_name(name)}')
         if name in self._pending:
-            raise InputError(
-                f"these definitions are circular: {' → '.join([*self._pending[self._pending.index(name) :], name])}."
-            )
+            circle = [*self._pending[self._pending.index(name) :], name]
+            raise InputError(f"these definitions are circular: {' → '.join(circle)}.")
         if name not in self._trees:
             section, source = self._sources[name]
             self._pending.append(name)
-            node = self.parse(source) if section == "parameters" else self._parse(source)
+            if section == "parameters":
+                node = self.parse(source)
+                if isinstance(node, Number):
+                    node = Number(node.value, literal=False)
+            else:
+                node = self._parse(source)
             self._pending.pop()
-            if isinstance(node, Number) and section == "parameters":
-                node = Number(node.value, literal=False)
             self._trees[name] = node
         return self._trees[name]
 
-    def _parse(self, source: Any) -> Node:
+    def _hint_for_name(self, name: str) -> str:
+        """Return a sentence on what an unknown name may have been meant as, or an empty text."""
+        if name == "e":
+            return " Write exp(1)."
+        if name in _ARITY:
+            return f" Write {name}(...)."
+        return suggestion(name, [*self._sources, *VARIABLES, "pi"])
+
+    def _hint_for_function(self, name: str) -> str:
+        """Return a sentence on what an unknown function may have been meant as, or an empty text."""
+        if name in self._sources or name in VARIABLES or name == "pi":
+            return f" Write products with *, as in {name}*(...)."
+        if name == "ln":
+            return ' The natural logarithm is "log".'
+        return suggestion(name, [*_ARITY, "size"])
+
+    def _parse(self, source: object) -> Node:
         """Return the tree of a number or a text, which may be a condition and may use any variable."""
         if isinstance(source, bool) or not isinstance(source, str | int | float | np.number):
             raise InputError(f"expected a number or an expression in quotes, not {source!r:.60}.")
@@ -149,13 +186,14 @@ class Scope:
         """Return the tree of a piece of Python's syntax, and refuse one that is nested too deeply."""
         self._recursion += 1
         try:
-            if self._recursion > 3 * MAX_DEPTH:
+            if self._recursion > _MAX_RECURSION:
                 raise _too_deep()
             return self._convert_allowed(syntax)
         finally:
             self._recursion -= 1
 
     def _convert_allowed(self, syntax: ast.expr) -> Node:
+        """Return the tree of a piece of Python's syntax, and refuse any kind of syntax that is not listed here."""
         match syntax:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
                 return _number(value)
@@ -165,8 +203,10 @@ class Scope:
                 return Formula(COORDINATES[axis])
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return self._convert(operand)
-            case ast.UnaryOp(op=ast.USub() | ast.Not() as op, operand=operand):
-                return _apply("not" if isinstance(op, ast.Not) else "neg", self._convert(operand))
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return _apply("neg", self._convert(operand))
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return _apply("not", self._convert(operand))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self._sum(syntax)
             case ast.BinOp(op=ast.Mult() | ast.Div() | ast.Pow() as op, left=left, right=right):
@@ -175,7 +215,8 @@ class Scope:
                 return _balanced(_SYMBOLS[type(op)], [self._convert(value) for value in values])
             case ast.Compare(left=left, ops=ops, comparators=others) if all(type(op) in _SYMBOLS for op in ops):
                 sides = [self._convert(side) for side in (left, *others)]
-                return _balanced("and", [_apply(_SYMBOLS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)])
+                comparisons = [_apply(_SYMBOLS[type(op)], sides[i], sides[i + 1]) for i, op in enumerate(ops)]
+                return _balanced("and", comparisons)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._call(name, arguments)
             case ast.Call(func=ast.Constant() | ast.BinOp() | ast.Call()):
@@ -192,30 +233,33 @@ class Scope:
         terms = []
         while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
             term = self._convert(syntax.right)
-            terms.append(term if isinstance(syntax.op, ast.Add) else _apply("neg", term))
+            if isinstance(syntax.op, ast.Sub):
+                term = _apply("neg", term)
+            terms.append(term)
             syntax = syntax.left
         return _balanced("+", [self._convert(syntax), *reversed(terms)])
 
     def _call(self, name: str, syntax: Sequence[ast.expr]) -> Node:
+        """Return the tree of a call of the function `name`, given the syntax of its arguments."""
         if name == "size":
             return self._size(syntax)
         if name not in _ARITY:
-            hint = ' The natural logarithm is "log".' if name == "ln" else suggestion(name, [*_ARITY, "size"])
-            if name in self._sources or name in VARIABLES or name == "pi":
-                hint = f" Write products with *, as in {name}*(...)."
-            raise InputError(f'unknown function "{name}".{hint}')
-        arity = _ARITY[name]
-        fits = len(syntax) == arity if arity else len(syntax) >= 2
-        if not fits:
-            raise InputError(f"{name} takes {arity or 'two or more'} argument{'s' * (arity != 1)}, not {len(syntax)}.")
+            raise InputError(f'unknown function "{name}".{self._hint_for_function(name)}')
+        _check_arity(name, len(syntax))
         first = self._convert(syntax[0])
         if name == "where" and isinstance(first, Number):  # the other branch need not be defined
-            chosen = self._convert(syntax[1 if first.value else 2])
-            return Number(chosen.value, chosen.literal and first.literal) if isinstance(chosen, Number) else chosen
+            branch = syntax[1] if first.value else syntax[2]
+            chosen = self._convert(branch)
+            if isinstance(chosen, Number):
+                return Number(chosen.value, literal=chosen.literal and first.literal)
+            return chosen
         arguments = [first, *map(self._convert, syntax[1:])]
         if name == "clip":
-            return _apply("min", _apply("max", *arguments[:2]), arguments[2])
-        return _apply(name, *arguments) if arity else _balanced(name, arguments)
+            value, lower, upper = arguments
+            return _apply("min", _apply("max", value, lower), upper)
+        if _ARITY[name] == _TWO_OR_MORE:
+            return _balanced(name, arguments)
+        return _apply(name, *arguments)
 
     def _size(self, syntax: Sequence[ast.expr]) -> Number:
         """Return the value of size(REGION), given its arguments."""
@@ -226,11 +270,23 @@ class Scope:
         raise InputError("size takes the name or the number of one region, as in size(heater) or size('heat-sink').")
 
 
+def _check_arity(name: str, count: int) -> None:
+    """Refuse a call of the function `name` with a number of arguments that it does not take."""
+    arity = _ARITY[name]
+    if arity == _TWO_OR_MORE:
+        if count < 2:
+            raise InputError(f"{name} takes two or more arguments, not {count}.")
+    elif count != arity:
+        noun = "argument" if arity == 1 else "arguments"
+        raise InputError(f"{name} takes {arity} {noun}, not {count}.")
+
+
 def _too_deep() -> InputError:
     return InputError(f"with its definitions written out, the expression is nested beyond the limit of {MAX_DEPTH}.")
 
 
 def _number(value: Any, literal: bool = True) -> Number:
+    """Return the node of a number, and refuse NaN, infinity, and a whole number that no float can hold."""
     if not abs(value) <= float(np.finfo(float).max):
         raise InputError("this is not a finite number: it overflows, divides by zero or leaves a function's domain.")
     return Number(float(value), literal)
@@ -242,7 +298,16 @@ def _is_condition(node: Node) -> bool:
 
 def _as_number(node: Node) -> Node:
     """Return a condition as a field with the values 0 and 1, and any other node as it is."""
-    return Formula("where", (node, ONE, ZERO)) if _is_condition(node) else node
+    if _is_condition(node):
+        return Formula("where", (node, ONE, ZERO))
+    return node
+
+
+def _as_condition(node: Node) -> Node:
+    """Return a condition as it is, and any other node as the condition that it is not 0."""
+    if _is_condition(node):
+        return node
+    return Formula("ne", (node, ZERO))
 
 
 def _apply(name: str, *arguments: Node) -> Node:
@@ -254,11 +319,15 @@ def _apply(name: str, *arguments: Node) -> Node:
     if len(numbers) == len(arguments):
         with np.errstate(all="ignore"):
             value = float(NUMPY[name](*(np.float64(number.value) for number in numbers)))
-        return _number(value, all(number.literal for number in numbers))
-    # The number of leading arguments that must be conditions:
-    conditions = len(arguments) if name in ("and", "or", "not") else int(name == "where")
-    tests = (a if _is_condition(a) else Formula("ne", (a, ZERO)) for a in arguments[:conditions])
-    node = Formula(name, (*tests, *map(_as_number, arguments[conditions:])))
+        return _number(value, literal=all(number.literal for number in numbers))
+    if name in ("and", "or", "not"):
+        converted = tuple(map(_as_condition, arguments))
+    elif name == "where":
+        condition, *branches = arguments
+        converted = (_as_condition(condition), *map(_as_number, branches))
+    else:
+        converted = tuple(map(_as_number, arguments))
+    node = Formula(name, converted)
     if node.depth > MAX_DEPTH:
         raise _too_deep()
     if node.size > MAX_SIZE:

@@ -21,8 +21,11 @@ class FileOptions:
     missing: tuple[str | float, ...] | None = None
     """Further codes for a missing reading. If this is empty, no number is such a code."""
     decimal: str | None = None
+    """The decimal mark: "." or ","."""
     encoding: str | None = None
+    """The encoding of a text file, by a name that Python knows."""
     sheet: str | None = None
+    """The name of the sheet to read, in a workbook."""
 
     def given(self) -> list[str]:
         """Return the keys that have a value."""
@@ -36,40 +39,45 @@ NO_OPTIONS = FileOptions()
 def read_file_options(table: Mapping[str, Any]) -> FileOptions:
     """Return the options in a table such as { file = "log.dat", time = "Zeit" }, and refuse bad values."""
     readers = {
-        "time": _time,
-        "start": _start,
-        "time_format": _time_format,
-        "missing": _missing,
-        "decimal": _decimal,
-        "encoding": _encoding,
-        "sheet": _sheet,
+        "time": _read_time,
+        "start": _read_start,
+        "time_format": _read_time_format,
+        "missing": _read_missing,
+        "decimal": _read_decimal,
+        "encoding": _read_encoding,
+        "sheet": _read_sheet,
     }
     values: dict[str, Any] = {key: read(table[key]) for key, read in readers.items() if table.get(key) is not None}
     return FileOptions(**values)
 
 
-def _is_text(source: Any) -> bool:
+def _is_text(source: object) -> bool:
     return isinstance(source, str) and bool(source.strip())
 
 
-def _is_finite(source: Any) -> bool:
+def _is_finite(source: object) -> bool:
     return isinstance(source, int | float) and not isinstance(source, bool) and math.isfinite(source)
 
 
-def _time(source: Any) -> tuple[str | int, ...]:
+def _is_column(source: object) -> bool:
+    """Tell whether a value can name a column: as its title, or as its number from 1."""
+    return _is_text(source) or (type(source) is int and source >= 1)
+
+
+def _read_time(source: Any) -> tuple[str | int, ...]:
     columns = source if isinstance(source, list) else [source]
-    if not columns or not all(_is_text(column) or (type(column) is int and column >= 1) for column in columns):
+    if not columns or not all(map(_is_column, columns)):
         raise InputError("time must be a column's title in quotes, its number from 1, or a list of such columns.")
     return tuple(columns)
 
 
-def _start(source: Any) -> str | float:
+def _read_start(source: Any) -> str | float:
     if not _is_text(source) and not _is_finite(source):
         raise InputError('start must be a date or a clock time, such as "2025-03-04 12:00:00", or a number.')
     return source
 
 
-def _time_format(source: Any) -> str:
+def _read_time_format(source: Any) -> str:
     if _is_text(source) and source.strip().lower() in ("unix", "spreadsheet"):
         return source.strip().lower()
     if not _is_text(source) or "%" not in source:
@@ -77,20 +85,21 @@ def _time_format(source: Any) -> str:
     return source.strip()
 
 
-def _missing(source: Any) -> tuple[str | float, ...]:
+def _read_missing(source: Any) -> tuple[str | float, ...]:
     codes = source if isinstance(source, list) else [source]
     if any(isinstance(code, bool) or not isinstance(code, str | int | float) for code in codes):
         raise InputError('missing must be a list of numbers and texts, such as [-9999, "broken"].')
+    # NaN and infinity are looked for as the texts "nan" and "inf".
     return tuple(code if _is_finite(code) else str(code).strip() for code in codes)
 
 
-def _decimal(source: Any) -> str:
+def _read_decimal(source: Any) -> str:
     if source not in (".", ","):
         raise InputError('decimal must be "." or ",".')
     return source
 
 
-def _encoding(source: Any) -> str:
+def _read_encoding(source: Any) -> str:
     try:
         "a".encode(source)
     except (LookupError, TypeError, ValueError):
@@ -100,7 +109,7 @@ def _encoding(source: Any) -> str:
     return source
 
 
-def _sheet(source: Any) -> str:
+def _read_sheet(source: object) -> str:
     if not _is_text(source) and type(source) is not int:
         raise InputError("sheet must be a sheet's name in quotes.")
     return str(source)

@@ -12,25 +12,39 @@ import numpy as np
 
 from dcp.problem.algebra import Node, evaluate
 
+type Bound = Any
+"""A number or a truth value, or an array with one for each box."""
+type Operation = Callable[..., Interval]
+
 
 class Interval(NamedTuple):
     """A lower and an upper bound. Each is a number, or an array with an entry for each box."""
 
-    low: Any
-    high: Any
+    low: Bound
+    high: Bound
 
 
 UNBOUNDED = Interval(-np.inf, np.inf)
 
 
 def enclosure(node: Node, variables: Mapping[str, Interval]) -> Interval:
-    """Return bounds on a formula's values while each variable stays within its interval."""
+    """Return bounds on a formula's values while each variable stays within its interval.
+
+    A bound that cannot be computed is infinite.
+
+    Args:
+        node: The formula.
+        variables: The interval of each variable in the formula. Arrays of bounds describe many boxes at once.
+    """
     with np.errstate(all="ignore"):
         low, high = evaluate(node, _OPERATIONS, variables, _point)
-    return Interval(np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high))
+    low = np.where(np.isnan(low), -np.inf, low)
+    high = np.where(np.isnan(high), np.inf, high)
+    return Interval(low, high)
 
 
 def add(a: Interval, b: Interval) -> Interval:
+    """Return bounds on a + b."""
     return Interval(a.low + b.low, a.high + b.high)
 
 
@@ -42,10 +56,12 @@ def multiply(a: Interval, b: Interval) -> Interval:
 
 
 def negative(a: Interval) -> Interval:
+    """Return bounds on -a."""
     return Interval(-a.high, -a.low)
 
 
 def divide(a: Interval, b: Interval) -> Interval:
+    """Return bounds on a / b. Where b holds zero, a bound may be infinite."""
     with np.errstate(divide="ignore"):
         return multiply(a, _reciprocal(b))
 
@@ -54,11 +70,13 @@ def _point(value: float) -> Interval:
     return Interval(np.float64(value), np.float64(value))
 
 
-def _hull(*values: Any) -> Interval:
+def _hull(*values: Bound) -> Interval:
+    """Return the smallest interval that holds all the values, box by box."""
     return Interval(functools.reduce(np.minimum, values), functools.reduce(np.maximum, values))
 
 
-def _select(condition: Any, a: Interval, b: Interval) -> Interval:
+def _select(condition: Bound, a: Interval, b: Interval) -> Interval:
+    """Return a in the boxes where the condition holds, and b in the others."""
     return Interval(np.where(condition, a.low, b.low), np.where(condition, a.high, b.high))
 
 
@@ -72,16 +90,19 @@ def _absolute(a: Interval) -> Interval:
     return Interval(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
 
 
-def _rising(function: Callable[[Any], Any], least: float = -np.inf, most: float = np.inf) -> Callable[..., Interval]:
+def _increasing(function: Callable[[Bound], Bound], least: float = -np.inf, most: float = np.inf) -> Operation:
     """Return the operation of an increasing function that is defined from `least` to `most`."""
     return lambda a: Interval(function(np.clip(a.low, least, most)), function(np.clip(a.high, least, most)))
 
 
 def _power(base: Interval, exponent: Interval | float) -> Interval:
+    """Return bounds on a power. A negative base counts only under a fixed whole exponent."""
     if not isinstance(exponent, Interval):
         exponent = _point(exponent)
-    if np.ndim(exponent.low) or exponent.low != exponent.high:
-        general = _OPERATIONS["exp"](multiply(exponent, _OPERATIONS["log"](base)))
+    exponent_varies = np.ndim(exponent.low) > 0 or exponent.low != exponent.high
+    if exponent_varies:
+        logarithm = _OPERATIONS["log"](base)
+        general = _OPERATIONS["exp"](multiply(exponent, logarithm))
         return _select(base.low < 0, UNBOUNDED, general)
     power = exponent.low
     if power < 0:
@@ -89,15 +110,15 @@ def _power(base: Interval, exponent: Interval | float) -> Interval:
     if power % 2 == 0:
         base = _absolute(base)
     least = -np.inf if power % 2 == 1 else 0.0
-    return _rising(lambda x: x**power, least)(base)
+    return _increasing(lambda x: x**power, least)(base)
 
 
-def _reaches(a: Interval, angle: float, period: float) -> Any:
+def _reaches(a: Interval, angle: float, period: float) -> Bound:
     """Tell whether an interval holds this angle, or one that differs by whole periods."""
     return np.floor((a.high - angle) / period) >= np.ceil((a.low - angle) / period)
 
 
-def _wave(function: Callable[[Any], Any], crest: float) -> Callable[..., Interval]:
+def _wave(function: Callable[[Bound], Bound], crest: float) -> Operation:
     """Return the operation of the sine or the cosine, which is 1 at the angle `crest`."""
 
     def operation(a: Interval) -> Interval:
@@ -110,7 +131,8 @@ def _wave(function: Callable[[Any], Any], crest: float) -> Callable[..., Interva
 
 
 def _tangent(a: Interval) -> Interval:
-    return _select(_reaches(a, np.pi / 2, np.pi), UNBOUNDED, Interval(np.tan(a.low), np.tan(a.high)))
+    holds_a_pole = _reaches(a, np.pi / 2, np.pi)
+    return _select(holds_a_pole, UNBOUNDED, Interval(np.tan(a.low), np.tan(a.high)))
 
 
 def _angle(y: Interval, x: Interval) -> Interval:
@@ -120,12 +142,12 @@ def _angle(y: Interval, x: Interval) -> Interval:
     return _select(meets_the_cut, Interval(-np.pi, np.pi), corners)
 
 
-def _end_by_end(function: Callable[[Any, Any], Any]) -> Callable[..., Interval]:
+def _end_by_end(function: Callable[[Bound, Bound], Bound]) -> Operation:
     """Return the operation of a function that increases with both its arguments."""
     return lambda a, b: Interval(function(a.low, b.low), function(a.high, b.high))
 
 
-# A condition's interval says whether it holds in all of the box, and whether it may hold anywhere in it.
+# In a condition's interval, `low` says whether it holds in all of the box, and `high` whether it may hold anywhere.
 
 
 def _less(a: Interval, b: Interval) -> Interval:
@@ -145,11 +167,12 @@ def _not(condition: Interval) -> Interval:
 
 
 def _where(condition: Interval, a: Interval, b: Interval) -> Interval:
+    """Return bounds on where(condition, a, b). A box in which the condition is undecided takes in both branches."""
     either = Interval(np.minimum(a.low, b.low), np.maximum(a.high, b.high))
     return _select(condition.low, a, _select(condition.high, either, b))
 
 
-_OPERATIONS: dict[str, Callable[..., Interval]] = {
+_OPERATIONS: dict[str, Operation] = {
     "+": add,
     "*": multiply,
     "/": divide,
@@ -159,17 +182,17 @@ _OPERATIONS: dict[str, Callable[..., Interval]] = {
     "sin": _wave(np.sin, np.pi / 2),
     "cos": _wave(np.cos, 0.0),
     "tan": _tangent,
-    "asin": _rising(np.arcsin, -1, 1),
-    "acos": lambda a: _rising(lambda x: np.arccos(-x), -1, 1)(negative(a)),
-    "atan": _rising(np.arctan),
+    "asin": _increasing(np.arcsin, -1, 1),
+    "acos": lambda a: _increasing(lambda x: np.arccos(-x), -1, 1)(negative(a)),
+    "atan": _increasing(np.arctan),
     "atan2": _angle,
-    "sinh": _rising(np.sinh),
-    "cosh": lambda a: _rising(np.cosh)(_absolute(a)),
-    "tanh": _rising(np.tanh),
-    "exp": _rising(np.exp),
-    "log": _rising(np.log, 0),
-    "sqrt": _rising(np.sqrt, 0),
-    "sign": _rising(np.sign),
+    "sinh": _increasing(np.sinh),
+    "cosh": lambda a: _increasing(np.cosh)(_absolute(a)),
+    "tanh": _increasing(np.tanh),
+    "exp": _increasing(np.exp),
+    "log": _increasing(np.log, 0),
+    "sqrt": _increasing(np.sqrt, 0),
+    "sign": _increasing(np.sign),
     "hypot": lambda a, b: _end_by_end(np.hypot)(_absolute(a), _absolute(b)),
     "min": _end_by_end(np.minimum),
     "max": _end_by_end(np.maximum),

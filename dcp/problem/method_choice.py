@@ -18,16 +18,27 @@ if TYPE_CHECKING:
 _OPTION_TYPES = {bool: StrictBool, int: Whole, float: Real, str: StrictStr}
 
 
-def named_in(document: Document) -> str | None:
-    """Return the name of the method that a document asks for, if it names one."""
+def method_name_in(document: Document) -> str | None:
+    """Return the name of the method that a document asks for, in lower case, or None if it names none."""
     table = document.get("method")
-    name = table.get("name") if isinstance(table, dict) else None
-    return name.strip().lower() if isinstance(name, str) else None
+    if not isinstance(table, dict):
+        return None
+    name = table.get("name")
+    if not isinstance(name, str):
+        return None
+    return name.strip().lower()
 
 
 def without_own_options(document: Document, other_method: object) -> Document:
-    """Drop the options of a user's method, if another is to take its place. The first need not be installed."""
-    name = named_in(document)
+    """Return a document without the options of a user's method, if another method is to take its place.
+
+    The method that is replaced need not be installed.
+
+    Args:
+        document: A problem's tables.
+        other_method: The name of the method to use instead, or None to keep the document's.
+    """
+    name = method_name_in(document)
     if other_method is None or name in (None, *BUILT_IN, str(other_method).strip().lower()):
         return document
     kept = {key: value for key, value in document["method"].items() if key in MethodTable.model_fields}
@@ -38,18 +49,23 @@ def schema_for(document: Document) -> type[Settings]:
     """Return the schema of a problem, with the options of the method that it names among the keys of [method]."""
     from dcp.forms.registry import method_named
 
+    name = method_name_in(document)
+    if not name:
+        return Settings
     with located("method.name"):
-        return _schema_with_options(method_named(name)) if (name := named_in(document)) else Settings
+        return _schema_with_options(method_named(name))
 
 
 @functools.cache
 def _schema_with_options(method: type["Method"]) -> type[Settings]:
+    """Return `Settings` with a key in [method] for each of a method's own options, of its default's type."""
     from dcp.forms.registry import own_options
 
     fields: dict[str, Any] = {}
     for option in own_options(method):
         default = getattr(method, option)
-        fields[option] = next(rule for kind, rule in _OPTION_TYPES.items() if isinstance(default, kind)), default
+        annotation = next(strict for kind, strict in _OPTION_TYPES.items() if isinstance(default, kind))
+        fields[option] = (annotation, default)
     if not fields:
         return Settings
     table = create_model("MethodTable", __base__=MethodTable, **fields)
@@ -57,26 +73,36 @@ def _schema_with_options(method: type["Method"]) -> type[Settings]:
 
 
 def method_class(settings: Settings) -> type["Method"]:
-    """Return the problem's method. If it sets options of a user's method, that is a subclass with their values."""
+    """Return the class of a problem's method. The default is the first that offers the cost's norm.
+
+    If the problem sets options of a user's method, the result is a subclass that has their values as attributes.
+    """
     from dcp.forms.registry import loaded, own_options
 
-    known, table, norm = loaded(), settings.method, settings.cost.norm
-    able = [name for name, method in known.items() if norm in method.norms]
-    method = known[name := table.name or able[0]]
-    if name not in able:
+    methods = loaded()
+    table = settings.method
+    norm = settings.cost.norm
+    offering_the_norm = [name for name, method in methods.items() if norm in method.norms]
+    name = table.name or offering_the_norm[0]
+    method = methods[name]
+    if name not in offering_the_norm:
         raise InputError(
             f'cost.norm: {name} cannot offer the norm "{norm}", which needs a state and a control '
-            f'that are continuous. Use the method {" or ".join(able)}, or norm = "l2".'
+            f'that are continuous. Use the method {" or ".join(offering_the_norm)}, or norm = "l2".'
         )
-    for option in sorted(table.model_fields_set.intersection(METHOD_OPTIONS).difference(method.options)):
-        takers = " and ".join(other for other, each in known.items() if option in each.options)
-        raise InputError(f"method.{option}: this is an option of {takers}, not of {name}.")
+    foreign_options = table.model_fields_set.intersection(METHOD_OPTIONS).difference(method.options)
+    if foreign_options:
+        option = min(foreign_options)
+        owners = " and ".join(other for other, each in methods.items() if option in each.options)
+        raise InputError(f"method.{option}: this is an option of {owners}, not of {name}.")
     values = {key: getattr(table, key) for key in own_options(method) if key in table.model_fields_set}
-    return type(method.__name__, (method,), values) if values else method
+    if not values:
+        return method
+    return type(method.__name__, (method,), values)
 
 
 def is_outdated(method: type["Method"]) -> bool:
-    """Tell whether another class has been registered under this one's name."""
+    """Tell whether another class has been registered under a method's name since the method was chosen."""
     from dcp.forms.registry import loaded
 
     return not issubclass(method, loaded().get(method.name, method))

@@ -12,42 +12,69 @@ from dcp.problem.settings import Settings
 from dcp.problem.validation import MAX_NESTING, Document, normalized, plain, table_of
 
 _PART = r'"[^"]+"|[^."]+'
+"""One part of a dotted key. As in TOML, a name that holds a dot stands in quotes."""
 _NAMED_TABLES = ("boundary", "controls", "observations")
-_RIVALS = {"cost.alpha": "noise", "cost.noise": "alpha"}
-"""Setting one of these removes the other."""
+"""The sections that hold a table for each name of the user's, as in controls.NAME.upper."""
+_EXCLUDED_BY = {"cost.alpha": "noise", "cost.noise": "alpha"}
+"""The key of [cost] that is removed when a dotted key is set, since a problem may give only one of the two."""
+_SHORT_FORMS = {"degree": "method.degree", "n": "mesh.n"}
+"""The dotted key that an option stands for."""
+_KEPT_WITH_ANOTHER_MESH = ("refine", "coordinates")
 
 
-def changed(
+def with_changes(
     document: Document, settings: Mapping[str, Any], options: Mapping[str, Any], method: str | None
 ) -> Document:
-    """Return `document` with the changes that `Problem.replace` takes. `method` is the document's own."""
+    """Return a copy of a document with the changes that `Problem.replace` takes.
+
+    Args:
+        document: A problem's tables.
+        settings: Values by dotted key, or by a parameter's name. None removes a key. These are applied last.
+        options: `mesh`, `method`, `degree`, `n`, or parameters. None changes nothing.
+        method: The name of the document's own method. Its options are dropped if `options` names another.
+    """
     if not isinstance(settings, Mapping):
         raise InputError('settings must be a dictionary, such as {"cost.alpha": 1e-3}.')
     options = {key: value for key, value in options.items() if value is not None}
     changes: dict[str, Any] = {}
     if "mesh" in options:
-        table, file = document.get("mesh"), options.pop("mesh")
-        if not isinstance(file, str | Path):
-            raise InputError("mesh: expected a file's name. For a dolfinx mesh, build a dcp.Problem.")
-        kept = {key: table[key] for key in ("refine", "coordinates") if isinstance(table, dict) and key in table}
-        document = {**document, "mesh": {"file": str(Path(file).absolute()), **kept}}
+        document = _with_mesh_file(document, options.pop("mesh"))
     if "method" in options:
-        changes["method.name"] = options.pop("method")
-        if str(changes["method.name"]).strip().lower() != method:
+        other_method = options.pop("method")
+        changes["method.name"] = other_method
+        if str(other_method).strip().lower() != method:
             changes |= {f"method.{option}": None for option in METHOD_OPTIONS}
-    for option, key in (("degree", "method.degree"), ("n", "mesh.n")):
+    for option, key in _SHORT_FORMS.items():
         if option in options:
             changes[key] = options.pop(option)
     for key, value in (*changes.items(), *options.items(), *settings.items()):
-        path = _path(str(key), document)
-        if value is not None and (rival := _RIVALS.get(".".join(path))):
-            document = _with_value(document, ["cost", rival], None)
-        document = normalized(_with_value(document, path, plain(value)), Settings)
+        document = _with_setting(document, str(key), value)
     return document
 
 
-def _path(key: str, document: Document) -> list[str]:
-    """Split a dotted key. As in TOML, a name that holds a dot stands in quotes."""
+def _with_mesh_file(document: Document, file: object) -> Document:
+    """Return a copy of a document whose mesh is read from `file`, which is relative to the working directory."""
+    if not isinstance(file, str | Path):
+        raise InputError("mesh: expected a file's name. For a dolfinx mesh, build a dcp.Problem.")
+    table = {"file": str(Path(file).absolute())}
+    old_table = document.get("mesh")
+    if isinstance(old_table, dict):
+        table |= {key: old_table[key] for key in _KEPT_WITH_ANOTHER_MESH if key in old_table}
+    return {**document, "mesh": table}
+
+
+def _with_setting(document: Document, key: str, value: object) -> Document:
+    """Return a copy of a document with one dotted key or parameter set. None removes it."""
+    path = _split_key(key, document)
+    excluded = _EXCLUDED_BY.get(".".join(path))
+    if excluded and value is not None:
+        document = _with_value(document, ["cost", excluded], None)
+    document = _with_value(document, path, plain(value))
+    return normalized(document, Settings)
+
+
+def _split_key(key: str, document: Document) -> list[str]:
+    """Return the keys that lead from the top of a document to what a dotted key or a parameter's name sets."""
     parameters = document.get("parameters")
     known = list(parameters) if isinstance(parameters, dict) else []
     if key in known:
@@ -63,32 +90,59 @@ def _path(key: str, document: Document) -> list[str]:
 
 
 def _hint(key: str, parameters: list[str], document: Document) -> str:
-    """Return what the user may have meant by a name that is no parameter."""
-    homes = [name for name in Settings.model_fields if (t := table_of(Settings, name)) and key in t.model_fields]
-    homes = [home for home in homes if home != ("control" if "controls" in document else "controls")]
-    homes = [home for home in homes if home != "time" or home in document]
-    homes = [f"{home}.NAME" if home in _NAMED_TABLES else home for home in homes]
-    homes += [name for name in ("definitions", "regions") if isinstance(t := document.get(name), dict) and key in t]
-    if homes:
-        return f" Did you mean {' or '.join(f'"{home}.{key}"' for home in homes)}?"
-    return suggestion(key, [*parameters, "alpha"]) or f" The problem has: {', '.join(parameters) or 'none':.300}."
+    """Return a sentence on what the user may have meant by a name that is none of the `parameters`."""
+    sections = _sections_with(key, document)
+    if sections:
+        choices = " or ".join(f'"{section}.{key}"' for section in sections)
+        return f" Did you mean {choices}?"
+    hint = suggestion(key, [*parameters, "alpha"])
+    if hint:
+        return hint
+    listing = ", ".join(parameters) or "none"
+    return f" The problem has: {listing:.300}."
+
+
+def _sections_with(key: str, document: Document) -> list[str]:
+    """Return the sections that have a key and make sense for a document, such as "cost" or "boundary.NAME"."""
+    unused = {"control" if "controls" in document else "controls"}
+    if "time" not in document:
+        unused.add("time")
+    sections = []
+    for section in Settings.model_fields:
+        schema = table_of(Settings, section)
+        if schema is None or key not in schema.model_fields or section in unused:
+            continue
+        sections.append(f"{section}.NAME" if section in _NAMED_TABLES else section)
+    for section in ("definitions", "regions"):
+        table = document.get(section)
+        if isinstance(table, dict) and key in table:
+            sections.append(section)
+    return sections
 
 
 def _in_lower_case(path: list[str]) -> list[str]:
-    """Names that the user chose stay as they are."""
+    """Return a path of keys with the schema's own in lower case. Names that the user chose stay as they are."""
     section = path[0].lower()
     if section not in Settings.model_fields:
         return path
     if section == "labels" and path[1:]:  # its keys hold their dots
         return [section, label_key(".".join(path[1:]))]
-    path, place, table = [section, *path[1:]], 2 if section in _NAMED_TABLES else 1, table_of(Settings, section)
-    if table is not None and place < len(path) and path[place].lower() in table.model_fields:
-        path[place] = path[place].lower()
+    path = [section, *path[1:]]
+    position = 2 if section in _NAMED_TABLES else 1  # of the key within the section's table
+    schema = table_of(Settings, section)
+    if schema is not None and position < len(path) and path[position].lower() in schema.model_fields:
+        path[position] = path[position].lower()
     return path
 
 
-def _with_value(table: Any, path: list[str], value: Any) -> Any:
-    """Return a copy of nested tables with the value at this path. None removes the key."""
+def _with_value(table: Any, path: list[str], value: object) -> Any:
+    """Return a copy of nested tables with one value set. Tables that are off the path are shared, not copied.
+
+    Args:
+        table: The outermost table. Anything that is no table is replaced by one, if there is a value to set.
+        path: The keys that lead to the value.
+        value: The value to set. None removes the key, if it is there.
+    """
     key, *rest = path
     if value is None and not (isinstance(table, dict) and key in table):
         return table

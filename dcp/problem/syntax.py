@@ -9,6 +9,7 @@ import warnings
 from dcp.errors import InputError
 
 MAX_LENGTH = 10_000
+"""The most characters in one expression."""
 
 _PASTED = str.maketrans(
     {"^": "**", "π": " pi ", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
@@ -30,8 +31,7 @@ def python_syntax(source: str) -> ast.expr:
     """Return Python's syntax tree of an expression. One that is nested too deeply raises RecursionError."""
     if len(source) > MAX_LENGTH:
         raise InputError(f"the expression has {len(source):,} characters; the limit is {MAX_LENGTH:,}.")
-    with_powers = _SUPERSCRIPT.sub(lambda power: f"^({normalized(power[0])})", source)
-    text = " ".join(with_powers.translate(_PASTED).split())
+    text = _as_python(source)
     if "#" in text:
         raise InputError('an expression cannot hold "#". Put the comment after the closing quote.')
     try:
@@ -46,11 +46,18 @@ def python_syntax(source: str) -> ast.expr:
         raise InputError(f'cannot read the expression "{source:.80}".{hint}') from None
 
 
+def _as_python(source: str) -> str:
+    """Return an expression on one line, with Python's operators for ^, superscripts and typeset signs."""
+    with_powers = _SUPERSCRIPT.sub(lambda power: f"^({normalize_name(power[0])})", source)
+    words = with_powers.translate(_PASTED).split()
+    return " ".join(words)
+
+
 def is_name(word: str) -> bool:
     """Tell whether an expression would read this word as one name."""
-    return word.isidentifier() and not keyword.iskeyword(normalized(word)) and word.translate(_PASTED) == word
+    return word.isidentifier() and not keyword.iskeyword(normalize_name(word)) and word.translate(_PASTED) == word
 
 
-def normalized(name: str) -> str:
+def normalize_name(name: str) -> str:
     """Return a name in the form that Python's parser gives it, in which the micro sign, for one, is a Greek mu."""
     return unicodedata.normalize("NFKC", name)

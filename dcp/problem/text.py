@@ -5,20 +5,25 @@ from pathlib import Path
 
 from dcp.errors import InputError, warn
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+"""Each with its encoding. UTF-32 comes first, since its little-endian mark starts with that of UTF-16."""
+_SAMPLE_BYTES = 200
+"""So many bytes at the start of a file without a mark show whether it is UTF-16."""
+_DOS_END_OF_FILE = "\x1a"
 
 
 def check_size(path: Path, limit: int) -> None:
     """Refuse a file that is missing, is no regular file, or is larger than `limit` bytes."""
     try:
         if not path.is_file():
-            raise InputError(f"{path}: {'this is not a file' if path.exists() else 'no such file'}.")
+            fault = "this is not a file" if path.exists() else "no such file"
+            raise InputError(f"{path}: {fault}.")
         size = path.stat().st_size
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read: {error}.") from None
@@ -36,8 +41,11 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def read_text(path: Path, limit: int) -> str:
-    """Return a file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
-    return _read(path, limit, None, "strict", "save it as UTF-8")
+    """Return the text of a file of at most `limit` bytes, from UTF-8, UTF-16, UTF-32 or Windows-1252.
+
+    All line ends become line feeds.
+    """
+    return _read(path, limit, encoding=None, errors="strict", cure="save it as UTF-8")
 
 
 def read_data_text(path: Path, limit: int, encoding: str | None) -> str:
@@ -45,11 +53,20 @@ def read_data_text(path: Path, limit: int, encoding: str | None) -> str:
 
     Bytes that Windows-1252 lacks are replaced, because a logger's numbers can be read even if its titles cannot.
     """
-    return _read(path, limit, encoding, "replace", 'save it as UTF-8, or add a key such as encoding = "shift_jis"')
+    cure = 'save it as UTF-8, or add a key such as encoding = "shift_jis"'
+    return _read(path, limit, encoding, errors="replace", cure=cure)
 
 
 def _read(path: Path, limit: int, encoding: str | None, errors: str, cure: str) -> str:
-    """Return a file's text. `errors` is for decoding Windows-1252, and `cure` ends the warning that it was used."""
+    """Return a file's text with plain line ends.
+
+    Args:
+        path: The file.
+        limit: The most bytes that it may have.
+        encoding: The encoding that the user named. Without one, Unicode is tried, and then Windows-1252.
+        errors: What `bytes.decode` does with a byte that Windows-1252 lacks.
+        cure: The end of the warning that Windows-1252 was used.
+    """
     content = read_bytes(path, limit)
     try:
         text = content.decode(encoding or _unicode_encoding(content))
@@ -61,16 +78,19 @@ def _read(path: Path, limit: int, encoding: str | None, errors: str, cure: str) 
             warn(f"{path.name} is not UTF-8 and was read as Windows-1252. If its accents come out wrong, {cure}.")
     if "\0" in text:
         raise InputError(f"{path}: this is not text in a known encoding. Save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").removesuffix(_DOS_END_OF_FILE)
 
 
 def _unicode_encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """Return the encoding of bytes that are Unicode: by their byte order mark, or else by their null bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
-    start = content[:200]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    start = content[:_SAMPLE_BYTES]
+    if start.count(0) > len(start) / 4:  # in UTF-16, one of the two bytes of an ASCII character is null
+        nulls_come_second = start[1::2].count(0) > start[::2].count(0)
+        return "utf-16-le" if nulls_come_second else "utf-16-be"
     return "utf-8"
 
 

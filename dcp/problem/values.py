@@ -19,6 +19,9 @@ from dcp.problem.file_options import NO_OPTIONS, OPTION_KEYS, FileOptions, read_
 from dcp.problem.petsc_options import read_petsc_options
 
 _PLACE_AND_TIME = (*COORDINATES, TIME)
+_DATA_SUFFIXES = (".csv", ".xlsx", ".lvm", ".dat", ".vtu", ".pvtu")
+_WHOLE_TOLERANCE = 1e-12
+"""The relative round-off that is forgiven in an expression whose value must be a whole number."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class DataFile:
 
     path: Path
     name: str | None
+    """The column's title or the array's name. None leaves the choice to the reader."""
     options: FileOptions = NO_OPTIONS
 
 
@@ -70,10 +74,18 @@ class Given:
 type Datum = Node | Auto | ByRegion | DataFile | Given | tuple[Datum, ...]
 """A value that may vary in space and time. A tuple is a vector, a matrix of rows, or one number for each point."""
 type Places = tuple[tuple[float, ...], ...] | DataFile | PointGroup
+"""Some points: their coordinates, a file that lists them, or a group in the mesh's file."""
 
 
-def _datum(source: Any, context: Context, variables: tuple[str, ...], rank: int) -> Datum:
-    """Return the datum that `source` describes. `rank` is 0 for a scalar, 1 if it may be a vector, 2 for a matrix."""
+def _datum(source: object, context: Context, variables: tuple[str, ...], rank: int) -> Datum:
+    """Return the datum that a value describes.
+
+    Args:
+        source: The value as the user wrote it.
+        context: The problem's names and folder.
+        variables: The variables that an expression may use.
+        rank: 0 for a scalar, 1 if the datum may be a vector, and 2 if it may be a matrix.
+    """
     if isinstance(source, list):
         if not rank:
             raise InputError("expected one value here, not a list.")
@@ -96,7 +108,8 @@ def _datum(source: Any, context: Context, variables: tuple[str, ...], rank: int)
     return context.scope.parse(source, variables)
 
 
-def _by_region(source: Mapping[Any, Any], read: Callable[[Any], Datum]) -> ByRegion:
+def _by_region(source: Mapping[str, object], read: Callable[[object], Datum]) -> ByRegion:
+    """Return the datum of a table that has a value for each region. `read` converts one such value."""
     pieces = []
     for region, piece in source.items():
         with located(str(region)):
@@ -104,19 +117,20 @@ def _by_region(source: Mapping[Any, Any], read: Callable[[Any], Datum]) -> ByReg
     return ByRegion(tuple(pieces))
 
 
-def _with_lower_case_keys(table: Mapping[Any, Any]) -> dict[str, Any]:
+def _with_lower_case_keys(table: Mapping[str, object]) -> dict[str, object]:
     return {str(key).lower(): value for key, value in table.items()}
 
 
-def _is_auto(source: Any) -> bool:
+def _is_auto(source: object) -> bool:
     return isinstance(source, str) and source.strip().lower() == "auto"
 
 
-def _names_data_file(source: Any) -> bool:
-    return isinstance(source, str) and source.lower().endswith((".csv", ".xlsx", ".lvm", ".dat", ".vtu", ".pvtu"))
+def _names_data_file(source: object) -> bool:
+    return isinstance(source, str) and source.lower().endswith(_DATA_SUFFIXES)
 
 
 def _data_file(table: Mapping[str, Any], context: Context) -> DataFile:
+    """Return the datum of a table such as { file = "data.csv", column = "T" }, whose keys are in lower case."""
     keys = ("file", "column", "array", *OPTION_KEYS)
     for key in table:
         if key not in keys:
@@ -129,7 +143,8 @@ def _data_file(table: Mapping[str, Any], context: Context) -> DataFile:
     if "column" in table and "array" in table:
         raise InputError("give either column or array.")
     path = resolve(table["file"], context.folder)
-    return DataFile(path, table.get("column", table.get("array")), read_file_options(table))
+    name = table.get("column", table.get("array"))
+    return DataFile(path, name, read_file_options(table))
 
 
 def resolve(name: str | Path, folder: Path) -> Path:
@@ -140,12 +155,15 @@ def resolve(name: str | Path, folder: Path) -> Path:
 
 
 def field(*variables: str, rank: int = 0, auto: bool = False) -> PlainValidator:
-    """Return the validator of a field that may use the coordinates, the time and `variables`.
+    """Return the validator of a field: a number, an expression, a file, a callable, or one of these for each region.
 
-    `rank` is as for `_datum`, and `auto` allows the word "auto".
+    Args:
+        variables: What an expression may use beside the coordinates and the time.
+        rank: 0 for a scalar, 1 if the field may be a vector, and 2 if it may be a matrix.
+        auto: Whether the word "auto" is allowed, which derives the field from the exact solution.
     """
 
-    def read(source: Any, info: ValidationInfo) -> Datum:
+    def read(source: object, info: ValidationInfo) -> Datum:
         if auto and _is_auto(source):
             return Auto()
         return _datum(source, _context(info), _PLACE_AND_TIME + variables, rank)
@@ -154,12 +172,18 @@ def field(*variables: str, rank: int = 0, auto: bool = False) -> PlainValidator:
 
 
 def field_or_list(auto: bool = False) -> PlainValidator:
-    """Return the validator of an observation's datum: a field, or a list with one number for each point."""
+    """Return the validator of an observation's datum: a field, or a list with one number for each point.
 
-    def read(source: Any, info: ValidationInfo) -> Datum:
+    Args:
+        auto: Whether the word "auto" is allowed, which derives the field from the exact solution.
+    """
+
+    def read(source: object, info: ValidationInfo) -> Datum:
         if isinstance(source, list):
             return tuple(Number(_real(entry, info)) for entry in source)
-        return Auto() if auto and _is_auto(source) else _datum(source, _context(info), _PLACE_AND_TIME + NORMALS, 0)
+        if auto and _is_auto(source):
+            return Auto()
+        return _datum(source, _context(info), _PLACE_AND_TIME + NORMALS, rank=0)
 
     return PlainValidator(read)
 
@@ -167,18 +191,23 @@ def field_or_list(auto: bool = False) -> PlainValidator:
 def bound(infinity: float) -> PlainValidator:
     """Return the validator of a lower or an upper bound. The value `infinity`, -inf or inf, means no bound."""
 
-    def read(source: Any, info: ValidationInfo) -> Datum | None:
+    def read(source: object, info: ValidationInfo) -> Datum | None:
         if isinstance(source, float) and source == infinity:
             return None
-        return _datum(source, _context(info), _PLACE_AND_TIME + NORMALS, 0)
+        return _datum(source, _context(info), _PLACE_AND_TIME + NORMALS, rank=0)
 
     return PlainValidator(read)
 
 
 def term(*variables: str, auto: bool = False) -> PlainValidator:
-    """Return the validator of a cost term: an expression, or a function from the UFL variable to the integrand."""
+    """Return the validator of a cost term: an expression, or a function from the UFL variable to the integrand.
 
-    def read(source: Any, info: ValidationInfo) -> Datum:
+    Args:
+        variables: What an expression may use beside the coordinates and the time, such as "state".
+        auto: Whether the word "auto" is allowed, which derives the term from the exact solution.
+    """
+
+    def read(source: object, info: ValidationInfo) -> Datum:
         if auto and _is_auto(source):
             return Auto()
         return _expression(source, info, variables)
@@ -189,7 +218,7 @@ def term(*variables: str, auto: bool = False) -> PlainValidator:
 def nonlinear(*variables: str) -> PlainValidator:
     """Return the validator of a nonlinear term of the state equation: a `term`, or one for each region."""
 
-    def read(source: Any, info: ValidationInfo) -> Datum:
+    def read(source: object, info: ValidationInfo) -> Datum:
         if isinstance(source, Mapping) and source and "file" not in source:
             return _by_region(source, lambda piece: read(piece, info))
         if isinstance(source, Mapping | list) or _is_auto(source):
@@ -199,9 +228,11 @@ def nonlinear(*variables: str) -> PlainValidator:
     return PlainValidator(read)
 
 
-def _expression(source: Any, info: ValidationInfo, variables: tuple[str, ...]) -> Node | Given:
+def _expression(source: object, info: ValidationInfo, variables: tuple[str, ...]) -> Node | Given:
     """Return the tree of an expression that may also use `variables`, or a callable as it is."""
-    return Given(source) if callable(source) else _context(info).scope.parse(source, _PLACE_AND_TIME + variables)
+    if callable(source):
+        return Given(source)
+    return _context(info).scope.parse(source, _PLACE_AND_TIME + variables)
 
 
 def _context(info: ValidationInfo) -> Context:
@@ -209,31 +240,34 @@ def _context(info: ValidationInfo) -> Context:
     return info.context
 
 
-def _real(source: Any, info: ValidationInfo) -> float:
+def _real(source: object, info: ValidationInfo) -> float:
+    """Return the value of a number, or of an expression in the parameters."""
     node = _context(info).scope.parse(source)
     assert isinstance(node, Number)
     return node.value
 
 
-def _whole(source: Any, info: ValidationInfo) -> int:
+def _whole(source: object, info: ValidationInfo) -> int:
+    """Return the value of a number or of an expression in the parameters, which must be a whole number."""
     value = _real(source, info)
-    if not math.isclose(value, round(value), rel_tol=1e-12):
+    if not math.isclose(value, round(value), rel_tol=_WHOLE_TOLERANCE):
         raise InputError(f"must be a whole number, not {value:g}.")
     return round(value)
 
 
-def _listed(source: Any) -> list[Any]:
+def _listed(source: object) -> list[object]:
+    """Return a list as it is, and any other value as a list of one."""
     return source if isinstance(source, list) else [source]
 
 
-def _region_names(source: Any) -> tuple[str, ...]:
+def _region_names(source: object) -> tuple[str, ...]:
     names = _listed(source)
     if not names or any(isinstance(name, bool) or not isinstance(name, str | int) for name in names):
         raise InputError("expected a region's name or number, or a list of them.")
     return tuple(map(str, names))
 
 
-def _places(source: Any, info: ValidationInfo) -> Places:
+def _places(source: object, info: ValidationInfo) -> Places:
     """Return the points that a list of coordinates, a file or the name of a group gives."""
     if isinstance(source, Mapping):
         table = _with_lower_case_keys(source)
@@ -249,31 +283,45 @@ def _places(source: Any, info: ValidationInfo) -> Places:
     return tuple(tuple(_real(entry, info) for entry in _listed(point)) for point in source)
 
 
-def _place(source: Any, info: ValidationInfo) -> Places:
-    return PointGroup(source) if isinstance(source, str) else _places([source], info)
+def _place(source: object, info: ValidationInfo) -> Places:
+    """Return the one point that a list of coordinates gives, or the group of points that a text names."""
+    if isinstance(source, str):
+        return PointGroup(source)
+    return _places([source], info)
 
 
-def _name(source: Any) -> str:
+def _name(source: object) -> str:
     """Return a name that is fit to be a key of result.json, and a part of a file's name."""
     if not re.fullmatch(r"[\w-]{1,60}", str(source)):
         raise InputError("a name here is made of up to 60 letters, digits, underscores and hyphens.")
     return str(source)
 
 
-def _region(source: Any, info: ValidationInfo) -> Node | tuple[str, ...]:
-    return _context(info).scope.condition(source) if isinstance(source, str) else _region_names(source)
+def _region(source: object, info: ValidationInfo) -> Node | tuple[str, ...]:
+    """Return a region's definition: a condition on the coordinates if it is a text, and else the groups to join."""
+    if isinstance(source, str):
+        return _context(info).scope.condition(source)
+    return _region_names(source)
 
 
-def _path(source: Any, info: ValidationInfo) -> Path:
+def _path(source: object, info: ValidationInfo) -> Path:
     if not isinstance(source, str | Path):
         raise InputError("expected a file's name in quotes.")
     return resolve(source, _context(info).folder)
 
 
-def _error_rule(source: Any, info: ValidationInfo) -> int | str:
+def _error_rule(source: object, info: ValidationInfo) -> int | str:
     """Return the quadrature rule for errors: a degree, or "edge-midpoints"."""
-    named = isinstance(source, str) and source.strip().lower() == "edge-midpoints"
-    return "edge-midpoints" if named else _whole(source, info)
+    if isinstance(source, str) and _lower_case(source) == "edge-midpoints":
+        return "edge-midpoints"
+    return _whole(source, info)
+
+
+def _lower_case(source: object) -> object:
+    """Return a text in lower case and without surrounding spaces, and any other value as it is."""
+    if isinstance(source, str):
+        return source.strip().lower()
+    return source
 
 
 Real = Annotated[float, BeforeValidator(_real)]
@@ -288,4 +336,4 @@ Region = Annotated[Any, PlainValidator(_region)]
 ErrorRule = Annotated[int | str, PlainValidator(_error_rule)]
 PetscOptions = Annotated[dict[str, Any], PlainValidator(read_petsc_options)]
 one_or_many = BeforeValidator(_listed)
-any_case = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+any_case = BeforeValidator(_lower_case)
