@@ -1,4 +1,7 @@
-"""The geometry of a cloud of points, up to round-off: which coincide, and in which directions it extends."""
+"""The geometry of a cloud of points, up to round-off: which coincide, and in which directions it extends.
+
+Points are the rows of an array. A *site* is one distinct point, which several rows may share.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,18 +11,36 @@ from dcp.parallel import Array
 from dcp.problem.algebra import COORDINATES
 
 MAX_MAGNITUDE = 1e100
+"""The largest coordinate that a file may give."""
+_DOUBLE_ROUND_OFF = 1e-14
+"""An extent below this share of the largest coordinate on any axis is round-off."""
+_SINGLE_ROUND_OFF = 1e-6
+"""So is one below this share of both the axis's own coordinates and the cloud's size, as in single precision."""
+_GRID_TOLERANCE = 1e-12
+"""Coordinates lie on one grid line if they differ by less than this share of the extent, plus `_ULPS`."""
+_ULPS = 8
+"""How many units in the last place a coordinate may be off by round-off."""
+_MAX_ASPECT = 100
+"""A frame scales all axes alike, but for one along which the points are this many times shorter than the longest."""
+_LEAST_THICKNESS = 1e-7
+"""A point this near to a frame's line or plane, as a share of the extent, always lies on it."""
+_EXACTLY_FLAT = 1e-9
+"""A cloud that is thinner than this share of its extent is flat, however dense its points are."""
 _THIN = 1e-3
 """How far rounded coordinates may stray from the line or the plane that they lie on, as a share of the extent."""
 
 
 def varying_axes(points: Array) -> Array:
     """Tell for each axis whether the points differ along it by more than round-off, even that of single precision."""
-    extent, magnitude = np.ptp(points, axis=0), np.abs(points).max(axis=0)
-    return (extent > 1e-14 * magnitude.max()) & (extent > 1e-6 * np.minimum(magnitude, extent.max()))
+    extent = np.ptp(points, axis=0)
+    magnitude = np.abs(points).max(axis=0)
+    above_double = extent > _DOUBLE_ROUND_OFF * magnitude.max()
+    above_single = extent > _SINGLE_ROUND_OFF * np.minimum(magnitude, extent.max())
+    return above_double & above_single
 
 
-def flattened(points: Array, dimension: int) -> Array:
-    """Return the points without the coordinates that the mesh lacks, which must be constant."""
+def drop_extra_axes(points: Array, dimension: int) -> Array:
+    """Return the points with only their first `dimension` coordinates, and refuse them if the others vary."""
     if np.abs(points).max() > MAX_MAGNITUDE:
         raise InputError(f"a coordinate is above the limit of {MAX_MAGNITUDE:g}.")
     if varying_axes(points)[dimension:].any():
@@ -34,25 +55,35 @@ def grid_indices(points: Array) -> Array:
     for axis in np.flatnonzero(varying_axes(points)):
         order = np.argsort(points[:, axis])
         line = points[order, axis]
-        tolerance = 1e-12 * (line[-1] - line[0]) + 8 * np.spacing(np.abs(line).max())
+        tolerance = _GRID_TOLERANCE * (line[-1] - line[0]) + _ULPS * np.spacing(np.abs(line).max())
         result[order[1:], axis] = np.cumsum(np.diff(line) > tolerance)
     return result
 
 
-def sites(points: Array) -> tuple[Array, Array]:
-    """Return the distinct points, or "sites", sorted by x, y and z: a row number for each, and each row's site."""
-    numbers = grid_indices(points)
-    order = np.lexsort(numbers.T[::-1])
-    new = np.r_[True, np.diff(numbers[order], axis=0).any(axis=1)]
+def distinct_points(points: Array) -> tuple[Array, Array]:
+    """Group the points that coincide into sites, which are numbered in the order of x, then y, then z.
+
+    Returns:
+        The first row of each site, and the site of each row.
+    """
+    indices = grid_indices(points)
+    order = np.lexsort(indices.T[::-1])
+    starts_a_site = np.r_[True, np.diff(indices[order], axis=0).any(axis=1)]
     site = np.empty(len(points), dtype=np.int64)
-    site[order] = np.cumsum(new) - 1
-    return order[new], site
+    site[order] = np.cumsum(starts_a_site) - 1
+    return order[starts_a_site], site
 
 
-def means(values: Array, site: Array) -> Array:
-    """Return the mean of the values at each site."""
+def site_means(values: Array, site: Array) -> Array:
+    """Return the mean of the values at each site.
+
+    Args:
+        values: A scalar, a vector or a matrix for each row.
+        site: The site of each row, from `distinct_points`.
+    """
     counts = np.bincount(site)
-    columns = [np.bincount(site, column / counts[site]) for column in values.reshape(len(site), -1).T]
+    components = values.reshape(len(site), -1).T
+    columns = [np.bincount(site, component / counts[site]) for component in components]
     return np.column_stack(columns).reshape(len(counts), *values.shape[1:])
 
 
@@ -63,37 +94,52 @@ class Frame:
     """
 
     def __init__(self, points: Array) -> None:
-        self._origin, extent, varying = points.mean(axis=0), np.ptp(points, axis=0), varying_axes(points)
+        extent = np.ptp(points, axis=0)
+        varying = varying_axes(points)
         size = float(extent.max())
         axes = np.eye(len(extent))
+        self._origin = points.mean(axis=0)
         self._along = axes[:, varying] / extent[varying]
-        across = axes[:, ~varying] / (size or 1.0)
-        for _ in range(int(varying.sum()) - 1):  # drop the thinnest direction for as long as it is only noise
+        """The scaled directions in which the points extend, one a column."""
+        self._across = axes[:, ~varying] / (size or 1.0)
+        """The scaled directions in which the points do not extend, one a column."""
+        self._drop_flat_directions(points)
+        if self._along.shape[1] == varying.sum():  # keep angles, unless the axes' scales are far apart
+            self._along = axes[:, varying] / np.minimum(size, _MAX_ASPECT * extent[varying])
+        scatter = np.abs((points - self._origin) @ self._across).max(axis=0)
+        rounding = _ULPS * np.spacing(np.abs(points).max(axis=0)) @ np.abs(self._across)
+        self._thickness = 2 * scatter + rounding + _LEAST_THICKNESS
+        """How far a point may lie off the line or the plane, in each direction across it."""
+
+    def _drop_flat_directions(self, points: Array) -> None:
+        """Count the points' thinnest principal direction as one across the frame, for as long as it is only noise."""
+        while self._along.shape[1] > 1:
             local = self.within(points)
-            directions = np.linalg.eigh(local.T @ local)[1]
+            _, directions = np.linalg.eigh(local.T @ local)
             if not _is_flat(local @ directions):
                 break
-            across = np.column_stack([across, self._along @ directions[:, 0]])
+            self._across = np.column_stack([self._across, self._along @ directions[:, 0]])
             self._along = self._along @ directions[:, 1:]
-        if self._along.shape[1] == varying.sum():  # keep angles, unless the axes' scales are far apart
-            self._along = axes[:, varying] / np.minimum(size, 100 * extent[varying])
-        self._across = across
-        rounding = 8 * np.spacing(np.abs(points).max(axis=0)) @ np.abs(across)
-        self._thickness = 2 * np.abs((points - self._origin) @ across).max(axis=0) + rounding + 1e-7
 
     def within(self, points: Array) -> Array:
         """Return the points in the frame's coordinates."""
         return (points - self._origin) @ self._along
 
     def holds(self, points: Array) -> Array:
-        """Tell which points lie on the line or the plane."""
+        """Tell which points lie on the frame's line or plane. All do if the frame spans the whole space."""
         return np.all(np.abs((points - self._origin) @ self._across) <= self._thickness, axis=1)
 
 
 def _is_flat(points: Array) -> bool:
-    """Tell whether the first coordinate is noise. A thin layer with points above one another is not flat."""
+    """Tell whether the first coordinate is noise. A thin layer with points above one another is not flat.
+
+    Args:
+        points: In coordinates of order one, with the thinnest direction first.
+    """
     thickness = np.ptp(points[:, 0])
-    if not 1e-9 < thickness < _THIN:
+    if not _EXACTLY_FLAT < thickness < _THIN:
         return bool(thickness < _THIN)
-    spacing = KDTree(points[:, 1:]).query(points[:, 1:], k=2)[0][:, 1]
+    projected = points[:, 1:]
+    distances, _ = KDTree(projected).query(projected, k=2)
+    spacing = distances[:, 1]  # each point's nearest is the point itself
     return bool(thickness < np.quantile(spacing, 0.25))

@@ -4,9 +4,9 @@ from dcp.errors import InputError
 
 MAX_SENSORS = 2_000_000
 MAX_LOGGED_SENSORS = 100_000
-"""Each of these has a curve with times of its own, and so they are handled one by one."""
+"""The most sensors with readings over time. Each has a curve with times of its own, so they are handled one by one."""
 MAX_SENSOR_VALUES = 10_000_000
-"""The number of sensors times that of the nodes in time. A result of this size has about 1 GB of text."""
+"""The limit on the number of sensors times that of the nodes in time. A result of this size has about 1 GB of text."""
 
 _CURE = "Keep fewer, average neighbours, or give dense measurements as a field: the target of a region."
 

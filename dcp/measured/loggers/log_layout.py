@@ -36,6 +36,7 @@ _ENOUGH_ROWS = 8
 _HEADER_ROWS = 5
 """The titles are at most this many rows above the data, with units and other remarks between."""
 _LONGEST_NUMBER = 60
+"""A cell of more characters than this is no number."""
 _NUMBER = re.compile(r"[-+−–]? *(?:\d[\d.,．'’\xa0\u202f ]*|[.,]\d+)(?:[eEdD]?[-+−]?\d+)?")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|(?:°|º|deg(?:rees?)?|grad) ?[cfk]?|℃|celsius|kelvin|[mkμu][vawj]|volts?|%|w/m.*", re.I
@@ -65,9 +66,12 @@ class _Row:
         self.text = text
         self.delimiter = delimiter
         self.is_comment = is_comment
-        self.cells = split_fields(text.replace("\t", " ").strip() if delimiter == " " else text, delimiter)
+        if delimiter == " ":
+            text = text.replace("\t", " ").strip()
+        self.cells = split_fields(text, delimiter)
 
     def cell(self, column: int) -> str:
+        """Return the cell in a column, or an empty text if the row ends before it."""
         return self.cells[column] if column < len(self.cells) else ""
 
     @cached_property
@@ -81,19 +85,24 @@ class _Row:
         return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
 
     @cached_property
-    def title_readings(self) -> list[list[str]]:
+    def title_splits(self) -> list[list[str]]:
+        """The ways to split this line into titles."""
         return split_titles(self.text, self.delimiter)
 
     @cached_property
     def sure_times(self) -> list[int]:
         """The columns in which this row has a sure title of the time, such as "time" or "t [s]"."""
-        titles = self.title_readings[0]
-        return [i for i, title in enumerate(titles) if time_certainty(title)] if len(titles) > 1 else []
+        titles = self.title_splits[0]
+        if len(titles) <= 1:
+            return []
+        return [i for i, title in enumerate(titles) if time_certainty(title)]
 
     def titles_above(self, data: "_Row") -> list[str]:
-        """Return the cells as titles. Between spaces there are two readings, and the one that fits is taken."""
-        fitting = [titles for titles in self.title_readings if len(titles) == data.width]
-        return (fitting or self.title_readings)[0]
+        """Return this row as the titles of a row of data. Of two ways to split it, one that fits the data is taken."""
+        for titles in self.title_splits:
+            if len(titles) == data.width:
+                return titles
+        return self.title_splits[0]
 
 
 class _Run(NamedTuple):
@@ -104,7 +113,7 @@ class _Run(NamedTuple):
     length: int
     above: list[_Row]
     is_titled: bool
-    """Whether one of those rows has a title for the time above the column."""
+    """Whether one of the rows `above` has a title for the time above the column."""
 
 
 def is_number_only(cell: str) -> bool:
@@ -154,7 +163,8 @@ def find_log(lines: list[str], options: FileOptions, wanted: Sequence[str]) -> L
             found.setdefault(layout.header.line, (longest, layout))  # the first delimiter that splits a header counts
     if not found:
         return None
-    return max(found.values(), key=lambda pair: _rank(pair[0]))[1]
+    _, layout = max(found.values(), key=lambda pair: _rank(pair[0]))
+    return layout
 
 
 def _rank(run: _Run) -> tuple[int, bool, int]:
@@ -163,7 +173,14 @@ def _rank(run: _Run) -> tuple[int, bool, int]:
 
 
 def _layout(run: _Run, rows: list[_Row], names: set[str], options: FileOptions) -> LogLayout:
-    """Return the layout of the table that starts with a run. `names` are the wanted columns', in lower case."""
+    """Return the layout of the table that starts with a run.
+
+    Args:
+        run: The table's first run of times.
+        rows: All rows at the top of the file, split at the run's delimiter.
+        names: The names of the wanted columns, in lower case.
+        options: Its `time` and `time_format` count here.
+    """
     header = max(run.above, key=lambda row: _merit(row, run, names, options))
     titles = header.titles_above(run.first)
     titles = titles + [""] * (run.column + 1 - len(titles))
@@ -188,7 +205,7 @@ def first_line_as_header(lines: list[str]) -> list[Header]:
     for number, text in _top(lines)[:1]:
         for delimiter in DELIMITERS:
             for row in _split([(number, text)], delimiter):
-                titles = row.title_readings[0]
+                titles = row.title_splits[0]
                 if len(titles) > 1 and any(time_certainty(title) or suggests_time(title) for title in titles):
                     return [Header(number, delimiter, titles)]
     return []
@@ -208,13 +225,15 @@ def _top(lines: list[str]) -> list[tuple[int, str]]:
         if text.strip():
             top.append((number, text))
             characters += len(text)
-            further_rows += characters > _ENOUGH_CHARACTERS
+            if characters > _ENOUGH_CHARACTERS:
+                further_rows += 1
         if further_rows > _ENOUGH_ROWS:
             break
     return top
 
 
 def _split(top: list[tuple[int, str]], delimiter: str) -> Iterator[_Row]:
+    """Yield numbered lines as rows that are split at one delimiter, but for those without any filled cell."""
     comment = comment_pattern(delimiter)
     for number, text in top:
         try:
@@ -228,9 +247,9 @@ def _split(top: list[tuple[int, str]], delimiter: str) -> Iterator[_Row]:
 def _runs(rows: list[_Row], options: FileOptions) -> Iterator[_Run]:
     """Yield each run of times that has titles above it and readings beside it, from the top down."""
     runs: list[_Run] = []
-    lengths: Counter[int] = Counter()
+    lengths: Counter[int] = Counter()  # the number of rows with readings, by the run's place in `runs`
     open_runs: dict[tuple[int, bool], int] = {}  # by the column, and by whether its cells are plain numbers
-    previous: set[tuple[int, bool]] = set()
+    previous: set[tuple[int, bool]] = set()  # those keys of the cells in the last row that may be times
     for index, row in enumerate(rows):
         if row.is_comment:
             if row.sure_times:  # a header in a comment
@@ -243,16 +262,26 @@ def _runs(rows: list[_Row], options: FileOptions) -> Iterator[_Run]:
             has_stamps = not is_plain or fits_format(row.cells[column], options.time_format)
             if above and (has_stamps or is_titled):
                 open_runs[column, is_plain] = len(runs)
-                runs.append(_Run(column, row, 0, above, is_titled))
+                runs.append(_Run(column, first=row, length=0, above=above, is_titled=is_titled))
         open_runs = {key: number for key, number in open_runs.items() if key in timed}
-        lengths.update(number for (column, _), number in open_runs.items() if len(row.values) > (column in row.values))
+        for (column, _), number in open_runs.items():
+            has_reading = any(other != column for other in row.values)
+            if has_reading:
+                lengths[number] += 1
         previous = timed
     for number in sorted(lengths):
         yield runs[number]._replace(length=lengths[number])
 
 
 def _rows_above(rows: list[_Row], index: int, column: int, time_format: str | None) -> list[_Row]:
-    """Return the rows that may hold the titles of data that start at `index`, the nearest first."""
+    """Return the rows that may hold the titles of a run of times, the nearest first.
+
+    Args:
+        rows: All rows at the top of the file.
+        index: The place in `rows` of the run's first row.
+        column: The column of the run's times.
+        time_format: The user's format of the times, if any.
+    """
     above = []
     count = 0
     for position in range(index - 1, -1, -1):
@@ -288,19 +317,37 @@ def _is_list_of(title: str, titles: list[str]) -> bool:
 
 
 def _merit(row: _Row, run: _Run, names: set[str], options: FileOptions) -> tuple[int, ...]:
-    """Return how well a row above the data serves as their titles. The greatest wins, and the nearest among equals."""
+    """Return how well a row above the data serves as their titles. The greatest wins, and the nearest among equals.
+
+    Args:
+        row: One of the rows above the run.
+        run: The table's first run of times.
+        names: The names of the wanted columns, in lower case.
+        options: Its `time` counts here.
+    """
     data = run.first
     titles = row.titles_above(data)
     readings = data.values - {run.column}
     above_readings = [title for i, title in enumerate(titles) if title and i in readings]
     is_titled = _names_time(row, data, run.column, options)
-    fits = len(above_readings) == len(readings) and (is_titled or data.width <= len(titles) <= len(data.cells))
-    is_units = any(map(_UNIT.fullmatch, above_readings)) or len(set(above_readings)) < len(above_readings)
-    below_times = {row.cell(i) for higher in run.above if higher.line < row.line for i in higher.sure_times}
-    is_units = is_units or any(cell and time_unit(cell) == cell.casefold().strip("([ ])") for cell in below_times)
+    has_the_width = data.width <= len(titles) <= len(data.cells)
+    fits = len(above_readings) == len(readings) and (is_titled or has_the_width)
     is_data = not is_titled and any(is_number_only(title) and not title.isdigit() for title in above_readings)
     named = 0
     if is_titled or fits:  # a preamble may mention a sensor too, but hardly in a row that fits the table
-        named = len(names & {name for title in titles for name in (title.casefold(), *title_names(title))})
-    is_plausible = fits and not is_units
+        offered = {name for title in titles for name in (title.casefold(), *title_names(title))}
+        named = len(names & offered)
+    is_plausible = fits and not _holds_units(row, run, above_readings)
     return named, not is_data, is_titled and is_plausible, is_plausible, is_titled, len(set(above_readings))
+
+
+def _holds_units(row: _Row, run: _Run, above_readings: list[str]) -> bool:
+    """Tell whether a row above a run seems to hold units, and not titles.
+
+    It does if its cells `above_readings` include a unit or repeat a text, or if it has a unit of time under a higher
+    row's title of the time.
+    """
+    if any(map(_UNIT.fullmatch, above_readings)) or len(set(above_readings)) < len(above_readings):
+        return True
+    below_times = {row.cell(i) for higher in run.above if higher.line < row.line for i in higher.sure_times}
+    return any(cell and time_unit(cell) == cell.casefold().strip("([ ])") for cell in below_times)

@@ -25,7 +25,7 @@ def data_rows(rows: Iterable[Row], layout: LogLayout, options: FileOptions, note
         notes: A warning is appended to this if the footer holds numbers, as it may then be damaged data.
     """
     column = layout.time
-    waiting: list[Row] = []
+    waiting: list[Row] = []  # the rows since the last one of data, which are the footer unless more data follow
     has_stamps = None
     starts_with_number = False
     for line, row in rows:
@@ -33,7 +33,8 @@ def data_rows(rows: Iterable[Row], layout: LogLayout, options: FileOptions, note
         if has_stamps is None:
             has_stamps = not is_number_only(cell)
             starts_with_number = column > 0 and is_time(row[0].strip(), None)
-        has_time = (is_stamp(cell) if has_stamps else is_number_only(cell)) or fits_format(cell, options.time_format)
+        is_like_the_first = is_stamp(cell) if has_stamps else is_number_only(cell)
+        has_time = is_like_the_first or fits_format(cell, options.time_format)
         is_alone = len("".join(row).strip()) == len(cell)
         if not has_time or is_alone or (starts_with_number and _is_caption(row[0].strip(), options)):
             waiting.append((line, row))
@@ -42,7 +43,12 @@ def data_rows(rows: Iterable[Row], layout: LogLayout, options: FileOptions, note
             yield from (each for each in waiting if not _repeats_header(each, layout))
             waiting.clear()
         yield line, row
-    for line, row in waiting:
+    _note_numbers_in_footer(waiting, column, notes)
+
+
+def _note_numbers_in_footer(footer: list[Row], column: int, notes: list[str]) -> None:
+    """Append a warning to `notes`, once, if a footer holds a number outside the time's `column`."""
+    for line, row in footer:
         if any(is_number_only(cell.strip()) for i, cell in enumerate(row) if i != column):
             note = f"line {line} has numbers but no time. It and the lines below it were left out, as a footer."
             if note not in notes:
@@ -60,9 +66,10 @@ def _repeats_header(numbered: Row, layout: LogLayout) -> bool:
     line, row = numbered
     cells = [cell.strip() for cell in row]
     titles = layout.header.titles
-    if _filled(cells) in map(_filled, [titles, *layout.units]):
+    if _squeezed(cells) in map(_squeezed, [titles, *layout.units]):
         return True
-    if layout.header.delimiter != " " and cells[layout.time :][:1] == [titles[layout.time]] and cells[0] == titles[0]:
+    has_title_of_time = layout.time < len(cells) and cells[layout.time] == titles[layout.time]
+    if layout.header.delimiter != " " and has_title_of_time and cells[0] == titles[0]:
         if not any(map(is_number_only, cells)):
             raise InputError(
                 f"line {line}: a second table starts here, with other titles than those in line {layout.header.line}. "
@@ -72,6 +79,6 @@ def _repeats_header(numbered: Row, layout: LogLayout) -> bool:
     return cells[0] in layout.preamble_keys
 
 
-def _filled(cells: list[str]) -> str:
+def _squeezed(cells: list[str]) -> str:
     """Return a row without its spaces and empty cells, and without the mark of a comment."""
     return "".join("".join(cells).split()).lstrip("#%")

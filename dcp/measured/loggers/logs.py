@@ -10,9 +10,10 @@ from dcp.measured.curves import Curves, curve_of
 from dcp.measured.limits import check_logged_sensors
 from dcp.measured.loggers.channels import channels_in_order, find_channels
 from dcp.measured.measurements import is_table
-from dcp.measured.tables.csv_cache import parsed
+from dcp.measured.tables.csv_cache import parse_table_file
 from dcp.measured.tables.csv_header import case_notes
-from dcp.measured.tables.csv_table import Request, Table
+from dcp.measured.tables.csv_layout import TableRequest
+from dcp.measured.tables.csv_table import DataTable
 from dcp.parallel import Array
 from dcp.problem.file_options import NO_OPTIONS, FileOptions
 
@@ -31,20 +32,39 @@ def read_curves(
     names: list[str] | None = None,
     options: FileOptions = NO_OPTIONS,
 ) -> Curves | None:
-    """Return the curve in `column`, or else one for each of `count` points. This does not communicate.
+    """Return the curves of a table of times without coordinates. This does not communicate.
 
-    The points' columns are those with their `names`, or else all the columns of readings in their order. Return None
-    if the file is no log of curves, because it has coordinates.
+    Args:
+        path: The file.
+        column: The title of the one curve to read. With None, a curve is read for each point.
+        dimension: The mesh's dimension.
+        count: The number of points.
+        names: The points' names, each of which must have a column. Without names, the columns of readings are matched
+            with the points in order.
+        options: The keys that stand beside `file`.
+
+    Returns:
+        The curves, or None if the file is no log of curves, because it has coordinates or is no table.
     """
     if not is_table(path):
         return None
-    wanted = tuple(names) if names is not None and column is None else ()
+    wanted: tuple[str, ...] = ()
+    if names is not None and column is None:
+        wanted = tuple(names)
+    request = TableRequest(dimension, timed=True, reading=column, options=options, names=wanted)
     with located(str(path)):
-        return parsed(path, Request(dimension, True, column, options, wanted), _curves, column, count, wanted)
+        return parse_table_file(path, request, _parse_curves, column, count, wanted)
 
 
 def check_times(curves: Curves, path: Path, options: FileOptions, end: float) -> None:
-    """Refuse dates that were read as plain numbers, and warn of readings that miss the time from 0 to `end`."""
+    """Refuse dates that were read as plain numbers, and warn of readings that miss a part of the problem's time.
+
+    Args:
+        curves: What was read from a file.
+        path: That file.
+        options: The keys that it was read with. With `start`, no times are taken for dates.
+        end: The problem's end time.
+    """
     first = min(curve.times[0] for curve in curves.curves)
     for time_format, (meaning, lowest, highest) in _DATES_AS_NUMBERS.items():
         if max(lowest, end) < first < highest and options.start is None:
@@ -52,19 +72,19 @@ def check_times(curves: Curves, path: Path, options: FileOptions, end: float) ->
                 f"{path}: its times start at {first:.12g}, after the problem's end, and seem to be dates written as "
                 f'{meaning}. If so, add time_format = "{time_format}". Or else give the time of t = 0 as start.'
             )
-    curves.warn_of_misfit(path.name, end)
+    curves.warn_of_time_mismatch(path.name, end)
 
 
-def _curves(table: Table, column: str | None, count: int, names: tuple[str, ...]) -> Curves | None:
-    """Return what `read_curves` does. `names` is empty if the points have none."""
+def _parse_curves(table: DataTable, column: str | None, count: int, names: tuple[str, ...]) -> Curves | None:
+    """Return the curves in a table. The arguments are those of `read_curves`, with no `names` as an empty tuple."""
     if table.time is None or table.axes:
         return None
     if column is None:
         check_logged_sensors(count)
     if column is not None:
-        chosen = [table.named(column)]
+        chosen = [table.column_named(column)]
     elif names:
-        chosen = _by_name(table, names)
+        chosen = _columns_by_name(table, names)
     else:
         chosen = channels_in_order(table, count)
         table.notes += case_notes([table.titles[i] for i in chosen])
@@ -87,13 +107,13 @@ def _refuse_lost_seconds(times: Array, lines: Array) -> None:
         )
 
 
-def _by_name(table: Table, names: tuple[str, ...]) -> list[int]:
+def _columns_by_name(table: DataTable, names: tuple[str, ...]) -> list[int]:
     """Return the column of each point's name, and note the columns of readings that are left over."""
     name, repeats = Counter(names).most_common(1)[0]
     if repeats > 1:
         raise InputError(f'its columns are matched by name, but two points are named "{name}". Rename one.')
     with located("each point's name needs a column"):
-        chosen = list(map(table.named, names))
+        chosen = list(map(table.column_named, names))
     channels = find_channels(table)
     unused = sorted(set(channels.live).difference(chosen, channels.counting))
     if unused:

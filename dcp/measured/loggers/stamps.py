@@ -1,6 +1,7 @@
 """Time stamps: splitting a text such as "03/04/25 1:05:00 PM" into its date, its clock time and its time zone."""
 
 import re
+from collections.abc import Sequence
 from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from dateutil import parser
 HOUR = 3600
 DAY = 24 * HOUR
 _LONGEST_STAMP = 60
+"""A cell of more characters than this is no time stamp."""
 
 _DATE_OR_CLOCK = re.compile(
     r"\d:\d\d|\d:\d:\d|\d([-/.])(?:\d\d?|[^\W\d]{3,4})\1\d|\d\.? [^\W\d]{3,9}\.? \d{4}|[A-Za-z]{3} \d\d?, \d{4}|\d年\d"
@@ -64,12 +66,26 @@ class Stamp(NamedTuple):
     """Whether the clock's fields could mean other units, as 10:30 may be hours and minutes or minutes and seconds."""
 
 
+class StampColumn(NamedTuple):
+    """The cells of a column of time stamps, with what messages need to point at one."""
+
+    title: str
+    cells: Sequence[str]
+    lines: Sequence[int]
+
+    def at(self, row: int) -> str:
+        """Return the start of a message about one row."""
+        return f'line {self.lines[row]}: "{self.cells[row]:.60}" in column "{self.title}"'
+
+
 class _Surroundings(NamedTuple):
     """What stands before and after a clock time."""
 
     date: str
     days: int
+    """The whole days before an elapsed time."""
     is_afternoon: bool | None
+    """True with PM, False with AM, and None with neither."""
     zone: float | str | None
 
 
@@ -101,8 +117,20 @@ def split_stamp(text: str, first_field: str | None = None) -> Stamp | None:
     if found is None:
         return Stamp(text, None, None) if text else None
     around = _surroundings(text[: found.start()], text[found.end() :])
-    groups = found[1].split(":")
-    fraction = found[2]
+    return _read_clock(found[1].split(":"), found[2], around, first_field)
+
+
+def _read_clock(
+    groups: list[str], fraction: str | None, around: _Surroundings, first_field: str | None
+) -> Stamp | None:
+    """Return the stamp of a clock time or an elapsed time, or None if it is impossible.
+
+    Args:
+        groups: The two to five numbers between its colons. They may start with days, and end in a part of a second.
+        fraction: The digits after its decimal mark, if it has one.
+        around: What stands before and after it.
+        first_field: What a time without a date starts with, if that is known: "d", "H" or "M".
+    """
     is_bare = not around.date and around.is_afternoon is None and not around.days
     is_doubtful = False
     days = around.days
@@ -113,7 +141,8 @@ def split_stamp(text: str, first_field: str | None = None) -> Stamp | None:
             fraction = groups.pop()
     if len(groups) == 4:
         days = int(groups.pop(0))
-    if len(groups) == 2 and is_bare and (first_field == "M" or (first_field is None and fraction is not None)):
+    starts_with_minutes = first_field == "M" or (first_field is None and fraction is not None)
+    if len(groups) == 2 and is_bare and starts_with_minutes:
         hours = 0
         minutes, seconds = map(int, groups)
     else:
@@ -128,7 +157,9 @@ def split_stamp(text: str, first_field: str | None = None) -> Stamp | None:
     if seconds > 60:
         return None
     if around.is_afternoon is not None and hours <= 12:
-        hours = hours % 12 + (12 if around.is_afternoon else 0)
+        hours %= 12
+        if around.is_afternoon:
+            hours += 12
     clock = days * DAY + hours * HOUR + minutes * 60 + seconds + float(f"0.{fraction or 0}")
     return Stamp(around.date, clock, around.zone, is_doubtful)
 
@@ -136,7 +167,9 @@ def split_stamp(text: str, first_field: str | None = None) -> Stamp | None:
 def zone_in_title(title: str) -> float | None:
     """Return the seconds ahead of UTC that a title such as "Date Time, GMT-07:00" states, or None."""
     found = re.search(r"\b(?:UTC|GMT)\b(?: ?[-+]\d\d?(?::?\d\d)?)?", title)
-    zone = _zone(found[0]) if found else None
+    if found is None:
+        return None
+    zone = _zone(found[0])
     return None if isinstance(zone, str) else zone
 
 
@@ -146,14 +179,19 @@ def date_orders(text: str) -> list[str]:
     if found is None or len(found[1]) == 4 or found[2] == "年":
         return ["ymd"]
     orders = ["dmy"] if found[2] == "." else ["dmy", "mdy"]
-    return orders if len(found[4]) == 4 else [*orders, "ymd"]
+    if len(found[4]) < 4:  # a year of two digits may also stand first
+        orders.append("ymd")
+    return orders
 
 
 @lru_cache(maxsize=1024)
 def day_number(text: str, order: str) -> int | None:
     """Return a date as a count of days, or None if it is no date.
 
-    `order`, such as "dmy", counts only where the date does not show its own by a month's name or a leading year.
+    Args:
+        text: The date as it is written.
+        order: That of day, month and year, such as "dmy". It counts only where the date does not show its own, by a
+            month's name or a leading year of four digits.
     """
     found = _NUMERIC_DATE.fullmatch(text)
     try:
@@ -177,6 +215,7 @@ def _date_in_words(text: str) -> datetime:
     if not re.search(r"[^\W\d]{3}|^\d{8}$", text):
         raise ValueError(text)
     text = text.replace(". ", " ")
+    # A date that leaves nothing out is the same under two defaults that differ in every field.
     defaults = (datetime(2000, 1, 1), datetime(2004, 3, 3))
     one, other = (parser.parse(text, _MonthNames(), default=default, ignoretz=True) for default in defaults)
     if one != other or one.hour or one.minute or one.second:

@@ -4,15 +4,17 @@ import re
 from collections.abc import Mapping
 
 from dcp.errors import InputError
-from dcp.measured.loggers.log_times import StampColumn
+from dcp.measured.loggers.stamps import StampColumn
 from dcp.measured.loggers.time_column import TimeColumns
 from dcp.measured.tables.csv_header import name_and_unit
 from dcp.measured.tables.csv_numbers import read_numbers
 from dcp.parallel import Array
 
 _SUBSECONDS = {"ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3, "milliseconds": 1e-3, "us": 1e-6, "μs": 1e-6}
+"""The seconds in one unit of a column with such a title."""
 _MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? AM)$")
 _FRACTION = re.compile(r":\d\d[.,]\d*[1-9]")
+"""Seconds with a fraction that is not 0."""
 
 
 class TimeCells:
@@ -31,12 +33,15 @@ class TimeCells:
         self._parts = time.columns
         self._main = time.columns[-1]
         self._subseconds: list[int] = []
+        """The column beside the stamps that holds the parts of a second, if there is one."""
         if time.are_stamps:
             beside = [i for i in (max(time.columns) + 1, min(time.columns) - 1) if 0 <= i < len(titles)]
             self._subseconds = [i for i in beside if _subsecond_unit(titles[i]) and titles[i] != reading][:1]
         title = titles[self._main]
         self._twins = [i for i, other in enumerate(titles) if title and other == title and i not in time.columns]
+        """The further columns that repeat the time's title, as some loggers write one for each channel."""
         self.columns = {*self._parts, *self._subseconds, *self._twins}
+        """All columns that belong to the time."""
 
     def check_twins(self, texts: Mapping[int, str], lines: list[int]) -> None:
         """Refuse columns that repeat the time's title, one for each channel, and have other times."""
@@ -65,7 +70,9 @@ class TimeCells:
         title = self._titles[self._subseconds[0]]
         [numbers] = read_numbers([(title, texts[self._subseconds[0]])], lines, delimiter)
         seconds = numbers * _subsecond_unit(title)
-        return seconds if seconds.max() < 1 else 0.0  # a column that counts on is a time of its own
+        if seconds.max() < 1:
+            return seconds
+        return 0.0  # a column that counts on is a time of its own
 
 
 def _subsecond_unit(title: str) -> float:

@@ -2,11 +2,19 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from dcp.errors import InputError, suggestion
 from dcp.measured.loggers.stamps import is_stamp, split_stamp
-from dcp.measured.tables.csv_header import DURATIONS, find_column, is_number, name_and_unit, time_certainty
+from dcp.measured.tables.csv_header import (
+    BARE_T,
+    DATE_TITLE,
+    DURATIONS,
+    find_column,
+    is_number,
+    name_and_unit,
+    time_certainty,
+)
 from dcp.measured.tables.csv_rows import listing
 
 _TIME_WORDS = (
@@ -20,6 +28,10 @@ _QUALIFIERS = (
 )
 _TIME_WORD = re.compile(_TIME_WORDS.casefold())
 _OTHER_WORD = re.compile(rf"{_QUALIFIERS}|{DURATIONS}|sek|с|\d+")
+"""A word that may stand beside one for the time, in the time's title."""
+
+type _Kind = Literal["date", "clock", "both", "number"]
+"""What a column holds: dates, clock times, dates with clock times, or anything else."""
 
 
 class TimeColumns(NamedTuple):
@@ -86,37 +98,65 @@ def find_time(
         reading = "t"
     free = [column for column, title in enumerate(titles) if title != reading]
     stamped = [column for column in free if kinds[column] != "number"]
-    certainty = {column: time_certainty(titles[column]) for column in free}
-    sure = [column for column in free if certainty[column]]
+    sure = [column for column in free if time_certainty(titles[column])]
     if by_guess and stamped:  # the number of a day, or an empty column, is no rival for a clock
         sure = [column for column in sure if column in stamped or _varies(column, rows)]
-    beside_capital = any(name_and_unit(title)[0] == "t" and not time_certainty(title) for title in titles)
-    ranks = {column: (certainty[column] > 1 or beside_capital, column not in stamped) for column in sure}
-    best = [column for column in sure if ranks[column] == max(ranks.values())]
-    if best and best[0] not in stamped and not (prefer_stamps and stamped):
-        undated = [column for column in best if certainty[column] != 2]
-        return TimeColumns((_only(undated or best, titles),), are_stamps=False)
+    stamps_come_first = prefer_stamps and bool(stamped)
+
+    best = _best_titled(sure, stamped, titles)
+    if best and best[0] not in stamped and not stamps_come_first:
+        undated = [column for column in best if time_certainty(titles[column]) != DATE_TITLE]
+        return TimeColumns((_only(_first_filled(undated, best), titles),), are_stamps=False)
     if not best and not by_guess:
         return None
+
     suggested = [column for column in free if suggests_time(titles[column])]
     numbers = [column for column in suggested if column not in stamped]
     clocks = [column for column in stamped if kinds[column] != "date"]
-    if numbers and not best and not clocks and not (prefer_stamps and stamped):
+    if numbers and not best and not clocks and not stamps_come_first:
         return TimeColumns((_only(numbers, titles),), are_stamps=False)
     if not stamped:
         return None
+
     complete = [column for column in clocks if kinds[column] == "both"]
-    candidates = complete or clocks or stamped
-    titled = [column for column in candidates if column in sure] or [c for c in candidates if c in suggested]
-    return TimeColumns(_with_partner(_only(titled or candidates, titles), kinds), are_stamps=True)
+    candidates = _first_filled(complete, clocks, stamped)
+    surely_titled = [column for column in candidates if column in sure]
+    loosely_titled = [column for column in candidates if column in suggested]
+    chosen = _only(_first_filled(surely_titled, loosely_titled, candidates), titles)
+    return TimeColumns(_with_partner(chosen, kinds), are_stamps=True)
 
 
-def _kind(column: int, rows: list[list[str]]) -> str:
-    """Tell what a column holds: "date", "clock", "both", or "number" for anything else."""
+def _best_titled(sure: list[int], stamped: list[int], titles: list[str]) -> list[int]:
+    """Return the likeliest of the columns that are titled as the time.
+
+    A word comes before a bare t, unless a T beside it shows that the t is meant as the time. Among equals, numbers come
+    before dates and clock times.
+
+    Args:
+        sure: The columns whose titles name the time.
+        stamped: The columns that hold dates or clock times.
+        titles: The table's titles.
+    """
+    beside_capital = any(name_and_unit(title)[0] == "t" and not time_certainty(title) for title in titles)
+    ranks = {}
+    for column in sure:
+        is_unmistakable = time_certainty(titles[column]) > BARE_T or beside_capital
+        ranks[column] = (is_unmistakable, column not in stamped)
+    return [column for column in sure if ranks[column] == max(ranks.values())]
+
+
+def _first_filled(*choices: list[int]) -> list[int]:
+    """Return the first list of columns that is not empty. There must be one."""
+    return next(columns for columns in choices if columns)
+
+
+def _kind(column: int, rows: list[list[str]]) -> _Kind:
+    """Tell what a column holds, by the first rows of data."""
     cells = [row[column].strip() for row in rows]
     if not cells or not is_stamp(cells[0]):
         return "number"
-    stamps = [stamp for cell in cells if is_stamp(cell) and (stamp := split_stamp(cell))]
+    parts = [split_stamp(cell) for cell in cells if is_stamp(cell)]
+    stamps = [stamp for stamp in parts if stamp is not None]
     if not stamps:
         return "both"
     if not any(stamp.date for stamp in stamps):
@@ -125,23 +165,28 @@ def _kind(column: int, rows: list[list[str]]) -> str:
 
 
 def _varies(column: int, rows: list[list[str]]) -> bool:
-    return len({row[column] for row in rows if is_number(row[column])}) >= min(2, len(rows))
+    """Tell whether a column holds different numbers in these rows, or a number if there is only one row."""
+    numbers = {row[column] for row in rows if is_number(row[column])}
+    return len(numbers) >= min(2, len(rows))
 
 
-def _with_partner(column: int, kinds: list[str]) -> tuple[int, ...]:
+def _with_partner(column: int, kinds: list[_Kind]) -> tuple[int, ...]:
     """Return a column of dates with the nearest one of clock times or the reverse, and any other column alone."""
     lacking = {"date": "clock", "clock": "date"}.get(kinds[column])
     partners = [other for other, kind in enumerate(kinds) if kind == lacking]
     if not partners:
         return (column,)
     partner = min(partners, key=lambda other: abs(other - column))
-    return (column, partner) if lacking == "clock" else (partner, column)
+    if lacking == "clock":
+        return column, partner
+    return partner, column
 
 
 def _only(columns: list[int], titles: list[str]) -> int:
     """Return the one column that may be the time. Of several with the same title that is the first."""
     if len({titles[column] for column in columns}) > 1:
         both = " and ".join(f'"{titles[column]}"' for column in columns)
-        choice = f'"{titles[columns[0]]}"' if titles[columns[0]] else columns[0] + 1
+        first = columns[0]
+        choice = f'"{titles[first]}"' if titles[first] else first + 1
         raise InputError(f"the columns {both:.200} may each be the time. Name the one, as in time = {choice}.")
     return columns[0]

@@ -12,7 +12,8 @@ from typing import Any
 from dcp.errors import InputError, located, suggestion, warn
 from dcp.measured.tables import workbook
 from dcp.measured.tables.csv_header import NoTableError
-from dcp.measured.tables.csv_table import Request, Table
+from dcp.measured.tables.csv_layout import TableRequest
+from dcp.measured.tables.csv_table import DataTable
 from dcp.problem.file_options import FileOptions
 from dcp.problem.text import read_bytes, read_data_text
 
@@ -23,11 +24,19 @@ _recent: defaultdict[Hashable, dict[Hashable, tuple[Any, list[str]]]] = defaultd
 """For each parser, its answers and their warnings by the file's content and the arguments, the oldest first."""
 
 
-def parsed[T, *Args](path: Path, request: Request, parse: Callable[[Table, *Args], T], *arguments: *Args) -> T:
+def parse_table_file[T, *Args](
+    path: Path, request: TableRequest, parse: Callable[[DataTable, *Args], T], *arguments: *Args
+) -> T:
     """Return `parse(table, *arguments)` for the table in a file, without calling it if the answer is remembered.
 
-    So the caller must not change the answer. `parse` appends its warnings to the table's `notes`, and they are issued
-    each time.
+    So the caller must not change the answer. The file is read each time, and a changed one is parsed again.
+
+    Args:
+        path: A text file or a workbook.
+        request: What is needed to find the table in the file.
+        parse: Reads the answer from the table. It appends its warnings to the table's `notes`, and they are issued
+            each time.
+        arguments: Further arguments of `parse`. They must be hashable.
     """
     sheets = _sheets(path, request.options)
     digests = tuple((name, hashlib.sha256(text.encode(errors="replace")).digest()) for name, text in sheets.items())
@@ -37,11 +46,13 @@ def parsed[T, *Args](path: Path, request: Request, parse: Callable[[Table, *Args
         name, table = _first_table(sheets, request)
         if len(sheets) > 1:
             with located(f'sheet "{name}"'):
-                answers[key] = parse(table, *arguments), table.notes
+                answer = parse(table, *arguments)
         else:
-            answers[key] = parse(table, *arguments), table.notes
+            answer = parse(table, *arguments)
+        answers[key] = (answer, table.notes)
         if len(answers) > _REMEMBERED:
-            del answers[next(iter(answers))]
+            oldest = next(iter(answers))
+            del answers[oldest]
     answer, notes = answers[key]
     for note in notes:
         warn(f"{path.name}: {note}")
@@ -63,25 +74,25 @@ def _sheets(path: Path, options: FileOptions) -> dict[str, str]:
     return {options.sheet: sheets[options.sheet]}
 
 
-def _first_table(sheets: dict[str, str], request: Request) -> tuple[str, Table]:
+def _first_table(sheets: dict[str, str], request: TableRequest) -> tuple[str, DataTable]:
     """Return the first sheet that has a table, and the table. A note names the other sheets that have one."""
     if len(sheets) == 1:
         [(name, text)] = sheets.items()
-        return name, Table(text, request)
-    outcomes: dict[str, Table | InputError] = {}
+        return name, DataTable(text, request)
+    outcomes: dict[str, DataTable | InputError] = {}
     for name, text in sheets.items():
         try:
-            outcomes[name] = Table(text, request)
+            outcomes[name] = DataTable(text, request)
         except NoTableError:
             continue
         except InputError as error:
             outcomes[name] = error
-    name = next(iter(outcomes or sheets))
+    name = next(iter(outcomes or sheets))  # if no sheet has a table, the first one's error is raised below
     with located(f'sheet "{name}"'):
-        table = outcomes[name] if outcomes else Table(sheets[name], request)
+        table = outcomes[name] if outcomes else DataTable(sheets[name], request)
         if isinstance(table, InputError):
             raise table
-    others = [other for other, outcome in outcomes.items() if other != name and isinstance(outcome, Table)]
+    others = [other for other, outcome in outcomes.items() if other != name and isinstance(outcome, DataTable)]
     if others:
         table.notes.append(
             f'the sheet "{name}" was read, and "{others[0]}" has a table too. Choose with the key sheet.'

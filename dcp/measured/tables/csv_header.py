@@ -13,6 +13,7 @@ from dcp.measured.lengths import SPELLINGS
 from dcp.problem.algebra import COORDINATES
 
 DELIMITERS = ";\t,| "
+"""What may stand between columns, in the order in which they are tried."""
 _HEADER_WITHIN = 100
 """The header is looked for in this many lines at the top of the file."""
 _LONGEST_HEADER = 100_000
@@ -44,6 +45,12 @@ _SHORT_NAMES = (
 )
 """Where loggers put a channel's name within its title: "Temp, °C", "101 <wall> (C)", "wall Ave. (C)", and so on."""
 
+# The values of `time_certainty`, in ascending order.
+NOT_TIME = 0
+BARE_T = 1
+DATE_TITLE = 2
+SURE_TIME = 3
+
 
 class NoTableError(InputError):
     """A text has no header, and no table of times."""
@@ -58,18 +65,25 @@ class Header(NamedTuple):
 
 
 def find_header(lines: list[str], dimension: int, timed: bool = False) -> list[Header]:
-    """Return the last line above the data that names the coordinates or, if `timed`, the time; or an empty list.
+    """Find the last line above the data that names the coordinates, or the time in a problem that has one.
 
-    If spaces part its titles, it can be split at each space or only at runs of several. The list then has both
-    readings, and otherwise one.
+    Args:
+        lines: The file's lines.
+        dimension: The mesh's dimension. A line that names too few coordinates does not replace one that names all.
+        timed: Whether the problem is in time.
+
+    Returns:
+        The ways to split that line into titles, or an empty list if there is no such line. There are two ways if spaces
+        part the titles: at each space, or only at runs of several.
     """
 
     def is_key(title: str) -> bool:
-        return _axis(title) == "x" or (timed and time_certainty(title) > 0)
+        """Tell whether a title marks its line as a header."""
+        return _axis(title) == "x" or (timed and time_certainty(title) > NOT_TIME)
 
-    def is_complete(titles: list[str]) -> bool:
-        """Tell whether the titles name all the mesh's coordinates, if they name x."""
-        axes = set(map(_axis, titles))
+    def is_complete(header: Header) -> bool:
+        """Tell whether a header names all the mesh's coordinates, if it names x."""
+        axes = set(map(_axis, header.titles))
         return "x" not in axes or axes.issuperset(COORDINATES[:dimension])
 
     found: list[Header] = []
@@ -79,13 +93,19 @@ def find_header(lines: list[str], dimension: int, timed: bool = False) -> list[H
         line = line[:_LONGEST_HEADER].lstrip("#% ")
         if found and _has_number_under(is_key, found[0], line):  # a row that starts with a name
             continue
-        for delimiter in DELIMITERS:
-            readings = split_titles(line, delimiter)
-            if readings := [titles for titles in readings if len(titles) > 1 and any(map(is_key, titles))]:
-                if not found or is_complete(readings[0]) or not is_complete(found[0].titles):
-                    found = [Header(number, delimiter, titles) for titles in readings]
-                break
+        headers = _split_as_header(number, line, is_key)
+        if headers and (not found or is_complete(headers[0]) or not is_complete(found[0])):
+            found = headers
     return found
+
+
+def _split_as_header(number: int, line: str, is_key: Callable[[str], bool]) -> list[Header]:
+    """Return the ways to split a line at the first delimiter that gives several titles, of which one `is_key`."""
+    for delimiter in DELIMITERS:
+        splits = [titles for titles in split_titles(line, delimiter) if len(titles) > 1 and any(map(is_key, titles))]
+        if splits:
+            return [Header(number, delimiter, titles) for titles in splits]
+    return []
 
 
 def names_x(titles: list[str]) -> bool:
@@ -115,32 +135,43 @@ def is_number(text: str) -> bool:
 def name_and_unit(title: str) -> tuple[str, str]:
     """Split a title such as "X [m]", "T / K" or COMSOL's "T (K) @ t=0". Both parts are in lower case."""
     title = unicodedata.normalize("NFKC", title).partition(" @ ")[0].strip().casefold()
+    name = title
+    unit = ""
     found = _UNIT.fullmatch(title) if len(title) <= _LONGEST_TITLE else None
-    name, unit = (found[1], "".join(filter(None, found.groups()[1:]))) if found else (title, "")
+    if found:
+        name, *units = found.groups()  # one group for each way to write a unit
+        unit = "".join(filter(None, units))
     return _PARAVIEW.get(name, name), unit.strip()
 
 
 def length_unit(title: str) -> str:
     """Return the unit of length that a coordinate's title states, or that a text consists of; else nothing."""
     name, unit = name_and_unit(title)
-    found = _COORDINATE.fullmatch(name)
-    return SPELLINGS.get(unit or (found[2] if found else name), "")
+    if not unit:
+        found = _COORDINATE.fullmatch(name)
+        unit = found[2] if found else name
+    return SPELLINGS.get(unit, "")
 
 
 def time_certainty(title: str) -> int:
-    """Tell how surely a title names the time: 0 not at all, 1 as a bare t, 2 as a date, and 3 by a word or a unit.
+    """Tell how surely a title names the time. A capital T is a temperature, and so is a t with a unit such as °C.
 
-    A capital T is a temperature, and so is a t with a unit such as °C.
+    Returns:
+        `NOT_TIME`, which is 0; `BARE_T` for a t alone; `DATE_TITLE` for a word such as "date" or "timestamp"; or
+        `SURE_TIME` for a word such as "time", and for a t with a unit of time.
     """
     name, unit = name_and_unit(title)
-    if not (found := _TIME.fullmatch(name)):
-        return 0
+    found = _TIME.fullmatch(name)
+    if not found:
+        return NOT_TIME
     bare_t, date, _ = found.groups()
-    if not bare_t:
-        return 2 if date else 3
-    if re.fullmatch(DURATIONS, unit):
-        return 3
-    return int(title.lstrip().startswith("t") and unit in ("", "-", "1"))
+    if date:
+        return DATE_TITLE
+    if not bare_t or re.fullmatch(DURATIONS, unit):
+        return SURE_TIME
+    if title.lstrip().startswith("t") and unit in ("", "-", "1"):
+        return BARE_T
+    return NOT_TIME
 
 
 def time_unit(title: str) -> str:
@@ -148,15 +179,19 @@ def time_unit(title: str) -> str:
     name, unit = name_and_unit(title)
     if not unit:
         found = _TIME.fullmatch(name)
-        unit = (found[3] or "") if found else name
+        unit = found.groups(default="")[2] if found else name
     return unit if re.fullmatch(DURATIONS, unit) else ""
 
 
 def title_names(title: str) -> list[str]:
     """Return the names in lower case that find a title: itself without its unit, and then a channel's name in it."""
     whole = unicodedata.normalize("NFKC", title[:_LONGEST_TITLE]).casefold()
-    matches = [pattern.search(whole) for pattern in _SHORT_NAMES]
-    return [name_and_unit(title)[0], *(name.strip() for found in matches if found for name in found.groups())]
+    names = [name_and_unit(title)[0]]
+    for pattern in _SHORT_NAMES:
+        found = pattern.search(whole)
+        if found:
+            names += [name.strip() for name in found.groups()]
+    return names
 
 
 class ColumnIndex:
@@ -181,7 +216,8 @@ class ColumnIndex:
     def find(self, name: str) -> int | None:
         """Return the column of this name, or None, and refuse a name that several have."""
         key = unicodedata.normalize("NFKC", name).strip().casefold()
-        return _only(self._exact.get(name) or self._alike.get(key) or self._parts.get(key, []), self._titles, name)
+        best_matches = self._exact.get(name) or self._alike.get(key) or self._parts.get(key, [])
+        return _only(best_matches, self._titles, name)
 
 
 def find_column(titles: list[str], name: str) -> int | None:
@@ -192,11 +228,18 @@ def find_column(titles: list[str], name: str) -> int | None:
 
 
 def find_axes(titles: list[str], dimension: int) -> dict[str, int]:
-    """Return the coordinates' columns. A plain `x` comes before `x_m`, which beside it may well be a value."""
-    plain, axes = {axis: find_column(titles, axis) for axis in COORDINATES}, {}
+    """Return the column of each coordinate that the titles name, in the order x, y, z.
+
+    A plain `x` comes before `x_m`, which beside it may well be a value. For that reason a coordinate beyond the mesh's
+    `dimension` must have a plain title too, if x has one.
+    """
+    plain = {axis: find_column(titles, axis) for axis in COORDINATES}
+    axes = {}
     for axis, column in plain.items():
-        if column is None and (axis in COORDINATES[:dimension] or plain["x"] is None):
-            column = _only([i for i, title in enumerate(titles) if _axis(title) == axis], titles, axis)
+        takes_longer_title = axis in COORDINATES[:dimension] or plain["x"] is None
+        if column is None and takes_longer_title:
+            matches = [i for i, title in enumerate(titles) if _axis(title) == axis]
+            column = _only(matches, titles, axis)
         if column is not None:
             axes[axis] = column
     return axes
@@ -212,6 +255,7 @@ def _only(columns: list[int], titles: list[str], name: str) -> int | None:
 
 
 def _axis(title: str) -> str | None:
+    """Return the coordinate that a title names, "x", "y" or "z", or None."""
     found = _COORDINATE.fullmatch(name_and_unit(title)[0])
     return found[1] if found else None
 
@@ -231,7 +275,9 @@ def split_titles(line: str, delimiter: str) -> list[list[str]]:
     """Return the ways to split a line into titles: one, or between spaces a second at runs of several spaces."""
     line = unicodedata.normalize("NFC", line.lstrip("#% "))
     titles = _titles(line, delimiter)
-    return [titles, re.split("  +", line.strip())] if delimiter == " " else [titles]
+    if delimiter != " ":
+        return [titles]
+    return [titles, re.split("  +", line.strip())]
 
 
 def split_fields(line: str, delimiter: str) -> list[str]:
@@ -241,12 +287,13 @@ def split_fields(line: str, delimiter: str) -> list[str]:
 
 def _titles(line: str, delimiter: str) -> list[str]:
     """Split a line at its delimiters, but not within brackets, nor before what belongs to the last title."""
-    fields, titles = split_fields(line, delimiter), list[str]()
+    fields = split_fields(line, delimiter)
+    titles: list[str] = []
     last_closing = max((i for i, field in enumerate(fields) if _open_brackets(field) < 0), default=-1)
     for i, field in enumerate(fields):
         can_grow = bool(titles) and len(titles[-1]) <= _LONGEST_TITLE
         in_brackets = can_grow and i <= last_closing and _open_brackets(titles[-1]) > 0
-        if in_brackets or (can_grow and delimiter == " " and _goes_on(titles[-1], field)):
+        if in_brackets or (can_grow and delimiter == " " and _continues_title(titles[-1], field)):
             titles[-1] += delimiter + field
         else:
             titles.append(field)
@@ -256,10 +303,11 @@ def _titles(line: str, delimiter: str) -> list[str]:
 
 
 def _open_brackets(text: str) -> int:
+    """Return how many more brackets a text opens than it closes."""
     return sum(map(text.count, "([")) - sum(map(text.count, ")]"))
 
 
-def _goes_on(title: str, word: str) -> bool:
+def _continues_title(title: str, word: str) -> bool:
     """Tell whether a word is the rest of a title, as in "T (K)", "x / m", "X Location" and "T @ t=0, p=1"."""
     return (
         word.startswith(("(", "[", "/", "@"))

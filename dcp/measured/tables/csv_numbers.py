@@ -12,8 +12,8 @@ from dcp.parallel import Array
 _PASTED = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\xa0\u202f\u2009\t", " "))
 _PASTED |= str.maketrans(dict(zip("０１２３４５６７８９．＋－", "0123456789.+-", strict=True)))
 """Turns the dashes and spaces of word processors, and full-width digits, into plain ones."""
-_NAMES = {".": "point", ",": "comma"}
-_OTHER = {".": ",", ",": "."}
+_MARK_NAMES = {".": "point", ",": "comma"}
+_OTHER_MARK = {".": ",", ",": "."}
 _BARE_EXPONENT = re.compile(r"([-+]?\d?\.\d{3,})([-+][123]\d\d)")
 """Fortran drops the letter before an exponent of three digits."""
 
@@ -33,7 +33,8 @@ def read_numbers(
     """
     columns = [(name, _plain_signs(text)) for name, text in columns]
     is_stated = mark is not None
-    mark = mark or _decimal_mark(columns, lines, delimiter)
+    if mark is None:
+        mark = _decimal_mark(columns, lines, delimiter)
     return [_convert(name, text, lines, mark, is_stated) for name, text in columns]
 
 
@@ -57,29 +58,52 @@ def _decimal_mark(columns: Sequence[Column], lines: Sequence[int], delimiter: st
         if any(re.search(proof, text) for _, text in columns if mark in text):
             return mark
     for name, text in columns:
-        if found := re.search(r"(?m)^ *([-+]?\d+)[.,](\d{3}) *$", text):
+        found = re.search(r"(?m)^ *([-+]?\d+)([.,])(\d{3}) *$", text)
+        if found:
+            whole, mark, fraction = found.groups()
             line = lines[text.count("\n", 0, found.start())]
             raise InputError(
-                f'line {line}: "{found[0].strip()}" in column "{name}" may mean {found[1]}{found[2]} or a number near '
-                f'{found[1]}. Say which mark is the decimal one, as in decimal = "{found[0].strip()[-4]}" beside file.'
+                f'line {line}: "{found[0].strip()}" in column "{name}" may mean {whole}{fraction} or a number near '
+                f'{whole}. Say which mark is the decimal one, as in decimal = "{mark}" beside file.'
             )
     return "."
 
 
 def _convert(name: str, text: str, lines: Sequence[int], mark: str, is_stated: bool) -> Array:
-    """Return one column's numbers: all at once if they are plain, and else one by one, which finds the bad line."""
-    if _OTHER[mark] not in text and "_" not in text:
+    """Return one column's numbers: all at once if they are plain, and else one by one, which finds the bad line.
+
+    Args:
+        name: The column's title.
+        text: Its values, one a line.
+        lines: The values' line numbers in the file.
+        mark: The decimal mark.
+        is_stated: Whether the user has stated that mark.
+    """
+    if _OTHER_MARK[mark] not in text and "_" not in text:
         try:
             values = np.array(_for_python(text).split("\n"), dtype=float)
             if np.isfinite(values).all():
                 return values
         except ValueError:
             pass
-    tail = rf"(?:[{mark}]\d*)?" if is_stated else rf"[{mark}]\d*"  # 1,234 alone is thousands only on the user's word
-    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}(([ '’]\d{{3}})+([{mark}]\d*)?|([{_OTHER[mark]}]\d{{3}})+{tail})")
-    return np.array(
-        [_number(value.strip(), name, line, mark, grouped) for value, line in zip(text.split("\n"), lines, strict=True)]
-    )
+    grouped = _grouped_number(mark, is_stated)
+    cells = text.split("\n")
+    return np.array([_number(cell.strip(), name, line, mark, grouped) for cell, line in zip(cells, lines, strict=True)])
+
+
+def _grouped_number(mark: str, is_stated: bool) -> re.Pattern[str]:
+    """Return the pattern of a number with separators of thousands, such as 1 234 or 1,234.5.
+
+    Args:
+        mark: The decimal mark.
+        is_stated: Whether the user has stated that mark. Only then does 1,234 alone count as thousands.
+    """
+    fraction = rf"[{mark}]\d*"
+    by_spaces = rf"([ '’]\d{{3}})+({fraction})?"
+    by_other_mark = rf"([{_OTHER_MARK[mark]}]\d{{3}})+(?:{fraction})"
+    if is_stated:
+        by_other_mark += "?"
+    return re.compile(rf"[-+]?[1-9]\d{{0,2}}({by_spaces}|{by_other_mark})")
 
 
 def _for_python(text: str) -> str:
@@ -88,19 +112,32 @@ def _for_python(text: str) -> str:
 
 
 def _number(value: str, name: str, line: int, mark: str, grouped: re.Pattern[str]) -> float:
-    """Return one value as a number, or refuse it. `grouped` matches a number with separators of thousands."""
+    """Return one value as a number, or refuse it.
+
+    Args:
+        value: The cell, without surrounding spaces.
+        name: Its column's title.
+        line: Its line number.
+        mark: The decimal mark.
+        grouped: The pattern from `_grouped_number`.
+    """
     if not value:
         raise InputError(f'line {line}: the value in column "{name}" is missing. Fill it in, or remove the row.')
-    plain = re.sub(f"[ '’{_OTHER[mark]}]", "", value) if grouped.fullmatch(value) else value
+    other_mark = _OTHER_MARK[mark]
+    plain = value
+    if grouped.fullmatch(value):
+        plain = re.sub(f"[ '’{other_mark}]", "", value)
+    bare_exponent = _BARE_EXPONENT.fullmatch(plain)
+    spelled = "e".join(bare_exponent.groups()) if bare_exponent else _for_python(plain)
     try:
-        number = float("e".join(bare.groups()) if (bare := _BARE_EXPONENT.fullmatch(plain)) else _for_python(plain))
+        number = float(spelled)
     except ValueError:
         number = math.nan
     if not math.isfinite(number) or "_" in value:
         raise InputError(f'line {line}: "{value:.40}" in column "{name}" is not a number. Mend it, or remove the row.')
-    if _OTHER[mark] in plain:
+    if other_mark in plain:
         raise InputError(
-            f'line {line}: "{value:.40}" in column "{name}" has a {_NAMES[_OTHER[mark]]}, but other values have a '
-            f"decimal {_NAMES[mark]}. Use one decimal mark, and no thousands separators."
+            f'line {line}: "{value:.40}" in column "{name}" has a {_MARK_NAMES[other_mark]}, but other values have a '
+            f"decimal {_MARK_NAMES[mark]}. Use one decimal mark, and no thousands separators."
         )
     return number

@@ -16,7 +16,13 @@ _REMARK = re.compile(r"(comment|note|remark|annotation|event|kommentar|bemerkung
 
 
 def split_rows(lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
-    """Yield the rows after the first `start` lines that are neither empty nor comments."""
+    """Yield the rows of a table that are neither empty nor comments.
+
+    Args:
+        lines: All lines of the file.
+        start: The number of lines to skip at its top.
+        delimiter: What stands between the columns. A space stands for any run of spaces and tabs.
+    """
     comment = comment_pattern(delimiter)
     below: Iterable[str] = itertools.islice(lines, start, None)
     if delimiter == " ":
@@ -29,21 +35,29 @@ def split_rows(lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
             if row and start + reader.line_num > len(lines):  # it has swallowed the empty line after the end
                 raise csv.Error
             if "".join(row).strip():
-                yield number, row[:-1] if delimiter == " " else row  # the last space ends no field
+                if delimiter == " ":
+                    row.pop()  # the space that was added to the line ends no field
+                yield number, row
             number = start + reader.line_num + 1
     except csv.Error:
         raise InputError(f"line {number}: a quotation mark is not closed, or a field is far too long.") from None
 
 
-def fitted_rows(rows: Iterable[Row], titles: list[str], delimiter: str, is_log: bool) -> Iterator[Row]:
+def fit_rows(rows: Iterable[Row], titles: list[str], delimiter: str, is_log: bool) -> Iterator[Row]:
     """Yield the rows at the width of `titles`, and refuse those whose values might stand under the wrong ones.
 
     A row may end early only before remarks. These are the columns that hold text in a full row or, in a log without a
     full row, those that are titled as remarks.
+
+    Args:
+        rows: The rows of data. Short ones are filled up in place.
+        titles: The table's titles.
+        delimiter: What stands between the columns, for the advice in a message.
+        is_log: Whether the table is a logger's.
     """
     width = len(titles)
-    shortest = (width, 0)
-    full = None
+    shortest = (width, 0)  # the fewest fields in a row, and the first line that has so few
+    full = None  # the first row with a field for each title
     line = 0
     row: list[str] = []
     for line, row in rows:
@@ -51,12 +65,7 @@ def fitted_rows(rows: Iterable[Row], titles: list[str], delimiter: str, is_log: 
             shortest = min(shortest, (len(row), line))
             row.extend([""] * (width - len(row)))
         elif len(row) > width and "".join(row[width:]).strip():
-            cure = "If commas are decimal marks, put semicolons between the columns."
-            if delimiter == " ":
-                cure = "Give each column a title, and put quotation marks around a text with spaces."
-            raise InputError(
-                f'line {line}: "{row[width].strip():.40}" stands beyond the header\'s {width} columns. {cure}'
-            )
+            raise _surplus_field(line, row[width], width, delimiter)
         elif full is None:
             full = row
         yield line, row
@@ -74,6 +83,14 @@ def fitted_rows(rows: Iterable[Row], titles: list[str], delimiter: str, is_log: 
             f"{count} values, and the header's {width} {listing(titles)} Give each row a value for each title, and "
             "put quotation marks around a title of several words."
         )
+
+
+def _surplus_field(line: int, field: str, width: int, delimiter: str) -> InputError:
+    """Return the error for a field that stands beyond the `width` columns of the header."""
+    cure = "If commas are decimal marks, put semicolons between the columns."
+    if delimiter == " ":
+        cure = "Give each column a title, and put quotation marks around a text with spaces."
+    return InputError(f'line {line}: "{field.strip():.40}" stands beyond the header\'s {width} columns. {cure}')
 
 
 def is_remark(title: str) -> bool:

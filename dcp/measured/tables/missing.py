@@ -20,6 +20,9 @@ _WORD = re.compile(
 )
 _NEGATIVE = (-999, -999.9, -999.99, -999.999, -888.88, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
 _POSITIVE = (7999, 9999, 9999.9, 9999.99, 99999, 999999, 32767)
+_LEAST_CODE = 800
+"""Every usual code is larger than this in size, so a column of smaller values needs no search."""
+_LONGEST_WORD = 20
 _OVERFLOW = (9.9e37, 9.91e37, 1e38, 3.4e38, 3.4028235e38)
 """SCPI's infinity and NaN, and the largest numbers of single precision. They are codes with either sign."""
 _NEAR = 0.9
@@ -30,7 +33,7 @@ _FAR = 5
 
 def is_missing_word(cell: str) -> bool:
     """Tell whether a cell without surrounding spaces is one of the usual words for a missing reading."""
-    return len(cell) <= 20 and bool(_WORD.fullmatch(cell))
+    return len(cell) <= _LONGEST_WORD and bool(_WORD.fullmatch(cell))
 
 
 def is_listed(cell: str, codes: Codes) -> bool:
@@ -48,7 +51,7 @@ class _Skipped(NamedTuple):
     is_number: bool
 
 
-class Gaps:
+class MissingReadings:
     """Finds the missing readings in the columns of one table: first among the texts, and then among the numbers.
 
     Args:
@@ -66,12 +69,20 @@ class Gaps:
         self._skipped: list[_Skipped] = []
 
     def without_words(self, column: int, title: str, text: str) -> str:
-        """Return a column's text, which has a value a line, with 0 in place of each word for a missing reading."""
+        """Return a column's text with 0 in place of each word for a missing reading, and note those rows for `as_nan`.
+
+        Args:
+            column: The column's number.
+            title: Its title, for the warning.
+            text: Its cells, one a line.
+        """
         if not self._takes_words and not self._codes:
             return text
         cells = [cell.strip() for cell in text.split("\n")]
         distinct = set(cells)
-        silent = {cell for cell in distinct if is_listed(cell, self._codes)} if self._codes else set()
+        silent = set()
+        if self._codes:
+            silent = {cell for cell in distinct if is_listed(cell, self._codes)}
         usual = set()
         if self._takes_words:
             silent.add("")
@@ -89,7 +100,8 @@ class Gaps:
         """Return the values of a column that has been through `without_words`, with NaN for each missing one."""
         values = values.copy()
         values[self._rows_of_words.get(column, [])] = np.nan
-        values[np.isin(values, [code for code in self._codes or () if not isinstance(code, str)])] = np.nan
+        listed_numbers = [code for code in self._codes or () if not isinstance(code, str)]
+        values[np.isin(values, listed_numbers)] = np.nan
         rows = np.flatnonzero(_usual_numbers(values, self._codes))
         if len(rows):
             self._skipped.append(_Skipped(rows[0], f"{values[rows[0]]:.9g}", title, len(rows), is_number=True))
@@ -121,7 +133,7 @@ def _usual_numbers(values: Array, codes: Codes) -> Array:
     NaN is a reading that is already known to be missing. If `codes` is empty, the user wants every number read.
     """
     sizes = np.abs(values)
-    if codes == () or not (sizes > 800).any():
+    if codes == () or not (sizes > _LEAST_CODE).any():
         return np.zeros(len(values), dtype=bool)
     overflow = np.isclose(sizes[:, None], _OVERFLOW, rtol=1e-5).any(axis=1)
     negative = np.isin(values, _NEGATIVE)

@@ -21,13 +21,7 @@ def sheets_as_text(content: bytes) -> dict[str, str]:
     import openpyxl
 
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            size = sum(entry.file_size for entry in archive.infolist())
-        if size > MAX_UNPACKED_BYTES:
-            raise InputError(
-                f"unpacked it has {size:,} bytes, above the limit of {MAX_UNPACKED_BYTES / 1e6:,.0f} MB. "
-                "Save it as .csv."
-            )
+        _check_unpacked_size(content)
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which do not matter here
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             texts = {}
@@ -44,7 +38,18 @@ def sheets_as_text(content: bytes) -> dict[str, str]:
     return {name: text for name, text in texts.items() if text.strip()}
 
 
+def _check_unpacked_size(content: bytes) -> None:
+    """Refuse a workbook, which is a ZIP archive, that would be too large once it is unpacked."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        size = sum(entry.file_size for entry in archive.infolist())
+    if size > MAX_UNPACKED_BYTES:
+        raise InputError(
+            f"unpacked it has {size:,} bytes, above the limit of {MAX_UNPACKED_BYTES / 1e6:,.0f} MB. Save it as .csv."
+        )
+
+
 def _cell_text(value: object) -> str:
+    """Return a cell's value as a text of one line. An elapsed time is written in hours, minutes and seconds."""
     if value is None:
         return ""
     if isinstance(value, datetime) and value.year == 1900:
@@ -65,5 +70,7 @@ def _as_text(rows: list[list[str]]) -> str:
         return "\n".join("".join(row) for row in rows)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerows(row + [""] * (width - len(row)) if row else [] for row in rows)
+    for row in rows:
+        padding = width - len(row) if row else 0  # an empty row stays an empty line
+        writer.writerow(row + [""] * padding)
     return text.getvalue()
