@@ -13,8 +13,6 @@ from dcp.measured.loggers import logs
 from dcp.measured.measurements import read_measurements
 from dcp.measured.tables import csv_cache
 
-pytestmark = pytest.mark.quick
-
 CLEAN = "x,y,T\n0,0,-1.5\n0.5,0,2\n0,1,1234.5\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 POINTS = np.array([[0, 0], [0.5, 0], [0, 1]])
@@ -76,6 +74,7 @@ def test_spellings_of_one_table(read, content):
     assert not distances.any()
 
 
+@pytest.mark.quick
 def test_a_column_by_name_among_text(read):
     content = 'x,t,T,Wärme (W),note\n0,1,2,3,"a, b\nc"\n1,4,5,6,\n'
     assert [read(content, name, 1).at(np.array([[1.0]]))[0] for name in ("t", "T", "WÄRME")] == [4, 5, 6]
@@ -131,6 +130,7 @@ def test_refusals(read, content, message):
         "x y x_m u z_m",
     ],
 )
+@pytest.mark.quick
 def test_titles_between_spaces_stay_above_their_columns(read, header):
     data = read(f"{header}\n0 0 300 3 7\n0.5 0 301 2 8\n0 1 302 1 9\n", "u")
     assert data.at(POINTS)[0] == pytest.approx([3, 2, 1])
@@ -152,6 +152,7 @@ def test_a_header_that_does_not_fit_never_passes(read, content, message):
         read(content, "u")
 
 
+@pytest.mark.quick
 def test_remarks_may_be_left_off(read):
     assert read("x,T,note\n0,1\n1,2,loose\n2,3\n", "T", 1).at(np.array([[1.5]]))[0] == 2.5
 
@@ -166,9 +167,18 @@ def test_unknown_column_missing_file_and_size(read, tmp_path, monkeypatch):
         read(CLEAN)
 
 
+@pytest.mark.quick
 def test_a_log_is_parsed_once_and_warned_of_each_time(read, tmp_path, monkeypatch):
-    scattered, path, built, curve_of = read(CLEAN), tmp_path / "log.csv", [], logs.curve_of
-    monkeypatch.setattr(logs, "curve_of", lambda label, *rows: built.append(label) or curve_of(label, *rows))
+    scattered = read(CLEAN)
+    path = tmp_path / "log.csv"
+    built = []
+    curve_of = logs.curve_of
+
+    def counted_curve_of(label, *rows):
+        built.append(label)
+        return curve_of(label, *rows)
+
+    monkeypatch.setattr(logs, "curve_of", counted_curve_of)
     for end in range(1, 9):  # the same path with other content, more often than the cache has room for
         path.write_text(f"t,kept,spare\n0,0,0\n1,{end},0\n")
         for _ in range(2):

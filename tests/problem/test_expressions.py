@@ -12,8 +12,6 @@ from dcp import InputError
 from dcp.problem.algebra import COORDINATES, to_numpy, to_ufl
 from dcp.problem.expressions import Scope
 
-pytestmark = pytest.mark.quick
-
 X = ufl.SpatialCoordinate(ufl.Mesh(element("Lagrange", "tetrahedron", 1, shape=(3,))))
 POINTS = np.random.default_rng(0).uniform(-1, 1, (4, 3))
 ONE_ARGUMENT = {
@@ -63,6 +61,7 @@ def value(text, x=0.5, **parameters):
     return float(to_numpy(Scope(parameters, {}).parse(text, COORDINATES), {"x": np.float64(x)}))
 
 
+@pytest.mark.quick
 def test_random_expressions_agree_with_numpy():
     generator, scope = random.Random(1), Scope({"k": "3/2"}, {"d": "k*z"})
     for _ in range(400):
@@ -103,10 +102,12 @@ def test_random_text_gives_a_tree_or_an_input_error():
     ],
     ids=lambda entry: str(entry)[:20],
 )
+@pytest.mark.quick
 def test_values(text, expected):
     assert value(text) == pytest.approx(expected)
 
 
+@pytest.mark.quick
 def test_nested_abs_in_ufl():
     node = Scope({}, {"a": "abs(x)"}).parse("abs(a^1) + abs(a)", COORDINATES)
     assert to_ufl(node, {"x": X[0]}, ufl.as_ufl)((-2, 0, 0)) == 4
@@ -153,6 +154,7 @@ def test_refusals(text, message):
     "code",
     ["open({!r}, 'w')", "__import__('pathlib').Path({!r}).touch()", "(lambda: open({!r}, 'w'))()", "f'{{open({!r})}}'"],
 )
+@pytest.mark.quick
 def test_code_does_not_run(code, tmp_path):
     with pytest.raises(InputError):
         value(code.format(str(tmp_path / "made")))

@@ -7,8 +7,6 @@ from dcp.problem.algebra import COORDINATES, NUMPY, to_numpy
 from dcp.problem.expressions import Scope
 from dcp.problem.intervals import Interval, enclosure
 
-pytestmark = pytest.mark.quick
-
 FORMULAS = [
     "sin(7*x) - cos(5*y)*x",
     "tan(x) + atan(y) + asin(x/4) - acos(y/4)",

@@ -8,10 +8,20 @@ import pytest
 import dcp
 from dcp.measured.lengths import scale_mismatch
 from dcp.measured.measurements import read_measurements
+from logged_rod import cost_from_formula, cost_from_log
 from plate import PLATE_COST, write_plate
 from support import on_ranks
 
-pytestmark = pytest.mark.quick
+KILN_LOG = """\
+"TOA5","Kiln","CR300","77","CR300.Std.10","CPU:kiln.CR300","5120","Tens"
+"TIMESTAMP","RECORD","wall_Avg","core"
+"TS","RN","Deg C","Deg C"
+"","","Avg","Smp"
+"2025-03-14 23:59:40",1,20.5,30.5
+"2025-03-14 23:59:50",2,21.5,29.5
+"2025-03-15 00:00:00",3,22.5,28.5
+"2025-03-15 00:00:10",4,23.5,27.5
+"""
 
 
 def write_samples(path, width=1.0):
@@ -19,20 +29,28 @@ def write_samples(path, width=1.0):
     np.savetxt(path, np.column_stack([points, 1 + points @ [2, -1]]), delimiter=",", header="x,y,T", comments="")
 
 
-def costs_and_warnings(path):
-    problem = dcp.load_problem(path)
+def solve_with_data_files(plate, log):
+    """Return the plate's costs and warnings for three targets, and the rod's cost. One mpirun serves both."""
+    problem = dcp.load_problem(plate)
     targets = ["1 + 2*x - y", {"file": "whole.csv", "column": "T"}, {"file": "half.csv"}]
     with warnings.catch_warnings(action="ignore"):
         results = [dcp.solve(problem.replace({"cost.target": target})) for target in targets]
-    return [result.cost for result in results], [result.warnings for result in results]
+        logged_cost = cost_from_log(log)
+    return [result.cost for result in results], [result.warnings for result in results], logged_cost
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_a_sampled_target_gives_the_formulas_cost(tmp_path, ranks):
+def test_a_sampled_or_logged_target_gives_the_formulas_cost(tmp_path, ranks):
     write_samples(tmp_path / "whole.csv")
     write_samples(tmp_path / "half.csv", width=0.5)
-    path = str(write_plate(tmp_path))
-    costs, messages = on_ranks(ranks, costs_and_warnings, path) if ranks > 1 else costs_and_warnings(path)
+    (tmp_path / "kiln.dat").write_text(KILN_LOG)
+    files = (str(write_plate(tmp_path)), str(tmp_path / "kiln.dat"))
+    if ranks > 1:
+        costs, messages, logged_cost = on_ranks(ranks, solve_with_data_files, *files)
+    else:
+        costs, messages, logged_cost = solve_with_data_files(*files)
+    with warnings.catch_warnings(action="ignore", category=dcp.DcpWarning):
+        assert logged_cost == pytest.approx(cost_from_formula(), rel=1e-10)
     assert costs[0] == pytest.approx(PLATE_COST)
     assert costs[1] == pytest.approx(costs[0], rel=1e-12)
     assert messages[:2] == [[], []]
@@ -72,6 +90,7 @@ def test_the_units_are_guessed_from_the_ratio(ratio, unit, guess):
     assert f"Are they {guess}?" in scale_mismatch(ratio * np.ones(2), np.ones(2), unit)
 
 
+@pytest.mark.quick
 def test_a_result_serves_as_data(tmp_path):
     problem = dcp.load_problem(write_plate(tmp_path))
     dcp.solve(problem).save(tmp_path / "first")
@@ -82,6 +101,7 @@ def test_a_result_serves_as_data(tmp_path):
     assert from_csv == pytest.approx(from_vtu, rel=1e-10)
 
 
+@pytest.mark.quick
 def test_a_discontinuous_control_is_read_as_its_mean(tmp_path):
     rows = "0,1,0\n0.5,2,0\n0.50000000000000011,4,1\n1,5,0\n"
     (tmp_path / "control.csv").write_text(f"x,control,active_set\n{rows}")

@@ -13,13 +13,12 @@ import pytest
 import dcp
 from dcp.problem.algebra import Number
 from dcp.problem.catalog import built_in
+from dcp.problem.model import spec_of
 from dcp.problem.reader import standalone_text
 from dcp.problem.settings import Settings
 from dcp.problem.validation import table_of
 from plate import PLATE
 from support import TESTS
-
-pytestmark = pytest.mark.quick
 
 KEYS = [
     f"{section}{'.left' * (section in ('boundary', 'controls', 'observations'))}.{key}"
@@ -51,9 +50,10 @@ def load(tmp_path):
     ids=range(10),
 )
 def test_files_as_people_save_them(load, content):
-    assert load(content)._spec.settings == load(PLATE)._spec.settings
+    assert spec_of(load(content)).settings == spec_of(load(PLATE)).settings
 
 
+@pytest.mark.quick
 def test_a_code_page_is_read_with_a_warning(load):
     with pytest.warns(dcp.DcpWarning, match="Windows-1252"):
         assert load(PLATE.encode("cp1252")).title == "Wärme"
@@ -106,11 +106,13 @@ def test_petsc_options_neither_load_code_nor_write_files(load, options):
         load(PLATE, {"solver.petsc": options})
 
 
+@pytest.mark.quick
 def test_ordinary_petsc_options_pass(load):
     options = {"-pc_type": "gamg", "outer_ksp_monitor": True, "ksp_rtol": 1e-9, "pc_gamg_threshold": "0.1,0.2"}
-    assert load(PLATE, {"solver.petsc": options})._spec.settings.solver.petsc == options | {"outer_ksp_monitor": ""}
+    assert spec_of(load(PLATE, {"solver.petsc": options})).settings.solver.petsc == options | {"outer_ksp_monitor": ""}
 
 
+@pytest.mark.quick
 def test_what_is_no_problem_file(tmp_path):
     with pytest.raises(dcp.InputError, match='Did you mean "sipg-square"'):
         dcp.load_problem("sipg-sqare")
@@ -121,10 +123,10 @@ def test_what_is_no_problem_file(tmp_path):
 @pytest.mark.parametrize("name", built_in())
 def test_built_in_problems_survive_show_and_to_toml(load, tmp_path, name):
     problem = dcp.load_problem(name)
-    assert load(standalone_text(name))._spec.settings == problem._spec.settings
+    assert spec_of(load(standalone_text(name))).settings == spec_of(problem).settings
     copy = load(problem.to_toml(tmp_path))
     assert copy.to_toml() == problem.to_toml()
-    assert copy._spec.settings.cost.alpha == problem._spec.settings.cost.alpha
+    assert spec_of(copy).settings.cost.alpha == spec_of(problem).settings.cost.alpha
 
 
 def test_mutated_files_give_a_problem_or_an_input_error(load):
@@ -172,6 +174,7 @@ def test_random_values_give_a_problem_or_an_input_error(load, key):
             assert tomllib.loads(changed.to_toml())["control"]["kind"] == "distributed"
 
 
+@pytest.mark.quick
 def test_the_reference_page_has_every_key():
     page = (TESTS.parent / "docs" / "problem-file.md").read_text("utf-8")
     sections = dict(re.findall(r"(?ms)^## `\[(\w+)[^\n]*\n(.*?)(?=^## )", page))
@@ -179,6 +182,7 @@ def test_the_reference_page_has_every_key():
     assert not [key for key in KEYS if f"`{key.split('.')[-1]}`" not in sections[key.split(".")[0]]]
 
 
+@pytest.mark.quick
 def test_the_reference_page_starts_with_a_valid_file(load):
     page = (TESTS.parent / "docs" / "problem-file.md").read_text("utf-8")
-    assert load(re.search(r"(?s)```toml\n(.*?)```", page)[1])._spec.settings.control.upper == Number(2)
+    assert spec_of(load(re.search(r"(?s)```toml\n(.*?)```", page)[1])).settings.control.upper == Number(2)

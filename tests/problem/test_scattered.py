@@ -6,8 +6,6 @@ import pytest
 from dcp.measured import scattered
 from dcp.measured.measurements import read_measurements
 
-pytestmark = pytest.mark.quick
-
 
 @pytest.fixture
 def data(tmp_path):
@@ -33,6 +31,7 @@ def linear(points):
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), ([1e3, 1e-6, 1], 0), (1e-9, 0), (10, 5e6)])
+@pytest.mark.quick
 def test_a_linear_function_is_exact_up_to_the_hull(data, dimension, scale, shift):
     scale = np.broadcast_to(scale, 3)[:dimension]
     points, wanted = cloud(dimension), grid(*[7] * dimension) * (1 + 2e-13) - 1e-13
@@ -50,6 +49,7 @@ def test_outside_the_nearest_datum_is_used(data, points):
     assert distances == pytest.approx([0.5, 0])
 
 
+@pytest.mark.quick
 def test_a_shuffled_uneven_grid_is_not_triangulated(data, monkeypatch):
     monkeypatch.setattr(scattered, "Delaunay", None)
     generator = np.random.default_rng(1)

@@ -5,8 +5,6 @@ import pytest
 import dcp
 from dcp.measured.sensors import read_sensors
 
-pytestmark = pytest.mark.quick
-
 PLACES = [[0.5, 1], [0.25, 1], [0.5, 1]]
 
 
@@ -31,6 +29,7 @@ def read(tmp_path):
         ("x y\n.5 1\n.25 1\n.5 1\n", None, None, None),
     ],
 )
+@pytest.mark.quick
 def test_rows_keep_their_order_and_may_repeat(read, content, column, readings, names):
     assert read(content, column) == (PLACES, readings, names)
 

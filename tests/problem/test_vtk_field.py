@@ -7,8 +7,6 @@ import pyvista
 import dcp
 from dcp.measured.measurements import read_measurements
 
-pytestmark = pytest.mark.quick
-
 POINTS = np.vstack([np.random.default_rng(0).random((50, 3)), np.eye(3), [[0, 0, 0], [1, 1, 1], [0.3, 1, 0.7]]])
 
 
@@ -41,6 +39,7 @@ def test_point_values(read, d, scale, kind):
     assert field.at(np.empty((0, d)))[0].shape == (0,)
 
 
+@pytest.mark.quick
 def test_cell_values_and_points_outside(read):
     grid = box(2).translate([0, 0, 5])
     grid.cell_data["k"] = np.arange(9)
@@ -50,6 +49,7 @@ def test_cell_values_and_points_outside(read):
     assert np.array(read(grid, "t").at(np.array([[1.3, 1.4]]))).ravel() == pytest.approx([1, 0.5])
 
 
+@pytest.mark.quick
 def test_vectors_and_tensors_are_cut_to_the_dimension(read):
     grid = box(2)
     grid.point_data["b"] = grid.points * [1, 2, 3]

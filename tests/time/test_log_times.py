@@ -60,7 +60,6 @@ def times(tmp_path):
         ("59:59.5|00:00.0|00:00.5", [0, 0.5, 1]),
     ],
 )
-@pytest.mark.quick
 def test_stamps(times, stamps, expected):
     assert times(stamps) == expected
 
@@ -123,6 +122,7 @@ def test_refusals(times, stamps, options, message):
         times(stamps, **options)
 
 
+@pytest.mark.quick
 def test_a_clock_that_jumps_is_warned_of(times):
     with pytest.warns(dcp.DcpWarning, match="line 5: .* If daylight saving time began"):
         times("2025-03-30 01:30|2025-03-30 01:40|2025-03-30 01:50|2025-03-30 03:00|2025-03-30 03:10")
@@ -134,6 +134,7 @@ def test_milliseconds_in_a_column_of_their_own(times):
     assert times("2025/03/04 12:00:00\t0|2025/03/04 12:00:00\t500|2025/03/04 12:00:01\t0", "Time\tms") == [0, 0.5, 1]
 
 
+@pytest.mark.quick
 def test_one_sensor_after_another_across_midnight(tmp_path):
     (tmp_path / "log.csv").write_text("time,x,T\n23:59:50,0,1\n00:00:10,0,3\n23:59:50,1,5\n00:00:10,1,9\n")
     assert read_sensors(tmp_path / "log.csv", None, 1, timed=True).readings.at(10).tolist() == [2, 7]

@@ -21,7 +21,7 @@ from dcp.measured.sensors import read_sensors
 from dcp.measured.tables import workbook
 from dcp.problem.file_options import read_file_options
 from dcp.problem.reader import parse_setting
-from support import on_ranks
+from logged_rod import cost_from_formula, cost_from_log, rod
 
 pytestmark = pytest.mark.filterwarnings("error::dcp.DcpWarning")
 
@@ -113,7 +113,6 @@ def as_workbook(**sheets):
 
 
 @pytest.mark.parametrize("logger", LOGS)
-@pytest.mark.quick
 def test_a_logger_s_sensors_by_order_and_by_name(read, logger):
     assert read(LOGS[logger]) == ([TIMES, TIMES], READINGS)
     assert read(LOGS[logger], names=["core", "wall"]) == ([TIMES, TIMES], READINGS[::-1])
@@ -121,7 +120,6 @@ def test_a_logger_s_sensors_by_order_and_by_name(read, logger):
 
 
 @pytest.mark.parametrize("logger", ["campbell", "hobo", "labview", "picolog", "keysight", "graphtec"])
-@pytest.mark.quick
 def test_a_spreadsheet_s_copy_gives_the_same(read, logger):
     table = list(csv.reader(LOGS[logger].splitlines(), delimiter="\t" if logger == "labview" else ","))
     width = max(map(len, table))
@@ -158,6 +156,7 @@ def test_a_workbook_s_own_dates(read, stamp):
     assert read(as_workbook(Notes=[["Operator", "Ada"]], Data=table), file="log.XLSX") == ([TIMES, TIMES], READINGS)
 
 
+@pytest.mark.quick
 def test_a_workbook_s_sheets(read, tmp_path, monkeypatch):
     book = as_workbook(
         One=[["t", "T"], [0, 1]], Two=[["t", "T"], [0, 2], ["late", 3], [2, 4]], Three=[["t;T"], ["0;5,5"]]
@@ -238,6 +237,7 @@ def test_codes_among_steady_readings(tmp_path):
     assert field.at(np.array([[0.5]]))[0].tolist() == [21]
 
 
+@pytest.mark.quick
 def test_counters_are_no_sensors(read):
     for title in ("Scan", "RECORD", "Sample", "#", "Scan Number"):
         content = f"time,{title},wall\n" + rows("{t},{n},{a}")
@@ -315,6 +315,7 @@ def test_the_time_s_column_and_the_decimal_mark_can_be_named(read):
     assert read("t\tA\n0\t20.125\n", "A", decimal=",")[1] == [[20125]]
 
 
+@pytest.mark.quick
 def test_sensors_with_places_and_dates(tmp_path):
     path = tmp_path / "sensors.csv"
     path.write_text("Scan;Zeitpunkt;name;x;T\n" + rows("{n};{at};a;0;{a}") + rows("{n};{at};b;1;{b}"))
@@ -343,27 +344,11 @@ def test_damaged_logs_give_finite_curves_or_an_input_error(read):
     assert 40 < count < 360
 
 
-def rod(target):
-    return dcp.Problem(
-        mesh={"shape": "interval", "n": 6},
-        time={"end": 20, "steps": 2},
-        controls={"heater": {"kind": "distributed", "space": "constant"}},
-        observations={"probes": {"points": [[0.25], [0.75]], "target": target}},
-        cost={"alpha": 1e-2},
-        method={"name": "cg"},
-    )
-
-
-def cost_from(path):
-    return dcp.solve(rod({"file": path, "start": datetime.datetime(2025, 3, 14, 23, 59, 50)})).cost
-
-
 def test_a_log_in_a_solve(tmp_path):
+    """problem/test_measured_data.py reads a log on two ranks."""
     (tmp_path / "kiln.dat").write_text(LOGS["campbell"])
     with warnings.catch_warnings(action="ignore", category=dcp.DcpWarning):  # of so few readings
-        expected = dcp.solve(rod("where(x < 0.5, 21.5 + t/10, 29.5 - t/10)")).cost
-        assert cost_from(tmp_path / "kiln.dat") == pytest.approx(expected, rel=1e-10)
-        assert on_ranks(2, cost_from, str(tmp_path / "kiln.dat")) == pytest.approx(expected, rel=1e-10)
+        assert cost_from_log(tmp_path / "kiln.dat") == pytest.approx(cost_from_formula(), rel=1e-10)
 
 
 def test_dates_as_numbers_and_logs_without_time_are_named(tmp_path):
