@@ -70,6 +70,7 @@ def mass_with(tmp_path, monkeypatch):
     return mass
 
 
+@pytest.mark.quick
 def test_option_files_are_in_the_key_and_cannot_change_the_matrix(mass_with, tmp_path):
     for name, options, libraries in [
         ("ffcx_options.json", {}, 1),

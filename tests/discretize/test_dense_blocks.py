@@ -137,6 +137,7 @@ def test_pseudo_inverses_of_every_condition():
 
 
 @pytest.mark.parametrize("method", ["ldg", "hdg"])
+@pytest.mark.quick
 def test_the_recovered_fluxes_solve_the_whole_system(method):
     """A Dirichlet control and Dirichlet data both load the flux's equation."""
     with dcp.reduced_cost(manufactured(method, "dirichlet", cost__boundary_term=None)) as cost:
@@ -166,6 +167,7 @@ def test_the_recovered_fluxes_solve_the_whole_system(method):
         (1, {"state.diffusion": "1 + x"}, False),
     ],
 )
+@pytest.mark.quick
 def test_a_proven_penalty_makes_the_form_definite_on_all_polynomials(degree, settings, proven):
     problem = dcp.Problem(
         mesh={"shape": "rectangle", "n": 3},

@@ -75,6 +75,7 @@ def test_every_rank_raises_the_same_error(ranks):
 @pytest.mark.parametrize(
     "settings", [{"boundary__rest__robin": 1}, {"regions__a": "x < 0.25", "state__reaction": {"a": 1, "rest": 0}}]
 )
+@pytest.mark.quick
 def test_a_little_absorption_makes_a_neumann_problem_regular(settings):
     assert dcp.solve(distributed(1e-2, 4, **NEUMANN, **settings)).cost < 0.1
 
@@ -107,6 +108,7 @@ def test_a_detached_part_needs_a_condition_of_its_own():
         {"boundary__right": {"neumann": 0, "robin": "-x"}},
     ],
 )
+@pytest.mark.quick
 def test_a_coefficient_at_an_eigenvalue_fails(settings, alpha):
     with pytest.raises(dcp.SolverError, match="singular"):
         dcp.solve(distributed(alpha, 3, mesh__shape="interval", cost__target=1, **settings))

@@ -50,6 +50,7 @@ def test_each_level_of_a_series_has_its_own_size():
         assert [level["balance"]["sources"] for level in result.levels] == pytest.approx([40, 40], rel=1e-10)
 
 
+@pytest.mark.quick
 def test_max_integral_limits_an_energy():
     settings = {"time": {"end": 600, "steps": 4}, "state.capacity": 3.9e6, "state.initial": 295, "cost.target": 400}
     problem = block(**settings, **{"control.max_integral": "5000*size(heater)", "control.lower": 0})

@@ -36,6 +36,7 @@ def teeth_of_each(variants):
     return [teeth(dcp.solve(edge(settings))) for settings in variants]
 
 
+@pytest.mark.quick
 def test_the_warning_gives_the_size_of_the_jumps_and_the_cure():
     with pytest.warns(dcp.DcpWarning, match='saw teeth.*space = "continuous"'):
         result = dcp.solve(edge())

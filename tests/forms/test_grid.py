@@ -9,7 +9,14 @@ import dcp
 from manufactured import KINDS, METHODS, manufactured
 from support import on_ranks
 
-grid = pytest.mark.parametrize(("method", "kind"), list(itertools.product(METHODS, KINDS)))
+PAIRS = list(itertools.product(METHODS, KINDS))
+SAMPLE = [("cg", "dirichlet"), ("sipg", "neumann"), ("ldg", "distributed"), ("hdg", "dirichlet"), ("rda", "neumann")]
+"""Each method once, and each kind of control."""
+
+grid = pytest.mark.parametrize(("method", "kind"), PAIRS)
+grid_with_quick_sample = pytest.mark.parametrize(
+    ("method", "kind"), [pytest.param(*pair, marks=[pytest.mark.quick] if pair in SAMPLE else []) for pair in PAIRS]
+)
 
 ORDERS = {
     "distributed": {"state_l2": 1.8, "adjoint_l2": 1.8, "state_h1_semi": 0.9, "control_l2": 1.7},
@@ -22,7 +29,7 @@ def mean_rates(levels):
     return {name: statistics.mean(level["rates"][name] for level in levels[1:]) for name in levels[-1]["rates"]}
 
 
-@grid
+@grid_with_quick_sample
 def test_orders_without_bounds(method, kind):
     rates = dcp.study(manufactured(method, kind, n=16), 2).levels[-1]["rates"]
     for name, least in ORDERS[kind].items():
@@ -41,7 +48,7 @@ def test_orders_with_bounds(method, kind):
     assert rates["adjoint_l2"] > 1.6
 
 
-@grid
+@grid_with_quick_sample
 @pytest.mark.parametrize("bounded", [False, True])
 def test_taylor_and_exact_solution(method, kind, bounded):
     checks = {entry["name"]: entry for entry in dcp.check(manufactured(method, kind, bounded=bounded))["checks"]}
@@ -65,10 +72,7 @@ def test_orders_in_1d(method, kind):
     assert rates["adjoint_l2"] > 1.8
 
 
-CASES_3D = [("cg", "dirichlet"), ("sipg", "neumann"), ("ldg", "distributed"), ("hdg", "dirichlet"), ("rda", "neumann")]
-
-
-@pytest.mark.parametrize(("method", "kind"), CASES_3D)
+@pytest.mark.parametrize(("method", "kind"), SAMPLE)
 def test_orders_and_taylor_in_3d(method, kind):
     problem = manufactured(method, kind, dimension=3, n=2)
     rates = mean_rates(dcp.study(problem, 3).levels)
@@ -85,7 +89,9 @@ def test_orders_and_taylor_in_3d(method, kind):
     ],
 )
 def test_orders_of_higher_degrees(method, kind, degree):
-    rates = dcp.study(manufactured(method, kind, degree=degree, n=16 if method == "rda" else 4), 2).levels[-1]["rates"]
+    """rda fits each polynomial to a patch of up to 15 cells, so it needs more cells to show its order."""
+    n = 16 if method == "rda" else 4
+    rates = dcp.study(manufactured(method, kind, degree=degree, n=n), 2).levels[-1]["rates"]
     assert rates["state_l2"] > degree + 0.7
     assert rates["adjoint_l2"] > degree + 0.7
     assert rates["control_l2"] > degree + 0.4
@@ -111,7 +117,7 @@ def test_other_control_spaces(method, kind, space):
 
 RANK_CASES = [
     *({"method": m, "kind": k, "bounded": b} for m, k, b in itertools.product(METHODS, KINDS, [False, True])),
-    *({"method": m, "kind": k, "dimension": 3, "n": 2} for m, k in CASES_3D),
+    *({"method": m, "kind": k, "dimension": 3, "n": 2} for m, k in SAMPLE),
     *({"method": m, "kind": "dirichlet", "dimension": 1, "n": 8} for m in METHODS),
     *({"method": m, "kind": k, "control__space": space} for m, k, space in OTHER_SPACES),
     {"method": "sipg", "kind": "neumann", "n": 1},  # more ranks than cells
@@ -121,21 +127,24 @@ RANK_CASES = [
 ]
 
 
-def figures_of_all_cases():
+def figures_of(cases):
+    """Return each case's figures, and the fewest values of its control that a rank has."""
     found = []
-    for case in RANK_CASES:
+    for case in cases:
         result = dcp.solve(manufactured(**case))
-        level, space = result.levels[-1], result.control.function_space
+        level = result.levels[-1]
+        space = result.control.function_space
         shares = space.mesh.comm.allgather(space.dofmap.index_map.size_local)
         found.append(({"cost": level["cost"], **level["errors"], **level["control"]}, min(shares)))
     return found
 
 
-def test_equal_results_on_one_two_and_three_ranks():
-    serial = figures_of_all_cases()
+@pytest.mark.parametrize("method", METHODS)
+def test_equal_results_on_one_two_and_three_ranks(method):
+    cases = [case for case in RANK_CASES if case["method"] == method]
+    serial = figures_of(cases)
     for ranks in (2, 3):
-        parallel = on_ranks(ranks, figures_of_all_cases)
-        for case, (expected, _), (found, _) in zip(RANK_CASES, serial, parallel, strict=True):
+        parallel = on_ranks(ranks, figures_of, cases)
+        for case, (expected, _), (found, _) in zip(cases, serial, parallel, strict=True):
             assert found == pytest.approx(expected, rel=1e-7, abs=1e-10), (ranks, case)
-    without_control = {case["method"] for case, (_, least) in zip(RANK_CASES, parallel, strict=True) if least == 0}
-    assert without_control == set(METHODS)
+    assert any(least == 0 for _, least in parallel), "no case leaves one of three ranks without a control"

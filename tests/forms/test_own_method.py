@@ -5,6 +5,7 @@ import re
 import sys
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from dcp.forms import CG, SIPG, Method, methods, registry
@@ -29,8 +30,8 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "flow.toml").write_text(PROBLEM)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(registry, "_known", dict(registry.loaded()))
-    yield tmp_path
+    with mock.patch.dict(registry.loaded()):
+        yield tmp_path
     for module in ("cip", "faulty"):
         sys.modules.pop(module, None)
 

@@ -43,6 +43,7 @@ def test_errors_and_cost(name, n, degree, settings, errors, cost):
         ("rda-2", 1, {"method.penalty": 3}, 0.023840526),
     ],
 )
+@pytest.mark.quick
 def test_piecewise_constant_controls(name, degree, settings, error):
     """The exact control has kinks, so the reference depends on its quadrature in the third digit."""
     assert dcp.solve(dcp.load_problem(name, settings, n=16, degree=degree)).errors["control_l2"] == pytest.approx(
@@ -53,10 +54,12 @@ def test_piecewise_constant_controls(name, degree, settings, error):
 @pytest.mark.parametrize(
     ("name", "settings", "value"), [("ldg-square", {"eps": 0.01}, 0.0014869168), ("hdg-square", {}, 1.067976)]
 )
+@pytest.mark.quick
 def test_estimators(name, settings, value):
     assert dcp.solve(dcp.load_problem(name, settings, n=16), estimate=True).estimator == pytest.approx(value, rel=1e-5)
 
 
+@pytest.mark.quick
 def test_dirichlet_control_on_one_side():
     """The cost that multiphenicsx's optimal control tutorial 4a gives."""
     problem = dcp.Problem(
@@ -71,6 +74,7 @@ def test_dirichlet_control_on_one_side():
 
 
 @pytest.mark.parametrize(("method", "sign"), [("ldg", 1), ("hdg", -1)])
+@pytest.mark.quick
 def test_the_flux_is_a_vector_field(method, sign):
     """The state 2x − 3y is exact, and the diffusion is 5."""
     problem = dcp.load_problem("rda-3", {"exact.state": "2*x - 3*y"}, method=method, n=2).replace(

@@ -15,6 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:the diffusion jumps", "ignore:.*
 CONTRASTS = (1e-6, 1e-3, 1, 1e3, 1e6)
 DIFFUSIONS = (1, 1e-2, 1e-4, 1e-6)
 BOUNDS = {"cg": (5, 9.5), "sipg": (5, 10), "ldg": (2, 5), "hdg": (1.1, 2.3), "rda": (0.15, 11)}
+"""The effectivities' ranges. rda's is wide because its fit misses the kink: its error falls to first order, and its
+estimator follows by one factor for the jump, which gives that order but not the constant (docs/methods/rda.md)."""
 HALF = "x > 0.5"
 MIDDLE = "max(abs(x - 0.5), abs(y - 0.5)) < 1/6"
 
@@ -129,6 +131,7 @@ def effectivities(label, problems):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("problem", [kink, smooth, inclusion, quadratic, tensor, box, si_units])
 def test_the_effectivity_is_bounded_over_the_contrast(problem, method):
+    """rda's effectivity may vary more, as at the contrast 1 its error has another order than at the others."""
     found = effectivities(f"{problem.__name__}, {method}", [problem(method, contrast) for contrast in CONTRASTS])
     least, greatest = BOUNDS[method]
     assert least < found.min() <= found.max() < greatest
@@ -173,6 +176,7 @@ def test_rda_tracks_its_first_order_error(contrast):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("contrast", [1e-6, 1e6])
 def test_the_optimal_rate_at_a_corner_of_the_interface(method, contrast):
+    """rda's estimator stands for the error in L2, and the others' for that in the energy norm."""
     levels = dcp.adapt(corner(method, contrast), theta=0.5, max_cells=2000).levels
     later, (error, rate) = levels[len(levels) // 2 :], ("state_l2", 1) if method == "rda" else ("state_energy", 0.5)
     cells, errors = np.log([(level["cells"], level["errors"][error]) for level in later]).T

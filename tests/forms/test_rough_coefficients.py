@@ -58,12 +58,14 @@ def test_the_default_penalty_is_coercive(method, diffusion, shape, n, degree):
         assert np.linalg.eigvalsh(A / np.sqrt(np.outer(np.diag(A), np.diag(A)))).min() > 0, contrast
 
 
+@pytest.mark.quick
 def test_the_penalty_is_unchanged_where_the_jump_follows_facets():
     by_region = plate("sipg", 95, {"west": 95, "rest": 1}, 8).replace({"regions.west": "x < 0.5"})
     by_formula = plate("sipg", 95, "where(x < 0.5, contrast, 1)", 8)
     assert dcp.solve(by_formula).cost == pytest.approx(dcp.solve(by_region).cost, rel=1e-10)
 
 
+@pytest.mark.quick
 def test_a_given_penalty_is_tested_however_large():
     with pytest.warns(dcp.DcpWarning, match="penalty is too small"):
         dcp.solve(plate("sipg", 1e4).replace({"method.penalty": 30}))

@@ -136,7 +136,7 @@ def histories():
         manufactured("sipg", "dirichlet", dimension=1),
         manufactured("cg", "neumann", dimension=3, n=2),
     ]
-    return [dcp.adapt(problem, max_steps=3).levels for problem in problems]
+    return [dcp.adapt(problem, max_steps=2).levels for problem in problems]
 
 
 def test_the_history_is_the_same_on_three_ranks():

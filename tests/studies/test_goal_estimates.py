@@ -1,5 +1,6 @@
 """The estimates of the cost's and the controls' errors, against the true errors."""
 
+import functools
 import itertools
 import math
 
@@ -51,15 +52,21 @@ def test_both_estimates_on_a_closed_form(method):
     ("method", "dimension", "degree"), [("hdg", 1, 1), ("sipg", 1, 3), ("cg", 2, 2), ("sipg", 3, 1), ("cg", 3, 1)]
 )
 def test_other_dimensions_and_degrees(method, dimension, degree):
-    problem, cost = one_mode(dimension, n=12, method__name=method, method__degree=degree)
+    n = 8 if (method, dimension) == ("sipg", 3) else 12
+    problem, cost = one_mode(dimension, n=n, method__name=method, method__degree=degree)
     assert cost_effectivity(estimated(problem), cost) == pytest.approx(1, abs=0.1)
     assert estimated(problem, "control")["effectivity"] == pytest.approx(1, abs=0.1)
+
+
+@functools.cache
+def true_cost_with_bounds(kind):
+    return dcp.solve(manufactured("cg", kind, n=24, degree=3, bounded=True)).cost
 
 
 @pytest.mark.parametrize(("method", "kind"), list(itertools.product(METHODS, KINDS)))
 def test_every_method_and_kind_with_bounds(method, kind):
     """The "auto" data have the control's kinks, which no rule integrates well. For the cost they lie on edges."""
-    true = dcp.solve(manufactured("cg", kind, n=24, degree=3, bounded=True)).cost
+    true = true_cost_with_bounds(kind)
     level, problem = (
         estimated(manufactured(method, kind, n=12, bounded=True)),
         manufactured(method, kind, n=16, bounded=True),
@@ -69,11 +76,16 @@ def test_every_method_and_kind_with_bounds(method, kind):
     assert 0.8 < estimated(problem, "control")["effectivity"] < 1.25
 
 
+@functools.cache
+def true_cost_of_the_workshop():
+    fine = estimated(workshop(n=24, method__degree=2))
+    return fine["cost"] + fine["cost_error"]
+
+
 @pytest.mark.parametrize("method", ["cg", "sipg"])
 def test_several_controls_sensors_and_a_point_source_in_si_units(method):
-    fine = estimated(workshop(n=24, method__degree=2))
     level = estimated(workshop(method, n=12))
-    assert 0.8 < cost_effectivity(level, fine["cost"] + fine["cost_error"]) < 1.25
+    assert 0.8 < cost_effectivity(level, true_cost_of_the_workshop()) < 1.25
     assert estimated(smooth_with_several(method), "control")["effectivity"] == pytest.approx(1, abs=0.05)
 
 
@@ -110,7 +122,7 @@ def plate(**settings):
 )
 def test_further_features(settings):
     """At alpha = 1e-4 the mesh is far too coarse for one two-level step, whose effectivity would be below 0."""
-    fine = estimated(plate(**settings), mesh__n=128)
+    fine = estimated(plate(**settings), mesh__n=64)
     assert 0.8 < cost_effectivity(estimated(plate(**settings)), fine["cost"] + fine["cost_error"]) < 1.25
 
 

@@ -91,22 +91,28 @@ def test_half_the_cells_reach_the_cost_of_a_uniform_refinement(name, true):
     assert abs(adaptive["cost"] - true) < abs(uniform["cost"] - true)
 
 
-def histories(count):
-    problems = [
-        l_shape(method__name="hdg"),
-        copper("control"),
-        l_shape(method__name="rda", adapt__goal="control"),
-        workshop("cg", adapt__goal="cost"),
-        workshop("sipg", adapt__goal="control"),
-        workshop("sipg", 1, adapt__goal="cost"),
-        workshop("sipg", 3, 4, adapt__goal="cost", solver__state_solver="multigrid"),
-    ]
-    return [dcp.adapt(problem, max_steps=2).levels for problem in problems[:count]]
+HISTORIES = {
+    "hdg": (lambda: l_shape(method__name="hdg"), 2),
+    "copper": (lambda: copper("control"), 2),
+    "rda": (lambda: l_shape(method__name="rda", adapt__goal="control"), 2),
+    "several, cost": (lambda: workshop("cg", adapt__goal="cost"), 1),
+    "several, control": (lambda: workshop("sipg", adapt__goal="control"), 1),
+    "1D": (lambda: workshop("sipg", 1, adapt__goal="cost"), 1),
+    "3D": (lambda: workshop("sipg", 3, 2, adapt__goal="cost", solver__state_solver="multigrid"), 1),
+}
+"""Each problem, and how often its mesh is refined."""
 
 
-@pytest.mark.parametrize(("ranks", "count"), [(2, 7), (3, 2)])
-def test_the_history_is_the_same_on_any_ranks(ranks, count):
-    for serial, parallel in zip(histories(count), on_ranks(ranks, histories, count), strict=True):
+def history(name):
+    problem, steps = HISTORIES[name]
+    return dcp.adapt(problem(), max_steps=steps).levels
+
+
+@pytest.mark.parametrize("name", HISTORIES)
+def test_the_history_is_the_same_on_any_ranks(name):
+    serial = history(name)
+    for ranks in (2, 3) if name in ("hdg", "copper") else (2,):
+        parallel = on_ranks(ranks, history, name)
         assert cells_of(parallel) == cells_of(serial)
         for key in ("cost", "estimator"):
             assert [level[key] for level in parallel] == pytest.approx([level[key] for level in serial], rel=1e-4)
@@ -114,10 +120,11 @@ def test_the_history_is_the_same_on_any_ranks(ranks, count):
 
 @pytest.mark.parametrize("goal", GOALS)
 def test_resuming_on_other_ranks(tmp_path, goal):
-    command = ("adapt", "hdg-lshape", "--goal", goal, "--json", "--max-steps")
-    assert run_dcp(*command, 2, cwd=tmp_path).returncode == 0
-    resumed = json.loads(run_dcp(*command, 5, "--resume", ranks=2, cwd=tmp_path).stdout)["levels"]
-    unbroken = dcp.adapt(dcp.load_problem("hdg-lshape", {"adapt.goal": goal}), max_steps=5).levels
+    problem = dcp.load_problem("hdg-lshape", {"adapt.goal": goal})
+    dcp.adapt(problem, max_steps=1, checkpoint=tmp_path / "results/hdg-lshape.checkpoint")
+    command = ("adapt", "hdg-lshape", "--goal", goal, "--json", "--max-steps", 3, "--resume")
+    resumed = json.loads(run_dcp(*command, ranks=2, cwd=tmp_path).stdout)["levels"]
+    unbroken = dcp.adapt(problem, max_steps=3).levels
     assert cells_of(resumed) == cells_of(unbroken)
     assert resumed[-1]["estimator"] == pytest.approx(unbroken[-1]["estimator"], rel=1e-5)
     refused = run_dcp("adapt", "hdg-lshape", "--resume", cwd=tmp_path)

@@ -146,7 +146,6 @@ def all_on_these_ranks(folder):
     constants_that_share_meshes(folder)
 
 
-@pytest.mark.quick
 def test_results_that_are_set_aside_stay_the_same(tmp_path):
     results_stay_the_same(tmp_path)
 

@@ -73,7 +73,6 @@ def test_a_study_without_an_exact_solution():
 @pytest.mark.parametrize(
     ("key", "values"), [("state.upper", [0.2, 0.08, 1]), ("cost.sparsity", [1e-3, 0, 3e-3]), ("rate", [0.5, 1.1, 0])]
 )
-@pytest.mark.quick
 def test_a_sweep_gives_the_single_solves(key, values):
     problem = problem_of("all", "cg", cost__sparsity=1e-3)
     swept = [level["cost"] for level in dcp.sweep(problem, {key: values}).levels]

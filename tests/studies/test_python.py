@@ -29,8 +29,11 @@ def reference(method):
     )
 
 
-def own(method, style, comm=MPI.COMM_WORLD):
-    square = mesh.create_unit_square(comm, 8, 8)
+def own_square(comm=MPI.COMM_WORLD):
+    return mesh.create_unit_square(comm, 8, 8)
+
+
+def own(method, style, square):
     cells = mesh.locate_entities(square, 2, lambda x: x[0] < 0.5 + 1e-9)
     facets = mesh.locate_entities_boundary(square, 1, lambda x: np.isclose(x[0], 0))
     x = ufl.SpatialCoordinate(square)
@@ -56,25 +59,25 @@ def own(method, style, comm=MPI.COMM_WORLD):
 def own_costs():
     """On the world, and with each rank solving alone. The second level of a study moves the data to a new mesh."""
     styles, half = ("ufl", "function", "callable"), MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank)
-    costs = [[level["cost"] for level in dcp.study(own("sipg", style), 2).levels] for style in styles]
+    costs = [[level["cost"] for level in dcp.study(own("sipg", style, own_square()), 2).levels] for style in styles]
     alone = (
-        dcp.solve(own("sipg", "ufl", half)).cost,
+        dcp.solve(own("sipg", "ufl", own_square(half))).cost,
         dcp.solve(dcp.load_problem("sipg-line", comm=half)).summary["ranks"],
     )
     return costs, alone
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_own_mesh_tags_and_data(ranks):
+def test_own_mesh_tags_and_data():
     expected = [level["cost"] for level in dcp.study(reference("sipg"), 2).levels]
-    costs, alone = own_costs() if ranks == 1 else on_ranks(ranks, own_costs)
-    assert np.array(costs) == pytest.approx(np.array([expected] * 3), rel=1e-7)
-    assert alone == pytest.approx((expected[0], 1), rel=1e-7)
+    for costs, alone in (own_costs(), on_ranks(2, own_costs)):
+        assert np.array(costs) == pytest.approx(np.array([expected] * 3), rel=1e-7)
+        assert alone == pytest.approx((expected[0], 1), rel=1e-7)
 
 
 def test_the_result_lives_on_the_users_mesh_and_adapts():
-    problem = own("cg", "function")
-    assert dcp.solve(problem).state.function_space.mesh is problem._spec.own_mesh.mesh
+    square = own_square()
+    problem = own("cg", "function", square)
+    assert dcp.solve(problem).state.function_space.mesh is square
     assert dcp.adapt(problem, max_steps=2).cost == pytest.approx(dcp.adapt(reference("cg"), max_steps=2).cost, rel=1e-7)
 
 
@@ -194,6 +197,7 @@ def test_the_library_prints_nothing(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.quick
 def test_the_reduced_cost_is_stationary_at_the_optimum():
     problem = dirichlet(1e-2, 4, solver__tolerance=1e-11)
     result = dcp.solve(problem)

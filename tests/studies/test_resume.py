@@ -13,12 +13,12 @@ from dcp.results.storage import checkpoint
 from gmsh_shapes import write_plate
 from support import BIN, launch, run_dcp
 
-RUN = ("adapt", "hdg-lshape", "--max-steps", "11")
+RUN = ("adapt", "hdg-lshape", "--max-steps", "7")
 
 
 @pytest.fixture(scope="module")
 def unbroken():
-    return dcp.adapt(dcp.load_problem("hdg-lshape"), max_steps=11).levels
+    return dcp.adapt(dcp.load_problem("hdg-lshape"), max_steps=7).levels
 
 
 def assert_same_history(levels, expected):

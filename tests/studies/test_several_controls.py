@@ -1,5 +1,6 @@
 """Lists of controls and observations, point sources and cylindrical coordinates, for every method."""
 
+import functools
 import math
 
 import numpy as np
@@ -63,12 +64,17 @@ REFERENCES = {
 """The first two costs are from independent scikit-fem solvers, the others from series of sines or Bessel functions."""
 
 
+def cells_along(n, method):
+    """Return `n`, or twice that for rda, which has only one unknown in each cell, whatever its degree."""
+    return 2 * n if method == "rda" else n
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", REFERENCES)
 def test_every_method_converges_to_the_reference(name, method):
     cost, tables = REFERENCES[name]
     problem = dcp.Problem(**({"mesh": SQUARE} | tables), method={"name": method, "degree": 2})
-    coarse, fine = (abs(dcp.solve(problem, n=n).cost / cost - 1) for n in ((20, 80) if method == "rda" else (10, 40)))
+    coarse, fine = (abs(dcp.solve(problem, n=cells_along(n, method)).cost / cost - 1) for n in (10, 40))
     if name in ("three sensors", "point sources"):  # of second order at best, by a factor that depends on their places
         assert fine < min(1.5e-2 if method in ("ldg", "hdg") else 5e-3, coarse / 2)
     else:
@@ -89,7 +95,7 @@ def test_constants_whose_modes_decouple(method):
         }
         for name, (i, j, a, u) in modes.items()
     }
-    mesh = SQUARE | {"upper": [2, 1], "n": [96, 48] if method == "rda" else [48, 24]}
+    mesh = SQUARE | {"upper": [2, 1], "n": [cells_along(48, method), cells_along(24, method)]}
     result = dcp.solve(dcp.Problem(mesh, controls=controls, cost={"target": 1}, method={"name": method, "degree": 2}))
     level = result.levels[-1]
     for name, (i, j, alpha, upper) in modes.items():
@@ -111,7 +117,7 @@ def test_constants_whose_modes_decouple(method):
 @pytest.mark.parametrize("coordinates", ["cartesian", "cylindrical"])
 @pytest.mark.parametrize("method", METHODS)
 def test_orders_and_estimator_with_auto_data(method, coordinates):
-    problem = smooth_with_several(method, 16 if method == "rda" else 8, mesh__coordinates=coordinates)
+    problem = smooth_with_several(method, cells_along(8, method), mesh__coordinates=coordinates)
     assert dcp.check(problem, n=4)["passed"]
     rates = dcp.study(problem, 2, estimate=True).levels[-1]["rates"]
     assert min(rates[f"{name}_l2"] for name in ("state", "adjoint", "control")) > 1.7
@@ -133,9 +139,14 @@ def test_the_gradient_passes_a_taylor_test(case):
     assert gradient["order"] == pytest.approx(2, abs=1e-2) and gradient["residual"] < 1e-8
 
 
+@functools.cache
+def solved(number):
+    return dcp.solve(workshop(**CASES[number]), estimate=number == 1).levels[-1]
+
+
 @cases
 def test_the_figures_add_up(case):
-    level = dcp.solve(workshop(**case)).levels[-1]
+    level = solved(CASES.index(case))
     parts, balance = level["cost_parts"], level["balance"]
     assert parts["observations"] + parts["controls"] == pytest.approx(level["cost"], rel=1e-8)
     assert sum(level["flows"].values()) == pytest.approx(balance["flows"])
@@ -143,24 +154,25 @@ def test_the_figures_add_up(case):
     assert all(each["rms"] < each["uncontrolled"]["rms"] for each in level["observations"].values())
 
 
-def figures_of_all_cases():
-    def flat(value, key=""):
-        if not isinstance(value, dict | list):
-            return {key: value} if isinstance(value, int | float) else {}
-        entries = value.items() if isinstance(value, dict) else enumerate(value)
-        return {path: figure for name, entry in entries for path, figure in flat(entry, f"{key}.{name}").items()}
+def flat(value, key=""):
+    """Return the numbers in nested tables and lists, by their paths."""
+    if not isinstance(value, dict | list):
+        return {key: value} if isinstance(value, int | float) else {}
+    entries = value.items() if isinstance(value, dict) else enumerate(value)
+    return {path: figure for name, entry in entries for path, figure in flat(entry, f"{key}.{name}").items()}
 
-    levels = [dcp.solve(workshop(**case), estimate=case == CASES[1]).levels[-1] for case in CASES]
+
+def figures_of(number):
+    level = solved(number)
     keys = ("cost", "controls", "observations", "state", "flows", "estimator_parts")
-    return [flat({key: level.get(key) for key in keys}) for level in levels]
+    return flat({key: level.get(key) for key in keys})
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_equal_figures_on_any_number_of_ranks(ranks):
-    for case, serial, parallel in zip(
-        CASES, figures_of_all_cases(), on_ranks(ranks, figures_of_all_cases), strict=True
-    ):
-        assert parallel == pytest.approx(serial, rel=1e-6, abs=1e-9), case
+@cases
+def test_equal_figures_on_any_number_of_ranks(case):
+    number = CASES.index(case)
+    for ranks in (2, 3):
+        assert on_ranks(ranks, figures_of, number) == pytest.approx(figures_of(number), rel=1e-6, abs=1e-9), ranks
 
 
 def test_the_minimiser_is_scipys():
@@ -192,6 +204,7 @@ def test_two_integrals_are_held_at_once():
     assert levels[0]["cost"] == pytest.approx(levels[1]["cost"], rel=1e-9)
 
 
+@pytest.mark.quick
 def test_smoothness_gives_the_formulas_control():
     """With y = Σ aₖ cos(kπx), the mode k of the control is damped by alpha + smoothness (kπ)²."""
     problem = dcp.Problem(
@@ -233,6 +246,7 @@ def test_the_flow_through_a_slab_and_a_pipes_wall(method):
     assert pipe["flows"] == pytest.approx({"left": flow, "right": -flow, "rest": 0}, rel=1e-4, abs=1e-9)
 
 
+@pytest.mark.quick
 def test_a_corner_passes_no_flow_from_one_side_to_the_next():
     sides = {name: {"dirichlet": "x"} for name in ("left", "right", "top", "bottom")}
     control = {"kind": "distributed", "lower": 0, "upper": 0}
