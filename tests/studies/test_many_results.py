@@ -79,6 +79,10 @@ def files_in(folder):
     return {file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()}
 
 
+def control_tables(folder):
+    return {file.name: np.genfromtxt(file, delimiter=",", names=True, ndmin=1) for file in folder.rglob("control*.csv")}
+
+
 def results_stay_the_same(folder):
     for number, problem in enumerate(mixed_problems()):
         make_room(WORLD, SUPPLY)
@@ -134,10 +138,11 @@ def constants_that_share_meshes(folder):
         assert figures[1] == pytest.approx(figures[0], rel=1e-9)
         grids = [each.controls[name] for each in stored]
         assert (grids[1].n_cells, grids[1].bounds) == (grids[0].n_cells, grids[0].bounds)
-    tables = [each._fields.control_tables() for each in stored]
+    tables = [control_tables(Path(folder, name)) for name in "ab"]
+    assert len(tables[0]) == len(controls)
     for name, table in tables[0].items():
-        for key, column in table.items():
-            assert np.sort(tables[1][name][key]) == pytest.approx(np.sort(column))
+        for key in table.dtype.names:
+            assert np.sort(tables[1][name][key]) == pytest.approx(np.sort(table[key]))
 
 
 def all_on_these_ranks(folder):
