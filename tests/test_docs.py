@@ -1,4 +1,4 @@
-"""The manual's examples, run word for word.
+"""The manual's examples, run word for word, and its lists of names, keys and flags against the code's.
 
 On a page, a block whose first line is a comment with a file's name is that file, `sh` and `python` blocks are run in
 order, and a `text` block holds lines that the block before it prints.
@@ -10,8 +10,11 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer
 
 import dcp
+from dcp.cli.app import app
+from dcp.problem import schema
 from dcp.problem.catalog import titles
 from support import BIN, require_rendering, run
 
@@ -81,6 +84,69 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_python_page_names_the_whole_interface():
-    text = (ROOT / "docs/python.md").read_text()
-    assert [name for name in dcp.__all__ if name not in text] == []
+def in_code_markup(text):
+    """Return what a text has between backticks, outside its examples."""
+    prose = re.sub(r"^```.*?^```", "", text, flags=re.MULTILINE | re.DOTALL)
+    return re.findall(r"`([^`]+)`", prose)
+
+
+def undocumented(names, text):
+    """Return the Python names that begin no code markup in the text. `solve`, `dcp.solve` and `solve(problem)` do."""
+    leading = {re.match(r"(?:\w+\.)*(\w*)", code)[1] for code in in_code_markup(text)}
+    return sorted(set(names) - leading)
+
+
+def test_a_name_in_prose_or_in_an_example_is_not_documented():
+    text = "To solve, `dcp.sweep(problem, study)` or `Result`.\n```python\ndcp.check(`adapt`)\n```\n"
+    names = ["Result", "adapt", "check", "solve", "study", "sweep"]
+    assert undocumented(names, text) == ["adapt", "check", "solve", "study"]
+
+
+def test_every_public_name_is_documented():
+    assert undocumented(dcp.__all__, (ROOT / "docs/python.md").read_text()) == []
+
+
+@pytest.mark.parametrize(
+    ("heading", "table"),
+    [
+        ("mesh", schema.MeshTable),
+        ("time", schema.TimeTable),
+        ("state", schema.StateTable),
+        ("boundary.NAME", schema.BoundaryTable),
+        ("control", schema.ControlTable),
+        ("observations.NAME", schema.ObservationTable),
+        ("cost", schema.CostTable),
+        ("method", schema.MethodTable),
+        ("solver", schema.SolverTable),
+        ("adapt", schema.AdaptTable),
+        ("exact", schema.ExactTable),
+    ],
+)
+def test_the_rows_of_a_table_s_section_are_its_keys(heading, table):
+    page = (ROOT / "docs/problem-file.md").read_text()
+    section = page.split(f"\n## `[{heading}]`\n")[1].split("\n## ")[0]
+    rows = "".join(re.findall(r"^\| Key .*\n((?:\|.*\n)+)", section, re.MULTILINE))
+    first_column = " ".join(row.split("|")[1] for row in rows.splitlines())
+    assert set(in_code_markup(first_column)) == set(table.model_fields)
+
+
+def commands():
+    return typer.main.get_command(app).commands
+
+
+def test_every_command_has_a_row():
+    first_column = " ".join(re.findall(r"^\|(.*?)\|", (ROOT / "docs/commands.md").read_text(), re.MULTILINE))
+    assert set(re.findall(r"`dcp (\w+)", first_column)) == set(commands())
+
+
+def test_every_flag_is_documented():
+    code = " ".join(code for page in PAGES for code in in_code_markup(page.read_text()))
+    documented = set(re.findall(r"--[\w-]+", code))
+    missing = [
+        f"dcp {name} {flag}"
+        for name, command in commands().items()
+        for parameter in command.params
+        for flag in (*parameter.opts, *parameter.secondary_opts)
+        if flag.startswith("--") and flag not in documented and not parameter.hidden
+    ]
+    assert missing == []
