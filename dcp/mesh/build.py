@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from dolfinx import la
-from dolfinx.mesh import MeshTags
+from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
 from dcp.errors import InputError, located, warn
@@ -33,26 +33,29 @@ def communicator(problem: Problem) -> Comm:
 
 def regions_of(problem: Problem) -> Regions:
     """Return the regions that the problem itself gives: a shape's sides, and its [regions]. A file adds its groups."""
-    table = spec_of(problem).settings.mesh
-    return Regions(sides=shapes.sides(table) if table.shape else {}, defined=spec_of(problem).settings.regions)
+    settings = spec_of(problem).settings
+    sides = shapes.sides(settings.mesh) if settings.mesh.shape else {}
+    return Regions(sides=sides, defined=settings.regions)
 
 
 def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
-    """Return the problem's mesh, checked and distributed, with its regions.
+    """Return the problem's mesh, checked and distributed, with its regions. This is collective.
 
     Args:
-        to_refine: It is the first of a series of finer ones, so warn if its straight cells stand for a curve.
+        to_refine: The mesh is the first of a series of finer ones, so warn if its straight cells stand for a curve.
     """
-    comm, table = communicator(problem), spec_of(problem).settings.mesh
+    comm = communicator(problem)
+    table = spec_of(problem).settings.mesh
+    own_mesh = spec_of(problem).own_mesh
     regions = regions_of(problem)
     with located("mesh"):
-        if (own_mesh := spec_of(problem).own_mesh) is not None:
-            domain = _adopt(own_mesh, regions)
+        if own_mesh is not None:
+            domain = _domain_of_own_mesh(own_mesh, regions)
         elif table.shape is not None:
             check_memory(comm, problem, shapes.cell_type(table), shapes.cell_count(table), table.refine)
             domain = Domain(comm, shapes.shape_mesh(comm, table), None, regions)
         else:
-            arrays = _read(comm, problem)
+            arrays = _read_share(comm, problem)
             domain = Domain.from_arrays(comm, arrays, replace(regions, points=arrays.point_groups), repartition=True)
         if table.shape is None:
             check_cells(domain)
@@ -60,13 +63,21 @@ def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
             check_boundary(domain)
             if to_refine:
                 warn_if_faceted(domain)
-    given = {*domain.regions.sides, *(group.name for group in domain.regions.groups if group.name)}
-    if taken := sorted(given.intersection(regions.defined)):
+    _check_region_names(domain.regions)
+    if table.refine:
+        return refine_regularly(domain, table.refine).domain
+    return domain
+
+
+def _check_region_names(regions: Regions) -> None:
+    """Refuse an entry of [regions] that has the name of a shape's side or of a file's group."""
+    group_names = [group.name for group in regions.groups if group.name]
+    taken = sorted({*regions.sides, *group_names}.intersection(regions.defined))
+    if taken:
         raise InputError(f"regions.{taken[0]}: the mesh already has a region of this name. Choose another.")
-    return refine_regularly(domain, table.refine).domain if table.refine else domain
 
 
-def _read(comm: Comm, problem: Problem) -> MeshArrays:
+def _read_share(comm: Comm, problem: Problem) -> MeshArrays:
     """Return this rank's share of the problem's mesh file."""
     spec = spec_of(problem)
     table = spec.settings.mesh
@@ -80,9 +91,8 @@ def _read(comm: Comm, problem: Problem) -> MeshArrays:
     return arrays
 
 
-def _adopt(own_mesh: OwnMesh, regions: Regions) -> Domain:
-    """Return the user's own mesh as a `Domain`. It is not copied, so their functions and dcp's live on one mesh."""
-    mesh, cell_tags, facet_tags = own_mesh
+def _check_geometry(mesh: Mesh) -> None:
+    """Refuse a user's own mesh whose kind of cell or of geometry dcp cannot use."""
     if mesh.geometry.dim != mesh.topology.dim:
         raise InputError(
             f"its cells are {mesh.topology.dim}D, but its points have {mesh.geometry.dim} coordinates. "
@@ -92,6 +102,12 @@ def _adopt(own_mesh: OwnMesh, regions: Regions) -> Domain:
         raise InputError("its geometry must be in float64, and of degree 1 or 2.")
     if mesh.basix_cell().name in ("prism", "pyramid"):
         raise InputError(f"cells of the type {mesh.basix_cell().name} are not supported.")
+
+
+def _domain_of_own_mesh(own_mesh: OwnMesh, regions: Regions) -> Domain:
+    """Return the user's own mesh as a `Domain`. It is not copied, so their functions and dcp's live on one mesh."""
+    mesh, cell_tags, facet_tags = own_mesh
+    _check_geometry(mesh)
     plain = Domain(mesh.comm, mesh, None, regions)
     plain.connectivity(plain.dimension - 1, plain.dimension)
     shared = len(mesh.topology.interprocess_facets())
@@ -103,10 +119,13 @@ def _adopt(own_mesh: OwnMesh, regions: Regions) -> Domain:
     groups: list[Group] = []
     columns = []
     for tags, name, of_facets in ((cell_tags, "cell_tags", False), (facet_tags, "facet_tags", True)):
+        dimension = plain.dimension - 1 if of_facets else plain.dimension
         with located(name):
-            numbers, labels = _labels(plain, tags, plain.dimension - 1 if of_facets else plain.dimension)
+            numbers, labels = _labels(plain, tags, dimension)
         groups += [Group(None, int(number), of_facets, (label,)) for label, number in enumerate(numbers, 1)]
-        columns.append(labels[plain.cell_facets] if of_facets else labels)
+        if of_facets:
+            labels = labels[plain.cell_facets]
+        columns.append(labels)
     return Domain(mesh.comm, mesh, np.column_stack(columns), replace(regions, groups=tuple(groups)))
 
 

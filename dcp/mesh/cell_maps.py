@@ -10,6 +10,13 @@ from dolfinx.mesh import Mesh
 from dcp.parallel import Array
 
 _NEWTON_STEPS = 20
+"""The most steps in which `CellMaps.hold` looks for a point. One that it has not found by then counts as outside."""
+_NEWTON_RANGE = (-0.1, 1.1)
+"""Newton's iterates are kept within these reference coordinates, near the cell."""
+_STALLED_STEP = 1e-15
+"""A step below this, in reference coordinates, is round-off: the iterate has stopped moving."""
+_ROUND_OFF = 16 * np.finfo(float).eps
+"""The relative error of a mapped point, with a safe margin."""
 _LEBESGUE = 2.0
 """A bound on the sum of the absolute values of the second-order shape functions, on every kind of cell."""
 
@@ -29,9 +36,8 @@ class CellMaps:
         """Return the maps of some of a mesh's cells. The mesh may be a submesh of facets."""
         geometry = mesh.geometry
         nodes = geometry.x[:, : geometry.dim].take(geometry.dofmaps[0][cells], axis=0)
-        return cls(
-            lagrange_element(mesh.basix_cell(), geometry.cmaps[0].degree), nodes[:, 0].copy(), nodes - nodes[:, :1]
-        )
+        element = lagrange_element(mesh.basix_cell(), geometry.cmaps[0].degree)
+        return cls(element, origins=nodes[:, 0].copy(), nodes=nodes - nodes[:, :1])
 
     def __getitem__(self, cells: Array) -> "CellMaps":
         return replace(self, origins=self.origins[cells], nodes=self.nodes[cells])
@@ -44,7 +50,8 @@ class CellMaps:
     @property
     def round_off(self) -> Array:
         """For each cell, the distance below which its coordinates cannot tell points apart, with a safe margin."""
-        return 16 * np.finfo(float).eps * (np.abs(self.origins).max(axis=1) + np.abs(self.nodes).max(axis=(1, 2)))
+        magnitudes = np.abs(self.origins).max(axis=1) + np.abs(self.nodes).max(axis=(1, 2))
+        return _ROUND_OFF * magnitudes
 
     @cached_property
     def boxes(self) -> tuple[Array, Array]:
@@ -53,32 +60,42 @@ class CellMaps:
         return self.origins + lower, self.origins + upper
 
     def at(self, reference: Array) -> tuple[Array, Array]:
-        """Return the images of a reference point, measured from `origins`, and the Jacobians there.
+        """Evaluate the maps and their derivatives.
 
-        `reference` is one point for all cells, or has a row for each cell.
+        Args:
+            reference: One reference point for all cells, or a row for each cell.
+
+        Returns:
+            The images, measured from `origins`, and the Jacobians in the shape (cell, coordinate, reference axis).
         """
         table = self.element.tabulate(1, np.atleast_2d(reference))[..., 0]
         values = table.swapaxes(0, 1) @ self.nodes
         return values[:, 0], values[:, 1:].swapaxes(1, 2)
 
     def facet_normals(self, facets: Array, jacobians: Array) -> tuple[Array, Array]:
-        """Return the outward unit normal of one local facet of each cell, and the cell's height over that facet.
+        """Return the outward unit normal of one facet of each cell, and the cell's height over that facet.
 
-        `jacobians` are those that `at` gives for a point on each of the facets.
+        Args:
+            facets: For each cell, the facet's number among that cell's facets.
+            jacobians: What `at` gives for a point on each of those facets.
         """
-        reference = reference_facets(self.element.cell_type)[0][facets]
-        gradients = np.einsum("fi,fij->fj", reference, inverted(jacobians))
+        reference_normals, _ = reference_facets(self.element.cell_type)
+        gradients = np.einsum("fi,fij->fj", reference_normals[facets], inverted(jacobians))
         heights = 1 / np.linalg.norm(gradients, axis=1, keepdims=True)
         return gradients * heights, heights
 
     def spans(self, directions: Array) -> tuple[Array, Array]:
         """Return a lower and an upper bound on direction · (x − origin) over each cell, for each direction.
 
-        The directions are the rows of one matrix for all cells, or of one matrix for each cell.
+        A curved cell gets the bounds of the straight cell between its vertices, widened by how far it can bulge.
+
+        Args:
+            directions: The rows of one matrix for all cells, or of one matrix for each cell.
         """
         linear = lagrange_element(self.element.cell_type, 1)
         heights = np.ascontiguousarray((self.nodes @ directions.swapaxes(-1, -2)).swapaxes(0, 1))
-        corners, bulge = heights[: linear.dim], 0.0
+        corners = heights[: linear.dim]
+        bulge = 0.0
         if self.element.degree > 1:
             straight = np.tensordot(linear.tabulate(0, self.element.points)[0, :, :, 0], corners, 1)
             bulge = _LEBESGUE * np.abs(heights - straight).max(axis=0)
@@ -91,32 +108,39 @@ class CellMaps:
         """
         normals, levels = reference_facets(self.element.cell_type)
         held = np.zeros(len(points), dtype=bool)
-        active, reference = np.arange(len(points)), np.tile(self.centre, (len(points), 1))
-        targets, round_off = points - self.origins, self.round_off
+        active = np.arange(len(points))
+        reference = np.tile(self.centre, (len(points), 1))
+        targets = points - self.origins
+        round_off = self.round_off
         for _ in range(_NEWTON_STEPS):
             if not len(active):
                 break
             images, jacobians = self[active].at(reference)
-            inverses, misses = inverted(jacobians), targets[active] - images
-            found = np.linalg.norm(misses, axis=1) <= round_off[active] / 2
+            inverses = inverted(jacobians)
+            residuals = targets[active] - images
+            found = np.linalg.norm(residuals, axis=1) <= round_off[active] / 2
             margins = round_off[active, None] * np.linalg.norm(normals @ inverses, axis=2)
             held[active] = found & np.all(reference @ normals.T + margins < levels, axis=1)
-            following = np.clip(reference + np.einsum("cij,cj->ci", inverses, misses), -0.1, 1.1)
-            moving = ~found & (np.abs(following - reference).max(axis=1) > 1e-15)
-            active, reference = active[moving], following[moving]
+            next_reference = np.clip(reference + np.einsum("cij,cj->ci", inverses, residuals), *_NEWTON_RANGE)
+            moving = ~found & (np.abs(next_reference - reference).max(axis=1) > _STALLED_STEP)
+            active = active[moving]
+            reference = next_reference[moving]
         return held
 
 
 def reference_facets(cell: basix.CellType) -> tuple[Array, Array]:
     """Return the outward normals and the levels of the reference cell's facets: inside it, normal · x < level."""
     vertices = basix.geometry(cell)
-    normals = basix.cell.facet_outward_normals(cell) if vertices.shape[1] > 1 else np.array([[-1.0], [1.0]])
-    return normals, (vertices @ normals.T).max(axis=0)
+    is_interval = vertices.shape[1] <= 1
+    normals = np.array([[-1.0], [1.0]]) if is_interval else basix.cell.facet_outward_normals(cell)
+    levels = (vertices @ normals.T).max(axis=0)
+    return normals, levels
 
 
 def inverted(matrices: Array) -> Array:
     """Return the inverse of each matrix in a stack, and zero in place of a singular one's."""
-    regular, inverses = np.linalg.det(matrices) != 0, np.zeros(matrices.shape)
+    regular = np.linalg.det(matrices) != 0
+    inverses = np.zeros(matrices.shape)
     inverses[regular] = np.linalg.inv(matrices[regular])
     return inverses
 

@@ -11,7 +11,7 @@ from dolfinx.graph import AdjacencyList
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dcp.errors import InputError, located, suggestion, warn
-from dcp.mesh.arrays import MeshArrays
+from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.cell_maps import facet_vertices
 from dcp.mesh.distribute import distribute, global_numbers
 from dcp.mesh.regions import Regions
@@ -22,13 +22,23 @@ from dcp.problem.algebra import COORDINATES, NORMALS, Formula, Node, to_numpy
 class Domain:
     """A distributed mesh and its named regions.
 
-    A set of cells is a boolean mask over the owned and ghost cells, and a set of facets is a mask over `boundary`.
-    `labels` has a row for each owned and ghost cell, as `MeshArrays.labels` describes it. The first use of `extent`, or
-    of any facets or connectivity, is collective.
+    A set of cells is a Boolean mask over the owned and ghost cells, and a set of facets is a mask over `boundary`. The
+    first use of `extent`, or of any facets or connectivity, is collective.
+
+    Attributes:
+        labels: A row for each owned and ghost cell, as `MeshArrays.labels` describes it. None if there are no groups.
+        owned_cells: The number of cells that this rank owns. They come before its ghosts.
+        local_cells: The number of this rank's owned and ghost cells.
+        global_cells: The number of cells in the whole mesh.
+        degree: The degree of the geometry: 1, or 2 for curved cells.
+        affine: Whether the cells are straight simplices, so that each has a constant Jacobian.
     """
 
     def __init__(self, comm: Comm, mesh: Mesh, labels: Array | None, regions: Regions) -> None:
-        self.comm, self.mesh, self.labels, self.regions = comm, mesh, labels, regions
+        self.comm = comm
+        self.mesh = mesh
+        self.labels = labels
+        self.regions = regions
         self.dimension: int = mesh.topology.dim
         cells = mesh.topology.index_map(self.dimension)
         self.owned_cells: int = cells.size_local
@@ -42,19 +52,18 @@ class Domain:
     @classmethod
     def from_arrays(cls, comm: Comm, arrays: MeshArrays, regions: Regions, *, repartition: bool) -> "Domain":
         """Return the domain that all ranks' arrays make up. Cells stay on their ranks, unless `repartition` is set."""
-        return cls(comm, *distribute(comm, arrays, repartition=repartition), replace(regions, groups=arrays.groups))
+        mesh, labels = distribute(comm, arrays, repartition=repartition)
+        return cls(comm, mesh, labels, replace(regions, groups=arrays.groups))
 
     def to_arrays(self) -> MeshArrays:
         """Return this rank's share of the mesh: its owned nodes and cells, in their order."""
-        geometry, owned = self.mesh.geometry, slice(self.owned_cells)
-        return MeshArrays(
-            self.cell_type.name,
-            self.degree,
-            self.points[: geometry.index_map().size_local],
-            global_numbers(geometry.index_map())[geometry.dofmaps[0][owned]],
-            None if self.labels is None else self.labels[owned],
-            self.regions.groups,
-        )
+        geometry = self.mesh.geometry
+        node_map = geometry.index_map()
+        owned = slice(self.owned_cells)
+        points = self.points[: node_map.size_local]
+        cells = global_numbers(node_map)[geometry.dofmaps[0][owned]]
+        labels = None if self.labels is None else self.labels[owned]
+        return MeshArrays(self.cell_type.name, self.degree, points, cells, labels, self.regions.groups)
 
     @property
     def points(self) -> Array:
@@ -67,17 +76,21 @@ class Domain:
 
     @cached_property
     def midpoints(self) -> Array:
+        """The mean of each owned and ghost cell's vertices."""
         return self.corners().mean(axis=1)
 
     @cached_property
     def diameters(self) -> Array:
+        """The largest distance between two vertices of each owned and ghost cell."""
         return self.mesh.h(self.dimension, np.arange(self.local_cells, dtype=np.int32))
 
     @cached_property
     def extent(self) -> Array:
         """The lower and the upper corner of the bounding box."""
-        ends = [self.points.min(axis=0, initial=np.inf), -self.points.max(axis=0, initial=-np.inf)]
-        return minima(self.comm, np.array(ends)) * [[1], [-1]]
+        lower = self.points.min(axis=0, initial=np.inf)
+        upper = self.points.max(axis=0, initial=-np.inf)
+        lower, negated_upper = minima(self.comm, np.array([lower, -upper]))  # one reduction for both
+        return np.array([lower, -negated_upper])
 
     @property
     def size(self) -> float:
@@ -104,9 +117,12 @@ class Domain:
     @cached_property
     def neighbours(self) -> Array:
         """The cell beyond each facet of each owned cell, or -1 on the boundary."""
-        facets, beside = self.cell_facets[: self.owned_cells], self.connectivity(self.dimension - 1, self.dimension)
-        one, other = beside.array[beside.offsets[facets]], beside.array[beside.offsets[facets + 1] - 1]
-        return np.where(one == other, -1, one + other - np.arange(self.owned_cells)[:, None])
+        facets = self.cell_facets[: self.owned_cells]
+        facet_cells = self.connectivity(self.dimension - 1, self.dimension)
+        first = facet_cells.array[facet_cells.offsets[facets]]
+        last = facet_cells.array[facet_cells.offsets[facets + 1] - 1]
+        cells = np.arange(self.owned_cells)[:, None]
+        return np.where(first == last, -1, first + last - cells)  # of a facet's two cells, the other one
 
     @cached_property
     def boundary(self) -> Array:
@@ -130,6 +146,7 @@ class Domain:
 
     @property
     def boundary_midpoints(self) -> Array:
+        """The mean of the vertices of each facet of `boundary`."""
         return self.boundary_corners.mean(axis=1)
 
     @cached_property
@@ -137,16 +154,21 @@ class Domain:
         """The outward unit normals of `boundary`, with each facet taken as flat."""
         corners = self.boundary_corners
         tangents = corners[:, 1 : self.dimension] - corners[:, :1]
-        normals = np.linalg.svd(tangents)[2][:, -1] if self.dimension > 1 else np.ones((len(corners), 1))
+        normals = np.ones((len(corners), 1))
+        if self.dimension > 1:
+            normals = np.linalg.svd(tangents).Vh[:, -1]  # orthogonal to all the tangents
         outward = corners.mean(axis=1) - self.corners(self.boundary_pairs[:, 0]).mean(axis=1)
         return normals * np.sign(np.sum(normals * outward, axis=1, keepdims=True))
 
     def cells(self, names: Iterable[str]) -> Array:
-        """Return the cells in any of the regions."""
+        """Return the mask of the cells in any of the named regions. This is collective, and refuses an empty region."""
         return self._union(names, of_facets=False)
 
     def facets(self, names: Iterable[str]) -> Array:
-        """Return the boundary facets in any of the regions, and warn of a group that has inner facets too."""
+        """Return the mask of the boundary facets in any of the named regions.
+
+        This is collective. It refuses an empty region, and warns of a group that has inner facets too.
+        """
         names = list(names)
         mask = self._union(names, of_facets=True)
         for name in names:
@@ -159,15 +181,15 @@ class Domain:
         return mask
 
     def _warn_of_inner_facets(self, name: str) -> None:
-        groups = [
-            group for group in self.regions.groups_named(name, of_facets=True) if group not in self.regions.examined
-        ]
+        """Warn, once in a run, if the group of this name has facets that are not on the boundary."""
+        named = self.regions.groups_named(name, of_facets=True)
+        groups = [group for group in named if group not in self.regions.examined]
         if not groups:
             return
         assert self.labels is not None
         self.regions.examined.update(groups)
-        inner = np.isin(self.labels[: self.owned_cells, 1:], [label for group in groups for label in group.labels])
-        if anywhere(self.comm, inner & (self.neighbours >= 0)):
+        in_group = _in_groups(self.labels[: self.owned_cells, 1:], groups)
+        if anywhere(self.comm, in_group & (self.neighbours >= 0)):
             warn(
                 f'the group "{name}" has facets inside the domain, and they are left out: a boundary condition, '
                 "control or observation acts only on the boundary. Take them out of the group or, if they are meant as "
@@ -177,11 +199,13 @@ class Domain:
     def names(self, of_facets: bool) -> list[str]:
         """Return the names, or else the numbers, that may stand for cells or for facets."""
         groups = [group.name or str(group.number) for group in self.regions.groups if group.of_facets == of_facets]
-        return list(dict.fromkeys([*(self.regions.sides if of_facets else ()), *groups, *self.regions.defined]))
+        sides = self.regions.sides if of_facets else ()
+        return list(dict.fromkeys([*sides, *groups, *self.regions.defined]))
 
     def _union(self, names: Iterable[str], of_facets: bool) -> Array:
         """Return the mask of all these regions together, and refuse one that is empty on all ranks."""
-        mask = np.zeros(len(self.boundary) if of_facets else self.local_cells, dtype=bool)
+        count = len(self.boundary) if of_facets else self.local_cells
+        mask = np.zeros(count, dtype=bool)
         for name in names:
             part = self.members(name, of_facets)
             if not anywhere(self.comm, part):
@@ -203,17 +227,24 @@ class Domain:
         """Return the mask of a region that came with the mesh: a side of a shape, or a physical group."""
         if of_facets and name in self.regions.sides:
             return self.regions.sides[name](self.boundary_midpoints)
-        if groups := self.regions.groups_named(name, of_facets):
-            assert self.labels is not None
-            cells, facets = self.boundary_pairs.T
-            labels = self.labels[cells, 1 + facets] if of_facets else self.labels[:, 0]
-            return np.isin(labels, [label for group in groups for label in group.labels])
-        kind, known = "boundary" if of_facets else "region of cells", self.names(of_facets)
-        if self.regions.groups_named(name, not of_facets) or name in self.regions.sides:
-            hint = f" That is a {'region of cells' if of_facets else 'boundary'}."
+        groups = self.regions.groups_named(name, of_facets)
+        if not groups:
+            raise InputError(self._why_unknown(name, of_facets))
+        assert self.labels is not None
+        cells, facets = self.boundary_pairs.T
+        labels = self.labels[cells, 1 + facets] if of_facets else self.labels[:, 0]
+        return _in_groups(labels, groups)
+
+    def _why_unknown(self, name: str, of_facets: bool) -> str:
+        """Return the message for a name that no boundary has, or no region of cells."""
+        kind = "boundary" if of_facets else "region of cells"
+        other_kind = "region of cells" if of_facets else "boundary"
+        known = self.names(of_facets)
+        if self.regions.groups_named(name, of_facets=not of_facets) or name in self.regions.sides:
+            hint = f" That is a {other_kind}."
         else:
             hint = suggestion(name, known)
-        raise InputError(f'no {kind} named "{name}".{hint} This mesh has: {", ".join(known) or "none"}.')
+        return f'no {kind} named "{name}".{hint} This mesh has: {", ".join(known) or "none"}.'
 
     def _satisfying(self, condition: Node, of_facets: bool) -> Array:
         """Return the mask of the cells or boundary facets at whose midpoints the condition holds."""
@@ -222,16 +253,21 @@ class Domain:
         used = condition.names if isinstance(condition, Formula) else frozenset()
         if of_facets and used.intersection(NORMALS):
             variables |= dict(zip(NORMALS, self.boundary_normals.T, strict=False))
-        if missing := sorted(used.intersection(COORDINATES + NORMALS).difference(variables)):
-            raise InputError(
-                f'there is no "{missing[0]}" {"on the boundary" if of_facets else "in the cells"} of a '
-                f"{self.dimension}D mesh."
-            )
+        missing = sorted(used.intersection(COORDINATES + NORMALS).difference(variables))
+        if missing:
+            where = "on the boundary" if of_facets else "in the cells"
+            raise InputError(f'there is no "{missing[0]}" {where} of a {self.dimension}D mesh.')
         return np.broadcast_to(to_numpy(condition, variables) != 0, len(points))
 
     def _why_empty(self, name: str, of_facets: bool) -> str:
+        """Return the message for a region that has no cell, or no boundary facet, on any rank."""
         if self.regions.groups_named(name, of_facets):
             reason = ": none of its facets lies on the boundary" if of_facets else ""
             return f'the region "{name}" is empty{reason}.'
         entity = "boundary facet" if of_facets else "cell"
         return f'the region "{name}" is empty: no {entity} has its midpoint there. Check it, or use a finer mesh.'
+
+
+def _in_groups(labels: Array, groups: list[Group]) -> Array:
+    """Tell for each label whether the cells or facets that carry it are in any of the groups."""
+    return np.isin(labels, [label for group in groups for label in group.labels])

@@ -19,6 +19,7 @@ class Grid:
     cells: Array
     """One row a cell, in VTK's order."""
     cell_type: int
+    """VTK's code for the kind of cell."""
     point_data: dict[str, Array] = field(default_factory=dict)
     cell_data: dict[str, Array] = field(default_factory=dict)
 
@@ -31,4 +32,5 @@ class Grid:
         used = np.zeros(len(self.points), dtype=bool)
         used[self.cells] = True
         values = {name: array[used] for name, array in self.point_data.items()}
-        return Grid(self.points[used], (np.cumsum(used) - 1)[self.cells], self.cell_type, values, self.cell_data)
+        new_numbers = np.cumsum(used) - 1
+        return Grid(self.points[used], new_numbers[self.cells], self.cell_type, values, self.cell_data)

@@ -11,12 +11,16 @@ def point_tree(points: Array) -> tuple[list[Array], Array]:
     A level has a row for each box: its lower corner, then its upper one. The halves of box i are 2i and 2i + 1.
     """
     leaves = 1 << (len(points) - 1).bit_length()  # the next power of two
-    levels, order = [], (np.arange(leaves) % len(points))[None]  # `order` has a row of points for each box
+    levels = []
+    order = (np.arange(leaves) % len(points))[None]  # a row of points for each box
     while True:
         members = points.T[:, order]
-        lower, upper = members.min(axis=2).T, members.max(axis=2).T
+        lower = members.min(axis=2).T
+        upper = members.max(axis=2).T
         levels.append(np.hstack([lower, upper]))
-        if (half := order.shape[1] // 2) == 0:
+        half = order.shape[1] // 2
+        if half == 0:
             return levels, order[:, 0]
-        along_widest = members[(upper - lower).argmax(axis=1), np.arange(len(order))]
+        widest_axis = (upper - lower).argmax(axis=1)
+        along_widest = members[widest_axis, np.arange(len(order))]
         order = np.take_along_axis(order, np.argpartition(along_widest, half, axis=1), axis=1).reshape(-1, half)

@@ -22,11 +22,13 @@ _CONVERT = "Convert it to XDMF with HDF5 data, of which each rank reads a share.
 def read_mesh(comm: Comm, path: Path, tags: Path | None = None, *, run_geo: bool = False) -> MeshArrays:
     """Return this rank's share of the mesh in a file. All ranks get the same groups, warnings and errors.
 
-    The other arguments are those of `read_mesh_file`.
+    Args:
+        tags: A second XDMF or VTK file, with groups for the first.
+        run_geo: Allow a .geo file, which can run any command.
     """
     if comm.size == 1 or path.suffix.lower() not in SUFFIXES:
         return _read_on_root(comm, path, tags, run_geo, _CONVERT)
-    memory = available_memory(comm)[0]
+    memory, _ = available_memory(comm)
     try:
         with _held_warnings() as messages:
             contents = read_shares(comm, path, tags, memory)
@@ -36,7 +38,8 @@ def read_mesh(comm: Comm, path: Path, tags: Path | None = None, *, run_geo: bool
     else:
         for message in comm.bcast(messages):
             warn(message)
-        with blaming(path if tags is None else f"{path} with {tags}"):
+        source = path if tags is None else f"{path} with {tags}"
+        with blaming(source):
             arrays = assemble_shares(comm, contents)
         del contents
         check_shares(comm, arrays)
@@ -52,7 +55,11 @@ def _held_warnings() -> Iterator[list[str]]:
 
 
 def _read_on_root(comm: Comm, path: Path, tags: Path | None, run_geo: bool, advice: str) -> MeshArrays:
-    """Read the whole mesh on rank 0, and give the others an empty share. `advice` is for a mesh that is too large."""
+    """Read the whole mesh on rank 0, and give the others an empty share.
+
+    Args:
+        advice: What the refusal of a mesh that is too large for rank 0 tells the user to do.
+    """
     room = None
     if comm.size > 1:
         size, limit = left_for_root(comm)
@@ -71,10 +78,13 @@ def _read_on_root(comm: Comm, path: Path, tags: Path | None, run_geo: bool, advi
     with collectively(comm):
         if failure is not None:
             raise failure
-    empty_share = comm.bcast(None if arrays is None else _without_rows(arrays))
-    return empty_share if arrays is None else arrays
+    if arrays is None:
+        return comm.bcast(None)
+    comm.bcast(_without_rows(arrays))
+    return arrays
 
 
 def _without_rows(arrays: MeshArrays) -> MeshArrays:
+    """Return an empty share of a mesh: its kind of cell and its groups, but no points and no cells."""
     labels = None if arrays.labels is None else arrays.labels[:0]
     return replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0], labels=labels)

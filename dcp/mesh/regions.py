@@ -29,15 +29,17 @@ class Regions:
 
     def definition(self, name: str) -> Definition | None:
         """Return the name's entry in the problem's [regions], or None."""
-        return next((value for key, value in self.defined.items() if _same(key, name)), None)
+        return next((value for key, value in self.defined.items() if _same_name(key, name)), None)
 
     def groups_named(self, name: str, of_facets: bool) -> list[Group]:
         """Return the groups of facets, or of cells, that have this name, or else those that have it as their number."""
         groups = [group for group in self.groups if group.of_facets == of_facets]
-        named = [group for group in groups if group.name and _same(group.name, name)]
-        return named or [group for group in groups if str(group.number) == name]
+        named = [group for group in groups if group.name and _same_name(group.name, name)]
+        if named:
+            return named
+        return [group for group in groups if str(group.number) == name]
 
 
-def _same(a: str, b: str) -> bool:
+def _same_name(a: str, b: str) -> bool:
     """Compare names whose accents may be composed differently."""
     return unicodedata.normalize("NFC", a) == unicodedata.normalize("NFC", b)

@@ -30,38 +30,52 @@ _SLABS_UP_TO = 8
 """The most ranks for which a shape is cut into slabs. With more, they have too much surface, and a partitioner pays."""
 _LEAST_LAYERS = 4
 """The fewest layers of cells for each rank. With fewer, whole layers would leave the ranks too uneven."""
+_ON_SIDE = 1e-13
+"""A midpoint lies on a side if it is this near, relative to the size of its coordinates. This allows for round-off."""
 
 
 def cell_type(table: MeshTable) -> str:
+    """Return Basix's name for the cells of a built-in shape."""
     return ("interval", "triangle", "tetrahedron")[table.dimension - 1]
 
 
 def cell_count(table: MeshTable) -> int:
     """Return the number of cells, before any refinement."""
     boxes = math.prod(_grid(table))
-    return (boxes * 3 // 4 if table.shape == "lshape" else boxes) * len(_pattern(table))
+    if table.shape == "lshape":
+        boxes = boxes * 3 // 4
+    return boxes * len(_pattern(table))
 
 
 def is_layered(comm: Comm, table: MeshTable) -> bool:
     """Tell whether each rank gets whole layers of the grid. Then cells are numbered box by box on any ranks."""
     regular = table.shape in ("rectangle", "parallelogram", "box") and table.diagonal != "crossed"
-    regular = regular and can_keep_numbering()
-    return regular and comm.size <= _SLABS_UP_TO and _grid(table)[-1] >= _LEAST_LAYERS * comm.size
+    if not regular or not can_keep_numbering():
+        return False
+    layers = _grid(table)[-1]
+    return comm.size <= _SLABS_UP_TO and layers >= _LEAST_LAYERS * comm.size
 
 
 def nearby_cells(fine: MeshTable, coarse: MeshTable, cells: Array) -> Array:
-    """Return for each of a layered shape's cells one of the coarser grid, in the box that holds it.
+    """Return for some cells of a layered shape the global number of a cell in the coarser grid's box that holds each.
 
-    Both are global numbers. The coarse cell has the same place in its box's pattern, so it need not hold the fine one.
+    The coarse cell has the same place in its box's pattern as the fine one, so it need not hold the fine one.
+
+    Args:
+        fine: A shape for which `is_layered` holds.
+        coarse: The same shape with fewer boxes.
+        cells: Global numbers of cells of `fine`.
     """
-    boxes, simplices = np.divmod(cells, len(_pattern(fine)))
-    steps = zip(np.unravel_index(boxes, _grid(fine), order="F"), _grid(fine), _grid(coarse), strict=True)
-    boxes = np.ravel_multi_index([step * few // many for step, many, few in steps], _grid(coarse), order="F")
-    return boxes * len(_pattern(fine)) + simplices
+    cells_per_box = len(_pattern(fine))
+    boxes, simplices = np.divmod(cells, cells_per_box)
+    steps = np.unravel_index(boxes, _grid(fine), order="F")
+    coarse_steps = [step * few // many for step, many, few in zip(steps, _grid(fine), _grid(coarse), strict=True)]
+    boxes = np.ravel_multi_index(coarse_steps, _grid(coarse), order="F")
+    return boxes * cells_per_box + simplices
 
 
 def boxes_at(table: MeshTable, points: Array) -> Array:
-    """Return the number of the grid's box that holds each point. They must not lie on its lines."""
+    """Return the number of the grid's box that holds each point. The points must not lie on the grid's lines."""
     lower, upper = map(np.array, table.corners)
     steps = (points @ np.linalg.inv(_shear(table)).T - lower) / (upper - lower) * _grid(table)
     return np.ravel_multi_index(tuple(steps.astype(np.int64).T), _grid(table), order="F")
@@ -76,7 +90,8 @@ def shape_mesh(comm: Comm, table: MeshTable) -> Mesh:
     centres = math.prod(_grid(table)) if table.diagonal == "crossed" else 0
     points = _points(table, share(comm, corners + centres))
     arrays = MeshArrays(cell_type(table), 1, points, _cells(table, boxes))
-    return distribute(comm, arrays, repartition=comm.size > _SLABS_UP_TO)[0]
+    mesh, _ = distribute(comm, arrays, repartition=comm.size > _SLABS_UP_TO)
+    return mesh
 
 
 def _layered_mesh(comm: Comm, table: MeshTable) -> Mesh:
@@ -85,41 +100,61 @@ def _layered_mesh(comm: Comm, table: MeshTable) -> Mesh:
     The owner of every vertex and cell then follows from its number, so no partitioner is needed.
     """
     *across, layers = _grid(table)
-    boxes, nodes = math.prod(across), math.prod(n + 1 for n in across)
-    cells_per_layer, mine = boxes * len(_pattern(table)), share(comm, layers)
-    # A rank owns the vertices at the bottom of its layers, and the last rank also those at the top.
-    first, last = mine.start * nodes, (mine.stop + (mine.stop == layers)) * nodes
-    cells, ghost_numbers = [_cells(table, range(mine.start * boxes, mine.stop * boxes))], [np.empty(0, dtype=np.int64)]
+    boxes_per_layer = math.prod(across)
+    vertices_per_layer = math.prod(n + 1 for n in across)
+    cells_per_layer = boxes_per_layer * len(_pattern(table))
+    owned_layers = share(comm, layers)
+
+    def cells_of_layers(start: int, stop: int) -> Array:
+        return _cells(table, range(start * boxes_per_layer, stop * boxes_per_layer))
+
+    def index_map(owned_count: int, ghosts: Array, per_layer: int) -> IndexMap:
+        first_layers = [layers * rank // comm.size for rank in range(comm.size)]
+        owners = np.searchsorted(first_layers, ghosts // per_layer, side="right") - 1
+        return IndexMap(comm, owned_count, ghosts, owners.astype(np.int32), 1)
+
     # The ghost cells are those of the layers below and above that have a facet on the interface.
-    for layer, interface in ((mine.start - 1, mine.start), (mine.stop, mine.stop)):
+    cell_parts = [cells_of_layers(owned_layers.start, owned_layers.stop)]
+    ghost_cells = [np.empty(0, dtype=np.int64)]
+    below = (owned_layers.start - 1, owned_layers.start)
+    above = (owned_layers.stop, owned_layers.stop)
+    for layer, interface in (below, above):
         if 0 <= layer < layers:
-            beside = _cells(table, range(layer * boxes, (layer + 1) * boxes))
-            touching = np.flatnonzero(np.sum(beside // nodes == interface, axis=1) == table.dimension)
-            cells.append(beside[touching])
-            ghost_numbers.append(layer * cells_per_layer + touching)
-    vertices = np.concatenate(cells)  # these global numbers become local ones, with the ghosts last
-    foreign = (vertices < first) | (vertices >= last)
-    ghosts, places = np.unique(vertices[foreign], return_inverse=True)
-    vertices -= first
-    vertices[foreign] = last - first + places
+            beside = cells_of_layers(layer, layer + 1)
+            vertices_on_interface = np.sum(beside // vertices_per_layer == interface, axis=1)
+            touching = np.flatnonzero(vertices_on_interface == table.dimension)
+            cell_parts.append(beside[touching])
+            ghost_cells.append(layer * cells_per_layer + touching)
 
-    def index_map(owned: int, numbers: Array, per_layer: int) -> IndexMap:
-        starts = [layers * rank // comm.size for rank in range(comm.size)]
-        owners = np.searchsorted(starts, numbers // per_layer, side="right") - 1
-        return IndexMap(comm, owned, numbers, owners.astype(np.int32), 1)
+    # A rank owns the vertices at the bottom of its layers, and the last rank also those at the top.
+    first_vertex = owned_layers.start * vertices_per_layer
+    end_vertex = owned_layers.stop * vertices_per_layer
+    if owned_layers.stop == layers:
+        end_vertex += vertices_per_layer
+    owned_vertices = end_vertex - first_vertex
 
-    points = np.vstack([_points(table, range(first, last)), _points(table, ghosts)])
-    cell_map = index_map(len(cells[0]), np.concatenate(ghost_numbers), cells_per_layer)
-    return from_local_cells(cell_type(table), points, vertices, index_map(last - first, ghosts, nodes), cell_map)
+    # The global numbers of the cells' vertices become local ones, with the ghosts last.
+    cells = np.concatenate(cell_parts)
+    is_ghost = (cells < first_vertex) | (cells >= end_vertex)
+    ghost_vertices, ghost_indices = np.unique(cells[is_ghost], return_inverse=True)
+    cells -= first_vertex
+    cells[is_ghost] = owned_vertices + ghost_indices
+
+    points = np.vstack([_points(table, range(first_vertex, end_vertex)), _points(table, ghost_vertices)])
+    cell_map = index_map(len(cell_parts[0]), np.concatenate(ghost_cells), cells_per_layer)
+    vertex_map = index_map(owned_vertices, ghost_vertices, vertices_per_layer)
+    return from_local_cells(cell_type(table), points, cells, vertex_map, cell_map)
 
 
 def _cells(table: MeshTable, numbers: range) -> Array:
-    """Return the simplices of these boxes of the grid."""
-    grid, boxes = _grid(table), np.arange(numbers.start, numbers.stop)
+    """Return the simplices of these boxes of the grid, each as a row of global numbers of vertices."""
+    grid = _grid(table)
+    boxes = np.arange(numbers.start, numbers.stop)
     nodes = tuple(n + 1 for n in grid)
     if table.shape == "lshape":  # the rows below y = 0 are half as long
-        half, short = grid[0] // 2, grid[0] * grid[1] // 4
-        boxes = np.where(boxes < short, boxes // half * grid[0] + boxes % half, boxes + short)
+        half_row = grid[0] // 2
+        quarter = grid[0] * grid[1] // 4
+        boxes = np.where(boxes < quarter, boxes // half_row * grid[0] + boxes % half_row, boxes + quarter)
     origins = np.ravel_multi_index(np.unravel_index(boxes, grid, order="F"), nodes, order="F")
     unit = np.unravel_index(np.arange(2**table.dimension), (2,) * table.dimension, order="F")
     corners = origins[:, None] + np.ravel_multi_index(unit, nodes, order="F")
@@ -150,28 +185,36 @@ def sides(table: MeshTable) -> dict[str, Predicate]:
     unshear = np.linalg.inv(_shear(table))
 
     def side(axis: int, position: float) -> Predicate:
-        tolerance = 1e-13 * np.abs(unshear[axis]).sum() * max(abs(lower[axis]), abs(upper[axis]))
+        tolerance = _ON_SIDE * np.abs(unshear[axis]).sum() * max(abs(lower[axis]), abs(upper[axis]))
         return lambda points: np.abs(points @ unshear[axis] - position) <= tolerance
 
-    found = {
-        name: side(axis, end[axis])
-        for axis in range(table.dimension)
-        for name, end in zip(_SIDES[axis], (lower, upper), strict=True)
-    }
+    def on_notch(points: Array) -> Array:
+        vertical = side(axis=0, position=0)(points) & ~side(axis=1, position=1)(points)
+        return vertical | side(axis=1, position=0)(points)
+
+    found = {}
+    for axis in range(table.dimension):
+        lower_name, upper_name = _SIDES[axis]
+        found[lower_name] = side(axis, lower[axis])
+        found[upper_name] = side(axis, upper[axis])
     if table.shape == "lshape":
-        found["notch"] = lambda points: (side(0, 0)(points) & ~side(1, 1)(points)) | side(1, 0)(points)
+        found["notch"] = on_notch
     return found
 
 
 def _grid(table: MeshTable) -> tuple[int, ...]:
     """Return the number of boxes along each axis. An L-shape's grid includes the quarter that is left out."""
     counts = table.n * (table.dimension // len(table.n))
-    return tuple(2 * n for n in counts) if table.shape == "lshape" else counts
+    if table.shape == "lshape":
+        return tuple(2 * n for n in counts)
+    return counts
 
 
 def _pattern(table: MeshTable) -> list[list[int]]:
     """Return the simplices of one box, as lists of its corners."""
-    return _SIMPLICES[table.diagonal if table.dimension == 2 else str(table.shape)]
+    if table.dimension == 2:
+        return _SIMPLICES[table.diagonal]
+    return _SIMPLICES[str(table.shape)]
 
 
 def _shear(table: MeshTable) -> Array:

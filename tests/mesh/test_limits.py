@@ -81,9 +81,9 @@ def test_a_control_on_a_region_counts_with_that_region(machine):
 def test_ranks_share_a_jobs_limit_and_each_has_its_own_ulimit():
     machine, job = Limit(64 * GB, "machine", "machine", ""), Limit(6 * GB, "job", "job", "")
     own = [Limit(2 * GB, f"process {i}", "ulimit", "") for i in range(2)]
-    assert limits._together([("a", [machine, job]), ("a", [machine, job])]) == (6 * GB, job)
-    assert limits._together([("a", [machine, job]), ("b", [machine, job])]) == (12 * GB, job)
-    assert limits._together([("a", [machine, job, limit]) for limit in own]) == (4 * GB, own[0])
+    assert limits.pooled_memory([("a", [machine, job]), ("a", [machine, job])]) == (6 * GB, job)
+    assert limits.pooled_memory([("a", [machine, job]), ("b", [machine, job])]) == (12 * GB, job)
+    assert limits.pooled_memory([("a", [machine, job, limit]) for limit in own]) == (4 * GB, own[0])
 
 
 @pytest.mark.parametrize(

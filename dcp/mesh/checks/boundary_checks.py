@@ -25,6 +25,15 @@ _INSET = 0.1
 """How far the probes near a facet's corners are moved towards its middle."""
 _UNEVEN = np.sqrt([2.0, 3.0, 5.0, 7.0])
 """Weights of a facet's corners. They put its "middle" where no regular mesh has a side: no cell would hold it there."""
+_DEEPEST = 0.9
+"""An inner probe goes at most this share of the way to its cell's middle, however much the facet sags."""
+_ROUND_OFF_MARGIN = 4
+"""An outer probe is moved out by so many times its cell's round-off, besides the gap."""
+_LEAN = 3
+"""A corner's probe moves so many times as far along the facet as out of it.
+
+Leaning over the facet keeps the probe out of the cells around a re-entrant corner.
+"""
 _HELD_DEEPLY = 2
 """What `_coverage` gives for a probe that lies too deep in another cell for a curved boundary to explain it."""
 
@@ -50,13 +59,15 @@ def check_boundary(domain: Domain) -> None:
     inward = np.concatenate([0 * probes.outside, 0 * probes.corners, probes.inward], axis=1)
     ends = np.cumsum([probes.outside.shape[1], probes.corners.shape[1]])
     outside, corners, inside = np.split(_coverage(domain, points, inward, sags), ends, axis=1)
-    if where := lowest_place(domain.comm, probes.inside[inside == _HELD_DEEPLY], domain.extent):
+    where = lowest_place(domain.comm, probes.inside[inside == _HELD_DEEPLY], domain.extent)
+    if where:
         raise InputError(
             f"its cells overlap at {where}: one part is laid over another. In Gmsh, cut and join the parts with "
             "BooleanFragments, and mesh them again."
         )
     walls = outside.any(axis=1) | corners.all(axis=1) | inside.any(axis=1)
-    if where := lowest_place(domain.comm, domain.boundary_midpoints[walls], domain.extent):
+    where = lowest_place(domain.comm, domain.boundary_midpoints[walls], domain.extent)
+    if where:
         warn(
             f"the mesh has a wall inside it at {where}, where cells meet but are not joined: parts were meshed apart, "
             "or there are hanging nodes. Both sides count as boundary. Unless you mean a slit, join the parts with "
@@ -80,72 +91,100 @@ def _node_sags(domain: Domain) -> Array:
     Two meshes of one curved surface cut into each other by this much, though the parts do not overlap. It is estimated
     from the turn of the normal between neighbouring facets, and is zero on a flat boundary and in the interior.
     """
-    index_map, nodes, corners = domain.mesh.geometry.index_map(), _boundary_nodes(domain), domain.boundary_corners
+    index_map = domain.mesh.geometry.index_map()
+    nodes = _boundary_nodes(domain)
+    corners = domain.boundary_corners
     middles = basix.geometry(domain.cell_type)[_boundary_vertices(domain)].mean(axis=1)
     cells, facets = domain.boundary_pairs.T
     maps = CellMaps.of(domain.mesh, cells)
-    normals, _ = maps.facet_normals(facets, maps.at(middles)[1])
+    _, jacobians = maps.at(middles)
+    normals, _ = maps.facet_normals(facets, jacobians)
     # The mean normal at each corner, with cosines to the facet's own as weights: a right angle is an edge, no curve.
     means = np.zeros(corners.shape)
     for i, j in np.ndindex(domain.dimension, domain.dimension):
-        means[..., i] += shared_sums(index_map, nodes, normals[:, [i]] * normals[:, [j]])[nodes] * normals[:, [j]]
+        products = shared_sums(index_map, nodes, normals[:, [i]] * normals[:, [j]])
+        means[..., i] += products[nodes] * normals[:, [j]]
     turns = means / np.sum(means * normals[:, None], axis=2, keepdims=True) - normals[:, None]
-    sags = np.abs(np.sum(turns * (corners - corners.mean(axis=1, keepdims=True)), axis=2)).max(axis=1, keepdims=True)
+    from_middle = corners - corners.mean(axis=1, keepdims=True)
+    sags = np.abs(np.sum(turns * from_middle, axis=2)).max(axis=1, keepdims=True)
     return np.sqrt(shared_sums(index_map, nodes, sags**2))
 
 
 def _probes(domain: Domain, sags: Array) -> Probes:
-    """Return the probes of the owned boundary facets. The inner ones lie deeper than the facet sags, if they can."""
+    """Return the probes of the owned boundary facets. The inner ones lie deeper than the facet sags, if they can.
+
+    Args:
+        sags: For each node of the geometry, what `_node_sags` gives.
+    """
     cells, facets = domain.boundary_pairs.T
     maps = CellMaps.of(domain.mesh, cells)
     vertices = basix.geometry(domain.cell_type)[_boundary_vertices(domain)].swapaxes(0, 1)
     middle = np.average(vertices, axis=0, weights=_UNEVEN[: len(vertices)])
-    sag, round_off = sags[_boundary_nodes(domain)].max(axis=1, keepdims=True), maps.round_off[:, None]
-    outside, corners, inside, inward = [], [], [], []
-    for site in [*(vertices + _INSET * (middle - vertices)), middle]:
+    near_corners = vertices + _INSET * (middle - vertices)
+    facet_sags = sags[_boundary_nodes(domain)].max(axis=1, keepdims=True)
+    margin = _ROUND_OFF_MARGIN * maps.round_off[:, None]
+
+    outside = []
+    inside = []
+    inward = []
+    for site in [*near_corners, middle]:
         image, jacobians = maps.at(site)
         normals, heights = maps.facet_normals(facets, jacobians)
-        outside.append(maps.origins + (image + (_GAP * heights + 4 * round_off) * normals))
-        depth_of_centre = np.abs(np.einsum("fi,fij,fj->f", normals, jacobians, maps.centre - site))[:, None]
-        share = np.clip(sag / depth_of_centre, _DEPTH, 0.9)
-        inside.append(maps.origins + maps.at(site + share * (maps.centre - site))[0])
+        gap = _GAP * heights + margin
+        outside.append(maps.origins + (image + gap * normals))
+        to_centre = maps.centre - site
+        depth_of_centre = np.abs(np.einsum("fi,fij,fj->f", normals, jacobians, to_centre))[:, None]
+        share = np.clip(facet_sags / depth_of_centre, _DEPTH, _DEEPEST)
+        inner_image, _ = maps.at(site + share * to_centre)
+        inside.append(maps.origins + inner_image)
         inward.append(-normals)
+
+    corners = []
     for vertex in vertices:
         image, jacobians = maps.at(vertex)
         normals, heights = maps.facet_normals(facets, jacobians)
+        gap = _GAP * heights + margin
         along = np.einsum("fij,fj->fi", jacobians, middle - vertex)
         along /= np.linalg.norm(along, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
-        # Leaning over the facet keeps the probe out of the cells around a re-entrant corner.
-        corners.append(maps.origins + (image + (_GAP * heights + 4 * round_off) * (normals + 3 * along)))
+        corners.append(maps.origins + (image + gap * (normals + _LEAN * along)))
     return Probes(*(np.stack(points, axis=1) for points in (outside, corners, inside, inward)))
 
 
 def _coverage(domain: Domain, points: Array, directions: Array, sags: Array) -> Array:
     """Return for each probe 0 if no other cell holds it, 1 if one does, and 2 if one holds it by more than its sag.
 
-    That depth is measured along the probe's entry in `directions`. Each probe is sent to the ranks whose cells'
-    bounding box contains it, and they answer for their own cells.
+    Each probe is sent to the ranks whose cells' bounding box contains it, and they answer for their own cells.
+
+    Args:
+        points: The probes, in the shape (boundary facet, probe, coordinate).
+        directions: In the same shape, the direction along which each probe's depth in a cell is measured.
+        sags: For each node of the geometry, what `_node_sags` gives.
     """
-    comm, owned, shape = domain.comm, slice(domain.owned_cells), points.shape[:2]
-    points, directions = points.reshape(-1, domain.dimension), directions.reshape(-1, domain.dimension)
-    own_cells, maps = np.repeat(domain.boundary_pairs[:, 0], shape[1]), CellMaps.of(domain.mesh, owned)
+    comm = domain.comm
+    facet_count, probes_per_facet, _ = points.shape
+    points = points.reshape(-1, domain.dimension)
+    directions = directions.reshape(-1, domain.dimension)
+    home_cells = np.repeat(domain.boundary_pairs[:, 0], probes_per_facet)
+    maps = CellMaps.of(domain.mesh, slice(domain.owned_cells))
+
     lower, upper = maps.boxes
     boxes = comm.allgather((lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)))
     sent = [np.flatnonzero(np.all((low <= points) & (points <= high), axis=1)) for low, high in boxes]
-    received = comm.alltoall(
-        [
-            (points[rows], directions[rows], np.where(to == comm.rank, own_cells[rows], -1))
-            for to, rows in enumerate(sent)
-        ]
-    )
 
-    visitors, headings, skipped = map(np.concatenate, zip(*received, strict=True))
-    cells, held = cells_holding(maps, visitors, skipped)
-    steps = sags[domain.mesh.geometry.dofmaps[0][cells]].max(axis=1, keepdims=True) * headings[held]
-    answers = np.zeros(len(visitors), dtype=np.int8)
-    np.maximum.at(answers, held, 1 + maps[cells].hold(visitors[held] + steps))
+    def message(rank: int, rows: Array) -> tuple[Array, Array, Array]:
+        skipped_cells = np.where(rank == comm.rank, home_cells[rows], -1)
+        return points[rows], directions[rows], skipped_cells
 
-    replies = comm.alltoall(np.split(answers, np.cumsum([len(share[0]) for share in received[:-1]], dtype=int)))
+    received = comm.alltoall([message(rank, rows) for rank, rows in enumerate(sent)])
+    probes, probe_directions, skipped = map(np.concatenate, zip(*received, strict=True))
+    cells, held = cells_holding(maps, probes, skipped)
+    cell_sags = sags[domain.mesh.geometry.dofmaps[0][cells]].max(axis=1, keepdims=True)
+    held_deeply = maps[cells].hold(probes[held] + cell_sags * probe_directions[held])
+    answers = np.zeros(len(probes), dtype=np.int8)
+    np.maximum.at(answers, held, np.where(held_deeply, _HELD_DEEPLY, 1))
+
+    counts = [len(rank_probes) for rank_probes, _, _ in received]
+    replies = comm.alltoall(np.split(answers, np.cumsum(counts[:-1], dtype=int)))
     coverage = np.zeros(len(points), dtype=np.int8)
     np.maximum.at(coverage, np.concatenate(sent), np.concatenate(replies))
-    return coverage.reshape(shape)
+    return coverage.reshape(facet_count, probes_per_facet)

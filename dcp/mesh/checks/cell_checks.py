@@ -16,6 +16,10 @@ from dcp.mesh.places import lowest_place
 from dcp.mesh.shared_sums import shared_sums
 from dcp.parallel import ALONE, Array, Comm, fetch_rows, largest, maxima, minima, total
 
+_LEAST_VOLUME = 1e-12
+"""A cell counts as flat where its Jacobian's determinant is below this times diameter^dimension."""
+_LEAST_ULPS = 4
+"""A cell counts as degenerate if its diameter is within so many rounding units of the mesh's largest coordinate."""
 _CROWDED = (
     "more than two cells share the facet at {}, so cells overlap there. Remove the surplus cells. In Gmsh, cut parts "
     "that overlap with BooleanFragments, and leave the holes out of the surface or volume around them."
@@ -24,19 +28,28 @@ _HANGING = (
     "the node at {} is in the middle of one cell's side, and in another place of a second cell. Curved cells cannot "
     "have hanging nodes: refine without them, or join the parts with BooleanFragments in Gmsh."
 )
+_TANGLED = (
+    "the two cells at the facet at {} lie on the same side of it, so they overlap: the mesh is tangled, "
+    "or one part is laid over another. Move the nodes back, or cut the parts with BooleanFragments in Gmsh."
+)
+
+
+def _refuse_at(place: str | None, message: str) -> None:
+    """Raise InputError with the place of a fault put into `message`. No place means that there is no fault."""
+    if place:
+        raise InputError(message.format(place))
 
 
 def check_arrays(arrays: MeshArrays) -> None:
     """Refuse the faults that DOLFINx would crash or hang on. `arrays` is a whole mesh, and this is not collective."""
     extent = np.array([arrays.points.min(axis=0), arrays.points.max(axis=0)])
-    if where := lowest_place(ALONE, _crowded_facets(arrays), extent):
-        raise InputError(_CROWDED.format(where))
-    if arrays.degree > 1 and (where := lowest_place(ALONE, _ambiguous_nodes(arrays), extent)):
-        raise InputError(_HANGING.format(where))
+    _refuse_at(lowest_place(ALONE, _crowded_facets(arrays), extent), _CROWDED)
+    if arrays.degree > 1:
+        _refuse_at(lowest_place(ALONE, _ambiguous_nodes(arrays), extent), _HANGING)
 
 
 def check_shares(comm: Comm, arrays: MeshArrays) -> None:
-    """Refuse the same faults in a mesh of which `arrays` is this rank's share. This is collective."""
+    """Refuse the faults that DOLFINx would crash or hang on. `arrays` is this rank's share, and this is collective."""
     lower = minima(comm, arrays.points.min(axis=0, initial=np.inf))
     upper = maxima(comm, arrays.points.max(axis=0, initial=-np.inf))
     extent = np.array([lower, upper])
@@ -45,17 +58,17 @@ def check_shares(comm: Comm, arrays: MeshArrays) -> None:
     delivery, entities = meet(comm, facets)
     crowded = delivery.reply(np.bincount(entities)[entities] > 2)
     midpoints = fetch_rows(comm, arrays.points, facets[crowded]).mean(axis=1)
-    if where := lowest_place(comm, midpoints, extent):
-        raise InputError(_CROWDED.format(where))
+    _refuse_at(lowest_place(comm, midpoints, extent), _CROWDED)
     if arrays.degree == 1:
         return
 
     nodes = arrays.cells.reshape(-1, 1)
     delivery, entities = meet(comm, nodes)
-    roles = delivery.send(_roles(arrays, int(total(comm, len(arrays.points)))).ravel())
-    ambiguous = delivery.reply(_differ(entities, roles, len(entities)))
-    if where := lowest_place(comm, fetch_rows(comm, arrays.points, nodes[ambiguous, 0]), extent):
-        raise InputError(_HANGING.format(where))
+    point_count = int(total(comm, len(arrays.points)))
+    roles = delivery.send(_roles(arrays, point_count).ravel())
+    ambiguous = delivery.reply(_conflicting_uses(entities, roles, len(entities)))
+    points = fetch_rows(comm, arrays.points, nodes[ambiguous, 0])
+    _refuse_at(lowest_place(comm, points, extent), _HANGING)
 
 
 def _facets(arrays: MeshArrays) -> Array:
@@ -76,7 +89,8 @@ def _crowded_facets(arrays: MeshArrays) -> Array:
 def _ambiguous_nodes(arrays: MeshArrays) -> Array:
     """Return the nodes of second-order cells that stand for different vertices, edges or faces in different cells."""
     count = len(arrays.points)
-    return arrays.points[arrays.cells[_differ(arrays.cells, _roles(arrays, count), count)]]
+    ambiguous = _conflicting_uses(arrays.cells, _roles(arrays, count), count)
+    return arrays.points[arrays.cells[ambiguous]]
 
 
 def _roles(arrays: MeshArrays, point_count: int) -> Array:
@@ -86,8 +100,13 @@ def _roles(arrays: MeshArrays, point_count: int) -> Array:
     return np.column_stack([end.min(axis=1) * point_count + end.max(axis=1) for end in ends])
 
 
-def _differ(nodes: Array, roles: Array, count: int) -> Array:
-    """Flag some use of each node that has several roles. The nodes' numbers are below `count`."""
+def _conflicting_uses(nodes: Array, roles: Array, count: int) -> Array:
+    """Flag some use of each node that has several roles.
+
+    Args:
+        nodes: A node's number for each use of it. The numbers are below `count`.
+        roles: In the same shape, what the node stands for in that use, as `_roles` numbers it.
+    """
     one_role = np.empty(count, dtype=np.int64)
     one_role[nodes] = roles
     return one_role[nodes] != roles
@@ -96,28 +115,30 @@ def _differ(nodes: Array, roles: Array, count: int) -> Array:
 def check_cells(domain: Domain) -> None:
     """Refuse degenerate cells, three cells on one facet, and two cells on the same side of their facet."""
     sides = _orientations(domain)[:, None] * _facet_orientations(domain)
-    if where := _facet_place(domain, _facet_sums(domain, np.ones_like(sides)) > 2):
-        raise InputError(_CROWDED.format(where))
-    if where := _facet_place(domain, np.abs(_facet_sums(domain, sides)) > 1):
-        raise InputError(
-            f"the two cells at the facet at {where} lie on the same side of it, so they overlap: the mesh is tangled, "
-            "or one part is laid over another. Move the nodes back, or cut the parts with BooleanFragments in Gmsh."
-        )
+    crowded = _facet_sums(domain, np.ones_like(sides)) > 2
+    _refuse_at(_facet_place(domain, crowded), _CROWDED)
+    on_same_side = np.abs(_facet_sums(domain, sides)) > 1
+    _refuse_at(_facet_place(domain, on_same_side), _TANGLED)
 
 
 def _orientations(domain: Domain) -> Array:
     """Return the sign of each owned cell's Jacobian. Refuse cells in which it vanishes or changes its sign."""
     owned = slice(domain.owned_cells)
-    maps, diameters = CellMaps.of(domain.mesh, owned), domain.diameters[owned]
-    points = maps.element.points[: 1 if domain.affine else None]
+    maps = CellMaps.of(domain.mesh, owned)
+    diameters = domain.diameters[owned]
+    points = maps.element.points
+    if domain.affine:  # the Jacobian is constant
+        points = points[:1]
     volumes = np.column_stack([np.linalg.det(maps.at(point)[1]) for point in points])
-    least = 1e-12 * diameters[:, None] ** domain.dimension
+    least = _LEAST_VOLUME * diameters[:, None] ** domain.dimension
     sound = np.all(volumes > least, axis=1) | np.all(volumes < -least, axis=1)
-    sound &= diameters > 4 * math.ulp(largest(domain.comm, np.abs(domain.points)))
-    if where := lowest_place(domain.comm, domain.midpoints[owned][~sound], domain.extent):
+    sound &= diameters > _LEAST_ULPS * math.ulp(largest(domain.comm, np.abs(domain.points)))
+    where = lowest_place(domain.comm, domain.midpoints[owned][~sound], domain.extent)
+    if where:
         count = domain.comm.allreduce(int(np.sum(~sound)))
+        verb = "is" if count == 1 else "are"
         raise InputError(
-            f"{count} of its cells {'is' if count == 1 else 'are'} degenerate (flat or folded over), "
+            f"{count} of its cells {verb} degenerate (flat or folded over), "
             f"one of them at {where}. Mend the mesh there."
         )
     return np.sign(volumes[:, 0])
@@ -128,18 +149,22 @@ def _facet_orientations(domain: Domain) -> Array:
 
     A facet's own normal follows from the global numbers of its vertices, so it is the same from either side.
     """
-    dimension, cell = domain.dimension, domain.cell_type
+    dimension = domain.dimension
+    cell = domain.cell_type
     rings = facet_vertices(cell)
     if rings.shape[1] == 4:
         rings = rings[:, [0, 1, 3, 2]]  # Basix does not number a quadrilateral's vertices around it
     tangents = basix.geometry(cell)[rings[:, 1:dimension]] - basix.geometry(cell)[rings[:, :1]]
-    outward = np.sign(np.linalg.det(np.concatenate([reference_facets(cell)[0][:, None], tangents], axis=1)))
+    normals, _ = reference_facets(cell)
+    frames = np.concatenate([normals[:, None], tangents], axis=1)
+    outward = np.sign(np.linalg.det(frames))
     vertices = domain.cell_entities(0)[: domain.owned_cells]
     numbers = global_numbers(domain.mesh.topology.index_map(0))[vertices][:, rings]
     if dimension < 3:
         return np.where(numbers[..., 0] <= numbers[..., -1], outward, -outward)
     lowest = numbers.argmin(axis=2, keepdims=True)
-    after, before = (np.take_along_axis(numbers, (lowest + step) % rings.shape[1], axis=2)[..., 0] for step in (1, -1))
+    after = np.take_along_axis(numbers, (lowest + 1) % rings.shape[1], axis=2)[..., 0]
+    before = np.take_along_axis(numbers, (lowest - 1) % rings.shape[1], axis=2)[..., 0]
     return np.where(after < before, outward, -outward)
 
 

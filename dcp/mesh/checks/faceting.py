@@ -23,16 +23,22 @@ _CORNER = 55
 """A larger kink is a real corner. A hexagon has 60, and Gmsh's coarsest circle 51."""
 _SHALLOW = 42
 """Three kinks in a row that are below this make an arc in 2D. A chamfer has 45."""
-_SLIGHT, _DIRECTIONS = 25, 12
-"""Kinks below that angle make a curve if their facets face so many ways, however many facets lie between them."""
+_SLIGHT = 25
+"""Kinks below this make a curve if their facets face `_DIRECTIONS` ways, however many facets lie between them."""
+_DIRECTIONS = 12
+"""The fewest distinct normals at slight kinks that make a curve."""
+_NORMAL_RESOLUTION = 100
+"""Two unit normals count as one direction if they round to the same integers when multiplied by this."""
 
 
 def warn_if_faceted(domain: Domain) -> None:
     """Warn if the mesh looks curved, as refinement cannot bring its straight cells nearer to the curve."""
-    if where := looks_curved(domain):
+    where = looks_curved(domain)
+    if where:
+        shape = "polygon" if domain.dimension == 2 else "polyhedron"
         warn(
             f"{where} looks curved, but the mesh's cells are straight. Refinement keeps their facets, so the results "
-            f"converge to those of the {'polygon' if domain.dimension == 2 else 'polyhedron'}, and no error estimate "
+            f"converge to those of the {shape}, and no error estimate "
             "counts the difference. If it is meant to be curved, mesh it with Mesh.ElementOrder = 2 in Gmsh."
         )
 
@@ -41,15 +47,21 @@ def looks_curved(domain: Domain) -> str | None:
     """Return words for a place where straight cells look like a curved boundary or interface, or None."""
     if domain.degree > 1 or domain.dimension == 1:
         return None
-    if place := _Surface(domain, domain.boundary_pairs).curved_place():
+    place = _Surface(domain, domain.boundary_pairs).curved_place()
+    if place:
         return f"the boundary near {place}"
-    if domain.labels is not None:
-        labels, beyond = domain.labels[:, 0], domain.neighbours
-        # Each facet between two labels is taken once, from the side of the lower one.
-        on_interface = (beyond >= 0) & (labels[: domain.owned_cells, None] < labels[beyond])
-        interface = _Surface(domain, np.argwhere(on_interface))
-        if not interface.is_jagged() and (place := interface.curved_place()):
-            return f"the interface between groups of cells near {place}"
+    if domain.labels is None:
+        return None
+    labels = domain.labels[:, 0]
+    neighbours = domain.neighbours
+    # Each facet between two labels is taken once, from the side of the lower one.
+    on_interface = (neighbours >= 0) & (labels[: domain.owned_cells, None] < labels[neighbours])
+    interface = _Surface(domain, np.argwhere(on_interface))
+    if interface.is_jagged():
+        return None
+    place = interface.curved_place()
+    if place:
+        return f"the interface between groups of cells near {place}"
     return None
 
 
@@ -60,20 +72,27 @@ class _Surface:
     """
 
     def __init__(self, domain: Domain, pairs: Array) -> None:
-        self.domain, cell, dimension = domain, domain.cell_type, domain.dimension
+        self.domain = domain
+        cell = domain.cell_type
+        dimension = domain.dimension
         cells, sides = pairs.T
-        ridges = np.array([each[dimension - 2] for each in basix.cell.sub_entity_connectivity(cell)[-2]])[sides]
+        facet_entities = basix.cell.sub_entity_connectivity(cell)[-2]
+        ridges = np.array([entities[dimension - 2] for entities in facet_entities])[sides]
         ends = np.array(basix.topology(cell)[dimension - 2])[ridges]
         self.ridges = domain.cell_entities(dimension - 2)[cells[:, None], ridges]
         self.vertices = domain.cell_entities(0)[cells[:, None, None], ends]
         """In the shape (facet, ridge, end)."""
         self.places = domain.points[domain.mesh.geometry.dofmaps[0][cells[:, None, None], ends]].mean(axis=2)
-        maps, middles = CellMaps.of(domain.mesh, cells), basix.geometry(cell)[facet_vertices(cell)].mean(axis=1)
-        self.normals, _ = maps.facet_normals(sides, maps.at(middles[sides])[1])
+        """The midpoint of each ridge of each facet."""
+        maps = CellMaps.of(domain.mesh, cells)
+        middles = basix.geometry(cell)[facet_vertices(cell)].mean(axis=1)
+        _, jacobians = maps.at(middles[sides])
+        self.normals, _ = maps.facet_normals(sides, jacobians)
         # Two unit normals at an angle a add up to a vector of length 2 cos(a/2).
         sums = np.stack([self._at_ridges(component[:, None]) for component in self.normals.T], axis=2)
         angles = np.degrees(2 * np.arccos(np.minimum(np.linalg.norm(sums, axis=2) / 2, 1)))
-        self.angles = np.where(self._at_ridges(np.ones(1)) == 2, angles, 0)
+        facet_counts = self._at_ridges(np.ones(1))
+        self.angles = np.where(facet_counts == 2, angles, 0)
         """The kink at each ridge of each facet; 0 where the surface ends or branches."""
 
     def _at_ridges(self, values: Array) -> Array:
@@ -82,6 +101,7 @@ class _Surface:
         return shared_sums(index_map, self.ridges, values)[self.ridges]
 
     def kinks(self, below: float) -> Array:
+        """Return the kinks whose angle, in degrees, is below this."""
         return (self.angles > _FLAT) & (self.angles < below)
 
     def flanked(self, kinks: Array) -> Array:
@@ -89,11 +109,12 @@ class _Surface:
 
         Those are the kinks whose two facets have all their vertices on kinks.
         """
-        bent = shared_sums(self.domain.mesh.topology.index_map(0), self.vertices, kinks[:, :, None]) > 0
-        return kinks & (self._at_ridges(bent[self.vertices].all(axis=(1, 2))[:, None]) == 2)
+        on_kink = shared_sums(self.domain.mesh.topology.index_map(0), self.vertices, kinks[:, :, None]) > 0
+        between_kinks = on_kink[self.vertices].all(axis=(1, 2))
+        return kinks & (self._at_ridges(between_kinks[:, None]) == 2)
 
     def is_jagged(self) -> bool:
-        """Tell whether it has as many sharp kinks as shallow ones, like the outline of cells chosen after meshing."""
+        """Tell whether half the kinks or more are sharp, as on the outline of cells that were chosen after meshing."""
         comm = self.domain.comm
         return 2 * total(comm, self.kinks(_SHALLOW)) <= total(comm, self.kinks(math.inf))
 
@@ -103,9 +124,11 @@ class _Surface:
         if self.domain.dimension == 2:
             curved |= self.flanked(self.kinks(_SHALLOW))
         slight = self.kinks(_SLIGHT)
-        directions = np.unique(np.round(100 * self.normals[slight.any(axis=1)]).astype(int), axis=0)[:_DIRECTIONS]
-        if len(combined(self.domain.comm, directions, _distinct_directions)) >= _DIRECTIONS:
-            curved = curved if total(self.domain.comm, curved) else slight
+        rounded_normals = np.round(_NORMAL_RESOLUTION * self.normals[slight.any(axis=1)]).astype(int)
+        directions = np.unique(rounded_normals, axis=0)[:_DIRECTIONS]
+        directions = combined(self.domain.comm, directions, _distinct_directions)
+        if len(directions) >= _DIRECTIONS and not total(self.domain.comm, curved):
+            curved = slight
         return lowest_place(self.domain.comm, self.places[curved], self.domain.extent)
 
 

@@ -42,60 +42,83 @@ def check_memory(comm: Comm, problem: Problem, cell_type: str, cells: int, refin
     count = int(cells) * child_count(dimension, refinements)
     needs = [state_need(problem, cell_type, count), *trajectory_needs(problem, cell_type, count)]
     for control in spec_of(problem).controls:
-        table = control.table
-        # A mesh of n cells has about n^((d-1)/d) boundary facets.
-        whole = count if table.in_cells else count ** (Decimal(dimension - 1) / dimension)
-        needs.append(control_need(problem, control, cell_type, count, Decimal() if table.region else whole))
+        if control.table.region:
+            region_size = Decimal()
+        elif control.table.in_cells:
+            region_size = count
+        else:  # a mesh of n cells has about n^((d-1)/d) boundary facets
+            region_size = count ** (Decimal(dimension - 1) / dimension)
+        needs.append(control_need(problem, control, cell_type, count, region_size))
     _check(comm, needs)
 
 
 def check_controls(problem: Problem, domain: Domain, masks: Sequence[Array]) -> None:
-    """Refuse controls that cannot fit, now that their regions are known: for each, a mask of cells or of facets."""
-    cell_type, cells = domain.cell_type.name, Decimal(domain.global_cells)
+    """Refuse controls that cannot fit, given their regions. This is collective.
+
+    Args:
+        masks: For each control, the mask of its cells or of its boundary facets.
+    """
+    cell_type = domain.cell_type.name
+    cells = Decimal(domain.global_cells)
     needs = [state_need(problem, cell_type, cells), *trajectory_needs(problem, cell_type, cells)]
     for control, mask in zip(spec_of(problem).controls, masks, strict=True):
         owned = mask[: domain.owned_cells] if control.table.in_cells else mask
-        needs.append(control_need(problem, control, cell_type, cells, Decimal(total(domain.comm, owned))))
+        region_size = Decimal(total(domain.comm, owned))
+        needs.append(control_need(problem, control, cell_type, cells, region_size))
     _check(domain.comm, needs)
 
 
 def _check(comm: Comm, needs: list[Need]) -> None:
-    """Refuse what is too large, and name the need that takes most."""
+    """Refuse needs that exceed the memory together, naming the largest, or of which one exceeds the indices."""
     available, limit = available_memory(comm)
-    if (memory := sum((need.memory for need in needs), Decimal())) > available:
+    memory = sum((need.memory for need in needs), Decimal())
+    if memory > available:
         most = max(needs, key=lambda need: need.memory)
+        for_ranks = f" for the {comm.size} ranks" if comm.size > 1 else ""
         raise InputError(
             f"{most.what} need at least {_gigabytes(memory)} GB of memory, and {limit.name} allows "
-            f"{_gigabytes(Decimal(available))} GB{f' for the {comm.size} ranks' * (comm.size > 1)}. "
-            f"{most.cure}, or {limit.cure}."
+            f"{_gigabytes(Decimal(available))} GB{for_ranks}. {most.cure}, or {limit.cure}."
         )
     for need in needs:
-        if need.unknowns > largest_index():
-            raise InputError(
-                f"{need.what} need indices up to {readable_count(need.unknowns)}, and this PETSc's end at "
-                f"{largest_index():,}. {need.cure}, or {WIDER_INDICES}."
-            )
-        if need.entries > comm.size * largest_index() or need.unknowns > comm.size * _LOCAL_INDICES:
-            raise InputError(
-                f"{need.what} need a matrix of {readable_count(need.entries)} entries, which is too many for the "
-                f"indices of {comm.size} rank{'s' * (comm.size > 1)}. {need.cure}, or start more ranks."
-            )
+        _check_indices(comm, need)
+
+
+def _check_indices(comm: Comm, need: Need) -> None:
+    """Refuse more unknowns or matrix entries than PETSc and DOLFINx can number on these ranks."""
+    if need.unknowns > largest_index():
+        raise InputError(
+            f"{need.what} need indices up to {readable_count(need.unknowns)}, and this PETSc's end at "
+            f"{largest_index():,}. {need.cure}, or {WIDER_INDICES}."
+        )
+    if need.entries > comm.size * largest_index() or need.unknowns > comm.size * _LOCAL_INDICES:
+        ranks = "ranks" if comm.size > 1 else "rank"
+        raise InputError(
+            f"{need.what} need a matrix of {readable_count(need.entries)} entries, which is too many for the "
+            f"indices of {comm.size} {ranks}. {need.cure}, or start more ranks."
+        )
 
 
 def available_memory(comm: Comm) -> tuple[int, Limit]:
     """Return the bytes that all ranks have together, and the tightest limit."""
     ranks = comm.gather((MPI.Get_processor_name(), memory_limits()))
-    return comm.bcast(None if ranks is None else _together(ranks))
+    available = None if ranks is None else pooled_memory(ranks)
+    return comm.bcast(available)
 
 
-def _together(ranks: Sequence[tuple[str, list[Limit]]]) -> tuple[int, Limit]:
-    """Return the same from each rank's machine and limits.
+def pooled_memory(ranks: Sequence[tuple[str, list[Limit]]]) -> tuple[int, Limit]:
+    """Return the bytes that some ranks have together, and the tightest limit.
 
     Ranks that are under the same limit on one machine each count an even share of it.
+
+    Args:
+        ranks: For each rank, the name of its machine and the limits that it is under.
     """
     users = Counter((host, limit.pool) for host, limits in ranks for limit in set(limits))
-    shares = [min((limit.size // users[host, limit.pool], limit) for limit in limits) for host, limits in ranks]
-    return sum(share for share, _ in shares), min(shares)[1]
+    shares = []
+    for host, limits in ranks:
+        shares.append(min((limit.size // users[host, limit.pool], limit) for limit in limits))
+    _, tightest = min(shares)
+    return sum(size for size, _ in shares), tightest
 
 
 def left_for_root(comm: Comm) -> tuple[int, Limit]:
@@ -106,10 +129,14 @@ def left_for_root(comm: Comm) -> tuple[int, Limit]:
     own_host = MPI.Get_processor_name()
     own_limits = memory_limits()
     host, limits = comm.bcast((own_host, own_limits))
-    pools = {limit.pool for limit in own_limits} if own_host == host else set()
-    filled = totals(comm, np.array([resident_bytes() if limit.pool in pools else 0 for limit in limits]))
+    pools = {limit.pool for limit in own_limits if own_host == host}
+    filled_here = [resident_bytes() if limit.pool in pools else 0 for limit in limits]
+    filled = totals(comm, np.array(filled_here))
     return min((max(limit.size - int(used), 0), limit) for limit, used in zip(limits, filled, strict=True))
 
 
 def _gigabytes(size: Decimal) -> str:
-    return f"{float(size) / 1e9:.3g}" if size < 10**11 else readable_count(size / 10**9)
+    """Return a count of bytes in GB, as a message shows it."""
+    if size < 100 * 10**9:
+        return f"{float(size) / 1e9:.3g}"
+    return readable_count(size / 10**9)

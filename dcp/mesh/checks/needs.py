@@ -20,8 +20,10 @@ _ENTRY_BYTES = 24
 """For each matrix entry, which exists twice while it is assembled."""
 _CONTROL_BYTES = 100
 """For each of a control's unknowns: the optimiser's vectors."""
-_HISTORY_BYTES, _BOUNDED_HISTORY_BYTES = 84, 184
-"""The same at each node for a field that varies in time, without constraints and with them."""
+_HISTORY_BYTES = 84
+"""For each unknown of a field that varies in time, at each node in time: the optimiser's vectors."""
+_BOUNDED_HISTORY_BYTES = 184
+"""Takes the place of `_HISTORY_BYTES` for a field with bounds or a sparsity term."""
 _TRAJECTORY_BYTES = 16
 """For each of the state's unknowns at each node in time: its value and the adjoint's."""
 _NODE_BYTES = 2_000
@@ -31,7 +33,10 @@ _TABLE_BYTES = 32
 _SHARED_ENTRIES = 0.4
 """The part of the cells' entries that remains when a continuous space has added them up."""
 _MIXED_ENTRIES = 0.5
-"""The part of them that a mixed method keeps: the flux's column is not assembled, and its row exists only once."""
+"""The part of the cells' entries that a mixed method keeps.
+
+The flux's column is not assembled, and its row exists only once.
+"""
 _FEWER_STEPS = "Use fewer time steps or a coarser mesh"
 _MOST_REFINEMENTS = 100_000
 """More would overflow even a `Decimal`, and change no verdict."""
@@ -43,6 +48,7 @@ class Need(NamedTuple):
     what: str
     """What a refusal calls this part."""
     cure: str
+    """What a refusal tells the user to do, without a full stop."""
     memory: Decimal
     """In bytes."""
     unknowns: Decimal
@@ -52,21 +58,35 @@ class Need(NamedTuple):
 
 def state_need(problem: Problem, cell_type: str, cells: Decimal) -> Need:
     """Return what the problem's method needs on this many cells: the mesh and the matrices, but no factors."""
-    cell, method, degree = ufl.Cell(cell_type), spec_of(problem).method, spec_of(problem).settings.method.degree
-    blocks = method.blocks(cell, degree)
-    cell_unknowns = sum(block.element.dim * (cell.num_facets if block.on_facets else 1) for block in blocks)
+    cell = ufl.Cell(cell_type)
+    method = spec_of(problem).method
+    degree = spec_of(problem).settings.method.degree
+    cell_unknowns = _unknowns_per_cell(problem, cell, facets_per_cell=cell.num_facets)
+    blocks_per_cell: float
     if method.continuous:
         blocks_per_cell = _SHARED_ENTRIES
+    elif method.local_blocks:
+        blocks_per_cell = _MIXED_ENTRIES
     else:  # an interior penalty couples each cell with itself and with its neighbours
-        blocks_per_cell = _MIXED_ENTRIES if method.local_blocks else 1 + cell.num_facets
-    nodes = _nodes_per_cell(basix.CellType[cell_type], degree, method.continuous)
+        blocks_per_cell = 1 + cell.num_facets
+    nodes = _nodes_per_cell(basix.CellType[cell_type], degree, continuous=method.continuous)
     return Need(
-        f"{readable_count(cells)} cells with this method",
-        "Use a coarser mesh or a lower degree",
-        cells * Decimal(_MESH_BYTES + _ENTRY_BYTES * blocks_per_cell * cell_unknowns**2),
-        cells * Decimal(nodes),
-        cells * Decimal(nodes * _nodes_per_cell(basix.CellType[cell_type], degree)),
+        what=f"{readable_count(cells)} cells with this method",
+        cure="Use a coarser mesh or a lower degree",
+        memory=cells * Decimal(_MESH_BYTES + _ENTRY_BYTES * blocks_per_cell * cell_unknowns**2),
+        unknowns=cells * Decimal(nodes),
+        entries=cells * Decimal(nodes * _nodes_per_cell(basix.CellType[cell_type], degree)),
     )
+
+
+def _unknowns_per_cell(problem: Problem, cell: ufl.Cell, facets_per_cell: float) -> float:
+    """Return the unknowns of all the method's blocks on one cell, with those of `facets_per_cell` of its facets."""
+    spec = spec_of(problem)
+    unknowns = 0.0
+    for block in spec.method.blocks(cell, spec.settings.method.degree):
+        copies = facets_per_cell if block.on_facets else 1
+        unknowns += block.element.dim * copies
+    return unknowns
 
 
 def trajectory_needs(problem: Problem, cell_type: str, cells: Decimal) -> list[Need]:
@@ -74,72 +94,99 @@ def trajectory_needs(problem: Problem, cell_type: str, cells: Decimal) -> list[N
     spec = spec_of(problem)
     if spec.settings.time is None:
         return []
-    cell, degree = ufl.Cell(cell_type), spec.settings.method.degree
     if spec.method.continuous:
-        unknowns = _nodes_per_cell(basix.CellType[cell_type], degree, continuous=True)
+        unknowns = _nodes_per_cell(basix.CellType[cell_type], spec.settings.method.degree, continuous=True)
     else:  # two cells share each facet
-        blocks = spec.method.blocks(cell, degree)
-        unknowns = sum(block.element.dim * (cell.num_facets / 2 if block.on_facets else 1) for block in blocks)
+        cell = ufl.Cell(cell_type)
+        unknowns = _unknowns_per_cell(problem, cell, facets_per_cell=cell.num_facets / 2)
     memory = _time_nodes(problem) * (_NODE_BYTES + _TRAJECTORY_BYTES * cells * Decimal(unknowns))
     what = f"{readable_count(Decimal(spec.settings.time.steps))} time steps on {readable_count(cells)} cells"
-    return [Need(what, _FEWER_STEPS, memory, Decimal(), Decimal())]
+    return [Need(what, _FEWER_STEPS, memory, unknowns=Decimal(), entries=Decimal())]
 
 
 def step_matrices_need(count: int, entries: int) -> Need:
     """Return what `count` matrices of so many entries need, where coefficients change with time."""
     what = f"coefficients that change with time make {count:,} matrices, which with their solvers"
     cure = "Use fewer time steps, a coarser mesh, or coefficients that change at only a few times"
-    return Need(what, cure, Decimal(count * entries * _ENTRY_BYTES), Decimal(), Decimal())
+    return Need(what, cure, Decimal(count * entries * _ENTRY_BYTES), unknowns=Decimal(), entries=Decimal())
 
 
 def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: Decimal, region: Decimal) -> Need:
-    """Return what one control needs on a mesh of `cells` cells, if its region has `region` of those cells or facets."""
-    cell, k, table = basix.CellType[cell_type], spec_of(problem).settings.method.degree, control.table
-    state_nodes, dimension = _nodes_per_cell(cell, k), ufl.Cell(cell_type).topological_dimension
+    """Return what one control needs.
+
+    Args:
+        cells: The number of the mesh's cells.
+        region: The number of cells or of boundary facets in the control's region, or 0 if that is not known.
+    """
+    spec = spec_of(problem)
+    table = control.table
+    cell = basix.CellType[cell_type]
+    dimension = ufl.Cell(cell_type).topological_dimension
+    state_degree = spec.settings.method.degree
+    state_nodes = _nodes_per_cell(cell, state_degree)
     children = child_count(dimension, table.refine)
     if control.norm != "l2":  # it lives on the whole domain
         region = cells
     elif not table.in_cells:
         cell = basix.cell.subentity_types(cell)[dimension - 1][0]
-    family, degree = control.element(spec_of(problem).method.continuous, k)
-    memory = cells * children * Decimal(_MESH_BYTES + _ENTRY_BYTES * state_nodes**2) if table.refine else Decimal()
+
+    memory = Decimal()
+    if table.refine:  # the control's own, finer mesh
+        memory = cells * children * Decimal(_MESH_BYTES + _ENTRY_BYTES * state_nodes**2)
+    family, degree = control.element(spec.method.continuous, state_degree)
     if cell == basix.CellType.point:
-        nodes = entries = 1.0
+        nodes = entries_per_cell = 1.0
     elif family == "quadrature":
-        nodes = len(basix.make_quadrature(cell, max(degree, 1))[1])
-        entries = nodes * state_nodes
+        _, weights = basix.make_quadrature(cell, max(degree, 1))
+        nodes = len(weights)
+        entries_per_cell = nodes * state_nodes
         memory += Decimal(_TABLE_BYTES * nodes**2)
     else:
-        nodes = _nodes_per_cell(cell, degree, family == "continuous")
-        entries = nodes * max(_nodes_per_cell(cell, degree), state_nodes)
-    fine = region * children
-    unknowns = fine * Decimal(nodes)
+        nodes = _nodes_per_cell(cell, degree, continuous=family == "continuous")
+        entries_per_cell = nodes * max(_nodes_per_cell(cell, degree), state_nodes)
+
+    control_cells = region * children
+    unknowns = control_cells * Decimal(nodes)
     memory += _CONTROL_BYTES * unknowns
     if control.varies and not control.constant:
         unknowns *= _time_nodes(problem)
-        bounds = (table.lower, table.upper, table.min_integral, table.max_integral)
-        bounded = control.sparsity or any(bound is not None for bound in bounds)
-        memory += (_BOUNDED_HISTORY_BYTES if bounded else _HISTORY_BYTES) * unknowns
-    return Need(
-        f"the control's {readable_count(unknowns)} unknowns" if region else "the control's degree and refine",
-        _FEWER_STEPS if control.varies else "Lower the control's degree or refine, use a coarser mesh",
-        memory + _ENTRY_BYTES * fine * Decimal(entries),
-        unknowns,
-        fine * Decimal(entries) if table.in_cells else unknowns,
-    )
+        memory += _history_bytes(control) * unknowns
+    memory += _ENTRY_BYTES * control_cells * Decimal(entries_per_cell)
+    entries = control_cells * Decimal(entries_per_cell) if table.in_cells else unknowns
+
+    what = "the control's degree and refine"
+    if region:
+        what = f"the control's {readable_count(unknowns)} unknowns"
+    cure = "Lower the control's degree or refine, use a coarser mesh"
+    if control.varies:
+        cure = _FEWER_STEPS
+    return Need(what, cure, memory, unknowns, entries)
+
+
+def _history_bytes(control: ControlSpec) -> int:
+    """Return the bytes for each unknown of a field that varies in time, at each node in time."""
+    table = control.table
+    bounds = (table.lower, table.upper, table.min_integral, table.max_integral)
+    if control.sparsity or any(bound is not None for bound in bounds):
+        return _BOUNDED_HISTORY_BYTES
+    return _HISTORY_BYTES
 
 
 def _time_nodes(problem: Problem) -> int:
+    """Return the number of nodes in time of all steps together, or 1 for a steady problem."""
     time = spec_of(problem).settings.time
     return 1 if time is None else time.steps * (time.degree + 1)
 
 
-def _nodes_per_cell(cell: basix.CellType, degree: int, continuous: bool = False) -> float:
+def _nodes_per_cell(cell: basix.CellType, degree: int, *, continuous: bool = False) -> float:
     """Return a Lagrange space's unknowns for each cell of a large mesh."""
-    d = len(basix.topology(cell)) - 1
+    dimension = len(basix.topology(cell)) - 1
     if cell in (basix.CellType.quadrilateral, basix.CellType.hexahedron):
-        return (degree + (not continuous)) ** d
-    return degree**d / math.factorial(d) if continuous else math.comb(degree + d, d)
+        per_axis = degree if continuous else degree + 1
+        return per_axis**dimension
+    if continuous:
+        return degree**dimension / math.factorial(dimension)
+    return math.comb(degree + dimension, dimension)
 
 
 def child_count(dimension: int, refinements: int) -> Decimal:
@@ -149,4 +196,6 @@ def child_count(dimension: int, refinements: int) -> Decimal:
 
 def readable_count(number: Decimal) -> str:
     """Return a count as a message shows it."""
-    return f"{number:,.0f}" if number < 10**12 else f"about 1e{number.log10():.0f}"
+    if number < 10**12:
+        return f"{number:,.0f}"
+    return f"about 1e{number.log10():.0f}"

@@ -51,14 +51,15 @@ _FILE_LISTS: dict[str, Callable[[Path], list[Path]]] = {
     ".inp": abaqus_files,
     **dict.fromkeys(_NASTRAN, nastran_files),
 }
-"""For the formats in which a file may name others."""
+"""For the formats in which a file may name others: what lists the file and those others."""
 
 
 def read_mesh_file(path: Path, *, tags: Path | None = None, run_geo: bool = False) -> MeshArrays:
     """Return the whole mesh in `path`, or raise InputError.
 
-    `tags` is a second XDMF or VTK file, with groups for the first. A .geo file can run any command, so it is
-    refused unless `run_geo` is true.
+    Args:
+        tags: A second XDMF or VTK file, with groups for the first.
+        run_geo: Allow a .geo file. It can run any command, so it is refused otherwise.
     """
     with blaming(path):
         check_file(path)
@@ -87,20 +88,26 @@ def read_mesh_file(path: Path, *, tags: Path | None = None, run_geo: bool = Fals
 
 def input_files(path: Path, tags: Path | None = None) -> list[Path]:
     """Return every file that the mesh is read from, each once, or raise InputError. No .geo file is run."""
+    named = [path] if tags is None else [path, tags]
     files = []
-    for file in [path] if tags is None else [path, tags]:
+    for file in named:
         with blaming(file):
             check_file(file)
             suffix = file.suffix.lower()
-            files += _FILE_LISTS[suffix](file) if suffix in _FILE_LISTS else [file]
+            if suffix in _FILE_LISTS:
+                files += _FILE_LISTS[suffix](file)
+            else:
+                files.append(file)
     return list(dict.fromkeys(files))
 
 
 def _read_tags(path: Path) -> Contents:
+    """Return the contents of a second file, which must put some elements in groups."""
     check_file(path)
     if path.suffix.lower() not in (*_XDMF, *_VTK):
         raise Fault("tags must be in an .xdmf or a .vtu file. Write them with DOLFINx's write_meshtags, or meshio.")
-    contents = read_xdmf(path, as_tags=True) if path.suffix.lower() in _XDMF else read_vtk(path)
-    if not any((block.numbers >= 0).any() for block in contents.blocks):
+    is_xdmf = path.suffix.lower() in _XDMF
+    contents = read_xdmf(path, as_tags=True) if is_xdmf else read_vtk(path)
+    if not any(block.has_groups for block in contents.blocks):
         raise Fault("it holds no tags. They must be an array of integers, one for each cell or facet in the file.")
     return contents

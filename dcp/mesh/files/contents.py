@@ -1,5 +1,6 @@
 """What every reader returns: a file's points and elements, before they are checked and made a mesh."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -28,7 +29,13 @@ class ElementBlock:
 
     @property
     def vertices(self) -> Integers:
+        """The columns of `nodes` that are vertices."""
         return self.nodes[:, : self.kind.vertex_count]
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether any of the elements is in a group."""
+        return bool((self.numbers >= 0).any())
 
 
 class Elements(NamedTuple):
@@ -39,13 +46,21 @@ class Elements(NamedTuple):
 
     def block(self, *numbers: int) -> ElementBlock:
         """Return the elements as a block that is in these groups."""
-        return ElementBlock(self.kind, self.nodes, np.tile(np.array(numbers, dtype=np.int64), (len(self.nodes), 1)))
+        groups = np.array(numbers, dtype=np.int64)
+        return ElementBlock(self.kind, self.nodes, np.tile(groups, (len(self.nodes), 1)))
 
 
 def by_kind(elements: list[Elements]) -> list[Elements]:
     """Return the elements with those of each kind put together."""
-    kinds = dict.fromkeys(part.kind for part in elements)
-    return [Elements(kind, np.concatenate([part.nodes for part in elements if part.kind == kind])) for kind in kinds]
+    nodes_by_kind: dict[Kind, list[Integers]] = {}
+    for kind, nodes in elements:
+        nodes_by_kind.setdefault(kind, []).append(nodes)
+    return [Elements(kind, np.concatenate(parts)) for kind, parts in nodes_by_kind.items()]
+
+
+def highest_dimension(blocks: Iterable[ElementBlock | Elements]) -> int:
+    """Return the highest dimension among the blocks' kinds, or 0 if there are no blocks."""
+    return max((block.kind.dimension for block in blocks), default=0)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ _MEMORY_PER_BYTE = 16
 EXPORT_AGAIN = "Check that it opens in the program that wrote it, and export the mesh again."
 """The cure for a file that cannot be read, where nothing shows that it is damaged."""
 _LONGEST_QUOTE = 72
+"""The most letters of a file that a message shows."""
 _GIT_LFS = b"version https://git-lfs"
 _GZIP = b"\x1f\x8b"
 
@@ -62,7 +63,12 @@ def reading_within(room: Room | None) -> Iterator[None]:
 
 
 def check_room(need: int, what: str) -> None:
-    """Refuse `what` if reading it takes `need` bytes, and `reading_within` has given fewer."""
+    """Refuse data that take more memory than the enclosing `reading_within` has given, if there is one.
+
+    Args:
+        need: The bytes that reading takes.
+        what: The subject of the refusal, such as "the mesh".
+    """
     room = _room.get()
     if room is not None and need > room.size:
         raise Fault(
@@ -72,7 +78,12 @@ def check_room(need: int, what: str) -> None:
 
 
 def check_size(size: int, what: str) -> None:
-    """Refuse `size` bytes of mesh data if they could not be read, let alone solved on, in this machine's memory."""
+    """Refuse mesh data that could not be read, let alone solved on, in this machine's memory.
+
+    Args:
+        size: The bytes of the data themselves.
+        what: The subject of the refusal, such as "the file".
+    """
     check_room(size * _MEMORY_PER_BYTE, what)
     limit = runtime.memory_bytes() // _MEMORY_PER_BYTE
     if size > limit:
@@ -83,7 +94,11 @@ def check_size(size: int, what: str) -> None:
 
 
 def check_file(path: Path, what: str = "the file") -> None:
-    """Refuse what is missing, empty, too large, or no ordinary file: reading a pipe would never end."""
+    """Refuse a file that is missing, empty, too large, or no ordinary file: reading a pipe would never end.
+
+    Args:
+        what: The subject of the refusal.
+    """
     if not path.exists():
         raise Fault("there is no such file. Check the path.")
     if not path.is_file():

@@ -54,13 +54,14 @@ _CURES = {
 
 
 def unsupported(cells: str) -> Fault:
-    """Return the fault of a file that holds these cells."""
+    """Return the fault of a file with cells that dcp cannot use. `cells` names them in the plural, as "prisms"."""
     cure = _CURES.get(cells, "Use intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of order 1 or 2.")
     return Fault(f"the mesh has {cells}, which dcp cannot use. {cure}")
 
 
 @functools.cache
 def _topology(shape: str) -> list[list[list[int]]]:
+    """Return the vertices of each entity of a reference cell, by dimension. Basix is imported only when needed."""
     import basix
 
     return basix.topology(basix.CellType[shape])
@@ -76,10 +77,12 @@ class Kind:
     """Whether it is a quadrilateral or a hexahedron of degree 2 that has nodes only at vertices and on edges."""
 
     def __str__(self) -> str:
-        plural = self.shape.replace("hedron", "hedra") if self.dimension == 3 else f"{self.shape}s"
+        plural = f"{self.shape}s".replace("hedrons", "hedra")
         if self.serendipity:
             return f"{self.node_count}-node {plural}"
-        return plural if self.degree == 1 else f"second-order {plural}"
+        if self.degree == 1:
+            return plural
+        return f"second-order {plural}"
 
     @property
     def dimension(self) -> int:
@@ -118,7 +121,8 @@ class Kind:
     @property
     def facet_kind(self) -> "Kind":
         """The kind of a facet, of first order."""
-        return Kind(["point", "interval", "triangle", "quadrilateral"][len(self.facets[0]) - 1])
+        shapes_by_vertex_count = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
+        return Kind(shapes_by_vertex_count[len(self.facets[0])])
 
     def columns(self, order: Order) -> list[int]:
         """Return the columns that take a row of nodes from a format's `order` to Basix's: `nodes[:, columns]`."""
@@ -142,9 +146,11 @@ def kind_with(shape: str, node_count: int) -> Kind | None:
 
 
 def look_up[Code](kinds: dict[Code, Kind | str], code: Code, format_name: str) -> Kind:
-    """Return the kind that a format means by `code`, or refuse it.
+    """Return the kind of element that a format means by `code`, or refuse it.
 
-    For cells that dcp cannot use, the table `kinds` holds the words that the refusal calls them by.
+    Args:
+        kinds: The format's table. For cells that dcp cannot use, it holds the words that the refusal calls them by.
+        format_name: Names the format in the refusal of a code that the table lacks.
     """
     kind = kinds.get(code, f"elements of {format_name} type {code}")
     if isinstance(kind, str):

@@ -50,17 +50,17 @@ def read_med(path: Path) -> Contents:
         if nodes.shape[1] != kind.node_count:
             raise damaged(f"the count of its {kind} does not match what it holds")
         elements.append(Elements(kind, nodes[:, kind.columns("med")]))
-    element_sets = {
-        name: [
-            Elements(kind, nodes[np.isin(saved[f"families{i}"], families)]) for i, (kind, nodes) in enumerate(elements)
-        ]
-        for name, families in of_elements.items()
-    }
+    element_sets: dict[str, list[Elements]] = {name: [] for name in of_elements}
+    for name, families in of_elements.items():
+        for index, (kind, nodes) in enumerate(elements):
+            in_group = np.isin(saved[f"families{index}"], families)
+            element_sets[name].append(Elements(kind, nodes[in_group]))
     node_sets = {name: np.flatnonzero(np.isin(saved["node_families"], numbers)) for name, numbers in of_nodes.items()}
     return from_sets(saved["points"].astype(np.float64), elements, element_sets, node_sets)
 
 
 def _families_by_group(groups_by_family: dict[str, list[str]]) -> dict[str, list[int]]:
+    """Return the numbers of the families in each group, given the names of the groups that each family is in."""
     families: dict[str, list[int]] = {}
     for number, names in groups_by_family.items():
         for name in names:

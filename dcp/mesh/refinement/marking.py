@@ -9,14 +9,20 @@ _TIE = 1e-4
 
 
 def mark(comm: Comm, squares: Array, strategy: str, theta: float) -> Array:
-    """Return the mask of the owned cells to refine, from their squared indicators.
+    """Return the mask of the owned cells to refine. This is collective.
 
-    "uniform" marks all cells, and "maximum" those whose indicator is at least theta times the largest. Any other
-    strategy is Dörfler's.
+    Args:
+        squares: The squared error indicator of each owned cell.
+        strategy: "uniform" marks all cells, and "maximum" those whose indicator is at least theta times the largest.
+            Any other is Dörfler's, which marks the largest squares until they make up the share theta of the sum.
     """
     if strategy == "uniform":
         return np.ones(len(squares), dtype=bool)
-    threshold = theta**2 * largest(comm, squares) if strategy == "maximum" else bulk_threshold(comm, squares, theta)
+    if strategy == "maximum":
+        largest_square = largest(comm, squares)
+        threshold = theta**2 * largest_square
+    else:
+        threshold = bulk_threshold(comm, squares, theta)
     return squares >= threshold * (1 - _TIE)
 
 
@@ -28,9 +34,18 @@ def bulk_threshold(comm: Comm, squares: Array, theta: float) -> float:
     ascending = np.sort(squares)
     tails = np.append(np.cumsum(ascending[::-1])[::-1], 0.0)
     wanted = theta * total(comm, tails[0])
-    low, high = 0, int(np.float64(largest(comm, squares)).view(np.int64))
+    low = 0
+    high = int(np.float64(largest(comm, squares)).view(np.int64))
     while low < high:
         middle = (low + high + 1) // 2
-        enough = total(comm, tails[np.searchsorted(ascending, np.int64(middle).view(np.float64))]) >= wanted
-        low, high = (middle, high) if enough else (low, middle - 1)
-    return float(np.int64(low).view(np.float64))
+        first_marked = np.searchsorted(ascending, _float_with_bits(middle))
+        if total(comm, tails[first_marked]) >= wanted:
+            low = middle
+        else:
+            high = middle - 1
+    return _float_with_bits(low)
+
+
+def _float_with_bits(bits: int) -> float:
+    """Return the float that has the bit pattern of this integer."""
+    return float(np.int64(bits).view(np.float64))

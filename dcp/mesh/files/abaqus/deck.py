@@ -39,8 +39,8 @@ class Card:
     instance: str = ""
     """The name of the instance that it stands in, or nothing."""
 
-    def name(self, parameter: str) -> str:
-        """Return a parameter that the card must have."""
+    def required(self, parameter: str) -> str:
+        """Return the value of a parameter, and refuse a card that lacks it."""
         if not self.parameters.get(parameter):
             raise Fault(f"a *{self.keyword} has no {parameter}. Add {parameter}= and its value to that line.")
         return self.parameters[parameter]
@@ -51,7 +51,8 @@ class Fields:
 
     def __init__(self, card: Card) -> None:
         self._keyword = card.keyword
-        self.lines = list(filter(None, (line.rstrip(", \t") for line in card.data.split("\n"))))
+        stripped = (line.rstrip(", \t") for line in card.data.split("\n"))
+        self.lines = [line for line in stripped if line]
         self.words = ",".join(self.lines).split(",") if self.lines else []
         """The fields of all lines, one after another."""
         self.counts: Integers = np.array([line.count(",") + 1 for line in self.lines], dtype=np.int64)
@@ -73,7 +74,8 @@ def split_fields(line: str) -> list[str]:
 
 def abaqus_files(path: Path) -> list[Path]:
     """Return the file and those that it includes."""
-    return with_includes(path, _INCLUDE)[1]
+    _, files = with_includes(path, _INCLUDE)
+    return files
 
 
 def placed_cards(path: Path) -> list[Card]:
@@ -90,12 +92,13 @@ def placed_cards(path: Path) -> list[Card]:
     instance = ""
     for card in cards:
         if card.keyword == "PART" and has_assembly:
-            destination = parts[card.name("NAME").upper()] = []
+            destination = []
+            parts[card.required("NAME").upper()] = destination
         elif card.keyword == "PART":
-            instance = card.name("NAME")
+            instance = card.required("NAME")
         elif card.keyword == "INSTANCE":
-            instance = card.name("NAME")
-            part = parts.get(card.name("PART").upper())
+            instance = card.required("NAME")
+            part = parts.get(card.required("PART").upper())
             if part is None:
                 raise Fault(
                     f"the part of instance {instance} is not in the file. Write the input file of the whole model."
@@ -106,12 +109,17 @@ def placed_cards(path: Path) -> list[Card]:
             instance = ""
         else:
             destination.append(replace(card, instance=instance))
-    used = {card.name("PART").upper() for card in cards if card.keyword == "INSTANCE"}
+    _warn_of_unused_parts(path, parts, cards)
+    return placed
+
+
+def _warn_of_unused_parts(path: Path, parts: dict[str, list[Card]], cards: list[Card]) -> None:
+    """Warn of the parts, by name, that have elements and of which `cards` hold no *INSTANCE."""
+    used = {card.required("PART").upper() for card in cards if card.keyword == "INSTANCE"}
     meshed = [name for name, part in parts.items() if any(card.keyword == "ELEMENT" for card in part)]
     unused = [name for name in meshed if name not in used]
     if unused:
         warn(f"{path}: the assembly has no instance of the part {', '.join(unused)}, so that is left out.")
-    return placed
 
 
 def _check_nesting(cards: list[Card]) -> None:
@@ -158,10 +166,13 @@ def _cards(path: Path) -> list[Card]:
         elif keyword in GENERATING and (data or keyword != "SYSTEM"):  # a bare *SYSTEM selects the global one
             raise _generating(line)
         elif keyword in READ:
-            cards.append(Card(keyword, _parameters(keyword, parameters), data))
-            if not cards[-1].parameters.get("SYSTEM", "R").upper().startswith("R"):
+            card = Card(keyword, _parameters(keyword, parameters), data)
+            is_cartesian = card.parameters.get("SYSTEM", "R").upper().startswith("R")
+            if not is_cartesian:
                 raise _generating(line)
-    if couplings := sorted(COUPLING & met):
+            cards.append(card)
+    couplings = sorted(COUPLING & met)
+    if couplings:
         warn(f"{path}: its *{', *'.join(couplings)} is ignored. Parts are joined only where they share nodes.")
     if "MODELCHANGE" in met:
         warn(f"{path}: its *MODEL CHANGE is ignored. The mesh has all elements, also those that a step removes.")

@@ -60,9 +60,12 @@ def is_continuum(element_type: str) -> bool:
 
 
 def faces(cells: Elements, element_type: str, label: str, surface: str) -> Elements:
-    """Return the face of each cell that a label such as S1 or SPOS means. `surface` is named in a refusal.
+    """Return one face of each cell. The broad side of a shell, and the long side of a beam, is the element itself.
 
-    The broad side of a shell, and the long side of a beam, is the element itself.
+    Args:
+        element_type: The cells' type in capitals, such as C3D8.
+        label: Names the face, such as S1 or SPOS.
+        surface: The name of the surface, for a refusal.
     """
     table = _face_table(cells.kind, element_type)
     if label not in table:

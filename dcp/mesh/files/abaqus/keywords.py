@@ -81,8 +81,10 @@ _HARMLESS = tuple(" ".join([_JOB, _SECTIONS, _MATERIALS, _INTERACTIONS, _LOADS_A
 def full_keyword(written: str, *, in_step: bool) -> str | None:
     """Return the keyword that `written` stands for, or None if dcp may pass over it. Refuse one that is unknown.
 
-    `in_step` tells whether it stands between *STEP and *END STEP. A step describes an analysis of the finished mesh,
-    so an unknown keyword does no harm there.
+    Args:
+        written: The keyword as the file has it, without its star. It may be abbreviated.
+        in_step: Whether it stands between *STEP and *END STEP. A step describes an analysis of the finished mesh, so
+            an unknown keyword does no harm there.
     """
     name = "".join(written.upper().split())
     if name in _WATCHED:

@@ -11,18 +11,20 @@ from dcp.mesh.files.abaqus.deck import Card, Fields
 from dcp.mesh.files.abaqus.elements import element_kind
 from dcp.mesh.files.building.whole import LARGEST_COORDINATE
 from dcp.mesh.files.common.numbering import Numbering, last_definitions
-from dcp.mesh.files.common.parsing import integer_fields, real_fields, whole
+from dcp.mesh.files.common.parsing import as_integers, integer_fields, real_fields
 from dcp.mesh.files.contents import Elements, Integers, Reals
 from dcp.mesh.files.faults import Fault, quoted
 from dcp.mesh.files.kinds import Kind
 
 _NODE_FIELDS = 7
 """A node's line holds its number, three coordinates, and the three components of a shell's normal."""
-_NONE = np.empty(0, dtype=np.int64)
+_ROTATION_FIELDS = 7
+"""An instance's rotation is two points on the axis, and the angle in degrees."""
+_NO_NUMBERS = np.empty(0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
-class _ElementBlock:
+class _ElementCard:
     """The cells of one *ELEMENT. They are the model's rows of elements from `first_row` on."""
 
     element_type: str
@@ -41,7 +43,7 @@ class Model:
         self._path = path
         self._element_count = 0
         self.points: Reals = np.empty((0, 3))
-        self.blocks: list[_ElementBlock] = []
+        self.blocks: list[_ElementCard] = []
         self.nodes: dict[str, Numbering] = {}
         """By the instance's name in capitals. What stands outside all instances has the empty name."""
         self.elements: dict[str, Numbering] = {}
@@ -67,8 +69,9 @@ class Model:
                 yield block.element_type, Elements(block.cells.kind, block.cells.nodes[chosen])
 
     def _add_nodes(self, instance: str, cards: dict[int, Card]) -> None:
+        """Add the nodes of one instance, in their place in the assembly. `cards` are its own, by their index."""
         tables = {index: _node_table(card) for index, card in cards.items() if card.keyword == "NODE"}
-        numbers = np.concatenate([_NONE, *(numbers for numbers, _ in tables.values())])
+        numbers = np.concatenate([_NO_NUMBERS, *(numbers for numbers, _ in tables.values())])
         points = np.concatenate([np.empty((0, 3)), *(points for _, points in tables.values())])
         kept, moved = last_definitions(numbers, points)
         if len(moved):
@@ -87,15 +90,16 @@ class Model:
         self.points = np.concatenate([self.points, points])
 
     def _add_elements(self, instance: str, cards: dict[int, Card]) -> None:
+        """Add the elements of one instance, whose nodes are there already. `cards` are its own, by their index."""
         nodes = self.nodes[instance]
         first_row = self._element_count
-        all_numbers = [_NONE]
+        all_numbers = [_NO_NUMBERS]
         tables: dict[int, list[Integers]] = {}
         left_out = set()
         for index, card in cards.items():
             if card.keyword != "ELEMENT":
                 continue
-            element_type = card.name("TYPE").upper()
+            element_type = card.required("TYPE").upper()
             fields = Fields(card)
             kind = element_kind(element_type) if fields.lines else None
             if kind is None:
@@ -108,7 +112,7 @@ class Model:
                 numbers = table[:, 0]
                 rows = nodes.rows_of_nodes(numbers, table[:, 1:])
                 cells = Elements(kind, rows[:, kind.columns("abaqus")])
-                self.blocks.append(_ElementBlock(element_type, cells, self._element_count))
+                self.blocks.append(_ElementCard(element_type, cells, self._element_count))
                 self.rows_of_card[index] = self._element_count + np.arange(len(numbers))
             self._element_count += len(numbers)
             all_numbers.append(numbers)
@@ -132,7 +136,7 @@ def _node_table(card: Card) -> tuple[Integers, Reals]:
     for axis in range(3):
         given = fields.counts > axis + 1
         points[given, axis] = values[starts[given] + axis + 1]
-    return whole(values[starts], "a *NODE"), points
+    return as_integers(values[starts], "a *NODE"), points
 
 
 def _first_numbers(fields: Fields) -> Integers:
@@ -188,7 +192,7 @@ def _placed(points: Reals, instance: Card) -> Reals:
     if not lines:
         return points
     rotation = lines[0]
-    if len(lines) == 1 and len(rotation) == 7:
+    if len(lines) == 1 and len(rotation) == _ROTATION_FIELDS:
         start = rotation[:3]
         axis = rotation[3:6] - start
         degrees = rotation[6]

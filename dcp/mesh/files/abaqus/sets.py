@@ -42,7 +42,9 @@ class _Set:
 
     def rows(self, keyword: str) -> list[Integers]:
         """Return the list of its nodes if `keyword` is NSET, and that of its elements if it is ELSET."""
-        return self.nodes if keyword == "NSET" else self.elements
+        if keyword == "NSET":
+            return self.nodes
+        return self.elements
 
 
 class Sets:
@@ -90,26 +92,35 @@ class Sets:
         element_sets: dict[str, list[Elements]] = {}
         node_sets: dict[str, list[Integers]] = {}
         for each in sets:
-            name = each.name if owners[each.name.upper()] == 1 else _qualified(each.instance, each.name)
+            name = each.name
+            if owners[name.upper()] > 1:
+                name = _qualified(each.instance, name)
             name = spellings.setdefault(name.upper(), name)
             if each.elements or each.faces:
-                cells = [cells for _, cells in self._model.cells(_joined(each.elements))]
+                cells = [cells for _, cells in self._model.cells(_concatenated(each.elements))]
                 element_sets.setdefault(name, []).extend(by_kind(cells + each.faces))
             if each.nodes:
                 node_sets.setdefault(name, []).extend(each.nodes)
-        return element_sets, {name: _joined(parts) for name, parts in node_sets.items()}
+        return element_sets, {name: _concatenated(parts) for name, parts in node_sets.items()}
 
     def _open(self, keyword: str, card: Card, index: int) -> _Set:
-        """Return the set that the card at `index` adds to. A new name makes a new one."""
-        name = card.name("NAME" if keyword == "SURFACE" else keyword)
+        """Return the set that a card adds to, and make it if its name is not yet known.
+
+        Args:
+            keyword: The sort of set: NSET, ELSET or SURFACE.
+            index: The card's place among the cards.
+        """
+        parameter = "NAME" if keyword == "SURFACE" else keyword
+        name = card.required(parameter)
         key = (keyword, _qualified(card.instance, name).upper())
         target = self._sets.setdefault(key, _Set(card.instance, name, first_card=index))
         target.first_card = min(target.first_card, index)
         return target
 
     def _add_set(self, card: Card, index: int) -> None:
+        """Add the members of the *NSET or *ELSET at `index` among the cards."""
         keyword = card.keyword
-        name = card.name(keyword)
+        name = card.required(keyword)
         instance = card.parameters.get("INSTANCE", card.instance).upper()
         if instance not in self._model.nodes:
             raise Fault(f"the set {name} is of the instance {quoted(instance)}, which the file does not define.")
@@ -118,13 +129,16 @@ class Sets:
         else:
             rows = self._listed(keyword, instance, card.data, name, index)
         if keyword == "NSET" and "ELSET" in card.parameters:
-            elements = self._listed("ELSET", instance, f'"{card.name("ELSET")}"', name, index)
+            elements = self._listed("ELSET", instance, f'"{card.required("ELSET")}"', name, index)
             nodes = [cells.nodes.ravel() for _, cells in self._model.cells(elements)]
-            rows = np.append(rows, np.unique(_joined(nodes)))
+            rows = np.append(rows, np.unique(_concatenated(nodes)))
         self._open(keyword, card, index).rows(keyword).append(rows)
 
     def _numbering(self, keyword: str, instance: str) -> Numbering:
-        return (self._model.nodes if keyword == "NSET" else self._model.elements)[instance]
+        """Return the numbering of an instance's nodes (NSET) or of its elements (ELSET)."""
+        if keyword == "NSET":
+            return self._model.nodes[instance]
+        return self._model.elements[instance]
 
     def _generated(self, card: Card, instance: str) -> Integers:
         """Return the rows in a set's ranges. A range may cover numbers that nothing has."""
@@ -139,23 +153,29 @@ class Sets:
                     f"{fields.place(end - 1)} with GENERATE is no range. Give the first number, the last, and the step."
                 )
             within = ordered[np.searchsorted(ordered, first) : np.searchsorted(ordered, last, side="right")]
-            chosen.append(within[(within - first) % (step or 1) == 0])
+            step = max(step, 1)  # one that is left out is 1
+            chosen.append(within[(within - first) % step == 0])
             if not len(chosen[-1]):
-                self._undefined.setdefault(card.name(card.keyword), f"{_MEMBER[card.keyword]} {first}")
-        return self._rows(card.keyword, instance, _joined(chosen), card.name(card.keyword))
+                self._undefined.setdefault(card.required(card.keyword), f"{_MEMBER[card.keyword]} {first}")
+        return self._rows(card.keyword, instance, _concatenated(chosen), card.required(card.keyword))
 
     def _listed(self, keyword: str, instance: str, text: str, user: str, index: int) -> Integers:
-        """Return the rows of the nodes (NSET) or the elements (ELSET) that `text` lists.
+        """Return the rows of the nodes or the elements that a list names.
 
-        An entry is a number, a number with its instance in front, or the name of a set. The list is a part of the set
-        or surface `user`, and counts as standing at `index` among the cards.
+        Args:
+            keyword: NSET for nodes, or ELSET for elements.
+            instance: The instance that the list stands in, in capitals.
+            text: The list. An entry is a number, a number with its instance in front, or the name of a set.
+            user: The name of the set or surface that the list is a part of.
+            index: The place among the cards at which the list counts as standing.
         """
         if not _NO_LIST_OF_NUMBERS.search(text):
             numbers = integer_fields(text.replace(",", " ").split(), lambda _: f"the set {user}")
             return self._rows(keyword, instance, numbers, user)
         parts: list[Integers] = []
         by_instance: dict[str, list[int]] = {}
-        for entry in (entry for line in text.splitlines() for entry in split_fields(line)):
+        entries = [entry for line in text.splitlines() for entry in split_fields(line)]
+        for entry in entries:
             name = self._full_name(instance, entry)
             owner, _, number = name.rpartition(".")
             if _NUMBER.fullmatch(number) and owner in self._model.nodes:
@@ -164,7 +184,7 @@ class Sets:
                 parts += self._source(keyword, name, entry, user, index).rows(keyword)
         for owner, own_numbers in by_instance.items():
             parts.append(self._rows(keyword, owner, np.array(own_numbers), user))
-        return _joined(parts)
+        return _concatenated(parts)
 
     def _full_name(self, instance: str, entry: str) -> str:
         """Return the name by which the assembly knows an entry in a list of `instance`."""
@@ -175,7 +195,15 @@ class Sets:
         return name
 
     def _source(self, keyword: str, name: str, entry: str, user: str, index: int) -> _Set:
-        """Return the set of this full `name`, which `user` lists as `entry` at `index` among the cards."""
+        """Return a set that another one lists. Refuse it unless it is complete at that place in the file.
+
+        Args:
+            keyword: The sort of set: NSET, ELSET or SURFACE.
+            name: Its name in the assembly, as `_full_name` gives it.
+            entry: Its name as the list has it.
+            user: The name of the set or surface that lists it.
+            index: The place among the cards at which the list counts as standing.
+        """
         source = self._sets.get((keyword, name))
         if source is None:
             shown = quoted(entry)[1:-1]
@@ -199,8 +227,12 @@ class Sets:
         return rows[rows >= 0]
 
     def _add_surface(self, card: Card, index: int, end: int) -> None:
-        """Add the *SURFACE at `index` among the cards, whose number is `end`."""
-        name = card.name("NAME")
+        """Add the *SURFACE at `index` among the cards.
+
+        Args:
+            end: The number of cards. A surface's lists count as standing there, after all the sets.
+        """
+        name = card.required("NAME")
         sort = "".join(card.parameters.get("TYPE", "ELEMENT").upper().split())
         instance = card.instance.upper()
         lines = list(filter(None, map(split_fields, card.data.splitlines())))
@@ -224,14 +256,14 @@ class Sets:
             warn(f"{self._path}: the surface {name} is left out, as it is analytical and no part of the mesh.")
         else:
             raise Fault(
-                f"the surface {name} is of the type {quoted(card.name('TYPE'))}, which dcp does not read. "
+                f"the surface {name} is of the type {quoted(card.required('TYPE'))}, which dcp does not read. "
                 "List its elements with their faces, or delete it."
             )
 
     def _add_union(self, card: Card, index: int, entries: list[str]) -> None:
         """Add a surface that combines the surfaces named by `entries`."""
-        name = card.name("NAME")
-        operation = card.name("COMBINE")
+        name = card.required("NAME")
+        operation = card.required("COMBINE")
         if not "UNION".startswith(operation.upper()):
             raise Fault(
                 f"the surface {name} is made by COMBINE={operation}, and dcp reads only UNION. "
@@ -268,9 +300,10 @@ class Sets:
         return Elements(kind.facet_kind, facets[own][free])
 
 
-def _joined(parts: list[Integers]) -> Integers:
+def _concatenated(parts: list[Integers]) -> Integers:
     return np.concatenate([np.empty(0, dtype=np.int64), *parts])
 
 
 def _qualified(instance: str, name: str) -> str:
+    """Return a name with that of its instance in front, if it stands in one."""
     return f"{instance}.{name}" if instance else name

@@ -18,23 +18,39 @@ _STRAY_FACETS = (
 
 
 def label_cells(contents: Contents, kind: Kind, cells: Integers) -> tuple[NDArray[np.int32] | None, tuple[Group, ...]]:
-    """Return `MeshArrays.labels` and `MeshArrays.groups`. Groups of edges or points that are no facets are left out."""
+    """Return `MeshArrays.labels` and `MeshArrays.groups`. Groups of edges or points that are no facets are left out.
+
+    Args:
+        kind: The kind of the mesh's cells.
+        cells: Each cell once, as rows of `contents.points`.
+    """
     vertices = cells[:, : kind.vertex_count]
     columns: list[Integers] = []
     groups: list[Group] = []
-    for of_facets, corners in ((False, [list(range(kind.vertex_count))]), (True, kind.facets)):
-        dimension = kind.dimension - of_facets
-        names = {number: name for (d, number), name in contents.names.items() if d == dimension}
-        blocks = [b for b in contents.blocks if b.kind.dimension == dimension and (b.numbers >= 0).any()]
+    for of_facets, dimension, corners in labelled_entities(kind):
+        names = {number: name for (of_dimension, number), name in contents.names.items() if of_dimension == dimension}
+        blocks = [block for block in contents.blocks if block.kind.dimension == dimension and block.has_groups]
         labels, members = _label_entities(vertices, corners, blocks, len(contents.points), names, of_facets)
         columns.append(labels)
         groups += [Group(names.get(number), number, of_facets, tuple(members[number])) for number in sorted(members)]
-    return (np.hstack(columns).astype(np.int32) if groups else None), tuple(groups)
+    if not groups:
+        return None, ()
+    return np.hstack(columns).astype(np.int32), tuple(groups)
+
+
+def labelled_entities(kind: Kind) -> list[tuple[bool, int, list[list[int]]]]:
+    """Return the two sorts of entity that a cell has labels for: the cell itself, and then its facets.
+
+    Each sort is given by whether it is the facets, by its dimension, and by each entity's vertices in the cell.
+    """
+    all_vertices = list(range(kind.vertex_count))
+    return [(False, kind.dimension, [all_vertices]), (True, kind.dimension - 1, kind.facets)]
 
 
 def stray_elements(group: str, of_facets: bool) -> Fault:
     """Return the fault of a group that has elements which are no cells of the mesh, or no facets."""
-    return Fault(f"some elements of group {group} {_STRAY_FACETS if of_facets else _STRAY_CELLS}")
+    complaint = _STRAY_FACETS if of_facets else _STRAY_CELLS
+    return Fault(f"some elements of group {group} {complaint}")
 
 
 def _label_entities(
@@ -47,15 +63,19 @@ def _label_entities(
 ) -> tuple[Integers, dict[int, list[int]]]:
     """Return the labels of the cells or of their facets, one cell a row, and the labels in each group, by number.
 
-    `vertices` has a row for each cell. `corners` lists the entities to label, each as numbers among a cell's vertices:
-    the cell itself, or its facets. `blocks` are the file's elements of that dimension that are in groups.
+    Args:
+        vertices: A row for each cell.
+        corners: The entities to label, each as numbers among a cell's vertices: the cell itself, or its facets.
+        blocks: The file's elements of that dimension that are in groups.
+        names: The groups' names by number, for a refusal.
     """
     labels = np.zeros((len(vertices), len(corners)), dtype=np.int64)
     if not blocks:
         return labels, {}
 
     def stray(number: int) -> Fault:
-        return stray_elements(f'"{names[number]}"' if number in names else str(number), of_facets)
+        group = f'"{names[number]}"' if number in names else str(number)
+        return stray_elements(group, of_facets)
 
     for block in blocks:
         if block.kind.vertex_count != len(corners[0]):
@@ -68,16 +88,17 @@ def _label_entities(
     cell, local = np.nonzero(is_tagged[vertices][:, corners].all(axis=2))  # of the facets, few are candidates
     candidates = vertices[cell[:, None], np.array(corners)[local]]
     distinct, entities = np.unique(vertex_set_keys(np.concatenate([tagged, candidates])), return_inverse=True)
-    of_tagged, of_candidates = entities[: len(tagged)], entities[len(tagged) :]
-    if (missing := positions(of_candidates, of_tagged) < 0).any():
+    of_tagged, of_candidates = np.split(entities, [len(tagged)])
+    missing = positions(of_candidates, of_tagged) < 0
+    if missing.any():
         raise stray(int(numbers[missing][0]))
 
-    entity_labels, members = combinations(of_tagged, numbers, len(distinct))
+    entity_labels, members = label_by_groups(of_tagged, numbers, len(distinct))
     labels[cell, local] = entity_labels[of_candidates]
     return labels, members
 
 
-def combinations(entities: Integers, numbers: Integers, count: int) -> tuple[Integers, dict[int, list[int]]]:
+def label_by_groups(entities: Integers, numbers: Integers, count: int) -> tuple[Integers, dict[int, list[int]]]:
     """Return a label for each of `count` entities, and the labels in each group, by number.
 
     `entities[i]` is in the group `numbers[i]`. Entities get the same label if they are in the same groups, and 0 if
@@ -96,5 +117,6 @@ def combinations(entities: Integers, numbers: Integers, count: int) -> tuple[Int
 
     members: dict[int, list[int]] = {}
     for pair in np.unique(labels[entities] * size + groups).tolist():
-        members.setdefault(int(distinct[pair % size]), []).append(pair // size)
+        label, group = divmod(pair, size)
+        members.setdefault(int(distinct[group]), []).append(label)
     return labels, members

@@ -20,7 +20,9 @@ _EDGE_WEIGHTS = {8: 1 / 2, 20: 1 / 4}
 def with_centre_nodes(kind: Kind, points: Reals, cells: Integers) -> tuple[Reals, Integers]:
     """Return the points and the cells of a serendipity mesh, with a node added in each face and in each cell.
 
-    `cells` has one row of nodes for each cell, in Basix's order. The given points keep their rows.
+    Args:
+        points: They keep their rows, and the added nodes follow them.
+        cells: One row of nodes for each cell, in Basix's order.
     """
     columns = [cells]
     if kind.dimension == 3:

@@ -6,9 +6,16 @@ The shares make up the very arrays that `assemble` returns for the whole file, a
 import numpy as np
 
 from dcp.mesh.arrays import Group, MeshArrays
-from dcp.mesh.files.building.groups import combinations, stray_elements
+from dcp.mesh.files.building.groups import label_by_groups, labelled_entities, stray_elements
 from dcp.mesh.files.building.meeting import meet
-from dcp.mesh.files.building.whole import collapsed, flatness, flatten, repeated_nodes
+from dcp.mesh.files.building.whole import (
+    checked_coordinates,
+    collapsed_cells,
+    flatness_tolerance,
+    in_mesh_coordinates,
+    repeated_nodes,
+)
+from dcp.mesh.files.common.rows import first_occurrences
 from dcp.mesh.files.contents import NO_GROUP, Contents, ElementBlock, Integers, Reals
 from dcp.mesh.files.kinds import Kind
 from dcp.parallel import Array, Comm, Delivery, anywhere, combined, fetch_rows, first, largest, maxima, minima, offsets
@@ -17,28 +24,30 @@ from dcp.parallel import Array, Comm, Delivery, anywhere, combined, fetch_rows, 
 def assemble_shares(comm: Comm, contents: Contents) -> MeshArrays:
     """Return this rank's share of the mesh, given what `read_shares` returns. A `Fault` is raised on all ranks."""
     kind = contents.blocks[0].kind
-    cells = _each_once(comm, contents.blocks[0])
+    cells = _distinct_cells(comm, contents.blocks[0])
     vertices = cells[:, : kind.vertex_count]
     used = _used_points(comm, cells, len(contents.points))
     nodes = contents.points[used]
     lower = minima(comm, nodes.min(axis=0, initial=np.inf))
     upper = maxima(comm, nodes.max(axis=0, initial=-np.inf))
     box = np.array([lower, upper])
-    flatten(box, kind)  # its checks depend on the bounding box alone
+    checked_coordinates(box, kind)  # its checks depend on the bounding box alone
     repeated = first(comm, fetch_rows(comm, contents.points, repeated_nodes(vertices)[:1]))
     if repeated is not None:
-        raise collapsed(kind, repeated)
+        raise collapsed_cells(kind, repeated)
 
     tagging = [block for block in contents.blocks if anywhere(comm, block.numbers >= 0)]
     labels, groups = _label_cells(comm, kind, vertices, tagging)
     new_numbers = offsets(comm, len(nodes))[comm.rank] + np.cumsum(used) - 1
     renumbered = fetch_rows(comm, new_numbers, cells)
-    point_groups = _point_groups(comm, contents.points, tagging, first(comm, nodes), flatness(box), kind.dimension)
+    some_node = first(comm, nodes)
+    assert some_node is not None
+    point_groups = _point_groups(comm, contents.points, tagging, some_node, flatness_tolerance(box), kind.dimension)
     points = np.ascontiguousarray(nodes[:, : kind.dimension])
     return MeshArrays(kind.shape, kind.degree, points, renumbered, labels, groups, point_groups)
 
 
-def _each_once(comm: Comm, block: ElementBlock) -> Integers:
+def _distinct_cells(comm: Comm, block: ElementBlock) -> Integers:
     """Return this rank's cells, without those that have come earlier in the file."""
     delivery, entities = meet(comm, block.vertices)
     is_first = np.zeros(len(entities), dtype=bool)
@@ -62,15 +71,17 @@ def _label_cells(
     """Return `MeshArrays.labels` and `MeshArrays.groups`. `tagging` are the blocks that have groups on any rank."""
     columns = []
     groups = []
-    for of_facets, corners in ((False, [list(range(kind.vertex_count))]), (True, kind.facets)):
-        blocks = [block for block in tagging if block.kind.dimension == kind.dimension - of_facets]
+    for of_facets, dimension, corners in labelled_entities(kind):
+        blocks = [block for block in tagging if block.kind.dimension == dimension]
         labels = np.zeros(len(vertices) * len(corners), dtype=np.int32)
         if blocks:
             entities = vertices[:, corners].reshape(-1, len(corners[0]))
             labels, members = _label_entities(comm, entities, blocks, of_facets)
             groups += [Group(None, number, of_facets, tuple(members[number])) for number in sorted(members)]
         columns.append(labels.reshape(len(vertices), len(corners)))
-    return (np.hstack(columns) if groups else None), tuple(groups)
+    if not groups:
+        return None, ()
+    return np.hstack(columns), tuple(groups)
 
 
 def _label_entities(
@@ -104,11 +115,15 @@ def _label_entities(
 
 
 def _common_labels(comm: Comm, entities: Integers, numbers: Integers, count: int) -> tuple[Array, dict[int, list[int]]]:
-    """Do what `combinations` does, with labels that mean the same on all ranks. No entity is on two ranks."""
+    """Return a label for each of this rank's `count` entities, and the labels in each group, by number.
+
+    `entities[i]` is in the group `numbers[i]`, and no entity is on two ranks. The labels mean the same on all ranks:
+    they are those that `label_by_groups` would give for all entities together.
+    """
     own_labels = np.zeros(count, dtype=np.int64)
     groups_of: dict[int, tuple[int, ...]] = {0: ()}
     if len(entities):
-        own_labels, own_members = combinations(entities, numbers, count)
+        own_labels, own_members = label_by_groups(entities, numbers, count)
         for number in sorted(own_members):
             for label in own_members[number]:
                 groups_of[label] = (*groups_of.get(label, ()), number)
@@ -124,7 +139,7 @@ def _common_labels(comm: Comm, entities: Integers, numbers: Integers, count: int
 
 
 def _point_groups(
-    comm: Comm, points: Reals, tagging: list[ElementBlock], origin: Array | None, leeway: Reals, dimension: int
+    comm: Comm, points: Reals, tagging: list[ElementBlock], origin: Array, leeway: Reals, dimension: int
 ) -> dict[str, Reals]:
     """Return `MeshArrays.point_groups`, which every rank holds whole.
 
@@ -140,13 +155,11 @@ def _point_groups(
         own_rows = block.nodes[tagged, 0]
         own = (block.numbers[tagged, 0], own_rows, fetch_rows(comm, points, own_rows))
         numbers, rows, places = map(np.concatenate, zip(*comm.allgather(own), strict=True))
-        with np.errstate(invalid="ignore", over="ignore"):
-            off = ~(np.abs(places - origin) <= leeway)[:, dimension:].all(axis=1)
-        places = np.where(off[:, None], np.nan, places[:, :dimension])
+        places = in_mesh_coordinates(places, origin, leeway, dimension)
         for number in np.unique(numbers).tolist():
             members.setdefault(str(number), []).append((rows[numbers == number], places[numbers == number]))
     groups = {}
     for name, parts in members.items():
         rows, places = map(np.concatenate, zip(*parts, strict=True))
-        groups[name] = places[np.sort(np.unique(rows, return_index=True)[1])]  # each once, where it first comes
+        groups[name] = places[first_occurrences(rows)]
     return groups

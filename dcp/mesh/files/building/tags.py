@@ -22,7 +22,9 @@ def with_tags(mesh: Contents, tags: Contents) -> Contents:
     blocks = []
     for block in tags.blocks:
         tagged = (block.numbers >= 0).any(axis=1)
-        nodes = block.nodes[tagged] if rows is None else rows[block.nodes[tagged]]
+        nodes = block.nodes[tagged]
+        if rows is not None:
+            nodes = rows[nodes]
         if len(mesh.points) and ((nodes < 0) | (nodes >= len(mesh.points))).any():
             raise Fault(_FOREIGN)
         blocks.append(replace(block, nodes=nodes, numbers=block.numbers[tagged], only_tags=True))
@@ -34,10 +36,12 @@ def _matching_rows(points: Reals, wanted: Reals) -> Integers:
     from scipy.spatial import KDTree
 
     width = min(points.shape[1], wanted.shape[1])
-    points, wanted = points[:, :width], wanted[:, :width]
+    points = points[:, :width]
+    wanted = wanted[:, :width]
     if np.array_equal(points, wanted):
         return np.arange(len(points))
     if not (len(points) and np.isfinite(points).all() and np.isfinite(wanted).all()):
         raise Fault(_FOREIGN)
     distances, rows = KDTree(points).query(wanted)
-    return np.where(distances <= _NEARNESS * np.ptp(points, axis=0).max(), rows, -1)
+    tolerance = _NEARNESS * np.ptp(points, axis=0).max()
+    return np.where(distances <= tolerance, rows, -1)

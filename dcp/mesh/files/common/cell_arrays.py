@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dcp.errors import warn
-from dcp.mesh.files.common.parsing import whole
+from dcp.mesh.files.common.parsing import as_integers
 from dcp.mesh.files.contents import NO_GROUP, Integers
 
 GROUP_ARRAYS = (
@@ -29,7 +28,14 @@ _UNTAGGED = 2**64 - 1
 
 
 def group_array(path: Path, integer_arrays: Iterable[str]) -> str | None:
-    """Return the first of the customary names, or else the only array that might hold groups."""
+    """Return the name of the cell array that holds the groups, or None. Warn if several might.
+
+    It is the first of the customary names, or else the only array that might hold groups.
+
+    Args:
+        path: The file, for the warning.
+        integer_arrays: The names of the file's cell arrays whose values may be numbers of groups.
+    """
     names = list(integer_arrays)
     for customary in GROUP_ARRAYS:
         for name in names:
@@ -39,11 +45,14 @@ def group_array(path: Path, integer_arrays: Iterable[str]) -> str | None:
     if len(others) > 1:
         message = f"it is unclear which of {', '.join(others)} holds the groups, so none is used. Name it MaterialID."
         warn(f"{path}: {message}")
-    return others[0] if len(others) == 1 else None
+        return None
+    return others[0] if others else None
 
 
-def group_numbers(name: str, values: NDArray[Any]) -> Integers:
+def group_numbers(name: str, values: NDArray[np.number]) -> Integers:
     """Return a cell array as `ElementBlock.numbers`. Zero is a group like any other, except in gmsh:physical."""
-    untagged = (values == _UNTAGGED) | ((values == 0) & (name == "gmsh:physical"))
-    numbers = whole(np.where(untagged, 0, values), f"the array {name}")
+    untagged = values == _UNTAGGED
+    if name == "gmsh:physical":
+        untagged |= values == 0
+    numbers = as_integers(np.where(untagged, 0, values), f"the array {name}")
     return np.where(untagged, NO_GROUP, numbers).reshape(-1, 1)

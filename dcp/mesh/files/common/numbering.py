@@ -25,9 +25,11 @@ class Numbering:
         return np.where(self.ordered[found] == numbers, self._rows[found], -1)
 
     def rows_of_nodes(self, elements: Integers, nodes: Integers) -> Integers:
-        """Return the rows of `nodes`, which has a row of node numbers for each of the element numbers `elements`.
+        """Return the rows of the elements' nodes. Refuse a node that is not there.
 
-        Refuse a node that is not there.
+        Args:
+            elements: The elements' own numbers, for the refusal.
+            nodes: A row of node numbers for each element.
         """
         rows = self.rows(nodes)
         if (rows < 0).any():

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcp.mesh.files.building.whole import check_nodes
 from dcp.mesh.files.common.rows import vertex_set_keys
-from dcp.mesh.files.contents import Contents, Elements, Integers, Reals, by_kind
+from dcp.mesh.files.contents import Contents, Elements, Integers, Reals, by_kind, highest_dimension
 from dcp.mesh.files.kinds import Kind
 
 
@@ -17,16 +17,24 @@ def from_sets(
 
     Each node set is a group of points. Such files often mark a boundary by its nodes alone, so a set that is just the
     nodes of some boundary facets is a group of those facets too, unless a set of elements gives the name to facets.
+
+    Args:
+        elements: All the file's elements.
+        element_sets: By name, some of those elements, or facets of them.
+        node_sets: By name, rows of `points`.
     """
     contents = Contents(points, [part.block() for part in elements], node_sets=node_sets)
     check_nodes(contents)
-    dimension = max((part.kind.dimension for part in elements if len(part.nodes)), default=0)
-    boundaries = [_boundary(part) for part in by_kind(elements) if part.kind.dimension == dimension > 0 and node_sets]
-    blocks, names = list(contents.blocks), {}
+    dimension = highest_dimension(part for part in elements if len(part.nodes))
+    boundaries = []
+    if node_sets and dimension > 0:
+        boundaries = [_boundary(part) for part in by_kind(elements) if part.kind.dimension == dimension]
+    blocks = list(contents.blocks)
+    names = {}
     for number, name in enumerate(dict.fromkeys([*element_sets, *node_sets]), 1):
         parts = [part for part in element_sets.get(name, []) if len(part.nodes)]
         if name in node_sets and all(part.kind.dimension != dimension - 1 for part in parts):
-            parts += _spanned(boundaries, node_sets[name])
+            parts += _facets_spanned_by(boundaries, node_sets[name])
         for part in parts:
             blocks.append(replace(part.block(number), only_tags=True))
             names[part.kind.dimension, number] = name
@@ -41,7 +49,7 @@ def _boundary(cells: Elements) -> tuple[Kind, Integers]:
     return kind, facets[first[counts == 1]]
 
 
-def _spanned(boundaries: list[tuple[Kind, Integers]], nodes: Integers) -> list[Elements]:
+def _facets_spanned_by(boundaries: list[tuple[Kind, Integers]], nodes: Integers) -> list[Elements]:
     """Return the boundary facets whose nodes are all among `nodes`; nothing unless they use up all of `nodes`."""
     for kind, facets in boundaries:
         inside = facets[np.isin(facets, nodes).all(axis=1)]

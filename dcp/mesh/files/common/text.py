@@ -22,7 +22,10 @@ def without_byte_order_mark(data: bytes) -> bytes:
 
 def read_text(path: Path) -> str:
     """Return a text file with plain line breaks, one of them at its end."""
-    return _decoded(without_byte_order_mark(path.read_bytes())).replace("\r\n", "\n").replace("\r", "\n") + "\n"
+    text = _decoded(without_byte_order_mark(path.read_bytes()))
+    text = text.replace("\r\n", "\n")
+    text = text.replace("\r", "\n")
+    return text + "\n"
 
 
 def read_xml(path: Path) -> ElementTree.Element:
@@ -46,34 +49,54 @@ def group_name(name: bytes) -> str:
 def with_includes(path: Path, statement: re.Pattern[str]) -> tuple[str, list[Path]]:
     """Return a file's text with each `statement` replaced by the file that it names, and all the files read.
 
-    The pattern's group `file` is the name. It is looked for beside the main file, and then beside the including one.
-    A group `kept` stays in front of the included text.
+    An included file is looked for beside the main file, and then beside the including one.
+
+    Args:
+        statement: Its group `file` is the included file's name. A group `kept` stays in front of the included text.
     """
     files = [path]
     size = 0
 
     def expanded(chain: list[Path]) -> str:
+        """Return the whole text of the last of some files, of which each includes the next."""
+
         def included(match: re.Match[str]) -> str:
             nonlocal size
             name = match["file"].replace("\n", "").strip("\"' \t").replace("\\", os.sep)
-            file = next((home / name for home in (path.parent, chain[-1].parent) if (home / name).exists()), None)
-            if file is None:
-                raise Fault(f"the file {name} that it includes is missing. Put it beside {path.name}.")
-            if any(map(file.samefile, chain)):
-                raise Fault(f"the file {name} includes itself. Remove that line from {chain[-1].name}.")
-            if file.stat().st_size or not file.is_file():  # an empty file adds nothing
-                check_file(file, f"the included file {name}")
+            file = _included_file(name, chain)
             size += file.stat().st_size
             check_size(size, "the text that it includes")
             files.append(file)
-            return (match.groupdict().get("kept") or "") + "\n" + expanded([*chain, file])
+            kept = match.groupdict(default="").get("kept", "")
+            return kept + "\n" + expanded([*chain, file])
 
         return statement.sub(included, read_text(chain[-1]))
 
     return expanded([path]), files
 
 
+def _included_file(name: str, chain: list[Path]) -> Path:
+    """Find an included file, and refuse one that cannot be read or that includes itself.
+
+    Args:
+        chain: The files that lead to it, from the main file to the one that names it.
+    """
+    main = chain[0]
+    including = chain[-1]
+    file = main.parent / name
+    if not file.exists():
+        file = including.parent / name
+    if not file.exists():
+        raise Fault(f"the file {name} that it includes is missing. Put it beside {main.name}.")
+    if any(map(file.samefile, chain)):
+        raise Fault(f"the file {name} includes itself. Remove that line from {including.name}.")
+    if file.stat().st_size or not file.is_file():  # an empty file adds nothing
+        check_file(file, f"the included file {name}")
+    return file
+
+
 def _decoded(data: bytes) -> str:
+    """Return the text in UTF-8, or else in the encoding of Windows."""
     try:
         return data.decode()
     except UnicodeDecodeError:

@@ -32,13 +32,16 @@ _KINDS: dict[int, Kind | str] = {
 
 
 def gmsh_kind(element_type: int) -> Kind:
+    """Return the kind of element that one of Gmsh's types is, or refuse it."""
     return look_up(_KINDS, element_type, "Gmsh")
 
 
 def gmsh_blocks(node_tags: Integers, elements: list[tuple[Kind, Integers, Integers]]) -> list[ElementBlock]:
     """Return the elements as blocks, whose nodes are rows of the points in Basix's order.
 
-    Each entry of `elements` is a kind, rows of node tags in Gmsh's order, and rows of group numbers.
+    Args:
+        node_tags: Gmsh's tag of each point.
+        elements: Each entry is a kind, rows of node tags in Gmsh's order, and rows of group numbers.
     """
     alike: dict[tuple[Kind, int], list[tuple[Integers, Integers]]] = {}
     most_groups = max((numbers.shape[1] for kind, _, numbers in elements if kind.dimension == 0), default=0)

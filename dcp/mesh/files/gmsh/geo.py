@@ -17,15 +17,9 @@ def read_geo(path: Path) -> Contents:
     """Run the script, with whatever commands it holds, and return the mesh of its geometry."""
     with tempfile.TemporaryDirectory(prefix="dcp-") as name:
         folder = Path(name)
+        script = _with_final_line_break(path, folder)
         cure = "Open it in Gmsh to mend it."
-        run_script(
-            "run_gmsh.py",
-            folder,
-            "mesh",
-            _with_final_line_break(path, folder),
-            failure="Gmsh could not mesh it",
-            cure=cure,
-        )
+        run_script("run_gmsh.py", folder, "mesh", script, failure="Gmsh could not mesh it", cure=cure)
         if not (folder / "mesh.msh").exists():
             raise Fault("Gmsh stopped before it saved a mesh. Remove any Exit command from the file.")
         check_file(folder / "mesh.msh")
@@ -37,16 +31,19 @@ def _with_final_line_break(path: Path, folder: Path) -> Path:
 
     Gmsh would run the first of them, and silently drop the others.
     """
-    text, home = path.read_bytes(), path.absolute().parent
-    if text.rpartition(b"\n")[2].count(b";") < 2:
+    text = path.read_bytes()
+    home = path.absolute().parent
+    last_line = text.rpartition(b"\n")[2]
+    if last_line.count(b";") < 2:
         return path.absolute()
 
-    def anchored(match: re.Match[bytes]) -> bytes:
+    def with_absolute_path(match: re.Match[bytes]) -> bytes:
         """Make the path of a named file absolute, as the copy is in another folder."""
         return match[0].removesuffix(match[1] + b'"') + os.fsencode(home / os.fsdecode(match[1])) + b'"'
 
-    (folder / path.name).write_bytes(_NAMED_FILE.sub(anchored, text) + b"\n")
-    if (options := home / f"{path.name}.opt").is_file():
+    (folder / path.name).write_bytes(_NAMED_FILE.sub(with_absolute_path, text) + b"\n")
+    options = home / f"{path.name}.opt"
+    if options.is_file():
         (folder / options.name).symlink_to(options)
     return folder / path.name
 

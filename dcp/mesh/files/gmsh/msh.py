@@ -21,7 +21,8 @@ _NAME = re.compile(rb'\s*(?:([0-3])\s+)?-?(\d{1,10})\s+"(.*)"\s*')
 
 def read_msh(path: Path, *, source: Path | None = None) -> Contents:
     """Return the contents of a .msh file. Warnings name `source`, if the file was made from that."""
-    source = source or path
+    if source is None:
+        source = path
     sections = _sections(without_byte_order_mark(path.read_bytes()))
     version, layout = _format(sections["$MeshFormat"])
     if "$ParametricNodes" in sections:
@@ -37,11 +38,13 @@ def read_msh(path: Path, *, source: Path | None = None) -> Contents:
     names = _names(sections.get("$PhysicalNames", b"0"))
     if version < 3:
         contents = read_version_2(source, sections, layout, version)
-        if names and not any((block.numbers >= 0).any() for block in contents.blocks):
+        if names and not any(block.has_groups for block in contents.blocks):
             cause = "the groups are empty, as version 2.2 loses them with Mesh.SaveAll = 1"
             warn(f"{source}: {cause}. Save as 4.1 to keep them.")
+    elif version == 4:
+        contents = _read_version_4_0(sections, layout)
     else:
-        contents = _read_version_4_0(sections, layout) if version == 4 else read_version_4(sections, layout)
+        contents = read_version_4(sections, layout)
     if any(sections.get(name, b"").strip(b"0 \0\r\n") for name in ("$Periodic", "$PeriodicNodes")):
         warn(
             f"{source}: the mesh is periodic, but dcp has no periodic conditions and ignores that. "
@@ -75,7 +78,8 @@ def _sections(data: bytes) -> dict[str, bytes]:
     sections: dict[str, bytes] = {}
     position = 0
     while opening := _SECTION.search(data, position):
-        name, closing = f"${opening[1].decode()}", b"$End" + opening[1]
+        name = f"${opening[1].decode()}"
+        closing = b"$End" + opening[1]
         if name.upper().startswith("$END"):  # a second end of the section before
             position = opening.end()
             continue
@@ -97,12 +101,13 @@ def _sections(data: bytes) -> dict[str, bytes]:
 
 
 def _format(body: bytes) -> tuple[float, str | None]:
-    """Return the version, and the layout of binary data that `Numbers` takes."""
+    """Return the version in a $MeshFormat section, and the layout of binary data that `Numbers` takes."""
     header = re.match(rb"\s*(\d{1,3}(?:\.\d{0,20})?)[ \t]+([01])[ \t]+(\d{1,2})[ \t\r]*\n(.{0,4})", body, re.DOTALL)
     if header is None:
         shown = quoted(body[:80].decode(errors="replace"))
         raise Fault(f"its $MeshFormat is {shown}, and not a version, a file type and a data size, such as 4.1 0 8.")
-    version, (binary, size, one) = float(header[1]), header.groups()[1:]
+    version = float(header[1])
+    binary, size, one = header.group(2, 3, 4)
     if version not in (2, 2.1, 2.2, 4, 4.1):
         cure = _CONVERT if version == 3 else "Save it as version 4.1 or 2.2."
         raise Fault(f"this is version {version:g} of Gmsh's format, which dcp does not read. {cure}")
@@ -120,9 +125,12 @@ def _names(body: bytes) -> dict[tuple[int, int], str]:
     """Return the names by dimension and number. Version 2.0 states no dimension, so its names hold in all."""
     names = {}
     for line in body.strip().splitlines()[1:]:
-        if match := _NAME.fullmatch(line):
-            for dimension in [int(match[1])] if match[1] else range(4):
-                names[dimension, int(match[2])] = group_name(match[3])
+        match = _NAME.fullmatch(line)
+        if match:
+            stated_dimension, number, name = match.groups()
+            dimensions = [int(stated_dimension)] if stated_dimension else range(4)
+            for dimension in dimensions:
+                names[dimension, int(number)] = group_name(name)
         elif line.strip():
             shown = quoted(line.decode(errors="replace"))
             raise Fault(f"the line {shown} of $PhysicalNames is not a dimension, a number and a name in quotes.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcp.errors import warn
 from dcp.mesh.files.common.numbering import distinct_nodes
-from dcp.mesh.files.common.parsing import Numbers, whole
+from dcp.mesh.files.common.parsing import Numbers, as_integers
 from dcp.mesh.files.common.rows import leading_run
 from dcp.mesh.files.contents import NO_GROUP, Contents, Integers, Reals
 from dcp.mesh.files.faults import Fault, damaged
@@ -15,55 +15,80 @@ from dcp.mesh.files.gmsh.elements import gmsh_blocks, gmsh_kind
 from dcp.mesh.files.kinds import Kind
 
 _BINARY_NODE = np.dtype([("tag", np.int32), ("point", np.float64, 3)])
+_LONGEST_COUNT = 80
+"""A line of more letters than this is refused as a section's count, before it is made a number."""
 
 
 def read_version_2(path: Path, sections: dict[str, bytes], layout: str | None, version: float) -> Contents:
-    """Return the contents of a file's sections. `layout` is as for `Numbers`, and `path` serves only in a warning."""
-    node_tags, points = _nodes(*_counted(sections, "$Nodes", layout), binary=layout is not None)
+    """Return the contents of a file of version 2.0 to 2.2, without the groups' names.
+
+    Args:
+        path: The file, for a warning.
+        sections: The body of each section, by its name, such as "$Nodes".
+        layout: None for text, or the layout of binary data that `Numbers` takes.
+    """
+    binary = layout is not None
+    node_tags, points = _nodes(*_counted(sections, "$Nodes", layout), binary=binary)
     count, numbers = _counted(sections, "$Elements", layout)
     values = numbers.remaining_integers()
     numbers.finish()
+    runs = _binary_elements(values) if binary else _text_elements(values)
     elements = []
-    owners: dict[int, set[int]] = {}  # the partitions of the elements of each dimension
-    for kind, rows in _text_elements(values) if layout is None else _binary_elements(values):
-        tags, nodes = rows[:, : -kind.node_count], rows[:, -kind.node_count :]
+    partitions: dict[int, set[int]] = {}  # of the elements of each dimension
+    for kind, rows in runs:
+        tags = rows[:, : -kind.node_count]
+        nodes = rows[:, -kind.node_count :]
         physical = np.abs(tags[:, :1])
         elements.append((kind, nodes, np.where(physical == 0, NO_GROUP, physical)))
-        owners.setdefault(kind.dimension, set()).update(_partitions(tags, version))
+        partitions.setdefault(kind.dimension, set()).update(_partitions(tags, version))
         count -= len(rows)
     if count:
         raise numbers.miscounted()
-    if owners and len(partitions := owners[max(owners)]) == 1 and (number := partitions.pop()) > 0:
+    if partitions:
+        _warn_if_only_a_piece(path, partitions[max(partitions)])
+    return Contents(points, gmsh_blocks(node_tags, elements))
+
+
+def _warn_if_only_a_piece(path: Path, partitions: set[int]) -> None:
+    """Warn if the `partitions` that own a file's cells are just one, other than 0, which stands for none."""
+    if len(partitions) != 1:
+        return
+    (number,) = partitions
+    if number > 0:
         warn(
             f"{path}: all its cells are in partition {number}, so it may be only one piece of a partitioned mesh. "
             "Save the whole mesh in one file, with Mesh.PartitionSplitMeshFiles = 0."
         )
-    return Contents(points, gmsh_blocks(node_tags, elements))
 
 
 def _partitions(tags: Integers, version: float) -> list[int]:
     """Return the partitions that own these elements, 0 for none. In version 2.2 a count of partitions comes first."""
     column = 3 if version == 2.2 else 2
-    return np.unique(tags[:, column]).tolist() if tags.shape[1] > column else [0]
+    if tags.shape[1] <= column:
+        return [0]
+    return np.unique(tags[:, column]).tolist()
 
 
 def _counted(sections: dict[str, bytes], name: str, layout: str | None) -> tuple[int, Numbers]:
     """Split off a section's count, which is a line of text in binary files too."""
     line, _, rest = sections[name].lstrip().partition(b"\n")
-    if not line.strip().isdigit() or len(line) > 80:
+    if not line.strip().isdigit() or len(line) > _LONGEST_COUNT:
         raise Fault(f"{name} does not begin with a count, as version 2 demands. Is the version in $MeshFormat right?")
     return int(line), Numbers(name, rest, layout)
 
 
 def _nodes(count: int, numbers: Numbers, *, binary: bool) -> tuple[Integers, Reals]:
+    """Return the tags and the coordinates of the `count` nodes in a $Nodes section."""
     if binary:
         records = numbers.take(count, _BINARY_NODE)
-        tags, points = records["tag"], records["point"]
+        tags = records["tag"]
+        points = records["point"]
     else:
         rows = numbers.reals(4 * count).reshape(count, 4)
-        tags, points = rows[:, 0], rows[:, 1:]
+        tags = rows[:, 0]
+        points = rows[:, 1:]
     numbers.finish()
-    return distinct_nodes(whole(tags, "$Nodes"), points.astype(np.float64))
+    return distinct_nodes(as_integers(tags, "$Nodes"), points.astype(np.float64))
 
 
 def _text_elements(values: Integers) -> Iterator[tuple[Kind, Integers]]:

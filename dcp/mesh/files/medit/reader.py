@@ -1,11 +1,11 @@
-"""Medit's .mesh and .meshb files."""
+"""The mesh and the groups that the sections of a Medit file make up."""
 
 import itertools
 from pathlib import Path
 
 import numpy as np
 
-from dcp.mesh.files.common.parsing import whole
+from dcp.mesh.files.common.parsing import as_integers
 from dcp.mesh.files.contents import Contents, ElementBlock, Integers
 from dcp.mesh.files.faults import Fault
 from dcp.mesh.files.kinds import Kind, kind_with
@@ -18,7 +18,8 @@ def read_medit(path: Path) -> Contents:
     Each element and each vertex has one such number. The elements with the same number make a group, and so do the
     vertices, unless it is 0.
     """
-    sections = binary_sections(path) if path.suffix.lower() == ".meshb" else text_sections(path)
+    is_binary = path.suffix.lower() == ".meshb"
+    sections = binary_sections(path) if is_binary else text_sections(path)
     vertex_tables = [table for name, table in sections if name == "Vertices"]
     if len(vertex_tables) != 1:
         raise Fault(f"it has {len(vertex_tables)} sections of Vertices, and a mesh has one. Save one mesh by itself.")
@@ -31,7 +32,7 @@ def read_medit(path: Path) -> Contents:
             assert kind is not None
             columns = _columns(name, kind, tables.get(ordering_section(name)))
             blocks.append(ElementBlock(kind, table[:, columns] - 1, table[:, -1:]))
-    references = whole(vertices[:, -1], "the section Vertices")
+    references = as_integers(vertices[:, -1], "the section Vertices")
     node_sets = {str(number): np.flatnonzero(references == number) for number in np.unique(references[references > 0])}
     return Contents(vertices[:, :-1], blocks, node_sets=node_sets)
 
@@ -48,7 +49,9 @@ def _columns(name: str, kind: Kind, ordering: Integers | None) -> list[int]:
         return [theirs.index(node) for node in kind.node_names]
     if name == "HexahedraQ2":
         raise Fault("programs order the nodes of HexahedraQ2 differently. Add the section HexahedraQ2Ordering.")
-    return kind.columns("vtk" if kind == KINDS[name] else "gmsh")
+    if kind != KINDS[name]:  # Gmsh writes cells of second order in the sections of the linear ones
+        return kind.columns("gmsh")
+    return kind.columns("vtk")
 
 
 def _node_name(kind: Kind, indices: list[int]) -> str:
@@ -64,5 +67,13 @@ def _node_name(kind: Kind, indices: list[int]) -> str:
             return ""
         return "".join(str(vertex) for vertex, index in enumerate(indices) if index)
     # Bit i of a vertex's number is its coordinate i. A node in the middle of an axis lies between both values.
-    bits = [{0: [0], kind.degree: [2**axis]}.get(index, [0, 2**axis]) for axis, index in enumerate(indices)]
-    return "".join(map(str, sorted(map(sum, itertools.product(*bits)))))
+    bits = []
+    for axis, index in enumerate(indices):
+        if index == 0:
+            bits.append([0])
+        elif index == kind.degree:
+            bits.append([2**axis])
+        else:
+            bits.append([0, 2**axis])
+    vertices = sorted(sum(choice) for choice in itertools.product(*bits))
+    return "".join(map(str, vertices))

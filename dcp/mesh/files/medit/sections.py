@@ -148,17 +148,25 @@ def binary_sections(path: Path) -> list[Section]:
     integer = "i4" if version < 4 else "i8"
     sections: list[Section] = []
     dimension = 0
-    while (name := _CODES.get(int(take("i4")[0]))) != "End":
+
+    def take_table(name: str, count: int) -> NDArray[Any]:
+        width = _widths(name, dimension)[0]
+        if name == "Vertices":
+            records = take([("point", real, dimension), ("reference", integer)], count)
+            return np.column_stack([records["point"].astype(np.float64), records["reference"]])
+        return take(integer, count * width).astype(np.int64).reshape(count, width)
+
+    while True:
+        name = _CODES.get(int(take("i4")[0]))
+        if name == "End":
+            break
         next_section = int(take(address)[0])
         if name == "Dimension":
             dimension = _dimension(str(take("i4")[0]))
-        elif name is not None and (count := int(take(integer)[0])) and _is_read(name):
-            width = _widths(name, dimension)[0]
-            if name == "Vertices":
-                records = take([("point", real, dimension), ("reference", integer)], count)
-                sections.append((name, np.column_stack([records["point"].astype(np.float64), records["reference"]])))
-            else:
-                sections.append((name, take(integer, count * width).astype(np.int64).reshape(count, width)))
+        elif name is not None:
+            count = int(take(integer)[0])
+            if count and _is_read(name):
+                sections.append((name, take_table(name, count)))
         if next_section == 0:
             break
         if next_section < position:
@@ -168,6 +176,7 @@ def binary_sections(path: Path) -> list[Section]:
 
 
 def _dimension(text: str) -> int:
+    """Return the value of a Dimension section, and refuse any but 2 and 3."""
     if text not in ("2", "3"):
         raise Fault(f"its Dimension is {quoted(text)}, and dcp reads Medit files of dimension 2 or 3.")
     return int(text)
@@ -194,7 +203,7 @@ def _widths(name: str, dimension: int) -> list[int]:
     if name in _ORDERINGS:
         kind = _ORDERINGS[name]
         is_barycentric = kind.shape in ("triangle", "tetrahedron")
-        return [kind.dimension + 1 if is_barycentric else kind.dimension]
+        return [kind.dimension + 1] if is_barycentric else [kind.dimension]
     return [kind.node_count + 1 for kind in (KINDS[name], *_GMSH_KINDS.get(name, []))]
 
 

@@ -41,12 +41,15 @@ class Card:
 
 def nastran_files(path: Path) -> list[Path]:
     """Return the file and those that it includes."""
-    return with_includes(path, _INCLUDE)[1]
+    _, files = with_includes(path, _INCLUDE)
+    return files
 
 
 def bulk_data(path: Path) -> tuple[str, bool]:
     """Return the bulk data, in capitals and without comments, and whether they have a BEGIN BULK but no ENDDATA."""
-    text = _COMMENT.sub("", with_includes(path, _INCLUDE)[0].upper()).expandtabs(_NAME_WIDTH)
+    text, _ = with_includes(path, _INCLUDE)
+    text = text.upper()
+    text = _COMMENT.sub("", text).expandtabs(_NAME_WIDTH)
     if not re.search(r"^ *GRID\b", text, re.MULTILINE):
         raise Fault("this is not a Nastran mesh: it has no GRID cards. If another file includes it, name that.")
     beginnings = list(_BEGIN.finditer(text))
@@ -57,15 +60,18 @@ def bulk_data(path: Path) -> tuple[str, bool]:
                 "Export it as one model."
             )
     if beginnings:
-        if early := _MESH_CARD.search(text, 0, beginnings[0].start()):
+        early = _MESH_CARD.search(text, 0, beginnings[0].start())
+        if early:
             raise Fault(f"a {early[1]} card stands before its BEGIN BULK. Move that line above all the bulk data.")
         text = text[beginnings[0].end() :]
     bulk, *after = _END.split(text, maxsplit=1)
-    if after and (late := _MESH_CARD.search(after[0])):
+    late = _MESH_CARD.search(after[0]) if after else None
+    if late:
         raise Fault(
             f"a {late[1]} card follows its ENDDATA, which may be in an included file. Keep only the last ENDDATA."
         )
-    return bulk, bool(beginnings) and not after
+    lacks_end = bool(beginnings) and not after
+    return bulk, lacks_end
 
 
 def split_cards(bulk: str) -> list[Card]:
@@ -84,7 +90,8 @@ def split_cards(bulk: str) -> list[Card]:
             cards.append(Card(_name(head, line), [], line))
         elif own_mark and own_mark != awaited:
             unexpected[own_mark] = cards[-1]
-        per_line = 4 if head.startswith("*") or head.endswith("*") else 8
+        has_wide_fields = head.startswith("*") or head.endswith("*")
+        per_line = 4 if has_wide_fields else 8
         if "," in line[:_DATA_END]:
             fields, awaited = _free_fields(line, per_line, next_head)
         else:
@@ -107,8 +114,10 @@ def _head(line: str) -> str:
             return head
     elif line.lstrip().startswith(","):
         return ""
-    elif free_name := re.match(r" *([A-Z]\w*\*?) *,", line):
-        return free_name[1]
+    else:
+        free_name = re.match(r" *([A-Z]\w*\*?) *,", line)
+        if free_name:
+            return free_name[1]
     return line[:_NAME_WIDTH].partition(",")[0].strip()
 
 
@@ -136,13 +145,18 @@ def _fixed_fields(line: str, per_line: int) -> tuple[list[str], str]:
     """Return the `per_line` data fields of a line in fixed columns, and the mark at its end."""
     width = (_DATA_END - _NAME_WIDTH) // per_line
     fields = [line[start : start + width].strip() for start in range(_NAME_WIDTH, _DATA_END, width)]
-    return fields, line[_DATA_END:_LINE_END].strip().lstrip("+*").strip()
+    mark = line[_DATA_END:_LINE_END].strip().lstrip("+*").strip()
+    return fields, mark
 
 
 def _free_fields(line: str, per_line: int, next_head: str) -> tuple[list[str], str]:
-    """Return the data fields of a line with commas, and the mark at its end. `next_head` begins the next line.
+    """Return the data fields of a line with commas, and the mark at its end.
 
     The line may be short, or hold the data of several. It is filled up with blanks to a multiple of `per_line`.
+
+    Args:
+        per_line: The number of data fields in a full line.
+        next_head: The first field of the next line, which tells whether that continues this one.
     """
     first, *fields = (field.strip() for field in line.split(","))
     if _head(line) != first:

@@ -15,7 +15,7 @@ from dcp.mesh.files.common.numbering import Numbering, distinct_nodes
 from dcp.mesh.files.common.parsing import integer_fields, real_fields
 from dcp.mesh.files.contents import NO_GROUP, Contents, ElementBlock, Integers, Reals
 from dcp.mesh.files.faults import Fault
-from dcp.mesh.files.kinds import Kind, kind_with, unsupported
+from dcp.mesh.files.kinds import Kind, Order, kind_with, unsupported
 from dcp.mesh.files.nastran.card_names import (
     AXISYMMETRIC,
     COUPLINGS,
@@ -67,12 +67,17 @@ def _check_names(path: Path, cards: _Cards) -> None:
                 f"dcp does not read its {name} cards, which may change the mesh. If they do not, delete them. "
                 "dcp reads GRID, and elements such as CROD, CTRIA3, CTRIA6, CQUAD4, CQUAD8, CTETRA and CHEXA."
             )
-    if couplings := sorted(name for name in cards if name.startswith(COUPLINGS)):
+    couplings = sorted(name for name in cards if name.startswith(COUPLINGS))
+    if couplings:
         warn(f"{path}: its {', '.join(couplings)} cards are ignored. Parts are joined only where they share nodes.")
 
 
 def _columns(cards: list[Card], start: int, count: int) -> tuple[list[str], Callable[[int], str]]:
-    """Return `count` data fields of each card from `start` on, in one list, and what names the card of an index."""
+    """Return `count` data fields of each card, from the field `start` on.
+
+    Returns:
+        The fields of all cards in one list, and a function that names the card of an index in it, for a refusal.
+    """
     fields = []
     for card in cards:
         own = card.fields[start : start + count]
@@ -181,6 +186,6 @@ def _blocks(cards: _Cards, name: str, nodes: Numbering) -> list[ElementBlock]:
                 "corners, and the nodes on the edges either all or not at all."
             )
         rows = nodes.rows_of_nodes(numbers[chosen], table[chosen, :count])
-        columns = kind.columns("gmsh" if kind == Kind("hexahedron", 2) else "nastran")
-        blocks.append(ElementBlock(kind, rows[:, columns], properties[chosen, None]))
+        order: Order = "gmsh" if kind == Kind("hexahedron", 2) else "nastran"  # only Gmsh writes 27 nodes
+        blocks.append(ElementBlock(kind, rows[:, kind.columns(order)], properties[chosen, None]))
     return blocks

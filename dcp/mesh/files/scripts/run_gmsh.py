@@ -6,6 +6,7 @@ If argv[2] is `mesh`, it meshes a .geo file into mesh.msh. If it is `import`, it
 import importlib
 import sys
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _NO_LIBRARY = (
 )
 
 
-def mesh(gmsh: Any, target: Path) -> None:
+def mesh(gmsh: ModuleType, target: Path) -> None:
     """Mesh the open model in its highest dimension, and save it as a binary .msh file."""
     dimension = max((dimension for dimension, _ in gmsh.model.getEntities()), default=0)
     if dimension == 0:
@@ -33,7 +34,7 @@ def mesh(gmsh: Any, target: Path) -> None:
     gmsh.write(str(target))
 
 
-def save_arrays(gmsh: Any, target: Path) -> None:
+def save_arrays(gmsh: ModuleType, target: Path) -> None:
     """Save the nodes, and one block for each entity and type of element. A row is an element's nodes."""
     node_tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     arrays: dict[str, Any] = {}

@@ -8,7 +8,6 @@ import json
 import os
 import sys
 from pathlib import Path
-from typing import Any
 from xml.sax.saxutils import escape
 
 import numpy as np
@@ -23,8 +22,13 @@ _GRID = """<Xdmf><Domain><Grid Name="grid">
 </Attribute></Grid></Domain></Xdmf>"""
 
 
-def read(stem: str, file: str, dataset: str, shape: list[int]) -> NDArray[Any]:
-    """Return one dataset of an HDF5 file. `stem` names the scratch files that this makes in the current folder."""
+def read(stem: str, file: str, dataset: str, shape: list[int]) -> NDArray[np.float64]:
+    """Return one dataset of an HDF5 file, as floats.
+
+    Args:
+        stem: Names the scratch files that this makes in the current folder.
+        shape: The dimensions that the dataset must have.
+    """
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 

@@ -6,14 +6,13 @@ h5py clashes with DOLFINx, so it runs in a process of its own. Only the rows tha
 import json
 import sys
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 
-def read(file: str, name: str, shape: list[int], start: int, stop: int) -> NDArray[Any]:
+def read(file: str, name: str, shape: list[int], start: int, stop: int) -> NDArray[np.float64]:
     """Return the rows from `start` to `stop` of a dataset that must have this `shape`, flat and as floats."""
     with h5py.File(file, "r", locking=False) as opened:
         dataset = opened[name]

@@ -3,13 +3,18 @@
 import json
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from h5py import Group
+
 _NO_PACKAGE = "a .med file needs the h5py package, which is not installed. Run `pip install h5py`."
 _NAME_LENGTH = 80
+"""The bytes that MED keeps for a group's name."""
 _POLYTOPES = ("POG", "PO2", "POE")
+"""The types of element that have no fixed count of nodes."""
 _ENTITIES = ("MAI", "FAC", "ARE")
 """Where MED keeps cells, faces and edges."""
 
@@ -18,7 +23,7 @@ class Refusal(Exception):
     """A cause and its cure."""
 
 
-def only_mesh(file: Any) -> tuple[Any, Any]:
+def only_mesh(file: "Group") -> tuple["Group", "Group"]:
     """Return the HDF5 group that holds the file's nodes and elements, and the one that holds their families."""
     names = list(file.get("ENS_MAA", []))
     if not names:
@@ -37,7 +42,7 @@ def only_mesh(file: Any) -> tuple[Any, Any]:
     return mesh, families
 
 
-def group_names(families: Any) -> dict[int, list[str]]:
+def group_names(families: "Group") -> dict[int, list[str]]:
     """Return the names of each family's groups, with one letter for each byte, by the family's number."""
     names = {}
     for family in families.values():
@@ -48,7 +53,7 @@ def group_names(families: Any) -> dict[int, list[str]]:
     return names
 
 
-def table(entity: Any, name: str) -> tuple[Any, Any]:
+def table(entity: "Group", name: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the dataset `name` of some nodes or elements, with a row for each, and the family of each."""
     values = entity[name][()].ravel()
     count = int(entity[name].attrs["NBR"])
@@ -58,10 +63,10 @@ def table(entity: Any, name: str) -> tuple[Any, Any]:
     return values.reshape(count, -1, order="F"), families
 
 
-def copy_mesh(file: Any, target: Path) -> None:
+def copy_mesh(file: "Group", target: Path) -> None:
     """Save the points, and for each type of element its nodes. Types with no fixed count of nodes get only a name."""
     mesh, families = only_mesh(file)
-    arrays = {}
+    arrays: dict[str, Any] = {}
     arrays["points"], arrays["node_families"] = table(mesh["NOE"], "COO")
     types: list[str] = []
     for entity in _ENTITIES:
@@ -79,6 +84,7 @@ def copy_mesh(file: Any, target: Path) -> None:
 
 
 def convert(folder: Path, source: str) -> None:
+    """Copy the mesh in the MED file `source` into mesh.npz in `folder`, or raise `Refusal`."""
     try:
         import h5py
     except ImportError:

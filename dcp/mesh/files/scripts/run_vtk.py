@@ -7,15 +7,18 @@ import json
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from pyvista import UnstructuredGrid
 
 _TAIL = 1000
 """Within so many bytes of its end, a whole XML file has its closing tag."""
 
 
-def read(source: str) -> Any:
+def read(source: str) -> "UnstructuredGrid":
     """Return the file as a PyVista unstructured grid, or raise ValueError."""
     import pyvista
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
@@ -38,7 +41,9 @@ def read(source: str) -> Any:
     if "ERROR" in complaints.GetOutput() or (legacy and complaints.GetOutput()):
         raise ValueError(reason(complaints.GetOutput(), source, legacy=legacy))
     grid = pyvista.wrap(reader.GetOutput())
-    return grid if isinstance(grid, pyvista.UnstructuredGrid) else grid.cast_to_unstructured_grid()
+    if isinstance(grid, pyvista.UnstructuredGrid):
+        return grid
+    return grid.cast_to_unstructured_grid()
 
 
 def reason(complaints: str, source: str, *, legacy: bool) -> str:
@@ -52,23 +57,32 @@ def reason(complaints: str, source: str, *, legacy: bool) -> str:
     if "Error reading ascii data" in complaints:
         return "an array has fewer numbers than it announces: it is cut short, or holds a word that VTK takes for none"
     lines = [line for line in complaints.splitlines() if line.strip() and not re.search(r"In .*, line \d+$", line)]
-    return re.sub(r"^\w+ \(\w+\): ", "", lines[0]) if lines else "the data are not valid"
+    if not lines:
+        return "the data are not valid"
+    return re.sub(r"^\w+ \(\w+\): ", "", lines[0])
 
 
-def save(grid: Any, target: Path) -> None:
+def save(grid: "UnstructuredGrid", target: Path) -> None:
     """Save a grid's points and cells, and its cell arrays of single numbers."""
     import pyvista
 
     scalars = {name: np.asarray(values) for name, values in grid.cell_data.items() if values.ndim == 1}
     scalars = {name: values for name, values in scalars.items() if values.dtype.kind in "iuf"}
+    types = []
+    offsets = [0]
+    connectivity = []
+    if grid.n_cells:
+        types = grid.celltypes
+        offsets = pyvista.convert_array(grid.GetCells().GetOffsetsArray())
+        connectivity = grid.cell_connectivity
     np.savez(
         target,
         *scalars.values(),
         names=np.array(list(scalars), dtype=str),
         points=grid.points,
-        types=grid.celltypes if grid.n_cells else [],
-        offsets=pyvista.convert_array(grid.GetCells().GetOffsetsArray()) if grid.n_cells else [0],
-        connectivity=grid.cell_connectivity if grid.n_cells else [],
+        types=types,
+        offsets=offsets,
+        connectivity=connectivity,
     )
 
 

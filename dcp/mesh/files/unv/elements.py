@@ -10,7 +10,7 @@ from dcp.mesh.files.common.parsing import parse
 from dcp.mesh.files.common.rows import leading_run
 from dcp.mesh.files.contents import Integers
 from dcp.mesh.files.faults import damaged
-from dcp.mesh.files.kinds import Kind, kind_with, unsupported
+from dcp.mesh.files.kinds import Kind, Order, kind_with, unsupported
 
 _BEAMS = (11, 21, 22, 23, 24, 25, 31, 32)
 _LINEAR = {
@@ -38,6 +38,7 @@ AXISYMMETRIC = (81, 82, 84, 85)
 _HEADER = 6
 """A record begins with the element's number, its type, two properties, a colour and its count of nodes."""
 _BEAM_DATA = 3
+"""A beam has so many numbers between its header and its nodes: its orientation and two cross sections."""
 _BARE_ROD = re.compile(r"^( *\d+ +11(?: +\d+){3} +2 *\n)(?= *\d+ +\d+ *\n)", re.MULTILINE)
 """The first line of a rod that lacks a beam's line of orientation and cross sections, as some programs write it."""
 
@@ -68,7 +69,8 @@ def element_records(text: str) -> Iterator[Records]:
         nodes = run[:, first_node:]
         if kind is not None:
             # Gmsh writes its cells of 9 and 27 nodes with a linear type, and in its own order.
-            nodes = nodes[:, kind.columns("gmsh" if element_type in _LINEAR else "unv")]
+            order: Order = "gmsh" if element_type in _LINEAR else "unv"
+            nodes = nodes[:, kind.columns(order)]
         yield Records(element_type, kind, run[:, 0], nodes)
         values = values[run.size :]
 

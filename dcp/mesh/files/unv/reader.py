@@ -9,7 +9,7 @@ import numpy as np
 
 from dcp.errors import warn
 from dcp.mesh.files.common.numbering import Numbering, distinct_nodes
-from dcp.mesh.files.common.parsing import integer_fields, parse, whole
+from dcp.mesh.files.common.parsing import as_integers, integer_fields, parse
 from dcp.mesh.files.common.sets import from_sets
 from dcp.mesh.files.common.text import read_text
 from dcp.mesh.files.contents import Contents, Elements, Integers, Reals
@@ -27,7 +27,11 @@ _GROUPS = {
 _NODE_RECORD = 7
 """A node's record is its number, three other integers and its coordinates."""
 _NODE_CODE = 7
+"""Marks a member of a group as a node."""
 _ELEMENT_CODE = 8
+"""Marks a member of a group as an element."""
+_SHORTEST_GROUP_HEADER = 6
+"""A group's first line holds at least so many numbers: its own number first, and the count of its members last."""
 _DELIMITER = re.compile(r"^ {0,5}-1[ \t]*\n", re.MULTILINE)
 
 
@@ -37,7 +41,8 @@ def read_unv(path: Path) -> Contents:
     node_numbers, points = _nodes("".join(datasets.get(number, "") for number in _NODES))
     nodes = Numbering(node_numbers)
     records = _merged(element_records(datasets[_ELEMENTS]))
-    if left_out := sorted({str(part.element_type) for part in records if part.kind is None}):
+    left_out = sorted({str(part.element_type) for part in records if part.kind is None})
+    if left_out:
         warn(f"{path}: its elements of type {', '.join(left_out)} are no cells, and are left out.")
     cells = [
         (part.numbers, Elements(part.kind, nodes.rows_of_nodes(part.numbers, part.nodes)))
@@ -52,16 +57,9 @@ def read_unv(path: Path) -> Contents:
         listed_nodes = members[members[:, 0] == _NODE_CODE, 1]
         listed_elements = members[members[:, 0] == _ELEMENT_CODE, 1]
         rows = nodes.rows(listed_nodes)
-        present = elements.rows(listed_elements) >= 0
         if (rows < 0).any():
             raise _undefined(name, f"node {listed_nodes[rows < 0][0]}")
-        if present.any() and not present.all():
-            raise _undefined(name, f"element {listed_elements[~present][0]}")
-        if len(present) and not present.any() and not len(rows):  # as Gmsh writes a Physical Point
-            warn(f'{path}: group "{name}" is left out, as the file lacks its elements. Save points as groups of nodes.')
-        ambiguous = np.intersect1d(listed_elements, elements.repeated)
-        if len(ambiguous):
-            raise Fault(f'group "{name}" lists element {ambiguous[0]}, but several have that number. Renumber them.')
+        _check_listed_elements(path, name, listed_elements, elements, has_nodes=len(rows) > 0)
         parts = [Elements(part.kind, part.nodes[np.isin(numbers, listed_elements)]) for numbers, part in cells]
         element_sets.setdefault(name, []).extend(parts)
         if len(rows):
@@ -70,7 +68,28 @@ def read_unv(path: Path) -> Contents:
     return replace(contents, axisymmetric=any(part.element_type in AXISYMMETRIC for part in records))
 
 
+def _check_listed_elements(path: Path, name: str, listed: Integers, elements: Numbering, *, has_nodes: bool) -> None:
+    """Refuse a group that lists an ambiguous element, or some that exist and some that do not.
+
+    Args:
+        path: The file, for the warning that a group is left with no members.
+        name: The group's name.
+        listed: The numbers of the elements that it lists.
+        elements: All the file's elements.
+        has_nodes: Whether the group lists nodes too.
+    """
+    present = elements.rows(listed) >= 0
+    if present.any() and not present.all():
+        raise _undefined(name, f"element {listed[~present][0]}")
+    if len(present) and not present.any() and not has_nodes:  # as Gmsh writes a Physical Point
+        warn(f'{path}: group "{name}" is left out, as the file lacks its elements. Save points as groups of nodes.')
+    ambiguous = np.intersect1d(listed, elements.repeated)
+    if len(ambiguous):
+        raise Fault(f'group "{name}" lists element {ambiguous[0]}, but several have that number. Renumber them.')
+
+
 def _undefined(group: str, member: str) -> Fault:
+    """Return the fault of a group that lists a `member`, such as "node 5", which the file lacks."""
     return Fault(f'group "{group}" lists {member}, which the file does not define. Export the whole mesh.')
 
 
@@ -101,7 +120,7 @@ def _nodes(text: str) -> tuple[Integers, Reals]:
     if len(values) % _NODE_RECORD:
         raise damaged("a node is incomplete")
     table = values.reshape(-1, _NODE_RECORD)
-    return distinct_nodes(whole(table[:, :4], "the dataset of nodes")[:, 0], table[:, 4:])
+    return distinct_nodes(as_integers(table[:, :4], "the dataset of nodes")[:, 0], table[:, 4:])
 
 
 def _merged(runs: Iterator[Records]) -> list[Records]:
@@ -128,7 +147,7 @@ def _groups(datasets: dict[str, str]) -> Iterator[tuple[str, Integers]]:
                 start += 1
                 continue
             count = int(header[-1])
-            if count < 0 or len(header) < 6 or start + 1 == len(lines):
+            if count < 0 or len(header) < _SHORTEST_GROUP_HEADER or start + 1 == len(lines):
                 raise Fault(f"the line {quoted(lines[start])} of dataset {dataset} does not begin a group. Correct it.")
             name = lines[start + 1].strip() or str(header[0])
             start += 2
@@ -142,4 +161,5 @@ def _groups(datasets: dict[str, str]) -> Iterator[tuple[str, Integers]]:
 
 
 def _members(words: list[str], group: str) -> Integers:
+    """Return the integers that make up the list of a group's members."""
     return integer_fields(words, lambda _: f"group {quoted(group)}")

@@ -6,14 +6,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcp.mesh.files.common.rows import vertex_set_keys
-from dcp.mesh.files.contents import Contents, Elements, Integers, Reals, by_kind
+from dcp.mesh.files.contents import Contents, Elements, Integers, Reals, by_kind, highest_dimension
+
+_NEARNESS = 1e-12
+"""Two points are in one place if they are this near, as a fraction of the mesh's extent."""
+_ROUNDING_UNITS = 8
+"""A further allowance for one place, in rounding units of the largest coordinate. It matters far from the origin."""
 
 
 def joined(contents: Contents, pieces: Integers) -> Contents:
-    """Return the contents with the pieces' copies of a node made one. `pieces` gives each point's piece.
+    """Return the contents with the pieces' copies of a node made one.
 
     Nodes that one piece keeps apart at the same place are a slit, and stay apart. If each cell has its own nodes,
     as in the output of a DG function, each cell is a piece.
+
+    Args:
+        pieces: For each point, the number of its piece.
     """
     cells = _cells(contents)
     if not cells or not 0 < np.ptp(contents.points, axis=0).max() < np.inf:
@@ -34,19 +42,27 @@ def joined(contents: Contents, pieces: Integers) -> Contents:
         links += [_links_across_facets(block, places, pieces, on_slit) for block in cells]
     rows = _components(len(places), np.concatenate(links))
     points = contents.points[np.unique(rows, return_index=True)[1]]
-    return replace(contents, points=points, blocks=[replace(b, nodes=rows[b.nodes]) for b in contents.blocks])
+    blocks = [replace(block, nodes=rows[block.nodes]) for block in contents.blocks]
+    return replace(contents, points=points, blocks=blocks)
 
 
 def connected_parts(contents: Contents) -> Integers:
     """Return for each point the number of the part that it is in. Elements with a common node are in one part."""
-    links = [np.column_stack([b.nodes.ravel(), b.nodes[:, 0].repeat(b.kind.node_count)]) for b in contents.blocks]
-    return _components(len(contents.points), np.concatenate([np.empty((0, 2), dtype=np.int64), *links]))
+    links = [np.empty((0, 2), dtype=np.int64)]
+    for block in contents.blocks:
+        first_nodes = block.nodes[:, 0].repeat(block.kind.node_count)
+        links.append(np.column_stack([block.nodes.ravel(), first_nodes]))
+    return _components(len(contents.points), np.concatenate(links))
 
 
 def _cells(contents: Contents) -> list[Elements]:
     """Return the elements of the highest dimension."""
-    dimension = max((block.kind.dimension for block in contents.blocks), default=0)
-    return by_kind([Elements(b.kind, b.nodes) for b in contents.blocks if b.kind.dimension == dimension > 0])
+    dimension = highest_dimension(contents.blocks)
+    if dimension == 0:
+        return []
+    return by_kind(
+        [Elements(block.kind, block.nodes) for block in contents.blocks if block.kind.dimension == dimension]
+    )
 
 
 def _places(points: Reals) -> Integers:
@@ -54,23 +70,32 @@ def _places(points: Reals) -> Integers:
     from scipy.spatial import KDTree
 
     distinct, rows = np.unique(points, axis=0, return_inverse=True)
-    tolerance = 1e-12 * np.ptp(points, axis=0).max() + 8 * np.spacing(np.abs(points).max())
-    return _components(len(distinct), KDTree(distinct).query_pairs(tolerance, output_type="ndarray"))[rows.ravel()]
+    tolerance = _NEARNESS * np.ptp(points, axis=0).max() + _ROUNDING_UNITS * np.spacing(np.abs(points).max())
+    near_pairs = KDTree(distinct).query_pairs(tolerance, output_type="ndarray")
+    return _components(len(distinct), near_pairs)[rows.ravel()]
 
 
 def _links_across_facets(cells: Elements, places: Integers, pieces: Integers, on_slit: NDArray[np.bool_]) -> Integers:
     """Return pairs of nodes that are one, as they match on a facet that two pieces have in common.
 
     On a slit, the place alone does not tell which lip a node belongs to.
+
+    Args:
+        places: For each point, a number that it shares with the points in the same place.
+        pieces: For each point, the number of its piece.
+        on_slit: For each point, whether one piece has several nodes in its place.
     """
     facets = cells.nodes[on_slit[cells.nodes].any(axis=1)][:, cells.kind.facet_nodes]
     facets = facets.reshape(-1, facets.shape[2])
     facets = np.take_along_axis(facets, np.argsort(places[facets], axis=1), axis=1)
     keys = vertex_set_keys(places[facets])
     order = np.argsort(keys)
-    facets, keys = facets[order], keys[order]
-    lips = keys[1:][(keys[1:] == keys[:-1]) & (pieces[facets[1:, 0]] == pieces[facets[:-1, 0]])]
-    common = (keys[1:] == keys[:-1]) & ~np.isin(keys[1:], lips)
+    facets = facets[order]
+    keys = keys[order]
+    same_place = keys[1:] == keys[:-1]  # of each facet and the one before it
+    same_piece = pieces[facets[1:, 0]] == pieces[facets[:-1, 0]]
+    lips = keys[1:][same_place & same_piece]
+    common = same_place & ~np.isin(keys[1:], lips)
     return np.column_stack([facets[1:][common].ravel(), facets[:-1][common].ravel()])
 
 
@@ -79,4 +104,5 @@ def _components(count: int, links: Integers) -> Integers:
     from scipy.sparse import coo_array, csgraph
 
     graph = coo_array((np.ones(len(links), dtype=bool), tuple(links.T)), shape=(count, count))
-    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
+    _, components = csgraph.connected_components(graph, directed=False)
+    return components.astype(np.int64)

@@ -32,5 +32,6 @@ def index_of(piece: Path) -> Path | None:
 
 
 def _listed(path: Path) -> list[Path]:
+    """Return the files that a .pvtu file names, whether they exist or not."""
     pieces = read_xml(path).findall("PUnstructuredGrid/Piece[@Source]")
     return [path.parent / piece.attrib["Source"].replace("\\", "/") for piece in pieces]

@@ -6,7 +6,6 @@ import re
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +15,7 @@ from dcp.mesh.files.building.whole import check_nodes
 from dcp.mesh.files.common.cell_arrays import GROUP_ARRAYS, group_array, group_numbers
 from dcp.mesh.files.contents import Contents, ElementBlock, Integers, Reals
 from dcp.mesh.files.faults import EXPORT_AGAIN, Fault, check_size, damaged
-from dcp.mesh.files.kinds import HEXAHEDRON_20, QUADRILATERAL_8, Kind, look_up, unsupported
+from dcp.mesh.files.kinds import HEXAHEDRON_20, QUADRILATERAL_8, Kind, Order, look_up, unsupported
 from dcp.mesh.files.scripts.child import run_script
 from dcp.mesh.files.vtk.pieces import connected_parts, joined
 from dcp.mesh.files.vtk.pvtu import index_of, piece_files
@@ -46,6 +45,9 @@ _COUNT = re.compile(rb"""NumberOf(?:Points|Cells)\s*=\s*["']\s*(\d{1,30})""")
 _PIECE = re.compile(rb"""<Piece\s[^<>]*?NumberOfPoints\s*=\s*["']\s*(\d{1,30})""")
 _LEGACY_COUNTS = re.compile(rb"\n(?:POINTS|CELLS|POLYGONS|DIMENSIONS) +(\d{1,30})(?: +(\d{1,30}) +(\d{1,30}))?", re.I)
 _BYTES_PER_ROW = 24
+"""The size that is counted for each point or cell that a header announces: three numbers of 8 bytes."""
+_SAME_CENTRE = 1e-9
+"""A ghost cell copies an owned one if their centres are this near, as a fraction of the largest coordinate."""
 _GHOSTS = "vtkGhostType"
 _DUPLICATE = 1
 _NOT_OWNED = _DUPLICATE | 8 | 32
@@ -65,7 +67,7 @@ class _Grid:
     types: Integers
     offsets: Integers
     connectivity: Integers
-    cell_arrays: dict[str, NDArray[Any]]
+    cell_arrays: dict[str, NDArray[np.number]]
 
     def has_flag(self, bits: int) -> NDArray[np.bool_]:
         """Return for each cell whether one of these bits is set in its vtkGhostType."""
@@ -97,17 +99,31 @@ def read_vtk(path: Path) -> Contents:
         else:
             own = _former_pieces(grid, part)
         pieces = np.append(pieces, own + pieces.max(initial=-1) + 1)
-    if files == [path] and (index := index_of(path)):
+    if len(files) == 1:
+        _warn_if_only_a_piece(path, files[0], grids[0])
+    points = np.concatenate([grid.points for grid in grids])
+    return joined(Contents(points, blocks), pieces)
+
+
+def _warn_if_only_a_piece(path: Path, file: Path, grid: _Grid) -> None:
+    """Warn if a mesh that is in one file looks like one piece of a partitioned mesh.
+
+    Args:
+        path: The file that the user named.
+        file: The file that holds `grid`: `path`, or the only piece that it lists.
+    """
+    index = index_of(path) if file == path else None
+    if index is not None:
         warn(f"{path}: this is only one piece of a partitioned mesh. For the whole mesh, name {index}.")
-    elif len(files) == 1 and _has_foreign_ghosts(grids[0]):
+    elif _has_foreign_ghosts(grid):
         warn(f"{path}: its ghost cells show that this is only one piece of a partitioned mesh. Name the .pvtu file.")
-    return joined(Contents(np.concatenate([grid.points for grid in grids]), blocks), pieces)
 
 
 def _piece_sizes(path: Path) -> list[int]:
     """Return the count of points in each <Piece>. Refuse counts that VTK would try to allocate, and fail."""
     data = path.read_bytes()
-    if path.suffix.lower() == ".vtk":
+    is_legacy = path.suffix.lower() == ".vtk"
+    if is_legacy:
         if not data.lower().startswith(b"# vtk datafile"):
             raise Fault(
                 'this is not a legacy VTK file, which begins with "# vtk DataFile". If it is XML, name it .vtu.'
@@ -118,46 +134,60 @@ def _piece_sizes(path: Path) -> list[int]:
     else:
         rows = sum(map(int, _COUNT.findall(data)))
     check_size(_BYTES_PER_ROW * rows, "the mesh that its header announces")
-    if path.suffix.lower() != ".vtk" and b"</VTKFile" not in data and b"<AppendedData" not in data:
+    if not is_legacy and b"</VTKFile" not in data and b"<AppendedData" not in data:
         raise damaged(f"{path.name} ends before its </VTKFile>")
-    return list(map(int, _PIECE.findall(re.sub(rb"(?s)<!--.*?-->", b"", data.partition(b"<AppendedData")[0]))))
+    xml = data.partition(b"<AppendedData")[0]
+    xml = re.sub(rb"(?s)<!--.*?-->", b"", xml)
+    return [int(count) for count in _PIECE.findall(xml)]
 
 
 def _read_grids(files: list[Path]) -> list[_Grid]:
-    grids = []
+    """Have VTK read the files, all in one process of its own."""
     with tempfile.TemporaryDirectory(prefix="dcp-") as name:
         folder = Path(name)
         (folder / "files.json").write_text(json.dumps([str(file.absolute()) for file in files]))
         run_script("run_vtk.py", folder, failure="VTK could not read it", cure=EXPORT_AGAIN)
-        for index in range(len(files)):
-            with np.load(folder / f"{index}.npz") as saved:
-                types, offsets, nodes = (saved[key].astype(np.int64) for key in ("types", "offsets", "connectivity"))
-                arrays = {str(key): saved[f"arr_{i}"] for i, key in enumerate(saved["names"])}
-                grids.append(_Grid(saved["points"].astype(np.float64).reshape(-1, 3), types, offsets, nodes, arrays))
-            if len(offsets) != len(types) + 1 or (np.diff(offsets) < 0).any() or offsets[-1] > len(nodes):
-                raise damaged("the cells' offsets do not match their nodes")
-            for key, values in arrays.items():
-                if len(values) != len(types):
-                    raise Fault(f"its cell array {key} has {len(values)} values for {len(types)} cells. Remove it.")
-    return grids
+        return [_load_grid(folder / f"{index}.npz") for index in range(len(files))]
+
+
+def _load_grid(file: Path) -> _Grid:
+    """Return the grid that run_vtk.py has saved in `file`. Refuse one whose arrays do not fit together."""
+    with np.load(file) as saved:
+        points = saved["points"].astype(np.float64).reshape(-1, 3)
+        types = saved["types"].astype(np.int64)
+        offsets = saved["offsets"].astype(np.int64)
+        connectivity = saved["connectivity"].astype(np.int64)
+        arrays = {str(name): saved[f"arr_{index}"] for index, name in enumerate(saved["names"])}
+    if len(offsets) != len(types) + 1 or (np.diff(offsets) < 0).any() or offsets[-1] > len(connectivity):
+        raise damaged("the cells' offsets do not match their nodes")
+    for name, values in arrays.items():
+        if len(values) != len(types):
+            raise Fault(f"its cell array {name} has {len(values)} values for {len(types)} cells. Remove it.")
+    return _Grid(points, types, offsets, connectivity, arrays)
 
 
 def _blocks(grid: _Grid, array_name: str | None, *, ghosts: bool = False) -> list[ElementBlock]:
-    """Return the cells that the grid owns, or else its ghost cells, with the groups in the array of this name."""
+    """Return the cells that the grid owns, in a block for each type and count of nodes.
+
+    Args:
+        array_name: The cell array that holds the groups, if there is one.
+        ghosts: Return the cells that it does not own instead.
+    """
     numbers = np.empty((len(grid.types), 0), dtype=np.int64)
     if array_name in grid.cell_arrays:
         numbers = group_numbers(array_name, grid.cell_arrays[array_name])
     is_ghost = grid.has_flag(_NOT_OWNED)
-    wanted, sizes = is_ghost if ghosts else ~is_ghost, np.diff(grid.offsets)
+    wanted = is_ghost if ghosts else ~is_ghost
+    sizes = np.diff(grid.offsets)
     blocks = []
     for cell_type in np.unique(grid.types[wanted]).tolist():
         of_type = wanted & (grid.types == cell_type)
         for size in np.unique(sizes[of_type]).tolist():
-            kind, chosen = _kind(cell_type, size), of_type & (sizes == size)
-            columns = kind.columns("basix" if cell_type in _PIXEL_AND_VOXEL else "vtk")
-            blocks.append(
-                ElementBlock(kind, grid.connectivity[grid.offsets[:-1][chosen, None] + columns], numbers[chosen])
-            )
+            kind = _kind(cell_type, size)
+            chosen = of_type & (sizes == size)
+            order: Order = "basix" if cell_type in _PIXEL_AND_VOXEL else "vtk"
+            nodes = grid.connectivity[grid.offsets[:-1][chosen, None] + kind.columns(order)]
+            blocks.append(ElementBlock(kind, nodes, numbers[chosen]))
     return blocks
 
 
@@ -173,7 +203,9 @@ def _former_pieces(grid: _Grid, contents: Contents) -> Integers:
     pieces = np.zeros(len(grid.points), dtype=np.int64)
     ranks = next((values for key, values in grid.cell_arrays.items() if key.lower() in _RANKS), None)
     if ranks is None:
-        return connected_parts(contents) if _GHOSTS in grid.cell_arrays else pieces
+        if _GHOSTS in grid.cell_arrays:
+            return connected_parts(contents)
+        return pieces
     sizes = np.diff(grid.offsets)
     owned = np.repeat(~grid.has_flag(_NOT_OWNED), sizes)
     nodes = grid.connectivity[grid.offsets[0] : grid.offsets[-1]][owned]
@@ -189,12 +221,17 @@ def _has_foreign_ghosts(grid: _Grid) -> bool:
 
     if not grid.has_flag(_DUPLICATE).any():
         return False
-    own, ghosts = _blocks(grid, None), _blocks(grid, None, ghosts=True)
+    own = _blocks(grid, array_name=None)
+    ghosts = _blocks(grid, array_name=None, ghosts=True)
     check_nodes(Contents(grid.points, ghosts))
     if not own or not np.isfinite(grid.points).all():
         return False
-    centres = [np.concatenate([grid.points[b.vertices].mean(axis=1) for b in blocks]) for blocks in (own, ghosts)]
-    return bool(KDTree(centres[0]).query(centres[1])[0].max() > 1e-9 * np.abs(grid.points).max())
+
+    def centres(blocks: list[ElementBlock]) -> Reals:
+        return np.concatenate([grid.points[block.vertices].mean(axis=1) for block in blocks])
+
+    distances, _ = KDTree(centres(own)).query(centres(ghosts))
+    return bool(distances.max() > _SAME_CENTRE * np.abs(grid.points).max())
 
 
 def _kind(cell_type: int, size: int) -> Kind:

@@ -68,7 +68,12 @@ def check_cell_count(topology: Element, count: int) -> None:
 
 
 def split_cells(kind: Kind | None, values: Integers) -> Iterator[tuple[Kind, Integers]]:
-    """Yield the cells in the file's order, one kind at a time, with their nodes in Basix's order."""
+    """Yield the cells in the file's order, one kind at a time, with their nodes in Basix's order.
+
+    Args:
+        kind: The kind of all the cells, or None for a mixed topology, in which each cell begins with its code.
+        values: The topology's data, flat.
+    """
     if kind is not None:
         if len(values) % kind.node_count:
             raise damaged(f"{len(values)} nodes do not make whole {kind}")

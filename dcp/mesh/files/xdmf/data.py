@@ -13,6 +13,9 @@ from dcp.mesh.files.contents import Reals
 from dcp.mesh.files.faults import Fault, check_size, damaged, quoted
 from dcp.mesh.files.scripts.child import run_script
 
+_LONGEST_DIMENSION = 30
+"""A dimension with so many digits or more is refused before it is made a number."""
+
 
 def hdf5_location(path: Path, item: Element) -> tuple[Path, str] | None:
     """Return the file and the dataset that an item of the XDMF file `path` names; None for an item of another sort."""
@@ -25,14 +28,16 @@ def hdf5_location(path: Path, item: Element) -> tuple[Path, str] | None:
 
 
 def read_items(path: Path, items: list[Element]) -> dict[Element, Reals]:
-    """Return each item's values, flat."""
+    """Return the values of some <DataItem>s of the XDMF file `path`, each flat."""
     values = {}
     requests = {}
     for item in items:
         shape = _shape(item)
         if math.prod(shape) == 0:
             values[item] = np.empty(0)
-        elif location := hdf5_location(path, item):
+            continue
+        location = hdf5_location(path, item)
+        if location:
             file, dataset = location
             if not file.is_file():
                 raise Fault(f"its data file {file} is missing. Keep the .h5 file beside the .xdmf file.")
@@ -65,12 +70,13 @@ def stated_shape(item: Element) -> list[int]:
                 f"{quoted(item.attrib[attribute])}. Write the values in one of those two ways."
             )
     words = item.get("Dimensions", "").split()
-    if not words or not all(word.isdecimal() and len(word) < 30 for word in words):
+    if not words or not all(word.isdecimal() and len(word) < _LONGEST_DIMENSION for word in words):
         raise Fault(f"a DataItem has the Dimensions {quoted(' '.join(words))}. Give the size of its array there.")
     return list(map(int, words))
 
 
 def _read_datasets(requests: list[tuple[str, str, list[int]]]) -> list[Reals]:
+    """Return the values of HDF5 datasets, flat. A request is a file, the name of a dataset in it, and its shape."""
     files = " and ".join(sorted({Path(file).name for file, *_ in requests}))
     cure = "Check that it belongs to this file, and that the program which wrote it has finished."
     with tempfile.TemporaryDirectory(prefix="dcp-") as name:

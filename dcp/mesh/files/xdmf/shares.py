@@ -15,7 +15,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dcp.mesh.files.common.cell_arrays import group_numbers
-from dcp.mesh.files.common.parsing import whole
+from dcp.mesh.files.common.parsing import as_integers
 from dcp.mesh.files.contents import Contents, ElementBlock, Reals
 from dcp.mesh.files.faults import Fault, blaming, check_file
 from dcp.mesh.files.kinds import Kind
@@ -91,7 +91,8 @@ def read_shares(comm: Comm, path: Path, tags: Path | None, memory: int) -> Conte
             if stored is not mesh and stored.points is not None:
                 _check_same_points(points, values[stored.points])
         blocks.append(replace(block, only_tags=stored is not mesh))
-        second_file_tags |= stored.in_second_file and bool((block.numbers >= 0).any())
+        if stored.in_second_file and block.has_groups:
+            second_file_tags = True
     if tags is not None and not anywhere(comm, second_file_tags):
         with blaming(tags):
             raise Fault("it holds no tags.")
@@ -137,7 +138,7 @@ def _stored_grids(path: Path, in_second_file: bool) -> list[_StoredGrid]:
         cells = _table(path, grid.cells, kinds[grid].node_count)
         check_cell_count(grid.topology, cells.rows)
         points = None if grid.points is None else _table(path, grid.points, grid.width)
-        tags = None if grid.tags is None else _table(path, grid.tags[1], 1)
+        tags = None if grid.tags is None else _table(path, grid.tags.item, width=1)
         if tags is not None and tags.rows != cells.rows:
             raise Fault(f'grid "{grid.name}" has {cells.rows} cells, but {tags.rows} tags.')
         is_empty = cells.rows == 0 or (points is not None and points.rows == 0)
@@ -158,7 +159,8 @@ def _table(path: Path, item: Element, width: int) -> _Table:
     location = hdf5_location(path, item)
     if location is None:
         raise Fault("its data are inline, and not in HDF5.")
-    return _Table(str(location[0].absolute()), location[1], shape, rows, width)
+    file, dataset = location
+    return _Table(str(file.absolute()), dataset, shape, rows, width)
 
 
 def _read_tables(comm: Comm, tables: list[_Table]) -> dict[_Table, Reals]:
@@ -182,11 +184,13 @@ def _block(comm: Comm, path: Path, stored: _StoredGrid, values: dict[_Table, Rea
     groups = None
     if grid.tags is not None and stored.tags is not None:
         column = values[stored.tags].ravel()
-        if not anywhere(comm, is_field(*grid.tags, column)):
-            groups = (grid.tags[0], column)
+        if not anywhere(comm, is_field(grid.tags, column)):
+            groups = (grid.tags.name, column)
     with collectively(comm), blaming(path):
-        nodes = whole(values[stored.cells], "a Topology")[:, stored.kind.columns("vtk")] - grid.first_node
-        numbers = np.empty((len(nodes), 0), dtype=np.int64) if groups is None else group_numbers(*groups)
+        nodes = as_integers(values[stored.cells], "a Topology")[:, stored.kind.columns("vtk")] - grid.first_node
+        numbers = np.empty((len(nodes), 0), dtype=np.int64)
+        if groups is not None:
+            numbers = group_numbers(*groups)
     return ElementBlock(stored.kind, nodes, numbers)
 
 
