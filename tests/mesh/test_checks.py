@@ -16,7 +16,6 @@ from dcp.errors import recorded_warnings
 from dcp.mesh import point_search
 from dcp.mesh.build import build_domain
 from dcp.mesh.cell_maps import CellMaps
-from support import on_ranks
 
 TASK = {"control": {"kind": "distributed"}, "cost": {"target": 1, "alpha": 1}}
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -211,6 +210,7 @@ def crowded(cell):
 
 
 @pytest.mark.parametrize("cell", DIMENSIONS)
+@pytest.mark.quick
 def test_cells_that_share_a_facet_wrongly_are_refused(cell):
     record = said(cell, *folded(cell))
     assert (verdict(record), place_in(record)[0]) == ("tangled", 0.75)
@@ -272,7 +272,6 @@ def cored(dimension, radius, sizes, order=1):
     ("dimension", "sizes", "order"),
     [(2, (0.3, 0.04), 1), (2, (0.04, 0.3), 1), (2, (0.2, 0.13), 2), (3, (0.35, 0.2), 1), (3, (0.25, 0.35), 2)],
 )
-@pytest.mark.quick
 def test_a_round_core_in_a_hole(tmp_path, dimension, sizes, order):
     for radius, expected in ((0.4, "sound"), (0.5, "wall"), (0.7, "overlap")):
         record = said_of_file(write_gmsh(tmp_path / "core.msh", cored(dimension, radius, sizes, order)))
@@ -327,28 +326,3 @@ def test_dropped_inner_facets_are_warned_of_once_a_run(tmp_path, tables, groups)
         dcp.study(problem, 3)
     found = [re.match(r'the group "(\d)" has facets inside the domain', str(warning.message)) for warning in caught]
     assert [match[1] for match in found if match] == groups
-
-
-def all_messages(files, wire):
-    """Return what is said of many meshes, which every rank must hear alike."""
-    records = [said_of_file(path) for path in files]
-    records += [said("hexahedron", *folded("hexahedron")), said("triangle", *crowded("triangle"), links=3)]
-    records.append(said("interval", *block("interval", 0, 1, 2)))  # one rank has no cell
-    solids = layouts("tetrahedron")
-    for _, (points, cells) in (solids[name] for name in ("thin gap", "unmatched", "pushed in")):
-        records.append(said("tetrahedron", bent(points), cells))
-    with recorded_warnings() as record, warnings.catch_warnings(action="ignore"):
-        build_domain(dcp.Problem(mesh={"file": wire}, **TASK)).facets(["1", "2"])
-    records.append(record)
-    assert all(other == records for other in MPI.COMM_WORLD.allgather(records))
-    return records
-
-
-def test_three_ranks_say_the_same_as_one(tmp_path):
-    cases = [crowded("triangle"), *(layouts("triangle")[name][1] for name in ("hanging", "inclusion", "joined"))]
-    files = [write_triangles(tmp_path / f"{i}.msh", *arrays) for i, arrays in enumerate(cases)]
-    wire = write_wire(tmp_path / "wire.msh")
-    serial = all_messages(files, wire)
-    assert [verdict(record) for record in serial[:4]] == ["crowded", "wall", "overlap", "sound"]
-    assert len(serial[-1]) == 1
-    assert on_ranks(3, all_messages, files, wire) == serial

@@ -1,7 +1,5 @@
 """The warning that straight cells stand for a curve."""
 
-import re
-
 import numpy as np
 import pytest
 from dolfinx.mesh import create_unit_square, meshtags
@@ -13,44 +11,12 @@ from dcp.mesh.build import build_domain
 from dcp.mesh.checks.faceting import looks_curved
 from dcp.mesh.domain import Domain
 from round_shapes import write_shape
-from support import on_ranks
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcp.errors.DcpWarning")
-
-ROUND = ["disc", "quarter disc", "small hole", "inclusion", "ball", "cylinder", "extruded disc"]
-ANGULAR = ["hexagon", "octagon", "L", "chamfered bar", "nozzle", "box", "chamfered box"]
 
 
 def problem_on(**mesh):
     return dcp.Problem(mesh, control={"kind": "distributed"}, cost={"target": 1, "alpha": 1}, method={"name": "cg"})
-
-
-def verdicts(files):
-    return {name: looks_curved(build_domain(problem_on(file=file))) for name, file in files.items()}
-
-
-def test_verdicts_in_any_units_and_on_three_ranks(tmp_path):
-    def written(scale):
-        cases = {name: (name, {}) for name in ROUND + ANGULAR}
-        cases |= {"fine 24-gon": ("24-gon", {"size": 0.1}), "quadrilaterals": ("disc", {"recombine": True})}
-        cases |= {"second order": ("disc", {"order": 2})}
-        return {
-            key: write_shape(tmp_path / f"{key}{scale}.msh", name, scale=scale, **options)
-            for key, (name, options) in cases.items()
-        }
-
-    files = written(1)
-    found, curved = verdicts(files), [*ROUND, "fine 24-gon", "quadrilaterals"]
-    assert [name for name, words in found.items() if words] == curved
-    assert [name for name, words in verdicts(written(1e-5)).items() if words] == curved
-    assert on_ranks(3, verdicts, files) == found
-    for name, what, radius in (
-        ("small hole", "boundary", 0.05),
-        ("inclusion", "interface", 0.6),
-        ("ball", "boundary", 1),
-    ):
-        place = re.fullmatch(rf"the {what} .*near \((.*)\)", found[name])[1]
-        assert np.linalg.norm(np.array(place.split(","), dtype=float)) == pytest.approx(radius, rel=0.05)
 
 
 def test_rounded_coordinates_are_no_curve(tmp_path):

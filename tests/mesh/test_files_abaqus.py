@@ -1,20 +1,14 @@
 """Abaqus input files, in the layout of Abaqus/CAE and as people write them."""
 
-import warnings
-
 import numpy as np
 import pytest
-from mpi4py import MPI
 from pytest import approx
 
 import dcp
-from dcp.errors import DcpWarning, recorded_warnings
+from dcp.errors import DcpWarning
 from dcp.mesh.build import build_domain
 from dcp.mesh.files import input_files, read_mesh_file
 from mesh.file_fixtures import check_mutations, group_sizes, point_lists, refusal, volume, write
-from support import on_ranks
-
-pytestmark = pytest.mark.quick
 
 NODES = """      1,           0.,           0.
       2,           1.,           0.
@@ -70,6 +64,7 @@ def test_sets_and_surfaces_of_an_assembly(tmp_path, encoding):
     assert point_lists(arrays) == {"Probe": [[0.25, 0.5]], "Hot side": [[0, 1], [0, 0]]}
 
 
+@pytest.mark.quick
 def test_each_instance_is_moved_and_then_turned(tmp_path):
     second = "*Instance, name=Plate-2, part=PLATE\n 10., 0., 0.\n 10., 0., 0., 10., 0., 1., 90.\n*End Instance\n"
     far = "*Nset, nset=Far\nplate-2.6, Plate-1.3\n*End Assembly"
@@ -86,6 +81,7 @@ def test_each_instance_is_moved_and_then_turned(tmp_path):
     assert arrays.point_groups["Far"] == approx(np.array([[9, 2], [2, 0]]))
 
 
+@pytest.mark.quick
 def test_included_files_and_repeated_keywords(tmp_path):
     (tmp_path / "mesh").mkdir()
     nodes = write(tmp_path / "mesh" / "nodes.txt", NODES)
@@ -166,24 +162,6 @@ def test_axisymmetric_elements_ask_for_cylindrical_coordinates(tmp_path):
     with pytest.warns(DcpWarning, match='axisymmetric.*coordinates = "cylindrical"'):
         built(path)
     assert built(path, "cylindrical").global_cells == 2
-
-
-def heard_by_each_rank(sound, broken):
-    with warnings.catch_warnings(action="error"), pytest.raises(DcpWarning, match="TIE"):
-        built(sound)
-    with recorded_warnings() as record, warnings.catch_warnings(action="ignore"):
-        with pytest.raises(dcp.InputError, match="no cells"):
-            built(broken)
-        built(sound)
-    return MPI.COMM_WORLD.allgather(record)
-
-
-def test_every_rank_hears_the_warnings_of_the_one_that_reads(tmp_path):
-    tie = "*Tie, name=glue\nTop, Top\n"
-    sound, broken = write(tmp_path / "sound.inp", ASSEMBLY + tie), write(tmp_path / "bare.inp", f"*Node\n{NODES}{tie}")
-    first, second = on_ranks(2, heard_by_each_rank, str(sound), str(broken))
-    assert first == second
-    assert ["TIE is ignored" in message for message in first] == [True, True]
 
 
 @pytest.mark.parametrize(

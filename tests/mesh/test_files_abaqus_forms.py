@@ -8,7 +8,7 @@ from dcp.errors import DcpWarning
 from dcp.mesh.files import input_files, read_mesh_file
 from mesh.file_fixtures import group_sizes, point_lists, refusal, volume, write
 
-pytestmark = [pytest.mark.filterwarnings("error::dcp.errors.DcpWarning"), pytest.mark.quick]
+pytestmark = pytest.mark.filterwarnings("error::dcp.errors.DcpWarning")
 
 NODES = "1, 0, 0\n2, 1, 0\n3, 3, 0\n4, 7, 0\n11, 0, 1\n12, 1, 1\n13, 3, 1\n14, 7, 1\n"
 CELLS = "1, 1, 2, 12, 11\n2, 2, 3, 13, 12\n3, 3, 4, 14, 13\n"
@@ -99,6 +99,7 @@ def test_abbreviated_includes(tmp_path):
     assert input_files(tmp_path / "job.inp")[1:] == files
 
 
+@pytest.mark.quick
 def test_the_nodes_of_an_element_set(tmp_path):
     arrays = read(tmp_path, STRIP + "*ELSET, ELSET=e\n1\n*NSET, NSET=n, ELSET=e\n")
     assert point_lists(arrays) == {"n": [[0, 0], [1, 0], [0, 1], [1, 1]]}

@@ -22,8 +22,6 @@ from mesh.file_fixtures import (
     write_msh,
 )
 
-pytestmark = pytest.mark.quick
-
 
 @pytest.mark.parametrize(
     ("suffix", "shape", "degree"),
@@ -109,6 +107,7 @@ def universal(extra_element=()):
     return dataset(2411, *nodes) + dataset(2412, *edge, *cells, *extra_element) + dataset(2467, *groups)
 
 
+@pytest.mark.quick
 def test_universal_file_as_salome_writes_it(tmp_path):
     arrays = read_mesh_file(write(tmp_path / "mesh.unv", universal().replace("\n", "\r\n")))
     assert (arrays.degree, distance_from_straight(arrays)) == (2, approx(0))
@@ -180,6 +179,7 @@ End
 """
 
 
+@pytest.mark.quick
 def test_medit_text_and_binary(tmp_path):
     arrays = read_mesh_file(write(tmp_path / "mesh.mesh", MEDIT))
     assert group_sizes(arrays) == approx({("cells", 0): 1, ("cells", 6): 1, ("facets", 3): 1})

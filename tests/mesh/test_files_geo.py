@@ -6,8 +6,6 @@ from pytest import approx
 from dcp.mesh.files import input_files, read_mesh_file
 from mesh.file_fixtures import PLATE, PLATE_SIZES, RECTANGLE, SIDES, group_sizes, refusal, volume, write
 
-pytestmark = pytest.mark.quick
-
 
 def test_a_script_with_an_include_is_meshed_in_silence(tmp_path, capfd):
     included = write(tmp_path / "plate.geo", PLATE + "\n")
@@ -24,6 +22,7 @@ def test_boundary_groups_alone_on_an_unfinished_last_line(tmp_path):
     assert group_sizes(arrays) == approx({("facets", "bottom"): 2, ("facets", "walls"): 4})
 
 
+@pytest.mark.quick
 def test_a_script_is_not_run_unless_allowed(tmp_path):
     path = write(tmp_path / "plate.geo", f'{PLATE}\nPrintf("ran") > "{tmp_path / "trace"}";\n')
     assert "--mesh" in refusal(path)

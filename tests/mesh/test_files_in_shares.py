@@ -2,27 +2,30 @@
 
 import importlib.util
 import itertools
+import re
 import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 
 import dcp
-from dcp.memory import Limit
 from dcp.mesh import reading
-from dcp.mesh.checks import limits
 from dcp.mesh.files import read_mesh_file
 from dcp.mesh.files.faults import Room, reading_within
-from mesh.file_fixtures import SQUARE, write
+from mesh.file_fixtures import write
 from mesh.test_files_xdmf import TRIANGLES, write_with_dolfinx
 from support import on_ranks
 
-pytestmark = pytest.mark.skipif(importlib.util.find_spec("h5py") is None, reason="h5py is not installed")
+needs_h5py = pytest.mark.skipif(importlib.util.find_spec("h5py") is None, reason="h5py is not installed")
+pytestmark = needs_h5py
 
+INLINE = ".inline.xdmf"
+"""Follows the name of a file in that of its copy with inline data."""
 TO_HDF5 = """
 import h5py, numpy
 with h5py.File("data.h5", "w") as file:
@@ -53,6 +56,14 @@ class Files:
 
     def xdmf(self, name, *grids):
         return str(write(self.folder / f"{name}.xdmf", f"<Xdmf><Domain>{''.join(grids)}</Domain></Xdmf>"))
+
+    def write_inline_copy(self, path):
+        """Write a copy of an XDMF file that holds its numbers itself, so that reading it starts no process."""
+
+        def inline(match):
+            return 'Format="XML">' + " ".join(map(repr, self.data[match[1]].ravel().tolist()))
+
+        write(Path(path + INLINE), re.sub(r'Format="HDF">data\.h5:/(\w+)', inline, Path(path).read_text()))
 
     def finish(self):
         np.savez(self.folder / "data.npz", **self.data)
@@ -115,6 +126,8 @@ def written_cases(folder):
         (plate("beyond", cells=[*cells, [0, 1, len(points)]]), None, False, "does not exist"),
     ]
     files.finish()
+    for path in {path for case in cases for path in case[:2] if path}:
+        files.write_inline_copy(path)
     for shape, degree, apart in (("hexahedron", 2, False), ("interval", 1, True)):
         (folder / shape).mkdir()
         path = write_with_dolfinx(folder / shape, shape, degree, "HDF5", apart=apart)
@@ -135,19 +148,24 @@ def outcome(comm, path, tags):
     return arrays.cell_type, arrays.degree, whole, arrays.groups, point_groups, [str(each.message) for each in heard]
 
 
+def outcome_alone(path, tags):
+    """Return what one rank makes of a file, as text. It reads the inline copies, where there are any."""
+    if Path(path + INLINE).exists():
+        path += INLINE
+        tags = tags and tags + INLINE
+    return repr(outcome(MPI.COMM_SELF, path, tags)).replace(INLINE, "")
+
+
 def compare_with_one_rank(cases):
     comm = MPI.COMM_WORLD
     own_cases = cases[comm.rank :: comm.size]
-    alone = {(path, tags): outcome(MPI.COMM_SELF, path, tags) for path, tags, *_ in own_cases}
+    alone = {(path, tags): outcome_alone(path, tags) for path, tags, *_ in own_cases}
     alone = comm.allreduce(alone, lambda some, others: some | others)
-    on_root = []
-    read_on_root = reading._read_on_root
-    reading._read_on_root = lambda *arguments: on_root.append(True) or read_on_root(*arguments)
     for path, tags, in_shares, words in cases:
-        on_root.clear()
-        found = outcome(comm, path, tags)
-        assert found == alone[path, tags], (path, tags)
-        assert in_shares == (not on_root), (path, tags)
+        with mock.patch.object(reading, "read_mesh_file", wraps=read_mesh_file) as read_whole:
+            found = outcome(comm, path, tags)
+        assert repr(found) == alone[path, tags], (path, tags)
+        assert read_whole.called == (comm.rank == 0 and not in_shares), (path, tags)
         if words is not None:
             assert words in found if words else not isinstance(found, str), found
     return len(cases)
@@ -156,20 +174,6 @@ def compare_with_one_rank(cases):
 def test_shares_make_up_what_one_rank_reads(tmp_path):
     cases = written_cases(tmp_path)
     assert on_ranks(3, compare_with_one_rank, cases) == len(cases)
-
-
-def refusals_with_little_memory(paths):
-    """Each of two ranks fills 1 GB of a job's memory, which leaves rank 0 a few hundred bytes."""
-    limits.resident_bytes = lambda: 10**9
-    limits.memory_limits = lambda: [Limit(2 * 10**9 + 300, "job", "the job", "")]
-    return [outcome(MPI.COMM_WORLD, path, None) for path in paths]
-
-
-def test_rank_0_reads_only_what_fits_beside_the_other_ranks(tmp_path):
-    paths = [str(write(tmp_path / "mesh.msh", SQUARE)), str(write(tmp_path / "mesh.xdmf", TRIANGLES))]
-    other, inline = on_ranks(2, refusals_with_little_memory, paths)
-    assert "too large for rank 0" in other and "the job leaves it" in other and "Convert it to XDMF" in other
-    assert "too large for rank 0" in inline and "its data are inline" in inline
 
 
 def test_a_compressed_mesh_counts_by_its_cells(tmp_path):

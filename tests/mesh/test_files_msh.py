@@ -27,8 +27,6 @@ from mesh.file_fixtures import (
     write_msh,
 )
 
-pytestmark = pytest.mark.quick
-
 formats = pytest.mark.parametrize(("version", "binary"), [(2.2, False), (2.2, True), (4.1, False), (4.1, True)])
 
 
@@ -52,6 +50,7 @@ def test_dolfinx_finds_second_order_nodes_where_it_expects_them(tmp_path, shape)
     assert nodes == approx(linear.tabulate(0, quadratic.points)[0, :, :, 0] @ nodes[:, : linear.dim], abs=1e-9)
 
 
+@pytest.mark.quick
 def test_curved_cells_follow_a_circle(tmp_path):
     disk = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.4; Mesh.ElementOrder = 2;'
     arrays = read_mesh_file(write_msh(tmp_path, disk + "Physical Surface(1) = {1}; Physical Curve(1) = {1};"))
@@ -59,6 +58,7 @@ def test_curved_cells_follow_a_circle(tmp_path):
 
 
 @formats
+@pytest.mark.quick
 def test_entities_in_two_groups_are_in_both_and_appear_once(tmp_path, version, binary):
     arrays = read_mesh_file(write_msh(tmp_path, PLATE, version, binary))
     assert volume(arrays) == approx(2)

@@ -21,7 +21,7 @@ from mesh.file_fixtures import (
     write,
 )
 
-pytestmark = [pytest.mark.filterwarnings("error::dcp.errors.DcpWarning"), pytest.mark.quick]
+pytestmark = pytest.mark.filterwarnings("error::dcp.errors.DcpWarning")
 
 GRIDS = "GRID,1,,0.,0.,0.\nGRID,2,,2.,0.,0.\nGRID,3,,2.,1.,0.\nGRID,4,,0.,1.,0.\n"
 PLATE = GRIDS + "CTRIA3,7,11,1,2,3\nCTRIA3,8,12,1,3,4\n"
@@ -79,6 +79,7 @@ def test_an_axisymmetric_quadrilateral_of_8_nodes(tmp_path):
     assert arrays.axisymmetric
 
 
+@pytest.mark.quick
 def test_rods_and_bars_of_every_sort(tmp_path):
     grids = "".join(f"GRID,{number},,{number}.\n" for number in range(1, 7))
     rods = "CROD,1,1,1,2\nCONROD,2,2,3,9,1.\nCTUBE,3,,3,4\nBAROR,,8\nCBAR,4,,4,5,0.,1.,0.\nCBEAM,5,1,5,6,1\n"

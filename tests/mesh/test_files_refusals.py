@@ -20,8 +20,6 @@ from mesh.file_fixtures import (
     write_msh,
 )
 
-pytestmark = pytest.mark.quick
-
 BOX = RECTANGLE + "Extrude {0, 0, 1} { Surface{1}; }"
 NEIGHBOUR = "Extrude {1, 0, 0} { Curve{2}; Layers{1}; Recombine; }"
 
@@ -96,6 +94,7 @@ def test_absurd_count_in_a_binary_file(tmp_path):
     assert "counts in $Nodes" in refusal(write(tmp_path / "mesh.msh", absurd))
 
 
+@pytest.mark.quick
 def test_paths_that_are_no_mesh_files(tmp_path):
     os.mkfifo(tmp_path / "pipe.msh")
     square = write(tmp_path / "square.msh", SQUARE)

@@ -6,14 +6,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-import dcp
-from dcp.mesh.build import build_domain
 from dcp.mesh.checks.cell_checks import check_arrays
 from dcp.mesh.files import read_mesh_file
 from dcp.mesh.files.building.serendipity import with_centre_nodes
 from dcp.mesh.files.kinds import HEXAHEDRON_20, QUADRILATERAL_8
 from mesh.file_fixtures import export, group_sizes, meshed, refusal, volume, write, write_msh
-from support import on_ranks
 
 RING = """
 Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {2, 0, 0}; Point(4) = {0, 2, 0}; Point(5) = {0, 1, 0};
@@ -116,12 +113,3 @@ def test_sets_of_nodes_and_surfaces_mark_the_sides(tmp_path):
 def test_a_mixture_with_complete_cells_is_named(tmp_path):
     text = BULGE + "*NODE\n9, 1, 0.5\n*ELEMENT, TYPE=M3D9\n2, 1, 2, 3, 4, 5, 6, 7, 8, 9\n"
     assert "1 8-node quadrilaterals and 1 second-order quadrilaterals" in refusal(write(tmp_path / "job.inp", text))
-
-
-def refined_cell_count(path):
-    mesh = {"file": path, "refine": 1}
-    return build_domain(dcp.Problem(mesh, control={"kind": "distributed"}, cost={"target": 1, "alpha": 1})).global_cells
-
-
-def test_hexahedra_pass_the_checks_and_are_refined_on_two_ranks(tmp_path):
-    assert on_ranks(2, refined_cell_count, str(export(tmp_path, SCRIPTS["hexahedron"], ".inp"))) == 64

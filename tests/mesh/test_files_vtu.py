@@ -18,8 +18,6 @@ from dcp.mesh.grid import Grid
 from dcp.results.storage.vtu import write_index, write_piece
 from mesh.file_fixtures import SHAPES, dolfinx_mesh, export, group_sizes, refusal, volume, write, write_msh
 
-pytestmark = pytest.mark.quick
-
 
 def convert(folder, shape, degree):
     path = folder / "mesh.VTU"
@@ -137,6 +135,7 @@ def test_pieces_that_were_saved_again_as_one(tmp_path, name, values, first):
     assert_is_the_slit_plate(read_mesh_file(tmp_path / "mesh.vtu"))
 
 
+@pytest.mark.quick
 def test_second_order_nodes_on_a_border_are_joined_at_a_slit():
     points, cells = slit_plate()
     corners = points[cells[:, [0, 1, 3, 2]]]

@@ -10,8 +10,6 @@ from pytest import approx
 from dcp.mesh.files import input_files, read_mesh_file
 from mesh.file_fixtures import SHAPES, check_mutations, dolfinx_mesh, group_sizes, refusal, write, write_msh
 
-pytestmark = pytest.mark.quick
-
 POINTS = "0 0 0  2 0 0  2 1 0  0 1 0"
 
 
@@ -86,6 +84,7 @@ def test_hdf5_file_of_another_mesh_cut_short_or_missing(tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.quick
 def test_mixed_topology_gives_cell_and_facet_groups(tmp_path):
     arrays = read_mesh_file(write(tmp_path / "mesh.xdmf", MIXED))
     assert group_sizes(arrays) == approx({("cells", 4): 1, ("cells", 5): 1, ("facets", 1): 2})

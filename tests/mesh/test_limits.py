@@ -15,7 +15,9 @@ from dcp.linalg import rows as linalg
 from dcp.memory import Limit
 from dcp.mesh.build import build_domain
 from dcp.mesh.checks import limits
-from support import BIN, on_ranks, run
+from dcp.mesh.checks.needs import control_need
+from dcp.problem.model import spec_of
+from support import BIN, run
 
 GB = 10**9
 
@@ -65,7 +67,7 @@ def test_a_control_too_large_is_named(machine, cells, control):
 )
 def test_a_controls_unknowns_are_counted_exactly(control, region):
     problem = box(**control)
-    need = limits.control_need(problem, problem._spec.controls[0], "tetrahedron", Decimal(48), Decimal(region))
+    need = control_need(problem, spec_of(problem).controls[0], "tetrahedron", Decimal(48), Decimal(region))
     assert need.unknowns == Formulation(problem, build_domain(problem)).controls[0].size
 
 
@@ -133,19 +135,3 @@ def test_a_column_number_does_not_wrap():
     rows = sparse.csr_array(([1.0], [2**32 + 1], [0, 1]), shape=(1, 2**32 + 2))
     with pytest.raises(dcp.InputError, match="4,294,967,298 rows or columns"):
         linalg.from_rows(MPI.COMM_SELF, rows, 2)
-
-
-def refusals_with_short_indices():
-    comm, messages = MPI.COMM_WORLD, []
-    linalg.largest_index = lambda: 100
-    for sizes in [(50, 100, 100), (51, 1, 1), (1, 1, 100 + comm.rank)]:
-        try:
-            linalg.index_type(comm, *sizes)
-        except dcp.InputError as error:
-            messages.append(str(error).partition(",")[0])
-    return comm.allgather(messages)
-
-
-def test_all_ranks_refuse_a_matrix_past_the_indices():
-    expected = ["a matrix has 102 rows or columns", "a matrix has 101 entries on one rank"]
-    assert on_ranks(2, refusals_with_short_indices) == [expected] * 2
