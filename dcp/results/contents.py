@@ -1,4 +1,7 @@
-"""A result's controls and observations by name, for results of this version and of earlier ones alike."""
+"""A result's controls and observations by name, for results of this version and of earlier ones alike.
+
+A control is a *constant* if it is one number, a *curve* if it is one number at each time, and else a *field*.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +10,9 @@ from dcp.levels import ControlFigures, Level, ObservationFigures
 
 type Summary = Mapping[str, Any]
 """The document that result.json holds."""
+
+_POINTWISE_KINDS = ("cells", "boundary", "points")
+"""The kinds of observation that are known to have a grid. A result may have others, with figures only."""
 
 
 def controls_of(level: Level) -> dict[str, ControlFigures]:
@@ -20,7 +26,7 @@ def is_against_finest(summary: Summary) -> bool:
 
 
 def kind_of(summary: Summary, control: str) -> str:
-    """Return the kind of the control with this name."""
+    """Return the kind of the control with this name, such as "distributed" or "neumann"."""
     return summary.get("control_kinds", {}).get(control, summary["control_kind"])
 
 
@@ -31,8 +37,10 @@ def constants_of(level: Level) -> dict[str, ControlFigures]:
 
 def curves_of(level: Level) -> dict[str, ControlFigures]:
     """Return the controls that are one number at each time."""
-    varying = level["history"]["controls"] if "history" in level else {}
-    return {name: control for name, control in controls_of(level).items() if "value" in varying.get(name, ())}
+    if "history" not in level:
+        return {}
+    histories = level["history"]["controls"]
+    return {name: control for name, control in controls_of(level).items() if "value" in histories.get(name, ())}
 
 
 def field_controls_of(level: Level) -> dict[str, ControlFigures]:
@@ -42,7 +50,7 @@ def field_controls_of(level: Level) -> dict[str, ControlFigures]:
 
 
 def curve_grids(level: Level) -> list[str]:
-    """Return the names of the curves' grids."""
+    """Return the names of the grids of the controls that are one number at each time."""
     return [grids_by_name(level)[f"controls.{name}"] for name in curves_of(level)]
 
 
@@ -50,31 +58,59 @@ def drawn_as_curves(level: Level) -> list[str]:
     """Return the controls with one unknown at each time: the curves, and a field at one end of an interval."""
     if "history" not in level:
         return []
-    once = len(level["history"]["t"][node_frames(level)])
-    return [name for name in level["history"]["controls"] if level["controls"][name]["nodes"] == once]
+    time_nodes = len(level["history"]["t"][node_frames(level)])
+    return [name for name in level["history"]["controls"] if level["controls"][name]["nodes"] == time_nodes]
 
 
 def node_frames(level: Level) -> slice:
-    """Return the frames that are the steps' nodes. They all have the same weight in an integral over time."""
+    """Return the frames that are the time steps' nodes. They all have the same weight in an integral over time."""
     return slice(1, 1 + level["time"]["steps"] * (level["time"]["degree"] + 1))
 
 
 def sensors_over_time(level: Level) -> dict[str, dict[str, list[Any]]]:
-    """Return the history of each observation at points; none for a steady problem."""
-    histories = level["history"]["observations"] if "history" in level else {}
-    return {name: history for name, history in histories.items() if "values" in history}
+    """Return the history of each observation at points, by its name. A steady problem has none."""
+    if "history" not in level:
+        return {}
+    return {name: history for name, history in level["history"]["observations"].items() if "values" in history}
 
 
 def sensor_names(observation: ObservationFigures) -> list[str]:
     """Return the names of an observation's points; without names, their numbers from 1."""
-    return observation.get("names") or [str(i + 1) for i in range(len(observation["values"]))]
+    names = observation.get("names")
+    if names:
+        return names
+    return [str(i + 1) for i in range(len(observation["values"]))]
 
 
-def observation_kinds(level: Level) -> dict[str, str]:
-    """Return cells, boundary or points for each observation's name. Earlier versions observed cells only."""
+def observed_values(level: Level) -> dict[str, float | None]:
+    """Return the value of each observation that measures one number, such as a region's mean.
+
+    In a stored result, a value that was not finite is None.
+    """
+    observations: Mapping[str, Mapping[str, Any]] = level.get("observations", {})
+    return {name: figures["value"] for name, figures in observations.items() if "value" in figures}
+
+
+def observed_values_over_time(level: Level) -> dict[str, list[float]]:
+    """Return the value in each frame, for each observation that measures one number. A steady problem has none."""
+    if "history" not in level:
+        return {}
+    return {name: history["value"] for name, history in level["history"]["observations"].items() if "value" in history}
+
+
+def pointwise_observations(level: Level) -> dict[str, str]:
+    """Return the kind of each observation that compares the state with its target point by point, by its name.
+
+    The kind is "cells", "boundary" or "points". Each of these observations has a grid with its target and misfit.
+    Any other observation may have none. Earlier versions observed cells only, and did not store that.
+    """
     if "observations" not in level:
         return {"target": "cells"}
-    return {name: observation["kind"] for name, observation in level["observations"].items()}
+    return {
+        name: figures["kind"]
+        for name, figures in level["observations"].items()
+        if figures["kind"] in _POINTWISE_KINDS and "value" not in figures
+    }
 
 
 def is_final(level: Level, observation: str) -> bool:
@@ -85,22 +121,30 @@ def is_final(level: Level, observation: str) -> bool:
 def is_basic(level: Level) -> bool:
     """Tell whether the problem is one field [control] that tracks cost.target in cells, with a given alpha."""
     one_field = list(controls_of(level)) == list(field_controls_of(level)) == ["control"]
-    return one_field and observation_kinds(level) == {"target": "cells"} and "alpha" not in level
+    one_target = pointwise_observations(level) == {"target": "cells"} and len(level.get("observations", ())) <= 1
+    return one_field and one_target and "alpha" not in level
 
 
 def grids_by_name(level: Level) -> dict[str, str]:
-    """Return the stored grid that holds each controls.NAME and observations.NAME."""
+    """Return the name of the grid that holds each controls.NAME, and each pointwise observations.NAME.
+
+    The first control is in the grid "control", and the targets in cells are in "state". All else has its own grid.
+    """
     first, *others = controls_of(level)
-    grids = {f"controls.{first}": "control"} | {f"controls.{name}": f"controls.{name}" for name in others}
-    for name, kind in observation_kinds(level).items():
+    grids = {f"controls.{first}": "control"}
+    for name in others:
+        grids[f"controls.{name}"] = f"controls.{name}"
+    for name, kind in pointwise_observations(level).items():
+        key = f"observations.{name}"
         in_state = kind == "cells" and not is_final(level, name)
-        grids[f"observations.{name}"] = "state" if in_state else f"observations.{name}"
+        grids[key] = "state" if in_state else key
     return grids
 
 
 def axis_labels(summary: Summary) -> tuple[str, ...]:
     """Return the coordinates' names, one for each dimension."""
-    return tuple(("rz" if summary.get("coordinates") == "cylindrical" else "xyz")[: summary["dimension"]])
+    letters = "rz" if summary.get("coordinates") == "cylindrical" else "xyz"
+    return tuple(letters[: summary["dimension"]])
 
 
 def axis_titles(summary: Summary) -> list[str]:
@@ -109,20 +153,33 @@ def axis_titles(summary: Summary) -> list[str]:
 
 
 def with_length_unit(summary: Summary, length: str) -> str:
-    """Return the name of a length, with the unit that the problem's [labels] give."""
-    return f"{length} ({unit})" if (unit := label_of(summary, "length", "")) else length
+    """Return the name of a length, such as "arc length", with the unit that the problem's [labels] give."""
+    unit = label_of(summary, "length", "")
+    if unit:
+        return f"{length} ({unit})"
+    return length
 
 
 def label_of(summary: Summary, quantity: str, default: str) -> str:
-    """Return what the problem's [labels] call a quantity: "state", "cost", "t", "controls.NAME" and so on.
+    """Return what the problem's [labels] call a quantity.
 
     The target and the misfit follow the state's label, and a control follows "control", unless they have their own.
+
+    Args:
+        summary: The result's.
+        quantity: "state", "cost", "t", "controls.NAME" and so on.
+        default: What to return if the labels do not name the quantity.
     """
-    labels, (kind, _, name) = summary.get("labels", {}), quantity.partition(".")
+    labels = summary.get("labels", {})
     if quantity in labels:
         return labels[quantity]
-    if kind in ("target", "misfit") and "state" in labels:
-        return f"{'target' if kind == 'target' else 'misfit of'} {labels['state']}"
+    kind, _, name = quantity.partition(".")
+    if kind == "target" and "state" in labels:
+        return f"target {labels['state']}"
+    if kind == "misfit" and "state" in labels:
+        return f"misfit of {labels['state']}"
     if kind == "controls" and "control" in labels:
-        return f"{name}: " * (len(controls_of(summary["levels"][-1])) > 1) + labels["control"]
+        if len(controls_of(summary["levels"][-1])) > 1:
+            return f"{name}: {labels['control']}"
+        return labels["control"]
     return default

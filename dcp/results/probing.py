@@ -1,6 +1,5 @@
 """A result's fields at given points."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,24 +8,29 @@ from numpy.typing import ArrayLike
 from dcp.errors import InputError, place
 from dcp.parallel import Array, Comm, anywhere, collectively, maxima, minima
 from dcp.progress import announce
-from dcp.results.contents import Summary, controls_of, grids_by_name, is_final, observation_kinds
+from dcp.results.contents import Summary, controls_of, grids_by_name, is_final, pointwise_observations
+from dcp.results.fields import Fields
 from dcp.results.grid_search import GridSearch, Places
 from dcp.results.moments import Moment, grid_at, moment_at
-from dcp.results.storage.folder import Fields
+
+_ROUND_OFF = 1e-14
+"""In a message, a coordinate below this share of the mesh's size is written as 0."""
 
 
 def probe(summary: Summary, fields: Fields, points: ArrayLike, allow_outside: bool, time: Any) -> dict[str, Array]:
-    """Return what `Result.probe` does."""
-    several = isinstance(time, list | tuple | range) or np.ndim(time) > 0
+    """Return a result's fields at points, by name. This is collective. `Result.probe` describes the arguments."""
+    several_times = isinstance(time, list | tuple | range) or np.ndim(time) > 0
+    times = time if several_times else [time]
     with collectively(fields.comm):
-        if not (moments := [moment_at(fields.times, each) for each in (time if several else [time])]):
+        moments = [moment_at(fields.times, each) for each in times]
+        if not moments:
             raise InputError("time: the list is empty.")
     if anywhere(fields.comm, moments != fields.comm.bcast(moments)):
         raise InputError("time: it differs from rank to rank. Give every rank the same.")
-    probes = _Probes(summary, fields, _checked(fields.comm, points, summary["dimension"]))
+    probes = _Probes(summary, fields, _checked_points(fields.comm, points, summary["dimension"]))
     if not allow_outside:
         probes.refuse_outside(moments[0])
-    if not several:
+    if not several_times:
         return probes.values(moments[0])
     rows = []
     for moment in moments:
@@ -36,71 +40,101 @@ def probe(summary: Summary, fields: Fields, points: ArrayLike, allow_outside: bo
 
 
 class _Probes:
-    """Points that are looked for once in each grid. Each rank evaluates its own share."""
+    """Points that are looked for once in each grid. Each rank evaluates its own share, so all calls are collective."""
 
     def __init__(self, summary: Summary, fields: Fields, points: Array) -> None:
-        self.fields, self.points, self.level = fields, points, summary["levels"][-1]
+        self.fields = fields
+        self.points = points
+        self.level = summary["levels"][-1]
         self.dimension = summary["dimension"]
         nodes = fields.grid("state").points[:, : self.dimension]
         self.lower = minima(fields.comm, nodes.min(axis=0, initial=np.inf))
         self.upper = maxima(fields.comm, nodes.max(axis=0, initial=-np.inf))
         self.extent = float(np.linalg.norm(self.upper - self.lower))
         self._found: dict[str, tuple[GridSearch, Places]] = {}
+        """Where the points lie in each grid that has been searched."""
 
-    def _evaluated(self, moment: Moment, name: str, *arrays: str) -> list[Array]:
+    def _evaluate(self, moment: Moment, name: str, *arrays: str) -> list[Array]:
+        """Return some arrays of the named grid at the points. They are NaN at points outside that grid."""
         grid = grid_at(self.fields, name, moment)
         if name not in self._found:
             search = GridSearch(grid, self.dimension, self.extent, self.fields.comm)
-            self._found[name] = search, search.holding(self.points)
+            self._found[name] = (search, search.holding(self.points))
         search, places = self._found[name]
         return [search.interpolated(grid.point_data[array], places, len(self.points)) for array in arrays]
 
     def refuse_outside(self, moment: Moment) -> None:
-        if len(outside := self.points[np.isnan(self._evaluated(moment, "state", "state")[0])]):
-            lower, upper = (np.where(np.abs(end) < 1e-14 * self.extent, 0, end) for end in (self.lower, self.upper))
-            others = f" ({len(outside)} of the {len(self.points)} points do)" * (len(outside) > 1)
-            raise InputError(
-                f"the point {place(outside[0])} lies outside the mesh{others}. "
-                f"The mesh reaches from {place(lower)} to {place(upper)}. Check the coordinates and their unit."
-            )
+        """Raise an InputError if a point lies outside the mesh."""
+        (state,) = self._evaluate(moment, "state", "state")
+        outside = self.points[np.isnan(state)]
+        if not len(outside):
+            return
+        lower = np.where(np.abs(self.lower) < _ROUND_OFF * self.extent, 0, self.lower)
+        upper = np.where(np.abs(self.upper) < _ROUND_OFF * self.extent, 0, self.upper)
+        others = ""
+        if len(outside) > 1:
+            others = f" ({len(outside)} of the {len(self.points)} points do)"
+        raise InputError(
+            f"the point {place(outside[0])} lies outside the mesh{others}. "
+            f"The mesh reaches from {place(lower)} to {place(upper)}. Check the coordinates and their unit."
+        )
 
     def values(self, moment: Moment) -> dict[str, Array]:
         """Return all fields at the points, by name."""
-        evaluated = partial(self._evaluated, moment)
-        y, target = evaluated("state", "state", "target")
-        grids, kinds = grids_by_name(self.level), observation_kinds(self.level)
-        ended = self.fields.times is not None and moment.of(self.fields.times) == self.fields.times[-1]
-        for name in [name for name in kinds if is_final(self.level, name)]:
-            del kinds[name]
-            if ended:  # the final target fills the others' gaps
-                target = np.where(np.isnan(target), evaluated(grids[f"observations.{name}"], "target")[0], target)
-        for kind in ("boundary", "points"):  # where several meet, the first of the narrowest kind is shown
-            for name in reversed([name for name in kinds if kinds[name] == kind]):
-                (own,) = evaluated(grids[f"observations.{name}"], "target")
-                target = np.where(np.isnan(own), target, own)
-        values = {"state": y, "adjoint": evaluated("adjoint", "adjoint")[0], "target": target, "misfit": y - target}
+        state, target_in_cells = self._evaluate(moment, "state", "state", "target")
+        target = self._target(moment, target_in_cells)
+        (adjoint,) = self._evaluate(moment, "adjoint", "adjoint")
+        values = {"state": state, "adjoint": adjoint, "target": target, "misfit": state - target}
         if "flux" in self.fields.grid_names():
-            values["flux"] = evaluated("flux", "flux")[0].reshape(len(y), -1)[:, : self.dimension]
+            (flux,) = self._evaluate(moment, "flux", "flux")
+            values["flux"] = flux.reshape(len(state), -1)[:, : self.dimension]
+        grids = grids_by_name(self.level)
         for name in controls_of(self.level):
-            key = f"controls.{name}"
-            values[name if name == "control" else key] = evaluated(grids[key], "control")[0]
+            (control,) = self._evaluate(moment, grids[f"controls.{name}"], "control")
+            key = name if name == "control" else f"controls.{name}"
+            values[key] = control
         return values
 
+    def _target(self, moment: Moment, target_in_cells: Array) -> Array:
+        """Return one target at each point, from all pointwise observations.
 
-def _checked(comm: Comm, points: ArrayLike, dimension: int) -> Array:
+        Where several meet, a sensor goes before a boundary and a boundary before cells, and within a kind the first
+        observation wins. At the end time, the final target fills the gaps.
+        """
+        target = target_in_cells
+        times = self.fields.times
+        at_end = times is not None and moment.of(times) == times[-1]
+        kinds = pointwise_observations(self.level)
+        finals = [name for name in kinds if is_final(self.level, name)]
+        if at_end:
+            for name in finals:
+                (final,) = self._evaluate(moment, f"observations.{name}", "target")
+                target = np.where(np.isnan(target), final, target)
+        for kind in ("boundary", "points"):
+            for name in reversed(kinds):
+                if kinds[name] == kind and name not in finals:
+                    (narrower,) = self._evaluate(moment, f"observations.{name}", "target")
+                    target = np.where(np.isnan(narrower), target, narrower)
+        return target
+
+
+def _checked_points(comm: Comm, points: ArrayLike, dimension: int) -> Array:
     """Return the points, one a row. A flat list is one point, or in 1D several."""
     with collectively(comm):
-        wanted = f"expected one or more points with {dimension} coordinate{'s' * (dimension > 1)} each"
+        coordinates = "coordinates" if dimension > 1 else "coordinate"
+        wanted = f"expected one or more points with {dimension} {coordinates} each"
         try:
-            at = np.array(points, dtype=float)
+            rows = np.array(points, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"points: {wanted}, as in {[[0.5] * dimension]}.") from None
-        if at.ndim < 2:
-            at = at.reshape(-1, 1) if dimension == 1 else at.reshape(1, -1)
-        if at.ndim != 2 or at.shape[1] != dimension or not len(at):
+        if rows.ndim < 2:
+            shape = (-1, 1) if dimension == 1 else (1, -1)
+            rows = rows.reshape(shape)
+        if rows.ndim != 2 or rows.shape[1] != dimension or not len(rows):
             raise InputError(f"points: {wanted}, not an array of shape {np.shape(points)}.")
-        if len(faulty := at[~np.isfinite(at).all(axis=1)]):
+        faulty = rows[~np.isfinite(rows).all(axis=1)]
+        if len(faulty):
             raise InputError(f"points: the coordinates of {place(faulty[0])} are not finite.")
-    if anywhere(comm, not np.array_equal(at, comm.bcast(at))):
+    if anywhere(comm, not np.array_equal(rows, comm.bcast(rows))):
         raise InputError("points: they differ from rank to rank. Give every rank the same points.")
-    return at
+    return rows

@@ -200,9 +200,7 @@ class Result:
             name: Such as "state", "mesh", "controls.NAME" or "observations.NAME".
             time: The default is the end. Between two of the `times` the arrays are interpolated.
         """
-        available = self._fields.grid_names()
-        grids = {each: each for each in available}
-        grids |= {alias: grid for alias, grid in grids_by_name(self.levels[-1]).items() if grid in available}
+        grids = {each: each for each in self._fields.grid_names()} | grids_by_name(self.levels[-1])
         if name not in grids:
             raise InputError(f'this result has no grid "{name}". It has: {", ".join(grids)}.')
         whole = whole_grid(self._fields, grids[name], moment_at(self._fields.times, time))

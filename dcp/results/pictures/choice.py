@@ -14,7 +14,7 @@ from dcp.results.contents import (
     field_controls_of,
     grids_by_name,
     kind_of,
-    observation_kinds,
+    pointwise_observations,
 )
 from dcp.results.pictures.graphs.catalogue import GRAPHS, Graph, constants, graph_of
 from dcp.results.pictures.graphs.convergence import has_meshes
@@ -26,10 +26,12 @@ from dcp.results.storage.folder import grid_holding
 from dcp.results.storage.frames import saved_frames
 
 _GRAPH_OF = {"compare": "comparison", "sweep": "sweep"}
+"""The default picture of a command that refines no mesh."""
 _MOST_USUAL = 6
 """The usual pictures show so many field controls, and so many observations on boundaries or at points."""
 _MOST_ANIMATIONS = 3
 _MOST_TOGETHER = 3
+"""The picture "controls" of several results shows so many field controls."""
 
 
 class Subject(NamedTuple):
@@ -45,59 +47,121 @@ class Subject(NamedTuple):
 
 def default_name(summary: Summary) -> str:
     """Return the picture that is drawn if none is named: a series' graph, or else the state."""
-    return "convergence" if has_meshes(Run("", summary)) else _GRAPH_OF.get(summary["command"], "state")
+    if has_meshes(Run("", summary)):
+        return "convergence"
+    return _GRAPH_OF.get(summary["command"], "state")
 
 
 def usual_names(summary: Summary) -> list[str]:
-    """Return the pictures that `dcp plot` and the report draw."""
+    """Return the pictures that `dcp plot` and the report draw, in their order."""
     level: Level = summary["levels"][-1]
-    names, kinds, grids = [default_name(summary)], observation_kinds(level), grids_by_name(level)
-    names += ["work", "comparison"] * (names[0] == "convergence" and summary["command"] == "compare")
-    names += ["l-curve"] * bool(level.get("observations") and alpha_key(summary))
-    names += ["controls"] * bool(summary.get("kept_fields"))
-    names += ["effectivity"] * (names[0] == "convergence" and "effectivity" in level)
-    names += usual_histories(level)
-    names += ["state", *["target", "misfit"] * ("cells" in kinds.values())]
-    names += ["contact", *["multiplier"] * (summary["command"] != "simulate")] * ("nodes" in level.get("state", {}))
-    shown = {"state", *[subject_of("misfit", summary).grid] * ("cells" in kinds.values())}
-    names += [f"observations.{name}" for name in kinds if grids[f"observations.{name}"] not in shown][:_MOST_USUAL]
-    names += ["adjoint"] * (summary["command"] != "simulate") + ["constants"] * bool(constants_of(level))
-    fields = [each for each in field_controls_of(level).items() if each[0] not in drawn_as_curves(level)]
-    for name, control in fields[:_MOST_USUAL]:
+    optimized = summary["command"] != "simulate"
+    names = [*_usual_graphs(summary), "state"]
+    observes_cells = "cells" in pointwise_observations(level).values()
+    if observes_cells:
+        names += ["target", "misfit"]
+    has_state_bounds = "nodes" in level.get("state", {})
+    if has_state_bounds:
+        names.append("contact")
+        if optimized:
+            names.append("multiplier")
+    shown_grids = {"state"}
+    if observes_cells:
+        shown_grids.add(subject_of("misfit", summary).grid)
+    grids = grids_by_name(level)
+    observations = [f"observations.{name}" for name in pointwise_observations(level)]
+    names += [name for name in observations if grids[name] not in shown_grids][:_MOST_USUAL]
+    if optimized:
+        names.append("adjoint")
+    names += _usual_control_pictures(summary)
+    if "estimator" in level:
+        names.append("indicators")
+    names.append("mesh")
+    return list(dict.fromkeys(names))
+
+
+def _usual_graphs(summary: Summary) -> list[str]:
+    """Return the default picture, and the usual ones of a series and of figures over time."""
+    level: Level = summary["levels"][-1]
+    names = [default_name(summary)]
+    converges = names[0] == "convergence"
+    if converges and summary["command"] == "compare":
+        names += ["work", "comparison"]
+    if level.get("observations") and alpha_key(summary):
+        names.append("l-curve")
+    if summary.get("kept_fields"):
+        names.append("controls")
+    if converges and "effectivity" in level:
+        names.append("effectivity")
+    return names + usual_histories(level)
+
+
+def _usual_control_pictures(summary: Summary) -> list[str]:
+    level: Level = summary["levels"][-1]
+    names = []
+    if constants_of(level):
+        names.append("constants")
+    for name in _drawn_as_fields(level)[:_MOST_USUAL]:
+        control = controls_of(level)[name]
+        prefixes = ["controls"]
         if _has_arc(summary, name):
-            own = ["controls", "boundary"]
+            prefixes.append("boundary")
         else:
-            own = ["controls", *["active_set"] * bool(control["at_lower"] or control["at_upper"])]
-            own += ["support"] * ("at_zero" in control)
-        names += [_control_picture(summary, name, prefix) for prefix in own]
-    return list(dict.fromkeys([*names, *["indicators"] * ("estimator" in level), "mesh"]))
+            if control["at_lower"] or control["at_upper"]:
+                prefixes.append("active_set")
+            if "at_zero" in control:
+                prefixes.append("support")
+        names += [_control_picture(summary, name, prefix) for prefix in prefixes]
+    return names
+
+
+def _drawn_as_fields(level: Level) -> list[str]:
+    """Return the controls whose picture is over space."""
+    curves = drawn_as_curves(level)
+    return [name for name in field_controls_of(level) if name not in curves]
 
 
 def usual_animations(summary: Summary) -> list[str]:
     """Return the fields that `dcp plot` and the report animate: the state, and the first controls that vary."""
     level: Level = summary["levels"][-1]
     saved = saved_frames(summary)
-    if "history" not in level or (saved is not None and len(saved["numbers"]) == 1):
+    has_one_frame = saved is not None and len(saved["numbers"]) == 1
+    if "history" not in level or has_one_frame:
         return []
     names = ["state"]
     for name in level["history"]["controls"]:
         if name not in drawn_as_curves(level):
-            names.append(_control_picture(summary, name, "boundary" if _has_arc(summary, name) else "controls"))
+            names.append(_control_picture(summary, name, _main_prefix(summary, name)))
     return names[:_MOST_ANIMATIONS]
 
 
 def control_pictures(summary: Summary) -> list[str]:
     """Return the pictures that make up `controls`: the constants, the curves and the first few fields."""
     level: Level = summary["levels"][-1]
-    fields = [name for name in field_controls_of(level) if name not in drawn_as_curves(level)][:_MOST_TOGETHER]
-    names = ["constants"] * bool(constants_of(level)) + ["curves"] * bool(drawn_as_curves(level))
-    return names + [f"{'boundary' if _has_arc(summary, name) else 'controls'}.{name}" for name in fields]
+    names = []
+    if constants_of(level):
+        names.append("constants")
+    if drawn_as_curves(level):
+        names.append("curves")
+    for name in _drawn_as_fields(level)[:_MOST_TOGETHER]:
+        names.append(f"{_main_prefix(summary, name)}.{name}")
+    return names
+
+
+def _main_prefix(summary: Summary, control: str) -> str:
+    """Return the prefix of the picture that shows a field control best: on a curve, its graph over the arc length."""
+    return "boundary" if _has_arc(summary, control) else "controls"
 
 
 def _control_picture(summary: Summary, control: str, prefix: str) -> str:
     """Return the name of one of a control's pictures. The only control needs no name of its own."""
     if len(controls_of(summary["levels"][-1])) > 1:
         return f"{prefix}.{control}"
+    return _short_name(prefix)
+
+
+def _short_name(prefix: str) -> str:
+    """Return the name without a dot that goes with the pictures PREFIX.NAME."""
     return "control" if prefix == "controls" else prefix
 
 
@@ -111,18 +175,23 @@ def _has_arc(summary: Summary, control: str) -> bool:
 def _subjects(summary: Summary) -> dict[str, Subject]:
     """Return the pictures of the controls and the observations. A name without a dot stands for the first that fits."""
     level: Level = summary["levels"][-1]
-    grids, kinds, subjects = grids_by_name(level), observation_kinds(level), dict[str, Subject]()
+    grids = grids_by_name(level)
+    subjects: dict[str, Subject] = {}
     for name, figures in controls_of(level).items():
         control = Subject(grids[f"controls.{name}"], "control", name)
-        own = {"controls": control, "active_set": control._replace(array="active_set")}
-        own |= {"support": control._replace(array="support")} if "at_zero" in figures else {}
-        own |= {"boundary": control._replace(arc=True)} if _has_arc(summary, name) else {}
-        for prefix, subject in own.items():
+        by_prefix = {"controls": control, "active_set": control._replace(array="active_set")}
+        if "at_zero" in figures:
+            by_prefix["support"] = control._replace(array="support")
+        if _has_arc(summary, name):
+            by_prefix["boundary"] = control._replace(arc=True)
+        for prefix, subject in by_prefix.items():
             subjects[f"{prefix}.{name}"] = subject
-            subjects.setdefault("control" if prefix == "controls" else prefix, subject)
-    for name in sorted(kinds, key=lambda name: kinds[name] != "cells"):
+            subjects.setdefault(_short_name(prefix), subject)
+    kinds = pointwise_observations(level)
+    for name in sorted(kinds, key=lambda name: kinds[name] != "cells"):  # those in cells first
         grid = grids[f"observations.{name}"]
-        misfit = Subject(grid, "misfit", name * (grid != "state"))
+        owner = "" if grid == "state" else name  # the state's grid shows all targets in cells together
+        misfit = Subject(grid, "misfit", owner)
         subjects[f"observations.{name}"] = misfit
         for array in ("misfit", "target"):
             subjects[f"{array}.{name}"] = misfit._replace(array=array)
@@ -134,7 +203,12 @@ def _subjects(summary: Summary) -> dict[str, Subject]:
 
 def subject_of(name: str, summary: Summary) -> Subject:
     """Return the grid and the array that a picture's name stands for."""
-    return _subjects(summary).get(name) or Subject(grid_holding(name), name)
+    subjects = _subjects(summary)
+    if name in subjects:
+        return subjects[name]
+    if name.startswith("observations."):  # one that is not pointwise, and may have no grid
+        return Subject(name, "misfit", name.removeprefix("observations."))
+    return Subject(grid_holding(name), name)
 
 
 def graph_of_runs(name: str, summary: Summary) -> Graph | None:
@@ -146,16 +220,22 @@ def graph_of_runs(name: str, summary: Summary) -> Graph | None:
 
 
 def graph_named(name: str, summary: Summary) -> Callable[[], Picture] | None:
-    """Return what draws a picture from this result's figures alone."""
-    if graph := graph_of_runs(name, summary):
+    """Return what draws a picture from this result's figures alone, or None if the picture needs fields."""
+    graph = graph_of_runs(name, summary)
+    if graph is not None:
         return partial(graph, [Run("", summary)])
     return histories(summary).get(name)
 
 
 def curves_shown(name: str, summary: Summary) -> list[str]:
     """Return the controls that a picture shows as curves over time."""
-    subject, curves = subject_of(name, summary), drawn_as_curves(summary["levels"][-1])
-    return [each for each in curves if name == "curves" or (subject.array, subject.owner) == ("control", each)]
+    curves = drawn_as_curves(summary["levels"][-1])
+    if name == "curves":
+        return curves
+    subject = subject_of(name, summary)
+    if subject.array == "control" and subject.owner in curves:
+        return [subject.owner]
+    return []
 
 
 def is_graph(name: str, summary: Summary) -> bool:
@@ -174,7 +254,8 @@ def needs_rendering(name: str, summary: Summary) -> bool:
 
 def field_named(name: str, summary: Summary, available: list[str]) -> Subject:
     """Return what a picture that is no graph shows, given the names of the result's grids."""
-    if (subject := subject_of(name, summary)).grid not in available:
+    subject = subject_of(name, summary)
+    if subject.grid not in available:
         raise unknown(name, summary, available)
     return subject
 
@@ -183,5 +264,7 @@ def unknown(name: str, summary: Summary, further: list[str]) -> InputError:
     """Return the error for a picture that the result lacks. It lists the usual ones and these `further` names."""
     known = list(dict.fromkeys([*usual_names(summary), *(each for each in further if "." not in each)]))
     others = [*_subjects(summary), *histories(summary), *GRAPHS]
-    hint = " Indicators need --estimate." if name == "indicators" else suggestion(name, [*known, *others])
+    hint = suggestion(name, [*known, *others])
+    if name == "indicators":
+        hint = " Indicators need --estimate."
     return InputError(f'this result has no picture "{name}".{hint} It has: {", ".join(known)}.')

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from dcp.errors import InputError, suggestion
 from dcp.levels import Level
-from dcp.results.contents import constants_of, is_basic
+from dcp.results.contents import constants_of, is_basic, observed_values
 
 ERROR_LABELS = {
     "state_l2": "y L2",
@@ -50,6 +50,7 @@ _LOOKS = (
     (r"seconds\.compiling", "compiling", ".2f", 7),
     (r"seconds\.(.+)", r"\1 seconds", ".2f", 7),
     (r"observations\.(.+)\.uncontrolled\.(rms|largest)", r"\1 \2 uncontrolled", "#.4g", 9),
+    (r"observations\.(.+)\.value", r"\1 value", "#.5g", 10),
     (r"observations\.(.+)\.(\w+)", r"\1 \2", "#.4g", 9),
     (r"controls\.(.+)\.value", r"\1", "#.5g", 10),
     (r"controls\.(.+)\.(\w+)", r"\1 \2", "#.5g", 10),
@@ -74,9 +75,13 @@ class Column(NamedTuple):
     def text(self, level: Mapping[str, Any]) -> str:
         """Return its figure in a level as text on one line, which is empty if the level has none."""
         value = figure(level, self.key)
-        if isinstance(value, float):
-            return "0" if value == 0 and "g" in self.style else format(value, self.style).removesuffix(".")
-        return "" if value is None else " ".join(str(value).split())
+        if value is None:
+            return ""
+        if not isinstance(value, float):
+            return " ".join(str(value).split())
+        if value == 0 and "g" in self.style:
+            return "0"
+        return format(value, self.style).removesuffix(".")
 
 
 def figure(level: Mapping[str, Any], key: str) -> Any:
@@ -84,9 +89,10 @@ def figure(level: Mapping[str, Any], key: str) -> Any:
     if key in level:
         return level[key]
     for name, section in level.items():
-        inside = isinstance(section, Mapping) and key.startswith(f"{name}.")
-        if inside and (found := figure(section, key.removeprefix(f"{name}."))) is not None:
-            return found
+        if isinstance(section, Mapping) and key.startswith(f"{name}."):
+            found = figure(section, key.removeprefix(f"{name}."))
+            if found is not None:
+                return found
     return None
 
 
@@ -104,21 +110,31 @@ def scalar_keys(levels: Sequence[Level]) -> list[str]:
 
 
 def columns_for(keys: Iterable[str], against_finest: bool = False) -> list[Column]:
-    """Return the keys' columns. Those whose labels would be equal are labelled with their keys."""
+    """Return the keys' columns. Those whose labels would be equal are labelled with their keys.
+
+    Args:
+        keys: Dotted paths in a level. A rate that directly follows its error is labelled just "rate".
+        against_finest: Whether the errors are differences from the finest level, which their labels then say.
+    """
     columns: list[Column] = []
     for key in keys:
         pattern, label, style, width = next(look for look in _LOOKS if re.fullmatch(look[0], key, re.DOTALL))
         label = " ".join(re.sub(rf"\A{pattern}\Z", label, key, flags=re.DOTALL).split())
         if key.startswith(("errors.", "rates.")):
             label = (ERROR_LABELS | _FURTHER_ERROR_LABELS).get(label, label)
-        if key.startswith("errors."):
-            label += " diff" * against_finest
+        if key.startswith("errors.") and against_finest:
+            label += " diff"
         if key.startswith("rates."):
-            beside = bool(columns) and _rate_key(columns[-1].key) == key
-            label, style, width = "rate" if beside else f"{label} rate", ".2f", 5
-        columns.append(Column(key, label, style, width))
+            follows_its_error = bool(columns) and _rate_key(columns[-1].key) == key
+            label = "rate" if follows_its_error else f"{label} rate"
+            columns.append(Column(key, label, ".2f", 5))
+        else:
+            columns.append(Column(key, label, style, width))
     counts = Counter(column.label for column in columns if not column.key.startswith("rates."))
-    return [c._replace(label=c.key) if counts[c.label] > 1 else c for c in columns]
+    for i, column in enumerate(columns):
+        if counts[column.label] > 1:
+            columns[i] = column._replace(label=column.key)
+    return columns
 
 
 def _rate_key(key: str) -> str:
@@ -137,51 +153,98 @@ def with_rates(keys: Iterable[str]) -> list[str]:
 
 
 def usual_keys(command: str, levels: Sequence[Level], against_finest: bool = False) -> list[str]:
-    """Return the keys of the columns that suit a command, however wide they are together."""
+    """Return the keys of the columns that suit a command, however wide they are together.
 
-    def present(*keys: str) -> list[str]:
-        return [key for key in keys if any(figure(level, key) is not None for level in levels)]
+    Args:
+        command: The one that made the levels, such as "solve" or "study".
+        levels: The table's rows. A figure that none of them has gets no column.
+        against_finest: Whether the errors are differences from the finest level.
+    """
 
-    refined = command == "study" or any("rates" in level for level in levels)
+    def present(key: str) -> list[str]:
+        if any(figure(level, key) is not None for level in levels):
+            return [key]
+        return []
+
+    compares = command == "compare"
+    refines = command == "study" or any("rates" in level for level in levels)
+
     keys = [f"settings.{key}" for level in levels for key in level.get("settings", ())]
-    keys += ["method"] * (command == "compare") + ["cells", "unknowns", *present("time.steps")]
-    keys += ["nonzeros"] * (command == "compare") + ["h"] * refined + ["cost", *present("cost_error")]
+    if compares:
+        keys.append("method")
+    keys += ["cells", "unknowns", *present("time.steps")]
+    if compares:
+        keys.append("nonzeros")
+    if refines:
+        keys.append("h")
+
+    keys += ["cost", *present("cost_error")]
+    keys += [f"observations.{name}.value" for level in levels for name in observed_values(level)]
     if command in ("solve", "simulate", "sweep") and not all(map(is_basic, levels)):
         keys += present("alpha")
         keys += [f"observations.{name}.rms" for level in levels for name in level.get("observations", ())]
         keys += [f"controls.{name}.value" for level in levels for name in constants_of(level)]
+
     errors = error_keys(levels, against_finest) + present("estimator")
-    keys += (with_rates(errors) if refined else errors) + present("effectivity")
+    keys += with_rates(errors) if refines else errors
+    keys += present("effectivity")
+
     if command not in ("study", "simulate"):
-        keys += ["iterations.newton", "iterations.krylov"] + ["iterations.sweeps"] * ("time" in levels[0])
-    return list(dict.fromkeys(keys + ["seconds.total"] + ["seconds.compiling"] * (command == "compare")))
+        keys += ["iterations.newton", "iterations.krylov"]
+        if "time" in levels[0]:
+            keys.append("iterations.sweeps")
+    keys.append("seconds.total")
+    if compares:
+        keys.append("seconds.compiling")
+    return list(dict.fromkeys(keys))
 
 
 def chosen_keys(choice: str | Sequence[str], levels: Sequence[Level], known: Sequence[str]) -> list[str]:
-    """Return the keys that a user names. A section, such as "errors", stands for all its keys, and "all" for all."""
+    """Return the keys that a user names, each once.
 
-    def meant(word: str) -> list[str]:
-        return [word] if word in known else [key for key in known if word == "all" or key.startswith(f"{word}.")]
-
+    Args:
+        choice: Words, as a list or with commas. A section such as "errors" stands for all its keys, and "all" for all.
+        levels: The table's rows, from which a refusal tells why a word names no column.
+        known: The keys that can be columns.
+    """
     if isinstance(choice, str):
-        pieces, words = choice.split(","), list[str]()
-        while pieces:  # a name may have commas of its own
-            count = next((n for n in range(len(pieces), 1, -1) if meant(",".join(pieces[:n]).strip())), 1)
-            words, pieces = [*words, ",".join(pieces[:count]).strip()], pieces[count:]
-        choice = [word for word in words if word]
+        choice = _split_at_commas(choice, known)
     if not isinstance(choice, Sequence) or not choice or not all(isinstance(word, str) for word in choice):
         raise InputError('columns: name one or more keys of a level, as in "h,errors.state_l2,rates.state_l2".')
+    keys = []
     for word in choice:
-        if not meant(word):
+        meant = _keys_meant(word, known)
+        if not meant:
             raise InputError(f"columns: {_why_not(word, levels, known)} `dcp table RESULT --keys` lists the keys.")
-    return list(dict.fromkeys(key for word in choice for key in meant(word)))
+        keys += meant
+    return list(dict.fromkeys(keys))
+
+
+def _keys_meant(word: str, known: Sequence[str]) -> list[str]:
+    if word in known:
+        return [word]
+    return [key for key in known if word == "all" or key.startswith(f"{word}.")]
+
+
+def _split_at_commas(text: str, known: Sequence[str]) -> list[str]:
+    """Split a list of keys. A name may have commas of its own, so the longest run of pieces that is a key wins."""
+    pieces = text.split(",")
+    words = []
+    while pieces:
+        count = len(pieces)
+        while count > 1 and not _keys_meant(",".join(pieces[:count]).strip(), known):
+            count -= 1
+        words.append(",".join(pieces[:count]).strip())
+        pieces = pieces[count:]
+    return [word for word in words if word]
 
 
 def _why_not(word: str, levels: Sequence[Level], known: Sequence[str]) -> str:
     """Return why a word names no column, with a hint."""
     if any(isinstance(figure(level, word), list) or figure(level, word) for level in levels):
         return f'"{word}" holds lists, and a column needs one figure for each level. Read it in result.json.'
-    text, section = f'no level of this result has "{word}".', word.partition(".")[0]
+    text = f'no level of this result has "{word}".'
+    section = word.partition(".")[0]
     causes = {
         "errors": "Errors need an [exact] table in the problem, or a study of several levels.",
         "rates": "Rates need a study of two levels or more, and of three without an [exact] table.",
@@ -189,5 +252,7 @@ def _why_not(word: str, levels: Sequence[Level], known: Sequence[str]) -> str:
     }
     if section in causes and not any(level.get(section) for level in levels):
         return f"{text} {causes[section]}"
-    alike = [c.key for c in columns_for(known) if c.label.lower() == word.lower() or c.key.endswith(f".{word}")]
-    return text + (f' Did you mean "{alike[0]}"?' if alike else suggestion(word, known))
+    for column in columns_for(known):
+        if column.label.lower() == word.lower() or column.key.endswith(f".{word}"):
+            return f'{text} Did you mean "{column.key}"?'
+    return text + suggestion(word, known)

@@ -12,7 +12,7 @@ from dcp.results.contents import (
     axis_titles,
     controls_of,
     label_of,
-    observation_kinds,
+    pointwise_observations,
     sensor_names,
     with_length_unit,
 )
@@ -37,7 +37,7 @@ class Painter:
         self.body = Body(self.mesh, summary["dimension"]) if self.mesh else None
         self.span: Span | None = None
         self.extreme: Array | None = None
-        at_points = [each for each, kind in observation_kinds(summary["levels"][-1]).items() if kind == "points"]
+        at_points = [each for each, kind in pointwise_observations(summary["levels"][-1]).items() if kind == "points"]
         self.at_sensors = self.subject.grid in [f"observations.{each}" for each in at_points]
         self.observations = [self.subject.owner] if self.at_sensors else at_points * bool(style.get("sensors"))
         """Those whose sensors are drawn."""

@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcp.levels import Level
-from dcp.results.contents import Summary, constants_of, controls_of, curves_of, field_controls_of, is_basic
+from dcp.results.contents import (
+    Summary,
+    constants_of,
+    controls_of,
+    curves_of,
+    field_controls_of,
+    is_basic,
+    observed_values,
+)
 from dcp.results.pictures.graphs import graph_parts as parts
 from dcp.results.pictures.graphs.runs import Run, require, settings_text
 from dcp.results.pictures.picture import Picture, as_text, wrapped
@@ -35,7 +43,10 @@ def _panels(summary: Summary) -> list[_Panel]:
     if not is_basic(level):
         curves = {f"observations.{name}.rms": name for name in level["observations"]}
         found.append(_Panel(parts.misfit_text(summary, "rms misfit"), curves, True))
-    if constants := constants_of(level):
+    if observed_values(level):
+        found.append(_Panel("observed", {f"observations.{name}.value": name for name in observed_values(level)}))
+    constants = constants_of(level)
+    if constants:
         curves = {f"controls.{name}.value": name for name in constants}
         found.append(_Panel(parts.controls_text(summary, constants, "constants"), curves))
     several = len(controls_of(level)) > 1
