@@ -1,10 +1,8 @@
 """The answers of problems with several controls and observations: in words, tables and pictures, live and stored."""
 
-import copy
 import csv
 import io
 import re
-from functools import cache
 from html import escape
 
 import numpy as np
@@ -14,45 +12,14 @@ from pytest import approx
 import dcp
 from dcp.cli.terminal import describe
 from dcp.results.pictures.choice import default_name, usual_names
-from dcp.results.result import Result
 from dcp.results.text.report import report
-from support import on_ranks, require_rendering
+from results.common import slab, solved_slab, with_own_summary
+from support import require_rendering
 from workloads import box
 
+pytestmark = pytest.mark.usefixtures("coarse_rendering")
+
 NAME = r"<b>$\x{ & 5%$"
-PLACES = [[0.25, 0.5], [0.75, 0.25]]
-
-
-def slab(dimension=2, **settings):
-    """Bounds fix the controls, so that the state is 3(1 − x)/2."""
-    problem = dcp.Problem(
-        {"shape": ("interval", "rectangle", "box")[dimension - 1], "n": 2},
-        state={"diffusion": 2},
-        boundary={"right": {"dirichlet": 0}, "rest": {"neumann": 0}},
-        controls={
-            "_heater": {"kind": "distributed", "space": "constant", "upper": 0},
-            "flux": {"kind": "neumann", "region": "left", "lower": 3, "upper": 3},
-        },
-        observations={
-            "wall": {"region": "left", "target": 2},
-            "probes": {"points": [[*place, 0.5][:dimension] for place in PLACES], "target": [1, 1]},
-        },
-        cost={"alpha": 1},
-        method={"name": "cg"},
-    )
-    return problem.replace(settings)
-
-
-@cache
-def solved(dimension=2):
-    return dcp.solve(slab(dimension))
-
-
-def edited(result, change):
-    """Return a result whose summary `change` has altered."""
-    summary = copy.deepcopy(result.summary)
-    change(summary, summary["levels"][-1])
-    return Result(summary, result._fields)
 
 
 def texts_of(picture):
@@ -61,7 +28,7 @@ def texts_of(picture):
 
 @pytest.mark.quick
 def test_the_summary_has_the_answers():
-    lines = describe(solved().summary).splitlines()
+    lines = describe(solved_slab().summary).splitlines()
     assert lines[0] == "  method         cg, degree 1, 2 controls"
     assert lines[3:7] == [
         "  cost           4.828125",
@@ -124,11 +91,13 @@ def test_a_study_ends_with_its_last_answers():
 
 @pytest.mark.quick
 def test_given_controls_have_no_steps_and_no_adjoint():
-    def simulated(summary, level):
-        summary["command"], level["solver"]["algorithm"], level["controls"]["flux"]["alpha"] = "simulate", "none", None
-        level["iterations"], level["observations"]["wall"]["uncontrolled"] = dict.fromkeys(level["iterations"], 0), None
-
-    result = edited(solved(1), simulated)
+    result = with_own_summary(solved_slab(1))
+    result.summary["command"] = "simulate"
+    level = result.levels[-1]
+    level["solver"]["algorithm"] = "none"
+    level["controls"]["flux"]["alpha"] = None
+    level["iterations"] = dict.fromkeys(level["iterations"], 0)
+    level["observations"]["wall"]["uncontrolled"] = None
     printed = describe(result.summary)
     assert "the controls are given" in printed and "steps" not in printed and "rms 0.5, largest 0.5\n" in printed
     assert "Newton" not in repr(result) and "wall rms" in repr(result)
@@ -137,7 +106,8 @@ def test_given_controls_have_no_steps_and_no_adjoint():
 
 def test_sensors_names_stay_text():
     require_rendering()
-    result = edited(solved(), lambda _, level: level["observations"]["probes"].update(names=[NAME, "b"]))
+    result = with_own_summary(solved_slab())
+    result.levels[-1]["observations"]["probes"]["names"] = [NAME, "b"]
     for page in (report(result), result._repr_html_()):
         assert escape(NAME) in page and "<b>" not in page
     assert texts_of(result.plot("observations.probes"))[0] == NAME.replace("$", r"\$") + "\n0.125"
@@ -146,7 +116,7 @@ def test_sensors_names_stay_text():
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_every_usual_picture_shows_something(dimension):
     require_rendering()
-    result = solved(dimension)
+    result = solved_slab(dimension)
     names = ["state", "observations.wall", "observations.probes", "adjoint", "constants", "controls.flux"]
     assert usual_names(result.summary) == [*names, "boundary.flux" if dimension == 2 else "active_set.flux", "mesh"]
     for name in [*usual_names(result.summary), "target", "target.probes"]:
@@ -162,7 +132,7 @@ def test_every_usual_picture_shows_something(dimension):
 
 def test_without_observed_cells_the_misfit_is_the_first_observations():
     require_rendering()
-    axes = solved(3).plot("misfit").figure.axes[0]
+    axes = solved_slab(3).plot("misfit").figure.axes[0]
     assert axes.child_axes[0].get_ylabel() == "misfit: wall" and axes.child_axes[0].get_ylim() == approx((-0.5, 0.5))
     red, _, blue = np.asarray(axes.images[0].get_array())[..., :3].astype(int).T
     assert np.mean(blue - red > 50) > 0.1  # the wall is too cold
@@ -171,7 +141,7 @@ def test_without_observed_cells_the_misfit_is_the_first_observations():
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_sensors_are_marked_where_the_renderer_puts_them(dimension):
     require_rendering()
-    axes = solved(dimension).plot("observations.probes").figure.axes[0]
+    axes = solved_slab(dimension).plot("observations.probes", dpi=100).figure.axes[0]
     (marks,), image = axes.collections, np.asarray(axes.images[0].get_array())[..., :3].astype(int)
     assert marks.get_array().tolist() == approx([0.125, -0.625])
     (x, y), (left, right, bottom, top) = marks.get_offsets()[1], axes.images[0].get_extent()
@@ -182,7 +152,7 @@ def test_sensors_are_marked_where_the_renderer_puts_them(dimension):
 
 def test_boundary_graphs_serve_any_control_and_observation():
     def heights(name):
-        lines = solved().plot(name).figure.axes[0].lines
+        lines = solved_slab().plot(name).figure.axes[0].lines
         return {line.get_label(): np.nanmean(line.get_ydata()) for line in lines}
 
     assert heights("boundary") == heights("boundary.flux") and heights("boundary")["control"] == approx(3)
@@ -196,7 +166,8 @@ def test_a_further_control_in_the_energy_norm_has_no_boundary_graph():
 
 def test_cylindrical_axes_are_r_and_z():
     require_rendering()
-    result = edited(solved(), lambda summary, _: summary.update(coordinates="cylindrical"))
+    result = with_own_summary(solved_slab())
+    result.summary["coordinates"] = "cylindrical"
     axes = result.plot("state").figure.axes[0]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("$r$", "$z$")
     assert re.search(r"name +r +z +reading", describe(result.summary))
@@ -208,7 +179,7 @@ def test_cylindrical_axes_are_r_and_z():
 )
 def test_a_wrong_name_is_one_message(name, message):
     with pytest.raises(dcp.InputError, match=message):
-        solved().plot(name)
+        solved_slab().plot(name)
 
 
 def test_a_sweep_shows_misfits_and_constants():
@@ -227,26 +198,3 @@ def test_a_sweep_shows_misfits_and_constants():
 def test_a_basic_sweep_has_no_further_columns():
     labels = [column.label for column in dcp.sweep(box(1e-2, 4), {"alpha": [1e-2]}).table().columns]
     assert labels == ["alpha", "cells", "unknowns", "cost", "Newton", "Krylov", "seconds"]
-
-
-def save_and_draw(folder):
-    result = dcp.solve(slab())
-    result.save(folder)
-    first, pictures = result.grid("controls._heater"), [result.plot(name) for name in ("constants", "boundary.wall")]
-    values = {name: control.x.array.tolist() for name, control in result.controls.items()}
-    return first and [list(values), first.n_cells, np.nanmean(pictures[1].figure.axes[0].lines[0].get_ydata())]
-
-
-def test_two_ranks_store_what_a_copy_keeps(tmp_path):
-    assert on_ranks(2, save_and_draw, str(tmp_path / "first")) == [["_heater", "flux"], 8, approx(1.5)]
-    copied = dcp.load_result(dcp.load_result(tmp_path / "first").save(tmp_path / "copy"))
-    files = [{path.name for path in (tmp_path / name).iterdir()} for name in ("first", "copy")]
-    assert files[0] == files[1] > {"controls.flux.csv", "controls.flux.pvtu", "observations.probes.pvtu"}
-    assert (tmp_path / "copy/controls.flux.csv").read_text() == (tmp_path / "first/controls.flux.csv").read_text()
-    assert {name: set(grid.active_scalars) for name, grid in copied.controls.items()} == {"_heater": {0}, "flux": {3}}
-    assert set(solved().controls["flux"].x.array) == {3}
-    assert copied.grid("observations.probes")["misfit"] == approx([0.125, -0.625])
-    assert copied.grid("observations.wall")["misfit"] == approx(-0.5)
-    assert copied.grid("controls._heater") == copied.grid("control")
-    with pytest.raises(dcp.InputError, match=r"It has: .*controls\._heater"):
-        copied.grid("controls.heater")

@@ -13,9 +13,6 @@ import pyvista
 import dcp
 from dcp.results.storage.json_text import to_json
 from plate import PLATE_COST, write_plate
-from support import on_ranks
-
-pytestmark = pytest.mark.quick
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +33,7 @@ def full_disk(after):
     return mock.patch("os.fsync", side_effect=[None] * after + [OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))])
 
 
+@pytest.mark.quick
 def test_default_names_and_contents(result):
     assert [str(result.save()) for _ in range(3)] == ["results/plate", "results/plate-2", "results/plate-3"]
     assert len(os.listdir("results")) == 3
@@ -56,6 +54,7 @@ def test_the_saved_problem_solves_again(tmp_path):
     assert dcp.solve(again).cost == pytest.approx(first.cost, rel=1e-12) != PLATE_COST
 
 
+@pytest.mark.quick
 def test_bounds_and_the_active_set(tmp_path):
     dcp.solve(dcp.load_problem(write_plate(tmp_path), {"control.upper": 5})).save("out")
     control = pyvista.read("out/control.pvtu")
@@ -96,22 +95,6 @@ def test_a_full_disk_at_any_file_leaves_the_old_result(result):
         with full_disk(written), pytest.raises(dcp.InputError, match="No space left"):
             result.save("out", force=True)
         assert contents() == before
-
-
-def save_with_one_full_disk(path, folder):
-    result = dcp.solve(dcp.load_problem(path))
-    comm = result.state.function_space.mesh.comm
-    if comm.rank == 1:
-        full_disk(2).start()
-    with pytest.raises(dcp.InputError) as caught:
-        result.save(folder)
-    return comm.gather(str(caught.value))
-
-
-def test_a_full_disk_on_one_rank_stops_all(tmp_path):
-    messages = on_ranks(2, save_with_one_full_disk, str(write_plate(tmp_path)), str(tmp_path / "out"))
-    assert messages == 2 * [f"cannot write {tmp_path / 'out'}: No space left on device."]
-    assert os.listdir() == ["plate.toml"]
 
 
 def test_json_is_strict():

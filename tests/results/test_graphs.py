@@ -1,6 +1,5 @@
 """Graphs of several results, of comparisons and of sweeps, read back from their lines."""
 
-import copy
 import itertools
 from functools import cache
 from pathlib import Path
@@ -13,6 +12,7 @@ import dcp
 from dcp.results.pictures.choice import usual_names
 from dcp.results.pictures.graphs import graph_parts
 from manufactured import manufactured
+from results.common import with_own_summary
 from support import require_rendering
 from workloads import box, dirichlet, distributed
 
@@ -50,7 +50,7 @@ def in_time():
 
 def altered(result, change):
     """Return a result whose summary `change` has edited."""
-    result = dcp.Result(copy.deepcopy(result.summary), result._fields)
+    result = with_own_summary(result)
     change(result.summary)
     return result
 

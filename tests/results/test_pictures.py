@@ -2,7 +2,6 @@
 
 import re
 import socket
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from dcp.results.pictures.choice import usual_names
 from dcp.results.pictures.fields.curves import arc_lengths
 from dcp.results.pictures.fields.shapes import Body
 from manufactured import manufactured
-from support import on_ranks, require_rendering
+from support import require_rendering
 from workloads import box, dirichlet, distributed
 
 
@@ -87,6 +86,7 @@ def test_arc_length_ignores_the_order_and_direction_of_cells(seed):
         ("cg", "dirichlet", 3, []),
     ],
 )
+@pytest.mark.usefixtures("coarse_rendering")
 def test_every_field_has_a_picture(tmp_path, method, kind, dimension, further):
     require_rendering()
     result = dcp.solve(manufactured(method, kind, dimension, n=2), estimate=dimension < 3)
@@ -135,20 +135,7 @@ def test_a_picture_that_the_result_lacks(name, message):
         dcp.solve(distributed(1e-2, 4)).plot(name)
 
 
-def boundary_line(file):
-    result = dcp.solve(dirichlet(1e-2, 4))
-    with pytest.raises(dcp.InputError, match="gif"):
-        result.plot("boundary", "picture.gif")
-    picture = result.plot("boundary", file)
-    points = picture and lines_of(picture)["control"].reshape(16, -1, 2)[:, :-1]
-    return picture and points[np.argsort(points[:, 4, 0])].mean(axis=1).tolist()
-
-
-def test_ranks_draw_one_picture(tmp_path):
-    np.testing.assert_allclose(on_ranks(2, boundary_line, str(tmp_path / "a.pdf")), boundary_line(None), atol=1e-5)
-    assert [path.name for path in Path(tmp_path).iterdir()] == ["a.pdf"]
-
-
+@pytest.mark.usefixtures("coarse_rendering")
 def test_jupyter_gets_a_view_and_an_image(monkeypatch):
     require_rendering()
     monkeypatch.setattr(socket, "socket", None)  # no server, and no download

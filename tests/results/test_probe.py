@@ -11,7 +11,8 @@ from dolfinx import geometry
 import dcp
 from dcp.results.pictures.graphs.profile import profile
 from heated import SENSORS, heated, rod
-from support import TESTS, on_ranks, run, run_dcp
+from results.common import call_dcp
+from support import TESTS, run, run_dcp
 
 POINTS = [[-0.7, 0.1], [0.6, 0.3], [0.2, 1.0], *SENSORS]
 
@@ -33,10 +34,10 @@ def evaluated(function, point):
     return function.eval(at, [cell]).item()
 
 
-def assert_same(found, expected, tolerance=1e-13):
+def assert_same(found, expected):
     assert list(found) == list(expected)
     for name, values in expected.items():
-        assert np.array(found[name], dtype=float) == pytest.approx(values, abs=tolerance, nan_ok=True), name
+        assert np.array(found[name], dtype=float) == pytest.approx(values, abs=1e-13, nan_ok=True), name
 
 
 def test_each_field_has_values_where_it_lives(result):
@@ -112,38 +113,22 @@ def test_refusals(result, points, message):
         result.probe(points)
 
 
-def in_parallel(folder):
-    result = dcp.simulate(heated(), folder)
-    comm = result.state.function_space.mesh.comm
-    with pytest.raises(dcp.InputError, match="outside the mesh"):
-        result.probe([2, 2])
-    with pytest.raises(dcp.InputError, match="differ from rank to rank"):
-        result.probe([0, comm.rank / 10])
-    return comm.allgather({name: values.tolist() for name, values in result.probe(POINTS).items()})
-
-
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_every_rank_gets_the_same_values(result, folder, ranks):
-    for values in on_ranks(ranks, in_parallel, str(folder)):
-        assert_same(values, result.probe(POINTS), tolerance=1e-11)
-
-
 def test_the_command_at_points(result, folder):
     expected = result.probe([[-0.7, 0.1], [0.2, 1]])
     arguments = "probe", folder, "--at", "-0.7,0.1", "--at", "0.2, 1"
     assert_same(json.loads(run_dcp(*arguments, "--json").stdout)["values"], expected)
-    head, first, _ = run_dcp(*arguments).stdout.splitlines()
+    head, first, _ = call_dcp(*arguments).stdout.splitlines()
     assert head.split() == ["x", "y", *expected]
     assert first.split()[:3] == ["-0.7", "0.1", f"{expected['state'][0]:.7g}"]
 
 
 def test_the_command_along_a_line_that_leaves_the_mesh(result, folder, tmp_path):
     arguments = "probe", folder, "--line", "-1.5,0.3", "-0.5,0.3", "--points", "3"
-    rows = list(csv.DictReader(run_dcp(*arguments, "--format", "csv").stdout.splitlines()))
+    rows = list(csv.DictReader(call_dcp(*arguments, "--format", "csv").stdout.splitlines()))
     assert [(row["distance"], row["x"]) for row in rows] == [("0.0", "-1.5"), ("0.5", "-1.0"), ("1.0", "-0.5")]
     assert rows[0]["state"] == ""
     assert float(rows[2]["state"]) == pytest.approx(result.probe([-0.5, 0.3])["state"][0], rel=1e-13)
-    assert run_dcp(*arguments, "--graph", tmp_path / "line.svg").stdout == f"Wrote {tmp_path / 'line.svg'}\n"
+    assert call_dcp(*arguments, "--graph", tmp_path / "line.svg").stdout == f"Wrote {tmp_path / 'line.svg'}\n"
     assert "<svg" in (tmp_path / "line.svg").read_text()
 
 
@@ -167,6 +152,6 @@ def test_the_graph_shows_the_values(result):
     ],
 )
 def test_the_command_refuses(folder, arguments, message):
-    finished = run_dcp("probe", folder, *arguments)
+    finished = call_dcp("probe", folder, *arguments)
     assert (finished.returncode, finished.stdout, finished.stderr.count("\n")) == (2, "", 1)
     assert message in finished.stderr

@@ -5,7 +5,6 @@ import re
 import shutil
 import sys
 import warnings
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,52 +17,27 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 import dcp
 from dcp.cli.app import app
 from dcp.results.pictures.choice import usual_animations
+from dcp.results.solved_controls import controls_in
 from dcp.results.storage import folder as folders
 from dcp.results.storage.frames import chosen_frames
 from dcp.results.text.report import report
+from results.common import contents, rod, solved_rod
 from support import on_ranks, run
 
 FORMAT_3 = Path(__file__).parent / "format-3" / "result"
 """Its files must never be changed or written anew."""
-GRIDS = ["state", "adjoint", "control", "mesh", "controls.power", "controls.bias", "observations.probes"]
+GRIDS = ["state", "adjoint", "control", "mesh", "controls._power", "controls.bias", "observations.probes"]
 DROPPED = "saved with only 3 of its 8 frames"
-
-
-def rod(**settings):
-    """A field, a curve with a moving bound and a steady constant, with a target in cells and one at sensors."""
-    problem = dcp.Problem(
-        {"shape": "interval", "n": 4},
-        time={"end": 2, "steps": 3},
-        state={"initial": "x*(1 - x)"},
-        controls={
-            "coil": {"kind": "distributed", "upper": 3},
-            "power": {"kind": "distributed", "space": "constant", "gain": "x", "lower": 0, "upper": "4 + t^2"},
-            "bias": {"kind": "distributed", "space": "constant", "steady": True, "alpha": 1},
-        },
-        observations={"bulk": {"target": "t*x*(1 - x)"}, "probes": {"points": [[0.3], [0.6]], "target": "t*x"}},
-        cost={"alpha": 1e-2},
-        method={"name": "cg"},
-    )
-    return problem.replace(settings)
-
-
-@cache
-def solved():
-    return dcp.solve(rod())
 
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
-    return solved().save(tmp_path_factory.mktemp("series") / "whole", series="vtkhdf")
+    return solved_rod().save(tmp_path_factory.mktemp("series") / "whole", series="vtkhdf")
 
 
 @pytest.fixture(scope="module", params=["pvd", "vtkhdf"])
 def thinned(request, tmp_path_factory):
-    return solved().save(tmp_path_factory.mktemp("series") / "thinned", frames=3, series=request.param)
-
-
-def contents(folder):
-    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return solved_rod().save(tmp_path_factory.mktemp("series") / "thinned", frames=3, series=request.param)
 
 
 def assert_same_grid(grid, expected):
@@ -84,10 +58,10 @@ def test_vtk_plays_the_file(whole, name):
     reader = pyvista.get_reader(whole / f"{name}.vtkhdf").reader
     reader.UpdateInformation()
     times = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
-    assert list(times) == solved().times.tolist()
+    assert list(times) == solved_rod().times.tolist()
     for time in times:
         reader.UpdateTimeStep(time)
-        assert_same_grid(pyvista.wrap(reader.GetOutput()), solved().grid(name, time=time))
+        assert_same_grid(pyvista.wrap(reader.GetOutput()), solved_rod().grid(name, time=time))
 
 
 def test_the_mesh_is_stored_once(whole):
@@ -99,16 +73,16 @@ def test_the_mesh_is_stored_once(whole):
 
 def test_nothing_is_lost_on_the_way_through_vtkhdf(whole, tmp_path):
     stored = dcp.load_result(whole)
-    assert contents(stored.save(tmp_path / "pvd", series="pvd")) == contents(solved().save(tmp_path / "direct"))
+    assert contents(stored.save(tmp_path / "pvd", series="pvd")) == contents(solved_rod().save(tmp_path / "direct"))
     assert contents(stored.save(tmp_path / "again")) == contents(whole)
-    assert dcp.simulate(rod(), whole).cost == approx(solved().cost, rel=1e-9)
+    assert dcp.simulate(rod(), whole).cost == approx(solved_rod().cost, rel=1e-9)
 
 
 def test_a_vtkhdf_folder_is_a_result_that_force_replaces(whole, tmp_path):
     copy = shutil.copytree(whole, tmp_path / "copy")
     with pytest.raises(dcp.InputError, match="already holds a result"):
-        solved().save(copy)
-    assert (solved().save(copy, force=True) / "state.pvd").exists()
+        solved_rod().save(copy)
+    assert (solved_rod().save(copy, force=True) / "state.pvd").exists()
 
 
 def test_frames_are_chosen_evenly():
@@ -125,18 +99,18 @@ def test_frames_are_chosen_evenly():
 
 
 def test_enough_frames_give_the_default_folder(tmp_path):
-    assert contents(solved().save(tmp_path / "all", frames=8)) == contents(solved().save(tmp_path / "default"))
+    assert contents(solved_rod().save(tmp_path / "all", frames=8)) == contents(solved_rod().save(tmp_path / "default"))
 
 
 def test_saved_frames_are_exact_and_the_figures_are_whole(thinned):
     stored = dcp.load_result(thinned)
     numbers = stored.summary["frames"]["numbers"]
-    assert len(numbers) == 3 and stored.times.tolist() == solved().times[numbers].tolist()
-    assert stored.levels == solved().levels
+    assert len(numbers) == 3 and stored.times.tolist() == solved_rod().times[numbers].tolist()
+    assert stored.levels == solved_rod().levels
     with warnings.catch_warnings(action="error", category=dcp.DcpWarning):
         for time in stored.times:
             for name in GRIDS:
-                assert_same_grid(stored.grid(name, time=time), solved().grid(name, time=time))
+                assert_same_grid(stored.grid(name, time=time), solved_rod().grid(name, time=time))
         stored.grid("mesh", time=0.5)
         assert report(stored).count("data:image/gif") == 2
     assert set(np.loadtxt(thinned / "control.csv", delimiter=",", skiprows=1)[:, 0]) == set(stored.times)
@@ -156,14 +130,14 @@ def test_a_time_between_saved_frames_warns(thinned):
 @pytest.mark.parametrize("frames", [1, 3])
 def test_curves_replay_exactly_from_fewer_frames(tmp_path, frames, steps):
     problem = rod(**{"time.steps": steps})
-    folder = solved().save(tmp_path / "few", frames=frames)
+    folder = solved_rod().save(tmp_path / "few", frames=frames)
     replayed = dcp.simulate(problem, folder, override={"coil": 1})
-    expected = dcp.simulate(problem, solved(), override={"coil": 1})
+    expected = dcp.simulate(problem, solved_rod(), override={"coil": 1})
     assert replayed.cost == approx(expected.cost, rel=1e-12) and replayed.warnings == expected.warnings
 
 
 def test_curves_are_drawn_with_their_whole_bounds(thinned, tmp_path):
-    expected = solved().plot("curves").figure.axes[0].lines
+    expected = solved_rod().plot("curves").figure.axes[0].lines
     again = dcp.load_result(thinned).save(tmp_path / "again", frames=2)
     assert dcp.load_result(again).summary["frames"]["numbers"] == [0, 7]
     for folder in (thinned, again):
@@ -173,9 +147,9 @@ def test_curves_are_drawn_with_their_whole_bounds(thinned, tmp_path):
 
 @pytest.mark.parametrize("series", ["pvd", "vtkhdf"])
 def test_one_frame_is_the_end(tmp_path, series):
-    stored = dcp.load_result(solved().save(tmp_path / "end", frames=1, series=series))
+    stored = dcp.load_result(solved_rod().save(tmp_path / "end", frames=1, series=series))
     assert stored.times.tolist() == [2] and not usual_animations(stored.summary)
-    assert_same_grid(stored.grid("state"), solved().grid("state"))
+    assert_same_grid(stored.grid("state"), solved_rod().grid("state"))
     for call in (lambda: stored.probe([0.5], time=1), stored.animate, lambda: dcp.simulate(rod(), stored)):
         with pytest.raises(dcp.InputError, match="saved with one frame"):
             call()
@@ -246,7 +220,7 @@ def test_a_damaged_file_is_named(whole, tmp_path, damage, capfd):
 )
 def test_senseless_options_write_nothing(tmp_path, options, message):
     with pytest.raises(dcp.InputError, match=re.escape(message)):
-        solved().save(tmp_path / "out", **options)
+        solved_rod().save(tmp_path / "out", **options)
     assert not list(tmp_path.iterdir())
 
 
@@ -257,7 +231,7 @@ def test_a_steady_result_has_no_frames(tmp_path, options):
 
 
 def test_a_missing_h5py_is_named(tmp_path, monkeypatch):
-    result = solved()
+    result = solved_rod()
     (tmp_path / "h5py.py").write_text("raise ModuleNotFoundError('No module named h5py')\n")
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(dcp.InputError, match=r"\(No module named h5py\). Run `pip install h5py`"):
@@ -265,7 +239,7 @@ def test_a_missing_h5py_is_named(tmp_path, monkeypatch):
 
 
 def test_a_signal_to_all_processes_of_a_job_spares_the_layout(tmp_path, monkeypatch):
-    result = solved()
+    result = solved_rod()
     signals = "import os, signal\nos.kill(os.getpid(), signal.SIGTERM)\nos.kill(os.getpid(), signal.SIGINT)\n"
     (tmp_path / "sitecustomize.py").write_text(f"{signals}open({str(tmp_path / 'signalled')!r}, 'w').close()\n")
     monkeypatch.syspath_prepend(tmp_path)
@@ -307,13 +281,14 @@ def test_the_commands_refuse_before_the_solve(tmp_path, monkeypatch, capsys, lin
 def save_both_ways(path):
     """Save a result whose field control has one cell, and return its table's rows, as each rank holds them."""
     problem = rod(**{"regions.tip": "x < 0.25", "controls.coil.region": "tip", "time.steps": 2, "time.degree": 0})
-    result = dcp.simulate(problem, {"coil": "x + t/3", "power": "t"})
+    result = dcp.simulate(problem, {"coil": "x + t/3", "_power": "t"})
     result.save(f"{path}/pvd")
     result.save(f"{path}/vtkhdf", series="vtkhdf")
+    fields = controls_in(result)["coil"].fields
     rows = []
     for frame, time in enumerate(result.times.tolist()):
-        own = np.column_stack(list(result._fields.control_tables(frame)["control"].values()))
-        rows += [[time, *row] for share in result._fields.comm.allgather(own.tolist()) for row in share]
+        own = np.column_stack(list(fields.control_tables(frame)["control"].values()))
+        rows += [[time, *row] for share in fields.comm.allgather(own.tolist()) for row in share]
     return rows
 
 

@@ -10,17 +10,18 @@ import pytest
 
 import dcp
 from dcp.cli.terminal import describe
+from results.common import COARSE_DPI, call_dcp
 from support import run, run_dcp
 
-pytestmark = [pytest.mark.quick, pytest.mark.stacks]
+pytestmark = pytest.mark.stacks
 
 STORED = Path(__file__).parent / "format-1"
 WITHOUT_DOLFINX = (
     "import sys\n"
     "sys.modules.update(dict.fromkeys(['dolfinx', 'dolfinx_solver', 'petsc4py', 'mpi4py', 'ufl', 'basix', 'ffcx']))\n"
-    "from dcp.cli.main import main\n"
-    "main()\n"
 )
+COARSE = f"from dcp.results.pictures.fields import scenes\nscenes.DPI = {COARSE_DPI}\n"
+MAIN = "from dcp.cli.main import main\nmain()\n"
 
 
 @pytest.fixture
@@ -28,6 +29,7 @@ def stored(tmp_path):
     return shutil.copytree(STORED, tmp_path / "stored") / "result"
 
 
+@pytest.mark.quick
 def test_format_1_opens_whole(stored):
     result = dcp.load_result(stored)
     assert (result.summary["format"], result.summary["ranks"], result.summary["title"]) == (1, 2, "Stored by dcp 0.1")
@@ -51,6 +53,7 @@ def test_format_1_is_described_by_the_figures_that_it_has(stored):
         result.plot("constants")
 
 
+@pytest.mark.quick
 def test_its_problem_solves_as_it_did(stored):
     assert dcp.solve(dcp.load_problem(stored)).cost == pytest.approx(dcp.load_result(stored).levels[0]["cost"])
 
@@ -72,11 +75,9 @@ def test_a_copy_holds_the_same(stored, tmp_path):
 
 
 def test_no_dolfinx_is_needed(stored):
-    def command(*arguments):
-        return run([sys.executable, "-c", WITHOUT_DOLFINX, *arguments])
-
-    assert command("report", stored).returncode == 0 and (stored / "report.html").exists()
-    refused = command("solve", "sipg-square", "--no-output")
+    reported = run([sys.executable, "-c", WITHOUT_DOLFINX + COARSE + MAIN, "report", stored])
+    assert reported.returncode == 0 and (stored / "report.html").exists()
+    refused = run([sys.executable, "-c", WITHOUT_DOLFINX + MAIN, "solve", "sipg-square", "--no-output"])
     assert refused.returncode == 2 and ".[binary]" in refused.stderr and "Traceback" not in refused.stderr
 
 
@@ -105,7 +106,7 @@ def test_commands_write_where_they_say(stored):
     files = json.loads(plotted.stdout)["files"]
     assert files == [str(stored / "pictures" / f"{name}.pdf") for name in ("convergence", "boundary")]
     assert all(Path(file).read_bytes().startswith(b"%PDF") for file in files)
-    assert run_dcp("table", stored, "--format", "latex").stdout == dcp.load_result(stored).table().to_latex()
+    assert call_dcp("table", stored, "--format", "latex").stdout == dcp.load_result(stored).table().to_latex()
 
 
 @pytest.mark.parametrize(
@@ -118,8 +119,9 @@ def test_commands_write_where_they_say(stored):
         (["report", "nowhere"], "no such folder"),
     ],
 )
-def test_bad_arguments_write_nothing(stored, arguments, message):
+def test_bad_arguments_write_nothing(stored, monkeypatch, arguments, message):
+    monkeypatch.chdir(stored.parent)
     before = {path: path.stat().st_mtime_ns for path in stored.parent.rglob("*")}
-    finished = run_dcp(*arguments, cwd=stored.parent)
+    finished = call_dcp(*arguments)
     assert finished.returncode == 2 and message in finished.stderr and len(finished.stderr.splitlines()) == 1
     assert {path: path.stat().st_mtime_ns for path in stored.parent.rglob("*")} == before

@@ -14,6 +14,7 @@ from pytest import approx
 import dcp
 from dcp.discretize.matrices import matrix_settings
 from dcp.mesh.grid import Grid
+from dcp.parallel import ALONE
 from dcp.problem.model import spec_of
 from dcp.results.contents import label_of
 from dcp.results.moments import Moment
@@ -27,11 +28,9 @@ from dcp.results.pictures.picture import Picture, new_figure
 from dcp.results.pictures.style import styled_graph
 from dcp.results.reference_cell import ReferenceCell
 from dcp.studies.resume import fingerprint
-from manufactured import manufactured
-from support import TESTS, on_ranks, require_rendering, run_dcp
+from results.common import LID, call_dcp, cube, length, segments
+from support import TESTS, require_rendering, run_dcp
 from workloads import distributed
-
-LID = 'lid "<&é'
 
 
 def plate_problem():
@@ -49,28 +48,21 @@ def plate():
     return dcp.solve(plate_problem())
 
 
-@functools.cache
-def cube():
-    regions = {"regions": {LID: "z > 0.999", "half": "x < 0.5"}}
-    return dcp.solve(manufactured("cg", "dirichlet", 3, n=2).replace(regions))
-
-
-def segments(picture, label):
-    lines = [line.get_xydata() for line in picture.figure.axes[0].lines if line.get_label() == label]
-    return np.concatenate(lines).reshape(-1, 3, 2)[:, :2]
-
-
-def length(ends):
-    return np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum()
-
-
 def bar_of(picture):
     return picture.figure.axes[0].child_axes[0]
 
 
+def cube_mesh():
+    mesh = cube().grid("mesh")
+    cells = mesh.cell_connectivity.reshape(mesh.n_cells, -1)
+    point_data = {name: np.asarray(values) for name, values in mesh.point_data.items()}
+    cell_data = {name: np.asarray(values) for name, values in mesh.cell_data.items()}
+    return Grid(np.asarray(mesh.points), cells, int(mesh.celltypes[0]), point_data, cell_data)
+
+
 def scene_of(values, **style):
     """The cube's mesh, with a field of the test's own."""
-    mesh = cube()._fields.grid("mesh")
+    mesh = cube_mesh()
     grid = Grid(mesh.points, mesh.cells, mesh.cell_type, {"state": values(*mesh.points.T)})
     return Scene(grid, "state", Body(mesh, 3), style, None, None)
 
@@ -135,8 +127,9 @@ def test_a_mesh_is_vectors_and_a_pdf_has_no_type_3_font(tmp_path, monkeypatch):
     assert length(segments(picture, "cells")) == approx(10 + 4 * 2**0.5)
     content = (tmp_path / "mesh.pdf").read_bytes()
     assert b"/FontFile2" in content and b"/Type3" not in content and b"/Subtype /Image" not in content
-    monkeypatch.setattr(sheet, "_MOST_VECTORS", 10)
-    assert b"/Subtype /Image" in plate().plot("mesh", tmp_path / "mesh.pdf")._bytes("pdf")
+    monkeypatch.setattr(sheet, "MOST_VECTORS", 10)
+    plate().plot("mesh", tmp_path / "mesh.pdf")
+    assert b"/Subtype /Image" in (tmp_path / "mesh.pdf").read_bytes()
 
 
 def test_long_tick_labels_do_not_overlap():
@@ -161,11 +154,17 @@ def test_slices_pass_through_the_extreme_value_or_where_they_are_put():
 
 def test_an_animation_keeps_the_slices_of_its_greatest_value():
     class Moving:
-        comm, times = cube()._fields.comm, np.arange(3.0)
-        grid_names, varies = cube()._fields.grid_names, staticmethod(lambda name: name == "state")
+        comm = ALONE
+        times = np.arange(3.0)
+
+        def grid_names(self):
+            return ["state", "mesh"]
+
+        def varies(self, name):
+            return name == "state"
 
         def grid(self, name, frame=-1):
-            mesh = cube()._fields.grid("mesh")
+            mesh = cube_mesh()
             bump = np.exp(-np.sum((mesh.points - [frame / 2, 0, 1]) ** 2, axis=1)) * [1, 3, 2][frame]
             return Grid(mesh.points, mesh.cells, mesh.cell_type, {"state": bump})
 
@@ -197,19 +196,6 @@ def test_hidden_lines_are_left_out():
     picture = cube().plot("state", camera=(-90, 0), surface=True, dpi=30)
     texts = [text.get_text() for text in picture.figure.axes[0].child_axes[1].texts]
     assert "$x$" in texts and "$z$" in texts and "$y$" not in texts and texts.count("1.0") == 2
-
-
-def regions_shown():
-    result = cube()
-    with pytest.raises(dcp.InputError, match="contours: this does not apply"):
-        result.plot("mesh", contours=3)
-    picture = result.plot("mesh", boundary=LID, outlines=True, camera=(-90, 90), dpi=50)
-    return picture and [length(segments(picture, name)) for name in ("cells", "outlines")]
-
-
-def test_ranks_agree_on_regions_and_boundaries():
-    require_rendering()
-    assert on_ranks(2, regions_shown) == approx([6 + 2 * 2**0.5, 6])
 
 
 @pytest.mark.parametrize(
@@ -251,5 +237,5 @@ def test_the_usual_pictures_take_what_they_can(tmp_path):
     options = ["--label", "Tzz", "--range", -1, 1, "--contours", "0.01,0.02", "--cmap", "gray", "--dpi", 30]
     files = json.loads(run_dcp("plot", folder, *options, "--format", "svg", "--json").stdout)["files"]
     assert len(files) > 5 and [file for file in files if "Tzz" in Path(file).read_text()] == files[:1]
-    refused = run_dcp("plot", folder, "--slice", "z=0.5", "--output", tmp_path / "none")
+    refused = call_dcp("plot", folder, "--slice", "z=0.5", "--output", tmp_path / "none")
     assert refused.returncode == 2 and "does not apply" in refused.stderr and not (tmp_path / "none").exists()

@@ -16,7 +16,7 @@ from dcp.markup import html_text
 from dcp.results.text import latex
 from dcp.results.text.columns import ERROR_LABELS
 from dcp.results.text.tables import GrowingTable, left_out_of_rows, table_of, table_of_differences, whole_as_html
-from support import run_dcp
+from results.common import call_dcp
 from workloads import distributed
 
 STORED = Path(__file__).parent / "format-1" / "result"
@@ -248,10 +248,10 @@ def test_a_wrong_key_is_one_message(keys, message):
 
 
 def test_the_command_takes_the_keys_that_it_lists():
-    keys = [line.split()[0] for line in run_dcp("table", STORED, "--keys").stdout.splitlines()]
-    printed = run_dcp("table", STORED, "--format", "csv", "--columns", keys[0], "--columns", ",".join(keys[1:])).stdout
+    keys = [line.split()[0] for line in call_dcp("table", STORED, "--keys").stdout.splitlines()]
+    printed = call_dcp("table", STORED, "--format", "csv", "--columns", keys[0], "--columns", ",".join(keys[1:])).stdout
     assert "iterations.krylov" in keys and printed == dcp.load_result(STORED).table("all").to_csv()
-    assert run_dcp("table", STORED, "--keys", "--columns", "h").returncode == 2
+    assert call_dcp("table", STORED, "--keys", "--columns", "h").returncode == 2
 
 
 def test_a_browser_cannot_break_a_number():

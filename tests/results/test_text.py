@@ -13,8 +13,6 @@ from dcp.results.text import report
 from support import require_rendering
 from workloads import distributed
 
-pytestmark = pytest.mark.quick
-
 TITLE = '</title><script>alert(1)</script> "$5 & 10%" \\input{x} $'
 
 
@@ -37,6 +35,7 @@ def swept():
     return dcp.sweep(distributed(1e-2, 4, title=TITLE), {"alpha": [1e-2, 1e-3], "description": [f"={TITLE}"]})
 
 
+@pytest.mark.quick
 def test_csv_has_all_digits_and_no_formula(swept):
     rows = list(csv.DictReader(io.StringIO(swept.table().to_csv())))
     assert [float(row["cost"]) for row in rows] == [level["cost"] for level in swept.levels]
@@ -55,6 +54,7 @@ def test_problems_and_results_display_as_tables(swept):
         assert TITLE in page.texts and figure in page.texts
 
 
+@pytest.mark.usefixtures("coarse_rendering")
 def test_the_report_is_one_page(swept):
     require_rendering()
     page = Page(report.report(swept))

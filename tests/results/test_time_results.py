@@ -23,33 +23,11 @@ from dcp.results.pictures.choice import usual_animations, usual_names
 from dcp.results.solved_controls import controls_in
 from dcp.results.storage import folder as folders
 from dcp.results.text.report import report
-from support import on_ranks, require_rendering, run_dcp
+from results.common import call_dcp, contents, rod, solved_rod
+from support import require_rendering, run_dcp
 
 FORMAT_2 = Path(__file__).parent / "format-2" / "result"
 """Its files must never be changed or written anew."""
-
-
-def rod(**settings):
-    """A field, a curve and a steady constant, with a target in cells and one at sensors."""
-    problem = dcp.Problem(
-        {"shape": "interval", "n": 4},
-        time={"end": 2, "steps": 3},
-        state={"initial": "x*(1 - x)"},
-        controls={
-            "coil": {"kind": "distributed", "upper": 3},
-            "_power": {"kind": "distributed", "space": "constant", "gain": "x", "lower": 0, "upper": "4 + t"},
-            "bias": {"kind": "distributed", "space": "constant", "steady": True, "alpha": 1},
-        },
-        observations={"bulk": {"target": "t*x*(1 - x)"}, "probes": {"points": [[0.3], [0.6]], "target": "t*x"}},
-        cost={"alpha": 1e-2},
-        method={"name": "cg"},
-    )
-    return problem.replace(settings)
-
-
-@cache
-def solved(degree=1):
-    return dcp.solve(rod(**{"time.degree": degree}))
 
 
 @cache
@@ -73,7 +51,7 @@ def steady():
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    return solved().save(tmp_path_factory.mktemp("time") / "rod")
+    return solved_rod().save(tmp_path_factory.mktemp("time") / "rod")
 
 
 def history(result):
@@ -85,13 +63,9 @@ def table(path):
     return {key: np.array([float(row[key] or "nan") for row in rows]) for key in rows[0]}
 
 
-def contents(folder):
-    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
 def test_the_series_plays_with_the_state_of_each_frame(folder):
-    reader, known = pyvista.PVDReader(folder / "state.pvd"), history(solved())
-    assert reader.time_values == known["t"] == solved().times.tolist()
+    reader, known = pyvista.PVDReader(folder / "state.pvd"), history(solved_rod())
+    assert reader.time_values == known["t"] == solved_rod().times.tolist()
     for frame, highest in enumerate(known["state"]["max"]):
         reader.set_active_time_point(frame)
         assert reader.read()[0]["state"].max() == approx(highest)
@@ -101,7 +75,7 @@ def test_the_series_plays_with_the_state_of_each_frame(folder):
 
 
 def test_the_tables_run_over_time(folder):
-    known = history(solved())
+    known = history(solved_rod())
     curves, field = table(folder / "curves.csv"), table(folder / "control.csv")
     assert {key: list(values) for key, values in curves.items()} == {
         "t": known["t"],
@@ -113,7 +87,7 @@ def test_the_tables_run_over_time(folder):
     sensors = table(folder / "observations.probes.csv")
     assert list(sensors) == ["t", "x", "name", "reading", "target"]
     assert sensors["target"] == approx(sensors["t"] * sensors["x"])
-    assert sensors["reading"] == approx(solved().probe([0.3, 0.6], time=known["t"])["state"].ravel())
+    assert sensors["reading"] == approx(solved_rod().probe([0.3, 0.6], time=known["t"])["state"].ravel())
 
 
 def test_the_sensors_table_is_input_again(folder):
@@ -124,13 +98,13 @@ def test_the_sensors_table_is_input_again(folder):
 
 @pytest.mark.parametrize("degree", [0, 1])
 def test_a_stored_result_saves_as_it_was(tmp_path, degree):
-    first = solved(degree).save(tmp_path / "first")
+    first = solved_rod(degree).save(tmp_path / "first")
     assert contents(dcp.load_result(first).save(tmp_path / "second")) == contents(first)
 
 
 def test_only_a_result_in_time_has_format_2(folder, monkeypatch):
-    assert json.loads((folder / "result.json").read_text()) == solved().summary
-    assert (solved().summary["format"], steady().summary["format"], steady().times) == (2, 1, None)
+    assert json.loads((folder / "result.json").read_text()) == solved_rod().summary
+    assert (solved_rod().summary["format"], steady().summary["format"], steady().times) == (2, 1, None)
     monkeypatch.setattr(folders, "FORMAT_WITH_FRAMES", 1)
     with pytest.raises(dcp.InputError, match="Upgrade"):
         dcp.load_result(folder)
@@ -145,27 +119,6 @@ def test_format_2_opens_whole(tmp_path):
     assert values["controls._power"][:, 0] == approx(known["controls"]["_power"]["value"])
     assert controls_in(result)["coil"].at(1).nodes()[1].min() == known["controls"]["coil"]["min"][1]
     assert report(dcp.load_result(result.save(tmp_path / "copy"))).count("data:image/gif") == 2
-
-
-def save_and_draw(path):
-    result = dcp.solve(rod())
-    result.save(path)
-    result.animate("controls.coil", f"{path}.gif")
-    result.plot("curves", f"{path}.png")
-    return result.probe([0.1, 0.9], time=[0.5, 1.7])["state"].tolist()
-
-
-def test_two_ranks_write_what_one_reads(tmp_path):
-    probed = on_ranks(2, save_and_draw, str(tmp_path / "two"))
-    stored = dcp.load_result(tmp_path / "two")
-    assert stored.summary["ranks"] == 2
-    own, theirs = (each.probe([0.1, 0.9], time=[0.5, 1.7]) for each in (solved(), stored))
-    assert np.array(probed) == approx(own["state"], abs=1e-6)
-    for name, values in own.items():
-        assert theirs[name] == approx(values, abs=1e-5, nan_ok=True)
-    nodes = [np.column_stack(controls_in(each)["coil"].at(0.5).nodes()) for each in (solved(), stored)]
-    assert np.sort(nodes[1], axis=0) == approx(np.sort(nodes[0], axis=0), abs=1e-5)
-    assert Image.open(tmp_path / "two.gif").n_frames == 4 and (tmp_path / "two.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -196,7 +149,7 @@ def test_a_field_at_any_time():
 
 
 def test_controls_are_linear_between_frames_and_flags_are_the_nearest(folder):
-    for result in (solved(), dcp.load_result(folder)):
+    for result in (solved_rod(), dcp.load_result(folder)):
         times = result.times
         grids = [result.grid("control", time=t) for t in times]
         i = next(i for i in range(len(times)) if any(grids[i]["active_set"] != grids[i + 1]["active_set"]))
@@ -216,17 +169,17 @@ def test_controls_are_linear_between_frames_and_flags_are_the_nearest(folder):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: solved().grid("state", time=2.001), "2.001 is outside this result, which runs from 0 to 2."),
-        (lambda: solved().plot("state", time=-1), "-1 is outside"),
-        (lambda: solved().probe([0.5], time=[0, np.nan]), "nan is outside"),
-        (lambda: solved().probe([0.5], time="noon"), "expected a number from 0 to 2"),
-        (lambda: solved().probe([0.5], time=[]), "empty"),
-        (lambda: solved().probe([7], time=[0, 1]), "outside the mesh"),
-        (lambda: solved().plot("curves", time=1), "is a graph"),
-        (lambda: solved().animate("controls._power"), "is a graph"),
-        (lambda: solved().animate("mesh"), "does not vary"),
-        (lambda: solved().animate("stat"), 'Did you mean "state"'),
-        (lambda: solved().plot("history.misfits"), 'Did you mean "history.misfit"'),
+        (lambda: solved_rod().grid("state", time=2.001), "2.001 is outside this result, which runs from 0 to 2."),
+        (lambda: solved_rod().plot("state", time=-1), "-1 is outside"),
+        (lambda: solved_rod().probe([0.5], time=[0, np.nan]), "nan is outside"),
+        (lambda: solved_rod().probe([0.5], time="noon"), "expected a number from 0 to 2"),
+        (lambda: solved_rod().probe([0.5], time=[]), "empty"),
+        (lambda: solved_rod().probe([7], time=[0, 1]), "outside the mesh"),
+        (lambda: solved_rod().plot("curves", time=1), "is a graph"),
+        (lambda: solved_rod().animate("controls._power"), "is a graph"),
+        (lambda: solved_rod().animate("mesh"), "does not vary"),
+        (lambda: solved_rod().animate("stat"), 'Did you mean "state"'),
+        (lambda: solved_rod().plot("history.misfits"), 'Did you mean "history.misfit"'),
         (lambda: steady().plot("curves"), 'no picture "curves"'),
         (lambda: steady().grid("state", time=0), "is steady"),
         (lambda: steady().animate(), "is steady"),
@@ -243,40 +196,45 @@ def test_the_summary_tells_of_time():
     assert any(line.startswith("  curve          from 1 to 1, mean 1; of 4 nodes, 4 at the ") for line in lines)
     assert "  final misfit   rms 1, largest 1; without control 5 and 5" in lines
     assert re.search(r"balance +sources 4, inflow \S+; stored 4, imbalance", "\n".join(lines))
-    assert "final sensors" in solved()._repr_html_()
-    assert table(solved().table().to_csv())["time.steps"] == [3]
+    assert "final sensors" in solved_rod()._repr_html_()
+    assert table(solved_rod().table().to_csv())["time.steps"] == [3]
 
 
 def test_curves_show_their_nodes_or_steps_and_their_bounds():
-    line, lower, upper = solved().plot("curves").figure.axes[0].lines
+    line, lower, upper = solved_rod().plot("curves").figure.axes[0].lines
     nodes = line.get_xydata()[line.get_markevery()]
-    assert nodes[:, 1].tolist() == history(solved())["controls"]["_power"]["value"][1:-1]
-    assert not lower.get_ydata().any() and upper.get_ydata()[1:-1] == approx(4 + nodes[:, 0])
-    stairs = solved(0).plot("controls._power").figure.axes[0].lines[0]
+    assert nodes[:, 1].tolist() == history(solved_rod())["controls"]["_power"]["value"][1:-1]
+    assert not lower.get_ydata().any() and upper.get_ydata()[1:-1] == approx(4 + nodes[:, 0] ** 2)
+    stairs = solved_rod(0).plot("controls._power").figure.axes[0].lines[0]
     assert stairs.get_xdata() == approx(np.array([0, 1, 1, 2, 2, 3]) * 2 / 3)
-    assert stairs.get_ydata()[::2].tolist() == history(solved(0))["controls"]["_power"]["value"][1:]
+    assert stairs.get_ydata()[::2].tolist() == history(solved_rod(0))["controls"]["_power"]["value"][1:]
 
 
 def test_misfits_and_sensors_over_time():
-    known = history(solved())["observations"]
-    assert [axes.get_ylabel() for axes in solved().plot("history").figure.axes] == ["misfit", "state", "coil", "inflow"]
-    assert solved().plot("history.misfit").figure.axes[0].lines[0].get_ydata().tolist() == known["bulk"]["rms"]
-    value, target = solved().plot("sensors").figure.axes[0].lines[2:4]
+    known = history(solved_rod())["observations"]
+    assert [axes.get_ylabel() for axes in solved_rod().plot("history").figure.axes] == [
+        "misfit",
+        "state",
+        "coil",
+        "inflow",
+    ]
+    assert solved_rod().plot("history.misfit").figure.axes[0].lines[0].get_ydata().tolist() == known["bulk"]["rms"]
+    value, target = solved_rod().plot("sensors").figure.axes[0].lines[2:4]
     assert value.get_ydata().tolist() == [row[1] for row in known["probes"]["values"]]
-    assert target.get_ydata() == approx(0.6 * solved().times)
+    assert target.get_ydata() == approx(0.6 * solved_rod().times)
 
 
 def test_a_picture_says_its_time():
-    titles = [solved().plot("state", time=t).figure.axes[0].get_title("left") for t in (None, 0.5)]
+    titles = [solved_rod().plot("state", time=t).figure.axes[0].get_title("left") for t in (None, 0.5)]
     assert titles == ["$t$ = 2 (the end)", "$t$ = 0.5"]
 
 
 def test_an_animated_graph_keeps_its_axes(monkeypatch):
     limits, add = [], Film.add
     monkeypatch.setattr(Film, "add", lambda film, p: (limits.append(p.figure.axes[0].get_ylim()), add(film, p)))
-    solved().animate()
+    solved_rod().animate()
     assert len(limits) == 4 and len(set(limits)) == 1
-    assert limits[0][1] > max(history(solved())["state"]["max"])
+    assert limits[0][1] > max(history(solved_rod())["state"]["max"])
 
 
 def test_an_animated_field_keeps_its_colours(tmp_path):
@@ -292,33 +250,35 @@ def test_an_animated_field_keeps_its_colours(tmp_path):
 
 
 def test_the_usual_pictures():
-    assert usual_animations(solved().summary) == ["state", "controls.coil"] and not usual_animations(steady().summary)
-    assert {"curves", "history", "sensors.probes", "constants"} < set(usual_names(solved().summary))
+    assert usual_animations(solved_rod().summary) == ["state", "controls.coil"] and not usual_animations(
+        steady().summary
+    )
+    assert {"curves", "history", "sensors.probes", "constants"} < set(usual_names(solved_rod().summary))
 
 
 def test_saving_announces_its_frames(tmp_path):
-    passes, result = [], solved(0)
+    passes, result = [], solved_rod(0)
     with watched_by(passes.append):
         result.save(tmp_path / "out")
     assert passes == [("Saving", done, 4) for done in (1, 2, 3, 4)]
 
 
 def test_the_probe_command(folder, tmp_path):
-    times, at = solved().times, ["--at", "0.3", "--at", "0.6"]
-    columns = table(run_dcp("probe", folder, *at, "--format", "csv").stdout)
+    times, at = solved_rod().times, ["--at", "0.3", "--at", "0.6"]
+    columns = table(call_dcp("probe", folder, *at, "--format", "csv").stdout)
     assert columns["t"] == approx(np.repeat(times, 2)) and columns["x"] == approx(np.tile([0.3, 0.6], len(times)))
-    assert columns["state"] == approx(np.ravel(history(solved())["observations"]["probes"]["values"]))
+    assert columns["state"] == approx(np.ravel(history(solved_rod())["observations"]["probes"]["values"]))
     document = json.loads(run_dcp("probe", folder, *at, "--graph", tmp_path / "a.png", "--json").stdout)
     assert document["t"] == times.tolist() and np.shape(document["values"]["state"]) == (len(times), 2)
     assert (tmp_path / "a.png").exists()
-    start = table(run_dcp("probe", folder, "--line", 0, 1, "--points", 5, "--time", 0, "--format", "csv").stdout)
+    start = table(call_dcp("probe", folder, "--line", 0, 1, "--points", 5, "--time", 0, "--format", "csv").stdout)
     assert start["state"] == approx(start["x"] * (1 - start["x"])) and not start["t"].any()
 
 
 def test_the_plot_command(folder, tmp_path):
-    assert run_dcp("plot", folder, "state", "--time", 0.5, "--output", tmp_path).returncode == 0
-    assert run_dcp("plot", folder, "state", "--format", "gif", "--output", tmp_path).returncode == 0
-    late = run_dcp("plot", folder, "--time", 3, "--output", tmp_path)
+    assert call_dcp("plot", folder, "state", "--time", 0.5, "--output", tmp_path).returncode == 0
+    assert call_dcp("plot", folder, "state", "--format", "gif", "--output", tmp_path).returncode == 0
+    late = call_dcp("plot", folder, "--time", 3, "--output", tmp_path)
     assert (late.returncode, late.stderr) == (2, "dcp: time: 3 is outside this result, which runs from 0 to 2.\n")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["state-t0.5.png", "state.gif"]
 

@@ -19,7 +19,7 @@ _MARGINS = np.array([[1.7, 0.6], [0.8, 1.3]])
 """About the width and the height that labels take, with the bar beside the field and under it."""
 _LETTERS = 14
 """Of a label, in an inch."""
-_MOST_VECTORS = 100_000
+MOST_VECTORS = 100_000
 """More segments than this become part of the image, as they would make a file of many megabytes."""
 _BATCH = 20_000
 """Segments in one path. Matplotlib's renderer overflows on very long ones."""
@@ -94,5 +94,5 @@ def draw_segments(axes: Any, segments: Array, label: str, **line: Any) -> None:
     """Draw segments, which are given by their ends on the page."""
     for start in range(0, len(segments), _BATCH):
         ends = np.pad(segments[start : start + _BATCH], ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-        many = len(segments) > _MOST_VECTORS
+        many = len(segments) > MOST_VECTORS
         axes.plot(*ends.reshape(-1, 2).T, label=label, rasterized=many, solid_capstyle="round", **line)
