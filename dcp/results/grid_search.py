@@ -13,8 +13,11 @@ from dcp.results.reference_cell import ReferenceCell
 _TOUCHING = 1e-9
 """A cell holds a point that is this near to it, as a share of the cell's size. Sensors follow the same rule."""
 _NEAR = 1e-4
-"""The same for a point that no cell holds: coordinates on a slanted boundary have only so many digits."""
+"""A point that no cell holds may miss one by this share of its size, as coordinates on a slanted boundary have only
+so many digits."""
 _ROUND_OFF = 8 * np.finfo(float).eps
+_POINT_SIZE = 1e-5
+"""The size of a cell that is a single point, as a share of the domain's."""
 _NEIGHBOURS = 8
 """The cells that are tried for the place nearest to a point outside."""
 _BATCH = 50_000
@@ -25,37 +28,55 @@ class Places(NamedTuple):
     """Pairs of a point and a cell that holds it."""
 
     numbers: Array
-    """Of the points."""
+    """The point's number in each pair."""
     cells: Array
     reference: Array
     """The point's coordinates in the reference cell."""
 
     def where(self, chosen: Array) -> "Places":
+        """Return the pairs that a mask or a list of indices chooses."""
         return Places(self.numbers[chosen], self.cells[chosen], self.reference[chosen])
 
 
 class GridSearch:
-    """The cells of a grid, which may be those of a boundary, or single points.
+    """Finds points in the cells of a grid, and evaluates the grid's arrays there.
 
     Args:
+        grid: This rank's share. Its cells may be curved, those of a boundary, or single points.
         dimension: Of the space that the grid lies in.
         extent: The size of the domain. It decides how near one must come to a cell that is a point.
         comm: Its ranks each have a share of the grid. They must all make the same calls, with the same points.
     """
 
     def __init__(self, grid: Grid, dimension: int, extent: float, comm: Comm = ALONE) -> None:
-        self.grid, self.comm, self._cell = grid, comm, ReferenceCell(grid.cell_type, grid.cells.shape[1])
-        nodes, linear = grid.points[:, :dimension][grid.cells], self._cell.linear
-        lower, upper = nodes.min(axis=1), nodes.max(axis=1)
-        self._sizes = np.linalg.norm(upper - lower, axis=1) if linear.dimension else np.full(len(nodes), 1e-5 * extent)
+        self.grid = grid
+        self.comm = comm
+        self._cell = ReferenceCell(grid.cell_type, grid.cells.shape[1])
+        linear = self._cell.linear
+        nodes = grid.points[:, :dimension][grid.cells]
+        lower = nodes.min(axis=1)
+        upper = nodes.max(axis=1)
+        if linear.dimension:
+            self._sizes = np.linalg.norm(upper - lower, axis=1)
+        else:
+            self._sizes = np.full(len(nodes), _POINT_SIZE * extent)
         self._noise = _ROUND_OFF * np.abs(nodes).max(axis=(1, 2))
+        """The round-off in each cell's coordinates."""
+
+        # Unless some cell is curved, the cheaper map of the corners alone serves.
         corners = nodes[:, : len(linear.nodes)]
         bends = np.abs(linear.basis(self._cell.nodes) @ corners - nodes).max(axis=(1, 2))
-        curved = bends > 4 * self._noise
-        self._map, self._nodes = (self._cell, nodes) if curved.any() else (linear, corners)
-        margin = 4 * bends + self._noise + 2 * _NEAR * self._sizes * (linear.dimension < dimension)
+        curved = (bends > 4 * self._noise).any()
+        self._map = self._cell if curved else linear
+        self._nodes = nodes if curved else corners
+
+        # Each cell's box, wide enough for its bulges and for points that nearly lie in it.
+        margin = 4 * bends + self._noise
+        if linear.dimension < dimension:
+            margin += 2 * _NEAR * self._sizes
         margin = margin[:, None] + 4 * _NEAR * (upper - lower)
-        self._lower, self._upper = lower - margin, upper + margin
+        self._lower = lower - margin
+        self._upper = upper + margin
 
     def holding(self, points: Array) -> Places:
         """Return all the cells that hold each point. A point outside the grid is in no pair."""
@@ -85,7 +106,16 @@ class GridSearch:
         return self.interpolated(self.grid.point_data[name], places, count)
 
     def interpolated(self, nodal: Array, places: Places, count: int) -> Array:
-        """Return the same for any values at the grid's points, such as those of another time."""
+        """Evaluate any values at the grid's points, such as those of another time. This is collective.
+
+        Args:
+            nodal: A value or a vector for each of the grid's points.
+            places: Where the wanted points lie, as `holding` returns it.
+            count: The number of wanted points.
+
+        Returns:
+            For each wanted point, the mean over the cells that have a value there, or else NaN.
+        """
         sums, counts = np.zeros((2, count, *nodal.shape[1:]))
         for start in range(0, len(places.cells), _BATCH):
             numbers, cells, reference = (column[start : start + _BATCH] for column in places)
@@ -97,7 +127,8 @@ class GridSearch:
 
     def _candidates(self, points: Array) -> tuple[Array, Array]:
         """Return the pairs of a point and a cell whose box holds it. The cells go down a tree of the points."""
-        pairs, dimension = [np.empty((2, 0), dtype=np.int64)], points.shape[1]
+        pairs = [np.empty((2, 0), dtype=np.int64)]
+        dimension = points.shape[1]
         if len(points):
             levels, order = point_tree(points)
             for start in range(0, len(self._nodes), _BATCH):
@@ -105,22 +136,28 @@ class GridSearch:
                 boxes: Array = np.zeros(len(cells), dtype=np.int64)
                 for depth, level in enumerate(levels):
                     if depth:
-                        cells, boxes = np.repeat(cells, 2), (2 * boxes[:, None] + [0, 1]).ravel()
-                    lower, upper = level[boxes, :dimension], level[boxes, dimension:]
+                        cells = np.repeat(cells, 2)
+                        boxes = (2 * boxes[:, None] + [0, 1]).ravel()  # each box's two children
+                    lower = level[boxes, :dimension]
+                    upper = level[boxes, dimension:]
                     meet = np.all((lower <= self._upper[cells]) & (upper >= self._lower[cells]), axis=1)
-                    cells, boxes = cells[meet], boxes[meet]
+                    cells = cells[meet]
+                    boxes = boxes[meet]
                 once = np.unique(cells * len(points) + order[boxes])  # some points are in two leaves
                 pairs.append(np.array([once % len(points), once // len(points)]))
         numbers, cells = np.hstack(pairs)
         return numbers, cells
 
     def _pulled_back(self, points: Array, numbers: Array, cells: Array) -> tuple[Places, Array]:
-        """Return the pairs with their reference coordinates, and how far outside its cell each point lies."""
-        reference, gaps = np.empty((len(cells), self._cell.dimension)), np.empty(len(cells))
+        """Return the pairs with their reference coordinates, and by what share of its cell each point misses it."""
+        reference = np.empty((len(cells), self._cell.dimension))
+        gaps = np.empty(len(cells))
         for start in range(0, len(cells), _BATCH):
             batch = slice(start, start + _BATCH)
             nodes = self._nodes[cells[batch]] - points[numbers[batch], None]
-            reference[batch] = found = self._map.preimages(nodes)
+            found = self._map.preimages(nodes)
+            reference[batch] = found
             missed = np.linalg.norm(self._map.mapped(nodes, found), axis=1)
             gaps[batch] = np.maximum(self._cell.beyond(found), missed / self._sizes[cells[batch]])
-        return Places(numbers, cells, reference), (gaps - self._noise[cells] / self._sizes[cells]).clip(min=0)
+        gaps = (gaps - self._noise[cells] / self._sizes[cells]).clip(min=0)
+        return Places(numbers, cells, reference), gaps

@@ -22,7 +22,7 @@ class Moment(NamedTuple):
 
     frame: int = -1
     share: float = 0.0
-    """Of the way to the next frame."""
+    """How far the moment lies towards the next frame, from 0 to 1."""
 
     def between(self, before: Any, after: Any) -> Any:
         """Interpolate between two frames' values, in a form that leaves a value at a bound exactly there."""
@@ -30,23 +30,38 @@ class Moment(NamedTuple):
 
     def of(self, values: Any) -> Any:
         """Return this moment's value, given one for each frame."""
-        return self.between(*values[self.frame : self.frame + 2]) if self.share else values[self.frame]
+        if not self.share:
+            return values[self.frame]
+        return self.between(values[self.frame], values[self.frame + 1])
 
     def blended(self, before: dict[str, Array], after: dict[str, Array]) -> dict[str, Array]:
+        """Interpolate between two frames' arrays, by name. An array of flags is that of the nearer frame."""
         nearest = after if self.share > 0.5 else before
-        return {name: nearest[name] if name in _FLAGS else self.between(before[name], after[name]) for name in before}
+        arrays = {}
+        for name in before:
+            if name in _FLAGS:
+                arrays[name] = nearest[name]
+            else:
+                arrays[name] = self.between(before[name], after[name])
+        return arrays
 
 
 END = Moment()
 
 
 def moment_at(times: Array | None, time: Any) -> Moment:
-    """Return where a time lies among the frames' `times`. None stands for the end."""
+    """Return where a time lies among the frames' `times`. One outside them is refused.
+
+    Args:
+        times: None for a steady result.
+        time: What the user gave. None stands for the end.
+    """
     if time is None:
         return END
     if times is None:
         raise InputError("time: this result is steady, as its problem has no [time]. Leave the time out.")
-    end, slack = times[-1], _ROUND_OFF * times[-1]
+    end = times[-1]
+    slack = _ROUND_OFF * end
     try:
         t = float(time)
     except (TypeError, ValueError):
@@ -65,7 +80,7 @@ def moment_at(times: Array | None, time: Any) -> Moment:
 
 
 def grid_at(fields: Fields, name: str, moment: Moment) -> Grid:
-    """Return this rank's share of a grid."""
+    """Return this rank's share of the named grid at a moment. This is collective."""
     if not fields.varies(name):
         return fields.grid(name)
     before = fields.grid(name, moment.frame)
@@ -81,7 +96,7 @@ def grid_at(fields: Fields, name: str, moment: Moment) -> Grid:
 
 
 def whole_grid(fields: Fields, name: str, moment: Moment = END) -> Grid | None:
-    """Collect a grid on rank 0."""
+    """Collect the named grid at a moment on rank 0. The other ranks must call this too, and get None."""
     pieces = fields.comm.gather(grid_at(fields, name, moment))
     return merged(pieces) if pieces else None
 

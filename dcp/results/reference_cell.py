@@ -11,6 +11,8 @@ from dcp.parallel import Array
 _LINEAR = {68: (3, 2), 69: (5, 3), 70: (9, 4), 71: (10, 4), 72: (12, 8)}
 """For each Lagrange type: the linear type of its shape, and the number of its corners."""
 _NEWTON_STEPS = 20
+_CONVERGED = 1e-11
+"""Newton's method stops for a point whose reference coordinates move by no more than this."""
 _TINY = 1e-30
 """An imaginary step this small gives a polynomial's derivative to round-off."""
 
@@ -37,14 +39,17 @@ class ReferenceCell:
 
     def _heights(self, points: Array) -> Array:
         """Return the points' heights over each side, from 0 to 1. On a simplex they are the barycentric coordinates."""
-        return np.hstack([points, 1 - (points.sum(axis=1, keepdims=True) if self._simplex else points)])
+        if self._simplex:
+            return np.hstack([points, 1 - points.sum(axis=1, keepdims=True)])
+        return np.hstack([points, 1 - points])
 
     def basis(self, points: Array) -> Array:
         """Return the basis functions' values, one point a row.
 
         A node that is i steps above a side has a factor for each of the i planes of nodes below it.
         """
-        values, planes = np.ones((len(points), len(self.nodes)), points.dtype), np.arange(self._degree)
+        values = np.ones((len(points), len(self.nodes)), points.dtype)
+        planes = np.arange(self._degree)
         for height, steps in zip(self._heights(points).T, self._steps.T, strict=True):
             factors = np.ones((len(points), self._degree + 1), points.dtype)
             factors[:, 1:] = np.cumprod((self._degree * height[:, None] - planes) / (planes + 1), axis=1)
@@ -58,7 +63,9 @@ class ReferenceCell:
     def clipped(self, points: Array) -> Array:
         """Return the points, with those outside moved onto the cell's sides."""
         points = points.clip(0, 1)
-        return points / points.sum(axis=1, keepdims=True).clip(min=1) if self._simplex else points
+        if self._simplex:
+            return points / points.sum(axis=1, keepdims=True).clip(min=1)
+        return points
 
     def mapped(self, nodes: Array, points: Array) -> Array:
         """Return where each reference point lies in a cell of its own. `nodes` has the shape (cell, node, axis)."""
@@ -67,18 +74,26 @@ class ReferenceCell:
     def preimages(self, nodes: Array) -> Array:
         """Return the reference point that each cell maps to the origin, or nearest to it, by Newton's method."""
         points = np.tile(self.nodes.mean(axis=0), (len(nodes), 1))
-        moving = np.arange(len(nodes) if self.dimension else 0)
-        for _ in range(1 if self._simplex and self._degree == 1 else _NEWTON_STEPS):
+        if not self.dimension:
+            return points
+        affine = self._simplex and self._degree == 1
+        most_steps = 1 if affine else _NEWTON_STEPS
+        moving = np.arange(len(nodes))
+        for _ in range(most_steps):
             if not len(moving):
                 break
-            start, own = points[moving], nodes[moving]
-            images = np.stack([self.mapped(own, start + 1j * _TINY * axis) for axis in np.eye(self.dimension)], axis=2)
-            points[moving] = np.clip(start - _solved(images.imag / _TINY, images.real[:, :, :1])[:, :, 0], -1, 2)
-            moving = moving[np.abs(points[moving] - start).max(axis=1) > 1e-11]
+            start = points[moving]
+            cells = nodes[moving]
+            shifted = [start + 1j * _TINY * axis for axis in np.eye(self.dimension)]
+            images = np.stack([self.mapped(cells, each) for each in shifted], axis=2)
+            jacobians = images.imag / _TINY
+            residuals = images.real[:, :, :1]
+            points[moving] = np.clip(start - _solve(jacobians, residuals)[:, :, 0], -1, 2)
+            moving = moving[np.abs(points[moving] - start).max(axis=1) > _CONVERGED]
         return points
 
 
-def _solved(matrices: Array, right: Array) -> Array:
+def _solve(matrices: Array, right: Array) -> Array:
     """Solve small systems: by least squares for a boundary's cells, or if a map is singular outside its cell."""
     try:
         return np.linalg.solve(matrices, right)

@@ -26,7 +26,7 @@ class SolvedControl:
 
     kind: str
     dimension: int
-    """Of the result's mesh."""
+    """The dimension of the result's mesh."""
     value: float | None
     """Its one number, if it is a constant; for a curve, only once `at` has chosen a time."""
     fields: Fields
@@ -37,9 +37,9 @@ class SolvedControl:
     curve: Sequence[float] | None = None
     """Its number at each of the `times`, if it is constant in space and varies in time."""
     times: Array = field(default_factory=lambda: np.empty(0))
-    """Those of all frames that were computed. Stored `fields` may have fewer."""
+    """The times of all frames that were computed. Stored `fields` may have fewer."""
     time: float | None = None
-    """The one that `at` has chosen."""
+    """The time that `at` has chosen."""
 
     def at(self, t: float) -> "SolvedControl":
         """Return the control at a time from 0 to `end`: linear between the frames. This does not communicate."""
@@ -55,6 +55,7 @@ class SolvedControl:
         return moment_at(self.fields.times, self.time)
 
     def grid(self) -> Grid:
+        """Return the control's whole grid, on every rank."""
         return merged(self.fields.comm.allgather(grid_at(self.fields, self.grid_name, self.moment)))
 
     def nodes(self) -> tuple[Array, Array]:
@@ -70,8 +71,16 @@ class SolvedControl:
 
 def controls_in(result: "Result") -> dict[str, SolvedControl]:
     """Return the controls of a result's last level by their names."""
-    summary, level = result.summary, result.levels[-1]
-    histories = level["history"]["controls"] if "history" in level else {}
+    summary = result.summary
+    level = result.levels[-1]
+    histories = {}
+    times = []
+    end = None
+    if "history" in level:
+        histories = level["history"]["controls"]
+        times = level["history"]["t"]
+    if "time" in level:
+        end = level["time"]["end"]
     return {
         name: SolvedControl(
             kind=kind_of(summary, name),
@@ -80,9 +89,9 @@ def controls_in(result: "Result") -> dict[str, SolvedControl]:
             fields=result._fields,
             grid_name=grids_by_name(level)[f"controls.{name}"],
             varies=name in histories,
-            end=level["time"]["end"] if "time" in level else None,
+            end=end,
             curve=histories.get(name, {}).get("value"),
-            times=np.array(level["history"]["t"] if "history" in level else []),
+            times=np.array(times),
         )
         for name, figures in controls_of(level).items()
     }

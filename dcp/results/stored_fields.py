@@ -25,7 +25,13 @@ from dcp.results.storage.vtkhdf import ArrayNames, read_frame
 
 
 class StoredFields:
-    """The fields in a result folder. Each process reads a whole grid when it is asked for, and caches a few frames."""
+    """The `Fields` of a result folder. Each process reads a whole grid when it is asked for, and caches a few frames.
+
+    Args:
+        folder: The result folder.
+        level: The figures of its last level.
+        saved: Which frames the folder has, and in what files. None for a steady result, or all frames as PVD series.
+    """
 
     def __init__(self, folder: Path, level: Level, saved: SavedFrames | None = None) -> None:
         self.folder = folder.absolute()
@@ -43,7 +49,7 @@ class StoredFields:
         """What reads each grid's other frames, and remembers two."""
 
     def varies(self, name: str) -> bool:
-        """The state always does, so that a folder that has lost its frames is not taken for constant in time."""
+        """Tell whether a grid varies in time. The state always does, so that lost frames are not taken for constant."""
         if self.times is None:
             return False
         if self._in_vtkhdf is not None:
@@ -94,7 +100,7 @@ class StoredFields:
 
     @cached_property
     def _tables(self) -> dict[str, ControlReader]:
-        """A curve has no table of its own."""
+        """The reader of each control's table, by the name of its grid. A curve has no table of its own."""
         controls = [name for name in self.grid_names() if name.partition(".")[0] in ("control", "controls")]
         return {
             name: ControlReader(self.folder / f"{name}.csv", self._frame_count(name))
@@ -127,7 +133,7 @@ class StoredFields:
 
 
 class _FieldsOfKilledSeries(StoredFields):
-    """Those of a folder NAME.unfinished, which holds figures only."""
+    """The fields of a folder NAME.unfinished. It holds figures only, so every grid is refused."""
 
     def grid(self, name: str, frame: int = -1) -> Grid:
         saved = sorted(self.folder.glob("level-*/result.json"), key=lambda path: path.stat().st_mtime)

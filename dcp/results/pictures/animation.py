@@ -5,24 +5,26 @@ import io
 from collections.abc import Sequence
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.transforms import Bbox
 from PIL import Image, ImageChops
 from scipy.spatial import KDTree
 
 from dcp.errors import InputError
+from dcp.parallel import Array
 from dcp.results.pictures.picture import Picture
 from dcp.results.storage.files import replace_file
 
 DPI = 100
 _MILLISECONDS = 4000
-"""That one run takes, before the pause at its end."""
+"""The time that an animation takes, before the pause at its end."""
 _PAUSE = 1000
+"""The milliseconds for which the last frame stays."""
 _SPARE = 0.4
 """Inches around a figure, for the labels that its layout leaves outside."""
 _MARGIN = 6
-"""Pixels."""
+"""The white pixels that are left around the drawing."""
 
 
 class Film:
@@ -30,18 +32,21 @@ class Film:
 
     def __init__(self) -> None:
         self.images: list[Image.Image] = []
-        self._position: Any = None
-        self._size: Any = None
+        self._layout: tuple[Bbox, Array] | None = None
+        """The position of the first picture's axes, and the size of its figure."""
 
     def add(self, picture: Picture) -> None:
-        figure, out = picture.figure, io.BytesIO()
-        if self._position is None:
+        """Add a picture as the next frame. This changes the layout of its figure."""
+        figure = picture.figure
+        if self._layout is None:
             figure.draw_without_rendering()
-            self._position, self._size = figure.axes[0].get_position(original=True), figure.get_size_inches()
+            self._layout = (figure.axes[0].get_position(original=True), figure.get_size_inches())
+        position, size = self._layout
         figure.set_layout_engine(None)
-        figure.set_size_inches(self._size)
-        figure.axes[0].set_position(self._position)
+        figure.set_size_inches(size)
+        figure.axes[0].set_position(position)
         canvas = figure.bbox_inches.padded(_SPARE)
+        out = io.BytesIO()
         figure.savefig(out, format="png", dpi=picture.dpi, bbox_inches=canvas, pil_kwargs={"compress_level": 0})
         self.images.append(Image.open(out).convert("RGB"))
 
@@ -66,28 +71,40 @@ def _with_one_palette(images: Sequence[Image.Image]) -> list[Image.Image]:
 
 
 def _as_gif(images: Sequence[Image.Image]) -> bytes:
-    """Cut off the margin that is white throughout."""
-    darkest, (width, height) = reduce(ImageChops.darker, images), images[0].size
+    """Return images as a GIF that loops, without the margin that is white in all of them."""
+    darkest = reduce(ImageChops.darker, images)
+    width, height = images[0].size
     left, top, right, bottom = ImageChops.invert(darkest).getbbox() or (0, 0, width, height)
     box = (max(left - _MARGIN, 0), max(top - _MARGIN, 0), min(right + _MARGIN, width), min(bottom + _MARGIN, height))
     first, *others = _with_one_palette([image.crop(box) for image in images])
-    durations, out = [*[min(_MILLISECONDS // len(others), _PAUSE // 2)] * len(others), _PAUSE], io.BytesIO()
+    each_frame = min(_MILLISECONDS // len(others), _PAUSE // 2)
+    durations = [each_frame] * len(others) + [_PAUSE]
+    out = io.BytesIO()
     first.save(out, "gif", save_all=True, append_images=others, duration=durations, loop=0)
     return out.getvalue()
 
 
 class Animation:
-    """A field through time. It plays in Jupyter, and `save` writes it as a GIF."""
+    """A field through time, as `Result.animate` returns it. It plays in Jupyter, and `save` writes it as a GIF.
+
+    Args:
+        film: The frames, of which there must be at least two.
+    """
 
     def __init__(self, film: Film) -> None:
         self._gif = _as_gif(film.images)
 
     def save(self, file: str | Path) -> Path:
-        """Write a GIF file."""
-        if Path(file).suffix.lower() != ".gif":
-            raise InputError(f'cannot write an animation as "{Path(file).suffix.lstrip(".")}". Its format is gif.')
-        replace_file(Path(file), self._gif)
-        return Path(file)
+        """Write the animation to a GIF file, and return the file's path.
+
+        Args:
+            file: Its suffix must be .gif. A file that exists is replaced.
+        """
+        path = Path(file)
+        if path.suffix.lower() != ".gif":
+            raise InputError(f'cannot write an animation as "{path.suffix.lstrip(".")}". Its format is gif.')
+        replace_file(path, self._gif)
+        return path
 
     def _repr_html_(self) -> str:
         return f'<img alt="animation" src="data:image/gif;base64,{base64.b64encode(self._gif).decode()}">'

@@ -22,20 +22,30 @@ if TYPE_CHECKING:
     from dcp.results.pictures.animation import Animation
 
 _MOST_INTERVALS = 40
-"""Between the frames of an animation."""
+"""An animation has up to so many intervals between its frames."""
 
 
 def name_to_draw(summary: Summary, name: str | None, time: float | None) -> str:
     """Return the name of the picture that is meant. With a time it must be a field, and is by default the state."""
-    name = name or (choice.default_name(summary) if time is None else "state")
+    if not name:
+        name = choice.default_name(summary) if time is None else "state"
     if time is not None and choice.is_graph(name, summary):
         raise InputError(f'"{name}" is a graph, and only a field is drawn at a time. Leave the time out.')
     return name
 
 
 def picture_of(summary: Summary, fields: Fields, name: str | None, time: float | None, style: Style) -> Picture | None:
-    """Return a picture on rank 0."""
-    moment, name = moment_at(fields.times, time), name_to_draw(summary, name, time)
+    """Draw one result's field or graph. This is collective, and rank 0 gets the picture.
+
+    Args:
+        summary: The result's figures.
+        fields: The result's fields.
+        name: The picture's name, or None for the default.
+        time: The time at which a field is drawn, or None for the end.
+        style: The user's options, not yet checked.
+    """
+    moment = moment_at(fields.times, time)
+    name = name_to_draw(summary, name, time)
     style = checked(style)
     if not choice.is_graph(name, summary):
         return Painter(summary, fields, name, style).picture(moment)
@@ -43,8 +53,9 @@ def picture_of(summary: Summary, fields: Fields, name: str | None, time: float |
     bounds = {each: curve_bounds(summary, fields, each) for each in choice.curves_shown(name, summary)}
     with collectively(fields.comm):
         if fields.comm.rank == 0:
-            picture = graph() if (graph := choice.graph_named(name, summary)) else curves(summary, bounds)
-            picture = styled_graph(picture, style)
+            graph = choice.graph_named(name, summary)
+            plain = graph() if graph else curves(summary, bounds)
+            picture = styled_graph(plain, style)
     return picture
 
 
@@ -58,13 +69,15 @@ def animation_of(summary: Summary, fields: Fields, name: str, style: Style) -> "
         raise InputError("this result was saved with one frame, so there is nothing to animate. Draw it as a picture.")
     if choice.is_graph(name, summary):
         raise InputError(f'"{name}" is a graph, and only a field is animated. Draw it as a picture.')
-    painter, film = Painter(summary, fields, name, {"dpi": DPI, **checked(style)}), Film()
+    painter = Painter(summary, fields, name, {"dpi": DPI, **checked(style)})
     if not fields.varies(painter.subject.grid):
         raise InputError(f'"{name}" does not vary in time. Draw it as a picture.')
     moments = _animated_moments(summary, fields.times)
     painter.fix_scale(moments)
+    film = Film()
     for done, moment in enumerate(moments, 1):
-        if picture := painter.picture(moment):
+        picture = painter.picture(moment)
+        if picture is not None:
             film.add(picture)
         announce(f"Animating {name}", done, len(moments))
     return Animation(film) if film.images else None

@@ -16,6 +16,7 @@ type Span = tuple[float, float]
 
 FORMATS = ("png", "svg", "pdf")
 DPI = 200
+_NOTEBOOK_DPI = 110
 _LAYERS = (
     '<div style="position:relative;height:480px"><img src="data:image/png;base64,{image}" style="max-height:480px">'
     '<iframe srcdoc="{page}" style="position:absolute;inset:0;width:100%;height:100%;border:0"></iframe></div>'
@@ -23,13 +24,16 @@ _LAYERS = (
 
 
 def new_figure(width: float = 6.0, height: float = 4.2) -> Any:
-    """Return a figure that pyplot does not know of, so that no display is needed and none is opened."""
+    """Return a figure that pyplot does not know of, so that no display is needed and none is opened.
+
+    The width and the height are in inches.
+    """
     from matplotlib.figure import Figure
 
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def as_text(words: Any) -> str:
+def as_text(words: object) -> str:
     """Keep Matplotlib from reading a user's dollar signs as mathematics."""
     return str(words).replace("$", r"\$")
 
@@ -38,8 +42,10 @@ def as_label(words: str) -> str:
     """Return a label, in which text between dollar signs is mathematics if Matplotlib can read it as that."""
     from matplotlib.mathtext import MathTextParser
 
+    if "$" not in words:
+        return words
     try:
-        for line in words.splitlines() if "$" in words else ():
+        for line in words.splitlines():
             MathTextParser("path").parse(line)
     except ValueError:
         return as_text(words)
@@ -48,23 +54,41 @@ def as_label(words: str) -> str:
 
 def wrapped(label: str, width: int) -> str:
     """Break a label into lines of so many letters, unless it has mathematics or lines of its own."""
-    return label if "$" in label or "\n" in label else textwrap.fill(label, width, break_long_words=False)
+    if "$" in label or "\n" in label:
+        return label
+    return textwrap.fill(label, width, break_long_words=False)
 
 
 def check_format(name: str) -> str:
+    """Return the name of a picture's file format in lower case, or refuse it if it is none of `FORMATS`."""
     if name.lower() not in FORMATS:
-        hint = " GIF is for the animation of a field in time." * (name.lower() == "gif")
-        raise InputError(f'cannot write a picture as "{name}". The formats are: {", ".join(FORMATS)}.{hint}')
+        message = f'cannot write a picture as "{name}". The formats are: {", ".join(FORMATS)}.'
+        if name.lower() == "gif":
+            message += " GIF is for the animation of a field in time."
+        raise InputError(message)
     return name.lower()
 
 
 class Picture:
-    """A field or a graph. It displays itself in Jupyter. Its Matplotlib `figure` and its `dpi` may be changed."""
+    """A drawing of a field or a graph, as `Result.plot` returns it. It displays itself in Jupyter.
+
+    To adjust it, change its `figure` with Matplotlib's own calls, and then `save` it.
+
+    Args:
+        figure: Matplotlib's figure. pyplot does not know of it, so `pyplot.show` does not open it.
+        view: Returns an interactive view of a rendered field as an HTML page. It is called only in Jupyter.
+        dpi: The dots per inch with which images are saved.
+    """
 
     def __init__(self, figure: Any, view: Callable[[], str] | None = None, dpi: float = DPI) -> None:
-        self.figure, self._view, self.dpi = figure, view, dpi
+        self.figure = figure
+        """Matplotlib's figure."""
+        self.dpi = dpi
+        """The dots per inch of a saved image. A field's colours keep the resolution that they were rendered at."""
+        self._view = view
 
     def _bytes(self, kind: str, dpi: float | None = None) -> bytes:
+        """Return the content of a file whose format is `kind`."""
         from matplotlib import rc_context
 
         out = io.BytesIO()
@@ -73,13 +97,19 @@ class Picture:
         return out.getvalue()
 
     def save(self, file: str | Path) -> Path:
-        """Write PNG, SVG or PDF, by the file's suffix."""
-        replace_file(Path(file), self._bytes(check_format(Path(file).suffix.lstrip("."))))
-        return Path(file)
+        """Write the picture to a file, and return the file's path.
+
+        Args:
+            file: Its suffix chooses the format: .png, .svg or .pdf. A file that exists is replaced.
+        """
+        path = Path(file)
+        kind = check_format(path.suffix.lstrip("."))
+        replace_file(path, self._bytes(kind))
+        return path
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
-        """The interactive view lies over the image, which shows where a front end removes or cannot run the view."""
-        png = self._bytes("png", 110)
+        """Return what Jupyter shows: an image, and over it the interactive view, which a front end may remove."""
+        png = self._bytes("png", _NOTEBOOK_DPI)
         bundle: dict[str, Any] = {"image/png": base64.b64encode(png).decode()}
         if self._view is not None:
             bundle["text/html"] = _LAYERS.format(image=bundle["image/png"], page=html.escape(self._view()))

@@ -14,10 +14,11 @@ _MOST_CONTOURS = 50
 _MOST_PIXELS = 10_000
 """Along one side of a picture."""
 _USUAL_INCHES = 7
+"""The longer side that is assumed of a picture without a size, to count its pixels."""
 
 
 class Style(TypedDict, total=False):
-    """None, or False, leaves the default."""
+    """The options of a picture. For each of them, None or False leaves the default."""
 
     label: str | None
     """The text of the colour bar, or of a graph's values."""
@@ -28,6 +29,7 @@ class Style(TypedDict, total=False):
     size: tuple[float, float] | None
     """The width and the height in inches."""
     dpi: float | None
+    """The dots per inch."""
     contours: int | Sequence[float] | None
     """About so many contour lines, or their values."""
     outlines: bool
@@ -37,7 +39,9 @@ class Style(TypedDict, total=False):
     slices: Mapping[str, float | Sequence[float | None] | None] | None
     """By the axis that they cut, where they cut it. None is at the extreme value."""
     surface: bool
+    """In 3D: whether the field is shown on the body's surface, and not on slices."""
     boundary: str | None
+    """In 3D: the name of the one boundary on which the field is shown."""
     camera: tuple[float, float] | None
     """The azimuth and the elevation in degrees."""
 
@@ -45,6 +49,7 @@ class Style(TypedDict, total=False):
 FOR_ALL = ("label", "range", "size", "dpi")
 """The options that a graph takes."""
 VIEWS = ("slices", "surface", "boundary")
+"""The options that choose which part of a body is shown. A picture takes only one of them."""
 
 
 class Inapplicable(InputError):
@@ -52,7 +57,8 @@ class Inapplicable(InputError):
 
     def __init__(self, option: str, reason: str) -> None:
         super().__init__(f"{option}: {reason}")
-        self.option, self.reason = option, reason
+        self.option = option
+        self.reason = reason
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.option, self.reason)
@@ -68,7 +74,8 @@ def checked(style: Mapping[str, Any]) -> Style:
         if value is not None and value is not False:
             with located(key):
                 given[key] = _READERS[key](value)
-    if len(views := [key for key in VIEWS if key in given]) > 1:
+    views = [key for key in VIEWS if key in given]
+    if len(views) > 1:
         raise InputError(f"{' and '.join(views)} contradict each other: a picture shows one of them.")
     if max(given.get("size", [_USUAL_INCHES])) * given.get("dpi", DPI) > _MOST_PIXELS:
         raise InputError(f"the picture would be more than {_MOST_PIXELS:,} pixels across. Lower the size or the dpi.")
@@ -76,13 +83,20 @@ def checked(style: Mapping[str, Any]) -> Style:
 
 
 def allow_only(style: Style, options: Collection[str], picture: str) -> None:
-    """Refuse all other options. `picture` says what kind of picture it is."""
+    """Refuse a style that has an option which the picture has no use for.
+
+    Args:
+        style: Options that have been checked.
+        options: Those that the picture takes.
+        picture: What the message calls the picture, such as "a graph".
+    """
     for key in style:
         if key not in options:
             raise Inapplicable(key, f"this does not apply to {picture}, whose options are: {', '.join(options)}.")
 
 
 def check_logarithmic(span: Span) -> None:
+    """Refuse a range that a logarithmic scale cannot show."""
     if span[0] <= 0:
         raise Inapplicable("range", "this picture's scale is logarithmic, so both ends must be above 0.")
 
@@ -91,17 +105,24 @@ def styled_graph(picture: Picture, style: Style) -> Picture:
     """Give a finished graph its size and resolution, and the values in its first panel their label and range."""
     from dcp.results.pictures.ticks import keep_apart
 
-    allow_only(style := checked(style), FOR_ALL, "a graph")
+    style = checked(style)
+    allow_only(style, FOR_ALL, "a graph")
     axes = picture.figure.axes[0]
-    lying = any(getattr(bars, "orientation", "") == "horizontal" for bars in axes.containers)
-    values = axes.xaxis if lying else axes.yaxis
-    if label := style.get("label"):
+    horizontal = any(getattr(bars, "orientation", "") == "horizontal" for bars in axes.containers)
+    values = axes.xaxis if horizontal else axes.yaxis
+    label = style.get("label")
+    if label:
         values.set_label_text(as_label(label))
-    if span := style.get("range"):
+    span = style.get("range")
+    if span:
         if values.get_scale() == "log":
             check_logarithmic(span)
-        (axes.set_xlim if lying else axes.set_ylim)(span)
-    if size := style.get("size"):
+        if horizontal:
+            axes.set_xlim(span)
+        else:
+            axes.set_ylim(span)
+    size = style.get("size")
+    if size:
         picture.figure.set_size_inches(size)
     picture.dpi = style.get("dpi") or picture.dpi
     for panel in picture.figure.axes:
@@ -110,29 +131,36 @@ def styled_graph(picture: Picture, style: Style) -> Picture:
 
 
 def _numbers(value: Any, expected: str, count: int | None = None) -> tuple[float, ...]:
-    """Return a number, or a list of them, as a tuple."""
-    plain = value.tolist() if isinstance(value, np.ndarray) else value
-    entries: list[Any] = list(plain) if isinstance(plain, list | tuple | range) else [plain]
+    """Return a number, or a list of them, as a tuple of finite floats.
+
+    Args:
+        value: What the user gave.
+        expected: What a refusal says that it should have been.
+        count: How many numbers there must be. The default is one or more.
+    """
+    entries = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(entries, list | tuple | range):
+        entries = [entries]
     sound = all(isinstance(each, Real) and not isinstance(each, bool) and math.isfinite(each) for each in entries)
     if not (sound and entries and count in (None, len(entries))):
         raise InputError(f"expected {expected}, not {value!r:.60}.")
     return tuple(map(float, entries))
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if not isinstance(value, str) or not value:
         raise InputError(f"expected some text, not {value!r:.60}.")
     return value
 
 
-def _switch(value: Any) -> bool:
+def _switch(value: object) -> bool:
     if value is not True:
         raise InputError(f"expected True or False, not {value!r:.60}.")
     return True
 
 
-def _range(value: Any) -> tuple[float, ...]:
-    low, high = _numbers(value, "two numbers, the low end and the high end", 2)
+def _range(value: object) -> tuple[float, ...]:
+    low, high = _numbers(value, "two numbers, the low end and the high end", count=2)
     if low >= high:
         raise InputError(f"the low end comes first, and {low:g} is not below {high:g}.")
     return low, high
@@ -147,15 +175,15 @@ def _colour_map(value: Any) -> str:
     return value
 
 
-def _size(value: Any) -> tuple[float, ...]:
-    size = _numbers(value, "two numbers, the width and the height in inches", 2)
+def _size(value: object) -> tuple[float, ...]:
+    size = _numbers(value, "two numbers, the width and the height in inches", count=2)
     if min(size) < 1.5 or max(size) > 50:
         raise InputError(f"the width and the height are in inches, from 1.5 to 50, not {size[0]:g} and {size[1]:g}.")
     return size
 
 
-def _dpi(value: Any) -> float:
-    (dpi,) = _numbers(value, "a number of dots per inch", 1)
+def _dpi(value: object) -> float:
+    (dpi,) = _numbers(value, "a number of dots per inch", count=1)
     if dpi < 30:
         raise InputError(f"must be at least 30, not {dpi:g}.")
     return dpi
@@ -172,18 +200,25 @@ def _contours(value: Any) -> int | list[float]:
     return int(value)
 
 
-def _slices(value: Any) -> dict[str, list[float | None]]:
+def _slices(value: object) -> dict[str, list[float | None]]:
     if not isinstance(value, Mapping) or not value or not set(value) <= set("xyz"):
         raise InputError(f'expected places by the axes x, y and z, as in {{"z": 0.5}}, not {value!r:.60}.')
-    lists = {axis: at if isinstance(at, list | tuple | np.ndarray) and len(at) else [at] for axis, at in value.items()}
-    return {
-        axis: [None if at is None else _numbers(at, f"a number for {axis}", 1)[0] for at in places]
-        for axis, places in lists.items()
-    }
+    slices = {}
+    for axis, given in value.items():
+        is_list = isinstance(given, list | tuple | np.ndarray) and len(given) > 0
+        places = given if is_list else [given]
+        slices[axis] = [_slice_place(place, axis) for place in places]
+    return slices
 
 
-def _camera(value: Any) -> tuple[float, ...]:
-    angles = _numbers(value, "two angles in degrees, the azimuth and the elevation", 2)
+def _slice_place(value: object, axis: str) -> float | None:
+    if value is None:
+        return None
+    return _numbers(value, f"a number for {axis}", count=1)[0]
+
+
+def _camera(value: object) -> tuple[float, ...]:
+    angles = _numbers(value, "two angles in degrees, the azimuth and the elevation", count=2)
     if abs(angles[1]) > 90:
         raise InputError(f"the elevation is from -90 to 90 degrees, not {angles[1]:g}.")
     return angles
@@ -203,3 +238,4 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "boundary": _text,
     "camera": _camera,
 }
+"""For each option, the function that checks a user's value and returns it in one form."""

@@ -55,7 +55,8 @@ class ControlReader:
     """Reads one frame's block of a control's table, which has so many `frames`, without the others."""
 
     def __init__(self, path: Path, frames: int) -> None:
-        self.path, self.frames = path, frames
+        self.path = path
+        self.frames = frames
 
     @cached_property
     def _starts(self) -> Array:
@@ -68,6 +69,7 @@ class ControlReader:
         return ends[::rows].copy()
 
     def read(self, frame: int) -> dict[str, Array]:
+        """Return one frame's columns by their titles, without the time. A negative `frame` counts from the end."""
         try:
             start, stop = self._starts[frame % self.frames :][:2]
             with self.path.open("rb") as file:
@@ -91,12 +93,11 @@ def _curve_title(name: str) -> str:
 def histories_as_csv(summary: Summary) -> Iterator[tuple[str, str]]:
     """Yield the name and the text of the curves' file, and of that of each observation at points."""
     level = summary["levels"][-1]
-    if curves := curves_of(level):
+    curves = curves_of(level)
+    if curves:
         columns = [level["history"]["controls"][name]["value"] for name in curves]
-        yield (
-            "curves.csv",
-            as_csv(["t", *map(_curve_title, curves)], list(zip(level["history"]["t"], *columns, strict=True))),
-        )
+        rows = list(zip(level["history"]["t"], *columns, strict=True))
+        yield "curves.csv", as_csv(["t", *map(_curve_title, curves)], rows)
     for name, history in sensors_over_time(level).items():
         text = sensors_as_csv(level["history"]["t"], level["observations"][name], history)
         yield f"observations.{name}.csv", text

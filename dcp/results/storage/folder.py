@@ -25,11 +25,12 @@ from dcp.results.storage.locks import FolderInUse, reserved, reserved_by_this_pr
 
 FORMAT = 1
 FORMAT_IN_TIME = 2
-"""That of a time-dependent result, which a dcp that reads only format 1 would take for a steady one."""
+"""The format of a time-dependent result, which a dcp that reads only format 1 would take for a steady one."""
 FORMAT_WITH_FRAMES = 3
-"""That of one with fewer frames or with VTKHDF files, whose frames a dcp that reads only format 2 would mistake."""
-_GUESTS = dict.fromkeys(["target", "misfit", "contact", "multiplier"], "state") | {"rank": "mesh"}
-_GUESTS |= dict.fromkeys(["active_set", "recovered_control", "lower", "upper", "support"], "control")
+"""The format of a result with fewer frames or with VTKHDF files, which a dcp that reads format 2 would mistake."""
+_HOST_GRIDS = dict.fromkeys(["target", "misfit", "contact", "multiplier"], "state") | {"rank": "mesh"}
+_HOST_GRIDS |= dict.fromkeys(["active_set", "recovered_control", "lower", "upper", "support"], "control")
+"""For each field without a grid of its own, the grid that has it as an array."""
 
 
 type Contents = tuple[dict[str, Any], Fields]
@@ -43,7 +44,9 @@ def kept_folder(folder: Path, index: int) -> Path:
 
 def grid_holding(field: str) -> str:
     """Return the name of the grid that has a field."""
-    return "mesh" if field.startswith(("indicator", "error_")) else _GUESTS.get(field, field)
+    if field.startswith(("indicator", "error_")):
+        return "mesh"
+    return _HOST_GRIDS.get(field, field)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -52,7 +55,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
     try:
         summary = json.loads(path.read_text("utf-8-sig"))
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{folder}: {'this holds no result.json' if folder.exists() else 'no such folder'}.") from None
+        reason = "this holds no result.json" if folder.exists() else "no such folder"
+        raise InputError(f"{folder}: {reason}.") from None
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{path}: cannot be read: {error}.") from None
     if not isinstance(summary, dict) or not isinstance(summary.get("format"), int):

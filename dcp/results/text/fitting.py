@@ -59,19 +59,31 @@ def printed(column: Column, rows: Sequence[Mapping[str, Any]]) -> Printed:
 def fitted(
     columns: Sequence[Column], rows: Sequence[Mapping[str, Any]], importance: Sequence[str], medium: Medium
 ) -> list[Printed]:
-    """Return the columns that fit, in their order. Names are shortened as far as that saves more important ones."""
+    """Return the columns that fit, in their order. Names are shortened as far as that saves more important ones.
+
+    Args:
+        columns: All that the table has.
+        rows: The figures of each level.
+        importance: Patterns of keys, from the most important on, as in `IMPORTANCE`.
+        medium: Where the table is printed.
+    """
     groups = _by_importance(columns, importance)
-    best: tuple[list[bool], list[Printed]] = [], []
+    best: list[Printed] = []
+    best_saved: list[bool] = []
     for length in _NAME_LENGTHS:
         texts = _with_short_names(columns, rows, length)
-        room, kept = medium.room + medium.gap, set[Column]()
+        room = medium.room + medium.gap
+        kept: set[Column] = set()
         for group in groups:
-            if (width := sum(medium.width(texts[column]) + medium.gap for column in group)) <= room:
-                room, kept = room - width, kept | set(group)
+            width = sum(medium.width(texts[column]) + medium.gap for column in group)
+            if width <= room:
+                room -= width
+                kept.update(group)
         saved = [group[0] in kept for group in groups if _is_worth_short_names(group[0])]
-        if saved > best[0] or not best[1]:
-            best = saved, [texts[column] for column in columns if column in kept]
-    return best[1]
+        if saved > best_saved or not best:  # lists compare from their start, which is the most important column
+            best_saved = saved
+            best = [texts[column] for column in columns if column in kept]
+    return best
 
 
 def _is_worth_short_names(column: Column) -> bool:
@@ -81,15 +93,18 @@ def _is_worth_short_names(column: Column) -> bool:
 def _by_importance(columns: Sequence[Column], importance: Sequence[str]) -> list[list[Column]]:
     """Return the columns in groups that stay or go together: an error and its rate, a time and its compiling."""
     ranked: list[tuple[int, list[Column]]] = []
-    seen = Counter[int]()
+    answers_by_rank: Counter[int] = Counter()
     for column in columns:
         if column.key.startswith(("rates.", "seconds.compiling")):
             ranked[-1][1].append(column)
             continue
         matches = (i for i, pattern in enumerate(importance) if re.fullmatch(pattern, column.key, re.DOTALL))
         rank = next(matches, len(importance))
-        seen[rank] += column.key.startswith(("observations.", "controls."))
-        ranked.append((importance.index("estimator") if seen[rank] > _FEW else rank, [column]))
+        if column.key.startswith(("observations.", "controls.")):
+            answers_by_rank[rank] += 1
+        if answers_by_rank[rank] > _FEW:
+            rank = importance.index("estimator")
+        ranked.append((rank, [column]))
     return [group for _, group in sorted(ranked, key=lambda each: each[0])]
 
 

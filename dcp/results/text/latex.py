@@ -5,11 +5,12 @@ import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 from string import ascii_letters
+from typing import NamedTuple
 
 from dcp.markup import error_in_math
 
 TEXT_WIDTH = 345.0
-"""Of the article class at 10 pt. All lengths are in points."""
+"""The width of the text in the article class at 10 pt. All lengths are in points."""
 COLUMN_GAP = 8.0
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?", re.ASCII)
@@ -39,23 +40,59 @@ _SCRIPTS = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
 
 _WIDTHS = {" .,:;!'`|[]ijl": 3.1, "()-ftrsI": 3.7, '0123456789acegz/*$_{}\\^~?"': 4.7, "bdhknopquvxy": 5.2}
 """Upper bounds for Computer Modern at 9 pt, which is \\small."""
-_WIDE, _WIDEST = 7.8, 10.0
-_DIGIT, _POINT, _SIGN, _THIN_SPACE = 4.63, 2.57, 7.2, 1.55
-_TIMES_TEN, _EXPONENT_DIGIT, _EXPONENT_SIGN = 16.5, 3.67, 5.8
-_NORM, _AT_THE_END = 46.0, 22.0
+_WIDE = 7.8
+"""The width of a character that `_WIDTHS` lacks, unless it is one of the widest."""
+_WIDEST = 10.0
+
+# The widths of the parts of a number.
+_DIGIT = 4.63
+_POINT = 2.57
+_SIGN = 7.2
+_THIN_SPACE = 1.55
+_TIMES_TEN = 16.5
+_EXPONENT_DIGIT = 3.67
+_EXPONENT_SIGN = 5.8
+
+_NORM = 46.0
+"""The width of a head such as ‖y − y_h‖ with its subscript."""
+_AT_THE_END = 22.0
+"""What (…)(T) adds to such a head."""
+
+
+class _Typeset(NamedTuple):
+    """A head or a number as LaTeX, with an upper bound for its width."""
+
+    latex: str
+    width: float
+
+
+class _Body(NamedTuple):
+    """A column without its head."""
+
+    alignment: str
+    cells: list[str]
+    width: float
 
 
 def tabular(head: Sequence[str], columns: Sequence[Sequence[str]], comments: Sequence[str] = ()) -> str:
-    """Return a tabular in a small font, with these comments below it. `columns` has each one's cells."""
+    """Return a tabular in a small font, for the booktabs package.
+
+    Args:
+        head: Each column's label, as plain text.
+        columns: Each column's cells, as plain text.
+        comments: Sentences that follow the tabular as LaTeX comments.
+    """
     bodies = [_column(cells) for cells in columns]
-    labels = [_head(label)[0] for label in head]
-    rows = [" & ".join(row) + r" \\" for row in (labels, *zip(*(cells for _, cells, _ in bodies), strict=True))]
+    labels = [_head(label).latex for label in head]
+    cells_by_row = zip(*(body.cells for body in bodies), strict=True)
+    rows = [" & ".join(row) + r" \\" for row in (labels, *cells_by_row)]
     written = unicodedata.normalize("NFC", " ".join([*head, *(cell for cells in columns for cell in cells)]))
     lost = {character for character in written if not _character(character) and character.isprintable()}
-    comments = [*comments, *[f"pdflatex cannot set these, so each is a ?: {' '.join(sorted(lost))}"] * bool(lost)]
+    if lost:
+        comments = [*comments, f"pdflatex cannot set these, so each is a ?: {' '.join(sorted(lost))}"]
     lines = [
         rf"\noindent{{\small\setlength{{\tabcolsep}}{{{COLUMN_GAP / 2:g}pt}}%",
-        rf"\begin{{tabular}}{{@{{}}{''.join(side for side, _, _ in bodies)}@{{}}}}",
+        rf"\begin{{tabular}}{{@{{}}{''.join(body.alignment for body in bodies)}@{{}}}}",
         *(r"\toprule", rows[0], r"\midrule", *rows[1:], r"\bottomrule", r"\end{tabular}}"),
         *(f"% {' '.join(comment.split())}" for comment in comments),
     ]
@@ -64,65 +101,89 @@ def tabular(head: Sequence[str], columns: Sequence[Sequence[str]], comments: Seq
 
 def column_width(label: str, cells: Sequence[str]) -> float:
     """Return an upper bound for a column's width in `tabular`."""
-    return max(_head(label)[1], _column(cells)[2])
+    return max(_head(label).width, _column(cells).width)
 
 
-def _head(label: str) -> tuple[str, float]:
-    """Return a label's LaTeX and its width. An error against the finest level is one against y_*."""
+def _head(label: str) -> _Typeset:
+    """Typeset a column's label. An error becomes a norm, and one against the finest level has y_* for y."""
     error = label.removesuffix(" diff")
-    if not (norm := error_in_math(error.replace("(T)", ""))):
-        return _HEADS.get(label) or _text(label), _WIDE if label in _HEADS else _text_width(label)
-    name, width = error[0], _NORM
+    norm = error_in_math(error.replace("(T)", ""))
+    if not norm:
+        if label in _HEADS:
+            return _Typeset(_HEADS[label], _WIDE)
+        return _Typeset(_text(label), _text_width(label))
+    name = error[0]
+    width = _NORM
     if "(T)" in error:
-        norm, width = norm.replace(f"{name} - {name}_h", f"({name} - {name}_h)(T)"), width + _AT_THE_END
+        norm = norm.replace(f"{name} - {name}_h", f"({name} - {name}_h)(T)")
+        width += _AT_THE_END
     if error != label:
-        norm, width = norm.replace(f"{name} -", f"{name}_* -"), width + _DIGIT
-    return norm, width
+        norm = norm.replace(f"{name} -", f"{name}_* -")
+        width += _DIGIT
+    return _Typeset(norm, width)
 
 
-def _column(cells: Sequence[str]) -> tuple[str, list[str], float]:
-    """Return a column's alignment, its cells' LaTeX and their width. Its numbers all take one form."""
+def _column(cells: Sequence[str]) -> _Body:
+    """Typeset a column's cells. Its numbers all take one form, and an empty cell is a dash."""
     given = [cell for cell in cells if cell]
     if not all(map(_NUMBER.fullmatch, given)):
-        return "l", [_text(cell) or "--" for cell in cells], max(map(_text_width, given))
+        return _Body("l", [_text(cell) or "--" for cell in cells], max(map(_text_width, given)))
     if any("e" in cell for cell in given):
-        side, numbers = "l", _with_exponents(given)
+        alignment = "l"
+        numbers = _with_exponents(given)
     else:
-        side, numbers = "r", _with_points_aligned(given)
-    texts = [f"${numbers[cell][0]}$" if cell else "--" for cell in cells]
-    return side, texts, max((width for _, width in numbers.values()), default=_DIGIT)
+        alignment = "r"
+        numbers = _with_points_aligned(given)
+    texts = [f"${numbers[cell].latex}$" if cell else "--" for cell in cells]
+    return _Body(alignment, texts, max((number.width for number in numbers.values()), default=_DIGIT))
 
 
 def _number_width(number: str) -> float:
-    return sum(_SIGN if c in "+-" else _POINT if c == "." else _DIGIT for c in number)
+    widths = {"+": _SIGN, "-": _SIGN, ".": _POINT}
+    return sum(widths.get(character, _DIGIT) for character in number)
 
 
-def _with_exponents(cells: Sequence[str]) -> dict[str, tuple[str, float]]:
-    """Return each number's LaTeX and width. A column of powers of ten, as in a sweep, shows just those."""
-    parts = {cell: f"{Decimal(cell):{'+' * cell.startswith('+')}e}".split("e") for cell in cells if float(cell)}
-    powers = all(float(digits) == 1 for digits, _ in parts.values())
-    numbers = dict.fromkeys(cells, ("0", _DIGIT))
-    for cell, (digits, exponent) in parts.items():
+def _with_exponents(cells: Sequence[str]) -> dict[str, _Typeset]:
+    """Typeset each number with a power of ten. A column of mere powers of ten, as in a sweep, shows just those."""
+    parts = {}
+    for cell in cells:
+        if float(cell):
+            form = "+e" if cell.startswith("+") else "e"
+            parts[cell] = format(Decimal(cell), form).split("e")
+    only_powers = all(float(mantissa) == 1 for mantissa, _ in parts.values())
+    numbers = dict.fromkeys(cells, _Typeset("0", _DIGIT))
+    for cell, (mantissa, exponent) in parts.items():
         power = int(exponent)
-        width = _number_width(digits) + _TIMES_TEN + _EXPONENT_DIGIT * len(str(abs(power))) + _EXPONENT_SIGN
-        numbers[cell] = f"{digits} \\cdot " * (not powers) + f"10^{{{power}}}", width
+        text = f"10^{{{power}}}"
+        if not only_powers:
+            text = f"{mantissa} \\cdot {text}"
+        width = _number_width(mantissa) + _TIMES_TEN + _EXPONENT_DIGIT * len(str(abs(power))) + _EXPONENT_SIGN
+        numbers[cell] = _Typeset(text, width)
     return numbers
 
 
-def _with_points_aligned(cells: Sequence[str]) -> dict[str, tuple[str, float]]:
-    """Return each number's LaTeX and width, with its thousands set apart and blanks for the decimals that it lacks."""
-    tails = {cell: "".join(cell.partition(".")[1:]) for cell in cells}
-    longest, numbers = max(tails.values(), key=len, default=""), {}
+def _with_points_aligned(cells: Sequence[str]) -> dict[str, _Typeset]:
+    """Typeset each number with its thousands set apart, and with blanks for the decimals that it lacks."""
+    tails = {cell: "".join(cell.partition(".")[1:]) for cell in cells}  # the point and the decimals
+    longest = max(tails.values(), key=len, default="")
     grouped = any(abs(float(cell)) >= 10_000 for cell in cells)
+    numbers = {}
     for cell, tail in tails.items():
-        whole, blank = cell.removesuffix(tail), re.sub(r"\d", "0", longest[len(tail) :])
-        spaced, spaces = re.subn(r"(?<=\d)(?=(\d{3})+$)", r"\\,", whole) if grouped else (whole, 0)
-        text = spaced + tail + rf"\phantom{{{blank}}}" * bool(blank)
-        numbers[cell] = text, _number_width(whole + longest) + spaces * _THIN_SPACE
+        whole = cell.removesuffix(tail)
+        text = whole
+        spaces = 0
+        if grouped:
+            text, spaces = re.subn(r"(?<=\d)(?=(\d{3})+$)", r"\\,", whole)
+        text += tail
+        blank = re.sub(r"\d", "0", longest[len(tail) :])
+        if blank:
+            text += rf"\phantom{{{blank}}}"
+        numbers[cell] = _Typeset(text, _number_width(whole + longest) + spaces * _THIN_SPACE)
     return numbers
 
 
 def _text(text: str) -> str:
+    """Return plain text as LaTeX, with a ? for each character that the standard fonts lack."""
     return "".join(_character(character) or "?" for character in unicodedata.normalize("NFC", text))
 
 
@@ -141,12 +202,16 @@ def _character(character: str) -> str | None:
         return "".join(filter(None, parts)) if all(parts) else None
     if "Α" <= character <= "Ω" or "α" <= character <= "ω":
         name = unicodedata.name(character, "").rpartition(" ")[2]
-        return f"$\\{name.lower() if character.islower() else name.capitalize()}$" if name else None
+        if name:
+            command = name.lower() if character.islower() else name.capitalize()
+            return f"$\\{command}$"
     return None
 
 
 def _text_width(text: str) -> float:
+    """Return an upper bound for the width of plain text."""
     settable = "".join(c if _character(c) else "?" for c in unicodedata.normalize("NFC", text))
     letters = [c for c in unicodedata.normalize("NFKD", settable) if not unicodedata.combining(c)]
     widths = {c: width for characters, width in _WIDTHS.items() for c in characters}
-    return sum(widths.get(c, _WIDEST if c in "MWÆŒ—∞→" else _WIDE) for c in letters)
+    widths |= dict.fromkeys("MWÆŒ—∞→", _WIDEST)
+    return sum(widths.get(c, _WIDE) for c in letters)

@@ -31,6 +31,7 @@ img { max-width: 100%; max-height: 440px }
 figcaption { color: #566070 }
 .warning { background: #fff4dc; padding: .6em 1em }
 """
+_DPI = 150
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -38,11 +39,13 @@ def report(result: Result) -> str:
     """Return the page: the last level's description, the levels, the pictures, the problem and the versions."""
     summary = result.summary
     entries = [Entry("command", f"dcp {summary['command']}")]
-    entries += [Entry("stopped", summary["stopped"])] if "stopped" in summary else []
+    if "stopped" in summary:
+        entries.append(Entry("stopped", summary["stopped"]))
+    heading = "The last level" if len(result.levels) > 1 else "Answers"
     sections = [
         f"<h1>{escape(summary['title'])}</h1>",
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in summary["warnings"]),
-        f"<h2>{'The last level' if len(result.levels) > 1 else 'Answers'}</h2>",
+        f"<h2>{heading}</h2>",
         f'<div class="wide">{entries_as_html(entries + description(summary))}</div>',
         f'<h2>Levels</h2><div class="wide">{whole_as_html(summary)}</div>',
         f'<h2>Pictures</h2><div class="pictures">{"".join(_figures(result))}</div>',
@@ -56,20 +59,23 @@ def report(result: Result) -> str:
 
 
 def _figures(result: Result) -> list[str]:
+    """Return the usual animations and pictures as HTML, or without a renderer those that need none."""
     summary = result.summary
-    names, moving = usual_names(summary), usual_animations(summary)
+    still = usual_names(summary)
+    moving = usual_animations(summary)
     if summary["dimension"] > 1 and not screen.can_render():
         warn(f"the report has no pictures of fields, as they cannot be rendered here. {screen.CURE}")
-        names, moving = ([name for name in each if not needs_rendering(name, summary)] for each in (names, moving))
+        still = [name for name in still if not needs_rendering(name, summary)]
+        moving = [name for name in moving if not needs_rendering(name, summary)]
     figures = []
     for name in moving:
         animation = result.animate(name)
         assert animation is not None
         figures.append(_figure(f"{_label(name)} over time", "gif", animation._gif))
-    for name in names:
+    for name in still:
         picture = result.plot(name)
         assert picture is not None
-        figures.append(_figure(_label(name), "png", picture._bytes("png", 150)))
+        figures.append(_figure(_label(name), "png", picture._bytes("png", _DPI)))
     return figures
 
 

@@ -24,39 +24,52 @@ from dcp.results.text.columns import (
 from dcp.results.text.fitting import IMPORTANCE, Medium, Printed, fitted, printed
 
 _WIDTH = 100
+"""The characters in a line of a table as text."""
 _TEXT = Medium(_WIDTH, 2, lambda each: _text_width(each))
 _PAGE = Medium(latex.TEXT_WIDTH, latex.COLUMN_GAP, lambda each: latex.column_width(each.label, each.cells))
 _AGAINST_FINEST = "diff: the error against the finest level. rate: the order that this level and the two before show."
 _CHOICE = "Choose the columns with dcp table RESULT --columns KEY,KEY or, in Python, with result.table(keys)."
 _MOST_NAMED = 8
+"""The note below a table names up to so many of the columns that are left out."""
 
 
 @dataclass(frozen=True, repr=False)
 class Table:
-    """A result's levels, one a row. It prints as text, and displays itself in Jupyter."""
+    """A result's levels, one a row, as `Result.table` returns them. It prints as text, and displays itself in Jupyter.
+
+    Unless the user has chosen the columns, each format but CSV leaves out the least important ones until the rest
+    fit, and names them in a note.
+    """
 
     columns: Sequence[Column]
+    """All columns, each with its `key` in a level and its `label`."""
     rows: Sequence[Level]
+    """The figures of each level."""
     note: str = ""
     """What the columns' labels cannot say. It stands below the table; CSV has no place for it."""
     _importance: Sequence[str] | None = None
     """What decides which columns are left out where not all fit. None keeps all, as when a user chose them."""
 
     def to_csv(self) -> str:
-        """Return all columns and all digits, under the figures' keys in result.json."""
+        """Return the table as CSV, with all columns and all digits, under the figures' keys in result.json."""
         keys = [column.key for column in self.columns]
         return markup.as_csv(keys, [[figure(row, key) for key in keys] for row in self.rows])
 
     def to_markdown(self) -> str:
-        """Return the columns of the text as a Markdown table."""
+        """Return the table as Markdown, with the columns that it prints as text."""
         shown = self._shown(_TEXT)
         notes = markup.markdown_text(" ".join(self._notes(shown)))
-        return markup.as_markdown(*_head_and_rows(shown)) + f"\n{notes}\n" * bool(notes)
+        text = markup.as_markdown(*_head_and_rows(shown))
+        if notes:
+            text += f"\n{notes}\n"
+        return text
 
     def to_latex(self) -> str:
-        """Return a tabular for the booktabs package. Unless the columns were chosen, it fits an article's page."""
+        """Return a LaTeX tabular that needs booktabs. Unless the columns were chosen, it fits an article's page."""
         shown = self._shown(_PAGE)
-        notes = ["A star marks the solution on the finest level."] * bool(self.note) + self._notes(shown)
+        notes = self._notes(shown)
+        if self.note:
+            notes.insert(0, "A star marks the solution on the finest level.")
         width = sum(_PAGE.width(each) + _PAGE.gap for each in shown) - _PAGE.gap
         if width > _PAGE.room:
             notes.append(f"These columns need up to {width:.0f} pt, and an article's text is {_PAGE.room:.0f} pt wide.")
@@ -73,6 +86,7 @@ class Table:
         return "\n".join([*(_line(texts, widths) for texts in (head, *rows)), *_wrapped(self._notes(shown))])
 
     def _shown(self, medium: Medium) -> list[Printed]:
+        """Return the columns that a medium shows, with their texts."""
         if self._importance is None:
             return [printed(column, self.rows) for column in self.columns]
         return fitted(self.columns, self.rows, self._importance, medium)
@@ -83,18 +97,25 @@ class Table:
         keys = [c.key for c in self.columns if c not in kept and not c.key.startswith("rates.")]
         if len(keys) > _MOST_NAMED:
             keys[_MOST_NAMED - 1 :] = [f"and {len(keys) - _MOST_NAMED + 1} more"]
-        return [self.note] * bool(self.note) + [f"Not shown: {', '.join(keys)}.", _CHOICE] * bool(keys)
+        notes = []
+        if self.note:
+            notes.append(self.note)
+        if keys:
+            notes += [f"Not shown: {', '.join(keys)}.", _CHOICE]
+        return notes
 
 
 def table_of(summary: Summary, keys: str | Sequence[str] | None = None) -> Table:
     """Return the table of a result's levels, with the usual columns or with those of the keys."""
-    levels, against_finest = summary["levels"], is_against_finest(summary)
+    levels = summary["levels"]
+    against_finest = is_against_finest(summary)
     usual = _usual_table(summary["command"], levels, against_finest)
     if keys is None:
         return usual
     known = list(dict.fromkeys([*scalar_keys(levels), *(column.key for column in usual.columns)]))
     chosen = chosen_keys(keys, levels, known)
-    note = usual.note * any(key.startswith(("errors.", "rates.")) for key in chosen)
+    has_errors = any(key.startswith(("errors.", "rates.")) for key in chosen)
+    note = usual.note if has_errors else ""
     return Table(columns_for(chosen, against_finest), levels, note)
 
 
@@ -103,14 +124,20 @@ def _usual_table(command: str, levels: Sequence[Level], against_finest: bool = F
     kind = command if command in IMPORTANCE else "solve"
     if command == "study" and (against_finest or not levels[0]["errors"]):
         kind = "study without exact"
-    return Table(columns_for(keys, against_finest), levels, _AGAINST_FINEST * against_finest, IMPORTANCE[kind])
+    note = _AGAINST_FINEST if against_finest else ""
+    return Table(columns_for(keys, against_finest), levels, note, IMPORTANCE[kind])
 
 
 def table_of_differences(summary: Summary) -> Table:
     """Return just the errors against the finest level, and their orders."""
     levels = summary["levels"]
-    sizes = ["method"] * (summary["command"] == "compare") + ["cells"] + ["time.steps"] * ("time" in levels[0])
-    columns = columns_for(sizes + with_rates(error_keys(levels, True)), True)
+    keys = ["cells"]
+    if summary["command"] == "compare":
+        keys.insert(0, "method")
+    if "time" in levels[0]:
+        keys.append("time.steps")
+    keys += with_rates(error_keys(levels, against_finest=True))
+    columns = columns_for(keys, against_finest=True)
     return Table(columns, levels, _AGAINST_FINEST, ("cells", *IMPORTANCE["study"]))
 
 
@@ -118,11 +145,15 @@ def whole_as_html(summary: Summary) -> str:
     """Return all usual columns. Those that do not fit follow in further tables, which repeat the rows' names."""
     table = table_of(summary)
     names = [c for c in table.columns if c.key.startswith("settings.") or c.key == "method"]
-    names += [c for c in table.columns if c.key == "unknowns" and (not names or "rates" in table.rows[-1])]
-    parts, rest = [], [c for c in table.columns if c not in names]
+    if not names or "rates" in table.rows[-1]:
+        names += [c for c in table.columns if c.key == "unknowns"]
+    rest = [c for c in table.columns if c not in names]
+    parts = []
     while rest:
         fitting = replace(table, columns=[c for c in table.columns if c in names + rest])._shown(_TEXT)
-        taken = [each.column for each in fitting if each.column in rest] or rest
+        taken = [each.column for each in fitting if each.column in rest]
+        if not taken:
+            taken = rest
         rest = [c for c in rest if c not in taken]
         parts.append([printed(c, table.rows) for c in table.columns if c in names + taken])
     return "".join(markup.as_html(*_head_and_rows(part)) for part in parts) + _paragraph(table.note)
@@ -152,11 +183,13 @@ class GrowingTable:
         shown = _usual_table(self.command, self._levels)._shown(_TEXT)
         widths = list(map(_text_width, shown))
         head, rows = _head_and_rows(shown)
-        last_head, self._head = self._head, _line(head, widths)
+        last_head = self._head
+        self._head = _line(head, widths)
         if self._head == last_head:
             yield _line(rows[-1], widths)
         else:
-            yield from [""] * bool(last_head)
+            if last_head:
+                yield ""
             yield from (_line(texts, widths) for texts in (head, *rows))
 
 
@@ -186,4 +219,6 @@ def _wrapped(notes: Sequence[str]) -> list[str]:
 
 
 def _paragraph(note: str) -> str:
-    return f'<p class="{markup.NO_MATH}">{escape(note)}</p>' * bool(note)
+    if not note:
+        return ""
+    return f'<p class="{markup.NO_MATH}">{escape(note)}</p>'

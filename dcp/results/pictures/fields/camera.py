@@ -10,14 +10,23 @@ from scipy.ndimage import minimum_filter
 from dcp.parallel import Array
 from dcp.results.pictures.ticks import as_decimals, fitting_ticks
 
-FROM_ABOVE, OBLIQUE = (-90.0, 90.0), (-56.0, 27.0)
+FROM_ABOVE = (-90.0, 90.0)
+"""The azimuth and the elevation of a picture in 2D."""
+OBLIQUE = (-56.0, 27.0)
+"""The usual azimuth and elevation of a picture in 3D."""
 _FONT = 8
 _TICK = 3.5
-"""Points."""
+"""The length of a tick, in points."""
 
 
 class Camera:
-    """A view of a box from an azimuth and an elevation, in degrees. It covers the page from `low` to `high`."""
+    """A parallel view of a box. The attributes `low` and `high` are the corners of the page that it fills.
+
+    Args:
+        angles: The azimuth and the elevation, in degrees.
+        low: The box's least x, y and z.
+        high: The box's greatest x, y and z.
+    """
 
     def __init__(self, angles: tuple[float, float], low: Array, high: Array) -> None:
         around, up = np.radians(angles)
@@ -25,16 +34,19 @@ class Camera:
         right = np.array([-np.sin(around), np.cos(around), 0])
         self.frame = np.array([right, np.cross(towards, right), towards]).round(15)
         """The directions to the right, upwards, and towards the viewer."""
-        self.box, self.size = np.array([low, high]), float(np.linalg.norm(high - low))
+        self.box = np.array([low, high])
+        self.size = float(np.linalg.norm(high - low))
         seen = self.seen(np.array(list(itertools.product(*self.box.T))))[:, :2]
         margin = 0.01 * np.ptp(seen, axis=0).max()
-        self.low, self.high = seen.min(axis=0) - margin, seen.max(axis=0) + margin
+        self.low = seen.min(axis=0) - margin
+        self.high = seen.max(axis=0) + margin
 
     def seen(self, points: Array) -> Array:
         """Return the two coordinates on the page, and the height above it."""
         return points @ self.frame.T
 
     def aim(self, plotter: Any) -> None:
+        """Give a PyVista plotter this view."""
         middle = self.box.mean(axis=0)
         plotter.enable_parallel_projection()
         plotter.camera_position = [middle + 2 * self.size * self.frame[2], middle, self.frame[1]]
@@ -52,7 +64,8 @@ class Camera:
         They are tested at every other pixel, against the lowest of the pixels around, so that no surface hides a line
         that lies in it.
         """
-        pixels, seen = np.array(heights.shape[::-1]), self.seen(segments)
+        pixels = np.array(heights.shape[::-1])
+        seen = self.seen(segments)
         seen[..., :2] = (seen[..., :2] - self.low) / (self.high - self.low) * pixels
         counts = 1 + (np.linalg.norm(seen[:, 1, :2] - seen[:, 0, :2], axis=1) / 2).astype(int)
         owner = np.repeat(np.arange(len(seen)), counts)
@@ -62,7 +75,8 @@ class Camera:
         shown = middles[:, 2] >= minimum_filter(heights, 3)[rows, columns] - 1e-3 * self.size
         first = shown & ((step == 0) | ~np.roll(shown, 1))
         last = shown & ((step == counts[owner] - 1) | ~np.roll(shown, -1))
-        whole, count = segments[owner[first]], counts[owner[first]]
+        whole = segments[owner[first]]
+        count = counts[owner[first]]
         return np.stack([_along(whole, step[first] / count), _along(whole, (step[last] + 1) / count)], axis=1)
 
     def draw_axes(self, axes: Any, titles: Sequence[str], scale: float) -> None:
@@ -88,10 +102,13 @@ class Camera:
                 axes.plot(*np.array([place, place + _TICK / scale * outwards]).T, **line)
                 axes.annotate(words, place, aside, size=_FONT, **text)
             angle = np.degrees(np.arctan2(outwards[0], -outwards[1])) if outwards[1] < -1e-6 else 90
-            turned = {"rotation": angle * (len(title) > 3), "rotation_mode": "anchor"}
+            if len(title) <= 3:  # a single letter such as $x$ stays upright
+                angle = 0
+            turned = {"rotation": angle, "rotation_mode": "anchor"}
             reach = aside @ outwards + half @ np.abs(outwards) + 9
             axes.annotate(title, places[:2].mean(axis=0), reach * outwards, **turned, **text)
 
 
 def _along(segments: Array, shares: Array) -> Array:
+    """Return the point of each segment that lies its share of the way from the first end to the second."""
     return segments[:, 0] + shares[:, None] * (segments[:, 1] - segments[:, 0])

@@ -1,5 +1,6 @@
 """A field's colours, their bar, and the values of its contour lines."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,30 +17,52 @@ _SIDES = {-1: ("lower", "#2c66a8"), 0: ("free", _NEITHER), 1: ("upper", "#b5282a
 FLAGS = {"active_set": _SIDES, "contact": _SIDES, "support": {0: ("zero", _NEITHER), 1: ("not zero", "#1f6f54")}}
 """The fields of whole numbers, with each value's word and colour."""
 _SIGNED = ("misfit", "multiplier")
+"""The fields whose scale is centred on 0."""
+_ARROWS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
+"""The ends of a colour bar that are arrows, by whether there are values below its range and above it."""
+_ROUND_OFF = 1e-12
+"""A field that varies by no more than this share of its size is drawn as constant."""
 
 
 class Colours:
-    """The scale that covers `values`, unless the style has a range."""
+    """A field's colour scale, and the values of its contour lines.
+
+    Args:
+        name: The field's array, which decides the kind of scale and the usual colour map.
+        values: What the scale covers, unless the style has a range. Those that are not finite are ignored.
+        style: Options that have been checked.
+    """
 
     def __init__(self, name: str, values: Array, style: Style) -> None:
-        self.flags, values = FLAGS.get(name), values[np.isfinite(values)]
+        values = values[np.isfinite(values)]
+        self.flags = FLAGS.get(name)
         self.norm = _norm(name, values)
         self.logarithmic = isinstance(self.norm, colors.LogNorm)
         self._beyond = "neither"
-        if span := style.get("range"):
+        span = style.get("range")
+        if span:
             if self.logarithmic:
                 check_logarithmic(span)
-            self.norm, slack = type(self.norm)(*span), 1e-9 * (span[1] - span[0])
-            below, above = (values < span[0] - slack).any(), (values > span[1] + slack).any()
-            self._beyond = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
-        self.low, self.high = self.norm.vmin, self.norm.vmax
-        usual = "RdBu_r" if name in _SIGNED else "magma" if self.logarithmic else "viridis"
+            self.norm = type(self.norm)(*span)
+            slack = 1e-9 * (span[1] - span[0])
+            below = bool((values < span[0] - slack).any())
+            above = bool((values > span[1] + slack).any())
+            self._beyond = _ARROWS[below, above]
+        self.low = self.norm.vmin
+        self.high = self.norm.vmax
+        if name in _SIGNED:
+            usual = "RdBu_r"
+        elif self.logarithmic:
+            usual = "magma"
+        else:
+            usual = "viridis"
         self.map: Any = colormaps[style.get("cmap") or usual]
         if self.flags:
             self.map = colors.ListedColormap([colour for _, colour in self.flags.values()])
         self.levels = self._levels(style.get("contours"), values)
 
-    def _levels(self, contours: Any, values: Array) -> Array:
+    def _levels(self, contours: int | Sequence[float] | None, values: Array) -> Array:
+        """Return the contours' values: those that are given, or about so many round ones."""
         if isinstance(contours, int):
             levels = round_values(self.low, self.high, contours + 1 + contours // 3)
             return levels[(levels > self.low) & (levels < self.high)]
@@ -48,16 +71,17 @@ class Colours:
             warn(f"no contour is drawn, as the values that are shown run from {values.min():g} to {values.max():g}.")
         return levels
 
-    def draw_bar(self, axes: Any, label: str, lying: bool) -> None:
+    def draw_bar(self, axes: Any, label: str, horizontal: bool) -> None:
         """Fill `axes` with the colour bar, on which lines mark the contours' values."""
+        orientation = "horizontal" if horizontal else "vertical"
         bar = axes.figure.colorbar(
             cm.ScalarMappable(self.norm, self.map),
             cax=axes,
             label=label,
             extend=self._beyond,
-            orientation="horizontal" if lying else "vertical",
+            orientation=orientation,
         )
-        axis = axes.xaxis if lying else axes.yaxis
+        axis = axes.xaxis if horizontal else axes.yaxis
         if self.flags:
             bar.set_ticks(list(self.flags), labels=[word for word, _ in self.flags.values()])
         elif not self.logarithmic:
@@ -66,10 +90,12 @@ class Colours:
             axes.yaxis.OFFSETTEXTPAD = 7
             keep_apart(axis)
         elif self.high >= 10 * self.low:
-            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if self.high < 100 * self.low else (1,)))
+            mantissas = (1, 2, 5) if self.high < 100 * self.low else (1,)
+            axis.set_major_locator(ticker.LogLocator(subs=mantissas))
             axis.set_major_formatter(ticker.LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
             axis.set_minor_formatter(ticker.NullFormatter())
-        if len(levels := self.levels[(self.levels >= self.low) & (self.levels <= self.high)]):
+        levels = self.levels[(self.levels >= self.low) & (self.levels <= self.high)]
+        if len(levels):
             bar.add_lines(levels, ["black"] * len(levels), 0.5)
 
 
@@ -77,12 +103,18 @@ def _norm(name: str, values: Array) -> Any:
     """Return the scale that suits a field: logarithmic for errors, centred on 0 for misfits, else its range."""
     if name.startswith(("indicator", "error")) and (values > 0).any():
         top = values.max()
-        return colors.LogNorm(np.clip(values[values > 0].min(), 1e-5 * top, top / 10), top)
-    if flags := FLAGS.get(name):
-        return colors.Normalize(min(flags) - 0.5, max(flags) + 0.5)
+        bottom = np.clip(values[values > 0].min(), 1e-5 * top, top / 10)  # from one to five powers of ten
+        return colors.LogNorm(bottom, top)
+    if name in FLAGS:
+        return colors.Normalize(min(FLAGS[name]) - 0.5, max(FLAGS[name]) + 0.5)
     if name in _SIGNED:
         reach = np.abs(values).max(initial=0) or 1.0
         return colors.Normalize(-reach, reach)
-    low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
-    spread = 0 if high - low > 1e-12 * abs(high) else 0.1 * abs(high) or 1.0
+    if not len(values):
+        return colors.Normalize(-1.0, 1.0)
+    low = values.min()
+    high = values.max()
+    if high - low > _ROUND_OFF * abs(high):
+        return colors.Normalize(low, high)
+    spread = 0.1 * abs(high) or 1.0
     return colors.Normalize(low - spread, high + spread)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from scipy.spatial import KDTree
 
 from dcp.mesh.grid import Grid
@@ -43,22 +44,44 @@ def arc_lengths(grid: Grid) -> tuple[Array, list[float]]:
             partner[[one, other]] = other, one
     heading = ends[np.arange(len(ends)) ^ 1] - ends
     rounded = np.round((ends - ends.min(axis=0)) / np.ptp(ends, axis=0).max(), 9)
-    lengths, breaks = np.full(within.shape, np.nan), [0.0]
-    for end in np.lexsort([np.arctan2(np.abs(heading[:, 1]), heading[:, 0]), *rounded.T, partner >= 0]):
+    angles = np.arctan2(np.abs(heading[:, 1]), heading[:, 0])
+    starts = np.lexsort([angles, *rounded.T, partner >= 0])  # loose ends first, then by y, by x and by direction
+    lengths = np.full(within.shape, np.nan)
+    breaks = [0.0]
+    for end in starts:
         reached = breaks[-1]
-        while end >= 0 and np.isnan(lengths[cell := end // 2, 0]):
-            lengths[cell] = reached + (within[cell, -1] - within[cell] if end % 2 else within[cell])
-            reached, end = reached + within[cell, -1], partner[end ^ 1]
-        breaks += [reached] * bool(reached > breaks[-1])
+        while end >= 0 and np.isnan(lengths[end // 2, 0]):
+            cell, backwards = divmod(end, 2)
+            along = within[cell, -1] - within[cell] if backwards else within[cell]
+            lengths[cell] = reached + along
+            reached += within[cell, -1]
+            end = partner[end ^ 1]  # the end that touches this cell's other end
+        if reached > breaks[-1]:
+            breaks.append(reached)
     return lengths, breaks[1:]
 
 
-def _draw(axes: Any, x: Array, y: Array, **style: Any) -> None:
+def _draw(axes: Axes, x: Array, y: Array, **style: Any) -> None:
     """Draw each cell by itself, so that jumps stay jumps."""
     gaps = np.full((len(x), 1), np.nan)
-    axes.plot(
-        np.hstack([x, gaps]).ravel(), np.hstack([y, gaps]).ravel(), **{"marker": "o" * (x.shape[1] == 1), **style}
-    )
+    cells_are_points = x.shape[1] == 1
+    style.setdefault("marker", "o" if cells_are_points else "")
+    axes.plot(np.hstack([x, gaps]).ravel(), np.hstack([y, gaps]).ravel(), **style)
+
+
+def _draw_companions(axes: Axes, grid: Grid, name: str, x: Array, values: Array) -> None:
+    """Draw what goes with the field `name`, whose `values` are at `x`: its target or bounds, and its active set."""
+    for other in COMPANIONS.get(name, []):
+        if other in grid.point_data and np.isfinite(grid.point_data[other]).any():
+            label = other if other == "target" else f"{other} bound"
+            _draw(axes, x, along_cells(grid, grid.point_data[other]), color="0.55", linewidth=0.9, label=label)
+    flags = {"control": "active_set", "state": "contact"}.get(name)
+    if flags not in grid.point_data:
+        return
+    active = np.isclose(np.abs(along_cells(grid, grid.point_data[flags])), 1)
+    if active.any():
+        style = {"color": "C3", "linewidth": 4, "marker": "o", "markersize": 3, "solid_capstyle": "butt"}
+        _draw(axes, x, np.where(active, values, np.nan), label=flags.replace("_", " "), **style)
 
 
 def curve(
@@ -67,29 +90,30 @@ def curve(
     """Draw a field as a graph; a control with its bounds and active set, a state with its target.
 
     Args:
+        grid: The whole grid that has the field. Its cells are intervals or points.
+        name: The field's array, or "mesh" for the cells' sizes.
+        mesh: The whole domain, over which single points are shown.
         titles: Of the two axes.
         arc: Whether to draw over the arc length, and not over x.
+        sensors: Marks to draw beside the field.
         span: What the vertical axis covers in place of these values alone.
     """
     picture = Picture(new_figure(6.4, 3.4))
     axes = picture.figure.subplots()
-    x, breaks = arc_lengths(grid) if arc else (along_cells(grid, grid.points[:, 0]), [])
+    if arc:
+        x, breaks = arc_lengths(grid)
+    else:
+        x = along_cells(grid, grid.points[:, 0])
+        breaks = []
     if name == "mesh":
-        name, values = "cell size", np.ptp(x, axis=1)[:, None] + 0 * x
+        name = "cell size"
+        values = np.ptp(x, axis=1)[:, None] + 0 * x
     elif name in grid.cell_data:
         values = grid.cell_data[name][:, None] + 0 * x
     else:
         values = along_cells(grid, grid.point_data[name].reshape(len(grid.points), -1)[:, 0])
     _draw(axes, x, values, linewidth=1.6, label=name, zorder=3)
-    for other in COMPANIONS.get(name, []):
-        if other in grid.point_data and np.isfinite(grid.point_data[other]).any():
-            label = other if other == "target" else f"{other} bound"
-            style = {"color": "0.55", "linewidth": 0.9, "label": label}
-            _draw(axes, x, along_cells(grid, grid.point_data[other]), **style)
-    flags = {"control": "active_set", "state": "contact"}.get(name)
-    if flags in grid.point_data and (active := np.isclose(np.abs(along_cells(grid, grid.point_data[flags])), 1)).any():
-        style = {"color": "C3", "linewidth": 4, "marker": "o", "markersize": 3, "solid_capstyle": "butt"}
-        _draw(axes, x, np.where(active, values, np.nan), label=flags.replace("_", " "), **style)
+    _draw_companions(axes, grid, name, x, values)
     if x.shape[1] == 1:  # single points, which are shown over the whole domain
         axes.update_datalim(mesh.points[:, :2], updatey=False)
         if name == "misfit":
@@ -104,10 +128,11 @@ def curve(
         write_labels(axes, np.column_stack([sensors.points[:, 0], sensors.shown]), sensors.labels())
     for position in breaks[:-1]:
         axes.axvline(position, color="0.3", linestyle=":", linewidth=1)
-    logarithmic = name in grid.cell_data or name == "cell size"
     axes.set(xlabel=titles[0], ylabel=titles[1])
-    axes.set_yscale("log" if logarithmic and np.any(values > 0) and name != "rank" else "linear")
-    if axes.get_yscale() == "linear":
+    by_cell = name in grid.cell_data or name == "cell size"
+    if by_cell and name != "rank" and np.any(values > 0):
+        axes.set_yscale("log")
+    else:
         axes.yaxis.set_major_formatter(number_format())
     axes.grid(color="0.92", linewidth=0.6)
     if len(axes.get_legend_handles_labels()[0]) > 1:

@@ -26,113 +26,184 @@ from dcp.results.pictures.fields.shapes import Body, extreme_place, scalars
 from dcp.results.pictures.picture import Picture, Span, as_label, as_text
 from dcp.results.pictures.style import FOR_ALL, Style, allow_only, styled_graph
 
+_SENSOR_ARRAYS = {"state": "target", "target": "target", "misfit": "misfit"}
+"""For the fields whose scale sensors share: the sensors' array that is shown on that scale."""
+
 
 class Painter:
-    """Draws one field in a `style` that has been checked. Making one is collective, and so is each of its calls."""
+    """Draws one field of a result. Making a painter is collective, and so is each of its calls.
+
+    Args:
+        summary: The result's figures.
+        fields: The result's fields.
+        name: The name of a picture that is no graph, such as "state" or "boundary.NAME".
+        style: Options that have been checked.
+    """
 
     def __init__(self, summary: Summary, fields: Fields, name: str, style: Style) -> None:
-        self.summary, self.fields, self.name, self.style = summary, fields, name, style
+        self.summary = summary
+        self.fields = fields
+        self.name = name
+        self.style = style
         self.subject = choice.field_named(name, summary, fields.grid_names())
-        self.rendered, self.mesh = choice.needs_rendering(name, summary), whole_grid(fields, "mesh")
-        self.body = Body(self.mesh, summary["dimension"]) if self.mesh else None
+        self.rendered = choice.needs_rendering(name, summary)
+        self.mesh = whole_grid(fields, "mesh")
+        """Only rank 0 has the mesh and the body."""
+        self.body = None if self.mesh is None else Body(self.mesh, summary["dimension"])
         self.span: Span | None = None
+        """The values that all frames of an animation cover."""
         self.extreme: Array | None = None
-        at_points = [each for each, kind in pointwise_observations(summary["levels"][-1]).items() if kind == "points"]
-        self.at_sensors = self.subject.grid in [f"observations.{each}" for each in at_points]
-        self.observations = [self.subject.owner] if self.at_sensors else at_points * bool(style.get("sensors"))
-        """Those whose sensors are drawn."""
+        """Where the slices of all frames of an animation meet."""
+
+        kinds = pointwise_observations(summary["levels"][-1])
+        at_points = [each for each, kind in kinds.items() if kind == "points"]
         if style.get("sensors") and not at_points:
             raise InputError("sensors: this problem has none. They are the points of an [observations.NAME] table.")
+        self.at_sensors = self.subject.grid in [f"observations.{each}" for each in at_points]
+        """Whether the field itself lives at sensors."""
+        self.observations: list[str] = []
+        """The observations whose sensors are drawn."""
+        if self.at_sensors:
+            self.observations = [self.subject.owner]
+        elif style.get("sensors"):
+            self.observations = at_points
 
     def fix_scale(self, moments: list[Moment]) -> None:
         """Give the pictures at these moments one range, and slices through the extreme value of them all."""
-        array, comm, spans = self.subject.array, self.fields.comm, []
-        names = [array, *(() if self.rendered else COMPANIONS.get(array, ()))]
-        for moment in moments:
-            grid, values = grid_at(self.fields, self.subject.grid, moment), [np.empty(0)]
-            for name in set(names).intersection(grid.array_names):
-                stored = (grid.point_data | grid.cell_data)[name]
-                values.append(stored[:, 0] if stored.ndim > 1 and not self.rendered else scalars(grid, name))
-            known = (joined := np.concatenate(values))[np.isfinite(joined)]
-            spans.append((smallest(comm, known.min(initial=np.inf)), largest(comm, known.max(initial=-np.inf))))
-        lows, highs = np.array(spans).T
-        self.span = (lows.min(), highs.max()) if lows.min() <= highs.max() else (0.0, 0.0)
+        lows, highs = np.array([self._span_at(moment) for moment in moments]).T
+        self.span = (0.0, 0.0)
+        if lows.min() <= highs.max():
+            self.span = (lows.min(), highs.max())
         if self.summary["dimension"] == 3:
-            peak = whole_grid(self.fields, self.subject.grid, moments[np.maximum(highs, -lows).argmax()])
-            self.extreme = extreme_place(peak, array) if peak and array in peak.array_names else None
+            peak_moment = moments[np.maximum(highs, -lows).argmax()]
+            peak = whole_grid(self.fields, self.subject.grid, peak_moment)
+            self.extreme = None
+            if peak is not None and self.subject.array in peak.array_names:
+                self.extreme = extreme_place(peak, self.subject.array)
+
+    def _span_at(self, moment: Moment) -> Span:
+        """Return the least and the greatest finite value that a picture shows. Without any, they are ∞ and −∞."""
+        names = {self.subject.array}
+        if not self.rendered:
+            names.update(COMPANIONS.get(self.subject.array, ()))
+        grid = grid_at(self.fields, self.subject.grid, moment)
+        arrays = [np.empty(0)]
+        for name in names.intersection(grid.array_names):
+            stored = (grid.point_data | grid.cell_data)[name]
+            if stored.ndim > 1 and not self.rendered:  # a graph shows a vector's first component
+                arrays.append(stored[:, 0])
+            else:
+                arrays.append(scalars(grid, name))
+        values = np.concatenate(arrays)
+        finite = values[np.isfinite(values)]
+        low = smallest(self.fields.comm, finite.min(initial=np.inf))
+        high = largest(self.fields.comm, finite.max(initial=-np.inf))
+        return low, high
 
     def picture(self, moment: Moment = END) -> Picture | None:
-        """Return the picture on rank 0."""
-        grid, picture = whole_grid(self.fields, self.subject.grid, moment), None
-        observed = [whole_grid(self.fields, f"observations.{each}", moment) for each in self.observations]
+        """Return the field's picture at a moment on rank 0, and None on the other ranks."""
+        grid = whole_grid(self.fields, self.subject.grid, moment)
+        sensor_grids = [whole_grid(self.fields, f"observations.{each}", moment) for each in self.observations]
+        picture = None
         with collectively(self.fields.comm):
-            if grid:
+            if grid is not None:
                 if self.subject.array != "mesh" and self.subject.array not in grid.array_names:
                     raise choice.unknown(self.name, self.summary, [n for n in grid.array_names if ":" not in n])
+                sensors = self._sensors([each for each in sensor_grids if each is not None])
                 draw = self._scene if self.rendered else self._curve
-                picture = draw(grid, self._heading(moment), self._sensors(list(filter(None, observed))))
+                picture = draw(grid, self._heading(moment), sensors)
         return picture
 
     def _heading(self, moment: Moment) -> str:
-        """Return the time, if the field varies with it."""
-        if (times := self.fields.times) is None or not self.fields.varies(self.subject.grid):
+        """Return the time as text, or "" if the field does not vary with it."""
+        times = self.fields.times
+        if times is None or not self.fields.varies(self.subject.grid):
             return ""
         time = moment.of(times)
-        end = " (the end)" * bool(time == times[-1] and self.span is None)
-        return f"{as_label(label_of(self.summary, 't', '$t$'))} = {time:.6g}{end}"
+        heading = f"{as_label(label_of(self.summary, 't', '$t$'))} = {time:.6g}"
+        animated = self.span is not None
+        if time == times[-1] and not animated:
+            heading += " (the end)"
+        return heading
 
     def _sensors(self, grids: list[Grid]) -> SensorMarks | None:
-        """Return the sensors with the picture's own values; or over another field, with their residuals."""
+        """Return the sensors with the picture's own values; or over another field, with their residuals.
+
+        Args:
+            grids: The grid of each of `observations`.
+        """
         if not grids:
             return None
-        figures, array, grid = self.summary["levels"][-1]["observations"], self.subject.array, merged(grids)
-        several = len(grids) > 1
-        names = [
-            name if not several or figures[each].get("names") else f"{each} {name}"
-            for each in self.observations
-            for name in sensor_names(figures[each])
-        ]
-        told = array if self.at_sensors else "misfit"
-        shown = {"state": "target", "target": "target", "misfit": "misfit"}.get(array, "")
-        pattern = "Δ {:+.3g}" if not self.at_sensors else "{:.3g}" if array == "misfit" else "{:.5g}"
-        return SensorMarks(grid.points, names, grid.point_data[told], grid.point_data.get(shown), pattern).thinned()
+        names = []
+        for observation in self.observations:
+            figures = self.summary["levels"][-1]["observations"][observation]
+            if len(grids) > 1 and not figures.get("names"):  # their numbers alone would be ambiguous
+                names += [f"{observation} {number}" for number in sensor_names(figures)]
+            else:
+                names += sensor_names(figures)
+        grid = merged(grids)
+        array = self.subject.array
+        if self.at_sensors:
+            values = grid.point_data[array]
+            pattern = "{:.3g}" if array == "misfit" else "{:.5g}"
+        else:
+            values = grid.point_data["misfit"]
+            pattern = "Δ {:+.3g}"
+        shown = grid.point_data.get(_SENSOR_ARRAYS.get(array, ""))
+        return SensorMarks(grid.points, names, values, shown, pattern).thinned()
 
     def _label(self, grid: Grid) -> str:
-        """Return what the values are called."""
-        _, array, owner, _ = self.subject
-        if label := self.style.get("label"):
-            return as_label(label)
+        """Return what the values are called: by the style, by the problem's [labels], or else by the array's name."""
+        array = self.subject.array
+        owner = self.subject.owner
+        chosen = self.style.get("label")
+        if chosen:
+            return as_label(chosen)
         if array == "mesh":
             return as_label(with_length_unit(self.summary, "cell size"))
-        whose = "" if owner in ("", "control", "target") else as_text(owner)
+        has_own_name = owner not in ("", "control", "target")
         if array in ("control", "recovered_control"):
             first = next(iter(controls_of(self.summary["levels"][-1])))
             label = label_of(self.summary, f"controls.{owner or first}", "")
-            if label:
-                return "recovered " * (array != "control") + as_label(label)
-        elif label := label_of(self.summary, "state" if array == "trace" else array, ""):
-            return f"{whose}: " * bool(whose) + as_label(label)
-        if self.rendered and grid.point_data.get(array, np.empty(0)).ndim > 1:
+            prefix = "" if array == "control" else "recovered "
+        else:
+            quantity = "state" if array == "trace" else array
+            label = label_of(self.summary, quantity, "")
+            prefix = f"{as_text(owner)}: " if has_own_name else ""
+        if label:
+            return prefix + as_label(label)
+        is_vector = array in grid.point_data and grid.point_data[array].ndim > 1
+        if self.rendered and is_vector:
             return f"|{array}|"
-        return array.replace("_", " ") + f": {whose}" * bool(whose)
+        label = array.replace("_", " ")
+        if has_own_name:
+            label += f": {as_text(owner)}"
+        return label
 
     def _scene(self, grid: Grid, heading: str, sensors: SensorMarks | None) -> Picture:
+        """Render a field in 2D or 3D."""
         from dcp.results.pictures.fields.scenes import Scene, check_options
 
         assert self.body is not None
         check_options(self.style, grid, self.subject.array, self.body.dimension)
         scene = Scene(grid, self.subject.array, self.body, self.style, self.span, self.extreme)
-        return scene.picture(list(map(as_label, axis_titles(self.summary))), self._label(grid), heading, sensors)
+        titles = [as_label(title) for title in axis_titles(self.summary)]
+        return scene.picture(titles, self._label(grid), heading, sensors)
 
     def _curve(self, grid: Grid, heading: str, sensors: SensorMarks | None) -> Picture:
+        """Draw a field as a graph over x, or over a boundary's arc length."""
         assert self.mesh is not None
-        arc, with_sensors = self.subject.arc, self.subject.array in ("state", "target", "misfit")
-        further = [] if arc else ["outlines", *["sensors"] * with_sensors]
-        allow_only(self.style, [*FOR_ALL, *further], f"the graph of {self.name}")
-        along = with_length_unit(self.summary, "arc length") if arc else axis_titles(self.summary)[0]
-        picture = curve(
-            grid, self.subject.array, self.mesh, (as_label(along), self._label(grid)), arc, sensors, self.span
-        )
+        options = list(FOR_ALL)
+        if self.subject.arc:
+            along = with_length_unit(self.summary, "arc length")
+        else:
+            along = axis_titles(self.summary)[0]
+            options.append("outlines")
+            if self.subject.array in _SENSOR_ARRAYS:
+                options.append("sensors")
+        allow_only(self.style, options, f"the graph of {self.name}")
+        titles = (as_label(along), self._label(grid))
+        picture = curve(grid, self.subject.array, self.mesh, titles, self.subject.arc, sensors, self.span)
         picture.figure.axes[0].set_title(heading, fontsize=10, loc="left", pad=22)
         if self.style.get("outlines"):
             mark_regions(picture, self.mesh)

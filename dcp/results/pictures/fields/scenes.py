@@ -5,11 +5,13 @@ Matplotlib alone would not do even in 2D: it blends the colours of a triangle's 
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyvista
 from matplotlib import patheffects
+from matplotlib.axes import Axes
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
@@ -26,33 +28,66 @@ from dcp.results.pictures.style import VIEWS, Inapplicable, Style, allow_only
 from dcp.results.pictures.ticks import keep_apart
 
 _MOST_PIXELS = 5000
+"""Along one side of the rendered image."""
+_OVERSAMPLING = 1.25
+"""The pixels that are rendered for each dot of the picture."""
+_ROUND_OFF = 1e-12
+"""A field is constant in a cell if it varies there by no more than this share of its size."""
 _MOST_DOTS = 50
 """A contact set of up to so many nodes is marked by dots, as its cells may be too small to see."""
 _DIMENSIONS = {1: 0, 3: 1, 68: 1, 5: 2, 9: 2, 69: 2, 70: 2, 10: 3, 12: 3, 71: 3, 72: 3}
-"""By VTK's cell type. Those from 68 on are Lagrange cells."""
+"""A cell's dimension by VTK's cell type. Those from 68 on are Lagrange cells."""
 _INK = "#202830"
 
 
 def check_options(style: Style, grid: Grid, name: str, dimension: int) -> None:
-    """Refuse the options that this field's picture has no use for."""
-    own, scaled = _DIMENSIONS[grid.cell_type], name != "mesh" and name not in FLAGS
-    options = ["label"] * (name != "mesh") + ["range", "cmap"] * scaled + ["size", "dpi"]
-    options += ["contours"] * (scaled and own > 1 and name in grid.point_data) + ["outlines", "sensors"]
-    if dimension == 3:
-        options += ["slices"] * (own == 3 and name != "mesh") + ["surface", "boundary"] * (own > 1) + ["camera"]
-    where = "at sensors" if own == 0 else "on facets" if own < dimension else f"in {dimension}D"
-    allow_only(style, options, f"the picture of {name} {where}")
+    """Refuse the options that a field's picture has no use for.
+
+    Args:
+        style: Options that have been checked.
+        grid: The field's grid, whose cells may be facets or points.
+        name: The field's array, or "mesh".
+        dimension: The domain's.
+    """
+    cell_dimension = _DIMENSIONS[grid.cell_type]
+    is_field = name != "mesh"
+    has_scale = is_field and name not in FLAGS
+    applies = {
+        "label": is_field,
+        "range": has_scale,
+        "cmap": has_scale,
+        "size": True,
+        "dpi": True,
+        "contours": has_scale and cell_dimension > 1 and name in grid.point_data,
+        "outlines": True,
+        "sensors": True,
+        "slices": dimension == 3 and cell_dimension == 3 and is_field,
+        "surface": dimension == 3 and cell_dimension > 1,
+        "boundary": dimension == 3 and cell_dimension > 1,
+        "camera": dimension == 3,
+    }
+    if cell_dimension == 0:
+        where = "at sensors"
+    elif cell_dimension < dimension:
+        where = "on facets"
+    else:
+        where = f"in {dimension}D"
+    allow_only(style, [option for option in applies if applies[option]], f"the picture of {name} {where}")
 
 
 def _constant_in_cells(grid: Grid, name: str) -> bool:
     values = shapes.scalars(grid, name)[grid.cells]
-    return not (np.ptp(values, axis=1) > 1e-12 * np.abs(values).max(axis=1)).any()
+    return not (np.ptp(values, axis=1) > _ROUND_OFF * np.abs(values).max(axis=1)).any()
 
 
 class Scene:
-    """One field of `grid`, or with the name "mesh" its cells.
+    """What the picture of one field in 2D or 3D shows: a surface with its colours, and lines.
 
     Args:
+        grid: The whole grid that has the field.
+        name: The field's array, or "mesh" for the grid's cells.
+        body: The domain.
+        style: Options that `check_options` has passed.
         span: What the colours cover in place of these values alone.
         extreme: Where the slices meet, in place of this field's extreme value.
     """
@@ -60,62 +95,96 @@ class Scene:
     def __init__(
         self, grid: Grid, name: str, body: shapes.Body, style: Style, span: Span | None, extreme: Array | None
     ) -> None:
-        self.grid, self.name, self.body, self.style = grid, name, body, style
-        self.own_dimension, self.planes = _DIMENSIONS[grid.cell_type], list[shapes.Plane]()
-        self.camera = Camera(
-            style.get("camera") or (OBLIQUE if body.dimension == 3 else FROM_ABOVE), body.low, body.high
-        )
+        self.grid = grid
+        self.name = name
+        self.body = body
+        self.style = style
+        self.cell_dimension = _DIMENSIONS[grid.cell_type]
+        self.planes: list[shapes.Plane] = []
+        """The slices on which the field is shown, if it is."""
+        usual_angles = OBLIQUE if body.dimension == 3 else FROM_ABOVE
+        self.camera = Camera(style.get("camera") or usual_angles, body.low, body.high)
         self.lines: dict[str, tuple[Array, float]] = {}
         """Segments and their width in points, by what they show."""
         if name == "mesh":
-            faces = Faces(Grid(grid.points, grid.cells, grid.cell_type))
-            chosen = body.chosen(faces, style)
-            self.shown, edges = shapes.as_surface(faces.triangles(chosen)), faces.edges(chosen)
-            self.lines["cells"] = edges, float(np.clip(25 / np.sqrt(len(edges)), 0.1, 0.5))
+            self._show_cells()
         else:
-            if style.get("contours") and span is None and _constant_in_cells(grid, name):
-                raise Inapplicable("contours", "this field is constant in each cell, so it has none.")
-            self.shown = self._shown(extreme)
-            values = self._values()
-            whole = values if style.keys() & VIEWS else shapes.scalars(grid, name)
-            self.colours = Colours(name, np.concatenate([values, whole]) if span is None else np.array(span), style)
-            self.shown[name + " shown"] = values
-            if len(self.colours.levels):
-                contours = self.shown.contour(self.colours.levels, name + " shown")
-                segments = shapes.segments_of(contours)
-                self.lines["contours"] = segments[np.isfinite(segments).all(axis=(1, 2))], 0.5
+            self._show_field(span, extreme)
         if style.get("outlines"):
-            self.lines["outlines"] = body.outlines(style, self.planes), 1.4 if name == "mesh" else 0.9
-        self.lines["edges"] = body.edges, 0.3 if self.own_dimension == 1 else 0.6
+            width = 1.4 if name == "mesh" else 0.9
+            self.lines["outlines"] = (body.outlines(style, self.planes), width)
+        width = 0.3 if self.cell_dimension == 1 else 0.6
+        self.lines["edges"] = (body.edges, width)
 
-    def _shown(self, extreme: Array | None) -> Any:
-        """Return the points, lines or triangles that carry the field."""
-        grid, name, style = self.grid, self.name, self.style
-        own = [{key: each for key, each in data.items() if key == name} for data in (grid.point_data, grid.cell_data)]
-        field = Grid(grid.points, grid.cells, grid.cell_type, *own)
-        if self.own_dimension < 2:
+    def _show_cells(self) -> None:
+        """Show the mesh's visible faces with their edges, which get thinner the more there are."""
+        faces = Faces(Grid(self.grid.points, self.grid.cells, self.grid.cell_type))
+        chosen = self.body.chosen(faces, self.style)
+        self.shown = shapes.as_surface(faces.triangles(chosen))
+        edges = faces.edges(chosen)
+        self.lines["cells"] = (edges, float(np.clip(25 / np.sqrt(len(edges)), 0.1, 0.5)))
+
+    def _show_field(self, span: Span | None, extreme: Array | None) -> None:
+        """Choose the surface that carries the field, its colours and its contours."""
+        if self.style.get("contours") and span is None and _constant_in_cells(self.grid, self.name):
+            raise Inapplicable("contours", "this field is constant in each cell, so it has none.")
+        self.shown = self._carrier(extreme)
+        values = self._values()
+        if span is not None:
+            covered = np.array(span)
+        elif self.style.keys() & VIEWS:  # a view that the user chose has its own range
+            covered = values
+        else:
+            covered = np.concatenate([values, shapes.scalars(self.grid, self.name)])
+        self.colours = Colours(self.name, covered, self.style)
+        array = f"{self.name} shown"
+        self.shown[array] = values
+        if len(self.colours.levels):
+            segments = shapes.segments_of(self.shown.contour(self.colours.levels, array))
+            self.lines["contours"] = (segments[np.isfinite(segments).all(axis=(1, 2))], 0.5)
+
+    def _carrier(self, extreme: Array | None) -> shapes.PolyData:
+        """Return the points, lines or triangles that carry the field. If they are slices, this sets `planes`."""
+        grid = self.grid
+        name = self.name
+        style = self.style
+        point_data = {key: values for key, values in grid.point_data.items() if key == name}
+        cell_data = {key: values for key, values in grid.cell_data.items() if key == name}
+        field = Grid(grid.points, grid.cells, grid.cell_type, point_data, cell_data)
+        if self.cell_dimension < 2:
             return shapes.as_surface(field)
-        if self.own_dimension == 2 or style.get("surface") or style.get("boundary"):
+        if self.cell_dimension == 2 or style.get("surface") or style.get("boundary"):
             faces = Faces(field)
             return shapes.as_surface(faces.triangles(self.body.chosen(faces, style)))
-        at_nodes = name in ("contact", "multiplier") and not style.get("slices")  # slices would miss single nodes
-        if at_nodes and (touching := grid.point_data["contact"] != 0).any():
-            dots = pyvista.PolyData(grid.points[touching])
-            dots[name] = grid.point_data[name][touching]
-            return dots
-        self.planes = self.body.planes(style, shapes.extreme_place(grid, name) if extreme is None else extreme)
-        if not (slices := shapes.cuts(to_dataset(field), self.planes)):
+        if name in ("contact", "multiplier") and not style.get("slices"):  # slices would miss single nodes
+            at_bound = grid.point_data["contact"] != 0
+            if at_bound.any():
+                dots = pyvista.PolyData(grid.points[at_bound])
+                dots[name] = grid.point_data[name][at_bound]
+                return dots
+        if extreme is None:
+            extreme = shapes.extreme_place(grid, name)
+        self.planes = self.body.planes(style, extreme)
+        slices = shapes.cuts(to_dataset(field), self.planes)
+        if not slices:
             raise Inapplicable("slices", "they miss the region that this field lives in.")
-        self.lines["slices"] = np.concatenate(list(map(shapes.rim, slices))), 0.4
+        self.lines["slices"] = (np.concatenate(list(map(shapes.rim, slices))), 0.4)
         return slices[0].append_polydata(*slices[1:])
 
     def _values(self) -> Array:
+        """Return the field's values on what is shown; of a vector, its length."""
         values = np.asarray(self.shown[self.name], dtype=float)
         return np.linalg.norm(values, axis=1) if values.ndim > 1 else values
 
     @contextmanager
-    def _plotter(self, size: list[int], weight: float, bar: str | None = None) -> Iterator[Any]:
-        """`weight` is the pixels that a point of a line's width takes, and `bar` the title of a colour bar."""
+    def _plotter(self, size: list[int], weight: float, bar: str | None = None) -> Iterator[pyvista.Plotter]:
+        """Yield an off-screen plotter that holds the scene without its lines.
+
+        Args:
+            size: The width and the height in pixels.
+            weight: The pixels that one point of a line's width takes.
+            bar: The title of a colour bar. The default is no bar.
+        """
         require_rendering()
         plotter = pyvista.Plotter(off_screen=True, notebook=False, window_size=size)
         try:
@@ -134,25 +203,30 @@ class Scene:
         finally:
             plotter.close()
 
-    def _add_field(self, plotter: Any, weight: float, bar: str | None) -> None:
+    def _add_field(self, plotter: pyvista.Plotter, weight: float, bar: str | None) -> None:
+        values = self._values()
+        if self.colours.logarithmic:
+            values = np.maximum(values, self.colours.low)
+        association = "cell" if self.name in self.grid.cell_data else "point"
+        line_width = 1 if self.name == "trace" else 5
         plotter.add_mesh(
             self.shown.copy(deep=False),
-            scalars=np.maximum(self._values(), self.colours.low) if self.colours.logarithmic else self._values(),
-            preference="cell" if self.name in self.grid.cell_data else "point",
+            scalars=values,
+            preference=association,
             cmap=self.colours.map,
             clim=(self.colours.low, self.colours.high),
             log_scale=self.colours.logarithmic,
             nan_color="#e6e6e6",
             lighting=False,
-            line_width=weight * (1 if self.name == "trace" else 5),
+            line_width=weight * line_width,
             point_size=4 * weight,
             show_scalar_bar=bar is not None,
             scalar_bar_args={"title": bar or "", "color": "black"},
         )
 
     def _page(self, label: str) -> str:
-        """Return the view that Jupyter shows."""
-        with self._plotter([900, 520], 3, label) as plotter:
+        """Return the interactive view that Jupyter shows, as an HTML page."""
+        with self._plotter([900, 520], weight=3, bar=label) as plotter:
             for segments, width in self.lines.values():
                 if len(segments):
                     lines = pyvista.line_segments_from_points(segments.reshape(-1, 3))
@@ -161,9 +235,18 @@ class Scene:
             return view.page_of(plotter)
 
     def picture(self, titles: Sequence[str], label: str, heading: str, sensors: SensorMarks | None) -> Picture:
-        """Draw the scene, with the `titles` of its axes and the `label` of its colour bar."""
-        sheet, dpi = Sheet(self.camera.low, self.camera.high, self.style.get("size")), self.style.get("dpi") or DPI
-        axes, solid = sheet.axes, self.body.dimension == 3
+        """Draw the scene.
+
+        Args:
+            titles: One for each axis of space.
+            label: The text of the colour bar.
+            heading: The text above the field.
+            sensors: Marks to draw over the field.
+        """
+        sheet = Sheet(self.camera.low, self.camera.high, self.style.get("size"))
+        dpi = self.style.get("dpi") or DPI
+        axes = sheet.axes
+        solid = self.body.dimension == 3
         axes.set_title(heading, fontsize=10, loc="left")
         if self.name != "mesh":
             self.colours.draw_bar(sheet.bar_axes(), label, sheet.flat)
@@ -175,7 +258,8 @@ class Scene:
             axes.spines[:].set_visible(False)
             keep_apart(axes.xaxis)
             keep_apart(axes.yaxis)
-        for _ in range(2 if sheet.size else 1):  # what is placed in points depends on the scale
+        passes = 2 if sheet.size else 1  # what is placed in points depends on the scale, which fitting changes
+        for _ in range(passes):
             if solid:
                 frame.clear()
                 frame.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
@@ -187,33 +271,46 @@ class Scene:
             sheet.fit()
         if solid and sensors is not None:  # a line down to the floor tells how deep in the picture a sensor lies
             tops = sensors.points[list(sensors.labels())]
-            self.lines["posts"] = np.stack([tops, np.where([0, 0, 1], self.body.low, tops)], axis=1), 0.4
+            feet = np.where([0, 0, 1], self.body.low, tops)
+            self.lines["posts"] = (np.stack([tops, feet], axis=1), 0.4)
         self._draw_scene(sheet, dpi)
-        return Picture(sheet.figure, (lambda: self._page(label)) if view.available() else None, dpi)
+        page = partial(self._page, label) if view.available() else None
+        return Picture(sheet.figure, page, dpi)
 
     def _draw_scene(self, sheet: Sheet, dpi: float) -> None:
-        camera, solid = self.camera, self.body.dimension == 3
+        """Render the colours into an image on the sheet, and draw over it the lines that nothing hides."""
+        camera = self.camera
+        solid = self.body.dimension == 3
+        heights = None
         if solid or self.name != "mesh":
-            density = min(1.25 * dpi, _MOST_PIXELS / sheet.inches.max())
-            with self._plotter([int(side) for side in np.ceil(density * sheet.inches)], density / 72) as plotter:
+            density = min(_OVERSAMPLING * dpi, _MOST_PIXELS / sheet.inches.max())
+            pixels = [int(side) for side in np.ceil(density * sheet.inches)]
+            with self._plotter(pixels, weight=density / 72) as plotter:
                 image = plotter.screenshot(return_img=True)
-                heights = camera.heights(plotter) if solid else None
+                if solid:
+                    heights = camera.heights(plotter)
             sheet.axes.imshow(image, extent=np.column_stack([camera.low, camera.high]).ravel())
         for name, (segments, width) in self.lines.items():
-            shown = camera.visible(segments, heights) if solid and heights is not None else segments
+            shown = segments if heights is None else camera.visible(segments, heights)
             ink = "0.55" if name == "edges" and self.planes else _INK  # they pass in front of the slices
             draw_segments(sheet.axes, camera.seen(shown)[..., :2], name, color=ink, linewidth=width)
 
-    def _draw_dots(self, axes: Any, sensors: SensorMarks | None) -> None:
+    def _draw_dots(self, axes: Axes, sensors: SensorMarks | None) -> None:
         """Draw the sensors, even those inside a body, and a small contact set."""
-        scale = {} if self.name == "mesh" else {"cmap": self.colours.map, "norm": self.colours.norm}
+        scale: dict[str, Any] = {}
+        if self.name != "mesh":
+            scale = {"cmap": self.colours.map, "norm": self.colours.norm}
         if self.name == "contact" and self.body.dimension == 2:
             flags = self.grid.point_data["contact"]
             few = (flags != 0) & (np.count_nonzero(flags) <= _MOST_DOTS)
-            axes.scatter(*self.grid.points[few, :2].T, s=25, c=flags[few], clip_on=False, zorder=4, **scale)
+            x, y = self.grid.points[few, :2].T
+            axes.scatter(x, y, s=25, c=flags[few], clip_on=False, zorder=4, **scale)
         if sensors is not None:
             spots = self.camera.seen(sensors.points)[:, :2]
-            fill = {"c": "white"} if sensors.shown is None else {"c": sensors.shown, **scale}
-            marks = axes.scatter(*spots.T, s=50 if len(spots) < 100 else 20, edgecolors=_INK, zorder=5, **fill)
+            fill: dict[str, Any] = {"c": "white"}
+            if sensors.shown is not None:
+                fill = {"c": sensors.shown, **scale}
+            area = 50 if len(spots) < 100 else 20
+            marks = axes.scatter(spots[:, 0], spots[:, 1], s=area, edgecolors=_INK, zorder=5, **fill)
             marks.set(clip_on=False, path_effects=[patheffects.withStroke(linewidth=3, foreground="white")])
             write_labels(axes, spots, sensors.labels())

@@ -16,24 +16,35 @@ from dcp.results.datasets import to_dataset
 from dcp.results.pictures.fields.faces import REGION, Faces, regions_of
 from dcp.results.pictures.style import Inapplicable, Style
 
+type PolyData = Any
+"""PyVista's data set of points, lines and polygons."""
 type Plane = tuple[int, float]
 """An axis, and where the plane cuts it."""
 
 NO_LINES = np.empty((0, 2, 3))
 _ROUND_OFF = 1e-10
 """By which two copies of a vertex may differ, as a share of the mesh's size."""
+_TIE = 1e-9
+"""Values that differ by no more than this share of the greatest count as equal."""
 _SHARP = 40
 """Faces that meet at a greater angle, in degrees, make an edge of the body."""
 
 
 class Body:
-    """The domain. All frames of an animation share one."""
+    """The domain's shape: its box, its surface and its edges. All frames of an animation share one.
+
+    Args:
+        mesh: The result's whole grid "mesh".
+        dimension: The domain's.
+    """
 
     def __init__(self, mesh: Grid, dimension: int) -> None:
         regions = {name: values for name, values in mesh.cell_data.items() if name == REGION}
-        self.mesh, self.dimension = mesh, dimension
+        self.mesh = mesh
+        self.dimension = dimension
         self._bare = Grid(mesh.points, mesh.cells, mesh.cell_type, {}, regions)
-        self.low, self.high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+        self.low = mesh.points.min(axis=0)
+        self.high = mesh.points.max(axis=0)
         self.size = float(np.linalg.norm(self.high - self.low))
 
     @cached_property
@@ -41,7 +52,7 @@ class Body:
         return Faces(self._bare)
 
     @cached_property
-    def skin(self) -> Any:
+    def skin(self) -> PolyData:
         """The surface, which in 2D is the whole domain."""
         return _joined(as_surface(self._faces.triangles(self._faces.outer())))
 
@@ -58,25 +69,34 @@ class Body:
 
     def chosen(self, faces: Faces, style: Style) -> Array:
         """Return the faces of a grid that a view of the surface, or of a named boundary, shows."""
-        if not (name := style.get("boundary")):
+        name = style.get("boundary")
+        if not name:
             return faces.outer()
-        if not (chosen := faces.on_boundary(self.mesh, name)).any():
+        chosen = faces.on_boundary(self.mesh, name)
+        if not chosen.any():
             raise Inapplicable("boundary", f'this field has no values on the facets of "{name}".')
         return chosen
 
     def planes(self, style: Style, extreme: Array) -> list[Plane]:
-        """Return the slices. One that the user places moves a hair inwards, as it may lie in a plane of facets."""
+        """Return the slices. One that the user places moves a hair inwards, as it may lie in a plane of facets.
+
+        Args:
+            style: Without "slices", there is one across each axis.
+            extreme: The point through which a slice passes if the style does not place it.
+        """
         planes = []
         slices: Any = style.get("slices") or {name: [None] for name in "xyz"}
         for name, places in slices.items():
             axis = "xyz".index(name)
-            low, high = self.low[axis], self.high[axis]
+            low = self.low[axis]
+            high = self.high[axis]
             hair = 1e-6 * (high - low)
             for at in places:
                 if at is None:
                     planes.append((axis, extreme[axis]))
                 elif low - hair / 2 <= at <= high + hair / 2:
-                    planes.append((axis, at + (hair if at < (low + high) / 2 else -hair)))
+                    inwards = hair if at < (low + high) / 2 else -hair
+                    planes.append((axis, at + inwards))
                 else:
                     raise InputError(f"slices: {name} = {at:g} is outside the mesh, which has {low:g} to {high:g}.")
         return planes
@@ -90,17 +110,22 @@ class Body:
             sheets = [as_surface(self._faces.triangles(self.chosen(self._faces, style)))]
         else:
             sheets = [self.skin]
-        parts = [sheet.extract_cells(own) for sheet in sheets for n in numbers if (own := sheet[REGION] == n).any()]
-        return np.concatenate([NO_LINES, *(rim(part.extract_surface(algorithm=None)) for part in parts)])
+        rims = [NO_LINES]
+        for sheet in sheets:
+            for number in numbers:
+                in_region = sheet[REGION] == number
+                if in_region.any():
+                    rims.append(rim(sheet.extract_cells(in_region).extract_surface(algorithm=None)))
+        return np.concatenate(rims)
 
 
-def as_surface(grid: Grid) -> Any:
+def as_surface(grid: Grid) -> PolyData:
     """Return a grid of triangles, lines or points for PyVista to render."""
     return to_dataset(grid).extract_surface(nonlinear_subdivision=3, algorithm="dataset_surface")
 
 
-def cuts(dataset: Any, planes: Iterable[Plane]) -> list[Any]:
-    """Return the slices that are not empty."""
+def cuts(dataset: Any, planes: Iterable[Plane]) -> list[PolyData]:
+    """Cut a PyVista data set with planes, and return the slices that are not empty."""
     slices = (dataset.slice(np.eye(3)[axis], origin=at * np.eye(3)[axis]) for axis, at in planes)
     return [each for each in slices if each.n_cells]
 
@@ -110,11 +135,14 @@ def extreme_place(grid: Grid, name: str) -> Array:
     sizes = np.abs(scalars(grid, name))
     sizes = sizes[grid.cells] if name in grid.point_data else sizes[:, None] + np.zeros(grid.cells.shape)
     sizes = np.where(np.isfinite(sizes).all(axis=1, keepdims=True), sizes, -1)
-    cells, nodes = np.nonzero(sizes >= sizes.max() - 1e-9 * abs(sizes.max()))
+    tie = _TIE * abs(sizes.max())
+    cells, nodes = np.nonzero(sizes >= sizes.max() - tie)
     places = grid.points[grid.cells[cells, nodes]]
     best = np.linalg.norm(places - places.mean(axis=0), axis=1).argmin()
-    inwards = 1 if np.ptp(sizes[cells[best]]) <= 1e-9 * abs(sizes.max()) else 1e-3
-    return places[best] + inwards * (grid.points[grid.cells[cells[best]]].mean(axis=0) - places[best])
+    centre = grid.points[grid.cells[cells[best]]].mean(axis=0)
+    constant_in_cell = np.ptp(sizes[cells[best]]) <= tie
+    inwards = 1 if constant_in_cell else 1e-3
+    return places[best] + inwards * (centre - places[best])
 
 
 def scalars(grid: Grid, name: str) -> Array:
@@ -123,16 +151,20 @@ def scalars(grid: Grid, name: str) -> Array:
     return np.linalg.norm(values, axis=1) if values.ndim > 1 else values
 
 
-def segments_of(lines: Any) -> Array:
-    """Return PyVista's lines, which have two points each."""
-    return np.array(lines.points, dtype=float)[lines.lines.reshape(-1, 3)[:, 1:]] if lines.n_cells else NO_LINES
+def segments_of(lines: PolyData) -> Array:
+    """Return PyVista's lines, which must have two points each, as segments."""
+    if not lines.n_cells:
+        return NO_LINES
+    ends = lines.lines.reshape(-1, 3)[:, 1:]  # each line starts with its count of points
+    return np.array(lines.points, dtype=float)[ends]
 
 
-def _joined(surface: Any) -> Any:
+def _joined(surface: PolyData) -> PolyData:
+    """Return a surface in which the copies of each vertex are one point."""
     return surface.clean(tolerance=_ROUND_OFF, absolute=False, polys_to_lines=False, lines_to_points=False)
 
 
-def rim(surface: Any) -> Array:
+def rim(surface: PolyData) -> Array:
     """Return the edges that only one polygon has."""
     lines = _joined(surface).extract_feature_edges(feature_edges=False, non_manifold_edges=False, manifold_edges=False)
     return segments_of(lines)

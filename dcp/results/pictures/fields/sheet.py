@@ -9,16 +9,19 @@ from dcp.parallel import Array
 from dcp.results.pictures.picture import new_figure, wrapped
 
 _LONGER_SIDE = 5.2
-"""Inches, without the labels."""
+"""The usual length of the field's longer side, in inches."""
 _FLAT = 0.4
 """A domain whose height is below this share of its width has its colour bar underneath."""
-_BAR, _GAP = 0.16, 0.14
-"""Inches."""
+_BAR = 0.16
+"""The colour bar's thickness, in inches."""
+_GAP = 0.14
+"""The inches between the colour bar and what lies around the field."""
 _PAD = 0.05
+"""The blank inches around the whole figure."""
 _MARGINS = np.array([[1.7, 0.6], [0.8, 1.3]])
 """About the width and the height that labels take, with the bar beside the field and under it."""
 _LETTERS = 14
-"""Of a label, in an inch."""
+"""About so many letters of a label fill an inch."""
 MOST_VECTORS = 100_000
 """More segments than this become part of the image, as they would make a file of many megabytes."""
 _BATCH = 20_000
@@ -29,7 +32,8 @@ class Sheet:
     """A figure whose axes show the page from `low` to `high`. With its labels it fits into `size`, in inches."""
 
     def __init__(self, low: Array, high: Array, size: tuple[float, float] | None) -> None:
-        self._extent, self.size = high - low, size
+        self._extent = high - low
+        self.size = size
         self.inches = _LONGER_SIDE * self._extent / self._extent.max()
         """The axes' width and height."""
         self.flat = self._extent[1] < _FLAT * self._extent[0]
@@ -40,7 +44,10 @@ class Sheet:
         self.figure.set_layout_engine("none")
         self.axes = self.figure.add_axes((0, 0, 1, 1), xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=1)
         self._bar: Any = None
-        self._label, self._beyond = "", np.zeros(2)
+        self._label = ""
+        """The colour bar's label, before it is broken into lines."""
+        self._beyond = np.zeros(2)
+        """The inches by which ticks and labels reach beyond the axes, to the right and downwards."""
 
     @property
     def scale(self) -> float:
@@ -51,7 +58,8 @@ class Sheet:
         """Return the colour bar's axes, which keep clear of all that `fit` finds around the field."""
 
         def place(*_: Any) -> Bbox:
-            (x, y, width, height), inch = self.axes.bbox.bounds, self.figure.dpi
+            x, y, width, height = self.axes.bbox.bounds
+            inch = self.figure.dpi
             if self.flat:
                 box = Bbox.from_bounds(
                     x + 0.15 * width, y - (self._beyond[1] + _GAP + _BAR) * inch, 0.7 * width, _BAR * inch
@@ -68,17 +76,21 @@ class Sheet:
 
     def _place_bar(self) -> None:
         self._bar.set_in_layout(False)
-        around, inner = self.axes.get_tightbbox(), self.axes.bbox
+        around = self.axes.get_tightbbox()
+        inner = self.axes.bbox
         self._bar.set_in_layout(True)
         self._beyond = np.array([around.x1 - inner.x1, inner.y0 - around.y0]) / self.figure.dpi
-        axis, length = (self._bar.xaxis, self.inches[0]) if self.flat else (self._bar.yaxis, self.inches[1])
-        self._label = self._label or axis.get_label_text()
+        axis = self._bar.xaxis if self.flat else self._bar.yaxis
+        length = self.inches[0] if self.flat else self.inches[1]
+        if not self._label:
+            self._label = axis.get_label_text()
         axis.set_label_text(wrapped(self._label, max(16, int(_LETTERS * length))))
 
     def fit(self) -> None:
         """Give the figure room for its labels. With a size, first scale the axes so that the whole is that large."""
         size = self.size
-        for _ in range(2 if size else 1):  # the ticks change with the size
+        passes = 2 if size else 1  # the ticks change with the size
+        for _ in range(passes):
             if self._bar is not None:
                 self._place_bar()
             whole = self.figure.get_tightbbox().padded(_PAD)
@@ -86,7 +98,8 @@ class Sheet:
             margins = whole.size - inner.size
             if size:
                 self.inches = self._extent * max(((size - margins) / self._extent).min(), 0.3 / self._extent.max())
-            self.figure.set_size_inches(total := self.inches + margins)
+            total = self.inches + margins
+            self.figure.set_size_inches(total)
             self.axes.set_position([*(inner.p0 - whole.p0) / total, *self.inches / total])
 
 

@@ -24,7 +24,8 @@ def constants(runs: Sequence[Run], marked: str = "") -> Picture:
     """Draw the last level's constant controls as bars, with their values. Beside a `marked` one the others are pale."""
     picture = Picture(new_figure(6, constants_height(runs)))
     entries = draw_constants(picture.figure.subplots(), runs, parts.colours(len(runs)), marked)
-    parts.shared_legend(picture, entries if len(runs) > 1 else {})
+    if len(runs) > 1:
+        parts.shared_legend(picture, entries)
     return picture
 
 
@@ -37,30 +38,42 @@ def _constant_names(runs: Sequence[Run]) -> list[str]:
 def constants_height(runs: Sequence[Run]) -> float:
     """Return the inches that the bars need."""
     bars = len(_constant_names(runs)) * len(runs)
-    return 0.9 + min(bars, _MOST_VALUES) * (0.4 if bars <= 10 and len(runs) == 1 else 0.18)
+    roomy = bars <= 10 and len(runs) == 1
+    inches_per_bar = 0.4 if roomy else 0.18
+    return 0.9 + min(bars, _MOST_VALUES) * inches_per_bar
 
 
 def draw_constants(axes: Any, runs: Sequence[Run], colours: Sequence[Any], marked: str = "") -> dict[str, Any]:
-    """Draw a bar for each constant of each run, and return one of each run for a legend."""
-    names, summary, entries = _constant_names(runs), runs[0].summary, {}
+    """Draw a bar for each constant of each run, and return one bar of each run by its label, for a legend.
+
+    Args:
+        axes: Matplotlib's axes.
+        runs: Each must have a constant control.
+        colours: One for each run. A single run's constants that are at a bound are red.
+        marked: A constant beside which the others are pale.
+    """
+    names = _constant_names(runs)
+    summary = runs[0].summary
+    entries = {}
     height = 0.7 if len(runs) == 1 else 0.82 / len(runs)
     for i, (run, colour) in enumerate(zip(runs, colours, strict=True)):
         for name, control in constants_of(run.levels[-1]).items():
-            value, bound = control["value"], bound_reached(control)
+            value = control["value"]
+            bound = bound_reached(control)
             place = names.index(name) + (i - (len(runs) - 1) / 2) * height
-            style = {
-                "color": "C3" if bound and len(runs) == 1 else colour,
-                "alpha": 1 if marked in ("", name) else 0.35,
-            }
-            entries[run.label] = axes.barh(place, value, height, **style)
+            fill = "C3" if bound and len(runs) == 1 else colour
+            opacity = 1 if marked in ("", name) else 0.35
+            entries[run.label] = axes.barh(place, value, height, color=fill, alpha=opacity)
             text = f"{parts.number_text(value, 5)}  {bound}".strip()
             if len(names) * len(runs) <= _MOST_VALUES:
                 axes.annotate(text, (max(value, 0), place), (4, 0), textcoords="offset points", va="center", size=8)
     shared = parts.controls_text(summary, names, "")
     labels = [as_text(name) for name in names]
-    for i, name in enumerate(() if shared else names):
-        if own := parts.controls_text(summary, [name], ""):
-            labels[i] += f": {own}"
+    if not shared:
+        for i, name in enumerate(names):
+            label = parts.controls_text(summary, [name], "")
+            if label:
+                labels[i] += f": {label}"
     axes.axvline(0, color="0.25", linewidth=0.8)
     axes.set_yticks(np.arange(len(names)), labels, fontsize=min(9, 11 * _MOST_VALUES / len(names)))
     axes.set(xlabel=shared or "value", ylim=(len(names) - 0.4, -0.6))
@@ -83,5 +96,5 @@ def graph_of(name: str) -> Graph | None:
     """Return one of `GRAPHS`. A name such as convergence.state_l2 chooses one of the errors."""
     graph, _, only = name.partition(".")
     if only and graph in ("convergence", "work"):
-        return partial(convergence if graph == "convergence" else work, only=only)
+        return partial({"convergence": convergence, "work": work}[graph], only=only)
     return GRAPHS.get(name)

@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from dcp.errors import InputError, suggestion
 from dcp.levels import Level
@@ -27,8 +29,11 @@ QUANTITIES = {
 }
 """The labels of all that measures an error, by its name in a level's errors and rates."""
 _KINDS = ("state", "adjoint", "control", "estimator", "cost", "final")
+"""The first words of the quantities' names, in the order of their colours."""
 _ORDERS = (1 / 3, 1 / 2, 2 / 3, 4 / 3, *np.arange(1.5, 20))
 """Those of a reference line, in h, where the observed order is no whole number. Singular corners give thirds."""
+_NEAR_WHOLE = 0.2
+"""An observed order this near to a whole number gets that number's reference line."""
 _MOST_SLOPES = 3
 
 
@@ -51,12 +56,14 @@ def _shared(runs: Sequence[Run], only: str = "") -> list[str]:
         raise InputError(
             "some of these results have an exact solution and some have none, so their errors differ in kind."
         )
-    measured = [own for own in map(_measures, runs) if own]  # an interrupted comparison's last method may have none
-    names = [name for name in QUANTITIES if measured and all(name in own for own in measured)]
+    measured = list(filter(None, map(_measures, runs)))  # an interrupted comparison's last method may have none
+    names = [name for name in QUANTITIES if measured and all(name in measures for measures in measured)]
     if len({run.levels[0].get("goal") for run in runs}) > 1:
         names = [name for name in names if name != "estimator"]
     if only and only not in names:
-        hint = " The estimator needs --estimate, and one goal." if only == "estimator" else suggestion(only, names)
+        hint = suggestion(only, names)
+        if only == "estimator":
+            hint = " The estimator needs --estimate, and one goal."
         raise InputError(f'there is no error "{only}" to draw.{hint} There are: {", ".join(names) or "none"}.')
     return [only] if only else names
 
@@ -67,50 +74,99 @@ def _slope(run: Run, name: str, curve: Curve, per_order: float) -> float:
         order = run.levels[-1].get("rates", {}).get(name) or 0.0
     else:
         order = (fitted_slope(*curve) or 0.0) / per_order
-    whole = abs(order - round(order)) <= 0.2
-    return 0.0 if order <= 0 else per_order * (round(order) if whole else min(_ORDERS, key=lambda p: abs(p - order)))
+    if order <= 0:
+        return 0.0
+    if abs(order - round(order)) <= _NEAR_WHOLE:
+        return per_order * round(order)
+    return per_order * min(_ORDERS, key=lambda known: abs(known - order))
 
 
 def _look(name: str) -> dict[str, Any]:
-    """Each field has its colour and marker. Its error in H1 is dashed, with open markers."""
+    """Return a quantity's line style. Each field has its colour and marker, and its error in H1 is dashed."""
     index = _KINDS.index(name.partition("_")[0])
-    return parts.look(index, f"C{index}") | ({"linestyle": "--", "markerfacecolor": "white"} if "h1" in name else {})
+    style = parts.look(index, f"C{index}")
+    if "h1" in name:
+        style |= {"linestyle": "--", "markerfacecolor": "white"}
+    return style
 
 
-def _errors(runs: Sequence[Run], only: str, x_label: str, x_of: Callable[[Run], list[float]], symbol: str) -> Picture:
-    """One run has its quantities in one panel. Several have a panel for each quantity, and a colour each.
+class _XAxis(NamedTuple):
+    """What errors are drawn over."""
 
-    With a `symbol` for x, there are reference slopes.
+    label: str
+    values: Callable[[Run], list[float]]
+    """Returns a run's x, level by level."""
+    symbol: str = ""
+    """What reference slopes are powers of: "h" or "N". Without a symbol there are none."""
+
+
+def _errors(runs: Sequence[Run], only: str, x_axis: _XAxis) -> Picture:
+    """Draw the errors that all runs have, or the `only` one.
+
+    One run has its quantities in one panel. Several have a panel for each quantity, and a colour each.
     """
-    names, alone = _shared(runs, only), len(runs) == 1
+    names = _shared(runs, only)
+    alone = len(runs) == 1
+    exact = _has_exact(runs[0])
     if alone and names == ["cost", "estimator"]:  # the estimator needs no finest level to stand in
         names = ["estimator"]
-    groups = [names] if alone or not names else [[name] for name in names]
-    picture, every = parts.panels(len(groups))
-    entries, against = {}, "error" if _has_exact(runs[0]) else "error against the finest level"
-    for axes, group in zip(every, groups, strict=True):
-        curves, slopes = [], Counter[float]()
-        for i, (run, colour) in enumerate(zip(runs, parts.colours(len(runs)), strict=True)):
-            for name in (name for name in group if name in _measures(run)):
-                label, style = (QUANTITIES[name], _look(name)) if alone else (run.label, parts.look(i, colour))
-                curves.append(parts.positive(x_of(run), _measures(run)[name]))
-                (entries[label],) = axes.plot(*curves[-1], label=label, **style)
-                slopes[_slope(run, name, curves[-1], 1 if symbol == "h" else -1 / run.summary["dimension"])] += 1
-        usual = sorted(slopes.keys() - {0}, key=lambda slope: (-slopes[slope], bool(2 * slope % 1), bool(slope % 1)))
-        reference_slopes(axes, curves, usual[:_MOST_SLOPES] if symbol else [], symbol)
-        axes.set(xlabel=x_label, ylabel=QUANTITIES[group[0]] if len(group) == 1 else against)
-        if curves:
-            parts.logarithmic(axes, "xy")
-        else:
-            axes.text(0.5, 0.5, "one level has no error to show", ha="center", transform=axes.transAxes)
-    if not _has_exact(runs[0]) and len(groups[0]) == 1 and names != ["estimator"]:
-        picture.figure.suptitle("Errors against the finest level" + " of each" * (not alone), fontsize=10)
+    groups = [names]
+    if names and not alone:
+        groups = [[name] for name in names]
+    picture, all_axes = parts.panels(len(groups))
+    entries: dict[str, Line2D] = {}
+    for axes, group in zip(all_axes, groups, strict=True):
+        entries |= _draw_errors(axes, runs, group, x_axis)
+    if not exact and len(groups[0]) == 1 and names != ["estimator"]:
+        title = "Errors against the finest level"
+        if not alone:
+            title += " of each"
+        picture.figure.suptitle(title, fontsize=10)
     if not alone:
         parts.shared_legend(picture, entries)
     elif len(names) > 1:
         picture.figure.set_figwidth(6.8)
-        parts.legend(every[0], entries)
+        parts.legend(all_axes[0], entries)
     return picture
+
+
+def _draw_errors(axes: Axes, runs: Sequence[Run], names: Sequence[str], x_axis: _XAxis) -> dict[str, Line2D]:
+    """Draw the named quantities of all runs into one panel, with reference slopes. Return the lines by their labels."""
+    entries = {}
+    curves = []
+    slopes: Counter[float] = Counter()
+    for i, (run, colour) in enumerate(zip(runs, parts.colours(len(runs)), strict=True)):
+        measures = _measures(run)
+        per_order = 1 if x_axis.symbol == "h" else -1 / run.summary["dimension"]
+        for name in names:
+            if name not in measures:
+                continue
+            if len(runs) == 1:
+                label = QUANTITIES[name]
+                style = _look(name)
+            else:
+                label = run.label
+                style = parts.look(i, colour)
+            curve = parts.positive(x_axis.values(run), measures[name])
+            curves.append(curve)
+            (entries[label],) = axes.plot(*curve, label=label, **style)
+            slopes[_slope(run, name, curve, per_order)] += 1
+    if x_axis.symbol:
+        # The most frequent slopes come first, and among equals the roundest.
+        usual = sorted(slopes.keys() - {0}, key=lambda slope: (-slopes[slope], bool(2 * slope % 1), bool(slope % 1)))
+        reference_slopes(axes, curves, usual[:_MOST_SLOPES], x_axis.symbol)
+    if len(names) == 1:
+        y_label = QUANTITIES[names[0]]
+    elif _has_exact(runs[0]):
+        y_label = "error"
+    else:
+        y_label = "error against the finest level"
+    axes.set(xlabel=x_axis.label, ylabel=y_label)
+    if curves:
+        parts.logarithmic(axes, "xy")
+    else:
+        axes.text(0.5, 0.5, "one level has no error to show", ha="center", transform=axes.transAxes)
+    return entries
 
 
 def has_meshes(run: Run) -> bool:
@@ -127,9 +183,9 @@ def convergence(runs: Sequence[Run], only: str = "") -> Picture:
     """Draw the errors and the estimator: over h if all runs are studies, and else over the unknowns."""
     runs = _series(runs, "convergence")
     if all(run.summary["command"] == "study" for run in runs):
-        return _errors(runs, only, "$h$", lambda run: [level["h"] for level in run.levels], "h")
+        return _errors(runs, only, _XAxis("$h$", lambda run: [level["h"] for level in run.levels], "h"))
     symbol = "" if any("time" in run.levels[0] for run in runs) else "N"  # in time, N is no power of h
-    return _errors(runs, only, "unknowns $N$", lambda run: [level["unknowns"] for level in run.levels], symbol)
+    return _errors(runs, only, _XAxis("unknowns $N$", lambda run: [level["unknowns"] for level in run.levels], symbol))
 
 
 def _net_seconds(level: Level) -> float:
@@ -142,32 +198,37 @@ def _seconds(run: Run) -> list[float]:
 
     A first level that is slower than the second has mostly prepared the forms. It has no time, and counts for nothing.
     """
-    own = np.array([_net_seconds(level) for level in run.levels], dtype=float)
-    own[0] *= len(own) == 1 or own[0] <= own[1]
+    seconds = np.array([_net_seconds(level) for level in run.levels], dtype=float)
+    if len(seconds) > 1 and seconds[0] > seconds[1]:
+        seconds[0] = 0
     if run.summary["command"] == "adapt":  # the first estimate has its compiling in it
-        own[2:] += [level["seconds"].get("estimate", 0.0) for level in run.levels[1:-1]]
-        own = own.cumsum()
-    return own.tolist()
+        seconds[2:] += [level["seconds"].get("estimate", 0.0) for level in run.levels[1:-1]]
+        seconds = seconds.cumsum()
+    return seconds.tolist()
 
 
 def work(runs: Sequence[Run], only: str = "") -> Picture:
     """Draw the errors and the estimator over the time that it takes to reach each level."""
-    return _errors(_series(runs, "work"), only, "seconds", _seconds, "")
+    return _errors(_series(runs, "work"), only, _XAxis("seconds", _seconds))
 
 
 def effectivity(runs: Sequence[Run]) -> Picture:
     """Draw the estimator over the error that it estimates."""
     message = "the effectivity needs an exact solution and --estimate."
     require(runs, lambda run: any(level.get("effectivity") for level in run.levels), message)
-    runs, (picture, (axes,)), entries = by_method(runs), parts.panels(1), {}
+    runs = by_method(runs)
+    picture, (axes,) = parts.panels(1)
+    entries = {}
     picture.figure.set_figheight(3.4)
     for i, (run, colour) in enumerate(zip(runs, parts.colours(len(runs)), strict=True)):
-        curve = parts.positive(*([level.get(key) for level in run.levels] for key in ("unknowns", "effectivity")))
+        unknowns = [level["unknowns"] for level in run.levels]
+        curve = parts.positive(unknowns, [level.get("effectivity") for level in run.levels])
         (entries[run.label],) = axes.plot(*curve, label=run.label, **parts.look(i, colour))
     axes.axhline(1, color="0.25", linestyle="--", linewidth=1)
     axes.set(xlabel="unknowns $N$", ylabel="estimator / error", ylim=(0, 1.2 * max(axes.dataLim.ymax, 1)))
     parts.logarithmic(axes, "x")
-    parts.shared_legend(picture, entries if len(runs) > 1 else {})
+    if len(runs) > 1:
+        parts.shared_legend(picture, entries)
     return picture
 
 
@@ -176,20 +237,22 @@ def comparison(runs: Sequence[Run]) -> Picture:
     require(runs, lambda run: run.summary["command"] == "compare", "this result is no comparison.")
     methods = by_method(runs)
     depth = min(len(run.levels) for run in methods)
-    shown = [
-        (run.label, level)
-        for run in methods
-        for level in (run.levels[depth - 1 : depth] if has_meshes(run) else run.levels)
-    ]
-    labels, levels = zip(*shown, strict=True)
+    labels = []
+    levels = []
+    for run in methods:
+        shown = [run.levels[depth - 1]] if has_meshes(run) else run.levels
+        labels += [run.label] * len(shown)
+        levels += shown
     names = [name for name in _shared(methods) if name.endswith("_l2") and _has_exact(methods[0])]
     bars = {QUANTITIES[name]: [level["errors"][name] for level in levels] for name in names}
-    bars = bars or {parts.axis_text(runs[0].summary, "cost", "cost"): [level["cost"] for level in levels]}
+    if not bars:
+        bars[parts.axis_text(runs[0].summary, "cost", "cost")] = [level["cost"] for level in levels]
     bars |= {key: [figure(level, key) for level in levels] for key in ("unknowns", "nonzeros")}
     bars["seconds"] = [_net_seconds(level) for level in levels]
-    picture, every = parts.panels(len(bars))
-    slant = {"rotation": 40, "ha": "right"} if sum(len(label) + 2 for label in labels) > 28 else {}
-    for axes, (label, heights) in zip(every, bars.items(), strict=True):
+    picture, all_axes = parts.panels(len(bars))
+    crowded = sum(len(label) + 2 for label in labels) > 28
+    slant = {"rotation": 40, "ha": "right"} if crowded else {}
+    for axes, (label, heights) in zip(all_axes, bars.items(), strict=True):
         axes.bar(range(len(levels)), heights, color=parts.colours(len(levels)), width=0.7)
         axes.set_xticks(range(len(levels)), labels, **slant)
         axes.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)

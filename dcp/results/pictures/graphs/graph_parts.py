@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from dcp.parallel import Array
 from dcp.results.contents import Summary, label_of
@@ -20,7 +21,7 @@ LINE: dict[str, Any] = {"linewidth": 1.2, "markersize": 4}
 GIVEN = "given"
 """The `gid` of a line that shows a datum, such as a target or a bound, and no answer."""
 _LETTERS_PER_INCH = 14
-"""In a legend."""
+"""About so many letters of a legend fill an inch."""
 
 
 def axis_text(summary: Summary, quantity: str, default: str) -> str:
@@ -31,21 +32,30 @@ def axis_text(summary: Summary, quantity: str, default: str) -> str:
 def misfit_text(summary: Summary, default: str) -> str:
     """Return the problem's label for the misfit. If the default says "rms", so does the label."""
     label = axis_text(summary, "misfit", "")
-    return "rms " * default.startswith("rms") + label if label else default
+    if not label:
+        return default
+    if default.startswith("rms"):
+        return f"rms {label}"
+    return label
 
 
 def controls_text(summary: Summary, names: Iterable[str], default: str) -> str:
-    """Return the label that these controls share, if they do."""
+    """Return the label that the named controls share, or the default if they share none."""
     labels = {label_of(summary, f"controls.{name}", "").removeprefix(f"{name}: ") for name in names}
-    return (as_label(labels.pop()) if len(labels) == 1 else "") or default
+    if len(labels) != 1:
+        return default
+    return as_label(labels.pop()) or default
 
 
 def panels(count: int, **sharing: bool) -> tuple[Picture, list[Any]]:
     """Return a picture that is as wide as a page's text or less, and so many axes in rows of up to three."""
     columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     width, height = {1: (5.6, 4.0), 2: (7.2, 3.0), 3: (8.4, 2.6)}[columns]
-    picture = Picture(new_figure(width, height * rows + 0.3 * (count > 1)))
+    height *= rows
+    if count > 1:
+        height += 0.3
+    picture = Picture(new_figure(width, height))
     every = list(picture.figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for axes in every[count:]:
         axes.remove()
@@ -55,14 +65,14 @@ def panels(count: int, **sharing: bool) -> tuple[Picture, list[Any]]:
     return picture, every[:count]
 
 
-def colours(count: int, ordered: bool = False) -> list[Any]:
+def colours(count: int, ordered: bool = False) -> list[ColorType]:
     """Return distinct colours, or a ramp from dark to light for things that are ordered or many."""
     if (ordered and count > 3) or count > 10:
         return list(colormaps["viridis"](np.linspace(0, 0.88, count)))
     return [f"C{i}" for i in range(count)]
 
 
-def look(index: int, colour: Any) -> dict[str, Any]:
+def look(index: int, colour: ColorType) -> dict[str, Any]:
     """Return the style of one of several lines. Its marker tells it apart in black and white too."""
     return LINE | {"color": colour, "marker": MARKERS[index % len(MARKERS)]}
 
@@ -74,12 +84,20 @@ def sample(**style: Any) -> Line2D:
 
 
 def legend(owner: Any, entries: Mapping[str, Any], **place: Any) -> None:
-    """Give axes or a figure a legend of lines or bars by their labels; by default, to the right of the axes."""
-    if entries:
-        place = place or {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-        box = owner.legend(list(entries.values()), ["-"] * len(entries), fontsize=8, frameon=False, **place)
-        for text, label in zip(box.get_texts(), entries, strict=True):
-            text.set_text(label)  # only now, as Matplotlib would pass over one that starts with an underscore
+    """Draw a legend, unless it would be empty.
+
+    Args:
+        owner: Matplotlib's axes or figure.
+        entries: Lines or bars by their labels.
+        place: Matplotlib's keywords for the legend's place. The default is to the right of the axes.
+    """
+    if not entries:
+        return
+    if not place:
+        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+    box = owner.legend(list(entries.values()), ["-"] * len(entries), fontsize=8, frameon=False, **place)
+    for text, label in zip(box.get_texts(), entries, strict=True):
+        text.set_text(label)  # afterwards, as Matplotlib would pass over a label that starts with an underscore
 
 
 def _letters(text: str) -> int:
@@ -88,13 +106,16 @@ def _letters(text: str) -> int:
 
 
 def shared_legend(picture: Picture, entries: Mapping[str, Any]) -> None:
-    """Put one legend below all panels."""
-    room = _LETTERS_PER_INCH * picture.figure.get_figwidth() // (8 + max(map(_letters, entries), default=0))
-    rows = -(-len(entries) // max(1, int(room)))
-    legend(picture.figure, entries, loc="outside lower center", ncols=-(-len(entries) // max(rows, 1)), handlelength=3)
+    """Put one legend of lines or bars, by their labels, below all panels. Its rows are about equally full."""
+    if not entries:
+        return
+    letters_per_entry = 8 + max(map(_letters, entries))
+    fit_in_row = max(1, int(_LETTERS_PER_INCH * picture.figure.get_figwidth() // letters_per_entry))
+    rows = math.ceil(len(entries) / fit_in_row)
+    legend(picture.figure, entries, loc="outside lower center", ncols=math.ceil(len(entries) / rows), handlelength=3)
 
 
-def positive(x: Sequence[Any], y: Sequence[Any]) -> tuple[Array, Array]:
+def positive(x: Sequence[float | None], y: Sequence[float | None]) -> tuple[Array, Array]:
     """Return the points that logarithmic axes can show. A missing figure is None."""
     points = np.array([x, y], dtype=float)
     shown = points[:, (np.isfinite(points) & (points > 0)).all(axis=0)]
@@ -102,9 +123,18 @@ def positive(x: Sequence[Any], y: Sequence[Any]) -> tuple[Array, Array]:
 
 
 def number_text(value: float, digits: int = 8, plain: bool | None = None) -> str:
-    """Return a number as a paper prints it: plainly, or with a power of ten if it is very large or small."""
-    if _is_plain(value) if plain is None else plain:
-        return f"{float(f'{value:.{digits}g}'):,.10g}".replace("-", "−")
+    """Return a number as a paper prints it: plainly, or with a power of ten if it is very large or small.
+
+    Args:
+        value: The number.
+        digits: The most significant digits to show.
+        plain: Whether to write it without a power of ten. By default its size decides.
+    """
+    if plain is None:
+        plain = _is_plain(value)
+    if plain:
+        rounded = float(f"{value:.{digits}g}")
+        return f"{rounded:,.10g}".replace("-", "−")
     mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
     factor = "" if float(mantissa) == 1 else rf"{float(mantissa):.{digits}g}{{\times}}"
     return rf"$\mathdefault{{{factor}10^{{{int(exponent)}}}}}$"
@@ -121,7 +151,8 @@ class _LogTicks(ticker.LogLocator):
         axis: Any = self.axis
         low, high = sorted(axis.get_view_interval())
         powers = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-        choices = [powers[:: 1 + len(powers) // 10], *(np.outer(powers, each).ravel() for each in ((1, 3), (1, 2, 5)))]
+        choices = [powers[:: 1 + len(powers) // 10]]
+        choices += [np.outer(powers, mantissas).ravel() for mantissas in ((1, 3), (1, 2, 5))]
         choices += [round_values(low, high, intervals) for intervals in (3, 5)]
         choices = [ticks[(low <= ticks) & (ticks <= high)] for ticks in choices]
         best = choices[0]
@@ -133,26 +164,33 @@ class _LogTicks(ticker.LogLocator):
 
 def _have_room(axis: Any, ticks: Array) -> bool:
     """Tell whether the labels of these ticks on a logarithmic axis stay apart."""
-    lying, font = axis.axis_name == "x", axis.get_major_ticks(1)[0].label1.get_size()
-    length = axis.axes.bbox.size[0 if lying else 1] * 72 / axis.axes.figure.dpi
+    font = axis.get_major_ticks(1)[0].label1.get_size()
+    if axis.axis_name == "x":
+        pixels = axis.axes.bbox.width
+        letters = max(map(_letters, _LogLabels().format_ticks(ticks)), default=0)
+        needed = font * (0.62 * letters + 0.5)
+    else:
+        pixels = axis.axes.bbox.height
+        needed = font * 1.5
+    length = pixels * 72 / axis.axes.figure.dpi  # in points, like the font
     gaps = length * np.diff(np.log(ticks)) / abs(np.ptp(np.log(axis.get_view_interval())))
-    letters = map(_letters, _LogLabels().format_ticks(ticks))
-    return bool(np.all(gaps >= font * (0.62 * max(letters, default=0) + 0.5 if lying else 1.5)))
+    return bool(np.all(gaps >= needed))
 
 
 class _LogLabels(ticker.Formatter):
-    """All labels of an axis have one form."""
+    """The labels of a logarithmic axis, which are all plain or all have a power of ten."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         return number_text(x)
 
     def format_ticks(self, values: Any) -> list[str]:
         powers = all(math.isclose(math.log10(x), round(math.log10(x)), abs_tol=1e-9) for x in values)
-        return [number_text(x, plain=not powers and all(map(_is_plain, values))) for x in values]
+        plain = not powers and all(map(_is_plain, values))
+        return [number_text(x, plain=plain) for x in values]
 
 
 def logarithmic(axes: Any, which: str) -> None:
-    """Make the axes that `which` names logarithmic, with labels that stay apart however short their range is."""
+    """Make "x", "y" or "xy" logarithmic, with labels that stay apart however short the range is."""
     for name in which:
         axes.set(**{f"{name}scale": "log"})
         axis = getattr(axes, f"{name}axis")

@@ -30,7 +30,7 @@ class Run(NamedTuple):
         return re.sub(power, lambda found: f"{found[1] or 1}e{found[2]}", self.label)
 
     def split(self, name_of: Callable[[Level], str]) -> list["Run"]:
-        """Return a run for each name that the levels have."""
+        """Group the levels by the name that `name_of` gives each, and return a run for each name."""
         groups: dict[str, list[Level]] = {}
         for level in self.levels:
             groups.setdefault(name_of(level), []).append(level)
@@ -41,74 +41,113 @@ class Run(NamedTuple):
 
 
 def require(runs: Sequence[Run], holds: Callable[[Run], object], message: str) -> None:
-    """Refuse a graph that one of the runs cannot have. Among several, that one is named."""
+    """Refuse a graph that one of the runs cannot have. Among several, that one is named.
+
+    Args:
+        runs: Those of the graph.
+        holds: Tells whether a run has what the graph needs.
+        message: What the refusal says.
+    """
     for run in runs:
         if not holds(run):
-            raise InputError(f'"{run.plain_label}": ' * bool(run.label) + message)
+            if run.label:
+                message = f'"{run.plain_label}": {message}'
+            raise InputError(message)
 
 
 def by_method(runs: Sequence[Run]) -> list[Run]:
     """Return the runs, with a comparison split into its methods."""
-    return [
-        part
-        for run in runs
-        for part in (
-            run.split(lambda level: as_text(level["method"])) if run.summary["command"] == "compare" else [run]
-        )
-    ]
+    methods = []
+    for run in runs:
+        if run.summary["command"] == "compare":
+            methods += run.split(lambda level: as_text(level["method"]))
+        else:
+            methods.append(run)
+    return methods
 
 
 def settings_text(level: Level, but: str | None = None) -> str:
-    """Return the values that a sweep gave a level."""
-    return ", ".join(
-        f"{as_text(key)} = {number_text(value) if isinstance(value, float) else as_text(value)}"
-        for key, value in level.get("settings", {}).items()
-        if key != but
-    )
+    """Return the values that a sweep gave a level as "key = value, ...", without the key `but`."""
+    texts = []
+    for key, value in level.get("settings", {}).items():
+        if key != but:
+            text = number_text(value) if isinstance(value, float) else as_text(value)
+            texts.append(f"{as_text(key)} = {text}")
+    return ", ".join(texts)
 
 
 def _refinement(summary: Summary) -> str:
+    """Return "adaptive" or "uniform" for a series of meshes, and else ""."""
     cells = itertools.pairwise(level["cells"] for level in summary["levels"])
     if summary["command"] == "adapt" and any(fine != coarse * 2 ** summary["dimension"] for coarse, fine in cells):
         return "adaptive"
-    return "uniform" * (summary["command"] in ("study", "adapt", "compare"))
+    if summary["command"] in ("study", "adapt", "compare"):
+        return "uniform"
+    return ""
 
 
-def _traits(summary: Summary, folder: Path | None) -> tuple[list[str], list[str]]:
-    """Return the words for a result that are always used if they differ, and those that are used only in need."""
-    level, command = summary["levels"][-1], summary["command"]
-    alpha, single = next(iter(controls_of(level).values())).get("alpha"), command in ("solve", "simulate")
-    swept = [key.removeprefix("method.") for key in level.get("settings", ())] * single
-    first = [
-        as_text(summary["name"]),
-        as_text(level["method"]) * (command != "compare" and "method" not in swept),
-        f"degree {level['degree']}" * ("degree" not in swept),
-        _refinement(summary),
-        settings_text(level) * single,
-        "given controls" * (command == "simulate"),
-    ]
-    further = [
-        f"alpha = {number_text(alpha, 3)}" if alpha and command != "sweep" else "",
-        f"goal: {level.get('goal', 'residual')}" * ("estimator" in level),
-        f"{level['cells']:,} cells" * single,
-        f"{level['time']['steps']:,} steps" if single and "time" in level else "",
-        as_text(folder.absolute().name) if folder else "",
-    ]
-    return first, further
+def _is_single_solve(summary: Summary) -> bool:
+    return summary["command"] in ("solve", "simulate")
+
+
+def _main_traits(summary: Summary) -> list[str]:
+    """Return the words for a result that its label has whenever they differ. One that does not apply is ""."""
+    level = summary["levels"][-1]
+    command = summary["command"]
+    method = degree = settings = given = ""
+    swept = []
+    if _is_single_solve(summary):  # it may be a sweep's kept level
+        swept = [key.removeprefix("method.") for key in level.get("settings", ())]
+        settings = settings_text(level)
+    if command != "compare" and "method" not in swept:
+        method = as_text(level["method"])
+    if "degree" not in swept:
+        degree = f"degree {level['degree']}"
+    if command == "simulate":
+        given = "given controls"
+    return [as_text(summary["name"]), method, degree, _refinement(summary), settings, given]
+
+
+def _further_traits(summary: Summary, folder: Path | None) -> list[str]:
+    """Return the words for a result that its label has only in need. One that does not apply is ""."""
+    level = summary["levels"][-1]
+    alpha = goal = cells = steps = place = ""
+    first_alpha = next(iter(controls_of(level).values())).get("alpha")
+    if first_alpha and summary["command"] != "sweep":
+        alpha = f"alpha = {number_text(first_alpha, 3)}"
+    if "estimator" in level:
+        goal = f"goal: {level.get('goal', 'residual')}"
+    if _is_single_solve(summary):
+        cells = f"{level['cells']:,} cells"
+        if "time" in level:
+            steps = f"{level['time']['steps']:,} steps"
+    if folder is not None:
+        place = as_text(folder.absolute().name)
+    return [alpha, goal, cells, steps, place]
 
 
 def labels_of(summaries: Sequence[Summary], folders: Sequence[Path | None]) -> list[str]:
-    """Return a label for each result, made of what differs between them. Failing that, they are numbered."""
-    first, further = zip(*map(_traits, summaries, folders), strict=True)
-    words: list[Sequence[str]] = [column for column in zip(*first, strict=True) if len(set(column)) > 1]
+    """Return a label for each result, made of what differs between them. Failing that, they are numbered.
 
-    def joined(columns: Sequence[Sequence[str]]) -> list[str]:
-        return [", ".join(column[i] for column in columns if column[i]) for i in range(len(summaries))]
+    Args:
+        summaries: One for each result.
+        folders: Where each result was loaded from, or None.
+    """
 
-    for column in [*zip(*further, strict=True), [f"result {i + 1}" for i in range(len(summaries))]]:
-        if len(set(joined([*words, column]))) > len(set(joined(words))):
-            words.append(column)
-    return [
-        label or ("" if summary["command"] == "compare" else as_text(summary["levels"][-1]["method"]))
-        for label, summary in zip(joined(words), summaries, strict=True)
-    ]
+    def joined(traits: Sequence[Sequence[str]]) -> list[str]:
+        return [", ".join(trait[i] for trait in traits if trait[i]) for i in range(len(summaries))]
+
+    # From here on, a trait is a sequence with one word for each result.
+    main = zip(*map(_main_traits, summaries), strict=True)
+    further = zip(*map(_further_traits, summaries, folders), strict=True)
+    numbers = [f"result {i + 1}" for i in range(len(summaries))]
+    used: list[Sequence[str]] = [trait for trait in main if len(set(trait)) > 1]
+    for trait in [*further, numbers]:
+        tells_more_apart = len(set(joined([*used, trait]))) > len(set(joined(used)))
+        if tells_more_apart:
+            used.append(trait)
+    labels = joined(used)
+    for i, summary in enumerate(summaries):
+        if not labels[i] and summary["command"] != "compare":
+            labels[i] = as_text(summary["levels"][-1]["method"])
+    return labels

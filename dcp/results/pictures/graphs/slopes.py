@@ -11,8 +11,10 @@ from dcp.parallel import Array
 type Curve = tuple[Array, Array]
 """Its x and y, which are positive."""
 
-_GAP, _ROOM = 0.12, 0.55
-"""The inches from a curve to its reference line, and to the far side of that line's name."""
+_GAP = 0.12
+"""The inches from a curve to its reference line."""
+_ROOM = 0.55
+"""The inches from a curve to the far side of its reference line's name."""
 
 
 def fitted_slope(x: Array, y: Array) -> float | None:
@@ -30,14 +32,28 @@ def reference_slopes(axes: Any, curves: Sequence[Curve], slopes: Sequence[float]
     """Draw each slope beside a curve that is like it, and name it as a power of `symbol`.
 
     One that is near an earlier slope is left out, unless it has a curve and room of its own.
+
+    Args:
+        axes: Matplotlib's axes, which are or will be logarithmic.
+        curves: Those that are drawn in the axes.
+        slopes: The exponents to show, from the most important on.
+        symbol: What stands for x, such as "h".
     """
-    fitted = [(own, np.log([x, y])) for x, y in curves if (own := fitted_slope(x, y)) is not None]
-    taken, drawn = [np.log([x, y]) for x, y in curves if len(x)], list[float]()
-    for slope in slopes if fitted else ():
+    fitted = []  # the slope of each curve that shows one, and the logarithms of its points
+    for curve in curves:
+        observed = fitted_slope(*curve)
+        if observed is not None:
+            fitted.append((observed, np.log(curve)))
+    if not fitted:
+        return
+    taken = [np.log([x, y]) for x, y in curves if len(x)]
+    drawn: list[float] = []
+    for slope in slopes:
         inch = np.ptp(np.concatenate([y for _, y in taken])) * axes.figure.dpi / axes.bbox.height
-        nearest = min(abs(own - slope) for own, _ in fitted) + 0.1 * abs(slope)
-        alike = [points[:, (points.shape[1] - 1) // 2 :] for own, points in fitted if abs(own - slope) <= nearest]
-        places = [_beside(points, slope, side) for side in (-1, 1) for points in alike]
+        nearest = min(abs(observed - slope) for observed, _ in fitted) + 0.1 * abs(slope)
+        alike = [points for observed, points in fitted if abs(observed - slope) <= nearest]
+        later_halves = [points[:, (points.shape[1] - 1) // 2 :] for points in alike]
+        places = [_beside(points, slope, side) for side in (-1, 1) for points in later_halves]
         free = [place for place in places if not _crosses(taken, slope, inch, *place)]
         if not free and any(abs(slope - other) < 0.3 * abs(other) for other in drawn):
             continue
@@ -59,24 +75,23 @@ def _beside(points: Array, slope: float, side: int) -> tuple[Array, float, int]:
 
 def _heights(points: Array, slope: float, ends: Array) -> Array:
     """Return the intercepts of lines of this slope through a curve, between two values of x; NaN beyond the curve."""
-    x, (known_x, known_y) = np.linspace(ends[0], ends[1], 25), points[:, np.argsort(points[0])]
+    x = np.linspace(ends[0], ends[1], 25)
+    known_x, known_y = points[:, np.argsort(points[0])]
     return np.interp(x, known_x, known_y, left=np.nan, right=np.nan) - slope * x
 
 
 def _crosses(taken: Sequence[Array], slope: float, inch: float, ends: Array, touching: float, side: int) -> bool:
+    """Tell whether one of the `taken` lines runs through the room that a reference line and its name need."""
     beyond = side * (np.array([_heights(each, slope, ends) for each in taken]) - touching) / inch
     return bool(np.any((beyond > _GAP / 2) & (beyond < _ROOM)))
 
 
 def _name(axes: Any, symbol: str, slope: float, point: Array, side: int) -> None:
-    power, to_the_right = Fraction(slope).limit_denominator(12), side * slope < 0
-    axes.annotate(
-        f"${symbol}$" if power == 1 else f"${symbol}^{{{power}}}$",
-        point,
-        (1 if to_the_right else -1, 2 * side),
-        textcoords="offset points",
-        ha="left" if to_the_right else "right",
-        va="top" if side < 0 else "bottom",
-        size=9,
-        color="0.2",
-    )
+    """Write a reference line's power of `symbol` at a point of it, below (-1) or above (1)."""
+    power = Fraction(slope).limit_denominator(12)
+    text = f"${symbol}$" if power == 1 else f"${symbol}^{{{power}}}$"
+    to_the_right = side * slope < 0
+    offset = (1 if to_the_right else -1, 2 * side)
+    horizontal = "left" if to_the_right else "right"
+    vertical = "top" if side < 0 else "bottom"
+    axes.annotate(text, point, offset, textcoords="offset points", ha=horizontal, va=vertical, size=9, color="0.2")

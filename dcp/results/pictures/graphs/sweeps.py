@@ -6,8 +6,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from dcp.levels import Level
+from dcp.parallel import Array
 from dcp.results.contents import (
     Summary,
     constants_of,
@@ -23,26 +26,39 @@ from dcp.results.pictures.picture import Picture, as_text, wrapped
 from dcp.results.text.columns import figure
 
 _MOST_RANGES = 3
+"""So many controls get a panel with their least and greatest value."""
+_LOGARITHMIC_X = 10
+"""Swept values that span this factor get a logarithmic axis."""
+_LOGARITHMIC_Y = 30
+"""A cost or a misfit that spans more than this factor gets a logarithmic axis."""
 _MOST_IN_LEGEND = 10
 _LABELS_APART = 0.07
 """The least distance between two labelled points of an L-curve, as a share of the axes."""
 
 
 class _Panel(NamedTuple):
+    """One panel of a sweep's graph."""
+
     title: str
     curves: dict[str, str]
-    """Their labels, by the paths of their figures in a level."""
+    """Each curve's label, by the dotted path of its figure in a level."""
     may_be_logarithmic: bool = False
+
+
+class _LCurvePoint(NamedTuple):
+    alpha: float
+    misfit: float
+    norm: float
 
 
 def _panels(summary: Summary) -> list[_Panel]:
     level = summary["levels"][0]
-    found = [_Panel(parts.axis_text(summary, "cost", "cost"), {"cost": ""}, True)]
+    found = [_Panel(parts.axis_text(summary, "cost", "cost"), {"cost": ""}, may_be_logarithmic=True)]
     if "alpha" in level:
-        found.append(_Panel("alpha found", {"alpha": ""}, True))
+        found.append(_Panel("alpha found", {"alpha": ""}, may_be_logarithmic=True))
     if not is_basic(level):
         curves = {f"observations.{name}.rms": name for name in level["observations"]}
-        found.append(_Panel(parts.misfit_text(summary, "rms misfit"), curves, True))
+        found.append(_Panel(parts.misfit_text(summary, "rms misfit"), curves, may_be_logarithmic=True))
     if observed_values(level):
         found.append(_Panel("observed", {f"observations.{name}.value": name for name in observed_values(level)}))
     constants = constants_of(level)
@@ -51,7 +67,8 @@ def _panels(summary: Summary) -> list[_Panel]:
         found.append(_Panel(parts.controls_text(summary, constants, "constants"), curves))
     several = len(controls_of(level)) > 1
     for name in list(curves_of(level) | field_controls_of(level))[:_MOST_RANGES]:
-        title = parts.axis_text(summary, f"controls.{name}", f"control: {as_text(name)}" if several else "control")
+        default = f"control: {as_text(name)}" if several else "control"
+        title = parts.axis_text(summary, f"controls.{name}", default)
         path = f"controls.{name}" if several else "control"
         found.append(_Panel(title, {f"{path}.{end}": end for end in ("max", "min")}))
     return found
@@ -64,41 +81,66 @@ def _first_key(run: Run) -> str:
 def sweep(runs: Sequence[Run]) -> Picture:
     """Draw the cost, the misfits and the controls over the first swept key, with lines for each value of the others."""
     require(runs, lambda run: run.summary["command"] == "sweep", "this result is no sweep.")
-    key, panels = _first_key(runs[0]), _panels(runs[0].summary)
+    key = _first_key(runs[0])
     require(runs, lambda run: _first_key(run) == key, f'this sweep does not run over "{key}" first, as the other does.')
     lines = [line for run in runs for line in run.split(partial(settings_text, but=key))]
     values = [level["settings"][key] for run in runs for level in run.levels]
     numeric = all(isinstance(value, int | float) for value in values)
-    panels = [
-        panel for panel in panels if all(figure(run.levels[0], next(iter(panel.curves))) is not None for run in runs)
-    ]
-    picture, every = parts.panels(len(panels))
-    colours = parts.colours(len(lines))
-    for axes, (title, curves, may_be_logarithmic) in zip(every, panels, strict=True):
-        entries: dict[str, Any] = {}
-        for j, ((path, name), own) in enumerate(zip(curves.items(), parts.colours(len(curves)), strict=True)):
-            style = parts.look(j, own)
-            if len(lines) > 1:  # the colours are the lines', so the dashes tell the curves apart
-                style |= {"color": "0.25", "linestyle": parts.DASHES[j % len(parts.DASHES)]}
-            entries |= {as_text(name): parts.sample(**style)} if name else {}
-            for line, colour in zip(lines, colours, strict=True):
-                levels = sorted(line.levels, key=lambda level: level["settings"][key]) if numeric else line.levels
-                x = [level["settings"][key] if numeric else as_text(level["settings"][key]) for level in levels]
-                y = np.array([figure(level, path) for level in levels], dtype=float)
-                axes.plot(x, y, label=line.label, **(style | {"color": colour} if len(lines) > 1 else style))
+    panels = [panel for panel in _panels(runs[0].summary) if all(_has_panel(run, panel) for run in runs)]
+    picture, all_axes = parts.panels(len(panels))
+    for axes, panel in zip(all_axes, panels, strict=True):
+        entries = _draw_curves(axes, panel, lines, key, numeric)
         low, high = axes.dataLim.intervaly
-        parts.logarithmic(axes, "y" * bool(may_be_logarithmic and 0 < 30 * low < high))
-        parts.logarithmic(axes, "x" * (numeric and 0 < 10 * min(values) <= max(values)))
-        axes.set(xlabel=as_text(key), ylabel=wrapped(title, 32))
-        parts.legend(axes, entries if len(entries) <= _MOST_IN_LEGEND else {}, loc="best")
+        if panel.may_be_logarithmic and 0 < _LOGARITHMIC_Y * low < high:
+            parts.logarithmic(axes, "y")
+        if numeric and 0 < _LOGARITHMIC_X * min(values) <= max(values):
+            parts.logarithmic(axes, "x")
+        axes.set(xlabel=as_text(key), ylabel=wrapped(panel.title, 32))
+        if len(entries) <= _MOST_IN_LEGEND:
+            parts.legend(axes, entries, loc="best")
     if len(lines) > 1:
-        parts.shared_legend(
-            picture, {line.label: parts.sample(color=c) for line, c in zip(lines, colours, strict=True)}
-        )
+        samples = [parts.sample(color=colour) for colour in parts.colours(len(lines))]
+        parts.shared_legend(picture, {line.label: sample for line, sample in zip(lines, samples, strict=True)})
     return picture
 
 
-def _alphas(level: Level) -> dict[str, Any]:
+def _has_panel(run: Run, panel: _Panel) -> bool:
+    return figure(run.levels[0], next(iter(panel.curves))) is not None
+
+
+def _draw_curves(axes: Axes, panel: _Panel, lines: Sequence[Run], key: str, numeric: bool) -> dict[str, Any]:
+    """Draw each of a panel's curves for each line, and return the entries of the panel's legend.
+
+    Args:
+        axes: The panel's.
+        panel: Its curves.
+        lines: The levels that differ only in `key`.
+        key: The swept key along the x axis.
+        numeric: Whether its values are numbers, which are sorted. Words keep the sweep's order.
+    """
+    entries = {}
+    curve_colours = parts.colours(len(panel.curves))
+    for i, (path, name) in enumerate(panel.curves.items()):
+        style = parts.look(i, curve_colours[i])
+        if len(lines) > 1:  # the colours are the lines', so the dashes tell the curves apart
+            style |= {"color": "0.25", "linestyle": parts.DASHES[i % len(parts.DASHES)]}
+        if name:
+            entries[as_text(name)] = parts.sample(**style)
+        for line, colour in zip(lines, parts.colours(len(lines)), strict=True):
+            if numeric:
+                levels = sorted(line.levels, key=lambda level: level["settings"][key])
+                x = [level["settings"][key] for level in levels]
+            else:
+                levels = line.levels
+                x = [as_text(level["settings"][key]) for level in levels]
+            y = np.array([figure(level, path) for level in levels], dtype=float)
+            if len(lines) > 1:
+                style["color"] = colour
+            axes.plot(x, y, label=line.label, **style)
+    return entries
+
+
+def _alphas(level: Level) -> dict[str, float | None]:
     return {name: control.get("alpha") for name, control in controls_of(level).items()}
 
 
@@ -111,15 +153,38 @@ def alpha_key(summary: Summary) -> str | None:
     """Return the first swept key that changes a control's alpha, with the other keys held."""
     if summary["command"] != "sweep":
         return None
-    run, level = Run("", summary), summary["levels"][0]
-    keys = [key for key in level["settings"] if "alpha" not in level or key.endswith("noise")]
-    return next((key for key in keys if _varied(run.split(partial(settings_text, but=key))[0].levels)), None)
+    level = summary["levels"][0]
+    for key in level["settings"]:
+        if "alpha" in level and not key.endswith("noise"):  # alpha is found from the noise, and any key changes it
+            continue
+        first_line = Run("", summary).split(partial(settings_text, but=key))[0]
+        if _varied(first_line.levels):
+            return key
+    return None
 
 
 def _misfit(level: Level, alone: bool) -> float:
-    """The rms misfit of the only observation; of several, the root of their weighted squares."""
-    observations = level["observations"].values()
-    return next(iter(observations))["rms"] if alone else math.sqrt(2 * sum(each["cost"] for each in observations))
+    """Return the rms misfit of an observation that is `alone`, and else the root of all their weighted squares."""
+    observations = list(level["observations"].values())
+    if alone:
+        return observations[0]["rms"]
+    return math.sqrt(2 * sum(each["cost"] for each in observations))
+
+
+def _l_curve_points(levels: Sequence[Level], names: Sequence[str], alone: bool) -> list[_LCurvePoint]:
+    """Return the points that logarithmic axes can show, in the order of alpha.
+
+    Args:
+        levels: Those of one line.
+        names: The controls whose alpha is swept. The norm is that of them all.
+        alone: Whether there is only one observation.
+    """
+    points = []
+    for level in levels:
+        controls = [controls_of(level)[name] for name in names]
+        norm = math.hypot(*(each.get("alpha_norm", each["norm"]) for each in controls))
+        points.append(_LCurvePoint(controls[0]["alpha"] or 0.0, _misfit(level, alone), norm))
+    return sorted(point for point in points if min(point.misfit, point.norm) > 0)
 
 
 def l_curve(runs: Sequence[Run]) -> Picture:
@@ -130,37 +195,43 @@ def l_curve(runs: Sequence[Run]) -> Picture:
     require(runs, lambda run: run.levels[0].get("observations"), "an L-curve needs a target or an observation.")
     lines = [line for run in runs for line in run.split(partial(settings_text, but=alpha_key(run.summary)))]
     alone = all(len(line.levels[0]["observations"]) == 1 for line in lines)
-    (picture, (axes,)), entries, marks = parts.panels(1), {}, []
+    varied = _varied(runs[0].levels)
+    picture, (axes,) = parts.panels(1)
+    entries = {}
+    marks = []
     for i, (line, colour) in enumerate(zip(lines, parts.colours(len(lines)), strict=True)):
-        names = _varied(line.levels) or _varied(runs[0].levels)
-        points = []
-        for level in line.levels:
-            controls = [controls_of(level)[name] for name in names]
-            norm = math.hypot(*(each.get("alpha_norm", each["norm"]) for each in controls))
-            points.append((controls[0]["alpha"] or 0.0, _misfit(level, alone), norm))
-        points = sorted(point for point in points if min(point[1:]) > 0)
-        (entries[line.label],) = axes.plot(
-            *np.reshape(points, (-1, 3)).T[1:], label=line.label, **parts.look(i, colour)
-        )
-        marks += [(point, colour if len(lines) > 1 else "0.15") for point in points[::-1]]
-    parts.logarithmic(axes, "xy" * bool(marks))
+        points = _l_curve_points(line.levels, _varied(line.levels) or varied, alone)
+        misfits = [point.misfit for point in points]
+        norms = [point.norm for point in points]
+        (entries[line.label],) = axes.plot(misfits, norms, label=line.label, **parts.look(i, colour))
+        text_colour = colour if len(lines) > 1 else "0.15"
+        marks += [(point, text_colour) for point in reversed(points)]
+    if marks:
+        parts.logarithmic(axes, "xy")
     axes.margins(0.06, 0.1)
     x_label = parts.misfit_text(runs[0].summary, "rms misfit") if alone else "weighted misfit"
-    axes.set(xlabel=x_label, ylabel="norm of the control" + "s" * (len(_varied(runs[0].levels)) > 1))
+    y_label = "norm of the controls" if len(varied) > 1 else "norm of the control"
+    axes.set(xlabel=x_label, ylabel=y_label)
     _write_alphas(axes, marks)
-    parts.shared_legend(picture, entries if len(lines) > 1 else {})
+    if len(lines) > 1:
+        parts.shared_legend(picture, entries)
     return picture
 
 
-def _write_alphas(axes: Any, marks: Sequence[tuple[tuple[float, float, float], Any]]) -> None:
+def _write_alphas(axes: Axes, marks: Sequence[tuple[_LCurvePoint, ColorType]]) -> None:
     """Label each point with its alpha, but for those that crowd one with a label."""
     axes.autoscale_view()
     left, right = axes.get_xlim()
-    axes.set_xlim(left, right * (right / left) ** 0.2 if marks else right)  # room for the last label
-    taken: list[Any] = []
-    for (alpha, *point), colour in marks:
-        place = (axes.transScale + axes.transLimits).transform(point)
+    if marks:
+        right *= (right / left) ** 0.2  # room for the last label
+    axes.set_xlim(left, right)
+    taken: list[Array] = []
+    for point, colour in marks:
+        position = (point.misfit, point.norm)
+        place = (axes.transScale + axes.transLimits).transform(position)
         if all(np.max(np.abs(place - other) * [0.6, 1.4]) > _LABELS_APART for other in taken):
-            text = r"$\alpha$ = " * (not taken) + parts.number_text(alpha, 3, plain=False)
-            axes.annotate(text, point, (4, 4), textcoords="offset points", size=8, color=colour)
+            text = parts.number_text(point.alpha, 3, plain=False)
+            if not taken:
+                text = rf"$\alpha$ = {text}"
+            axes.annotate(text, position, (4, 4), textcoords="offset points", size=8, color=colour)
             taken.append(place)

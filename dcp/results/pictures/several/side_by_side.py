@@ -3,99 +3,161 @@
 import io
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import cm, colors, image, ticker
+from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
+from matplotlib.figure import FigureBase
 
+from dcp.parallel import Array
 from dcp.results.pictures.picture import Picture, Span
 from dcp.results.pictures.ticks import number_format
 
 WIDTH = 7.4
-"""Of all panels with their colour bar, in inches."""
+"""The width of all panels with their colour bar, in inches."""
+_PANELS_WIDTH = WIDTH - 1.6
+"""What the colour bar and the labels leave of that."""
 _TITLE_LETTERS = 80
-"""That fit into one row of titles."""
+"""The letters that fit into one row of titles."""
 _PIXELS = 1100
-"""Along a panel's width."""
+"""The pixels along a panel's width."""
 
 
-def _colour_bar(picture: Picture) -> tuple[Any, Any] | None:
-    """Return the axes of a picture's colour bar and its strip of colours. A mesh has none."""
+class _ColourBar(NamedTuple):
+    axes: Axes
+    strip: QuadMesh
+    """Its colours."""
+
+
+class _Layout(NamedTuple):
+    rows: int
+    columns: int
+    aspect: float
+    """A panel's height over its width."""
+
+
+def _colour_bar(picture: Picture) -> _ColourBar | None:
+    """Return a picture's colour bar. The picture of a mesh has none."""
     first, *others = picture.figure.axes
-    bars = [*first.child_axes, *others]
-    return next(((axes, each) for axes in bars for each in axes.collections if isinstance(each, QuadMesh)), None)
+    for axes in [*first.child_axes, *others]:
+        for collection in axes.collections:
+            if isinstance(collection, QuadMesh):
+                return _ColourBar(axes, collection)
+    return None
 
 
 def colour_span(picture: Picture) -> Span | None:
-    """Return the values that a picture's colours cover."""
+    """Return the values that a picture's colours cover, or None if it has no colour bar."""
     bar = _colour_bar(picture)
-    return bar and (float(bar[1].norm.vmin), float(bar[1].norm.vmax))
+    if bar is None:
+        return None
+    low, high = bar.strip.get_clim()
+    return float(low), float(high)
 
 
-def _shape(pictures: Sequence[Picture]) -> tuple[int, int, float]:
-    """Return the rows, the columns, and a panel's height over its width. Flat domains lie one above the other."""
-    axes, count = pictures[0].figure.axes[0], len(pictures)
-    aspect = abs(np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim()))
-    columns = 1 if aspect < 0.25 and count <= 6 else 2 if aspect < 0.5 or count == 4 or not axes.axison else 3
-    return math.ceil(count / min(columns, count)), min(columns, count), min(aspect, 2.0)
+def _aspect(axes: Axes) -> float:
+    return abs(np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim()))
+
+
+def _layout(pictures: Sequence[Picture]) -> _Layout:
+    """Return how the panels are arranged. Flat domains lie one above the other."""
+    axes = pictures[0].figure.axes[0]
+    count = len(pictures)
+    aspect = _aspect(axes)
+    in_3d = not axes.axison
+    if aspect < 0.25 and count <= 6:
+        columns = 1
+    elif aspect < 0.5 or count == 4 or in_3d:
+        columns = 2
+    else:
+        columns = 3
+    columns = min(columns, count)
+    return _Layout(math.ceil(count / columns), columns, min(aspect, 2.0))
 
 
 def height_of(pictures: Sequence[Picture]) -> float:
-    """Return the inches that the panels need."""
-    rows, columns, aspect = _shape(pictures)
-    return rows * (aspect * (WIDTH - 1.6) / columns + 0.35) + 0.5
+    """Return the inches that the panels of these pictures need."""
+    rows, columns, aspect = _layout(pictures)
+    return rows * (aspect * _PANELS_WIDTH / columns + 0.35) + 0.5
 
 
-def _pixels(picture: Picture, width: float) -> Any:
-    """Return what a picture shows inside its axes, with its lines and words at the size for a panel of this width."""
-    figure, axes, out = picture.figure, picture.figure.axes[0], io.BytesIO()
-    flat, aspect = axes.axison, abs(np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim()))
-    if bar := _colour_bar(picture):
-        bar[0].remove()
+def _pixels(picture: Picture, width: float) -> Array:
+    """Return what a picture shows inside its axes, with its lines and words at the size for a panel of this width.
+
+    This takes the picture apart.
+    """
+    figure = picture.figure
+    axes = figure.axes[0]
+    in_3d = not axes.axison
+    aspect = _aspect(axes)
+    bar = _colour_bar(picture)
+    if bar is not None:
+        bar.axes.remove()
     axes.set_axis_off()
     axes.set_title("", loc="left")
     figure.set_layout_engine("none")
-    width *= 1 if flat else 1.3  # in 3D the axes' numbers are part of the image, and shrink with it
+    box = None
+    if in_3d:  # the axes' numbers are part of the image, and shrink with it
+        width *= 1.3
+        box = "tight"
     figure.set_size_inches(width, width * aspect)
     axes.set_position((0, 0, 1, 1))
-    figure.savefig(out, format="png", dpi=_PIXELS / width, bbox_inches=None if flat else "tight", pad_inches=0.02)
+    out = io.BytesIO()
+    figure.savefig(out, format="png", dpi=_PIXELS / width, bbox_inches=box, pad_inches=0.02)
     out.seek(0)
     return image.imread(out)
 
 
-def side_by_side(figure: Any, pictures: Sequence[Picture], titles: Sequence[str]) -> None:
-    """Draw pictures that have the same colours into a figure, or a part of one. They are of no use afterwards."""
-    (rows, columns, _), bar = _shape(pictures), _colour_bar(pictures[0])
-    every = list(figure.subplots(rows, columns, squeeze=False).flat)
-    if when := pictures[0].figure.axes[0].get_title("left"):
-        figure.suptitle(when, fontsize=10)
-    for axes in every[len(pictures) :]:
+def _copy_colour_bar(figure: FigureBase, panels: list[Axes], bar: _ColourBar) -> None:
+    """Draw one colour bar beside all panels, with the colours, the label and any worded ticks of `bar`."""
+    source, strip = bar
+    shared = figure.colorbar(
+        cm.ScalarMappable(strip.norm, strip.cmap),
+        ax=panels,
+        label=source.get_ylabel() or source.get_xlabel(),
+        shrink=0.85,
+        aspect=8 * figure.bbox.height / figure.dpi,  # type: ignore[attr-defined]
+    )
+    if type(strip.norm) is colors.Normalize:
+        shared.formatter = number_format()
+    for axis in (source.yaxis, source.xaxis):
+        if isinstance(axis.get_major_locator(), ticker.FixedLocator) and axis.get_label_text():
+            shared.set_ticks(list(axis.get_ticklocs()), labels=[text.get_text() for text in axis.get_ticklabels()])
+            break
+
+
+def side_by_side(figure: FigureBase, pictures: Sequence[Picture], titles: Sequence[str]) -> None:
+    """Draw pictures of a field as panels with one colour bar.
+
+    Args:
+        figure: A figure, or a part of one.
+        pictures: They must have the same colour scale. They are taken apart, and are of no use afterwards.
+        titles: One for each picture.
+    """
+    rows, columns, _ = _layout(pictures)
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    heading = pictures[0].figure.axes[0].get_title("left")
+    if heading:
+        figure.suptitle(heading, fontsize=10)
+    for axes in panels[len(pictures) :]:
         axes.set_axis_off()
+    bar = _colour_bar(pictures[0])
     if bar is not None:
-        source, strip = bar
-        scale = cm.ScalarMappable(strip.norm, strip.cmap)
-        shared = figure.colorbar(
-            scale,
-            ax=every,
-            label=source.get_ylabel() or source.get_xlabel(),
-            shrink=0.85,
-            aspect=8 * figure.bbox.height / figure.dpi,
-        )
-        if type(strip.norm) is colors.Normalize:
-            shared.formatter = number_format()
-        if isinstance(source.yaxis.get_major_locator(), ticker.FixedLocator) and source.get_ylabel():
-            shared.set_ticks(source.get_yticks(), labels=[text.get_text() for text in source.get_yticklabels()])
-        elif isinstance(source.xaxis.get_major_locator(), ticker.FixedLocator) and source.get_xlabel():
-            shared.set_ticks(source.get_xticks(), labels=[text.get_text() for text in source.get_xticklabels()])
-    for i, (axes, picture, title) in enumerate(zip(every, pictures, titles, strict=False)):
+        _copy_colour_bar(figure, panels, bar)
+    for i, (axes, picture, title) in enumerate(zip(panels, pictures, titles, strict=False)):
         source = picture.figure.axes[0]
-        flat, extent = source.axison, (*source.get_xlim(), *source.get_ylim())
-        axes.imshow(_pixels(picture, (WIDTH - 1.6) / columns), extent=extent if flat else None)
-        axes.set(
-            xlabel=source.get_xlabel() * (i + columns >= len(pictures)), ylabel=source.get_ylabel() * (i % columns == 0)
-        )
-        axes.set_title(title.replace(", ", "\n") if len(title) * columns > _TITLE_LETTERS else title, fontsize=9)
+        in_2d = source.axison
+        extent = (*source.get_xlim(), *source.get_ylim()) if in_2d else None
+        axes.imshow(_pixels(picture, _PANELS_WIDTH / columns), extent=extent)
+        if i + columns >= len(pictures):  # no panel lies below it
+            axes.set_xlabel(source.get_xlabel())
+        if i % columns == 0:
+            axes.set_ylabel(source.get_ylabel())
+        if len(title) * columns > _TITLE_LETTERS:
+            title = title.replace(", ", "\n")
+        axes.set_title(title, fontsize=9)
         axes.tick_params(labelsize=8)
         axes.spines[:].set_visible(False)
-        axes.axison = flat
+        axes.axison = in_2d
