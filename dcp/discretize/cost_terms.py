@@ -1,4 +1,4 @@
-"""Further terms of the cost. UFL differentiates them."""
+"""Further terms of the cost, at the clock's time. UFL differentiates them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -19,8 +19,7 @@ from dcp.discretize.state_space import StateSpace
 from dcp.errors import InputError, SolverError, warn
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.matrices import Mat, diagonal
-from dcp.linalg.rows import Rows, block_diagonal
-from dcp.model.constraints import Constraints
+from dcp.linalg.rows import Rows
 from dcp.parallel import Array, anywhere
 
 _PROBES = (0.0, *(sign * 10.0**power for power in range(-2, 4) for sign in (1, -1)))
@@ -41,7 +40,9 @@ class _Terms(ABC):
     """A sum of integrals, each of a function of one of the `functions`, with its first two derivatives."""
 
     def __init__(self, assembler: Assembler, integrals: list[Integral], functions: list[fem.Function]) -> None:
-        self.assembler, self.integrals, self.functions = assembler, integrals, functions
+        self.assembler = assembler
+        self.integrals = integrals
+        self.functions = functions
         self.slopes = [expand_derivatives(derivative(term.integrand, functions[term.block])) for term in integrals]
         self.curvatures = [
             expand_derivatives(derivative(term.integrand, functions[term.block], 2)) for term in integrals
@@ -62,18 +63,21 @@ class _Terms(ABC):
         """Warn of a term that is not convex somewhere, as Newton's method may never pass there."""
         for value in _PROBES if self._concavities else ():
             set_to(value)
-            if key := self._concave():
+            key = self._concave()
+            if key is not None:
                 warn(f"{key} is not convex near the value {value:g}, so the result may be only a local minimum.")
                 return
 
     def _require_convex(self) -> None:
-        if key := self._concave():
+        key = self._concave()
+        if key is not None:
             raise InputError(f"{key}: this term is not convex, so a minimum could not be told from a saddle point.")
 
     def _finite(self, values: Array) -> Array:
         if anywhere(self.assembler.comm, ~np.isfinite(values)):
             keys = " or ".join(dict.fromkeys(term.key for term in self.integrals))
-            raise (InputError if self.linear else SolverError)(
+            error = InputError if self.linear else SolverError
+            raise error(
                 f"{keys}: this term or a derivative of it is not a finite number at the values that the solve reached. "
                 "It must be twice differentiable for all values."
             )
@@ -101,7 +105,8 @@ class StateTerms(_Terms):
 
     def __init__(self, state: StateSpace, unknowns: UnknownMap, integrals: list[Integral]) -> None:
         super().__init__(state.assembler, integrals, state.functions())
-        self.state, self.unknowns = state, unknowns
+        self.state = state
+        self.unknowns = unknowns
         self._gradient = self._forms(self.slopes, lambda i: state.test[i])
         self._hessian = self._forms(self.curvatures, lambda i: state.trial[i] * state.test[i])
         self._probe(lambda value: state.assign(self.functions, np.full(sum(state.sizes), value)))
@@ -136,7 +141,8 @@ class ControlTerm(_Terms):
 
     def __init__(self, control: ControlSpace, load_degree: int, lower: Array, upper: Array) -> None:
         assert control.data.term is not None
-        self.control, self.rule = control, max(load_degree, control.exact_degree(control.degree))
+        self.control = control
+        self.rule = max(load_degree, control.exact_degree(control.degree))
         integral = Integral("cost.control_term", control.data.term, control.acting(self.rule))
         super().__init__(control.assembler, [integral], [control.zero_function()])
         self._gradient = self.assembler.compile(self.slopes[0] * control.test * integral.measure)
@@ -157,32 +163,10 @@ class ControlTerm(_Terms):
         return rows
 
 
-class ControlTerms:
-    """cost.control_term, summed over the controls."""
-
-    def __init__(self, formulation: Formulation, constraints: Constraints) -> None:
-        self.comm, self.split = formulation.domain.comm, formulation.split_controls
-        boxes = zip(formulation.controls, self.split(constraints.lower), self.split(constraints.upper), strict=True)
-        self.terms = [ControlTerm(control, formulation.load_degree, lower, upper) for control, lower, upper in boxes]
-
-    def value(self, x: Array) -> float:
-        return sum(map(ControlTerm.value, self.terms, self.split(x)))
-
-    def gradient(self, x: Array) -> Array:
-        return np.concatenate(list(map(ControlTerm.gradient, self.terms, self.split(x))))
-
-    def hessian(self, x: Array) -> Mat:
-        return block_diagonal(self.comm, list(map(ControlTerm.hessian, self.terms, self.split(x))))
-
-
-def control_terms(formulation: Formulation, constraints: Constraints) -> ControlTerms | None:
-    """Return the cost's further terms in the controls, if it has any."""
-    return None if formulation.settings.cost.control_term is None else ControlTerms(formulation, constraints)
-
-
 def state_terms(formulation: Formulation, unknowns: UnknownMap) -> StateTerms | None:
     """Return the cost's further terms in the state, if it has any."""
-    data, rule = formulation.data, formulation.term_degree
+    data = formulation.data
+    rule = formulation.term_degree
     terms = [("cost.boundary_term", integrand, part) for part, integrand in data.boundary_terms.items()]
     if data.state_term is not None:
         terms.insert(0, ("cost.state_term", data.state_term, formulation.layout.cost_region))

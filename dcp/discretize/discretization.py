@@ -1,114 +1,127 @@
-"""From a problem and a mesh to the system that the solvers take, and from its solution back to functions."""
+"""From a problem and a mesh to the `Model` that the optimisers take."""
 
-import numpy as np
 from dolfinx import fem
 
-from dcp.binding.coefficients import peclet_number, sample_coefficients
-from dcp.binding.well_posedness import check_anchored, check_weights
-from dcp.discretize.cautions import warn_of_doubtful_choices
 from dcp.discretize.controls.bounds import constraints_of
-from dcp.discretize.cost_terms import control_terms, state_terms
+from dcp.discretize.controls.metric import control_metric
+from dcp.discretize.cost_terms import state_terms
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.matrices import Matrices, same_matrices
+from dcp.discretize.integrated_terms import IntegratedControlTerms, IntegratedStateTerms
+from dcp.discretize.loads import Loads, reference_loads
+from dcp.discretize.matrices import Matrices
 from dcp.discretize.nonlinear_terms import NonlinearTerms
-from dcp.discretize.observations.tracking import target_squares, tracking_load
 from dcp.discretize.physics import physics_of
-from dcp.discretize.solution import HeldControls, Solution
-from dcp.discretize.state_nodes import contact_of, state_bounds
+from dcp.discretize.reuse import same_matrices
+from dcp.discretize.solution import HeldControls
+from dcp.discretize.state_nodes import state_bounds
+from dcp.discretize.survey import Survey, survey_coefficients
+from dcp.linalg.arena import Arena
 from dcp.mesh.domain import Domain
+from dcp.model.affine import AffineEquation, SteadyEquation
 from dcp.model.constraints import Constraints, Projection
-from dcp.parallel import Array
+from dcp.model.controls import Controls
+from dcp.model.equation import StateEquation
+from dcp.model.iterate import Iterate
+from dcp.model.model import Model
+from dcp.model.variational import VariationalEquation
+from dcp.parallel import Array, total
 from dcp.problem.model import Problem
-from dcp.solvers.system import Iterate, System
+from dcp.time_stepping.equation import SteppedEquation
+from dcp.time_stepping.linearization import SteppedLinearization
 
 
 class Discretization:
-    """A problem's matrices and loads on one mesh. Close it after use, unless a later one has taken its matrices."""
+    """A problem's matrices and loads on one mesh, steady or in time. Close it after use.
+
+    Args:
+        earlier: A discretisation whose matrices and factors are taken over if they are the same. That ends its use,
+            and this one then closes them.
+    """
 
     def __init__(self, problem: Problem, domain: Domain, earlier: "Discretization | None" = None) -> None:
-        """Take over the matrices of an `earlier` one on the same domain if they are the same. That ends its use."""
         self.formulation = formulation = Formulation(problem, domain)
-        self.coefficients = sample_coefficients(formulation.data, formulation.operator_degree)
-        check_anchored(formulation.data, formulation.assembler, self.coefficients)
-        check_weights(formulation.data, formulation.assembler, formulation.load_degree)
-        self.peclet = peclet_number(domain, self.coefficients, formulation.degree)
-        warn_of_doubtful_choices(formulation, self.coefficients, self.peclet)
-        constraints, self.fixed = constraints_of(formulation)
-        reusable = earlier.matrices if earlier is not None and same_matrices(earlier.formulation, formulation) else None
-        self.matrices: Matrices = reusable or Matrices(formulation)
+        survey = survey_coefficients(formulation)
+        self.coefficients = survey.coefficients
+        constraints, self._pinned = constraints_of(formulation)
+        self._arena = Arena()
+        """For the matrices that depend on an alpha or on the state."""
+        is_reused = earlier is not None and same_matrices(earlier.formulation, formulation)
+        self.matrices: Matrices
+        if earlier is not None and is_reused:
+            earlier._arena.close()
+            self.matrices = earlier.matrices
+        else:
+            self.matrices = Matrices(formulation, survey.peclet)
         try:
-            self.system = self._system(constraints)
+            with self._arena.active():
+                self.model = self._model(survey, constraints)
         except BaseException:
-            if reusable is None:
-                self.close()
+            self._arena.close()
+            if not is_reused:
+                self.matrices.close()
             raise
 
     def close(self) -> None:
+        self._arena.close()
         self.matrices.close()
 
-    def _system(self, constraints: Constraints) -> System:
+    def _model(self, survey: Survey, constraints: Constraints) -> Model:
         """Assemble the loads, and join them with the matrices."""
-        formulation, matrices, unknowns = self.formulation, self.matrices, self.matrices.unknowns
-        self.target_squares = target_squares(formulation)
-        d, constant = tracking_load(formulation, self.target_squares)
-        d = unknowns.gradient(d)
-        loads = map(formulation.reference_load, formulation.controls, matrices.metric_blocks)
-        references, self.reference_costs = zip(*loads, strict=True)
+        formulation = self.formulation
+        matrices = self.matrices
+        terms = state_terms(formulation, matrices.unknowns)
+        are_linear = terms is not None and terms.linear
+        self._state_terms = () if terms is None else (IntegratedStateTerms(formulation, terms),)
+        self.loads = Loads(formulation, matrices, terms if are_linear else None)
+        r, self.reference_costs = reference_loads(formulation, matrices)
         """What each control costs where it is 0."""
-        r, constant = np.concatenate(references), constant + sum(self.reference_costs)
-        self._state_terms = state_term = state_terms(formulation, unknowns)
-        if state_term is not None and state_term.linear:  # then it is only a further load
-            zero = np.zeros_like(d)
-            d, constant, state_term = d - state_term.finite_gradient(zero), constant + state_term.value(zero), None
-        self._load = formulation.load()
-        self.nonlinearity = NonlinearTerms(formulation, unknowns) if formulation.data.nonlinear_terms else None
-        f = unknowns.load(self._load, formulation.data, formulation.assembler)
-        formulation.require_finite(f, d, r, constant)
-        return System(
-            comm=formulation.domain.comm,
-            A=matrices.A,
-            B=matrices.B,
-            B_gradient=matrices.B_gradient,
-            f=f,
-            M=matrices.M,
-            d=d,
-            metric=matrices.metric(formulation.controls),
-            r=r,
-            constant=constant,
-            constraints=constraints,
-            physics=physics_of(formulation, matrices, self.coefficients, self.peclet),
-            state_term=state_term,
-            control_term=control_terms(formulation, constraints),
-            state_bounds=state_bounds(formulation, unknowns),
-            nonlinearity=self.nonlinearity,
+        self.nonlinearity = None
+        if formulation.data.nonlinear_terms:
+            self.nonlinearity = NonlinearTerms(formulation, matrices.unknowns)
+        metric = control_metric(formulation.controls, matrices.metric_blocks, formulation.schedule)
+        has_control_term = formulation.settings.cost.control_term is not None
+        return Model(
+            equation=self._equation(),
+            misfit=self.loads.misfit,
+            controls=Controls(metric, r, sum(self.reference_costs), constraints),
+            physics=physics_of(formulation, matrices, survey),
+            state_terms=() if are_linear else self._state_terms,
+            control_terms=(IntegratedControlTerms(formulation, constraints),) if has_control_term else (),
+            state_bounds=state_bounds(formulation, matrices.unknowns),
         )
 
+    def _equation(self) -> StateEquation:
+        """Return the state equation: affine or variational at each node, and stepped around those in time."""
+        nodes: list[SteadyEquation] = []
+        for linear_part, load in zip(self.matrices.node_linearizations, self.loads.f, strict=True):
+            if self.nonlinearity is None:
+                nodes.append(AffineEquation(linear_part, load))
+            else:
+                nodes.append(VariationalEquation(linear_part, load, self.nonlinearity))
+        if isinstance(self.matrices.linearization, SteppedLinearization):
+            return SteppedEquation(nodes, self.matrices.linearization)
+        return nodes[0]
+
     def further_terms(self, at: Iterate) -> float:
-        """Return the sum of cost.state_term, cost.boundary_term and cost.control_term."""
-        in_state = self._state_terms.value(at.y) if self._state_terms else 0.0
-        in_controls = self.system.control_term.value(at.u) if self.system.control_term else 0.0
-        return in_state + in_controls
+        """Return the sum of cost.state_term, cost.boundary_term and cost.control_term, also where they are linear."""
+        in_state = sum(term.value(at.y) for term in self._state_terms)
+        return float(in_state + sum(term.value(at.u) for term in self.model.control_terms))
+
+    def control_costs(self, u: Array) -> list[float]:
+        """Return what each control costs, without cost.control_term. Near a large reference this cancels."""
+        shares = self.formulation.schedule.split(self.model.controls.cost_by_unknown(u))
+        pairs = zip(self.reference_costs, shares, strict=True)
+        return [at_zero + total(self.model.comm, share) for at_zero, share in pairs]
 
     def held(self, u: Array, active: Projection) -> HeldControls:
         """Return the controls with their bounds and their active set."""
-        return HeldControls.of(u, active, self.system.constraints, self.fixed)
+        return HeldControls.of(u, active, self.model.controls.constraints, self._pinned)
 
-    def solution(self, at: Iterate, active: Projection) -> Solution:
-        """Return the solvers' vectors as functions."""
-        formulation, state, unknowns = self.formulation, self.formulation.state, self.matrices.unknowns
-        held = self.held(at.u, active)
-        load = self._load - self.nonlinearity.assembled(at.y) if self.nonlinearity else self._load
-        return Solution(
-            formulation=formulation,
-            state=state.assign(state.functions(), unknowns.expand_state(at.y, at.u, self._load)),
-            adjoint=state.assign(state.functions(), unknowns.expand_adjoint(at.z)),
-            controls=held.solutions(formulation),
-            unknowns=held.as_start(),
-            reactions=unknowns.reactions(at.y, at.u, load),
-            contact=contact_of(state.scalar, self.system.state_bounds, at) if self.system.state_bounds else None,
-        )
+    def state_functions(self, y: Array, reused: list[fem.Function] | None = None) -> list[fem.Function]:
+        """Return the state at one node as a function for each of the method's blocks. A flux is 0, as no cost sees it.
 
-    def state_functions(self, y: Array) -> list[fem.Function]:
-        """Return a state as one function for each of the method's blocks, but with a flux of 0: no cost sees that."""
+        Args:
+            reused: Functions to overwrite, in place of new ones.
+        """
         state = self.formulation.state
-        return state.assign(state.functions(), self.matrices.unknowns.expand(y))
+        return state.assign(reused or state.functions(), self.matrices.unknowns.expand(y))

@@ -17,11 +17,11 @@ from dcp.forms.sipg import SIPG
 from dcp.linalg.matrices import Mat, times
 from dcp.linalg.rows import Rows, diagonal_rows, stack
 from dcp.mesh.checks.limits import check_memory
+from dcp.model.iterate import Iterate
 from dcp.parallel import Array
 from dcp.problem.model import Problem, with_spec
 from dcp.problem.schema import MethodTable
 from dcp.problem.specification import ControlSpec
-from dcp.solvers.system import Iterate
 
 
 class Enrichment:

@@ -34,7 +34,7 @@ from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of, with_sizes
 from dcp.progress import announce
 from dcp.time_stepping.schedule import Schedule
-from dcp.time_stepping.time_grid import TimeGrid
+from dcp.time_stepping.time_grid import Nodes, TimeGrid
 
 
 class Load(NamedTuple):
@@ -55,23 +55,28 @@ class Formulation:
         self.size_of = RegionSizes(stated, self.assembler)
         self.problem = with_sizes(problem, self.size_of)
         self.spec = spec_of(self.problem)
-        self.settings, method = self.spec.settings, self.spec.method
+        self.settings = self.spec.settings
+        method = self.spec.method
         self.degree = self.settings.method.degree
         self.layout = layout = Layout(self.spec, domain)
         check_controls(problem, domain, [part.mask for part in layout.controls])
-        self.time = None if (span := self.settings.time) is None else TimeGrid(span.end, span.steps, span.degree)
+        span = self.settings.time
+        self.time = None if span is None else TimeGrid(span.end, span.steps, span.degree)
+        self.nodes = self.time or Nodes()
+        """The instants at which the problem has its equations. A steady problem has one."""
         self.clock = Clock(self.time)
         self.data = ProblemData(layout, self.clock)
         derive_auto_data(self.data, self.assembler)
         self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler)
         self.controls = [self._control_space(i) for i in range(len(layout.controls))]
-        self.schedule = None if self.time is None else self._schedule(self.time)
+        self.schedule = self._schedule()
         self.weak_dirichlet = layout.dirichlet
         """Where the form itself imposes Dirichlet values. A continuous state takes the others at its nodes."""
         if method.continuous:
             weak = [each.data.part for each in self.controls if each.data.kind.is_value and not each.at_state_nodes]
             self.weak_dirichlet = layout.union(weak)
-        resistance, table = self._choose_degrees(), self.settings.method
+        resistance = self._choose_degrees()
+        table = self.settings.method
         if resistance is not None and self.clock.moves(self.data.operator.diffusion):
             self.clock.on_change(partial(_resample, resistance, self.data, self.operator_degree))
         penalty = None if table.penalty is None else self.data.binder.constant(table.penalty)
@@ -81,13 +86,19 @@ class Formulation:
 
     def _control_space(self, i: int) -> ControlSpace:
         spec = self.spec.controls[i]
-        finer = ControlMesh(self.data, self.assembler, i) if spec.table.refine else None
-        data, assembler = (finer.data, finer.assembler) if finer else (self.data, self.assembler)
-        return (ConstantSpace if spec.constant else ControlSpace)(data, i, assembler, finer)
+        space = ConstantSpace if spec.constant else ControlSpace
+        if not spec.table.refine:
+            return space(self.data, i, self.assembler, None)
+        finer = ControlMesh(self.data, self.assembler, i)
+        return space(finer.data, i, finer.assembler, finer)
 
-    def _schedule(self, time: TimeGrid) -> Schedule:
-        sizes, varies = [each.size for each in self.controls], [each.varies for each in self.spec.controls]
-        return Schedule(time, sizes, varies, [each.kind is INITIAL for each in self.data.controls])
+    def _schedule(self) -> Schedule:
+        return Schedule(
+            self.nodes,
+            sizes=[control.size for control in self.controls],
+            varies=[control.varies for control in self.spec.controls],
+            initial=[control.kind is INITIAL for control in self.data.controls],
+        )
 
     def _choose_degrees(self) -> Expr | None:
         """Set the degrees of the quadrature rules, and return the diffusion's `greatest_resistance` under them.
@@ -95,7 +106,9 @@ class Formulation:
         `mass_degree` is exact for the product of two states. `operator_degree` is for the bilinear form, and
         `load_degree` for data.
         """
-        k, cell, L = self.degree, self.domain.cell_type, self.data.operator
+        k = self.degree
+        cell = self.domain.cell_type
+        L = self.data.operator
         coefficients = [L.diffusion, L.convection, L.reaction, *(robin for _, robin in self.data.neumann_parts)]
         coefficients += [control.gain for control in self.data.controls]
         if self.time is not None:
@@ -117,7 +130,9 @@ class Formulation:
             return resistance
         # Two rules would see a jump in two places, and a load such as reaction × 300 K would miss its own term.
         common = positive_degree(cell, max(self.operator_degree, self.load_degree, *self.coupling_degrees))
-        self.operator_degree, self.load_degree, self.coupling_degrees = common, common, [common] * len(self.controls)
+        self.operator_degree = common
+        self.load_degree = common
+        self.coupling_degrees = [common] * len(self.controls)
         return greatest_resistance(self.data, common)[0]
 
     @property
@@ -139,8 +154,9 @@ class Formulation:
         """Return the normals, sizes and measures that a method works with, for a rule of this degree."""
         dS = ufl.Measure("dS", self.domain.mesh, metadata={"quadrature_degree": degree})
         ds_cells = self._cell_boundaries.measure(degree) if self._cell_boundaries else Nowhere()
-        measures = self.layout.cells.measure(degree), dS, self.weak_dirichlet.measure(degree), ds_cells
-        return Geometry(self.domain.mesh.ufl_domain(), *measures, self._diameter)
+        dx = self.layout.cells.measure(degree)
+        ds_dirichlet = self.weak_dirichlet.measure(degree)
+        return Geometry(self.domain.mesh.ufl_domain(), dx, dS, ds_dirichlet, ds_cells, self._diameter)
 
     @cached_property
     def storage(self) -> Form:
@@ -151,21 +167,30 @@ class Formulation:
     @cached_property
     def operator(self) -> list[list[Form]]:
         """The method's forms. In time, those of one step: the storage acts as a further reaction."""
-        forms, i = self.method.operator(self.state.trial, self.state.test), self.state.index
+        forms = self.method.operator(self.state.trial, self.state.test)
+        i = self.state.index
         if self.time is not None:
             forms[i][i] += self.data.binder.constant(self.time.shift) * self.storage
         return forms
 
     def at_nodes_in_time[T](self, task: str, work: Callable[[int], T]) -> list[T]:
-        """Do some work for each node of the time steps, with the clock at its time. A fault is told with that time."""
-        assert self.time is not None
+        """Return what some work gives for each node's number, with the clock at its time. A steady problem has one.
+
+        An error in the input is told with its time. Afterwards the clock stands at the first node.
+
+        Args:
+            task: What the progress line calls the work.
+        """
+        if self.time is None:
+            return [work(0)]
         results = []
         for node, time in enumerate(self.time.times):
             try:
                 self.clock.set_node(node)
                 results.append(work(node))
             except InputError as error:
-                error.args = (f"{str(error).removesuffix('.')}, at t = {time:.4g}." if node else str(error),)
+                if node:
+                    error.args = (f"{str(error).removesuffix('.')}, at t = {time:.4g}.",)
                 raise
             if (node + 1) % self.time.per_step == 0:
                 poll()
@@ -175,7 +200,8 @@ class Formulation:
 
     def loads(self) -> list[Load]:
         """Return the source, the controls' offsets and the boundary values, but for those that are taken at nodes."""
-        data, rule = self.data, self.load_degree
+        data = self.data
+        rule = self.load_degree
         loads = [Load(SOURCE, data.source, self.layout.cells.measure(rule))]
         for control, space in zip(data.controls, self.controls, strict=True):
             if not space.at_state_nodes and control.kind is not INITIAL:
@@ -185,7 +211,8 @@ class Formulation:
 
     def initial_loads(self) -> list[Load]:
         """Return the initial value where all controls are 0, times the capacity."""
-        data, rule = self.data, self.load_degree
+        data = self.data
+        rule = self.load_degree
         pieces = [(data.initial, data.uncontrolled_start.measure(rule))]
         for control, space in zip(data.controls, self.controls, strict=True):
             if control.kind is INITIAL:
@@ -200,7 +227,9 @@ class Formulation:
 
     def load(self) -> Array:
         """Return the right-hand side where all controls are 0, with the point sources."""
-        load, sources, layout = self.assembled(self.loads()), self.data.point_sources, self.layout
+        load = self.assembled(self.loads())
+        sources = self.data.point_sources
+        layout = self.layout
         if sources is None:
             return load
         inert = layout.dirichlet.mask | layout.axis
@@ -218,7 +247,7 @@ class Formulation:
         return next(i for i, weight in enumerate(self.method.neumann_weight(test)) if weight is test[i])
 
     def split_controls(self, u: Array) -> list[Array]:
-        """Return each control's share of a vector of all their unknowns."""
+        """Return each control's share of a vector of all their unknowns at one time."""
         return np.split(u, np.cumsum([control.size for control in self.controls])[:-1])
 
     def require_finite(self, *arrays: Array | float) -> None:

@@ -2,24 +2,79 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from dcp.binding.coefficients import Coefficients, may_resonate, scales_of
+from dcp.binding.coefficients import may_resonate, scales_of
 from dcp.binding.control_kinds import Scales
 from dcp.discretize.controls.boundary_smoothing import smoothing_of
+from dcp.discretize.controls.state_feedback import state_feedback
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
+from dcp.discretize.survey import Survey
+from dcp.model.physics import Physics
 from dcp.parallel import anywhere, largest
-from dcp.solvers.system import Physics
+from dcp.time_stepping.closed_loop import ClosedLoopSweeps
+from dcp.time_stepping.linearization import SteppedLinearization
+from dcp.time_stepping.operators import TrajectoryOperator
+
+FEEDBACK_FROM = 2.0
+"""The reduced Hessian's condition number from which the closed loop's second factorisation pays."""
+_SAMPLES = 5
+"""The times at which gains and weights that change are looked at."""
 
 
-def physics_of(formulation: Formulation, matrices: Matrices, coefficients: Coefficients, peclet: float) -> Physics:
-    """Estimate the scales from the coefficients and the domain's size."""
-    data, controls, comm = formulation.data, formulation.controls, formulation.domain.comm
-    scales = scales_of(data, coefficients)
-    weight, gains, responses = _observed_weight(formulation, scales), [], []
+def physics_of(formulation: Formulation, matrices: Matrices, survey: Survey) -> Physics:
+    """Estimate a problem's scales from its coefficients and its domain's size. Any matrix goes to the active arena."""
+    physics = _at_present(formulation, matrices, survey)
+    linearization = matrices.linearization
+    if not isinstance(linearization, SteppedLinearization):
+        return physics
+    responses = _largest_responses(formulation, matrices, survey, physics.responses)
+    closed_loop = None
+    if max(responses) ** 2 > FEEDBACK_FROM:
+        F = state_feedback(formulation, matrices.unknowns)
+        if F is not None:
+            assert isinstance(matrices.M, TrajectoryOperator)
+            closed_loop = partial(ClosedLoopSweeps, linearization.sweeps, matrices.M, F)
+    return replace(
+        physics,
+        distributed=False,
+        observed_at_controls=closed_loop is not None,
+        constants=physics.constants and not formulation.schedule.has_copies,
+        responses=responses,
+        closed_loop=closed_loop,
+    )
+
+
+def _largest_responses(
+    formulation: Formulation, matrices: Matrices, survey: Survey, at_first_node: tuple[float, ...]
+) -> tuple[float, ...]:
+    """Return each control's largest response at a few times."""
+    moving = formulation.data.moving
+    if not (moving.gains or moving.weights):
+        return at_first_node
+    count = formulation.nodes.count
+    stride = math.ceil(count / _SAMPLES)
+    responses = at_first_node
+    for node in range(stride, count, stride):
+        formulation.clock.set_node(node)
+        responses = tuple(map(max, responses, _at_present(formulation, matrices, survey).responses))
+    formulation.clock.set_node(0)
+    return responses
+
+
+def _at_present(formulation: Formulation, matrices: Matrices, survey: Survey) -> Physics:
+    """Estimate the scales at the clock's time."""
+    data = formulation.data
+    controls = formulation.controls
+    comm = formulation.domain.comm
+    scales = scales_of(data, survey.coefficients)
+    weight = _observed_weight(formulation, scales)
+    gains = []
+    responses = []
     for control in controls:
         gain = np.abs(np.nan_to_num(control.at_nodes(control.data.gain), posinf=0, neginf=0))
         gains.append(control.upper_envelope(gain) / math.sqrt(float(control.data.alpha) * weight))
@@ -27,9 +82,10 @@ def physics_of(formulation: Formulation, matrices: Matrices, coefficients: Coeff
     in_cells = all(observation.is_distributed for observation in data.observations)
     plain_fields = not any(control.spec.constant or control.spec.table.smoothness for control in data.controls)
     smoothing = None
-    if in_cells and plain_fields and len(controls) == 1 and matrices.B_gradient is matrices.B and not formulation.time:
+    is_steady = formulation.time is None
+    if in_cells and plain_fields and len(controls) == 1 and matrices.linearization.exact_gradient and is_steady:
         laplacian = partial(matrices.boundary_laplacian, controls[0])
-        smoothing = smoothing_of(data, controls[0].data, coefficients, weight**2, laplacian)
+        smoothing = smoothing_of(data, controls[0].data, survey.coefficients, weight**2, laplacian)
     return Physics(
         gain=np.concatenate(gains),
         distributed=in_cells and plain_fields and not any(control.part.on_boundary for control in data.controls),
@@ -41,8 +97,8 @@ def physics_of(formulation: Formulation, matrices: Matrices, coefficients: Coeff
         ),
         constants=all(control.spec.constant for control in data.controls),
         responses=tuple(responses),
-        peclet=peclet,
-        may_resonate=may_resonate(data, formulation.assembler, coefficients),
+        peclet=survey.peclet,
+        may_resonate=may_resonate(data, formulation.assembler, survey.coefficients),
         smoothing=smoothing,
     )
 

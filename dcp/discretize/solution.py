@@ -10,8 +10,8 @@ from dcp.assembly.assembler import assign
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.model.constraints import Constraints, Projection
+from dcp.model.iterate import Start
 from dcp.parallel import Array
-from dcp.solvers.system import Start
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class HeldControls(NamedTuple):
     def as_start(self) -> Start:
         return Start(self.u, self.flags)
 
-    def among(self, places: Array) -> "HeldControls":
+    def among(self, places: Array | slice) -> "HeldControls":
         """Return the unknowns at these places, such as those of one time."""
         return HeldControls(
             self.u[places], self.flags[places], self.lower[places], self.upper[places], self.multipliers
@@ -56,14 +56,18 @@ class HeldControls(NamedTuple):
 
     def solutions(self, formulation: Formulation, reused: list[ControlSolution] | None = None) -> list[ControlSolution]:
         """Return each control's functions, from the unknowns of one time. `reused` functions are overwritten."""
-        multipliers, controls = iter(self.multipliers), []
+        multipliers = iter(self.multipliers)
+        controls = []
         shares = map(formulation.split_controls, (self.u, self.flags, self.lower, self.upper))
         for i, (space, u, flags, lower, upper) in enumerate(zip(formulation.controls, *shares, strict=True)):
             if reused:
-                assign(function := reused[i].function, space.coefficients(u))
-                assign(active := reused[i].active, space.coefficients(flags))
+                function = reused[i].function
+                active = reused[i].active
+                assign(function, space.coefficients(u))
+                assign(active, space.coefficients(flags))
             else:
-                function, active = space.function(u, space.name), space.function(flags, "active_set")
+                function = space.function(u, space.name)
+                active = space.function(flags, "active_set")
             table = space.data.spec.table
             multiplier = 0.0 if table.min_integral is None and table.max_integral is None else float(next(multipliers))
             controls.append(

@@ -13,10 +13,10 @@ from dcp.errors import InputError, place
 from dcp.linalg.matrices import Mat
 from dcp.linalg.rows import diagonal_rows
 from dcp.mesh.shared_sums import shared_sums
+from dcp.model.iterate import Iterate
 from dcp.model.state_bounds import ACCURACY, Infeasible, StateBounds
 from dcp.parallel import Array, anywhere, first, largest, total, totals
 from dcp.problem.algebra import Formula
-from dcp.solvers.system import Iterate
 
 
 class StateNodes:

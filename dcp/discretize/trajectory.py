@@ -1,146 +1,132 @@
-"""A solution in time: the coefficients at every node, and their functions at one time."""
-
-from collections.abc import Iterator
+"""A solution's coefficients at every node in time, and their functions in one frame."""
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
-from dcp.assembly.assembler import assign, function
-from dcp.binding.control_kinds import INITIAL
-from dcp.binding.equations import ControlValue, initial_value
-from dcp.discretize.formulation import Formulation
-from dcp.discretize.maps.nodal_dirichlet import at_nodes
-from dcp.discretize.solution import ControlSolution, HeldControls, Solution
-from dcp.discretize.time_discretization import TimeDiscretization
-from dcp.forms.equation import Expr
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.initial_state import initial_state
+from dcp.discretize.solution import ContactSolution, Solution
+from dcp.discretize.state_nodes import contact_of
 from dcp.linalg.matrices import dot, times
-from dcp.linalg.state_matrix import StateMatrix
+from dcp.linalg.packed import Packed
+from dcp.model.constraints import Projection
+from dcp.model.iterate import Iterate
 from dcp.parallel import Array
-from dcp.solvers.verification import relative_residual
-from dcp.time_stepping.sweeps import Packed
 
 
 class Trajectory:
-    """The state and the adjoint of some controls, from two sweeps. It holds no PETSc object.
+    """The state, the adjoint and the controls of a solution. It holds no PETSc object, so it outlives the matrices.
 
-    Its frames are the time 0, the nodes, and the end. Outside the nodes, the controls are those of the nearest one.
+    A steady solution has one frame. In time the frames are the time 0, the nodes, and the end if that is no node.
+    Outside the nodes, the controls are those of the nearest one.
+
+    Args:
+        at: The solution's vectors, with a state. Their memory may be shared, so they must not be changed.
+        active: The controls' constraints that are active there.
     """
 
-    def __init__(self, discretization: TimeDiscretization, held: HeldControls) -> None:
-        self.formulation, self.held = discretization.formulation, held
-        self.schedule, self.grid = discretization.schedule, discretization.schedule.grid
-        self.times = np.concatenate([[0.0], self.grid.times, [self.grid.end] * self.grid.degree])
-        self.residuals = {"state": 0.0, "adjoint": 0.0}
-        """The largest relative residual of each equation at any node."""
-        self.reactions: list[Packed] = []
+    def __init__(self, discretization: Discretization, at: Iterate, active: Projection) -> None:
+        self.formulation = formulation = discretization.formulation
+        self.held = discretization.held(at.u, active)
+        self.times: Array | None = None
+        """The time of each frame; None for a steady solution."""
         self.storage: list[float] = []
-        """At each node: ∫ capacity y′, as if the initial value were 0."""
-        states = discretization.sweeps.states(held.u, discretization.evolution.f, self._check)
-        self.cost = discretization.cost(held.u, states)
-        self.adjoints = np.empty((len(states), sum(self.formulation.state.sizes)))
-        self.pull = discretization.sweeps.pull_of(self._keeping_adjoints(discretization, states))
-        """The adjoint's share of the cost's gradient."""
-        self.states = self._expanded(discretization, states)
-        self._start = self.initial_state(held.u)
+        """At each node in time: ∫ capacity y′, as if the initial value were 0."""
+        self._reactions: list[Packed] = []
+        self._contact: ContactSolution | None = None
+        if discretization.model.state_bounds is not None:
+            self._contact = contact_of(formulation.state.scalar, discretization.model.state_bounds, at)
+        self._find_storage_and_reactions(discretization, at)
+        self._states, self._adjoints, self._adjoint_mask = _coefficients(discretization, at)
+        grid = formulation.time
+        if grid is not None:
+            self.times = np.concatenate([[0.0], grid.times, [grid.end] * grid.degree])
+            self._start = self.initial_state(at.u)
 
-    def _check(self, A: StateMatrix, load: Array, x: Array, transpose: bool) -> None:
-        """Note the residual of one solve in a sweep."""
-        name = "adjoint" if transpose else "state"
-        residual = relative_residual(A, x, A.times(x, transpose) - load, load)
-        self.residuals[name] = float(np.max([self.residuals[name], residual]))
-
-    def _keeping_adjoints(self, discretization: TimeDiscretization, states: Array) -> Iterator[tuple[int, Array]]:
-        """Sweep backward, and yield each node with its adjoint, whose coefficients are kept in `adjoints`."""
-        quadratic, at_end = discretization.evolution.derivatives(states)
-        for node, z in discretization.sweeps.backward(
-            lambda node: quadratic(node) + discretization.state_derivative(states, node), at_end, self._check
-        ):
-            self.adjoints[node] = discretization.matrices.nodes[node].unknowns.expand_adjoint(z)
-            yield node, z
-
-    def _expanded(self, discretization: TimeDiscretization, states: Array) -> Array:
-        """Return the coefficients of the state's functions, and find the reactions and the storage on the way."""
-        space, grid, schedule = self.formulation.state, self.grid, self.schedule
-        expanded = states if states.shape[1] == sum(space.sizes) else np.empty((len(states), sum(space.sizes)))
-        ones = discretization.matrices.nodes[0].unknowns.unknowns_of(np.ones(sum(space.sizes)))
-        for node, (y, matrices) in enumerate(zip(states, discretization.matrices.nodes, strict=True)):
-            assert matrices.E is not None
-            start = node - node % grid.per_step
-            before = grid.final(states[:start]) if start else 0 * y
-            left, load = times(matrices.E, grid.past(before, states[start:node])), discretization.taken_out[node]
-            u = schedule.strengths(node) * self.held.u[schedule.places(node)]
-            self.storage.append(dot(space.assembler.comm, ones, grid.shift * times(matrices.E, y) - left))
-            if self.formulation.method.continuous:
-                reactions = matrices.unknowns.reactions(y, u, load.unpacked() + left)
-                self.reactions += [] if reactions is None else [Packed(reactions)]
-            expanded[node] = matrices.unknowns.expand_state(y, u, load.unpacked())
-        return expanded
-
-    def node_of(self, frame: int) -> int:
-        """Return the node that is nearest to a frame."""
-        return min(max(frame % len(self.times) - 1, 0), self.grid.count - 1)
-
-    def is_node(self, frame: int) -> bool:
-        """Tell whether a frame is a node, and not the time 0 or the end."""
-        return 0 < frame % len(self.times) <= self.grid.count
-
-    def solution(self, frame: int, reused: Solution | None = None) -> Solution:
-        """Set the clock to a frame's time, and return its functions. Those of a solution that is `reused` change."""
-        frame, node, grid, space = frame % len(self.times), self.node_of(frame), self.grid, self.formulation.state
-        if self.is_node(frame):
-            self.formulation.clock.set_node(node)
-        else:
-            self.formulation.clock.set(self.times[frame])
-        if self.is_node(frame):
-            y, z = self.states[node], self.adjoints[node]
-        elif frame:
-            y, z = grid.final(self.states), grid.final(self.adjoints)
-        else:
-            y, z = self._start, grid.at_start @ self.adjoints[: grid.per_step]
-        held = self.held.among(self.schedule.places(node))
-        return Solution(
-            formulation=self.formulation,
-            state=space.assign(reused.state if reused else space.functions(), y),
-            adjoint=space.assign(reused.adjoint if reused else space.functions(), z),
-            controls=held.solutions(self.formulation, reused.controls if reused else None),
-            unknowns=self.held.as_start(),
-            reactions=self.reactions[node].unpacked() if self.reactions else None,
-            contact=None,
-        )
+    @property
+    def frame_count(self) -> int:
+        return 1 if self.times is None else len(self.times)
 
     def initial_state(self, u: Array) -> Array:
-        """Return the initial value that the controls `u` give, at the state's nodes.
+        """Return the coefficients of the initial value that some controls give."""
+        at_first_node = self.held._replace(u=u).among(self.formulation.schedule.places(0))
+        return initial_state(self.formulation, at_first_node.solutions(self.formulation), self._states[0])
 
-        A flux or an inner trace has no initial value, and gets that of the first node in time.
-        """
-        formulation, space = self.formulation, self.formulation.state
-        data, assembler, blocks = formulation.data, formulation.assembler, space.functions()
-        controls = self.held._replace(u=u).among(self.schedule.places(0)).solutions(formulation)
-        pieces = initial_value(data, [ControlValue(_at_any_point(formulation, each)) for each in controls])
-        v = space.test[space.index]
-        sums = assembler.vector(sum(value * v * at_nodes(part, space.scalar) for part, value in pieces), space.scalar)
-        with np.errstate(all="ignore"):
-            values = sums / assembler.node_weights(space.scalar, at_nodes(formulation.layout.cells, space.scalar))
-        start = self.states[0].copy()
-        shares = space.split(start)
-        np.copyto(shares[space.index], values, where=np.isfinite(values))
-        if (seen := formulation.block_seen_on(boundary := formulation.layout.boundary)) != space.index:
-            assign(blocks[space.index], shares[space.index])
-            trace = assembler.nodal(blocks[space.index], space.spaces[seen], at_nodes(boundary, space.spaces[seen]))
-            np.copyto(shares[seen], trace, where=np.isfinite(trace))
-        return start
+    def _find_storage_and_reactions(self, discretization: Discretization, at: Iterate) -> None:
+        formulation = self.formulation
+        grid = formulation.time
+        states = formulation.nodes.rows(at.y)
+        ones = np.empty(0)
+        if grid is not None:
+            ones = discretization.matrices.unknowns.unknowns_of(np.ones(sum(formulation.state.sizes)))
+        for node, (y, matrices) in enumerate(zip(states, discretization.matrices.nodes, strict=True)):
+            of_the_past: Array | float = 0.0
+            if grid is not None and matrices.E is not None:
+                first = node - node % grid.per_step
+                before = grid.final(states[:first]) if first else np.zeros_like(y)
+                of_the_past = times(matrices.E, grid.past(before, states[first:node]))
+                self.storage.append(dot(formulation.domain.comm, ones, grid.shift * times(matrices.E, y) - of_the_past))
+            if formulation.method.continuous:
+                load = discretization.loads.taken_out[node].unpacked() + of_the_past
+                if discretization.nonlinearity is not None:
+                    load -= discretization.nonlinearity.assembled(y)
+                reactions = matrices.unknowns.reactions(y, formulation.schedule.acting(at.u, node), load)
+                if reactions is not None:
+                    self._reactions.append(Packed(reactions))
+
+    def at_node(self, node: int, reused: Solution | None = None) -> Solution:
+        """Set the clock to a node, and return the functions there. Those of a `reused` solution are overwritten."""
+        if self.times is not None:
+            self.formulation.clock.set_node(node)
+        return self._solution(node, self._states[node], self._adjoints[node], reused)
+
+    def solution(self, frame: int, reused: Solution | None = None) -> Solution:
+        """Set the clock to a frame's time, and return its functions. Those of a `reused` solution are overwritten."""
+        grid = self.formulation.time
+        if grid is None:
+            return self.at_node(0, reused)
+        frame %= self.frame_count
+        if 0 < frame <= grid.count:
+            return self.at_node(frame - 1, reused)
+        if frame == 0:
+            self.formulation.clock.set(0.0)
+            return self._solution(0, self._start, grid.at_start @ self._adjoints[: grid.per_step], reused)
+        self.formulation.clock.set(grid.end)
+        return self._solution(grid.count - 1, grid.final(self._states), grid.final(self._adjoints), reused)
+
+    def _solution(self, node: int, y: Array, z: Array, reused: Solution | None) -> Solution:
+        """Return the solution with these coefficients, and with the controls and the reactions of a node."""
+        formulation = self.formulation
+        space = formulation.state
+        held = self.held.among(formulation.schedule.places(node))
+        return Solution(
+            formulation=formulation,
+            state=space.assign(reused.state if reused else space.functions(), y),
+            adjoint=space.assign(reused.adjoint if reused else space.functions(), np.where(self._adjoint_mask, z, 0)),
+            controls=held.solutions(formulation, reused.controls if reused else None),
+            unknowns=self.held.as_start(),
+            reactions=self._reactions[node].unpacked() if self._reactions else None,
+            contact=self._contact,
+        )
 
 
-def _at_any_point(formulation: Formulation, control: ControlSolution) -> Expr:
-    """Return a control as a function that can be read anywhere.
+def _coefficients(discretization: Discretization, at: Iterate) -> tuple[Array, Array, Array]:
+    """Return the coefficients of the state's and of the adjoint's functions, with a row for each node.
 
-    An initial control on quadrature points has no other values, so its cells' means stand for it.
+    Where the unknowns are those coefficients, nothing is copied. The third value is a mask of those that the adjoint
+    has: the unknown of a replaced equation is none.
     """
-    space, u = control.space, control.function
-    if space.data.kind is INITIAL and space.family == "quadrature":
-        cells = fem.functionspace(formulation.domain.mesh, ("DG", 0))
-        v, vector = ufl.TestFunction(cells), formulation.assembler.vector
-        volumes = vector(v * space.acting(0), cells)
-        u = function(cells, vector(u * v * space.acting(0), cells) / np.where(volumes, volumes, 1))
-    return u
+    formulation = discretization.formulation
+    matrices = discretization.matrices
+    states = formulation.nodes.rows(at.y)
+    adjoints = formulation.nodes.rows(at.z)
+    size = sum(formulation.state.sizes)
+    if not formulation.method.reconstructed and matrices.unknowns.first == 0:
+        return states, adjoints, matrices.unknowns.adjoint_values(np.ones(size)) > 0
+    expanded_states = np.empty((len(states), size))
+    expanded_adjoints = np.empty((len(states), size))
+    for node, node_matrices in enumerate(matrices.nodes):
+        u = formulation.schedule.acting(at.u, node)
+        load = discretization.loads.taken_out[node].unpacked()
+        expanded_states[node] = node_matrices.unknowns.expand_state(states[node], u, load)
+        expanded_adjoints[node] = node_matrices.unknowns.expand_adjoint(adjoints[node])
+    return expanded_states, expanded_adjoints, np.ones(size, dtype=bool)

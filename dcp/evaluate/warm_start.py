@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
+from dcp.model.iterate import Start
 from dcp.parallel import Array, fetch_rows, offsets
-from dcp.solvers.system import Start
 
 _INWARD = 1e-3
 """The share of the way to its cell's centre by which a discontinuous control's node is moved."""

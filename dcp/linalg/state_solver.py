@@ -7,17 +7,14 @@ from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array
 
 
-class _Copy:
-    """The solver of the identity."""
-
-    name = "none"
-
-    def solve(self, b: Array, transpose: bool = False) -> Array:
-        return b.copy()
-
-
 class StateSolver:
-    """Solves with A or Aᵀ, by a factorisation or by multigrid. Without a tolerance, multigrid applies one cycle."""
+    """Solves with A or Aᵀ, by a factorisation or by multigrid. Its PETSc objects belong to the active arena.
+
+    Args:
+        tolerance: The relative accuracy of multigrid's solves. With None, a solve is one cycle.
+        many_solves: Whether a factorisation that is slower to make and faster to use pays.
+        on_all_ranks: Whether even a small matrix is factored by all ranks, and not by a few.
+    """
 
     def __init__(
         self,
@@ -27,20 +24,22 @@ class StateSolver:
         many_solves: bool = False,
         on_all_ranks: bool = False,
     ) -> None:
-        """The last two arguments are those of `Factorization`."""
         self.condensed = Condensed(A)
         matrix = self.condensed.matrix
         self.inner: Solver
-        if A.is_identity:
-            self.inner = _Copy()
-        elif multigrid:
+        if multigrid:
             self.inner = Multigrid(matrix, A.coarse_space(), tolerance, group=A.group, relax=A.defeats_ilu)
         else:
             self.inner = Factorization(
                 matrix, A.dimension, group=A.group, many_solves=many_solves, on_all_ranks=on_all_ranks
             )
         self.name = self.inner.name
-        self.nonzeros = 0 if A.is_identity else int(matrix.getInfo()["nz_used"])
+        self.nonzeros = int(matrix.getInfo()["nz_used"])
+
+    def set_tolerance(self, tolerance: float | None) -> None:
+        """Change the relative accuracy of multigrid's solves. A factorisation has none."""
+        if isinstance(self.inner, Multigrid):
+            self.inner.tolerance = tolerance
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         return self.condensed.solve(self.inner, b, transpose)

@@ -11,6 +11,8 @@ from dcp.parallel import Array, Comm, largest, smallest
 
 ACCURACY = 1e-9
 """The share of the state's range by which the solvers may leave it beyond a bound."""
+_LEAST_RANGE = 1e-4
+"""The state's range counts as at least this share of its largest value, so that `ACCURACY` stays above round-off."""
 
 
 class Infeasible(InputError):
@@ -27,10 +29,10 @@ class Nodes(Protocol):
         """Return E y."""
 
     def load(self, forces: Array) -> Array:
-        """Return Eᵀ forces."""
+        """Return Eᵀ forces: the adjoint load of multipliers at the nodes."""
 
     def matrix(self, stiffness: Array) -> Mat:
-        """Return Eᵀ diag(stiffness) E, in the active arena."""
+        """Return Eᵀ diag(stiffness) E, the Hessian of a penalty on the nodal values. The active arena owns it."""
 
     def infeasible(self, multipliers: Array) -> Infeasible:
         """Return the error that names the node with the largest multiplier, and its bound."""
@@ -47,7 +49,7 @@ class StateBounds:
     weights: Array
     """Each node's share of the bounded region's size. It is positive wherever there is a bound."""
     stated: Array
-    """The lower and the upper bounds as the problem states them. Those above leave out nodes whose value is given."""
+    """The lower and the upper bounds as the problem states them. `lower` and `upper` omit nodes of given value."""
 
     def excess(self, values: Array) -> Array:
         """Return by how much each nodal value is above its upper bound or, with a minus, below its lower one."""
@@ -58,7 +60,7 @@ class StateBounds:
         return np.select([sides > 0, sides < 0], [self.upper, self.lower], 0.0)
 
     def stiffness(self, values: Array, multipliers: Array, stretch: float) -> float:
-        """Return the stiffness at which the largest multiplier stretches a spring by this share of the range."""
+        """Return the penalty parameter at which the largest multiplier moves its node by `stretch` times the range."""
         return largest(self.comm, np.abs(multipliers)) / (stretch * self.range_of(values))
 
     def violation(self, y: Array) -> float:
@@ -66,9 +68,10 @@ class StateBounds:
         return largest(self.comm, np.abs(self.excess(self.nodes.values(y))))
 
     def range_of(self, values: Array) -> float:
-        """Return the range of the nodal values. One that is all but round-off counts as larger."""
-        low, high = smallest(self.comm, values), largest(self.comm, values)
-        return max(high - low, 1e-4 * max(high, -low)) or 1e-100
+        """Return the range of the nodal values, which is never 0. A range near round-off counts as larger."""
+        low = smallest(self.comm, values)
+        high = largest(self.comm, values)
+        return max(high - low, _LEAST_RANGE * max(high, -low)) or 1e-100
 
     def hold(self, y: Array, slack: float = 1.0) -> bool:
         """Tell whether a state is within the bounds, to `slack` times the solvers' accuracy."""

@@ -5,42 +5,61 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcp.linalg.arena import scratch
-from dcp.linalg.matrices import add, times
 from dcp.model.constraints import Face, Projection
+from dcp.model.iterate import Iterate, Start
+from dcp.model.misfit import Scales
+from dcp.model.model import Model
+from dcp.model.reduced_hessian import ReducedHessian
 from dcp.parallel import Array
+from dcp.solvers.optimum import IterationCounts
 from dcp.solvers.quadratic.faces.metric_inverse import face_inverse
 from dcp.solvers.quadratic.newton import semismooth_newton
-from dcp.solvers.system import Iterate, IterationCounts, Quadratic, Start, System, without_state
+from dcp.solvers.quadratic.problem import QuadraticProblem
+from dcp.solvers.quadratic.states import EliminatedState
 
 _TOLERANCE = 1e-10
 
 
 @scratch()
-def control_step(system: System, u: Array, gradient: Array) -> Projection:
+def control_step(model: Model, u: Array, gradient: Array, scales: Scales) -> Projection:
     """Return the best admissible controls, if the cost has this gradient at u and its state's part is linear.
 
     For a mass matrix that is the projection of u − gradient/α.
+
+    Args:
+        scales: Those against which a change of the controls is round-off.
     """
-    metric = replace(system.metric, N=system.metric.gram)
-    if system.control_term is not None:
-        curved = add(metric.N, system.control_term.hessian(u))
-        metric = replace(metric, N=curved, gram=curved)
-    alone = replace(without_state(system), metric=metric, r=times(metric.N, u) - gradient, control_term=None)
-    guess = alone.constraints.project(u - gradient / metric.weights, metric.weights)
+    H = model.controls.metric.gram
+    for term in model.control_terms:
+        H = H.plus_blocks(term.hessian(u))
+    metric = model.controls.metric.with_matrix(H)
+    guess = model.controls.constraints.project(u - gradient / metric.weights, metric.weights)
     if metric.cell_size == 1:
         return guess
-    return semismooth_newton(alone, _Faces, _TOLERANCE, Start(guess.u, guess.active), IterationCounts())[1]
+    no_state = EliminatedState(_ZeroHessian(H.comm, H.size), np.broadcast_to(0.0, H.size), scales)
+    controls = replace(model.controls, metric=metric)
+    problem = QuadraticProblem(no_state, H, H.apply(u) - gradient, controls, model.physics)
+    start = Start(guess.u, guess.active)
+    _, best = semismooth_newton(problem, _MetricFaceSolver, _TOLERANCE, start, IterationCounts())
+    return best
+
+
+class _ZeroHessian(ReducedHessian):
+    """The reduced Hessian of a cost that is linear in the state."""
+
+    def apply(self, x: Array) -> Array:
+        return np.zeros(self.size)
 
 
 @dataclass
-class _Faces:
-    """Minimises the controls' own cost over a face."""
+class _MetricFaceSolver:
+    """The face solver for a problem whose state costs nothing."""
 
-    system: System
-    cost: Quadratic
+    problem: QuadraticProblem
 
     @scratch()
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
-        inverse = face_inverse(self.system, self.cost.H, face)
-        u = face.point + inverse(self.cost.r - face.slope - times(self.cost.H, face.point))
-        return Iterate(u, np.empty(0), np.zeros_like(u))
+        problem = self.problem
+        inverse = face_inverse(problem, face)
+        u = face.point + inverse(problem.r - face.slope - problem.H.apply(face.point))
+        return Iterate.without_state(u, np.zeros_like(u))

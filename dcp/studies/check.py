@@ -1,5 +1,6 @@
 """Checking a problem without solving it: its regions, the gradient, and its exact solution."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -10,16 +11,17 @@ from dcp.assembly.measures import Part
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, recorded_warnings
 from dcp.evaluate.errors.exact_residuals import relative_residuals
-from dcp.linalg.matrices import dot, times
+from dcp.linalg.matrices import dot
 from dcp.mesh.build import communicator
+from dcp.model.state_newton import NoState, euclidean_norm
 from dcp.parallel import Array, largest, total
 from dcp.problem.algebra import ZERO
 from dcp.problem.model import Problem, spec_of
 from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
 from dcp.results.storage.folder import FORMAT
-from dcp.solvers.state_newton import NoState, length
-from dcp.studies.reduced_cost import ReducedCost
+from dcp.solvers.optimizer import Optimizer
+from dcp.studies.cost_evaluator import CostEvaluator
 from dcp.studies.series import configured
 
 _RESIDUAL_LIMIT = 1e-7
@@ -38,10 +40,10 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
         ProgramProgress(communicator(problem).rank).shown(),
         phase("checking"),
         recorded_warnings() as warnings,
-        ReducedCost(problem) as cost,
+        contextlib.closing(CostEvaluator(problem)) as cost,
         located(spec_of(problem).label),
     ):
-        formulation = cost._discretization.formulation
+        formulation = cost.discretization.formulation
         checks = [taylor_test(cost)]
         for name, residual in relative_residuals(formulation).items() if formulation.data.exact else ():
             passed = residual <= (_INTEGRAL_LIMIT if name.startswith("integral constraint") else _RESIDUAL_LIMIT)
@@ -64,29 +66,36 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
     }
 
 
-def taylor_test(cost: ReducedCost) -> dict[str, Any]:
+def taylor_test(cost: CostEvaluator) -> dict[str, Any]:
     """Test the gradient: the remainder of the expansion must fall like h², and a central difference must match."""
-    system = cost._system
-    comm, generator = system.comm, np.random.default_rng(system.comm.rank)
-    u = system.constraints.clip(generator.uniform(0.5, 1.0, cost.size))
-    if system.nonlinearity is not None:
+    model = cost.model
+    comm = model.comm
+    controls = model.controls
+    generator = np.random.default_rng(comm.rank)
+    u = controls.constraints.clip(generator.uniform(0.5, 1.0, controls.size))
+    if not model.equation.linear:
         u = _with_a_state(cost, u)
 
-    def smooth(u: Array) -> float:
-        return cost.value(u) - system.constraints.l1_cost(u)
+    def smooth_cost(u: Array) -> float:
+        return cost.value(u) - controls.constraints.l1_cost(u)
 
-    value, gradient = smooth(u), cost.gradient(u) - cost.prices * np.sign(u)
-    direction = gradient / system.metric.weights
-    direction = direction / (largest(comm, np.abs(direction)) or 1.0) + generator.uniform(-0.25, 0.25, cost.size)
-    slope, curvature = dot(comm, gradient, direction), abs(dot(comm, direction, cost.hessian_action(u, direction)))
-    visible = max(abs(value), (_VISIBLE * system.state_size(cost._at(u).y)) ** 2)
+    value = smooth_cost(u)
+    gradient = cost.smooth_gradient(u)
+    direction = gradient / controls.metric.weights
+    direction /= largest(comm, np.abs(direction)) or 1.0
+    direction += generator.uniform(-0.25, 0.25, controls.size)
+    slope = dot(comm, gradient, direction)
+    curvature = abs(dot(comm, direction, cost.hessian_action(u, direction)))
+
+    visible = max(abs(value), (_VISIBLE * model.misfit.state_size(cost.point(u).y)) ** 2)
     reach = max(abs(slope) / curvature, math.sqrt(visible / curvature))
-    if system.state_term is not None or system.control_term is not None:
+    if model.has_further_terms:
         reach = min(reach, 1.0)
-    elif system.nonlinearity is not None:
+    elif not model.equation.linear:
         reach = min(reach, _tenth_of_the_state(cost, u, direction))
     steps = reach * 0.25 ** np.arange(1, 6)
-    ahead, behind = (np.array([smooth(u + sign * h * direction) for h in steps]) for sign in (1, -1))
+    ahead = np.array([smooth_cost(u + h * direction) for h in steps])
+    behind = np.array([smooth_cost(u - h * direction) for h in steps])
     remainders = np.abs(ahead - value - steps * slope)
     with np.errstate(all="ignore"):
         order = float(np.log(remainders[-2] / remainders[-1]) / np.log(4))
@@ -94,19 +103,21 @@ def taylor_test(cost: ReducedCost) -> dict[str, Any]:
     return {"name": "gradient", "passed": bool(order > 1.9 and mismatch < 1e-5), "order": order, "residual": mismatch}
 
 
-def _with_a_state(cost: ReducedCost, u: Array) -> Array:
+def _with_a_state(cost: CostEvaluator, u: Array) -> Array:
     """Return these controls if the state equation has a solution for them, and else the optimal ones."""
     try:
-        cost.value(u)
+        cost.point(u)
     except NoState:
-        return cost._optimizer.solve(cost._system, cost._settings).iterate.u
+        with contextlib.closing(Optimizer()) as optimizer:
+            return optimizer.minimize(cost.model, cost.settings).iterate.u
     return u
 
 
-def _tenth_of_the_state(cost: ReducedCost, u: Array, direction: Array) -> float:
+def _tenth_of_the_state(cost: CostEvaluator, u: Array, direction: Array) -> float:
     """Return the step that changes the state by a tenth of its size, to first order. The controls' units may be any."""
-    y, change = cost._at(u).y, cost._tangent_solve(u, times(cost._system.B, direction))
-    return length(cost._system, y) / (10 * length(cost._system, change) or 1.0)
+    size = euclidean_norm(cost.model.comm, cost.point(u).y)
+    change = euclidean_norm(cost.model.comm, cost.state_response(u, direction))
+    return size / (10 * change or 1.0)
 
 
 def boundary_parts(formulation: Formulation) -> list[dict[str, Any]]:

@@ -1,42 +1,60 @@
 """Guessing the active set on a large shape by solving on a coarser one."""
 
-import contextlib
+from contextlib import closing, suppress
 from dataclasses import replace
 
 from dcp.discretize.discretization import Discretization
+from dcp.discretize.trajectory import Trajectory
 from dcp.errors import DcpError, unrecorded_warnings
 from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.mesh.build import build_domain
 from dcp.mesh.shapes import is_layered, nearby_cells
+from dcp.model.iterate import Start
+from dcp.model.settings import SolverSettings
 from dcp.problem.model import spec_of
 from dcp.progress import phase
-from dcp.solvers.quadratic.planning import SolverSettings
-from dcp.solvers.semilinear import SemilinearOptimizer
-from dcp.solvers.system import Start
+from dcp.solvers.optimizer import Optimizer, with_state
 
 _FROM_CELLS = 30_000
+"""On fewer cells, making a second discretisation takes as long as the Newton steps that it saves."""
+_FROM_CONDITION = 30
+"""The reduced Hessian's condition number below which the active set is found in a few steps anyway."""
 _COARSENING = 4
 _TOLERANCE = 1e-2
 
 
 def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None:
-    """Return None where no coarser mesh is at hand, where it would not pay, or where the problem fails on it."""
-    formulation, system = fine.formulation, fine.system
-    table, domain = formulation.settings.mesh, formulation.domain
-    stiff = system.constraints.any_inequality and system.physics.response**2 > 30 and not system.physics.constants
-    if not stiff or domain.global_cells < _FROM_CELLS or table.refine or not is_layered(domain.comm, table):
+    """Return a start from a coarser mesh; None where none is at hand, where it would not pay, or where it fails."""
+    if not _would_pay(fine):
+        return None
+    formulation = fine.formulation
+    table = formulation.settings.mesh
+    domain = formulation.domain
+    if table.refine or not is_layered(domain.comm, table):
         return None
     problem = formulation.problem.replace(n=[max(n // _COARSENING, 1) for n in table.n])
-    if not is_layered(domain.comm, spec_of(problem).settings.mesh):
+    coarse_table = spec_of(problem).settings.mesh
+    if not is_layered(domain.comm, coarse_table):
         return None
-    with unrecorded_warnings(), contextlib.suppress(DcpError), phase("coarser mesh"), contextlib.ExitStack() as stack:
-        coarse = stack.enter_context(contextlib.closing(Discretization(problem, build_domain(problem))))
-        loose, optimizer = (
-            replace(settings, tolerance=_TOLERANCE),
-            stack.enter_context(contextlib.closing(SemilinearOptimizer())),
-        )
-        optimum = optimizer.solve(coarse.system, loose, coarse_start(coarse, loose))
-        samples = samples_of(coarse.solution(optimum.iterate, optimum.constraints))
-        parents = nearby_cells(table, spec_of(problem).settings.mesh, domain.mesh.topology.original_cell_index)
+    loose = replace(settings, tolerance=_TOLERANCE)
+    with (
+        unrecorded_warnings(),
+        suppress(DcpError),
+        phase("coarser mesh"),
+        closing(Discretization(problem, build_domain(problem))) as coarse,
+        closing(Optimizer()) as optimizer,
+    ):
+        optimum = optimizer.minimize(coarse.model, loose, coarse_start(coarse, loose))
+        optimum = with_state(coarse.model, loose, optimum)
+        samples = samples_of(Trajectory(coarse, optimum.iterate, optimum.constraints).solution(-1))
+        parents = nearby_cells(table, coarse_table, domain.mesh.topology.original_cell_index)
         return start_from(samples, parents, formulation)
     return None
+
+
+def _would_pay(fine: Discretization) -> bool:
+    """Tell whether the active set is hard to find. A start is handed down for one node only."""
+    physics = fine.model.physics
+    is_hard = fine.model.controls.constraints.any_inequality and physics.response**2 > _FROM_CONDITION
+    is_large = fine.formulation.domain.global_cells >= _FROM_CELLS
+    return is_hard and is_large and not physics.constants and fine.formulation.nodes.count == 1

@@ -2,35 +2,27 @@
 
 import contextlib
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from dcp.assembly.compile_cache import seconds_compiling
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.time_discretization import Discretized, TimeDiscretization, discretized
-from dcp.errors import (
-    InputError,
-    SolverError,
-    located,
-    recorded_warnings,
-    unrecorded_warnings,
-)
+from dcp.discretize.trajectory import Trajectory
+from dcp.errors import located, recorded_warnings, unrecorded_warnings
+from dcp.evaluate.estimators.availability import require_estimator
 from dcp.evaluate.estimators.goals import estimate_goal
-from dcp.evaluate.figures.misfits import overall_rms, squares_and_size
-from dcp.evaluate.figures.over_time import misfit_over_time
+from dcp.evaluate.figures.misfits import overall_rms, squares_at_all_nodes
 from dcp.evaluate.resolution.saw_teeth import SawTeeth, find_saw_teeth, warn_of_saw_teeth
 from dcp.interruption import poll
 from dcp.levels import Level
-from dcp.linalg.petsc_options import user_options
 from dcp.mesh.build import build_domain, communicator
 from dcp.mesh.domain import Domain
-from dcp.parallel import Array, anywhere, largest
+from dcp.model.iterate import Start
+from dcp.model.settings import SolverSettings
+from dcp.parallel import Array, largest
 from dcp.problem.model import Problem, spec_of
 from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
@@ -38,27 +30,18 @@ from dcp.results.result import Result
 from dcp.results.storage.folder import FORMAT
 from dcp.results.storage.unfinished import UnfinishedFolder
 from dcp.runtime import versions
-from dcp.solvers.quadratic.optimizer import Optimum
-from dcp.solvers.quadratic.planning import SolverSettings
-from dcp.solvers.semilinear import SemilinearOptimizer
-from dcp.solvers.system import Start
+from dcp.solvers.optimizer import Optimizer, evaluate, state_at, with_state
+from dcp.solvers.optimum import IterationCounts, Optimum
 from dcp.studies.coarse_start import coarse_start
 from dcp.studies.doubts import doubts_about, warn_of_doubts
-from dcp.studies.in_time import as_optimum, controls_only, followed, level_in_time
 from dcp.studies.level_figures import add_errors, add_goal_estimate, add_residual_estimate, level_of
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.noise import alpha_for_noise
-from dcp.studies.time_fields import TimeFields
 
 type OnLevel = Callable[[Level], None] | None
-type Controls = Array | Start | None  # given ones, or any guess at the optimal ones
 
 SINGLE_SOLVES = ("solve", "simulate")
 """The commands that have one level."""
-_NO_ESTIMATE = (
-    "a problem with [time] has no error estimator, so it cannot be refined adaptively. "
-    "`study` refines space and time uniformly, and shows the errors."
-)
 _TRIALS = 8
 """About so many alphas are tried for cost.noise."""
 
@@ -67,13 +50,16 @@ class Engine:
     """Holds the levels so far, the last one's fields, and its matrices and factors in case the next can use them."""
 
     def __init__(self, problem: Problem, command: str, estimate: bool, on_level: OnLevel, warnings: list[str]) -> None:
-        self.problem, self.command, self.estimate = problem, command, estimate
-        self.on_level, self.warnings = on_level, warnings
+        self.problem = problem
+        self.command = command
+        self.estimate = estimate
+        self.on_level = on_level
+        self.warnings = warnings
         self.comm = communicator(problem)
         self.levels: list[Level] = []
         self.fields: LiveFields | None = None
-        self.optimizer = SemilinearOptimizer()
-        self.discretization: Discretized | None = None
+        self.optimizer = Optimizer()
+        self.discretization: Discretization | None = None
         self.unfinished: str | None = None
         """The name of the level that is being solved."""
         self.alpha: float | None = None
@@ -83,11 +69,16 @@ class Engine:
         self.conclude: Callable[[Result], Result] = lambda result: result
         """Completes the result of those levels."""
         self._teeth: dict[str, list[SawTeeth]] = {}
-        """Those on the last mesh, for each method of a comparison and each value of a sweep."""
+        """The controls' saw teeth on the last mesh, for each method of a comparison and each value of a sweep."""
         self._doubts: dict[str, list[str]] = {}
         """The warnings of what the last mesh and steps do not resolve, by the same keys."""
         self._progress = ProgramProgress(self.comm.rank)
-        self._seconds, self._steps, self._compiled = dict[str, float](), Counter[str](), 0.0
+        self._seconds: dict[str, float] = {}
+        """What the present level has taken so far, by its phases."""
+        self._counts = IterationCounts()
+        """The steps of all the present level's optimisations."""
+        self._compiled = 0.0
+        """The process's seconds of compiling, when the last timed phase ended."""
 
     def release(self) -> None:
         """Free the matrices and the factors."""
@@ -114,107 +105,98 @@ class Engine:
             given: Makes the controls' unknowns. Then they are not optimised.
             rounds: How many levels, from this one on, will have the same matrices.
         """
-        self.unfinished = f"level {len(self.levels) + 1}{f' ({name})' * bool(name)}"
-        if self.on_disk is not None and self.levels:  # only now, as the last level's fields go into the result itself
-            self.on_disk.keep_fields(len(self.levels), self._result_so_far)
-        self._seconds, self._steps = dict.fromkeys(("mesh", "assembly", "solve"), 0.0), Counter()
-        compiled, earlier, spec = seconds_compiling(), self.discretization, spec_of(problem)
+        self._begin_level(name)
+        compiled_before = seconds_compiling()
+        earlier = self.discretization
+        spec = spec_of(problem)
         noise = spec.settings.cost.noise
-        settings = SolverSettings(**dict(spec.settings.solver), rounds=rounds * (1 if noise is None else _TRIALS))
+        if noise is not None:
+            rounds *= _TRIALS
+        settings = SolverSettings(**dict(spec.settings.solver), rounds=rounds)
         with located(spec.label), self._progress.shown(), contextlib.ExitStack() as stack:
             if self.command not in SINGLE_SOLVES:
-                stack.enter_context(phase(self.unfinished))
-            if spec.settings.time is not None:
-                if self.estimate:
-                    raise InputError(_NO_ESTIMATE)
-                stack.enter_context(user_options(settings.petsc))  # the sweeps begin before an optimiser does
-                settings = replace(settings, petsc={})
+                stack.enter_context(phase(str(self.unfinished)))
+            if self.estimate:
+                require_estimator(spec)
             with self._timed("mesh"), phase("meshing"):
                 domain = build_domain(problem) if mesh is None else mesh()
             discretization = self._discretize(problem, domain)
             with self._timed("solve"):
-                guess = start and start(discretization.formulation)
+                guess = None if start is None else start(discretization.formulation)
+            alpha = None
             if given is None and noise is not None:
-                self.alpha, guess = self._search(discretization, settings, noise, guess)
-                discretization = self._discretize(problem.replace({"cost.alpha": self.alpha}), domain)
+                alpha, guess = self._search_alpha(discretization, settings, noise, guess)
+                self.alpha = alpha
+                discretization = self._discretize(problem.replace({"cost.alpha": alpha}), domain)
+
             with self._timed("solve"):
-                controls = guess if given is None else given(discretization.formulation)
-            if isinstance(discretization, TimeDiscretization):
-                level, fields = self._in_time(problem, discretization, settings, controls)
-            else:
-                level, fields = self._steady(problem, discretization, settings, controls)
-            level["iterations"] |= self._steps
+                if given is None:
+                    optimum = self._optimize(discretization, settings, guess or coarse_start(discretization, settings))
+                    optimum = with_state(discretization.model, settings, optimum)._replace(counts=self._counts)
+                else:
+                    optimum = evaluate(discretization.model, settings, given(discretization.formulation))
+                fields = LiveFields(problem, Trajectory(discretization, optimum.iterate, optimum.constraints))
+            level = self._measure(discretization, settings, optimum, fields, optimized=given is None)
+
             level["solver"]["reused_matrices"] = earlier is not None and discretization.matrices is earlier.matrices
-            seconds = self.comm.bcast(self._seconds | {"compiling": self._compiled - compiled})
+            seconds = self.comm.bcast(self._seconds | {"compiling": self._compiled - compiled_before})
             level["seconds"] = {"total": largest(self.comm, sum(self._seconds.values())), **seconds, **level["seconds"]}
-            if given is None and noise is not None and self.alpha is not None:
-                level["alpha"] = self.alpha
+            if alpha is not None:
+                level["alpha"] = alpha
             fields.make_functions()
         return level, fields
 
-    def _steady(
-        self, problem: Problem, discretization: Discretization, settings: SolverSettings, controls: Controls
-    ) -> tuple[Level, LiveFields]:
-        """Optimise a steady problem, or take its given controls, and measure the solution."""
-        with self._timed("solve"):
-            if isinstance(controls, np.ndarray):
-                optimum = self.optimizer.evaluate(discretization.system, settings, controls)
-            else:
-                optimum = self._optimize(discretization, settings, controls or coarse_start(discretization, settings))
-            fields = LiveFields(problem, discretization.solution(optimum.iterate, optimum.constraints))
-        with phase("measuring"):
-            level = level_of(discretization, optimum, fields, self._uncontrolled(discretization, settings))
-            add_errors(level, fields)
-            held = (
-                None
-                if isinstance(controls, np.ndarray)
-                else discretization.held(optimum.iterate.u, optimum.constraints)
-            )
-            fields.doubts = doubts_about(level, discretization.formulation, held)
-        if self.estimate:
-            self._estimate(level, discretization, settings, optimum, fields)
-        return level, fields
-
-    def _in_time(
-        self, problem: Problem, discretization: TimeDiscretization, settings: SolverSettings, controls: Controls
-    ) -> tuple[Level, LiveFields]:
-        """Do the same for a problem in time."""
-        with self._timed("solve"):
-            if isinstance(controls, np.ndarray):
-                optimum = as_optimum(discretization, controls)
-            else:
-                optimum = controls_only(self._optimize(discretization, settings, controls))
-            optimum, trajectory = followed(discretization, optimum)
-        level, fields = level_in_time(discretization, optimum, trajectory), TimeFields(problem, trajectory)
-        with phase("measuring"):
-            add_errors(level, fields)
-            held = None if isinstance(controls, np.ndarray) else trajectory.held
-            fields.doubts = doubts_about(level, discretization.formulation, held)
-        return level, fields
+    def _begin_level(self, name: str) -> None:
+        self.unfinished = f"level {len(self.levels) + 1}"
+        if name:
+            self.unfinished += f" ({name})"
+        if self.on_disk is not None and self.levels:  # only now, as the last level's fields go into the result itself
+            self.on_disk.keep_fields(len(self.levels), self._result_so_far)
+        self._seconds = dict.fromkeys(("mesh", "assembly", "solve"), 0.0)
+        self._counts = IterationCounts()
 
     @contextmanager
-    def _timed(self, phase: str) -> Iterator[None]:
+    def _timed(self, name: str) -> Iterator[None]:
+        """Add the block's seconds to those of the level's phase of this name."""
         poll()
         begun = time.perf_counter()
         yield
-        self._seconds[phase] += time.perf_counter() - begun
+        self._seconds[name] += time.perf_counter() - begun
         self._compiled = seconds_compiling()
 
-    def _discretize(self, problem: Problem, domain: Domain) -> Discretized:
+    def _discretize(self, problem: Problem, domain: Domain) -> Discretization:
         """Return the problem's discretisation, with the last one's matrices if they serve."""
         with self._timed("assembly"), phase("assembling"):
             if self.discretization is not None and self.discretization.formulation.domain is not domain:
                 self.release()
-            discretization = discretized(problem, domain, self.discretization)
+            discretization = Discretization(problem, domain, self.discretization)
             if self.discretization is not None and discretization.matrices is not self.discretization.matrices:
                 self.release()
             self.discretization = discretization
         return discretization
 
-    def _optimize(self, discretization: Discretized, settings: SolverSettings, guess: Start | None) -> Optimum:
-        optimum = self.optimizer.solve(discretization.system, settings, guess)
-        self._steps.update(asdict(optimum.effort))
+    def _optimize(self, discretization: Discretization, settings: SolverSettings, guess: Start | None) -> Optimum:
+        optimum = self.optimizer.minimize(discretization.model, settings, guess)
+        self._counts += optimum.counts
         return optimum
+
+    def _measure(
+        self,
+        discretization: Discretization,
+        settings: SolverSettings,
+        optimum: Optimum,
+        fields: LiveFields,
+        optimized: bool,
+    ) -> Level:
+        """Return a solution's figures, with its errors and any estimate. `fields` gets those cell by cell."""
+        with phase("measuring"):
+            level = level_of(discretization, settings, optimum, fields.trajectory)
+            add_errors(level, fields)
+            held = fields.trajectory.held if optimized else None
+            fields.doubts = doubts_about(level, discretization.formulation, held)
+        if self.estimate:
+            self._estimate(level, discretization, settings, optimum, fields)
+        return level
 
     @phase("estimating")
     def _estimate(
@@ -229,38 +211,32 @@ class Engine:
             add_goal_estimate(level, estimate_goal(discretization, self.optimizer, settings, at, searched), fields)
         level["seconds"]["estimate"] = largest(self.comm, time.perf_counter() - begun)
 
-    def _search(
-        self, first: Discretized, settings: SolverSettings, noise: float, guess: Start | None
+    def _search_alpha(
+        self, first: Discretization, settings: SolverSettings, noise: float, guess: Start | None
     ) -> tuple[float, Start | None]:
-        """Return the alpha that cost.noise asks for, and the controls there. `first` has alpha = 1 in its place."""
+        """Return the alpha that cost.noise asks for, and the controls there.
+
+        Args:
+            first: The problem's discretisation with alpha = 1.
+        """
         formulation = first.formulation
 
         def misfit(alpha: float) -> float:
             nonlocal guess
             trial = self._discretize(formulation.problem.replace({"cost.alpha": alpha}), formulation.domain)
+            model = trial.model
             with self._timed("solve"):
                 optimum = self._optimize(trial, settings, guess)
-                guess = Start(
-                    optimum.iterate.u, optimum.constraints.active, None if trial.system.plain else optimum.iterate
-                )
-                if isinstance(trial, TimeDiscretization):
-                    return overall_rms(*misfit_over_time(trial, optimum.iterate.u))
-                return overall_rms(*squares_and_size(trial.formulation, trial.state_functions(optimum.iterate.y)))
+                guess = optimum.as_start()
+                if model.equation.linear and model.state_bounds is None:  # another alpha's state is of no use
+                    guess = replace(guess, near=None)
+                return overall_rms(*squares_at_all_nodes(trial, state_at(model, settings, optimum)))
 
-        physics = first.physics if isinstance(first, TimeDiscretization) else first.system.physics
-        responses = zip(formulation.spec.controls, physics.responses, strict=True)
+        responses = zip(formulation.spec.controls, first.model.physics.responses, strict=True)
         unit = max(response for control, response in responses if control.alpha is None) ** 2 or 1.0
         with unrecorded_warnings():
-            return alpha_for_noise(misfit, noise, unit, self.alpha, max(1e-7, 10 * settings.tolerance)), guess
-
-    def _uncontrolled(self, discretization: Discretization, settings: SolverSettings) -> Array | None:
-        """Return the state where all controls are 0; None if no solver finds it."""
-        system = discretization.system
-        if system.nonlinearity is None and not anywhere(self.comm, system.f):
-            return np.zeros(len(system.f))
-        with contextlib.suppress(SolverError):
-            return self.optimizer.state_of(system, settings, np.zeros(len(system.r)))
-        return None
+            alpha = alpha_for_noise(misfit, noise, unit, self.alpha, max(1e-7, 10 * settings.tolerance))
+        return alpha, guess
 
     def record(self, level: Level, fields: LiveFields) -> None:
         """Count a level as finished, and report it."""
@@ -268,7 +244,9 @@ class Engine:
         self._doubts[variant] = fields.doubts
         if self.command != "simulate":
             self._teeth[variant] = find_saw_teeth(fields.solution)
-        self.levels, self.fields, self.unfinished = [*self.levels, level], fields, None
+        self.levels = [*self.levels, level]
+        self.fields = fields
+        self.unfinished = None
         if self.on_disk is not None:
             self.on_disk.keep_figures(len(self.levels), self._result_so_far)
         if self.on_level is not None:
@@ -286,7 +264,9 @@ class Engine:
         warn_of_saw_teeth(teeth for found in self._teeth.values() for teeth in found)
         warn_of_doubts(doubt for doubts in self._doubts.values() for doubt in doubts)
         assert self.fields is not None
-        last, controls = self.levels[-1], spec_of(self.problem).controls
+        last = self.levels[-1]
+        controls = spec_of(self.problem).controls
+        labels = spec_of(self.problem).settings.labels
         summary = {
             "format": FORMAT,
             "command": self.command,
@@ -299,7 +279,7 @@ class Engine:
             "control_kind": controls[0].table.kind,
             "control_kinds": {control.name: control.table.kind for control in controls},
             "norm": spec_of(self.problem).settings.cost.norm,
-            **({"labels": labels} if (labels := spec_of(self.problem).settings.labels) else {}),
+            **({"labels": labels} if labels else {}),
             "ranks": self.comm.size,
             "versions": versions(),
             **further,

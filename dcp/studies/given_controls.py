@@ -34,8 +34,8 @@ def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedCont
     """Return the vector of all controls' unknowns, and warn of those that break their constraints."""
     constraints, fixed = constraints_of(formulation)
     bounds = constraints.box_without(fixed)
-    shares, schedule = [], formulation.schedule
-    split = formulation.split_controls if schedule is None else schedule.split
+    shares = []
+    split = formulation.schedule.split
     for control, *own in zip(formulation.controls, *map(split, (*bounds, constraints.integrals)), strict=True):
         lower, upper, integrals = map(np.ravel, own)
         with located(f'the control "{control.name}"'):
@@ -79,7 +79,7 @@ def _all_values(formulation: Formulation, control: ControlSpace, source: Datum |
         raise InputError("this control is steady, so it cannot change with time.")
     if moves:
         return np.concatenate(formulation.at_nodes_in_time("Controls", lambda _: values()))
-    return np.tile(values(), time.count if time and spec.varies else 1)
+    return np.tile(values(), formulation.nodes.count if spec.varies else 1)
 
 
 def _has_shorter_steps(source: SolvedControl, time: TimeGrid) -> bool:

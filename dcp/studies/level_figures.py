@@ -1,64 +1,56 @@
 """The record of one solve: what it found, and how."""
 
 import math
+from dataclasses import asdict
 
 import numpy as np
 
 from dcp.discretize.discretization import Discretization
-from dcp.discretize.formulation import Formulation
+from dcp.discretize.trajectory import Trajectory
 from dcp.errors import warn
 from dcp.evaluate.estimators.goals import GoalEstimate
 from dcp.evaluate.estimators.indicators import estimated_errors, squared_indicators
-from dcp.evaluate.figures.control_figures import control_figures
-from dcp.evaluate.figures.cost import steady_cost
-from dcp.evaluate.figures.findings import Findings, cost_parts_of, sum_of
-from dcp.evaluate.figures.flows import Boundary, flows_and_balance
-from dcp.evaluate.figures.misfits import observation_figures
-from dcp.evaluate.figures.state_figures import state_figures
+from dcp.evaluate.figures.findings import findings_of
 from dcp.levels import Level, SolverFigures
+from dcp.linalg.petsc_options import user_options
+from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, Comm, largest, total
-from dcp.solvers.quadratic.optimizer import Optimum
+from dcp.solvers.optimum import Optimum
 from dcp.studies.live_fields import LiveFields
 
 _UNBALANCED = 1e5
 """The ratio of the residual estimator's parts from which the units decide the mesh. The papers' reach 1e4."""
 
 
-def level_of(discretization: Discretization, optimum: Optimum, fields: LiveFields, uncontrolled: Array | None) -> Level:
-    """Return the figures of a solution, but for its times and its errors. `uncontrolled` is the state of u = 0."""
-    formulation, system, solution = discretization.formulation, discretization.system, fields.solution
-    controls = control_figures(discretization, solution)
-    flows, balance = flows_and_balance(solution, Boundary(formulation))
-    without = None if uncontrolled is None else discretization.state_functions(uncontrolled)
-    observations = observation_figures(discretization, solution.state, without)
-    state = state_figures(discretization, optimum.iterate, solution)
-    parts = cost_parts_of(observations, controls, discretization.further_terms(optimum.iterate))
-    cost = steady_cost(discretization, optimum.iterate, sum_of(parts))
-    found = Findings(cost, parts, state, controls, observations, flows, balance)
-    return recorded(formulation, optimum, found, system.A.sizes[-1])
-
-
-def recorded(formulation: Formulation, optimum: Optimum, found: Findings, state_unknowns: int) -> Level:
-    """Return a level without its times and its errors. `state_unknowns` are this rank's."""
-    comm, domain = formulation.domain.comm, formulation.domain
-    cost, cost_parts, state, controls, observations, flows, balance = found
+def level_of(
+    discretization: Discretization, settings: SolverSettings, optimum: Optimum, trajectory: Trajectory
+) -> Level:
+    """Return the figures of a solution, but for its seconds and its errors."""
+    formulation = discretization.formulation
+    domain = formulation.domain
+    linearization = discretization.model.equation.linear_part
+    counts = asdict(optimum.counts) | linearization.take_counts()
+    with user_options(settings.petsc, quiet=True):
+        found = findings_of(discretization, optimum.iterate, trajectory, settings)
+    linearization.take_counts()  # measuring counts for no level
+    state_unknowns = formulation.nodes.count * discretization.matrices.nodes[0].A.sizes[-1]
     level = Level(
         method=formulation.method.name,
         degree=formulation.degree,
         cells=domain.global_cells,
-        unknowns=int(total(comm, 2 * state_unknowns + len(optimum.iterate.u))),
+        unknowns=int(total(domain.comm, 2 * state_unknowns + len(optimum.iterate.u))),
         nonzeros=optimum.nonzeros,
-        h=largest(comm, domain.diameters),
-        cost=cost,
-        cost_parts=cost_parts,
+        h=largest(domain.comm, domain.diameters),
+        cost=found.cost,
+        cost_parts=found.cost_parts,
         converged=True,
-        state=state,
-        control=next(iter(controls.values())).copy(),
-        controls=controls,
-        observations=observations,
-        flows=flows,
-        balance=balance,
-        iterations=dict(vars(optimum.effort)),
+        state=found.state,
+        control=next(iter(found.controls.values())).copy(),
+        controls=found.controls,
+        observations=found.observations,
+        flows=found.flows,
+        balance=found.balance,
+        iterations=counts,
         residuals={name: value for name, value in optimum.residuals._asdict().items() if not np.isnan(value)},
         solver=SolverFigures(
             algorithm=optimum.plan.algorithm,
@@ -71,6 +63,7 @@ def recorded(formulation: Formulation, optimum: Optimum, found: Findings, state_
     )
     if optimum.curvature is not None:
         level["curvature"] = float(f"{optimum.curvature:.2g}")
+    level.update(found.further)  # type: ignore[typeddict-item]
     return level
 
 
@@ -87,7 +80,8 @@ def add_residual_estimate(level: Level, discretization: Discretization, fields: 
     level["estimator_parts"] = _roots(fields.comm, fields.squared_indicators)
     level["estimator"] = math.hypot(*level["estimator_parts"].values())
     discretization.formulation.require_finite(level["estimator"])
-    if any(errors := [level["errors"].get(name, 0) for name in estimated_errors(fields.solution)]):
+    errors = [level["errors"].get(name, 0) for name in estimated_errors(fields.solution)]
+    if any(errors):
         level["effectivity"] = level["estimator"] / math.hypot(*errors)
         level["effectivity_of_sum"] = level["estimator"] / sum(errors)
     _warn_if_unbalanced(level["estimator_parts"])
@@ -112,11 +106,13 @@ def add_goal_estimate(level: Level, estimate: GoalEstimate, fields: LiveFields) 
     formulation = fields.solution.formulation
     fields.squared_indicators = estimate.indicators
     formulation.require_finite(estimate.relative, *estimate.indicators.values())
-    level["estimator"], level["estimator_parts"] = estimate.relative, estimate.parts
+    level["estimator"] = estimate.relative
+    level["estimator_parts"] = estimate.parts
     level["goal"] = formulation.settings.adapt.goal
+    error = level["errors"].get("control_l2")
     if level["goal"] == "cost":
         level["cost_error"] = estimate.absolute
-    elif (error := level["errors"].get("control_l2")) and formulation.settings.cost.norm == "l2":
+    elif error and formulation.settings.cost.norm == "l2":
         level["effectivity"] = level["effectivity_of_sum"] = estimate.absolute / error
 
 

@@ -10,9 +10,10 @@ from dcp.assembly.assembler import assign, function
 from dcp.discretize.maps.reconstruction import recovered
 from dcp.discretize.solution import Solution
 from dcp.discretize.state_space import as_vector_field
+from dcp.discretize.trajectory import Trajectory
 from dcp.errors import InputError
 from dcp.evaluate import grids
-from dcp.evaluate.errors.exact_errors import squared_errors
+from dcp.evaluate.trajectory_fields import changes_with_time, squared_errors_at_all_nodes
 from dcp.linalg.communicators import make_room, undisturbed
 from dcp.mesh.distribute import can_keep_numbering
 from dcp.mesh.grid import Grid
@@ -27,11 +28,15 @@ class LiveFields:
     After `set_aside` there is no `problem` and no `solution`, and a `Snapshot` answers a result's calls.
     """
 
-    times: Array | None = None
-    """The time of each frame; None for a steady problem."""
-
-    def __init__(self, problem: Problem, solution: Solution) -> None:
-        self.problem, self.solution, self.comm = problem, solution, solution.formulation.domain.comm
+    def __init__(self, problem: Problem, trajectory: Trajectory) -> None:
+        self.problem = problem
+        self.trajectory = trajectory
+        self.comm = trajectory.formulation.domain.comm
+        self.times = trajectory.times
+        """The time of each frame; None for a steady problem."""
+        self.solution = trajectory.solution(-1)
+        """That of the last frame. Another frame's grids are made on demand, collectively."""
+        self._shown = trajectory.solution(-1) if trajectory.frame_count > 1 else self.solution
         self.inputs = files_of(problem)
         """The files and folders that the result was made from."""
         self.squared_indicators: dict[str, Array] = {}
@@ -43,9 +48,10 @@ class LiveFields:
     @cached_property
     def recovered(self) -> fem.Function | None:
         """The first control's Zienkiewicz-Zhu recovery, if the method has one and the region is thick enough."""
-        control, data = self.solution.controls[0], self.solution.controls[0].space.data
+        control = self.solution.controls[0]
+        data = control.space.data
         cellwise = control.space.degree == 0 and not data.part.on_boundary and not data.spec.constant
-        if not (self.solution.formulation.method.reconstructed and cellwise):
+        if not (self.solution.formulation.method.reconstructed and cellwise and self.trajectory.frame_count == 1):
             return None
         try:
             return recovered(self.comm, control.function)
@@ -59,13 +65,15 @@ class LiveFields:
 
     def measure_errors(self) -> dict[str, Array]:
         """Return the squares of the errors against an exact solution, on each owned cell."""
-        return squared_errors(self.solution, self.recovered)
+        return squared_errors_at_all_nodes(self.trajectory, self.solution, self.recovered)
 
     def make_functions(self) -> None:
         """Make all of the result's functions now. That is collective, and reading one later then is not."""
-        solution, formulation = self.solution, self.solution.formulation
+        solution = self.solution
+        formulation = solution.formulation
         self.functions: dict[str, fem.Function | None] = {field.name: field for field in solution.state}
-        if (flux := self.functions.get("flux")) is not None:
+        flux = self.functions.get("flux")
+        if flux is not None:
             self.functions["flux"] = as_vector_field(flux)
         adjoint = solution.adjoint[formulation.state.index]
         adjoint.name = "adjoint"
@@ -90,7 +98,7 @@ class LiveFields:
         """Tell whether the grid of this name changes from frame to frame."""
         if self._snapshot is not None:
             return self._snapshot.varies(name)
-        return self._varies(name)
+        return changes_with_time(self.solution, name)
 
     def field(self, name: str) -> fem.Function | None:
         """Return the function of this name, or None if the result has none."""
@@ -114,7 +122,7 @@ class LiveFields:
             cell_fields["indicators"] = np.sqrt(self.indicators)
             cell_fields |= {f"indicator_{key}": np.sqrt(values) for key, values in self.squared_indicators.items()}
         with undisturbed():
-            solution = self._solution_at(frame if self._varies(name) else -1)
+            solution = self._solution_at(frame if self.varies(name) else -1)
             with solution.formulation.assembler.keeping_no_forms():
                 return grids.grid_of(name, solution, cell_fields, self.recovered)
 
@@ -131,8 +139,8 @@ class LiveFields:
             return self._snapshot.problem_text(folder)
         return self.problem.to_toml(folder)
 
-    def _varies(self, name: str) -> bool:
-        return False
-
     def _solution_at(self, frame: int) -> Solution:
-        return self.solution
+        """Return one frame's solution, in functions that the next call may change."""
+        if self.trajectory.frame_count > 1:
+            self._shown = self.trajectory.solution(frame, self._shown)
+        return self._shown

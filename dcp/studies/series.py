@@ -11,14 +11,15 @@ from typing import Any, cast
 import numpy as np
 
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.matrices import matrix_settings
+from dcp.discretize.reuse import matrix_settings
 from dcp.errors import DcpError, InputError, Interrupted, recorded_warnings
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
 from dcp.linalg.communicators import offer
+from dcp.model.iterate import Start
 from dcp.problem.model import Problem, files_of, spec_of
+from dcp.problem.time_steps import degree_in_time
 from dcp.results.result import Result
-from dcp.solvers.system import Start
 from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.extrapolation import extrapolated
 from dcp.studies.live_fields import LiveFields
@@ -102,8 +103,7 @@ def _conclude_study(problem: Problem, result: Result) -> Result:
     result.summary["errors_against"] = "finest" if settings.exact is None else "exact"
     if settings.exact is None and result.summary["command"] == "study":
         costs, accuracy = [level["cost"] for level in levels], max(1e-12, settings.solver.tolerance / 100)
-        in_time = None if settings.time is None else settings.time.degree
-        result.summary["extrapolation"] = extrapolated(costs, settings.method.degree, accuracy, in_time)
+        result.summary["extrapolation"] = extrapolated(costs, settings.method.degree, accuracy, degree_in_time(problem))
     result.summary["levels"] = levels
     return result
 
@@ -244,7 +244,7 @@ def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:
 
 def _alike(problems: list[Problem]) -> list[int]:
     """Return for each problem how many in a row, from it on, have its matrices."""
-    settings = ((spec.settings.mesh, spec.settings.regions, matrix_settings(spec)) for spec in map(spec_of, problems))
+    settings = (matrix_settings(spec_of(problem)) for problem in problems)
     return [count for _, run in itertools.groupby(settings) for count in range(len(list(run)), 0, -1)]
 
 
@@ -262,5 +262,5 @@ def _unknowns(formulation: Formulation) -> object:
         (c.table.kind, c.table.region, c.table.refine, c.constant, c.norm) for c in formulation.spec.controls
     ]
     sizes = [formulation.domain.comm.allreduce(control.size) for control in formulation.controls]
-    tables += [(c.varies, formulation.time and formulation.time.count) for c in formulation.spec.controls]
+    tables += [(control.varies, formulation.nodes.count) for control in formulation.spec.controls]
     return formulation.domain, tables, sizes, [control.space.ufl_element() for control in formulation.controls]

@@ -13,8 +13,8 @@ from dcp.mesh.domain import Domain
 from dcp.mesh.refinement.refine import refine_regularly
 from dcp.parallel import Array
 from dcp.problem.model import Problem, spec_of
+from dcp.problem.time_steps import with_halved_steps
 from dcp.studies.engine import Engine
-from dcp.studies.time_fields import TimeFields
 
 _MOST_HALVINGS = 100
 """Of the time step. More could not be written as a number, and change no verdict on the memory."""
@@ -29,7 +29,10 @@ class Study:
     def __init__(self, engine: Engine, problem: Problem, count: int, name: str = "") -> None:
         if count < 1:
             raise InputError(f"levels: must be at least 1, not {count}.")
-        self.engine, self.problem, self.count, self.name = engine, problem, count, name
+        self.engine = engine
+        self.problem = problem
+        self.count = count
+        self.name = name
         self.first = len(engine.levels)
         self.differences = LevelDifferences() if spec_of(self.problem).settings.exact is None and count > 1 else None
         self.parents: Array | None = None
@@ -38,22 +41,17 @@ class Study:
         mesh = spec_of(self.problem).settings.mesh
         self._add(self.problem, self._coarsest)
         for i in range(1, self.count):
-            problem = self._with_steps(i)
+            problem = with_halved_steps(self.problem, i)
             if mesh.shape is not None and not mesh.refine:
                 counts = [n * 2**i for n in mesh.n]
                 self._add(problem.replace(n=counts if len(counts) > 1 else counts[0]))
             else:
                 self._add(problem.replace({"mesh.refine": mesh.refine + i}), self._refined)
 
-    def _with_steps(self, level: int) -> Problem:
-        """Return the problem with the time steps of a level, which are halved as the cells are."""
-        time = spec_of(self.problem).settings.time
-        return self.problem if time is None else self.problem.replace({"time.steps": time.steps * 2**level})
-
     def _coarsest(self) -> Domain:
         domain = build_domain(self.problem, to_refine=self.count > 1)
         with located(f"{self.count} levels") if self.count > 1 else nullcontext():
-            finest = self._with_steps(min(self.count - 1, _MOST_HALVINGS))
+            finest = with_halved_steps(self.problem, min(self.count - 1, _MOST_HALVINGS))
             check_memory(domain.comm, finest, domain.cell_type.name, domain.global_cells, self.count - 1)
         return domain
 
@@ -71,8 +69,7 @@ class Study:
         elif self.name and self.count > 1:  # so that a comparison's table has the rates' columns from its first row
             level["rates"] = {}
         if self.differences is not None:
-            solved = fields.trajectory if isinstance(fields, TimeFields) else fields.solution
-            errors = self.differences.add(solved, self.parents)
+            errors = self.differences.add(fields.trajectory, fields.solution, self.parents)
             for coarse, each in zip(earlier, errors, strict=True):
                 each["cost"] = abs(coarse["cost"] - level["cost"])
             if len(earlier) > 1:  # differences of successive levels fall as the true errors do

@@ -1,15 +1,16 @@
 """Where the controls' values at each time are in the vector of all their unknowns."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from dcp.parallel import Array
-from dcp.time_stepping.time_grid import TimeGrid
+from dcp.time_stepping.time_grid import Nodes
 
 
 class Schedule:
-    """The controls follow one another. One that varies has its unknowns node by node, and any other has them once.
+    """The controls follow one another. One that varies has a copy of its unknowns for each node, and any other one.
 
     Args:
         sizes: Each control's unknowns on this rank, at one time.
@@ -17,39 +18,62 @@ class Schedule:
         initial: Whether each is an initial value.
     """
 
-    def __init__(self, grid: TimeGrid, sizes: Sequence[int], varies: Sequence[bool], initial: Sequence[bool]) -> None:
+    def __init__(self, grid: Nodes, sizes: Sequence[int], varies: Sequence[bool], initial: Sequence[bool]) -> None:
         self.grid = grid
         self.copies = [grid.count if each else 1 for each in varies]
-        self.durations = [1.0 if once else grid.end / n for n, once in zip(self.copies, initial, strict=True)]
-        """The weight of each copy in an integral over time. An initial value is not integrated."""
-        self.shares = [(1.0 if once else grid.end) / grid.count for once in initial]
-        """The same weight for each node, where a copy's share is added up over its nodes."""
+        self.has_copies = max(self.copies) > 1
+        spans = [1.0 if each else grid.end for each in initial]  # an initial value is not integrated over time
+        self.durations = [span / copies for span, copies in zip(spans, self.copies, strict=True)]
+        """For each control, the weight of one copy in an integral over time."""
+        self.shares = [span / grid.count for span in spans]
+        """For each control, the weight of one node in an integral over time."""
         self.sizes = [size * copies for size, copies in zip(sizes, self.copies, strict=True)]
+        """Each control's unknowns on this rank, with all its copies."""
         self.size = sum(self.sizes)
+        self._sizes_of_one_copy = list(sizes)
+        self._varies = list(varies)
+        self._initial = list(initial)
+
+    @cached_property
+    def _first_places(self) -> Array:
         starts = np.cumsum(self.sizes) - self.sizes
-        self._first = np.concatenate([start + np.arange(size) for start, size in zip(starts, sizes, strict=True)])
-        self._stride = np.repeat(np.multiply(sizes, varies), sizes)
-        self._initial = np.repeat(initial, sizes)
+        pairs = zip(starts, self._sizes_of_one_copy, strict=True)
+        return np.concatenate([start + np.arange(size) for start, size in pairs])
 
-    def places(self, node: int) -> Array:
+    @cached_property
+    def _strides(self) -> Array:
+        return np.repeat(np.multiply(self._sizes_of_one_copy, self._varies), self._sizes_of_one_copy)
+
+    def places(self, node: int) -> Array | slice:
         """Return the places of all controls' unknowns at one node, in the order of a steady problem."""
-        return self._first + node * self._stride
+        if not self.has_copies:
+            return slice(None)
+        return self._first_places + node * self._strides
 
-    def strengths(self, node: int) -> Array:
-        """Return the factors with which those act at the node."""
-        return np.where(self._initial, self.grid.impulse(node), 1.0)
+    def strengths(self, node: int) -> Array | float:
+        """Return the factors with which the unknowns at a node act. They are 1, but for an initial value."""
+        if not any(self._initial):
+            return 1.0
+        by_control = [self.grid.impulse(node) if each else 1.0 for each in self._initial]
+        return np.repeat(by_control, self._sizes_of_one_copy)
+
+    def acting(self, u: Array, node: int) -> Array:
+        """Return the controls as they act at one node, in the order of a steady problem."""
+        return self.strengths(node) * u[self.places(node)]
 
     def split(self, u: Array) -> list[Array]:
-        """Return a view of each control's share, with a row for each copy."""
+        """Return a view of each control's unknowns, with a row for each copy."""
         shares = np.split(u, np.cumsum(self.sizes)[:-1])
         return [share.reshape(n, len(share) // n) for share, n in zip(shares, self.copies, strict=True)]
 
     def spread(self, values: Array) -> Array:
-        """Return the vector that has these values at every node. If all are equal, it is a view of one number."""
+        """Return the vector that has these values at every node. It may be a view of them, or of one number."""
+        if not self.has_copies:
+            return values
         if len(values) and (values == values[0]).all():
             return np.broadcast_to(values[0], self.size)
         result = np.empty(self.size, dtype=values.dtype)
-        for node in range(self.grid.count if max(self.copies) > 1 else 1):
+        for node in range(self.grid.count):
             result[self.places(node)] = values
         return result
 

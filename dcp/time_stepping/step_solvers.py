@@ -1,12 +1,8 @@
 """The state solvers for the matrices of the time steps: one for each distinct matrix, made when it is first needed."""
 
-from petsc4py import PETSc
-
-from dcp.errors import SolverError
-from dcp.interruption import poll
 from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.communicators import AMPLE, are_free, make_room
-from dcp.linalg.multigrid import Multigrid
+from dcp.linalg.fallback import first_success
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.linalg.state_solver import StateSolver
 from dcp.parallel import Array
@@ -16,17 +12,20 @@ _MOST_ON_FEW_RANKS = 8
 
 
 class StepSolvers:
-    """They belong to the arena that is active now. If one of the `kinds` fails, the next takes over for all.
+    """The solvers for the matrices of all nodes. They go with the arena that is active as this object is made.
 
     Each takes some of MPI's communicators. Once those run low, any further solver is kept only until the next is made.
-
-    Args:
-        many: Whether each matrix will be solved with so often that a factorisation with faster solves pays.
     """
 
-    def __init__(self, kinds: list[str], tolerance: float, many: bool) -> None:
-        self.kinds, self.tolerance, self.many = list(kinds), tolerance, many
+    def __init__(self) -> None:
+        self.kinds: list[str] = []
+        """The kinds of solver that are left to try. If the first fails for one matrix, the next takes over for all."""
+        self.many_solves = False
+        """Whether each matrix will be solved with so often that a factorisation with faster solves pays."""
+        self.accuracy = 0.0
+        """The relative accuracy of multigrid's solves."""
         self.nonzeros = 0
+        """How many entries the newest solver's matrix has."""
         self._arena = in_arena(Arena())
         self._made: dict[int, StateSolver] = {}
         self._keeps_more = True
@@ -34,34 +33,42 @@ class StepSolvers:
         self._passing: int | None = None
         """The key in `_made` of the solver that is not kept, if there is one."""
 
-    @property
-    def name(self) -> str:
-        return self.kinds[0]
+    def alike(self) -> "StepSolvers":
+        """Return new solvers with these ones' settings, for other matrices. They go with the active arena."""
+        other = StepSolvers()
+        other.kinds = list(self.kinds)
+        other.many_solves = self.many_solves
+        other.accuracy = self.accuracy
+        return other
 
     def solve(self, A: StateMatrix, load: Array, transpose: bool) -> Array:
-        while True:
-            try:
-                return self._solver(A).solve(load, transpose)
-            except (SolverError, PETSc.Error):
-                poll()  # a signal inside PETSc looks like a failure
-                if len(self.kinds) == 1:
-                    raise
-            self.kinds.pop(0)
-            self._made.clear()
-            self._arena.close()
-            self._passing_arena.close()
-            self._passing = None
-            self._keeps_more = True
+        """Solve with one node's matrix, or with its transpose."""
+
+        def attempt(kind: str) -> Array:
+            if kind != self.kinds[0]:
+                self._abandon_the_first_kind()
+            return self._solver(A).solve(load, transpose)
+
+        return first_success(self.kinds, attempt)
+
+    def _abandon_the_first_kind(self) -> None:
+        self.kinds = self.kinds[1:]
+        self._made.clear()
+        self._arena.close()
+        self._passing_arena.close()
+        self._passing = None
+        self._keeps_more = True
 
     def _solver(self, A: StateMatrix) -> StateSolver:
-        if (solver := self._made.get(id(A))) is None:
+        solver = self._made.get(id(A))
+        if solver is None:
             on_all_ranks = len(self._made) >= _MOST_ON_FEW_RANKS
+            multigrid = self.kinds[0] == "multigrid"
             with self._arena_for(A).active():
-                solver = StateSolver(A, self.name == "multigrid", self.tolerance, self.many, on_all_ranks)
+                solver = StateSolver(A, multigrid, self.accuracy, self.many_solves, on_all_ranks)
             self._made[id(A)] = solver
             self.nonzeros = solver.nonzeros
-        if isinstance(solver.inner, Multigrid):
-            solver.inner.tolerance = self.tolerance
+        solver.set_tolerance(self.accuracy)
         return solver
 
     def _arena_for(self, A: StateMatrix) -> Arena:
@@ -72,7 +79,7 @@ class StepSolvers:
         if self._keeps_more:
             return self._arena
         if self._passing is not None:
-            del self._made[self._passing]
+            self._made.pop(self._passing, None)
         self._passing_arena.close()
         self._passing = id(A)
         return self._passing_arena

@@ -1,13 +1,13 @@
-"""The state solver of a problem in time: a sweep forward through the steps, and its exact transpose backward.
+"""A sweep forward through the time steps, and its exact transpose backward.
 
 At each node the state solves a steady equation, whose further source is what the earlier states leave:
 
-    (A + shift E) Y = B u + f + E past.
+    (A + shift E) Y = load + E past.
 
-A trajectory is an array with a row for each node. The adjoint's rows are values, and carry no weight in time.
+Here a trajectory is an array with a row for each node, and loads carry no weight in time.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,13 +16,13 @@ import numpy as np
 from dcp.interruption import poll
 from dcp.linalg.matrices import Mat, times
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.parallel import Array, Comm, anywhere, total
+from dcp.parallel import Array
 from dcp.progress import announce
 from dcp.time_stepping.schedule import Schedule
 from dcp.time_stepping.step_solvers import StepSolvers
+from dcp.time_stepping.time_grid import TimeGrid
 
-type Check = Callable[[StateMatrix, Array, Array, bool], None]
-"""Gets each solve's matrix, load and solution, and whether it was transposed."""
+type LoadAt = Callable[[int], Array]  # gives the load at the node of this number
 
 
 class Stage(NamedTuple):
@@ -32,146 +32,121 @@ class Stage(NamedTuple):
     """With the shift."""
     E: Mat
     B: Mat
-    M: Mat
-
-
-class Packed:
-    """A vector that is kept for every node. Boundary values and sensors load few unknowns, so it drops its zeros."""
-
-    def __init__(self, vector: Array) -> None:
-        places = np.flatnonzero(vector)
-        self.size, self.places = len(vector), places if len(places) < len(vector) / 3 else slice(None)
-        self.values = vector[self.places]
-
-    def unpacked(self) -> Array:
-        vector = np.zeros(self.size)
-        vector[self.places] = self.values
-        return vector
 
 
 @dataclass
-class Tally:
-    """Counts the sweeps, also those of copies with other matrices."""
+class SweepCounter:
+    """Counts the sweeps of one problem, also those with other matrices."""
 
-    sweeps: int = 0
+    count: int = 0
 
 
 @dataclass(frozen=True)
 class Sweeps:
-    """The map from the controls to the trajectory, and the quadratic form that the cost has in that."""
+    """The linear equations of all nodes, and the passes through them."""
 
-    comm: Comm
+    grid: TimeGrid
     schedule: Schedule
     stages: Sequence[Stage]
-    final_M: Mat
-    """Of the final target."""
     solvers: StepSolvers
-    tally: Tally
+    counter: SweepCounter
 
-    def forward(self, u: Array, f: Sequence[Packed] | None = None, check: Check | None = None) -> Iterator[Array]:
-        """Yield the state at each node. Without `f` it is that of the controls alone."""
-        grid, schedule, before = self.schedule.grid, self.schedule, np.zeros(sum(self.stages[0].A.sizes))
+    @property
+    def size(self) -> int:
+        """How many unknowns this rank has at one node."""
+        return sum(self.stages[0].A.sizes)
+
+    def control_load(self, u: Array, node: int) -> Array:
+        """Return B u at one node."""
+        return times(self.stages[node].B, self.schedule.acting(u, node))
+
+    def control_gradient(self, adjoints: Iterable[tuple[int, Array]]) -> Array:
+        """Return the integral over time of Bᵀz, from each node with its adjoint."""
+        schedule = self.schedule
+        gradient = np.zeros(schedule.size)
+        for node, z in adjoints:
+            gradient[schedule.places(node)] += schedule.strengths(node) * times(self.stages[node].B, z, transpose=True)
+        gradient *= self.grid.weight
+        return gradient
+
+    def march(self, solve_node: Callable[[int, Array], Array]) -> Iterator[Array]:
+        """Sweep forward, and yield the state at each node.
+
+        Args:
+            solve_node: Returns the state at a node, given its number and the source that the earlier states leave.
+        """
+        before = np.zeros(self.size)
         for nodes in self._steps(backward=False):
-            states = list[Array]()
+            states: list[Array] = []
             for node in nodes:
-                A, E, B, _ = self.stages[node]
-                load = times(B, schedule.strengths(node) * u[schedule.places(node)])
-                load += times(E, grid.past(before, states))
-                if f is not None:
-                    load[f[node].places] += f[node].values
-                states.append(self._solve(A, load, False, check))
+                left = times(self.stages[node].E, self.grid.past(before, states))
+                states.append(solve_node(node, left))
                 yield states[-1]
-            before = grid.at_end @ states
+            before = self.grid.at_end @ states
 
-    def backward(
-        self, load_at: Callable[[int], Array], at_end: Array, check: Check | None = None
-    ) -> Iterator[tuple[int, Array]]:
-        """Yield each node with the adjoint there, for a cost with these derivatives by the state and by its end."""
-        grid, after = self.schedule.grid, at_end
+    def forward(self, load_at: LoadAt) -> Iterator[Array]:
+        """Sweep forward with these loads, and yield the state at each node."""
+
+        def solve_node(node: int, left: Array) -> Array:
+            return self.solvers.solve(self.stages[node].A, load_at(node) + left, transpose=False)
+
+        return self.march(solve_node)
+
+    def backward(self, load_at: LoadAt) -> Iterator[tuple[int, Array]]:
+        """Sweep backward with these loads, and yield each node with its adjoint."""
+        after = np.zeros(self.size)
         for nodes in self._steps(backward=True):
-            pulls = list[Array]()
+            later: list[Array] = []
             for node in nodes:
-                A, E, _, _ = self.stages[node]
-                z = self._solve(A, load_at(node) + grid.future(after, pulls), True, check)
-                pulls.append(times(E, z, transpose=True))
+                stage = self.stages[node]
+                z = self.solvers.solve(stage.A, load_at(node) + self.grid.future(after, later), transpose=True)
+                later.append(times(stage.E, z, transpose=True))
                 yield node, z
-            after = grid.at_start @ pulls[::-1]
+            after = self.grid.at_start @ later[::-1]
 
-    def _steps(self, backward: bool) -> Iterator[range]:
-        """Yield each step's nodes in the order of a sweep, and report the progress."""
-        self.tally.sweeps += 1
-        grid, task = self.schedule.grid, f"Sweep {self.tally.sweeps}, {'backward' if backward else 'forward'}"
-        nodes = range(grid.count)[:: -1 if backward else 1]
-        for step in range(grid.steps):
-            poll()
-            yield nodes[step * grid.per_step : (step + 1) * grid.per_step]
-            announce(task, step + 1, grid.steps)
-
-    def _solve(self, A: StateMatrix, load: Array, transpose: bool, check: Check | None) -> Array:
-        x = self.solvers.solve(A, load, transpose)
-        if check is not None:
-            check(A, load, x, transpose)
-        return x
-
-    def states(self, u: Array, f: Sequence[Packed] | None = None, check: Check | None = None) -> Array:
-        """Return the trajectory."""
-        trajectory = np.empty((len(self.stages), sum(self.stages[0].A.sizes)))
-        for node, y in enumerate(self.forward(u, f, check)):
+    def collected(self, states: Iterable[Array]) -> Array:
+        """Return the trajectory of what a sweep forward yields."""
+        trajectory = np.empty((self.grid.count, self.size))
+        for node, y in enumerate(states):
             trajectory[node] = y
         return trajectory
 
-    def gradient(self, load_at: Callable[[int], Array], at_end: Array) -> Array:
-        """Return the derivative by the controls of a cost, whose derivatives are given as for `backward`."""
-        return self.pull_of(self.backward(load_at, at_end))
+    def response(self, u: Array) -> Array:
+        """Return the trajectory that these controls cause by themselves."""
+        return self.collected(self.forward(lambda node: self.control_load(u, node)))
 
-    def pull_of(self, adjoints: Iterator[tuple[int, Array]]) -> Array:
-        """Return the same from a sweep backward."""
-        schedule, result = self.schedule, np.zeros(self.schedule.size)
-        for node, z in adjoints:
-            result[schedule.places(node)] += schedule.strengths(node) * times(self.stages[node].B, z, transpose=True)
-        result *= schedule.grid.weight
-        return result
+    def loads_of_the_past(self, trajectory: Array) -> Iterator[Array]:
+        """Yield for each node the source E past that a trajectory's earlier states leave. Nothing is solved."""
+        before = np.zeros(self.size)
+        for step in range(self.grid.steps):
+            nodes = self.grid.nodes_of(step)
+            for node in nodes:
+                yield times(self.stages[node].E, self.grid.past(before, trajectory[nodes.start : node]))
+            before = self.grid.at_end @ trajectory[nodes.start : nodes.stop]
 
-    def observed(self, trajectory: Array, node: int) -> Array:
-        return times(self.stages[node].M, trajectory[node])
+    def loads_of_the_future(self, adjoints: Array) -> Iterator[Array]:
+        """Yield for each node, from the first, the load that the later adjoints put on it. Nothing is solved."""
+        grid = self.grid
 
-    def observed_end(self, trajectory: Array) -> Array:
-        return times(self.final_M, self.schedule.grid.final(trajectory))
+        def stored(step: int) -> list[Array]:
+            if step == grid.steps:
+                return [np.zeros(self.size)] * grid.per_step
+            return [times(self.stages[node].E, adjoints[node], transpose=True) for node in grid.nodes_of(step)]
 
-    def squares(self, trajectory: Array) -> float:
-        """Return the quadratic form."""
-        grid = self.schedule.grid
-        over_time = sum(y @ self.observed(trajectory, node) for node, y in enumerate(trajectory))
-        return total(self.comm, grid.weight * over_time + grid.final(trajectory) @ self.observed_end(trajectory))
+        following = stored(0)
+        for step in range(grid.steps):
+            present = following
+            following = stored(step + 1)
+            after = grid.at_start @ following
+            for i in range(grid.per_step):
+                yield grid.future(after, present[:i:-1])
 
-    def hessian(self, u: Array) -> Array:
-        """Return the gradient of half the quadratic form, at the trajectory of these controls alone."""
-        trajectory = self.states(u)
-        return self.gradient(lambda node: self.observed(trajectory, node), self.observed_end(trajectory))
-
-
-@dataclass(frozen=True)
-class Evolution:
-    """The state equation with its loads f, and the misfit ½ squares(Y) − ∫ dᵀY dt − final_dᵀy(end) + constant."""
-
-    sweeps: Sweeps
-    f: Sequence[Packed]
-    d: Sequence[Packed]
-    final_d: Array
-    constant: float
-
-    def drives(self, u: Array) -> bool:
-        """Tell whether anything loads the state, with these controls. If not, it is 0 and needs no sweep."""
-        return anywhere(self.sweeps.comm, [u.any(), *(f.values.any() for f in self.f)])
-
-    def misfit(self, trajectory: Array) -> float:
-        grid = self.sweeps.schedule.grid
-        over_time = sum(d.values @ y[d.places] for d, y in zip(self.d, trajectory, strict=True))
-        linear = total(self.sweeps.comm, grid.weight * over_time + self.final_d @ grid.final(trajectory))
-        return self.sweeps.squares(trajectory) / 2 - linear + self.constant
-
-    def derivatives(self, trajectory: Array) -> tuple[Callable[[int], Array], Array]:
-        """Return the misfit's, as a sweep backward takes them."""
-        sweeps = self.sweeps
-        at_end = sweeps.observed_end(trajectory) - self.final_d
-        return lambda node: sweeps.observed(trajectory, node) - self.d[node].unpacked(), at_end
+    def _steps(self, backward: bool) -> Iterator[Sequence[int]]:
+        """Yield each step's nodes in the order of a sweep. Count the sweep, and report its progress."""
+        self.counter.count += 1
+        order = -1 if backward else 1
+        task = f"Sweep {self.counter.count}, {'backward' if backward else 'forward'}"
+        for done, step in enumerate(range(self.grid.steps)[::order], 1):
+            poll()
+            yield self.grid.nodes_of(step)[::order]
+            announce(task, done, self.grid.steps)

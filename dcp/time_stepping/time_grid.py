@@ -19,44 +19,103 @@ from dcp.parallel import Array
 _GAMMA = 1 - 1 / math.sqrt(2)
 
 
-class TimeGrid:
-    """Equal steps from 0 to `end`. Their nodes are numbered through."""
+class Nodes:
+    """The instants at which a problem has its equations, as a quadrature rule for the integrals over time.
+
+    This base class is a steady problem's: one node with the weight 1.
+    """
+
+    count = 1
+    per_step = 1
+    """How many nodes each step has."""
+    weight = 1.0
+    """That of each node."""
+    end = 1.0
+    """The sum of the weights."""
+
+    def impulse(self, node: int) -> float:
+        """Return the factor with which the initial value is a source at this node."""
+        return 0.0
+
+    def copy_of_times(self) -> Array | None:
+        """Return the nodes' times; None for a steady problem."""
+        return None
+
+    def rows(self, trajectory: Array) -> Array:
+        """Return a view of a vector that holds one node after the other, with a row for each node."""
+        return trajectory.reshape(self.count, len(trajectory) // self.count)
+
+    def final(self, values: Array) -> Array:
+        """Return the value at the end, from a row for each node."""
+        return values[-1]
+
+    def final_share(self, node: int) -> float:
+        """Return the factor with which a node's value enters `final`."""
+        return 1.0
+
+
+class TimeGrid(Nodes):
+    """Equal steps from 0 to `end`, with `degree + 1` nodes each. The nodes are numbered through."""
 
     def __init__(self, end: float, steps: int, degree: int) -> None:
-        self.end, self.steps, self.degree, self.per_step = end, steps, degree, degree + 1
-        length, nodes = end / steps, np.array([_GAMMA, 1 - _GAMMA] if degree else [1.0])
-        basis = np.linalg.inv(np.vander(nodes, increasing=True))  # a column of coefficients for each polynomial
-        self.at_start, self.at_end = basis[0], basis.sum(axis=0)
-        """What takes a step's values at the nodes to its start, and to its end."""
-        self.weight = length / self.per_step
-        """Of each node in an integral over time."""
+        self.end = end
+        self.steps = steps
+        self.degree = degree
+        self.per_step = degree + 1
+        self.count = steps * self.per_step
+        self.weight = end / steps / self.per_step
+
+        in_step = np.array([_GAMMA, 1 - _GAMMA] if degree else [1.0])
+        basis = np.linalg.inv(np.vander(in_step, increasing=True))  # a column of coefficients for each polynomial
+        self.at_start = basis[0]
+        """The factors that take a step's values at its nodes to its start."""
+        self.at_end = basis.sum(axis=0)
+        """The factors that take a step's values at its nodes to its end."""
         slopes = np.tile(basis[1], (2, 1)) / 2 if degree else 0
         self.derivative = (slopes + np.outer(self.at_start, self.at_start)) / self.weight
         self.entry = self.at_start / self.weight
         """At a step's nodes, y′ is derivative Y − entry y⁻."""
         self.shift = float(self.derivative[0, 0])
         """Each node's matrix is A + shift E."""
-        counts = (np.arange(steps)[:, None] + nodes).ravel()
-        self.times = np.where(counts < steps, end * counts / steps, end)  # a round time stays round, for t <= 300
-        self.count = len(self.times)
+
+        in_steps = (np.arange(steps)[:, None] + in_step).ravel()
+        self.times = np.where(in_steps < steps, end * in_steps / steps, end)  # a round time stays round, for t <= 300
         self.edges = np.append(end * np.arange(steps) / steps, end)
         """The times at which the steps begin, and the end."""
 
+    def copy_of_times(self) -> Array:
+        return self.times.copy()
+
+    def nodes_of(self, step: int) -> range:
+        return range(step * self.per_step, (step + 1) * self.per_step)
+
     def impulse(self, node: int) -> float:
-        """Return the factor with which the initial value is a source at this node."""
         return float(self.entry[node]) if node < self.per_step else 0.0
 
+    def final(self, values: Array) -> Array:
+        return self.at_end @ values[-self.per_step :]
+
+    def final_share(self, node: int) -> float:
+        in_last_step = node - (self.count - self.per_step)
+        return float(self.at_end[in_last_step]) if in_last_step >= 0 else 0.0
+
     def past(self, before: Array, earlier: Sequence[Array] | Array) -> Array:
-        """Return shift Y − y′ at a node, from the state before its step and at the step's earlier nodes."""
+        """Return shift Y − y′ at a node, which the earlier states determine.
+
+        Args:
+            before: The state at the end of the step before.
+            earlier: The states at this step's earlier nodes.
+        """
         i = len(earlier)
         return self.entry[i] * before - sum(self.derivative[i, j] * y for j, y in enumerate(earlier))
 
     def future(self, after: Array, later: Sequence[Array]) -> Array:
-        """Return the transpose of `past`, from the pull on a step's end and on its later nodes, the last one first."""
-        i = self.degree - len(later)
-        pulls = sum(self.derivative[self.degree - j, i] * pull for j, pull in enumerate(later))
-        return self.at_end[i] / self.weight * after - pulls
+        """Return the transpose of `past`: the load that the later adjoints Z put on a node.
 
-    def final(self, values: Array) -> Array:
-        """Return the value at the end time, from a row for each node."""
-        return self.at_end @ values[-self.per_step :]
+        Args:
+            after: EᵀZ at the start of the next step.
+            later: EᵀZ at this step's later nodes, the last one first.
+        """
+        i = self.degree - len(later)
+        within_step = sum(self.derivative[self.degree - j, i] * load for j, load in enumerate(later))
+        return self.at_end[i] / self.weight * after - within_step

@@ -154,9 +154,9 @@ def reported(run):
         ("rda-1", {"solver.algorithm": "low-rank"}, {"optimising (low-rank)", "Krylov residual"}),
         ("rda-1", {"solver.algorithm": "projected-gradient"}, {"gradient step residual"}),
         ("rda-1", {"solver.algorithm": "fixed-point"}, {"fixed point residual"}),
-        ("rda-2", {}, {"outer Newton change"}),
+        ("rda-2", {}, {"SQP step change"}),
         ("dirichlet-ceiling", {}, {"interior point gap", "contact set"}),
-        ("bratu", {}, {"semilinear step change", "solving for the state", "Newton change"}),
+        ("bratu", {}, {"SQP step change", "solving for the state", "Newton change"}),
         ("thermocouples", {}, {"trial alpha"}),
     ],
 )

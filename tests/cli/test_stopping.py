@@ -27,7 +27,7 @@ def signalled_in_krylov_solve(number, level, *arguments):
         "from mpi4py.MPI import COMM_WORLD as comm\n"
         "from dcp.linalg import krylov\n"
         "from dcp.solvers import optimizer\n"
-        "levels, mult, solve = [], krylov.ShellContext.mult, optimizer.Optimizer.solve\n"
+        "levels, mult, solve = [], krylov.ShellContext.mult, optimizer.Optimizer.minimize\n"
         "def counted(*arguments):\n"
         "    levels.append(0)\n"
         "    return solve(*arguments)\n"
@@ -36,7 +36,7 @@ def signalled_in_krylov_solve(number, level, *arguments):
         "        levels[-1] = 1\n"
         f"        os.kill(os.getpid(), {int(number)})\n"
         "    mult(*arguments)\n"
-        "krylov.ShellContext.mult, optimizer.Optimizer.solve = signalled, counted\n"
+        "krylov.ShellContext.mult, optimizer.Optimizer.minimize = signalled, counted\n"
         "cli.main()"
     )
     return [sys.executable, "-c", script, *arguments]

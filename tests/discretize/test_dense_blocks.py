@@ -1,5 +1,7 @@
 """Matrices of dense blocks, and the maps that use them, against DOLFINx's assembly and dense algebra."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 import ufl
@@ -20,6 +22,7 @@ from dcp.linalg.cell_patches import CellPatches
 from dcp.linalg.dense_blocks import add_product, block_times, diagonal_inverses, without_empty_blocks
 from dcp.mesh.build import build_domain
 from dcp.mesh.domain import Domain, Regions
+from dcp.studies.cost_evaluator import CostEvaluator
 from manufactured import manufactured
 from support import on_ranks
 
@@ -140,11 +143,11 @@ def test_pseudo_inverses_of_every_condition():
 @pytest.mark.quick
 def test_the_recovered_fluxes_solve_the_whole_system(method):
     """A Dirichlet control and Dirichlet data both load the flux's equation."""
-    with dcp.reduced_cost(manufactured(method, "dirichlet", cost__boundary_term=None)) as cost:
-        discretization, u = cost._discretization, np.linspace(1, 2, len(cost.lower))
-        formulation, unknowns, at = discretization.formulation, discretization.matrices.unknowns, cost._at(u)
-        y, z = unknowns.expand_state(at.y, u, discretization._load), unknowns.expand_adjoint(at.z)
-        pull = unknowns.expand(cost._system.state_gradient(at.y))
+    with closing(CostEvaluator(manufactured(method, "dirichlet", cost__boundary_term=None))) as cost:
+        discretization, u = cost.discretization, np.linspace(1, 2, cost.model.controls.size)
+        formulation, unknowns, at = discretization.formulation, discretization.matrices.unknowns, cost.point(u)
+        y, z = unknowns.expand_state(at.y, u, formulation.load()), unknowns.expand_adjoint(at.z)
+        pull = unknowns.expand(cost.model.state_gradient(at.y))
     state, assembler, (control,) = formulation.state, formulation.assembler, formulation.controls
     forms = formulation.method.operator(state.trial, state.test)
     for row, form in zip(forms[1:], forms[0][1:], strict=True):
@@ -152,7 +155,7 @@ def test_the_recovered_fluxes_solve_the_whole_system(method):
     A = np.block([[assembled_by_dolfinx(assembler, form) for form in row] for row in forms])
     datum, measure = control.data.gain * control.function(u), control.acting(formulation.coupling_degrees[0])
     forcing = state.vector([datum * weight * measure for weight in formulation.method.dirichlet_weight(state.test)])
-    assert gap(y, np.linalg.solve(A, discretization._load + forcing)) < 1e-11
+    assert gap(y, np.linalg.solve(A, formulation.load() + forcing)) < 1e-11
     assert gap(z, np.linalg.solve(A.T, pull)) < 1e-11
 
 

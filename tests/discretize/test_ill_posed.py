@@ -1,6 +1,7 @@
 """Input that has no right answer gets one message, and input that may have a wrong one gets a warning."""
 
 import re
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from mpi4py import MPI
 
 import dcp
 from dcp.linalg.rows import to_rows
+from dcp.studies.cost_evaluator import CostEvaluator
 from support import on_ranks
 from workloads import dirichlet, distributed
 
@@ -140,8 +142,8 @@ def test_doubtful_input_warns(problem, message):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_the_default_penalty_is_safe_on_thin_cells(method, degree):
     problem = dcp.load_problem("sipg-diamond-10", {"mesh.diagonal": "right"}, method=method, degree=degree, n=6)
-    with dcp.reduced_cost(problem) as cost:
-        matrix = to_rows(cost._system.A.blocks[0][0]).toarray()
+    with closing(CostEvaluator(problem)) as cost:
+        matrix = to_rows(cost.model.equation.linear_part.A.blocks[0][0]).toarray()
     assert np.linalg.eigvalsh(matrix + matrix.T).min() > 0
 
 

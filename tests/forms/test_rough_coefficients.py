@@ -1,9 +1,12 @@
 """Coefficients that jump or vary steeply within cells."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 import dcp
+from dcp.studies.cost_evaluator import CostEvaluator
 from manufactured import METHODS
 from support import on_ranks
 
@@ -52,8 +55,8 @@ def test_the_disc_on_three_ranks():
 )
 def test_the_default_penalty_is_coercive(method, diffusion, shape, n, degree):
     for contrast in (1e-7, 1e-2, 3, 95, 1e4, 1e7):
-        with dcp.reduced_cost(plate(method, contrast, diffusion, n, shape, degree)) as cost:
-            A = cost._system.A.blocks[0][0][:, :]
+        with closing(CostEvaluator(plate(method, contrast, diffusion, n, shape, degree))) as cost:
+            A = cost.model.equation.linear_part.A.blocks[0][0][:, :]
         assert np.diag(A).min() > 0, contrast
         assert np.linalg.eigvalsh(A / np.sqrt(np.outer(np.diag(A), np.diag(A)))).min() > 0, contrast
 

@@ -12,7 +12,7 @@ import pytest
 from pytest import approx
 
 import dcp
-from dcp.discretize.matrices import matrix_settings
+from dcp.discretize.reuse import matrix_settings
 from dcp.mesh.grid import Grid
 from dcp.parallel import ALONE
 from dcp.problem.model import spec_of

@@ -1,9 +1,13 @@
 """Runs whose right control is 0, and close fits, where the state has an offset whose round-off is all there is."""
 
+from contextlib import closing
+
+import numpy as np
 import pytest
 from pytest import approx
 
 import dcp
+from dcp.studies.cost_evaluator import CostEvaluator
 from several import changed
 
 RADIATION = "5e-8*(state^4 - 295^4)"
@@ -118,7 +122,7 @@ def test_an_offset_leaves_the_estimates_of_a_close_fit_alone(goal):
 
 def test_a_change_of_the_cost_is_free_of_the_offset():
     """A flux q warms the wall at x by q (1/50 + (0.05 − x)/15)."""
-    with dcp.reduced_cost(wall()) as cost:
-        change = cost._system.cost_change(cost._at([1e-3]), cost._at([2e-3]))
+    with closing(CostEvaluator(wall())) as cost:
+        change = cost.model.cost_change(cost.point(np.array([1e-3])), cost.point(np.array([2e-3])))
     squares = sum((1 / 50 + (0.05 - x) / 15) ** 2 for x in (0.006, 0.021))
     assert change == approx(squares * (4e-6 - 1e-6) / 2, rel=1e-4)

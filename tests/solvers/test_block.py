@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.solvers import kept_solvers
-from dcp.solvers.quadratic import planning
+from dcp.model import matrix_linearization
+from dcp.model.settings import FACTOR_UP_TO, REPAID_BY_ONE_SOLVE
 from dcp.solvers.quadratic.faces.boundary_preconditioner import rational_fit
 from manufactured import METHODS
 from support import on_ranks
@@ -176,7 +176,7 @@ def test_auto_reports_its_choice(problem, choice):
 
 def test_auto_falls_back_when_a_solver_stalls(monkeypatch):
     """A strongly negative reaction makes the equation indefinite, which multigrid cannot solve."""
-    monkeypatch.setitem(planning._FACTOR_UP_TO, 2, 100)
+    monkeypatch.setitem(FACTOR_UP_TO, 2, 100)
     problem = dirichlet(1e-2, 32, "cg", state__reaction=-3000)
     result = dcp.solve(problem)
     assert result.levels[-1]["solver"]["state_solver"] == "factorization"
@@ -208,8 +208,13 @@ def test_options_that_would_give_a_wrong_answer_fail(options, message):
 
 def test_a_sweep_reuses_matrices_factors_and_the_last_control(monkeypatch):
     made = []
-    original = kept_solvers.StateSolver
-    monkeypatch.setattr(kept_solvers, "StateSolver", lambda *arguments: made.append(1) or original(*arguments))
+    original = matrix_linearization.StateSolver
+
+    def counted(*arguments, **options):
+        made.append(1)
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(matrix_linearization, "StateSolver", counted)
     problem, alphas = dirichlet(1, control__lower=0.1, control__upper=0.7), [1e-3, 5e-4, 4e-4]
     levels = dcp.sweep(problem, alpha=alphas).levels
     assert [level["solver"]["reused_matrices"] for level in levels] == [False, True, True]
@@ -236,7 +241,7 @@ def test_the_state_solver_follows_the_number_of_solves():
 
 
 def test_a_sweep_counts_the_solves_of_all_its_values(monkeypatch):
-    monkeypatch.setattr(planning, "_REPAID_IN_3D", 300)
+    monkeypatch.setitem(REPAID_BY_ONE_SOLVE, 3, 300)
     problem = dirichlet(1, 5, **CUBE)
     assert dcp.solve(problem).levels[-1]["solver"]["state_solver"] == "multigrid"
     levels = dcp.sweep(problem, alpha=np.linspace(2, 1, 12).tolist()).levels

@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 
 import dcp
 from dcp.model.constraints import Face
-from dcp.solvers.quadratic.hessian_model import HessianModel
+from dcp.solvers.quadratic.hessian_model import NystromHessian
 from several import changed
 from support import on_ranks
 from workloads import box, dirichlet
@@ -116,7 +116,7 @@ def test_the_model_is_exact_where_it_has_looked_and_never_too_large(seed):
     random = np.random.default_rng(seed)
     root = random.normal(size=(60, 60)) * np.geomspace(1, 1e-3, 60)
     K, directions = root @ root.T, random.normal(size=(40, 60))
-    model = HessianModel(type("System", (), {"comm": MPI.COMM_SELF, "A": 0, "B": 0, "M": 0, "r": np.zeros(60)}))
+    model = NystromHessian(MPI.COMM_SELF, 60)
     for direction in directions:
         model.learn(direction, K @ direction)
     modelled = model.rows.T @ model.rows
@@ -166,7 +166,7 @@ def test_a_model_that_round_off_has_spoilt_is_given_up_soon(monkeypatch):
         method={"name": "hdg"},
         adapt={"goal": "cost"},
     )
-    steps, learn = [], HessianModel.learn
-    monkeypatch.setattr(HessianModel, "learn", lambda *arguments: steps.append(learn(*arguments)))
+    steps, learn = [], NystromHessian.learn
+    monkeypatch.setattr(NystromHessian, "learn", lambda *arguments: steps.append(learn(*arguments)))
     assert dcp.solve(problem, estimate=True).estimator < 1e-3
     assert 10 < len(steps) < 400

@@ -41,8 +41,8 @@ def test_the_optimum_is_found_where_newton_crawls(name):
 def costs_from_within(algorithm):
     """Newton's method gives up at once, and is not left the steps to finish alone."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(newton, "_PATIENCE", 1)
-        patch.setattr(newton, "_LAST_STEPS", 0)
+        patch.setattr(newton, "PATIENCE", 1)
+        patch.setattr(newton, "LAST_STEPS", 0)
         names = [name for name in EASY if (name, algorithm) != ("energy", "block")]
         settings = {"solver.algorithm": algorithm, "solver.tolerance": 1e-8}
         return {name: dcp.solve(EASY[name]().replace(settings)).cost for name in names}

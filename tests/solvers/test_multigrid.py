@@ -10,7 +10,7 @@ from dcp.linalg import multigrid
 from dcp.linalg.arena import scratch
 from dcp.linalg.multigrid import upwinded
 from dcp.linalg.rows import from_rows, to_rows
-from dcp.solvers.quadratic import planning
+from dcp.model.settings import REPAID_BY_ONE_SOLVE
 from manufactured import METHODS
 from several import changed
 from support import on_ranks
@@ -77,7 +77,7 @@ def test_degree_two_across_a_jump_in_3d(method):
 def test_a_simulation_and_the_reduced_cost_fall_back_on_the_factorisation(monkeypatch):
     problem = duct(1e-5, 4, solver__state_solver="auto")
     expected = dcp.simulate(problem, {"control": 1}).cost
-    monkeypatch.setattr(planning, "_REPAID_IN_3D", 1)
+    monkeypatch.setitem(REPAID_BY_ONE_SOLVE, 3, 1)
     assert dcp.simulate(problem, {"control": 1}).levels[-1]["solver"]["state_solver"] == "multigrid"
     monkeypatch.setattr(multigrid, "_FILLS", [(0, 1), (1, 1)])
     assert dcp.simulate(problem, {"control": 1}).cost == pytest.approx(expected, rel=1e-12)

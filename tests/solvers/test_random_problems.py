@@ -8,6 +8,7 @@ DCP_RANDOM_PROBLEMS to the number of problems.
 """
 
 import os
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import brentq, lsq_linear
 
 import dcp
+from dcp.discretize.discretization import Discretization
+from dcp.mesh.build import build_domain
 from manufactured import KINDS, METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
@@ -102,13 +105,15 @@ def problem_in(units, case):
 
 def dense_optimum(problem, mean):
     """Return the least cost and its control, by LAPACK and SciPy's bounded least squares."""
-    with dcp.reduced_cost(problem) as cost:
-        system = cost._system
-        A = np.block([[block[:, :] for block in row] for row in system.A.blocks])
-        B, M, N = (matrix[:, :] for matrix in (system.B, system.M, system.metric.N))
-        S, y0 = np.linalg.solve(A, B), np.linalg.solve(A, system.f)
-        H, g = S.T @ M @ S + N, S.T @ (M @ y0 - system.d)
-        constant, free = system.constant + y0 @ M @ y0 / 2 - system.d @ y0, cost.lower < cost.upper
+    with closing(Discretization(problem, build_domain(problem))) as discretization:
+        model = discretization.model
+        equation, misfit, cost = model.equation, model.observed, model.controls.constraints
+        A = np.block([[block[:, :] for block in row] for row in equation.linear_part.A.blocks])
+        B, N = (matrix[:, :] for matrix in (equation.linear_part.B, model.controls.metric.N.assembled()))
+        M = np.array([misfit.M.apply(unit) for unit in np.eye(len(A))])
+        S, y0 = np.linalg.solve(A, B), np.linalg.solve(A, equation.f)
+        H, g = S.T @ M @ S + N, S.T @ (M @ y0 - misfit.d)
+        constant, free = misfit.constant + y0 @ M @ y0 / 2 - misfit.d @ y0, cost.lower < cost.upper
         u = np.where(free, 0, cost.lower)
     root = cholesky(H[np.ix_(free, free)])
 

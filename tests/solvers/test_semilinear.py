@@ -137,7 +137,7 @@ def test_the_optimality_conditions_hold(name):
 
 def test_steps_and_factorisations_do_not_grow_with_the_mesh(monkeypatch):
     made, make = [], StateSolver.__init__
-    monkeypatch.setattr(StateSolver, "__init__", lambda *arguments: made.append(1) or make(*arguments))
+    monkeypatch.setattr(StateSolver, "__init__", lambda *args, **named: made.append(1) or make(*args, **named))
     for n in (16, 64):
         made.clear()
         assert dcp.solve(cubic("cg", n)).levels[-1]["iterations"]["newton"] <= 6
@@ -222,7 +222,7 @@ def test_bratus_turning_point_in_1d():
 
 def test_no_solution_ends_with_status_3_after_few_factorisations(monkeypatch, tmp_path):
     made, make = [], StateSolver.__init__
-    monkeypatch.setattr(StateSolver, "__init__", lambda *arguments: made.append(1) or make(*arguments))
+    monkeypatch.setattr(StateSolver, "__init__", lambda *args, **named: made.append(1) or make(*args, **named))
     with pytest.raises(dcp.SolverError, match="turning point"):
         dcp.solve(bratu(rate=2, control__lower=0))
     assert len(made) < 70

@@ -12,7 +12,7 @@ import dcp
 from dcp.cli.terminal import describe
 from dcp.mesh.cell_maps import CellMaps
 from dcp.results.text.report import report
-from dcp.solvers.quadratic.optimizer import Optimizer
+from dcp.solvers.optimizer import Optimizer
 from dcp.studies.extrapolation import extrapolated
 from round_shapes import write_shape
 from support import on_ranks
@@ -177,7 +177,7 @@ def test_a_study_that_ends_early_has_the_figures_of_a_shorter_one(monkeypatch):
     with pytest.raises(dcp.Interrupted) as interrupted:
         dcp.study(sine(), 5, on_level=after_three(lambda: signal.raise_signal(signal.SIGINT)))
     with pytest.raises(dcp.SolverError, match="level 4") as failed:
-        dcp.study(sine(), 5, on_level=after_three(lambda: monkeypatch.setattr(Optimizer, "solve", fail)))
+        dcp.study(sine(), 5, on_level=after_three(lambda: monkeypatch.setattr(Optimizer, "minimize", fail)))
     for result in (interrupted.value.result, failed.value.result):
         assert result.summary["extrapolation"] == pytest.approx(shorter.summary["extrapolation"])
         assert result.levels[0]["errors"] == pytest.approx(shorter.levels[0]["errors"])

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy import linalg, sparse
 
 import dcp
-from dcp.linalg import matrices
+from dcp.linalg import operators
 from dcp.linalg.arena import scratch
 from dcp.linalg.rows import diagonal_rows, from_rows
 from dcp.mesh.checks import limits
@@ -67,15 +67,15 @@ def check_recurring_blocks():
     )
     x = rng.uniform(-1, 1, len(whole))
     with scratch(), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(matrices, "_PIECE_ROWS", 7 // comm.size)
+        patch.setattr(operators, "LEAST_BLOCK_ROWS", 7 // comm.size)
         own_rows = [sparse.csr_array(block[share]) for block, share in zip(blocks, shares, strict=True)]
-        N = matrices.repeated(comm, own_rows, copies)
-        twice = matrices.add(matrices.scaled(N, 3.0), N, -1.0)
-        shifted = matrices.add(N, from_rows(comm, diagonal_rows(comm, x[mine]), mine.sum()))
-        assert matrices.times(twice, x[mine], transpose=True) == pytest.approx((2 * whole.T @ x)[mine])
-        assert matrices.times(shifted, x[mine]) == pytest.approx((whole @ x + x * x)[mine])
-        assert matrices.diagonal(shifted) == pytest.approx((np.diag(whole) + x)[mine])
-        return len({id(piece) for _, piece in matrices.pieces_of(twice)})
+        N = operators.repeated(comm, own_rows, copies)
+        twice = N.scaled(3.0).plus(N, -1.0)
+        shifted = N.plus(operators.Sparse(from_rows(comm, diagonal_rows(comm, x[mine]), mine.sum())))
+        assert twice.apply(x[mine]) == pytest.approx((2 * whole @ x)[mine])
+        assert shifted.apply(x[mine]) == pytest.approx((whole @ x + x * x)[mine])
+        assert shifted.diagonal() == pytest.approx((np.diag(whole) + x)[mine])
+        return len({id(block) for block in twice.blocks})
 
 
 @pytest.mark.quick
@@ -93,9 +93,9 @@ def costs(name):
     problem, found = rod(controls, FIXED, alpha=1e-3, **terms).replace(method=method), []
     for rows in (10**6, 12):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(matrices, "_PIECE_ROWS", rows)
+            patch.setattr(operators, "LEAST_BLOCK_ROWS", rows)
             if name == "interior":
-                patch.setattr(newton, "_PATIENCE", 1)
+                patch.setattr(newton, "PATIENCE", 1)
             found.append(dcp.solve(problem).cost)
     return found
 

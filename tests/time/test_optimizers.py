@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import dcp
 from dcp.mesh.checks import needs
-from dcp.time_stepping import curve_hessian
+from dcp.time_stepping import pulse_responses
 from rod import CONTROLS, END, FIXED, rod
 
 
@@ -34,7 +34,7 @@ def test_the_sweeps_do_not_grow_as_alpha_falls(method):
 def test_the_feedback_keeps_the_tolerance(monkeypatch, method, region):
     problem = square(1e-6, region=region).replace(method=method)
     fast = dcp.solve(problem)
-    monkeypatch.setattr("dcp.discretize.time_discretization._FEEDBACK_FROM", np.inf)
+    monkeypatch.setattr("dcp.discretize.physics.FEEDBACK_FROM", np.inf)
     plain = dcp.solve(problem.replace({"solver.tolerance": 1e-11}))
     u, exact = (each._fields.trajectory.held.u for each in (fast, plain))
     assert np.linalg.norm(u - exact) < 2e-8 * np.linalg.norm(exact)
@@ -61,7 +61,7 @@ def test_the_hessian_of_curves_is_that_of_the_sweeps(monkeypatch, degree):
     controls = {name: table | {"space": "constant"} for name, table in constants.items()}
     problem = rod(controls, FIXED, steps=11, alpha=1e-6).replace({"time.degree": degree}, method="cg")
     from_pulses = dcp.solve(problem).levels[-1]
-    monkeypatch.setattr(curve_hessian, "_MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(pulse_responses, "MOST_UNKNOWNS", 0)
     from_sweeps = dcp.solve(problem).levels[-1]
     assert from_pulses["iterations"]["sweeps"] == 4 + 10 * (degree + 1) < from_sweeps["iterations"]["sweeps"]
     assert from_pulses["cost"] == pytest.approx(from_sweeps["cost"], rel=1e-9)

@@ -15,8 +15,8 @@ from dcp.linalg.arena import in_arena, scratch
 from dcp.linalg.matrices import Mat, add, scale
 from dcp.linalg.rows import Rows, from_rows, to_rows
 from dcp.mesh.domain import Domain
+from dcp.model.physics import Smoothing
 from dcp.parallel import anywhere, largest, smallest
-from dcp.solvers.system import Smoothing
 
 _ROUGHNESS = 10.0
 """The part of a control that its continuous average misses gets the eigenvalue (degree/h)² times this."""

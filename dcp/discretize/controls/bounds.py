@@ -29,38 +29,40 @@ class Box(NamedTuple):
 
 def constraints_of(formulation: Formulation) -> tuple[Constraints, Array]:
     """Return the constraints on all controls' unknowns, and a mask of those that a fixed Dirichlet value pins."""
-    controls, schedule = formulation.controls, formulation.schedule
-    integrals, sizes = np.concatenate([each.integrals for each in controls]), [each.size for each in controls]
-    if schedule is None:
-        lower, upper, fixed = _present_box(formulation)
-    else:
-        lower, upper, fixed = _box_in_time(formulation, schedule)
-        integrals, sizes = schedule.integrated(schedule.spread(integrals)), schedule.sizes
+    controls = formulation.controls
+    schedule = formulation.schedule
+    sizes = schedule.sizes
+    lower, upper, fixed = _box_at_all_nodes(formulation, schedule)
+    integrals = schedule.integrated(schedule.spread(np.concatenate([control.integrals for control in controls])))
     integral_bounds = []
     for control, size, end in zip(controls, sizes, itertools.accumulate(sizes), strict=True):
-        table, own = control.data.spec.table, slice(end - size, end)
+        table = control.data.spec.table
+        own = slice(end - size, end)
         if table.min_integral is not None or table.max_integral is not None:
             low = -np.inf if table.min_integral is None else table.min_integral
             high = np.inf if table.max_integral is None else table.max_integral
             integral_bounds.append(IntegralBound(own, low, high))
             _check_integral(control, integrals[own], lower[own], upper[own], integral_bounds[-1])
     sparsities = [control.data.spec.sparsity for control in controls]
-    prices = np.repeat(sparsities, sizes) * np.maximum(integrals, 0) if any(sparsities) else None
-    return Constraints(formulation.domain.comm, lower, upper, integrals, tuple(integral_bounds), prices), fixed
+    l1_weights = None
+    if any(sparsities):
+        l1_weights = np.repeat(sparsities, sizes) * np.maximum(integrals, 0)
+    return Constraints(formulation.domain.comm, lower, upper, integrals, tuple(integral_bounds), l1_weights), fixed
 
 
 def _present_box(formulation: Formulation) -> Box:
     """Return the bounds at the clock's time. Both bounds of a pinned unknown are its value."""
     columns = []
     for control in formulation.controls:
-        (lower, upper), pinned = _box(control), _pinned(formulation.data, control)
+        lower, upper = _box(control)
+        pinned = _pinned(formulation.data, control)
         fixed = np.isfinite(pinned)
         lower[fixed] = upper[fixed] = pinned[fixed]
         columns.append((lower, upper, fixed))
     return Box(*map(np.concatenate, zip(*columns, strict=True)))
 
 
-def _box_in_time(formulation: Formulation, schedule: Schedule) -> Box:
+def _box_at_all_nodes(formulation: Formulation, schedule: Schedule) -> Box:
     """Return the bounds at all nodes in time.
 
     A steady control must meet the bounds of every time. Where a Dirichlet value pins it, the first time's value counts.
@@ -77,8 +79,10 @@ def _box_in_time(formulation: Formulation, schedule: Schedule) -> Box:
     varies = np.concatenate([np.full(each.size, each.data.spec.varies) for each in formulation.controls])
 
     def take(node: int) -> None:
-        now, places = _present_box(formulation), schedule.places(node)
-        low, high = np.maximum(now.lower, lower[places]), np.minimum(now.upper, upper[places])
+        now = _present_box(formulation)
+        places = schedule.places(node)
+        low = np.maximum(now.lower, lower[places])
+        high = np.minimum(now.upper, upper[places])
         low = np.select([varies, fixed[places]], [now.lower, lower[places]], low)
         high = np.select([varies, fixed[places]], [now.upper, upper[places]], high)
         for control, crossed in zip(formulation.controls, formulation.split_controls(low > high), strict=True):
@@ -87,7 +91,8 @@ def _box_in_time(formulation: Formulation, schedule: Schedule) -> Box:
                     f"{control.data.spec.key}: the constraints are infeasible: no steady control meets both its "
                     "earlier bounds and these."
                 )
-        lower[places], upper[places] = low, high
+        lower[places] = low
+        upper[places] = high
         fixed[places] |= now.fixed
 
     formulation.at_nodes_in_time("Bounds", take)
@@ -96,7 +101,8 @@ def _box_in_time(formulation: Formulation, schedule: Schedule) -> Box:
 
 def _box(control: ControlSpace) -> tuple[Array, Array]:
     """Return the lower and the upper bounds of the unknowns. A constant must meet its bounds at all nodes."""
-    comm, data = control.comm, control.data
+    comm = control.comm
+    data = control.data
     lower = control.upper_envelope(_bound(control, "lower", data.lower, -np.inf))
     upper = -control.upper_envelope(-_bound(control, "upper", data.upper, np.inf))
     with np.errstate(invalid="ignore"):
@@ -112,7 +118,8 @@ def _bound(control: ControlSpace, key: str, bound: Expr | None, none: float) -> 
     """Return one bound at the control's owned nodes, and the value `none` wherever there is no bound."""
     if bound is None:
         return np.full(owned_size(control.space), none)
-    values, acting = control.at_nodes(bound), ~np.isnan(control.at_nodes(control.binder.one))
+    values = control.at_nodes(bound)
+    acting = ~np.isnan(control.at_nodes(control.binder.one))
     if anywhere(control.comm, acting & ~np.isfinite(values)):
         raise InputError(f"{control.data.spec.key}.{key}: this is not a finite number at some of the control's nodes.")
     return np.where(acting, values, none)
@@ -138,7 +145,8 @@ def _check_integral(control: ControlSpace, weights: Array, lower: Array, upper: 
     """Refuse bounds on a control's integral that no control within `lower` and `upper` can meet."""
     used = np.abs(weights) > 1e-12 * np.max(np.abs(weights), initial=0)
     ends = weights[used] * np.array([lower[used], upper[used]])
-    least, most = total(control.comm, ends.min(axis=0)), total(control.comm, ends.max(axis=0))
+    least = total(control.comm, ends.min(axis=0))
+    most = total(control.comm, ends.max(axis=0))
     for key, miss, reach, word in (
         ("min_integral", bound.low - most, most, "most"),
         ("max_integral", least - bound.high, least, "least"),

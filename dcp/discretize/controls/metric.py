@@ -1,6 +1,5 @@
 """The inner product that measures the controls. It has one diagonal block for each, with that one's alpha in it."""
 
-import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,11 +10,12 @@ import ufl
 from dcp.discretize.controls.space import ControlSpace
 from dcp.forms.cost import control_product
 from dcp.linalg.arena import scratch
-from dcp.linalg.matrices import Mat, dot, repeated, times
+from dcp.linalg.matrices import dot, times
+from dcp.linalg.operators import BlockDiagonal, Sparse, repeated
 from dcp.linalg.rows import Rows, block_diagonal, diagonal_rows, from_rows, own_diagonal
+from dcp.model.controls import ControlMetric
 from dcp.parallel import Array
 from dcp.problem.specification import ControlSpec
-from dcp.solvers.system import ControlMetric
 from dcp.time_stepping.schedule import Schedule
 
 
@@ -32,25 +32,31 @@ class MetricBlock(NamedTuple):
 
 def metric_block(control: ControlSpace) -> MetricBlock:
     """Assemble one control's block."""
-    assembler, space, degree = control.assembler, control.space, control.exact_degree(control.degree)
+    space = control.space
+    degree = control.exact_degree(control.degree)
     if control.pointwise:
         return MetricBlock(diagonal_rows(control.comm, control.integrals), None, None, 1, control.integrals)
     if control.data.spec.norm != "l2":
         return _energy_block(control, degree)
-    mass, gradients = control.weighted_mass(1, degree), None
+    mass = control.weighted_mass(1, degree)
+    gradients = None
     if control.data.spec.table.smoothness is not None:  # on its own mesh, the gradient runs along a boundary
         form = control_product("energy", control.trial, control.test) * ufl.dx(control.mesh, degree=degree)
-        gradients = assembler.rows(form, space, space)
+        gradients = control.assembler.rows(form, space, space)
     cell_size = None if control.family == "continuous" else space.element.space_dimension
     return MetricBlock(mass, gradients, None, cell_size, _least_eigenvalue(control) * own_diagonal(control.comm, mass))
 
 
 def _energy_block(control: ControlSpace, degree: int) -> MetricBlock:
     """Assemble the block of a Dirichlet control that is measured in the energy or H1 norm of its extension."""
-    assembler, space = control.assembler, control.space
-    norm, size = control.data.spec.norm, assembler.domain.size
-    dx, integrand = control.living(degree), control_product(norm, control.trial, control.test)
-    product, gram = assembler.rows(integrand * dx, space, space), None
+    assembler = control.assembler
+    space = control.space
+    norm = control.data.spec.norm
+    size = assembler.domain.size
+    dx = control.living(degree)
+    integrand = control_product(norm, control.trial, control.test)
+    product = assembler.rows(integrand * dx, space, space)
+    gram = None
     if norm == "energy":
         values = control.trial * control.test / control.binder.constant(size) ** 2
         gram = assembler.rows((integrand + values) * dx, space, space)
@@ -82,7 +88,9 @@ def reference_load(control: ControlSpace, block: MetricBlock, rule: int, interpo
 
     Both are multiplied by alpha. With `interpolate`, the reference is first replaced by its interpolant.
     """
-    reference, spec, alpha = control.data.reference, control.data.spec, float(control.data.alpha)
+    reference = control.data.reference
+    spec = control.data.spec
+    alpha = float(control.data.alpha)
     if isinstance(reference, ufl.classes.Zero):
         return np.zeros(control.size), 0.0
     if interpolate and not spec.constant:
@@ -96,28 +104,34 @@ def reference_load(control: ControlSpace, block: MetricBlock, rule: int, interpo
 
 
 def control_metric(
-    controls: Sequence[ControlSpace], blocks: Sequence[MetricBlock], schedule: Schedule | None = None
+    controls: Sequence[ControlSpace], blocks: Sequence[MetricBlock], schedule: Schedule
 ) -> ControlMetric:
-    """Join the controls' blocks. In time, each recurs for the copies that the `schedule` has of its control."""
-    comm, specs = controls[0].comm, [control.data.spec for control in controls]
+    """Join the controls' blocks, in the active arena. Each recurs for the schedule's copies of its control."""
+    comm = controls[0].comm
+    specs = [control.data.spec for control in controls]
+    alphas = [spec.alpha or 1.0 for spec in specs]
 
-    def joined(rows: list[Rows]) -> Mat:
-        if schedule is None:
-            return block_diagonal(comm, rows)
-        return repeated(comm, list(map(operator.mul, schedule.durations, rows)), schedule.copies)
+    def joined(matrices: list[Rows]) -> BlockDiagonal:
+        pairs = zip(schedule.durations, matrices, strict=True)
+        integrated = [rows if duration == 1 else duration * rows for duration, rows in pairs]
+        if schedule.has_copies:
+            return repeated(comm, integrated, schedule.copies)
+        return Sparse(block_diagonal(comm, integrated))
 
-    alphas, products = [spec.alpha or 1.0 for spec in specs], list(map(weighted, blocks, specs))
-    N = gram = joined(products)
+    products = list(map(weighted, blocks, specs))
+    N = joined(products)
+    gram = N
     if any(block.gram is not None for block in blocks):
-        rows = zip(blocks, alphas, products, strict=True)
-        gram = joined([own if block.gram is None else alpha * block.gram for block, alpha, own in rows])
+        triples = zip(blocks, alphas, products, strict=True)
+        gram = joined([product if block.gram is None else alpha * block.gram for block, alpha, product in triples])
     cell_sizes = {block.cell_size for block in blocks}
     convexity = np.concatenate([alpha * block.convexity for alpha, block in zip(alphas, blocks, strict=True)])
     return ControlMetric(
         N=N,
         gram=gram,
         cell_size=cell_sizes.pop() if len(cell_sizes) == 1 else None,
-        convexity=lambda: convexity if schedule is None else schedule.integrated(schedule.spread(convexity)),
+        convexity=lambda: schedule.integrated(schedule.spread(convexity)),
         is_mass=all(spec.norm == "l2" and not spec.table.smoothness for spec in specs),
-        sizes=tuple(schedule.sizes if schedule else (block.product.shape[0] for block in blocks)),
+        sizes=tuple(schedule.sizes),
+        dimension=controls[0].assembler.domain.dimension,
     )

@@ -49,17 +49,19 @@ class LevelDifferences:
         self._last: dict[str, CellPolynomials] = {}
         self._solution: Solution | None = None
 
-    def add(self, solved: Solution | Trajectory, parents: Array | None) -> list[dict[str, float]]:
+    def add(self, solved: Trajectory, last: Solution, parents: Array | None) -> list[dict[str, float]]:
         """Add the next level, and return each earlier one's errors against it.
 
         Args:
+            last: The solution at the end, which is not changed.
             parents: For each cell, the global number of the one that it came from. None for a shape that is built anew.
         """
-        solution = solved.solution(-1) if isinstance(solved, Trajectory) else solved
-        fields, grid = fields_of(solution), solution.formulation.time
+        grid = solved.formulation.time
+        solution = last if grid is None else solved.solution(-1)
+        fields = fields_of(solution)
         nestings = {} if self._solution is None else self._nestings(self._solution, solution, fields, parents)
-        if isinstance(solved, Trajectory):
-            self._levels.append(_Level(partial(_at_node, solved, solution, fields), solved.grid.steps, nestings))
+        if grid is not None:
+            self._levels.append(_Level(partial(_at_node, solved, solution, fields), grid.steps, nestings))
         else:
             values = {name: field.values() for name, field in fields.items()}
             self._levels.append(_Level(lambda _: values, 1, nestings))

@@ -54,7 +54,9 @@ def _projected(discretization: Discretization, control: ControlSolution, load: F
         float(own.data.alpha) * own.vector(load) if each is own else np.zeros(each.size)
         for each in formulation.controls
     ]
-    projections = formulation.split_controls(metric_inverse(discretization.system)(np.concatenate(loads)))
+    projections = formulation.split_controls(
+        metric_inverse(discretization.model.controls.metric)(np.concatenate(loads))
+    )
     return own.function(projections[formulation.controls.index(own)])
 
 

@@ -20,10 +20,10 @@ from dcp.evaluate.estimators.two_level import Improved, Solvers, TwoLevelStep
 from dcp.linalg.arena import scratch
 from dcp.linalg.matrices import Mat, dot, times
 from dcp.linalg.rows import block_diagonal
+from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, total
-from dcp.solvers.quadratic.optimizer import Optimum
-from dcp.solvers.quadratic.planning import SolverSettings
-from dcp.solvers.semilinear import SemilinearOptimizer
+from dcp.solvers.optimizer import Optimizer
+from dcp.solvers.optimum import Optimum
 
 _TRUSTED_CANCELLATION = 0.1
 """The cells' signed shares of the cost's error may cancel to this part of their sizes, and be believed."""
@@ -46,7 +46,7 @@ class GoalEstimate(NamedTuple):
 
 def estimate_goal(
     discretization: Discretization,
-    optimizer: SemilinearOptimizer,
+    optimizer: Optimizer,
     settings: SolverSettings,
     optimum: Optimum,
     searched: Sequence[bool],
@@ -61,7 +61,7 @@ def estimate_goal(
         scratch(),
         unrecorded_warnings(),
         closing(Enrichment(discretization)) as maps,
-        closing(SemilinearOptimizer()) as rich,
+        closing(Optimizer()) as rich,
     ):
         step = TwoLevelStep(
             maps, Solvers(optimizer, rich, replace(settings, algorithm="auto", rounds=1)), optimum, searched
@@ -72,22 +72,22 @@ def estimate_goal(
 def _of_cost(step: TwoLevelStep) -> GoalEstimate:
     """Return the estimate of the error in the cost."""
     size = max(abs(step.cost), abs(step.cost + step.cost_error))
-    if _is_round_off(step, misfit=size, effort=step.effort):
+    if _is_round_off(step, misfit=size, control_cost=step.control_cost):
         return _no_error(step)
     parts, indicators = _on_cells(step, *(shares / size for shares in _cost_shares(step)))
     relative = max(abs(step.cost_error) / size, _TRUSTED_CANCELLATION * sum(parts.values()))
     return GoalEstimate(relative, parts, indicators, step.cost_error)
 
 
-def _is_round_off(step: TwoLevelStep, misfit: float, effort: float) -> bool:
+def _is_round_off(step: TwoLevelStep, misfit: float, control_cost: float) -> bool:
     """Tell whether a goal is 0 but for round-off, as in a blank run. Its relative error would then mean nothing.
 
     Args:
         misfit: A squared norm of the state.
-        effort: A squared norm of the controls, with their alphas. It counts by what such controls can do to the state.
+        control_cost: A squared norm of the controls, with their alphas. It counts by what they can do to the state.
     """
-    by_controls = abs(effort) * max(step.system.physics.response, 1.0) ** 2
-    return max(misfit, by_controls) <= (_ROUND_OFF * step.system.state_size(step.at.y)) ** 2
+    by_controls = abs(control_cost) * max(step.model.physics.response, 1.0) ** 2
+    return max(misfit, by_controls) <= (_ROUND_OFF * step.model.misfit.state_size(step.at.y)) ** 2
 
 
 def _no_error(step: TwoLevelStep) -> GoalEstimate:
@@ -108,15 +108,16 @@ def _of_controls(step: TwoLevelStep) -> GoalEstimate:
     """Return the estimate of the error in the controls.
 
     The square of the error's smooth part is a linear functional of the residuals. Their weights are the optimum's
-    response to a pull by that error. With bounds on the state, the error is only of the order of the root of the cost's
+    response to a load by that error. With bounds on the state, the error is only of the order of the root of the cost's
     error, whose shares then stand for it.
     """
-    (G, factors), u = _weighted_masses(step.maps.rich), step.best.raised.u
+    G, factors = _weighted_masses(step.maps.rich)
+    u = step.best.raised.u
     error = step.smooth_error + step.rough_error
     size = max(dot(step.comm, each, times(G, each)) for each in (u, u + error))
     hidden = factors * hidden_squares(step.maps, step.unprojected)
     size = max(size, total(step.comm, hidden))
-    if _is_round_off(step, misfit=0.0, effort=size):
+    if _is_round_off(step, misfit=0.0, control_cost=size):
         return _no_error(step)
     if step.contact is None:
         weights = step.improved_response(-times(step.maps.control_map, times(G, step.smooth_error), transpose=True))
@@ -138,9 +139,12 @@ def _weighted_residuals(step: TwoLevelStep, weights: Improved, share: float) -> 
     Only what the coarse space misses of a weight counts, with this `share`. But the state's residual is not quite
     orthogonal to that space, where Dirichlet values are interpolated or data are integrated inexactly.
     """
-    maps, best = step.maps, step.best
-    y, z = weights.y, maps.rich.matrices.unknowns.adjoint_values(weights.z)
-    coarse_y, coarse_z = maps.interpolated(y), maps.interpolated(z)
+    maps = step.maps
+    best = step.best
+    y = weights.y
+    z = maps.rich.matrices.unknowns.adjoint_values(weights.z)
+    coarse_y = maps.interpolated(y)
+    coarse_z = maps.interpolated(z)
     state = share * at_vertices(maps.rich, best.state_residual * (z - maps.raised(coarse_z)))
     adjoint = share * at_vertices(maps.rich, best.adjoint_residual * (y - maps.raised(coarse_y)))
     if not maps.coarse.formulation.method.reconstructed:
@@ -170,7 +174,8 @@ def _on_cells(step: TwoLevelStep, residuals: Array, rough: Array) -> tuple[dict[
 
 def _weighted_masses(discretization: Discretization) -> tuple[Mat, Array]:
     """Return the controls' L2 inner product, and each unknown's factor in it: alpha, which makes the units alike."""
-    domain, controls = discretization.formulation.domain, discretization.formulation.controls
+    domain = discretization.formulation.domain
+    controls = discretization.formulation.controls
     factors = [float(each.data.alpha) / (1 if each.data.spec.norm == "l2" else domain.size) for each in controls]
     masses = [each.weighted_mass(1, each.exact_degree(each.degree)) for each in controls]
     G = block_diagonal(domain.comm, [factor * mass for factor, mass in zip(factors, masses, strict=True)])

@@ -66,8 +66,9 @@ def hidden_squares(maps: Enrichment, unprojected: Array) -> Array:
     Args:
         unprojected: The rich controls less their gradient over alpha. Its projection is the best rich control.
     """
-    system, formulation = maps.rich.system, maps.rich.formulation
-    constraints, weights = system.constraints, system.metric.weights
+    formulation = maps.rich.formulation
+    constraints = maps.rich.model.controls.constraints
+    weights = maps.rich.model.controls.metric.weights
     multipliers = constraints.project(unprojected, weights).multipliers
     shift = np.zeros(len(unprojected))
     for bound, multiplier in zip(constraints.integral_bounds, multipliers, strict=True):

@@ -19,7 +19,7 @@ def at_vertices(discretization: Discretization, terms: Array) -> Array:
     """
     state, domain = discretization.formulation.state, discretization.formulation.domain
     first, vertices, shares = discretization.matrices.unknowns.first, [], []
-    for i, own in enumerate(discretization.system.A.split(terms), first):
+    for i, own in enumerate(discretization.matrices.nodes[0].A.split(terms), first):
         space, (cells, nodes) = state.spaces[i], places_of_nodes(state.spaces[i])
         vertices.append(state.vertices(i)[cells].ravel())
         if (cell := space.mesh.basix_cell()) != basix.CellType.point:

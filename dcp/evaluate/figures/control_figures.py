@@ -1,6 +1,7 @@
 """Each control's range, norms and cost."""
 
 import math
+from functools import partial
 
 import basix
 import numpy as np
@@ -10,11 +11,11 @@ from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
+from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.figures.cost import control_cost, has_cancelled
 from dcp.levels import ControlFigures
 from dcp.linalg.matrices import dot
 from dcp.parallel import Array, largest, smallest, total
-from dcp.solvers.system import costs_by_unknown
 
 _LATTICE = {1: 32, 2: 10, 3: 5}
 """By dimension: the steps along a cell's edge, for each degree, at which a polynomial's range is sought."""
@@ -22,20 +23,25 @@ _CHUNK = 4_000_000
 """Values that are computed at a time."""
 
 
-def control_figures(discretization: Discretization, solution: Solution) -> dict[str, ControlFigures]:
-    """Return each control's figures by its name."""
-    system, (u, active) = discretization.system, (solution.unknowns.u, solution.unknowns.active)
-    costs = costs_by_unknown(system.metric, system.r, system.constraints, u)
-    shares = map(solution.formulation.split_controls, (u, active, costs))
-    figures = {}
-    for control, at_zero, own_u, own_active, own_costs in zip(
-        solution.controls, discretization.reference_costs, *shares, strict=True
-    ):
-        cost = at_zero + total(system.comm, own_costs)
-        if has_cancelled(cost, at_zero):
-            cost = present_cost(solution.formulation, control, own_u)
-        figures[control.space.name] = figures_of(control, own_u, own_active, cost)
-    return figures
+def control_costs(discretization: Discretization, trajectory: Trajectory, reused: Solution) -> list[float]:
+    """Return what each control costs, without cost.control_term.
+
+    Args:
+        reused: Its functions are overwritten, if a cost has to be integrated anew because it has cancelled.
+    """
+    formulation = trajectory.formulation
+    schedule = formulation.schedule
+    costs = discretization.control_costs(trajectory.held.u)
+
+    def at_node(number: int, node: int) -> float:
+        u = formulation.split_controls(trajectory.held.u[schedule.places(node)])[number]
+        return present_cost(formulation, trajectory.at_node(node, reused).controls[number], u)
+
+    for number, at_zero in enumerate(discretization.reference_costs):
+        if has_cancelled(costs[number], at_zero):
+            at_nodes = formulation.at_nodes_in_time("Measuring", partial(at_node, number))
+            costs[number] = schedule.shares[number] * math.fsum(at_nodes)
+    return [max(cost, 0.0) for cost in costs]
 
 
 def present_cost(formulation: Formulation, control: ControlSolution, u: Array) -> float:
@@ -46,8 +52,16 @@ def present_cost(formulation: Formulation, control: ControlSolution, u: Array) -
 
 
 def figures_of(control: ControlSolution, u: Array, active: Array, cost: float) -> ControlFigures:
-    """Return one control's figures, at one time."""
-    space, comm, spec = control.space, control.space.comm, control.space.data.spec
+    """Return one control's figures at one time.
+
+    Args:
+        u: Its unknowns at that time.
+        active: -1 for those at their lower bound, +1 at their upper, else 0.
+        cost: What it costs over all times.
+    """
+    space = control.space
+    comm = space.comm
+    spec = space.data.spec
     true_min, true_max = _true_range(control)
     figures = ControlFigures(
         alpha=spec.alpha,
@@ -58,14 +72,15 @@ def figures_of(control: ControlSolution, u: Array, active: Array, cost: float) -
         integral=dot(comm, space.integrals, u),
         norm=math.sqrt(_integral_of_power(control, u, 2)),
         l1_norm=_integral_of_power(control, u, 1),
-        cost=max(cost, 0.0),
+        cost=cost,
         nodes=int(total(comm, len(u))),
         at_lower=int(total(comm, active < 0)),
         at_upper=int(total(comm, active > 0)),
         integral_multiplier=control.multiplier,
     )
     if spec.sparsity:
-        figures["sparsity"], figures["at_zero"] = spec.sparsity, int(total(comm, u == 0))
+        figures["sparsity"] = spec.sparsity
+        figures["at_zero"] = int(total(comm, u == 0))
     if spec.constant:
         figures["value"] = figures["max"]
     return figures
@@ -89,7 +104,8 @@ def lattice_table(space: ControlSpace) -> Array:
 
 def _true_range(control: ControlSolution) -> tuple[float, float]:
     """Return the least and the greatest value, between the nodes too. From degree 2 on they lie beyond the nodes'."""
-    space, values = control.space, control.function.x.array
+    space = control.space
+    values = control.function.x.array
     ends = [values[: owned_size(space.space)]]
     if not space.pointwise and space.degree > 1:
         topology = space.mesh.topology

@@ -5,13 +5,14 @@ terms cancel, and their sum is round-off. The squares of the misfit itself must 
 a control that is near its reference.
 """
 
+from collections.abc import Callable
+
 import ufl
 
-from dcp.discretize.discretization import Discretization
 from dcp.discretize.solution import ControlSolution
 from dcp.forms.cost import control_product
-from dcp.linalg.matrices import dot
-from dcp.solvers.system import Iterate
+from dcp.model.iterate import Iterate
+from dcp.model.model import Model
 
 _CANCELLED = 1e-4
 """A sum that is below this share of its terms has lost four digits, and more as the share falls."""
@@ -22,19 +23,20 @@ def has_cancelled(cost: float, cost_at_zero: float) -> bool:
     return abs(cost) < _CANCELLED * abs(cost_at_zero)
 
 
-def steady_cost(discretization: Discretization, at: Iterate, sum_of_parts: float) -> float:
-    """Return the cost of a steady solution, given the sum of its parts, each of which is computed on its own.
+def accurate_cost(model: Model, at: Iterate, sum_of_parts: Callable[[], float]) -> float:
+    """Return the cost at a point. As in `Model.cost`, the adjoint makes up for an iterative solver's error.
 
-    As in `System.cost`, the adjoint makes up for an iterative solver's error in the state.
+    Args:
+        sum_of_parts: Returns the sum of the cost's parts, each computed on its own. It is asked only where needed.
     """
-    system = discretization.system
-    cost = system.cost(at)
-    if not has_cancelled(cost, system.constant):
+    cost = model.cost(at)
+    if not has_cancelled(cost, model.observed.constant):
         return cost
-    correction = dot(system.comm, at.z, system.state_residual(at.u, at.y))
-    if abs(correction) > abs(sum_of_parts):  # the fit is exact, and a correction of first order means nothing
-        return sum_of_parts
-    return sum_of_parts + correction
+    parts = sum_of_parts()
+    correction = model.equation.weighted_residual(at)
+    if abs(correction) > abs(parts):  # the fit is exact, and a correction of first order means nothing
+        return parts
+    return parts + correction
 
 
 def control_cost(control: ControlSolution, rule: int, interpolates_reference: bool) -> float:

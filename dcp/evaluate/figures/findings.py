@@ -3,7 +3,14 @@
 import math
 from typing import NamedTuple
 
-from dcp.levels import Balance, ControlFigures, CostParts, ObservationFigures, StateFigures
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.trajectory import Trajectory
+from dcp.evaluate.figures.cost import accurate_cost
+from dcp.evaluate.figures.frames import Frames
+from dcp.evaluate.figures.over_time import summed_over_time
+from dcp.levels import Balance, ControlFigures, CostParts, ObservationFigures, StateFigures, TimeFigures
+from dcp.model.iterate import Iterate
+from dcp.model.settings import SolverSettings
 
 
 class Findings(NamedTuple):
@@ -16,18 +23,27 @@ class Findings(NamedTuple):
     observations: dict[str, ObservationFigures]
     flows: dict[str, float]
     balance: Balance
+    further: dict[str, object]
+    """The keys of a level that only some problems have."""
 
 
-def cost_parts_of(
-    observations: dict[str, ObservationFigures], controls: dict[str, ControlFigures], further_terms: float
-) -> CostParts:
-    """Return the parts of the cost, from the figures of each observation and each control."""
-    return CostParts(
-        observations=math.fsum(each["cost"] for each in observations.values()),
-        controls=math.fsum(each["cost"] for each in controls.values()),
-        further_terms=further_terms,
+def findings_of(
+    discretization: Discretization, at: Iterate, trajectory: Trajectory, settings: SolverSettings
+) -> Findings:
+    """Return the figures of a solution, which is given both as the solvers' vectors and as a trajectory."""
+    frames = Frames(discretization, at, trajectory, settings.solve_options(settings.forward_accuracy))
+    grid = discretization.formulation.time
+    further: dict[str, object] = {}
+    if grid is None:
+        whole = frames.at_node(0)
+    else:
+        whole, history = summed_over_time(frames, grid)
+        further = {"time": TimeFigures(end=grid.end, steps=grid.steps, degree=grid.degree), "history": history}
+    parts = CostParts(
+        observations=math.fsum(figures["cost"] for figures in whole.observations.values()),
+        controls=math.fsum(figures["cost"] for figures in whole.controls.values()),
+        further_terms=discretization.further_terms(at),
     )
-
-
-def sum_of(parts: CostParts) -> float:
-    return parts["observations"] + parts["controls"] + parts["further_terms"]
+    sum_of_parts = parts["observations"] + parts["controls"] + parts["further_terms"]
+    cost = accurate_cost(discretization.model, at, lambda: sum_of_parts)
+    return Findings(cost, parts, whole.state, whole.controls, whole.observations, whole.flows, whole.balance, further)

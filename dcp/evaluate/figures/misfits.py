@@ -36,12 +36,20 @@ def overall_rms(squares: float, size: float) -> float:
     return math.sqrt(squares / (size or 1.0))
 
 
-def observation_figures(
-    discretization: Discretization, state: State, uncontrolled: State | None
-) -> dict[str, ObservationFigures]:
-    """Return each observation's figures by its name, in the problem's order."""
-    comparers = comparers_of(discretization.formulation, discretization.target_squares)
-    return {name: compared(comparer, state, uncontrolled) for name, comparer in comparers.items()}
+def squares_at_all_nodes(discretization: Discretization, y: Array) -> Array:
+    """Return `squares_and_size` integrated over time, with the final target's, for the state's unknowns y."""
+    formulation = discretization.formulation
+    states = formulation.nodes.rows(y)
+    functions = formulation.state.functions()
+
+    def at_node(node: int) -> Array:
+        return squares_and_size(formulation, discretization.state_functions(states[node], functions))
+
+    running = formulation.nodes.weight * np.sum(formulation.at_nodes_in_time("Measuring", at_node), axis=0)
+    if formulation.data.final is None:
+        return running
+    end = discretization.state_functions(formulation.nodes.final(states), functions)
+    return running + squares_and_size(formulation, end, final=True)
 
 
 def compared(comparer: Comparer, state: State, uncontrolled: State | None) -> ObservationFigures:

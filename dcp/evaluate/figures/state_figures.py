@@ -7,14 +7,14 @@ from dcp.discretize.discretization import Discretization
 from dcp.discretize.solution import Solution
 from dcp.errors import warn
 from dcp.levels import StateFigures
+from dcp.model.iterate import Iterate
 from dcp.model.state_bounds import ACCURACY
 from dcp.parallel import largest, smallest, total
-from dcp.solvers.system import Iterate
 
 
 def state_figures(discretization: Discretization, at: Iterate, solution: Solution) -> StateFigures:
     """Return the state's range and contact. Warn if it breaks its bounds, as it may with given controls."""
-    formulation, bounds, contact = solution.formulation, discretization.system.state_bounds, solution.contact
+    formulation, bounds, contact = solution.formulation, discretization.model.state_bounds, solution.contact
     comm, space = formulation.domain.comm, formulation.state.scalar
     y = contact.shown_state if contact else solution.state[formulation.state.index].x.array[: owned_size(space)]
     figures = StateFigures(min=smallest(comm, y), max=largest(comm, y))

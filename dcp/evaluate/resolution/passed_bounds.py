@@ -24,15 +24,15 @@ def passed_bounds(formulation: Formulation, held: HeldControls) -> Iterator[str]
     Args:
         held: All controls' unknowns with their bounds, at all times.
     """
-    split = formulation.split_controls if formulation.schedule is None else formulation.schedule.split
+    split = formulation.schedule.split
     shares = zip(formulation.controls, split(held.u), split(held.lower), split(held.upper), strict=True)
     for control, u, lower, upper in shares:
         table = control.data.spec.table
         if control.pointwise or control.degree < 2 or (table.lower is None and table.upper is None):
             continue
         excesses = {
-            "lower": _excess(control, np.atleast_2d(u - lower)),
-            "upper": _excess(control, np.atleast_2d(upper - u)),
+            "lower": _excess(control, u - lower),
+            "upper": _excess(control, upper - u),
         }
         side = max(excesses, key=excesses.__getitem__)
         spread = largest(control.comm, u) - smallest(control.comm, u)

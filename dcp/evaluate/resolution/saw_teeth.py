@@ -42,11 +42,11 @@ def find_saw_teeth(solution: Solution) -> list[SawTeeth]:
     formulation, u = solution.formulation, solution.unknowns.u
     if formulation.domain.dimension == 1:
         return []
-    shares = formulation.split_controls(u) if formulation.schedule is None else formulation.schedule.split(u)
+    shares = formulation.schedule.split(u)
     found = []
     for control, unknowns in zip(formulation.controls, shares, strict=True):
         if control.data.kind.is_value and control.family != "continuous" and control.degree > 0:
-            found.append(_teeth_of(control, np.atleast_2d(unknowns), _negligible_height(solution, control)))
+            found.append(_teeth_of(control, unknowns, _negligible_height(solution, control)))
     return [teeth for teeth in found if teeth is not None]
 
 

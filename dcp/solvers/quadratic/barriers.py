@@ -1,8 +1,10 @@
 """The inequalities of an interior point method. Each has a slack and a multiplier, whose product is driven to 0.
 
-Eliminating both from a Newton step leaves a spring on the unknown x: the cost gains ½ stiffness x² − pull x.
-All here is local to a rank.
+Eliminating both from a Newton step leaves a quadratic penalty on the unknown x: the cost gains ½ curvature x² − load x.
+Nothing in this module communicates between ranks.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,54 +12,83 @@ from dcp.model.constraints import Constraints
 from dcp.parallel import Array
 
 
+class Changes(NamedTuple):
+    """What a full Newton step adds to a barrier's slacks and multipliers."""
+
+    slack: Array
+    multiplier: Array
+
+
 class Barrier:
-    """Some inequalities. On the central path, slack times multiplier is proportional to `weights`."""
+    """A set of inequalities. On the central path, slack times multiplier is proportional to `weights`."""
 
     slack: Array
     multiplier: Array
     weights: Array
     closing: Array
-    """The mask of those whose slack fell faster than their multiplier in the last step. They will be active."""
+    """The mask of the inequalities whose slack fell faster than their multiplier in the last step: the active ones."""
 
-    def changes(self, x: Array, goals: Array) -> tuple[Array, Array]:
-        """Return the changes of the slacks and the multipliers in a step to x that aims at these products."""
+    def curvature(self) -> Array:
+        """Return what the barrier adds to the diagonal of the cost's Hessian."""
         raise NotImplementedError
 
-    def advance(self, slack: Array, multiplier: Array, length: float) -> None:
-        self.closing = slack / self.slack < multiplier / self.multiplier
-        self.slack, self.multiplier = self.slack + length * slack, self.multiplier + length * multiplier
+    def load(self, goals: Array) -> Array:
+        """Return what the barrier adds to the cost's load, in a step that aims at slack × multiplier = `goals`."""
+        raise NotImplementedError
+
+    def changes(self, x: Array, goals: Array) -> Changes:
+        """Return the changes in a step to x that aims at slack × multiplier = `goals`."""
+        raise NotImplementedError
+
+    def advance(self, changes: Changes, length: float) -> None:
+        """Take the share `length` of a step."""
+        self.closing = changes.slack / self.slack < changes.multiplier / self.multiplier
+        self.slack = self.slack + length * changes.slack
+        self.multiplier = self.multiplier + length * changes.multiplier
 
 
 class Box(Barrier):
-    """The finite ones of lower ≤ x ≤ upper. At first each product is `gap` times its weight, and x may be outside."""
+    """The inequalities lower ≤ x ≤ upper, where those bounds are finite.
+
+    Args:
+        x: The start, which may be outside the box.
+        weights: Each entry's share of the gap.
+        gap: At the start, each product of slack and multiplier is `gap` times its weight.
+        least_slack: No slack starts below this.
+    """
 
     def __init__(
         self, x: Array, lower: Array, upper: Array, weights: Array, gap: float, least_slack: float = 0
     ) -> None:
         ends = np.array([lower, upper])
         rows, self.entries = np.nonzero(np.isfinite(ends))
-        self.size, self.signs, self.ends = len(x), 2.0 * rows - 1, ends[rows, self.entries]
-        self.weights, self.slack = weights[self.entries], np.maximum(np.abs(self._room(x)), least_slack)
+        self.size = len(x)
+        self.signs = 2.0 * rows - 1
+        self.ends = ends[rows, self.entries]
+        self.weights = weights[self.entries]
+        self.slack = np.maximum(np.abs(self._room(x)), least_slack)
         self.multiplier = gap * self.weights / self.slack
 
     def _room(self, x: Array) -> Array:
+        """Return the distance of x from each bound, which is negative beyond it."""
         return self.signs * (self.ends - x[self.entries])
 
     def _summed(self, values: Array) -> Array:
+        """Return for each entry of x the sum of the values of its inequalities."""
         return np.bincount(self.entries, values, self.size).astype(float)
 
-    def stiffness(self) -> Array:
+    def curvature(self) -> Array:
         return self._summed(self.multiplier / self.slack)
 
-    def pull(self, goals: Array) -> Array:
-        forces = goals / self.slack + self.multiplier
-        return self._summed(self.multiplier / self.slack * self.ends - self.signs * forces)
+    def load(self, goals: Array) -> Array:
+        shifted_multiplier = goals / self.slack + self.multiplier
+        return self._summed(self.multiplier / self.slack * self.ends - self.signs * shifted_multiplier)
 
-    def changes(self, x: Array, goals: Array) -> tuple[Array, Array]:
+    def changes(self, x: Array, goals: Array) -> Changes:
         room = self._room(x)
-        return room - self.slack, (goals - self.multiplier * room) / self.slack
+        return Changes(room - self.slack, (goals - self.multiplier * room) / self.slack)
 
-    def force(self) -> Array:
+    def signed_multipliers(self) -> Array:
         """Return each entry's multiplier: positive at an upper bound, negative at a lower."""
         return self._summed(self.signs * self.multiplier)
 
@@ -67,39 +98,57 @@ class Box(Barrier):
 
 
 class Kinks(Barrier):
-    """The prices. Where u may have either sign it is p − m, with slacks p, m ≥ 0 and multipliers price ∓ slope."""
+    """The L1 term. Where u may have either sign it is p − m, with slacks p, m ≥ 0 and multipliers L1 weight ∓ slope.
+
+    Each array holds the entries for p, and then those for m.
+
+    Args:
+        u: The start.
+        weights: Each unknown's share of the gap.
+        gap: At the start, each product of slack and multiplier is about `gap` times its weight.
+        size: The size of each unknown's control, which limits the first slacks.
+    """
 
     def __init__(self, u: Array, constraints: Constraints, weights: Array, gap: float, size: Array) -> None:
-        self.constraints, self.entries = constraints, np.flatnonzero(constraints.kinked)
-        prices = np.zeros(len(u)) if constraints.l1_weights is None else constraints.l1_weights
-        self.fixed_slope = prices * constraints.signs(0 * u)
-        own, self.weights = u[self.entries], np.tile(weights[self.entries], 2)
-        self.multiplier = np.tile(prices[self.entries], 2)
-        self.slack = np.maximum(np.concatenate([own, -own]), 0) + np.minimum(
-            gap * self.weights / self.multiplier, 1e3 * np.tile(size[self.entries], 2)
-        )
+        self.constraints = constraints
+        self.entries = np.flatnonzero(constraints.kinked)
+        l1_weights = constraints.l1_weights
+        if l1_weights is None:
+            l1_weights = np.zeros(len(u))
+        self.fixed_slope = l1_weights * constraints.signs(0 * u)
+        """The L1 term's gradient where the bounds allow only one sign."""
+        self.weights = np.tile(weights[self.entries], 2)
+        self.multiplier = np.tile(l1_weights[self.entries], 2)
+        kinked = u[self.entries]
+        margin = np.minimum(gap * self.weights / self.multiplier, 1e3 * np.tile(size[self.entries], 2))
+        self.slack = np.maximum(np.concatenate([kinked, -kinked]), 0) + margin
 
-    def _spring(self, goals: Array) -> tuple[Array, Array]:
-        """Return the stiffness, and the u at which the slope stays as it is."""
-        (p, m), (ahead, behind) = (np.split(each / self.multiplier, 2) for each in (self.slack, goals))
-        return 1 / (p + m), ahead - behind
+    def _penalty(self, goals: Array) -> tuple[Array, Array]:
+        """Return the penalty's curvature, and its centre: the u at which the slope stays as it is."""
+        p, m = np.split(self.slack / self.multiplier, 2)
+        p_goal, m_goal = np.split(goals / self.multiplier, 2)
+        return 1 / (p + m), p_goal - m_goal
 
     def _spread(self, values: Array) -> Array:
+        """Return a vector of all unknowns, with these values at the kinked ones and 0 elsewhere."""
         return np.bincount(self.entries, values, len(self.fixed_slope)).astype(float)
 
-    def stiffness(self) -> Array:
-        return self._spread(self._spring(self.slack)[0])
+    def curvature(self) -> Array:
+        curvature, _ = self._penalty(self.slack)
+        return self._spread(curvature)
 
-    def pull(self, goals: Array) -> Array:
-        (stiffness, rest), (a, b) = self._spring(goals), np.split(self.multiplier, 2)
-        return self._spread(stiffness * rest - (b - a) / 2) - self.fixed_slope
+    def load(self, goals: Array) -> Array:
+        curvature, centre = self._penalty(goals)
+        p_multiplier, m_multiplier = np.split(self.multiplier, 2)
+        return self._spread(curvature * centre - (m_multiplier - p_multiplier) / 2) - self.fixed_slope
 
-    def changes(self, x: Array, goals: Array) -> tuple[Array, Array]:
-        stiffness, rest = self._spring(goals)
-        multiplier = np.outer([-1, 1], stiffness * (x[self.entries] - rest)).ravel()
-        return (goals - self.slack * multiplier) / self.multiplier - self.slack, multiplier
+    def changes(self, x: Array, goals: Array) -> Changes:
+        curvature, centre = self._penalty(goals)
+        multiplier = np.outer([-1, 1], curvature * (x[self.entries] - centre)).ravel()
+        slack = (goals - self.slack * multiplier) / self.multiplier - self.slack
+        return Changes(slack, multiplier)
 
     def signs(self, active: Array) -> Array | int:
-        """Return `Projection.signs`, where these bounds are active."""
+        """Return `Projection.signs`, given the bounds that are `active`."""
         p_closes, m_closes = np.split(self.closing.astype(float), 2)
         return self.constraints.signs(np.where(active, active, self._spread(m_closes - p_closes)))

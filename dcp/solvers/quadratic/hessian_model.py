@@ -1,6 +1,6 @@
 """A model of the reduced Hessian that remembers every product with it.
 
-The reduced Hessian is H + K, with K = BᵀA⁻ᵀM A⁻¹B. K is the same for every active set and every alpha, and only few of
+The cost's Hessian is H + K, with K = BᵀA⁻ᵀM A⁻¹B. K is the same for every active set and every alpha, and only few of
 its eigenvalues matter where a control acts on a boundary or in a small region. So each product K d is kept, in the
 Nyström model K̂ = UᵀU, which is exact for all directions so far and never above K.
 """
@@ -10,40 +10,47 @@ import math
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from dcp.linalg.matrices import Apply, diagonal, dot, times
+from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face
+from dcp.model.iterate import Iterate
+from dcp.model.reduced_hessian import ReducedHessian
 from dcp.parallel import Array, Comm, totals
-from dcp.solvers.system import Iterate, Quadratic, System
+from dcp.solvers.quadratic.problem import QuadraticProblem
+from dcp.solvers.quadratic.states import EliminatedState
 
+_FIRST_ROWS = 32
+"""The rows of U for which there is room at first. The room doubles as it is needed."""
 _MOST_ROWS = 600
 _NEW_FROM = 1e-9
 """A product is kept if the model misses this share of its curvature. Less may be round-off."""
 _LIFTED = 0.1
 """The share of a direction's curvature by which the model may be above the Hessian."""
 _SAFETY = 0.5
+"""The preconditioned residual is the error only up to a small factor."""
 _FACE_STEPS = 100
+"""The most steps of CG on one face."""
 
 
-class HessianModel:
-    """K̂ = UᵀU, for one system's matrices. Each rank holds its own controls' columns of U."""
+class NystromHessian(ReducedHessian):
+    """The model K̂ = UᵀU of a reduced Hessian, which is 0 at first. Each rank holds its own controls' columns of U."""
 
-    def __init__(self, system: System) -> None:
-        self.comm, self.matrices = system.comm, (system.A, system.B, system.M)
-        self._store, self.count = np.empty((32, len(system.r))), 0
-
-    def serves(self, system: System) -> bool:
-        """Tell whether this system has the same K."""
-        return all(own is other for own, other in zip(self.matrices, (system.A, system.B, system.M), strict=True))
+    def __init__(self, comm: Comm, size: int) -> None:
+        super().__init__(comm, size)
+        self._store = np.empty((_FIRST_ROWS, size))
+        self.count = 0
+        """How many rows U has."""
 
     @property
     def rows(self) -> Array:
+        """This rank's columns of U."""
         return self._store[: self.count]
 
     @property
     def full(self) -> bool:
+        """Whether there is no room to learn another direction."""
         return self.count == _MOST_ROWS
 
-    def times(self, x: Array) -> Array:
+    def apply(self, x: Array) -> Array:
         return totals(self.comm, self.rows @ x) @ self.rows
 
     def inverse(self, face: Face, diagonal: Array) -> Apply:
@@ -56,7 +63,8 @@ class HessianModel:
             return tangent
         roots = face.free / np.sqrt(diagonal)
         scaled = self.rows * roots
-        for normal in (roots * each for each in face.normals):
+        for unscaled in face.normals:
+            normal = roots * unscaled
             scaled -= np.outer(totals(self.comm, scaled @ normal) / dot(self.comm, normal, normal), normal)
         gram = totals(self.comm, scaled @ scaled.T)
         factors = cho_factor(gram + np.diag(1 + 1e-14 * np.diag(gram)), check_finite=False)
@@ -67,16 +75,24 @@ class HessianModel:
 
         return apply
 
-    def learn(self, direction: Array, product: Array, doubt: float = 0.0, own: float = 0.0) -> None:
-        """Make the model exact for one more direction, or a little too small if its curvature is in `doubt`.
+    def learn(self, direction: Array, product: Array, doubt: float = 0.0, control_curvature: float = 0.0) -> None:
+        """Make the model exact for one more direction, or a little too small if its curvature is in doubt.
 
         A curvature that a solver's error has made too small would lift the model far above the Hessian. Round-off
-        can do so too, over a hundred rows. Such a model would hide a part of the error, so it starts anew. `own` is the
-        direction's curvature in H.
+        can do so too, over a hundred rows. Such a model would hide a part of the error, so it starts anew.
+
+        Args:
+            product: K times the direction.
+            doubt: How large the error of the direction's curvature in K may be.
+            control_curvature: The direction's curvature in H.
         """
-        missed, whole = product - self.times(direction), abs(dot(self.comm, product, direction))
-        if (curvature := dot(self.comm, missed, direction)) < -_LIFTED * (own + whole) - doubt:
-            self.count, missed, curvature = 0, product, whole
+        missed = product - self.apply(direction)
+        whole = abs(dot(self.comm, product, direction))
+        curvature = dot(self.comm, missed, direction)
+        if curvature < -_LIFTED * (control_curvature + whole) - doubt:
+            self.count = 0
+            missed = product
+            curvature = whole
         if curvature > _NEW_FROM * whole:
             if self.count == len(self._store):
                 self._store = np.concatenate([self._store, np.empty_like(self._store)])[:_MOST_ROWS]
@@ -84,45 +100,60 @@ class HessianModel:
             self.count += 1
 
 
-class ModelFace:
-    """Minimises the model over a face. It has the true gradient at the controls `anchor`, where Bᵀz is `pull`."""
+class ModelFaceSolver:
+    """The face solver for a problem whose state is eliminated, with a `NystromHessian`. It solves no PDE."""
 
-    def __init__(self, model: HessianModel, anchor: Array, pull: Array, system: System, cost: Quadratic) -> None:
-        self.model, self.anchor, self.pull, self.system, self.cost = model, anchor, pull, system, cost
-        self.diagonal = diagonal(cost.H)
+    def __init__(self, problem: QuadraticProblem) -> None:
+        state = problem.state
+        assert isinstance(state, EliminatedState) and isinstance(state.hessian, NystromHessian)
+        self.problem = problem
+        self.state = state
+        self.model = state.hessian
+        self.diagonal = problem.H.diagonal()
 
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
-        model, H = self.model, self.cost.H
+        """Return the minimiser over a face, as `FaceSolver` says."""
+        problem = self.problem
+        tangent = face.restricted(lambda r: r / self.diagonal)
 
-        def pull(u: Array) -> Array:
-            return self.pull + model.times(u - self.anchor)
-
-        def along(r: Array) -> Array:
+        def along_face(r: Array) -> Array:
             """Drop the multipliers from a residual. Their round-off would drown the rest."""
             return self.diagonal * tangent(r)
 
-        tangent = face.restricted(lambda r: r / self.diagonal)
-        load = along(self.cost.r - face.slope - times(H, face.point) - pull(face.point))
-        inverse = model.inverse(face, self.diagonal)
-        allowed = _SAFETY * accuracy * self.system.norm(face.point) * math.sqrt(self.system.alpha_factor)
-        step = _conjugate_gradients(model.comm, lambda x: along(times(H, x) + model.times(x)), inverse, load, allowed)
+        def hessian(x: Array) -> Array:
+            return along_face(problem.H.apply(x) + self.model.apply(x))
+
+        misfit_gradient = self.state.gradient(self.state.evaluate(face.point))
+        load = along_face(problem.r - face.slope - problem.H.apply(face.point) - misfit_gradient)
+        inverse = self.model.inverse(face, self.diagonal)
+        allowed = _SAFETY * accuracy * problem.norm(face.point) * math.sqrt(problem.alpha_factor)
+        step = _conjugate_gradients(problem.comm, hessian, inverse, load, allowed)
         u = face.point + tangent(self.diagonal * step)  # where a face has no directions, CG follows round-off
-        return Iterate(u, np.empty(0), pull(u))
+        return self.state.evaluate(u)
 
 
 def _conjugate_gradients(comm: Comm, matrix: Apply, inverse: Apply, load: Array, allowed: float) -> Array:
-    """Solve with the model. The inverse knows only H's diagonal, which takes a few steps to make up for."""
-    x, residual = np.zeros(len(load)), load
+    """Solve with the model, to the `allowed` error in its norm.
+
+    The preconditioner `inverse` knows only H's diagonal, which takes a few steps to make up for.
+    """
+    x = np.zeros(len(load))
+    residual = load
     direction = inverse(residual)
-    first = size = dot(comm, residual, direction)
+    energy = dot(comm, residual, direction)
+    goal = max(min(allowed**2, 1e-2 * energy), 1e-26 * energy)
     for _ in range(_FACE_STEPS):
-        if not size > max(min(allowed**2, 1e-2 * first), 1e-26 * first):
+        if not energy > goal:
             break
         product = matrix(direction)
-        if not (curvature := dot(comm, direction, product)) > 0:  # only round-off is left
+        curvature = dot(comm, direction, product)
+        if not curvature > 0:  # only round-off is left
             break
-        length = size / curvature
-        x, residual = x + length * direction, residual - length * product
-        size, last = dot(comm, residual, preconditioned := inverse(residual)), size
-        direction = preconditioned + size / last * direction
+        length = energy / curvature
+        x = x + length * direction
+        residual = residual - length * product
+        preconditioned = inverse(residual)
+        last_energy = energy
+        energy = dot(comm, residual, preconditioned)
+        direction = preconditioned + energy / last_energy * direction
     return x

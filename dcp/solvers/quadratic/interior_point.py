@@ -5,7 +5,7 @@ sees some changes of the control. Each step is a problem without bounds, with di
 It is solved twice: once to predict, and once to correct.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,24 +13,29 @@ import numpy as np
 
 from dcp.interruption import poll
 from dcp.linalg.arena import scratch
-from dcp.linalg.matrices import add, diagonal, dot, times
+from dcp.linalg.matrices import dot
+from dcp.linalg.operators import Sparse
 from dcp.linalg.rows import diagonal_rows, from_rows
 from dcp.model.constraints import Projection
+from dcp.model.iterate import Iterate
 from dcp.model.state_bounds import StateBounds
 from dcp.parallel import Array, anywhere, largest, smallest, total
 from dcp.progress import phase
-from dcp.solvers.quadratic.active_sets import FaceSolver, Progress
-from dcp.solvers.quadratic.barriers import Barrier, Box, Kinks
-from dcp.solvers.system import Iterate, IterationCounts, Quadratic, System
-
-type FaceSolvers = Callable[[System, Quadratic], FaceSolver]
+from dcp.solvers.optimum import IterationCounts
+from dcp.solvers.quadratic.active_sets import ActiveSetIterate
+from dcp.solvers.quadratic.barriers import Barrier, Box, Changes, Kinks
+from dcp.solvers.quadratic.faces.face_solver import FaceSolver, FaceSolverFactory, explicit_state
+from dcp.solvers.quadratic.problem import QuadraticProblem
 
 _MAX_STEPS = 100
 _FORCING = 1e-3
-"""A step is solved to this share of its expected length."""
+"""With bounds on the state, a step is solved to this share of its expected length."""
+_ACCURACY_FOR_GUESSES = 1e-6
+"""The accuracy of a step without bounds on the state, where only the active set is wanted."""
 _CENTRING = (1e-3, 0.1)
 """The least and the greatest share of the gap that a step aims at."""
 _TO_THE_BOUNDARY = 0.995
+"""A step goes at most this share of the way to where a slack or a multiplier would become 0."""
 
 
 class PathPoint(NamedTuple):
@@ -39,38 +44,47 @@ class PathPoint(NamedTuple):
     iterate: Iterate
     """It has the multipliers of all the state's bounds, active or not."""
     guess: Projection
-    state: Box | None
-    """The state's bounds. The next step changes them."""
+    state_barrier: Box | None
+    """The barrier of the state's bounds. The next step changes it in place."""
     gap: float
     """About the share of the cost that is left to gain."""
     length: float
-    """Of the last step."""
+    """The length of the last step, which is 1 for a full one."""
 
 
 def interior_guesses(
-    system: System, cost: Quadratic, face_solver: FaceSolvers, effort: IterationCounts, u: Array
-) -> Iterator[Progress]:
+    problem: QuadraticProblem, face_solver: FaceSolverFactory, counts: IterationCounts, u: Array
+) -> Iterator[ActiveSetIterate]:
     """Follow the central path from near `u`, and yield each active set that two steps in a row point to."""
-    last, tried = None, None
-    for point in central_path(replace(system, state_bounds=None), cost, face_solver, effort, u, None):
+    last = None
+    tried = None
+    for point in central_path(problem, face_solver, counts, u, near=None):
         held = point.guess.active + point.guess.signs
-        repeated = last is not None and point.length > 0.5 and not anywhere(system.comm, held != last)
-        if repeated and anywhere(system.comm, held != tried):
+        repeated = last is not None and point.length > 0.5 and not anywhere(problem.comm, held != last)
+        if repeated and anywhere(problem.comm, held != tried):
             tried = held
-            yield Progress(point.iterate, point.guess)
+            yield ActiveSetIterate(point.iterate, point.guess)
         last = held
 
 
 def central_path(
-    system: System, cost: Quadratic, face_solver: FaceSolvers, effort: IterationCounts, u: Array, near: Iterate | None
+    problem: QuadraticProblem, face_solver: FaceSolverFactory, counts: IterationCounts, u: Array, near: Iterate | None
 ) -> Iterator[PathPoint]:
-    """Yield the point after each step, from near `u`. State bounds need a state to start from, in `near`."""
-    system = replace(system, physics=replace(system.physics, smoothing=None))  # the diagonals spoil that model
-    path = _Path(system, cost, face_solver, u, near)
-    for step in range(_MAX_STEPS if path.volume else 0):
+    """Yield the point after each step of the interior point method.
+
+    Args:
+        u: The controls to start near.
+        near: A point with a state to start from. Without one, the state's bounds are ignored.
+    """
+    problem = replace(problem, physics=replace(problem.physics, smoothing=None))  # the diagonals spoil that model
+    path = _Path(problem, face_solver, u, near)
+    if not path.volume:
+        return
+    for step in range(_MAX_STEPS):
         poll()
-        effort.newton += 1
-        with scratch(), phase("interior point", step + 1, gap=path.gap if step else None):
+        counts.newton += 1
+        gap = path.gap if step else None
+        with scratch(), phase("interior point", step + 1, gap=gap):
             point = path.step()
         yield point
 
@@ -80,129 +94,195 @@ class _Trial:
     """A Newton step."""
 
     end: Iterate
-    changes: list[tuple[Array, Array]]
-    """Those of each barrier's slacks and multipliers."""
-    reach: float
-    """The length at which the first of them would become 0."""
+    changes: list[Changes]
+    """One for each barrier."""
+    max_length: float
+    """The length at which the first slack or multiplier would become 0."""
 
 
 class _Path:
     """The method's unknowns: the controls, the state's nodal values, and a barrier for each kind of inequality."""
 
     def __init__(
-        self, system: System, cost: Quadratic, face_solver: FaceSolvers, u: Array, near: Iterate | None
+        self, problem: QuadraticProblem, face_solver: FaceSolverFactory, u: Array, near: Iterate | None
     ) -> None:
-        self.system, self.cost, self.face_solver, self.at = system, cost, face_solver, near
-        comm, constraints, bounds = system.comm, system.constraints, system.state_bounds
-        lower, upper = (np.where(constraints.pinned, np.nan, end) for end in (constraints.lower, constraints.upper))
-        size, weights = _scales(system, u := constraints.clip(u))
+        self.problem = problem
+        self.face_solver = face_solver
+        self.at = near
+        self.bounds = problem.state.bounds
+        constraints = problem.constraints
+        u = constraints.clip(u)
+        size, weights = _sizes_and_shares(problem, u)
         margin = np.minimum(size, constraints.upper - constraints.lower) / 4
         self.u = np.clip(u, constraints.lower + margin, constraints.upper - margin)
-        gap = (system.alpha_factor + system.physics.response**2) * system.norm(size) ** 2 / 10
-        self.state: Box | None = None
-        if bounds is not None and near is not None:
-            forces = np.abs(cost.gradient(system, near)) + (
-                0 if constraints.l1_weights is None else constraints.l1_weights
-            )
-            moved = dot(comm, forces, np.abs(self.u - u) + np.abs(u) * constraints.kinked)
-            self.state, gap = _state_barrier(system, bounds, near, moved)
+
+        gap = (problem.alpha_factor + problem.physics.response**2) * problem.norm(size) ** 2 / 10
+        self.state_barrier: Box | None = None
+        if self.bounds is not None and near is not None:
+            slopes = np.abs(problem.gradient(near))
+            if constraints.l1_weights is not None:
+                slopes += constraints.l1_weights
+            moved = dot(problem.comm, slopes, np.abs(self.u - u) + np.abs(u) * constraints.kinked)
+            self.state_barrier, gap = _state_barrier(problem, self.bounds, near, moved)
+
+        lower = np.where(constraints.pinned, np.nan, constraints.lower)
+        upper = np.where(constraints.pinned, np.nan, constraints.upper)
         self.box = Box(self.u, lower, upper, weights, gap)
         self.kinks = Kinks(self.u, constraints, weights, gap, size)
-        self.barriers: list[Barrier] = [self.box, self.kinks, *([self.state] if self.state else [])]
-        self.volume = total(comm, sum(each.weights.sum() for each in self.barriers))
+        self.barriers: list[Barrier] = [self.box, self.kinks]
+        if self.state_barrier is not None:
+            self.barriers.append(self.state_barrier)
+        self.volume = total(problem.comm, sum(barrier.weights.sum() for barrier in self.barriers))
+        """The sum of all inequalities' weights."""
         self.held = np.zeros(len(constraints.integral_bounds))
         """The signs of the integrals' multipliers."""
-        self.gap, self.infeasible = 1.0, float(self.state is not None)
-        """The second is the share of the start's defects that is left."""
+        self.gap = 1.0
+        self.infeasibility = float(self.state_barrier is not None)
+        """The share of the start's violation of the state's bounds that is left."""
 
     def step(self) -> PathPoint:
         """Take one step: predict, correct, and go nearly as far as slacks and multipliers stay positive."""
-        system, cost, comm = self.system, self.cost, self.system.comm
-        stiffness = self.box.stiffness() + self.kinks.stiffness()
-        model = replace(cost, H=add(cost.H, from_rows(comm, diagonal_rows(comm, stiffness), len(self.u))))
-        if self.state and system.state_bounds:
-            model = replace(model, M=add(cost.M, system.state_bounds.nodes.matrix(self.state.stiffness())))
-        solver, self.held = self.face_solver(system, model), 0 * self.held
-        predicted = self._trial(solver, [0 * each.slack for each in self.barriers], self.at)
-        before = self._products(predicted, 0.0)
-        share = np.clip((self._products(predicted, min(predicted.reach, 1)) / before) ** 3, *_CENTRING)
-        goals = [
-            share * before / self.volume * each.weights - slack * multiplier
-            for each, (slack, multiplier) in zip(self.barriers, predicted.changes, strict=True)
-        ]
-        trial = self._trial(solver, goals, predicted.end)
-        length = min(1.0, _TO_THE_BOUNDARY * trial.reach)
+        solver = self.face_solver(self._with_barrier_curvature())
+        self.held = 0 * self.held
+        predicted = self._trial(solver, [0 * barrier.slack for barrier in self.barriers], self.at)
+        trial = self._trial(solver, self._corrected_goals(predicted), predicted.end)
+        length = min(1.0, _TO_THE_BOUNDARY * trial.max_length)
         products = self._products(trial, length)
-        for each, changes in zip(self.barriers, trial.changes, strict=True):
-            each.advance(*changes, length)
+        for barrier, changes in zip(self.barriers, trial.changes, strict=True):
+            barrier.advance(changes, length)
         self.u = self.u + length * (trial.end.u - self.u)
-        self.at = trial.end if self.at is None else replace(self.at.towards(trial.end, length), u=self.u)
-        multipliers = self.state.force() if self.state else None
-        self.infeasible *= 1 - length
-        self.gap = max(products / (self._scale(self.at) or products), self.infeasible)
-        active = np.where(system.constraints.pinned, -1, self.box.sides()).astype(np.int8)
+        if self.at is None:
+            self.at = trial.end
+        else:
+            self.at = replace(self.at.towards(trial.end, length), u=self.u)
+        self.infeasibility *= 1 - length
+        self.gap = max(products / (self._cost_scale(self.at) or products), self.infeasibility)
+
+        multipliers = None
+        if self.state_barrier is not None:
+            multipliers = self.state_barrier.signed_multipliers()
+        active = np.where(self.problem.constraints.pinned, -1, self.box.sides()).astype(np.int8)
         guess = Projection(self.u, active, self.held, self.kinks.signs(active))
-        return PathPoint(replace(self.at, multipliers=multipliers), guess, self.state, self.gap, length)
+        return PathPoint(replace(self.at, multipliers=multipliers), guess, self.state_barrier, self.gap, length)
 
-    def _scale(self, at: Iterate) -> float:
+    def _with_barrier_curvature(self) -> QuadraticProblem:
+        """Return the problem with the barriers' diagonals in its Hessians, which belong to the active arena."""
+        problem = self.problem
+        curvature = self.box.curvature() + self.kinks.curvature()
+        diagonal = from_rows(problem.comm, diagonal_rows(problem.comm, curvature), len(self.u))
+        problem = replace(problem, H=problem.H.plus_blocks(Sparse(diagonal)))
+        if self.state_barrier is None or self.bounds is None:
+            return problem
+        state = explicit_state(problem)
+        penalty = Sparse(self.bounds.nodes.matrix(self.state_barrier.curvature()))
+        return replace(problem, state=replace(state, M=state.M.plus(penalty)))
+
+    def _corrected_goals(self, predicted: _Trial) -> list[Array]:
+        """Return the products of slacks and multipliers that the corrector aims at, for each barrier."""
+        before = self._products(predicted, 0.0)
+        after = self._products(predicted, min(predicted.max_length, 1))
+        centring = np.clip((after / before) ** 3, *_CENTRING)
+        return [
+            centring * before / self.volume * barrier.weights - changes.slack * changes.multiplier
+            for barrier, changes in zip(self.barriers, predicted.changes, strict=True)
+        ]
+
+    def _cost_scale(self, at: Iterate) -> float:
         """Return the size of the cost's terms that an offset of the state leaves alone."""
-        system = self.system
-        misfit = system.constant + dot(system.comm, at.y, times(system.M, at.y) / 2 - system.d) if self.state else 0.0
-        return abs(misfit) + system.alpha_factor * system.norm(at.u) ** 2
+        problem = self.problem
+        misfit = 0.0
+        if self.state_barrier is not None:
+            misfit = explicit_state(problem).observed.value(at.y)
+        return abs(misfit) + problem.alpha_factor * problem.norm(at.u) ** 2
 
-    def _products(self, trial: _Trial, t: float) -> float:
-        """Return the sum of slacks times multipliers after a part of a step."""
-        pairs = zip(self.barriers, trial.changes, strict=True)
-        return total(self.system.comm, sum((each.slack + t * s) @ (each.multiplier + t * m) for each, (s, m) in pairs))
+    def _products(self, trial: _Trial, length: float) -> float:
+        """Return the sum of slacks times multipliers after this share of a step."""
+        products = 0.0
+        for barrier, changes in zip(self.barriers, trial.changes, strict=True):
+            slack = barrier.slack + length * changes.slack
+            multiplier = barrier.multiplier + length * changes.multiplier
+            products += float(slack @ multiplier)
+        return total(self.problem.comm, products)
 
     def _trial(self, solver: FaceSolver, goals: list[Array], near: Iterate | None) -> _Trial:
-        """Return the Newton step towards these products of slacks and multipliers."""
-        bounds, cost = self.system.state_bounds, self.cost
-        r, d = cost.r + self.box.pull(goals[0]) + self.kinks.pull(goals[1]), cost.d
-        if self.state and bounds:
-            d = d + bounds.nodes.load(self.state.pull(goals[2]))
-        solver.cost = replace(solver.cost, r=r, d=d)
+        """Return the Newton step towards these products of slacks and multipliers, which are given by barrier."""
+        r = self.problem.r + self.box.load(goals[0]) + self.kinks.load(goals[1])
+        loaded = replace(solver.problem, r=r)
+        if self.state_barrier is not None and self.bounds is not None:
+            d = explicit_state(self.problem).d + self.bounds.nodes.load(self.state_barrier.load(goals[2]))
+            loaded = replace(loaded, state=replace(explicit_state(loaded), d=d))
+        solver.problem = loaded
         end = self._minimizer(solver, near)
-        ends = [end.u, end.u, *([bounds.nodes.values(end.y)] if self.state and bounds else [])]
-        changes = [each.changes(x, goal) for each, x, goal in zip(self.barriers, ends, goals, strict=True)]
-        rates = [(s / each.slack, m / each.multiplier) for each, (s, m) in zip(self.barriers, changes, strict=True)]
-        return _Trial(end, changes, 1 / max(1e-9, -smallest(self.system.comm, np.concatenate(sum(rates, ())))))
+
+        changes = [self.box.changes(end.u, goals[0]), self.kinks.changes(end.u, goals[1])]
+        if self.state_barrier is not None and self.bounds is not None:
+            changes.append(self.state_barrier.changes(self.bounds.nodes.values(end.y), goals[2]))
+        rates = []
+        for barrier, change in zip(self.barriers, changes, strict=True):
+            rates += [change.slack / barrier.slack, change.multiplier / barrier.multiplier]
+        fastest_fall = -smallest(self.problem.comm, np.concatenate(rates))
+        return _Trial(end, changes, 1 / max(1e-9, fastest_fall))
 
     def _minimizer(self, solver: FaceSolver, near: Iterate | None) -> Iterate:
         """Minimise under the integrals' bounds alone. One that is overstepped is held for the rest of this step."""
-        constraints = self.system.constraints.without_l1
-        accuracy = max(_FORCING * min(self.gap, 1) ** 0.5, 1e-10) if self.state else 1e-6
+        constraints = self.problem.constraints.without_l1
+        accuracy = _ACCURACY_FOR_GUESSES
+        if self.state_barrier is not None:
+            accuracy = max(_FORCING * min(self.gap, 1) ** 0.5, 1e-10)
         while True:
             guess = Projection(self.u, -constraints.pinned.astype(np.int8), self.held)
-            found = solver.minimize(constraints.face(guess, diagonal(solver.cost.H)), accuracy, near, False)
-            if not (further := constraints.overstepped(found.u) * (self.held == 0)).any():
+            found = solver.minimize(constraints.face(guess, solver.problem.H.diagonal()), accuracy, near, final=False)
+            overstepped = constraints.overstepped(found.u) * (self.held == 0)
+            if not overstepped.any():
                 return found
-            self.held = self.held + further
+            self.held = self.held + overstepped
 
 
-def _scales(system: System, u: Array) -> tuple[Array, Array]:
+def _sizes_and_shares(problem: QuadraticProblem, u: Array) -> tuple[Array, Array]:
     """Return for each unknown its control's size, and its share of that control. Each control has its own unit."""
-    comm, constraints, sizes, shares = system.comm, system.constraints, [], []
-    ends = np.nan_to_num(np.abs([constraints.lower, constraints.upper]), posinf=0).max(axis=0)
-    norm, starts = system.norm(u) or 1.0, np.cumsum(system.metric.sizes)[:-1]
-    for own, bound, weights in np.split(np.array([u, ends, system.metric.weights]), starts, axis=1):
+    comm = problem.comm
+    constraints = problem.constraints
+    metric = problem.metric
+    finite_bounds = np.nan_to_num(np.abs([constraints.lower, constraints.upper]), posinf=0).max(axis=0)
+    norm = problem.norm(u) or 1.0
+    starts = np.cumsum(metric.sizes)[:-1]
+    sizes = []
+    shares = []
+    for values, bounds, weights in np.split(np.array([u, finite_bounds, metric.weights]), starts, axis=1):
         whole = total(comm, weights)
-        sizes.append(largest(comm, np.abs(own)) or largest(comm, bound) or norm / whole**0.5)
+        size = largest(comm, np.abs(values))
+        if not size:
+            size = largest(comm, bounds)
+        if not size:
+            size = norm / whole**0.5
+        sizes.append(size)
         shares.append(weights / whole)
-    return np.repeat(sizes, system.metric.sizes), np.concatenate(shares) / len(shares)
+    return np.repeat(sizes, metric.sizes), np.concatenate(shares) / len(shares)
 
 
-def _state_barrier(system: System, bounds: StateBounds, near: Iterate, moved: float) -> tuple[Box, float]:
-    """Return the barrier at a state that breaks its bounds, and about what mending that will cost.
+def _state_barrier(problem: QuadraticProblem, bounds: StateBounds, near: Iterate, moved: float) -> tuple[Box, float]:
+    """Return the barrier at a state that breaks its bounds, and the first gap: about what mending that will cost.
 
-    The nodes beyond a bound weigh as much as all others, as the multipliers will gather there. The first gap must not
-    be small beside the start's defects, so it includes the cost that the controls have `moved` from bounds and kinks.
+    The nodes beyond a bound weigh as much as all others, as the multipliers will gather there.
+
+    Args:
+        moved: What it has cost to move the controls from their bounds and kinks. The first gap includes it, as it must
+            not be small beside the start's defects.
     """
-    comm, values = system.comm, bounds.nodes.values(near.y)
-    excess, spread = np.abs(bounds.excess(values)), bounds.range_of(values)
-    beyond, observed = max(largest(comm, excess), spread / 10), total(comm, times(system.M, np.ones(len(near.y))))
-    curvature = observed * (1 + (system.physics.response or 1) ** -2) + (system.norm(near.u) / spread) ** 2
-    slope = 0 if near.multipliers is None else total(comm, np.abs(near.multipliers))
+    comm = problem.comm
+    values = bounds.nodes.values(near.y)
+    excess = np.abs(bounds.excess(values))
+    spread = bounds.range_of(values)
+    beyond = max(largest(comm, excess), spread / 10)
+    observed = total(comm, explicit_state(problem).observed.M.apply(np.ones(len(near.y))))
+    curvature = observed * (1 + (problem.physics.response or 1) ** -2) + (problem.norm(near.u) / spread) ** 2
+    slope = 0.0
+    if near.multipliers is not None:
+        slope = total(comm, np.abs(near.multipliers))
     gap = (moved + slope * beyond + curvature * beyond**2) or 1.0
-    weights = sum(each / (total(comm, each) or 1) for each in (bounds.weights, bounds.weights * excess))
-    return Box(values, bounds.lower, bounds.upper, np.asarray(weights), gap, least_slack=beyond), gap
+
+    def normalized(weights: Array) -> Array:
+        return weights / (total(comm, weights) or 1)
+
+    weights = normalized(bounds.weights) + normalized(bounds.weights * excess)
+    return Box(values, bounds.lower, bounds.upper, weights, gap, least_slack=beyond), gap

@@ -5,25 +5,23 @@ A step minimises the model within the constraints, which needs no PDE solve. Tha
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
-
-import numpy as np
 
 from dcp.errors import InputError, SolverError
-from dcp.interruption import poll
 from dcp.linalg.arena import scratch
-from dcp.linalg.condensed import Solver
-from dcp.linalg.matrices import dot, times
+from dcp.linalg.matrices import dot
 from dcp.model.constraints import Projection
+from dcp.model.iterate import Iterate, Start
 from dcp.parallel import Array, anywhere
 from dcp.progress import phase, report_step
-from dcp.solvers.quadratic.active_sets import Progress
-from dcp.solvers.quadratic.first_order import evaluate
-from dcp.solvers.quadratic.hessian_model import HessianModel, ModelFace
-from dcp.solvers.quadratic.newton import quadratic_model, semismooth_newton, with_further_terms
-from dcp.solvers.system import Iterate, IterationCounts, Start, System, without_state
+from dcp.solvers.optimum import IterationCounts
+from dcp.solvers.quadratic.active_sets import cold_start
+from dcp.solvers.quadratic.hessian_model import ModelFaceSolver, NystromHessian
+from dcp.solvers.quadratic.newton import semismooth_newton
+from dcp.solvers.quadratic.problem import QuadraticProblem
+from dcp.solvers.quadratic.states import EliminatedState, ReducedMisfit
 
 _SAFETY = 0.5
+"""The share of the tolerance that the bound on the error must reach."""
 _FORCING = 1e-2
 """The model is minimised to this share of the last step."""
 _ERROR_GROWTH = 1e3
@@ -34,85 +32,108 @@ _CONFIRMATIONS = 3
 """An answer that fails so often from scratch is at round-off. The true residuals then judge it."""
 
 
-def suits_model(system: System) -> bool:
-    """Tell whether the model can take this system. Its solves need a diagonal that is like N."""
-    return system.metric.is_mass and system.exact_gradient
+def suits_low_rank(problem: QuadraticProblem) -> bool:
+    """Tell whether the low-rank solver can take a problem. Solves with its model need a diagonal that is like N."""
+    return problem.metric.is_mass and problem.state.exact_gradient
+
+
+def require_low_rank(problem: QuadraticProblem) -> None:
+    """Raise an `InputError` unless the low-rank solver can take a problem."""
+    if not suits_low_rank(problem):
+        raise InputError(
+            'solver.algorithm: "low-rank" needs cost.norm = "l2", the exact gradient and no smoothness. Use "auto".'
+        )
 
 
 @dataclass(frozen=True)
-class LowRank:
+class LowRankSolver:
     """The algorithm `low-rank`, with one state solver."""
 
-    state: Solver
+    misfit: ReducedMisfit
     state_error: float
-    """The relative error of its solves."""
+    """The relative error of the state solver's solutions."""
     tolerance: float
     max_steps: int
-    effort: IterationCounts
+    counts: IterationCounts
 
-    def minimize(self, system: System, model: HessianModel, start: Start | None) -> tuple[Iterate, Projection]:
-        """Return the optimum, and the constraints that are active there. `model` serves until a term changes M."""
-        if not suits_model(system):
-            raise InputError(
-                'solver.algorithm: "low-rank" needs cost.norm = "l2", the exact gradient and no smoothness. Use "auto".'
-            )
+    @scratch()
+    def minimize(
+        self, problem: QuadraticProblem, model: NystromHessian, start: Start | None
+    ) -> tuple[Iterate, Projection]:
+        """Return the optimum, and the constraints that are active there.
 
-        @scratch()
-        def step(at: Iterate | None, last: Progress | None) -> Progress:
-            cost = quadratic_model(system, at)
-            metric = replace(system.metric, N=cost.H, gram=cost.H)
-            near = replace(system, M=cost.M, d=cost.d, metric=metric, r=cost.r, state_term=None, control_term=None)
-            guess = start if last is None else Start(last.guess.u, last.guess.active)
-            return Progress(*self._quadratic(near, model if model.serves(near) else HessianModel(near), guess), True)
+        An answer counts once a state and an adjoint from scratch confirm it.
 
-        return with_further_terms(system, step(None, None), step, self.tolerance, self.effort)
-
-    def _quadratic(self, system: System, model: HessianModel, start: Start | None) -> tuple[Iterate, Projection]:
-        """Minimise a quadratic cost. An answer counts once a state and an adjoint from scratch confirm it."""
-        comm, size, tolerance = system.comm, len(system.r), self.tolerance
-        stateless = without_state(system)
-        start = start or Start(np.zeros(size), np.zeros(size, dtype=np.int8))
-        at, accuracy, confirmations = evaluate(system, self.state, start.u), _FORCING, 0
+        Args:
+            model: What is known of this problem's reduced Hessian. It learns each further product.
+        """
+        problem = _in_norm_of_hessian(problem)
+        if start is None:
+            start = cold_start(problem)
+        at = self.misfit.evaluate(start.u)
         candidate: Projection | None = None  # the active set of `at`, if its state and adjoint were solved from scratch
-        self.effort.newton += 1
-        idle = 0
+        accuracy = _FORCING
+        confirmations = 0
+        idle_steps = 0
+        self.counts.newton += 1
         for _ in range(self.max_steps):
-            modelled = replace(stateless, constant=system.control_scale(at.y) ** 2)
-            faces = partial(ModelFace, model, at.u, times(system.B, at.z, transpose=True))
+            modelled = _modelled(problem, model, at)
             with phase("minimising the model"):
-                best, active = semismooth_newton(modelled, faces, accuracy, start, IterationCounts())
-            self.effort.newton += anywhere(comm, (active.active != start.active) & ~system.constraints.pinned)
-            start, step = Start(best.u, active.active), best.u - at.u
-            # The model is below the Hessian, so this bounds the error of `at` in the norm of N.
-            error = math.sqrt(dot(comm, step, times(system.metric.N, step) + model.times(step)))
-            allowed = max(_SAFETY * tolerance * system.norm(at.u), modelled.negligible(best.y))
+                best, active = semismooth_newton(modelled, ModelFaceSolver, accuracy, start, IterationCounts())
+            if anywhere(problem.comm, (active.active != start.active) & ~problem.constraints.pinned):
+                self.counts.newton += 1
+            start = Start(best.u, active.active)
+            step = best.u - at.u
+            # The model is below the Hessian, so this bounds the error of `at` in the norm of H.
+            error = math.sqrt(dot(problem.comm, step, problem.H.apply(step) + model.apply(step)))
+            allowed = max(_SAFETY * self.tolerance * problem.norm(at.u), modelled.scales(best).negligible)
             if candidate is not None and (error <= allowed or confirmations == _CONFIRMATIONS):
                 return at, candidate
-            if not math.isfinite(error) or (error > allowed and (model.full or idle > _PATIENCE)):
+            if not math.isfinite(error):
                 break
             if error > allowed:
-                known = model.count
-                at, candidate = self._advance(system, model, at, best.u), None
-                idle = idle + 1 if model.count == known else 0
-                self.effort.krylov += 1
-            elif accuracy <= tolerance:  # a sum of many changes has drifted, if the first ones were large
-                at, candidate, confirmations = evaluate(system, self.state, best.u), active, confirmations + 1
-                self.effort.krylov += 1
-            relative = system.norm(step) / (system.norm(best.u) or 1.0)
-            report_step("Krylov", self.effort.krylov, residual=relative)
-            accuracy = tolerance if error <= 100 * allowed else max(min(accuracy, _FORCING * relative), tolerance)
+                if model.full or idle_steps > _PATIENCE:
+                    break
+                known_rows = model.count
+                at = self._advance(problem, model, at, best.u)
+                candidate = None
+                idle_steps = idle_steps + 1 if model.count == known_rows else 0
+                self.counts.krylov += 1
+            elif accuracy <= self.tolerance:  # a sum of many changes has drifted, if the first ones were large
+                at = self.misfit.evaluate(best.u)
+                candidate = active
+                confirmations += 1
+                self.counts.krylov += 1
+            relative = problem.norm(step) / (problem.norm(best.u) or 1.0)
+            report_step("Krylov", self.counts.krylov, residual=relative)
+            if error <= 100 * allowed:
+                accuracy = self.tolerance
+            else:
+                accuracy = max(min(accuracy, _FORCING * relative), self.tolerance)
         raise SolverError(
             f"the model of the reduced Hessian did not converge with {model.count} directions. "
             'Raise solver.max_iterations or alpha, or try solver.algorithm = "reduced".'
         )
 
-    def _advance(self, system: System, model: HessianModel, at: Iterate, u: Array) -> Iterate:
-        """Go on to the controls u. The change of the adjoint is the product with that step, which the model learns."""
-        poll()
-        dy = self.state.solve(times(system.B, step := u - at.u))
-        dz = self.state.solve(times(system.M, dy), transpose=True)
-        product = times(system.B, dz, transpose=True)
-        size = system.norm(step) * system.norm(product / system.metric.weights)
-        own = dot(system.comm, step, times(system.metric.N, step))
-        model.learn(step, product, _ERROR_GROWTH * self.state_error * size, own)
-        return Iterate(u, at.y + dy, at.z + dz)
+    def _advance(self, problem: QuadraticProblem, model: NystromHessian, at: Iterate, u: Array) -> Iterate:
+        """Go on to the controls u. The change of the gradient is K times that step, which the model learns."""
+        step = u - at.u
+        new, product = self.misfit.advance(at, u)
+        size = problem.norm(step) * problem.norm(product / problem.metric.weights)
+        control_curvature = dot(problem.comm, step, problem.H.apply(step))
+        model.learn(step, product, _ERROR_GROWTH * self.state_error * size, control_curvature)
+        return new
+
+
+def _in_norm_of_hessian(problem: QuadraticProblem) -> QuadraticProblem:
+    """Return the problem with H as the controls' metric, as the model's bound on the error is in that norm."""
+    if problem.H is problem.metric.N:
+        return problem
+    return replace(problem, controls=replace(problem.controls, metric=problem.metric.with_matrix(problem.H)))
+
+
+def _modelled(problem: QuadraticProblem, model: NystromHessian, at: Iterate) -> QuadraticProblem:
+    """Return the problem that has the model for its reduced Hessian, and the true gradient at one point."""
+    state = problem.state
+    modelled = EliminatedState(model, state.gradient(at), state.scales(at), known_controls=at.u)
+    return replace(problem, state=modelled)

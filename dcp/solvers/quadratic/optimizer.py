@@ -1,8 +1,7 @@
-"""Running a plan for a system, and falling back on another plan if one stalls."""
+"""Running a plan for a linear-quadratic problem, and falling back on another plan if one stalls."""
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,157 +11,155 @@ from dcp.interruption import poll
 from dcp.linalg.arena import scratch
 from dcp.linalg.factorization import Singular
 from dcp.linalg.krylov import petsc_message
-from dcp.linalg.matrices import times
-from dcp.linalg.petsc_options import user_options
-from dcp.linalg.state_solver import StateSolver
 from dcp.model.constraints import Projection
+from dcp.model.iterate import Iterate, Start
+from dcp.model.residuals import Residuals
+from dcp.model.settings import SolverSettings, state_accuracy
 from dcp.model.state_bounds import StateBounds
-from dcp.parallel import Array, anywhere
+from dcp.parallel import anywhere
 from dcp.progress import phase
-from dcp.solvers.kept_solvers import KeptSolvers
-from dcp.solvers.quadratic.active_sets import FaceSolver
-from dcp.solvers.quadratic.dense import Responses, minimize_densely
-from dcp.solvers.quadratic.faces.block import Block
+from dcp.solvers.optimum import IterationCounts, Optimum, Plan
+from dcp.solvers.quadratic.dense import Responses, minimize_densely, require_dense
+from dcp.solvers.quadratic.faces.block import BlockSolver, ShiftedSolvers, require_block
 from dcp.solvers.quadratic.faces.coupled_factors import CoupledFactors
-from dcp.solvers.quadratic.faces.direct import Direct
-from dcp.solvers.quadratic.faces.feedback import Feedback
-from dcp.solvers.quadratic.faces.reduced import Reduced
-from dcp.solvers.quadratic.first_order import evaluate, fixed_point, projected_gradient
-from dcp.solvers.quadratic.hessian_model import HessianModel
-from dcp.solvers.quadratic.low_rank import LowRank
+from dcp.solvers.quadratic.faces.direct import DirectSolver, require_direct
+from dcp.solvers.quadratic.faces.face_solver import FaceSolverFactory, explicit_state
+from dcp.solvers.quadratic.faces.feedback import FeedbackSolver
+from dcp.solvers.quadratic.faces.reduced import ReducedSolver
+from dcp.solvers.quadratic.first_order import fixed_point, projected_gradient
+from dcp.solvers.quadratic.hessian_model import NystromHessian
+from dcp.solvers.quadratic.low_rank import LowRankSolver, require_low_rank
 from dcp.solvers.quadratic.newton import semismooth_newton
-from dcp.solvers.quadratic.planning import Plan, SolverSettings, cycles_serve, expected_solves, plans, state_accuracy
-from dcp.solvers.quadratic.state_constraints import Contact
-from dcp.solvers.system import Iterate, IterationCounts, Quadratic, Start, System
-from dcp.solvers.verification import Residuals, true_residuals
+from dcp.solvers.quadratic.planning import cycles_serve, expected_solves, plans
+from dcp.solvers.quadratic.problem import QuadraticProblem
+from dcp.solvers.quadratic.state_constraints import StateConstraints
+from dcp.solvers.quadratic.states import ExplicitState, SolvedState, SolverChoice
 
 _LOOSE = 1e-3
 """The accuracy of an optimum that is only a start."""
+_BLOCK_STEPS = 300
+"""The block solver's Krylov steps after which it is given up, if there is another plan to try."""
+_CERTIFICATE_ACCURACY = 1e-12
+"""The accuracy of the adjoint that shows the state's bounds to be infeasible."""
 
 
-class Optimum(NamedTuple):
-    """A checked solution, with the constraints that are active there and what it took to find."""
+class QuadraticOptimizer:
+    """Solves linear-quadratic problems, and keeps what it learns of the reduced Hessian for the next one.
 
-    iterate: Iterate
-    constraints: Projection
-    plan: Plan
-    abandoned: list[str]
-    """Why each earlier plan failed."""
-    effort: IterationCounts
-    nonzeros: int
-    residuals: Residuals
-    curvature: float | None = None
-    """For a semilinear state: about the least ratio of the reduced Hessian to its convex part."""
-
-    def as_start(self) -> Start:
-        """Return it as the start for a nearby problem with the same unknowns."""
-        return Start(self.iterate.u, self.constraints.active, self.iterate)
-
-
-def forward_tolerance(settings: SolverSettings) -> float:
-    """Return the relative accuracy of a state that is solved for given controls."""
-    return min(settings.tolerance / 100, 1e-8)
-
-
-def _in_contact(system: System, start: Start | None) -> bool:
-    multipliers = start and start.near and start.near.multipliers
-    return multipliers is not None and anywhere(system.comm, multipliers)
-
-
-def given_optimum(system: System, at: Iterate, settings: SolverSettings, solver: StateSolver) -> Optimum:
-    """Check the state and the adjoint of given controls, and return them in the shape of an optimum."""
-    residuals = true_residuals(system, at)._replace(optimality=0.0)
-    if not residuals.meet(settings.tolerance):
-        raise SolverError(f"the state solver reported success, but {residuals}. Check any PETSc options.")
-    held, plan = system.constraints.reached_by(at.u), Plan("none", solver.name)
-    return Optimum(at, held, plan, [], IterationCounts(), solver.nonzeros, residuals._replace(optimality=np.nan))
-
-
-class Optimizer:
-    """Solves systems whose state equation is linear, and keeps its factors while they serve. Close it after use."""
+    The factors are not its own: they belong to each problem's linearisation.
+    """
 
     def __init__(self) -> None:
-        self.kept = KeptSolvers()
+        self._responses: Responses | None = None
+        self._model: NystromHessian | None = None
+        self._model_of: object = None
+        """The M, or for an eliminated state the K, that `_model` was learnt with."""
+        self._source: object = None
+        """The linearisation, or for an eliminated state the K, that `_responses` and `_model` came from."""
+        self._source_solver = ""
+        """The kind of state solver that they came from."""
 
     def close(self) -> None:
-        self.kept.close()
+        """Drop what is kept. The optimiser can still be used."""
+        self._responses = None
+        self._model = None
+        self._model_of = None
+        self._source = None
 
-    def state_of(self, system: System, settings: SolverSettings, u: Array) -> Array:
-        """Return the state of given controls."""
-        load = times(system.B, u) + system.f
-        with user_options(settings.petsc, quiet=True):
-            return self.kept.using(system, settings, 2, forward_tolerance(settings), lambda solver: solver.solve(load))
-
-    def evaluate(self, system: System, settings: SolverSettings, u: Array) -> Optimum:
-        """Return the state and the adjoint of given controls, in the shape of an optimum."""
-
-        def checked(solver: StateSolver) -> Optimum:
-            return given_optimum(system, evaluate(system, solver, u), settings, solver)
-
-        with user_options(settings.petsc, quiet=True):
-            return self.kept.using(system, settings, 2, forward_tolerance(settings), checked)
-
-    def solve(self, system: System, settings: SolverSettings, start: Start | None = None) -> Optimum:
+    def solve(self, problem: QuadraticProblem, settings: SolverSettings, start: Start | None = None) -> Optimum:
         """Return the optimum from the first plan that reaches it. If none does, raise the most telling failure."""
-        self.kept.begin(system)
-        effort, abandoned = IterationCounts(), list[SolverError]()
-        with user_options(settings.petsc):
-            candidates = plans(system, settings, self.kept.at_hand(system.A) == "factorization")
-            dense = candidates[0].algorithm == "dense"
-            if system.state_bounds is not None and not dense and not _in_contact(system, start):
-                unbounded = self._without_bounds(system, system.state_bounds, replace(settings, petsc={}), start)
-                if unbounded.iterate.multipliers is not None:
-                    return unbounded
-                start, effort = unbounded.as_start(), unbounded.effort
-            for plan in candidates:
-                limited = settings
-                if plan.algorithm == "block" and plan is not candidates[-1]:
-                    limited = replace(settings, max_iterations=min(settings.max_iterations, 300))
-                try:
-                    iterate, active, residuals = self._verified(system, plan, limited, start, effort)
-                    return Optimum(
-                        iterate, active, plan, list(map(str, abandoned)), effort, self.kept.nonzeros, residuals
-                    )
-                except PETSc.Error as error:
-                    abandoned.append(SolverError(petsc_message(error)))
-                except SolverError as error:
-                    if isinstance(error, Singular) and plan.algorithm != "block":
-                        raise  # the whole system may be regular, but its control would not determine the state
-                    abandoned.append(error)
-                poll()  # a signal inside PETSc looks like a failure
-                self.close()
-        raise abandoned[-2 if candidates[-1].algorithm == "direct" and len(abandoned) > 1 else -1]
+        state = problem.state
+        if not problem.physics.constants:
+            state.expect(expected_solves(problem.physics, problem.constraints, "reduced", 1))
+        factored = False
+        if isinstance(state, ExplicitState):
+            state.linearization.forget_cycle_unless(state.observed.M, problem.metric.N)
+            factored = state.linearization.kept_kind == "factorization"
+        candidates = plans(problem, settings, factored)
+        counts = IterationCounts()
+        if state.bounds is not None and candidates[0].algorithm != "dense" and not _meets_bounds(problem, start):
+            unbounded = self._without_bounds(problem, state.bounds, settings, start)
+            if unbounded.iterate.multipliers is not None:
+                return unbounded
+            start = unbounded.as_start()
+            counts = unbounded.counts
+        return self._first_success(problem, candidates, settings, start, counts)
+
+    def _first_success(
+        self,
+        problem: QuadraticProblem,
+        candidates: list[Plan],
+        settings: SolverSettings,
+        start: Start | None,
+        counts: IterationCounts,
+    ) -> Optimum:
+        """Try the plans in turn. The `counts` include the steps of those that fail."""
+        failures: list[SolverError] = []
+        for plan in candidates:
+            limited = settings
+            if plan.algorithm == "block" and plan is not candidates[-1]:
+                limited = replace(settings, max_iterations=min(settings.max_iterations, _BLOCK_STEPS))
+            try:
+                iterate, active, residuals = self._verified(problem, plan, limited, start, counts)
+            except PETSc.Error as error:
+                failures.append(SolverError(petsc_message(error)))
+            except SolverError as error:
+                if isinstance(error, Singular) and plan.algorithm != "block":
+                    raise  # the whole system may be regular, but its control would not determine the state
+                failures.append(error)
+            else:
+                abandoned = [str(failure) for failure in failures]
+                scales = problem.scales(iterate)
+                return Optimum(iterate, active, plan, abandoned, counts, problem.state.nonzeros, residuals, scales)
+            poll()  # a signal inside PETSc looks like a failure
+            self.close()
+            if isinstance(problem.state, ExplicitState):
+                problem.state.linearization.release()
+        if candidates[-1].algorithm == "direct" and len(failures) > 1:  # it was only the last resort
+            raise failures[-2]
+        raise failures[-1]
 
     def _without_bounds(
-        self, system: System, bounds: StateBounds, settings: SolverSettings, start: Start | None
+        self, problem: QuadraticProblem, bounds: StateBounds, settings: SolverSettings, start: Start | None
     ) -> Optimum:
         """Solve without the state's bounds, which is far faster. If they hold, the answer has multipliers, all 0."""
-        plain = replace(system, state_bounds=None)
-        found = self.solve(plain, replace(settings, tolerance=max(settings.tolerance, _LOOSE)), start)
-        if bounds.violation(y := found.iterate.y) > _LOOSE * bounds.range_of(bounds.nodes.values(y)):
-            return found
-        rough, found = found, self.solve(plain, settings, Start(found.iterate.u, found.constraints.active))
-        multipliers = 0 * bounds.weights if bounds.hold(found.iterate.y) else None
+        unbounded = replace(problem, state=replace(explicit_state(problem), bounds=None))
+        rough = self.solve(unbounded, replace(settings, tolerance=max(settings.tolerance, _LOOSE)), start)
+        y = rough.iterate.y
+        if bounds.violation(y) > _LOOSE * bounds.range_of(bounds.nodes.values(y)):
+            return rough
+        found = self.solve(unbounded, settings, Start(rough.iterate.u, rough.constraints.active))
+        multipliers = None
+        if bounds.hold(found.iterate.y):
+            multipliers = 0 * bounds.weights
         iterate = replace(found.iterate, multipliers=multipliers)
-        return found._replace(iterate=iterate, effort=rough.effort + found.effort)
+        return found._replace(iterate=iterate, counts=rough.counts + found.counts)
 
     def _verified(
-        self, system: System, plan: Plan, settings: SolverSettings, start: Start | None, effort: IterationCounts
+        self,
+        problem: QuadraticProblem,
+        plan: Plan,
+        settings: SolverSettings,
+        start: Start | None,
+        counts: IterationCounts,
     ) -> tuple[Iterate, Projection, Residuals]:
         """Run a plan and check its answer. If that falls short, run it once more from there, more accurately."""
         tolerance = settings.tolerance
-        for accuracy in (tolerance, max(tolerance / 1000, min(tolerance, 1e-12))):
+        tighter = max(tolerance / 1000, min(tolerance, 1e-12))
+        bounds = problem.state.bounds
+        for accuracy in (tolerance, tighter):
             with scratch(), phase(f"optimising ({plan.algorithm})"):
-                iterate, active = self._run(system, plan, replace(settings, tolerance=accuracy), start, effort)
-            if anywhere(system.comm, ~np.isfinite(iterate.u)):
+                iterate, active = self._run(problem, plan, replace(settings, tolerance=accuracy), start, counts)
+            if anywhere(problem.comm, ~np.isfinite(iterate.u)):
                 raise SolverError("the solution is not finite.")
-            if system.state_bounds is not None and not system.state_bounds.hold(iterate.y, slack=10):
+            if bounds is not None and not bounds.hold(iterate.y, slack=10):
                 raise SolverError(f"{plan.algorithm} reported success, but the state is beyond its bounds.")
-            residuals = true_residuals(system, iterate)
-            start = Start(iterate.u, active.active, iterate if system.state_bounds else None)
+            residuals = problem.residuals(iterate)
+            near = None if bounds is None else iterate
+            start = Start(iterate.u, active.active, near)
             if residuals.meet(tolerance):
                 return iterate, active, residuals
-            self.kept.model = None  # an iterative solver's errors in the products may have made it too large
+            self._model = None  # an iterative solver's errors in the products may have made it too large
         if not residuals.usable(tolerance):
             raise SolverError(
                 f"{plan.algorithm} with {plan.state_solver} reported success, but {residuals}. Check that any PETSc "
@@ -172,49 +169,114 @@ class Optimizer:
         return iterate, active, residuals
 
     def _run(
-        self, system: System, plan: Plan, settings: SolverSettings, start: Start | None, effort: IterationCounts
+        self,
+        problem: QuadraticProblem,
+        plan: Plan,
+        settings: SolverSettings,
+        start: Start | None,
+        counts: IterationCounts,
     ) -> tuple[Iterate, Projection]:
         """Run one plan's algorithm, and return its unchecked answer."""
-        tolerance, max_steps = settings.tolerance, settings.max_iterations
-        accuracy = state_accuracy(tolerance, system.physics.response)
-        error = accuracy * (plan.state_solver == "multigrid")
-
-        def state() -> StateSolver:
-            solves = expected_solves(system, plan.algorithm, settings.rounds)
-            return self.kept.state_solver(system.A, plan.state_solver, accuracy, solves)
-
-        # Where one cycle is a poor preconditioner, multigrid solves.
-        goal = None if cycles_serve(system) or plan.state_solver != "multigrid" else accuracy
-        shifted = partial(self.kept.shifted, system, plan.state_solver, goal)
-        coupled = CoupledFactors() if plan == ("block", "factorization") and system.sprung else None
-        if coupled or plan.algorithm == "direct":
-            self.kept.nonzeros = int(sum(each.getInfo()["nz_used"] for row in system.A.blocks for each in row))
-
-        def adjoint_of(load: Array) -> Array:
-            return self.kept.using(system, settings, 2, 1e-12, lambda solver: solver.solve(load, transpose=True))
-
-        def face_solver(system: System, cost: Quadratic) -> FaceSolver:
-            if plan.algorithm == "direct":
-                return Direct(system, cost)
-            if plan.algorithm == "block":
-                return Block(system, cost, coupled or shifted, effort, max_steps)
-            return (Reduced if system.feedback is None else Feedback)(system, cost, state(), effort, max_steps)
+        state = problem.state
+        tolerance = settings.tolerance
+        max_steps = settings.max_iterations
+        solves = expected_solves(problem.physics, problem.constraints, plan.algorithm, settings.rounds)
+        choice = SolverChoice(plan.state_solver, state_accuracy(tolerance, problem.physics.response), solves)
+        self._forget_other_sources(problem, plan)
 
         if plan.algorithm == "low-rank":
-            solver = state()
-            if self.kept.model is None or not self.kept.model.serves(system):
-                self.kept.model = HessianModel(system)
-            return LowRank(solver, error, tolerance, max_steps, effort).minimize(system, self.kept.model, start)
+            require_low_rank(problem)
+            solver = LowRankSolver(state.reduced(choice), _state_error(choice), tolerance, max_steps, counts)
+            return solver.minimize(problem, self._model_for(problem), start)
         if plan.algorithm == "dense":
-            solver = state()
-            if self.kept.responses is None or not self.kept.responses.serve(system, accuracy):
-                self.kept.responses = Responses(system, solver, error)
-            return minimize_densely(system, solver, self.kept.responses, tolerance, start, effort)
-        if first_order := {"projected-gradient": projected_gradient, "fixed-point": fixed_point}.get(plan.algorithm):
-            return first_order(system, state(), tolerance, max_steps, start, effort)
-        if system.state_bounds is not None:
-            if start is None or start.near is None:  # the dense solver has failed
-                at = evaluate(system, state(), system.admissible(start))
-                start = Start(at.u, np.zeros(len(at.u), dtype=np.int8), at)
-            return Contact(system, system.state_bounds, face_solver, adjoint_of, tolerance, effort).minimize(start)
-        return semismooth_newton(system, face_solver, tolerance, start, effort)
+            require_dense(problem)
+            misfit = state.reduced(choice)
+            responses = None
+            if isinstance(misfit, SolvedState):
+                responses = self._responses_for(misfit, choice)
+            return minimize_densely(problem, misfit, responses, tolerance, start, counts)
+        if plan.algorithm == "projected-gradient":
+            return projected_gradient(problem, state.reduced(choice), tolerance, max_steps, start, counts)
+        if plan.algorithm == "fixed-point":
+            return fixed_point(problem, state.reduced(choice), tolerance, max_steps, start, counts)
+
+        face_solver = _face_solver_factory(problem, plan, choice, counts, max_steps)
+        if state.bounds is None:
+            return semismooth_newton(problem, face_solver, tolerance, start, counts)
+        if start is None or start.near is None:  # the dense solver has failed
+            at = state.reduced(choice).evaluate(problem.controls.admissible(start))
+            start = Start(at.u, np.zeros(len(at.u), dtype=np.int8), at)
+        options = settings.solve_options(_CERTIFICATE_ACCURACY)
+        solve_adjoint = partial(explicit_state(problem).linearization.solve, options=options, transpose=True)
+        return StateConstraints(problem, state.bounds, face_solver, solve_adjoint, tolerance, counts).minimize(start)
+
+    def _forget_other_sources(self, problem: QuadraticProblem, plan: Plan) -> None:
+        """Drop what was found with another state equation, or with another kind of state solver."""
+        state = problem.state
+        source = state.linearization if isinstance(state, ExplicitState) else state.hessian
+        if source is not self._source or plan.state_solver != self._source_solver:
+            self.close()
+        self._source = source
+        self._source_solver = plan.state_solver
+
+    def _model_for(self, problem: QuadraticProblem) -> NystromHessian:
+        """Return the kept model of the reduced Hessian if it is this problem's, and else an empty one."""
+        state = problem.state
+        operator = state.M if isinstance(state, ExplicitState) else state.hessian
+        if self._model is None or self._model_of is not operator:
+            self._model = NystromHessian(problem.comm, problem.controls.size)
+            self._model_of = operator
+        return self._model
+
+    def _responses_for(self, misfit: SolvedState, choice: SolverChoice) -> Responses:
+        """Return the constant controls' responses: the kept ones, if they are nearly as accurate as is asked."""
+        if self._responses is None or self._responses.error > 10 * choice.accuracy:
+            self._responses = Responses.solved(misfit, _state_error(choice))
+        return self._responses.observed_by(misfit.state.M)
+
+
+def _meets_bounds(problem: QuadraticProblem, start: Start | None) -> bool:
+    """Tell whether a start has a state at which some of the state's bounds are active."""
+    if start is None or start.near is None or start.near.multipliers is None:
+        return False
+    return anywhere(problem.comm, start.near.multipliers)
+
+
+def _state_error(choice: SolverChoice) -> float:
+    """Return the relative error of a state solver's solutions. A factorisation counts as exact."""
+    return choice.accuracy if choice.kind == "multigrid" else 0.0
+
+
+def _face_solver_factory(
+    problem: QuadraticProblem, plan: Plan, choice: SolverChoice, counts: IterationCounts, max_steps: int
+) -> FaceSolverFactory:
+    """Return what makes the plan's face solver, for this problem and for those that differ from it by a penalty."""
+    if plan.algorithm == "direct":
+        require_direct(problem)
+        _report_whole_matrix(explicit_state(problem))
+        return DirectSolver
+    if plan.algorithm == "block":
+        require_block(problem)
+        preconditioners = _block_preconditioners(problem, choice)
+        return partial(BlockSolver, preconditioners=preconditioners, counts=counts, max_steps=max_steps)
+    solver = ReducedSolver if problem.physics.closed_loop is None else FeedbackSolver
+    return partial(solver, choice=choice, counts=counts, max_steps=max_steps)
+
+
+def _block_preconditioners(problem: QuadraticProblem, choice: SolverChoice) -> ShiftedSolvers | CoupledFactors:
+    """Return the source of the block solver's preconditioners."""
+    state = explicit_state(problem)
+    if choice.kind == "factorization" and problem.has_penalties:
+        _report_whole_matrix(state)
+        return CoupledFactors()
+    accuracy = None
+    if choice.kind == "multigrid" and not cycles_serve(problem.physics):  # one cycle would be a poor preconditioner
+        accuracy = choice.accuracy
+    same_pattern = state.M is state.observed.M and not problem.has_penalties
+    return partial(state.linearization.shifted_solver, choice.kind, accuracy, same_pattern=same_pattern)
+
+
+def _report_whole_matrix(state: ExplicitState) -> None:
+    """Let the nonzeros that are reported be those of all of A, as it is factored without static condensation."""
+    blocks = state.linearization.A.blocks
+    state.linearization.nonzeros = int(sum(block.getInfo()["nz_used"] for row in blocks for block in row))

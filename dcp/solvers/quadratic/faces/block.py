@@ -25,179 +25,253 @@ from dcp.linalg.matrices import Apply, Mat, comm_of, diagonal, dot, padded, scal
 from dcp.linalg.rows import from_rows, to_rows
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.model.constraints import Face
-from dcp.parallel import Array, anywhere, smallest, total
+from dcp.model.iterate import Iterate
+from dcp.parallel import Array, Comm, anywhere, smallest, total
+from dcp.solvers.optimum import IterationCounts
 from dcp.solvers.quadratic.faces.coupled_factors import CoupledFactors
+from dcp.solvers.quadratic.faces.face_solver import explicit_state, matrix_of
 from dcp.solvers.quadratic.faces.metric_inverse import face_inverse
-from dcp.solvers.system import Iterate, IterationCounts, Quadratic, System
+from dcp.solvers.quadratic.problem import QuadraticProblem
+from dcp.solvers.quadratic.states import ExplicitState
+
+type ShiftedSolvers = Callable[[Array, Callable[[], StateMatrix]], Solver]
+"""Gives the solver for A + χM, from the diagonal of χM and a function that assembles that sum."""
 
 _SAFETY = 0.5
+"""The preconditioned residual is the error only up to a small factor."""
+_EXACT = 1e-8
+"""A preconditioner with which one step reduces the error by this factor counts as the inverse."""
 
 
-class Block:
-    """The face solver at the top of this file. Its unknowns are y, and z in the `unit` that balances it."""
+def suits_block(problem: QuadraticProblem) -> bool:
+    """Tell whether the block solver can take a problem."""
+    return _obstacle(problem) is None
+
+
+def require_block(problem: QuadraticProblem) -> None:
+    """Raise an `InputError` unless the block solver can take a problem."""
+    obstacle = _obstacle(problem)
+    if obstacle is not None:
+        raise InputError(f'solver.algorithm: "block" {obstacle}')
+
+
+def _obstacle(problem: QuadraticProblem) -> str | None:
+    """Return why the block solver cannot take a problem, as the end of a sentence; None if it can."""
+    state = problem.state
+    if problem.metric.gram is not problem.metric.N:
+        return 'eliminates the control, which norm = "energy" does not allow.'
+    if not isinstance(state, ExplicitState):
+        return 'needs the state equation as a matrix, which this problem does not have. Use "auto".'
+    if state.M.assembled() is None:
+        return 'needs a sparse matrix for the observations, which one of a mean does not have. Use "auto".'
+    return None
+
+
+class BlockSolver:
+    """The face solver at the top of this file. Its unknowns are y, and z in the `unit` that balances it.
+
+    Args:
+        preconditioners: The solvers for PRESB; or with bounds on the state, the factors of the whole system.
+    """
 
     def __init__(
         self,
-        system: System,
-        cost: Quadratic,
-        solver_for: Callable[[Array, Callable[[], StateMatrix]], Solver] | CoupledFactors,
-        effort: IterationCounts,
+        problem: QuadraticProblem,
+        preconditioners: ShiftedSolvers | CoupledFactors,
+        counts: IterationCounts,
         max_steps: int,
     ) -> None:
-        """`solver_for` gives the solver for A + χM, from the diagonal of χM and a function that makes that matrix.
-
-        With bounds on the state it is a `CoupledFactors` instead, which factors the whole system.
-        """
-        if system.metric.gram is not system.metric.N:
-            raise InputError('solver.algorithm: "block" eliminates the control, which norm = "energy" does not allow.')
-        self.system, self.cost, self.solver_for = system, cost, solver_for
-        self.effort, self.max_steps, factored = effort, max_steps, isinstance(solver_for, CoupledFactors)
-        self.A = (
-            in_arena(PETSc.Mat().createNest(system.A.blocks, comm=system.comm))  # type: ignore[arg-type]
-            if system.A.cell_sizes
-            else system.A.joined()
-        )
-        self.strength = system.physics.gain**2 * system.metric.weights / diagonal(cost.H)
+        self.problem = problem
+        self.preconditioners = preconditioners
+        self.counts = counts
+        self.max_steps = max_steps
+        self.comm = problem.comm
+        state = explicit_state(problem)
+        self.linearization = state.linearization
+        self.size = len(state.f)
+        self.M = matrix_of(state.M)
+        self.A = _as_one_matrix(state.linearization.A)
+        weights = problem.metric.weights
+        self.strength = problem.physics.gain**2 * weights / problem.H.diagonal()
         """gain²/α at the control's nodes."""
-        weights = system.metric.weights
-        self.unit = (dot(system.comm, weights, self.strength) / total(system.comm, weights) or 1.0) ** -0.5
+        mean_strength = dot(self.comm, weights, self.strength) / total(self.comm, weights)
+        self.unit = (mean_strength or 1.0) ** -0.5
         """z is solved for in this unit, which balances it against y."""
         self.amplification = self._amplification()
-        self.reach = _absolute(system.B) if system.physics.distributed else None
-        self.observed = self._observed_blocks() if system.physics.distributed and not factored else None
+        self.absolute_B: Mat | None = None
+        self.observed_blocks: tuple[Mat, Mat] | None = None
+        if problem.physics.distributed:
+            self.absolute_B = _absolute(self.linearization.B)
+            if not isinstance(preconditioners, CoupledFactors):
+                self.observed_blocks = self._observed_blocks()
+
+    @scratch()
+    def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
+        """Return the minimiser over a face, as `FaceSolver` says."""
+        problem = self.problem
+        state = explicit_state(problem)
+        size = self.size
+        inverse = face_inverse(problem, face)
+        held = face.point if face.normals else face.point * ~face.free
+        unforced = held + inverse(problem.r - face.slope - problem.H.apply(held))  # the controls for z = 0
+
+        def response(z: Array) -> Array:
+            """Return what an adjoint, in its unit, takes from the controls."""
+            return inverse(self.linearization.control_gradient(self.unit * z))
+
+        last_z = np.full(size, np.inf)
+        control_norm = 0.0
+
+        def allowed(x: Array) -> float:
+            """Return the Euclidean error of the unknowns that leaves the control within `accuracy`."""
+            nonlocal last_z, control_norm
+            if not self.amplification * _length(self.comm, x[size:] - last_z) <= control_norm / 10:
+                last_z = x[size:].copy()
+                control_norm = problem.norm(unforced - response(x[size:]))
+            negligible = problem.scales(Iterate(unforced, x[:size], x[size:])).negligible
+            return _SAFETY * max(accuracy * control_norm, negligible) / self.amplification
+
+        matrix = self._system_matrix(response)
+        load = np.concatenate([state.d, state.f + self.linearization.control_load(unforced)])
+        start = None
+        if near is not None:
+            start = np.concatenate([near.y, near.z / self.unit])
+        preconditioner = self._preconditioner(face.free)
+        exact = isinstance(self.preconditioners, CoupledFactors) and self.preconditioners.exact and not face.normals
+        if exact and start is not None and not final:
+            x = start + preconditioner(load - times(matrix, start))
+        else:
+            x = self._gmres(matrix, preconditioner, load, start, allowed)
+        return Iterate(unforced - response(x[size:]), x[:size], self.unit * x[size:])
+
+    def _system_matrix(self, response: Apply) -> Mat:
+        """Return [M −Aᵀ; A C] for z in its unit, in the active arena. C z is B times the controls' `response`."""
+        transposed = in_arena(PETSc.Mat().createTranspose(self.A))
+        transposed.scale(-self.unit)
+        coupling = shell(self.comm, self.size, lambda z: self.linearization.control_load(response(z)))
+        blocks = [[self.M, transposed], [self.A, coupling]]
+        return in_arena(PETSc.Mat().createNest(blocks, comm=self.comm))  # type: ignore[arg-type]
 
     def _forcing(self, free: Array) -> Array:
         """Return about the ratio of C to the observations' mass matrix, at the state's unknowns."""
-        if self.reach is None:
-            return np.zeros(len(self.system.f))
-        reached, strength = times(self.reach, np.ones(len(free))), times(self.reach, self.strength * free)
-        return np.divide(strength, reached, out=np.zeros(len(reached)), where=reached > 0)
+        if self.absolute_B is None:
+            return np.zeros(self.size)
+        reached = times(self.absolute_B, np.ones(len(free)))
+        strength = times(self.absolute_B, self.strength * free)
+        return np.divide(strength, reached, out=np.zeros(self.size), where=reached > 0)
 
     def _preconditioner(self, free: Array) -> Apply:
         """Return PRESB for these free controls, or the solve with the whole matrix's factors."""
-        cost, size, unit = self.cost, len(self.system.f), self.unit
-        if isinstance(solver_for := self.solver_for, CoupledFactors):
-            solver_for.prepare(self.system, cost, free, self._forcing(free))
-            return lambda r: solver_for.solve(r) / np.repeat([1, unit], size)
-        plain, weighted = diagonal(self.system.M), diagonal(cost.M)
-        chi = np.sqrt(
-            np.divide(self._forcing(free) * plain, weighted, out=np.zeros(size), where=(plain > 0) & (weighted > 0))
-        )
-        shifted = solver_for(chi * weighted, partial(self._shifted, chi))
+        size = self.size
+        source = self.preconditioners
+        if isinstance(source, CoupledFactors):
+            source.prepare(self.problem, free, self._forcing(free))
+            return lambda r: source.solve(r) / np.repeat([1, self.unit], size)
+        plain = explicit_state(self.problem).observed.M.diagonal()
+        weighted = diagonal(self.M)
+        observed = (plain > 0) & (weighted > 0)
+        chi = np.sqrt(np.divide(self._forcing(free) * plain, weighted, out=np.zeros(size), where=observed))
+        shifted = source(chi * weighted, partial(self._shifted, chi))
 
         def presb(r: Array) -> Array:
             w = shifted.solve(r[size:] + chi * r[:size])
-            z = shifted.solve(times(cost.M, w) - r[:size], transpose=True)
-            return np.concatenate([w - chi * z, z / unit])
+            z = shifted.solve(times(self.M, w) - r[:size], transpose=True)
+            return np.concatenate([w - chi * z, z / self.unit])
 
         return presb
 
     def _observed_blocks(self) -> tuple[Mat, Mat]:
         """Return A's and M's block for the state. The one with more entries has room for the other's."""
-        A, mass, k = self.system.A, self.cost.M, self.system.A.observed
+        A = self.linearization.A
+        k = A.observed
+        mass = self.M
         if len(A.blocks) > 1:
             start = mass.getOwnershipRange()[0] + sum(A.sizes[:k])
             rows = in_arena(PETSc.IS().createStride(A.sizes[k], start, 1, comm=A.comm))  # type: ignore[arg-type]
             mass = in_arena(mass.createSubMatrix(rows, rows))
         state = A.blocks[k][k]
-        return (state, padded(mass, state)) if _entries(mass) >= _entries(state) else (padded(state, mass), mass)
+        if _entries(mass) >= _entries(state):
+            return state, padded(mass, state)
+        return padded(state, mass), mass
 
     def _shifted(self, chi: Array) -> StateMatrix:
-        """Return A + χM."""
-        A, k = self.system.A, self.system.A.observed
-        if self.observed is None or not anywhere(A.comm, chi):
+        """Return A + χM, in the active arena."""
+        A = self.linearization.A
+        if self.observed_blocks is None or not anywhere(A.comm, chi):
             return A
-        root, blocks = np.sqrt(A.split(chi)[k]), [list(row) for row in A.blocks]
-        state, mass = self.observed[0], scale(in_arena(self.observed[1].copy()), root, root)
-        blocks[k][k], other = (mass, state) if _entries(mass) >= _entries(state) else (in_arena(state.copy()), mass)
-        blocks[k][k].axpy(1.0, other, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)  # type: ignore[arg-type]
-        if other is mass:
-            release(mass)
+        k = A.observed
+        state, mass = self.observed_blocks
+        root = np.sqrt(A.split(chi)[k])
+        shift = scale(in_arena(mass.copy()), root, root)
+        subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        if _entries(shift) >= _entries(state):
+            shifted = shift
+            shifted.axpy(1.0, state, subset)  # type: ignore[arg-type]
+        else:
+            shifted = in_arena(state.copy())
+            shifted.axpy(1.0, shift, subset)  # type: ignore[arg-type]
+            release(shift)
+        blocks = [list(row) for row in A.blocks]
+        blocks[k][k] = shifted
         return replace(A, blocks=blocks)
 
-    def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
-        system, cost, unit, size = self.system, self.cost, self.unit, len(self.system.f)
-        with scratch():
-            inverse = face_inverse(system, cost.H, face)
-            held = face.point if face.normals else face.point * ~face.free
-            unforced = held + inverse(cost.r - face.slope - times(cost.H, held))
-
-            def response(z: Array) -> Array:
-                return inverse(times(system.B_gradient, unit * z, transpose=True))
-
-            transposed = in_arena(PETSc.Mat().createTranspose(self.A))
-            transposed.scale(-unit)
-            coupling = shell(system.comm, size, lambda z: times(system.B, response(z)))
-            matrix = in_arena(PETSc.Mat().createNest([[cost.M, transposed], [self.A, coupling]], comm=system.comm))  # type: ignore[arg-type]
-            last_z, last_size = np.full(size, np.inf), 0.0
-
-            def allowed(x: Array) -> float:
-                """Return the Euclidean error of the unknowns that leaves the control within `accuracy`."""
-                nonlocal last_z, last_size
-                moved = x[size:] - last_z
-                if not self.amplification * np.sqrt(dot(system.comm, moved, moved)) <= last_size / 10:
-                    last_z, last_size = x[size:].copy(), system.norm(unforced - response(x[size:]))
-                return _SAFETY * max(accuracy * last_size, system.negligible(x[:size])) / self.amplification
-
-            load = np.concatenate([cost.d, system.f + times(system.B, unforced)])
-            start = None if near is None else np.concatenate([near.y, near.z / unit])
-            preconditioner, factors = self._preconditioner(face.free), self.solver_for
-            exact = isinstance(factors, CoupledFactors) and factors.exact and not face.normals
-            if exact and start is not None and not final:
-                x = start + preconditioner(load - times(matrix, start))
-            else:
-                x = self._gmres(matrix, preconditioner, load, start, allowed)
-            return Iterate(unforced - response(x[size:]), x[:size], unit * x[size:])
-
     def _amplification(self) -> float:
-        """Return by how much the control's norm changes at most for a change of z of Euclidean size 1."""
-        system, factors = self.system, self.unit * np.sqrt(self.system.metric.weights) / diagonal(self.cost.H)
-        z, size = np.random.default_rng(0).uniform(0, 1, len(system.f)), 1.0
+        """Return the most by which a change of z of Euclidean size 1 changes the controls, by the power method."""
+        B = self.linearization.B_gradient
+        factors = self.unit * np.sqrt(self.problem.metric.weights) / self.problem.H.diagonal()
+        z = np.random.default_rng(0).uniform(0, 1, self.size)
+        amplification = 1.0
         for _ in range(3):
-            change = factors * times(system.B_gradient, z / np.sqrt(dot(system.comm, z, z)), transpose=True)
-            size = max(np.sqrt(dot(system.comm, change, change)), 1e-100)
-            z = times(system.B_gradient, factors * change / size) + 1e-100
-        return size
+            change = factors * times(B, z / _length(self.comm, z), transpose=True)
+            amplification = max(_length(self.comm, change), 1e-100)
+            z = times(B, factors * change / amplification) + 1e-100
+        return amplification
 
     def _gmres(
-        self,
-        matrix: Mat,
-        inverse: Callable[[Array], Array],
-        load: Array,
-        start: Array | None,
-        allowed: Callable[[Array], float],
+        self, matrix: Mat, preconditioner: Apply, load: Array, start: Array | None, allowed: Callable[[Array], float]
     ) -> Array:
         """Return the solution, to the error that is `allowed` at it. An iteration that stalls is a failure."""
         errors: list[float] = []
-        limits: list[float] = []
+        limit = 0.0
 
         def converged(ksp: PETSc.KSP, step: int, error: float) -> int:
+            nonlocal limit
             errors.append(error)
-            if step <= 2 or error <= 10 * limits[-1] or step % 10 == 0:
+            if step <= 2 or error <= 10 * limit or step % 10 == 0:
                 solution = ksp.buildSolution()
-                limits.append(
-                    max(
-                        allowed(solution.array_r),
-                        1e-14 * np.sqrt(dot(self.system.comm, solution.array_r, solution.array_r)),
-                    )
-                )
+                limit = max(allowed(solution.array_r), 1e-14 * _length(self.comm, solution.array_r))
                 solution.destroy()
-            if error <= limits[-1]:
+            if error <= limit:
                 return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
             stalled = len(errors) > 2 * RESTART and error > errors[-2 * RESTART] / 2
-            return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN if stalled else 0
+            if stalled:
+                return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
+            return 0
 
-        ksp = outer_solver(matrix, "gmres", inverse, self.max_steps, converged)
+        ksp = outer_solver(matrix, "gmres", preconditioner, self.max_steps, converged)
         x = run(ksp, matrix, load, start)
-        self.effort.krylov += ksp.getIterationNumber()
-        if isinstance(self.solver_for, CoupledFactors) and len(errors) > 1:
-            self.solver_for.exact = errors[1] <= 1e-8 * errors[0]
-        if reason := failure(ksp):
+        self.counts.krylov += ksp.getIterationNumber()
+        if isinstance(self.preconditioners, CoupledFactors) and len(errors) > 1:
+            self.preconditioners.exact = errors[1] <= _EXACT * errors[0]
+        reason = failure(ksp)
+        if reason:
             raise SolverError(
                 f"the block solver did not converge: {reason} after {ksp.getIterationNumber()} steps. "
                 'Try solver.algorithm = "reduced".'
             )
         return x
+
+
+def _length(comm: Comm, x: Array) -> float:
+    """Return the Euclidean norm of a distributed vector."""
+    return np.sqrt(dot(comm, x, x))
+
+
+def _as_one_matrix(A: StateMatrix) -> Mat:
+    """Return a matrix for products with A, without a copy of blocks that couple only within a cell."""
+    if A.cell_sizes:
+        return in_arena(PETSc.Mat().createNest(A.blocks, comm=A.comm))  # type: ignore[arg-type]
+    return A.joined()
 
 
 def _entries(matrix: Mat) -> float:
@@ -206,7 +280,9 @@ def _entries(matrix: Mat) -> float:
 
 
 def _absolute(matrix: Mat) -> Mat:
-    rows, comm = to_rows(matrix), comm_of(matrix)
+    """Return the matrix of the entries' absolute values, which is the matrix itself if none is negative."""
+    comm = comm_of(matrix)
+    rows = to_rows(matrix)
     if smallest(comm, rows.data) >= 0:
         return matrix
     np.abs(rows.data, out=rows.data)

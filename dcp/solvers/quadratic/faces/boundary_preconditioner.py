@@ -9,20 +9,22 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import Apply, diagonal, dot, times
+from dcp.linalg.matrices import Apply, dot, times
 from dcp.linalg.rows import block_diagonal, from_rows, own_diagonal, to_rows
 from dcp.model.constraints import Face
 from dcp.parallel import Array, anywhere, largest, total
+from dcp.solvers.quadratic.faces.face_solver import matrix_of
 from dcp.solvers.quadratic.faces.metric_inverse import metric_inverse
-from dcp.solvers.system import Quadratic, System
+from dcp.solvers.quadratic.problem import QuadraticProblem
 
 _POLE_RATIO = 12.0
+"""The largest ratio of one σ to the next."""
 _PAYS_FROM = 4.0
 """The preconditioner pays where the state's part of the Hessian is this many times alpha's, on the smoothest mode."""
 
 
 def rational_fit(function: Apply, low: float, high: float) -> tuple[Array, Array]:
-    """Return the w > 0 and σ for which Σ w λ/(λ + σ) has the least relative error between `low` and `high`."""
+    """Return the w > 0 and σ for which Σ w λ/(λ + σ) best fits a function, relatively, from `low` to `high`."""
     spectrum = np.geomspace(low, high, 100)
     poles = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_POLE_RATIO)))
     terms = spectrum[:, None] / (spectrum[:, None] + poles) / function(spectrum)[:, None]
@@ -32,32 +34,39 @@ def rational_fit(function: Apply, low: float, high: float) -> tuple[Array, Array
     return (shares / sizes)[used], poles[used]
 
 
-def boundary_inverse(system: System, cost: Quadratic, face: Face) -> Apply | None:
+def boundary_inverse(problem: QuadraticProblem, face: Face) -> Apply | None:
     """Return the preconditioner on a face, or None where the control's own inner product does as well."""
-    smoothing = system.physics.smoothing
+    smoothing = problem.physics.smoothing
     # Cut off at the edge of an active set, an operator of order 3 is no longer like the Hessian.
     if smoothing is None or (smoothing.order > 1 and anywhere(face.comm, ~face.free)):
         return None
-    comm, N, weights, order = system.comm, system.metric.N, system.metric.weights, smoothing.order
+    comm = problem.comm
+    weights = problem.metric.weights
+    order = smoothing.order
     size = total(comm, weights)
-    strength = smoothing.factor * dot(comm, weights, system.physics.gain**2) / size
-    alpha, low = total(comm, diagonal(cost.H)) / size, smoothing.least_eigenvalue
+    strength = smoothing.factor * dot(comm, weights, problem.physics.gain**2) / size
+    alpha = total(comm, problem.H.diagonal()) / size
+    low = smoothing.least_eigenvalue
     if strength * low ** (-order / 2) < _PAYS_FROM * alpha:
         return None
-    laplacian, repeats = smoothing.laplacian(), (order + 1) // 2
+
+    laplacian = smoothing.laplacian()
+    repeats = (order + 1) // 2
     flat_from = max(100 * low, (10 * strength / alpha) ** (2 / order))  # beyond this the Hessian is α
     high = min(flat_from, 2 * largest(comm, own_diagonal(comm, laplacian) / weights))
     factors, poles = rational_fit(lambda x: (alpha + strength * x ** (-order / 2)) ** (-1 / repeats), low, high)
 
     # One matrix for all the terms: these solves are so small that each call's latency is their cost.
-    L, mass = from_rows(comm, laplacian, len(weights)), to_rows(N)
+    L = from_rows(comm, laplacian, len(weights))
+    mass = to_rows(matrix_of(problem.metric.N))
     shifted = block_diagonal(comm, [laplacian + pole * mass for pole in poles])
     terms = Factorization(shifted, 2, "boundary preconditioner", "boundary_")
-    riesz = metric_inverse(system)
+    riesz = metric_inverse(problem.metric)
 
     def apply(r: Array) -> Array:
         for _ in range(repeats):
-            r = times(L, factors @ terms.solve(np.tile(r, len(poles))).reshape(len(poles), len(r)))
+            solutions = terms.solve(np.tile(r, len(poles))).reshape(len(poles), len(r))
+            r = times(L, factors @ solutions)
         return riesz(r)
 
     return face.restricted(apply)

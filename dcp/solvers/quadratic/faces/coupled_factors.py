@@ -8,51 +8,83 @@ from petsc4py import PETSc
 
 from dcp.linalg.arena import Arena, in_arena, scratch
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import Mat, block_inverse, decouple, diagonal, scale
+from dcp.linalg.matrices import block_inverse, decouple, diagonal, scale
+from dcp.linalg.operators import Operator
 from dcp.linalg.rows import Rows, own_diagonal, stack, to_rows
 from dcp.parallel import Array, anywhere, total
-from dcp.solvers.system import Quadratic, System
+from dcp.solvers.quadratic.faces.face_solver import explicit_state, matrix_of
+from dcp.solvers.quadratic.problem import QuadraticProblem
 
 
 class CoupledFactors:
-    """The factors for one cost and one set of free controls at a time. They belong to the active arena."""
+    """The factors for one M, one H and one set of free controls at a time. They belong to the active arena."""
 
     def __init__(self) -> None:
         self._arena = in_arena(Arena())
         self._factors: Factorization | None = None
-        self._made_for: tuple[Mat, Mat, Array] | None = None
+        self._made_for: tuple[Operator, Operator, Array] | None = None
         self.exact = False
         """Whether the last iteration has shown that they solve the system, and not only a nearby one."""
 
     @scratch()
-    def prepare(self, system: System, cost: Quadratic, free: Array, strength: Array) -> None:
-        """Factor, unless that is done. `strength` is about C's ratio to the observations' mass matrix, by unknown."""
-        comm, size, last = system.comm, len(system.f), self._made_for
-        if last is not None and last[0] is cost.M and last[1] is cost.H and not anywhere(comm, last[2] != free):
+    def prepare(self, problem: QuadraticProblem, free: Array, strength: Array) -> None:
+        """Factor the matrix, unless that is done.
+
+        Args:
+            free: The mask of the free controls.
+            strength: For each of the state's unknowns, about the ratio of C to the observations' mass matrix.
+        """
+        if self._serve(problem, free):
             return
-        A, C = system.A.joined(), _coupling(system, cost.H, free, strength)
-        units = np.where(sizes := np.abs(diagonal(A)), sizes, 1) ** -0.5
-        forced, observed = (total(comm, units**2 * abs(each)) for each in (own_diagonal(comm, C), diagonal(system.M)))
-        balance = (forced / observed) ** 0.25 if forced > 0 and observed > 0 else 1.0
-        self.rows, self.columns = (np.concatenate([units / each, units * each]) for each in (balance, 1 / balance))
+        comm = problem.comm
+        state = explicit_state(problem)
+        A = state.linearization.A.joined()
+        C = _coupling(problem, free, strength)
+
+        sizes = np.abs(diagonal(A))
+        units = np.where(sizes, sizes, 1) ** -0.5
+        forced = total(comm, units**2 * abs(own_diagonal(comm, C)))
+        observed = total(comm, units**2 * abs(state.observed.M.diagonal()))
+        balance = 1.0
+        if forced > 0 and observed > 0:
+            balance = (forced / observed) ** 0.25
+        inverse_balance = 1 / balance
+        self._rows = np.concatenate([units / balance, units * balance])
+        self._columns = np.concatenate([units / inverse_balance, units * inverse_balance])
+
         # The equations are swapped, which puts A's diagonal on the whole matrix's.
-        blocks = [[to_rows(A), C], [to_rows(cost.M), -to_rows(in_arena(A.transpose(PETSc.Mat())))]]
-        self._factors = self._made_for = None
+        A_transposed = in_arena(A.transpose(PETSc.Mat()))
+        blocks = [[to_rows(A), C], [to_rows(matrix_of(state.M)), -to_rows(A_transposed)]]
+        block_sizes = [len(state.f)] * 2
+        self._factors = None
+        self._made_for = None
         self._arena.close()
         with self._arena.active():
-            matrix = scale(stack(comm, blocks, [size] * 2, [size] * 2), self.rows, self.columns)
-            self._factors = Factorization(matrix, system.A.dimension, "optimality system", "direct_")
-        self._made_for = cost.M, cost.H, free
+            matrix = scale(stack(comm, blocks, block_sizes, block_sizes), self._rows, self._columns)
+            self._factors = Factorization(matrix, state.linearization.A.dimension, "optimality system", "direct_")
+        self._made_for = (state.M, problem.H, free)
 
-    def solve(self, r: Array) -> Array:
-        """Return y and z, one after the other."""
+    def _serve(self, problem: QuadraticProblem, free: Array) -> bool:
+        """Tell whether the factors were made for this problem's operators and these free controls."""
+        if self._made_for is None:
+            return False
+        M, H, last_free = self._made_for
+        return M is explicit_state(problem).M and H is problem.H and not anywhere(problem.comm, last_free != free)
+
+    def solve(self, load: Array) -> Array:
+        """Return y and z, one after the other, for the adjoint's load followed by the state's."""
         assert self._factors is not None
-        return self.columns * self._factors.solve(self.rows * np.roll(r, len(r) // 2))
+        return self._columns * self._factors.solve(self._rows * np.roll(load, len(load) // 2))
 
 
-def _coupling(system: System, H: Mat, free: Array, strength: Array) -> Rows:
+def _coupling(problem: QuadraticProblem, free: Array, strength: Array) -> Rows:
     """Return C = B H⁻¹ Bᵀ. That is dense for a continuous control, where a weighted mass matrix stands in for it."""
-    if (size := system.metric.cell_size) is None:
-        return to_rows(scale(in_arena(system.M.copy()), np.sqrt(strength), np.sqrt(strength)))
-    transposed = scale(in_arena(system.B.transpose(PETSc.Mat())), 1.0 * free, np.ones(len(system.f)))
-    return to_rows(in_arena(block_inverse(decouple(in_arena(H.copy()), ~free), size).ptap(transposed)))
+    state = explicit_state(problem)
+    cell_size = problem.metric.cell_size
+    if cell_size is None:
+        mass = in_arena(matrix_of(state.observed.M).copy())
+        return to_rows(scale(mass, np.sqrt(strength), np.sqrt(strength)))
+    B_transposed = in_arena(state.linearization.B.transpose(PETSc.Mat()))
+    scale(B_transposed, free.astype(float), np.ones(len(state.f)))
+    free_H = decouple(in_arena(matrix_of(problem.H).copy()), ~free)
+    return to_rows(in_arena(block_inverse(free_H, cell_size).ptap(B_transposed)))

@@ -1,4 +1,4 @@
-"""Solving in the control's own inner product, which no PDE enters."""
+"""Solving in the controls' own inner product, which no PDE enters. The solvers belong to the active arena."""
 
 from functools import partial
 
@@ -10,71 +10,101 @@ from dcp.linalg.arena import in_arena, scratch
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.few_ranks import worth_factoring
 from dcp.linalg.krylov import failure, run
-from dcp.linalg.matrices import Apply, Mat, add, block_inverse, comm_of, decouple, diagonal, pieces_of, times
+from dcp.linalg.matrices import Apply, Mat, block_inverse, comm_of, decouple, times
 from dcp.linalg.multigrid import Multigrid
+from dcp.linalg.operators import BlockDiagonal
 from dcp.model.constraints import Face
+from dcp.model.controls import ControlMetric
 from dcp.parallel import Array, anywhere
-from dcp.solvers.system import System
+from dcp.solvers.quadratic.problem import QuadraticProblem
 
 _FACTOR_UP_TO = {1: np.inf, 2: 1_500_000, 3: 60_000}
+"""Global unknowns, by dimension, up to which a norm with gradients is factored. Beyond, multigrid solves."""
+_MASS_ACCURACY = 1e-13
+"""The relative accuracy of a solve with a continuous control's mass matrix, unless another is asked for."""
 
 
-def metric_inverse(system: System) -> Apply:
-    """Return the inverse of N."""
-    everywhere = Face(system.comm, system.r, np.ones(len(system.r), dtype=bool), [])
-    return face_inverse(system, system.metric.N, everywhere)
+def metric_inverse(metric: ControlMetric) -> Apply:
+    """Return the inverse of N, or of the metric's `gram` if N is only a seminorm's."""
+    size = metric.N.size
+    everywhere = Face(metric.comm, np.broadcast_to(0.0, size), np.ones(size, dtype=bool), [])
+    return _inverse_on_face(metric, metric.N, 1.0, everywhere, _MASS_ACCURACY)
 
 
-def face_inverse(system: System, H: Mat, face: Face, accuracy: float = 1e-13) -> Apply:
-    """Return the inverse of H on the face's directions; of a definite matrix near H if that is a seminorm's.
+def face_inverse(problem: QuadraticProblem, face: Face, accuracy: float = _MASS_ACCURACY) -> Apply:
+    """Return the inverse of a problem's H on a face's directions; of a definite matrix near H if N is a seminorm's.
 
-    A continuous control's mass matrix is inverted only to this relative `accuracy`.
+    Args:
+        accuracy: The relative accuracy to which a continuous control's mass matrix is inverted.
     """
-    metric = system.metric
+    return _inverse_on_face(problem.metric, problem.H, problem.alpha_factor, face, accuracy)
+
+
+def _inverse_on_face(
+    metric: ControlMetric, H: BlockDiagonal, alpha_factor: float, face: Face, accuracy: float
+) -> Apply:
+    """Return the inverse on a face of an H that is `alpha_factor` times N, plus any further curvature."""
     if metric.cell_size == 1:
-        values = diagonal(H)
+        values = H.diagonal()
         return face.restricted(lambda r: r / values)
     if metric.gram is not metric.N:
-        H = add(add(H, metric.N, -system.alpha_factor), metric.gram, system.alpha_factor)
-    pieces, unit = pieces_of(H), system.alpha_factor * float(np.max(metric.weights, initial=1e-300))
-    shared = dict[int, tuple[Array, Apply]]()
-
-    def on_free(piece: Mat, free: Array) -> Mat:
-        return decouple(in_arena(piece.copy()), ~free, unit) if anywhere(system.comm, ~free) else piece
-
-    @scratch()
-    def solve_once(piece: Mat, free: Array, r: Array) -> Array:
-        return _mass_solver(on_free(piece, free), accuracy)(r)
-
-    def solver_of(piece: Mat, free: Array) -> Apply:
-        """A piece that recurs with the same free unknowns shares its solver. A mass matrix keeps no further one."""
-        if id(piece) not in shared:
-            shared[id(piece)] = free, _inverse(system, on_free(piece, free), accuracy)
-        first_free, solver = shared[id(piece)]
-        if free is first_free or not anywhere(system.comm, free != first_free):
-            return solver
-        return partial(solve_once, piece, free) if metric.is_mass else _inverse(system, on_free(piece, free), accuracy)
-
-    solvers = [(rows, solver_of(piece, face.free[rows])) for rows, piece in pieces]
+        H = H.plus_blocks(metric.N, -alpha_factor).plus_blocks(metric.gram, alpha_factor)
+    blocks = _BlockSolvers(metric, alpha_factor, accuracy)
+    solvers = [blocks.solver(block, face.free[rows]) for rows, block in zip(H.rows, H.blocks, strict=True)]
+    block_rows = H.rows
 
     def solve(r: Array) -> Array:
         x = np.empty(len(r))
-        for rows, solver in solvers:
+        for rows, solver in zip(block_rows, solvers, strict=True):
             x[rows] = solver(r[rows])
         return x
 
     return face.restricted(solve)
 
 
-def _inverse(system: System, matrix: Mat, accuracy: float) -> Apply:
-    """Return the cheapest solver that suits one piece of the metric."""
-    if system.metric.cell_size is not None:
-        return partial(times, block_inverse(matrix, system.metric.cell_size))
-    if system.metric.is_mass:
-        return _mass_solver(matrix, accuracy)
-    if worth_factoring(matrix.getSize()[0], _FACTOR_UP_TO[system.A.dimension], system.comm.size):
-        return Factorization(matrix, system.A.dimension, "control's norm", "control_").solve
-    return Multigrid(matrix, None, 1e-12, "control_").solve
+class _BlockSolvers:
+    """Makes the solvers for the diagonal blocks of H. A block that recurs with the same free unknowns shares one."""
+
+    def __init__(self, metric: ControlMetric, alpha_factor: float, accuracy: float) -> None:
+        self.metric = metric
+        self.accuracy = accuracy
+        self.fixed_diagonal = alpha_factor * float(np.max(metric.weights, initial=1e-300))
+        self._first: dict[int, tuple[Array, Apply]] = {}
+        """By the identity of a block: the free unknowns with which it first came, and the solver for those."""
+
+    def solver(self, block: Mat, free: Array) -> Apply:
+        """Return the inverse of a block on its free unknowns. A mass matrix keeps no solver but its first."""
+        if id(block) not in self._first:
+            solver = self._cheapest(self._on_free(block, free))
+            self._first[id(block)] = (free, solver)
+            return solver
+        first_free, solver = self._first[id(block)]
+        if not anywhere(self.metric.comm, free != first_free):
+            return solver
+        if self.metric.is_mass:
+            return partial(self._solve_once, block, free)
+        return self._cheapest(self._on_free(block, free))
+
+    def _on_free(self, block: Mat, free: Array) -> Mat:
+        """Return a block in which the unknowns that are not free are coupled with no others."""
+        if not anywhere(self.metric.comm, ~free):
+            return block
+        return decouple(in_arena(block.copy()), ~free, self.fixed_diagonal)
+
+    @scratch()
+    def _solve_once(self, block: Mat, free: Array, r: Array) -> Array:
+        return _mass_solver(self._on_free(block, free), self.accuracy)(r)
+
+    def _cheapest(self, matrix: Mat) -> Apply:
+        """Return the cheapest solver that suits one block."""
+        metric = self.metric
+        if metric.cell_size is not None:
+            return partial(times, block_inverse(matrix, metric.cell_size))
+        if metric.is_mass:
+            return _mass_solver(matrix, self.accuracy)
+        if worth_factoring(matrix.getSize()[0], _FACTOR_UP_TO[metric.dimension], metric.comm.size):
+            return Factorization(matrix, metric.dimension, "control's norm", "control_").solve
+        return Multigrid(matrix, None, 1e-12, "control_").solve
 
 
 def _mass_solver(matrix: Mat, accuracy: float) -> Apply:
@@ -82,13 +112,15 @@ def _mass_solver(matrix: Mat, accuracy: float) -> Apply:
     ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(matrix)
     ksp.setType("cg")
-    ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # the other norms would mix the controls' units  # type: ignore[arg-type]
+    # The other norms would mix the controls' units.
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # type: ignore[arg-type]
     ksp.getPC().setType("sor")
     ksp.setTolerances(rtol=accuracy, atol=0, max_it=1000)
 
     def solve(r: Array) -> Array:
         x = run(ksp, matrix, r)
-        if (reason := failure(ksp)) and anywhere(comm_of(matrix), r):
+        reason = failure(ksp)
+        if reason and anywhere(comm_of(matrix), r):
             raise SolverError(f"the control's mass matrix could not be inverted: {reason}.")
         return x
 

@@ -1,4 +1,4 @@
-"""Where Newton's method starts on a semilinear state equation, if no state is known.
+"""Where Newton's method starts on a nonlinear state equation, if no state is known.
 
 It starts from a uniform state at which the whole domain is in balance: the state equation's residuals add up to 0.
 Of several such states it takes the first one that the loads reach from 0. The search holds no number that has a unit,
@@ -11,9 +11,9 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from dcp.linalg.matrices import diagonal, times
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.model.nonlinearity import Nonlinearity
 from dcp.parallel import Array, total
-from dcp.solvers.system import System
 
 _DECADES = 40
 """The search reaches so many powers of ten above and below the scale of the loads."""
@@ -26,18 +26,16 @@ _ACCURACY = 1e-3
 
 
 class Balance:
-    """The sum of the state equation's residuals for the controls u, as a function of a uniform state's value."""
+    """The sum of the residuals of A y + n(y) = load, as a function of a uniform state's value."""
 
-    def __init__(self, system: System, u: Array) -> None:
-        assert system.nonlinearity is not None
-        self.comm = system.comm
-        self.terms = system.nonlinearity
+    def __init__(self, A: StateMatrix, load: Array, terms: Nonlinearity) -> None:
+        self.comm = A.comm
+        self.terms = terms
         self._zero = self.terms.uniform(0.0)
         self._ones = self.terms.uniform(1.0) - self._zero
-        self._loads = times(system.B, u) + system.f - system.A.times(self._zero)
-        diagonals = [diagonal(row[i]) for i, row in enumerate(system.A.blocks)]
-        self._stiffness = total(self.comm, np.abs(np.concatenate(diagonals)))
-        self._linear_slope = total(self.comm, system.A.times(self._ones))
+        self._loads = load - A.times(self._zero)
+        self._stiffness = total(self.comm, np.abs(A.diagonal()))
+        self._linear_slope = total(self.comm, A.times(self._ones))
         if abs(self._linear_slope) < _ROUND_OFF * self._stiffness:
             self._linear_slope = 0.0
         self.net_load = total(self.comm, self._loads)
@@ -64,9 +62,8 @@ class Balance:
         return 1.0
 
 
-def cold_start(system: System, u: Array) -> Array:
-    """Return a start for the state of the controls u. The state 0 would not do: radiation has no slope there."""
-    balance = Balance(system, u)
+def cold_start(balance: Balance) -> Array:
+    """Return a uniform state to start from. The state 0 would not do: radiation has no slope there."""
     at_zero = balance.surplus(0.0)
     if at_zero == 0:
         value = 0.0
@@ -107,8 +104,10 @@ def _root_beside_a_pole(balance: Balance) -> float:
         for decade in range(-_DECADES, _DECADES):
             far = side * 10.0**decade
             outwards = balance.surplus(far) * np.sign(side)
-            if near is not None and not outwards > 0 and (root := _root_between(balance, near, far, side)):
-                return root
+            if near is not None and not outwards > 0:
+                root = _root_between(balance, near, far, side)
+                if root:
+                    return root
             near = far if 0 < outwards < math.inf else None
     return unit if math.isfinite(balance.surplus(unit)) else -unit
 

@@ -1,0 +1,116 @@
+"""A problem's loads at all its nodes in time: of the state equation, of the misfit, and of the controls' references."""
+
+import numpy as np
+
+from dcp.discretize.cost_terms import StateTerms
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.matrices import Matrices
+from dcp.discretize.observations.tracking import target_squares, tracking_load
+from dcp.linalg.packed import Packed
+from dcp.model.misfit import Misfit
+from dcp.parallel import Array
+
+
+class Loads:
+    """The loads that depend on the time, assembled once. One that cannot have changed is shared with the node before.
+
+    Args:
+        linear_terms: Further terms of the cost that are linear in the state, and so only add to the misfit's load.
+    """
+
+    def __init__(self, formulation: Formulation, matrices: Matrices, linear_terms: StateTerms | None) -> None:
+        self._formulation = formulation
+        self._matrices = matrices
+        self._linear_terms = linear_terms
+        self.f: list[Packed] = []
+        """At each node, the state equation's load where all controls are 0."""
+        self.taken_out: list[Packed] = []
+        """At each node, the load's entries that the solvers do not see, but the flux and the reactions need."""
+        self.target_squares: list[dict[str, float]] = []
+        """At each node, each observation's squared misfit of the state 0."""
+        self._d: list[Packed] = []
+        self._constants: list[float] = []
+        formulation.at_nodes_in_time("Assembling", self._assemble)
+        self.misfit = self._misfit()
+
+    def _assemble(self, node: int) -> None:
+        formulation = self._formulation
+        moving = formulation.data.moving
+        follows_the_initial_value = node <= formulation.nodes.per_step
+        if follows_the_initial_value or moving.loads or moving.operator:
+            self._assemble_state_load(node)
+        else:
+            self.f.append(self.f[-1])
+            self.taken_out.append(self.taken_out[-1])
+        if node == 0 or moving.targets or moving.weights or self._linear_terms is not None:
+            self._assemble_misfit_load()
+        else:
+            self.target_squares.append(self.target_squares[-1])
+            self._d.append(self._d[-1])
+            self._constants.append(self._constants[-1])
+        formulation.require_finite(self.f[-1].values, self._d[-1].values, self._constants[-1])
+
+    def _assemble_state_load(self, node: int) -> None:
+        formulation = self._formulation
+        unknowns = self._matrices.nodes[node].unknowns
+        load = formulation.load()
+        impulse = formulation.nodes.impulse(node)
+        if impulse:
+            load = load + impulse * formulation.assembled(formulation.initial_loads())
+        self.f.append(Packed(unknowns.load(load, formulation.data, formulation.assembler)))
+        self.taken_out.append(Packed(unknowns.taken_out(load)))
+
+    def _assemble_misfit_load(self) -> None:
+        """Append d and the constant at the clock's time, each with the node's weight."""
+        formulation = self._formulation
+        squares = target_squares(formulation)
+        load, constant = tracking_load(formulation, squares)
+        d = self._matrices.unknowns.gradient(load)
+        if self._linear_terms is not None:
+            zero = np.zeros_like(d)
+            d = d - self._linear_terms.finite_gradient(zero)
+            constant += self._linear_terms.value(zero)
+        self.target_squares.append(squares)
+        self._d.append(Packed(formulation.nodes.weight * d))
+        self._constants.append(formulation.nodes.weight * constant)
+
+    def _misfit(self) -> Misfit:
+        """Return the misfit over all nodes, with any final target."""
+        formulation = self._formulation
+        d = list(self._d)
+        constant = sum(self._constants)
+        if formulation.data.final is not None:
+            load, final_constant = tracking_load(formulation, target_squares(formulation, final=True), final=True)
+            formulation.require_finite(load, final_constant)
+            final_d = self._matrices.unknowns.gradient(load)
+            constant += final_constant
+            for node in range(len(d) - formulation.nodes.per_step, len(d)):
+                d[node] = Packed(d[node].unpacked() + formulation.nodes.final_share(node) * final_d)
+        return Misfit(self._matrices.M, d, constant)
+
+
+def reference_loads(formulation: Formulation, matrices: Matrices) -> tuple[Array, list[float]]:
+    """Return the load r that the controls' references make, and what each control costs where it is 0."""
+    schedule = formulation.schedule
+    r = np.zeros(schedule.size)
+    costs = np.zeros(len(formulation.controls))
+
+    def assemble() -> list[tuple[Array, float]]:
+        references = list(map(formulation.reference_load, formulation.controls, matrices.metric_blocks))
+        formulation.require_finite(*(value for reference in references for value in reference))
+        return references
+
+    def add(node: int, references: list[tuple[Array, float]]) -> None:
+        loads, costs_at_node = zip(*references, strict=True)
+        if any(costs_at_node):  # else r stays untouched, and takes no memory
+            weighted = [share * load for share, load in zip(schedule.shares, loads, strict=True)]
+            r[schedule.places(node)] += np.concatenate(weighted)
+            costs[:] += np.multiply(schedule.shares, costs_at_node)
+
+    if formulation.clock.moves(*(control.reference for control in formulation.data.controls)):
+        formulation.at_nodes_in_time("Assembling", lambda node: add(node, assemble()))
+    else:
+        unchanging = assemble()
+        for node in range(formulation.nodes.count):
+            add(node, unchanging)
+    return r, costs.tolist()

@@ -1,0 +1,61 @@
+"""Telling whether one problem's matrices serve another.
+
+All keys count, but for those that are listed here as entering only loads, bounds or figures. So a new key that is
+forgotten here costs a new assembly when it changes, and never gives a stale matrix.
+"""
+
+from collections.abc import Mapping
+
+from pydantic import BaseModel
+
+from dcp.discretize.formulation import Formulation
+from dcp.problem.schema import BoundaryTable, ControlTable, CostTable, ObservationTable, SolverTable, StateTable
+from dcp.problem.settings import Settings
+from dcp.problem.specification import Specification
+
+_NO_MATRIX_DEPENDS_ON: dict[type[BaseModel], set[str]] = {
+    Settings: {"title", "description", "labels", "parameters", "definitions", "adapt", "exact"},
+    StateTable: {"source", "point_sources", "initial", "nonlinearity", "lower", "upper", "bounded_region"},
+    BoundaryTable: {"neumann", "nonlinearity"},
+    ControlTable: {"alpha", "reference", "offset", "nonlinearity", "lower", "upper", "min_integral", "max_integral"},
+    CostTable: {"alpha", "noise", "control_reference", "state_term", "control_term", "boundary_term"},
+    SolverTable: {"algorithm", "tolerance", "max_iterations"},
+}
+"""Parameters and definitions are among them, as they have been written out in the keys that use them."""
+_ONLY_PRESENCE_COUNTS: dict[type[BaseModel], set[str]] = {
+    BoundaryTable: {"dirichlet"},
+    ControlTable: {"smoothness"},
+    ObservationTable: {"target"},
+    CostTable: {"target", "final_target"},
+}
+_ONLY_BEING_ZERO_COUNTS: dict[type[BaseModel], set[str]] = {ControlTable: {"sparsity"}, CostTable: {"sparsity"}}
+"""A sparsity changes the control's default space."""
+
+
+def matrix_settings(spec: Specification) -> object:
+    """Return all of a problem that its matrices or their factors may depend on, in a form that can be compared."""
+    return _relevant(spec.settings)
+
+
+def same_matrices(one: Formulation, other: Formulation) -> bool:
+    """Tell whether the matrices of one formulation serve the other too."""
+    return one.domain is other.domain and matrix_settings(one.spec) == matrix_settings(other.spec)
+
+
+def _relevant(value: object) -> object:
+    """Return a table, a dictionary of tables or a plain value without the keys that do not matter."""
+    if isinstance(value, Mapping):
+        return [(name, _relevant(entry)) for name, entry in value.items()]
+    if not isinstance(value, BaseModel):
+        return value
+    table = type(value)
+    relevant: dict[str, object] = {}
+    for key in table.model_fields.keys() - _NO_MATRIX_DEPENDS_ON.get(table, set()):
+        entry = getattr(value, key)
+        if key in _ONLY_PRESENCE_COUNTS.get(table, ()):
+            relevant[key] = entry is None
+        elif key in _ONLY_BEING_ZERO_COUNTS.get(table, ()):
+            relevant[key] = (entry is None, entry == 0)
+        else:
+            relevant[key] = _relevant(entry)
+    return relevant

@@ -1,0 +1,13 @@
+"""Which problems have an error estimator."""
+
+from dcp.errors import InputError
+from dcp.problem.specification import Specification
+
+
+def require_estimator(spec: Specification) -> None:
+    """Refuse a problem whose error cannot be estimated."""
+    if spec.settings.time is not None:
+        raise InputError(
+            "a problem with [time] has no error estimator, so it cannot be refined adaptively. "
+            "`study` refines space and time uniformly, and shows the errors."
+        )

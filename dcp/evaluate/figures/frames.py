@@ -1,0 +1,110 @@
+"""A solution's figures at one time."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcp.discretize.discretization import Discretization
+from dcp.discretize.solution import Solution
+from dcp.discretize.trajectory import Trajectory
+from dcp.errors import SolverError
+from dcp.evaluate.figures.control_figures import control_costs, figures_of
+from dcp.evaluate.figures.flows import Boundary, flows_and_balance
+from dcp.evaluate.figures.misfits import State, compared, comparers_of
+from dcp.evaluate.figures.state_figures import state_figures
+from dcp.levels import Balance, ControlFigures, ObservationFigures, StateFigures
+from dcp.model.iterate import Iterate
+from dcp.model.settings import SolveOptions
+from dcp.parallel import Array
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The figures at one time, or those over all times."""
+
+    state: StateFigures
+    observations: dict[str, ObservationFigures]
+    weights: dict[str, float]
+    """The observations' total weights."""
+    controls: dict[str, ControlFigures]
+    """A control that does not vary in time has its figures only at the first node. Each cost is that of all times."""
+    flows: dict[str, float]
+    balance: Balance
+
+
+class Frames:
+    """Measures a solution frame by frame, in one set of functions.
+
+    The state without control is solved alongside, and is not kept. So the nodes must be measured once and in order.
+
+    Args:
+        at: The solution's vectors.
+        options: Those for the state without control.
+    """
+
+    def __init__(
+        self, discretization: Discretization, at: Iterate, trajectory: Trajectory, options: SolveOptions
+    ) -> None:
+        self.discretization = discretization
+        self.trajectory = trajectory
+        self.solution = trajectory.at_node(0)
+        """The functions that each frame overwrites."""
+        self.uncontrolled = _uncontrolled_states(discretization, options)
+        """Yields the state without control at each node, and then at the end."""
+        self._at = at
+        self._boundary = Boundary(discretization.formulation)
+        self._costs = control_costs(discretization, trajectory, self.solution)
+
+    def at_node(self, node: int) -> Frame:
+        """Return the figures at the next node, which has this number."""
+        solution = self.trajectory.at_node(node, self.solution)
+        controls = self._controls(node, solution)
+        flows, balance = flows_and_balance(solution, self._boundary)
+        squares = self.discretization.loads.target_squares[node]
+        observations, weights = _observations(solution, next(self.uncontrolled), squares)
+        return Frame(
+            state_figures(self.discretization, self._at, solution), observations, weights, controls, flows, balance
+        )
+
+    def beside(self, nearest_node: Frame, solution: Solution, uncontrolled: State | None) -> Frame:
+        """Return the figures at a time that is no node. The controls and the flows are those of the nearest node."""
+        observations, weights = _observations(solution, uncontrolled, {})
+        state = state_figures(self.discretization, self._at, solution)
+        return replace(nearest_node, state=state, observations=observations, weights=weights)
+
+    def _controls(self, node: int, solution: Solution) -> dict[str, ControlFigures]:
+        formulation = solution.formulation
+        held = self.trajectory.held.among(formulation.schedule.places(node))
+        unknowns = formulation.split_controls(held.u)
+        flags = formulation.split_controls(held.flags)
+        return {
+            control.space.name: figures_of(control, u, active, cost)
+            for control, u, active, cost in zip(solution.controls, unknowns, flags, self._costs, strict=True)
+            if control.space.data.spec.varies or node == 0
+        }
+
+
+def _observations(
+    solution: Solution, uncontrolled: State | None, target_squares: Mapping[str, float]
+) -> tuple[dict[str, ObservationFigures], dict[str, float]]:
+    """Return each observation's figures at the clock's time, and its total weight."""
+    comparers = comparers_of(solution.formulation, target_squares)
+    figures = {name: compared(comparer, solution.state, uncontrolled) for name, comparer in comparers.items()}
+    return figures, {name: comparer.total_weight for name, comparer in comparers.items()}
+
+
+def _uncontrolled_states(discretization: Discretization, options: SolveOptions) -> Iterator[State | None]:
+    """Yield the state where all controls are 0, at each node and then at the end; None once no solver finds it."""
+    nodes = discretization.formulation.nodes
+    functions = discretization.formulation.state.functions()
+    model = discretization.model
+    last_step: list[Array] = []
+    with contextlib.suppress(SolverError):
+        for y in model.states_by_node(np.zeros(model.controls.size), options):
+            last_step = [*last_step, y][-nodes.per_step :]
+            yield discretization.state_functions(y, functions)
+        yield discretization.state_functions(nodes.final(np.array(last_step)), functions)
+    while True:
+        yield None

@@ -1,0 +1,129 @@
+"""The steady state equations' common part, and the affine equation A y = B u + f."""
+
+import copy
+from abc import abstractmethod
+from typing import Self
+
+import numpy as np
+
+from dcp.linalg.matrices import diagonal, dot
+from dcp.linalg.operators import Operator
+from dcp.linalg.packed import Packed
+from dcp.model.equation import Linearization, StateEquation
+from dcp.model.iterate import Iterate
+from dcp.model.matrix_linearization import MatrixLinearization
+from dcp.model.misfit import Misfit
+from dcp.model.residuals import relative_residual
+from dcp.model.settings import SolveOptions
+from dcp.parallel import Array, anywhere, largest, total
+
+_LEAST_LOAD = 1e-3
+"""This share of the state's largest value counts among the adjoint's loads. They may all be round-off otherwise."""
+_SINGULAR = 1e-14
+"""A matrix is taken to be singular if its entries add up to less than this share of its diagonal."""
+
+
+class SteadyEquation(StateEquation):
+    """An equation A y + n(y) = B u + f with assembled matrices: that of a steady problem, or of one node in time."""
+
+    linear_part: MatrixLinearization
+
+    def __init__(self, linear_part: MatrixLinearization, load: Packed) -> None:
+        self.comm = linear_part.comm
+        self.linear_part = linear_part
+        self.load = load
+        self.size = load.size
+
+    @property
+    def f(self) -> Array:
+        """The load where all controls are 0. It must not be changed."""
+        return self.load.unpacked()
+
+    @abstractmethod
+    def nonlinear_term(self, y: Array) -> Array | float:
+        """Return n(y)."""
+
+    @abstractmethod
+    def linearize(self, y: Array, u: Array) -> MatrixLinearization: ...
+
+    def with_further_load(self, load: Array) -> Self:
+        """Return the equation with more on its right side. It shares this one's matrices and factors."""
+        loaded = copy.copy(self)
+        loaded.load = Packed(self.f + load)
+        return loaded
+
+    def right_side(self, u: Array) -> Array:
+        """Return B u + f."""
+        return self.load.add_to(self.linear_part.control_load(u))
+
+    def residual(self, y: Array, u: Array) -> Array:
+        return self.right_side(u) - self.linear_part.apply(y) - self.nonlinear_term(y)
+
+    def affine(self, linearization: Linearization, f: Array) -> "AffineEquation":
+        assert isinstance(linearization, MatrixLinearization)
+        return AffineEquation.of(linearization, f)
+
+    def relative_residuals(self, at: Iterate, misfit: Misfit, further_load: Array | None) -> tuple[float, float]:
+        A = self.linear_part.A
+        forcing = self.linear_part.control_load(at.u)
+        given = self.f - self.nonlinear_term(at.y)
+        state = relative_residual(A, at.y, A.times(at.y) - forcing - given, forcing, given)
+
+        observed = misfit.M.apply(at.y)
+        adjoint_load = observed - misfit.d
+        if further_load is not None:
+            adjoint_load += further_load
+        least_load = misfit.M.apply(np.full(self.size, _LEAST_LOAD * largest(self.comm, np.abs(at.y))))
+        missed = self.adjoint_product(at) - adjoint_load
+        linear_load = A.times(at.z, transpose=True) - missed
+        adjoint = relative_residual(A, at.z, missed, observed, misfit.d, linear_load, least_load)
+        return state, adjoint
+
+    def relative_slope(self, y: Array) -> float:
+        ones = self.uniform(1.0) - self.uniform(0.0)
+        slope = dot(self.comm, ones, self.adjoint_product(Iterate(np.empty(0), y, ones)))
+        size = total(self.comm, np.abs(diagonal(self.linear_part.A.blocks[-1][-1])))
+        if not abs(slope) > _SINGULAR * size:
+            return 0.0
+        return slope / (size or abs(slope))
+
+
+class AffineEquation(SteadyEquation):
+    """The linear state equation A y = B u + f."""
+
+    linear = True
+    keys = ""
+
+    @classmethod
+    def of(cls, linearization: MatrixLinearization, f: Array) -> Self:
+        """Return the equation with these matrices and this load."""
+        return cls(linearization, Packed(f))
+
+    def nonlinear_term(self, y: Array) -> float:
+        return 0.0
+
+    def solve(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
+        load = self.right_side(u)
+        if not anywhere(self.comm, load):
+            return load
+        return self.linear_part.solve(load, options)
+
+    def linearize(self, y: Array, u: Array) -> MatrixLinearization:
+        return self.linear_part
+
+    def adjoint_product(self, at: Iterate) -> Array:
+        return self.linear_part.apply(at.z, transpose=True)
+
+    def curvature(self, at: Iterate, only_positive: bool = False) -> Operator | None:
+        return None
+
+    def uniform(self, value: float) -> Array:
+        return np.full(self.size, value)
+
+    def is_monotone(self, y: Array) -> bool:
+        return True
+
+    def load_scale(self, u: Array) -> float:
+        load = self.right_side(u)
+        size = total(self.comm, np.abs(load)) / total(self.comm, np.abs(self.linear_part.A.diagonal()))
+        return float(np.copysign(size or 1.0, total(self.comm, load)))

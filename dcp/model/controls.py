@@ -1,0 +1,88 @@
+"""The controls' own part of the problem: their inner product, their cost and their constraints."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcp.linalg.matrices import dot
+from dcp.linalg.operators import BlockDiagonal
+from dcp.model.constraints import Constraints
+from dcp.model.iterate import Start
+from dcp.parallel import Array, Comm, total
+
+
+@dataclass(frozen=True)
+class ControlMetric:
+    """The controls' inner product N. It is block diagonal, and each control's alpha is in its block."""
+
+    N: BlockDiagonal
+    gram: BlockDiagonal
+    """N itself, or where that is only a seminorm's matrix, that of a norm near it."""
+    cell_size: int | None
+    """The size of N's dense diagonal blocks, if it consists of such; 1 if it is diagonal."""
+    convexity: Callable[[], Array]
+    """Makes the diagonal of a matrix below N. For a seminorm, of one that is likely to be below the whole Hessian."""
+    is_mass: bool
+    """Whether N holds no gradients, so that its diagonal is a good preconditioner."""
+    sizes: tuple[int, ...]
+    """How many unknowns each control has on this rank."""
+    dimension: int
+    """That of the domain. It tells what factoring N costs."""
+
+    @property
+    def comm(self) -> Comm:
+        return self.N.comm
+
+    @cached_property
+    def weights(self) -> Array:
+        """The diagonal of `gram`."""
+        return self.gram.diagonal()
+
+    def norm(self, u: Array) -> float:
+        """Return the norm of controls with the diagonal `weights`. Tolerances are measured in it."""
+        return math.sqrt(total(self.comm, np.einsum("i,i,i", u, self.weights, u)))
+
+    def with_matrix(self, matrix: BlockDiagonal) -> "ControlMetric":
+        """Return the metric of a definite matrix that has N's pattern and lies above N."""
+        return replace(self, N=matrix, gram=matrix)
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The cost ½ uᵀN u − rᵀu + constant + Σ l1_weights |u| of all controls u, and the set that they may be from.
+
+    u holds one control after the other. The L1 weights are in the `constraints`, as they act like bounds.
+    """
+
+    metric: ControlMetric
+    r: Array
+    constant: float
+    constraints: Constraints
+
+    @property
+    def size(self) -> int:
+        """How many unknowns this rank has."""
+        return len(self.r)
+
+    def cost(self, u: Array) -> float:
+        smooth = dot(self.metric.comm, u, self.metric.N.apply(u) / 2 - self.r)
+        return self.constant + smooth + self.constraints.l1_cost(u)
+
+    def cost_by_unknown(self, u: Array) -> Array:
+        """Return each unknown's share of the cost, without the constant."""
+        costs = u * (self.metric.N.apply(u) / 2 - self.r)
+        if self.constraints.l1_weights is not None:
+            costs += self.constraints.l1_weights * np.abs(u)
+        return costs
+
+    def gradient(self, u: Array) -> Array:
+        """Return the derivative of the cost without its L1 term."""
+        return self.metric.N.apply(u) - self.r
+
+    def admissible(self, start: Start | None) -> Array:
+        """Return the admissible controls that are nearest to a start, or without one to 0."""
+        u = np.zeros_like(self.r) if start is None else start.u
+        return self.constraints.without_l1.project(u, self.metric.weights).u

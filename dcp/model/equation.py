@@ -1,0 +1,141 @@
+"""The interfaces of a state equation E(y, u) = 0, and of its linearisation.
+
+There are three state equations: `AffineEquation`, `VariationalEquation`, and `SteppedEquation`, which steps either of
+those in time. In time, y is the whole trajectory. All methods are collective.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+from dcp.linalg.matrices import dot
+from dcp.linalg.operators import Operator
+from dcp.model.iterate import Iterate
+from dcp.model.misfit import Misfit
+from dcp.model.reduced_hessian import ReducedHessian
+from dcp.model.settings import SolveOptions
+from dcp.parallel import Array, Comm
+
+
+class Linearization(ABC):
+    """The equation A δy = B δu for small changes. It owns A's factors, and falls back if a solver fails."""
+
+    comm: Comm
+    exact_gradient: bool
+    """Whether `control_gradient` is the transpose of `control_load`. A paper's inexact gradient is not."""
+    solver_name: str
+    """The kind of solver that was used last: "factorization" or "multigrid"."""
+    nonzeros: int
+    """How many entries that solver's matrix has."""
+
+    @abstractmethod
+    def apply(self, y: Array, transpose: bool = False) -> Array:
+        """Return A y, or Aᵀy."""
+
+    @abstractmethod
+    def control_load(self, u: Array) -> Array:
+        """Return B u."""
+
+    @abstractmethod
+    def control_gradient(self, z: Array, exact: bool = False) -> Array:
+        """Return Bᵀz, the share of an adjoint z in the gradient by the controls.
+
+        Args:
+            exact: Whether to take B itself, even if a paper's inexact gradient is asked for.
+        """
+
+    @abstractmethod
+    def solve(self, load: Array, options: SolveOptions, transpose: bool = False, overwrite: bool = False) -> Array:
+        """Solve with A, or with Aᵀ.
+
+        Args:
+            overwrite: Whether the solution may take the load's memory.
+        """
+
+    @abstractmethod
+    def reduced_hessian(self, M: Operator, options: SolveOptions) -> ReducedHessian:
+        """Return BᵀA⁻ᵀM A⁻¹B."""
+
+    def take_counts(self) -> dict[str, int]:
+        """Return what has been counted of the work since the last call, by its key in a level's `iterations`."""
+        return {}
+
+
+class StateEquation(ABC):
+    """The equation E(y, u) = 0 that gives the state y of the controls u."""
+
+    comm: Comm
+    size: int
+    """How many of the state's unknowns this rank has."""
+    linear: bool
+    """Whether E is affine in y and u together."""
+    linear_part: Linearization
+    """The equation without its loads and its nonlinear terms."""
+    keys: str
+    """The keys of the problem file that make it nonlinear, for messages."""
+
+    @abstractmethod
+    def residual(self, y: Array, u: Array) -> Array:
+        """Return −E(y, u): the equation's right side less its left."""
+
+    @abstractmethod
+    def solve(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
+        """Return the state of these controls, or raise `NoState`. Newton's method starts from `guess`, if given."""
+
+    @abstractmethod
+    def linearize(self, y: Array, u: Array) -> Linearization:
+        """Return the linearisation at a point. A linear equation returns the same object each time.
+
+        A nonlinear one holds a single linearisation, so this call or a solve may destroy the one before.
+        """
+
+    @abstractmethod
+    def affine(self, linearization: Linearization, f: Array) -> "StateEquation":
+        """Return the equation A y = B u + f, for one of this equation's linearisations. They share their factors."""
+
+    @abstractmethod
+    def adjoint_product(self, at: Iterate) -> Array:
+        """Return Aᵀz with the A of the linearisation at this point, without assembling that."""
+
+    @abstractmethod
+    def curvature(self, at: Iterate, only_positive: bool = False) -> Operator | None:
+        """Return the Hessian of zᵀE by the state, in the active arena; None if the equation is linear.
+
+        Args:
+            only_positive: Whether to keep only the part from the points where the curvature is positive.
+        """
+
+    @abstractmethod
+    def relative_residuals(self, at: Iterate, misfit: Misfit, further_load: Array | None) -> tuple[float, float]:
+        """Return what a point misses of the state's and of the adjoint's equation, relative to their terms.
+
+        Args:
+            further_load: What the adjoint's load has beside the misfit's gradient.
+        """
+
+    @abstractmethod
+    def uniform(self, value: float) -> Array:
+        """Return the state that has this value, but at nodes where another is given."""
+
+    @abstractmethod
+    def relative_slope(self, y: Array) -> float:
+        """Return the sum of A's entries at a state, over that of its diagonal; 0 where A is singular or not finite."""
+
+    @abstractmethod
+    def load_scale(self, u: Array) -> float:
+        """Return a size in the state's unit that the loads cause, with the sign of their sum."""
+
+    @abstractmethod
+    def is_monotone(self, y: Array) -> bool:
+        """Tell whether no nonlinear term falls at this state. Where one does, there may be further solutions."""
+
+    def states_by_node(self, u: Array, options: SolveOptions) -> Iterator[Array]:
+        """Yield the state of these controls at each node in time, without holding all. A steady state is one node."""
+        yield self.solve(u, options)
+
+    def control_gradient(self, at: Iterate) -> Array:
+        """Return Bᵀz, the adjoint's share in the gradient by the controls."""
+        return self.linear_part.control_gradient(at.z)
+
+    def weighted_residual(self, at: Iterate) -> float:
+        """Return the Lagrangian's term −zᵀE(y, u)."""
+        return dot(self.comm, at.z, self.residual(at.y, at.u))

@@ -1,0 +1,52 @@
+"""The points that the optimisers go through."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dcp.parallel import Array
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The controls u with their state y and adjoint z. In time, y and z are trajectories, one node after the other."""
+
+    u: Array
+    y: Array
+    z: Array
+    multipliers: Array | None = None
+    """Those of the state's bounds, at its nodes: positive at the upper bound, negative at the lower, else 0."""
+    misfit_gradient: Array | None = None
+    """Bᵀz, where the state has been eliminated. y and z are then empty."""
+
+    @classmethod
+    def without_state(cls, u: Array, misfit_gradient: Array) -> Self:
+        """Return a point of a problem whose state has been eliminated."""
+        return cls(u, np.empty(0), np.empty(0), misfit_gradient=misfit_gradient)
+
+    @property
+    def has_state(self) -> bool:
+        return self.misfit_gradient is None
+
+    def towards(self, other: "Iterate", length: float) -> "Iterate":
+        """Return the point at this share of the way to another one, with that one's multipliers."""
+
+        def between(near: Array, far: Array) -> Array:
+            return near + length * (far - near)
+
+        u = between(self.u, other.u)
+        if self.misfit_gradient is not None and other.misfit_gradient is not None:
+            return Iterate.without_state(u, between(self.misfit_gradient, other.misfit_gradient))
+        return Iterate(u, between(self.y, other.y), between(self.z, other.z), other.multipliers)
+
+
+@dataclass(frozen=True)
+class Start:
+    """A guess at the optimal controls."""
+
+    u: Array
+    active: Array
+    """-1 where the lower bound is thought to be active, +1 where the upper is, else 0."""
+    near: Iterate | None = None
+    """The optimum of a nearby problem with the same unknowns."""

@@ -1,0 +1,168 @@
+"""The linearisation of a steady state equation, as assembled matrices with their factors."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from dcp.linalg.arena import Arena, in_arena
+from dcp.linalg.fallback import first_success
+from dcp.linalg.matrices import Mat, times
+from dcp.linalg.multigrid import Multigrid
+from dcp.linalg.operators import Operator
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.linalg.state_solver import StateSolver
+from dcp.model.equation import Linearization
+from dcp.model.reduced_hessian import HessianBySolves, ReducedHessian
+from dcp.model.settings import MANY_SOLVES, SolveOptions, solver_kinds
+from dcp.parallel import Array, anywhere
+
+
+class _Shifted(NamedTuple):
+    """A solver for A plus a shift, with what it was made for."""
+
+    kind: str
+    accuracy: float | None
+    diagonal: Array
+    solver: StateSolver
+
+
+class MatrixLinearization(Linearization):
+    """A δy = B δu, with assembled matrices. It holds one solver for A at a time, which goes with the active arena.
+
+    Args:
+        B_gradient: The matrix whose transpose takes the adjoint into the gradient, if that is not B.
+        peclet: The largest cell Péclet number, which tells whether multigrid will serve.
+    """
+
+    def __init__(self, A: StateMatrix, B: Mat, peclet: float, B_gradient: Mat | None = None) -> None:
+        self.comm = A.comm
+        self.A = A
+        self.B = B
+        self.B_gradient = B if B_gradient is None else B_gradient
+        self.exact_gradient = self.B_gradient is B
+        self.peclet = peclet
+        self.solver_name = ""
+        self.nonzeros = 0
+        self.kept_kind: str | None = None
+        """What is held for A itself: "factorization", "multigrid", or "cycle" for multigrid without a tolerance."""
+        self._arena = in_arena(Arena())
+        self._shift_arena = in_arena(Arena())
+        self._solver: StateSolver | None = None
+        self._shifted: _Shifted | None = None
+        self._cycle: StateSolver | None = None
+        """A cycle of multigrid for A plus a shift, which is updated from one shift to the next."""
+        self._cycle_key: tuple[object, ...] = ()
+
+    def with_matrix(self, A: StateMatrix) -> "MatrixLinearization":
+        """Return the linearisation with another A, which has no factors yet. It goes with the active arena."""
+        return MatrixLinearization(A, self.B, self.peclet, self.B_gradient)
+
+    def release(self) -> None:
+        """Destroy all solvers. The next solve makes a new one."""
+        self._shift_arena.close()
+        self._arena.close()
+        self.kept_kind = None
+        self._solver = None
+        self._shifted = None
+        self._cycle = None
+
+    def apply(self, y: Array, transpose: bool = False) -> Array:
+        return self.A.times(y, transpose)
+
+    def control_load(self, u: Array) -> Array:
+        return times(self.B, u)
+
+    def control_gradient(self, z: Array, exact: bool = False) -> Array:
+        return times(self.B if exact else self.B_gradient, z, transpose=True)
+
+    def solve(self, load: Array, options: SolveOptions, transpose: bool = False, overwrite: bool = False) -> Array:
+        """Solve with A or Aᵀ: by the solver that is at hand, or else by the best for the options that does not fail."""
+        kinds = solver_kinds(self.A, self.peclet, options.state_solver, options.solves)
+        if self.kept_kind is not None and self.kept_kind != "cycle":
+            kinds = list(dict.fromkeys([self.kept_kind, *kinds]))
+
+        def attempt(kind: str) -> Array:
+            return self.solver(kind, options.accuracy, options.solves).solve(load, transpose)
+
+        return first_success(kinds, attempt)
+
+    def reduced_hessian(self, M: Operator, options: SolveOptions) -> ReducedHessian:
+        return HessianBySolves(
+            size=self.B.getLocalSize()[1],
+            response=lambda u: self.solve(self.control_load(u), options),
+            M=M,
+            adjoint_response=lambda load: self.control_gradient(self.solve(load, options, transpose=True)),
+        )
+
+    def solver(self, kind: str, accuracy: float | None, solves: int) -> StateSolver:
+        """Return a solver for A of this kind, without a fallback. If another kind is held, it is destroyed.
+
+        Args:
+            kind: "factorization" or "multigrid".
+            accuracy: The relative accuracy of multigrid's solves. With None, a solve is one cycle.
+            solves: About how many solves it will serve.
+        """
+        multigrid = kind == "multigrid"
+        purpose = "cycle" if multigrid and accuracy is None else kind
+        if self._solver is None or self.kept_kind != purpose:
+            self.release()
+            with self._arena.active():
+                self._solver = StateSolver(self.A, multigrid, accuracy, many_solves=solves >= MANY_SOLVES)
+            self.kept_kind = purpose
+        self._solver.set_tolerance(accuracy)
+        self.solver_name = self._solver.name
+        self.nonzeros = self._solver.nonzeros
+        return self._solver
+
+    def shifted_solver(
+        self, kind: str, accuracy: float | None, diagonal: Array, make: Callable[[], StateMatrix], same_pattern: bool
+    ) -> StateSolver:
+        """Return a solver for A plus a shift. The last one is kept, as Newton's steps often repeat their shift.
+
+        Args:
+            kind: As for `solver`.
+            accuracy: As for `solver`.
+            diagonal: The shift's diagonal, by which it is recognised.
+            make: Assembles A plus the shift.
+            same_pattern: Whether all shifts have their entries in the same places, so that multigrid can be updated.
+        """
+        if not anywhere(self.comm, diagonal):
+            return self.solver(kind, accuracy, MANY_SOLVES)
+        last = self._shifted
+        is_alike = last is not None and last.kind == kind and last.accuracy == accuracy
+        if last is not None and is_alike and not anywhere(self.comm, last.diagonal != diagonal):
+            return last.solver
+        self._shifted = None
+        if kind == "multigrid" and accuracy is None and not self.A.cell_sizes and same_pattern:
+            solver = self._updated_cycle(make())
+        else:
+            self._shift_arena.close()
+            with self._shift_arena.active():
+                solver = StateSolver(make(), kind == "multigrid", accuracy)
+        self._shifted = _Shifted(kind, accuracy, diagonal, solver)
+        self.nonzeros = solver.nonzeros
+        return solver
+
+    def _updated_cycle(self, shifted: StateMatrix) -> StateSolver:
+        """Return a cycle of multigrid for A plus a shift, on the hierarchy of the last shift if there is one."""
+        matrix = shifted.blocks[0][0]
+        if self._cycle is None:
+            self.release()
+            with self._arena.active():
+                kept = in_arena(copy.copy(matrix))  # a further reference to the matrix, which outlives the caller's
+                self._cycle = StateSolver(replace(shifted, blocks=[[kept]]), multigrid=True, tolerance=None)
+        else:
+            assert isinstance(self._cycle.inner, Multigrid)
+            self._cycle.inner.update(matrix)
+        return self._cycle
+
+    def forget_cycle_unless(self, *key: object) -> None:
+        """Drop the hierarchy for the shifts, unless the last call had the very same objects, such as M and N.
+
+        A hierarchy that was made for another alpha may not serve, as its mass may have hidden the equation's couplings.
+        """
+        is_same = len(key) == len(self._cycle_key) and all(a is b for a, b in zip(key, self._cycle_key, strict=True))
+        if self._cycle is not None and not (is_same and self._shifted is not None):
+            self.release()
+        self._cycle_key = key

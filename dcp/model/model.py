@@ -1,0 +1,205 @@
+"""The discrete control problem:
+
+minimise    misfit(y) + Σ state_terms(y) + controls.cost(u) + Σ control_terms(u)
+subject to  E(y, u) = 0,  u within its constraints,  and y within its bounds.
+
+Nothing here depends on whether the problem is steady or in time: that is the state equation's matter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from dcp.linalg.matrices import dot
+from dcp.linalg.operators import BlockDiagonal, Operator
+from dcp.model.controls import Controls
+from dcp.model.equation import Linearization, StateEquation
+from dcp.model.iterate import Iterate
+from dcp.model.misfit import Misfit, Scales
+from dcp.model.physics import Physics
+from dcp.model.residuals import Residuals, optimality_residual
+from dcp.model.settings import SolveOptions
+from dcp.model.state_bounds import StateBounds
+from dcp.model.state_newton import SOLVES_PER_LINEARIZATION
+from dcp.parallel import Array, Comm, anywhere
+from dcp.progress import phase
+
+_NEWTON_MARGIN = 100
+"""Newton's method is asked for a state that is so many times more accurate than a linear solve's."""
+
+
+class Term[Hessian: Operator](Protocol):
+    """A further convex term of the cost, as a function of the state or of the controls."""
+
+    def value(self, x: Array) -> float: ...
+    def gradient(self, x: Array) -> Array: ...
+
+    def hessian(self, x: Array) -> Hessian:
+        """Return the second derivative, in the active arena."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """The problem at the top of this file. All methods are collective."""
+
+    equation: StateEquation
+    misfit: Misfit
+    controls: Controls
+    physics: Physics
+    state_terms: tuple[Term[Operator], ...] = ()
+    control_terms: tuple[Term[BlockDiagonal], ...] = ()
+    state_bounds: StateBounds | None = None
+
+    @property
+    def comm(self) -> Comm:
+        return self.equation.comm
+
+    @property
+    def has_further_terms(self) -> bool:
+        return bool(self.state_terms or self.control_terms)
+
+    @property
+    def is_linear_quadratic(self) -> bool:
+        return self.equation.linear and not self.has_further_terms
+
+    @cached_property
+    def observed(self) -> Misfit:
+        """The misfit with the controls' constant added, so that its constant is the quadratic cost at 0."""
+        return replace(self.misfit, constant=self.misfit.constant + self.controls.constant)
+
+    def scales(self, y: Array) -> Scales:
+        """Return the sizes against which an error is round-off, at this state."""
+        return self.observed.scales(y)
+
+    def further_cost(self, at: Iterate) -> float:
+        """Return the sum of the further terms."""
+        in_state = sum(term.value(at.y) for term in self.state_terms)
+        return in_state + sum(term.value(at.u) for term in self.control_terms)
+
+    def cost(self, at: Iterate) -> float:
+        """Return J. The Lagrangian's term makes up for an iterative solver's error in the state, to first order."""
+        quadratic = self.misfit.value(at.y) + self.controls.cost(at.u)
+        return quadratic + self.further_cost(at) + self.equation.weighted_residual(at)
+
+    def cost_change(self, old: Iterate, new: Iterate) -> float:
+        """Return `cost(new) - cost(old)`, with far less round-off.
+
+        Where the state has an offset such as 295 K and the fit is close, J is a tiny difference of its terms. Here the
+        step multiplies the gradient halfway along it, so the squares of the offset never appear.
+        """
+        middle = old.towards(new, 0.5)
+        constraints = self.controls.constraints
+        change = dot(self.comm, new.y - old.y, self.misfit.gradient(middle.y))
+        change += dot(self.comm, new.u - old.u, self.controls.gradient(middle.u))
+        change += constraints.l1_cost(new.u) - constraints.l1_cost(old.u)
+        change += self.further_cost(new) - self.further_cost(old)
+        return change + self.equation.weighted_residual(new) - self.equation.weighted_residual(old)
+
+    def state_gradient(self, y: Array) -> Array:
+        """Return the cost's derivative by the state, which is the adjoint's load."""
+        gradient = self.misfit.gradient(y)
+        for term in self.state_terms:
+            gradient += term.gradient(y)
+        return gradient
+
+    def control_gradient(self, u: Array) -> Array:
+        """Return the cost's derivative by the controls, at a fixed state and without the L1 term."""
+        gradient = self.controls.gradient(u)
+        for term in self.control_terms:
+            gradient += term.gradient(u)
+        return gradient
+
+    def gradient(self, at: Iterate) -> Array:
+        """Return the derivative of the reduced cost, without the L1 term."""
+        return self.control_gradient(at.u) + self.equation.control_gradient(at)
+
+    def state_of(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
+        """Return the state of given controls. Newton's method starts from `guess`, if there is one."""
+        return self.equation.solve(u, self._for_state(options), guess)
+
+    def states_by_node(self, u: Array, options: SolveOptions) -> Iterator[Array]:
+        """Yield the state of given controls at each node in time, without holding all. A steady state is one node."""
+        return self.equation.states_by_node(u, self._for_state(options))
+
+    def _for_state(self, options: SolveOptions) -> SolveOptions:
+        if self.equation.linear:
+            return options
+        return options._replace(accuracy=options.accuracy / _NEWTON_MARGIN)
+
+    def evaluate(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Iterate:
+        """Return given controls with their state and adjoint. `guess` is as for `state_of`."""
+        y = self.state_of(u, options, guess)
+        if not self.equation.linear:
+            options = options._replace(solves=SOLVES_PER_LINEARIZATION)
+        z = self.equation.linearize(y, u).solve(self.state_gradient(y), options, transpose=True, overwrite=True)
+        return Iterate(u, y, z)
+
+    def equation_residuals(self, at: Iterate) -> Residuals:
+        """Return what a point misses of the state's and the adjoint's equation, with 0 for the optimality."""
+        loads = [term.gradient(at.y) for term in self.state_terms]
+        if self.state_bounds is not None and at.multipliers is not None:
+            loads.append(self.state_bounds.nodes.load(at.multipliers))
+        further_load = np.sum(loads, axis=0) if loads else None
+        state, adjoint = self.equation.relative_residuals(at, self.misfit, further_load)
+        return Residuals(state, adjoint, optimality=0.0)
+
+    @phase("checking")
+    def residuals(self, at: Iterate, scales: Scales) -> Residuals:
+        """Put a point into the optimality system. Its optimality is measured against these scales."""
+        optimality = optimality_residual(self.controls, at.u, self.gradient(at), scales, self.physics.response)
+        return self.equation_residuals(at)._replace(optimality=optimality)
+
+    def lagrangian_hessian(self, at: Iterate, convex: bool) -> Operator:
+        """Return the misfit's M less the state equation's curvature, in the active arena.
+
+        Args:
+            convex: Whether to leave out the curvature where it is positive, and so could make the result indefinite.
+        """
+        if self.equation.linear or not anywhere(self.comm, at.z):
+            return self.misfit.M
+        curvature = self.equation.curvature(at)
+        assert curvature is not None
+        exact = self.misfit.M.plus(curvature, -1.0)
+        positive_part = self.equation.curvature(at, only_positive=True) if convex else None
+        return exact if positive_part is None else exact.plus(positive_part)
+
+    def linearized(self, at: Iterate, linearization: Linearization, M: Operator) -> "Model":
+        """Return the model with a linear state equation that has the same residuals at this point.
+
+        Args:
+            linearization: That of the state equation, at this point or at one nearby. The loads make up for that.
+            M: The `lagrangian_hessian`, likewise.
+        """
+        if self.equation.linear:
+            return self
+        f = self.equation.residual(at.y, at.u) + linearization.apply(at.y) - linearization.control_load(at.u)
+        by_curvature = M.apply(at.y) - self.misfit.M.apply(at.y)
+        by_old_matrix = self.equation.adjoint_product(at) - linearization.apply(at.z, transpose=True)
+        constant = self.misfit.constant + dot(self.comm, at.y, by_curvature / 2 + by_old_matrix)
+        misfit = replace(self.misfit, M=M, constant=constant).with_load(self.misfit.d + by_curvature + by_old_matrix)
+        return replace(self, equation=self.equation.affine(linearization, f), misfit=misfit)
+
+    def linearized_at(self, at: Iterate) -> "Model":
+        """Return the model with its state equation linearised at a point. Its M belongs to the active arena.
+
+        With bounds on the state only M's convex part is kept, as the cost might curve downwards where a bound lets go.
+        """
+        linearization = self.equation.linearize(at.y, at.u)
+        return self.linearized(at, linearization, self.lagrangian_hessian(at, convex=self.state_bounds is not None))
+
+    def without_loads(self) -> "Model":
+        """Return a linear model without the state's loads and bounds, the constants and the further terms."""
+        zeros = np.zeros(self.equation.size)
+        return Model(
+            equation=self.equation.affine(self.equation.linear_part, zeros),
+            misfit=replace(self.misfit, constant=0.0).with_load(zeros),
+            controls=replace(self.controls, constant=0.0),
+            physics=self.physics,
+        )
+
+    def with_loads(self, d: Array, r: Array) -> "Model":
+        """Return the model with other linear terms −dᵀy and −rᵀu in its cost."""
+        return replace(self, misfit=self.misfit.with_load(d), controls=replace(self.controls, r=r))

@@ -1,0 +1,32 @@
+"""The interface of a state equation's nonlinear terms."""
+
+from typing import Protocol
+
+from dcp.linalg.matrices import Mat
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.parallel import Array
+
+
+class Nonlinearity(Protocol):
+    """The term n(y) of a nonlinear state equation. The matrices that it returns belong to the active arena."""
+
+    keys: str
+    """What messages call it."""
+
+    def uniform(self, value: float) -> Array:
+        """Return the state that has this value, but at nodes where another is given."""
+
+    def value(self, y: Array) -> Array:
+        """Return n(y)."""
+
+    def transposed(self, y: Array, z: Array) -> Array:
+        """Return n′(y)ᵀz."""
+
+    def tangent(self, A: StateMatrix, y: Array) -> StateMatrix:
+        """Return A + n′(y)."""
+
+    def curvature(self, y: Array, z: Array, only_positive: bool) -> Mat:
+        """Return the Hessian of zᵀn(y), or only its part from the points where that is positive."""
+
+    def falls(self, y: Array) -> bool:
+        """Tell whether n′(y) is negative somewhere."""

@@ -1,0 +1,89 @@
+"""The optimiser for any model."""
+
+import numpy as np
+
+from dcp.errors import SolverError, warn
+from dcp.linalg.arena import scratch
+from dcp.linalg.petsc_options import user_options
+from dcp.model.iterate import Start
+from dcp.model.model import Model
+from dcp.model.residuals import Residuals
+from dcp.model.settings import SolverSettings
+from dcp.parallel import Array
+from dcp.progress import phase
+from dcp.solvers.optimum import IterationCounts, Optimum, Plan
+from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
+from dcp.solvers.sqp.loop import SQP
+from dcp.solvers.subproblem import Subproblem, optimum_options
+
+
+class Optimizer:
+    """Minimises models, and keeps what it has learnt of a reduced Hessian for the next one. Close it after use."""
+
+    def __init__(self) -> None:
+        self._quadratic = QuadraticOptimizer()
+
+    def close(self) -> None:
+        self._quadratic.close()
+
+    def minimize(self, model: Model, settings: SolverSettings, start: Start | None = None) -> Optimum:
+        """Return a checked optimum. Where the solvers eliminate the state it has none, and `with_state` adds that."""
+        with scratch(), user_options(settings.petsc):
+            if model.is_linear_quadratic:
+                return Subproblem(model, settings).solve(self._quadratic, start)
+            with np.errstate(over="ignore", invalid="ignore"):
+                return SQP(model, settings, self._quadratic).minimize(start)
+
+
+def state_at(model: Model, settings: SolverSettings, optimum: Optimum) -> Array:
+    """Return an optimum's state. It is solved for only if the solvers have eliminated it."""
+    if optimum.iterate.has_state:
+        return optimum.iterate.y
+    with user_options(settings.petsc, quiet=True):
+        return model.state_of(optimum.iterate.u, optimum_options(model, settings))
+
+
+def with_state(model: Model, settings: SolverSettings, optimum: Optimum) -> Optimum:
+    """Return an optimum with its state and adjoint. If those have to be solved for, it is checked anew with them."""
+    if optimum.iterate.has_state:
+        return optimum
+    with user_options(settings.petsc, quiet=True), phase("checking"):
+        at = model.evaluate(optimum.iterate.u, optimum_options(model, settings))
+    residuals = model.residuals(at, optimum.scales)
+    _require_usable(residuals, settings.tolerance, may_warn=optimum.residuals.meet(settings.tolerance))
+    linearization = model.equation.linearize(at.y, at.u)
+    plan = optimum.plan._replace(state_solver=linearization.solver_name)
+    constraints = optimum.constraints._replace(u=at.u)  # the same values, and one array less
+    return optimum._replace(
+        iterate=at, constraints=constraints, plan=plan, nonzeros=linearization.nonzeros, residuals=residuals
+    )
+
+
+def evaluate(model: Model, settings: SolverSettings, u: Array) -> Optimum:
+    """Return the checked state and adjoint of given controls, in the shape of an optimum. Its optimality is NaN."""
+    with user_options(settings.petsc, quiet=True):
+        at = model.evaluate(u, settings.solve_options(settings.forward_accuracy))
+    with phase("checking"):
+        residuals = model.equation_residuals(at)
+    _require_usable(residuals, settings.tolerance, may_warn=True)
+    linearization = model.equation.linearize(at.y, at.u)
+    return Optimum(
+        iterate=at,
+        constraints=model.controls.constraints.reached_by(u),
+        plan=Plan("none", linearization.solver_name),
+        abandoned=[],
+        counts=IterationCounts(),
+        nonzeros=linearization.nonzeros,
+        residuals=residuals._replace(optimality=np.nan),
+        scales=model.scales(at.y),
+    )
+
+
+def _require_usable(residuals: Residuals, tolerance: float, may_warn: bool) -> None:
+    """Refuse a solution that is wrong, and warn of one that is only less accurate than was asked."""
+    if not residuals.usable(tolerance):
+        raise SolverError(
+            f"the state solver reported success, but {residuals}. Check any PETSc options, or raise alpha."
+        )
+    if may_warn and not residuals.meet(tolerance):
+        warn(f"the solve falls short of solver.tolerance: {residuals}.")

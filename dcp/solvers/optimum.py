@@ -1,0 +1,51 @@
+"""What an optimiser returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dcp.model.constraints import Projection
+from dcp.model.iterate import Iterate, Start
+from dcp.model.misfit import Scales
+from dcp.model.residuals import Residuals
+
+
+class Plan(NamedTuple):
+    """One way to solve a linear-quadratic problem: an algorithm, and the state solver that it uses."""
+
+    algorithm: str
+    state_solver: str
+
+
+@dataclass
+class IterationCounts:
+    """How many steps of each kind a solve has taken so far."""
+
+    newton: int = 0
+    krylov: int = 0
+    gradient: int = 0
+
+    def __add__(self, other: "IterationCounts") -> "IterationCounts":
+        return IterationCounts(self.newton + other.newton, self.krylov + other.krylov, self.gradient + other.gradient)
+
+
+class Optimum(NamedTuple):
+    """A checked solution, with what it took to find."""
+
+    iterate: Iterate
+    constraints: Projection
+    """Those that are active."""
+    plan: Plan
+    abandoned: list[str]
+    """Why each earlier plan failed."""
+    counts: IterationCounts
+    nonzeros: int
+    """How many entries the state solver's matrix has."""
+    residuals: Residuals
+    scales: Scales
+    """Those against which the optimality condition was checked."""
+    curvature: float | None = None
+    """For a nonlinear state equation: about the least ratio of the reduced Hessian to its convex part."""
+
+    def as_start(self) -> Start:
+        """Return the solution as the start for a nearby problem with the same unknowns."""
+        return Start(self.iterate.u, self.constraints.active, self.iterate)

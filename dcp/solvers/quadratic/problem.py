@@ -1,0 +1,80 @@
+"""The linear-quadratic problem, which is all that the fast solvers see:
+
+minimise    ½ yᵀM y − dᵀy + ½ uᵀH u − rᵀu + Σ l1_weights |u|
+subject to  A y = B u + f,  u within its constraints,  and y within its bounds.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from dcp.linalg.operators import BlockDiagonal
+from dcp.model.constraints import Constraints
+from dcp.model.controls import ControlMetric, Controls
+from dcp.model.iterate import Iterate
+from dcp.model.misfit import Scales
+from dcp.model.physics import Physics
+from dcp.model.residuals import Residuals, optimality_residual
+from dcp.parallel import Array, Comm
+from dcp.progress import phase
+from dcp.solvers.quadratic.states import EliminatedState, ExplicitState
+
+
+@dataclass(frozen=True)
+class QuadraticProblem:
+    """The problem at the top of this file. A penalty or a barrier makes a changed one, with `dataclasses.replace`."""
+
+    state: ExplicitState | EliminatedState
+    H: BlockDiagonal
+    """The controls' N, plus the curvature of any further term, penalty or barrier."""
+    r: Array
+    controls: Controls
+    """Their metric and constraints. Their own cost is not read: H and r stand for it."""
+    physics: Physics
+    alpha_factor: float = 1.0
+    """The factor by which H and r have been enlarged, on the path that leads to a small alpha's active set."""
+
+    @property
+    def comm(self) -> Comm:
+        return self.H.comm
+
+    @property
+    def metric(self) -> ControlMetric:
+        return self.controls.metric
+
+    @property
+    def constraints(self) -> Constraints:
+        return self.controls.constraints
+
+    @property
+    def has_penalties(self) -> bool:
+        """Whether the solvers meet large penalties in M. They spoil the reduced Hessian's condition and low rank."""
+        return self.physics.has_penalties or self.state.bounds is not None
+
+    def norm(self, u: Array) -> float:
+        """Return the norm of controls in which tolerances are measured."""
+        return self.metric.norm(u)
+
+    def control_gradient(self, u: Array) -> Array:
+        """Return the derivative of the controls' own cost, without its L1 term."""
+        return self.H.apply(u) - self.r
+
+    def gradient(self, at: Iterate) -> Array:
+        """Return the derivative of the reduced cost, without its L1 term."""
+        return self.control_gradient(at.u) + self.state.gradient(at)
+
+    def scales(self, at: Iterate) -> Scales:
+        """Return the sizes against which an error at this point is round-off."""
+        scales = self.state.scales(at)
+        return scales._replace(control=scales.control / math.sqrt(self.alpha_factor))
+
+    def with_larger_alpha(self, factor: float) -> "QuadraticProblem":
+        """Return the problem with every alpha multiplied by a factor. Its H belongs to the active arena."""
+        return replace(self, H=self.H.scaled(factor), r=factor * self.r, alpha_factor=factor * self.alpha_factor)
+
+    @phase("checking")
+    def residuals(self, at: Iterate) -> Residuals:
+        """Put a point into the optimality system."""
+        state, adjoint = self.state.relative_residuals(at)
+        gradient = self.gradient(at)
+        optimality = optimality_residual(self.controls, at.u, gradient, self.scales(at), self.physics.response)
+        return Residuals(state, adjoint, optimality)

@@ -1,0 +1,82 @@
+"""Telling a minimum from a saddle point, where the state equation is nonlinear."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcp.linalg.arena import scratch
+from dcp.linalg.matrices import dot
+from dcp.model.iterate import Iterate
+from dcp.parallel import Array, anywhere, largest
+from dcp.solvers.optimum import Optimum
+from dcp.solvers.sensitivity import sensitivity_model
+from dcp.solvers.sqp.steps import Steps
+from dcp.solvers.subproblem import Subproblem
+
+_SURELY_CONVEX = 0.5
+"""If the nonlinearity takes at most this share of M at every unknown, the curvature needs no solve."""
+_LANCZOS_STEPS = 12
+_LANCZOS_TOLERANCE = 1e-4
+"""The accuracy of each of its solves."""
+_NEW_DIRECTION = 1e-6
+"""A vector of which less than this share of its squared norm is new adds nothing to Lanczos's basis."""
+_SETTLED = 0.01
+"""The curvature has been found when a step changes it by less than this share. Two digits of it are reported."""
+
+
+@scratch()
+def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | None]:
+    """Estimate the least ratio of the reduced Hessian to its convex part, while the active constraints stay.
+
+    The ratio is 1 − θ, for the largest eigenvalue θ of the map from a state y to the convex part's response to the
+    load C y, where C is the concave part. That map is compact, so a few steps of Lanczos's method find θ.
+
+    Args:
+        steps: Those that have found the optimum. Their last linearisation is used.
+
+    Returns:
+        The ratio, and a direction in which the cost curves downwards if there is one.
+    """
+    model = steps.model
+    comm = model.comm
+    at = optimum.iterate
+    C = model.equation.curvature(at, only_positive=True)
+    assert C is not None
+    concave = C.diagonal()
+    observed = model.misfit.M.diagonal()
+    if not anywhere(comm, concave > _SURELY_CONVEX * observed):
+        shares = concave[concave > 0] / observed[concave > 0]
+        return 1 - max(largest(comm, shares), 0), None
+
+    linear = model.linearized(at, steps.linearization, model.lagrangian_hessian(at, convex=True))
+    convex = sensitivity_model(linear, optimum)
+    if not anywhere(comm, ~convex.controls.constraints.pinned):
+        return 1.0, None
+    settings = replace(steps.settings, algorithm="auto", tolerance=_LANCZOS_TOLERANCE)
+
+    def response(y: Array) -> Iterate:
+        loaded = convex.with_loads(C.apply(y), convex.controls.r)
+        return Subproblem(loaded, settings).solve_with_state(steps.optimizer).iterate
+
+    basis: list[Array] = []
+    images: list[Array] = []
+    theta = 0.0
+    v = response(np.random.default_rng(comm.rank).standard_normal(len(at.y))).y
+    for _ in range(_LANCZOS_STEPS):
+        whole = dot(comm, v, C.apply(v))
+        for earlier in basis:
+            v = v - dot(comm, earlier, C.apply(v)) * earlier
+        new = dot(comm, v, C.apply(v))
+        if not new > _NEW_DIRECTION * whole:
+            break
+        basis.append(v / np.sqrt(new))
+        v = response(basis[-1]).y
+        images.append(C.apply(v))
+        values, vectors = np.linalg.eigh([[dot(comm, vector, image) for vector in basis] for image in images])
+        last_theta = theta
+        theta = float(values[-1])
+        if len(basis) > 1 and theta - last_theta <= _SETTLED * abs(1 - theta):
+            break
+    if theta > 1:
+        return 1 - theta, response(vectors[:, -1] @ np.array(basis))
+    return 1 - theta, None

@@ -1,0 +1,77 @@
+"""Full SQP steps in control, state and adjoint at once. They converge fastest, and need no state solves."""
+
+import contextlib
+import math
+
+from dcp.errors import SolverError
+from dcp.model.iterate import Iterate
+from dcp.model.state_bounds import Infeasible
+from dcp.solvers.optimum import Optimum
+from dcp.solvers.sqp.steps import LOOSE, Steps
+
+NEAR = 1e-2
+"""Old matrices serve within this relative change of the state."""
+_FAST = 0.05
+"""Old matrices serve while each step is at most this share of the last."""
+_MAX_STEPS = 40
+_STALL_RATIO = 0.95
+"""A step has stalled if it changes the state by more than this share of what the last one did."""
+_MAX_STALLED_STEPS = 2
+_ROUND_OFF = 1e-6
+"""Steps below this relative size that no longer halve are round-off."""
+_NEARLY_FINAL = 30
+"""A step that needs this multiple of the tolerance or less is solved to the tolerance, as it may be the last."""
+
+
+def follow_full_steps(steps: Steps, at: Iterate, step: Optimum) -> Optimum | None:
+    """Go on from a first step for as long as the state's changes shrink. Return the optimum, if they lead to it.
+
+    Args:
+        at: The point from which the first `step` was taken.
+    """
+    with contextlib.suppress(SolverError, Infeasible):
+        return _follow(steps, at, step)
+    return None
+
+
+def _follow(steps: Steps, at: Iterate, step: Optimum) -> Optimum | None:
+    model = steps.model
+    tolerance = steps.settings.tolerance
+    accuracy = math.inf
+    size = steps.size(at, step.iterate)
+    rate = 1.0
+    change = math.inf
+    stalled_steps = 0
+    for _ in range(_MAX_STEPS):
+        last_change = change
+        change = steps.norm(step.iterate.y - at.y)
+        at = step.iterate
+        steps.last_change = size
+
+        converged = size * rate <= tolerance or (rate > 0.5 and size < _ROUND_OFF)
+        if converged and accuracy <= tolerance:
+            scales = model.scales(at.y)
+            residuals = model.residuals(at, scales)
+            if residuals.meet(tolerance):
+                return step._replace(residuals=residuals, scales=scales)
+        stalled = change > _STALL_RATIO * last_change and size > tolerance
+        if stalled:
+            stalled_steps += 1
+        if stalled_steps > _MAX_STALLED_STEPS:
+            break
+        if steps.norm(model.equation.residual(at.y, at.u)) == math.inf:
+            break
+
+        has_moved = steps.norm(at.y - steps.linearized_at) > NEAR * steps.state_scale(at.y)
+        renew = has_moved or rate > _FAST
+        if renew:
+            steps.linearize(at)
+        expected_size = size * rate * (size if renew else _FAST)
+        accuracy = min(LOOSE, expected_size / 10)
+        if accuracy < _NEARLY_FINAL * tolerance:
+            accuracy = tolerance
+        step = steps.take(at, accuracy)
+        last_size = size
+        size = steps.size(at, step.iterate)
+        rate = min(size / last_size, 1.0) if last_size else 0.0
+    return None

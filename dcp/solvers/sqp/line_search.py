@@ -1,0 +1,116 @@
+"""Moving from one feasible point to the next, along an SQP step, so that the true cost falls."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+from dcp.errors import SolverError
+from dcp.linalg.matrices import dot
+from dcp.model.iterate import Iterate
+from dcp.model.model import Model
+from dcp.model.state_newton import NoState
+from dcp.parallel import total
+from dcp.solvers.sqp.steps import Steps
+
+_LENGTHS = tuple(0.5 ** (i * (i + 7) / 8) for i in range(10))
+"""The lengths that Armijo's rule tries. They fall ever faster, as each takes a nonlinear solve."""
+_SUFFICIENT_DECREASE = 0.01
+"""The share of the decrease that the slope promises, which Armijo's rule asks for."""
+_MAX_FAILURES = 12
+"""Trial controls without a state, after which a turning point is in the way. Each takes many factorisations."""
+_ROUND_OFF = 1e-13
+"""The relative error of a feasible point's state and controls, as far as the cost sees it."""
+_TINY_STEP = 1e-5
+"""A step below this share of the controls is taken whole, as round-off would blur the slopes along it."""
+_MAX_HALVINGS = 50
+
+
+def slope_along(model: Model, at: Iterate, start: Iterate, end: Iterate) -> float:
+    """Return the cost's derivative at a point, in the direction from `start` to `end`, with the L1 term's chord."""
+    constraints = model.controls.constraints
+    by_state = dot(model.comm, model.state_gradient(at.y), end.y - start.y)
+    by_controls = dot(model.comm, model.control_gradient(at.u), end.u - start.u)
+    return by_state + by_controls + constraints.l1_cost(end.u) - constraints.l1_cost(start.u)
+
+
+def merit_slope(model: Model, at: Iterate, end: Iterate) -> float:
+    """Return a bound on the merit function's derivative, along a step from a feasible point to `end`."""
+    return slope_along(model, at, at, end) + _violation_cost(model, end, end) - _violation_cost(model, at, end)
+
+
+def _violation_cost(model: Model, at: Iterate, end: Iterate) -> float:
+    """Return what the merit function adds to the cost for the state's excess over its bounds.
+
+    That is twice what the multipliers at the step's `end` would charge.
+    """
+    if model.state_bounds is None or end.multipliers is None:
+        return 0.0
+    return 2 * total(model.comm, np.abs(end.multipliers)) * model.state_bounds.violation(at.y)
+
+
+def cost_round_off(model: Model, at: Iterate) -> float:
+    """Return the change of the cost that the round-off of a state and its controls can make."""
+    by_state = dot(model.comm, np.abs(at.y), np.abs(model.state_gradient(at.y)))
+    by_controls = dot(model.comm, np.abs(at.u), np.abs(model.control_gradient(at.u)))
+    return _ROUND_OFF * (by_state + by_controls) + model.scales(at.y).negligible ** 2
+
+
+class LineSearch:
+    """The line searches of one optimisation."""
+
+    def __init__(self, steps: Steps) -> None:
+        self.steps = steps
+        self.model = steps.model
+        self.failures_left = _MAX_FAILURES
+        """How many more trial controls may turn out to have no state."""
+
+    def next_point(self, at: Iterate, end: Iterate) -> Iterate:
+        """Return the next feasible point, from the present one and the end of its step."""
+        if self.model.equation.linear:
+            return self._exact(at, end)
+        return self._armijo(at, end)
+
+    def _exact(self, at: Iterate, end: Iterate) -> Iterate:
+        """Return nearly the best point of the step. With a linear state equation all are feasible, without a solve."""
+        model = self.model
+        metric = model.controls.metric
+        is_tiny = metric.norm(end.u - at.u) <= _TINY_STEP * metric.norm(end.u)
+        if is_tiny or not model.equation.linear_part.exact_gradient:
+            return end
+
+        def slope(length: float) -> float:
+            return slope_along(model, at.towards(end, length), at, end)
+
+        first_slope = slope(0.0)
+        if not first_slope < 0:
+            return end
+        lengths = 0.5 ** np.arange(_MAX_HALVINGS)
+        longest = next((length for length in lengths if np.isfinite(slope(length))), 0.0)
+        if slope(longest) <= -first_slope / 4:
+            return at.towards(end, longest)
+        return at.towards(end, brentq(slope, 0.0, longest, rtol=1e-2, disp=False))
+
+    def _armijo(self, at: Iterate, end: Iterate) -> Iterate:
+        """Return the first feasible point, of ever shorter steps, at which the merit function has fallen enough."""
+        model = self.model
+        slope = merit_slope(model, at, end)
+        allowed = _violation_cost(model, at, end) + cost_round_off(model, at)
+        lacked_a_state = False
+        for length in _LENGTHS:
+            try:
+                trial = self.steps.feasible(at.towards(end, length))
+            except NoState:
+                lacked_a_state = True
+                self.failures_left -= 1
+                if not self.failures_left:
+                    break
+                continue
+            change = model.cost_change(at, trial) + _violation_cost(model, trial, end)
+            if change <= allowed + _SUFFICIENT_DECREASE * length * slope:
+                return trial
+        keys = model.equation.keys
+        if lacked_a_state:
+            raise NoState(
+                f"{keys}: the cost falls towards controls for which the state equation has no solution: "
+                "past a turning point, or where this term is not defined. Bound the controls or the state more tightly."
+            )
+        raise SolverError(f"{keys}: Newton's method finds no step that lowers the cost. Is the term differentiable?")

@@ -1,0 +1,220 @@
+"""The SQP loop: the only outer Newton method.
+
+A point is *feasible* if its state solves the state equation for its controls. From a feasible point, each round takes
+one step along which the cost falls, and finds the next feasible point by a line search.
+
+With a nonlinear state equation each such point takes a nonlinear solve. So each round first tries full steps, which
+need none, and trusts them for as long as they shrink. What they find is then tested for being a minimum.
+"""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from dcp.errors import SolverError, unrecorded_warnings, warn
+from dcp.model.iterate import Iterate, Start
+from dcp.model.model import Model
+from dcp.model.settings import SolverSettings
+from dcp.model.state_bounds import Infeasible
+from dcp.model.state_newton import NoState
+from dcp.progress import phase
+from dcp.solvers.optimum import Optimum
+from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
+from dcp.solvers.sqp.curvature import least_curvature
+from dcp.solvers.sqp.first_point import first_point, optimum_at_rest
+from dcp.solvers.sqp.full_steps import NEAR, follow_full_steps
+from dcp.solvers.sqp.line_search import LineSearch, cost_round_off, merit_slope
+from dcp.solvers.sqp.steps import LOOSE, Steps
+
+_MAX_ROUNDS = 60
+_MAX_ROUNDS_WITH_TERMS = 300
+"""Far from its minimum, Newton's method takes a step for each factor e by which an exponential term must fall."""
+_FINEST = 1e-12
+"""The relative accuracy beyond which round-off allows no step."""
+_RELAXATIONS = (0.0, 0.5, 0.9, 0.99)
+"""The shares of the state's excess over its bounds that a step may leave, if its problem can do no better."""
+_CLEARLY = 1e4
+"""Full steps end at the solver's tolerance. Their cost is higher only if it is so by this multiple of round-off."""
+_PUSH = 1e-2
+"""The relative change of the state by which a saddle point is left."""
+_FAILURES_AFTER_A_DOUBT = 2
+"""Trial controls without a state that the search for a better minimum may meet."""
+_SAME_STATE = 1e-3
+"""Two solutions of the state equation are the same within this relative distance."""
+_SADDLE = (
+    "the solution is a saddle point, and not a minimum: the cost curves downwards in some direction. "
+    "No minimum was found beside it. Bound the controls, or raise alpha."
+)
+_OTHER_BRANCH = (
+    "the state equation has more than one solution for these controls, or only this one, which Newton's method does "
+    "not find from a uniform state. It may be unstable, and `simulate` does not give it."
+)
+
+
+class SQP:
+    """One optimisation of a model that is not linear-quadratic. It goes with the active arena."""
+
+    def __init__(self, model: Model, settings: SolverSettings, optimizer: QuadraticOptimizer) -> None:
+        self.model = model
+        self.tolerance = settings.tolerance
+        self.step_accuracy = settings.tolerance
+        if not model.equation.linear:  # each linearisation is new, and full steps will raise the accuracy
+            settings = replace(settings, rounds=1)
+            self.step_accuracy = max(settings.tolerance, LOOSE)
+        self.steps = Steps(model, settings, optimizer, None)
+        self.line_search = LineSearch(self.steps)
+        self._doubtful: tuple[Optimum, str] | None = None
+        """A solution of the optimality system that may not be the minimum, with the reason."""
+        self._downwards: Iterate | None = None
+        """A direction that leads away from the last saddle point."""
+
+    def minimize(self, start: Start | None) -> Optimum:
+        """Return a local minimum. A doubtful one is returned, with a warning, only if no better one is found."""
+        resting = optimum_at_rest(self.steps, start)
+        if resting is not None:
+            return resting
+        self.steps.start = start
+        try:
+            found = self._rounds(*first_point(self.steps, start))
+        except SolverError:
+            if self._doubtful is None:
+                raise
+            found = None
+        if found is None:
+            assert self._doubtful is not None
+            found, doubt = self._doubtful
+            warn(doubt)
+        return found._replace(counts=self.steps.counts, abandoned=list(dict.fromkeys(self.steps.abandoned)))
+
+    def _rounds(self, at: Iterate, feasible: bool) -> Optimum | None:
+        """Go from a first point to a minimum. Return None if the doubtful solution is the best that can be found."""
+        max_rounds = _MAX_ROUNDS_WITH_TERMS if self.model.has_further_terms else _MAX_ROUNDS
+        for _ in range(max_rounds):
+            step, is_relaxed = self._descent_step(at, feasible)
+            found = None if is_relaxed else self._solution_beyond(at, feasible, step)
+            if found is not None:
+                found, doubt = self._tested(found)
+                if doubt is None:
+                    return found
+                is_second_doubt = self._doubtful is not None
+                self._doubtful = (found, doubt)
+                self.line_search.failures_left = _FAILURES_AFTER_A_DOUBT
+                if is_second_doubt:
+                    return None
+                if doubt is _SADDLE and self._downwards is not None:
+                    at = self._beside_the_saddle(found.iterate, self._downwards)
+                    feasible = True
+                    continue
+                if not feasible:
+                    return None
+            if feasible:
+                at = self.line_search.next_point(at, step.iterate)
+            else:
+                at = self.steps.feasible(step.iterate)
+                feasible = True
+            self.steps.start = Start(at.u, step.constraints.active, at)
+        if self.model.equation.linear:
+            raise SolverError(
+                f"Newton's method did not converge in {max_rounds} steps. "
+                "Are the cost's further terms twice differentiable?"
+            )
+        raise SolverError(
+            f"{self.model.equation.keys}: Newton's method did not converge in {max_rounds} steps. "
+            "Is the term differentiable?"
+        )
+
+    def _descent_step(self, at: Iterate, feasible: bool) -> tuple[Optimum, bool]:
+        """Return a step, and whether it relaxes the state's bounds. From a feasible point, the cost falls on it."""
+        relaxations = _RELAXATIONS[:1] if self.model.equation.linear else _RELAXATIONS
+        for relaxation in relaxations[:-1]:
+            with contextlib.suppress(Infeasible):
+                return self._exact_or_convex_step(at, feasible, relaxation), relaxation > 0
+        return self._exact_or_convex_step(at, feasible, relaxations[-1]), relaxations[-1] > 0
+
+    def _exact_or_convex_step(self, at: Iterate, feasible: bool, relaxation: float) -> Optimum:
+        """Return the step with the exact Hessian. If that fails or leads uphill, take the Hessian's convex part."""
+        steps = self.steps
+        is_curved = not self.model.equation.linear and steps.norm(at.z) > 0
+        if not is_curved:  # as at first, without an adjoint
+            steps.linearize(at)
+            return steps.take(at, self.step_accuracy, relaxation)
+        with contextlib.suppress(SolverError):
+            steps.linearize(at)
+            step = steps.take(at, self.step_accuracy, relaxation)
+            if not feasible or merit_slope(self.model, at, step.iterate) < 0:
+                return step
+        steps.linearize(at, convex=True)
+        return steps.take(at, self.step_accuracy, relaxation)
+
+    def _solution_beyond(self, at: Iterate, feasible: bool, step: Optimum) -> Optimum | None:
+        """Return the solution of the optimality system that a step from `at` leads to; None if it leads to none yet."""
+        if self.model.equation.linear:
+            return self._converged(at, step)
+        if self._doubtful is not None and not self.steps.size(at, step.iterate) < NEAR:
+            return None  # full steps would only lead back to the doubtful solution
+        found = follow_full_steps(self.steps, at, step)
+        if found is None or (feasible and self._costs_more(found.iterate, at)):
+            return None
+        return found
+
+    def _converged(self, at: Iterate, step: Optimum) -> Optimum | None:
+        """Return a step's end with its true residuals, if the step is within the tolerance; else None.
+
+        If those residuals fall short, the steps are solved more accurately once.
+        """
+        metric = self.model.controls.metric
+        change = metric.norm(step.iterate.u - at.u)
+        size = metric.norm(step.iterate.u)
+        self.steps.last_change = change / (size or 1.0)
+        if change > max(2 * self.step_accuracy * size, _FINEST * size, step.scales.negligible):
+            return None
+        residuals = self.model.residuals(step.iterate, step.scales)
+        tighter = max(self.tolerance / 1000, min(self.tolerance, _FINEST))
+        if not residuals.meet(self.tolerance):
+            if self.step_accuracy > tighter:
+                self.step_accuracy = tighter
+                return None
+            if not residuals.usable(self.tolerance):
+                raise SolverError(
+                    f"Newton's method has stalled, and {residuals}. Are the cost's further terms twice differentiable?"
+                )
+            warn(f"the solve falls short of solver.tolerance: {residuals}.")
+        for message in self.steps.last_warnings:
+            warn(message)
+        return step._replace(residuals=residuals)
+
+    def _costs_more(self, found: Iterate, feasible_point: Iterate) -> bool:
+        """Tell whether full steps have ended at a higher cost than that of a feasible point within all bounds."""
+        bounds = self.model.state_bounds
+        if bounds is not None and not bounds.hold(feasible_point.y):
+            return False
+        return self.model.cost_change(feasible_point, found) > _CLEARLY * cost_round_off(self.model, feasible_point)
+
+    def _tested(self, found: Optimum) -> tuple[Optimum, str | None]:
+        """Return a solution with its curvature, and any reason to doubt that it is the minimum."""
+        if self.model.equation.linear:  # the problem is convex
+            return found, None
+        with phase("checking the minimum"):
+            with unrecorded_warnings():
+                curvature, self._downwards = least_curvature(self.steps, found)
+            found = found._replace(curvature=curvature)
+            if not self.model.equation.is_monotone(found.iterate.y) and not self._is_first_branch(found.iterate):
+                return found, _OTHER_BRANCH
+        return found, None if curvature > 0 else _SADDLE
+
+    def _is_first_branch(self, at: Iterate) -> bool:
+        """Tell whether Newton's method finds a point's state from a uniform one too, as `simulate` would."""
+        try:
+            y = self.steps.state(at.u, None, _SAME_STATE**2)
+        except NoState:
+            return False
+        return self.steps.norm(y - at.y) <= _SAME_STATE * self.steps.state_scale(at.y)
+
+    def _beside_the_saddle(self, saddle: Iterate, downwards: Iterate) -> Iterate:
+        """Return a feasible point a little way from a saddle point, in a direction in which the cost curves down."""
+        steps = self.steps
+        distance = _PUSH * max(steps.norm(saddle.y), steps.target_norm)
+        u = saddle.u + downwards.u * distance / steps.norm(downwards.y)
+        steps.start = Start(u, np.zeros(len(u), dtype=np.int8))
+        return steps.feasible(replace(saddle, u=self.model.controls.admissible(steps.start)))

@@ -1,0 +1,125 @@
+"""SQP's steps. Each solves the linear-quadratic problem that agrees with the model at a point."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dcp.errors import recorded_warnings, unrecorded_warnings
+from dcp.linalg.arena import Arena, in_arena, scratch
+from dcp.linalg.matrices import dot
+from dcp.model.iterate import Iterate, Start
+from dcp.model.model import Model
+from dcp.model.settings import SolverSettings
+from dcp.model.state_newton import euclidean_norm
+from dcp.parallel import Array
+from dcp.progress import phase
+from dcp.solvers.optimum import IterationCounts, Optimum
+from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
+from dcp.solvers.subproblem import Subproblem
+
+LOOSE = 1e-3
+"""The accuracy of the first steps with a nonlinear state equation."""
+_FEASIBLE_ACCURACY = 1e-10
+"""The relative accuracy of a feasible point's state."""
+_LEAST_STATE = 1e-6
+"""A state counts as at least this share of the targets, when its changes are measured."""
+
+
+class Steps:
+    """Takes the steps of one optimisation, counts them, and measures their size. It goes with the active arena.
+
+    Args:
+        start: A guess for the first step's problem. Each later one starts at the end of the last.
+    """
+
+    def __init__(
+        self, model: Model, settings: SolverSettings, optimizer: QuadraticOptimizer, start: Start | None
+    ) -> None:
+        self.model = model
+        self.settings = settings
+        self.optimizer = optimizer
+        self.start = start
+        self.counts = IterationCounts()
+        self.abandoned: list[str] = []
+        """Why plans have failed, in any step."""
+        self.last_warnings: list[str] = []
+        """The last step's warnings. They are not issued, as a later step may make them void."""
+        self.last_change: float | None = None
+        """The relative size of the last step, for the progress line."""
+        self.linearization = model.equation.linear_part
+        """That of the last step."""
+        self.linearized_at = np.empty(0)
+        """The state at which that was made."""
+        self._hessian = model.misfit.M
+        self._hessian_arena = in_arena(Arena())
+        self._number = 0
+        self.target_norm = self._target_norm()
+        """The Euclidean norm of a uniform state that is as large as the targets."""
+
+    def _target_norm(self) -> float:
+        ones = np.ones(self.model.equation.size)
+        observed = dot(self.model.comm, ones, self.model.misfit.M.apply(ones))
+        if not observed:
+            return 0.0
+        return self.norm(ones) * math.sqrt(2 * abs(self.model.observed.constant) / observed)
+
+    def norm(self, y: Array) -> float:
+        """Return a state's Euclidean norm, or inf if it is not finite."""
+        return euclidean_norm(self.model.comm, y)
+
+    def state_scale(self, y: Array) -> float:
+        """Return the size against which a state's changes are measured. One that is nearly 0 counts as larger."""
+        return max(self.norm(y), _LEAST_STATE * self.target_norm) or 1.0
+
+    def size(self, old: Iterate, new: Iterate) -> float:
+        """Return the relative size of a step: that of the controls or of the state, whichever is larger."""
+        metric = self.model.controls.metric
+        least = self.model.scales(new.y).negligible / self.settings.tolerance
+        control_scale = max(metric.norm(new.u), least) or 1.0
+        return max(metric.norm(new.u - old.u) / control_scale, self.norm(new.y - old.y) / self.state_scale(new.y))
+
+    def state(self, u: Array, guess: Array | None, accuracy: float = _FEASIBLE_ACCURACY) -> Array:
+        """Return the state of some controls, or raise `NoState`. This may destroy the last step's linearisation."""
+        return self.model.equation.solve(u, self.settings.solve_options(accuracy), guess)
+
+    def feasible(self, near: Iterate) -> Iterate:
+        """Return a point with the state that solves the state equation for its controls, or raise `NoState`."""
+        return replace(near, y=self.state(near.u, near.y))
+
+    def linearize(self, at: Iterate, convex: bool = False) -> None:
+        """Make the matrices for the following steps at this point. `Model.lagrangian_hessian` explains `convex`."""
+        self.linearization = self.model.equation.linearize(at.y, at.u)
+        self.linearized_at = at.y
+        self._hessian_arena.close()
+        with self._hessian_arena.active():
+            self._hessian = self.model.lagrangian_hessian(at, convex)
+
+    def take(self, at: Iterate, accuracy: float, relaxation: float = 0.0, with_terms: bool = True) -> Optimum:
+        """Return the optimum of the linear-quadratic problem at a point, with the matrices of the last `linearize`.
+
+        Args:
+            relaxation: The share of the point's excess over the state's bounds that the step may leave.
+            with_terms: Whether the cost's further terms count.
+        """
+        model = self.model.linearized(at, self.linearization, self._hessian)
+        bounds = model.state_bounds
+        if relaxation and bounds is not None:
+            left = relaxation * bounds.excess(bounds.nodes.values(at.y))
+            lower = bounds.lower + np.minimum(left, 0)
+            upper = bounds.upper + np.maximum(left, 0)
+            model = replace(model, state_bounds=replace(bounds, lower=lower, upper=upper))
+        settings = replace(self.settings, tolerance=accuracy)
+        self._number += 1
+        with (
+            scratch(),
+            unrecorded_warnings(),
+            recorded_warnings() as self.last_warnings,
+            phase("SQP step", self._number, change=self.last_change),
+        ):
+            subproblem = Subproblem(model, settings, at if with_terms else None)
+            optimum = subproblem.solve_with_state(self.optimizer, self.start)
+        self.counts += optimum.counts
+        self.abandoned += optimum.abandoned
+        self.start = optimum.as_start()
+        return optimum

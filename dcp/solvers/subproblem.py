@@ -1,0 +1,103 @@
+"""From a model with a linear state equation to the `QuadraticProblem` that the fast solvers take."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcp.linalg.operators import BlockDiagonal
+from dcp.model.affine import AffineEquation
+from dcp.model.iterate import Iterate, Start
+from dcp.model.misfit import Misfit, Scales
+from dcp.model.model import Model
+from dcp.model.settings import SolveOptions, SolverSettings, state_accuracy
+from dcp.parallel import Array
+from dcp.solvers.optimum import Optimum
+from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
+from dcp.solvers.quadratic.problem import QuadraticProblem
+from dcp.solvers.quadratic.states import EliminatedState, ExplicitState
+
+
+def optimum_options(model: Model, settings: SolverSettings) -> SolveOptions:
+    """Return the options for states that are accurate enough to find the optimal controls."""
+    return settings.solve_options(state_accuracy(settings.tolerance, model.physics.response))
+
+
+def expanded_state_cost(model: Model, y: Array) -> Misfit:
+    """Return the misfit plus the further terms' Taylor polynomials of degree two at y, without their constants."""
+    misfit = model.misfit
+    for term in model.state_terms:
+        curvature = term.hessian(y)
+        d = misfit.d + curvature.apply(y) - term.gradient(y)
+        misfit = replace(misfit, M=misfit.M.plus(curvature)).with_load(d)
+    return misfit
+
+
+def expanded_control_cost(model: Model, u: Array) -> tuple[BlockDiagonal, Array]:
+    """Return H and r of the controls' cost plus the further terms' Taylor polynomials of degree two at u."""
+    H = model.controls.metric.N
+    r = model.controls.r
+    for term in model.control_terms:
+        curvature = term.hessian(u)
+        H = H.plus_blocks(curvature)
+        r = r + curvature.apply(u) - term.gradient(u)
+    return H, r
+
+
+class Subproblem:
+    """A model's linear-quadratic problem. Any new matrices belong to the active arena.
+
+    Args:
+        model: Its state equation must be linear.
+        at: The point at which the further terms are expanded. With None they are left out.
+    """
+
+    def __init__(self, model: Model, settings: SolverSettings, at: Iterate | None = None) -> None:
+        assert model.equation.linear
+        self.model = model
+        self.settings = settings
+        self.options = optimum_options(model, settings)
+        self.state_cost = model.misfit
+        H = model.controls.metric.N
+        r = model.controls.r
+        physics = model.physics
+        if at is not None:
+            self.state_cost = expanded_state_cost(model, at.y)
+            H, r = expanded_control_cost(model, at.u)
+            if model.state_terms:  # the closed loop was made for the misfit alone
+                physics = replace(physics, closed_loop=None)
+        self.problem = QuadraticProblem(self._state(), H, r, model.controls, physics)
+
+    def _state(self) -> ExplicitState | EliminatedState:
+        """Return the state's part: explicit if its equation is one assembled matrix, and else eliminated."""
+        model = self.model
+        equation = model.equation
+        if isinstance(equation, AffineEquation):
+            cost = self.state_cost
+            return ExplicitState(equation.linear_part, equation.f, cost.M, cost.d, model.observed, model.state_bounds)
+        assert model.state_bounds is None, "bounds need an explicit state"
+        linearization = equation.linear_part
+        uncontrolled = equation.solve(np.zeros(model.controls.size), self.options)
+        scales = Scales.of(abs(model.observed.value(uncontrolled)), model.observed.state_size(uncontrolled))
+        load = self.state_cost.gradient(uncontrolled)
+        del uncontrolled  # it may be a whole trajectory
+        adjoint = linearization.solve(load, self.options, transpose=True, overwrite=True)
+        return EliminatedState(
+            hessian=linearization.reduced_hessian(self.state_cost.M, self.options),
+            known_gradient=linearization.control_gradient(adjoint),
+            fixed_scales=scales,
+            exact_gradient=linearization.exact_gradient,
+            solver_name=linearization.solver_name,
+            nonzeros=linearization.nonzeros,
+        )
+
+    def solve(self, optimizer: QuadraticOptimizer, start: Start | None = None) -> Optimum:
+        """Return the optimum. If the state has been eliminated, its iterate has none."""
+        return optimizer.solve(self.problem, self.settings, start)
+
+    def solve_with_state(self, optimizer: QuadraticOptimizer, start: Start | None = None) -> Optimum:
+        """Return the optimum with its state and adjoint."""
+        optimum = self.solve(optimizer, start)
+        if optimum.iterate.has_state:
+            return optimum
+        quadratic = replace(self.model, misfit=self.state_cost, state_terms=())
+        return optimum._replace(iterate=quadratic.evaluate(optimum.iterate.u, self.options))

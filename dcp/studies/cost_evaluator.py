@@ -1,0 +1,122 @@
+"""The reduced cost and its derivatives at given controls. `ReducedCost` and `check` are built on it."""
+
+import contextlib
+
+import numpy as np
+
+from dcp.discretize.discretization import Discretization
+from dcp.errors import located
+from dcp.evaluate.figures.cost import accurate_cost
+from dcp.evaluate.figures.misfits import squares_at_all_nodes
+from dcp.linalg.arena import scratch
+from dcp.linalg.petsc_options import user_options
+from dcp.mesh.build import build_domain
+from dcp.model.iterate import Iterate
+from dcp.model.settings import SolverSettings
+from dcp.model.state_newton import SOLVES_PER_LINEARIZATION, NoState
+from dcp.parallel import Array, anywhere
+from dcp.problem.model import Problem, spec_of
+
+_SOLVES = 200
+"""About so many state solves does an optimiser ask for."""
+_ACCURACY = 1e-13
+"""That of a linear equation's solves: near round-off, so that differences of costs mean something."""
+_NONLINEAR_ACCURACY = 1e-11
+"""The same for a nonlinear equation's adjoint. Its state is more accurate still."""
+
+
+class CostEvaluator:
+    """Evaluates a problem's model at given controls, and remembers the last point. Close it after use.
+
+    All methods are collective. The controls u are the unknowns that this rank owns, and must not be changed later.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        spec = spec_of(problem)
+        self.settings = SolverSettings(**dict(spec.settings.solver))
+        with located(spec.label), scratch():
+            self.discretization = Discretization(problem, build_domain(problem))
+        self.model = self.discretization.model
+        self._last: Iterate | None = None
+        self._options = self.settings.solve_options(_NONLINEAR_ACCURACY, SOLVES_PER_LINEARIZATION)
+        if self.model.equation.linear:
+            self._options = self.settings.solve_options(_ACCURACY, _SOLVES)
+        try:
+            with user_options(self.settings.petsc):
+                self._try_the_solver()
+        except BaseException:
+            self.close()
+            raise
+
+    def _try_the_solver(self) -> None:
+        """Solve a linear equation once, so that a singular matrix or a misspelt option shows at the start."""
+        if self.model.equation.linear:
+            linearization = self.model.equation.linear_part
+            linearization.solve(linearization.control_load(np.ones(self.model.controls.size)), self._options)
+
+    def close(self) -> None:
+        self.discretization.close()
+
+    def point(self, u: Array) -> Iterate:
+        """Return these controls with their state and adjoint."""
+        if self._last is None or anywhere(self.model.comm, u != self._last.u):
+            with user_options(self.settings.petsc, quiet=True):
+                self._last = self._solved(u)
+        return self._last
+
+    def _solved(self, u: Array) -> Iterate:
+        """Solve for a point. A nonlinear equation is solved from the last state, or else from a uniform one."""
+        if self.model.equation.linear:
+            self._last = None  # frees its memory
+        if self._last is not None:
+            with contextlib.suppress(NoState):
+                return self.model.evaluate(u, self._options, self._last.y)
+        return self.model.evaluate(u, self._options)
+
+    def value(self, u: Array) -> float:
+        """Return the cost."""
+        at = self.point(u)
+        discretization = self.discretization
+
+        def sum_of_parts() -> float:
+            misfit = squares_at_all_nodes(discretization, at.y)[0] / 2
+            return misfit + sum(discretization.control_costs(u)) + discretization.further_terms(at)
+
+        return accurate_cost(self.model, at, sum_of_parts)
+
+    def smooth_gradient(self, u: Array) -> Array:
+        """Return the cost's partial derivatives, without those of its L1 term."""
+        return self.model.gradient(self.point(u))
+
+    def hessian_action(self, u: Array, direction: Array) -> Array:
+        """Return the product of the cost's Hessian at u with a direction."""
+        model = self.model
+        at = self.point(u)
+        product = model.controls.metric.N.apply(direction)
+        with scratch(), user_options(self.settings.petsc, quiet=True):
+            M = model.lagrangian_hessian(at, convex=False)
+            for state_term in model.state_terms:
+                M = M.plus(state_term.hessian(at.y))
+            for control_term in model.control_terms:
+                product += control_term.hessian(u).apply(direction)
+            return product + model.equation.linearize(at.y, u).reduced_hessian(M, self._options).apply(direction)
+
+    def state_response(self, u: Array, direction: Array) -> Array:
+        """Return the state's derivative at u, in a direction of the controls."""
+        linearization = self.model.equation.linearize(self.point(u).y, u)
+        with user_options(self.settings.petsc, quiet=True):
+            return linearization.solve(linearization.control_load(direction), self._options)
+
+    def final_state(self, u: Array) -> Array:
+        """Return the state's unknowns; in time, those at the end."""
+        nodes = self.discretization.formulation.nodes
+        return nodes.final(nodes.rows(self.point(u).y))
+
+    def final_state_gradient(self, u: Array, weights: Array) -> Array:
+        """Return the gradient of the scalar product of some weights with `final_state`."""
+        nodes = self.discretization.formulation.nodes
+        load = np.outer([nodes.final_share(node) for node in range(nodes.count)], weights).ravel()
+        linearization = self.model.equation.linearize(self.point(u).y, u)
+        with user_options(self.settings.petsc, quiet=True):
+            adjoint = linearization.solve(load, self._options, transpose=True, overwrite=True)
+        return linearization.control_gradient(adjoint, exact=True)

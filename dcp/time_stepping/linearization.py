@@ -1,0 +1,106 @@
+"""The linearisation of a state equation that is stepped in time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dcp.linalg.operators import Operator
+from dcp.model.equation import Linearization
+from dcp.model.matrix_linearization import MatrixLinearization
+from dcp.model.settings import MANY_SOLVES, SolveOptions, solver_kinds
+from dcp.parallel import Array
+from dcp.time_stepping.hessian import HessianBySweeps
+from dcp.time_stepping.operators import TrajectoryOperator
+from dcp.time_stepping.sweeps import Sweeps
+
+_SWEEPS = 30
+"""About so many sweeps does an optimisation take."""
+
+
+class SteppedLinearization(Linearization):
+    """A δy = B δu for a whole trajectory. A solve is a sweep, and A and B are never assembled.
+
+    Each node's equation is multiplied by the node's weight in time, so that the adjoint's rows are its values.
+
+    Args:
+        sweeps: They hold the matrices of each node, and their factors.
+        nodes: The linearisation of each node's equation, with the same matrices.
+        curves: How many controls there are, if all are constant in space; else None.
+    """
+
+    exact_gradient = True
+
+    def __init__(self, sweeps: Sweeps, nodes: Sequence[MatrixLinearization], curves: int | None) -> None:
+        self.comm = nodes[0].comm
+        self.sweeps = sweeps
+        self.grid = sweeps.grid
+        self.nodes = list(nodes)
+        self.curves = curves
+        self._hessian: HessianBySweeps | None = None
+
+    @property
+    def solver_name(self) -> str:  # type: ignore[override]
+        return self.sweeps.solvers.kinds[0]
+
+    @property
+    def nonzeros(self) -> int:  # type: ignore[override]
+        return self.sweeps.solvers.nonzeros
+
+    def with_nodes(self, nodes: Sequence[MatrixLinearization]) -> "SteppedLinearization":
+        """Return the linearisation with other matrices at the nodes. Its factors go with the active arena."""
+        pairs = zip(self.sweeps.stages, nodes, strict=True)
+        stages = [stage._replace(A=node.A, B=node.B) for stage, node in pairs]
+        sweeps = replace(self.sweeps, stages=stages, solvers=self.sweeps.solvers.alike())
+        return SteppedLinearization(sweeps, nodes, self.curves)
+
+    def prepared(self, options: SolveOptions) -> Sweeps:
+        """Return the sweeps, set to the options' accuracy. The first call chooses the kind of their solvers."""
+        solvers = self.sweeps.solvers
+        if not solvers.kinds:
+            matrices = len({id(node.A) for node in self.nodes})
+            solves = _SWEEPS * len(self.nodes) // matrices
+            solvers.kinds = solver_kinds(self.nodes[0].A, self.nodes[0].peclet, options.state_solver, solves)
+            solvers.many_solves = solves >= MANY_SOLVES
+        solvers.accuracy = options.accuracy
+        return self.sweeps
+
+    def apply(self, y: Array, transpose: bool = False) -> Array:
+        rows = self.grid.rows(y)
+        couplings = self.sweeps.loads_of_the_future(rows) if transpose else self.sweeps.loads_of_the_past(rows)
+        triples = zip(self.nodes, rows, couplings, strict=True)
+        products = (node.apply(row, transpose) - coupling for node, row, coupling in triples)
+        return self.grid.weight * self.sweeps.collected(products).ravel()
+
+    def control_load(self, u: Array) -> Array:
+        loads = (self.sweeps.control_load(u, node) for node in range(self.grid.count))
+        return self.grid.weight * self.sweeps.collected(loads).ravel()
+
+    def control_gradient(self, z: Array, exact: bool = False) -> Array:
+        return self.sweeps.control_gradient(enumerate(self.grid.rows(z)))
+
+    def solve(self, load: Array, options: SolveOptions, transpose: bool = False, overwrite: bool = False) -> Array:
+        sweeps = self.prepared(options)
+        loads = self.grid.rows(load)
+        solution = loads if overwrite else np.empty_like(loads)
+
+        def load_at(node: int) -> Array:
+            return loads[node] / self.grid.weight
+
+        solved = sweeps.backward(load_at) if transpose else enumerate(sweeps.forward(load_at))
+        for node, row in solved:
+            solution[node] = row
+        return solution.ravel()
+
+    def reduced_hessian(self, M: Operator, options: SolveOptions) -> HessianBySweeps:
+        """Return BᵀA⁻ᵀM A⁻¹B. For the same M it is the same object, with all that it has learnt."""
+        assert isinstance(M, TrajectoryOperator)
+        sweeps = self.prepared(options)
+        if self._hessian is None or self._hessian.M is not M:
+            self._hessian = HessianBySweeps(sweeps, M, self.curves)
+        return self._hessian
+
+    def take_counts(self) -> dict[str, int]:
+        counts = {"sweeps": self.sweeps.counter.count}
+        self.sweeps.counter.count = 0
+        return counts

@@ -1,0 +1,63 @@
+"""Operators on a whole trajectory, which act node by node."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dcp.linalg.operators import Operator, Sum
+from dcp.parallel import Array
+from dcp.time_stepping.time_grid import Nodes, TimeGrid
+
+
+class TrajectoryOperator(Operator):
+    """The Hessian of ½ ∫ yᵀM(t) y dt + ½ y(end)ᵀ M_final y(end). It holds no matrix over space and time.
+
+    Args:
+        at_nodes: M at each node. Nodes may share one.
+    """
+
+    def __init__(self, grid: TimeGrid, at_nodes: Sequence[Operator], final: Operator | None = None) -> None:
+        super().__init__(at_nodes[0].comm, grid.count * at_nodes[0].size)
+        self.grid = grid
+        self.at_nodes = list(at_nodes)
+        self.final = final
+
+    def load_at(self, states: Array, node: int) -> Array:
+        """Return one node's share of the product, without its weight in time. `states` has a row for each node."""
+        load = self.at_nodes[node].apply(states[node])
+        share = self.grid.final_share(node)
+        if share and self.final is not None:
+            load += share / self.grid.weight * self.final.apply(self.grid.final(states))
+        return load
+
+    def apply_in_pieces(self, x: Array) -> Iterator[Array]:
+        states = self.grid.rows(x)
+        for node in range(self.grid.count):
+            yield self.grid.weight * self.load_at(states, node)
+
+    def apply(self, x: Array) -> Array:
+        product = np.empty(self.size)
+        for row, piece in zip(self.grid.rows(product), self.apply_in_pieces(x), strict=True):
+            row[:] = piece
+        return product
+
+    def diagonal(self) -> Array:
+        pieces = [self.grid.weight * operator.diagonal() for operator in self.at_nodes]
+        if self.final is not None:
+            for node in self.grid.nodes_of(self.grid.steps - 1):
+                pieces[node] += self.grid.final_share(node) ** 2 * self.final.diagonal()
+        return np.concatenate(pieces)
+
+    def plus(self, other: Operator, factor: float = 1.0) -> Operator:
+        if not isinstance(other, TrajectoryOperator) or other.final is not None:
+            return super().plus(other, factor)
+        pairs = zip(self.at_nodes, other.at_nodes, strict=True)
+        return TrajectoryOperator(self.grid, [Sum([(1.0, own), (factor, added)]) for own, added in pairs], self.final)
+
+
+def over_all_nodes(grid: Nodes, at_nodes: Sequence[Operator], final: Operator | None = None) -> Operator:
+    """Return the operator on the state at all nodes, from that at each. A steady problem has only the one."""
+    if isinstance(grid, TimeGrid):
+        return TrajectoryOperator(grid, at_nodes, final)
+    (only,) = at_nodes
+    return only
