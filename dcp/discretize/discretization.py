@@ -14,7 +14,7 @@ from dcp.discretize.physics import physics_of
 from dcp.discretize.reuse import same_matrices
 from dcp.discretize.solution import HeldControls
 from dcp.discretize.state_nodes import state_bounds
-from dcp.discretize.survey import Survey, survey_coefficients
+from dcp.discretize.survey import Survey
 from dcp.linalg.arena import Arena
 from dcp.mesh.domain import Domain
 from dcp.model.affine import AffineEquation, SteadyEquation
@@ -40,8 +40,7 @@ class Discretization:
 
     def __init__(self, problem: Problem, domain: Domain, earlier: "Discretization | None" = None) -> None:
         self.formulation = formulation = Formulation(problem, domain)
-        survey = survey_coefficients(formulation)
-        self.coefficients = survey.coefficients
+        survey = Survey(formulation)
         constraints, self._pinned = constraints_of(formulation)
         self._arena = Arena()
         """For the matrices that depend on an alpha or on the state."""
@@ -51,10 +50,12 @@ class Discretization:
             earlier._arena.close()
             self.matrices = earlier.matrices
         else:
-            self.matrices = Matrices(formulation, survey.peclet)
+            self.matrices = Matrices(formulation, survey)
+        self.coefficients = self.matrices.survey.coefficients
         try:
+            self.matrices.survey.warn(formulation)
             with self._arena.active():
-                self.model = self._model(survey, constraints)
+                self.model = self._model(constraints)
         except BaseException:
             self._arena.close()
             if not is_reused:
@@ -65,7 +66,7 @@ class Discretization:
         self._arena.close()
         self.matrices.close()
 
-    def _model(self, survey: Survey, constraints: Constraints) -> Model:
+    def _model(self, constraints: Constraints) -> Model:
         """Assemble the loads, and join them with the matrices."""
         formulation = self.formulation
         matrices = self.matrices
@@ -84,7 +85,7 @@ class Discretization:
             equation=self._equation(),
             misfit=self.loads.misfit,
             controls=Controls(metric, r, sum(self.reference_costs), constraints),
-            physics=physics_of(formulation, matrices, survey),
+            physics=physics_of(formulation, matrices),
             state_terms=() if are_linear else self._state_terms,
             control_terms=(IntegratedControlTerms(formulation, constraints),) if has_control_term else (),
             state_bounds=state_bounds(formulation, matrices.unknowns),

@@ -7,6 +7,7 @@ from dcp.discretize.controls.metric import metric_block
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.node_matrices import NodeMatrices
+from dcp.discretize.survey import Survey
 from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.matrices import Mat, scale
 from dcp.linalg.rows import Rows
@@ -27,10 +28,11 @@ class Matrices:
     """All that depends on no alpha and no load, with the factors that solves will leave. Close it after use.
 
     Args:
-        peclet: The largest cell Péclet number, by which the state's solvers are chosen.
+        survey: That of the first node. It is extended to the others as they are assembled.
     """
 
-    def __init__(self, formulation: Formulation, peclet: float) -> None:
+    def __init__(self, formulation: Formulation, survey: Survey) -> None:
+        self.survey = survey
         self.arena = Arena()
         self.nodes: list[NodeMatrices] = []
         """Each node's matrices. Neighbours whose matrices are equal share one object."""
@@ -46,7 +48,7 @@ class Matrices:
                     final = self.nodes[0].misfit_hessian(formulation, final=True)
                 self.M = over_all_nodes(formulation.nodes, [node.M for node in self.nodes], final)
                 """The misfit's Hessian."""
-                self.node_linearizations = self._node_linearizations(peclet)
+                self.node_linearizations = self._node_linearizations(survey.peclet)
                 self.linearization: Linearization = self.node_linearizations[0]
                 """The state equation without its loads and its nonlinear terms."""
                 if formulation.time is not None:
@@ -68,6 +70,7 @@ class Matrices:
         """Return the matrices at the clock's time: those of the node before, as far as they are equal."""
         if not self.nodes:
             return NodeMatrices(formulation)
+        self.survey.look_again(formulation)
         last = self.nodes[-1]
         arena = in_arena(Arena())
         with arena.active():

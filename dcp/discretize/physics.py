@@ -13,7 +13,6 @@ from dcp.discretize.controls.boundary_smoothing import smoothing_of
 from dcp.discretize.controls.state_feedback import state_feedback
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
-from dcp.discretize.survey import Survey
 from dcp.model.physics import Physics
 from dcp.parallel import anywhere, largest
 from dcp.time_stepping.closed_loop import ClosedLoopSweeps
@@ -26,13 +25,13 @@ _SAMPLES = 5
 """The times at which gains and weights that change are looked at."""
 
 
-def physics_of(formulation: Formulation, matrices: Matrices, survey: Survey) -> Physics:
+def physics_of(formulation: Formulation, matrices: Matrices) -> Physics:
     """Estimate a problem's scales from its coefficients and its domain's size. Any matrix goes to the active arena."""
-    physics = _at_present(formulation, matrices, survey)
+    physics = _at_present(formulation, matrices)
     linearization = matrices.linearization
     if not isinstance(linearization, SteppedLinearization):
         return physics
-    responses = _largest_responses(formulation, matrices, survey, physics.responses)
+    responses = _largest_responses(formulation, matrices, physics.responses)
     closed_loop = None
     if max(responses) ** 2 > FEEDBACK_FROM:
         F = state_feedback(formulation, matrices.unknowns)
@@ -50,7 +49,7 @@ def physics_of(formulation: Formulation, matrices: Matrices, survey: Survey) -> 
 
 
 def _largest_responses(
-    formulation: Formulation, matrices: Matrices, survey: Survey, at_first_node: tuple[float, ...]
+    formulation: Formulation, matrices: Matrices, at_first_node: tuple[float, ...]
 ) -> tuple[float, ...]:
     """Return each control's largest response at a few times."""
     moving = formulation.data.moving
@@ -61,14 +60,15 @@ def _largest_responses(
     responses = at_first_node
     for node in range(stride, count, stride):
         formulation.clock.set_node(node)
-        responses = tuple(map(max, responses, _at_present(formulation, matrices, survey).responses))
+        responses = tuple(map(max, responses, _at_present(formulation, matrices).responses))
     formulation.clock.set_node(0)
     return responses
 
 
-def _at_present(formulation: Formulation, matrices: Matrices, survey: Survey) -> Physics:
+def _at_present(formulation: Formulation, matrices: Matrices) -> Physics:
     """Estimate the scales at the clock's time."""
     data = formulation.data
+    survey = matrices.survey
     controls = formulation.controls
     comm = formulation.domain.comm
     scales = scales_of(data, survey.coefficients)

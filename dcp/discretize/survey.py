@@ -1,6 +1,4 @@
-"""A look at the equation's coefficients at all times, before any matrix is assembled."""
-
-from typing import NamedTuple
+"""A look at the equation's coefficients at each node in time, before its matrices are assembled."""
 
 from dcp.binding.coefficients import Coefficients, peclet_number, sample_coefficients
 from dcp.binding.well_posedness import check_anchored, check_weights
@@ -9,42 +7,41 @@ from dcp.discretize.formulation import Formulation
 from dcp.parallel import largest
 
 
-class Survey(NamedTuple):
-    """The coefficients at the time when convection dominates most."""
+class Survey:
+    """The coefficients' extremes at the nodes so far. Making one refuses a problem that is ill posed at the first."""
 
-    coefficients: Coefficients
-    peclet: float
-    """The largest cell Péclet number."""
+    def __init__(self, formulation: Formulation) -> None:
+        self.coefficients = sample_coefficients(formulation.data, formulation.operator_degree)
+        """Those of the time when convection dominates most."""
+        self.peclet = peclet_number(formulation.domain, self.coefficients, formulation.degree)
+        """The largest cell Péclet number."""
+        self._growth = 0.0
+        """In time: the largest negative reaction over the capacity."""
+        if formulation.time is None:  # in time, the capacity determines the state
+            check_anchored(formulation.data, formulation.assembler, self.coefficients)
+        else:
+            self._note_growth(formulation, self.coefficients)
+        check_weights(formulation.data, formulation.assembler, formulation.load_degree)
 
-
-def survey_coefficients(formulation: Formulation) -> Survey:
-    """Sample the coefficients. Refuse those that leave the problem ill posed, and warn of doubtful choices."""
-    data = formulation.data
-    time = formulation.time
-    survey: Survey | None = None
-    growth = 0.0  # the largest negative reaction over the capacity
-
-    def look(node: int) -> None:
-        nonlocal survey, growth
-        if survey is None or data.moving.operator:
+    def look_again(self, formulation: Formulation) -> None:
+        """Look at a later node, at which the clock stands."""
+        data = formulation.data
+        if data.moving.operator:
             coefficients = sample_coefficients(data, formulation.operator_degree)
+            self._note_growth(formulation, coefficients)
             peclet = peclet_number(formulation.domain, coefficients, formulation.degree)
-            if survey is None or peclet > survey.peclet:
-                survey = Survey(coefficients, peclet)
-            if time is None:  # in time, the capacity determines the state
-                check_anchored(data, formulation.assembler, coefficients)
-            else:
-                rates = -coefficients.least_reaction / coefficients.capacity
-                growth = max(growth, largest(formulation.domain.comm, rates))
-        if node == 0 or data.moving.weights:
+            if peclet > self.peclet:
+                self.coefficients = coefficients
+                self.peclet = peclet
+        if data.moving.weights:
             check_weights(data, formulation.assembler, formulation.load_degree)
 
-    if data.moving.operator or data.moving.weights:
-        formulation.at_nodes_in_time("Assembling", look)
-    else:
-        look(0)
-    assert survey is not None
-    warn_of_doubtful_choices(formulation, survey.coefficients, survey.peclet)
-    if time is not None:
-        warn_of_growth(growth, time.end, time.steps)
-    return survey
+    def _note_growth(self, formulation: Formulation, coefficients: Coefficients) -> None:
+        rates = -coefficients.least_reaction / coefficients.capacity
+        self._growth = max(self._growth, largest(formulation.domain.comm, rates))
+
+    def warn(self, formulation: Formulation) -> None:
+        """Warn of choices that do not suit the coefficients."""
+        warn_of_doubtful_choices(formulation, self.coefficients, self.peclet)
+        if formulation.time is not None:
+            warn_of_growth(self._growth, formulation.time.end, formulation.time.steps)
