@@ -16,8 +16,7 @@ if TYPE_CHECKING:
     from dcp.problem.reader import load_problem
     from dcp.results.pictures.animation import Animation
     from dcp.results.pictures.picture import Picture
-    from dcp.results.result import Result
-    from dcp.results.stored import load_result
+    from dcp.results.result import Result, load_result
     from dcp.results.text.tables import Table
     from dcp.studies.adaptive import adapt
     from dcp.studies.check import check
@@ -33,8 +32,7 @@ _HOMES = {
     "dcp.problem.reader": ["load_problem"],
     "dcp.results.pictures.animation": ["Animation"],
     "dcp.results.pictures.picture": ["Picture"],
-    "dcp.results.result": ["Result"],
-    "dcp.results.stored": ["load_result"],
+    "dcp.results.result": ["Result", "load_result"],
     "dcp.results.text.tables": ["Table"],
     "dcp.studies.adaptive": ["adapt"],
     "dcp.studies.check": ["check"],

@@ -14,7 +14,7 @@ from dcp.results.result import Result
 from dcp.results.storage.folder import check_destination, destination, first_free
 from dcp.results.storage.frames import check_frame_options
 from dcp.results.storage.inputs import check_inputs_survive
-from dcp.results.storage.unfinished import UnfinishedFolder
+from dcp.results.unfinished import UnfinishedFolder
 from dcp.runtime import load_dolfinx
 
 _REASONS = {

@@ -77,8 +77,8 @@ def report(
     quiet: Quiet = False,
 ) -> None:
     """Write one self-contained HTML page with the problem, tables, pictures and versions."""
+    from dcp.results.report import report as page
     from dcp.results.storage.files import replace_file
-    from dcp.results.text.report import report as page
 
     result = dcp.load_result(folder)
     if not launcher_rank():

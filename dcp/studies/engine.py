@@ -28,7 +28,7 @@ from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
 from dcp.results.result import Result
 from dcp.results.storage.folder import FORMAT
-from dcp.results.storage.unfinished import UnfinishedFolder
+from dcp.results.unfinished import UnfinishedFolder
 from dcp.runtime import versions
 from dcp.solvers.optimizer import Optimizer, evaluate, state_at, with_state
 from dcp.solvers.optimum import IterationCounts, Optimum

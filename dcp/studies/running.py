@@ -11,7 +11,7 @@ from dcp.linalg.arena import scratch
 from dcp.linalg.communicators import AMPLE, make_room, offer
 from dcp.linalg.krylov import petsc_message
 from dcp.problem.model import Problem, spec_of
-from dcp.results.storage.unfinished import unfinished_folder
+from dcp.results.unfinished import unfinished_folder
 from dcp.studies.engine import SINGLE_SOLVES, Engine, OnLevel
 
 

@@ -18,9 +18,8 @@ from dcp.problem.model import Problem, named_files, portable, spec_of
 from dcp.problem.specification import ControlSpec, Specification
 from dcp.problem.validation import explain, plain
 from dcp.problem.values import Context, Datum, field
-from dcp.results.result import Result
+from dcp.results.result import Result, load_result
 from dcp.results.solved_controls import SolvedControl, controls_in
-from dcp.results.stored import load_result
 from dcp.studies.doubts import warn_of_doubts
 from dcp.studies.given_controls import unknowns_of
 from dcp.studies.running import running

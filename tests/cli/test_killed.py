@@ -14,7 +14,7 @@ from typer.main import get_command
 import dcp
 from dcp.cli.app import app
 from dcp.cli.terminal import Terminal
-from dcp.results.storage import unfinished
+from dcp.results import unfinished
 from plate import PLATE_COST, write_plate
 from support import run
 

@@ -165,7 +165,7 @@ def test_signals_while_python_saves(monkeypatch, signals, saved):
 def test_a_signal_to_one_rank_waits_for_the_save():
     script = (
         "import signal, dcp.cli.main, dcp.runtime\n"
-        "from dcp.results import field_files\n"
+        "from dcp.results.storage import field_files\n"
         "write = field_files.write_piece\n"
         "def signalled(*arguments):\n"
         "    field_files.write_piece = write\n"
@@ -186,7 +186,7 @@ def other_job(target, then=""):
     script = (
         "import signal, pathlib\n"
         "from dcp.parallel import ALONE\n"
-        "from dcp.results import drafts, files, locks\n"
+        "from dcp.results.storage import drafts, files, locks\n"
         f"out = pathlib.Path({target!r})\n"
         "with locks.reserved(ALONE, out), files.draft_beside(ALONE, out) as draft:\n"
         "    (draft / 'half').touch()\n"

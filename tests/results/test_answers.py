@@ -12,7 +12,7 @@ from pytest import approx
 import dcp
 from dcp.cli.terminal import describe
 from dcp.results.pictures.choice import default_name, usual_names
-from dcp.results.text.report import report
+from dcp.results.report import report
 from results.common import slab, solved_slab, with_own_summary
 from support import require_rendering
 from workloads import box

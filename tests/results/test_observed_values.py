@@ -9,7 +9,7 @@ import pytest
 import dcp
 from dcp.cli.terminal import describe
 from dcp.results.pictures.choice import usual_names
-from dcp.results.text.report import report
+from dcp.results.report import report
 from results.common import slab, solved_rod, solved_slab, with_own_summary
 
 KINDS = ["cells", "boundary", "a kind of a later version"]

@@ -17,10 +17,10 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 import dcp
 from dcp.cli.app import app
 from dcp.results.pictures.choice import usual_animations
+from dcp.results.report import report
 from dcp.results.solved_controls import controls_in
 from dcp.results.storage import folder as folders
 from dcp.results.storage.frames import chosen_frames
-from dcp.results.text.report import report
 from results.common import contents, rod, solved_rod
 from support import on_ranks, run
 

@@ -8,8 +8,8 @@ import pytest
 
 import dcp
 from dcp import markup
+from dcp.results import report
 from dcp.results.pictures import screen
-from dcp.results.text import report
 from support import require_rendering
 from workloads import distributed
 

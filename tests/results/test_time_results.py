@@ -20,9 +20,9 @@ from dcp.cli.terminal import describe
 from dcp.progress import watched_by
 from dcp.results.pictures.animation import Film
 from dcp.results.pictures.choice import usual_animations, usual_names
+from dcp.results.report import report
 from dcp.results.solved_controls import controls_in
 from dcp.results.storage import folder as folders
-from dcp.results.text.report import report
 from results.common import call_dcp, contents, rod, solved_rod
 from support import require_rendering, run_dcp
 

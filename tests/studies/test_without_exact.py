@@ -11,7 +11,7 @@ import pytest
 import dcp
 from dcp.cli.terminal import describe
 from dcp.mesh.cell_maps import CellMaps
-from dcp.results.text.report import report
+from dcp.results.report import report
 from dcp.solvers.optimizer import Optimizer
 from dcp.studies.extrapolation import extrapolated
 from round_shapes import write_shape
@@ -186,7 +186,7 @@ def test_a_study_that_ends_early_has_the_figures_of_a_shorter_one(monkeypatch):
 def test_all_views_show_the_errors_as_against_the_finest_level(tmp_path, monkeypatch):
     result = dcp.load_result(dcp.study(sine(), 3).save(tmp_path / "result"))
     error, rate = result.levels[0]["errors"]["state_l2"], result.levels[2]["rates"]["state_l2"]
-    monkeypatch.setattr("dcp.results.text.report.usual_names", lambda _: ["convergence"])
+    monkeypatch.setattr("dcp.results.report.usual_names", lambda _: ["convergence"])
     printed, page, table = describe(result.summary), report(result), result.table()
     for text in (printed, page, str(table), table.to_markdown()):
         assert f"{error:.3e}" in text and f"{rate:.2f}" in text and "against the finest level" in text

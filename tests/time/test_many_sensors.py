@@ -32,7 +32,7 @@ def rod(sensors, **tables):
 
 def test_batches_give_each_sensor_its_value_and_the_summary_lists_the_first(monkeypatch):
     monkeypatch.setattr(points, "_BATCH", 7)
-    monkeypatch.setattr(description, "_MOST_SENSORS", 15)
+    monkeypatch.setattr(description, "MOST_SENSORS", 15)
     result = dcp.solve(rod({"points": PLACES, "target": 1}))
     level = result.summary["levels"][-1]
     nodes = np.linspace(0, 1, 7)

@@ -21,7 +21,7 @@ from dcp.results.contents import (
 
 _ROUND_OFF = 1e-6
 """A control passes its nodes' range if it does so by more than this share of its size."""
-_MOST_SENSORS = 10_000
+MOST_SENSORS = 10_000
 """A listing has at most this many sensors. A browser could not show a million."""
 _RANGE = "from {min:.6g} to {max:.6g}"
 _NODES_AT_BOUNDS = "{at_lower:,} nodes at the lower bound, {at_upper:,} at the upper, of {nodes:,}"
@@ -257,7 +257,7 @@ def _sensors(observation: ObservationFigures, axes: Sequence[str]) -> Listing:
     sensors = zip(sensor_names(observation), *figures, strict=True)
     rows = [
         (name, *(_number(x, 4) for x in point), _number(value), _number(target), _number(residual, 3))
-        for name, point, value, target, residual in itertools.islice(sensors, _MOST_SENSORS)
+        for name, point, value, target, residual in itertools.islice(sensors, MOST_SENSORS)
     ]
     head = ("name", *axes, "reading", "target", "residual")
     return Listing(rows, head, unlisted=len(observation["values"]) - len(rows))
