@@ -4,30 +4,39 @@ import contextlib
 import os
 import sys
 from collections.abc import Iterator
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from dcp.progress import watched_by
 from dcp.progress_line import Line, Log, log_interval
 from dcp.runtime import launcher_rank
 
+if TYPE_CHECKING:
+    from rich.live import Live
+
 
 class Activity(Line):
-    """What a command is doing. The `screen` is redrawn by a thread, so that a step of a solve pays nothing for it."""
+    """What a command is doing. A thread redraws it, so that a step of a solve pays nothing for that.
+
+    Args:
+        text: What is shown while no phase is under way.
+        screen: The terminal to draw on, or None to draw nothing.
+    """
 
     def __init__(self, text: str, screen: TextIO | None) -> None:
         super().__init__(text)
-        self._live: Any = None
+        self._live: Live | None = None
         if screen is not None:
             self._live = self._display(screen)
             self.redraw = self._live.refresh
 
-    def _display(self, screen: TextIO) -> Any:
+    def _display(self, screen: TextIO) -> "Live":
         from rich.console import Console
         from rich.live import Live
         from rich.spinner import Spinner
         from rich.text import Text
 
-        console, spinner = Console(file=screen, soft_wrap=True), Spinner("dots", style="status.spinner")
+        console = Console(file=screen, soft_wrap=True)
+        spinner = Spinner("dots", style="status.spinner")
 
         def line() -> Spinner:
             spinner.update(text=Text(self.words(max(console.width - 3, 1))))  # the spinner takes two columns
@@ -43,6 +52,12 @@ class Activity(Line):
         )
 
     @contextlib.contextmanager
+    def drawn(self) -> Iterator[None]:
+        """Draw the line on the screen, if there is one, while the block runs."""
+        with self._live or contextlib.nullcontext():
+            yield
+
+    @contextlib.contextmanager
     def hidden(self) -> Iterator[None]:
         """Clear the line, for the block to print."""
         if self._live:
@@ -55,7 +70,7 @@ class Activity(Line):
 
 
 def _is_screen(stream: TextIO) -> bool:
-    """Tell whether a line can be redrawn there.
+    """Tell whether a line can be redrawn on a stream.
 
     Some launchers give each rank a terminal, and copy that to a file. A notebook's `!dcp` has one that cannot erase.
     """
@@ -67,12 +82,12 @@ def _is_screen(stream: TextIO) -> bool:
 def shown(text: str) -> Iterator[Activity]:
     """Show an activity while the block runs: on standard error, or on standard output if only that is a terminal."""
     interval = log_interval()
-    screen = next(filter(_is_screen, (sys.stderr, sys.stdout)), None) if interval else None
+    screen = None
+    if interval:
+        screen = next(filter(_is_screen, (sys.stderr, sys.stdout)), None)
     activity = Activity(text, screen)
     with contextlib.ExitStack() as stack:
         if interval and screen is not sys.stderr:
             stack.enter_context(Log(activity, interval).running())
-        if activity._live:
-            stack.enter_context(activity._live)
-        with watched_by(activity.watch):
+        with activity.drawn(), watched_by(activity.watch):
             yield activity

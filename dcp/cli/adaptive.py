@@ -30,16 +30,18 @@ def run_adaptive(job: Job, resume: bool) -> None:
         if job.output.force:
             stack.enter_context(replacing_checkpoints())
         try:
-            job.complete(partial(work, checkpoint=checkpoint), folder, job.output.force or resume)
+            job.complete(partial(work, checkpoint=checkpoint), folder, force=job.output.force or resume)
         except (KeyboardInterrupt, DcpError):
             if job.comm.rank == 0:
-                with contextlib.suppress(OSError):  # it holds a level
+                with contextlib.suppress(OSError):  # it stays if it holds a level
                     checkpoint.rmdir()
             raise
 
 
 def _checkpoint_of(folder: Path) -> Path:
-    return folder.resolve().with_name(f"{folder.resolve().name}.checkpoint")
+    """Return the checkpoint's folder that belongs to a result folder."""
+    resolved = folder.resolve()
+    return resolved.with_name(f"{resolved.name}.checkpoint")
 
 
 def _reserve_folder(job: Job, resume: bool, stack: contextlib.ExitStack) -> Path:
@@ -70,6 +72,7 @@ def _reserve_unused(job: Job, resume: bool, stack: contextlib.ExitStack) -> Path
 
 
 def _is_used(folder: Path) -> bool:
+    """Tell whether a run has left a result or a checkpoint under this name."""
     return folder.exists() or _checkpoint_of(folder).exists()
 
 
@@ -84,7 +87,8 @@ def _prepare(job: Job, folder: Path, resume: bool) -> None:
     force = job.output.force
     checkpoint = _checkpoint_of(folder)
     stored = bool(levels_in(checkpoint))
-    check_destination(folder, force or (resume and stored and _is_adaptive(folder)))
+    may_replace = force or (resume and stored and _is_adaptive(folder))
+    check_destination(folder, may_replace)
     for replaced in (folder, *levels_in(checkpoint)):
         check_inputs_survive(replaced, files_of(job.problem))
     if stored and not resume and not force:

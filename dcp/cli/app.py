@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Exit, Option
@@ -16,10 +16,18 @@ from dcp.cli.reproduce import reproduce
 from dcp.cli.viewing import terminal_for
 from dcp.errors import InputError
 
+if TYPE_CHECKING:
+    from dcp.cli.job import Job
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
-def _job(command: str, source: Source, output: Output, settings: dict[str, Any] | None = None) -> Any:
+def _job(command: str, source: Source, output: Output, settings: dict[str, Any] | None = None) -> "Job":
+    """Load the problem and DOLFINx, and return the job of a solving command.
+
+    Args:
+        settings: What the command's own options change in the problem. One that is None was not given.
+    """
     from dcp.cli.job import Job
 
     return Job(command, source.load(settings), output)
@@ -58,10 +66,22 @@ def simulate(
     ] = None,
 ) -> None:
     """Solve the state equation for given controls, without optimising."""
+    fields = _control_fields(controls or [])
+    job = _job("simulate", source, output)
+    from dcp.studies.simulate import inputs_of_controls
+
+    job.run(
+        lambda: dcp.simulate(job.problem, result, override=fields),
+        further_inputs=lambda: inputs_of_controls(fields, result),
+    )
+
+
+def _control_fields(texts: list[str]) -> dict[str, Any]:
+    """Read the values of --control, each of which is NAME=FIELD."""
     from dcp.problem.reader import parse_setting
 
     fields: dict[str, Any] = {}
-    for text in controls or ():
+    for text in texts:
         try:
             name, value = parse_setting(text)
         except InputError:
@@ -69,10 +89,7 @@ def simulate(
         if name in fields:
             raise InputError(f'--control: "{name}" is given twice.')
         fields[name] = value
-    job = _job("simulate", source, output)
-    from dcp.studies.simulate import inputs_of_controls
-
-    job.run(lambda: dcp.simulate(job.problem, result, override=fields), lambda: inputs_of_controls(fields, result))
+    return fields
 
 
 @app.command()
@@ -107,9 +124,15 @@ def adapt(
     """Solve, estimate, mark and refine, with a checkpoint after each level."""
     from dcp.cli.adaptive import run_adaptive
 
-    given = {"theta": theta, "tolerance": tolerance, "max_cells": max_cells, "max_steps": max_steps, "marking": marking}
-    given["goal"] = goal
-    run_adaptive(_job("adapt", source, output, {f"adapt.{key}": value for key, value in given.items()}), resume)
+    settings = {
+        "adapt.theta": theta,
+        "adapt.tolerance": tolerance,
+        "adapt.max_cells": max_cells,
+        "adapt.max_steps": max_steps,
+        "adapt.marking": marking,
+        "adapt.goal": goal,
+    }
+    run_adaptive(_job("adapt", source, output, settings), resume)
 
 
 @app.command()
@@ -157,7 +180,7 @@ def sweep(
 
     job.run(
         lambda: dcp.sweep(job.problem, lists, keep_fields, estimate=estimate, on_level=job.on_level),
-        lambda: inputs_of_sweep(job.problem, lists),
+        further_inputs=lambda: inputs_of_sweep(job.problem, lists),
         all_fields=keep_fields,
     )
 
@@ -194,7 +217,8 @@ def list_problems(json: Json = False) -> None:
     if json:
         terminal_for(json).document({"problems": [{"name": name, "title": title} for name, title in known.items()]})
     else:
-        print("\n".join(f"{name:<{max(map(len, known))}}  {title}" for name, title in known.items()))
+        width = max(map(len, known))
+        print("\n".join(f"{name:<{width}}  {title}" for name, title in known.items()))
 
 
 @app.command()
@@ -217,10 +241,9 @@ def doctor(json: Json = False, quiet: Quiet = False) -> None:
     terminal = terminal_for(json, quiet)
     findings = diagnose()
     for finding in findings:
-        terminal.say(
-            f"{'ok  ' if finding.ok else 'FAIL' if finding.required else 'note'}  {finding.name}: {finding.detail}"
-        )
+        terminal.say(f"{finding.verdict:<4}  {finding.name}: {finding.detail}")
         if not finding.ok:
             terminal.say(f"      {finding.cure}")
     terminal.document({"findings": [asdict(finding) for finding in findings]})
-    raise Exit(int(any(finding.required and not finding.ok for finding in findings)))
+    failed = any(finding.required and not finding.ok for finding in findings)
+    raise Exit(1 if failed else 0)

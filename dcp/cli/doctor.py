@@ -20,8 +20,11 @@ from dcp.method_names import plug_ins
 from dcp.results.pictures import screen
 
 _TIMEOUT_SECONDS = 60.0
+"""How long a command that is tried may run before it counts as hanging."""
 _GRACE_SECONDS = 5.0
+"""How long a hanging command is given to end after SIGTERM."""
 _SMALL_ERROR = 1e-2
+"""The trial solve is taken to be right if its state's error is below this."""
 _BLAS = [
     ("OpenBLAS", r"openblas[^/]*$|/openblas[^/]*/libblas", True),
     ("MKL", r"/libmkl_[^/]*$", True),
@@ -72,6 +75,13 @@ class Finding:
     cure: str = ""
     required: bool = True
 
+    @property
+    def verdict(self) -> str:
+        """The word that starts the finding's line: "ok", "FAIL", or "note" for a fault that dcp can do with."""
+        if self.ok:
+            return "ok"
+        return "FAIL" if self.required else "note"
+
 
 def diagnose() -> list[Finding]:
     """Examine the installation, printing nothing. Under MPI every rank must call this, as it solves a problem.
@@ -88,7 +98,8 @@ def diagnose() -> list[Finding]:
 def _python() -> Finding:
     version = ".".join(map(str, sys.version_info[:3]))
     ok = sys.version_info >= (3, 12)
-    return Finding("Python", ok, f"{version} at {sys.executable}", "" if ok else "Install Python 3.12 or newer.")
+    cure = "" if ok else "Install Python 3.12 or newer."
+    return Finding("Python", ok, f"{version} at {sys.executable}", cure)
 
 
 def _libraries() -> Finding:
@@ -100,7 +111,8 @@ def _libraries() -> Finding:
         return _refusal("Libraries", error, _INSTALL_DOLFINX)
     except Exception as error:  # a broken binary installation can raise anything
         return Finding("Libraries", False, _describe(error), _INSTALL_DOLFINX)
-    return Finding("Libraries", True, ", ".join(f"{name} {v}" for name, v in versions.items() if name != "python"))
+    detail = ", ".join(f"{name} {version}" for name, version in versions.items() if name != "python")
+    return Finding("Libraries", True, detail)
 
 
 def _build() -> Finding:
@@ -141,6 +153,7 @@ def _compiler() -> Finding:
 
 
 def _headers() -> Finding:
+    """Look for Python's C headers."""
     header = Path(sysconfig.get_path("include"), "Python.h")
     if header.is_file():
         return Finding("Python.h", True, str(header))
@@ -149,6 +162,7 @@ def _headers() -> Finding:
 
 
 def _cache() -> Finding:
+    """Try to write to the folder of compiled forms."""
     folder = runtime.cache_folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -169,7 +183,8 @@ def _mpi() -> Finding:
     """Try the launcher that a user gets by typing `mpirun`, and then the one beside Python."""
     if runtime.launcher_rank() is not None:
         return _running_world()
-    on_path, beside = shutil.which("mpirun"), shutil.which("mpirun", path=Path(sys.executable).parent)
+    on_path = shutil.which("mpirun")
+    beside = shutil.which("mpirun", path=Path(sys.executable).parent)
     launcher = on_path or beside
     if launcher is None:
         cure = "To run in parallel, put the launcher of DOLFINx's MPI on PATH."
@@ -193,6 +208,7 @@ def _launcher_fault(launcher: str) -> str | None:
 
 
 def _running_world() -> Finding:
+    """Examine the launcher that has started this very process."""
     from mpi4py import MPI
 
     try:
@@ -211,6 +227,7 @@ def _mumps() -> Finding:
 
 
 def _solve() -> Finding:
+    """Solve a small built-in problem, and compare the state with the exact one."""
     cure = f"Mend the failures above. If there are none, delete {runtime.cache_folder()} and unset DCP_CFLAGS."
     try:
         state_error = dcp.solve(dcp.load_problem("sipg-line")).errors["state_l2"]
@@ -280,7 +297,10 @@ def _stop(process: subprocess.Popen[bytes]) -> None:
 
 def _last_line(output: str) -> str:
     """Return the last line that has words: launchers end their messages with rules."""
-    return next((line.strip() for line in reversed(output.splitlines()) if any(map(str.isalnum, line))), "no output")
+    for line in reversed(output.splitlines()):
+        if any(character.isalnum() for character in line):
+            return line.strip()
+    return "no output"
 
 
 def _refusal(name: str, error: InputError, usual_cure: str) -> Finding:
@@ -290,5 +310,8 @@ def _refusal(name: str, error: InputError, usual_cure: str) -> Finding:
 
 
 def _describe(error: Exception) -> str:
+    """Return an error's first line, after the name of its type unless it is one of dcp's."""
     summary = str(error).strip().partition("\n")[0]
-    return summary if isinstance(error, DcpError) else f"{type(error).__name__}: {summary}"
+    if isinstance(error, DcpError):
+        return summary
+    return f"{type(error).__name__}: {summary}"

@@ -25,6 +25,7 @@ _REASONS = {
     "interrupted": "the run was interrupted before {} ended",
     "failure": "{} failed",
 }
+"""Why a run has stopped, by its summary's "stopped". The braces stand for the level that was not finished."""
 
 
 class Job:
@@ -36,7 +37,9 @@ class Job:
         if output.no_output and (output.frames is not None or output.series is not None):
             option = "--series" if output.frames is None else "--frames"
             raise InputError(f"{option} and --no-output contradict each other.")
-        self.command, self.problem, self.output = command, problem, output
+        self.command = command
+        self.problem = problem
+        self.output = output
         self.terminal = Terminal(output.json, output.quiet)
         self.on_level = partial(self.terminal.row, command)
         load_dolfinx()
@@ -58,6 +61,7 @@ class Job:
             all_fields: The result will have the fields of every level.
         """
         folder = self.output.output
+        intended = folder or self.default_folder
 
         def check() -> None:
             check_destination(folder or first_free(self.default_folder), self.output.force)
@@ -66,8 +70,9 @@ class Job:
 
         with contextlib.ExitStack() as stack:
             if not self.output.no_output:
-                stack.enter_context(destination(self.comm, folder or self.default_folder, check, folder is None))
-                self._unfinished = UnfinishedFolder(self.comm, folder or self.default_folder, self._save, all_fields)
+                takes_next_free = folder is None
+                stack.enter_context(destination(self.comm, intended, check, takes_next_free))
+                self._unfinished = UnfinishedFolder(self.comm, intended, self._save, all_fields)
                 stack.enter_context(self._unfinished.in_use())
                 stack.callback(self._name_what_is_left)
             self.complete(work, folder, self.output.force)
@@ -76,6 +81,10 @@ class Job:
         """Do the work, and print and save its result. After a failure or a signal that is the finished levels.
 
         A first signal that comes after the last solve waits until the result is saved.
+
+        Args:
+            folder: Where to save, or None for the first free one of results/NAME, NAME-2 and so on.
+            force: Replace a result that is in the folder.
         """
         self.terminal.say(self.problem.title)
         with uninterrupted(self.comm, after_solving=True):
@@ -92,14 +101,17 @@ class Job:
             self._finish(result, folder, force)
 
     def _finish(self, result: Result, folder: Path | None, force: bool) -> None:
-        """Print before saving, so that a full disk does not lose the figures."""
+        """Print the result and then save it, in this order so that a full disk does not lose the figures."""
         for message in result.warnings:  # those of other ranks; none is shown twice
             warn(message)
-        if stopped := result.summary.get("stopped"):
+        stopped = result.summary.get("stopped")
+        if stopped:
             reason = _REASONS[stopped].format(result.summary.get("unfinished") or "the next level")
-            hint = "; --resume goes on from here" * (self.command == "adapt" and stopped == "interrupted")
-            self.terminal.say(f"Stopped: {reason}{hint}.")
-        if text := describe(result.summary):
+            if self.command == "adapt" and stopped == "interrupted":
+                reason += "; --resume goes on from here"
+            self.terminal.say(f"Stopped: {reason}.")
+        text = describe(result.summary)
+        if text:
             self.terminal.say(text)
         self.terminal.document(result.summary)
         if not self.output.no_output:

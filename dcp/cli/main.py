@@ -9,7 +9,7 @@ import threading
 import time
 import traceback
 import warnings
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from dcp import runtime, watchdog
 from dcp.errors import OUT_OF_MEMORY, DcpError, DcpWarning
@@ -17,9 +17,16 @@ from dcp.method_names import BUILT_IN
 from dcp.progress import watched_by
 from dcp.progress_line import log_interval
 
+if TYPE_CHECKING:
+    from dcp.parallel import Comm
+
 INTERRUPTED = 130
-_PATIENCE = 10.0
+"""The exit status after Ctrl-C or SIGTERM."""
+PATIENCE = 10.0
 """Seconds that a rank with an error waits for the others to report the same."""
+_PATIENCE_IF_INTERRUPTED = 2.0
+"""Seconds that an interrupted rank waits for the others."""
+_INTERRUPTED_MESSAGE = "dcp: interrupted."
 
 
 def main() -> None:
@@ -28,25 +35,15 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.unraisablehook = _interrupt_again
     _show_warnings_plainly()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-    errors = sys.stderr
-    if runtime.launcher_rank():
-        sys.stdout = sys.stderr = open(os.devnull, "w", errors="replace")  # noqa: SIM115 - for the rest of the process
+    errors = _prepare_streams()
     world = None
+    status = 0
+    message = ""
     try:
         if runtime.launcher_rank() is not None:
             watchdog.watch()  # to the very end, as starting and ending MPI may hang too
             world = runtime.launched_world()
-        from dcp.cli.app import app
-
-        log_interval()  # all ranks refuse a wrong one, though only the first uses it
-        try:
-            with watched_by(lambda _: None):  # a command decides for itself whether it shows progress
-                app(prog_name="dcp")
-        finally:
-            sys.stdout.flush()
-        status, message = 0, ""
+        _run_command()
     except BaseException as error:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # a second signal must not cut the ending short
         signal.signal(signal.SIGTERM, lambda *_: None)  # the watchdog would not hear of one that is ignored
@@ -57,19 +54,45 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if message:
         print(message, file=sys.stderr, flush=True)
-    sys.exit(status if world is None else _end_together(world, status, message, errors))
+    if world is not None:
+        status = _end_together(world, status, message, errors)
+    sys.exit(status)
+
+
+def _prepare_streams() -> TextIO:
+    """Let standard output take any character, and silence all ranks but the first. Return the true standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    errors = sys.stderr
+    if runtime.launcher_rank():
+        sys.stdout = sys.stderr = open(os.devnull, "w", errors="replace")  # noqa: SIM115 - for the rest of the process
+    return errors
+
+
+def _run_command() -> None:
+    """Run the command that the arguments name. It ends with `SystemExit`, even if it succeeds."""
+    from dcp.cli.app import app
+
+    log_interval()  # all ranks refuse a wrong one, though only the first uses it
+    try:
+        with watched_by(lambda _: None):  # a command decides for itself whether it shows progress
+            app(prog_name="dcp")
+    finally:
+        sys.stdout.flush()
 
 
 def _outcome(error: BaseException) -> tuple[int, str]:
-    """Return the exit status and the message."""
+    """Return the exit status and the message for whatever has ended the command. The message may be empty."""
     cause: BaseException | None = error
     while cause is not None:  # a library that is interrupted may raise an error of its own
         if isinstance(cause, KeyboardInterrupt):
-            return INTERRUPTED, "dcp: interrupted."
+            return INTERRUPTED, _INTERRUPTED_MESSAGE
         cause = cause.__cause__ or cause.__context__
     match error:
         case SystemExit(code=int() | None as code):
-            return code or 0, "dcp: interrupted." * (code == INTERRUPTED)
+            if code == INTERRUPTED:
+                return INTERRUPTED, _INTERRUPTED_MESSAGE
+            return code or 0, ""
         case DcpError():
             return error.exit_status, f"dcp: {error}"
         case MemoryError():
@@ -84,13 +107,25 @@ def _outcome(error: BaseException) -> tuple[int, str]:
 def _blame() -> str:
     """Return whose fault an unexpected error is. A plug-in's wrong form may fail anywhere in dcp."""
     registry = sys.modules.get("dcp.forms.registry")
-    if own := [name for name in (registry.loaded() if registry else ()) if name not in BUILT_IN]:
-        return f"the fault may be in the plug-in {' or '.join(own)}. If a built-in method fails too, please report it."
+    plug_ins = []
+    if registry is not None:
+        plug_ins = [name for name in registry.loaded() if name not in BUILT_IN]
+    if plug_ins:
+        names = " or ".join(plug_ins)
+        return f"the fault may be in the plug-in {names}. If a built-in method fails too, please report it."
     return "this is a fault of dcp itself. Please report it."
 
 
-def _end_together(world: Any, status: int, message: str, errors: TextIO) -> int:
-    """Return the status of the first rank that failed, and see that its message is printed once."""
+def _end_together(world: "Comm", status: int, message: str, errors: TextIO) -> int:
+    """Return the status of the first rank that failed, and see that its message is printed once.
+
+    If some ranks are stuck, abort the job.
+
+    Args:
+        status: This rank's exit status.
+        message: This rank's message. Rank 0 has printed its own already.
+        errors: This rank's true standard error.
+    """
     if _all_arrive(world, status):
         outcomes = world.allgather((status, message))
         rank = next((rank for rank, outcome in enumerate(outcomes) if outcome[0]), 0)
@@ -114,13 +149,14 @@ def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
         sys.__unraisablehook__(lost)
 
 
-def _all_arrive(world: Any, status: int) -> bool:
+def _all_arrive(world: "Comm", status: int) -> bool:
     """Wait for the other ranks. After an error, one that does not come soon is stuck in a collective call.
 
     Higher ranks wait longer, so that of several with the same error the first ends the job before the others speak.
     """
     request = world.Ibarrier()
-    deadline = time.monotonic() + (_PATIENCE if status != INTERRUPTED else 2.0) + math.log2(1 + world.rank)
+    patience = _PATIENCE_IF_INTERRUPTED if status == INTERRUPTED else PATIENCE
+    deadline = time.monotonic() + patience + math.log2(1 + world.rank)
     while not request.Test():
         if status and time.monotonic() > deadline:
             return False

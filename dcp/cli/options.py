@@ -41,10 +41,16 @@ class Source:
     ] = None
 
     def load(self, further: dict[str, Any] | None = None) -> "Problem":
+        """Load the problem, changed by the options.
+
+        Args:
+            further: Settings from a command's own options. They win over --set, but one that is None was not given.
+        """
         from dcp.problem.reader import load_problem, parse_setting
 
         settings = dict(map(parse_setting, self.settings or ()))
-        settings |= {key: value for key, value in (further or {}).items() if value is not None}
+        if further:
+            settings |= {key: value for key, value in further.items() if value is not None}
         n = None if self.n is None else _cell_counts(self.n)
         return load_problem(self.problem, settings, method=self.method, degree=self.degree, n=n, mesh=self.mesh)
 
@@ -97,6 +103,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
         }
         command(**built, **values)
 
-    flat.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in parameters])  # type: ignore[attr-defined]
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    flat.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
     flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return flat

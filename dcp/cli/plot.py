@@ -70,38 +70,78 @@ def plot(
     from dcp.results.pictures.picture import check_format
     from dcp.results.pictures.style import checked
 
-    look = {"label": label, "range": span, "cmap": cmap, "size": size, "dpi": dpi, "contours": _contours(contours)}
-    view = {"slices": _slices(slices or []), "surface": surface, "boundary": boundary, "camera": camera}
-    options: dict[str, Any] = dict(checked(look | view | {"outlines": outlines, "sensors": sensors}))
-    result, further = dcp.load_result(folder), dict[str, Any]()
-    if moving := kind.lower() == "gif" and result.times is not None:
-        if time is not None:
-            raise InputError("--time and --format gif contradict each other: an animation shows all times.")
-        if others:
-            raise InputError("--with and --format gif contradict each other: an animation shows one result.")
+    given = {
+        "label": label,
+        "range": span,
+        "cmap": cmap,
+        "size": size,
+        "dpi": dpi,
+        "contours": _contours(contours),
+        "slices": _slices(slices or []),
+        "surface": surface,
+        "boundary": boundary,
+        "camera": camera,
+        "outlines": outlines,
+        "sensors": sensors,
+    }
+    options: dict[str, Any] = dict(checked(given))
+    result = dcp.load_result(folder)
+
+    draw: Callable[..., object]
+    if kind.lower() == "gif" and result.times is not None:
+        _check_animation(time, others)
         usual = usual_animations(result.summary) or ["state"]  # drawing it says why there is none
         ending = ".gif"
+        draw = result.animate
     else:
-        usual = [name for name in usual_names(result.summary) if time is None or not is_graph(name, result.summary)]
-        ending = ("" if time is None else f"-t{time:.15g}") + f".{check_format(kind)}"
-        further = {"time": time} | ({"others": list(map(dcp.load_result, others))} if others else {})
-    names = names or [default_name(result.summary)] * bool(others)
-    files = {name: (output or folder / "pictures") / f"{name}{ending}" for name in names or usual}
-    if not launcher_rank():
-        terminal, draw = terminal_for(json, quiet), result.animate if moving else result.plot
-        with terminal.busy("Drawing"):
-            for name in names or ["state"]:  # the state takes every option that any of the usual pictures takes
-                draw(name, files[name], **further, **options)
-            for name in () if names else (each for each in usual if each != "state"):
-                _where_possible(partial(draw, name, files[name], **further), options)
-        announce_files(terminal, list(files.values()))
+        usual = usual_names(result.summary)
+        ending = f".{check_format(kind)}"
+        if time is not None:
+            usual = [name for name in usual if not is_graph(name, result.summary)]
+            ending = f"-t{time:.15g}{ending}"
+        draw = partial(result.plot, time=time)
+        if others:
+            draw = partial(draw, others=[dcp.load_result(other) for other in others])
+    if others and not names:
+        names = [default_name(result.summary)]
+    pictures = output or folder / "pictures"
+    files = {name: pictures / f"{name}{ending}" for name in names or usual}
+    if launcher_rank():
+        return
+
+    terminal = terminal_for(json, quiet)
+    with terminal.busy("Drawing"):
+        if names:
+            for name in names:
+                draw(name, files[name], **options)
+        else:
+            _draw_usual(draw, files, options)
+    announce_files(terminal, list(files.values()))
 
 
-def _where_possible(draw: Callable[..., object], options: dict[str, Any]) -> None:
+def _check_animation(time: float | None, others: list[Path] | None) -> None:
+    """Refuse the options that an animation cannot take."""
+    if time is not None:
+        raise InputError("--time and --format gif contradict each other: an animation shows all times.")
+    if others:
+        raise InputError("--with and --format gif contradict each other: an animation shows one result.")
+
+
+def _draw_usual(draw: Callable[..., object], files: dict[str, Path], options: dict[str, Any]) -> None:
+    """Draw the usual pictures into their files. The state takes every option that any of them takes."""
+    draw("state", files["state"], **options)
+    for name, file in files.items():
+        if name != "state":
+            _draw_with_applicable(partial(draw, name, file), options)
+
+
+def _draw_with_applicable(draw: Callable[..., object], options: dict[str, Any]) -> None:
     """Draw with the options that the picture can take, and without those that speak of the state's values."""
     from dcp.results.pictures.style import Inapplicable
 
-    of_state = ("label", "range", "contours" * isinstance(options.get("contours"), list))
+    of_state = {"label", "range"}
+    if isinstance(options.get("contours"), list):
+        of_state.add("contours")
     options = {key: value for key, value in options.items() if key not in of_state}
     while True:
         try:
@@ -113,10 +153,13 @@ def _where_possible(draw: Callable[..., object], options: dict[str, Any]) -> Non
 
 
 def _contours(text: str | None) -> int | list[float] | None:
+    """Read the value of --contours: a number of lines, or their values."""
     if text is None:
         return None
     try:
-        return int(text) if text.isdigit() else [float(part) for part in text.rstrip(",").split(",")]
+        if text.isdigit():
+            return int(text)
+        return [float(part) for part in text.rstrip(",").split(",")]
     except ValueError:
         raise InputError(
             f'--contours: write a number of lines, or values such as 300,350,400, not "{text:.60}".'
@@ -124,13 +167,18 @@ def _contours(text: str | None) -> int | list[float] | None:
 
 
 def _slices(texts: list[str]) -> dict[str, list[float | None]] | None:
+    """Read the values of --slice, and return the places by axis. A place that is None is that of the extreme value."""
     places: dict[str, list[float | None]] = {}
     for text in texts:
         axis, equals, at = (part.strip() for part in text.lower().partition("="))
         try:
             if axis not in ("x", "y", "z"):
                 raise ValueError
-            places.setdefault(axis, []).extend(map(float, at.split(",")) if equals else [None])
+            on_axis = places.setdefault(axis, [])
+            if equals:
+                on_axis.extend(float(part) for part in at.split(","))
+            else:
+                on_axis.append(None)
         except ValueError:
             raise InputError(
                 f'--slice: write x, y or z, perhaps with its place as in z=0.5, not "{text:.60}".'

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -17,7 +17,8 @@ from dcp.runtime import launcher_rank
 if TYPE_CHECKING:
     from dcp.parallel import Array
 
-_USUAL_POINTS, _MOST_POINTS = 101, 1_000_000
+_USUAL_POINTS = 101
+_MOST_POINTS = 1_000_000
 
 
 def probe(
@@ -43,9 +44,12 @@ def probe(
     from dcp.cli.terminal import Terminal
 
     _check_options(at, line, count, kind)
-    result, terminal = dcp.load_result(folder), Terminal(json, quiet)
-    times = result.times if at and time is None else None
-    if graph is not None and at and times is None:
+    result = dcp.load_result(folder)
+    terminal = Terminal(json, quiet)
+    all_times = None  # they are given if the points are followed over the whole time
+    if at and time is None:
+        all_times = result.times
+    if graph is not None and at and all_times is None:
         raise InputError("--graph applies only to --line, and to --at over the whole of a result in time.")
     if line and time is None and result.times is not None:
         time = float(result.times[-1])
@@ -53,28 +57,35 @@ def probe(
         points = np.array([_point(text, result.summary["dimension"]) for text in line or at or ()])
     if launcher_rank():
         return
+
     along = {}
     if line:
-        if not (length := math.dist(*points)):
-            raise InputError("--line: its two ends are the same point. For one point use --at.")
-        points = np.linspace(points[0], points[1], count or _USUAL_POINTS)
-        along["distance"] = np.linspace(0, length, len(points))
+        points, along["distance"] = _points_on_line(points, count or _USUAL_POINTS)
+    when = time if all_times is None else all_times
     with terminal.busy("Probing"):
-        values = result.probe(points, allow_outside=bool(line), time=time if times is None else times)
+        values = result.probe(points, allow_outside=bool(line), time=when)
     if np.isnan(values["state"]).all():
         warn("no point of the line lies in the mesh. Check the coordinates and their unit.")
-    when = {} if result.times is None else {"t": time if times is None else times}
-    document, columns = {**when, "points": points, **along, "values": values}, _components(values)
+
+    document: dict[str, Any] = {}
+    if result.times is not None:
+        document["t"] = when
+    document |= {"points": points, **along, "values": values}
+    fields = _components(values)
     if graph is None:
-        terminal.say(_table(_rows(when.get("t"), along | dict(zip("xyz", points.T, strict=False)) | columns), kind))
-        terminal.document(document)
+        coordinates = dict(zip("xyz", points.T, strict=False))
+        columns = _over_time(document.get("t"), along | coordinates | fields)
+        terminal.say(_table(columns, kind))
     else:
         from dcp.results.pictures.graphs.profile import course, profile
 
-        summary = result.summary
-        picture = profile(points, columns, time, summary) if times is None else course(times, points, columns, summary)
+        if all_times is None:
+            picture = profile(points, fields, time, result.summary)
+        else:
+            picture = course(all_times, points, fields, result.summary)
         terminal.say(f"Wrote {picture.save(graph)}")
-        terminal.document(document | {"files": [str(graph)]})
+        document["files"] = [str(graph)]
+    terminal.document(document)
 
 
 def _check_options(at: list[str] | None, line: tuple[str, str] | None, count: int | None, kind: str) -> None:
@@ -100,6 +111,16 @@ def _point(text: str, dimension: int) -> list[float]:
     return point
 
 
+def _points_on_line(ends: "Array", count: int) -> tuple["Array", "Array"]:
+    """Return so many equally spaced points between two ends, and their distances from the first."""
+    import numpy as np
+
+    length = math.dist(*ends)
+    if length == 0:
+        raise InputError("--line: its two ends are the same point. For one point use --at.")
+    return np.linspace(ends[0], ends[1], count), np.linspace(0, length, count)
+
+
 def _components(values: Mapping[str, "Array"]) -> dict[str, "Array"]:
     """Return the fields with one column for each component of a vector."""
     columns: dict[str, Array] = {}
@@ -111,7 +132,7 @@ def _components(values: Mapping[str, "Array"]) -> dict[str, "Array"]:
     return columns
 
 
-def _rows(times: "Array | float | None", columns: Mapping[str, "Array"]) -> Mapping[str, "Array"]:
+def _over_time(times: "Array | float | None", columns: Mapping[str, "Array"]) -> Mapping[str, "Array"]:
     """Return the columns with one entry for each time and point, and the time first."""
     import numpy as np
 
@@ -126,9 +147,9 @@ def _table(columns: Mapping[str, "Array"], kind: str) -> str:
     lists = [[None if math.isnan(value) else value for value in column.tolist()] for column in columns.values()]
     if kind.lower() == "csv":
         return as_csv(list(columns), list(zip(*lists, strict=True))).removesuffix("\n")
-    texts = [
-        [name, *("" if value is None else f"{value:.7g}" for value in column)]
-        for name, column in zip(columns, lists, strict=True)
-    ]
-    widths = [max(map(len, column)) for column in texts]
-    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in zip(*texts, strict=True))
+    padded = []
+    for name, values in zip(columns, lists, strict=True):
+        texts = [name] + ["" if value is None else f"{value:.7g}" for value in values]
+        width = max(map(len, texts))
+        padded.append([text.rjust(width) for text in texts])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))

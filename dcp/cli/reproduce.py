@@ -14,10 +14,12 @@ from dcp.cli.options import Output, grouped
 from dcp.errors import DcpError, InputError
 from dcp.runtime import load_dolfinx
 
-type Entry = Mapping[str, Any]
+type Entry = Mapping[str, Any]  # one check, as the JSON document has it
 
 _WIDTH = 12
+"""The characters in a column of numbers."""
 _PAGE = 100
+"""The characters in a line of running text."""
 
 
 @grouped
@@ -45,8 +47,11 @@ def reproduce(
     from dcp.studies import reproduce as papers
     from dcp.studies.reproduce.saving import check_folder, save
 
-    names, comm = papers.chosen_papers(paper), MPI.COMM_WORLD
-    default = Path("results") / ("reproduce" if paper is None else f"reproduce-{names[0]}")
+    names = papers.chosen_papers(paper)
+    comm = MPI.COMM_WORLD
+    default = Path("results/reproduce")
+    if paper is not None:
+        default = Path(f"results/reproduce-{names[0]}")
     folder = output.output or default
     next_free = output.output is None
 
@@ -80,12 +85,17 @@ def describe(checks: Sequence[Entry]) -> str:
 
 
 def _table(title: str, checks: Sequence[Entry]) -> Iterator[str]:
-    """A column of numbers runs down beside its twin. Notes follow the table, each once."""
+    """Yield the lines of one item's table.
+
+    A published column of numbers runs down beside the computed one. Notes follow the table, each once.
+    """
     width = max(len(title), *(len(check["quantity"]) + 2 for check in checks))
     notes = list(dict.fromkeys(check["note"] for check in checks if check["note"]))
     yield f"{title:<{width}}  {'published':>{_WIDTH}}  {'computed':>{_WIDTH}}  verdict"
     for check in checks:
-        verdict = check["verdict"] + (f" [{notes.index(check['note']) + 1}]" if check["note"] else "")
+        verdict = check["verdict"]
+        if check["note"]:
+            verdict += f" [{notes.index(check['note']) + 1}]"
         columns = [check["quantity"]], _cells(check["published"]), _cells(check["computed"]), [verdict]
         for quantity, theirs, ours, last in itertools.zip_longest(*columns, fillvalue=""):
             yield f"  {quantity:<{width - 2}}  {theirs:>{_WIDTH}}  {ours:>{_WIDTH}}  {last}".rstrip()
@@ -94,29 +104,48 @@ def _table(title: str, checks: Sequence[Entry]) -> Iterator[str]:
     yield ""
 
 
-def _cells(value: Any) -> list[str]:
+def _cells(value: str | float | list[float]) -> list[str]:
+    """Return a published or computed value as the cells of a column."""
     if isinstance(value, str):
         return [value]
-    numbers = value if isinstance(value, list) else [value]
-    return [f"{number:.4e}" if 0 < abs(number) < 0.1 else f"{number:.5g}" for number in numbers]
+    if isinstance(value, list):
+        return [_number(number) for number in value]
+    return [_number(value)]
+
+
+def _number(number: float) -> str:
+    if 0 < abs(number) < 0.1:
+        return f"{number:.4e}"
+    return f"{number:.5g}"
 
 
 def verdicts(checks: Sequence[Entry]) -> str:
     """Return one verdict for each paper, with the counts that it rests on."""
+    by_paper: dict[str, list[Entry]] = {}
+    for check in checks:
+        by_paper.setdefault(check["paper"], []).append(check)
+    return "\n".join(_verdict(paper, its_checks) for paper, its_checks in by_paper.items())
+
+
+def _verdict(paper: str, checks: Sequence[Entry]) -> str:
+    """Return the verdict on one paper, wrapped to the page."""
     from dcp.studies.reproduce.records import DIFFERS, IN_RATE, MATCHES, UNEXPLAINED
 
-    lines = []
-    for paper in dict.fromkeys(check["paper"] for check in checks):
-        own = [check for check in checks if check["paper"] == paper]
-        counts, failed = Counter(check["verdict"] for check in own), sum(UNEXPLAINED in check["note"] for check in own)
-        verdict = "NOT reproduced" if failed else "reproduced in part" if counts[DIFFERS] else "reproduced"
-        found = {
-            "matched": counts[MATCHES],
-            "matched in rate": counts[IN_RATE],
-            "differed as noted above": counts[DIFFERS] - failed,
-            "differed for no known reason": failed,
-        }
-        details = ", ".join(f"{count} {words}" for words, count in found.items() if count)
-        text = f"{paper}: {verdict}. Of {len(own)} check{'s' * (len(own) > 1)}, {details}."
-        lines.append(textwrap.fill(text, _PAGE, subsequent_indent="  "))
-    return "\n".join(lines)
+    counts = Counter(check["verdict"] for check in checks)
+    unexplained = sum(UNEXPLAINED in check["note"] for check in checks)
+    if unexplained:
+        verdict = "NOT reproduced"
+    elif counts[DIFFERS]:
+        verdict = "reproduced in part"
+    else:
+        verdict = "reproduced"
+    found = {
+        "matched": counts[MATCHES],
+        "matched in rate": counts[IN_RATE],
+        "differed as noted above": counts[DIFFERS] - unexplained,
+        "differed for no known reason": unexplained,
+    }
+    details = ", ".join(f"{count} {words}" for words, count in found.items() if count)
+    noun = "checks" if len(checks) > 1 else "check"
+    text = f"{paper}: {verdict}. Of {len(checks)} {noun}, {details}."
+    return textwrap.fill(text, _PAGE, subsequent_indent="  ")

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from dcp.cli.activity import Activity, shown
@@ -17,10 +17,16 @@ from dcp.runtime import launcher_rank
 
 
 class Terminal:
-    """Prints text, or one JSON document. In that case all else goes to standard error, even from PETSc."""
+    """Prints a command's text, or one JSON document.
+
+    Args:
+        json: Print only the document. All else goes to standard error from then on, even from PETSc.
+        quiet: Print no text.
+    """
 
     def __init__(self, json: bool, quiet: bool = False) -> None:
-        self.json, self.silent = json, json or quiet
+        self.json = json
+        self.silent = json or quiet
         self._table: GrowingTable | None = None
         self._activity: Activity | None = None
         if json:
@@ -29,15 +35,20 @@ class Terminal:
             os.dup2(2, 1)
 
     def say(self, text: str = "") -> None:
-        if not self.silent:
-            try:
-                with self._activity.hidden() if self._activity else contextlib.nullcontext():
-                    print(text, flush=True)
-            except BrokenPipeError:  # as after `| head`: the result is still worth saving
-                self.silent = True
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        """Print text, unless the terminal is silent. A closed pipe makes it so."""
+        if self.silent:
+            return
+        try:
+            with contextlib.ExitStack() as stack:
+                if self._activity is not None:
+                    stack.enter_context(self._activity.hidden())
+                print(text, flush=True)
+        except BrokenPipeError:  # as after `| head`: the result is still worth saving
+            self.silent = True
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
-    def document(self, content: Any) -> None:
+    def document(self, content: Mapping[str, Any]) -> None:
+        """Print the JSON document on the first rank, if one is wanted. That closes the output, so call it only once."""
         if self.json and not launcher_rank():
             with contextlib.suppress(BrokenPipeError), os.fdopen(self._out, "w") as out:
                 out.write(to_json(content))
@@ -56,7 +67,8 @@ class Terminal:
 
     def row(self, command: str, level: Level) -> None:
         """Print a level that has just finished, as a row of the command's table."""
-        self._table = self._table or GrowingTable(command)
+        if self._table is None:
+            self._table = GrowingTable(command)
         self.say("\n".join(self._table.add(level)))
         if self._activity is not None:
             self._activity.text = f"Solving the next level, after {level['cells']:,} cells"
@@ -79,24 +91,44 @@ def describe_check(report: Mapping[str, Any]) -> str:
     lines = [
         f"  {report['method']}, degree {report['degree']}, on {report['cells']:,} cells ({report['cell_type']})",
         "",
+        *_region_lines(report["regions"]),
+        "",
+        *_boundary_lines(report["boundary"]),
+        "",
+        *map(_check_line, report["checks"]),
     ]
-    names = [
-        region["name"] or ("(whole domain)" if region["kind"] == "cells" else "(whole boundary)")
-        for region in report["regions"]
-    ]
+    return "\n".join(lines)
+
+
+def _region_lines(regions: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """Yield a line for each region, with its number of cells or facets and its size."""
+    names = [_region_name(region) for region in regions]
     width = max(map(len, names))
-    for name, region in zip(names, report["regions"], strict=True):
-        lines.append(f"  {name:<{width}}  {region['count']:>10,} {region['kind']:<6}  size {region['size']:.6g}")
-    lines.append("")
-    width = max(len(part["name"]) for part in report["boundary"])
-    for part in report["boundary"]:
+    for name, region in zip(names, regions, strict=True):
+        yield f"  {name:<{width}}  {region['count']:>10,} {region['kind']:<6}  size {region['size']:.6g}"
+
+
+def _region_name(region: Mapping[str, Any]) -> str:
+    if region["name"]:
+        return region["name"]
+    return "(whole domain)" if region["kind"] == "cells" else "(whole boundary)"
+
+
+def _boundary_lines(parts: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """Yield a line for each part of the boundary, with its condition and the sides that it lies on."""
+    width = max(len(part["name"]) for part in parts)
+    for part in parts:
         condition = "y = 0 by default" if part["default"] else part["condition"]
         sides = ", ".join(side for side in part["sides"] if side != part["name"])
-        condition += f" on {sides}" * bool(sides)
-        lines.append(f"  {part['name']:<{width}}  {part['count']:>10,} facets  {condition}")
-    lines.append("")
-    for entry in report["checks"]:
-        order = f"Taylor order {entry['order']:.2f}, " if "order" in entry else ""
-        verdict = "ok  " if entry["passed"] else "FAIL"
-        lines.append(f"  {verdict}  {entry['name']}: {order}relative residual {entry['residual']:.1e}")
-    return "\n".join(lines)
+        if sides:
+            condition += f" on {sides}"
+        yield f"  {part['name']:<{width}}  {part['count']:>10,} facets  {condition}"
+
+
+def _check_line(check: Mapping[str, Any]) -> str:
+    """Return the verdict on one test of the gradient or the exact solution, with its figures."""
+    verdict = "ok  " if check["passed"] else "FAIL"
+    figures = f"relative residual {check['residual']:.1e}"
+    if "order" in check:
+        figures = f"Taylor order {check['order']:.2f}, {figures}"
+    return f"  {verdict}  {check['name']}: {figures}"

@@ -24,6 +24,7 @@ def terminal_for(json: bool, quiet: bool = False) -> "Terminal":
 
 
 def announce_files(terminal: "Terminal", files: list[Path]) -> None:
+    """Say which files a command has written, as text or as its JSON document."""
     terminal.say("\n".join(f"Wrote {file}" for file in files))
     terminal.document({"files": list(map(str, files))})
 
@@ -81,12 +82,14 @@ def report(
     from dcp.results.storage.files import replace_file
 
     result = dcp.load_result(folder)
-    if not launcher_rank():
-        if output is not None and output.exists() and not force:
-            raise InputError(f"{output} exists. Choose another file, or replace it with --force.")
-        if output is not None and _is_part_of(output, folder):
-            raise InputError(f"{output} is not replaced, as it belongs to the result. Choose another file.")
-        file, terminal = output or folder / "report.html", terminal_for(json, quiet)
-        with terminal.busy("Drawing"):
-            replace_file(file, page(result).encode(errors="replace"))
-        announce_files(terminal, [file])
+    if launcher_rank():
+        return
+    if output is not None and output.exists() and not force:
+        raise InputError(f"{output} exists. Choose another file, or replace it with --force.")
+    if output is not None and _is_part_of(output, folder):
+        raise InputError(f"{output} is not replaced, as it belongs to the result. Choose another file.")
+    file = output or folder / "report.html"
+    terminal = terminal_for(json, quiet)
+    with terminal.busy("Drawing"):
+        replace_file(file, page(result).encode(errors="replace"))
+    announce_files(terminal, [file])
