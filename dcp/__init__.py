@@ -40,6 +40,7 @@ _HOMES = {
     "dcp.studies.series": ["compare", "solve", "study", "sweep"],
     "dcp.studies.simulate": ["simulate"],
 }
+"""The public names that are imported on first use, by the module that defines them."""
 __all__ = [
     "Animation",
     "DcpError",

@@ -54,10 +54,13 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return ' Did you mean "x"?' for the choice nearest to `word`, or nothing if none is near."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
-    return f' Did you mean "{by_lower_case[nearest[0]]}"?' if nearest else ""
+    if not nearest:
+        return ""
+    return f' Did you mean "{by_lower_case[nearest[0]]}"?'
 
 
 _records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+"""The lists of messages that the enclosing blocks of `recorded_warnings` are collecting."""
 
 
 def warn(message: str) -> None:

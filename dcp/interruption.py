@@ -2,14 +2,16 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any, Self
+from typing import Self
 
 from dcp import watchdog
 from dcp.parallel import Comm, anywhere
+
+type _Handler = Callable[[int, FrameType | None], object] | int | None  # as `signal.getsignal` returns it
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _current: ContextVar["Interruption | None"] = ContextVar("interruption", default=None)
@@ -35,7 +37,8 @@ class Interruption:
         self.received = False
         self.agreed = comm.size == 1
         """Whether all ranks have stopped at the same place, so that they can still communicate."""
-        self._handlers: dict[int, Any] = {}
+        self._handlers: dict[int, _Handler] = {}
+        """The handlers that this one has replaced, by signal."""
         self._outer: Interruption | None = None
         self._watching = ExitStack()
 
@@ -65,6 +68,7 @@ class Interruption:
             self._outer.received = True
 
     def _receive(self, number: int, frame: FrameType | None) -> None:
+        """Handle a signal: note it, and raise `KeyboardInterrupt` unless it is to wait."""
         waits = not self.received and not self.idle and (self.deferred or self.comm.size > 1)
         self.received = True
         if not waits:
@@ -72,12 +76,12 @@ class Interruption:
 
 
 def _tell_watchdog() -> None:
-    """Say whether the present block is one that signals wait for."""
+    """Tell the watchdog whether the present block is one that signals wait for, and so is given more time."""
     block = _current.get()
     watchdog.note_saving(block is not None and block.deferred and not block.idle)
 
 
-def _is_the_users(handler: Any) -> bool:
+def _is_the_users(handler: _Handler) -> bool:
     """Tell whether a signal's handler was chosen by the user's program, and not by Python or dcp."""
     if isinstance(getattr(handler, "__self__", None), Interruption):
         return False

@@ -1,26 +1,32 @@
-"""Tables in other formats. Whatever a user wrote stays text in each of them."""
+"""Tables as CSV, Markdown and HTML. Whatever a user wrote stays text in each of them."""
 
 import csv
 import html
 import io
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 type Texts = Sequence[str]
 
 NO_MATH = "tex2jax_ignore mathjax_ignore"
 """The classes that keep Jupyter from reading a user's dollar signs as mathematics."""
-_NORMS = {"L2": "_{L^2}", "H1": "_{H^1}"}
+_NORMS = {"L2": (r"\|", "_{L^2}"), "H1": ("|", "_{H^1}")}
+"""Each norm's bar and subscript in LaTeX."""
 
 
-def as_csv(head: Texts, rows: Sequence[Sequence[Any]]) -> str:
-    """Return CSV. A text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def as_csv(head: Texts, rows: Sequence[Sequence[object]]) -> str:
+    """Return a table as CSV. A text that a spreadsheet would run as a formula gets a leading apostrophe."""
     out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
     for row in (head, *rows):
-        cells = [f"'{cell}" if isinstance(cell, str) and re.match(r"[=+\-@\t\r]", cell) else cell for cell in row]
-        csv.writer(out, lineterminator="\n").writerow(cells)
+        writer.writerow([_without_formula(cell) for cell in row])
     return out.getvalue()
+
+
+def _without_formula(cell: object) -> object:
+    if isinstance(cell, str) and re.match(r"[=+\-@\t\r]", cell):
+        return f"'{cell}"
+    return cell
 
 
 def markdown_text(text: str) -> str:
@@ -29,18 +35,23 @@ def markdown_text(text: str) -> str:
 
 
 def as_markdown(head: Texts, rows: Sequence[Texts]) -> str:
+    """Return a table in Markdown, with all columns aligned right."""
+
     def line(cells: Texts) -> str:
         return f"| {' | '.join(map(markdown_text, cells))} |\n"
 
-    return line(head) + "|" + "---:|" * len(head) + "\n" + "".join(map(line, rows))
+    rule = "|" + "---:|" * len(head) + "\n"
+    return line(head) + rule + "".join(map(line, rows))
 
 
 def error_in_math(label: str) -> str | None:
-    """Return a column label such as "y L2" as mathematics, for LaTeX and Matplotlib."""
-    if found := re.fullmatch(r"([yzu]) (L2|H1)", label):
-        bar = r"\|" if found[2] == "L2" else "|"
-        return f"${bar}{found[1]} - {found[1]}_h{bar}{_NORMS[found[2]]}$"
-    return None
+    """Return a column label such as "y L2" as mathematics, for LaTeX and Matplotlib; None if it names no error."""
+    found = re.fullmatch(r"([yzu]) (L2|H1)", label)
+    if found is None:
+        return None
+    symbol, norm = found.groups()
+    bar, subscript = _NORMS[norm]
+    return f"${bar}{symbol} - {symbol}_h{bar}{subscript}$"
 
 
 def html_text(text: str) -> str:
@@ -52,16 +63,26 @@ def html_text(text: str) -> str:
 
 
 def as_html(head: Texts, rows: Sequence[Texts], caption: str = "", align: str = "right") -> str:
-    """Return a table. If it is aligned right it holds figures: its cells never wrap."""
-    style = f"text-align:{align}" + ";white-space:nowrap" * (align == "right")
-    text = html.escape if align == "right" else html_text
+    """Return a table in HTML.
+
+    Args:
+        head: The columns' titles. If there are none, the table has no head.
+        align: A table that is aligned "right" holds figures, and its cells never wrap.
+    """
+    style = f"text-align:{align}"
+    escaped: Callable[[str], str] = html_text
+    if align == "right":
+        style += ";white-space:nowrap"
+        escaped = html.escape
 
     def line(cells: Texts, tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag} style="{style}">{text(cell)}</{tag}>' for cell in cells)}</tr>"
+        tagged = [f'<{tag} style="{style}">{escaped(cell)}</{tag}>' for cell in cells]
+        return f"<tr>{''.join(tagged)}</tr>"
 
-    parts = [
-        f"<caption>{html.escape(caption)}</caption>" * bool(caption),
-        f"<thead>{line(head, 'th')}</thead>" * bool(head),
-    ]
+    parts = []
+    if caption:
+        parts.append(f"<caption>{html.escape(caption)}</caption>")
+    if head:
+        parts.append(f"<thead>{line(head, 'th')}</thead>")
     body = "".join(line(row, "td") for row in rows)
     return f'<table class="{NO_MATH}">{"".join(parts)}<tbody>{body}</tbody></table>'

@@ -17,7 +17,7 @@ class Limit(NamedTuple):
     size: int
     """In bytes."""
     pool: str
-    """The same for all the processes of one machine that share the limit."""
+    """A label that is equal for all the processes of one machine that share the limit."""
     name: str
     cure: str
 
@@ -28,7 +28,8 @@ def memory_limits() -> list[Limit]:
     limits = [Limit(physical, "machine", "the machine", "use more machines"), *_group_limits()]
     libraries = _status("VmSize") - _status("VmData")
     for kind, flag, taken in ((resource.RLIMIT_AS, "-v", libraries), (resource.RLIMIT_DATA, "-d", 0)):
-        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        size, _ = resource.getrlimit(kind)
+        if size != resource.RLIM_INFINITY:
             pool = f"{flag} of {os.getpid()}"
             limits.append(Limit(max(size - taken, 1), pool, f"`ulimit {flag}`", f"raise `ulimit {flag}`"))
     return limits
@@ -41,14 +42,17 @@ def resident_bytes() -> int:
 
 def free_address_space() -> int | None:
     """Return how many more bytes `ulimit -v` lets this process map; None if there is no such limit."""
-    size = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return None if size == resource.RLIM_INFINITY else size - _status("VmSize")
+    size, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if size == resource.RLIM_INFINITY:
+        return None
+    return size - _status("VmSize")
 
 
 def _group_limits() -> Iterator[Limit]:
     """Yield the limits of this process's control group and of its ancestors. Slurm sets them on a job or a step."""
     for file in _group_files():
-        if (text := _read(file).strip()).isdigit():
+        text = _read(file).strip()
+        if text.isdigit():
             pool = f"cgroup {file.stat().st_ino}"  # containers may see one group by different paths
             if "SLURM_JOB_ID" in os.environ:
                 yield Limit(int(text), pool, "the Slurm job's cgroup", "ask Slurm for more with --mem")
@@ -57,16 +61,25 @@ def _group_limits() -> Iterator[Limit]:
 
 
 def _group_files() -> Iterator[Path]:
-    """Yield the files that may hold those limits, in cgroups of version 1 or 2, wherever they are mounted."""
+    """Yield the files that may hold the memory limits of this process's control group and of its ancestors.
+
+    The groups may be of version 1 or 2, and mounted anywhere.
+    """
     groups = {}
     for controllers, group in re.findall(r"(?m)^\d+:([^:\n]*):(.*)$", _read(_PROCESS / "cgroup")):
-        if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = Path(group)
+        if not controllers:
+            groups["cgroup2"] = Path(group)
+        elif "memory" in controllers.split(","):
+            groups["cgroup"] = Path(group)
     mounts = re.findall(r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) ", _read(_PROCESS / "mountinfo"))
     for root, mount, version in mounts:  # a container's mount shows only the groups below `root`
-        if version in groups:
-            below = groups[version].relative_to(root) if groups[version].is_relative_to(root) else Path()
-            yield from (Path(mount, folder, _GROUP_FILES[version]) for folder in (below, *below.parents))
+        if version not in groups:
+            continue
+        below = Path()
+        if groups[version].is_relative_to(root):
+            below = groups[version].relative_to(root)
+        for folder in (below, *below.parents):
+            yield Path(mount, folder, _GROUP_FILES[version])
 
 
 def _status(field: str) -> int:
@@ -76,6 +89,7 @@ def _status(field: str) -> int:
 
 
 def _read(path: Path) -> str:
+    """Return a file's text, or nothing if it cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:

@@ -4,8 +4,9 @@ import contextlib
 from importlib.metadata import EntryPoint, distributions
 
 BUILT_IN = ("sipg", "cg", "hdg", "ldg", "rda")
-"""The default first."""
+"""The names of dcp's own methods, the default first."""
 GROUP = "dcp.methods"
+"""The group of entry points in which a package offers its methods."""
 
 
 def plug_ins() -> dict[str, list[EntryPoint]]:

@@ -27,7 +27,11 @@ def on_one_host(environment: Mapping[str, str]) -> bool:
 
 
 def transport_settings(environment: Mapping[str, str], one_host: bool) -> dict[str, str]:
-    """Return the variables that a generic MPICH needs besides those of the user's `environment`."""
+    """Return the variables that a generic MPICH needs besides those of the user's `environment`.
+
+    Args:
+        one_host: Whether all the job's ranks are on this host.
+    """
     transport = next((environment[name].lower() for name in _TRANSPORT if environment.get(name)), None)
     chose_provider = any(name in environment for name in _PROVIDER)
     chose_ucx = any(name in environment for name in _UCX_CHOICES)
@@ -89,8 +93,12 @@ def start_mpi(one_host: bool) -> None:
 
     if MPI.Is_initialized():
         return
-    level = getattr(MPI, f"THREAD_{mpi4py.rc.thread_level.upper()}") if mpi4py.rc.threads else MPI.THREAD_SINGLE
-    settings = transport_settings(os.environ, one_host) if is_generic_mpich() else {}
+    level = MPI.THREAD_SINGLE
+    if mpi4py.rc.threads:
+        level = getattr(MPI, f"THREAD_{mpi4py.rc.thread_level.upper()}")
+    settings = {}
+    if is_generic_mpich():
+        settings = transport_settings(os.environ, one_host)
     with _variables(settings):
         MPI.Init_thread(level)
 

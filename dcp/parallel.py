@@ -26,15 +26,16 @@ FEW_RANKS = 3
 class _Alone:
     """A communicator of one process, for where MPI need not be installed."""
 
-    rank, size = 0, 1
+    rank = 0
+    size = 1
 
-    def bcast(self, value: Any, root: int = 0) -> Any:
+    def bcast[T](self, value: T, root: int = 0) -> T:
         return value
 
-    def allreduce(self, value: Any, op: Any = None) -> Any:
+    def allreduce[T](self, value: T, op: object = None) -> T:
         return value
 
-    def allgather(self, value: Any) -> list[Any]:
+    def allgather[T](self, value: T) -> list[T]:
         return [value]
 
     gather = allgather
@@ -120,7 +121,8 @@ def first_given[T](comm: Comm, value: T | None) -> T | None:
 
 def first(comm: Comm, rows: Array) -> Array | None:
     """Return the first row of the first rank that has any."""
-    found = first_given(comm, rows[:1] if len(rows) else None)
+    first_row = rows[:1] if len(rows) else None
+    found = first_given(comm, first_row)
     return None if found is None else found[0]
 
 
@@ -156,7 +158,12 @@ def on_root[T](comm: Comm, action: Callable[[], T]) -> T:
 
 
 def fetch_rows(comm: Comm, rows: Array, wanted: Array) -> Array:
-    """Return the rows numbered `wanted` of the table that all ranks' `rows` make up in rank order."""
+    """Return some rows of a table that is distributed over the ranks.
+
+    Args:
+        rows: This rank's share of the table. The shares follow each other in the order of the ranks.
+        wanted: Global row numbers, in any shape and with any repeats. The result has a row in the place of each.
+    """
     wanted = np.asarray(wanted, dtype=np.int64)
     if comm.size == 1:
         return rows.take(wanted, axis=0)
@@ -168,8 +175,10 @@ def fetch_rows(comm: Comm, rows: Array, wanted: Array) -> Array:
     requests = np.empty(owed.sum(), dtype=np.int64)
     comm.Alltoallv([unique, asked], [requests, owed])
     width = int(np.prod(rows.shape[1:]))
+    requested = np.ascontiguousarray(rows[requests - starts[comm.rank]])
     answers = np.empty((len(unique), *rows.shape[1:]), dtype=rows.dtype)
-    comm.Alltoallv([np.ascontiguousarray(rows[requests - starts[comm.rank]]), owed * width], [answers, asked * width])
+    comm.Alltoallv([requested, owed * width], [answers, asked * width])
+    del requested
     return answers[inverse.reshape(wanted.shape)]
 
 
@@ -202,6 +211,7 @@ class Delivery:
         return in_order
 
     def _exchange(self, rows: Array, outgoing: Array, incoming: Array) -> Array:
+        """Send rows that are sorted by their destination. `outgoing` and `incoming` count the rows for each rank."""
         width = int(np.prod(rows.shape[1:]))
         arrived = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
         self.comm.Alltoallv([np.ascontiguousarray(rows), outgoing * width], [arrived, incoming * width])

@@ -16,7 +16,7 @@ class Pass(NamedTuple):
     """Where one pass over the time steps stands."""
 
     task: str
-    """What it does, in a word or two: "Assembling", "Sweep 7, backward"."""
+    """What the pass does, in a word or two: "Assembling", "Sweep 7, backward"."""
     done: int
     steps: int
 
@@ -27,7 +27,7 @@ class Phase(NamedTuple):
     name: str
     number: int | None
     figures: Mapping[str, float | None]
-    """By name. One that is not known yet is None."""
+    """Numbers that show how far it has come, by name. One that is not known yet is None."""
     is_step: bool = False
     """Whether it lasts only until the next step of its iteration."""
 
@@ -42,15 +42,17 @@ _nest: ContextVar[Nest] = ContextVar("nest", default=())
 @contextmanager
 def watched_by(watcher: Watcher) -> Iterator[None]:
     """Call `watcher` on this rank with each change within the block. It must be quick, and not communicate."""
-    tokens = _watcher.set(watcher), _nest.set(())
+    watcher_token = _watcher.set(watcher)
+    nest_token = _nest.set(())
     try:
         yield
     finally:
-        _watcher.reset(tokens[0])
-        _nest.reset(tokens[1])
+        _watcher.reset(watcher_token)
+        _nest.reset(nest_token)
 
 
 def is_watched() -> bool:
+    """Tell whether the caller is within a block of `watched_by`."""
     return _watcher.get() is not None
 
 
@@ -68,18 +70,23 @@ def phase(name: str, number: int | None = None, **figures: float | None) -> Iter
 def report_step(name: str, number: int, **figures: float | None) -> None:
     """Report a step of an iteration. It replaces the last step of the present phase, and ends with that phase."""
     nest = _nest.get()
-    _tell((*(nest[:-1] if nest and nest[-1].is_step else nest), Phase(name, number, figures, is_step=True)))
+    if nest and nest[-1].is_step:
+        nest = nest[:-1]
+    _tell((*nest, Phase(name, number, figures, is_step=True)))
 
 
 def announce(task: str, done: int, steps: int) -> None:
-    """Report how far a pass over the time steps has come."""
+    """Report that a pass over the time steps, which does `task`, has `done` so many of its `steps`."""
     note_progress()
-    if (watcher := _watcher.get()) is not None:
+    watcher = _watcher.get()
+    if watcher is not None:
         watcher(Pass(task, done, steps))
 
 
 def _tell(nest: Nest) -> None:
+    """Tell the watchdog that the work goes on, and the watcher which phases are under way."""
     note_progress()
-    if (watcher := _watcher.get()) is not None:
+    watcher = _watcher.get()
+    if watcher is not None:
         _nest.set(nest)
         watcher(nest)

@@ -18,8 +18,13 @@ from dcp.progress import Nest, Pass, Phase, is_watched, watched_by
 
 _SWITCH = "DCP_PROGRESS"
 _LOG_INTERVAL = 30.0
+"""The default seconds between two lines in a log."""
+_NOTEBOOK_INTERVAL = 0.5
+"""The seconds between two updates of a notebook's line."""
+_SHORT_PHASE = 1.0
+"""A phase that begins again within so many seconds is short, and the line is not redrawn for it."""
 _BAR = 20
-"""Columns."""
+"""The columns of a progress bar. It gets half of them where the line would be too long."""
 
 
 def log_interval() -> float:
@@ -35,33 +40,50 @@ class Line:
     """Follows a run, and puts it into words. `text` is shown while no phase is under way."""
 
     def __init__(self, text: str) -> None:
-        self.text, self._begun = text, time.monotonic()
+        self.text = text
         self.redraw: Callable[[], None] = lambda: None
         """Called as a phase begins, since a library may then keep other threads from running for a long time."""
+        self._begun = time.monotonic()
         self._nest: Nest = ()
         self._pass: Pass | None = None
-        self._pass_depth, self._redrawn = 0, dict[str, float]()
+        self._pass_depth = 0
+        """The number of phases that the pass lies within."""
+        self._redrawn: dict[str, float] = {}
+        """When the line was last redrawn for a phase, by the phase's name."""
 
     def watch(self, news: Pass | Nest) -> None:
+        """Note where the run stands. This is the function to give to `watched_by`."""
         if isinstance(news, Pass):
-            self._pass, self._pass_depth = news if news.done < news.steps else None, len(self._nest)
+            self._pass = news if news.done < news.steps else None
+            self._pass_depth = len(self._nest)
             return
-        begins, self._nest = len(news) > len(self._nest), news
+        phase_begins = len(news) > len(self._nest)
+        self._nest = news
         if len(news) < self._pass_depth:  # the pass was given up
             self._pass = None
-        if begins and (now := time.monotonic()) > self._redrawn.get(news[-1].name, -math.inf) + 1:
-            self._redrawn[news[-1].name] = now  # a phase that comes more often than this is short
+        if phase_begins:
+            self._redraw_unless_short(news[-1].name)
+
+    def _redraw_unless_short(self, name: str) -> None:
+        now = time.monotonic()
+        if now > self._redrawn.get(name, -math.inf) + _SHORT_PHASE:
+            self._redrawn[name] = now
             self.redraw()
 
     def words(self, width: float = math.inf, bar: bool = True) -> str:
-        """Return the line. To fit the width it first drops the figures' names, and then the outermost phases."""
-        nest, sweep, seconds = self._nest, self._pass, int(time.monotonic() - self._begun)
-        hours, rest = divmod(seconds, 3600)
-        clock = f"{hours}:{rest // 60:02}:{rest % 60:02}" if hours else f"{rest // 60}:{rest % 60:02}"
+        """Return the line.
+
+        Args:
+            width: To fit this, the line first drops the figures' names, and then the outermost phases.
+            bar: Show a pass over the time steps as a bar, and not only as a count.
+        """
+        nest = self._nest  # each is read once, as the solve's thread changes them
+        time_pass = self._pass
+        clock = _clock(int(time.monotonic() - self._begun))
         for terse in (False, True):
-            parts = [_described(each, terse) for each in nest if not sweep or each.name != sweep.task.lower()]
-            parts += [_counted(sweep, bar * _BAR // (1 + terse))] if sweep else []
-            if len(line := _joined(clock, parts or [self.text])) <= width:
+            parts = _parts(nest, time_pass, terse=terse, bar=bar)
+            line = _joined(clock, parts or [self.text])
+            if len(line) <= width:
                 return line
         while len(line) > width and len(parts) > 1:
             del parts[0]
@@ -69,31 +91,66 @@ class Line:
         return line[: int(width)]
 
 
+def _clock(seconds: int) -> str:
+    """Return a duration as in 2:05, or as in 1:02:05 from an hour on."""
+    minutes, seconds = divmod(seconds, 60)
+    hours, minutes = divmod(minutes, 60)
+    if hours:
+        return f"{hours}:{minutes:02}:{seconds:02}"
+    return f"{minutes}:{seconds:02}"
+
+
+def _parts(nest: Nest, time_pass: Pass | None, terse: bool, bar: bool) -> list[str]:
+    """Return the words for each phase, and last for the pass over the time steps. That replaces a phase of its name."""
+    if time_pass is None:
+        return [_phase_text(phase, terse) for phase in nest]
+    parts = [_phase_text(phase, terse) for phase in nest if phase.name != time_pass.task.lower()]
+    columns = 0
+    if bar:
+        columns = _BAR // 2 if terse else _BAR
+    return [*parts, _pass_text(time_pass, columns)]
+
+
 def _joined(clock: str, parts: list[str]) -> str:
     text = " > ".join(parts)
     return f"{clock}  {text[:1].upper()}{text[1:]}"
 
 
-def _described(phase: Phase, terse: bool) -> str:
-    known = [f"{'' if terse else f'{name} '}{x:.1e}" for name, x in phase.figures.items() if x is not None]
-    return phase.name + f" {phase.number}" * (phase.number is not None) + f" ({', '.join(known)})" * bool(known)
+def _phase_text(phase: Phase, terse: bool) -> str:
+    """Return a phase as in "Newton 3 (residual 2.0e-03)". If `terse`, leave out the figures' names."""
+    text = phase.name
+    if phase.number is not None:
+        text += f" {phase.number}"
+    figures = []
+    for name, value in phase.figures.items():
+        if value is not None:
+            label = "" if terse else f"{name} "
+            figures.append(f"{label}{value:.1e}")
+    if figures:
+        text += f" ({', '.join(figures)})"
+    return text
 
 
-def _counted(now: Pass, columns: int) -> str:
-    task = now.task[:1].lower() + now.task[1:]
+def _pass_text(time_pass: Pass, columns: int) -> str:
+    """Return how far a pass has come, with a bar of so many columns unless they are 0."""
+    task, done, steps = time_pass
+    task = task[:1].lower() + task[1:]
     if not columns:
-        return f"{task}: {now.done} of {now.steps}"
-    bar = ("#" * (columns * now.done // now.steps)).ljust(columns, "-")
-    return f"{task} [{bar}] {now.done:>{len(str(now.steps))}}/{now.steps}"
+        return f"{task}: {done} of {steps}"
+    bar = ("#" * (columns * done // steps)).ljust(columns, "-")
+    return f"{task} [{bar}] {done:>{len(str(steps))}}/{steps}"
 
 
 class Display:
     """Shows a line at regular times, the first of them one `interval` after it is made."""
 
     def __init__(self, line: Line, interval: float) -> None:
-        self.line, self._interval, self._due = line, interval, time.monotonic() + interval
+        self.line = line
+        self._interval = interval
+        self._due = time.monotonic() + interval
 
     def show(self) -> None:
+        """Show the line once. This may be called from any thread."""
         raise NotImplementedError
 
     @contextlib.contextmanager
@@ -133,12 +190,19 @@ class Notebook(Display):
     """IPython's handle for that output, by the request that runs the cell."""
 
     def __init__(self, line: Line, shell: Any) -> None:
-        super().__init__(line, 0.5)
-        self._cell, self._visible, self._lock = str(shell.get_parent().get("msg_id")), False, threading.Lock()
-        line.redraw = lambda: self.show() if self._visible or time.monotonic() > self._due else None
+        super().__init__(line, _NOTEBOOK_INTERVAL)
+        self._cell = str(shell.get_parent().get("msg_id"))
+        self.visible = False
+        self._lock = threading.Lock()
+        line.redraw = self._redraw
+
+    def _redraw(self) -> None:
+        """Show the line at once, unless its first time has not come yet."""
+        if self.visible or time.monotonic() > self._due:
+            self.show()
 
     def show(self) -> None:
-        self._visible = True
+        self.visible = True
         self._publish({"text/plain": self.line.words()})
 
     def _publish(self, content: dict[str, str]) -> None:
@@ -155,7 +219,7 @@ class Notebook(Display):
             with super().running():
                 yield
         finally:
-            if self._visible:
+            if self.visible:
                 self._publish({"text/plain": "", "text/html": ""})  # empty text alone would leave a blank line
 
 
@@ -163,19 +227,23 @@ class ProgramProgress:
     """The progress of one call from a Python program: shown in a notebook, and in a script that asks for it."""
 
     def __init__(self, rank: int) -> None:
-        self._display: Display | None = None
-        if log_interval() and rank == 0 and not is_watched():
-            shell = sys.modules["IPython"].get_ipython() if "ipykernel" in sys.modules else None
-            if hasattr(shell, "kernel"):
-                self._display = Notebook(Line("Solving"), shell)
-            elif os.environ.get(_SWITCH):
-                self._display = Log(Line("Solving"), log_interval())
+        self.display: Display | None = None
+        """Where the progress is shown, or None if it is not."""
+        if not log_interval() or rank != 0 or is_watched():
+            return
+        shell = None
+        if "ipykernel" in sys.modules:
+            shell = sys.modules["IPython"].get_ipython()
+        if hasattr(shell, "kernel"):
+            self.display = Notebook(Line("Solving"), shell)
+        elif os.environ.get(_SWITCH):
+            self.display = Log(Line("Solving"), log_interval())
 
     @contextlib.contextmanager
     def shown(self) -> Iterator[None]:
-        """Show it while the block runs. The clock goes on from one such block to the next."""
-        if self._display is None:
+        """Show the progress while the block runs. The clock goes on from one such block to the next."""
+        if self.display is None:
             yield
             return
-        with self._display.running(), watched_by(self._display.line.watch):
+        with self.display.running(), watched_by(self.display.line.watch):
             yield

@@ -12,11 +12,14 @@ import sysconfig
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from dcp import network
 from dcp.errors import InputError
 from dcp.memory import free_address_space, memory_limits
+
+if TYPE_CHECKING:  # importing it would start MPI
+    from mpi4py.MPI import Comm
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _LAUNCHERS = {
@@ -30,6 +33,8 @@ _SLURM_SPECIAL_STEPS = 0xFFFFFFF0
 """From this number on, a step is a batch script or salloc's shell."""
 _LEAST_ADDRESS_SPACE = 400_000_000
 """Bytes beyond the libraries. MPI and BLAS map their buffers unasked, and crash if they cannot."""
+_AMPLE_ADDRESS_SPACE = 10 * _LEAST_ADDRESS_SPACE
+"""With more than this left, a failure to load the libraries is not blamed on `ulimit -v`."""
 LEAST_PETSC = (3, 23)
 """petsc4py gained two functions that dcp calls in this version."""
 WIDER_INDICES = "install a PETSc with 64-bit indices (Spack: petsc+int64)"
@@ -46,21 +51,30 @@ class Launch(NamedTuple):
     size: int
     """The launcher started at least this many."""
     by_srun: bool
+    """Whether the launcher is Slurm's srun."""
 
 
 def launch() -> Launch | None:
     """Return what the launcher states; None without one, as for a plain command in a Slurm job."""
+    tasks = _srun_tasks()
+    slurm_rank = _number("SLURM_PROCID")
     for rank_name, size_name in _LAUNCHERS.items():
-        if (rank := _number(rank_name)) is not None:
-            size = _number(size_name) or _srun_tasks()
-            by_srun = (rank, size) == (_number("SLURM_PROCID"), _srun_tasks()) and "MPI_LOCALRANKID" not in os.environ
-            return Launch(rank, max(size, rank + 1), by_srun and size > 1)
-    return Launch(_number("SLURM_PROCID") or 0, _srun_tasks(), True) if _srun_tasks() > 1 else None
+        rank = _number(rank_name)
+        if rank is None:
+            continue
+        size = _number(size_name) or tasks
+        agrees_with_slurm = rank == slurm_rank and size == tasks
+        by_srun = agrees_with_slurm and size > 1 and "MPI_LOCALRANKID" not in os.environ
+        return Launch(rank, max(size, rank + 1), by_srun)
+    if tasks > 1:
+        return Launch(slurm_rank or 0, tasks, by_srun=True)
+    return None
 
 
 def launcher_rank() -> int | None:
     """Return this process's rank as the MPI launcher states it, without starting MPI; None without a launcher."""
-    return None if (stated := launch()) is None else stated.rank
+    stated = launch()
+    return None if stated is None else stated.rank
 
 
 def _srun_tasks() -> int:
@@ -72,6 +86,7 @@ def _srun_tasks() -> int:
 
 
 def _number(variable: str) -> int | None:
+    """Return the integer in an environment variable, or None if it holds none."""
     try:
         return int(os.environ[variable])
     except (KeyError, ValueError):
@@ -95,9 +110,10 @@ def load_dolfinx() -> None:
     try:
         version = _import_libraries()
     except (ImportError, MemoryError, OSError) as error:
-        if (free := free_address_space()) is None or free > 10 * _LEAST_ADDRESS_SPACE:
+        free = free_address_space()
+        if free is None or free > _AMPLE_ADDRESS_SPACE:
             raise
-        raise _cramped(f"to load DOLFINx ({str(error) or 'out of memory'})") from None
+        raise _address_space_error(f"to load DOLFINx ({str(error) or 'out of memory'})") from None
     _check_address_space()
     if not version.startswith("0.11."):
         raise InputError(f"dcp needs DOLFINx 0.11, and this environment has {version}.")
@@ -135,11 +151,12 @@ def _restore_signals() -> None:
 
 
 def _check_address_space() -> None:
-    if (free := free_address_space()) is not None and free < _LEAST_ADDRESS_SPACE:
-        raise _cramped("for DOLFINx's libraries")
+    free = free_address_space()
+    if free is not None and free < _LEAST_ADDRESS_SPACE:
+        raise _address_space_error("for DOLFINx's libraries")
 
 
-def _cramped(purpose: str) -> InputError:
+def _address_space_error(purpose: str) -> InputError:
     return InputError(f"`ulimit -v` leaves too little memory {purpose}. Raise it to 2000000 (2 GB) or more.")
 
 
@@ -147,9 +164,11 @@ def _check_scalars() -> None:
     import numpy as np
     from petsc4py import PETSc
 
-    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+    scalar = np.dtype(PETSc.ScalarType)
+    if scalar != np.float64:
+        kind = "complex" if scalar.kind == "c" else "single- or extended-precision"
         raise InputError(
-            f"this PETSc computes with {'complex' if scalar.kind == 'c' else 'single- or extended-precision'} numbers "
+            f"this PETSc computes with {kind} numbers "
             f"({scalar}), and dcp needs real ones in double precision. Install DOLFINx on such a PETSc "
             "(pip: dolfinx-solver-real in a new environment; conda: 'petsc=*=real*'; Spack: petsc~complex+double)."
         )
@@ -192,20 +211,21 @@ def check_world() -> None:
     load_dolfinx()
     from mpi4py import MPI
 
-    if (stated := launch()) is None or stated.size <= MPI.COMM_WORLD.size:
+    stated = launch()
+    if stated is None or stated.size <= MPI.COMM_WORLD.size:
         return
     if stated.by_srun:
         raise InputError(
             f"srun started {stated.size} tasks that MPI does not join, so each would solve alone. Give srun the --mpi "
             "that suits DOLFINx's MPI (--mpi=pmi2 for MPICH, --mpi=pmix for Open MPI), or use that MPI's mpirun."
         )
-    raise InputError(
-        "this launcher belongs to another MPI than DOLFINx's, so each rank would solve alone. "
-        f"Use the mpirun that lies beside the dcp command{', without -pmi-port' * ('PMI_PORT' in os.environ)}."
-    )
+    cure = "Use the mpirun that lies beside the dcp command"
+    if "PMI_PORT" in os.environ:
+        cure += ", without -pmi-port"
+    raise InputError(f"this launcher belongs to another MPI than DOLFINx's, so each rank would solve alone. {cure}.")
 
 
-def launched_world() -> Any:
+def launched_world() -> "Comm":
     """Start MPI under a launcher, and return a copy of its world."""
     check_world()
     from mpi4py import MPI
@@ -218,7 +238,8 @@ def c_compiler() -> str:
 
     A conda environment brings its own gcc, which is not on PATH unless the environment is activated.
     """
-    if chosen := os.environ.get("CC"):
+    chosen = os.environ.get("CC")
+    if chosen:
         return chosen
     beside = Path(sys.prefix, "bin", "gcc")
     if Path(sys.prefix, "conda-meta").is_dir() and beside.exists():
@@ -228,7 +249,8 @@ def c_compiler() -> str:
 
 def cache_folder() -> Path:
     """Return the folder of compiled forms."""
-    if chosen := os.environ.get("DCP_CACHE_DIR"):
+    chosen = os.environ.get("DCP_CACHE_DIR")
+    if chosen:
         return Path(chosen).absolute()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dcp"
 
@@ -248,7 +270,7 @@ def versions() -> dict[str, str]:
     vendor, release = MPI.get_vendor()
     return {
         **{name: importlib.import_module(name).__version__ for name in modules},
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi": f"{vendor} {'.'.join(map(str, release))}",
-        "python": ".".join(map(str, sys.version_info[:3])),
+        "petsc": _dotted(PETSc.Sys.getVersion()),
+        "mpi": f"{vendor} {_dotted(release)}",
+        "python": _dotted(sys.version_info[:3]),
     }

@@ -65,7 +65,9 @@ def watch() -> bool:
     if _pipe is not None:
         return False
     grace = grace_time()
-    pipe = _start(grace, os.getpid()) if grace else None
+    if not grace:
+        return False
+    pipe = _start(grace, os.getpid())
     if pipe is None:
         return False
     earlier = signal.set_wakeup_fd(pipe, warn_on_full_buffer=False)

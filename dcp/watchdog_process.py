@@ -30,8 +30,11 @@ def wait_for_hang(grace: float, delay: float) -> float | None:
     allowed = grace
     last_news = time.monotonic()
     while True:
-        timeout = max(0.0, last_news + allowed + delay - time.monotonic()) if signalled else None
-        if not select.select([0], [], [], timeout)[0]:
+        timeout = None
+        if signalled:
+            timeout = max(0.0, last_news + allowed + delay - time.monotonic())
+        readable, _, _ = select.select([0], [], [], timeout)
+        if not readable:
             return allowed
         news = os.read(0, 1)
         if not news:
