@@ -180,20 +180,21 @@ def test_an_adaptive_run_reports_its_levels(tmp_path):
     assert phases >= {"level 1", "level 2", "estimating", "refining", "saving the checkpoint"}
 
 
-def test_only_the_first_rank_logs_and_quiet_stays_quiet():
-    arguments, environment = ("solve", "sipg-line", "--no-output"), {"DCP_PROGRESS": "0.05"}
+def test_only_the_first_rank_logs_and_quiet_stays_quiet(beside_plate, run_main):
+    arguments = ("solve", "plate.toml", "--no-output")
+    environment = {"DCP_PROGRESS": "0.005"}
     logged = run_dcp(*arguments, ranks=2, env=environment)
     assert logged.returncode == 0 and re.fullmatch(r"(\d+:\d\d  [A-Z][ -~]+\n)+", logged.stderr)
-    assert run_dcp(*arguments, "--json", env=environment).stderr == ""
+    assert run_main(*arguments, "--json", env=environment).stderr == ""
 
 
 def test_a_script_logs_only_if_it_asks(streams, monkeypatch):
     _, err = streams(Stream(), Stream())
     with ProgramProgress(rank=0).shown(), phase("factoring"):
         err.wait_for("  Factoring\n")
-    assert ProgramProgress(rank=1)._display is None
+    assert ProgramProgress(rank=1).display is None
     monkeypatch.delenv("DCP_PROGRESS")
-    assert ProgramProgress(rank=0)._display is None
+    assert ProgramProgress(rank=0).display is None
 
 
 def test_a_notebook_cell_gets_one_line_which_is_cleared():
@@ -207,7 +208,7 @@ from dcp.progress_line import ProgramProgress
 for name in "meshing", "factoring":
     progress = ProgramProgress(0)
     with progress.shown(), phase(name):
-        while not progress._display._visible:
+        while not progress.display.visible:
             time.sleep(0.01)
 """
     shown = []

@@ -10,15 +10,12 @@ import pytest
 
 import dcp
 from dcp.cli.app import app
-from plate import PLATE_COST, write_plate
-
-pytestmark = pytest.mark.quick
+from plate import PLATE_COST
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
-    write_plate(tmp_path)
+def command(beside_plate, capfd):
+    """Return what runs a command, checks its status, and returns its text or its JSON document."""
 
     def command(line, status=0):
         out = os.dup(1)  # --json redirects it for the rest of the process
@@ -40,6 +37,7 @@ def costs(document):
     return [level["cost"] for level in document["levels"]]
 
 
+@pytest.mark.quick
 def test_solve_prints_and_saves(command):
     printed = command("solve plate.toml")
     assert "cost           1.2140227" in printed and printed.endswith("Results are in results/plate\n")
@@ -67,6 +65,7 @@ def test_the_destination_is_checked_before_the_work(command, monkeypatch):
         command("solve plate.toml")
 
 
+@pytest.mark.quick
 def test_study(command):
     assert costs(command("study plate.toml --n 2 --levels 2 --json"))[1] == pytest.approx(PLATE_COST)
     rows = command("study plate.toml --n 2 --levels 2 --no-output").splitlines()
@@ -75,6 +74,7 @@ def test_study(command):
     assert rows[9] == "On the last level:" and rows[10].startswith("  cost           1.2140227")
 
 
+@pytest.mark.quick
 def test_sweep_and_set_agree(command):
     swept = command("sweep plate.toml alpha=1e-2,1 eps=1,min(2,3) --json")
     single = command("solve plate.toml --set eps=2 --set cost.alpha=1 --json")
@@ -115,6 +115,7 @@ def test_no_option_of_a_series_is_ignored(command, line, message):
         command(line)
 
 
+@pytest.mark.quick
 def test_check(command):
     assert "ok    gradient: Taylor order 2.00" in command("check plate.toml")
     report = command("check plate.toml --set exact.state=x*x --set exact.adjoint=y*y --json", status=1)

@@ -15,8 +15,10 @@ import dcp
 from dcp.cli.app import app
 from dcp.cli.terminal import Terminal
 from dcp.results import unfinished
-from plate import PLATE_COST, write_plate
+from plate import PLATE_COST
 from support import run
+
+pytestmark = pytest.mark.usefixtures("beside_plate")
 
 SWEEP = "sweep plate.toml alpha=1e-2,1e-3,1e-4"
 HANG = (
@@ -37,16 +39,6 @@ kind = "distributed"
 target = "t*x"
 alpha = 1e-2
 """
-
-
-@pytest.fixture(autouse=True)
-def in_tmp_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_plate(tmp_path)
-
-
-def command(line):
-    return get_command(app).main([*line.split(), "--quiet"], standalone_mode=False)
 
 
 def costs(folder):
@@ -100,7 +92,7 @@ def test_a_faulty_grace_time_is_refused(monkeypatch, text):
 
 
 @pytest.mark.stacks
-def test_ranks_that_hang_in_mpi_end_and_leave_the_levels_and_the_older_result():
+def test_ranks_that_hang_in_mpi_end_and_leave_the_levels_and_the_older_result(command):
     command("solve plate.toml --output out")
     older = Path("out/result.json").read_bytes()
     script = (
@@ -155,7 +147,7 @@ def copies(monkeypatch):
         ("sweep time.toml alpha=1e-2,1e-3,1e-4", ["level-2"]),
     ],
 )
-def test_each_printed_level_is_on_disk_and_keeping_it_changes_nothing(monkeypatch, copies, line, last_folders):
+def test_each_printed_level_is_on_disk_and_keeping_it_changes_nothing(command, monkeypatch, copies, line, last_folders):
     Path("time.toml").write_text(IN_TIME)
     monkeypatch.setattr(unfinished, "SHORT_RUN", 0)
     monkeypatch.setattr(unfinished, "SHARE_OF_TIME", 1)
@@ -174,7 +166,7 @@ def test_each_printed_level_is_on_disk_and_keeping_it_changes_nothing(monkeypatc
     assert dcp.load_result("out").warnings == final.warnings
 
 
-def test_fields_are_not_saved_again_once_they_have_used_their_time(monkeypatch, copies):
+def test_fields_are_not_saved_again_once_they_have_used_their_time(command, monkeypatch, copies):
     monkeypatch.setattr(unfinished, "SHORT_RUN", 0)
     monkeypatch.setattr(unfinished, "SHARE_OF_TIME", 0)
     command(f"{SWEEP} --output out")
@@ -182,7 +174,7 @@ def test_fields_are_not_saved_again_once_they_have_used_their_time(monkeypatch, 
     assert len(costs(copies[-1])) == 3
 
 
-def test_a_series_goes_on_if_its_levels_cannot_be_kept(monkeypatch):
+def test_a_series_goes_on_if_its_levels_cannot_be_kept(command, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 

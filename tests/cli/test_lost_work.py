@@ -10,31 +10,20 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from typer.main import get_command
 
 import dcp
-from dcp.cli.app import app
 from dcp.parallel import ALONE
 from dcp.results.storage import drafts, field_files, folder
 from dcp.results.storage.files import draft_beside
 from dcp.results.storage.locks import reserved_by_this_process
 from dcp.studies.engine import Engine
-from plate import PLATE_COST, write_plate
+from plate import PLATE_COST
 from support import launch, run
+
+pytestmark = pytest.mark.usefixtures("beside_plate")
 
 SQUARE = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n2,1,3,4\n"
 TARGET = "x,y,value\n0,0,1\n1,0,1\n0,1,1\n1,1,1\n"
-
-
-@pytest.fixture(autouse=True)
-def in_tmp_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_plate(tmp_path)
-
-
-def command(line):
-    """Run a command in this process, and return the status that it exits with, if any."""
-    return get_command(app).main([*line.split(), "--quiet"], standalone_mode=False)
 
 
 def contents(path):
@@ -50,7 +39,7 @@ def forbid_solving(monkeypatch):
 
 
 @pytest.fixture
-def inputs_in_a_result():
+def inputs_in_a_result(command):
     command("solve plate.toml --output out")
     Path("out/mine.toml").write_text(Path("plate.toml").read_text())
     Path("out/square.inp").write_text(SQUARE)
@@ -75,7 +64,7 @@ def inputs_in_a_result():
         ("simulate plate.toml --from out", "out"),
     ],
 )
-def test_force_deletes_no_input(inputs_in_a_result, monkeypatch, line, lost):
+def test_force_deletes_no_input(command, inputs_in_a_result, monkeypatch, line, lost):
     before = contents(".")
     forbid_solving(monkeypatch)
     with pytest.raises(dcp.InputError, match=f"would delete {lost}, which this run reads"):
@@ -100,7 +89,7 @@ def test_saving_from_python_deletes_no_input(inputs_in_a_result):
     assert contents(".") == before
 
 
-def test_a_result_can_be_solved_again_in_its_place():
+def test_a_result_can_be_solved_again_in_its_place(command):
     Path("target.csv").write_text(TARGET)
     command('solve plate.toml --set cost.target={file="target.csv"} --output out')
     command("solve out --n 4,2 --output out --force")
@@ -108,14 +97,14 @@ def test_a_result_can_be_solved_again_in_its_place():
     assert not hidden()
 
 
-def test_a_report_does_not_replace_its_result():
+def test_a_report_does_not_replace_its_result(command):
     command("solve plate.toml --output out")
     with pytest.raises(dcp.InputError, match="belongs to the result"):
         command("report out --output out/result.json --force")
     assert dcp.load_result("out").cost == pytest.approx(PLATE_COST)
 
 
-def test_a_checkpoint_stays_until_the_new_run_has_stored_a_level():
+def test_a_checkpoint_stays_until_the_new_run_has_stored_a_level(command):
     adapt = "adapt plate.toml --goal residual --output out"
     command(f"{adapt} --max-steps 1")
     before = contents(".")
@@ -144,7 +133,7 @@ def signal_before(monkeypatch, owner, name, times=1):
 
 @pytest.mark.parametrize("moment", [(dcp.Result, "save"), (field_files, "write_piece"), (folder, "put_in_place")])
 @pytest.mark.quick
-def test_one_signal_waits_for_the_save(monkeypatch, moment):
+def test_one_signal_waits_for_the_save(command, monkeypatch, moment):
     signal_before(monkeypatch, *moment)
     assert command("sweep plate.toml alpha=1,1e-2 --output out") == 130
     result = dcp.load_result("out")
@@ -199,7 +188,7 @@ def other_job(target, then=""):
     return process
 
 
-def test_a_live_job_keeps_its_folder_and_a_killed_one_does_not(monkeypatch):
+def test_a_live_job_keeps_its_folder_and_a_killed_one_does_not(command, monkeypatch):
     problem = dcp.load_problem("plate.toml")
     result = dcp.solve(problem)
     with other_job("results/plate") as job:
@@ -225,7 +214,7 @@ def test_a_live_job_keeps_its_folder_and_a_killed_one_does_not(monkeypatch):
     assert not hidden()
 
 
-def test_a_result_that_a_killed_job_had_moved_aside_comes_back():
+def test_a_result_that_a_killed_job_had_moved_aside_comes_back(command):
     command("solve plate.toml --output out")
     before = contents(".")
     with other_job("out", then="out.rename(drafts._replaced_by(draft))") as job:
@@ -247,7 +236,7 @@ def test_another_machines_draft_stays_until_it_is_stale():
     assert not hidden()
 
 
-def test_a_file_system_without_locks(monkeypatch):
+def test_a_file_system_without_locks(command, monkeypatch):
     def unsupported(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
@@ -304,6 +293,6 @@ def test_a_control_named_file_names_no_file():
 
 
 @pytest.mark.parametrize(("counts", "message"), [("8x4", "--n: write"), ("8,", "--n: write"), ("2,2,2,2", "mesh")])
-def test_faulty_cell_counts_are_refused(counts, message):
+def test_faulty_cell_counts_are_refused(command, counts, message):
     with pytest.raises(dcp.InputError, match=message):
         command(f"solve plate.toml --n {counts}")

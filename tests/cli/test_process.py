@@ -8,16 +8,10 @@ import sys
 
 import pytest
 
-from plate import PLATE_COST, write_plate
+from plate import PLATE_COST
 from support import BIN, launch, run, run_dcp
 
-pytestmark = pytest.mark.quick
-
-
-@pytest.fixture(autouse=True)
-def in_tmp_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_plate(tmp_path)
+pytestmark = pytest.mark.usefixtures("beside_plate")
 
 
 def with_stand_in(body):
@@ -27,13 +21,14 @@ def with_stand_in(body):
         "def solve(*arguments, **options):\n"
         "    from mpi4py.MPI import COMM_WORLD as comm\n"
         f"    {body}\n"
-        "dcp.solve, cli._PATIENCE = solve, 0.5\n"
+        "dcp.solve, cli.PATIENCE = solve, 0.5\n"
         "cli.main()"
     )
     return [sys.executable, "-c", script, "solve", "plate.toml", "--quiet"]
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["list"], ["list", "--json"]])
+@pytest.mark.quick
 def test_quick_commands_import_nothing_heavy(arguments):
     finished = run_dcp(*arguments, env={"PYTHONPROFILEIMPORTTIME": "1"})
     imported = {line.rpartition("|")[2].strip() for line in finished.stderr.splitlines()}
@@ -41,6 +36,7 @@ def test_quick_commands_import_nothing_heavy(arguments):
     assert imported & {"numpy", "scipy", "ufl", "dolfinx", "mpi4py", "petsc4py", "pyvista"} == set()
 
 
+@pytest.mark.quick
 def test_json_stands_alone_beside_petscs_output_and_a_warning():
     options = ["--set", "solver.petsc={outer_ksp_monitor = true, misspelt = 1}"]
     finished = run_dcp("solve", "plate.toml", "--json", *options, ranks=2)
@@ -58,8 +54,9 @@ def test_json_stands_alone_beside_petscs_output_and_a_warning():
         (2, ["solver.max_iterations=1", "solver.algorithm=reduced"], 3, "dcp: "),
     ],
 )
-def test_an_error_is_one_line(ranks, settings, status, message):
-    finished = run_dcp("solve", "plate.toml", "--json", *(f"--set={setting}" for setting in settings), ranks=ranks)
+def test_an_error_is_one_line(run_main, ranks, settings, status, message):
+    arguments = ["solve", "plate.toml", "--json", *(f"--set={setting}" for setting in settings)]
+    finished = run_main(*arguments) if ranks == 1 else run_dcp(*arguments, ranks=ranks)
     assert (finished.returncode, finished.stdout) == (status, "")
     assert finished.stderr.startswith(message) and finished.stderr.count("\n") == 1
     assert os.listdir() == ["plate.toml"]

@@ -8,15 +8,13 @@ import sys
 import pytest
 
 import dcp
+from dcp.cli.terminal import Terminal
 from dcp.linalg import state_solver as state
-from plate import PLATE_COST, write_plate
+from dcp.linalg.krylov import ShellContext
+from plate import PLATE_COST
 from support import run, run_dcp
 
-
-@pytest.fixture(autouse=True)
-def in_tmp_path(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    write_plate(tmp_path)
+pytestmark = pytest.mark.usefixtures("beside_plate")
 
 
 def signalled_in_krylov_solve(number, level, *arguments):
@@ -42,13 +40,40 @@ def signalled_in_krylov_solve(number, level, *arguments):
     return [sys.executable, "-c", script, *arguments]
 
 
+@pytest.fixture
+def run_signalled(run_main, monkeypatch):
+    """Return what runs a command that gets a signal inside PETSc's Krylov method. One rank runs in this process."""
+
+    def run_signalled(ranks, number, level, *arguments):
+        if ranks > 1:
+            return run(signalled_in_krylov_solve(number, level, *arguments), ranks)
+        rows = []
+        print_row = Terminal.row
+        mult = ShellContext.mult
+
+        def counted(*row):
+            rows.append(row)
+            print_row(*row)
+
+        def signalled(*operands):
+            if len(rows) + 1 == level:
+                monkeypatch.setattr(ShellContext, "mult", mult)
+                signal.raise_signal(number)
+            mult(*operands)
+
+        monkeypatch.setattr(Terminal, "row", counted)
+        monkeypatch.setattr(ShellContext, "mult", signalled)
+        return run_main(*arguments)
+
+    return run_signalled
+
+
 @pytest.mark.parametrize(
     ("ranks", "number", "algorithm"),
     [(1, signal.SIGINT, "auto"), (1, signal.SIGTERM, "block"), (2, signal.SIGTERM, "auto")],
 )
-def test_a_signal_in_a_krylov_solve_ends_with_130(ranks, number, algorithm):
-    command = signalled_in_krylov_solve(number, 1, "solve", "plate.toml", f"--set=solver.algorithm={algorithm}")
-    finished = run(command, ranks)
+def test_a_signal_in_a_krylov_solve_ends_with_130(run_signalled, ranks, number, algorithm):
+    finished = run_signalled(ranks, number, 1, "solve", "plate.toml", f"--set=solver.algorithm={algorithm}")
     assert (finished.returncode, finished.stderr) == (130, "dcp: interrupted.\n")
     assert os.listdir() == ["plate.toml"]
 
@@ -61,8 +86,8 @@ def test_a_signal_in_a_krylov_solve_ends_with_130(ranks, number, algorithm):
         (1, ["compare", "plate.toml", "--methods", "cg,sipg"], "level 2 (sipg)"),
     ],
 )
-def test_a_signal_saves_the_finished_levels(ranks, arguments, name):
-    finished = run(signalled_in_krylov_solve(signal.SIGINT, 2, *arguments), ranks)
+def test_a_signal_saves_the_finished_levels(run_signalled, ranks, arguments, name):
+    finished = run_signalled(ranks, signal.SIGINT, 2, *arguments)
     assert (finished.returncode, finished.stderr) == (130, "dcp: interrupted.\n")
     assert f"interrupted before {name} ended" in finished.stdout
     result = dcp.load_result("results/plate")
@@ -71,9 +96,10 @@ def test_a_signal_saves_the_finished_levels(ranks, arguments, name):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_a_failure_is_named_and_saves_the_finished_levels(ranks):
+def test_a_failure_is_named_and_saves_the_finished_levels(run_main, ranks):
     options = ["--set=solver.algorithm=reduced", "--set=solver.max_iterations=8", "--json"]
-    finished = run_dcp("sweep", "plate.toml", "alpha=1e-2,1e-9,1", *options, ranks=ranks)
+    arguments = ["sweep", "plate.toml", "alpha=1e-2,1e-9,1", *options]
+    finished = run_main(*arguments) if ranks == 1 else run_dcp(*arguments, ranks=ranks)
     assert finished.returncode == 3 and finished.stderr.count("\n") == 1
     assert finished.stderr.startswith("dcp: plate.toml: level 2 (alpha = 1e-09): the iteration")
     assert json.loads(finished.stdout)["stopped"] == "failure"
