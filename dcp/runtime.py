@@ -94,9 +94,16 @@ def _number(variable: str) -> int | None:
 
 
 def limit_threads() -> None:
-    """Give BLAS one thread a process, unless the user chose a number. It acts on libraries not yet loaded."""
-    if not any(name in os.environ for name in _THREAD_VARIABLES):
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    """Give BLAS and OpenMP one thread a process, or the number that the user has set for either.
+
+    A variable that the user has set stays as it is. This acts only on libraries that are not loaded yet.
+    """
+    chosen = [os.environ[name] for name in _THREAD_VARIABLES if os.environ.get(name)]
+    threads = "1"
+    if chosen:
+        threads = chosen[0].partition(",")[0]  # OpenMP takes a list, with a number for each level of nesting
+    for name in _THREAD_VARIABLES:
+        os.environ.setdefault(name, threads)
 
 
 @functools.cache

@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from dcp.runtime import limit_threads
 from plate import PLATE_COST
 from support import BIN, launch, run, run_dcp
 
@@ -100,3 +101,20 @@ def test_a_full_standard_output_is_one_line():
     with open("/dev/full", "w") as full:
         finished = subprocess.run([BIN / "dcp", "list"], stdout=full, stderr=subprocess.PIPE, text=True, timeout=100)
     assert (finished.returncode, finished.stderr) == (2, "dcp: cannot read or write: No space left on device.\n")
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({}, ["1", "1", "1"]),
+        ({"OPENBLAS_NUM_THREADS": "1"}, ["1", "1", "1"]),
+        ({"OMP_NUM_THREADS": "4,2"}, ["4,2", "4", "4"]),
+        ({"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "3"}, ["2", "2", "3"]),
+    ],
+)
+def test_unset_thread_counts_follow_the_users(monkeypatch, given, expected):
+    with monkeypatch.context() as patch:
+        environment = dict(given)
+        patch.setattr(os, "environ", environment)
+        limit_threads()
+    assert [environment[f"{library}_NUM_THREADS"] for library in ("OMP", "OPENBLAS", "MKL")] == expected
