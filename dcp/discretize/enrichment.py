@@ -31,29 +31,36 @@ class Enrichment:
     """
 
     def __init__(self, coarse: Discretization) -> None:
-        formulation, domain = coarse.formulation, coarse.formulation.domain
+        formulation = coarse.formulation
+        domain = formulation.domain
+        self.coarse = coarse
+        self.comm = domain.comm
         problem = _enriched(formulation)
         with located(f"adapt.goal needs the problem in degree {formulation.degree + 1}"):
             check_memory(domain.comm, problem, domain.cell_type.name, domain.global_cells)
-            self.coarse, self.rich, self.comm = coarse, Discretization(problem, domain), domain.comm
-        self._own, self._richer = coarse.matrices.unknowns, self.rich.matrices.unknowns
-        low, high = formulation.state.spaces, self.rich.formulation.state.spaces
-        self._up, self._down = self._between(low, high), self._between(high, low)
-        pairs = list(zip(formulation.controls, self.rich.formulation.controls, strict=True))
-        self.control_map = self._diagonal([self._for_control(*pair) for pair in pairs], [low.size for low, _ in pairs])
-        """From the coarse controls to the rich ones."""
+            self.rich = Discretization(problem, domain)
+        self._own = coarse.matrices.unknowns
+        self._richer = self.rich.matrices.unknowns
+        coarse_spaces = formulation.state.spaces
+        rich_spaces = self.rich.formulation.state.spaces
+        self._up = self._between(coarse_spaces, rich_spaces)
+        self._down = self._between(rich_spaces, coarse_spaces)
+        pairs = zip(formulation.controls, self.rich.formulation.controls, strict=True)
+        blocks = [self._for_control(low, high) for low, high in pairs]
+        self.control_map = self._diagonal(blocks, [control.size for control in formulation.controls])
+        """The matrix that maps the coarse controls' unknowns to the rich ones."""
 
     def close(self) -> None:
         self.rich.close()
 
     def _between(self, sources: Sequence[fem.FunctionSpace], targets: Sequence[fem.FunctionSpace]) -> Mat:
         """Return the interpolation of each block. A flux, which no system holds, becomes 0."""
-        blocks = [
-            interpolation(self.comm, source, target)
-            if i >= self._own.first
-            else sparse.csr_array((owned_size(target), source.dofmap.index_map.size_global))
-            for i, (source, target) in enumerate(zip(sources, targets, strict=True))
-        ]
+        blocks = []
+        for i, (source, target) in enumerate(zip(sources, targets, strict=True)):
+            if i >= self._own.first:
+                blocks.append(interpolation(self.comm, source, target))
+            else:
+                blocks.append(sparse.csr_array((owned_size(target), source.dofmap.index_map.size_global)))
         return self._diagonal(blocks, list(map(owned_size, sources)))
 
     def _for_control(self, low: ControlSpace, high: ControlSpace) -> Rows:
@@ -88,8 +95,11 @@ def _enriched(formulation: Formulation) -> Problem:
 
     A reconstruction has one unknown a cell in any degree, so it is enriched by all polynomials on each cell.
     """
-    spec, table = formulation.spec, formulation.settings.method
-    finer_rule = table.quadrature if (table.quadrature or 0) > 2 * table.degree + 6 else None
+    spec = formulation.spec
+    table = formulation.settings.method
+    finer_rule = None
+    if table.quadrature and table.quadrature > 2 * table.degree + 6:
+        finer_rule = table.quadrature
     method = MethodTable.model_construct(
         name=table.name,
         degree=table.degree + 1,
@@ -112,14 +122,22 @@ def _enriched_control(control: ControlSpace, coupling_degree: int) -> ControlSpe
 
     One that a continuous state takes at its nodes stays continuous too, and with a sparsity its degree stays 1.
     """
-    spec, k = control.data.spec, control.binder.degree
+    spec = control.data.spec
+    state_degree = control.binder.degree
     if spec.constant:
         return spec
     if control.family == "quadrature":
-        family, degree = "quadrature", control.degree
+        family = "quadrature"
+        degree = control.degree
     elif spec.norm != "l2" or spec.table.smoothness is not None or control.at_state_nodes:
-        family, degree = "continuous", k + 1 if control.at_state_nodes else max(control.degree, k) + 1
-        degree = 1 if spec.sparsity else degree
+        family = "continuous"
+        if spec.sparsity:
+            degree = 1
+        elif control.at_state_nodes:
+            degree = state_degree + 1
+        else:
+            degree = max(control.degree, state_degree) + 1
     else:
-        family, degree = "quadrature", max(2 * control.degree, 2 * k, coupling_degree) + 2
+        family = "quadrature"
+        degree = max(2 * control.degree, 2 * state_degree, coupling_degree) + 2
     return replace(spec, table=spec.table.model_copy(update={"space": family, "degree": degree}))

@@ -27,15 +27,23 @@ class NonlinearTerms:
     """
 
     def __init__(self, formulation: Formulation, unknowns: UnknownMap) -> None:
-        self.formulation, self.state, self.unknowns = formulation, formulation.state, unknowns
+        self.formulation = formulation
+        self.state = formulation.state
+        self.unknowns = unknowns
         self.terms = formulation.data.nonlinear_terms
         self.keys = " and ".join(term.key for term in self.terms)
-        self.y, self.z = self.state.functions(), self.state.functions()
+        self.y = self.state.functions()
+        self.z = self.state.functions()
         self._given = unknowns.given_values(formulation.data, formulation.assembler)
         self._floor = formulation.data.binder.constant(0.0)
 
     def _forms(self, order: int, integrand: Callable[[Expr, int], Expr]) -> list[Compiled]:
-        """Return for each block the form whose integrand is made of the terms' derivative of this order."""
+        """Return for each block a form that is made of a derivative of the terms.
+
+        Args:
+            order: The derivative's order, from 0.
+            integrand: Makes the integrand from that derivative and the block's number.
+        """
         forms: list[Form] = [0] * len(self.y)
         for _, part, function in self.terms:
             i = self.formulation.block_seen_on(part)
@@ -94,7 +102,8 @@ class NonlinearTerms:
 
     def tangent(self, A: StateMatrix, y: Array) -> StateMatrix:
         self._assign(y)
-        rows, blocks = self.state.diagonal_blocks(self._jacobian), [list(row) for row in A.blocks]
+        rows = self.state.diagonal_blocks(self._jacobian)
+        blocks = [list(row) for row in A.blocks]
         if anywhere(A.comm, [not np.isfinite(each.data.sum()) for each in rows]):
             raise SolverError(
                 f"{self.keys}: the derivative is not a finite number at the state that the solve reached."

@@ -18,6 +18,17 @@ from dcp.model.state_bounds import ACCURACY, Infeasible, StateBounds
 from dcp.parallel import Array, anywhere, first, largest, total, totals
 from dcp.problem.algebra import Formula
 
+_ROUND_OFF = 1e-14
+"""The relative round-off that is allowed for in a coordinate, and between the lower and the upper bound."""
+_SAME_BOUND = 1e-13
+"""The cells around a node agree on a bound's value within this share of it."""
+_DIRICHLET_SLACK = 1e-12
+"""A Dirichlet value may pass a bound by this share of the largest Dirichlet value."""
+_NOTABLE_MULTIPLIER = 1e-3
+"""A message names the opposite bound too if its multiplier exceeds this share of the largest one."""
+_NEGLIGIBLE_WEIGHT = 1e-6
+"""Basis functions whose values at a point source add up to less than this do not feel the source."""
+
 
 class StateNodes:
     """The map from a system's unknowns to the values at the nodes of the block named state.
@@ -26,7 +37,9 @@ class StateNodes:
     """
 
     def __init__(self, formulation: Formulation, unknowns: UnknownMap) -> None:
-        self.state, self.unknowns, self.comm = formulation.state, unknowns, formulation.domain.comm
+        self.state = formulation.state
+        self.unknowns = unknowns
+        self.comm = formulation.domain.comm
         self.are_unknowns = not formulation.method.reconstructed
         start = sum(self.state.sizes[: self.state.index])
         self.entries = slice(start, start + self.state.sizes[self.state.index])
@@ -50,20 +63,26 @@ class StateNodes:
         """Return the place of a flagged node, if any rank has one."""
         if not anywhere(self.comm, flags):
             return None
-        points = self.state.scalar.tabulate_dof_coordinates()[: len(flags), : self.state.assembler.domain.dimension]
-        point = first(self.comm, np.where(np.abs(points) > 1e-14 * self.state.assembler.domain.size, points, 0)[flags])
+        domain = self.state.assembler.domain
+        points = self.state.scalar.tabulate_dof_coordinates()[: len(flags), : domain.dimension]
+        points = np.where(np.abs(points) > _ROUND_OFF * domain.size, points, 0)
+        point = first(self.comm, points[flags])
         return None if point is None else place(point)
 
     def infeasible(self, multipliers: Array) -> Infeasible:
-        above, below = largest(self.comm, multipliers), largest(self.comm, -multipliers)
-        key, side, other = ("upper", 1, "lower") if above >= below else ("lower", -1, "upper")
+        above = largest(self.comm, multipliers)
+        below = largest(self.comm, -multipliers)
+        side = 1 if above >= below else -1
+        key = "upper" if side > 0 else "lower"
         where = self.place_of(side * multipliers == max(above, below))
-        if min(above, below) > 1e-3 * max(above, below):
-            where = f"{where} while it meets state.{other} at {self.place_of(-side * multipliers == min(above, below))}"
+        if min(above, below) > _NOTABLE_MULTIPLIER * max(above, below):
+            other_key = "lower" if side > 0 else "upper"
+            other_place = self.place_of(-side * multipliers == min(above, below))
+            where = f"{where} while it meets state.{other_key} at {other_place}"
+        allowed = "below" if side > 0 else "above"
         return Infeasible(
             f"state.{key}: this bound cannot be met: no admissible control keeps the state "
-            f"{'below' if side > 0 else 'above'} it at {where}. Widen it or the controls' bounds, or narrow "
-            "state.bounded_region."
+            f"{allowed} it at {where}. Widen it or the controls' bounds, or narrow state.bounded_region."
         )
 
 
@@ -71,19 +90,29 @@ class _CellNodes:
     """The nodes of the bounded region, once for each cell that has them, so that each sees its own side of a jump."""
 
     def __init__(self, formulation: Formulation) -> None:
-        self.formulation, self.part, domain = formulation, formulation.layout.bounded_region, formulation.domain
-        self.assembler, self.space = Assembler(domain), fem.functionspace(domain.mesh, ("DG", formulation.degree))
-        self.measure, state = at_nodes(self.part, self.space), formulation.state.scalar
-        own, theirs = (each.dofmap.list[: domain.owned_cells].ravel() for each in (self.space, state))
-        sizes = self.assembler.node_weights(self.space, self.measure)[own]
+        domain = formulation.domain
+        state = formulation.state.scalar
+        self.formulation = formulation
+        self.part = formulation.layout.bounded_region
+        self.assembler = Assembler(domain)
+        self.space = fem.functionspace(domain.mesh, ("DG", formulation.degree))
+        self.measure = at_nodes(self.part, self.space)
+        cell_dofs = self.space.dofmap.list[: domain.owned_cells].ravel()
+        state_dofs = state.dofmap.list[: domain.owned_cells].ravel()
+        sizes = self.assembler.node_weights(self.space, self.measure)[cell_dofs]
         if formulation.spec.cylindrical:  # the nodes' own radii would leave those on the axis no share
             sizes *= np.repeat(domain.midpoints[: domain.owned_cells, 0], state.element.space_dimension)
-        self.own, self.theirs, self.sizes = own[sizes > 0], theirs[sizes > 0], sizes[sizes > 0]
-        """For each node: its number in the discontinuous space, its number in the state's, and its weight."""
+        in_region = sizes > 0
+        self.cell_dofs = cell_dofs[in_region]
+        """Each node's number in the discontinuous space."""
+        self.state_dofs = state_dofs[in_region]
+        """Each node's number in the state's space."""
+        self.sizes = sizes[in_region]
+        """Each node's weight."""
 
     def _summed(self, values: Array) -> Array:
         """Add up values, one for each of these nodes, at the state's owned and ghost nodes."""
-        return shared_sums(self.formulation.state.scalar.dofmap.index_map, self.theirs, values)
+        return shared_sums(self.formulation.state.scalar.dofmap.index_map, self.state_dofs, values)
 
     def shares(self) -> Array:
         """Return each owned node's share of the region's size.
@@ -95,23 +124,28 @@ class _CellNodes:
 
     def bound(self, key: str, side: int) -> Array:
         """Return state.lower (side -1) or state.upper (+1) at the owned nodes. At a jump, the tighter value counts."""
-        formulation, size = self.formulation, owned_size(self.formulation.state.scalar)
-        if (datum := getattr(formulation.settings.state, key)) is None:
+        formulation = self.formulation
+        size = owned_size(formulation.state.scalar)
+        datum = getattr(formulation.settings.state, key)
+        if datum is None:
             return np.full(size, side * np.inf)
-        data = formulation.data  # only a formula needs binding anew, for each cell to see its own side of a jump
-        field = (
-            data.binder.scalar(datum, self.part, at_nodes=True) if isinstance(datum, Formula) else getattr(data, key)
-        )
-        values = side * self.assembler.nodal(field, self.space, self.measure)[self.own]
-        if anywhere(self.assembler.comm, faulty := ~np.isfinite(values)):
-            points = self.space.tabulate_dof_coordinates()[self.own[faulty], : formulation.domain.dimension]
+        if isinstance(datum, Formula):  # only a formula needs binding anew, for each cell to see its own side of a jump
+            field = formulation.data.binder.scalar(datum, self.part, at_nodes=True)
+        else:
+            field = getattr(formulation.data, key)
+        values = side * self.assembler.nodal(field, self.space, self.measure)[self.cell_dofs]
+        faulty = ~np.isfinite(values)
+        if anywhere(self.assembler.comm, faulty):
+            points = self.space.tabulate_dof_coordinates()[self.cell_dofs[faulty], : formulation.domain.dimension]
             point = first(self.assembler.comm, points)
-            raise InputError(f"state.{key}: this is not a finite number at {place(() if point is None else point)}.")
+            where = place(() if point is None else point)
+            raise InputError(f"state.{key}: this is not a finite number at {where}.")
         counted = np.ones(len(values), dtype=bool)
         while True:  # ranks can only add up at the nodes that they share, so drop what is above the mean
-            counts, sums = self._summed(counted), self._summed(counted * values)
+            counts = self._summed(counted)
+            sums = self._summed(counted * values)
             means = np.divide(sums, counts, out=np.full(len(counts), np.inf), where=counts > 0)
-            above = counted & (values - means[self.theirs] > 1e-13 * np.abs(values))
+            above = counted & (values - means[self.state_dofs] > _SAME_BOUND * np.abs(values))
             if not anywhere(self.assembler.comm, above):
                 return side * means[:size] + 0.0  # the sum turns -0 into 0
             counted &= ~above
@@ -122,16 +156,21 @@ def state_bounds(formulation: Formulation, unknowns: UnknownMap) -> StateBounds 
     comm = formulation.domain.comm
     if not formulation.settings.state.bounded:
         return None
-    nodes, region = StateNodes(formulation, unknowns), _CellNodes(formulation)
-    lower, upper, shares = region.bound("lower", -1), region.bound("upper", 1), region.shares()
+    nodes = StateNodes(formulation, unknowns)
+    region = _CellNodes(formulation)
+    lower = region.bound("lower", side=-1)
+    upper = region.bound("upper", side=1)
+    shares = region.shares()
     with np.errstate(invalid="ignore"):
-        if where := nodes.place_of(lower - upper > 1e-14 * np.abs(upper)):
+        where = nodes.place_of(lower - upper > _ROUND_OFF * np.abs(upper))
+        if where:
             raise InputError(f"state: the bounds cannot be met: lower is above upper, for one at {where}.")
     given = _given_values(formulation)
     _refuse_point_sources(formulation, np.isfinite([lower, upper]), np.isnan(given))
-    slack = 1e-12 * max(largest(comm, np.abs(np.nan_to_num(given))), 0)
+    slack = _DIRICHLET_SLACK * max(largest(comm, np.abs(np.nan_to_num(given))), 0)
     for key, beyond in (("lower", given < lower - slack), ("upper", given > upper + slack)):
-        if where := nodes.place_of(beyond):
+        where = nodes.place_of(beyond)
+        if where:
             raise InputError(
                 f"state.{key}: this bound cannot be met: the boundary's Dirichlet value is beyond it at {where}. "
                 "Widen it, or keep state.bounded_region away from there."
@@ -145,16 +184,24 @@ def state_bounds(formulation: Formulation, unknowns: UnknownMap) -> StateBounds 
 def _refuse_point_sources(formulation: Formulation, bounded: Array, unknown: Array) -> None:
     """Refuse a bound that a point source drives the state through.
 
-    The state is infinite there. Its values at the nodes are not, so a result would depend only on the mesh. `bounded`
-    has the masks of the nodes with a lower and with an upper bound, and `unknown` that of those without a given value.
+    The state is infinite there. Its values at the nodes are not, so a result would depend only on the mesh.
+
+    Args:
+        bounded: Two masks: of the nodes with a lower bound, and of those with an upper one.
+        unknown: The mask of the nodes without a Dirichlet value.
     """
-    if (sources := formulation.data.point_sources) is None or formulation.domain.dimension == 1:
+    sources = formulation.data.point_sources
+    if sources is None or formulation.domain.dimension == 1:
         return
-    located, space, comm = sources.located, formulation.state.scalar, formulation.domain.comm
+    located = sources.located
+    space = formulation.state.scalar
+    comm = formulation.domain.comm
     values = owned_columns(located.evaluation(space), space)
-    strength = sources.strength * (np.abs(totals(comm, values @ unknown)) > 1e-6)  # none on a Dirichlet boundary
+    acts = np.abs(totals(comm, values @ unknown)) > _NEGLIGIBLE_WEIGHT  # none does on a Dirichlet boundary
     for key, side, nodes in zip(("lower", "upper"), (-1, 1), bounded, strict=True):
-        if (within := (np.abs(totals(comm, values @ nodes) - 1) < 1e-6) & (side * strength > 0)).any():
+        in_region = np.abs(totals(comm, values @ nodes) - 1) < _NEGLIGIBLE_WEIGHT
+        within = acts & in_region & (side * sources.strength > 0)
+        if within.any():
             raise InputError(
                 f"state.{key}: this bound cannot be met: the state is infinite at the point source at "
                 f"{place(located.points[within][0])}. Keep state.bounded_region away from it, or spread the source."
@@ -165,7 +212,8 @@ def _given_values(formulation: Formulation) -> Array:
     """Return the given Dirichlet values at the state's owned nodes, also of cells that only touch those facets."""
     if formulation.layout.fixed.empty:
         return np.full(owned_size(formulation.state.scalar), np.nan)
-    own, space = formulation.state.scalar, fem.functionspace(formulation.domain.mesh, ("Lagrange", formulation.degree))
+    own = formulation.state.scalar
+    space = fem.functionspace(formulation.domain.mesh, ("Lagrange", formulation.degree))
     shared = function(space, fixed_values(formulation.data, formulation.assembler, space)).x.array
     values = np.empty(own.dofmap.list.max(initial=-1) + 1)
     values[own.dofmap.list] = shared[space.dofmap.list]
@@ -173,7 +221,7 @@ def _given_values(formulation: Formulation) -> Array:
 
 
 def contact_of(space: fem.FunctionSpace, bounds: StateBounds, at: Iterate) -> ContactSolution:
-    """Return the contact set and the multiplier as functions. Given controls have no multiplier."""
+    """Return the state bounds' active set and multiplier as functions. Given controls have no multiplier."""
     values = bounds.nodes.values(at.y)
     near = 10 * ACCURACY * bounds.range_of(values)
     multipliers = np.zeros(owned_size(space)) if at.multipliers is None else at.multipliers
@@ -181,5 +229,6 @@ def contact_of(space: fem.FunctionSpace, bounds: StateBounds, at: Iterate) -> Co
     density = np.divide(multipliers, bounds.weights, out=np.zeros(len(values)), where=bounds.weights > 0)
     active = np.where(multipliers == 0, touching, np.sign(multipliers))
     shown = np.where(np.isfinite(bounds.lower) | np.isfinite(bounds.upper), values, np.clip(values, *bounds.stated))
-    functions = function(space, active, "contact"), function(space, density, "multiplier")
-    return ContactSolution(*functions, multipliers, shown)
+    active_set = function(space, active, "contact")
+    multiplier = function(space, density, "multiplier")
+    return ContactSolution(active_set, multiplier, multipliers, shown)

@@ -32,7 +32,8 @@ def samples_of(solution: Solution) -> dict[str, Samples]:
 
 
 def _samples(control: ControlSolution, owned_cells: int) -> Samples:
-    hosts, dofs = control.space.hosts, control.space.space.dofmap.list
+    hosts = control.space.hosts
+    dofs = control.space.space.dofmap.list
     table = np.column_stack([_places(control.space), control.function.x.array, control.active.x.array])
     counts = np.bincount(hosts, minlength=owned_cells) * dofs.shape[1]
     return Samples(counts, table[dofs[np.argsort(hosts, kind="stable")].ravel()])

@@ -1,4 +1,4 @@
-"""SOLVE, ESTIMATE, MARK, REFINE."""
+"""Adaptive mesh refinement: the loop of solving, estimating, marking and refining."""
 
 import math
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, located, warn, warn_in_passing
 from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.levels import Level
@@ -15,6 +16,7 @@ from dcp.mesh.checks.limits import check_memory
 from dcp.mesh.domain import Domain
 from dcp.mesh.refinement.marking import mark
 from dcp.mesh.refinement.refine import refine_marked, refine_regularly
+from dcp.model.iterate import Start
 from dcp.parallel import largest, on_root, smallest
 from dcp.problem.model import Problem, spec_of
 from dcp.problem.schema import AdaptTable
@@ -25,9 +27,12 @@ from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.resume import Stage, changed_problem, fingerprint, predates_goals, restore, store
 from dcp.studies.running import running
-from dcp.studies.series import configured
+from dcp.studies.series import with_options
 
 DEFAULT_MAX_CELLS = 20_000
+"""The number of cells at which a run stops if it is given no stopping rule."""
+_SMALLEST_CELL = 1e-11
+"""A cell whose diameter is below this share of the largest coordinate is too near round-off to be refined."""
 _NO_LEVEL = "holds no finished level, so the run starts from the beginning."
 """An earlier version of dcp stored this warning in its checkpoints, of which it is never true."""
 
@@ -47,43 +52,63 @@ def adapt(
 ) -> Result:
     """Refine the mesh where the error estimator is large, until a stopping rule holds.
 
-    The first five keywords replace those of the problem's [adapt] table. On Ctrl-C this raises `dcp.Interrupted`,
-    whose `result` holds the finished levels.
+    `theta`, `tolerance`, `max_cells`, `max_steps` and `marking` replace the keys of the problem's [adapt] table.
+    With no stopping rule in either place, the run stops at 20,000 cells.
 
     Args:
+        problem: The problem on the first mesh.
+        theta: The share of the squared estimator that Dörfler's marking refines. The "maximum" marking refines the
+            cells whose indicator is at least theta times the largest.
+        tolerance: Stop once the estimator is at most this.
+        max_cells: Stop once a mesh has at least this many cells.
+        max_steps: Stop after this many refinements.
+        marking: The strategy that chooses the cells to refine. Only simplices allow any but "uniform".
         checkpoint: A folder to keep the last finished level in.
-        resume: Go on from that level, if there is one.
+        resume: Go on from the level in `checkpoint`, if there is one.
         on_level: Called with each level's figures as it ends.
-        options: As for `Problem.replace`.
+        options: Changes to the problem, as for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+
+    Returns:
+        A result with the figures of all levels, and the fields of the last. Its summary's "stopped" tells why.
+
+    Raises:
+        Interrupted: On Ctrl-C. Its `result` holds the finished levels.
     """
     given = {"theta": theta, "tolerance": tolerance, "max_cells": max_cells, "max_steps": max_steps, "marking": marking}
-    problem = configured(problem, options).replace(
-        {f"adapt.{key}": value for key, value in given.items() if value is not None}
-    )
+    changes = {f"adapt.{key}": value for key, value in given.items() if value is not None}
+    problem = with_options(problem, options).replace(changes)
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint folder to resume from.")
     folder = None if checkpoint is None else Path(checkpoint)
-    with running(problem, "adapt", True, on_level) as engine, checkpoint_folder(engine.comm, folder, resume):
-        return engine.result(stopped=_Loop(engine, folder).run(resume))
+    with (
+        running(problem, "adapt", estimate=True, on_level=on_level) as engine,
+        checkpoint_folder(engine.comm, folder, resume),
+    ):
+        reason = _Loop(engine, folder).run(resume)
+        return engine.result(stopped=reason)
 
 
 class _Loop:
     """One adaptive run, with its checkpoint's `folder` if it has one."""
 
     def __init__(self, engine: Engine, folder: Path | None) -> None:
-        self.engine, self.folder = engine, folder
-        self.problem, self.comm = engine.problem, engine.comm
+        self.engine = engine
+        self.folder = folder
+        self.problem = engine.problem
+        self.comm = engine.comm
         self.table = spec_of(self.problem).settings.adapt
         self.identity: dict[str, Any] = {}
 
     def run(self, resume: bool) -> str:
-        """Return why it stopped."""
+        """Refine until a stopping rule holds, and return that rule's name."""
         stage = self._resumed() if resume else None
         if stage is None:
             stage = self._finish(*self.engine.solve(self.problem, self._first_mesh))
-        while not (reason := self._reason_to_stop(stage.domain)):
+        while True:
+            reason = self._reason_to_stop(stage.domain)
+            if reason:
+                return reason
             stage = self._next(stage)
-        return reason
 
     def _first_mesh(self) -> Domain:
         domain = build_domain(self.problem, to_refine=True)
@@ -109,21 +134,23 @@ class _Loop:
             check_memory(self.comm, self.problem, domain.cell_type.name, domain.global_cells)
             return domain
 
-        return self._finish(
-            *self.engine.solve(
-                self.problem, refined, lambda formulation: start_from(stage.samples, parents, formulation)
-            )
-        )
+        def start(formulation: Formulation) -> Start:
+            return start_from(stage.samples, parents, formulation)
+
+        level, fields = self.engine.solve(self.problem, refined, start)
+        return self._finish(level, fields)
 
     def _finish(self, level: Level, fields: LiveFields) -> Stage:
         """Store a level, and only then report it."""
-        engine, domain = self.engine, fields.solution.formulation.domain
+        engine = self.engine
+        domain = fields.solution.formulation.domain
         engine.release()
         level["imbalance"] = largest(self.comm, domain.owned_cells) * self.comm.size / domain.global_cells
         stage = Stage(domain, fields.indicators, samples_of(fields.solution))
         try:
             if self.folder is not None:
-                self.identity = self.identity or on_root(self.comm, lambda: fingerprint(self.problem))
+                if not self.identity:
+                    self.identity = on_root(self.comm, lambda: fingerprint(self.problem))
                 with phase("saving the checkpoint"):
                     store(self.folder, self.identity, [*engine.levels, level], engine.warnings, stage)
         finally:
@@ -138,15 +165,18 @@ class _Loop:
         if restored is None:
             warn_in_passing(f"{self.folder} {_NO_LEVEL}")
             return None
-        engine, (record, stage, self.problem) = self.engine, restored
-        engine.problem, self.table = self.problem, spec_of(self.problem).settings.adapt
+        record, stage, self.problem = restored
+        self.table = spec_of(self.problem).settings.adapt
+        engine = self.engine
+        engine.problem = self.problem
         stored_numbers = np.array(stage.domain.mesh.topology.original_cell_index)
         engine.alpha = record["levels"][-1].get("alpha")
         level, fields = engine.solve(
             self.problem, lambda: stage.domain, partial(start_from, stage.samples, stored_numbers)
         )
         engine.release()
-        last, accuracy = record["levels"][-1], max(1e-5, 100 * spec_of(self.problem).settings.solver.tolerance)
+        last = record["levels"][-1]
+        accuracy = max(1e-5, 100 * spec_of(self.problem).settings.solver.tolerance)
         pairs = [(level["cost"], last["cost"])]
         if self.table.goal == "residual" and not predates_goals(record):  # a goal's is a small difference
             pairs.append((level["estimator"], last["estimator"]))
@@ -159,18 +189,21 @@ class _Loop:
 
     def _reason_to_stop(self, domain: Domain) -> str | None:
         reason = stopping_rule(self.table, self.engine.levels)
-        if reason is None and smallest(self.comm, domain.diameters) < 1e-11 * np.abs(domain.extent).max():
+        if reason is None and smallest(self.comm, domain.diameters) < _SMALLEST_CELL * np.abs(domain.extent).max():
             warn("the smallest cells are near the round-off of their coordinates, so refinement stops.")
             return "resolution"
         return reason
 
 
 def stopping_rule(table: AdaptTable, levels: list[Level]) -> str | None:
-    """Return the key of the first rule that holds."""
-    unlimited = table.tolerance is None and table.max_cells is None and table.max_steps is None
-    rules = {
-        "tolerance": levels[-1]["estimator"] <= (table.tolerance or 0),
-        "max_cells": levels[-1]["cells"] >= (DEFAULT_MAX_CELLS if unlimited else table.max_cells or math.inf),
-        "max_steps": len(levels) > (table.max_steps or math.inf),
-    }
-    return next((key for key, holds in rules.items() if holds), None)
+    """Return the key of the first stopping rule that holds after these levels; None if the run goes on."""
+    max_cells = table.max_cells
+    if table.tolerance is None and table.max_cells is None and table.max_steps is None:
+        max_cells = DEFAULT_MAX_CELLS
+    if levels[-1]["estimator"] <= (table.tolerance or 0):
+        return "tolerance"
+    if max_cells and levels[-1]["cells"] >= max_cells:
+        return "max_cells"
+    if table.max_steps and len(levels) > table.max_steps:
+        return "max_steps"
+    return None

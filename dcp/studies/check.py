@@ -22,18 +22,34 @@ from dcp.progress_line import ProgramProgress
 from dcp.results.storage.folder import FORMAT
 from dcp.solvers.optimizer import Optimizer
 from dcp.studies.cost_evaluator import CostEvaluator
-from dcp.studies.series import configured
+from dcp.studies.series import with_options
 
 _RESIDUAL_LIMIT = 1e-7
+"""The largest relative residual with which an exact solution satisfies one of its equations."""
 _INTEGRAL_LIMIT = 1e-3
-"""An exact control has kinks, which quadrature does not resolve."""
+"""The largest relative residual of an integral constraint: an exact control has kinks, which quadrature misses."""
+_LEAST_ORDER = 1.9
+"""The least order of the Taylor remainder that passes. A right gradient gives 2, and a wrong one 1."""
+_MISMATCH_LIMIT = 1e-5
+"""The largest relative difference between the gradient and a central difference that passes."""
 _VISIBLE = 1e-2
 """The Taylor test's steps reach this share of the state. Less could drown in the round-off of an offset."""
 
 
 def check(problem: Problem, **options: Any) -> dict[str, Any]:
-    """Return the document that `dcp check --json` prints. Its "passed" tells whether all checks hold."""
-    problem = configured(problem, options)
+    """Check a problem without optimising: measure its regions, test the gradient, and verify its exact solution.
+
+    A check that fails raises no error, so look at "passed".
+
+    Args:
+        problem: The problem, which is left unchanged.
+        options: Changes to the problem, as for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+
+    Returns:
+        The document that `dcp check --json` prints. "checks" lists each check, "passed" tells whether all of them
+        hold, and "regions" and "boundary" give the sizes of the domain's parts.
+    """
+    problem = with_options(problem, options)
     if spec_of(problem).settings.cost.noise is not None:  # any alpha serves to test the gradient
         problem = problem.replace({"cost.alpha": 1.0})
     with (
@@ -45,10 +61,10 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
     ):
         formulation = cost.discretization.formulation
         checks = [taylor_test(cost)]
-        for name, residual in relative_residuals(formulation).items() if formulation.data.exact else ():
-            passed = residual <= (_INTEGRAL_LIMIT if name.startswith("integral constraint") else _RESIDUAL_LIMIT)
-            checks.append({"name": f"exact: {name}", "passed": passed, "residual": residual})
-        regions, boundary = region_sizes(formulation.assembler), boundary_parts(formulation)
+        if formulation.data.exact:
+            checks += _exact_solution_checks(formulation)
+        regions = region_sizes(formulation.assembler)
+        boundary = boundary_parts(formulation)
     return {
         "format": FORMAT,
         "command": "check",
@@ -64,6 +80,15 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
         "warnings": warnings,
         "passed": all(entry["passed"] for entry in checks),
     }
+
+
+def _exact_solution_checks(formulation: Formulation) -> list[dict[str, Any]]:
+    """Return a check for each optimality condition that the stated exact solution must satisfy."""
+    checks = []
+    for name, residual in relative_residuals(formulation).items():
+        limit = _INTEGRAL_LIMIT if name.startswith("integral constraint") else _RESIDUAL_LIMIT
+        checks.append({"name": f"exact: {name}", "passed": residual <= limit, "residual": residual})
+    return checks
 
 
 def taylor_test(cost: CostEvaluator) -> dict[str, Any]:
@@ -99,8 +124,10 @@ def taylor_test(cost: CostEvaluator) -> dict[str, Any]:
     remainders = np.abs(ahead - value - steps * slope)
     with np.errstate(all="ignore"):
         order = float(np.log(remainders[-2] / remainders[-1]) / np.log(4))
-        mismatch = float(np.min(np.abs((ahead - behind) / (2 * steps) - slope)) / (abs(slope) + curvature * steps[0]))
-    return {"name": "gradient", "passed": bool(order > 1.9 and mismatch < 1e-5), "order": order, "residual": mismatch}
+        central_differences = (ahead - behind) / (2 * steps)
+        mismatch = float(np.min(np.abs(central_differences - slope)) / (abs(slope) + curvature * steps[0]))
+    passed = order > _LEAST_ORDER and mismatch < _MISMATCH_LIMIT
+    return {"name": "gradient", "passed": passed, "order": order, "residual": mismatch}
 
 
 def _with_a_state(cost: CostEvaluator, u: Array) -> Array:
@@ -136,14 +163,24 @@ def boundary_parts(formulation: Formulation) -> list[dict[str, Any]]:
 
     found = []
     for each in layout.conditions:
-        kind = "dirichlet" if each.table.dirichlet is not None else "neumann" if each.table.robin == ZERO else "robin"
-        kind = kind if each.table.nonlinearity is None else "nonlinear"
-        found += [] if each.part.empty else [entry(each.name, each.part, kind, each.by_default)]
-    found += [
-        entry(c.spec.name, c.part, f"{c.kind.name} control") for c in formulation.data.controls if c.part.on_boundary
-    ]
-    axis = Part(formulation.domain, True, layout.axis)
-    return found if axis.empty else [*found, entry("axis", axis, "none needed")]
+        if each.part.empty:
+            continue
+        if each.table.nonlinearity is not None:
+            kind = "nonlinear"
+        elif each.table.dirichlet is not None:
+            kind = "dirichlet"
+        elif each.table.robin == ZERO:
+            kind = "neumann"
+        else:
+            kind = "robin"
+        found.append(entry(each.name, each.part, kind, default=each.by_default))
+    for control in formulation.data.controls:
+        if control.part.on_boundary:
+            found.append(entry(control.spec.name, control.part, f"{control.kind.name} control"))
+    axis = Part(formulation.domain, on_boundary=True, mask=layout.axis)
+    if not axis.empty:
+        found.append(entry("axis", axis, "none needed"))
+    return found
 
 
 def _size(assembler: Assembler, part: Part) -> dict[str, float]:
@@ -154,8 +191,10 @@ def _size(assembler: Assembler, part: Part) -> dict[str, float]:
 
 def region_sizes(assembler: Assembler) -> list[dict[str, Any]]:
     """Return each region's number of cells or boundary facets, and their volume or area; then the groups of points."""
-    domain, found, faults = assembler.domain, [], dict[str | None, InputError]()
-    for of_facets in (False, True):
+    domain = assembler.domain
+    found = []
+    faults: dict[str | None, InputError] = {}
+    for kind, of_facets in (("cells", False), ("facets", True)):
         for name in [None, *domain.names(of_facets)]:
             try:
                 mask = None if name is None else domain.members(name, of_facets)
@@ -165,6 +204,6 @@ def region_sizes(assembler: Assembler) -> list[dict[str, Any]]:
                 faults[name] = error
                 continue
             sizes = _size(assembler, Part(domain, of_facets, mask))
-            found.append({"name": name, "kind": "facets" if of_facets else "cells", **sizes})
+            found.append({"name": name, "kind": kind, **sizes})
     points = domain.regions.points.items()
     return found + [{"name": name, "kind": "points", "count": len(rows), "size": 0.0} for name, rows in points]

@@ -14,16 +14,19 @@ _SETTLED = 0.25
 
 def observed_order(earlier: float, later: float) -> float | None:
     """Return the order that two successive levels' errors or differences show; None if they show none."""
-    return math.log2(earlier / later) if later and earlier / later > 0 else None
+    if later and earlier / later > 0:
+        return math.log2(earlier / later)
+    return None
 
 
 def extrapolated(costs: Sequence[float], degree: int, accuracy: float, time_degree: int | None = None) -> Extrapolation:
     """Return the limit of the costs on meshes that each have half the h of the last, or the reason to doubt it.
 
     Args:
-        degree: That of the method, which bounds the order that can be believed.
+        costs: The cost on each mesh, from the coarsest to the finest.
+        degree: The method's polynomial degree, which bounds the order that can be believed.
         accuracy: The share of a cost below which a change in it is the solver's doing.
-        time_degree: That of the time steps, if they are halved too. It bounds the order as well.
+        time_degree: The degree of the time steps, if they are halved too. It bounds the order as well.
     """
     if len(costs) < 3:
         return Extrapolation(cost=None, order=None, doubt="it takes at least three levels")
@@ -37,15 +40,18 @@ def extrapolated(costs: Sequence[float], degree: int, accuracy: float, time_degr
         return Extrapolation(cost=None, order=None, doubt="the differences between the last costs change sign")
     if abs(last) >= abs(before):
         return Extrapolation(cost=None, order=None, doubt="the differences between the last costs do not shrink")
-    order, doubt = math.log2(before / last), None
+    order = math.log2(before / last)
+    doubt = None
     if order < _LEAST_ORDER:
         doubt = "the differences between the last costs hardly shrink"
     elif order > 2 * degree + 2.5:
         doubt = f"that order is too high for degree {degree}, so errors of both signs may cancel"
     elif time_degree is not None and order > time_degree + 1.5:
         doubt = f"that order is too high for time.degree = {time_degree}, so the error in time may not show yet"
-    elif earlier and (previous := observed_order(earlier[-1], before)) is None:
-        doubt = "the differences between the costs changed sign one level earlier"
-    elif earlier and previous is not None and abs(order - previous) > _SETTLED * order:
-        doubt = f"the order has not settled, as it was {previous:.2f} one level earlier"
+    elif earlier:
+        previous = observed_order(earlier[-1], before)
+        if previous is None:
+            doubt = "the differences between the costs changed sign one level earlier"
+        elif abs(order - previous) > _SETTLED * order:
+            doubt = f"the order has not settled, as it was {previous:.2f} one level earlier"
     return Extrapolation(cost=costs[-1] + last * last / (before - last), order=order, doubt=doubt)

@@ -26,6 +26,10 @@ _ROUND_OFF = 1e-11
 """A value this near to a bound, as a share of the control's largest value, is taken to be at the bound."""
 _SAME_PLACE = 1e-13
 """Two points are the same within this share of the mesh's largest coordinate."""
+_SAME_TIME = 1e-12
+"""Two times are the same within this share of the end time."""
+_INTEGRAL_SLACK = 1e-8
+"""A bound on the integral counts as met within this share of the integral of the control's absolute value."""
 _INWARD = 1e-7
 """How far towards its cell's centre a node is moved, to put it on its own side of a jump."""
 
@@ -50,9 +54,11 @@ def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedCont
 
 def _all_values(formulation: Formulation, control: ControlSpace, source: Datum | SolvedControl) -> Array:
     """Return one control's unknowns: at every node, if it varies in time."""
-    spec, clock, time = control.data.spec, formulation.clock, formulation.time
+    spec = control.data.spec
+    clock = formulation.clock
+    time = formulation.time
     if isinstance(source, SolvedControl):
-        if time and source.varies and source.end and time.end > source.end * (1 + 1e-12):
+        if time and source.varies and source.end and time.end > source.end * (1 + _SAME_TIME):
             raise InputError(f"the result ends at t = {source.end:g}, and this problem at {time.end:g}.")
         if time and source.varies and _has_shorter_steps(source, time):
             if source.curve is not None:
@@ -62,35 +68,48 @@ def _all_values(formulation: Formulation, control: ControlSpace, source: Datum |
                 f'the result\'s control "{control.name}" has shorter time steps than this problem, and is read only at '
                 "the nodes of these. What it does between them is lost, so take as many steps as the result has."
             )
-        values, moves = lambda: _checked(control, _transferred(control, source.at(clock.time))), source.varies
+        moves = source.varies
+
+        def values() -> Array:
+            return _checked(control, _transferred(control, source.at(clock.time)))
+
     elif isinstance(source, Number):
-        values, moves = lambda: np.full(control.size, source.value), False
+        moves = False
+
+        def values() -> Array:
+            return np.full(control.size, source.value)
+
     else:
         _refuse_unusable_functions(source)
         field = control.binder.scalar(source, control.data.home, at_nodes=True)
-        field = clock.stopped(field, 0.0) if control.data.kind is INITIAL else field
+        if control.data.kind is INITIAL:
+            field = clock.stopped(field, 0.0)
         if spec.constant and not is_constant(field):
             raise InputError("this control is a curve in time, so it cannot vary in space. Its shape is its gain.")
-        values, moves = (
-            lambda: control.upper_envelope(_checked(control, control.interpolant(field))),
-            clock.moves(field),
-        )
+        moves = clock.moves(field)
+
+        def values() -> Array:
+            return control.upper_envelope(_checked(control, control.interpolant(field)))
+
     if moves and not spec.varies:
         raise InputError("this control is steady, so it cannot change with time.")
     if moves:
         return np.concatenate(formulation.at_nodes_in_time("Controls", lambda _: values()))
-    return np.tile(values(), formulation.nodes.count if spec.varies else 1)
+    copies = formulation.nodes.count if spec.varies else 1
+    return np.tile(values(), copies)
 
 
 def _has_shorter_steps(source: SolvedControl, time: TimeGrid) -> bool:
     """Tell whether a result has more frames within this problem's time than this problem has nodes."""
     frames = source.times
-    return int(np.count_nonzero((frames > 0) & (frames < time.end * (1 - 1e-12)))) > time.count
+    within = (frames > 0) & (frames < time.end * (1 - _SAME_TIME))
+    return int(np.count_nonzero(within)) > time.count
 
 
 def _checked(control: ControlSpace, u: Array) -> Array:
     """Return a control's values, unless one is not finite."""
-    if (point := first(control.comm, control.coordinates[: len(u)][~np.isfinite(u)])) is not None:
+    point = first(control.comm, control.coordinates[: len(u)][~np.isfinite(u)])
+    if point is not None:
         raise InputError(f"this is not a finite number near {place(point)}.")
     return u
 
@@ -111,7 +130,9 @@ def _transferred(control: ControlSpace, solved: SolvedControl) -> Array:
     """Return another result's control at this one's owned nodes."""
     if control.data.spec.constant:
         return np.full(control.size, solved.value)
-    comm, domain, nodes = control.comm, control.assembler.domain, control.coordinates[: control.size]
+    comm = control.comm
+    domain = control.assembler.domain
+    nodes = control.coordinates[: control.size]
     if solved.dimension != domain.dimension:
         raise InputError(f"the result's mesh is {solved.dimension}D, but this one is {domain.dimension}D.")
     if control.family == "quadrature":
@@ -122,7 +143,9 @@ def _transferred(control: ControlSpace, solved: SolvedControl) -> Array:
             return values[rows]
     with collectively(comm):
         grid = solved.grid()
-    search, u, points = GridSearch(grid, domain.dimension, domain.size), np.full(len(nodes), np.nan), nodes
+    search = GridSearch(grid, domain.dimension, domain.size)
+    u = np.full(len(nodes), np.nan)
+    points = nodes
     if control.family != "continuous" and control.degree > 0:
         u, points = _within_own_cells(control, search)
     missing = np.flatnonzero(np.isnan(u))
@@ -130,7 +153,8 @@ def _transferred(control: ControlSpace, solved: SolvedControl) -> Array:
     missing = np.flatnonzero(np.isnan(u))
     places, distances = search.nearest(points[missing])
     u[missing] = search.values("control", places, len(missing))
-    if (gap := largest(comm, distances)) > 0:
+    gap = largest(comm, distances)
+    if gap > 0:
         warn(
             f'the result\'s control "{control.name}" does not cover its region here, which reaches up to {gap:.3g} '
             "beyond it. The nearest value is used there."
@@ -166,12 +190,14 @@ def _within_own_cells(control: ControlSpace, search: GridSearch) -> tuple[Array,
     The grid's cell that holds a cell's centre is tried first: on the same mesh, or a refinement, it holds the nodes
     too. Return also the nodes moved a little into their cells, to use for those whose value is still NaN.
     """
-    nodes, cellwise = control.coordinates[: control.size], fem.functionspace(control.mesh, ("DG", 0))
+    nodes = control.coordinates[: control.size]
+    cellwise = fem.functionspace(control.mesh, ("DG", 0))
     dofs = control.space.dofmap.list[: control.size // control.space.element.space_dimension]
     centres = cellwise.tabulate_dof_coordinates()[cellwise.dofmap.list[: len(dofs), 0], : nodes.shape[1]]
     hosts = search.holding(centres)
     places = search.among(nodes, dofs[hosts.numbers].ravel(), np.repeat(hosts.cells, dofs.shape[1]))
-    u, moved = search.values("control", places, len(nodes)), nodes.copy()
+    u = search.values("control", places, len(nodes))
+    moved = nodes.copy()
     moved[dofs] += _INWARD * (centres[:, None] - nodes[dofs])
     rest = np.flatnonzero(np.isnan(u))
     hosts = search.holding(moved[rest])
@@ -181,10 +207,12 @@ def _within_own_cells(control: ControlSpace, search: GridSearch) -> tuple[Array,
 
 def _warn_of_violations(control: ControlSpace, u: Array, lower: Array, upper: Array, integrals: Array) -> None:
     """Warn if a given control breaks its bounds, or those on its integral."""
-    comm, table = control.comm, control.data.spec.table
+    comm = control.comm
+    table = control.data.spec.table
     excesses = {"below its lower bound": largest(comm, lower - u), "above its upper bound": largest(comm, u - upper)}
     faults = [f"is {where} by up to {excess:.3g}" for where, excess in excesses.items() if excess > 0]
-    integral, slack = total(comm, integrals * u), 1e-8 * total(comm, np.abs(integrals * u))
+    integral = total(comm, integrals * u)
+    slack = _INTEGRAL_SLACK * total(comm, np.abs(integrals * u))
     if table.min_integral is not None and integral < table.min_integral - slack:
         faults.append(f"has the integral {integral:.8g}, below min_integral")
     if table.max_integral is not None and integral > table.max_integral + slack:

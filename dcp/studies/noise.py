@@ -11,14 +11,25 @@ from dcp.errors import InputError, SolverError
 from dcp.progress import phase
 
 _STEP = math.log(30)
-_LEAST, _FIRST, _GREATEST = 1e-14, 1e-2, 1e8
-"""The ends and the start of the search, in units of the alpha below which the controls begin to act."""
+"""The step in log alpha by which the search looks for a bracket."""
+# The ends and the start of the search, in units of the alpha below which the controls begin to act.
+_LEAST = 1e-14
+_FIRST = 1e-2
+_GREATEST = 1e8
 
 
 def alpha_for_noise(
     misfit: Callable[[float], float], noise: float, unit: float, guess: float | None, accuracy: float
 ) -> float:
-    """Return the alpha at which `misfit`, which grows with alpha, is `noise` to this relative accuracy."""
+    """Return the alpha at which the misfit equals the noise. The search runs over x = log alpha.
+
+    Args:
+        misfit: Solves the problem for an alpha and returns its misfit, which grows with alpha.
+        noise: The misfit to reach.
+        unit: The alpha below which the controls begin to act.
+        guess: An alpha to start from, if one is known.
+        accuracy: The relative difference between misfit and noise that is accepted.
+    """
     trials = itertools.count(1)
 
     @functools.cache

@@ -13,7 +13,7 @@ from dcp.errors import InputError
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of
 from dcp.studies.cost_evaluator import CostEvaluator
-from dcp.studies.series import configured, solve
+from dcp.studies.series import solve, with_options
 
 
 class ReducedCost:
@@ -115,5 +115,12 @@ class ReducedCost:
 
 
 def reduced_cost(problem: Problem, **options: Any) -> ReducedCost:
-    """Return the problem's reduced cost. `options` are those of `Problem.replace`."""
-    return ReducedCost(configured(problem, options))
+    """Return the cost as a function of the controls' unknowns alone, for use with another optimiser.
+
+    The state is eliminated by solving its equation. Close the returned object after use, or use it in a `with` block.
+
+    Args:
+        problem: The problem, which is left unchanged.
+        options: Changes to the problem, as for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+    """
+    return ReducedCost(with_options(problem, options))

@@ -48,9 +48,13 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
     def flat(value: Any, key: str) -> Iterator[tuple[str, Any]]:
         if isinstance(value, dict):
             for name, entry in value.items():
-                yield from flat(entry, f"{key}.{name}" if key else name)
+                subkey = f"{key}.{name}" if key else name
+                yield from flat(entry, subkey)
         elif names_file(tuple(key.split("."))):
-            yield key, _digest(input_files(Path(value), None) if key.startswith("mesh.") else [Path(value)])
+            files = [Path(value)]
+            if key.startswith("mesh."):
+                files = input_files(Path(value), None)
+            yield key, _digest(files)
         elif not key.startswith(_FREE_TO_CHANGE):
             yield key, value
 
@@ -61,7 +65,8 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
         "adapt.marking": settings.adapt.marking,
         "method.degree": settings.method.degree,
     }
-    return json.loads(json.dumps(dict(flat(tomllib.loads(problem.to_toml()), "")) | defaults), parse_constant=str)
+    stated = dict(flat(tomllib.loads(problem.to_toml()), ""))
+    return json.loads(json.dumps(stated | defaults), parse_constant=str)  # as a checkpoint gives them back
 
 
 def _digest(paths: list[Path]) -> str:
@@ -100,19 +105,14 @@ def store(folder: Path, identity: dict[str, Any], levels: list[Level], warnings:
 
 def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any], Stage, Problem] | None:
     """Return the stored record and stage, and the problem to go on with. Samples go by the files' cell numbers."""
-    if (stored := read_checkpoint(comm, folder)) is None:
+    stored = read_checkpoint(comm, folder)
+    if stored is None:
         return None
     record, tables = stored
     if predates_goals(record) and spec_of(problem).settings.adapt.goal != "residual":
         warn(f'{folder} holds a run without a goal, so it goes on as it began, with adapt.goal = "residual".')
         problem = problem.replace({"adapt.goal": "residual", "adapt.theta": record["problem"]["adapt.theta"]})
-    now = on_root(comm, lambda: fingerprint(problem))
-    if predates_goals(record):
-        del now["adapt.goal"]
-    if changed := sorted(
-        key for key in now.keys() | record["problem"].keys() if now.get(key) != record["problem"].get(key)
-    ):
-        raise changed_problem(folder, f"{', '.join(changed)} {'differs' if len(changed) == 1 else 'differ'}")
+    _refuse_changed_settings(folder, record, on_root(comm, lambda: fingerprint(problem)))
     mesh = record["mesh"]
     groups = tuple(Group(**{**group, "labels": tuple(group["labels"])}) for group in mesh["groups"])
     arrays = MeshArrays(
@@ -126,12 +126,25 @@ def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any],
     return record, Stage(domain, indicators, samples), problem
 
 
+def _refuse_changed_settings(folder: Path, record: dict[str, Any], identity: dict[str, Any]) -> None:
+    """Refuse to resume unless the problem's `fingerprint`, given as `identity`, is the one in the stored record."""
+    stored = record["problem"]
+    keys = identity.keys() | stored.keys()
+    if predates_goals(record):
+        keys.remove("adapt.goal")
+    changed = sorted(key for key in keys if identity.get(key) != stored.get(key))
+    if changed:
+        verb = "differs" if len(changed) == 1 else "differ"
+        raise changed_problem(folder, f"{', '.join(changed)} {verb}")
+
+
 def predates_goals(record: dict[str, Any]) -> bool:
     """Tell whether a checkpoint is from before adapt.goal, when some weights of the residual estimator differed too."""
     return "adapt.goal" not in record["problem"]
 
 
 def changed_problem(folder: Path, how: str) -> InputError:
+    """Return the error for a checkpoint of another problem. `how` says what differs."""
     return InputError(
         f"cannot resume from {folder}: the problem has changed ({how}). Undo that, or start again without --resume."
     )

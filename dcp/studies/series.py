@@ -27,14 +27,16 @@ from dcp.studies.running import running
 from dcp.studies.uniform import Study, last_domain
 
 
-def configured(problem: Problem, options: Mapping[str, Any]) -> Problem:
+def with_options(problem: Problem, options: Mapping[str, Any]) -> Problem:
     """Return the problem with the keyword options of a public function applied."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a dcp.Problem, not {type(problem).__name__}. dcp.load_problem reads a file.")
-    return problem.replace(**options) if options else problem
+    if not options:
+        return problem
+    return problem.replace(**options)
 
 
-def _unless_a_parameter[**P](keyword: str) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
+def _parameter_takes_precedence[**P](keyword: str) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
     """Let a keyword argument set the problem's parameter of that name, if it has one.
 
     Every keyword that a function does not know is a parameter, so a new one must not take that name from a program.
@@ -58,15 +60,20 @@ def _parameters(problem: Problem) -> Mapping[str, Any]:
 
 
 def solve(problem: Problem, *, estimate: bool = False, **options: Any) -> Result:
-    """Solve a problem once.
+    """Solve an optimal control problem once, on its own mesh. Under MPI, every rank must call this.
 
     Args:
+        problem: The problem, which is left unchanged.
         estimate: Compute the error estimator too.
-        options: As for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+        options: Changes to the problem, as for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+
+    Returns:
+        A result with one level: the optimal controls, the state, the adjoint, and their figures.
     """
-    problem = configured(problem, options)
+    problem = with_options(problem, options)
     with running(problem, "solve", estimate) as engine:
-        engine.record(*engine.solve(problem))
+        level, fields = engine.solve(problem)
+        engine.record(level, fields)
         return engine.result()
 
 
@@ -76,18 +83,30 @@ def study(
     """Solve on `levels` meshes, each with half the h and time step of the last, and report the orders.
 
     Without an exact solution, the errors are those against the finest level, and the cost is extrapolated.
-    `on_level` is called with each level's figures as it ends. The other arguments are those of `solve`.
+
+    Args:
+        problem: The problem on the coarsest mesh.
+        levels: The number of meshes, at least 1.
+        estimate: Compute the error estimator on each level too.
+        on_level: Called with each level's figures as it ends.
+        options: Changes to the problem, as for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+
+    Returns:
+        A result with the figures of all levels, and the fields of the finest.
+
+    Raises:
+        Interrupted: On Ctrl-C. Its `result` holds the finished levels.
     """
-    problem = configured(problem, options)
+    problem = with_options(problem, options)
     conclude = partial(_conclude_study, problem)
-    with _even_if_stopped(conclude), running(problem, "study", estimate, on_level) as engine:
+    with _concluding_if_stopped(conclude), running(problem, "study", estimate, on_level) as engine:
         engine.conclude = conclude
         Study(engine, problem, levels).run()
         return conclude(engine.result())
 
 
 @contextmanager
-def _even_if_stopped(conclude: Callable[[Result], Result]) -> Iterator[None]:
+def _concluding_if_stopped(conclude: Callable[[Result], Result]) -> Iterator[None]:
     """Apply `conclude`, which completes a result in place, to the levels that a failure or a signal leaves."""
     try:
         yield
@@ -99,16 +118,18 @@ def _even_if_stopped(conclude: Callable[[Result], Result]) -> Iterator[None]:
 
 def _conclude_study(problem: Problem, result: Result) -> Result:
     """Say in the summary what the errors are measured against, and extrapolate a study's cost if none is known."""
-    settings, levels = spec_of(problem).settings, result.summary.pop("levels")
+    settings = spec_of(problem).settings
+    levels = result.summary.pop("levels")  # put back below, as the last key
     result.summary["errors_against"] = "finest" if settings.exact is None else "exact"
     if settings.exact is None and result.summary["command"] == "study":
-        costs, accuracy = [level["cost"] for level in levels], max(1e-12, settings.solver.tolerance / 100)
+        costs = [level["cost"] for level in levels]
+        accuracy = max(1e-12, settings.solver.tolerance / 100)
         result.summary["extrapolation"] = extrapolated(costs, settings.method.degree, accuracy, degree_in_time(problem))
     result.summary["levels"] = levels
     return result
 
 
-@_unless_a_parameter("levels")
+@_parameter_takes_precedence("levels")
 def compare(
     problem: Problem,
     methods: Iterable[str] | None = None,
@@ -118,34 +139,55 @@ def compare(
     on_level: OnLevel = None,
     **options: Any,
 ) -> Result:
-    """Solve with each of the methods, by default with all that offer the problem's norm.
+    """Solve one problem with each of several discretisation methods.
 
-    With more `levels` than one, each method gets a `study`, and the result has their levels one method after another.
+    Args:
+        problem: The problem. Its own method is ignored.
+        methods: The methods' names. By default, all methods that offer the problem's norm.
+        levels: With more than one, each method gets a `study` on this many meshes. If the problem has a parameter
+            named levels, the keyword sets that parameter instead: then pass this argument by position.
+        estimate: Compute the error estimator on each level too.
+        on_level: Called with each level's figures as it ends.
+        options: Changes to the problem, as for `Problem.replace`, except for `method`.
+
+    Returns:
+        A result with the levels of one method after another, and the fields of the last level.
     """
-    if (method := options.get("method")) is not None:
+    method = options.get("method")
+    if method is not None:
         raise InputError(f'method: compare takes several methods. Name them all, as in methods=["{method}", ...].')
-    problem = configured(problem, options)
-    if methods is None:
-        methods = [
-            name for name, method in known_methods().items() if spec_of(problem).settings.cost.norm in method.norms
-        ]
-    variants = [
-        problem.replace(method=name.strip()) for name in (methods.split(",") if isinstance(methods, str) else methods)
-    ]
-    if not variants:
-        raise InputError("methods: name at least one.")
+    problem = with_options(problem, options)
+    variants = _with_each_method(problem, methods)
     names = [spec_of(variant).method.name for variant in variants]
     if levels > 1 and len(set(names)) < len(names):
         raise InputError(f'methods: "{max(names, key=names.count)}" is named twice. Name each method once.')
-    conclude = partial(_conclude_study, problem) if levels > 1 else lambda result: result
-    with _even_if_stopped(conclude), running(problem, "compare", estimate, on_level) as engine:
+
+    def conclude(result: Result) -> Result:
+        if levels > 1:
+            return _conclude_study(problem, result)
+        return result
+
+    with _concluding_if_stopped(conclude), running(problem, "compare", estimate, on_level) as engine:
         engine.conclude = conclude
         for variant, name in zip(variants, names, strict=True):
             Study(engine, variant, levels, name).run()
         return conclude(engine.result())
 
 
-@_unless_a_parameter("keep_fields")
+def _with_each_method(problem: Problem, methods: Iterable[str] | None) -> list[Problem]:
+    """Return the problem once for each method. One string may name several, separated by commas."""
+    if methods is None:
+        norm = spec_of(problem).settings.cost.norm
+        methods = [name for name, method in known_methods().items() if norm in method.norms]
+    elif isinstance(methods, str):
+        methods = methods.split(",")
+    variants = [problem.replace(method=name.strip()) for name in methods]
+    if not variants:
+        raise InputError("methods: name at least one.")
+    return variants
+
+
+@_parameter_takes_precedence("keep_fields")
 def sweep(
     problem: Problem,
     values: Mapping[str, Sequence[Any]] | None = None,
@@ -162,23 +204,30 @@ def sweep(
     as the values leave them alone, and each solve starts from the last control.
 
     Args:
+        problem: The problem whose parameters or keys are varied.
+        values: Lists of values by parameter or dotted key, as in `{"cost.alpha": [1e-2, 1e-4]}`.
         keep_fields: Keep every level's fields, and not only the last one's. `Result.kept` then has a result for each.
+            If the problem has a parameter of this name, the keyword sets that: then pass this argument by position.
+        estimate: Compute the error estimator on each level too.
+        on_level: Called with each level's figures as it ends.
+        options: A list, tuple, range or array is swept over. Any other value changes the problem for all levels, as
+            for `Problem.replace`.
+
+    Returns:
+        A result with a level for each combination, whose "settings" hold the values.
     """
     lists = {key: value for key, value in options.items() if isinstance(value, list | tuple | range | np.ndarray)}
-    problem = configured(problem, {key: value for key, value in options.items() if key not in lists})
-    choices = _choices({**(values or {}), **lists})
-    variants = [_chosen(problem, choice) for choice in choices]
+    problem = with_options(problem, {key: value for key, value in options.items() if key not in lists})
+    choices = _combinations({**(values or {}), **lists})
+    variants = [_with_choice(problem, choice) for choice in choices]
     inputs = _files_of_all(variants)
     kept: list[Result] = []
     conclude = partial(_with_kept, kept)
-    with _even_if_stopped(conclude), running(problem, "sweep", estimate, on_level) as engine:
-        for choice, variant, rounds in zip(choices, variants, _alike(variants), strict=True):
-            last = engine.fields and engine.fields.solution.formulation.settings
-            same_mesh = last and (last.mesh, last.regions) == (
-                spec_of(variant).settings.mesh,
-                spec_of(variant).settings.regions,
-            )
-            mesh = (lambda: last_domain(engine)) if same_mesh else None
+    with _concluding_if_stopped(conclude), running(problem, "sweep", estimate, on_level) as engine:
+        for choice, variant, rounds in zip(choices, variants, _solves_with_same_matrices(variants), strict=True):
+            mesh = None
+            if _has_last_mesh(engine, variant):
+                mesh = partial(last_domain, engine)
             name = ", ".join(f"{key} = {value}" for key, value in choice.items())
             with recorded_warnings() as warnings:
                 level, fields = engine.solve(variant, mesh, partial(_last_control, engine), name, rounds=rounds)
@@ -193,16 +242,25 @@ def sweep(
         return conclude(engine.result())
 
 
+def _has_last_mesh(engine: Engine, problem: Problem) -> bool:
+    """Tell whether a problem has the mesh and the regions of the engine's last level."""
+    if engine.fields is None:
+        return False
+    last = engine.fields.solution.formulation.settings
+    settings = spec_of(problem).settings
+    return last.mesh == settings.mesh and last.regions == settings.regions
+
+
 def inputs_of_sweep(problem: Problem, values: Mapping[str, Sequence[Any]]) -> list[Path]:
     """Return the files that a sweep reads for any of its values."""
-    return _files_of_all(_chosen(problem, choice) for choice in _choices(values))
+    return _files_of_all(_with_choice(problem, choice) for choice in _combinations(values))
 
 
 def _files_of_all(problems: Iterable[Problem]) -> list[Path]:
     return list(dict.fromkeys(file for problem in problems for file in files_of(problem)))
 
 
-def _choices(values: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _combinations(values: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Return every combination of a sweep's lists of values."""
     lists = {key: np.asarray(entries, dtype=object).tolist() for key, entries in values.items()}
     if not lists or not all(isinstance(entries, list) and entries for entries in lists.values()):
@@ -214,7 +272,8 @@ def _add_alpha_norms(level: Level, problem: Problem) -> None:
     """Give each control the norm that its alpha weighs, which its cost tells unless that includes a smoothness."""
     for control in spec_of(problem).controls:
         figures = level["controls"][control.name]
-        if (alpha := figures["alpha"]) and not control.table.smoothness:
+        alpha = figures["alpha"]
+        if alpha and not control.table.smoothness:
             quadratic = figures["cost"] - figures.get("sparsity", 0.0) * figures["l1_norm"]
             figures["alpha_norm"] = math.sqrt(2 * max(quadratic, 0.0) / alpha)
 
@@ -233,7 +292,7 @@ def _with_kept(kept: list[Result], result: Result) -> Result:
     return result
 
 
-def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:
+def _with_choice(problem: Problem, choice: dict[str, Any]) -> Problem:
     """Return the problem with one choice of values. A parameter named n or degree comes before that option."""
     parameters = _parameters(problem)
     return problem.replace(
@@ -242,22 +301,24 @@ def _chosen(problem: Problem, choice: dict[str, Any]) -> Problem:
     )
 
 
-def _alike(problems: list[Problem]) -> list[int]:
+def _solves_with_same_matrices(problems: list[Problem]) -> list[int]:
     """Return for each problem how many in a row, from it on, have its matrices."""
     settings = (matrix_settings(spec_of(problem)) for problem in problems)
     return [count for _, run in itertools.groupby(settings) for count in range(len(list(run)), 0, -1)]
 
 
 def _last_control(engine: Engine, formulation: Formulation) -> Start | None:
-    """Return the last level's controls, if they have the same unknowns as these."""
+    """Return the last level's controls as a start, if they have the same unknowns as the formulation's."""
     if engine.fields is None:
         return None
     last = engine.fields.solution
-    return last.unknowns if _unknowns(last.formulation) == _unknowns(formulation) else None
+    if _control_layout(last.formulation) != _control_layout(formulation):
+        return None
+    return last.unknowns
 
 
-def _unknowns(formulation: Formulation) -> object:
-    """Return all that decides what the controls' unknowns are."""
+def _control_layout(formulation: Formulation) -> object:
+    """Return all that decides what the controls' unknowns are, for comparison. This is collective."""
     tables: list[object] = [
         (c.table.kind, c.table.region, c.table.refine, c.constant, c.norm) for c in formulation.spec.controls
     ]

@@ -23,7 +23,7 @@ from dcp.results.solved_controls import SolvedControl, controls_in
 from dcp.studies.doubts import warn_of_doubts
 from dcp.studies.given_controls import unknowns_of
 from dcp.studies.running import running
-from dcp.studies.series import configured
+from dcp.studies.series import with_options
 
 _NO_ALPHA = 1e-100
 """Stands in for an alpha that is not known. It must be positive, and adds less than round-off to any cost."""
@@ -39,12 +39,16 @@ def simulate(
     """Solve the state equation for given controls, and report all that `solve` does.
 
     Args:
+        problem: The problem, which is left unchanged.
         controls: Fields by the controls' names; a control that is left out is 0. Or a result, or a result folder,
-            whose controls are taken.
+            whose controls are taken. A control that breaks its bounds is used as given, with a warning.
         override: Fields that replace some of a result's controls.
-        options: As for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+        options: Changes to the problem, as for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
+
+    Returns:
+        A result with one level. Its summary's "given" tells where each control came from.
     """
-    problem = configured(problem, options)
+    problem = with_options(problem, options)
     spec = spec_of(problem)
     if not isinstance(controls, Mapping | Result | str | Path | None):
         raise InputError(
@@ -55,13 +59,15 @@ def simulate(
         raise InputError(f'override: expected fields by name, as in {{"{spec.controls[0].name}": 1}}.')
     with running(problem, "simulate") as engine:
         with collectively(engine.comm):
-            result = load_result(controls) if isinstance(controls, str | Path) else controls
-        fields = {**(result if isinstance(result, Mapping) else {}), **(override or {})}
-        result = result if isinstance(result, Result) else None
+            result = _result_in(controls)
+        fields = dict(controls) if isinstance(controls, Mapping) else {}
+        fields.update(override or {})
         with located(spec.label):
             given = _sources(spec, fields, result)
             alpha = _alpha_for_noise(spec, result)
-        stated = problem if alpha is None else problem.replace({"cost.alpha": alpha})
+        stated = problem
+        if alpha is not None:
+            stated = problem.replace({"cost.alpha": alpha})
 
         def unknowns(formulation: Formulation) -> Array:
             sources = given | _given_fields(spec, fields, formulation.size_of)
@@ -75,19 +81,35 @@ def simulate(
             solved.problem = problem
         elif alpha is not None:
             level["alpha"] = alpha
-        solved.inputs += inputs_of_controls(fields, None if result is None else result._folder)
+        result_folder = None if result is None else result._folder
+        solved.inputs += inputs_of_controls(fields, result_folder)
         engine.record(level, solved)
-        origin = str(controls) if isinstance(controls, str | Path) else result and result.summary["name"]
-        record = {name: {"field": 0} if result is None else {"result": origin} for name in given}
+        origin: dict[str, object] = {"field": 0}
+        if isinstance(controls, str | Path):
+            origin = {"result": str(controls)}
+        elif result is not None:
+            origin = {"result": result.summary["name"]}
+        record = {name: origin.copy() for name in given}
         for name, value in fields.items():
             record[name] = {"field": portable(plain(value), Path.cwd(), Path.cwd(), ("field",))}
         return engine.result(given=record)
 
 
+def _result_in(controls: object) -> Result | None:
+    """Return the result that `controls` is or whose folder it names; None if the controls are given as fields."""
+    if isinstance(controls, str | Path):
+        return load_result(controls)
+    if isinstance(controls, Result):
+        return controls
+    return None
+
+
 def inputs_of_controls(fields: Mapping[str, Any], result_folder: Path | None) -> list[Path]:
     """Return the data files that given controls name, and the result folder that the others are taken from."""
     files = list(named_files(plain(list(fields.values())), Path.cwd(), ("field",)))
-    return files if result_folder is None else [result_folder.absolute(), *files]
+    if result_folder is not None:
+        files.insert(0, result_folder.absolute())
+    return files
 
 
 def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | None) -> dict[str, Datum | SolvedControl]:
@@ -104,9 +126,12 @@ def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | No
         with located(f'the control "{control.name}"'):
             if control.name in fields:
                 sources[control.name] = parsed[control.name]
+            elif result is None:
+                sources[control.name] = ZERO
             else:
-                sources[control.name] = ZERO if result is None else _taken(control, solved)
-    if unused := [name for name in solved if name not in names]:
+                sources[control.name] = _taken(control, solved)
+    unused = [name for name in solved if name not in names]
+    if unused:
         warn(f"the problem lacks these controls of the result, so they are left out: {', '.join(unused)}.")
     return sources
 
@@ -128,11 +153,13 @@ def _warn_of_unresolved(formulation: Formulation, sources: Mapping[str, Datum | 
     for control in formulation.controls:
         source = sources[control.name]
         if not isinstance(source, SolvedControl):
-            stated = Stated(source, control.data.part, None if control.data.spec.varies else 0.0)
+            time = None if control.data.spec.varies else 0.0
+            stated = Stated(source, control.data.part, time)
             warn_of_doubts(unresolved_datum(formulation, f'the control "{control.name}"', stated, "value"))
 
 
 def _parsed(control: ControlSpec, source: object, context: Context) -> Datum:
+    """Return a given field as a datum, validated as one in a problem file is."""
     try:
         datum = TypeAdapter[Datum](Annotated[Any, field(*NORMALS)]).validate_python(plain(source), context=context)
     except ValidationError as error:
@@ -145,7 +172,8 @@ def _parsed(control: ControlSpec, source: object, context: Context) -> Datum:
 def _taken(control: ControlSpec, solved: Mapping[str, SolvedControl]) -> Datum | SolvedControl:
     """Return the result's control of the same name, if it can stand for this one."""
     mend = f"Give this one a value, as in --control {control.name}=0."
-    if (found := solved.get(control.name)) is None:
+    found = solved.get(control.name)
+    if found is None:
         raise InputError(f"the result has no control of this name, only: {', '.join(solved)}. {mend}")
     if found.kind != control.table.kind:
         raise InputError(f"it is a {control.table.kind} control here, but a {found.kind} one in the result. {mend}")
@@ -162,8 +190,10 @@ def _alpha_for_noise(spec: Specification, result: Result | None) -> float | None
     """Return the alpha to use in the place of cost.noise, or None if the problem has its own."""
     if spec.settings.cost.noise is None:
         return None
-    if result is not None and (alpha := result.levels[-1].get("alpha")):
-        return alpha
+    if result is not None:
+        alpha = result.levels[-1].get("alpha")
+        if alpha:
+            return alpha
     if spec.settings.exact is not None:
         raise InputError("cost.noise: [exact] depends on alpha, which only a solve finds. Set cost.alpha.")
     return _NO_ALPHA

@@ -34,23 +34,29 @@ class Study:
         self.count = count
         self.name = name
         self.first = len(engine.levels)
-        self.differences = LevelDifferences() if spec_of(self.problem).settings.exact is None and count > 1 else None
+        self.differences: LevelDifferences | None = None
+        if spec_of(problem).settings.exact is None and count > 1:
+            self.differences = LevelDifferences()
         self.parents: Array | None = None
 
     def run(self) -> None:
+        """Solve and record all levels. A built-in shape is meshed anew for each, and any other mesh is refined."""
         mesh = spec_of(self.problem).settings.mesh
         self._add(self.problem, self._coarsest)
         for i in range(1, self.count):
             problem = with_halved_steps(self.problem, i)
             if mesh.shape is not None and not mesh.refine:
                 counts = [n * 2**i for n in mesh.n]
-                self._add(problem.replace(n=counts if len(counts) > 1 else counts[0]))
+                n = counts if len(counts) > 1 else counts[0]
+                self._add(problem.replace(n=n))
             else:
                 self._add(problem.replace({"mesh.refine": mesh.refine + i}), self._refined)
 
     def _coarsest(self) -> Domain:
+        """Build the first mesh, and refuse the study at once if its last level would not fit in memory."""
         domain = build_domain(self.problem, to_refine=self.count > 1)
-        with located(f"{self.count} levels") if self.count > 1 else nullcontext():
+        context = located(f"{self.count} levels") if self.count > 1 else nullcontext()
+        with context:
             finest = with_halved_steps(self.problem, min(self.count - 1, _MOST_HALVINGS))
             check_memory(domain.comm, finest, domain.cell_type.name, domain.global_cells, self.count - 1)
         return domain
@@ -65,7 +71,7 @@ class Study:
         earlier = self.engine.levels[self.first :]
         self.engine.release()
         if earlier:
-            level["rates"] = _rates(*({**each["errors"], **_estimator(each)} for each in (earlier[-1], level)))
+            level["rates"] = _rates(_errors_and_estimator(earlier[-1]), _errors_and_estimator(level))
         elif self.name and self.count > 1:  # so that a comparison's table has the rates' columns from its first row
             level["rates"] = {}
         if self.differences is not None:
@@ -74,7 +80,9 @@ class Study:
                 each["cost"] = abs(coarse["cost"] - level["cost"])
             if len(earlier) > 1:  # differences of successive levels fall as the true errors do
                 level["rates"] |= _rates(earlier[-2]["errors"], errors[-1])
-                if (earlier[-2]["cost"] < earlier[-1]["cost"]) != (earlier[-1]["cost"] < level["cost"]):
+                rose_before = earlier[-2]["cost"] < earlier[-1]["cost"]
+                rose_last = earlier[-1]["cost"] < level["cost"]
+                if rose_before != rose_last:
                     level["rates"].pop("cost", None)
             for coarse, each in zip(earlier, errors, strict=True):
                 coarse["errors"] = each
@@ -82,13 +90,18 @@ class Study:
 
 
 def last_domain(engine: Engine) -> Domain:
+    """Return the domain of the level that the engine recorded last."""
     assert engine.fields is not None
     return engine.fields.solution.formulation.domain
 
 
-def _estimator(level: Level) -> dict[str, float]:
-    return {"estimator": level["estimator"]} if "estimator" in level else {}
+def _errors_and_estimator(level: Level) -> dict[str, float]:
+    figures = dict(level["errors"])
+    if "estimator" in level:
+        figures["estimator"] = level["estimator"]
+    return figures
 
 
 def _rates(before: Mapping[str, float], after: Mapping[str, float]) -> dict[str, float]:
+    """Return the order of convergence of each figure that is nonzero on two successive levels."""
     return {name: math.log2(before[name] / after[name]) for name in after if before.get(name) and after[name]}

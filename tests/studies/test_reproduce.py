@@ -164,7 +164,7 @@ def test_the_rda_effectivities_are_bounded_but_not_the_published_ones():
 
 
 def rda_measures():
-    level, fields = rda._solve("rda-1", 1, 8, estimate=True)
+    level, fields = rda.solve_example("rda-1", 1, 8, estimate=True)
     local = rda.local_effectivities(fields, 3)
     return [level["errors"]["state_dg"], *(value for cells in local.values() for value in sorted(cells.tolist()))]
 

@@ -15,23 +15,34 @@ class CellPolynomials:
     """A function as a polynomial on each owned cell. One at quadrature points is the polynomial nearest to it.
 
     Args:
-        control: The space of the control that it is, if it is one.
+        source: The function, whose values may change later.
+        control: The control's space, if `source` is a control.
     """
 
     def __init__(self, source: fem.Function, control: ControlSpace | None = None) -> None:
-        space, own = source.function_space, source.ufl_element()
-        self.source, self.mesh, self.shape, self.control = source, space.mesh, source.ufl_shape, control
+        own = source.ufl_element()
+        self.source = source
+        self.mesh = source.function_space.mesh
+        self.shape = source.ufl_shape
+        self.control = control
         self.owned: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
         sampled = control is not None and control.family == "quadrature"
         scalar = own.sub_elements[0] if self.shape else own  # a flux is a mixed element of like components
-        degree = scalar.degree if control is None else control.degree // (2 if sampled else 1)
+        if control is None:
+            degree = scalar.degree
+        elif sampled:
+            degree = control.degree // 2
+        else:
+            degree = control.degree
         self.element = element("DG", self.mesh.basix_cell(), degree).basix_element
         if sampled:
             points, weights = own.custom_quadrature()
             basis = self.element.tabulate(0, points)[0, :, :, 0]
             self._to_nodes = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
+        elif degree == 0:
+            self._to_nodes = np.eye(1)
         else:
-            self._to_nodes = scalar.basix_element.tabulate(0, self.element.points)[0, :, :, 0] if degree else np.eye(1)
+            self._to_nodes = scalar.basix_element.tabulate(0, self.element.points)[0, :, :, 0]
 
     def values(self) -> Array:
         """Return the function's present values, in the shape (owned cell, node of `element`, component)."""
@@ -62,12 +73,13 @@ class CellPolynomials:
 
 def fields_of(solution: Solution) -> dict[str, CellPolynomials]:
     """Return the state, the adjoint, any fluxes and the controls, by name."""
-    space, fields = solution.formulation.state, {}
+    space = solution.formulation.state
+    fields = {}
     for name, functions in (("state", solution.state), ("adjoint", solution.adjoint)):
         fields[name] = CellPolynomials(functions[space.index])
         for block, function in zip(space.blocks, functions, strict=True):
             if block.name == "flux":
                 fields[f"{name}_flux"] = CellPolynomials(function)
-    return fields | {
-        f"controls.{each.space.name}": CellPolynomials(each.function, each.space) for each in solution.controls
-    }
+    for control in solution.controls:
+        fields[f"controls.{control.space.name}"] = CellPolynomials(control.function, control.space)
+    return fields

@@ -36,9 +36,11 @@ def on_cells(solution: Solution, forms: dict[str, Form], by_control: list[dict[s
 
     A control's forms are on its own mesh, if it has a finer one.
     """
-    forms, finer = dict(forms), list[tuple[str, Array]]()
+    forms = dict(forms)
+    finer: list[tuple[str, Array]] = []
     for control, own in zip(solution.controls, by_control, strict=True):
-        if (mesh := control.space.finer) is None:
+        mesh = control.space.finer
+        if mesh is None:
             forms |= {name: forms.get(name, 0) + form for name, form in own.items()}
         else:
             finer += [(name, mesh.summed(values)) for name, values in mesh.assembler.by_cell(own).items()]
@@ -54,10 +56,13 @@ def squared_errors(solution: Solution, recovered: fem.Function | None = None) ->
     The controls' errors are added up. `recovered` is the recovery of the first.
     """
     formulation = solution.formulation
-    exact, L, names = formulation.data.exact, formulation.data.operator, [b.name for b in formulation.state.blocks]
+    exact = formulation.data.exact
     if exact is None:
         return {}
-    dx, forms = formulation.layout.cells.measure(_cell_rule(formulation)), dict[str, Form]()
+    L = formulation.data.operator
+    names = [block.name for block in formulation.state.blocks]
+    dx = formulation.layout.cells.measure(_cell_rule(formulation))
+    forms: dict[str, Form] = {}
     for name, fields, field, sign in (
         ("state", solution.state, exact.state, 1),
         ("adjoint", solution.adjoint, exact.adjoint, -1),
@@ -66,8 +71,10 @@ def squared_errors(solution: Solution, recovered: fem.Function | None = None) ->
         if "flux" in names:
             flux_error = L.flux(field) - sign * formulation.method.flux_sign * fields[names.index("flux")]
         forms |= field_norms(name, L, field - fields[formulation.state.index], flux_error, dx)
-    own = [_control_errors(formulation, each, None if i else recovered) for i, each in enumerate(solution.controls)]
-    return on_cells(solution, forms, own)
+    first, *others = solution.controls
+    by_control = [_control_errors(formulation, first, recovered)]
+    by_control += [_control_errors(formulation, control, recovered=None) for control in others]
+    return on_cells(solution, forms, by_control)
 
 
 def field_norms(name: str, L: Operator, e: Expr, flux_error: Expr | None, dx: Measure) -> dict[str, Form]:
@@ -96,7 +103,8 @@ def _control_errors(
     formulation: Formulation, control: ControlSolution, recovered: fem.Function | None
 ) -> dict[str, Form]:
     data = control.space.data
-    measure = control.space.living(error_degree(formulation) if data.home.on_boundary else _cell_rule(formulation))
+    rule = error_degree(formulation) if data.home.on_boundary else _cell_rule(formulation)
+    measure = control.space.living(rule)
     forms = control_norms(formulation, control.space, data.exact - control.function, measure)
     if recovered is not None:
         forms["control_recovered_l2"] = (data.exact - recovered) ** 2 * measure

@@ -53,20 +53,25 @@ class LevelDifferences:
         """Add the next level, and return each earlier one's errors against it.
 
         Args:
+            solved: The level's solution at all nodes in time.
             last: The solution at the end, which is not changed.
             parents: For each cell, the global number of the one that it came from. None for a shape that is built anew.
         """
         grid = solved.formulation.time
         solution = last if grid is None else solved.solution(-1)
         fields = fields_of(solution)
-        nestings = {} if self._solution is None else self._nestings(self._solution, solution, fields, parents)
+        nestings = {}
+        if self._solution is not None:
+            nestings = self._nestings(self._solution, solution, fields, parents)
         if grid is not None:
             self._levels.append(_Level(partial(_at_node, solved, solution, fields), grid.steps, nestings))
         else:
             values = {name: field.values() for name, field in fields.items()}
             self._levels.append(_Level(lambda _: values, 1, nestings))
-        self._last, self._solution = fields, solution
-        norms, earlier = _Norms(solution, fields), range(len(self._levels) - 1)
+        self._last = fields
+        self._solution = solution
+        norms = _Norms(solution, fields)
+        earlier = range(len(self._levels) - 1)
         if grid is None:
             squares = [norms.squares(self._levels[-1].values(0), self._handed_down(i, 0)) for i in earlier]
         else:
@@ -77,7 +82,8 @@ class LevelDifferences:
     def _handed_down(self, level: int, node: int) -> Values:
         """Return a level's fields on the finest mesh."""
         assert self._solution is not None
-        comm, handed = self._solution.formulation.domain.comm, {}
+        comm = self._solution.formulation.domain.comm
+        handed = {}
         for name, values in self._levels[level].values(node).items():
             for finer in self._levels[level + 1 :]:
                 values = finer.nestings[name].prolonged(comm, values, self._last[name].element)
@@ -86,7 +92,8 @@ class LevelDifferences:
 
     def _over_time(self, level: int, grid: TimeGrid, norms: "_Norms") -> dict[str, float]:
         """Return a level's squared errors by Gauss's rule in each of the finest steps, and the state's at the end."""
-        within, squares = grid.steps // self._levels[level].steps, defaultdict[str, float](float)
+        within = grid.steps // self._levels[level].steps  # the finest steps in one of this level's
+        squares: dict[str, float] = defaultdict(float)
         points, weights = np.polynomial.legendre.leggauss(grid.per_step)
         length = grid.end / grid.steps
 
@@ -118,19 +125,25 @@ class LevelDifferences:
         Cells are matched within families. A family is all that lies in one coarse cell, or in one box of a coarse
         shape's grid.
         """
-        before, now, table = coarse.formulation.domain, fine.formulation.domain, coarse.formulation.settings.mesh
+        coarse_domain = coarse.formulation.domain
+        fine_domain = fine.formulation.domain
         if parents is None:
-            old, new = boxes_at(table, before.midpoints), boxes_at(table, now.midpoints)
+            table = coarse.formulation.settings.mesh
+            coarse_families = boxes_at(table, coarse_domain.midpoints)
+            fine_families = boxes_at(table, fine_domain.midpoints)
         else:
-            old, new = global_numbers(before.mesh.topology.index_map(before.dimension)), parents
-        found, nestings = dict[tuple[int, int], Nesting](), {}
+            coarse_families = global_numbers(coarse_domain.mesh.topology.index_map(coarse_domain.dimension))
+            fine_families = parents
+        by_meshes: dict[tuple[int, int], Nesting] = {}
+        nestings = {}
         for name, field in fields.items():
             last = self._last[name]
-            if (meshes := (id(last.mesh._cpp_object), id(field.mesh._cpp_object))) not in found:
-                found[meshes] = nesting(
-                    now, Families(last.mesh, old[last.hosts]), Families(field.mesh, new[field.hosts])
-                )
-            nestings[name] = found[meshes]
+            meshes = (id(last.mesh._cpp_object), id(field.mesh._cpp_object))
+            if meshes not in by_meshes:
+                coarse_cells = Families(last.mesh, coarse_families[last.hosts])
+                fine_cells = Families(field.mesh, fine_families[field.hosts])
+                by_meshes[meshes] = nesting(fine_domain, coarse_cells, fine_cells)
+            nestings[name] = by_meshes[meshes]
         return nestings
 
 
@@ -150,19 +163,26 @@ class _Norms:
     """The norms in space, on the finest level."""
 
     def __init__(self, solution: Solution, fields: dict[str, CellPolynomials]) -> None:
-        formulation, self.solution, self.fields = solution.formulation, solution, fields
-        self.clock, self.forms, self.own = formulation.clock, dict[str, Form](), list[dict[str, Form]]()
-        L, dx = formulation.data.operator, formulation.layout.cells.measure(formulation.operator_degree)
+        formulation = solution.formulation
+        self.solution = solution
+        self.fields = fields
+        self.clock = formulation.clock
+        self.forms: dict[str, Form] = {}
+        self.by_control: list[dict[str, Form]] = []
+        dx = formulation.layout.cells.measure(formulation.operator_degree)
         for name in ("state", "adjoint"):
             flux = fields.get(f"{name}_flux")
-            self.forms |= field_norms(name, L, fields[name].error, flux.error if flux else None, dx)
+            flux_error = flux.error if flux else None
+            self.forms |= field_norms(name, formulation.data.operator, fields[name].error, flux_error, dx)
         for space in formulation.controls:
-            e, measure = fields[f"controls.{space.name}"].error, space.living(space.exact_degree(space.degree))
-            self.own.append(control_norms(formulation, space, e, measure))
+            error = fields[f"controls.{space.name}"].error
+            measure = space.living(space.exact_degree(space.degree))
+            self.by_control.append(control_norms(formulation, space, error, measure))
 
     def squares(self, fine: Values, coarse: Values) -> dict[str, float]:
         """Return the squared norms of the fields' differences, with the coefficients at the clock's time."""
         for name, field in self.fields.items():
             field.set_error(fine[name] - coarse[name])
-        comm, shares = self.solution.formulation.domain.comm, on_cells(self.solution, self.forms, self.own)
+        comm = self.solution.formulation.domain.comm
+        shares = on_cells(self.solution, self.forms, self.by_control)
         return {name: total(comm, cells) for name, cells in shares.items()}

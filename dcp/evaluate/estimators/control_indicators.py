@@ -13,16 +13,19 @@ from dcp.forms.method import Method
 from dcp.solvers.quadratic.faces.metric_inverse import metric_inverse
 
 
-def _pull(solution: Solution, control: ControlSolution) -> Expr:
+def _gradient_without_norm(solution: Solution, control: ControlSolution) -> Expr:
     """Return the cost's derivative with respect to the control, but for that of the control's norm."""
-    space, data, method = control.space, control.space.data, solution.formulation.method
+    space = control.space
+    data = space.data
+    method = solution.formulation.method
     sensitivity: Expr
     if space.finer is not None:
         sensitivity = space.finer.refined(solution.adjoint[solution.formulation.state.index])
     else:
-        sensitivity = sum(
-            data.kind.inexact_weights(method, solution.adjoint) or data.kind.weights(method, solution.adjoint)
-        )
+        weights = data.kind.inexact_weights(method, solution.adjoint)
+        if not weights:
+            weights = data.kind.weights(method, solution.adjoint)
+        sensitivity = sum(weights)
     return data.gain * sensitivity + derivative(data.term, control.function) + space.binder.constant(control.multiplier)
 
 
@@ -30,13 +33,19 @@ def optimality_indicator(
     discretization: Discretization, solution: Solution, control: ControlSolution, rule: int
 ) -> Form:
     """Return the squared residual of a control's optimality condition, in the units of that control."""
-    space, data, u, table = control.space, control.space.data, control.function, control.space.data.spec.table
+    space = control.space
+    data = space.data
+    table = data.spec.table
+    u = control.function
     if data.spec.constant:  # one number has no error of its own: all comes from the state and the adjoint
         return 0
-    step, measure = u - data.reference + _pull(solution, control) / data.alpha, space.acting(rule)
+    step = u - data.reference + _gradient_without_norm(solution, control) / data.alpha
+    measure = space.acting(rule)
     step = with_price(u, step, data.threshold)
     integral_bounds = table.min_integral is not None or table.max_integral is not None
-    indicator = solution.formulation.settings.adapt.control_indicator or ("plain" if integral_bounds else "sharp")
+    indicator = solution.formulation.settings.adapt.control_indicator
+    if not indicator:
+        indicator = "plain" if integral_bounds else "sharp"
     if table.smoothness:  # it resists a change on the scale of a cell, as alpha does
         h = space.binder.cellwise(space.assembler.domain.diameters / space.degree)
         step *= data.alpha / (data.alpha + space.binder.constant(table.smoothness) / h**2)
@@ -49,7 +58,8 @@ def optimality_indicator(
 
 def _projected(discretization: Discretization, control: ControlSolution, load: Form) -> Expr:
     """Return the L2 projection onto a control's space of the function with this load."""
-    formulation, own = discretization.formulation, control.space
+    formulation = discretization.formulation
+    own = control.space
     loads = [
         float(own.data.alpha) * own.vector(load) if each is own else np.zeros(each.size)
         for each in formulation.controls
@@ -64,11 +74,14 @@ def energy_norm_indicators(
     solution: Solution, control: ControlSolution, adjoint: Equation, method: Method
 ) -> dict[str, Form]:
     """Return the squared residuals of the optimality condition of a control with an energy norm."""
-    formulation, data = solution.formulation, control.space.data
-    rule, free = error_degree(formulation), ufl.conditional(abs(control.active) > 0.01, 0, 1)
-    pull = _pull(solution, control)
+    formulation = solution.formulation
+    data = control.space.data
+    rule = error_degree(formulation)
+    free = ufl.conditional(abs(control.active) > 0.01, 0, 1)
+    gradient = _gradient_without_norm(solution, control)
     if data.sparsity is not None:
-        free, pull = free * abs(ufl.sign(control.function)), pull + data.sparsity * ufl.sign(control.function)
+        free = free * abs(ufl.sign(control.function))
+        gradient = gradient + data.sparsity * ufl.sign(control.function)
     return energy_indicators(
         norm=data.spec.norm,
         alpha=data.alpha,
@@ -76,7 +89,7 @@ def energy_norm_indicators(
         reference=data.reference,
         z=solution.adjoint[formulation.state.index],
         adjoint=adjoint,
-        controlled=(free, pull, data.part.measure(rule)),
+        controlled=(free, gradient, data.part.measure(rule)),
         uncontrolled=formulation.layout.boundary.where(~data.part.mask).measure(rule),
         geometry=method.geometry,
     )

@@ -94,7 +94,8 @@ def _mean_squares(control: ControlSpace, formula: _Formula, between_bounds: bool
         between_bounds: Whether a switch from one bound to another between two points counts. The error of a
             polynomial control shows at the points there, and would count twice.
     """
-    cell, degree = control.cell_type, control.degree // 2
+    cell = control.cell_type
+    degree = control.degree // 2
     points, weights = basix.make_quadrature(cell, control.degree)
 
     def fit_to(targets: Array) -> Array:
@@ -134,16 +135,19 @@ def _graded_rule(cell: basix.CellType) -> tuple[Array, Array]:
     The cell is cut into the cones from its centre to its facets, which all have the same volume.
     """
     vertices = basix.geometry(cell)
-    centre, dimension = vertices.mean(axis=0), vertices.shape[1]
+    centre = vertices.mean(axis=0)
+    dimension = vertices.shape[1]
     edges = np.concatenate([[0, 0.25], 1 - 0.5 ** np.arange(1, _HALVINGS), [1]])
     nodes, weights = basix.make_quadrature(basix.CellType.interval, 3)
     radii = np.ravel(edges[:-1, None] + np.diff(edges)[:, None] * nodes[:, 0])
     radial_weights = np.ravel(np.diff(edges)[:, None] * weights) * radii ** (dimension - 1)
     if dimension == 1:
-        on_facet, facet_weights = np.zeros((1, 0)), np.ones(1)
+        on_facet = np.zeros((1, 0))
+        facet_weights = np.ones(1)
     else:
         on_facet, facet_weights = basix.make_quadrature(basix.cell.subentity_types(cell)[-2][0], _FACET_DEGREE)
-    points, shares = [], []
+    points = []
+    shares = []
     for facet in basix.topology(cell)[dimension - 1]:
         corners = vertices[facet]
         ends = corners[0] + on_facet @ (corners[1:dimension] - corners[0])

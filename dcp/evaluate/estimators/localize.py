@@ -17,12 +17,17 @@ def at_vertices(discretization: Discretization, terms: Array) -> Array:
 
     The large terms of neighbouring unknowns, from a penalty say, cancel in these sums.
     """
-    state, domain = discretization.formulation.state, discretization.formulation.domain
-    first, vertices, shares = discretization.matrices.unknowns.first, [], []
+    state = discretization.formulation.state
+    domain = discretization.formulation.domain
+    first = discretization.matrices.unknowns.first
+    vertices = []
+    shares = []
     for i, own in enumerate(discretization.matrices.nodes[0].A.split(terms), first):
-        space, (cells, nodes) = state.spaces[i], places_of_nodes(state.spaces[i])
+        space = state.spaces[i]
+        cells, nodes = places_of_nodes(space)
         vertices.append(state.vertices(i)[cells].ravel())
-        if (cell := space.mesh.basix_cell()) != basix.CellType.point:
+        cell = space.mesh.basix_cell()
+        if cell != basix.CellType.point:
             own = own[:, None] * values_at_nodes(basix.create_element(basix.ElementFamily.P, cell, 1), space)[nodes]
         shares.append(own.ravel())
     return shared_sums(domain.mesh.topology.index_map(0), np.concatenate(vertices), np.concatenate(shares))
@@ -42,7 +47,8 @@ def controls_to_cells(formulation: Formulation, terms: Array) -> Array:
     sums = np.zeros(formulation.domain.owned_cells)
     for control, own in zip(formulation.controls, formulation.split_controls(terms), strict=True):
         if not control.data.spec.constant:
-            hosts, numbering = control.hosts, control.space.dofmap.index_map
+            hosts = control.hosts
+            numbering = control.space.dofmap.index_map
             nodes = control.space.dofmap.list[: len(hosts)]
             shares = function(control.space, own).x.array[nodes] / shared_sums(numbering, nodes, np.ones(1))[nodes]
             sums += np.bincount(hosts, shares.sum(axis=1), len(sums))

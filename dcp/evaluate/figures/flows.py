@@ -36,10 +36,13 @@ def flows_and_balance(solution: Solution, boundary: Boundary) -> tuple[dict[str,
     In time, what is stored counts as imbalance here.
     """
     formulation = solution.formulation
-    data, assembler, comm = formulation.data, formulation.assembler, formulation.domain.comm
+    data = formulation.data
+    assembler = formulation.assembler
+    comm = formulation.domain.comm
     loads = formulation.loads()
     sources = assembler.scalar(sum(value * measure for kind, value, measure in loads if not kind.on_boundary))
-    sources += float(data.point_sources.strength.sum()) if data.point_sources else 0.0
+    if data.point_sources:
+        sources += float(data.point_sources.strength.sum())
     for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
         space = control.space
         load = Load(space.data.kind, space.data.gain * control.function, space.acting(degree))
@@ -49,7 +52,8 @@ def flows_and_balance(solution: Solution, boundary: Boundary) -> tuple[dict[str,
             loads.append(load)
     loads = [load for load in loads if load.kind.on_boundary]
     by_facet = _facet_flows(solution, loads, boundary)
-    flows, convected = total(comm, by_facet), assembler.scalar(_convected(solution, loads))
+    flows = total(comm, by_facet)
+    convected = assembler.scalar(_convected(solution, loads))
     y = solution.state[formulation.state.index]
     absorbed = assembler.scalar(data.operator.adjoint().reaction * y * formulation.method.geometry.dx)
     absorbed += assembler.scalar(_nonlinear(solution, 1, on_boundary=False))
@@ -61,19 +65,25 @@ def flows_and_balance(solution: Solution, boundary: Boundary) -> tuple[dict[str,
 def _facet_flows(solution: Solution, loads: list[Load], boundary: Boundary) -> Array:
     """Return the flow through each of the domain's boundary facets."""
     formulation = solution.formulation
-    method, assembler, rule = formulation.method, formulation.assembler, formulation.operator_degree
-    space, places = boundary.space, boundary.places
-    v, boundary_y = ufl.TestFunction(space), sum(method.neumann_weight(solution.state))
-    pull = _dirichlet_response(solution, formulation.data.binder.one, ufl.zero(formulation.domain.dimension))
-    form = sum((pull if kind.is_value else 1) * value * v * measure for kind, value, measure in loads)
+    method = formulation.method
+    rule = formulation.operator_degree
+    space = boundary.space
+    v = ufl.TestFunction(space)
+    boundary_y = sum(method.neumann_weight(solution.state))
+    penalty = _dirichlet_response(solution, formulation.data.binder.one, ufl.zero(formulation.domain.dimension))
+    form: Form = 0
+    for kind, value, measure in loads:
+        weight = penalty if kind.is_value else 1
+        form += weight * value * v * measure
     form += sum(-robin * boundary_y * v * part.measure(rule) for part, robin in formulation.data.neumann_parts)
     form += -_nonlinear(solution, v, on_boundary=True)
     fields = {block.name: field for block, field in zip(formulation.state.blocks, solution.state, strict=True)}
     form += -_dirichlet_response(solution, fields["state"], fields.get("flux")) * v * method.geometry.ds_weak
     if solution.reactions is not None:
         form += _nodal_flow(solution, solution.reactions, v, boundary)
-    values, result = assembler.vector(form, space), np.zeros(len(formulation.domain.boundary))
-    result[places[: len(values)]] = values[space.dofmap.list[: len(values), 0]]
+    values = formulation.assembler.vector(form, space)
+    result = np.zeros(len(formulation.domain.boundary))
+    result[boundary.places[: len(values)]] = values[space.dofmap.list[: len(values), 0]]
     return result
 
 
@@ -93,7 +103,9 @@ def _dirichlet_response(solution: Solution, y: Expr, flux: Expr | None) -> Expr:
     A symmetric method needs no statement of its own: this is the weight of a Dirichlet value, without the upwinding,
     and with the state in the place of the test function. The flux changes its sign, as it does in the adjoint.
     """
-    method, fields = solution.formulation.method, {"state": y, "flux": None if flux is None else -flux}
+    method = solution.formulation.method
+    adjoint_flux = None if flux is None else -flux
+    fields = {"state": y, "flux": adjoint_flux}
     weights = method.dirichlet_weight([fields.get(block.name, 0) for block in solution.formulation.state.blocks])
     return sum(weights) - method.inflow * y
 
@@ -104,8 +116,11 @@ def _nodal_flow(solution: Solution, reactions: Array, v: Expr, boundary: Boundar
     Sharing out the reactions alone would let a corner's node carry flow from one side into the other.
     """
     formulation = solution.formulation
-    assembler, space, (y,) = formulation.assembler, formulation.state.scalar, solution.state
-    part, density = boundary.nodal, boundary.density
+    assembler = formulation.assembler
+    space = formulation.state.scalar
+    (y,) = solution.state
+    part = boundary.nodal
+    density = boundary.density
     flux = ufl.dot(formulation.method.L.flux(y), formulation.method.n)
     measure = part.measure(formulation.operator_degree)
     missed = reactions - assembler.vector(flux * formulation.state.test[0] * measure, space)
@@ -117,8 +132,11 @@ def _nodal_flow(solution: Solution, reactions: Array, v: Expr, boundary: Boundar
 def _convected(solution: Solution, loads: list[Load]) -> Form:
     """Return ∫ β·n y over the boundary, with the Dirichlet value for y where that is upwind."""
     formulation = solution.formulation
-    method, rule, y = formulation.method, formulation.operator_degree, solution.state[formulation.state.index]
-    outward, boundary_y = ufl.dot(method.L.convection, method.n), sum(method.neumann_weight(solution.state))
+    method = formulation.method
+    rule = formulation.operator_degree
+    y = solution.state[formulation.state.index]
+    outward = ufl.dot(method.L.convection, method.n)
+    boundary_y = sum(method.neumann_weight(solution.state))
     form = outward * y * formulation.layout.dirichlet.measure(rule) + method.inflow * y * method.geometry.ds_weak
     form += sum(-method.inflow * value * measure for kind, value, measure in loads if kind.is_value)
     return form + sum(outward * boundary_y * part.measure(rule) for part, _ in formulation.data.neumann_parts)

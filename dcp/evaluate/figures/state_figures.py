@@ -13,20 +13,29 @@ from dcp.parallel import largest, smallest, total
 
 
 def state_figures(discretization: Discretization, at: Iterate, solution: Solution) -> StateFigures:
-    """Return the state's range and contact. Warn if it breaks its bounds, as it may with given controls."""
-    formulation, bounds, contact = solution.formulation, discretization.model.state_bounds, solution.contact
-    comm, space = formulation.domain.comm, formulation.state.scalar
-    y = contact.shown_state if contact else solution.state[formulation.state.index].x.array[: owned_size(space)]
+    """Return the state's range and active set. Warn if it breaks its bounds, as it may with given controls."""
+    formulation = solution.formulation
+    comm = formulation.domain.comm
+    bounds = discretization.model.state_bounds
+    active_set = solution.contact
+    if active_set is None:
+        y = solution.state[formulation.state.index].x.array[: owned_size(formulation.state.scalar)]
+    else:
+        y = active_set.shown_state
     figures = StateFigures(min=smallest(comm, y), max=largest(comm, y))
-    if bounds is None or contact is None:
+    if bounds is None or active_set is None:
         return figures
-    active, multipliers, excess = contact.active.x.array[: len(y)], contact.multipliers, bounds.excess(y)
+    active = active_set.active.x.array[: len(y)]
+    multipliers = active_set.multipliers
+    excess = bounds.excess(y)
     figures["nodes"] = int(total(comm, bounds.weights > 0))
-    figures["at_lower"], figures["at_upper"] = int(total(comm, active < 0)), int(total(comm, active > 0))
+    figures["at_lower"] = int(total(comm, active < 0))
+    figures["at_upper"] = int(total(comm, active > 0))
     if at.multipliers is not None:
         figures["lower_multiplier"] = total(comm, np.maximum(-multipliers, 0))
         figures["upper_multiplier"] = total(comm, np.maximum(multipliers, 0))
     for where, side in (("below state.lower", -1), ("above state.upper", 1)):
-        if (most := largest(comm, side * excess)) > 10 * ACCURACY * bounds.range_of(y):
+        most = largest(comm, side * excess)
+        if most > 10 * ACCURACY * bounds.range_of(y):
             warn(f"the state is {where} by up to {most:.3g}.")
     return figures

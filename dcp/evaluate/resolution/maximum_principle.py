@@ -43,7 +43,9 @@ class _Data:
 
     def of(self, key: str) -> Interval:
         """Return a datum's range at the clock's time. An "auto" one has no known range."""
-        return self._range_of(key).now() if key in self.data.stated else UNBOUNDED
+        if key not in self.data.stated:
+            return UNBOUNDED
+        return self._range_of(key).now()
 
     def of_control(self, control: ControlData, node: int) -> Interval:
         """Return the range of gain u + offset at a node."""
@@ -64,9 +66,12 @@ class _Data:
         controls = [self.of_control(each, 0) for each in self.data.controls if each.kind is INITIAL]
         if len(controls) > 1:  # they may overlap, and then add up
             controls = [_sum_of_some(controls)]
-        return controls if self.data.uncontrolled_start.empty else [*controls, self.of("state.initial")]
+        if self.data.uncontrolled_start.empty:
+            return controls
+        return [*controls, self.of("state.initial")]
 
     def in_cells(self, node: int) -> _Balance:
+        """Return the ranges of the reaction and of all sources, at a node of the time steps."""
         controls = [each for each in self.data.controls if each.kind is SOURCE]
         load = add(self.of("state.source"), _sum_of_some([self.of_control(each, node) for each in controls]))
         if self.data.point_sources is not None:
@@ -85,11 +90,13 @@ class _Data:
                 sides.append(_Balance(robin, self.of(condition.key)))
         for side in self.data.sides:
             if side.controls:
-                robin, load = _NOTHING, _NOTHING
+                robin = _NOTHING
+                load = _NOTHING
                 for control in (self.data.controls[i] for i in side.controls):
                     robin = add(robin, self.of(f"{control.spec.key}.robin"))
                     load = add(load, self.of_control(control, node))
-                sides.append(_Balance(one if side.kind.is_value else robin, load))
+                coefficient = one if side.kind.is_value else robin
+                sides.append(_Balance(coefficient, load))
         return sides
 
 
@@ -109,14 +116,16 @@ def broken_maximum_principle(
     """
     grid = formulation.time
     assert grid is not None
-    lowest, highest = np.array(history["state"]["min"]), np.array(history["state"]["max"])
+    lowest = np.array(history["state"]["min"])
+    highest = np.array(history["state"]["max"])
     size = max(abs(lowest.min()), abs(highest.max()))
     tolerance = max(_NOTABLE * (highest.max() - lowest.min()), _NOISE * size)
     data = _Data(formulation, history, control_ranges)
-    before = (formulation.clock.time, formulation.clock.node)
+    clock = formulation.clock
     for sign, extremes, verb, side in ((1, lowest, "undershoots", "below"), (-1, highest, "overshoots", "above")):
         signed = sign * extremes[1 : grid.count + 1]
-        bounds = _lower_bounds(formulation, data, sign, signed + tolerance)
+        with clock.at(clock.time):  # the search moves the clock from node to node
+            bounds = _lower_bounds(formulation, data, sign, signed + tolerance)
         node = int(np.argmax(bounds - signed))
         if bounds[node] - signed[node] > tolerance:
             yield (
@@ -125,7 +134,6 @@ def broken_maximum_principle(
                 "or a change is quicker than a step. Refine the mesh where the data jump, or let them change "
                 "gradually. If a finer mesh does not help, take more steps or time.degree = 0."
             )
-    formulation.clock.move(*before)
 
 
 def _lower_bounds(formulation: Formulation, data: _Data, sign: int, of_interest: np.ndarray) -> np.ndarray:
@@ -154,7 +162,10 @@ def _lower_bounds(formulation: Formulation, data: _Data, sign: int, of_interest:
         if deficit > 0:
             capacity = data.of("state.capacity").low
             # A whole step for each node is generous, as the scheme's first stage reaches beyond its share of it.
-            bound -= deficit * grid.edges[1] / capacity if capacity > 0 and reaction.low >= 0 else np.inf
+            if capacity > 0 and reaction.low >= 0:
+                bound -= deficit * grid.edges[1] / capacity
+            else:
+                bound = -np.inf
         bounds[node] = bound
     return bounds
 

@@ -39,7 +39,8 @@ class SawTeeth(NamedTuple):
 
 def find_saw_teeth(solution: Solution) -> list[SawTeeth]:
     """Return the teeth of each control that has any worth a warning. This is collective."""
-    formulation, u = solution.formulation, solution.unknowns.u
+    formulation = solution.formulation
+    u = solution.unknowns.u
     if formulation.domain.dimension == 1:
         return []
     shares = formulation.schedule.split(u)
@@ -63,7 +64,8 @@ def warn_of_saw_teeth(found: Iterable[SawTeeth]) -> None:
 
 def _negligible_height(solution: Solution, control: ControlSpace) -> float:
     """Return the height, in the control's unit, of a tooth that is nothing beside the state."""
-    state, gain = solution.state[solution.formulation.state.index], np.nan_to_num(control.at_nodes(control.data.gain))
+    state = solution.state[solution.formulation.state.index]
+    gain = np.nan_to_num(control.at_nodes(control.data.gain))
     return _NEGLIGIBLE * largest(control.comm, np.abs(state.x.array)) / (largest(control.comm, np.abs(gain)) or 1.0)
 
 
@@ -87,7 +89,8 @@ def _heights(control: ControlSpace, u: Array) -> Array:
 
     The trend is that of the facets' means. A step, or a staircase along a slope, follows it, and so has no teeth.
     """
-    polynomials, topology = CellPolynomials(control.function(u), control), control.mesh.topology
+    polynomials = CellPolynomials(control.function(u), control)
+    topology = control.mesh.topology
     corners = basix.geometry(control.cell_type)
     values = polynomials.values()[:, :, 0] @ polynomials.element.tabulate(0, corners)[0, :, :, 0].T
     vertices = topology.connectivity(topology.dim, 0).array.reshape(-1, len(corners))[: len(values)]
@@ -98,6 +101,7 @@ def _heights(control: ControlSpace, u: Array) -> Array:
         return shared_sums(topology.index_map(0), vertices, by_corner)[vertices] / counts
 
     means = values.mean(axis=1, keepdims=True)
-    offsets, trends = values - mean_around(values), means - mean_around(means)
+    offsets = values - mean_around(values)
+    trends = means - mean_around(means)
     against = offsets - np.clip(offsets, np.minimum(trends, 0), np.maximum(trends, 0))
     return 2 * np.sqrt(mean_around(against**2)).min(axis=1)  # of two facets, each is half the jump from their mean

@@ -17,21 +17,29 @@ from dcp.forms.equation import Expr, Form
 from dcp.interruption import poll
 from dcp.parallel import Array
 
-_FEWEST_PANELS, _MOST_PANELS = 16, 100
+_FEWEST_PANELS = 16
+_MOST_PANELS = 100
 _GAUSS_POINTS = 4
+"""The number of quadrature points on each panel."""
 
 
 class TimeSpan:
     """Gauss's rule on panels, which end where the steps do unless those are many. A steady problem has one time."""
 
     def __init__(self, formulation: Formulation, rule: int) -> None:
-        self.assembler, self.clock, self.rule = formulation.assembler, formulation.clock, rule
-        self.times = self.edges = np.zeros(1)
-        self.shares, self.length = np.ones(1), 1.0
-        if (grid := formulation.time) is not None:
+        self.assembler = formulation.assembler
+        self.clock = formulation.clock
+        self.rule = rule
+        self.times = np.zeros(1)
+        self.edges = np.zeros(1)
+        self.shares = np.ones(1)
+        self.length = 1.0
+        grid = formulation.time
+        if grid is not None:
             panels = min(grid.steps * math.ceil(_FEWEST_PANELS / grid.steps), _MOST_PANELS)
             points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
-            self.edges, self.length = np.linspace(0, grid.end, panels + 1), grid.end
+            self.edges = np.linspace(0, grid.end, panels + 1)
+            self.length = grid.end
             self.times = np.ravel(self.edges[:-1, None] + (points + 1) * grid.end / (2 * panels))
             self.shares = np.tile(weights / (2 * panels), panels)
 
@@ -64,9 +72,17 @@ class TimeSpan:
         """Return what `reduce` makes of a field over time. It gets a function that gives the present values."""
         if part.empty or not self.clock.moves(field):
             return field
-        cell, measure = part.cell_type, part.measure(self.rule)
-        points = element("DG", cell, 0) if cell == basix.CellType.point else quadrature_element(cell, degree=self.rule)
+        measure = part.measure(self.rule)
+        if part.cell_type == basix.CellType.point:
+            points = element("DG", part.cell_type, 0)
+        else:
+            points = quadrature_element(part.cell_type, degree=self.rule)
         space = fem.functionspace(self.assembler.mesh_of(part)[0], points)
-        v, assembler = ufl.TestFunction(space), self.assembler
-        weights, load = assembler.vector(v * measure, space), assembler.compile(field * v * measure)
-        return function(space, reduce(lambda: assembler.vector(load, space) / np.where(weights, weights, 1)))
+        v = ufl.TestFunction(space)
+        weights = self.assembler.vector(v * measure, space)
+        load = self.assembler.compile(field * v * measure)
+
+        def present_values() -> Array:
+            return self.assembler.vector(load, space) / np.where(weights, weights, 1)
+
+        return function(space, reduce(present_values))

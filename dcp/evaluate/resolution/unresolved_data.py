@@ -55,7 +55,10 @@ def unresolved_datum(formulation: Formulation, name: str, stated: Stated, role: 
     degree = formulation.operator_degree if role in _COEFFICIENTS else formulation.load_degree
     for formula, part in formulas:
         error = _error_in_space(formulation, formula, part, degree, stated.time)
-        if error is not None and (finding := _finding(error, is_load)):
+        if error is None:
+            continue
+        finding = _finding(error, is_load)
+        if finding:
             yield (
                 f"{name}: the mesh does not resolve this formula near {place(error.place)}, and {finding}. Refine the "
                 f"mesh there, or let its cells follow the formula's jumps.{_cure_for_a_spot(role)}"
@@ -64,7 +67,10 @@ def unresolved_datum(formulation: Formulation, name: str, stated: Stated, role: 
     if formulation.time is None or stated.time is not None:
         return
     for formula, part in formulas:
-        if TIME in formula.names and (warning := _warning_in_time(formulation.time, formula, part, is_load)):
+        if TIME not in formula.names:
+            continue
+        warning = _warning_in_time(formulation.time, formula, part, is_load)
+        if warning:
             yield f"{name}: {warning}"
             break
 

@@ -32,7 +32,10 @@ def reproduce(
         full: Run the papers' largest meshes.
         on_checks: Called with each experiment's checks as it ends.
     """
-    checks, figures, seconds, failures = [], [], {}, 0
+    checks = []
+    figures = []
+    seconds = {}
+    failures = 0
     for name in chosen_papers(paper):
         start = time.perf_counter()
         for experiment in PAPERS[name].EXPERIMENTS:

@@ -14,13 +14,16 @@ from dcp.studies.series import study
 
 def tables(full: bool) -> Records:
     """Check Tables 6.1 and 6.2. Five digits of errors near 1e-6 need a tighter solve than the default."""
-    levels = study(example("energy-tables", {"solver.tolerance": 1e-11}), 7 if full else 5).levels
+    level_count = 7 if full else 5
+    levels = study(example("energy-tables", {"solver.tolerance": 1e-11}), level_count).levels
     for item, norm, order in (("Table 6.1", "H1 seminorm", 1), ("Table 6.2", "L2 norm", 2)):
         table = published("energy", item)
-        sizes, series = table.pop("n")[: len(levels)], []
+        sizes = table.pop("n")[: len(levels)]
+        series = []
         h = [1 / n for n in sizes]
         for name, column in table.items():
-            label, computed = ERROR_LABELS[name], errors_of(levels, name)
+            label = ERROR_LABELS[name]
+            computed = errors_of(levels, name)
             for n, theirs, ours in zip(sizes, column, computed, strict=False):
                 yield Check(item, f"{label}, h = 1/{n}", same_digits(theirs, ours, digits=5))
             series += [Series(label, h, computed), Series(f"{label}, published", h, column[: len(h)])]
@@ -30,8 +33,10 @@ def tables(full: bool) -> Records:
 def lshape(full: bool) -> Records:
     """Check Figures 6.1 and 6.2: the orders and the effectivity on the L-shape."""
     problem = example("energy-lshape")
-    adaptive = adapt(problem, theta=0.4, max_cells=100_000 if full else 8_000).levels
-    uniform = study(problem, 7 if full else 5, estimate=True).levels
+    max_cells = 100_000 if full else 8_000
+    level_count = 7 if full else 5
+    adaptive = adapt(problem, theta=0.4, max_cells=max_cells).levels
+    uniform = study(problem, level_count, estimate=True).levels
     series = []
     for name, levels, order in (("adaptive", adaptive, 1 / 2), ("uniform", uniform, 1 / 3)):
         unknowns = figures_of(levels, "unknowns")
@@ -51,7 +56,7 @@ def lshape(full: bool) -> Records:
 
 
 def _total_error(level: Level) -> float:
-    """The sum of the three errors in the full H1 norm."""
+    """Return the sum of the state's, the adjoint's and the control's errors in the full H1 norm."""
     errors = level["errors"]
     return sum(math.hypot(errors[f"{name}_l2"], errors[f"{name}_h1_semi"]) for name in ("state", "adjoint", "control"))
 

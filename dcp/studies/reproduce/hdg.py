@@ -23,13 +23,12 @@ type Runs = Mapping[str, list[Level]]
 
 def square(full: bool, degrees: tuple[int, ...] = (1, 2)) -> Records:
     """Check Figures 1 and 2: Example 6.1's orders and effectivities."""
+    max_cells = 10_000 if full else 2_000
+    level_count = 5 if full else 4
     for k in degrees:
         problem = example("hdg-square", degree=k, n=4)
-        runs = {
-            f"θ = {theta}": adapt(problem, theta=theta, max_cells=10_000 if full else 2_000).levels
-            for theta in (0.2, 0.6)
-        }
-        uniform = {"uniform": study(problem, 5 if full else 4, estimate=True).levels}
+        runs = {f"θ = {theta}": adapt(problem, theta=theta, max_cells=max_cells).levels for theta in (0.2, 0.6)}
+        uniform = {"uniform": study(problem, level_count, estimate=True).levels}
         yield from _optimal_orders("Figure 1", k, runs | uniform)
         yield _history("Figure 1", f"Square, degree {k}", runs | uniform, [-k / 2])
         for name, levels in runs.items():
@@ -39,11 +38,13 @@ def square(full: bool, degrees: tuple[int, ...] = (1, 2)) -> Records:
 
 
 def lshape(full: bool, degrees: tuple[int, ...] = (1, 2)) -> Records:
-    """Check Figures 5 and 6: the same for Example 6.2."""
+    """Check Figures 5 and 6: Example 6.2's orders and effectivities."""
+    max_cells = 20_000 if full else 2_000
+    level_count = 6 if full else 5
     for k in degrees:
         problem = example("hdg-lshape", degree=k)
-        adaptive = adapt(problem, theta=0.4, max_cells=20_000 if full else 2_000).levels
-        uniform = study(problem, 6 if full else 5, estimate=True).levels
+        adaptive = adapt(problem, theta=0.4, max_cells=max_cells).levels
+        uniform = study(problem, level_count, estimate=True).levels
         runs = {"θ = 0.4": adaptive}
         yield from _optimal_orders("Figure 5", k, runs)
         judgement = order_of(1 / 3, order_in_unknowns(figures_of(uniform, "unknowns"), errors_of(uniform, *ERRORS)))

@@ -26,14 +26,20 @@ NO_LAYER = "The solution is smooth. Only the printed signs make the layer that a
 
 def uniform_table(full: bool) -> Records:
     """Check Table 1's uniform columns, with each scheme."""
-    item, table, series = "Table 1, uniform", published("ldg", "Table 1, uniform"), []
-    sizes = table["vertices"][: 3 if full else 2]
+    item = "Table 1, uniform"
+    table = published("ldg", "Table 1, uniform")
+    series = []
+    level_count = 3 if full else 2
+    sizes = table["vertices"][:level_count]
     for scheme in SCHEMES:
         levels = _levels(study, scheme, 1e-3, math.isqrt(sizes[0]) - 1, levels=len(sizes))
         for name in ERRORS:
-            label, computed = ERROR_LABELS[name], errors_of(levels, name)
+            label = ERROR_LABELS[name]
+            computed = errors_of(levels, name)
             for size, theirs, ours in zip(sizes, table[name], computed, strict=False):
-                judgement = close(theirs, ours) if scheme == "printed" else close(theirs, ours).unless(MISPRINTS)
+                judgement = close(theirs, ours)
+                if scheme != "printed":
+                    judgement = judgement.unless(MISPRINTS)
                 yield Check(item, f"{label}, {size} vertices, {scheme} scheme", judgement)
             series.append(Series(f"{label}, {scheme}", _vertices(levels), computed))
     series += [Series(f"{ERROR_LABELS[name]}, published", table["vertices"], table[name]) for name in ERRORS]
@@ -42,11 +48,15 @@ def uniform_table(full: bool) -> Records:
 
 def adaptive_table(full: bool) -> Records:
     """Check Table 1's adaptive columns: a run from its coarsest mesh is interpolated to their vertex counts."""
-    item, table, series = "Table 1, adaptive", published("ldg", "Table 1, adaptive"), []
-    sizes, n = table["vertices"], math.isqrt(published("ldg", "Table 1, uniform")["vertices"][0]) - 1
+    item = "Table 1, adaptive"
+    table = published("ldg", "Table 1, adaptive")
+    series = []
+    sizes = table["vertices"]
+    n = math.isqrt(published("ldg", "Table 1, uniform")["vertices"][0]) - 1
     levels = _levels(adapt, "printed", 1e-3, n, theta=0.5, max_cells=2 * sizes[-1])
     for name in ERRORS:
-        label, history = ERROR_LABELS[name], errors_of(levels, name)
+        label = ERROR_LABELS[name]
+        history = errors_of(levels, name)
         computed = [value_at(size, _vertices(levels), history) for size in sizes]
         judgement = column(table[name], computed, [size**-0.5 for size in sizes]).unless(OTHER_MESHES)
         yield Check(item, f"{label}, {sizes[0]} to {sizes[-1]} vertices, printed scheme", judgement)
@@ -60,11 +70,14 @@ def adaptive_table(full: bool) -> Records:
 
 def adaptive_against_uniform(full: bool) -> Records:
     """Check Figure 1's claim that adaptivity gains, with each scheme."""
+    level_count = 5 if full else 4
     for scheme in SCHEMES:
-        uniform = _levels(study, scheme, 1e-2, 8, levels=5 if full else 4, estimate=True)
+        uniform = _levels(study, scheme, 1e-2, 8, levels=level_count, estimate=True)
         cells = 2 * _vertices(uniform)[-1]
         adaptive = _levels(adapt, scheme, 1e-2, 8, theta=0.6, max_cells=cells)
-        judgement = _gain(adaptive, uniform) if scheme == "printed" else _gain(adaptive, uniform).unless(NO_LAYER)
+        judgement = _gain(adaptive, uniform)
+        if scheme != "printed":
+            judgement = judgement.unless(NO_LAYER)
         yield Check("Figure 1", f"adaptive / uniform error, {scheme} scheme", judgement)
         series = []
         for name, levels in (("adaptive", adaptive), ("uniform", uniform)):
@@ -75,6 +88,7 @@ def adaptive_against_uniform(full: bool) -> Records:
 
 
 def _levels(run: Callable[..., Result], scheme: str, eps: float, n: int, **options: Any) -> list[Level]:
+    """Return the levels that `study` or `adapt` gives on the square, with diffusion `eps` and `n` cells a side."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", 'signs = "printed"', DcpWarning)  # this is the use that it allows
         return run(example("ldg-square", SCHEMES[scheme], eps=eps, n=n), **options).levels

@@ -23,10 +23,18 @@ CONVENTIONS = "The paper does not state its meshes or patches; its claim, that t
 
 
 def constant_controls(name: str, first_figure: int, full: bool) -> Records:
-    """The control's mesh limits the sizes: at h = 1/16, h_u = 16h³ has 131,072 cells."""
+    """Yield the orders of Example 1 or 2, whose controls are constant on each cell.
+
+    The control's mesh limits the sizes: at h = 1/16, h_u = 16h³ has 131,072 cells.
+
+    Args:
+        name: The built-in example.
+        first_figure: The number of the first of the paper's four figures for it.
+        full: Go on to the paper's finest meshes.
+    """
     counts = {1: 6 if full else 5, 2: 4 if full else 3, 3: 3}
     for m, power in ((1, 1), (1, 2), (2, 2), (2, 3), (3, 3)):
-        levels = [_solve(name, m, 4 * 2**i, (power - 1) * i)[0] for i in range(counts[power])]
+        levels = [solve_example(name, m, 4 * 2**i, (power - 1) * i)[0] for i in range(counts[power])]
         orders = _orders(min(m, power), min(m + 1, power), power)
         yield from _convergence(f"Figure {first_figure + m - 1}", f"m = {m}, {CONTROL_MESHES[power]}", levels, orders)
         if power == 1:
@@ -35,21 +43,28 @@ def constant_controls(name: str, first_figure: int, full: bool) -> Records:
 
 
 def smooth_control(full: bool, degrees: tuple[int, ...] = (1, 2, 3)) -> Records:
+    """Yield the orders of Example 3 for each degree. `full` goes on to the paper's finest meshes."""
+    level_count = 6 if full else 4
     for m in degrees:
-        levels = [_solve("rda-3", m, 4 * 2**i)[0] for i in range(6 if full else 4)]
+        levels = [solve_example("rda-3", m, 4 * 2**i)[0] for i in range(level_count)]
         yield from _convergence(f"Figure {8 + m}", f"m = {m}", levels, _orders(m, m + 1, m + 1))
 
 
 def effectivities(name: str, item: str, full: bool) -> Records:
+    """Yield the local effectivities on the example `name`, with those of the paper's table `item`."""
     table = published("rda", item)
-    sizes = table.pop("n")[: 6 if full else 5]
-    solves = (_solve(name, 1, n, estimate=True) for n in sizes)
+    level_count = 6 if full else 5
+    sizes = table.pop("n")[:level_count]
+    solves = (solve_example(name, 1, n, estimate=True) for n in sizes)
     runs = [(level, local_effectivities(fields, _penalty(1))) for level, fields in solves]
-    h, span, series = [1 / n for n in sizes], f"h = 1/{sizes[0]} to 1/{sizes[-1]}", []
+    h = [1 / n for n in sizes]
+    span = f"h = 1/{sizes[0]} to 1/{sizes[-1]}"
+    series = []
     cells = [level["cells"] for level, _ in runs]
     for key, theirs in table.items():
         field, extreme = key.split("_")
-        label = f"{extreme} local effectivity of {'y' if field == 'state' else 'z'}"
+        symbol = "y" if field == "state" else "z"
+        label = f"{extreme} local effectivity of {symbol}"
         ours = [float(getattr(local[field], extreme)()) for _, local in runs]
         yield Check(item, f"{label}, {span}", column(theirs[: len(h)], ours).unless(CONVENTIONS))
         yield Check(item, f"{label}: range", bounded(cells, ours))
@@ -58,7 +73,8 @@ def effectivities(name: str, item: str, full: bool) -> Records:
 
     item = "Figures 13 to 15" if name == "rda-1" else "Figures 17 to 19"
     local = [local["control"] for _, local in runs]
-    medians, maxima = [float(np.median(values)) for values in local], [float(values.max()) for values in local]
+    medians = [float(np.median(values)) for values in local]
+    maxima = [float(values.max()) for values in local]
     overall = [level["estimator_parts"]["control"] / level["errors"]["control_l2"] for level, _ in runs]
     if name == "rda-1":
         judgement = claim("near 1", medians[-1], abs(medians[-1] - 1) <= 0.1, "It is more than 10% from 1.")
@@ -76,7 +92,16 @@ def _penalty(m: int) -> int:
     return 3 * m**2
 
 
-def _solve(name: str, m: int, n: int, refine: int = 0, estimate: bool = False) -> tuple[Level, LiveFields]:
+def solve_example(name: str, m: int, n: int, refine: int = 0, estimate: bool = False) -> tuple[Level, LiveFields]:
+    """Solve an example with the paper's penalty. Return its figures, with the DG norms of the errors, and its fields.
+
+    Args:
+        name: The built-in example.
+        m: The degree of the reconstruction.
+        n: The number of cells along a side.
+        refine: How often the control's mesh is refined beyond the state's.
+        estimate: Compute the error estimator too.
+    """
     problem = example(name, {"method.penalty": _penalty(m), "control.refine": refine}, degree=m, n=n)
     with running(problem, "solve", estimate) as engine:
         level, fields = engine.solve(problem)
@@ -86,12 +111,13 @@ def _solve(name: str, m: int, n: int, refine: int = 0, estimate: bool = False) -
 
 
 def _orders(dg: int, l2: int, control: int) -> dict[str, float]:
-    """The bounds of Theorem 3 and section 5.2."""
+    """Return the order that each error should reach, by the bounds of Theorem 3 and section 5.2."""
     return {"state_dg": dg, "adjoint_dg": dg, "state_l2": l2, "adjoint_l2": l2, "control_l2": control}
 
 
 def _convergence(item: str, case: str, levels: list[Level], orders: Mapping[str, float]) -> Records:
-    sizes, problem = [level["settings"]["n"] for level in levels], levels[0]["settings"]["name"]
+    sizes = [level["settings"]["n"] for level in levels]
+    problem = levels[0]["settings"]["name"]
     for name, order in orders.items():
         computed = halving_orders(errors_of(levels, name))[-1]
         yield Check(item, f"{LABELS[name]}, {case}: order at h = 1/{sizes[-1]}", order_at_least(order, computed))

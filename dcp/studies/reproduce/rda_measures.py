@@ -12,8 +12,10 @@ from dcp.studies.live_fields import LiveFields
 
 def dg_errors(fields: LiveFields, penalty: float) -> dict[str, float]:
     """Return the errors in the norm whose square is ‖∇e‖² + Σ μ/h_E ‖[e]‖². The exact fields vanish on the boundary."""
-    solution, formulation = fields.solution, fields.solution.formulation
-    geometry, errors = formulation.geometry(2 * formulation.degree), {}
+    solution = fields.solution
+    formulation = fields.solution.formulation
+    geometry = formulation.geometry(2 * formulation.degree)
+    errors = {}
     weight = formulation.data.binder.constant(penalty) / geometry.h_facet
     for name, (v,) in (("state", solution.state), ("adjoint", solution.adjoint)):
         jumps = formulation.assembler.scalar(
@@ -28,7 +30,9 @@ def local_effectivities(fields: LiveFields, penalty: float) -> dict[str, Array]:
 
     Section 5.3 gives each cell the whole of a facet's term, where dcp's indicators hold half of an interior one.
     """
-    solution, formulation, parts = fields.solution, fields.solution.formulation, fields.squared_indicators
+    solution = fields.solution
+    formulation = fields.solution.formulation
+    parts = fields.squared_indicators
     geometry = formulation.geometry(error_degree(formulation))
     weight = geometry.h_facet / formulation.data.binder.constant(penalty)
     shares = formulation.assembler.by_cell(

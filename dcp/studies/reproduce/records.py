@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-MATCHES, IN_RATE, DIFFERS = "matches", "matches in rate", "does not match"
+MATCHES = "matches"
+IN_RATE = "matches in rate"
+DIFFERS = "does not match"
 UNEXPLAINED = "This is expected to reproduce."
 """The note of a mismatch that has no known cause."""
 
@@ -25,9 +27,12 @@ class Judgement(NamedTuple):
 
     def unless(self, reason: str) -> "Judgement":
         """Give the known cause of a mismatch. It changes no verdict."""
-        return self._replace(explained=True).noting(reason) if self.verdict == DIFFERS else self
+        if self.verdict != DIFFERS:
+            return self
+        return self._replace(explained=True).noting(reason)
 
     def noting(self, remark: str) -> "Judgement":
+        """Return this judgement with a remark added to its note."""
         return self._replace(note=f"{self.note} {remark}".strip())
 
 
@@ -42,7 +47,7 @@ class Check:
 
     @property
     def failed(self) -> bool:
-        """It should reproduce, and does not."""
+        """Whether the quantity should reproduce, and does not."""
         return self.judgement.verdict == DIFFERS and not self.judgement.explained
 
     def entry(self) -> dict[str, Any]:

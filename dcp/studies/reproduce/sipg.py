@@ -31,9 +31,10 @@ NOT_OPTIMAL = "The paper's exact solution is not optimal for this diffusion; the
 
 
 def line(full: bool) -> Records:
-    """Each table is followed down to the row after which round-off shows in it."""
+    """Check Tables 1 to 3, on a line. Each is followed down to the row after which round-off shows in it."""
     for degree, rows in ((1, 6), (2, 5), (3, 3)):
-        item, problem = f"Table {degree}", example("sipg-line", {"method.penalty": PENALTY * degree**2}, degree=degree)
+        item = f"Table {degree}"
+        problem = example("sipg-line", {"method.penalty": PENALTY * degree**2}, degree=degree)
         table = {name: values[:rows] for name, values in published("sipg", item).items()}
         # The first row has an order too, so a row's order is that of the step from its h to h/2.
         sizes = [*table["n"], 2 * table["n"][-1]]
@@ -45,13 +46,16 @@ def line(full: bool) -> Records:
 
 
 def square(full: bool) -> Records:
+    """Check Tables 4 to 7: the errors and orders on the square."""
     for name, items, expected, reason in (
         ("sipg-square", ("Table 4", "Table 5"), SQUARE, None),
         ("sipg-square-convective", ("Table 6", "Table 7"), CONVECTIVE, NOT_OPTIMAL),
     ):
         errors, orders = (published("sipg", item) for item in items)
-        problem, sizes = example(name, {"method.penalty": PENALTY}, n=errors["n"][0]), errors.pop("n")
-        levels, h = study(problem, len(sizes)).levels, [1 / n for n in sizes]
+        problem = example(name, {"method.penalty": PENALTY}, n=errors["n"][0])
+        sizes = errors.pop("n")
+        levels = study(problem, len(sizes)).levels
+        h = [1 / n for n in sizes]
         for key, theirs in errors.items():
             ours = errors_of(levels, key)
             judgement = _excused(column(theirs, ours, h), halving_orders(ours)[-1], expected[key], reason)
@@ -62,6 +66,7 @@ def square(full: bool) -> Records:
 
 
 def diamonds(full: bool) -> Records:
+    """Check Tables 8 to 11: the orders on the diamonds."""
     for name, item, expected in (
         ("sipg-diamond", "Table 8", DIAMOND),
         ("sipg-diamond-8", "Table 9", DIAMOND),
@@ -97,7 +102,10 @@ def _orders(
 
 
 def _excused(judgement: Judgement, order: float, expected: float, reason: str | None) -> Judgement:
-    return judgement.unless(reason) if reason and reaches(expected, order) else judgement
+    """Put a mismatch down to the paper, for `reason`, if the computed order reaches the expected one."""
+    if reason and reaches(expected, order):
+        return judgement.unless(reason)
+    return judgement
 
 
 def _figure(

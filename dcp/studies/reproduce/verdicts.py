@@ -35,16 +35,21 @@ def column(published: Values, computed: Values, h: Values | None = None) -> Judg
     differs = Judgement(published, computed, DIFFERS, f"Published is {_span(ratios)} times computed.")
     if h is None:
         return differs
-    theirs, ours = last_order(h, published), last_order(h, computed)
+    theirs = last_order(h, published)
+    ours = last_order(h, computed)
     differs = differs.noting(f"The last order is {ours:.2f} against {theirs:.2f}.")
-    return differs._replace(verdict=IN_RATE) if abs(ours - theirs) <= ORDER_GAP else differs
+    if abs(ours - theirs) <= ORDER_GAP:
+        return differs._replace(verdict=IN_RATE)
+    return differs
 
 
 def observed_orders(published: Values, computed: Values) -> Judgement:
     """Compare a column of orders by its last entry, which is the nearest to the limit."""
-    if abs(gap := computed[-1] - published[-1]) <= ORDER_GAP:
+    gap = computed[-1] - published[-1]
+    if abs(gap) <= ORDER_GAP:
         return Judgement(published, computed, IN_RATE)
-    note = f"The last order is {abs(gap):.2f} {'above' if gap > 0 else 'below'} the published one."
+    side = "above" if gap > 0 else "below"
+    note = f"The last order is {abs(gap):.2f} {side} the published one."
     return Judgement(published, computed, DIFFERS, note)
 
 
@@ -57,7 +62,9 @@ def order_at_least(claimed: float, computed: float) -> Judgement:
     """Judge the order of an error bound, which a faster fall does not contradict."""
     if not reaches(claimed, computed):
         return Judgement(claimed, computed, DIFFERS, "The error falls more slowly than claimed.")
-    return Judgement(claimed, computed, IN_RATE, "Faster than the bound." * (computed > (1 + ORDER_SHARE) * claimed))
+    if computed > (1 + ORDER_SHARE) * claimed:
+        return Judgement(claimed, computed, IN_RATE, "Faster than the bound.")
+    return Judgement(claimed, computed, IN_RATE, "")
 
 
 def order_of(claimed: float, computed: float) -> Judgement:
@@ -71,8 +78,10 @@ def within(published: Values, values: Values, decimals: int = 2) -> Judgement:
     """Tell whether all values, rounded as the paper's range is, lie in it."""
     low, high = published
     outside = sum(not low <= round(value, decimals) <= high for value in values)
-    note = f"{outside} of {len(values)} values are outside the range." if outside else ""
-    return Judgement(published, [min(values), max(values)], DIFFERS if outside else MATCHES, note)
+    extremes = [min(values), max(values)]
+    if outside:
+        return Judgement(published, extremes, DIFFERS, f"{outside} of {len(values)} values are outside the range.")
+    return Judgement(published, extremes, MATCHES, "")
 
 
 def bounded(sizes: Values, values: Values) -> Judgement:
@@ -86,7 +95,9 @@ def bounded(sizes: Values, values: Values) -> Judgement:
 
 def claim(words: str, computed: float | Values, holds: bool, otherwise: str) -> Judgement:
     """Judge a claim in words. `otherwise` is the note if it does not hold."""
-    return Judgement(words, computed, MATCHES) if holds else Judgement(words, computed, DIFFERS, otherwise)
+    if holds:
+        return Judgement(words, computed, MATCHES)
+    return Judgement(words, computed, DIFFERS, otherwise)
 
 
 def _near(published: float, computed: float) -> bool:
