@@ -69,13 +69,16 @@ class HeldControls(NamedTuple):
                 function = space.function(u, space.name)
                 active = space.function(flags, "active_set")
             table = space.data.spec.table
-            multiplier = 0.0 if table.min_integral is None and table.max_integral is None else float(next(multipliers))
+            multiplier = 0.0
+            if table.min_integral is not None or table.max_integral is not None:
+                multiplier = float(next(multipliers))
+            has_multiplier = abs(multiplier) > np.finfo(float).tiny
             controls.append(
                 ControlSolution(
                     space=space,
                     function=function,
                     active=active,
-                    multiplier=multiplier if abs(multiplier) > np.finfo(float).tiny else 0.0,
+                    multiplier=multiplier if has_multiplier else 0.0,
                     lower=space.coefficients(lower),
                     upper=space.coefficients(upper),
                 )

@@ -94,9 +94,10 @@ def _warn_if_unbalanced(parts: dict[str, float]) -> None:
         for equation in ("state", "adjoint", "control")
     )
     if 0 < _UNBALANCED * min(state, adjoint) < max(state, adjoint, control):
+        unseen = "state" if state < adjoint else "adjoint"
         warn(
-            f"the estimator's parts are orders of magnitude apart, so it hardly sees the "
-            f"{'state' if state < adjoint else 'adjoint'}'s error. It adds them up in whatever units they have. Set "
+            "the estimator's parts are orders of magnitude apart, so it hardly sees the "
+            f"{unseen}'s error. It adds them up in whatever units they have. Set "
             'adapt.goal = "cost" or "control" to estimate the error in that, whatever the units.'
         )
 

@@ -53,7 +53,8 @@ def _explaining_failures(engine: Engine) -> Iterator[None]:
         except (MemoryError, PETSc.Error) as error:
             if engine.comm.size > 1:  # the other ranks may know nothing of it
                 raise
-            raise SolverError(OUT_OF_MEMORY if isinstance(error, MemoryError) else petsc_message(error)) from error
+            message = OUT_OF_MEMORY if isinstance(error, MemoryError) else petsc_message(error)
+            raise SolverError(message) from error
     except DcpError as error:
         poll()  # the signal may have ended a compiler
         if (

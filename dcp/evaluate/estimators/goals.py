@@ -66,7 +66,9 @@ def estimate_goal(
         step = TwoLevelStep(
             maps, Solvers(optimizer, rich, replace(settings, algorithm="auto", rounds=1)), optimum, searched
         )
-        return _of_cost(step) if discretization.formulation.settings.adapt.goal == "cost" else _of_controls(step)
+        if discretization.formulation.settings.adapt.goal == "cost":
+            return _of_cost(step)
+        return _of_controls(step)
 
 
 def _of_cost(step: TwoLevelStep) -> GoalEstimate:

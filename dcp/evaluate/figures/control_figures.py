@@ -48,7 +48,9 @@ def present_cost(formulation: Formulation, control: ControlSolution, u: Array) -
     """Return what a control with the unknowns `u` costs at the clock's time, without cancellation."""
     cost = control_cost(control, formulation.load_degree, formulation.settings.method.interpolate_reference)
     sparsity = control.space.data.spec.sparsity
-    return cost + sparsity * _integral_of_power(control, u, 1) if sparsity else cost
+    if not sparsity:
+        return cost
+    return cost + sparsity * _integral_of_power(control, u, 1)
 
 
 def figures_of(control: ControlSolution, u: Array, active: Array, cost: float) -> ControlFigures:
