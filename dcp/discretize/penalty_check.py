@@ -35,7 +35,7 @@ def check_penalty(formulation: Formulation, unknowns: UnknownMap, A: StateMatrix
     penalty = formulation.settings.method.penalty
     state = formulation.state
     method = formulation.method
-    if penalty is None and (not method.reconstructed or _default_is_proven(formulation)):
+    if penalty is None and (not method.reconstructed or default_is_proven(formulation)):
         return
     form = method.penalized_diffusion(state.trial[state.index], state.test[state.index])
     if vanishes(form):
@@ -72,7 +72,7 @@ def _terms(form: ufl.Form) -> list[ufl.Integral]:
     return [each for each in form.integrals() if not isinstance(each.integrand(), ufl.classes.Zero)]
 
 
-def _default_is_proven(formulation: Formulation) -> bool:
+def default_is_proven(formulation: Formulation) -> bool:
     """Tell whether the trace inequality shows the default penalty to be enough on every cell.
 
     It does where the factor is at least the trace constant times the largest eigenvalue of Σ θ n nᵀ over the cell's

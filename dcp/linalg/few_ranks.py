@@ -14,7 +14,7 @@ from dcp.linalg.matrices import Mat, comm_of
 from dcp.linalg.rows import from_rows, to_rows
 from dcp.parallel import FEW_RANKS, Delivery
 
-_LEAST_ROWS = 10_000
+LEAST_ROWS = 10_000
 """A rank that factors gets at least so many rows. One rank solves with them in about a millisecond."""
 _LEAST_MULTIGRID_ROWS = 5_000
 """Multigrid is taken to gain from further ranks while each has so many rows."""
@@ -35,7 +35,7 @@ def ranks_to_factor(rows: int, ranks: int) -> int:
 
     It is all of them, or a power of two, so that few different communicators are needed.
     """
-    useful = max(rows // _LEAST_ROWS, 1)
+    useful = max(rows // LEAST_ROWS, 1)
     if ranks <= FEW_RANKS or useful >= ranks:
         return ranks
     return 1 << (useful.bit_length() - 1)

@@ -30,7 +30,7 @@ _ZERO_PIVOT = 1e-14
 
 PETSc's own threshold is absolute, and in SI units a whole matrix may lie below it.
 """
-_FILLS = ((0, 30), (1, 60), (2, 100), (4, 200), (8, 2000))
+FILLS = ((0, 30), (1, 60), (2, 100), (4, 200), (8, 2000))
 """The levels of fill that are tried with convection, and the steps that each is given."""
 _NARROW = 20
 """Blocks in a row, up to which the first level of fill is cheap."""
@@ -144,7 +144,7 @@ class _Hierarchy:
         self.coarse_space = coarse_space
         self.coarse = matrix
         self._fills: list[tuple[int, int]] = []
-        """The entries of `_FILLS` that are left to try. The first is in use."""
+        """The entries of `FILLS` that are left to try. The first is in use."""
         whole_solves = tolerance is not None
         in_blocks = group > 1 and whole_solves and not user_sets(prefix + "pc_type")
         self.fine = _in_blocks(matrix, group) if in_blocks else matrix
@@ -178,7 +178,7 @@ class _Hierarchy:
         """Upwind the coarse matrix, choose the levels of fill, and return the options that follow the flow."""
         self.coarse = upwinded(self.coarse, _UPWINDING)
         narrow = self.matrix.getInfo()["nz_used"] <= _NARROW * group * self.matrix.getSize()[0]
-        self._fills = list(_FILLS[1:] if narrow else _FILLS)
+        self._fills = list(FILLS[1:] if narrow else FILLS)
         first_fill, _ = self._fills[0]
         return {
             **_prefixed("mg_coarse_", _ALONG_THE_FLOW),

@@ -44,11 +44,12 @@ class MatrixLinearization(Linearization):
         self.peclet = peclet
         self.solver_name = ""
         self.nonzeros = 0
+        self.kept_solver: StateSolver | None = None
+        """The solver that is held for A itself."""
         self.kept_kind: str | None = None
-        """What is held for A itself: "factorization", "multigrid", or "cycle" for multigrid without a tolerance."""
+        """Its kind: "factorization", "multigrid", or "cycle" for multigrid without a tolerance."""
         self._arena = in_arena(Arena())
         self._shift_arena = in_arena(Arena())
-        self._solver: StateSolver | None = None
         self._shifted: _Shifted | None = None
         self._cycle: StateSolver | None = None
         """A cycle of multigrid for A plus a shift, which is updated from one shift to the next."""
@@ -63,7 +64,7 @@ class MatrixLinearization(Linearization):
         self._shift_arena.close()
         self._arena.close()
         self.kept_kind = None
-        self._solver = None
+        self.kept_solver = None
         self._shifted = None
         self._cycle = None
 
@@ -105,15 +106,15 @@ class MatrixLinearization(Linearization):
         """
         multigrid = kind == "multigrid"
         purpose = "cycle" if multigrid and accuracy is None else kind
-        if self._solver is None or self.kept_kind != purpose:
+        if self.kept_solver is None or self.kept_kind != purpose:
             self.release()
             with self._arena.active():
-                self._solver = StateSolver(self.A, multigrid, accuracy, many_solves=solves >= MANY_SOLVES)
+                self.kept_solver = StateSolver(self.A, multigrid, accuracy, many_solves=solves >= MANY_SOLVES)
             self.kept_kind = purpose
-        self._solver.set_tolerance(accuracy)
-        self.solver_name = self._solver.name
-        self.nonzeros = self._solver.nonzeros
-        return self._solver
+        self.kept_solver.set_tolerance(accuracy)
+        self.solver_name = self.kept_solver.name
+        self.nonzeros = self.kept_solver.nonzeros
+        return self.kept_solver
 
     def shifted_solver(
         self, kind: str, accuracy: float | None, diagonal: Array, make: Callable[[], StateMatrix], same_pattern: bool

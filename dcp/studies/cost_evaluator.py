@@ -20,9 +20,9 @@ from dcp.problem.model import Problem, spec_of
 _SOLVES = 200
 """About so many state solves does an optimiser ask for."""
 _ACCURACY = 1e-13
-"""That of a linear equation's solves: near round-off, so that differences of costs mean something."""
+"""The accuracy of a linear equation's solves: near round-off, so that differences of costs mean something."""
 _NONLINEAR_ACCURACY = 1e-11
-"""The same for a nonlinear equation's adjoint. Its state is more accurate still."""
+"""The accuracy of a nonlinear equation's adjoint. Its state is more accurate still."""
 
 
 class CostEvaluator:

@@ -16,7 +16,7 @@ from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.assembly.measures import CellBoundaries, Part
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.patch_fit import pseudo_inverses
-from dcp.discretize.penalty_check import _default_is_proven
+from dcp.discretize.penalty_check import default_is_proven
 from dcp.discretize.state_space import StateSpace
 from dcp.linalg.cell_patches import CellPatches
 from dcp.linalg.dense_blocks import add_product, block_times, diagonal_inverses, without_empty_blocks
@@ -179,7 +179,7 @@ def test_a_proven_penalty_makes_the_form_definite_on_all_polynomials(degree, set
         method={"name": "rda", "degree": degree},
     ).replace(settings)
     formulation = Formulation(problem, build_domain(problem))
-    assert _default_is_proven(formulation) == proven
+    assert default_is_proven(formulation) == proven
     if proven:
         form = formulation.method.penalized_diffusion(*formulation.state.trial, *formulation.state.test)
         assert np.linalg.eigvalsh(assembled_by_dolfinx(formulation.assembler, form))[0] > 0

@@ -1,5 +1,7 @@
 """The block solver, the boundary preconditioner, multigrid, and the choice among them: by their step counts."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ import dcp
 from dcp.model import matrix_linearization
 from dcp.model.settings import FACTOR_UP_TO, REPAID_BY_ONE_SOLVE
 from dcp.solvers.quadratic.faces.boundary_preconditioner import rational_fit
+from dcp.studies.cost_evaluator import CostEvaluator
 from manufactured import METHODS
 from support import on_ranks
 from workloads import box, dirichlet, distributed
@@ -134,9 +137,9 @@ def test_stretched_cells_cost_the_boundary_preconditioner_a_constant_factor():
 def test_multigrid_steps_do_not_grow(method):
     counts = []
     for n in (24, 96):
-        with dcp.reduced_cost(distributed(1, n, method, solver__state_solver="multigrid")) as cost:
-            cost.value(np.ones(cost.size))
-            counts.append(cost._state.inner.steps)
+        with closing(CostEvaluator(distributed(1, n, method, solver__state_solver="multigrid"))) as cost:
+            cost.point(np.ones(cost.model.controls.size))
+            counts.append(cost.model.equation.linear_part.kept_solver.inner.steps)
     assert counts[1] <= min(counts[0] + 10, 50)  # to a relative residual of 1e-13
 
 

@@ -7,6 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint, linprog, minimize
 
 import dcp
 from dcp.model.constraints import Constraints, IntegralBound
+from dcp.problem.model import spec_of
 from support import on_ranks
 from workloads import box, dirichlet, distributed
 
@@ -45,7 +46,7 @@ PROBLEMS = {
 
 def by_scipy(problem):
     """Return the least cost that SciPy's SLSQP finds, and the reduced cost's data."""
-    table = problem._spec.settings.control
+    table = spec_of(problem).settings.control
     limits = [-np.inf if table.min_integral is None else table.min_integral, table.max_integral or np.inf]
     with dcp.reduced_cost(problem) as cost:
         scale = 1 / cost.hessian_action(np.ones(cost.size), np.ones(cost.size)).max()
@@ -112,7 +113,7 @@ def random_problem(seed):
 def test_no_admissible_direction_descends(seed):
     """The linearised cost, minimised over the admissible controls nearby, bounds what is left to gain."""
     problem = random_problem(seed)
-    result, table = dcp.solve(problem), problem._spec.settings.control
+    result, table = dcp.solve(problem), spec_of(problem).settings.control
     with dcp.reduced_cost(problem) as cost:
         u, gradient = result.control.x.array, cost.gradient(result.control.x.array)
         limits = [

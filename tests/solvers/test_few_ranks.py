@@ -47,7 +47,7 @@ def check_solves(comm):
     matrix, own = distributed(comm, whole)
     for least_rows, ranks in ((SIZE, 1), (SIZE // 2, 2), (1, comm.size)):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(few_ranks, "_LEAST_ROWS", least_rows)
+            patch.setattr(few_ranks, "LEAST_ROWS", least_rows)
             factors = Factorization(matrix, 2, group=3, many_solves=True)
             assert factors.ranks == ranks
             assert factors.solve((whole @ x)[own]) == pytest.approx(x[own], abs=1e-13)

@@ -1,5 +1,7 @@
 """The iterative state solver at any Péclet number, against the factorisation and by its step counts."""
 
+from contextlib import closing
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -11,6 +13,7 @@ from dcp.linalg.arena import scratch
 from dcp.linalg.multigrid import upwinded
 from dcp.linalg.rows import from_rows, to_rows
 from dcp.model.settings import REPAID_BY_ONE_SOLVE
+from dcp.studies.cost_evaluator import CostEvaluator
 from manufactured import METHODS
 from several import changed
 from support import on_ranks
@@ -36,9 +39,9 @@ def steps_and_error(problem):
     """Return the adjoint's steps to a relative residual of 1e-13, and the gradient's error."""
     gradients = []
     for state_solver in ("factorization", "multigrid"):
-        with dcp.reduced_cost(changed(problem, {"solver__state_solver": state_solver})) as cost:
-            gradients.append(cost.gradient(np.full(cost.size, 0.3)))
-            solver = cost._state.inner
+        with closing(CostEvaluator(changed(problem, {"solver__state_solver": state_solver}))) as cost:
+            gradients.append(cost.smooth_gradient(np.full(cost.model.controls.size, 0.3)))
+            solver = cost.model.equation.linear_part.kept_solver.inner
     error, size = (MPI.COMM_WORLD.allreduce(v @ v) for v in (gradients[1] - gradients[0], gradients[0]))
     return solver.steps, float(np.sqrt(error / size))
 
@@ -79,7 +82,7 @@ def test_a_simulation_and_the_reduced_cost_fall_back_on_the_factorisation(monkey
     expected = dcp.simulate(problem, {"control": 1}).cost
     monkeypatch.setitem(REPAID_BY_ONE_SOLVE, 3, 1)
     assert dcp.simulate(problem, {"control": 1}).levels[-1]["solver"]["state_solver"] == "multigrid"
-    monkeypatch.setattr(multigrid, "_FILLS", [(0, 1), (1, 1)])
+    monkeypatch.setattr(multigrid, "FILLS", [(0, 1), (1, 1)])
     assert dcp.simulate(problem, {"control": 1}).cost == pytest.approx(expected, rel=1e-12)
     with dcp.reduced_cost(problem) as cost:
         assert cost.value(np.ones(cost.size)) == pytest.approx(expected, rel=1e-10)

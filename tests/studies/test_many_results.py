@@ -126,8 +126,8 @@ def constants_that_share_meshes(folder):
     )
     alone = dcp.study(problem, 2)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(control_space, "_MOST_OWN_MESHES", 2)
-        patch.setattr(control_space, "_SHARED_MESHES", 1)
+        patch.setattr(control_space, "MOST_OWN_MESHES", 2)
+        patch.setattr(control_space, "SHARED_MESHES", 1)
         shared = dcp.study(problem, 2)
     assert shared.controls["h0"].function_space is shared.controls["h2"].function_space
     assert shared.cost == pytest.approx(alone.cost, rel=1e-12)

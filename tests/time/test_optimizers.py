@@ -225,7 +225,7 @@ def test_adaptivity_is_refused():
 
 
 def test_matrices_for_every_node_are_refused_if_they_cannot_fit(monkeypatch):
-    monkeypatch.setattr(needs, "_ENTRY_BYTES", 10**7)
+    monkeypatch.setattr(needs, "ENTRY_BYTES", 10**7)
     with pytest.raises(dcp.InputError, match="coefficients that change with time make 200,000 matrices"):
         dcp.solve(rod({"u": {"kind": "distributed", "space": "constant"}}, steps=10**5, n=2), method="cg")
 

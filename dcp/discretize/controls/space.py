@@ -21,9 +21,9 @@ from dcp.linalg.rows import Rows, diagonal_rows
 from dcp.mesh.shared_sums import shared_sums
 from dcp.parallel import Array, largest, total
 
-_MOST_OWN_MESHES = 100
+MOST_OWN_MESHES = 100
 """Up to so many constant controls each have a submesh. One takes 5 to 7 of MPI's communicators, and MPICH has 2,048."""
-_SHARED_MESHES = 32
+SHARED_MESHES = 32
 """More constant controls share so many submeshes in the cells, and so many on the boundary."""
 
 
@@ -207,10 +207,10 @@ class ConstantSpace(ControlSpace):
         """Return the control's own mesh or, among very many constants, one that it shares with some others."""
         home = self.data.home
         constants = [i for i, control in enumerate(data.controls) if control.spec.constant]
-        if len(constants) <= _MOST_OWN_MESHES:
+        if len(constants) <= MOST_OWN_MESHES:
             return super()._find_mesh(data, number)
         alike = [i for i in constants if data.controls[i].home.on_boundary == home.on_boundary]
-        per_mesh = math.ceil(len(alike) / _SHARED_MESHES)
+        per_mesh = math.ceil(len(alike) / SHARED_MESHES)
         start = alike.index(number) // per_mesh * per_mesh
         sharers = tuple(alike[start : start + per_mesh])
 

@@ -16,7 +16,7 @@ from dcp.problem.specification import ControlSpec
 
 _MESH_BYTES = 300
 """For each cell: its topology, and a few vectors."""
-_ENTRY_BYTES = 24
+ENTRY_BYTES = 24
 """For each matrix entry, which exists twice while it is assembled."""
 _CONTROL_BYTES = 100
 """For each of a control's unknowns: the optimiser's vectors."""
@@ -73,7 +73,7 @@ def state_need(problem: Problem, cell_type: str, cells: Decimal) -> Need:
     return Need(
         what=f"{readable_count(cells)} cells with this method",
         cure="Use a coarser mesh or a lower degree",
-        memory=cells * Decimal(_MESH_BYTES + _ENTRY_BYTES * blocks_per_cell * cell_unknowns**2),
+        memory=cells * Decimal(_MESH_BYTES + ENTRY_BYTES * blocks_per_cell * cell_unknowns**2),
         unknowns=cells * Decimal(nodes),
         entries=cells * Decimal(nodes * _nodes_per_cell(basix.CellType[cell_type], degree)),
     )
@@ -108,7 +108,7 @@ def step_matrices_need(count: int, entries: int) -> Need:
     """Return what `count` matrices of so many entries need, where coefficients change with time."""
     what = f"coefficients that change with time make {count:,} matrices, which with their solvers"
     cure = "Use fewer time steps, a coarser mesh, or coefficients that change at only a few times"
-    return Need(what, cure, Decimal(count * entries * _ENTRY_BYTES), unknowns=Decimal(), entries=Decimal())
+    return Need(what, cure, Decimal(count * entries * ENTRY_BYTES), unknowns=Decimal(), entries=Decimal())
 
 
 def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: Decimal, region: Decimal) -> Need:
@@ -132,7 +132,7 @@ def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: 
 
     memory = Decimal()
     if table.refine:  # the control's own, finer mesh
-        memory = cells * children * Decimal(_MESH_BYTES + _ENTRY_BYTES * state_nodes**2)
+        memory = cells * children * Decimal(_MESH_BYTES + ENTRY_BYTES * state_nodes**2)
     family, degree = control.element(spec.method.continuous, state_degree)
     if cell == basix.CellType.point:
         nodes = entries_per_cell = 1.0
@@ -151,7 +151,7 @@ def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: 
     if control.varies and not control.constant:
         unknowns *= _time_nodes(problem)
         memory += _history_bytes(control) * unknowns
-    memory += _ENTRY_BYTES * control_cells * Decimal(entries_per_cell)
+    memory += ENTRY_BYTES * control_cells * Decimal(entries_per_cell)
     entries = control_cells * Decimal(entries_per_cell) if table.in_cells else unknowns
 
     what = "the control's degree and refine"
