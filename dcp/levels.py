@@ -42,6 +42,9 @@ class ObservationFigures(Misfit):
     values: NotRequired[list[float]]
     targets: NotRequired[list[float]]
     residuals: NotRequired[list[float]]
+    measure: NotRequired[str]
+    value: NotRequired[float]
+    target: NotRequired[float]
 
 
 class StateFigures(TypedDict):
@@ -91,7 +94,8 @@ class History(TypedDict):
     controls: dict[str, dict[str, list[float]]]
     """For each control that varies in time: min, max and integral over its region, and for a curve its value."""
     observations: dict[str, dict[str, list[Any]]]
-    """For each but the final target: rms and largest, and for points their values and targets, as a list each time."""
+    """For each but the final target: rms and largest. With a measure also its value and target, and for points their
+    values and targets, as a list each time."""
     flows: dict[str, list[float]]
 
 

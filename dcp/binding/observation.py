@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 type State = list[fem.Function]  # one function for each of the method's blocks
 type OnParts = list[tuple[Part, Expr]]  # fields, each with the part on which it counts
 type AtPoints = list[tuple[LocatedPoints, Array]]  # sets of points, each with a number for each point
+type GridMaker = Callable[[Formulation, State], Grid]  # returns this rank's part of a grid
 type MissingLoad = Callable[[Part], Expr]  # what the exact adjoint's equation still lacks on a part
 
 
@@ -190,11 +191,12 @@ class Observation(ABC):
     @property
     @abstractmethod
     def target_on_state_grid(self) -> tuple[Part, Expr] | None:
-        """The cells and the target that the state's grid shows; None if the observation's own `grid` is stored."""
+        """The cells and the target that the state's grid shows; None if it shows nothing of this observation."""
 
+    @property
     @abstractmethod
-    def grid(self, formulation: Formulation, state: State) -> Grid:
-        """Return this rank's part of a grid with the arrays "misfit", "state" and "target"."""
+    def own_grid(self) -> GridMaker | None:
+        """What makes a grid with the arrays "misfit", "state" and "target"; None if the observation has none."""
 
 
 def bind_observation(spec: ObservationSpec, part: Part | None, data: ProblemData) -> Observation:

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from dcp.assembly.assembler import function
 from dcp.assembly.canvas import Canvas
-from dcp.binding.observation import Observation
+from dcp.binding.observation import GridMaker
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
 from dcp.errors import InputError
@@ -24,10 +24,10 @@ def control_grids(solution: Solution) -> dict[str, ControlSolution]:
     return {f"controls.{each.space.name}" if i else "control": each for i, each in enumerate(solution.controls)}
 
 
-def _observation_grids(solution: Solution) -> dict[str, Observation]:
-    """Return the observations that have a grid of their own, by the names of those grids."""
+def _observation_grids(solution: Solution) -> dict[str, GridMaker]:
+    """Return what makes each observation's own grid, by the name of that grid."""
     observations = solution.formulation.data.all_observations
-    return {f"observations.{each.spec.name}": each for each in observations if each.target_on_state_grid is None}
+    return {f"observations.{each.spec.name}": each.own_grid for each in observations if each.own_grid is not None}
 
 
 def grid_names(solution: Solution) -> list[str]:
@@ -50,7 +50,7 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
         return _control_grid(controls[name], formulation.degree, recovered if name == "control" else None)
     observations = _observation_grids(solution)
     if name in observations:
-        return observations[name].grid(formulation, solution.state)
+        return observations[name](formulation, solution.state)
     if name == "mesh":
         return _mesh_grid(formulation, cell_fields)
     blocks = [block.name for block in formulation.state.blocks]

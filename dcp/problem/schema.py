@@ -226,13 +226,14 @@ class ObservationTable(Table):
     region: RegionNames | None = None
     kind: Annotated[Literal["cells", "boundary"] | None, any_case] = None
     points: Points = None
+    measure: Annotated[Literal["mean"] | None, any_case] = None
     target: Annotated[Any, field_or_list(auto=True)] = None
     weight: Annotated[Any, field_or_list()] = ONE
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.points is not None:
-            self._refuse(("region", "kind"), "cannot stand beside points")
+            self._refuse(("region", "kind", "measure"), "cannot stand beside points")
         for key in ("target", "weight"):
             if self.points is None and isinstance(getattr(self, key), tuple):
                 raise InputError(f'"{key}" is a list, which needs as many points. Give points, or one field.')

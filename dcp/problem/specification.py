@@ -97,7 +97,7 @@ class ObservationSpec:
             return "final"
         if self.table.points is not None:
             return "points"
-        return "field"
+        return self.table.measure or "field"
 
     def key_of(self, entry: str) -> str:
         """Return the key under which its "target" or its "weight" is given."""

@@ -67,7 +67,16 @@ def draw(seed):
         "units": 10 ** random.uniform([-6, -9, -6, -3], [3, 3, 6, 3]),
         "solvers": [SOLVERS[i] for i in random.permutation(len(SOLVERS))[:4]],
         "uses_size": random.random() < 0.5,
+        "means": {},
+        "tracks_field": True,
     }
+
+
+def draw_with_means(seed):
+    """Return a case with a target and a weight for the state's mean in some cells, and on a boundary."""
+    random = np.random.default_rng([seed, 1])
+    means = {region: (random.uniform(-1, 1), 10 ** random.uniform(-2, 2)) for region in ("half", "left")}
+    return draw(seed) | {"means": means, "tracks_field": random.random() < 0.5}
 
 
 def problem_in(units, case):
@@ -78,8 +87,9 @@ def problem_in(units, case):
     lower, upper = (None if bound is None else U * bound for bound in case["bounds"])
     distance = " + ".join(f"({axis}/L - 0.4)^2" for axis in "xyz"[:d])
     extent = ("size(body)" if kind == "distributed" else "size(left)") if case["uses_size"] else L**own
+    field_target = f"T*sin(4*{'xy'[d > 1]}/L)"
     problem = dcp.Problem(
-        regions={"body": "x > 0"},
+        regions={"body": "x > 0", "half": "x < 0.49*L"},
         parameters={"L": L, "D": D, "T": T, **{key: case[key] for key in ("contrast", "radius", "absorption")}},
         mesh={"shape": ("interval", "rectangle", "box")[d - 1], "n": case["n"], "upper": L},
         state={
@@ -97,7 +107,14 @@ def problem_in(units, case):
             "upper": upper,
             "max_integral": None if case["mean"] is None else f"{case['mean'] * U}*{extent}",
         },
-        cost={"target": f"T*sin(4*{'xy'[d > 1]}/L)", "alpha": case["alpha"] * T**2 * L ** (d - own) / U**2},
+        observations={
+            region: {"measure": "mean", "region": region, "target": T * target, "weight": weight * L**d}
+            for region, (target, weight) in case["means"].items()
+        },
+        cost={
+            "target": field_target if case["tracks_field"] else None,
+            "alpha": case["alpha"] * T**2 * L ** (d - own) / U**2,
+        },
         method={"name": case["method"]},
     )
     return problem, T**2 * L**d
@@ -151,6 +168,12 @@ def check_solvers(case, solvers):
 def test_right_or_a_clear_failure(seed):
     case = draw(seed)
     check_solvers(case, [{}, *case["solvers"]])
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", len(SHAPES)))))
+def test_means_are_right_or_a_clear_failure(seed):
+    case = draw_with_means(seed)
+    check_solvers(case, [{}, *(solver for solver in case["solvers"] if solver.get("algorithm") != "block")])
 
 
 @pytest.mark.xfail(raises=dcp.SolverError, reason="the block solver's Krylov method breaks down after about 120 steps")

@@ -8,14 +8,17 @@ import ufl
 from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler
+from dcp.assembly.canvas import Canvas
+from dcp.assembly.measures import Part
 from dcp.binding.coefficients import is_constant
 from dcp.binding.control_kinds import Scales
-from dcp.binding.observation import Comparer, Hessian, Load, MissingLoad, OnParts, State
+from dcp.binding.observation import Comparer, GridMaker, Hessian, Load, MissingLoad, OnParts, State
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.nodal_dirichlet import at_nodes
 from dcp.discretize.observations.on_part import ObservationOnPart
 from dcp.forms.equation import Expr
+from dcp.mesh.grid import Grid
 from dcp.parallel import Array, anywhere, largest
 
 
@@ -80,6 +83,22 @@ class FieldObservation(ObservationOnPart):
 
     def comparer(self, formulation: Formulation, target_squares: float | None) -> Comparer:
         return _FieldComparer(self, formulation, target_squares)
+
+    @property
+    def target_on_state_grid(self) -> tuple[Part, Expr] | None:
+        return None if self.part.on_boundary or self.at_end else (self.part, self.target)
+
+    @property
+    def own_grid(self) -> GridMaker | None:
+        return self._grid if self.target_on_state_grid is None else None
+
+    def _grid(self, formulation: Formulation, state: State) -> Grid:
+        assembler = formulation.assembler
+        mesh, _ = assembler.mesh_of(self.part)
+        canvas = Canvas(mesh, formulation.degree, formulation.method.continuous)
+        y = canvas.at_nodes(assembler, state[formulation.block_seen_on(self.part)], self.part)
+        target = canvas.at_nodes(assembler, self.target, self.part)
+        return canvas.grid({"misfit": y - target, "state": y, "target": target})
 
 
 class _FieldComparer(Comparer):

@@ -6,7 +6,6 @@ import ufl
 from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler
-from dcp.assembly.canvas import Canvas
 from dcp.assembly.measures import Part
 from dcp.assembly.quadrature import Rule
 from dcp.binding.clock import Clock
@@ -17,7 +16,6 @@ from dcp.binding.well_posedness import place_of_fault
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError
 from dcp.forms.equation import Expr
-from dcp.mesh.grid import Grid
 from dcp.parallel import anywhere
 from dcp.problem.intervals import Interval
 from dcp.problem.specification import ObservationSpec
@@ -77,15 +75,3 @@ class ObservationOnPart(Observation):
     def touches_dirichlet(self, data: ProblemData) -> bool:
         """Tell whether some of the observed boundary has a Dirichlet value. The adjoint takes no load there."""
         return self.part.on_boundary and anywhere(data.domain.comm, self.part.mask & data.layout.dirichlet.mask)
-
-    @property
-    def target_on_state_grid(self) -> tuple[Part, Expr] | None:
-        return None if self.part.on_boundary or self.at_end else (self.part, self.target)
-
-    def grid(self, formulation: Formulation, state: State) -> Grid:
-        assembler = formulation.assembler
-        mesh, _ = assembler.mesh_of(self.part)
-        canvas = Canvas(mesh, formulation.degree, formulation.method.continuous)
-        y = canvas.at_nodes(assembler, state[formulation.block_seen_on(self.part)], self.part)
-        target = canvas.at_nodes(assembler, self.target, self.part)
-        return canvas.grid({"misfit": y - target, "state": y, "target": target})

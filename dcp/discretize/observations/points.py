@@ -14,6 +14,7 @@ from dcp.binding.control_kinds import Scales
 from dcp.binding.observation import (
     AtPoints,
     Comparer,
+    GridMaker,
     Hessian,
     Load,
     MissingLoad,
@@ -152,7 +153,11 @@ class PointObservation(Observation):
     def target_on_state_grid(self) -> tuple[Part, Expr] | None:
         return None
 
-    def grid(self, formulation: Formulation, state: State) -> Grid:
+    @property
+    def own_grid(self) -> GridMaker | None:
+        return self._grid
+
+    def _grid(self, formulation: Formulation, state: State) -> Grid:
         """Return a vertex for each point on rank 0, and none on the other ranks."""
         domain = formulation.domain
         mine = np.arange(len(self.target) if domain.comm.rank == 0 else 0)

@@ -1,0 +1,168 @@
+"""The observation of the state's mean over some cells or a boundary: measure = "mean"."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dcp.assembly.assembler import Assembler
+from dcp.assembly.measures import Part
+from dcp.assembly.quadrature import Rule
+from dcp.binding.auto_data import exact_mean_rule, mean_in_space
+from dcp.binding.coefficients import is_constant
+from dcp.binding.control_kinds import Scales
+from dcp.binding.observation import Comparer, GridMaker, Hessian, Load, MissingLoad, OnParts, State
+from dcp.binding.problem_data import ProblemData
+from dcp.discretize.formulation import Formulation
+from dcp.discretize.observations.on_part import ObservationOnPart
+from dcp.errors import InputError
+from dcp.forms.equation import Expr
+from dcp.parallel import Array, total
+from dcp.problem.specification import ObservationSpec
+
+
+class MeanObservation(ObservationOnPart):
+    """It costs weight/2 (mean of y − target)². The target and the weight are numbers, which may change with time.
+
+    The mean is v·y for a vector v, so M gets the term weight v vᵀ of rank one. With the weight 0 it gets none, and the
+    solvers do not see the observation.
+    """
+
+    def __init__(self, spec: ObservationSpec, part: Part | None, data: ProblemData) -> None:
+        super().__init__(spec, part, data)
+        for entry, value in (("target", self.target), ("weight", self.weight)):
+            if value is not None and not is_constant(value):
+                raise InputError(
+                    f'{spec.key_of(entry)}: this varies in space, but with measure = "mean" it is one number for the '
+                    "whole region. Give a number or a function of t alone, or remove the measure."
+                )
+        self._counts = not isinstance(self.weight, ufl.classes.Zero)
+        self._rule = exact_mean_rule(data)
+        self._vector: Array | None = None
+
+    def mean_vector(self, formulation: Formulation) -> Array:
+        """Return this rank's entries of v. They are kept, so do not change them."""
+        if self._vector is None:
+            state = formulation.state
+            block = formulation.block_seen_on(self.part)
+            integral = state.test[block] * self.part.measure(formulation.mass_degree)
+            integrals = state.vector([integral if i == block else 0 for i in range(len(state.blocks))])
+            self._vector = integrals / total(formulation.domain.comm, integrals)  # the basis functions add up to 1
+        return self._vector
+
+    @cached_property
+    def _one_cell(self) -> Part:
+        """The first cell of each rank that has any."""
+        domain = self.part.domain
+        return Part(domain, mask=np.arange(domain.local_cells) < min(domain.owned_cells, 1))
+
+    def present_value(self, assembler: Assembler, number: Expr) -> float:
+        """Return the target's or the weight's value at the clock's time.
+
+        A formula is averaged over one cell, so that it is compiled and computed just as in any other form.
+        """
+        if isinstance(number, fem.Constant | ufl.classes.Zero):
+            return float(number)
+        dx = self._one_cell.measure(1)
+        return assembler.scalar(number * dx) / assembler.scalar(1 * dx)
+
+    def check_weight(self, assembler: Assembler, rule: Rule) -> None:
+        weight = self.present_value(assembler, self.weight)
+        if weight < 0:
+            raise InputError(f"{self.spec.key_of('weight')}: this must not be negative, and is {weight:g}.")
+
+    def hessian(self, formulation: Formulation) -> Hessian:
+        if not self._counts:
+            return Hessian()
+        weight = self.present_value(formulation.assembler, self.weight)
+        return Hessian(vectors=[(weight, self.mean_vector(formulation).copy())])
+
+    def load(self, formulation: Formulation) -> Load:
+        weight = self.present_value(formulation.assembler, self.weight)
+        target = self.present_value(formulation.assembler, self.target)
+        return Load(vectors=[weight * target * self.mean_vector(formulation)])
+
+    def target_squares(self, formulation: Formulation) -> float:
+        weight = self.present_value(formulation.assembler, self.weight)
+        target = self.present_value(formulation.assembler, self.target)
+        return weight * target * target
+
+    def _mean(self, data: ProblemData, assembler: Assembler, field: Expr) -> Expr:
+        """Return a field's mean over the part, as a number for a form that follows the clock."""
+        return mean_in_space(data, assembler, field, self.part.measure(self._rule))
+
+    def _weight_density(self, data: ProblemData, assembler: Assembler) -> Expr:
+        """Return the weight over the part's size."""
+        return self.weight / data.binder.constant(assembler.scalar(1 * self.part.measure(self._rule)))
+
+    def adjoint_loads(self, data: ProblemData, assembler: Assembler, y: Expr, boundary_y: Expr) -> OnParts:
+        if self.target is None or not self._counts:
+            return []
+        mean = self._mean(data, assembler, boundary_y if self.part.on_boundary else y)
+        return [(self.part, self._weight_density(data, assembler) * (mean - self.target))]
+
+    def load_factors(self, data: ProblemData, assembler: Assembler) -> OnParts:
+        return [(self.part, self._weight_density(data, assembler))]
+
+    def derive_target(self, data: ProblemData, assembler: Assembler, missing_load: MissingLoad) -> None:
+        """Make up for the missing load's mean. The load of this kind is uniform, and cannot make up for more."""
+        if self.target is not None:
+            return
+        assert data.exact is not None
+        self.target = self._mean(data, assembler, data.exact.state)
+        if self._counts and not self.touches_dirichlet(data):
+            missing = self._mean(data, assembler, missing_load(self.part))
+            self.target -= missing / self._weight_density(data, assembler)
+
+    @property
+    def masses(self) -> OnParts:
+        return []
+
+    @property
+    def is_distributed(self) -> bool:
+        return not self._counts
+
+    def equivalent_weight(self, formulation: Formulation, scales: Scales) -> float:
+        return self.present_value(formulation.assembler, self.weight) / scales.volume
+
+    def comparer(self, formulation: Formulation, target_squares: float | None) -> Comparer:
+        return _MeanComparer(self, formulation)
+
+    @property
+    def target_on_state_grid(self) -> tuple[Part, Expr] | None:
+        return None  # the target is for the mean, and for no single point
+
+    @property
+    def own_grid(self) -> GridMaker | None:
+        return None
+
+
+class _MeanComparer(Comparer):
+    """Compares the means of states with a target."""
+
+    def __init__(self, observation: MeanObservation, formulation: Formulation) -> None:
+        self._comm = formulation.domain.comm
+        self._block = formulation.block_seen_on(observation.part)
+        self._vector = formulation.state.split(observation.mean_vector(formulation))[self._block]
+        self._target = observation.present_value(formulation.assembler, observation.target)
+        self.kind = observation.place
+        self.total_weight = observation.present_value(formulation.assembler, observation.weight)
+        self.size = self.total_weight or 1.0
+
+    def _mean(self, state: State) -> float:
+        return total(self._comm, self._vector * state[self._block].x.array[: len(self._vector)])
+
+    def squares(self, state: State) -> float:
+        misfit = self.largest_misfit(state)
+        return self.size * misfit * misfit
+
+    def largest_misfit(self, state: State) -> float:
+        return abs(self._mean(state) - self._target)
+
+    def own_figures(self, state: State) -> dict[str, Any]:
+        return {"measure": "mean", "value": self._mean(state), "target": self._target}
+
+
+KIND = MeanObservation
