@@ -49,7 +49,7 @@ class UnfinishedFolder:
     ) -> None:
         self.comm = comm
         self.path: Path | None = None
-        """Known once a level is in it."""
+        """The folder's path, which is None until a level is in it."""
         self._result_folder = result_folder
         self._save = save
         self._all_fields = all_fields
@@ -61,7 +61,9 @@ class UnfinishedFolder:
 
     def keep_figures(self, count: int, result: Callable[[], Result]) -> None:
         """Write the figures of the `count` finished levels. `result` makes the result that has them."""
-        if "figures" in self._failed or (count > FREE_LEVELS and not self._can_afford("figures")):
+        if "figures" in self._failed:
+            return
+        if count > FREE_LEVELS and not self._can_afford("figures"):
             return
         with self._writing("figures"):
             summary = result().summary
@@ -95,9 +97,15 @@ class UnfinishedFolder:
             _current.reset(token)
 
     def _can_afford(self, what: str, after: float = 0.0) -> bool:
-        """Decide by rank 0's clock."""
+        """Tell whether there is time to write, by rank 0's clock. Collective.
+
+        Args:
+            what: "figures" or "fields".
+            after: The seconds that the series must have run.
+        """
         elapsed = time.monotonic() - self._begun
-        return bool(self.comm.bcast(elapsed >= after and self._seconds[what] <= SHARE_OF_TIME * elapsed))
+        affordable = elapsed >= after and self._seconds[what] <= SHARE_OF_TIME * elapsed
+        return bool(self.comm.bcast(affordable))
 
     @contextmanager
     def _writing(self, what: str) -> Iterator[None]:
@@ -112,7 +120,8 @@ class UnfinishedFolder:
         self._seconds[what] += time.monotonic() - begun
 
     def _write_summary(self, text: str) -> Path:
-        folder = self.path or self._make_folder()
+        """Replace result.json, and return its folder, which the first call makes."""
+        folder = self._make_folder() if self.path is None else self.path
         try:
             replace_file(folder / "result.json", text.encode())
         except BaseException:

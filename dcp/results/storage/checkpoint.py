@@ -59,7 +59,12 @@ def checkpoint_folder(comm: Comm, folder: Path | None, resume: bool) -> Iterator
 def write_checkpoint(
     comm: Comm, folder: Path, number: int, record: Mapping[str, Any], tables: Mapping[str, Array]
 ) -> None:
-    """Store the level with this number, and then remove all others."""
+    """Store the level with this number, and then remove all others. Every rank must call this.
+
+    Args:
+        record: What goes into checkpoint.json. Rank 0's is written.
+        tables: This rank's rows of each table, by the table's name.
+    """
     target = folder / f"level-{number}"
     counts = {name: comm.allgather(len(rows)) for name, rows in tables.items()}
     with draft_beside(comm, target) as draft:
@@ -89,32 +94,35 @@ def _clear(folder: Path, keep: Path) -> None:
 
 def read_checkpoint(comm: Comm, folder: Path) -> tuple[dict[str, Any], dict[str, Array]] | None:
     """Return the newest level's record, and this rank's even share of each table; None if there is no level."""
-    if not (found := on_root(comm, lambda: levels_in(folder))):
+    levels = on_root(comm, lambda: levels_in(folder))
+    if not levels:
         return None
+    newest = levels[-1]
     check_shared(comm, folder)
     with collectively(comm):
         try:
-            record = json.loads((found[-1] / "checkpoint.json").read_text("utf-8"))
+            record = json.loads((newest / "checkpoint.json").read_text("utf-8"))
             if record["format"] > FORMAT:
                 raise InputError(f"{folder}: this checkpoint is from a newer dcp. Upgrade dcp.")
-            tables = {name: _read_share(comm, found[-1], name, counts) for name, counts in record["rows"].items()}
+            tables = {name: _read_share(comm, newest, name, counts) for name, counts in record["rows"].items()}
         except (OSError, ValueError, LookupError, TypeError, EOFError) as error:
             if isinstance(error, InputError):
                 raise
-            raise InputError(
-                f"{found[-1]}: this checkpoint is damaged ({error}). Start again without --resume."
-            ) from None
+            raise InputError(f"{newest}: this checkpoint is damaged ({error}). Start again without --resume.") from None
     return record, tables
 
 
 def _read_share(comm: Comm, folder: Path, name: str, counts: list[int]) -> Array:
     """Return this rank's even share of a table that ranks with these `counts` of rows wrote."""
-    mine, starts, parts = share(comm, sum(counts)), np.cumsum([0, *counts]), []
+    mine = share(comm, sum(counts))
+    starts = np.cumsum([0, *counts])
+    parts = []
     for rank, count in enumerate(counts):
         first, last = np.clip([mine.start - starts[rank], mine.stop - starts[rank]], 0, count)
-        if first < last or rank == 0:
-            rows = np.load(folder / f"{name}-{rank}.npy", mmap_mode="r" if count else None)
+        if first < last or rank == 0:  # rank 0's file gives even an empty share its type and width
+            path = folder / f"{name}-{rank}.npy"
+            rows = np.load(path, mmap_mode="r") if count else np.load(path)
             if len(rows) != count:
-                raise ValueError(f"{name}-{rank}.npy has {len(rows)} rows, not {count}")
+                raise ValueError(f"{path.name} has {len(rows)} rows, not {count}")
             parts.append(rows[first:last])
     return np.concatenate(parts)

@@ -14,6 +14,8 @@ from dcp.results.contents import Summary, curves_of, sensors_over_time
 from dcp.results.storage.sensor_csv import sensors_as_csv
 from dcp.results.storage.shared_file import append_in_rank_order, write_through
 
+_AXES = ("x", "y", "z")
+
 
 class ControlWriter:
     """Writes one control's table. One that varies in time has a block of rows for each frame.
@@ -25,20 +27,21 @@ class ControlWriter:
         self.comm = comm
         self.path = path
         self._length = 0
-        """Of the file so far, in bytes."""
+        """The length of the file so far, in bytes."""
         self._rows: str | None = None
-        """With the coordinates filled in, as they stay from frame to frame, and writing numbers is slow."""
+        """The template of this rank's rows. It is kept from frame to frame, since writing numbers is slow."""
 
     def append(self, columns: dict[str, Array], time: float | None) -> None:
         """Add this rank's rows of one frame. `time` is None for a control that does not vary."""
-        values = [array for key, array in columns.items() if key not in tuple("xyz")]
+        values = [array for key, array in columns.items() if key not in _AXES]
         head = ""
         if self._rows is None:
             if self.comm.rank == 0:
-                head = ",".join(columns if time is None else ["t", *columns]) + "\n"
-            row = "@" + ",".join("%.17g" if key in tuple("xyz") else "%%.17g" for key in columns) + "\n"
-            self._rows = row * len(values[0]) % _by_rows([columns[key] for key in "xyz" if key in columns])
-        text = head + self._rows.replace("@", "" if time is None else f"{float(time)!r},") % _by_rows(values)
+                titles = list(columns) if time is None else ["t", *columns]
+                head = ",".join(titles) + "\n"
+            self._rows = _row_template(columns, len(values[0]))
+        time_cell = "" if time is None else f"{float(time)!r},"
+        text = head + self._rows.replace("@", time_cell) % _by_rows(values)
         self._length = append_in_rank_order(self.comm, self.path, self._length, text.encode())
 
     def finish(self) -> None:
@@ -47,7 +50,16 @@ class ControlWriter:
             write_through(self.path)
 
 
+def _row_template(columns: dict[str, Array], count: int) -> str:
+    """Return `count` rows with their coordinates filled in, "@" for the time's cell, and "%.17g" for each value."""
+    cells = ["%.17g" if key in _AXES else "%%.17g" for key in columns]
+    row = "@" + ",".join(cells) + "\n"
+    coordinates = [columns[key] for key in _AXES if key in columns]
+    return (row * count) % _by_rows(coordinates)
+
+
 def _by_rows(columns: list[Array]) -> tuple[float, ...]:
+    """Return the columns' numbers in the order in which a table has them, row after row."""
     return tuple(np.column_stack(columns).ravel().tolist())
 
 

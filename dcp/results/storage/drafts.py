@@ -53,15 +53,19 @@ def clear_abandoned(parent: Path) -> None:
         names = os.listdir(parent)
     except OSError:
         return
-    for name in {found[1] for found in map(_DRAFT_NAME.fullmatch, names) if found}:
+    drafts = {found[1] for found in map(_DRAFT_NAME.fullmatch, names) if found}
+    for name in drafts:
         with contextlib.suppress(OSError):  # it may be another user's
             _clear_if_abandoned(parent / name)
-    for lock in (Lock(parent / name) for name in names if name.startswith(".") and name.endswith(RESERVATION)):
+    reservations = [name for name in names if name.startswith(".") and name.endswith(RESERVATION)]
+    for name in reservations:
+        lock = Lock(parent / name)
         if lock.take_if_left():
             lock.release(keep_file=not lock.owner_has_ended())
 
 
 def _clear_if_abandoned(draft: Path) -> None:
+    """Remove a draft whose job is known to have ended, or that is unlocked and has long been unchanged."""
     lock = _lock_of(draft)
     if not lock.path.exists():  # an earlier version of dcp made it
         if _is_stale(draft):
@@ -70,11 +74,17 @@ def _clear_if_abandoned(draft: Path) -> None:
     if not lock.take_if_left():
         return
     try:
-        if lock.owner_has_ended() or _is_stale(draft if draft.exists() else lock.path):
+        if lock.owner_has_ended() or _is_stale(_draft_or_lock_file(draft, lock)):
             owner = lock.owner()
-            _remove(draft, None if owner is None else owner.target, lock)
+            target = None if owner is None else owner.target
+            _remove(draft, target, lock)
     finally:
         lock.release(keep_file=True)
+
+
+def _draft_or_lock_file(draft: Path, lock: Lock) -> Path:
+    """Return the path whose age tells when a job last worked: its draft, or its lock's file if there is no draft."""
+    return draft if draft.exists() else lock.path
 
 
 def _is_stale(path: Path) -> bool:
@@ -84,7 +94,11 @@ def _is_stale(path: Path) -> bool:
 
 
 def _remove(draft: Path, target: str | None, lock: Lock) -> None:
-    """Remove a draft, and release its lock. A folder that was moved aside for it goes only if it has been replaced."""
+    """Remove a draft, and release its lock. A folder that was moved aside for it goes only if it has been replaced.
+
+    Args:
+        target: The name that the draft was to take. With None, a folder that was moved aside stays where it is.
+    """
     replaced = _replaced_by(draft)
     with contextlib.suppress(OSError):
         if target is not None and replaced.exists():
@@ -101,5 +115,6 @@ def _lock_of(draft: Path) -> Lock:
 
 
 def _replaced_by(draft: Path) -> Path:
+    """Return where the folder that a draft replaces is moved aside to."""
     name, _, identity = draft.name.rpartition(".partial-")
     return draft.with_name(f"{name}.replaced-{identity}")

@@ -14,14 +14,16 @@ from dcp.results.storage.vtu import write_collection, write_index, write_piece
 
 def grid_file(name: str, frame: int = -1) -> Path:
     """Return a grid's .pvtu file within the folder. The last frame is where a steady result has its grid."""
-    return Path(f"{name}.pvtu" if frame == -1 else f"frames/{name}/{frame:04}.pvtu")
+    if frame == -1:
+        return Path(f"{name}.pvtu")
+    return Path(f"frames/{name}/{frame:04}.pvtu")
 
 
 class PvdWriter:
     """Writes a .pvtu file for each frame of each grid, with a piece for each rank. Its calls are collective.
 
     Args:
-        times: Those of the frames that are saved; none for a steady result.
+        times: The times of the frames that are saved; none for a steady result.
     """
 
     def __init__(self, folder: Path, fields: Fields, times: Sequence[float]) -> None:
@@ -31,8 +33,9 @@ class PvdWriter:
         self.varying = [name for name in fields.grid_names() if fields.varies(name)]
 
     def _file(self, name: str, position: int) -> Path:
-        is_last = name not in self.varying or position == len(self.times) - 1
-        return grid_file(name, -1 if is_last else position)
+        if name not in self.varying or position == len(self.times) - 1:
+            return grid_file(name)
+        return grid_file(name, position)
 
     def write(self, name: str, position: int, grid: Grid) -> None:
         """Write a grid's frame, which has this position among its saved ones."""
@@ -60,7 +63,11 @@ def _write_pieces(comm: Comm, path: Path, grid: Grid) -> None:
 
 
 class VtkhdfWriter:
-    """Writes one .vtkhdf file for each grid. It is made and called as a `PvdWriter` is."""
+    """Writes one .vtkhdf file for each grid. Making the writer is collective, and so are its calls.
+
+    Args:
+        times: The times of the frames that are saved; none for a steady result.
+    """
 
     def __init__(self, folder: Path, fields: Fields, times: Sequence[float]) -> None:
         comm = fields.comm
@@ -73,9 +80,11 @@ class VtkhdfWriter:
         lay_out(comm, list(self.files.values()))
 
     def write(self, name: str, position: int, grid: Grid) -> None:
+        """Write a grid's frame, which has this position among its saved ones."""
         self.files[name].write(position, grid)
 
     def finish(self) -> None:
+        """Wait until all ranks' values are on the disk."""
         for file in self.files.values():
             file.finish()
 
@@ -94,12 +103,14 @@ def write_fields(
     for position, frame in enumerate([*frames[:-1], -1]):
         due = fields.grid_names() if frame == -1 else writer.varying
         for name in due:
-            writer.write(name, position if name in writer.varying else 0, fields.grid(name, frame))
+            own_position = position if name in writer.varying else 0
+            writer.write(name, own_position, fields.grid(name, frame))
         for name, columns in fields.control_tables(frame).items():
             if name in due and name not in curves:
                 if name not in tables:
                     tables[name] = ControlWriter(fields.comm, folder / f"{name}.csv")
-                tables[name].append(columns, times[frame] if name in writer.varying else None)
+                time = times[frame] if name in writer.varying else None
+                tables[name].append(columns, time)
         if frames:
             announce("Saving", position + 1, len(frames))
     writer.finish()

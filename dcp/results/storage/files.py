@@ -34,12 +34,12 @@ def check_shared(comm: "Comm", folder: Path) -> None:
     Every rank must call this. The path is the one that rank 0 gives.
     """
 
-    def nearest() -> Path:
+    def nearest_writable() -> Path:
         real = Path(os.path.realpath(folder))
         return next((path for path in (real, *real.parents) if _is_writable(path)), real.parent)
 
     if comm.size > 1:
-        with _draft(comm, folder, nearest):
+        with _draft(comm, folder, nearest_writable):
             pass
 
 
@@ -49,7 +49,12 @@ def _is_writable(folder: Path) -> bool:
 
 @contextmanager
 def _draft(comm: "Comm", folder: Path, parent: Callable[[], Path]) -> Iterator[Path]:
-    """Give a hidden folder in rank 0's `parent`. Its name is new, so a rank that sees it shares rank 0's disk."""
+    """Give a hidden folder in rank 0's `parent`. Its name is new, so a rank that sees it shares rank 0's disk.
+
+    Args:
+        folder: The file or folder that the draft is for, which messages name.
+        parent: Returns the folder to make the draft in. Only rank 0 calls it.
+    """
     from dcp.parallel import on_root  # it needs NumPy, which `dcp list --json` does not
 
     own: Draft | None = None
@@ -61,12 +66,7 @@ def _draft(comm: "Comm", folder: Path, parent: Callable[[], Path]) -> Iterator[P
 
     try:
         draft = on_root(comm, make)
-        hosts = comm.allgather(None if _is_writable(draft) else os.uname().nodename)
-        if blind := [rank for rank, host in enumerate(hosts) if rank and host is not None]:
-            raise InputError(
-                f"{folder}: rank {blind[0]}, on {hosts[blind[0]]}, does not see this folder or cannot write to it "
-                f"({len(blind)} of {comm.size} ranks cannot). Choose one on a file system that all machines share."
-            )
+        _check_all_can_write(comm, draft, folder)
         yield draft
     except OSError as error:
         raise InputError(f"cannot write {folder}: {error.strerror or error}.") from None
@@ -75,8 +75,20 @@ def _draft(comm: "Comm", folder: Path, parent: Callable[[], Path]) -> Iterator[P
             own.discard()
 
 
+def _check_all_can_write(comm: "Comm", draft: Path, folder: Path) -> None:
+    """Refuse a folder if some rank cannot write to the draft that rank 0 has made for it. Collective."""
+    host_if_unable = None if _is_writable(draft) else os.uname().nodename
+    hosts = comm.allgather(host_if_unable)
+    unable = [rank for rank, host in enumerate(hosts) if rank > 0 and host is not None]
+    if unable:
+        raise InputError(
+            f"{folder}: rank {unable[0]}, on {hosts[unable[0]]}, does not see this folder or cannot write to it "
+            f"({len(unable)} of {comm.size} ranks cannot). Choose one on a file system that all machines share."
+        )
+
+
 def replace_file(path: Path, content: bytes) -> None:
-    """Write one file, in one process."""
+    """Write one file so that it appears whole or not at all. Only the calling process takes part."""
     from dcp.parallel import ALONE
 
     with draft_beside(ALONE, path) as draft:

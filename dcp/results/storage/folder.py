@@ -31,6 +31,7 @@ FORMAT_WITH_FRAMES = 3
 _HOST_GRIDS = dict.fromkeys(["target", "misfit", "contact", "multiplier"], "state") | {"rank": "mesh"}
 _HOST_GRIDS |= dict.fromkeys(["active_set", "recovered_control", "lower", "upper", "support"], "control")
 """For each field without a grid of its own, the grid that has it as an array."""
+_REQUIRED_KEYS = {"command", "name", "title", "dimension", "versions"}
 
 
 type Contents = tuple[dict[str, Any], Fields]
@@ -38,7 +39,7 @@ type Contents = tuple[dict[str, Any], Fields]
 
 
 def kept_folder(folder: Path, index: int) -> Path:
-    """Return where a sweep's folder has the result of one level. They count from 1, as in messages."""
+    """Return where a sweep's folder has the result of one level. The names count from 1, as in messages."""
     return folder / "levels" / str(index + 1)
 
 
@@ -63,7 +64,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}: this is not a result of dcp.")
     if summary["format"] > FORMAT_WITH_FRAMES:
         raise InputError(f"{path}: its format, {summary['format']}, is newer than this dcp reads. Upgrade dcp.")
-    if not summary.get("levels") or not summary.keys() >= {"command", "name", "title", "dimension", "versions"}:
+    if not summary.get("levels") or not summary.keys() >= _REQUIRED_KEYS:
         raise InputError(f"{path}: this is not a result of dcp.")
     return summary
 
@@ -91,8 +92,13 @@ def _holds_result(folder: Path) -> bool:
     return (folder / "pieces").is_dir() or (folder / "state.vtkhdf").is_file()
 
 
+def _is_empty_folder(path: Path) -> bool:
+    return path.is_dir() and not any(path.iterdir())
+
+
 def _check_destination(folder: Path, force: bool) -> None:
-    if os.path.lexists(folder) and not (folder.is_dir() and not any(folder.iterdir())):
+    """Refuse a real path, without links, as `check_destination` does. An OSError is left to the caller."""
+    if os.path.lexists(folder) and not _is_empty_folder(folder):
         if not _holds_result(folder):
             raise InputError(f"{folder} exists and holds no result, so it is not replaced. Choose another.")
         if not force:
@@ -171,21 +177,29 @@ def save(
             check_destination(folder, force)
             check_inputs_survive(folder, fields.inputs)
 
-    with (
-        uninterrupted(comm),
-        destination(comm, folder, check, next_free),
-        draft_beside(comm, folder if next_free else folder.resolve()) as draft,
-    ):
-        _write_result(draft, summary, fields, frames, series)
-        for index, contents in enumerate(kept):
-            _write_result(kept_folder(draft, index), *contents, frames, series)
-        return on_root(comm, lambda: publish(draft, folder, force, next_free))
+    with uninterrupted(comm), destination(comm, folder, check, next_free):
+        target = folder if next_free else folder.resolve()
+        with draft_beside(comm, target) as draft:
+            _write_result(draft, summary, fields, frames, series)
+            for index, contents in enumerate(kept):
+                _write_result(kept_folder(draft, index), *contents, frames, series)
+            return on_root(comm, lambda: publish(draft, folder, force, next_free))
 
 
 def _write_result(draft: Path, summary: dict[str, Any], fields: Fields, frames: int | None, series: str) -> None:
-    chosen = [] if fields.times is None else chosen_frames(fields.times, frames)
-    times = [] if fields.times is None else fields.times[chosen].tolist()
-    writer = VtkhdfWriter(draft, fields, times) if series == "vtkhdf" else PvdWriter(draft, fields, times)
+    """Write one result's files into a draft, with result.json last. Collective.
+
+    Args:
+        frames: How many frames of a result in time to save, or None for all.
+        series: "pvd" or "vtkhdf".
+    """
+    chosen: list[int] = []
+    times: list[float] = []
+    if fields.times is not None:
+        chosen = chosen_frames(fields.times, frames)
+        times = fields.times[chosen].tolist()
+    writer_class = VtkhdfWriter if series == "vtkhdf" else PvdWriter
+    writer = writer_class(draft, fields, times)
     write_fields(writer, draft, fields, chosen, curve_grids(summary["levels"][-1]))
     if fields.times is not None:
         summary = _with_saved_frames(summary, fields, chosen, writer)
@@ -207,7 +221,9 @@ def _with_saved_frames(
     """
     level = summary["levels"][-1]
     before = saved_frames(summary)
-    numbers = chosen if before is None else [before["numbers"][place] for place in chosen]
+    numbers = chosen
+    if before is not None:
+        numbers = [before["numbers"][place] for place in chosen]
     saved = SavedFrames(series="pvd", numbers=numbers)
     if isinstance(writer, VtkhdfWriter):
         saved["series"] = "vtkhdf"
@@ -227,7 +243,12 @@ def _with_saved_frames(
 
 
 def publish(draft: Path, folder: Path, force: bool, next_free: bool = False) -> Path:
-    """Rename a finished draft, and return its new path. With `next_free`, that is no name that a job has reserved."""
+    """Rename a finished draft, and return its new path. One rank calls this.
+
+    Args:
+        force: Replace a folder that holds a result.
+        next_free: Take the first of NAME, NAME-2 and so on that neither exists nor is reserved by another job.
+    """
     if next_free:
         return next(candidate for candidate in numbered(folder) if _publish_if_free(draft, candidate))
     check_destination(folder, force)

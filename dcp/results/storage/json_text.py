@@ -2,18 +2,17 @@
 
 import json
 import math
-from typing import Any
 
 _LONG = 1000
 """A longer list stands on one line. Python's encoder is many times slower when it indents."""
 
 
-def to_json(document: Any) -> str:
+def to_json(document: object) -> str:
     """Return strict JSON, in which what is not finite is null. It is indented, but for very long lists."""
     return _indented(document, "\n") + "\n"
 
 
-def _indented(value: Any, new_line: str) -> str:
+def _indented(value: object, new_line: str) -> str:
     """Return a value as JSON. `new_line` is a line break with the indentation of the line on which the value starts."""
     value = _listed(value)
     inner = new_line + " "
@@ -26,7 +25,7 @@ def _indented(value: Any, new_line: str) -> str:
     return to_one_line(value)
 
 
-def to_one_line(value: Any) -> str:
+def to_one_line(value: object) -> str:
     """Return strict JSON without line breaks, which is many times quicker to make."""
     try:
         return _ENCODER.encode(value)
@@ -34,28 +33,32 @@ def to_one_line(value: Any) -> str:
         return _ENCODER.encode(_finite(value))
 
 
-def _key(key: Any) -> str:
+def _key(key: object) -> str:
     """Return a key in quotation marks. A number becomes a text, as in Python's own encoder."""
-    return json.dumps(key if isinstance(key, str) else json.dumps(key))
+    text = key if isinstance(key, str) else json.dumps(key)
+    return json.dumps(text)
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> object:
     """Return NumPy's arrays and numbers as Python's, and anything else as it is."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _encodable(value: Any) -> Any:
+def _encodable(value: object) -> object:
+    """Return a stand-in for what JSON has no type for: Python's lists and numbers for NumPy's, and else a text."""
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """Return a copy with None for each number that is not finite."""
     value = _listed(value)
     if isinstance(value, dict):
         return {key: _finite(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_finite(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 _ENCODER = json.JSONEncoder(allow_nan=False, default=_encodable)

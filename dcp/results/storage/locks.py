@@ -66,11 +66,12 @@ class Lock:
     def take_if_left(self) -> bool:
         """Take the lock if its file exists and no job holds it. Tell whether it was taken."""
         try:
-            return self._try(0)
+            return self._try(flags=0)
         except OSError:
             return False
 
     def _try(self, flags: int) -> bool:
+        """Open the file with these further `os.open` flags, and try once to lock it. Tell whether it was taken."""
         self._descriptor = os.open(self.path, os.O_RDWR | os.O_NOFOLLOW | flags, 0o666)
         try:
             fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -148,7 +149,7 @@ def reserved(comm: "Comm", folder: Path) -> Iterator[None]:
 
 @contextmanager
 def reserved_by_this_process(folder: Path) -> Iterator[None]:
-    """Reserve a folder as `reserved` does, without any other rank."""
+    """Keep other jobs from writing a folder during the block, or raise `FolderInUse`. No other rank takes part."""
     real = Path(os.path.realpath(folder))
     if real in _reserved:
         yield

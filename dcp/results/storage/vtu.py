@@ -12,9 +12,12 @@ from dcp.results.storage.files import write_file
 _HEAD = '<?xml version="1.0"?>\n<VTKFile type="{}" version="2.2" byte_order="LittleEndian" header_type="UInt64">\n'
 STORED_TYPES = {"f": ("Float64", "<f8"), "i": ("Int64", "<i8"), "u": ("UInt8", "u1")}
 """VTK's and NumPy's name of the type in which each kind of array is stored."""
+_SIZE_BYTES = 8
+"""Each appended array starts with its size, as the UInt64 that the file's head declares."""
 
 
 def _sections(grid: Grid) -> dict[str, dict[str, Array]]:
+    """Return a grid's arrays by the XML element that holds them, in the order of the file."""
     count, width = grid.cells.shape
     cells = {
         "connectivity": grid.cells.ravel().astype(np.int64),
@@ -30,29 +33,32 @@ def _attributes(name: str, array: Array) -> str:
 
 
 def _opening(section: str, arrays: dict[str, Array]) -> str:
-    """Make the first array the one that viewers show."""
+    """Return the text of a section's opening tag. It has viewers show the first point array, if that is a scalar."""
     name = next(iter(arrays), None)
-    return f'{section} Scalars="{name}"' if name and section == "PointData" and arrays[name].ndim == 1 else section
+    if name and section == "PointData" and arrays[name].ndim == 1:
+        return f'{section} Scalars="{name}"'
+    return section
 
 
 def write_piece(path: Path, grid: Grid) -> None:
     """Write one rank's .vtu file."""
     lines = [_HEAD.format("UnstructuredGrid"), "<UnstructuredGrid>\n"]
     lines.append(f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{len(grid.cells)}">\n')
-    blocks, offset = [], 0
+    blocks = []
+    offset = 0
     for section, arrays in _sections(grid).items():
         lines.append(f"<{_opening(section, arrays)}>\n")
         for name, array in arrays.items():
             lines.append(f'<DataArray {_attributes(name, array)} format="appended" offset="{offset}"/>\n')
             blocks.append(np.ascontiguousarray(array, dtype=STORED_TYPES[array.dtype.kind][1]))
-            offset += 8 + blocks[-1].nbytes
+            offset += _SIZE_BYTES + blocks[-1].nbytes
         lines.append(f"</{section}>\n")
     lines.append('</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">\n_')
 
     def content() -> Iterator[bytes]:
         yield "".join(lines).encode()
         for block in blocks:
-            yield block.nbytes.to_bytes(8, "little") + block.tobytes()
+            yield block.nbytes.to_bytes(_SIZE_BYTES, "little") + block.tobytes()
         yield b"\n</AppendedData>\n</VTKFile>\n"
 
     write_file(path, content())

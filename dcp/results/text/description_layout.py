@@ -9,14 +9,20 @@ from dcp.results.text.description import Entry, Listing
 
 _COLUMNS = 100
 _MARGIN = 17
+"""The columns on the left that hold an entry's label."""
 _MOST_ROWS = 12
+"""A listing with more rows than this is abridged in the terminal."""
 
 
 def entries_as_text(entries: Sequence[Entry]) -> str:
     """Return the entries within 100 columns, with long listings abridged."""
     lines = []
     for label, content in entries:
-        for paragraph in _sentence_lines(content) if isinstance(content, str) else _listing_lines(content):
+        if isinstance(content, str):
+            paragraphs = _sentence_lines(content)
+        else:
+            paragraphs = _listing_lines(content)
+        for paragraph in paragraphs:
             for line in textwrap.wrap(paragraph, _COLUMNS - _MARGIN, break_on_hyphens=False):
                 lines.append(f"  {label}".ljust(_MARGIN) + line)
                 label = ""
@@ -25,7 +31,9 @@ def entries_as_text(entries: Sequence[Entry]) -> str:
 
 def _sentence_lines(text: str) -> list[str]:
     """Return a text as one line, or broken at its semicolons if it is too long for one."""
-    return [text] if len(text) <= _COLUMNS - _MARGIN else text.replace("; ", ";\n").splitlines()
+    if len(text) <= _COLUMNS - _MARGIN:
+        return [text]
+    return text.replace("; ", ";\n").splitlines()
 
 
 def _listing_lines(listing: Listing) -> list[str]:
@@ -33,7 +41,9 @@ def _listing_lines(listing: Listing) -> list[str]:
     phrases = ", ".join(" ".join(filter(None, row)) for row in listing.rows)
     if not listing.head and len(phrases) <= _COLUMNS - _MARGIN:
         return [phrases]
-    shown = listing.rows if len(listing.rows) <= _MOST_ROWS else listing.rows[: _MOST_ROWS - 2]
+    shown = listing.rows
+    if len(shown) > _MOST_ROWS:
+        shown = shown[: _MOST_ROWS - 2]
     rows = [listing.head, *shown] if listing.head else shown
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = ["  ".join([name.ljust(first), *map(str.rjust, others, widths)]) for name, *others in rows]
@@ -51,10 +61,14 @@ def _unlisted(count: int) -> str:
 
 def entries_as_html(entries: Sequence[Entry]) -> str:
     """Return the entries as a table, with every row of each listing. A user's names stay text."""
-    style, rows = "text-align:left;vertical-align:top;white-space", []
+    style = "text-align:left;vertical-align:top;white-space"
+    rows = []
     for label, content in entries:
-        cell = html_text(content) if isinstance(content, str) else as_html(content.head, content.rows)
-        if isinstance(content, Listing) and content.unlisted:
-            cell += _unlisted(content.unlisted)
+        if isinstance(content, str):
+            cell = html_text(content)
+        else:
+            cell = as_html(content.head, content.rows)
+            if content.unlisted:
+                cell += _unlisted(content.unlisted)
         rows.append(f'<tr><th style="{style}:nowrap">{escape(label)}</th><td style="{style}:normal">{cell}</td></tr>')
     return f'<table class="{NO_MATH}"><tbody>{"".join(rows)}</tbody></table>'

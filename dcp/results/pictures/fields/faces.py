@@ -14,8 +14,17 @@ from dcp.parallel import Array
 from dcp.results.reference_cell import ReferenceCell
 
 _TOO_OLD = "the dcp that wrote this result stored no regions with its mesh. Solve the problem again."
-REGION, _BOUNDARY = "dcp:region", "dcp:boundary:"
+REGION = "dcp:region"
+"""The name of the mesh's cell array that tells its regions apart."""
+_BOUNDARY = "dcp:boundary:"
+"""The start of the name of a boundary's cell array. Bit k of a cell's entry is set if its face k is on the boundary."""
+_VTK_TRIANGLE = 5
+_VTK_TETRAHEDRON = 10
+_FIRST_VTK_LAGRANGE = 68
+"""VTK's cell types from this one on have any degree, and may be curved."""
+_POINTS_ON_CURVED_EDGE = 7
 _MOST_TRIANGLES = 200_000
+"""Faces are cut into about this many triangles in all, but each edge into at least two pieces."""
 _FINEST = 32
 """The most pieces that a cell's edge is cut into."""
 _CORNERS = {
@@ -31,10 +40,12 @@ class Faces:
     """The faces of a grid of 2D or 3D cells. A choice among them is a mask of the shape (cell, face)."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.cell = grid, ReferenceCell(grid.cell_type, grid.cells.shape[1])
+        self.grid = grid
+        self.cell = ReferenceCell(grid.cell_type, grid.cells.shape[1])
         self.corners = np.array(_CORNERS[self.cell.dimension, len(self.cell.linear.nodes)])
         self.centres = np.stack([grid.points[grid.cells[:, face]].mean(axis=1) for face in self.corners], axis=1)
         self._slack = 1e-10 * np.ptp(grid.points, axis=0).max() + 1e-14 * np.abs(grid.points).max()
+        """Centres that are nearer to each other than this differ only by round-off."""
 
     def outer(self) -> Array:
         """Return the faces that only one cell has."""
@@ -53,16 +64,24 @@ class Faces:
         if name not in known:
             listed = f"This mesh has: {', '.join(known) or 'none'}."
             raise InputError(f'boundary: no boundary named "{name}".{suggestion(name, known)} {listed}')
-        theirs = Faces(Grid(mesh.points, mesh.cells[known[name] > 0], mesh.cell_type))
-        named = (known[name][known[name] > 0, None] >> np.arange(len(theirs.corners))) & 1 == 1
-        return np.isfinite(KDTree(theirs.centres[named]).query(self.centres, distance_upper_bound=self._slack)[0])
+        touching = known[name] > 0
+        theirs = Faces(Grid(mesh.points, mesh.cells[touching], mesh.cell_type))
+        face_bits = known[name][touching, None] >> np.arange(len(theirs.corners))
+        named = (face_bits & 1) == 1
+        distances, _ = KDTree(theirs.centres[named]).query(self.centres, distance_upper_bound=self._slack)
+        return np.isfinite(distances)
 
     def triangles(self, chosen: Array) -> Grid:
         """Cut faces into flat triangles, and evaluate the polynomials at their corners. No two faces share a point."""
-        grid, square = self.grid, self.corners.shape[1] == 4
-        pieces = int(np.clip(np.sqrt(_MOST_TRIANGLES / (1 + square) / chosen.sum()), 2, _FINEST))
-        lattice, triangles = _lattice(1 if grid.cell_type in (5, 10) else pieces, square)
-        bases, owners = [], [np.flatnonzero(column) for column in chosen.T]
+        grid = self.grid
+        square = self.corners.shape[1] == 4
+        most_parts = _MOST_TRIANGLES / 2 if square else _MOST_TRIANGLES
+        pieces = int(np.clip(np.sqrt(most_parts / chosen.sum()), 2, _FINEST))
+        if grid.cell_type in (_VTK_TRIANGLE, _VTK_TETRAHEDRON):
+            pieces = 1
+        lattice, triangles = _lattice(pieces, square)
+        owners = [np.flatnonzero(column) for column in chosen.T]
+        bases = []
         for origin, *ends in self.cell.nodes[self.corners[:, :3]]:
             bases.append(self.cell.basis(origin + lattice @ (ends - origin)))
 
@@ -74,20 +93,24 @@ class Faces:
             return np.concatenate(values).reshape(-1, *nodal.shape[1:])
 
         cells = np.concatenate(owners)
+        first_points = len(lattice) * np.arange(len(cells))
         return Grid(
             evaluated(grid.points),
-            (triangles + len(lattice) * np.arange(len(cells))[:, None, None]).reshape(-1, 3),
-            5,
+            (triangles + first_points[:, None, None]).reshape(-1, 3),
+            _VTK_TRIANGLE,
             {name: evaluated(values) for name, values in grid.point_data.items()},
             {name: np.repeat(values[cells], len(triangles), axis=0) for name, values in grid.cell_data.items()},
         )
 
     def edges(self, chosen: Array) -> Array:
         """Return the edges of these faces, each once, as segments. A curved edge is several."""
-        steps = np.linspace(0, 1, 7 if self.grid.cell_type >= 68 else 2)[:, None]
+        count = _POINTS_ON_CURVED_EDGE if self.grid.cell_type >= _FIRST_VTK_LAGRANGE else 2
+        steps = np.linspace(0, 1, count)[:, None]
         lines = []
         for face, own in zip(self.corners, chosen.T, strict=True):
-            ring, nodes = self.cell.nodes[face[[0, 1, 3, 2]] if len(face) == 4 else face], self.grid.cells[own]
+            in_turn = face[[0, 1, 3, 2]] if len(face) == 4 else face
+            ring = self.cell.nodes[in_turn]
+            nodes = self.grid.cells[own]
             for start, end in zip(ring, np.roll(ring, -1, axis=0), strict=True):
                 lines.append(self.cell.basis(start + steps * (end - start)) @ self.grid.points[nodes])
         points = np.concatenate(lines)
@@ -111,4 +134,7 @@ def _lattice(pieces: int, square: bool) -> tuple[Array, Array]:
     first = np.flatnonzero((i < pieces) & (j < pieces))[:, None]
     triangles = np.vstack([first + np.array([0, pieces + 1, 1]), first + np.array([1, pieces + 1, pieces + 2])])
     inside = square | (i + j <= pieces)
-    return np.column_stack([i, j])[inside] / pieces, (np.cumsum(inside) - 1)[triangles[inside[triangles].all(axis=1)]]
+    points = np.column_stack([i, j])[inside] / pieces
+    kept = triangles[inside[triangles].all(axis=1)]
+    renumbered = np.cumsum(inside) - 1
+    return points, renumbered[kept]

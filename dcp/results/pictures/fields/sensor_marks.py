@@ -51,13 +51,15 @@ def write_labels(axes: "Axes", positions: Array, labels: dict[int, str]) -> None
     """Write each label beside its sensor, where it covers the least. `positions` are those of all sensors."""
     axes.autoscale_view()
     spots = axes.transData.transform(positions) * 72 / axes.figure.dpi
-    centres, halves = spots, np.full(spots.shape, 4.0)
+    centres = spots
+    halves = np.full(spots.shape, 4.0)
     for i, label in labels.items():
         half = np.array([0.31 * max(map(len, label.splitlines())), 1.2]) * _FONT + 1
         offsets = _SIDES * (half + 5)
         overlaps = (half + halves - np.abs(spots[i] + offsets[:, None] - centres)).clip(min=0)
         offset = offsets[overlaps.prod(axis=2).sum(axis=1).argmin()]
-        centres, halves = np.vstack([centres, spots[i] + offset]), np.vstack([halves, half])
+        centres = np.vstack([centres, spots[i] + offset])
+        halves = np.vstack([halves, half])
         axes.annotate(
             as_text(label),
             positions[i],

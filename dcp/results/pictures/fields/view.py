@@ -25,14 +25,16 @@ def page_of(plotter: Any) -> str:
     serializers.configure_serializer()
     serializers.initialize_serializers()
     plotter.renderer.ResetCameraClippingRange()
-    context, camera = serializers.SynchronizationContext(), plotter.camera
+    context = serializers.SynchronizationContext()
+    camera = plotter.camera
     scene = serializers.serialize(None, plotter.render_window, "1", context, 1)
     scene["extra"] = {"centerOfRotation": camera.GetFocalPoint(), "camera": serializers.reference_id(camera)}
     arrays = {
         entry["hash"]: {**entry, "content": context.get_cached_data_array(entry["hash"])}
         for entry in serializers.extract_array_hash(scene)
     }
-    archive, page = io.BytesIO(), io.StringIO()
+    archive = io.BytesIO()
+    page = io.StringIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as files:
         files.writestr("index.json", json.dumps({"hashes": arrays, "scene": scene}))
     write_html(archive.getvalue(), page)

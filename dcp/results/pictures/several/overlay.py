@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
 
 from dcp.errors import InputError
 from dcp.results.pictures.graphs import graph_parts as parts
@@ -13,15 +14,41 @@ _MARKS = ("active set", "contact")
 """The labels of thick lines that mark parts of another. They would hide the other results."""
 
 
-def _is_given(line: Any) -> bool:
+def _is_given(line: Line2D) -> bool:
     """Tell whether a line shows a datum, such as a target or a bound. A field's graph has those in grey."""
     return line.get_gid() == parts.GIVEN or len(set(to_rgb(line.get_color()))) == 1
 
 
 def overlay(axes: Any, sources: Sequence[Any], colours: Sequence[Any]) -> None:
-    """Copy the lines of each of the source axes. The colour tells the source, and the dashes the line's label."""
-    own = [[line for line in each.lines if line.get_transform() == each.transData] for each in sources]
-    answers = [[line for line in lines if not _is_given(line) and line.get_label() not in _MARKS] for lines in own]
+    """Copy the lines of several graphs into one. The colour tells the source, and the dashes the line's label.
+
+    Args:
+        axes: Matplotlib's axes to draw in.
+        sources: The axes of each result's own graph. The first gives the titles.
+        colours: A colour for each source.
+    """
+    data_lines = [[line for line in each.lines if line.get_transform() == each.transData] for each in sources]
+    entries = _copy_answers(axes, data_lines, colours)
+    entries |= _copy_given(axes, data_lines)
+    first = sources[0]
+    for line in first.lines:
+        if line.get_transform() == first.get_xaxis_transform():  # between the pieces of a boundary
+            axes.axvline(line.get_xdata()[0], color="0.3", linestyle=":", linewidth=1)
+    axes.set(ylabel=first.get_ylabel(), xlabel=first.get_xlabel())
+    axes.set_title(first.get_title("left"), fontsize=10, loc="left")
+    has_markers = any(line.get_marker() not in ("", "None") for line in axes.lines)
+    axes.margins(x=0.03 if has_markers else 0.0)
+    axes.grid(color="0.92", linewidth=0.6)
+    if all(each.get_yscale() == "log" for each in sources):
+        parts.logarithmic(axes, "y")
+    parts.legend(axes, entries)
+
+
+def _copy_answers(axes: Any, data_lines: Sequence[Sequence[Line2D]], colours: Sequence[Any]) -> dict[str, Line2D]:
+    """Copy what each result has computed, in its colour. Return the legend's entries, if the lines differ in kind."""
+    answers = [
+        [line for line in lines if not _is_given(line) and line.get_label() not in _MARKS] for lines in data_lines
+    ]
     kinds = list(dict.fromkeys(line.get_label() for lines in answers for line in lines))
     if len(kinds) > len(parts.DASHES):
         raise InputError(
@@ -34,18 +61,19 @@ def overlay(axes: Any, sources: Sequence[Any], colours: Sequence[Any]) -> None:
             marker = line.get_marker() if line.get_markevery() is None else ""  # single points keep their dots
             style = {"linestyle": dashes[line.get_label()], "marker": marker, "markersize": 4, "linewidth": 1.4}
             axes.plot(*line.get_data(), color=colour, zorder=3, label=line.get_label(), **style)
-    entries = {kind: parts.sample(linestyle=dashes[kind]) for kind in kinds if len(kinds) > 1}
-    given = {np.asarray(line.get_xydata()).tobytes(): line for lines in own for line in lines if _is_given(line)}
+    if len(kinds) == 1:
+        return {}
+    return {str(kind): parts.sample(linestyle=dashes[kind]) for kind in kinds}
+
+
+def _copy_given(axes: Any, data_lines: Sequence[Sequence[Line2D]]) -> dict[str, Line2D]:
+    """Copy the targets and bounds in grey, and only once where results share them. Return the legend's entries."""
+    given = {np.asarray(line.get_xydata()).tobytes(): line for lines in data_lines for line in lines if _is_given(line)}
+    entries = {}
     for line in given.values():
         style = {"color": "0.55", "linewidth": 0.9, "linestyle": "--", "marker": line.get_marker(), "markersize": 3}
-        label = "bounds" if "bound" in line.get_label() else line.get_label()
+        label = str(line.get_label())
+        if "bound" in label:
+            label = "bounds"
         (entries[label],) = axes.plot(*line.get_data(), label=label, **style)
-    for line in sources[0].lines:
-        if line.get_transform() == sources[0].get_xaxis_transform():  # between the pieces of a boundary
-            axes.axvline(line.get_xdata()[0], color="0.3", linestyle=":", linewidth=1)
-    axes.set(ylabel=sources[0].get_ylabel(), xlabel=sources[0].get_xlabel())
-    axes.set_title(sources[0].get_title("left"), fontsize=10, loc="left")
-    axes.margins(x=0.03 * any(line.get_marker() not in ("", "None") for line in axes.lines))
-    axes.grid(color="0.92", linewidth=0.6)
-    parts.logarithmic(axes, "y" * all(each.get_yscale() == "log" for each in sources))
-    parts.legend(axes, entries)
+    return entries
