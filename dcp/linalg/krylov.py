@@ -15,8 +15,13 @@ from dcp.progress import report_step
 
 RESTART = 60
 """The steps after which GMRES restarts."""
-_CG_ESTIMATE_SPACING = 1.03
-"""CG estimates its singular values only when its steps have grown by this factor, as that costs their square."""
+_LONGEST_RESTART = 300
+"""The longest cycle of GMRES. Orthogonalising its basis costs the square of this."""
+_BASIS_BYTES = 2**29
+"""The memory on each rank that the basis of a long cycle of GMRES may take."""
+_ESTIMATE_SPACING = 1.03
+"""CG and a long cycle of GMRES estimate their singular values only when their steps have grown by this factor, as that
+costs at least the steps' square."""
 _SLACK = 2.0
 """The callers' own safety factor covers a preconditioner that is off by this much."""
 
@@ -56,8 +61,33 @@ def shell(comm: Comm, size: int, action: Apply) -> Mat:
     return matrix
 
 
+def long_restart(matrix: Mat) -> int:
+    """Return the longest cycle of GMRES that `_BASIS_BYTES` allows, but at least `RESTART`. All ranks get the same."""
+    most_rows = int(np.diff(matrix.getOwnershipRanges()).max())
+    affordable = _BASIS_BYTES // (8 * max(most_rows, 1))
+    return max(RESTART, min(affordable, _LONGEST_RESTART))
+
+
+def _orthogonalize_twice(ksp: PETSc.KSP) -> None:
+    """Make GMRES repeat each Gram–Schmidt step. petsc4py can say so only by an option, so this changes the prefix."""
+    prefix = "dcp_gmres_"
+    name = f"{prefix}ksp_gmres_cgs_refinement_type"
+    options = PETSc.Options()
+    options.setValue(name, "refine_always")
+    try:
+        ksp.setOptionsPrefix(prefix)
+        ksp.setFromOptions()
+    finally:
+        options.delValue(name)
+
+
 def outer_solver(
-    matrix: Mat, kind: str, inverse: Apply, max_steps: int, converged: Callable[[PETSc.KSP, int, float], int]
+    matrix: Mat,
+    kind: str,
+    inverse: Apply,
+    max_steps: int,
+    converged: Callable[[PETSc.KSP, int, float], int],
+    robust: bool = False,
 ) -> PETSc.KSP:
     """Return CG or GMRES, preconditioned from the left, with PETSc's options under the prefix `outer_`.
 
@@ -67,13 +97,17 @@ def outer_solver(
         converged: Gets the solver, the step and an estimate of the error, and returns one of PETSc's reasons. The
             estimate is the preconditioned residual, enlarged where the iteration shows that the preconditioner
             understates the error.
+        robust: Whether GMRES takes the `long_restart` and orthogonalises twice. With one pass of classical
+            Gram–Schmidt, an ill-conditioned system's basis loses its orthogonality, and the iteration stalls.
     """
     ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
     ksp.setOperators(matrix)
-    ksp.setOptionsPrefix("outer_")
     ksp.setType(kind)
     if kind == "gmres":
-        ksp.setGMRESRestart(RESTART)
+        ksp.setGMRESRestart(long_restart(matrix) if robust else RESTART)
+    if robust:
+        _orthogonalize_twice(ksp)
+    ksp.setOptionsPrefix("outer_")
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(ShellContext(inverse))
     ksp.setTolerances(max_it=max_steps)
@@ -101,8 +135,8 @@ def outer_solver(
             _, least = ksp.computeExtremeSingularValues()
             if least > 0:
                 trust = min(trust, _SLACK * least)
-            if kind == "cg":  # it has no restarts that would bound the cost
-                next_estimate = _CG_ESTIMATE_SPACING * step
+            if kind == "cg" or robust:  # no early restart bounds the cost
+                next_estimate = _ESTIMATE_SPACING * step
         return converged(ksp, step, residual / trust)
 
     ksp.setConvergenceTest(test)  # type: ignore[arg-type]

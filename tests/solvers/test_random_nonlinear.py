@@ -10,8 +10,6 @@ from optimality import gain_left
 pytestmark = pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
 
 SEEDS = range(16)
-BLOCK_BREAKS_DOWN = {10, 15}
-"""The seeds for which the block solver ends with DIVERGED_BREAKDOWN, after 120 steps."""
 
 
 def random_problem(seed):
@@ -51,9 +49,7 @@ def test_the_optimality_conditions_hold(seed):
 
 @pytest.mark.parametrize("algorithm", ["reduced", "block", "low-rank"])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_named_algorithm_succeeds_unless_it_refuses_the_problem(request, seed, algorithm):
-    if algorithm == "block" and seed in BLOCK_BREAKS_DOWN:
-        request.applymarker(pytest.mark.xfail(raises=dcp.SolverError, reason="the Krylov method breaks down"))
+def test_a_named_algorithm_succeeds_unless_it_refuses_the_problem(seed, algorithm):
     problem = random_problem(seed)
     try:
         result = dcp.solve(problem.replace({"solver.algorithm": algorithm}))

@@ -176,7 +176,6 @@ def test_means_are_right_or_a_clear_failure(seed):
     check_solvers(case, [{}, *(solver for solver in case["solvers"] if solver.get("algorithm") != "block")])
 
 
-@pytest.mark.xfail(raises=dcp.SolverError, reason="the block solver's Krylov method breaks down after about 120 steps")
 @pytest.mark.parametrize("seed", [20, 31])
 def test_the_block_solver_at_a_tiny_alpha(seed):
     check_solvers(draw(seed), [{"algorithm": "block"}])

@@ -97,10 +97,11 @@ class QuadraticOptimizer:
         failures: list[SolverError] = []
         for plan in candidates:
             limited = settings
-            if plan.algorithm == "block" and plan is not candidates[-1]:
+            last_resort = plan is candidates[-1]
+            if plan.algorithm == "block" and not last_resort:
                 limited = replace(settings, max_iterations=min(settings.max_iterations, _BLOCK_STEPS))
             try:
-                iterate, active, residuals = self._verified(problem, plan, limited, start, counts)
+                iterate, active, residuals = self._verified(problem, plan, limited, start, counts, last_resort)
             except PETSc.Error as error:
                 failures.append(SolverError(petsc_message(error)))
             except SolverError as error:
@@ -142,14 +143,21 @@ class QuadraticOptimizer:
         settings: SolverSettings,
         start: Start | None,
         counts: IterationCounts,
+        last_resort: bool,
     ) -> tuple[Iterate, Projection, Residuals]:
-        """Run a plan and check its answer. If that falls short, run it once more from there, more accurately."""
+        """Run a plan and check its answer. If that falls short, run it once more from there, more accurately.
+
+        Args:
+            counts: Receives the steps that are taken.
+            last_resort: Whether no other plan follows this one.
+        """
         tolerance = settings.tolerance
         tighter = max(tolerance / 1000, min(tolerance, 1e-12))
         bounds = problem.state.bounds
         for accuracy in (tolerance, tighter):
+            attempt = replace(settings, tolerance=accuracy)
             with scratch(), phase(f"optimising ({plan.algorithm})"):
-                iterate, active = self._run(problem, plan, replace(settings, tolerance=accuracy), start, counts)
+                iterate, active = self._run(problem, plan, attempt, start, counts, last_resort)
             if anywhere(problem.comm, ~np.isfinite(iterate.u)):
                 raise SolverError("the solution is not finite.")
             if bounds is not None and not bounds.hold(iterate.y, slack=10):
@@ -175,6 +183,7 @@ class QuadraticOptimizer:
         settings: SolverSettings,
         start: Start | None,
         counts: IterationCounts,
+        last_resort: bool,
     ) -> tuple[Iterate, Projection]:
         """Run one plan's algorithm, and return its unchecked answer."""
         state = problem.state
@@ -200,7 +209,7 @@ class QuadraticOptimizer:
         if plan.algorithm == "fixed-point":
             return fixed_point(problem, state.reduced(choice), tolerance, max_steps, start, counts)
 
-        face_solver = _face_solver_factory(problem, plan, choice, counts, max_steps)
+        face_solver = _face_solver_factory(problem, plan, choice, counts, max_steps, last_resort)
         if state.bounds is None:
             return semismooth_newton(problem, face_solver, tolerance, start, counts)
         if start is None or start.near is None:  # the dense solver has failed
@@ -248,9 +257,14 @@ def _state_error(choice: SolverChoice) -> float:
 
 
 def _face_solver_factory(
-    problem: QuadraticProblem, plan: Plan, choice: SolverChoice, counts: IterationCounts, max_steps: int
+    problem: QuadraticProblem, plan: Plan, choice: SolverChoice, counts: IterationCounts, max_steps: int, last_resort: bool
 ) -> FaceSolverFactory:
-    """Return what makes the plan's face solver, for this problem and for those that differ from it by a penalty."""
+    """Return what makes the plan's face solver, for this problem and for those that differ from it by a penalty.
+
+    Args:
+        max_steps: The Krylov steps that one face may take.
+        last_resort: Whether no other plan follows this one.
+    """
     if plan.algorithm == "direct":
         require_direct(problem)
         _report_whole_matrix(explicit_state(problem))
@@ -258,7 +272,7 @@ def _face_solver_factory(
     if plan.algorithm == "block":
         require_block(problem)
         preconditioners = _block_preconditioners(problem, choice)
-        return partial(BlockSolver, preconditioners=preconditioners, counts=counts, max_steps=max_steps)
+        return partial(BlockSolver, preconditioners=preconditioners, counts=counts, max_steps=max_steps, last_resort=last_resort)
     solver = ReducedSolver if problem.physics.closed_loop is None else FeedbackSolver
     return partial(solver, choice=choice, counts=counts, max_steps=max_steps)
 

@@ -20,7 +20,7 @@ from petsc4py import PETSc
 from dcp.errors import InputError, SolverError
 from dcp.linalg.arena import in_arena, release, scratch
 from dcp.linalg.condensed import Solver
-from dcp.linalg.krylov import RESTART, failure, outer_solver, run, shell
+from dcp.linalg.krylov import RESTART, failure, long_restart, outer_solver, run, shell
 from dcp.linalg.matrices import Apply, Mat, comm_of, diagonal, dot, padded, scale, times
 from dcp.linalg.rows import from_rows, to_rows
 from dcp.linalg.state_matrix import StateMatrix
@@ -72,6 +72,8 @@ class BlockSolver:
 
     Args:
         preconditioners: The solvers for PRESB; or with bounds on the state, the factors of the whole system.
+        max_steps: The Krylov steps that one face may take.
+        last_resort: Whether no other plan follows. Then a breakdown of GMRES is met with its robust variant.
     """
 
     def __init__(
@@ -80,11 +82,15 @@ class BlockSolver:
         preconditioners: ShiftedSolvers | CoupledFactors,
         counts: IterationCounts,
         max_steps: int,
+        last_resort: bool,
     ) -> None:
         self.problem = problem
         self.preconditioners = preconditioners
         self.counts = counts
         self.max_steps = max_steps
+        self.last_resort = last_resort
+        self.robust = False
+        """Whether GMRES has broken down on a face, so that all later faces take its robust variant."""
         self.comm = problem.comm
         state = explicit_state(problem)
         self.linearization = state.linearization
@@ -230,7 +236,36 @@ class BlockSolver:
     def _gmres(
         self, matrix: Mat, preconditioner: Apply, load: Array, start: Array | None, allowed: Callable[[Array], float]
     ) -> Array:
-        """Return the solution, to the error that is `allowed` at it. An iteration that stalls is a failure."""
+        """Return the solution, to the error that is `allowed` at it, or raise a `SolverError`.
+
+        As the last resort, go on after a breakdown from where it happened, with the robust variant of GMRES.
+        """
+        x, steps, reason = self._iterate(matrix, preconditioner, load, start, allowed, self.max_steps)
+        if reason == "DIVERGED_BREAKDOWN" and self.last_resort and not self.robust and steps < self.max_steps:
+            self.robust = True
+            x, more_steps, reason = self._iterate(matrix, preconditioner, load, x, allowed, self.max_steps - steps)
+            steps += more_steps
+        if reason:
+            raise SolverError(
+                f'the block solver did not converge: {reason} after {steps} steps. Try solver.algorithm = "reduced".'
+            )
+        return x
+
+    def _iterate(
+        self,
+        matrix: Mat,
+        preconditioner: Apply,
+        load: Array,
+        start: Array | None,
+        allowed: Callable[[Array], float],
+        max_steps: int,
+    ) -> tuple[Array, int, str | None]:
+        """Run GMRES once. Two cycles that do not halve the error count as a breakdown.
+
+        Returns:
+            The last iterate, the number of steps, and PETSc's name for the failure if there was one.
+        """
+        restart = long_restart(matrix) if self.robust else RESTART
         errors: list[float] = []
         limit = 0.0
 
@@ -243,23 +278,20 @@ class BlockSolver:
                 solution.destroy()
             if error <= limit:
                 return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-            stalled = len(errors) > 2 * RESTART and error > errors[-2 * RESTART] / 2
+            stalled = len(errors) > 2 * restart and error > errors[-2 * restart] / 2
             if stalled:
                 return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
             return 0
 
-        ksp = outer_solver(matrix, "gmres", preconditioner, self.max_steps, converged)
+        ksp = outer_solver(matrix, "gmres", preconditioner, max_steps, converged, robust=self.robust)
         x = run(ksp, matrix, load, start)
-        self.counts.krylov += ksp.getIterationNumber()
+        steps = ksp.getIterationNumber()
+        reason = failure(ksp)
+        release(ksp)  # its basis would else lie beside that of a second run
+        self.counts.krylov += steps
         if isinstance(self.preconditioners, CoupledFactors) and len(errors) > 1:
             self.preconditioners.exact = errors[1] <= _EXACT * errors[0]
-        reason = failure(ksp)
-        if reason:
-            raise SolverError(
-                f"the block solver did not converge: {reason} after {ksp.getIterationNumber()} steps. "
-                'Try solver.algorithm = "reduced".'
-            )
-        return x
+        return x, steps, reason
 
 
 def _length(comm: Comm, x: Array) -> float:
