@@ -173,7 +173,13 @@ class ActiveSets:
     def _next_active_sets(
         self, face: Face, guess: Projection, u: Array, gradient: Array
     ) -> tuple[Projection, Projection]:
-        """Return Proj(u − C⁻¹ gradient), and the active set to go on with. Only bounds on integrals part the two."""
+        """Return Proj(u − C⁻¹ gradient), and the active set to go on with. Only bounds on integrals part the two.
+
+        Args:
+            face: The face of `guess`.
+            u: The minimiser over that face.
+            gradient: The cost's gradient at u, without the L1 term.
+        """
         constraints = self.problem.constraints
         w = u - gradient / self.C
         predicted = constraints.project(w, self.C)
@@ -187,7 +193,12 @@ class ActiveSets:
         return distance / (max(distance, self.problem.norm(projected)) or 1.0)
 
     def _line_search(self, v: Array, g: Array, dv: Array, dg: Array) -> float:
-        """Return the length in [0, 1] that minimises the dual function along the step dv, which changes g by dg."""
+        """Return the length in [0, 1] that minimises the dual function along the step dv, which changes g by dg.
+
+        Args:
+            v: The controls that the step starts from. They need not be admissible.
+            g: The cost's gradient at v.
+        """
         problem = self.problem
         if not problem.state.exact_gradient:  # then there is no dual function to trust
             return 1.0
@@ -215,6 +226,9 @@ def _without_leaps(old: Projection, new: Projection, u: Array) -> Projection:
     """Return the `new` active set for the controls u, but free a node before it goes to its other bound.
 
     A node that would pass the L1 term's kink stops there. Where α is small, nearly all nodes would leap.
+
+    Args:
+        old: The active set of the step that has led to u.
     """
     turned = old.signs != new.signs
     signs = np.where(turned & (old.active == 0), old.signs + np.sign(new.signs - old.signs), old.signs)

@@ -194,7 +194,12 @@ class _Violation(NamedTuple):
 
 
 class _WorstNodes:
-    """Those of the state's bounds that a solution has broken most, as inequalities rows u ≤ limits for the controls."""
+    """Those of the state's bounds that a solution has broken most, as inequalities rows u ≤ limits for the controls.
+
+    Args:
+        states: The state that each control causes by itself, in a row of its own.
+        uncontrolled: The state where all controls are 0.
+    """
 
     def __init__(self, bounds: StateBounds, states: Array, uncontrolled: Array) -> None:
         self.bounds = bounds
@@ -251,6 +256,11 @@ def _minimizer(
     """Return the optimal controls, the gradient there, and the multipliers of the rows of `nodes`.
 
     The gradient has the multipliers' share, and not the L1 term's.
+
+    Args:
+        nodes: The state's bounds, if it has any. Rows are added to them.
+        first: The controls to start from.
+        tolerance: The relative change of the controls that ends the steps.
     """
     comm = problem.comm
     constraints = problem.constraints
@@ -282,7 +292,12 @@ def _minimizer(
 
 
 def _step(program: SmallProgram, nodes: _WorstNodes | None, u: Array, gradient: Array) -> tuple[Array, Array]:
-    """Return the program's minimiser and the rows' multipliers. Rows are added until the state's bounds hold."""
+    """Return the program's minimiser and the rows' multipliers. Rows are added until the state's bounds hold.
+
+    Args:
+        u: The controls that the step starts from.
+        gradient: The cost's gradient at u, without the L1 term and the multipliers' share.
+    """
     if nodes is None:
         poll()
         return program.minimize(u, gradient, np.empty((0, len(u))), np.empty(0))

@@ -33,7 +33,13 @@ def projected_gradient(
     start: Start | None,
     counts: IterationCounts,
 ) -> tuple[Iterate, Projection]:
-    """Return the optimum and its active set, by u ← Proj(u − ρ J′(u)) with ρ as large as the curvature allows."""
+    """Return the optimum and its active set, by u ← Proj(u − ρ J′(u)) with ρ as large as the curvature allows.
+
+    Args:
+        misfit: The cost of the problem's state, as a function of the controls.
+        tolerance: The relative length of a projected gradient step that ends the iteration.
+        counts: Receives the steps that are taken.
+    """
     at = misfit.evaluate(_first_controls(problem, start))
 
     def gradient(u: Array) -> Array:
@@ -59,6 +65,11 @@ def fixed_point(
     """Return the optimum and its active set, by u ← the best controls for the present adjoint.
 
     The iteration is relaxed as far as it takes for its change to shrink.
+
+    Args:
+        misfit: The cost of the problem's state, as a function of the controls.
+        tolerance: The relative change of the controls, before it is relaxed, that ends the iteration.
+        counts: Receives the steps that are taken.
     """
     u = _first_controls(problem, start)
     relaxation = 1.0

@@ -101,7 +101,12 @@ class _Trial:
 
 
 class _Path:
-    """The method's unknowns: the controls, the state's nodal values, and a barrier for each kind of inequality."""
+    """The method's unknowns: the controls, the state's nodal values, and a barrier for each kind of inequality.
+
+    Args:
+        u: The controls to start near. They are moved inside their bounds.
+        near: A point with a state to start from. Without one, the state's bounds are ignored.
+    """
 
     def __init__(
         self, problem: QuadraticProblem, face_solver: FaceSolverFactory, u: Array, near: Iterate | None
@@ -205,7 +210,12 @@ class _Path:
         return total(self.problem.comm, products)
 
     def _trial(self, solver: FaceSolver, goals: list[Array], near: Iterate | None) -> _Trial:
-        """Return the Newton step towards these products of slacks and multipliers, which are given by barrier."""
+        """Return the Newton step towards these products of slacks and multipliers, which are given by barrier.
+
+        Args:
+            solver: The face solver with the barriers' curvature. Its problem is replaced by one with this step's loads.
+            near: A point from which the solver's iteration may start.
+        """
         r = self.problem.r + self.box.load(goals[0]) + self.kinks.load(goals[1])
         loaded = replace(solver.problem, r=r)
         if self.state_barrier is not None and self.bounds is not None:

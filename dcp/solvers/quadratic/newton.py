@@ -42,6 +42,11 @@ def semismooth_newton(
     """Return the optimum of a problem whose state has no bounds, and the constraints that are active there.
 
     It tries the `start` first, then the path of falling α, and then the guesses of the interior point method.
+
+    Args:
+        tolerance: The relative accuracy of the controls.
+        start: A guess at the controls and their active set. One with a `near` point is trusted to be nearly right.
+        counts: Receives the steps that are taken.
     """
     search = _Search(problem, face_solver, tolerance, counts)
     near = None if start is None else start.near

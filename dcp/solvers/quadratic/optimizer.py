@@ -185,7 +185,12 @@ class QuadraticOptimizer:
         counts: IterationCounts,
         last_resort: bool,
     ) -> tuple[Iterate, Projection]:
-        """Run one plan's algorithm, and return its unchecked answer."""
+        """Run one plan's algorithm, and return its unchecked answer.
+
+        Args:
+            counts: Receives the steps that are taken.
+            last_resort: Whether no other plan follows this one.
+        """
         state = problem.state
         tolerance = settings.tolerance
         max_steps = settings.max_iterations
@@ -257,7 +262,12 @@ def _state_error(choice: SolverChoice) -> float:
 
 
 def _face_solver_factory(
-    problem: QuadraticProblem, plan: Plan, choice: SolverChoice, counts: IterationCounts, max_steps: int, last_resort: bool
+    problem: QuadraticProblem,
+    plan: Plan,
+    choice: SolverChoice,
+    counts: IterationCounts,
+    max_steps: int,
+    last_resort: bool,
 ) -> FaceSolverFactory:
     """Return what makes the plan's face solver, for this problem and for those that differ from it by a penalty.
 
@@ -272,7 +282,9 @@ def _face_solver_factory(
     if plan.algorithm == "block":
         require_block(problem)
         preconditioners = _block_preconditioners(problem, choice)
-        return partial(BlockSolver, preconditioners=preconditioners, counts=counts, max_steps=max_steps, last_resort=last_resort)
+        return partial(
+            BlockSolver, preconditioners=preconditioners, counts=counts, max_steps=max_steps, last_resort=last_resort
+        )
     solver = ReducedSolver if problem.physics.closed_loop is None else FeedbackSolver
     return partial(solver, choice=choice, counts=counts, max_steps=max_steps)
 

@@ -53,7 +53,11 @@ def plans(problem: QuadraticProblem, settings: SolverSettings, factored: bool) -
 
 
 def expected_solves(physics: Physics, constraints: Constraints, algorithm: str, rounds: int) -> int:
-    """Return roughly how many solves with the state matrix an algorithm takes for so many problems that share it."""
+    """Return roughly how many solves with the state matrix an algorithm takes for so many problems that share it.
+
+    Args:
+        rounds: How many problems share the state matrix.
+    """
     if algorithm == "dense":
         return constraints.comm.allreduce(len(constraints.lower)) + 3 * rounds
     steps = min(4 + 4 * physics.response, 25)
@@ -106,7 +110,11 @@ def _algorithms_with_penalties(problem: QuadraticProblem, settings: SolverSettin
 
 
 def _state_solvers(problem: QuadraticProblem, settings: SolverSettings, algorithm: str, factored: bool) -> list[str]:
-    """Return the kinds of state solver to try with an algorithm, in order."""
+    """Return the kinds of state solver to try with an algorithm, in order.
+
+    Args:
+        factored: Whether the state matrix is factored already.
+    """
     state = problem.state
     physics = problem.physics
     if isinstance(state, EliminatedState):

@@ -84,7 +84,11 @@ class SmallProgram:
         return np.clip(x, lower, upper), multipliers
 
     def _bounded_least_squares(self, load: Array, ends: Array) -> tuple[Array, Array]:
-        """Return the step between `ends` that minimises |factor step − load|, and the sides (∓1) that it reaches."""
+        """Return the step between `ends` that minimises |factor step − load|, and the sides (∓1) that it reaches.
+
+        Args:
+            ends: Two rows: the least and the greatest scaled step of each free control.
+        """
         size = np.linalg.norm(load) or 1.0  # SciPy's stopping tests are absolute
         found = lsq_linear(self.factor, load / size, tuple(ends / size), "bvls", 1e-15, max_iter=self.max_steps)
         if found.status <= 0:
@@ -95,6 +99,9 @@ class SmallProgram:
         """Minimise |factor step − load| between `ends`, and with rows @ step ≤ limits.
 
         The step is solved for from the active inequalities, which is more accurate than taking it from their search.
+
+        Args:
+            ends: Two rows: the least and the greatest scaled step of each free control.
 
         Returns:
             The step, the sides (∓1) of the box that it reaches, and the rows' multipliers.
@@ -122,7 +129,13 @@ class SmallProgram:
         return step, at_upper.astype(int) - at_lower, multipliers
 
     def _active_inequalities(self, load: Array, ends: Array, rows: Array, limits: Array) -> Array:
-        """Return the mask of the active rows, lower ends and upper ends, by Lawson and Hanson's problem LDP."""
+        """Return the mask of the active rows, lower ends and upper ends, by Lawson and Hanson's problem LDP.
+
+        Args:
+            load: The right side of the least-squares problem with `factor`.
+            ends: Two rows: the least and the greatest scaled step of each free control.
+            rows: With `limits`, the inequalities rows @ step ≤ limits.
+        """
         size = len(load)
         inverse = self.vectors / self.roots
         normals = np.vstack([rows, -np.eye(size), np.eye(size)])

@@ -104,6 +104,10 @@ class StateConstraints:
     ) -> ActiveSetIterate:
         """Minimise the cost plus Σ multiplier (value − target) + ½ penalty (value − target)² over the state's nodes.
 
+        Args:
+            penalties: One for each node; 0 where the node is not held.
+            targets: The values at which the nodes are held.
+
         Returns:
             The minimiser, with the updated multipliers: multiplier + penalty (value − target).
         """

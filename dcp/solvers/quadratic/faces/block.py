@@ -239,6 +239,10 @@ class BlockSolver:
         """Return the solution, to the error that is `allowed` at it, or raise a `SolverError`.
 
         As the last resort, go on after a breakdown from where it happened, with the robust variant of GMRES.
+
+        Args:
+            start: The initial guess, with z in its unit. With None it is 0.
+            allowed: Gives the Euclidean error that an approximate solution may have.
         """
         x, steps, reason = self._iterate(matrix, preconditioner, load, start, allowed, self.max_steps)
         if reason == "DIVERGED_BREAKDOWN" and self.last_resort and not self.robust and steps < self.max_steps:

@@ -78,7 +78,12 @@ class CoupledFactors:
 
 
 def _coupling(problem: QuadraticProblem, free: Array, strength: Array) -> Rows:
-    """Return C = B H⁻¹ Bᵀ. That is dense for a continuous control, where a weighted mass matrix stands in for it."""
+    """Return C = B H⁻¹ Bᵀ. That is dense for a continuous control, where a weighted mass matrix stands in for it.
+
+    Args:
+        free: The mask of the free controls.
+        strength: For each of the state's unknowns, about the ratio of C to the observations' mass matrix.
+    """
     state = explicit_state(problem)
     cell_size = problem.metric.cell_size
     if cell_size is None:

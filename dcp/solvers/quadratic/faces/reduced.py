@@ -28,6 +28,11 @@ class ReducedSolver:
     """The face solver that iterates on the controls. Each step is a product with the reduced Hessian.
 
     It takes any problem.
+
+    Args:
+        choice: The state solver for the products.
+        counts: Receives the Krylov steps that are taken.
+        max_steps: The most steps of one run of the Krylov method.
     """
 
     misfit: ReducedMisfit
@@ -97,6 +102,10 @@ class ReducedSolver:
         """Return the step from u to the face's minimiser, by a Krylov method with the preconditioner `inverse`.
 
         The unknowns are scaled so that PETSc's Euclidean norm is the controls' norm.
+
+        Args:
+            residual: The negative gradient at u, with the L1 term's slope on this face.
+            accuracy: The error that the step may have, relative to the controls at its end.
         """
         problem = self.problem
         weights = problem.metric.weights
