@@ -89,7 +89,7 @@ def energy_indicators(
     if norm == "h1":
         control_residual = control_residual - deviation
 
-    def beyond_adjoint(f: Expr) -> Expr:
+    def beyond_adjoint(f: Expr | float) -> Expr:
         """Return the squared residual, less the adjoint's.
 
         For a harmonic reference the two are the same, and the paper counts that once.

@@ -3,15 +3,20 @@
 Throughout `dcp.forms`, K is the diffusion, β the convection and c the reaction. T is a cell and E a facet. (·, ·)
 integrates over cells and ⟨·, ·⟩ over facets. On an interior facet, {·} is the average and [·] the jump, which turns a
 scalar into a vector along the normal n, and a vector into the jump of its normal component.
+
+UFL attaches its operators to its classes at run time, so its own annotations cannot check a formula. `Expr`, `Form` and
+`Measure` list what dcp uses instead. They are for annotations alone: `isinstance` needs UFL's own classes.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-import ufl
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
 from ufl import (
     CellDiameter,
     FacetNormal,
+    Integral,
     JacobianDeterminant,
     MaxFacetEdgeLength,
     Mesh,
@@ -25,18 +30,58 @@ from ufl import (
 )
 from ufl.classes import FacetJacobianDeterminant, Zero
 
-type Expr = Any  # a UFL expression, or 0
-type Form = Any  # a UFL form, or 0
+
+class Expr(Protocol):
+    """A UFL expression. Where a plain number may stand for one, the type is `Expr | float`."""
+
+    @property
+    def ufl_shape(self) -> tuple[int, ...]: ...
+    @property
+    def T(self) -> Expr: ...
+    def __add__(self, other: Expr | float, /) -> Expr: ...
+    def __radd__(self, other: Expr | float, /) -> Expr: ...
+    def __sub__(self, other: Expr | float, /) -> Expr: ...
+    def __rsub__(self, other: Expr | float, /) -> Expr: ...
+    def __mul__(self, other: Expr | float, /) -> Expr: ...
+    def __rmul__(self, other: Expr | float, /) -> Expr: ...
+    def __truediv__(self, other: Expr | float, /) -> Expr: ...
+    def __rtruediv__(self, other: Expr | float, /) -> Expr: ...
+    def __pow__(self, other: Expr | float, /) -> Expr: ...
+    def __lt__(self, other: Expr | float, /) -> Expr: ...
+    def __gt__(self, other: Expr | float, /) -> Expr: ...
+    def __neg__(self) -> Expr: ...
+    def __abs__(self) -> Expr: ...
+    def __getitem__(self, index: int | tuple[int, ...], /) -> Expr: ...
+    def __call__(self, side: str, /) -> Expr:
+        """Restrict the expression to the side "+" or "-" of an interior facet."""
+
+
+class Integrals(Protocol):
+    """A UFL form: a sum of integrals."""
+
+    def integrals(self) -> tuple[Integral, ...]: ...
+    def __add__(self, other: Form, /) -> Form: ...
+    def __radd__(self, other: Form, /) -> Form: ...
+    def __sub__(self, other: Form, /) -> Form: ...
+    def __rsub__(self, other: Form, /) -> Form: ...
+    def __rmul__(self, factor: Expr | float, /) -> Form: ...
+    def __neg__(self) -> Form: ...
+
+
+type Form = Integrals | int  # the only integer is 0, the empty form
+
+
+class Measure(Protocol):
+    """What turns an integrand into a form: a UFL measure, or `Nowhere`."""
+
+    def __rmul__(self, integrand: Expr | float, /) -> Form: ...
 
 
 class Nowhere:
     """The measure of the empty set. What is integrated over it is not even compiled."""
 
-    def __rmul__(self, integrand: Expr) -> int:
+    def __rmul__(self, integrand: Expr | float) -> int:
         return 0
-
-
-type Measure = ufl.Measure | Nowhere
 
 
 def positive(a: Expr) -> Expr:
@@ -121,7 +166,7 @@ class Operator:
         """Return L y in its strong form, which holds cell by cell."""
         return -div(self.flux(y)) + self.transport(y)
 
-    def adjoint(self) -> "Operator":
+    def adjoint(self) -> Operator:
         """Return the formal adjoint L* z = −div(K∇z) − β·∇z + (c − div β) z."""
         if isinstance(self.convection, Zero):
             return self
@@ -155,9 +200,9 @@ class Operator:
 class Piece(NamedTuple):
     """A datum on a part of the domain or its boundary. On a Neumann part, K∇y·n + robin y = value."""
 
-    value: Expr
+    value: Expr | float
     measure: Measure
-    robin: Expr = 0
+    robin: Expr | float = 0
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ Leng and Chen, "Residual-type a posteriori error analysis of HDG methods for Neu
 
 from basix.ufl import element
 from dcp.forms.equation import Equation, Expr, Form
-from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, discontinuous, vector_discontinuous
+from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, Weights, discontinuous, vector_discontinuous
 from ufl import Cell, div, dot, inner
 
 
@@ -75,16 +75,16 @@ class HDG(Method):
             ],
         ]
 
-    def source_weight(self, test: Fields) -> Fields:
+    def source_weight(self, test: Fields) -> Weights:
         """Return the weights of a source f, which loads the second row with (f, w)."""
         return [0, test[1], 0]
 
-    def dirichlet_weight(self, test: Fields) -> Fields:
+    def dirichlet_weight(self, test: Fields) -> Weights:
         """Return the weights of a Dirichlet value g, which loads the rows with −⟨g, r·n⟩, ⟨g, τ₋w⟩ and ⟨g, τ₊μ⟩."""
         r, w, mu = test
         return [-dot(r, self.n), self.tau(self.inflow) * w, self.tau(self.outflow) * mu]
 
-    def neumann_weight(self, test: Fields) -> Fields:
+    def neumann_weight(self, test: Fields) -> Weights:
         """Return the weights of a Neumann value g, which loads the third row with ⟨g, μ⟩."""
         return [0, 0, test[2]]
 

@@ -8,7 +8,7 @@ Yücel, "Residual based a posteriori error estimation for Dirichlet boundary con
 from math import pi, sqrt
 
 from dcp.forms.equation import Equation, Expr, Form
-from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, discontinuous, vector_discontinuous
+from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, Weights, discontinuous, vector_discontinuous
 from ufl import Cell, as_vector, avg, div, dot, grad, inner, jump, min_value, sign
 
 SWITCH = (pi, 1.0, sqrt(2))
@@ -68,16 +68,16 @@ class LDG(Method):
             + self.robin(y, v)
         )
 
-    def source_weight(self, test: Fields) -> Fields:
+    def source_weight(self, test: Fields) -> Weights:
         """Return the weights of a source f, which loads the second row with (f, v)."""
         return [0, test[1]]
 
-    def dirichlet_weight(self, test: Fields) -> Fields:
+    def dirichlet_weight(self, test: Fields) -> Weights:
         """Return the weights in the paper's m1(g, r) = ⟨g, r·n⟩ and m2(g, v) = ⟨g, (C11 + (−β·n)₊) v⟩."""
         r, v = test
         return [dot(r, self.n), self.misprint * (self.kappa / self.geometry.h_facet + self.inflow) * v]
 
-    def inexact_dirichlet_weight(self, test: Fields) -> Fields | None:
+    def inexact_dirichlet_weight(self, test: Fields) -> Weights | None:
         """With gradient = "paper", return the weights of the paper's equation (10e), which drops m2."""
         if self.choices.gradient != "paper":
             return None
@@ -108,7 +108,7 @@ class LDG(Method):
             + self.dirichlet_indicator(y, equation, convective + self.kappa / h_facet),
         }
 
-    def capped(self, printed: Expr, diffusive: Expr) -> Expr:
+    def capped(self, printed: Expr, diffusive: Expr | float) -> Expr:
         """Return the weight min(printed, diffusive + |β|² printed).
 
         Args:

@@ -14,6 +14,7 @@ from dcp.forms.equation import Equation, Expr, Form, Geometry, positive
 from ufl import AbstractFiniteElement, Cell, avg, dot, jump, max_value, sqrt
 
 type Fields = Sequence[Expr]  # one trial function, test function or solution for each block
+type Weights = Sequence[Expr | float]  # what a datum is tested with in each block; 0 where it gives no load
 
 FROM_FLUX_ROW: Form = 0
 """Stands in the flux's column of an operator. That is minus the transpose of its row, and so is not assembled."""
@@ -45,7 +46,7 @@ class Options:
     """With "printed", the forms repeat the misprints of the method's paper."""
     greatest_resistance: Expr | None = None
     """If K varies within cells: a constant on each cell that is at least K⁻¹ at all its quadrature points."""
-    kink_reach: Expr = 0
+    kink_reach: Expr | float = 0
     """For a reconstruction's indicators: the domain's size times the squared relative jump of K near each cell."""
 
 
@@ -101,21 +102,21 @@ class Method(ABC):
         """Return the bilinear form: a row for each block's test function, 0 where blocks don't couple."""
 
     @abstractmethod
-    def source_weight(self, test: Fields) -> Fields:
+    def source_weight(self, test: Fields) -> Weights:
         """Return a weight w for each block, such that a source f adds (f, w) to that block's right-hand side."""
 
     @abstractmethod
-    def dirichlet_weight(self, test: Fields) -> Fields:
+    def dirichlet_weight(self, test: Fields) -> Weights:
         """Return a weight w for each block, such that a weak Dirichlet value g adds ⟨g, w⟩ to its right-hand side."""
 
-    def neumann_weight(self, test: Fields) -> Fields:
+    def neumann_weight(self, test: Fields) -> Weights:
         """Return a weight w for each block, such that a Neumann value g adds ⟨g, w⟩ to its right-hand side.
 
         The sum of the weights is the state as the boundary sees it.
         """
         return self.source_weight(test)
 
-    def inexact_dirichlet_weight(self, test: Fields) -> Fields | None:
+    def inexact_dirichlet_weight(self, test: Fields) -> Weights | None:
         """Return weights that replace `dirichlet_weight` in the gradient only, where a paper does that."""
         return None
 
@@ -136,7 +137,7 @@ class Method(ABC):
         return self.L.least_diffusion
 
     @property
-    def pollution(self) -> Expr:
+    def pollution(self) -> Expr | float:
         """The factor in a cell's indicators that stands for the error which its residuals cause far away."""
         return 1
 

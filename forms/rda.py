@@ -20,7 +20,7 @@ class RDA(SIPG):
     weak_dirichlet_state = False  # its indicators are for L2 already
 
     @property
-    def mu(self) -> Expr:
+    def mu(self) -> Expr | float:
         """The paper's penalty parameter μ: the user's, or by default 3m²."""
         if self.choices.penalty is not None:
             return self.choices.penalty

@@ -8,7 +8,7 @@ Corekli, "The SIPG method of Dirichlet boundary optimal control problems with we
 from typing import ClassVar
 
 from dcp.forms.equation import Equation, Expr, Form
-from dcp.forms.method import Block, Fields, Method, discontinuous
+from dcp.forms.method import Block, Fields, Method, Weights, discontinuous
 from ufl import Cell, avg, dot, grad, inner, jump, max_value, min_value, sqrt
 
 TOLERATED_VARIATION = 1.5
@@ -110,11 +110,11 @@ class SIPG(Method):
         nitsche = self.sigma * y * v - dot(flux(y), n) * v - dot(flux(v), n) * y
         return inner(self.L.flux(y), grad(v)) * self.geometry.dx + nitsche * self.geometry.ds_weak
 
-    def source_weight(self, test: Fields) -> Fields:
+    def source_weight(self, test: Fields) -> Weights:
         """Return v: a source f gives the load (f, v)."""
         return test
 
-    def dirichlet_weight(self, test: Fields) -> Fields:
+    def dirichlet_weight(self, test: Fields) -> Weights:
         """Return the weight in the load ⟨g, σv − K∇v·n + (−β·n)₊ v⟩ of a Dirichlet value g."""
         (v,) = test
         return [self.sigma * v - dot(self.facet_flux(v), self.n) + self.inflow * v]

@@ -131,7 +131,7 @@ class Assembler:
         finally:
             self.keeps_forms = keeps_forms
 
-    def compile(self, form: Form) -> Compiled:
+    def compile(self, form: Form | Compiled) -> Compiled:
         """Return a form's compiled terms, to assemble them several times. A form that vanishes has none."""
         if isinstance(form, list):
             return form
@@ -164,12 +164,12 @@ class Assembler:
             form = around_axis(form, self.domain.size)
         return compile_form(self.comm, numbered(form), maps)
 
-    def scalar(self, form: Form) -> float:
+    def scalar(self, form: Form | Compiled) -> float:
         """Return a functional's value."""
         values = (self.comm.allreduce(float(fem.assemble_scalar(term).real)) for term in self.compile(form))
         return sum(values, 0.0)
 
-    def vector(self, form: Form, space: fem.FunctionSpace) -> Array:
+    def vector(self, form: Form | Compiled, space: fem.FunctionSpace) -> Array:
         """Return the entries of a linear form's vector that this rank owns."""
         terms = self.compile(form)
         if not terms:
@@ -180,11 +180,13 @@ class Assembler:
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: owned_size(space)]
 
-    def rows(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows:
+    def rows(self, form: Form | Compiled, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows:
         """Return the rows of a bilinear form's matrix that this rank owns, without their zeros."""
         return rows_of(self.entries(form, test_space, trial_space))
 
-    def entries(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows | Blocks:
+    def entries(
+        self, form: Form | Compiled, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace
+    ) -> Rows | Blocks:
         """Return the owned rows as they are assembled: in dense blocks, if both spaces are discontinuous."""
         shape = (owned_size(test_space), trial_space.dofmap.index_map.size_global)
         compiled = self.compile(form)
@@ -213,7 +215,7 @@ class Assembler:
             columns = global_numbers(matrix.index_map(1)).astype(index)[columns]
         return sparse.csr_array((matrix.data[: starts[-1]].copy(), columns.copy(), starts), shape=shape)
 
-    def matrix(self, form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Mat:
+    def matrix(self, form: Form | Compiled, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Mat:
         """Return a bilinear form's matrix for PETSc. It belongs to the active arena."""
         return from_rows(self.comm, self.rows(form, test_space, trial_space), owned_size(trial_space))
 
@@ -225,6 +227,7 @@ class Assembler:
         for i, functional in enumerate(functionals.values()):
             if vanishes(functional):
                 continue
+            assert not isinstance(functional, int)
             for integral in functional.integrals():
                 weight = test[i]
                 if integral.integral_type() == "interior_facet":

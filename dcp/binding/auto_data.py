@@ -1,6 +1,7 @@
 """Deriving the data that are "auto", so that the exact state and adjoint solve the optimality system."""
 
 import operator
+from collections.abc import Sequence
 from functools import partial
 
 import ufl
@@ -87,6 +88,7 @@ def _exact_control(
     if spec.constant:
         u = mean_in_space(data, assembler, u, control.part.measure(exact_mean_rule(data)))
     if control.sparsity is not None:
+        assert control.threshold is not None
         u = shrunk(u, control.threshold)
     if control.lower is not None:
         u = ufl.max_value(u, control.lower)
@@ -171,13 +173,14 @@ def _derive_ends(data: ProblemData, assembler: Assembler, exact: Manufactured) -
         data.initial = exact.initial_state()
 
     def missing_load(part: Part) -> Expr:
+        assert data.capacity is not None
         return ufl.zero() if part.on_boundary else data.capacity * exact.adjoint
 
     for observation in data.observed(final=True):
         observation.derive_target(data, assembler, missing_load)
 
 
-def _sum_on(data: ProblemData, part: Part, terms: OnParts) -> Expr:
+def _sum_on(data: ProblemData, part: Part, terms: Sequence[tuple[Part, Expr | float]]) -> Expr:
     """Return one expression on `part` for the sum of terms that each act on a part of their own."""
     comm = data.domain.comm
     result = ufl.zero()

@@ -48,7 +48,7 @@ class Binder:
         self.samples: dict[int, Array] = {}
         """The present values of the data that came from a file or a callable, by the `id` of the datum."""
 
-    def constant(self, value: float | Array) -> Expr:
+    def constant(self, value: float | Array) -> Constant:
         """Return a number as a form takes it, so that another value needs no new compilation."""
         return Constant(self.domain.mesh, value)
 
@@ -63,7 +63,7 @@ class Binder:
         """The shared constant 1."""
         return self.shared_constant(1.0)
 
-    def cellwise(self, values: Array) -> Expr:
+    def cellwise(self, values: Array) -> fem.Function:
         """Return the function with these values on the owned and ghost cells."""
         make_room(self.domain.comm)
         piecewise_constant = element("DG", self.domain.cell_type, 0, shape=values.shape[1:] or None)

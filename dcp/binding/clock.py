@@ -90,14 +90,14 @@ class Clock:
         """Call `update` whenever the time has changed, after the updates that were registered earlier."""
         self._updates.append(update)
 
-    def constant(self, mesh: Mesh, value: Callable[[float], float]) -> Expr:
+    def constant(self, mesh: Mesh, value: Callable[[float], float]) -> Constant:
         """Return a number for a form that is this function of the time."""
         constant = Constant(mesh, value(self.time))
         self._constants[constant] = mesh
         self.on_change(lambda: constant.value.fill(value(self.time)))
         return constant
 
-    def moves(self, *expressions: Expr) -> bool:
+    def moves(self, *expressions: Expr | float | None) -> bool:
         """Tell whether any of the expressions changes with time. None and plain numbers do not."""
         return any(self._moving_in(each) for each in expressions if isinstance(each, ufl.core.expr.Expr))
 

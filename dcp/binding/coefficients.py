@@ -39,12 +39,12 @@ class Coefficients(NamedTuple):
     """The least in each cell. It is empty in a steady problem."""
 
 
-def is_constant(expression: Expr) -> bool:
+def is_constant(expression: Expr | float) -> bool:
     """Tell whether the expression is the same everywhere, by its very form."""
     return not ufl.algorithms.extract_type(expression, (ufl.classes.GeometricQuantity, ufl.Coefficient))
 
 
-def may_jump_within_cells(expression: Expr) -> bool:
+def may_jump_within_cells(expression: Expr | float) -> bool:
     """Tell whether the expression chooses between branches by position, as where(x < 0.3, ...) does."""
     conditions = ufl.algorithms.extract_type(expression, ufl.classes.Condition)
     return any(ufl.algorithms.extract_type(each, ufl.classes.SpatialCoordinate) for each in conditions)
@@ -58,7 +58,7 @@ def _sampled(domain: Domain, expression: Expr, degree: int, cells: Array) -> Ite
         yield run, compiled.eval(domain.mesh, cells[run])
 
 
-def greatest_resistance(data: ProblemData, degree: int) -> tuple[Expr | None, float]:
+def greatest_resistance(data: ProblemData, degree: int) -> tuple[fem.Function | None, float]:
     """Return a cellwise upper bound of K⁻¹ at the present time, and the largest factor by which K varies in a cell.
 
     Both are taken at the points of the quadrature rule of this degree. The bound is None if K is constant on each cell
@@ -141,6 +141,7 @@ def _refuse(domain: Domain, faulty_cells: Array, message: str, constant: bool) -
 def _least_capacity(data: ProblemData, degree: int) -> Array:
     """Return the least capacity in each owned cell. Refuse one that is not positive."""
     domain = data.domain
+    assert data.capacity is not None
     constant = is_constant(data.capacity)
     cells = np.arange(domain.owned_cells, dtype=np.int32)
     if isinstance(data.capacity, fem.Constant | ufl.classes.Zero):

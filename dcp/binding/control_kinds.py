@@ -7,7 +7,7 @@ from ufl import dot
 
 from dcp.binding.manufactured import Manufactured
 from dcp.forms.equation import Expr
-from dcp.forms.method import Fields, Method
+from dcp.forms.method import Fields, Method, Weights
 
 
 class Scales(NamedTuple):
@@ -36,22 +36,22 @@ class Kind(ABC):
     """On the boundary: a wave of frequency k gives a state whose squared norm is like k to minus this power."""
 
     @abstractmethod
-    def weights(self, method: Method, test: Fields) -> Fields:
+    def weights(self, method: Method, test: Fields) -> Weights:
         """Return what multiplies the datum in the method's right-hand side, block by block."""
 
-    def inexact_weights(self, method: Method, test: Fields) -> Fields | None:
+    def inexact_weights(self, method: Method, test: Fields) -> Weights | None:
         """Return the weights that a paper uses in the gradient instead of the exact ones, or None if it has none."""
         return None
 
     @abstractmethod
-    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+    def exact_datum(self, exact: Manufactured, robin: Expr | float) -> Expr:
         """Return the datum that the exact state needs."""
 
     def sensitivity(self, exact: Manufactured) -> Expr:
         """Return the cost's derivative with respect to the datum, from the exact adjoint."""
         return exact.adjoint
 
-    def sensitivity_scale(self, method: Method) -> Expr:
+    def sensitivity_scale(self, method: Method) -> Expr | float:
         """Return the size of the `sensitivity` on one cell, for an adjoint of size 1."""
         return 1
 
@@ -66,10 +66,10 @@ class Source(Kind):
     name = "distributed"
     on_boundary = False
 
-    def weights(self, method: Method, test: Fields) -> Fields:
+    def weights(self, method: Method, test: Fields) -> Weights:
         return method.source_weight(test)
 
-    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+    def exact_datum(self, exact: Manufactured, robin: Expr | float) -> Expr:
         return exact.source()
 
     def response(self, scales: Scales, norm: str) -> float:
@@ -82,10 +82,10 @@ class Neumann(Kind):
     name = "neumann"
     smoothing_order = 3
 
-    def weights(self, method: Method, test: Fields) -> Fields:
+    def weights(self, method: Method, test: Fields) -> Weights:
         return method.neumann_weight(test)
 
-    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+    def exact_datum(self, exact: Manufactured, robin: Expr | float) -> Expr:
         return exact.neumann(robin)
 
     def response(self, scales: Scales, norm: str) -> float:
@@ -99,19 +99,19 @@ class Dirichlet(Kind):
     is_value = True
     smoothing_order = 1
 
-    def weights(self, method: Method, test: Fields) -> Fields:
+    def weights(self, method: Method, test: Fields) -> Weights:
         return method.dirichlet_weight(test)
 
-    def inexact_weights(self, method: Method, test: Fields) -> Fields | None:
+    def inexact_weights(self, method: Method, test: Fields) -> Weights | None:
         return method.inexact_dirichlet_weight(test)
 
-    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+    def exact_datum(self, exact: Manufactured, robin: Expr | float) -> Expr:
         return exact.state
 
     def sensitivity(self, exact: Manufactured) -> Expr:
         return -dot(exact.operator.flux(exact.adjoint), exact.normal)
 
-    def sensitivity_scale(self, method: Method) -> Expr:
+    def sensitivity_scale(self, method: Method) -> Expr | float:
         return method.kappa / method.geometry.h
 
     def response(self, scales: Scales, norm: str) -> float:
@@ -124,10 +124,10 @@ class Initial(Kind):
     name = "initial"
     on_boundary = False
 
-    def weights(self, method: Method, test: Fields) -> Fields:
+    def weights(self, method: Method, test: Fields) -> Weights:
         return method.source_weight(test)
 
-    def exact_datum(self, exact: Manufactured, robin: Expr) -> Expr:
+    def exact_datum(self, exact: Manufactured, robin: Expr | float) -> Expr:
         return exact.initial_state()
 
     def sensitivity(self, exact: Manufactured) -> Expr:

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from dcp.assembly.compile_cache import Constant
 from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import Kind
 from dcp.forms.equation import Expr
@@ -11,6 +12,12 @@ from dcp.problem.specification import ControlSpec
 from dcp.problem.values import Datum
 
 type Integrand = Callable[[Expr], Expr]  # a term, as a function of the state or of a control
+
+type Deferred = Expr | Any
+"""An expression that may be None at first, as an "auto" datum is until `derive_auto_data` has run.
+
+With `Any` in the place of None, its uses are checked as those of an expression, and need no test for None.
+"""
 
 
 class Stated(NamedTuple):
@@ -31,17 +38,17 @@ class ControlData:
     part: Part
     home: Part
     """Where it lives and its norm is taken: `part`, where it acts, or with an energy norm the whole domain."""
-    alpha: Expr
+    alpha: Constant
     sparsity: Expr | None
     gain: Expr
-    offset: Expr
+    offset: Deferred
     robin: Expr
     lower: Expr | None
     upper: Expr | None
-    reference: Expr
+    reference: Deferred
     term: Integrand | None
     """cost.control_term."""
-    exact: Expr = None
+    exact: Deferred = None
     """The exact control, once `derive_auto_data` has found it."""
 
     @property
@@ -57,7 +64,7 @@ class ConditionData:
     key: str
     kind: Kind
     part: Part
-    value: Expr
+    value: Deferred
     robin: Expr
 
 
@@ -66,9 +73,9 @@ class Side(NamedTuple):
 
     kind: Kind
     part: Part
-    value: Expr
+    value: Expr | float
     """The datum where all controls are 0."""
-    robin: Expr
+    robin: Expr | float
     controls: list[int]
     """The numbers of the controls that act on it."""
 

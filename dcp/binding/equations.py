@@ -1,7 +1,7 @@
 """The state's and the adjoint's boundary value problems, as a method takes them, and their values at either end."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import ufl
 
@@ -35,7 +35,7 @@ def state_equation(
     """
     given = controls or [ControlValue(ufl.zero())] * len(data.controls)
 
-    def piece(part: Part, value: Expr, numbers: list[int], robin: Expr = 0) -> Piece:
+    def piece(part: Part, value: Expr | float, numbers: list[int], robin: Expr | float = 0) -> Piece:
         """Return the datum on a part: this value, the controls with these numbers, and the further loads."""
         rules = {given[i].rule for i in numbers} - {None}
         if len(rules) > 1:
@@ -71,7 +71,7 @@ def adjoint_equation(
     if data.state_term is not None:
         loads.append((data.layout.cost_region, derivative(data.state_term, state_on(data.layout.cost_region))))
 
-    def pieces(base: Part, robin: Expr = 0) -> list[Piece]:
+    def pieces(base: Part, robin: Expr | float = 0) -> list[Piece]:
         acting = [(part, load) for part, load in loads if part.on_boundary == base.on_boundary]
         return [Piece(load, part.measure(rule), robin) for part, load in _sums_on_pieces(base, acting)]
 
@@ -88,7 +88,7 @@ def initial_value(data: ProblemData, controls: Sequence[ControlValue]) -> Loads:
     acting = [(each, given.value) for each, given in zip(data.controls, controls, strict=True) if each.kind is INITIAL]
     values = [each.gain * u + each.offset for each, u in acting]
     pieces = split_by(data.layout.cells, [each.part for each, _ in acting])
-    return [(part, sum(values[i] for i in within) if within else data.initial) for part, within in pieces]
+    return [(part, cast(Expr, sum(values[i] for i in within)) if within else data.initial) for part, within in pieces]
 
 
 def final_load(data: ProblemData, assembler: Assembler, y: Expr) -> Loads:

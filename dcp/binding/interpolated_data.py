@@ -53,7 +53,7 @@ def _inner_space(domain: Domain, degree: int, shape: tuple[int, ...]) -> fem.Fun
     return fem.functionspace(domain.mesh, element("DG", domain.cell_type, degree, variant, shape=shape or None))
 
 
-def from_callable(values: Callable[[Array], Any], domain: Domain, degree: int) -> Expr:
+def from_callable(values: Callable[[Array], Any], domain: Domain, degree: int) -> fem.Function:
     """Interpolate at points within the cells, so that a jump along facets stays sharp."""
     scalar = _inner_space(domain, degree, ())
     points = scalar.tabulate_dof_coordinates().T
@@ -92,7 +92,7 @@ def curves_in(
     return curves
 
 
-def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed: bool) -> Expr:
+def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed: bool) -> fem.Function:
     """Interpolate a file's values at the mesh's nodes, or its cell values at the cells' midpoints."""
     from dcp.measured.measurements import read_measurements
 

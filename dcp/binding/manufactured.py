@@ -24,11 +24,11 @@ class Manufactured:
         """The outward normal."""
         return self.binder.n
 
-    def storage(self) -> Expr:
+    def storage(self) -> Expr | float:
         """Return the state equation's term with the time derivative."""
         return 0 if self.capacity is None else self.capacity * diff(self.state, self.binder.t)
 
-    def adjoint_storage(self) -> Expr:
+    def adjoint_storage(self) -> Expr | float:
         """Return the adjoint equation's term with the time derivative."""
         return 0 if self.capacity is None else -diff(self.capacity * self.adjoint, self.binder.t)
 
@@ -38,6 +38,7 @@ class Manufactured:
 
     def initial_sensitivity(self) -> Expr:
         """Return the cost's derivative by the initial value."""
+        assert self.capacity is not None
         return self.binder.clock.stopped(self.capacity * self.adjoint, 0.0)
 
     def source(self) -> Expr:
@@ -48,11 +49,11 @@ class Manufactured:
         """Return the adjoint's right-hand side, which is the cost's derivative by the state in the cells."""
         return self.operator.adjoint()(self.adjoint) + self.adjoint_storage()
 
-    def neumann(self, robin: Expr) -> Expr:
+    def neumann(self, robin: Expr | float) -> Expr:
         """Return the state's Neumann value, K∇y·n + robin y."""
         return dot(self.operator.flux(self.state), self.normal) + robin * self.state
 
-    def adjoint_neumann(self, robin: Expr) -> Expr:
+    def adjoint_neumann(self, robin: Expr | float) -> Expr:
         """Return the adjoint's Neumann value, which is the cost's derivative by the state on the boundary."""
         outflow = dot(self.operator.convection, self.normal)
         return dot(self.operator.flux(self.adjoint), self.normal) + (robin + outflow) * self.adjoint

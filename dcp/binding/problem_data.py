@@ -12,6 +12,7 @@ from dcp.binding.control_kinds import DIRICHLET, INITIAL, KINDS, NEUMANN
 from dcp.binding.data_records import (
     ConditionData,
     ControlData,
+    Deferred,
     Integrand,
     Moving,
     NonlinearTerm,
@@ -65,8 +66,8 @@ class ProblemData:
             self._bind("state.reaction", settings.state.reaction, cells, binder.reaction),
         )
         self.controls = list(map(self._control, self.spec.controls, layout.controls))
-        self.capacity: Expr = None
-        self.initial: Expr = None
+        self.capacity: Expr | None = None
+        self.initial: Deferred = None
         if settings.time is not None:
             self.capacity = self._bind("state.capacity", settings.state.capacity, cells, binder.reaction)
             self.initial = self.field("state.initial", settings.state.initial, self.uncontrolled_start, time=0.0)
@@ -88,12 +89,12 @@ class ProblemData:
         self.boundary_terms = self._boundary_terms()
         """cost.boundary_term, by the parts of the Neumann boundary."""
         self.nonlinear_terms = self._nonlinear_terms()
-        self.lower = self.field("state.lower", settings.state.lower, layout.bounded_region)
-        self.upper = self.field("state.upper", settings.state.upper, layout.bounded_region)
+        self.lower: Expr | None = self.field("state.lower", settings.state.lower, layout.bounded_region)
+        self.upper: Expr | None = self.field("state.upper", settings.state.upper, layout.bounded_region)
         self.exact: Manufactured | None = None
 
-    def field(self, key: str, datum: Datum | None, part: Part, time: float | None = None) -> Expr:
-        """Bind a scalar datum that is needed on this part: at all times, or only at one."""
+    def field(self, key: str, datum: Datum | None, part: Part, time: float | None = None) -> Deferred:
+        """Bind a scalar datum that is needed on this part: at all times, or only at one. None if missing or "auto"."""
         instant = key.startswith("exact.") or key.rpartition(".")[2] in _INSTANT_KEYS
 
         def bind(datum: Datum) -> Expr:
@@ -113,7 +114,7 @@ class ProblemData:
 
     def _bind(
         self, key: str, datum: Datum | None, part: Part, bind: Callable[[Datum], Expr], time: float | None = None
-    ) -> Expr:
+    ) -> Deferred:
         """Bind a datum, and note it under its key. Return None if it is missing or "auto"."""
         if isinstance(datum, Auto | None):
             return None
@@ -159,7 +160,7 @@ class ProblemData:
         return terms
 
     def nonlinear_loads(
-        self, y: Expr, boundary_y: Expr, z: Expr = None, boundary_z: Expr = None
+        self, y: Expr, boundary_y: Expr, z: Expr | None = None, boundary_z: Expr | None = None
     ) -> list[tuple[Part, Expr]]:
         """Return the nonlinear terms as loads on their parts: −n(y) for the state, or −n′(y) z for an adjoint z.
 
@@ -172,6 +173,7 @@ class ProblemData:
             if z is None:
                 loads.append((part, -function(state)))
             else:
+                assert adjoint is not None
                 loads.append((part, -derivative(function, state) * adjoint))
         return loads
 
@@ -237,6 +239,6 @@ class ProblemData:
         return sides
 
     @property
-    def neumann_parts(self) -> list[tuple[Part, Expr]]:
+    def neumann_parts(self) -> list[tuple[Part, Expr | float]]:
         """The sides with a Neumann condition, each with its Robin coefficient."""
         return [(side.part, side.robin) for side in self.sides if not side.kind.is_value]

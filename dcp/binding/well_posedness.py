@@ -1,5 +1,7 @@
 """Finding the cause when data are not finite, weigh negatively, or leave the state undetermined."""
 
+from typing import cast
+
 import numpy as np
 import ufl
 from dolfinx import la
@@ -11,7 +13,7 @@ from dcp.assembly.quadrature import Rule
 from dcp.binding.coefficients import Coefficients, is_constant
 from dcp.binding.problem_data import ProblemData
 from dcp.errors import InputError, place
-from dcp.forms.equation import Form
+from dcp.forms.equation import Expr, Form
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, first
 
@@ -58,7 +60,7 @@ def check_anchored(data: ProblemData, assembler: Assembler, coefficients: Coeffi
     anchored = la.vector(domain.mesh.topology.index_map(domain.dimension))
     anchored.array[: domain.owned_cells] = coefficients.reaction
     anchored.array[domain.boundary_pairs[data.layout.union([dirichlet, *nonlinear]).mask, 0]] = 1
-    robin = sum(abs(robin) * part.measure(2) for part, robin in data.neumann_parts)
+    robin = sum(abs(cast(Expr, robin)) * part.measure(2) for part, robin in data.neumann_parts)
     anchored.array[: domain.owned_cells] += assembler.by_cell({"robin": robin})["robin"]
     reached = _connected_to(domain, anchored)
     loose = np.flatnonzero(~reached[: domain.owned_cells])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import CellBoundaries, Part
@@ -100,7 +101,7 @@ class Formulation:
             initial=[control.kind is INITIAL for control in self.data.controls],
         )
 
-    def _choose_degrees(self) -> Expr | None:
+    def _choose_degrees(self) -> fem.Function | None:
         """Set the degrees of the quadrature rules, and return the diffusion's `greatest_resistance` under them.
 
         `mass_degree` is exact for the product of two states. `operator_degree` is for the bilinear form, and
@@ -112,6 +113,7 @@ class Formulation:
         coefficients = [L.diffusion, L.convection, L.reaction, *(robin for _, robin in self.data.neumann_parts)]
         coefficients += [control.gain for control in self.data.controls]
         if self.time is not None:
+            assert self.data.capacity is not None
             coefficients.append(self.data.capacity)
         variable = not all(map(is_constant, coefficients))
         self.mass_degree = 2 * k + self.assembler.extra_degree
@@ -212,6 +214,7 @@ class Formulation:
     def initial_loads(self) -> list[Load]:
         """Return the initial value where all controls are 0, times the capacity."""
         data = self.data
+        assert data.capacity is not None
         rule = self.load_degree
         pieces = [(data.initial, data.uncontrolled_start.measure(rule))]
         for control, space in zip(data.controls, self.controls, strict=True):
@@ -257,7 +260,7 @@ class Formulation:
             raise blame_not_finite(self.data, self.assembler, list(rules))
 
 
-def _resample(resistance: Expr, data: ProblemData, degree: int) -> None:
+def _resample(resistance: fem.Function, data: ProblemData, degree: int) -> None:
     """Update the `greatest_resistance` in place, so that a penalty follows a diffusion that changes with time."""
     present, _ = greatest_resistance(data, degree)
     assert present is not None

@@ -18,7 +18,7 @@ from dcp.discretize.observations.tracking import tracking_matrix, tracking_vecto
 from dcp.discretize.penalty_check import check_penalty
 from dcp.errors import located
 from dcp.forms.equation import Form
-from dcp.forms.method import Fields
+from dcp.forms.method import Weights
 from dcp.linalg.dense_blocks import Blocks
 from dcp.linalg.matrices import Mat
 from dcp.linalg.operators import LowRank, Operator, Sparse, split_low_rank
@@ -125,7 +125,7 @@ class NodeMatrices:
             defeats_ilu=formulation.domain.dimension == 3 and (formulation.degree > 1 or method.local_blocks > 0),
         )
 
-    def _coupling(self, formulation: Formulation, weights_of: Callable[[Kind], Fields]) -> Mat:
+    def _coupling(self, formulation: Formulation, weights_of: Callable[[Kind], Weights]) -> Mat:
         """Return B = [B₁ … Bₘ]. Each is the load of a datum, with the control's trial function in the datum's place."""
         state = formulation.state
         columns: list[list[Rows | None]] = []

@@ -115,7 +115,7 @@ class NonlinearTerms:
 
     def curvature(self, y: Array, z: Array, only_positive: bool) -> Mat:
         self._assign(y, z)
-        self._floor.value = 0.0 if only_positive else -np.inf
+        self._floor.value = 0.0 if only_positive else -np.inf  # type: ignore[assignment]
         return self.unknowns.hessian(self.state.diagonal_blocks(self._hessian))
 
     def falls(self, y: Array) -> bool:

@@ -1,5 +1,6 @@
 """A method's unknowns on a mesh."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import basix
@@ -8,11 +9,11 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap, create_submesh
 
-from dcp.assembly.assembler import Assembler, assign, joined, owned_size
+from dcp.assembly.assembler import Assembler, Compiled, assign, joined, owned_size
 from dcp.assembly.interpolation import interpolation
 from dcp.assembly.points import LocatedPoints, owned_columns
 from dcp.forms.equation import Expr, Form, Piece
-from dcp.forms.method import Block, Fields
+from dcp.forms.method import Block, Weights
 from dcp.linalg.matrices import Mat
 from dcp.linalg.rows import Rows, from_rows
 from dcp.mesh.domain import Domain
@@ -68,11 +69,11 @@ class StateSpace:
             assign(target, values)
         return functions
 
-    def vector(self, forms: list[Form]) -> Array:
+    def vector(self, forms: Sequence[Form | Compiled]) -> Array:
         """Assemble a linear form for each block."""
         return joined([self.assembler.vector(form, space) for form, space in zip(forms, self.spaces, strict=True)])
 
-    def loads(self, pieces: list[tuple[Piece, Fields]]) -> list[Form]:
+    def loads(self, pieces: list[tuple[Piece, Weights]]) -> list[Form]:
         """Return a linear form for each block: the sum of the data's integrals against their weights.
 
         Args:
@@ -109,7 +110,7 @@ class StateSpace:
         self.split(load)[boundary_block] += owned_columns(evaluation, space).T @ strengths
         return load
 
-    def diagonal_blocks(self, forms: list[Form]) -> list[Rows]:
+    def diagonal_blocks(self, forms: Sequence[Form | Compiled]) -> list[Rows]:
         """Assemble a bilinear form for each block."""
         return [self.assembler.rows(form, space, space) for form, space in zip(forms, self.spaces, strict=True)]
 
@@ -161,5 +162,5 @@ def _all_facets(domain: Domain) -> Array:
     return np.arange(domain.cell_facets.max(initial=-1) + 1, dtype=np.int32)
 
 
-def _is_zero(value: Expr) -> bool:
+def _is_zero(value: Expr | float) -> bool:
     return isinstance(ufl.as_ufl(value), ufl.classes.Zero)

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
-from dcp.assembly.assembler import Assembler, assign, owned_size
+from dcp.assembly.assembler import Assembler, Compiled, assign, owned_size
 from dcp.assembly.measures import Part
 from dcp.assembly.quadrature import Rule, node_rule, positive_degree
 from dcp.binding.problem_data import ProblemData
@@ -177,7 +177,7 @@ class ControlSpace:
         """Return the rule whose points are the nodes, on a cell or facet of this type."""
         return 0 if self.family == "quadrature" else node_rule(cell, self.degree)
 
-    def vector(self, form: Form) -> Array:
+    def vector(self, form: Form | Compiled) -> Array:
         """Return a form in `test` as a vector for the unknowns."""
         return self.gathered(self.assembler.vector(form, self.space))
 
@@ -186,7 +186,7 @@ class ControlSpace:
         """The integral of each unknown's function, over where the control acts."""
         return self.vector(self.test * self.acting(self.exact_degree(0)))
 
-    def weighted_mass(self, weight: Expr, rule: Rule) -> Rows:
+    def weighted_mass(self, weight: Expr | float, rule: Rule) -> Rows:
         """Return the mass matrix with this weight, over where the control acts."""
         if self.pointwise:
             return diagonal_rows(self.comm, self.vector(weight * self.test * self.acting(rule)))

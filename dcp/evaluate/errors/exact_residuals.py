@@ -105,7 +105,7 @@ def _load_factors(formulation: Formulation, final: bool) -> OnParts:
     return [pair for each in data.observed(final) for pair in each.load_factors(data, formulation.assembler)]
 
 
-def _gradient_squared(v: Expr) -> Expr:
+def _gradient_squared(v: Expr) -> Expr | float:
     return 0 if isinstance(v, ufl.classes.Zero) else inner(grad(v), grad(v))
 
 
@@ -115,7 +115,7 @@ def _squares(pieces: list[tuple[Expr, Expr, Measure]]) -> Residual:
 
 
 def _equation(
-    name: str, v: Expr, whole: _Size, storage: Expr, equation: Equation, formulation: Formulation
+    name: str, v: Expr, whole: _Size, storage: Expr | float, equation: Equation, formulation: Formulation
 ) -> dict[str, Residual]:
     """Return the residuals of a field in an equation: in the cells, and in each kind of boundary condition.
 
@@ -154,6 +154,7 @@ def _ends(
     data = formulation.data
     assert data.exact is not None
     y = data.exact.state
+    assert data.capacity is not None
     stored = data.capacity * data.exact.adjoint
     first = data.clock.stopped(y, 0.0)
     last = data.clock.stopped(stored, end)

@@ -18,7 +18,7 @@ def _gradient_without_norm(solution: Solution, control: ControlSolution) -> Expr
     space = control.space
     data = space.data
     method = solution.formulation.method
-    sensitivity: Expr
+    sensitivity: Expr | float
     if space.finer is not None:
         sensitivity = space.finer.refined(solution.adjoint[solution.formulation.state.index])
     else:

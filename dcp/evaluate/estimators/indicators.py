@@ -1,6 +1,7 @@
 """Error indicators: the method's for the state and the adjoint, and those of the optimality conditions."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import ufl
@@ -109,8 +110,8 @@ def _residuals(discretization: Discretization, solution: Solution, method: Metho
     state = formulation.state
     rule = error_degree(formulation)
     # Each field comes twice: as it is in the cells, and as it is on the boundary.
-    y = (solution.state[state.index], sum(method.neumann_weight(solution.state)))
-    z = (solution.adjoint[state.index], sum(method.neumann_weight(solution.adjoint)))
+    y = (solution.state[state.index], cast(Expr, sum(method.neumann_weight(solution.state))))
+    z = (solution.adjoint[state.index], cast(Expr, sum(method.neumann_weight(solution.adjoint))))
     controls = [_on_the_states_mesh(control, rule) for control in solution.controls]
     loads = data.nonlinear_loads(*y, *z)
     if solution.contact is not None:
@@ -143,6 +144,7 @@ def _on_cells_by_density(
     for mark, (name, form) in zip(ufl.TestFunction(space), forms.items(), strict=True):
         if vanishes(form):
             continue
+        assert not isinstance(form, int)
         for integral in form.integrals():
             if integral.integral_type() == "interior_facet":
                 inside.append(integral.reconstruct(integral.integrand() * ufl.avg(density * mark) / ufl.avg(density)))

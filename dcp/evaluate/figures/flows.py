@@ -4,6 +4,8 @@ Testing the discrete equation with the constant 1 gives that balance. So each te
 that assembled it, and the terms cancel to round-off.
 """
 
+from typing import Any
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -87,7 +89,7 @@ def _facet_flows(solution: Solution, loads: list[Load], boundary: Boundary) -> A
     return result
 
 
-def _nonlinear(solution: Solution, v: Expr, on_boundary: bool) -> Form:
+def _nonlinear(solution: Solution, v: Expr | float, on_boundary: bool) -> Form:
     """Return the nonlinear terms in the cells or on the boundary, tested with v."""
     formulation = solution.formulation
     return sum(
@@ -105,7 +107,7 @@ def _dirichlet_response(solution: Solution, y: Expr, flux: Expr | None) -> Expr:
     """
     method = solution.formulation.method
     adjoint_flux = None if flux is None else -flux
-    fields = {"state": y, "flux": adjoint_flux}
+    fields: dict[str, Any] = {"state": y, "flux": adjoint_flux}
     weights = method.dirichlet_weight([fields.get(block.name, 0) for block in solution.formulation.state.blocks])
     return sum(weights) - method.inflow * y
 

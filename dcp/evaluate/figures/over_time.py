@@ -90,6 +90,7 @@ def _initial_heat(solution: Solution) -> float:
     for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
         data = control.space.data
         if data.kind is INITIAL:
+            assert formulation.data.capacity is not None
             form += formulation.data.capacity * data.gain * control.function * control.space.acting(degree)
     return formulation.assembler.scalar(form)
 

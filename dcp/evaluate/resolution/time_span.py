@@ -68,7 +68,9 @@ class TimeSpan:
         times = np.concatenate([self.times, self.edges])
         return self._reduced(field, part, lambda values: functools.reduce(choose, self._at(times, values)))
 
-    def _reduced(self, field: Expr, part: Part, reduce: Callable[[Callable[[], Array]], Array]) -> Expr:
+    def _reduced[F: Expr | None](
+        self, field: F, part: Part, reduce: Callable[[Callable[[], Array]], Array]
+    ) -> F | Expr:
         """Return what `reduce` makes of a field over time. It gets a function that gives the present values."""
         if part.empty or not self.clock.moves(field):
             return field
