@@ -23,6 +23,7 @@ from dcp.model.controls import Controls
 from dcp.model.equation import StateEquation
 from dcp.model.iterate import Iterate
 from dcp.model.model import Model
+from dcp.model.settings import state_accuracy
 from dcp.model.variational import VariationalEquation
 from dcp.parallel import Array, total
 from dcp.problem.model import Problem
@@ -80,19 +81,24 @@ class Discretization:
         if formulation.data.nonlinear_terms:
             self.nonlinearity = NonlinearTerms(formulation, matrices.unknowns)
         metric = control_metric(formulation.controls, matrices.metric_blocks, formulation.schedule)
+        physics = physics_of(formulation, matrices)
         has_control_term = formulation.settings.cost.control_term is not None
         return Model(
-            equation=self._equation(),
+            equation=self._equation(physics.response),
             misfit=self.loads.misfit,
             controls=Controls(metric, r, sum(self.reference_costs), constraints),
-            physics=physics_of(formulation, matrices),
+            physics=physics,
             state_terms=() if are_linear else self._state_terms,
             control_terms=(IntegratedControlTerms(formulation, constraints),) if has_control_term else (),
             state_bounds=state_bounds(formulation, matrices.unknowns),
         )
 
-    def _equation(self) -> StateEquation:
-        """Return the state equation: affine or variational at each node, and stepped around those in time."""
+    def _equation(self, response: float) -> StateEquation:
+        """Return the state equation: affine or variational at each node, and stepped around those in time.
+
+        Args:
+            response: `Physics.response`, which tells how accurate a state must be.
+        """
         nodes: list[SteadyEquation] = []
         for linear_part, load in zip(self.matrices.node_linearizations, self.loads.f, strict=True):
             if self.nonlinearity is None:
@@ -100,6 +106,8 @@ class Discretization:
             else:
                 nodes.append(VariationalEquation(linear_part, load, self.nonlinearity))
         if isinstance(self.matrices.linearization, SteppedLinearization):
+            tolerance = self.formulation.settings.solver.tolerance
+            self.matrices.linearization.coarsest_accuracy = state_accuracy(tolerance, response)
             return SteppedEquation(nodes, self.matrices.linearization)
         return nodes[0]
 

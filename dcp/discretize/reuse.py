@@ -34,7 +34,10 @@ _ONLY_BEING_ZERO_COUNTS: dict[type[BaseModel], set[str]] = {ControlTable: {"spar
 
 def matrix_settings(spec: Specification) -> object:
     """Return all of a problem that its matrices or their factors may depend on, in a form that can be compared."""
-    return _relevant(spec.settings)
+    settings = spec.settings
+    # In time, products with the reduced Hessian are kept with the matrices, and are no more accurate than was asked.
+    tolerance = None if settings.time is None else settings.solver.tolerance
+    return _relevant(settings), tolerance
 
 
 def same_matrices(one: Formulation, other: Formulation) -> bool:

@@ -55,6 +55,10 @@ class Linearization(ABC):
     def reduced_hessian(self, M: Operator, options: SolveOptions) -> ReducedHessian:
         """Return BᵀA⁻ᵀM A⁻¹B."""
 
+    @abstractmethod
+    def fall_back(self, options: SolveOptions) -> bool:
+        """Give up the present kind of solver, whose answer has failed a check. Tell whether another has taken over."""
+
     def take_counts(self) -> dict[str, int]:
         """Return what has been counted of the work since the last call, by its key in a level's `iterations`."""
         return {}

@@ -88,6 +88,13 @@ class MatrixLinearization(Linearization):
 
         return first_success(kinds, attempt)
 
+    def fall_back(self, options: SolveOptions) -> bool:
+        kinds = solver_kinds(self.A, self.peclet, options.state_solver, options.solves)
+        if self.kept_kind != "multigrid" or "factorization" not in kinds:
+            return False
+        self.solver("factorization", options.accuracy, options.solves)
+        return True
+
     def reduced_hessian(self, M: Operator, options: SolveOptions) -> ReducedHessian:
         return HessianBySolves(
             size=self.B.getLocalSize()[1],

@@ -131,7 +131,10 @@ class Model:
 
     def evaluate(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Iterate:
         """Return given controls with their state and adjoint. `guess` is as for `state_of`."""
-        y = self.state_of(u, options, guess)
+        return self.with_adjoint(u, self.state_of(u, options, guess), options)
+
+    def with_adjoint(self, u: Array, y: Array, options: SolveOptions) -> Iterate:
+        """Return controls and their state with the adjoint there."""
         if not self.equation.linear:
             options = options._replace(solves=SOLVES_PER_LINEARIZATION)
         z = self.equation.linearize(y, u).solve(self.state_gradient(y), options, transpose=True, overwrite=True)

@@ -61,12 +61,16 @@ def with_state(model: Model, settings: SolverSettings, optimum: Optimum) -> Opti
 
 def evaluate(model: Model, settings: SolverSettings, u: Array) -> Optimum:
     """Return the checked state and adjoint of given controls, in the shape of an optimum. Its optimality is NaN."""
+    options = settings.solve_options(settings.forward_accuracy)
     with user_options(settings.petsc, quiet=True):
-        at = model.evaluate(u, settings.solve_options(settings.forward_accuracy))
-    with phase("checking"):
-        residuals = model.equation_residuals(at)
+        while True:
+            at = model.evaluate(u, options)
+            with phase("checking"):
+                residuals = model.equation_residuals(at)
+            linearization = model.equation.linearize(at.y, at.u)
+            if residuals.meet(settings.tolerance) or not (model.equation.linear and linearization.fall_back(options)):
+                break
     _require_usable(residuals, settings.tolerance, may_warn=True)
-    linearization = model.equation.linearize(at.y, at.u)
     return Optimum(
         iterate=at,
         constraints=model.controls.constraints.reached_by(u),

@@ -1,7 +1,5 @@
 """The reduced cost and its derivatives at given controls. `ReducedCost` and `check` are built on it."""
 
-import contextlib
-
 import numpy as np
 
 from dcp.discretize.discretization import Discretization
@@ -38,11 +36,12 @@ class CostEvaluator:
             self.discretization = Discretization(problem, build_domain(problem))
         self.model = self.discretization.model
         self._last: Iterate | None = None
+        self._has_adjoint = False
         self._options = self.settings.solve_options(_NONLINEAR_ACCURACY, SOLVES_PER_LINEARIZATION)
         if self.model.equation.linear:
             self._options = self.settings.solve_options(_ACCURACY, _SOLVES)
         try:
-            with user_options(self.settings.petsc):
+            with user_options(self.settings.petsc, quiet=not self.model.equation.linear):
                 self._try_the_solver()
         except BaseException:
             self.close()
@@ -57,26 +56,43 @@ class CostEvaluator:
     def close(self) -> None:
         self.discretization.close()
 
+    def state(self, u: Array) -> Array:
+        """Return the state of these controls. A nonlinear equation is solved from the last state, if that serves."""
+        if self._last is not None and not anywhere(self.model.comm, u != self._last.u):
+            return self._last.y
+        guess = None
+        if self._last is not None and not self.model.equation.linear:
+            guess = self._last.y
+        elif self.model.equation.linear:
+            self._last = None  # frees its memory
+        with user_options(self.settings.petsc, quiet=True):
+            try:
+                y = self.model.state_of(u, self._options, guess)
+            except NoState:
+                if guess is None:
+                    raise
+                y = self.model.state_of(u, self._options)
+        self._last = Iterate(u, y, z=np.broadcast_to(0.0, len(y)))
+        self._has_adjoint = False
+        return y
+
     def point(self, u: Array) -> Iterate:
         """Return these controls with their state and adjoint."""
-        if self._last is None or anywhere(self.model.comm, u != self._last.u):
+        y = self.state(u)
+        if self._last is None or not self._has_adjoint:
             with user_options(self.settings.petsc, quiet=True):
-                self._last = self._solved(u)
+                self._last = self.model.with_adjoint(u, y, self._options)
+            self._has_adjoint = True
         return self._last
 
-    def _solved(self, u: Array) -> Iterate:
-        """Solve for a point. A nonlinear equation is solved from the last state, or else from a uniform one."""
-        if self.model.equation.linear:
-            self._last = None  # frees its memory
-        if self._last is not None:
-            with contextlib.suppress(NoState):
-                return self.model.evaluate(u, self._options, self._last.y)
-        return self.model.evaluate(u, self._options)
-
     def value(self, u: Array) -> float:
-        """Return the cost."""
-        at = self.point(u)
+        """Return the cost. The adjoint's correction of the state's error is worth a solve, but not a sweep."""
         discretization = self.discretization
+        if discretization.formulation.nodes.count == 1:
+            at = self.point(u)
+        else:
+            y = self.state(u)
+            at = Iterate(u, y, z=np.broadcast_to(0.0, len(y)))
 
         def sum_of_parts() -> float:
             misfit = squares_at_all_nodes(discretization, at.y)[0] / 2
@@ -103,20 +119,20 @@ class CostEvaluator:
 
     def state_response(self, u: Array, direction: Array) -> Array:
         """Return the state's derivative at u, in a direction of the controls."""
-        linearization = self.model.equation.linearize(self.point(u).y, u)
+        linearization = self.model.equation.linearize(self.state(u), u)
         with user_options(self.settings.petsc, quiet=True):
             return linearization.solve(linearization.control_load(direction), self._options)
 
     def final_state(self, u: Array) -> Array:
         """Return the state's unknowns; in time, those at the end."""
         nodes = self.discretization.formulation.nodes
-        return nodes.final(nodes.rows(self.point(u).y))
+        return nodes.final(nodes.rows(self.state(u)))
 
     def final_state_gradient(self, u: Array, weights: Array) -> Array:
         """Return the gradient of the scalar product of some weights with `final_state`."""
         nodes = self.discretization.formulation.nodes
         load = np.outer([nodes.final_share(node) for node in range(nodes.count)], weights).ravel()
-        linearization = self.model.equation.linearize(self.point(u).y, u)
+        linearization = self.model.equation.linearize(self.state(u), u)
         with user_options(self.settings.petsc, quiet=True):
             adjoint = linearization.solve(load, self._options, transpose=True, overwrite=True)
         return linearization.control_gradient(adjoint, exact=True)

@@ -37,6 +37,8 @@ class SteppedLinearization(Linearization):
         self.grid = sweeps.grid
         self.nodes = list(nodes)
         self.curves = curves
+        self.coarsest_accuracy = 1.0
+        """No node is solved less accurately than this, whatever the options ask, as the steps' errors add up."""
         self._hessian: HessianBySweeps | None = None
 
     @property
@@ -62,7 +64,7 @@ class SteppedLinearization(Linearization):
             solves = _SWEEPS * len(self.nodes) // matrices
             solvers.kinds = solver_kinds(self.nodes[0].A, self.nodes[0].peclet, options.state_solver, solves)
             solvers.many_solves = solves >= MANY_SOLVES
-        solvers.accuracy = options.accuracy
+        solvers.accuracy = min(options.accuracy, self.coarsest_accuracy)
         return self.sweeps
 
     def apply(self, y: Array, transpose: bool = False) -> Array:
@@ -91,6 +93,13 @@ class SteppedLinearization(Linearization):
         for node, row in solved:
             solution[node] = row
         return solution.ravel()
+
+    def fall_back(self, options: SolveOptions) -> bool:
+        solvers = self.prepared(options).solvers
+        if len(solvers.kinds) == 1:
+            return False
+        solvers.abandon_the_first_kind()
+        return True
 
     def reduced_hessian(self, M: Operator, options: SolveOptions) -> HessianBySweeps:
         """Return BᵀA⁻ᵀM A⁻¹B. For the same M it is the same object, with all that it has learnt."""

@@ -46,12 +46,13 @@ class StepSolvers:
 
         def attempt(kind: str) -> Array:
             if kind != self.kinds[0]:
-                self._abandon_the_first_kind()
+                self.abandon_the_first_kind()
             return self._solver(A).solve(load, transpose)
 
         return first_success(self.kinds, attempt)
 
-    def _abandon_the_first_kind(self) -> None:
+    def abandon_the_first_kind(self) -> None:
+        """Destroy all solvers, and go on with the next of the `kinds`."""
         self.kinds = self.kinds[1:]
         self._made.clear()
         self._arena.close()

@@ -48,6 +48,11 @@ def test_a_sweep_reuses_the_matrices_only_where_they_serve(key, values, reused):
     assert level["cost"] == pytest.approx(dcp.solve(plate().replace({key: values[-1]})).cost, rel=1e-9)
 
 
+def test_in_time_a_tighter_tolerance_keeps_no_products():
+    problem = plate().replace({"time": {"end": 1, "steps": 2}})
+    assert matrix_settings(spec_of(problem)) != matrix_settings(spec_of(problem.replace({"solver.tolerance": 1e-10})))
+
+
 def test_a_key_that_nobody_has_listed_counts():
     spec = spec_of(plate())
     extended = create_model("Extended", __base__=StateTable, porosity=(float, 0.0))

@@ -8,8 +8,10 @@ from scipy import sparse
 import dcp
 from dcp.linalg.arena import scratch
 from dcp.linalg.factorization import Factorization
+from dcp.linalg.multigrid import Multigrid
 from dcp.linalg.petsc_options import user_options
 from dcp.linalg.rows import from_rows
+from dcp.model.settings import REPAID_BY_ONE_SOLVE
 from workloads import box, dirichlet, distributed
 
 pytestmark = pytest.mark.quick
@@ -88,3 +90,14 @@ def test_another_error_of_mumps_is_not_called_singular(tmp_path, monkeypatch):
     monkeypatch.setenv("MUMPS_OOC_TMPDIR", str(tmp_path / "missing"))
     with scratch(), user_options({"mat_mumps_icntl_22": 1}), pytest.raises(dcp.SolverError, match=r"INFOG\(1\) = -90"):
         Factorization(from_rows(MPI.COMM_SELF, sparse.eye_array(5, format="csr"), 5), 2)
+
+
+def test_a_simulation_falls_back_if_multigrid_is_wrong(monkeypatch):
+    problem = dcp.load_problem("sipg-square", n=4)
+    expected = dcp.simulate(problem).cost
+    solve = Multigrid.solve
+    monkeypatch.setitem(REPAID_BY_ONE_SOLVE, 2, 0)
+    monkeypatch.setattr(Multigrid, "solve", lambda *arguments: 1.01 * solve(*arguments))
+    result = dcp.simulate(problem)
+    assert result.levels[-1]["solver"]["state_solver"] == "factorization"
+    assert result.cost == pytest.approx(expected, rel=1e-12)
