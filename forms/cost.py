@@ -22,7 +22,7 @@ def shrunk(u: Expr, by: Expr) -> Expr:
     return max_value(u - by, 0) + min_value(u + by, 0)
 
 
-def with_price(u: Expr, step: Expr, by: Expr | None) -> Expr:
+def with_l1_term(u: Expr, step: Expr, by: Expr | None) -> Expr:
     """Return the gradient step with a subgradient of the L1 term added: at u = 0, the one that leaves least of it.
 
     Args:

@@ -12,7 +12,7 @@ from dcp.runtime import load_dolfinx
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
 
-# Not `limit_threads`, which does nothing if one of these is set. OpenMP's idle threads then spin on the shared cores.
+# One thread each, whatever the environment says: OpenMP's idle threads would spin on the shared cores.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 load_dolfinx()

@@ -13,7 +13,7 @@ import numpy as np
 
 from dcp.assembly.bricks import Bricks, CubeRule, gauss_rule
 from dcp.parallel import Array, Comm, combined, largest, smallest, total
-from dcp.problem.algebra import COMPARISONS, ONE, Formula, Number
+from dcp.problem.algebra import JUMPING_OPERATIONS, ONE, Formula, Number
 from dcp.problem.intervals import Interval, enclosure
 
 _MOST_HALVED = 500
@@ -177,7 +177,7 @@ def _adaptive_integrals(comm: Comm, formula: Formula, bricks: Bricks, shares: Ar
     """
     gauss = gauss_rule(bricks.dimension, 2)
     children = 2**bricks.dimension
-    may_jump = bool(formula.names.intersection((*COMPARISONS, "sign")))
+    may_jump = bool(formula.names.intersection(JUMPING_OPERATIONS))
     values, weights = bricks.sampled(formula, gauss)
     coarse = np.sum(values * weights, axis=1)
     integrals = coarse.copy()

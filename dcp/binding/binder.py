@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from dcp.assembly.compile_cache import Constant
 from dcp.assembly.measures import Part
-from dcp.binding.clock import JUMPING_OPERATIONS, Clock, may_jump_in_time
+from dcp.binding.clock import Clock, may_jump_in_time
 from dcp.binding.curve_loads import delivering_values
 from dcp.binding.interpolated_data import Where, curves_in, from_callable, from_file, rebased
 from dcp.errors import InputError, located
@@ -19,7 +19,7 @@ from dcp.linalg.communicators import make_room
 from dcp.measured.curves import Curves
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
-from dcp.problem.algebra import COORDINATES, NORMALS, TIME, ZERO, Formula, Number, to_ufl
+from dcp.problem.algebra import COORDINATES, JUMPING_OPERATIONS, NORMALS, TIME, ZERO, Formula, Number, to_ufl
 from dcp.problem.values import ByRegion, DataFile, Datum, Given
 
 type _Promotion = Callable[[Expr], Expr] | None  # makes a vector or a matrix of a scalar

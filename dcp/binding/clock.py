@@ -8,11 +8,9 @@ from dolfinx.mesh import Mesh
 
 from dcp.assembly.compile_cache import Constant
 from dcp.forms.equation import Expr
-from dcp.problem.algebra import COMPARISONS, TIME, Formula
+from dcp.problem.algebra import JUMPING_OPERATIONS, TIME, Formula
 from dcp.time_stepping.time_grid import TimeGrid
 
-JUMPING_OPERATIONS = (*COMPARISONS, "sign")
-"""The operations with which a formula can jump."""
 _AT_ONE_VALUE = ("eq", "ne")
 """Those of them that single out one value. In time they are read at the very node, or they would never see it."""
 _LEAD = 1e-11

@@ -87,7 +87,7 @@ class HeldControls(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ContactSolution:
+class ActiveStateBounds:
     """Where the state is at its bounds."""
 
     active: fem.Function
@@ -114,4 +114,4 @@ class Solution:
     """The controls and their active set as the solvers have them."""
     reactions: Array | None
     """What a continuous state misses of the equations at its Dirichlet nodes. It is the flow through those."""
-    contact: ContactSolution | None
+    contact: ActiveStateBounds | None

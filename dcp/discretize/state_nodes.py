@@ -8,7 +8,7 @@ from dcp.assembly.points import owned_columns
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.nodal_dirichlet import at_nodes, fixed_values
 from dcp.discretize.maps.unknown_map import UnknownMap
-from dcp.discretize.solution import ContactSolution
+from dcp.discretize.solution import ActiveStateBounds
 from dcp.errors import InputError, place
 from dcp.linalg.matrices import Mat
 from dcp.linalg.rows import diagonal_rows
@@ -220,7 +220,7 @@ def _given_values(formulation: Formulation) -> Array:
     return values[: owned_size(own)]
 
 
-def contact_of(space: fem.FunctionSpace, bounds: StateBounds, at: Iterate) -> ContactSolution:
+def active_state_bounds(space: fem.FunctionSpace, bounds: StateBounds, at: Iterate) -> ActiveStateBounds:
     """Return the state bounds' active set and multiplier as functions. Given controls have no multiplier."""
     values = bounds.nodes.values(at.y)
     near = 10 * ACCURACY * bounds.range_of(values)
@@ -231,4 +231,4 @@ def contact_of(space: fem.FunctionSpace, bounds: StateBounds, at: Iterate) -> Co
     shown = np.where(np.isfinite(bounds.lower) | np.isfinite(bounds.upper), values, np.clip(values, *bounds.stated))
     active_set = function(space, active, "contact")
     multiplier = function(space, density, "multiplier")
-    return ContactSolution(active_set, multiplier, multipliers, shown)
+    return ActiveStateBounds(active_set, multiplier, multipliers, shown)

@@ -4,8 +4,8 @@ import numpy as np
 
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.initial_state import initial_state
-from dcp.discretize.solution import ContactSolution, Solution
-from dcp.discretize.state_nodes import contact_of
+from dcp.discretize.solution import ActiveStateBounds, Solution
+from dcp.discretize.state_nodes import active_state_bounds
 from dcp.linalg.matrices import dot, times
 from dcp.linalg.packed import Packed
 from dcp.model.constraints import Projection
@@ -32,9 +32,9 @@ class Trajectory:
         self.storage: list[float] = []
         """At each node in time: ∫ capacity y′, as if the initial value were 0."""
         self._reactions: list[Packed] = []
-        self._contact: ContactSolution | None = None
+        self._contact: ActiveStateBounds | None = None
         if discretization.model.state_bounds is not None:
-            self._contact = contact_of(formulation.state.scalar, discretization.model.state_bounds, at)
+            self._contact = active_state_bounds(formulation.state.scalar, discretization.model.state_bounds, at)
         self._find_storage_and_reactions(discretization, at)
         self._states, self._adjoints, self._adjoint_mask = _coefficients(discretization, at)
         grid = formulation.time

@@ -15,7 +15,7 @@ from dcp.linalg.arena import in_arena
 from dcp.linalg.few_ranks import OnFewRanks, ranks_to_factor
 from dcp.linalg.krylov import petsc_message, run
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
-from dcp.linalg.petsc_options import OptionValues, defaults, tunes_solver
+from dcp.linalg.petsc_options import OptionValues, defaults, user_tunes_solver
 from dcp.linalg.rows import to_rows
 from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, anywhere, collectively, largest
@@ -90,7 +90,7 @@ class Factorization:
         comm = comm_of(matrix)
         self.ranks = comm.size
         """How many ranks hold the factors."""
-        if not on_all_ranks and not tunes_solver(prefix):
+        if not on_all_ranks and not user_tunes_solver(prefix):
             self.ranks = ranks_to_factor(matrix.getSize()[0], comm.size)
         # MUMPS refines only on one rank. On several, PETSc keeps the solution distributed, and MUMPS then does not.
         self._own_refinements = refinements if self.ranks > 1 else 0
@@ -126,7 +126,7 @@ class Factorization:
         It takes twice as long as MUMPS to factor, and a third as long to solve.
         """
         size = matrix.getSize()[0]
-        if comm_of(matrix).size > 1 or size > _BLOCK_LU_MAX_UNKNOWNS or tunes_solver() or not _HAS_METIS:
+        if comm_of(matrix).size > 1 or size > _BLOCK_LU_MAX_UNKNOWNS or user_tunes_solver() or not _HAS_METIS:
             return False
         if not diagonal(matrix).all():
             return False
@@ -153,7 +153,7 @@ class Factorization:
                 "mat_mumps_icntl_10": -refinements,
                 "mat_mumps_icntl_14": workspace,
             }
-            if ordering == _METIS and group > 1 and not tunes_solver(prefix):
+            if ordering == _METIS and group > 1 and not user_tunes_solver(prefix):
                 options["mat_mumps_icntl_15"] = -group  # order the cells, and not each of their unknowns
             status = self._factor(matrix, prefix, options)
             if status not in _OUT_OF_WORKSPACE:

@@ -12,7 +12,7 @@ from dcp.errors import SolverError
 from dcp.linalg.arena import in_arena, scratch
 from dcp.linalg.krylov import failure, run, scaled_norms
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
-from dcp.linalg.petsc_options import OptionValues, defaults, tunes_solver, user_sets
+from dcp.linalg.petsc_options import OptionValues, defaults, user_sets, user_tunes_solver
 from dcp.linalg.rows import diagonal_rows, from_rows, to_rows
 from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, smallest
@@ -169,7 +169,7 @@ class _Hierarchy:
         pivot = _ZERO_PIVOT * smallest(comm, np.abs(diagonal(matrix)))
         for level in ("mg_levels", "mg_coarse", "mg_coarse_mg_levels", "mg_coarse_mg_coarse"):
             options[f"{level}_sub_pc_factor_zeropivot"] = pivot
-        if tunes_solver(prefix):
+        if user_tunes_solver(prefix):
             self._fills.clear()
         self._set_up(_prefixed(prefix, options))
         self._users_tolerance = user_sets(prefix + "ksp_rtol")

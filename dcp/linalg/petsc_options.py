@@ -55,7 +55,7 @@ def wants_iteration() -> bool:
     return PETSc.Options().getString("pc_type", "lu") not in ("lu", "cholesky")
 
 
-def tunes_solver(prefix: str = "") -> bool:
+def user_tunes_solver(prefix: str = "") -> bool:
     """Tell whether the user has set an option of the solver with this prefix. The state's has none."""
     starts = tuple(prefix + start for start in ("pc_", "mat_", "ksp_", "mg_"))
     return any(key.startswith(starts) for key in PETSc.Options().getAll())

@@ -61,6 +61,8 @@ COORDINATES = ("x", "y", "z")
 NORMALS = ("nx", "ny", "nz")
 TIME = "t"
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+JUMPING_OPERATIONS = (*COMPARISONS, "sign")
+"""The operations with which a formula can jump."""
 CONDITIONS = frozenset([*COMPARISONS, "and", "or", "not"])
 """The operations whose value is true or false."""
 _ELEMENTARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt", "sign", "atan2")

@@ -217,7 +217,7 @@ def test_a_live_job_keeps_its_folder_and_a_killed_one_does_not(command, monkeypa
 def test_a_result_that_a_killed_job_had_moved_aside_comes_back(command):
     command("solve plate.toml --output out")
     before = contents(".")
-    with other_job("out", then="out.rename(drafts._replaced_by(draft))") as job:
+    with other_job("out", then="out.rename(drafts.replaced_by(draft))") as job:
         job.kill()
     assert not Path("out").exists()
     with pytest.raises(dcp.InputError, match="already holds a result"):

@@ -324,5 +324,7 @@ def test_a_saved_result_shows_its_means(tmp_path):
     assert loaded.levels[-1]["observations"] == result.levels[-1]["observations"]
     assert np.isnan(loaded.grid("state")["target"]).all()
     loaded.plot("state", tmp_path / "state.png")
+    with pytest.raises(dcp.InputError, match="each observation is one number"):
+        loaded.plot("misfit")
     assert run_dcp("report", tmp_path / "block", "--output", tmp_path / "report.html").returncode == 0
     assert f"{figures(result)['value']:.6g}" in (tmp_path / "report.html").read_text()

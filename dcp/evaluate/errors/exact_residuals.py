@@ -21,7 +21,7 @@ from dcp.binding.observation import OnParts
 from dcp.binding.problem_data import derivative
 from dcp.discretize.formulation import Formulation
 from dcp.evaluate.resolution.time_span import TimeSpan
-from dcp.forms.cost import projection_residual, with_price
+from dcp.forms.cost import projection_residual, with_l1_term
 from dcp.forms.equation import Equation, Expr, Form, Measure, Piece
 from dcp.parallel import Array, total
 
@@ -215,7 +215,7 @@ def _optimality(
         missed, shift = _integral_bounds(data, step, span)
         if shift is not None:
             step += binder.constant(shift)
-    residual = projection_residual(u, with_price(u, step, data.threshold), data.lower, data.upper)
+    residual = projection_residual(u, with_l1_term(u, step, data.threshold), data.lower, data.upper)
     residuals = {"optimality": _squares([(residual, size, measure)])}
     if norm != "l2":
         rest = layout.boundary.where(~data.part.mask)

@@ -7,7 +7,7 @@ from dcp.binding.problem_data import derivative
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.solution import ControlSolution, Solution
 from dcp.evaluate.errors.exact_errors import error_degree
-from dcp.forms.cost import energy_indicators, projection_residual, sharp_residual, with_price
+from dcp.forms.cost import energy_indicators, projection_residual, sharp_residual, with_l1_term
 from dcp.forms.equation import Equation, Expr, Form
 from dcp.forms.method import Method
 from dcp.solvers.quadratic.faces.metric_inverse import metric_inverse
@@ -41,7 +41,7 @@ def optimality_indicator(
         return 0
     step = u - data.reference + _gradient_without_norm(solution, control) / data.alpha
     measure = space.acting(rule)
-    step = with_price(u, step, data.threshold)
+    step = with_l1_term(u, step, data.threshold)
     integral_bounds = table.min_integral is not None or table.max_integral is not None
     indicator = solution.formulation.settings.adapt.control_indicator
     if not indicator:

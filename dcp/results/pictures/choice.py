@@ -208,6 +208,8 @@ def subject_of(name: str, summary: Summary) -> Subject:
         return subjects[name]
     if name.startswith("observations."):  # one that is not pointwise, and may have no grid
         return Subject(name, "misfit", name.removeprefix("observations."))
+    if name in ("misfit", "target") and summary["levels"][-1].get("observations"):
+        raise InputError(f'there is no picture "{name}": each observation is one number, and has no target in space.')
     return Subject(grid_holding(name), name)
 
 

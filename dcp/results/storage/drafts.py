@@ -43,7 +43,7 @@ class Draft:
 def put_in_place(draft: Path, folder: Path) -> None:
     """Rename a draft. Any folder that it replaces is moved aside, to be removed when the draft is discarded."""
     if folder.exists():
-        folder.rename(_replaced_by(draft))
+        folder.rename(replaced_by(draft))
     draft.rename(folder)
 
 
@@ -99,7 +99,7 @@ def _remove(draft: Path, target: str | None, lock: Lock) -> None:
     Args:
         target: The name that the draft was to take. With None, a folder that was moved aside stays where it is.
     """
-    replaced = _replaced_by(draft)
+    replaced = replaced_by(draft)
     with contextlib.suppress(OSError):
         if target is not None and replaced.exists():
             if draft.exists() and not os.path.lexists(draft.parent / target):
@@ -114,7 +114,7 @@ def _lock_of(draft: Path) -> Lock:
     return Lock(draft.with_name(f"{draft.name}.lock"))
 
 
-def _replaced_by(draft: Path) -> Path:
+def replaced_by(draft: Path) -> Path:
     """Return where the folder that a draft replaces is moved aside to."""
     name, _, identity = draft.name.rpartition(".partial-")
     return draft.with_name(f"{name}.replaced-{identity}")
