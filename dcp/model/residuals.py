@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcp.errors import warn
 from dcp.linalg.krylov import scaled_norms
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.model.controls import Controls
@@ -39,6 +40,10 @@ class Residuals(NamedTuple):
     def usable(self, tolerance: float) -> bool:
         """Tell whether the solution is worth reporting, if only with a warning."""
         return self.meet(tolerance) or all(value <= _COARSEST for value in self)
+
+    def warn_of_shortfall(self) -> None:
+        """Warn that a solution which is `usable` does not `meet` the tolerance."""
+        warn(f"the solve falls short of solver.tolerance: {self}.")
 
     def __str__(self) -> str:
         equations = ("state equation", "adjoint equation", "optimality condition")

@@ -17,6 +17,9 @@ REPAID_BY_ONE_SOLVE = {2: 2_500, 3: 6_000}
 MAX_PECLET = 2.0
 """The cell Péclet number up to which one cycle of multigrid is a good preconditioner."""
 
+FINEST_ACCURACY = 1e-12
+"""The relative accuracy of the controls beyond which round-off allows no step."""
+
 
 class SolveOptions(NamedTuple):
     """What is asked of some solves with the state equation."""
@@ -49,6 +52,11 @@ class SolverSettings:
     def forward_accuracy(self) -> float:
         """The relative accuracy of a state that is solved for given controls."""
         return min(self.tolerance / 100, 1e-8)
+
+
+def tighter_accuracy(tolerance: float) -> float:
+    """Return the accuracy for a second attempt, after an answer's true residuals have missed the tolerance."""
+    return max(tolerance / 1000, min(tolerance, FINEST_ACCURACY))
 
 
 def state_accuracy(tolerance: float, response: float) -> float:

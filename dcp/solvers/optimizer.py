@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcp.errors import SolverError, warn
+from dcp.errors import SolverError
 from dcp.linalg.arena import scratch
 from dcp.linalg.petsc_options import user_options
 from dcp.model.iterate import Start
@@ -90,4 +90,4 @@ def _require_usable(residuals: Residuals, tolerance: float, may_warn: bool) -> N
             f"the state solver reported success, but {residuals}. Check any PETSc options, or raise alpha."
         )
     if may_warn and not residuals.meet(tolerance):
-        warn(f"the solve falls short of solver.tolerance: {residuals}.")
+        residuals.warn_of_shortfall()

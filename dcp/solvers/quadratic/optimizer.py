@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from dcp.errors import SolverError, warn
+from dcp.errors import SolverError
 from dcp.interruption import poll
 from dcp.linalg.arena import scratch
 from dcp.linalg.factorization import Singular
@@ -14,7 +14,7 @@ from dcp.linalg.krylov import petsc_message
 from dcp.model.constraints import Projection
 from dcp.model.iterate import Iterate, Start
 from dcp.model.residuals import Residuals
-from dcp.model.settings import SolverSettings, state_accuracy
+from dcp.model.settings import SolverSettings, state_accuracy, tighter_accuracy
 from dcp.model.state_bounds import StateBounds
 from dcp.parallel import anywhere
 from dcp.progress import phase
@@ -152,9 +152,8 @@ class QuadraticOptimizer:
             last_resort: Whether no other plan follows this one.
         """
         tolerance = settings.tolerance
-        tighter = max(tolerance / 1000, min(tolerance, 1e-12))
         bounds = problem.state.bounds
-        for accuracy in (tolerance, tighter):
+        for accuracy in (tolerance, tighter_accuracy(tolerance)):
             attempt = replace(settings, tolerance=accuracy)
             with scratch(), phase(f"optimising ({plan.algorithm})"):
                 iterate, active = self._run(problem, plan, attempt, start, counts, last_resort)
@@ -173,7 +172,7 @@ class QuadraticOptimizer:
                 f"{plan.algorithm} with {plan.state_solver} reported success, but {residuals}. Check that any PETSc "
                 'options suit this problem, or try solver.algorithm = "direct".'
             )
-        warn(f"the solve falls short of solver.tolerance: {residuals}.")
+        residuals.warn_of_shortfall()
         return iterate, active, residuals
 
     def _run(

@@ -15,7 +15,7 @@ import numpy as np
 from dcp.errors import SolverError, unrecorded_warnings, warn
 from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
-from dcp.model.settings import SolverSettings
+from dcp.model.settings import FINEST_ACCURACY, SolverSettings, tighter_accuracy
 from dcp.model.state_bounds import Infeasible
 from dcp.model.state_newton import NoState
 from dcp.progress import phase
@@ -30,8 +30,6 @@ from dcp.solvers.sqp.steps import LOOSE, Steps
 _MAX_ROUNDS = 60
 _MAX_ROUNDS_WITH_TERMS = 300
 """Far from its minimum, Newton's method takes a step for each factor e by which an exponential term must fall."""
-_FINEST = 1e-12
-"""The relative accuracy beyond which round-off allows no step."""
 _RELAXATIONS = (0.0, 0.5, 0.9, 0.99)
 """The shares of the state's excess over its bounds that a step may leave, if its problem can do no better."""
 _CLEARLY = 1e4
@@ -167,10 +165,10 @@ class SQP:
         change = metric.norm(step.iterate.u - at.u)
         size = metric.norm(step.iterate.u)
         self.steps.last_change = change / (size or 1.0)
-        if change > max(2 * self.step_accuracy * size, _FINEST * size, step.scales.negligible):
+        if change > max(2 * self.step_accuracy * size, FINEST_ACCURACY * size, step.scales.negligible):
             return None
         residuals = self.model.residuals(step.iterate, step.scales)
-        tighter = max(self.tolerance / 1000, min(self.tolerance, _FINEST))
+        tighter = tighter_accuracy(self.tolerance)
         if not residuals.meet(self.tolerance):
             if self.step_accuracy > tighter:
                 self.step_accuracy = tighter
@@ -179,7 +177,7 @@ class SQP:
                 raise SolverError(
                     f"Newton's method has stalled, and {residuals}. Are the cost's further terms twice differentiable?"
                 )
-            warn(f"the solve falls short of solver.tolerance: {residuals}.")
+            residuals.warn_of_shortfall()
         for message in self.steps.last_warnings:
             warn(message)
         return step._replace(residuals=residuals)
