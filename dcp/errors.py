@@ -99,7 +99,7 @@ def unrecorded_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def located(place: str) -> Iterator[None]:
+def errors_located_at(place: str) -> Iterator[None]:
     """Put `place`, a file or a key, before the message of an `InputError`."""
     try:
         yield

@@ -75,7 +75,7 @@ def report_step(name: str, number: int, **figures: float | None) -> None:
     _tell((*nest, Phase(name, number, figures, is_step=True)))
 
 
-def announce(task: str, done: int, steps: int) -> None:
+def report_pass(task: str, done: int, steps: int) -> None:
     """Report that a pass over the time steps, which does `task`, has `done` so many of its `steps`."""
     note_progress()
     watcher = _watcher.get()

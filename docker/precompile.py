@@ -10,7 +10,7 @@ import warnings
 from typing import Any
 
 import dcp
-from dcp.problem.catalog import built_in
+from dcp.problem.catalog import built_in_files
 from dcp.problem.model import spec_of
 
 METHODS = ("sipg", "cg", "ldg", "hdg", "rda")
@@ -40,6 +40,6 @@ def solve_built_in(name: str) -> None:
 if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(min(multiprocessing.cpu_count(), 8)) as pool:
         pool.starmap(solve_with_constants, SPACES, chunksize=1)
-        pool.map(solve_built_in, built_in(), chunksize=1)
+        pool.map(solve_built_in, built_in_files(), chunksize=1)
         pool.close()
         pool.join()

@@ -16,7 +16,7 @@ def gain_left(problem, result):
 
     It is 0 only at a stationary point. The state's bounds, and its multipliers' signs, are asserted on the way.
     """
-    u, contact = unknowns(result), result._fields.solution.contact
+    u, contact = unknowns(result), result._fields.solution.active_set
     with dcp.reduced_cost(problem) as cost:
         assert np.isclose(cost.value(u), result.cost, rtol=1e-6)
         assert np.all(cost.lower <= u) and np.all(u <= cost.upper)

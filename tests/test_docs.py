@@ -15,7 +15,7 @@ import typer
 import dcp
 from dcp.cli.app import app
 from dcp.problem import schema
-from dcp.problem.catalog import titles
+from dcp.problem.catalog import built_in_titles
 from support import BIN, require_rendering, run
 
 ROOT = Path(__file__).parent.parent
@@ -71,7 +71,7 @@ def test_examples(tmp_path, page, made):
 
 
 def test_the_gallery_shows_every_built_in_problem():
-    assert set(re.findall(r"\*\*`(.*?)`\*\*", (ROOT / "docs/gallery.md").read_text())) == set(titles())
+    assert set(re.findall(r"\*\*`(.*?)`\*\*", (ROOT / "docs/gallery.md").read_text())) == set(built_in_titles())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

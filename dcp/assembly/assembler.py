@@ -17,10 +17,10 @@ from scipy import sparse
 from dcp.assembly.block_assembly import IN_BLOCKS, assemble_blocks, has_blocks
 from dcp.assembly.compile_cache import compile_form
 from dcp.assembly.cylindrical import around_axis
-from dcp.assembly.measures import Part, numbered, parts_in
+from dcp.assembly.measures import Part, parts_in, with_subdomain_ids
 from dcp.forms.equation import Expr, Form, Measure
 from dcp.linalg.communicators import make_room
-from dcp.linalg.dense_blocks import Blocks, chunks, rows_of
+from dcp.linalg.dense_blocks import Blocks, chunks, without_zeros
 from dcp.linalg.matrices import Mat
 from dcp.linalg.rows import Rows, from_rows, index_type
 from dcp.mesh.distribute import global_numbers
@@ -162,7 +162,7 @@ class Assembler:
         maps = [self._entity_maps[mesh] for mesh in dict.fromkeys(meshes) if mesh in self._entity_maps]
         if self.cylindrical:
             form = around_axis(form, self.domain.size)
-        return compile_form(self.comm, numbered(form), maps)
+        return compile_form(self.comm, with_subdomain_ids(form), maps)
 
     def scalar(self, form: Form | Compiled) -> float:
         """Return a functional's value."""
@@ -182,7 +182,7 @@ class Assembler:
 
     def rows(self, form: Form | Compiled, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows:
         """Return the rows of a bilinear form's matrix that this rank owns, without their zeros."""
-        return rows_of(self.entries(form, test_space, trial_space))
+        return without_zeros(self.entries(form, test_space, trial_space))
 
     def entries(
         self, form: Form | Compiled, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace
@@ -281,10 +281,10 @@ def drop_round_off(rows: Rows) -> Rows:
         sizes = np.abs(values)
         largest = np.maximum.reduceat(sizes, starts[:-1][counts > 0] - starts[0])
         values *= sizes >= np.repeat(_NOISE * largest, counts[counts > 0])
-    return rows_of(rows)
+    return without_zeros(rows)
 
 
-def joined(parts: Sequence[Array]) -> Array:
+def concatenate(parts: Sequence[Array]) -> Array:
     """Return the arrays one after the other. If there is only one, it is returned itself, and not copied."""
     if len(parts) == 1:
         return parts[0]

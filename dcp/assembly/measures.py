@@ -134,7 +134,7 @@ def parts_in(form: ufl.Form) -> list[Part | None]:
     return list(dict.fromkeys(integral.subdomain_data() for integral in form.integrals()))
 
 
-def numbered(form: ufl.Form) -> ufl.Form:
+def with_subdomain_ids(form: ufl.Form) -> ufl.Form:
     """Give the form's parts the numbers that DOLFINx needs. They go by order, so like forms share compiled code."""
     numbers = {part: i for i, part in enumerate(filter(None, parts_in(form)), 1)}
     tables = {

@@ -5,7 +5,7 @@ from dolfinx import fem, geometry
 from scipy import sparse
 
 from dcp.errors import InputError, place
-from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.mesh.cell_maps import CellMaps, invert_jacobians, reference_facets
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, minima, totals
@@ -154,7 +154,7 @@ def _pulled_back_affinely(domain: Domain, cells: Array, points: Array) -> tuple[
     """
     distinct, which = np.unique(cells, return_inverse=True)
     maps = CellMaps.of(domain.mesh, distinct)
-    inverses = inverted(maps.nodes[:, 1:].swapaxes(1, 2))
+    inverses = invert_jacobians(maps.nodes[:, 1:].swapaxes(1, 2))
     reference = np.einsum("pij,pj->pi", inverses[which], points - maps.origins[which])
     is_regular = inverses.any(axis=(1, 2))[which]
     return reference, np.where(is_regular, _gaps(maps, reference), np.inf)

@@ -13,7 +13,7 @@ from dcp.binding.data_records import ControlData
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.observation import Observation, OnParts
 from dcp.binding.problem_data import ProblemData, derivative
-from dcp.errors import InputError, located
+from dcp.errors import InputError, errors_located_at
 from dcp.forms.cost import shrunk
 from dcp.forms.equation import Expr, Measure
 from dcp.parallel import anywhere
@@ -125,7 +125,7 @@ def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
                 control.offset = -control.gain * control.exact
     for control in data.controls:
         if control.offset is None:
-            with located(f"{control.spec.key}.offset"):
+            with errors_located_at(f"{control.spec.key}.offset"):
                 alike = [each for each in data.controls if each.kind is control.kind and each.offset is not None]
                 others = [(each.part, each.gain * each.exact + each.offset) for each in alike]
                 if control.kind is not INITIAL:
@@ -156,14 +156,14 @@ def _derive_targets(data: ProblemData, assembler: Assembler, exact: Manufactured
         return needed - _sum_on(data, part, known)
 
     for observation in data.observations:
-        with located(observation.spec.key_of("target")):
+        with errors_located_at(observation.spec.key_of("target")):
             observation.derive_target(data, assembler, missing_load)
         if not observed_loads[observation]:
             observed_loads[observation] = loads_of(observation)
     if isinstance(data.spec.settings.cost.boundary_term, Auto):
         observed = [part for loads in observed_loads.values() for part, _ in loads if part.on_boundary]
         pieces = [piece for part, _ in data.neumann_parts for piece, _ in split_by(part, observed)]
-        with located("cost.boundary_term"):
+        with errors_located_at("cost.boundary_term"):
             data.boundary_terms = {piece: partial(operator.mul, missing_load(piece)) for piece in pieces}
 
 

@@ -13,7 +13,7 @@ from dcp.assembly.measures import Part
 from dcp.binding.clock import Clock, may_jump_in_time
 from dcp.binding.curve_loads import delivering_values
 from dcp.binding.interpolated_data import Where, curves_in, from_callable, from_file, rebased
-from dcp.errors import InputError, located
+from dcp.errors import InputError, errors_located_at
 from dcp.forms.equation import Expr
 from dcp.linalg.communicators import make_room
 from dcp.measured.curves import Curves
@@ -247,7 +247,7 @@ class Binder:
             raise InputError("some cells are in none of these regions. Give them a value with rest = ...")
         values = []
         for i, (name, piece) in enumerate(datum.pieces):
-            with located(name):
+            with errors_located_at(name):
                 values.append(bind(piece, where.within(domain, which == i)))
         if promote and any(value.ufl_shape for value in values):
             values = [value if value.ufl_shape else promote(value) for value in values]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import KINDS
-from dcp.errors import InputError, located, suggestion
+from dcp.errors import InputError, errors_located_at, suggestion
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, total
 from dcp.problem.algebra import ZERO
@@ -56,9 +56,9 @@ class Layout:
         self._cover_the_rest()
         self.observations = list(map(self._observation, spec.observations))
         """Each observation's part, or None if it is at points."""
-        with located("cost.region"):
+        with errors_located_at("cost.region"):
             self.cost_region = self._observed(spec.settings.cost.region, None, prefer_cells=True)
-        with located("state.bounded_region"):
+        with errors_located_at("state.bounded_region"):
             self.bounded_region = self._observed(
                 spec.settings.state.bounded_region, None, prefer_cells=True, cure="Name only one kind."
             )
@@ -114,7 +114,7 @@ class Layout:
         table = self.spec.settings.boundary[name]
         is_linear_flux = table.dirichlet is None and table.nonlinearity is None
         insulated = is_linear_flux and table.neumann == ZERO and table.robin == ZERO
-        with located(f"boundary.{name}"):
+        with errors_located_at(f"boundary.{name}"):
             return Condition(name, table, self._off_the_axis(self._named_side(name), may_be_empty=insulated))
 
     def _unnamed(self) -> Array:
@@ -125,7 +125,7 @@ class Layout:
         """Return each control's part. A region "rest" is what no other table names, so it is found last."""
         masks = []
         for control in self.spec.controls:
-            with located(f"{control.key}.region"):
+            with errors_located_at(f"{control.key}.region"):
                 if control.name in control_cells:
                     masks.append(control_cells[control.name])
                 else:
@@ -139,7 +139,7 @@ class Layout:
             if control.table.region is None or "rest" in control.table.region:
                 self.named_sides["rest"] = rest
                 mask = mask | rest
-            with located(f"{control.key}.region"):
+            with errors_located_at(f"{control.key}.region"):
                 if not anywhere(self.domain.comm, mask):
                     raise InputError('the region "rest" is empty: the other tables cover the whole boundary.')
                 parts.append(self._off_the_axis(mask))
@@ -190,7 +190,7 @@ class Layout:
         table = observation.table
         if table.points is not None:
             return None
-        with located(f"{observation.key}.region"):
+        with errors_located_at(f"{observation.key}.region"):
             return self._observed(table.region, table.kind, prefer_cells=observation.key == "cost")
 
     def _observed(

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from dcp.assembly.points import LocatedPoints
 from dcp.binding.clock import Clock
 from dcp.binding.interpolated_data import COVERED, curves_in
-from dcp.errors import InputError, located, place, suggestion, warn
+from dcp.errors import InputError, errors_located_at, place, suggestion, warn
 from dcp.measured.curves import Curves
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, collectively
@@ -59,7 +59,7 @@ def point_sources_of(spec: Specification, domain: Domain) -> PointSources | None
     tables = spec.settings.state.point_sources
     if not tables:
         return None
-    with located("state.point_sources"):
+    with errors_located_at("state.point_sources"):
         groups = [read_places(table.at, domain)[0] for table in tables]
         strength = np.repeat([table.strength for table in tables], [len(group) for group in groups])
         return PointSources(LocatedPoints(domain, np.concatenate(groups)), strength)

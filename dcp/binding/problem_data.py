@@ -23,7 +23,7 @@ from dcp.binding.layout import Condition, Layout
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.observation import Observation, bind_observation
 from dcp.binding.point_data import point_sources_of
-from dcp.errors import InputError, located, warn
+from dcp.errors import InputError, errors_located_at, warn
 from dcp.forms.equation import Expr, Operator
 from dcp.problem.algebra import ZERO
 from dcp.problem.specification import ControlSpec
@@ -118,7 +118,7 @@ class ProblemData:
         """Bind a datum, and note it under its key. Return None if it is missing or "auto"."""
         if isinstance(datum, Auto | None):
             return None
-        with located(key):
+        with errors_located_at(key):
             self.given[key] = (bind(datum), part)
         self.stated[key] = Stated(datum, part, time)
         return self.given[key][0]
@@ -127,7 +127,7 @@ class ProblemData:
         """Bind a term as a function of the `variable`, which is "state" or "control"."""
         if datum is None:
             return None
-        with located(key):
+        with errors_located_at(key):
             integrand = self.binder.term(datum, variable, on_boundary)
             integrand(self.binder.constant(1.0))  # a faulty one fails here, where its key is known
         return integrand

@@ -3,7 +3,7 @@
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part
 from dcp.binding.layout import Layout
-from dcp.errors import InputError, located
+from dcp.errors import InputError, errors_located_at
 from dcp.problem.specification import Specification
 
 _RULE = 6
@@ -20,7 +20,7 @@ class RegionSizes:
 
     def __call__(self, name: str) -> float:
         if name not in self._known:
-            with located(f"size({name})"):
+            with errors_located_at(f"size({name})"):
                 part = self._part(name)
             rule = 1 if self.assembler.domain.affine else _RULE
             self._known[name] = self.assembler.scalar(1 * part.measure(rule))

@@ -211,9 +211,9 @@ for command in (reproduce, probe, plot, viewing.table, viewing.report):
 @app.command("list")
 def list_problems(json: Json = False) -> None:
     """List the built-in problems."""
-    from dcp.problem.catalog import titles
+    from dcp.problem.catalog import built_in_titles
 
-    known = titles()
+    known = built_in_titles()
     if json:
         terminal_for(json).document({"problems": [{"name": name, "title": title} for name, title in known.items()]})
     else:

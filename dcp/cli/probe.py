@@ -10,7 +10,7 @@ from typer import Option
 import dcp
 from dcp.cli.options import Json, Quiet
 from dcp.cli.viewing import Folder
-from dcp.errors import InputError, located, warn
+from dcp.errors import InputError, errors_located_at, warn
 from dcp.markup import as_csv
 from dcp.runtime import launcher_rank
 
@@ -53,7 +53,7 @@ def probe(
         raise InputError("--graph applies only to --line, and to --at over the whole of a result in time.")
     if line and time is None and result.times is not None:
         time = float(result.times[-1])
-    with located("--line" if line else "--at"):
+    with errors_located_at("--line" if line else "--at"):
         points = np.array([_point(text, result.summary["dimension"]) for text in line or at or ()])
     if launcher_rank():
         return

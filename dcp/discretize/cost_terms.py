@@ -143,7 +143,7 @@ class ControlTerm(_Terms):
         assert control.data.term is not None
         self.control = control
         self.rule = max(load_degree, control.exact_degree(control.degree))
-        integral = Integral("cost.control_term", control.data.term, control.acting(self.rule))
+        integral = Integral("cost.control_term", control.data.term, control.acting_measure(self.rule))
         super().__init__(control.assembler, [integral], [control.zero_function()])
         self._gradient = self.assembler.compile(self.slopes[0] * control.test * integral.measure)
         self._probe(lambda value: self._assign(np.clip(value, lower, upper)))

@@ -12,7 +12,7 @@ from dcp.assembly.interpolation import interpolation
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
-from dcp.errors import located
+from dcp.errors import errors_located_at
 from dcp.forms.sipg import SIPG
 from dcp.linalg.matrices import Mat, times
 from dcp.linalg.rows import Rows, diagonal_rows, stack
@@ -36,7 +36,7 @@ class Enrichment:
         self.coarse = coarse
         self.comm = domain.comm
         problem = _enriched(formulation)
-        with located(f"adapt.goal needs the problem in degree {formulation.degree + 1}"):
+        with errors_located_at(f"adapt.goal needs the problem in degree {formulation.degree + 1}"):
             check_memory(domain.comm, problem, domain.cell_type.name, domain.global_cells)
             self.rich = Discretization(problem, domain)
         self._own = coarse.matrices.unknowns

@@ -33,7 +33,7 @@ from dcp.mesh.checks.limits import check_controls
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of, with_sizes
-from dcp.progress import announce
+from dcp.progress import report_pass
 from dcp.time_stepping.schedule import Schedule
 from dcp.time_stepping.time_grid import Nodes, TimeGrid
 
@@ -196,7 +196,7 @@ class Formulation:
                 raise
             if (node + 1) % self.time.per_step == 0:
                 poll()
-                announce(task, (node + 1) // self.time.per_step, self.time.steps)
+                report_pass(task, (node + 1) // self.time.per_step, self.time.steps)
         self.clock.set_node(0)
         return results
 

@@ -53,6 +53,6 @@ def _at_any_point(formulation: Formulation, control: ControlSolution) -> Expr:
         return control.function
     cells = fem.functionspace(formulation.domain.mesh, ("DG", 0))
     v = ufl.TestFunction(cells)
-    volumes = formulation.assembler.vector(v * space.acting(0), cells)
-    integrals = formulation.assembler.vector(control.function * v * space.acting(0), cells)
+    volumes = formulation.assembler.vector(v * space.acting_measure(0), cells)
+    integrals = formulation.assembler.vector(control.function * v * space.acting_measure(0), cells)
     return function(cells, integrals / np.where(volumes, volumes, 1))

@@ -16,7 +16,7 @@ from dcp.discretize.maps.reconstruction import Reconstruction
 from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.discretize.observations.tracking import tracking_matrix, tracking_vectors
 from dcp.discretize.penalty_check import check_penalty
-from dcp.errors import located
+from dcp.errors import errors_located_at
 from dcp.forms.equation import Form
 from dcp.forms.method import Weights
 from dcp.linalg.dense_blocks import Blocks
@@ -130,7 +130,7 @@ class NodeMatrices:
         state = formulation.state
         columns: list[list[Rows | None]] = []
         for control, degree in zip(formulation.controls, formulation.coupling_degrees, strict=True):
-            measure = control.acting(degree)
+            measure = control.acting_measure(degree)
             datum = control.data.gain * control.trial
             if control.data.kind is INITIAL:
                 datum *= formulation.data.capacity
@@ -161,7 +161,7 @@ def _unknown_map(formulation: Formulation) -> UnknownMap:
     state = formulation.state
     controls = formulation.controls
     if formulation.method.reconstructed:
-        with located("method.degree"):
+        with errors_located_at("method.degree"):
             return Reconstruction(state)
     has_values = any(control.at_state_nodes for control in controls) or not formulation.layout.fixed.empty
     if formulation.method.continuous and has_values:

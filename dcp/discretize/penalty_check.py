@@ -8,8 +8,8 @@ from dcp.assembly.assembler import vanishes
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.errors import warn
-from dcp.linalg.arena import in_arena, scratch
-from dcp.linalg.krylov import run
+from dcp.linalg.arena import in_arena, temporary_arena
+from dcp.linalg.krylov import solve_with
 from dcp.linalg.matrices import Mat, add, comm_of, diagonal
 from dcp.linalg.rows import diagonal_rows, from_rows
 from dcp.linalg.state_matrix import StateMatrix
@@ -45,7 +45,7 @@ def check_penalty(formulation: Formulation, unknowns: UnknownMap, A: StateMatrix
         sufficient = np.inf
     if penalty is not None and penalty > sufficient:
         return
-    with scratch():
+    with temporary_arena():
         if _terms(form) == _terms(formulation.operator[0][0]):
             matrix = A.blocks[0][0]
         else:
@@ -139,6 +139,6 @@ def _is_indefinite(matrix: Mat) -> bool:
     ksp.setType("cg")
     ksp.getPC().setType("jacobi")
     ksp.setTolerances(rtol=_CG_TOLERANCE, max_it=_CG_STEPS)
-    run(ksp, raised, np.sqrt(sizes) * np.random.default_rng(0).uniform(-1, 1, len(sizes)))
+    solve_with(ksp, raised, np.sqrt(sizes) * np.random.default_rng(0).uniform(-1, 1, len(sizes)))
     reasons = PETSc.KSP.ConvergedReason
     return ksp.getConvergedReason() in (reasons.DIVERGED_INDEFINITE_MAT, reasons.DIVERGED_INDEFINITE_PC)

@@ -114,4 +114,4 @@ class Solution:
     """The controls and their active set as the solvers have them."""
     reactions: Array | None
     """What a continuous state misses of the equations at its Dirichlet nodes. It is the flow through those."""
-    contact: ActiveStateBounds | None
+    active_set: ActiveStateBounds | None

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap, create_submesh
 
-from dcp.assembly.assembler import Assembler, Compiled, assign, joined, owned_size
+from dcp.assembly.assembler import Assembler, Compiled, assign, concatenate, owned_size
 from dcp.assembly.interpolation import interpolation
 from dcp.assembly.points import LocatedPoints, owned_columns
 from dcp.forms.equation import Expr, Form, Piece
@@ -71,7 +71,7 @@ class StateSpace:
 
     def vector(self, forms: Sequence[Form | Compiled]) -> Array:
         """Assemble a linear form for each block."""
-        return joined([self.assembler.vector(form, space) for form, space in zip(forms, self.spaces, strict=True)])
+        return concatenate([self.assembler.vector(form, space) for form, space in zip(forms, self.spaces, strict=True)])
 
     def loads(self, pieces: list[tuple[Piece, Weights]]) -> list[Form]:
         """Return a linear form for each block: the sum of the data's integrals against their weights.
@@ -90,7 +90,7 @@ class StateSpace:
         load = owned_columns(points.evaluation(self.scalar), self.scalar).T @ strengths
         parts = [np.zeros(size) for size in self.sizes]
         parts[self.index] = load
-        return joined(parts)
+        return concatenate(parts)
 
     def point_source(self, points: LocatedPoints, strengths: Array, boundary_block: int, inert: Array) -> Array:
         """Return the load of point sources. One on a facet is a flux through it, and loads a trace if there is one.

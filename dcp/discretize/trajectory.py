@@ -32,9 +32,9 @@ class Trajectory:
         self.storage: list[float] = []
         """At each node in time: ∫ capacity y′, as if the initial value were 0."""
         self._reactions: list[Packed] = []
-        self._contact: ActiveStateBounds | None = None
+        self._active_set: ActiveStateBounds | None = None
         if discretization.model.state_bounds is not None:
-            self._contact = active_state_bounds(formulation.state.scalar, discretization.model.state_bounds, at)
+            self._active_set = active_state_bounds(formulation.state.scalar, discretization.model.state_bounds, at)
         self._find_storage_and_reactions(discretization, at)
         self._states, self._adjoints, self._adjoint_mask = _coefficients(discretization, at)
         grid = formulation.time
@@ -69,7 +69,7 @@ class Trajectory:
                 load = discretization.loads.taken_out[node].unpacked() + of_the_past
                 if discretization.nonlinearity is not None:
                     load -= discretization.nonlinearity.assembled(y)
-                reactions = matrices.unknowns.reactions(y, formulation.schedule.acting(at.u, node), load)
+                reactions = matrices.unknowns.reactions(y, formulation.schedule.controls_at(at.u, node), load)
                 if reactions is not None:
                     self._reactions.append(Packed(reactions))
 
@@ -105,7 +105,7 @@ class Trajectory:
             controls=held.solutions(formulation, reused.controls if reused else None),
             unknowns=self.held.as_start(),
             reactions=self._reactions[node].unpacked() if self._reactions else None,
-            contact=self._contact,
+            active_set=self._active_set,
         )
 
 
@@ -125,7 +125,7 @@ def _coefficients(discretization: Discretization, at: Iterate) -> tuple[Array, A
     expanded_states = np.empty((len(states), size))
     expanded_adjoints = np.empty((len(states), size))
     for node, node_matrices in enumerate(matrices.nodes):
-        u = formulation.schedule.acting(at.u, node)
+        u = formulation.schedule.controls_at(at.u, node)
         load = discretization.loads.taken_out[node].unpacked()
         expanded_states[node] = node_matrices.unknowns.expand_state(states[node], u, load)
         expanded_adjoints[node] = node_matrices.unknowns.expand_adjoint(adjoints[node])

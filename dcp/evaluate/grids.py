@@ -76,9 +76,9 @@ def _beside_the_state(solution: Solution, canvas: Canvas, y: Array) -> dict[str,
             part, shown = observation.target_on_state_grid
             target = np.where(np.isnan(target), canvas.at_nodes(formulation.assembler, shown, part), target)
     values = {"target": target, "misfit": y - target}
-    if solution.contact is not None:
-        values["contact"] = np.round(canvas.values(solution.contact.active)).clip(-1, 1)
-        values["multiplier"] = canvas.values(solution.contact.density)
+    if solution.active_set is not None:
+        values["contact"] = np.round(canvas.values(solution.active_set.active)).clip(-1, 1)
+        values["multiplier"] = canvas.values(solution.active_set.density)
     return values
 
 

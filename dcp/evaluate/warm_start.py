@@ -32,7 +32,7 @@ def samples_of(solution: Solution) -> dict[str, Samples]:
 
 
 def _samples(control: ControlSolution, owned_cells: int) -> Samples:
-    hosts = control.space.hosts
+    hosts = control.space.state_cells
     dofs = control.space.space.dofmap.list
     table = np.column_stack([_places(control.space), control.function.x.array, control.active.x.array])
     counts = np.bincount(hosts, minlength=owned_cells) * dofs.shape[1]
@@ -64,7 +64,7 @@ def _nearest(samples: Samples | None, parents: Array, space: ControlSpace) -> Ar
         return np.zeros((space.size, 2))
     comm = space.comm
     firsts = offsets(comm, int(samples.counts.sum()))[comm.rank] + np.cumsum(samples.counts) - samples.counts
-    first, count = fetch_rows(comm, np.column_stack([firsts, samples.counts]), np.unique(parents[space.hosts])).T
+    first, count = fetch_rows(comm, np.column_stack([firsts, samples.counts]), np.unique(parents[space.state_cells])).T
     wanted = np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum())  # all rows of those parents
     rows = fetch_rows(comm, samples.rows, wanted)
     if not len(rows):

@@ -67,7 +67,7 @@ def _destroy(item: "PETSc.Object") -> None:
 
 
 @contextmanager
-def scratch() -> Iterator[None]:
+def temporary_arena() -> Iterator[None]:
     """Destroy the PETSc objects that the block makes when it ends."""
     arena = Arena()
     try:

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from dcp.linalg.dense_blocks import Blocks, blocks_of, distinct
+from dcp.linalg.dense_blocks import Blocks, block_matrix, sorted_unique
 from dcp.linalg.rows import Rows
 from dcp.parallel import Array, Comm, fetch_rows, offsets
 
@@ -61,16 +61,16 @@ class CellPatches:
         present = patches >= 0
         starts = np.r_[0, np.cumsum(present.sum(axis=1))]
         shape = (len(patches) * self.size, self._starts[-1])
-        rows = blocks_of(weights[present][:, :, None], patches[present], starts, shape)
+        rows = block_matrix(weights[present][:, :, None], patches[present], starts, shape)
         return self._on_used_columns(rows)
 
     def _on_used_columns(self, matrix: Blocks) -> tuple[Blocks, Array]:
         """Return a matrix without its empty block columns, and the global numbers of the rest. One rank keeps all."""
         if self.comm.size == 1:
             return matrix, np.arange(matrix.shape[1] // matrix.blocksize[1])
-        used = distinct([matrix.indices])
+        used = sorted_unique([matrix.indices])
         shape = (matrix.shape[0], len(used) * matrix.blocksize[1])
-        return blocks_of(matrix.data, np.searchsorted(used, matrix.indices), matrix.indptr, shape), used
+        return block_matrix(matrix.data, np.searchsorted(used, matrix.indices), matrix.indptr, shape), used
 
     def _restricted(self, matrix: Blocks, columns: Array, width: int) -> Rows:
         """Return the owned rows of Rᵀ matrix.

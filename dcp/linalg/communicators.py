@@ -69,7 +69,7 @@ def _group_of(comm: Comm) -> _Group:
     return _groups[-1]
 
 
-def lasting(comm: Comm) -> Comm:
+def lasting_communicator(comm: Comm) -> Comm:
     """Return a communicator of the same ranks that is never freed, as a mesh's own is. This is collective."""
     return _group_of(comm).comm
 
@@ -86,7 +86,7 @@ def subset(comm: Comm, ranks: tuple[int, ...]) -> Comm:
     return group.subsets[ranks]
 
 
-def offer(comm: Comm, holder: Holder) -> None:
+def offer_to_set_aside(comm: Comm, holder: Holder) -> None:
     """Let `make_room` set a holder aside, once, as no solve needs it any more. Every rank must call this."""
     group = _group_of(comm)
     group.holders[next(group.numbers)] = holder

@@ -34,9 +34,9 @@ class BlockSum:
         self.shape = shape
         self._width = max(shape[1] // block[1], 1)
         self._starts = offsets(comm, shape[0] // block[0])
-        self._keys = distinct([self._key(each) for each in places])
+        self._keys = sorted_unique([self._key(each) for each in places])
         if comm.size > 1:
-            self._keys = distinct([self._keys, *self._to_owners(self._keys)])
+            self._keys = sorted_unique([self._keys, *self._to_owners(self._keys)])
         self.data = np.zeros((len(self._keys), *block))
 
     def _key(self, places: Places) -> Array:
@@ -64,10 +64,10 @@ class BlockSum:
         first, last = self._starts[self.comm.rank : self.comm.rank + 2]
         starts = np.searchsorted(self._keys, np.arange(first, last + 1) * self._width)
         owned = slice(starts[0], starts[-1])
-        return blocks_of(self.data[owned], self._keys[owned] % self._width, starts - starts[0], self.shape)
+        return block_matrix(self.data[owned], self._keys[owned] % self._width, starts - starts[0], self.shape)
 
 
-def distinct(keys: Sequence[Array]) -> Array:
+def sorted_unique(keys: Sequence[Array]) -> Array:
     """Return the numbers in these arrays, sorted and each once. None may be negative."""
     ordered = np.concatenate([np.empty(0, np.int64), *(each.ravel() for each in keys)])
     ordered.sort(kind="stable")  # it finds the runs that are sorted already
@@ -79,7 +79,7 @@ def narrowest_index(largest: int) -> type[np.signedinteger]:
     return np.int32 if largest <= np.iinfo(np.int32).max else np.int64
 
 
-def blocks_of(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Blocks:
+def block_matrix(data: Array, columns: Array, starts: Array, shape: tuple[int, int]) -> Blocks:
     """Return a block sparse matrix, with indices no wider than it needs.
 
     Args:
@@ -111,14 +111,14 @@ def without_empty_blocks(matrix: Blocks) -> Blocks:
     if kept.all():
         return matrix
     starts = np.cumsum(np.r_[0, kept])[matrix.indptr]
-    return blocks_of(matrix.data[kept], matrix.indices[kept], starts, matrix.shape)
+    return block_matrix(matrix.data[kept], matrix.indices[kept], starts, matrix.shape)
 
 
 def block_times(comm: Comm, matrix: Blocks, x: Array) -> Array:
     """Return the product of a distributed block matrix with a vector, of which `x` holds this rank's entries."""
     values = fetch_rows(comm, x.reshape(-1, matrix.blocksize[1]), matrix.indices).ravel()
     columns = np.arange(len(matrix.indices))
-    return blocks_of(matrix.data, columns, matrix.indptr, (matrix.shape[0], len(values))) @ values
+    return block_matrix(matrix.data, columns, matrix.indptr, (matrix.shape[0], len(values))) @ values
 
 
 def diagonal_inverses(comm: Comm, matrix: Blocks) -> Array:
@@ -199,7 +199,7 @@ def _positive_values(counts: Array) -> Array:
     return np.flatnonzero(np.bincount(counts)[1:]) + 1
 
 
-def rows_of(matrix: Blocks | sparse.csr_array) -> sparse.csr_array:
+def without_zeros(matrix: Blocks | sparse.csr_array) -> sparse.csr_array:
     """Return a matrix in CSR format, without its zeros. One that is CSR already is changed in place."""
     rows = matrix.tocsr(copy=False)
     rows.eliminate_zeros()

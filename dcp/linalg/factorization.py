@@ -13,9 +13,9 @@ from petsc4py import PETSc
 from dcp.errors import SolverError
 from dcp.linalg.arena import in_arena
 from dcp.linalg.few_ranks import OnFewRanks, ranks_to_factor
-from dcp.linalg.krylov import petsc_message, run
+from dcp.linalg.krylov import petsc_message, solve_with
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
-from dcp.linalg.petsc_options import OptionValues, defaults, user_tunes_solver
+from dcp.linalg.petsc_options import OptionValues, default_options, user_tunes_solver
 from dcp.linalg.rows import to_rows
 from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, anywhere, collectively, largest
@@ -138,7 +138,7 @@ class Factorization:
         if self._factor(blocked, "", options) < 0:
             return False
         b = rows @ np.random.default_rng(0).uniform(-1, 1, size)
-        x = run(self.ksp, matrix, b)
+        x = solve_with(self.ksp, matrix, b)
         row_sizes = abs(rows) @ np.ones(size)
         return bool(np.all(np.abs(rows @ x - b) <= _BLOCK_LU_TOLERANCE * row_sizes))
 
@@ -182,7 +182,7 @@ class Factorization:
         self.ksp.setOptionsPrefix(prefix or None)
         self.ksp.setOperators(matrix)
         self.ksp.setType("preonly")
-        with defaults({prefix + key: value for key, value in options.items()}):
+        with default_options({prefix + key: value for key, value in options.items()}):
             self.ksp.setFromOptions()
             set_up(self.ksp)
         pc = self.ksp.getPC()
@@ -213,11 +213,11 @@ class Factorization:
     def _substitute(self, b: Array, transpose: bool) -> Array:
         """Solve once with the factors, on the ranks that hold them."""
         if self._few is None:
-            return run(self.ksp, self.matrix, b, transpose=transpose)
+            return solve_with(self.ksp, self.matrix, b, transpose=transpose)
         moved = self._few.delivery.send(np.asarray(b, dtype=float))
         with self._shared_failure():
             if self._few.matrix is not None:
-                moved = run(self.ksp, self._few.matrix, moved, transpose=transpose)
+                moved = solve_with(self.ksp, self._few.matrix, moved, transpose=transpose)
         return self._few.delivery.reply(moved)
 
     def _check(self, b: Array, x: Array, transpose: bool) -> None:

@@ -32,7 +32,7 @@ _raised: list[BaseException] = []
 
 @contextmanager
 def _remembering_errors() -> Iterator[None]:
-    """Note an exception of the block in `_raised`, so that `run` can raise it in place of PETSc's."""
+    """Note an exception of the block in `_raised`, so that `solve_with` can raise it in place of PETSc's."""
     try:
         yield
     except BaseException as error:
@@ -53,7 +53,7 @@ class ShellContext:
     apply = mult
 
 
-def shell(comm: Comm, size: int, action: Apply) -> Mat:
+def shell_matrix(comm: Comm, size: int, action: Apply) -> Mat:
     """Return a square PETSc matrix that is known only by its action. This rank has `size` of its rows."""
     sizes = ((size, None), (size, None))
     matrix = in_arena(PETSc.Mat().createPython(sizes, ShellContext(action), comm=comm))  # type: ignore[arg-type]
@@ -143,10 +143,10 @@ def outer_solver(
     return ksp
 
 
-def run(ksp: PETSc.KSP, matrix: Mat, b: Array, x: Array | None = None, transpose: bool = False) -> Array:
+def solve_with(ksp: PETSc.KSP, matrix: Mat, b: Array, x: Array | None = None, transpose: bool = False) -> Array:
     """Solve with a Krylov method or a factorisation of `matrix`, and return the solution.
 
-    A failure to converge raises nothing: ask `failure`.
+    A failure to converge raises nothing: ask `failure_reason`.
 
     Args:
         x: The initial guess, which is left as it is. By default it is 0.
@@ -182,7 +182,7 @@ def scaled_norms(comm: Comm, diagonal: Array, x: Array, residual: Array, load: A
     return norm(roots * x), norm(scales * residual), norm(scales * load)
 
 
-def failure(ksp: PETSc.KSP) -> str | None:
+def failure_reason(ksp: PETSc.KSP) -> str | None:
     """Return PETSc's name for why the last solve failed, if it did."""
     reason = ksp.getConvergedReason()
     if reason >= 0:  # type: ignore[operator]

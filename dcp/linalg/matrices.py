@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.linalg.arena import VIEWS, in_arena
-from dcp.linalg.dense_blocks import diagonal_inverses, rows_of
+from dcp.linalg.dense_blocks import diagonal_inverses, without_zeros
 from dcp.linalg.rows import from_rows, to_rows
 from dcp.parallel import Array, Comm, anywhere, largest, total
 
@@ -128,7 +128,7 @@ def block_inverse(matrix: Mat, size: int) -> Mat:
     comm = comm_of(matrix)
     blocks = to_rows(matrix).tobsr((size, size))
     blocks.data = diagonal_inverses(comm, blocks)
-    return from_rows(comm, rows_of(blocks), blocks.shape[0])
+    return from_rows(comm, without_zeros(blocks), blocks.shape[0])
 
 
 def is_symmetric(matrix: Mat) -> bool:

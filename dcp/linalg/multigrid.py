@@ -9,10 +9,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import in_arena, scratch
-from dcp.linalg.krylov import failure, run, scaled_norms
+from dcp.linalg.arena import in_arena, temporary_arena
+from dcp.linalg.krylov import failure_reason, scaled_norms, solve_with
 from dcp.linalg.matrices import Mat, comm_of, diagonal, is_symmetric, times
-from dcp.linalg.petsc_options import OptionValues, defaults, user_sets, user_tunes_solver
+from dcp.linalg.petsc_options import OptionValues, default_options, user_sets, user_tunes_solver
 from dcp.linalg.rows import diagonal_rows, from_rows, to_rows
 from dcp.linalg.set_up import set_up
 from dcp.parallel import Array, smallest
@@ -100,7 +100,7 @@ class Multigrid:
         if transpose and not self.symmetric:
             side = self._sides[1]
         x, self.steps = side.solve(b, self.tolerance)
-        reason = failure(side.ksp)
+        reason = failure_reason(side.ksp)
         if reason is None and self.tolerance is not None:  # a bad preconditioner makes PETSc's own measure look small
             residual = self._true_residual(side, x, b)
             if not residual <= max(_WRONG_FROM, _TOLERANCE_SLACK * self.tolerance):
@@ -209,7 +209,7 @@ class _Hierarchy:
 
     def _set_up(self, options: OptionValues) -> None:
         """Set up all levels while the options hold. PETSc would put off some of that until the first solve."""
-        with defaults(options):
+        with default_options(options):
             self.ksp.setFromOptions()
             set_up(self.ksp)
             pc = self.ksp.getPC()
@@ -231,9 +231,9 @@ class _Hierarchy:
         while True:
             max_steps = self._fills[0][1] if self._fills else None
             self.ksp.setTolerances(rtol=tolerance, max_it=max_steps)
-            x = run(self.ksp, self.matrix, b)
+            x = solve_with(self.ksp, self.matrix, b)
             steps += self.ksp.getIterationNumber()
-            if len(self._fills) < 2 or not failure(self.ksp):
+            if len(self._fills) < 2 or not failure_reason(self.ksp):
                 return x, steps
             del self._fills[0]
             fill, _ = self._fills[0]
@@ -258,7 +258,7 @@ def upwinded(matrix: Mat, share: float) -> Mat:
     """
     comm = comm_of(matrix)
     rows = to_rows(matrix)
-    with scratch():
+    with temporary_arena():
         mirrored = to_rows(in_arena(matrix.transpose(PETSc.Mat())))
     added = (share * abs(rows - mirrored) + (rows + mirrored).minimum(0)).maximum(0) / 2
     return from_rows(comm, rows - added + diagonal_rows(comm, added.sum(axis=1)), rows.shape[0])

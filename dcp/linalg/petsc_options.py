@@ -12,7 +12,7 @@ type OptionValues = Mapping[str, Any]  # by name. petsc4py takes a string, a num
 
 
 @contextmanager
-def defaults(values: OptionValues) -> Iterator[None]:
+def default_options(values: OptionValues) -> Iterator[None]:
     """Set those of the options that the user has not set, for the duration of the block."""
     database = PETSc.Options()
     added = [key for key in values if not database.hasName(key)]

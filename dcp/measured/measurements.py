@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dcp.errors import InputError, located, warn
+from dcp.errors import InputError, errors_located_at, warn
 from dcp.measured.clouds import distinct_points, drop_extra_axes, site_means
 from dcp.measured.csv_points import Samples, parse_samples
 from dcp.measured.scattered import Scattered
@@ -64,7 +64,7 @@ def read_measurements(
         options: The keys that stand beside `file`. A VTK file takes none.
     """
     suffix = path.suffix.lower()
-    with located(str(path)):
+    with errors_located_at(str(path)):
         if suffix in _UNREAD_SUFFIXES:
             raise InputError(f"data cannot be read from a {suffix} file. Save them as .csv, .xlsx or .vtu.")
         if suffix not in _VTK_SUFFIXES:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcp.errors import InputError, located, place
+from dcp.errors import InputError, errors_located_at, place
 from dcp.measured.clouds import distinct_points, drop_extra_axes
 from dcp.measured.csv_points import rows_with_readings
 from dcp.measured.curves import Curves, curve_of
@@ -46,7 +46,7 @@ def read_sensors(
         timed: Whether the problem is in time.
         options: The keys that stand beside `file`.
     """
-    with located(str(path)):
+    with errors_located_at(str(path)):
         request = TableRequest(dimension, timed, column, options)
         places, readings, names = parse_table_file(path, request, _parse_sensors, column, dimension, timed)
     return MeasuredSensors(places.copy(), copy.copy(readings), copy.copy(names))  # the originals stay in the cache

@@ -7,7 +7,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags
 from mpi4py import MPI
 
-from dcp.errors import InputError, located, warn
+from dcp.errors import InputError, errors_located_at, warn
 from dcp.mesh import shapes
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.checks.boundary_checks import check_boundary
@@ -48,7 +48,7 @@ def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
     table = spec_of(problem).settings.mesh
     own_mesh = spec_of(problem).own_mesh
     regions = regions_of(problem)
-    with located("mesh"):
+    with errors_located_at("mesh"):
         if own_mesh is not None:
             domain = _domain_of_own_mesh(own_mesh, regions)
         elif table.shape is not None:
@@ -120,7 +120,7 @@ def _domain_of_own_mesh(own_mesh: OwnMesh, regions: Regions) -> Domain:
     columns = []
     for tags, name, of_facets in ((cell_tags, "cell_tags", False), (facet_tags, "facet_tags", True)):
         dimension = plain.dimension - 1 if of_facets else plain.dimension
-        with located(name):
+        with errors_located_at(name):
             numbers, labels = _labels(plain, tags, dimension)
         groups += [Group(None, int(number), of_facets, (label,)) for label, number in enumerate(numbers, 1)]
         if of_facets:

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from dcp.parallel import Array
 
 _NEWTON_STEPS = 20
-"""The most steps in which `CellMaps.hold` looks for a point. One that it has not found by then counts as outside."""
+"""The most steps in which `CellMaps.contain` looks for a point. One that it has not found by then counts as outside."""
 _NEWTON_RANGE = (-0.1, 1.1)
 """Newton's iterates are kept within these reference coordinates, near the cell."""
 _STALLED_STEP = 1e-15
@@ -80,7 +80,7 @@ class CellMaps:
             jacobians: What `at` gives for a point on each of those facets.
         """
         reference_normals, _ = reference_facets(self.element.cell_type)
-        gradients = np.einsum("fi,fij->fj", reference_normals[facets], inverted(jacobians))
+        gradients = np.einsum("fi,fij->fj", reference_normals[facets], invert_jacobians(jacobians))
         heights = 1 / np.linalg.norm(gradients, axis=1, keepdims=True)
         return gradients * heights, heights
 
@@ -101,7 +101,7 @@ class CellMaps:
             bulge = _LEBESGUE * np.abs(heights - straight).max(axis=0)
         return corners.min(axis=0) - bulge, corners.max(axis=0) + bulge
 
-    def hold(self, points: Array) -> Array:
+    def contain(self, points: Array) -> Array:
         """Tell for each cell i whether `points[i]` lies inside it by more than round-off.
 
         Newton's method finds the point's reference coordinates.
@@ -116,7 +116,7 @@ class CellMaps:
             if not len(active):
                 break
             images, jacobians = self[active].at(reference)
-            inverses = inverted(jacobians)
+            inverses = invert_jacobians(jacobians)
             residuals = targets[active] - images
             found = np.linalg.norm(residuals, axis=1) <= round_off[active] / 2
             margins = round_off[active, None] * np.linalg.norm(normals @ inverses, axis=2)
@@ -137,7 +137,7 @@ def reference_facets(cell: basix.CellType) -> tuple[Array, Array]:
     return normals, levels
 
 
-def inverted(matrices: Array) -> Array:
+def invert_jacobians(matrices: Array) -> Array:
     """Return the inverse of each matrix in a stack, and zero in place of a singular one's."""
     regular = np.linalg.det(matrices) != 0
     inverses = np.zeros(matrices.shape)

@@ -39,7 +39,7 @@ def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Me
     partitioner = None
     if comm.size > 1:
         count = comm.allreduce(len(arrays.cells))
-        if repartition:  # even shares in the same order, so `carried` still finds each cell's row
+        if repartition:  # even shares in the same order, so `rows_of_cells` still finds each cell's row
             even_share = share(comm, count)
             arrays = replace(arrays, cells=fetch_rows(comm, arrays.cells, np.array(even_share)))
         if repartition and count >= _GRAPH_PARTITION_FROM * comm.size:
@@ -49,7 +49,7 @@ def distribute(comm: Comm, arrays: MeshArrays, *, repartition: bool) -> tuple[Me
     mesh = create_mesh(comm, arrays.cells, coordinates, arrays.points, partitioner)
     if arrays.labels is None:
         return mesh, None
-    return mesh, carried(mesh, arrays.labels)
+    return mesh, rows_of_cells(mesh, arrays.labels)
 
 
 def _serial_mesh(comm: Comm, arrays: MeshArrays) -> Mesh:
@@ -99,7 +99,7 @@ def from_local_cells(cell_type: str, points: Array, cells: Array, vertex_map: In
     return Mesh(cpp.mesh.Mesh_float64(vertex_map.comm, topology, geometry._cpp_object), ufl.Mesh(coordinates))
 
 
-def carried(mesh: Mesh, rows: Array) -> Array:
+def rows_of_cells(mesh: Mesh, rows: Array) -> Array:
     """Return, for each owned and ghost cell of a mesh from `distribute`, its row of a table. This is collective.
 
     Args:

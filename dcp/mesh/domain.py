@@ -10,7 +10,7 @@ from dolfinx.fem import IntegralType, compute_integration_domains
 from dolfinx.graph import AdjacencyList
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dcp.errors import InputError, located, suggestion, warn
+from dcp.errors import InputError, errors_located_at, suggestion, warn
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.cell_maps import facet_vertices
 from dcp.mesh.distribute import distribute, global_numbers
@@ -218,7 +218,7 @@ class Domain:
         definition = self.regions.definition(name)
         if definition is None:
             return self._side_or_group(name, of_facets)
-        with located(f"regions.{name}"):
+        with errors_located_at(f"regions.{name}"):
             if isinstance(definition, tuple):
                 return np.any([self._side_or_group(part, of_facets) for part in definition], axis=0)
             return self._satisfying(definition, of_facets)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.mesh.cell_maps import CellMaps, invert_jacobians, reference_facets
 from dcp.parallel import Array
 
 _NEWTON_STEPS = 12
@@ -10,7 +10,7 @@ _NEWTON_STEPS = 12
 _NEWTON_RANGE = (-0.5, 1.5)
 """Each of Newton's steps starts within these reference coordinates, near the cell."""
 _TOLERANCE = 1e-3
-"""In reference coordinates. `CellMaps.hold` is the slower test that decides down to round-off."""
+"""In reference coordinates. `CellMaps.contain` is the slower test that decides down to round-off."""
 
 
 class InverseMaps:
@@ -48,7 +48,7 @@ class InverseMaps:
         residuals[active] = np.inf
         return reference, residuals
 
-    def hold(self, cells: Array, points: Array) -> Array:
+    def contain(self, cells: Array, points: Array) -> Array:
         """Tell for each i whether `points[i]` lies in `cells[i]`."""
         reference, residuals = self.at(cells, points)
         normals, levels = reference_facets(self.maps.element.cell_type)
@@ -59,8 +59,8 @@ class InverseMaps:
 def _left_inverses(matrices: Array) -> Array:
     """Return the inverse of each square matrix in a stack, or the pseudo-inverse of each tall one."""
     if matrices.shape[1] == matrices.shape[2]:
-        return inverted(matrices)
-    return inverted(matrices.swapaxes(1, 2) @ matrices) @ matrices.swapaxes(1, 2)
+        return invert_jacobians(matrices)
+    return invert_jacobians(matrices.swapaxes(1, 2) @ matrices) @ matrices.swapaxes(1, 2)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

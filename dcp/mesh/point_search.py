@@ -6,7 +6,7 @@ DOLFINx and SciPy, takes quadratic time where long thin cells lie askew, because
 
 import numpy as np
 
-from dcp.mesh.cell_maps import CellMaps, inverted, reference_facets
+from dcp.mesh.cell_maps import CellMaps, invert_jacobians, reference_facets
 from dcp.mesh.point_tree import point_tree
 from dcp.parallel import Array
 
@@ -34,7 +34,7 @@ def cells_holding(maps: CellMaps, points: Array, skipped: Array) -> tuple[Array,
             cells, rows = candidates
             candidates = candidates[:, cells != skipped[rows]]
             cells, rows = candidates
-            pairs.append(candidates[:, maps[cells].hold(points[rows])])
+            pairs.append(candidates[:, maps[cells].contain(points[rows])])
     cells, rows = np.hstack(pairs)
     return cells, rows
 
@@ -80,7 +80,7 @@ def _descend(maps: CellMaps, levels: list[Array]) -> tuple[Array, Array]:
     count, dimension = maps.origins.shape
     reference_normals, _ = reference_facets(maps.element.cell_type)
     _, jacobians = maps.at(maps.centre)
-    normals = reference_normals @ inverted(jacobians)
+    normals = reference_normals @ invert_jacobians(jacobians)
     least, most = maps.spans(normals)
     directions = np.concatenate([normals, -normals], axis=1)
     cell_ends = np.hstack([most, -least])

@@ -73,6 +73,6 @@ class StateBounds:
         high = largest(self.comm, values)
         return max(high - low, _LEAST_RANGE * max(high, -low)) or 1e-100
 
-    def hold(self, y: Array, slack: float = 1.0) -> bool:
+    def are_met(self, y: Array, slack: float = 1.0) -> bool:
         """Tell whether a state is within the bounds, to `slack` times the solvers' accuracy."""
         return self.violation(y) <= slack * ACCURACY * self.range_of(self.nodes.values(y))

@@ -7,16 +7,16 @@ import dcp.problems
 from dcp.errors import InputError, suggestion
 
 
-def built_in() -> dict[str, Path]:
+def built_in_files() -> dict[str, Path]:
     """Return the built-in problems' files by name."""
     folder = Path(dcp.problems.__file__).parent
     files = {path.stem: path for path in folder.glob("*.toml")}
     return dict(sorted(files.items()))
 
 
-def titles() -> dict[str, str]:
+def built_in_titles() -> dict[str, str]:
     """Return the built-in problems' titles by name."""
-    return {name: tomllib.loads(path.read_text("utf-8"))["title"] for name, path in built_in().items()}
+    return {name: tomllib.loads(path.read_text("utf-8"))["title"] for name, path in built_in_files().items()}
 
 
 def find(source: str | Path) -> Path:
@@ -25,7 +25,7 @@ def find(source: str | Path) -> Path:
     A file of the user's comes first, then a built-in problem, and then a folder's problem.toml.
     """
     path = Path(source)
-    known = built_in()
+    known = built_in_files()
     try:
         if path.is_file():
             return path

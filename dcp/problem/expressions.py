@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcp.errors import InputError, located, suggestion
+from dcp.errors import InputError, errors_located_at, suggestion
 from dcp.problem.algebra import CONDITIONS, COORDINATES, NORMALS, NUMPY, ONE, TIME, ZERO, Formula, Node, Number
 from dcp.problem.syntax import is_name, normalize_name, python_syntax
 
@@ -82,7 +82,7 @@ class Scope:
         self._recursion = 0
         for section, table in (("parameters", parameters), ("definitions", definitions)):
             for name, source in table.items():
-                with located(f"{section}.{name}"):
+                with errors_located_at(f"{section}.{name}"):
                     self._check_name(name)
                 self._sources[normalize_name(name)] = (section, source)
         for name in self._sources:

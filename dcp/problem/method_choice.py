@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import StrictBool, StrictStr, create_model
 
-from dcp.errors import InputError, located
+from dcp.errors import InputError, errors_located_at
 from dcp.method_names import BUILT_IN
 from dcp.problem.schema import METHOD_OPTIONS, MethodTable
 from dcp.problem.settings import Settings
@@ -52,7 +52,7 @@ def schema_for(document: Document) -> type[Settings]:
     name = method_name_in(document)
     if not name:
         return Settings
-    with located("method.name"):
+    with errors_located_at("method.name"):
         return _schema_with_options(method_named(name))
 
 

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import tomli_w
 from pydantic import ValidationError
 
-from dcp.errors import InputError, located
+from dcp.errors import InputError, errors_located_at
 from dcp.markup import as_html
 from dcp.problem.expressions import Scope, SizeOf, stand_in_sizes
 from dcp.problem.method_choice import is_outdated, method_class, schema_for, without_own_options
 from dcp.problem.overrides import with_changes
 from dcp.problem.settings import Settings
 from dcp.problem.specification import OwnMesh, Specification, controls_of, observations_of
-from dcp.problem.validation import Document, explain, normalized, plain
+from dcp.problem.validation import Document, explain_validation_error, normalized, plain_copy
 from dcp.problem.values import Context, resolve
 
 if TYPE_CHECKING:
@@ -114,8 +114,8 @@ class Problem:
         self._source = source
         self.name = str(name)
         self._folder = folder
-        with located(label):
-            document = normalized(plain(document), Settings)
+        with errors_located_at(label):
+            document = normalized(plain_copy(document), Settings)
             schema = schema_for(document)
             self._document = normalized(document, schema)
             scope = self._scope()
@@ -151,7 +151,7 @@ class Problem:
         try:
             return schema.model_validate(self._document, context=Context(scope, self._folder))
         except ValidationError as error:
-            raise InputError(explain(error)) from None
+            raise InputError(explain_validation_error(error)) from None
 
     @property
     def title(self) -> str:
@@ -167,7 +167,7 @@ class Problem:
             options: `method`, `degree`, `n`, `mesh` (a file, relative to the working directory), or parameters.
         """
         spec = self._spec
-        with located(spec.label):
+        with errors_located_at(spec.label):
             document = without_own_options(self._document, options.get("method"))
             document = with_changes(document, settings or {}, options, spec.method.name)
         own_mesh = spec.own_mesh
@@ -188,7 +188,7 @@ class Problem:
                 default is the working directory.
         """
         destination = Path(folder or Path.cwd()).absolute()
-        document = portable(self._document, self._folder, destination)
+        document = for_another_folder(self._document, self._folder, destination)
         document["method"] = {**document.get("method", {}), "name": self._spec.method.name}
         return tomli_w.dumps(document)
 
@@ -311,11 +311,11 @@ def named_files(value: object, folder: Path, keys: tuple[str, ...] = ()) -> Iter
     elif isinstance(value, list):
         for entry in value:
             yield from named_files(entry, folder, keys)
-    elif isinstance(value, str | Path) and names_file(keys):
+    elif isinstance(value, str | Path) and is_file_key(keys):
         yield resolve(value, folder)
 
 
-def names_file(keys: tuple[str, ...]) -> bool:
+def is_file_key(keys: tuple[str, ...]) -> bool:
     """Tell whether the value that a path of keys leads to, such as ("mesh", "file"), is a file's name."""
     if keys[0] in _TABLES_WITHOUT_FILES:
         return False
@@ -333,7 +333,7 @@ def _by_dotted_key(table: Document, prefix: str = "") -> Iterator[tuple[str, str
             yield f"{prefix}{key}", str(value)
 
 
-def portable(value: Any, old: Path, new: Path, keys: tuple[str, ...] = ()) -> Any:
+def for_another_folder(value: Any, old: Path, new: Path, keys: tuple[str, ...] = ()) -> Any:
     """Return a document, or a part of one, as it is to be saved in another folder.
 
     The result has only TOML's types. An object of a Python program is replaced by the name of its type.
@@ -345,10 +345,12 @@ def portable(value: Any, old: Path, new: Path, keys: tuple[str, ...] = ()) -> An
         keys: The keys that lead to `value` from the top of the document.
     """
     if isinstance(value, dict):
-        return {key: portable(entry, old, new, (*keys, key)) for key, entry in value.items() if entry is not None}
+        return {
+            key: for_another_folder(entry, old, new, (*keys, key)) for key, entry in value.items() if entry is not None
+        }
     if isinstance(value, list):
-        return [portable(entry, old, new, keys) for entry in value]
-    if names_file(keys):
+        return [for_another_folder(entry, old, new, keys) for entry in value]
+    if is_file_key(keys):
         path = resolve(value, old)
         # Only the folder's links are followed. A linked file keeps its own name, as the suffix tells the format.
         real_path = Path(os.path.realpath(path.parent), path.name)

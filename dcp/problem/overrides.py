@@ -9,7 +9,7 @@ from dcp.errors import InputError, suggestion
 from dcp.problem.labels import label_key
 from dcp.problem.schema import METHOD_OPTIONS
 from dcp.problem.settings import Settings
-from dcp.problem.validation import MAX_NESTING, Document, normalized, plain, table_of
+from dcp.problem.validation import MAX_NESTING, Document, normalized, plain_copy, schema_of_table
 
 _PART = r'"[^"]+"|[^."]+'
 """One part of a dotted key. As in TOML, a name that holds a dot stands in quotes."""
@@ -69,7 +69,7 @@ def _with_setting(document: Document, key: str, value: object) -> Document:
     excluded = _EXCLUDED_BY.get(".".join(path))
     if excluded and value is not None:
         document = _with_value(document, ["cost", excluded], None)
-    document = _with_value(document, path, plain(value))
+    document = _with_value(document, path, plain_copy(value))
     return normalized(document, Settings)
 
 
@@ -109,7 +109,7 @@ def _sections_with(key: str, document: Document) -> list[str]:
         unused.add("time")
     sections = []
     for section in Settings.model_fields:
-        schema = table_of(Settings, section)
+        schema = schema_of_table(Settings, section)
         if schema is None or key not in schema.model_fields or section in unused:
             continue
         sections.append(f"{section}.NAME" if section in _NAMED_TABLES else section)
@@ -129,7 +129,7 @@ def _in_lower_case(path: list[str]) -> list[str]:
         return [section, label_key(".".join(path[1:]))]
     path = [section, *path[1:]]
     position = 2 if section in _NAMED_TABLES else 1  # of the key within the section's table
-    schema = table_of(Settings, section)
+    schema = schema_of_table(Settings, section)
     if schema is not None and position < len(path) and path[position].lower() in schema.model_fields:
         path[position] = path[position].lower()
     return path

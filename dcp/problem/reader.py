@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dcp.errors import InputError, located
+from dcp.errors import InputError, errors_located_at
 from dcp.method_names import BUILT_IN
 from dcp.problem.catalog import find
 from dcp.problem.method_choice import method_name_in, without_own_options
@@ -15,7 +15,7 @@ from dcp.problem.model import Problem, from_document
 from dcp.problem.overrides import with_changes
 from dcp.problem.settings import Settings
 from dcp.problem.text import read_text
-from dcp.problem.validation import MAX_NESTING, Document, normalized, plain
+from dcp.problem.validation import MAX_NESTING, Document, normalized, plain_copy
 from dcp.problem.values import resolve
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def load_problem(
     """
     path = find(source)
     text = read_text(path, MAX_FILE_BYTES)
-    with located(str(source)):
+    with errors_located_at(str(source)):
         document = normalized(parse_toml(text), Settings)
         own_method = method_name_in(document) or BUILT_IN[0]  # a file that names none has the default one's options
         document = without_own_options(document, options.get("method"))
@@ -92,7 +92,7 @@ def parse_toml(text: str) -> Document:
         raise InputError(_TOO_DEEP) from None
     except ValueError as error:
         raise InputError(_explain_bad_toml(error, text)) from None
-    return plain(document)
+    return plain_copy(document)
 
 
 def _load_forgivingly(text: str) -> Document:

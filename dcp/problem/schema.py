@@ -18,12 +18,12 @@ from dcp.problem.values import (
     RegionNames,
     Whole,
     any_case,
-    bound,
-    field,
+    bound_validator,
     field_or_list,
-    nonlinear,
+    field_validator_for,
+    nonlinear_validator,
     one_or_many,
-    term,
+    term_validator,
 )
 
 MAX_DEGREE = 8
@@ -125,17 +125,17 @@ class PointSourceTable(Table):
 class StateTable(Table):
     """[state]: the equation's coefficients and sources, and the state's bounds."""
 
-    diffusion: Annotated[Any, field(rank=2)] = ONE
-    convection: Annotated[Any, field(rank=1)] = ZERO
-    reaction: Annotated[Any, field()] = ZERO
-    source: Annotated[Any, field(auto=True)] = ZERO
+    diffusion: Annotated[Any, field_validator_for(rank=2)] = ONE
+    convection: Annotated[Any, field_validator_for(rank=1)] = ZERO
+    reaction: Annotated[Any, field_validator_for()] = ZERO
+    source: Annotated[Any, field_validator_for(auto=True)] = ZERO
     point_sources: Annotated[tuple[PointSourceTable, ...], one_or_many] = ()
-    nonlinearity: Annotated[Any, nonlinear("state")] = None
-    lower: Annotated[Any, bound(-math.inf)] = None
-    upper: Annotated[Any, bound(math.inf)] = None
+    nonlinearity: Annotated[Any, nonlinear_validator("state")] = None
+    lower: Annotated[Any, bound_validator(-math.inf)] = None
+    upper: Annotated[Any, bound_validator(math.inf)] = None
     bounded_region: RegionNames | None = None
-    capacity: Annotated[Any, field()] = ONE
-    initial: Annotated[Any, field(auto=True)] = ZERO
+    capacity: Annotated[Any, field_validator_for()] = ONE
+    initial: Annotated[Any, field_validator_for(auto=True)] = ZERO
 
     @property
     def bounded(self) -> bool:
@@ -152,10 +152,10 @@ class StateTable(Table):
 class BoundaryTable(Table):
     """[boundary.NAME]: one condition."""
 
-    dirichlet: Annotated[Any, field(*NORMALS, auto=True)] = None
-    neumann: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
-    robin: Annotated[Any, field(*NORMALS)] = ZERO
-    nonlinearity: Annotated[Any, nonlinear("state", *NORMALS)] = None
+    dirichlet: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = None
+    neumann: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = ZERO
+    robin: Annotated[Any, field_validator_for(*NORMALS)] = ZERO
+    nonlinearity: Annotated[Any, nonlinear_validator("state", *NORMALS)] = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
@@ -172,21 +172,21 @@ class ControlTable(Table):
 
     kind: Annotated[Literal["distributed", "neumann", "dirichlet", "initial"], any_case]
     region: RegionNames | None = None
-    lower: Annotated[Any, bound(-math.inf)] = None
-    upper: Annotated[Any, bound(math.inf)] = None
+    lower: Annotated[Any, bound_validator(-math.inf)] = None
+    upper: Annotated[Any, bound_validator(math.inf)] = None
     min_integral: Real | None = None
     max_integral: Real | None = None
-    gain: Annotated[Any, field(*NORMALS)] = ONE
-    offset: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
-    robin: Annotated[Any, field(*NORMALS)] = ZERO
+    gain: Annotated[Any, field_validator_for(*NORMALS)] = ONE
+    offset: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = ZERO
+    robin: Annotated[Any, field_validator_for(*NORMALS)] = ZERO
     space: Annotated[Literal["discontinuous", "continuous", "quadrature", "constant"] | None, any_case] = None
     degree: Annotated[Whole, Field(ge=0, le=MAX_QUADRATURE)] | None = None
     refine: Annotated[Whole, Field(ge=0)] = 0
     alpha: Positive | None = None
-    reference: Annotated[Any, field(*NORMALS, auto=True)] = None
+    reference: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = None
     smoothness: NotNegative | None = None
     sparsity: NotNegative | None = None
-    nonlinearity: Annotated[Any, nonlinear("state", *NORMALS)] = None
+    nonlinearity: Annotated[Any, nonlinear_validator("state", *NORMALS)] = None
     steady: StrictBool = False
 
     @property
@@ -245,18 +245,18 @@ class ObservationTable(Table):
 class CostTable(Table):
     """[cost]."""
 
-    target: Annotated[Any, field(*NORMALS, auto=True)] = None
+    target: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = None
     alpha: Positive | None = None
     noise: Positive | None = None
     sparsity: NotNegative = 0.0
     region: RegionNames | None = None
-    control_reference: Annotated[Any, field(*NORMALS, auto=True)] = ZERO
+    control_reference: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = ZERO
     norm: Annotated[Literal["l2", "energy", "h1"], any_case] = "l2"
-    state_term: Annotated[Any, term("state")] = None
-    control_term: Annotated[Any, term("control", *NORMALS)] = None
-    boundary_term: Annotated[Any, term("state", *NORMALS, auto=True)] = None
-    final_target: Annotated[Any, field(*NORMALS, auto=True)] = None
-    final_weight: Annotated[Any, field(*NORMALS)] = ONE
+    state_term: Annotated[Any, term_validator("state")] = None
+    control_term: Annotated[Any, term_validator("control", *NORMALS)] = None
+    boundary_term: Annotated[Any, term_validator("state", *NORMALS, auto=True)] = None
+    final_target: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = None
+    final_weight: Annotated[Any, field_validator_for(*NORMALS)] = ONE
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -316,7 +316,7 @@ class AdaptTable(Table):
 class ExactTable(Table):
     """[exact]."""
 
-    state: Annotated[Any, field()]
-    adjoint: Annotated[Any, field()]
-    control: Annotated[Any, field(*NORMALS)] = None
-    controls: dict[str, Annotated[Any, field(*NORMALS)]] = {}
+    state: Annotated[Any, field_validator_for()]
+    adjoint: Annotated[Any, field_validator_for()]
+    control: Annotated[Any, field_validator_for(*NORMALS)] = None
+    controls: dict[str, Annotated[Any, field_validator_for(*NORMALS)]] = {}

@@ -21,7 +21,7 @@ type Document = dict[str, Any]
 """A problem's tables as the user gave them, before they are validated."""
 
 
-def plain(value: Any, depth: int = 0) -> Any:
+def plain_copy(value: Any, depth: int = 0) -> Any:
     """Return a deep copy in dictionaries, lists and Python's numbers, which later changes to `value` leave alone.
 
     Args:
@@ -33,12 +33,12 @@ def plain(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        table = {str(key): plain(entry, depth + 1) for key, entry in value.items()}
+        table = {str(key): plain_copy(entry, depth + 1) for key, entry in value.items()}
         if any(key.lower() == "file" for key in table):  # a log's start may be one of TOML's or Python's own dates
             table |= {key: str(entry) for key, entry in table.items() if key.lower() == "start" and _is_moment(entry)}
         return table
     if isinstance(value, list | tuple):
-        return [plain(entry, depth + 1) for entry in value]
+        return [plain_copy(entry, depth + 1) for entry in value]
     if isinstance(value, int) and value.bit_length() > _MAX_INTEGER_BITS:
         raise InputError("one of its whole numbers has more than 300 digits.")
     return value
@@ -48,7 +48,7 @@ def _is_moment(value: object) -> bool:
     return isinstance(value, datetime.date | datetime.time)
 
 
-def table_of(schema: type[Table], key: str) -> type[Table] | None:
+def schema_of_table(schema: type[Table], key: str) -> type[Table] | None:
     """Return the schema of the table under `key`, or of each of the named tables under it; None if it holds none."""
     if key not in schema.model_fields:
         return None
@@ -86,7 +86,7 @@ def _normalized_value(value: object, schema: type[Table], key: str) -> object:
     """Return the value of one of a schema's keys, with any tables in it `normalized`."""
     if key not in schema.model_fields or not isinstance(value, Mapping):
         return value
-    table = table_of(schema, key)
+    table = schema_of_table(schema, key)
     if table is None:
         return flat_labels(value) if key == "labels" else value
     holds_named_tables = get_origin(schema.model_fields[key].annotation) is dict
@@ -95,7 +95,7 @@ def _normalized_value(value: object, schema: type[Table], key: str) -> object:
     return normalized(value, table)
 
 
-def explain(error: ValidationError) -> str:
+def explain_validation_error(error: ValidationError) -> str:
     """Return pydantic's first complaint as one of dcp's messages: the dotted key, and what is wrong with it."""
     fault = error.errors()[0]
     place = ".".join(str(part) for part in fault["loc"] if not isinstance(part, int) and part != "[key]")

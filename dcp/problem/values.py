@@ -12,7 +12,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
-from dcp.errors import InputError, located, suggestion
+from dcp.errors import InputError, errors_located_at, suggestion
 from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Node, Number
 from dcp.problem.expressions import Scope
 from dcp.problem.file_options import NO_OPTIONS, OPTION_KEYS, FileOptions, read_file_options
@@ -112,7 +112,7 @@ def _by_region(source: Mapping[str, object], read: Callable[[object], Datum]) ->
     """Return the datum of a table that has a value for each region. `read` converts one such value."""
     pieces = []
     for region, piece in source.items():
-        with located(str(region)):
+        with errors_located_at(str(region)):
             pieces.append((str(region), read(piece)))
     return ByRegion(tuple(pieces))
 
@@ -154,7 +154,7 @@ def resolve(name: str | Path, folder: Path) -> Path:
     return folder / str(name).replace("\\", "/")
 
 
-def field(*variables: str, rank: int = 0, auto: bool = False) -> PlainValidator:
+def field_validator_for(*variables: str, rank: int = 0, auto: bool = False) -> PlainValidator:
     """Return the validator of a field: a number, an expression, a file, a callable, or one of these for each region.
 
     Args:
@@ -188,7 +188,7 @@ def field_or_list(auto: bool = False) -> PlainValidator:
     return PlainValidator(read)
 
 
-def bound(infinity: float) -> PlainValidator:
+def bound_validator(infinity: float) -> PlainValidator:
     """Return the validator of a lower or an upper bound. The value `infinity`, -inf or inf, means no bound."""
 
     def read(source: object, info: ValidationInfo) -> Datum | None:
@@ -199,7 +199,7 @@ def bound(infinity: float) -> PlainValidator:
     return PlainValidator(read)
 
 
-def term(*variables: str, auto: bool = False) -> PlainValidator:
+def term_validator(*variables: str, auto: bool = False) -> PlainValidator:
     """Return the validator of a cost term: an expression, or a function from the UFL variable to the integrand.
 
     Args:
@@ -215,8 +215,8 @@ def term(*variables: str, auto: bool = False) -> PlainValidator:
     return PlainValidator(read)
 
 
-def nonlinear(*variables: str) -> PlainValidator:
-    """Return the validator of a nonlinear term of the state equation: a `term`, or one for each region."""
+def nonlinear_validator(*variables: str) -> PlainValidator:
+    """Return the validator of a nonlinear term of the state equation: a `term_validator`, or one for each region."""
 
     def read(source: object, info: ValidationInfo) -> Datum:
         if isinstance(source, Mapping) and source and "file" not in source:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from dcp.errors import InputError, place
 from dcp.parallel import Array, Comm, anywhere, collectively, maxima, minima
-from dcp.progress import announce
+from dcp.progress import report_pass
 from dcp.results.contents import Summary, controls_of, grids_by_name, is_final, pointwise_observations
 from dcp.results.fields import Fields
 from dcp.results.grid_search import GridSearch, Places
@@ -35,7 +35,7 @@ def probe(summary: Summary, fields: Fields, points: ArrayLike, allow_outside: bo
     rows = []
     for moment in moments:
         rows.append(probes.values(moment))
-        announce("Probing", len(rows), len(moments))
+        report_pass("Probing", len(rows), len(moments))
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 

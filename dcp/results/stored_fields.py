@@ -13,7 +13,7 @@ from dcp.errors import InputError
 from dcp.levels import Level
 from dcp.mesh.grid import Grid
 from dcp.parallel import ALONE, Array
-from dcp.problem.model import named_files, portable
+from dcp.problem.model import for_another_folder, named_files
 from dcp.results.contents import Summary, curve_grids, grids_by_name
 from dcp.results.datasets import read_grid, to_dataset
 from dcp.results.fields import Field
@@ -117,7 +117,7 @@ class StoredFields:
         return [self.folder / "problem.toml", *named_files(self._problem(), self.folder)]
 
     def problem_text(self, folder: Path | None) -> str:
-        return tomli_w.dumps(portable(self._problem(), self.folder, folder or Path.cwd()))
+        return tomli_w.dumps(for_another_folder(self._problem(), self.folder, folder or Path.cwd()))
 
     def _problem(self) -> dict[str, Any]:
         try:

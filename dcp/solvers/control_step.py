@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.model.constraints import Face, Projection
 from dcp.model.iterate import Iterate, Start
 from dcp.model.misfit import Scales
@@ -20,7 +20,7 @@ from dcp.solvers.quadratic.states import EliminatedState
 _TOLERANCE = 1e-10
 
 
-@scratch()
+@temporary_arena()
 def control_step(model: Model, u: Array, gradient: Array, scales: Scales) -> Projection:
     """Return the best admissible controls, if the cost has this gradient at u and its state's part is linear.
 
@@ -57,7 +57,7 @@ class _MetricFaceSolver:
 
     problem: QuadraticProblem
 
-    @scratch()
+    @temporary_arena()
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
         problem = self.problem
         inverse = face_inverse(problem, face)

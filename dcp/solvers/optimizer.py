@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.petsc_options import user_options
 from dcp.model.iterate import Start
 from dcp.model.model import Model
@@ -28,7 +28,7 @@ class Optimizer:
 
     def minimize(self, model: Model, settings: SolverSettings, start: Start | None = None) -> Optimum:
         """Return a checked optimum. Where the solvers eliminate the state it has none, and `with_state` adds that."""
-        with scratch(), user_options(settings.petsc):
+        with temporary_arena(), user_options(settings.petsc):
             if model.is_linear_quadratic:
                 return Subproblem(model, settings).solve(self._quadratic, start)
             with np.errstate(over="ignore", invalid="ignore"):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcp.discretize.formulation import Formulation
-from dcp.errors import InputError, located, warn, warn_in_passing
+from dcp.errors import InputError, errors_located_at, warn, warn_in_passing
 from dcp.evaluate.warm_start import samples_of, start_from
 from dcp.levels import Level
 from dcp.mesh.build import build_domain
@@ -160,7 +160,7 @@ class _Loop:
     def _resumed(self) -> Stage | None:
         """Solve the stored level once more. That gives its fields, and shows a change in data that have no file."""
         assert self.folder is not None
-        with located(spec_of(self.problem).label):
+        with errors_located_at(spec_of(self.problem).label):
             restored = restore(self.comm, self.folder, self.problem)
         if restored is None:
             warn_in_passing(f"{self.folder} {_NO_LEVEL}")

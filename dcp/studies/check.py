@@ -9,7 +9,7 @@ import numpy as np
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part
 from dcp.discretize.formulation import Formulation
-from dcp.errors import InputError, located, recorded_warnings
+from dcp.errors import InputError, errors_located_at, recorded_warnings
 from dcp.evaluate.errors.exact_residuals import relative_residuals
 from dcp.linalg.matrices import dot
 from dcp.mesh.build import communicator
@@ -57,7 +57,7 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
         phase("checking"),
         recorded_warnings() as warnings,
         contextlib.closing(CostEvaluator(problem)) as cost,
-        located(spec_of(problem).label),
+        errors_located_at(spec_of(problem).label),
     ):
         formulation = cost.discretization.formulation
         checks = [taylor_test(cost)]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from dcp.discretize.discretization import Discretization
-from dcp.errors import located
+from dcp.errors import errors_located_at
 from dcp.evaluate.figures.cost import accurate_cost
 from dcp.evaluate.figures.misfits import squares_at_all_nodes
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.petsc_options import user_options
 from dcp.mesh.build import build_domain
 from dcp.model.iterate import Iterate
@@ -32,7 +32,7 @@ class CostEvaluator:
     def __init__(self, problem: Problem) -> None:
         spec = spec_of(problem)
         self.settings = SolverSettings(**dict(spec.settings.solver))
-        with located(spec.label), scratch():
+        with errors_located_at(spec.label), temporary_arena():
             self.discretization = Discretization(problem, build_domain(problem))
         self.model = self.discretization.model
         self._last: Iterate | None = None
@@ -109,7 +109,7 @@ class CostEvaluator:
         model = self.model
         at = self.point(u)
         product = model.controls.metric.N.apply(direction)
-        with scratch(), user_options(self.settings.petsc, quiet=True):
+        with temporary_arena(), user_options(self.settings.petsc, quiet=True):
             M = model.lagrangian_hessian(at, convex=False)
             for state_term in model.state_terms:
                 M = M.plus(state_term.hessian(at.y))

@@ -11,7 +11,7 @@ from dcp.assembly.compile_cache import seconds_compiling
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.trajectory import Trajectory
-from dcp.errors import located, recorded_warnings, unrecorded_warnings
+from dcp.errors import errors_located_at, recorded_warnings, unrecorded_warnings
 from dcp.evaluate.estimators.availability import require_estimator
 from dcp.evaluate.estimators.goals import estimate_goal
 from dcp.evaluate.figures.misfits import overall_rms, squares_at_all_nodes
@@ -113,7 +113,7 @@ class Engine:
         if noise is not None:
             rounds *= _TRIALS
         settings = SolverSettings(**dict(spec.settings.solver), rounds=rounds)
-        with located(spec.label), self._progress.shown(), contextlib.ExitStack() as stack:
+        with errors_located_at(spec.label), self._progress.shown(), contextlib.ExitStack() as stack:
             if self.command not in SINGLE_SOLVES:
                 stack.enter_context(phase(str(self.unfinished)))
             if self.estimate:

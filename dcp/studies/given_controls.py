@@ -13,7 +13,7 @@ from dcp.binding.curve_loads import delivering_values
 from dcp.discretize.controls.bounds import constraints_of
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
-from dcp.errors import InputError, located, place, warn
+from dcp.errors import InputError, errors_located_at, place, warn
 from dcp.measured.curves import Curve
 from dcp.parallel import Array, anywhere, collectively, first, largest, total
 from dcp.problem.algebra import Number
@@ -42,7 +42,7 @@ def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedCont
     split = formulation.schedule.split
     for control, *own in zip(formulation.controls, *map(split, (*bounds, constraints.integrals)), strict=True):
         lower, upper, integrals = map(np.ravel, own)
-        with located(f'the control "{control.name}"'):
+        with errors_located_at(f'the control "{control.name}"'):
             u = _all_values(formulation, control, given[control.name])
         noise = _ROUND_OFF * largest(control.comm, np.abs(u))
         for bound in (lower, upper):

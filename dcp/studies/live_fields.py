@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dcp.assembly.assembler import assign, function
-from dcp.discretize.maps.reconstruction import recovered
+from dcp.discretize.maps.reconstruction import recover_control
 from dcp.discretize.solution import Solution
 from dcp.discretize.state_space import as_vector_field
 from dcp.discretize.trajectory import Trajectory
@@ -54,7 +54,7 @@ class LiveFields:
         if not (self.solution.formulation.method.reconstructed and cellwise and self.trajectory.frame_count == 1):
             return None
         try:
-            return recovered(self.comm, control.function)
+            return recover_control(self.comm, control.function)
         except InputError:
             return None
 
@@ -79,9 +79,9 @@ class LiveFields:
         adjoint.name = "adjoint"
         self.functions |= {name: control.function for name, control in grids.control_grids(solution).items()}
         self.functions |= {"adjoint": adjoint, "active_set": solution.controls[0].active}
-        if solution.contact is not None:
-            assign(solution.state[formulation.state.index], solution.contact.shown_state)
-            self.functions |= {"contact": solution.contact.active, "multiplier": solution.contact.density}
+        if solution.active_set is not None:
+            assign(solution.state[formulation.state.index], solution.active_set.shown_state)
+            self.functions |= {"contact": solution.active_set.active, "multiplier": solution.active_set.density}
         self.functions["recovered_control"] = self.recovered
         if self.squared_indicators:
             cellwise = fem.functionspace(formulation.domain.mesh, ("DG", 0))

@@ -15,11 +15,11 @@ from dcp.evaluate.warm_start import Samples
 from dcp.levels import Level
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.build import regions_of
-from dcp.mesh.distribute import carried
+from dcp.mesh.distribute import rows_of_cells
 from dcp.mesh.domain import Domain
 from dcp.mesh.files import input_files
 from dcp.parallel import Array, Comm, on_root
-from dcp.problem.model import Problem, names_file, spec_of
+from dcp.problem.model import Problem, is_file_key, spec_of
 from dcp.results.storage.checkpoint import read_checkpoint, write_checkpoint
 
 _FREE_TO_CHANGE = (
@@ -50,7 +50,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
             for name, entry in value.items():
                 subkey = f"{key}.{name}" if key else name
                 yield from flat(entry, subkey)
-        elif names_file(tuple(key.split("."))):
+        elif is_file_key(tuple(key.split("."))):
             files = [Path(value)]
             if key.startswith("mesh."):
                 files = input_files(Path(value), None)
@@ -120,7 +120,7 @@ def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any],
     )
     points = {name: np.array(rows, dtype=float) for name, rows in mesh.get("points", {}).items()}
     domain = Domain.from_arrays(comm, arrays, replace(regions_of(problem), points=points), repartition=True)
-    indicators = carried(domain.mesh, tables["indicators"])[: domain.owned_cells]
+    indicators = rows_of_cells(domain.mesh, tables["indicators"])[: domain.owned_cells]
     fields = {control.name: _suffix(control.name) for control in spec_of(problem).controls if not control.constant}
     samples = {name: Samples(tables[f"sample_counts{end}"], tables[f"samples{end}"]) for name, end in fields.items()}
     return record, Stage(domain, indicators, samples), problem

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 from dcp.errors import OUT_OF_MEMORY, DcpError, Interrupted, SolverError, recorded_warnings
 from dcp.interruption import Interruption, poll, uninterrupted
-from dcp.linalg.arena import scratch
-from dcp.linalg.communicators import AMPLE, make_room, offer
+from dcp.linalg.arena import temporary_arena
+from dcp.linalg.communicators import AMPLE, make_room, offer_to_set_aside
 from dcp.linalg.krylov import petsc_message
 from dcp.problem.model import Problem, spec_of
 from dcp.results.unfinished import unfinished_folder
@@ -21,7 +21,7 @@ def running(problem: Problem, command: str, estimate: bool = False, on_level: On
 
     After a failure or a signal, the exception holds the finished levels as its `result`.
     """
-    with recorded_warnings() as warnings, scratch():
+    with recorded_warnings() as warnings, temporary_arena():
         engine = Engine(problem, command, estimate, on_level, warnings)
         if command not in SINGLE_SOLVES:
             engine.on_disk = unfinished_folder()
@@ -40,7 +40,7 @@ def running(problem: Problem, command: str, estimate: bool = False, on_level: On
         finally:
             engine.release()
             if engine.fields is not None:
-                offer(engine.comm, engine.fields)
+                offer_to_set_aside(engine.comm, engine.fields)
     PETSc.garbage_cleanup(engine.comm)  # type: ignore[arg-type]
 
 

@@ -15,7 +15,7 @@ from dcp.discretize.reuse import matrix_settings
 from dcp.errors import DcpError, InputError, Interrupted, recorded_warnings
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
-from dcp.linalg.communicators import offer
+from dcp.linalg.communicators import offer_to_set_aside
 from dcp.model.iterate import Start
 from dcp.problem.model import Problem, files_of, spec_of
 from dcp.problem.time_steps import degree_in_time
@@ -238,7 +238,7 @@ def sweep(
                 kept.append(_as_single_solve(level, fields, variant, name, warnings))
             engine.record(level, fields)
             if len(kept) > 1:
-                offer(engine.comm, cast(LiveFields, kept[-2]._fields))
+                offer_to_set_aside(engine.comm, cast(LiveFields, kept[-2]._fields))
         return conclude(engine.result())
 
 

@@ -8,16 +8,16 @@ from pydantic import TypeAdapter, ValidationError
 
 from dcp.binding.data_records import Stated
 from dcp.discretize.formulation import Formulation
-from dcp.errors import InputError, located, suggestion, warn
+from dcp.errors import InputError, errors_located_at, suggestion, warn
 from dcp.evaluate.resolution.unresolved_data import unresolved_datum
 from dcp.levels import Level
 from dcp.parallel import Array, collectively
 from dcp.problem.algebra import NORMALS, ZERO, Number
 from dcp.problem.expressions import Scope, SizeOf
-from dcp.problem.model import Problem, named_files, portable, spec_of
+from dcp.problem.model import Problem, for_another_folder, named_files, spec_of
 from dcp.problem.specification import ControlSpec, Specification
-from dcp.problem.validation import explain, plain
-from dcp.problem.values import Context, Datum, field
+from dcp.problem.validation import explain_validation_error, plain_copy
+from dcp.problem.values import Context, Datum, field_validator_for
 from dcp.results.result import Result, load_result
 from dcp.results.solved_controls import SolvedControl, controls_in
 from dcp.studies.doubts import warn_of_doubts
@@ -62,7 +62,7 @@ def simulate(
             result = _result_in(controls)
         fields = dict(controls) if isinstance(controls, Mapping) else {}
         fields.update(override or {})
-        with located(spec.label):
+        with errors_located_at(spec.label):
             given = _sources(spec, fields, result)
             alpha = _alpha_for_noise(spec, result)
         stated = problem
@@ -91,7 +91,7 @@ def simulate(
             origin = {"result": result.summary["name"]}
         record = {name: origin.copy() for name in given}
         for name, value in fields.items():
-            record[name] = {"field": portable(plain(value), Path.cwd(), Path.cwd(), ("field",))}
+            record[name] = {"field": for_another_folder(plain_copy(value), Path.cwd(), Path.cwd(), ("field",))}
         return engine.result(given=record)
 
 
@@ -106,7 +106,7 @@ def _result_in(controls: object) -> Result | None:
 
 def inputs_of_controls(fields: Mapping[str, Any], result_folder: Path | None) -> list[Path]:
     """Return the data files that given controls name, and the result folder that the others are taken from."""
-    files = list(named_files(plain(list(fields.values())), Path.cwd(), ("field",)))
+    files = list(named_files(plain_copy(list(fields.values())), Path.cwd(), ("field",)))
     if result_folder is not None:
         files.insert(0, result_folder.absolute())
     return files
@@ -123,7 +123,7 @@ def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | No
     parsed = _given_fields(spec, fields)
     sources: dict[str, Datum | SolvedControl] = {}
     for control in spec.controls:
-        with located(f'the control "{control.name}"'):
+        with errors_located_at(f'the control "{control.name}"'):
             if control.name in fields:
                 sources[control.name] = parsed[control.name]
             elif result is None:
@@ -143,7 +143,7 @@ def _given_fields(spec: Specification, fields: Mapping[str, Any], size_of: SizeO
     parsed = {}
     for control in spec.controls:
         if control.name in fields:
-            with located(f'the control "{control.name}"'):
+            with errors_located_at(f'the control "{control.name}"'):
                 parsed[control.name] = _parsed(control, fields[control.name], Context(scope, Path.cwd()))
     return parsed
 
@@ -161,9 +161,11 @@ def _warn_of_unresolved(formulation: Formulation, sources: Mapping[str, Datum | 
 def _parsed(control: ControlSpec, source: object, context: Context) -> Datum:
     """Return a given field as a datum, validated as one in a problem file is."""
     try:
-        datum = TypeAdapter[Datum](Annotated[Any, field(*NORMALS)]).validate_python(plain(source), context=context)
+        datum = TypeAdapter[Datum](Annotated[Any, field_validator_for(*NORMALS)]).validate_python(
+            plain_copy(source), context=context
+        )
     except ValidationError as error:
-        raise InputError(explain(error)) from None
+        raise InputError(explain_validation_error(error)) from None
     if control.constant and not control.varies and not isinstance(datum, Number):
         raise InputError("this control is a constant, so it takes only a number. Its shape is its gain.")
     return datum

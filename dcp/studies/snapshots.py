@@ -8,10 +8,10 @@ import numpy as np
 import tomli_w
 from dolfinx import fem
 
-from dcp.linalg.communicators import lasting, offer
+from dcp.linalg.communicators import lasting_communicator, offer_to_set_aside
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.problem.model import portable
+from dcp.problem.model import for_another_folder
 from dcp.results.fields import Fields
 from dcp.studies.function_records import FunctionRecords
 
@@ -23,7 +23,7 @@ class Snapshot:
     """
 
     def __init__(self, fields: Fields, functions: Mapping[str, fem.Function | None]) -> None:
-        self.comm = lasting(fields.comm)
+        self.comm = lasting_communicator(fields.comm)
         self._problem_folder = Path.cwd()
         self._problem = fields.problem_text(self._problem_folder)
         self._varying = {name for name in fields.grid_names() if fields.varies(name)}
@@ -58,7 +58,9 @@ class Snapshot:
         return self._tables[frame]
 
     def problem_text(self, folder: Path | None) -> str:
-        return tomli_w.dumps(portable(tomllib.loads(self._problem), self._problem_folder, folder or Path.cwd()))
+        return tomli_w.dumps(
+            for_another_folder(tomllib.loads(self._problem), self._problem_folder, folder or Path.cwd())
+        )
 
     def field(self, name: str) -> fem.Function | None:
         """Return the function of this name, or None if the result has none."""
@@ -66,7 +68,7 @@ class Snapshot:
             return None
         if self._functions is None:
             self._functions = self._records.functions()
-            offer(self.comm, self)
+            offer_to_set_aside(self.comm, self)
         return self._functions[name]
 
     def set_aside(self) -> None:

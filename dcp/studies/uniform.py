@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 
-from dcp.errors import InputError, located
+from dcp.errors import InputError, errors_located_at
 from dcp.evaluate.errors.level_differences import LevelDifferences
 from dcp.levels import Level
 from dcp.mesh.build import build_domain
@@ -55,7 +55,7 @@ class Study:
     def _coarsest(self) -> Domain:
         """Build the first mesh, and refuse the study at once if its last level would not fit in memory."""
         domain = build_domain(self.problem, to_refine=self.count > 1)
-        context = located(f"{self.count} levels") if self.count > 1 else nullcontext()
+        context = errors_located_at(f"{self.count} levels") if self.count > 1 else nullcontext()
         with context:
             finest = with_halved_steps(self.problem, min(self.count - 1, _MOST_HALVINGS))
             check_memory(domain.comm, finest, domain.cell_type.name, domain.global_cells, self.count - 1)

@@ -46,13 +46,13 @@ class SteppedEquation(StateEquation):
         """Yield each node's equation with the point there."""
         rows = zip(self.nodes, self.grid.rows(at.y), self.grid.rows(at.z), strict=True)
         for number, (node, y, z) in enumerate(rows):
-            yield node, Iterate(self._sweeps.schedule.acting(at.u, number), y, z)
+            yield node, Iterate(self._sweeps.schedule.controls_at(at.u, number), y, z)
 
     def _residuals(self, y: Array, u: Array) -> Iterator[Array]:
         """Yield the residual of each node's equation, without its weight."""
         states = self.grid.rows(y)
         for number, left in enumerate(self._sweeps.loads_of_the_past(states)):
-            yield self.nodes[number].residual(states[number], self._sweeps.schedule.acting(u, number)) + left
+            yield self.nodes[number].residual(states[number], self._sweeps.schedule.controls_at(u, number)) + left
 
     def residual(self, y: Array, u: Array) -> Array:
         return self.grid.weight * self._sweeps.collected(self._residuals(y, u)).ravel()
@@ -78,7 +78,7 @@ class SteppedEquation(StateEquation):
         if not self.linear:
             return self._by_newton(u, options, None)
         sweeps = self.linear_part.prepared(options)
-        return sweeps.forward(lambda node: self.nodes[node].right_side(sweeps.schedule.acting(u, node)))
+        return sweeps.forward(lambda node: self.nodes[node].right_side(sweeps.schedule.controls_at(u, node)))
 
     def _by_newton(self, u: Array, options: SolveOptions, guess: Array | None) -> Iterator[Array]:
         """Sweep with a nonlinear solve at each node. It starts from the guess there, or else from the node before."""
@@ -89,7 +89,7 @@ class SteppedEquation(StateEquation):
             nonlocal last_state
             start = last_state if guess is None else self.grid.rows(guess)[node]
             equation = self.nodes[node].with_further_load(left)
-            last_state = equation.solve(self._sweeps.schedule.acting(u, node), options, start)
+            last_state = equation.solve(self._sweeps.schedule.controls_at(u, node), options, start)
             return last_state
 
         return self._sweeps.march(solve_node)
@@ -154,7 +154,9 @@ class SteppedEquation(StateEquation):
         return min(slopes, key=abs)
 
     def load_scale(self, u: Array) -> float:
-        scales = [node.load_scale(self._sweeps.schedule.acting(u, number)) for number, node in enumerate(self.nodes)]
+        scales = [
+            node.load_scale(self._sweeps.schedule.controls_at(u, number)) for number, node in enumerate(self.nodes)
+        ]
         return max(scales, key=abs)
 
     def is_monotone(self, y: Array) -> bool:

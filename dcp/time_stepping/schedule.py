@@ -57,7 +57,7 @@ class Schedule:
         by_control = [self.grid.impulse(node) if each else 1.0 for each in self._initial]
         return np.repeat(by_control, self._sizes_of_one_copy)
 
-    def acting(self, u: Array, node: int) -> Array:
+    def controls_at(self, u: Array, node: int) -> Array:
         """Return the controls as they act at one node, in the order of a steady problem."""
         return self.strengths(node) * u[self.places(node)]
 

@@ -17,7 +17,7 @@ from dcp.interruption import poll
 from dcp.linalg.matrices import Mat, times
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array
-from dcp.progress import announce
+from dcp.progress import report_pass
 from dcp.time_stepping.schedule import Schedule
 from dcp.time_stepping.step_solvers import StepSolvers
 from dcp.time_stepping.time_grid import TimeGrid
@@ -58,7 +58,7 @@ class Sweeps:
 
     def control_load(self, u: Array, node: int) -> Array:
         """Return B u at one node."""
-        return times(self.stages[node].B, self.schedule.acting(u, node))
+        return times(self.stages[node].B, self.schedule.controls_at(u, node))
 
     def control_gradient(self, adjoints: Iterable[tuple[int, Array]]) -> Array:
         """Return the integral over time of Bᵀz, from each node with its adjoint."""
@@ -149,4 +149,4 @@ class Sweeps:
         for done, step in enumerate(range(self.grid.steps)[::order], 1):
             poll()
             yield self.grid.nodes_of(step)[::order]
-            announce(task, done, self.grid.steps)
+            report_pass(task, done, self.grid.steps)

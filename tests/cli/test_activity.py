@@ -14,7 +14,7 @@ import pytest
 import dcp
 from dcp import progress_line
 from dcp.cli.terminal import Terminal
-from dcp.progress import Pass, announce, phase, report_step, watched_by
+from dcp.progress import Pass, phase, report_pass, report_step, watched_by
 from dcp.progress_line import Line, ProgramProgress
 from dcp.runtime import load_dolfinx
 from support import BIN, run_dcp
@@ -59,10 +59,10 @@ def streams(monkeypatch):
 
 def work(terminal, meanwhile=lambda: None):
     with terminal.busy("Solving"), phase("Newton", 2, residual=0.05):
-        announce("Sweep 7, backward", 10, 40)
+        report_pass("Sweep 7, backward", 10, 40)
         terminal.say("a row")
         meanwhile()
-        announce("Sweep 7, backward", 40, 40)
+        report_pass("Sweep 7, backward", 40, 40)
 
 
 def test_a_terminal_gets_a_bar_that_leaves_the_output_alone(streams):
@@ -121,7 +121,7 @@ def test_the_line_keeps_the_clock_and_the_innermost_work_within_any_width(monkey
             assert line.words() == "1:02:05  Level 2 > Newton 3 (residual 2.0e-03) > Krylov 41 (residual 4.0e-06)"
             assert line.words(60) == "1:02:05  Level 2 > Newton 3 (2.0e-03) > Krylov 41 (4.0e-06)"
             assert line.words(40) == "1:02:05  ... > Krylov 41 (4.0e-06)"
-            announce("Sweep 7, backward", 10, 40)
+            report_pass("Sweep 7, backward", 10, 40)
             assert all(len(line.words(width)) <= width for width in range(1, 140))
         assert line.words() == "1:02:05  Solving"
 

@@ -75,7 +75,7 @@ def test_a_long_save_and_a_program_that_goes_on_are_not_cut_off():
         "        signal.raise_signal(signal.SIGTERM)\n"
         "        for frame in range(7):\n"
         "            time.sleep(0.4)\n"
-        "            progress.announce('Saving', frame, 7)\n"
+        "            progress.report_pass('Saving', frame, 7)\n"
         "except KeyboardInterrupt:\n"
         "    time.sleep(0.6)\n"
         "    print('went on')\n"

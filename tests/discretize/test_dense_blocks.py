@@ -153,7 +153,7 @@ def test_the_recovered_fluxes_solve_the_whole_system(method):
     for row, form in zip(forms[1:], forms[0][1:], strict=True):
         row[0] = -ufl.adjoint(form)
     A = np.block([[assembled_by_dolfinx(assembler, form) for form in row] for row in forms])
-    datum, measure = control.data.gain * control.function(u), control.acting(formulation.coupling_degrees[0])
+    datum, measure = control.data.gain * control.function(u), control.acting_measure(formulation.coupling_degrees[0])
     forcing = state.vector([datum * weight * measure for weight in formulation.method.dirichlet_weight(state.test)])
     assert gap(y, np.linalg.solve(A, formulation.load() + forcing)) < 1e-11
     assert gap(z, np.linalg.solve(A.T, pull)) < 1e-11

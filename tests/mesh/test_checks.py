@@ -227,8 +227,8 @@ def test_a_slit_is_a_boundary_on_both_sides():
 
 
 def test_the_search_does_not_slow_down_on_thin_cells_that_lie_askew(monkeypatch):
-    tested, hold = [], CellMaps.hold
-    monkeypatch.setattr(CellMaps, "hold", lambda maps, points: tested.append(len(points)) or hold(maps, points))
+    tested, hold = [], CellMaps.contain
+    monkeypatch.setattr(CellMaps, "contain", lambda maps, points: tested.append(len(points)) or hold(maps, points))
     points, cells = block("triangle", 0, 1, (1, 2000, 1))
     domain = build_domain(dcp.Problem(own_mesh("triangle", askew(points), cells), **TASK))
     maps = CellMaps.of(domain.mesh, slice(None))

@@ -12,18 +12,18 @@ import pytest
 
 import dcp
 from dcp.problem.algebra import Number
-from dcp.problem.catalog import built_in
+from dcp.problem.catalog import built_in_files
 from dcp.problem.model import spec_of
 from dcp.problem.reader import standalone_text
 from dcp.problem.settings import Settings
-from dcp.problem.validation import table_of
+from dcp.problem.validation import schema_of_table
 from plate import PLATE
 from support import TESTS
 
 KEYS = [
     f"{section}{'.left' * (section in ('boundary', 'controls', 'observations'))}.{key}"
     for section in Settings.model_fields
-    if (table := table_of(Settings, section))
+    if (table := schema_of_table(Settings, section))
     for key in table.model_fields
 ]
 
@@ -120,7 +120,7 @@ def test_what_is_no_problem_file(tmp_path):
         dcp.load_problem(tmp_path)
 
 
-@pytest.mark.parametrize("name", built_in())
+@pytest.mark.parametrize("name", built_in_files())
 def test_built_in_problems_survive_show_and_to_toml(load, tmp_path, name):
     problem = dcp.load_problem(name)
     assert spec_of(load(standalone_text(name))).settings == spec_of(problem).settings
@@ -131,7 +131,7 @@ def test_built_in_problems_survive_show_and_to_toml(load, tmp_path, name):
 
 def test_mutated_files_give_a_problem_or_an_input_error(load):
     generator, loaded = random.Random(3), 0
-    originals = [path.read_bytes() for path in built_in().values()]
+    originals = [path.read_bytes() for path in built_in_files().values()]
     for _ in range(800):
         content = bytearray(generator.choice(originals))
         for _ in range(generator.randint(1, 3)):

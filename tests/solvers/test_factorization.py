@@ -6,7 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.matrices import padded
 from dcp.linalg.petsc_options import user_options
@@ -19,7 +19,7 @@ SIZE = 60
 
 @pytest.fixture(autouse=True)
 def arena():
-    with scratch():
+    with temporary_arena():
         yield
 
 

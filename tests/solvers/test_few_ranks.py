@@ -7,7 +7,7 @@ from scipy import sparse
 
 import dcp
 from dcp.linalg import few_ranks
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.factorization import Factorization, Singular
 from dcp.linalg.few_ranks import ranks_to_factor, worth_factoring
 from dcp.linalg.petsc_options import user_options
@@ -74,7 +74,7 @@ def errors_without_pivoting(comm):
 
 
 def solves_on_many_ranks():
-    with scratch():
+    with temporary_arena():
         check_solves(MPI.COMM_WORLD)
         errors = errors_without_pivoting(MPI.COMM_WORLD)
     return errors, boundary_control()

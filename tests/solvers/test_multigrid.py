@@ -9,7 +9,7 @@ from scipy import sparse
 
 import dcp
 from dcp.linalg import multigrid
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.multigrid import upwinded
 from dcp.linalg.rows import from_rows, to_rows
 from dcp.model.settings import REPAID_BY_ONE_SOLVE
@@ -125,7 +125,7 @@ def test_the_optimum_on_three_ranks(factored_costs):
 def test_upwinding_keeps_the_row_sums_and_makes_the_matrix_monotone(seed):
     couplings, flows = (sparse.random_array((40, 40), density=0.2, rng=seed + i).toarray() for i in (0, 10))
     matrix = 30 * np.eye(40) - couplings - couplings.T + 5 * (flows - flows.T)
-    with scratch():
+    with temporary_arena():
         result = to_rows(upwinded(from_rows(MPI.COMM_SELF, sparse.csr_array(matrix), 40), 1)).toarray()
     assert result.sum(axis=1) == pytest.approx(matrix.sum(axis=1))
     assert result - result.T == pytest.approx(matrix - matrix.T)

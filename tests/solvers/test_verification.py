@@ -6,7 +6,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 import dcp
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.multigrid import Multigrid
 from dcp.linalg.petsc_options import user_options
@@ -88,7 +88,11 @@ def test_the_whole_system_is_factored_in_any_units(method, L, D, G):
 
 def test_another_error_of_mumps_is_not_called_singular(tmp_path, monkeypatch):
     monkeypatch.setenv("MUMPS_OOC_TMPDIR", str(tmp_path / "missing"))
-    with scratch(), user_options({"mat_mumps_icntl_22": 1}), pytest.raises(dcp.SolverError, match=r"INFOG\(1\) = -90"):
+    with (
+        temporary_arena(),
+        user_options({"mat_mumps_icntl_22": 1}),
+        pytest.raises(dcp.SolverError, match=r"INFOG\(1\) = -90"),
+    ):
         Factorization(from_rows(MPI.COMM_SELF, sparse.eye_array(5, format="csr"), 5), 2)
 
 

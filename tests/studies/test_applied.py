@@ -16,15 +16,15 @@ from dolfinx import fem
 from pytest import approx
 
 import dcp
-from dcp.problem.catalog import built_in
+from dcp.problem.catalog import built_in_files
 from support import on_ranks, run_dcp
 
-DATA = built_in()["cooling-channels"].parent / "data"
+DATA = built_in_files()["cooling-channels"].parent / "data"
 GEOMETRY = Path(__file__).parents[2] / "examples" / "geometry"
 
 
 def parameters(name):
-    return tomllib.loads(built_in()[name].read_text("utf-8"))["parameters"]
+    return tomllib.loads(built_in_files()[name].read_text("utf-8"))["parameters"]
 
 
 def solve_strictly(name, settings=None, **options):
@@ -207,7 +207,7 @@ def test_a_geometry_runs_only_from_the_command_line(tmp_path):
     trace = tmp_path / "trace"
     script = (GEOMETRY / "cooling-channels.geo").read_text() + f'Printf("ran") > "{trace}";\n'
     (tmp_path / "plate.geo").write_text(script)
-    text = built_in()["cooling-channels"].read_text("utf-8").replace("data/cooling-channels.msh", "plate.geo")
+    text = built_in_files()["cooling-channels"].read_text("utf-8").replace("data/cooling-channels.msh", "plate.geo")
     (tmp_path / "my.toml").write_text(text, "utf-8")
 
     with pytest.raises(dcp.InputError, match="--mesh"):

@@ -10,7 +10,7 @@ import pytest
 
 import dcp
 from dcp.cli.reproduce import verdicts as closing_verdicts
-from dcp.problem.catalog import built_in
+from dcp.problem.catalog import built_in_files
 from dcp.studies.reproduce import PAPERS, energy, hdg, ldg, rda, sipg, verdicts
 from dcp.studies.reproduce.drawing import paper_figure
 from dcp.studies.reproduce.orders import order_in_unknowns, value_at
@@ -28,9 +28,9 @@ def judgements(records):
     return {(check.item, check.quantity): check.judgement for check in checks}
 
 
-@pytest.mark.parametrize("name", built_in())
+@pytest.mark.parametrize("name", built_in_files())
 def test_a_built_in_problem_loads_and_is_described(name):
-    document = tomllib.loads(built_in()[name].read_text("utf-8"))
+    document = tomllib.loads(built_in_files()[name].read_text("utf-8"))
     assert dcp.load_problem(name).title == document["title"] != ""
     assert document["description"].strip()
     if (paper := name.split("-")[0]) in PAPERS:

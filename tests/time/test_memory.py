@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 
 import dcp
 from dcp.linalg import operators
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.rows import diagonal_rows, from_rows
 from dcp.mesh.checks import limits
 from dcp.problem.model import spec_of
@@ -66,7 +66,7 @@ def check_recurring_blocks():
         [np.tile(np.isin(range(len(block)), share), n) for block, share, n in zip(blocks, shares, copies, strict=True)]
     )
     x = rng.uniform(-1, 1, len(whole))
-    with scratch(), pytest.MonkeyPatch.context() as patch:
+    with temporary_arena(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(operators, "LEAST_BLOCK_ROWS", 7 // comm.size)
         own_rows = [sparse.csr_array(block[share]) for block, share in zip(blocks, shares, strict=True)]
         N = operators.repeated(comm, own_rows, copies)

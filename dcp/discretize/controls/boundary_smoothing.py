@@ -11,7 +11,7 @@ from dcp.binding.data_records import ControlData
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.controls.space import ControlSpace
 from dcp.forms.equation import Expr
-from dcp.linalg.arena import in_arena, scratch
+from dcp.linalg.arena import in_arena, temporary_arena
 from dcp.linalg.matrices import Mat, add, scale
 from dcp.linalg.rows import Rows, from_rows, to_rows
 from dcp.mesh.domain import Domain
@@ -60,7 +60,7 @@ def _least_eigenvalue(domain: Domain) -> float:
     return 8 / domain.size**2
 
 
-@scratch()
+@temporary_arena()
 def boundary_laplacian(control: ControlSpace) -> Rows:
     """Return a matrix that is like −Δ on the controlled boundary, whatever the control's space.
 
@@ -71,7 +71,7 @@ def boundary_laplacian(control: ControlSpace) -> Rows:
     linear = fem.functionspace(control.mesh, ("Lagrange", 1))
     v = ufl.TrialFunction(linear)
     w = ufl.TestFunction(linear)
-    ds = control.acting(control.exact_degree(max(control.degree, 1)))
+    ds = control.acting_measure(control.exact_degree(max(control.degree, 1)))
     own_dx = ufl.dx(control.mesh, degree=2)
     h = control.binder.cellwise(domain.diameters)
     own_degree = control.degree // 2 if control.family == "quadrature" else control.degree

@@ -10,7 +10,7 @@ from dcp.binding.layout import Layout
 from dcp.binding.problem_data import ProblemData
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Measure
-from dcp.linalg.arena import in_arena, scratch
+from dcp.linalg.arena import in_arena, temporary_arena
 from dcp.linalg.matrices import Mat, block_inverse, times
 from dcp.linalg.rows import Rows, dense_rows, from_rows, to_rows
 from dcp.mesh.cell_maps import CellMaps
@@ -93,7 +93,7 @@ class ControlMesh:
             measure: Where the source acts, on the fine mesh.
         """
         form = integrand * ufl.TestFunction(self.space) * measure
-        with scratch():
+        with temporary_arena():
             fine = self.assembler.matrix(form, self.space, control_space)
             return to_rows(in_arena(self.inclusion(coarse_space).transposeMatMult(fine)))
 

@@ -9,7 +9,7 @@ import ufl
 
 from dcp.discretize.controls.space import ControlSpace
 from dcp.forms.cost import control_product
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import dot, times
 from dcp.linalg.operators import BlockDiagonal, Sparse, repeated
 from dcp.linalg.rows import Rows, block_diagonal, diagonal_rows, from_rows, own_diagonal
@@ -53,7 +53,7 @@ def _energy_block(control: ControlSpace, degree: int) -> MetricBlock:
     space = control.space
     norm = control.data.spec.norm
     size = assembler.domain.size
-    dx = control.living(degree)
+    dx = control.norm_measure(degree)
     integrand = control_product(norm, control.trial, control.test)
     product = assembler.rows(integrand * dx, space, space)
     gram = None
@@ -95,10 +95,10 @@ def reference_load(control: ControlSpace, block: MetricBlock, rule: int, interpo
         return np.zeros(control.size), 0.0
     if interpolate and not spec.constant:
         values = control.interpolant(reference)
-        with scratch():
+        with temporary_arena():
             r = alpha * times(from_rows(control.comm, block.product, control.size), values)
         return r, dot(control.comm, r, values) / 2
-    measure = control.living(rule)
+    measure = control.norm_measure(rule)
     r = control.vector(control_product(spec.norm, reference, control.test) * measure)
     return alpha * r, alpha * control.assembler.scalar(control_product(spec.norm, reference, reference) * measure) / 2
 

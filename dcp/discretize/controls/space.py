@@ -108,7 +108,7 @@ class ControlSpace:
         """Return the owned coefficients of the function that has these unknowns."""
         return unknowns
 
-    def gathered(self, vector: Array) -> Array:
+    def to_unknowns(self, vector: Array) -> Array:
         """Return a derivative by the unknowns, from one by the coefficients: the transpose of `coefficients`."""
         return vector
 
@@ -141,7 +141,7 @@ class ControlSpace:
         return self.space.tabulate_dof_coordinates()[:, : self.assembler.domain.dimension]
 
     @property
-    def hosts(self) -> Array:
+    def state_cells(self) -> Array:
         """For each owned cell of the control's mesh, the cell of the state's mesh that holds it."""
         cells = self.cells[: self.mesh.topology.index_map(self.mesh.topology.dim).size_local]
         return cells if self.finer is None else self.finer.parents[cells]
@@ -150,12 +150,12 @@ class ControlSpace:
         """Return the rule for an integral over the control's region: its own points, if it lives on those."""
         return self.degree if self.family == "quadrature" else wanted
 
-    def acting(self, rule: Rule) -> Measure:
+    def acting_measure(self, rule: Rule) -> Measure:
         """Return the measure over the cells or facets where the control acts on the state."""
         return self.data.part.measure(self.rule(rule))
 
-    def living(self, rule: Rule) -> Measure:
-        """Return the measure for the control's norm. It differs from `acting` only for an energy norm."""
+    def norm_measure(self, rule: Rule) -> Measure:
+        """Return the measure for the control's norm. It differs from `acting_measure` only for an energy norm."""
         return self.data.home.measure(self.rule(rule))
 
     def exact_degree(self, other: int) -> int:
@@ -166,12 +166,12 @@ class ControlSpace:
         """Return an expression's values at the owned nodes where the control acts, and NaN at any others."""
         if self.data.home is self.data.part and isinstance(expression, fem.Constant | ufl.classes.Zero):
             return np.full(owned_size(self.space), float(expression))
-        measure = self.acting(self.node_rule_on(self.data.part.cell_type))
+        measure = self.acting_measure(self.node_rule_on(self.data.part.cell_type))
         return self.assembler.nodal(expression, self.space, measure)
 
     def interpolant(self, expression: Expr) -> Array:
         """Return an expression's values at all the owned nodes."""
-        return self.assembler.nodal(expression, self.space, self.living(self.node_rule_on(self.cell_type)))
+        return self.assembler.nodal(expression, self.space, self.norm_measure(self.node_rule_on(self.cell_type)))
 
     def node_rule_on(self, cell: basix.CellType) -> Rule:
         """Return the rule whose points are the nodes, on a cell or facet of this type."""
@@ -179,18 +179,18 @@ class ControlSpace:
 
     def vector(self, form: Form | Compiled) -> Array:
         """Return a form in `test` as a vector for the unknowns."""
-        return self.gathered(self.assembler.vector(form, self.space))
+        return self.to_unknowns(self.assembler.vector(form, self.space))
 
     @cached_property
     def integrals(self) -> Array:
         """The integral of each unknown's function, over where the control acts."""
-        return self.vector(self.test * self.acting(self.exact_degree(0)))
+        return self.vector(self.test * self.acting_measure(self.exact_degree(0)))
 
     def weighted_mass(self, weight: Expr | float, rule: Rule) -> Rows:
         """Return the mass matrix with this weight, over where the control acts."""
         if self.pointwise:
-            return diagonal_rows(self.comm, self.vector(weight * self.test * self.acting(rule)))
-        return self.assembler.rows(weight * self.trial * self.test * self.acting(rule), self.space, self.space)
+            return diagonal_rows(self.comm, self.vector(weight * self.test * self.acting_measure(rule)))
+        return self.assembler.rows(weight * self.trial * self.test * self.acting_measure(rule), self.space, self.space)
 
 
 class ConstantSpace(ControlSpace):
@@ -236,7 +236,7 @@ class ConstantSpace(ControlSpace):
     def coefficients(self, unknowns: Array) -> Array:
         return np.full(owned_size(self.space), total(self.comm, unknowns))
 
-    def gathered(self, vector: Array) -> Array:
+    def to_unknowns(self, vector: Array) -> Array:
         return np.full(self.size, total(self.comm, vector))
 
     def on_unknowns(self, rows: Rows) -> Rows:

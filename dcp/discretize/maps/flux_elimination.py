@@ -10,7 +10,7 @@ from dcp.assembly.assembler import Assembler
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.maps.unknown_map import Assembled, UnknownMap
 from dcp.discretize.state_space import StateSpace
-from dcp.linalg.dense_blocks import add_product, block_times, diagonal_inverses, rows_of, without_empty_blocks
+from dcp.linalg.dense_blocks import add_product, block_times, diagonal_inverses, without_empty_blocks, without_zeros
 from dcp.linalg.matrices import Mat, times
 from dcp.linalg.rows import Rows, stack
 from dcp.parallel import Array, anywhere
@@ -79,7 +79,7 @@ class FluxElimination(UnknownMap):
             if block is None:
                 block = sparse.csr_array((size, g.shape[1]))
             base = block.tobsr((left.blocksize[1], 1))
-            loads.append(rows_of(add_product(self.comm, base, left, self.inverses, right)))
+            loads.append(without_zeros(add_product(self.comm, base, left, self.inverses, right)))
         return loads
 
     def gradient(self, d: Array) -> Array:

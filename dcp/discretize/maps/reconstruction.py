@@ -74,7 +74,7 @@ class Reconstruction(UnknownMap):
         return coefficients[self.space.dofmap.list[: self.R.cells]] @ basis
 
 
-def recovered(comm: Comm, control: fem.Function) -> fem.Function:
+def recover_control(comm: Comm, control: fem.Function) -> fem.Function:
     """Return the Zienkiewicz-Zhu recovery of a piecewise constant: at each vertex, the area-weighted linear fit."""
     cellwise = control.function_space
     domain = Domain(comm, cellwise.mesh, None, Regions())

@@ -26,7 +26,7 @@ from dcp.binding.observation import (
 from dcp.binding.point_data import PointValues, read_places, values_at_points
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.formulation import Formulation
-from dcp.errors import InputError, located, place
+from dcp.errors import InputError, errors_located_at, place
 from dcp.forms.equation import Expr
 from dcp.measured.curves import Curves
 from dcp.measured.limits import check_sensors
@@ -46,13 +46,13 @@ class PointObservation(Observation):
     def __init__(self, spec: ObservationSpec, part: Part | None, data: ProblemData) -> None:
         super().__init__(spec, part, data)
         clock = data.clock
-        with located(f"{spec.key}.points"):
+        with errors_located_at(f"{spec.key}.points"):
             points, readings, self.names = read_places(spec.table.points, data.domain, timed=clock.end is not None)
             check_sensors(len(points), 1 if clock.grid is None else clock.grid.count)
             self.located = LocatedPoints(data.domain, points, self.names)
-        with located(f"{spec.key}.target"):
+        with errors_located_at(f"{spec.key}.target"):
             self._targets = self._stated_targets(readings, data)
-        with located(f"{spec.key}.weight"):
+        with errors_located_at(f"{spec.key}.weight"):
             self._weights = values_at_points(spec.table.weight, self.located, self.names, clock)
         self._read_target(clock.time)
         self._read_weight(clock.time)
@@ -81,11 +81,11 @@ class PointObservation(Observation):
         return PointValues(readings.at, moves=True, curves=readings)
 
     def _read_target(self, time: float) -> None:
-        with located(f"{self.spec.key}.target"):
+        with errors_located_at(f"{self.spec.key}.target"):
             self.target = self._targets.at(time)
 
     def _read_weight(self, time: float) -> None:
-        with located(f"{self.spec.key}.weight"):
+        with errors_located_at(f"{self.spec.key}.weight"):
             weight = self._weights.at(time)
             if (weight < 0).any():
                 where = place(self.located.points[weight.argmin()])

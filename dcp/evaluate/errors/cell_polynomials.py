@@ -66,9 +66,9 @@ class CellPolynomials:
         self.error.x.array.reshape(-1, dofmap.bs)[dofmap.list[: self.owned]] = np.nan_to_num(values)
 
     @property
-    def hosts(self) -> Array:
+    def state_cells(self) -> Array:
         """For each owned cell, the cell of the state's mesh that it lies in or at."""
-        return np.arange(self.owned) if self.control is None else self.control.hosts
+        return np.arange(self.owned) if self.control is None else self.control.state_cells
 
 
 def fields_of(solution: Solution) -> dict[str, CellPolynomials]:

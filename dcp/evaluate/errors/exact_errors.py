@@ -104,7 +104,7 @@ def _control_errors(
 ) -> dict[str, Form]:
     data = control.space.data
     rule = error_degree(formulation) if data.home.on_boundary else _cell_rule(formulation)
-    measure = control.space.living(rule)
+    measure = control.space.norm_measure(rule)
     forms = control_norms(formulation, control.space, data.exact - control.function, measure)
     if recovered is not None:
         forms["control_recovered_l2"] = (data.exact - recovered) ** 2 * measure

@@ -19,10 +19,10 @@ from dcp.evaluate.errors.exact_errors import control_norms, field_norms, on_cell
 from dcp.forms.equation import Form
 from dcp.interruption import poll
 from dcp.mesh.distribute import global_numbers
-from dcp.mesh.refinement.nesting import Families, Nesting, nesting
+from dcp.mesh.refinement.nesting import Families, Nesting, find_parents
 from dcp.mesh.shapes import boxes_at
 from dcp.parallel import Array, total
-from dcp.progress import announce
+from dcp.progress import report_pass
 from dcp.time_stepping.time_grid import TimeGrid
 
 type Values = dict[str, Array]  # each field's polynomials, by its name
@@ -86,7 +86,7 @@ class LevelDifferences:
         handed = {}
         for name, values in self._levels[level].values(node).items():
             for finer in self._levels[level + 1 :]:
-                values = finer.nestings[name].prolonged(comm, values, self._last[name].element)
+                values = finer.nestings[name].prolong(comm, values, self._last[name].element)
             handed[name] = values
         return handed
 
@@ -112,7 +112,7 @@ class LevelDifferences:
                 for name, square in squares_at(step, share).items():
                     squares[name] += weight * square
             poll()
-            announce("Comparing levels", step + 1, grid.steps)
+            report_pass("Comparing levels", step + 1, grid.steps)
         final = squares_at(grid.steps - 1, 1.0)["state_l2"]
         norms.clock.set(grid.end)
         return {**squares, "final_state_l2": final}
@@ -140,9 +140,9 @@ class LevelDifferences:
             last = self._last[name]
             meshes = (id(last.mesh._cpp_object), id(field.mesh._cpp_object))
             if meshes not in by_meshes:
-                coarse_cells = Families(last.mesh, coarse_families[last.hosts])
-                fine_cells = Families(field.mesh, fine_families[field.hosts])
-                by_meshes[meshes] = nesting(fine_domain, coarse_cells, fine_cells)
+                coarse_cells = Families(last.mesh, coarse_families[last.state_cells])
+                fine_cells = Families(field.mesh, fine_families[field.state_cells])
+                by_meshes[meshes] = find_parents(fine_domain, coarse_cells, fine_cells)
             nestings[name] = by_meshes[meshes]
         return nestings
 
@@ -176,7 +176,7 @@ class _Norms:
             self.forms |= field_norms(name, formulation.data.operator, fields[name].error, flux_error, dx)
         for space in formulation.controls:
             error = fields[f"controls.{space.name}"].error
-            measure = space.living(space.exact_degree(space.degree))
+            measure = space.norm_measure(space.exact_degree(space.degree))
             self.by_control.append(control_norms(formulation, space, error, measure))
 
     def squares(self, fine: Values, coarse: Values) -> dict[str, float]:

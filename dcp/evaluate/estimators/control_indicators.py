@@ -40,7 +40,7 @@ def optimality_indicator(
     if data.spec.constant:  # one number has no error of its own: all comes from the state and the adjoint
         return 0
     step = u - data.reference + _gradient_without_norm(solution, control) / data.alpha
-    measure = space.acting(rule)
+    measure = space.acting_measure(rule)
     step = with_l1_term(u, step, data.threshold)
     integral_bounds = table.min_integral is not None or table.max_integral is not None
     indicator = solution.formulation.settings.adapt.control_indicator

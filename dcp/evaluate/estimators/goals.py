@@ -17,7 +17,7 @@ from dcp.errors import unrecorded_warnings
 from dcp.evaluate.estimators.hidden_layers import hidden_squares
 from dcp.evaluate.estimators.localize import at_vertices, controls_to_cells, vertices_to_cells
 from dcp.evaluate.estimators.two_level import Improved, Solvers, TwoLevelStep
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import Mat, dot, times
 from dcp.linalg.rows import block_diagonal
 from dcp.model.settings import SolverSettings
@@ -58,7 +58,7 @@ def estimate_goal(
         searched: For each control, whether its alpha was found from cost.noise.
     """
     with (
-        scratch(),
+        temporary_arena(),
         unrecorded_warnings(),
         closing(Enrichment(discretization)) as maps,
         closing(Optimizer()) as rich,
@@ -101,8 +101,8 @@ def _no_error(step: TwoLevelStep) -> GoalEstimate:
 def _cost_shares(step: TwoLevelStep) -> tuple[Array, Array]:
     """Return the signed shares of the cost's error: the two equations' at the vertices, and the controls' on cells."""
     residuals = _weighted_residuals(step, step.best, 1 / 2)
-    if step.contact is not None:
-        residuals[0] += at_vertices(step.maps.rich, step.contact) / 2
+    if step.state_bound_terms is not None:
+        residuals[0] += at_vertices(step.maps.rich, step.state_bound_terms) / 2
     return residuals, controls_to_cells(step.maps.rich.formulation, step.gains)
 
 
@@ -121,7 +121,7 @@ def _of_controls(step: TwoLevelStep) -> GoalEstimate:
     size = max(size, total(step.comm, hidden))
     if _is_round_off(step, misfit=0.0, control_cost=size):
         return _no_error(step)
-    if step.contact is None:
+    if step.state_bound_terms is None:
         weights = step.improved_response(-times(step.maps.control_map, times(G, step.smooth_error), transpose=True))
         residuals = _weighted_residuals(step, weights, 1)
         rough = controls_to_cells(step.maps.rich.formulation, step.rough_error * times(G, step.rough_error))

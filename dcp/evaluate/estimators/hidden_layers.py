@@ -79,7 +79,7 @@ def hidden_squares(maps: Enrichment, unprojected: Array) -> Array:
     for coarse, rich, *own in zip(maps.coarse.formulation.controls, formulation.controls, *terms, strict=True):
         share = np.zeros(rich.size)
         if rich.family == "quadrature" and not rich.data.spec.constant:
-            points = rich.space.dofmap.list[: len(rich.hosts)]
+            points = rich.space.dofmap.list[: len(rich.state_cells)]
             formula = _Formula(*(term[points] for term in own))
             means = _mean_squares(rich, formula, between_bounds=coarse.family == "quadrature")
             share[points] = means[:, None] * rich.integrals[points]

@@ -20,7 +20,7 @@ from dcp.evaluate.estimators.control_indicators import energy_norm_indicators, o
 from dcp.evaluate.estimators.point_indicators import with_point_loads
 from dcp.forms.equation import Expr, Form
 from dcp.forms.method import Method
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.parallel import Array
 
 
@@ -36,7 +36,7 @@ def estimated_errors(solution: Solution) -> tuple[str, ...]:
     names = formulation.method.estimated_errors
     if _weak_state(formulation):
         names = ("state_l2", *(name for name in names if not name.startswith("state")))
-    if solution.contact is not None:  # the multiplier is a measure, so the adjoint may have no finite energy
+    if solution.active_set is not None:  # the multiplier is a measure, so the adjoint may have no finite energy
         names = (*(name for name in names if not name.startswith("adjoint")), "adjoint_l2")
     if formulation.settings.cost.norm != "l2":
         names = (*names, "control_h1_semi")
@@ -102,7 +102,7 @@ def _trace_factors(formulation: Formulation, method: Method) -> Array:
     return found["trace"] / found["volume"]
 
 
-@scratch()
+@temporary_arena()
 def _residuals(discretization: Discretization, solution: Solution, method: Method) -> dict[str, Array]:
     """Return the squared residuals of the state's, the adjoint's and the controls' equations on each owned cell."""
     formulation = solution.formulation
@@ -114,8 +114,8 @@ def _residuals(discretization: Discretization, solution: Solution, method: Metho
     z = (solution.adjoint[state.index], cast(Expr, sum(method.neumann_weight(solution.adjoint))))
     controls = [_on_the_states_mesh(control, rule) for control in solution.controls]
     loads = data.nonlinear_loads(*y, *z)
-    if solution.contact is not None:
-        loads.append((formulation.layout.bounded_region, solution.contact.density))
+    if solution.active_set is not None:
+        loads.append((formulation.layout.bounded_region, solution.active_set.density))
     equation = state_equation(data, rule, controls, data.nonlinear_loads(*y))
     transposed = adjoint_equation(data, formulation.assembler, rule, *y, loads)
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
@@ -182,5 +182,5 @@ def _on_the_states_mesh(control: ControlSolution, rule: int) -> ControlValue:
     """Return a control as the state's residual reads it: projected, if it lives on a finer mesh."""
     space = control.space
     if space.finer is not None:
-        return ControlValue(space.finer.projected(control.function, space.acting(rule)))
+        return ControlValue(space.finer.projected(control.function, space.acting_measure(rule)))
     return ControlValue(control.function, space.degree if space.family == "quadrature" else None)

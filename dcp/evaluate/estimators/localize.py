@@ -47,7 +47,7 @@ def controls_to_cells(formulation: Formulation, terms: Array) -> Array:
     sums = np.zeros(formulation.domain.owned_cells)
     for control, own in zip(formulation.controls, formulation.split_controls(terms), strict=True):
         if not control.data.spec.constant:
-            hosts = control.hosts
+            hosts = control.state_cells
             numbering = control.space.dofmap.index_map
             nodes = control.space.dofmap.list[: len(hosts)]
             shares = function(control.space, own).x.array[nodes] / shared_sums(numbering, nodes, np.ones(1))[nodes]

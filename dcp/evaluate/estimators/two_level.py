@@ -14,7 +14,7 @@ import numpy as np
 
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.enrichment import Enrichment
-from dcp.errors import located
+from dcp.errors import errors_located_at
 from dcp.evaluate.figures.cost import control_cost, has_cancelled
 from dcp.evaluate.figures.misfits import overall_rms, squares_at_all_nodes
 from dcp.interruption import poll
@@ -88,7 +88,7 @@ class TwoLevelStep:
         self._solves = 2
         if any(searched) or self._surely_stiff():
             self._solves = expected_solves(self.rich.physics, self.rich.controls.constraints, "reduced", 1)
-        self.contact: Array | None = None
+        self.state_bound_terms: Array | None = None
         """With bounds on the state: the rich multipliers times the state's error, at the rich unknowns."""
         if self.model.state_bounds is None:
             self._step(optimize=any(searched))
@@ -133,14 +133,14 @@ class TwoLevelStep:
         rich = self.rich
         self.best = self._residuals(rich, self.at)
         no_error = np.zeros(rich.controls.size)
-        with located(f"adapt.goal needs the problem in degree {self.maps.rich.formulation.degree}"):
+        with errors_located_at(f"adapt.goal needs the problem in degree {self.maps.rich.formulation.degree}"):
             found = self._optimize_richly(no_error, no_error)
         optimum = found.iterate
         assert rich.state_bounds is not None and optimum.multipliers is not None
         start = optimum.u - self.rough_error
         gradient = rich.gradient(replace(optimum, u=start))
         self.gains = self._gains(start, found.constraints._replace(u=optimum.u), gradient)
-        self.contact = rich.state_bounds.nodes.load(optimum.multipliers) * (self.best.raised.y - optimum.y)
+        self.state_bound_terms = rich.state_bounds.nodes.load(optimum.multipliers) * (self.best.raised.y - optimum.y)
 
     def _residuals(self, rich: Model, at: Iterate) -> Improved:
         """Return a coarse solution with its residuals in a rich model, not yet improved."""
@@ -257,7 +257,7 @@ class TwoLevelStep:
             change = (_squared_misfit(coarse, y) - _squared_misfit(self.maps.rich, self.best.y)) / misfit_slope
             self.cost_error += change * cost_slope
             self.smooth_error += change * times(self.maps.control_map, tangent.u)
-            if coarse.formulation.settings.adapt.goal == "cost" and self.contact is None:
+            if coarse.formulation.settings.adapt.goal == "cost" and self.state_bound_terms is None:
                 self._weigh_the_misfit(cost_slope / dot(self.comm, self.model.misfit.gradient(y), tangent.y))
 
     def _weigh_the_misfit(self, factor: float) -> None:

@@ -94,7 +94,7 @@ def _integral_of_power(control: ControlSolution, u: Array, power: int) -> float:
     if space.pointwise or (power == 1 and space.data.spec.sparsity):  # as the cost has it
         return dot(space.comm, space.integrals, np.abs(u) ** power)
     integrand = abs(control.function) ** space.binder.shared_constant(power)
-    return max(space.assembler.scalar(integrand * space.acting(space.exact_degree(space.degree) + 2)), 0.0)
+    return max(space.assembler.scalar(integrand * space.acting_measure(space.exact_degree(space.degree) + 2)), 0.0)
 
 
 def lattice_table(space: ControlSpace) -> Array:

@@ -53,7 +53,9 @@ def control_cost(control: ControlSolution, rule: int, interpolates_reference: bo
     if interpolates_reference and not data.spec.constant:
         reference = space.function(space.interpolant(reference))
     exact_degree = space.exact_degree(space.degree)
-    squares = control_product(data.spec.norm, u - reference, u - reference) * space.living(max(rule, exact_degree))
+    squares = control_product(data.spec.norm, u - reference, u - reference) * space.norm_measure(
+        max(rule, exact_degree)
+    )
     cost = float(data.alpha) * space.assembler.scalar(squares) / 2
     if data.spec.table.smoothness:
         gradients = control_product("energy", u, u) * ufl.dx(space.mesh, degree=exact_degree)

@@ -47,7 +47,7 @@ def flows_and_balance(solution: Solution, boundary: Boundary) -> tuple[dict[str,
         sources += float(data.point_sources.strength.sum())
     for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
         space = control.space
-        load = Load(space.data.kind, space.data.gain * control.function, space.acting(degree))
+        load = Load(space.data.kind, space.data.gain * control.function, space.acting_measure(degree))
         if load.kind is SOURCE:
             sources += space.assembler.scalar(load.value * load.measure)
         elif not space.at_state_nodes:

@@ -91,7 +91,7 @@ def _initial_heat(solution: Solution) -> float:
         data = control.space.data
         if data.kind is INITIAL:
             assert formulation.data.capacity is not None
-            form += formulation.data.capacity * data.gain * control.function * control.space.acting(degree)
+            form += formulation.data.capacity * data.gain * control.function * control.space.acting_measure(degree)
     return formulation.assembler.scalar(form)
 
 

@@ -17,7 +17,7 @@ def state_figures(discretization: Discretization, at: Iterate, solution: Solutio
     formulation = solution.formulation
     comm = formulation.domain.comm
     bounds = discretization.model.state_bounds
-    active_set = solution.contact
+    active_set = solution.active_set
     if active_set is None:
         y = solution.state[formulation.state.index].x.array[: owned_size(formulation.state.scalar)]
     else:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dcp.errors import InputError, located
+from dcp.errors import InputError, errors_located_at
 from dcp.measured.curves import Curves, curve_of
 from dcp.measured.limits import check_logged_sensors
 from dcp.measured.loggers.channels import channels_in_order, find_channels
@@ -52,7 +52,7 @@ def read_curves(
     if names is not None and column is None:
         wanted = tuple(names)
     request = TableRequest(dimension, timed=True, reading=column, options=options, names=wanted)
-    with located(str(path)):
+    with errors_located_at(str(path)):
         return parse_table_file(path, request, _parse_curves, column, count, wanted)
 
 
@@ -112,7 +112,7 @@ def _columns_by_name(table: DataTable, names: tuple[str, ...]) -> list[int]:
     name, repeats = Counter(names).most_common(1)[0]
     if repeats > 1:
         raise InputError(f'its columns are matched by name, but two points are named "{name}". Rename one.')
-    with located("each point's name needs a column"):
+    with errors_located_at("each point's name needs a column"):
         chosen = list(map(table.column_named, names))
     channels = find_channels(table)
     unused = sorted(set(channels.live).difference(chosen, channels.counting))

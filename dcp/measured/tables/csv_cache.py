@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
-from dcp.errors import InputError, located, suggestion, warn
+from dcp.errors import InputError, errors_located_at, suggestion, warn
 from dcp.measured.tables import workbook
 from dcp.measured.tables.csv_header import NoTableError
 from dcp.measured.tables.csv_layout import TableRequest
@@ -45,7 +45,7 @@ def parse_table_file[T, *Args](
     if key not in answers:
         name, table = _first_table(sheets, request)
         if len(sheets) > 1:
-            with located(f'sheet "{name}"'):
+            with errors_located_at(f'sheet "{name}"'):
                 answer = parse(table, *arguments)
         else:
             answer = parse(table, *arguments)
@@ -88,7 +88,7 @@ def _first_table(sheets: dict[str, str], request: TableRequest) -> tuple[str, Da
         except InputError as error:
             outcomes[name] = error
     name = next(iter(outcomes or sheets))  # if no sheet has a table, the first one's error is raised below
-    with located(f'sheet "{name}"'):
+    with errors_located_at(f'sheet "{name}"'):
         table = outcomes[name] if outcomes else DataTable(sheets[name], request)
         if isinstance(table, InputError):
             raise table

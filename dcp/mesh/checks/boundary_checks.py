@@ -179,7 +179,7 @@ def _coverage(domain: Domain, points: Array, directions: Array, sags: Array) -> 
     probes, probe_directions, skipped = map(np.concatenate, zip(*received, strict=True))
     cells, held = cells_holding(maps, probes, skipped)
     cell_sags = sags[domain.mesh.geometry.dofmaps[0][cells]].max(axis=1, keepdims=True)
-    held_deeply = maps[cells].hold(probes[held] + cell_sags * probe_directions[held])
+    held_deeply = maps[cells].contain(probes[held] + cell_sags * probe_directions[held])
     answers = np.zeros(len(probes), dtype=np.int8)
     np.maximum.at(answers, held, np.where(held_deeply, _HELD_DEEPLY, 1))
 

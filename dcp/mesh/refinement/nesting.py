@@ -49,7 +49,7 @@ class Nesting(NamedTuple):
     frames: Array
     """For each way, where the child's reference origin and unit points are in the parent's reference cell."""
 
-    def prolonged(self, comm: Comm, values: Array, element: basix.finite_element.FiniteElement) -> Array:
+    def prolong(self, comm: Comm, values: Array, element: basix.finite_element.FiniteElement) -> Array:
         """Return the coarse cells' polynomials on the fine cells, and NaN on those that have no parent.
 
         Args:
@@ -68,7 +68,7 @@ class Nesting(NamedTuple):
         return rows.take(self.places, axis=0).reshape(-1, *values.shape[1:])
 
 
-def nesting(domain: Domain, coarse: Families, fine: Families) -> Nesting:
+def find_parents(domain: Domain, coarse: Families, fine: Families) -> Nesting:
     """Find each fine cell's parent among the coarse cells of its family. This is collective.
 
     A cell that straddles two coarse ones is given to one of them.
@@ -96,7 +96,7 @@ def nesting(domain: Domain, coarse: Families, fine: Families) -> Nesting:
         cells = np.flatnonzero((found < 0) & (members[family_of_cell, column] >= 0))
         tried = candidate_rows[family_of_cell[cells], column]
         if dimension:
-            held = inverse.hold(tried, probes[cells])
+            held = inverse.contain(tried, probes[cells])
         else:  # the facets of a 1D mesh are points
             distances = np.abs(coarse_nodes[tried] - fine_nodes[cells]).ravel()
             held = distances <= _SAME_POINT * np.abs(domain.extent).max()

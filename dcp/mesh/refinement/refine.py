@@ -11,7 +11,7 @@ from dolfinx.fem import functionspace
 
 from dcp.mesh.arrays import MeshArrays
 from dcp.mesh.cell_maps import facet_vertices, lagrange_element
-from dcp.mesh.distribute import carried, global_numbers
+from dcp.mesh.distribute import global_numbers, rows_of_cells
 from dcp.mesh.domain import Domain
 from dcp.mesh.refinement.bisection import bisected
 from dcp.parallel import Array, largest
@@ -60,7 +60,7 @@ def refine_regularly(domain: Domain, times: int = 1) -> Refined:
         cells = cells.reshape(-1, nodes.shape[1])
         arrays = MeshArrays(cell.name, domain.degree, points, cells, labels, domain.regions.groups)
         domain = Domain.from_arrays(domain.comm, arrays, domain.regions, repartition=False)
-        parents = carried(domain.mesh, parents[origin])
+        parents = rows_of_cells(domain.mesh, parents[origin])
     return Refined(domain, parents)
 
 
@@ -143,7 +143,7 @@ def refine_marked(domain: Domain, marked: Array, halve: bool = False) -> Refined
     uneven = largest(comm, fine.owned_cells) > MAX_IMBALANCE * fine.global_cells / comm.size
     result = Domain.from_arrays(comm, arrays, domain.regions, repartition=uneven)
     numbers = global_numbers(domain.mesh.topology.index_map(dimension))
-    return Refined(result, carried(result.mesh, numbers[parents]))
+    return Refined(result, rows_of_cells(result.mesh, numbers[parents]))
 
 
 def _straight_nodes(domain: Domain, fine: Domain, parents: Array, reference: Array) -> tuple[IndexMap, Array, Array]:

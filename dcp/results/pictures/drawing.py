@@ -6,7 +6,7 @@ import numpy as np
 
 from dcp.errors import InputError
 from dcp.parallel import Array, collectively
-from dcp.progress import announce
+from dcp.progress import report_pass
 from dcp.results.contents import Summary
 from dcp.results.fields import Fields
 from dcp.results.moments import Moment, moment_at
@@ -79,7 +79,7 @@ def animation_of(summary: Summary, fields: Fields, name: str, style: Style) -> "
         picture = painter.picture(moment)
         if picture is not None:
             film.add(picture)
-        announce(f"Animating {name}", done, len(moments))
+        report_pass(f"Animating {name}", done, len(moments))
     return Animation(film) if film.images else None
 
 

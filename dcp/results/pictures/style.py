@@ -7,7 +7,7 @@ from typing import Any, TypedDict, cast
 
 import numpy as np
 
-from dcp.errors import InputError, located, suggestion
+from dcp.errors import InputError, errors_located_at, suggestion
 from dcp.results.pictures.picture import DPI, Picture, Span, as_label
 
 _MOST_CONTOURS = 50
@@ -72,7 +72,7 @@ def checked(style: Mapping[str, Any]) -> Style:
             hint = suggestion(key, _READERS) or f" The options are: {', '.join(_READERS)}."
             raise InputError(f'a picture has no option "{key}".{hint}')
         if value is not None and value is not False:
-            with located(key):
+            with errors_located_at(key):
                 given[key] = _READERS[key](value)
     views = [key for key in VIEWS if key in given]
     if len(views) > 1:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Comm, collectively, on_root
-from dcp.progress import announce
+from dcp.progress import report_pass
 from dcp.results.fields import Fields
 from dcp.results.storage.csv_files import ControlWriter
 from dcp.results.storage.vtkhdf import GridFile, lay_out
@@ -112,7 +112,7 @@ def write_fields(
                 time = times[frame] if name in writer.varying else None
                 tables[name].append(columns, time)
         if frames:
-            announce("Saving", position + 1, len(frames))
+            report_pass("Saving", position + 1, len(frames))
     writer.finish()
     for table in tables.values():
         table.finish()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcp.interruption import poll
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import dot
 from dcp.linalg.operators import Sparse
 from dcp.linalg.rows import diagonal_rows, from_rows
@@ -84,7 +84,7 @@ def central_path(
         poll()
         counts.newton += 1
         gap = path.gap if step else None
-        with scratch(), phase("interior point", step + 1, gap=gap):
+        with temporary_arena(), phase("interior point", step + 1, gap=gap):
             point = path.step()
         yield point
 

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, replace
 
 from dcp.errors import InputError, SolverError
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import dot
 from dcp.model.constraints import Projection
 from dcp.model.iterate import Iterate, Start
@@ -56,7 +56,7 @@ class LowRankSolver:
     max_steps: int
     counts: IterationCounts
 
-    @scratch()
+    @temporary_arena()
     def minimize(
         self, problem: QuadraticProblem, model: NystromHessian, start: Start | None
     ) -> tuple[Iterate, Projection]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.model.constraints import Projection
 from dcp.model.iterate import Iterate, Start
 from dcp.solvers.optimum import IterationCounts
@@ -77,13 +77,13 @@ class _Search:
     tolerance: float
     counts: IterationCounts
 
-    @scratch()
+    @temporary_arena()
     def steps(self, start: ActiveSetIterate, max_steps: int, trusted: bool = False) -> ActiveSetIterate:
         """Take Newton steps for the problem itself, as `ActiveSets.minimize` does."""
         newton = ActiveSets(self.face_solver(self.problem), self.counts)
         return newton.minimize(start, self.tolerance, max_steps, trusted)
 
-    @scratch()
+    @temporary_arena()
     def steps_at_larger_alpha(self, start: ActiveSetIterate, factor: float) -> ActiveSetIterate:
         """Take Newton steps with α multiplied by a factor, until the active set has nearly settled."""
         newton = ActiveSets(self.face_solver(self.problem.with_larger_alpha(factor)), self.counts)
@@ -94,7 +94,7 @@ class _Search:
         current = self.steps(current, max_steps)
         if current.settled:
             return current
-        with scratch():
+        with temporary_arena():
             for guess in interior_guesses(self.problem, self.face_solver, self.counts, current.guess.u):
                 current = self.steps(guess, _TRIAL_STEPS)
                 if current.settled:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError
 from dcp.interruption import poll
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.factorization import Singular
 from dcp.linalg.krylov import petsc_message
 from dcp.model.constraints import Projection
@@ -131,7 +131,7 @@ class QuadraticOptimizer:
             return rough
         found = self.solve(unbounded, settings, Start(rough.iterate.u, rough.constraints.active))
         multipliers = None
-        if bounds.hold(found.iterate.y):
+        if bounds.are_met(found.iterate.y):
             multipliers = 0 * bounds.weights
         iterate = replace(found.iterate, multipliers=multipliers)
         return found._replace(iterate=iterate, counts=rough.counts + found.counts)
@@ -155,11 +155,11 @@ class QuadraticOptimizer:
         bounds = problem.state.bounds
         for accuracy in (tolerance, tighter_accuracy(tolerance)):
             attempt = replace(settings, tolerance=accuracy)
-            with scratch(), phase(f"optimising ({plan.algorithm})"):
+            with temporary_arena(), phase(f"optimising ({plan.algorithm})"):
                 iterate, active = self._run(problem, plan, attempt, start, counts, last_resort)
             if anywhere(problem.comm, ~np.isfinite(iterate.u)):
                 raise SolverError("the solution is not finite.")
-            if bounds is not None and not bounds.hold(iterate.y, slack=10):
+            if bounds is not None and not bounds.are_met(iterate.y, slack=10):
                 raise SolverError(f"{plan.algorithm} reported success, but the state is beyond its bounds.")
             residuals = problem.residuals(iterate)
             near = None if bounds is None else iterate

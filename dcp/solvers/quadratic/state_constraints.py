@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcp.errors import SolverError, warn
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import dot, times
 from dcp.linalg.operators import Sparse
 from dcp.model.constraints import Projection
@@ -54,7 +54,7 @@ class StateConstraints:
     tolerance: float
     counts: IterationCounts
 
-    @scratch()
+    @temporary_arena()
     def minimize(self, start: Start) -> tuple[Iterate, Projection]:
         """Return the optimum, and the controls' constraints that are active there.
 
@@ -97,7 +97,7 @@ class StateConstraints:
             "The bounds may leave the controls hardly any room: widen them, or raise alpha."
         )
 
-    @scratch()
+    @temporary_arena()
     @phase("contact set")
     def _augmented_lagrangian_step(
         self, start: ActiveSetIterate, penalties: Array, targets: Array, multipliers: Array

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import dot
 from dcp.model.iterate import Iterate
 from dcp.parallel import Array, anywhere, largest
@@ -24,7 +24,7 @@ _SETTLED = 0.01
 """The curvature has been found when a step changes it by less than this share. Two digits of it are reported."""
 
 
-@scratch()
+@temporary_arena()
 def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | None]:
     """Estimate the least ratio of the reduced Hessian to its convex part, while the active constraints stay.
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcp.errors import recorded_warnings, unrecorded_warnings
-from dcp.linalg.arena import Arena, in_arena, scratch
+from dcp.linalg.arena import Arena, in_arena, temporary_arena
 from dcp.linalg.matrices import dot
 from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
@@ -112,7 +112,7 @@ class Steps:
         settings = replace(self.settings, tolerance=accuracy)
         self._number += 1
         with (
-            scratch(),
+            temporary_arena(),
             unrecorded_warnings(),
             recorded_warnings() as self.last_warnings,
             phase("SQP step", self._number, change=self.last_change),

@@ -7,7 +7,7 @@ from typing import Any
 
 import dcp.problems
 from dcp.levels import Level
-from dcp.problem.catalog import built_in
+from dcp.problem.catalog import built_in_files
 from dcp.problem.model import Problem
 from dcp.problem.reader import load_problem
 from dcp.results.text.columns import figure
@@ -15,7 +15,7 @@ from dcp.results.text.columns import figure
 
 def example(name: str, settings: Mapping[str, Any] | None = None, **options: Any) -> Problem:
     """Load a built-in problem, even where the working directory has a file of that name."""
-    return load_problem(built_in()[name]).replace(settings, **options)
+    return load_problem(built_in_files()[name]).replace(settings, **options)
 
 
 def published(paper: str, item: str) -> dict[str, list[Any]]:

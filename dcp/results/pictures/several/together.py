@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from dcp.errors import InputError, located
+from dcp.errors import InputError, errors_located_at
 from dcp.parallel import collectively
 from dcp.results.contents import Summary
 from dcp.results.fields import Fields
@@ -243,7 +243,7 @@ class _Drawing:
 def _naming(run: Run) -> AbstractContextManager[None]:
     """Return a block whose errors say which result they are about."""
     if run.label:
-        return located(f'"{run.plain_label}"')
+        return errors_located_at(f'"{run.plain_label}"')
     return nullcontext()
 
 

@@ -18,9 +18,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import InputError, SolverError
-from dcp.linalg.arena import in_arena, release, scratch
+from dcp.linalg.arena import in_arena, release, temporary_arena
 from dcp.linalg.condensed import Solver
-from dcp.linalg.krylov import RESTART, failure, long_restart, outer_solver, run, shell
+from dcp.linalg.krylov import RESTART, failure_reason, long_restart, outer_solver, shell_matrix, solve_with
 from dcp.linalg.matrices import Apply, Mat, comm_of, diagonal, dot, padded, scale, times
 from dcp.linalg.rows import from_rows, to_rows
 from dcp.linalg.state_matrix import StateMatrix
@@ -111,7 +111,7 @@ class BlockSolver:
             if not isinstance(preconditioners, CoupledFactors):
                 self.observed_blocks = self._observed_blocks()
 
-    @scratch()
+    @temporary_arena()
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
         """Return the minimiser over a face, as `FaceSolver` says."""
         problem = self.problem
@@ -154,7 +154,7 @@ class BlockSolver:
         """Return [M −Aᵀ; A C] for z in its unit, in the active arena. C z is B times the controls' `response`."""
         transposed = in_arena(PETSc.Mat().createTranspose(self.A))
         transposed.scale(-self.unit)
-        coupling = shell(self.comm, self.size, lambda z: self.linearization.control_load(response(z)))
+        coupling = shell_matrix(self.comm, self.size, lambda z: self.linearization.control_load(response(z)))
         blocks = [[self.M, transposed], [self.A, coupling]]
         return in_arena(PETSc.Mat().createNest(blocks, comm=self.comm))  # type: ignore[arg-type]
 
@@ -288,9 +288,9 @@ class BlockSolver:
             return 0
 
         ksp = outer_solver(matrix, "gmres", preconditioner, max_steps, converged, robust=self.robust)
-        x = run(ksp, matrix, load, start)
+        x = solve_with(ksp, matrix, load, start)
         steps = ksp.getIterationNumber()
-        reason = failure(ksp)
+        reason = failure_reason(ksp)
         release(ksp)  # its basis would else lie beside that of a second run
         self.counts.krylov += steps
         if isinstance(self.preconditioners, CoupledFactors) and len(errors) > 1:

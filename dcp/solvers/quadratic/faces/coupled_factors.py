@@ -6,7 +6,7 @@ Bounds add to M a diagonal that jumps by many orders of magnitude, and PRESB the
 import numpy as np
 from petsc4py import PETSc
 
-from dcp.linalg.arena import Arena, in_arena, scratch
+from dcp.linalg.arena import Arena, in_arena, temporary_arena
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.matrices import block_inverse, decouple, diagonal, scale
 from dcp.linalg.operators import Operator
@@ -26,7 +26,7 @@ class CoupledFactors:
         self.exact = False
         """Whether the last iteration has shown that they solve the system, and not only a nearby one."""
 
-    @scratch()
+    @temporary_arena()
     def prepare(self, problem: QuadraticProblem, free: Array, strength: Array) -> None:
         """Factor the matrix, unless that is done.
 

@@ -12,7 +12,7 @@ import itertools
 import numpy as np
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import scratch
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import dot
 from dcp.linalg.petsc_options import sets_outer_solver
 from dcp.model.constraints import Face
@@ -46,7 +46,7 @@ class FeedbackSolver(ReducedSolver):
         unmatched = anywhere(problem.comm, ~face.free | too_curved)
         return not (unmatched or face.normals or sets_outer_solver())
 
-    @scratch()
+    @temporary_arena()
     def _conjugate_gradients(self, face: Face, accuracy: float) -> Array:
         """Return the minimiser's controls. The iteration is in v, and each step's change of u tells how much is left.
 

@@ -6,10 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.linalg.arena import in_arena, scratch
+from dcp.linalg.arena import in_arena, temporary_arena
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.few_ranks import worth_factoring
-from dcp.linalg.krylov import failure, run
+from dcp.linalg.krylov import failure_reason, solve_with
 from dcp.linalg.matrices import Apply, Mat, block_inverse, comm_of, decouple, times
 from dcp.linalg.multigrid import Multigrid
 from dcp.linalg.operators import BlockDiagonal
@@ -91,7 +91,7 @@ class _BlockSolvers:
             return block
         return decouple(in_arena(block.copy()), ~free, self.fixed_diagonal)
 
-    @scratch()
+    @temporary_arena()
     def _solve_once(self, block: Mat, free: Array, r: Array) -> Array:
         return _mass_solver(self._on_free(block, free), self.accuracy)(r)
 
@@ -118,8 +118,8 @@ def _mass_solver(matrix: Mat, accuracy: float) -> Apply:
     ksp.setTolerances(rtol=accuracy, atol=0, max_it=1000)
 
     def solve(r: Array) -> Array:
-        x = run(ksp, matrix, r)
-        reason = failure(ksp)
+        x = solve_with(ksp, matrix, r)
+        reason = failure_reason(ksp)
         if reason and anywhere(comm_of(matrix), r):
             raise SolverError(f"the control's mass matrix could not be inverted: {reason}.")
         return x

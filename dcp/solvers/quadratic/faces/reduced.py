@@ -4,8 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.errors import SolverError, warn
-from dcp.linalg.arena import scratch
-from dcp.linalg.krylov import failure, outer_solver, run, shell
+from dcp.linalg.arena import temporary_arena
+from dcp.linalg.krylov import failure_reason, outer_solver, shell_matrix, solve_with
 from dcp.linalg.matrices import Apply
 from dcp.model.constraints import Face
 from dcp.model.iterate import Iterate
@@ -58,7 +58,7 @@ class ReducedSolver:
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
         """Return the minimiser over a face. A `final` one is checked against the true gradient, as CG can drift."""
         problem = self.problem
-        with scratch():
+        with temporary_arena():
             plain = face_inverse(problem, face)
             inverse = boundary_inverse(problem, face) or plain
             current = self.misfit.evaluate(face.point)
@@ -97,7 +97,7 @@ class ReducedSolver:
         product += self.problem.H.apply(direction)
         return product
 
-    @scratch()
+    @temporary_arena()
     def _newton_step(self, face: Face, inverse: Apply, residual: Array, u: Array, accuracy: float) -> Array:
         """Return the step from u to the face's minimiser, by a Krylov method with the preconditioner `inverse`.
 
@@ -111,7 +111,7 @@ class ReducedSolver:
         weights = problem.metric.weights
         root = np.sqrt(weights)
         tangent = face.restricted(lambda r: r / weights)
-        matrix = shell(problem.comm, len(u), lambda x: root * tangent(self._hessian_times(x / root)))
+        matrix = shell_matrix(problem.comm, len(u), lambda x: root * tangent(self._hessian_times(x / root)))
         errors: list[float] = []
 
         def converged(ksp: PETSc.KSP, step: int, error: float) -> int:
@@ -125,9 +125,9 @@ class ReducedSolver:
 
         kind = "cg" if problem.state.exact_gradient else "gmres"
         ksp = outer_solver(matrix, kind, lambda r: root * inverse(root * r), self.max_steps, converged)
-        change = run(ksp, matrix, root * tangent(residual)) / root
+        change = solve_with(ksp, matrix, root * tangent(residual)) / root
         self.counts.krylov += ksp.getIterationNumber()
-        reason = failure(ksp)
+        reason = failure_reason(ksp)
         at_round_off = bool(errors) and errors[-1] <= 1e-12 * errors[0]
         if reason and not at_round_off:
             raise SolverError(
