@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -34,6 +33,7 @@ type OnParts = list[tuple[Part, Expr]]  # fields, each with the part on which it
 type AtPoints = list[tuple[LocatedPoints, Array]]  # sets of points, each with a number for each point
 type GridMaker = Callable[[Formulation, State], Grid]  # returns this rank's part of a grid
 type MissingLoad = Callable[[Part], Expr]  # what the exact adjoint's equation still lacks on a part
+type ObservationMaker = Callable[[ObservationSpec, Part | None, ProblemData], Observation]
 
 
 class Hessian(NamedTuple):
@@ -197,13 +197,3 @@ class Observation(ABC):
     @abstractmethod
     def own_grid(self) -> GridMaker | None:
         """What makes a grid with the arrays "misfit", "state" and "target"; None if the observation has none."""
-
-
-def bind_observation(spec: ObservationSpec, part: Part | None, data: ProblemData) -> Observation:
-    """Return an observation on one mesh. Its class is the `KIND` of the module that `spec.module` names.
-
-    The kinds need the function spaces, and so stand in the layer above this one. They are found by name, as plug-ins
-    are, and no list of them can be incomplete.
-    """
-    kind: type[Observation] = import_module(f"dcp.discretize.observations.{spec.module}").KIND
-    return kind(spec, part, data)

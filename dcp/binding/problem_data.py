@@ -21,7 +21,7 @@ from dcp.binding.data_records import (
 )
 from dcp.binding.layout import Condition, Layout
 from dcp.binding.manufactured import Manufactured
-from dcp.binding.observation import Observation, bind_observation
+from dcp.binding.observation import Observation, ObservationMaker
 from dcp.binding.point_data import point_sources_of
 from dcp.errors import InputError, errors_located_at, warn
 from dcp.forms.equation import Expr, Operator
@@ -45,9 +45,14 @@ def derivative(integrand: Integrand | None, at: Expr, order: int = 1) -> Expr:
 
 
 class ProblemData:
-    """The coefficients, loads, controls, observations and cost terms of a problem, on the mesh of a layout."""
+    """The coefficients, loads, controls, observations and cost terms of a problem, on the mesh of a layout.
 
-    def __init__(self, layout: Layout, clock: Clock) -> None:
+    Args:
+        make_observation: Returns an observation of the right kind. The kinds need the function spaces, and so belong to
+            the layer above this one.
+    """
+
+    def __init__(self, layout: Layout, clock: Clock, make_observation: ObservationMaker) -> None:
         self.layout = layout
         self.spec = layout.spec
         self.domain = layout.domain
@@ -77,7 +82,7 @@ class ProblemData:
         self.point_sources = point_sources_of(self.spec, self.domain)
         self.conditions = list(map(self._condition, layout.conditions))
         observed = zip(self.spec.observations, layout.observations, strict=True)
-        self.all_observations = [bind_observation(spec, part, self) for spec, part in observed]
+        self.all_observations = [make_observation(spec, part, self) for spec, part in observed]
         """The observations with the final target, in the problem's order."""
         self.observations = self.observed(final=False)
         """The observations that count at all times."""

@@ -23,6 +23,7 @@ from dcp.binding.well_posedness import blame_not_finite
 from dcp.discretize.controls.finer_mesh import ControlMesh
 from dcp.discretize.controls.metric import MetricBlock, reference_load
 from dcp.discretize.controls.space import ConstantSpace, ControlSpace
+from dcp.discretize.observations.lookup import make_observation
 from dcp.discretize.state_space import StateSpace
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Form, Geometry, Measure, Nowhere, Piece
@@ -66,7 +67,7 @@ class Formulation:
         self.nodes = self.time or Nodes()
         """The instants at which the problem has its equations. A steady problem has one."""
         self.clock = Clock(self.time)
-        self.data = ProblemData(layout, self.clock)
+        self.data = ProblemData(layout, self.clock, make_observation)
         derive_auto_data(self.data, self.assembler)
         self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler)
         self.controls = [self._control_space(i) for i in range(len(layout.controls))]

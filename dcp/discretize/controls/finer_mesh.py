@@ -8,6 +8,7 @@ from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.binding.auto_data import derive_auto_data
 from dcp.binding.layout import Layout
 from dcp.binding.problem_data import ProblemData
+from dcp.discretize.observations.lookup import make_observation
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.arena import in_arena, temporary_arena
@@ -51,7 +52,7 @@ class ControlMesh:
         first_owned, _ = domain.mesh.topology.index_map(domain.dimension).local_range
         self.parents = parents[: fine.owned_cells] - first_owned
         self.assembler = Assembler(fine, assembler.cylindrical, assembler.keeps_forms)
-        self.data = ProblemData(Layout(data.spec, fine, {control.spec.name: region}), data.clock)
+        self.data = ProblemData(Layout(data.spec, fine, {control.spec.name: region}), data.clock, make_observation)
         derive_auto_data(self.data, self.assembler)
         self.degree = data.spec.settings.method.degree
         self.space = fem.functionspace(fine.mesh, ("DG", self.degree))
