@@ -237,7 +237,9 @@ class ObservationTable(Table):
         for key in ("target", "weight"):
             if self.points is None and isinstance(getattr(self, key), tuple):
                 raise InputError(f'"{key}" is a list, which needs as many points. Give points, or one field.')
-        if self.target is None and not isinstance(self.points, DataFile):
+        has_readings = isinstance(self.points, DataFile)
+        is_only_reported = self.measure is not None and self.weight == ZERO
+        if self.target is None and not has_readings and not is_only_reported:
             raise InputError('"target" is required: it is what the state is compared with.')
         return self
 

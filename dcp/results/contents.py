@@ -91,6 +91,12 @@ def observed_values(level: Level) -> dict[str, float | None]:
     return {name: figures["value"] for name, figures in observations.items() if "value" in figures}
 
 
+def observations_with_target(level: Level) -> list[str]:
+    """Return the names of the observations that have a misfit. A measure that is only reported may have no target."""
+    observations: Mapping[str, Mapping[str, Any]] = level.get("observations", {})
+    return [name for name, figures in observations.items() if "value" not in figures or "target" in figures]
+
+
 def observed_values_over_time(level: Level) -> dict[str, list[float]]:
     """Return the value in each frame, for each observation that measures one number. A steady problem has none."""
     if "history" not in level:

@@ -206,6 +206,26 @@ def test_block_is_refused_unless_the_mean_is_only_reported():
 HEATING_UP = {"time": {"end": 60, "steps": 3}, "state.capacity": 4e6, "state.initial": 295}
 
 
+@pytest.mark.parametrize("settings", [{}, {"time": {"end": 1, "steps": 2}}], ids=["steady", "in time"])
+def test_a_mean_that_is_only_reported_needs_no_target(settings):
+    problem = rod(**{"cost.target": 1, "observations.mean.weight": 0}, **settings)
+    untargeted = problem.replace({"observations.mean.target": None})
+    result = dcp.solve(untargeted)
+    assert figures(result)["value"] == pytest.approx(figures(dcp.solve(problem))["value"])
+    assert "target" not in figures(result)
+    assert figures(result)["rms"] == figures(result)["largest"] == figures(result)["cost"] == 0
+    assert "mean rms" not in str(result)
+    assert "target rms" in str(result)
+    with pytest.raises(dcp.InputError, match='"target" is required'):
+        untargeted.replace({"observations.mean.weight": 1})
+
+
+def test_a_mean_without_a_target_keeps_the_warning_of_a_default_side():
+    problem = rod(**{"cost.target": 300, "observations.mean": mean_of(weight=0)})
+    with pytest.warns(dcp.DcpWarning, match="no nearer to 0 than 300"):
+        dcp.solve(problem)
+
+
 @pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
 @pytest.mark.parametrize("settings", [{}, HEATING_UP], ids=["steady", "in time"])
 def test_a_sweep_agrees_with_single_solves(settings):

@@ -20,6 +20,7 @@ from dcp.discretize.observations.on_part import ObservationOnPart
 from dcp.errors import InputError
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, total
+from dcp.problem.intervals import UNBOUNDED, Interval
 from dcp.problem.specification import ObservationSpec
 
 
@@ -27,11 +28,14 @@ class MeanObservation(ObservationOnPart):
     """It costs weight/2 (mean of y − target)². The target and the weight are numbers, which may change with time.
 
     The mean is v·y for a vector v, so M gets the term weight v vᵀ of rank one. With the weight 0 it gets none, and the
-    solvers do not see the observation.
+    solvers do not see the observation. It then needs no target, and without one it has no misfit.
     """
 
     def __init__(self, spec: ObservationSpec, part: Part | None, data: ProblemData) -> None:
         super().__init__(spec, part, data)
+        self.has_target = spec.table.target is not None
+        if not self.has_target:
+            self.target = ufl.zero()  # only the weight 0 multiplies it, and None would stand for "auto"
         for entry, value in (("target", self.target), ("weight", self.weight)):
             if value is not None and not is_constant(value):
                 raise InputError(
@@ -72,6 +76,9 @@ class MeanObservation(ObservationOnPart):
         weight = self.present_value(assembler, self.weight)
         if weight < 0:
             raise InputError(f"{self.spec.key_of('weight')}: this must not be negative, and is {weight:g}.")
+
+    def target_range(self, data: ProblemData) -> Interval:
+        return super().target_range(data) if self.has_target else UNBOUNDED
 
     def hessian(self, formulation: Formulation) -> Hessian:
         if not self._counts:
@@ -146,7 +153,9 @@ class _MeanComparer(Comparer):
         self._comm = formulation.domain.comm
         self._block = formulation.block_seen_on(observation.part)
         self._vector = formulation.state.split(observation.mean_vector(formulation))[self._block]
-        self._target = observation.present_value(formulation.assembler, observation.target)
+        self._target: float | None = None
+        if observation.has_target:
+            self._target = observation.present_value(formulation.assembler, observation.target)
         self.kind = observation.place
         self.total_weight = observation.present_value(formulation.assembler, observation.weight)
         self.size = self.total_weight or 1.0
@@ -159,10 +168,15 @@ class _MeanComparer(Comparer):
         return self.size * misfit * misfit
 
     def largest_misfit(self, state: State) -> float:
+        if self._target is None:
+            return 0.0
         return abs(self._mean(state) - self._target)
 
     def own_figures(self, state: State) -> dict[str, Any]:
-        return {"measure": "mean", "value": self._mean(state), "target": self._target}
+        figures = {"measure": "mean", "value": self._mean(state)}
+        if self._target is not None:
+            figures["target"] = self._target
+        return figures
 
 
 KIND = MeanObservation

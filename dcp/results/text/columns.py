@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from dcp.errors import InputError, suggestion
 from dcp.levels import Level
-from dcp.results.contents import constants_of, is_basic, observed_values
+from dcp.results.contents import constants_of, is_basic, observations_with_target, observed_values
 
 ERROR_LABELS = {
     "state_l2": "y L2",
@@ -182,7 +182,7 @@ def usual_keys(command: str, levels: Sequence[Level], against_finest: bool = Fal
     keys += [f"observations.{name}.value" for level in levels for name in observed_values(level)]
     if command in ("solve", "simulate", "sweep") and not all(map(is_basic, levels)):
         keys += present("alpha")
-        keys += [f"observations.{name}.rms" for level in levels for name in level.get("observations", ())]
+        keys += [f"observations.{name}.rms" for level in levels for name in observations_with_target(level)]
         keys += [f"controls.{name}.value" for level in levels for name in constants_of(level)]
 
     errors = error_keys(levels, against_finest) + present("estimator")

@@ -15,6 +15,7 @@ from dcp.results.contents import (
     field_controls_of,
     is_final,
     node_frames,
+    observations_with_target,
     observed_values,
     sensor_names,
 )
@@ -225,7 +226,7 @@ def _observations(level: Level, axes: Sequence[str]) -> Iterator[Entry]:
     values = observed_values(level)
     if values:
         yield Entry("observed", Listing([(name, _number(value)) for name, value in values.items()]))
-    observations = level.get("observations", {})
+    observations = {name: level["observations"][name] for name in observations_with_target(level)}
     in_time = "time" in level
     tracked = [name for name in observations if not is_final(level, name)]
     for name, observation in observations.items():
