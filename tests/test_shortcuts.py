@@ -32,14 +32,14 @@ def solved(broken, method, mesh=None):
         for shortcut in (block_assembly.IN_BLOCKS, compile_cache.OWN_KERNELS):
             patch.setattr(shortcut, "is_open", True)
         if broken == "blocks":
-            patch.setattr(block_assembly, "_add", missing)
+            patch.setattr(block_assembly, "add_tensors", missing)
         elif broken == "kernels":
             patch.setattr(compile_cache, "supplied", missing)
         elif broken == "numbering":
             patch.setattr(distribute, "from_local_cells", missing)
         elif broken == "set-up":
             patch.setattr(ctypes, "CDLL", no_library)
-        caches = (distribute.can_keep_numbering, set_up._petsc)
+        caches = (distribute.can_keep_numbering, set_up.petsc_library)
         try:
             for cache in caches:
                 cache.cache_clear()

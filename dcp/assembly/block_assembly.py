@@ -71,7 +71,7 @@ def assemble_blocks(
         raise InputError("a matrix has more entries on one rank than DOLFINx's indices can number. Start more ranks.")
     with IN_BLOCKS.tried(comm):
         for batch, batch_places in zip(batches, places, strict=True):
-            _add(batch, total.slots(batch_places), total.data)
+            add_tensors(batch, total.slots(batch_places), total.data)
     return total.finished()
 
 
@@ -120,7 +120,7 @@ def _supports(batch: _Batch, space: fem.FunctionSpace) -> Array:
     return facets.array[facets.offsets[cells] + batch.entities[:, 1::2]]
 
 
-def _add(batch: _Batch, slots: Array, data: Array) -> None:
+def add_tensors(batch: _Batch, slots: Array, data: Array) -> None:
     """Run a batch's kernel, and add its tensors to a matrix's blocks.
 
     On an inner facet the first cell takes the whole tensor, and DOLFINx adds zeros for the second.

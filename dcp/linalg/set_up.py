@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 
 @functools.cache
-def _petsc() -> ctypes.CDLL | None:
+def petsc_library() -> ctypes.CDLL | None:
     """Return petsc4py's extension module, through which PETSc's functions are found; None if they are not."""
     try:
         library = ctypes.CDLL(PETSc.__file__)
@@ -36,7 +36,7 @@ class SetUpError(PETSc.Error):
 
 def set_up(ksp: PETSc.KSP) -> None:
     """Do what `ksp.setUp()` does, without holding the interpreter's lock."""
-    library = _petsc()
+    library = petsc_library()
     if library is None:
         ksp.setUp()
         return
