@@ -2,33 +2,25 @@
 
 import numpy as np
 from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dcp.errors import InputError, place
-from dcp.mesh.cell_maps import CellMaps, invert_jacobians, reference_facets
+from dcp.mesh.cell_maps import CellMaps, reference_facets
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
-from dcp.parallel import Array, minima, totals
+from dcp.mesh.locating.holding import NEAR, TOUCHING, holding_pairs
+from dcp.mesh.locating.inverse_maps import PRECISE, InverseMaps
+from dcp.parallel import Array, totals
 
-_NEWTON_STEPS = 12
-"""The most steps that are taken to find a point's reference coordinates."""
-_AT_REST = 1e-14
-"""Newton's method stops for a point whose reference coordinates change by less than this."""
+POINTS_PER_BATCH = 20_000
+"""So many points are located at a time. Each has tens of candidate cells in 3D, which would fill the memory."""
 _CONVERGED = 1e-6
 """A point whose last Newton step was longer than this has not been found in the cell."""
 _BULGE = 0.2
 """How far a curved cell may reach beyond the box of its nodes, as a share of the largest cell's size."""
 _REACH = 1.5
 """A cell is not tried for a point that is further from its midpoint than this many times its size."""
-_TOUCHING = 1e-9
-"""A cell holds a point that is this near to it, as a share of the cell's size."""
-_NEAR = 1e-4
-"""A point that no cell holds may lie this share of a cell's size outside the mesh.
-
-Coordinates on a slanted boundary have only so many digits.
-"""
-_BATCH = 20_000
-"""So many points are located at a time. Each has tens of candidate cells in 3D, which would fill the memory."""
 
 
 class LocatedPoints:
@@ -52,13 +44,9 @@ class LocatedPoints:
         self.points = points
         self._last_evaluation: tuple[fem.FunctionSpace, sparse.csr_array] | None = None
         numbers, cells, reference, gaps = _near_cells(domain, points)
-        nearest = np.full(len(points), np.inf)
-        np.minimum.at(nearest, numbers, gaps)
-        nearest = minima(domain.comm, nearest)
-        outside = np.flatnonzero(~(nearest <= _NEAR))
-        if len(outside):
-            raise _outside_error(domain, points, outside, names)
-        held = gaps <= nearest[numbers] + _TOUCHING
+        held, found = holding_pairs(domain.comm, numbers, gaps, len(points))
+        if not found.all():
+            raise _outside_error(domain, points, np.flatnonzero(~found), names)
         self.numbers = numbers[held]
         self.cells = cells[held]
         self.reference = reference[held]
@@ -86,14 +74,14 @@ class LocatedPoints:
         """
         domain = self.domain
         normals, levels = reference_facets(domain.cell_type)
-        pairs, sides = np.nonzero(self.reference @ normals.T >= levels - _TOUCHING)
+        pairs, sides = np.nonzero(self.reference @ normals.T >= levels - TOUCHING)
         facets = domain.cell_facets[self.cells[pairs], sides]
         counted = ~np.isin(facets, domain.boundary[without])
         numbers = self.numbers[pairs[counted]]
         cells = cells_of_facets[facets[counted]]
         reference = np.empty((len(cells), 0))
         if domain.dimension > 1:
-            reference, _ = _pulled_back(CellMaps.of(space.mesh, cells), self.points[numbers])
+            reference, _ = _pulled_back(space.mesh, cells, self.points[numbers])
         counts = totals(domain.comm, np.bincount(numbers, minlength=len(self.points)))
         return self._matrix(space, numbers, cells, reference, 1 / counts[numbers])
 
@@ -126,69 +114,30 @@ def _near_cells(domain: Domain, points: Array) -> tuple[Array, Array, Array, Arr
     sizes = domain.diameters[: domain.owned_cells]
     if not len(sizes):
         return np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty((0, domain.dimension)), np.empty(0)
-    margin = 2 * _NEAR if domain.degree == 1 else _BULGE
+    margin = 2 * NEAR if domain.degree == 1 else _BULGE
     padding = margin * sizes.max()
     tree = geometry.bb_tree(domain.mesh, domain.dimension, padding=padding, entities=np.arange(len(sizes), dtype="i4"))
     batches = []
-    for start in range(0, max(len(points), 1), _BATCH):
-        batch = points[start : start + _BATCH]
+    for start in range(0, max(len(points), 1), POINTS_PER_BATCH):
+        batch = points[start : start + POINTS_PER_BATCH]
         found = geometry.compute_collisions_points(tree, np.pad(batch, ((0, 0), (0, 3 - domain.dimension))))
         numbers = np.repeat(np.arange(len(batch)), np.diff(found.offsets))
         near = np.linalg.norm(batch[numbers] - domain.midpoints[found.array], axis=1) <= _REACH * sizes[found.array]
         numbers = numbers[near]
         cells = found.array[near]
-        if domain.simplex and domain.degree == 1:
-            reference, gaps = _pulled_back_affinely(domain, cells, batch[numbers])
-        else:
-            reference, gaps = _pulled_back(CellMaps.of(domain.mesh, cells), batch[numbers])
-        kept = gaps <= _NEAR + _TOUCHING
+        reference, gaps = _pulled_back(domain.mesh, cells, batch[numbers])
+        kept = gaps <= NEAR + TOUCHING
         batches.append((start + numbers[kept], cells[kept], reference[kept], gaps[kept]))
     numbers, cells, reference, gaps = map(np.concatenate, zip(*batches, strict=True))
     return numbers, cells, reference, gaps
 
 
-def _pulled_back_affinely(domain: Domain, cells: Array, points: Array) -> tuple[Array, Array]:
-    """Return each point's reference coordinates in its straight simplex, and how far outside those lie.
-
-    Each cell's constant Jacobian is inverted once.
-    """
+def _pulled_back(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
+    """Return the reference coordinates of each `points[i]` in `cells[i]`, and how far outside the cell those lie."""
     distinct, which = np.unique(cells, return_inverse=True)
-    maps = CellMaps.of(domain.mesh, distinct)
-    inverses = invert_jacobians(maps.nodes[:, 1:].swapaxes(1, 2))
-    reference = np.einsum("pij,pj->pi", inverses[which], points - maps.origins[which])
-    is_regular = inverses.any(axis=(1, 2))[which]
-    return reference, np.where(is_regular, _gaps(maps, reference), np.inf)
-
-
-def _pulled_back(maps: CellMaps, points: Array) -> tuple[Array, Array]:
-    """Return each point's reference coordinates in its cell, by Newton's method, and how far outside those lie."""
-    reference = np.tile(maps.centre, (len(points), 1))
-    last_steps = np.zeros(len(points))
-    active = np.arange(len(points))
-    for _ in range(_NEWTON_STEPS):
-        if not len(active):
-            break
-        before = reference[active]
-        images, jacobians = maps[active].at(before)
-        steps = _newton_steps(jacobians, points[active] - maps.origins[active] - images)
-        reference[active] = np.clip(before + steps, -1, 2)
-        last_steps[active] = np.abs(steps).max(axis=1)
-        active = active[np.abs(reference[active] - before).max(axis=1) >= _AT_REST]
-    return reference, np.where(last_steps < _CONVERGED, _gaps(maps, reference), np.inf)
-
-
-def _newton_steps(jacobians: Array, misses: Array) -> Array:
-    """Return Newton's steps; by least squares for a facet's Jacobians, which are not square, or for singular ones."""
-    try:
-        return np.linalg.solve(jacobians, misses[:, :, None])[:, :, 0]
-    except np.linalg.LinAlgError:
-        return (np.linalg.pinv(jacobians) @ misses[:, :, None])[:, :, 0]
-
-
-def _gaps(maps: CellMaps, reference: Array) -> Array:
-    """Return how far reference coordinates lie outside the reference cell, and 0 for those within it."""
-    normals, levels = reference_facets(maps.element.cell_type)
-    return (reference @ normals.T - levels).max(axis=1, initial=0)
+    inverse = InverseMaps(CellMaps.of(mesh, distinct))
+    reference, last_steps = inverse.at(which, points, PRECISE)
+    return reference, np.where(last_steps < _CONVERGED, inverse.gaps(reference), np.inf)
 
 
 def _outside_error(domain: Domain, points: Array, outside: Array, names: list[str] | None) -> InputError:

@@ -9,12 +9,6 @@ from dolfinx.mesh import Mesh
 
 from dcp.parallel import Array
 
-_NEWTON_STEPS = 20
-"""The most steps in which `CellMaps.contain` looks for a point. One that it has not found by then counts as outside."""
-_NEWTON_RANGE = (-0.1, 1.1)
-"""Newton's iterates are kept within these reference coordinates, near the cell."""
-_STALLED_STEP = 1e-15
-"""A step below this, in reference coordinates, is round-off: the iterate has stopped moving."""
 _ROUND_OFF = 16 * np.finfo(float).eps
 """The relative error of a mapped point, with a safe margin."""
 _LEBESGUE = 2.0
@@ -100,32 +94,6 @@ class CellMaps:
             straight = np.tensordot(linear.tabulate(0, self.element.points)[0, :, :, 0], corners, 1)
             bulge = _LEBESGUE * np.abs(heights - straight).max(axis=0)
         return corners.min(axis=0) - bulge, corners.max(axis=0) + bulge
-
-    def contain(self, points: Array) -> Array:
-        """Tell for each cell i whether `points[i]` lies inside it by more than round-off.
-
-        Newton's method finds the point's reference coordinates.
-        """
-        normals, levels = reference_facets(self.element.cell_type)
-        held = np.zeros(len(points), dtype=bool)
-        active = np.arange(len(points))
-        reference = np.tile(self.centre, (len(points), 1))
-        targets = points - self.origins
-        round_off = self.round_off
-        for _ in range(_NEWTON_STEPS):
-            if not len(active):
-                break
-            images, jacobians = self[active].at(reference)
-            inverses = invert_jacobians(jacobians)
-            residuals = targets[active] - images
-            found = np.linalg.norm(residuals, axis=1) <= round_off[active] / 2
-            margins = round_off[active, None] * np.linalg.norm(normals @ inverses, axis=2)
-            held[active] = found & np.all(reference @ normals.T + margins < levels, axis=1)
-            next_reference = np.clip(reference + np.einsum("cij,cj->ci", inverses, residuals), *_NEWTON_RANGE)
-            moving = ~found & (np.abs(next_reference - reference).max(axis=1) > _STALLED_STEP)
-            active = active[moving]
-            reference = next_reference[moving]
-        return held
 
 
 def reference_facets(cell: basix.CellType) -> tuple[Array, Array]:

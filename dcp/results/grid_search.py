@@ -6,15 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dcp.mesh.grid import Grid
-from dcp.mesh.point_tree import point_tree
-from dcp.parallel import ALONE, Array, Comm, minima, totals
+from dcp.mesh.locating.holding import NEAR, TOUCHING, holding_pairs
+from dcp.mesh.locating.point_tree import PointTree
+from dcp.parallel import ALONE, Array, Comm, totals
 from dcp.results.reference_cell import ReferenceCell
 
-_TOUCHING = 1e-9
-"""A cell holds a point that is this near to it, as a share of the cell's size. Sensors follow the same rule."""
-_NEAR = 1e-4
-"""A point that no cell holds may miss one by this share of its size, as coordinates on a slanted boundary have only
-so many digits."""
 _ROUND_OFF = 8 * np.finfo(float).eps
 _POINT_SIZE = 1e-5
 """The size of a cell that is a single point, as a share of the domain's."""
@@ -73,23 +69,21 @@ class GridSearch:
         # Each cell's box, wide enough for its bulges and for points that nearly lie in it.
         margin = 4 * bends + self._noise
         if linear.dimension < dimension:
-            margin += 2 * _NEAR * self._sizes
-        margin = margin[:, None] + 4 * _NEAR * (upper - lower)
+            margin += 2 * NEAR * self._sizes
+        margin = margin[:, None] + 4 * NEAR * (upper - lower)
         self._lower = lower - margin
         self._upper = upper + margin
 
     def holding(self, points: Array) -> Places:
         """Return all the cells that hold each point. A point outside the grid is in no pair."""
         places, gaps = self._pulled_back(points, *self._candidates(points))
-        least = np.full(len(points), np.inf)
-        np.minimum.at(least, places.numbers, gaps)
-        least = minima(self.comm, least)[places.numbers]
-        return places.where((least <= _NEAR) & (gaps <= least + _TOUCHING))
+        held, _ = holding_pairs(self.comm, places.numbers, gaps, len(points))
+        return places.where(held)
 
     def among(self, points: Array, numbers: Array, cells: Array) -> Places:
         """Return those of the given pairs in which the cell holds the point."""
         places, gaps = self._pulled_back(points, numbers, cells)
-        return places.where(gaps <= _TOUCHING)
+        return places.where(gaps <= TOUCHING)
 
     def nearest(self, points: Array) -> tuple[Places, Array]:
         """Return a place in this rank's cells that is about the nearest to each point, and the distances."""
@@ -99,7 +93,7 @@ class GridSearch:
         reference = self._cell.clipped(self._pulled_back(points, numbers, cells)[0].reference)
         distances = np.linalg.norm(self._map.mapped(self._nodes[cells], reference) - points[numbers], axis=1)
         least = distances.reshape(-1, count).min(axis=1)
-        return Places(numbers, cells, reference).where(distances <= least[numbers] * (1 + _TOUCHING)), least
+        return Places(numbers, cells, reference).where(distances <= least[numbers] * (1 + TOUCHING)), least
 
     def values(self, name: str, places: Places, count: int) -> Array:
         """Return an array's values at `count` points: the mean over the cells that have one there, or else NaN."""
@@ -128,23 +122,12 @@ class GridSearch:
     def _candidates(self, points: Array) -> tuple[Array, Array]:
         """Return the pairs of a point and a cell whose box holds it. The cells go down a tree of the points."""
         pairs = [np.empty((2, 0), dtype=np.int64)]
-        dimension = points.shape[1]
         if len(points):
-            levels, order = point_tree(points)
+            tree = PointTree(points)
             for start in range(0, len(self._nodes), _BATCH):
-                cells: Array = np.arange(start, min(start + _BATCH, len(self._nodes)))
-                boxes: Array = np.zeros(len(cells), dtype=np.int64)
-                for depth, level in enumerate(levels):
-                    if depth:
-                        cells = np.repeat(cells, 2)
-                        boxes = (2 * boxes[:, None] + [0, 1]).ravel()  # each box's two children
-                    lower = level[boxes, :dimension]
-                    upper = level[boxes, dimension:]
-                    meet = np.all((lower <= self._upper[cells]) & (upper >= self._lower[cells]), axis=1)
-                    cells = cells[meet]
-                    boxes = boxes[meet]
-                once = np.unique(cells * len(points) + order[boxes])  # some points are in two leaves
-                pairs.append(np.array([once % len(points), once // len(points)]))
+                batch = slice(start, start + _BATCH)
+                cells, numbers = tree.candidates(self._lower[batch], self._upper[batch])
+                pairs.append(np.array([numbers, start + cells]))
         numbers, cells = np.hstack(pairs)
         return numbers, cells
 

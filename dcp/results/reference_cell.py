@@ -6,13 +6,12 @@ VTK supplies only the order of the nodes. Its own probe treats a Lagrange cell a
 import numpy as np
 from vtkmodules.vtkCommonDataModel import vtkGenericCell
 
+from dcp.mesh.locating.newton import NewtonLimits, invert_maps
 from dcp.parallel import Array
 
 _LINEAR = {68: (3, 2), 69: (5, 3), 70: (9, 4), 71: (10, 4), 72: (12, 8)}
 """For each Lagrange type: the linear type of its shape, and the number of its corners."""
-_NEWTON_STEPS = 20
-_CONVERGED = 1e-11
-"""Newton's method stops for a point whose reference coordinates move by no more than this."""
+_LIMITS = NewtonLimits(max_steps=20, tolerance=1e-11, margin=1.0)
 _TINY = 1e-30
 """An imaginary step this small gives a polynomial's derivative to round-off."""
 
@@ -72,30 +71,23 @@ class ReferenceCell:
         return np.einsum("cn,cnj->cj", self.basis(points), nodes)
 
     def preimages(self, nodes: Array) -> Array:
-        """Return the reference point that each cell maps to the origin, or nearest to it, by Newton's method."""
-        points = np.tile(self.nodes.mean(axis=0), (len(nodes), 1))
+        """Return the reference point that each cell maps to the origin, or nearest to it.
+
+        Where Newton's method fails, the point is its last iterate. So check its image.
+
+        Args:
+            nodes: In the shape (cell, node, axis), measured from the point that is looked for in each cell.
+        """
+        centres = np.tile(self.nodes.mean(axis=0), (len(nodes), 1))
         if not self.dimension:
-            return points
+            return centres
+
+        def linearize(cells: Array, reference: Array) -> tuple[Array, Array]:
+            chosen = nodes[cells]
+            shifted = [reference + 1j * _TINY * axis for axis in np.eye(self.dimension)]
+            images = np.stack([self.mapped(chosen, each) for each in shifted], axis=2)
+            return -images.real[:, :, 0], images.imag / _TINY
+
         affine = self._simplex and self._degree == 1
-        most_steps = 1 if affine else _NEWTON_STEPS
-        moving = np.arange(len(nodes))
-        for _ in range(most_steps):
-            if not len(moving):
-                break
-            start = points[moving]
-            cells = nodes[moving]
-            shifted = [start + 1j * _TINY * axis for axis in np.eye(self.dimension)]
-            images = np.stack([self.mapped(cells, each) for each in shifted], axis=2)
-            jacobians = images.imag / _TINY
-            residuals = images.real[:, :, :1]
-            points[moving] = np.clip(start - _solve(jacobians, residuals)[:, :, 0], -1, 2)
-            moving = moving[np.abs(points[moving] - start).max(axis=1) > _CONVERGED]
-        return points
-
-
-def _solve(matrices: Array, right: Array) -> Array:
-    """Solve small systems: by least squares for a boundary's cells, or if a map is singular outside its cell."""
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        return np.linalg.pinv(matrices) @ right
+        limits = _LIMITS._replace(max_steps=1) if affine else _LIMITS
+        return invert_maps(linearize, centres, limits).reference

@@ -13,9 +13,9 @@ from mpi4py import MPI
 
 import dcp
 from dcp.errors import recorded_warnings
-from dcp.mesh import point_search
 from dcp.mesh.build import build_domain
 from dcp.mesh.cell_maps import CellMaps
+from dcp.mesh.locating import point_search
 
 TASK = {"control": {"kind": "distributed"}, "cost": {"target": 1, "alpha": 1}}
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -227,8 +227,14 @@ def test_a_slit_is_a_boundary_on_both_sides():
 
 
 def test_the_search_does_not_slow_down_on_thin_cells_that_lie_askew(monkeypatch):
-    tested, hold = [], CellMaps.contain
-    monkeypatch.setattr(CellMaps, "contain", lambda maps, points: tested.append(len(points)) or hold(maps, points))
+    tested = []
+    strictly_inside = point_search.strictly_inside
+
+    def counting(maps, points):
+        tested.append(len(points))
+        return strictly_inside(maps, points)
+
+    monkeypatch.setattr(point_search, "strictly_inside", counting)
     points, cells = block("triangle", 0, 1, (1, 2000, 1))
     domain = build_domain(dcp.Problem(own_mesh("triangle", askew(points), cells), **TASK))
     maps = CellMaps.of(domain.mesh, slice(None))

@@ -31,7 +31,7 @@ def rod(sensors, **tables):
 
 
 def test_batches_give_each_sensor_its_value_and_the_summary_lists_the_first(monkeypatch):
-    monkeypatch.setattr(points, "_BATCH", 7)
+    monkeypatch.setattr(points, "POINTS_PER_BATCH", 7)
     monkeypatch.setattr(description, "MOST_SENSORS", 15)
     result = dcp.solve(rod({"points": PLACES, "target": 1}))
     level = result.summary["levels"][-1]
@@ -53,10 +53,10 @@ def test_batches_give_each_sensor_its_value_and_the_summary_lists_the_first(monk
 )
 def test_too_many_are_refused_before_they_are_located(tmp_path, monkeypatch, limit, time, message):
     monkeypatch.setattr(limits, limit, 39)
-    monkeypatch.delattr(points, "_near_cells")
     path = tmp_path / "sensors.csv"
     times = [0, 1] if time else [0]
-    rows = "".join(f"{t},{x},1\n" for t in times for x in PLACES[:, 0])
+    outside = PLACES[:, 0] + 2  # locating these would raise another error
+    rows = "".join(f"{t},{x},1\n" for t in times for x in outside)
     path.write_text(f"# {limit}, so that no other case's answer is remembered\nt,x,T\n{rows}")
     with pytest.raises(dcp.InputError, match=f"observations.probes.points: .*{message}"):
         dcp.solve(rod({"points": {"file": path, "column": "T"}}, time=time))

@@ -16,7 +16,7 @@ from dcp.linalg.matrices import Mat, block_inverse, times
 from dcp.linalg.rows import Rows, dense_rows, from_rows, to_rows
 from dcp.mesh.cell_maps import CellMaps
 from dcp.mesh.distribute import global_numbers
-from dcp.mesh.inverse_maps import InverseMaps
+from dcp.mesh.locating.inverse_maps import InverseMaps
 from dcp.mesh.refinement.refine import refine_regularly
 from dcp.parallel import Array, fetch_rows
 
@@ -66,7 +66,7 @@ class ControlMesh:
         fine = self.assembler.domain
         inverse = InverseMaps(CellMaps.of(self.coarse.domain.mesh, slice(None)))
         corners = fine.corners(slice(fine.owned_cells)).swapaxes(0, 1)
-        reference = np.stack([inverse.at(self.parents, corner)[0] for corner in corners], axis=1)
+        reference = np.stack([inverse.at(self.parents, corner).reference for corner in corners], axis=1)
         divisions = 2**refinements
         return np.round(divisions * reference) / divisions
 

@@ -12,8 +12,9 @@ import numpy as np
 from dcp.errors import InputError, warn
 from dcp.mesh.cell_maps import CellMaps, facet_vertices
 from dcp.mesh.domain import Domain
+from dcp.mesh.locating.inverse_maps import strictly_inside
+from dcp.mesh.locating.point_search import cells_holding
 from dcp.mesh.places import lowest_place
-from dcp.mesh.point_search import cells_holding
 from dcp.mesh.shared_sums import shared_sums
 from dcp.parallel import Array
 
@@ -179,7 +180,7 @@ def _coverage(domain: Domain, points: Array, directions: Array, sags: Array) -> 
     probes, probe_directions, skipped = map(np.concatenate, zip(*received, strict=True))
     cells, held = cells_holding(maps, probes, skipped)
     cell_sags = sags[domain.mesh.geometry.dofmaps[0][cells]].max(axis=1, keepdims=True)
-    held_deeply = maps[cells].contain(probes[held] + cell_sags * probe_directions[held])
+    held_deeply = strictly_inside(maps[cells], probes[held] + cell_sags * probe_directions[held])
     answers = np.zeros(len(probes), dtype=np.int8)
     np.maximum.at(answers, held, np.where(held_deeply, _HELD_DEEPLY, 1))
 

@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 
 from dcp.mesh.cell_maps import CellMaps
 from dcp.mesh.domain import Domain
-from dcp.mesh.inverse_maps import InverseMaps
+from dcp.mesh.locating.inverse_maps import InverseMaps
 from dcp.parallel import Array, Comm, Delivery, fetch_rows, largest, offsets
 
 _UNEVEN = np.array([0.21, 0.27, 0.19])
@@ -106,7 +106,7 @@ def find_parents(domain: Domain, coarse: Families, fine: Families) -> Nesting:
     frames = np.zeros((count, dimension + 1, dimension))
     if dimension:
         for index, vertex in enumerate(_frame_vertices(fine.mesh)):
-            frames[cells, index] = inverse.at(found[cells], fine_nodes[cells, vertex])[0]
+            frames[cells, index] = inverse.at(found[cells], fine_nodes[cells, vertex]).reference
     parents = np.append(candidates, -1)[found]  # where none was found, the index -1 gives -1
     return _by_ways(parents, frames)
 

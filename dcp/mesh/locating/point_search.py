@@ -7,13 +7,12 @@ DOLFINx and SciPy, takes quadratic time where long thin cells lie askew, because
 import numpy as np
 
 from dcp.mesh.cell_maps import CellMaps, invert_jacobians, reference_facets
-from dcp.mesh.point_tree import point_tree
+from dcp.mesh.locating.inverse_maps import strictly_inside
+from dcp.mesh.locating.point_tree import PointTree, SideTest
 from dcp.parallel import Array
 
 _BATCH = 4096
 """Cells that go down the tree together. This bounds the memory."""
-_SIDES_EVERY = 3
-"""A cell's sides are tested at every third level of the tree. At the others only its box is, which is much faster."""
 
 
 def cells_holding(maps: CellMaps, points: Array, skipped: Array) -> tuple[Array, Array]:
@@ -26,15 +25,15 @@ def cells_holding(maps: CellMaps, points: Array, skipped: Array) -> tuple[Array,
     pairs = [np.empty((2, 0), dtype=np.int64)]
     if len(points):
         near = _cells_near(maps, points)
-        levels, leaf_points = point_tree(points)
+        tree = PointTree(points)
         for start in range(0, len(near), _BATCH):
             batch = near[start : start + _BATCH]
-            batch_cells, leaves = _descend(maps[batch], levels)
-            candidates = np.array([batch[batch_cells], leaf_points[leaves]])
+            batch_maps = maps[batch]
+            batch_cells, rows = tree.candidates(*batch_maps.boxes, _side_test(batch_maps))
+            cells = batch[batch_cells]
+            candidates = np.array([cells, rows])[:, cells != skipped[rows]]
             cells, rows = candidates
-            candidates = candidates[:, cells != skipped[rows]]
-            cells, rows = candidates
-            pairs.append(candidates[:, maps[cells].contain(points[rows])])
+            pairs.append(candidates[:, strictly_inside(maps[cells], points[rows])])
     cells, rows = np.hstack(pairs)
     return cells, rows
 
@@ -68,16 +67,8 @@ def _cells_near(maps: CellMaps, points: Array) -> Array:
     return np.flatnonzero(counts)
 
 
-def _descend(maps: CellMaps, levels: list[Array]) -> tuple[Array, Array]:
-    """Return the pairs of a cell and a leaf of a k-d tree whose point may lie in that cell.
-
-    On the way down, a pair of a cell and a box is dropped once an axis, or the normal of one of the cell's sides,
-    separates the two.
-
-    Args:
-        levels: The tree's boxes, as `point_tree` returns them.
-    """
-    count, dimension = maps.origins.shape
+def _side_test(maps: CellMaps) -> SideTest:
+    """Return the test that drops a pair of a cell and a box if the normal of one of the cell's sides separates them."""
     reference_normals, _ = reference_facets(maps.element.cell_type)
     _, jacobians = maps.at(maps.centre)
     normals = reference_normals @ invert_jacobians(jacobians)
@@ -87,22 +78,9 @@ def _descend(maps: CellMaps, levels: list[Array]) -> tuple[Array, Array]:
     # Along a direction, a box starts at the corner that is lower where the direction is positive, and upper elsewhere.
     to_box_starts = np.concatenate([directions.clip(min=0), directions.clip(max=0)], axis=2).swapaxes(1, 2).copy()
     origins = np.tile(maps.origins, 2)
-    lower, upper = (np.ascontiguousarray(corners.T) for corners in maps.boxes)
 
-    cells = np.arange(count)
-    boxes = np.zeros(count, dtype=np.int64)
-    for depth, level in enumerate(levels[1:], 1):
-        cells = np.repeat(cells, 2)
-        boxes = np.column_stack([2 * boxes, 2 * boxes + 1]).ravel()
-        for axis in range(dimension):
-            meet = level[boxes, axis] <= upper[axis][cells]
-            meet &= level[boxes, dimension + axis] >= lower[axis][cells]
-            cells = cells[meet]
-            boxes = boxes[meet]
-        levels_below = len(levels) - 1 - depth
-        if levels_below % _SIDES_EVERY == 0:
-            box_starts = ((level[boxes] - origins[cells])[:, None] @ to_box_starts[cells])[:, 0]
-            meet = np.all(box_starts <= cell_ends[cells], axis=1)
-            cells = cells[meet]
-            boxes = boxes[meet]
-    return cells, boxes
+    def may_meet(cells: Array, boxes: Array) -> Array:
+        box_starts = ((boxes - origins[cells])[:, None] @ to_box_starts[cells])[:, 0]
+        return np.all(box_starts <= cell_ends[cells], axis=1)
+
+    return may_meet
