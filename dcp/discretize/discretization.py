@@ -84,7 +84,7 @@ class Discretization:
         physics = physics_of(formulation, matrices)
         has_control_term = formulation.settings.cost.control_term is not None
         return Model(
-            equation=self._equation(physics.response),
+            equation=self._equation(physics.response_norm),
             misfit=self.loads.misfit,
             controls=Controls(metric, r, sum(self.reference_costs), constraints),
             physics=physics,
@@ -97,7 +97,7 @@ class Discretization:
         """Return the state equation: affine or variational at each node, and stepped around those in time.
 
         Args:
-            response: `Physics.response`, which tells how accurate a state must be.
+            response: `Physics.response_norm`, which tells how accurate a state must be.
         """
         nodes: list[SteadyEquation] = []
         for linear_part, load in zip(self.matrices.node_linearizations, self.loads.f, strict=True):

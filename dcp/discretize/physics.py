@@ -31,7 +31,7 @@ def physics_of(formulation: Formulation, matrices: Matrices) -> Physics:
     linearization = matrices.linearization
     if not isinstance(linearization, SteppedLinearization):
         return physics
-    responses = _largest_responses(formulation, matrices, physics.responses)
+    responses = _largest_responses(formulation, matrices, physics.response_norms)
     closed_loop = None
     if max(responses) ** 2 > FEEDBACK_FROM:
         F = state_feedback(formulation, matrices.unknowns)
@@ -43,7 +43,7 @@ def physics_of(formulation: Formulation, matrices: Matrices) -> Physics:
         distributed=False,
         observed_at_controls=closed_loop is not None,
         constants=physics.constants and not formulation.schedule.has_copies,
-        responses=responses,
+        response_norms=responses,
         closed_loop=closed_loop,
     )
 
@@ -60,7 +60,7 @@ def _largest_responses(
     responses = at_first_node
     for node in range(stride, count, stride):
         formulation.clock.set_node(node)
-        responses = tuple(map(max, responses, _at_present(formulation, matrices).responses))
+        responses = tuple(map(max, responses, _at_present(formulation, matrices).response_norms))
     formulation.clock.set_node(0)
     return responses
 
@@ -96,7 +96,7 @@ def _at_present(formulation: Formulation, matrices: Matrices) -> Physics:
             if not (control.part.on_boundary or part.on_boundary or control.spec.constant)
         ),
         constants=all(control.spec.constant for control in data.controls),
-        responses=tuple(responses),
+        response_norms=tuple(responses),
         peclet=survey.peclet,
         may_resonate=may_resonate(data, formulation.assembler, survey.coefficients),
         smoothing=smoothing,

@@ -66,13 +66,13 @@ class Model:
         return self.equation.linear and not self.has_further_terms
 
     @cached_property
-    def observed(self) -> Misfit:
+    def cost_for_scales(self) -> Misfit:
         """The misfit with the controls' constant added, so that its constant is the quadratic cost at 0."""
         return replace(self.misfit, constant=self.misfit.constant + self.controls.constant)
 
     def scales(self, y: Array) -> Scales:
         """Return the sizes against which an error is round-off, at this state."""
-        return self.observed.scales(y)
+        return self.cost_for_scales.scales(y)
 
     def further_cost(self, at: Iterate) -> float:
         """Return the sum of the further terms."""
@@ -152,7 +152,7 @@ class Model:
     @phase("checking")
     def residuals(self, at: Iterate, scales: Scales) -> Residuals:
         """Put a point into the optimality system. Its optimality is measured against these scales."""
-        optimality = optimality_residual(self.controls, at.u, self.gradient(at), scales, self.physics.response)
+        optimality = optimality_residual(self.controls, at.u, self.gradient(at), scales, self.physics.response_norm)
         return self.equation_residuals(at)._replace(optimality=optimality)
 
     def lagrangian_hessian(self, at: Iterate, convex: bool) -> Operator:

@@ -44,7 +44,7 @@ class Physics:
     """Whether the state is observed in some cells where a distributed field acts, and a preconditioner can use that."""
     constants: bool
     """Whether each control is one number."""
-    responses: tuple[float, ...]
+    response_norms: tuple[float, ...]
     """For each control, about the largest ratio of the state's norm in M to its own in N."""
     peclet: float
     """The largest cell Péclet number."""
@@ -57,6 +57,6 @@ class Physics:
     """Whether M holds some nodes by large penalties already, as it will if the state has bounds."""
 
     @property
-    def response(self) -> float:
+    def response_norm(self) -> float:
         """The largest of the responses. Its square is about the reduced Hessian's condition number."""
-        return max(self.responses)
+        return max(self.response_norms)

@@ -63,17 +63,17 @@ def relative_residual(A: StateMatrix, x: Array, residual: Array, *loads: Array) 
     return missed / (reference or 1.0)
 
 
-def optimality_residual(controls: Controls, u: Array, gradient: Array, scales: Scales, response: float) -> float:
+def optimality_residual(controls: Controls, u: Array, gradient: Array, scales: Scales, response_norm: float) -> float:
     """Return the relative length of one projected gradient step from u, which is 0 only at the optimum.
 
     The state's round-off makes a step too, which grows as alpha falls. That step never counts as more than `_FINEST`.
 
     Args:
         gradient: The derivative of the reduced cost at u, without the L1 term.
-        response: `Physics.response`.
+        response_norm: `Physics.response_norm`.
     """
     metric = controls.metric
     step = controls.constraints.project(u - gradient / metric.weights, metric.weights).u - u
-    round_off = _STATE_ROUND_OFF * scales.state * response
+    round_off = _STATE_ROUND_OFF * scales.state * response_norm
     reference = max(metric.norm(u) + scales.control, round_off / _FINEST)
     return metric.norm(step) / (reference or 1.0)

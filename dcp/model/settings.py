@@ -41,7 +41,7 @@ class SolverSettings:
     tolerance: float = 1e-8
     max_iterations: int = 5000
     petsc: dict[str, object] = field(default_factory=dict)
-    rounds: int = 1
+    problems_per_matrix: int = 1
     """How many problems with this state matrix are still to be solved, as far as is known."""
 
     def solve_options(self, accuracy: float, solves: int = 2) -> SolveOptions:
@@ -59,13 +59,13 @@ def tighter_accuracy(tolerance: float) -> float:
     return max(tolerance / 1000, min(tolerance, FINEST_ACCURACY))
 
 
-def state_accuracy(tolerance: float, response: float) -> float:
+def state_accuracy(tolerance: float, response_norm: float) -> float:
     """Return how accurate a state must be, for the controls to be within `tolerance`.
 
     Args:
-        response: `Physics.response`. The state's error grows by up to this factor on its way into the controls.
+        response_norm: `Physics.response_norm`, by which the state's error may grow on its way into the controls.
     """
-    return max(tolerance / max(1000, 100 * response), 1e-14)
+    return max(tolerance / max(1000, 100 * response_norm), 1e-14)
 
 
 def solver_kinds(A: StateMatrix, peclet: float, state_solver: str, solves: int) -> list[str]:

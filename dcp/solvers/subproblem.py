@@ -19,7 +19,7 @@ from dcp.solvers.quadratic.states import EliminatedState, ExplicitState
 
 def optimum_options(model: Model, settings: SolverSettings) -> SolveOptions:
     """Return the options for states that are accurate enough to find the optimal controls."""
-    return settings.solve_options(state_accuracy(settings.tolerance, model.physics.response))
+    return settings.solve_options(state_accuracy(settings.tolerance, model.physics.response_norm))
 
 
 def expanded_state_cost(model: Model, y: Array) -> Misfit:
@@ -73,11 +73,15 @@ class Subproblem:
         equation = model.equation
         if isinstance(equation, AffineEquation):
             cost = self.state_cost
-            return ExplicitState(equation.linear_part, equation.f, cost.M, cost.d, model.observed, model.state_bounds)
+            return ExplicitState(
+                equation.linear_part, equation.f, cost.M, cost.d, model.cost_for_scales, model.state_bounds
+            )
         assert model.state_bounds is None, "bounds need an explicit state"
         linearization = equation.linear_part
         uncontrolled = equation.solve(np.zeros(model.controls.size), self.options)
-        scales = Scales.of(abs(model.observed.value(uncontrolled)), model.observed.state_size(uncontrolled))
+        scales = Scales.of(
+            abs(model.cost_for_scales.value(uncontrolled)), model.cost_for_scales.state_size(uncontrolled)
+        )
         load = self.state_cost.gradient(uncontrolled)
         del uncontrolled  # it may be a whole trajectory
         adjoint = linearization.solve(load, self.options, transpose=True, overwrite=True)

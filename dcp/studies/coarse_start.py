@@ -55,6 +55,6 @@ def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None
 def _would_pay(fine: Discretization) -> bool:
     """Tell whether the active set is hard to find. A start is handed down for one node only."""
     physics = fine.model.physics
-    is_hard = fine.model.controls.constraints.any_inequality and physics.response**2 > _FROM_CONDITION
+    is_hard = fine.model.controls.constraints.any_inequality and physics.response_norm**2 > _FROM_CONDITION
     is_large = fine.formulation.domain.global_cells >= _FROM_CELLS
     return is_hard and is_large and not physics.constants and fine.formulation.nodes.count == 1

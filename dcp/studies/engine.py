@@ -94,7 +94,7 @@ class Engine:
         start: Callable[[Formulation], Start | None] | None = None,
         name: str = "",
         given: Callable[[Formulation], Array] | None = None,
-        rounds: int = 1,
+        problems_per_matrix: int = 1,
     ) -> tuple[Level, LiveFields]:
         """Solve one level, without recording it.
 
@@ -103,7 +103,7 @@ class Engine:
             start: Makes a guess at the controls.
             name: What sets this level apart, for the message if it fails.
             given: Makes the controls' unknowns. Then they are not optimised.
-            rounds: How many levels, from this one on, will have the same matrices.
+            problems_per_matrix: How many levels, from this one on, will have the same matrices.
         """
         self._begin_level(name)
         compiled_before = seconds_compiling()
@@ -111,8 +111,8 @@ class Engine:
         spec = spec_of(problem)
         noise = spec.settings.cost.noise
         if noise is not None:
-            rounds *= _TRIALS
-        settings = SolverSettings(**dict(spec.settings.solver), rounds=rounds)
+            problems_per_matrix *= _TRIALS
+        settings = SolverSettings(**dict(spec.settings.solver), problems_per_matrix=problems_per_matrix)
         with errors_located_at(spec.label), self._progress.shown(), contextlib.ExitStack() as stack:
             if self.command not in SINGLE_SOLVES:
                 stack.enter_context(phase(str(self.unfinished)))
@@ -232,7 +232,7 @@ class Engine:
                     guess = replace(guess, near=None)
                 return overall_rms(*squares_at_all_nodes(trial, state_at(model, settings, optimum)))
 
-        responses = zip(formulation.spec.controls, first.model.physics.responses, strict=True)
+        responses = zip(formulation.spec.controls, first.model.physics.response_norms, strict=True)
         unit = max(response for control, response in responses if control.alpha is None) ** 2 or 1.0
         with unrecorded_warnings():
             alpha = alpha_for_noise(misfit, noise, unit, self.alpha, max(1e-7, 10 * settings.tolerance))

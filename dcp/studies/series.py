@@ -224,13 +224,15 @@ def sweep(
     kept: list[Result] = []
     conclude = partial(_with_kept, kept)
     with _concluding_if_stopped(conclude), running(problem, "sweep", estimate, on_level) as engine:
-        for choice, variant, rounds in zip(choices, variants, _solves_with_same_matrices(variants), strict=True):
+        for choice, variant, sharing in zip(choices, variants, _solves_with_same_matrices(variants), strict=True):
             mesh = None
             if _has_last_mesh(engine, variant):
                 mesh = partial(last_domain, engine)
             name = ", ".join(f"{key} = {value}" for key, value in choice.items())
             with recorded_warnings() as warnings:
-                level, fields = engine.solve(variant, mesh, partial(_last_control, engine), name, rounds=rounds)
+                level, fields = engine.solve(
+                    variant, mesh, partial(_last_control, engine), name, problems_per_matrix=sharing
+                )
             fields.inputs = inputs
             level = {"settings": choice, **level}
             _add_alpha_norms(level, variant)

@@ -19,15 +19,15 @@ class HessianBySweeps(ReducedHessian):
     never costs more than twice the better way.
 
     Args:
-        curves: How many controls there are, if all are constant in space; else None.
+        curve_count: How many controls there are, if all are constant in space; else None.
     """
 
-    def __init__(self, sweeps: Sweeps, M: TrajectoryOperator, curves: int | None) -> None:
+    def __init__(self, sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> None:
         super().__init__(M.comm, sweeps.schedule.size)
         self.sweeps = sweeps
         self.M = M
-        self._curves = curves
-        self._sweeps_for_matrix = math.inf if curves is None else sweeps_for_curves(sweeps, M, curves)
+        self._curve_count = curve_count
+        self._sweeps_for_matrix = math.inf if curve_count is None else sweeps_for_curves(sweeps, M, curve_count)
         self._sweeps_spent = 0
         self._matrix: Array | None = None
         self._last_digest = b""
@@ -51,9 +51,9 @@ class HessianBySweeps(ReducedHessian):
 
     def _product(self, u: Array) -> Array:
         self._sweeps_spent += 2
-        if self._curves is not None and self._sweeps_spent >= self._sweeps_for_matrix:
+        if self._curve_count is not None and self._sweeps_spent >= self._sweeps_for_matrix:
             if self._matrix is None:
-                self._matrix = hessian_of_curves(self.sweeps, self.M, self._curves)
+                self._matrix = hessian_of_curves(self.sweeps, self.M, self._curve_count)
             return self._matrix @ u
         states = self.sweeps.response(u)
         return self.sweeps.control_gradient(self.sweeps.backward(lambda node: self.M.load_at(states, node)))

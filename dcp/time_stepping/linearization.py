@@ -26,17 +26,17 @@ class SteppedLinearization(Linearization):
     Args:
         sweeps: They hold the matrices of each node, and their factors.
         nodes: The linearisation of each node's equation, with the same matrices.
-        curves: How many controls there are, if all are constant in space; else None.
+        curve_count: How many controls there are, if all are constant in space; else None.
     """
 
     exact_gradient = True
 
-    def __init__(self, sweeps: Sweeps, nodes: Sequence[MatrixLinearization], curves: int | None) -> None:
+    def __init__(self, sweeps: Sweeps, nodes: Sequence[MatrixLinearization], curve_count: int | None) -> None:
         self.comm = nodes[0].comm
         self.sweeps = sweeps
         self.grid = sweeps.grid
         self.nodes = list(nodes)
-        self.curves = curves
+        self.curve_count = curve_count
         self.coarsest_accuracy = 1.0
         """No node is solved less accurately than this, whatever the options ask, as the steps' errors add up."""
         self._hessian: HessianBySweeps | None = None
@@ -54,7 +54,7 @@ class SteppedLinearization(Linearization):
         pairs = zip(self.sweeps.stages, nodes, strict=True)
         stages = [stage._replace(A=node.A, B=node.B) for stage, node in pairs]
         sweeps = replace(self.sweeps, stages=stages, solvers=self.sweeps.solvers.alike())
-        return SteppedLinearization(sweeps, nodes, self.curves)
+        return SteppedLinearization(sweeps, nodes, self.curve_count)
 
     def prepared(self, options: SolveOptions) -> Sweeps:
         """Return the sweeps, set to the options' accuracy. The first call chooses the kind of their solvers."""
@@ -106,7 +106,7 @@ class SteppedLinearization(Linearization):
         assert isinstance(M, TrajectoryOperator)
         sweeps = self.prepared(options)
         if self._hessian is None or self._hessian.M is not M:
-            self._hessian = HessianBySweeps(sweeps, M, self.curves)
+            self._hessian = HessianBySweeps(sweeps, M, self.curve_count)
         return self._hessian
 
     def take_counts(self) -> dict[str, int]:

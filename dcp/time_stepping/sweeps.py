@@ -30,7 +30,7 @@ class Stage(NamedTuple):
 
     A: StateMatrix
     """With the shift."""
-    E: Mat
+    capacity: Mat
     B: Mat
 
 
@@ -79,7 +79,7 @@ class Sweeps:
         for nodes in self._steps(backward=False):
             states: list[Array] = []
             for node in nodes:
-                left = times(self.stages[node].E, self.grid.past(before, states))
+                left = times(self.stages[node].capacity, self.grid.past(before, states))
                 states.append(solve_node(node, left))
                 yield states[-1]
             before = self.grid.at_end @ states
@@ -100,7 +100,7 @@ class Sweeps:
             for node in nodes:
                 stage = self.stages[node]
                 z = self.solvers.solve(stage.A, load_at(node) + self.grid.future(after, later), transpose=True)
-                later.append(times(stage.E, z, transpose=True))
+                later.append(times(stage.capacity, z, transpose=True))
                 yield node, z
             after = self.grid.at_start @ later[::-1]
 
@@ -121,7 +121,7 @@ class Sweeps:
         for step in range(self.grid.steps):
             nodes = self.grid.nodes_of(step)
             for node in nodes:
-                yield times(self.stages[node].E, self.grid.past(before, trajectory[nodes.start : node]))
+                yield times(self.stages[node].capacity, self.grid.past(before, trajectory[nodes.start : node]))
             before = self.grid.at_end @ trajectory[nodes.start : nodes.stop]
 
     def loads_of_the_future(self, adjoints: Array) -> Iterator[Array]:
@@ -131,7 +131,7 @@ class Sweeps:
         def stored(step: int) -> list[Array]:
             if step == grid.steps:
                 return [np.zeros(self.size)] * grid.per_step
-            return [times(self.stages[node].E, adjoints[node], transpose=True) for node in grid.nodes_of(step)]
+            return [times(self.stages[node].capacity, adjoints[node], transpose=True) for node in grid.nodes_of(step)]
 
         following = stored(0)
         for step in range(grid.steps):

@@ -124,7 +124,7 @@ def dense_optimum(problem, mean):
     """Return the least cost and its control, by LAPACK and SciPy's bounded least squares."""
     with closing(Discretization(problem, build_domain(problem))) as discretization:
         model = discretization.model
-        equation, misfit, cost = model.equation, model.observed, model.controls.constraints
+        equation, misfit, cost = model.equation, model.cost_for_scales, model.controls.constraints
         A = np.block([[block[:, :] for block in row] for row in equation.linear_part.A.blocks])
         B, N = (matrix[:, :] for matrix in (equation.linear_part.B, model.controls.metric.N.assembled()))
         M = np.array([misfit.M.apply(unit) for unit in np.eye(len(A))])

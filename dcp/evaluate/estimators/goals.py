@@ -64,7 +64,10 @@ def estimate_goal(
         closing(Optimizer()) as rich,
     ):
         step = TwoLevelStep(
-            maps, Solvers(optimizer, rich, replace(settings, algorithm="auto", rounds=1)), optimum, searched
+            maps,
+            Solvers(optimizer, rich, replace(settings, algorithm="auto", problems_per_matrix=1)),
+            optimum,
+            searched,
         )
         if discretization.formulation.settings.adapt.goal == "cost":
             return _of_cost(step)
@@ -88,7 +91,7 @@ def _is_round_off(step: TwoLevelStep, misfit: float, control_cost: float) -> boo
         misfit: A squared norm of the state.
         control_cost: A squared norm of the controls, with their alphas. It counts by what they can do to the state.
     """
-    by_controls = abs(control_cost) * max(step.model.physics.response, 1.0) ** 2
+    by_controls = abs(control_cost) * max(step.model.physics.response_norm, 1.0) ** 2
     return max(misfit, by_controls) <= (_ROUND_OFF * step.model.misfit.state_size(step.at.y)) ** 2
 
 

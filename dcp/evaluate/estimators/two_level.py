@@ -102,7 +102,7 @@ class TwoLevelStep:
         domain = self.maps.coarse.formulation.domain
         physics = self.model.physics
         is_dirichlet = physics.smoothing is not None and physics.smoothing.order == 1
-        return is_dirichlet and physics.response**2 > _SURELY_STIFF * domain.global_cells ** (1 / domain.dimension)
+        return is_dirichlet and physics.response_norm**2 > _SURELY_STIFF * domain.global_cells ** (1 / domain.dimension)
 
     def _step(self, optimize: bool) -> None:
         """Take the two-level step. Then optimise the rich model too, if `optimize` is set or the step is too stiff."""
@@ -178,7 +178,7 @@ class TwoLevelStep:
         gradient = rich.gradient(Iterate(u, self.best.y, self.best.z))
         stale = times(up, gradient, transpose=True) - _gradient_at(corrected, self.moved)
         gradient -= metric.gram.apply(times(up, metric_inverse(corrected.controls.metric)(stale)))
-        new = control_step(rich, u, gradient, Scales.of(abs(rich.observed.constant), state=0.0))
+        new = control_step(rich, u, gradient, Scales.of(abs(rich.cost_for_scales.constant), state=0.0))
         self.unprojected = u - gradient / metric.weights
         """The rich controls less their gradient over alpha, before the bounds and the sparsity act."""
         return new.u - u, self._gains(u, new, gradient)
@@ -294,7 +294,7 @@ def _state_and_control_cost(discretization: Discretization, at: Iterate) -> tupl
         of_controls = sum(control_cost(control, formulation.load_degree, interpolates) for control in functions)
     of_controls += controls.constraints.l1_cost(at.u)
     cost = model.cost(at)
-    if not has_cancelled(cost, model.observed.constant):
+    if not has_cancelled(cost, model.cost_for_scales.constant):
         return cost - of_controls, of_controls
     misfit = float(squares_at_all_nodes(discretization, at.y)[0]) / 2
     return misfit + discretization.further_terms(at) + model.equation.weighted_residual(at), of_controls

@@ -30,7 +30,7 @@ def accurate_cost(model: Model, at: Iterate, sum_of_parts: Callable[[], float]) 
         sum_of_parts: Returns the sum of the cost's parts, each computed on its own. It is asked only where needed.
     """
     cost = model.cost(at)
-    if not has_cancelled(cost, model.observed.constant):
+    if not has_cancelled(cost, model.cost_for_scales.constant):
         return cost
     parts = sum_of_parts()
     correction = model.equation.weighted_residual(at)

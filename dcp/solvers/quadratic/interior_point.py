@@ -121,7 +121,7 @@ class _Path:
         margin = np.minimum(size, constraints.upper - constraints.lower) / 4
         self.u = np.clip(u, constraints.lower + margin, constraints.upper - margin)
 
-        gap = (problem.alpha_factor + problem.physics.response**2) * problem.norm(size) ** 2 / 10
+        gap = (problem.alpha_factor + problem.physics.response_norm**2) * problem.norm(size) ** 2 / 10
         self.state_barrier: Box | None = None
         if self.bounds is not None and near is not None:
             slopes = np.abs(problem.gradient(near))
@@ -197,7 +197,7 @@ class _Path:
         problem = self.problem
         misfit = 0.0
         if self.state_barrier is not None:
-            misfit = explicit_state(problem).observed.value(at.y)
+            misfit = explicit_state(problem).plain_cost.value(at.y)
         return abs(misfit) + problem.alpha_factor * problem.norm(at.u) ** 2
 
     def _products(self, trial: _Trial, length: float) -> float:
@@ -284,8 +284,8 @@ def _state_barrier(problem: QuadraticProblem, bounds: StateBounds, near: Iterate
     excess = np.abs(bounds.excess(values))
     spread = bounds.range_of(values)
     beyond = max(largest(comm, excess), spread / 10)
-    observed = total(comm, explicit_state(problem).observed.M.apply(np.ones(len(near.y))))
-    curvature = observed * (1 + (problem.physics.response or 1) ** -2) + (problem.norm(near.u) / spread) ** 2
+    observed = total(comm, explicit_state(problem).plain_cost.M.apply(np.ones(len(near.y))))
+    curvature = observed * (1 + (problem.physics.response_norm or 1) ** -2) + (problem.norm(near.u) / spread) ** 2
     slope = 0.0
     if near.multipliers is not None:
         slope = total(comm, np.abs(near.multipliers))

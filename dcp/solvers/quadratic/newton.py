@@ -106,7 +106,7 @@ def _alpha_factors(problem: QuadraticProblem) -> list[float]:
     """Return the factors on α of the problems that come before this one on the path, falling."""
     if not problem.constraints.any_inequality:
         return []
-    first = problem.physics.response**2 / _MILD / problem.alpha_factor
+    first = problem.physics.response_norm**2 / _MILD / problem.alpha_factor
     if first < _MILD:
         return []
     count = int(np.ceil(np.log(first) / np.log(_PATH_RATIO)))

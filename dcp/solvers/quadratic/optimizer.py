@@ -73,11 +73,15 @@ class QuadraticOptimizer:
             state.expect(expected_solves(problem.physics, problem.constraints, "reduced", 1))
         factored = False
         if isinstance(state, ExplicitState):
-            state.linearization.forget_cycle_unless(state.observed.M, problem.metric.N)
+            state.linearization.forget_cycle_unless(state.plain_cost.M, problem.metric.N)
             factored = state.linearization.kept_kind == "factorization"
         candidates = plans(problem, settings, factored)
         counts = IterationCounts()
-        if state.bounds is not None and candidates[0].algorithm != "dense" and not _meets_bounds(problem, start):
+        if (
+            state.bounds is not None
+            and candidates[0].algorithm != "dense"
+            and not _has_active_state_bounds(problem, start)
+        ):
             unbounded = self._without_bounds(problem, state.bounds, settings, start)
             if unbounded.iterate.multipliers is not None:
                 return unbounded
@@ -193,8 +197,8 @@ class QuadraticOptimizer:
         state = problem.state
         tolerance = settings.tolerance
         max_steps = settings.max_iterations
-        solves = expected_solves(problem.physics, problem.constraints, plan.algorithm, settings.rounds)
-        choice = SolverChoice(plan.state_solver, state_accuracy(tolerance, problem.physics.response), solves)
+        solves = expected_solves(problem.physics, problem.constraints, plan.algorithm, settings.problems_per_matrix)
+        choice = SolverChoice(plan.state_solver, state_accuracy(tolerance, problem.physics.response_norm), solves)
         self._forget_other_sources(problem, plan)
 
         if plan.algorithm == "low-rank":
@@ -248,7 +252,7 @@ class QuadraticOptimizer:
         return self._responses.observed_by(misfit.state.M)
 
 
-def _meets_bounds(problem: QuadraticProblem, start: Start | None) -> bool:
+def _has_active_state_bounds(problem: QuadraticProblem, start: Start | None) -> bool:
     """Tell whether a start has a state at which some of the state's bounds are active."""
     if start is None or start.near is None or start.near.multipliers is None:
         return False
@@ -297,7 +301,7 @@ def _block_preconditioners(problem: QuadraticProblem, choice: SolverChoice) -> S
     accuracy = None
     if choice.kind == "multigrid" and not cycles_serve(problem.physics):  # one cycle would be a poor preconditioner
         accuracy = choice.accuracy
-    same_pattern = state.M is state.observed.M and not problem.has_penalties
+    same_pattern = state.M is state.plain_cost.M and not problem.has_penalties
     return partial(state.linearization.shifted_solver, choice.kind, accuracy, same_pattern=same_pattern)
 
 

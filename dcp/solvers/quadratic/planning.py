@@ -52,20 +52,20 @@ def plans(problem: QuadraticProblem, settings: SolverSettings, factored: bool) -
     ]
 
 
-def expected_solves(physics: Physics, constraints: Constraints, algorithm: str, rounds: int) -> int:
+def expected_solves(physics: Physics, constraints: Constraints, algorithm: str, problems_per_matrix: int) -> int:
     """Return roughly how many solves with the state matrix an algorithm takes for so many problems that share it.
 
     Args:
-        rounds: How many problems share the state matrix.
+        problems_per_matrix: How many problems share the state matrix.
     """
     if algorithm == "dense":
-        return constraints.comm.allreduce(len(constraints.lower)) + 3 * rounds
-    steps = min(4 + 4 * physics.response, 25)
+        return constraints.comm.allreduce(len(constraints.lower)) + 3 * problems_per_matrix
+    steps = min(4 + 4 * physics.response_norm, 25)
     if constraints.any_inequality:
         steps *= 3
     if algorithm == "low-rank":  # its model serves the later problems too
-        return int(2 * steps * math.sqrt(rounds))
-    return int(2 * steps * rounds)
+        return int(2 * steps * math.sqrt(problems_per_matrix))
+    return int(2 * steps * problems_per_matrix)
 
 
 def cycles_serve(physics: Physics) -> bool:
@@ -76,7 +76,7 @@ def cycles_serve(physics: Physics) -> bool:
 def _algorithms(problem: QuadraticProblem, settings: SolverSettings) -> list[str]:
     """Return the algorithms to try, in order, for a problem without penalties on the state."""
     physics = problem.physics
-    stiff = physics.response**2 > _STIFF_FROM
+    stiff = physics.response_norm**2 > _STIFF_FROM
     algorithms = []
     if _dense_pays(problem):
         algorithms.append("dense")
@@ -130,7 +130,7 @@ def _state_solvers(problem: QuadraticProblem, settings: SolverSettings, algorith
     elif factored:
         return kinds_in_order(settings.state_solver, multigrid_first=False)
     else:
-        solves = expected_solves(physics, problem.constraints, algorithm, settings.rounds)
+        solves = expected_solves(physics, problem.constraints, algorithm, settings.problems_per_matrix)
     return solver_kinds(state.linearization.A, physics.peclet, settings.state_solver, solves)
 
 

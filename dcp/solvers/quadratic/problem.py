@@ -76,5 +76,5 @@ class QuadraticProblem:
         """Put a point into the optimality system."""
         state, adjoint = self.state.relative_residuals(at)
         gradient = self.gradient(at)
-        optimality = optimality_residual(self.controls, at.u, gradient, self.scales(at), self.physics.response)
+        optimality = optimality_residual(self.controls, at.u, gradient, self.scales(at), self.physics.response_norm)
         return Residuals(state, adjoint, optimality)

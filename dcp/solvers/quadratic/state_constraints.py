@@ -200,7 +200,7 @@ class StateConstraints:
         problem = self.problem
         violation = np.full(len(near.y), self.bounds.violation(near.y))
         scale = problem.scales(near).control + problem.scales(replace(near, y=violation)).control
-        return _FAR * (problem.norm(near.u) + scale * (1 + 1 / (problem.physics.response or 1)))
+        return _FAR * (problem.norm(near.u) + scale * (1 + 1 / (problem.physics.response_norm or 1)))
 
     def _refuse_if_infeasible(self, point: PathPoint, far: float) -> None:
         """Raise `Infeasible` if no admissible control of a norm below `far` meets the multipliers' mean of the bounds.

@@ -46,7 +46,7 @@ class ExplicitState:
     f: Array
     M: Operator
     d: Array
-    observed: Misfit
+    plain_cost: Misfit
     """The cost before any further term or penalty was added to M and d. It sets the problem's scales."""
     bounds: StateBounds | None = None
 
@@ -64,14 +64,14 @@ class ExplicitState:
         return self.linearization.control_gradient(at.z)
 
     def scales(self, at: Iterate) -> Scales:
-        return self.observed.scales(at.y)
+        return self.plain_cost.scales(at.y)
 
     def relative_residuals(self, at: Iterate) -> tuple[float, float]:
         """Return what a point misses of the state's and of the adjoint's equation, relative to their terms."""
         held = None
         if self.bounds is not None and at.multipliers is not None:
             held = self.bounds.nodes.load(at.multipliers)
-        cost = replace(self.observed, M=self.M).with_load(self.d)
+        cost = replace(self.plain_cost, M=self.M).with_load(self.d)
         return AffineEquation.of(self.linearization, self.f).relative_residuals(at, cost, held)
 
     def expect(self, solves: int) -> None:

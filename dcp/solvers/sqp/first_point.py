@@ -49,14 +49,14 @@ def first_point(steps: Steps, start: Start | None) -> tuple[Iterate, bool]:
     model = steps.model
     if model.equation.linear:
         nowhere = Iterate(np.empty(0), np.empty(0), np.empty(0))
-        return steps.take(nowhere, steps.settings.tolerance, with_terms=False).iterate, True
+        return steps.solve_qp_at(nowhere, steps.settings.tolerance, with_terms=False).iterate, True
     at, feasible = _point_of_the_start(steps, start)
     if not model.has_further_terms:
         return at, feasible
     steps.linearize(at, convex=True)
-    without_terms = steps.take(at, max(steps.settings.tolerance, LOOSE), with_terms=False).iterate
+    without_terms = steps.solve_qp_at(at, max(steps.settings.tolerance, LOOSE), with_terms=False).iterate
     try:
-        return steps.feasible(without_terms), True
+        return steps.restore_feasibility(without_terms), True
     except NoState:
         return at, feasible
 

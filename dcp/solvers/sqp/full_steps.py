@@ -70,7 +70,7 @@ def _follow(steps: Steps, at: Iterate, step: Optimum) -> Optimum | None:
         accuracy = min(LOOSE, expected_size / 10)
         if accuracy < _NEARLY_FINAL * tolerance:
             accuracy = tolerance
-        step = steps.take(at, accuracy)
+        step = steps.solve_qp_at(at, accuracy)
         last_size = size
         size = steps.size(at, step.iterate)
         rate = min(size / last_size, 1.0) if last_size else 0.0

@@ -97,7 +97,7 @@ class LineSearch:
         lacked_a_state = False
         for length in _LENGTHS:
             try:
-                trial = self.steps.feasible(at.towards(end, length))
+                trial = self.steps.restore_feasibility(at.towards(end, length))
             except NoState:
                 lacked_a_state = True
                 self.failures_left -= 1

@@ -58,7 +58,7 @@ class SQP:
         self.tolerance = settings.tolerance
         self.step_accuracy = settings.tolerance
         if not model.equation.linear:  # each linearisation is new, and full steps will raise the accuracy
-            settings = replace(settings, rounds=1)
+            settings = replace(settings, problems_per_matrix=1)
             self.step_accuracy = max(settings.tolerance, LOOSE)
         self.steps = Steps(model, settings, optimizer, None)
         self.line_search = LineSearch(self.steps)
@@ -109,7 +109,7 @@ class SQP:
             if feasible:
                 at = self.line_search.next_point(at, step.iterate)
             else:
-                at = self.steps.feasible(step.iterate)
+                at = self.steps.restore_feasibility(step.iterate)
                 feasible = True
             self.steps.start = Start(at.u, step.constraints.active, at)
         if self.model.equation.linear:
@@ -136,14 +136,14 @@ class SQP:
         is_curved = not self.model.equation.linear and steps.norm(at.z) > 0
         if not is_curved:  # as at first, without an adjoint
             steps.linearize(at)
-            return steps.take(at, self.step_accuracy, relaxation)
+            return steps.solve_qp_at(at, self.step_accuracy, relaxation)
         with contextlib.suppress(SolverError):
             steps.linearize(at)
-            step = steps.take(at, self.step_accuracy, relaxation)
+            step = steps.solve_qp_at(at, self.step_accuracy, relaxation)
             if not feasible or merit_slope(self.model, at, step.iterate) < 0:
                 return step
         steps.linearize(at, convex=True)
-        return steps.take(at, self.step_accuracy, relaxation)
+        return steps.solve_qp_at(at, self.step_accuracy, relaxation)
 
     def _solution_beyond(self, at: Iterate, feasible: bool, step: Optimum) -> Optimum | None:
         """Return the solution of the optimality system that a step from `at` leads to; None if it leads to none yet."""
@@ -215,4 +215,4 @@ class SQP:
         distance = _PUSH * max(steps.norm(saddle.y), steps.target_norm)
         u = saddle.u + downwards.u * distance / steps.norm(downwards.y)
         steps.start = Start(u, np.zeros(len(u), dtype=np.int8))
-        return steps.feasible(replace(saddle, u=self.model.controls.admissible(steps.start)))
+        return steps.restore_feasibility(replace(saddle, u=self.model.controls.admissible(steps.start)))

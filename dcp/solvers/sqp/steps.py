@@ -62,7 +62,7 @@ class Steps:
         observed = dot(self.model.comm, ones, self.model.misfit.M.apply(ones))
         if not observed:
             return 0.0
-        return self.norm(ones) * math.sqrt(2 * abs(self.model.observed.constant) / observed)
+        return self.norm(ones) * math.sqrt(2 * abs(self.model.cost_for_scales.constant) / observed)
 
     def norm(self, y: Array) -> float:
         """Return a state's Euclidean norm, or inf if it is not finite."""
@@ -83,7 +83,7 @@ class Steps:
         """Return the state of some controls, or raise `NoState`. This may destroy the last step's linearisation."""
         return self.model.equation.solve(u, self.settings.solve_options(accuracy), guess)
 
-    def feasible(self, near: Iterate) -> Iterate:
+    def restore_feasibility(self, near: Iterate) -> Iterate:
         """Return a point with the state that solves the state equation for its controls, or raise `NoState`."""
         return replace(near, y=self.state(near.u, near.y))
 
@@ -95,7 +95,7 @@ class Steps:
         with self._hessian_arena.active():
             self._hessian = self.model.lagrangian_hessian(at, convex)
 
-    def take(self, at: Iterate, accuracy: float, relaxation: float = 0.0, with_terms: bool = True) -> Optimum:
+    def solve_qp_at(self, at: Iterate, accuracy: float, relaxation: float = 0.0, with_terms: bool = True) -> Optimum:
         """Return the optimum of the linear-quadratic problem at a point, with the matrices of the last `linearize`.
 
         Args:

@@ -173,7 +173,7 @@ class BlockSolver:
         if isinstance(source, CoupledFactors):
             source.prepare(self.problem, free, self._forcing(free))
             return lambda r: source.solve(r) / np.repeat([1, self.unit], size)
-        plain = explicit_state(self.problem).observed.M.diagonal()
+        plain = explicit_state(self.problem).plain_cost.M.diagonal()
         weighted = diagonal(self.M)
         observed = (plain > 0) & (weighted > 0)
         chi = np.sqrt(np.divide(self._forcing(free) * plain, weighted, out=np.zeros(size), where=observed))

@@ -44,7 +44,7 @@ class CoupledFactors:
         sizes = np.abs(diagonal(A))
         units = np.where(sizes, sizes, 1) ** -0.5
         forced = total(comm, units**2 * abs(own_diagonal(comm, C)))
-        observed = total(comm, units**2 * abs(state.observed.M.diagonal()))
+        observed = total(comm, units**2 * abs(state.plain_cost.M.diagonal()))
         balance = 1.0
         if forced > 0 and observed > 0:
             balance = (forced / observed) ** 0.25
@@ -87,7 +87,7 @@ def _coupling(problem: QuadraticProblem, free: Array, strength: Array) -> Rows:
     state = explicit_state(problem)
     cell_size = problem.metric.cell_size
     if cell_size is None:
-        mass = in_arena(matrix_of(state.observed.M).copy())
+        mass = in_arena(matrix_of(state.plain_cost.M).copy())
         return to_rows(scale(mass, np.sqrt(strength), np.sqrt(strength)))
     B_transposed = in_arena(state.linearization.B.transpose(PETSc.Mat()))
     scale(B_transposed, free.astype(float), np.ones(len(state.f)))
