@@ -132,6 +132,10 @@ class StateEquation(ABC):
     def is_monotone(self, y: Array) -> bool:
         """Tell whether no nonlinear term falls at this state. Where one does, there may be further solutions."""
 
+    def has_cheap_adjoint(self) -> bool:
+        """Tell whether an adjoint takes a single solve, and so is worth computing only to make a cost more accurate."""
+        return True
+
     def states_by_node(self, u: Array, options: SolveOptions) -> Iterator[Array]:
         """Yield the state of these controls at each node in time, without holding all. A steady state is one node."""
         yield self.solve(u, options)

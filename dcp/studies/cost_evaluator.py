@@ -1,9 +1,14 @@
 """The reduced cost and its derivatives at given controls. `ReducedCost` and `check` are built on it."""
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
+from dolfinx import fem
 
 from dcp.discretize.discretization import Discretization
 from dcp.errors import errors_located_at
+from dcp.evaluate.figures.control_figures import control_costs
 from dcp.evaluate.figures.cost import accurate_cost
 from dcp.evaluate.figures.misfits import squares_at_all_nodes
 from dcp.linalg.arena import temporary_arena
@@ -23,6 +28,14 @@ _NONLINEAR_ACCURACY = 1e-11
 """The accuracy of a nonlinear equation's adjoint. Its state is more accurate still."""
 
 
+class _Evaluation(NamedTuple):
+    """Controls with their state, and with their adjoint once that has been asked for."""
+
+    u: Array
+    y: Array
+    z: Array | None = None
+
+
 class CostEvaluator:
     """Evaluates a problem's model at given controls, and remembers the last point. Close it after use.
 
@@ -35,8 +48,7 @@ class CostEvaluator:
         with errors_located_at(spec.label), temporary_arena():
             self.discretization = Discretization(problem, build_domain(problem))
         self.model = self.discretization.model
-        self._last: Iterate | None = None
-        self._has_adjoint = False
+        self._last: _Evaluation | None = None
         self._options = self.settings.solve_options(_NONLINEAR_ACCURACY, SOLVES_PER_LINEARIZATION)
         if self.model.equation.linear:
             self._options = self.settings.solve_options(_ACCURACY, _SOLVES)
@@ -56,15 +68,15 @@ class CostEvaluator:
     def close(self) -> None:
         self.discretization.close()
 
-    def state(self, u: Array) -> Array:
-        """Return the state of these controls. A nonlinear equation is solved from the last state, if that serves."""
+    def _evaluation(self, u: Array) -> _Evaluation:
+        """Return the last evaluation if it is of these controls, and else solve for their state."""
         if self._last is not None and not anywhere(self.model.comm, u != self._last.u):
-            return self._last.y
+            return self._last
         guess = None
-        if self._last is not None and not self.model.equation.linear:
-            guess = self._last.y
-        elif self.model.equation.linear:
+        if self.model.equation.linear:
             self._last = None  # frees its memory
+        elif self._last is not None:
+            guess = self._last.y
         with user_options(self.settings.petsc, quiet=True):
             try:
                 y = self.model.state_of(u, self._options, guess)
@@ -72,23 +84,26 @@ class CostEvaluator:
                 if guess is None:
                     raise
                 y = self.model.state_of(u, self._options)
-        self._last = Iterate(u, y, z=np.broadcast_to(0.0, len(y)))
-        self._has_adjoint = False
-        return y
+        self._last = _Evaluation(u, y)
+        return self._last
+
+    def state(self, u: Array) -> Array:
+        """Return the state of these controls. A nonlinear equation is solved from the last state, if that serves."""
+        return self._evaluation(u).y
 
     def point(self, u: Array) -> Iterate:
         """Return these controls with their state and adjoint."""
-        y = self.state(u)
-        if self._last is None or not self._has_adjoint:
+        u, y, z = self._evaluation(u)
+        if z is None:
             with user_options(self.settings.petsc, quiet=True):
-                self._last = self.model.with_adjoint(u, y, self._options)
-            self._has_adjoint = True
-        return self._last
+                z = self.model.with_adjoint(u, y, self._options).z
+            self._last = _Evaluation(u, y, z)
+        return Iterate(u, y, z)
 
     def value(self, u: Array) -> float:
-        """Return the cost. The adjoint's correction of the state's error is worth a solve, but not a sweep."""
+        """Return the cost. Where the adjoint is cheap, it makes up for an iterative solver's error in the state."""
         discretization = self.discretization
-        if discretization.formulation.nodes.count == 1:
+        if self.model.equation.has_cheap_adjoint():
             at = self.point(u)
         else:
             y = self.state(u)
@@ -96,9 +111,15 @@ class CostEvaluator:
 
         def sum_of_parts() -> float:
             misfit = squares_at_all_nodes(discretization, at.y)[0] / 2
-            return misfit + sum(discretization.control_costs(u)) + discretization.further_terms(at)
+            of_controls = sum(control_costs(discretization, u, self._control_functions))
+            return misfit + of_controls + discretization.further_terms(at)
 
         return accurate_cost(self.model, at, sum_of_parts)
+
+    @cached_property
+    def _control_functions(self) -> list[fem.Function]:
+        """A function in each control's space. All values use the same ones, and so the same forms."""
+        return [space.zero_function() for space in self.discretization.formulation.controls]
 
     def smooth_gradient(self, u: Array) -> Array:
         """Return the cost's partial derivatives, without those of its L1 term."""

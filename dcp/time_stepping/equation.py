@@ -72,6 +72,9 @@ class SteppedEquation(StateEquation):
         states = self.states_by_node(u, options) if self.linear else self._by_newton(u, options, guess)
         return self._sweeps.collected(states).ravel()
 
+    def has_cheap_adjoint(self) -> bool:
+        return len(self.nodes) == 1
+
     def states_by_node(self, u: Array, options: SolveOptions) -> Iterator[Array]:
         if self._is_at_rest(u):
             return iter([np.zeros(self._sweeps.size)] * self.grid.count)

@@ -1,5 +1,6 @@
 """Problems in kelvin: the cost does not depend on the offset, and a face left at 0 is told."""
 
+import numpy as np
 import pytest
 
 import dcp
@@ -71,6 +72,29 @@ def test_the_reduced_cost_is_free_of_the_offset_too():
     with dcp.reduced_cost(ramp(0)) as plain, dcp.reduced_cost(ramp(295.15)) as shifted:
         u = dcp.solve(ramp(0)).levels[0]["history"]["controls"]["control"]["value"][1:-1]
         assert shifted.value(u) == pytest.approx(plain.value(u), rel=1e-6)
+
+
+@pytest.mark.parametrize("offset", [295.15, 1e6])
+def test_the_reduced_cost_keeps_its_digits_near_a_large_reference(offset):
+    v = 1e-3
+    with dcp.reduced_cost(held(offset)) as cost:
+        expected = 0.05 / 6 * (1e-4 - v) ** 2 + 1e-2 / 2 * v**2
+        assert cost.value([offset + v]) == pytest.approx(expected, rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("space", ["constant", "continuous"])
+def test_the_reduced_cost_in_time_keeps_its_digits_near_a_large_reference(space):
+    """The control has no effect, so J = ∫∫ alpha/2 (u − reference)², with u − reference = 1e-3 t."""
+    problem = dcp.Problem(
+        mesh={"shape": "interval", "n": 4},
+        method={"name": "cg"},
+        time={"end": 2, "steps": 2, "degree": 0},
+        control={"kind": "distributed", "space": space, "gain": 1e-30, "reference": "1e6 + t"},
+        cost={"target": 0, "alpha": 3},
+    )
+    with dcp.reduced_cost(problem) as cost:
+        u = np.repeat(1e6 + 1.001 * cost.times, cost.size // 2)
+        assert cost.value(u) == pytest.approx(3 / 2 * (1e-3**2 + 2e-3**2), rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize(

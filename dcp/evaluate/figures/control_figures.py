@@ -1,17 +1,18 @@
 """Each control's range, norms and cost."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import basix
 import numpy as np
+from dolfinx import fem
 
-from dcp.assembly.assembler import owned_size
+from dcp.assembly.assembler import assign, owned_size
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.solution import ControlSolution, Solution
-from dcp.discretize.trajectory import Trajectory
+from dcp.discretize.solution import ControlSolution
 from dcp.evaluate.figures.cost import control_cost, has_cancelled
 from dcp.levels import ControlFigures
 from dcp.linalg.matrices import dot
@@ -23,19 +24,20 @@ _CHUNK = 4_000_000
 """Values that are computed at a time."""
 
 
-def control_costs(discretization: Discretization, trajectory: Trajectory, reused: Solution) -> list[float]:
-    """Return what each control costs, without cost.control_term.
+def control_costs(discretization: Discretization, u: Array, scratch: Sequence[fem.Function]) -> list[float]:
+    """Return what each control costs, without cost.control_term, and without cancellation near a large reference.
 
     Args:
-        reused: Its functions are overwritten, if a cost has to be integrated anew because it has cancelled.
+        u: This rank's unknowns of all controls, at all nodes in time.
+        scratch: A function in each control's space. It is overwritten if that control's cost has to be integrated.
     """
-    formulation = trajectory.formulation
+    formulation = discretization.formulation
     schedule = formulation.schedule
-    costs = discretization.control_costs(trajectory.held.u)
+    costs = discretization.control_costs(u)
 
     def at_node(number: int, node: int) -> float:
-        u = formulation.split_controls(trajectory.held.u[schedule.places(node)])[number]
-        return present_cost(formulation, trajectory.at_node(node, reused).controls[number], u)
+        unknowns = formulation.split_controls(u[schedule.places(node)])[number]
+        return _present_cost(formulation, formulation.controls[number], unknowns, scratch[number])
 
     for number, at_zero in enumerate(discretization.reference_costs):
         if has_cancelled(costs[number], at_zero):
@@ -44,13 +46,14 @@ def control_costs(discretization: Discretization, trajectory: Trajectory, reused
     return [max(cost, 0.0) for cost in costs]
 
 
-def present_cost(formulation: Formulation, control: ControlSolution, u: Array) -> float:
-    """Return what a control with the unknowns `u` costs at the clock's time, without cancellation."""
-    cost = control_cost(control, formulation.load_degree, formulation.settings.method.interpolate_reference)
-    sparsity = control.space.data.spec.sparsity
+def _present_cost(formulation: Formulation, space: ControlSpace, u: Array, scratch: fem.Function) -> float:
+    """Return what a control with the unknowns `u` costs at the clock's time. `scratch` is overwritten."""
+    assign(scratch, space.coefficients(u))
+    cost = control_cost(space, scratch, formulation.load_degree, formulation.settings.method.interpolate_reference)
+    sparsity = space.data.spec.sparsity
     if not sparsity:
         return cost
-    return cost + sparsity * _integral_of_power(control, u, 1)
+    return cost + sparsity * dot(space.comm, space.integrals, np.abs(u))
 
 
 def figures_of(control: ControlSolution, u: Array, active: Array, cost: float) -> ControlFigures:

@@ -8,8 +8,9 @@ a control that is near its reference.
 from collections.abc import Callable
 
 import ufl
+from dolfinx import fem
 
-from dcp.discretize.solution import ControlSolution
+from dcp.discretize.controls.space import ControlSpace
 from dcp.forms.cost import control_product
 from dcp.model.iterate import Iterate
 from dcp.model.model import Model
@@ -39,16 +40,15 @@ def accurate_cost(model: Model, at: Iterate, sum_of_parts: Callable[[], float]) 
     return parts + correction
 
 
-def control_cost(control: ControlSolution, rule: int, interpolates_reference: bool) -> float:
+def control_cost(space: ControlSpace, u: fem.Function, rule: int, interpolates_reference: bool) -> float:
     """Return what a control costs at the clock's time, from its difference to its reference. The sparsity is left out.
 
     Args:
+        u: The control, as a function in `space`.
         rule: The degree of the quadrature rule for given data.
         interpolates_reference: Whether the reference is replaced by its interpolant.
     """
-    space = control.space
     data = space.data
-    u = control.function
     reference = data.reference
     if interpolates_reference and not data.spec.constant:
         reference = space.function(space.interpolant(reference))

@@ -55,7 +55,8 @@ class Frames:
         """Yields the state without control at each node, and then at the end."""
         self._at = at
         self._boundary = Boundary(discretization.formulation)
-        self._costs = control_costs(discretization, trajectory, self.solution)
+        scratch = [control.function for control in self.solution.controls]
+        self._costs = control_costs(discretization, trajectory.held.u, scratch)
 
     def at_node(self, node: int) -> Frame:
         """Return the figures at the next node, which has this number."""
