@@ -15,6 +15,7 @@ from dcp.binding.auto_data import derive_auto_data
 from dcp.binding.clock import Clock
 from dcp.binding.coefficients import greatest_resistance, is_constant, may_jump_within_cells
 from dcp.binding.control_kinds import INITIAL, SOURCE, Kind
+from dcp.binding.curve_loads import delivering_values
 from dcp.binding.equations import state_equation
 from dcp.binding.layout import Layout
 from dcp.binding.problem_data import ProblemData
@@ -30,6 +31,7 @@ from dcp.forms.equation import Expr, Form, Geometry, Measure, Nowhere, Piece
 from dcp.forms.method import Options
 from dcp.forms.sipg import TOLERATED_VARIATION
 from dcp.interruption import poll
+from dcp.measured.curves import Curve
 from dcp.mesh.checks.limits import check_controls
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
@@ -200,6 +202,11 @@ class Formulation:
                 report_pass(task, (node + 1) // self.time.per_step, self.time.steps)
         self.clock.set_node(0)
         return results
+
+    def curve_at_nodes(self, curve: Curve) -> Array:
+        """Return a value for each node, such that each time step delivers the curve's integral over it."""
+        assert self.time is not None, "a steady problem has no curves"
+        return delivering_values(curve, self.time)
 
     def loads(self) -> list[Load]:
         """Return the source, the controls' offsets and the boundary values, but for those that are taken at nodes."""

@@ -62,3 +62,19 @@ def _relevant(value: object) -> object:
         else:
             relevant[key] = _relevant(entry)
     return relevant
+
+
+def same_control_unknowns(earlier: Formulation, later: Formulation) -> bool:
+    """Tell whether a vector of one formulation's controls means the same in another. This is collective."""
+    return _control_layout(earlier) == _control_layout(later)
+
+
+def _control_layout(formulation: Formulation) -> object:
+    """Return all that decides what the controls' unknowns are, for comparison. This is collective."""
+    domain = formulation.domain
+    controls = []
+    for spec, space in zip(formulation.spec.controls, formulation.controls, strict=True):
+        table = spec.table
+        settings = (table.kind, table.region, table.refine, spec.constant, spec.norm, spec.varies)
+        controls.append((settings, domain.comm.allreduce(space.size), space.space.ufl_element()))
+    return domain, formulation.nodes.count, controls

@@ -109,6 +109,25 @@ class Trajectory:
         )
 
 
+class FrameSolutions:
+    """A trajectory's functions: those of the last frame, which stay, and those of any frame on demand."""
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        self._trajectory = trajectory
+        self.last = trajectory.solution(-1)
+        self._scratch: Solution | None = None
+        """The functions that `at` overwrites. A single frame needs none beside `last`."""
+        if trajectory.frame_count > 1:
+            self._scratch = trajectory.solution(-1)
+
+    def at(self, frame: int) -> Solution:
+        """Set the clock to a frame's time, and return its functions, which the next call may change."""
+        if self._scratch is None:
+            return self.last
+        self._scratch = self._trajectory.solution(frame, self._scratch)
+        return self._scratch
+
+
 def _coefficients(discretization: Discretization, at: Iterate) -> tuple[Array, Array, Array]:
     """Return the coefficients of the state's and of the adjoint's functions, with a row for each node.
 

@@ -2,8 +2,10 @@
 
 from dolfinx import fem
 
+from dcp.discretize.maps.reconstruction import recover_control
 from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
+from dcp.errors import InputError
 from dcp.evaluate.errors.exact_errors import squared_errors
 from dcp.evaluate.grids import control_grids
 from dcp.parallel import Array
@@ -19,6 +21,26 @@ def changes_with_time(solution: Solution, grid_name: str) -> bool:
         return control.space.data.spec.varies
     final = formulation.data.final
     return final is None or grid_name != f"observations.{final.spec.name}"
+
+
+def recovered_control(trajectory: Trajectory, last: Solution) -> fem.Function | None:
+    """Return the first control's Zienkiewicz-Zhu recovery, or None if it has none.
+
+    It takes a steady problem, a method that reconstructs, and a cellwise constant control in a region thick enough.
+
+    Args:
+        last: The solution in the trajectory's last frame.
+    """
+    formulation = trajectory.formulation
+    control = last.controls[0]
+    data = control.space.data
+    cellwise = control.space.degree == 0 and not data.part.on_boundary and not data.spec.constant
+    if not (formulation.method.reconstructed and cellwise and trajectory.frame_count == 1):
+        return None
+    try:
+        return recover_control(formulation.domain.comm, control.function)
+    except InputError:
+        return None
 
 
 def squared_errors_at_all_nodes(

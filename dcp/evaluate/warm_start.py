@@ -25,6 +25,11 @@ class Samples(NamedTuple):
     """For each node: its coordinates, the control's value, and its flag in the active set."""
 
 
+def can_be_sampled(formulation: Formulation) -> bool:
+    """Tell whether `samples_of` and `start_from` can carry a whole solution. Samples are those of one node in time."""
+    return formulation.nodes.count == 1
+
+
 def samples_of(solution: Solution) -> dict[str, Samples]:
     """Return each control's samples by its name. Constants have none: they are soon found again."""
     cells = solution.formulation.domain.owned_cells

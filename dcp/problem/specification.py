@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from dcp.problem.expressions import Scope, SizeOf
 from dcp.problem.schema import ControlTable, ObservationTable
 from dcp.problem.settings import Settings
 from dcp.problem.values import Datum
@@ -123,6 +124,16 @@ class Specification:
     def cylindrical(self) -> bool:
         """Whether x is the radius of a body of revolution."""
         return self.settings.mesh.coordinates == "cylindrical"
+
+    def scope(self, size_of: SizeOf | None = None) -> Scope:
+        """Return a parser for further expressions, which may use the names that the problem's own may use.
+
+        Args:
+            size_of: Gives a region's measure by its name. Without it, the regions have stand-ins for sizes.
+        """
+        settings = self.settings
+        timed = settings.time is not None
+        return Scope(settings.parameters or {}, settings.definitions or {}, timed, size_of)
 
 
 def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:

@@ -1,5 +1,7 @@
 """What a study needs to know of a problem's time steps. A steady problem has none."""
 
+import math
+
 from dcp.problem.model import Problem, spec_of
 
 
@@ -11,7 +13,7 @@ def with_halved_steps(problem: Problem, halvings: int) -> Problem:
     return problem.replace({"time.steps": time.steps * 2**halvings})
 
 
-def degree_in_time(problem: Problem) -> int | None:
-    """Return the degree of the state within a time step; None for a steady problem."""
+def degree_in_time(problem: Problem) -> float:
+    """Return the degree of the state within a time step. It is infinite for a steady one, with no error in time."""
     time = spec_of(problem).settings.time
-    return None if time is None else time.degree
+    return math.inf if time is None else time.degree

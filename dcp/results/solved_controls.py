@@ -16,6 +16,9 @@ from dcp.results.moments import Moment, control_table_at, grid_at, moment_at
 if TYPE_CHECKING:
     from dcp.results.result import Result
 
+_SAME_TIME = 1e-12
+"""Two times are the same within this share of the end time."""
+
 
 @dataclass(frozen=True)
 class SolvedControl:
@@ -48,6 +51,19 @@ class SolvedControl:
         moment = moment_at(self.times, t)
         value = None if self.curve is None else float(moment.of(self.curve))
         return replace(self, value=value, varies=False, curve=None, time=t)
+
+    def lasts_until(self, end: float) -> bool:
+        """Tell whether the control is known from 0 to the time `end`. One that does not vary lasts for ever."""
+        if not self.varies or self.end is None:
+            return True
+        return end <= self.end * (1 + _SAME_TIME)
+
+    def values_before(self, end: float) -> int:
+        """Return at how many times after 0 and before `end` the control takes a value of its own."""
+        if not self.varies:
+            return 0
+        within = (self.times > 0) & (self.times < end * (1 - _SAME_TIME))
+        return int(np.count_nonzero(within))
 
     @property
     def moment(self) -> Moment:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import DcpError, unrecorded_warnings
-from dcp.evaluate.warm_start import samples_of, start_from
+from dcp.evaluate.warm_start import can_be_sampled, samples_of, start_from
 from dcp.mesh.build import build_domain
 from dcp.mesh.shapes import is_layered, nearby_cells
 from dcp.model.iterate import Start
@@ -25,7 +25,7 @@ _TOLERANCE = 1e-2
 
 def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None:
     """Return a start from a coarser mesh; None where none is at hand, where it would not pay, or where it fails."""
-    if not _would_pay(fine):
+    if not _would_pay(fine) or not can_be_sampled(fine.formulation):
         return None
     formulation = fine.formulation
     table = formulation.settings.mesh
@@ -53,8 +53,8 @@ def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None
 
 
 def _would_pay(fine: Discretization) -> bool:
-    """Tell whether the active set is hard to find. A start is handed down for one node only."""
+    """Tell whether the active set is hard enough to find, on a mesh large enough, for a coarse solve to pay."""
     physics = fine.model.physics
     is_hard = fine.model.controls.constraints.any_inequality and physics.response_norm**2 > _FROM_CONDITION
     is_large = fine.formulation.domain.global_cells >= _FROM_CELLS
-    return is_hard and is_large and not physics.constants and fine.formulation.nodes.count == 1
+    return is_hard and is_large and not physics.constants

@@ -11,7 +11,6 @@ from dcp.evaluate.resolution.maximum_principle import broken_maximum_principle
 from dcp.evaluate.resolution.passed_bounds import passed_bounds
 from dcp.evaluate.resolution.unresolved_data import unresolved_data
 from dcp.levels import Level
-from dcp.problem.intervals import Interval
 
 _FIGURE = re.compile(r"(?<![\w.])-?\d[\d.]*(e[-+]\d+)?")
 
@@ -26,9 +25,7 @@ def doubts_about(level: Level, formulation: Formulation, held: HeldControls | No
     doubts = [*unresolved_data(formulation), *doubtful_readings(formulation)]
     if held is not None:
         doubts += passed_bounds(formulation, held)
-    if "history" in level:
-        ranges = {name: Interval(each["true_min"], each["true_max"]) for name, each in level["controls"].items()}
-        doubts += broken_maximum_principle(formulation, level["history"], ranges)
+    doubts += broken_maximum_principle(formulation, level)
     return doubts
 
 

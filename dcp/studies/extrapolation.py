@@ -19,14 +19,14 @@ def observed_order(earlier: float, later: float) -> float | None:
     return None
 
 
-def extrapolated(costs: Sequence[float], degree: int, accuracy: float, time_degree: int | None = None) -> Extrapolation:
+def extrapolated(costs: Sequence[float], degree: int, accuracy: float, time_degree: float = math.inf) -> Extrapolation:
     """Return the limit of the costs on meshes that each have half the h of the last, or the reason to doubt it.
 
     Args:
         costs: The cost on each mesh, from the coarsest to the finest.
         degree: The method's polynomial degree, which bounds the order that can be believed.
         accuracy: The share of a cost below which a change in it is the solver's doing.
-        time_degree: The degree of the time steps, if they are halved too. It bounds the order as well.
+        time_degree: The degree of the time steps, which are halved with h. It bounds the order as well.
     """
     if len(costs) < 3:
         return Extrapolation(cost=None, order=None, doubt="it takes at least three levels")
@@ -46,7 +46,7 @@ def extrapolated(costs: Sequence[float], degree: int, accuracy: float, time_degr
         doubt = "the differences between the last costs hardly shrink"
     elif order > 2 * degree + 2.5:
         doubt = f"that order is too high for degree {degree}, so errors of both signs may cancel"
-    elif time_degree is not None and order > time_degree + 1.5:
+    elif order > time_degree + 1.5:
         doubt = f"that order is too high for time.degree = {time_degree}, so the error in time may not show yet"
     elif earlier:
         previous = observed_order(earlier[-1], before)

@@ -1,6 +1,6 @@
 """The unknowns of controls that are given: as fields, or as the controls of another result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import ufl
@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 
 from dcp.binding.coefficients import is_constant
 from dcp.binding.control_kinds import INITIAL
-from dcp.binding.curve_loads import delivering_values
 from dcp.discretize.controls.bounds import constraints_of
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
@@ -20,14 +19,11 @@ from dcp.problem.algebra import Number
 from dcp.problem.values import Datum, Given
 from dcp.results.grid_search import GridSearch
 from dcp.results.solved_controls import SolvedControl
-from dcp.time_stepping.time_grid import TimeGrid
 
 _ROUND_OFF = 1e-11
 """A value this near to a bound, as a share of the control's largest value, is taken to be at the bound."""
 _SAME_PLACE = 1e-13
 """Two points are the same within this share of the mesh's largest coordinate."""
-_SAME_TIME = 1e-12
-"""Two times are the same within this share of the end time."""
 _INTEGRAL_SLACK = 1e-8
 """A bound on the integral counts as met within this share of the integral of the control's absolute value."""
 _INWARD = 1e-7
@@ -35,15 +31,25 @@ _INWARD = 1e-7
 
 
 def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedControl]) -> Array:
-    """Return the vector of all controls' unknowns, and warn of those that break their constraints."""
+    """Return this rank's unknowns of all controls, and warn of controls that break their constraints.
+
+    Args:
+        given: For each control's name, a field or the control of another result.
+    """
     constraints, fixed = constraints_of(formulation)
-    bounds = constraints.box_without(fixed)
+    all_lower, all_upper = constraints.box_without(fixed)
+    schedule = formulation.schedule
     shares = []
-    split = formulation.schedule.split
-    for control, *own in zip(formulation.controls, *map(split, (*bounds, constraints.integrals)), strict=True):
-        lower, upper, integrals = map(np.ravel, own)
+    for number, control in enumerate(formulation.controls):
+        lower = schedule.split(all_lower)[number].ravel()
+        upper = schedule.split(all_upper)[number].ravel()
+        integrals = schedule.split(constraints.integrals)[number].ravel()
+        source = given[control.name]
         with errors_located_at(f'the control "{control.name}"'):
-            u = _all_values(formulation, control, given[control.name])
+            if isinstance(source, SolvedControl):
+                u = _from_result(formulation, number, source)
+            else:
+                u = _from_field(formulation, number, source)
         noise = _ROUND_OFF * largest(control.comm, np.abs(u))
         for bound in (lower, upper):
             u = np.where(np.abs(u - bound) <= noise, bound, u)
@@ -52,58 +58,58 @@ def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedCont
     return np.concatenate(shares)
 
 
-def _all_values(formulation: Formulation, control: ControlSpace, source: Datum | SolvedControl) -> Array:
-    """Return one control's unknowns: at every node, if it varies in time."""
-    spec = control.data.spec
-    clock = formulation.clock
-    time = formulation.time
-    if isinstance(source, SolvedControl):
-        if time and source.varies and source.end and time.end > source.end * (1 + _SAME_TIME):
-            raise InputError(f"the result ends at t = {source.end:g}, and this problem at {time.end:g}.")
-        if time and source.varies and _has_shorter_steps(source, time):
-            if source.curve is not None:
-                curve = Curve(control.name, source.times, np.asarray(source.curve))
-                return np.repeat(delivering_values(curve, time), control.size)
-            warn(
-                f'the result\'s control "{control.name}" has shorter time steps than this problem, and is read only at '
-                "the nodes of these. What it does between them is lost, so take as many steps as the result has."
-            )
-        moves = source.varies
+def _from_result(formulation: Formulation, number: int, source: SolvedControl) -> Array:
+    """Return all unknowns of the control with this number, from the control of another result."""
+    control = formulation.controls[number]
+    nodes = formulation.nodes
+    if not source.lasts_until(nodes.end):
+        raise InputError(f"the result ends at t = {source.end:g}, and this problem at {nodes.end:g}.")
+    if source.values_before(nodes.end) > nodes.count:
+        if source.curve is not None:
+            curve = Curve(control.name, source.times, np.asarray(source.curve))
+            return np.repeat(formulation.curve_at_nodes(curve), control.size)
+        warn(
+            f'the result\'s control "{control.name}" has shorter time steps than this problem, and is read only at '
+            "the nodes of these. What it does between them is lost, so take as many steps as the result has."
+        )
 
-        def values() -> Array:
-            return _checked(control, _transferred(control, source.at(clock.time)))
+    def present_values() -> Array:
+        return _checked(control, _transferred(control, source.at(formulation.clock.time)))
 
-    elif isinstance(source, Number):
-        moves = False
+    return _at_all_nodes(formulation, number, present_values, moves=source.varies)
 
-        def values() -> Array:
-            return np.full(control.size, source.value)
 
-    else:
-        _refuse_unusable_functions(source)
-        field = control.binder.scalar(source, control.data.home, at_nodes=True)
-        if control.data.kind is INITIAL:
-            field = clock.stopped(field, 0.0)
-        if spec.constant and not is_constant(field):
-            raise InputError("this control is a curve in time, so it cannot vary in space. Its shape is its gain.")
-        moves = clock.moves(field)
+def _from_field(formulation: Formulation, number: int, source: Datum) -> Array:
+    """Return all unknowns of the control with this number, by interpolating a given field."""
+    control = formulation.controls[number]
+    if isinstance(source, Number):
+        return np.full(formulation.schedule.sizes[number], source.value)
+    _refuse_unusable_functions(source)
+    field = control.binder.scalar(source, control.data.home, at_nodes=True)
+    if control.data.kind is INITIAL:
+        field = formulation.clock.stopped(field, 0.0)
+    if control.data.spec.constant and not is_constant(field):
+        raise InputError("this control is a curve in time, so it cannot vary in space. Its shape is its gain.")
 
-        def values() -> Array:
-            return control.upper_envelope(_checked(control, control.interpolant(field)))
+    def present_values() -> Array:
+        return control.upper_envelope(_checked(control, control.interpolant(field)))
 
-    if moves and not spec.varies:
+    return _at_all_nodes(formulation, number, present_values, moves=formulation.clock.moves(field))
+
+
+def _at_all_nodes(formulation: Formulation, number: int, present_values: Callable[[], Array], moves: bool) -> Array:
+    """Return a control's unknowns for each of the copies that the `Schedule` gives it.
+
+    Args:
+        number: The control's place among the problem's controls.
+        present_values: Returns the unknowns of one copy, at the clock's time.
+        moves: Whether those values follow the clock. If not, they are computed only once.
+    """
+    if not moves:
+        return np.tile(present_values(), formulation.schedule.copies[number])
+    if not formulation.spec.controls[number].varies:
         raise InputError("this control is steady, so it cannot change with time.")
-    if moves:
-        return np.concatenate(formulation.at_nodes_in_time("Controls", lambda _: values()))
-    copies = formulation.nodes.count if spec.varies else 1
-    return np.tile(values(), copies)
-
-
-def _has_shorter_steps(source: SolvedControl, time: TimeGrid) -> bool:
-    """Tell whether a result has more frames within this problem's time than this problem has nodes."""
-    frames = source.times
-    within = (frames > 0) & (frames < time.end * (1 - _SAME_TIME))
-    return int(np.count_nonzero(within)) > time.count
+    return np.concatenate(formulation.at_nodes_in_time("Controls", lambda _: present_values()))
 
 
 def _checked(control: ControlSpace, u: Array) -> Array:

@@ -7,18 +7,16 @@ import numpy as np
 from dolfinx import fem
 
 from dcp.assembly.assembler import assign, function
-from dcp.discretize.maps.reconstruction import recover_control
-from dcp.discretize.solution import Solution
 from dcp.discretize.state_space import as_vector_field
-from dcp.discretize.trajectory import Trajectory
-from dcp.errors import InputError
+from dcp.discretize.trajectory import FrameSolutions, Trajectory
 from dcp.evaluate import grids
-from dcp.evaluate.trajectory_fields import changes_with_time, squared_errors_at_all_nodes
+from dcp.evaluate.trajectory_fields import changes_with_time, recovered_control, squared_errors_at_all_nodes
 from dcp.linalg.communicators import make_room, undisturbed
 from dcp.mesh.distribute import can_keep_numbering
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.problem.model import Problem, files_of
+from dcp.results.result import Result
 from dcp.studies.snapshots import Snapshot
 
 
@@ -34,9 +32,9 @@ class LiveFields:
         self.comm = trajectory.formulation.domain.comm
         self.times = trajectory.times
         """The time of each frame; None for a steady problem."""
-        self.solution = trajectory.solution(-1)
-        """That of the last frame. Another frame's grids are made on demand, collectively."""
-        self._shown = trajectory.solution(-1) if trajectory.frame_count > 1 else self.solution
+        self._frames = FrameSolutions(trajectory)
+        self.solution = self._frames.last
+        """The solution in the last frame. Another frame's grids are made on demand, collectively."""
         self.inputs = files_of(problem)
         """The files and folders that the result was made from."""
         self.squared_indicators: dict[str, Array] = {}
@@ -48,15 +46,7 @@ class LiveFields:
     @cached_property
     def recovered(self) -> fem.Function | None:
         """The first control's Zienkiewicz-Zhu recovery, if the method has one and the region is thick enough."""
-        control = self.solution.controls[0]
-        data = control.space.data
-        cellwise = control.space.degree == 0 and not data.part.on_boundary and not data.spec.constant
-        if not (self.solution.formulation.method.reconstructed and cellwise and self.trajectory.frame_count == 1):
-            return None
-        try:
-            return recover_control(self.comm, control.function)
-        except InputError:
-            return None
+        return recovered_control(self.trajectory, self.solution)
 
     @property
     def indicators(self) -> Array:
@@ -91,7 +81,7 @@ class LiveFields:
         """Keep the fields as plain arrays, and drop all that holds a DOLFINx object. This is collective."""
         if not can_keep_numbering():  # the functions could not be made again
             return
-        snapshot = Snapshot(self, self.functions)
+        snapshot = Snapshot(self, self.functions, self.trajectory.frame_count)
         self.__dict__ = {"_snapshot": snapshot, "comm": snapshot.comm, "times": self.times, "inputs": self.inputs}
 
     def varies(self, name: str) -> bool:
@@ -122,7 +112,7 @@ class LiveFields:
             cell_fields["indicators"] = np.sqrt(self.indicators)
             cell_fields |= {f"indicator_{key}": np.sqrt(values) for key, values in self.squared_indicators.items()}
         with undisturbed():
-            solution = self._solution_at(frame if self.varies(name) else -1)
+            solution = self._frames.at(frame if self.varies(name) else -1)
             with solution.formulation.assembler.keeping_no_forms():
                 return grids.grid_of(name, solution, cell_fields, self.recovered)
 
@@ -131,7 +121,7 @@ class LiveFields:
         if self._snapshot is not None:
             return self._snapshot.control_tables(frame)
         with undisturbed():
-            controls = grids.control_grids(self._solution_at(frame))
+            controls = grids.control_grids(self._frames.at(frame))
         return {name: grids.control_table(control) for name, control in controls.items()}
 
     def problem_text(self, folder: Path | None) -> str:
@@ -139,8 +129,9 @@ class LiveFields:
             return self._snapshot.problem_text(folder)
         return self.problem.to_toml(folder)
 
-    def _solution_at(self, frame: int) -> Solution:
-        """Return one frame's solution, in functions that the next call may change."""
-        if self.trajectory.frame_count > 1:
-            self._shown = self.trajectory.solution(frame, self._shown)
-        return self._shown
+
+def live_fields_of(result: Result) -> LiveFields:
+    """Return the fields behind a result that this process has solved, and not loaded from a folder."""
+    fields = result._fields
+    assert isinstance(fields, LiveFields)
+    return fields

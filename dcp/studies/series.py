@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial, wraps
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.reuse import matrix_settings
+from dcp.discretize.reuse import matrix_settings, same_control_unknowns
 from dcp.errors import DcpError, InputError, Interrupted, recorded_warnings
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
@@ -22,7 +22,7 @@ from dcp.problem.time_steps import degree_in_time
 from dcp.results.result import Result
 from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.extrapolation import extrapolated
-from dcp.studies.live_fields import LiveFields
+from dcp.studies.live_fields import LiveFields, live_fields_of
 from dcp.studies.running import running
 from dcp.studies.uniform import Study, last_domain
 
@@ -240,7 +240,7 @@ def sweep(
                 kept.append(_as_single_solve(level, fields, variant, name, warnings))
             engine.record(level, fields)
             if len(kept) > 1:
-                offer_to_set_aside(engine.comm, cast(LiveFields, kept[-2]._fields))
+                offer_to_set_aside(engine.comm, live_fields_of(kept[-2]))
         return conclude(engine.result())
 
 
@@ -314,16 +314,6 @@ def _last_control(engine: Engine, formulation: Formulation) -> Start | None:
     if engine.fields is None:
         return None
     last = engine.fields.solution
-    if _control_layout(last.formulation) != _control_layout(formulation):
+    if not same_control_unknowns(last.formulation, formulation):
         return None
     return last.unknowns
-
-
-def _control_layout(formulation: Formulation) -> object:
-    """Return all that decides what the controls' unknowns are, for comparison. This is collective."""
-    tables: list[object] = [
-        (c.table.kind, c.table.region, c.table.refine, c.constant, c.norm) for c in formulation.spec.controls
-    ]
-    sizes = [formulation.domain.comm.allreduce(control.size) for control in formulation.controls]
-    tables += [(control.varies, formulation.nodes.count) for control in formulation.spec.controls]
-    return formulation.domain, tables, sizes, [control.space.ufl_element() for control in formulation.controls]

@@ -13,7 +13,7 @@ from dcp.evaluate.resolution.unresolved_data import unresolved_datum
 from dcp.levels import Level
 from dcp.parallel import Array, collectively
 from dcp.problem.algebra import NORMALS, ZERO, Number
-from dcp.problem.expressions import Scope, SizeOf
+from dcp.problem.expressions import SizeOf
 from dcp.problem.model import Problem, for_another_folder, named_files, spec_of
 from dcp.problem.specification import ControlSpec, Specification
 from dcp.problem.validation import explain_validation_error, plain_copy
@@ -138,13 +138,12 @@ def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | No
 
 def _given_fields(spec: Specification, fields: Mapping[str, Any], size_of: SizeOf | None = None) -> dict[str, Datum]:
     """Return the controls that are given as fields. `size_of` gives the regions' sizes, once there is a mesh."""
-    settings = spec.settings
-    scope = Scope(settings.parameters or {}, settings.definitions or {}, settings.time is not None, size_of)
+    context = Context(spec.scope(size_of), Path.cwd())
     parsed = {}
     for control in spec.controls:
         if control.name in fields:
             with errors_located_at(f'the control "{control.name}"'):
-                parsed[control.name] = _parsed(control, fields[control.name], Context(scope, Path.cwd()))
+                parsed[control.name] = _parsed(control, fields[control.name], context)
     return parsed
 
 

@@ -17,12 +17,17 @@ from dcp.studies.function_records import FunctionRecords
 
 
 class Snapshot:
-    """All that live `fields` can give, with their DOLFINx `functions` by name. Making one is collective.
+    """A copy of all that a solve's live fields can give. Making one is collective.
 
-    The functions are made again when one is read, which is collective too.
+    The DOLFINx functions are made again when one is read, which is collective too.
+
+    Args:
+        fields: Gives the grids, the controls' tables and the problem's text.
+        functions: The result's DOLFINx functions by name; None for one that it lacks.
+        frame_count: How many frames the fields have.
     """
 
-    def __init__(self, fields: Fields, functions: Mapping[str, fem.Function | None]) -> None:
+    def __init__(self, fields: Fields, functions: Mapping[str, fem.Function | None], frame_count: int) -> None:
         self.comm = lasting_communicator(fields.comm)
         self._problem_folder = Path.cwd()
         self._problem = fields.problem_text(self._problem_folder)
@@ -30,8 +35,7 @@ class Snapshot:
         self._grids: dict[str, list[Grid]] = {name: [] for name in fields.grid_names()}
         """Each frame of a grid that varies, and the last one of any other."""
         self._tables: list[dict[str, dict[str, Array]]] = []
-        earlier_frames = 0 if fields.times is None else len(fields.times) - 1
-        for frame in [*range(earlier_frames), -1]:
+        for frame in [*range(frame_count - 1), -1]:
             self._add_frame(fields, frame)
         self._records = FunctionRecords(self.comm, functions)
         self._functions: dict[str, fem.Function | None] | None = None

@@ -15,7 +15,7 @@ from dcp.binding.control_kinds import INITIAL, SOURCE
 from dcp.binding.data_ranges import DatumRange
 from dcp.binding.data_records import ControlData
 from dcp.discretize.formulation import Formulation
-from dcp.levels import History
+from dcp.levels import History, Level
 from dcp.problem.intervals import UNBOUNDED, Interval, add, divide, multiply, negative
 
 _NOTABLE = 0.01
@@ -105,17 +105,19 @@ def _sum_of_some(ranges: list[Interval]) -> Interval:
     return Interval(sum(min(each.low, 0) for each in ranges), sum(max(each.high, 0) for each in ranges))
 
 
-def broken_maximum_principle(
-    formulation: Formulation, history: History, control_ranges: dict[str, Interval]
-) -> Iterator[str]:
+def broken_maximum_principle(formulation: Formulation, level: Level) -> Iterator[str]:
     """Yield a warning if the state falls below what its data allow, and one if it rises above. This is collective.
 
+    The bounds start from the initial value, so a steady state gets no warning.
+
     Args:
-        history: The solution's figures over time.
-        control_ranges: Each control's true range over all places and times, by its name.
+        level: The solution's figures, which hold the ranges of the state and of the controls.
     """
     grid = formulation.time
-    assert grid is not None
+    if grid is None:
+        return
+    history = level["history"]
+    control_ranges = {name: Interval(each["true_min"], each["true_max"]) for name, each in level["controls"].items()}
     lowest = np.array(history["state"]["min"])
     highest = np.array(history["state"]["max"])
     size = max(abs(lowest.min()), abs(highest.max()))
