@@ -13,7 +13,7 @@ from typing import Any
 from unittest import mock
 
 import dcp
-from dcp.studies.live_fields import LiveFields
+from dcp.studies.live_fields import LiveFields, live_fields_of
 from dcp.studies.running import running
 
 # isort: split
@@ -30,7 +30,7 @@ def measure(name: str, theta: float, cells: int = 200_000) -> dict[str, Any]:
         start = time.perf_counter()
         result = dcp.adapt(problem, theta=theta, max_cells=cells, checkpoint=folder)
         whole = time.perf_counter() - start
-    last = result._fields.solution.formulation.domain
+    last = live_fields_of(result).solution.formulation.domain
     arrays = last.to_arrays()
     with running(problem, "solve") as cold:
         level, _ = cold.solve(

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-_PROCESS = Path("/proc/self")
+PROCESS = Path("/proc/self")
+"""The folder in which Linux describes this process."""
 _GROUP_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 
 
@@ -66,12 +67,12 @@ def _group_files() -> Iterator[Path]:
     The groups may be of version 1 or 2, and mounted anywhere.
     """
     groups = {}
-    for controllers, group in re.findall(r"(?m)^\d+:([^:\n]*):(.*)$", _read(_PROCESS / "cgroup")):
+    for controllers, group in re.findall(r"(?m)^\d+:([^:\n]*):(.*)$", _read(PROCESS / "cgroup")):
         if not controllers:
             groups["cgroup2"] = Path(group)
         elif "memory" in controllers.split(","):
             groups["cgroup"] = Path(group)
-    mounts = re.findall(r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) ", _read(_PROCESS / "mountinfo"))
+    mounts = re.findall(r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) ", _read(PROCESS / "mountinfo"))
     for root, mount, version in mounts:  # a container's mount shows only the groups below `root`
         if version not in groups:
             continue
@@ -84,7 +85,7 @@ def _group_files() -> Iterator[Path]:
 
 def _status(field: str) -> int:
     """Return one of the process's sizes in bytes; 0 where the system does not tell."""
-    found = re.search(rf"(?m)^{field}:\s*(\d+) kB", _read(_PROCESS / "status"))
+    found = re.search(rf"(?m)^{field}:\s*(\d+) kB", _read(PROCESS / "status"))
     return 1024 * int(found[1]) if found else 0
 
 

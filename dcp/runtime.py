@@ -115,7 +115,7 @@ def load_dolfinx() -> None:
         raise InputError(NO_DOLFINX)
     _check_address_space()
     try:
-        version = _import_libraries()
+        version = import_libraries()
     except (ImportError, MemoryError, OSError) as error:
         free = free_address_space()
         if free is None or free > _AMPLE_ADDRESS_SPACE:
@@ -128,7 +128,7 @@ def load_dolfinx() -> None:
     _check_petsc_version()
 
 
-def _import_libraries() -> str:
+def import_libraries() -> str:
     """Import MPI, DOLFINx and PETSc, and return DOLFINx's version."""
     one_host = launch() is None or network.on_one_host(os.environ)
     if not one_host and "mpi4py.MPI" in sys.modules:

@@ -5,10 +5,11 @@ from scipy.optimize import linprog
 
 import dcp
 from dcp.problem.model import spec_of
+from dcp.studies.live_fields import live_fields_of
 
 
 def unknowns(result):
-    return result._fields.solution.unknowns.u
+    return live_fields_of(result).solution.unknowns.u
 
 
 def gain_left(problem, result):
@@ -16,7 +17,7 @@ def gain_left(problem, result):
 
     It is 0 only at a stationary point. The state's bounds, and its multipliers' signs, are asserted on the way.
     """
-    u, contact = unknowns(result), result._fields.solution.active_set
+    u, contact = unknowns(result), live_fields_of(result).solution.active_set
     with dcp.reduced_cost(problem) as cost:
         assert np.isclose(cost.value(u), result.cost, rtol=1e-6)
         assert np.all(cost.lower <= u) and np.all(u <= cost.upper)

@@ -83,7 +83,7 @@ def test_one_world_through_a_port_prints_once():
 def with_scalars(name, *arguments):
     script = (
         "import numpy, dcp.runtime, dcp.cli.main\n"
-        "dcp.runtime._import_libraries()\n"
+        "dcp.runtime.import_libraries()\n"
         "from petsc4py import PETSc\n"
         f"PETSc.ScalarType = numpy.{name}\n"
         "dcp.cli.main.main()"

@@ -215,8 +215,8 @@ def test_doctor_finds_this_installation_sound(capfd):
 def test_doctor_names_the_build_and_a_quick_blas():
     runtime.versions()
     stack = (Path(sys.prefix) / "installed-from.foundation").read_text().split()[0]
-    assert ("wheel" if stack == "wheel" else "official") in doctor._build().detail
-    assert (doctor._blas().ok, doctor._blas().detail) == (True, "OpenBLAS")
+    assert ("wheel" if stack == "wheel" else "official") in doctor.examine_build().detail
+    assert (doctor.examine_blas().ok, doctor.examine_blas().detail) == (True, "OpenBLAS")
 
 
 @pytest.mark.parametrize(
@@ -229,8 +229,8 @@ def test_doctor_names_the_build_and_a_quick_blas():
     ],
 )
 def test_doctor_warns_of_a_slow_blas(monkeypatch, path, name):
-    monkeypatch.setattr(doctor, "_loaded_libraries", lambda: ["/numpy.libs/libscipy_openblas64_.so", path])
-    finding = doctor._blas()
+    monkeypatch.setattr(doctor, "loaded_libraries", lambda: ["/numpy.libs/libscipy_openblas64_.so", path])
+    finding = doctor.examine_blas()
     assert (finding.ok, finding.required) == (name is None, False)
     assert finding.detail.startswith(name or "OpenBLAS")
 
@@ -247,7 +247,7 @@ def test_doctor_gives_cures_without_dolfinx_compiler_or_cache(tmp_path, monkeypa
     monkeypatch.setitem(sys.modules, "gmsh", None)
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setenv("DCP_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    monkeypatch.setattr(screen, "_PROBE", "import os; os.kill(os.getpid(), 9)")
+    monkeypatch.setattr(screen, "PROBE", "import os; os.kill(os.getpid(), 9)")
     monkeypatch.setattr(screen, "can_render", screen.can_render.__wrapped__)
     faults = {finding.name: finding for finding in doctor.diagnose() if not finding.ok}
     assert ".[binary]" in faults["Libraries"].cure
@@ -262,7 +262,7 @@ def test_doctor_gives_cures_without_dolfinx_compiler_or_cache(tmp_path, monkeypa
 def test_doctor_exposes_a_foreign_launcher(tmp_path, monkeypatch):
     write_script(tmp_path / "mpirun", 'shift 2; "$@"; "$@"')
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
-    finding = doctor._mpi()
+    finding = doctor.examine_mpi()
     assert not finding.ok
     assert "another MPI" in finding.detail
     assert str(BIN / "mpirun") in finding.cure
@@ -270,14 +270,14 @@ def test_doctor_exposes_a_foreign_launcher(tmp_path, monkeypatch):
 
 def test_doctor_does_not_wait_for_a_hanging_launcher(tmp_path, monkeypatch):
     write_script(tmp_path / "mpirun", "exec sleep 30")
-    monkeypatch.setattr(doctor, "_TIMEOUT_SECONDS", 0.2)
-    assert "no answer" in doctor._launcher_fault(str(tmp_path / "mpirun"))
+    monkeypatch.setattr(doctor, "TIMEOUT_SECONDS", 0.2)
+    assert "no answer" in doctor.launcher_fault(str(tmp_path / "mpirun"))
 
 
 def test_doctor_starts_no_launcher_under_one(monkeypatch):
     runtime.versions()  # MPI must start before the environment pretends
     monkeypatch.setenv("PMI_RANK", "0")
-    monkeypatch.delattr(doctor, "_run")
-    assert doctor._mpi().ok
+    monkeypatch.delattr(doctor, "subprocess")
+    assert doctor.examine_mpi().ok
     monkeypatch.setenv("PMI_SIZE", "2")
-    assert not doctor._mpi().ok
+    assert not doctor.examine_mpi().ok

@@ -19,7 +19,7 @@ from dcp.memory import memory_limits
 from dcp.method_names import plug_ins
 from dcp.results.pictures import screen
 
-_TIMEOUT_SECONDS = 60.0
+TIMEOUT_SECONDS = 60.0
 """How long a command that is tried may run before it counts as hanging."""
 _GRACE_SECONDS = 5.0
 """How long a hanging command is given to end after SIGTERM."""
@@ -88,21 +88,28 @@ def diagnose() -> list[Finding]:
 
     Without a working DOLFINx, the findings that need it (MPI, MUMPS, the solve, plug-ins) are left out.
     """
-    libraries = _libraries()
-    findings = [_python(), libraries, _compiler(), _headers(), _cache(), _memory()]
+    libraries = examine_libraries()
+    findings = [examine_python(), libraries, examine_compiler(), examine_headers(), examine_cache(), examine_memory()]
     if libraries.ok:
-        findings += [_build(), _blas(), _mpi(), _mumps(), _solve(), *map(_plug_in, plug_ins())]
-    return [*findings, _gmsh(), _rendering()]
+        findings += [
+            examine_build(),
+            examine_blas(),
+            examine_mpi(),
+            examine_mumps(),
+            examine_solve(),
+            *map(examine_plug_in, plug_ins()),
+        ]
+    return [*findings, examine_gmsh(), examine_rendering()]
 
 
-def _python() -> Finding:
+def examine_python() -> Finding:
     version = ".".join(map(str, sys.version_info[:3]))
     ok = sys.version_info >= (3, 12)
     cure = "" if ok else "Install Python 3.12 or newer."
     return Finding("Python", ok, f"{version} at {sys.executable}", cure)
 
 
-def _libraries() -> Finding:
+def examine_libraries() -> Finding:
     if importlib.util.find_spec("dolfinx") is None:
         return Finding("Libraries", False, "DOLFINx is not installed", _INSTALL_DOLFINX)
     try:
@@ -115,13 +122,13 @@ def _libraries() -> Finding:
     return Finding("Libraries", True, detail)
 
 
-def _build() -> Finding:
+def examine_build() -> Finding:
     return Finding("Build", True, runtime.build_name(), required=False)
 
 
-def _blas() -> Finding:
+def examine_blas() -> Finding:
     """Name the BLAS libraries that NumPy and PETSc have loaded, and warn of one that is known to be slow."""
-    files = _loaded_libraries()
+    files = loaded_libraries()
     found = {name: is_quick for name, pattern, is_quick in _BLAS if any(re.search(pattern, file) for file in files)}
     slow = [name for name, is_quick in found.items() if not is_quick]
     if slow:
@@ -131,7 +138,7 @@ def _blas() -> Finding:
     return Finding("BLAS", True, ", ".join(found) or "none that dcp knows", required=False)
 
 
-def _loaded_libraries() -> list[str]:
+def loaded_libraries() -> list[str]:
     """Return the paths of the files that this process has mapped, with links resolved. Only Linux tells."""
     try:
         lines = Path("/proc/self/maps").read_text(errors="replace").splitlines()
@@ -140,7 +147,7 @@ def _loaded_libraries() -> list[str]:
     return [line[line.index("/") :] for line in lines if "/" in line]
 
 
-def _compiler() -> Finding:
+def examine_compiler() -> Finding:
     """Build a shared library with the compiler that will build the forms."""
     compiler = runtime.c_compiler()
     with tempfile.TemporaryDirectory() as folder:
@@ -152,7 +159,7 @@ def _compiler() -> Finding:
     return Finding("C compiler", True, compiler)
 
 
-def _headers() -> Finding:
+def examine_headers() -> Finding:
     """Look for Python's C headers."""
     header = Path(sysconfig.get_path("include"), "Python.h")
     if header.is_file():
@@ -161,7 +168,7 @@ def _headers() -> Finding:
     return Finding("Python.h", False, f"{header} is missing", cure)
 
 
-def _cache() -> Finding:
+def examine_cache() -> Finding:
     """Try to write to the folder of compiled forms."""
     folder = runtime.cache_folder()
     try:
@@ -174,30 +181,30 @@ def _cache() -> Finding:
     return Finding("Cache", True, str(folder))
 
 
-def _memory() -> Finding:
+def examine_memory() -> Finding:
     limit = min(memory_limits())
     return Finding("Memory", True, f"{limit.name} allows {limit.size / 1e9:.3g} GB")
 
 
-def _mpi() -> Finding:
+def examine_mpi() -> Finding:
     """Try the launcher that a user gets by typing `mpirun`, and then the one beside Python."""
     if runtime.launcher_rank() is not None:
-        return _running_world()
+        return examine_running_world()
     on_path = shutil.which("mpirun")
     beside = shutil.which("mpirun", path=Path(sys.executable).parent)
     launcher = on_path or beside
     if launcher is None:
         cure = "To run in parallel, put the launcher of DOLFINx's MPI on PATH."
         return Finding("MPI", False, "no mpirun on PATH or beside Python", cure, required=False)
-    fault = _launcher_fault(launcher)
+    fault = launcher_fault(launcher)
     if fault is None:
         return Finding("MPI", True, f"{launcher} starts 2 ranks of one world")
-    if beside is not None and beside != launcher and _launcher_fault(beside) is None:
+    if beside is not None and beside != launcher and launcher_fault(beside) is None:
         return Finding("MPI", False, fault, f"Use {beside}, or put its folder first on PATH.", required=False)
     return Finding("MPI", False, fault, _MATCH_LAUNCHER)
 
 
-def _launcher_fault(launcher: str) -> str | None:
+def launcher_fault(launcher: str) -> str | None:
     """Say why `launcher` does not start two ranks of one world; None if it does."""
     ok, output = _run([launcher, "-n", "2", *_python_command(_WORLD_PROBE)])
     if ok and output.count("world of 2") == 2:
@@ -207,7 +214,7 @@ def _launcher_fault(launcher: str) -> str | None:
     return f"{launcher} did not start 2 ranks: {_last_line(output)}"
 
 
-def _running_world() -> Finding:
+def examine_running_world() -> Finding:
     """Examine the launcher that has started this very process."""
     from mpi4py import MPI
 
@@ -218,7 +225,7 @@ def _running_world() -> Finding:
     return Finding("MPI", True, f"running under a launcher, in a world of {MPI.COMM_WORLD.size}")
 
 
-def _mumps() -> Finding:
+def examine_mumps() -> Finding:
     from petsc4py import PETSc
 
     if PETSc.Sys.hasExternalPackage("mumps"):
@@ -226,7 +233,7 @@ def _mumps() -> Finding:
     return Finding("MUMPS", False, "PETSc was built without it", "Install a PETSc with MUMPS (Spack: petsc+mumps).")
 
 
-def _solve() -> Finding:
+def examine_solve() -> Finding:
     """Solve a small built-in problem, and compare the state with the exact one."""
     cure = f"Mend the failures above. If there are none, delete {runtime.cache_folder()} and unset DCP_CFLAGS."
     try:
@@ -237,7 +244,7 @@ def _solve() -> Finding:
     return Finding("Solve", ok, f"sipg-line has a state error of {state_error:.1e}", "" if ok else cure)
 
 
-def _plug_in(name: str) -> Finding:
+def examine_plug_in(name: str) -> Finding:
     from dcp.forms.registry import load_plug_in
 
     try:
@@ -246,7 +253,7 @@ def _plug_in(name: str) -> Finding:
         return Finding(f"Method {name}", False, "this plug-in cannot be used", str(error), required=False)
 
 
-def _gmsh() -> Finding:
+def examine_gmsh() -> Finding:
     if importlib.util.find_spec("gmsh") is None:
         cure = "Run `pip install '.[gmsh]'` in dcp's source folder."
         return Finding("Gmsh", False, "not installed", cure, required=False)
@@ -254,7 +261,7 @@ def _gmsh() -> Finding:
     return Finding("Gmsh", ok, _last_line(output), "" if ok else _INSTALL_GMSH_LIBRARIES, required=False)
 
 
-def _rendering() -> Finding:
+def examine_rendering() -> Finding:
     if screen.can_render():
         return Finding("Rendering", True, "VTK has an OpenGL context", required=False)
     return Finding("Rendering", False, "VTK gets no OpenGL context", screen.CURE, required=False)
@@ -275,10 +282,10 @@ def _run(command: list[str]) -> tuple[bool, str]:
         except OSError as error:
             return False, error.strerror or str(error)
         try:
-            status = process.wait(_TIMEOUT_SECONDS)
+            status = process.wait(TIMEOUT_SECONDS)
         except subprocess.TimeoutExpired:
             _stop(process)
-            return False, f"no answer in {_TIMEOUT_SECONDS:g} s"
+            return False, f"no answer in {TIMEOUT_SECONDS:g} s"
         if status < 0:
             return False, f"crashed with signal {-status}"
         log.seek(0)

@@ -120,14 +120,14 @@ class Engine:
                 require_estimator(spec)
             with self._timed("mesh"), phase("meshing"):
                 domain = build_domain(problem) if mesh is None else mesh()
-            discretization = self._discretize(problem, domain)
+            discretization = self.discretize(problem, domain)
             with self._timed("solve"):
                 guess = None if start is None else start(discretization.formulation)
             alpha = None
             if given is None and noise is not None:
                 alpha, guess = self._search_alpha(discretization, settings, noise, guess)
                 self.alpha = alpha
-                discretization = self._discretize(problem.replace({"cost.alpha": alpha}), domain)
+                discretization = self.discretize(problem.replace({"cost.alpha": alpha}), domain)
 
             with self._timed("solve"):
                 if given is None:
@@ -164,7 +164,7 @@ class Engine:
         self._seconds[name] += time.perf_counter() - begun
         self._compiled = seconds_compiling()
 
-    def _discretize(self, problem: Problem, domain: Domain) -> Discretization:
+    def discretize(self, problem: Problem, domain: Domain) -> Discretization:
         """Return the problem's discretisation, with the last one's matrices if they serve."""
         with self._timed("assembly"), phase("assembling"):
             if self.discretization is not None and self.discretization.formulation.domain is not domain:
@@ -223,7 +223,7 @@ class Engine:
 
         def misfit(alpha: float) -> float:
             nonlocal guess
-            trial = self._discretize(formulation.problem.replace({"cost.alpha": alpha}), formulation.domain)
+            trial = self.discretize(formulation.problem.replace({"cost.alpha": alpha}), formulation.domain)
             model = trial.model
             with self._timed("solve"):
                 optimum = self._optimize(trial, settings, guess)

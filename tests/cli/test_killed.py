@@ -101,13 +101,13 @@ def test_ranks_that_hang_in_mpi_end_and_leave_the_levels_and_the_older_result(co
         "from dcp.results import unfinished\n"
         "from dcp.studies.engine import Engine\n"
         "unfinished.SHORT_RUN, unfinished.SHARE_OF_TIME = 0, 1\n"
-        "discretize = Engine._discretize\n"
+        "discretize = Engine.discretize\n"
         "def hang_on_level_3(engine, *arguments):\n"
         "    if len(engine.levels) == 2:\n"
         "        os.kill(os.getpid(), signal.SIGTERM)\n"
         "        engine.comm.recv()\n"
         "    return discretize(engine, *arguments)\n"
-        "Engine._discretize = hang_on_level_3\n"
+        "Engine.discretize = hang_on_level_3\n"
         "dcp.cli.main.main()\n"
     )
     finished = python(script, *SWEEP.split(), "--output=out", "--force", ranks=2, env={"DCP_GRACE": "0.2"}, timeout=120)

@@ -190,7 +190,7 @@ def test_a_broken_plug_in_harms_no_other_method(source, cause):
         dcp.load_problem("flow.toml", method="mine")
     with pytest.warns(dcp.DcpWarning, match=message):
         assert list(methods()) == [*BUILT_IN, "cip"]
-    assert doctor._plug_in("cip").ok and re.search(message, doctor._plug_in("mine").cure)
+    assert doctor.examine_plug_in("cip").ok and re.search(message, doctor.examine_plug_in("mine").cure)
 
 
 def test_clashes_of_plug_ins():

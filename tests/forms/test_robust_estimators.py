@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 import dcp
+from dcp.studies.live_fields import live_fields_of
 from manufactured import METHODS
 from support import on_ranks
 
@@ -160,7 +161,8 @@ def test_the_energy_space_control():
 @pytest.mark.parametrize("contrast", [1e-6, 1e6])
 def test_the_poorer_conductor_is_not_charged_with_the_others_error(method, contrast):
     result = dcp.solve(smooth(method, contrast), estimate=True)
-    fields, domain = result._fields, result._fields.solution.formulation.domain
+    fields = live_fields_of(result)
+    domain = fields.solution.formulation.domain
     poorer = (domain.midpoints[:, 0] > 0.5) == (contrast < 1)
     indicators = sum(values for name, values in fields.squared_indicators.items() if name.startswith("state"))
     assert 1 < math.sqrt(indicators[poorer].sum() / fields.squared_errors["state_energy"][poorer].sum()) < 8

@@ -105,7 +105,7 @@ def test_the_tightest_cgroup_counts(tmp_path, monkeypatch, groups, mount, files)
         (tmp_path / "fs" / folder).mkdir(parents=True, exist_ok=True)
         name = "memory.max" if "cgroup2" in mount else "memory.limit_in_bytes"
         (tmp_path / "fs" / folder / name).write_text(f"{size}\n")
-    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
+    monkeypatch.setattr(memory, "PROCESS", tmp_path)
     monkeypatch.setenv("SLURM_JOB_ID", "7")
     with pytest.raises(dcp.InputError, match=r"the Slurm job's cgroup allows 3 GB\. .* --mem"):
         build_domain(box(200))

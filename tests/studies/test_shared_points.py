@@ -5,6 +5,7 @@ from pytest import approx
 
 import dcp
 from dcp.evaluate.warm_start import samples_of, start_from
+from dcp.studies.live_fields import live_fields_of
 from support import on_ranks
 
 
@@ -31,7 +32,7 @@ def test_a_control_on_shared_points_is_replayed(tmp_path):
 
 
 def test_a_warm_start_on_the_same_mesh_is_the_control_itself():
-    solution = dcp.solve(sparse_heating())._fields.solution
+    solution = live_fields_of(dcp.solve(sparse_heating())).solution
     cells = np.arange(solution.formulation.domain.owned_cells)
     start = start_from(samples_of(solution), cells, solution.formulation)
     assert np.array_equal(start.u, solution.unknowns.u)

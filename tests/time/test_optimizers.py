@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import dcp
 from dcp.mesh.checks import needs
+from dcp.studies.live_fields import live_fields_of
 from dcp.time_stepping import pulse_responses
 from rod import CONTROLS, END, FIXED, rod
 
@@ -36,7 +37,7 @@ def test_the_feedback_keeps_the_tolerance(monkeypatch, method, region):
     fast = dcp.solve(problem)
     monkeypatch.setattr("dcp.discretize.physics.FEEDBACK_FROM", np.inf)
     plain = dcp.solve(problem.replace({"solver.tolerance": 1e-11}))
-    u, exact = (each._fields.trajectory.held.u for each in (fast, plain))
+    u, exact = (live_fields_of(each).trajectory.held.u for each in (fast, plain))
     assert np.linalg.norm(u - exact) < 2e-8 * np.linalg.norm(exact)
     assert fast.levels[-1]["iterations"]["sweeps"] < plain.levels[-1]["iterations"]["sweeps"] / 2
 

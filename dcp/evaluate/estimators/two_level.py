@@ -291,7 +291,10 @@ def _state_and_control_cost(discretization: Discretization, at: Iterate) -> tupl
     if has_cancelled(of_controls, controls.constant):
         functions = discretization.held(at.u, controls.constraints.reached_by(at.u)).solutions(formulation)
         interpolates = formulation.settings.method.interpolate_reference
-        of_controls = sum(control_cost(control.space, control.function, formulation.load_degree, interpolates) for control in functions)
+        of_controls = sum(
+            control_cost(control.space, control.function, formulation.load_degree, interpolates)
+            for control in functions
+        )
     of_controls += controls.constraints.l1_cost(at.u)
     cost = model.cost(at)
     if not has_cancelled(cost, model.cost_for_scales.constant):

@@ -8,13 +8,14 @@ import sys
 from dcp.errors import InputError
 
 CURE = "Install EGL and Mesa (Debian, Ubuntu: apt install libegl1 libegl-mesa0 libgl1-mesa-dri)."
-_PROBE = """
+PROBE = """
 from vtkmodules import vtkRenderingOpenGL2, vtkRenderingCore
 window = vtkRenderingCore.vtkRenderWindow()
 window.SetOffScreenRendering(True)
 window.Render()
 assert window.SupportsOpenGL()
 """
+"""A program that succeeds only if VTK gets an OpenGL context."""
 
 
 @functools.cache
@@ -23,7 +24,7 @@ def can_render() -> bool:
     if sys.platform == "linux" and not os.environ.get("DISPLAY"):
         os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
     try:
-        command = [sys.executable, "-P", "-c", _PROBE]
+        command = [sys.executable, "-P", "-c", PROBE]
         return not subprocess.run(
             command, stdin=subprocess.DEVNULL, capture_output=True, env=os.environ, timeout=120
         ).returncode
