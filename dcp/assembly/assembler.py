@@ -44,14 +44,18 @@ def owned_size(space: fem.FunctionSpace) -> int:
 
 
 def function(space: fem.FunctionSpace, owned: Array, name: str = "f") -> fem.Function:
-    """Return the function with these owned values."""
+    """Return a function with given coefficients, and with its ghosts updated. This is collective.
+
+    Args:
+        owned: The `owned_size(space)` coefficients of this rank. They are copied.
+    """
     result = fem.Function(space, name=name)
     assign(result, owned)
     return result
 
 
 def assign(target: fem.Function, owned: Array) -> None:
-    """Set a function's owned values, and update its ghosts."""
+    """Set a function's owned coefficients, and update its ghosts. This is collective."""
     target.x.array[: len(owned)] = owned
     target.x.scatter_forward()
 
@@ -93,11 +97,20 @@ class Assembler:
         self._zeros: dict[tuple[Mesh, ufl.AbstractFiniteElement], fem.Function] = {}
 
     def add_submesh(self, mesh: Mesh, entity_map: EntityMap) -> None:
-        """Let forms hold functions that live on this submesh."""
+        """Let forms hold functions that live on a submesh.
+
+        Args:
+            entity_map: From the submesh to the domain's mesh, as `create_submesh` returns it.
+        """
         self._entity_maps[mesh.ufl_domain()] = entity_map
 
     def mesh_of(self, part: Part) -> tuple[Mesh, Array]:
-        """Return a mesh of just this part for functions to live on, and each of its cells' place in the part's mask."""
+        """Return a mesh of just one part, for functions to live on. This is collective.
+
+        Returns:
+            The mesh, which is the domain's own if the part is all cells, and each of its cells' place in the part's
+            mask.
+        """
         if part.whole and not part.on_boundary:
             return self.domain.mesh, np.arange(self.domain.local_cells)
         make_room(self.comm)
@@ -106,7 +119,12 @@ class Assembler:
         return mesh, places
 
     def shared_mesh(self, key: Hashable, part: Callable[[], Part]) -> tuple[Mesh, Array]:
-        """Return `mesh_of` a part. It is made only once for each `key`, which must be the same on all ranks."""
+        """Return `mesh_of` a part, made only once for all who ask with the same key.
+
+        Args:
+            key: Names the part. It must be the same on all ranks.
+            part: Makes the part. It is called only if the key is new.
+        """
         if key not in self._shared_meshes:
             self._shared_meshes[key] = self.mesh_of(part())
         return self._shared_meshes[key]
@@ -158,6 +176,7 @@ class Assembler:
         return [self._compile_term(term) for term in terms]
 
     def _compile_term(self, form: ufl.Form) -> fem.Form:
+        """Compile a form into one DOLFINx form, with the maps of the submeshes that its functions live on."""
         meshes = [item.ufl_function_space().ufl_domain() for item in (*form.arguments(), *form.coefficients())]
         maps = [self._entity_maps[mesh] for mesh in dict.fromkeys(meshes) if mesh in self._entity_maps]
         if self.cylindrical:
@@ -165,12 +184,16 @@ class Assembler:
         return compile_form(self.comm, with_subdomain_ids(form), maps)
 
     def scalar(self, form: Form | Compiled) -> float:
-        """Return a functional's value."""
+        """Return a functional's value, summed over all ranks."""
         values = (self.comm.allreduce(float(fem.assemble_scalar(term).real)) for term in self.compile(form))
         return sum(values, 0.0)
 
     def vector(self, form: Form | Compiled, space: fem.FunctionSpace) -> Array:
-        """Return the entries of a linear form's vector that this rank owns."""
+        """Return the entries of a linear form's vector that this rank owns.
+
+        Args:
+            space: That of the test function. It gives the length, which a form that vanishes cannot.
+        """
         terms = self.compile(form)
         if not terms:
             return np.zeros(owned_size(space))
@@ -187,7 +210,12 @@ class Assembler:
     def entries(
         self, form: Form | Compiled, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace
     ) -> Rows | Blocks:
-        """Return the owned rows as they are assembled: in dense blocks, if both spaces are discontinuous."""
+        """Return a bilinear form's owned rows as assembled: in dense blocks, if both spaces are discontinuous.
+
+        Args:
+            test_space: Its owned unknowns are the rows.
+            trial_space: Its unknowns on all ranks are the columns, by their global numbers.
+        """
         shape = (owned_size(test_space), trial_space.dofmap.index_map.size_global)
         compiled = self.compile(form)
         if not compiled:
@@ -205,7 +233,11 @@ class Assembler:
         return blocks
 
     def _rows_of(self, form: fem.Form, shape: tuple[int, int]) -> Rows:
-        """Assemble one term with DOLFINx, and return the owned rows with global column numbers."""
+        """Assemble one term with DOLFINx, and return the owned rows with global column numbers.
+
+        Args:
+            shape: This rank's number of rows, and the whole matrix's number of columns.
+        """
         matrix = fem.assemble_matrix(form)
         matrix.scatter_reverse()
         index = index_type(self.comm, *shape, matrix.indptr[shape[0]])
@@ -220,7 +252,11 @@ class Assembler:
         return from_rows(self.comm, self.rows(form, test_space, trial_space), owned_size(trial_space))
 
     def by_cell(self, functionals: Mapping[str, Form]) -> dict[str, Array]:
-        """Return each functional's share on each owned cell. An interior facet gives half to either side."""
+        """Return each functional's share on each owned cell. An interior facet gives half to either side.
+
+        Args:
+            functionals: By name, which the result keeps. They are assembled together, as one linear form.
+        """
         space = self._piecewise_constants(len(functionals))
         test = ufl.TestFunction(space)
         integrals = []
@@ -247,9 +283,13 @@ class Assembler:
         return space
 
     def nodal(self, expression: Expr, space: fem.FunctionSpace, at_nodes: Measure) -> Array:
-        """Return an expression's values at the owned nodes that the measure `at_nodes` reaches, and NaN elsewhere.
+        """Return an expression's values at a space's owned nodes, and NaN at those that a measure does not reach.
 
-        That measure's quadrature points are the nodes, so a load vector holds the values, each times a weight.
+        Args:
+            expression: A scalar.
+            space: A scalar Lagrange space.
+            at_nodes: A measure whose quadrature points are the nodes, as with `node_rule`. A load vector then holds the
+                values, each times a weight.
         """
         weights = self.node_weights(space, at_nodes)
         if isinstance(expression, fem.Constant | ufl.classes.Zero):
@@ -258,7 +298,11 @@ class Assembler:
         return np.divide(values, weights, out=np.full(len(values), np.nan), where=weights > 0)
 
     def node_weights(self, space: fem.FunctionSpace, at_nodes: Measure) -> Array:
-        """Return the weight that the measure `at_nodes` gives each owned node: 0 at those that it does not reach."""
+        """Return the weight that a measure gives each owned node of a space: 0 at those that it does not reach.
+
+        Args:
+            at_nodes: A measure whose quadrature points are the nodes, as with `node_rule`.
+        """
         return self.vector(ufl.TestFunction(space) * at_nodes, space)
 
 

@@ -47,11 +47,12 @@ def has_blocks(space: fem.FunctionSpace) -> bool:
 def assemble_blocks(
     comm: Comm, terms: list[fem.Form], spaces: tuple[fem.FunctionSpace, ...], maps: Mapping[ufl.Mesh, EntityMap]
 ) -> Blocks:
-    """Return the owned rows of a sum of forms.
+    """Return the owned rows of a sum of bilinear forms between discontinuous spaces. This is collective.
 
     Args:
-        spaces: Those of the test and the trial function.
+        spaces: The test space and the trial space. Both must satisfy `has_blocks`.
         maps: From each submesh to the mesh that the forms are integrated over.
+
     Raises:
         ShortcutClosed: If this DOLFINx does not have the inner parts that are used here.
     """
@@ -99,7 +100,12 @@ def _batches(form: fem.Form) -> Iterator[_Batch]:
 
 
 def _block_numbers(space: fem.FunctionSpace, to_parent: EntityMap | None, form: fem.Form) -> Array:
-    """Return the global number of the space's block on each cell, or each facet, of the forms' mesh."""
+    """Return the global number of the space's block on each cell, or each facet, of the forms' mesh.
+
+    Args:
+        to_parent: From the space's submesh to the forms' mesh; None if the space is on no submesh.
+        form: Any of the forms. Only its mesh is used.
+    """
     dofs = space.dofmap.list
     numbers = global_numbers(space.dofmap.index_map)[dofs[:, 0]] // dofs.shape[1]
     if to_parent is None or form.mesh is space.mesh._cpp_object:

@@ -40,7 +40,11 @@ def gauss_rule(dimension: int, count: int) -> CubeRule:
 
 
 def cell_rule(cell_type: basix.CellType, degree: int) -> CubeRule:
-    """Return the rule with which forms of this degree are assembled on a cell, in the coordinates of its brick."""
+    """Return the rule with which forms are assembled on a cell, in the coordinates of the cell's brick.
+
+    Args:
+        degree: The quadrature degree of the forms.
+    """
     points, weights = basix.make_quadrature(cell_type, degree)
     points = np.array(points)
     weights = np.array(weights)
@@ -57,7 +61,12 @@ def _corner_bits(dimension: int) -> Array:
 
 
 def _shape_functions(points: Array, along: int | None = None) -> Array:
-    """Return each corner's multilinear function at points of the cube, or its derivative `along` an axis."""
+    """Return the multilinear function of each corner of the unit cube, in the shape (point, corner).
+
+    Args:
+        points: In the unit cube, one a row.
+        along: An axis, to get the functions' derivatives along it in place of their values.
+    """
     bits = _corner_bits(points.shape[1])
     factors = np.where(bits, points[:, None], 1 - points[:, None])
     if along is not None:
@@ -97,7 +106,11 @@ class Bricks:
         return self.corners.mean(axis=1)
 
     def _combined(self, table: Array) -> Array:
-        """Return the combinations of each brick's corners that a table's rows give, as (coordinate, brick, row)."""
+        """Return linear combinations of each brick's corners, in the shape (coordinate, brick, combination).
+
+        Args:
+            table: A row for each combination, with a factor for each corner.
+        """
         return np.tensordot(np.moveaxis(self.corners, 2, 0), table.T, axes=1)
 
     def halved(self) -> Self:

@@ -61,16 +61,25 @@ class Canvas:
         return result.x.array.copy()
 
     def at_nodes(self, assembler: Assembler, expression: Expr, part: Part) -> Array:
-        """Return an expression's values at the nodes that lie in a part, and NaN at the others."""
+        """Return a scalar expression's values at the nodes that lie in a part, and NaN at the others.
+
+        Args:
+            assembler: For the domain that `part` belongs to. The canvas is on its mesh, or on one of its submeshes.
+        """
         space = self.space if self.degree else fem.functionspace(self.mesh, ("DG", 0))
         rule = node_rule(part.cell_type, self.degree, basix.LagrangeVariant.equispaced)
         values = function(space, assembler.nodal(expression, space, part.measure(rule)))
         return values.x.array.copy() if self.degree else self.values(values)
 
     def fitted(self, source: fem.Function, within_range: bool = False) -> Array:
-        """Return at the nodes the polynomial that is nearest to a function on quadrature points.
+        """Return at the nodes each cell's polynomial that is nearest to a function on quadrature points.
 
-        It may leave the range of the function's values in a cell, unless it is to be clipped `within_range`.
+        A cell with fewer points than nodes gets the function's mean.
+
+        Args:
+            source: A scalar function with a quadrature element.
+            within_range: Whether to clip the result to the range of the function's values in each cell, which it may
+                leave.
         """
         points, weights = source.ufl_element().custom_quadrature()
         basis = self.space.element.basix_element.tabulate(0, points)[0, :, :, 0] * np.sqrt(weights)[:, None]
@@ -86,7 +95,12 @@ class Canvas:
         return result
 
     def grid(self, point_data: dict[str, Array], cell_data: dict[str, Array] | None = None) -> Grid:
-        """Return the owned cells with these arrays, which hold values at the nodes and on the owned cells."""
+        """Return the owned cells as a grid with some arrays.
+
+        Args:
+            point_data: By name, values at the nodes, as `values` returns them.
+            cell_data: By name, a value for each owned cell.
+        """
         owned = _owned_cells(self.mesh)
         cell_data = cell_data or {}
         if not self.degree:

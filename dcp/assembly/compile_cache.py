@@ -66,13 +66,22 @@ class Constant(fem.Constant):
 
 
 def compile_form(comm: Comm, form: ufl.Form, entity_maps: Sequence[EntityMap] = ()) -> fem.Form:
-    """Return the form ready to assemble. It is compiled unless the cache has it."""
+    """Return a form ready to assemble. It is compiled unless the cache has it. This is collective.
+
+    Args:
+        entity_maps: One for each submesh on which a function of the form lives.
+    """
     make = partial(fem.form, form, np.float64, entity_maps=list(entity_maps), jit_comm=MPI.COMM_SELF)
     return _with_kernels(comm, form, b"", make)
 
 
 def compile_expression(comm: Comm, expression: Expr, points: Array) -> fem.Expression:
-    """Return the expression ready to evaluate at these points of the reference cell."""
+    """Return an expression ready to evaluate. It is compiled unless the cache has it. This is collective.
+
+    Args:
+        points: Where it will be evaluated in the reference cell, one point a row. Other points need another
+            compilation.
+    """
 
     def make(**options: Any) -> fem.Expression:
         return fem.Expression(expression, points, MPI.COMM_SELF, dtype=np.float64, **options)
@@ -113,7 +122,11 @@ def _own_folder() -> tempfile.TemporaryDirectory[str]:
 
 
 def _library(comm: Comm, item: Item, detail: bytes = b"") -> Library:
-    """Find an item's kernels. Rank 0 compiles missing ones, and then the ranks that don't share its disk."""
+    """Find an item's kernels. Rank 0 compiles missing ones, and then the ranks that don't share its disk.
+
+    Args:
+        detail: What tells the item's kernels apart beyond FFCx's signature, such as an expression's points.
+    """
     global _seconds
     with collectively(comm):
         options, flags = _options()
@@ -167,7 +180,13 @@ def _opened(path: Path) -> Library | None:
 
 
 def _compiled(item: Item, options: dict[str, Any], flags: list[str], path: Path) -> Library:
-    """Compile an item's kernels in a draft folder, move the library to `path`, and return it loaded."""
+    """Compile an item's kernels in a draft folder, move the library to `path`, and return it loaded.
+
+    Args:
+        options: For FFCx.
+        flags: For the C compiler.
+        path: The library's place in the cache. The draft is made beside it, so that the move is atomic.
+    """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         _remove_abandoned_drafts(path.parent)

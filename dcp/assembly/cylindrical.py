@@ -30,7 +30,11 @@ class _Divergences(MultiFunction):
 
 
 def around_axis(form: ufl.Form, size: float) -> ufl.Form:
-    """Return the form on the body that its mesh sweeps out around the axis. `size` is that of the mesh."""
+    """Return a form on the body that its mesh sweeps out around the y axis, with the weight 2πr.
+
+    Args:
+        size: The mesh's size. The radius is kept above `ON_AXIS` times this.
+    """
     mesh = form.integrals()[0].ufl_domain()
     radius = ufl.max_value(ufl.SpatialCoordinate(mesh)[0], Constant(mesh, ON_AXIS * size))
     integrals = []

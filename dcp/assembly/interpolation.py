@@ -14,7 +14,7 @@ _ROUND_OFF = 1e-13
 
 
 def places_of_nodes(space: fem.FunctionSpace) -> tuple[Array, Array]:
-    """Return for each owned node a cell that holds it, and its number in that cell."""
+    """Return for each owned node of a scalar space a cell that holds it, and the node's number in that cell."""
     dofs = space.dofmap.list
     places = np.empty(dofs.size, np.int64)
     places[dofs.ravel()] = np.arange(dofs.size)
@@ -28,9 +28,11 @@ def values_at_nodes(element: basix.finite_element.FiniteElement, space: fem.Func
 
 
 def interpolation(comm: Comm, source: fem.FunctionSpace, target: fem.FunctionSpace) -> Rows:
-    """Return the map from a scalar function's coefficients to its values at the target's nodes.
+    """Return this rank's rows of the matrix that interpolates from one scalar space into another.
 
-    The spaces' meshes are one, or were made alike.
+    Args:
+        source: Its coefficients are the columns.
+        target: Its nodes are the rows. Its mesh is the source's, or has the same cells in the same order.
     """
     if source.ufl_element() == target.ufl_element():
         return diagonal_rows(comm, np.ones(owned_size(target)))

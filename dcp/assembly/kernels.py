@@ -76,7 +76,12 @@ def load(path: Path) -> Library:
 
 @contextmanager
 def supplied(library: Library) -> Iterator[None]:
-    """Let `fem.form` and `fem.Expression` take their kernels from this library. Neither has an argument for that."""
+    """Let `fem.form` and `fem.Expression` take their kernels from a library. Neither has an argument for that.
+
+    Args:
+        library: As `load` returns it. Within the block it is used for every form, so make only the one it was built
+            for.
+    """
 
     def kernels(_: object, item: Item, **__: object) -> tuple[Any, Any, None]:
         pointer = library.form_dcp_0 if isinstance(item, ufl.Form) else library.expression_dcp_0

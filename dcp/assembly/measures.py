@@ -38,7 +38,11 @@ class Part:
             self.whole = not anywhere(domain.comm, ~mask)
 
     def where(self, mask: Array) -> "Part":
-        """Return the part of this one that lies in a mask, over cells or facets as its own is."""
+        """Return the cells or facets of this part that are also in a mask. This is collective.
+
+        Args:
+            mask: Over the owned and ghost cells, or over `Domain.boundary` if this part is on the boundary.
+        """
         return Part(self.domain, self.on_boundary, self.mask & mask)
 
     @property
@@ -70,6 +74,9 @@ class Part:
 
         A ds always has a subdomain number, even over the whole boundary: in a plain ds, a function on a submesh is
         silently wrong.
+
+        Args:
+            rule: A quadrature degree, or a rule of `dcp.assembly.quadrature`.
         """
         if self.empty:
             return Nowhere()
@@ -113,7 +120,15 @@ class CellBoundaries(Part):
 
 
 def split_by(base: Part, parts: Sequence[Part]) -> list[tuple[Part, list[int]]]:
-    """Cut `base` along the borders of the `parts`. Return each piece with the numbers of the parts that hold it."""
+    """Cut a part along the borders of other parts. This is collective.
+
+    Args:
+        base: The part to cut.
+        parts: Of cells or of facets, as `base` is. They may overlap, and reach beyond `base`.
+
+    Returns:
+        Each piece that is not empty, with the indices of the `parts` that hold it.
+    """
     labels = base.mask.astype(np.int64)  # of each cell or facet. The label 0 is all that lies outside `base`
     members: list[list[int]] = [[], []]  # for each label, the parts that hold its piece
     for i, part in enumerate(parts):

@@ -56,7 +56,11 @@ class LocatedPoints:
     def evaluation(self, space: fem.FunctionSpace) -> sparse.csr_array:
         """Return the whole matrix from a scalar function's coefficients to its values: a short row for each point.
 
-        The last one is kept, as a problem in time asks for it at every node. So the caller must not change it.
+        The last matrix is kept, as a problem in time asks for it at every node. So the caller must not change it.
+
+        Args:
+            space: A scalar space on the domain's mesh. The columns are its unknowns on all ranks, by their global
+                numbers.
         """
         if self._last_evaluation is None or self._last_evaluation[0] is not space:
             matrix = self._matrix(space, self.numbers, self.cells, self.reference, self.shares)
@@ -88,7 +92,14 @@ class LocatedPoints:
     def _matrix(
         self, space: fem.FunctionSpace, numbers: Array, cells: Array, reference: Array, shares: Array
     ) -> sparse.csr_array:
-        """Return the whole evaluation matrix, on every rank, from this rank's pairs of a point and a cell."""
+        """Return the whole evaluation matrix, on every rank, from this rank's pairs of a point and a cell.
+
+        Args:
+            numbers: The point in each pair.
+            cells: The cell of the space's mesh in each pair.
+            reference: The point's coordinates in that cell's reference cell.
+            shares: The pair's weight in the point's row.
+        """
         values = shares[:, None]
         if reference.shape[1]:
             values = values * space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
@@ -101,7 +112,11 @@ class LocatedPoints:
 
 
 def owned_columns(evaluation: sparse.csr_array, space: fem.FunctionSpace) -> sparse.csr_array:
-    """Return the columns of an evaluation matrix whose coefficients this rank owns."""
+    """Return the columns of an evaluation matrix whose coefficients this rank owns.
+
+    Args:
+        evaluation: A whole matrix, as `LocatedPoints.evaluation` returns it for `space`.
+    """
     return evaluation[:, slice(*space.dofmap.index_map.local_range)]
 
 
@@ -141,7 +156,12 @@ def _pulled_back(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]
 
 
 def _outside_error(domain: Domain, points: Array, outside: Array, names: list[str] | None) -> InputError:
-    """Return the error for the points with the numbers `outside`."""
+    """Return the error for points that lie outside the mesh. It names the first, and counts the others.
+
+    Args:
+        outside: The rows of `points` that no cell holds.
+        names: One for each of `points`, or None.
+    """
     first = outside[0]
     point = place(points[first])
     if names:

@@ -17,7 +17,12 @@ def custom_rule(points: Array, weights: Array) -> Rule:
 
 
 def node_rule(cell: basix.CellType, degree: int, variant: basix.LagrangeVariant = basix.LagrangeVariant.unset) -> Rule:
-    """Return the rule whose points are a Lagrange element's nodes. It serves to read values there, not to integrate."""
+    """Return the rule whose points are a Lagrange element's nodes. It serves to read values there, not to integrate.
+
+    Args:
+        degree: The element's degree, and not the rule's.
+        variant: How the element's nodes are spaced. It must be that of the space whose nodes are read.
+    """
     if cell == basix.CellType.point:
         return 1
     points = element("DG", cell, degree, variant).basix_element.points
@@ -25,7 +30,7 @@ def node_rule(cell: basix.CellType, degree: int, variant: basix.LagrangeVariant 
 
 
 def positive_degree(cell: basix.CellType, degree: int) -> int:
-    """Return the least degree from this one on whose rule has no negative weight."""
+    """Return the least quadrature degree, from `degree` on, whose default rule has no negative weight."""
     while cell != basix.CellType.point and np.min(basix.make_quadrature(cell, degree)[1]) <= 0:
         degree += 1
     return degree

@@ -63,7 +63,12 @@ class QuadratureError(NamedTuple):
 
 
 def quadrature_error(comm: Comm, formula: Formula, cells: Population, rule: CubeRule) -> QuadratureError:
-    """Estimate what a rule misses of a formula on the cells of all ranks. This is collective."""
+    """Estimate what a rule misses of a formula on the cells of all ranks. This is collective.
+
+    Args:
+        cells: This rank's cells, facets or time steps.
+        rule: The rule to judge, in the coordinates of a brick, as `cell_rule` returns it.
+    """
     dimension = rule.points.shape[1]
     gauss = gauss_rule(dimension, 2)
     numbers = _even_sample(len(cells), _SAMPLE)
@@ -98,7 +103,11 @@ def quadrature_error(comm: Comm, formula: Formula, cells: Population, rule: Cube
 
 
 def _worst_place(comm: Comm, bricks: Bricks, missed: Array) -> Array:
-    """Return the centre of the brick, of any rank, where the rule misses most. It is empty if there are no bricks."""
+    """Return the centre of the brick, of any rank, where the rule misses most. It is empty if there are no bricks.
+
+    Args:
+        missed: The rule's error in each brick, with its sign.
+    """
     worst = [(abs(missed[i]), bricks.centres[i].tolist()) for i in np.argsort(np.abs(missed))[-1:]]
     worst = combined(comm, worst, lambda some, others: sorted(some + others)[-1:])
     if not worst:
@@ -125,7 +134,12 @@ def _median(comm: Comm, values: Array) -> float:
 
 
 def _range_of(comm: Comm, formula: Formula, sample: Bricks, is_partial: bool) -> float:
-    """Return a bound on the formula's range in a box around the sample and its neighbourhood; 0 if no rank samples."""
+    """Return a bound on a formula's range in a box around all ranks' samples; 0 if every sample is complete.
+
+    Args:
+        sample: Some of this rank's bricks.
+        is_partial: Whether this rank has bricks that are not in the sample.
+    """
     if not total(comm, is_partial):
         return 0.0
     box = {}
@@ -154,7 +168,14 @@ def _product(spreads: Array, measures: Array) -> Array:
 
 
 def _sample_by_doubt(comm: Comm, doubts: Array) -> tuple[Array, Array]:
-    """Choose bricks with chances in proportion to their doubts. Return their numbers, and how many each stands for."""
+    """Choose about `_MOST_HALVED` bricks on all ranks together, with chances in proportion to their doubts.
+
+    Args:
+        doubts: One for each of this rank's bricks. An infinite one counts as the largest finite one.
+
+    Returns:
+        The numbers of this rank's chosen bricks, and how many bricks each stands for.
+    """
     finite = np.isfinite(doubts)
     doubts = np.where(finite, doubts, max(largest(comm, doubts[finite]), np.finfo(float).tiny))
     if total(comm, doubts > 0) <= _MOST_HALVED:

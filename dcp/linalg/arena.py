@@ -45,13 +45,17 @@ _arena: ContextVar[Arena] = ContextVar("arena")
 
 
 def in_arena[T](item: T) -> T:
-    """Hand a PETSc object, or another arena, to the active arena, and return it."""
+    """Hand a PETSc object, or another arena, to the active arena, and return it.
+
+    Args:
+        item: It is destroyed when the arena closes. All ranks of its communicator must hand it over in the same order.
+    """
     _arena.get().objects.append(cast("PETSc.Object | Arena", item))
     return item
 
 
 def release(item: "PETSc.Object") -> None:
-    """Destroy an object of the active arena early."""
+    """Destroy an object of the active arena before the arena closes. This is collective."""
     objects = _arena.get().objects
     objects[:] = [other for other in objects if other is not item]
     _destroy(item)

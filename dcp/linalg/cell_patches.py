@@ -32,16 +32,28 @@ class CellPatches:
         self._transposed = self._own_rows.T
 
     def times(self, w: Array) -> Array:
-        """Return R w."""
+        """Return the owned cells' coefficients R w. This is collective.
+
+        Args:
+            w: One value for each owned cell.
+        """
         return self._own_rows @ fetch_rows(self.comm, w, self._used_columns)
 
     def transposed_times(self, matrix: Rows) -> Rows:
-        """Return Rᵀ matrix."""
+        """Return the owned rows of Rᵀ matrix, one for each cell. This is collective.
+
+        Args:
+            matrix: A row for each coefficient of the owned cells, cell after cell.
+        """
         blocks, columns = self._on_used_columns(matrix.tobsr((self.size, 1)))
         return self._restricted(blocks, columns, matrix.shape[1])
 
     def projected(self, matrix: Rows | Blocks) -> Rows:
-        """Return Rᵀ matrix R."""
+        """Return the owned rows of Rᵀ matrix R, one for each cell. This is collective.
+
+        Args:
+            matrix: The owned rows of a square matrix on the cells' coefficients, which are numbered cell after cell.
+        """
         blocks, cells = self._on_used_columns(matrix.tobsr((self.size, self.size)))
         if self.comm.size == 1:
             R = self._own_rows
@@ -57,7 +69,12 @@ class CellPatches:
         return self._rows(weights, patches)
 
     def _rows(self, weights: Array, patches: Array) -> tuple[Blocks, Array]:
-        """Return some cells' rows of R on the columns that they use, and those columns."""
+        """Return some cells' rows of R on the columns that they use, and those columns' global numbers.
+
+        Args:
+            weights: In the shape (cell, member of its patch, coefficient).
+            patches: The global numbers of each patch's members, padded with -1.
+        """
         present = patches >= 0
         starts = np.r_[0, np.cumsum(present.sum(axis=1))]
         shape = (len(patches) * self.size, self._starts[-1])

@@ -75,9 +75,12 @@ def lasting_communicator(comm: Comm) -> Comm:
 
 
 def subset(comm: Comm, ranks: tuple[int, ...]) -> Comm:
-    """Return a communicator of some of the ranks, in ascending order; on the others, MPI's null. This is collective.
+    """Return a communicator of some of the ranks, and MPI's null on the others. This is collective.
 
     It is made once and never freed, so ask for only a few different ones.
+
+    Args:
+        ranks: Their numbers in `comm`, ascending. All ranks must give the same.
     """
     group = _group_of(comm)
     if ranks not in group.subsets:
@@ -87,7 +90,12 @@ def subset(comm: Comm, ranks: tuple[int, ...]) -> Comm:
 
 
 def offer_to_set_aside(comm: Comm, holder: Holder) -> None:
-    """Let `make_room` set a holder aside, once, as no solve needs it any more. Every rank must call this."""
+    """Let `make_room` set a holder aside, once, as no solve needs it any more. Every rank must call this.
+
+    Args:
+        comm: The ranks that share the holder.
+        holder: Only a weak reference to it is kept.
+    """
     group = _group_of(comm)
     group.holders[next(group.numbers)] = holder
 

@@ -49,6 +49,7 @@ class Condensed:
 
         Args:
             inner: Solves with the Schur complement `matrix`.
+            b: This rank's entries of all blocks, one block after the other. The solution has the same layout.
         """
 
         def coupling(i: int, j: int, x: Array) -> Array:

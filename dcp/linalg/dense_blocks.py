@@ -53,11 +53,15 @@ class BlockSum:
         return [delivery.send(values[foreign]) for values in arrays]
 
     def slots(self, places: Places) -> Array:
-        """Return where these blocks are in `data`."""
+        """Return the indices in `data` of some blocks.
+
+        Args:
+            places: They must be among those that the sum was made with. Others silently get a wrong index.
+        """
         return np.searchsorted(self._keys, self._key(places))
 
     def finished(self) -> Blocks:
-        """Return the sum."""
+        """Send the blocks of other ranks' rows to their owners, and return this rank's rows. Call it only once."""
         if self.comm.size > 1:
             keys, values = self._to_owners(self._keys, self.data)
             np.add.at(self.data, np.searchsorted(self._keys, keys), values)
@@ -98,7 +102,12 @@ def _row_numbers(matrix: Blocks) -> Array:
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:
-    """Cut so many items, of `size` numbers each, into runs that are quick to work on."""
+    """Cut a range of items into slices that are small enough to stay in the cache.
+
+    Args:
+        count: The number of items.
+        size: How many numbers one item has.
+    """
     step = max(_CHUNK // max(size, 1), 1)
     return (slice(start, start + step) for start in range(0, count, step))
 
@@ -122,7 +131,11 @@ def block_times(comm: Comm, matrix: Blocks, x: Array) -> Array:
 
 
 def diagonal_inverses(comm: Comm, matrix: Blocks) -> Array:
-    """Return the inverses of a block diagonal matrix's blocks. If one is singular, raise `SolverError` on all ranks."""
+    """Return the inverses of a block diagonal matrix's blocks. If one is singular, raise `SolverError` on all ranks.
+
+    Args:
+        matrix: This rank's rows, with one block in each. A row without a block counts as singular.
+    """
     blocks = matrix.data
     with collectively(comm):
         try:
@@ -155,7 +168,14 @@ def _inverses_of_multiples(blocks: Array) -> Array | None:
 
 
 def add_product(comm: Comm, base: Blocks, left: Blocks, middle: Array, right: Blocks) -> Blocks:
-    """Return base + leftᵀ D right, where D is block diagonal with the blocks `middle`. It goes cell by cell."""
+    """Return base + leftᵀ D right, for a block diagonal D. It goes cell by cell, and is collective.
+
+    Args:
+        base: This rank's rows of the matrix to add to. It is not changed.
+        left: A row of blocks for each owned cell. Its columns are the result's rows.
+        middle: The blocks of D, one for each owned cell.
+        right: A row of blocks for each owned cell. Its columns are the result's columns.
+    """
     inner_size, block_height = left.blocksize
     block_width = right.blocksize[1]
     first_row = offsets(comm, len(base.indptr) - 1)[comm.rank]

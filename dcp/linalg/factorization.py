@@ -124,6 +124,10 @@ class Factorization:
         """Try PETSc's block LU, and tell whether it worked: it does not pivot, so it can fail on a regular matrix.
 
         It takes twice as long as MUMPS to factor, and a third as long to solve.
+
+        Args:
+            matrix: As the ranks that factor it hold it.
+            group: The size of the blocks: the number of unknowns on a cell or facet.
         """
         size = matrix.getSize()[0]
         if comm_of(matrix).size > 1 or size > _BLOCK_LU_MAX_UNKNOWNS or user_tunes_solver() or not _HAS_METIS:
@@ -177,7 +181,12 @@ class Factorization:
             raise SolverError(f"factoring the {self.what} failed{cause}. If PETSc options are set, check them.")
 
     def _factor(self, matrix: Mat, prefix: str, options: OptionValues) -> int:
-        """Factor the matrix, and return the status in MUMPS's numbers. It is negative after a failure."""
+        """Factor the matrix, and return the status in MUMPS's numbers. It is negative after a failure.
+
+        Args:
+            prefix: Of the PETSc options that apply.
+            options: Named without the prefix. An option that the user has set goes before these.
+        """
         self.ksp = in_arena(PETSc.KSP().create(matrix.getComm()))
         self.ksp.setOptionsPrefix(prefix or None)
         self.ksp.setOperators(matrix)
@@ -221,7 +230,12 @@ class Factorization:
         return self._few.delivery.reply(moved)
 
     def _check(self, b: Array, x: Array, transpose: bool) -> None:
-        """Test the first solution: a factorisation can report success on a matrix that it has got wrong."""
+        """Test the first solution: a factorisation can report success on a matrix that it has got wrong.
+
+        Args:
+            b: A right-hand side that is not 0.
+            x: What the factors gave for it.
+        """
         comm = comm_of(self.matrix)
         self._checked.add(transpose)
         generic = np.random.default_rng(0).uniform(-1, 1, len(x))

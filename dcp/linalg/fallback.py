@@ -10,7 +10,12 @@ from dcp.linalg.krylov import petsc_message
 
 
 def first_success[T](kinds: Iterable[str], attempt: Callable[[str], T]) -> T:
-    """Return what `attempt` gives for the first kind of solver that does not fail. If all do, raise the last error."""
+    """Return the answer of the first kind of solver that does not fail. If all do, raise the last `SolverError`.
+
+    Args:
+        kinds: The solvers' names, in the order in which to try them.
+        attempt: Solves with the named kind. It fails by raising `SolverError` or `PETSc.Error`, on all ranks.
+    """
     failure = SolverError("there is no solver to try.")
     for kind in kinds:
         try:

@@ -21,10 +21,15 @@ _LEAST_MULTIGRID_ROWS = 5_000
 
 
 def worth_factoring(rows: int, limit: float, ranks: int) -> bool:
-    """Tell whether to factor a matrix rather than use multigrid, if on a few ranks that pays up to `limit` rows.
+    """Tell whether to factor a matrix rather than use multigrid.
 
     Multigrid is taken to speed up like the number of ranks that it can keep busy, and a factorisation like the root
     of that. So the limit falls by this root. It is a model, and has not been timed on many cores.
+
+    Args:
+        rows: Of the whole matrix.
+        limit: The rows up to which factoring pays on a few ranks.
+        ranks: How many there are to solve.
     """
     busy = min(ranks, rows / _LEAST_MULTIGRID_ROWS)
     return rows <= limit / math.sqrt(max(busy / FEW_RANKS, 1))

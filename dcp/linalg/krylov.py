@@ -54,7 +54,12 @@ class ShellContext:
 
 
 def shell_matrix(comm: Comm, size: int, action: Apply) -> Mat:
-    """Return a square PETSc matrix that is known only by its action. This rank has `size` of its rows."""
+    """Return a square PETSc matrix that is known only by its action. It belongs to the active arena.
+
+    Args:
+        size: This rank's number of rows.
+        action: Takes this rank's entries of a vector, which are read-only, and returns those of the product.
+    """
     sizes = ((size, None), (size, None))
     matrix = in_arena(PETSc.Mat().createPython(sizes, ShellContext(action), comm=comm))  # type: ignore[arg-type]
     matrix.setUp()
@@ -172,6 +177,12 @@ def scaled_norms(comm: Comm, diagonal: Array, x: Array, residual: Array, load: A
     """Return the norms of a linear system's solution, residual and load, all in one unit.
 
     The system is scaled to have ones on its diagonal, so that units and jumping coefficients do not matter.
+
+    Args:
+        diagonal: Of the system's matrix. A row whose entry is 0 does not count.
+        x: The solution.
+        residual: A x − load, with either sign.
+        load: The right-hand side.
     """
     roots = np.sqrt(np.abs(diagonal))
     scales = np.divide(1, roots, out=np.zeros(len(roots)), where=roots > 0)

@@ -28,12 +28,21 @@ def dot(comm: Comm, a: Array, b: Array) -> float:
 
 
 def comm_of(matrix: Mat) -> Comm:
+    """Return a matrix's communicator, for mpi4py."""
     return matrix.getComm().tompi4py()
 
 
 @contextmanager
 def wrapped(matrix: Mat, source: Array, target: Array, transpose: bool = False) -> Iterator[list[PETSc.Vec]]:
-    """View two arrays as the PETSc vectors that a matrix, or its transpose, maps from and to. Nothing is copied."""
+    """View two arrays as the PETSc vectors that a matrix maps from and to. Nothing is copied.
+
+    A matrix has only one such pair of vectors, so two blocks for the same matrix must not be nested.
+
+    Args:
+        source: This rank's entries of the vector that is multiplied.
+        target: Receives the product. It must be a contiguous array of floats, or PETSc writes into a copy.
+        transpose: Whether the vectors are for the transposed matrix.
+    """
     row_vector, column_vector = _views(matrix)
     vectors = [column_vector, row_vector]
     if transpose:
@@ -59,7 +68,7 @@ def _views(matrix: Mat) -> list[PETSc.Vec]:
 
 
 def times(matrix: Mat, x: Array, transpose: bool = False) -> Array:
-    """Return the product of a matrix, or of its transpose, with a vector."""
+    """Return this rank's entries of the product of a matrix, or of its transpose, with a vector. This is collective."""
     height, width = matrix.getLocalSize()
     product = np.empty(width if transpose else height)
     with wrapped(matrix, x, product, transpose) as vectors:
@@ -86,14 +95,24 @@ def scaled(matrix: Mat, factor: float) -> Mat:
 
 
 def scale(matrix: Mat, rows: Array, columns: Array) -> Mat:
-    """Multiply a matrix's rows and columns by these factors, in place, and return it."""
+    """Multiply a matrix's rows and columns by factors, in place, and return the matrix.
+
+    Args:
+        rows: A factor for each row that this rank owns.
+        columns: A factor for each column that this rank owns.
+    """
     with wrapped(matrix, columns, rows) as (right, left):
         matrix.diagonalScale(left, right)
     return matrix
 
 
 def decouple(matrix: Mat, fixed: Array, value: float = 1.0) -> Mat:
-    """Clear the rows and columns that the mask `fixed` marks, in place, and put `value` on their diagonal."""
+    """Clear some unknowns' rows and columns, in place, and return the matrix.
+
+    Args:
+        fixed: A mask of those unknowns, over this rank's rows.
+        value: What is put on their diagonal.
+    """
     rows = matrix.getOwnershipRange()[0] + np.flatnonzero(fixed)
     matrix.zeroRowsColumns(rows.astype(PETSc.IntType), value)  # type: ignore[arg-type]
     return matrix
@@ -107,7 +126,12 @@ def add(a: Mat, b: Mat, factor: float = 1.0) -> Mat:
 
 
 def padded(matrix: Mat, other: Mat) -> Mat:
-    """Return `matrix` with room for the entries of `other`, which PETSc then adds many times faster."""
+    """Return a matrix with stored zeros wherever only another has entries. PETSc then adds that many times faster.
+
+    Args:
+        matrix: Gives the values. If it lacks no entry, it is returned itself, and not copied.
+        other: Gives only its pattern.
+    """
     comm = comm_of(matrix)
     rows = to_rows(matrix)
     values = rows.data
@@ -124,7 +148,11 @@ def padded(matrix: Mat, other: Mat) -> Mat:
 
 
 def block_inverse(matrix: Mat, size: int) -> Mat:
-    """Invert a matrix that consists of dense diagonal blocks of this size."""
+    """Return the inverse of a block diagonal matrix, or raise `SolverError` on all ranks if it is singular.
+
+    Args:
+        size: The rows of each dense block, such as the unknowns of a cell.
+    """
     comm = comm_of(matrix)
     blocks = to_rows(matrix).tobsr((size, size))
     blocks.data = diagonal_inverses(comm, blocks)

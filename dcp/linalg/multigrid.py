@@ -87,7 +87,11 @@ class Multigrid:
         ]
 
     def update(self, matrix: Mat) -> None:
-        """Give a cycle a matrix with other values in the same places. The coarse spaces, most of the set-up, stay."""
+        """Give a cycle a matrix with other values. The coarse spaces, which are most of the set-up, stay.
+
+        Args:
+            matrix: It has entries in the same places as the matrix of the set-up, which is overwritten with its values.
+        """
         matrix.copy(self._sides[0].matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)  # type: ignore[arg-type]
         if not self.symmetric:
             self._sides[0].matrix.transpose(self._sides[1].matrix)
@@ -224,7 +228,11 @@ class _Hierarchy:
             self.matrix.ptap(self.coarse_space, result=self.coarse)
 
     def solve(self, b: Array, tolerance: float | None) -> tuple[Array, int]:
-        """Return the solution and the steps taken. Fill that a solve has needed stays for the next ones."""
+        """Return the solution and the steps taken. Fill that a solve has needed stays for the next ones.
+
+        Args:
+            tolerance: The relative one, unless the user's options set another. None leaves it as it is.
+        """
         if self._users_tolerance:
             tolerance = None
         steps = 0
@@ -254,7 +262,10 @@ def _in_blocks(matrix: Mat, group: int) -> Mat:
 def upwinded(matrix: Mat, share: float) -> Mat:
     """Return the matrix with diffusion added between each pair of unknowns where convection outweighs it.
 
-    The row sums stay. With a `share` of 1, convection makes no entry off the diagonal positive.
+    The row sums stay.
+
+    Args:
+        share: How much of the full upwinding to add. With 1, convection makes no entry off the diagonal positive.
     """
     comm = comm_of(matrix)
     rows = to_rows(matrix)

@@ -173,9 +173,13 @@ def split_low_rank(operator: Operator) -> tuple[Mat, LowRank | None] | None:
 
 
 def repeated(comm: Comm, blocks: Sequence[Rows], copies: Sequence[int]) -> BlockDiagonal:
-    """Return the operator that has so many copies of each square block along its diagonal.
+    """Return a block diagonal operator in which each block is repeated. It belongs to the active arena.
 
     Copies of a small block are joined into one matrix, as a product with each would be dominated by the call.
+
+    Args:
+        blocks: This rank's rows of each square block, in their order along the diagonal.
+        copies: For each block, how often it stands there in a row.
     """
     matrices: list[Mat] = []
     for block, count in zip(blocks, copies, strict=True):
@@ -188,17 +192,24 @@ def repeated(comm: Comm, blocks: Sequence[Rows], copies: Sequence[int]) -> Block
 
 
 def _joined_copies(comm: Comm, block: Rows, count: int) -> Mat:
+    """Return one matrix with `count` copies of a square block along its diagonal."""
     return from_rows(comm, along_diagonal(comm, [block] * count), count * block.shape[0])
 
 
 def _from_blocks(blocks: Sequence[Mat]) -> BlockDiagonal:
+    """Return the operator with these blocks along its diagonal, which is `Sparse` if there is only one."""
     if len(blocks) == 1:
         return Sparse(blocks[0])
     return BlockDiagonal(blocks)
 
 
 def _block_by_block(make: Callable[..., Mat], *operands: Sequence[Mat]) -> BlockDiagonal:
-    """Return the operator whose blocks are made from the operands' blocks, once for each distinct combination."""
+    """Return the operator whose blocks are made from the operands' blocks, once for each distinct combination.
+
+    Args:
+        make: Takes one block of each operand, and returns the result's block.
+        operands: The lists of blocks, all equally long. Blocks are told apart by identity.
+    """
     made: dict[tuple[int, ...], Mat] = {}
     blocks = []
     for combination in zip(*operands, strict=True):

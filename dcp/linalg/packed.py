@@ -31,6 +31,10 @@ class Packed:
         return vector
 
     def add_to(self, vector: Array, factor: float = 1.0) -> Array:
-        """Add a multiple of this vector to another in place, and return that."""
+        """Add a multiple of this vector to another.
+
+        Args:
+            vector: A whole vector of the same size. It is changed in place, and returned.
+        """
         vector[self.places] += factor * self.values
         return vector

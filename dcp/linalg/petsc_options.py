@@ -13,7 +13,11 @@ type OptionValues = Mapping[str, Any]  # by name. petsc4py takes a string, a num
 
 @contextmanager
 def default_options(values: OptionValues) -> Iterator[None]:
-    """Set those of the options that the user has not set, for the duration of the block."""
+    """Set those of some PETSc options that the user has not set, for the duration of the block.
+
+    Args:
+        values: By their full names, with any prefix and without a dash.
+    """
     database = PETSc.Options()
     added = [key for key in values if not database.hasName(key)]
     for key in added:
@@ -27,7 +31,12 @@ def default_options(values: OptionValues) -> Iterator[None]:
 
 @contextmanager
 def user_options(values: OptionValues, quiet: bool = False) -> Iterator[None]:
-    """Set a problem's options over those of PETSC_OPTIONS, and unless `quiet` warn of any that nothing reads."""
+    """Set a problem's PETSc options over those of PETSC_OPTIONS, for the duration of the block.
+
+    Args:
+        values: By name, with or without a leading dash.
+        quiet: Whether to leave out the warning of options that no solver has read by the end of the block.
+    """
     database = PETSc.Options()
     values = {key.lstrip("-"): value for key, value in values.items()}
     earlier = {key: database.getString(key, "") for key in values if database.hasName(key)}
@@ -56,7 +65,11 @@ def wants_iteration() -> bool:
 
 
 def user_tunes_solver(prefix: str = "") -> bool:
-    """Tell whether the user has set an option of the solver with this prefix. The state's has none."""
+    """Tell whether the user has set any PETSc option of one solver.
+
+    Args:
+        prefix: That solver's, such as "outer_". The state's solver has none.
+    """
     starts = tuple(prefix + start for start in ("pc_", "mat_", "ksp_", "mg_"))
     return any(key.startswith(starts) for key in PETSc.Options().getAll())
 

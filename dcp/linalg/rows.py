@@ -79,7 +79,11 @@ def dense_rows(values: Array, columns: Array, width: int) -> Rows:
 
 
 def diagonal_rows(comm: Comm, values: Array) -> Rows:
-    """Return this rank's rows of the diagonal matrix with these values."""
+    """Return this rank's rows of a diagonal matrix. This is collective.
+
+    Args:
+        values: This rank's share of the diagonal. It is copied.
+    """
     starts = offsets(comm, len(values))
     index = index_type(comm, len(values), starts[-1], len(values))
     columns = np.arange(*starts[comm.rank : comm.rank + 2], dtype=index)
@@ -125,7 +129,11 @@ def stack(
 
 
 def block_diagonal(comm: Comm, blocks: Sequence[Rows]) -> PETSc.Mat:
-    """Join square blocks along the diagonal of one matrix."""
+    """Join square blocks along the diagonal of one matrix, numbered as by `stack`. It belongs to the active arena.
+
+    Args:
+        blocks: This rank's rows of each block, with the block's own global column numbers.
+    """
     sizes = [block.shape[0] for block in blocks]
     rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
     return stack(comm, rows, sizes, sizes)

@@ -35,7 +35,11 @@ class StateMatrix:
         return [row[i].getLocalSize()[0] for i, row in enumerate(self.blocks)]
 
     def split(self, x: Array) -> list[Array]:
-        """Return a view of each block's entries of a vector."""
+        """Return a view of each block's entries of a vector.
+
+        Args:
+            x: This rank's entries of all blocks, one block after the other.
+        """
         return np.split(x, np.cumsum(self.sizes)[:-1])
 
     def diagonal(self) -> Array:

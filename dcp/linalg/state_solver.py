@@ -11,6 +11,7 @@ class StateSolver:
     """Solves with A or Aᵀ, by a factorisation or by multigrid. Its PETSc objects belong to the active arena.
 
     Args:
+        multigrid: Whether multigrid solves what is left after the elimination. Otherwise that is factored.
         tolerance: The relative accuracy of multigrid's solves. With None, a solve is one cycle.
         many_solves: Whether a factorisation that is slower to make and faster to use pays.
         on_all_ranks: Whether even a small matrix is factored by all ranks, and not by a few.
@@ -42,4 +43,9 @@ class StateSolver:
             self.inner.tolerance = tolerance
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
+        """Solve A x = b, or Aᵀx = b. This is collective.
+
+        Args:
+            b: This rank's entries of all blocks, one block after the other. The solution has the same layout.
+        """
         return self.condensed.solve(self.inner, b, transpose)

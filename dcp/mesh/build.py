@@ -130,9 +130,15 @@ def _domain_of_own_mesh(own_mesh: OwnMesh, regions: Regions) -> Domain:
 
 
 def _labels(domain: Domain, tags: MeshTags | None, dimension: int) -> tuple[Array, Array]:
-    """Return the sorted values of some `MeshTags` on all ranks, and a label for each owned and ghost entity.
+    """Turn DOLFINx's `MeshTags` into labels. This is collective.
 
-    An entity with the first of those values has the label 1, and so on. One without a tag has 0.
+    Args:
+        tags: None stands for no entity having a tag.
+        dimension: Of the entities that the tags must be on: the cells or the facets.
+
+    Returns:
+        The sorted values of the tags on all ranks, and a label for each owned and ghost entity. An entity with the
+        first of those values has the label 1, and so on. One without a tag has 0.
     """
     labels = la.vector(domain.mesh.topology.index_map(dimension), dtype=np.int32)
     if tags is None:

@@ -27,7 +27,12 @@ class CellMaps:
 
     @classmethod
     def of(cls, mesh: Mesh, cells: Array | slice) -> "CellMaps":
-        """Return the maps of some of a mesh's cells. The mesh may be a submesh of facets."""
+        """Return the maps of some of a mesh's cells.
+
+        Args:
+            mesh: It may be a submesh of facets.
+            cells: Their numbers on this rank. One may occur several times.
+        """
         geometry = mesh.geometry
         nodes = geometry.x[:, : geometry.dim].take(geometry.dofmaps[0][cells], axis=0)
         element = lagrange_element(mesh.basix_cell(), geometry.cmaps[0].degree)

@@ -51,7 +51,13 @@ class Domain:
 
     @classmethod
     def from_arrays(cls, comm: Comm, arrays: MeshArrays, regions: Regions, *, repartition: bool) -> "Domain":
-        """Return the domain that all ranks' arrays make up. Cells stay on their ranks, unless `repartition` is set."""
+        """Return the domain that all ranks' arrays make up. This is collective.
+
+        Args:
+            arrays: This rank's share.
+            regions: Their groups are replaced by those of `arrays`.
+            repartition: Whether cells may move to other ranks. Otherwise each stays where it is given.
+        """
         mesh, labels = distribute(comm, arrays, repartition=repartition)
         return cls(comm, mesh, labels, replace(regions, groups=arrays.groups))
 
@@ -214,7 +220,12 @@ class Domain:
         return mask
 
     def members(self, name: str, of_facets: bool) -> Array:
-        """Return the mask of one region's cells or boundary facets. Unlike `cells` and `facets`, it may be empty."""
+        """Return the mask of one region. Unlike with `cells` and `facets`, it may be empty.
+
+        Args:
+            name: A region that the problem defines, a side of a shape, or a physical group.
+            of_facets: Whether the mask is over `boundary`. Otherwise it is over the owned and ghost cells.
+        """
         definition = self.regions.definition(name)
         if definition is None:
             return self._side_or_group(name, of_facets)
@@ -247,7 +258,12 @@ class Domain:
         return f'no {kind} named "{name}".{hint} This mesh has: {", ".join(known) or "none"}.'
 
     def _satisfying(self, condition: Node, of_facets: bool) -> Array:
-        """Return the mask of the cells or boundary facets at whose midpoints the condition holds."""
+        """Return the mask of the cells or boundary facets at whose midpoints a condition holds.
+
+        Args:
+            condition: A formula in the coordinates and, for facets, the normal's components. It holds where it is not
+                0.
+        """
         points = self.boundary_midpoints if of_facets else self.midpoints
         variables = dict(zip(COORDINATES, points.T, strict=False))
         used = condition.names if isinstance(condition, Formula) else frozenset()

@@ -75,7 +75,11 @@ def nearby_cells(fine: MeshTable, coarse: MeshTable, cells: Array) -> Array:
 
 
 def boxes_at(table: MeshTable, points: Array) -> Array:
-    """Return the number of the grid's box that holds each point. The points must not lie on the grid's lines."""
+    """Return the number of the box of a shape's grid that holds each point, with the first axis running fastest.
+
+    Args:
+        points: One a row. They must lie within the grid, and on none of its lines.
+    """
     lower, upper = map(np.array, table.corners)
     steps = (points @ np.linalg.inv(_shear(table)).T - lower) / (upper - lower) * _grid(table)
     return np.ravel_multi_index(tuple(steps.astype(np.int64).T), _grid(table), order="F")
@@ -147,7 +151,11 @@ def _layered_mesh(comm: Comm, table: MeshTable) -> Mesh:
 
 
 def _cells(table: MeshTable, numbers: range) -> Array:
-    """Return the simplices of these boxes of the grid, each as a row of global numbers of vertices."""
+    """Return the simplices of some boxes of a shape's grid, each as a row of global numbers of vertices.
+
+    Args:
+        numbers: Of the boxes, with the first axis running fastest. An L-shape's missing quarter is not counted.
+    """
     grid = _grid(table)
     boxes = np.arange(numbers.start, numbers.stop)
     nodes = tuple(n + 1 for n in grid)
@@ -164,7 +172,11 @@ def _cells(table: MeshTable, numbers: range) -> Array:
 
 
 def _points(table: MeshTable, numbers: range | Array) -> Array:
-    """Return the coordinates of these nodes, whose numbers must ascend. Centres of boxes are numbered last."""
+    """Return the coordinates of some nodes of a shape's grid, one a row.
+
+    Args:
+        numbers: The nodes' global numbers, ascending. The centres of crossed boxes are numbered after all corners.
+    """
     grid = _grid(table)
     nodes = tuple(n + 1 for n in grid)
     wanted = np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers

@@ -35,7 +35,12 @@ _TANGLED = (
 
 
 def _refuse_at(place: str | None, message: str) -> None:
-    """Raise InputError with the place of a fault put into `message`. No place means that there is no fault."""
+    """Raise `InputError` if a fault has been found.
+
+    Args:
+        place: Where the fault is, as text; None if there is no fault.
+        message: With {} for the place.
+    """
     if place:
         raise InputError(message.format(place))
 
@@ -94,7 +99,11 @@ def _ambiguous_nodes(arrays: MeshArrays) -> Array:
 
 
 def _roles(arrays: MeshArrays, point_count: int) -> Array:
-    """Return for each node of each cell a number for the vertex, edge or face that it stands for there."""
+    """Return for each node of each cell a number for the vertex, edge or face that it stands for there.
+
+    Args:
+        point_count: Of all ranks together. The result encodes an entity's lowest and highest vertex in this base.
+    """
     entities = [vertices for level in basix.topology(basix.CellType[arrays.cell_type]) for vertices in level]
     ends = (arrays.cells[:, vertices] for vertices in entities[: arrays.cells.shape[1]])  # node i is on entity i
     return np.column_stack([end.min(axis=1) * point_count + end.max(axis=1) for end in ends])
@@ -169,13 +178,21 @@ def _facet_orientations(domain: Domain) -> Array:
 
 
 def _facet_sums(domain: Domain, values: Array) -> Array:
-    """From a value for each facet of each owned cell, return in the same shape the sums over all the facet's cells."""
+    """Return for each facet of each owned cell the sum of a value over all the facet's cells, on any rank.
+
+    Args:
+        values: In the shape (owned cell, facet of that cell), which the result has too.
+    """
     facets = domain.cell_facets[: domain.owned_cells]
     return shared_sums(domain.mesh.topology.index_map(domain.dimension - 1), facets, values)[facets]
 
 
 def _facet_place(domain: Domain, flags: Array) -> str | None:
-    """Return the place of one of the flagged facets of the owned cells, or None."""
+    """Return the place of one flagged facet of any rank, as text, or None. This is collective.
+
+    Args:
+        flags: A mask in the shape (owned cell, facet of that cell).
+    """
     cells, facets = np.nonzero(flags)
     corners = facet_vertices(domain.cell_type)[facets]
     midpoints = np.take_along_axis(domain.corners(cells), corners[:, :, None], axis=1).mean(axis=1)

@@ -29,14 +29,24 @@ _LOCAL_INDICES = 2**31 - 1
 
 
 def check_step_matrices(comm: Comm, count: int, entries: int) -> None:
-    """Refuse coefficients that change so often that their `count` matrices, of so many entries each, cannot fit."""
+    """Refuse coefficients that change with time so often that their matrices cannot fit into memory.
+
+    Args:
+        count: The number of matrices: one for each node in time.
+        entries: The nonzero entries of one.
+    """
     _check(comm, [step_matrices_need(count, entries)])
 
 
 def check_memory(comm: Comm, problem: Problem, cell_type: str, cells: int, refinements: int = 0) -> None:
-    """Refuse to solve on `cells` cells, each regularly refined `refinements` times, if that cannot fit.
+    """Refuse to solve on a mesh whose problem cannot fit into memory or be numbered by PETSc's indices.
 
     A named region's size is not known here, so a control on one counts only with what does not depend on it.
+
+    Args:
+        cell_type: Its name in Basix, such as "triangle".
+        cells: On all ranks together, before the refinements.
+        refinements: How often each cell will be refined regularly.
     """
     dimension = ufl.Cell(cell_type).topological_dimension
     count = int(cells) * child_count(dimension, refinements)

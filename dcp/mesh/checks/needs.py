@@ -80,7 +80,11 @@ def state_need(problem: Problem, cell_type: str, cells: Decimal) -> Need:
 
 
 def _unknowns_per_cell(problem: Problem, cell: ufl.Cell, facets_per_cell: float) -> float:
-    """Return the unknowns of all the method's blocks on one cell, with those of `facets_per_cell` of its facets."""
+    """Return the unknowns of all the method's blocks for one cell.
+
+    Args:
+        facets_per_cell: How many facets' unknowns to count: all of a cell's, or half where neighbours share them.
+    """
     spec = spec_of(problem)
     unknowns = 0.0
     for block in spec.method.blocks(cell, spec.settings.method.degree):

@@ -87,7 +87,12 @@ def read_mesh_file(path: Path, *, tags: Path | None = None, run_geo: bool = Fals
 
 
 def input_files(path: Path, tags: Path | None = None) -> list[Path]:
-    """Return every file that the mesh is read from, each once, or raise InputError. No .geo file is run."""
+    """Return every file that the mesh is read from, each once, or raise InputError. No .geo file is run.
+
+    Args:
+        path: The mesh file. It may name further files, which are listed too.
+        tags: A second file, with the mesh's tags.
+    """
     named = [path] if tags is None else [path, tags]
     files = []
     for file in named:

@@ -27,9 +27,13 @@ def mark(comm: Comm, squares: Array, strategy: str, theta: float) -> Array:
 
 
 def bulk_threshold(comm: Comm, squares: Array, theta: float) -> float:
-    """Return the largest t for which the squares of at least t make up the share theta of all: Dörfler's criterion.
+    """Return the largest t for which the squares of at least t make up a share of all: Dörfler's criterion.
 
     The bit patterns of positive floats are ordered as their values, so 63 bisections find it exactly.
+
+    Args:
+        squares: The squared error indicators of this rank's cells.
+        theta: The share of their sum, over all ranks, that the marked cells must have.
     """
     ascending = np.sort(squares)
     tails = np.append(np.cumsum(ascending[::-1])[::-1], 0.0)

@@ -112,7 +112,12 @@ def find_parents(domain: Domain, coarse: Families, fine: Families) -> Nesting:
 
 
 def _by_ways(parents: Array, frames: Array) -> Nesting:
-    """Group the cells by their frames, whose coordinates are multiples of 1/2."""
+    """Group the cells by their frames, whose coordinates are multiples of 1/2.
+
+    Args:
+        parents: The global number of each owned fine cell's parent, or -1.
+        frames: For each owned fine cell, its reference origin and unit points in the parent's reference cell.
+    """
     halves = np.round(2 * frames).astype(np.int64)
     digits = halves.reshape(len(halves), math.prod(halves.shape[1:]))
     codes = digits @ _CODE_BASE ** np.arange(digits.shape[1])  # one integer for each distinct frame

@@ -147,7 +147,13 @@ def refine_marked(domain: Domain, marked: Array, halve: bool = False) -> Refined
 
 
 def _straight_nodes(domain: Domain, fine: Domain, parents: Array, reference: Array) -> tuple[IndexMap, Array, Array]:
-    """Place the vertices of the children of straight cells. `fine`, `parents` and `reference` come from `bisected`.
+    """Place the vertices of the children of straight cells.
+
+    Args:
+        domain: The mesh before bisection.
+        fine: The mesh that `bisected` makes of it.
+        parents: For each child, its cell in `domain`.
+        reference: For each child, its vertices in the parent's reference cell.
 
     Returns:
         The index map of the vertices, and for each child their local numbers and their coordinates.
@@ -157,10 +163,16 @@ def _straight_nodes(domain: Domain, fine: Domain, parents: Array, reference: Arr
 
 
 def _curved_nodes(domain: Domain, fine: Domain, parents: Array, reference: Array) -> tuple[IndexMap, Array, Array]:
-    """Place the nodes of the children of curved cells. `fine`, `parents` and `reference` come from `bisected`.
+    """Place the nodes of the children of curved cells.
 
     A node gets the same bits from every parent that holds it, and so on any number of ranks: its weights are exact, and
     their terms are added in the order of their size.
+
+    Args:
+        domain: The mesh before bisection.
+        fine: The mesh that `bisected` makes of it.
+        parents: For each child, its cell in `domain`.
+        reference: For each child, its vertices in the parent's reference cell.
 
     Returns:
         The index map of the nodes, and for each child their local numbers and their coordinates.
@@ -190,7 +202,11 @@ def _node_ends(cell: basix.CellType) -> Array:
 
 
 def _node_order(domain: Domain, vertex_order: Array) -> Array:
-    """Return the order of each cell's nodes that goes with a new order of its vertices."""
+    """Return the order of each cell's nodes that goes with a new order of its vertices.
+
+    Args:
+        vertex_order: A row for each cell, with the old local number of each new vertex.
+    """
     if domain.affine:
         return vertex_order
     one, other = _node_ends(domain.cell_type)

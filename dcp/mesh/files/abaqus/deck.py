@@ -114,7 +114,12 @@ def placed_cards(path: Path) -> list[Card]:
 
 
 def _warn_of_unused_parts(path: Path, parts: dict[str, list[Card]], cards: list[Card]) -> None:
-    """Warn of the parts, by name, that have elements and of which `cards` hold no *INSTANCE."""
+    """Warn of the parts that have elements, and of which the assembly has no *INSTANCE.
+
+    Args:
+        parts: Each part's cards, by its name in capitals.
+        cards: Those among which the instances are.
+    """
     used = {card.required("PART").upper() for card in cards if card.keyword == "INSTANCE"}
     meshed = [name for name, part in parts.items() if any(card.keyword == "ELEMENT" for card in part)]
     unused = [name for name in meshed if name not in used]

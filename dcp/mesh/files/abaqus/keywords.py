@@ -108,7 +108,12 @@ def full_keyword(written: str, *, in_step: bool) -> str | None:
 
 
 def full_parameter(keyword: str, written: str) -> str:
-    """Return the parameter that `written` stands for in a keyword that dcp reads. Refuse one that is unknown."""
+    """Return the full name of a keyword's parameter. Refuse one that is unknown or ambiguous.
+
+    Args:
+        keyword: One of `READ`, without its asterisk.
+        written: As in the file: in any case, perhaps with spaces, and perhaps only the start of the name.
+    """
     name = "".join(written.upper().split())
     candidates = _completions(name, READ[keyword].split())
     shown = quoted(written)

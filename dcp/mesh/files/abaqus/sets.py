@@ -216,7 +216,13 @@ class Sets:
         return source
 
     def _rows(self, keyword: str, instance: str, numbers: Integers, user: str) -> Integers:
-        """Return the rows of the nodes (NSET) or the elements (ELSET) that have these numbers in an instance."""
+        """Return the rows of some nodes or elements of an instance. Undefined ones are noted, and left out.
+
+        Args:
+            keyword: "NSET" for nodes, or "ELSET" for elements.
+            numbers: As the file numbers them within the instance.
+            user: The name of the set or surface that lists them, for messages.
+        """
         numbering = self._numbering(keyword, instance)
         ambiguous = numbers[np.isin(numbers, numbering.repeated)]
         if len(ambiguous):
@@ -261,7 +267,13 @@ class Sets:
             )
 
     def _add_union(self, card: Card, index: int, entries: list[str]) -> None:
-        """Add a surface that combines the surfaces named by `entries`."""
+        """Add a surface that combines other surfaces.
+
+        Args:
+            card: The *SURFACE with the parameter COMBINE.
+            index: That card's place among all cards.
+            entries: The names of the surfaces to combine.
+        """
         name = card.required("NAME")
         operation = card.required("COMBINE")
         if not "UNION".startswith(operation.upper()):
@@ -276,7 +288,14 @@ class Sets:
             target.faces += source.faces
 
     def _faces(self, rows: Integers, label: str, surface: str) -> list[Elements]:
-        """Return the faces with this label of the elements in `rows`. No label means their faces on the boundary."""
+        """Return one face of each of some elements.
+
+        Args:
+            rows: The elements' rows in the model.
+            label: The face, such as "S2". If it is empty, solids give their faces on the boundary, and other elements
+                themselves.
+            surface: The name of the surface that lists them, for messages.
+        """
         found = []
         solids = []
         for element_type, cells in self._model.cells(rows):

@@ -99,10 +99,17 @@ def _label_entities(
 
 
 def label_by_groups(entities: Integers, numbers: Integers, count: int) -> tuple[Integers, dict[int, list[int]]]:
-    """Return a label for each of `count` entities, and the labels in each group, by number.
+    """Give entities the same label if they are in the same groups, and the label 0 if they are in none.
 
-    `entities[i]` is in the group `numbers[i]`. Entities get the same label if they are in the same groups, and 0 if
-    they are in none. The labels ascend with the count of groups, and then with the groups' numbers.
+    The labels ascend with the count of groups, and then with the groups' numbers.
+
+    Args:
+        entities: With `numbers`, the memberships: `entities[i]` is in the group `numbers[i]`. There must be at least
+            one.
+        count: Of all entities, in a group or not.
+
+    Returns:
+        A label for each entity, and the labels in each group, by the group's number.
     """
     distinct, groups = np.unique(numbers, return_inverse=True)
     size = len(distinct)

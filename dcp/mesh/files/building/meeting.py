@@ -13,6 +13,9 @@ _RUN = 16
 def meet(comm: Comm, vertices: Integers) -> tuple[Delivery, Integers]:
     """Send each row to a rank that its lowest vertex decides, so that rows with the same vertices meet there.
 
+    Args:
+        vertices: A row of global vertex numbers for each of this rank's cells, facets or nodes.
+
     Returns:
         The route, on which further data can follow and answers can return. And for each row that came to this rank, a
         number from 0 up that is the same for rows with the same vertices, in any order.

@@ -37,7 +37,12 @@ def with_centre_nodes(kind: Kind, points: Reals, cells: Integers) -> tuple[Reals
 
 
 def _centres(points: Reals, cells: Integers, vertex_count: int) -> Reals:
-    """Return the image of the reference cell's centre in each serendipity cell, or face, of `cells`."""
+    """Return the image of the reference cell's centre in each of some serendipity cells or faces.
+
+    Args:
+        cells: The rows of `points` that are each one's nodes: its vertices first, and then the nodes on its edges.
+        vertex_count: How many of those nodes are vertices.
+    """
     edge_weight = _EDGE_WEIGHTS[cells.shape[1]]
     origin = points[cells[:, 0]]  # differences keep their digits in a mesh that is far from 0
     offset = np.zeros_like(origin)

@@ -68,7 +68,12 @@ def _used_points(comm: Comm, cells: Integers, count: int) -> Array:
 def _label_cells(
     comm: Comm, kind: Kind, vertices: Integers, tagging: list[ElementBlock]
 ) -> tuple[Array | None, tuple[Group, ...]]:
-    """Return `MeshArrays.labels` and `MeshArrays.groups`. `tagging` are the blocks that have groups on any rank."""
+    """Return `MeshArrays.labels` and `MeshArrays.groups` for this rank's cells. This is collective.
+
+    Args:
+        vertices: A row of global numbers for each cell.
+        tagging: The blocks of elements that have groups on any rank.
+    """
     columns = []
     groups = []
     for of_facets, dimension, corners in labelled_entities(kind):
@@ -87,9 +92,14 @@ def _label_cells(
 def _label_entities(
     comm: Comm, entities: Integers, blocks: list[ElementBlock], of_facets: bool
 ) -> tuple[Array, dict[int, list[int]]]:
-    """Return a label for each of the mesh's `entities`, which are rows of vertices, and the labels in each group.
+    """Label cells or facets by their groups, which they learn by meeting the elements with the same vertices.
 
-    The entities meet the elements of `blocks` that have the same vertices, and so learn their groups.
+    Args:
+        entities: A row of global vertex numbers for each cell, or for each facet of each cell, of this rank.
+        blocks: This rank's elements of that dimension. A tagged one that is none of the mesh's entities is refused.
+
+    Returns:
+        A label for each entity, and the labels in each group, by the group's number.
     """
     for block in blocks:
         if block.kind.vertex_count != entities.shape[1]:
@@ -115,10 +125,15 @@ def _label_entities(
 
 
 def _common_labels(comm: Comm, entities: Integers, numbers: Integers, count: int) -> tuple[Array, dict[int, list[int]]]:
-    """Return a label for each of this rank's `count` entities, and the labels in each group, by number.
+    """Label this rank's entities as `label_by_groups` would label those of all ranks together. This is collective.
 
-    `entities[i]` is in the group `numbers[i]`, and no entity is on two ranks. The labels mean the same on all ranks:
-    they are those that `label_by_groups` would give for all entities together.
+    Args:
+        entities: With `numbers`, the memberships: `entities[i]` is in the group `numbers[i]`. No entity is on two
+            ranks.
+        count: Of this rank's entities, in a group or not.
+
+    Returns:
+        A label for each entity, and the labels in each group, by the group's number.
     """
     own_labels = np.zeros(count, dtype=np.int64)
     groups_of: dict[int, tuple[int, ...]] = {0: ()}

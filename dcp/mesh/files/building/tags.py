@@ -14,7 +14,11 @@ _FOREIGN = "the tags name nodes that the mesh does not have. Write the tags and 
 
 
 def with_tags(mesh: Contents, tags: Contents) -> Contents:
-    """Return `mesh` with the tagged elements of `tags`. If that has points of its own, they are matched by position."""
+    """Return a mesh with the tagged elements of another file or grid added.
+
+    Args:
+        tags: If it has points of its own, they are matched with the mesh's by position. Otherwise it uses the mesh's.
+    """
     rows = None
     if len(tags.points):
         check_nodes(tags)

@@ -90,7 +90,12 @@ def warn_of_loose_elements(path: Path, contents: Contents) -> None:
 
 
 def _point_groups(contents: Contents, used: NDArray[np.bool_], dimension: int) -> dict[str, Reals]:
-    """Return `MeshArrays.point_groups`. `used` tells which of the points are nodes of the mesh."""
+    """Return `MeshArrays.point_groups`: the places in each set of nodes, and in each group of point elements.
+
+    Args:
+        used: A mask of the points that are nodes of the mesh's cells.
+        dimension: Of the mesh's cells.
+    """
     members: dict[str, list[Integers]] = {name: [rows] for name, rows in contents.node_sets.items() if len(rows)}
     for block in contents.blocks:
         if block.kind.dimension == 0:

@@ -50,7 +50,12 @@ def group_array(path: Path, integer_arrays: Iterable[str]) -> str | None:
 
 
 def group_numbers(name: str, values: NDArray[np.number]) -> Integers:
-    """Return a cell array as `ElementBlock.numbers`. Zero is a group like any other, except in gmsh:physical."""
+    """Return a cell array as `ElementBlock.numbers`, or refuse it if it holds fractions.
+
+    Args:
+        name: The array's. Zero is a group like any other, except in gmsh:physical.
+        values: One for each cell.
+    """
     untagged = values == _UNTAGGED
     if name == "gmsh:physical":
         untagged |= values == 0

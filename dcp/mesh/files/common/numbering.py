@@ -42,9 +42,15 @@ class Numbering:
 
 
 def last_definitions(numbers: Integers, points: Reals) -> tuple[Integers, Integers]:
-    """Return the rows that define each node for the last time, and the numbers of the nodes that this moves.
+    """Find the last definition of each node, in a file that may define one several times.
 
-    `numbers` and `points` have a row for each definition of a node. The rows that are returned keep their order.
+    Args:
+        numbers: The node's number in each definition.
+        points: The node's place in each definition.
+
+    Returns:
+        The rows of the last definitions, in their order, and the numbers of the nodes that an earlier one put
+        elsewhere.
     """
     _, from_end, nodes = np.unique(numbers[::-1], return_index=True, return_inverse=True)
     last = len(numbers) - 1 - from_end

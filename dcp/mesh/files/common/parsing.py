@@ -77,7 +77,11 @@ def is_whole(values: NDArray[Any]) -> NDArray[np.bool_]:
 
 
 def as_integers(values: NDArray[Any], where: str) -> Integers:
-    """Return `values` as integers, and refuse them if they are none. `where` names them in the refusal."""
+    """Return an array as 64-bit integers, and refuse it if it has a fraction or a huge number.
+
+    Args:
+        where: What to call the array in the refusal, such as "$Nodes".
+    """
     if values.dtype.kind == "f" and not is_whole(values).all():
         example = values[~is_whole(values)][0]
         raise Fault(f"{where} has a fraction or a huge number, {example:g}, where an integer belongs. Write one there.")

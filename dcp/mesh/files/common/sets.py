@@ -50,7 +50,12 @@ def _boundary(cells: Elements) -> tuple[Kind, Integers]:
 
 
 def _facets_spanned_by(boundaries: list[tuple[Kind, Integers]], nodes: Integers) -> list[Elements]:
-    """Return the boundary facets whose nodes are all among `nodes`; nothing unless they use up all of `nodes`."""
+    """Return the boundary facets whose nodes are all in a set; nothing unless they use up the whole set.
+
+    Args:
+        boundaries: Each kind of boundary facet, with a row of nodes for each facet. The first kind that fits is taken.
+        nodes: The set.
+    """
     for kind, facets in boundaries:
         inside = facets[np.isin(facets, nodes).all(axis=1)]
         if len(inside) and np.isin(nodes, inside).all():

@@ -30,6 +30,9 @@ def _with_final_line_break(path: Path, folder: Path) -> Path:
     """Return the script, or a mended copy if its last line has several statements and no line break.
 
     Gmsh would run the first of them, and silently drop the others.
+
+    Args:
+        folder: Where the copy is put. Its paths of other files are made absolute.
     """
     text = path.read_bytes()
     home = path.absolute().parent

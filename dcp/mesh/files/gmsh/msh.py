@@ -20,7 +20,11 @@ _NAME = re.compile(rb'\s*(?:([0-3])\s+)?-?(\d{1,10})\s+"(.*)"\s*')
 
 
 def read_msh(path: Path, *, source: Path | None = None) -> Contents:
-    """Return the contents of a .msh file. Warnings name `source`, if the file was made from that."""
+    """Return the contents of a .msh file, as text or binary.
+
+    Args:
+        source: The file that warnings name, if `path` was made from another, such as a .geo script.
+    """
     if source is None:
         source = path
     sections = _sections(without_byte_order_mark(path.read_bytes()))

@@ -70,7 +70,13 @@ def _partitions(tags: Integers, version: float) -> list[int]:
 
 
 def _counted(sections: dict[str, bytes], name: str, layout: str | None) -> tuple[int, Numbers]:
-    """Split off a section's count, which is a line of text in binary files too."""
+    """Return a section's count, which is a line of text in binary files too, and the numbers that follow it.
+
+    Args:
+        sections: The file's sections, by name.
+        name: With its dollar sign, such as "$Nodes".
+        layout: How a binary file stores numbers, as `Numbers` takes it; None for text.
+    """
     line, _, rest = sections[name].lstrip().partition(b"\n")
     if not line.strip().isdigit() or len(line) > _LONGEST_COUNT:
         raise Fault(f"{name} does not begin with a count, as version 2 demands. Is the version in $MeshFormat right?")

@@ -38,9 +38,11 @@ def read_medit(path: Path) -> Contents:
 
 
 def _columns(name: str, kind: Kind, ordering: Integers | None) -> list[int]:
-    """Return the columns that take the nodes in the section `name` to Basix's order.
+    """Return the columns that take the nodes of a section's elements to Basix's order.
 
-    `ordering` is the section in which the file gives its own order, if it has one.
+    Args:
+        name: The section's, such as "TrianglesP2".
+        ordering: The section in which the file gives its own order of the nodes, if it has one.
     """
     if ordering is not None:
         theirs = [_node_name(kind, indices) for indices in ordering.tolist()]
@@ -55,10 +57,11 @@ def _columns(name: str, kind: Kind, ordering: Integers | None) -> list[int]:
 
 
 def _node_name(kind: Kind, indices: list[int]) -> str:
-    """Return the node that a row of an ordering means, in the form of `Kind.node_names`, or nothing if it means none.
+    """Return the node that a row of an ordering means, in the form of `Kind.node_names`; "" if it means none.
 
-    The row holds the node's coordinates in the reference cell, times the degree. In a triangle or a tetrahedron they
-    are barycentric.
+    Args:
+        indices: The node's coordinates in the reference cell, times the degree. In a triangle or a tetrahedron they are
+            barycentric.
     """
     if not 0 <= min(indices) <= max(indices) <= kind.degree:
         return ""

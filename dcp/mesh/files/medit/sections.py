@@ -195,7 +195,12 @@ def _is_read(name: str) -> bool:
 
 
 def _widths(name: str, dimension: int) -> list[int]:
-    """Return the counts of numbers that one record of a section may have, the usual one first."""
+    """Return the counts of numbers that one record of a section may have, the usual one first.
+
+    Args:
+        name: The section's.
+        dimension: What the file's Dimension says; 0 if that has not come yet.
+    """
     if name == "Vertices":
         if not dimension:
             raise Fault("it has no Dimension before its Vertices. Add the line Dimension 2 or Dimension 3.")
@@ -208,7 +213,13 @@ def _widths(name: str, dimension: int) -> list[int]:
 
 
 def _miscounted(name: str, count: float, held: int, width: int) -> Fault:
-    """Return the fault of a section that announces `count` records of `width` numbers, and holds `held` numbers."""
+    """Return the fault of a section whose count does not match its numbers.
+
+    Args:
+        count: The records that the section announces.
+        held: The numbers that it holds.
+        width: The numbers that belong in one record.
+    """
     if count > 0 and held and held % count == 0:
         return Fault(
             f"the records of its section {name} have {held // count:g} numbers each, where {width} belong. "

@@ -142,7 +142,11 @@ def _name(head: str, line: str) -> str:
 
 
 def _fixed_fields(line: str, per_line: int) -> tuple[list[str], str]:
-    """Return the `per_line` data fields of a line in fixed columns, and the mark at its end."""
+    """Return the data fields of a line in fixed columns, and the continuation mark at its end.
+
+    Args:
+        per_line: The number of data fields: 8 small ones, or 4 large ones.
+    """
     width = (_DATA_END - _NAME_WIDTH) // per_line
     fields = [line[start : start + width].strip() for start in range(_NAME_WIDTH, _DATA_END, width)]
     mark = line[_DATA_END:_LINE_END].strip().lstrip("+*").strip()

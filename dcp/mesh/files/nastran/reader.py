@@ -73,7 +73,11 @@ def _check_names(path: Path, cards: _Cards) -> None:
 
 
 def _columns(cards: list[Card], start: int, count: int) -> tuple[list[str], Callable[[int], str]]:
-    """Return `count` data fields of each card, from the field `start` on.
+    """Return the same run of data fields from each of some cards. A field that a card lacks is blank.
+
+    Args:
+        start: The index of the first field, where 0 is the one after the card's name.
+        count: The number of fields.
 
     Returns:
         The fields of all cards in one list, and a function that names the card of an index in it, for a refusal.
@@ -141,10 +145,14 @@ def _nodes(cards: _Cards) -> tuple[Integers, Reals]:
 
 
 def _properties(cards: _Cards, name: str, numbers: Integers) -> Integers:
-    """Return the property of each element of this name, given the elements' `numbers`.
+    """Return the property of each element of one kind of card.
 
     A blank property has the number of its element, as in Nastran. But a file that neither defines nor names any
     property, as meshio writes it, would get a group for each cell. There, all elements are in group 0.
+
+    Args:
+        name: The cards' name, such as "CTRIA3".
+        numbers: The elements' own numbers, one for each card.
     """
     if not ELEMENTS[name].has_property:
         return np.full(len(numbers), NO_GROUP)

@@ -192,7 +192,12 @@ def _blocks(grid: _Grid, array_name: str | None, *, ghosts: bool = False) -> lis
 
 
 def _listed_pieces(counts: list[int], point_count: int) -> Integers:
-    """Return each point's <Piece>. VTK puts their points one after another."""
+    """Return each point's <Piece>. VTK puts their points one after another.
+
+    Args:
+        counts: The number of points that each piece announces.
+        point_count: The number that were read. The file is refused unless the counts add up to it.
+    """
     if sum(counts) != point_count:
         raise damaged("its pieces do not have the points that they announce")
     return np.repeat(np.arange(len(counts)), counts)

@@ -60,7 +60,11 @@ class Grid:
 
 
 def read_xdmf(path: Path, *, as_tags: bool = False) -> Contents:
-    """Return the mesh with its tags. A file read `as_tags` need have no points."""
+    """Return the mesh in an XDMF file, with the tags of its other grids.
+
+    Args:
+        as_tags: Whether the file only adds tags to another file's mesh. It then need have no points.
+    """
     grids = grids_in(path)
     if all(grid.points is None for grid in grids) and not as_tags:
         raise Fault("it holds tags but no points. Name the mesh's own file, and give this one as mesh.tags.")

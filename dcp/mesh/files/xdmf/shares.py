@@ -100,7 +100,12 @@ def read_shares(comm: Comm, path: Path, tags: Path | None, memory: int) -> Conte
 
 
 def _plan(path: Path, tags: Path | None, memory: int) -> list[_StoredGrid]:
-    """Return the grids of both files, the mesh first. Only the XML is read."""
+    """Return the grids of a mesh's files, the mesh first, or refuse to read them in shares. Only the XML is read.
+
+    Args:
+        tags: A second file, with the mesh's tags.
+        memory: The bytes that all ranks have together.
+    """
     with blaming(path):
         grids = _stored_grids(path, in_second_file=False)
         mesh = grids[0]
@@ -123,7 +128,11 @@ def _plan(path: Path, tags: Path | None, memory: int) -> list[_StoredGrid]:
 
 
 def _stored_grids(path: Path, in_second_file: bool) -> list[_StoredGrid]:
-    """Return a file's grids: its mesh, then the grids with tags for that, and then the rest."""
+    """Return a file's grids: its mesh, then the grids with tags for that, and then the rest.
+
+    Args:
+        in_second_file: Whether the file only adds tags to another file's mesh. Its first grid may then be empty.
+    """
     check_file(path)
     if path.suffix.lower() not in SUFFIXES:
         raise Fault("it is no XDMF file.")
@@ -149,7 +158,12 @@ def _stored_grids(path: Path, in_second_file: bool) -> list[_StoredGrid]:
 
 
 def _table(path: Path, item: Element, width: int) -> _Table:
-    """Return where the values of an item are, which has `width` of them for each cell or point."""
+    """Return where in an HDF5 file the values of a <DataItem> are.
+
+    Args:
+        path: The XDMF file.
+        width: The item's values for each cell or point.
+    """
     shape = tuple(stated_shape(item))
     rows, surplus = divmod(math.prod(shape), width)
     if surplus or (rows and shape[0] not in (rows, rows * width)):
@@ -179,7 +193,12 @@ def _read_tables(comm: Comm, tables: list[_Table]) -> dict[_Table, Reals]:
 
 
 def _block(comm: Comm, path: Path, stored: _StoredGrid, values: dict[_Table, Reals]) -> ElementBlock:
-    """Return this rank's elements of a grid, with their groups. This is collective."""
+    """Return this rank's elements of a grid, with their groups. This is collective.
+
+    Args:
+        path: The file that a refusal names.
+        values: This rank's rows of each table, as `_read_tables` returns them.
+    """
     grid = stored.grid
     groups = None
     if grid.tags is not None and stored.tags is not None:
