@@ -23,6 +23,7 @@ def pytest_collection_finish():
     """Spare every later collection of garbage the walk through all the modules and tests, which stay anyway."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(20_000)  # UFL makes millions of small objects
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -40,6 +40,7 @@ def serve(address):
 
     comm = MPI.COMM_WORLD
     gc.freeze()
+    gc.set_threshold(20_000)  # UFL makes millions of small objects
     with socket.socket(socket.AF_UNIX) as connection:
         connection.connect(address)
         for request in connection.makefile():  # a rank that waits here takes no CPU time, as it would within MPI

@@ -3,7 +3,9 @@
 import ctypes
 import warnings
 
+import basix.ufl
 import pytest
+import ufl
 
 import dcp
 from dcp.assembly import block_assembly, compile_cache
@@ -74,3 +76,9 @@ def test_a_curved_mesh_is_refined_the_public_way(tmp_path):
     assert run([BIN / "python", BIN / "gmsh", "disc.geo", "-2", "-o", "disc.msh"], cwd=tmp_path).returncode == 0
     mesh = {"file": str(tmp_path / "disc.msh")}
     assert on_ranks(2, solved, "numbering", "cg", mesh)[0] == pytest.approx(solved(None, "cg", mesh)[0], rel=1e-9)
+
+
+def test_elements_share_their_cell():
+    first, second = (basix.ufl.element("Lagrange", "tetrahedron", degree) for degree in (1, 2))
+    assert first.cell is second.cell
+    assert first.cell == ufl.Cell("tetrahedron") != basix.ufl.element("Lagrange", "triangle", 1).cell

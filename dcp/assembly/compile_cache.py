@@ -28,6 +28,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from dcp.assembly.kernels import Item, Library, build, load, supplied
+from dcp.assembly.shared_cells import share_cells
 from dcp.errors import DcpError, InputError
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, Comm, anywhere, collectively
@@ -47,6 +48,8 @@ _COMPILER_OPTIONS = {
 _ABANDONED_AFTER = 24 * 3600
 """The age, in seconds, at which a draft is taken for what a killed compilation has left."""
 _seconds = 0.0
+
+share_cells()
 
 
 def seconds_compiling() -> float:

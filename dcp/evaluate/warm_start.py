@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
@@ -74,5 +74,5 @@ def _nearest(samples: Samples | None, parents: Array, space: ControlSpace) -> Ar
     rows = fetch_rows(comm, samples.rows, wanted)
     if not len(rows):
         return np.zeros((space.size, 2))
-    tree = KDTree(rows[:, :-2], balanced_tree=False, compact_nodes=False)
+    tree = scipy.spatial.KDTree(rows[:, :-2], balanced_tree=False, compact_nodes=False)
     return rows[tree.query(_places(space)[: space.size])[1], -2:]

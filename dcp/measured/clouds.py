@@ -4,7 +4,7 @@ Points are the rows of an array. A *site* is one distinct point, which several r
 """
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dcp.errors import InputError
 from dcp.parallel import Array
@@ -140,6 +140,6 @@ def _is_flat(points: Array) -> bool:
     if not _EXACTLY_FLAT < thickness < _THIN:
         return bool(thickness < _THIN)
     projected = points[:, 1:]
-    distances, _ = KDTree(projected).query(projected, k=2)
+    distances, _ = scipy.spatial.KDTree(projected).query(projected, k=2)
     spacing = distances[:, 1]  # each point's nearest is the point itself
     return bool(thickness < np.quantile(spacing, 0.25))

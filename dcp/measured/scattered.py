@@ -5,8 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
-from scipy.spatial import Delaunay, KDTree, QhullError
+import scipy
 
 from dcp.errors import InputError
 from dcp.measured.clouds import Frame, grid_indices
@@ -42,8 +41,8 @@ class Scattered:
         self._inside = _interpolant(self._frame.within(points), values)
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._points)
+    def _tree(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self._points)
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """Return the values at the points, and each point's distance from the data, as `Measurements.at` does."""
@@ -70,8 +69,8 @@ def _interpolant(points: Array, values: Array) -> Interpolant:
     if fills_a_grid or dimension == 1:
         return _on_grid(points, indices, values)
     try:
-        triangulation = Delaunay(points)
-    except QhullError:
+        triangulation = scipy.spatial.Delaunay(points)
+    except scipy.spatial.QhullError:
         raise InputError("its points cannot be triangulated. Remove those that nearly coincide.") from None
     return lambda at: _on_simplices(triangulation, values, at)
 
@@ -89,7 +88,7 @@ def _on_grid(points: Array, indices: Array, values: Array) -> Interpolant:
     lines = [np.empty(count) for count in table.shape]
     for line, index, coordinate in zip(lines, indices.T, points.T, strict=True):
         line[index] = coordinate
-    interpolate = RegularGridInterpolator(lines, table)
+    interpolate = scipy.interpolate.RegularGridInterpolator(lines, table)
     lower = np.array([line[0] for line in lines])
     upper = np.array([line[-1] for line in lines])
 
@@ -101,7 +100,7 @@ def _on_grid(points: Array, indices: Array, values: Array) -> Interpolant:
     return at
 
 
-def _on_simplices(triangulation: Delaunay, values: Array, points: Array) -> Array:
+def _on_simplices(triangulation: "scipy.spatial.Delaunay", values: Array, points: Array) -> Array:
     """Return the piecewise linear interpolant's values at the points, and NaN outside the triangulation.
 
     Args:
@@ -120,7 +119,7 @@ def _on_simplices(triangulation: Delaunay, values: Array, points: Array) -> Arra
     return np.where(simplex >= 0, result, np.nan)
 
 
-def _find_simplices(triangulation: Delaunay, points: Array) -> Array:
+def _find_simplices(triangulation: "scipy.spatial.Delaunay", points: Array) -> Array:
     """Return the simplex in which to interpolate each point, or -1 for a point outside the triangulation.
 
     Rounding puts boundary points outside the hull, or into slivers that join distant data. Such a point takes the

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pyvista
-from scipy.spatial import KDTree
+import scipy
 from vtkmodules import vtkCommonCore, vtkIOXML
 
 from dcp.errors import InputError, suggestion
@@ -117,11 +117,11 @@ class VtkField:
         return np.pad(scaled, ((0, 0), (0, missing_axes)))
 
     @cached_property
-    def _tree(self) -> KDTree:
+    def _tree(self) -> "scipy.spatial.KDTree":
         """The search tree of the places that have a value, in the mesh's coordinates."""
         carrier = self._grid.cell_centers() if self.by_cell else self._grid
         scaled = carrier.points[:, : len(self._scale)]
-        return KDTree(scaled * self._scale + self._origin)
+        return scipy.spatial.KDTree(scaled * self._scale + self._origin)
 
     def at(self, points: Array) -> tuple[Array, Array]:
         """Return the values at the points, and each point's distance from the data, as `Measurements.at` does."""

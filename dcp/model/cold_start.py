@@ -9,7 +9,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.model.nonlinearity import Nonlinearity
@@ -129,4 +129,6 @@ def _root_between(balance: Balance, near: float, far: float, sign: float) -> flo
             near = middle
         else:
             far = middle
-    return brentq(lambda value: np.nan_to_num(balance.surplus(value)), near, far, xtol=accuracy / 10, disp=False)
+    return scipy.optimize.brentq(
+        lambda value: np.nan_to_num(balance.surplus(value)), near, far, xtol=accuracy / 10, disp=False
+    )

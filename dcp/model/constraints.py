@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from dcp.errors import SolverError
 from dcp.linalg.matrices import Apply, dot
@@ -275,7 +275,7 @@ class Constraints:
         far = miss / dot(self.comm, integrals, direction)
         for _ in range(_MAX_WIDENINGS):
             if excess(far) * miss <= 0:
-                return brentq(excess, near, far, xtol=1e-300, rtol=1e-14, disp=False)
+                return scipy.optimize.brentq(excess, near, far, xtol=1e-300, rtol=1e-14, disp=False)
             near = far
             far = 4 * far
         raise SolverError("no control within the bounds has the integral that is asked for.")

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dcp.mesh.grid import Grid
 from dcp.mesh.locating.holding import NEAR, TOUCHING, holding_pairs
@@ -88,7 +88,7 @@ class GridSearch:
     def nearest(self, points: Array) -> tuple[Places, Array]:
         """Return a place in this rank's cells that is about the nearest to each point, and the distances."""
         count = min(_NEIGHBOURS, len(self._nodes))
-        cells = KDTree(self._nodes.mean(axis=1)).query(points, count)[1].ravel()
+        cells = scipy.spatial.KDTree(self._nodes.mean(axis=1)).query(points, count)[1].ravel()
         numbers = np.repeat(np.arange(len(points)), count)
         reference = self._cell.clipped(self._pulled_back(points, numbers, cells)[0].reference)
         distances = np.linalg.norm(self._map.mapped(self._nodes[cells], reference) - points[numbers], axis=1)

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
-from scipy.spatial import KDTree
 
 from dcp.binding.coefficients import is_constant
 from dcp.binding.control_kinds import INITIAL
@@ -177,7 +177,7 @@ def _same_points(control: ControlSpace, points: Array) -> Array | None:
     per_cell = control.space.element.space_dimension
     if len(points) % per_cell:
         return None
-    tree = KDTree(_with_centres(points, per_cell))
+    tree = scipy.spatial.KDTree(_with_centres(points, per_cell))
     distances, rows = tree.query(_with_centres(control.coordinates[: control.size], per_cell))
     if anywhere(control.comm, distances > _SAME_PLACE * np.abs(control.assembler.domain.extent).max()):
         return None

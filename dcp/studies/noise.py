@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable
 
-from scipy.optimize import brentq
+import scipy
 
 from dcp.errors import InputError, SolverError
 from dcp.progress import phase
@@ -53,7 +53,7 @@ def alpha_for_noise(
                 raise
             raise _out_of_reach(noise, misfit_at(x), math.exp(x)) from None
         if beyond * excess(x) < 0:
-            return math.exp(brentq(excess, x, x + step, xtol=accuracy))
+            return math.exp(scipy.optimize.brentq(excess, x, x + step, xtol=accuracy))
         x += step
     return math.exp(x)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import basix
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.enrichment import Enrichment
@@ -116,7 +116,7 @@ def _mean_squares(control: ControlSpace, formula: _Formula, between_bounds: bool
 
     samples, shares = _graded_rule(cell)
     fit = fit_to(samples)
-    nearest = KDTree(points).query(samples)[1]
+    nearest = scipy.spatial.KDTree(points).query(samples)[1]
     suspects = np.flatnonzero(suspect)
     means = np.zeros(len(holds))
     for cells in np.array_split(suspects, 1 + len(suspects) * len(samples) // _CHUNK):

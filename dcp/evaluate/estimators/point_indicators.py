@@ -7,7 +7,7 @@ nothing but the points. The norm is therefore weighted by the distance from the 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dcp.assembly.points import LocatedPoints
 from dcp.parallel import Array, totals
@@ -45,7 +45,7 @@ def with_point_loads(
     parts = parts | {f"{equation}_points": strength**2 / volume * to_l2**power}
     if in_l2:
         return parts
-    distance = KDTree(np.concatenate([at.points for at, _ in loads])).query(midpoints)[0]
+    distance = scipy.spatial.KDTree(np.concatenate([at.points for at, _ in loads])).query(midpoints)[0]
     weight = np.minimum((distance + h) / domain.size, 1) ** (domain.dimension - 1)
     return {name: values * weight if name.startswith(equation) else values for name, values in parts.items()}
 

@@ -7,9 +7,9 @@ from functools import reduce
 from pathlib import Path
 
 import numpy as np
+import scipy
 from matplotlib.transforms import Bbox
 from PIL import Image, ImageChops
-from scipy.spatial import KDTree
 
 from dcp.errors import InputError
 from dcp.parallel import Array
@@ -63,7 +63,7 @@ def _with_one_palette(images: Sequence[Image.Image]) -> list[Image.Image]:
     sample = np.repeat(colours, np.sqrt(counts / len(images)).astype(int), axis=0)
     palette = [255, 255, 255, *(Image.fromarray(sample[None]).quantize(254).getpalette() or ())]
     nearest = np.zeros(1 << 24, dtype=np.uint8)
-    nearest[used] = KDTree(np.reshape(palette, (-1, 3))).query(colours)[1]
+    nearest[used] = scipy.spatial.KDTree(np.reshape(palette, (-1, 3))).query(colours)[1]
     indexed = [Image.fromarray(nearest[each]) for each in codes]
     for image in indexed:
         image.putpalette(palette)

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from dcp.interruption import poll
 from dcp.linalg.matrices import dot
@@ -213,7 +213,7 @@ class ActiveSets:
         initial = slope(0.0)
         if not initial < 0 or slope(1.0) <= -initial / 10:
             return 1.0
-        return brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-2, disp=False)
+        return scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-2, disp=False)
 
 
 def _changed(old: Projection, new: Projection) -> Array:

@@ -1,7 +1,7 @@
 """A small dense quadratic program, with a box, an L1 term, and some further inequalities."""
 
 import numpy as np
-from scipy.optimize import lsq_linear, nnls
+import scipy
 
 from dcp.errors import SolverError
 from dcp.parallel import Array
@@ -90,7 +90,9 @@ class SmallProgram:
             ends: Two rows: the least and the greatest scaled step of each free control.
         """
         size = np.linalg.norm(load) or 1.0  # SciPy's stopping tests are absolute
-        found = lsq_linear(self.factor, load / size, tuple(ends / size), "bvls", 1e-15, max_iter=self.max_steps)
+        found = scipy.optimize.lsq_linear(
+            self.factor, load / size, tuple(ends / size), "bvls", 1e-15, max_iter=self.max_steps
+        )
         if found.status <= 0:
             raise _not_converged()
         return found.x * size, found.active_mask
@@ -149,7 +151,7 @@ class SmallProgram:
         if excess.max() > 0:
             columns = np.vstack([-directions.T, np.maximum(excess / excess.max(), -1e12)])
             norms = np.linalg.norm(columns, axis=0) + 1e-300
-            found, residual = nnls(columns / norms, np.eye(size + 1)[-1], maxiter=100 * len(used))
+            found, residual = scipy.optimize.nnls(columns / norms, np.eye(size + 1)[-1], maxiter=100 * len(used))
             shares[used] = found / norms / lengths
             if residual < _CONTRADICTORY:
                 raise Contradiction(shares[: len(rows)])

@@ -1,7 +1,7 @@
 """Moving from one feasible point to the next, along an SQP step, so that the true cost falls."""
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from dcp.errors import SolverError
 from dcp.linalg.matrices import dot
@@ -87,7 +87,7 @@ class LineSearch:
         longest = next((length for length in lengths if np.isfinite(slope(length))), 0.0)
         if slope(longest) <= -first_slope / 4:
             return at.towards(end, longest)
-        return at.towards(end, brentq(slope, 0.0, longest, rtol=1e-2, disp=False))
+        return at.towards(end, scipy.optimize.brentq(slope, 0.0, longest, rtol=1e-2, disp=False))
 
     def _armijo(self, at: Iterate, end: Iterate) -> Iterate:
         """Return the first feasible point, of ever shorter steps, at which the merit function has fallen enough."""

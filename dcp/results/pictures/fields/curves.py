@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
-from scipy.spatial import KDTree
 
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
@@ -39,7 +39,7 @@ def arc_lengths(grid: Grid) -> tuple[Array, list[float]]:
     within = np.column_stack([np.zeros(len(points)), np.cumsum(steps, axis=1)])
     ends = points[:, [0, -1]].reshape(-1, 2)  # of cell i, 2i and 2i + 1
     partner = np.full(len(ends), -1)
-    for one, other in sorted(KDTree(ends).query_pairs(1e-3 * within[:, -1].min())):
+    for one, other in sorted(scipy.spatial.KDTree(ends).query_pairs(1e-3 * within[:, -1].min())):
         if partner[one] < 0 and partner[other] < 0:
             partner[[one, other]] = other, one
     heading = ends[np.arange(len(ends)) ^ 1] - ends

@@ -6,7 +6,7 @@ A face is known by its centre, so grids from any number of ranks, and of any deg
 from urllib.parse import unquote
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from dcp.errors import InputError, suggestion
 from dcp.mesh.grid import Grid
@@ -51,7 +51,7 @@ class Faces:
         """Return the faces that only one cell has."""
         alone = np.ones(self.centres.shape[:2], dtype=bool)
         if self.cell.dimension == 3:
-            twins = KDTree(self.centres.reshape(-1, 3)).query_pairs(self._slack, output_type="ndarray")
+            twins = scipy.spatial.KDTree(self.centres.reshape(-1, 3)).query_pairs(self._slack, output_type="ndarray")
             alone.flat[twins.ravel()] = False
         return alone
 
@@ -68,7 +68,7 @@ class Faces:
         theirs = Faces(Grid(mesh.points, mesh.cells[touching], mesh.cell_type))
         face_bits = known[name][touching, None] >> np.arange(len(theirs.corners))
         named = (face_bits & 1) == 1
-        distances, _ = KDTree(theirs.centres[named]).query(self.centres, distance_upper_bound=self._slack)
+        distances, _ = scipy.spatial.KDTree(theirs.centres[named]).query(self.centres, distance_upper_bound=self._slack)
         return np.isfinite(distances)
 
     def triangles(self, chosen: Array) -> Grid:
@@ -114,7 +114,7 @@ class Faces:
             for start, end in zip(ring, np.roll(ring, -1, axis=0), strict=True):
                 lines.append(self.cell.basis(start + steps * (end - start)) @ self.grid.points[nodes])
         points = np.concatenate(lines)
-        twins = KDTree(points.mean(axis=1)).query_pairs(self._slack, output_type="ndarray")
+        twins = scipy.spatial.KDTree(points.mean(axis=1)).query_pairs(self._slack, output_type="ndarray")
         points = np.delete(points, twins[:, 1], axis=0)
         return np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 3)
 

@@ -6,7 +6,7 @@ of L that a few terms w λ/(λ + σ) with w ≥ 0 approximate. Each term is one 
 """
 
 import numpy as np
-from scipy.optimize import lsq_linear
+import scipy
 
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.matrices import Apply, dot, times
@@ -29,7 +29,7 @@ def rational_fit(function: Apply, low: float, high: float) -> tuple[Array, Array
     poles = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_POLE_RATIO)))
     terms = spectrum[:, None] / (spectrum[:, None] + poles) / function(spectrum)[:, None]
     sizes = terms.max(axis=0)
-    shares = lsq_linear(terms / sizes, np.ones(len(spectrum)), (0, np.inf), method="bvls").x
+    shares = scipy.optimize.lsq_linear(terms / sizes, np.ones(len(spectrum)), (0, np.inf), method="bvls").x
     used = shares > 1e-6
     return (shares / sizes)[used], poles[used]
 
