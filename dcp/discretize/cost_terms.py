@@ -19,7 +19,7 @@ from dcp.discretize.state_space import StateSpace
 from dcp.errors import InputError, SolverError, warn
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.matrices import Mat, diagonal
-from dcp.linalg.rows import Rows
+from dcp.linalg.rows import Rows, block_diagonal
 from dcp.parallel import Array, anywhere
 
 _PROBES = (0.0, *(sign * 10.0**power for power in range(-2, 4) for sign in (1, -1)))
@@ -122,16 +122,17 @@ class StateTerms(_Terms):
         ]
 
     def _assign(self, x: Array) -> None:
-        self.state.assign(self.functions, self.unknowns.expand(x))
+        self.state.assign(self.functions, self.unknowns.prolong(x))
 
     def gradient(self, x: Array) -> Array:
         self._assign(x)
-        return self.unknowns.gradient(self.state.vector(self._gradient))
+        return self.unknowns.restrict(self.state.vector(self._gradient))
 
     def hessian(self, x: Array) -> Mat:
         self.finite_gradient(x)
         self._require_convex()
-        matrix = self.unknowns.hessian(self.state.diagonal_blocks(self._hessian))
+        blocks = self.unknowns.project(self.state.diagonal_blocks(self._hessian))
+        matrix = block_diagonal(self.assembler.comm, blocks)
         self._finite(diagonal(matrix))
         return matrix
 

@@ -79,7 +79,7 @@ class Discretization:
         """What each control costs where it is 0."""
         self.nonlinearity = None
         if formulation.data.nonlinear_terms:
-            self.nonlinearity = NonlinearTerms(formulation, matrices.unknowns)
+            self.nonlinearity = NonlinearTerms(formulation, matrices)
         metric = control_metric(formulation.controls, matrices.metric_blocks, formulation.schedule)
         physics = physics_of(formulation, matrices)
         has_control_term = formulation.settings.cost.control_term is not None
@@ -99,17 +99,18 @@ class Discretization:
         Args:
             response: `Physics.response_norm`, which tells how accurate a state must be.
         """
+        matrices = self.matrices
         nodes: list[SteadyEquation] = []
-        for linear_part, load in zip(self.matrices.node_linearizations, self.loads.f, strict=True):
+        for linear_part, load in zip(matrices.node_linearizations, self.loads.f, strict=True):
             if self.nonlinearity is None:
                 nodes.append(AffineEquation(linear_part, load))
             else:
                 nodes.append(VariationalEquation(linear_part, load, self.nonlinearity))
-        if isinstance(self.matrices.linearization, SteppedLinearization):
-            tolerance = self.formulation.settings.solver.tolerance
-            self.matrices.linearization.coarsest_accuracy = state_accuracy(tolerance, response)
-            return SteppedEquation(nodes, self.matrices.linearization)
-        return nodes[0]
+        if matrices.sweeps is None or matrices.hessians is None:
+            return nodes[0]
+        accuracy = state_accuracy(self.formulation.settings.solver.tolerance, response)
+        stepped = SteppedLinearization(matrices.sweeps, matrices.node_linearizations, matrices.hessians, accuracy)
+        return SteppedEquation(nodes, stepped)
 
     def further_terms(self, at: Iterate) -> float:
         """Return the sum of cost.state_term, cost.boundary_term and cost.control_term, also where they are linear."""
@@ -133,4 +134,4 @@ class Discretization:
             reused: Functions to overwrite, in place of new ones.
         """
         state = self.formulation.state
-        return state.assign(reused or state.functions(), self.matrices.unknowns.expand(y))
+        return state.assign(reused or state.functions(), self.matrices.unknowns.prolong(y))

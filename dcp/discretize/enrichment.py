@@ -57,7 +57,7 @@ class Enrichment:
         """Return the interpolation of each block. A flux, which no system holds, becomes 0."""
         blocks = []
         for i, (source, target) in enumerate(zip(sources, targets, strict=True)):
-            if i >= self._own.first:
+            if i >= self._own.eliminated_blocks:
                 blocks.append(interpolation(self.comm, source, target))
             else:
                 blocks.append(sparse.csr_array((owned_size(target), source.dofmap.index_map.size_global)))
@@ -75,19 +75,20 @@ class Enrichment:
 
     def raised(self, y: Array) -> Array:
         """Return a coarse state as a rich one."""
-        return self._richer.gradient(times(self._up, self._own.expand(y)))
+        return self._richer.restrict(times(self._up, self._own.prolong(y)))
 
     def raised_iterate(self, at: Iterate) -> Iterate:
         """Return coarse controls with their state and adjoint as rich ones."""
-        return Iterate(times(self.control_map, at.u), self.raised(at.y), self.raised(self._own.adjoint_values(at.z)))
+        z = np.where(self.coarse.matrices.free_rows, at.z, 0)
+        return Iterate(times(self.control_map, at.u), self.raised(at.y), self.raised(z))
 
     def interpolated(self, y: Array) -> Array:
         """Return the coarse state that interpolates a rich one."""
-        return self._own.unknowns_of(times(self._down, self._richer.expand(y)))
+        return self._own.interpolate(times(self._down, self._richer.prolong(y)))
 
     def restricted(self, load: Array) -> Array:
         """Return a load on the rich states as one on the coarse ones. This is the transpose of `raised`."""
-        return self._own.gradient(times(self._up, self._richer.expand(load), transpose=True))
+        return self._own.restrict(times(self._up, self._richer.prolong(load), transpose=True))
 
 
 def _enriched(formulation: Formulation) -> Problem:

@@ -24,8 +24,10 @@ class Loads:
         self._linear_terms = linear_terms
         self.f: list[Packed] = []
         """At each node, the state equation's load where all controls are 0."""
-        self.taken_out: list[Packed] = []
-        """At each node, the load's entries that the solvers do not see, but the flux and the reactions need."""
+        self.eliminated: list[Packed] = []
+        """At each node, the assembled load with 0 outside the eliminated blocks. Recovering a flux needs it."""
+        self.replaced: list[Packed] = []
+        """At each node, the load of the equations that Dirichlet values replace. Empty if the state has none."""
         self.target_squares: list[dict[str, float]] = []
         """At each node, each observation's squared misfit of the state 0."""
         self._d: list[Packed] = []
@@ -41,7 +43,9 @@ class Loads:
             self._assemble_state_load(node)
         else:
             self.f.append(self.f[-1])
-            self.taken_out.append(self.taken_out[-1])
+            self.eliminated.append(self.eliminated[-1])
+            if self.replaced:
+                self.replaced.append(self.replaced[-1])
         if node == 0 or moving.targets or moving.weights or self._linear_terms is not None:
             self._assemble_misfit_load()
         else:
@@ -52,20 +56,27 @@ class Loads:
 
     def _assemble_state_load(self, node: int) -> None:
         formulation = self._formulation
-        unknowns = self._matrices.nodes[node].unknowns
+        matrices = self._matrices.nodes[node]
         load = formulation.load()
         impulse = formulation.nodes.impulse(node)
         if impulse:
             load = load + impulse * formulation.assembled(formulation.initial_loads())
-        self.f.append(Packed(unknowns.load(load, formulation.data, formulation.assembler)))
-        self.taken_out.append(Packed(unknowns.taken_out(load)))
+        eliminated_size = sum(formulation.state.sizes[: matrices.unknowns.eliminated_blocks])
+        eliminated = np.zeros(len(load))
+        eliminated[:eliminated_size] = load[:eliminated_size]
+        self.eliminated.append(Packed(eliminated))
+        f = matrices.reduction.reduce_load(load)
+        if matrices.dirichlet is not None and matrices.lifting is not None:
+            self.replaced.append(Packed(np.where(matrices.dirichlet.replaced, f, 0)))
+            f = matrices.lifting.load(f, matrices.dirichlet.values(formulation.data, formulation.assembler))
+        self.f.append(Packed(f))
 
     def _assemble_misfit_load(self) -> None:
         """Append d and the constant at the clock's time, each with the node's weight."""
         formulation = self._formulation
         squares = target_squares(formulation)
         load, constant = tracking_load(formulation, squares)
-        d = self._matrices.unknowns.gradient(load)
+        d = self._matrices.unknowns.restrict(load)
         if self._linear_terms is not None:
             zero = np.zeros_like(d)
             d = d - self._linear_terms.finite_gradient(zero)
@@ -82,7 +93,7 @@ class Loads:
         if formulation.data.final is not None:
             load, final_constant = tracking_load(formulation, target_squares(formulation, final=True), final=True)
             formulation.require_finite(load, final_constant)
-            final_d = self._matrices.unknowns.gradient(load)
+            final_d = self._matrices.unknowns.restrict(load)
             constant += final_constant
             for node in range(len(d) - formulation.nodes.per_step, len(d)):
                 d[node] = Packed(d[node].unpacked() + formulation.nodes.final_share(node) * final_d)

@@ -12,9 +12,8 @@ from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.matrices import Mat, scale
 from dcp.linalg.rows import Rows
 from dcp.mesh.checks.limits import check_step_matrices
-from dcp.model.equation import Linearization
 from dcp.model.matrix_linearization import MatrixLinearization
-from dcp.time_stepping.linearization import SteppedLinearization
+from dcp.time_stepping.hessian import HessianCache
 from dcp.time_stepping.operators import over_all_nodes
 from dcp.time_stepping.step_solvers import StepSolvers
 from dcp.time_stepping.sweeps import Stage, SweepCounter, Sweeps
@@ -41,7 +40,13 @@ class Matrices:
             with self.arena.active():
                 formulation.at_nodes_in_time("Assembling", lambda _: self.nodes.append(self._present(formulation)))
                 self.unknowns = self.nodes[0].unknowns
-                """The map from the method's coefficients to the unknowns, as far as it is the same at all nodes."""
+                """The map from the method's coefficients to the unknowns."""
+                self.dirichlet = self.nodes[0].dirichlet
+                """The nodes of a continuous state that have Dirichlet values, if there are any."""
+                self.free_rows = np.ones(sum(self.nodes[0].A.sizes), dtype=bool)
+                """The mask of the equations that no Dirichlet value replaces. The adjoint's function is 0 at others."""
+                if self.dirichlet is not None:
+                    self.free_rows = ~self.dirichlet.replaced
                 self.metric_blocks = [metric_block(control) for control in formulation.controls]
                 final = None
                 if formulation.data.final is not None:
@@ -49,10 +54,16 @@ class Matrices:
                 self.M = over_all_nodes(formulation.nodes, [node.M for node in self.nodes], final)
                 """The misfit's Hessian."""
                 self.node_linearizations = self._node_linearizations(survey.peclet)
-                self.linearization: Linearization = self.node_linearizations[0]
-                """The state equation without its loads and its nonlinear terms."""
+                """At each node, the state equation without its loads and its nonlinear terms."""
+                self.sweeps: Sweeps | None = None
+                """In time, the passes through the nodes, with their factors."""
+                self.hessians: HessianCache | None = None
+                """In time, the reduced Hessian that the sweeps have last served."""
                 if formulation.time is not None:
-                    self.linearization = self._stepped(formulation, formulation.time)
+                    self.sweeps = self._sweeps(formulation, formulation.time)
+                    controls = formulation.spec.controls
+                    curve_count = len(controls) if all(control.constant for control in controls) else None
+                    self.hessians = HessianCache(self.sweeps, curve_count)
         except BaseException:
             self.close()
             raise
@@ -92,18 +103,15 @@ class Matrices:
                 made[id(node)] = MatrixLinearization(node.A, node.B, peclet, node.B_gradient)
         return [made[id(node)] for node in self.nodes]
 
-    def _stepped(self, formulation: Formulation, grid: TimeGrid) -> SteppedLinearization:
+    def _sweeps(self, formulation: Formulation, grid: TimeGrid) -> Sweeps:
         """Join the nodes' equations by the capacity."""
         ones = np.ones(sum(self.nodes[0].A.sizes))
-        kept_rows = self.unknowns.adjoint_values(ones)
+        free_rows = self.free_rows.astype(float)
         capacities: dict[int, Mat] = {}
         stages = []
         for node in self.nodes:
             assert node.E is not None
             if id(node.E) not in capacities:  # a Dirichlet node's row says y = g; its column carries g′ to the others
-                capacities[id(node.E)] = scale(in_arena(node.E.copy()), kept_rows, ones)
+                capacities[id(node.E)] = scale(in_arena(node.E.copy()), free_rows, ones)
             stages.append(Stage(node.A, capacities[id(node.E)], node.B))
-        sweeps = Sweeps(grid, formulation.schedule, stages, StepSolvers(), SweepCounter())
-        controls = formulation.spec.controls
-        curves = len(controls) if all(control.constant for control in controls) else None
-        return SteppedLinearization(sweeps, self.node_linearizations, curves)
+        return Sweeps(grid, formulation.schedule, stages, StepSolvers(), SweepCounter())

@@ -1,67 +1,96 @@
 """The matrices of a steady problem, or of one node in time. They depend on no alpha, no target and no other load."""
 
 import copy
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
 import numpy as np
 from dolfinx import fem
 from ufl.classes import Zero
 
+from dcp.assembly.assembler import drop_round_off
 from dcp.binding.control_kinds import INITIAL, Kind
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.flux_elimination import FluxElimination
-from dcp.discretize.maps.nodal_dirichlet import NodalDirichlet
+from dcp.discretize.maps.nodal_dirichlet import Lifting, NodalDirichlet
 from dcp.discretize.maps.reconstruction import Reconstruction
-from dcp.discretize.maps.unknown_map import UnknownMap
+from dcp.discretize.maps.unknown_map import BlockColumns, BlockMatrix, Chain, Identity, Reduction, UnknownMap
 from dcp.discretize.observations.tracking import tracking_matrix, tracking_vectors
 from dcp.discretize.penalty_check import check_penalty
 from dcp.errors import errors_located_at
 from dcp.forms.equation import Form
 from dcp.forms.method import Weights
+from dcp.linalg.arena import in_arena
 from dcp.linalg.dense_blocks import Blocks
-from dcp.linalg.matrices import Mat
+from dcp.linalg.matrices import Mat, times
 from dcp.linalg.operators import LowRank, Operator, Sparse, split_low_rank
-from dcp.linalg.rows import Rows
+from dcp.linalg.rows import Rows, block_diagonal, from_rows, stack
 from dcp.linalg.state_matrix import StateMatrix
+from dcp.parallel import Array
 
 
 class NodeMatrices:
-    """A, B and M at the clock's time, in the active arena. In time, A is that of a step, with the capacity's shift."""
+    """A, B and M at the clock's time, in the active arena. In time, A is that of a step, with the capacity's shift.
+
+    Attributes:
+        unknowns: The map from the method's coefficients to the unknowns. All nodes in time share it.
+        dirichlet: The nodes of a continuous state that have Dirichlet values, if any. All nodes in time share them.
+        reduction: What the map has made for this A.
+        lifting: What the Dirichlet values have taken out of this A.
+        B_gradient: The matrix whose transpose gives a paper's inexact gradient, if that is asked for.
+        E: In time, the capacity's mass matrix.
+    """
 
     def __init__(self, formulation: Formulation) -> None:
-        method = formulation.method
-        test = formulation.state.test
         self.unknowns = _unknown_map(formulation)
-        self.A = self._operator(formulation)
+        self.dirichlet = _nodal_dirichlet(formulation)
+        self.A, self.reduction, self.lifting = self._operator(formulation)
         check_penalty(formulation, self.unknowns, self.A)
-        self.B = self._coupling(formulation, lambda kind: kind.weights(method, test))
-        self.B_gradient: Mat | None = None
-        """The matrix whose transpose gives a paper's inexact gradient, if that is asked for."""
-        if any(control.kind.inexact_weights(method, test) for control in formulation.data.controls):
-            self.B_gradient = self._coupling(
-                formulation, lambda kind: kind.inexact_weights(method, test) or kind.weights(method, test)
-            )
+        self.B, self._eliminated_B, self._replaced_B = self._coupling(formulation)
+        self.B_gradient = self._inexact_coupling(formulation)
         self.M = self.misfit_hessian(formulation)
         self.E = None if formulation.time is None else self._capacity(formulation)
-        """The capacity's mass matrix."""
 
     def again(self, formulation: Formulation) -> "NodeMatrices":
         """Return the matrices at the clock's time. Those that never change are shared with these."""
         later = copy.copy(self)
         moving = formulation.data.moving
+        if moving.operator:
+            later.A, later.reduction, later.lifting = later._operator(formulation)
         if moving.operator or moving.gains:
-            later.unknowns = self.unknowns.copy()
-            if moving.operator:
-                later.A = later._operator(formulation)
-            later.B = later._coupling(
-                formulation, lambda kind: kind.weights(formulation.method, formulation.state.test)
-            )
+            later.B, later._eliminated_B, later._replaced_B = later._coupling(formulation)
         if moving.capacity:
             later.E = later._capacity(formulation)
         if moving.weights:
             later.M = later.misfit_hessian(formulation)
         return later
+
+    def state_coefficients(self, y: Array, u: Array, eliminated_load: Array) -> Array:
+        """Return the coefficients of all the state's functions, with any eliminated flux.
+
+        Args:
+            y: The state's unknowns.
+            u: The controls' unknowns at this node.
+            eliminated_load: This node's entry of `Loads.eliminated`.
+        """
+        load = eliminated_load
+        if self._eliminated_B is not None:
+            of_controls = times(self._eliminated_B, u)
+            load = eliminated_load.copy()
+            load[: len(of_controls)] += of_controls
+        return self.reduction.recover_state(y, load)
+
+    def reactions(self, y: Array, u: Array, load: Array) -> Array:
+        """Return the residuals of the equations that Dirichlet values have replaced, and 0 at the other nodes.
+
+        Args:
+            y: The state's unknowns.
+            u: The controls' unknowns at this node.
+            load: All of those equations' right-hand side but B u. Other entries are ignored.
+        """
+        assert self.lifting is not None and self._replaced_B is not None
+        of_state = times(self.lifting.replaced_rows, y)
+        return of_state - times(self._replaced_B, u) - np.where(self.lifting.replaced, load, 0)
 
     def has_equal_state_matrix(self, other: "NodeMatrices") -> bool:
         """Tell whether A has the same entries as another node's."""
@@ -75,7 +104,10 @@ class NodeMatrices:
     def _other_matrices(self) -> list[Mat]:
         parts = split_low_rank(self.M)
         assert self.E is not None and parts is not None
-        return [self.B, parts[0], self.E, *self.unknowns.kept()]
+        matrices = [self.B, parts[0], self.E, self._eliminated_B, self._replaced_B]
+        if self.lifting is not None:
+            matrices += [self.lifting.matrix, self.lifting.replaced_rows]
+        return [matrix for matrix in matrices if matrix is not None]
 
     def _weights(self) -> list[float]:
         """Return the weights of M's part of low rank. Its vectors are the same at all times."""
@@ -85,38 +117,38 @@ class NodeMatrices:
 
     def misfit_hessian(self, formulation: Formulation, final: bool = False) -> Operator:
         """Assemble M for the observations at the clock's time, or with `final` for the final target."""
-        sparse = Sparse(self.unknowns.hessian(tracking_matrix(formulation, final)))
+        sparse = Sparse(self._projected(formulation, tracking_matrix(formulation, final)))
         terms = tracking_vectors(formulation, final)
         if not terms:
             return sparse
         weights = np.array([weight for weight, _ in terms])
-        vectors = np.array([self.unknowns.gradient(vector) for _, vector in terms])
+        vectors = np.array([self.unknowns.restrict(vector) for _, vector in terms])
         return sparse.plus(LowRank(sparse.comm, weights, vectors))
 
     def _capacity(self, formulation: Formulation) -> Mat:
         """Assemble E."""
         state = formulation.state
         forms = [formulation.storage if i == state.index else 0 for i in range(len(state.blocks))]
-        return self.unknowns.hessian(state.diagonal_blocks(forms))
+        return self._projected(formulation, state.diagonal_blocks(forms))
 
-    def _operator(self, formulation: Formulation) -> StateMatrix:
-        """Assemble A, with what the state's solvers need to know of its structure."""
+    def _projected(self, formulation: Formulation, diagonal: Sequence[Rows]) -> Mat:
+        """Return a block diagonal matrix on the coefficients as one on the unknowns."""
+        return block_diagonal(formulation.domain.comm, self.unknowns.project(diagonal))
+
+    def _operator(self, formulation: Formulation) -> tuple[StateMatrix, Reduction, Lifting | None]:
+        """Assemble and reduce A. Return it with what the state's solvers, and its loads, need to know of it."""
         state = formulation.state
         method = formulation.method
-        first = self.unknowns.first
-
-        def assembled(form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows | Blocks:
-            entries = formulation.assembler.entries(form, test_space, trial_space)
-            formulation.require_finite(entries.data)
-            return entries
-
-        blocks = [
-            [assembled(form, test_space, trial_space) for form, trial_space in zip(forms, state.spaces, strict=True)]
-            for forms, test_space in zip(formulation.operator, state.spaces, strict=True)
-        ]
-        return StateMatrix(
+        first = self.unknowns.eliminated_blocks
+        reduced, reduction = self.unknowns.reduce(_assembled_operator(formulation))
+        blocks = _petsc_blocks(formulation, reduced)
+        lifting = None
+        if self.dirichlet is not None:
+            ((only_block,),) = blocks
+            lifting = self.dirichlet.impose(only_block)
+        A = StateMatrix(
             comm=formulation.domain.comm,
-            blocks=self.unknowns.operator(blocks),
+            blocks=blocks,
             cell_sizes=tuple(space.element.space_dimension for space in state.spaces[first : method.local_blocks]),
             group=1 if method.continuous or method.reconstructed else state.spaces[-1].element.space_dimension,
             observed=state.index - first,
@@ -124,26 +156,100 @@ class NodeMatrices:
             coarse_space=partial(state.from_continuous, _coarse_degree(formulation), by_cell=method.reconstructed),
             defeats_ilu=formulation.domain.dimension == 3 and (formulation.degree > 1 or method.local_blocks > 0),
         )
+        return A, reduction, lifting
 
-    def _coupling(self, formulation: Formulation, weights_of: Callable[[Kind], Weights]) -> Mat:
-        """Return B = [B₁ … Bₘ]. Each is the load of a datum, with the control's trial function in the datum's place."""
+    def _coupling(self, formulation: Formulation) -> tuple[Mat, Mat | None, Mat | None]:
+        """Assemble and reduce B. Return it, its rows in any eliminated blocks, and its rows at any Dirichlet nodes."""
         state = formulation.state
-        columns: list[list[Rows | None]] = []
-        for control, degree in zip(formulation.controls, formulation.coupling_degrees, strict=True):
-            measure = control.acting_measure(degree)
-            datum = control.data.gain * control.trial
-            if control.data.kind is INITIAL:
-                datum *= formulation.data.capacity
-            columns.append([None] * len(state.blocks))
-            if control.finer is not None:
-                columns[-1][state.index] = control.finer.coupling(datum, measure, control.space, state.scalar)
-            elif not control.at_state_nodes:
-                for i, (weight, space) in enumerate(zip(weights_of(control.data.kind), state.spaces, strict=True)):
-                    rows = formulation.assembler.rows(datum * weight * measure, space, control.space)
-                    columns[-1][i] = control.on_unknowns(rows)
-        formulation.require_finite(*(rows.data for column in columns for rows in column if rows is not None))
-        sizes = [control.size for control in formulation.controls]
-        return self.unknowns.coupling(list(zip(*columns, strict=True)), sizes)
+        columns = _assembled_coupling(formulation, lambda kind: kind.weights(formulation.method, state.test))
+        first = self.unknowns.eliminated_blocks
+        eliminated_rows = None
+        if first:
+            eliminated_rows = _joined(formulation, columns[:first], state.sizes[:first])
+        B = self.reduced_columns(formulation, columns)
+        replaced_rows = None
+        if self.dirichlet is not None:
+            replaced_rows = in_arena(self.dirichlet.selection.matMult(B))
+        return self._lifted(formulation, B), eliminated_rows, replaced_rows
+
+    def _inexact_coupling(self, formulation: Formulation) -> Mat | None:
+        """Assemble `B_gradient`, if a control asks for a paper's inexact gradient."""
+        method = formulation.method
+        test = formulation.state.test
+        if not any(control.kind.inexact_weights(method, test) for control in formulation.data.controls):
+            return None
+        columns = _assembled_coupling(
+            formulation, lambda kind: kind.inexact_weights(method, test) or kind.weights(method, test)
+        )
+        return self._lifted(formulation, self.reduced_columns(formulation, columns))
+
+    def reduced_columns(self, formulation: Formulation, columns: BlockColumns) -> Mat:
+        """Return a matrix from the controls to assembled loads as one to reduced loads. Dirichlet rows stay."""
+        return _joined(formulation, self.reduction.reduce_columns(columns), self.A.sizes)
+
+    def _lifted(self, formulation: Formulation, B: Mat) -> Mat:
+        """Return a reduced B with the controls' Dirichlet values in place of its Dirichlet rows, which it loses."""
+        if self.dirichlet is None or self.lifting is None:
+            return B
+        return self.lifting.coupling(B, self.dirichlet.trace(formulation.controls, formulation.assembler))
+
+
+def _assembled_operator(formulation: Formulation) -> BlockMatrix:
+    """Assemble the method's bilinear forms at the clock's time."""
+    spaces = formulation.state.spaces
+
+    def assembled(form: Form, test_space: fem.FunctionSpace, trial_space: fem.FunctionSpace) -> Rows | Blocks:
+        entries = formulation.assembler.entries(form, test_space, trial_space)
+        formulation.require_finite(entries.data)
+        return entries
+
+    return [
+        [assembled(form, test_space, trial_space) for form, trial_space in zip(forms, spaces, strict=True)]
+        for forms, test_space in zip(formulation.operator, spaces, strict=True)
+    ]
+
+
+def _petsc_blocks(formulation: Formulation, A: BlockMatrix) -> list[list[Mat]]:
+    """Return the blocks of a reduced A as PETSc's. Entries that are round-off go, but for a reconstruction's."""
+    widths = [row[0].shape[0] for row in A]
+
+    def converted(block: Rows | Blocks, width: int) -> Mat:
+        rows = block.tocsr()
+        if not formulation.method.reconstructed:
+            rows = drop_round_off(rows)
+        return from_rows(formulation.domain.comm, rows, width)
+
+    return [[converted(block, width) for block, width in zip(row, widths, strict=True)] for row in A]
+
+
+def _assembled_coupling(formulation: Formulation, weights_of: Callable[[Kind], Weights]) -> BlockColumns:
+    """Assemble B = [B₁ … Bₘ]. Each is the load of a datum, with the control's trial function in the datum's place.
+
+    Args:
+        weights_of: Gives what a kind of datum is integrated against, in each of the method's blocks.
+    """
+    state = formulation.state
+    columns: list[list[Rows | None]] = []
+    for control, degree in zip(formulation.controls, formulation.coupling_degrees, strict=True):
+        measure = control.acting_measure(degree)
+        datum = control.data.gain * control.trial
+        if control.data.kind is INITIAL:
+            datum *= formulation.data.capacity
+        columns.append([None] * len(state.blocks))
+        if control.finer is not None:
+            columns[-1][state.index] = control.finer.coupling(datum, measure, control.space, state.scalar)
+        elif not control.at_state_nodes:
+            for i, (weight, space) in enumerate(zip(weights_of(control.data.kind), state.spaces, strict=True)):
+                rows = formulation.assembler.rows(datum * weight * measure, space, control.space)
+                columns[-1][i] = control.on_unknowns(rows)
+    formulation.require_finite(*(rows.data for column in columns for rows in column if rows is not None))
+    return list(zip(*columns, strict=True))
+
+
+def _joined(formulation: Formulation, columns: BlockColumns, heights: Sequence[int]) -> Mat:
+    """Join each control's columns into one matrix. `heights` are this rank's numbers of rows in each block."""
+    widths = [control.size for control in formulation.controls]
+    return stack(formulation.domain.comm, columns, heights, widths)
 
 
 def _coarse_degree(formulation: Formulation) -> int:
@@ -157,18 +263,26 @@ def _coarse_degree(formulation: Formulation) -> int:
 
 
 def _unknown_map(formulation: Formulation) -> UnknownMap:
-    """Return the map from the assembled matrices to the system that this method needs."""
+    """Return the chain of the maps that the method needs."""
     state = formulation.state
-    controls = formulation.controls
+    maps: list[UnknownMap] = []
+    if state.blocks[0].name == "flux":
+        maps.append(FluxElimination(formulation.domain.comm, state.sizes[0]))
     if formulation.method.reconstructed:
         with errors_located_at("method.degree"):
-            return Reconstruction(state)
+            maps.append(Reconstruction(formulation.domain, state.scalar))
+    if not maps:
+        return Identity()
+    return reduce(Chain, maps)
+
+
+def _nodal_dirichlet(formulation: Formulation) -> NodalDirichlet | None:
+    """Return the nodes at which the state takes Dirichlet values, or None if it takes none at nodes."""
+    controls = formulation.controls
     has_values = any(control.at_state_nodes for control in controls) or not formulation.layout.fixed.empty
     if formulation.method.continuous and has_values:
-        return NodalDirichlet(state, formulation.data, controls)
-    if state.blocks[0].name == "flux":
-        return FluxElimination(state)
-    return UnknownMap(state)
+        return NodalDirichlet(formulation.state, formulation.data, controls)
+    return None
 
 
 def _are_equal(some: list[Mat], others: list[Mat]) -> bool:

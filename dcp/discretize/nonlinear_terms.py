@@ -11,11 +11,13 @@ from ufl.algorithms import expand_derivatives
 from dcp.assembly.assembler import Compiled
 from dcp.binding.problem_data import derivative
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.maps.unknown_map import UnknownMap
+from dcp.discretize.maps.nodal_dirichlet import fixed_values
+from dcp.discretize.matrices import Matrices
 from dcp.errors import SolverError
 from dcp.forms.equation import Expr, Form
 from dcp.linalg.arena import release
-from dcp.linalg.matrices import Mat, add
+from dcp.linalg.matrices import Mat, add, scale
+from dcp.linalg.rows import block_diagonal, from_rows
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere
 
@@ -26,15 +28,21 @@ class NonlinearTerms:
     The public methods are those of the solvers' `Nonlinearity`, which explains them.
     """
 
-    def __init__(self, formulation: Formulation, unknowns: UnknownMap) -> None:
+    def __init__(self, formulation: Formulation, matrices: Matrices) -> None:
         self.formulation = formulation
         self.state = formulation.state
-        self.unknowns = unknowns
+        self.unknowns = matrices.unknowns
         self.terms = formulation.data.nonlinear_terms
         self.keys = " and ".join(term.key for term in self.terms)
         self.y = self.state.functions()
         self.z = self.state.functions()
-        self._given = unknowns.given_values(formulation.data, formulation.assembler)
+        self._dirichlet = matrices.dirichlet
+        self._free_rows = matrices.free_rows
+        self._fixed_values = np.full(len(matrices.free_rows), np.nan)
+        """The Dirichlet values that no control sets, and NaN at the other unknowns."""
+        if matrices.dirichlet is not None:
+            self._fixed_values = fixed_values(formulation.data, formulation.assembler, self.state.scalar)
+        self._is_fixed = ~np.isnan(self._fixed_values)
         self._floor = formulation.data.binder.constant(0.0)
 
     def _forms(self, order: int, integrand: Callable[[Expr, int], Expr]) -> list[Compiled]:
@@ -81,24 +89,25 @@ class NonlinearTerms:
         return self._forms(1, lambda slope, _: ufl.conditional(slope < 0, 1, 0))
 
     def _assign(self, y: Array, z: Array | None = None) -> None:
-        self.state.assign(self.y, self.unknowns.expand(y))
+        self.state.assign(self.y, self.unknowns.prolong(y))
         if z is not None:
-            self.state.assign(self.z, self.unknowns.expand(self.unknowns.adjoint_values(z)))
+            self.state.assign(self.z, self.unknowns.prolong(np.where(self._free_rows, z, 0)))
 
     def uniform(self, value: float) -> Array:
-        return self._given + self.unknowns.changeable(np.full(len(self._given), value))
+        return np.where(self._is_fixed, self._fixed_values, value)
 
-    def assembled(self, y: Array) -> Array:
-        """Return n(y), tested with each of the method's functions."""
+    def on_all_rows(self, y: Array) -> Array:
+        """Return n(y), also in the equations that Dirichlet values replace."""
         self._assign(y)
-        return self.state.vector(self._value)
+        return self.unknowns.restrict(self.state.vector(self._value))
 
     def value(self, y: Array) -> Array:
-        return self.unknowns.adjoint_values(self.unknowns.gradient(self.assembled(y)))
+        return np.where(self._free_rows, self.on_all_rows(y), 0)
 
     def transposed(self, y: Array, z: Array) -> Array:
         self._assign(y, z)
-        return self.unknowns.changeable(self.unknowns.gradient(self.state.vector(self._transposed)))
+        product = self.unknowns.restrict(self.state.vector(self._transposed))
+        return np.where(self._is_fixed, 0, product)
 
     def tangent(self, A: StateMatrix, y: Array) -> StateMatrix:
         self._assign(y)
@@ -108,7 +117,10 @@ class NonlinearTerms:
             raise SolverError(
                 f"{self.keys}: the derivative is not a finite number at the state that the solve reached."
             )
-        for i, matrix in enumerate(self.unknowns.jacobian(rows)):
+        for i, block in enumerate(self.unknowns.project(rows)):
+            matrix = from_rows(A.comm, block, A.sizes[i])
+            if self._dirichlet is not None:  # fixed values never change, so their columns go too, for symmetry
+                scale(matrix, self._free_rows.astype(float), (~self._is_fixed).astype(float))
             blocks[i][i] = add(blocks[i][i], matrix)
             release(matrix)
         return replace(A, blocks=blocks)
@@ -116,7 +128,8 @@ class NonlinearTerms:
     def curvature(self, y: Array, z: Array, only_positive: bool) -> Mat:
         self._assign(y, z)
         self._floor.value = 0.0 if only_positive else -np.inf  # type: ignore[assignment]
-        return self.unknowns.hessian(self.state.diagonal_blocks(self._hessian))
+        blocks = self.unknowns.project(self.state.diagonal_blocks(self._hessian))
+        return block_diagonal(self.formulation.domain.comm, blocks)
 
     def falls(self, y: Array) -> bool:
         self._assign(y)

@@ -11,7 +11,7 @@ from dcp.errors import warn
 from dcp.linalg.arena import in_arena, temporary_arena
 from dcp.linalg.krylov import solve_with
 from dcp.linalg.matrices import Mat, add, comm_of, diagonal
-from dcp.linalg.rows import diagonal_rows, from_rows
+from dcp.linalg.rows import block_diagonal, diagonal_rows, from_rows
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, largest
@@ -49,7 +49,7 @@ def check_penalty(formulation: Formulation, unknowns: UnknownMap, A: StateMatrix
         if _terms(form) == _terms(formulation.operator[0][0]):
             matrix = A.blocks[0][0]
         else:
-            matrix = unknowns.hessian(state.diagonal_blocks([form]))
+            matrix = block_diagonal(A.comm, unknowns.project(state.diagonal_blocks([form])))
         if _is_indefinite(matrix):
             _warn_of_instability(penalty, sufficient)
 

@@ -16,7 +16,6 @@ from dcp.discretize.matrices import Matrices
 from dcp.model.physics import Physics
 from dcp.parallel import anywhere, largest
 from dcp.time_stepping.closed_loop import ClosedLoopSweeps
-from dcp.time_stepping.linearization import SteppedLinearization
 from dcp.time_stepping.operators import TrajectoryOperator
 
 FEEDBACK_FROM = 2.0
@@ -28,16 +27,15 @@ _SAMPLES = 5
 def physics_of(formulation: Formulation, matrices: Matrices) -> Physics:
     """Estimate a problem's scales from its coefficients and its domain's size. Any matrix goes to the active arena."""
     physics = _at_present(formulation, matrices)
-    linearization = matrices.linearization
-    if not isinstance(linearization, SteppedLinearization):
+    if matrices.sweeps is None:
         return physics
     responses = _largest_responses(formulation, matrices, physics.response_norms)
     closed_loop = None
     if max(responses) ** 2 > FEEDBACK_FROM:
-        F = state_feedback(formulation, matrices.unknowns)
+        F = state_feedback(formulation, matrices)
         if F is not None:
             assert isinstance(matrices.M, TrajectoryOperator)
-            closed_loop = partial(ClosedLoopSweeps, linearization.sweeps, matrices.M, F)
+            closed_loop = partial(ClosedLoopSweeps, matrices.sweeps, matrices.M, F)
     return replace(
         physics,
         distributed=False,
@@ -83,7 +81,8 @@ def _at_present(formulation: Formulation, matrices: Matrices) -> Physics:
     plain_fields = not any(control.spec.constant or control.spec.table.smoothness for control in data.controls)
     smoothing = None
     is_steady = formulation.time is None
-    if in_cells and plain_fields and len(controls) == 1 and matrices.linearization.exact_gradient and is_steady:
+    exact_gradient = matrices.nodes[0].B_gradient is None
+    if in_cells and plain_fields and len(controls) == 1 and exact_gradient and is_steady:
         laplacian = partial(matrices.boundary_laplacian, controls[0])
         smoothing = smoothing_of(data, controls[0].data, survey.coefficients, weight**2, laplacian)
     return Physics(

@@ -11,7 +11,7 @@ from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.discretize.solution import ActiveStateBounds
 from dcp.errors import InputError, place
 from dcp.linalg.matrices import Mat
-from dcp.linalg.rows import diagonal_rows
+from dcp.linalg.rows import block_diagonal, diagonal_rows
 from dcp.mesh.shared_sums import shared_sums
 from dcp.model.iterate import Iterate
 from dcp.model.state_bounds import ACCURACY, Infeasible, StateBounds
@@ -45,7 +45,7 @@ class StateNodes:
         self.entries = slice(start, start + self.state.sizes[self.state.index])
 
     def values(self, y: Array) -> Array:
-        return self.unknowns.expand(y)[self.entries]
+        return self.unknowns.prolong(y)[self.entries]
 
     def _in_all_blocks(self, values: Array) -> Array:
         result = np.zeros(sum(self.state.sizes))
@@ -53,11 +53,12 @@ class StateNodes:
         return result
 
     def load(self, forces: Array) -> Array:
-        return self.unknowns.gradient(self._in_all_blocks(forces))
+        return self.unknowns.restrict(self._in_all_blocks(forces))
 
     def matrix(self, stiffness: Array) -> Mat:
         shares = self.state.split(self._in_all_blocks(stiffness))
-        return self.unknowns.hessian([diagonal_rows(self.comm, share) for share in shares])
+        blocks = self.unknowns.project([diagonal_rows(self.comm, share) for share in shares])
+        return block_diagonal(self.comm, blocks)
 
     def place_of(self, flags: Array) -> str | None:
         """Return the place of a flagged node, if any rank has one."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.initial_state import initial_state
+from dcp.discretize.maps.unknown_map import Identity
 from dcp.discretize.solution import ActiveStateBounds, Solution
 from dcp.discretize.state_nodes import active_state_bounds
 from dcp.linalg.matrices import dot, times
@@ -52,26 +53,37 @@ class Trajectory:
         return initial_state(self.formulation, at_first_node.solutions(self.formulation), self._states[0])
 
     def _find_storage_and_reactions(self, discretization: Discretization, at: Iterate) -> None:
+        """Fill `storage` and the reactions. Both need the Dirichlet nodes' rows of E, which the sweeps' copy lacks."""
         formulation = self.formulation
         grid = formulation.time
         states = formulation.nodes.rows(at.y)
-        ones = np.empty(0)
-        if grid is not None:
-            ones = discretization.matrices.unknowns.unknowns_of(np.ones(sum(formulation.state.sizes)))
-        for node, (y, matrices) in enumerate(zip(states, discretization.matrices.nodes, strict=True)):
-            of_the_past: Array | float = 0.0
-            if grid is not None and matrices.E is not None:
-                first = node - node % grid.per_step
-                before = grid.final(states[:first]) if first else np.zeros_like(y)
-                of_the_past = times(matrices.E, grid.past(before, states[first:node]))
-                self.storage.append(dot(formulation.domain.comm, ones, grid.shift * times(matrices.E, y) - of_the_past))
-            if formulation.method.continuous:
-                load = discretization.loads.taken_out[node].unpacked() + of_the_past
-                if discretization.nonlinearity is not None:
-                    load -= discretization.nonlinearity.assembled(y)
-                reactions = matrices.unknowns.reactions(y, formulation.schedule.controls_at(at.u, node), load)
-                if reactions is not None:
-                    self._reactions.append(Packed(reactions))
+        if grid is None:
+            self._add_reactions(discretization, at, node=0, of_the_past=0.0)
+            return
+        ones = discretization.matrices.unknowns.interpolate(np.ones(sum(formulation.state.sizes)))
+        for node, past in enumerate(grid.pasts(states)):
+            E = discretization.matrices.nodes[node].E
+            assert E is not None
+            of_the_past = times(E, past)
+            self.storage.append(dot(formulation.domain.comm, ones, grid.shift * times(E, states[node]) - of_the_past))
+            self._add_reactions(discretization, at, node, of_the_past)
+
+    def _add_reactions(
+        self, discretization: Discretization, at: Iterate, node: int, of_the_past: Array | float
+    ) -> None:
+        """Append the reactions at a node in time, if the state takes Dirichlet values at nodes of the mesh.
+
+        Args:
+            of_the_past: The load that the earlier states leave.
+        """
+        if discretization.matrices.dirichlet is None:
+            return
+        y = self.formulation.nodes.rows(at.y)[node]
+        u = self.formulation.schedule.controls_at(at.u, node)
+        load = discretization.loads.replaced[node].unpacked() + of_the_past
+        if discretization.nonlinearity is not None:
+            load -= discretization.nonlinearity.on_all_rows(y)
+        self._reactions.append(Packed(discretization.matrices.nodes[node].reactions(y, u, load)))
 
     def at_node(self, node: int, reused: Solution | None = None) -> Solution:
         """Set the clock to a node, and return the functions there. Those of a `reused` solution are overwritten."""
@@ -139,13 +151,14 @@ def _coefficients(discretization: Discretization, at: Iterate) -> tuple[Array, A
     states = formulation.nodes.rows(at.y)
     adjoints = formulation.nodes.rows(at.z)
     size = sum(formulation.state.sizes)
-    if not formulation.method.reconstructed and matrices.unknowns.first == 0:
-        return states, adjoints, matrices.unknowns.adjoint_values(np.ones(size)) > 0
+    if isinstance(matrices.unknowns, Identity):
+        return states, adjoints, matrices.free_rows
     expanded_states = np.empty((len(states), size))
     expanded_adjoints = np.empty((len(states), size))
     for node, node_matrices in enumerate(matrices.nodes):
         u = formulation.schedule.controls_at(at.u, node)
-        load = discretization.loads.taken_out[node].unpacked()
-        expanded_states[node] = node_matrices.unknowns.expand_state(states[node], u, load)
-        expanded_adjoints[node] = node_matrices.unknowns.expand_adjoint(adjoints[node])
+        load = discretization.loads.eliminated[node].unpacked()
+        expanded_states[node] = node_matrices.state_coefficients(states[node], u, load)
+        z = np.where(matrices.free_rows, adjoints[node], 0)
+        expanded_adjoints[node] = node_matrices.reduction.recover_adjoint(z)
     return expanded_states, expanded_adjoints, np.ones(size, dtype=bool)

@@ -57,3 +57,22 @@ class HessianBySweeps(ReducedHessian):
             return self._matrix @ u
         states = self.sweeps.response(u)
         return self.sweeps.control_gradient(self.sweeps.backward(lambda node: self.M.load_at(states, node)))
+
+
+class HessianCache:
+    """Keeps the last reduced Hessian of some sweeps, so that what it has learnt serves the next alpha too.
+
+    Args:
+        curve_count: How many controls there are, if all are constant in space; else None.
+    """
+
+    def __init__(self, sweeps: Sweeps, curve_count: int | None) -> None:
+        self.sweeps = sweeps
+        self.curve_count = curve_count
+        self._last: HessianBySweeps | None = None
+
+    def hessian(self, M: TrajectoryOperator) -> HessianBySweeps:
+        """Return BᵀA⁻ᵀM A⁻¹B. For the last call's M it is the same object."""
+        if self._last is None or self._last.M is not M:
+            self._last = HessianBySweeps(self.sweeps, M, self.curve_count)
+        return self._last

@@ -10,7 +10,7 @@ from dcp.model.equation import Linearization
 from dcp.model.matrix_linearization import MatrixLinearization
 from dcp.model.settings import MANY_SOLVES, SolveOptions, solver_kinds
 from dcp.parallel import Array
-from dcp.time_stepping.hessian import HessianBySweeps
+from dcp.time_stepping.hessian import HessianBySweeps, HessianCache
 from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.sweeps import Sweeps
 
@@ -26,20 +26,22 @@ class SteppedLinearization(Linearization):
     Args:
         sweeps: They hold the matrices of each node, and their factors.
         nodes: The linearisation of each node's equation, with the same matrices.
-        curve_count: How many controls there are, if all are constant in space; else None.
+        hessians: The cache for these sweeps. It may outlive this object, as the matrices do.
+        coarsest_accuracy: No node is solved less accurately than this, whatever the options ask, as the steps' errors
+            add up.
     """
 
     exact_gradient = True
 
-    def __init__(self, sweeps: Sweeps, nodes: Sequence[MatrixLinearization], curve_count: int | None) -> None:
+    def __init__(
+        self, sweeps: Sweeps, nodes: Sequence[MatrixLinearization], hessians: HessianCache, coarsest_accuracy: float
+    ) -> None:
         self.comm = nodes[0].comm
         self.sweeps = sweeps
         self.grid = sweeps.grid
         self.nodes = list(nodes)
-        self.curve_count = curve_count
-        self.coarsest_accuracy = 1.0
-        """No node is solved less accurately than this, whatever the options ask, as the steps' errors add up."""
-        self._hessian: HessianBySweeps | None = None
+        self._hessians = hessians
+        self._coarsest_accuracy = coarsest_accuracy
 
     @property
     def solver_name(self) -> str:  # type: ignore[override]
@@ -54,7 +56,8 @@ class SteppedLinearization(Linearization):
         pairs = zip(self.sweeps.stages, nodes, strict=True)
         stages = [stage._replace(A=node.A, B=node.B) for stage, node in pairs]
         sweeps = replace(self.sweeps, stages=stages, solvers=self.sweeps.solvers.alike())
-        return SteppedLinearization(sweeps, nodes, self.curve_count)
+        hessians = HessianCache(sweeps, self._hessians.curve_count)
+        return SteppedLinearization(sweeps, nodes, hessians, self._coarsest_accuracy)
 
     def prepared(self, options: SolveOptions) -> Sweeps:
         """Return the sweeps, set to the options' accuracy. The first call chooses the kind of their solvers."""
@@ -64,7 +67,7 @@ class SteppedLinearization(Linearization):
             solves = _SWEEPS * len(self.nodes) // matrices
             solvers.kinds = solver_kinds(self.nodes[0].A, self.nodes[0].peclet, options.state_solver, solves)
             solvers.many_solves = solves >= MANY_SOLVES
-        solvers.accuracy = min(options.accuracy, self.coarsest_accuracy)
+        solvers.accuracy = min(options.accuracy, self._coarsest_accuracy)
         return self.sweeps
 
     def apply(self, y: Array, transpose: bool = False) -> Array:
@@ -104,10 +107,8 @@ class SteppedLinearization(Linearization):
     def reduced_hessian(self, M: Operator, options: SolveOptions) -> HessianBySweeps:
         """Return BᵀA⁻ᵀM A⁻¹B. For the same M it is the same object, with all that it has learnt."""
         assert isinstance(M, TrajectoryOperator)
-        sweeps = self.prepared(options)
-        if self._hessian is None or self._hessian.M is not M:
-            self._hessian = HessianBySweeps(sweeps, M, self.curve_count)
-        return self._hessian
+        self.prepared(options)
+        return self._hessians.hessian(M)
 
     def take_counts(self) -> dict[str, int]:
         counts = {"sweeps": self.sweeps.counter.count}

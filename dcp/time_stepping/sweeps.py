@@ -117,12 +117,8 @@ class Sweeps:
 
     def loads_of_the_past(self, trajectory: Array) -> Iterator[Array]:
         """Yield for each node the source E past that a trajectory's earlier states leave. Nothing is solved."""
-        before = np.zeros(self.size)
-        for step in range(self.grid.steps):
-            nodes = self.grid.nodes_of(step)
-            for node in nodes:
-                yield times(self.stages[node].capacity, self.grid.past(before, trajectory[nodes.start : node]))
-            before = self.grid.at_end @ trajectory[nodes.start : nodes.stop]
+        for stage, past in zip(self.stages, self.grid.pasts(trajectory), strict=True):
+            yield times(stage.capacity, past)
 
     def loads_of_the_future(self, adjoints: Array) -> Iterator[Array]:
         """Yield for each node, from the first, the load that the later adjoints put on it. Nothing is solved."""

@@ -10,7 +10,7 @@ triangular with equal diagonal entries, so a step is two solves with A + E/(γk)
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -108,6 +108,15 @@ class TimeGrid(Nodes):
         """
         i = len(earlier)
         return self.entry[i] * before - sum(self.derivative[i, j] * y for j, y in enumerate(earlier))
+
+    def pasts(self, trajectory: Array) -> Iterator[Array]:
+        """Yield `past` at each node of a trajectory that has a row for each. The initial value counts as 0."""
+        before = np.zeros(trajectory.shape[1])
+        for step in range(self.steps):
+            nodes = self.nodes_of(step)
+            for node in nodes:
+                yield self.past(before, trajectory[nodes.start : node])
+            before = self.at_end @ trajectory[nodes.start : nodes.stop]
 
     def future(self, after: Array, later: Sequence[Array]) -> Array:
         """Return the transpose of `past`: the load that the later adjoints Z put on a node.

@@ -145,9 +145,10 @@ def test_the_recovered_fluxes_solve_the_whole_system(method):
     """A Dirichlet control and Dirichlet data both load the flux's equation."""
     with closing(CostEvaluator(manufactured(method, "dirichlet", cost__boundary_term=None))) as cost:
         discretization, u = cost.discretization, np.linspace(1, 2, cost.model.controls.size)
-        formulation, unknowns, at = discretization.formulation, discretization.matrices.unknowns, cost.point(u)
-        y, z = unknowns.expand_state(at.y, u, formulation.load()), unknowns.expand_adjoint(at.z)
-        pull = unknowns.expand(cost.model.state_gradient(at.y))
+        formulation, (matrices,), at = discretization.formulation, discretization.matrices.nodes, cost.point(u)
+        y = matrices.state_coefficients(at.y, u, discretization.loads.eliminated[0].unpacked())
+        z = matrices.reduction.recover_adjoint(at.z)
+        pull = matrices.unknowns.prolong(cost.model.state_gradient(at.y))
     state, assembler, (control,) = formulation.state, formulation.assembler, formulation.controls
     forms = formulation.method.operator(state.trial, state.test)
     for row, form in zip(forms[1:], forms[0][1:], strict=True):

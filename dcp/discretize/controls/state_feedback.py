@@ -6,14 +6,14 @@ import ufl
 from dcp.binding.control_kinds import SOURCE
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.maps.unknown_map import UnknownMap
+from dcp.discretize.matrices import Matrices
 from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Mat, scale
 from dcp.linalg.rows import Rows
 from dcp.parallel import Array, anywhere
 
 
-def state_feedback(formulation: Formulation, unknowns: UnknownMap) -> Mat | None:
+def state_feedback(formulation: Formulation, matrices: Matrices) -> Mat | None:
     """Return F, or None if no control can take it, or if it would need a factorisation at each node in time."""
     moving = formulation.data.moving
     if moving.weights or moving.gains:
@@ -32,8 +32,8 @@ def state_feedback(formulation: Formulation, unknowns: UnknownMap) -> Mat | None
     if not anywhere(formulation.domain.comm, [rows.data.any() for rows in blocks if rows is not None]):
         return None
     rows = [blocks if i == state.index else [None] * len(blocks) for i in range(len(state.blocks))]
-    transposed = unknowns.copy().coupling(rows, [control.size for control in formulation.controls])
-    scale(transposed, np.ones(transposed.getLocalSize()[0]), np.concatenate(factors))
+    transposed = matrices.nodes[0].reduced_columns(formulation, rows)
+    scale(transposed, matrices.free_rows.astype(float), np.concatenate(factors))
     return in_arena(transposed.transpose(type(transposed)()))
 
 

@@ -1,1 +1,1 @@
-"""The linear maps between a method's coefficients and the unknowns that are solved for."""
+"""From a method's assembled system to the one that is solved: a chain of `UnknownMap`s, then any `NodalDirichlet`."""

@@ -1,7 +1,7 @@
 """Dirichlet values that a continuous state takes at its nodes."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -12,13 +12,12 @@ from dcp.assembly.measures import Part
 from dcp.assembly.quadrature import node_rule
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.controls.space import ControlSpace
-from dcp.discretize.maps.unknown_map import Assembled, UnknownMap
 from dcp.discretize.state_space import StateSpace
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Mat, add, decouple, diagonal, scale, times
-from dcp.linalg.rows import Rows, diagonal_rows, from_rows, stack
+from dcp.linalg.rows import diagonal_rows, from_rows, stack
 from dcp.parallel import Array, anywhere, total
 
 
@@ -48,114 +47,103 @@ def _nodal_values(assembler: Assembler, space: fem.FunctionSpace, part: Part, ke
     return values
 
 
-class NodalDirichlet(UnknownMap):
-    """The map for a continuous state that has Dirichlet values g.
+class NodalDirichlet:
+    """The nodes at which a continuous state has Dirichlet values g. It never changes once it is made.
 
-    The rows of the Dirichlet nodes say y = g, and their columns move to the right-hand side, so A stays symmetric. A
-    fixed value wins over a control's. Where two controls meet, each counts by the size of its facets there.
+    The equations of these nodes are replaced by y = g, in the system that the `UnknownMap` has left. The unknowns stay
+    the same. A fixed value wins over a control's. Where two controls meet, each counts by the size of its facets there.
 
     Attributes:
-        controlled: For each control, whether it sets values at the nodes.
-        given: The mask of the nodes with a fixed value.
-        nodes: The mask of all Dirichlet nodes, fixed or controlled.
-        shares: At a controlled node, 1 over the weight of all controlled facets there, and elsewhere 0.
-        selection: The diagonal matrix that keeps the Dirichlet nodes.
-        lifting: The matrix from values at the Dirichlet nodes to the right-hand side.
-        replaced_A: The rows of A that y = g has replaced.
-        replaced_B: The rows of B that y = g has replaced.
+        fixed: The mask of the nodes whose value no control sets.
+        replaced: The mask of all Dirichlet nodes, fixed or controlled.
+        selection: The diagonal matrix that keeps the Dirichlet nodes. It goes with the active arena.
     """
 
     def __init__(self, state: StateSpace, data: ProblemData, controls: Sequence[ControlSpace]) -> None:
-        super().__init__(state)
         space = state.scalar
         assembler = state.assembler
-        self.space = space
-        self.controlled = [control.at_state_nodes for control in controls]
-        self.given = ~np.isnan(fixed_values(data, assembler, space))
+        self._comm = assembler.comm
+        self._space = space
+        self._is_nodal = [control.at_state_nodes for control in controls]
+        self.fixed = ~np.isnan(fixed_values(data, assembler, space))
         parts = [control.data.part for control in controls if control.at_state_nodes]
         weights = assembler.node_weights(space, at_nodes(data.layout.union(parts), space))
-        self.nodes = self.given | (weights > 0)
-        self.shares = np.divide(1, weights, out=np.zeros(len(weights)), where=self.nodes & ~self.given)
-        self._assemble_trace: Callable[[], Mat] | None = None
-        if parts:
-            self._assemble_trace = partial(self._trace, assembler, controls)
-        selection = diagonal_rows(self.comm, self.nodes)
+        self.replaced = self.fixed | (weights > 0)
+        self._shares = np.divide(1, weights, out=np.zeros(len(weights)), where=self.replaced & ~self.fixed)
+        """At a controlled node, 1 over the weight of all controlled facets there, and elsewhere 0."""
+        selection = diagonal_rows(self._comm, self.replaced)
         selection.eliminate_zeros()
-        self.selection = from_rows(self.comm, selection, len(self.nodes))
+        self.selection = from_rows(self._comm, selection, len(self.replaced))
 
-    def _trace(self, assembler: Assembler, controls: Sequence[ControlSpace]) -> Mat:
-        """Assemble the map from the controls to the values at the nodes."""
-        v = ufl.TestFunction(self.space)
+    def values(self, data: ProblemData, assembler: Assembler) -> Array:
+        """Return g at the clock's time where all controls are 0: fixed values and controls' offsets, and else 0."""
+        values = np.nan_to_num(fixed_values(data, assembler, self._space))
+        for control, is_nodal in zip(data.controls, self._is_nodal, strict=True):
+            if is_nodal:
+                key = f"{control.spec.key}.offset"
+                offset = _nodal_values(assembler, self._space, control.part, key, control.offset)
+                weights = assembler.node_weights(self._space, at_nodes(control.part, self._space))
+                values += np.nan_to_num(offset) * (weights * self._shares)
+        return values
+
+    def trace(self, controls: Sequence[ControlSpace], assembler: Assembler) -> Mat | None:
+        """Assemble the matrix from all controls' unknowns to their share of g. Return None if they have none."""
+        if not any(self._is_nodal):
+            return None
+        v = ufl.TestFunction(self._space)
         blocks = []
         for control in controls:
             form = 0
             if control.at_state_nodes:
-                form = control.data.gain * control.trial * v * at_nodes(control.data.part, self.space)
-            blocks.append(control.on_unknowns(assembler.rows(form, self.space, control.space)))
+                form = control.data.gain * control.trial * v * at_nodes(control.data.part, self._space)
+            blocks.append(control.on_unknowns(assembler.rows(form, self._space, control.space)))
         sizes = [control.size for control in controls]
-        weighted = stack(self.comm, [blocks], [len(self.nodes)], sizes)
-        return scale(weighted, self.shares, np.ones(sum(sizes)))
+        weighted = stack(self._comm, [blocks], [len(self.replaced)], sizes)
+        return scale(weighted, self._shares, np.ones(sum(sizes)))
 
-    @property
-    def _free(self) -> Array:
-        """1 at each node that has no Dirichlet value, and 0 at the others."""
-        return (~self.nodes).astype(float)
+    def impose(self, A: Mat) -> "Lifting":
+        """Replace the Dirichlet nodes' equations in a matrix, and return the `Lifting` for that matrix's loads.
 
-    def kept(self) -> list[Mat]:
-        return [self.lifting, self.replaced_A, self.replaced_B]
-
-    def operator(self, assembled: Assembled) -> list[list[Mat]]:
-        """Return A without the rows and columns of the Dirichlet nodes, but for its mean diagonal entry there."""
-        ((A,),) = super().operator(assembled)
-        mean_diagonal = total(self.comm, np.abs(diagonal(A))) / A.getSize()[0]
-        self.replaced_A = in_arena(self.selection.matMult(A))
-        moved_columns = in_arena(A.matMult(self.selection))
-        scale(moved_columns, -self._free, np.ones(len(self.nodes)))
-        self.lifting = add(moved_columns, self.selection, mean_diagonal)
-        return [[decouple(A, self.nodes, mean_diagonal)]]
-
-    def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
-        """Return B without the rows of the Dirichlet nodes, plus the lifting of the controls' values there."""
-        B = super().coupling(blocks, widths)
-        self.replaced_B = in_arena(self.selection.matMult(B))
-        scale(B, self._free, np.ones(B.getLocalSize()[1]))
-        if self._assemble_trace is None:
-            return B
-        lifted = in_arena(self.lifting.matMult(self._assemble_trace()))
-        return add(lifted, B)
-
-    def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
-        """Return f without the rows of the Dirichlet nodes, plus the lifting of fixed values and controls' offsets."""
-        values = np.nan_to_num(fixed_values(data, assembler, self.space))
-        for control, controlled in zip(data.controls, self.controlled, strict=True):
-            if controlled:
-                offset = _nodal_values(
-                    assembler, self.space, control.part, f"{control.spec.key}.offset", control.offset
-                )
-                weights = assembler.node_weights(self.space, at_nodes(control.part, self.space))
-                values += np.nan_to_num(offset) * (weights * self.shares)
-        return np.where(self.nodes, 0, f) + times(self.lifting, values)
-
-    def taken_out(self, f: Array) -> Array:
-        return np.where(self.nodes, f, 0)
-
-    def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
-        """Return the derivative without the Dirichlet nodes' rows.
-
-        Fixed values never change, so their columns are cleared too, for symmetry.
+        Args:
+            A: It is changed in place. Its Dirichlet rows and columns are cleared, so that a symmetric matrix stays so,
+                and they get its mean diagonal entry.
         """
-        matrix = super().jacobian(blocks)[0]
-        changeable = (~self.given).astype(float)
-        return [scale(matrix, self._free, changeable)]
+        mean_diagonal = total(self._comm, np.abs(diagonal(A))) / A.getSize()[0]
+        replaced_rows = in_arena(self.selection.matMult(A))
+        moved_columns = in_arena(A.matMult(self.selection))
+        free = (~self.replaced).astype(float)
+        scale(moved_columns, -free, np.ones(len(free)))
+        matrix = add(moved_columns, self.selection, mean_diagonal)
+        decouple(A, self.replaced, mean_diagonal)
+        return Lifting(self.replaced, matrix, replaced_rows)
 
-    def given_values(self, data: ProblemData, assembler: Assembler) -> Array:
-        return np.nan_to_num(fixed_values(data, assembler, self.space))
 
-    def changeable(self, y: Array) -> Array:
-        return np.where(self.given, 0, y)
+@dataclass(frozen=True)
+class Lifting:
+    """What one matrix has lost to Dirichlet values: columns, which load the other nodes, and rows.
 
-    def adjoint_values(self, z: Array) -> Array:
-        return np.where(self.nodes, 0, z)
+    Args:
+        replaced: The mask of the Dirichlet nodes.
+        matrix: From the Dirichlet values to the right-hand side.
+        replaced_rows: The matrix's rows at the Dirichlet nodes, as they were. Their residuals are the reactions.
+    """
 
-    def reactions(self, y: Array, u: Array, f: Array) -> Array:
-        return times(self.replaced_A, y) - times(self.replaced_B, u) - np.where(self.nodes, f, 0)
+    replaced: Array
+    matrix: Mat
+    replaced_rows: Mat
+
+    def load(self, f: Array, values: Array) -> Array:
+        """Return the right-hand side for a load f and Dirichlet values, each with an entry for every node."""
+        return np.where(self.replaced, 0, f) + times(self.matrix, values)
+
+    def coupling(self, B: Mat, trace: Mat | None) -> Mat:
+        """Return the matrix from the controls to the right-hand side.
+
+        Args:
+            B: From the controls to their loads. Its Dirichlet rows are cleared in place.
+            trace: From the controls to their Dirichlet values, if they set any.
+        """
+        scale(B, (~self.replaced).astype(float), np.ones(B.getLocalSize()[1]))
+        if trace is None:
+            return B
+        return add(in_arena(self.matrix.matMult(trace)), B)

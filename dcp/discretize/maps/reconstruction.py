@@ -11,24 +11,27 @@ from scipy import sparse
 
 from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.discretize.maps.patch_fit import PatchFit
-from dcp.discretize.maps.unknown_map import Assembled, UnknownMap
-from dcp.discretize.state_space import StateSpace
+from dcp.discretize.maps.unknown_map import BlockColumns, BlockMatrix, Reduction
 from dcp.linalg.cell_patches import CellPatches
-from dcp.linalg.dense_blocks import Blocks
-from dcp.linalg.matrices import Mat
-from dcp.linalg.rows import Rows, from_rows, stack
+from dcp.linalg.rows import Rows
 from dcp.mesh.domain import Domain
 from dcp.mesh.regions import Regions
 from dcp.parallel import Array, Comm, fetch_rows
 
 
-class Reconstruction(UnknownMap):
-    """The state is R w, where R fits a polynomial on each cell's patch: Li, Liu and Yin, section 2."""
+class Reconstruction:
+    """The `UnknownMap` x = R y, where R fits a polynomial on each cell's patch: Li, Liu and Yin, section 2.
 
-    def __init__(self, state: StateSpace) -> None:
-        super().__init__(state)
-        domain = state.assembler.domain
-        space = state.scalar
+    It takes a single block. Its reduction is the Galerkin projection, which depends on no matrix, so the map is its own
+    `Reduction`.
+
+    Args:
+        space: The discontinuous space of the polynomials.
+    """
+
+    eliminated_blocks = 0
+
+    def __init__(self, domain: Domain, space: fem.FunctionSpace) -> None:
         d = domain.dimension
         degree = space.ufl_element().degree
         owned = domain.owned_cells
@@ -39,39 +42,42 @@ class Reconstruction(UnknownMap):
         fit = PatchFit(domain, own_cells, domain.midpoints[:owned], degree, least_cells)
         weights, columns = fit.evaluation(space.tabulate_dof_coordinates()[dofs, :d])
         order = np.argsort(dofs[:, 0])
-        self.space = space
-        self.R = CellPatches(domain.comm, weights.swapaxes(1, 2)[order], columns[order])
+        self._space = space
+        self._R = CellPatches(domain.comm, weights.swapaxes(1, 2)[order], columns[order])
 
-    def operator(self, assembled: Assembled) -> list[list[Mat]]:
-        """Return Rᵀ A R."""
-        return [[self.hessian(assembled[0])]]
+    def prolong(self, y: Array) -> Array:
+        return self._R.times(y)
 
-    def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
-        """Return Rᵀ B."""
-        row = [None if B is None else self.R.transposed_times(B) for B in blocks[0]]
-        return stack(self.comm, [row], [self.R.cells], widths)
+    def restrict(self, d: Array) -> Array:
+        return self._R.transposed_times(sparse.csr_array(d[:, None])).toarray().ravel()
 
-    def gradient(self, d: Array) -> Array:
-        """Return Rᵀ d."""
-        return self.R.transposed_times(sparse.csr_array(d[:, None])).toarray().ravel()
-
-    def hessian(self, blocks: Sequence[Rows | Blocks]) -> Mat:
-        """Return Rᵀ H R, where H is the only block."""
-        return from_rows(self.comm, self.R.projected(blocks[0]), self.R.cells)
-
-    def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
-        return [self.hessian(blocks)]
-
-    def expand(self, y: Array) -> Array:
-        """Return R y."""
-        return self.R.times(y)
-
-    def unknowns_of(self, coefficients: Array) -> Array:
-        """Return the values at the cells' midpoints."""
-        element = self.space.element.basix_element
+    def interpolate(self, x: Array) -> Array:
+        """Return the polynomials' values at the cells' midpoints."""
+        element = self._space.element.basix_element
         midpoint = basix.geometry(element.cell_type).mean(axis=0, keepdims=True)
         basis = element.tabulate(0, midpoint)[0, 0, :, 0]
-        return coefficients[self.space.dofmap.list[: self.R.cells]] @ basis
+        return x[self._space.dofmap.list[: self._R.cells]] @ basis
+
+    def project(self, diagonal: Sequence[Rows]) -> Sequence[Rows]:
+        (H,) = diagonal
+        return [self._R.projected(H)]
+
+    def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
+        ((block,),) = A
+        return [[self._R.projected(block)]], self
+
+    def reduce_load(self, f: Array) -> Array:
+        return self.restrict(f)
+
+    def reduce_columns(self, B: BlockColumns) -> BlockColumns:
+        (row,) = B
+        return [[None if block is None else self._R.transposed_times(block) for block in row]]
+
+    def recover_state(self, y: Array, f: Array) -> Array:
+        return self.prolong(y)
+
+    def recover_adjoint(self, z: Array) -> Array:
+        return self.prolong(z)
 
 
 def recover_control(comm: Comm, control: fem.Function) -> fem.Function:

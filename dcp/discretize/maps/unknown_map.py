@@ -1,128 +1,158 @@
-"""The linear map between a method's assembled matrices and the system that is solved."""
+"""Linear maps between the coefficients x of a method's functions and the unknowns y that are solved for.
 
-import copy
+An `UnknownMap` depends only on the function spaces. What depends on a matrix is in the `Reduction` that the map makes
+for that matrix. Neither changes once it is made, and no method changes its arguments, so one map serves any number of
+matrices: those of all nodes in time, or a Jacobian at each state. A result may share memory with an argument.
+
+All methods are collective. A vector holds this rank's entries of each block, one block after the other.
+"""
+
 from collections.abc import Sequence
-from typing import Self
+from dataclasses import dataclass
+from typing import Protocol
 
-import numpy as np
-
-from dcp.assembly.assembler import Assembler, drop_round_off
-from dcp.binding.problem_data import ProblemData
-from dcp.discretize.state_space import StateSpace
 from dcp.linalg.dense_blocks import Blocks
-from dcp.linalg.matrices import Mat
-from dcp.linalg.rows import Rows, block_diagonal, from_rows, stack
+from dcp.linalg.rows import Rows
 from dcp.parallel import Array
 
-type Assembled = Sequence[Sequence[Rows | Blocks]]  # a matrix for each form of a method's operator
+type BlockMatrix = Sequence[Sequence[Rows | Blocks]]  # a matrix for each pair of the state's blocks
+type BlockColumns = Sequence[Sequence[Rows | None]]  # a row for each block, a column for each control; None is zero
 
 
-class UnknownMap:
-    """The map between the coefficients of a method's functions and the unknowns of the system that is solved.
+class Reduction(Protocol):
+    """What goes with one reduced matrix: the way of loads from A x = f to the smaller system, and of solutions back."""
 
-    This class is the identity. Subclasses impose Dirichlet values, eliminate a flux, or reconstruct polynomials.
+    def reduce_load(self, f: Array) -> Array:
+        """Return the smaller system's right-hand side, for a load or a residual of A x = f. It is linear in f."""
 
-    The system is A y = B u + f. Call `operator` first, and then `coupling`: a subclass keeps what they take out of A
-    and B, and needs that for loads, expansions and reactions.
+    def reduce_columns(self, B: BlockColumns) -> BlockColumns:
+        """Return the matrix whose columns are the reduced loads of B's columns."""
+
+    def recover_state(self, y: Array, f: Array) -> Array:
+        """Return all coefficients x, by back substitution.
+
+        Args:
+            y: The solution of the smaller system.
+            f: The load before its reduction. Only its entries in the eliminated blocks matter.
+        """
+
+    def recover_adjoint(self, z: Array) -> Array:
+        """Return all coefficients of an adjoint, by back substitution in Aᵀ.
+
+        Args:
+            z: The solution of the smaller system's transpose, for a load that is 0 in the eliminated blocks.
+        """
+
+
+class UnknownMap(Protocol):
+    """A prolongation x = P y, and a way to reduce a system in x to one in y.
+
+    A map may eliminate the leading blocks, which no cost may then depend on. P gives them the value 0.
     """
 
-    first = 0
-    """The first of the method's blocks that the system holds."""
+    @property
+    def eliminated_blocks(self) -> int:
+        """How many of the leading blocks have no unknowns."""
 
-    def __init__(self, state: StateSpace) -> None:
-        self.comm = state.assembler.comm
-        self.sizes = state.sizes[self.first :]
-        """This rank's number of coefficients in each block that the system holds."""
-        self.coefficients = sum(state.sizes)
-        """This rank's number of coefficients in all the method's blocks."""
+    def prolong(self, y: Array) -> Array:
+        """Return the coefficients P y."""
 
-    def copy(self) -> Self:
-        """Return a map for other matrices on the same mesh."""
-        return copy.copy(self)
+    def restrict(self, d: Array) -> Array:
+        """Return Pᵀd: a gradient by the unknowns, from one by the coefficients."""
 
-    def kept(self) -> list[Mat]:
-        """Return the matrices that the map has taken out of A and B, and keeps for loads and reactions."""
-        return []
+    def interpolate(self, x: Array) -> Array:
+        """Return unknowns y whose P y is near the coefficients x. This is a left inverse of P."""
 
-    def operator(self, assembled: Assembled) -> list[list[Mat]]:
-        """Return the blocks of the system's A, from those of the assembled bilinear form."""
-        return [
-            [
-                from_rows(self.comm, drop_round_off(block.tocsr()), width)
-                for block, width in zip(row, self.sizes, strict=True)
-            ]
-            for row in assembled
-        ]
+    def project(self, diagonal: Sequence[Rows]) -> Sequence[Rows]:
+        """Return the diagonal blocks of the Galerkin projection PᵀH P, from those of a block diagonal matrix H."""
 
-    def coupling(self, blocks: Sequence[Sequence[Rows | None]], widths: Sequence[int]) -> Mat:
-        """Return the system's B.
+    def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
+        """Return the matrix of the system in y, and the `Reduction` for the loads and the solutions of A x = f."""
 
-        Args:
-            blocks: A row for each of the method's blocks, and a column for each control. None stands for zeros.
-            widths: The number of each control's unknowns that this rank owns.
-        """
-        return stack(self.comm, blocks, self.sizes, widths)
 
-    def load(self, f: Array, data: ProblemData, assembler: Assembler) -> Array:
-        """Return the system's right-hand side, from the assembled one."""
-        return self.gradient(f)
+class Identity:
+    """The map, and the reduction, of a method whose unknowns are its coefficients."""
 
-    def taken_out(self, f: Array) -> Array:
-        """Return a load with zeros but for the entries that `expand_state` and `reactions` read."""
-        return np.zeros(len(f))
+    eliminated_blocks = 0
 
-    def gradient(self, d: Array) -> Array:
-        """Return a derivative by the unknowns, from one by the coefficients. This is the transpose of `expand`."""
+    def prolong(self, y: Array) -> Array:
+        return y
+
+    def restrict(self, d: Array) -> Array:
         return d
 
-    def hessian(self, blocks: Sequence[Rows]) -> Mat:
-        """Return the cost's second derivative by the unknowns, from its diagonal blocks by the coefficients."""
-        return block_diagonal(self.comm, blocks[self.first :])
+    def interpolate(self, x: Array) -> Array:
+        return x
 
-    def jacobian(self, blocks: Sequence[Rows]) -> list[Mat]:
-        """Return the diagonal blocks of the equations' derivative by the unknowns, from those by the coefficients."""
-        return [from_rows(self.comm, rows, size) for rows, size in zip(blocks[self.first :], self.sizes, strict=True)]
+    def project(self, diagonal: Sequence[Rows]) -> Sequence[Rows]:
+        return diagonal
 
-    def given_values(self, data: ProblemData, assembler: Assembler) -> Array:
-        """Return the values that the map prescribes for some unknowns, and 0 for the others."""
-        return self.unknowns_of(np.zeros(self.coefficients))
+    def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
+        return A, self
 
-    def expand(self, y: Array) -> Array:
-        """Return the coefficients of the functions that a cost can see. Any others are 0."""
+    def reduce_load(self, f: Array) -> Array:
+        return f
+
+    def reduce_columns(self, B: BlockColumns) -> BlockColumns:
+        return B
+
+    def recover_state(self, y: Array, f: Array) -> Array:
         return y
 
-    def expand_state(self, y: Array, u: Array, f: Array) -> Array:
-        """Return the coefficients of all the state's functions.
-
-        Args:
-            y: The state's unknowns.
-            u: The controls' unknowns.
-            f: The load as it was assembled, before the map.
-        """
-        return self.expand(y)
-
-    def expand_adjoint(self, z: Array) -> Array:
-        """Return the coefficients of the adjoint's functions."""
-        return self.expand(self.adjoint_values(z))
-
-    def adjoint_values(self, z: Array) -> Array:
-        """Return the adjoint with 0 for the equations that the map has replaced."""
+    def recover_adjoint(self, z: Array) -> Array:
         return z
 
-    def changeable(self, y: Array) -> Array:
-        """Return a vector with 0 for the unknowns whose values are given."""
-        return y
 
-    def unknowns_of(self, coefficients: Array) -> Array:
-        """Return the unknowns of the functions with these coefficients, or of functions near them."""
-        return self.gradient(coefficients)
+@dataclass(frozen=True)
+class Chain:
+    """Two maps as one, with P = P₁ P₂.
 
-    def reactions(self, y: Array, u: Array, f: Array) -> Array | None:
-        """Return the residuals of the equations that the map has replaced, or None if it has replaced none.
+    Args:
+        first: The map that takes the method's coefficients.
+        second: The map that takes the unknowns of `first` for its coefficients.
+    """
 
-        Args:
-            y: The state's unknowns.
-            u: The controls' unknowns.
-            f: The load as it was assembled, before the map.
-        """
-        return None
+    first: UnknownMap
+    second: UnknownMap
+
+    @property
+    def eliminated_blocks(self) -> int:
+        return self.first.eliminated_blocks + self.second.eliminated_blocks
+
+    def prolong(self, y: Array) -> Array:
+        return self.first.prolong(self.second.prolong(y))
+
+    def restrict(self, d: Array) -> Array:
+        return self.second.restrict(self.first.restrict(d))
+
+    def interpolate(self, x: Array) -> Array:
+        return self.second.interpolate(self.first.interpolate(x))
+
+    def project(self, diagonal: Sequence[Rows]) -> Sequence[Rows]:
+        return self.second.project(self.first.project(diagonal))
+
+    def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
+        between, first = self.first.reduce(A)
+        reduced, second = self.second.reduce(between)
+        return reduced, _ChainedReduction(first, second)
+
+
+@dataclass(frozen=True)
+class _ChainedReduction:
+    """The reductions of a chain's two maps as one."""
+
+    first: Reduction
+    second: Reduction
+
+    def reduce_load(self, f: Array) -> Array:
+        return self.second.reduce_load(self.first.reduce_load(f))
+
+    def reduce_columns(self, B: BlockColumns) -> BlockColumns:
+        return self.second.reduce_columns(self.first.reduce_columns(B))
+
+    def recover_state(self, y: Array, f: Array) -> Array:
+        between = self.second.recover_state(y, self.first.reduce_load(f))
+        return self.first.recover_state(between, f)
+
+    def recover_adjoint(self, z: Array) -> Array:
+        return self.first.recover_adjoint(self.second.recover_adjoint(z))

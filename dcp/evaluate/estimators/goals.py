@@ -147,7 +147,7 @@ def _weighted_residuals(step: TwoLevelStep, weights: Improved, share: float) -> 
     maps = step.maps
     best = step.best
     y = weights.y
-    z = maps.rich.matrices.unknowns.adjoint_values(weights.z)
+    z = np.where(maps.rich.matrices.free_rows, weights.z, 0)
     coarse_y = maps.interpolated(y)
     coarse_z = maps.interpolated(z)
     state = share * at_vertices(maps.rich, best.state_residual * (z - maps.raised(coarse_z)))

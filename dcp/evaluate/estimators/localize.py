@@ -19,7 +19,7 @@ def at_vertices(discretization: Discretization, terms: Array) -> Array:
     """
     state = discretization.formulation.state
     domain = discretization.formulation.domain
-    first = discretization.matrices.unknowns.first
+    first = discretization.matrices.unknowns.eliminated_blocks
     vertices = []
     shares = []
     for i, own in enumerate(discretization.matrices.nodes[0].A.split(terms), first):
