@@ -1,10 +1,12 @@
 """A solution's coefficients at every node in time, and their functions in one frame."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.initial_state import initial_state
-from dcp.discretize.maps.unknown_map import Identity
+from dcp.discretize.maps.unknown_map import Identity, UnknownMap
 from dcp.discretize.solution import ActiveStateBounds, Solution
 from dcp.discretize.state_nodes import active_state_bounds
 from dcp.linalg.matrices import dot, times
@@ -12,6 +14,41 @@ from dcp.linalg.packed import Packed
 from dcp.model.constraints import Projection
 from dcp.model.iterate import Iterate
 from dcp.parallel import Array
+
+
+class _Coefficients(NamedTuple):
+    """A state's or an adjoint's coefficients at all nodes in time. They are expanded only when they are asked for.
+
+    Attributes:
+        unknowns: The solvers' own array, with a row for each node.
+        eliminated: The coefficients of the eliminated blocks, with a row for each node. It may have no columns.
+        mask: Which unknowns are the function's, or None for all. The adjoint of a replaced equation is not.
+    """
+
+    unknown_map: UnknownMap
+    unknowns: Array
+    eliminated: Array
+    mask: Array | None = None
+
+    def at(self, node: int) -> Array:
+        """Return the coefficients at one node, which must not be changed. This is collective."""
+        values = self.unknowns[node]
+        if self.mask is not None:
+            values = np.where(self.mask, values, 0)
+        coefficients = self.unknown_map.prolong(values)
+        eliminated = self.eliminated[node]
+        if len(eliminated):
+            coefficients[: len(eliminated)] = eliminated
+        return coefficients
+
+    def rows(self, nodes: range) -> Array:
+        """Return the coefficients at some nodes, with a row for each."""
+        return np.array([self.at(node) for node in nodes])
+
+    def expanded(self) -> "_Coefficients":
+        """Return the same coefficients without the map, which may be larger than those of one node are."""
+        count = len(self.unknowns)
+        return _Coefficients(Identity(), self.rows(range(count)), np.empty((count, 0)))
 
 
 class Trajectory:
@@ -37,7 +74,7 @@ class Trajectory:
         if discretization.model.state_bounds is not None:
             self._active_set = active_state_bounds(formulation.state.scalar, discretization.model.state_bounds, at)
         self._find_storage_and_reactions(discretization, at)
-        self._states, self._adjoints, self._adjoint_mask = _coefficients(discretization, at)
+        self._states, self._adjoints = _coefficients(discretization, at)
         grid = formulation.time
         if grid is not None:
             self.times = np.concatenate([[0.0], grid.times, [grid.end] * grid.degree])
@@ -50,7 +87,7 @@ class Trajectory:
     def initial_state(self, u: Array) -> Array:
         """Return the coefficients of the initial value that some controls give."""
         at_first_node = self.held._replace(u=u).among(self.formulation.schedule.places(0))
-        return initial_state(self.formulation, at_first_node.solutions(self.formulation), self._states[0])
+        return initial_state(self.formulation, at_first_node.solutions(self.formulation), self._states.at(0))
 
     def _find_storage_and_reactions(self, discretization: Discretization, at: Iterate) -> None:
         """Fill `storage` and the reactions. Both need the Dirichlet nodes' rows of E, which the sweeps' copy lacks."""
@@ -89,7 +126,7 @@ class Trajectory:
         """Set the clock to a node, and return the functions there. Those of a `reused` solution are overwritten."""
         if self.times is not None:
             self.formulation.clock.set_node(node)
-        return self._solution(node, self._states[node], self._adjoints[node], reused)
+        return self._solution(node, self._states.at(node), self._adjoints.at(node), reused)
 
     def solution(self, frame: int, reused: Solution | None = None) -> Solution:
         """Set the clock to a frame's time, and return its functions. Those of a `reused` solution are overwritten."""
@@ -101,9 +138,13 @@ class Trajectory:
             return self.at_node(frame - 1, reused)
         if frame == 0:
             self.formulation.clock.set(0.0)
-            return self._solution(0, self._start, grid.at_start @ self._adjoints[: grid.per_step], reused)
+            z = grid.at_start @ self._adjoints.rows(grid.nodes_of(0))
+            return self._solution(0, self._start, z, reused)
         self.formulation.clock.set(grid.end)
-        return self._solution(grid.count - 1, grid.final(self._states), grid.final(self._adjoints), reused)
+        last_step = grid.nodes_of(grid.steps - 1)
+        y = grid.final(self._states.rows(last_step))
+        z = grid.final(self._adjoints.rows(last_step))
+        return self._solution(grid.count - 1, y, z, reused)
 
     def _solution(self, node: int, y: Array, z: Array, reused: Solution | None) -> Solution:
         """Return the solution with these coefficients, and with the controls and the reactions of a node."""
@@ -113,7 +154,7 @@ class Trajectory:
         return Solution(
             formulation=formulation,
             state=space.assign(reused.state if reused else space.functions(), y),
-            adjoint=space.assign(reused.adjoint if reused else space.functions(), np.where(self._adjoint_mask, z, 0)),
+            adjoint=space.assign(reused.adjoint if reused else space.functions(), z),
             controls=held.solutions(formulation, reused.controls if reused else None),
             unknowns=self.held.as_start(),
             reactions=self._reactions[node].unpacked() if self._reactions else None,
@@ -140,25 +181,24 @@ class FrameSolutions:
         return self._scratch
 
 
-def _coefficients(discretization: Discretization, at: Iterate) -> tuple[Array, Array, Array]:
-    """Return the coefficients of the state's and of the adjoint's functions, with a row for each node.
-
-    Where the unknowns are those coefficients, nothing is copied. The third value is a mask of those that the adjoint
-    has: the unknown of a replaced equation is none.
-    """
+def _coefficients(discretization: Discretization, at: Iterate) -> tuple[_Coefficients, _Coefficients]:
+    """Return the coefficients of the state and of the adjoint. Only an eliminated flux takes a further trajectory."""
     formulation = discretization.formulation
     matrices = discretization.matrices
-    states = formulation.nodes.rows(at.y)
-    adjoints = formulation.nodes.rows(at.z)
-    size = sum(formulation.state.sizes)
-    if isinstance(matrices.unknowns, Identity):
-        return states, adjoints, matrices.free_rows
-    expanded_states = np.empty((len(states), size))
-    expanded_adjoints = np.empty((len(states), size))
-    for node, node_matrices in enumerate(matrices.nodes):
-        u = formulation.schedule.controls_at(at.u, node)
-        load = discretization.loads.eliminated[node].unpacked()
-        expanded_states[node] = node_matrices.state_coefficients(states[node], u, load)
-        z = np.where(matrices.free_rows, adjoints[node], 0)
-        expanded_adjoints[node] = node_matrices.reduction.recover_adjoint(z)
-    return expanded_states, expanded_adjoints, np.ones(size, dtype=bool)
+    y = formulation.nodes.rows(at.y)
+    z = formulation.nodes.rows(at.z)
+    flux_size = sum(formulation.state.sizes[: matrices.unknowns.eliminated_blocks])
+    state_fluxes = np.empty((len(y), flux_size))
+    adjoint_fluxes = np.empty((len(z), flux_size))
+    if matrices.unknowns.eliminated_blocks:
+        for node, node_matrices in enumerate(matrices.nodes):
+            u = formulation.schedule.controls_at(at.u, node)
+            load = discretization.loads.eliminated[node].unpacked()
+            state_fluxes[node] = node_matrices.state_coefficients(y[node], u, load)[:flux_size]
+            adjoint = np.where(matrices.free_rows, z[node], 0)
+            adjoint_fluxes[node] = node_matrices.reduction.recover_adjoint(adjoint)[:flux_size]
+    states = _Coefficients(matrices.unknowns, y, state_fluxes)
+    adjoints = _Coefficients(matrices.unknowns, z, adjoint_fluxes, matrices.free_rows)
+    if formulation.time is None and formulation.method.reconstructed:
+        return states.expanded(), adjoints.expanded()
+    return states, adjoints
