@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dcp.errors import DcpError
 
@@ -54,9 +54,9 @@ def _gathered(comm: Comm, values: Array) -> Array:
     return shares
 
 
-def total(comm: Comm, values: Any) -> float:
+def total(comm: Comm, values: ArrayLike) -> float:
     """Return the sum of all ranks' values."""
-    return float(totals(comm, np.array([np.sum(values)], dtype=float))[0])
+    return float(totals(comm, np.array([np.sum(np.asarray(values))], dtype=float))[0])
 
 
 def totals(comm: Comm, values: Array) -> Array:
@@ -90,18 +90,18 @@ def minima(comm: Comm, values: Array) -> Array:
     return 0.0 - maxima(comm, -values)
 
 
-def largest(comm: Comm, values: Any) -> float:
+def largest(comm: Comm, values: ArrayLike) -> float:
     """Return the largest of all ranks' values; -inf if there are none, and NaN if one is."""
     own = np.max(np.asarray(values, dtype=float), initial=-np.inf)
     return float(maxima(comm, np.array([own]))[0])
 
 
-def smallest(comm: Comm, values: Any) -> float:
+def smallest(comm: Comm, values: ArrayLike) -> float:
     """Return the smallest of all ranks' values; inf if there are none, and NaN if one is."""
     return -largest(comm, -np.asarray(values, dtype=float))
 
 
-def anywhere(comm: Comm, flags: Any) -> bool:
+def anywhere(comm: Comm, flags: ArrayLike) -> bool:
     """Tell whether any flag on any rank is set."""
     return total(comm, np.any(flags)) > 0
 

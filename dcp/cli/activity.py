@@ -26,10 +26,11 @@ class Activity(Line):
         super().__init__(text)
         self._live: Live | None = None
         if screen is not None:
-            self._live = self._display(screen)
+            self._live = self._live_line(screen)
             self.redraw = self._live.refresh
 
-    def _display(self, screen: TextIO) -> "Live":
+    def _live_line(self, screen: TextIO) -> "Live":
+        """Return Rich's display of a spinner and this activity's words. It is not started yet."""
         from rich.console import Console
         from rich.live import Live
         from rich.spinner import Spinner
@@ -80,7 +81,11 @@ def _is_screen(stream: TextIO) -> bool:
 
 @contextlib.contextmanager
 def shown(text: str) -> Iterator[Activity]:
-    """Show an activity while the block runs: on standard error, or on standard output if only that is a terminal."""
+    """Show an activity while the block runs: on standard error, or on standard output if only that is a terminal.
+
+    Args:
+        text: What is shown while no phase is under way, such as "Solving".
+    """
     interval = log_interval()
     screen = None
     if interval:

@@ -17,7 +17,11 @@ from dcp.results.storage.locks import FolderInUse
 
 
 def run_adaptive(job: Job, resume: bool) -> None:
-    """Choose the result folder and its checkpoint, and run or resume the loop."""
+    """Choose the result folder and its checkpoint, and run or resume the loop.
+
+    Args:
+        resume: Go on from the checkpoint of --output, or else from that of the last run under the default name.
+    """
     if resume and job.output.no_output:
         raise InputError("--resume and --no-output contradict each other: checkpoints are output.")
     work = partial(dcp.adapt, job.problem, resume=resume, on_level=job.on_level)
@@ -45,7 +49,12 @@ def _checkpoint_of(folder: Path) -> Path:
 
 
 def _reserve_folder(job: Job, resume: bool, stack: contextlib.ExitStack) -> Path:
-    """Return the result folder, which is reserved until the `stack` ends."""
+    """Choose the result folder, reserve it, and return it.
+
+    Args:
+        resume: Without --output, prefer the folder of the last run that has a checkpoint.
+        stack: Holds the reservation until it ends.
+    """
     folder = job.output.output
     if folder is None and resume:
         folder = on_root(job.comm, lambda: _last_begun(job.default_folder))
@@ -83,7 +92,12 @@ def _last_begun(default: Path) -> Path | None:
 
 
 def _prepare(job: Job, folder: Path, resume: bool) -> None:
-    """Refuse a result folder or a checkpoint that must not be replaced, and make the checkpoint's folder."""
+    """Refuse a result folder or a checkpoint that must not be replaced, and make the checkpoint's folder.
+
+    Args:
+        folder: The result folder.
+        resume: Whether the run goes on from the checkpoint. It may then replace that run's own result.
+    """
     force = job.output.force
     checkpoint = _checkpoint_of(folder)
     stored = bool(levels_in(checkpoint))

@@ -1,8 +1,9 @@
 """The commands. Each imports what it needs when it runs, so that `dcp --help` answers at once."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Exit, Option
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
-def _job(command: str, source: Source, output: Output, settings: dict[str, Any] | None = None) -> "Job":
+def _job(command: str, source: Source, output: Output, settings: Mapping[str, object] | None = None) -> "Job":
     """Load the problem and DOLFINx, and return the job of a solving command.
 
     Args:
@@ -34,6 +35,7 @@ def _job(command: str, source: Source, output: Output, settings: dict[str, Any] 
 
 
 def _version(wanted: bool) -> None:
+    """Print dcp's version and exit, if --version is given."""
     if wanted:
         print(f"dcp {dcp.__version__}")
         raise Exit
@@ -76,11 +78,11 @@ def simulate(
     )
 
 
-def _control_fields(texts: list[str]) -> dict[str, Any]:
+def _control_fields(texts: list[str]) -> dict[str, object]:
     """Read the values of --control, each of which is NAME=FIELD."""
     from dcp.problem.reader import parse_setting
 
-    fields: dict[str, Any] = {}
+    fields: dict[str, object] = {}
     for text in texts:
         try:
             name, value = parse_setting(text)
@@ -170,7 +172,7 @@ def sweep(
 
     if keep_fields and output.no_output:
         raise InputError("--keep-fields and --no-output contradict each other.")
-    lists: dict[str, Any] = {}
+    lists: dict[str, Sequence[object]] = {}
     for key, entries in map(parse_values, values):
         if key in lists:
             raise InputError(f'"{key}" is given twice. Put all its values in one list, with commas between them.')

@@ -29,7 +29,12 @@ _REASONS = {
 
 
 class Job:
-    """One solving command, with its problem and its options for output."""
+    """One run of a solving command. Making one loads DOLFINx, and refuses options that contradict each other.
+
+    Args:
+        command: The command's name, which decides the columns of its table.
+        output: What to print and where to save.
+    """
 
     def __init__(self, command: str, problem: Problem, output: Output) -> None:
         if output.no_output and output.output is not None:
@@ -57,6 +62,7 @@ class Job:
         """Check and reserve the result folder, do the work, and print and save its result.
 
         Args:
+            work: Solves, and returns the result.
             further_inputs: Returns the files and folders that the work reads, besides those of the problem.
             all_fields: The result will have the fields of every level.
         """
@@ -122,6 +128,7 @@ class Job:
             self.terminal.say(f"Results are in {saved}")
 
     def _save(self, result: Result, folder: Path | None, force: bool = False) -> Path:
+        """Save a result with the frames and in the format that the options ask for, and return its folder."""
         return result.save(folder, force=force, frames=self.output.frames, series=self.output.series)
 
     def _name_what_is_left(self) -> None:

@@ -12,7 +12,7 @@ import warnings
 from typing import TYPE_CHECKING, Any, TextIO
 
 from dcp import runtime, watchdog
-from dcp.errors import OUT_OF_MEMORY, DcpError, DcpWarning
+from dcp.errors import OUT_OF_MEMORY, DcpError, DcpWarning, InputError, SolverError
 from dcp.method_names import BUILT_IN
 from dcp.progress import watched_by
 from dcp.progress_line import log_interval
@@ -26,6 +26,8 @@ PATIENCE = 10.0
 """Seconds that a rank with an error waits for the others to report the same."""
 _PATIENCE_IF_INTERRUPTED = 2.0
 """Seconds that an interrupted rank waits for the others."""
+_POLLING = 0.002
+"""Seconds that a waiting rank sleeps between two looks at the others, so that it leaves them its core."""
 _INTERRUPTED_MESSAGE = "dcp: interrupted."
 
 
@@ -96,12 +98,12 @@ def _outcome(error: BaseException) -> tuple[int, str]:
         case DcpError():
             return error.exit_status, f"dcp: {error}"
         case MemoryError():
-            return 3, f"dcp: {OUT_OF_MEMORY}"
+            return SolverError.exit_status, f"dcp: {OUT_OF_MEMORY}"
         case BrokenPipeError():
             return 0, ""
         case OSError(strerror=str(reason)):
-            return 2, f"dcp: {error.filename or 'cannot read or write'}: {reason}."
-    return 3, f"{''.join(traceback.format_exception(error))}dcp: {_blame()}"
+            return InputError.exit_status, f"dcp: {error.filename or 'cannot read or write'}: {reason}."
+    return SolverError.exit_status, f"{''.join(traceback.format_exception(error))}dcp: {_blame()}"
 
 
 def _blame() -> str:
@@ -150,9 +152,12 @@ def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
 
 
 def _all_arrive(world: "Comm", status: int) -> bool:
-    """Wait for the other ranks. After an error, one that does not come soon is stuck in a collective call.
+    """Wait for the other ranks, and tell whether they came. After an error, one that does not come soon is stuck.
 
     Higher ranks wait longer, so that of several with the same error the first ends the job before the others speak.
+
+    Args:
+        status: This rank's exit status. With 0 it waits without limit.
     """
     request = world.Ibarrier()
     patience = _PATIENCE_IF_INTERRUPTED if status == INTERRUPTED else PATIENCE
@@ -160,7 +165,7 @@ def _all_arrive(world: "Comm", status: int) -> bool:
     while not request.Test():
         if status and time.monotonic() > deadline:
             return False
-        time.sleep(0.002)
+        time.sleep(_POLLING)
     return True
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -40,7 +40,7 @@ class Source:
         Option("--set", metavar="KEY=VALUE", help="Change section.key, or a parameter. May be repeated."),
     ] = None
 
-    def load(self, further: dict[str, Any] | None = None) -> "Problem":
+    def load(self, further: Mapping[str, object] | None = None) -> "Problem":
         """Load the problem, changed by the options.
 
         Args:
@@ -96,7 +96,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter)
 
     @functools.wraps(command)
-    def flat(**values: Any) -> None:
+    def flat(**values: object) -> None:
         built = {
             name: group(**{key: values.pop(key) for key in group.__dataclass_fields__})
             for name, group in groups.items()

@@ -127,16 +127,25 @@ def _check_animation(time: float | None, others: list[Path] | None) -> None:
         raise InputError("--with and --format gif contradict each other: an animation shows one result.")
 
 
-def _draw_usual(draw: Callable[..., object], files: dict[str, Path], options: dict[str, Any]) -> None:
-    """Draw the usual pictures into their files. The state takes every option that any of them takes."""
+def _draw_usual(draw: Callable[..., object], files: dict[str, Path], options: dict[str, object]) -> None:
+    """Draw the usual pictures. The state gets all options, so that one that no picture takes is refused.
+
+    Args:
+        draw: `Result.plot` or `Result.animate`. It takes a picture's name, its file and the options.
+        files: Each picture's file, by its name.
+    """
     draw("state", files["state"], **options)
     for name, file in files.items():
         if name != "state":
             _draw_with_applicable(partial(draw, name, file), options)
 
 
-def _draw_with_applicable(draw: Callable[..., object], options: dict[str, Any]) -> None:
-    """Draw with the options that the picture can take, and without those that speak of the state's values."""
+def _draw_with_applicable(draw: Callable[..., object], options: dict[str, object]) -> None:
+    """Draw one picture with the options that it can take, and without those that speak of the state's values.
+
+    Args:
+        draw: Draws the picture, and raises `Inapplicable` for an option that it cannot take.
+    """
     from dcp.results.pictures.style import Inapplicable
 
     of_state = {"label", "range"}

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from dcp.parallel import Array
 
 _USUAL_POINTS = 101
+"""The default number of points on a line, which cuts it into 100 equal parts."""
 _MOST_POINTS = 1_000_000
+"""The most points on a line. It keeps a mistyped --points from filling the memory."""
 
 
 def probe(
@@ -89,6 +91,7 @@ def probe(
 
 
 def _check_options(at: list[str] | None, line: tuple[str, str] | None, count: int | None, kind: str) -> None:
+    """Refuse options of `dcp probe` that are out of range, or that contradict each other."""
     if bool(at) == bool(line):
         raise InputError("give either points, as in --at 0.5,0.5, or a line, as in --line 0,0 1,1.")
     if count is not None and not line:
@@ -100,7 +103,11 @@ def _check_options(at: list[str] | None, line: tuple[str, str] | None, count: in
 
 
 def _point(text: str, dimension: int) -> list[float]:
-    """Read X,Y. Brackets around it and a pasted minus sign are forgiven."""
+    """Read a point that is written as X,Y. Brackets around it and a pasted minus sign are forgiven.
+
+    Args:
+        dimension: That of the result's mesh, and so the number of coordinates.
+    """
     try:
         point = [float(part) for part in text.replace("−", "-").strip("()[] ").split(",")]
     except ValueError:
@@ -112,7 +119,12 @@ def _point(text: str, dimension: int) -> list[float]:
 
 
 def _points_on_line(ends: "Array", count: int) -> tuple["Array", "Array"]:
-    """Return so many equally spaced points between two ends, and their distances from the first."""
+    """Return equally spaced points on a line, and their distances from its start.
+
+    Args:
+        ends: The line's start and end, one a row.
+        count: The number of points, with both ends.
+    """
     import numpy as np
 
     length = math.dist(*ends)
@@ -133,7 +145,12 @@ def _components(values: Mapping[str, "Array"]) -> dict[str, "Array"]:
 
 
 def _over_time(times: "Array | float | None", columns: Mapping[str, "Array"]) -> Mapping[str, "Array"]:
-    """Return the columns with one entry for each time and point, and the time first."""
+    """Return the columns with one entry for each time and point, and the time as the first column.
+
+    Args:
+        times: The time or the times that were probed; None for a steady result, whose columns stay as they are.
+        columns: Arrays by heading, with an entry for each point, or with a row of such for each time.
+    """
     import numpy as np
 
     if times is None:
@@ -143,7 +160,11 @@ def _over_time(times: "Array | float | None", columns: Mapping[str, "Array"]) ->
 
 
 def _table(columns: Mapping[str, "Array"], kind: str) -> str:
-    """Return the columns as text, or as CSV with all digits. NaN is left empty."""
+    """Return columns of numbers as a table. NaN is left empty.
+
+    Args:
+        kind: "text" for aligned columns, or "csv" for all digits.
+    """
     lists = [[None if math.isnan(value) else value for value in column.tolist()] for column in columns.values()]
     if kind.lower() == "csv":
         return as_csv(list(columns), list(zip(*lists, strict=True))).removesuffix("\n")

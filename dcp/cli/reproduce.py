@@ -14,12 +14,15 @@ from dcp.cli.options import Output, grouped
 from dcp.errors import DcpError, InputError
 from dcp.runtime import load_dolfinx
 
-type Entry = Mapping[str, Any]  # one check, as the JSON document has it
+type Entry = Mapping[str, Any]
+"""One check, as the JSON document lists it."""
 
 _WIDTH = 12
 """The characters in a column of numbers."""
 _PAGE = 100
 """The characters in a line of running text."""
+_LEAST_PLAIN = 0.1
+"""A smaller number is written with an exponent, so that its five digits fit the column."""
 
 
 @grouped
@@ -114,7 +117,8 @@ def _cells(value: str | float | list[float]) -> list[str]:
 
 
 def _number(number: float) -> str:
-    if 0 < abs(number) < 0.1:
+    """Return a number with five significant digits."""
+    if 0 < abs(number) < _LEAST_PLAIN:
         return f"{number:.4e}"
     return f"{number:.5g}"
 

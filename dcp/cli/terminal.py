@@ -15,6 +15,9 @@ from dcp.results.text.description_layout import entries_as_text
 from dcp.results.text.tables import GrowingTable, left_out_of_rows, table_of_differences
 from dcp.runtime import launcher_rank
 
+type Entry = Mapping[str, Any]
+"""A region, a part of the boundary or a test, as the report of `dcp.check` lists it."""
+
 
 class Terminal:
     """Prints a command's text, or one JSON document.
@@ -35,7 +38,7 @@ class Terminal:
             os.dup2(2, 1)
 
     def say(self, text: str = "") -> None:
-        """Print text, unless the terminal is silent. A closed pipe makes it so."""
+        """Print text, unless the terminal is silent. A closed pipe makes it silent."""
         if self.silent:
             return
         try:
@@ -47,7 +50,7 @@ class Terminal:
             self.silent = True
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
-    def document(self, content: Mapping[str, Any]) -> None:
+    def document(self, content: Mapping[str, object]) -> None:
         """Print the JSON document on the first rank, if one is wanted. That closes the output, so call it only once."""
         if self.json and not launcher_rank():
             with contextlib.suppress(BrokenPipeError), os.fdopen(self._out, "w") as out:
@@ -55,7 +58,11 @@ class Terminal:
 
     @contextlib.contextmanager
     def busy(self, activity: str) -> Iterator[None]:
-        """Show what is being done, and how far each pass over the time steps has come."""
+        """Show what is being done while the block runs, and how far each pass over the time steps has come.
+
+        Args:
+            activity: What is shown while no phase is under way, such as "Solving".
+        """
         if self.silent or launcher_rank():
             yield
             return
@@ -66,7 +73,11 @@ class Terminal:
                 self._activity = None
 
     def row(self, command: str, level: Level) -> None:
-        """Print a level that has just finished, as a row of the command's table."""
+        """Print a level that has just finished, as a row of the command's table.
+
+        Args:
+            command: The command's name, which decides the table's columns.
+        """
         if self._table is None:
             self._table = GrowingTable(command)
         self.say("\n".join(self._table.add(level)))
@@ -100,7 +111,7 @@ def describe_check(report: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _region_lines(regions: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+def _region_lines(regions: Sequence[Entry]) -> Iterator[str]:
     """Yield a line for each region, with its number of cells or facets and its size."""
     names = [_region_name(region) for region in regions]
     width = max(map(len, names))
@@ -108,13 +119,14 @@ def _region_lines(regions: Sequence[Mapping[str, Any]]) -> Iterator[str]:
         yield f"  {name:<{width}}  {region['count']:>10,} {region['kind']:<6}  size {region['size']:.6g}"
 
 
-def _region_name(region: Mapping[str, Any]) -> str:
+def _region_name(region: Entry) -> str:
+    """Return a region's name, or words for the whole domain or the whole boundary, which have none."""
     if region["name"]:
         return region["name"]
     return "(whole domain)" if region["kind"] == "cells" else "(whole boundary)"
 
 
-def _boundary_lines(parts: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+def _boundary_lines(parts: Sequence[Entry]) -> Iterator[str]:
     """Yield a line for each part of the boundary, with its condition and the sides that it lies on."""
     width = max(len(part["name"]) for part in parts)
     for part in parts:
@@ -125,7 +137,7 @@ def _boundary_lines(parts: Sequence[Mapping[str, Any]]) -> Iterator[str]:
         yield f"  {part['name']:<{width}}  {part['count']:>10,} facets  {condition}"
 
 
-def _check_line(check: Mapping[str, Any]) -> str:
+def _check_line(check: Entry) -> str:
     """Return the verdict on one test of the gradient or the exact solution, with its figures."""
     verdict = "ok  " if check["passed"] else "FAIL"
     figures = f"relative residual {check['residual']:.1e}"

@@ -25,7 +25,7 @@ from dcp.results.result import Result
 from dcp.results.storage.checkpoint import checkpoint_folder
 from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.live_fields import LiveFields
-from dcp.studies.resume import Stage, changed_problem, fingerprint, predates_goals, restore, store
+from dcp.studies.resume import Fingerprint, Record, Stage, changed_problem, fingerprint, predates_goals, restore, store
 from dcp.studies.running import running
 from dcp.studies.series import with_options
 
@@ -33,8 +33,14 @@ DEFAULT_MAX_CELLS = 20_000
 """The number of cells at which a run stops if it is given no stopping rule."""
 _SMALLEST_CELL = 1e-11
 """A cell whose diameter is below this share of the largest coordinate is too near round-off to be refined."""
+_RESUMED_ACCURACY = 1e-5
+"""The relative change in a resumed level's cost or estimator from which its problem counts as changed."""
+_RESUMED_TOLERANCES = 100
+"""With a loose solver.tolerance, so many times that take the place of `_RESUMED_ACCURACY`."""
+_RESUMED_ROUND_OFF = 1e-13
+"""An absolute change below this never counts, as a figure that is round-off has no relative accuracy."""
 _NO_LEVEL = "holds no finished level, so the run starts from the beginning."
-"""An earlier version of dcp stored this warning in its checkpoints, of which it is never true."""
+"""The warning for an empty checkpoint. Older checkpoints may have stored it, and it is dropped from those."""
 
 
 def adapt(
@@ -89,7 +95,12 @@ def adapt(
 
 
 class _Loop:
-    """One adaptive run, with its checkpoint's `folder` if it has one."""
+    """One adaptive run.
+
+    Args:
+        engine: Solves and records the levels. Its problem is the one on the first mesh.
+        folder: The checkpoint's folder, or None to keep no checkpoint.
+    """
 
     def __init__(self, engine: Engine, folder: Path | None) -> None:
         self.engine = engine
@@ -97,20 +108,26 @@ class _Loop:
         self.problem = engine.problem
         self.comm = engine.comm
         self.table = spec_of(self.problem).settings.adapt
-        self.identity: dict[str, Any] = {}
+        self.fingerprint: Fingerprint = {}
+        """That of the problem. It is computed for the first checkpoint, as it reads all input files."""
 
     def run(self, resume: bool) -> str:
-        """Refine until a stopping rule holds, and return that rule's name."""
-        stage = self._resumed() if resume else None
+        """Refine until a stopping rule holds, and return that rule's name.
+
+        Args:
+            resume: Start from the level in the checkpoint, if it has one.
+        """
+        stage = self._resume() if resume else None
         if stage is None:
             stage = self._finish(*self.engine.solve(self.problem, self._first_mesh))
         while True:
             reason = self._reason_to_stop(stage.domain)
             if reason:
                 return reason
-            stage = self._next(stage)
+            stage = self._refine_and_solve(stage)
 
     def _first_mesh(self) -> Domain:
+        """Build the problem's mesh, and refuse it if its cells do not allow the marking."""
         domain = build_domain(self.problem, to_refine=True)
         if not domain.simplex and self.table.marking != "uniform":
             raise InputError(
@@ -119,7 +136,7 @@ class _Loop:
             )
         return domain
 
-    def _next(self, stage: Stage) -> Stage:
+    def _refine_and_solve(self, stage: Stage) -> Stage:
         """Mark and refine a stage's mesh, and solve on the new one."""
         parents = np.empty(0)
 
@@ -141,7 +158,7 @@ class _Loop:
         return self._finish(level, fields)
 
     def _finish(self, level: Level, fields: LiveFields) -> Stage:
-        """Store a level, and only then report it."""
+        """Store a solved level in the checkpoint, and only then report it. Return what the next level needs."""
         engine = self.engine
         domain = fields.solution.formulation.domain
         engine.release()
@@ -149,16 +166,19 @@ class _Loop:
         stage = Stage(domain, fields.indicators, samples_of(fields.solution))
         try:
             if self.folder is not None:
-                if not self.identity:
-                    self.identity = on_root(self.comm, lambda: fingerprint(self.problem))
+                if not self.fingerprint:
+                    self.fingerprint = on_root(self.comm, lambda: fingerprint(self.problem))
                 with phase("saving the checkpoint"):
-                    store(self.folder, self.identity, [*engine.levels, level], engine.warnings, stage)
+                    store(self.folder, self.fingerprint, [*engine.levels, level], engine.warnings, stage)
         finally:
             engine.record(level, fields)
         return stage
 
-    def _resumed(self) -> Stage | None:
-        """Solve the stored level once more. That gives its fields, and shows a change in data that have no file."""
+    def _resume(self) -> Stage | None:
+        """Solve the stored level once more, and return its stage; None if the checkpoint is empty.
+
+        That solve gives the level's fields, and shows a change in data that have no file.
+        """
         assert self.folder is not None
         with errors_located_at(spec_of(self.problem).label):
             restored = restore(self.comm, self.folder, self.problem)
@@ -175,19 +195,27 @@ class _Loop:
             self.problem, lambda: stage.domain, partial(start_from, stage.samples, stored_numbers)
         )
         engine.release()
-        last = record["levels"][-1]
-        accuracy = max(1e-5, 100 * spec_of(self.problem).settings.solver.tolerance)
-        pairs = [(level["cost"], last["cost"])]
-        if self.table.goal == "residual" and not predates_goals(record):  # a goal's is a small difference
-            pairs.append((level["estimator"], last["estimator"]))
-        if not all(math.isclose(now, then, rel_tol=accuracy, abs_tol=1e-13) for now, then in pairs):
-            raise changed_problem(self.folder, f"its last level now costs {level['cost']:.8g}, not {last['cost']:.8g}")
+        self._refuse_changed_figures(level, record)
         engine.warnings.extend(message for message in record["warnings"] if not message.endswith(_NO_LEVEL))
         for level in record["levels"]:
             engine.record(level, fields)
         return stage._replace(samples=samples_of(fields.solution))
 
+    def _refuse_changed_figures(self, level: Level, record: Record) -> None:
+        """Refuse to resume if the stored level, solved again as `level`, has not the figures of the `record`."""
+        assert self.folder is not None
+        last = record["levels"][-1]
+        tolerance = spec_of(self.problem).settings.solver.tolerance
+        accuracy = max(_RESUMED_ACCURACY, _RESUMED_TOLERANCES * tolerance)
+        pairs = [(level["cost"], last["cost"])]
+        # A goal's estimate is a small difference of large terms, and so is not compared.
+        if self.table.goal == "residual" and not predates_goals(record):
+            pairs.append((level["estimator"], last["estimator"]))
+        if not all(math.isclose(now, then, rel_tol=accuracy, abs_tol=_RESUMED_ROUND_OFF) for now, then in pairs):
+            raise changed_problem(self.folder, f"its last level now costs {level['cost']:.8g}, not {last['cost']:.8g}")
+
     def _reason_to_stop(self, domain: Domain) -> str | None:
+        """Return the summary's "stopped" if the run ends on this mesh, and else None."""
         reason = stopping_rule(self.table, self.engine.levels)
         if reason is None and smallest(self.comm, domain.diameters) < _SMALLEST_CELL * np.abs(domain.extent).max():
             warn("the smallest cells are near the round-off of their coordinates, so refinement stops.")
@@ -196,7 +224,12 @@ class _Loop:
 
 
 def stopping_rule(table: AdaptTable, levels: list[Level]) -> str | None:
-    """Return the key of the first stopping rule that holds after these levels; None if the run goes on."""
+    """Return the key of the first stopping rule that holds; None if the run goes on.
+
+    Args:
+        table: The problem's [adapt] table. If it has no rule, `DEFAULT_MAX_CELLS` is one.
+        levels: All levels so far, each with its estimator.
+    """
     max_cells = table.max_cells
     if table.tolerance is None and table.max_cells is None and table.max_steps is None:
         max_cells = DEFAULT_MAX_CELLS

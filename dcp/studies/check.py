@@ -34,6 +34,15 @@ _MISMATCH_LIMIT = 1e-5
 """The largest relative difference between the gradient and a central difference that passes."""
 _VISIBLE = 1e-2
 """The Taylor test's steps reach this share of the state. Less could drown in the round-off of an offset."""
+_STEP_RATIO = 4.0
+"""Each step of the Taylor test is so many times shorter than the one before."""
+_STEP_COUNT = 5
+"""The number of the Taylor test's steps. The last two give the order."""
+_SIZE_DEGREE = 4
+"""The degree of the quadrature rule for a region's size. Only curved cells and a radius need more than 0."""
+
+type Entry = dict[str, Any]
+"""One check, region or part of the boundary, as the JSON document lists it."""
 
 
 def check(problem: Problem, **options: Any) -> dict[str, Any]:
@@ -82,7 +91,7 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
     }
 
 
-def _exact_solution_checks(formulation: Formulation) -> list[dict[str, Any]]:
+def _exact_solution_checks(formulation: Formulation) -> list[Entry]:
     """Return a check for each optimality condition that the stated exact solution must satisfy."""
     checks = []
     for name, residual in relative_residuals(formulation).items():
@@ -91,7 +100,7 @@ def _exact_solution_checks(formulation: Formulation) -> list[dict[str, Any]]:
     return checks
 
 
-def taylor_test(cost: CostEvaluator) -> dict[str, Any]:
+def taylor_test(cost: CostEvaluator) -> Entry:
     """Test the gradient: the remainder of the expansion must fall like h², and a central difference must match."""
     model = cost.model
     comm = model.comm
@@ -99,7 +108,7 @@ def taylor_test(cost: CostEvaluator) -> dict[str, Any]:
     generator = np.random.default_rng(comm.rank)
     u = controls.constraints.clip(generator.uniform(0.5, 1.0, controls.size))
     if not model.equation.linear:
-        u = _with_a_state(cost, u)
+        u = _controls_with_a_state(cost, u)
 
     def smooth_cost(u: Array) -> float:
         return cost.value(u) - controls.constraints.l1_cost(u)
@@ -107,7 +116,9 @@ def taylor_test(cost: CostEvaluator) -> dict[str, Any]:
     value = smooth_cost(u)
     gradient = cost.smooth_gradient(u)
     direction = gradient / controls.metric.weights
-    direction /= largest(comm, np.abs(direction)) or 1.0
+    steepest = largest(comm, np.abs(direction))
+    if steepest:
+        direction /= steepest
     direction += generator.uniform(-0.25, 0.25, controls.size)
     slope = dot(comm, gradient, direction)
     curvature = abs(dot(comm, direction, cost.hessian_action(u, direction)))
@@ -118,19 +129,19 @@ def taylor_test(cost: CostEvaluator) -> dict[str, Any]:
         reach = min(reach, 1.0)
     elif not model.equation.linear:
         reach = min(reach, _tenth_of_the_state(cost, u, direction))
-    steps = reach * 0.25 ** np.arange(1, 6)
+    steps = reach / _STEP_RATIO ** np.arange(1, _STEP_COUNT + 1)
     ahead = np.array([smooth_cost(u + h * direction) for h in steps])
     behind = np.array([smooth_cost(u - h * direction) for h in steps])
     remainders = np.abs(ahead - value - steps * slope)
     with np.errstate(all="ignore"):
-        order = float(np.log(remainders[-2] / remainders[-1]) / np.log(4))
+        order = float(np.log(remainders[-2] / remainders[-1]) / np.log(_STEP_RATIO))
         central_differences = (ahead - behind) / (2 * steps)
         mismatch = float(np.min(np.abs(central_differences - slope)) / (abs(slope) + curvature * steps[0]))
     passed = order > _LEAST_ORDER and mismatch < _MISMATCH_LIMIT
     return {"name": "gradient", "passed": passed, "order": order, "residual": mismatch}
 
 
-def _with_a_state(cost: CostEvaluator, u: Array) -> Array:
+def _controls_with_a_state(cost: CostEvaluator, u: Array) -> Array:
     """Return these controls if the state equation has a solution for them, and else the optimal ones."""
     try:
         cost.point(u)
@@ -141,17 +152,26 @@ def _with_a_state(cost: CostEvaluator, u: Array) -> Array:
 
 
 def _tenth_of_the_state(cost: CostEvaluator, u: Array, direction: Array) -> float:
-    """Return the step that changes the state by a tenth of its size, to first order. The controls' units may be any."""
+    """Return the length of the step that changes the state by a tenth of its size, to first order.
+
+    A nonlinear equation is near its linearisation within such a step, whatever the controls' units are.
+
+    Args:
+        u: The controls from which the step starts.
+        direction: The change in the controls for a step of length 1.
+    """
     size = euclidean_norm(cost.model.comm, cost.point(u).y)
     change = euclidean_norm(cost.model.comm, cost.state_response(u, direction))
-    return size / (10 * change or 1.0)
+    if change == 0:
+        return size
+    return size / (10 * change)
 
 
-def boundary_parts(formulation: Formulation) -> list[dict[str, Any]]:
+def boundary_parts(formulation: Formulation) -> list[Entry]:
     """Return each part of the boundary with its condition or its control."""
     layout = formulation.layout
 
-    def entry(name: str, part: Part, condition: str, default: bool = False) -> dict[str, Any]:
+    def entry(name: str, part: Part, condition: str, default: bool = False) -> Entry:
         sides = layout.sides_in(part.mask)
         return {
             "name": name,
@@ -186,10 +206,10 @@ def boundary_parts(formulation: Formulation) -> list[dict[str, Any]]:
 def _size(assembler: Assembler, part: Part) -> dict[str, float]:
     """Return the number of a part's cells or facets, and their volume or area."""
     owned = part.mask if part.on_boundary else part.mask[: part.domain.owned_cells]
-    return {"count": int(total(part.domain.comm, owned)), "size": assembler.scalar(1 * part.measure(4))}
+    return {"count": int(total(part.domain.comm, owned)), "size": assembler.scalar(1 * part.measure(_SIZE_DEGREE))}
 
 
-def region_sizes(assembler: Assembler) -> list[dict[str, Any]]:
+def region_sizes(assembler: Assembler) -> list[Entry]:
     """Return each region's number of cells or boundary facets, and their volume or area; then the groups of points."""
     domain = assembler.domain
     found = []

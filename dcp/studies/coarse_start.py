@@ -20,11 +20,18 @@ _FROM_CELLS = 30_000
 _FROM_CONDITION = 30
 """The reduced Hessian's condition number below which the active set is found in a few steps anyway."""
 _COARSENING = 4
+"""The coarse mesh has so many times fewer cells along each axis."""
 _TOLERANCE = 1e-2
+"""The coarse solve's tolerance. It is loose, as only the active set is wanted of it."""
 
 
 def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None:
-    """Return a start from a coarser mesh; None where none is at hand, where it would not pay, or where it fails."""
+    """Return a start from a coarser mesh; None where none is at hand, where it would not pay, or where it fails.
+
+    Args:
+        fine: The problem on the mesh that the start is for. Only a built-in shape can be coarsened.
+        settings: Those of the fine solve. The coarse one takes them with a looser tolerance.
+    """
     if not _would_pay(fine) or not can_be_sampled(fine.formulation):
         return None
     formulation = fine.formulation

@@ -21,7 +21,7 @@ from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of
 
 _SOLVES = 200
-"""About so many state solves does an optimiser ask for."""
+"""The number of state solves that an optimiser is expected to ask for. The state solver is chosen by it."""
 _ACCURACY = 1e-13
 """The accuracy of a linear equation's solves: near round-off, so that differences of costs mean something."""
 _NONLINEAR_ACCURACY = 1e-11
@@ -66,6 +66,7 @@ class CostEvaluator:
             linearization.solve(linearization.control_load(np.ones(self.model.controls.size)), self._options)
 
     def close(self) -> None:
+        """Free the matrices and the factors."""
         self.discretization.close()
 
     def _evaluation(self, u: Array) -> _Evaluation:
@@ -150,7 +151,11 @@ class CostEvaluator:
         return nodes.final(nodes.rows(self.state(u)))
 
     def final_state_gradient(self, u: Array, weights: Array) -> Array:
-        """Return the gradient of the scalar product of some weights with `final_state`."""
+        """Return the gradient, by the controls, of the scalar product of `weights` with `final_state(u)`.
+
+        Args:
+            weights: One for each of this rank's unknowns of the state at one node in time.
+        """
         nodes = self.discretization.formulation.nodes
         load = np.outer([nodes.final_share(node) for node in range(nodes.count)], weights).ravel()
         linearization = self.model.equation.linearize(self.state(u), u)

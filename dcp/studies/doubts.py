@@ -13,6 +13,7 @@ from dcp.evaluate.resolution.unresolved_data import unresolved_data
 from dcp.levels import Level
 
 _FIGURE = re.compile(r"(?<![\w.])-?\d[\d.]*(e[-+]\d+)?")
+"""Matches a number in a warning's text."""
 
 
 def doubts_about(level: Level, formulation: Formulation, held: HeldControls | None) -> list[str]:
@@ -30,6 +31,7 @@ def doubts_about(level: Level, formulation: Formulation, held: HeldControls | No
 
 
 def warn_of_doubts(doubts: Iterable[str]) -> None:
-    """Issue warnings: of those that differ only in their figures, as in a sweep, only the last."""
-    for doubt in {_FIGURE.sub("", each): each for each in doubts}.values():
+    """Issue each of these warnings. Of those that differ only in their numbers, as in a sweep, issue only the last."""
+    last_of_each_kind = {_FIGURE.sub("", doubt): doubt for doubt in doubts}
+    for doubt in last_of_each_kind.values():
         warn(doubt)

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 from dcp.assembly.compile_cache import seconds_compiling
 from dcp.discretize.discretization import Discretization
@@ -43,11 +42,25 @@ type OnLevel = Callable[[Level], None] | None
 SINGLE_SOLVES = ("solve", "simulate")
 """The commands that have one level."""
 _TRIALS = 8
-"""About so many alphas are tried for cost.noise."""
+"""About so many alphas are tried for cost.noise. It tells the solvers how often their factors will be used."""
+_NOISE_ACCURACY = 1e-7
+"""The relative difference between the misfit and cost.noise at which the search for alpha ends."""
+_NOISE_TOLERANCES = 10
+"""With a loose solver.tolerance, the search ends at so many times that, as the misfit is no more accurate."""
 
 
 class Engine:
-    """Holds the levels so far, the last one's fields, and its matrices and factors in case the next can use them."""
+    """Solves the levels of one command, and records them. Get one from `running`, which frees what it holds.
+
+    It keeps the last level's fields, and its matrices and factors in case the next level can use them.
+
+    Args:
+        problem: The problem as the user stated it. A level may solve a variant of it.
+        command: The summary's "command", such as "solve" or "adapt".
+        estimate: Compute the error estimator on each level.
+        on_level: Called with each level's figures as it is recorded.
+        warnings: The list in which the run's warnings are being collected, for the summary.
+    """
 
     def __init__(self, problem: Problem, command: str, estimate: bool, on_level: OnLevel, warnings: list[str]) -> None:
         self.problem = problem
@@ -63,15 +76,15 @@ class Engine:
         self.unfinished: str | None = None
         """The name of the level that is being solved."""
         self.alpha: float | None = None
-        """The last one that cost.noise gave. The next search starts there."""
+        """The last alpha that cost.noise gave. The next search starts there."""
         self.on_disk: UnfinishedFolder | None = None
         """Where the finished levels are kept in case the process is killed."""
         self.conclude: Callable[[Result], Result] = lambda result: result
-        """Completes the result of those levels."""
+        """Completes a result of the levels so far, before it is kept on disk."""
         self._teeth: dict[str, list[SawTeeth]] = {}
         """The controls' saw teeth on the last mesh, for each method of a comparison and each value of a sweep."""
         self._doubts: dict[str, list[str]] = {}
-        """The warnings of what the last mesh and steps do not resolve, by the same keys."""
+        """The warnings of what the last mesh and steps do not resolve, for each method and each value."""
         self._progress = ProgramProgress(self.comm.rank)
         self._seconds: dict[str, float] = {}
         """What the present level has taken so far, by its phases."""
@@ -131,7 +144,9 @@ class Engine:
 
             with self._timed("solve"):
                 if given is None:
-                    optimum = self._optimize(discretization, settings, guess or coarse_start(discretization, settings))
+                    if guess is None:
+                        guess = coarse_start(discretization, settings)
+                    optimum = self._optimize(discretization, settings, guess)
                     optimum = with_state(discretization.model, settings, optimum)._replace(counts=self._counts)
                 else:
                     optimum = evaluate(discretization.model, settings, given(discretization.formulation))
@@ -147,6 +162,7 @@ class Engine:
         return level, fields
 
     def _begin_level(self, name: str) -> None:
+        """Name the next level, reset its clocks and counts, and keep the last level's fields on disk."""
         self.unfinished = f"level {len(self.levels) + 1}"
         if name:
             self.unfinished += f" ({name})"
@@ -176,6 +192,7 @@ class Engine:
         return discretization
 
     def _optimize(self, discretization: Discretization, settings: SolverSettings, guess: Start | None) -> Optimum:
+        """Minimise a discretisation's cost, and add the iterations to the level's counts."""
         optimum = self.optimizer.minimize(discretization.model, settings, guess)
         self._counts += optimum.counts
         return optimum
@@ -188,7 +205,12 @@ class Engine:
         fields: LiveFields,
         optimized: bool,
     ) -> Level:
-        """Return a solution's figures, with its errors and any estimate. `fields` gets those cell by cell."""
+        """Return a solution's figures, with its errors and any estimate.
+
+        Args:
+            fields: The solution's fields. They get the errors and the indicators of each cell, and the warnings.
+            optimized: Whether the controls are optimal ones, and not given.
+        """
         with phase("measuring"):
             level = level_of(discretization, settings, optimum, fields.trajectory)
             add_errors(level, fields)
@@ -214,10 +236,12 @@ class Engine:
     def _search_alpha(
         self, first: Discretization, settings: SolverSettings, noise: float, guess: Start | None
     ) -> tuple[float, Start | None]:
-        """Return the alpha that cost.noise asks for, and the controls there.
+        """Return the alpha that cost.noise asks for, and the controls there as a start.
 
         Args:
             first: The problem's discretisation with alpha = 1.
+            noise: The misfit to reach.
+            guess: The start of the first trial. Each later trial starts from the one before.
         """
         formulation = first.formulation
 
@@ -233,9 +257,13 @@ class Engine:
                 return overall_rms(*squares_at_all_nodes(trial, state_at(model, settings, optimum)))
 
         responses = zip(formulation.spec.controls, first.model.physics.response_norms, strict=True)
-        unit = max(response for control, response in responses if control.alpha is None) ** 2 or 1.0
+        largest_response = max(response for control, response in responses if control.alpha is None)
+        unit = largest_response**2
+        if unit == 0:
+            unit = 1.0
+        accuracy = max(_NOISE_ACCURACY, _NOISE_TOLERANCES * settings.tolerance)
         with unrecorded_warnings():
-            alpha = alpha_for_noise(misfit, noise, unit, self.alpha, max(1e-7, 10 * settings.tolerance))
+            alpha = alpha_for_noise(misfit, noise, unit, self.alpha, accuracy)
         return alpha, guess
 
     def record(self, level: Level, fields: LiveFields) -> None:
@@ -259,14 +287,22 @@ class Engine:
         result.summary["warnings"] += [doubt for doubt in doubts if doubt not in result.warnings]
         return self.conclude(result)
 
-    def result(self, **further: Any) -> Result:
-        """Return the finished levels as a result, with these further keys in its summary."""
+    def result(self, **further: object) -> Result:
+        """Return the finished levels as a result, and issue the warnings of their finest meshes. This is collective.
+
+        Args:
+            further: Further keys of the summary, such as "stopped".
+        """
         warn_of_saw_teeth(teeth for found in self._teeth.values() for teeth in found)
         warn_of_doubts(doubt for doubts in self._doubts.values() for doubt in doubts)
         assert self.fields is not None
         last = self.levels[-1]
         controls = spec_of(self.problem).controls
-        labels = spec_of(self.problem).settings.labels
+        settings = spec_of(self.problem).settings
+        labels = {}
+        if settings.labels:
+            labels = {"labels": settings.labels}
+        all_warnings = [message for of_rank in self.comm.allgather(self.warnings) for message in of_rank]
         summary = {
             "format": FORMAT,
             "command": self.command,
@@ -275,17 +311,15 @@ class Engine:
             "method": last["method"],
             "degree": last["degree"],
             "dimension": self.fields.solution.formulation.domain.dimension,
-            "coordinates": spec_of(self.problem).settings.mesh.coordinates,
+            "coordinates": settings.mesh.coordinates,
             "control_kind": controls[0].table.kind,
             "control_kinds": {control.name: control.table.kind for control in controls},
-            "norm": spec_of(self.problem).settings.cost.norm,
-            **({"labels": labels} if labels else {}),
+            "norm": settings.cost.norm,
+            **labels,
             "ranks": self.comm.size,
             "versions": versions(),
             **further,
-            "warnings": list(
-                dict.fromkeys(message for share in self.comm.allgather(self.warnings) for message in share)
-            ),
+            "warnings": list(dict.fromkeys(all_warnings)),
             "levels": self.levels,
         }
         return Result(summary, self.fields)

@@ -7,13 +7,22 @@ from collections.abc import Sequence
 from dcp.levels import Extrapolation
 
 _LEAST_ORDER = 0.5
-"""Below it, the limit lies several times as far from the last cost as the one before does."""
+"""The least order that is believed. Below it, the limit is several times further off than the last change in cost."""
 _SETTLED = 0.25
 """Two successive orders agree if they differ by less than this share of the later one."""
+_ABOVE_TWICE_THE_DEGREE = 2.5
+"""An order further than this above twice the degree is doubted, as errors of both signs may have cancelled."""
+_ABOVE_THE_TIME_DEGREE = 1.5
+"""The steps in time have the order time.degree + 1. An order more than a half above that is doubted."""
 
 
 def observed_order(earlier: float, later: float) -> float | None:
-    """Return the order that two successive levels' errors or differences show; None if they show none."""
+    """Return the order in h that two successive levels show; None if their figures are 0 or differ in sign.
+
+    Args:
+        earlier: An error, or a difference of costs, on one mesh.
+        later: That figure on the mesh with half the h.
+    """
     if later and earlier / later > 0:
         return math.log2(earlier / later)
     return None
@@ -44,9 +53,9 @@ def extrapolated(costs: Sequence[float], degree: int, accuracy: float, time_degr
     doubt = None
     if order < _LEAST_ORDER:
         doubt = "the differences between the last costs hardly shrink"
-    elif order > 2 * degree + 2.5:
+    elif order > 2 * degree + _ABOVE_TWICE_THE_DEGREE:
         doubt = f"that order is too high for degree {degree}, so errors of both signs may cancel"
-    elif order > time_degree + 1.5:
+    elif order > time_degree + _ABOVE_THE_TIME_DEGREE:
         doubt = f"that order is too high for time.degree = {time_degree}, so the error in time may not show yet"
     elif earlier:
         previous = observed_order(earlier[-1], before)

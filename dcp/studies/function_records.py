@@ -4,7 +4,7 @@ import hashlib
 import pickle
 import weakref
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self, cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import ufl
@@ -23,7 +23,7 @@ _latest: weakref.WeakValueDictionary[object, fem.Function] = weakref.WeakValueDi
 
 
 class _Numbering(NamedTuple):
-    """What an index map holds."""
+    """The contents of a DOLFINx index map: the number of owned entities, and the ghosts with their owners' ranks."""
 
     owned: int
     ghosts: Array
@@ -78,6 +78,7 @@ class _MeshRecord:
         return mesh
 
     def _rebuilt(self) -> Mesh:
+        """Make a DOLFINx mesh from the arrays, without partitioning or renumbering. This is collective."""
         connectivity = graph.adjacencylist(self.cell_vertices)._cpp_object
         vertices = self.vertices.index_map(self.comm)
         cells = self.cells.index_map(self.comm)
@@ -94,7 +95,7 @@ class _FunctionRecord(NamedTuple):
 
     name: str
     mesh: _MeshRecord
-    element: Any
+    element: ufl.AbstractFiniteElement
     values: Array
 
     def function(self, mesh: Mesh) -> fem.Function:
@@ -120,10 +121,11 @@ def _by_unknown(function: fem.Function) -> Array:
 
 
 class FunctionRecords:
-    """Some functions by name, without any DOLFINx object. Making them is collective.
+    """Some functions by name, held without any DOLFINx object. Making the records is collective.
 
     Args:
         comm: A communicator of the functions' ranks that outlives their meshes.
+        functions: The functions to record. Those that are None are left out.
     """
 
     def __init__(self, comm: Comm, functions: Mapping[str, fem.Function | None]) -> None:

@@ -113,7 +113,7 @@ def _at_all_nodes(formulation: Formulation, number: int, present_values: Callabl
 
 
 def _checked(control: ControlSpace, u: Array) -> Array:
-    """Return a control's values, unless one is not finite."""
+    """Return a control's values `u`. If one is not finite, raise an error that names its place."""
     point = first(control.comm, control.coordinates[: len(u)][~np.isfinite(u)])
     if point is not None:
         raise InputError(f"this is not a finite number near {place(point)}.")
@@ -133,7 +133,12 @@ def _refuse_unusable_functions(source: Datum) -> None:
 
 
 def _transferred(control: ControlSpace, solved: SolvedControl) -> Array:
-    """Return another result's control at this one's owned nodes."""
+    """Return another result's control at this one's owned nodes. Outside its region, the nearest value is used.
+
+    Args:
+        control: The space to transfer to.
+        solved: The other control, at one time. It may be on another mesh and in another space.
+    """
     if control.data.spec.constant:
         return np.full(control.size, solved.value)
     comm = control.comm
@@ -173,6 +178,9 @@ def _same_points(control: ControlSpace, points: Array) -> Array | None:
 
     Some rules on tetrahedra have points on the faces, where two cells each have a value of their own. So a point is
     known by its place together with its cell's centre. A control's table lists its points cell after cell.
+
+    Args:
+        points: The other control's points, from all ranks.
     """
     per_cell = control.space.element.space_dimension
     if len(points) % per_cell:
@@ -191,10 +199,16 @@ def _with_centres(points: Array, per_cell: int) -> Array:
 
 
 def _within_own_cells(control: ControlSpace, search: GridSearch) -> tuple[Array, Array]:
-    """Return the grid's values at a discontinuous control's nodes, each seen from its own cell, to keep the jumps.
+    """Return another control's values at a discontinuous control's nodes, seen from their own cells to keep jumps.
 
-    The grid's cell that holds a cell's centre is tried first: on the same mesh, or a refinement, it holds the nodes
-    too. Return also the nodes moved a little into their cells, to use for those whose value is still NaN.
+    The grid's cell that holds a cell's centre is tried first: on the same mesh, or a refinement, it holds the nodes.
+
+    Args:
+        control: The discontinuous control.
+        search: Locates points in the other control's grid.
+
+    Returns:
+        The values, with NaN where none was found; and the nodes moved a little into their cells, to try for those.
     """
     nodes = control.coordinates[: control.size]
     cellwise = fem.functionspace(control.mesh, ("DG", 0))
@@ -212,7 +226,14 @@ def _within_own_cells(control: ControlSpace, search: GridSearch) -> tuple[Array,
 
 
 def _warn_of_violations(control: ControlSpace, u: Array, lower: Array, upper: Array, integrals: Array) -> None:
-    """Warn if a given control breaks its bounds, or those on its integral."""
+    """Warn if a given control breaks its bounds, or those on its integral.
+
+    Args:
+        u: This rank's unknowns of the control, at all nodes in time.
+        lower: Each unknown's lower bound.
+        upper: Each unknown's upper bound.
+        integrals: Each unknown's weight in the control's integral.
+    """
     comm = control.comm
     table = control.data.spec.table
     excesses = {"below its lower bound": largest(comm, lower - u), "above its upper bound": largest(comm, u - upper)}

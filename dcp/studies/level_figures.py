@@ -19,13 +19,18 @@ from dcp.solvers.optimum import Optimum
 from dcp.studies.live_fields import LiveFields
 
 _UNBALANCED = 1e5
-"""The ratio of the residual estimator's parts from which the units decide the mesh. The papers' reach 1e4."""
+"""The ratio of the residual estimator's parts from which units decide the mesh. The papers' problems reach 1e4."""
 
 
 def level_of(
     discretization: Discretization, settings: SolverSettings, optimum: Optimum, trajectory: Trajectory
 ) -> Level:
-    """Return the figures of a solution, but for its seconds and its errors."""
+    """Return the figures of a solution, but for its seconds and its errors.
+
+    Args:
+        optimum: The solution as the solvers' vectors, with how it was found.
+        trajectory: That solution as functions.
+    """
     formulation = discretization.formulation
     domain = formulation.domain
     linearization = discretization.model.equation.linear_part
@@ -68,16 +73,25 @@ def level_of(
 
 
 def add_errors(level: Level, fields: LiveFields) -> None:
-    """Add the errors against an exact solution. `fields` gets them cell by cell."""
+    """Add the errors against an exact solution to a level.
+
+    Args:
+        fields: The level's fields, which get the squared errors of each cell.
+    """
     fields.squared_errors = fields.measure_errors()
-    level["errors"] = _roots(fields.comm, fields.squared_errors)
+    level["errors"] = _norms(fields.comm, fields.squared_errors)
     fields.solution.formulation.require_finite(*level["errors"].values())
 
 
 def add_residual_estimate(level: Level, discretization: Discretization, fields: LiveFields) -> None:
-    """Add the papers' estimator. `fields` gets its indicators."""
+    """Add the papers' residual estimator to a level, with its effectivity if the errors are known.
+
+    Args:
+        level: The figures, which must have their errors already.
+        fields: The level's fields, which get the squared indicators of each cell.
+    """
     fields.squared_indicators = squared_indicators(discretization, fields.solution)
-    level["estimator_parts"] = _roots(fields.comm, fields.squared_indicators)
+    level["estimator_parts"] = _norms(fields.comm, fields.squared_indicators)
     level["estimator"] = math.hypot(*level["estimator_parts"].values())
     discretization.formulation.require_finite(level["estimator"])
     errors = [level["errors"].get(name, 0) for name in estimated_errors(fields.solution)]
@@ -103,7 +117,12 @@ def _warn_if_unbalanced(parts: dict[str, float]) -> None:
 
 
 def add_goal_estimate(level: Level, estimate: GoalEstimate, fields: LiveFields) -> None:
-    """Add the estimate of the error in `adapt.goal`. `fields` gets its indicators."""
+    """Add the estimate of the error in `adapt.goal` to a level.
+
+    Args:
+        level: The figures, which must have their errors already.
+        fields: The level's fields, which get the squared indicators of each cell.
+    """
     formulation = fields.solution.formulation
     fields.squared_indicators = estimate.indicators
     formulation.require_finite(estimate.relative, *estimate.indicators.values())
@@ -114,9 +133,10 @@ def add_goal_estimate(level: Level, estimate: GoalEstimate, fields: LiveFields) 
     if level["goal"] == "cost":
         level["cost_error"] = estimate.absolute
     elif error and formulation.settings.cost.norm == "l2":
-        level["effectivity"] = level["effectivity_of_sum"] = estimate.absolute / error
+        level["effectivity"] = estimate.absolute / error
+        level["effectivity_of_sum"] = level["effectivity"]
 
 
-def _roots(comm: Comm, squares: dict[str, Array]) -> dict[str, float]:
+def _norms(comm: Comm, squares: dict[str, Array]) -> dict[str, float]:
     """Return each norm, from its squares on the owned cells."""
     return {name: math.sqrt(total(comm, values)) for name, values in squares.items()}

@@ -21,9 +21,13 @@ from dcp.studies.snapshots import Snapshot
 
 
 class LiveFields:
-    """The DOLFINx functions of a solve, and their grids. `problem` is the one that the user stated.
+    """The DOLFINx functions of a solve and their grids, as the `Fields` of a result.
 
     After `set_aside` there is no `problem` and no `solution`, and a `Snapshot` answers a result's calls.
+
+    Args:
+        problem: The problem as the user stated it, which is saved with the result.
+        trajectory: The solution in all its frames.
     """
 
     def __init__(self, problem: Problem, trajectory: Trajectory) -> None:
@@ -38,7 +42,9 @@ class LiveFields:
         self.inputs = files_of(problem)
         """The files and folders that the result was made from."""
         self.squared_indicators: dict[str, Array] = {}
+        """Each part of the estimator, squared, on each owned cell. It is empty without an estimate."""
         self.squared_errors: dict[str, Array] = {}
+        """Each error against the exact solution, squared, on each owned cell. It is empty without such a solution."""
         self.doubts: list[str] = []
         """The warnings of what the mesh and the time steps do not resolve."""
         self._snapshot: Snapshot | None = None
@@ -97,12 +103,18 @@ class LiveFields:
         return self.functions.get(name)
 
     def grid_names(self) -> list[str]:
+        """Return the names that `grid` takes."""
         if self._snapshot is not None:
             return self._snapshot.grid_names()
         return grids.grid_names(self.solution)
 
     def grid(self, name: str, frame: int = -1) -> Grid:
-        """Return this rank's piece of a named grid, with any errors and indicators as fields on its cells."""
+        """Return this rank's piece of a named grid, with any errors and indicators as fields on its cells.
+
+        Args:
+            name: One of `grid_names`.
+            frame: The number of a frame. It is ignored for a grid that does not vary.
+        """
         if self._snapshot is None:
             make_room(self.comm)  # which may set these very fields aside
         if self._snapshot is not None:
@@ -125,6 +137,7 @@ class LiveFields:
         return {name: grids.control_table(control) for name, control in controls.items()}
 
     def problem_text(self, folder: Path | None) -> str:
+        """Return the problem as a TOML file that is to lie in `folder`, or for None in the working directory."""
         if self._snapshot is not None:
             return self._snapshot.problem_text(folder)
         return self.problem.to_toml(folder)

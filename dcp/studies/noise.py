@@ -12,10 +12,14 @@ from dcp.progress import phase
 
 _STEP = math.log(30)
 """The step in log alpha by which the search looks for a bracket."""
-# The ends and the start of the search, in units of the alpha below which the controls begin to act.
-_LEAST = 1e-14
 _FIRST = 1e-2
+"""The search's first alpha, in units of the alpha below which the controls begin to act."""
+_LEAST = 1e-14
+"""The search gives up below this alpha, in the units of `_FIRST`: the data cannot be fitted to within the noise."""
 _GREATEST = 1e8
+"""The search gives up above this alpha, in the units of `_FIRST`: the controls are at their references."""
+_TINY = 1e-300
+"""Stands in for a misfit of 0, which has no logarithm."""
 
 
 def alpha_for_noise(
@@ -38,10 +42,13 @@ def alpha_for_noise(
             return misfit(math.exp(x))
 
     def excess(x: float) -> float:
-        ratio = math.log(max(misfit_at(x) / noise, 1e-300))
+        """Return log(misfit / noise), or exactly 0 where that is within the accuracy."""
+        ratio = math.log(max(misfit_at(x) / noise, _TINY))
         return ratio if abs(ratio) > accuracy else 0.0
 
-    x = math.log(guess or _FIRST * unit)
+    if not guess:
+        guess = _FIRST * unit
+    x = math.log(guess)
     step = -math.copysign(_STEP, excess(x))
     while excess(x):
         if not math.log(_LEAST * unit) < x + step < math.log(_GREATEST * unit):
@@ -59,6 +66,12 @@ def alpha_for_noise(
 
 
 def _out_of_reach(noise: float, misfit: float, alpha: float) -> InputError:
+    """Return the error for a noise that no alpha gives.
+
+    Args:
+        misfit: The misfit at the last alpha that was solved for.
+        alpha: That alpha.
+    """
     if misfit < noise:
         return InputError(
             f"cost.noise: the misfit is only {misfit:.4g} even where alpha holds the control at its reference, so "

@@ -36,6 +36,7 @@ class ReducedCost:
         self._nodes = StateNodes(formulation, self._discretization.matrices.unknowns)
 
         self.size = model.controls.size
+        """The number of unknowns that this rank owns."""
         self.lower = constraints.lower.copy()
         self.upper = constraints.upper.copy()
         """The bounds at the control's nodes; infinite where there are none."""
@@ -74,7 +75,12 @@ class ReducedCost:
         return self._evaluator.smooth_gradient(u) + self.prices * np.sign(u)
 
     def hessian_action(self, u: ArrayLike, direction: ArrayLike) -> Array:
-        """Return the product of the cost's Hessian at u with a direction."""
+        """Return the product of the cost's Hessian at u with a direction.
+
+        Args:
+            u: The controls. Only a nonlinear equation or a further term of the cost makes the Hessian depend on them.
+            direction: A change in the controls, of the shape of u.
+        """
         return self._evaluator.hessian_action(self._checked(u), self._checked(direction))
 
     def state_values(self, u: ArrayLike) -> Array:
@@ -82,7 +88,12 @@ class ReducedCost:
         return self._nodes.values(self._evaluator.final_state(self._checked(u))).copy()
 
     def state_gradient(self, u: ArrayLike, weights: ArrayLike) -> Array:
-        """Return the gradient of the sum over all ranks of `weights @ state_values(u)`."""
+        """Return the gradient of the sum over all ranks of `weights @ state_values(u)`.
+
+        Args:
+            u: The controls.
+            weights: One for each of this rank's `state_values`, such as the multipliers of the state's bounds.
+        """
         weights = np.asarray(weights, dtype=float)
         if anywhere(self._comm, weights.shape != self.state_upper.shape):
             raise InputError(f"expected weights of shape {self.state_upper.shape}, not {weights.shape}.")

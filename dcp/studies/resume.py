@@ -31,6 +31,12 @@ _FREE_TO_CHANGE = (
     "adapt.max_cells",
     "adapt.max_steps",
 )
+"""The beginnings of the dotted keys that may change between a run and its resumption."""
+
+type Fingerprint = dict[str, object]
+"""The settings that decide an adaptive run's levels, by dotted key."""
+type Record = dict[str, Any]
+"""A checkpoint's JSON document: the "problem" as its fingerprint, the "mesh", the "warnings" and the "levels"."""
 
 
 class Stage(NamedTuple):
@@ -40,20 +46,21 @@ class Stage(NamedTuple):
     indicators: Array
     """The squared indicator of each owned cell."""
     samples: dict[str, Samples]
+    """Each control's values, from which the next solve starts."""
 
 
-def fingerprint(problem: Problem) -> dict[str, Any]:
-    """Return the settings that decide the history by dotted key, with a digest in the place of each file's name."""
+def fingerprint(problem: Problem) -> Fingerprint:
+    """Return the settings that decide a run's levels, by dotted key, with a digest in the place of each file's name."""
 
-    def flat(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    def flat(value: object, key: str) -> Iterator[tuple[str, object]]:
         if isinstance(value, dict):
             for name, entry in value.items():
                 subkey = f"{key}.{name}" if key else name
                 yield from flat(entry, subkey)
         elif is_file_key(tuple(key.split("."))):
-            files = [Path(value)]
+            files = [Path(str(value))]
             if key.startswith("mesh."):
-                files = input_files(Path(value), None)
+                files = input_files(Path(str(value)), None)
             yield key, _digest(files)
         elif not key.startswith(_FREE_TO_CHANGE):
             yield key, value
@@ -70,6 +77,7 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
 
 
 def _digest(paths: list[Path]) -> str:
+    """Return one SHA-256 digest of the contents of these files."""
     digest = hashlib.sha256()
     for path in paths:
         try:
@@ -85,8 +93,15 @@ def _suffix(control: str) -> str:
     return "" if control == "control" else f".{control}"
 
 
-def store(folder: Path, identity: dict[str, Any], levels: list[Level], warnings: list[str], stage: Stage) -> None:
-    """Write a stage as a checkpoint. `identity` is the problem's `fingerprint`."""
+def store(folder: Path, identity: Fingerprint, levels: list[Level], warnings: list[str], stage: Stage) -> None:
+    """Write a finished level as a checkpoint. This is collective.
+
+    Args:
+        identity: The problem's `fingerprint`.
+        levels: The figures of all levels so far, with the one to store as the last.
+        warnings: Those of the run so far, which a resumed run repeats.
+        stage: The last level's mesh, indicators and controls.
+    """
     arrays = stage.domain.to_arrays()
     mesh = {
         "cell_type": arrays.cell_type,
@@ -103,8 +118,13 @@ def store(folder: Path, identity: dict[str, Any], levels: list[Level], warnings:
     write_checkpoint(stage.domain.comm, folder, len(levels), record, tables)
 
 
-def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any], Stage, Problem] | None:
-    """Return the stored record and stage, and the problem to go on with. Samples go by the files' cell numbers."""
+def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[Record, Stage, Problem] | None:
+    """Read a checkpoint, and refuse it if it is of another problem. This is collective.
+
+    Returns:
+        The stored record, the stage, and the problem to go on with; or None if the folder holds no level. The
+        stage's samples go by the cell numbers in the files, and not by those of its repartitioned mesh.
+    """
     stored = read_checkpoint(comm, folder)
     if stored is None:
         return None
@@ -126,7 +146,7 @@ def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[dict[str, Any],
     return record, Stage(domain, indicators, samples), problem
 
 
-def _refuse_changed_settings(folder: Path, record: dict[str, Any], identity: dict[str, Any]) -> None:
+def _refuse_changed_settings(folder: Path, record: Record, identity: Fingerprint) -> None:
     """Refuse to resume unless the problem's `fingerprint`, given as `identity`, is the one in the stored record."""
     stored = record["problem"]
     keys = identity.keys() | stored.keys()
@@ -138,13 +158,18 @@ def _refuse_changed_settings(folder: Path, record: dict[str, Any], identity: dic
         raise changed_problem(folder, f"{', '.join(changed)} {verb}")
 
 
-def predates_goals(record: dict[str, Any]) -> bool:
+def predates_goals(record: Record) -> bool:
     """Tell whether a checkpoint is from before adapt.goal, when some weights of the residual estimator differed too."""
     return "adapt.goal" not in record["problem"]
 
 
 def changed_problem(folder: Path, how: str) -> InputError:
-    """Return the error for a checkpoint of another problem. `how` says what differs."""
+    """Return the error for a checkpoint of another problem.
+
+    Args:
+        folder: The checkpoint.
+        how: What differs, as a clause.
+    """
     return InputError(
         f"cannot resume from {folder}: the problem has changed ({how}). Undo that, or start again without --resume."
     )

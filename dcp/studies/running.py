@@ -20,6 +20,11 @@ def running(problem: Problem, command: str, estimate: bool = False, on_level: On
     """Give an engine whose PETSc objects are all destroyed at the end.
 
     After a failure or a signal, the exception holds the finished levels as its `result`.
+
+    Args:
+        command: The summary's "command". It tells whether there are several levels to keep after a failure.
+        estimate: Compute the error estimator on each level.
+        on_level: Called with each level's figures as it is recorded.
     """
     with recorded_warnings() as warnings, temporary_arena():
         engine = Engine(problem, command, estimate, on_level, warnings)
@@ -57,11 +62,9 @@ def _explaining_failures(engine: Engine) -> Iterator[None]:
             raise SolverError(message) from error
     except DcpError as error:
         poll()  # the signal may have ended a compiler
-        if (
-            engine.command not in SINGLE_SOLVES
-            and engine.unfinished
-            and (engine.levels or isinstance(error, SolverError))
-        ):
+        in_a_series = engine.command not in SINGLE_SOLVES and bool(engine.unfinished)
+        may_depend_on_level = bool(engine.levels) or isinstance(error, SolverError)
+        if in_a_series and may_depend_on_level:
             label = f"{spec_of(engine.problem).label}: "
             error.args = (f"{label}{engine.unfinished}: {str(error).removeprefix(label)}",)
         if engine.levels:

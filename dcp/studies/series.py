@@ -26,9 +26,18 @@ from dcp.studies.live_fields import LiveFields, live_fields_of
 from dcp.studies.running import running
 from dcp.studies.uniform import Study, last_domain
 
+_COST_ROUND_OFF = 1e-12
+"""A study takes a relative change in the cost below this for round-off, however tight the solver's tolerance is."""
+_COST_MARGIN = 100
+"""A relative change in the cost below solver.tolerance over this number is put down to the solver, not the mesh."""
 
-def with_options(problem: Problem, options: Mapping[str, Any]) -> Problem:
-    """Return the problem with the keyword options of a public function applied."""
+
+def with_options(problem: Problem, options: Mapping[str, object]) -> Problem:
+    """Return the problem with the keyword options of a public function applied. Refuse what is no `Problem`.
+
+    Args:
+        options: As for `Problem.replace`: `method`, `degree`, `n`, `mesh`, parameters, or dotted keys.
+    """
     if not isinstance(problem, Problem):
         raise InputError(f"expected a dcp.Problem, not {type(problem).__name__}. dcp.load_problem reads a file.")
     if not options:
@@ -39,7 +48,8 @@ def with_options(problem: Problem, options: Mapping[str, Any]) -> Problem:
 def _parameter_takes_precedence[**P](keyword: str) -> Callable[[Callable[P, Result]], Callable[P, Result]]:
     """Let a keyword argument set the problem's parameter of that name, if it has one.
 
-    Every keyword that a function does not know is a parameter, so a new one must not take that name from a program.
+    Every keyword that a function does not know is a parameter. So a keyword that a function gains must not take that
+    name from a program whose problem has it.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -55,7 +65,7 @@ def _parameter_takes_precedence[**P](keyword: str) -> Callable[[Callable[P, Resu
     return decorate
 
 
-def _parameters(problem: Problem) -> Mapping[str, Any]:
+def _parameters(problem: Problem) -> Mapping[str, object]:
     return spec_of(problem).settings.parameters or {}
 
 
@@ -117,13 +127,16 @@ def _concluding_if_stopped(conclude: Callable[[Result], Result]) -> Iterator[Non
 
 
 def _conclude_study(problem: Problem, result: Result) -> Result:
-    """Say in the summary what the errors are measured against, and extrapolate a study's cost if none is known."""
+    """Complete a study's result in place, and return it.
+
+    Its summary then says what the errors are measured against. Without an exact solution, the cost is extrapolated.
+    """
     settings = spec_of(problem).settings
     levels = result.summary.pop("levels")  # put back below, as the last key
     result.summary["errors_against"] = "finest" if settings.exact is None else "exact"
     if settings.exact is None and result.summary["command"] == "study":
         costs = [level["cost"] for level in levels]
-        accuracy = max(1e-12, settings.solver.tolerance / 100)
+        accuracy = max(_COST_ROUND_OFF, settings.solver.tolerance / _COST_MARGIN)
         result.summary["extrapolation"] = extrapolated(costs, settings.method.degree, accuracy, degree_in_time(problem))
     result.summary["levels"] = levels
     return result
@@ -175,7 +188,11 @@ def compare(
 
 
 def _with_each_method(problem: Problem, methods: Iterable[str] | None) -> list[Problem]:
-    """Return the problem once for each method. One string may name several, separated by commas."""
+    """Return the problem once for each method.
+
+    Args:
+        methods: Their names, or one string with commas between them. None stands for all that offer the problem's norm.
+    """
     if methods is None:
         norm = spec_of(problem).settings.cost.norm
         methods = [name for name, method in known_methods().items() if norm in method.norms]
@@ -253,16 +270,21 @@ def _has_last_mesh(engine: Engine, problem: Problem) -> bool:
     return last.mesh == settings.mesh and last.regions == settings.regions
 
 
-def inputs_of_sweep(problem: Problem, values: Mapping[str, Sequence[Any]]) -> list[Path]:
-    """Return the files that a sweep reads for any of its values."""
+def inputs_of_sweep(problem: Problem, values: Mapping[str, Sequence[object]]) -> list[Path]:
+    """Return the files that a sweep reads for any of its values.
+
+    Args:
+        values: Lists of values by parameter or dotted key, as for `sweep`.
+    """
     return _files_of_all(_with_choice(problem, choice) for choice in _combinations(values))
 
 
 def _files_of_all(problems: Iterable[Problem]) -> list[Path]:
+    """Return the files that any of these problems reads, each once."""
     return list(dict.fromkeys(file for problem in problems for file in files_of(problem)))
 
 
-def _combinations(values: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _combinations(values: Mapping[str, object]) -> list[dict[str, object]]:
     """Return every combination of a sweep's lists of values."""
     lists = {key: np.asarray(entries, dtype=object).tolist() for key, entries in values.items()}
     if not lists or not all(isinstance(entries, list) and entries for entries in lists.values()):
@@ -271,7 +293,10 @@ def _combinations(values: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def _add_alpha_norms(level: Level, problem: Problem) -> None:
-    """Give each control the norm that its alpha weighs, which its cost tells unless that includes a smoothness."""
+    """Add "alpha_norm" to each control's figures: the norm of its distance from its reference, which alpha weighs.
+
+    It is found from the control's cost, and so is left out where that cost includes a smoothness.
+    """
     for control in spec_of(problem).controls:
         figures = level["controls"][control.name]
         alpha = figures["alpha"]
@@ -281,21 +306,36 @@ def _add_alpha_norms(level: Level, problem: Problem) -> None:
 
 
 def _as_single_solve(level: Level, fields: LiveFields, problem: Problem, name: str, warnings: list[str]) -> Result:
-    """Return one level of a sweep as the result that `solve` would give."""
+    """Return one level of a sweep as the result that `solve` would give.
+
+    Args:
+        problem: The problem with this level's values.
+        name: Those values as text, for the title.
+        warnings: The warnings of this level alone.
+    """
     engine = Engine(problem, "solve", estimate=False, on_level=None, warnings=warnings)
     engine.record(level, fields)
     return engine.result(title=f"{problem.title} ({name})")
 
 
 def _with_kept(kept: list[Result], result: Result) -> Result:
-    """Give a sweep its kept results. After a signal, the last of those may belong to no recorded level."""
+    """Give a sweep's result the results of its levels, in place, and return it.
+
+    Args:
+        kept: One for each level, or none without `keep_fields`. After a signal, the last may belong to no recorded
+            level.
+    """
     if kept:
         result._keep(kept[: len(result.levels)])
     return result
 
 
-def _with_choice(problem: Problem, choice: dict[str, Any]) -> Problem:
-    """Return the problem with one choice of values. A parameter named n or degree comes before that option."""
+def _with_choice(problem: Problem, choice: Mapping[str, object]) -> Problem:
+    """Return the problem with one combination of a sweep's values.
+
+    Args:
+        choice: A value for each swept name. The name n or degree means the problem's parameter, if it has one so named.
+    """
     parameters = _parameters(problem)
     return problem.replace(
         {key: value for key, value in choice.items() if key in parameters},
@@ -306,7 +346,11 @@ def _with_choice(problem: Problem, choice: dict[str, Any]) -> Problem:
 def _solves_with_same_matrices(problems: list[Problem]) -> list[int]:
     """Return for each problem how many in a row, from it on, have its matrices."""
     settings = (matrix_settings(spec_of(problem)) for problem in problems)
-    return [count for _, run in itertools.groupby(settings) for count in range(len(list(run)), 0, -1)]
+    counts: list[int] = []
+    for _, run in itertools.groupby(settings):
+        length = len(list(run))
+        counts.extend(range(length, 0, -1))
+    return counts
 
 
 def _last_control(engine: Engine, formulation: Formulation) -> Start | None:

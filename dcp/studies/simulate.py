@@ -84,15 +84,25 @@ def simulate(
         result_folder = None if result is None else result._folder
         solved.inputs += inputs_of_controls(fields, result_folder)
         engine.record(level, solved)
-        origin: dict[str, object] = {"field": 0}
-        if isinstance(controls, str | Path):
-            origin = {"result": str(controls)}
-        elif result is not None:
-            origin = {"result": result.summary["name"]}
-        record = {name: origin.copy() for name in given}
-        for name, value in fields.items():
-            record[name] = {"field": for_another_folder(plain_copy(value), Path.cwd(), Path.cwd(), ("field",))}
-        return engine.result(given=record)
+        return engine.result(given=_origins(spec, controls, fields))
+
+
+def _origins(spec: Specification, controls: object, fields: Mapping[str, object]) -> dict[str, dict[str, object]]:
+    """Return the summary's "given": for each control, the field or the result that it came from.
+
+    Args:
+        controls: The argument of `simulate`.
+        fields: The controls that are given as fields, there or by `override`.
+    """
+    origin: dict[str, object] = {"field": 0}
+    if isinstance(controls, str | Path):
+        origin = {"result": str(controls)}
+    elif isinstance(controls, Result):
+        origin = {"result": controls.summary["name"]}
+    origins = {control.name: origin.copy() for control in spec.controls}
+    for name, value in fields.items():
+        origins[name] = {"field": for_another_folder(plain_copy(value), Path.cwd(), Path.cwd(), ("field",))}
+    return origins
 
 
 def _result_in(controls: object) -> Result | None:
@@ -104,16 +114,28 @@ def _result_in(controls: object) -> Result | None:
     return None
 
 
-def inputs_of_controls(fields: Mapping[str, Any], result_folder: Path | None) -> list[Path]:
-    """Return the data files that given controls name, and the result folder that the others are taken from."""
+def inputs_of_controls(fields: Mapping[str, object], result_folder: Path | None) -> list[Path]:
+    """Return the files and folders that given controls are read from.
+
+    Args:
+        fields: The controls that are given as fields, by name. Some may name data files.
+        result_folder: The folder of the result that the other controls are taken from, if any.
+    """
     files = list(named_files(plain_copy(list(fields.values())), Path.cwd(), ("field",)))
     if result_folder is not None:
         files.insert(0, result_folder.absolute())
     return files
 
 
-def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | None) -> dict[str, Datum | SolvedControl]:
-    """Return what each control is to be made from."""
+def _sources(
+    spec: Specification, fields: Mapping[str, object], result: Result | None
+) -> dict[str, Datum | SolvedControl]:
+    """Return what each control is to be made from, by its name.
+
+    Args:
+        fields: The controls that are given as fields. They win over the result's.
+        result: Gives the other controls. Without one, they are 0.
+    """
     names = [control.name for control in spec.controls]
     for name in fields:
         if name not in names:
@@ -129,15 +151,20 @@ def _sources(spec: Specification, fields: Mapping[str, Any], result: Result | No
             elif result is None:
                 sources[control.name] = ZERO
             else:
-                sources[control.name] = _taken(control, solved)
+                sources[control.name] = _counterpart(control, solved)
     unused = [name for name in solved if name not in names]
     if unused:
         warn(f"the problem lacks these controls of the result, so they are left out: {', '.join(unused)}.")
     return sources
 
 
-def _given_fields(spec: Specification, fields: Mapping[str, Any], size_of: SizeOf | None = None) -> dict[str, Datum]:
-    """Return the controls that are given as fields. `size_of` gives the regions' sizes, once there is a mesh."""
+def _given_fields(spec: Specification, fields: Mapping[str, object], size_of: SizeOf | None = None) -> dict[str, Datum]:
+    """Parse the controls that are given as fields, and return them by name.
+
+    Args:
+        fields: The fields as the user wrote them.
+        size_of: Gives the regions' sizes, once there is a mesh.
+    """
     context = Context(spec.scope(size_of), Path.cwd())
     parsed = {}
     for control in spec.controls:
@@ -170,8 +197,12 @@ def _parsed(control: ControlSpec, source: object, context: Context) -> Datum:
     return datum
 
 
-def _taken(control: ControlSpec, solved: Mapping[str, SolvedControl]) -> Datum | SolvedControl:
-    """Return the result's control of the same name, if it can stand for this one."""
+def _counterpart(control: ControlSpec, solved: Mapping[str, SolvedControl]) -> Datum | SolvedControl:
+    """Return the result's control that has the name of `control`. Refuse one that cannot stand for it.
+
+    Args:
+        solved: The result's controls by name.
+    """
     mend = f"Give this one a value, as in --control {control.name}=0."
     found = solved.get(control.name)
     if found is None:
@@ -188,7 +219,11 @@ def _taken(control: ControlSpec, solved: Mapping[str, SolvedControl]) -> Datum |
 
 
 def _alpha_for_noise(spec: Specification, result: Result | None) -> float | None:
-    """Return the alpha to use in the place of cost.noise, or None if the problem has its own."""
+    """Return the alpha to use in the place of cost.noise, or None if the problem has its own alpha.
+
+    Args:
+        result: The result that gives the controls, if any. Its alpha is taken, and else the stand-in `_NO_ALPHA`.
+    """
     if spec.settings.cost.noise is None:
         return None
     if result is not None:

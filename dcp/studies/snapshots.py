@@ -41,6 +41,7 @@ class Snapshot:
         self._functions: dict[str, fem.Function | None] | None = None
 
     def _add_frame(self, fields: Fields, frame: int) -> None:
+        """Copy one frame's tables, and its grids that vary. The frame -1 is the last, of which all grids are copied."""
         for name, frames in self._grids.items():
             if name in self._varying or frame == -1:
                 grid = fields.grid(name, frame)
@@ -91,7 +92,11 @@ def _copy_of_grid(grid: Grid, before: Grid | None) -> Grid:
 
 
 def _copies(arrays: Mapping[str, Array], before: Mapping[str, Array]) -> dict[str, Array]:
-    """Return the arrays as copies, since a view would keep its DOLFINx object alive, or as their equals in `before`."""
+    """Return copies of arrays, since a view would keep its DOLFINx object alive.
+
+    Args:
+        before: The copies of the frame before. One that is equal is shared, and not made again.
+    """
     copies = {}
     for name, array in arrays.items():
         if name in before and np.array_equal(array, before[name], equal_nan=True):

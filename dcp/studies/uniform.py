@@ -17,13 +17,16 @@ from dcp.problem.time_steps import with_halved_steps
 from dcp.studies.engine import Engine
 
 _MOST_HALVINGS = 100
-"""Of the time step. More could not be written as a number, and change no verdict on the memory."""
+"""The check of the memory halves the time step at most so often. More would overflow, and change no verdict."""
 
 
 class Study:
-    """Adds `count` levels to those that the engine has. After each, their figures are as if it were the last.
+    """Adds uniformly refined levels to those that an engine has. After each, all figures are as if it were the last.
 
-    `name` sets them apart from the engine's other levels, in the message if one fails.
+    Args:
+        problem: The problem on the coarsest mesh.
+        count: The number of levels to add.
+        name: What sets these levels apart from the engine's others, for the message if one fails.
     """
 
     def __init__(self, engine: Engine, problem: Problem, count: int, name: str = "") -> None:
@@ -34,10 +37,12 @@ class Study:
         self.count = count
         self.name = name
         self.first = len(engine.levels)
+        """The place of this study's first level among the engine's."""
         self.differences: LevelDifferences | None = None
         if spec_of(problem).settings.exact is None and count > 1:
             self.differences = LevelDifferences()
         self.parents: Array | None = None
+        """For each cell of the last mesh, the one that it was refined from; None if that mesh was built anew."""
 
     def run(self) -> None:
         """Solve and record all levels. A built-in shape is meshed anew for each, and any other mesh is refined."""
@@ -62,11 +67,16 @@ class Study:
         return domain
 
     def _refined(self) -> Domain:
+        """Refine each cell of the last level's mesh, and remember the parents."""
         domain, self.parents = refine_regularly(last_domain(self.engine))
         return domain
 
     def _add(self, problem: Problem, mesh: Callable[[], Domain] | None = None) -> None:
-        """Solve a level, give it its rates and the earlier ones their errors against it, and record it."""
+        """Solve a level, give it its rates and the earlier ones their errors against it, and record it.
+
+        Args:
+            mesh: Makes the level's mesh. The default is the problem's own.
+        """
         level, fields = self.engine.solve(problem, mesh, name=self.name)
         earlier = self.engine.levels[self.first :]
         self.engine.release()
@@ -76,17 +86,26 @@ class Study:
             level["rates"] = {}
         if self.differences is not None:
             errors = self.differences.add(fields.trajectory, fields.solution, self.parents)
-            for coarse, each in zip(earlier, errors, strict=True):
-                each["cost"] = abs(coarse["cost"] - level["cost"])
-            if len(earlier) > 1:  # differences of successive levels fall as the true errors do
-                level["rates"] |= _rates(earlier[-2]["errors"], errors[-1])
-                rose_before = earlier[-2]["cost"] < earlier[-1]["cost"]
-                rose_last = earlier[-1]["cost"] < level["cost"]
-                if rose_before != rose_last:
-                    level["rates"].pop("cost", None)
-            for coarse, each in zip(earlier, errors, strict=True):
-                coarse["errors"] = each
+            _set_errors_against(level, earlier, errors)
         self.engine.record(level, fields)
+
+
+def _set_errors_against(finest: Level, earlier: list[Level], errors: list[dict[str, float]]) -> None:
+    """Give the earlier levels their errors against the finest one, and give that one the rates which they show.
+
+    Args:
+        errors: For each earlier level, the norms of its fields' differences from the finest level's.
+    """
+    for coarse, each in zip(earlier, errors, strict=True):
+        each["cost"] = abs(coarse["cost"] - finest["cost"])
+    if len(earlier) > 1:  # differences of successive levels fall as the true errors do
+        finest["rates"] |= _rates(earlier[-2]["errors"], errors[-1])
+        rose_before = earlier[-2]["cost"] < earlier[-1]["cost"]
+        rose_last = earlier[-1]["cost"] < finest["cost"]
+        if rose_before != rose_last:
+            finest["rates"].pop("cost", None)
+    for coarse, each in zip(earlier, errors, strict=True):
+        coarse["errors"] = each
 
 
 def last_domain(engine: Engine) -> Domain:
@@ -96,6 +115,7 @@ def last_domain(engine: Engine) -> Domain:
 
 
 def _errors_and_estimator(level: Level) -> dict[str, float]:
+    """Return the figures of a level that have a rate: its errors, and its estimator if it has one."""
     figures = dict(level["errors"])
     if "estimator" in level:
         figures["estimator"] = level["estimator"]

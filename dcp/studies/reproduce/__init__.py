@@ -14,6 +14,7 @@ PAPERS = {"energy": energy, "sipg": sipg, "ldg": ldg, "hdg": hdg, "rda": rda}
 
 
 def chosen_papers(paper: str | None) -> list[str]:
+    """Return the key in `PAPERS` of the paper with this name, as a list; for None, all keys."""
     if paper is None:
         return list(PAPERS)
     if paper.lower() not in PAPERS:

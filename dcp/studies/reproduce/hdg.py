@@ -64,10 +64,12 @@ def lshape(full: bool, degrees: tuple[int, ...] = (1, 2)) -> Records:
 
 
 def _curves(levels: list[Level]) -> dict[str, list[float]]:
+    """Return the paper's error E and the estimator on each level."""
     return {"error": errors_of(levels, *ERRORS), "estimator": figures_of(levels, "estimator")}
 
 
 def _optimal_orders(item: str, k: int, runs: Runs) -> Records:
+    """Yield a check that each run's error and estimator fall like N^(-k/2), for the degree k."""
     for name, levels in runs.items():
         for quantity, values in _curves(levels).items():
             order = order_in_unknowns(figures_of(levels, "unknowns"), values)
@@ -75,6 +77,7 @@ def _optimal_orders(item: str, k: int, runs: Runs) -> Records:
 
 
 def _history(item: str, title: str, runs: Runs, slopes: list[float]) -> Figure:
+    """Return the figure of each run's error and estimator against its unknowns."""
     series = [
         Series(f"{quantity}, {name}", figures_of(levels, "unknowns"), values)
         for name, levels in runs.items()
@@ -84,6 +87,7 @@ def _history(item: str, title: str, runs: Runs, slopes: list[float]) -> Figure:
 
 
 def _effectivities(item: str, title: str, runs: Runs) -> Figure:
+    """Return the figure of each run's two effectivities against its unknowns."""
     series = [
         Series(f"{label}, {name}", figures_of(levels, "unknowns"), figures_of(levels, key))
         for name, levels in runs.items()

@@ -88,7 +88,15 @@ def adaptive_against_uniform(full: bool) -> Records:
 
 
 def _levels(run: Callable[..., Result], scheme: str, eps: float, n: int, **options: Any) -> list[Level]:
-    """Return the levels that `study` or `adapt` gives on the square, with diffusion `eps` and `n` cells a side."""
+    """Return the levels of a run on the paper's square.
+
+    Args:
+        run: `study` or `adapt`.
+        scheme: A key of `SCHEMES`.
+        eps: The diffusion.
+        n: The number of cells along a side of the first mesh.
+        options: Further arguments of `run`.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", 'signs = "printed"', DcpWarning)  # this is the use that it allows
         return run(example("ldg-square", SCHEMES[scheme], eps=eps, n=n), **options).levels

@@ -17,8 +17,10 @@ from dcp.studies.running import running
 
 LABELS = ERROR_LABELS | {"state_dg": "y DG", "adjoint_dg": "z DG", "control_recovered_l2": "recovered u L2"}
 CONTROL_MESHES = {1: "h_u = h", 2: "h_u = 4h²", 3: "h_u = 16h³"}
-"""By the power of h. All three are the state's mesh at h = 1/4."""
+"""The control's mesh size h_u, by the power of h in it. All three are the state's mesh at h = 1/4."""
 
+_NEAR_ONE = 0.1
+"""How far from 1 a median effectivity may be, for the claim that it is near 1."""
 CONVENTIONS = "The paper does not state its meshes or patches; its claim, that these stay bounded, is checked too."
 
 
@@ -51,7 +53,13 @@ def smooth_control(full: bool, degrees: tuple[int, ...] = (1, 2, 3)) -> Records:
 
 
 def effectivities(name: str, item: str, full: bool) -> Records:
-    """Yield the local effectivities on the example `name`, with those of the paper's table `item`."""
+    """Yield the checks and figures of an example's local effectivities.
+
+    Args:
+        name: The built-in example.
+        item: The paper's table of them.
+        full: Go on to the paper's finest meshes.
+    """
     table = published("rda", item)
     level_count = 6 if full else 5
     sizes = table.pop("n")[:level_count]
@@ -77,7 +85,7 @@ def effectivities(name: str, item: str, full: bool) -> Records:
     maxima = [float(values.max()) for values in local]
     overall = [level["estimator_parts"]["control"] / level["errors"]["control_l2"] for level, _ in runs]
     if name == "rda-1":
-        judgement = claim("near 1", medians[-1], abs(medians[-1] - 1) <= 0.1, "It is more than 10% from 1.")
+        judgement = claim("near 1", medians[-1], abs(medians[-1] - 1) <= _NEAR_ONE, "It is more than 10% from 1.")
         yield Check(item, f"median local effectivity of u off the bounds, h = 1/{sizes[-1]}", judgement)
     else:
         judgement = claim("below 4", maxima[-1], maxima[-1] < 4, "Some cells exceed 4.")
@@ -89,6 +97,7 @@ def effectivities(name: str, item: str, full: bool) -> Records:
 
 
 def _penalty(m: int) -> int:
+    """Return the paper's penalty for the degree m."""
     return 3 * m**2
 
 
@@ -116,6 +125,13 @@ def _orders(dg: int, l2: int, control: int) -> dict[str, float]:
 
 
 def _convergence(item: str, case: str, levels: list[Level], orders: Mapping[str, float]) -> Records:
+    """Yield a check of each error's last order, and a figure of the errors.
+
+    Args:
+        item: The paper's figure.
+        case: The degree and the control's mesh, in words.
+        orders: The order that each error should reach, by its name.
+    """
     sizes = [level["settings"]["n"] for level in levels]
     problem = levels[0]["settings"]["name"]
     for name, order in orders.items():

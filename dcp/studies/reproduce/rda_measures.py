@@ -11,7 +11,11 @@ from dcp.studies.live_fields import LiveFields
 
 
 def dg_errors(fields: LiveFields, penalty: float) -> dict[str, float]:
-    """Return the errors in the norm whose square is ‖∇e‖² + Σ μ/h_E ‖[e]‖². The exact fields vanish on the boundary."""
+    """Return the errors in the norm whose square is ‖∇e‖² + Σ μ/h_E ‖[e]‖². The exact fields vanish on the boundary.
+
+    Args:
+        penalty: The paper's μ.
+    """
     solution = fields.solution
     formulation = fields.solution.formulation
     geometry = formulation.geometry(2 * formulation.degree)

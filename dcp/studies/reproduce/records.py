@@ -23,10 +23,10 @@ class Judgement(NamedTuple):
     verdict: str
     note: str = ""
     explained: bool = False
-    """A mismatch has a known cause in the paper."""
+    """Whether a mismatch has a known cause in the paper."""
 
     def unless(self, reason: str) -> "Judgement":
-        """Give the known cause of a mismatch. It changes no verdict."""
+        """Return this judgement with the known cause of its mismatch, if it is one. The verdict stays."""
         if self.verdict != DIFFERS:
             return self
         return self._replace(explained=True).noting(reason)
@@ -51,7 +51,10 @@ class Check:
         return self.judgement.verdict == DIFFERS and not self.judgement.explained
 
     def entry(self) -> dict[str, Any]:
-        judgement = self.judgement.noting(UNEXPLAINED) if self.failed else self.judgement
+        """Return the check as the JSON document lists it."""
+        judgement = self.judgement
+        if self.failed:
+            judgement = judgement.noting(UNEXPLAINED)
         fields = {key: getattr(judgement, key) for key in ("published", "computed", "verdict", "note")}
         return {"item": self.item, "quantity": self.quantity, **fields}
 
@@ -74,9 +77,10 @@ class Figure:
     y_label: str
     series: Sequence[Series]
     slopes: Values = ()
-    """Of reference lines: y is proportional to x to this power."""
+    """The slopes of the reference lines: y is proportional to x to this power."""
     log_y: bool = True
 
     def entry(self) -> dict[str, Any]:
+        """Return the figure as the JSON document lists it."""
         series = [{"label": label, "x": list(x), "y": list(y)} for label, x, y in self.series]
         return vars(self) | {"series": series, "slopes": list(self.slopes)}

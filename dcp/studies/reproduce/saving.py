@@ -16,7 +16,11 @@ FILE = "reproduce.json"
 
 
 def check_folder(folder: Path, force: bool) -> None:
-    """As `check_destination`, but an earlier reproduction counts as a result too."""
+    """Refuse a folder that cannot be written or must not be replaced. An earlier reproduction counts as a result.
+
+    Args:
+        force: Whether a result in the folder may be replaced.
+    """
     if not os.path.isfile(folder / FILE):
         check_destination(folder, force)
     elif not force:
@@ -26,6 +30,7 @@ def check_folder(folder: Path, force: bool) -> None:
 
 
 def _draw(figures: list[dict[str, Any]], folder: Path) -> None:
+    """Save each of the document's figures in a folder, as PNG and as PDF."""
     for figure in figures:
         name = re.sub(r"[^a-z0-9]+", "-", "{paper} {item} {title}".format(**figure).lower()).strip("-")
         picture = paper_figure(figure)
@@ -34,7 +39,13 @@ def _draw(figures: list[dict[str, Any]], folder: Path) -> None:
 
 
 def save(comm: Comm, document: dict[str, Any], folder: Path, force: bool, next_free: bool) -> Path:
-    """Write the document whole or not at all, and return its folder. With `next_free`, take NAME-2 and so on."""
+    """Write the document and its figures, whole or not at all, and return their folder. This is collective.
+
+    Args:
+        document: What `reproduce` has returned.
+        force: Replace a result that is in the folder.
+        next_free: If the folder exists, take the first free one of NAME-2, NAME-3 and so on.
+    """
 
     def write(draft: Path) -> Path:
         write_file(draft / FILE, [to_json(document).encode()])

@@ -17,7 +17,7 @@ from dcp.studies.running import running
 from dcp.studies.series import study
 
 PENALTY = 10
-"""The customary one, times the degree squared."""
+"""The customary penalty. It is multiplied by the degree squared."""
 LABELS = ERROR_LABELS | {"control_left": "u at 0", "control_right": "u at 1"}
 
 # The orders that the paper expects. A mismatch is put down to the paper only while the computed order reaches them.
@@ -93,8 +93,16 @@ def _with_ends(problem: Problem) -> Level:
 
 
 def _orders(
-    item: str, table: Mapping[str, list], levels: list[Level], expected: Mapping[str, float], reason: str | None
+    item: str, table: Mapping[str, list[float]], levels: list[Level], expected: Mapping[str, float], reason: str | None
 ) -> Records:
+    """Yield a check for each column of a table of orders.
+
+    Args:
+        item: The table's name in the paper.
+        table: Its columns by the errors' names, and "n" for the meshes.
+        expected: The order that the paper expects of each error.
+        reason: What explains a mismatch if the computed order reaches the expected one; None if nothing does.
+    """
     for key in (key for key in table if key != "n"):
         ours = halving_orders(errors_of(levels, key))
         judgement = _excused(observed_orders(table[key], ours), ours[-1], expected[key], reason)
@@ -109,8 +117,21 @@ def _excused(judgement: Judgement, order: float, expected: float, reason: str | 
 
 
 def _figure(
-    item: str, title: str, sizes: list[int], levels: list[Level], table: Mapping, slopes: list[float], *beside: Series
+    item: str,
+    title: str,
+    sizes: list[int],
+    levels: list[Level],
+    table: Mapping[str, object],
+    slopes: list[float],
+    *beside: Series,
 ) -> Figure:
+    """Return the figure of the errors that a table lists, against h.
+
+    Args:
+        sizes: Each level's number of cells along a side.
+        slopes: Those of the reference lines.
+        beside: Further curves, such as the published errors.
+    """
     series = [Series(LABELS[key], [1 / n for n in sizes], errors_of(levels, key)) for key in table if key != "n"]
     return Figure(item, title, "h", "error", [*series, *beside], slopes)
 

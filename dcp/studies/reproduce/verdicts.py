@@ -28,7 +28,11 @@ def close(published: float, computed: float) -> Judgement:
 
 
 def column(published: Values, computed: Values, h: Values | None = None) -> Judgement:
-    """Compare a table's column entry by entry, and failing that, errors on meshes of size `h` by their last order."""
+    """Judge a table's column entry by entry, and failing that by its last order.
+
+    Args:
+        h: The size of each entry's mesh, if the entries are errors. Without it no order is compared.
+    """
     if all(_near(*pair) for pair in zip(published, computed, strict=True)):
         return Judgement(published, computed, MATCHES)
     ratios = [theirs / ours for theirs, ours in zip(published, computed, strict=True)]
@@ -75,7 +79,12 @@ def order_of(claimed: float, computed: float) -> Judgement:
 
 
 def within(published: Values, values: Values, decimals: int = 2) -> Judgement:
-    """Tell whether all values, rounded as the paper's range is, lie in it."""
+    """Judge the claim that all values lie in a range.
+
+    Args:
+        published: The range's lower and upper end.
+        decimals: The decimals that the paper prints. The values are rounded to them.
+    """
     low, high = published
     outside = sum(not low <= round(value, decimals) <= high for value in values)
     extremes = [min(values), max(values)]
@@ -87,14 +96,23 @@ def within(published: Values, values: Values, decimals: int = 2) -> Judgement:
 def bounded(sizes: Values, values: Values) -> Judgement:
     """Judge the claim that a quantity neither grows nor vanishes: its order is 0 over the last halving of h.
 
-    `sizes` count the cells or unknowns of plane meshes, so that four times as many halve h.
+    Args:
+        sizes: The number of cells or unknowns of each plane mesh, so that four times as many halve h.
+        values: The quantity on each mesh.
     """
     order = math.log2(value_at(sizes[-1] / 4, sizes, values) / values[-1])
     return claim("bounded", [min(values), max(values)], abs(order) <= ORDER_GAP, f"It behaves like h^{order:.2f}.")
 
 
 def claim(words: str, computed: float | Values, holds: bool, otherwise: str) -> Judgement:
-    """Judge a claim in words. `otherwise` is the note if it does not hold."""
+    """Judge a claim that the paper makes in words.
+
+    Args:
+        words: The claim, which is shown in the place of a published number.
+        computed: The figures that it is judged by.
+        holds: Whether they bear it out.
+        otherwise: The note if they do not.
+    """
     if holds:
         return Judgement(words, computed, MATCHES)
     return Judgement(words, computed, DIFFERS, otherwise)
