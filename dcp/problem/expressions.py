@@ -48,7 +48,11 @@ type SizeOf = Callable[[str], float]
 
 
 def stand_in_sizes(unit: float) -> SizeOf:
-    """Return sizes with which a problem can be validated before it has a mesh. Each region gets its own multiple."""
+    """Return sizes with which a problem can be validated before it has a mesh. Each region gets its own multiple.
+
+    Args:
+        unit: The size of the first region that is asked for. The second gets twice that, and so on.
+    """
     sizes: dict[str, float] = {}
     return lambda name: sizes.setdefault(name, unit * (len(sizes) + 1))
 
@@ -286,7 +290,12 @@ def _too_deep() -> InputError:
 
 
 def _number(value: Any, literal: bool = True) -> Number:
-    """Return the node of a number, and refuse NaN, infinity, and a whole number that no float can hold."""
+    """Return the node of a number, and refuse NaN, infinity, and a whole number that no float can hold.
+
+    Args:
+        value: Any of Python's or NumPy's numbers.
+        literal: False if the number comes from a parameter, and so must not be written into a form's code.
+    """
     if not abs(value) <= float(np.finfo(float).max):
         raise InputError("this is not a finite number: it overflows, divides by zero or leaves a function's domain.")
     return Number(float(value), literal)
@@ -314,6 +323,9 @@ def _apply(name: str, *arguments: Node) -> Node:
     """Return the node of one operation, or its value if all arguments are numbers.
 
     UFL keeps conditions and numbers apart, so each argument is converted to the sort that the operation takes.
+
+    Args:
+        name: The operation's key in `NUMPY`, such as "+" or "where".
     """
     numbers = [argument for argument in arguments if isinstance(argument, Number)]
     if len(numbers) == len(arguments):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeGuard
 
 from dcp.errors import InputError
 
@@ -36,7 +36,7 @@ OPTION_KEYS = tuple(field.name for field in fields(FileOptions))
 NO_OPTIONS = FileOptions()
 
 
-def read_file_options(table: Mapping[str, Any]) -> FileOptions:
+def read_file_options(table: Mapping[str, object]) -> FileOptions:
     """Return the options in a table such as { file = "log.dat", time = "Zeit" }, and refuse bad values."""
     readers = {
         "time": _read_time,
@@ -51,11 +51,11 @@ def read_file_options(table: Mapping[str, Any]) -> FileOptions:
     return FileOptions(**values)
 
 
-def _is_text(source: object) -> bool:
+def _is_text(source: object) -> TypeGuard[str]:
     return isinstance(source, str) and bool(source.strip())
 
 
-def _is_finite(source: object) -> bool:
+def _is_finite(source: object) -> TypeGuard[float]:
     return isinstance(source, int | float) and not isinstance(source, bool) and math.isfinite(source)
 
 
@@ -64,20 +64,20 @@ def _is_column(source: object) -> bool:
     return _is_text(source) or (type(source) is int and source >= 1)
 
 
-def _read_time(source: Any) -> tuple[str | int, ...]:
-    columns = source if isinstance(source, list) else [source]
+def _read_time(source: object) -> tuple[str | int, ...]:
+    columns: list[Any] = source if isinstance(source, list) else [source]
     if not columns or not all(map(_is_column, columns)):
         raise InputError("time must be a column's title in quotes, its number from 1, or a list of such columns.")
     return tuple(columns)
 
 
-def _read_start(source: Any) -> str | float:
-    if not _is_text(source) and not _is_finite(source):
-        raise InputError('start must be a date or a clock time, such as "2025-03-04 12:00:00", or a number.')
-    return source
+def _read_start(source: object) -> str | float:
+    if _is_text(source) or _is_finite(source):
+        return source
+    raise InputError('start must be a date or a clock time, such as "2025-03-04 12:00:00", or a number.')
 
 
-def _read_time_format(source: Any) -> str:
+def _read_time_format(source: object) -> str:
     if _is_text(source) and source.strip().lower() in ("unix", "spreadsheet"):
         return source.strip().lower()
     if not _is_text(source) or "%" not in source:
@@ -85,7 +85,7 @@ def _read_time_format(source: Any) -> str:
     return source.strip()
 
 
-def _read_missing(source: Any) -> tuple[str | float, ...]:
+def _read_missing(source: object) -> tuple[str | float, ...]:
     codes = source if isinstance(source, list) else [source]
     if any(isinstance(code, bool) or not isinstance(code, str | int | float) for code in codes):
         raise InputError('missing must be a list of numbers and texts, such as [-9999, "broken"].')
@@ -93,8 +93,8 @@ def _read_missing(source: Any) -> tuple[str | float, ...]:
     return tuple(code if _is_finite(code) else str(code).strip() for code in codes)
 
 
-def _read_decimal(source: Any) -> str:
-    if source not in (".", ","):
+def _read_decimal(source: object) -> str:
+    if not isinstance(source, str) or source not in (".", ","):
         raise InputError('decimal must be "." or ",".')
     return source
 

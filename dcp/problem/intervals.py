@@ -91,7 +91,12 @@ def _absolute(a: Interval) -> Interval:
 
 
 def _increasing(function: Callable[[Bound], Bound], least: float = -np.inf, most: float = np.inf) -> Operation:
-    """Return the operation of an increasing function that is defined from `least` to `most`."""
+    """Return the interval operation of an increasing function.
+
+    Args:
+        least: Where the function's domain begins. An interval is clipped to that domain.
+        most: Where the domain ends.
+    """
     return lambda a: Interval(function(np.clip(a.low, least, most)), function(np.clip(a.high, least, most)))
 
 
@@ -119,7 +124,12 @@ def _reaches(a: Interval, angle: float, period: float) -> Bound:
 
 
 def _wave(function: Callable[[Bound], Bound], crest: float) -> Operation:
-    """Return the operation of the sine or the cosine, which is 1 at the angle `crest`."""
+    """Return the interval operation of the sine or the cosine.
+
+    Args:
+        function: `np.sin` or `np.cos`.
+        crest: An angle at which the function is 1.
+    """
 
     def operation(a: Interval) -> Interval:
         ends = _hull(function(a.low), function(a.high))

@@ -1,7 +1,6 @@
 """The [labels] table: what pictures call the problem's quantities."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from dcp.errors import InputError, suggestion
 
@@ -18,12 +17,12 @@ def label_key(written: str) -> str:
     return head + dot + name
 
 
-def flat_labels(table: Mapping[str, Any]) -> dict[str, Any]:
+def flat_labels(table: Mapping[str, object]) -> dict[str, object]:
     """Return the [labels] table without tables in it, and with each key as `label_key` spells it.
 
     TOML reads a key such as controls.h1 as a table within [labels], unless it stands in quotes.
     """
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for written, value in table.items():
         if isinstance(value, Mapping) and label_key(written) == "controls":
             entries = {f"controls.{name}": text for name, text in value.items()}

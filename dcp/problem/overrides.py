@@ -90,7 +90,12 @@ def _split_key(key: str, document: Document) -> list[str]:
 
 
 def _hint(key: str, parameters: list[str], document: Document) -> str:
-    """Return a sentence on what the user may have meant by a name that is none of the `parameters`."""
+    """Return a sentence on what the user may have meant by a name that is no parameter.
+
+    Args:
+        key: The unknown name.
+        parameters: The names of the document's parameters.
+    """
     sections = _sections_with(key, document)
     if sections:
         choices = " or ".join(f'"{section}.{key}"' for section in sections)

@@ -1,7 +1,7 @@
 """The tables and keys of a problem, and the rules within each table."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
 
@@ -9,6 +9,7 @@ from dcp.errors import InputError, suggestion
 from dcp.problem.algebra import NORMALS, ONE, ZERO
 from dcp.problem.values import (
     DataFile,
+    Datum,
     ErrorRule,
     File,
     PetscOptions,
@@ -41,7 +42,7 @@ class Table(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, table: Any) -> Any:
+    def _known_keys(cls, table: object) -> object:
         if not isinstance(table, dict):
             raise InputError("expected a table.")
         for key in table:
@@ -51,7 +52,11 @@ class Table(BaseModel):
         return table
 
     def _refuse(self, keys: tuple[str, ...], reason: str) -> None:
-        """Refuse the first of these keys that the table sets. The `reason` follows its name in the message."""
+        """Refuse the first of some keys that the table sets.
+
+        Args:
+            reason: What follows the key's name in the message, such as "cannot stand beside points".
+        """
         for key in keys:
             if key in self.model_fields_set:
                 raise InputError(f'"{key}" {reason}.')
@@ -125,17 +130,17 @@ class PointSourceTable(Table):
 class StateTable(Table):
     """[state]: the equation's coefficients and sources, and the state's bounds."""
 
-    diffusion: Annotated[Any, field_validator_for(rank=2)] = ONE
-    convection: Annotated[Any, field_validator_for(rank=1)] = ZERO
-    reaction: Annotated[Any, field_validator_for()] = ZERO
-    source: Annotated[Any, field_validator_for(auto=True)] = ZERO
+    diffusion: Annotated[Datum, field_validator_for(rank=2)] = ONE
+    convection: Annotated[Datum, field_validator_for(rank=1)] = ZERO
+    reaction: Annotated[Datum, field_validator_for()] = ZERO
+    source: Annotated[Datum, field_validator_for(auto=True)] = ZERO
     point_sources: Annotated[tuple[PointSourceTable, ...], one_or_many] = ()
-    nonlinearity: Annotated[Any, nonlinear_validator("state")] = None
-    lower: Annotated[Any, bound_validator(-math.inf)] = None
-    upper: Annotated[Any, bound_validator(math.inf)] = None
+    nonlinearity: Annotated[Datum | None, nonlinear_validator("state")] = None
+    lower: Annotated[Datum | None, bound_validator(-math.inf)] = None
+    upper: Annotated[Datum | None, bound_validator(math.inf)] = None
     bounded_region: RegionNames | None = None
-    capacity: Annotated[Any, field_validator_for()] = ONE
-    initial: Annotated[Any, field_validator_for(auto=True)] = ZERO
+    capacity: Annotated[Datum, field_validator_for()] = ONE
+    initial: Annotated[Datum, field_validator_for(auto=True)] = ZERO
 
     @property
     def bounded(self) -> bool:
@@ -152,10 +157,10 @@ class StateTable(Table):
 class BoundaryTable(Table):
     """[boundary.NAME]: one condition."""
 
-    dirichlet: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = None
-    neumann: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = ZERO
-    robin: Annotated[Any, field_validator_for(*NORMALS)] = ZERO
-    nonlinearity: Annotated[Any, nonlinear_validator("state", *NORMALS)] = None
+    dirichlet: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
+    neumann: Annotated[Datum, field_validator_for(*NORMALS, auto=True)] = ZERO
+    robin: Annotated[Datum, field_validator_for(*NORMALS)] = ZERO
+    nonlinearity: Annotated[Datum | None, nonlinear_validator("state", *NORMALS)] = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
@@ -172,21 +177,21 @@ class ControlTable(Table):
 
     kind: Annotated[Literal["distributed", "neumann", "dirichlet", "initial"], any_case]
     region: RegionNames | None = None
-    lower: Annotated[Any, bound_validator(-math.inf)] = None
-    upper: Annotated[Any, bound_validator(math.inf)] = None
+    lower: Annotated[Datum | None, bound_validator(-math.inf)] = None
+    upper: Annotated[Datum | None, bound_validator(math.inf)] = None
     min_integral: Real | None = None
     max_integral: Real | None = None
-    gain: Annotated[Any, field_validator_for(*NORMALS)] = ONE
-    offset: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = ZERO
-    robin: Annotated[Any, field_validator_for(*NORMALS)] = ZERO
+    gain: Annotated[Datum, field_validator_for(*NORMALS)] = ONE
+    offset: Annotated[Datum, field_validator_for(*NORMALS, auto=True)] = ZERO
+    robin: Annotated[Datum, field_validator_for(*NORMALS)] = ZERO
     space: Annotated[Literal["discontinuous", "continuous", "quadrature", "constant"] | None, any_case] = None
     degree: Annotated[Whole, Field(ge=0, le=MAX_QUADRATURE)] | None = None
     refine: Annotated[Whole, Field(ge=0)] = 0
     alpha: Positive | None = None
-    reference: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = None
+    reference: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
     smoothness: NotNegative | None = None
     sparsity: NotNegative | None = None
-    nonlinearity: Annotated[Any, nonlinear_validator("state", *NORMALS)] = None
+    nonlinearity: Annotated[Datum | None, nonlinear_validator("state", *NORMALS)] = None
     steady: StrictBool = False
 
     @property
@@ -227,8 +232,8 @@ class ObservationTable(Table):
     kind: Annotated[Literal["cells", "boundary"] | None, any_case] = None
     points: Points = None
     measure: Annotated[Literal["mean"] | None, any_case] = None
-    target: Annotated[Any, field_or_list(auto=True)] = None
-    weight: Annotated[Any, field_or_list()] = ONE
+    target: Annotated[Datum | None, field_or_list(auto=True)] = None
+    weight: Annotated[Datum, field_or_list()] = ONE
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -247,18 +252,18 @@ class ObservationTable(Table):
 class CostTable(Table):
     """[cost]."""
 
-    target: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = None
+    target: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
     alpha: Positive | None = None
     noise: Positive | None = None
     sparsity: NotNegative = 0.0
     region: RegionNames | None = None
-    control_reference: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = ZERO
+    control_reference: Annotated[Datum, field_validator_for(*NORMALS, auto=True)] = ZERO
     norm: Annotated[Literal["l2", "energy", "h1"], any_case] = "l2"
-    state_term: Annotated[Any, term_validator("state")] = None
-    control_term: Annotated[Any, term_validator("control", *NORMALS)] = None
-    boundary_term: Annotated[Any, term_validator("state", *NORMALS, auto=True)] = None
-    final_target: Annotated[Any, field_validator_for(*NORMALS, auto=True)] = None
-    final_weight: Annotated[Any, field_validator_for(*NORMALS)] = ONE
+    state_term: Annotated[Datum | None, term_validator("state")] = None
+    control_term: Annotated[Datum | None, term_validator("control", *NORMALS)] = None
+    boundary_term: Annotated[Datum | None, term_validator("state", *NORMALS, auto=True)] = None
+    final_target: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
+    final_weight: Annotated[Datum, field_validator_for(*NORMALS)] = ONE
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -318,7 +323,7 @@ class AdaptTable(Table):
 class ExactTable(Table):
     """[exact]."""
 
-    state: Annotated[Any, field_validator_for()]
-    adjoint: Annotated[Any, field_validator_for()]
-    control: Annotated[Any, field_validator_for(*NORMALS)] = None
-    controls: dict[str, Annotated[Any, field_validator_for(*NORMALS)]] = {}
+    state: Annotated[Datum, field_validator_for()]
+    adjoint: Annotated[Datum, field_validator_for()]
+    control: Annotated[Datum | None, field_validator_for(*NORMALS)] = None
+    controls: dict[str, Annotated[Datum, field_validator_for(*NORMALS)]] = {}

@@ -32,6 +32,7 @@ class Settings(Table):
 
     title: str = ""
     description: str = ""
+    # `Scope` reads these two before validation. They are here only so that their keys are known.
     parameters: Annotated[Any, Field(exclude=True)] = None
     definitions: Annotated[Any, Field(exclude=True)] = None
     mesh: MeshTable
@@ -52,7 +53,9 @@ class Settings(Table):
     def control_tables(self) -> list[tuple[str, str, ControlTable]]:
         """Return each control's key, name and table. [control] comes first, and is named control."""
         named = [(f"controls.{name}", name, table) for name, table in self.controls.items()]
-        return named if self.control is None else [("control", "control", self.control), *named]
+        if self.control is None:
+            return named
+        return [("control", "control", self.control), *named]
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -84,7 +87,11 @@ class Settings(Table):
         return self
 
     def _check_steady(self, tables: dict[str, Table]) -> None:
-        """Refuse the keys that only a problem in time has."""
+        """Refuse the keys that only a problem in time has.
+
+        Args:
+            tables: The tables that hold data, by their dotted keys.
+        """
         mend = "is for a problem in time. Add a [time] table with end and steps."
         for name, table in tables.items():
             for key in _TIME_KEYS:
@@ -94,7 +101,11 @@ class Settings(Table):
                 raise InputError(f"{name}.kind: an initial control {mend}")
 
     def _check_in_time(self, tables: dict[str, Table]) -> None:
-        """Refuse what a problem in time cannot have."""
+        """Refuse what a problem in time cannot have.
+
+        Args:
+            tables: The tables that hold data, by their dotted keys.
+        """
         for name, table in tables.items():
             if getattr(table, "nonlinearity", None) not in (None, ZERO):
                 raise InputError(f"{name}.nonlinearity: a problem with [time] cannot have a nonlinear equation.")
@@ -129,7 +140,7 @@ class Settings(Table):
                 )
 
     def _check_names(self) -> None:
-        """There must be a control, and no two controls or observations may share a name in any letter case."""
+        """Refuse a problem without a control, and two controls or observations of one name in any letter case."""
         controls = [name for _, name, _ in self.control_tables()]
         if not controls:
             raise InputError("control: this is required. Add a [control] table, or a [controls.NAME] for each.")
@@ -145,7 +156,7 @@ class Settings(Table):
                 raise InputError(f"exact.controls.{name}: there is no such control.{suggestion(name, controls)}")
 
     def _check_cost(self) -> None:
-        """The cost needs something to observe, and each control an alpha or the noise that finds one."""
+        """Refuse a cost that observes nothing, and a control with neither an alpha nor the noise that finds one."""
         cost = self.cost
         lacking = [key for key, _, table in self.control_tables() if table.alpha is None]
         untargeted = cost.target is None and cost.final_target is None
@@ -162,7 +173,7 @@ class Settings(Table):
             raise InputError(f"cost.alpha: this is required, as [{lacking[0]}] has no alpha. Or give cost.noise.")
 
     def _check_norm(self) -> None:
-        """A norm with gradients needs a continuous Dirichlet control."""
+        """Refuse a norm with gradients unless it has continuous Dirichlet controls to measure."""
         norm = f'cost.norm = "{self.cost.norm}"'
         takers = [(key, table) for key, _, table in self.control_tables() if table.takes_norm]
         if not takers:

@@ -58,6 +58,13 @@ class ControlSpec:
         """Return the family and the degree of the finite element that holds the control's values.
 
         A constant takes the smallest that will do: it is a trace of a continuous state if it is a Dirichlet value.
+
+        Args:
+            continuous_state: Whether the method's state is continuous.
+            state_degree: The method's polynomial degree.
+
+        Returns:
+            "continuous", "discontinuous" or "quadrature", and the degree of the polynomials or of the quadrature rule.
         """
         table = self.table
         if self.constant:
@@ -68,7 +75,9 @@ class ControlSpec:
             return family, table.degree
         if family == "quadrature":
             return family, 2 * state_degree + 2
-        return family, 1 if self.sparsity else state_degree
+        if self.sparsity:
+            return family, 1
+        return family, state_degree
 
     def _default_family(self, continuous_state: bool) -> str:
         """Return the family of a field whose table names no space."""
@@ -141,9 +150,10 @@ def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:
     cost = settings.cost
     found: list[ControlSpec] = []
     for key, name, table in settings.control_tables():
-        reference = Keyed(f"{key}.reference", table.reference)
         if table.reference is None:
             reference = Keyed("cost.control_reference", cost.control_reference)
+        else:
+            reference = Keyed(f"{key}.reference", table.reference)
         exact_key, exact = _exact_control(settings, key, name, is_first=not found)
         control = ControlSpec(
             name=name,
@@ -162,7 +172,12 @@ def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:
 
 
 def _exact_control(settings: Settings, key: str, name: str, is_first: bool) -> tuple[str, Datum | None]:
-    """Return the key for a control's exact value, and that value if it is given. exact.control is the first one's."""
+    """Return the key for a control's exact value, and that value if it is given.
+
+    Args:
+        key: The key of the control's table: control, or controls.NAME.
+        is_first: Whether it is the problem's first control, which exact.control stands for.
+    """
     exact = settings.exact
     own_key = f"exact.controls.{name}"
     if exact is None:

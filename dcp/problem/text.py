@@ -52,6 +52,10 @@ def read_data_text(path: Path, limit: int, encoding: str | None) -> str:
     """Return the text of a file of data, in the user's `encoding` or else as `read_text` does.
 
     Bytes that Windows-1252 lacks are replaced, because a logger's numbers can be read even if its titles cannot.
+
+    Args:
+        limit: The most bytes that the file may have.
+        encoding: The encoding that the user named, if any.
     """
     cure = 'save it as UTF-8, or add a key such as encoding = "shift_jis"'
     return _read(path, limit, encoding, errors="replace", cure=cure)
@@ -95,7 +99,11 @@ def _unicode_encoding(content: bytes) -> str:
 
 
 def _as_windows_text(content: bytes, errors: str) -> str:
-    """Return bytes as Windows-1252, or a null character if they are damaged Unicode or no text."""
+    """Return bytes as Windows-1252, or a null character if they are damaged Unicode or no text.
+
+    Args:
+        errors: What `bytes.decode` does with a byte that Windows-1252 lacks.
+    """
     if _unicode_encoding(content) != "utf-8":
         return "\0"
     try:

@@ -8,15 +8,18 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BeforeValidator, PlainValidator, ValidationInfo
+from pydantic import BeforeValidator, GetCoreSchemaHandler, PlainValidator, ValidationInfo
 
 from dcp.errors import InputError, errors_located_at, suggestion
 from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Node, Number
 from dcp.problem.expressions import Scope
 from dcp.problem.file_options import NO_OPTIONS, OPTION_KEYS, FileOptions, read_file_options
 from dcp.problem.petsc_options import read_petsc_options
+
+if TYPE_CHECKING:
+    from pydantic_core import CoreSchema
 
 _PLACE_AND_TIME = (*COORDINATES, TIME)
 _DATA_SUFFIXES = (".csv", ".xlsx", ".lvm", ".dat", ".vtu", ".pvtu")
@@ -77,6 +80,16 @@ type Places = tuple[tuple[float, ...], ...] | DataFile | PointGroup
 """Some points: their coordinates, a file that lists them, or a group in the mesh's file."""
 
 
+class _Reader(PlainValidator):
+    """A validator that alone decides a key's value, so that the key's type is only for readers and type checkers.
+
+    Pydantic would build a serializer for each `Datum`. None is used, and they would double the schema's import time.
+    """
+
+    def __get_pydantic_core_schema__(self, source_type: object, handler: GetCoreSchemaHandler) -> "CoreSchema":
+        return super().__get_pydantic_core_schema__(Any, handler)
+
+
 def _datum(source: object, context: Context, variables: tuple[str, ...], rank: int) -> Datum:
     """Return the datum that a value describes.
 
@@ -109,7 +122,12 @@ def _datum(source: object, context: Context, variables: tuple[str, ...], rank: i
 
 
 def _by_region(source: Mapping[str, object], read: Callable[[object], Datum]) -> ByRegion:
-    """Return the datum of a table that has a value for each region. `read` converts one such value."""
+    """Return the datum of a table that has a value for each region.
+
+    Args:
+        source: The values as the user wrote them, by the regions' names.
+        read: Returns the datum of one such value.
+    """
     pieces = []
     for region, piece in source.items():
         with errors_located_at(str(region)):
@@ -168,7 +186,7 @@ def field_validator_for(*variables: str, rank: int = 0, auto: bool = False) -> P
             return Auto()
         return _datum(source, _context(info), _PLACE_AND_TIME + variables, rank)
 
-    return PlainValidator(read)
+    return _Reader(read)
 
 
 def field_or_list(auto: bool = False) -> PlainValidator:
@@ -185,7 +203,7 @@ def field_or_list(auto: bool = False) -> PlainValidator:
             return Auto()
         return _datum(source, _context(info), _PLACE_AND_TIME + NORMALS, rank=0)
 
-    return PlainValidator(read)
+    return _Reader(read)
 
 
 def bound_validator(infinity: float) -> PlainValidator:
@@ -196,7 +214,7 @@ def bound_validator(infinity: float) -> PlainValidator:
             return None
         return _datum(source, _context(info), _PLACE_AND_TIME + NORMALS, rank=0)
 
-    return PlainValidator(read)
+    return _Reader(read)
 
 
 def term_validator(*variables: str, auto: bool = False) -> PlainValidator:
@@ -212,11 +230,15 @@ def term_validator(*variables: str, auto: bool = False) -> PlainValidator:
             return Auto()
         return _expression(source, info, variables)
 
-    return PlainValidator(read)
+    return _Reader(read)
 
 
 def nonlinear_validator(*variables: str) -> PlainValidator:
-    """Return the validator of a nonlinear term of the state equation: a `term_validator`, or one for each region."""
+    """Return the validator of a nonlinear term of the state equation: a `term_validator`, or one for each region.
+
+    Args:
+        variables: What an expression may use beside the coordinates and the time, such as "state".
+    """
 
     def read(source: object, info: ValidationInfo) -> Datum:
         if isinstance(source, Mapping) and source and "file" not in source:
@@ -225,7 +247,7 @@ def nonlinear_validator(*variables: str) -> PlainValidator:
             raise InputError('expected an expression in the state, such as "state^3".')
         return _expression(source, info, variables)
 
-    return PlainValidator(read)
+    return _Reader(read)
 
 
 def _expression(source: object, info: ValidationInfo, variables: tuple[str, ...]) -> Node | Given:
@@ -329,11 +351,11 @@ Whole = Annotated[int, BeforeValidator(_whole)]
 File = Annotated[Path, PlainValidator(_path)]
 RegionNames = Annotated[tuple[str, ...], PlainValidator(_region_names)]
 Name = Annotated[str, PlainValidator(_name)]
-Points = Annotated[Any, PlainValidator(_places)]
-Point = Annotated[Any, PlainValidator(_place)]
-Region = Annotated[Any, PlainValidator(_region)]
+Points = Annotated[Places | None, _Reader(_places)]
+Point = Annotated[Places, _Reader(_place)]
+Region = Annotated[Node | tuple[str, ...], _Reader(_region)]
 """A condition, or the names and numbers of the groups to join."""
 ErrorRule = Annotated[int | str, PlainValidator(_error_rule)]
-PetscOptions = Annotated[dict[str, Any], PlainValidator(read_petsc_options)]
+PetscOptions = Annotated[dict[str, bool | int | float | str], PlainValidator(read_petsc_options)]
 one_or_many = BeforeValidator(_listed)
 any_case = BeforeValidator(_lower_case)

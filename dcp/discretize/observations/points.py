@@ -46,6 +46,7 @@ class PointObservation(Observation):
     def __init__(self, spec: ObservationSpec, part: Part | None, data: ProblemData) -> None:
         super().__init__(spec, part, data)
         clock = data.clock
+        assert spec.table.points is not None
         with errors_located_at(f"{spec.key}.points"):
             points, readings, self.names = read_places(spec.table.points, data.domain, timed=clock.end is not None)
             check_sensors(len(points), 1 if clock.grid is None else clock.grid.count)
@@ -77,6 +78,7 @@ class PointObservation(Observation):
         from dcp.measured.loggers.logs import check_times
 
         assert data.clock.end is not None
+        assert isinstance(table.points, DataFile)
         check_times(readings, table.points.path, table.points.options, data.clock.end)
         return PointValues(readings.at, moves=True, curves=readings)
 
