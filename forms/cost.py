@@ -18,7 +18,11 @@ def control_product(norm: str, u: Expr, w: Expr) -> Expr:
 
 
 def shrunk(u: Expr, by: Expr) -> Expr:
-    """Return sign(u) max(|u| − by, 0): soft thresholding, which is the proximal map of an L1 term."""
+    """Return sign(u) max(|u| − by, 0): soft thresholding, which is the proximal map of an L1 term.
+
+    Args:
+        by: The threshold, which is the L1 weight over α.
+    """
     return max_value(u - by, 0) + min_value(u + by, 0)
 
 
@@ -35,7 +39,13 @@ def with_l1_term(u: Expr, step: Expr, by: Expr | None) -> Expr:
 
 
 def projection_residual(u: Expr, step: Expr, lower: Expr | None, upper: Expr | None) -> Expr:
-    """Return u − clip(u − step, lower, upper). With step = (j′ + Bz)/α it vanishes exactly where u is optimal."""
+    """Return u − clip(u − step, lower, upper), which vanishes exactly where the control u is optimal.
+
+    Args:
+        step: The cost's gradient over α.
+        lower: The lower bound, or None if there is none.
+        upper: The upper bound, or None if there is none.
+    """
     if lower is not None:
         step = min_value(step, u - lower)
     if upper is not None:

@@ -33,9 +33,11 @@ class HDG(Method):
         ]
 
     def tau(self, flow: Expr) -> Expr:
-        """Return the stabilisation κ/h_T + `flow`.
+        """Return the stabilisation τ = κ/h_T + `flow`.
 
-        τ₊ takes the outflow (β·n)₊ and τ₋ the inflow (−β·n)₊. One τ in both rows would cost the adjoint an order.
+        Args:
+            flow: The outflow (β·n)₊ for τ₊, or the inflow (−β·n)₊ for τ₋. One τ in both rows would cost the adjoint an
+                order.
         """
         return self.kappa / self.geometry.h + flow
 

@@ -100,12 +100,12 @@ class LDG(Method):
         defect = L.flux(y) - q
         convective = self.capped(h_facet / eps, self.kappa / h_facet)
         jump_weight = self.across(convective) / 2 + avg(self.kappa) / avg(h_facet)
+        on_dirichlet = self.dirichlet_indicator(y, equation, convective + self.kappa / h_facet)
         return {
             "residual": sum(h**2 / eps * (f + div(q) - L.transport(y)) ** 2 * dx for f, dx, _ in equation.sources),
             "flux": self.capped(h**2 / eps, 1) * inner(L.resistance * defect, defect) * geometry.dx,
             "flux_jump": self.flux_indicator(q, y, equation, h_facet / eps, inner_share=1 / 2),
-            "jump": jump_weight * jump(y) ** 2 * geometry.dS
-            + self.dirichlet_indicator(y, equation, convective + self.kappa / h_facet),
+            "jump": jump_weight * jump(y) ** 2 * geometry.dS + on_dirichlet,
         }
 
     def capped(self, printed: Expr, diffusive: Expr | float) -> Expr:

@@ -99,7 +99,12 @@ class Method(ABC):
 
     @abstractmethod
     def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
-        """Return the bilinear form: a row for each block's test function, 0 where blocks don't couple."""
+        """Return the bilinear form as a matrix of forms, with 0 where two blocks do not couple.
+
+        Args:
+            trial: A trial function for each of the `blocks`. Each gives a column.
+            test: A test function for each of the `blocks`. Each gives a row.
+        """
 
     @abstractmethod
     def source_weight(self, test: Fields) -> Weights:
@@ -161,10 +166,10 @@ class Method(ABC):
         return sum(part.robin * y * v * part.measure for part in self.equation.neumann)
 
     def upwind(self, y: Expr, v: Expr) -> Form:
-        """Return the facet terms that upwind the convection.
+        """Return the facet terms that upwind the convection, for the trial function y and the test function v.
 
-        They are ⟨|β·n| (y_down − y_up), v_down⟩ on interior facets, and ⟨|β·n| y, v⟩ where the flow enters through a
-        Dirichlet boundary.
+        The terms are ⟨|β·n| (y_down − y_up), v_down⟩ on interior facets, and ⟨|β·n| y, v⟩ where the flow enters through
+        a Dirichlet boundary.
         """
         into_plus = self.inflow("+") * v("+")
         into_minus = self.inflow("-") * v("-")
@@ -175,6 +180,9 @@ class Method(ABC):
         """Return min(h/√ε, 1/√c₀): the weight of a cell's residual in the energy norm, which holds for small ε.
 
         ε is `Operator.least_diffusion`, and c₀ is `Operator.absorption`.
+
+        Args:
+            h: The size of the cell, or of a facet.
         """
         return h / sqrt(max_value(self.L.least_diffusion, self.L.absorption * h**2))
 
@@ -183,9 +191,12 @@ class Method(ABC):
         return self.residual_weight(h) / sqrt(self.L.least_diffusion)
 
     def across(self, weight: Expr) -> Expr:
-        """Return {ε² w}/{ε}²: a facet's weight for a flux's squared jump, from the weights w of its two cells.
+        """Return {ε² w}/{ε}²: an interior facet's weight for a flux's squared jump.
 
         Each cell carries off a part of the jump in proportion to its diffusion. So h/ε becomes h/{ε}, not {h/ε}.
+
+        Args:
+            weight: The w of a cell, not restricted to either side.
         """
         eps = self.L.least_diffusion
         return avg(eps**2 * weight) / avg(eps) ** 2
@@ -204,7 +215,13 @@ class Method(ABC):
         return interior + neumann
 
     def dirichlet_indicator(self, y: Expr, equation: Equation, weight: Expr) -> Form:
-        """Return the indicator `weight` (y − g)² on the Dirichlet boundary, where the equation asks for y = g."""
+        """Return the indicator w (y − g)² on the Dirichlet boundary.
+
+        Args:
+            y: The discrete state or adjoint.
+            equation: Gives the Dirichlet values g.
+            weight: The w of a boundary facet.
+        """
         return sum(weight * (y - g) ** 2 * ds for g, ds, _ in equation.dirichlet)
 
 

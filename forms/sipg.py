@@ -52,7 +52,8 @@ class SIPG(Method):
     def facet_flux(self, y: Expr) -> Expr:
         """Return K∇y for the facet terms.
 
-        It is reduced where the penalty cannot make up for all of the `shortfall`. The penalty then carries the flow.
+        Where the penalty cannot make up for all of the `shortfall`, the flux is scaled by √(`most_growth`/`shortfall`).
+        The penalty then carries the flow.
         """
         if not self.rough:
             return self.L.flux(y)

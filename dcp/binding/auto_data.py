@@ -28,8 +28,8 @@ def derive_auto_data(data: ProblemData, assembler: Assembler) -> None:
     table = data.spec.settings.exact
     if table is None:
         return
-    y = _nonzero(data, data.field("exact.state", table.state, data.layout.cells))
-    z = _nonzero(data, data.field("exact.adjoint", table.adjoint, data.layout.cells))
+    y = _differentiable(data, data.field("exact.state", table.state, data.layout.cells))
+    z = _differentiable(data, data.field("exact.adjoint", table.adjoint, data.layout.cells))
     exact = Manufactured(data.operator, y, z, data.binder, data.capacity)
     data.exact = exact
     for control in data.controls:
@@ -40,9 +40,11 @@ def derive_auto_data(data: ProblemData, assembler: Assembler) -> None:
         _derive_ends(data, assembler, exact)
 
 
-def _nonzero(data: ProblemData, field: Expr) -> Expr:
+def _differentiable(data: ProblemData, field: Expr) -> Expr:
     """Return a field that can be differentiated. UFL's own zero cannot, as it belongs to no mesh."""
-    return data.binder.constant(0.0) if isinstance(field, ufl.classes.Zero) else field
+    if isinstance(field, ufl.classes.Zero):
+        return data.binder.constant(0.0)
+    return field
 
 
 def _derive_control(data: ProblemData, assembler: Assembler, control: ControlData, exact: Manufactured) -> None:
@@ -70,8 +72,7 @@ def _exact_control(
     """
     spec = control.spec
     if spec.exact is not None:
-        time = 0.0 if control.kind is INITIAL else None
-        given = _nonzero(data, data.field(*spec.exact, control.home, time))
+        given = _differentiable(data, data.field(*spec.exact, control.home, control.kind.only_time))
         if not spec.varies and data.clock.moves(given):
             raise InputError(f"{spec.exact_key}: this changes with time, but the control is steady.")
         return given
@@ -152,7 +153,10 @@ def _derive_targets(data: ProblemData, assembler: Assembler, exact: Manufactured
             known.append((data.layout.cost_region, derivative(data.state_term, y)))
         known += data.nonlinear_loads(y, y, exact.adjoint, exact.adjoint)
         robin = _sum_on(data, part, data.neumann_parts)
-        needed = exact.adjoint_neumann(robin) if part.on_boundary else exact.adjoint_source()
+        if part.on_boundary:
+            needed = exact.adjoint_neumann(robin)
+        else:
+            needed = exact.adjoint_source()
         return needed - _sum_on(data, part, known)
 
     for observation in data.observations:
@@ -173,15 +177,23 @@ def _derive_ends(data: ProblemData, assembler: Assembler, exact: Manufactured) -
         data.initial = exact.initial_state()
 
     def missing_load(part: Part) -> Expr:
+        """Return what the final target must supply: capacity z(T) in the cells, and nothing on a boundary."""
         assert data.capacity is not None
-        return ufl.zero() if part.on_boundary else data.capacity * exact.adjoint
+        if part.on_boundary:
+            return ufl.zero()
+        return data.capacity * exact.adjoint
 
     for observation in data.observed(final=True):
         observation.derive_target(data, assembler, missing_load)
 
 
 def _sum_on(data: ProblemData, part: Part, terms: Sequence[tuple[Part, Expr | float]]) -> Expr:
-    """Return one expression on `part` for the sum of terms that each act on a part of their own."""
+    """Return one expression for the sum of terms that each act on a part of their own.
+
+    Args:
+        part: Where the sum is needed. Terms in cells do not count on a boundary, nor the other way round.
+        terms: Each with its part. On a boundary, a term must cover all of `part` or none of it.
+    """
     comm = data.domain.comm
     result = ufl.zero()
     for other, term in terms:

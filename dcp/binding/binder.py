@@ -31,7 +31,10 @@ _INWARD = 1e-9
 class Binder:
     """Turns data into UFL on one domain, which is called binding them.
 
-    `degree` is the method's, and decides how finely sampled data are interpolated.
+    Args:
+        degree: The method's degree, which decides how finely sampled data are interpolated.
+        cylindrical: Whether x is the radius of a body of revolution.
+        clock: The time that the bound data follow.
     """
 
     def __init__(self, domain: Domain, degree: int, cylindrical: bool, clock: Clock) -> None:
@@ -64,7 +67,11 @@ class Binder:
         return self.shared_constant(1.0)
 
     def cellwise(self, values: Array) -> fem.Function:
-        """Return the function with these values on the owned and ghost cells."""
+        """Return a function that is constant on each cell.
+
+        Args:
+            values: A number, a vector or a matrix for each owned and ghost cell.
+        """
         make_room(self.domain.comm)
         piecewise_constant = element("DG", self.domain.cell_type, 0, shape=values.shape[1:] or None)
         space = fem.functionspace(self.domain.mesh, piecewise_constant)
@@ -97,7 +104,9 @@ class Binder:
             instant: Take a file's curve at the very time of each node, as befits a bound or a target. Otherwise the
                 nodes get the values that deliver the curve's integral over each step.
         """
-        where = Where(part.cells, part.mask if part.on_boundary else None)
+        where = Where(part.cells)
+        if part.on_boundary:
+            where = Where(part.cells, facets=part.mask)
         value = self._bind(datum, where, coefficient=at_nodes and isinstance(datum, Formula), instant=instant)
         return self._shaped(value, [()], "one value")
 
@@ -156,23 +165,36 @@ class Binder:
 
     @staticmethod
     def _shaped(value: Expr, shapes: list[tuple[int, ...]], expected: str) -> Expr:
-        """Return a value, or refuse it if it has none of these shapes. `expected` names them for the message."""
+        """Return a value, or refuse it if it has the wrong shape.
+
+        Args:
+            shapes: The UFL shapes that are allowed; () is a scalar's.
+            expected: Those shapes in words, for the message.
+        """
         if value.ufl_shape not in shapes:
             given = "×".join(map(str, value.ufl_shape)) or "1"
             raise InputError(f"expected {expected}, not {given}.")
         return value
 
     def _variables(self, datum: Datum, x: Expr, on_boundary: bool) -> dict[str, Expr]:
-        """Return the coordinates, the normal and the time by their names. Refuse a formula that needs others."""
+        """Return the coordinates, the normal and the time by their names. Refuse a formula that needs others.
+
+        Args:
+            x: What stands for the coordinates: the true ones, or those moved a little into the cell.
+            on_boundary: Whether the datum is on the boundary, which alone has a normal.
+        """
         d = self.domain.dimension
         variables = {name: x[i] for i, name in enumerate(COORDINATES[:d])}
         variables |= {name: self.n[i] for i, name in enumerate(NORMALS[:d]) if on_boundary}
-        used = datum.names if isinstance(datum, Formula) else frozenset()
-        if isinstance(datum, Formula) and TIME in used:
+        if not isinstance(datum, Formula):
+            return variables
+        if TIME in datum.names:
             variables[TIME] = self._one_sided_t if may_jump_in_time(datum) else self.t
-        missing = sorted(used.intersection(COORDINATES + NORMALS).difference(variables))
+        missing = sorted(datum.names.intersection(COORDINATES + NORMALS).difference(variables))
         if missing:
-            reason = "this datum is not on the boundary" if missing[0] in NORMALS[:d] else f"the mesh is {d}D"
+            reason = f"the mesh is {d}D"
+            if missing[0] in NORMALS[:d]:
+                reason = "this datum is not on the boundary"
             raise InputError(f'there is no "{missing[0]}" here: {reason}.')
         return variables
 
@@ -191,8 +213,10 @@ class Binder:
             case Number():
                 return ufl.zero() if datum == ZERO else self.constant(datum.value)
             case Formula():
-                jumps = coefficient and datum.names.intersection(JUMPING_OPERATIONS)
-                variables = self._variables(datum, self._one_sided_x if jumps else self.x, on_boundary)
+                x = self.x
+                if coefficient and datum.names.intersection(JUMPING_OPERATIONS):
+                    x = self._one_sided_x
+                variables = self._variables(datum, x, on_boundary)
                 return to_ufl(datum, variables, self.constant)
             case tuple():
                 entries = [self._bind(entry, where, coefficient) for entry in datum]
@@ -222,10 +246,16 @@ class Binder:
         raise AssertionError(datum)
 
     def _curve(self, datum: DataFile, curves: Curves, instant: bool) -> Expr:
-        """Return a file's curve as its tangent at the present time, so that its derivative by `t` is right too."""
+        """Return a file's curve as its tangent at the present time, so that its derivative by `t` is right too.
+
+        Args:
+            instant: Take the curve's value at the very time of each node, and not its `delivering_values`.
+        """
         clock = self.clock
         assert clock.grid is not None
-        at_nodes = None if instant else delivering_values(curves.curves[0], clock.grid)
+        at_nodes = None
+        if not instant:
+            at_nodes = delivering_values(curves.curves[0], clock.grid)
 
         def present(time: float) -> float:
             if at_nodes is None or clock.node is None:
@@ -240,7 +270,13 @@ class Binder:
         return value + slope * (self.t - of_time(float))
 
     def _by_region(self, datum: ByRegion, where: Where, bind: Callable[..., Expr], promote: _Promotion) -> Expr:
-        """Return the expression that takes each region's own value in its cells. Refuse overlaps and gaps."""
+        """Return the expression that takes each region's own value in its cells. Refuse overlaps and gaps.
+
+        Args:
+            where: The cells that must each lie in one of the regions.
+            bind: Returns the UFL of one region's datum, given that datum and its `Where`.
+            promote: Gives a region's scalar the shape of the other regions' values.
+        """
         domain = self.domain
         which = self._piece_of_cells([name for name, _ in datum.pieces])
         if anywhere(domain.comm, where.cells & (which < 0)):
@@ -273,23 +309,36 @@ class Binder:
         return which
 
     def _piecewise(self, pieces: list[Datum], values: list[Expr], which: Array) -> Expr:
-        """Return the expression that is `values[i]`, the UFL of `pieces[i]`, in the cells where `which` is i.
+        """Return the expression that takes each piece's value in that piece's cells.
 
         The pieces that are plain numbers become one function, so that their count does not change the form.
+
+        Args:
+            pieces: The regions' data as the problem states them.
+            values: The UFL of each piece.
+            which: For each owned and ghost cell, the number of its piece.
         """
         plain = [isinstance(piece, Number) and not value.ufl_shape for piece, value in zip(pieces, values, strict=True)]
         choices = [value for value, is_plain in zip(values, plain, strict=True) if not is_plain]
         choice_of_piece = np.where(plain, len(choices), np.cumsum(np.logical_not(plain)) - 1)
         if any(plain):
             numbers = np.array([piece.value if isinstance(piece, Number) else 0.0 for piece in pieces])
-            choices.append(self.cellwise(numbers[which]) if numbers.any() else ufl.zero())
+            if numbers.any():
+                choices.append(self.cellwise(numbers[which]))
+            else:
+                choices.append(ufl.zero())
         if len(choices) == 1:
             return choices[0]
         return _chosen(self.cellwise(choice_of_piece[which]), choices, 0)
 
 
 def _chosen(marker: Expr, choices: list[Expr], first: int) -> Expr:
-    """Return `choices[marker - first]` by bisection. A chain of conditions would be too deep for UFL's recursion."""
+    """Return `choices[marker - first]` by bisection. A chain of conditions would be too deep for UFL's recursion.
+
+    Args:
+        marker: The number of each cell's choice, as a function that is constant on each cell.
+        first: The number that `choices[0]` has in `marker`.
+    """
     if len(choices) == 1:
         return choices[0]
     half = len(choices) // 2

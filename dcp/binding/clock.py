@@ -12,7 +12,7 @@ from dcp.problem.algebra import JUMPING_OPERATIONS, TIME, Formula
 from dcp.time_stepping.time_grid import TimeGrid
 
 _AT_ONE_VALUE = ("eq", "ne")
-"""Those of them that single out one value. In time they are read at the very node, or they would never see it."""
+"""The comparisons that single out one value. In time they are read at the very node, or they would never see it."""
 _LEAD = 1e-11
 """How long before a step's end a formula that jumps is read, as a share of the time span. It outweighs round-off."""
 
@@ -36,10 +36,14 @@ class Clock:
 
     def __init__(self, grid: TimeGrid | None = None) -> None:
         self.grid = grid
-        self.end = None if grid is None else grid.end
-        self.time = 0.0 if grid is None else float(grid.times[0])
-        self.node = None if grid is None else 0
+        self.end: float | None = None
+        self.time = 0.0
+        self.node: int | None = None
         """The number of the node at which the clock stands; None at any other instant."""
+        if grid is not None:
+            self.end = grid.end
+            self.time = float(grid.times[0])
+            self.node = 0
         self._updates: list[Callable[[], object]] = []
         self._constants: dict[Constant, Mesh] = {}
 
@@ -53,7 +57,11 @@ class Clock:
         self.move(self.grid.times[node], node)
 
     def move(self, time: float, node: int | None) -> None:
-        """Move all data to a time, which is that of this `node` unless that is None."""
+        """Move all data to a time.
+
+        Args:
+            node: The number of the node of the time steps that lies at this time; None for a mere instant.
+        """
         if time == self.time and node == self.node:
             return
         self.time = float(time)
@@ -81,15 +89,21 @@ class Clock:
         return _LEAD * self.grid.end
 
     def time_for(self, formula: Formula) -> float:
-        """Return the time at which a formula is read now."""
-        return self.time - self.lead if may_jump_in_time(formula) else self.time
+        """Return the time at which a formula is read: the clock's, less the `lead` if the formula may jump."""
+        if may_jump_in_time(formula):
+            return self.time - self.lead
+        return self.time
 
     def on_change(self, update: Callable[[], object]) -> None:
         """Call `update` whenever the time has changed, after the updates that were registered earlier."""
         self._updates.append(update)
 
     def constant(self, mesh: Mesh, value: Callable[[float], float]) -> Constant:
-        """Return a number for a form that is this function of the time."""
+        """Return a number for a form that follows the clock.
+
+        Args:
+            value: Returns the number for a time. It is called at once, and whenever the clock moves.
+        """
         constant = Constant(mesh, value(self.time))
         self._constants[constant] = mesh
         self.on_change(lambda: constant.value.fill(value(self.time)))
@@ -109,5 +123,7 @@ class Clock:
 
     def _moving_in(self, expression: Expr) -> list[Constant]:
         """Return the constants in an expression that follow this clock."""
-        found = ufl.algorithms.extract_type(expression, ufl.Constant) if self._constants else ()
+        if not self._constants:
+            return []
+        found = ufl.algorithms.extract_type(expression, ufl.Constant)
         return [each for each in self._constants if each in found]

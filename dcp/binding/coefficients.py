@@ -23,7 +23,7 @@ _CHUNK = 20_000
 _ASYMMETRY = 1e-20
 """The share of a diffusion's squared norm up to which the squared norm of K − Kᵀ passes as round-off."""
 _LEAST_DIRICHLET_SHARE = 0.01
-"""At least this share of the boundary counts as held, so that the estimate of the least eigenvalue is not 0."""
+"""At least this share of the boundary counts as Dirichlet, so that the estimate of the least eigenvalue is not 0."""
 
 
 class Coefficients(NamedTuple):
@@ -51,7 +51,12 @@ def may_jump_within_cells(expression: Expr | float) -> bool:
 
 
 def _sampled(domain: Domain, expression: Expr, degree: int, cells: Array) -> Iterator[tuple[slice, Array]]:
-    """Yield runs of the cells, each with the expression's values in the shape (cell, quadrature point, ...)."""
+    """Yield runs of cells, each with an expression's values in the shape (cell, quadrature point, ...).
+
+    Args:
+        degree: The degree of the quadrature rule whose points are sampled.
+        cells: The cells' local numbers. A run is a slice of this array.
+    """
     compiled = compile_expression(domain.comm, expression, basix.make_quadrature(domain.cell_type, degree)[0])
     for start in range(0, len(cells), _CHUNK):
         run = slice(start, start + _CHUNK)
@@ -83,7 +88,12 @@ def greatest_resistance(data: ProblemData, degree: int) -> tuple[fem.Function | 
 
 
 def _ratios_to_mean(values: Array, mean: Array) -> Array:
-    """Return the eigenvalues of mean⁻¹ value, for matrices at each cell's points and their mean in each cell."""
+    """Return the eigenvalues of mean⁻¹ value at each point.
+
+    Args:
+        values: Matrices in the shape (cell, point, d, d).
+        mean: Their mean in each cell, in the shape (cell, d, d).
+    """
     if values.shape[-1] == 1:
         return values / mean[:, None]
     return np.linalg.eigvals(np.linalg.pinv(mean)[:, None] @ values).real
@@ -103,10 +113,12 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
     probe = ufl.as_vector([L.least_diffusion, *sizes, ufl.inner(K - K.T, K - K.T), *minors])
     constant = is_constant(probe)
     cells = np.arange(domain.owned_cells, dtype=np.int32)
+    probe_degree = degree
     if constant:
         cells = cells[:1]
+        probe_degree = 1
     low, high = np.empty((2, len(cells), probe.ufl_shape[0]))
-    for run, values in _sampled(domain, probe, 1 if constant else degree, cells):
+    for run, values in _sampled(domain, probe, probe_degree, cells):
         low[run] = values.min(axis=1)
         high[run] = values.max(axis=1)
     diffusion, _, _, least_reaction, _, *least_minors = low.T
@@ -120,7 +132,7 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
         ("diffusion", np.any(np.less_equal(least_minors, 0), axis=0), f"must be {positive}, and is not"),
     ):
         _refuse(domain, cells[faulty], f"state.{key}: this {message}", constant)
-    capacity = np.empty(0) if data.capacity is None else _least_capacity(data, degree)
+    capacity = _least_capacity(data, degree)
     return Coefficients(
         diffusion, np.sqrt(speed_squared), np.maximum(reaction, -least_reaction), least_reaction, capacity
     )
@@ -132,16 +144,26 @@ def _leading_minor(matrix: Expr, order: int) -> Expr:
 
 
 def _refuse(domain: Domain, faulty_cells: Array, message: str, constant: bool) -> None:
-    """Raise an error if any rank has a faulty cell. It names the place, unless the coefficient is `constant`."""
+    """Raise an error if any rank has a faulty cell. This is collective.
+
+    Args:
+        faulty_cells: Their local numbers. The error names the place of the first.
+        message: The error's text, without a full stop.
+        constant: Whether the coefficient is the same everywhere, so that no place is named.
+    """
     point = first(domain.comm, domain.corners(faulty_cells[:1]).mean(axis=1))
-    if point is not None:
-        raise InputError(f"{message}." if constant else f"{message} near {place(point)}.")
+    if point is None:
+        return
+    if constant:
+        raise InputError(f"{message}.")
+    raise InputError(f"{message} near {place(point)}.")
 
 
 def _least_capacity(data: ProblemData, degree: int) -> Array:
-    """Return the least capacity in each owned cell. Refuse one that is not positive."""
+    """Return the least capacity in each owned cell; nothing in a steady problem. Refuse one that is not positive."""
+    if data.capacity is None:
+        return np.empty(0)
     domain = data.domain
-    assert data.capacity is not None
     constant = is_constant(data.capacity)
     cells = np.arange(domain.owned_cells, dtype=np.int32)
     if isinstance(data.capacity, fem.Constant | ufl.classes.Zero):
@@ -165,7 +187,7 @@ def may_resonate(data: ProblemData, assembler: Assembler, coefficients: Coeffici
 
 
 def peclet_number(domain: Domain, coefficients: Coefficients, degree: int) -> float:
-    """Return the largest cell Péclet number, |β| h / (2 k ε)."""
+    """Return the largest cell Péclet number |β| h / (2 k ε), for the polynomial degree k and the least diffusion ε."""
     if not anywhere(domain.comm, coefficients.speed):
         return 0.0
     ratio = coefficients.speed / (2 * degree * coefficients.diffusion)
@@ -184,14 +206,21 @@ def diffusion_jump(domain: Domain, coefficients: Coefficients) -> float:
 
 
 def scales_of(data: ProblemData, coefficients: Coefficients) -> Scales:
-    """Return the state equation's rough scales, from the mean coefficients and the mesh's bounding box."""
+    """Return the state equation's rough scales, from the mean coefficients and the mesh's bounding box.
+
+    The least eigenvalue is estimated as ε (s w)² + |β| s w / 2 + |c|, plus the capacity over the time span. Here w is
+    the least wave_number number of the box, and s the share of the boundary's facets that have a Dirichlet value.
+    """
     domain = data.domain
     comm = domain.comm
     sides = domain.extent[1] - domain.extent[0]
     diffusion, speed, reaction = (total(comm, values) / total(comm, len(values)) for values in coefficients[:3])
-    held = max(total(comm, data.layout.dirichlet.mask) / total(comm, len(domain.boundary)), _LEAST_DIRICHLET_SHARE)
-    wave = np.pi * np.linalg.norm(1 / sides)
-    decay = float(diffusion * (held * wave) ** 2 + speed * wave * held / 2 + reaction)
+    dirichlet_share = total(comm, data.layout.dirichlet.mask) / total(comm, len(domain.boundary))
+    dirichlet_share = max(dirichlet_share, _LEAST_DIRICHLET_SHARE)
+    wave_number = np.pi * np.linalg.norm(1 / sides)
+    by_diffusion = diffusion * (dirichlet_share * wave_number) ** 2
+    by_convection = speed * wave_number * dirichlet_share / 2
+    decay = float(by_diffusion + by_convection + reaction)
     capacity = 0.0
     time = data.spec.settings.time
     if time is not None:

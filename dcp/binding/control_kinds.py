@@ -34,6 +34,8 @@ class Kind(ABC):
     """Whether the datum is the state's own value there."""
     smoothing_order: ClassVar[int | None] = None
     """On the boundary: a wave of frequency k gives a state whose squared norm is like k to minus this power."""
+    only_time: ClassVar[float | None] = None
+    """The only time at which the datum acts; None if it acts at all times."""
 
     @abstractmethod
     def weights(self, method: Method, test: Fields) -> Weights:
@@ -45,7 +47,11 @@ class Kind(ABC):
 
     @abstractmethod
     def exact_datum(self, exact: Manufactured, robin: Expr | float) -> Expr:
-        """Return the datum that the exact state needs."""
+        """Return the datum that the exact state needs.
+
+        Args:
+            robin: The ρ of the condition K∇y·n + ρ y = g. Only a Neumann datum depends on it.
+        """
 
     def sensitivity(self, exact: Manufactured) -> Expr:
         """Return the cost's derivative with respect to the datum, from the exact adjoint."""
@@ -57,7 +63,11 @@ class Kind(ABC):
 
     @abstractmethod
     def response(self, scales: Scales, norm: str) -> float:
-        """Return about the largest ratio of the state's L2 norm to the datum's `norm`."""
+        """Return about the largest ratio of the state's L2 norm to the norm of the datum that causes it.
+
+        Args:
+            norm: The datum's norm: "l2", "energy" or "h1".
+        """
 
 
 class Source(Kind):
@@ -115,7 +125,9 @@ class Dirichlet(Kind):
         return method.kappa / method.geometry.h
 
     def response(self, scales: Scales, norm: str) -> float:
-        return scales.depth**0.5 if norm == "l2" else scales.length
+        if norm == "l2":
+            return scales.depth**0.5
+        return scales.length
 
 
 class Initial(Kind):
@@ -123,6 +135,7 @@ class Initial(Kind):
 
     name = "initial"
     on_boundary = False
+    only_time = 0.0
 
     def weights(self, method: Method, test: Fields) -> Weights:
         return method.source_weight(test)

@@ -48,7 +48,11 @@ def delivering_values(curve: Curve, grid: TimeGrid) -> Array:
 
 
 def _is_linear_in_steps(curve: Curve, inner: Array, grid: TimeGrid) -> bool:
-    """Tell whether the `inner` readings lie on the lines between the curve's values at the steps' ends."""
+    """Tell whether a curve's readings lie on the lines between its values at the steps' ends.
+
+    Args:
+        inner: The mask of the readings that lie strictly within the time span. Only those are tested.
+    """
     at_edges = np.interp(grid.edges, curve.times, curve.values)
     deviations = curve.values[inner] - np.interp(curve.times[inner], grid.edges, at_edges)
     return bool(np.all(np.abs(deviations) <= _ROUND_OFF * np.ptp(at_edges)))

@@ -28,7 +28,9 @@ def pieces_of(datum: Datum, part: Part) -> Iterator[tuple[Datum, Part]]:
         masks = {name: domain.cells([name]) for name, _ in datum.pieces if name != "rest"}
         masks["rest"] = ~np.any([np.zeros(domain.local_cells, dtype=bool), *masks.values()], axis=0)
         for name, piece in datum.pieces:
-            mask = masks[name][domain.boundary_pairs[:, 0]] if part.on_boundary else masks[name]
+            mask = masks[name]
+            if part.on_boundary:  # a facet belongs to the region of its cell
+                mask = mask[domain.boundary_pairs[:, 0]]
             yield from pieces_of(piece, part.where(mask))
     else:
         yield datum, part
@@ -61,7 +63,9 @@ class DatumRange:
         self.time = stated.time
         self._pieces: list[tuple[Datum, dict[str, Interval]]] = []
         for piece, part in pieces_of(stated.datum, stated.part):
-            boxes = _small_boxes(piece, part) if isinstance(piece, Formula) else {}
+            boxes = {}
+            if isinstance(piece, Formula):
+                boxes = _small_boxes(piece, part)
             self._pieces.append((piece, boxes))
 
     def now(self) -> Interval:

@@ -20,13 +20,17 @@ def warn_of_default_side(data: ProblemData) -> None:
     tables = data.spec.settings.boundary
     # Who gives only fluxes expects the other sides to be insulated, as in most programs.
     has_only_fluxes = bool(tables) and all(table.dirichlet is None for table in tables.values())
-    nearest = None if data.exact is not None else _nearest_level(data)
+    nearest = None
+    if data.exact is None:
+        nearest = _nearest_level(data)
     is_far = nearest is not None and abs(nearest) >= _FAR
     if not has_only_fluxes and not is_far:
         return
     names = ", ".join(data.layout.sides_in(part.mask))
     which = f" ({names})" if names else ""
-    contrast = f", though the state's other data come no nearer to 0 than {nearest:.4g}" if is_far else ""
+    contrast = ""
+    if is_far:
+        contrast = f", though the state's other data come no nearer to 0 than {nearest:.4g}"
     warn(
         f"the boundary that has no condition{which} is held at y = 0 by default{contrast}. To insulate it, add "
         "[boundary.rest] with neumann = 0. If y = 0 is meant, give it dirichlet = 0."

@@ -29,9 +29,12 @@ type Loads = Sequence[tuple[Part, Expr]]  # right-hand sides, each with the part
 def state_equation(
     data: ProblemData, rule: Rule, controls: Sequence[ControlValue] | None = None, further: Loads = ()
 ) -> Equation:
-    """Return the state equation with these controls, or else with 0 for each. Point sources are left out.
+    """Return the state equation L y = f with its boundary conditions. Point sources are left out.
 
-    The `further` loads each act on all cells, or on whole sides.
+    Args:
+        rule: The quadrature rule of the data's measures, unless a control lives on the points of another.
+        controls: The value of each control. By default all are 0.
+        further: More right-hand sides, such as the nonlinear terms. Each acts on all cells, or on whole sides.
     """
     given = controls or [ControlValue(ufl.zero())] * len(data.controls)
 
@@ -60,7 +63,16 @@ def state_equation(
 def adjoint_equation(
     data: ProblemData, assembler: Assembler, rule: Rule, y: Expr, boundary_y: Expr, further: Loads = ()
 ) -> Equation:
-    """Return the adjoint equation for the state y, which is `boundary_y` on the boundary, without loads at points."""
+    """Return the adjoint equation L* z = ∂J/∂y, without its loads at points.
+
+    On the Dirichlet boundary z = 0. On the Neumann boundary K∇z·n + (ρ + β·n) z is the cost's derivative there.
+
+    Args:
+        rule: The quadrature rule of the data's measures.
+        y: The state in the cells.
+        boundary_y: The state on the boundary, where a method may have a trace of its own.
+        further: More right-hand sides, such as those of the nonlinear terms.
+    """
 
     def state_on(part: Part) -> Expr:
         return boundary_y if part.on_boundary else y
@@ -88,7 +100,13 @@ def initial_value(data: ProblemData, controls: Sequence[ControlValue]) -> Loads:
     acting = [(each, given.value) for each, given in zip(data.controls, controls, strict=True) if each.kind is INITIAL]
     values = [each.gain * u + each.offset for each, u in acting]
     pieces = split_by(data.layout.cells, [each.part for each, _ in acting])
-    return [(part, cast(Expr, sum(values[i] for i in within)) if within else data.initial) for part, within in pieces]
+    initial = []
+    for part, within in pieces:
+        if within:
+            initial.append((part, cast(Expr, sum(values[i] for i in within))))
+        else:
+            initial.append((part, data.initial))
+    return initial
 
 
 def final_load(data: ProblemData, assembler: Assembler, y: Expr) -> Loads:

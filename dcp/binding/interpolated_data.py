@@ -54,7 +54,13 @@ def _inner_space(domain: Domain, degree: int, shape: tuple[int, ...]) -> fem.Fun
 
 
 def from_callable(values: Callable[[Array], Any], domain: Domain, degree: int) -> fem.Function:
-    """Interpolate at points within the cells, so that a jump along facets stays sharp."""
+    """Interpolate a Python function at points within the cells, so that a jump along facets stays sharp.
+
+    Args:
+        values: Takes points in the shape (3, n). It returns one number for all, or an array whose last axis has the
+            length n.
+        degree: That of the discontinuous polynomials.
+    """
     scalar = _inner_space(domain, degree, ())
     points = scalar.tabulate_dof_coordinates().T
     with collectively(domain.comm):
@@ -65,7 +71,9 @@ def from_callable(values: Callable[[Array], Any], domain: Domain, degree: int) -
         if sampled.ndim and sampled.shape[-1] != points.shape[1]:
             raise InputError(f"the callable must return one value for each column of x, not the shape {sampled.shape}.")
     shape = sampled.shape[:-1]
-    space = _inner_space(domain, degree, shape) if shape else scalar
+    space = scalar
+    if shape:
+        space = _inner_space(domain, degree, shape)
     result = fem.Function(space)
     result.x.array[:] = np.moveaxis(np.broadcast_to(sampled, (*shape, points.shape[1])), -1, 0).ravel()
     return result
@@ -93,7 +101,13 @@ def curves_in(
 
 
 def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed: bool) -> fem.Function:
-    """Interpolate a file's values at the mesh's nodes, or its cell values at the cells' midpoints."""
+    """Interpolate a file's values at the mesh's nodes, or its cell values at the cells' midpoints.
+
+    Args:
+        degree: That of the Lagrange elements, unless the file has a value for each cell.
+        where: Where the datum is needed. A warning is given if the file does not cover that.
+        timed: Whether the problem is in time.
+    """
     from dcp.measured.measurements import read_measurements
 
     with collectively(domain.comm):
@@ -108,7 +122,7 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed
         needed = space.dofmap.list[where.cells]
     else:
         needed = fem.locate_dofs_topological(space, domain.dimension - 1, domain.boundary[where.facets])
-    _warn_of_misfit(source.path.name, data, domain, largest(domain.comm, distances[needed]))
+    _warn_of_poor_cover(source.path.name, data, domain, largest(domain.comm, distances[needed]))
     if values.ndim > 1:
         space = fem.functionspace(domain.mesh, (*scalar, values.shape[1:]))
     result = fem.Function(space)
@@ -116,8 +130,13 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed
     return result
 
 
-def _warn_of_misfit(name: str, data: "Measurements", domain: Domain, gap: float) -> None:
-    """Warn of data that end `gap` short of where they are needed, or that seem to be in another unit."""
+def _warn_of_poor_cover(name: str, data: "Measurements", domain: Domain, gap: float) -> None:
+    """Warn of a file's data that do not cover the domain, or that seem to be in another unit of length.
+
+    Args:
+        name: The file's name.
+        gap: The largest distance from the data to a node that needs them.
+    """
     mismatch = scale_mismatch(data.sides, np.ptp(domain.extent, axis=0), data.unit)
     if gap > COVERED * domain.size:
         hint = f" They {mismatch}" if mismatch else ""
@@ -148,7 +167,9 @@ def rebased(expression: Expr, domain: Domain) -> Expr:
             raise InputError(f"{terminal} has no value. Use a dolfinx.fem.Function or Constant.")
         if changes[terminal].ufl_shape != terminal.ufl_shape:
             raise InputError("this expression belongs to a mesh of another dimension.")
-    return ufl.replace(expression, changes) if changes else expression
+    if not changes:
+        return expression
+    return ufl.replace(expression, changes)
 
 
 def _order(terminal: Expr) -> tuple[str, int]:

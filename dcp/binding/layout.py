@@ -16,6 +16,7 @@ from dcp.problem.schema import BoundaryTable
 from dcp.problem.specification import ControlSpec, ObservationSpec, Specification
 
 _DEFAULT = BoundaryTable.model_construct(dirichlet=ZERO)
+"""The condition y = 0 of a boundary that the problem says nothing of."""
 _APART = "Give each kind an observation of its own."
 _ON_AXIS = 1e-10
 """A radius of up to this share of the domain's size is 0 but for round-off."""
@@ -57,10 +58,10 @@ class Layout:
         self.observations = list(map(self._observation, spec.observations))
         """Each observation's part, or None if it is at points."""
         with errors_located_at("cost.region"):
-            self.cost_region = self._observed(spec.settings.cost.region, None, prefer_cells=True)
+            self.cost_region = self._observed(spec.settings.cost.region, kind=None, prefer_cells=True)
         with errors_located_at("state.bounded_region"):
             self.bounded_region = self._observed(
-                spec.settings.state.bounded_region, None, prefer_cells=True, cure="Name only one kind."
+                spec.settings.state.bounded_region, kind=None, prefer_cells=True, cure="Name only one kind."
             )
         self.fixed = self.union([each.part for each in self.conditions if each.table.dirichlet is not None])
         """The facets with a given Dirichlet value."""
@@ -99,7 +100,11 @@ class Layout:
         return np.all(domain.boundary_corners[:, :, 0] <= _ON_AXIS * domain.size, axis=1)
 
     def _off_the_axis(self, mask: Array, may_be_empty: bool = False) -> Part:
-        """Return the part of these boundary facets that has an area."""
+        """Return the part of these boundary facets that has an area.
+
+        Args:
+            may_be_empty: Whether facets that all lie on the axis are accepted. Otherwise they are refused.
+        """
         part = Part(self.domain, on_boundary=True, mask=mask & ~self.axis)
         if part.empty and not may_be_empty:
             raise InputError("this lies on the axis, which has no area. The axis needs no condition.")
@@ -149,7 +154,9 @@ class Layout:
         """Return the mask of the cells or facets that a control's region names, without "rest"."""
         region = control.table.region
         if not KINDS[control.table.kind].on_boundary:
-            return self.cells.mask if region is None else self.domain.cells(region)
+            if region is None:
+                return self.cells.mask
+            return self.domain.cells(region)
         sides = [self._named_side(name) for name in region or () if name != "rest"]
         return np.any([np.full(len(self.axis), region is None), *sides], axis=0)
 
@@ -202,18 +209,28 @@ class Layout:
             prefer_cells: Whether a name of both cells and a boundary means the cells. Otherwise it is refused.
             cure: The advice for a region that mixes cells and boundaries.
         """
-        kinds = {kind} if kind else {self._kind_of(name, prefer_cells) for name in region or ()}
+        if kind:
+            kinds = {kind}
+        else:
+            kinds = {self._kind_of(name, prefer_cells) for name in region or ()}
         if len(kinds) > 1:
             raise InputError(f"these are cells and boundaries together. {cure}")
         if kinds == {"boundary"}:
-            facets = ~self.axis if region is None else self.domain.facets(region)
-            return self._off_the_axis(facets)
+            if region is None:
+                return self._off_the_axis(~self.axis)
+            return self._off_the_axis(self.domain.facets(region))
         if region is None:
             return self.cells
         return Part(self.domain, mask=self.domain.cells(region))
 
     def _kind_of(self, name: str, prefer_cells: bool) -> str:
-        """Return "cells" or "boundary". A condition in [regions] that may select either selects cells."""
+        """Return whether a name stands for "cells" or for a "boundary".
+
+        A condition in [regions] that may select either selects cells.
+
+        Args:
+            prefer_cells: Whether a name of both cells and a boundary means the cells. Otherwise it is refused.
+        """
         definition = self.domain.regions.defined.get(name)
         kinds = []
         faults = []

@@ -146,9 +146,11 @@ class Observation(ABC):
 
     @abstractmethod
     def adjoint_loads(self, data: ProblemData, assembler: Assembler, y: Expr, boundary_y: Expr) -> OnParts:
-        """Return the cost's derivative by the state y, which is `boundary_y` on the boundary, as densities.
+        """Return the cost's derivative by the state, as densities. There are none while an "auto" target is unknown.
 
-        There are none while an "auto" target is not derived.
+        Args:
+            y: The state in the cells.
+            boundary_y: The state on the boundary, where a method may have a trace of its own.
         """
 
     @abstractmethod
@@ -164,7 +166,11 @@ class Observation(ABC):
 
     @abstractmethod
     def derive_target(self, data: ProblemData, assembler: Assembler, missing_load: MissingLoad) -> None:
-        """If the target is "auto", choose it so that the adjoint's load is the missing one, as far as it can be."""
+        """If the target is "auto", choose it so that the exact adjoint solves its equation, as far as it can.
+
+        Args:
+            missing_load: Returns what that equation needs on a part, beyond the loads that are known already.
+        """
 
     # What the solvers are told
 
@@ -186,7 +192,11 @@ class Observation(ABC):
 
     @abstractmethod
     def comparer(self, formulation: Formulation, target_squares: float | None) -> Comparer:
-        """Return what computes the observation's figures. The `target_squares` are given if they are known."""
+        """Return what computes the observation's figures at the clock's time.
+
+        Args:
+            target_squares: What the method of that name returns, if it is known already.
+        """
 
     @property
     @abstractmethod

@@ -116,17 +116,23 @@ def _evaluate(datum: Datum, located_points: LocatedPoints, timed: bool, time: fl
 
 
 def _raw_values(datum: Datum, points: Array, domain: Domain, timed: bool, time: float) -> ArrayLike:
-    """Return what a datum gives at points, unchecked. That may be one value for all."""
+    """Return what a datum gives at points, unchecked. That may be one value for all.
+
+    Args:
+        points: Their coordinates, a row each.
+        timed: Whether the problem is in time.
+        time: The value of t in a formula.
+    """
     if isinstance(datum, tuple):
         if len(datum) != len(points):
             raise InputError(f"expected one value for each of the {len(points)} points, not {len(datum)}.")
         return [entry.value for entry in datum if isinstance(entry, Number)]
     if isinstance(datum, Number | Formula):
         axes = COORDINATES[: domain.dimension]
-        used = datum.names if isinstance(datum, Formula) else frozenset()
-        missing = sorted(used.intersection(COORDINATES + NORMALS).difference(axes))
-        if missing:
-            raise InputError(f'there is no "{missing[0]}" at a point of a {domain.dimension}D mesh.')
+        if isinstance(datum, Formula):
+            missing = sorted(datum.names.intersection(COORDINATES + NORMALS).difference(axes))
+            if missing:
+                raise InputError(f'there is no "{missing[0]}" at a point of a {domain.dimension}D mesh.')
         return to_numpy(datum, dict(zip(axes, points.T, strict=True)) | {TIME: np.float64(time)})
     if isinstance(datum, DataFile):
         from dcp.measured.measurements import read_measurements

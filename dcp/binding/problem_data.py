@@ -34,7 +34,13 @@ _INSTANT_KEYS = ("lower", "upper", "target", "final_target")
 
 
 def derivative(integrand: Integrand | None, at: Expr, order: int = 1) -> Expr:
-    """Return a derivative of a term at a state or a control; 0 if there is no term."""
+    """Return a derivative of a term with respect to its argument; 0 if there is no term.
+
+    Args:
+        integrand: The term, as a function of the state or of a control.
+        at: The state or the control at which the derivative is taken.
+        order: 1 for the first derivative, 2 for the second.
+    """
     if integrand is None:
         return ufl.zero()
     variable = ufl.variable(at)
@@ -99,12 +105,20 @@ class ProblemData:
         self.exact: Manufactured | None = None
 
     def field(self, key: str, datum: Datum | None, part: Part, time: float | None = None) -> Deferred:
-        """Bind a scalar datum that is needed on this part: at all times, or only at one. None if missing or "auto"."""
+        """Bind a scalar datum, and note it in `given` and `stated`. Return None if it is missing or "auto".
+
+        Args:
+            key: The datum's dotted key, for messages. Its last word tells a load from a value at an instant.
+            part: Where the datum is needed.
+            time: The only time at which it counts, as for an initial value; None if it follows the clock.
+        """
         instant = key.startswith("exact.") or key.rpartition(".")[2] in _INSTANT_KEYS
 
         def bind(datum: Datum) -> Expr:
             value = self.binder.scalar(datum, part, instant=instant)
-            return value if time is None else self.clock.stopped(value, time)
+            if time is None:
+                return value
+            return self.clock.stopped(value, time)
 
         return self._bind(key, datum, part, bind, time)
 
@@ -120,7 +134,13 @@ class ProblemData:
     def _bind(
         self, key: str, datum: Datum | None, part: Part, bind: Callable[[Datum], Expr], time: float | None = None
     ) -> Deferred:
-        """Bind a datum, and note it under its key. Return None if it is missing or "auto"."""
+        """Bind a datum, and note it under its key. Return None if it is missing or "auto".
+
+        Args:
+            part: Where the datum counts.
+            bind: The method of the `Binder` that suits the datum's shape and use.
+            time: The only time at which it counts; None if it counts at all times.
+        """
         if isinstance(datum, Auto | None):
             return None
         with errors_located_at(key):
@@ -129,7 +149,12 @@ class ProblemData:
         return self.given[key][0]
 
     def _term(self, key: str, datum: Datum | None, variable: str, on_boundary: bool) -> Integrand | None:
-        """Bind a term as a function of the `variable`, which is "state" or "control"."""
+        """Bind a term of the cost or of the equation as a function of one expression. Return None if it is missing.
+
+        Args:
+            variable: What a formula calls the function's argument: "state" or "control".
+            on_boundary: Whether the term is integrated over a boundary, so that it may use the normal.
+        """
         if datum is None:
             return None
         with errors_located_at(key):
@@ -167,14 +192,21 @@ class ProblemData:
     def nonlinear_loads(
         self, y: Expr, boundary_y: Expr, z: Expr | None = None, boundary_z: Expr | None = None
     ) -> list[tuple[Part, Expr]]:
-        """Return the nonlinear terms as loads on their parts: −n(y) for the state, or −n′(y) z for an adjoint z.
+        """Return the nonlinear terms as loads on their parts: −n(y) for the state, or −n′(y) z for the adjoint.
 
-        `boundary_y` and `boundary_z` stand for y and z on the boundary, where a method may have a trace of its own.
+        Args:
+            y: The state in the cells.
+            boundary_y: The state on the boundary, where a method may have a trace of its own.
+            z: The adjoint in the cells; None for the loads of the state equation.
+            boundary_z: The adjoint on the boundary.
         """
         loads = []
         for _, part, function in self.nonlinear_terms:
-            state = boundary_y if part.on_boundary else y
-            adjoint = boundary_z if part.on_boundary else z
+            state = y
+            adjoint = z
+            if part.on_boundary:
+                state = boundary_y
+                adjoint = boundary_z
             if z is None:
                 loads.append((part, -function(state)))
             else:
@@ -183,10 +215,11 @@ class ProblemData:
         return loads
 
     def _control(self, spec: ControlSpec, part: Part) -> ControlData:
+        """Bind the data of a control that acts on `part`."""
         home = part if spec.norm == "l2" else self.layout.cells
         keys = ("gain", "robin", "lower", "upper", "offset")
         kind = KINDS[spec.table.kind]
-        field = partial(self.field, time=0.0 if kind is INITIAL else None)
+        field = partial(self.field, time=kind.only_time)
         return ControlData(
             spec=spec,
             kind=kind,
@@ -204,6 +237,7 @@ class ProblemData:
         return [each for each in self.all_observations if each.spec.final == final]
 
     def _condition(self, condition: Condition) -> ConditionData:
+        """Bind the value and the Robin coefficient of a boundary condition without a control."""
         name, table, part = condition
         kind = NEUMANN if table.dirichlet is None else DIRICHLET
         key = f"boundary.{name}.{kind.name}"

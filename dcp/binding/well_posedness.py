@@ -22,7 +22,11 @@ _LARGEST = 1e308
 
 
 def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule]) -> InputError:
-    """Return the error for an assembled value that is not finite, naming the datum at fault."""
+    """Return the error for an assembled value that is not finite, naming the datum at fault.
+
+    Args:
+        rules: The quadrature rules that were used. A datum may be infinite at the points of only one.
+    """
     for key, (value, part) in data.given.items():
         if is_constant(value) and not data.clock.moves(value):
             continue
@@ -49,33 +53,41 @@ def place_of_fault(assembler: Assembler, fault: Form) -> str | None:
     return None if point is None else place(point)
 
 
-def check_anchored(data: ProblemData, assembler: Assembler, coefficients: Coefficients) -> None:
-    """Refuse a connected part of the mesh on which the state is determined only up to a constant."""
+def check_state_is_unique(data: ProblemData, assembler: Assembler, coefficients: Coefficients) -> None:
+    """Refuse a connected part of the mesh on which the state is determined only up to a constant.
+
+    A reaction, a Dirichlet value, a Robin coefficient or a nonlinear term anywhere in that part fixes the constant.
+    """
     domain = assembler.domain
     dirichlet = data.layout.dirichlet
     nonlinear = [term.part for term in data.nonlinear_terms]
     in_cells = not all(part.on_boundary for part in nonlinear)
     if dirichlet.whole or in_cells or not anywhere(domain.comm, coefficients.reaction == 0):
         return
-    anchored = la.vector(domain.mesh.topology.index_map(domain.dimension))
-    anchored.array[: domain.owned_cells] = coefficients.reaction
-    anchored.array[domain.boundary_pairs[data.layout.union([dirichlet, *nonlinear]).mask, 0]] = 1
-    robin = sum(abs(cast(Expr, robin)) * part.measure(2) for part, robin in data.neumann_parts)
-    anchored.array[: domain.owned_cells] += assembler.by_cell({"robin": robin})["robin"]
-    reached = _connected_to(domain, anchored)
+    marked = la.vector(domain.mesh.topology.index_map(domain.dimension))
+    marked.array[: domain.owned_cells] = coefficients.reaction
+    marked.array[domain.boundary_pairs[data.layout.union([dirichlet, *nonlinear]).mask, 0]] = 1
+    robin = sum(abs(cast(Expr, rho)) * part.measure(2) for part, rho in data.neumann_parts)
+    marked.array[: domain.owned_cells] += assembler.by_cell({"robin": robin})["robin"]
+    reached = _connected_to(domain, marked)
     loose = np.flatnonzero(~reached[: domain.owned_cells])
     point = first(domain.comm, domain.corners(loose[:1]).mean(axis=1))
     if point is not None:
-        detached = anywhere(domain.comm, reached)
-        part = f"a detached part of the mesh, around {place(point)}, has" if detached else "it has"
+        part = "it has"
+        if anywhere(domain.comm, reached):
+            part = f"a detached part of the mesh, around {place(point)}, has"
         raise InputError(
             f"the state equation is singular: {part} only Neumann conditions and no reaction, so the state is "
             "fixed only up to a constant. Add a reaction, a robin coefficient or a Dirichlet part."
         )
 
 
-def _connected_to(domain: Domain, anchored: la.Vector) -> Array:
-    """Return the mask of the cells that are connected to one where `anchored` is not 0. That vector is overwritten."""
+def _connected_to(domain: Domain, marked: la.Vector) -> Array:
+    """Return the mask of the cells that are connected to a marked one, across ranks too.
+
+    Args:
+        marked: A value for each owned and ghost cell, which is not 0 in the marked ones. It is overwritten.
+    """
     cells, facets = np.nonzero(domain.neighbours >= 0)
     links = sparse.coo_array(
         (np.ones(len(cells)), (cells, domain.neighbours[cells, facets])), (domain.local_cells,) * 2
@@ -84,8 +96,8 @@ def _connected_to(domain: Domain, anchored: la.Vector) -> Array:
     if domain.local_cells:
         _, component = connected_components(links, directed=False)
     while True:
-        anchored.scatter_forward()
-        reached = np.isin(component, component[anchored.array != 0])
-        if not anywhere(domain.comm, (reached & (anchored.array == 0))[: domain.owned_cells]):
+        marked.scatter_forward()
+        reached = np.isin(component, component[marked.array != 0])
+        if not anywhere(domain.comm, (reached & (marked.array == 0))[: domain.owned_cells]):
             return reached
-        anchored.array[:] = reached
+        marked.array[:] = reached

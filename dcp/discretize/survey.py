@@ -1,7 +1,7 @@
 """A look at the equation's coefficients at each node in time, before its matrices are assembled."""
 
 from dcp.binding.coefficients import Coefficients, peclet_number, sample_coefficients
-from dcp.binding.well_posedness import check_anchored, check_weights
+from dcp.binding.well_posedness import check_state_is_unique, check_weights
 from dcp.discretize.cautions import warn_of_doubtful_choices, warn_of_growth
 from dcp.discretize.formulation import Formulation
 from dcp.parallel import largest
@@ -18,7 +18,7 @@ class Survey:
         self._growth = 0.0
         """In time: the largest negative reaction over the capacity."""
         if formulation.time is None:  # in time, the capacity determines the state
-            check_anchored(formulation.data, formulation.assembler, self.coefficients)
+            check_state_is_unique(formulation.data, formulation.assembler, self.coefficients)
         else:
             self._note_growth(formulation, self.coefficients)
         check_weights(formulation.data, formulation.assembler, formulation.load_degree)
