@@ -1,6 +1,6 @@
 """A solution's fields as grids, for files and pictures."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from urllib.parse import quote
@@ -21,7 +21,8 @@ from dcp.parallel import Array, anywhere, totals
 
 def control_grids(solution: Solution) -> dict[str, ControlSolution]:
     """Return the controls by the names of their grids: control for the first, and controls.NAME for the others."""
-    return {f"controls.{each.space.name}" if i else "control": each for i, each in enumerate(solution.controls)}
+    first, *others = solution.controls
+    return {"control": first} | {f"controls.{each.space.name}": each for each in others}
 
 
 def _observation_grids(solution: Solution) -> dict[str, GridMaker]:
@@ -47,7 +48,9 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
     formulation = solution.formulation
     controls = control_grids(solution)
     if name in controls:
-        return _control_grid(controls[name], formulation.degree, recovered if name == "control" else None)
+        if name != "control":
+            recovered = None
+        return _control_grid(controls[name], formulation.degree, recovered)
     observations = _observation_grids(solution)
     if name in observations:
         return observations[name](formulation, solution.state)
@@ -68,7 +71,11 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
 
 
 def _beside_the_state(solution: Solution, canvas: Canvas, y: Array) -> dict[str, Array]:
-    """Return the further arrays of the state's grid, where the state has the values y."""
+    """Return the further arrays of the state's grid: the target, the misfit, and with bounds their active set.
+
+    Args:
+        y: The state at the canvas's nodes.
+    """
     formulation = solution.formulation
     target = np.full(len(y), np.nan)
     for observation in formulation.data.observations:
@@ -104,9 +111,9 @@ def _region_numbers(formulation: Formulation) -> Array:
     """Return a number for each owned cell. Two cells have the same if they lie in the same named regions."""
     domain = formulation.domain
     settings = formulation.settings
-    walls = [table.region or () for _, _, table in settings.control_tables() if not table.in_cells]
-    walls += [table.region or () for table in settings.observations.values() if table.kind == "boundary"]
-    meant_for_facets = set(settings.boundary).union(*walls).intersection(settings.regions)
+    boundary_regions = [table.region or () for _, _, table in settings.control_tables() if not table.in_cells]
+    boundary_regions += [table.region or () for table in settings.observations.values() if table.kind == "boundary"]
+    meant_for_facets = set(settings.boundary).union(*boundary_regions).intersection(settings.regions)
     numbers = np.zeros(domain.owned_cells, dtype=np.int64)
     count = 1
     for name, mask in _members(domain, of_facets=False):
@@ -131,13 +138,24 @@ def _named_boundaries(domain: Domain) -> dict[str, Array]:
 
 
 def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Function | None) -> Grid:
-    """Return a control on its own cells, with its bounds and its active set."""
+    """Return a control on its own cells, with its bounds and its active set.
+
+    Args:
+        state_degree: The highest degree of the polynomials that are fitted to a control on quadrature points.
+        recovered: The control as it is recovered from the adjoint, if that is to be shown too.
+    """
     control = solved.space
     quadrature = control.family == "quadrature"
-    degree = min(state_degree, control.degree // 2) if quadrature else control.degree
-    canvas = Canvas(control.mesh, degree, control.family == "continuous")
-    sample = canvas.fitted if quadrature else canvas.values
-    flags = partial(canvas.fitted, within_range=True) if quadrature else canvas.values
+    sample: Callable[[fem.Function], Array]
+    flags: Callable[[fem.Function], Array]
+    if quadrature:
+        canvas = Canvas(control.mesh, min(state_degree, control.degree // 2), continuous=False)
+        sample = canvas.fitted
+        flags = partial(canvas.fitted, within_range=True)
+    else:
+        canvas = Canvas(control.mesh, control.degree, continuous=control.family == "continuous")
+        sample = canvas.values
+        flags = canvas.values
     values = {"control": sample(solved.function), "active_set": np.round(flags(solved.active)).clip(-1, 1)}
     for name, bound, given, within in (
         ("lower", solved.lower, control.data.lower, np.fmax),

@@ -58,7 +58,13 @@ def _places(space: ControlSpace) -> Array:
 
 
 def start_from(samples: Mapping[str, Samples], parents: Array, formulation: Formulation) -> Start:
-    """Give each node the nearest sample. `parents` are the old global numbers of the owned and ghost cells."""
+    """Return a start for the next solve, in which each node of a control takes its nearest sample.
+
+    Args:
+        samples: What `samples_of` gave on the old mesh. A control without samples starts from 0.
+        parents: For each owned and ghost cell, the global number of the old cell that it came from.
+        formulation: That of the new mesh.
+    """
     values = np.concatenate([_nearest(samples.get(space.name), parents, space) for space in formulation.controls])
     return Start(values[:, 0].copy(), values[:, 1].astype(np.int8))
 
@@ -69,10 +75,12 @@ def _nearest(samples: Samples | None, parents: Array, space: ControlSpace) -> Ar
         return np.zeros((space.size, 2))
     comm = space.comm
     firsts = offsets(comm, int(samples.counts.sum()))[comm.rank] + np.cumsum(samples.counts) - samples.counts
-    first, count = fetch_rows(comm, np.column_stack([firsts, samples.counts]), np.unique(parents[space.state_cells])).T
+    needed_parents = np.unique(parents[space.state_cells])
+    first, count = fetch_rows(comm, np.column_stack([firsts, samples.counts]), needed_parents).T
     wanted = np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum())  # all rows of those parents
     rows = fetch_rows(comm, samples.rows, wanted)
     if not len(rows):
         return np.zeros((space.size, 2))
     tree = scipy.spatial.KDTree(rows[:, :-2], balanced_tree=False, compact_nodes=False)
-    return rows[tree.query(_places(space)[: space.size])[1], -2:]
+    _, nearest = tree.query(_places(space)[: space.size])
+    return rows[nearest, -2:]

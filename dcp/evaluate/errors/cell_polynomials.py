@@ -20,23 +20,25 @@ class CellPolynomials:
     """
 
     def __init__(self, source: fem.Function, control: ControlSpace | None = None) -> None:
-        own = source.ufl_element()
+        source_element = source.ufl_element()
         self.source = source
         self.mesh = source.function_space.mesh
         self.shape = source.ufl_shape
         self.control = control
         self.owned: int = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
-        sampled = control is not None and control.family == "quadrature"
-        scalar = own.sub_elements[0] if self.shape else own  # a flux is a mixed element of like components
+        at_quadrature_points = control is not None and control.family == "quadrature"
+        scalar = source_element
+        if self.shape:  # a flux is a mixed element of like components
+            scalar = source_element.sub_elements[0]
         if control is None:
             degree = scalar.degree
-        elif sampled:
+        elif at_quadrature_points:
             degree = control.degree // 2
         else:
             degree = control.degree
         self.element = element("DG", self.mesh.basix_cell(), degree).basix_element
-        if sampled:
-            points, weights = own.custom_quadrature()
+        if at_quadrature_points:
+            points, weights = source_element.custom_quadrature()
             basis = self.element.tabulate(0, points)[0, :, :, 0]
             self._to_nodes = np.linalg.solve(basis.T * weights @ basis, basis.T * weights)
         elif degree == 0:
@@ -61,14 +63,21 @@ class CellPolynomials:
         return fem.Function(fem.functionspace(self.mesh, discontinuous))
 
     def set_error(self, values: Array) -> None:
-        """Give `error` these values. A NaN, which marks where a coarser region does not reach, becomes 0."""
+        """Give the function `error` its values.
+
+        Args:
+            values: In the shape that `values` returns. A NaN, which marks where a coarser region does not reach,
+                becomes 0.
+        """
         dofmap = self.error.function_space.dofmap
         self.error.x.array.reshape(-1, dofmap.bs)[dofmap.list[: self.owned]] = np.nan_to_num(values)
 
     @property
     def state_cells(self) -> Array:
         """For each owned cell, the cell of the state's mesh that it lies in or at."""
-        return np.arange(self.owned) if self.control is None else self.control.state_cells
+        if self.control is None:
+            return np.arange(self.owned)
+        return self.control.state_cells
 
 
 def fields_of(solution: Solution) -> dict[str, CellPolynomials]:

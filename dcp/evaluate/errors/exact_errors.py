@@ -32,18 +32,20 @@ def _cell_rule(formulation: Formulation) -> Rule:
 
 
 def on_cells(solution: Solution, forms: dict[str, Form], by_control: list[dict[str, Form]]) -> dict[str, Array]:
-    """Return functionals' shares on each owned cell: `forms`, and the sum of the controls' own of each name.
+    """Return the shares of some functionals on each owned cell of the state's mesh, by name.
 
-    A control's forms are on its own mesh, if it has a finer one.
+    Args:
+        forms: Functionals on the state's mesh.
+        by_control: Each control's functionals, on its finer mesh if it has one. Those of one name are added up.
     """
     forms = dict(forms)
     finer: list[tuple[str, Array]] = []
-    for control, own in zip(solution.controls, by_control, strict=True):
+    for control, control_forms in zip(solution.controls, by_control, strict=True):
         mesh = control.space.finer
         if mesh is None:
-            forms |= {name: forms.get(name, 0) + form for name, form in own.items()}
+            forms |= {name: forms.get(name, 0) + form for name, form in control_forms.items()}
         else:
-            finer += [(name, mesh.summed(values)) for name, values in mesh.assembler.by_cell(own).items()]
+            finer += [(name, mesh.summed(values)) for name, values in mesh.assembler.by_cell(control_forms).items()]
     shares = solution.formulation.assembler.by_cell(forms)
     for name, values in finer:
         shares[name] = shares.get(name, 0) + values
@@ -53,7 +55,10 @@ def on_cells(solution: Solution, forms: dict[str, Form], by_control: list[dict[s
 def squared_errors(solution: Solution, recovered: fem.Function | None = None) -> dict[str, Array]:
     """Return each error's square on each owned cell; nothing if no exact solution is known.
 
-    The controls' errors are added up. `recovered` is the recovery of the first.
+    The controls' errors are added up.
+
+    Args:
+        recovered: The first control as it is recovered from the adjoint, if its error is wanted too.
     """
     formulation = solution.formulation
     exact = formulation.data.exact
@@ -78,7 +83,14 @@ def squared_errors(solution: Solution, recovered: fem.Function | None = None) ->
 
 
 def field_norms(name: str, L: Operator, e: Expr, flux_error: Expr | None, dx: Measure) -> dict[str, Form]:
-    """Return the squared norms of the error e in the state or the adjoint, and of that in its flux if it has one."""
+    """Return the squared norms of an error: e², |∇e|², K∇e·∇e + c₀ e², and K⁻¹ times the flux's error squared.
+
+    Args:
+        name: "state" or "adjoint", with which the norms' names begin.
+        L: Gives the diffusion K and the absorption c₀.
+        e: The error in the field.
+        flux_error: The error in its flux; None if the method has no flux of its own.
+    """
     forms = {
         f"{name}_l2": e**2 * dx,
         f"{name}_h1_semi": ufl.inner(ufl.grad(e), ufl.grad(e)) * dx,
@@ -90,7 +102,13 @@ def field_norms(name: str, L: Operator, e: Expr, flux_error: Expr | None, dx: Me
 
 
 def control_norms(formulation: Formulation, control: ControlSpace, e: Expr, measure: Measure) -> dict[str, Form]:
-    """Return the squared norms of a control's error. An initial one's count once when integrated over time."""
+    """Return the squared norms of a control's error: in L2, and with an energy norm that of its gradient too.
+
+    Args:
+        e: The error. An initial control's is divided by the root of the time span, so that it counts once when the
+            norms are integrated over time.
+        measure: Where the control's norm is taken.
+    """
     if control.data.kind is INITIAL and formulation.time:
         e *= control.binder.constant(formulation.time.end**-0.5)
     forms = {"control_l2": e**2 * measure}
@@ -102,6 +120,7 @@ def control_norms(formulation: Formulation, control: ControlSpace, e: Expr, meas
 def _control_errors(
     formulation: Formulation, control: ControlSolution, recovered: fem.Function | None
 ) -> dict[str, Form]:
+    """Return the squared norms of one control's error, and of its `recovered` function's if there is one."""
     data = control.space.data
     rule = error_degree(formulation) if data.home.on_boundary else _cell_rule(formulation)
     measure = control.space.norm_measure(rule)

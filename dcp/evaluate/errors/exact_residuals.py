@@ -27,6 +27,8 @@ from dcp.parallel import Array, total
 
 type Residual = tuple[Form, Form]  # its square, and the square of the size of its terms
 
+_LEAST_RULE = 6
+"""The least degree of the quadrature rule for the residuals, whatever the method's degree."""
 _FAINT = 1e-6
 """The share of a field's size that counts among the terms of an equation which holds only its derivatives or its
 differences. With the limit of 1e-7 on a residual, it lets 1e-13 of the field pass as round-off."""
@@ -58,7 +60,7 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
     In time, the norms are over the whole span.
     """
     data = formulation.data
-    rule = max(formulation.load_degree, 6)
+    rule = max(formulation.load_degree, _LEAST_RULE)
     span = TimeSpan(formulation, rule)
     exact = data.exact
     assert exact is not None
@@ -69,8 +71,8 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
     adjoint = adjoint_equation(data, formulation.assembler, rule, y, y, data.nonlinear_loads(y, y, z, z))
     state_size = _size_of(y, formulation, span)
     adjoint_size = _size_of(z, formulation, span)
-    residuals = _equation("state", y, state_size, exact.storage(), state, formulation)
-    residuals |= _equation("adjoint", z, adjoint_size, exact.adjoint_storage(), adjoint, formulation)
+    residuals = _equation_residuals("state", y, state_size, exact.storage(), state, formulation)
+    residuals |= _equation_residuals("adjoint", z, adjoint_size, exact.adjoint_storage(), adjoint, formulation)
     for part, factor in _load_factors(formulation, final=False):  # a misfit leaves the state's round-off
         name = "adjoint on the Neumann boundary" if part.on_boundary else "adjoint equation"
         if name in residuals:
@@ -78,7 +80,7 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
             size += (_FAINT * factor) ** 2 * state_size.value * part.measure(rule)
             residuals[name] = (square, size)
     if formulation.time is not None:
-        residuals |= _ends(formulation, controls, state_size, rule, formulation.time.end)
+        residuals |= _end_residuals(formulation, controls, state_size, rule, formulation.time.end)
     if data.lower is not None or data.upper is not None:
         excess = projection_residual(y, ufl.zero(), data.lower, data.upper)
         bounded = formulation.layout.bounded_region.measure(rule)
@@ -86,14 +88,15 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
     integrals = {}
     for control in data.controls:
         suffix = f" of {control.spec.name}" if len(data.controls) > 1 else ""
-        optimality, missed_integral = _optimality(formulation, control, adjoint_size, span)
+        optimality, missed_integral = _optimality_residuals(formulation, control, adjoint_size, span)
         residuals |= {name + suffix: residual for name, residual in optimality.items()}
         if missed_integral is not None:
             integrals[f"integral constraint{suffix}"] = missed_integral
     forms = {f"{name}{i}": form for name, pair in residuals.items() for i, form in enumerate(pair)}
 
     def squares() -> Array:
-        return np.array([total(formulation.domain.comm, own) for own in formulation.assembler.by_cell(forms).values()])
+        by_cell = formulation.assembler.by_cell(forms)
+        return np.array([total(formulation.domain.comm, shares) for shares in by_cell.values()])
 
     pairs = zip(residuals, span.mean(squares).reshape(-1, 2), strict=True)
     return {name: math.sqrt(square / (size or 1.0)) for name, (square, size) in pairs} | integrals
@@ -106,15 +109,20 @@ def _load_factors(formulation: Formulation, final: bool) -> OnParts:
 
 
 def _gradient_squared(v: Expr) -> Expr | float:
-    return 0 if isinstance(v, ufl.classes.Zero) else inner(grad(v), grad(v))
+    """Return |∇v|². UFL's own zero cannot be differentiated, as it belongs to no mesh."""
+    if isinstance(v, ufl.classes.Zero):
+        return 0
+    return inner(grad(v), grad(v))
 
 
 def _squares(pieces: list[tuple[Expr, Expr, Measure]]) -> Residual:
     """Join pieces into one residual. Each has a residual, its terms' squared size, and a measure."""
-    return sum(r**2 * measure for r, _, measure in pieces), sum(size * measure for _, size, measure in pieces)
+    square = sum(r**2 * measure for r, _, measure in pieces)
+    size_of_terms = sum(size * measure for _, size, measure in pieces)
+    return square, size_of_terms
 
 
-def _equation(
+def _equation_residuals(
     name: str, v: Expr, whole: _Size, storage: Expr | float, equation: Equation, formulation: Formulation
 ) -> dict[str, Residual]:
     """Return the residuals of a field in an equation: in the cells, and in each kind of boundary condition.
@@ -147,10 +155,19 @@ def _equation(
     return {key: _squares(value) for key, value in pieces.items() if value}
 
 
-def _ends(
+def _end_residuals(
     formulation: Formulation, controls: list[ControlValue], state: _Size, rule: int, end: float
 ) -> dict[str, Residual]:
-    """Return the residuals at either end of the time. A field may be 0 there, so its size at all times counts."""
+    """Return the residuals of y(0) = the initial value, and of capacity z(T) = the final target's load.
+
+    A field may be 0 at either end of the time, so its size at all times counts.
+
+    Args:
+        controls: The exact controls.
+        state: The size of the exact state over the domain and the time.
+        rule: The degree of the quadrature rule.
+        end: The end time T.
+    """
     data = formulation.data
     assert data.exact is not None
     y = data.exact.state
@@ -175,12 +192,19 @@ def _ends(
     return {key: _squares(value) for key, value in pieces.items() if value}
 
 
-def _optimality(
+def _optimality_residuals(
     formulation: Formulation, data: ControlData, adjoint: _Size, span: TimeSpan
 ) -> tuple[dict[str, Residual], float | None]:
-    """Return one control's residuals, and by what share its integral misses its bounds, if it has any.
+    """Return the residuals of one control's optimality condition u = clip(u − gradient/α, lower, upper).
 
     A control that does not vary in time follows the mean of the cost's derivative, and meets its bounds at all times.
+
+    Args:
+        data: The control's data, with its exact value.
+        adjoint: The size of the exact adjoint over the domain and the time.
+
+    Returns:
+        The residuals by name, and by what share the control's integral misses its bounds; None if it has none.
     """
     exact = formulation.data.exact
     binder = formulation.data.binder
@@ -189,7 +213,9 @@ def _optimality(
     assert exact is not None
 
     def as_it_acts(field: Expr, part: Part) -> Expr:
-        return field if data.spec.varies else span.mean_field(field, part)
+        if data.spec.varies:
+            return field
+        return span.mean_field(field, part)
 
     u = data.exact
     measure = data.part.measure(span.rule)
@@ -198,15 +224,19 @@ def _optimality(
         lower = span.envelope(data.lower, data.part, np.maximum)
         upper = span.envelope(data.upper, data.part, np.minimum)
         data = replace(data, lower=lower, upper=upper)
-    d = u - data.reference
+    deviation = u - data.reference
     gradient = (data.gain * data.kind.sensitivity(exact) + derivative(data.term, u)) / data.alpha
     if table.smoothness:
         gradient -= binder.constant(table.smoothness) / data.alpha * _laplacian_on(data.part, u, binder.n)
-    of_the_norm = d if norm == "l2" else dot(grad(d), binder.n)
+    of_the_norm = deviation
+    if norm != "l2":
+        of_the_norm = dot(grad(deviation), binder.n)
     step = as_it_acts(of_the_norm + gradient, data.part)
     size = u**2 + data.reference**2 + gradient**2
     if data.kind is not INITIAL:
-        sensitivity = exact.operator.least_diffusion**2 * adjoint.gradient if data.kind.is_value else adjoint.value
+        sensitivity = adjoint.value
+        if data.kind.is_value:
+            sensitivity = exact.operator.least_diffusion**2 * adjoint.gradient
         size += (_FAINT * data.gain / data.alpha) ** 2 * sensitivity
     missed = None
     if data.spec.constant:
@@ -219,16 +249,14 @@ def _optimality(
     residuals = {"optimality": _squares([(residual, size, measure)])}
     if norm != "l2":
         rest = layout.boundary.where(~data.part.mask)
-        reaction = d if norm == "h1" else 0
-        inside = as_it_acts(div(grad(d)) - reaction, layout.cells)
+        reaction = deviation if norm == "h1" else 0
+        inside = as_it_acts(div(grad(deviation)) - reaction, layout.cells)
         whole = _size_of(u, formulation, span)
         slope = whole.gradient + _FAINT**2 * whole.value / binder.constant(formulation.domain.size**2)
-        residuals["the control's extension"] = _squares(
-            [
-                (inside, _gradient_squared(grad(u)) + u**2, layout.cells.measure(span.rule)),
-                (as_it_acts(dot(grad(d), binder.n), rest), _gradient_squared(u) + slope, rest.measure(span.rule)),
-            ]
-        )
+        in_cells = (inside, _gradient_squared(grad(u)) + u**2, layout.cells.measure(span.rule))
+        normal_derivative = as_it_acts(dot(grad(deviation), binder.n), rest)
+        on_the_rest = (normal_derivative, _gradient_squared(u) + slope, rest.measure(span.rule))
+        residuals["the control's extension"] = _squares([in_cells, on_the_rest])
     return residuals, missed
 
 
@@ -241,20 +269,28 @@ def _laplacian_on(part: Part, u: Expr, n: Expr) -> Expr:
 
 
 def _integral_bounds(data: ControlData, step: Expr, span: TimeSpan) -> tuple[float, float | None]:
-    """Return by what share a control's integral misses its bounds, and what their multiplier adds to the step."""
+    """Check the bounds on an exact control's integral.
+
+    Args:
+        step: The cost's gradient over α, without the multiplier of those bounds.
+
+    Returns:
+        By what share of ∫ |u| the integral misses its bounds, and what their multiplier adds to the step. That is
+        minus the step's mean where the control is free, or None if the bound that it would press on is not active.
+    """
     u = data.exact
     table = data.spec.table
     measure = data.part.measure(span.rule)
-    sloped = step
+    with_sparsity = step
     free = 1.0  # 1 where no bound and no sparsity holds the control, and 0 elsewhere
     if data.threshold is not None:
-        sloped = step + data.threshold * ufl.sign(u)
+        with_sparsity = step + data.threshold * ufl.sign(u)
         free *= abs(ufl.sign(u))
     if data.lower is not None:
         free *= conditional(u - data.lower > _AT_BOUND * abs(u), 1, 0)
     if data.upper is not None:
         free *= conditional(data.upper - u > _AT_BOUND * abs(u), 1, 0)
-    shift = -span.mean_of(free * sloped * measure) / (span.mean_of(free * measure) or 1.0)
+    shift = -span.mean_of(free * with_sparsity * measure) / (span.mean_of(free * measure) or 1.0)
     duration = 1.0 if data.kind is INITIAL else span.length
     integral = duration * span.mean_of(u * measure)
     scale = duration * span.mean_of(abs(u) * measure) or 1.0
@@ -263,4 +299,6 @@ def _integral_bounds(data: ControlData, step: Expr, span: TimeSpan) -> tuple[flo
     pressed_bound = high if shift > 0 else low
     active = abs(integral - pressed_bound) <= _AT_INTEGRAL_BOUND * scale
     missed = max(low - integral, integral - high, 0) / scale
-    return missed, shift if active else None
+    if not active:
+        return missed, None
+    return missed, shift

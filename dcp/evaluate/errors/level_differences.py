@@ -1,7 +1,7 @@
 """Errors against a finer level's solution, in the norms of those against an exact one.
 
 Every field is taken as a polynomial on each cell of its own mesh, and in each of its own time steps. A coarse level's
-polynomials are handed down from parents to children, and the difference is integrated on the finest mesh and steps.
+polynomials are prolonged from parents to children, and the difference is integrated on the finest mesh and steps.
 """
 
 import math
@@ -73,25 +73,35 @@ class LevelDifferences:
         norms = _Norms(solution, fields)
         earlier = range(len(self._levels) - 1)
         if grid is None:
-            squares = [norms.squares(self._levels[-1].values(0), self._handed_down(i, 0)) for i in earlier]
+            squares = [norms.squares(self._levels[-1].values(0), self._prolonged(i, 0)) for i in earlier]
         else:
             squares = [self._over_time(i, grid, norms) for i in earlier]
         # An energy that a negative reaction makes negative is left out.
         return [{name: math.sqrt(square) for name, square in each.items() if square >= 0} for each in squares]
 
-    def _handed_down(self, level: int, node: int) -> Values:
-        """Return a level's fields on the finest mesh."""
+    def _prolonged(self, level: int, node: int) -> Values:
+        """Return a level's fields on the finest mesh.
+
+        Args:
+            level: Its number, from 0 for the coarsest.
+            node: One of that level's own nodes in time.
+        """
         assert self._solution is not None
         comm = self._solution.formulation.domain.comm
-        handed = {}
+        prolonged = {}
         for name, values in self._levels[level].values(node).items():
             for finer in self._levels[level + 1 :]:
                 values = finer.nestings[name].prolong(comm, values, self._last[name].element)
-            handed[name] = values
-        return handed
+            prolonged[name] = values
+        return prolonged
 
     def _over_time(self, level: int, grid: TimeGrid, norms: "_Norms") -> dict[str, float]:
-        """Return a level's squared errors by Gauss's rule in each of the finest steps, and the state's at the end."""
+        """Return a level's squared errors by Gauss's rule in each of the finest steps, and the state's at the end.
+
+        Args:
+            level: Its number, from 0 for the coarsest.
+            grid: The time steps of the finest level.
+        """
         within = grid.steps // self._levels[level].steps  # the finest steps in one of this level's
         squares: dict[str, float] = defaultdict(float)
         points, weights = np.polynomial.legendre.leggauss(grid.per_step)
@@ -102,11 +112,12 @@ class LevelDifferences:
 
         def squares_at(step: int, share: float) -> dict[str, float]:
             norms.clock.set((step + share) * length)
-            return norms.squares(_within(grid, fine, share), _within(grid, coarse, (step % within + share) / within))
+            coarse_share = (step % within + share) / within
+            return norms.squares(_within_step(grid, fine, share), _within_step(grid, coarse, coarse_share))
 
         for step in range(grid.steps):
             if step % within == 0:
-                coarse = [self._handed_down(level, node) for node in nodes(step // within)]
+                coarse = [self._prolonged(level, node) for node in nodes(step // within)]
             fine = [self._levels[-1].values(node) for node in nodes(step)]
             for share, weight in zip((points + 1) / 2, weights * length / 2, strict=True):
                 for name, square in squares_at(step, share).items():
@@ -124,6 +135,10 @@ class LevelDifferences:
 
         Cells are matched within families. A family is all that lies in one coarse cell, or in one box of a coarse
         shape's grid.
+
+        Args:
+            fields: Those of the fine level.
+            parents: For each fine cell, the global number of the coarse one that it came from; None for a shape.
         """
         coarse_domain = coarse.formulation.domain
         fine_domain = fine.formulation.domain
@@ -148,13 +163,23 @@ class LevelDifferences:
 
 
 def _at_node(trajectory: Trajectory, solution: Solution, fields: dict[str, CellPolynomials], node: int) -> Values:
-    """Return the fields' values at a node in time. They are those of `solution`, whose functions are overwritten."""
+    """Return the fields' values at a node in time.
+
+    Args:
+        solution: Its functions are overwritten with the values at that node.
+        fields: The polynomials of those functions.
+    """
     trajectory.solution(node + 1, solution)
     return {name: field.values() for name, field in fields.items()}
 
 
-def _within(grid: TimeGrid, at_nodes: list[Values], share: float) -> Values:
-    """Return the fields after this share of a step, from those at its nodes."""
+def _within_step(grid: TimeGrid, at_nodes: list[Values], share: float) -> Values:
+    """Return the fields at a time within a step.
+
+    Args:
+        at_nodes: The fields at each of the step's nodes.
+        share: How much of the step has passed, from 0 to 1.
+    """
     basis = (1 - share) * grid.at_start + share * grid.at_end
     return {name: np.tensordot(basis, [values[name] for values in at_nodes], 1) for name in at_nodes[0]}
 

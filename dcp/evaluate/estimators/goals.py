@@ -54,7 +54,7 @@ def estimate_goal(
     """Estimate the error in `adapt.goal`.
 
     Args:
-        optimizer: The one that found the optimum.
+        optimizer: The optimiser that found the optimum. Its factors are used again.
         searched: For each control, whether its alpha was found from cost.noise.
     """
     with (
@@ -63,23 +63,20 @@ def estimate_goal(
         closing(Enrichment(discretization)) as maps,
         closing(Optimizer()) as rich,
     ):
-        step = TwoLevelStep(
-            maps,
-            Solvers(optimizer, rich, replace(settings, algorithm="auto", problems_per_matrix=1)),
-            optimum,
-            searched,
-        )
+        solvers = Solvers(optimizer, rich, replace(settings, algorithm="auto", problems_per_matrix=1))
+        step = TwoLevelStep(maps, solvers, optimum, searched)
         if discretization.formulation.settings.adapt.goal == "cost":
-            return _of_cost(step)
-        return _of_controls(step)
+            return _cost_estimate(step)
+        return _control_estimate(step)
 
 
-def _of_cost(step: TwoLevelStep) -> GoalEstimate:
+def _cost_estimate(step: TwoLevelStep) -> GoalEstimate:
     """Return the estimate of the error in the cost."""
     size = max(abs(step.cost), abs(step.cost + step.cost_error))
     if _is_round_off(step, misfit=size, control_cost=step.control_cost):
         return _no_error(step)
-    parts, indicators = _on_cells(step, *(shares / size for shares in _cost_shares(step)))
+    residuals, of_controls = _cost_shares(step)
+    parts, indicators = _on_cells(step, residuals / size, of_controls / size)
     relative = max(abs(step.cost_error) / size, _TRUSTED_CANCELLATION * sum(parts.values()))
     return GoalEstimate(relative, parts, indicators, step.cost_error)
 
@@ -96,6 +93,7 @@ def _is_round_off(step: TwoLevelStep, misfit: float, control_cost: float) -> boo
 
 
 def _no_error(step: TwoLevelStep) -> GoalEstimate:
+    """Return the estimate 0, with an indicator of 0 on each owned cell."""
     names = ("state", "adjoint", "control")
     cells = step.maps.coarse.formulation.domain.owned_cells
     return GoalEstimate(0.0, dict.fromkeys(names, 0.0), {name: np.zeros(cells) for name in names}, 0.0)
@@ -103,13 +101,13 @@ def _no_error(step: TwoLevelStep) -> GoalEstimate:
 
 def _cost_shares(step: TwoLevelStep) -> tuple[Array, Array]:
     """Return the signed shares of the cost's error: the two equations' at the vertices, and the controls' on cells."""
-    residuals = _weighted_residuals(step, step.best, 1 / 2)
+    residuals = _weighted_residuals(step, step.best, share=1 / 2)
     if step.state_bound_terms is not None:
         residuals[0] += at_vertices(step.maps.rich, step.state_bound_terms) / 2
     return residuals, controls_to_cells(step.maps.rich.formulation, step.gains)
 
 
-def _of_controls(step: TwoLevelStep) -> GoalEstimate:
+def _control_estimate(step: TwoLevelStep) -> GoalEstimate:
     """Return the estimate of the error in the controls.
 
     The square of the error's smooth part is a linear functional of the residuals. Their weights are the optimum's
@@ -125,8 +123,8 @@ def _of_controls(step: TwoLevelStep) -> GoalEstimate:
     if _is_round_off(step, misfit=0.0, control_cost=size):
         return _no_error(step)
     if step.state_bound_terms is None:
-        weights = step.improved_response(-times(step.maps.control_map, times(G, step.smooth_error), transpose=True))
-        residuals = _weighted_residuals(step, weights, 1)
+        load = -times(step.maps.control_map, times(G, step.smooth_error), transpose=True)
+        residuals = _weighted_residuals(step, step.improved_response(load), share=1)
         rough = controls_to_cells(step.maps.rich.formulation, step.rough_error * times(G, step.rough_error))
     else:
         residuals, rough = (2 * np.abs(shares) for shares in _cost_shares(step))
@@ -141,8 +139,13 @@ def _of_controls(step: TwoLevelStep) -> GoalEstimate:
 def _weighted_residuals(step: TwoLevelStep, weights: Improved, share: float) -> Array:
     """Return two rows over the vertices: the state's residual weighted by an adjoint, and the adjoint's by a state.
 
-    Only what the coarse space misses of a weight counts, with this `share`. But the state's residual is not quite
-    orthogonal to that space, where Dirichlet values are interpolated or data are integrated inexactly.
+    With the interpolation I onto the coarse space, the rows are share ρ(z − I z) and share ρ*(y − I y). The state's
+    residual ρ is not quite orthogonal to that space, where Dirichlet values are interpolated or data are integrated
+    inexactly. So ρ(I z) is added in full, unless the state is reconstructed.
+
+    Args:
+        weights: The y and the z, in the rich space.
+        share: 1/2 for the error in the cost, and 1 for a linear functional.
     """
     maps = step.maps
     best = step.best
@@ -158,10 +161,14 @@ def _weighted_residuals(step: TwoLevelStep, weights: Improved, share: float) -> 
 
 
 def _on_cells(step: TwoLevelStep, residuals: Array, rough: Array) -> tuple[dict[str, float], dict[str, Array]]:
-    """Return the parts' sizes and their indicators, from signed shares at the vertices and, for the controls, on cells.
+    """Return the size of each equation's part of an estimate, and each part's indicators on the owned cells.
 
     Refining where the share has the other sign than the sum makes the error larger. So such shares count less, by the
     squared ratio of the two signs' totals. Where those are near each other, both count, and the sum stays reliable.
+
+    Args:
+        residuals: The signed shares of the state's and of the adjoint's equation: two rows over the vertices.
+        rough: The controls' signed share on each owned cell.
     """
     domain = step.maps.coarse.formulation.domain
     sizes = np.abs(residuals).sum(axis=0)

@@ -23,7 +23,7 @@ _FACET_DEGREE = 3
 _CHUNK = 1_000_000
 """Values that are computed at a time."""
 _LOWER, _ZERO, _UPPER, _FREE = range(4)
-"""What holds a control at a point: a bound, the kink of a sparsity, or nothing."""
+"""Which constraint is active at a point: a bound, the kink of a sparsity, or none."""
 
 
 class _Formula(NamedTuple):
@@ -40,7 +40,11 @@ class _Formula(NamedTuple):
         return _Formula(*(term[cells] for term in self))
 
     def fitted(self, fit: Array) -> "_Formula":
-        """Return the terms at other points, to which the matrix `fit` leads. A missing bound stays infinite."""
+        """Return the terms at other points. A missing bound stays infinite.
+
+        Args:
+            fit: The matrix with a row for each present point, and a column for each of the other points.
+        """
         terms = []
         for term in self:
             finite = np.isfinite(term)
@@ -50,11 +54,12 @@ class _Formula(NamedTuple):
         return _Formula(*terms)
 
     def control(self) -> Array:
+        """Return the control: the unprojected one shrunk by the threshold, and then clipped to the bounds."""
         shrunk = self.unprojected - np.clip(self.unprojected, -self.threshold, self.threshold)
         return np.clip(shrunk, self.lower, self.upper)
 
-    def holds(self) -> Array:
-        """Return what holds the control at each point."""
+    def active_set(self) -> Array:
+        """Return `_LOWER`, `_ZERO`, `_UPPER` or `_FREE` for each point."""
         u = self.control()
         at_kink = np.abs(self.unprojected) < self.threshold
         return np.select([u <= self.lower, u >= self.upper, at_kink], [_LOWER, _UPPER, _ZERO], _FREE)
@@ -73,14 +78,18 @@ def hidden_squares(maps: Enrichment, unprojected: Array) -> Array:
     shift = np.zeros(len(unprojected))
     for bound, multiplier in zip(constraints.integral_bounds, multipliers, strict=True):
         shift[bound.entries] = multiplier * constraints.integrals[bound.entries] / weights[bound.entries]
-    threshold = np.zeros(len(weights)) if constraints.l1_weights is None else constraints.l1_weights / weights
+    threshold = np.zeros(len(weights))
+    if constraints.l1_weights is not None:
+        threshold = constraints.l1_weights / weights
     terms = map(formulation.split_controls, (unprojected - shift, threshold, constraints.lower, constraints.upper))
     shares = []
-    for coarse, rich, *own in zip(maps.coarse.formulation.controls, formulation.controls, *terms, strict=True):
+    for coarse, rich, *control_terms in zip(
+        maps.coarse.formulation.controls, formulation.controls, *terms, strict=True
+    ):
         share = np.zeros(rich.size)
         if rich.family == "quadrature" and not rich.data.spec.constant:
             points = rich.space.dofmap.list[: len(rich.state_cells)]
-            formula = _Formula(*(term[points] for term in own))
+            formula = _Formula(*(term[points] for term in control_terms))
             means = _mean_squares(rich, formula, between_bounds=coarse.family == "quadrature")
             share[points] = means[:, None] * rich.integrals[points]
         shares.append(share)
@@ -101,29 +110,30 @@ def _mean_squares(control: ControlSpace, formula: _Formula, between_bounds: bool
     def fit_to(targets: Array) -> Array:
         """Return the matrix from values at the points to those of their polynomial of best fit at the `targets`."""
         at_points = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
-        return (at_points * weights).T @ basix.tabulate_polynomials(
-            basix.PolynomialType.legendre, cell, degree, targets
-        )
+        at_targets = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, targets)
+        return (at_points * weights).T @ at_targets
 
-    holds = formula.holds()
-    held_alike = np.flatnonzero((holds == holds[:, :1]).all(axis=1) & (holds[:, 0] != _FREE))
+    # A layer may hide in a cell whose points are all held by one constraint, if the fit leaves it between them.
+    active = formula.active_set()
+    uniformly_active = np.flatnonzero((active == active[:, :1]).all(axis=1) & (active[:, 0] != _FREE))
     lattice = basix.create_lattice(cell, degree + 1, basix.LatticeType.equispaced, True)
-    on_lattice = formula.on(held_alike).fitted(fit_to(lattice)).holds()
-    suspect = np.zeros(len(holds), dtype=bool)
-    suspect[held_alike] = (on_lattice != holds[held_alike, :1]).any(axis=1)
+    on_lattice = formula.on(uniformly_active).fitted(fit_to(lattice)).active_set()
+    suspect = np.zeros(len(active), dtype=bool)
+    suspect[uniformly_active] = (on_lattice != active[uniformly_active, :1]).any(axis=1)
     if between_bounds:
-        suspect |= sum((holds == hold).any(axis=1).astype(int) for hold in (_LOWER, _ZERO, _UPPER)) > 1
+        suspect |= sum((active == flag).any(axis=1).astype(int) for flag in (_LOWER, _ZERO, _UPPER)) > 1
 
+    # On those cells, compare the projected fit with what the nearest quadrature point shows.
     samples, shares = _graded_rule(cell)
     fit = fit_to(samples)
     nearest = scipy.spatial.KDTree(points).query(samples)[1]
     suspects = np.flatnonzero(suspect)
-    means = np.zeros(len(holds))
+    means = np.zeros(len(active))
     for cells in np.array_split(suspects, 1 + len(suspects) * len(samples) // _CHUNK):
         fine = formula.on(cells).fitted(fit)
-        hold = holds[cells][:, nearest]
+        flags = active[cells][:, nearest]
         at_nearest = formula.on(cells).control()[:, nearest]
-        seen = np.select([hold == _LOWER, hold == _UPPER], [fine.lower, fine.upper], at_nearest)
+        seen = np.select([flags == _LOWER, flags == _UPPER], [fine.lower, fine.upper], at_nearest)
         seen = np.where(np.isfinite(seen), seen, at_nearest)
         means[cells] = (fine.control() - seen) ** 2 @ shares
     return means

@@ -24,7 +24,7 @@ from dcp.linalg.arena import temporary_arena
 from dcp.parallel import Array
 
 
-def _weak_state(formulation: Formulation) -> bool:
+def _state_is_rough(formulation: Formulation) -> bool:
     """Tell whether a Dirichlet control leaves the state too rough for its energy norm."""
     rough = any(control.kind.is_value and control.spec.norm == "l2" for control in formulation.data.controls)
     return rough and formulation.method.weak_dirichlet_state
@@ -34,7 +34,7 @@ def estimated_errors(solution: Solution) -> tuple[str, ...]:
     """Return the names of the errors that the estimator stands for."""
     formulation = solution.formulation
     names = formulation.method.estimated_errors
-    if _weak_state(formulation):
+    if _state_is_rough(formulation):
         names = ("state_l2", *(name for name in names if not name.startswith("state")))
     if solution.active_set is not None:  # the multiplier is a measure, so the adjoint may have no finite energy
         names = (*(name for name in names if not name.startswith("adjoint")), "adjoint_l2")
@@ -53,13 +53,14 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
     estimated = estimated_errors(solution)
     h = domain.diameters[: domain.owned_cells]
     diffusion, speed, reaction, *_ = discretization.coefficients
+    # This takes a squared indicator for the energy norm to one for L2.
     to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
-    weak: tuple[str, ...] = ()  # the equations whose parts move to L2
-    if _weak_state(formulation):
-        weak += ("state",)
+    in_l2_norm: tuple[str, ...] = ()  # the equations whose indicators are scaled to L2
+    if _state_is_rough(formulation):
+        in_l2_norm += ("state",)
     if "adjoint_l2" in estimated and "adjoint_l2" not in method.estimated_errors:
-        weak += ("adjoint",)
-    parts = {name: values * to_l2 if name.startswith(weak) else values for name, values in parts.items()}
+        in_l2_norm += ("adjoint",)
+    parts = {name: values * to_l2 if name.startswith(in_l2_norm) else values for name, values in parts.items()}
     point_loads: dict[str, list[tuple[LocatedPoints, Array]]] = {
         "state": [data.point_sources] if data.point_sources else [],
         "adjoint": [
@@ -86,9 +87,10 @@ def _estimating_method(discretization: Discretization) -> Method:
 
 
 def _trace_factors(formulation: Formulation, method: Method) -> Array:
-    """Return what takes the adjoint's squared L2 error on each cell to the controls', by the inverse trace inequality.
+    """Return the factor on each owned cell from the adjoint's squared L2 error to that of the boundary controls.
 
     A boundary control is made of the adjoint's trace or flux there, which an L2 estimate of the adjoint does not bound.
+    By the inverse trace inequality, the factor is about (gain/α)² |E|/|T|, times (κ/h)² for a Dirichlet control.
     """
     rule = formulation.operator_degree
     traces = sum(
@@ -109,33 +111,41 @@ def _residuals(discretization: Discretization, solution: Solution, method: Metho
     data = formulation.data
     state = formulation.state
     rule = error_degree(formulation)
-    # Each field comes twice: as it is in the cells, and as it is on the boundary.
-    y = (solution.state[state.index], cast(Expr, sum(method.neumann_weight(solution.state))))
-    z = (solution.adjoint[state.index], cast(Expr, sum(method.neumann_weight(solution.adjoint))))
+    y = solution.state[state.index]
+    boundary_y = cast(Expr, sum(method.neumann_weight(solution.state)))
+    z = solution.adjoint[state.index]
+    boundary_z = cast(Expr, sum(method.neumann_weight(solution.adjoint)))
     controls = [_on_the_states_mesh(control, rule) for control in solution.controls]
-    loads = data.nonlinear_loads(*y, *z)
+    loads = data.nonlinear_loads(y, boundary_y, z, boundary_z)
     if solution.active_set is not None:
         loads.append((formulation.layout.bounded_region, solution.active_set.density))
-    equation = state_equation(data, rule, controls, data.nonlinear_loads(*y))
-    transposed = adjoint_equation(data, formulation.assembler, rule, *y, loads)
+    equation = state_equation(data, rule, controls, data.nonlinear_loads(y, boundary_y))
+    transposed = adjoint_equation(data, formulation.assembler, rule, y, boundary_y, loads)
+    # The discrete adjoint is that of the transposed matrix, in which the flux has the other sign.
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
     forms = _named("state", method.indicators(solution.state, equation))
     forms |= _named("adjoint", method.indicators(adjoint, transposed))
-    own = []
+    by_control = []
     for control in solution.controls:
         if control.space.data.spec.norm == "l2":
-            own.append({"control": optimality_indicator(discretization, solution, control, rule)})
+            by_control.append({"control": optimality_indicator(discretization, solution, control, rule)})
         else:
-            own.append(_named("control", energy_norm_indicators(solution, control, transposed, method)))
+            by_control.append(_named("control", energy_norm_indicators(solution, control, transposed, method)))
     if is_constant(method.error_density):
-        return on_cells(solution, forms, own)
-    return _on_cells_by_density(solution, forms, own, method.error_density)
+        return on_cells(solution, forms, by_control)
+    return _on_cells_by_density(solution, forms, by_control, method.error_density)
 
 
 def _on_cells_by_density(
-    solution: Solution, forms: dict[str, Form], own: list[dict[str, Form]], density: Expr
+    solution: Solution, forms: dict[str, Form], by_control: list[dict[str, Form]], density: Expr
 ) -> dict[str, Array]:
-    """Return what `on_cells` does, but share the interior facets' terms of `forms` in proportion to a density."""
+    """Return functionals' shares on each owned cell, with an interior facet's term split in proportion to a density.
+
+    Args:
+        forms: The functionals of the state's and of the adjoint's equation, by name.
+        by_control: Each control's functionals by name. They are shared out as `on_cells` does it.
+        density: The method's `error_density`.
+    """
     domain = solution.formulation.domain
     assembler = solution.formulation.assembler
     space = fem.functionspace(domain.mesh, element("DG", domain.cell_type, 0, shape=(len(forms),)))
@@ -150,14 +160,17 @@ def _on_cells_by_density(
                 inside.append(integral.reconstruct(integral.integrand() * ufl.avg(density * mark) / ufl.avg(density)))
             else:
                 elsewhere[name].append(integral)
-    parts = on_cells(solution, {name: ufl.Form(integrals) for name, integrals in elsewhere.items()}, own)
+    parts = on_cells(solution, {name: ufl.Form(integrals) for name, integrals in elsewhere.items()}, by_control)
     shares = assembler.vector(ufl.Form(inside), space).reshape(-1, len(forms))
     by_name = zip(forms, shares[space.dofmap.list[: domain.owned_cells, 0]].T, strict=True)
     return parts | {name: parts[name] + values for name, values in by_name}
 
 
 def _kink_reach(discretization: Discretization) -> Expr:
-    """Return `Options.kink_reach`. It looks at degree + 2 layers of cells, which is a little beyond a patch."""
+    """Return `Options.kink_reach`: the domain's size times ((max K − min K)/(max K + min K))² near each cell.
+
+    The extremes are taken over degree + 2 layers of cells, which is a little beyond a reconstruction's patch.
+    """
     formulation = discretization.formulation
     domain = formulation.domain
     extremes = la.vector(domain.mesh.topology.index_map(domain.dimension), 2)
@@ -179,7 +192,11 @@ def _named(prefix: str, forms: dict[str, Form]) -> dict[str, Form]:
 
 
 def _on_the_states_mesh(control: ControlSolution, rule: int) -> ControlValue:
-    """Return a control as the state's residual reads it: projected, if it lives on a finer mesh."""
+    """Return a control as the state's residual reads it: projected, if it lives on a finer mesh.
+
+    Args:
+        rule: The degree of the quadrature rule for that projection.
+    """
     space = control.space
     if space.finer is not None:
         return ControlValue(space.finer.projected(control.function, space.acting_measure(rule)))

@@ -13,28 +13,38 @@ from dcp.parallel import Array
 
 
 def at_vertices(discretization: Discretization, terms: Array) -> Array:
-    """Add up terms, one for each of the state's unknowns, at the owned and ghost vertices, by the hat functions.
+    """Return sums at the owned and ghost vertices, to which each term adds by the hat functions' values at its node.
 
     The large terms of neighbouring unknowns, from a penalty say, cancel in these sums.
+
+    Args:
+        terms: One for each of the state's owned unknowns.
     """
     state = discretization.formulation.state
     domain = discretization.formulation.domain
     first = discretization.matrices.unknowns.eliminated_blocks
     vertices = []
     shares = []
-    for i, own in enumerate(discretization.matrices.nodes[0].A.split(terms), first):
+    for i, block_terms in enumerate(discretization.matrices.nodes[0].A.split(terms), first):
         space = state.spaces[i]
         cells, nodes = places_of_nodes(space)
         vertices.append(state.vertices(i)[cells].ravel())
         cell = space.mesh.basix_cell()
         if cell != basix.CellType.point:
-            own = own[:, None] * values_at_nodes(basix.create_element(basix.ElementFamily.P, cell, 1), space)[nodes]
-        shares.append(own.ravel())
+            hats = values_at_nodes(basix.create_element(basix.ElementFamily.P, cell, 1), space)
+            block_terms = block_terms[:, None] * hats[nodes]
+        shares.append(block_terms.ravel())
     return shared_sums(domain.mesh.topology.index_map(0), np.concatenate(vertices), np.concatenate(shares))
 
 
 def vertices_to_cells(domain: Domain, values: Array) -> Array:
-    """Share each vertex's value among the cells around it, and return the owned cells' sums. Large cells get more."""
+    """Share each vertex's value among the cells around it, and return the owned cells' sums.
+
+    A cell's share is in proportion to its diameter to the power d + 1.
+
+    Args:
+        values: One for each owned and ghost vertex.
+    """
     vertices = domain.connectivity(domain.dimension, 0).array.reshape(-1, domain.mesh.ufl_cell().num_vertices)
     vertices = vertices[: domain.owned_cells]
     sizes = (domain.diameters[: domain.owned_cells, None] / domain.size) ** (domain.dimension + 1)
@@ -43,13 +53,18 @@ def vertices_to_cells(domain: Domain, values: Array) -> Array:
 
 
 def controls_to_cells(formulation: Formulation, terms: Array) -> Array:
-    """Add up terms, one for each of the controls' unknowns, on the owned cells. Constants have no place, and none."""
+    """Return sums on the owned cells. The cells around a node share its term equally.
+
+    Args:
+        terms: One for each of the controls' owned unknowns. Those of constant controls have no place, and are left out.
+    """
     sums = np.zeros(formulation.domain.owned_cells)
-    for control, own in zip(formulation.controls, formulation.split_controls(terms), strict=True):
+    for control, control_terms in zip(formulation.controls, formulation.split_controls(terms), strict=True):
         if not control.data.spec.constant:
             hosts = control.state_cells
             numbering = control.space.dofmap.index_map
             nodes = control.space.dofmap.list[: len(hosts)]
-            shares = function(control.space, own).x.array[nodes] / shared_sums(numbering, nodes, np.ones(1))[nodes]
+            at_nodes = function(control.space, control_terms).x.array[nodes]
+            shares = at_nodes / shared_sums(numbering, nodes, np.ones(1))[nodes]
             sums += np.bincount(hosts, shares.sum(axis=1), len(sums))
     return sums

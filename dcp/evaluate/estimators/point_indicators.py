@@ -37,7 +37,7 @@ def with_point_loads(
     domain = loads[0][0].domain
     h = domain.diameters[: domain.owned_cells]
     midpoints = domain.midpoints[: domain.owned_cells]
-    strength = sum(_carried_off(at, np.abs(values), np.broadcast_to(diffusion, h.shape)) for at, values in loads)
+    strength = sum(_loads_on_cells(at, np.abs(values), np.broadcast_to(diffusion, h.shape)) for at, values in loads)
     volume = h**domain.dimension
     if cylindrical:
         volume *= 2 * np.pi * midpoints[:, 0]
@@ -50,8 +50,13 @@ def with_point_loads(
     return {name: values * weight if name.startswith(equation) else values for name, values in parts.items()}
 
 
-def _carried_off(at: LocatedPoints, strengths: Array, diffusion: Array) -> Array:
-    """Return the load on each owned cell. The cells around a point share its load in proportion to their diffusion."""
-    own = diffusion[at.cells]
-    around = totals(at.domain.comm, np.bincount(at.numbers, own, len(strengths)).astype(float))
-    return np.bincount(at.cells, strengths[at.numbers] * own / around[at.numbers], len(diffusion))
+def _loads_on_cells(at: LocatedPoints, strengths: Array, diffusion: Array) -> Array:
+    """Return the load on each owned cell. The cells around a point share its load in proportion to their diffusion.
+
+    Args:
+        strengths: The load at each of the points.
+        diffusion: On each owned cell.
+    """
+    diffusions = diffusion[at.cells]
+    around = totals(at.domain.comm, np.bincount(at.numbers, diffusions, len(strengths)).astype(float))
+    return np.bincount(at.cells, strengths[at.numbers] * diffusions / around[at.numbers], len(diffusion))

@@ -4,6 +4,9 @@ The step solves the state's and the adjoint's equations once in the rich space. 
 coarse system, which is optimised again on its own factors. Last, the rich controls add what the coarse ones cannot
 hold, as if that rough change cost only its norm. Where alpha is too small for that, or the state has bounds, the
 rich system is optimised. A nonlinear equation is linearised at the solution, which errs by the error's square.
+
+"Coarse" is the solution's own degree, and "rich" is one degree more on the same mesh. To raise a coarse vector is to
+prolong it to the rich space.
 """
 
 from collections.abc import Sequence
@@ -38,7 +41,7 @@ _ACCURACY = 1e-6
 _STIFF = 0.1
 """What a rough change of the controls may cost through the state, over its own cost, for one step to be enough."""
 _STIFFNESS_ACCURACY = 1e-3
-"""That of the solve by which this ratio is found."""
+"""The tolerance of the solve that finds the ratio which is compared with `_STIFF`."""
 _SURELY_STIFF = 0.2
 """A Dirichlet control is stiff if the Hessian's condition number is above this share of the cells along one axis."""
 
@@ -47,7 +50,7 @@ class Solvers(NamedTuple):
     """The optimisers of the coarse and the rich model."""
 
     coarse: Optimizer
-    """The one that found the optimum."""
+    """The optimiser that found the coarse optimum."""
     rich: Optimizer
     settings: SolverSettings
 
@@ -56,18 +59,28 @@ class Improved(NamedTuple):
     """A coarse solution in the rich model: what it misses of the two equations there, and their solutions."""
 
     raised: Iterate
+    """The coarse solution as vectors of the rich model."""
     state_residual: Array
     adjoint_residual: Array
     y: Array
+    """The rich state of the coarse controls."""
     z: Array
     """The adjoint of the coarse state's misfit. Where α is small, that is nearer the true misfit than `y`'s is."""
 
 
 class TwoLevelStep:
-    """The errors of an optimum. Those of the controls are vectors of the rich model.
+    """The errors of an optimum, which are computed when this object is made.
 
     Args:
+        maps: The coarse and the rich discretisation, with the maps between them.
         searched: For each control, whether its alpha was found from cost.noise.
+
+    Attributes:
+        best: The coarse solution's residuals in the rich model, with the best state and adjoint known there.
+        cost_error: The rich optimum's cost less the coarse solution's.
+        smooth_error: The part of the controls' error that their own space holds, as a vector of the rich model.
+        rough_error: The rest of the controls' error.
+        gains: How much the rough error changes the cost, at each of the rich controls' unknowns.
     """
 
     def __init__(self, maps: Enrichment, solvers: Solvers, optimum: Optimum, searched: Sequence[bool]) -> None:
@@ -86,6 +99,7 @@ class TwoLevelStep:
         self._raised_cost = sum(_state_and_control_cost(maps.rich, raised))
         """What the coarse solution costs in the rich model. Other rich costs are taken as changes from it."""
         self._solves = 2
+        """How many rich solves are expected, which decides the solver. The step needs a state's and an adjoint's."""
         if any(searched) or self._surely_stiff():
             self._solves = expected_solves(self.rich.physics, self.rich.controls.constraints, "reduced", 1)
         self.state_bound_terms: Array | None = None
@@ -106,14 +120,14 @@ class TwoLevelStep:
 
     def _step(self, optimize: bool) -> None:
         """Take the two-level step. Then optimise the rich model too, if `optimize` is set or the step is too stiff."""
-        self.best = best = self._improved(self.rich, self.at)
+        best = self._improved(self.rich, self.at)
+        self.best = best
         corrected = self._corrected()
         start = Start(self.at.u, self.moved.constraints.active)
         self.moved = self.solvers.coarse.minimize(corrected, self.solvers.settings, start)
+        # The smooth error stems from the errors of the state and of the adjoint.
         self.smooth_error = times(self.maps.control_map, self.moved.iterate.u - self.at.u)
-        """The part of the controls' error that their own space holds. It stems from the state's and the adjoint's."""
         self.rough_error, self.gains = self._rough_error(corrected)
-        """The rest, and how much the cost changes by it at each of the rich controls' unknowns."""
         self.cost_error = (
             self._cost_beyond_coarse(Iterate(best.raised.u, best.y, best.z))
             + corrected.cost_change(self.at, self.moved.iterate)
@@ -173,18 +187,27 @@ class TwoLevelStep:
         """
         rich = self.rich
         metric = rich.controls.metric
-        up = self.maps.control_map
-        u = times(up, self.moved.iterate.u)
+        prolongation = self.maps.control_map
+        u = times(prolongation, self.moved.iterate.u)
         gradient = rich.gradient(Iterate(u, self.best.y, self.best.z))
-        stale = times(up, gradient, transpose=True) - _gradient_at(corrected, self.moved)
-        gradient -= metric.gram.apply(times(up, metric_inverse(corrected.controls.metric)(stale)))
+        stale = times(prolongation, gradient, transpose=True) - _gradient_at(corrected, self.moved)
+        stale_step = metric_inverse(corrected.controls.metric)(stale)
+        gradient -= metric.gram.apply(times(prolongation, stale_step))
         new = control_step(rich, u, gradient, Scales.of(abs(rich.cost_for_scales.constant), state=0.0))
         self.unprojected = u - gradient / metric.weights
         """The rich controls less their gradient over alpha, before the bounds and the sparsity act."""
         return new.u - u, self._gains(u, new, gradient)
 
     def _gains(self, u: Array, new: Projection, gradient: Array) -> Array:
-        """Return what a step from u, where the cost has this gradient, changes of it at each unknown."""
+        """Return by how much a step s of the rich controls changes the cost, at each unknown.
+
+        The change is s (gradient + G s / 2) with the metric's Gram matrix G, plus that of the L1 term.
+
+        Args:
+            u: Where the step starts.
+            new: Where it ends, with the multipliers of the bounds on integrals.
+            gradient: The cost's gradient at u. Those multipliers' terms are added to it in place.
+        """
         constraints = self.rich.controls.constraints
         step = new.u - u
         for bound, multiplier in zip(constraints.integral_bounds, new.multipliers, strict=True):
@@ -211,24 +234,34 @@ class TwoLevelStep:
         return min(rich.misfit.squares(y), rich.misfit.squares(rough_part)) / by_norm
 
     def _optimize_richly(self, smooth: Array, rough: Array) -> Optimum:
-        """Take the errors and the weights from the rich optimum. Start from these guesses at the controls' error."""
+        """Optimise the rich model, and take the errors and the dual weights from its optimum.
+
+        Args:
+            smooth: A guess at `smooth_error`, which moves the start.
+            rough: A guess at `rough_error`, which only helps to guess the active set.
+        """
         rich = self.rich
         metric = rich.controls.metric
-        up = self.maps.control_map
+        prolongation = self.maps.control_map
         u = self.best.raised.u
         guess = rich.controls.constraints.without_l1.project(u + smooth + rough, metric.weights)
         found = self.solvers.rich.minimize(rich, self.solvers.settings, Start(u + smooth, guess.active))
         optimum = found.iterate
         self.best = self.best._replace(y=optimum.y, z=optimum.z)
         self.cost_error = self._cost_beyond_coarse(optimum)
-        load = times(up, metric.gram.apply(optimum.u - u), transpose=True)
-        self.smooth_error = times(up, metric_inverse(self.model.controls.metric)(load))
+        load = times(prolongation, metric.gram.apply(optimum.u - u), transpose=True)
+        self.smooth_error = times(prolongation, metric_inverse(self.model.controls.metric)(load))
         self.rough_error = optimum.u - u - self.smooth_error
         self.unprojected = optimum.u - rich.gradient(optimum) / metric.weights
         return found
 
     def _response(self, on_controls: Array, on_state: Array) -> Iterate:
-        """Return the coarse optimum's response to these further loads, while its active constraints stay."""
+        """Return the derivative of the coarse optimum by further loads, while its active set stays.
+
+        Args:
+            on_controls: The load r of a term −rᵀu in the cost.
+            on_state: The load d of a term −dᵀy.
+        """
         model = sensitivity_model(replace(self.model, state_terms=(), control_terms=()), self.moved)
         if not anywhere(self.comm, np.any(on_controls * ~model.controls.constraints.pinned) or np.any(on_state)):
             return Iterate(np.zeros_like(on_controls), np.zeros_like(on_state), np.zeros_like(on_state))
@@ -240,7 +273,11 @@ class TwoLevelStep:
         return self._improved(self.rich.without_loads(), self._response(load, np.zeros_like(self.at.y)))
 
     def _keep_the_misfit(self, searched: Sequence[bool]) -> None:
-        """Add to the errors, to first order, that the `searched` controls' alpha is the one of a given misfit."""
+        """Add to the errors, to first order, the change of alpha that keeps the misfit at cost.noise in the rich model.
+
+        Args:
+            searched: For each control, whether its alpha was found from cost.noise.
+        """
         coarse = self.maps.coarse
         u = self.at.u
         y = self.at.y
@@ -252,6 +289,7 @@ class TwoLevelStep:
         # The derivatives are by log α, so that the cost's is what the searched controls cost.
         cost_slope = dot(self.comm, u, times(N, u) / 2 - r) + float(np.dot(searched, coarse.reference_costs))
         tangent = self._response(r - times(N, u), np.zeros_like(y))
+        # The squared misfit is quadratic in y, so this central difference is exact.
         misfit_slope = (_squared_misfit(coarse, y + tangent.y) - _squared_misfit(coarse, y - tangent.y)) / 2
         if misfit_slope > 0:
             change = (_squared_misfit(coarse, y) - _squared_misfit(self.maps.rich, self.best.y)) / misfit_slope
@@ -261,9 +299,10 @@ class TwoLevelStep:
                 self._weigh_the_misfit(cost_slope / dot(self.comm, self.model.misfit.gradient(y), tangent.y))
 
     def _weigh_the_misfit(self, factor: float) -> None:
-        """Give the cost's weights those of the misfit too, whose error changes the cost by minus this factor.
+        """Add the misfit's dual weights to the cost's. They count twice, as the cost's weights count half.
 
-        They count twice, as the cost's weights count half.
+        Args:
+            factor: An error in the misfit changes the cost by minus this factor times itself.
         """
         load = factor * self.rich.misfit.gradient(self.best.raised.y)
         response = self._response(np.zeros_like(self.at.u), self.maps.restricted(load))
@@ -304,4 +343,5 @@ def _state_and_control_cost(discretization: Discretization, at: Iterate) -> tupl
 
 
 def _squared_misfit(discretization: Discretization, y: Array) -> float:
+    """Return the weighted mean squared misfit of all observations, for the state's unknowns y."""
     return overall_rms(*squares_at_all_nodes(discretization, y)) ** 2

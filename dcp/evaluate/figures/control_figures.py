@@ -92,7 +92,11 @@ def figures_of(control: ControlSolution, u: Array, active: Array, cost: float) -
 
 
 def _integral_of_power(control: ControlSolution, u: Array, power: int) -> float:
-    """Return ∫ |u|^power over the control's region."""
+    """Return ∫ |u|^power over the control's region.
+
+    Args:
+        u: The control's owned unknowns at the present time.
+    """
     space = control.space
     if space.pointwise or (power == 1 and space.data.spec.sparsity):  # as the cost has it
         return dot(space.comm, space.integrals, np.abs(u) ** power)
@@ -107,16 +111,27 @@ def lattice_table(space: ControlSpace) -> Array:
     return space.space.element.basix_element.tabulate(0, lattice)[0, :, :, 0]
 
 
+def chunks_of_cells(space: ControlSpace, points: int) -> list[Array]:
+    """Return the nodes of a control's owned cells, a row for each cell, in chunks that bound the memory for samples.
+
+    Args:
+        points: How many samples are taken in each cell.
+    """
+    topology = space.mesh.topology
+    cells = space.space.dofmap.list[: topology.index_map(topology.dim).size_local]
+    if not len(cells):
+        return []
+    return np.array_split(cells, 1 + len(cells) * points // _CHUNK)
+
+
 def _true_range(control: ControlSolution) -> tuple[float, float]:
     """Return the least and the greatest value, between the nodes too. From degree 2 on they lie beyond the nodes'."""
     space = control.space
     values = control.function.x.array
     ends = [values[: owned_size(space.space)]]
     if not space.pointwise and space.degree > 1:
-        topology = space.mesh.topology
         table = lattice_table(space)
-        cells = space.space.dofmap.list[: topology.index_map(topology.dim).size_local]
-        for chunk in np.array_split(cells, 1 + len(cells) * len(table) // _CHUNK) if len(cells) else ():
+        for chunk in chunks_of_cells(space, len(table)):
             samples = values[chunk] @ table.T
             ends.append(np.array([samples.min(), samples.max()]))
     return smallest(space.comm, np.concatenate(ends)), largest(space.comm, np.concatenate(ends))

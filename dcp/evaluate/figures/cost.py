@@ -20,7 +20,12 @@ _CANCELLED = 1e-4
 
 
 def has_cancelled(cost: float, cost_at_zero: float) -> bool:
-    """Tell whether a cost in the solvers' form is too small, beside its value at 0, to be accurate."""
+    """Tell whether a cost in the solvers' form has lost too many digits to cancellation.
+
+    Args:
+        cost: The value of ½ xᵀM x − dᵀx + constant.
+        cost_at_zero: The constant, which gives the size of the terms.
+    """
     return abs(cost) < _CANCELLED * abs(cost_at_zero)
 
 
@@ -53,9 +58,8 @@ def control_cost(space: ControlSpace, u: fem.Function, rule: int, interpolates_r
     if interpolates_reference and not data.spec.constant:
         reference = space.function(space.interpolant(reference))
     exact_degree = space.exact_degree(space.degree)
-    squares = control_product(data.spec.norm, u - reference, u - reference) * space.norm_measure(
-        max(rule, exact_degree)
-    )
+    measure = space.norm_measure(max(rule, exact_degree))
+    squares = control_product(data.spec.norm, u - reference, u - reference) * measure
     cost = float(data.alpha) * space.assembler.scalar(squares) / 2
     if data.spec.table.smoothness:
         gradients = control_product("energy", u, u) * ufl.dx(space.mesh, degree=exact_degree)

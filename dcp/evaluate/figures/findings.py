@@ -30,7 +30,13 @@ class Findings(NamedTuple):
 def findings_of(
     discretization: Discretization, at: Iterate, trajectory: Trajectory, settings: SolverSettings
 ) -> Findings:
-    """Return the figures of a solution, which is given both as the solvers' vectors and as a trajectory."""
+    """Return the figures of a solution.
+
+    Args:
+        at: The solution as the solvers' vectors.
+        trajectory: That solution as functions, at each node in time.
+        settings: Those for solving the state without control.
+    """
     frames = Frames(discretization, at, trajectory, settings.solve_options(settings.forward_accuracy))
     grid = discretization.formulation.time
     further: dict[str, object] = {}

@@ -21,7 +21,7 @@ from dcp.levels import Balance
 from dcp.parallel import Array, total
 
 
-class Boundary:
+class FacetSpace:
     """A function space with one value on each boundary facet, for the flows. One serves all times."""
 
     def __init__(self, formulation: Formulation) -> None:
@@ -32,10 +32,10 @@ class Boundary:
         self.density = fem.Function(formulation.state.scalar)
 
 
-def flows_and_balance(solution: Solution, boundary: Boundary) -> tuple[dict[str, float], Balance]:
+def flows_and_balance(solution: Solution, boundary: FacetSpace) -> tuple[dict[str, float], Balance]:
     """Return the flow into the domain through each named side, and the balance of the whole domain.
 
-    In time, what is stored counts as imbalance here.
+    The imbalance is sources + flows − absorbed − convected. In time, what is stored counts as imbalance here.
     """
     formulation = solution.formulation
     data = formulation.data
@@ -58,14 +58,18 @@ def flows_and_balance(solution: Solution, boundary: Boundary) -> tuple[dict[str,
     convected = assembler.scalar(_convected(solution, loads))
     y = solution.state[formulation.state.index]
     absorbed = assembler.scalar(data.operator.adjoint().reaction * y * formulation.method.geometry.dx)
-    absorbed += assembler.scalar(_nonlinear(solution, 1, on_boundary=False))
+    absorbed += assembler.scalar(_nonlinear_terms(solution, 1, on_boundary=False))
     imbalance = sources + flows - absorbed - convected
     by_name = {name: total(comm, by_facet[mask]) for name, mask in formulation.layout.named_sides.items()}
     return by_name, Balance(sources=sources, flows=flows, absorbed=absorbed, convected=convected, imbalance=imbalance)
 
 
-def _facet_flows(solution: Solution, loads: list[Load], boundary: Boundary) -> Array:
-    """Return the flow through each of the domain's boundary facets."""
+def _facet_flows(solution: Solution, loads: list[Load], boundary: FacetSpace) -> Array:
+    """Return the flow through each of the domain's boundary facets.
+
+    Args:
+        loads: The data on the boundary, the controls' included.
+    """
     formulation = solution.formulation
     method = formulation.method
     rule = formulation.operator_degree
@@ -78,7 +82,7 @@ def _facet_flows(solution: Solution, loads: list[Load], boundary: Boundary) -> A
         weight = penalty if kind.is_value else 1
         form += weight * value * v * measure
     form += sum(-robin * boundary_y * v * part.measure(rule) for part, robin in formulation.data.neumann_parts)
-    form += -_nonlinear(solution, v, on_boundary=True)
+    form += -_nonlinear_terms(solution, v, on_boundary=True)
     fields = {block.name: field for block, field in zip(formulation.state.blocks, solution.state, strict=True)}
     form += -_dirichlet_response(solution, fields["state"], fields.get("flux")) * v * method.geometry.ds_weak
     if solution.reactions is not None:
@@ -89,7 +93,7 @@ def _facet_flows(solution: Solution, loads: list[Load], boundary: Boundary) -> A
     return result
 
 
-def _nonlinear(solution: Solution, v: Expr | float, on_boundary: bool) -> Form:
+def _nonlinear_terms(solution: Solution, v: Expr | float, on_boundary: bool) -> Form:
     """Return the nonlinear terms in the cells or on the boundary, tested with v."""
     formulation = solution.formulation
     return sum(
@@ -104,6 +108,10 @@ def _dirichlet_response(solution: Solution, y: Expr, flux: Expr | None) -> Expr:
 
     A symmetric method needs no statement of its own: this is the weight of a Dirichlet value, without the upwinding,
     and with the state in the place of the test function. The flux changes its sign, as it does in the adjoint.
+
+    Args:
+        y: The state, or any function in its place.
+        flux: The method's own flux; None if it has none.
     """
     method = solution.formulation.method
     adjoint_flux = None if flux is None else -flux
@@ -112,10 +120,14 @@ def _dirichlet_response(solution: Solution, y: Expr, flux: Expr | None) -> Expr:
     return sum(weights) - method.inflow * y
 
 
-def _nodal_flow(solution: Solution, reactions: Array, v: Expr, boundary: Boundary) -> Form:
+def _nodal_flow(solution: Solution, reactions: Array, v: Expr, boundary: FacetSpace) -> Form:
     """Return the flow where a continuous state takes values at nodes: K∇y·n, plus what that misses of the reactions.
 
     Sharing out the reactions alone would let a corner's node carry flow from one side into the other.
+
+    Args:
+        reactions: The residual of the state equation at the owned nodes, before the Dirichlet values replace it.
+        v: The test function that is constant on each boundary facet.
     """
     formulation = solution.formulation
     assembler = formulation.assembler

@@ -11,8 +11,8 @@ from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import SolverError
 from dcp.evaluate.figures.control_figures import control_costs, figures_of
-from dcp.evaluate.figures.flows import Boundary, flows_and_balance
-from dcp.evaluate.figures.misfits import State, compared, comparers_of
+from dcp.evaluate.figures.flows import FacetSpace, flows_and_balance
+from dcp.evaluate.figures.misfits import State, comparers_of, observation_figures
 from dcp.evaluate.figures.state_figures import state_figures
 from dcp.levels import Balance, ControlFigures, ObservationFigures, StateFigures
 from dcp.model.iterate import Iterate
@@ -41,7 +41,7 @@ class Frames:
 
     Args:
         at: The solution's vectors.
-        options: Those for the state without control.
+        options: How the state without control is solved.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Frames:
         self.uncontrolled = _uncontrolled_states(discretization, options)
         """Yields the state without control at each node, and then at the end."""
         self._at = at
-        self._boundary = Boundary(discretization.formulation)
+        self._boundary = FacetSpace(discretization.formulation)
         scratch = [control.function for control in self.solution.controls]
         self._costs = control_costs(discretization, trajectory.held.u, scratch)
 
@@ -65,12 +65,16 @@ class Frames:
         flows, balance = flows_and_balance(solution, self._boundary)
         squares = self.discretization.loads.target_squares[node]
         observations, weights = _observations(solution, next(self.uncontrolled), squares)
-        return Frame(
-            state_figures(self.discretization, self._at, solution), observations, weights, controls, flows, balance
-        )
+        state = state_figures(self.discretization, self._at, solution)
+        return Frame(state, observations, weights, controls, flows, balance)
 
     def beside(self, nearest_node: Frame, solution: Solution, uncontrolled: State | None) -> Frame:
-        """Return the figures at a time that is no node. The controls and the flows are those of the nearest node."""
+        """Return the figures at a time that is no node: the start or the end.
+
+        Args:
+            nearest_node: The frame whose controls and flows are taken over.
+            uncontrolled: The state without control at that time; None if it could not be computed.
+        """
         observations, weights = _observations(solution, uncontrolled, {})
         state = state_figures(self.discretization, self._at, solution)
         return replace(nearest_node, state=state, observations=observations, weights=weights)
@@ -90,9 +94,16 @@ class Frames:
 def _observations(
     solution: Solution, uncontrolled: State | None, target_squares: Mapping[str, float]
 ) -> tuple[dict[str, ObservationFigures], dict[str, float]]:
-    """Return each observation's figures at the clock's time, and its total weight."""
+    """Return each observation's figures at the clock's time, and its total weight.
+
+    Args:
+        uncontrolled: The state without control; None if it could not be computed.
+        target_squares: The squared misfits of the state 0 that are known already, by the observation's name.
+    """
     comparers = comparers_of(solution.formulation, target_squares)
-    figures = {name: compared(comparer, solution.state, uncontrolled) for name, comparer in comparers.items()}
+    figures = {
+        name: observation_figures(comparer, solution.state, uncontrolled) for name, comparer in comparers.items()
+    }
     return figures, {name: comparer.total_weight for name, comparer in comparers.items()}
 
 

@@ -15,9 +15,11 @@ from dcp.parallel import Array
 
 
 def comparers_of(formulation: Formulation, squares: Mapping[str, float], final: bool = False) -> dict[str, Comparer]:
-    """Return a comparer for each observation at the present time, or only for the `final` target.
+    """Return a comparer for each observation at the clock's time, by the observation's name.
 
-    `squares` holds the squared misfits of the state 0 that are known already, by the observation's name.
+    Args:
+        squares: The squared misfits of the state 0 that are known already, by the observation's name.
+        final: Take only the final target, in place of the observations that count at all times.
     """
     return {
         each.spec.name: each.comparer(formulation, squares.get(each.spec.name))
@@ -26,7 +28,11 @@ def comparers_of(formulation: Formulation, squares: Mapping[str, float], final: 
 
 
 def squares_and_size(formulation: Formulation, state: State, final: bool = False) -> Array:
-    """Return the weighted squared misfit of all observations together, and the sum of their weights."""
+    """Return the weighted squared misfit of all observations together, and the sum of their weights.
+
+    Args:
+        final: Take only the final target, in place of the observations that count at all times.
+    """
     counted = [each for each in comparers_of(formulation, {}, final).values() if each.total_weight]
     return np.array([sum(each.squares(state) for each in counted), sum(each.size for each in counted)])
 
@@ -52,10 +58,16 @@ def squares_at_all_nodes(discretization: Discretization, y: Array) -> Array:
     return running + squares_and_size(formulation, end, final=True)
 
 
-def compared(comparer: Comparer, state: State, uncontrolled: State | None) -> ObservationFigures:
-    """Return one observation's figures at one time, for a state and for the state without control."""
+def observation_figures(comparer: Comparer, state: State, uncontrolled: State | None) -> ObservationFigures:
+    """Return one observation's misfit and cost at one time.
+
+    Args:
+        uncontrolled: The state where all controls are 0; None if it could not be computed.
+    """
     misfit = _misfit(comparer, state)
-    without = _misfit(comparer, uncontrolled) if uncontrolled else None
+    without = None
+    if uncontrolled:
+        without = _misfit(comparer, uncontrolled)
     cost = comparer.total_weight * misfit["rms"] ** 2 / 2
     figures = ObservationFigures(kind=comparer.kind, cost=cost, **misfit, uncontrolled=without)
     return cast(ObservationFigures, {**figures, **comparer.own_figures(state)})

@@ -10,7 +10,7 @@ from dcp.binding.control_kinds import INITIAL
 from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.figures.frames import Frame, Frames
-from dcp.evaluate.figures.misfits import State, compared, comparers_of
+from dcp.evaluate.figures.misfits import State, comparers_of, observation_figures
 from dcp.levels import Balance, ControlFigures, History, Misfit, ObservationFigures, StateFigures
 from dcp.time_stepping.time_grid import TimeGrid
 
@@ -35,15 +35,17 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
     nodes = formulation.at_nodes_in_time("Measuring", at_node)
     start = trajectory.solution(0, frames.solution)
     all_frames = [frames.beside(nodes[0], start, _start_without_control(trajectory, start)), *nodes]
-    heat_at_start = _initial_heat(start) if capacity_moves else 0.0
+    heat_at_start = 0.0
+    if capacity_moves:
+        heat_at_start = _initial_heat(start)
     end = trajectory.solution(-1, frames.solution)
     uncontrolled_end = next(frames.uncontrolled)
     if grid.degree > 0:  # else the end is the last node
         all_frames.append(frames.beside(nodes[-1], end, uncontrolled_end))
 
-    observations = {name: _observation(name, all_frames, grid) for name in nodes[0].observations}
+    observations = {name: _observation_over_time(name, all_frames, grid) for name in nodes[0].observations}
     for name, comparer in comparers_of(formulation, {}, final=True).items():
-        observations[name] = compared(comparer, end.state, uncontrolled_end)
+        observations[name] = observation_figures(comparer, end.state, uncontrolled_end)
 
     balance = _integrals([node.balance for node in nodes], grid.weight)
     balance["stored"] = grid.weight * (math.fsum(trajectory.storage) - initial_heat)
@@ -59,7 +61,7 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
         state=StateFigures(min=lowest, max=highest),
         observations=observations,
         weights=_integrals([node.weights for node in nodes], grid.weight),
-        controls=_controls(trajectory, nodes),
+        controls=_controls_over_time(trajectory, nodes),
         flows=_integrals([node.flows for node in nodes], grid.weight),
         balance=cast(Balance, balance),
     )
@@ -96,11 +98,16 @@ def _initial_heat(solution: Solution) -> float:
 
 
 def _integrals(rows: Sequence[Mapping[str, Any]], weight: float) -> dict[str, float]:
-    """Return each key's integral over time, from a row for each node. All nodes have the same weight."""
+    """Return each key's integral over time.
+
+    Args:
+        rows: The values at each node.
+        weight: A node's weight in the quadrature rule, which is the same for all nodes.
+    """
     return {key: weight * math.fsum(row[key] for row in rows) for key in rows[0]}
 
 
-def _controls(trajectory: Trajectory, nodes: list[Frame]) -> dict[str, ControlFigures]:
+def _controls_over_time(trajectory: Trajectory, nodes: list[Frame]) -> dict[str, ControlFigures]:
     """Return each control's figures over space and time."""
     schedule = trajectory.formulation.schedule
     controls = {}
@@ -120,11 +127,14 @@ def _controls(trajectory: Trajectory, nodes: list[Frame]) -> dict[str, ControlFi
     return controls
 
 
-def _observation(name: str, frames: list[Frame], grid: TimeGrid) -> ObservationFigures:
+def _observation_over_time(name: str, frames: list[Frame], grid: TimeGrid) -> ObservationFigures:
     """Return an observation's figures over the whole time.
 
     The rms counts each node by the observation's weight then. The largest misfit is that of all frames with a weight,
     the time 0 and the end included. Any values are those at the end.
+
+    Args:
+        frames: Those at the time 0, at each node, and at the end unless that is a node.
     """
     by_frame = [frame.observations[name] for frame in frames]
     nodes = slice(1, grid.count + 1)
@@ -144,16 +154,23 @@ def _observation(name: str, frames: list[Frame], grid: TimeGrid) -> ObservationF
     figures["largest"] = misfit["largest"]
     figures["cost"] = grid.weight * math.fsum(frame["cost"] for frame in by_frame[nodes])
     uncontrolled = [frame["uncontrolled"] for frame in by_frame if frame["uncontrolled"] is not None]
-    figures["uncontrolled"] = overall(uncontrolled) if len(uncontrolled) == len(by_frame) else None
+    figures["uncontrolled"] = None
+    if len(uncontrolled) == len(by_frame):
+        figures["uncontrolled"] = overall(uncontrolled)
     return figures
 
 
 def _columns(rows: Sequence[Mapping[str, Any]], keys: Sequence[str] | None = None) -> dict[str, list[Any]]:
-    """Turn rows into a list for each of these keys that they have; by default, for all."""
+    """Turn rows into a list of values for each key.
+
+    Args:
+        keys: The keys to take, as far as the rows have them. By default all are taken.
+    """
     return {key: [row[key] for row in rows] for key in keys or rows[0] if key in rows[0]}
 
 
 def _history(trajectory: Trajectory, frames: list[Frame]) -> History:
+    """Return the figures of all frames as columns, with the frames' times."""
     assert trajectory.times is not None
     varying = [control.name for control in trajectory.formulation.spec.controls if control.varies]
     return History(

@@ -11,6 +11,9 @@ from dcp.model.iterate import Iterate
 from dcp.model.state_bounds import ACCURACY
 from dcp.parallel import largest, smallest, total
 
+_NOTABLE_EXCESS = 10 * ACCURACY
+"""The share of the state's range from which a broken bound gets a warning. It lies above what the solvers may leave."""
+
 
 def state_figures(discretization: Discretization, at: Iterate, solution: Solution) -> StateFigures:
     """Return the state's range and active set. Warn if it breaks its bounds, as it may with given controls."""
@@ -36,6 +39,6 @@ def state_figures(discretization: Discretization, at: Iterate, solution: Solutio
         figures["upper_multiplier"] = total(comm, np.maximum(multipliers, 0))
     for where, side in (("below state.lower", -1), ("above state.upper", 1)):
         most = largest(comm, side * excess)
-        if most > 10 * ACCURACY * bounds.range_of(y):
+        if most > _NOTABLE_EXCESS * bounds.range_of(y):
             warn(f"the state is {where} by up to {most:.3g}.")
     return figures

@@ -37,7 +37,11 @@ def doubtful_readings(formulation: Formulation) -> Iterator[str]:
 
 
 def _dropped(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
-    """Yield a warning for the curve whose readings lie furthest from what the nodes see of it, if that is far."""
+    """Yield a warning for the curve whose readings lie furthest from what the nodes see of it, if that is far.
+
+    Args:
+        key: What the warning calls the target.
+    """
     frames = np.union1d(grid.times, [0.0, grid.end])
     worst_share = _DROPPED
     warning = None
@@ -62,7 +66,11 @@ def _dropped(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
 
 
 def _sparse(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
-    """Yield a warning for the widest gap between readings in which the line is likely not what the sensor saw."""
+    """Yield a warning for the widest gap between readings in which the line is likely not what the sensor saw.
+
+    Args:
+        key: What the warning calls the target.
+    """
     step = grid.end / grid.steps
     widest = 0.0
     warning = None
@@ -88,7 +96,7 @@ def _sparse(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
 
 
 def _interpolation_errors(curve: Curve) -> np.ndarray:
-    """Return how far each line between two readings may be off, by the curvature that its neighbours show."""
+    """Return |f″| Δt²/8 for each line between two readings: how far it may be off, by its neighbours' curvature."""
     widths = np.diff(curve.times)
     curvatures = np.abs(np.diff(np.diff(curve.values) / widths)) / ((widths[:-1] + widths[1:]) / 2)
     padded = np.pad(curvatures, 1)

@@ -32,8 +32,13 @@ class _Balance(NamedTuple):
     load: Interval
 
 
-class _Data:
-    """The ranges of the data that drive the state, with the controls that a solution has."""
+class _DataRanges:
+    """The ranges of the data that drive the state, with the controls that a solution has.
+
+    Args:
+        history: The solution's figures over time, with each control's nodal range in each frame.
+        ranges: Each control's true range over all places and times, by its name.
+    """
 
     def __init__(self, formulation: Formulation, history: History, ranges: dict[str, Interval]) -> None:
         self.data = formulation.data
@@ -122,7 +127,7 @@ def broken_maximum_principle(formulation: Formulation, level: Level) -> Iterator
     highest = np.array(history["state"]["max"])
     size = max(abs(lowest.min()), abs(highest.max()))
     tolerance = max(_NOTABLE * (highest.max() - lowest.min()), _NOISE * size)
-    data = _Data(formulation, history, control_ranges)
+    data = _DataRanges(formulation, history, control_ranges)
     clock = formulation.clock
     for sign, extremes, verb, side in ((1, lowest, "undershoots", "below"), (-1, highest, "overshoots", "above")):
         signed = sign * extremes[1 : grid.count + 1]
@@ -138,10 +143,12 @@ def broken_maximum_principle(formulation: Formulation, level: Level) -> Iterator
             )
 
 
-def _lower_bounds(formulation: Formulation, data: _Data, sign: int, of_interest: np.ndarray) -> np.ndarray:
+def _lower_bounds(formulation: Formulation, data: _DataRanges, sign: int, of_interest: np.ndarray) -> np.ndarray:
     """Return at each node a lower bound for `sign` times the exact state; −inf where none is known.
 
-    The search ends when the bound, which never rises, is below all later values `of_interest`.
+    Args:
+        sign: 1 for the state's lower bounds, and −1 for minus its upper ones.
+        of_interest: A value for each node. The search ends when the bound, which never rises, is below all later ones.
     """
     grid = formulation.time
     assert grid is not None
@@ -158,7 +165,9 @@ def _lower_bounds(formulation: Formulation, data: _Data, sign: int, of_interest:
         formulation.clock.set_node(node)
         for robin, load in data.on_sides(node):
             if _deficit(robin, signed(load), bound) > 0:
-                bound = float(divide(signed(load), robin).low) if robin.low > 0 else -np.inf
+                bound = -np.inf
+                if robin.low > 0:
+                    bound = float(divide(signed(load), robin).low)
         reaction, load = data.in_cells(node)
         deficit = _deficit(reaction, signed(load), bound)
         if deficit > 0:

@@ -7,15 +7,15 @@ import numpy as np
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import HeldControls
-from dcp.evaluate.figures.control_figures import lattice_table
+from dcp.evaluate.figures.control_figures import chunks_of_cells, lattice_table
 from dcp.parallel import Array, largest, smallest
 
 _NOTABLE = 0.02
 """An excess gets a warning from this share of the control's range on."""
 _NOISE = 1e-8
 """The share of the control's size below which an excess is the solver's error."""
-_CHUNK = 4_000_000
-"""Values that are computed at a time."""
+_VANISHING = 1e-8
+"""Basis functions whose sizes add up to no more than this at a point are 0 there but for round-off."""
 
 
 def passed_bounds(formulation: Formulation, held: HeldControls) -> Iterator[str]:
@@ -46,6 +46,7 @@ def passed_bounds(formulation: Formulation, held: HeldControls) -> Iterator[str]
 
 
 def _other_cure(control: ControlSpace) -> str:
+    """Return the advice to use quadrature points, if this control can live on them; else an empty text."""
     spec = control.data.spec
     if spec.norm == "l2" and spec.table.smoothness is None and not control.at_state_nodes:
         return f', or {spec.key}.space = "quadrature"'
@@ -60,15 +61,14 @@ def _excess(control: ControlSpace, clearances: Array) -> float:
             there is no bound.
     """
     table = lattice_table(control)
-    topology = control.mesh.topology
-    cells = control.space.dofmap.list[: topology.index_map(topology.dim).size_local]
+    chunks = chunks_of_cells(control, len(table))
     deepest = 0.0
     for row in clearances:
         values = control.function(row).x.array
-        for chunk in np.array_split(cells, 1 + len(cells) * len(table) // _CHUNK):
+        for chunk in chunks:
             is_free = np.isinf(values[chunk])
             samples = np.where(is_free, 0, values[chunk]) @ table.T
             if is_free.any():  # look only where the free nodes' functions vanish, such as on a controlled facet
-                samples[is_free @ np.abs(table.T) > _NOISE] = 0
+                samples[is_free @ np.abs(table.T) > _VANISHING] = 0
             deepest = max(deepest, -samples.min(initial=0))
     return largest(control.comm, deepest)

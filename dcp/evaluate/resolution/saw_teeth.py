@@ -22,7 +22,7 @@ _HIGH = 0.1
 _WIDESPREAD = 0.15
 """The share of the controlled boundary that such teeth must cover."""
 _FEWEST_FACETS = 4
-"""On a very coarse mesh, the few facets at a step or a corner would cover that much."""
+"""So many facets must have teeth. On a very coarse mesh, the few at a step or a corner would reach `_WIDESPREAD`."""
 _NEGLIGIBLE = 1e-4
 """The height below which a tooth never counts, as a share of the state's size. A flat control's range is all error."""
 
@@ -70,7 +70,12 @@ def _negligible_height(solution: Solution, control: ControlSpace) -> float:
 
 
 def _teeth_of(control: ControlSpace, copies: Array, negligible: float) -> SawTeeth | None:
-    """Measure a control at the time when its range is widest. `copies` has a row of unknowns for each time."""
+    """Return a control's teeth at the time when its range is widest; None if they are not worth a warning.
+
+    Args:
+        copies: The control's owned unknowns, with a row for each time.
+        negligible: The height up to which a tooth does not count.
+    """
     comm = control.comm
     ranges = [largest(comm, u) - smallest(comm, u) for u in copies]
     widest = int(np.argmax(ranges))

@@ -18,13 +18,21 @@ from dcp.interruption import poll
 from dcp.parallel import Array
 
 _FEWEST_PANELS = 16
+"""Fewer steps than this are each cut into equal panels, so that the rule's accuracy does not fall with their number."""
 _MOST_PANELS = 100
+"""This bounds the work, as each quadrature point takes an assembly."""
 _GAUSS_POINTS = 4
 """The number of quadrature points on each panel."""
 
 
 class TimeSpan:
-    """Gauss's rule on panels, which end where the steps do unless those are many. A steady problem has one time."""
+    """A quadrature rule in time: Gauss's rule on panels, which end where the steps do unless those are many.
+
+    A steady problem has one time, with the weight 1. Taking a mean moves the clock, and does not move it back.
+
+    Args:
+        rule: The degree of the quadrature rule in space.
+    """
 
     def __init__(self, formulation: Formulation, rule: int) -> None:
         self.assembler = formulation.assembler
@@ -64,14 +72,23 @@ class TimeSpan:
         return self._reduced(field, part, self.mean)
 
     def envelope(self, field: Expr | None, part: Part, choose: np.ufunc) -> Expr | None:
-        """Return a field's `np.maximum` or `np.minimum` over time, at the same points as `mean_field`."""
+        """Return a field's extreme over time. It is known only at the points of `rule` on this part.
+
+        Args:
+            field: A bound of a control, say. None is returned as it is.
+            choose: `np.maximum` or `np.minimum`.
+        """
         times = np.concatenate([self.times, self.edges])
         return self._reduced(field, part, lambda values: functools.reduce(choose, self._at(times, values)))
 
     def _reduced[F: Expr | None](
         self, field: F, part: Part, reduce: Callable[[Callable[[], Array]], Array]
     ) -> F | Expr:
-        """Return what `reduce` makes of a field over time. It gets a function that gives the present values."""
+        """Return a field with its values over time reduced to one at each point of `rule` on this part.
+
+        Args:
+            reduce: Takes a function that gives the values at the clock's time, and returns the reduced values.
+        """
         if part.empty or not self.clock.moves(field):
             return field
         measure = part.measure(self.rule)

@@ -21,6 +21,7 @@ from dcp.time_stepping.time_grid import TimeGrid
 _LOADS = ("source", "neumann", "gain", "offset", "value")
 """The last words of the keys whose integral is what arrives in the body. "value" is that of a given control."""
 _COEFFICIENTS = ("diffusion", "convection", "reaction", "capacity", "robin")
+"""The last words of the keys that are integrated by the operator's rule, and not by that of the loads."""
 _POINTWISE = ("lower", "upper")
 """Bounds are meant to hold at the nodes alone."""
 _LOST_LOAD = 0.01
@@ -30,6 +31,13 @@ _LOST_SHAPE = 0.2
 _LOST_BY_EULER = 0.15
 """Implicit Euler misses a share of every smooth load, which is the scheme's error. This much gets a warning."""
 _ROUND_OFF = 1e-9
+"""An error of up to this share of a datum's size is round-off. A constant datum has no variation to compare it with."""
+_ONE_SIDED = 3
+"""The errors of a moving source have mostly one sign if their sizes add up to at most so many times their sum."""
+_ZOOMS = 5
+"""How often the search for a formula's liveliest time narrows down to one of its intervals."""
+_INTERVALS = 64
+"""Into so many intervals that search cuts its span each time."""
 _PLACES = 16
 """A formula's course in time is examined in so many cells where it varies most, and in as many others."""
 _INSIDE = 1e-9
@@ -39,8 +47,9 @@ _INSIDE = 1e-9
 def unresolved_data(formulation: Formulation) -> Iterator[str]:
     """Yield a warning for each of the problem's formulas that the quadrature misses. This is collective."""
     for key, stated in formulation.data.stated.items():
-        if not key.startswith("exact.") and key.rpartition(".")[2] not in _POINTWISE:
-            yield from unresolved_datum(formulation, key, stated, key.rpartition(".")[2])
+        role = key.rpartition(".")[2]
+        if not key.startswith("exact.") and role not in _POINTWISE:
+            yield from unresolved_datum(formulation, key, stated, role)
 
 
 def unresolved_datum(formulation: Formulation, name: str, stated: Stated, role: str) -> Iterator[str]:
@@ -81,11 +90,15 @@ def _cure_for_a_spot(role: str) -> str:
     return ""
 
 
-def _finding(error: QuadratureError, is_load: bool, lost_load: float = _LOST_LOAD) -> str | None:
-    """Return the words for an error that deserves a warning, or None."""
+def _finding(error: QuadratureError, is_load: bool) -> str | None:
+    """Return the words for an error that deserves a warning, or None.
+
+    Args:
+        is_load: Whether the datum's integral matters too, and not only its shape.
+    """
     if error.gross <= _ROUND_OFF * error.size:
         return None
-    if is_load and abs(error.net) > lost_load * error.size:
+    if is_load and abs(error.net) > _LOST_LOAD * error.size:
         return f"what arrives is off by about {_percent(abs(error.net) / error.size)}"
     if error.gross > _LOST_SHAPE * error.variation:
         return f"about {_percent(min(error.gross / error.variation, 1))} of its variation is lost"
@@ -99,7 +112,12 @@ def _percent(share: float) -> str:
 def _error_in_space(
     formulation: Formulation, formula: Formula, part: Part, degree: int, time: float | None
 ) -> QuadratureError | None:
-    """Return what the rule of this degree misses: at this time, or else at the worst of a few."""
+    """Return what a quadrature rule misses of a formula on a part; None if there is nothing to integrate in space.
+
+    Args:
+        degree: That of the rule.
+        time: The only time at which the formula counts. With None, the worst of a few times is taken.
+    """
     if part.cell_type == basix.CellType.point or not formula.names.intersection(COORDINATES):
         return None
     times = [time or 0.0]
@@ -118,8 +136,8 @@ def _liveliest_time(formula: Formula, part: Part, end: float) -> float:
     """Return a time at which the formula varies most over the part, also if that is only during a brief pulse."""
     box = box_of(part)
     edges = np.array([0.0, end])
-    for _ in range(5):
-        edges = np.linspace(edges[0], edges[-1], 65)
+    for _ in range(_ZOOMS):
+        edges = np.linspace(edges[0], edges[-1], _INTERVALS + 1)
         low, high = enclosure(formula, box | {TIME: Interval(edges[:-1], edges[1:])})
         with np.errstate(invalid="ignore"):
             spreads = np.broadcast_to(np.nan_to_num(high - low), len(edges) - 1)
@@ -130,7 +148,12 @@ def _liveliest_time(formula: Formula, part: Part, end: float) -> float:
 
 
 class _StepsAtPlaces:
-    """Each time step at each of some places, as bricks along the time axis that are made on demand."""
+    """Each time step at each of some places, as bricks along the time axis that are made on demand.
+
+    Args:
+        places: The value of each variable but the time, at each place.
+        count: The number of places, which an empty `places` does not tell.
+    """
 
     def __init__(self, grid: TimeGrid, places: dict[str, Array], count: int) -> None:
         self.grid = grid
@@ -169,7 +192,7 @@ def _warning_in_time(grid: TimeGrid, formula: Formula, part: Part, is_load: bool
     steps = _steps_at_places(grid, formula, part)
     nodes = np.minimum(grid.times[: grid.per_step] / grid.edges[1], 1 - _INSIDE)
     error = quadrature_error(comm, formula, steps, CubeRule(nodes[:, None], np.full(len(nodes), 1 / len(nodes))))
-    if formula.names.intersection(COORDINATES) and abs(error.net) < error.gross / 3:
+    if formula.names.intersection(COORDINATES) and abs(error.net) < error.gross / _ONE_SIDED:
         is_load = False  # a moving source errs both ways, and the few places cannot tell the sum
     finding = _finding(error, is_load)
     if finding and grid.degree == 0 and not may_jump_in_time(formula):
