@@ -96,11 +96,19 @@ class MatrixLinearization(Linearization):
         return True
 
     def reduced_hessian(self, M: Operator, options: SolveOptions) -> ReducedHessian:
+        return self.hessian_by_solves(M, lambda load, transpose: self.solve(load, options, transpose))
+
+    def hessian_by_solves(self, M: Operator, solve: Callable[[Array, bool], Array]) -> HessianBySolves:
+        """Return the reduced Hessian BᵀA⁻ᵀM A⁻¹B, whose products take two solves each.
+
+        Args:
+            solve: Given a load and whether to transpose, solves with A or with Aᵀ.
+        """
         return HessianBySolves(
             size=self.B.getLocalSize()[1],
-            response=lambda u: self.solve(self.control_load(u), options),
+            response=lambda u: solve(self.control_load(u), False),
             M=M,
-            adjoint_response=lambda load: self.control_gradient(self.solve(load, options, transpose=True)),
+            adjoint_response=lambda load: self.control_gradient(solve(load, True)),
         )
 
     def solver(self, kind: str, accuracy: float | None, solves: int) -> StateSolver:

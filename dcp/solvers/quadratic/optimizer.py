@@ -4,13 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from petsc4py import PETSc
 
 from dcp.errors import SolverError
-from dcp.interruption import poll
 from dcp.linalg.arena import temporary_arena
 from dcp.linalg.factorization import Singular
-from dcp.linalg.krylov import petsc_message
+from dcp.linalg.fallback import result_or_failure
 from dcp.model.constraints import Projection
 from dcp.model.iterate import Iterate, Start
 from dcp.model.residuals import Residuals
@@ -87,9 +85,9 @@ class QuadraticOptimizer:
                 return unbounded
             start = unbounded.as_start()
             counts = unbounded.counts
-        return self._first_success(problem, candidates, settings, start, counts)
+        return self._try_plans(problem, candidates, settings, start, counts)
 
-    def _first_success(
+    def _try_plans(
         self,
         problem: QuadraticProblem,
         candidates: list[Plan],
@@ -104,19 +102,16 @@ class QuadraticOptimizer:
             last_resort = plan is candidates[-1]
             if plan.algorithm == "block" and not last_resort:
                 limited = replace(settings, max_iterations=min(settings.max_iterations, _BLOCK_STEPS))
-            try:
-                iterate, active, residuals = self._verified(problem, plan, limited, start, counts, last_resort)
-            except PETSc.Error as error:
-                failures.append(SolverError(petsc_message(error)))
-            except SolverError as error:
-                if isinstance(error, Singular) and plan.algorithm != "block":
-                    raise  # the whole system may be regular, but its control would not determine the state
-                failures.append(error)
-            else:
+            # With a singular A the whole system may be regular, but its control would not determine the state.
+            fatal = () if plan.algorithm == "block" else (Singular,)
+            attempt = partial(self._verified, problem, plan, limited, start, counts, last_resort)
+            outcome = result_or_failure(attempt, fatal)
+            if not isinstance(outcome, SolverError):
+                iterate, active, residuals = outcome
                 abandoned = [str(failure) for failure in failures]
                 scales = problem.scales(iterate)
                 return Optimum(iterate, active, plan, abandoned, counts, problem.state.nonzeros, residuals, scales)
-            poll()  # a signal inside PETSc looks like a failure
+            failures.append(outcome)
             self.close()
             if isinstance(problem.state, ExplicitState):
                 problem.state.linearization.release()

@@ -11,7 +11,7 @@ from dcp.model.affine import AffineEquation
 from dcp.model.iterate import Iterate
 from dcp.model.matrix_linearization import MatrixLinearization
 from dcp.model.misfit import Misfit, Scales
-from dcp.model.reduced_hessian import HessianBySolves, ReducedHessian
+from dcp.model.reduced_hessian import ReducedHessian
 from dcp.model.state_bounds import StateBounds
 from dcp.parallel import Array
 
@@ -95,13 +95,7 @@ class SolvedState:
 
     @cached_property
     def hessian(self) -> ReducedHessian:
-        linearization = self.state.linearization
-        return HessianBySolves(
-            size=linearization.B.getLocalSize()[1],
-            response=self.response,
-            M=self.state.M,
-            adjoint_response=lambda load: linearization.control_gradient(self.solver.solve(load, transpose=True)),
-        )
+        return self.state.linearization.hessian_by_solves(self.state.M, self.solver.solve)
 
     def evaluate(self, u: Array) -> Iterate:
         poll()
