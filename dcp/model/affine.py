@@ -69,14 +69,14 @@ class SteadyEquation(StateEquation):
         given = self.f - self.nonlinear_term(at.y)
         state = relative_residual(A, at.y, A.times(at.y) - forcing - given, forcing, given)
 
-        observed = misfit.M.apply(at.y)
-        adjoint_load = observed - misfit.d
+        weighted_state = misfit.M.apply(at.y)
+        adjoint_load = weighted_state - misfit.d
         if further_load is not None:
             adjoint_load += further_load
         least_load = misfit.M.apply(np.full(self.size, _LEAST_LOAD * largest(self.comm, np.abs(at.y))))
         missed = self.adjoint_product(at) - adjoint_load
         linear_load = A.times(at.z, transpose=True) - missed
-        adjoint = relative_residual(A, at.z, missed, observed, misfit.d, linear_load, least_load)
+        adjoint = relative_residual(A, at.z, missed, weighted_state, misfit.d, linear_load, least_load)
         return state, adjoint
 
     def relative_slope(self, y: Array) -> float:

@@ -118,15 +118,27 @@ class StateEquation(ABC):
 
     @abstractmethod
     def uniform(self, value: float) -> Array:
-        """Return the state that has this value, but at nodes where another is given."""
+        """Return the state that has this value everywhere, as a start for a nonlinear solve.
+
+        A nonlinear equation leaves the given values at its Dirichlet nodes.
+        """
 
     @abstractmethod
     def relative_slope(self, y: Array) -> float:
-        """Return the sum of A's entries at a state, over that of its diagonal; 0 where A is singular or not finite."""
+        """Return 1ᵀA 1 / Σ |Aᵢᵢ|: how strongly the linearisation at y resists a uniform change of the state.
+
+        SQP chooses its first state by it. It is 0 where A is singular for such a change or not finite, and negative
+        where the state is unstable. The diagonal is the linear part's. In time, the node with the value nearest to 0
+        counts.
+        """
 
     @abstractmethod
     def load_scale(self, u: Array) -> float:
-        """Return a size in the state's unit that the loads cause, with the sign of their sum."""
+        """Return about Σ |B u + f| / Σ |Aᵢᵢ|, with the sign of the loads' sum.
+
+        That is the size of one Jacobi step from the state 0: a number in the state's unit, for when no target gives
+        one. Nonlinear terms count with their value and slope at 0. In time, the node with the largest size counts.
+        """
 
     @abstractmethod
     def is_monotone(self, y: Array) -> bool:

@@ -3,6 +3,9 @@
 minimise    misfit(y) + Σ state_terms(y) + controls.cost(u) + Σ control_terms(u)
 subject to  E(y, u) = 0,  u within its constraints,  and y within its bounds.
 
+Call that cost J. The Lagrangian is L = J − zᵀE with the adjoint z. With A = ∂E/∂y and B = −∂E/∂u, the adjoint solves
+Aᵀz = ∂J/∂y, and the reduced cost has the gradient ∂J/∂u + Bᵀz.
+
 Nothing here depends on whether the problem is steady or in time: that is the state equation's matter.
 """
 
@@ -67,7 +70,7 @@ class Model:
 
     @cached_property
     def cost_for_scales(self) -> Misfit:
-        """The misfit with the controls' constant added, so that its constant is the quadratic cost at 0."""
+        """The misfit plus the controls' constant: the quadratic cost at u = 0, against which round-off is judged."""
         return replace(self.misfit, constant=self.misfit.constant + self.controls.constant)
 
     def scales(self, y: Array) -> Scales:
@@ -156,10 +159,13 @@ class Model:
         return self.equation_residuals(at)._replace(optimality=optimality)
 
     def lagrangian_hessian(self, at: Iterate, convex: bool) -> Operator:
-        """Return the misfit's M less the state equation's curvature, in the active arena.
+        """Return the Hessian M − W of L = J − zᵀE by the state, in the active arena.
+
+        M is the misfit's, and W = ∂²(zᵀE)/∂y² is `StateEquation.curvature`. `Subproblem` adds the further terms.
 
         Args:
-            convex: Whether to leave out the curvature where it is positive, and so could make the result indefinite.
+            convex: Whether to leave out the part of W from the points where it is positive. As W is subtracted, that is
+                the part which could make the Hessian indefinite.
         """
         if self.equation.linear or not anywhere(self.comm, at.z):
             return self.misfit.M
@@ -170,11 +176,22 @@ class Model:
         return exact if positive_part is None else exact.plus(positive_part)
 
     def linearized(self, at: Iterate, linearization: Linearization, M: Operator) -> "Model":
-        """Return the model with a linear state equation that has the same residuals at this point.
+        """Return the model of an SQP step: its state equation is linear, and it has the same residuals at a point.
+
+        Let (y, u, z) be the point, A = ∂E/∂y there, and Ã and M̃ the given matrices. The new equation has the matrices
+        Ã and B and the load f̃. The new misfit has M̃, d̃ and c̃ in place of M, d and its constant c:
+
+            f̃ = Ã y − B u − E(y, u)
+            d̃ = d + (M̃ − M) y + (A − Ã)ᵀz
+            c̃ = c + ½ yᵀ(M̃ − M) y + yᵀ(A − Ã)ᵀz
+
+        So the misfit keeps its value at the point, and a solution stays one even if the matrices are from an earlier
+        point.
 
         Args:
-            linearization: That of the state equation, at this point or at one nearby. The loads make up for that.
-            M: The `lagrangian_hessian`, likewise.
+            at: The point, which need not solve the state equation.
+            linearization: Has Ã: the state equation's linearisation at this point or at one nearby.
+            M: M̃: the `lagrangian_hessian` at this point or at one nearby.
         """
         if self.equation.linear:
             return self

@@ -14,7 +14,7 @@ class Nonlinearity(Protocol):
     """What messages call it."""
 
     def uniform(self, value: float) -> Array:
-        """Return the state that has this value, but at nodes where another is given."""
+        """Return the state that has this value everywhere, except at Dirichlet nodes, which keep their given values."""
 
     def value(self, y: Array) -> Array:
         """Return n(y)."""

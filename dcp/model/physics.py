@@ -45,7 +45,10 @@ class Physics:
     constants: bool
     """Whether each control is one number."""
     response_norms: tuple[float, ...]
-    """For each control, about the largest ratio of the state's norm in M to its own in N."""
+    """For each control, an estimate of the norm of the control-to-state map: the largest ‖A⁻¹B u‖_M / ‖u‖_N.
+
+    M is the Hessian of the state's misfit, and N that of the controls' cost, which includes alpha.
+    """
     peclet: float
     """The largest cell Péclet number."""
     may_resonate: bool
@@ -58,5 +61,5 @@ class Physics:
 
     @property
     def response_norm(self) -> float:
-        """The largest of the responses. Its square is about the reduced Hessian's condition number."""
+        """The largest of the `response_norms`. Its square is about the reduced Hessian's condition number."""
         return max(self.response_norms)

@@ -20,19 +20,19 @@ class Infeasible(InputError):
 
 
 class Nodes(Protocol):
-    """The linear map E from the state's unknowns to its values at the owned nodes."""
+    """The linear map P from the state's unknowns to its values at the owned nodes."""
 
     are_unknowns: bool
-    """Whether E only picks some unknowns."""
+    """Whether P only picks some unknowns."""
 
     def values(self, y: Array) -> Array:
-        """Return E y."""
+        """Return P y."""
 
     def load(self, forces: Array) -> Array:
-        """Return Eᵀ forces: the adjoint load of multipliers at the nodes."""
+        """Return Pᵀ forces: the adjoint load of multipliers at the nodes."""
 
     def matrix(self, stiffness: Array) -> Mat:
-        """Return Eᵀ diag(stiffness) E, the Hessian of a penalty on the nodal values. The active arena owns it."""
+        """Return Pᵀ diag(stiffness) P, the Hessian of a penalty on the nodal values. The active arena owns it."""
 
     def infeasible(self, multipliers: Array) -> Infeasible:
         """Return the error that names the node with the largest multiplier, and its bound."""
@@ -40,7 +40,7 @@ class Nodes(Protocol):
 
 @dataclass(frozen=True)
 class StateBounds:
-    """lower ≤ E y ≤ upper. A node without a bound has an infinite one."""
+    """lower ≤ P y ≤ upper. A node without a bound has an infinite one."""
 
     comm: Comm
     nodes: Nodes

@@ -43,7 +43,7 @@ class Optimum(NamedTuple):
     residuals: Residuals
     scales: Scales
     """Those against which the optimality condition was checked."""
-    curvature: float | None = None
+    curvature_ratio: float | None = None
     """For a nonlinear state equation: about the least ratio of the reduced Hessian to its convex part."""
 
     def as_start(self) -> Start:

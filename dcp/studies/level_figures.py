@@ -66,8 +66,8 @@ def level_of(
         seconds={},
         errors={},
     )
-    if optimum.curvature is not None:
-        level["curvature"] = float(f"{optimum.curvature:.2g}")
+    if optimum.curvature_ratio is not None:
+        level["curvature"] = float(f"{optimum.curvature_ratio:.2g}")
     level.update(found.further)  # type: ignore[typeddict-item]
     return level
 

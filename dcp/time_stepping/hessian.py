@@ -35,6 +35,7 @@ class HessianBySweeps(ReducedHessian):
         self._last_product = np.empty(0)
 
     def expect(self, solves: int) -> None:
+        """Count predicted sweeps as spent if they would repay the dense matrix, so that the next product makes it."""
         if solves >= self._sweeps_for_matrix:
             self._sweeps_spent += solves
 

@@ -2,8 +2,9 @@
 
 At each node the state solves a steady equation, whose further source is what the earlier states leave:
 
-    (A + shift E) Y = load + E past.
+    (A + shift C) Y = load + C past.
 
+A is the steady equation's matrix, and C the mass matrix weighted by the capacity. `TimeGrid` gives shift and past.
 Here a trajectory is an array with a row for each node, and loads carry no weight in time.
 """
 
@@ -29,9 +30,11 @@ class Stage(NamedTuple):
     """The matrices at one node. Nodes share those that do not change."""
 
     A: StateMatrix
-    """With the shift."""
+    """The matrix that is solved with: the steady equation's, plus shift C."""
     capacity: Mat
+    """C, the mass matrix weighted by the capacity."""
     B: Mat
+    """Takes the controls at this node to their load."""
 
 
 @dataclass
@@ -116,7 +119,7 @@ class Sweeps:
         return self.collected(self.forward(lambda node: self.control_load(u, node)))
 
     def loads_of_the_past(self, trajectory: Array) -> Iterator[Array]:
-        """Yield for each node the source E past that a trajectory's earlier states leave. Nothing is solved."""
+        """Yield for each node the source C past that a trajectory's earlier states leave. Nothing is solved."""
         for stage, past in zip(self.stages, self.grid.pasts(trajectory), strict=True):
             yield times(stage.capacity, past)
 

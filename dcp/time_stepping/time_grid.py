@@ -1,12 +1,13 @@
 """The time steps, and the scheme within each.
 
-E y′ + A y = b has its unknowns Yᵢ at the nodes of a quadrature rule with weights w and Lagrange basis l. A step of
-length k from y⁻ to y⁺ is
+The scheme is discontinuous Galerkin in time, for C y′ + A y = b, where C is the mass matrix weighted by the capacity.
+Its unknowns Yᵢ are at the nodes cᵢ of a quadrature rule with weights w and Lagrange basis l. A step of length k from
+y⁻ to y⁺ is
 
-    Σⱼ Dᵢⱼ E Yⱼ + k wᵢ A Yᵢ = lᵢ(0) E y⁻ + k wᵢ bᵢ,    y⁺ = Σⱼ lⱼ(1) Yⱼ,    Dᵢⱼ = wᵢ lⱼ′(cᵢ) + lᵢ(0) lⱼ(0).
+    Σⱼ Dᵢⱼ C Yⱼ + k wᵢ A Yᵢ = lᵢ(0) C y⁻ + k wᵢ bᵢ,    y⁺ = Σⱼ lⱼ(1) Yⱼ,    Dᵢⱼ = wᵢ lⱼ′(cᵢ) + lᵢ(0) lⱼ(0).
 
 Degree 0 has the one node 1, and is implicit Euler. Degree 1 has the nodes γ = 1 − 1/√2 and 1 − γ. They make D
-triangular with equal diagonal entries, so a step is two solves with A + E/(γk). It is L-stable, and of second order.
+triangular with equal diagonal entries, so a step is two solves with A + C/(γk). It is L-stable, and of second order.
 """
 
 import math
@@ -76,7 +77,7 @@ class TimeGrid(Nodes):
         self.entry = self.at_start / self.weight
         """At a step's nodes, y′ is derivative Y − entry y⁻."""
         self.shift = float(self.derivative[0, 0])
-        """Each node's matrix is A + shift E."""
+        """Each node's matrix is A + shift C."""
 
         in_steps = (np.arange(steps)[:, None] + in_step).ravel()
         self.times = np.where(in_steps < steps, end * in_steps / steps, end)  # a round time stays round, for t <= 300
@@ -122,8 +123,8 @@ class TimeGrid(Nodes):
         """Return the transpose of `past`: the load that the later adjoints Z put on a node.
 
         Args:
-            after: EᵀZ at the start of the next step.
-            later: EᵀZ at this step's later nodes, the last one first.
+            after: CᵀZ at the start of the next step.
+            later: CᵀZ at this step's later nodes, the last one first.
         """
         i = self.degree - len(later)
         within_step = sum(self.derivative[self.degree - j, i] * load for j, load in enumerate(later))

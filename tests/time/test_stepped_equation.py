@@ -57,7 +57,7 @@ def test_the_optimum_is_that_of_the_ordinary_equation(method):
         assert cost.model.cost(optimum.iterate) == pytest.approx(expected.fun, rel=1e-9)
     assert optimum.iterate.u == pytest.approx(expected.x, rel=1e-5)
     assert optimum.constraints.active[-1] == 1
-    assert optimum.curvature > 0
+    assert optimum.curvature_ratio > 0
 
 
 def test_the_gradient_and_the_hessian_in_degree_one():

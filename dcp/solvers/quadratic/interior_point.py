@@ -284,8 +284,8 @@ def _state_barrier(problem: QuadraticProblem, bounds: StateBounds, near: Iterate
     excess = np.abs(bounds.excess(values))
     spread = bounds.range_of(values)
     beyond = max(largest(comm, excess), spread / 10)
-    observed = total(comm, explicit_state(problem).plain_cost.M.apply(np.ones(len(near.y))))
-    curvature = observed * (1 + (problem.physics.response_norm or 1) ** -2) + (problem.norm(near.u) / spread) ** 2
+    total_mass = total(comm, explicit_state(problem).plain_cost.M.apply(np.ones(len(near.y))))
+    curvature = total_mass * (1 + (problem.physics.response_norm or 1) ** -2) + (problem.norm(near.u) / spread) ** 2
     slope = 0.0
     if near.multipliers is not None:
         slope = total(comm, np.abs(near.multipliers))

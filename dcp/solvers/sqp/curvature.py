@@ -28,11 +28,13 @@ _SETTLED = 0.01
 def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | None]:
     """Estimate the least ratio of the reduced Hessian to its convex part, while the active constraints stay.
 
-    The ratio is 1 − θ, for the largest eigenvalue θ of the map from a state y to the convex part's response to the
-    load C y, where C is the concave part. That map is compact, so a few steps of Lanczos's method find θ.
+    The ratio is 1 − θ, for the largest eigenvalue θ of the map from a state y to the convex part's response to the load
+    W y. Here W is the positive part of the Hessian of zᵀE, so −W is the concave part of the Lagrangian's. That map is
+    compact, so a few steps of Lanczos's method find θ.
 
     Args:
         steps: Those that have found the optimum. Their last linearisation is used.
+        optimum: A solution of the optimality system, with its state and adjoint.
 
     Returns:
         The ratio, and a direction in which the cost curves downwards if there is one.
@@ -40,12 +42,12 @@ def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | No
     model = steps.model
     comm = model.comm
     at = optimum.iterate
-    C = model.equation.curvature(at, only_positive=True)
-    assert C is not None
-    concave = C.diagonal()
-    observed = model.misfit.M.diagonal()
-    if not anywhere(comm, concave > _SURELY_CONVEX * observed):
-        shares = concave[concave > 0] / observed[concave > 0]
+    W = model.equation.curvature(at, only_positive=True)
+    assert W is not None
+    W_diagonal = W.diagonal()
+    M_diagonal = model.misfit.M.diagonal()
+    if not anywhere(comm, W_diagonal > _SURELY_CONVEX * M_diagonal):
+        shares = W_diagonal[W_diagonal > 0] / M_diagonal[W_diagonal > 0]
         return 1 - max(largest(comm, shares), 0), None
 
     linear = model.linearized(at, steps.linearization, model.lagrangian_hessian(at, convex=True))
@@ -55,7 +57,7 @@ def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | No
     settings = replace(steps.settings, algorithm="auto", tolerance=_LANCZOS_TOLERANCE)
 
     def response(y: Array) -> Iterate:
-        loaded = convex.with_loads(C.apply(y), convex.controls.r)
+        loaded = convex.with_loads(W.apply(y), convex.controls.r)
         return Subproblem(loaded, settings).solve_with_state(steps.optimizer).iterate
 
     basis: list[Array] = []
@@ -63,15 +65,15 @@ def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | No
     theta = 0.0
     v = response(np.random.default_rng(comm.rank).standard_normal(len(at.y))).y
     for _ in range(_LANCZOS_STEPS):
-        whole = dot(comm, v, C.apply(v))
+        whole = dot(comm, v, W.apply(v))
         for earlier in basis:
-            v = v - dot(comm, earlier, C.apply(v)) * earlier
-        new = dot(comm, v, C.apply(v))
+            v = v - dot(comm, earlier, W.apply(v)) * earlier
+        new = dot(comm, v, W.apply(v))
         if not new > _NEW_DIRECTION * whole:
             break
         basis.append(v / np.sqrt(new))
         v = response(basis[-1]).y
-        images.append(C.apply(v))
+        images.append(W.apply(v))
         values, vectors = np.linalg.eigh([[dot(comm, vector, image) for vector in basis] for image in images])
         last_theta = theta
         theta = float(values[-1])

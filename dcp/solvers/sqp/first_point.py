@@ -38,7 +38,7 @@ def optimum_at_rest(steps: Steps, start: Start | None) -> Optimum | None:
     linear = Subproblem(model.without_loads(), steps.settings).problem
     plan = plans(linear, steps.settings, factored=False)[0]
     active = model.controls.constraints.reached_by(at.u)
-    return Optimum(at, active, plan, [], IterationCounts(), 0, residuals, scales, curvature=1.0)
+    return Optimum(at, active, plan, [], IterationCounts(), 0, residuals, scales, curvature_ratio=1.0)
 
 
 def first_point(steps: Steps, start: Start | None) -> tuple[Iterate, bool]:
@@ -84,8 +84,8 @@ def _like_the_target(steps: Steps, u: Array) -> Array:
     model = steps.model
     equation = model.equation
     ones = equation.uniform(1.0) - equation.uniform(0.0)
-    observed = dot(model.comm, ones, model.misfit.M.apply(ones))
-    mean = dot(model.comm, ones, model.misfit.d) / observed if observed else 0.0
+    total_mass = dot(model.comm, ones, model.misfit.M.apply(ones))
+    mean = dot(model.comm, ones, model.misfit.d) / total_mass if total_mass else 0.0
     target_size = steps.target_norm / steps.norm(np.ones(equation.size))
     if abs(mean) > _NO_MEAN * target_size:
         return equation.uniform(mean)

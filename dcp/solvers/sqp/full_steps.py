@@ -23,29 +23,30 @@ _NEARLY_FINAL = 30
 """A step that needs this multiple of the tolerance or less is solved to the tolerance, as it may be the last."""
 
 
-def follow_full_steps(steps: Steps, at: Iterate, step: Optimum) -> Optimum | None:
+def follow_full_steps(steps: Steps, at: Iterate, step_end: Optimum) -> Optimum | None:
     """Go on from a first step for as long as the state's changes shrink. Return the optimum, if they lead to it.
 
     Args:
-        at: The point from which the first `step` was taken.
+        at: The point from which the first step was taken.
+        step_end: The optimum of that step's QP.
     """
     with contextlib.suppress(SolverError, Infeasible):
-        return _follow(steps, at, step)
+        return _follow(steps, at, step_end)
     return None
 
 
-def _follow(steps: Steps, at: Iterate, step: Optimum) -> Optimum | None:
+def _follow(steps: Steps, at: Iterate, step_end: Optimum) -> Optimum | None:
     model = steps.model
     tolerance = steps.settings.tolerance
     accuracy = math.inf
-    size = steps.size(at, step.iterate)
+    size = steps.size(at, step_end.iterate)
     rate = 1.0
     change = math.inf
     stalled_steps = 0
     for _ in range(_MAX_STEPS):
         last_change = change
-        change = steps.norm(step.iterate.y - at.y)
-        at = step.iterate
+        change = steps.norm(step_end.iterate.y - at.y)
+        at = step_end.iterate
         steps.last_change = size
 
         converged = size * rate <= tolerance or (rate > 0.5 and size < _ROUND_OFF)
@@ -53,7 +54,7 @@ def _follow(steps: Steps, at: Iterate, step: Optimum) -> Optimum | None:
             scales = model.scales(at.y)
             residuals = model.residuals(at, scales)
             if residuals.meet(tolerance):
-                return step._replace(residuals=residuals, scales=scales)
+                return step_end._replace(residuals=residuals, scales=scales)
         stalled = change > _STALL_RATIO * last_change and size > tolerance
         if stalled:
             stalled_steps += 1
@@ -70,8 +71,8 @@ def _follow(steps: Steps, at: Iterate, step: Optimum) -> Optimum | None:
         accuracy = min(LOOSE, expected_size / 10)
         if accuracy < _NEARLY_FINAL * tolerance:
             accuracy = tolerance
-        step = steps.solve_qp_at(at, accuracy)
+        step_end = steps.solve_qp_at(at, accuracy)
         last_size = size
-        size = steps.size(at, step.iterate)
+        size = steps.size(at, step_end.iterate)
         rate = min(size / last_size, 1.0) if last_size else 0.0
     return None

@@ -74,7 +74,7 @@ class SQP:
             return resting
         self.steps.start = start
         try:
-            found = self._rounds(*first_point(self.steps, start))
+            found = self._iterate_from(*first_point(self.steps, start))
         except SolverError:
             if self._doubtful is None:
                 raise
@@ -85,12 +85,12 @@ class SQP:
             warn(doubt)
         return found._replace(counts=self.steps.counts, abandoned=list(dict.fromkeys(self.steps.abandoned)))
 
-    def _rounds(self, at: Iterate, feasible: bool) -> Optimum | None:
+    def _iterate_from(self, at: Iterate, feasible: bool) -> Optimum | None:
         """Go from a first point to a minimum. Return None if the doubtful solution is the best that can be found."""
         max_rounds = _MAX_ROUNDS_WITH_TERMS if self.model.has_further_terms else _MAX_ROUNDS
         for _ in range(max_rounds):
-            step, is_relaxed = self._descent_step(at, feasible)
-            found = None if is_relaxed else self._solution_beyond(at, feasible, step)
+            step_end, is_relaxed = self._descent_step(at, feasible)
+            found = None if is_relaxed else self._solution_beyond(at, feasible, step_end)
             if found is not None:
                 found, doubt = self._tested(found)
                 if doubt is None:
@@ -107,11 +107,11 @@ class SQP:
                 if not feasible:
                     return None
             if feasible:
-                at = self.line_search.next_point(at, step.iterate)
+                at = self.line_search.next_point(at, step_end.iterate)
             else:
-                at = self.steps.restore_feasibility(step.iterate)
+                at = self.steps.restore_feasibility(step_end.iterate)
                 feasible = True
-            self.steps.start = Start(at.u, step.constraints.active, at)
+            self.steps.start = Start(at.u, step_end.constraints.active, at)
         if self.model.equation.linear:
             raise SolverError(
                 f"Newton's method did not converge in {max_rounds} steps. "
@@ -139,35 +139,35 @@ class SQP:
             return steps.solve_qp_at(at, self.step_accuracy, relaxation)
         with contextlib.suppress(SolverError):
             steps.linearize(at)
-            step = steps.solve_qp_at(at, self.step_accuracy, relaxation)
-            if not feasible or merit_slope(self.model, at, step.iterate) < 0:
-                return step
+            step_end = steps.solve_qp_at(at, self.step_accuracy, relaxation)
+            if not feasible or merit_slope(self.model, at, step_end.iterate) < 0:
+                return step_end
         steps.linearize(at, convex=True)
         return steps.solve_qp_at(at, self.step_accuracy, relaxation)
 
-    def _solution_beyond(self, at: Iterate, feasible: bool, step: Optimum) -> Optimum | None:
+    def _solution_beyond(self, at: Iterate, feasible: bool, step_end: Optimum) -> Optimum | None:
         """Return the solution of the optimality system that a step from `at` leads to; None if it leads to none yet."""
         if self.model.equation.linear:
-            return self._converged(at, step)
-        if self._doubtful is not None and not self.steps.size(at, step.iterate) < NEAR:
+            return self._converged(at, step_end)
+        if self._doubtful is not None and not self.steps.size(at, step_end.iterate) < NEAR:
             return None  # full steps would only lead back to the doubtful solution
-        found = follow_full_steps(self.steps, at, step)
+        found = follow_full_steps(self.steps, at, step_end)
         if found is None or (feasible and self._costs_more(found.iterate, at)):
             return None
         return found
 
-    def _converged(self, at: Iterate, step: Optimum) -> Optimum | None:
+    def _converged(self, at: Iterate, step_end: Optimum) -> Optimum | None:
         """Return a step's end with its true residuals, if the step is within the tolerance; else None.
 
         If those residuals fall short, the steps are solved more accurately once.
         """
         metric = self.model.controls.metric
-        change = metric.norm(step.iterate.u - at.u)
-        size = metric.norm(step.iterate.u)
+        change = metric.norm(step_end.iterate.u - at.u)
+        size = metric.norm(step_end.iterate.u)
         self.steps.last_change = change / (size or 1.0)
-        if change > max(2 * self.step_accuracy * size, FINEST_ACCURACY * size, step.scales.negligible):
+        if change > max(2 * self.step_accuracy * size, FINEST_ACCURACY * size, step_end.scales.negligible):
             return None
-        residuals = self.model.residuals(step.iterate, step.scales)
+        residuals = self.model.residuals(step_end.iterate, step_end.scales)
         tighter = tighter_accuracy(self.tolerance)
         if not residuals.meet(self.tolerance):
             if self.step_accuracy > tighter:
@@ -180,7 +180,7 @@ class SQP:
             residuals.warn_of_shortfall()
         for message in self.steps.last_warnings:
             warn(message)
-        return step._replace(residuals=residuals)
+        return step_end._replace(residuals=residuals)
 
     def _costs_more(self, found: Iterate, feasible_point: Iterate) -> bool:
         """Tell whether full steps have ended at a higher cost than that of a feasible point within all bounds."""
@@ -195,11 +195,11 @@ class SQP:
             return found, None
         with phase("checking the minimum"):
             with unrecorded_warnings():
-                curvature, self._downwards = least_curvature(self.steps, found)
-            found = found._replace(curvature=curvature)
+                curvature_ratio, self._downwards = least_curvature(self.steps, found)
+            found = found._replace(curvature_ratio=curvature_ratio)
             if not self.model.equation.is_monotone(found.iterate.y) and not self._is_first_branch(found.iterate):
                 return found, _OTHER_BRANCH
-        return found, None if curvature > 0 else _SADDLE
+        return found, None if curvature_ratio > 0 else _SADDLE
 
     def _is_first_branch(self, at: Iterate) -> bool:
         """Tell whether Newton's method finds a point's state from a uniform one too, as `simulate` would."""

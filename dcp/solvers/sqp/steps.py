@@ -1,4 +1,4 @@
-"""SQP's steps. Each solves the linear-quadratic problem that agrees with the model at a point."""
+"""SQP's steps. Each solves a QP: the linear-quadratic problem that agrees with the model at a point."""
 
 import math
 from dataclasses import replace
@@ -59,10 +59,10 @@ class Steps:
 
     def _target_norm(self) -> float:
         ones = np.ones(self.model.equation.size)
-        observed = dot(self.model.comm, ones, self.model.misfit.M.apply(ones))
-        if not observed:
+        total_mass = dot(self.model.comm, ones, self.model.misfit.M.apply(ones))
+        if not total_mass:
             return 0.0
-        return self.norm(ones) * math.sqrt(2 * abs(self.model.cost_for_scales.constant) / observed)
+        return self.norm(ones) * math.sqrt(2 * abs(self.model.cost_for_scales.constant) / total_mass)
 
     def norm(self, y: Array) -> float:
         """Return a state's Euclidean norm, or inf if it is not finite."""
@@ -84,7 +84,11 @@ class Steps:
         return self.model.equation.solve(u, self.settings.solve_options(accuracy), guess)
 
     def restore_feasibility(self, near: Iterate) -> Iterate:
-        """Return a point with the state that solves the state equation for its controls, or raise `NoState`."""
+        """Solve the state equation for a point's controls, and return the point with that state, or raise `NoState`.
+
+        Args:
+            near: Its state is the start of Newton's method. Its adjoint and multipliers are kept.
+        """
         return replace(near, y=self.state(near.u, near.y))
 
     def linearize(self, at: Iterate, convex: bool = False) -> None:
@@ -96,9 +100,10 @@ class Steps:
             self._hessian = self.model.lagrangian_hessian(at, convex)
 
     def solve_qp_at(self, at: Iterate, accuracy: float, relaxation: float = 0.0, with_terms: bool = True) -> Optimum:
-        """Return the optimum of the linear-quadratic problem at a point, with the matrices of the last `linearize`.
+        """Return the end of the step from a point: the optimum of the QP there, with the last `linearize`'s matrices.
 
         Args:
+            accuracy: The relative accuracy of the QP's controls.
             relaxation: The share of the point's excess over the state's bounds that the step may leave.
             with_terms: Whether the cost's further terms count.
         """
