@@ -13,7 +13,12 @@ _JUMP = 2.0
 
 
 def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficients, peclet: float) -> None:
-    """Warn of a forgotten boundary, a method that does not suit the coefficients, and an alpha that nothing uses."""
+    """Warn of a forgotten boundary, a method that does not suit the coefficients, and an alpha that nothing uses.
+
+    Args:
+        coefficients: The equation's coefficients, cell by cell, at the time when convection dominates most.
+        peclet: The largest cell Péclet number at any time.
+    """
     method = formulation.method
     spec = formulation.spec
     warn_of_default_side(formulation.data)
@@ -48,7 +53,12 @@ def _warn_of_different_starts(data: ProblemData) -> None:
 
 
 def warn_of_growth(rate: float, end: float, steps: int) -> None:
-    """Warn if the steps are too long for the largest `rate` at which a negative reaction makes the state grow."""
+    """Warn if the time steps are too long for a state that a negative reaction makes grow.
+
+    Args:
+        rate: The largest ratio of minus the reaction to the capacity.
+        end: The length of the time span, which has `steps` equal steps.
+    """
     if rate * end > steps:
         warn(
             "a negative reaction can make the state grow faster than the time steps follow, and the result may "

@@ -60,7 +60,11 @@ class _Terms(ABC):
         return next((key for key, form in self._concavities if self.assembler.scalar(form) > 0), None)
 
     def _probe(self, set_to: Callable[[float], object]) -> None:
-        """Warn of a term that is not convex somewhere, as Newton's method may never pass there."""
+        """Warn of a term that is not convex somewhere, as Newton's method may never pass there.
+
+        Args:
+            set_to: Gives the terms' functions one constant value. It is called for each of `_PROBES`.
+        """
         for value in _PROBES if self._concavities else ():
             set_to(value)
             key = self._concave()
@@ -96,6 +100,11 @@ class _Terms(ABC):
         return self._finite(self.gradient(x))
 
     def value(self, x: Array) -> float:
+        """Return the sum of the integrals, at the clock's time.
+
+        Args:
+            x: The unknowns of the state, or of the control, at one time.
+        """
         self._assign(x)
         return self.assembler.scalar(self._value)
 
@@ -112,7 +121,12 @@ class StateTerms(_Terms):
         self._probe(lambda value: state.assign(self.functions, np.full(sum(state.sizes), value)))
 
     def _forms(self, factors: list[Expr], arguments: Callable[[int], Expr]) -> list[Compiled]:
-        """Return for each block i the sum of its terms' `factors`, each times `arguments(i)`."""
+        """Return for each block the sum of its terms' integrals, as a compiled form.
+
+        Args:
+            factors: For each of the `integrals`, a derivative of its integrand.
+            arguments: Gives a block's test function, or its product with the trial function, from the block's number.
+        """
         pairs = [
             (term, f) for term, f in zip(self.integrals, factors, strict=True) if not isinstance(f, ufl.classes.Zero)
         ]
@@ -129,6 +143,7 @@ class StateTerms(_Terms):
         return self.unknowns.restrict(self.state.vector(self._gradient))
 
     def hessian(self, x: Array) -> Mat:
+        """Assemble the terms' Hessian by the unknowns, in the active arena. Refuse a term that is not convex at `x`."""
         self.finite_gradient(x)
         self._require_convex()
         blocks = self.unknowns.project(self.state.diagonal_blocks(self._hessian))
@@ -141,6 +156,13 @@ class ControlTerm(_Terms):
     """cost.control_term, as a function of one control's unknowns."""
 
     def __init__(self, control: ControlSpace, load_degree: int, lower: Array, upper: Array) -> None:
+        """Compile the term, and warn if it is not convex within the control's bounds.
+
+        Args:
+            load_degree: The least degree of the quadrature rule.
+            lower: Each unknown's lower bound.
+            upper: Each unknown's upper bound.
+        """
         assert control.data.term is not None
         self.control = control
         self.rule = max(load_degree, control.exact_degree(control.degree))
@@ -157,6 +179,7 @@ class ControlTerm(_Terms):
         return self.control.vector(self._gradient)
 
     def hessian(self, x: Array) -> Rows:
+        """Assemble this rank's rows of the term's Hessian. Refuse a term that is not convex at `x`."""
         self.finite_gradient(x)
         self._require_convex()
         rows = self.control.weighted_mass(self.curvatures[0], self.rule)

@@ -44,7 +44,7 @@ class Discretization:
         survey = Survey(formulation)
         constraints, self._pinned = constraints_of(formulation)
         self._arena = Arena()
-        """For the matrices that depend on an alpha or on the state."""
+        """Owns the matrices that depend on an alpha or on the state."""
         is_reused = earlier is not None and same_matrices(earlier.formulation, formulation)
         self.matrices: Matrices
         if earlier is not None and is_reused:
@@ -113,24 +113,40 @@ class Discretization:
         return SteppedEquation(nodes, stepped)
 
     def further_terms(self, at: Iterate) -> float:
-        """Return the sum of cost.state_term, cost.boundary_term and cost.control_term, also where they are linear."""
+        """Return the sum of cost.state_term, cost.boundary_term and cost.control_term, also where they are linear.
+
+        Args:
+            at: The point, with its state. In time, that is the whole trajectory.
+        """
         in_state = sum(term.value(at.y) for term in self._state_terms)
         return float(in_state + sum(term.value(at.u) for term in self.model.control_terms))
 
     def control_costs(self, u: Array) -> list[float]:
-        """Return what each control costs, without cost.control_term. Near a large reference this cancels."""
+        """Return what each control costs, without cost.control_term. Near a large reference this cancels.
+
+        Args:
+            u: All controls' unknowns, at all times.
+        """
         shares = self.formulation.schedule.split(self.model.controls.cost_by_unknown(u))
         pairs = zip(self.reference_costs, shares, strict=True)
         return [at_zero + total(self.model.comm, share) for at_zero, share in pairs]
 
     def held(self, u: Array, active: Projection) -> HeldControls:
-        """Return the controls with their bounds and their active set."""
+        """Return the controls with their bounds and their active set.
+
+        Args:
+            u: All controls' unknowns, at all times.
+            active: The constraints that are active at `u`, with their multipliers.
+        """
         return HeldControls.of(u, active, self.model.controls.constraints, self._pinned)
 
     def state_functions(self, y: Array, reused: list[fem.Function] | None = None) -> list[fem.Function]:
-        """Return the state at one node as a function for each of the method's blocks. A flux is 0, as no cost sees it.
+        """Return the state at one node as a function for each of the method's blocks.
+
+        A flux is 0, as no cost sees it.
 
         Args:
+            y: The state's unknowns at that node.
             reused: Functions to overwrite, in place of new ones.
         """
         state = self.formulation.state

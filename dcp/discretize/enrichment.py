@@ -54,7 +54,12 @@ class Enrichment:
         self.rich.close()
 
     def _between(self, sources: Sequence[fem.FunctionSpace], targets: Sequence[fem.FunctionSpace]) -> Mat:
-        """Return the interpolation of each block. A flux, which no system holds, becomes 0."""
+        """Return the matrix that interpolates a state block by block. A flux, which no system holds, becomes 0.
+
+        Args:
+            sources: Each block's space in one of the two discretisations.
+            targets: Each block's space in the other.
+        """
         blocks = []
         for i, (source, target) in enumerate(zip(sources, targets, strict=True)):
             if i >= self._own.eliminated_blocks:
@@ -64,12 +69,22 @@ class Enrichment:
         return self._diagonal(blocks, list(map(owned_size, sources)))
 
     def _for_control(self, low: ControlSpace, high: ControlSpace) -> Rows:
+        """Return the matrix from a coarse control's unknowns to those of the rich one.
+
+        Args:
+            low: The control's space in the coarse discretisation.
+            high: Its space in the rich one.
+        """
         if low.data.spec.constant:
             return diagonal_rows(self.comm, np.ones(low.size))
         return interpolation(self.comm, low.space, high.space)
 
     def _diagonal(self, blocks: Sequence[Rows], widths: Sequence[int]) -> Mat:
-        """Return the block diagonal matrix of rectangular blocks, whose local widths are given."""
+        """Return the block diagonal matrix of rectangular blocks, in the active arena.
+
+        Args:
+            widths: How many of each block's columns this rank owns.
+        """
         rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
         return stack(self.comm, rows, [block.shape[0] for block in blocks], widths)
 
@@ -122,6 +137,9 @@ def _enriched_control(control: ControlSpace, coupling_degree: int) -> ControlSpe
     """Return a control that can follow the rich adjoint and its bounds: at quadrature points, unless it has gradients.
 
     One that a continuous state takes at its nodes stays continuous too, and with a sparsity its degree stays 1.
+
+    Args:
+        coupling_degree: That of the coarse rule for the control's columns of B. The rich control's points are finer.
     """
     spec = control.data.spec
     state_degree = control.binder.degree

@@ -185,6 +185,7 @@ class Formulation:
 
         Args:
             task: What the progress line calls the work.
+            work: Takes the node's number.
         """
         if self.time is None:
             return [work(0)]
@@ -231,7 +232,7 @@ class Formulation:
         return [Load(INITIAL, data.capacity * value, measure) for value, measure in pieces]
 
     def assembled(self, loads: list[Load]) -> Array:
-        """Return the right-hand side that these loads make."""
+        """Return the right-hand side that these loads make, with an entry for each coefficient of all blocks."""
         state = self.state
         pieces = [(Piece(value, measure), kind.weights(self.method, state.test)) for kind, value, measure in loads]
         return state.vector(state.loads(pieces))
@@ -262,14 +263,19 @@ class Formulation:
         return np.split(u, np.cumsum([control.size for control in self.controls])[:-1])
 
     def require_finite(self, *arrays: Array | float) -> None:
-        """Refuse assembled values that are not finite, and name the datum at fault."""
+        """Refuse assembled values that are not finite, and name the datum at fault. This is collective."""
         if anywhere(self.domain.comm, [not np.isfinite(np.sum(array)) for array in arrays]):
             rules = dict.fromkeys([self.load_degree, self.operator_degree, *self.coupling_degrees])
             raise blame_not_finite(self.data, self.assembler, list(rules))
 
 
 def _resample(resistance: fem.Function, data: ProblemData, degree: int) -> None:
-    """Update the `greatest_resistance` in place, so that a penalty follows a diffusion that changes with time."""
+    """Update the `greatest_resistance` in place, so that a penalty follows a diffusion that changes with time.
+
+    Args:
+        resistance: The function that the method's forms hold.
+        degree: That of the quadrature rule at whose points the diffusion is read.
+    """
     present, _ = greatest_resistance(data, degree)
     assert present is not None
     resistance.x.array[:] = present.x.array

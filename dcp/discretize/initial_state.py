@@ -18,6 +18,7 @@ def initial_state(formulation: Formulation, controls: list[ControlSolution], fir
     """Return the coefficients of the initial value that some controls give, by its values at the state's nodes.
 
     Args:
+        controls: Their functions at the first node in time.
         first_state: The coefficients at the first node in time. A flux or an inner trace, which has no initial value,
             keeps those.
     """

@@ -24,6 +24,12 @@ class IntegratedStateTerms:
         self.terms = terms
 
     def _at_nodes[T](self, y: Array, work: Callable[[Array], T]) -> list[T]:
+        """Return what some work gives at each node in time, with the clock at that node.
+
+        Args:
+            y: The state's unknowns at all nodes.
+            work: Takes the unknowns at one node.
+        """
         states = self.nodes.rows(y)
         return self.formulation.at_nodes_in_time("Further terms", lambda node: work(states[node]))
 
@@ -41,6 +47,12 @@ class IntegratedControlTerms:
     """cost.control_term, as the model's `Term` in all controls. That of an initial control is not integrated."""
 
     def __init__(self, formulation: Formulation, constraints: Constraints) -> None:
+        """Compile each control's term.
+
+        Args:
+            constraints: Their bounds at the first node in time limit the values at which the terms' convexity is
+                tested.
+        """
         self.formulation = formulation
         self.schedule = formulation.schedule
         lowers = self.schedule.split(constraints.lower)
@@ -51,7 +63,13 @@ class IntegratedControlTerms:
         ]
 
     def _by_copy[T: (float, Array, Rows)](self, u: Array, work: Callable[[ControlTerm, Array], T]) -> list[list[T]]:
-        """Return for each control and each of its copies the integral of some work over the time that it stands for."""
+        """Return for each control and each of its copies the integral of some work over the time that it stands for.
+
+        Args:
+            u: All controls' unknowns, at all times. A control that varies in time has a copy for each node, and any
+                other has one.
+            work: Takes one control's term, and its unknowns at the clock's time.
+        """
         controls = list(zip(self.terms, self.schedule.split(u), self.schedule.shares, strict=True))
 
         def at_node(node: int) -> list[T]:

@@ -36,6 +36,7 @@ class Loads:
         self.misfit = self._misfit()
 
     def _assemble(self, node: int) -> None:
+        """Append the loads at a node in time, at which the clock must stand."""
         formulation = self._formulation
         moving = formulation.data.moving
         follows_the_initial_value = node <= formulation.nodes.per_step
@@ -55,6 +56,10 @@ class Loads:
         formulation.require_finite(self.f[-1].values, self._d[-1].values, self._constants[-1])
 
     def _assemble_state_load(self, node: int) -> None:
+        """Append `f`, `eliminated` and any `replaced` at the clock's node.
+
+        The initial value is a source in the first step.
+        """
         formulation = self._formulation
         matrices = self._matrices.nodes[node]
         load = formulation.load()

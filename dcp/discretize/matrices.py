@@ -27,7 +27,7 @@ class Matrices:
     """All that depends on no alpha and no load, with the factors that solves will leave. Close it after use.
 
     Args:
-        survey: That of the first node. It is extended to the others as they are assembled.
+        survey: The survey of the first node's coefficients. It is extended to the other nodes as they are assembled.
     """
 
     def __init__(self, formulation: Formulation, survey: Survey) -> None:
@@ -97,6 +97,11 @@ class Matrices:
         return matrices
 
     def _node_linearizations(self, peclet: float) -> list[MatrixLinearization]:
+        """Return each node's linear equation. Nodes with the same matrices share one, and so their factors.
+
+        Args:
+            peclet: The largest cell Péclet number at any time. It guides the choice of solver.
+        """
         made: dict[int, MatrixLinearization] = {}
         for node in self.nodes:
             if id(node) not in made:

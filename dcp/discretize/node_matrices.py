@@ -116,7 +116,11 @@ class NodeMatrices:
         return [] if parts[1] is None else parts[1].weights.tolist()
 
     def misfit_hessian(self, formulation: Formulation, final: bool = False) -> Operator:
-        """Assemble M for the observations at the clock's time, or with `final` for the final target."""
+        """Assemble M, the misfit's Hessian by the unknowns, in the active arena.
+
+        Args:
+            final: Whether it is that of the final target, and not of the observations at the clock's time.
+        """
         sparse = Sparse(self._projected(formulation, tracking_matrix(formulation, final)))
         terms = tracking_vectors(formulation, final)
         if not terms:
@@ -184,11 +188,19 @@ class NodeMatrices:
         return self._lifted(formulation, self.reduced_columns(formulation, columns))
 
     def reduced_columns(self, formulation: Formulation, columns: BlockColumns) -> Mat:
-        """Return a matrix from the controls to assembled loads as one to reduced loads. Dirichlet rows stay."""
+        """Return a matrix from the controls to loads, reduced as a load of this A is. Dirichlet rows stay.
+
+        Args:
+            columns: The assembled rows of each of the method's blocks, with a column of blocks for each control.
+        """
         return _joined(formulation, self.reduction.reduce_columns(columns), self.A.sizes)
 
     def _lifted(self, formulation: Formulation, B: Mat) -> Mat:
-        """Return a reduced B with the controls' Dirichlet values in place of its Dirichlet rows, which it loses."""
+        """Return B for the system with Dirichlet values, which the controls may set.
+
+        Args:
+            B: Reduced, but still with its Dirichlet rows. Those are cleared in place.
+        """
         if self.dirichlet is None or self.lifting is None:
             return B
         return self.lifting.coupling(B, self.dirichlet.trace(formulation.controls, formulation.assembler))
@@ -247,7 +259,11 @@ def _assembled_coupling(formulation: Formulation, weights_of: Callable[[Kind], W
 
 
 def _joined(formulation: Formulation, columns: BlockColumns, heights: Sequence[int]) -> Mat:
-    """Join each control's columns into one matrix. `heights` are this rank's numbers of rows in each block."""
+    """Join the controls' columns into one matrix, in the active arena.
+
+    Args:
+        heights: How many rows of each block this rank owns.
+    """
     widths = [control.size for control in formulation.controls]
     return stack(formulation.domain.comm, columns, heights, widths)
 

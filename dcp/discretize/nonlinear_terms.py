@@ -89,6 +89,12 @@ class NonlinearTerms:
         return self._forms(1, lambda slope, _: ufl.conditional(slope < 0, 1, 0))
 
     def _assign(self, y: Array, z: Array | None = None) -> None:
+        """Give the forms' functions their values.
+
+        Args:
+            y: The state's unknowns at one time.
+            z: The adjoint's, if the form has it. Its entries for replaced equations count as 0.
+        """
         self.state.assign(self.y, self.unknowns.prolong(y))
         if z is not None:
             self.state.assign(self.z, self.unknowns.prolong(np.where(self._free_rows, z, 0)))

@@ -55,7 +55,12 @@ def check_penalty(formulation: Formulation, unknowns: UnknownMap, A: StateMatrix
 
 
 def _warn_of_instability(penalty: float | None, sufficient: float) -> None:
-    """Warn that the user's penalty, or the default one, is too small. Name a `sufficient` one if that is finite."""
+    """Warn that the penalty is too small.
+
+    Args:
+        penalty: The user's, or None for the default.
+        sufficient: A penalty that is certain to do, or infinity if none is known.
+    """
     cure = "Set a larger one"
     if penalty:
         cure = "Leave it out to get a default that follows the cells' shape"
@@ -100,13 +105,20 @@ def _barycentric_gradients(corners: Array) -> Array:
     """Return the gradients of simplices' barycentric coordinates, in the shape (cell, vertex, coordinate).
 
     Each is normal to the facet that has the vertex's number.
+
+    Args:
+        corners: The simplices' vertices, in the same shape.
     """
     gradients = np.linalg.inv(corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
     return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
 
 
 def _sufficient_penalty(domain: Domain, degree: int) -> float:
-    """Return a γ above which σ = γκ/h_E is coercive by the trace inequality; infinity if none is known."""
+    """Return a γ above which σ = γκ/h_E is coercive by the trace inequality; infinity if none is known.
+
+    Args:
+        degree: That of the state's polynomials.
+    """
     if not domain.affine:
         return np.inf
     d = domain.dimension

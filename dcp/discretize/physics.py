@@ -49,7 +49,11 @@ def physics_of(formulation: Formulation, matrices: Matrices) -> Physics:
 def _largest_responses(
     formulation: Formulation, matrices: Matrices, at_first_node: tuple[float, ...]
 ) -> tuple[float, ...]:
-    """Return each control's largest response at a few times."""
+    """Return each control's largest `Physics.responses` entry at a few times. The clock is left at the first node.
+
+    Args:
+        at_first_node: Each control's response there. It serves for all times if no gain or weight changes.
+    """
     moving = formulation.data.moving
     if not (moving.gains or moving.weights):
         return at_first_node

@@ -25,8 +25,9 @@ class ControlSolution:
     multiplier: float
     """The Lagrange multiplier of the bounds on its integral; 0 if it has none."""
     lower: Array
+    """The lower bound at the function's owned nodes."""
     upper: Array
-    """The bounds at the function's owned nodes."""
+    """The upper bound at the function's owned nodes."""
 
 
 class HeldControls(NamedTuple):
@@ -42,20 +43,33 @@ class HeldControls(NamedTuple):
 
     @classmethod
     def of(cls, u: Array, active: Projection, constraints: Constraints, fixed: Array) -> Self:
-        """Return the controls `u` with their active set. `fixed` is the mask of the pinned unknowns."""
+        """Return controls with their bounds and their active set.
+
+        Args:
+            u: All controls' unknowns, at all times.
+            fixed: The mask of the unknowns that a fixed Dirichlet value pins. They get no bounds, and are not active.
+        """
         return cls(u, (active.active * ~fixed).astype(np.int8), *constraints.box_without(fixed), active.multipliers)
 
     def as_start(self) -> Start:
         return Start(self.u, self.flags)
 
     def among(self, places: Array | slice) -> "HeldControls":
-        """Return the unknowns at these places, such as those of one time."""
+        """Return the controls at some of the unknowns, such as those of one time. All multipliers stay.
+
+        Args:
+            places: Positions in `u`, as `Schedule.places` gives them.
+        """
         return HeldControls(
             self.u[places], self.flags[places], self.lower[places], self.upper[places], self.multipliers
         )
 
     def solutions(self, formulation: Formulation, reused: list[ControlSolution] | None = None) -> list[ControlSolution]:
-        """Return each control's functions, from the unknowns of one time. `reused` functions are overwritten."""
+        """Return each control's functions. These must be the unknowns of one time, as `among` picks them.
+
+        Args:
+            reused: An earlier call's result, whose functions are overwritten in place of making new ones.
+        """
         multipliers = iter(self.multipliers)
         controls = []
         shares = map(formulation.split_controls, (self.u, self.flags, self.lower, self.upper))
@@ -108,7 +122,7 @@ class Solution:
     state: list[fem.Function]
     """A function for each of the method's blocks."""
     adjoint: list[fem.Function]
-    """The same, from the transposed system: its flux has the opposite sign of the state's."""
+    """A function for each block, from the transposed system: its flux has the opposite sign of the state's."""
     controls: list[ControlSolution]
     unknowns: Start
     """The controls and their active set as the solvers have them."""

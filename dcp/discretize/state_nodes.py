@@ -61,7 +61,11 @@ class StateNodes:
         return block_diagonal(self.comm, blocks)
 
     def place_of(self, flags: Array) -> str | None:
-        """Return the place of a flagged node, if any rank has one."""
+        """Return the coordinates of a flagged node for a message, or None if no rank has one. This is collective.
+
+        Args:
+            flags: A mask of the state's owned nodes.
+        """
         if not anywhere(self.comm, flags):
             return None
         domain = self.state.assembler.domain
@@ -124,7 +128,14 @@ class _CellNodes:
         return size * self._summed(self.sizes)[: owned_size(self.formulation.state.scalar)]
 
     def bound(self, key: str, side: int) -> Array:
-        """Return state.lower (side -1) or state.upper (+1) at the owned nodes. At a jump, the tighter value counts."""
+        """Return a bound at the state's owned nodes, and infinity where it has none.
+
+        At a jump, the tighter value counts.
+
+        Args:
+            key: "lower" or "upper".
+            side: -1 for the lower bound, +1 for the upper.
+        """
         formulation = self.formulation
         size = owned_size(formulation.state.scalar)
         datum = getattr(formulation.settings.state, key)
@@ -222,7 +233,11 @@ def _given_values(formulation: Formulation) -> Array:
 
 
 def active_state_bounds(space: fem.FunctionSpace, bounds: StateBounds, at: Iterate) -> ActiveStateBounds:
-    """Return the state bounds' active set and multiplier as functions. Given controls have no multiplier."""
+    """Return the state bounds' active set and multiplier as functions. Given controls have no multiplier.
+
+    Args:
+        space: The space of the block named state.
+    """
     values = bounds.nodes.values(at.y)
     near = 10 * ACCURACY * bounds.range_of(values)
     multipliers = np.zeros(owned_size(space)) if at.multipliers is None else at.multipliers

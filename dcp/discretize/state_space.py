@@ -64,13 +64,22 @@ class StateSpace:
         return np.split(vector, np.cumsum(self.sizes)[:-1])
 
     def assign(self, functions: list[fem.Function], vector: Array) -> list[fem.Function]:
-        """Give the blocks' functions the values of a vector, and return them."""
+        """Give the blocks' functions the values of a vector, and return them.
+
+        Args:
+            functions: One for each block. They are overwritten, their ghost values too, so this is collective.
+            vector: This rank's coefficients of all blocks.
+        """
         for target, values in zip(functions, self.split(vector), strict=True):
             assign(target, values)
         return functions
 
     def vector(self, forms: Sequence[Form | Compiled]) -> Array:
-        """Assemble a linear form for each block."""
+        """Assemble a vector of this rank's coefficients of all blocks.
+
+        Args:
+            forms: A linear form for each block, in its test function, or 0.
+        """
         return concatenate([self.assembler.vector(form, space) for form, space in zip(forms, self.spaces, strict=True)])
 
     def loads(self, pieces: list[tuple[Piece, Weights]]) -> list[Form]:
@@ -86,7 +95,11 @@ class StateSpace:
         return forms
 
     def point_load(self, points: LocatedPoints, strengths: Array) -> Array:
-        """Return the vector whose product with a state is the weighted sum of its values at points."""
+        """Return the vector whose product with a state is the weighted sum of its values at points.
+
+        Args:
+            strengths: The weight of each point, alike on all ranks.
+        """
         load = owned_columns(points.evaluation(self.scalar), self.scalar).T @ strengths
         parts = [np.zeros(size) for size in self.sizes]
         parts[self.index] = load
@@ -96,6 +109,7 @@ class StateSpace:
         """Return the load of point sources. One on a facet is a flux through it, and loads a trace if there is one.
 
         Args:
+            strengths: That of each source, alike on all ranks.
             boundary_block: The block that a Neumann value loads.
             inert: The mask of the boundary facets whose trace takes no load: where it is given, and on the axis.
         """
@@ -111,13 +125,21 @@ class StateSpace:
         return load
 
     def diagonal_blocks(self, forms: Sequence[Form | Compiled]) -> list[Rows]:
-        """Assemble a bilinear form for each block."""
+        """Assemble this rank's rows of each block of a block diagonal matrix.
+
+        Args:
+            forms: A bilinear form for each block, in its trial and test functions, or 0.
+        """
         return [self.assembler.rows(form, space, space) for form, space in zip(forms, self.spaces, strict=True)]
 
     def from_continuous(self, degree: int, by_cell: bool) -> Mat | None:
-        """Return the map from continuous functions of this degree into the last block, or to their values `by_cell`.
+        """Return multigrid's prolongation: the interpolation of continuous functions into the last block.
 
         Return None if that block holds just those functions.
+
+        Args:
+            degree: That of the continuous functions.
+            by_cell: Whether to map to one value a cell instead, as a reconstruction's unknowns are.
         """
         space = self.spaces[-1]
         if by_cell:
@@ -131,7 +153,11 @@ class StateSpace:
         return from_rows(comm, interpolation(comm, coarse, space), owned_size(coarse))
 
     def vertices(self, block: int) -> Array:
-        """Return the domain's vertices of each cell of a block's mesh, one cell a row."""
+        """Return the domain's vertices of each cell of a block's mesh, one cell a row.
+
+        Args:
+            block: The block's number. The cells of a block on facets are the domain's facets.
+        """
         domain = self.assembler.domain
         on_facets = self.blocks[block].on_facets
         dimension = domain.dimension - 1 if on_facets else domain.dimension

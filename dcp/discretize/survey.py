@@ -12,7 +12,7 @@ class Survey:
 
     def __init__(self, formulation: Formulation) -> None:
         self.coefficients = sample_coefficients(formulation.data, formulation.operator_degree)
-        """Those of the time when convection dominates most."""
+        """The coefficients at the time when convection dominates most."""
         self.peclet = peclet_number(formulation.domain, self.coefficients, formulation.degree)
         """The largest cell Péclet number."""
         self._growth = 0.0

@@ -85,7 +85,11 @@ class Trajectory:
         return 1 if self.times is None else len(self.times)
 
     def initial_state(self, u: Array) -> Array:
-        """Return the coefficients of the initial value that some controls give."""
+        """Return the coefficients of the initial value that some controls give.
+
+        Args:
+            u: All controls' unknowns, at all times.
+        """
         at_first_node = self.held._replace(u=u).among(self.formulation.schedule.places(0))
         return initial_state(self.formulation, at_first_node.solutions(self.formulation), self._states.at(0))
 
@@ -123,13 +127,22 @@ class Trajectory:
         self._reactions.append(Packed(discretization.matrices.nodes[node].reactions(y, u, load)))
 
     def at_node(self, node: int, reused: Solution | None = None) -> Solution:
-        """Set the clock to a node, and return the functions there. Those of a `reused` solution are overwritten."""
+        """Set the clock to a node in time, and return the functions there. This is collective.
+
+        Args:
+            reused: An earlier solution, whose functions are overwritten in place of making new ones.
+        """
         if self.times is not None:
             self.formulation.clock.set_node(node)
         return self._solution(node, self._states.at(node), self._adjoints.at(node), reused)
 
     def solution(self, frame: int, reused: Solution | None = None) -> Solution:
-        """Set the clock to a frame's time, and return its functions. Those of a `reused` solution are overwritten."""
+        """Set the clock to a frame's time, and return its functions. This is collective.
+
+        Args:
+            frame: The frame's number. A negative one counts from the end.
+            reused: An earlier solution, whose functions are overwritten in place of making new ones.
+        """
         grid = self.formulation.time
         if grid is None:
             return self.at_node(0, reused)
@@ -147,7 +160,12 @@ class Trajectory:
         return self._solution(grid.count - 1, y, z, reused)
 
     def _solution(self, node: int, y: Array, z: Array, reused: Solution | None) -> Solution:
-        """Return the solution with these coefficients, and with the controls and the reactions of a node."""
+        """Return a solution with the controls and the reactions of a node in time.
+
+        Args:
+            y: The state's coefficients, which may be those of a time beside the node.
+            z: The adjoint's coefficients at the same time.
+        """
         formulation = self.formulation
         space = formulation.state
         held = self.held.among(formulation.schedule.places(node))

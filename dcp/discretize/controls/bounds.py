@@ -24,7 +24,7 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     fixed: Array
-    """The mask of those that a fixed Dirichlet value pins."""
+    """The mask of the unknowns that a fixed Dirichlet value pins."""
 
 
 def constraints_of(formulation: Formulation) -> tuple[Constraints, Array]:
@@ -115,7 +115,12 @@ def _box(control: ControlSpace) -> tuple[Array, Array]:
 
 
 def _bound(control: ControlSpace, key: str, bound: Expr | None, none: float) -> Array:
-    """Return one bound at the control's owned nodes, and the value `none` wherever there is no bound."""
+    """Return one bound at the control's owned nodes. Refuse one that is not finite where the control acts.
+
+    Args:
+        key: "lower" or "upper", for the message.
+        none: The value at the nodes without a bound: -inf or inf.
+    """
     if bound is None:
         return np.full(owned_size(control.space), none)
     values = control.at_nodes(bound)
@@ -142,7 +147,13 @@ def _pinned(data: ProblemData, control: ControlSpace) -> Array:
 
 
 def _check_integral(control: ControlSpace, weights: Array, lower: Array, upper: Array, bound: IntegralBound) -> None:
-    """Refuse bounds on a control's integral that no control within `lower` and `upper` can meet."""
+    """Refuse bounds on a control's integral that no control within its pointwise bounds can meet.
+
+    Args:
+        weights: The integral of each unknown's function, over space and time.
+        lower: Each unknown's lower bound.
+        upper: Each unknown's upper bound.
+    """
     used = np.abs(weights) > 1e-12 * np.max(np.abs(weights), initial=0)
     ends = weights[used] * np.array([lower[used], upper[used]])
     least = total(control.comm, ends.min(axis=0))

@@ -62,6 +62,9 @@ class ControlMesh:
         """Return each owned fine cell's vertices in its parent's reference cell, as (cell, vertex, coordinate).
 
         They lie on a regular grid, so rounding to that makes them exact.
+
+        Args:
+            refinements: How often the state's mesh was refined. The grid has 2 to that power intervals along an edge.
         """
         fine = self.assembler.domain
         inverse = InverseMaps(CellMaps.of(self.coarse.domain.mesh, slice(None)))
@@ -71,7 +74,11 @@ class ControlMesh:
         return np.round(divisions * reference) / divisions
 
     def inclusion(self, coarse_space: fem.FunctionSpace) -> Mat:
-        """Return the map from a coarse space's coefficients to those of `space`."""
+        """Return the matrix from a coarse space's coefficients to those of `space`, in the active arena.
+
+        Args:
+            coarse_space: A scalar space on the state's mesh, of at most the state's degree.
+        """
         domain = self.coarse.domain
         dofs = self.space.dofmap.list[: len(self.parents)]
         origins = self._frames[:, :1]
@@ -104,7 +111,11 @@ class ControlMesh:
         return function(self.space, times(self.inclusion(coarse.function_space), values))
 
     def projected(self, value: Expr, measure: Measure) -> fem.Function:
-        """Return the L2 projection onto the coarse cells' polynomials of a value that a fine `measure` integrates."""
+        """Return the L2 projection of a function on the fine mesh onto the coarse cells' polynomials.
+
+        Args:
+            measure: The fine cells on which `value` counts, and the rule for them. Elsewhere it is taken as 0.
+        """
         space = fem.functionspace(self.coarse.domain.mesh, ("DG", self.degree))
         load = self.assembler.vector(value * ufl.TestFunction(self.space) * measure, self.space)
         mass = self.coarse.matrix(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx, space, space)

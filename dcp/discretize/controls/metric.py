@@ -48,7 +48,11 @@ def metric_block(control: ControlSpace) -> MetricBlock:
 
 
 def _energy_block(control: ControlSpace, degree: int) -> MetricBlock:
-    """Assemble the block of a Dirichlet control that is measured in the energy or H1 norm of its extension."""
+    """Assemble the block of a Dirichlet control that is measured in the energy or H1 norm of its extension.
+
+    Args:
+        degree: That of the quadrature rule.
+    """
     assembler = control.assembler
     space = control.space
     norm = control.data.spec.norm
@@ -76,7 +80,7 @@ def _least_eigenvalue(control: ControlSpace) -> float:
 
 
 def weighted(block: MetricBlock, control: ControlSpec) -> Rows:
-    """Return the block with its alpha and its smoothness."""
+    """Return a control's block of the inner product, with its alpha and its smoothness."""
     rows = (control.alpha or 1.0) * block.product
     if block.gradients is None or not control.table.smoothness:
         return rows
@@ -86,7 +90,12 @@ def weighted(block: MetricBlock, control: ControlSpec) -> Rows:
 def reference_load(control: ControlSpace, block: MetricBlock, rule: int, interpolate: bool) -> tuple[Array, float]:
     """Return the products of a control's reference with the basis functions, and half its squared norm.
 
-    Both are multiplied by alpha. With `interpolate`, the reference is first replaced by its interpolant.
+    Both are multiplied by alpha.
+
+    Args:
+        block: The control's own, from `metric_block`.
+        rule: The degree of the quadrature rule for the reference.
+        interpolate: Whether a field's reference is first replaced by its interpolant.
     """
     reference = control.data.reference
     spec = control.data.spec
@@ -106,7 +115,12 @@ def reference_load(control: ControlSpace, block: MetricBlock, rule: int, interpo
 def control_metric(
     controls: Sequence[ControlSpace], blocks: Sequence[MetricBlock], schedule: Schedule
 ) -> ControlMetric:
-    """Join the controls' blocks, in the active arena. Each recurs for the schedule's copies of its control."""
+    """Join the controls' blocks, each with its alpha and its smoothness, in the active arena.
+
+    Args:
+        blocks: The `metric_block` of each control.
+        schedule: Tells how often each block recurs in time, and for how long each copy counts.
+    """
     comm = controls[0].comm
     specs = [control.data.spec for control in controls]
     alphas = [spec.alpha or 1.0 for spec in specs]

@@ -33,7 +33,7 @@ class ControlSpace:
     Args:
         data: The problem's data, on the mesh that holds the control's region.
         number: The control's place in `data.controls`.
-        assembler: For the same mesh.
+        assembler: The assembler for the mesh of `data`.
         finer: That mesh, if the control has its own and it is not the state's.
 
     Attributes:
@@ -43,7 +43,8 @@ class ControlSpace:
         own_cells: If that mesh is shared with other controls, the mask of its cells that are in this one's region.
         cells: For each cell of that mesh, the cell of the domain that it is, or lies at.
         pointwise: Whether the control's mass matrix is diagonal.
-        at_state_nodes: Whether the control is a Dirichlet value that a continuous state takes at its nodes."""
+        at_state_nodes: Whether the control is a Dirichlet value that a continuous state takes at its nodes.
+    """
 
     def __init__(self, data: ProblemData, number: int, assembler: Assembler, finer: ControlMesh | None) -> None:
         self.data = data.controls[number]
@@ -113,7 +114,11 @@ class ControlSpace:
         return vector
 
     def on_unknowns(self, rows: Rows) -> Rows:
-        """Return a matrix that acts on the coefficients as one that acts on the unknowns."""
+        """Return a matrix that acts on the coefficients as one that acts on the unknowns.
+
+        Args:
+            rows: This rank's rows, with a column for each coefficient of the control's function.
+        """
         return rows
 
     def upper_envelope(self, coefficients: Array) -> Array:
@@ -121,7 +126,12 @@ class ControlSpace:
         return coefficients
 
     def function(self, unknowns: Array, name: str = "control") -> fem.Function:
-        """Return a new finite element function with these unknowns."""
+        """Return a new finite element function with these unknowns.
+
+        Args:
+            unknowns: This control's share at one time, on this rank. For a constant, all ranks but 0 give an empty
+                array.
+        """
         result = self.zero_function()
         result.name = name
         assign(result, self.coefficients(unknowns))
@@ -147,11 +157,20 @@ class ControlSpace:
         return cells if self.finer is None else self.finer.parents[cells]
 
     def rule(self, wanted: Rule) -> Rule:
-        """Return the rule for an integral over the control's region: its own points, if it lives on those."""
+        """Return the quadrature rule for an integral over the control's region.
+
+        Args:
+            wanted: The rule to use, unless the control lives on quadrature points. It has values only there, so they
+                overrule this.
+        """
         return self.degree if self.family == "quadrature" else wanted
 
     def acting_measure(self, rule: Rule) -> Measure:
-        """Return the measure over the cells or facets where the control acts on the state."""
+        """Return the measure over the cells or facets where the control acts on the state.
+
+        Args:
+            rule: The quadrature rule, unless the control lives on the points of its own.
+        """
         return self.data.part.measure(self.rule(rule))
 
     def norm_measure(self, rule: Rule) -> Measure:
@@ -178,7 +197,11 @@ class ControlSpace:
         return 0 if self.family == "quadrature" else node_rule(cell, self.degree)
 
     def vector(self, form: Form | Compiled) -> Array:
-        """Return a form in `test` as a vector for the unknowns."""
+        """Assemble a linear form, with an entry for each of this rank's unknowns.
+
+        Args:
+            form: A form in the control's `test` function.
+        """
         return self.to_unknowns(self.assembler.vector(form, self.space))
 
     @cached_property

@@ -14,7 +14,10 @@ from dcp.parallel import Array, anywhere
 
 
 def state_feedback(formulation: Formulation, matrices: Matrices) -> Mat | None:
-    """Return F, or None if no control can take it, or if it would need a factorisation at each node in time."""
+    """Return F, in the active arena.
+
+    Return None if no control can take it, or if it would need a factorisation at each node in time.
+    """
     moving = formulation.data.moving
     if moving.weights or moving.gains:
         return None

@@ -27,7 +27,11 @@ def at_nodes(part: Part, space: fem.FunctionSpace) -> Measure:
 
 
 def fixed_values(data: ProblemData, assembler: Assembler, space: fem.FunctionSpace) -> Array:
-    """Return the given Dirichlet values at the space's nodes, and NaN elsewhere. Where two meet, their mean."""
+    """Return the Dirichlet values that no control sets, at the clock's time. Where two meet, their mean.
+
+    Args:
+        space: A continuous space. The result has an entry for each owned node, which is NaN where no value is given.
+    """
     sums = np.zeros(owned_size(space))
     counts = np.zeros(owned_size(space))
     for condition in data.conditions:
@@ -39,7 +43,11 @@ def fixed_values(data: ProblemData, assembler: Assembler, space: fem.FunctionSpa
 
 
 def _nodal_values(assembler: Assembler, space: fem.FunctionSpace, part: Part, key: str, value: Expr) -> Array:
-    """Return a datum at the nodes on a part, and NaN elsewhere. Refuse one that is not finite."""
+    """Return a datum at the nodes on a part, and NaN elsewhere. Refuse one that is not finite.
+
+    Args:
+        key: The datum's key in the problem file, for the message.
+    """
     measure = at_nodes(part, space)
     values = assembler.nodal(value, space, measure)
     if anywhere(assembler.comm, (assembler.node_weights(space, measure) > 0) & ~np.isfinite(values)):
@@ -133,7 +141,12 @@ class Lifting:
     replaced_rows: Mat
 
     def load(self, f: Array, values: Array) -> Array:
-        """Return the right-hand side for a load f and Dirichlet values, each with an entry for every node."""
+        """Return the right-hand side of the system with Dirichlet values.
+
+        Args:
+            f: The load. Its entries at the Dirichlet nodes are ignored.
+            values: The Dirichlet values, with an entry for every node. Those at other nodes are ignored.
+        """
         return np.where(self.replaced, 0, f) + times(self.matrix, values)
 
     def coupling(self, B: Mat, trace: Mat | None) -> Mat:

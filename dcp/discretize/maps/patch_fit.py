@@ -16,7 +16,12 @@ _NORMAL_EQUATIONS_UP_TO = 1e7
 
 
 def monomials(points: Array, degree: int) -> Array:
-    """Return the monomials up to this degree along a new last axis, the constant first."""
+    """Return the monomials up to this degree along a new last axis, the constant first.
+
+    Args:
+        points: Their coordinates are along the last axis, which the monomials replace.
+        degree: The highest total degree.
+    """
     found = {(0,) * points.shape[-1]: np.ones(points.shape[:-1])}
     for power in itertools.product(range(degree + 1), repeat=points.shape[-1]):
         if 0 < sum(power) <= degree:
@@ -27,9 +32,13 @@ def monomials(points: Array, degree: int) -> Array:
 
 
 def pseudo_inverses(matrices: Array, limit: float) -> tuple[Array, Array]:
-    """Return the pseudo-inverses, and which matrices have a condition number below `limit`. The others' are useless.
+    """Return the pseudo-inverses, and the mask of the matrices that are conditioned well enough.
 
     The normal equations and a Newton step serve those that are surely well conditioned. The SVD is much slower.
+
+    Args:
+        matrices: In the shape (matrix, row, column).
+        limit: The condition number from which a matrix counts as singular. Its pseudo-inverse is then useless.
     """
     transposed = matrices.swapaxes(1, 2)
     identity = np.eye(matrices.shape[2])
@@ -94,7 +103,12 @@ class PatchFit:
             cells = self._grown(cells, least)
 
     def _grown(self, cells: Array, least: int) -> Array:
-        """Return the patches with one more layer of facet neighbours. Refuse a mesh on which one cannot grow."""
+        """Return the patches with one more layer of facet neighbours. Refuse a mesh on which one cannot grow.
+
+        Args:
+            cells: Each patch's cells by global number, one patch a row, padded with -1.
+            least: How many cells a patch needs, for the message.
+        """
         beyond = self._fetch(self._neighbours, cells, padding=-1)
         beyond = beyond.reshape(len(cells), cells.shape[1] * self._neighbours.shape[1])
         merged = np.sort(np.hstack([cells, beyond]), axis=1)
@@ -110,7 +124,13 @@ class PatchFit:
         return padding_last[:, : counts.max(initial=1)]
 
     def _fetch(self, rows: Array, cells: Array, padding: float) -> Array:
-        """Return the rows of these cells, whichever rank owns them, and `padding` for the cell -1."""
+        """Return the rows of some cells, whichever rank owns them. This is collective.
+
+        Args:
+            rows: One for each cell that this rank owns.
+            cells: Global numbers, in any shape.
+            padding: The value for the cell -1.
+        """
         result = fetch_rows(self.comm, rows, np.maximum(cells, 0))
         result[cells < 0] = padding
         return result

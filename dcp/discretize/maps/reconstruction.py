@@ -81,7 +81,11 @@ class Reconstruction:
 
 
 def recover_control(comm: Comm, control: fem.Function) -> fem.Function:
-    """Return the Zienkiewicz-Zhu recovery of a piecewise constant: at each vertex, the area-weighted linear fit."""
+    """Return the Zienkiewicz-Zhu recovery of a piecewise constant: at each vertex, the area-weighted linear fit.
+
+    Args:
+        control: A function with one value a cell.
+    """
     cellwise = control.function_space
     domain = Domain(comm, cellwise.mesh, None, Regions())
     assembler = Assembler(domain)

@@ -26,7 +26,11 @@ class Reduction(Protocol):
         """Return the smaller system's right-hand side, for a load or a residual of A x = f. It is linear in f."""
 
     def reduce_columns(self, B: BlockColumns) -> BlockColumns:
-        """Return the matrix whose columns are the reduced loads of B's columns."""
+        """Return the matrix whose columns are the reduced loads of B's columns.
+
+        Args:
+            B: Each column is a load of A x = f. The result has no rows for the eliminated blocks.
+        """
 
     def recover_state(self, y: Array, f: Array) -> Array:
         """Return all coefficients x, by back substitution.
@@ -64,10 +68,19 @@ class UnknownMap(Protocol):
         """Return unknowns y whose P y is near the coefficients x. This is a left inverse of P."""
 
     def project(self, diagonal: Sequence[Rows]) -> Sequence[Rows]:
-        """Return the diagonal blocks of the Galerkin projection PᵀH P, from those of a block diagonal matrix H."""
+        """Return the diagonal blocks of the Galerkin projection PᵀH P, such as a Hessian by the unknowns.
+
+        Args:
+            diagonal: The blocks of a block diagonal H, one for each block of the coefficients. An eliminated one is
+                ignored.
+        """
 
     def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
-        """Return the matrix of the system in y, and the `Reduction` for the loads and the solutions of A x = f."""
+        """Return the matrix of the system in y, and the `Reduction` for the loads and the solutions of A x = f.
+
+        Args:
+            A: An operator or a Jacobian on the coefficients, with a row of blocks for each test space.
+        """
 
 
 class Identity:

@@ -23,7 +23,7 @@ from dcp.parallel import Array, anywhere, largest
 
 
 class FieldObservation(ObservationOnPart):
-    """It costs ½ ∫ weight (y − target)² over its part."""
+    """An observation of a field, which costs ½ ∫ weight (y − target)² over its part."""
 
     def hessian(self, formulation: Formulation) -> Hessian:
         state = formulation.state
@@ -42,7 +42,13 @@ class FieldObservation(ObservationOnPart):
         return self.squared_misfit(formulation.assembler, self.weight, zero, formulation.load_degree)
 
     def squared_misfit(self, assembler: Assembler, weight: Expr, y: fem.Function, rule: int) -> float:
-        """Return ∫ weight (y − target)² over the observed part, by the quadrature rule of this degree."""
+        """Return ∫ weight (y − target)² over the observed part.
+
+        Args:
+            weight: The observation's own, or another in its place.
+            y: The block of the state that is seen on the part.
+            rule: The degree of the quadrature rule.
+        """
         return assembler.scalar(weight * (y - self.target) ** 2 * self.part.measure(rule))
 
     def adjoint_loads(self, data: ProblemData, assembler: Assembler, y: Expr, boundary_y: Expr) -> OnParts:
@@ -105,6 +111,11 @@ class _FieldComparer(Comparer):
     """Compares states with a target on a part. The largest misfit is that at the state's nodes."""
 
     def __init__(self, observation: FieldObservation, formulation: Formulation, target_squares: float | None) -> None:
+        """Assemble the total weight. If that is 0, misfits are measured with the weight 1.
+
+        Args:
+            target_squares: The weighted squared misfit of the state 0, if it is known. It saves an integral.
+        """
         self._observation = observation
         self._formulation = formulation
         self._block = formulation.block_seen_on(observation.part)

@@ -9,7 +9,7 @@ from dcp.discretize.observations.field import FieldObservation
 
 
 class FinalObservation(FieldObservation):
-    """It costs ½ ∫ weight (y − target)² over its part once, at the end time."""
+    """An observation of a field, which costs ½ ∫ weight (y − target)² over its part once, at the end time."""
 
     at_end = True
 

@@ -25,7 +25,9 @@ from dcp.problem.specification import ObservationSpec
 
 
 class MeanObservation(ObservationOnPart):
-    """It costs weight/2 (mean of y − target)². The target and the weight are numbers, which may change with time.
+    """An observation of a mean, which costs weight/2 (mean of y − target)².
+
+    The target and the weight are numbers, which may change with time.
 
     The mean is v·y for a vector v, so M gets the term weight v vᵀ of rank one. With the weight 0 it gets none, and the
     solvers do not see the observation. It then needs no target, and without one it has no misfit.
@@ -47,7 +49,7 @@ class MeanObservation(ObservationOnPart):
         self._vector: Array | None = None
 
     def mean_vector(self, formulation: Formulation) -> Array:
-        """Return this rank's entries of v. They are kept, so do not change them."""
+        """Return this rank's entries of the vector v with the mean v·y. They are kept, so do not change them."""
         if self._vector is None:
             state = formulation.state
             block = formulation.block_seen_on(self.part)
@@ -63,9 +65,12 @@ class MeanObservation(ObservationOnPart):
         return Part(domain, mask=np.arange(domain.local_cells) < min(domain.owned_cells, 1))
 
     def present_value(self, assembler: Assembler, number: Expr) -> float:
-        """Return the target's or the weight's value at the clock's time.
+        """Return the value of a number at the clock's time.
 
         A formula is averaged over one cell, so that it is compiled and computed just as in any other form.
+
+        Args:
+            number: The target or the weight. It must be constant in space.
         """
         if isinstance(number, fem.Constant | ufl.classes.Zero):
             return float(number)

@@ -38,7 +38,7 @@ from dcp.problem.values import Auto, DataFile
 
 
 class PointObservation(Observation):
-    """It costs ½ Σ weight (y − target)² over its points. Every rank has all of them.
+    """An observation by sensors, which costs ½ Σ weight (y − target)² over its points. Every rank has all of them.
 
     The arrays `target` and `weight` have an entry for each point, and follow the clock.
     """
@@ -63,7 +63,11 @@ class PointObservation(Observation):
             clock.on_change(lambda: self._read_weight(clock.time))
 
     def _stated_targets(self, readings: Array | Curves | None, data: ProblemData) -> PointValues:
-        """Return the table's target, or else the `readings` that the file of the points holds."""
+        """Return the table's target, or else the readings in the file of the points.
+
+        Args:
+            readings: A number for each point, or in time a curve for each; None if the file has none.
+        """
         table = self.spec.table
         exact = data.spec.settings.exact
         if table.target is not None:

@@ -16,7 +16,11 @@ from dcp.parallel import Array
 
 
 def tracking_matrix(formulation: Formulation, final: bool = False) -> list[Rows]:
-    """Return the diagonal blocks of M's sparse part."""
+    """Return the diagonal blocks of M's sparse part.
+
+    Args:
+        final: Whether to take the final target, and not the observations at the clock's time.
+    """
     state = formulation.state
     hessians = [each.hessian(formulation) for each in formulation.data.observed(final)]
     forms = [term for hessian in hessians for term in hessian.forms]
@@ -33,6 +37,9 @@ def tracking_vectors(formulation: Formulation, final: bool = False) -> list[tupl
     """Return the pairs (w, v) of M's low-rank part, Σ w v vᵀ. Each v holds this rank's entries, as d does.
 
     There are as many pairs at all times and on all ranks. Only the numbers w may change with time.
+
+    Args:
+        final: Whether to take the final target, and not the observations at the clock's time.
     """
     pairs = [pair for each in formulation.data.observed(final) for pair in each.hessian(formulation).vectors]
     if pairs:
@@ -41,12 +48,21 @@ def tracking_vectors(formulation: Formulation, final: bool = False) -> list[tupl
 
 
 def target_squares(formulation: Formulation, final: bool = False) -> dict[str, float]:
-    """Return each observation's weighted squared misfit of the state 0, by its name."""
+    """Return each observation's weighted squared misfit of the state 0, by its name.
+
+    Args:
+        final: Whether to take the final target, and not the observations at the clock's time.
+    """
     return {each.spec.name: each.target_squares(formulation) for each in formulation.data.observed(final)}
 
 
 def tracking_load(formulation: Formulation, squares: Mapping[str, float], final: bool = False) -> tuple[Array, float]:
-    """Return d and the constant. `squares` are the `target_squares`."""
+    """Return the load d and the constant of the misfit ½ yᵀM y − dᵀy + constant.
+
+    Args:
+        squares: The `target_squares` of the same observations.
+        final: Whether to take the final target, and not the observations at the clock's time.
+    """
     state = formulation.state
     loads = [each.load(formulation) for each in formulation.data.observed(final)]
     forms = [term for load in loads for term in load.forms]
@@ -58,5 +74,10 @@ def tracking_load(formulation: Formulation, squares: Mapping[str, float], final:
 
 
 def _sums_by_block(forms: list[tuple[int, Form]], count: int) -> list[Form]:
-    """Return for each of `count` blocks the sum of the forms that have its number."""
+    """Return the sum of each block's forms, which is 0 for a block that has none.
+
+    Args:
+        forms: Each after the number of its block.
+        count: The number of blocks.
+    """
     return [sum(form for block, form in forms if block == i) for i in range(count)]
