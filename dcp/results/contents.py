@@ -159,7 +159,11 @@ def axis_titles(summary: Summary) -> list[str]:
 
 
 def with_length_unit(summary: Summary, length: str) -> str:
-    """Return the name of a length, such as "arc length", with the unit that the problem's [labels] give."""
+    """Return the name of a length, followed by the unit that the problem's [labels] give, if any.
+
+    Args:
+        length: Such as "arc length" or "$x$".
+    """
     unit = label_of(summary, "length", "")
     if unit:
         return f"{length} ({unit})"
@@ -172,7 +176,6 @@ def label_of(summary: Summary, quantity: str, default: str) -> str:
     The target and the misfit follow the state's label, and a control follows "control", unless they have their own.
 
     Args:
-        summary: The result's.
         quantity: "state", "cost", "t", "controls.NAME" and so on.
         default: What to return if the labels do not name the quantity.
     """

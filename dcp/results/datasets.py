@@ -3,19 +3,25 @@
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcp.errors import InputError
 from dcp.mesh.grid import Grid
 
-_END = b"</VTKFile>"
+if TYPE_CHECKING:
+    import pyvista
+
+_CLOSING_TAG = b"</VTKFile>"
+_TAIL_BYTES = 32
+"""A whole file has its closing tag within so many bytes of its end."""
 
 
 def merged(pieces: list[Grid]) -> Grid:
-    """Join the ranks' shares. They keep their own points."""
-    pieces = [piece for piece in pieces if len(piece.cells)] or pieces[:1]
+    """Join the ranks' shares of a grid into one. Each keeps its own points, so those on a seam stand twice."""
+    with_cells = [piece for piece in pieces if len(piece.cells)]
+    pieces = with_cells or pieces[:1]
     starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
     return Grid(
         np.concatenate([piece.points for piece in pieces]),
@@ -26,7 +32,12 @@ def merged(pieces: list[Grid]) -> Grid:
     )
 
 
-def to_dataset(grid: Grid, active: str | None = None) -> Any:
+def to_dataset(grid: Grid, active: str | None = None) -> "pyvista.UnstructuredGrid":
+    """Return a grid with all its arrays as a PyVista data set.
+
+    Args:
+        active: The array that PyVista is to show. It is ignored if the grid has no such array.
+    """
     import pyvista
 
     count, width = grid.cells.shape
@@ -41,26 +52,34 @@ def to_dataset(grid: Grid, active: str | None = None) -> Any:
 
 def read_grid(path: Path) -> Grid:
     """Read a .pvtu file. VTK would pass over a piece that is missing or cut short, so those are looked for first."""
-    import pyvista
-
     try:
-        pieces = [path.parent / name for name in re.findall(r'<Piece Source="([^"]+)"', path.read_text("utf-8"))]
+        names = re.findall(r'<Piece Source="([^"]+)"', path.read_text("utf-8"))
+        pieces = [path.parent / name for name in names]
         for file in (path, *pieces):
-            with file.open("rb") as stream:
-                stream.seek(max(file.stat().st_size - 32, 0))
-                if _END not in stream.read():
-                    raise InputError(f"{file}: this file is cut short.")
+            _check_not_cut_short(file)
     except (OSError, UnicodeDecodeError) as error:
         raise InputError(f"{path.parent}: this result is damaged: {error}.") from None
-    grids = []
-    for piece in pieces:
-        with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher, warnings.catch_warnings(action="ignore"):
-            dataset = pyvista.read(piece)
-        if catcher.error_events or not dataset.n_cells:
-            raise InputError(f"{piece}: this file is damaged.")
-        cells = dataset.cell_connectivity.reshape(dataset.n_cells, -1)
-        arrays = [{name: np.array(data[name]) for name in data} for data in (dataset.point_data, dataset.cell_data)]
-        grids.append(Grid(np.array(dataset.points), np.array(cells), int(dataset.celltypes[0]), *arrays))
-    if not grids:
+    if not pieces:
         raise InputError(f"{path}: this file names no pieces.")
-    return merged(grids)
+    return merged([_read_piece(piece) for piece in pieces])
+
+
+def _check_not_cut_short(file: Path) -> None:
+    with file.open("rb") as stream:
+        stream.seek(max(file.stat().st_size - _TAIL_BYTES, 0))
+        if _CLOSING_TAG not in stream.read():
+            raise InputError(f"{file}: this file is cut short.")
+
+
+def _read_piece(path: Path) -> Grid:
+    """Read one rank's .vtu file."""
+    import pyvista
+
+    with pyvista.VtkErrorCatcher(send_to_logging=False) as catcher, warnings.catch_warnings(action="ignore"):
+        dataset = pyvista.read(path)
+    if catcher.error_events or not dataset.n_cells:
+        raise InputError(f"{path}: this file is damaged.")
+    cells = dataset.cell_connectivity.reshape(dataset.n_cells, -1)
+    point_data = {name: np.array(dataset.point_data[name]) for name in dataset.point_data}
+    cell_data = {name: np.array(dataset.cell_data[name]) for name in dataset.cell_data}
+    return Grid(np.array(dataset.points), np.array(cells), int(dataset.celltypes[0]), point_data, cell_data)

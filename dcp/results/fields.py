@@ -37,10 +37,19 @@ class Fields(Protocol):
         """Return the names that `grid` takes. Not every observation has a grid."""
 
     def grid(self, name: str, frame: int = -1) -> Grid:
-        """Return this rank's share of the named grid, with the arrays of one frame."""
+        """Return this rank's share of a grid, with the arrays of one frame.
+
+        Args:
+            name: One of `grid_names`.
+            frame: An index into `times`. A grid that does not vary is the same in all frames.
+        """
 
     def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
         """Return this rank's rows of each control's CSV table in one frame, as columns by the control's grid name."""
 
     def problem_text(self, folder: Path | None) -> str:
-        """Return the problem as a TOML file that is to lie in `folder`, or for None in the working directory."""
+        """Return the problem as the text of a TOML file.
+
+        Args:
+            folder: Where that file is to lie, which the paths in it depend on. None is the working directory.
+        """

@@ -1,5 +1,6 @@
 """A result's fields at any time: exact at the frames, and linear between them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,12 +25,12 @@ class Moment(NamedTuple):
     share: float = 0.0
     """How far the moment lies towards the next frame, from 0 to 1."""
 
-    def between(self, before: Any, after: Any) -> Any:
+    def between[T: (float, Array)](self, before: T, after: T) -> T:
         """Interpolate between two frames' values, in a form that leaves a value at a bound exactly there."""
         return before + self.share * (after - before)
 
-    def of(self, values: Any) -> Any:
-        """Return this moment's value, given one for each frame."""
+    def value_in(self, values: Sequence[float] | Array) -> float:
+        """Return the value at this moment, from a value for each frame."""
         if not self.share:
             return values[self.frame]
         return self.between(values[self.frame], values[self.frame + 1])
@@ -76,7 +77,8 @@ def moment_at(times: Array | None, time: Any) -> Moment:
     frame = int(np.searchsorted(times, t + slack, side="right")) - 1
     if t - times[frame] <= slack or frame == len(times) - 1:
         return Moment(frame)
-    return Moment(frame, float((t - times[frame]) / (times[frame + 1] - times[frame])))
+    share = (t - times[frame]) / (times[frame + 1] - times[frame])
+    return Moment(frame, float(share))
 
 
 def grid_at(fields: Fields, name: str, moment: Moment) -> Grid:
@@ -102,7 +104,11 @@ def whole_grid(fields: Fields, name: str, moment: Moment = END) -> Grid | None:
 
 
 def control_table_at(fields: Fields, name: str, moment: Moment) -> dict[str, Array]:
-    """Return this rank's rows of a control's table, by the name of its grid."""
+    """Return this rank's rows of a control's table at a moment, as columns by their titles. This is collective.
+
+    Args:
+        name: The name of the control's grid: "control" for the first, and else "controls.NAME".
+    """
     before = fields.control_tables(moment.frame)[name]
     if not moment.share:
         return before

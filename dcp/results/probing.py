@@ -18,7 +18,13 @@ _ROUND_OFF = 1e-14
 
 
 def probe(summary: Summary, fields: Fields, points: ArrayLike, allow_outside: bool, time: Any) -> dict[str, Array]:
-    """Return a result's fields at points, by name. This is collective. `Result.probe` describes the arguments."""
+    """Return a result's fields at points, by name. This is collective.
+
+    Args:
+        points: The coordinates, with a row for each point. They must be the same on all ranks.
+        allow_outside: Give NaN at a point outside the mesh, which is otherwise refused.
+        time: One time, or None for the end. With a list of times, each array has a row for each.
+    """
     several_times = isinstance(time, list | tuple | range) or np.ndim(time) > 0
     times = time if several_times else [time]
     with collectively(fields.comm):
@@ -55,7 +61,12 @@ class _Probes:
         """Where the points lie in each grid that has been searched."""
 
     def _evaluate(self, moment: Moment, name: str, *arrays: str) -> list[Array]:
-        """Return some arrays of the named grid at the points. They are NaN at points outside that grid."""
+        """Return some arrays of a grid at the points. They are NaN at points outside that grid.
+
+        Args:
+            name: The grid's name.
+            arrays: The names of its point arrays to evaluate.
+        """
         grid = grid_at(self.fields, name, moment)
         if name not in self._found:
             search = GridSearch(grid, self.dimension, self.extent, self.fields.comm)
@@ -103,7 +114,7 @@ class _Probes:
         """
         target = target_in_cells
         times = self.fields.times
-        at_end = times is not None and moment.of(times) == times[-1]
+        at_end = times is not None and moment.value_in(times) == times[-1]
         kinds = pointwise_observations(self.level)
         finals = [name for name in kinds if is_final(self.level, name)]
         if at_end:

@@ -32,11 +32,11 @@ figcaption { color: #566070 }
 .warning { background: #fff4dc; padding: .6em 1em }
 """
 _DPI = 150
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report(result: Result) -> str:
-    """Return the page: the last level's description, the levels, the pictures, the problem and the versions."""
+    """Return a result as an HTML page: its last level's description, levels, pictures, problem and versions."""
     summary = result.summary
     entries = [Entry("command", f"dcp {summary['command']}")]
     if "stopped" in summary:
@@ -48,17 +48,19 @@ def report(result: Result) -> str:
         f"<h2>{heading}</h2>",
         f'<div class="wide">{entries_as_html(entries + description(summary))}</div>',
         f'<h2>Levels</h2><div class="wide">{whole_as_html(summary)}</div>',
-        f'<h2>Pictures</h2><div class="pictures">{"".join(_figures(result))}</div>',
+        f'<h2>Pictures</h2><div class="pictures">{"".join(_figures_as_html(result))}</div>',
         f"<h2>Problem</h2><pre>{escape(result._fields.problem_text(None))}</pre>",
         f"<h2>Versions</h2>{as_html([], list(summary['versions'].items()), align='left')}",
     ]
-    head = f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+    head = '<meta charset="utf-8">'
+    head += f'<meta http-equiv="Content-Security-Policy" content="{_CONTENT_SECURITY_POLICY}">'
     head += '<meta name="viewport" content="width=device-width">'
     head += f"<title>{escape(summary['title'])}</title><style>{_STYLE}</style>"
-    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>\n{"\n".join(sections)}\n</body></html>\n'
+    body = "\n".join(sections)
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>\n{body}\n</body></html>\n'
 
 
-def _figures(result: Result) -> list[str]:
+def _figures_as_html(result: Result) -> list[str]:
     """Return the usual animations and pictures as HTML, or without a renderer those that need none."""
     summary = result.summary
     still = usual_names(summary)
@@ -71,19 +73,27 @@ def _figures(result: Result) -> list[str]:
     for name in moving:
         animation = result.animate(name)
         assert animation is not None
-        figures.append(_figure(f"{_label(name)} over time", "gif", animation._gif))
+        figures.append(_figure_as_html(f"{_caption(name)} over time", "gif", animation._gif))
     for name in still:
         picture = result.plot(name)
         assert picture is not None
-        figures.append(_figure(_label(name), "png", picture._bytes("png", _DPI)))
+        figures.append(_figure_as_html(_caption(name), "png", picture._bytes("png", _DPI)))
     return figures
 
 
-def _label(name: str) -> str:
+def _caption(name: str) -> str:
+    """Return a picture's name as HTML. Underscores become spaces, but not in a user's name after the dot."""
     what, dot, owner = name.partition(".")
     return escape(what.replace("_", " ") + dot + owner)
 
 
-def _figure(label: str, kind: str, image: bytes) -> str:
+def _figure_as_html(label: str, kind: str, image: bytes) -> str:
+    """Return a <figure> with the image embedded in it.
+
+    Args:
+        label: The caption, as HTML.
+        kind: The image's format, "png" or "gif".
+        image: The content of the image's file.
+    """
     source = f"data:image/{kind};base64,{base64.b64encode(image).decode()}"
     return f'<figure><img alt="{label}" src="{source}"><figcaption>{label}</figcaption></figure>'

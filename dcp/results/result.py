@@ -23,6 +23,8 @@ from dcp.results.text.description_layout import entries_as_html
 from dcp.results.text.tables import Table, table_of
 
 if TYPE_CHECKING:
+    import pyvista
+
     from dcp.results.pictures.animation import Animation
     from dcp.results.pictures.picture import Picture
     from dcp.results.pictures.style import Style
@@ -191,7 +193,7 @@ class Result:
 
         return probe(self.summary, self._fields, points, allow_outside, time)
 
-    def grid(self, name: str, *, time: float | None = None) -> Any:
+    def grid(self, name: str, *, time: float | None = None) -> "pyvista.UnstructuredGrid | None":
         """Return one of the result folder's grids, with all its arrays, as a PyVista data set.
 
         Under MPI, call it on every rank. Rank 0 gets the whole grid, and the others get None.
@@ -313,7 +315,7 @@ def load_result(folder: str | Path) -> Result:
     The result's fields are PyVista grids. They are read when they are first asked for, so the folder must stay.
 
     Args:
-        folder: One that a command or `Result.save` has written.
+        folder: A folder that a command or `Result.save` has written.
     """
     folder = Path(folder)
     summary = folders.read_summary(folder)
@@ -346,6 +348,7 @@ def _labelled_results(result: Result, others: Others | None) -> list[tuple[str |
 
 
 def _as_result(other: object) -> Result:
+    """Return a result as it is, and load a folder. Anything else is refused."""
     if isinstance(other, str | os.PathLike):
         return load_result(os.fspath(other))
     if not isinstance(other, Result):

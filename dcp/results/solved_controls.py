@@ -24,21 +24,21 @@ _SAME_TIME = 1e-12
 class SolvedControl:
     """One control of a result. `grid` and `nodes` are collective, and give every rank the whole control.
 
-    If it `varies`, they give it at the end time, and `at` gives it at any other.
+    Of a control that `varies` in time, both give the values at the end. `at` returns the control at any other time.
     """
 
     kind: str
     dimension: int
     """The dimension of the result's mesh."""
     value: float | None
-    """Its one number, if it is a constant; for a curve, only once `at` has chosen a time."""
+    """The value of a constant control; of a curve, only once `at` has chosen a time."""
     fields: Fields
     grid_name: str
     varies: bool = False
     end: float | None = None
     """The end time of the result; None if that is steady."""
     curve: Sequence[float] | None = None
-    """Its number at each of the `times`, if it is constant in space and varies in time."""
+    """The value at each of the `times`, if the control is constant in space and varies in time."""
     times: Array = field(default_factory=lambda: np.empty(0))
     """The times of all frames that were computed. Stored `fields` may have fewer."""
     time: float | None = None
@@ -49,7 +49,7 @@ class SolvedControl:
         if not self.varies:
             return self
         moment = moment_at(self.times, t)
-        value = None if self.curve is None else float(moment.of(self.curve))
+        value = None if self.curve is None else float(moment.value_in(self.curve))
         return replace(self, value=value, varies=False, curve=None, time=t)
 
     def lasts_until(self, end: float) -> bool:
@@ -67,15 +67,16 @@ class SolvedControl:
 
     @property
     def moment(self) -> Moment:
-        """Its place among the frames of its `fields`."""
+        """Where the chosen `time` lies among the frames of `fields`."""
         return moment_at(self.fields.times, self.time)
 
     def grid(self) -> Grid:
         """Return the control's whole grid, on every rank."""
-        return merged(self.fields.comm.allgather(grid_at(self.fields, self.grid_name, self.moment)))
+        share = grid_at(self.fields, self.grid_name, self.moment)
+        return merged(self.fields.comm.allgather(share))
 
     def nodes(self) -> tuple[Array, Array]:
-        """Return its nodes and its values there. Those of a discontinuous control come cell after cell.
+        """Return the control's nodes and its values there. Those of a discontinuous control come cell after cell.
 
         The grid of a control on quadrature points is only a fit to these values.
         """

@@ -36,24 +36,29 @@ class StoredFields:
     def __init__(self, folder: Path, level: Level, saved: SavedFrames | None = None) -> None:
         self.folder = folder.absolute()
         self.comm = ALONE
-        self.times: Array | None = np.array(level["history"]["t"]) if "history" in level else None
         self.frame_numbers = None if saved is None else saved["numbers"]
         """The place of each frame among those that were computed; None if the folder's format implies all."""
-        if self.times is not None and self.frame_numbers is not None:
-            self.times = self.times[self.frame_numbers]
+        self.times: Array | None = None
+        if "history" in level:
+            self.times = np.array(level["history"]["t"])
+            if self.frame_numbers is not None:
+                self.times = self.times[self.frame_numbers]
         self._level = level
-        self._in_vtkhdf = saved if saved is not None and saved["series"] == "vtkhdf" else None
-        self._grids: dict[str, Grid] = {}
+        self._vtkhdf_layout: SavedFrames | None = None
+        """What the folder's VTKHDF files hold; None if it has .pvtu files."""
+        if saved is not None and saved["series"] == "vtkhdf":
+            self._vtkhdf_layout = saved
+        self._last_frames: dict[str, Grid] = {}
         """The last frame of each grid that has been read."""
-        self._frames: dict[str, Callable[[int], Grid]] = {}
-        """What reads each grid's other frames, and remembers two."""
+        self._frame_readers: dict[str, Callable[[int], Grid]] = {}
+        """For each grid, the function that reads its earlier frames. It caches two, as interpolation needs a pair."""
 
     def varies(self, name: str) -> bool:
         """Tell whether a grid varies in time. The state always does, so that lost frames are not taken for constant."""
         if self.times is None:
             return False
-        if self._in_vtkhdf is not None:
-            return name in self._in_vtkhdf["varying"]
+        if self._vtkhdf_layout is not None:
+            return name in self._vtkhdf_layout["varying"]
         return name == "state" or (self.folder / f"{name}.pvd").exists() or name in self._varying_controls
 
     @cached_property
@@ -67,36 +72,50 @@ class StoredFields:
             return None
         grid = self.grid(grid_holding(name))
         array = "control" if name.startswith("controls.") else name
-        return to_dataset(grid, array) if array in grid.array_names else None
+        if array not in grid.array_names:
+            return None
+        return to_dataset(grid, array)
 
     def grid_names(self) -> list[str]:
-        if self._in_vtkhdf is not None:
-            further = sorted(self._in_vtkhdf["arrays"])
+        if self._vtkhdf_layout is not None:
+            further = sorted(self._vtkhdf_layout["arrays"])
         else:
             further = sorted(path.stem for path in self.folder.glob("*.pvtu"))
         return list(dict.fromkeys(["state", "adjoint", "control", "mesh", *further]))
 
     def _frame_count(self, name: str) -> int:
-        return len(self.times) if self.times is not None and self.varies(name) else 1
+        if self.times is None or not self.varies(name):
+            return 1
+        return len(self.times)
 
     def grid(self, name: str, frame: int = -1) -> Grid:
         count = self._frame_count(name)
         position = frame % count
-        if name not in self._frames:
-            self._frames[name] = lru_cache(2)(self._reader(name, count))
+        if name not in self._frame_readers:
+            self._frame_readers[name] = lru_cache(2)(self._reader(name, count))
         if position < count - 1:
-            return self._frames[name](position)
-        if name not in self._grids:
-            self._grids[name] = self._reader(name, count)(position)
-        return self._grids[name]
+            return self._frame_readers[name](position)
+        if name not in self._last_frames:
+            self._last_frames[name] = self._reader(name, count)(position)
+        return self._last_frames[name]
 
     def _reader(self, name: str, count: int) -> Callable[[int], Grid]:
-        """Return what reads the frame at a position, of a grid with `count` frames."""
+        """Return a function that reads one frame of a grid, given its position among the saved frames.
+
+        Args:
+            name: The grid's name.
+            count: The number of frames that the folder has of this grid.
+        """
         folder = self.folder
-        if self._in_vtkhdf is not None:
-            names = ArrayNames(**self._in_vtkhdf["arrays"][name])
+        if self._vtkhdf_layout is not None:
+            names = ArrayNames(**self._vtkhdf_layout["arrays"][name])
             return partial(read_frame, folder / f"{name}.vtkhdf", names, count=count)
-        return lambda position: read_grid(folder / grid_file(name, position if position < count - 1 else -1))
+
+        def read_pvtu(position: int) -> Grid:
+            frame = position if position < count - 1 else -1
+            return read_grid(folder / grid_file(name, frame))
+
+        return read_pvtu
 
     @cached_property
     def _tables(self) -> dict[str, ControlReader]:
@@ -114,18 +133,18 @@ class StoredFields:
     @property
     def inputs(self) -> list[Path]:
         """The stored problem, and the files that it names."""
-        return [self.folder / "problem.toml", *named_files(self._problem(), self.folder)]
+        return [self.folder / "problem.toml", *named_files(self._read_problem(), self.folder)]
 
     def problem_text(self, folder: Path | None) -> str:
-        return tomli_w.dumps(for_another_folder(self._problem(), self.folder, folder or Path.cwd()))
+        return tomli_w.dumps(for_another_folder(self._read_problem(), self.folder, folder or Path.cwd()))
 
-    def _problem(self) -> dict[str, Any]:
+    def _read_problem(self) -> dict[str, Any]:
         try:
-            return tomllib.loads(self._text("problem.toml"))
+            return tomllib.loads(self._read_text("problem.toml"))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{self.folder / 'problem.toml'}: this file is damaged: {error}.") from None
 
-    def _text(self, name: str) -> str:
+    def _read_text(self, name: str) -> str:
         try:
             return (self.folder / name).read_text("utf-8", errors="replace")
         except OSError as error:
@@ -137,7 +156,9 @@ class _FieldsOfKilledSeries(StoredFields):
 
     def grid(self, name: str, frame: int = -1) -> Grid:
         saved = sorted(self.folder.glob("level-*/result.json"), key=lambda path: path.stat().st_mtime)
-        cure = f"The last that were saved are in {saved[-1].parent}." if saved else "Solve again to get them."
+        cure = "Solve again to get them."
+        if saved:
+            cure = f"The last that were saved are in {saved[-1].parent}."
         raise InputError(f"{self.folder} has the figures of an unfinished series, but no fields. {cure}")
 
 

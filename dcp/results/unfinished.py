@@ -60,7 +60,12 @@ class UnfinishedFolder:
         self._failed: set[str] = set()
 
     def keep_figures(self, count: int, result: Callable[[], Result]) -> None:
-        """Write the figures of the `count` finished levels. `result` makes the result that has them."""
+        """Write the figures of the finished levels to result.json, unless that has become too slow.
+
+        Args:
+            count: The number of finished levels.
+            result: Makes the result that has these levels. It is called only if they are written.
+        """
         if "figures" in self._failed:
             return
         if count > FREE_LEVELS and not self._can_afford("figures"):
@@ -70,20 +75,25 @@ class UnfinishedFolder:
             self.path = on_root(self.comm, lambda: self._write_summary(to_one_line(summary)))
 
     def keep_fields(self, count: int, result: Callable[[], Result]) -> None:
-        """Save the result of the `count` finished levels whole, if the time allows."""
+        """Save the finished levels as a whole result, with the last one's fields, if the time allows.
+
+        Args:
+            count: The number of finished levels, which names the folder.
+            result: Makes the result that has these levels. It is called only if they are saved.
+        """
         if self.path is None or "fields" in self._failed or not self._can_afford("fields", after=SHORT_RUN):
             return
         with self._writing("fields"):
             folder = self.path / f"level-{count}"
             self._save(result(), folder)
             if self._fields_folder is not None and not self._all_fields and self.comm.rank == 0:
-                _remove(self._fields_folder)
+                _remove_result(self._fields_folder)
             self._fields_folder = folder
 
     def remove(self) -> None:
         """Remove the folder, now that the result is saved."""
         if self.path is not None and self.comm.rank == 0:
-            _remove(self.path)
+            _remove_result(self.path)
         self.path = None
 
     @contextmanager
@@ -109,7 +119,13 @@ class UnfinishedFolder:
 
     @contextmanager
     def _writing(self, what: str) -> Iterator[None]:
-        """Count the block's time. If it cannot write, the series goes on: the disk may have room again at its end."""
+        """Count the block's time, and turn its failure to write into a warning.
+
+        The series then goes on, as the disk may have room again at its end.
+
+        Args:
+            what: "figures" or "fields". After a failure, these are not written again.
+        """
         begun = time.monotonic()
         try:
             with uninterrupted(self.comm):
@@ -149,7 +165,7 @@ def unfinished_folder() -> UnfinishedFolder | None:
     return _current.get()
 
 
-def _remove(folder: Path) -> None:
+def _remove_result(folder: Path) -> None:
     """Remove a folder, and first its result.json, so that a half-removed one is not taken for a result."""
     with contextlib.suppress(OSError):
         (folder / "result.json").unlink()

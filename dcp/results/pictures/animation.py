@@ -17,8 +17,8 @@ from dcp.results.pictures.picture import Picture
 from dcp.results.storage.files import replace_file
 
 DPI = 100
-_MILLISECONDS = 4000
-"""The time that an animation takes, before the pause at its end."""
+_PLAYING_TIME = 4000
+"""The milliseconds that an animation takes, before the pause at its end."""
 _PAUSE = 1000
 """The milliseconds for which the last frame stays."""
 _SPARE = 0.4
@@ -41,9 +41,9 @@ class Film:
         if self._layout is None:
             figure.draw_without_rendering()
             self._layout = (figure.axes[0].get_position(original=True), figure.get_size_inches())
-        position, size = self._layout
+        position, (width, height) = self._layout
         figure.set_layout_engine(None)
-        figure.set_size_inches(size)
+        figure.set_size_inches(width, height)
         figure.axes[0].set_position(position)
         canvas = figure.bbox_inches.padded(_SPARE)
         out = io.BytesIO()
@@ -60,9 +60,11 @@ def _with_one_palette(images: Sequence[Image.Image]) -> list[Image.Image]:
     codes = [np.array(image.convert("RGBX")).view("<u4")[..., 0] & 0xFFFFFF for image in images]
     used, counts = np.unique(np.concatenate(codes), return_counts=True)
     colours = used.astype("<u4").view(np.uint8).reshape(-1, 4)[:, :3]
-    sample = np.repeat(colours, np.sqrt(counts / len(images)).astype(int), axis=0)
-    palette = [255, 255, 255, *(Image.fromarray(sample[None]).quantize(254).getpalette() or ())]
-    nearest = np.zeros(1 << 24, dtype=np.uint8)
+    weights = np.sqrt(counts / len(images)).astype(int)
+    sample = Image.fromarray(np.repeat(colours, weights, axis=0)[None])
+    white = [255, 255, 255]
+    palette = white + (sample.quantize(254).getpalette() or [])
+    nearest = np.zeros(1 << 24, dtype=np.uint8)  # for each 24-bit colour, its index in the palette
     nearest[used] = scipy.spatial.KDTree(np.reshape(palette, (-1, 3))).query(colours)[1]
     indexed = [Image.fromarray(nearest[each]) for each in codes]
     for image in indexed:
@@ -77,7 +79,7 @@ def _as_gif(images: Sequence[Image.Image]) -> bytes:
     left, top, right, bottom = ImageChops.invert(darkest).getbbox() or (0, 0, width, height)
     box = (max(left - _MARGIN, 0), max(top - _MARGIN, 0), min(right + _MARGIN, width), min(bottom + _MARGIN, height))
     first, *others = _with_one_palette([image.crop(box) for image in images])
-    each_frame = min(_MILLISECONDS // len(others), _PAUSE // 2)
+    each_frame = min(_PLAYING_TIME // len(others), _PAUSE // 2)
     durations = [each_frame] * len(others) + [_PAUSE]
     out = io.BytesIO()
     first.save(out, "gif", save_all=True, append_images=others, duration=durations, loop=0)

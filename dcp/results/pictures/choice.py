@@ -25,7 +25,7 @@ from dcp.results.pictures.picture import Picture
 from dcp.results.storage.folder import grid_holding
 from dcp.results.storage.frames import saved_frames
 
-_GRAPH_OF = {"compare": "comparison", "sweep": "sweep"}
+_DEFAULT_GRAPHS = {"compare": "comparison", "sweep": "sweep"}
 """The default picture of a command that refines no mesh."""
 _MOST_USUAL = 6
 """The usual pictures show so many field controls, and so many observations on boundaries or at points."""
@@ -38,18 +38,20 @@ class Subject(NamedTuple):
     """What a picture of a field shows."""
 
     grid: str
+    """The name of the result's grid that has the field."""
     array: str
+    """The name of the field's array in that grid, or "mesh" for the cells themselves."""
     owner: str = ""
     """The name of the control or the observation."""
     arc: bool = False
-    """Whether it is a graph over a boundary's arc length."""
+    """Whether the field is drawn as a graph over a boundary's arc length."""
 
 
 def default_name(summary: Summary) -> str:
     """Return the picture that is drawn if none is named: a series' graph, or else the state."""
     if has_meshes(Run("", summary)):
         return "convergence"
-    return _GRAPH_OF.get(summary["command"], "state")
+    return _DEFAULT_GRAPHS.get(summary["command"], "state")
 
 
 def usual_names(summary: Summary) -> list[str]:
@@ -97,6 +99,7 @@ def _usual_graphs(summary: Summary) -> list[str]:
 
 
 def _usual_control_pictures(summary: Summary) -> list[str]:
+    """Return the usual pictures of the constant controls, and of the first few that are fields."""
     level: Level = summary["levels"][-1]
     names = []
     if constants_of(level):
@@ -154,7 +157,12 @@ def _main_prefix(summary: Summary, control: str) -> str:
 
 
 def _control_picture(summary: Summary, control: str, prefix: str) -> str:
-    """Return the name of one of a control's pictures. The only control needs no name of its own."""
+    """Return the name of one of a control's pictures. The only control needs no name of its own.
+
+    Args:
+        control: The control's name.
+        prefix: The kind of picture: "controls", "boundary", "active_set" or "support".
+    """
     if len(controls_of(summary["levels"][-1])) > 1:
         return f"{prefix}.{control}"
     return _short_name(prefix)
@@ -214,7 +222,10 @@ def subject_of(name: str, summary: Summary) -> Subject:
 
 
 def graph_of_runs(name: str, summary: Summary) -> Graph | None:
-    """Return a graph that takes the figures of any number of results, as a constant control's does."""
+    """Return the function that draws the named graph from the figures of any number of results.
+
+    It is None if the picture needs fields, or is a graph over time. A constant control's picture is such a graph.
+    """
     subject = subject_of(name, summary)
     if subject.array == "control" and subject.owner in constants_of(summary["levels"][-1]):
         return partial(constants, marked=subject.owner)
@@ -255,15 +266,25 @@ def needs_rendering(name: str, summary: Summary) -> bool:
 
 
 def field_named(name: str, summary: Summary, available: list[str]) -> Subject:
-    """Return what a picture that is no graph shows, given the names of the result's grids."""
+    """Return what the picture of a field shows, or refuse it if the result lacks its grid.
+
+    Args:
+        name: The name of a picture that is no graph.
+        available: The names of the result's grids.
+    """
     subject = subject_of(name, summary)
     if subject.grid not in available:
-        raise unknown(name, summary, available)
+        raise unknown_picture_error(name, summary, available)
     return subject
 
 
-def unknown(name: str, summary: Summary, further: list[str]) -> InputError:
-    """Return the error for a picture that the result lacks. It lists the usual ones and these `further` names."""
+def unknown_picture_error(name: str, summary: Summary, further: list[str]) -> InputError:
+    """Return the error for a picture that the result lacks, which lists the usual pictures.
+
+    Args:
+        name: The picture that was asked for.
+        further: Names of grids or arrays to list too. Those with a dot are left out.
+    """
     known = list(dict.fromkeys([*usual_names(summary), *(each for each in further if "." not in each)]))
     others = [*_subjects(summary), *histories(summary), *GRAPHS]
     hint = suggestion(name, [*known, *others])

@@ -26,7 +26,12 @@ _MOST_INTERVALS = 40
 
 
 def name_to_draw(summary: Summary, name: str | None, time: float | None) -> str:
-    """Return the name of the picture that is meant. With a time it must be a field, and is by default the state."""
+    """Return the name of the picture that a user means. A graph at a time is refused.
+
+    Args:
+        name: None stands for the state if there is a `time`, and else for the result's default picture.
+        time: The time that the user gave, or None.
+    """
     if not name:
         name = choice.default_name(summary) if time is None else "state"
     if time is not None and choice.is_graph(name, summary):
@@ -60,7 +65,14 @@ def picture_of(summary: Summary, fields: Fields, name: str | None, time: float |
 
 
 def animation_of(summary: Summary, fields: Fields, name: str, style: Style) -> "Animation | None":
-    """Return a field's animation on rank 0. It runs evenly through time, which the frames of degree 1 do not."""
+    """Draw a field through time. This is collective, and rank 0 gets the animation.
+
+    It runs evenly through time, although the frames of a scheme of degree 1 are not evenly spaced.
+
+    Args:
+        name: The name of a picture of a field that varies in time.
+        style: The user's options, not yet checked.
+    """
     from dcp.results.pictures.animation import DPI, Animation, Film
 
     if fields.times is None:
@@ -80,7 +92,9 @@ def animation_of(summary: Summary, fields: Fields, name: str, style: Style) -> "
         if picture is not None:
             film.add(picture)
         report_pass(f"Animating {name}", done, len(moments))
-    return Animation(film) if film.images else None
+    if not film.images:  # only rank 0 has them
+        return None
+    return Animation(film)
 
 
 def _animated_moments(summary: Summary, times: Array) -> list[Moment]:

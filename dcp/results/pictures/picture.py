@@ -6,10 +6,13 @@ import io
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dcp.errors import InputError
 from dcp.results.storage.files import replace_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 type Span = tuple[float, float]
 """The least and the greatest value of a field."""
@@ -17,16 +20,20 @@ type Span = tuple[float, float]
 FORMATS = ("png", "svg", "pdf")
 DPI = 200
 _NOTEBOOK_DPI = 110
+POINTS_PER_INCH = 72
+"""Matplotlib measures fonts, lines and offsets in points."""
 _LAYERS = (
     '<div style="position:relative;height:480px"><img src="data:image/png;base64,{image}" style="max-height:480px">'
     '<iframe srcdoc="{page}" style="position:absolute;inset:0;width:100%;height:100%;border:0"></iframe></div>'
 )
 
 
-def new_figure(width: float = 6.0, height: float = 4.2) -> Any:
+def new_figure(width: float = 6.0, height: float = 4.2) -> "Figure":
     """Return a figure that pyplot does not know of, so that no display is needed and none is opened.
 
-    The width and the height are in inches.
+    Args:
+        width: In inches.
+        height: In inches.
     """
     from matplotlib.figure import Figure
 
@@ -34,7 +41,7 @@ def new_figure(width: float = 6.0, height: float = 4.2) -> Any:
 
 
 def as_text(words: object) -> str:
-    """Keep Matplotlib from reading a user's dollar signs as mathematics."""
+    """Return words with their dollar signs escaped, so that Matplotlib does not read them as mathematics."""
     return str(words).replace("$", r"\$")
 
 
@@ -80,7 +87,7 @@ class Picture:
         dpi: The dots per inch with which images are saved.
     """
 
-    def __init__(self, figure: Any, view: Callable[[], str] | None = None, dpi: float = DPI) -> None:
+    def __init__(self, figure: "Figure", view: Callable[[], str] | None = None, dpi: float = DPI) -> None:
         self.figure = figure
         """Matplotlib's figure."""
         self.dpi = dpi
@@ -88,7 +95,12 @@ class Picture:
         self._view = view
 
     def _bytes(self, kind: str, dpi: float | None = None) -> bytes:
-        """Return the content of a file whose format is `kind`."""
+        """Return the content of the picture's file.
+
+        Args:
+            kind: One of `FORMATS`.
+            dpi: The dots per inch. The default is the picture's own.
+        """
         from matplotlib import rc_context
 
         out = io.BytesIO()
@@ -107,10 +119,10 @@ class Picture:
         replace_file(path, self._bytes(kind))
         return path
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         """Return what Jupyter shows: an image, and over it the interactive view, which a front end may remove."""
         png = self._bytes("png", _NOTEBOOK_DPI)
-        bundle: dict[str, Any] = {"image/png": base64.b64encode(png).decode()}
+        bundle = {"image/png": base64.b64encode(png).decode()}
         if self._view is not None:
             bundle["text/html"] = _LAYERS.format(image=bundle["image/png"], page=html.escape(self._view()))
         return bundle

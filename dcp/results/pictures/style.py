@@ -15,6 +15,9 @@ _MOST_PIXELS = 10_000
 """Along one side of a picture."""
 _USUAL_INCHES = 7
 """The longer side that is assumed of a picture without a size, to count its pixels."""
+_LEAST_INCHES = 1.5
+_MOST_INCHES = 50
+_LEAST_DPI = 30
 
 
 class Style(TypedDict, total=False):
@@ -53,7 +56,12 @@ VIEWS = ("slices", "surface", "boundary")
 
 
 class Inapplicable(InputError):
-    """An option is sound, but not for this picture."""
+    """An option is sound, but not for this picture.
+
+    Args:
+        option: The option's name in `Style`.
+        reason: The sentence that follows that name in the message.
+    """
 
     def __init__(self, option: str, reason: str) -> None:
         super().__init__(f"{option}: {reason}")
@@ -77,7 +85,8 @@ def checked(style: Mapping[str, Any]) -> Style:
     views = [key for key in VIEWS if key in given]
     if len(views) > 1:
         raise InputError(f"{' and '.join(views)} contradict each other: a picture shows one of them.")
-    if max(given.get("size", [_USUAL_INCHES])) * given.get("dpi", DPI) > _MOST_PIXELS:
+    longer_side = max(given.get("size", [_USUAL_INCHES]))
+    if longer_side * given.get("dpi", DPI) > _MOST_PIXELS:
         raise InputError(f"the picture would be more than {_MOST_PIXELS:,} pixels across. Lower the size or the dpi.")
     return cast(Style, given)
 
@@ -87,7 +96,7 @@ def allow_only(style: Style, options: Collection[str], picture: str) -> None:
 
     Args:
         style: Options that have been checked.
-        options: Those that the picture takes.
+        options: The names of the options that the picture takes.
         picture: What the message calls the picture, such as "a graph".
     """
     for key in style:
@@ -130,7 +139,7 @@ def styled_graph(picture: Picture, style: Style) -> Picture:
     return picture
 
 
-def _numbers(value: Any, expected: str, count: int | None = None) -> tuple[float, ...]:
+def _read_numbers(value: Any, expected: str, count: int | None = None) -> tuple[float, ...]:
     """Return a number, or a list of them, as a tuple of finite floats.
 
     Args:
@@ -147,50 +156,54 @@ def _numbers(value: Any, expected: str, count: int | None = None) -> tuple[float
     return tuple(map(float, entries))
 
 
-def _text(value: object) -> str:
+def _read_text(value: object) -> str:
     if not isinstance(value, str) or not value:
         raise InputError(f"expected some text, not {value!r:.60}.")
     return value
 
 
-def _switch(value: object) -> bool:
+def _read_switch(value: object) -> bool:
     if value is not True:
         raise InputError(f"expected True or False, not {value!r:.60}.")
     return True
 
 
-def _range(value: object) -> tuple[float, ...]:
-    low, high = _numbers(value, "two numbers, the low end and the high end", count=2)
+def _read_range(value: object) -> tuple[float, ...]:
+    low, high = _read_numbers(value, "two numbers, the low end and the high end", count=2)
     if low >= high:
         raise InputError(f"the low end comes first, and {low:g} is not below {high:g}.")
     return low, high
 
 
-def _colour_map(value: Any) -> str:
+def _read_colour_map(value: Any) -> str:
     from matplotlib import colormaps
 
-    if _text(value) not in colormaps:
+    if _read_text(value) not in colormaps:
         hint = suggestion(value, colormaps) or " Some are: viridis, inferno, coolwarm, gray."
         raise InputError(f'Matplotlib has no colour map "{value:.60}".{hint}')
     return value
 
 
-def _size(value: object) -> tuple[float, ...]:
-    size = _numbers(value, "two numbers, the width and the height in inches", count=2)
-    if min(size) < 1.5 or max(size) > 50:
-        raise InputError(f"the width and the height are in inches, from 1.5 to 50, not {size[0]:g} and {size[1]:g}.")
+def _read_size(value: object) -> tuple[float, ...]:
+    size = _read_numbers(value, "two numbers, the width and the height in inches", count=2)
+    if min(size) < _LEAST_INCHES or max(size) > _MOST_INCHES:
+        raise InputError(
+            f"the width and the height are in inches, from {_LEAST_INCHES} to {_MOST_INCHES}, "
+            f"not {size[0]:g} and {size[1]:g}."
+        )
     return size
 
 
-def _dpi(value: object) -> float:
-    (dpi,) = _numbers(value, "a number of dots per inch", count=1)
-    if dpi < 30:
-        raise InputError(f"must be at least 30, not {dpi:g}.")
+def _read_dpi(value: object) -> float:
+    (dpi,) = _read_numbers(value, "a number of dots per inch", count=1)
+    if dpi < _LEAST_DPI:
+        raise InputError(f"must be at least {_LEAST_DPI}, not {dpi:g}.")
     return dpi
 
 
-def _contours(value: Any) -> int | list[float]:
-    levels = sorted(set(_numbers(value, "the number of lines, or a list of their values")))
+def _read_contours(value: Any) -> int | list[float]:
+    """Return a whole number as the number of lines, and anything else as the lines' sorted values."""
+    levels = sorted(set(_read_numbers(value, "the number of lines, or a list of their values")))
     if not isinstance(value, Integral):
         return levels
     if not 1 <= int(value) <= _MOST_CONTOURS:
@@ -200,42 +213,43 @@ def _contours(value: Any) -> int | list[float]:
     return int(value)
 
 
-def _slices(value: object) -> dict[str, list[float | None]]:
+def _read_slices(value: object) -> dict[str, list[float | None]]:
+    """Return a list of places for each axis that is cut. A place of None is at the field's extreme value."""
     if not isinstance(value, Mapping) or not value or not set(value) <= set("xyz"):
         raise InputError(f'expected places by the axes x, y and z, as in {{"z": 0.5}}, not {value!r:.60}.')
     slices = {}
     for axis, given in value.items():
         is_list = isinstance(given, list | tuple | np.ndarray) and len(given) > 0
         places = given if is_list else [given]
-        slices[axis] = [_slice_place(place, axis) for place in places]
+        slices[axis] = [_read_slice_place(place, axis) for place in places]
     return slices
 
 
-def _slice_place(value: object, axis: str) -> float | None:
+def _read_slice_place(value: object, axis: str) -> float | None:
     if value is None:
         return None
-    return _numbers(value, f"a number for {axis}", count=1)[0]
+    return _read_numbers(value, f"a number for {axis}", count=1)[0]
 
 
-def _camera(value: object) -> tuple[float, ...]:
-    angles = _numbers(value, "two angles in degrees, the azimuth and the elevation", count=2)
+def _read_camera(value: object) -> tuple[float, ...]:
+    angles = _read_numbers(value, "two angles in degrees, the azimuth and the elevation", count=2)
     if abs(angles[1]) > 90:
         raise InputError(f"the elevation is from -90 to 90 degrees, not {angles[1]:g}.")
     return angles
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
-    "label": _text,
-    "range": _range,
-    "cmap": _colour_map,
-    "size": _size,
-    "dpi": _dpi,
-    "contours": _contours,
-    "outlines": _switch,
-    "sensors": _switch,
-    "slices": _slices,
-    "surface": _switch,
-    "boundary": _text,
-    "camera": _camera,
+    "label": _read_text,
+    "range": _read_range,
+    "cmap": _read_colour_map,
+    "size": _read_size,
+    "dpi": _read_dpi,
+    "contours": _read_contours,
+    "outlines": _read_switch,
+    "sensors": _read_switch,
+    "slices": _read_slices,
+    "surface": _read_switch,
+    "boundary": _read_text,
+    "camera": _read_camera,
 }
 """For each option, the function that checks a user's value and returns it in one form."""

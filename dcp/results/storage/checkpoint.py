@@ -45,7 +45,13 @@ def replacing_checkpoints() -> Iterator[None]:
 
 @contextmanager
 def checkpoint_folder(comm: Comm, folder: Path | None, resume: bool) -> Iterator[None]:
-    """Keep other jobs from a run's checkpoint folder, if it has one. Refuse one with levels, unless it is to resume."""
+    """Keep other jobs from a run's checkpoint folder during the block. Collective.
+
+    Args:
+        folder: None for a run that writes no checkpoints.
+        resume: Whether the run goes on from the folder's levels. Otherwise a folder that holds levels is refused,
+            except within `replacing_checkpoints`.
+    """
     if folder is None:
         yield
         return
@@ -74,16 +80,17 @@ def write_checkpoint(
                 np.save(content, rows)
                 write_file(draft / f"{name}-{comm.rank}.npy", [content.getvalue()])
             if comm.rank == 0:
-                write_file(draft / "checkpoint.json", [to_json({"format": FORMAT, "rows": counts, **record}).encode()])
+                text = to_json({"format": FORMAT, "rows": counts, **record})
+                write_file(draft / "checkpoint.json", [text.encode()])
 
         def publish() -> None:
             put_in_place(draft, target)
-            _clear(folder, keep=target)
+            _remove_other_levels(folder, keep=target)
 
         on_root(comm, publish)
 
 
-def _clear(folder: Path, keep: Path) -> None:
+def _remove_other_levels(folder: Path, keep: Path) -> None:
     """Remove the levels but one, the oldest first, and what killed runs have left. Other files stay."""
     for path in levels_in(folder):
         if path != keep:
@@ -113,7 +120,13 @@ def read_checkpoint(comm: Comm, folder: Path) -> tuple[dict[str, Any], dict[str,
 
 
 def _read_share(comm: Comm, folder: Path, name: str, counts: list[int]) -> Array:
-    """Return this rank's even share of a table that ranks with these `counts` of rows wrote."""
+    """Return this rank's even share of a table's rows.
+
+    Args:
+        folder: The folder of one level.
+        name: The table's name.
+        counts: The number of rows that each of the writing ranks stored.
+    """
     mine = share(comm, sum(counts))
     starts = np.cumsum([0, *counts])
     parts = []

@@ -28,20 +28,26 @@ class ControlWriter:
         self.path = path
         self._length = 0
         """The length of the file so far, in bytes."""
-        self._rows: str | None = None
+        self._template: str | None = None
         """The template of this rank's rows. It is kept from frame to frame, since writing numbers is slow."""
 
     def append(self, columns: dict[str, Array], time: float | None) -> None:
-        """Add this rank's rows of one frame. `time` is None for a control that does not vary."""
+        """Add this rank's rows of one frame to the table.
+
+        Args:
+            columns: The coordinates and the values by their titles. The coordinates must be the same in all frames.
+            time: The frame's time, or None for a control that does not vary.
+        """
         values = [array for key, array in columns.items() if key not in _AXES]
         head = ""
-        if self._rows is None:
+        if self._template is None:
             if self.comm.rank == 0:
                 titles = list(columns) if time is None else ["t", *columns]
                 head = ",".join(titles) + "\n"
-            self._rows = _row_template(columns, len(values[0]))
+            self._template = _row_template(columns, len(values[0]))
         time_cell = "" if time is None else f"{float(time)!r},"
-        text = head + self._rows.replace("@", time_cell) % _by_rows(values)
+        template = self._template.replace("@", time_cell)
+        text = head + template % _row_major(values)
         self._length = append_in_rank_order(self.comm, self.path, self._length, text.encode())
 
     def finish(self) -> None:
@@ -51,20 +57,29 @@ class ControlWriter:
 
 
 def _row_template(columns: dict[str, Array], count: int) -> str:
-    """Return `count` rows with their coordinates filled in, "@" for the time's cell, and "%.17g" for each value."""
+    """Return a table's rows as a template: the coordinates filled in, "@" for the time, and "%.17g" for each value.
+
+    Args:
+        columns: The coordinates and the values by their titles.
+        count: The number of rows.
+    """
     cells = ["%.17g" if key in _AXES else "%%.17g" for key in columns]
     row = "@" + ",".join(cells) + "\n"
     coordinates = [columns[key] for key in _AXES if key in columns]
-    return (row * count) % _by_rows(coordinates)
+    return (row * count) % _row_major(coordinates)
 
 
-def _by_rows(columns: list[Array]) -> tuple[float, ...]:
+def _row_major(columns: list[Array]) -> tuple[float, ...]:
     """Return the columns' numbers in the order in which a table has them, row after row."""
     return tuple(np.column_stack(columns).ravel().tolist())
 
 
 class ControlReader:
-    """Reads one frame's block of a control's table, which has so many `frames`, without the others."""
+    """Reads one frame's block of rows from a control's table, without parsing the other blocks.
+
+    Args:
+        frames: The number of blocks in the file, which all have equally many rows.
+    """
 
     def __init__(self, path: Path, frames: int) -> None:
         self.path = path
@@ -87,7 +102,8 @@ class ControlReader:
             with self.path.open("rb") as file:
                 head = file.readline().decode().strip().split(",")
                 file.seek(start)
-                rows = np.loadtxt(file.read(stop - start).decode().splitlines(), delimiter=",", ndmin=2)
+                lines = file.read(stop - start).decode().splitlines()
+            rows = np.loadtxt(lines, delimiter=",", ndmin=2)
             return {key: column for key, column in zip(head, rows.T, strict=True) if key != "t"}
         except OSError as error:
             raise InputError(f"{self.path}: cannot be read: {error.strerror}.") from None

@@ -9,9 +9,12 @@ from dcp.results.storage.frames import saved_frames
 
 
 def curve_bounds(summary: Summary, fields: Fields, control: str) -> dict[str, Array]:
-    """Return those of `lower` and `upper` that a curve has, at each of the history's times. This is collective.
+    """Return the bounds of a control that is drawn as a curve. This is collective.
 
-    They are in the frames of its grid. A result that was saved with fewer frames has them in its summary.
+    They are read from the frames of its grid. A result that was saved with fewer frames has them in its summary.
+
+    Returns:
+        Those of "lower" and "upper" that the control has, each with a value for every time of the history.
     """
     saved = saved_frames(summary)
     if saved is not None and "curve_bounds" in saved:

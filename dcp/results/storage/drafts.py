@@ -20,7 +20,12 @@ _SURELY_ABANDONED = 24 * 3600.0
 
 
 class Draft:
-    """The draft of the file or folder named `target` in `parent`. It belongs to one process."""
+    """The hidden folder in which one process prepares a file or a folder. Nothing is written until `make`.
+
+    Args:
+        parent: The folder in which the draft is made.
+        target: The name that the finished file or folder is to have there.
+    """
 
     def __init__(self, parent: Path, target: str) -> None:
         self.target = target

@@ -13,7 +13,11 @@ from dcp.results.storage.vtu import write_collection, write_index, write_piece
 
 
 def grid_file(name: str, frame: int = -1) -> Path:
-    """Return a grid's .pvtu file within the folder. The last frame is where a steady result has its grid."""
+    """Return the path of a grid's .pvtu file within the result folder.
+
+    Args:
+        frame: The index among the saved frames, or -1 for the last, which lies where a steady result has its grid.
+    """
     if frame == -1:
         return Path(f"{name}.pvtu")
     return Path(f"frames/{name}/{frame:04}.pvtu")
@@ -33,6 +37,7 @@ class PvdWriter:
         self.varying = [name for name in fields.grid_names() if fields.varies(name)]
 
     def _file(self, name: str, position: int) -> Path:
+        """Return the .pvtu file of the named grid's frame at a position among the saved ones."""
         if name not in self.varying or position == len(self.times) - 1:
             return grid_file(name)
         return grid_file(name, position)
@@ -106,11 +111,12 @@ def write_fields(
             own_position = position if name in writer.varying else 0
             writer.write(name, own_position, fields.grid(name, frame))
         for name, columns in fields.control_tables(frame).items():
-            if name in due and name not in curves:
-                if name not in tables:
-                    tables[name] = ControlWriter(fields.comm, folder / f"{name}.csv")
-                time = times[frame] if name in writer.varying else None
-                tables[name].append(columns, time)
+            if name not in due or name in curves:
+                continue
+            if name not in tables:
+                tables[name] = ControlWriter(fields.comm, folder / f"{name}.csv")
+            time = times[frame] if name in writer.varying else None
+            tables[name].append(columns, time)
         if frames:
             report_pass("Saving", position + 1, len(frames))
     writer.finish()

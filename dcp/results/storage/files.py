@@ -14,7 +14,12 @@ if TYPE_CHECKING:
 
 
 def write_file(path: Path, content: Iterable[bytes], mode: str = "wb") -> None:
-    """Write through to the disk, so that a full one is noticed now."""
+    """Write a file through to the disk, so that a full disk is noticed before this returns.
+
+    Args:
+        content: Blocks of bytes, which are written one after another.
+        mode: As for `open`. It must be binary.
+    """
     with path.open(mode) as file:
         file.writelines(content)
         file.flush()
@@ -23,7 +28,11 @@ def write_file(path: Path, content: Iterable[bytes], mode: str = "wb") -> None:
 
 @contextmanager
 def draft_beside(comm: "Comm", folder: Path) -> Iterator[Path]:
-    """Give all ranks a hidden folder to fill and rename. If it is still there at the end, it is removed."""
+    """Give all ranks a hidden folder to fill and rename. If it is still there at the end, it is removed. Collective.
+
+    Args:
+        folder: The file or folder that the draft is for. The draft is made in the same parent.
+    """
     with _draft(comm, folder, lambda: folder.absolute().parent) as draft:
         yield draft
 

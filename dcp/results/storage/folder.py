@@ -39,7 +39,11 @@ type Contents = tuple[dict[str, Any], Fields]
 
 
 def kept_folder(folder: Path, index: int) -> Path:
-    """Return where a sweep's folder has the result of one level. The names count from 1, as in messages."""
+    """Return where a sweep's folder has the result of one level.
+
+    Args:
+        index: The level's index, from 0. The folders' names count from 1, as messages do.
+    """
     return folder / "levels" / str(index + 1)
 
 
@@ -70,13 +74,17 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def numbered(folder: Path) -> Iterator[Path]:
-    """Yield NAME, NAME-2, NAME-3 and so on."""
+    """Yield a folder's path NAME, and then NAME-2, NAME-3 and so on without end."""
     yield folder
     yield from (folder.with_name(f"{folder.name}-{i}") for i in itertools.count(2))
 
 
 def check_destination(folder: Path, force: bool) -> None:
-    """Refuse a place where saving would fail, or would destroy what is no result."""
+    """Refuse a place where saving would fail, or would destroy what is no result.
+
+    Args:
+        force: Allow a folder that holds a result. Any other folder must be empty, or not exist.
+    """
     try:
         _check_destination(Path(os.path.realpath(folder)), force)
     except OSError as error:
@@ -97,7 +105,7 @@ def _is_empty_folder(path: Path) -> bool:
 
 
 def _check_destination(folder: Path, force: bool) -> None:
-    """Refuse a real path, without links, as `check_destination` does. An OSError is left to the caller."""
+    """Refuse a destination whose path has no links in it. An OSError is left to the caller."""
     if os.path.lexists(folder) and not _is_empty_folder(folder):
         if not _holds_result(folder):
             raise InputError(f"{folder} exists and holds no result, so it is not replaced. Choose another.")
@@ -107,7 +115,7 @@ def _check_destination(folder: Path, force: bool) -> None:
         raise InputError(
             f"{folder} cannot be replaced, as it is a mount point or the working directory. Name a folder in it."
         )
-    parent = next(parent for parent in folder.parents if os.path.lexists(parent))
+    parent = next(each for each in folder.parents if os.path.lexists(each))
     if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
         raise InputError(f"cannot write {folder}: {parent} is not a writable folder.")
     if any(len(os.fsencode(name)) > os.pathconf(parent, "PC_NAME_MAX") for name in folder.parts):
@@ -156,7 +164,7 @@ def save(
     frames: int | None = None,
     series: str | None = None,
 ) -> Path:
-    """Write the folder, and return its path. A first signal waits until that is done.
+    """Write a result folder, and return its path. A first signal waits until that is done. Collective.
 
     Args:
         force: Replace a folder that holds a result, unless it holds an input of this one too.

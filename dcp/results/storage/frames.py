@@ -59,9 +59,11 @@ def check_frame_options(comm: Comm, frames: object, series: object, in_time: boo
 
 
 def chosen_frames(times: Array, count: int | None) -> list[int]:
-    """Return the places of `count` frames among the `times`, or of all if there are no more than that.
+    """Return the indices of the frames nearest to even intervals from the first time to the last.
 
-    They are the frames nearest to even intervals from the first time to the last. A single one is the last.
+    Args:
+        times: The time of each frame.
+        count: How many frames to choose. One is the last frame. With None, or more than there are, all are chosen.
     """
     if count is None or count >= len(times):
         return list(range(len(times)))
@@ -72,5 +74,6 @@ def chosen_frames(times: Array, count: int | None) -> list[int]:
         # Where the frames are uneven, one may be nearest to two times. Each is taken once, and enough are left over.
         earliest = chosen[-1] + 1 if chosen else 0
         latest = len(times) - (count - len(chosen))
-        chosen.append(earliest + int(np.abs(times[earliest : latest + 1] - wanted).argmin()))
+        distances = np.abs(times[earliest : latest + 1] - wanted)
+        chosen.append(earliest + int(distances.argmin()))
     return chosen

@@ -9,9 +9,12 @@ from dcp.errors import InputError
 
 
 def check_inputs_survive(folder: Path, inputs: Iterable[Path]) -> None:
-    """Refuse to replace a folder that is or holds one of the `inputs`, or a file that one of them includes.
+    """Refuse to replace a folder if that would delete a file which the run reads.
 
     The folder's own problem.toml is no obstacle, as the new result has the same problem in its place.
+
+    Args:
+        inputs: The files and folders that the run reads. The files that those include are protected too.
     """
     real = Path(os.path.realpath(folder))
     if not real.is_dir():

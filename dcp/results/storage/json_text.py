@@ -3,7 +3,7 @@
 import json
 import math
 
-_LONG = 1000
+_LONGEST_INDENTED_LIST = 1000
 """A longer list stands on one line. Python's encoder is many times slower when it indents."""
 
 
@@ -13,13 +13,17 @@ def to_json(document: object) -> str:
 
 
 def _indented(value: object, new_line: str) -> str:
-    """Return a value as JSON. `new_line` is a line break with the indentation of the line on which the value starts."""
-    value = _listed(value)
+    """Return a value as JSON with a line for each entry.
+
+    Args:
+        new_line: A line break with the indentation of the line on which the value starts.
+    """
+    value = _without_numpy(value)
     inner = new_line + " "
     if isinstance(value, dict) and value:
-        entries = [f"{_key(key)}: {_indented(entry, inner)}" for key, entry in value.items()]
+        entries = [f"{_quoted_key(key)}: {_indented(entry, inner)}" for key, entry in value.items()]
         return "{" + inner + f",{inner}".join(entries) + new_line + "}"
-    if isinstance(value, list | tuple) and 0 < len(value) <= _LONG:
+    if isinstance(value, list | tuple) and 0 < len(value) <= _LONGEST_INDENTED_LIST:
         entries = [_indented(entry, inner) for entry in value]
         return "[" + inner + f",{inner}".join(entries) + new_line + "]"
     return to_one_line(value)
@@ -30,16 +34,16 @@ def to_one_line(value: object) -> str:
     try:
         return _ENCODER.encode(value)
     except ValueError:  # some number is not finite
-        return _ENCODER.encode(_finite(value))
+        return _ENCODER.encode(_with_nulls(value))
 
 
-def _key(key: object) -> str:
+def _quoted_key(key: object) -> str:
     """Return a key in quotation marks. A number becomes a text, as in Python's own encoder."""
     text = key if isinstance(key, str) else json.dumps(key)
     return json.dumps(text)
 
 
-def _listed(value: object) -> object:
+def _without_numpy(value: object) -> object:
     """Return NumPy's arrays and numbers as Python's, and anything else as it is."""
     return value.tolist() if hasattr(value, "tolist") else value
 
@@ -49,13 +53,13 @@ def _encodable(value: object) -> object:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _finite(value: object) -> object:
+def _with_nulls(value: object) -> object:
     """Return a copy with None for each number that is not finite."""
-    value = _listed(value)
+    value = _without_numpy(value)
     if isinstance(value, dict):
-        return {key: _finite(entry) for key, entry in value.items()}
+        return {key: _with_nulls(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(entry) for entry in value]
+        return [_with_nulls(entry) for entry in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value

@@ -55,7 +55,7 @@ class Lock:
             self._new_folders += [folder for folder in self.path.parents if not os.path.lexists(folder)]
             try:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
-                if self._try(os.O_CREAT):
+                if self._try_to_lock(os.O_CREAT):
                     return True
             except FileNotFoundError:  # a job that was ending may have removed the empty folder
                 if not attempts_left:
@@ -66,11 +66,11 @@ class Lock:
     def take_if_left(self) -> bool:
         """Take the lock if its file exists and no job holds it. Tell whether it was taken."""
         try:
-            return self._try(flags=0)
+            return self._try_to_lock(flags=0)
         except OSError:
             return False
 
-    def _try(self, flags: int) -> bool:
+    def _try_to_lock(self, flags: int) -> bool:
         """Open the file with these further `os.open` flags, and try once to lock it. Tell whether it was taken."""
         self._descriptor = os.open(self.path, os.O_RDWR | os.O_NOFOLLOW | flags, 0o666)
         try:
@@ -93,7 +93,8 @@ class Lock:
         with contextlib.suppress(OSError):  # whoever may write the folder may take over from a killed job
             os.fchmod(self._descriptor, self.path.parent.stat().st_mode & 0o666)
         os.ftruncate(self._descriptor, 0)
-        os.write(self._descriptor, json.dumps(Owner(os.uname().nodename, os.getpid(), target)).encode())
+        owner = Owner(os.uname().nodename, os.getpid(), target)
+        os.write(self._descriptor, json.dumps(owner).encode())
 
     def owner(self) -> Owner | None:
         """Return the job that last signed the file, or None if none has."""
@@ -111,7 +112,11 @@ class Lock:
         return self.enforced and owner is not None and owner.host == os.uname().nodename
 
     def release(self, keep_file: bool = False) -> None:
-        """Give the lock up, if it is held. Remove its file, and those of the folders made for it that are empty."""
+        """Give the lock up, if it is held.
+
+        Args:
+            keep_file: Leave the lock's file. Otherwise it is removed, with those folders made for it that are empty.
+        """
         if self._descriptor is None:
             return
         if not keep_file:
@@ -154,12 +159,13 @@ def reserved_by_this_process(folder: Path) -> Iterator[None]:
     if real in _reserved:
         yield
         return
-    name = os.fsdecode(os.fsencode(real.name)[: _LONGEST_NAME - len(RESERVATION) - 1])
+    room = _LONGEST_NAME - len(RESERVATION) - 1  # in bytes, after the leading dot and the ending
+    name = os.fsdecode(os.fsencode(real.name)[:room])
     lock = Lock(real.parent / f".{name}{RESERVATION}")
     try:
         try:
             if not lock.take():
-                raise _in_use(folder, lock.owner())
+                raise _in_use_error(folder, lock.owner())
             lock.sign(real.name)
         except OSError as error:
             raise InputError(f"cannot write {folder}: {error.strerror or error}.") from None
@@ -170,7 +176,7 @@ def reserved_by_this_process(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _in_use(folder: Path, owner: Owner | None) -> FolderInUse:
+def _in_use_error(folder: Path, owner: Owner | None) -> FolderInUse:
     job = "another job"
     if owner is not None:
         job += f" (process {owner.process} on {owner.host})"

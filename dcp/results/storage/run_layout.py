@@ -14,8 +14,8 @@ import h5py
 import numpy as np
 
 
-def reserve(file: Any, name: str, shape: list[int], dtype: str) -> int:
-    """Make a contiguous dataset without writing to it, and return its offset."""
+def reserve(file: h5py.File, name: str, shape: list[int], dtype: str) -> int:
+    """Make a contiguous dataset without writing to it, and return the byte offset at which it starts."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
@@ -24,7 +24,11 @@ def reserve(file: Any, name: str, shape: list[int], dtype: str) -> int:
 
 
 def lay_out(path: str, objects: dict[str, dict[str, Any]]) -> dict[str, int]:
-    """Make one file, and return the offsets of its large datasets."""
+    """Make one file, and return the byte offset of each of its large datasets.
+
+    Args:
+        objects: The groups and datasets by their paths in the file, in the form that this module's docstring gives.
+    """
     offsets = {}
     with h5py.File(path, "w", locking=False) as file:
         for name, entry in objects.items():

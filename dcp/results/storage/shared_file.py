@@ -8,10 +8,13 @@ from dcp.parallel import Comm, collectively, offsets
 
 
 def write_at(path: Path, blocks: Iterable[tuple[int, bytes]]) -> None:
-    """Write blocks of bytes into a file, each at its offset. This does not communicate.
+    """Write blocks of bytes into a file. This does not communicate.
 
     The file must have its full length already, and is opened for writing only. Otherwise a client of NFS may write
     whole pages, and with them zeros or stale bytes over those of a rank on another machine.
+
+    Args:
+        blocks: Pairs of a byte offset in the file and the content to write there.
     """
     with open(os.open(path, os.O_WRONLY), "wb") as file:
         for offset, content in blocks:

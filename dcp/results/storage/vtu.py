@@ -27,12 +27,13 @@ def _sections(grid: Grid) -> dict[str, dict[str, Array]]:
     return {"PointData": grid.point_data, "CellData": grid.cell_data, "Points": {"points": grid.points}, "Cells": cells}
 
 
-def _attributes(name: str, array: Array) -> str:
+def _array_attributes(name: str, array: Array) -> str:
+    """Return the XML attributes that give an array's type, name and number of components."""
     components = array.shape[1] if array.ndim > 1 else 1
     return f'type="{STORED_TYPES[array.dtype.kind][0]}" Name="{name}" NumberOfComponents="{components}"'
 
 
-def _opening(section: str, arrays: dict[str, Array]) -> str:
+def _opening_tag(section: str, arrays: dict[str, Array]) -> str:
     """Return the text of a section's opening tag. It has viewers show the first point array, if that is a scalar."""
     name = next(iter(arrays), None)
     if name and section == "PointData" and arrays[name].ndim == 1:
@@ -41,15 +42,15 @@ def _opening(section: str, arrays: dict[str, Array]) -> str:
 
 
 def write_piece(path: Path, grid: Grid) -> None:
-    """Write one rank's .vtu file."""
+    """Write one rank's share of a grid as a .vtu file, with the arrays appended as raw bytes."""
     lines = [_HEAD.format("UnstructuredGrid"), "<UnstructuredGrid>\n"]
     lines.append(f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{len(grid.cells)}">\n')
     blocks = []
     offset = 0
     for section, arrays in _sections(grid).items():
-        lines.append(f"<{_opening(section, arrays)}>\n")
+        lines.append(f"<{_opening_tag(section, arrays)}>\n")
         for name, array in arrays.items():
-            lines.append(f'<DataArray {_attributes(name, array)} format="appended" offset="{offset}"/>\n')
+            lines.append(f'<DataArray {_array_attributes(name, array)} format="appended" offset="{offset}"/>\n')
             blocks.append(np.ascontiguousarray(array, dtype=STORED_TYPES[array.dtype.kind][1]))
             offset += _SIZE_BYTES + blocks[-1].nbytes
         lines.append(f"</{section}>\n")
@@ -65,19 +66,29 @@ def write_piece(path: Path, grid: Grid) -> None:
 
 
 def write_collection(path: Path, files: Mapping[float, str]) -> None:
-    """Write the .pvd file that plays these files at their times."""
+    """Write a .pvd file, which ParaView plays as a series in time.
+
+    Args:
+        files: Each frame's file by its time, as a path from the folder of the .pvd file.
+    """
     lines = [f'<DataSet timestep="{time!r}" part="0" file="{file}"/>\n' for time, file in files.items()]
     text = [_HEAD.format("Collection"), "<Collection>\n", *lines, "</Collection>\n</VTKFile>\n"]
     write_file(path, ["".join(text).encode()])
 
 
 def write_index(path: Path, grid: Grid, pieces: Iterable[str]) -> None:
-    """Write the .pvtu file that joins pieces with the same arrays as `grid`."""
+    """Write the .pvtu file that joins the ranks' pieces into one grid.
+
+    Args:
+        grid: Any share of the grid. Only the names and types of its arrays are written.
+        pieces: The .vtu files, as paths from the folder of the .pvtu file.
+    """
     lines = [_HEAD.format("PUnstructuredGrid"), '<PUnstructuredGrid GhostLevel="0">\n']
     for section, arrays in _sections(grid).items():
         if section != "Cells":
-            lines.append(f"<P{_opening(section, arrays)}>\n")
-            lines += [f"<PDataArray {_attributes(name, array)}/>\n" for name, array in arrays.items()]
+            lines.append(f"<P{_opening_tag(section, arrays)}>\n")
+            lines += [f"<PDataArray {_array_attributes(name, array)}/>\n" for name, array in arrays.items()]
             lines.append(f"</P{section}>\n")
     lines += [f'<Piece Source="{piece}"/>\n' for piece in pieces]
-    write_file(path, ["".join([*lines, "</PUnstructuredGrid>\n</VTKFile>\n"]).encode()])
+    lines.append("</PUnstructuredGrid>\n</VTKFile>\n")
+    write_file(path, ["".join(lines).encode()])

@@ -28,7 +28,7 @@ _FURTHER_ERROR_LABELS = {
 _DIFFERENCES = ("cost", "state_l2", "state_h1_semi", "final_state_l2", "adjoint_l2", "control_l2")
 """The errors against the finest level that a table usually has."""
 
-_LOOKS = (
+_FORMATS = (
     (r"settings\.(.+)", r"\1", ".6g", 8),
     (r"method", "method", "", 6),
     (r"(cells|unknowns|nonzeros)", r"\1", "d", 8),
@@ -65,7 +65,7 @@ class Column(NamedTuple):
     """One column of a table of levels."""
 
     key: str
-    """The dotted path of its figure in a level."""
+    """The dotted path of the column's figure in a level."""
     label: str
     style: str
     """The format specification of a float."""
@@ -73,7 +73,7 @@ class Column(NamedTuple):
     """The characters that are kept free for it, so that rows can be printed before the later ones are known."""
 
     def text(self, level: Mapping[str, Any]) -> str:
-        """Return its figure in a level as text on one line, which is empty if the level has none."""
+        """Return the column's figure in a level as text on one line, which is empty if the level has none."""
         value = figure(level, self.key)
         if value is None:
             return ""
@@ -85,7 +85,11 @@ class Column(NamedTuple):
 
 
 def figure(level: Mapping[str, Any], key: str) -> Any:
-    """Return a level's figure by its dotted path, or None. Names and swept keys may have dots of their own."""
+    """Return one figure of a level, or None if the level lacks it.
+
+    Args:
+        key: A dotted path such as "errors.state_l2". Users' names and swept keys in it may have dots of their own.
+    """
     if key in level:
         return level[key]
     for name, section in level.items():
@@ -118,8 +122,9 @@ def columns_for(keys: Iterable[str], against_finest: bool = False) -> list[Colum
     """
     columns: list[Column] = []
     for key in keys:
-        pattern, label, style, width = next(look for look in _LOOKS if re.fullmatch(look[0], key, re.DOTALL))
-        label = " ".join(re.sub(rf"\A{pattern}\Z", label, key, flags=re.DOTALL).split())
+        pattern, template, style, width = next(row for row in _FORMATS if re.fullmatch(row[0], key, re.DOTALL))
+        label = re.sub(rf"\A{pattern}\Z", template, key, flags=re.DOTALL)
+        label = " ".join(label.split())
         if key.startswith(("errors.", "rates.")):
             label = (ERROR_LABELS | _FURTHER_ERROR_LABELS).get(label, label)
         if key.startswith("errors.") and against_finest:
@@ -142,7 +147,12 @@ def _rate_key(key: str) -> str:
 
 
 def error_keys(levels: Sequence[Level], against_finest: bool) -> list[str]:
-    """Return the keys of the errors that a table usually has."""
+    """Return the keys of the errors that a table usually has.
+
+    Args:
+        levels: The table's rows. An error that none of them has is left out.
+        against_finest: Whether the errors are differences from the finest level, and not from an exact solution.
+    """
     names = _DIFFERENCES if against_finest else ERROR_LABELS
     return [f"errors.{name}" for name in names if any(name in level["errors"] for level in levels)]
 
@@ -156,7 +166,7 @@ def usual_keys(command: str, levels: Sequence[Level], against_finest: bool = Fal
     """Return the keys of the columns that suit a command, however wide they are together.
 
     Args:
-        command: The one that made the levels, such as "solve" or "study".
+        command: The command that made the levels, such as "solve" or "study".
         levels: The table's rows. A figure that none of them has gets no column.
         against_finest: Whether the errors are differences from the finest level.
     """
@@ -215,12 +225,15 @@ def chosen_keys(choice: str | Sequence[str], levels: Sequence[Level], known: Seq
     for word in choice:
         meant = _keys_meant(word, known)
         if not meant:
-            raise InputError(f"columns: {_why_not(word, levels, known)} `dcp table RESULT --keys` lists the keys.")
+            raise InputError(
+                f"columns: {_why_no_column(word, levels, known)} `dcp table RESULT --keys` lists the keys."
+            )
         keys += meant
     return list(dict.fromkeys(keys))
 
 
 def _keys_meant(word: str, known: Sequence[str]) -> list[str]:
+    """Return the `known` keys that a user's word stands for: itself, those of a section, or all."""
     if word in known:
         return [word]
     return [key for key in known if word == "all" or key.startswith(f"{word}.")]
@@ -239,7 +252,7 @@ def _split_at_commas(text: str, known: Sequence[str]) -> list[str]:
     return [word for word in words if word]
 
 
-def _why_not(word: str, levels: Sequence[Level], known: Sequence[str]) -> str:
+def _why_no_column(word: str, levels: Sequence[Level], known: Sequence[str]) -> str:
     """Return why a word names no column, with a hint."""
     if any(isinstance(figure(level, word), list) or figure(level, word) for level in levels):
         return f'"{word}" holds lists, and a column needs one figure for each level. Read it in result.json.'

@@ -48,20 +48,28 @@ class Entry(NamedTuple):
 def description(summary: Summary) -> list[Entry]:
     """Return all about the last level: how it was solved, its answers, their accuracy and the time."""
     level: Level = summary["levels"][-1]
-    return [*_method(summary, level), _solver(level), *answers(summary), *_accuracy(level), _run_time(level)]
+    return [
+        *_method_entries(summary, level),
+        _solver_entry(level),
+        *answers(summary),
+        *_accuracy_entries(level),
+        _run_time_entry(level),
+    ]
 
 
 def answers(summary: Summary) -> list[Entry]:
     """Return what the last level found: the cost, the controls, the state, the observations and the flows."""
     level: Level = summary["levels"][-1]
-    entries = [*_time_span(level), *_cost(level), *_extrapolation(summary), *_controls(level)]
+    entries = [*_time_span_entries(level), *_cost_entries(level), *_extrapolation_entries(summary)]
+    entries += _control_entries(level)
     if "state" in level:
-        entries += _state(level["state"])
-    entries += _observations(level, axis_labels(summary))
+        entries += _state_entries(level["state"])
+    entries += _observation_entries(level, axis_labels(summary))
     if level.get("flows"):
-        entries.append(Entry("inflow", Listing([(name, _number(flow)) for name, flow in level["flows"].items()])))
+        rows = [(name, _number_text(flow)) for name, flow in level["flows"].items()]
+        entries.append(Entry("inflow", Listing(rows)))
     if "balance" in level:
-        entries.append(Entry("balance", _balance(level["balance"])))
+        entries.append(Entry("balance", _balance_text(level["balance"])))
     return entries
 
 
@@ -74,8 +82,13 @@ def bound_reached(constant: ControlFigures) -> str:
     return ""
 
 
-def _number(value: float | None, digits: int = 6) -> str:
-    """Return a figure as text. A stored one is None if it was not finite."""
+def _number_text(value: float | None, digits: int = 6) -> str:
+    """Return a figure as text.
+
+    Args:
+        value: None stands for a figure that was not finite when it was stored.
+        digits: The most significant digits to show.
+    """
     if value is None:
         return "nan"
     return f"{value + 0.0:.{digits}g}"  # the sum turns -0 into 0
@@ -85,7 +98,7 @@ def _plural(noun: str, count: int) -> str:
     return f"{noun}s" if count > 1 else noun
 
 
-def _method(summary: Summary, level: Level) -> Iterator[Entry]:
+def _method_entries(summary: Summary, level: Level) -> Iterator[Entry]:
     count = len(controls_of(level))
     controls = f"{summary['control_kind']} control"
     if count > 1:
@@ -95,7 +108,7 @@ def _method(summary: Summary, level: Level) -> Iterator[Entry]:
     yield Entry("size", f"{level['cells']:,} cells, {level['unknowns']:,} unknowns, {ranks} {_plural('rank', ranks)}")
 
 
-def _solver(level: Level) -> Entry:
+def _solver_entry(level: Level) -> Entry:
     solver = level["solver"]
     if solver["algorithm"] == "none":
         return Entry("solver", f"{solver['state_solver']}; the controls are given, and not optimised")
@@ -113,7 +126,7 @@ def _solver(level: Level) -> Entry:
     return Entry("solver", text)
 
 
-def _run_time(level: Level) -> Entry:
+def _run_time_entry(level: Level) -> Entry:
     seconds = level["seconds"]
     text = "{total:.2f} s: mesh {mesh:.2f}, assembly {assembly:.2f}, solve {solve:.2f}".format(**seconds)
     if seconds["compiling"]:
@@ -121,17 +134,17 @@ def _run_time(level: Level) -> Entry:
     return Entry("time", text)
 
 
-def _time_span(level: Level) -> Iterator[Entry]:
+def _time_span_entries(level: Level) -> Iterator[Entry]:
     time = level.get("time")
     if not time:
         return
     count = time["steps"]
-    steps = f"{count:,} {_plural('step', count)} of {_number(time['end'] / count, 4)}"
-    text = f"0 to {_number(time['end'])} in {steps}, degree {time['degree']}"
+    steps = f"{count:,} {_plural('step', count)} of {_number_text(time['end'] / count, 4)}"
+    text = f"0 to {_number_text(time['end'])} in {steps}, degree {time['degree']}"
     yield Entry("time span", f"{text}; ranges and integrals cover all of it")
 
 
-def _cost(level: Level) -> Iterator[Entry]:
+def _cost_entries(level: Level) -> Iterator[Entry]:
     text = f"{level['cost']:.10g}"
     if "cost_error" in level:
         text += f", estimated error {level['cost_error']:+.2e}"
@@ -139,9 +152,9 @@ def _cost(level: Level) -> Iterator[Entry]:
 
     parts = level.get("cost_parts")
     if parts:
-        text = f"observations {_number(parts['observations'])}, controls {_number(parts['controls'])}"
+        text = f"observations {_number_text(parts['observations'])}, controls {_number_text(parts['controls'])}"
         if parts["further_terms"]:
-            text += f", further terms {_number(parts['further_terms'])}"
+            text += f", further terms {_number_text(parts['further_terms'])}"
         yield Entry("of which", text)
 
     curvature = level.get("curvature")
@@ -157,7 +170,7 @@ def _cost(level: Level) -> Iterator[Entry]:
         yield Entry("alpha", "not known, as only a solve finds it from cost.noise; the cost leaves out its term")
 
 
-def _extrapolation(summary: Summary) -> Iterator[Entry]:
+def _extrapolation_entries(summary: Summary) -> Iterator[Entry]:
     limit = summary.get("extrapolation")
     if limit is None:
         return
@@ -175,10 +188,10 @@ def _extrapolation(summary: Summary) -> Iterator[Entry]:
     yield Entry("extrapolated", text)
 
 
-def _controls(level: Level) -> Iterator[Entry]:
+def _control_entries(level: Level) -> Iterator[Entry]:
     constants = constants_of(level)
     if constants:
-        rows = [(name, _number(each["value"]), bound_reached(each)) for name, each in constants.items()]
+        rows = [(name, _number_text(each["value"]), bound_reached(each)) for name, each in constants.items()]
         yield Entry("constants", Listing(rows))
     curves = curves_of(level)
     needs_names = list(controls_of(level)) != ["control"]
@@ -186,23 +199,27 @@ def _controls(level: Level) -> Iterator[Entry]:
         prefix = f"{name}: " if needs_names else ""
         if name in curves:
             values = level["history"]["controls"][name]["value"][node_frames(level)]
-            yield Entry("curve", prefix + _curve(control, values))
+            yield Entry("curve", prefix + _curve_text(control, values))
         else:
             yield Entry("control", f"{prefix}{_RANGE.format(**control)}, integral {control['integral']:.6g}")
         low = control.get("true_min", control["min"])
         high = control.get("true_max", control["max"])
         overshoot = max(control["min"] - low, high - control["max"])
         if overshoot > _ROUND_OFF * max(abs(low), abs(high)):
-            yield Entry("true range", f"{prefix}from {_number(low)} to {_number(high)}, between the nodes")
+            yield Entry("true range", f"{prefix}from {_number_text(low)} to {_number_text(high)}, between the nodes")
         if name not in curves and (control["at_lower"] or control["at_upper"]):
             yield Entry("active", prefix + _NODES_AT_BOUNDS.format(**control))
         if "at_zero" in control:
             yield Entry("sparsity", prefix + _SPARSITY.format(**control))
 
 
-def _curve(control: ControlFigures, values: Sequence[float]) -> str:
-    """Describe a control that is one number at each time. `values` are those at the time steps' nodes."""
-    text = f"{_RANGE.format(**control)}, mean {_number(fmean(values))}"
+def _curve_text(control: ControlFigures, values: Sequence[float]) -> str:
+    """Describe a control that is one number at each time.
+
+    Args:
+        values: The control's values at the time steps' nodes, whose plain mean is its mean over time.
+    """
+    text = f"{_RANGE.format(**control)}, mean {_number_text(fmean(values))}"
     at_bounds = {"lower": control["at_lower"], "upper": control["at_upper"]}
     counts = [f"{count:,} at the {side} bound" for side, count in at_bounds.items() if count]
     if counts:
@@ -210,7 +227,7 @@ def _curve(control: ControlFigures, values: Sequence[float]) -> str:
     return text
 
 
-def _state(state: StateFigures) -> Iterator[Entry]:
+def _state_entries(state: StateFigures) -> Iterator[Entry]:
     yield Entry("state", _RANGE.format(**state))
     if "nodes" not in state:  # it has no bounds
         return
@@ -218,66 +235,77 @@ def _state(state: StateFigures) -> Iterator[Entry]:
     multipliers = {"lower": state.get("lower_multiplier"), "upper": state.get("upper_multiplier")}
     for side, multiplier in multipliers.items():
         if multiplier:
-            text += f"; the cost falls by {_number(multiplier, 4)} a unit that the {side} bound widens"
+            text += f"; the cost falls by {_number_text(multiplier, 4)} a unit that the {side} bound widens"
     yield Entry("contact", text)
 
 
-def _observations(level: Level, axes: Sequence[str]) -> Iterator[Entry]:
+def _observation_entries(level: Level, axes: Sequence[str]) -> Iterator[Entry]:
     values = observed_values(level)
     if values:
-        yield Entry("observed", Listing([(name, _number(value)) for name, value in values.items()]))
+        yield Entry("observed", Listing([(name, _number_text(value)) for name, value in values.items()]))
     observations = {name: level["observations"][name] for name in observations_with_target(level)}
     in_time = "time" in level
     tracked = [name for name in observations if not is_final(level, name)]
     for name, observation in observations.items():
         if name not in tracked:
-            yield Entry("final misfit", _misfit(observation, residuals=None))
+            yield Entry("final misfit", _misfit_text(observation, residuals=None))
             continue
         prefix = "" if tracked == ["target"] else f"{name}: "
         residuals = None if in_time else observation.get("residuals")  # in time they are only those at the end
-        yield Entry("misfit", prefix + _misfit(observation, residuals))
+        yield Entry("misfit", prefix + _misfit_text(observation, residuals))
         if "values" in observation:
             label = "final sensors" if in_time else "sensors"
-            yield Entry(label, _sensors(observation, axes))
+            yield Entry(label, _sensor_listing(observation, axes))
 
 
-def _misfit(observation: ObservationFigures, residuals: list[float] | None) -> str:
-    """Return a misfit in words, which name the sensor with the largest of the `residuals`."""
-    text = f"rms {_number(observation['rms'], 4)}, largest {_number(observation['largest'], 4)}"
+def _misfit_text(observation: ObservationFigures, residuals: list[float] | None) -> str:
+    """Return an observation's misfit in words.
+
+    Args:
+        residuals: One for each sensor, to name the sensor with the largest. With None, no sensor is named.
+    """
+    text = f"rms {_number_text(observation['rms'], 4)}, largest {_number_text(observation['largest'], 4)}"
     if residuals:
         worst = residuals.index(max(residuals, key=abs))
         text += f" at sensor {sensor_names(observation)[worst]}"
     uncontrolled = observation["uncontrolled"]
     if uncontrolled:
-        text += f"; without control {_number(uncontrolled['rms'], 4)} and {_number(uncontrolled['largest'], 4)}"
+        rms = _number_text(uncontrolled["rms"], 4)
+        largest = _number_text(uncontrolled["largest"], 4)
+        text += f"; without control {rms} and {largest}"
     return text
 
 
-def _sensors(observation: ObservationFigures, axes: Sequence[str]) -> Listing:
+def _sensor_listing(observation: ObservationFigures, axes: Sequence[str]) -> Listing:
+    """Return a row for each sensor, up to `MOST_SENSORS`.
+
+    Args:
+        axes: The names of the coordinates.
+    """
     figures = (observation["points"], observation["values"], observation["targets"], observation["residuals"])
     sensors = zip(sensor_names(observation), *figures, strict=True)
-    rows = [
-        (name, *(_number(x, 4) for x in point), _number(value), _number(target), _number(residual, 3))
-        for name, point, value, target, residual in itertools.islice(sensors, MOST_SENSORS)
-    ]
+    rows = []
+    for name, point, value, target, residual in itertools.islice(sensors, MOST_SENSORS):
+        coordinates = [_number_text(x, 4) for x in point]
+        rows.append((name, *coordinates, _number_text(value), _number_text(target), _number_text(residual, 3)))
     head = ("name", *axes, "reading", "target", "residual")
     return Listing(rows, head, unlisted=len(observation["values"]) - len(rows))
 
 
-def _balance(balance: Balance) -> str:
+def _balance_text(balance: Balance) -> str:
     """Return the terms of sources + inflow − absorbed − convected − stored = imbalance, as far as there are such."""
-    text = f"sources {_number(balance['sources'])}, inflow {_number(balance['flows'])}"
+    text = f"sources {_number_text(balance['sources'])}, inflow {_number_text(balance['flows'])}"
     if balance["absorbed"]:
-        text += f", absorbed {_number(balance['absorbed'])}"
+        text += f", absorbed {_number_text(balance['absorbed'])}"
     if balance["convected"]:
-        text += f", convected {_number(balance['convected'])}"
+        text += f", convected {_number_text(balance['convected'])}"
     text += "; "
     if "stored" in balance:
-        text += f"stored {_number(balance['stored'])}, "
-    return text + f"imbalance {_number(balance['imbalance'], 1)}"
+        text += f"stored {_number_text(balance['stored'])}, "
+    return text + f"imbalance {_number_text(balance['imbalance'], 1)}"
 
 
-def _accuracy(level: Level) -> Iterator[Entry]:
+def _accuracy_entries(level: Level) -> Iterator[Entry]:
     for name in ("state", "adjoint", "control"):
         norms = {
             "L2": f"{name}_l2",

@@ -8,6 +8,7 @@ from dcp.markup import NO_MATH, as_html, html_text
 from dcp.results.text.description import Entry, Listing
 
 _COLUMNS = 100
+"""The characters in a line of text."""
 _MARGIN = 17
 """The columns on the left that hold an entry's label."""
 _MOST_ROWS = 12
@@ -49,13 +50,13 @@ def _listing_lines(listing: Listing) -> list[str]:
     lines = ["  ".join([name.ljust(first), *map(str.rjust, others, widths)]) for name, *others in rows]
     left_out = len(listing.rows) - len(shown)
     if listing.unlisted:
-        lines.append(_unlisted(left_out + listing.unlisted))
+        lines.append(_unlisted_note(left_out + listing.unlisted))
     elif left_out:
         lines.append(f"and {left_out:,} more, which result.json and `dcp report` list")
     return lines
 
 
-def _unlisted(count: int) -> str:
+def _unlisted_note(count: int) -> str:
     return f"and {count:,} more, which result.json lists"
 
 
@@ -69,6 +70,6 @@ def entries_as_html(entries: Sequence[Entry]) -> str:
         else:
             cell = as_html(content.head, content.rows)
             if content.unlisted:
-                cell += _unlisted(content.unlisted)
+                cell += _unlisted_note(content.unlisted)
         rows.append(f'<tr><th style="{style}:nowrap">{escape(label)}</th><td style="{style}:normal">{cell}</td></tr>')
     return f'<table class="{NO_MATH}"><tbody>{"".join(rows)}</tbody></table>'

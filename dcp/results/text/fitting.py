@@ -29,9 +29,10 @@ IMPORTANCE = {
 }
 """For each kind of table, patterns of keys from the most important on. The keys that match none come last."""
 
-_FEW = 4
+_MOST_LEADING_ANSWERS = 4
 """Of many misfits or constants only so many come first. The others rank with the estimator."""
 _NAME_LENGTHS = (32, 20, 14, 10)
+"""The lengths to which users' names are cut, in the order in which they are tried."""
 _USERS_NAMES = ("settings.", "observations.", "controls.")
 
 
@@ -47,8 +48,11 @@ class Medium(NamedTuple):
     """Where a table is printed, with lengths in a unit of its own."""
 
     room: float
+    """The width that the table may take."""
     gap: float
+    """The space between two columns."""
     width: Callable[[Printed], float]
+    """Returns the width of a column."""
 
 
 def printed(column: Column, rows: Sequence[Mapping[str, Any]]) -> Printed:
@@ -62,12 +66,12 @@ def fitted(
     """Return the columns that fit, in their order. Names are shortened as far as that saves more important ones.
 
     Args:
-        columns: All that the table has.
+        columns: All columns of the table.
         rows: The figures of each level.
         importance: Patterns of keys, from the most important on, as in `IMPORTANCE`.
         medium: Where the table is printed.
     """
-    groups = _by_importance(columns, importance)
+    groups = _groups_by_importance(columns, importance)
     best: list[Printed] = []
     best_saved: list[bool] = []
     for length in _NAME_LENGTHS:
@@ -87,10 +91,11 @@ def fitted(
 
 
 def _is_worth_short_names(column: Column) -> bool:
+    """Tell whether a column matters enough to shorten names for its sake."""
     return column.key.startswith(_USERS_NAMES) or column.key in ("cost", "errors.state_l2", "errors.control_l2")
 
 
-def _by_importance(columns: Sequence[Column], importance: Sequence[str]) -> list[list[Column]]:
+def _groups_by_importance(columns: Sequence[Column], importance: Sequence[str]) -> list[list[Column]]:
     """Return the columns in groups that stay or go together: an error and its rate, a time and its compiling."""
     ranked: list[tuple[int, list[Column]]] = []
     answers_by_rank: Counter[int] = Counter()
@@ -102,7 +107,7 @@ def _by_importance(columns: Sequence[Column], importance: Sequence[str]) -> list
         rank = next(matches, len(importance))
         if column.key.startswith(("observations.", "controls.")):
             answers_by_rank[rank] += 1
-        if answers_by_rank[rank] > _FEW:
+        if answers_by_rank[rank] > _MOST_LEADING_ANSWERS:
             rank = importance.index("estimator")
         ranked.append((rank, [column]))
     return [group for _, group in sorted(ranked, key=lambda each: each[0])]
@@ -111,6 +116,7 @@ def _by_importance(columns: Sequence[Column], importance: Sequence[str]) -> list
 def _with_short_names(
     columns: Sequence[Column], rows: Sequence[Mapping[str, Any]], length: int
 ) -> dict[Column, Printed]:
+    """Return each column's texts, with users' names in labels and cells cut to `length` characters."""
     labels = _abbreviations([column.label for column in columns if column.key.startswith(_USERS_NAMES)], length)
     texts = {}
     for column in columns:
@@ -122,11 +128,17 @@ def _with_short_names(
 
 
 def _abbreviations(names: Sequence[str], length: int) -> dict[str, str]:
-    """Return short forms of the long names, as far as those still tell them apart."""
+    """Return a short form for each name that is too long, unless another name has the same short form.
+
+    Args:
+        length: The most characters that a name may have, with the "..." that stands for what is cut.
+    """
 
     def abbreviated(name: str) -> str:
-        front = 0 if name.count(".") > 1 else (length - 3) // 2  # of a key such as controls.NAME.upper, the end tells
-        return f"{name[:front]}...{name[front + 3 - length :].lstrip('.')}"
+        kept = length - len("...")
+        front = 0 if name.count(".") > 1 else kept // 2  # of a key such as controls.NAME.upper, the end tells
+        ending = name[front - kept :].lstrip(".")
+        return f"{name[:front]}...{ending}"
 
     short = {name: abbreviated(name) for name in names if len(name) > length}
     counts = Counter(short.values())

@@ -15,27 +15,27 @@ COLUMN_GAP = 8.0
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?", re.ASCII)
 _HEADS = {"h": "$h$", "alpha": r"$\alpha$", "cost.alpha": r"$\alpha$"}
+_LETTER_COMMANDS = {"ß": "ss", "æ": "ae", "Æ": "AE", "œ": "oe", "Œ": "OE"}
+_LETTER_COMMANDS |= {"ø": "o", "Ø": "O", "ł": "l", "Ł": "L", "ı": "i"}
+_MATH_COMMANDS = {"·": "cdot", "×": "times", "±": "pm", "≤": "leq", "≥": "geq", "≈": "approx", "∞": "infty"}
+_MATH_COMMANDS |= {"∂": "partial", "∇": "nabla", "→": "to", "∆": "Delta"}
+_MATH_COMMANDS |= {"ε": "varepsilon", "φ": "varphi", "ς": "varsigma"}
 _CHARACTERS = (
     {character: f"\\{character}" for character in "&%$#_{}"}
     | {character: f"{{{character}}}" for character in "[]*`"}
     | {character: f"${character}$" for character in "<>|"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", '"': "{''}"}
-    | {letter: f"\\{name}{{}}" for letter, name in zip("ßæÆœŒøØłŁı", "ss ae AE oe OE o O l L i".split(), strict=True)}  # noqa: SIM905
-    | {
-        symbol: f"$\\{name}$"
-        for symbol, name in zip(
-            "·×±≤≥≈∞∂∇→∆εφς",
-            "cdot times pm leq geq approx infty partial nabla to Delta varepsilon varphi varsigma".split(),  # noqa: SIM905
-            strict=True,
-        )
-    }
+    | {letter: f"\\{command}{{}}" for letter, command in _LETTER_COMMANDS.items()}
+    | {symbol: f"$\\{command}$" for symbol, command in _MATH_COMMANDS.items()}
     | dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
     | {"°": r"$^\circ$", "−": "$-$", "–": "--", "—": "---", "‘": "{`}", "’": "'", "“": "{``}", "”": "{''}"}
     | {"λ": r"$\lambda$", "Λ": r"$\Lambda$", "⁄": "/"}
 )
+"""The LaTeX for each character that needs its own, as no rule in `_typeset_character` gives it."""
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
 )
+"""The LaTeX command for each of Unicode's combining accents."""
 _SCRIPTS = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
 
 _WIDTHS = {" .,:;!'`|[]ijl": 3.1, "()-ftrsI": 3.7, '0123456789acegz/*$_{}\\^~?"': 4.7, "bdhknopquvxy": 5.2}
@@ -52,6 +52,9 @@ _THIN_SPACE = 1.55
 _TIMES_TEN = 16.5
 _EXPONENT_DIGIT = 3.67
 _EXPONENT_SIGN = 5.8
+
+_GROUPED_FROM = 10_000
+"""A column with a number of this size has its thousands set apart."""
 
 _NORM = 46.0
 """The width of a head such as ‖y − y_h‖ with its subscript."""
@@ -82,12 +85,12 @@ def tabular(head: Sequence[str], columns: Sequence[Sequence[str]], comments: Seq
         columns: Each column's cells, as plain text.
         comments: Sentences that follow the tabular as LaTeX comments.
     """
-    bodies = [_column(cells) for cells in columns]
-    labels = [_head(label).latex for label in head]
+    bodies = [_typeset_column(cells) for cells in columns]
+    labels = [_typeset_head(label).latex for label in head]
     cells_by_row = zip(*(body.cells for body in bodies), strict=True)
     rows = [" & ".join(row) + r" \\" for row in (labels, *cells_by_row)]
     written = unicodedata.normalize("NFC", " ".join([*head, *(cell for cells in columns for cell in cells)]))
-    lost = {character for character in written if not _character(character) and character.isprintable()}
+    lost = {character for character in written if not _typeset_character(character) and character.isprintable()}
     if lost:
         comments = [*comments, f"pdflatex cannot set these, so each is a ?: {' '.join(sorted(lost))}"]
     lines = [
@@ -100,18 +103,23 @@ def tabular(head: Sequence[str], columns: Sequence[Sequence[str]], comments: Seq
 
 
 def column_width(label: str, cells: Sequence[str]) -> float:
-    """Return an upper bound for a column's width in `tabular`."""
-    return max(_head(label).width, _column(cells).width)
+    """Return an upper bound for a column's width in `tabular`, in points.
+
+    Args:
+        label: The column's head, as plain text.
+        cells: The column's cells, as plain text.
+    """
+    return max(_typeset_head(label).width, _typeset_column(cells).width)
 
 
-def _head(label: str) -> _Typeset:
+def _typeset_head(label: str) -> _Typeset:
     """Typeset a column's label. An error becomes a norm, and one against the finest level has y_* for y."""
     error = label.removesuffix(" diff")
     norm = error_in_math(error.replace("(T)", ""))
     if not norm:
         if label in _HEADS:
             return _Typeset(_HEADS[label], _WIDE)
-        return _Typeset(_text(label), _text_width(label))
+        return _Typeset(_typeset_text(label), _text_width(label))
     name = error[0]
     width = _NORM
     if "(T)" in error:
@@ -123,11 +131,11 @@ def _head(label: str) -> _Typeset:
     return _Typeset(norm, width)
 
 
-def _column(cells: Sequence[str]) -> _Body:
+def _typeset_column(cells: Sequence[str]) -> _Body:
     """Typeset a column's cells. Its numbers all take one form, and an empty cell is a dash."""
     given = [cell for cell in cells if cell]
     if not all(map(_NUMBER.fullmatch, given)):
-        return _Body("l", [_text(cell) or "--" for cell in cells], max(map(_text_width, given)))
+        return _Body("l", [_typeset_text(cell) or "--" for cell in cells], max(map(_text_width, given)))
     if any("e" in cell for cell in given):
         alignment = "l"
         numbers = _with_exponents(given)
@@ -166,7 +174,7 @@ def _with_points_aligned(cells: Sequence[str]) -> dict[str, _Typeset]:
     """Typeset each number with its thousands set apart, and with blanks for the decimals that it lacks."""
     tails = {cell: "".join(cell.partition(".")[1:]) for cell in cells}  # the point and the decimals
     longest = max(tails.values(), key=len, default="")
-    grouped = any(abs(float(cell)) >= 10_000 for cell in cells)
+    grouped = any(abs(float(cell)) >= _GROUPED_FROM for cell in cells)
     numbers = {}
     for cell, tail in tails.items():
         whole = cell.removesuffix(tail)
@@ -182,12 +190,12 @@ def _with_points_aligned(cells: Sequence[str]) -> dict[str, _Typeset]:
     return numbers
 
 
-def _text(text: str) -> str:
+def _typeset_text(text: str) -> str:
     """Return plain text as LaTeX, with a ? for each character that the standard fonts lack."""
-    return "".join(_character(character) or "?" for character in unicodedata.normalize("NFC", text))
+    return "".join(_typeset_character(character) or "?" for character in unicodedata.normalize("NFC", text))
 
 
-def _character(character: str) -> str | None:
+def _typeset_character(character: str) -> str | None:
     """Return the LaTeX for a character; None if the standard fonts lack it."""
     if character in _CHARACTERS or " " <= character <= "~":
         return _CHARACTERS.get(character, character)
@@ -195,11 +203,15 @@ def _character(character: str) -> str | None:
     if plain != character:
         kind = unicodedata.decomposition(character).partition(" ")[0]
         if kind in _SCRIPTS:
-            return f"{_SCRIPTS[kind]}{{{_text(plain)}}}"
+            return f"{_SCRIPTS[kind]}{{{_typeset_text(plain)}}}"
         if len(plain) == 2 and plain[0] in ascii_letters and plain[1] in _ACCENTS:
-            return f"\\{_ACCENTS[plain[1]]}{{{_text(plain[0])}}}"
-        parts = [_character(part) for part in plain if not (character.isalpha() and unicodedata.combining(part))]
-        return "".join(filter(None, parts)) if all(parts) else None
+            return f"\\{_ACCENTS[plain[1]]}{{{_typeset_text(plain[0])}}}"
+        parts = [
+            _typeset_character(part) for part in plain if not (character.isalpha() and unicodedata.combining(part))
+        ]
+        if not all(parts):
+            return None
+        return "".join(filter(None, parts))
     if "Α" <= character <= "Ω" or "α" <= character <= "ω":
         name = unicodedata.name(character, "").rpartition(" ")[2]
         if name:
@@ -210,7 +222,8 @@ def _character(character: str) -> str | None:
 
 def _text_width(text: str) -> float:
     """Return an upper bound for the width of plain text."""
-    settable = "".join(c if _character(c) else "?" for c in unicodedata.normalize("NFC", text))
+    composed = unicodedata.normalize("NFC", text)
+    settable = "".join(c if _typeset_character(c) else "?" for c in composed)
     letters = [c for c in unicodedata.normalize("NFKD", settable) if not unicodedata.combining(c)]
     widths = {c: width for characters, width in _WIDTHS.items() for c in characters}
     widths |= dict.fromkeys("MWÆŒ—∞→", _WIDEST)

@@ -25,7 +25,7 @@ from dcp.results.text.fitting import IMPORTANCE, Medium, Printed, fitted, printe
 
 _WIDTH = 100
 """The characters in a line of a table as text."""
-_TEXT = Medium(_WIDTH, 2, lambda each: _text_width(each))
+_TEXT = Medium(room=_WIDTH, gap=2, width=lambda each: _text_width(each))
 _PAGE = Medium(latex.TEXT_WIDTH, latex.COLUMN_GAP, lambda each: latex.column_width(each.label, each.cells))
 _AGAINST_FINEST = "diff: the error against the finest level. rate: the order that this level and the two before show."
 _CHOICE = "Choose the columns with dcp table RESULT --columns KEY,KEY or, in Python, with result.table(keys)."
@@ -77,13 +77,14 @@ class Table:
 
     def _repr_html_(self, caption: str = "") -> str:
         shown = self._shown(_TEXT)
-        return markup.as_html(*_head_and_rows(shown), caption) + _paragraph(" ".join(self._notes(shown)))
+        return markup.as_html(*_head_and_rows(shown), caption) + _note_as_html(" ".join(self._notes(shown)))
 
     def __repr__(self) -> str:
         shown = self._shown(_TEXT)
         head, rows = _head_and_rows(shown)
         widths = list(map(_text_width, shown))
-        return "\n".join([*(_line(texts, widths) for texts in (head, *rows)), *_wrapped(self._notes(shown))])
+        lines = [_aligned_line(texts, widths) for texts in (head, *rows)]
+        return "\n".join(lines + _wrapped_lines(self._notes(shown)))
 
     def _shown(self, medium: Medium) -> list[Printed]:
         """Return the columns that a medium shows, with their texts."""
@@ -106,7 +107,11 @@ class Table:
 
 
 def table_of(summary: Summary, keys: str | Sequence[str] | None = None) -> Table:
-    """Return the table of a result's levels, with the usual columns or with those of the keys."""
+    """Return the table of a result's levels.
+
+    Args:
+        keys: The columns, as `Result.table` takes them. None gives those that suit the result's command.
+    """
     levels = summary["levels"]
     against_finest = is_against_finest(summary)
     usual = _usual_table(summary["command"], levels, against_finest)
@@ -120,6 +125,12 @@ def table_of(summary: Summary, keys: str | Sequence[str] | None = None) -> Table
 
 
 def _usual_table(command: str, levels: Sequence[Level], against_finest: bool = False) -> Table:
+    """Return the table with the columns that suit a command, of which the least important may be left out.
+
+    Args:
+        command: The command that made the levels, such as "solve" or "study".
+        against_finest: Whether the errors are differences from the finest level.
+    """
     keys = usual_keys(command, levels, against_finest)
     kind = command if command in IMPORTANCE else "solve"
     if command == "study" and (against_finest or not levels[0]["errors"]):
@@ -129,7 +140,7 @@ def _usual_table(command: str, levels: Sequence[Level], against_finest: bool = F
 
 
 def table_of_differences(summary: Summary) -> Table:
-    """Return just the errors against the finest level, and their orders."""
+    """Return a table of just the errors against the finest level, and their orders."""
     levels = summary["levels"]
     keys = ["cells"]
     if summary["command"] == "compare":
@@ -142,7 +153,10 @@ def table_of_differences(summary: Summary) -> Table:
 
 
 def whole_as_html(summary: Summary) -> str:
-    """Return all usual columns. Those that do not fit follow in further tables, which repeat the rows' names."""
+    """Return a result's table as HTML, with all usual columns.
+
+    Those that do not fit follow in further tables, which repeat the columns that name the rows.
+    """
     table = table_of(summary)
     names = [c for c in table.columns if c.key.startswith("settings.") or c.key == "method"]
     if not names or "rates" in table.rows[-1]:
@@ -156,7 +170,7 @@ def whole_as_html(summary: Summary) -> str:
             taken = rest
         rest = [c for c in rest if c not in taken]
         parts.append([printed(c, table.rows) for c in table.columns if c in names + taken])
-    return "".join(markup.as_html(*_head_and_rows(part)) for part in parts) + _paragraph(table.note)
+    return "".join(markup.as_html(*_head_and_rows(part)) for part in parts) + _note_as_html(table.note)
 
 
 def keys_as_text(summary: Summary) -> str:
@@ -170,7 +184,11 @@ def keys_as_text(summary: Summary) -> str:
 
 
 class GrowingTable:
-    """The usual table as text, row by row as the levels finish."""
+    """The usual table as text, row by row as the levels finish.
+
+    Args:
+        command: The command that makes the levels, which decides the columns.
+    """
 
     def __init__(self, command: str) -> None:
         self.command = command
@@ -184,13 +202,13 @@ class GrowingTable:
         widths = list(map(_text_width, shown))
         head, rows = _head_and_rows(shown)
         last_head = self._head
-        self._head = _line(head, widths)
+        self._head = _aligned_line(head, widths)
         if self._head == last_head:
-            yield _line(rows[-1], widths)
+            yield _aligned_line(rows[-1], widths)
         else:
             if last_head:
                 yield ""
-            yield from (_line(texts, widths) for texts in (head, *rows))
+            yield from (_aligned_line(texts, widths) for texts in (head, *rows))
 
 
 def left_out_of_rows(summary: Summary) -> str:
@@ -199,7 +217,7 @@ def left_out_of_rows(summary: Summary) -> str:
     if is_against_finest(summary):
         levels = [level | {"errors": {}} for level in levels]
     table = _usual_table(summary["command"], levels)
-    return "\n".join(_wrapped(table._notes(table._shown(_TEXT))))
+    return "\n".join(_wrapped_lines(table._notes(table._shown(_TEXT))))
 
 
 def _head_and_rows(shown: Sequence[Printed]) -> tuple[list[str], list[tuple[str, ...]]]:
@@ -210,15 +228,20 @@ def _text_width(each: Printed) -> int:
     return max(each.column.width, *map(cell_len, (each.label, *each.cells)))
 
 
-def _line(texts: Sequence[str], widths: Sequence[int]) -> str:
-    return "  ".join(" " * (width - cell_len(text)) + text for text, width in zip(texts, widths, strict=True)).rstrip()
+def _aligned_line(texts: Sequence[str], widths: Sequence[int]) -> str:
+    """Return one row of a table as text, with each cell aligned to the right of its column."""
+    cells = []
+    for text, width in zip(texts, widths, strict=True):
+        padding = " " * (width - cell_len(text))  # `rjust` would count a wide character as one column
+        cells.append(padding + text)
+    return "  ".join(cells).rstrip()
 
 
-def _wrapped(notes: Sequence[str]) -> list[str]:
+def _wrapped_lines(notes: Sequence[str]) -> list[str]:
     return [line for note in notes for line in textwrap.wrap(note, _WIDTH, break_on_hyphens=False)]
 
 
-def _paragraph(note: str) -> str:
+def _note_as_html(note: str) -> str:
     if not note:
         return ""
     return f'<p class="{markup.NO_MATH}">{escape(note)}</p>'

@@ -54,7 +54,7 @@ def paper_figure(data: Mapping[str, Any]) -> Picture:
     for axes, group in zip(every, groups, strict=True):
         own = {key: curve for key, curve in series.items() if key[0] in group}
         for (quantity, variant), curve in own.items():
-            style = parts.LINE | {"markersize": 3} | styles[variant]
+            style: dict[str, Any] = parts.LINE | {"markersize": 3} | styles[variant]
             if len(variants) == 1:
                 style |= looks[quantity]
             else:

@@ -22,6 +22,8 @@ _ARROWS = {(False, False): "neither", (True, False): "min", (False, True): "max"
 """The ends of a colour bar that are arrows, by whether there are values below its range and above it."""
 _ROUND_OFF = 1e-12
 """A field that varies by no more than this share of its size is drawn as constant."""
+_RANGE_SLACK = 1e-9
+"""A value that passes the user's range by no more than this share of it puts no arrow on the colour bar."""
 
 
 class Colours:
@@ -44,7 +46,7 @@ class Colours:
             if self.logarithmic:
                 check_logarithmic(span)
             self.norm = type(self.norm)(*span)
-            slack = 1e-9 * (span[1] - span[0])
+            slack = _RANGE_SLACK * (span[1] - span[0])
             below = bool((values < span[0] - slack).any())
             above = bool((values > span[1] + slack).any())
             self._beyond = _ARROWS[below, above]
@@ -56,7 +58,7 @@ class Colours:
             usual = "magma"
         else:
             usual = "viridis"
-        self.map: Any = colormaps[style.get("cmap") or usual]
+        self.map: colors.Colormap = colormaps[style.get("cmap") or usual]
         if self.flags:
             self.map = colors.ListedColormap([colour for _, colour in self.flags.values()])
         self.levels = self._levels(style.get("contours"), values)
@@ -72,7 +74,13 @@ class Colours:
         return levels
 
     def draw_bar(self, axes: Any, label: str, horizontal: bool) -> None:
-        """Fill `axes` with the colour bar, on which lines mark the contours' values."""
+        """Draw the colour bar, on which lines mark the contours' values.
+
+        Args:
+            axes: Matplotlib's axes, which the bar fills.
+            label: What the values are called.
+            horizontal: Whether the bar lies under the field, and not beside it.
+        """
         orientation = "horizontal" if horizontal else "vertical"
         bar = axes.figure.colorbar(
             cm.ScalarMappable(self.norm, self.map),

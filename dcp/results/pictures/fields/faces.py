@@ -48,7 +48,7 @@ class Faces:
         """Centres that are nearer to each other than this differ only by round-off."""
 
     def outer(self) -> Array:
-        """Return the faces that only one cell has."""
+        """Return the mask of the faces that only one cell has."""
         alone = np.ones(self.centres.shape[:2], dtype=bool)
         if self.cell.dimension == 3:
             twins = scipy.spatial.KDTree(self.centres.reshape(-1, 3)).query_pairs(self._slack, output_type="ndarray")
@@ -56,7 +56,12 @@ class Faces:
         return alone
 
     def on_boundary(self, mesh: Grid, name: str) -> Array:
-        """Return the faces that lie on one of the mesh's named boundaries."""
+        """Return the mask of the faces that lie on a named boundary.
+
+        Args:
+            mesh: The result's whole grid "mesh", whose cell arrays mark the boundaries.
+            name: The boundary's name. One that the mesh lacks is refused.
+        """
         if REGION not in mesh.cell_data:
             raise InputError(f"boundary: {_TOO_OLD} The whole surface can be drawn.")
         stored = {key: bits for key, bits in mesh.cell_data.items() if key.startswith(_BOUNDARY)}
@@ -72,7 +77,11 @@ class Faces:
         return np.isfinite(distances)
 
     def triangles(self, chosen: Array) -> Grid:
-        """Cut faces into flat triangles, and evaluate the polynomials at their corners. No two faces share a point."""
+        """Cut faces into flat triangles, and evaluate the polynomials at their corners. No two faces share a point.
+
+        Args:
+            chosen: The mask of the faces to cut, in the shape (cell, face).
+        """
         grid = self.grid
         square = self.corners.shape[1] == 4
         most_parts = _MOST_TRIANGLES / 2 if square else _MOST_TRIANGLES
@@ -103,7 +112,11 @@ class Faces:
         )
 
     def edges(self, chosen: Array) -> Array:
-        """Return the edges of these faces, each once, as segments. A curved edge is several."""
+        """Return the edges of some faces, each once, as segments. A curved edge is several segments.
+
+        Args:
+            chosen: The mask of the faces, in the shape (cell, face).
+        """
         count = _POINTS_ON_CURVED_EDGE if self.grid.cell_type >= _FIRST_VTK_LAGRANGE else 2
         steps = np.linspace(0, 1, count)[:, None]
         lines = []
@@ -129,7 +142,12 @@ def regions_of(mesh: Grid) -> Array:
 
 
 def _lattice(pieces: int, square: bool) -> tuple[Array, Array]:
-    """Return the points and the triangles of the unit square or triangle, with each side cut into so many pieces."""
+    """Return the points and the triangles of a regular subdivision of the unit square or the unit triangle.
+
+    Args:
+        pieces: The number of pieces that each side is cut into.
+        square: Whether to cut the square, and not the triangle.
+    """
     i, j = np.divmod(np.arange((pieces + 1) ** 2), pieces + 1)
     first = np.flatnonzero((i < pieces) & (j < pieces))[:, None]
     triangles = np.vstack([first + np.array([0, pieces + 1, 1]), first + np.array([1, pieces + 1, pieces + 2])])

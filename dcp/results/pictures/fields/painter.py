@@ -48,7 +48,7 @@ class Painter:
         self.subject = choice.field_named(name, summary, fields.grid_names())
         self.rendered = choice.needs_rendering(name, summary)
         self.mesh = whole_grid(fields, "mesh")
-        """Only rank 0 has the mesh and the body."""
+        """The whole mesh on rank 0, and None on the others. The same holds for the `body`."""
         self.body = None if self.mesh is None else Body(self.mesh, summary["dimension"])
         self.span: Span | None = None
         """The values that all frames of an animation cover."""
@@ -108,9 +108,10 @@ class Painter:
         with collectively(self.fields.comm):
             if grid is not None:
                 if self.subject.array != "mesh" and self.subject.array not in grid.array_names:
-                    raise choice.unknown(self.name, self.summary, [n for n in grid.array_names if ":" not in n])
-                sensors = self._sensors([each for each in sensor_grids if each is not None])
-                draw = self._scene if self.rendered else self._curve
+                    drawable = [name for name in grid.array_names if ":" not in name]  # "dcp:..." is dcp's own
+                    raise choice.unknown_picture_error(self.name, self.summary, drawable)
+                sensors = self._sensor_marks([each for each in sensor_grids if each is not None])
+                draw = self._render_scene if self.rendered else self._draw_curve
                 picture = draw(grid, self._heading(moment), sensors)
         return picture
 
@@ -119,14 +120,14 @@ class Painter:
         times = self.fields.times
         if times is None or not self.fields.varies(self.subject.grid):
             return ""
-        time = moment.of(times)
+        time = moment.value_in(times)
         heading = f"{as_label(label_of(self.summary, 't', '$t$'))} = {time:.6g}"
         animated = self.span is not None
         if time == times[-1] and not animated:
             heading += " (the end)"
         return heading
 
-    def _sensors(self, grids: list[Grid]) -> SensorMarks | None:
+    def _sensor_marks(self, grids: list[Grid]) -> SensorMarks | None:
         """Return the sensors with the picture's own values; or over another field, with their residuals.
 
         Args:
@@ -180,8 +181,13 @@ class Painter:
             label += f": {as_text(owner)}"
         return label
 
-    def _scene(self, grid: Grid, heading: str, sensors: SensorMarks | None) -> Picture:
-        """Render a field in 2D or 3D."""
+    def _render_scene(self, grid: Grid, heading: str, sensors: SensorMarks | None) -> Picture:
+        """Render a field in 2D or 3D.
+
+        Args:
+            grid: The whole grid that has the field.
+            heading: The text above the field.
+        """
         from dcp.results.pictures.fields.scenes import Scene, check_options
 
         assert self.body is not None
@@ -190,8 +196,13 @@ class Painter:
         titles = [as_label(title) for title in axis_titles(self.summary)]
         return scene.picture(titles, self._label(grid), heading, sensors)
 
-    def _curve(self, grid: Grid, heading: str, sensors: SensorMarks | None) -> Picture:
-        """Draw a field as a graph over x, or over a boundary's arc length."""
+    def _draw_curve(self, grid: Grid, heading: str, sensors: SensorMarks | None) -> Picture:
+        """Draw a field as a graph over x, or over a boundary's arc length.
+
+        Args:
+            grid: The whole grid that has the field.
+            heading: The text above the graph.
+        """
         assert self.mesh is not None
         options = list(FOR_ALL)
         if self.subject.arc:

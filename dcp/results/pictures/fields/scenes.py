@@ -22,7 +22,7 @@ from dcp.results.pictures.fields.colours import FLAGS, Colours
 from dcp.results.pictures.fields.faces import Faces
 from dcp.results.pictures.fields.sensor_marks import SensorMarks, write_labels
 from dcp.results.pictures.fields.sheet import Sheet, draw_segments
-from dcp.results.pictures.picture import DPI, Picture, Span
+from dcp.results.pictures.picture import DPI, POINTS_PER_INCH, Picture, Span
 from dcp.results.pictures.screen import require_rendering
 from dcp.results.pictures.style import VIEWS, Inapplicable, Style, allow_only
 from dcp.results.pictures.ticks import keep_apart
@@ -47,7 +47,7 @@ def check_options(style: Style, grid: Grid, name: str, dimension: int) -> None:
         style: Options that have been checked.
         grid: The field's grid, whose cells may be facets or points.
         name: The field's array, or "mesh".
-        dimension: The domain's.
+        dimension: The dimension of the domain.
     """
     cell_dimension = _DIMENSIONS[grid.cell_type]
     is_field = name != "mesh"
@@ -101,7 +101,7 @@ class Scene:
         self.style = style
         self.cell_dimension = _DIMENSIONS[grid.cell_type]
         self.planes: list[shapes.Plane] = []
-        """The slices on which the field is shown, if it is."""
+        """The planes of the slices. It is empty unless the field is shown on slices."""
         usual_angles = OBLIQUE if body.dimension == 3 else FROM_ABOVE
         self.camera = Camera(style.get("camera") or usual_angles, body.low, body.high)
         self.lines: dict[str, tuple[Array, float]] = {}
@@ -122,10 +122,16 @@ class Scene:
         chosen = self.body.chosen(faces, self.style)
         self.shown = shapes.as_surface(faces.triangles(chosen))
         edges = faces.edges(chosen)
-        self.lines["cells"] = (edges, float(np.clip(25 / np.sqrt(len(edges)), 0.1, 0.5)))
+        width = float(np.clip(25 / np.sqrt(len(edges)), 0.1, 0.5))
+        self.lines["cells"] = (edges, width)
 
     def _show_field(self, span: Span | None, extreme: Array | None) -> None:
-        """Choose the surface that carries the field, its colours and its contours."""
+        """Choose the surface that carries the field, its colours and its contours.
+
+        Args:
+            span: What the colours cover. None takes that from the field's values.
+            extreme: The point at which the slices meet. None is at this field's extreme value.
+        """
         if self.style.get("contours") and span is None and _constant_in_cells(self.grid, self.name):
             raise Inapplicable("contours", "this field is constant in each cell, so it has none.")
         self.shown = self._carrier(extreme)
@@ -144,7 +150,11 @@ class Scene:
             self.lines["contours"] = (segments[np.isfinite(segments).all(axis=(1, 2))], 0.5)
 
     def _carrier(self, extreme: Array | None) -> shapes.PolyData:
-        """Return the points, lines or triangles that carry the field. If they are slices, this sets `planes`."""
+        """Return the points, lines or triangles that carry the field. If they are slices, this sets `planes`.
+
+        Args:
+            extreme: The point at which the slices meet. None is at this field's extreme value.
+        """
         grid = self.grid
         name = self.name
         style = self.style
@@ -224,7 +234,7 @@ class Scene:
             scalar_bar_args={"title": bar or "", "color": "black"},
         )
 
-    def _page(self, label: str) -> str:
+    def _interactive_page(self, label: str) -> str:
         """Return the interactive view that Jupyter shows, as an HTML page."""
         with self._plotter([900, 520], weight=3, bar=label) as plotter:
             for segments, width in self.lines.values():
@@ -274,7 +284,7 @@ class Scene:
             feet = np.where([0, 0, 1], self.body.low, tops)
             self.lines["posts"] = (np.stack([tops, feet], axis=1), 0.4)
         self._draw_scene(sheet, dpi)
-        page = partial(self._page, label) if view.available() else None
+        page = partial(self._interactive_page, label) if view.available() else None
         return Picture(sheet.figure, page, dpi)
 
     def _draw_scene(self, sheet: Sheet, dpi: float) -> None:
@@ -285,11 +295,13 @@ class Scene:
         if solid or self.name != "mesh":
             density = min(_OVERSAMPLING * dpi, _MOST_PIXELS / sheet.inches.max())
             pixels = [int(side) for side in np.ceil(density * sheet.inches)]
-            with self._plotter(pixels, weight=density / 72) as plotter:
+            with self._plotter(pixels, weight=density / POINTS_PER_INCH) as plotter:
                 image = plotter.screenshot(return_img=True)
                 if solid:
                     heights = camera.heights(plotter)
-            sheet.axes.imshow(image, extent=np.column_stack([camera.low, camera.high]).ravel())
+            left, bottom = camera.low
+            right, top = camera.high
+            sheet.axes.imshow(image, extent=(left, right, bottom, top))
         for name, (segments, width) in self.lines.items():
             shown = segments if heights is None else camera.visible(segments, heights)
             ink = "0.55" if name == "edges" and self.planes else _INK  # they pass in front of the slices

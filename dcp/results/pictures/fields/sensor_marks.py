@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dcp.parallel import Array
-from dcp.results.pictures.picture import as_text
+from dcp.results.pictures.picture import POINTS_PER_INCH, as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELS = 12
+"""Up to so many sensors all get a label."""
 _LABELS_OF_MANY = 3
+"""Of more sensors, so many get a label: those with the largest values."""
 _MOST_DRAWN = 5000
 """More dots than this only cover each other, and a million take minutes to draw."""
 _FONT = 7
@@ -25,11 +27,11 @@ class SensorMarks(NamedTuple):
     points: Array
     names: list[str]
     values: Array
-    """What their labels say."""
+    """The number that each sensor's label gives."""
     shown: Array | None
-    """What their colour says, or in a graph their height. It is on the scale of the picture's field."""
+    """The number that each sensor's colour gives, or in a graph its height. It is on the scale of the field."""
     pattern: str
-    """How a value is written."""
+    """The template with which `str.format` writes a value."""
 
     def thinned(self) -> "SensorMarks":
         """Return as many sensors as can be drawn: those with labels, and a sample of the others that never varies."""
@@ -48,16 +50,23 @@ class SensorMarks(NamedTuple):
 
 
 def write_labels(axes: "Axes", positions: Array, labels: dict[int, str]) -> None:
-    """Write each label beside its sensor, where it covers the least. `positions` are those of all sensors."""
+    """Write each label beside its sensor, where it covers the least of the sensors and of the earlier labels.
+
+    Args:
+        positions: Those of all sensors, also of those without a label, in the axes' data coordinates.
+        labels: The texts by their sensors' indices.
+    """
     axes.autoscale_view()
-    spots = axes.transData.transform(positions) * 72 / axes.figure.dpi
+    spots = axes.transData.transform(positions) * POINTS_PER_INCH / axes.figure.dpi
+    # The boxes to keep clear of, by their centres and half sizes in points: the dots, and then each label too.
     centres = spots
     halves = np.full(spots.shape, 4.0)
     for i, label in labels.items():
         half = np.array([0.31 * max(map(len, label.splitlines())), 1.2]) * _FONT + 1
         offsets = _SIDES * (half + 5)
         overlaps = (half + halves - np.abs(spots[i] + offsets[:, None] - centres)).clip(min=0)
-        offset = offsets[overlaps.prod(axis=2).sum(axis=1).argmin()]
+        covered_areas = overlaps.prod(axis=2).sum(axis=1)
+        offset = offsets[covered_areas.argmin()]
         centres = np.vstack([centres, spots[i] + offset])
         halves = np.vstack([halves, half])
         axes.annotate(

@@ -5,7 +5,7 @@ Segments are an array of the shape (segment, end, coordinate).
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from dcp.results.datasets import to_dataset
 from dcp.results.pictures.fields.faces import REGION, Faces, regions_of
 from dcp.results.pictures.style import Inapplicable, Style
 
-type PolyData = Any
+if TYPE_CHECKING:
+    import pyvista
+
+type PolyData = pyvista.PolyData
 """PyVista's data set of points, lines and polygons."""
 type Plane = tuple[int, float]
 """An axis, and where the plane cuts it."""
@@ -28,6 +31,10 @@ _TIE = 1e-9
 """Values that differ by no more than this share of the greatest count as equal."""
 _SHARP = 40
 """Faces that meet at a greater angle, in degrees, make an edge of the body."""
+_SLICE_SHIFT = 1e-6
+"""The share of the mesh's extent by which a user's slice moves inwards, off any plane of facets."""
+_INTO_CELL = 1e-3
+"""The share of the way from a node to its cell's centre at which a place is just inside that cell."""
 
 
 class Body:
@@ -35,7 +42,7 @@ class Body:
 
     Args:
         mesh: The result's whole grid "mesh".
-        dimension: The domain's.
+        dimension: The dimension of the domain.
     """
 
     def __init__(self, mesh: Grid, dimension: int) -> None:
@@ -54,7 +61,7 @@ class Body:
     @cached_property
     def skin(self) -> PolyData:
         """The surface, which in 2D is the whole domain."""
-        return _joined(as_surface(self._faces.triangles(self._faces.outer())))
+        return _with_merged_points(as_surface(self._faces.triangles(self._faces.outer())))
 
     @cached_property
     def edges(self) -> Array:
@@ -68,7 +75,12 @@ class Body:
         return segments_of(lines)
 
     def chosen(self, faces: Faces, style: Style) -> Array:
-        """Return the faces of a grid that a view of the surface, or of a named boundary, shows."""
+        """Return the mask of the faces that a view of the surface, or of a named boundary, shows.
+
+        Args:
+            faces: The faces of any grid in this domain.
+            style: Its "boundary" names the boundary. Without one, the whole surface is shown.
+        """
         name = style.get("boundary")
         if not name:
             return faces.outer()
@@ -90,7 +102,7 @@ class Body:
             axis = "xyz".index(name)
             low = self.low[axis]
             high = self.high[axis]
-            hair = 1e-6 * (high - low)
+            hair = _SLICE_SHIFT * (high - low)
             for at in places:
                 if at is None:
                     planes.append((axis, extreme[axis]))
@@ -102,7 +114,12 @@ class Body:
         return planes
 
     def outlines(self, style: Style, planes: list[Plane]) -> Array:
-        """Return the rim of each region: within the slices if there are any, and else on the surface."""
+        """Return the rim of each region as segments.
+
+        Args:
+            style: If it names a "boundary" and there are no slices, only the rims on that boundary are returned.
+            planes: The slices within which the rims lie. Without any, they lie on the surface.
+        """
         numbers = np.unique(regions_of(self.mesh))
         if planes:
             sheets = cuts(to_dataset(self._bare), planes)
@@ -124,7 +141,7 @@ def as_surface(grid: Grid) -> PolyData:
     return to_dataset(grid).extract_surface(nonlinear_subdivision=3, algorithm="dataset_surface")
 
 
-def cuts(dataset: Any, planes: Iterable[Plane]) -> list[PolyData]:
+def cuts(dataset: "pyvista.DataSet", planes: Iterable[Plane]) -> list[PolyData]:
     """Cut a PyVista data set with planes, and return the slices that are not empty."""
     slices = (dataset.slice(np.eye(3)[axis], origin=at * np.eye(3)[axis]) for axis, at in planes)
     return [each for each in slices if each.n_cells]
@@ -133,7 +150,10 @@ def cuts(dataset: Any, planes: Iterable[Plane]) -> list[PolyData]:
 def extreme_place(grid: Grid, name: str) -> Array:
     """Return where a field is largest in size: just inside a cell, and among equal values near their middle."""
     sizes = np.abs(scalars(grid, name))
-    sizes = sizes[grid.cells] if name in grid.point_data else sizes[:, None] + np.zeros(grid.cells.shape)
+    if name in grid.point_data:
+        sizes = sizes[grid.cells]
+    else:
+        sizes = np.broadcast_to(sizes[:, None], grid.cells.shape)
     sizes = np.where(np.isfinite(sizes).all(axis=1, keepdims=True), sizes, -1)
     tie = _TIE * abs(sizes.max())
     cells, nodes = np.nonzero(sizes >= sizes.max() - tie)
@@ -141,7 +161,7 @@ def extreme_place(grid: Grid, name: str) -> Array:
     best = np.linalg.norm(places - places.mean(axis=0), axis=1).argmin()
     centre = grid.points[grid.cells[cells[best]]].mean(axis=0)
     constant_in_cell = np.ptp(sizes[cells[best]]) <= tie
-    inwards = 1 if constant_in_cell else 1e-3
+    inwards = 1 if constant_in_cell else _INTO_CELL
     return places[best] + inwards * (centre - places[best])
 
 
@@ -159,12 +179,14 @@ def segments_of(lines: PolyData) -> Array:
     return np.array(lines.points, dtype=float)[ends]
 
 
-def _joined(surface: PolyData) -> PolyData:
+def _with_merged_points(surface: PolyData) -> PolyData:
     """Return a surface in which the copies of each vertex are one point."""
     return surface.clean(tolerance=_ROUND_OFF, absolute=False, polys_to_lines=False, lines_to_points=False)
 
 
 def rim(surface: PolyData) -> Array:
     """Return the edges that only one polygon has."""
-    lines = _joined(surface).extract_feature_edges(feature_edges=False, non_manifold_edges=False, manifold_edges=False)
+    lines = _with_merged_points(surface).extract_feature_edges(
+        feature_edges=False, non_manifold_edges=False, manifold_edges=False
+    )
     return segments_of(lines)

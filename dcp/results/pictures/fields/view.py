@@ -7,7 +7,10 @@ import importlib.util
 import io
 import json
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pyvista
 
 _OFFLINE = """<meta http-equiv="Content-Security-Policy" content="default-src 'unsafe-inline' data: blob:">"""
 
@@ -17,7 +20,7 @@ def available() -> bool:
     return importlib.util.find_spec("trame_vtk") is not None
 
 
-def page_of(plotter: Any) -> str:
+def page_of(plotter: "pyvista.Plotter") -> str:
     """Return the HTML of a plotter's scene."""
     from trame_vtk.modules.vtk import serializers
     from trame_vtk.tools.vtksz2html import write_html

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.container import BarContainer
+from matplotlib.typing import ColorType
 
 from dcp.results.contents import constants_of
 from dcp.results.pictures.graphs import graph_parts as parts
@@ -21,7 +23,11 @@ _MOST_VALUES = 60
 
 
 def constants(runs: Sequence[Run], marked: str = "") -> Picture:
-    """Draw the last level's constant controls as bars, with their values. Beside a `marked` one the others are pale."""
+    """Draw the last level's constant controls as bars, with their values.
+
+    Args:
+        marked: The name of a constant beside which the others are pale.
+    """
     picture = Picture(new_figure(6, constants_height(runs)))
     entries = draw_constants(picture.figure.subplots(), runs, parts.colours(len(runs)), marked)
     if len(runs) > 1:
@@ -30,24 +36,26 @@ def constants(runs: Sequence[Run], marked: str = "") -> Picture:
 
 
 def _constant_names(runs: Sequence[Run]) -> list[str]:
+    """Return the names of all runs' constant controls, or refuse a run that has none."""
     message = 'this result has no constant control, which is one with space = "constant".'
     require(runs, lambda run: constants_of(run.levels[-1]), message)
     return list(dict.fromkeys(name for run in runs for name in constants_of(run.levels[-1])))
 
 
 def constants_height(runs: Sequence[Run]) -> float:
-    """Return the inches that the bars need."""
+    """Return the height in inches that the bars of the runs' constant controls need."""
     bars = len(_constant_names(runs)) * len(runs)
     roomy = bars <= 10 and len(runs) == 1
     inches_per_bar = 0.4 if roomy else 0.18
     return 0.9 + min(bars, _MOST_VALUES) * inches_per_bar
 
 
-def draw_constants(axes: Any, runs: Sequence[Run], colours: Sequence[Any], marked: str = "") -> dict[str, Any]:
+def draw_constants(
+    axes: Axes, runs: Sequence[Run], colours: Sequence[ColorType], marked: str = ""
+) -> dict[str, BarContainer]:
     """Draw a bar for each constant of each run, and return one bar of each run by its label, for a legend.
 
     Args:
-        axes: Matplotlib's axes.
         runs: Each must have a constant control.
         colours: One for each run. A single run's constants that are at a bound are red.
         marked: A constant beside which the others are pale.
@@ -96,5 +104,6 @@ def graph_of(name: str) -> Graph | None:
     """Return one of `GRAPHS`. A name such as convergence.state_l2 chooses one of the errors."""
     graph, _, only = name.partition(".")
     if only and graph in ("convergence", "work"):
-        return partial({"convergence": convergence, "work": work}[graph], only=only)
+        draw = convergence if graph == "convergence" else work
+        return partial(draw, only=only)
     return GRAPHS.get(name)

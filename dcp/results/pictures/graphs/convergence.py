@@ -31,17 +31,20 @@ QUANTITIES = {
 _KINDS = ("state", "adjoint", "control", "estimator", "cost", "final")
 """The first words of the quantities' names, in the order of their colours."""
 _ORDERS = (1 / 3, 1 / 2, 2 / 3, 4 / 3, *np.arange(1.5, 20))
-"""Those of a reference line, in h, where the observed order is no whole number. Singular corners give thirds."""
+"""The orders in h of reference lines where the observed one is no whole number. Singular corners give thirds."""
 _NEAR_WHOLE = 0.2
 """An observed order this near to a whole number gets that number's reference line."""
 _MOST_SLOPES = 3
+"""A panel has at most so many reference lines."""
+_LETTERS_UNDER_BARS = 28
+"""Labels of a panel's bars that have more letters than this together are slanted."""
 
 
 def _has_exact(run: Run) -> bool:
     return run.summary.get("errors_against") != "finest" and bool(run.levels[0]["errors"])
 
 
-def _measures(run: Run) -> dict[str, list[Any]]:
+def _error_measures(run: Run) -> dict[str, list[Any]]:
     """Return each quantity that the run has, level by level. Without an exact solution the last level stands in."""
     found = {name: [level["errors"].get(name) for level in run.levels] for name in QUANTITIES}
     found["estimator"] = [level.get("estimator") for level in run.levels]
@@ -50,13 +53,17 @@ def _measures(run: Run) -> dict[str, list[Any]]:
     return {name: values for name, values in found.items() if any(values)}
 
 
-def _shared(runs: Sequence[Run], only: str = "") -> list[str]:
-    """Return the quantities that mean the same in all runs, or the `only` one."""
+def _shared_quantities(runs: Sequence[Run], only: str = "") -> list[str]:
+    """Return the names of the quantities that mean the same in all runs.
+
+    Args:
+        only: One name to return alone. It is refused if the runs do not share it.
+    """
     if len({_has_exact(run) for run in runs}) > 1:
         raise InputError(
             "some of these results have an exact solution and some have none, so their errors differ in kind."
         )
-    measured = list(filter(None, map(_measures, runs)))  # an interrupted comparison's last method may have none
+    measured = list(filter(None, map(_error_measures, runs)))  # an interrupted comparison's last method may have none
     names = [name for name in QUANTITIES if measured and all(name in measures for measures in measured)]
     if len({run.levels[0].get("goal") for run in runs}) > 1:
         names = [name for name in names if name != "estimator"]
@@ -65,11 +72,18 @@ def _shared(runs: Sequence[Run], only: str = "") -> list[str]:
         if only == "estimator":
             hint = " The estimator needs --estimate, and one goal."
         raise InputError(f'there is no error "{only}" to draw.{hint} There are: {", ".join(names) or "none"}.')
-    return [only] if only else names
+    if only:
+        return [only]
+    return names
 
 
-def _slope(run: Run, name: str, curve: Curve, per_order: float) -> float:
-    """Return a round slope near a curve's; 0 if it shows none. `per_order` is the slope of an error of order h."""
+def _reference_slope(run: Run, name: str, curve: Curve, per_order: float) -> float:
+    """Return a round slope near that of an error's curve, or 0 if the curve shows no convergence.
+
+    Args:
+        name: The quantity that the curve shows, a key of `QUANTITIES`.
+        per_order: The slope of an error of order h: 1 over h, and −1/d over the unknowns in d dimensions.
+    """
     if name != "estimator" and not _has_exact(run):  # errors against the finest level fall too fast at their end
         order = run.levels[-1].get("rates", {}).get(name) or 0.0
     else:
@@ -81,7 +95,7 @@ def _slope(run: Run, name: str, curve: Curve, per_order: float) -> float:
     return per_order * min(_ORDERS, key=lambda known: abs(known - order))
 
 
-def _look(name: str) -> dict[str, Any]:
+def _quantity_style(name: str) -> dict[str, Any]:
     """Return a quantity's line style. Each field has its colour and marker, and its error in H1 is dashed."""
     index = _KINDS.index(name.partition("_")[0])
     style = parts.look(index, f"C{index}")
@@ -100,12 +114,12 @@ class _XAxis(NamedTuple):
     """What reference slopes are powers of: "h" or "N". Without a symbol there are none."""
 
 
-def _errors(runs: Sequence[Run], only: str, x_axis: _XAxis) -> Picture:
+def _error_graph(runs: Sequence[Run], only: str, x_axis: _XAxis) -> Picture:
     """Draw the errors that all runs have, or the `only` one.
 
     One run has its quantities in one panel. Several have a panel for each quantity, and a colour each.
     """
-    names = _shared(runs, only)
+    names = _shared_quantities(runs, only)
     alone = len(runs) == 1
     exact = _has_exact(runs[0])
     if alone and names == ["cost", "estimator"]:  # the estimator needs no finest level to stand in
@@ -131,30 +145,32 @@ def _errors(runs: Sequence[Run], only: str, x_axis: _XAxis) -> Picture:
 
 
 def _draw_errors(axes: Axes, runs: Sequence[Run], names: Sequence[str], x_axis: _XAxis) -> dict[str, Line2D]:
-    """Draw the named quantities of all runs into one panel, with reference slopes. Return the lines by their labels."""
+    """Draw errors into one panel, with reference slopes, and return the lines by their labels.
+
+    Args:
+        names: The quantities to draw for each run, as keys of `QUANTITIES`. Several runs can show only one.
+    """
     entries = {}
     curves = []
     slopes: Counter[float] = Counter()
     for i, (run, colour) in enumerate(zip(runs, parts.colours(len(runs)), strict=True)):
-        measures = _measures(run)
+        measures = _error_measures(run)
         per_order = 1 if x_axis.symbol == "h" else -1 / run.summary["dimension"]
         for name in names:
             if name not in measures:
                 continue
             if len(runs) == 1:
                 label = QUANTITIES[name]
-                style = _look(name)
+                style = _quantity_style(name)
             else:
                 label = run.label
                 style = parts.look(i, colour)
             curve = parts.positive(x_axis.values(run), measures[name])
             curves.append(curve)
             (entries[label],) = axes.plot(*curve, label=label, **style)
-            slopes[_slope(run, name, curve, per_order)] += 1
+            slopes[_reference_slope(run, name, curve, per_order)] += 1
     if x_axis.symbol:
-        # The most frequent slopes come first, and among equals the roundest.
-        usual = sorted(slopes.keys() - {0}, key=lambda slope: (-slopes[slope], bool(2 * slope % 1), bool(slope % 1)))
-        reference_slopes(axes, curves, usual[:_MOST_SLOPES], x_axis.symbol)
+        reference_slopes(axes, curves, _commonest_slopes(slopes), x_axis.symbol)
     if len(names) == 1:
         y_label = QUANTITIES[names[0]]
     elif _has_exact(runs[0]):
@@ -169,23 +185,46 @@ def _draw_errors(axes: Axes, runs: Sequence[Run], names: Sequence[str], x_axis: 
     return entries
 
 
+def _commonest_slopes(counts: Counter[float]) -> list[float]:
+    """Return the slopes but 0 that get reference lines: the most frequent first, and among equals the roundest."""
+
+    def rank(slope: float) -> tuple[int, bool, bool]:
+        is_whole = slope % 1 == 0
+        is_multiple_of_half = 2 * slope % 1 == 0
+        return -counts[slope], not is_multiple_of_half, not is_whole
+
+    return sorted(counts.keys() - {0}, key=rank)[:_MOST_SLOPES]
+
+
 def has_meshes(run: Run) -> bool:
     """Tell whether the levels are one problem on finer and finer meshes, for one method or for several."""
     return run.summary["command"] in ("study", "adapt") or "errors_against" in run.summary
 
 
-def _series(runs: Sequence[Run], graph: str) -> list[Run]:
+def _mesh_series(runs: Sequence[Run], graph: str) -> list[Run]:
+    """Return a run for each method, or refuse runs that refine no mesh.
+
+    Args:
+        graph: What the refusal calls the graph.
+    """
     require(runs, has_meshes, f"a graph of {graph} needs the result of study or adapt, or of compare with --levels.")
     return by_method(runs)
 
 
 def convergence(runs: Sequence[Run], only: str = "") -> Picture:
-    """Draw the errors and the estimator: over h if all runs are studies, and else over the unknowns."""
-    runs = _series(runs, "convergence")
+    """Draw the errors and the estimator: over h if all runs are studies, and else over the unknowns.
+
+    Args:
+        only: The one quantity to draw, such as "state_l2". The default is all that the runs share.
+    """
+    runs = _mesh_series(runs, "convergence")
     if all(run.summary["command"] == "study" for run in runs):
-        return _errors(runs, only, _XAxis("$h$", lambda run: [level["h"] for level in run.levels], "h"))
-    symbol = "" if any("time" in run.levels[0] for run in runs) else "N"  # in time, N is no power of h
-    return _errors(runs, only, _XAxis("unknowns $N$", lambda run: [level["unknowns"] for level in run.levels], symbol))
+        x_axis = _XAxis("$h$", lambda run: [level["h"] for level in run.levels], symbol="h")
+        return _error_graph(runs, only, x_axis)
+    in_time = any("time" in run.levels[0] for run in runs)
+    symbol = "" if in_time else "N"  # in time, N is no power of h
+    x_axis = _XAxis("unknowns $N$", lambda run: [level["unknowns"] for level in run.levels], symbol)
+    return _error_graph(runs, only, x_axis)
 
 
 def _net_seconds(level: Level) -> float:
@@ -193,7 +232,7 @@ def _net_seconds(level: Level) -> float:
     return level["seconds"]["total"] - level["seconds"]["compiling"]
 
 
-def _seconds(run: Run) -> list[float]:
+def _seconds_to_reach(run: Run) -> list[float]:
     """Return the time to reach each level. An adaptive one needs all before it, and their estimates.
 
     A first level that is slower than the second has mostly prepared the forms. It has no time, and counts for nothing.
@@ -208,8 +247,12 @@ def _seconds(run: Run) -> list[float]:
 
 
 def work(runs: Sequence[Run], only: str = "") -> Picture:
-    """Draw the errors and the estimator over the time that it takes to reach each level."""
-    return _errors(_series(runs, "work"), only, _XAxis("seconds", _seconds))
+    """Draw the errors and the estimator over the time that it takes to reach each level.
+
+    Args:
+        only: The one quantity to draw, such as "state_l2". The default is all that the runs share.
+    """
+    return _error_graph(_mesh_series(runs, "work"), only, _XAxis("seconds", _seconds_to_reach))
 
 
 def effectivity(runs: Sequence[Run]) -> Picture:
@@ -243,15 +286,15 @@ def comparison(runs: Sequence[Run]) -> Picture:
         shown = [run.levels[depth - 1]] if has_meshes(run) else run.levels
         labels += [run.label] * len(shown)
         levels += shown
-    names = [name for name in _shared(methods) if name.endswith("_l2") and _has_exact(methods[0])]
+    names = [name for name in _shared_quantities(methods) if name.endswith("_l2") and _has_exact(methods[0])]
     bars = {QUANTITIES[name]: [level["errors"][name] for level in levels] for name in names}
     if not bars:
         bars[parts.axis_text(runs[0].summary, "cost", "cost")] = [level["cost"] for level in levels]
     bars |= {key: [figure(level, key) for level in levels] for key in ("unknowns", "nonzeros")}
     bars["seconds"] = [_net_seconds(level) for level in levels]
     picture, all_axes = parts.panels(len(bars))
-    crowded = sum(len(label) + 2 for label in labels) > 28
-    slant = {"rotation": 40, "ha": "right"} if crowded else {}
+    crowded = sum(len(label) + 2 for label in labels) > _LETTERS_UNDER_BARS
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if crowded else {}
     for axes, (label, heights) in zip(all_axes, bars.items(), strict=True):
         axes.bar(range(len(levels)), heights, color=parts.colours(len(levels)), width=0.7)
         axes.set_xticks(range(len(levels)), labels, **slant)

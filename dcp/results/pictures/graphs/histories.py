@@ -28,9 +28,9 @@ type Panel = Callable[[Axes], None]
 """A function that draws one panel of a graph."""
 
 _MOST_PANELS = 4
-"""Of controls, whose units may differ. More curves share one panel."""
+"""So many controls get a panel each, as their units may differ. More curves share one panel."""
 _MOST_LINES = 10
-"""Of sensors in one panel. A legend has room for two more."""
+"""A panel shows so many sensors. A legend has room for two more lines."""
 _MOST_DOTS = 100
 """More nodes are not marked, as their dots would merge."""
 
@@ -50,12 +50,12 @@ def histories(summary: Summary) -> dict[str, Callable[[], Picture]]:
         single["history.misfit"] = [partial(_draw_misfits, level, parts.misfit_text(summary, "misfit"))]
     if observed_values_over_time(level):
         single["history.observed"] = [partial(_draw_observed_values, level)]
-    single["history.state"] = [partial(_draw_range, level, state_title, history["state"], _line)]
+    single["history.state"] = [partial(_draw_range, level, state_title, history["state"], _draw_line)]
     single["history.controls"] = []
     field_controls = [name for name in history["controls"] if name not in drawn_as_curves(level)]
     for name in field_controls[:_MOST_PANELS]:
         title = parts.axis_text(summary, f"controls.{name}", as_text(name))
-        draw_line = partial(_control_line, dots=False)
+        draw_line = partial(_draw_control_line, dots=False)
         single["history.controls"].append(partial(_draw_range, level, title, history["controls"][name], draw_line))
     if history["flows"]:
         single["history.flows"] = [partial(_draw_flows, level)]
@@ -67,7 +67,7 @@ def histories(summary: Summary) -> dict[str, Callable[[], Picture]]:
             partial(_draw_residuals, level, name, parts.misfit_text(summary, "residual")),
         ]
         graphs.setdefault("sensors", graphs[f"sensors.{name}"])
-    return {name: partial(_stacked, summary, panels) for name, panels in graphs.items() if panels}
+    return {name: partial(_stacked_graph, summary, panels) for name, panels in graphs.items() if panels}
 
 
 def usual_histories(level: Level) -> list[str]:
@@ -85,18 +85,22 @@ def curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]]) -> Pictu
     """Draw controls that are one number at each time, with their bounds.
 
     Args:
-        summary: The result's.
         bounds: For each control to draw: its "lower" and "upper" bound in each frame, as far as it has them.
     """
     groups = [bounds]
     if len(bounds) <= _MOST_PANELS:
         groups = [{name: bounds[name]} for name in bounds]
-    return _stacked(summary, [partial(_draw_curves, summary, group) for group in groups])
+    return _stacked_graph(summary, [partial(_draw_curves, summary, group) for group in groups])
 
 
-def _stacked(summary: Summary, panels: Sequence[Panel]) -> Picture:
+def stacked_height(panel_count: int) -> float:
+    """Return the inches that so many panels need, one above the other."""
+    return max(3.4, 0.6 + 1.7 * panel_count)
+
+
+def _stacked_graph(summary: Summary, panels: Sequence[Panel]) -> Picture:
     """Draw panels one above the other, over one axis of time."""
-    picture = Picture(new_figure(6.8, max(3.4, 0.6 + 1.7 * len(panels))))
+    picture = Picture(new_figure(6.8, stacked_height(len(panels))))
     rows = picture.figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     label_width = 20 if len(panels) > 1 else 40
     for axes, panel in zip(rows, panels, strict=True):
@@ -107,7 +111,7 @@ def _stacked(summary: Summary, panels: Sequence[Panel]) -> Picture:
     return picture
 
 
-def _legend(axes: "Axes", lines: Mapping[str, "Line2D"]) -> None:
+def _label_lines(axes: "Axes", lines: Mapping[str, "Line2D"]) -> None:
     """Label the lines, and show the labels unless there are too many."""
     for label, line in lines.items():
         line.set_label(as_text(label))
@@ -117,13 +121,13 @@ def _legend(axes: "Axes", lines: Mapping[str, "Line2D"]) -> None:
     parts.legend(axes, entries)
 
 
-def _line(axes: "Axes", level: Level, values: ArrayLike, **style: Any) -> "Line2D":
+def _draw_line(axes: "Axes", level: Level, values: ArrayLike, **style: Any) -> "Line2D":
     """Draw a line through one value for each frame. A stored value is None if it was not finite."""
     style.setdefault("linewidth", 1.5)
     return axes.plot(level["history"]["t"], np.array(values, dtype=float), **style)[0]
 
 
-def _control_line(axes: "Axes", level: Level, values: ArrayLike, dots: bool = True, **style: Any) -> "Line2D":
+def _draw_control_line(axes: "Axes", level: Level, values: ArrayLike, dots: bool = True, **style: Any) -> "Line2D":
     """Draw what the scheme knows of a control: one value for each step at degree 0, and else those at the nodes.
 
     Args:
@@ -140,16 +144,22 @@ def _control_line(axes: "Axes", level: Level, values: ArrayLike, dots: bool = Tr
         return axes.plot(np.repeat(edges, 2)[1:-1], np.repeat(heights, 2), **style)[0]
     marked = dots and nodes.stop - 1 <= _MOST_DOTS
     marker = "o" if marked else ""
-    return _line(axes, level, values, marker=marker, markevery=nodes, markersize=3, **style)
+    return _draw_line(axes, level, values, marker=marker, markevery=nodes, markersize=3, **style)
 
 
 def _draw_curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]], axes: "Axes") -> None:
+    """Draw controls that are one number at each time into one panel.
+
+    Args:
+        bounds: For each control to draw: its "lower" and "upper" bound in each frame, as far as it has them.
+    """
     level = summary["levels"][-1]
     alone = len(bounds) == 1
     lines = {}
     bound_lines = {}
     for name, own_bounds in bounds.items():
-        lines[name] = _control_line(axes, level, level["history"]["controls"][name]["max"], zorder=3, label=name)
+        history = level["history"]["controls"][name]
+        lines[name] = _draw_control_line(axes, level, history["max"], zorder=3, label=name)
         colour = "0.45" if alone else lines[name].get_color()
         label = "bounds" if len(own_bounds) > 1 else "bound"
         style: dict[str, Any] = {
@@ -160,49 +170,63 @@ def _draw_curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]], ax
             "gid": parts.GIVEN,
         }
         for values in own_bounds.values():
-            bound_lines[label] = _control_line(axes, level, values, dots=False, **style)
+            bound_lines[label] = _draw_control_line(axes, level, values, dots=False, **style)
     if alone:
         (name,) = bounds
         axes.set_ylabel(parts.axis_text(summary, f"controls.{name}", as_text(name)))
     else:
         axes.set_ylabel(parts.controls_text(summary, bounds, "controls"))
     if alone and not bound_lines:
-        _legend(axes, {})
+        _label_lines(axes, {})
     else:
-        _legend(axes, lines | bound_lines)
+        _label_lines(axes, lines | bound_lines)
 
 
 def _draw_range(
     level: Level, title: str, history: Mapping[str, list[float]], draw_line: Callable[..., "Line2D"], axes: "Axes"
 ) -> None:
-    """Draw a field's least and greatest value in space, each with `draw_line`, and shade the band between them."""
+    """Draw a field's least and greatest value in space over time, and shade the band between them.
+
+    Args:
+        title: The label of the vertical axis.
+        history: The field's "min" and "max" in each frame.
+        draw_line: Draws one of the two, as `_draw_line` does.
+    """
     greatest = draw_line(axes, level, history["max"], color="C3")
     least = draw_line(axes, level, history["min"], color="C0")
     axes.fill_between(least.get_xdata(), greatest.get_ydata(), least.get_ydata(), color="0.5", alpha=0.1)
     axes.set_ylabel(title)
-    _legend(axes, {"max": greatest, "min": least})
+    _label_lines(axes, {"max": greatest, "min": least})
 
 
 def _draw_misfits(level: Level, title: str, axes: "Axes") -> None:
+    """Draw each observation's rms misfit over time, and its largest misfit dotted.
+
+    Args:
+        title: The label of the vertical axis.
+    """
     observations = level["history"]["observations"]
     needs_names = list(observations) != ["target"]
     lines = {}
     for i, (name, history) in enumerate(observations.items()):
         prefix = f"{name}: " if needs_names else ""
-        lines[f"{prefix}rms"] = _line(axes, level, history["rms"], color=f"C{i}")
-        lines[f"{prefix}largest"] = _line(axes, level, history["largest"], color=f"C{i}", linestyle=":", linewidth=1.2)
+        draw = partial(_draw_line, axes, level, color=f"C{i}")
+        lines[f"{prefix}rms"] = draw(history["rms"])
+        lines[f"{prefix}largest"] = draw(history["largest"], linestyle=":", linewidth=1.2)
     axes.set(ylabel=title, ylim=(0, None))
-    _legend(axes, lines)
+    _label_lines(axes, lines)
 
 
 def _draw_observed_values(level: Level, axes: "Axes") -> None:
     axes.set_ylabel("observed")
-    _legend(axes, {name: _line(axes, level, values) for name, values in observed_values_over_time(level).items()})
+    observed = observed_values_over_time(level)
+    _label_lines(axes, {name: _draw_line(axes, level, values) for name, values in observed.items()})
 
 
 def _draw_flows(level: Level, axes: "Axes") -> None:
     axes.set_ylabel("inflow")
-    _legend(axes, {name: _line(axes, level, values) for name, values in level["history"]["flows"].items()})
+    flows = level["history"]["flows"]
+    _label_lines(axes, {name: _draw_line(axes, level, values) for name, values in flows.items()})
 
 
 def _worst_sensors(level: Level, observation: str) -> list[tuple[str, Array, Array]]:
@@ -217,11 +241,17 @@ def _worst_sensors(level: Level, observation: str) -> list[tuple[str, Array, Arr
 
 
 def _draw_readings(level: Level, observation: str, title: str, axes: "Axes") -> None:
+    """Draw what an observation's sensors read over time, with their targets dashed.
+
+    Args:
+        observation: The name of an observation at points.
+        title: The label of the vertical axis.
+    """
     sensors = _worst_sensors(level, observation)
     lines = {}
     for i, (label, values, targets) in enumerate(sensors):
-        lines[label] = _line(axes, level, values, color=f"C{i}")
-        _line(axes, level, targets, color=f"C{i}", linestyle="--", linewidth=1, label="targets", gid=parts.GIVEN)
+        lines[label] = _draw_line(axes, level, values, color=f"C{i}")
+        _draw_line(axes, level, targets, color=f"C{i}", linestyle="--", linewidth=1, label="targets", gid=parts.GIVEN)
     lines["targets"] = parts.sample(linestyle="--", linewidth=1)
     heading = as_text(observation)
     count = len(level["observations"][observation]["points"])
@@ -229,11 +259,17 @@ def _draw_readings(level: Level, observation: str, title: str, axes: "Axes") -> 
         heading += f": the {len(sensors)} of {count:,} sensors with the largest residuals"
     axes.set_title(heading, fontsize=10)
     axes.set_ylabel(title)
-    _legend(axes, lines)
+    _label_lines(axes, lines)
 
 
 def _draw_residuals(level: Level, observation: str, title: str, axes: "Axes") -> None:
+    """Draw the readings less the targets over time, for the sensors that `_worst_sensors` chooses.
+
+    Args:
+        observation: The name of an observation at points.
+        title: The label of the vertical axis.
+    """
     axes.axhline(0, color="0.55", linewidth=0.9)
     for i, (label, values, targets) in enumerate(_worst_sensors(level, observation)):
-        _line(axes, level, values - targets, color=f"C{i}", label=as_text(label))
+        _draw_line(axes, level, values - targets, color=f"C{i}", label=as_text(label))
     axes.set_ylabel(title)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _MOST_LABELS = 10
 """A panel with more lines than this has no legend."""
 _UNLABELLED: Summary = {"dimension": 3}
+"""Stands in for a result's summary, and gives the axes their plain names."""
 
 
 def profile(
@@ -40,11 +41,16 @@ def profile(
     when = ""
     if time is not None:
         when = f", at {as_label(label_of(summary, 't', '$t$'))} = {time:.6g}"
-    return _panels(x, columns, label, f"From {place(points[0])} to {place(points[-1])}{when}", summary)
+    return _probed_graph(x, columns, label, f"From {place(points[0])} to {place(points[-1])}{when}", summary)
 
 
 def course(times: Array, points: Array, columns: Mapping[str, Array], summary: Summary = _UNLABELLED) -> Picture:
-    """Draw the values at points over time. Each column has a row for each time."""
+    """Draw the probed values at some points over time.
+
+    Args:
+        columns: Each field's values, with a row for each of the `times` and a column for each of the `points`.
+        summary: The result's summary, for its labels.
+    """
     if len(points) == 1:
         title = f"At {place(points[0])}"
         endings = [""]
@@ -52,11 +58,18 @@ def course(times: Array, points: Array, columns: Mapping[str, Array], summary: S
         title = ""
         endings = [f" at {place(point)}" for point in points]
     lines = {field + ending: values[:, i] for field, values in columns.items() for i, ending in enumerate(endings)}
-    return _panels(times, lines, label_of(summary, "t", "$t$"), title, summary)
+    return _probed_graph(times, lines, label_of(summary, "t", "$t$"), title, summary)
 
 
-def _panels(x: Array, columns: Mapping[str, Array], label: str, title: str, summary: Summary) -> Picture:
-    """Draw probed values, with a panel for each kind of field that has any. NaN leaves a gap."""
+def _probed_graph(x: Array, columns: Mapping[str, Array], label: str, title: str, summary: Summary) -> Picture:
+    """Draw probed values, with a panel for each kind of field that has any.
+
+    Args:
+        x: The places or the times along the horizontal axis.
+        columns: Each line's values at `x`, by a name that starts with its field's. NaN leaves a gap.
+        label: The label of the horizontal axis.
+        title: The text above the first panel.
+    """
     panels: dict[str, dict[str, Array]] = {"state": {}, "misfit": {}, "control": {}, "flux": {}, "adjoint": {}}
     for name, values in columns.items():
         if name == "state" or np.isfinite(values).any():
@@ -74,7 +87,12 @@ def _panels(x: Array, columns: Mapping[str, Array], label: str, title: str, summ
 
 
 def _draw_panel(axes: "Axes", x: Array, panel: str, curves: Mapping[str, Array], summary: Summary) -> None:
-    """Draw the curves of the kind of field named `panel`. A value between two gaps gets a dot."""
+    """Draw the curves of one kind of field. A value between two gaps gets a dot.
+
+    Args:
+        panel: The kind of field, such as "state" or "control".
+        curves: Each line's values at `x`, by its label.
+    """
     lines = []
     for name, values in curves.items():
         known = np.pad(np.isfinite(values), 1)

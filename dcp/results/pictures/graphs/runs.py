@@ -34,17 +34,18 @@ class Run(NamedTuple):
         groups: dict[str, list[Level]] = {}
         for level in self.levels:
             groups.setdefault(name_of(level), []).append(level)
-        return [
-            Run(", ".join(filter(None, (self.label, name))), {**self.summary, "levels": levels})
-            for name, levels in groups.items()
-        ]
+        runs = []
+        for name, levels in groups.items():
+            label = ", ".join(filter(None, (self.label, name)))
+            runs.append(Run(label, {**self.summary, "levels": levels}))
+        return runs
 
 
 def require(runs: Sequence[Run], holds: Callable[[Run], object], message: str) -> None:
     """Refuse a graph that one of the runs cannot have. Among several, that one is named.
 
     Args:
-        runs: Those of the graph.
+        runs: The runs that the graph is to show.
         holds: Tells whether a run has what the graph needs.
         message: What the refusal says.
     """
@@ -67,7 +68,11 @@ def by_method(runs: Sequence[Run]) -> list[Run]:
 
 
 def settings_text(level: Level, but: str | None = None) -> str:
-    """Return the values that a sweep gave a level as "key = value, ...", without the key `but`."""
+    """Return the values that a sweep gave a level, as "key = value, ..." for Matplotlib.
+
+    Args:
+        but: A swept key to leave out.
+    """
     texts = []
     for key, value in level.get("settings", {}).items():
         if key != but:
@@ -91,7 +96,10 @@ def _is_single_solve(summary: Summary) -> bool:
 
 
 def _main_traits(summary: Summary) -> list[str]:
-    """Return the words for a result that its label has whenever they differ. One that does not apply is ""."""
+    """Return the words for a result that go into its label whenever they differ from another result's.
+
+    All results' lists have the same length, and a trait that does not apply is "".
+    """
     level = summary["levels"][-1]
     command = summary["command"]
     method = degree = settings = given = ""
@@ -109,7 +117,13 @@ def _main_traits(summary: Summary) -> list[str]:
 
 
 def _further_traits(summary: Summary, folder: Path | None) -> list[str]:
-    """Return the words for a result that its label has only in need. One that does not apply is ""."""
+    """Return the words for a result that go into its label only if it cannot be told from another without them.
+
+    All results' lists have the same length, and a trait that does not apply is "".
+
+    Args:
+        folder: Where the result was loaded from, or None.
+    """
     level = summary["levels"][-1]
     alpha = goal = cells = steps = place = ""
     first_alpha = next(iter(controls_of(level).values())).get("alpha")
@@ -130,7 +144,6 @@ def labels_of(summaries: Sequence[Summary], folders: Sequence[Path | None]) -> l
     """Return a label for each result, made of what differs between them. Failing that, they are numbered.
 
     Args:
-        summaries: One for each result.
         folders: Where each result was loaded from, or None.
     """
 

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from dcp.levels import Level
@@ -32,6 +33,7 @@ _LOGARITHMIC_X = 10
 _LOGARITHMIC_Y = 30
 """A cost or a misfit that spans more than this factor gets a logarithmic axis."""
 _MOST_IN_LEGEND = 10
+"""A panel with more curves than this has no legend."""
 _LABELS_APART = 0.07
 """The least distance between two labelled points of an L-curve, as a share of the axes."""
 
@@ -51,7 +53,8 @@ class _LCurvePoint(NamedTuple):
     norm: float
 
 
-def _panels(summary: Summary) -> list[_Panel]:
+def _sweep_panels(summary: Summary) -> list[_Panel]:
+    """Return the panels that a sweep's graph has: the cost, the misfits, the observed values and the controls."""
     level = summary["levels"][0]
     found = [_Panel(parts.axis_text(summary, "cost", "cost"), {"cost": ""}, may_be_logarithmic=True)]
     if "alpha" in level:
@@ -74,19 +77,20 @@ def _panels(summary: Summary) -> list[_Panel]:
     return found
 
 
-def _first_key(run: Run) -> str:
+def _first_swept_key(run: Run) -> str:
     return next(iter(run.levels[0]["settings"]))
 
 
 def sweep(runs: Sequence[Run]) -> Picture:
     """Draw the cost, the misfits and the controls over the first swept key, with lines for each value of the others."""
     require(runs, lambda run: run.summary["command"] == "sweep", "this result is no sweep.")
-    key = _first_key(runs[0])
-    require(runs, lambda run: _first_key(run) == key, f'this sweep does not run over "{key}" first, as the other does.')
+    key = _first_swept_key(runs[0])
+    message = f'this sweep does not run over "{key}" first, as the other does.'
+    require(runs, lambda run: _first_swept_key(run) == key, message)
     lines = [line for run in runs for line in run.split(partial(settings_text, but=key))]
     values = [level["settings"][key] for run in runs for level in run.levels]
     numeric = all(isinstance(value, int | float) for value in values)
-    panels = [panel for panel in _panels(runs[0].summary) if all(_has_panel(run, panel) for run in runs)]
+    panels = [panel for panel in _sweep_panels(runs[0].summary) if all(_has_panel(run, panel) for run in runs)]
     picture, all_axes = parts.panels(len(panels))
     for axes, panel in zip(all_axes, panels, strict=True):
         entries = _draw_curves(axes, panel, lines, key, numeric)
@@ -108,15 +112,13 @@ def _has_panel(run: Run, panel: _Panel) -> bool:
     return figure(run.levels[0], next(iter(panel.curves))) is not None
 
 
-def _draw_curves(axes: Axes, panel: _Panel, lines: Sequence[Run], key: str, numeric: bool) -> dict[str, Any]:
+def _draw_curves(axes: Axes, panel: _Panel, lines: Sequence[Run], key: str, numeric: bool) -> dict[str, Line2D]:
     """Draw each of a panel's curves for each line, and return the entries of the panel's legend.
 
     Args:
-        axes: The panel's.
-        panel: Its curves.
-        lines: The levels that differ only in `key`.
+        lines: A run for each group of levels that differ only in `key`.
         key: The swept key along the x axis.
-        numeric: Whether its values are numbers, which are sorted. Words keep the sweep's order.
+        numeric: Whether the key's values are numbers, which are sorted. Words keep the sweep's order.
     """
     entries = {}
     curve_colours = parts.colours(len(panel.curves))
@@ -144,7 +146,7 @@ def _alphas(level: Level) -> dict[str, float | None]:
     return {name: control.get("alpha") for name, control in controls_of(level).items()}
 
 
-def _varied(levels: Sequence[Level]) -> list[str]:
+def _controls_with_varied_alpha(levels: Sequence[Level]) -> list[str]:
     """Return the controls whose alpha differs between the levels."""
     return [name for name in _alphas(levels[0]) if len({_alphas(level).get(name) for level in levels}) > 1]
 
@@ -158,13 +160,18 @@ def alpha_key(summary: Summary) -> str | None:
         if "alpha" in level and not key.endswith("noise"):  # alpha is found from the noise, and any key changes it
             continue
         first_line = Run("", summary).split(partial(settings_text, but=key))[0]
-        if _varied(first_line.levels):
+        if _controls_with_varied_alpha(first_line.levels):
             return key
     return None
 
 
-def _misfit(level: Level, alone: bool) -> float:
-    """Return the rms misfit of an observation that is `alone`, and else the root of all their weighted squares."""
+def _l_curve_misfit(level: Level, alone: bool) -> float:
+    """Return the misfit that an L-curve shows.
+
+    Args:
+        alone: Whether there is only one observation, whose rms misfit it then is. Otherwise it is the root of the
+            sum of all observations' weighted squares.
+    """
     observations = list(level["observations"].values())
     if alone:
         return observations[0]["rms"]
@@ -175,7 +182,7 @@ def _l_curve_points(levels: Sequence[Level], names: Sequence[str], alone: bool) 
     """Return the points that logarithmic axes can show, in the order of alpha.
 
     Args:
-        levels: Those of one line.
+        levels: The levels that lie on one curve.
         names: The controls whose alpha is swept. The norm is that of them all.
         alone: Whether there is only one observation.
     """
@@ -183,7 +190,7 @@ def _l_curve_points(levels: Sequence[Level], names: Sequence[str], alone: bool) 
     for level in levels:
         controls = [controls_of(level)[name] for name in names]
         norm = math.hypot(*(each.get("alpha_norm", each["norm"]) for each in controls))
-        points.append(_LCurvePoint(controls[0]["alpha"] or 0.0, _misfit(level, alone), norm))
+        points.append(_LCurvePoint(controls[0]["alpha"] or 0.0, _l_curve_misfit(level, alone), norm))
     return sorted(point for point in points if min(point.misfit, point.norm) > 0)
 
 
@@ -195,12 +202,13 @@ def l_curve(runs: Sequence[Run]) -> Picture:
     require(runs, lambda run: run.levels[0].get("observations"), "an L-curve needs a target or an observation.")
     lines = [line for run in runs for line in run.split(partial(settings_text, but=alpha_key(run.summary)))]
     alone = all(len(line.levels[0]["observations"]) == 1 for line in lines)
-    varied = _varied(runs[0].levels)
+    varied = _controls_with_varied_alpha(runs[0].levels)
     picture, (axes,) = parts.panels(1)
     entries = {}
     marks = []
     for i, (line, colour) in enumerate(zip(lines, parts.colours(len(lines)), strict=True)):
-        points = _l_curve_points(line.levels, _varied(line.levels) or varied, alone)
+        names = _controls_with_varied_alpha(line.levels) or varied
+        points = _l_curve_points(line.levels, names, alone)
         misfits = [point.misfit for point in points]
         norms = [point.norm for point in points]
         (entries[line.label],) = axes.plot(misfits, norms, label=line.label, **parts.look(i, colour))
@@ -219,7 +227,11 @@ def l_curve(runs: Sequence[Run]) -> Picture:
 
 
 def _write_alphas(axes: Axes, marks: Sequence[tuple[_LCurvePoint, ColorType]]) -> None:
-    """Label each point with its alpha, but for those that crowd one with a label."""
+    """Label each point of an L-curve with its alpha, unless it crowds a point that has a label.
+
+    Args:
+        marks: Each point with the colour of its label. The earlier ones take precedence.
+    """
     axes.autoscale_view()
     left, right = axes.get_xlim()
     if marks:

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from dcp.errors import InputError
 from dcp.results.pictures.graphs import graph_parts as parts
@@ -16,10 +18,13 @@ _MARKS = ("active set", "contact")
 
 def _is_given(line: Line2D) -> bool:
     """Tell whether a line shows a datum, such as a target or a bound. A field's graph has those in grey."""
-    return line.get_gid() == parts.GIVEN or len(set(to_rgb(line.get_color()))) == 1
+    if line.get_gid() == parts.GIVEN:
+        return True
+    red, green, blue = to_rgb(line.get_color())
+    return red == green == blue
 
 
-def overlay(axes: Any, sources: Sequence[Any], colours: Sequence[Any]) -> None:
+def overlay(axes: Axes, sources: Sequence[Axes], colours: Sequence[ColorType]) -> None:
     """Copy the lines of several graphs into one. The colour tells the source, and the dashes the line's label.
 
     Args:
@@ -33,7 +38,7 @@ def overlay(axes: Any, sources: Sequence[Any], colours: Sequence[Any]) -> None:
     first = sources[0]
     for line in first.lines:
         if line.get_transform() == first.get_xaxis_transform():  # between the pieces of a boundary
-            axes.axvline(line.get_xdata()[0], color="0.3", linestyle=":", linewidth=1)
+            axes.axvline(np.asarray(line.get_xdata())[0], color="0.3", linestyle=":", linewidth=1)
     axes.set(ylabel=first.get_ylabel(), xlabel=first.get_xlabel())
     axes.set_title(first.get_title("left"), fontsize=10, loc="left")
     has_markers = any(line.get_marker() not in ("", "None") for line in axes.lines)
@@ -44,8 +49,15 @@ def overlay(axes: Any, sources: Sequence[Any], colours: Sequence[Any]) -> None:
     parts.legend(axes, entries)
 
 
-def _copy_answers(axes: Any, data_lines: Sequence[Sequence[Line2D]], colours: Sequence[Any]) -> dict[str, Line2D]:
-    """Copy what each result has computed, in its colour. Return the legend's entries, if the lines differ in kind."""
+def _copy_answers(
+    axes: Axes, data_lines: Sequence[Sequence[Line2D]], colours: Sequence[ColorType]
+) -> dict[str, Line2D]:
+    """Copy what each result has computed, and return the legend's entries if the lines differ in kind.
+
+    Args:
+        data_lines: For each result, the lines of its own graph.
+        colours: A colour for each result.
+    """
     answers = [
         [line for line in lines if not _is_given(line) and line.get_label() not in _MARKS] for lines in data_lines
     ]
@@ -59,21 +71,22 @@ def _copy_answers(axes: Any, data_lines: Sequence[Sequence[Line2D]], colours: Se
     for lines, colour in zip(answers, colours, strict=True):
         for line in lines:
             marker = line.get_marker() if line.get_markevery() is None else ""  # single points keep their dots
-            style = {"linestyle": dashes[line.get_label()], "marker": marker, "markersize": 4, "linewidth": 1.4}
-            axes.plot(*line.get_data(), color=colour, zorder=3, label=line.get_label(), **style)
+            label = line.get_label()
+            style: dict[str, Any] = {"linestyle": dashes[label], "marker": marker, "markersize": 4, "linewidth": 1.4}
+            axes.plot(*line.get_data(), color=colour, zorder=3, label=label, **style)
     if len(kinds) == 1:
         return {}
     return {str(kind): parts.sample(linestyle=dashes[kind]) for kind in kinds}
 
 
-def _copy_given(axes: Any, data_lines: Sequence[Sequence[Line2D]]) -> dict[str, Line2D]:
+def _copy_given(axes: Axes, data_lines: Sequence[Sequence[Line2D]]) -> dict[str, Line2D]:
     """Copy the targets and bounds in grey, and only once where results share them. Return the legend's entries."""
     given = {np.asarray(line.get_xydata()).tobytes(): line for lines in data_lines for line in lines if _is_given(line)}
     entries = {}
     for line in given.values():
-        style = {"color": "0.55", "linewidth": 0.9, "linestyle": "--", "marker": line.get_marker(), "markersize": 3}
+        style: dict[str, Any] = {"color": "0.55", "linewidth": 0.9, "linestyle": "--", "markersize": 3}
         label = str(line.get_label())
         if "bound" in label:
             label = "bounds"
-        (entries[label],) = axes.plot(*line.get_data(), label=label, **style)
+        (entries[label],) = axes.plot(*line.get_data(), label=label, marker=line.get_marker(), **style)
     return entries

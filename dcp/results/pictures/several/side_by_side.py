@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from matplotlib import cm, colors, image, ticker
@@ -23,12 +23,19 @@ _TITLE_LETTERS = 80
 """The letters that fit into one row of titles."""
 _PIXELS = 1100
 """The pixels along a panel's width."""
+_ONE_COLUMN_ASPECT = 0.25
+"""Panels whose height is below this share of their width lie one above the other, if they are few."""
+_MOST_IN_ONE_COLUMN = 6
+_TWO_COLUMN_ASPECT = 0.5
+"""Panels whose height is below this share of their width stand at most two in a row."""
+_TALLEST_ASPECT = 2.0
+"""A row is at most this many times as high as one of its panels is wide."""
 
 
 class _ColourBar(NamedTuple):
     axes: Axes
     strip: QuadMesh
-    """Its colours."""
+    """The band of colours in the axes."""
 
 
 class _Layout(NamedTuple):
@@ -44,7 +51,7 @@ def _colour_bar(picture: Picture) -> _ColourBar | None:
     for axes in [*first.child_axes, *others]:
         for collection in axes.collections:
             if isinstance(collection, QuadMesh):
-                return _ColourBar(axes, collection)
+                return _ColourBar(cast(Axes, axes), collection)
     return None
 
 
@@ -58,6 +65,7 @@ def colour_span(picture: Picture) -> Span | None:
 
 
 def _aspect(axes: Axes) -> float:
+    """Return the height of what the axes show over its width."""
     return abs(np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim()))
 
 
@@ -67,14 +75,14 @@ def _layout(pictures: Sequence[Picture]) -> _Layout:
     count = len(pictures)
     aspect = _aspect(axes)
     in_3d = not axes.axison
-    if aspect < 0.25 and count <= 6:
+    if aspect < _ONE_COLUMN_ASPECT and count <= _MOST_IN_ONE_COLUMN:
         columns = 1
-    elif aspect < 0.5 or count == 4 or in_3d:
+    elif aspect < _TWO_COLUMN_ASPECT or count == 4 or in_3d:
         columns = 2
     else:
         columns = 3
     columns = min(columns, count)
-    return _Layout(math.ceil(count / columns), columns, min(aspect, 2.0))
+    return _Layout(math.ceil(count / columns), columns, min(aspect, _TALLEST_ASPECT))
 
 
 def height_of(pictures: Sequence[Picture]) -> float:
@@ -83,10 +91,11 @@ def height_of(pictures: Sequence[Picture]) -> float:
     return rows * (aspect * _PANELS_WIDTH / columns + 0.35) + 0.5
 
 
-def _pixels(picture: Picture, width: float) -> Array:
-    """Return what a picture shows inside its axes, with its lines and words at the size for a panel of this width.
+def _panel_image(picture: Picture, width: float) -> Array:
+    """Return what a picture shows inside its axes, as an image. This takes the picture apart.
 
-    This takes the picture apart.
+    Args:
+        width: The panel's width in inches, for which the lines and words are sized.
     """
     figure = picture.figure
     axes = figure.axes[0]
@@ -149,8 +158,10 @@ def side_by_side(figure: FigureBase, pictures: Sequence[Picture], titles: Sequen
     for i, (axes, picture, title) in enumerate(zip(panels, pictures, titles, strict=False)):
         source = picture.figure.axes[0]
         in_2d = source.axison
-        extent = (*source.get_xlim(), *source.get_ylim()) if in_2d else None
-        axes.imshow(_pixels(picture, _PANELS_WIDTH / columns), extent=extent)
+        extent = None
+        if in_2d:
+            extent = (*source.get_xlim(), *source.get_ylim())
+        axes.imshow(_panel_image(picture, _PANELS_WIDTH / columns), extent=extent)
         if i + columns >= len(pictures):  # no panel lies below it
             axes.set_xlabel(source.get_xlabel())
         if i % columns == 0:

@@ -16,6 +16,7 @@ from dcp.results.pictures import choice
 from dcp.results.pictures.drawing import name_to_draw, picture_of
 from dcp.results.pictures.graphs import graph_parts as parts
 from dcp.results.pictures.graphs.catalogue import constants_height, draw_constants
+from dcp.results.pictures.graphs.histories import stacked_height
 from dcp.results.pictures.graphs.runs import Run, labels_of, settings_text
 from dcp.results.pictures.picture import Picture, as_text, new_figure
 from dcp.results.pictures.several import side_by_side
@@ -31,7 +32,7 @@ _MOST_KEPT = 12
 _PAGE_OPTIONS = ("size", "dpi")
 """The options that apply to the whole picture, and not to each of its panels."""
 _LEGEND_HEIGHT = 0.4
-"""In inches."""
+"""The inches that the legend below the rows takes."""
 
 
 class Source(NamedTuple):
@@ -49,7 +50,9 @@ class _Row(NamedTuple):
     """One row of a picture."""
 
     height: float
+    """In inches."""
     draw: Callable[["FigureBase"], object]
+    """Fills the part of the figure that the row is given."""
     needs_legend: bool = True
 
 
@@ -77,7 +80,7 @@ def picture_of_kept_controls(
     """Draw the controls of a sweep's levels in one picture. This is collective, and rank 0 gets the picture.
 
     Args:
-        summary: The whole sweep's.
+        summary: The figures of the whole sweep.
         kept: The result of each level. It is empty if the sweep has not kept its fields, and that is refused.
         time: The time at which fields are drawn, or None for the end.
         style: The user's options, not yet checked.
@@ -97,6 +100,12 @@ def picture_of_kept_controls(
 
 
 def _draw(drawing: "_Drawing", summary: Summary, name: str, style: Style) -> Picture | None:
+    """Draw the named picture of several results. This is collective, and rank 0 gets the picture.
+
+    Args:
+        summary: The figures of the result that decides what `name` stands for.
+        style: The user's options, not yet checked.
+    """
     graph = choice.graph_of_runs(name, summary)
     if graph is not None:
         return drawing.on_root(lambda: styled_graph(graph(drawing.runs), style))
@@ -120,7 +129,6 @@ class _Drawing:
     """One picture of several results. Every rank gives its share of each result's fields, and rank 0 draws.
 
     Args:
-        sources: The results.
         labels: What the legend calls each result.
         time: The time at which fields are drawn, or None for the end.
         style: Options that have been checked.
@@ -151,7 +159,11 @@ class _Drawing:
         return drawn
 
     def stacked(self, names: Sequence[str]) -> Picture | None:
-        """Return the named pictures one above the other, on rank 0."""
+        """Draw several pictures of all results, one above the other. This is collective, and rank 0 gets the picture.
+
+        Args:
+            names: The name of each row's picture, such as "constants" or "controls.NAME".
+        """
         if len(names) > 1:  # a label or a range would not suit them all
             allowed = [key for key in Style.__annotations__ if key not in ("label", "range")]
             allow_only(self.style, allowed, "several controls")
@@ -163,9 +175,9 @@ class _Drawing:
         has_legend = any(row.needs_legend for row in rows)
         legend_height = _LEGEND_HEIGHT if has_legend else 0.0
         picture = Picture(new_figure(side_by_side.WIDTH, sum(heights) + legend_height))
-        places = [picture.figure]
+        places: list[FigureBase] = [picture.figure]
         if len(rows) > 1:
-            places = picture.figure.subfigures(len(rows), height_ratios=heights)
+            places = list(picture.figure.subfigures(len(rows), squeeze=False, height_ratios=heights).flat)
         for row, place in zip(rows, places, strict=True):
             row.draw(place)
         if has_legend:
@@ -180,11 +192,12 @@ class _Drawing:
         pictures = []
         for source, run in zip(self.sources, self.runs, strict=True):
             time = None if choice.is_graph(name, run.summary) else self.time
-            with _naming(run):
+            with _errors_naming(run):
                 pictures.append(picture_of(run.summary, source.fields, name, time, style))
         return cast("list[Picture]", pictures)
 
     def _row(self, name: str) -> _Row | None:
+        """Return the row that shows the named picture of all results, for rank 0 to draw. This is collective."""
         if name == "constants":
             return _Row(constants_height(self.runs), self._draw_constants)
         self._check_comparable(name)
@@ -200,7 +213,7 @@ class _Drawing:
         """Refuse a picture that one of the results lacks, or that is not of one sort in all of them."""
         for source, run in zip(self.sources, self.runs, strict=True):
             if not choice.is_graph(name, run.summary):
-                with _naming(run):
+                with _errors_naming(run):
                     choice.field_named(name, run.summary, source.fields.grid_names())
         dimensions = {run.summary["dimension"] for run in self.runs}
         if len(dimensions) > 1 and not choice.is_graph(name, self.runs[0].summary):
@@ -209,7 +222,12 @@ class _Drawing:
             raise InputError(f'"{name}" cannot be drawn together: it is a field in one result, and a graph in another.')
 
     def _row_of_lines(self, name: str, axes_by_result: Sequence[Sequence["Axes"]]) -> _Row:
-        """Return a row in which the lines of the results' own graphs share their axes."""
+        """Return a row in which the lines of the results' own graphs share their axes.
+
+        Args:
+            name: The picture's name, for a refusal.
+            axes_by_result: For each result, the panels of its own graph.
+        """
         titles = [axes.get_ylabel() for axes in axes_by_result[0]]
         for run, own_axes in zip(self.runs, axes_by_result, strict=True):
             own_titles = [axes.get_ylabel() for axes in own_axes]
@@ -224,7 +242,7 @@ class _Drawing:
             for axes, *originals in zip(panels, *axes_by_result, strict=True):
                 overlay(axes, originals, self.colours)
 
-        return _Row(max(3.4, 0.6 + 1.7 * len(titles)), draw)
+        return _Row(stacked_height(len(titles)), draw)
 
     def _row_of_panels(self, name: str) -> _Row | None:
         """Return a row with a panel for each result's field. If their colour scales differ, they are drawn twice."""
@@ -240,7 +258,7 @@ class _Drawing:
         return self.on_root(lambda: _Row(side_by_side.height_of(pictures), draw, needs_legend=False))
 
 
-def _naming(run: Run) -> AbstractContextManager[None]:
+def _errors_naming(run: Run) -> AbstractContextManager[None]:
     """Return a block whose errors say which result they are about."""
     if run.label:
         return errors_located_at(f'"{run.plain_label}"')
