@@ -11,7 +11,7 @@ from dcp.errors import DcpError, InputError
 from dcp.parallel import on_root
 from dcp.problem.model import files_of
 from dcp.results.storage.checkpoint import levels_in, replacing_checkpoints
-from dcp.results.storage.folder import check_destination, destination, numbered, read_summary
+from dcp.results.storage.folder import check_destination, destination, numbered_paths, read_summary
 from dcp.results.storage.inputs import check_inputs_survive
 from dcp.results.storage.locks import FolderInUse
 
@@ -72,7 +72,7 @@ def _reserve_unused(job: Job, resume: bool, stack: contextlib.ExitStack) -> Path
             raise FolderInUse(f"{folder} is taken.")
         _prepare(job, folder, resume)
 
-    folders = numbered(job.default_folder)
+    folders = numbered_paths(job.default_folder)
     while True:
         folder = on_root(job.comm, lambda: next(itertools.filterfalse(_is_used, folders)))
         with contextlib.suppress(FolderInUse):
@@ -87,7 +87,9 @@ def _is_used(folder: Path) -> bool:
 
 def _last_begun(default: Path) -> Path | None:
     """Return the last of results/NAME, NAME-2 and so on that has a checkpoint folder."""
-    begun = [folder for folder in itertools.takewhile(_is_used, numbered(default)) if _checkpoint_of(folder).exists()]
+    begun = [
+        folder for folder in itertools.takewhile(_is_used, numbered_paths(default)) if _checkpoint_of(folder).exists()
+    ]
     return begun[-1] if begun else None
 
 

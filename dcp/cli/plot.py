@@ -68,7 +68,7 @@ def plot(
     """
     from dcp.results.pictures.choice import default_name, is_graph, usual_animations, usual_names
     from dcp.results.pictures.picture import check_format
-    from dcp.results.pictures.style import checked
+    from dcp.results.pictures.style import checked_style
 
     given = {
         "label": label,
@@ -84,7 +84,7 @@ def plot(
         "outlines": outlines,
         "sensors": sensors,
     }
-    options: dict[str, Any] = dict(checked(given))
+    options: dict[str, Any] = dict(checked_style(given))
     result = dcp.load_result(folder)
 
     draw: Callable[..., object]

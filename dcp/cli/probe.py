@@ -79,12 +79,12 @@ def probe(
         columns = _over_time(document.get("t"), along | coordinates | fields)
         terminal.say(_table(columns, kind))
     else:
-        from dcp.results.pictures.graphs.profile import course, profile
+        from dcp.results.pictures.graphs.profile import profile, time_course
 
         if all_times is None:
             picture = profile(points, fields, time, result.summary)
         else:
-            picture = course(all_times, points, fields, result.summary)
+            picture = time_course(all_times, points, fields, result.summary)
         terminal.say(f"Wrote {picture.save(graph)}")
         document["files"] = [str(graph)]
     terminal.document(document)

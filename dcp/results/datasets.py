@@ -18,7 +18,7 @@ _TAIL_BYTES = 32
 """A whole file has its closing tag within so many bytes of its end."""
 
 
-def merged(pieces: list[Grid]) -> Grid:
+def merged_grid(pieces: list[Grid]) -> Grid:
     """Join the ranks' shares of a grid into one. Each keeps its own points, so those on a seam stand twice."""
     with_cells = [piece for piece in pieces if len(piece.cells)]
     pieces = with_cells or pieces[:1]
@@ -61,7 +61,7 @@ def read_grid(path: Path) -> Grid:
         raise InputError(f"{path.parent}: this result is damaged: {error}.") from None
     if not pieces:
         raise InputError(f"{path}: this file names no pieces.")
-    return merged([_read_piece(piece) for piece in pieces])
+    return merged_grid([_read_piece(piece) for piece in pieces])
 
 
 def _check_not_cut_short(file: Path) -> None:

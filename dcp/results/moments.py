@@ -9,7 +9,7 @@ import numpy as np
 from dcp.errors import InputError, warn
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.results.datasets import merged
+from dcp.results.datasets import merged_grid
 from dcp.results.fields import Fields
 
 _FLAGS = ("active_set", "contact", "support")
@@ -25,7 +25,7 @@ class Moment(NamedTuple):
     share: float = 0.0
     """How far the moment lies towards the next frame, from 0 to 1."""
 
-    def between[T: (float, Array)](self, before: T, after: T) -> T:
+    def interpolate[T: (float, Array)](self, before: T, after: T) -> T:
         """Interpolate between two frames' values, in a form that leaves a value at a bound exactly there."""
         return before + self.share * (after - before)
 
@@ -33,9 +33,9 @@ class Moment(NamedTuple):
         """Return the value at this moment, from a value for each frame."""
         if not self.share:
             return values[self.frame]
-        return self.between(values[self.frame], values[self.frame + 1])
+        return self.interpolate(values[self.frame], values[self.frame + 1])
 
-    def blended(self, before: dict[str, Array], after: dict[str, Array]) -> dict[str, Array]:
+    def interpolate_arrays(self, before: dict[str, Array], after: dict[str, Array]) -> dict[str, Array]:
         """Interpolate between two frames' arrays, by name. An array of flags is that of the nearer frame."""
         nearest = after if self.share > 0.5 else before
         arrays = {}
@@ -43,7 +43,7 @@ class Moment(NamedTuple):
             if name in _FLAGS:
                 arrays[name] = nearest[name]
             else:
-                arrays[name] = self.between(before[name], after[name])
+                arrays[name] = self.interpolate(before[name], after[name])
         return arrays
 
 
@@ -92,15 +92,15 @@ def grid_at(fields: Fields, name: str, moment: Moment) -> Grid:
     after = fields.grid(name, moment.frame + 1)
     return replace(
         before,
-        point_data=moment.blended(before.point_data, after.point_data),
-        cell_data=moment.blended(before.cell_data, after.cell_data),
+        point_data=moment.interpolate_arrays(before.point_data, after.point_data),
+        cell_data=moment.interpolate_arrays(before.cell_data, after.cell_data),
     )
 
 
 def whole_grid(fields: Fields, name: str, moment: Moment = END) -> Grid | None:
     """Collect the named grid at a moment on rank 0. The other ranks must call this too, and get None."""
     pieces = fields.comm.gather(grid_at(fields, name, moment))
-    return merged(pieces) if pieces else None
+    return merged_grid(pieces) if pieces else None
 
 
 def control_table_at(fields: Fields, name: str, moment: Moment) -> dict[str, Array]:
@@ -113,7 +113,7 @@ def control_table_at(fields: Fields, name: str, moment: Moment) -> dict[str, Arr
     if not moment.share:
         return before
     _warn_of_dropped_frames(fields, moment)
-    return moment.blended(before, fields.control_tables(moment.frame + 1)[name])
+    return moment.interpolate_arrays(before, fields.control_tables(moment.frame + 1)[name])
 
 
 def _warn_of_dropped_frames(fields: Fields, moment: Moment) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.results.contents import controls_of, grids_by_name, kind_of
-from dcp.results.datasets import merged
+from dcp.results.datasets import merged_grid
 from dcp.results.fields import Fields
 from dcp.results.moments import Moment, control_table_at, grid_at, moment_at
 
@@ -73,7 +73,7 @@ class SolvedControl:
     def grid(self) -> Grid:
         """Return the control's whole grid, on every rank."""
         share = grid_at(self.fields, self.grid_name, self.moment)
-        return merged(self.fields.comm.allgather(share))
+        return merged_grid(self.fields.comm.allgather(share))
 
     def nodes(self) -> tuple[Array, Array]:
         """Return the control's nodes and its values there. Those of a discontinuous control come cell after cell.

@@ -19,7 +19,7 @@ from dcp.interruption import uninterrupted
 from dcp.parallel import Comm, on_root
 from dcp.results.result import Result
 from dcp.results.storage.files import replace_file
-from dcp.results.storage.folder import numbered
+from dcp.results.storage.folder import numbered_paths
 from dcp.results.storage.json_text import to_one_line
 from dcp.results.storage.locks import FolderInUse, reserved_by_this_process
 
@@ -150,7 +150,7 @@ class UnfinishedFolder:
         """Make and reserve the first of NAME.unfinished, NAME.unfinished-2 and so on that is free."""
         real = Path(os.path.realpath(self._result_folder))
         stem = os.fsencode(real.name)[:_LONGEST_STEM].decode(errors="ignore")
-        candidates = numbered(real.with_name(f"{stem}.unfinished"))
+        candidates = numbered_paths(real.with_name(f"{stem}.unfinished"))
         while True:
             folder = next(candidates)
             with contextlib.suppress(FolderInUse, FileExistsError), ExitStack() as attempt:

@@ -135,7 +135,7 @@ def test_a_few_more_unknowns_show_no_slope():
 def test_a_logarithmic_axis_has_labels_that_stay_apart(ends):
     picture, (axes, *_) = graph_parts.panels(3)
     axes.plot(ends, ends)
-    graph_parts.logarithmic(axes, "xy")
+    graph_parts.make_logarithmic(axes, "xy")
     picture.figure.draw_without_rendering()
     for axis in (axes.xaxis, axes.yaxis):
         boxes = [label.get_window_extent() for label in axis.get_ticklabels(which="both") if label.get_text()]

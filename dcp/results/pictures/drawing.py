@@ -14,7 +14,7 @@ from dcp.results.pictures import choice
 from dcp.results.pictures.fields.painter import Painter
 from dcp.results.pictures.graphs.histories import curves
 from dcp.results.pictures.picture import Picture
-from dcp.results.pictures.style import Style, checked, styled_graph
+from dcp.results.pictures.style import Style, checked_style, styled_graph
 from dcp.results.storage.curve_bounds import curve_bounds
 from dcp.results.storage.frames import chosen_frames
 
@@ -51,7 +51,7 @@ def picture_of(summary: Summary, fields: Fields, name: str | None, time: float |
     """
     moment = moment_at(fields.times, time)
     name = name_to_draw(summary, name, time)
-    style = checked(style)
+    style = checked_style(style)
     if not choice.is_graph(name, summary):
         return Painter(summary, fields, name, style).picture(moment)
     picture = None
@@ -81,7 +81,7 @@ def animation_of(summary: Summary, fields: Fields, name: str, style: Style) -> "
         raise InputError("this result was saved with one frame, so there is nothing to animate. Draw it as a picture.")
     if choice.is_graph(name, summary):
         raise InputError(f'"{name}" is a graph, and only a field is animated. Draw it as a picture.')
-    painter = Painter(summary, fields, name, {"dpi": DPI, **checked(style)})
+    painter = Painter(summary, fields, name, {"dpi": DPI, **checked_style(style)})
     if not fields.varies(painter.subject.grid):
         raise InputError(f'"{name}" does not vary in time. Draw it as a picture.')
     moments = _animated_moments(summary, fields.times)

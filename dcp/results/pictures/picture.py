@@ -59,7 +59,7 @@ def as_label(words: str) -> str:
     return words
 
 
-def wrapped(label: str, width: int) -> str:
+def wrapped_label(label: str, width: int) -> str:
     """Break a label into lines of so many letters, unless it has mathematics or lines of its own."""
     if "$" in label or "\n" in label:
         return label

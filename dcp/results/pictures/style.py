@@ -72,7 +72,7 @@ class Inapplicable(InputError):
         return type(self), (self.option, self.reason)
 
 
-def checked(style: Mapping[str, Any]) -> Style:
+def checked_style(style: Mapping[str, Any]) -> Style:
     """Return the options that are set, each in one form, or refuse them."""
     given = {}
     for key, value in style.items():
@@ -114,7 +114,7 @@ def styled_graph(picture: Picture, style: Style) -> Picture:
     """Give a finished graph its size and resolution, and the values in its first panel their label and range."""
     from dcp.results.pictures.ticks import keep_apart
 
-    style = checked(style)
+    style = checked_style(style)
     allow_only(style, FOR_ALL, "a graph")
     axes = picture.figure.axes[0]
     horizontal = any(getattr(bars, "orientation", "") == "horizontal" for bars in axes.containers)

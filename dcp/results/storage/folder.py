@@ -73,7 +73,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
-def numbered(folder: Path) -> Iterator[Path]:
+def numbered_paths(folder: Path) -> Iterator[Path]:
     """Yield a folder's path NAME, and then NAME-2, NAME-3 and so on without end."""
     yield folder
     yield from (folder.with_name(f"{folder.name}-{i}") for i in itertools.count(2))
@@ -150,7 +150,7 @@ def destination(comm: Comm, folder: Path, check: Callable[[], None], next_free: 
 
 def first_free(folder: Path) -> Path:
     """Return the first of NAME, NAME-2 and so on that does not exist."""
-    return next(path for path in numbered(folder) if not os.path.lexists(path))
+    return next(path for path in numbered_paths(folder) if not os.path.lexists(path))
 
 
 def save(
@@ -258,7 +258,7 @@ def publish(draft: Path, folder: Path, force: bool, next_free: bool = False) -> 
         next_free: Take the first of NAME, NAME-2 and so on that neither exists nor is reserved by another job.
     """
     if next_free:
-        return next(candidate for candidate in numbered(folder) if _publish_if_free(draft, candidate))
+        return next(candidate for candidate in numbered_paths(folder) if _publish_if_free(draft, candidate))
     check_destination(folder, force)
     put_in_place(draft, folder.resolve())
     return folder

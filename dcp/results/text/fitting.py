@@ -36,7 +36,7 @@ _NAME_LENGTHS = (32, 20, 14, 10)
 _USERS_NAMES = ("settings.", "observations.", "controls.")
 
 
-class Printed(NamedTuple):
+class PrintedColumn(NamedTuple):
     """A column with its texts, in which names may be shortened."""
 
     column: Column
@@ -51,18 +51,18 @@ class Medium(NamedTuple):
     """The width that the table may take."""
     gap: float
     """The space between two columns."""
-    width: Callable[[Printed], float]
+    width: Callable[[PrintedColumn], float]
     """Returns the width of a column."""
 
 
-def printed(column: Column, rows: Sequence[Mapping[str, Any]]) -> Printed:
+def printed_column(column: Column, rows: Sequence[Mapping[str, Any]]) -> PrintedColumn:
     """Return a column with its texts in full."""
-    return Printed(column, column.label, [column.text(row) for row in rows])
+    return PrintedColumn(column, column.label, [column.text(row) for row in rows])
 
 
-def fitted(
+def columns_that_fit(
     columns: Sequence[Column], rows: Sequence[Mapping[str, Any]], importance: Sequence[str], medium: Medium
-) -> list[Printed]:
+) -> list[PrintedColumn]:
     """Return the columns that fit, in their order. Names are shortened as far as that saves more important ones.
 
     Args:
@@ -72,7 +72,7 @@ def fitted(
         medium: Where the table is printed.
     """
     groups = _groups_by_importance(columns, importance)
-    best: list[Printed] = []
+    best: list[PrintedColumn] = []
     best_saved: list[bool] = []
     for length in _NAME_LENGTHS:
         texts = _with_short_names(columns, rows, length)
@@ -115,15 +115,15 @@ def _groups_by_importance(columns: Sequence[Column], importance: Sequence[str]) 
 
 def _with_short_names(
     columns: Sequence[Column], rows: Sequence[Mapping[str, Any]], length: int
-) -> dict[Column, Printed]:
+) -> dict[Column, PrintedColumn]:
     """Return each column's texts, with users' names in labels and cells cut to `length` characters."""
     labels = _abbreviations([column.label for column in columns if column.key.startswith(_USERS_NAMES)], length)
     texts = {}
     for column in columns:
         words = [column.text(row) for row in rows if not isinstance(figure(row, column.key), int | float)]
         short = _abbreviations(words, length)
-        cells = [short.get(cell, cell) for cell in printed(column, rows).cells]
-        texts[column] = Printed(column, labels.get(column.label, column.label), cells)
+        cells = [short.get(cell, cell) for cell in printed_column(column, rows).cells]
+        texts[column] = PrintedColumn(column, labels.get(column.label, column.label), cells)
     return texts
 
 

@@ -21,7 +21,7 @@ from dcp.results.text.columns import (
     usual_keys,
     with_rates,
 )
-from dcp.results.text.fitting import IMPORTANCE, Medium, Printed, fitted, printed
+from dcp.results.text.fitting import IMPORTANCE, Medium, PrintedColumn, columns_that_fit, printed_column
 
 _WIDTH = 100
 """The characters in a line of a table as text."""
@@ -86,13 +86,13 @@ class Table:
         lines = [_aligned_line(texts, widths) for texts in (head, *rows)]
         return "\n".join(lines + _wrapped_lines(self._notes(shown)))
 
-    def _shown(self, medium: Medium) -> list[Printed]:
+    def _shown(self, medium: Medium) -> list[PrintedColumn]:
         """Return the columns that a medium shows, with their texts."""
         if self._importance is None:
-            return [printed(column, self.rows) for column in self.columns]
-        return fitted(self.columns, self.rows, self._importance, medium)
+            return [printed_column(column, self.rows) for column in self.columns]
+        return columns_that_fit(self.columns, self.rows, self._importance, medium)
 
-    def _notes(self, shown: Sequence[Printed]) -> list[str]:
+    def _notes(self, shown: Sequence[PrintedColumn]) -> list[str]:
         """Return the sentences below the table, which name what is left out."""
         kept = [each.column for each in shown]
         keys = [c.key for c in self.columns if c not in kept and not c.key.startswith("rates.")]
@@ -169,7 +169,7 @@ def whole_as_html(summary: Summary) -> str:
         if not taken:
             taken = rest
         rest = [c for c in rest if c not in taken]
-        parts.append([printed(c, table.rows) for c in table.columns if c in names + taken])
+        parts.append([printed_column(c, table.rows) for c in table.columns if c in names + taken])
     return "".join(markup.as_html(*_head_and_rows(part)) for part in parts) + _note_as_html(table.note)
 
 
@@ -177,7 +177,7 @@ def keys_as_text(summary: Summary) -> str:
     """Return each key that can be a column, with its figure on the last level that has one."""
     lines = []
     for key in scalar_keys(summary["levels"]):
-        cells = printed(columns_for([key])[0], summary["levels"]).cells
+        cells = printed_column(columns_for([key])[0], summary["levels"]).cells
         lines.append((key, next(filter(None, reversed(cells)), "")))
     width = min(max(len(key) for key, _ in lines), _WIDTH // 2)
     return "\n".join(f"{key:<{width}}  {text}".rstrip() for key, text in lines)
@@ -220,11 +220,11 @@ def left_out_of_rows(summary: Summary) -> str:
     return "\n".join(_wrapped_lines(table._notes(table._shown(_TEXT))))
 
 
-def _head_and_rows(shown: Sequence[Printed]) -> tuple[list[str], list[tuple[str, ...]]]:
+def _head_and_rows(shown: Sequence[PrintedColumn]) -> tuple[list[str], list[tuple[str, ...]]]:
     return [each.label for each in shown], list(zip(*(each.cells for each in shown), strict=True))
 
 
-def _text_width(each: Printed) -> int:
+def _text_width(each: PrintedColumn) -> int:
     return max(each.column.width, *map(cell_len, (each.label, *each.cells)))
 
 

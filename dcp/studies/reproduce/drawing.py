@@ -36,7 +36,8 @@ def _in_math(quantity: str) -> str:
 def paper_figure(data: Mapping[str, Any]) -> Picture:
     """Draw one of the `figures` of reproduce.json. With published numbers, each quantity has a panel of its own."""
     series = {
-        tuple(each["label"].partition(", ")[::2]): parts.positive(each["x"], each["y"]) for each in data["series"]
+        tuple(each["label"].partition(", ")[::2]): parts.positive_points(each["x"], each["y"])
+        for each in data["series"]
     }
     quantities, variants = (list(dict.fromkeys(words)) for words in zip(*series, strict=True))
     groups = [quantities]
@@ -63,17 +64,17 @@ def paper_figure(data: Mapping[str, Any]) -> Picture:
         curves = [curve for (_, variant), curve in own.items() if variant != "published"]
         slopes = data["slopes"] if len(groups) == 1 else _nearest(data["slopes"], curves)
         reference_slopes(axes, curves, slopes, x_symbol)
-        parts.logarithmic(axes, logarithmic_axes)
+        parts.make_logarithmic(axes, logarithmic_axes)
         y_label = _in_math(group[0]) if len(group) == 1 else data["y_label"]
         axes.set(xlabel=x_label, ylabel=y_label)
-    entries = {variant or "computed": parts.sample(**styles[variant]) for variant in variants if len(variants) > 1}
+    entries = {variant or "computed": parts.legend_line(**styles[variant]) for variant in variants if len(variants) > 1}
     title = f"{data['item']}: {data['title']}"
     if len(groups) > 1:
         parts.shared_legend(picture, entries)
         picture.figure.suptitle(title, fontsize=10)
         return picture
     marker = {"marker": "o"} if len(variants) == 1 else {"linewidth": 3}
-    named = {_in_math(each): parts.sample(**(marker | looks[each])) for each in quantities if len(quantities) > 1}
+    named = {_in_math(each): parts.legend_line(**(marker | looks[each])) for each in quantities if len(quantities) > 1}
     width = 6.8 if named else 5.6
     picture.figure.set_figwidth(width)
     parts.legend(every[0], named | entries)

@@ -45,12 +45,12 @@ class Camera:
         self.box = np.array([low, high])
         self.size = float(np.linalg.norm(high - low))
         self._corners = np.array(list(itertools.product(*self.box.T)))
-        seen = self.seen(self._corners)[:, :2]
+        seen = self.project(self._corners)[:, :2]
         margin = 0.01 * np.ptp(seen, axis=0).max()
         self.low = seen.min(axis=0) - margin
         self.high = seen.max(axis=0) + margin
 
-    def seen(self, points: Array) -> Array:
+    def project(self, points: Array) -> Array:
         """Return each point's two coordinates on the page, and its height above the page."""
         return points @ self.frame.T
 
@@ -65,9 +65,9 @@ class Camera:
     def heights(self, plotter: "pyvista.Plotter") -> Array:
         """Return the height above the page of what each pixel shows. The first row is the lowest."""
         depths = plotter.get_image_depth(fill_value=-np.inf, reset_camera_clipping_range=False)[::-1]
-        return depths.astype(float) + self.seen(self.box.mean(axis=0))[2] + 2 * self.size
+        return depths.astype(float) + self.project(self.box.mean(axis=0))[2] + 2 * self.size
 
-    def visible(self, segments: Array, heights: Array) -> Array:
+    def visible_parts(self, segments: Array, heights: Array) -> Array:
         """Return the parts of segments that nothing hides.
 
         They are tested at every other pixel, against the lowest of the pixels around, so that no surface hides a line
@@ -78,7 +78,7 @@ class Camera:
             heights: What `heights` returns for the rendered scene.
         """
         pixels = np.array(heights.shape[::-1])
-        seen = self.seen(segments)
+        seen = self.project(segments)
         seen[..., :2] = (seen[..., :2] - self.low) / (self.high - self.low) * pixels
         lengths = np.linalg.norm(seen[:, 1, :2] - seen[:, 0, :2], axis=1)
 
@@ -118,7 +118,7 @@ class Camera:
         if np.linalg.norm(room) < _FONT:
             return
         outwards = _outward_normal(room)
-        corners = self.seen(self._corners[self._corners[:, coordinate] == low])[:, :2]
+        corners = self.project(self._corners[self._corners[:, coordinate] == low])[:, :2]
         start = corners[(corners @ outwards).argmax()]
         ends = start + np.outer([0, high - low], direction)
         line: dict[str, Any] = {"color": "black", "linewidth": 0.8, "clip_on": False}

@@ -16,7 +16,7 @@ from dcp.results.contents import (
     sensor_names,
     with_length_unit,
 )
-from dcp.results.datasets import merged
+from dcp.results.datasets import merged_grid
 from dcp.results.fields import Fields
 from dcp.results.moments import END, Moment, grid_at, whole_grid
 from dcp.results.pictures import choice
@@ -142,7 +142,7 @@ class Painter:
                 names += [f"{observation} {number}" for number in sensor_names(figures)]
             else:
                 names += sensor_names(figures)
-        grid = merged(grids)
+        grid = merged_grid(grids)
         array = self.subject.array
         if self.at_sensors:
             values = grid.point_data[array]

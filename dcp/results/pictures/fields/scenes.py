@@ -119,7 +119,7 @@ class Scene:
     def _show_cells(self) -> None:
         """Show the mesh's visible faces with their edges, which get thinner the more there are."""
         faces = Faces(Grid(self.grid.points, self.grid.cells, self.grid.cell_type))
-        chosen = self.body.chosen(faces, self.style)
+        chosen = self.body.shown_faces(faces, self.style)
         self.shown = shapes.as_surface(faces.triangles(chosen))
         edges = faces.edges(chosen)
         width = float(np.clip(25 / np.sqrt(len(edges)), 0.1, 0.5))
@@ -165,7 +165,7 @@ class Scene:
             return shapes.as_surface(field)
         if self.cell_dimension == 2 or style.get("surface") or style.get("boundary"):
             faces = Faces(field)
-            return shapes.as_surface(faces.triangles(self.body.chosen(faces, style)))
+            return shapes.as_surface(faces.triangles(self.body.shown_faces(faces, style)))
         if name in ("contact", "multiplier") and not style.get("slices"):  # slices would miss single nodes
             at_bound = grid.point_data["contact"] != 0
             if at_bound.any():
@@ -175,7 +175,7 @@ class Scene:
         if extreme is None:
             extreme = shapes.extreme_place(grid, name)
         self.planes = self.body.planes(style, extreme)
-        slices = shapes.cuts(to_dataset(field), self.planes)
+        slices = shapes.slices_of(to_dataset(field), self.planes)
         if not slices:
             raise Inapplicable("slices", "they miss the region that this field lives in.")
         self.lines["slices"] = (np.concatenate(list(map(shapes.rim, slices))), 0.4)
@@ -303,9 +303,9 @@ class Scene:
             right, top = camera.high
             sheet.axes.imshow(image, extent=(left, right, bottom, top))
         for name, (segments, width) in self.lines.items():
-            shown = segments if heights is None else camera.visible(segments, heights)
+            shown = segments if heights is None else camera.visible_parts(segments, heights)
             ink = "0.55" if name == "edges" and self.planes else _INK  # they pass in front of the slices
-            draw_segments(sheet.axes, camera.seen(shown)[..., :2], name, color=ink, linewidth=width)
+            draw_segments(sheet.axes, camera.project(shown)[..., :2], name, color=ink, linewidth=width)
 
     def _draw_dots(self, axes: Axes, sensors: SensorMarks | None) -> None:
         """Draw the sensors, even those inside a body, and a small contact set."""
@@ -318,7 +318,7 @@ class Scene:
             x, y = self.grid.points[few, :2].T
             axes.scatter(x, y, s=25, c=flags[few], clip_on=False, zorder=4, **scale)
         if sensors is not None:
-            spots = self.camera.seen(sensors.points)[:, :2]
+            spots = self.camera.project(sensors.points)[:, :2]
             fill: dict[str, Any] = {"c": "white"}
             if sensors.shown is not None:
                 fill = {"c": sensors.shown, **scale}

@@ -74,7 +74,7 @@ class Body:
         )
         return segments_of(lines)
 
-    def chosen(self, faces: Faces, style: Style) -> Array:
+    def shown_faces(self, faces: Faces, style: Style) -> Array:
         """Return the mask of the faces that a view of the surface, or of a named boundary, shows.
 
         Args:
@@ -122,9 +122,9 @@ class Body:
         """
         numbers = np.unique(regions_of(self.mesh))
         if planes:
-            sheets = cuts(to_dataset(self._bare), planes)
+            sheets = slices_of(to_dataset(self._bare), planes)
         elif style.get("boundary"):
-            sheets = [as_surface(self._faces.triangles(self.chosen(self._faces, style)))]
+            sheets = [as_surface(self._faces.triangles(self.shown_faces(self._faces, style)))]
         else:
             sheets = [self.skin]
         rims = [NO_LINES]
@@ -141,7 +141,7 @@ def as_surface(grid: Grid) -> PolyData:
     return to_dataset(grid).extract_surface(nonlinear_subdivision=3, algorithm="dataset_surface")
 
 
-def cuts(dataset: "pyvista.DataSet", planes: Iterable[Plane]) -> list[PolyData]:
+def slices_of(dataset: "pyvista.DataSet", planes: Iterable[Plane]) -> list[PolyData]:
     """Cut a PyVista data set with planes, and return the slices that are not empty."""
     slices = (dataset.slice(np.eye(3)[axis], origin=at * np.eye(3)[axis]) for axis, at in planes)
     return [each for each in slices if each.n_cells]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
 from dcp.parallel import Array
-from dcp.results.pictures.picture import POINTS_PER_INCH, new_figure, wrapped
+from dcp.results.pictures.picture import POINTS_PER_INCH, new_figure, wrapped_label
 
 _LONGER_SIDE = 5.2
 """The usual length of the field's longer side, in inches."""
@@ -93,7 +93,7 @@ class Sheet:
         length = self.inches[0] if self.flat else self.inches[1]
         if not self._label:
             self._label = axis.get_label_text()
-        axis.set_label_text(wrapped(self._label, max(16, int(_LETTERS_PER_INCH * length))))
+        axis.set_label_text(wrapped_label(self._label, max(16, int(_LETTERS_PER_INCH * length))))
 
     def fit(self) -> None:
         """Give the figure room for its labels. With a size, first scale the axes so that the whole is that large."""

@@ -98,7 +98,7 @@ def _reference_slope(run: Run, name: str, curve: Curve, per_order: float) -> flo
 def _quantity_style(name: str) -> dict[str, Any]:
     """Return a quantity's line style. Each field has its colour and marker, and its error in H1 is dashed."""
     index = _KINDS.index(name.partition("_")[0])
-    style = parts.look(index, f"C{index}")
+    style = parts.line_style(index, f"C{index}")
     if "h1" in name:
         style |= {"linestyle": "--", "markerfacecolor": "white"}
     return style
@@ -164,8 +164,8 @@ def _draw_errors(axes: Axes, runs: Sequence[Run], names: Sequence[str], x_axis: 
                 style = _quantity_style(name)
             else:
                 label = run.label
-                style = parts.look(i, colour)
-            curve = parts.positive(x_axis.values(run), measures[name])
+                style = parts.line_style(i, colour)
+            curve = parts.positive_points(x_axis.values(run), measures[name])
             curves.append(curve)
             (entries[label],) = axes.plot(*curve, label=label, **style)
             slopes[_reference_slope(run, name, curve, per_order)] += 1
@@ -179,7 +179,7 @@ def _draw_errors(axes: Axes, runs: Sequence[Run], names: Sequence[str], x_axis: 
         y_label = "error against the finest level"
     axes.set(xlabel=x_axis.label, ylabel=y_label)
     if curves:
-        parts.logarithmic(axes, "xy")
+        parts.make_logarithmic(axes, "xy")
     else:
         axes.text(0.5, 0.5, "one level has no error to show", ha="center", transform=axes.transAxes)
     return entries
@@ -265,11 +265,11 @@ def effectivity(runs: Sequence[Run]) -> Picture:
     picture.figure.set_figheight(3.4)
     for i, (run, colour) in enumerate(zip(runs, parts.colours(len(runs)), strict=True)):
         unknowns = [level["unknowns"] for level in run.levels]
-        curve = parts.positive(unknowns, [level.get("effectivity") for level in run.levels])
-        (entries[run.label],) = axes.plot(*curve, label=run.label, **parts.look(i, colour))
+        curve = parts.positive_points(unknowns, [level.get("effectivity") for level in run.levels])
+        (entries[run.label],) = axes.plot(*curve, label=run.label, **parts.line_style(i, colour))
     axes.axhline(1, color="0.25", linestyle="--", linewidth=1)
     axes.set(xlabel="unknowns $N$", ylabel="estimator / error", ylim=(0, 1.2 * max(axes.dataLim.ymax, 1)))
-    parts.logarithmic(axes, "x")
+    parts.make_logarithmic(axes, "x")
     if len(runs) > 1:
         parts.shared_legend(picture, entries)
     return picture

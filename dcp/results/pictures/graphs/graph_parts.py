@@ -98,7 +98,7 @@ def colours(count: int, ordered: bool = False) -> list[ColorType]:
     return [f"C{i}" for i in range(count)]
 
 
-def look(index: int, colour: ColorType) -> dict[str, Any]:
+def line_style(index: int, colour: ColorType) -> dict[str, Any]:
     """Return Matplotlib's keywords for one of several lines.
 
     Args:
@@ -107,7 +107,7 @@ def look(index: int, colour: ColorType) -> dict[str, Any]:
     return LINE | {"color": colour, "marker": MARKERS[index % len(MARKERS)]}
 
 
-def sample(**style: Any) -> Line2D:
+def legend_line(**style: Any) -> Line2D:
     """Return a line that only a legend shows. Without a colour it is dark grey."""
     style = {**LINE, "color": "0.25", **style}
     return Line2D([], [], **style)
@@ -145,7 +145,7 @@ def shared_legend(picture: Picture, entries: Mapping[str, Any]) -> None:
     legend(picture.figure, entries, loc="outside lower center", ncols=math.ceil(len(entries) / rows), handlelength=3)
 
 
-def positive(x: Sequence[float | None], y: Sequence[float | None]) -> tuple[Array, Array]:
+def positive_points(x: Sequence[float | None], y: Sequence[float | None]) -> tuple[Array, Array]:
     """Return the points that logarithmic axes can show. A missing figure is None."""
     points = np.array([x, y], dtype=float)
     shown = points[:, (np.isfinite(points) & (points > 0)).all(axis=0)]
@@ -223,7 +223,7 @@ class _LogLabels(ticker.Formatter):
         return [number_text(x, plain=plain) for x in values]
 
 
-def logarithmic(axes: Axes, which: str) -> None:
+def make_logarithmic(axes: Axes, which: str) -> None:
     """Make axes logarithmic, with labels that stay apart however short the range is.
 
     Args:

@@ -18,7 +18,7 @@ from dcp.results.contents import (
     sensors_over_time,
 )
 from dcp.results.pictures.graphs import graph_parts as parts
-from dcp.results.pictures.picture import Picture, as_text, new_figure, wrapped
+from dcp.results.pictures.picture import Picture, as_text, new_figure, wrapped_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +105,7 @@ def _stacked_graph(summary: Summary, panels: Sequence[Panel]) -> Picture:
     label_width = 20 if len(panels) > 1 else 40
     for axes, panel in zip(rows, panels, strict=True):
         panel(axes)
-        axes.set_ylabel(wrapped(axes.get_ylabel(), label_width))
+        axes.set_ylabel(wrapped_label(axes.get_ylabel(), label_width))
         axes.grid(color="0.92", linewidth=0.6)
     rows[-1].set(xlabel=parts.axis_text(summary, "t", "$t$"), xlim=(0, summary["levels"][-1]["time"]["end"]))
     return picture
@@ -252,7 +252,7 @@ def _draw_readings(level: Level, observation: str, title: str, axes: "Axes") -> 
     for i, (label, values, targets) in enumerate(sensors):
         lines[label] = _draw_line(axes, level, values, color=f"C{i}")
         _draw_line(axes, level, targets, color=f"C{i}", linestyle="--", linewidth=1, label="targets", gid=parts.GIVEN)
-    lines["targets"] = parts.sample(linestyle="--", linewidth=1)
+    lines["targets"] = parts.legend_line(linestyle="--", linewidth=1)
     heading = as_text(observation)
     count = len(level["observations"][observation]["points"])
     if count > len(sensors):

@@ -8,7 +8,7 @@ import numpy as np
 from dcp.errors import place
 from dcp.parallel import Array
 from dcp.results.contents import Summary, axis_titles, label_of, with_length_unit
-from dcp.results.pictures.picture import Picture, as_label, as_text, new_figure, wrapped
+from dcp.results.pictures.picture import Picture, as_label, as_text, new_figure, wrapped_label
 from dcp.results.pictures.ticks import keep_apart
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def profile(
     return _probed_graph(x, columns, label, f"From {place(points[0])} to {place(points[-1])}{when}", summary)
 
 
-def course(times: Array, points: Array, columns: Mapping[str, Array], summary: Summary = _UNLABELLED) -> Picture:
+def time_course(times: Array, points: Array, columns: Mapping[str, Array], summary: Summary = _UNLABELLED) -> Picture:
     """Draw the probed values at some points over time.
 
     Args:
@@ -102,7 +102,7 @@ def _draw_panel(axes: "Axes", x: Array, panel: str, curves: Mapping[str, Array],
         if panel == "state" and name == "target":
             style = {"color": "0.55", "linewidth": 0.9}
         lines += axes.plot(x, values, marker=marker, markevery=alone, markersize=4, **style)
-    axes.set_ylabel(wrapped(as_label(label_of(summary, panel, panel)), 22))
+    axes.set_ylabel(wrapped_label(as_label(label_of(summary, panel, panel)), 22))
     axes.grid(color="0.92", linewidth=0.6)
     if list(curves) != [panel] and len(curves) <= _MOST_LABELS:
         names = list(map(as_text, curves))

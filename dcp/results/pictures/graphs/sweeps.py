@@ -23,7 +23,7 @@ from dcp.results.contents import (
 )
 from dcp.results.pictures.graphs import graph_parts as parts
 from dcp.results.pictures.graphs.runs import Run, require, settings_text
-from dcp.results.pictures.picture import Picture, as_text, wrapped
+from dcp.results.pictures.picture import Picture, as_text, wrapped_label
 from dcp.results.text.columns import figure
 
 _MOST_RANGES = 3
@@ -96,14 +96,14 @@ def sweep(runs: Sequence[Run]) -> Picture:
         entries = _draw_curves(axes, panel, lines, key, numeric)
         low, high = axes.dataLim.intervaly
         if panel.may_be_logarithmic and 0 < _LOGARITHMIC_Y * low < high:
-            parts.logarithmic(axes, "y")
+            parts.make_logarithmic(axes, "y")
         if numeric and 0 < _LOGARITHMIC_X * min(values) <= max(values):
-            parts.logarithmic(axes, "x")
-        axes.set(xlabel=as_text(key), ylabel=wrapped(panel.title, 32))
+            parts.make_logarithmic(axes, "x")
+        axes.set(xlabel=as_text(key), ylabel=wrapped_label(panel.title, 32))
         if len(entries) <= _MOST_IN_LEGEND:
             parts.legend(axes, entries, loc="best")
     if len(lines) > 1:
-        samples = [parts.sample(color=colour) for colour in parts.colours(len(lines))]
+        samples = [parts.legend_line(color=colour) for colour in parts.colours(len(lines))]
         parts.shared_legend(picture, {line.label: sample for line, sample in zip(lines, samples, strict=True)})
     return picture
 
@@ -123,11 +123,11 @@ def _draw_curves(axes: Axes, panel: _Panel, lines: Sequence[Run], key: str, nume
     entries = {}
     curve_colours = parts.colours(len(panel.curves))
     for i, (path, name) in enumerate(panel.curves.items()):
-        style = parts.look(i, curve_colours[i])
+        style = parts.line_style(i, curve_colours[i])
         if len(lines) > 1:  # the colours are the lines', so the dashes tell the curves apart
             style |= {"color": "0.25", "linestyle": parts.DASHES[i % len(parts.DASHES)]}
         if name:
-            entries[as_text(name)] = parts.sample(**style)
+            entries[as_text(name)] = parts.legend_line(**style)
         for line, colour in zip(lines, parts.colours(len(lines)), strict=True):
             if numeric:
                 levels = sorted(line.levels, key=lambda level: level["settings"][key])
@@ -211,11 +211,11 @@ def l_curve(runs: Sequence[Run]) -> Picture:
         points = _l_curve_points(line.levels, names, alone)
         misfits = [point.misfit for point in points]
         norms = [point.norm for point in points]
-        (entries[line.label],) = axes.plot(misfits, norms, label=line.label, **parts.look(i, colour))
+        (entries[line.label],) = axes.plot(misfits, norms, label=line.label, **parts.line_style(i, colour))
         text_colour = colour if len(lines) > 1 else "0.15"
         marks += [(point, text_colour) for point in reversed(points)]
     if marks:
-        parts.logarithmic(axes, "xy")
+        parts.make_logarithmic(axes, "xy")
     axes.margins(0.06, 0.1)
     x_label = parts.misfit_text(runs[0].summary, "rms misfit") if alone else "weighted misfit"
     y_label = "norm of the controls" if len(varied) > 1 else "norm of the control"

@@ -45,7 +45,7 @@ def overlay(axes: Axes, sources: Sequence[Axes], colours: Sequence[ColorType]) -
     axes.margins(x=0.03 if has_markers else 0.0)
     axes.grid(color="0.92", linewidth=0.6)
     if all(each.get_yscale() == "log" for each in sources):
-        parts.logarithmic(axes, "y")
+        parts.make_logarithmic(axes, "y")
     parts.legend(axes, entries)
 
 
@@ -76,7 +76,7 @@ def _copy_answers(
             axes.plot(*line.get_data(), color=colour, zorder=3, label=label, **style)
     if len(kinds) == 1:
         return {}
-    return {str(kind): parts.sample(linestyle=dashes[kind]) for kind in kinds}
+    return {str(kind): parts.legend_line(linestyle=dashes[kind]) for kind in kinds}
 
 
 def _copy_given(axes: Axes, data_lines: Sequence[Sequence[Line2D]]) -> dict[str, Line2D]:

@@ -21,7 +21,7 @@ from dcp.results.pictures.graphs.runs import Run, labels_of, settings_text
 from dcp.results.pictures.picture import Picture, as_text, new_figure
 from dcp.results.pictures.several import side_by_side
 from dcp.results.pictures.several.overlay import overlay
-from dcp.results.pictures.style import Style, allow_only, checked, styled_graph
+from dcp.results.pictures.style import Style, allow_only, checked_style, styled_graph
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +70,7 @@ def picture_of_results(
     """
     labels = _labels(sources)
     name = name_to_draw(own.summary, name, time)
-    drawing = _Drawing(sources, labels, time, checked(style), ordered=False)
+    drawing = _Drawing(sources, labels, time, checked_style(style), ordered=False)
     return _draw(drawing, own.summary, name, style)
 
 
@@ -95,7 +95,7 @@ def picture_of_kept_controls(
     sources = [kept[i] for i in chosen]
     labels = [settings_text(source.summary["levels"][0]) for source in sources]
     one_swept_key = len(summary["levels"][0]["settings"]) == 1
-    drawing = _Drawing(sources, labels, time, checked(style), ordered=one_swept_key)
+    drawing = _Drawing(sources, labels, time, checked_style(style), ordered=one_swept_key)
     return _draw(drawing, summary, name, style)
 
 
@@ -181,7 +181,7 @@ class _Drawing:
         for row, place in zip(rows, places, strict=True):
             row.draw(place)
         if has_legend:
-            lines = [parts.sample(color=colour, linewidth=2) for colour in self.colours]
+            lines = [parts.legend_line(color=colour, linewidth=2) for colour in self.colours]
             parts.shared_legend(picture, {run.label: line for run, line in zip(self.runs, lines, strict=True)})
         if all(row.needs_legend for row in rows):
             return styled_graph(picture, self.style)
