@@ -115,8 +115,8 @@ class Matrices:
         capacities: dict[int, Mat] = {}
         stages = []
         for node in self.nodes:
-            assert node.E is not None
-            if id(node.E) not in capacities:  # a Dirichlet node's row says y = g; its column carries g′ to the others
-                capacities[id(node.E)] = scale(in_arena(node.E.copy()), free_rows, ones)
-            stages.append(Stage(node.A, capacities[id(node.E)], node.B))
+            assert node.C is not None
+            if id(node.C) not in capacities:  # a Dirichlet node's row says y = g; its column carries g′ to the others
+                capacities[id(node.C)] = scale(in_arena(node.C.copy()), free_rows, ones)
+            stages.append(Stage(node.A, capacities[id(node.C)], node.B))
         return Sweeps(grid, formulation.schedule, stages, StepSolvers(), SweepCounter())

@@ -38,7 +38,7 @@ class NodeMatrices:
         reduction: What the map has made for this A.
         lifting: What the Dirichlet values have taken out of this A.
         B_gradient: The matrix whose transpose gives a paper's inexact gradient, if that is asked for.
-        E: In time, the capacity's mass matrix.
+        C: In time, the capacity's mass matrix.
     """
 
     def __init__(self, formulation: Formulation) -> None:
@@ -49,7 +49,7 @@ class NodeMatrices:
         self.B, self._eliminated_B, self._replaced_B = self._coupling(formulation)
         self.B_gradient = self._inexact_coupling(formulation)
         self.M = self.misfit_hessian(formulation)
-        self.E = None if formulation.time is None else self._capacity(formulation)
+        self.C = None if formulation.time is None else self._capacity(formulation)
 
     def again(self, formulation: Formulation) -> "NodeMatrices":
         """Return the matrices at the clock's time. Those that never change are shared with these."""
@@ -60,7 +60,7 @@ class NodeMatrices:
         if moving.operator or moving.gains:
             later.B, later._eliminated_B, later._replaced_B = later._coupling(formulation)
         if moving.capacity:
-            later.E = later._capacity(formulation)
+            later.C = later._capacity(formulation)
         if moving.weights:
             later.M = later.misfit_hessian(formulation)
         return later
@@ -103,8 +103,8 @@ class NodeMatrices:
 
     def _other_matrices(self) -> list[Mat]:
         parts = split_low_rank(self.M)
-        assert self.E is not None and parts is not None
-        matrices = [self.B, parts[0], self.E, self._eliminated_B, self._replaced_B]
+        assert self.C is not None and parts is not None
+        matrices = [self.B, parts[0], self.C, self._eliminated_B, self._replaced_B]
         if self.lifting is not None:
             matrices += [self.lifting.matrix, self.lifting.replaced_rows]
         return [matrix for matrix in matrices if matrix is not None]
@@ -130,7 +130,7 @@ class NodeMatrices:
         return sparse.plus(LowRank(sparse.comm, weights, vectors))
 
     def _capacity(self, formulation: Formulation) -> Mat:
-        """Assemble E."""
+        """Assemble C."""
         state = formulation.state
         forms = [formulation.storage if i == state.index else 0 for i in range(len(state.blocks))]
         return self._projected(formulation, state.diagonal_blocks(forms))

@@ -94,7 +94,7 @@ class Trajectory:
         return initial_state(self.formulation, at_first_node.solutions(self.formulation), self._states.at(0))
 
     def _find_storage_and_reactions(self, discretization: Discretization, at: Iterate) -> None:
-        """Fill `storage` and the reactions. Both need the Dirichlet nodes' rows of E, which the sweeps' copy lacks."""
+        """Fill `storage` and the reactions. Both need the Dirichlet nodes' rows of C, which the sweeps' copy lacks."""
         formulation = self.formulation
         grid = formulation.time
         states = formulation.nodes.rows(at.y)
@@ -103,10 +103,10 @@ class Trajectory:
             return
         ones = discretization.matrices.unknowns.interpolate(np.ones(sum(formulation.state.sizes)))
         for node, past in enumerate(grid.pasts(states)):
-            E = discretization.matrices.nodes[node].E
-            assert E is not None
-            of_the_past = times(E, past)
-            self.storage.append(dot(formulation.domain.comm, ones, grid.shift * times(E, states[node]) - of_the_past))
+            C = discretization.matrices.nodes[node].C
+            assert C is not None
+            of_the_past = times(C, past)
+            self.storage.append(dot(formulation.domain.comm, ones, grid.shift * times(C, states[node]) - of_the_past))
             self._add_reactions(discretization, at, node, of_the_past)
 
     def _add_reactions(

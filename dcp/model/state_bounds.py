@@ -20,19 +20,19 @@ class Infeasible(InputError):
 
 
 class Nodes(Protocol):
-    """The linear map P from the state's unknowns to its values at the owned nodes."""
+    """The linear map V from the state's unknowns to its values at the owned nodes."""
 
     are_unknowns: bool
-    """Whether P only picks some unknowns."""
+    """Whether V only picks some unknowns."""
 
     def values(self, y: Array) -> Array:
-        """Return P y."""
+        """Return V y."""
 
     def load(self, forces: Array) -> Array:
-        """Return Pᵀ forces: the adjoint load of multipliers at the nodes."""
+        """Return Vᵀ forces: the adjoint load of multipliers at the nodes."""
 
     def matrix(self, stiffness: Array) -> Mat:
-        """Return Pᵀ diag(stiffness) P, the Hessian of a penalty on the nodal values. The active arena owns it."""
+        """Return Vᵀ diag(stiffness) V, the Hessian of a penalty on the nodal values. The active arena owns it."""
 
     def infeasible(self, multipliers: Array) -> Infeasible:
         """Return the error that names the node with the largest multiplier, and its bound."""
@@ -40,7 +40,7 @@ class Nodes(Protocol):
 
 @dataclass(frozen=True)
 class StateBounds:
-    """lower ≤ P y ≤ upper. A node without a bound has an infinite one."""
+    """lower ≤ V y ≤ upper. A node without a bound has an infinite one."""
 
     comm: Comm
     nodes: Nodes
