@@ -47,7 +47,11 @@ class SteadyEquation(StateEquation):
     def linearize(self, y: Array, u: Array) -> MatrixLinearization: ...
 
     def with_further_load(self, load: Array) -> Self:
-        """Return the equation with more on its right side. It shares this one's matrices and factors."""
+        """Return the equation with more on its right side, which shares this one's matrices and factors.
+
+        Args:
+            load: What is added to f, such as the source that earlier time steps leave.
+        """
         loaded = copy.copy(self)
         loaded.load = Packed(self.f + load)
         return loaded

@@ -26,7 +26,12 @@ _ACCURACY = 1e-3
 
 
 class Balance:
-    """The sum of the residuals of A y + n(y) = load, as a function of a uniform state's value."""
+    """The sum of the residuals of A y + n(y) = load, as a function of a uniform state's value.
+
+    Args:
+        load: B u + f, for the given controls.
+        terms: The function n.
+    """
 
     def __init__(self, A: StateMatrix, load: Array, terms: Nonlinearity) -> None:
         self.comm = A.comm
@@ -75,7 +80,11 @@ def cold_start(balance: Balance) -> Array:
 
 
 def _first_root(balance: Balance, at_zero: float) -> float:
-    """Return the first balancing value on the side to which the surplus `at_zero` drives the state, or else 0."""
+    """Return the first balancing value on the side to which the loads drive the state, or else 0.
+
+    Args:
+        at_zero: The surplus of the state 0, which is finite and not 0.
+    """
     surplus = functools.cache(balance.surplus)
     unit = math.copysign(balance.scale(), at_zero)
     lowest = 0

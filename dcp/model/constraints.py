@@ -54,9 +54,10 @@ class Face:
     """The L1 term's gradient on the face. A solver adds it to the cost's."""
 
     def restricted(self, solve: Apply) -> Apply:
-        """From the inverse of a matrix on the free entries, make the inverse on the face's directions.
+        """Return the inverse of a matrix on the face's directions.
 
-        The matrix must not couple one control with another.
+        Args:
+            solve: The inverse on the free entries. The matrix must not couple one control with another.
         """
         everywhere = self.free.all()
 
@@ -143,7 +144,11 @@ class Constraints:
         return Projection(u, np.where(self.pinned, -1, active), np.zeros(len(self.integral_bounds)))
 
     def clip(self, u: Array, entries: slice = slice(None)) -> Array:
-        """Return the nearest point of the box. `u` may be only these entries."""
+        """Return the nearest point of the box.
+
+        Args:
+            entries: The unknowns that `u` holds, if not all.
+        """
         return np.clip(u, self.lower[entries], self.upper[entries])
 
     def _nearest(self, w: Array, weights: Array, entries: slice = slice(None)) -> Array:
@@ -169,16 +174,23 @@ class Constraints:
         return lower, upper
 
     def changes_within(self, held: Projection) -> "Constraints":
-        """Return the constraints on a change of the controls that keeps these active constraints, and no others."""
+        """Return the constraints on a change of the controls that keeps an active set.
+
+        Args:
+            held: The active set. Constraints that are not active in it are dropped.
+        """
         reach = np.where(self.free(held), np.inf, 0)
         pairs = zip(self.integral_bounds, held.multipliers, strict=True)
         kept = tuple(IntegralBound(bound.entries, 0.0, 0.0) for bound, multiplier in pairs if multiplier)
         return Constraints(self.comm, -reach, reach, self.integrals, kept)
 
     def project(self, w: Array, weights: Array) -> Projection:
-        """Return the admissible control nearest to `w`, in the norm with these diagonal weights.
+        """Return the admissible controls nearest to w, with the constraints that are active there.
 
-        With an L1 term, return the proximal point: it minimises that term plus half the squared distance.
+        With an L1 term that is the proximal point, which minimises Σ l1_weights |u| + ½ Σ weights (u − w)².
+
+        Args:
+            weights: The diagonal of the norm's matrix.
         """
         if self.integral_bounds:
             w = w.copy()
@@ -228,7 +240,8 @@ class Constraints:
     def overstepped(self, u: Array, margin: float = 0.0) -> Array:
         """Return for each bounded integral +1 if it is above its bounds, -1 if it is below, and else 0.
 
-        An integral that is within the relative `margin` of a bound counts as beyond it.
+        Args:
+            margin: An integral that is within this relative distance of a bound counts as beyond it.
         """
         signs = np.zeros(len(self.integral_bounds))
         for i, (entries, low, high) in enumerate(self.integral_bounds):
@@ -258,7 +271,15 @@ class Constraints:
         return multiplier
 
     def _shift(self, entries: slice, w: Array, weights: Array, goal: float, accuracy: float) -> float:
-        """Return the multiplier that shifts one control's w so that its part within the box has the integral `goal`."""
+        """Return the multiplier that shifts w so that its projection onto the box has a given integral.
+
+        Args:
+            entries: The unknowns of one control.
+            w: That control's entries only.
+            weights: The diagonal of the norm's matrix, for all controls.
+            goal: The integral to reach.
+            accuracy: The relative error that the integral may have.
+        """
         integrals = self.integrals[entries]
         clipped = self._nearest(w, weights, entries)
         direction = integrals / weights[entries]
@@ -281,7 +302,12 @@ class Constraints:
         raise SolverError("no control within the bounds has the integral that is asked for.")
 
     def face(self, guess: Projection, weights: Array) -> Face:
-        """Return the face where `guess` says that constraints are active, with the point on it nearest to its u."""
+        """Return the face of an active set.
+
+        Args:
+            guess: The active set. The face's `point` is the one nearest to its u.
+            weights: The diagonal of the norm in which that distance is measured.
+        """
         free = self.free(guess)
         held = np.select([guess.active > 0, (guess.active < 0) | self.pinned], [self.upper, self.lower], 0.0)
         point = np.where(free, guess.u, held)

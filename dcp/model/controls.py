@@ -30,7 +30,7 @@ class ControlMetric:
     sizes: tuple[int, ...]
     """How many unknowns each control has on this rank."""
     dimension: int
-    """That of the domain. It tells what factoring N costs."""
+    """The domain's dimension, which tells what factoring N costs."""
 
     @property
     def comm(self) -> Comm:
@@ -68,6 +68,7 @@ class Controls:
         return len(self.r)
 
     def cost(self, u: Array) -> float:
+        """Return ½ uᵀN u − rᵀu + constant + Σ l1_weights |u|."""
         smooth = dot(self.metric.comm, u, self.metric.N.apply(u) / 2 - self.r)
         return self.constant + smooth + self.constraints.l1_cost(u)
 
@@ -79,7 +80,7 @@ class Controls:
         return costs
 
     def gradient(self, u: Array) -> Array:
-        """Return the derivative of the cost without its L1 term."""
+        """Return N u − r, the derivative of the cost without its L1 term."""
         return self.metric.N.apply(u) - self.r
 
     def admissible(self, start: Start | None) -> Array:

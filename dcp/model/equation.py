@@ -45,7 +45,7 @@ class Linearization(ABC):
 
     @abstractmethod
     def solve(self, load: Array, options: SolveOptions, transpose: bool = False, overwrite: bool = False) -> Array:
-        """Solve with A, or with Aᵀ.
+        """Return the solution of A x = load, or of Aᵀx = load.
 
         Args:
             overwrite: Whether the solution may take the load's memory.
@@ -53,11 +53,20 @@ class Linearization(ABC):
 
     @abstractmethod
     def reduced_hessian(self, M: Operator, options: SolveOptions) -> ReducedHessian:
-        """Return BᵀA⁻ᵀM A⁻¹B."""
+        """Return the reduced Hessian BᵀA⁻ᵀM A⁻¹B, as an operator on the controls.
+
+        Args:
+            M: The Hessian of the cost by the state.
+            options: What is asked of the solves within each product.
+        """
 
     @abstractmethod
     def fall_back(self, options: SolveOptions) -> bool:
-        """Give up the present kind of solver, whose answer has failed a check. Tell whether another has taken over."""
+        """Give up the present kind of solver, whose answer has failed a check. Tell whether another has taken over.
+
+        Args:
+            options: Those of the solve that has failed. They tell which other solvers are allowed.
+        """
 
     def take_counts(self) -> dict[str, int]:
         """Return what has been counted of the work since the last call, by its key in a level's `iterations`."""
@@ -83,7 +92,11 @@ class StateEquation(ABC):
 
     @abstractmethod
     def solve(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
-        """Return the state of these controls, or raise `NoState`. Newton's method starts from `guess`, if given."""
+        """Return the state y with E(y, u) = 0, or raise `NoState`.
+
+        Args:
+            guess: A state from which Newton's method starts. A linear equation ignores it.
+        """
 
     @abstractmethod
     def linearize(self, y: Array, u: Array) -> Linearization:
@@ -94,7 +107,12 @@ class StateEquation(ABC):
 
     @abstractmethod
     def affine(self, linearization: Linearization, f: Array) -> "StateEquation":
-        """Return the equation A y = B u + f, for one of this equation's linearisations. They share their factors."""
+        """Return the affine equation A y = B u + f.
+
+        Args:
+            linearization: One of this equation's linearisations. It has A and B, and shares its factors.
+            f: The load, scaled as `residual` is: in time, with each node's weight.
+        """
 
     @abstractmethod
     def adjoint_product(self, at: Iterate) -> Array:
@@ -102,7 +120,9 @@ class StateEquation(ABC):
 
     @abstractmethod
     def curvature(self, at: Iterate, only_positive: bool = False) -> Operator | None:
-        """Return the Hessian of zᵀE by the state, in the active arena; None if the equation is linear.
+        """Return W = ∂²(zᵀE)/∂y², in the active arena; None if the equation is linear.
+
+        The Lagrangian J − zᵀE has −W in its Hessian.
 
         Args:
             only_positive: Whether to keep only the part from the points where the curvature is positive.
@@ -113,6 +133,7 @@ class StateEquation(ABC):
         """Return what a point misses of the state's and of the adjoint's equation, relative to their terms.
 
         Args:
+            misfit: Its gradient M y − d is the adjoint's load.
             further_load: What the adjoint's load has beside the misfit's gradient.
         """
 

@@ -16,13 +16,17 @@ class Iterate:
     y: Array
     z: Array
     multipliers: Array | None = None
-    """Those of the state's bounds, at its nodes: positive at the upper bound, negative at the lower, else 0."""
+    """The multipliers of the state's bounds, at its nodes: positive at the upper bound, negative at the lower."""
     misfit_gradient: Array | None = None
     """Bᵀz, where the state has been eliminated. y and z are then empty."""
 
     @classmethod
     def without_state(cls, u: Array, misfit_gradient: Array) -> Self:
-        """Return a point of a problem whose state has been eliminated."""
+        """Return a point of a problem whose state has been eliminated.
+
+        Args:
+            misfit_gradient: Bᵀz: the derivative of the state's cost by the controls, at u.
+        """
         return cls(u, np.empty(0), np.empty(0), misfit_gradient=misfit_gradient)
 
     @property
@@ -30,7 +34,11 @@ class Iterate:
         return self.misfit_gradient is None
 
     def towards(self, other: "Iterate", length: float) -> "Iterate":
-        """Return the point at this share of the way to another one, with that one's multipliers."""
+        """Return a point on the line to another one, with that one's multipliers.
+
+        Args:
+            length: The share of the way: 0 at this point, and 1 at the other.
+        """
 
         def between(near: Array, far: Array) -> Array:
             return near + length * (far - near)

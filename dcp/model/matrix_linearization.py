@@ -47,7 +47,7 @@ class MatrixLinearization(Linearization):
         self.kept_solver: StateSolver | None = None
         """The solver that is held for A itself."""
         self.kept_kind: str | None = None
-        """Its kind: "factorization", "multigrid", or "cycle" for multigrid without a tolerance."""
+        """The kind of `kept_solver`: "factorization", "multigrid", or "cycle" for multigrid without a tolerance."""
         self._arena = in_arena(Arena())
         self._shift_arena = in_arena(Arena())
         self._shifted: _Shifted | None = None
@@ -137,8 +137,8 @@ class MatrixLinearization(Linearization):
         """Return a solver for A plus a shift. The last one is kept, as Newton's steps often repeat their shift.
 
         Args:
-            kind: As for `solver`.
-            accuracy: As for `solver`.
+            kind: "factorization" or "multigrid".
+            accuracy: The relative accuracy of multigrid's solves. With None, a solve is one cycle.
             diagonal: The shift's diagonal, by which it is recognised.
             make: Assembles A plus the shift.
             same_pattern: Whether all shifts have their entries in the same places, so that multigrid can be updated.
@@ -174,9 +174,12 @@ class MatrixLinearization(Linearization):
         return self._cycle
 
     def forget_cycle_unless(self, *key: object) -> None:
-        """Drop the hierarchy for the shifts, unless the last call had the very same objects, such as M and N.
+        """Drop the multigrid hierarchy for the shifts, unless the last call had the same key.
 
         A hierarchy that was made for another alpha may not serve, as its mass may have hidden the equation's couplings.
+
+        Args:
+            key: The objects that the shifts depend on, such as M and N. They are compared by identity.
         """
         is_same = len(key) == len(self._cycle_key) and all(a is b for a, b in zip(key, self._cycle_key, strict=True))
         if self._cycle is not None and not (is_same and self._shifted is not None):

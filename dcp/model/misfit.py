@@ -29,7 +29,12 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, cost_terms: float, state: float) -> "Scales":
-        """Return the scales, from the sum of the sizes of the cost's terms and from `Misfit.state_size`."""
+        """Return the scales of a cost and a state of given sizes.
+
+        Args:
+            cost_terms: The sum of the absolute values of the cost's terms.
+            state: `Misfit.state_size` of the state.
+        """
         return cls(math.sqrt(max(cost_terms, (_LEAST_SCALE * state) ** 2)), state)
 
     @property
@@ -63,6 +68,7 @@ class Misfit:
         return vector.reshape(len(self.loads), self.loads[0].size)
 
     def value(self, y: Array) -> float:
+        """Return ½ yᵀM y − dᵀy + constant."""
         share = 0.0
         for piece, product, load in zip(self._pieces(y), self.M.apply_in_pieces(y), self.loads, strict=True):
             share += piece @ load.add_to(product / 2, -1.0)

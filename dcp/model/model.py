@@ -46,7 +46,10 @@ class Term[Hessian: Operator](Protocol):
 
 @dataclass(frozen=True)
 class Model:
-    """The problem at the top of this file. All methods are collective."""
+    """A discrete control problem: minimise the cost J(y, u) subject to E(y, u) = 0 and bounds.
+
+    J is the sum of the misfit, the controls' cost and the further terms. All methods are collective.
+    """
 
     equation: StateEquation
     misfit: Misfit
@@ -74,7 +77,7 @@ class Model:
         return replace(self.misfit, constant=self.misfit.constant + self.controls.constant)
 
     def scales(self, y: Array) -> Scales:
-        """Return the sizes against which an error is round-off, at this state."""
+        """Return the sizes against which an error is round-off, at the state y."""
         return self.cost_for_scales.scales(y)
 
     def further_cost(self, at: Iterate) -> float:
@@ -83,7 +86,7 @@ class Model:
         return in_state + sum(term.value(at.u) for term in self.control_terms)
 
     def cost(self, at: Iterate) -> float:
-        """Return J. The Lagrangian's term makes up for an iterative solver's error in the state, to first order."""
+        """Return J − zᵀE. The second term makes up for an iterative solver's error in the state, to first order."""
         quadratic = self.misfit.value(at.y) + self.controls.cost(at.u)
         return quadratic + self.further_cost(at) + self.equation.weighted_residual(at)
 
@@ -116,11 +119,20 @@ class Model:
         return gradient
 
     def gradient(self, at: Iterate) -> Array:
-        """Return the derivative of the reduced cost, without the L1 term."""
+        """Return the reduced cost's derivative ∂J/∂u + Bᵀz, without the L1 term.
+
+        Args:
+            at: The controls with their state and adjoint. Nothing is solved.
+        """
         return self.control_gradient(at.u) + self.equation.control_gradient(at)
 
     def state_of(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
-        """Return the state of given controls. Newton's method starts from `guess`, if there is one."""
+        """Return the state of given controls, or raise `NoState`.
+
+        Args:
+            options: Their accuracy is that of a linear solve. Newton's method is asked for more.
+            guess: A state from which Newton's method starts. A linear equation ignores it.
+        """
         return self.equation.solve(u, self._for_state(options), guess)
 
     def states_by_node(self, u: Array, options: SolveOptions) -> Iterator[Array]:
@@ -133,18 +145,26 @@ class Model:
         return options._replace(accuracy=options.accuracy / _NEWTON_MARGIN)
 
     def evaluate(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Iterate:
-        """Return given controls with their state and adjoint. `guess` is as for `state_of`."""
+        """Return given controls with their state and adjoint, or raise `NoState`.
+
+        Args:
+            guess: A state from which Newton's method starts. A linear equation ignores it.
+        """
         return self.with_adjoint(u, self.state_of(u, options, guess), options)
 
     def with_adjoint(self, u: Array, y: Array, options: SolveOptions) -> Iterate:
-        """Return controls and their state with the adjoint there."""
+        """Return the point of controls u and their state y, with the solution z of Aᵀz = ∂J/∂y."""
         if not self.equation.linear:
             options = options._replace(solves=SOLVES_PER_LINEARIZATION)
         z = self.equation.linearize(y, u).solve(self.state_gradient(y), options, transpose=True, overwrite=True)
         return Iterate(u, y, z)
 
     def equation_residuals(self, at: Iterate) -> Residuals:
-        """Return what a point misses of the state's and the adjoint's equation, with 0 for the optimality."""
+        """Return what a point misses of the state's and the adjoint's equation, with 0 for the optimality.
+
+        Args:
+            at: If it has multipliers of the state's bounds, they count among the adjoint's loads.
+        """
         loads = [term.gradient(at.y) for term in self.state_terms]
         if self.state_bounds is not None and at.multipliers is not None:
             loads.append(self.state_bounds.nodes.load(at.multipliers))
@@ -154,7 +174,11 @@ class Model:
 
     @phase("checking")
     def residuals(self, at: Iterate, scales: Scales) -> Residuals:
-        """Put a point into the optimality system. Its optimality is measured against these scales."""
+        """Return the relative residuals of the optimality system at a point.
+
+        Args:
+            scales: The sizes against which the optimality condition is measured, where the controls are tiny.
+        """
         optimality = optimality_residual(self.controls, at.u, self.gradient(at), scales, self.physics.response_norm)
         return self.equation_residuals(at)._replace(optimality=optimality)
 
@@ -221,5 +245,10 @@ class Model:
         )
 
     def with_loads(self, d: Array, r: Array) -> "Model":
-        """Return the model with other linear terms −dᵀy and −rᵀu in its cost."""
+        """Return the model with other linear terms in its cost.
+
+        Args:
+            d: The vector of the state's term −dᵀy.
+            r: The vector of the controls' term −rᵀu.
+        """
         return replace(self, misfit=self.misfit.with_load(d), controls=replace(self.controls, r=r))

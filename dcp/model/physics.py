@@ -29,7 +29,12 @@ class ClosedLoop(Protocol):
         """Return yᵀM y for a state from `follow`."""
 
     def gradient(self, by_u: Array, y: Array | None) -> Array:
-        """Return the gradient by v of a cost whose gradient by u is `by_u`, plus that of ½ yᵀM y if y is given."""
+        """Return the gradient by v of a cost in u and y.
+
+        Args:
+            by_u: The cost's derivative by u, at a fixed state.
+            y: A state from `follow`, if the cost has the term ½ yᵀM y; else None.
+        """
 
 
 @dataclass(frozen=True)

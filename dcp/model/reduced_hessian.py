@@ -19,7 +19,11 @@ class ReducedHessian(Operator):
     """The operator K = BᵀA⁻ᵀM A⁻¹B on the controls, in any of its forms. It depends on no alpha and no load."""
 
     def expect(self, solves: int) -> None:
-        """Take note that products will cost about so many state solves. A form may then prepare a cheaper way."""
+        """Announce coming products, so that a form of the Hessian may prepare a cheaper way.
+
+        Args:
+            solves: About how many state solves the products would take, at two each.
+        """
 
 
 class HessianBySolves(ReducedHessian):

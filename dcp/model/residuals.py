@@ -34,7 +34,11 @@ class Residuals(NamedTuple):
     """The step to the best control for this adjoint. Its square bounds the share of the cost that is left to gain."""
 
     def meet(self, tolerance: float) -> bool:
-        """Tell whether the solution is as accurate as was asked."""
+        """Tell whether the solution is as accurate as was asked.
+
+        Args:
+            tolerance: The relative accuracy asked of the controls. A residual may exceed it by a fixed factor.
+        """
         return all(value <= max(_SLACK * tolerance, _FINEST) for value in self)
 
     def usable(self, tolerance: float) -> bool:
@@ -56,6 +60,11 @@ def relative_residual(A: StateMatrix, x: Array, residual: Array, *loads: Array) 
 
     It is divided by the geometric mean of the sizes of x and the loads. Against the loads alone a rough error would
     weigh 1/h² too much, and against x alone a smooth one h² too little.
+
+    Args:
+        A: Only its diagonal is used, to scale the vectors.
+        residual: A x − Σ loads, with either sign.
+        loads: The terms of the right side, apart, so that their sizes do not cancel.
     """
     all_loads = functools.reduce(np.add, map(np.abs, loads))
     size, missed, load = scaled_norms(A.comm, A.diagonal(), x, residual, all_loads)
@@ -70,7 +79,7 @@ def optimality_residual(controls: Controls, u: Array, gradient: Array, scales: S
 
     Args:
         gradient: The derivative of the reduced cost at u, without the L1 term.
-        response_norm: `Physics.response_norm`.
+        response_norm: `Physics.response_norm`, by which the state's round-off grows on its way into the controls.
     """
     metric = controls.metric
     step = controls.constraints.project(u - gradient / metric.weights, metric.weights).u - u

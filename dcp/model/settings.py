@@ -45,7 +45,12 @@ class SolverSettings:
     """How many problems with this state matrix are still to be solved, as far as is known."""
 
     def solve_options(self, accuracy: float, solves: int = 2) -> SolveOptions:
-        """Return the options for about so many solves with the state equation, to this relative accuracy."""
+        """Return the options for solves with the state equation, by the user's state solver.
+
+        Args:
+            accuracy: The relative accuracy of each solution.
+            solves: About how many solves the same matrix will serve. The default is a state and an adjoint.
+        """
         return SolveOptions(self.state_solver, accuracy, solves)
 
     @property
@@ -74,6 +79,7 @@ def solver_kinds(A: StateMatrix, peclet: float, state_solver: str, solves: int) 
     A factorisation costs N^(3/2) in 2D and N² in 3D, and then solves faster than multigrid. The constants are measured.
 
     Args:
+        peclet: The largest cell Péclet number. In 2D, a large one rules out multigrid as the first choice.
         state_solver: The user's choice, which may be "auto".
     """
     limit = math.inf
@@ -89,7 +95,12 @@ def solver_kinds(A: StateMatrix, peclet: float, state_solver: str, solves: int) 
 
 
 def kinds_in_order(state_solver: str, multigrid_first: bool) -> list[str]:
-    """Return the solvers to try: the user's choice alone, or else a factorisation, perhaps after multigrid."""
+    """Return the solvers to try: the user's choice alone, or else a factorisation, perhaps after multigrid.
+
+    Args:
+        state_solver: The user's choice, which may be "auto". PETSc options that ask for an iteration override it.
+        multigrid_first: Whether "auto" tries multigrid before a factorisation.
+    """
     if wants_iteration():
         return ["multigrid"]
     if state_solver != "auto":

@@ -32,7 +32,11 @@ class Nodes(Protocol):
         """Return Vᵀ forces: the adjoint load of multipliers at the nodes."""
 
     def matrix(self, stiffness: Array) -> Mat:
-        """Return Vᵀ diag(stiffness) V, the Hessian of a penalty on the nodal values. The active arena owns it."""
+        """Return Vᵀ diag(stiffness) V, the Hessian of a penalty on the nodal values. The active arena owns it.
+
+        Args:
+            stiffness: The penalty parameter at each owned node.
+        """
 
     def infeasible(self, multipliers: Array) -> Infeasible:
         """Return the error that names the node with the largest multiplier, and its bound."""
@@ -60,7 +64,12 @@ class StateBounds:
         return np.select([sides > 0, sides < 0], [self.upper, self.lower], 0.0)
 
     def stiffness(self, values: Array, multipliers: Array, stretch: float) -> float:
-        """Return the penalty parameter at which the largest multiplier moves its node by `stretch` times the range."""
+        """Return the penalty parameter at which the largest multiplier moves its node by a given distance.
+
+        Args:
+            values: The state's nodal values.
+            stretch: That distance, as a share of the values' range.
+        """
         return largest(self.comm, np.abs(multipliers)) / (stretch * self.range_of(values))
 
     def violation(self, y: Array) -> float:
@@ -74,5 +83,9 @@ class StateBounds:
         return max(high - low, _LEAST_RANGE * max(high, -low)) or 1e-100
 
     def are_met(self, y: Array, slack: float = 1.0) -> bool:
-        """Tell whether a state is within the bounds, to `slack` times the solvers' accuracy."""
+        """Tell whether a state is within the bounds, up to the solvers' accuracy.
+
+        Args:
+            slack: A factor on that accuracy.
+        """
         return self.violation(y) <= slack * ACCURACY * self.range_of(self.nodes.values(y))

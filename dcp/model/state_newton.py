@@ -60,7 +60,13 @@ def euclidean_norm(comm: Comm, y: Array) -> float:
 
 @phase("solving for the state")
 def solve_by_newton(equation: NonlinearEquation, u: Array, start: Array, options: SolveOptions) -> Array:
-    """Return the state of the controls u, to the options' relative accuracy, or raise `NoState`."""
+    """Return the state of the controls u, or raise `NoState`.
+
+    Args:
+        equation: Its last linearisation is used while it serves, and then replaced.
+        start: The first iterate. It is returned itself if its residual is 0.
+        options: Their accuracy bounds the last correction, relative to the state.
+    """
     first_residual = euclidean_norm(equation.comm, equation.residual(start, u))
     if first_residual == 0:
         return start

@@ -27,7 +27,13 @@ class _Tangent:
 
 
 class VariationalEquation(SteadyEquation):
-    """The state equation A y + n(y) = B u + f. Its linearisations go with the arena that is active as it is made."""
+    """The state equation A y + n(y) = B u + f. Its linearisations go with the arena that is active as it is made.
+
+    Args:
+        linear_part: Has A and B.
+        load: The vector f.
+        terms: The function n.
+    """
 
     linear = False
 

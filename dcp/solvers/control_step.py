@@ -22,12 +22,13 @@ _TOLERANCE = 1e-10
 
 @temporary_arena()
 def control_step(model: Model, u: Array, gradient: Array, scales: Scales) -> Projection:
-    """Return the best admissible controls, if the cost has this gradient at u and its state's part is linear.
+    """Return the best admissible controls, if the state's part of the cost were linear in them.
 
     For a mass matrix that is the projection of u − gradient/α.
 
     Args:
-        scales: Those against which a change of the controls is round-off.
+        gradient: The reduced cost's derivative at u, without the L1 term.
+        scales: The sizes against which a change of the controls is round-off.
     """
     H = model.controls.metric.gram
     for term in model.control_terms:

@@ -27,7 +27,14 @@ class Optimizer:
         self._quadratic.close()
 
     def minimize(self, model: Model, settings: SolverSettings, start: Start | None = None) -> Optimum:
-        """Return a checked optimum. Where the solvers eliminate the state it has none, and `with_state` adds that."""
+        """Return an optimum whose true residuals have been checked, or raise a `SolverError`.
+
+        Args:
+            start: A guess at the controls and their active set. With None the search starts from 0.
+
+        Returns:
+            The optimum. If the solvers have eliminated the state it has none, and `with_state` adds that.
+        """
         with temporary_arena(), user_options(settings.petsc):
             if model.is_linear_quadratic:
                 return Subproblem(model, settings).solve(self._quadratic, start)
@@ -60,7 +67,11 @@ def with_state(model: Model, settings: SolverSettings, optimum: Optimum) -> Opti
 
 
 def evaluate(model: Model, settings: SolverSettings, u: Array) -> Optimum:
-    """Return the checked state and adjoint of given controls, in the shape of an optimum. Its optimality is NaN."""
+    """Return the checked state and adjoint of given controls, in the shape of an optimum. Its optimality is NaN.
+
+    Args:
+        u: The controls' unknowns, which need not be within their bounds.
+    """
     options = settings.solve_options(settings.forward_accuracy)
     with user_options(settings.petsc, quiet=True):
         while True:
@@ -84,7 +95,11 @@ def evaluate(model: Model, settings: SolverSettings, u: Array) -> Optimum:
 
 
 def _require_usable(residuals: Residuals, tolerance: float, may_warn: bool) -> None:
-    """Refuse a solution that is wrong, and warn of one that is only less accurate than was asked."""
+    """Refuse a solution that is wrong, and warn of one that is only less accurate than was asked.
+
+    Args:
+        may_warn: False if the shortfall has been reported already.
+    """
     if not residuals.usable(tolerance):
         raise SolverError(
             f"the state solver reported success, but {residuals}. Check any PETSc options, or raise alpha."

@@ -33,7 +33,7 @@ class Optimum(NamedTuple):
 
     iterate: Iterate
     constraints: Projection
-    """Those that are active."""
+    """The controls' constraints that are active."""
     plan: Plan
     abandoned: list[str]
     """Why each earlier plan failed."""
@@ -42,7 +42,7 @@ class Optimum(NamedTuple):
     """How many entries the state solver's matrix has."""
     residuals: Residuals
     scales: Scales
-    """Those against which the optimality condition was checked."""
+    """The sizes against which the optimality condition was checked."""
     curvature_ratio: float | None = None
     """For a nonlinear state equation: about the least ratio of the reduced Hessian to its convex part."""
 

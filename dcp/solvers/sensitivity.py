@@ -21,6 +21,7 @@ def sensitivity_model(model: Model, optimum: Optimum) -> Model:
 
     Args:
         model: The optimum's model, with a linear or linearised state equation.
+        optimum: The point, with its state, at which further terms are expanded and active constraints are held.
     """
     at = optimum.iterate
     M = expanded_state_cost(model, at.y).M

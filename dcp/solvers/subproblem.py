@@ -23,7 +23,10 @@ def optimum_options(model: Model, settings: SolverSettings) -> SolveOptions:
 
 
 def expanded_state_cost(model: Model, y: Array) -> Misfit:
-    """Return the misfit plus the further terms' Taylor polynomials of degree two at y, without their constants."""
+    """Return the misfit plus the further terms' Taylor polynomials of degree two at y, without their constants.
+
+    A term g adds g″(y) to M, and g″(y) y − g′(y) to d.
+    """
     misfit = model.misfit
     for term in model.state_terms:
         curvature = term.hessian(y)
@@ -33,7 +36,10 @@ def expanded_state_cost(model: Model, y: Array) -> Misfit:
 
 
 def expanded_control_cost(model: Model, u: Array) -> tuple[BlockDiagonal, Array]:
-    """Return H and r of the controls' cost plus the further terms' Taylor polynomials of degree two at u."""
+    """Return H and r of the controls' cost plus the further terms' Taylor polynomials of degree two at u.
+
+    A term g adds g″(u) to N, and g″(u) u − g′(u) to r.
+    """
     H = model.controls.metric.N
     r = model.controls.r
     for term in model.control_terms:

@@ -17,10 +17,10 @@ from dcp.time_stepping.sweeps import Stage, Sweeps
 
 
 class ClosedLoopSweeps:
-    """The `ClosedLoop` of a problem in time, which explains the methods. Its factors belong to the active arena.
+    """The change of variables u = v − F y for a problem in time: a `ClosedLoop`. Its factors go to the active arena.
 
     Args:
-        sweeps: Those without feedback.
+        sweeps: The sweeps without feedback.
         M: The misfit's Hessian.
         F: The map from the state at a node to the controls there.
     """

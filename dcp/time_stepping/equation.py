@@ -23,8 +23,8 @@ class SteppedEquation(StateEquation):
     If it is nonlinear, its linearisations go with the arena that is active as it is made.
 
     Args:
-        nodes: Each node's equation, in which the stored quantity acts as a further reaction.
-        linear_part: Their matrices, with those of the stored quantity.
+        nodes: Each node's steady equation, whose matrix includes shift C.
+        linear_part: The matrices of all nodes, with the capacity's C that couples them.
     """
 
     linear_part: SteppedLinearization
@@ -84,7 +84,11 @@ class SteppedEquation(StateEquation):
         return sweeps.forward(lambda node: self.nodes[node].right_side(sweeps.schedule.controls_at(u, node)))
 
     def _by_newton(self, u: Array, options: SolveOptions, guess: Array | None) -> Iterator[Array]:
-        """Sweep with a nonlinear solve at each node. It starts from the guess there, or else from the node before."""
+        """Sweep forward with a nonlinear solve at each node, and yield its state.
+
+        Args:
+            guess: A trajectory to start each solve from. With None, a solve starts from the state of the node before.
+        """
         self._drop_tangent()  # the nodes are about to replace their matrices
         last_state: Array | None = None
 

@@ -15,7 +15,7 @@ from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.sweeps import Sweeps
 
 _SWEEPS = 30
-"""About so many sweeps does an optimisation take."""
+"""About how many sweeps an optimisation takes."""
 
 
 class SteppedLinearization(Linearization):
@@ -24,7 +24,7 @@ class SteppedLinearization(Linearization):
     Each node's equation is multiplied by the node's weight in time, so that the adjoint's rows are its values.
 
     Args:
-        sweeps: They hold the matrices of each node, and their factors.
+        sweeps: The passes through the nodes, which hold each node's matrices and their factors.
         nodes: The linearisation of each node's equation, with the same matrices.
         hessians: The cache for these sweeps. It may outlive this object, as the matrices do.
         coarsest_accuracy: No node is solved less accurately than this, whatever the options ask, as the steps' errors
@@ -52,7 +52,11 @@ class SteppedLinearization(Linearization):
         return self.sweeps.solvers.nonzeros
 
     def with_nodes(self, nodes: Sequence[MatrixLinearization]) -> "SteppedLinearization":
-        """Return the linearisation with other matrices at the nodes. Its factors go with the active arena."""
+        """Return the linearisation with other matrices at the nodes. Its factors go with the active arena.
+
+        Args:
+            nodes: The linearisation of each node's equation, whose A includes shift C.
+        """
         pairs = zip(self.sweeps.stages, nodes, strict=True)
         stages = [stage._replace(A=node.A, B=node.B) for stage, node in pairs]
         sweeps = replace(self.sweeps, stages=stages, solvers=self.sweeps.solvers.alike())

@@ -14,6 +14,7 @@ class TrajectoryOperator(Operator):
 
     Args:
         at_nodes: M at each node. Nodes may share one.
+        final: M_final, if the state at the end is observed.
     """
 
     def __init__(self, grid: TimeGrid, at_nodes: Sequence[Operator], final: Operator | None = None) -> None:
@@ -23,7 +24,11 @@ class TrajectoryOperator(Operator):
         self.final = final
 
     def load_at(self, states: Array, node: int) -> Array:
-        """Return one node's share of the product, without its weight in time. `states` has a row for each node."""
+        """Return one node's share of the product with a trajectory, without its weight in time.
+
+        Args:
+            states: The trajectory, with a row for each node.
+        """
         load = self.at_nodes[node].apply(states[node])
         share = self.grid.final_share(node)
         if share and self.final is not None:
@@ -56,7 +61,12 @@ class TrajectoryOperator(Operator):
 
 
 def over_all_nodes(grid: Nodes, at_nodes: Sequence[Operator], final: Operator | None = None) -> Operator:
-    """Return the operator on the state at all nodes, from that at each. A steady problem has only the one."""
+    """Return the operator on the state at all nodes.
+
+    Args:
+        at_nodes: The operator at each node. A steady problem has only one, which is returned.
+        final: The operator on the state at the end, in time.
+    """
     if isinstance(grid, TimeGrid):
         return TrajectoryOperator(grid, at_nodes, final)
     (only,) = at_nodes

@@ -10,7 +10,10 @@ from dcp.time_stepping.time_grid import Nodes
 
 
 class Schedule:
-    """The controls follow one another. One that varies has a copy of its unknowns for each node, and any other one.
+    """The layout of the controls' vector u in time.
+
+    The controls follow one another. One that varies has a copy of its unknowns for each node, and any other a single
+    copy.
 
     Args:
         sizes: Each control's unknowns on this rank, at one time.
@@ -67,7 +70,11 @@ class Schedule:
         return [share.reshape(n, len(share) // n) for share, n in zip(shares, self.copies, strict=True)]
 
     def spread(self, values: Array) -> Array:
-        """Return the vector that has these values at every node. It may be a view of them, or of one number."""
+        """Return the vector that has the same values at every node. It may be a view of them, or of one number.
+
+        Args:
+            values: One for each of the controls' unknowns at one node, in the order of a steady problem.
+        """
         if not self.has_copies:
             return values
         if len(values) and (values == values[0]).all():

@@ -42,7 +42,11 @@ class StepSolvers:
         return other
 
     def solve(self, A: StateMatrix, load: Array, transpose: bool) -> Array:
-        """Solve with one node's matrix, or with its transpose."""
+        """Solve with one node's matrix or its transpose. If the solver fails, the next of the `kinds` takes over.
+
+        Args:
+            A: Its solver is found by its identity, so nodes with equal matrices must pass the same object.
+        """
 
         def attempt(kind: str) -> Array:
             if kind != self.kinds[0]:

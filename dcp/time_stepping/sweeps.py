@@ -60,11 +60,19 @@ class Sweeps:
         return sum(self.stages[0].A.sizes)
 
     def control_load(self, u: Array, node: int) -> Array:
-        """Return B u at one node."""
+        """Return B u at one node.
+
+        Args:
+            u: The controls at all nodes.
+        """
         return times(self.stages[node].B, self.schedule.controls_at(u, node))
 
     def control_gradient(self, adjoints: Iterable[tuple[int, Array]]) -> Array:
-        """Return the integral over time of Bᵀz, from each node with its adjoint."""
+        """Return the integral over time of Bᵀz.
+
+        Args:
+            adjoints: Each node's number with its adjoint, in any order, as `backward` yields them.
+        """
         schedule = self.schedule
         gradient = np.zeros(schedule.size)
         for node, z in adjoints:
@@ -88,7 +96,11 @@ class Sweeps:
             before = self.grid.at_end @ states
 
     def forward(self, load_at: LoadAt) -> Iterator[Array]:
-        """Sweep forward with these loads, and yield the state at each node."""
+        """Solve (A + shift C) Y = load + C past at each node in turn, from the state 0, and yield Y.
+
+        Args:
+            load_at: Gives the load at the node of this number, without its weight in time.
+        """
 
         def solve_node(node: int, left: Array) -> Array:
             return self.solvers.solve(self.stages[node].A, load_at(node) + left, transpose=False)
@@ -96,7 +108,11 @@ class Sweeps:
         return self.march(solve_node)
 
     def backward(self, load_at: LoadAt) -> Iterator[tuple[int, Array]]:
-        """Sweep backward with these loads, and yield each node with its adjoint."""
+        """Solve the transpose of `forward` from the last node to the first, and yield each node with its adjoint.
+
+        Args:
+            load_at: Gives the adjoint's load at the node of this number, without its weight in time.
+        """
         after = np.zeros(self.size)
         for nodes in self._steps(backward=True):
             later: list[Array] = []
@@ -124,7 +140,11 @@ class Sweeps:
             yield times(stage.capacity, past)
 
     def loads_of_the_future(self, adjoints: Array) -> Iterator[Array]:
-        """Yield for each node, from the first, the load that the later adjoints put on it. Nothing is solved."""
+        """Yield for each node, from the first, the load that the later adjoints put on it. Nothing is solved.
+
+        Args:
+            adjoints: The adjoint's trajectory, with a row for each node.
+        """
         grid = self.grid
 
         def stored(step: int) -> list[Array]:

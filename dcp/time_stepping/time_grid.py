@@ -30,7 +30,7 @@ class Nodes:
     per_step = 1
     """How many nodes each step has."""
     weight = 1.0
-    """That of each node."""
+    """The quadrature weight of each node, which is the same for all."""
     end = 1.0
     """The sum of the weights."""
 
@@ -56,7 +56,11 @@ class Nodes:
 
 
 class TimeGrid(Nodes):
-    """Equal steps from 0 to `end`, with `degree + 1` nodes each. The nodes are numbered through."""
+    """Equal steps from 0 to `end`, with `degree + 1` nodes each. The nodes are numbered through.
+
+    Args:
+        degree: 0 for implicit Euler, or 1 for the scheme of second order.
+    """
 
     def __init__(self, end: float, steps: int, degree: int) -> None:
         self.end = end

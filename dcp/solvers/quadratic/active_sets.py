@@ -164,7 +164,13 @@ class ActiveSets:
             return self.solver.minimize(face, accuracy, near, final)
 
     def _step(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> tuple[Iterate, Array]:
-        """Return the minimiser over a face, and its gradient without the solver's residual, which 1/α would blow up."""
+        """Return the minimiser over a face, and its gradient without the solver's residual, which 1/α would blow up.
+
+        Args:
+            accuracy: The relative accuracy of the controls.
+            near: A point from which the face solver may start.
+            final: Whether the minimiser may become the answer.
+        """
         new = self._minimizer(face, accuracy, near, final)
         gradient = self.problem.gradient(new)
         along_face = face.restricted(lambda r: r / self.C)

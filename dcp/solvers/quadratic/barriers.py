@@ -33,15 +33,28 @@ class Barrier:
         raise NotImplementedError
 
     def load(self, goals: Array) -> Array:
-        """Return what the barrier adds to the cost's load, in a step that aims at slack × multiplier = `goals`."""
+        """Return what the barrier adds to the cost's load in a Newton step.
+
+        Args:
+            goals: For each inequality, the product of slack and multiplier that the step aims at.
+        """
         raise NotImplementedError
 
     def changes(self, x: Array, goals: Array) -> Changes:
-        """Return the changes in a step to x that aims at slack × multiplier = `goals`."""
+        """Return the changes of the slacks and multipliers in a full Newton step.
+
+        Args:
+            x: The unknowns at the step's end.
+            goals: For each inequality, the product of slack and multiplier that the step aims at.
+        """
         raise NotImplementedError
 
     def advance(self, changes: Changes, length: float) -> None:
-        """Take the share `length` of a step."""
+        """Move the slacks and multipliers along a Newton step, and note which inequalities are `closing`.
+
+        Args:
+            length: The share of the full step to take.
+        """
         self.closing = changes.slack / self.slack < changes.multiplier / self.multiplier
         self.slack = self.slack + length * changes.slack
         self.multiplier = self.multiplier + length * changes.multiplier
@@ -149,6 +162,10 @@ class Kinks(Barrier):
         return Changes(slack, multiplier)
 
     def signs(self, active: Array) -> Array | int:
-        """Return `Projection.signs`, given the bounds that are `active`."""
+        """Return the side of the kink that each unknown tends to: -1, +1, or 0 at the kink.
+
+        Args:
+            active: -1 where the lower bound is active, +1 where the upper is, else 0.
+        """
         p_closes, m_closes = np.split(self.closing.astype(float), 2)
         return self.constraints.signs(np.where(active, active, self._spread(m_closes - p_closes)))

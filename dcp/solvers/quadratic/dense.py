@@ -56,7 +56,11 @@ class Responses(ReducedHessian):
 
     @classmethod
     def solved(cls, misfit: SolvedState, error: float) -> Self:
-        """Solve for each control's state, with a solver of this relative error."""
+        """Solve for the state that each constant control causes by itself.
+
+        Args:
+            error: The relative error of the misfit's state solver; 0 for a factorisation.
+        """
         state = misfit.state
         count, local = _layout(state.M.comm, misfit.hessian.size)
         states = np.empty((count, len(state.f)))
@@ -95,7 +99,9 @@ def minimize_densely(
 
     Args:
         misfit: The problem's state, reduced.
-        responses: Those of an explicit state. An eliminated one has none.
+        responses: The controls' states, if the state is explicit. An eliminated one has none.
+        tolerance: The relative change of the controls that ends the steps.
+        counts: Receives the steps that are taken.
     """
     comm = problem.comm
     _, local = _layout(comm, problem.controls.size)
@@ -143,7 +149,12 @@ class _ByResponses:
         return self.responses.gradient(self.state.M.apply(y) - self.state.d)
 
     def point(self, u: Array, multipliers: Array | None) -> Iterate:
-        """Return the local controls with their state, and with the adjoint for these multipliers of its bounds."""
+        """Return this rank's controls with their state and adjoint.
+
+        Args:
+            u: All controls.
+            multipliers: Those of the state's bounds, at its nodes. They load the adjoint.
+        """
         state = self.state
         y = self.uncontrolled + u @ self.responses.states
         load = state.M.apply(y) - state.d

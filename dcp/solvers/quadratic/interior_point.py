@@ -55,7 +55,12 @@ class PathPoint(NamedTuple):
 def interior_guesses(
     problem: QuadraticProblem, face_solver: FaceSolverFactory, counts: IterationCounts, u: Array
 ) -> Iterator[ActiveSetIterate]:
-    """Follow the central path from near `u`, and yield each active set that two steps in a row point to."""
+    """Follow the central path, and yield each active set that two steps in a row point to.
+
+    Args:
+        counts: Receives the steps that are taken.
+        u: The controls to start near.
+    """
     last = None
     tried = None
     for point in central_path(problem, face_solver, counts, u, near=None):
@@ -73,6 +78,7 @@ def central_path(
     """Yield the point after each step of the interior point method.
 
     Args:
+        counts: Receives the steps that are taken.
         u: The controls to start near.
         near: A point with a state to start from. Without one, the state's bounds are ignored.
     """

@@ -79,7 +79,11 @@ class _Search:
 
     @temporary_arena()
     def steps(self, start: ActiveSetIterate, max_steps: int, trusted: bool = False) -> ActiveSetIterate:
-        """Take Newton steps for the problem itself, as `ActiveSets.minimize` does."""
+        """Take Newton steps for the problem itself, until the active set settles or the steps run out.
+
+        Args:
+            trusted: Whether the start's active set is likely to be right, so that the first step is solved accurately.
+        """
         newton = ActiveSets(self.face_solver(self.problem), self.counts)
         return newton.minimize(start, self.tolerance, max_steps, trusted)
 

@@ -65,7 +65,12 @@ class QuadraticOptimizer:
         self._source = None
 
     def solve(self, problem: QuadraticProblem, settings: SolverSettings, start: Start | None = None) -> Optimum:
-        """Return the optimum from the first plan that reaches it. If none does, raise the most telling failure."""
+        """Return the optimum from the first plan that reaches it. If none does, raise the most telling failure.
+
+        Args:
+            start: A guess at the controls and their active set. If bounds on the state are active at its `near` point,
+                the trial without those bounds is skipped.
+        """
         state = problem.state
         if not problem.physics.constants:
             state.expect(expected_solves(problem.physics, problem.constraints, "reduced", 1))
@@ -95,7 +100,11 @@ class QuadraticOptimizer:
         start: Start | None,
         counts: IterationCounts,
     ) -> Optimum:
-        """Try the plans in turn. The `counts` include the steps of those that fail."""
+        """Return the optimum from the first plan that reaches it, or raise the most telling failure.
+
+        Args:
+            counts: Receives the steps that are taken, also by plans that fail.
+        """
         failures: list[SolverError] = []
         for plan in candidates:
             limited = settings

@@ -56,6 +56,7 @@ def expected_solves(physics: Physics, constraints: Constraints, algorithm: str, 
     """Return roughly how many solves with the state matrix an algorithm takes for so many problems that share it.
 
     Args:
+        algorithm: One of the values of solver.algorithm, but not "auto".
         problems_per_matrix: How many problems share the state matrix.
     """
     if algorithm == "dense":

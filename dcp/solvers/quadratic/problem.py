@@ -21,14 +21,17 @@ from dcp.solvers.quadratic.states import EliminatedState, ExplicitState
 
 @dataclass(frozen=True)
 class QuadraticProblem:
-    """The problem at the top of this file. A penalty or a barrier makes a changed one, with `dataclasses.replace`."""
+    """Minimise the state's cost + ½ uᵀH u − rᵀu + Σ l1_weights |u|, under a linear state equation and constraints.
+
+    A penalty or a barrier makes a changed problem, with `dataclasses.replace`.
+    """
 
     state: ExplicitState | EliminatedState
     H: BlockDiagonal
     """The controls' N, plus the curvature of any further term, penalty or barrier."""
     r: Array
     controls: Controls
-    """Their metric and constraints. Their own cost is not read: H and r stand for it."""
+    """The controls' metric and constraints. Their own cost is not read: H and r stand for it."""
     physics: Physics
     alpha_factor: float = 1.0
     """The factor by which H and r have been enlarged, on the path that leads to a small alpha's active set."""
@@ -73,7 +76,7 @@ class QuadraticProblem:
 
     @phase("checking")
     def residuals(self, at: Iterate) -> Residuals:
-        """Put a point into the optimality system."""
+        """Return the relative residuals of the optimality system at a point."""
         state, adjoint = self.state.relative_residuals(at)
         gradient = self.gradient(at)
         optimality = optimality_residual(self.controls, at.u, gradient, self.scales(at), self.physics.response_norm)

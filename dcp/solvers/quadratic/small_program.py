@@ -41,9 +41,14 @@ class SmallProgram:
         self.max_steps = 100 + 20 * len(lower)
 
     def minimize(self, u: Array, gradient: Array, rows: Array, limits: Array) -> tuple[Array, Array]:
-        """Return the minimiser with rows @ x ≤ limits, and the rows' multipliers. The quadratic has this gradient at u.
+        """Return the minimiser with rows @ x ≤ limits, and the rows' multipliers, or raise `Contradiction`.
 
         Each control keeps its sign, so that the L1 term is linear, until it is at 0 and the gradient points on.
+
+        Args:
+            u: The point about which the quadratic is expanded.
+            gradient: The quadratic's gradient at u, without the L1 term.
+            rows: One for each further inequality. There may be none.
         """
         l1_weights = self.l1_weights
         kinked = (l1_weights > 0) & (self.lower < 0) & (self.upper > 0)

@@ -203,9 +203,12 @@ class StateConstraints:
         return _FAR * (problem.norm(near.u) + scale * (1 + 1 / (problem.physics.response_norm or 1)))
 
     def _refuse_if_infeasible(self, point: PathPoint, far: float) -> None:
-        """Raise `Infeasible` if no admissible control of a norm below `far` meets the multipliers' mean of the bounds.
+        """Raise `Infeasible` if no admissible control meets the mean of the bounds, weighted by the multipliers.
 
         That mean is linear in the controls. Its least value is bounded below by that of it plus a small squared norm.
+
+        Args:
+            far: Controls of a larger norm do not count.
         """
         problem = self.problem
         state = explicit_state(problem)

@@ -17,11 +17,14 @@ from dcp.parallel import Array
 
 
 class SolverChoice(NamedTuple):
-    """The state solver that a plan asks for. `MatrixLinearization.solver` explains the members."""
+    """The state solver that a plan asks for."""
 
     kind: str
+    """Either "factorization" or "multigrid"."""
     accuracy: float
+    """The relative accuracy of multigrid's solves."""
     solves: int
+    """About how many solves it will serve."""
 
 
 class ReducedMisfit(Protocol):
@@ -34,7 +37,14 @@ class ReducedMisfit(Protocol):
         """Return the point with these controls, from scratch."""
 
     def advance(self, at: Iterate, u: Array) -> tuple[Iterate, Array]:
-        """Return the point with the controls u, by adding the response to the step; and K times that step."""
+        """Go from a known point to other controls, by adding the response to the step u − at.u.
+
+        Args:
+            at: The known point. Its errors stay in the result.
+
+        Returns:
+            The point with the controls u, and the reduced Hessian K times the step.
+        """
 
 
 @dataclass(frozen=True)
@@ -90,7 +100,7 @@ class SolvedState:
     solver: Solver
 
     def response(self, u: Array) -> Array:
-        """Return the state that these controls cause by themselves."""
+        """Return A⁻¹B u: the state that these controls cause by themselves."""
         return self.solver.solve(self.state.linearization.control_load(u))
 
     @cached_property

@@ -33,7 +33,7 @@ def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | No
     compact, so a few steps of Lanczos's method find θ.
 
     Args:
-        steps: Those that have found the optimum. Their last linearisation is used.
+        steps: The SQP steps that have found the optimum. Their last linearisation is used.
         optimum: A solution of the optimality system, with its state and adjoint.
 
     Returns:

@@ -45,6 +45,9 @@ def first_point(steps: Steps, start: Start | None) -> tuple[Iterate, bool]:
     """Return the point to begin at, and whether it is feasible: whether its state solves the state equation.
 
     With further terms it is near the optimum without them, as they may be singular at the controls 0.
+
+    Args:
+        start: A guess at the controls, and perhaps their state. With None, the admissible controls nearest to 0.
     """
     model = steps.model
     if model.equation.linear:

@@ -25,7 +25,13 @@ _MAX_HALVINGS = 50
 
 
 def slope_along(model: Model, at: Iterate, start: Iterate, end: Iterate) -> float:
-    """Return the cost's derivative at a point, in the direction from `start` to `end`, with the L1 term's chord."""
+    """Return the cost's derivative along a step, with the L1 term's chord in place of its slope.
+
+    Args:
+        at: The point at which the derivative is taken.
+        start: Where the step begins.
+        end: Where it ends. The derivative is by the share of the way.
+    """
     constraints = model.controls.constraints
     by_state = dot(model.comm, model.state_gradient(at.y), end.y - start.y)
     by_controls = dot(model.comm, model.control_gradient(at.u), end.u - start.u)
@@ -33,7 +39,14 @@ def slope_along(model: Model, at: Iterate, start: Iterate, end: Iterate) -> floa
 
 
 def merit_slope(model: Model, at: Iterate, end: Iterate) -> float:
-    """Return a bound on the merit function's derivative, along a step from a feasible point to `end`."""
+    """Return a bound on the merit function's derivative at the start of a step.
+
+    The merit function is the cost, plus an exact penalty on the state's excess over its bounds.
+
+    Args:
+        at: The feasible point at which the step begins.
+        end: The optimum of the QP there, whose multipliers set the penalty.
+    """
     return slope_along(model, at, at, end) + _violation_cost(model, end, end) - _violation_cost(model, at, end)
 
 
@@ -64,7 +77,12 @@ class LineSearch:
         """How many more trial controls may turn out to have no state."""
 
     def next_point(self, at: Iterate, end: Iterate) -> Iterate:
-        """Return the next feasible point, from the present one and the end of its step."""
+        """Return the next feasible point along a step, or raise a `SolverError` if none lowers the cost.
+
+        Args:
+            at: The feasible point at which the step begins.
+            end: The optimum of the QP there.
+        """
         if self.model.equation.linear:
             return self._exact(at, end)
         return self._armijo(at, end)

@@ -51,7 +51,11 @@ _OTHER_BRANCH = (
 
 
 class SQP:
-    """One optimisation of a model that is not linear-quadratic. It goes with the active arena."""
+    """One optimisation of a model that is not linear-quadratic. It goes with the active arena.
+
+    Args:
+        optimizer: Solves the QP of each step.
+    """
 
     def __init__(self, model: Model, settings: SolverSettings, optimizer: QuadraticOptimizer) -> None:
         self.model = model
@@ -86,7 +90,11 @@ class SQP:
         return found._replace(counts=self.steps.counts, abandoned=list(dict.fromkeys(self.steps.abandoned)))
 
     def _iterate_from(self, at: Iterate, feasible: bool) -> Optimum | None:
-        """Go from a first point to a minimum. Return None if the doubtful solution is the best that can be found."""
+        """Go from a first point to a minimum. Return None if the doubtful solution is the best that can be found.
+
+        Args:
+            feasible: Whether the state of `at` solves the state equation.
+        """
         max_rounds = _MAX_ROUNDS_WITH_TERMS if self.model.has_further_terms else _MAX_ROUNDS
         for _ in range(max_rounds):
             step_end, is_relaxed = self._descent_step(at, feasible)
@@ -123,7 +131,11 @@ class SQP:
         )
 
     def _descent_step(self, at: Iterate, feasible: bool) -> tuple[Optimum, bool]:
-        """Return a step, and whether it relaxes the state's bounds. From a feasible point, the cost falls on it."""
+        """Return a step's end, and whether it relaxes the state's bounds. From a feasible point, it leads downhill.
+
+        Args:
+            feasible: Whether the state of `at` solves the state equation.
+        """
         relaxations = _RELAXATIONS[:1] if self.model.equation.linear else _RELAXATIONS
         for relaxation in relaxations[:-1]:
             with contextlib.suppress(Infeasible):
@@ -131,7 +143,12 @@ class SQP:
         return self._exact_or_convex_step(at, feasible, relaxations[-1]), relaxations[-1] > 0
 
     def _exact_or_convex_step(self, at: Iterate, feasible: bool, relaxation: float) -> Optimum:
-        """Return the step with the exact Hessian. If that fails or leads uphill, take the Hessian's convex part."""
+        """Return a step's end, with the exact Hessian. If that fails or leads uphill, take the Hessian's convex part.
+
+        Args:
+            feasible: Whether the state of `at` solves the state equation. Only then is the slope tested.
+            relaxation: The share of the point's excess over the state's bounds that the step may leave.
+        """
         steps = self.steps
         is_curved = not self.model.equation.linear and steps.norm(at.z) > 0
         if not is_curved:  # as at first, without an adjoint
@@ -146,7 +163,12 @@ class SQP:
         return steps.solve_qp_at(at, self.step_accuracy, relaxation)
 
     def _solution_beyond(self, at: Iterate, feasible: bool, step_end: Optimum) -> Optimum | None:
-        """Return the solution of the optimality system that a step from `at` leads to; None if it leads to none yet."""
+        """Return the solution of the optimality system that a step from `at` leads to; None if it leads to none yet.
+
+        Args:
+            feasible: Whether the state of `at` solves the state equation. A solution must then cost no more than it.
+            step_end: The optimum of the QP at `at`.
+        """
         if self.model.equation.linear:
             return self._converged(at, step_end)
         if self._doubtful is not None and not self.steps.size(at, step_end.iterate) < NEAR:
@@ -210,7 +232,11 @@ class SQP:
         return self.steps.norm(y - at.y) <= _SAME_STATE * self.steps.state_scale(at.y)
 
     def _beside_the_saddle(self, saddle: Iterate, downwards: Iterate) -> Iterate:
-        """Return a feasible point a little way from a saddle point, in a direction in which the cost curves down."""
+        """Return a feasible point a little way from a saddle point, in a direction in which the cost curves down.
+
+        Args:
+            downwards: That direction, as changes of the controls and the state. Its length does not matter.
+        """
         steps = self.steps
         distance = _PUSH * max(steps.norm(saddle.y), steps.target_norm)
         u = saddle.u + downwards.u * distance / steps.norm(downwards.y)

@@ -48,9 +48,9 @@ class Steps:
         self.last_change: float | None = None
         """The relative size of the last step, for the progress line."""
         self.linearization = model.equation.linear_part
-        """That of the last step."""
+        """The state equation's linearisation that the steps use."""
         self.linearized_at = np.empty(0)
-        """The state at which that was made."""
+        """The state at which `linearization` was made."""
         self._hessian = model.misfit.M
         self._hessian_arena = in_arena(Arena())
         self._number = 0
@@ -80,7 +80,12 @@ class Steps:
         return max(metric.norm(new.u - old.u) / control_scale, self.norm(new.y - old.y) / self.state_scale(new.y))
 
     def state(self, u: Array, guess: Array | None, accuracy: float = _FEASIBLE_ACCURACY) -> Array:
-        """Return the state of some controls, or raise `NoState`. This may destroy the last step's linearisation."""
+        """Return the state of some controls, or raise `NoState`. This may destroy the last step's linearisation.
+
+        Args:
+            guess: The state from which Newton's method starts. With None it starts from a uniform one.
+            accuracy: The state's relative accuracy.
+        """
         return self.model.equation.solve(u, self.settings.solve_options(accuracy), guess)
 
     def restore_feasibility(self, near: Iterate) -> Iterate:
@@ -92,7 +97,11 @@ class Steps:
         return replace(near, y=self.state(near.u, near.y))
 
     def linearize(self, at: Iterate, convex: bool = False) -> None:
-        """Make the matrices for the following steps at this point. `Model.lagrangian_hessian` explains `convex`."""
+        """Make the Jacobian and the Lagrangian's Hessian at a point, for the steps that follow.
+
+        Args:
+            convex: Whether to keep only the Hessian's convex part.
+        """
         self.linearization = self.model.equation.linearize(at.y, at.u)
         self.linearized_at = at.y
         self._hessian_arena.close()

@@ -68,10 +68,11 @@ def _obstacle(problem: QuadraticProblem) -> str | None:
 
 
 class BlockSolver:
-    """The face solver at the top of this file. Its unknowns are y, and z in the `unit` that balances it.
+    """The face solver that runs GMRES on [M −Aᵀ; A C]. Its unknowns are y, and z in the `unit` that balances it.
 
     Args:
         preconditioners: The solvers for PRESB; or with bounds on the state, the factors of the whole system.
+        counts: Receives the Krylov steps that are taken.
         max_steps: The Krylov steps that one face may take.
         last_resort: Whether no other plan follows. Then a breakdown of GMRES is met with its robust variant.
     """
@@ -151,7 +152,11 @@ class BlockSolver:
         return Iterate(unforced - response(x[size:]), x[:size], self.unit * x[size:])
 
     def _system_matrix(self, response: Apply) -> Mat:
-        """Return [M −Aᵀ; A C] for z in its unit, in the active arena. C z is B times the controls' `response`."""
+        """Return [M −Aᵀ; A C] for z in its unit, in the active arena.
+
+        Args:
+            response: Maps z to what it takes from the controls, so that C z is B times that.
+        """
         transposed = in_arena(PETSc.Mat().createTranspose(self.A))
         transposed.scale(-self.unit)
         coupling = shell_matrix(self.comm, self.size, lambda z: self.linearization.control_load(response(z)))
@@ -167,7 +172,11 @@ class BlockSolver:
         return np.divide(strength, reached, out=np.zeros(self.size), where=reached > 0)
 
     def _preconditioner(self, free: Array) -> Apply:
-        """Return PRESB for these free controls, or the solve with the whole matrix's factors."""
+        """Return PRESB, or the solve with the whole matrix's factors.
+
+        Args:
+            free: The mask of the free controls.
+        """
         size = self.size
         source = self.preconditioners
         if isinstance(source, CoupledFactors):

@@ -24,7 +24,13 @@ _PAYS_FROM = 4.0
 
 
 def rational_fit(function: Apply, low: float, high: float) -> tuple[Array, Array]:
-    """Return the w > 0 and σ for which Σ w λ/(λ + σ) best fits a function, relatively, from `low` to `high`."""
+    """Return the w > 0 and σ for which Σ w λ/(λ + σ) best fits a function, relatively.
+
+    Args:
+        function: A positive function of λ, which takes an array.
+        low: The least λ, which must be positive.
+        high: The greatest λ.
+    """
     spectrum = np.geomspace(low, high, 100)
     poles = np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(_POLE_RATIO)))
     terms = spectrum[:, None] / (spectrum[:, None] + poles) / function(spectrum)[:, None]

@@ -28,7 +28,7 @@ class CoupledFactors:
 
     @temporary_arena()
     def prepare(self, problem: QuadraticProblem, free: Array, strength: Array) -> None:
-        """Factor the matrix, unless that is done.
+        """Factor [M −Aᵀ; A C], unless the factors for this problem and these free controls are at hand.
 
         Args:
             free: The mask of the free controls.
@@ -72,7 +72,11 @@ class CoupledFactors:
         return M is explicit_state(problem).M and H is problem.H and not anywhere(problem.comm, last_free != free)
 
     def solve(self, load: Array) -> Array:
-        """Return y and z, one after the other, for the adjoint's load followed by the state's."""
+        """Return y and z, one after the other. `prepare` must have been called.
+
+        Args:
+            load: The adjoint's load, followed by the state's.
+        """
         assert self._factors is not None
         return self._columns * self._factors.solve(self._rows * np.roll(load, len(load) // 2))
 

@@ -132,7 +132,13 @@ class DirectSolver:
 
 
 class _ScaledFactors:
-    """The factors of a matrix whose rows and columns are scaled first, in place. They belong to the active arena."""
+    """The factors of a matrix whose rows and columns are scaled first, in place. They belong to the active arena.
+
+    Args:
+        rows: The factor on each row.
+        columns: The factor on each column.
+        dimension: That of the domain.
+    """
 
     def __init__(self, matrix: Mat, rows: Array, columns: Array, dimension: int) -> None:
         self.rows = rows

@@ -43,7 +43,12 @@ def face_inverse(problem: QuadraticProblem, face: Face, accuracy: float = _MASS_
 def _inverse_on_face(
     metric: ControlMetric, H: BlockDiagonal, alpha_factor: float, face: Face, accuracy: float
 ) -> Apply:
-    """Return the inverse on a face of an H that is `alpha_factor` times N, plus any further curvature."""
+    """Return the inverse of H on a face's directions.
+
+    Args:
+        H: `alpha_factor` times the metric's N, plus any further curvature.
+        accuracy: The relative accuracy to which a continuous control's mass matrix is inverted.
+    """
     if metric.cell_size == 1:
         values = H.diagonal()
         return face.restricted(lambda r: r / values)
