@@ -17,6 +17,7 @@ from scipy import sparse
 from dcp.assembly.block_assembly import IN_BLOCKS, assemble_blocks, has_blocks
 from dcp.assembly.compile_cache import compile_form
 from dcp.assembly.cylindrical import around_axis
+from dcp.assembly.form_keys import form_key
 from dcp.assembly.measures import Part, parts_in, with_subdomain_ids
 from dcp.forms.equation import Expr, Form, Measure
 from dcp.linalg.communicators import make_room
@@ -90,7 +91,7 @@ class Assembler:
         self._cellwise: dict[int, fem.FunctionSpace] = {}
         """The spaces of piecewise constants that `by_cell` has kept, by their number of components."""
         self._kept: dict[object, tuple[Form, Compiled]] = {}
-        """The compiled forms by their `_identity`, from the least to the most recently used."""
+        """The compiled forms by their `form_key`, from the least to the most recently used."""
         self._entity_maps: WeakKeyDictionary[ufl.Mesh, EntityMap] = WeakKeyDictionary()
         """A map goes with its submesh, whose communicators it would otherwise hold."""
         self._shared_meshes: dict[Hashable, tuple[Mesh, Array]] = {}
@@ -157,7 +158,7 @@ class Assembler:
             return []
         if not self.keeps_forms:
             return self._compile_terms(form)
-        key = _identity(form)
+        key = form_key(form)
         if key in self._kept:
             self._kept[key] = self._kept.pop(key)  # to the end, as the most recently used
         else:
@@ -257,6 +258,10 @@ class Assembler:
         Args:
             functionals: By name, which the result keeps. They are assembled together, as one linear form.
         """
+        return self.compile_by_cell(functionals)()
+
+    def compile_by_cell(self, functionals: Mapping[str, Form]) -> Callable[[], dict[str, Array]]:
+        """Return a function that gives `by_cell` of these functionals, for the values that they hold at each call."""
         space = self._piecewise_constants(len(functionals))
         test = ufl.TestFunction(space)
         integrals = []
@@ -269,9 +274,14 @@ class Assembler:
                 if integral.integral_type() == "interior_facet":
                     weight = ufl.avg(weight)
                 integrals.append(integral.reconstruct(integral.integrand() * weight))
-        shares = self.vector(ufl.Form(integrals), space).reshape(-1, len(functionals))
-        in_order_of_cells = shares[space.dofmap.list[: self.domain.owned_cells, 0]]
-        return dict(zip(functionals, in_order_of_cells.T, strict=True))
+        compiled = self.compile(ufl.Form(integrals))
+
+        def assembled() -> dict[str, Array]:
+            shares = self.vector(compiled, space).reshape(-1, len(functionals))
+            in_order_of_cells = shares[space.dofmap.list[: self.domain.owned_cells, 0]]
+            return dict(zip(functionals, in_order_of_cells.T, strict=True))
+
+        return assembled
 
     def _piecewise_constants(self, components: int) -> fem.FunctionSpace:
         """Return the space of vectors that are constant on each cell."""
@@ -304,13 +314,6 @@ class Assembler:
             at_nodes: A measure whose quadrature points are the nodes, as with `node_rule`.
         """
         return self.vector(ufl.TestFunction(space) * at_nodes, space)
-
-
-def _identity(form: ufl.Form) -> object:
-    """Return what is equal for two forms that were written alike from the same functions, constants and parts."""
-    spaces = (argument.ufl_function_space() for argument in form.arguments())
-    parts = (integral.subdomain_data() for integral in form.integrals())
-    return form.signature(), *map(id, (*form.coefficients(), *form.constants(), *spaces, *parts))
 
 
 def drop_round_off(rows: Rows) -> Rows:

@@ -1,14 +1,16 @@
 """Turning one datum, of whatever sort the user gave, into UFL on one mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 
+import basix
 import numpy as np
 import ufl
 from basix.ufl import element
 from dolfinx import fem
 
-from dcp.assembly.compile_cache import Constant
+from dcp.assembly.compile_cache import Constant, compile_expression
+from dcp.assembly.form_keys import expression_key
 from dcp.assembly.measures import Part
 from dcp.binding.clock import Clock, may_jump_in_time
 from dcp.binding.curve_loads import delivering_values
@@ -46,6 +48,7 @@ class Binder:
         self.x = ufl.SpatialCoordinate(domain.mesh)
         self.n = ufl.FacetNormal(domain.mesh)
         self._shared: dict[float, Expr] = {}
+        self._compiled: dict[Hashable, tuple[Expr, fem.Expression]] = {}
         self.curves: dict[int, Curves] = {}
         """The data that are a file's curve in time, by the `id` of the datum."""
         self.samples: dict[int, Array] = {}
@@ -65,6 +68,17 @@ class Binder:
     def one(self) -> Expr:
         """The shared constant 1."""
         return self.shared_constant(1.0)
+
+    def at_quadrature_points(self, expression: Expr, degree: int) -> fem.Expression:
+        """Return an expression compiled for the points of the cells' rule of this degree. This is collective.
+
+        It is kept, as a problem in time samples its coefficients at every node.
+        """
+        key = (expression_key(expression), degree)
+        if key not in self._compiled:
+            points, _ = basix.make_quadrature(self.domain.cell_type, degree)
+            self._compiled[key] = (expression, compile_expression(self.domain.comm, expression, points))
+        return self._compiled[key][1]
 
     def cellwise(self, values: Array) -> fem.Function:
         """Return a function that is constant on each cell.

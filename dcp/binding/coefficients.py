@@ -3,14 +3,12 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from ufl.checks import is_cellwise_constant
 
 from dcp.assembly.assembler import Assembler
-from dcp.assembly.compile_cache import compile_expression
 from dcp.binding.control_kinds import Scales
 from dcp.binding.problem_data import ProblemData
 from dcp.errors import InputError, place
@@ -50,17 +48,17 @@ def may_jump_within_cells(expression: Expr | float) -> bool:
     return any(ufl.algorithms.extract_type(each, ufl.classes.SpatialCoordinate) for each in conditions)
 
 
-def _sampled(domain: Domain, expression: Expr, degree: int, cells: Array) -> Iterator[tuple[slice, Array]]:
+def _sampled(data: ProblemData, expression: Expr, degree: int, cells: Array) -> Iterator[tuple[slice, Array]]:
     """Yield runs of cells, each with an expression's values in the shape (cell, quadrature point, ...).
 
     Args:
         degree: The degree of the quadrature rule whose points are sampled.
         cells: The cells' local numbers. A run is a slice of this array.
     """
-    compiled = compile_expression(domain.comm, expression, basix.make_quadrature(domain.cell_type, degree)[0])
+    compiled = data.binder.at_quadrature_points(expression, degree)
     for start in range(0, len(cells), _CHUNK):
         run = slice(start, start + _CHUNK)
-        yield run, compiled.eval(domain.mesh, cells[run])
+        yield run, compiled.eval(data.domain.mesh, cells[run])
 
 
 def greatest_resistance(data: ProblemData, degree: int) -> tuple[fem.Function | None, float]:
@@ -69,14 +67,32 @@ def greatest_resistance(data: ProblemData, degree: int) -> tuple[fem.Function | 
     Both are taken at the points of the quadrature rule of this degree. The bound is None if K is constant on each cell
     by its very form.
     """
-    domain = data.domain
     L = data.operator
     if all(map(is_cellwise_constant, ufl.algorithms.extract_type(L.diffusion, ufl.classes.Terminal))):
         return None, 1.0
+    bounds, variations = _resistance_bounds(data, degree)
+    return data.binder.cellwise(bounds), largest(data.domain.comm, variations)
+
+
+def update_resistance(resistance: fem.Function, data: ProblemData, degree: int) -> None:
+    """Update the `greatest_resistance` in place, so that a penalty follows a diffusion that changes with time.
+
+    Args:
+        resistance: The function that the method's forms hold.
+        degree: That of the quadrature rule at whose points the diffusion is read.
+    """
+    bounds, _ = _resistance_bounds(data, degree)
+    resistance.x.array.reshape(bounds.shape)[resistance.function_space.dofmap.list[:, 0]] = bounds
+
+
+def _resistance_bounds(data: ProblemData, degree: int) -> tuple[Array, Array]:
+    """Return an upper bound of K⁻¹ in each owned and ghost cell, and the factor by which K varies there."""
+    domain = data.domain
+    L = data.operator
     d = L.diffusion.ufl_shape[0] if L.diffusion.ufl_shape else 1
     bounds = np.empty((domain.local_cells, d, d))
     variations = np.empty(domain.local_cells)
-    for run, values in _sampled(domain, L.resistance, degree, np.arange(domain.local_cells, dtype=np.int32)):
+    for run, values in _sampled(data, L.resistance, degree, np.arange(domain.local_cells, dtype=np.int32)):
         values = values.reshape(len(values), -1, d, d)
         values = np.where(np.isfinite(values), values, np.eye(d))  # `sample_coefficients` refuses those by name
         mean = values.mean(axis=1)
@@ -84,7 +100,7 @@ def greatest_resistance(data: ProblemData, degree: int) -> tuple[fem.Function | 
             ratios = _ratios_to_mean(values, mean).reshape(len(values), -1)
             bounds[run] = ratios.max(axis=1)[:, None, None] * mean
             variations[run] = ratios.max(axis=1) / ratios.min(axis=1)
-    return data.binder.cellwise(bounds.reshape(-1, *L.diffusion.ufl_shape)), largest(domain.comm, variations)
+    return bounds.reshape(-1, *L.diffusion.ufl_shape), variations
 
 
 def _ratios_to_mean(values: Array, mean: Array) -> Array:
@@ -118,7 +134,7 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
         cells = cells[:1]
         probe_degree = 1
     low, high = np.empty((2, len(cells), probe.ufl_shape[0]))
-    for run, values in _sampled(domain, probe, probe_degree, cells):
+    for run, values in _sampled(data, probe, probe_degree, cells):
         low[run] = values.min(axis=1)
         high[run] = values.max(axis=1)
     diffusion, _, _, least_reaction, _, *least_minors = low.T
@@ -170,7 +186,7 @@ def _least_capacity(data: ProblemData, degree: int) -> Array:
         least = np.full(len(cells), float(data.capacity))
     else:
         least = np.empty(len(cells))
-        for run, values in _sampled(domain, data.capacity, degree, cells):
+        for run, values in _sampled(data, data.capacity, degree, cells):
             least[run] = np.where(np.isfinite(values), values, np.nan).min(axis=1)
     _refuse(domain, cells[~(least > 0)], "state.capacity: this must be a positive number, and is not", constant)
     return least
@@ -209,7 +225,7 @@ def scales_of(data: ProblemData, coefficients: Coefficients) -> Scales:
     """Return the state equation's rough scales, from the mean coefficients and the mesh's bounding box.
 
     The least eigenvalue is estimated as ε (s w)² + |β| s w / 2 + |c|, plus the capacity over the time span. Here w is
-    the least wave_number number of the box, and s the share of the boundary's facets that have a Dirichlet value.
+    the least wave number of the box, and s the share of the boundary's facets that have a Dirichlet value.
     """
     domain = data.domain
     comm = domain.comm

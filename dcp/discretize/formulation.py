@@ -13,7 +13,7 @@ from dcp.assembly.measures import CellBoundaries, Part
 from dcp.assembly.quadrature import positive_degree
 from dcp.binding.auto_data import derive_auto_data
 from dcp.binding.clock import Clock
-from dcp.binding.coefficients import greatest_resistance, is_constant, may_jump_within_cells
+from dcp.binding.coefficients import greatest_resistance, is_constant, may_jump_within_cells, update_resistance
 from dcp.binding.control_kinds import INITIAL, SOURCE, Kind
 from dcp.binding.curve_loads import delivering_values
 from dcp.binding.equations import state_equation
@@ -82,7 +82,7 @@ class Formulation:
         resistance = self._choose_degrees()
         table = self.settings.method
         if resistance is not None and self.clock.moves(self.data.operator.diffusion):
-            self.clock.on_change(partial(_resample, resistance, self.data, self.operator_degree))
+            self.clock.on_change(partial(update_resistance, resistance, self.data, self.operator_degree))
         penalty = None if table.penalty is None else self.data.binder.constant(table.penalty)
         choices = Options(self.degree, penalty, table.gradient, table.signs, resistance)
         equation = state_equation(self.data, self.operator_degree)
@@ -267,15 +267,3 @@ class Formulation:
         if anywhere(self.domain.comm, [not np.isfinite(np.sum(array)) for array in arrays]):
             rules = dict.fromkeys([self.load_degree, self.operator_degree, *self.coupling_degrees])
             raise blame_not_finite(self.data, self.assembler, list(rules))
-
-
-def _resample(resistance: fem.Function, data: ProblemData, degree: int) -> None:
-    """Update the `greatest_resistance` in place, so that a penalty follows a diffusion that changes with time.
-
-    Args:
-        resistance: The function that the method's forms hold.
-        degree: That of the quadrature rule at whose points the diffusion is read.
-    """
-    present, _ = greatest_resistance(data, degree)
-    assert present is not None
-    resistance.x.array[:] = present.x.array

@@ -93,10 +93,10 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
         if missed_integral is not None:
             integrals[f"integral constraint{suffix}"] = missed_integral
     forms = {f"{name}{i}": form for name, pair in residuals.items() for i, form in enumerate(pair)}
+    by_cell = formulation.assembler.compile_by_cell(forms)
 
     def squares() -> Array:
-        by_cell = formulation.assembler.by_cell(forms)
-        return np.array([total(formulation.domain.comm, shares) for shares in by_cell.values()])
+        return np.array([total(formulation.domain.comm, shares) for shares in by_cell().values()])
 
     pairs = zip(residuals, span.mean(squares).reshape(-1, 2), strict=True)
     return {name: math.sqrt(square / (size or 1.0)) for name, (square, size) in pairs} | integrals
