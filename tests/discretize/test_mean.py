@@ -251,9 +251,10 @@ def costs_and_means():
 
 
 @pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_several_ranks_agree_with_one(ranks):
-    assert on_ranks(ranks, costs_and_means) == pytest.approx(costs_and_means(), rel=1e-6)
+def test_several_ranks_agree_with_one():
+    alone = costs_and_means()
+    for ranks in (2, 3):
+        assert on_ranks(ranks, costs_and_means) == pytest.approx(alone, rel=1e-6), ranks
 
 
 # Exact solutions and estimators

@@ -1,6 +1,7 @@
 """The block solver, the boundary preconditioner, multigrid, and the choice among them: by their step counts."""
 
 from contextlib import closing
+from functools import cache
 
 import numpy as np
 import pytest
@@ -23,8 +24,11 @@ def steps(problem):
     return dcp.solve(problem).levels[-1]["iterations"]["krylov"]
 
 
-def relative_error(result, problem):
-    exact = dcp.solve(problem.replace({"solver.algorithm": "direct"})).control.x.array
+def direct_control(problem):
+    return dcp.solve(problem.replace({"solver.algorithm": "direct"})).control.x.array.copy()
+
+
+def relative_error(result, exact):
     return np.linalg.norm(result.control.x.array - exact) / np.linalg.norm(exact)
 
 
@@ -61,6 +65,11 @@ def test_part_of_the_domain(settings, most):
     assert max(steps(distributed(1e-6, n, regions__west="x < 0.5", **settings, **BLOCK)) for n in (32, 64)) <= most
 
 
+@cache
+def accurate_control(make, alpha):
+    return direct_control(make(alpha, 24, solver__tolerance=1e-8))
+
+
 @pytest.mark.parametrize("algorithm", ["reduced", "block"])
 @pytest.mark.parametrize("state_solver", ["factorization", "multigrid"])
 @pytest.mark.parametrize(
@@ -71,7 +80,7 @@ def test_the_tolerance_is_the_controls_accuracy(make, alpha, algorithm, state_so
         problem = make(
             alpha, 24, solver__algorithm=algorithm, solver__state_solver=state_solver, solver__tolerance=tolerance
         )
-        assert relative_error(dcp.solve(problem), problem) <= tolerance
+        assert relative_error(dcp.solve(problem), accurate_control(make, alpha)) <= tolerance
 
 
 @pytest.mark.parametrize(
@@ -96,7 +105,7 @@ def test_the_boundary_preconditioner_for_a_flux():
 @pytest.mark.parametrize("alpha", [1e-7, 1e-8, 1e-10])
 def test_the_flux_preconditioner_exists_for_a_tiny_alpha(alpha):
     problem = dirichlet(alpha, 32, **NEUMANN)
-    assert relative_error(dcp.solve(problem), problem) <= 1e-6
+    assert relative_error(dcp.solve(problem), direct_control(problem)) <= 1e-6
 
 
 @pytest.mark.parametrize(("power", "root"), [(0.5, 1), (1.5, 2)])
@@ -125,7 +134,7 @@ def test_the_rational_fit_holds_at_every_scale(power, root):
 )
 def test_the_tolerance_holds_where_the_boundary_model_is_poor(settings):
     problem = dirichlet(1e-6, 12, solver__tolerance=1e-4, solver__algorithm="reduced", **settings)
-    assert relative_error(dcp.solve(problem), problem) <= 1e-4
+    assert relative_error(dcp.solve(problem), direct_control(problem)) <= 1e-4
 
 
 def test_stretched_cells_cost_the_boundary_preconditioner_a_constant_factor():
@@ -184,7 +193,7 @@ def test_auto_falls_back_when_a_solver_stalls(monkeypatch):
     result = dcp.solve(problem)
     assert result.levels[-1]["solver"]["state_solver"] == "factorization"
     assert "multigrid did not" in result.levels[-1]["solver"]["abandoned"][0]
-    assert relative_error(result, problem) < 1e-6
+    assert relative_error(result, direct_control(problem)) < 1e-6
 
 
 def test_petsc_options_pass_through():

@@ -104,10 +104,10 @@ def costs():
     return [level["cost"] for level in levels]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_equal_costs_on_any_number_of_ranks(ranks):
+def test_equal_costs_on_any_number_of_ranks():
     alone = costs()
-    assert on_ranks(ranks, costs) == pytest.approx(alone, rel=1e-9)
+    for ranks in (2, 3):
+        assert on_ranks(ranks, costs) == pytest.approx(alone, rel=1e-9), ranks
 
 
 @pytest.mark.parametrize("seed", range(5))

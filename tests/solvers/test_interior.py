@@ -48,10 +48,15 @@ def costs_from_within(algorithm):
         return {name: dcp.solve(EASY[name]().replace(settings)).cost for name in names}
 
 
+@pytest.fixture(scope="module")
+def newtons_costs():
+    return {name: dcp.solve(make()).cost for name, make in EASY.items()}
+
+
 @pytest.mark.parametrize(("algorithm", "ranks"), [("reduced", 1), ("block", 1), ("direct", 1), ("direct", 2)])
-def test_the_interior_point_method_finds_newtons_optimum(algorithm, ranks):
+def test_the_interior_point_method_finds_newtons_optimum(newtons_costs, algorithm, ranks):
     found = costs_from_within(algorithm) if ranks == 1 else on_ranks(ranks, costs_from_within, algorithm)
-    assert found == pytest.approx({name: dcp.solve(EASY[name]()).cost for name in found}, rel=1e-7)
+    assert found == pytest.approx({name: newtons_costs[name] for name in found}, rel=1e-7)
 
 
 @pytest.mark.quick
