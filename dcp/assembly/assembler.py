@@ -90,7 +90,7 @@ class Assembler:
             self.extra_degree += 1
         self._cellwise: dict[int, fem.FunctionSpace] = {}
         """The spaces of piecewise constants that `by_cell` has kept, by their number of components."""
-        self._kept: dict[object, tuple[Form, Compiled]] = {}
+        self._kept: dict[object, tuple[ufl.Form, Compiled]] = {}
         """The compiled forms by their `form_key`, from the least to the most recently used."""
         self._entity_maps: WeakKeyDictionary[ufl.Mesh, EntityMap] = WeakKeyDictionary()
         """A map goes with its submesh, whose communicators it would otherwise hold."""
@@ -162,11 +162,21 @@ class Assembler:
         if key in self._kept:
             self._kept[key] = self._kept.pop(key)  # to the end, as the most recently used
         else:
-            make_room(self.comm)  # a kept form holds its function spaces
+            if not self._holds_all_of(form):
+                make_room(self.comm)  # a kept form holds its function spaces
             self._kept[key] = (form, self._compile_terms(form))
         if len(self._kept) > _MOST_KEPT:
             del self._kept[next(iter(self._kept))]
         return self._kept[key][1]
+
+    def _holds_all_of(self, form: ufl.Form) -> bool:
+        """Tell whether the kept forms hold all of a form's functions and spaces, and so all of its communicators."""
+        missing = _holdings(form)
+        for kept, _ in reversed(self._kept.values()):
+            if not missing:
+                break
+            missing -= _holdings(kept)
+        return not missing
 
     def _compile_terms(self, form: ufl.Form) -> Compiled:
         """Compile a form whole or, if it covers many parts, part by part."""
@@ -314,6 +324,12 @@ class Assembler:
             at_nodes: A measure whose quadrature points are the nodes, as with `node_rule`.
         """
         return self.vector(ufl.TestFunction(space) * at_nodes, space)
+
+
+def _holdings(form: ufl.Form) -> set[int]:
+    """Return the `id` of each of a form's functions, and of the spaces of its test and trial functions."""
+    spaces = (argument.ufl_function_space() for argument in form.arguments())
+    return set(map(id, (*form.coefficients(), *spaces)))
 
 
 def drop_round_off(rows: Rows) -> Rows:

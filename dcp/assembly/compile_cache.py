@@ -85,11 +85,23 @@ def compile_expression(comm: Comm, expression: Expr, points: Array) -> fem.Expre
         points: Where it will be evaluated in the reference cell, one point a row. Other points need another
             compilation.
     """
+    expression = _without_variables(expression)
 
     def make(**options: Any) -> fem.Expression:
         return fem.Expression(expression, points, MPI.COMM_SELF, dtype=np.float64, **options)
 
     return _with_kernels(comm, (expression, points), points.tobytes(), make)
+
+
+def _without_variables(expression: Expr) -> Expr:
+    """Return an expression with each UFL variable replaced by its content, unless it holds a derivative by one.
+
+    FFCx's signature of an expression includes each variable's serial number, so the cache would never have it.
+    """
+    variables = ufl.algorithms.extract_type(expression, ufl.classes.Variable)
+    if not variables or ufl.algorithms.extract_type(expression, ufl.classes.VariableDerivative):
+        return expression
+    return ufl.replace(expression, {variable: variable.expression() for variable in variables})
 
 
 def _with_kernels[T](comm: Comm, item: Item, detail: bytes, make: Callable[..., T]) -> T:
@@ -203,8 +215,9 @@ def _compiled(item: Item, options: dict[str, Any], flags: list[str], path: Path)
         ) from None
 
 
+@functools.cache
 def _remove_abandoned_drafts(cache: Path) -> None:
-    """Remove what killed compilations have left."""
+    """Remove what killed compilations have left. Once in a process will do, as listing a large cache is slow."""
     for draft in cache.glob("draft-*"):
         with contextlib.suppress(OSError):
             if time.time() - draft.stat().st_mtime > _ABANDONED_AFTER:

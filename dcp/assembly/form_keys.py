@@ -5,6 +5,7 @@ cryptographic hash of every subexpression, which costs more than to assemble the
 """
 
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import ufl
@@ -65,7 +66,7 @@ class _Listing:
     def add(self, expression: Expr) -> int:
         """List an expression with all its subexpressions, and return its number."""
         numbers = self._numbers
-        pending = [expression]
+        pending: list[Any] = [expression]  # UFL declares no operands on its base class
         while pending:
             node = pending.pop()
             if id(node) in numbers:

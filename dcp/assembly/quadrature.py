@@ -1,5 +1,6 @@
 """Quadrature rules, as UFL's measures take them."""
 
+import functools
 from typing import Any
 
 import basix
@@ -25,8 +26,14 @@ def node_rule(cell: basix.CellType, degree: int, variant: basix.LagrangeVariant 
     """
     if cell == basix.CellType.point:
         return 1
-    points = element("DG", cell, degree, variant).basix_element.points
+    points = _nodes(cell, degree, variant).copy()
     return custom_rule(points, np.ones(len(points)))
+
+
+@functools.cache
+def _nodes(cell: basix.CellType, degree: int, variant: basix.LagrangeVariant) -> Array:
+    """Return a Lagrange element's nodes on the reference cell. A problem in time asks for them at every step."""
+    return np.array(element("DG", cell, degree, variant).basix_element.points)
 
 
 def positive_degree(cell: basix.CellType, degree: int) -> int:

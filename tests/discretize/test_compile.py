@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import dcp
 from dcp.assembly.compile_cache import compile_form
+from rod import CONTROLS, rod
 from support import BIN, launch, run_dcp
 from workloads import distributed
 
@@ -51,6 +52,12 @@ def test_precompiled_forms_are_used_in_place(tmp_path, monkeypatch):
     second = dcp.solve(distributed(1e-2, 2))
     assert second.cost == first.cost and not (tmp_path / "own").exists()
     assert second.levels[0]["seconds"]["compiling"] == 0 < first.levels[0]["seconds"]["compiling"]
+
+
+def test_coefficients_that_change_with_time_are_compiled_once():
+    first, second = (dcp.simulate(rod({"u": CONTROLS["curve"]}, steps=1), method="cg") for _ in range(2))
+    assert second.cost == first.cost
+    assert second.levels[0]["seconds"]["compiling"] == 0
 
 
 @pytest.fixture
