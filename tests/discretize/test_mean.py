@@ -220,6 +220,14 @@ def test_a_mean_that_is_only_reported_needs_no_target(settings):
         untargeted.replace({"observations.mean.weight": 1})
 
 
+def test_a_mean_without_a_target_has_no_graph_of_its_misfit(tmp_path):
+    in_time = {"time": {"end": 1, "steps": 2}, "cost.final_target": 1}
+    result = dcp.solve(rod(**{"observations.mean": mean_of(weight=0)}, **in_time))
+    result.plot("history.observed", tmp_path / "observed.png")
+    with pytest.raises(dcp.InputError, match=r"history\.misfit"):
+        result.plot("history.misfit", tmp_path / "misfit.png")
+
+
 def test_a_mean_without_a_target_keeps_the_warning_of_a_default_side():
     problem = rod(**{"cost.target": 300, "observations.mean": mean_of(weight=0)})
     with pytest.warns(dcp.DcpWarning, match="no nearer to 0 than 300"):

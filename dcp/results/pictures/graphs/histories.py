@@ -13,6 +13,7 @@ from dcp.results.contents import (
     Summary,
     drawn_as_curves,
     node_frames,
+    observations_with_target,
     observed_values_over_time,
     sensor_names,
     sensors_over_time,
@@ -46,7 +47,7 @@ def histories(summary: Summary) -> dict[str, Callable[[], Picture]]:
     history = level["history"]
     state_title = parts.axis_text(summary, "state", "state")
     single: dict[str, list[Panel]] = {}
-    if history["observations"]:
+    if _misfit_histories(level):
         single["history.misfit"] = [partial(_draw_misfits, level, parts.misfit_text(summary, "misfit"))]
     if observed_values_over_time(level):
         single["history.observed"] = [partial(_draw_observed_values, level)]
@@ -199,13 +200,19 @@ def _draw_range(
     _label_lines(axes, {"max": greatest, "min": least})
 
 
+def _misfit_histories(level: Level) -> dict[str, dict[str, list]]:
+    """Return the history of each observation that has a target, by its name."""
+    with_target = observations_with_target(level)
+    return {name: history for name, history in level["history"]["observations"].items() if name in with_target}
+
+
 def _draw_misfits(level: Level, title: str, axes: "Axes") -> None:
     """Draw each observation's rms misfit over time, and its largest misfit dotted.
 
     Args:
         title: The label of the vertical axis.
     """
-    observations = level["history"]["observations"]
+    observations = _misfit_histories(level)
     needs_names = list(observations) != ["target"]
     lines = {}
     for i, (name, history) in enumerate(observations.items()):

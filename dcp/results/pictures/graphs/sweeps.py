@@ -19,6 +19,7 @@ from dcp.results.contents import (
     curves_of,
     field_controls_of,
     is_basic,
+    observations_with_target,
     observed_values,
 )
 from dcp.results.pictures.graphs import graph_parts as parts
@@ -59,8 +60,8 @@ def _sweep_panels(summary: Summary) -> list[_Panel]:
     found = [_Panel(parts.axis_text(summary, "cost", "cost"), {"cost": ""}, may_be_logarithmic=True)]
     if "alpha" in level:
         found.append(_Panel("alpha found", {"alpha": ""}, may_be_logarithmic=True))
-    if not is_basic(level):
-        curves = {f"observations.{name}.rms": name for name in level["observations"]}
+    if not is_basic(level) and observations_with_target(level):
+        curves = {f"observations.{name}.rms": name for name in observations_with_target(level)}
         found.append(_Panel(parts.misfit_text(summary, "rms misfit"), curves, may_be_logarithmic=True))
     if observed_values(level):
         found.append(_Panel("observed", {f"observations.{name}.value": name for name in observed_values(level)}))
