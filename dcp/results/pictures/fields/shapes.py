@@ -181,7 +181,16 @@ def segments_of(lines: PolyData) -> Array:
 
 def _with_merged_points(surface: PolyData) -> PolyData:
     """Return a surface in which the copies of each vertex are one point."""
-    return surface.clean(tolerance=_ROUND_OFF, absolute=False, polys_to_lines=False, lines_to_points=False)
+    import pyvista
+    from vtkmodules.vtkFiltersCore import vtkStaticCleanPolyData
+
+    cleaner = vtkStaticCleanPolyData()  # PyVista's `clean` takes eight times as long on 185,000 triangles
+    cleaner.SetInputData(surface)
+    cleaner.SetTolerance(_ROUND_OFF)
+    cleaner.ConvertPolysToLinesOff()
+    cleaner.ConvertLinesToPointsOff()
+    cleaner.Update()
+    return pyvista.wrap(cleaner.GetOutput())
 
 
 def rim(surface: PolyData) -> Array:
