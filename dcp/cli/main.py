@@ -1,5 +1,7 @@
 """The entry point: one message for an error, the exit status, and no rank left waiting."""
 
+import atexit
+import gc
 import io
 import math
 import os
@@ -58,7 +60,14 @@ def main() -> None:
         print(message, file=sys.stderr, flush=True)
     if world is not None:
         status = _end_together(world, status, message, errors)
+    atexit.register(_spare_the_modules)
     sys.exit(status)
+
+
+def _spare_the_modules() -> None:
+    """Destroy what the command has left, and keep Python from taking its libraries apart object by object."""
+    gc.collect()  # MPI's and PETSc's objects must go before those libraries end
+    gc.freeze()
 
 
 def _prepare_streams() -> TextIO:
