@@ -77,7 +77,8 @@ def _figures_as_html(result: Result) -> list[str]:
     for name in still:
         picture = result.plot(name)
         assert picture is not None
-        figures.append(_figure_as_html(_caption(name), "png", picture._bytes("png", _DPI)))
+        image = picture._bytes("png", min(_DPI, picture.dpi))
+        figures.append(_figure_as_html(_caption(name), "png", image))
     return figures
 
 
