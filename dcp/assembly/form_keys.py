@@ -77,7 +77,7 @@ class _Listing:
                 pending += node.ufl_operands
                 continue
             content = self._terminal(node) if node._ufl_is_terminal_ else tuple(operands)
-            numbers[id(node)] = self.entries.setdefault((type(node), content), len(self.entries))
+            numbers[id(node)] = self.entries.setdefault((node._ufl_typecode_, content), len(self.entries))
         return numbers[id(expression)]
 
     def _terminal(self, node: Expr) -> Hashable:
