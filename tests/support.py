@@ -25,8 +25,12 @@ ANY_MACHINE = {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
 """Open MPI otherwise refuses root and more ranks than cores, and binds the ranks of all tests to the same cores."""
-SHARING_CORES = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64"}
-"""MPICH's ranks then pause while they wait. Ranks that spin on too few cores slow each other down tenfold."""
+SHARING_CORES = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+}
+"""Ranks then pause while they wait. Ranks that spin on too few cores slow each other down tenfold."""
 TIMEOUT = 600
 KEPT_SIZES = (2, 3)
 """The numbers of ranks whose mpirun is kept for the next test, as starting takes longer than most calls do."""
