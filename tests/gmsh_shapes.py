@@ -3,8 +3,11 @@
 import pytest
 
 
-def write_plate(path, dimension=2, size=0.25, order=1, recombine=False, hole=False, scale=1.0, points=None):
-    """Write [0, 2] × [0, 1]^(d−1): steel for x < 1 and copper beyond, with an inlet at x = 0 and an outlet at x = 2."""
+def write_plate(path, dimension=2, size=0.25, order=1, recombine=False, hole=False, scale=1.0, points=None, least_size=0):
+    """Write [0, 2] × [0, 1]^(d−1): steel for x < 1 and copper beyond, with an inlet at x = 0 and an outlet at x = 2.
+
+    Gmsh's own size for this shape is about 0.25. A larger `size` changes nothing, and only `least_size` coarsens.
+    """
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -36,6 +39,7 @@ def write_plate(path, dimension=2, size=0.25, order=1, recombine=False, hole=Fal
             entities = gmsh.model.getEntitiesInBoundingBox(start - 0.01, -1, -1, end + 0.01, 2, 2, dim)
             gmsh.model.addPhysicalGroup(dim, [tag for _, tag in entities], name=name)
         options = {"MeshSizeMax": size * (0.2, 1, 2)[dimension - 1], "ElementOrder": order, "ScalingFactor": scale}
+        options["MeshSizeMin"] = least_size
         options |= {"RecombineAll": recombine, "SubdivisionAlgorithm": recombine * (dimension - 1)}
         for key, value in options.items():
             gmsh.option.setNumber(f"Mesh.{key}", value * (key != "RecombineAll" or dimension == 2))

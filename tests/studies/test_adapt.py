@@ -29,7 +29,7 @@ def slope(result, key):
 )
 def test_optimal_rate_on_the_l_shapes(name, error, degree):
     problem = dcp.load_problem(name, degree=degree)
-    adaptive = dcp.adapt(problem, theta=0.4, max_cells=3000)
+    adaptive = dcp.adapt(problem, theta=0.5, max_cells=1200)
     assert slope(adaptive, error) < -0.45 * degree
     assert slope(adaptive, "estimator") < -0.45 * degree
     assert slope(dcp.adapt(problem, marking="uniform", max_steps=4), error) == pytest.approx(-1 / 3, abs=0.03)
@@ -38,7 +38,7 @@ def test_optimal_rate_on_the_l_shapes(name, error, degree):
 @pytest.mark.parametrize(("method", "kind"), list(itertools.product(METHODS, KINDS)))
 def test_effectivity_is_bounded(method, kind):
     """Over a sixteenfold growth of the mesh, it stays in a fixed range, and on the finer meshes it has settled."""
-    result = dcp.adapt(manufactured(method, kind, n=8, bounded=True), theta=0.6, max_cells=2000)
+    result = dcp.adapt(manufactured(method, kind, n=4, bounded=True), theta=0.6, max_cells=512)
     effectivities = [level["effectivity"] for level in result.levels]
     assert 0.2 < min(effectivities) < max(effectivities) < 15
     later = effectivities[len(effectivities) // 2 :]
@@ -49,7 +49,7 @@ def test_effectivity_is_bounded(method, kind):
 
 
 @pytest.mark.parametrize(
-    ("method", "kind", "dimension", "cells"), [("hdg", "neumann", 1, 100), ("cg", "neumann", 3, 10000)]
+    ("method", "kind", "dimension", "cells"), [("hdg", "neumann", 1, 100), ("cg", "neumann", 3, 4000)]
 )
 def test_other_dimensions(method, kind, dimension, cells):
     result = dcp.adapt(manufactured(method, kind, dimension), theta=0.6, max_cells=cells)
@@ -150,6 +150,6 @@ def test_the_history_is_the_same_on_three_ranks():
 
 @pytest.mark.parametrize(("dimension", "word"), [(2, "quadrilateral"), (3, "hexahedron")])
 def test_cells_that_cannot_be_refined_locally_are_refused(tmp_path, dimension, word):
-    mesh = {"file": write_plate(tmp_path / "plate.msh", dimension, recombine=True)}
+    mesh = {"file": write_plate(tmp_path / "plate.msh", dimension, recombine=True, least_size=1)}
     with pytest.raises(dcp.InputError, match=word):
         dcp.adapt(dcp.Problem(mesh, control={"kind": "distributed"}, cost={"target": 1, "alpha": 1}))

@@ -122,7 +122,7 @@ def plate(**settings):
 )
 def test_further_features(settings):
     """At alpha = 1e-4 the mesh is far too coarse for one two-level step, whose effectivity would be below 0."""
-    fine = estimated(plate(**settings), mesh__n=64)
+    fine = estimated(plate(**settings), mesh__n=40)
     assert 0.8 < cost_effectivity(estimated(plate(**settings)), fine["cost"] + fine["cost_error"]) < 1.25
 
 

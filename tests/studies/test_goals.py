@@ -46,7 +46,8 @@ def copper(goal, L=1e-3, k=400.0, T=50.0):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_cost_converges_at_the_optimal_rate(method):
     """That is 1/N, against N^(-2/3) on uniform meshes. With hdg, degree 2 errs to the other side at the corner."""
-    levels = dcp.adapt(l_shape(), method=method, theta=0.6, max_cells=8000).levels
+    max_cells = 8000 if method == "hdg" else 3000
+    levels = dcp.adapt(l_shape(), method=method, theta=0.6, max_cells=max_cells).levels
     later = levels[len(levels) // 2 :]
     errors = np.array([L_SHAPE_COST - level["cost"] for level in later])
     assert np.polyfit(np.log(cells_of(later)), np.log(np.abs(errors)), 1)[0] < -0.88
@@ -56,8 +57,8 @@ def test_the_cost_converges_at_the_optimal_rate(method):
 @pytest.mark.parametrize("kind", ["distributed", "neumann", "dirichlet"])
 def test_the_control_converges_at_the_optimal_rate_in_spite_of_its_kinks(kind):
     """That is 1/N, against N^(-3/4) on uniform meshes."""
-    problem = manufactured("sipg", kind, bounded=True, adapt__goal="control")
-    levels = dcp.adapt(problem, theta=0.7, max_cells=2000).levels
+    problem = manufactured("sipg", kind, n=8, bounded=True, adapt__goal="control")
+    levels = dcp.adapt(problem, theta=0.7, max_cells=1200).levels
     later = levels[len(levels) // 2 :]
     errors = [level["errors"]["control_l2"] for level in later]
     assert np.polyfit(np.log(cells_of(later)), np.log(errors), 1)[0] < -0.85

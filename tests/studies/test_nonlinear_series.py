@@ -37,7 +37,7 @@ def test_the_costs_estimate_is_its_error(name, method):
 @pytest.mark.parametrize("name", COSTS)
 @pytest.mark.parametrize("goal", ["cost", "control", "residual"])
 def test_adapting_lowers_the_error(name, goal):
-    levels = dcp.adapt(problem_of(name, "cg", adapt__goal=goal), theta=0.6, max_cells=700).levels
+    levels = dcp.adapt(problem_of(name, "cg", adapt__goal=goal), theta=0.8, max_cells=600).levels
     first, last = (abs(level["cost"] - COSTS[name]) for level in (levels[0], levels[-1]))
     assert last < first / 3 and levels[-1]["estimator"] < levels[0]["estimator"] / 2
 

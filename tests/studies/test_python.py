@@ -141,7 +141,7 @@ def plate(path, method, scale=1.0, degree=1):
     ("method", "options"),
     [
         *((method, {"recombine": True}) for method in METHODS[:4]),
-        *((method, {"recombine": True, "dimension": 3}) for method in ("cg", "hdg")),
+        *((method, {"recombine": True, "dimension": 3, "least_size": 1}) for method in ("cg", "hdg")),
         *((method, {"order": 2}) for method in ("sipg", "hdg")),
         *((method, {"scale": scale}) for method in ("cg", "sipg", "hdg") for scale in (1e-3, 1e6)),
     ],
