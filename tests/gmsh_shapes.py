@@ -3,7 +3,9 @@
 import pytest
 
 
-def write_plate(path, dimension=2, size=0.25, order=1, recombine=False, hole=False, scale=1.0, points=None, least_size=0):
+def write_plate(
+    path, dimension=2, size=0.25, order=1, recombine=False, hole=False, scale=1.0, points=None, least_size=0
+):
     """Write [0, 2] × [0, 1]^(d−1): steel for x < 1 and copper beyond, with an inlet at x = 0 and an outlet at x = 2.
 
     Gmsh's own size for this shape is about 0.25. A larger `size` changes nothing, and only `least_size` coarsens.
