@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from dcp.measured import scattered
 from dcp.measured.measurements import read_measurements
 
 
@@ -51,7 +50,7 @@ def test_outside_the_nearest_datum_is_used(data, points):
 
 @pytest.mark.quick
 def test_a_shuffled_uneven_grid_is_not_triangulated(data, monkeypatch):
-    monkeypatch.setattr(scattered, "Delaunay", None)
+    monkeypatch.setattr("scipy.spatial.Delaunay", None)
     generator = np.random.default_rng(1)
     points = generator.permutation(grid(4, 5, 3) ** 2) + generator.normal(0, 1e-16, (60, 3))
     assert data(points, points.prod(axis=1)).at(cloud(3))[0] == pytest.approx(cloud(3).prod(axis=1))
