@@ -43,6 +43,7 @@ def physics_of(formulation: Formulation, matrices: Matrices) -> Physics:
         constants=physics.constants and not formulation.schedule.has_copies,
         response_norms=responses,
         closed_loop=closed_loop,
+        curves=physics.constants and formulation.schedule.has_copies,
     )
 
 

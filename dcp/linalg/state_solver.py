@@ -4,7 +4,11 @@ from dcp.linalg.condensed import Condensed, Solver
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.multigrid import Multigrid
 from dcp.linalg.state_matrix import StateMatrix
+from dcp.linalg.subspace import GalerkinSolver, partly_continuous, where_discontinuous
 from dcp.parallel import Array
+
+_HELD_SHARE = 0.9
+"""The share of a rough state's squared jumps that lie in the cells whose unknowns a subspace keeps."""
 
 
 class StateSolver:
@@ -48,4 +52,29 @@ class StateSolver:
         Args:
             b: This rank's entries of all blocks, one block after the other. The solution has the same layout.
         """
+        return self.condensed.solve(self.inner, b, transpose)
+
+
+class SubspaceSolver:
+    """Solves with A or Aᵀ roughly, on mostly continuous functions. Its PETSc objects belong to the active arena.
+
+    Args:
+        solver: For A itself, whose last block must be discontinuous.
+        load: A rough load of the kind that will come. The subspace keeps A's own unknowns where it acts, and where
+            its state has large jumps.
+    """
+
+    name = GalerkinSolver.name
+
+    def __init__(self, solver: StateSolver, load: Array) -> None:
+        self.condensed = solver.condensed
+        A = self.condensed.A
+        continuous = A.coarse_space()
+        assert continuous is not None
+        state = A.split(solver.solve(load))[-1]
+        is_loaded = A.split(load)[-1].reshape(-1, A.group).any(axis=1)
+        kept = where_discontinuous(continuous, state, A.group, _HELD_SHARE) | is_loaded.repeat(A.group)
+        self.inner = GalerkinSolver(self.condensed.matrix, partly_continuous(continuous, kept), A.dimension)
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
         return self.condensed.solve(self.inner, b, transpose)

@@ -12,7 +12,7 @@ import scipy
 
 from dcp.errors import SolverError
 from dcp.linalg.matrices import Apply, dot
-from dcp.parallel import Array, Comm, anywhere
+from dcp.parallel import Array, Comm, anywhere, totals
 
 _MAX_SHIFTS = 4
 """Shifts in a projection onto an integral's bound. A tiny α makes w so huge that one can miss it by round-off alone."""
@@ -57,7 +57,7 @@ class Face:
         """Return the inverse of a matrix on the face's directions.
 
         Args:
-            solve: The inverse on the free entries. The matrix must not couple one control with another.
+            solve: The inverse on the free entries.
         """
         everywhere = self.free.all()
 
@@ -66,14 +66,17 @@ class Face:
                 return solve(r)
             return self.free * solve(self.free * r)
 
-        responses = [(normal, on_free(normal)) for normal in self.normals]
-        pairs = [(normal, response / dot(self.comm, normal, response)) for normal, response in responses]
+        if not self.normals:
+            return on_free
+        responses = np.array([on_free(normal) for normal in self.normals])
+        couplings = totals(self.comm, np.array([responses @ normal for normal in self.normals]))
+        pairs = list(zip(self.normals, np.linalg.solve(couplings.T, responses), strict=True))
 
         def on_face(r: Array) -> Array:
             x = on_free(r - sum(dot(self.comm, along, r) * normal for normal, along in pairs))
             return x - sum(dot(self.comm, normal, x) * along for normal, along in pairs)
 
-        return on_face if pairs else on_free
+        return on_face
 
 
 @dataclass(frozen=True)

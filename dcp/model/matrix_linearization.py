@@ -5,13 +5,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.fallback import first_success
 from dcp.linalg.matrices import Mat, times
 from dcp.linalg.multigrid import Multigrid
 from dcp.linalg.operators import Operator
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.linalg.state_solver import StateSolver
+from dcp.linalg.state_solver import StateSolver, SubspaceSolver
 from dcp.model.equation import Linearization
 from dcp.model.reduced_hessian import HessianBySolves, ReducedHessian
 from dcp.model.settings import MANY_SOLVES, SolveOptions, solver_kinds
@@ -48,6 +50,8 @@ class MatrixLinearization(Linearization):
         """The solver that is held for A itself."""
         self.kept_kind: str | None = None
         """The kind of `kept_solver`: "factorization", "multigrid", or "cycle" for multigrid without a tolerance."""
+        self.kept_subspace: SubspaceSolver | None = None
+        """The solver on a subspace that is held. It goes with `kept_solver`."""
         self._arena = in_arena(Arena())
         self._shift_arena = in_arena(Arena())
         self._shifted: _Shifted | None = None
@@ -65,6 +69,7 @@ class MatrixLinearization(Linearization):
         self._arena.close()
         self.kept_kind = None
         self.kept_solver = None
+        self.kept_subspace = None
         self._shifted = None
         self._cycle = None
 
@@ -130,6 +135,18 @@ class MatrixLinearization(Linearization):
         self.solver_name = self.kept_solver.name
         self.nonzeros = self.kept_solver.nonzeros
         return self.kept_solver
+
+    def subspace_solver(self) -> SubspaceSolver:
+        """Return a cheap solver for A on a subspace that suits the controls' loads. A `solver` must be held.
+
+        The subspace follows from the state of a random control, which takes one solve.
+        """
+        if self.kept_subspace is None:
+            assert self.kept_solver is not None
+            rough = np.random.default_rng(self.comm.rank).standard_normal(self.B.getLocalSize()[1])
+            with self._arena.active():
+                self.kept_subspace = SubspaceSolver(self.kept_solver, self.control_load(rough))
+        return self.kept_subspace
 
     def shifted_solver(
         self, kind: str, accuracy: float | None, diagonal: Array, make: Callable[[], StateMatrix], same_pattern: bool

@@ -61,6 +61,8 @@ class Physics:
     smoothing: Smoothing | None
     closed_loop: Callable[[], ClosedLoop] | None = None
     """Makes, in the active arena, a change of variables in which the Hessian is well conditioned for any alpha."""
+    curves: bool = False
+    """Whether each control is one number at each time, and some vary in time."""
     has_penalties: bool = False
     """Whether M holds some nodes by large penalties already, as it will if the state has bounds."""
 

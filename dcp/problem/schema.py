@@ -299,7 +299,9 @@ class SolverTable(Table):
     """[solver]."""
 
     algorithm: Annotated[
-        Literal["auto", "reduced", "block", "low-rank", "dense", "direct", "projected-gradient", "fixed-point"],
+        Literal[
+            "auto", "reduced", "block", "low-rank", "surrogate", "dense", "direct", "projected-gradient", "fixed-point"
+        ],
         any_case,
     ] = "auto"
     state_solver: Annotated[Literal["auto", "factorization", "multigrid"], any_case] = "auto"

@@ -80,7 +80,12 @@ class Settings(Table):
         if self.cost.norm != "l2":
             self._check_norm()
         self._check_sparsity()
-        if self.state.bounded and self.solver.algorithm in ("low-rank", "projected-gradient", "fixed-point"):
+        if self.state.bounded and self.solver.algorithm in (
+            "low-rank",
+            "surrogate",
+            "projected-gradient",
+            "fixed-point",
+        ):
             raise InputError(
                 f'solver.algorithm: "{self.solver.algorithm}" cannot take bounds on the state. Use "auto".'
             )

@@ -1,6 +1,6 @@
 """What an optimiser returns."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, astuple, dataclass
 from typing import NamedTuple
 
 from dcp.model.constraints import Projection
@@ -23,9 +23,20 @@ class IterationCounts:
     newton: int = 0
     krylov: int = 0
     gradient: int = 0
+    model_products: int = 0
+    """The products with a surrogate's cheap Hessian. The steps above are those on the problem's own space."""
+    basis_solves: int = 0
+    """The solves on the problem's own space, each at one node in time, that a surrogate's basis has taken."""
 
     def __add__(self, other: "IterationCounts") -> "IterationCounts":
-        return IterationCounts(self.newton + other.newton, self.krylov + other.krylov, self.gradient + other.gradient)
+        return IterationCounts(*(own + added for own, added in zip(astuple(self), astuple(other), strict=True)))
+
+    def figures(self) -> dict[str, int]:
+        """Return the counts by their keys in a level's `iterations`. A surrogate's are left out if none was used."""
+        counts = asdict(self)
+        if not (self.model_products or self.basis_solves):
+            del counts["model_products"], counts["basis_solves"]
+        return counts
 
 
 class Optimum(NamedTuple):

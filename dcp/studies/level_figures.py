@@ -1,7 +1,6 @@
 """The record of one solve: what it found, and how."""
 
 import math
-from dataclasses import asdict
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def level_of(
     formulation = discretization.formulation
     domain = formulation.domain
     linearization = discretization.model.equation.linear_part
-    counts = asdict(optimum.counts) | linearization.take_counts()
+    counts = optimum.counts.figures() | linearization.take_counts()
     with user_options(settings.petsc, quiet=True):
         found = findings_of(discretization, optimum.iterate, trajectory, settings)
     linearization.take_counts()  # measuring counts for no level

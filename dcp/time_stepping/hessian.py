@@ -1,24 +1,22 @@
 """The reduced Hessian of a problem in time."""
 
 import hashlib
-import math
+from functools import cached_property
 
 import numpy as np
 
 from dcp.model.reduced_hessian import ReducedHessian
 from dcp.parallel import Array, anywhere
 from dcp.time_stepping.operators import TrajectoryOperator
-from dcp.time_stepping.pulse_responses import hessian_of_curves, sweeps_for_curves
+from dcp.time_stepping.projection.projection import GrowingProjection, can_project
 from dcp.time_stepping.sweeps import Sweeps
 
 
 class HessianBySweeps(ReducedHessian):
     """A product is a sweep forward and one backward, and holds one trajectory. The last product is remembered.
 
-    For a few curves the whole matrix is made instead, as soon as products have taken as many sweeps as that will. So it
-    never costs more than twice the better way.
-
     Args:
+        M: The misfit's Hessian.
         curve_count: How many controls there are, if all are constant in space; else None.
     """
 
@@ -27,17 +25,22 @@ class HessianBySweeps(ReducedHessian):
         self.sweeps = sweeps
         self.M = M
         self._curve_count = curve_count
-        self._sweeps_for_matrix = math.inf if curve_count is None else sweeps_for_curves(sweeps, M, curve_count)
-        self._sweeps_spent = 0
-        self._matrix: Array | None = None
+        self._projection: GrowingProjection | None = None
         self._last_digest = b""
         """Recognises the last vector, without a copy of it."""
         self._last_product = np.empty(0)
 
-    def expect(self, solves: int) -> None:
-        """Count predicted sweeps as spent if they would repay the dense matrix, so that the next product makes it."""
-        if solves >= self._sweeps_for_matrix:
-            self._sweeps_spent += solves
+    @cached_property
+    def has_projection(self) -> bool:  # type: ignore[override]
+        return can_project(self.sweeps, self.M, self._curve_count)
+
+    def projection(self) -> GrowingProjection:
+        if self._projection is None:
+            self._projection = GrowingProjection(self.sweeps, self.M, self._curve_count)
+        return self._projection
+
+    def forget_projection(self) -> None:
+        self._projection = None
 
     def apply(self, x: Array) -> Array:
         if not anywhere(self.comm, x):
@@ -51,11 +54,6 @@ class HessianBySweeps(ReducedHessian):
         return self._last_product.copy()
 
     def _product(self, u: Array) -> Array:
-        self._sweeps_spent += 2
-        if self._curve_count is not None and self._sweeps_spent >= self._sweeps_for_matrix:
-            if self._matrix is None:
-                self._matrix = hessian_of_curves(self.sweeps, self.M, self._curve_count)
-            return self._matrix @ u
         states = self.sweeps.response(u)
         return self.sweeps.control_gradient(self.sweeps.backward(lambda node: self.M.load_at(states, node)))
 

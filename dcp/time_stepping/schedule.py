@@ -23,6 +23,7 @@ class Schedule:
 
     def __init__(self, grid: Nodes, sizes: Sequence[int], varies: Sequence[bool], initial: Sequence[bool]) -> None:
         self.grid = grid
+        self.varies = list(varies)
         self.copies = [grid.count if each else 1 for each in varies]
         self.has_copies = max(self.copies) > 1
         spans = [1.0 if each else grid.end for each in initial]  # an initial value is not integrated over time
@@ -34,7 +35,6 @@ class Schedule:
         """Each control's unknowns on this rank, with all its copies."""
         self.size = sum(self.sizes)
         self._sizes_of_one_copy = list(sizes)
-        self._varies = list(varies)
         self._initial = list(initial)
 
     @cached_property
@@ -45,7 +45,13 @@ class Schedule:
 
     @cached_property
     def _strides(self) -> Array:
-        return np.repeat(np.multiply(self._sizes_of_one_copy, self._varies), self._sizes_of_one_copy)
+        return np.repeat(np.multiply(self._sizes_of_one_copy, self.varies), self._sizes_of_one_copy)
+
+    @cached_property
+    def strengths_by_control(self) -> list[Array]:
+        """For each control, the factor with which it acts at each node. It is 1, but for an initial value."""
+        impulses = np.array([self.grid.impulse(node) for node in range(self.grid.count)])
+        return [impulses if is_initial else np.ones(self.grid.count) for is_initial in self._initial]
 
     def places(self, node: int) -> Array | slice:
         """Return the places of all controls' unknowns at one node, in the order of a steady problem."""

@@ -6,6 +6,7 @@ Nyström model K̂ = UᵀU, which is exact for all directions so far and never a
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -13,7 +14,7 @@ from scipy.linalg import cho_factor, cho_solve
 from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face
 from dcp.model.iterate import Iterate
-from dcp.model.reduced_hessian import ReducedHessian
+from dcp.model.reduced_hessian import HessianModel
 from dcp.parallel import Array, Comm, totals
 from dcp.solvers.quadratic.problem import QuadraticProblem
 from dcp.solvers.quadratic.states import EliminatedState
@@ -31,7 +32,7 @@ _FACE_STEPS = 100
 """The most steps of CG on one face."""
 
 
-class NystromHessian(ReducedHessian):
+class NystromHessian(HessianModel):
     """The model K̂ = UᵀU of a reduced Hessian, which is 0 at first. Each rank holds its own controls' columns of U."""
 
     def __init__(self, comm: Comm, size: int) -> None:
@@ -100,12 +101,19 @@ class NystromHessian(ReducedHessian):
             self.count += 1
 
 
+def with_model(problem: QuadraticProblem, model: HessianModel, at: Iterate) -> QuadraticProblem:
+    """Return the problem that has a model for its reduced Hessian, and the true gradient at one point."""
+    state = problem.state
+    modelled = EliminatedState(model, state.gradient(at), state.scales(at), known_controls=at.u)
+    return replace(problem, state=modelled)
+
+
 class ModelFaceSolver:
-    """The face solver for a problem whose state is eliminated, with a `NystromHessian`. It solves no PDE."""
+    """The face solver for a problem whose state is eliminated, with a `HessianModel`. It solves no PDE."""
 
     def __init__(self, problem: QuadraticProblem) -> None:
         state = problem.state
-        assert isinstance(state, EliminatedState) and isinstance(state.hessian, NystromHessian)
+        assert isinstance(state, EliminatedState) and isinstance(state.hessian, HessianModel)
         self.problem = problem
         self.state = state
         self.model = state.hessian

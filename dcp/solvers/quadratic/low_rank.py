@@ -15,10 +15,10 @@ from dcp.parallel import Array, anywhere
 from dcp.progress import phase, report_step
 from dcp.solvers.optimum import IterationCounts
 from dcp.solvers.quadratic.active_sets import cold_start
-from dcp.solvers.quadratic.hessian_model import ModelFaceSolver, NystromHessian
+from dcp.solvers.quadratic.hessian_model import ModelFaceSolver, NystromHessian, with_model
 from dcp.solvers.quadratic.newton import semismooth_newton
 from dcp.solvers.quadratic.problem import QuadraticProblem
-from dcp.solvers.quadratic.states import EliminatedState, ReducedMisfit
+from dcp.solvers.quadratic.states import ReducedMisfit
 
 _SAFETY = 0.5
 """The share of the tolerance that the bound on the error must reach."""
@@ -77,7 +77,7 @@ class LowRankSolver:
         idle_steps = 0
         self.counts.newton += 1
         for _ in range(self.max_steps):
-            modelled = _modelled(problem, model, at)
+            modelled = with_model(problem, model, at)
             with phase("minimising the model"):
                 best, active = semismooth_newton(modelled, ModelFaceSolver, accuracy, start, IterationCounts())
             if anywhere(problem.comm, (active.active != start.active) & ~problem.constraints.pinned):
@@ -130,10 +130,3 @@ def _in_norm_of_hessian(problem: QuadraticProblem) -> QuadraticProblem:
     if problem.H is problem.metric.N:
         return problem
     return replace(problem, controls=replace(problem.controls, metric=problem.metric.with_matrix(problem.H)))
-
-
-def _modelled(problem: QuadraticProblem, model: NystromHessian, at: Iterate) -> QuadraticProblem:
-    """Return the problem that has the model for its reduced Hessian, and the true gradient at one point."""
-    state = problem.state
-    modelled = EliminatedState(model, state.gradient(at), state.scales(at), known_controls=at.u)
-    return replace(problem, state=modelled)

@@ -32,6 +32,11 @@ from dcp.solvers.quadratic.planning import cycles_serve, expected_solves, plans
 from dcp.solvers.quadratic.problem import QuadraticProblem
 from dcp.solvers.quadratic.state_constraints import StateConstraints
 from dcp.solvers.quadratic.states import ExplicitState, SolvedState, SolverChoice
+from dcp.solvers.quadratic.surrogate.choice import require_surrogate
+from dcp.solvers.quadratic.surrogate.continuous import ContinuousSurrogate
+from dcp.solvers.quadratic.surrogate.in_time import ProjectedSurrogate
+from dcp.solvers.quadratic.surrogate.interface import Surrogate
+from dcp.solvers.quadratic.surrogate.iteration import SurrogateSolver
 
 _LOOSE = 1e-3
 """The accuracy of an optimum that is only a start."""
@@ -55,7 +60,7 @@ class QuadraticOptimizer:
         self._source: object = None
         """The linearisation, or for an eliminated state the K, that `_responses` and `_model` came from."""
         self._source_solver = ""
-        """The kind of state solver that they came from."""
+        """The kind of state solver that they came from, or "surrogate" for a projected state equation."""
 
     def close(self) -> None:
         """Drop what is kept. The optimiser can still be used."""
@@ -72,8 +77,6 @@ class QuadraticOptimizer:
                 the trial without those bounds is skipped.
         """
         state = problem.state
-        if not problem.physics.constants:
-            state.expect(expected_solves(problem.physics, problem.constraints, "reduced", 1))
         factored = False
         if isinstance(state, ExplicitState):
             state.linearization.forget_cycle_unless(state.plain_cost.M, problem.metric.N)
@@ -124,6 +127,8 @@ class QuadraticOptimizer:
             self.close()
             if isinstance(problem.state, ExplicitState):
                 problem.state.linearization.release()
+            else:
+                problem.state.hessian.forget_projection()
         if candidates[-1].algorithm == "direct" and len(failures) > 1:  # it was only the last resort
             raise failures[-2]
         raise failures[-1]
@@ -205,6 +210,10 @@ class QuadraticOptimizer:
         choice = SolverChoice(plan.state_solver, state_accuracy(tolerance, problem.physics.response_norm), solves)
         self._forget_other_sources(problem, plan)
 
+        if plan.algorithm == "surrogate":
+            require_surrogate(problem)
+            surrogate = self._surrogate(problem, choice, counts)
+            return SurrogateSolver(problem, surrogate, tolerance, max_steps, counts).minimize(start)
         if plan.algorithm == "low-rank":
             require_low_rank(problem)
             solver = LowRankSolver(state.reduced(choice), _state_error(choice), tolerance, max_steps, counts)
@@ -235,10 +244,17 @@ class QuadraticOptimizer:
         """Drop what was found with another state equation, or with another kind of state solver."""
         state = problem.state
         source = state.linearization if isinstance(state, ExplicitState) else state.hessian
-        if source is not self._source or plan.state_solver != self._source_solver:
+        solver = "surrogate" if plan.algorithm == "surrogate" else plan.state_solver
+        if source is not self._source or solver != self._source_solver:
             self.close()
         self._source = source
-        self._source_solver = plan.state_solver
+        self._source_solver = solver
+
+    def _surrogate(self, problem: QuadraticProblem, choice: SolverChoice, counts: IterationCounts) -> Surrogate:
+        """Return the problem's surrogate, which adds its work to the `counts`."""
+        if isinstance(problem.state, ExplicitState):
+            return ContinuousSurrogate(problem, choice, self._model_for(problem), counts)
+        return ProjectedSurrogate(problem, problem.state, counts)
 
     def _model_for(self, problem: QuadraticProblem) -> NystromHessian:
         """Return the kept model of the reduced Hessian if it is this problem's, and else an empty one."""

@@ -8,7 +8,7 @@ import math
 from dcp.linalg.petsc_options import sets_outer_solver
 from dcp.model.constraints import Constraints
 from dcp.model.physics import Physics
-from dcp.model.settings import MAX_PECLET, SolverSettings, kinds_in_order, solver_kinds
+from dcp.model.settings import FACTOR_UP_TO, MAX_PECLET, SolverSettings, kinds_in_order, solver_kinds
 from dcp.solvers.optimum import Plan
 from dcp.solvers.quadratic.dense import suits_dense
 from dcp.solvers.quadratic.faces.block import suits_block
@@ -17,6 +17,7 @@ from dcp.solvers.quadratic.faces.face_solver import explicit_state
 from dcp.solvers.quadratic.low_rank import suits_low_rank
 from dcp.solvers.quadratic.problem import QuadraticProblem
 from dcp.solvers.quadratic.states import EliminatedState, ExplicitState
+from dcp.solvers.quadratic.surrogate.choice import suits_surrogate
 
 _CYCLES_FROM = {1: math.inf, 2: 20_000, 3: 1_000}
 """Global unknowns, by dimension, from which the block solver takes multigrid. It needs single cycles, and a new matrix
@@ -31,6 +32,12 @@ _DENSE_UP_TO = 100
 """Constant controls. With more, their states take more memory and more solves than an iteration does."""
 _MODEL_UP_TO = 10_000
 """The controls' unknowns up to which a model of the reduced Hessian is cheap, however small the state is."""
+_SUBSPACE_FROM = 15_000
+_SUBSPACE_UP_TO = 20 * FACTOR_UP_TO[3]
+"""The global unknowns of a discontinuous state in 3D between which its continuous subspace pays. Below, its own factors
+are cheap. Above, those of the subspace, which has about a twentieth of the unknowns, are too large."""
+_SUBSPACE_CONTROLS = 0.05
+"""The most unknowns of the controls, over the state's. The subspace keeps the state's own where the controls act."""
 
 
 def plans(problem: QuadraticProblem, settings: SolverSettings, factored: bool) -> list[Plan]:
@@ -61,6 +68,8 @@ def expected_solves(physics: Physics, constraints: Constraints, algorithm: str, 
     """
     if algorithm == "dense":
         return constraints.comm.allreduce(len(constraints.lower)) + 3 * problems_per_matrix
+    if algorithm == "surrogate":  # a dozen loose solves each way, which multigrid makes in the time of a few
+        return 4 * problems_per_matrix
     steps = min(4 + 4 * physics.response_norm, 25)
     if constraints.any_inequality:
         steps *= 3
@@ -81,6 +90,8 @@ def _algorithms(problem: QuadraticProblem, settings: SolverSettings) -> list[str
     algorithms = []
     if _dense_pays(problem):
         algorithms.append("dense")
+    if _surrogate_pays(problem, stiff):
+        algorithms.append("surrogate")
     if stiff and _low_rank_pays(problem):
         algorithms.append("low-rank")
     if _block_converges(problem):
@@ -143,6 +154,27 @@ def _unknowns(state: ExplicitState) -> int:
 
 def _dense_pays(problem: QuadraticProblem) -> bool:
     return suits_dense(problem) and problem.comm.allreduce(problem.controls.size) <= _DENSE_UP_TO
+
+
+def _surrogate_pays(problem: QuadraticProblem, stiff: bool) -> bool:
+    """Tell whether a surrogate is likely to be faster than the problem's own Hessian.
+
+    Args:
+        stiff: Whether the reduced Hessian is ill-conditioned.
+    """
+    if sets_outer_solver():
+        return False
+    state = problem.state
+    physics = problem.physics
+    if isinstance(state, EliminatedState):
+        has_feedback = physics.closed_loop is not None and not problem.constraints.any_inequality
+        pays = physics.curves or (stiff and not has_feedback)
+    else:
+        unknowns = _unknowns(state)
+        is_large = state.linearization.A.dimension == 3 and _SUBSPACE_FROM <= unknowns <= _SUBSPACE_UP_TO
+        is_local = problem.comm.allreduce(problem.controls.size) <= _SUBSPACE_CONTROLS * unknowns
+        pays = stiff and is_large and is_local and not physics.observed_at_controls
+    return pays and not _dense_pays(problem) and suits_surrogate(problem)
 
 
 def _low_rank_pays(problem: QuadraticProblem) -> bool:

@@ -84,9 +84,6 @@ class ExplicitState:
         cost = replace(self.plain_cost, M=self.M).with_load(self.d)
         return AffineEquation.of(self.linearization, self.f).relative_residuals(at, cost, held)
 
-    def expect(self, solves: int) -> None:
-        """Take note that about so many state solves will follow. The plan has allowed for that already."""
-
     def reduced(self, choice: SolverChoice) -> "SolvedState":
         """Return the state's cost as a function of the controls, with this state solver and no fallback."""
         return SolvedState(self, self.linearization.solver(*choice))
@@ -156,10 +153,6 @@ class EliminatedState:
     def relative_residuals(self, at: Iterate) -> tuple[float, float]:
         """Return zeros. The equations are checked when the optimum's state is recovered."""
         return 0.0, 0.0
-
-    def expect(self, solves: int) -> None:
-        """Take note that products with K will cost about so many state solves."""
-        self.hessian.expect(solves)
 
     def reduced(self, choice: SolverChoice) -> "EliminatedState":
         """Return the state's cost as a function of the controls. K has solvers of its own, whatever the choice."""

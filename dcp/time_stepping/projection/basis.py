@@ -1,0 +1,116 @@
+"""A small basis V of states at one instant, with the Galerkin projections of a problem's matrices onto it."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from dcp.linalg.matrices import Mat, times
+from dcp.linalg.operators import Operator
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.parallel import Array, Comm, total, totals
+from dcp.time_stepping.operators import TrajectoryOperator
+from dcp.time_stepping.sweeps import Sweeps
+
+type Square = StateMatrix | Mat | Operator
+
+_ROUND_OFF = 1e-11
+"""States are taken to lie in the basis if less than this share of their length is outside."""
+_RESOLVED = 1e-6
+"""A Gram matrix resolves the singular values down to this share of the largest."""
+
+
+class Basis:
+    """Orthonormal states, which are empty at first. Each rank holds its own entries, and all of the small matrices.
+
+    Args:
+        M: The misfit's Hessian.
+    """
+
+    def __init__(self, sweeps: Sweeps, M: TrajectoryOperator) -> None:
+        self.comm = M.comm
+        self.vectors = np.empty((0, sweeps.size))
+        """Vᵀ: a row for each state."""
+        squares: list[Square] = [*M.at_nodes, *(stage.A for stage in sweeps.stages)]
+        squares += [stage.capacity for stage in sweeps.stages]
+        if M.final is not None:
+            squares.append(M.final)
+        self._squares = {id(matrix): matrix for matrix in squares}
+        self._projections = {key: np.empty((0, 0)) for key in self._squares}
+        self._couplings = {id(stage.B): stage.B for stage in sweeps.stages}
+        self._loads = {key: np.empty((0, B.getLocalSize()[1])) for key, B in self._couplings.items()}
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def projected(self, matrix: Square) -> Array:
+        """Return VᵀX V for one of the problem's square matrices X."""
+        return self._projections[id(matrix)]
+
+    def loads(self, B: Mat) -> Array:
+        """Return this rank's columns of VᵀB, for one of the problem's matrices B."""
+        return self._loads[id(B)]
+
+    def extend(self, states: Array, most: int) -> Array:
+        """Add the main directions of what some states have outside the basis, and return those as rows.
+
+        Args:
+            states: A row for each state. They are overwritten.
+            most: The most directions to add.
+        """
+        allowed = _ROUND_OFF**2 * total(self.comm, np.vdot(states, states))
+        self._remove_known(states)
+        squares, directions = _principal_axes(self.comm, states)
+        left_over = np.cumsum(squares[::-1])[::-1]
+        is_needed = (left_over > allowed) & (squares > _RESOLVED**2 * squares[0])
+        count = min(int(is_needed.sum()), most)
+        if count <= 0:
+            return states[:0]
+        new = directions[:count] / np.sqrt(squares[:count, None]) @ states
+        self._remove_known(new)  # the first pass leaves round-off, which the division has enlarged
+        squares, directions = _principal_axes(self.comm, new)
+        new = directions / np.sqrt(squares[:, None]) @ new
+        self._append(new)
+        return new
+
+    def _remove_known(self, states: Array) -> None:
+        """Make each row of `states` orthogonal to the basis, in place."""
+        if len(self):
+            states -= totals(self.comm, states @ self.vectors.T) @ self.vectors
+
+    def _append(self, new: Array) -> None:
+        """Take in orthonormal rows that are orthogonal to the basis, and border each projection."""
+        old = self.vectors
+        self.vectors = np.concatenate([old, new])
+        for key, matrix in self._squares.items():
+            columns = totals(self.comm, self.vectors @ _products(matrix, new, transpose=False).T)
+            if isinstance(matrix, Operator):  # a Hessian, and so symmetric
+                rows = columns[: len(old)].T
+            else:
+                rows = totals(self.comm, _products(matrix, new, transpose=True) @ old.T)
+            self._projections[key] = np.hstack([np.vstack([self._projections[key], rows]), columns])
+        for key, B in self._couplings.items():
+            added = np.array([times(B, state, transpose=True) for state in new])
+            self._loads[key] = np.concatenate([self._loads[key], added])
+
+
+def _principal_axes(comm: Comm, rows: Array) -> tuple[Array, Array]:
+    """Return the squared singular values of distributed rows, falling, and the left singular vectors as rows.
+
+    They come from one rank, as machines of different kinds could choose different signs.
+    """
+    gram = totals(comm, rows @ rows.T)
+    squares, axes = comm.bcast(np.linalg.eigh(gram) if comm.rank == 0 else None)
+    return squares[::-1].clip(0), axes.T[::-1]
+
+
+def _products(matrix: Square, rows: Array, transpose: bool) -> Array:
+    """Return the product of a matrix, or of its transpose, with each row."""
+    product: Callable[[Array], Array]
+    if isinstance(matrix, Operator):
+        product = matrix.apply
+    elif isinstance(matrix, StateMatrix):
+        product = partial(matrix.times, transpose=transpose)
+    else:
+        product = partial(times, matrix, transpose=transpose)
+    return np.array([product(row) for row in rows])

@@ -1,0 +1,169 @@
+"""The projection of a problem in time, whose basis grows with the true sweeps.
+
+A true product's states and adjoints show where the basis falls short for the controls that the optimiser tries. Their
+main directions are added, together with what one more solve makes of them: the basis must hold their decay too.
+For a few curves all states lie in one block Krylov space, so the basis starts with that.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcp.interruption import poll
+from dcp.linalg.matrices import dot, times
+from dcp.model.reduced_hessian import HessianModel, LearningProjection
+from dcp.parallel import Array, total, totals
+from dcp.progress import phase
+from dcp.time_stepping.operators import TrajectoryOperator
+from dcp.time_stepping.projection.basis import Basis
+from dcp.time_stepping.projection.dense_model import MOST_UNKNOWNS, DenseModel
+from dcp.time_stepping.projection.swept_model import SweptModel, suits_swept_model
+from dcp.time_stepping.sweeps import Sweeps
+
+_DIRECTIONS = 8
+"""So many directions are taken from a product's states, and as many from its adjoints."""
+_SKETCH_ROWS = 2 * _DIRECTIONS
+"""They are found among so many random combinations of the nodes, so that no trajectory is kept for them."""
+_MOST_STATES = 160
+"""The basis's size for fields. A product with the model then nears the cost of a true one."""
+_MOST_STATES_FOR_CURVES = 400
+"""The basis's size for curves, whose model is a dense matrix that does not grow with it."""
+_TRAJECTORIES = 3
+"""The basis and its projections may take the memory of so many trajectories."""
+_SMALL_MEMORY = 4_000_000
+"""So many numbers may always be held. It is a small share of what the libraries take."""
+_FEWEST_STATES = 4 * _DIRECTIONS
+"""With room for less than one product teaches, a projection is not worth making."""
+_LEVELS = 4
+"""So many blocks of the Krylov space are added between two tests of its depth."""
+_MOST_LEVELS = 32
+_SETTLED = 1e-8
+"""The Krylov space is deep enough when further levels change a product with the model by less than this share."""
+
+
+def can_project(sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> bool:
+    """Tell whether a `GrowingProjection` can model these controls, and has the memory for it. This is collective."""
+    has_model = _is_dense(sweeps, curve_count) or suits_swept_model(M.comm, sweeps.schedule)
+    return has_model and _room(sweeps, M, curve_count) >= _FEWEST_STATES
+
+
+class GrowingProjection(LearningProjection):
+    """The reduced Hessian of the state equation's Galerkin projection. It serves any alpha and any loads.
+
+    Args:
+        M: The misfit's Hessian.
+        curve_count: How many controls there are, if all are constant in space; else None.
+    """
+
+    def __init__(self, sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> None:
+        self.comm = M.comm
+        self.sweeps = sweeps
+        self.M = M
+        self.basis = Basis(sweeps, M)
+        self._is_dense = _is_dense(sweeps, curve_count)
+        self._room = _room(sweeps, M, curve_count)
+        self._stage = sweeps.stages[len(sweeps.stages) // 2]
+        """The node whose matrices extend the basis."""
+        self._generator = np.random.default_rng(0)  # all ranks draw the same numbers
+        self._solves = 0
+        if curve_count is not None:
+            self._add_krylov_space(curve_count)
+        self.model = self._current_model()
+
+    def take_solves(self) -> int:
+        solves = self._solves
+        self._solves = 0
+        return solves
+
+    def true_product(self, u: Array, learn: bool) -> Array:
+        sweeps = self.sweeps
+        states = sweeps.response(u)
+        adjoints = sweeps.backward(lambda node: self.M.load_at(states, node))
+        if not learn or len(self.basis) == self._room:
+            return sweeps.control_gradient(adjoints)
+
+        shares = self._generator.standard_normal((sweeps.grid.count, _SKETCH_ROWS))
+        sketch = np.zeros((_SKETCH_ROWS, sweeps.size))
+
+        def sketched() -> Iterator[tuple[int, Array]]:
+            for node, z in adjoints:
+                sketch[:] += np.outer(shares[node], z)
+                yield node, z
+
+        product = sweeps.control_gradient(sketched())
+        with phase("extending the basis"):
+            for snapshots in (sketch, shares.T @ states):
+                self._add_decay(self._extend(snapshots, _DIRECTIONS))
+            self.model = self._current_model()
+        return product
+
+    def _current_model(self) -> HessianModel:
+        if self._is_dense:
+            return DenseModel(self.basis, self.sweeps, self.M)
+        return SweptModel(self.basis, self.sweeps, self.M, _memory(self.sweeps, self.M) / self.comm.size)
+
+    def _extend(self, states: Array, most: int) -> Array:
+        """Add at most so many directions of some states to the basis, as far as there is room, and return them."""
+        return self.basis.extend(states, min(most, self._room - len(self.basis)))
+
+    def _add_solutions(self, loads: list[Array]) -> Array:
+        """Add the states that these loads cause at one node, and return the new directions."""
+        if not loads or len(self.basis) == self._room:
+            return np.empty((0, self.sweeps.size))
+        poll()
+        states = np.array([self.sweeps.solvers.solve(self._stage.A, load, transpose=False) for load in loads])
+        self._solves += len(loads)
+        lengths = np.sqrt(totals(self.comm, np.einsum("ij,ij->i", states, states)))
+        states /= np.where(lengths > 0, lengths, 1.0)[:, None]  # the controls' units may differ
+        return self._extend(states, len(states))
+
+    def _add_decay(self, states: Array) -> Array:
+        """Add what these states leave at the next node, and return the new directions."""
+        return self._add_solutions([times(self._stage.capacity, state) for state in states])
+
+    @phase("extending the basis")
+    def _add_krylov_space(self, curve_count: int) -> None:
+        """Add each curve's response to a pulse and its decay, until the model no longer changes."""
+        B = self._stage.B
+        pulses = np.eye(curve_count)[:, : B.getLocalSize()[1]]  # one rank has all curves
+        newest = self._add_solutions([times(B, pulse) for pulse in pulses])
+        probe = np.random.default_rng(0).standard_normal(self.sweeps.schedule.size)
+        last_product = np.zeros(len(probe))
+        for level in range(1, _MOST_LEVELS):
+            if not len(newest):
+                return
+            newest = self._add_decay(newest)
+            if level % _LEVELS == _LEVELS - 1:
+                product = SweptModel(self.basis, self.sweeps, self.M, memory=0).apply(probe)
+                change = product - last_product
+                if dot(self.comm, change, change) <= _SETTLED**2 * dot(self.comm, product, product):
+                    return
+                last_product = product
+
+
+def _is_dense(sweeps: Sweeps, curve_count: int | None) -> bool:
+    """Tell whether the controls are so few that the model is best held as a matrix."""
+    return curve_count is not None and curve_count * sweeps.grid.count <= MOST_UNKNOWNS
+
+
+def _memory(sweeps: Sweeps, M: TrajectoryOperator) -> float:
+    """Return how many numbers the projection may hold on all ranks together."""
+    return max(_TRAJECTORIES * total(M.comm, M.size), _SMALL_MEMORY * M.comm.size)
+
+
+def _room(sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> int:
+    """Return how many states the basis may have.
+
+    With m states it holds m vectors of the state's size and m of the controls' for each matrix B. Every rank also holds
+    some matrices of m² entries for each step that differs from the others.
+    """
+    comm = M.comm
+    stages = sweeps.stages
+    couplings = len({id(stage.B) for stage in stages})
+    linear = total(comm, sweeps.size + couplings * stages[0].B.getLocalSize()[1])
+    at_nodes = zip(stages, M.at_nodes, strict=True)
+    distinct_nodes = len({(id(stage.A), id(stage.capacity), id(observed)) for stage, observed in at_nodes})
+    quadratic = comm.size * distinct_nodes * (4 + 2 * sweeps.grid.per_step)
+    fitting = (math.sqrt(linear**2 + 4 * quadratic * _memory(sweeps, M)) - linear) / (2 * quadratic)
+    return int(min(fitting, _MOST_STATES if curve_count is None else _MOST_STATES_FOR_CURVES))

@@ -1,0 +1,115 @@
+"""The projected Hessian by its action: small sweeps for a product, and a Riccati recursion for its inverse."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dcp.linalg.matrices import Apply
+from dcp.model.constraints import Face
+from dcp.model.reduced_hessian import HessianModel
+from dcp.parallel import Array, Comm, total, totals
+from dcp.time_stepping.operators import TrajectoryOperator
+from dcp.time_stepping.projection.basis import Basis
+from dcp.time_stepping.projection.riccati import Riccati
+from dcp.time_stepping.projection.small_system import SmallSystem
+from dcp.time_stepping.schedule import Schedule
+from dcp.time_stepping.sweeps import Sweeps
+
+_LEADING_STATES = 48
+"""The inverse takes so many of the basis's first states, which matter most. Its cost grows with the cube of this."""
+_RICCATI_MATRICES = 5
+"""About so many matrices of the leading states' size does the inverse hold for each node in time."""
+_MOST_STEADY_UNKNOWNS = 20
+"""The inverse leaves out the controls that do not vary in time. Each of their unknowns may cost a step of CG."""
+
+
+def suits_swept_model(comm: Comm, schedule: Schedule) -> bool:
+    """Tell whether all but a few of the controls' unknowns vary in time. This is collective."""
+    steady = sum(size for size, varies in zip(schedule.sizes, schedule.varies, strict=True) if not varies)
+    return total(comm, steady) <= _MOST_STEADY_UNKNOWNS
+
+
+class SweptModel(HessianModel):
+    """The reduced Hessian of a problem that is projected onto a basis as that is now.
+
+    Args:
+        M: The misfit's Hessian.
+        memory: How many numbers the inverse may hold on each rank.
+    """
+
+    def __init__(self, basis: Basis, sweeps: Sweeps, M: TrajectoryOperator, memory: float) -> None:
+        super().__init__(M.comm, sweeps.schedule.size)
+        self.schedule = sweeps.schedule
+        self._steps = sweeps.grid.steps
+        self._system = SmallSystem(basis, len(basis), sweeps, M)
+        fitting = math.isqrt(int(memory / _RICCATI_MATRICES / sweeps.grid.count))
+        self._leading = SmallSystem(basis, min(len(basis), _LEADING_STATES, fitting), sweeps, M)
+        self._loads_at = [basis.loads(stage.B) for stage in sweeps.stages]
+        """VᵀB at each node."""
+        self._has_one_B = all(stage.B is sweeps.stages[0].B for stage in sweeps.stages)
+
+    def apply(self, x: Array) -> Array:
+        system = self._system
+        if not system.size:
+            return np.zeros(self.size)
+        self.products += 1
+        return self._control_gradient(system.gradient(self._loads(x, system.size)))
+
+    def inverse(self, face: Face, diagonal: Array) -> Apply:
+        """Return nearly the inverse of the model plus a diagonal matrix, on a face's directions.
+
+        It is exact for the leading states of the basis, if all controls vary in time.
+        """
+        size = self._leading.size
+        if not size:
+            return face.restricted(lambda r: r / diagonal)
+        schedule = self.schedule
+        varies = np.repeat(schedule.varies, schedule.sizes)
+        compliance = (face.free & varies) / diagonal
+        feedback = np.empty((len(self._loads_at), size, size))
+        for node, loads in enumerate(self._loads_at):
+            scaled = loads[:size] * np.sqrt(compliance[schedule.places(node)])
+            feedback[node] = scaled @ scaled.T
+        riccati = Riccati(self._leading, totals(self.comm, feedback))
+
+        def solve(r: Array) -> Array:
+            resisted = self._control_gradient(riccati.gradient(self._loads(compliance * r, size)))
+            return r / diagonal - compliance * resisted
+
+        return face.restricted(solve)
+
+    def _loads(self, u: Array, size: int) -> Array:
+        """Return the loads VᵀB u on the first `size` states, with a row for each step."""
+        schedule = self.schedule
+        if self._has_one_B:
+            loads = np.zeros((schedule.grid.count, size))
+            for values, strengths, columns in self._by_control(u, size):
+                loads += strengths * (values @ columns.T)
+        else:
+            at_nodes = enumerate(self._loads_at)
+            loads = np.array([columns[:size] @ schedule.controls_at(u, node) for node, columns in at_nodes])
+        return totals(self.comm, loads).reshape(self._steps, -1)
+
+    def _control_gradient(self, by_loads: Array) -> Array:
+        """Return the transpose of `_loads`: a derivative by the controls, from one by the loads."""
+        schedule = self.schedule
+        by_node = by_loads.reshape(schedule.grid.count, -1)
+        size = by_node.shape[1]
+        gradient = np.zeros(self.size)
+        if self._has_one_B:
+            for values, strengths, columns in self._by_control(gradient, size):
+                by_copy = (strengths * by_node).reshape(len(values), -1, size).sum(axis=1)
+                np.matmul(by_copy, columns, out=values)
+        else:
+            for node, columns in enumerate(self._loads_at):
+                gradient[schedule.places(node)] += schedule.strengths(node) * (by_node[node] @ columns[:size])
+        return gradient
+
+    def _by_control(self, u: Array, size: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield a view of each control's copies in u, its strength at each node, and its columns of VᵀB."""
+        first = 0
+        for values, strengths in zip(self.schedule.split(u), self.schedule.strengths_by_control, strict=True):
+            last = first + values.shape[1]
+            yield values, strengths[:, None], self._loads_at[0][:size, first:last]
+            first = last
