@@ -43,6 +43,7 @@ MAY_FAIL = [
     {"algorithm": "reduced", "petsc": {"outer_ksp_norm_type": "unpreconditioned"}},
 ]
 SOLVERS = MUST_SUCCEED + MAY_FAIL
+SURROGATES = [{"algorithm": "surrogate", "state_solver": kind} for kind in ("factorization", "multigrid")]
 SHAPES = [(method, kind, 2) for method in METHODS for kind in KINDS]
 SHAPES += [("sipg", "neumann", 3), ("cg", "distributed", 1)]
 """Each compiles its own forms. All else that is random reaches them as constants."""
@@ -174,6 +175,18 @@ def test_right_or_a_clear_failure(seed):
 def test_means_are_right_or_a_clear_failure(seed):
     case = draw_with_means(seed)
     check_solvers(case, [{}, *(solver for solver in case["solvers"] if solver.get("algorithm") != "block")])
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 2 * len(SHAPES)))))
+def test_the_surrogate_is_right_or_a_clear_failure(seed):
+    """A mesh of a few cells may be too coarse for its continuous functions to be a model. `auto` would then go on."""
+    case = draw_with_means(seed) if seed % 2 else draw(seed)
+    solver = SURROGATES[seed // 2 % 2]
+    if case["method"] in ("cg", "rda"):
+        with pytest.raises(dcp.InputError, match='"surrogate" needs sipg, ldg or hdg'):
+            check_solvers(case, [solver])
+    else:
+        check_solvers(case, [solver])
 
 
 @pytest.mark.parametrize("seed", [20, 31])

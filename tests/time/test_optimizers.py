@@ -9,7 +9,6 @@ from scipy.optimize import minimize
 import dcp
 from dcp.mesh.checks import needs
 from dcp.studies.live_fields import live_fields_of
-from dcp.time_stepping import pulse_responses
 from rod import CONTROLS, END, FIXED, rod
 
 
@@ -47,27 +46,6 @@ def test_a_model_of_many_rows_keeps_the_tolerance(alpha):
     """Round-off lifts the model of the reduced Hessian after about 90 rows, which then hides an error of 7e-8."""
     found = dcp.solve(square(alpha).replace({"solver.algorithm": "low-rank", "solver.tolerance": 1e-11}, method="cg"))
     assert found.levels[-1]["residuals"]["optimality"] < 1e-9
-
-
-@pytest.mark.parametrize("degree", [0, 1])
-@pytest.mark.quick
-def test_the_hessian_of_curves_is_that_of_the_sweeps(monkeypatch, degree):
-    """The steps outnumber those that are multiplied at once, and do not divide by them."""
-    constants = {
-        "curve": {"kind": "distributed", "gain": "x"},
-        "flux": {"kind": "neumann", "region": "right"},
-        "wall": {"kind": "dirichlet", "region": "left", "steady": True},
-        "start": {"kind": "initial", "gain": "x"},
-    }
-    controls = {name: table | {"space": "constant"} for name, table in constants.items()}
-    problem = rod(controls, FIXED, steps=11, alpha=1e-6).replace({"time.degree": degree}, method="cg")
-    from_pulses = dcp.solve(problem).levels[-1]
-    monkeypatch.setattr(pulse_responses, "MOST_UNKNOWNS", 0)
-    from_sweeps = dcp.solve(problem).levels[-1]
-    assert from_pulses["iterations"]["sweeps"] == 4 + 10 * (degree + 1) < from_sweeps["iterations"]["sweeps"]
-    assert from_pulses["cost"] == pytest.approx(from_sweeps["cost"], rel=1e-9)
-    for name in controls:
-        assert from_pulses["controls"][name]["norm"] == pytest.approx(from_sweeps["controls"][name]["norm"], rel=1e-6)
 
 
 def test_further_terms_and_bounds_against_scipy():
@@ -161,7 +139,7 @@ def test_the_mould_warms_up():
     assert power == pytest.approx(sum(each["value"] for each in steady["controls"].values()), rel=0.01)
     assert level["controls"]["h1"]["max"] == 300
     assert balance["stored"] == pytest.approx(balance["sources"] + balance["flows"], rel=1e-9)
-    assert level["iterations"]["sweeps"] <= 24
+    assert level["iterations"]["sweeps"] <= 8
 
 
 STEADY = {"mesh": {"shape": "interval"}, "control": {"kind": "distributed"}, "cost": {"target": 1, "alpha": 1}}

@@ -32,7 +32,7 @@ _EXPECTED_RATE = 0.1
 """The factor by which the steps are taken to shrink, until two have been seen."""
 _GOOD_RATE = 0.05
 """While the steps shrink by this factor or faster, a larger model would cost more than it saves."""
-_PATIENCE = 8
+PATIENCE = 8
 """So many steps in a row may fail to halve the shortest one so far."""
 _ROUND_OFF_FROM = 1e-5
 """Steps that stall below this relative length may be at round-off. The true residuals then judge the answer."""
@@ -214,4 +214,4 @@ def _has_stalled(energies: list[float]) -> bool:
     """Tell whether the last steps have all failed to halve the shortest one before them, or are not finite."""
     if not math.isfinite(energies[-1]):
         return True
-    return len(energies) > _PATIENCE and not min(energies[-_PATIENCE:]) < min(energies[:-_PATIENCE]) / 2
+    return len(energies) > PATIENCE and not min(energies[-PATIENCE:]) < min(energies[:-PATIENCE]) / 2

@@ -1,0 +1,91 @@
+"""The projected state equation in time: with a basis that spans all states, its models are the true Hessian."""
+
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pytest
+
+import dcp
+from dcp.discretize.discretization import Discretization
+from dcp.mesh.build import build_domain
+from dcp.model.constraints import Face
+from dcp.model.settings import SolverSettings
+from dcp.time_stepping.projection.basis import Basis
+from dcp.time_stepping.projection.dense_model import DenseModel
+from dcp.time_stepping.projection.swept_model import SweptModel
+from rod import CONTROLS, FIXED, MOVING, rod
+
+pytestmark = pytest.mark.quick
+
+CONSTANTS = {
+    "curve": {"kind": "distributed", "space": "constant", "gain": "x"},
+    "flux": {"kind": "neumann", "space": "constant", "region": "right"},
+    "wall": {"kind": "dirichlet", "space": "constant", "region": "left", "steady": True},
+    "start": {"kind": "initial", "space": "constant", "gain": "x"},
+}
+FIELDS = {"source": {"kind": "distributed"}, "flux": {"kind": "neumann", "region": "right"}}
+MOVING_FIELDS = {name: CONTROLS[name] for name in ("distributed", "neumann")}
+
+
+@contextmanager
+def projected(problem):
+    """Yield the true Hessian by its sweeps, its dense matrix, and a basis of all states that was made in two parts."""
+    with closing(Discretization(problem, build_domain(problem))) as discretization:
+        model = discretization.model
+        options = SolverSettings().solve_options(1e-12)
+        hessian = model.equation.linear_part.reduced_hessian(model.misfit.M, options)
+        matrix = np.array([hessian.apply(unit) for unit in np.eye(hessian.size)])
+        basis = Basis(hessian.sweeps, hessian.M)
+        size = hessian.sweeps.size
+        for most in (3, size):
+            basis.extend(np.random.default_rng(most).standard_normal((2 * size, size)), most)
+        assert basis.vectors @ basis.vectors.T == pytest.approx(np.eye(size), abs=1e-12)
+        yield hessian, matrix, basis
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("controls", [CONSTANTS, CONSTANTS | {"curve": CONTROLS["curve"]}], ids=["fixed", "moving"])
+def test_both_models_of_curves_are_the_hessian(controls, degree):
+    state = FIXED if controls is CONSTANTS else MOVING
+    with projected(rod(controls, state, steps=4).replace({"time.degree": degree}, method="cg")) as (K, matrix, basis):
+        swept = SweptModel(basis, K.sweeps, K.M, memory=1e6)
+        allowed = 1e-11 * abs(matrix).max()
+        assert DenseModel(basis, K.sweeps, K.M).matrix == pytest.approx(matrix, abs=allowed)
+        assert np.array([swept.apply(unit) for unit in np.eye(K.size)]) == pytest.approx(matrix, abs=allowed)
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize(("controls", "state"), [(FIELDS, FIXED), (MOVING_FIELDS, MOVING)], ids=["fixed", "moving"])
+def test_the_riccati_recursion_inverts_the_model_on_a_face(controls, state, degree):
+    """Two integrals are held, whose controls the Hessian couples."""
+    with projected(rod(controls, state, steps=3).replace({"time.degree": degree}, method="cg")) as (K, matrix, basis):
+        random = np.random.default_rng(1)
+        free = random.random(K.size) < 0.7
+        free[-2:] = True
+        is_source = np.arange(K.size) < K.sweeps.schedule.sizes[0]
+        normals = [1.0 * (free & is_source), 1.0 * (free & ~is_source)]
+        diagonal = 1e-4 * matrix.diagonal().max() * random.uniform(1, 2, K.size)
+        load = random.standard_normal(K.size)
+        face = Face(K.comm, np.zeros(K.size), free, normals)
+        found = SweptModel(basis, K.sweeps, K.M, memory=1e6).inverse(face, diagonal)(load)
+
+    held = np.array(normals)[:, free]
+    whole = np.block([[(matrix + np.diag(diagonal))[np.ix_(free, free)], held.T], [held, np.zeros((2, 2))]])
+    expected = np.zeros(K.size)
+    expected[free] = np.linalg.solve(whole, np.r_[load[free], 0, 0])[:-2]
+    assert found == pytest.approx(expected, abs=1e-8 * abs(expected).max())
+
+
+def test_the_basis_takes_nothing_that_it_has():
+    with projected(rod(CONSTANTS, FIXED, steps=2).replace(method="cg")) as (K, _, _):
+        basis = Basis(K.sweeps, K.M)
+        states = np.random.default_rng(0).standard_normal((3, K.sweeps.size))
+        assert len(basis.extend(0 * states, 5)) == 0
+        assert len(basis.extend(states.copy(), 5)) == 3
+        assert len(basis.extend(np.array([states[0] - 2 * states[2]]), 5)) == 0
+
+
+def test_a_steady_field_in_time_is_refused_by_name():
+    problem = rod({"u": CONTROLS["steady"]}, n=32).replace({"solver.algorithm": "surrogate"}, method="cg")
+    with pytest.raises(dcp.InputError, match='"surrogate" needs controls that vary in time or are constant in space'):
+        dcp.solve(problem)
