@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dcp
+from dcp.time_stepping.projection.small_system import SmallSystem
 from optimality import unknowns
 from several import changed
 from support import on_ranks
@@ -128,15 +129,16 @@ def test_a_parameter_sweep_keeps_the_model(problem):
     alpha = {flux: 2.5e-12, heating: 1e-5}[problem]
     _, last = dcp.sweep(forced, {"cost.alpha": [alpha / 2, alpha]}).levels
     assert last["cost"] == pytest.approx(alone["cost"], rel=1e-9)
-    assert last["iterations"]["basis_solves"] < alone["iterations"]["basis_solves"] / 2
+    assert last["iterations"]["basis_solves"] == 0
+    assert last["iterations"]["krylov"] <= alone["iterations"]["krylov"] - (problem is heating)
 
 
-def test_auto_falls_back_where_the_surrogate_runs_out_of_steps(monkeypatch):
+def test_auto_falls_back_where_the_model_is_worthless(monkeypatch):
     expected = dcp.solve(heating()).cost
-    monkeypatch.setattr("dcp.solvers.quadratic.surrogate.iteration.PATIENCE", 1)
+    monkeypatch.setattr(SmallSystem, "gradient", lambda _, loads: np.full_like(loads, np.nan))
     level = dcp.solve(heating()).levels[-1]
     assert level["solver"]["algorithm"] != "surrogate"
-    assert "the surrogate did not converge" in level["solver"]["abandoned"][0]
+    assert len(level["solver"]["abandoned"]) == 1
     assert level["cost"] == pytest.approx(expected, rel=1e-9)
 
 

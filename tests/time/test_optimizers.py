@@ -35,7 +35,7 @@ def test_the_feedback_keeps_the_tolerance(monkeypatch, method, region):
     problem = square(1e-6, region=region).replace(method=method)
     fast = dcp.solve(problem)
     monkeypatch.setattr("dcp.discretize.physics.FEEDBACK_FROM", np.inf)
-    plain = dcp.solve(problem.replace({"solver.tolerance": 1e-11}))
+    plain = dcp.solve(problem.replace({"solver.tolerance": 1e-11, "solver.algorithm": "reduced"}))
     u, exact = (live_fields_of(each).trajectory.held.u for each in (fast, plain))
     assert np.linalg.norm(u - exact) < 2e-8 * np.linalg.norm(exact)
     assert fast.levels[-1]["iterations"]["sweeps"] < plain.levels[-1]["iterations"]["sweeps"] / 2

@@ -213,7 +213,7 @@ class QuadraticOptimizer:
         if plan.algorithm == "surrogate":
             require_surrogate(problem)
             surrogate = self._surrogate(problem, choice, counts)
-            return SurrogateSolver(problem, surrogate, tolerance, max_steps, counts).minimize(start)
+            return SurrogateSolver(problem, surrogate, tolerance, counts).minimize(start, max_steps)
         if plan.algorithm == "low-rank":
             require_low_rank(problem)
             solver = LowRankSolver(state.reduced(choice), _state_error(choice), tolerance, max_steps, counts)

@@ -1,7 +1,7 @@
 """The projection of a problem in time, whose basis grows with the true sweeps.
 
 A true product's states and adjoints show where the basis falls short for the controls that the optimiser tries. Their
-main directions are added, together with what one more solve makes of them: the basis must hold their decay too.
+main directions are added, which takes no further solve. Each of them then serves all nodes in time.
 For a few curves all states lie in one block Krylov space, so the basis starts with that.
 """
 
@@ -21,11 +21,11 @@ from dcp.time_stepping.projection.dense_model import MOST_UNKNOWNS, DenseModel
 from dcp.time_stepping.projection.swept_model import SweptModel, suits_swept_model
 from dcp.time_stepping.sweeps import Sweeps
 
-_DIRECTIONS = 8
+_DIRECTIONS = 12
 """So many directions are taken from a product's states, and as many from its adjoints."""
 _SKETCH_ROWS = 2 * _DIRECTIONS
 """They are found among so many random combinations of the nodes, so that no trajectory is kept for them."""
-_MOST_STATES = 160
+_MOST_STATES = 200
 """The basis's size for fields. A product with the model then nears the cost of a true one."""
 _MOST_STATES_FOR_CURVES = 400
 """The basis's size for curves, whose model is a dense matrix that does not grow with it."""
@@ -33,7 +33,7 @@ _TRAJECTORIES = 3
 """The basis and its projections may take the memory of so many trajectories."""
 _SMALL_MEMORY = 4_000_000
 """So many numbers may always be held. It is a small share of what the libraries take."""
-_FEWEST_STATES = 4 * _DIRECTIONS
+_FEWEST_STATES = 2 * _DIRECTIONS
 """With room for less than one product teaches, a projection is not worth making."""
 _LEVELS = 4
 """So many blocks of the Krylov space are added between two tests of its depth."""
@@ -64,7 +64,7 @@ class GrowingProjection(LearningProjection):
         self._is_dense = _is_dense(sweeps, curve_count)
         self._room = _room(sweeps, M, curve_count)
         self._stage = sweeps.stages[len(sweeps.stages) // 2]
-        """The node whose matrices extend the basis."""
+        """The node whose matrices make the Krylov space."""
         self._generator = np.random.default_rng(0)  # all ranks draw the same numbers
         self._solves = 0
         if curve_count is not None:
@@ -94,7 +94,7 @@ class GrowingProjection(LearningProjection):
         product = sweeps.control_gradient(sketched())
         with phase("extending the basis"):
             for snapshots in (sketch, shares.T @ states):
-                self._add_decay(self._extend(snapshots, _DIRECTIONS))
+                self._extend(snapshots, _DIRECTIONS)
             self.model = self._current_model()
         return product
 
@@ -118,10 +118,6 @@ class GrowingProjection(LearningProjection):
         states /= np.where(lengths > 0, lengths, 1.0)[:, None]  # the controls' units may differ
         return self._extend(states, len(states))
 
-    def _add_decay(self, states: Array) -> Array:
-        """Add what these states leave at the next node, and return the new directions."""
-        return self._add_solutions([times(self._stage.capacity, state) for state in states])
-
     @phase("extending the basis")
     def _add_krylov_space(self, curve_count: int) -> None:
         """Add each curve's response to a pulse and its decay, until the model no longer changes."""
@@ -133,7 +129,7 @@ class GrowingProjection(LearningProjection):
         for level in range(1, _MOST_LEVELS):
             if not len(newest):
                 return
-            newest = self._add_decay(newest)
+            newest = self._add_solutions([times(self._stage.capacity, state) for state in newest])
             if level % _LEVELS == _LEVELS - 1:
                 product = SweptModel(self.basis, self.sweeps, self.M, memory=0).apply(probe)
                 change = product - last_product

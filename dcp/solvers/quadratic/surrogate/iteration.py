@@ -6,8 +6,8 @@ Lagrangian along this step and the last move. Once the active set stands, that i
 model as its preconditioner. It relies on true curvatures alone, so the model may change from step to step.
 """
 
+import itertools
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ _EXPECTED_RATE = 0.1
 """The factor by which the steps are taken to shrink, until two have been seen."""
 _GOOD_RATE = 0.05
 """While the steps shrink by this factor or faster, a larger model would cost more than it saves."""
-PATIENCE = 8
+_PATIENCE = 8
 """So many steps in a row may fail to halve the shortest one so far."""
 _ROUND_OFF_FROM = 1e-5
 """Steps that stall below this relative length may be at round-off. The true residuals then judge the answer."""
@@ -40,6 +40,8 @@ _FINEST_RESIDUAL = 1e-11
 """No smaller residual is asked of a state or an adjoint."""
 _LONGEST = 4.0
 """A step that the true curvature would lengthen by more than this is in doubt, and is taken as it is."""
+_MOST_SHRINKING = 100.0
+"""The factor by which the anchor may shrink before the errors of its earlier gradients matter."""
 _NEARLY_PARALLEL = 1e-6
 """The squared sine of the angle below which the last move adds nothing to a step."""
 
@@ -74,63 +76,99 @@ class _Proposal(NamedTuple):
     """The step's length in the controls' norm."""
 
 
-@dataclass(frozen=True)
 class SurrogateSolver:
-    """The algorithm `surrogate`, for one problem.
+    """The algorithm `surrogate`, for one solve of one problem.
 
     Args:
         tolerance: The relative accuracy of the controls.
-        max_steps: The most true products.
         counts: Receives the steps that are taken.
     """
 
-    problem: QuadraticProblem
-    surrogate: Surrogate
-    tolerance: float
-    max_steps: int
-    counts: IterationCounts
+    def __init__(
+        self, problem: QuadraticProblem, surrogate: Surrogate, tolerance: float, counts: IterationCounts
+    ) -> None:
+        self.problem = problem
+        self.surrogate = surrogate
+        self.tolerance = tolerance
+        self.counts = counts
+        self._reached: tuple[Iterate, Projection] | None = None
+        """The model's last optimum with its true gradient, and the constraints that are active there."""
+        self._last_move: _Move | None = None
+        """The anchor's last move."""
+        self._energies: list[float] = []
+        """Each step's `_Proposal.energy`."""
+        self._farthest = 0.0
+        """The largest norm of an anchor since one was solved from scratch."""
 
-    def minimize(self, start: Start | None) -> tuple[Iterate, Projection]:
-        """Return the optimum with its true gradient, and the constraints that are active there."""
+    def minimize(self, start: Start | None, max_steps: int) -> tuple[Iterate, Projection]:
+        """Return the optimum with its true gradient, and the constraints that are active there.
+
+        Args:
+            start: A guess at the controls and their active set.
+            max_steps: The most true products.
+        """
         problem = self.problem
         finest = _SAFETY**2 * self.tolerance
-        anchor = self.surrogate.evaluate(problem.controls.admissible(start))
-        reached: tuple[Iterate, Projection] | None = None  # the model's last optimum, with its true gradient
-        last_move: _Move | None = None
         accuracy = max(_FIRST_ACCURACY, finest)
-        energies: list[float] = []
-        for _ in range(self.max_steps + 1):
+        anchor = self.surrogate.evaluate(problem.controls.admissible(start))
+        self._farthest = problem.norm(anchor.u)
+        for steps in itertools.count():
             proposal = self._propose(anchor, accuracy, start)
-            if accuracy > finest and self._is_accurate(reached, proposal):  # a loose model may have hidden a step
+            is_accurate = self._is_accurate(proposal)
+            if is_accurate and accuracy > finest:  # a loosely minimised model may have hidden a step
                 proposal = self._propose(anchor, finest, proposal.start)
-            if reached is not None and self._is_accurate(reached, proposal):
-                return reached
-            if start is None or anywhere(problem.comm, proposal.start.active != start.active) or not energies:
-                self.counts.newton += 1
-            start = proposal.start
-            size = problem.norm(start.u) or 1.0
-            energies.append(proposal.energy)
-            if _has_stalled(energies):
-                if reached is not None and proposal.length <= _ROUND_OFF_FROM * size:
-                    return reached
+                is_accurate = self._is_accurate(proposal)
+            self._energies.append(proposal.energy)
+            relative_length = proposal.length / (problem.norm(proposal.start.u) or 1.0)
+            has_stalled = _has_stalled(self._energies)
+            is_at_round_off = has_stalled and relative_length <= _ROUND_OFF_FROM
+            if self._reached is not None and (is_accurate or is_at_round_off):
+                return self._reached
+            if has_stalled or steps == max_steps:
                 break
-            report_step("Krylov", self.counts.krylov, residual=proposal.length / size)
-
-            rate = _last_rate(energies)
-            reached = None
-            point = self.surrogate.advance(anchor, start.u, learn=rate > _GOOD_RATE)
-            self.counts.krylov += 1
-            reached = (point, proposal.active)
-            if self.surrogate.solves_loosely and len(energies) == 1:  # the first point's errors would blur a curvature
-                anchor = point
-            else:
-                anchor, last_move = self._next_anchor(anchor, point, proposal.descent, last_move)
-            accuracy = max(min(_FIRST_ACCURACY, _FORCING * rate * proposal.length / size), finest)
+            if not steps or start is None or anywhere(problem.comm, proposal.start.active != start.active):
+                self.counts.newton += 1
+            report_step("Krylov", self.counts.krylov, residual=relative_length)
+            rate = _last_rate(self._energies)
+            anchor, start = self._take(anchor, proposal, learn=rate > _GOOD_RATE)
+            accuracy = max(min(_FIRST_ACCURACY, _FORCING * rate * relative_length), finest)
             del proposal  # its vectors may be as large as a trajectory
         raise SolverError(
-            f"the surrogate did not converge in {len(energies) - 1} steps. "
+            f"the surrogate did not converge in {steps} steps. "
             'Raise solver.max_iterations or alpha, or try solver.algorithm = "reduced".'
         )
+
+    def _take(self, anchor: Iterate, proposal: _Proposal, learn: bool) -> tuple[Iterate, Start]:
+        """Find the true gradient at the model's optimum. Return the next anchor, and the start for the next model.
+
+        Args:
+            learn: Whether the model should improve from the true product.
+        """
+        problem = self.problem
+        self._reached = None
+        point = self.surrogate.advance(anchor, proposal.start.u, learn)
+        self.counts.krylov += 1
+        self._reached = (point, proposal.active)
+        if self.surrogate.solves_loosely and len(self._energies) == 1:  # the first point's errors blur any curvature
+            return point, proposal.start
+        anchor, self._last_move = self._next_anchor(anchor, point, proposal.descent)
+        if not self.surrogate.solves_loosely:
+            anchor = self._without_drift(anchor)
+        has_overshot = problem.norm(point.u - anchor.u) > proposal.length / 2
+        if has_overshot:
+            return anchor, Start(anchor.u, proposal.start.active)
+        return anchor, proposal.start
+
+    def _without_drift(self, anchor: Iterate) -> Iterate:
+        """Return the anchor. Solve for its gradient anew if that is a sum of changes that were far larger."""
+        size = self.problem.norm(anchor.u)
+        self._farthest = max(self._farthest, size)
+        if self._farthest <= _MOST_SHRINKING * max(size, self.problem.scales(anchor).negligible):
+            return anchor
+        self._farthest = size
+        self._reached = None
+        self.counts.krylov += 1
+        return self.surrogate.evaluate(anchor.u)
 
     def _propose(self, anchor: Iterate, accuracy: float, start: Start | None) -> _Proposal:
         """Minimise the model that has the true gradient at the anchor, to this relative accuracy."""
@@ -145,20 +183,18 @@ class SurrogateSolver:
         energy = math.sqrt(abs(dot(problem.comm, step, descent)))
         return _Proposal(Start(best.u, active.active), active, descent, energy, length)
 
-    def _is_accurate(self, reached: tuple[Iterate, Projection] | None, proposal: _Proposal) -> bool:
-        """Tell whether the model's last optimum is within the tolerance, as the anchor is and their distance."""
-        if reached is None:
+    def _is_accurate(self, proposal: _Proposal) -> bool:
+        """Tell whether the model's last optimum is within the tolerance, by the anchor's error and by its own step."""
+        if self._reached is None:
             return False
         problem = self.problem
-        point, _ = reached
+        point, _ = self._reached
         allowed = max(_SAFETY * self.tolerance * problem.norm(point.u), problem.scales(point).negligible)
         if not max(proposal.energy / 2, problem.norm(proposal.start.u - point.u)) <= allowed:
             return False
         return max(problem.state.relative_residuals(point)) <= max(self.tolerance, _FINEST_RESIDUAL)
 
-    def _next_anchor(
-        self, anchor: Iterate, point: Iterate, descent: Array, last_move: _Move | None
-    ) -> tuple[Iterate, _Move | None]:
+    def _next_anchor(self, anchor: Iterate, point: Iterate, descent: Array) -> tuple[Iterate, _Move | None]:
         """Return the minimiser of the true Lagrangian along a step and the last move, and the move to it.
 
         Args:
@@ -166,6 +202,7 @@ class SurrogateSolver:
             descent: The Lagrangian's negative gradient at the anchor.
         """
         problem = self.problem
+        last_move = self._last_move
         gradient = problem.state.gradient(anchor)
         step = _Move(
             point.u - anchor.u, problem.state.gradient(point) - gradient, point.y - anchor.y, point.z - anchor.z
@@ -214,4 +251,4 @@ def _has_stalled(energies: list[float]) -> bool:
     """Tell whether the last steps have all failed to halve the shortest one before them, or are not finite."""
     if not math.isfinite(energies[-1]):
         return True
-    return len(energies) > PATIENCE and not min(energies[-PATIENCE:]) < min(energies[:-PATIENCE]) / 2
+    return len(energies) > _PATIENCE and not min(energies[-_PATIENCE:]) < min(energies[:-_PATIENCE]) / 2
