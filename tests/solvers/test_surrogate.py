@@ -1,4 +1,4 @@
-"""The algorithm `surrogate`: its optimum against other algorithms', and how little it takes of the problem's own space."""
+"""The algorithm `surrogate`: its optimum against other algorithms, and how few true products it takes."""
 
 import numpy as np
 import pytest
