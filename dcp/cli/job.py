@@ -6,11 +6,12 @@ from functools import partial
 from pathlib import Path
 
 from dcp.cli.options import Output
-from dcp.cli.terminal import Terminal, describe
+from dcp.cli.terminal import Terminal, describe, describe_time
 from dcp.errors import DcpError, InputError, Interrupted, warn
 from dcp.interruption import uninterrupted
 from dcp.problem.model import Problem, files_of, spec_of
 from dcp.results.result import Result
+from dcp.results.run_clock import current_clock
 from dcp.results.storage.folder import check_destination, destination, first_free
 from dcp.results.storage.frames import check_frame_options
 from dcp.results.storage.inputs import check_inputs_survive
@@ -42,14 +43,17 @@ class Job:
         if output.no_output and (output.frames is not None or output.series is not None):
             option = "--series" if output.frames is None else "--frames"
             raise InputError(f"{option} and --no-output contradict each other.")
+        self._clock = current_clock()
         self.command = command
         self.problem = problem
         self.output = output
         self.terminal = Terminal(output.json, output.quiet)
         self.on_level = partial(self.terminal.row, command)
         load_dolfinx()
+        from dcp.assembly.compile_cache import seconds_compiling
         from dcp.mesh.build import communicator
 
+        self._compiled_before = seconds_compiling()
         self.comm = communicator(problem)
         in_time = spec_of(problem).settings.time is not None
         check_frame_options(self.comm, output.frames, output.series, in_time, prefix="--")
@@ -95,7 +99,7 @@ class Job:
         self.terminal.say(self.problem.title)
         with uninterrupted(self.comm, after_solving=True):
             try:
-                with self.terminal.busy("Solving"):
+                with self.terminal.busy("Solving"), self._clock.in_use():
                     result = work()
             except (Interrupted, DcpError) as stop:
                 if stop.result is not None:
@@ -107,7 +111,7 @@ class Job:
             self._finish(result, folder, force)
 
     def _finish(self, result: Result, folder: Path | None, force: bool) -> None:
-        """Print the result and then save it, in this order so that a full disk does not lose the figures."""
+        """Print the result and save it. What holds the run's time is printed after saving, even if that fails."""
         for message in result.warnings:  # those of other ranks; none is shown twice
             warn(message)
         stopped = result.summary.get("stopped")
@@ -119,17 +123,36 @@ class Job:
         text = describe(result.summary)
         if text:
             self.terminal.say(text)
-        self.terminal.document(result.summary)
-        if not self.output.no_output:
+        result._time_with(self._seconds)
+        if self.output.no_output:
+            self._print_with_time(result)
+            return
+        try:
             with self.terminal.busy("Saving"):
                 saved = self._save(result, folder, force)
             if self._unfinished is not None:
                 self._unfinished.remove()
-            self.terminal.say(f"Results are in {saved}")
+        finally:  # a full disk must not lose the figures
+            self._print_with_time(result)
+        self.terminal.say(f"Results are in {saved}")
+
+    def _print_with_time(self, result: Result) -> None:
+        """Print the line with the run's time, or the JSON document."""
+        text = describe_time(self.command, self._seconds())
+        if text:
+            self.terminal.say(text)
+        self.terminal.document(result.summary)
+
+    def _seconds(self) -> dict[str, float]:
+        """Return what the run has taken so far, as the summary's "seconds"."""
+        from dcp.assembly.compile_cache import seconds_compiling
+
+        return self._clock.seconds() | {"compiling": seconds_compiling() - self._compiled_before}
 
     def _save(self, result: Result, folder: Path | None, force: bool = False) -> Path:
         """Save a result with the frames and in the format that the options ask for, and return its folder."""
-        return result.save(folder, force=force, frames=self.output.frames, series=self.output.series)
+        with self._clock.timing("saving"):
+            return result.save(folder, force=force, frames=self.output.frames, series=self.output.series)
 
     def _name_what_is_left(self) -> None:
         """Say where the finished levels are, if they have not become a result."""

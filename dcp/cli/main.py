@@ -18,6 +18,7 @@ from dcp.errors import OUT_OF_MEMORY, DcpError, DcpWarning, InputError, SolverEr
 from dcp.method_names import BUILT_IN
 from dcp.progress import watched_by
 from dcp.progress_line import log_interval
+from dcp.results.run_clock import RunClock
 
 if TYPE_CHECKING:
     from dcp.parallel import Comm
@@ -35,6 +36,7 @@ _INTERRUPTED_MESSAGE = "dcp: interrupted."
 
 def main() -> None:
     """Run the command line, and exit with its status on all ranks."""
+    clock = RunClock()
     runtime.limit_threads()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.unraisablehook = _interrupt_again
@@ -47,7 +49,8 @@ def main() -> None:
         if runtime.launcher_rank() is not None:
             watchdog.watch()  # to the very end, as starting and ending MPI may hang too
             world = runtime.launched_world()
-        _run_command()
+        with clock.in_use():
+            _run_command()
     except BaseException as error:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # a second signal must not cut the ending short
         signal.signal(signal.SIGTERM, lambda *_: None)  # the watchdog would not hear of one that is ignored

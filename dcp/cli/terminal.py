@@ -10,13 +10,16 @@ from dcp.cli.activity import Activity, shown
 from dcp.levels import Level
 from dcp.results.contents import is_against_finest
 from dcp.results.storage.json_text import to_json
-from dcp.results.text.description import answers, description
+from dcp.results.text.description import answers, description, run_time_entry
 from dcp.results.text.description_layout import entries_as_text
 from dcp.results.text.tables import GrowingTable, left_out_of_rows, table_of_differences
 from dcp.runtime import launcher_rank
 
 type Entry = Mapping[str, Any]
 """A region, a part of the boundary or a test, as the report of `dcp.check` lists it."""
+
+_SINGLE_SOLVES = ("solve", "simulate")
+"""The commands that describe their level in full. The others print a row for each."""
 
 
 class Terminal:
@@ -86,8 +89,11 @@ class Terminal:
 
 
 def describe(summary: Mapping[str, Any]) -> str:
-    """Return what is printed at the end of a command: all of a single solve, or the answers on the finest mesh."""
-    if summary["command"] in ("solve", "simulate"):
+    """Return what is printed at the end of a command: all of a single solve, or the answers on the finest mesh.
+
+    The time is left to `describe_time`, as it is known only after saving.
+    """
+    if summary["command"] in _SINGLE_SOLVES:
         return entries_as_text(description(summary))
     parts = [left_out_of_rows(summary)]
     if is_against_finest(summary):
@@ -95,6 +101,17 @@ def describe(summary: Mapping[str, Any]) -> str:
     if summary["command"] in ("study", "adapt"):
         parts.append(f"On the last level:\n{entries_as_text(answers(summary))}")
     return "\n".join(filter(None, parts))
+
+
+def describe_time(command: str, seconds: Mapping[str, float]) -> str:
+    """Return the line that ends the description of a single solve, or "" for a series.
+
+    Args:
+        seconds: Those of the whole run, as the summary's "seconds" has them.
+    """
+    if command not in _SINGLE_SOLVES:
+        return ""
+    return entries_as_text([run_time_entry(seconds)])
 
 
 def describe_check(report: Mapping[str, Any]) -> str:

@@ -8,7 +8,7 @@ from dcp.markup import as_html
 from dcp.results.pictures import screen
 from dcp.results.pictures.choice import needs_rendering, usual_animations, usual_names
 from dcp.results.result import Result
-from dcp.results.text.description import Entry, description
+from dcp.results.text.description import Entry, description, run_time_entry, seconds_of_run
 from dcp.results.text.description_layout import entries_as_html
 from dcp.results.text.tables import whole_as_html
 
@@ -41,12 +41,14 @@ def report(result: Result) -> str:
     entries = [Entry("command", f"dcp {summary['command']}")]
     if "stopped" in summary:
         entries.append(Entry("stopped", summary["stopped"]))
+    entries += description(summary)
+    entries.append(run_time_entry(seconds_of_run(summary)))
     heading = "The last level" if len(result.levels) > 1 else "Answers"
     sections = [
         f"<h1>{escape(summary['title'])}</h1>",
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in summary["warnings"]),
         f"<h2>{heading}</h2>",
-        f'<div class="wide">{entries_as_html(entries + description(summary))}</div>',
+        f'<div class="wide">{entries_as_html(entries)}</div>',
         f'<h2>Levels</h2><div class="wide">{whole_as_html(summary)}</div>',
         f'<h2>Pictures</h2><div class="pictures">{"".join(_figures_as_html(result))}</div>',
         f"<h2>Problem</h2><pre>{escape(result._fields.problem_text(None))}</pre>",

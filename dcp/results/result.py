@@ -59,6 +59,13 @@ class Result:
         self._folder: Path | None = None
         """The folder that the result was loaded from."""
         self._kept: list[Result] = []
+        self._read_clock: folders.ReadClock | None = None
+
+    def _time_with(self, read_clock: folders.ReadClock) -> None:
+        """Give the summary the seconds of the command that made it. Saving brings them up to date."""
+        self._read_clock = read_clock
+        levels = self.summary.pop("levels")  # they stay last
+        self.summary |= {"seconds": read_clock(), "levels": levels}
 
     def _keep(self, results: list["Result"]) -> None:
         """Give a sweep the results of its levels. "levels" stays the summary's last key."""
@@ -297,7 +304,7 @@ class Result:
         kept = [(result.summary, result._fields) for result in self._kept]
         path = Path(folder or default)
         next_free = folder is None
-        return folders.save(self.summary, self._fields, path, force, next_free, kept, frames=frames, series=series)
+        return folders.save(self.summary, self._fields, path, force, next_free, kept, frames=frames, series=series, read_clock=self._read_clock)
 
     def __repr__(self) -> str:
         return f"{self.summary['title']}\n{self.table()}"

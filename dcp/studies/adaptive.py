@@ -22,6 +22,7 @@ from dcp.problem.model import Problem, spec_of
 from dcp.problem.schema import AdaptTable
 from dcp.progress import phase
 from dcp.results.result import Result
+from dcp.results.run_clock import current_clock
 from dcp.results.storage.checkpoint import checkpoint_folder
 from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.live_fields import LiveFields
@@ -168,7 +169,7 @@ class _Loop:
             if self.folder is not None:
                 if not self.fingerprint:
                     self.fingerprint = on_root(self.comm, lambda: fingerprint(self.problem))
-                with phase("saving the checkpoint"):
+                with phase("saving the checkpoint"), current_clock().timing("saving"):
                     store(self.folder, self.fingerprint, [*engine.levels, level], engine.warnings, stage)
         finally:
             engine.record(level, fields)

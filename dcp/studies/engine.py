@@ -26,6 +26,7 @@ from dcp.problem.model import Problem, spec_of
 from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
 from dcp.results.result import Result
+from dcp.results.run_clock import current_clock
 from dcp.results.storage.folder import FORMAT
 from dcp.results.unfinished import UnfinishedFolder
 from dcp.runtime import versions
@@ -86,6 +87,7 @@ class Engine:
         self._doubts: dict[str, list[str]] = {}
         """The warnings of what the last mesh and steps do not resolve, for each method and each value."""
         self._progress = ProgramProgress(self.comm.rank)
+        self._clock = current_clock()
         self._seconds: dict[str, float] = {}
         """What the present level has taken so far, by its phases."""
         self._counts = IterationCounts()
@@ -158,7 +160,8 @@ class Engine:
             level["seconds"] = {"total": largest(self.comm, sum(self._seconds.values())), **seconds, **level["seconds"]}
             if alpha is not None:
                 level["alpha"] = alpha
-            fields.make_functions()
+            with self._clock.timing("measuring"):
+                fields.make_functions()
         return level, fields
 
     def _begin_level(self, name: str) -> None:
@@ -173,10 +176,11 @@ class Engine:
 
     @contextmanager
     def _timed(self, name: str) -> Iterator[None]:
-        """Add the block's seconds to those of the level's phase of this name."""
+        """Add the block's seconds to those of the level's phase of this name, and to the run's."""
         poll()
         begun = time.perf_counter()
-        yield
+        with self._clock.timing(name):
+            yield
         self._seconds[name] += time.perf_counter() - begun
         self._compiled = seconds_compiling()
 
@@ -211,13 +215,16 @@ class Engine:
             fields: The solution's fields. They get the errors and the indicators of each cell, and the warnings.
             optimized: Whether the controls are optimal ones, and not given.
         """
-        with phase("measuring"):
+        begun = time.perf_counter()
+        with phase("measuring"), self._clock.timing("measuring"):
             level = level_of(discretization, settings, optimum, fields.trajectory)
             add_errors(level, fields)
             held = fields.trajectory.held if optimized else None
             fields.doubts = doubts_about(level, discretization.formulation, held)
+        level["seconds"]["measuring"] = largest(self.comm, time.perf_counter() - begun)
         if self.estimate:
-            self._estimate(level, discretization, settings, optimum, fields)
+            with self._clock.timing("estimate"):
+                self._estimate(level, discretization, settings, optimum, fields)
         return level
 
     @phase("estimating")

@@ -1,8 +1,11 @@
 """What each command prints and writes. They run in this process; test_process.py has the exit paths."""
 
+import errno
 import json
 import os
+import re
 import sys
+import time
 import tomllib
 from pathlib import Path
 
@@ -10,6 +13,8 @@ import pytest
 
 import dcp
 from dcp.cli.app import app
+from dcp.results.storage import folder
+from dcp.studies import engine
 from plate import PLATE_COST
 
 
@@ -44,6 +49,46 @@ def test_solve_prints_and_saves(command):
     document = command("solve plate.toml --json")
     assert document == json.loads(Path("results/plate-2/result.json").read_text())
     assert costs(document) == pytest.approx([PLATE_COST])
+
+
+def test_the_time_covers_measuring_and_saving(command, monkeypatch):
+    now = 0.0
+
+    def let_it_take(seconds, module, name):
+        original = getattr(module, name)
+
+        def slow(*arguments):
+            nonlocal now
+            now += seconds
+            return original(*arguments)
+
+        monkeypatch.setattr(module, name, slow)
+
+    monkeypatch.setattr(time, "perf_counter", lambda: now)
+    let_it_take(1, engine, "build_domain")
+    let_it_take(10, engine, "level_of")
+    let_it_take(100, folder, "write_fields")
+    for name in ("solve", "simulate"):
+        printed = command(f"{name} plate.toml")
+        assert re.search(r"\n  time +111.00 s: mesh 1.00, measuring 10.00, saving 100.00\nResults are in", printed)
+    assert "11.00 s: mesh 1.00, measuring 10.00\n" in command("solve plate.toml --no-output")
+
+    document = command("sweep plate.toml alpha=1,2 --keep-fields --output out --json")
+    assert document == json.loads(Path("out/result.json").read_text())
+    seconds = document["seconds"]
+    assert (seconds["measuring"], seconds["saving"], seconds["total"] - seconds["mesh"]) == (20, 300, 320)
+    first = document["levels"][0]["seconds"]
+    assert (first["total"], first["measuring"]) == (first["mesh"], 10)
+
+
+def test_a_full_disk_does_not_lose_the_document(command, monkeypatch, capfd):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(folder, "write_fields", full)
+    with pytest.raises(dcp.InputError, match="No space left"):
+        command("solve plate.toml --json")
+    assert costs(json.loads(capfd.readouterr().out)) == pytest.approx([PLATE_COST])
 
 
 def test_quiet_and_no_output(command):

@@ -36,6 +36,8 @@ _REQUIRED_KEYS = {"command", "name", "title", "dimension", "versions"}
 
 type Contents = tuple[dict[str, Any], Fields]
 """A result's summary and its fields."""
+type ReadClock = Callable[[], dict[str, float]]
+"""Returns the seconds that the running command has taken so far, as the summary's "seconds" has them."""
 
 
 def kept_folder(folder: Path, index: int) -> Path:
@@ -163,6 +165,7 @@ def save(
     *,
     frames: int | None = None,
     series: str | None = None,
+    read_clock: ReadClock | None = None,
 ) -> Path:
     """Write a result folder, and return its path. A first signal waits until that is done. Collective.
 
@@ -172,6 +175,7 @@ def save(
         kept: The results of a sweep's levels, which get folders inside it.
         frames: How many frames of a result in time to save. The default is all.
         series: "pvd" or "vtkhdf". The default is that of a stored result, and else "pvd".
+        read_clock: Is called when all but result.json is on the disk, and `summary` gets these "seconds".
     """
     comm = fields.comm
     before = saved_frames(summary)
@@ -188,14 +192,24 @@ def save(
     with uninterrupted(comm), destination(comm, folder, check, next_free):
         target = folder if next_free else folder.resolve()
         with draft_beside(comm, target) as draft:
-            _write_result(draft, summary, fields, frames, series)
             for index, contents in enumerate(kept):
-                _write_result(kept_folder(draft, index), *contents, frames, series)
+                level_folder = kept_folder(draft, index)
+                _write_summary(comm, level_folder, _write_contents(level_folder, *contents, frames, series))
+            stored = _write_contents(draft, summary, fields, frames, series)
+            if read_clock is not None:
+                summary["seconds"] = read_clock()
+                stored["seconds"] = summary["seconds"]
+            _write_summary(comm, draft, stored)
             return on_root(comm, lambda: publish(draft, folder, force, next_free))
 
 
-def _write_result(draft: Path, summary: dict[str, Any], fields: Fields, frames: int | None, series: str) -> None:
-    """Write one result's files into a draft, with result.json last. Collective.
+def _write_summary(comm: Comm, draft: Path, summary: dict[str, Any]) -> None:
+    """Write result.json, which comes last as it marks a folder as a result. Collective."""
+    on_root(comm, lambda: write_file(draft / "result.json", [to_json(summary).encode()]))
+
+
+def _write_contents(draft: Path, summary: dict[str, Any], fields: Fields, frames: int | None, series: str) -> dict[str, Any]:
+    """Write one result's files into a draft, except result.json, and return the document for that. Collective.
 
     Args:
         frames: How many frames of a result in time to save, or None for all.
@@ -216,7 +230,7 @@ def _write_result(draft: Path, summary: dict[str, Any], fields: Fields, frames: 
             for name, text in histories_as_csv(summary):
                 write_file(draft / name, [text.encode(errors="replace")])
             write_file(draft / "problem.toml", [fields.problem_text(draft).encode(errors="replace")])
-            write_file(draft / "result.json", [to_json(summary).encode()])
+    return summary
 
 
 def _with_saved_frames(

@@ -1,7 +1,7 @@
 """A result's last level in words and small tables. The terminal, the report and Jupyter all show this description."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from dcp.results.contents import (
     observed_values,
     sensor_names,
 )
+from dcp.results.run_clock import PARTS
 
 _ROUND_OFF = 1e-6
 """A control passes its nodes' range if it does so by more than this share of its size."""
@@ -46,14 +47,13 @@ class Entry(NamedTuple):
 
 
 def description(summary: Summary) -> list[Entry]:
-    """Return all about the last level: how it was solved, its answers, their accuracy and the time."""
+    """Return all about the last level: how it was solved, its answers and their accuracy."""
     level: Level = summary["levels"][-1]
     return [
         *_method_entries(summary, level),
         _solver_entry(level),
         *answers(summary),
         *_accuracy_entries(level),
-        _run_time_entry(level),
     ]
 
 
@@ -126,9 +126,26 @@ def _solver_entry(level: Level) -> Entry:
     return Entry("solver", text)
 
 
-def _run_time_entry(level: Level) -> Entry:
-    seconds = level["seconds"]
-    text = "{total:.2f} s: mesh {mesh:.2f}, assembly {assembly:.2f}, solve {solve:.2f}".format(**seconds)
+def seconds_of_run(summary: Summary) -> Mapping[str, float]:
+    """Return the seconds of the command that made a result.
+
+    A result from Python or from an earlier version has no such entry. It gets the sum of what its levels took.
+    """
+    if "seconds" in summary:
+        return summary["seconds"]
+    levels: list[Level] = summary["levels"]
+    seconds = {key: sum(level["seconds"].get(key, 0.0) for level in levels) for key in (*PARTS, "compiling")}
+    return seconds | {"total": sum(seconds[part] for part in PARTS)}
+
+
+def run_time_entry(seconds: Mapping[str, float]) -> Entry:
+    """Return a run's time and its parts, without those that the run did not have.
+
+    Args:
+        seconds: As `seconds_of_run` returns them.
+    """
+    parts = ", ".join(f"{part} {seconds[part]:.2f}" for part in PARTS if seconds[part])
+    text = f"{seconds['total']:.2f} s: {parts}"
     if seconds["compiling"]:
         text += f"; {seconds['compiling']:.2f} of it compiling, once"
     return Entry("time", text)
