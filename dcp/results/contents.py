@@ -49,9 +49,10 @@ def field_controls_of(level: Level) -> dict[str, ControlFigures]:
     return {name: control for name, control in controls_of(level).items() if name not in uniform}
 
 
-def curve_grids(level: Level) -> list[str]:
-    """Return the names of the grids of the controls that are one number at each time."""
-    return [grids_by_name(level)[f"controls.{name}"] for name in curves_of(level)]
+def tabled_grids(level: Level) -> list[str]:
+    """Return the names of the grids of the controls that have a CSV table of their own: all but the curves."""
+    curves = curves_of(level)
+    return [grids_by_name(level)[f"controls.{name}"] for name in controls_of(level) if name not in curves]
 
 
 def drawn_as_curves(level: Level) -> list[str]:

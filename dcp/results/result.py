@@ -304,7 +304,17 @@ class Result:
         kept = [(result.summary, result._fields) for result in self._kept]
         path = Path(folder or default)
         next_free = folder is None
-        return folders.save(self.summary, self._fields, path, force, next_free, kept, frames=frames, series=series, read_clock=self._read_clock)
+        return folders.save(
+            self.summary,
+            self._fields,
+            path,
+            force,
+            next_free,
+            kept,
+            frames=frames,
+            series=series,
+            read_clock=self._read_clock,
+        )
 
     def __repr__(self) -> str:
         return f"{self.summary['title']}\n{self.table()}"

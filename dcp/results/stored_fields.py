@@ -14,7 +14,7 @@ from dcp.levels import Level
 from dcp.mesh.grid import Grid
 from dcp.parallel import ALONE, Array
 from dcp.problem.model import for_another_folder, named_files
-from dcp.results.contents import Summary, curve_grids, grids_by_name
+from dcp.results.contents import Summary, grids_by_name, tabled_grids
 from dcp.results.datasets import read_grid, to_dataset
 from dcp.results.fields import Field
 from dcp.results.storage.csv_files import ControlReader
@@ -120,11 +120,9 @@ class StoredFields:
     @cached_property
     def _tables(self) -> dict[str, ControlReader]:
         """The reader of each control's table, by the name of its grid. A curve has no table of its own."""
-        controls = [name for name in self.grid_names() if name.partition(".")[0] in ("control", "controls")]
         return {
             name: ControlReader(self.folder / f"{name}.csv", self._frame_count(name))
-            for name in controls
-            if name not in curve_grids(self._level)
+            for name in tabled_grids(self._level)
         }
 
     def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:

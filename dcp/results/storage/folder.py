@@ -11,7 +11,7 @@ from typing import Any
 from dcp.errors import InputError
 from dcp.interruption import uninterrupted
 from dcp.parallel import Comm, collectively, on_root
-from dcp.results.contents import curve_grids, drawn_as_curves
+from dcp.results.contents import drawn_as_curves, tabled_grids
 from dcp.results.fields import Fields
 from dcp.results.storage.csv_files import histories_as_csv
 from dcp.results.storage.curve_bounds import curve_bounds
@@ -208,7 +208,9 @@ def _write_summary(comm: Comm, draft: Path, summary: dict[str, Any]) -> None:
     on_root(comm, lambda: write_file(draft / "result.json", [to_json(summary).encode()]))
 
 
-def _write_contents(draft: Path, summary: dict[str, Any], fields: Fields, frames: int | None, series: str) -> dict[str, Any]:
+def _write_contents(
+    draft: Path, summary: dict[str, Any], fields: Fields, frames: int | None, series: str
+) -> dict[str, Any]:
     """Write one result's files into a draft, except result.json, and return the document for that. Collective.
 
     Args:
@@ -222,7 +224,7 @@ def _write_contents(draft: Path, summary: dict[str, Any], fields: Fields, frames
         times = fields.times[chosen].tolist()
     writer_class = VtkhdfWriter if series == "vtkhdf" else PvdWriter
     writer = writer_class(draft, fields, times)
-    write_fields(writer, draft, fields, chosen, curve_grids(summary["levels"][-1]))
+    write_fields(writer, draft, fields, chosen, tabled_grids(summary["levels"][-1]))
     if fields.times is not None:
         summary = _with_saved_frames(summary, fields, chosen, writer)
     with collectively(fields.comm):

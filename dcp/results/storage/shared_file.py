@@ -22,7 +22,7 @@ def write_at(path: Path, blocks: Iterable[tuple[int, bytes]]) -> None:
             file.write(content)
 
 
-def write_through(path: Path) -> None:
+def write_through(path: str | Path) -> None:
     """Wait until what this machine has written to a file is on the disk, so that a full one is noticed now."""
     descriptor = os.open(path, os.O_WRONLY)
     try:
