@@ -56,7 +56,10 @@ def _gathered(comm: Comm, values: Array) -> Array:
 
 def total(comm: Comm, values: ArrayLike) -> float:
     """Return the sum of all ranks' values."""
-    return float(totals(comm, np.array([np.sum(np.asarray(values))], dtype=float))[0])
+    own = float(np.asarray(values).sum())
+    if comm.size == 1:
+        return own
+    return float(totals(comm, np.array([own]))[0])
 
 
 def totals(comm: Comm, values: Array) -> Array:
@@ -92,7 +95,9 @@ def minima(comm: Comm, values: Array) -> Array:
 
 def largest(comm: Comm, values: ArrayLike) -> float:
     """Return the largest of all ranks' values; -inf if there are none, and NaN if one is."""
-    own = np.max(np.asarray(values, dtype=float), initial=-np.inf)
+    own = np.asarray(values, dtype=float).max(initial=-np.inf)
+    if comm.size == 1:
+        return float(own)
     return float(maxima(comm, np.array([own]))[0])
 
 
@@ -103,7 +108,7 @@ def smallest(comm: Comm, values: ArrayLike) -> float:
 
 def anywhere(comm: Comm, flags: ArrayLike) -> bool:
     """Tell whether any flag on any rank is set."""
-    return total(comm, np.any(flags)) > 0
+    return total(comm, np.asarray(flags).any()) > 0
 
 
 def combined[T](comm: Comm, value: T, combine: Callable[[T, T], T]) -> T:
@@ -113,6 +118,8 @@ def combined[T](comm: Comm, value: T, combine: Callable[[T, T], T]) -> T:
 
 def first_given[T](comm: Comm, value: T | None) -> T | None:
     """Return the value of the first rank whose value is not None, or None if there is no such rank."""
+    if comm.size == 1:
+        return value
     source = smallest(comm, comm.size if value is None else comm.rank)
     if source == comm.size:
         return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import basix
 import numpy as np
@@ -61,7 +62,7 @@ class StateSpace:
 
     def split(self, vector: Array) -> list[Array]:
         """Return a view of each block's share of a vector."""
-        return np.split(vector, np.cumsum(self.sizes)[:-1])
+        return [vector[start:end] for start, end in pairwise(accumulate(self.sizes, initial=0))]
 
     def assign(self, functions: list[fem.Function], vector: Array) -> list[fem.Function]:
         """Give the blocks' functions the values of a vector, and return them.
