@@ -163,19 +163,24 @@ def _library(comm: Comm, item: Item, detail: bytes = b"") -> Library:
 
 def _options() -> tuple[dict[str, Any], list[str]]:
     """Return FFCx's options and the compiler's flags, with what the user's option files add."""
+    options, jit_options = _option_files()
+    flags = shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))
+    if jit_options["cffi_debug"]:
+        flags.append("-g")
+    flags += [f"-l{name}" for name in jit_options["cffi_libraries"] or ()]
+    return dict(options), flags
+
+
+@functools.cache
+def _option_files() -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the options of FFCx and of DOLFINx's compiler. They too read their files only once in a process."""
     try:
-        options = ffcx.options.get_options(_COMPILER_OPTIONS)
-        jit_options = jit.get_options()
+        return ffcx.options.get_options(_COMPILER_OPTIONS), jit.get_options()
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"ffcx_options.json or dolfinx_jit_options.json cannot be read: {error}. Mend or remove it. "
             "It lies in the working directory, in ~/.config/ffcx or in ~/.config/dolfinx."
         ) from None
-    flags = shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))
-    if jit_options["cffi_debug"]:
-        flags.append("-g")
-    flags += [f"-l{name}" for name in jit_options["cffi_libraries"] or ()]
-    return options, flags
 
 
 def _precompiled(name: str) -> Library | None:

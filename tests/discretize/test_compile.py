@@ -12,6 +12,7 @@ from dolfinx import fem, jit, mesh
 from mpi4py import MPI
 
 import dcp
+from dcp.assembly import compile_cache
 from dcp.assembly.compile_cache import compile_form
 from rod import CONTROLS, rod
 from support import BIN, launch, run_dcp
@@ -67,6 +68,7 @@ def mass_with(tmp_path, monkeypatch):
     monkeypatch.setenv("DCP_CACHE_DIR", str(tmp_path / "cache"))
     for module in (ffcx.options, jit):  # they read their files once in a process
         monkeypatch.setattr(module, "_load_options", module._load_options.__wrapped__)
+    monkeypatch.setattr(compile_cache, "_option_files", compile_cache._option_files.__wrapped__)
     space = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 1), ("P", 1))
     form = ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
 
