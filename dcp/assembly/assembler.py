@@ -5,6 +5,7 @@ import functools
 import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,12 +18,13 @@ from scipy import sparse
 from dcp.assembly.block_assembly import IN_BLOCKS, assemble_blocks, has_blocks
 from dcp.assembly.compile_cache import compile_form
 from dcp.assembly.cylindrical import around_axis
-from dcp.assembly.form_keys import form_key
+from dcp.assembly.form_keys import form_key, measure_key
 from dcp.assembly.measures import Part, parts_in, with_subdomain_ids
 from dcp.forms.equation import Expr, Form, Measure
 from dcp.linalg.communicators import make_room
 from dcp.linalg.dense_blocks import Blocks, chunks, without_zeros
 from dcp.linalg.matrices import Mat
+from dcp.linalg.packed import Packed
 from dcp.linalg.rows import Rows, from_rows, index_type
 from dcp.mesh.distribute import global_numbers
 from dcp.mesh.domain import Domain
@@ -92,6 +94,8 @@ class Assembler:
         """The spaces of piecewise constants that `by_cell` has kept, by their number of components."""
         self._kept: dict[object, tuple[ufl.Form, Compiled]] = {}
         """The compiled forms by their `form_key`, from the least to the most recently used."""
+        self._recalled: dict[Hashable, tuple[object, Any]] = {}
+        """What `recall` has made, each with the objects of its key, from the least to the most recently used."""
         self._entity_maps: WeakKeyDictionary[ufl.Mesh, EntityMap] = WeakKeyDictionary()
         """A map goes with its submesh, whose communicators it would otherwise hold."""
         self._shared_meshes: dict[Hashable, tuple[Mesh, Array]] = {}
@@ -149,6 +153,31 @@ class Assembler:
             yield
         finally:
             self.keeps_forms = keeps_forms
+
+    def recall[T](self, key: tuple[object, ...], make: Callable[[], T]) -> T:
+        """Return what `make` gives. An assembler that keeps forms calls it only for a key that is new.
+
+        `compile` recognises a form that was written again. This saves the writing too, which on a small mesh costs
+        far more than to assemble it.
+
+        Args:
+            key: A name, and all that the result depends on. Texts, integers and frozen sets count by their value, and
+                all else by its identity. It must be new on all ranks or on none.
+            make: Gives a compiled form, say. Neither that nor the key may hold this assembler, as such a cycle would
+                keep the mesh's memory and communicators alive.
+        """
+        if not self.keeps_forms:
+            return make()
+        name = tuple([each if isinstance(each, (str, int, frozenset)) else id(each) for each in key])
+        entry = self._recalled.pop(name, None) or (key, make())
+        self._recalled[name] = entry
+        if len(self._recalled) > _MOST_KEPT:
+            del self._recalled[next(iter(self._recalled))]
+        return entry[1]
+
+    def compile_once(self, key: tuple[object, ...], write: Callable[[], Form]) -> Compiled:
+        """Return the compiled terms of the form that `write` gives, which is called only if `recall` lacks the key."""
+        return self.recall(key, lambda: self.compile(write()))
 
     def compile(self, form: Form | Compiled) -> Compiled:
         """Return a form's compiled terms, to assemble them several times. A form that vanishes has none."""
@@ -208,6 +237,11 @@ class Assembler:
         terms = self.compile(form)
         if not terms:
             return np.zeros(owned_size(space))
+        if self.comm.size == 1:  # a vector with a plan for its ghosts takes longer to make than a small one to fill
+            values = np.zeros(owned_size(space))
+            for term in terms:
+                fem.assemble_vector(values, term)  # type: ignore[arg-type]
+            return values
         vector = fem.assemble_vector(terms[0])
         for term in terms[1:]:
             fem.assemble_vector(vector.array, term)  # type: ignore[arg-type]
@@ -311,19 +345,29 @@ class Assembler:
             at_nodes: A measure whose quadrature points are the nodes, as with `node_rule`. A load vector then holds the
                 values, each times a weight.
         """
+        return self.compile_nodal(expression, space, at_nodes)()
+
+    def compile_nodal(self, expression: Expr, space: fem.FunctionSpace, at_nodes: Measure) -> Callable[[], Array]:
+        """Return a function that gives `nodal` of an expression, for the values that it holds at each call."""
         weights = self.node_weights(space, at_nodes)
+        reached = weights > 0
         if isinstance(expression, fem.Constant | ufl.classes.Zero):
-            return np.where(weights > 0, float(expression), np.nan)
-        values = self.vector(expression * ufl.TestFunction(space) * at_nodes, space)
-        return np.divide(values, weights, out=np.full(len(values), np.nan), where=weights > 0)
+            return lambda: np.where(reached, float(expression), np.nan)
+        key = ("at nodes", expression, space, *measure_key(at_nodes))
+        load = self.compile_once(key, lambda: expression * ufl.TestFunction(space) * at_nodes)
+        return lambda: np.divide(self.vector(load, space), weights, out=np.full(len(weights), np.nan), where=reached)
 
     def node_weights(self, space: fem.FunctionSpace, at_nodes: Measure) -> Array:
         """Return the weight that a measure gives each owned node of a space: 0 at those that it does not reach.
 
+        The array must not be changed.
+
         Args:
             at_nodes: A measure whose quadrature points are the nodes, as with `node_rule`.
         """
-        return self.vector(ufl.TestFunction(space) * at_nodes, space)
+        key = ("node weights", space, *measure_key(at_nodes))
+        weights = self.recall(key, lambda: Packed(self.vector(ufl.TestFunction(space) * at_nodes, space)))
+        return weights.unpacked()
 
 
 def _holdings(form: ufl.Form) -> set[int]:

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from ufl.classes import Argument, ConstantValue, FixedIndex, GeometricQuantity, Label, MultiIndex, ScalarValue
 
-from dcp.forms.equation import Expr
+from dcp.forms.equation import Expr, Measure
 
 
 def form_key(form: ufl.Form) -> Hashable:
@@ -43,6 +43,13 @@ def expression_key(expression: Expr) -> Hashable:
     listing = _Listing()
     listing.add(expression)
     return tuple(listing.entries)
+
+
+def measure_key(measure: Measure) -> tuple[object, ...]:
+    """Return what tells a measure from others on its mesh, as entries for a key of `Assembler.recall`."""
+    if not isinstance(measure, ufl.Measure):
+        return ("nowhere",)
+    return measure.integral_type(), measure.subdomain_data(), _rule_key(measure.metadata())
 
 
 def _rule_key(metadata: Mapping[str, object]) -> Hashable:

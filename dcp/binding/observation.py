@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 type State = list[fem.Function]  # one function for each of the method's blocks
 type OnParts = list[tuple[Part, Expr]]  # fields, each with the part on which it counts
 type AtPoints = list[tuple[LocatedPoints, Array]]  # sets of points, each with a number for each point
-type GridMaker = Callable[[Formulation, State], Grid]  # returns this rank's part of a grid
+type PresentGrid = Callable[[], Grid]  # returns this rank's part of a grid, for the values and the time at each call
+type GridMaker = Callable[[Formulation, State], PresentGrid]  # does once what all frames of a grid have in common
 type MissingLoad = Callable[[Part], Expr]  # what the exact adjoint's equation still lacks on a part
 type ObservationMaker = Callable[[ObservationSpec, Part | None, ProblemData], Observation]
 
@@ -206,4 +207,4 @@ class Observation(ABC):
     @property
     @abstractmethod
     def own_grid(self) -> GridMaker | None:
-        """What makes a grid with the arrays "misfit", "state" and "target"; None if the observation has none."""
+        """What prepares a grid with the arrays "misfit", "state" and "target"; None if the observation has none."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dcp.assembly.assembler import Assembler
+from dcp.assembly.assembler import Assembler, Compiled
 from dcp.assembly.measures import CellBoundaries, Part
 from dcp.assembly.quadrature import positive_degree
 from dcp.binding.auto_data import derive_auto_data
@@ -74,6 +75,8 @@ class Formulation:
         self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler)
         self.controls = [self._control_space(i) for i in range(len(layout.controls))]
         self.schedule = self._schedule()
+        ends = accumulate((control.size for control in self.controls), initial=0)
+        self._control_shares = [slice(*pair) for pair in pairwise(ends)]
         self.weak_dirichlet = layout.dirichlet
         """Where the form itself imposes Dirichlet values. A continuous state takes the others at its nodes."""
         if method.continuous:
@@ -233,13 +236,17 @@ class Formulation:
 
     def assembled(self, loads: list[Load]) -> Array:
         """Return the right-hand side that these loads make, with an entry for each coefficient of all blocks."""
+        return self.state.vector(self._compiled(loads))
+
+    def _compiled(self, loads: list[Load]) -> list[Compiled]:
+        """Return for each block the linear form that these loads make."""
         state = self.state
         pieces = [(Piece(value, measure), kind.weights(self.method, state.test)) for kind, value, measure in loads]
-        return state.vector(state.loads(pieces))
+        return list(map(self.assembler.compile, state.loads(pieces)))
 
     def load(self) -> Array:
         """Return the right-hand side where all controls are 0, with the point sources."""
-        load = self.assembled(self.loads())
+        load = self.state.vector(self.assembler.recall(("loads",), lambda: self._compiled(self.loads())))
         sources = self.data.point_sources
         layout = self.layout
         if sources is None:
@@ -260,7 +267,7 @@ class Formulation:
 
     def split_controls(self, u: Array) -> list[Array]:
         """Return each control's share of a vector of all their unknowns at one time."""
-        return np.split(u, np.cumsum([control.size for control in self.controls])[:-1])
+        return [u[share] for share in self._control_shares]
 
     def require_finite(self, *arrays: Array | float) -> None:
         """Refuse assembled values that are not finite, and name the datum at fault. This is collective."""

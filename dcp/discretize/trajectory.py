@@ -136,6 +136,19 @@ class Trajectory:
             self.formulation.clock.set_node(node)
         return self._solution(node, self._states.at(node), self._adjoints.at(node), reused)
 
+    def set_clock(self, frame: int) -> None:
+        """Set the clock to the time of a frame, whose number may count from the end. This is collective."""
+        grid = self.formulation.time
+        if grid is None:
+            return
+        frame %= self.frame_count
+        if frame == 0:
+            self.formulation.clock.set(0.0)
+        elif frame <= grid.count:
+            self.formulation.clock.set_node(frame - 1)
+        else:
+            self.formulation.clock.set(grid.end)
+
     def solution(self, frame: int, reused: Solution | None = None) -> Solution:
         """Set the clock to a frame's time, and return its functions. This is collective.
 
@@ -146,14 +159,13 @@ class Trajectory:
         grid = self.formulation.time
         if grid is None:
             return self.at_node(0, reused)
+        self.set_clock(frame)
         frame %= self.frame_count
         if 0 < frame <= grid.count:
             return self.at_node(frame - 1, reused)
         if frame == 0:
-            self.formulation.clock.set(0.0)
             z = grid.at_start @ self._adjoints.rows(grid.nodes_of(0))
             return self._solution(0, self._start, z, reused)
-        self.formulation.clock.set(grid.end)
         last_step = grid.nodes_of(grid.steps - 1)
         y = grid.final(self._states.rows(last_step))
         z = grid.final(self._adjoints.rows(last_step))
@@ -188,14 +200,25 @@ class FrameSolutions:
         self.last = trajectory.solution(-1)
         self._scratch: Solution | None = None
         """The functions that `at` overwrites. A single frame needs none beside `last`."""
+        self._frame: int | None = trajectory.frame_count - 1
+        """The frame whose values those functions have, if they are whole."""
         if trajectory.frame_count > 1:
             self._scratch = trajectory.solution(-1)
 
     def at(self, frame: int) -> Solution:
-        """Set the clock to a frame's time, and return its functions, which the next call may change."""
+        """Set the clock to a frame's time, and return its functions, whose values the next call may change.
+
+        They are the same functions in every frame, so a form that holds them serves all frames.
+        """
         if self._scratch is None:
             return self.last
-        self._scratch = self._trajectory.solution(frame, self._scratch)
+        frame %= self._trajectory.frame_count
+        if frame == self._frame:
+            self._trajectory.set_clock(frame)
+        else:
+            self._frame = None
+            self._scratch = self._trajectory.solution(frame, self._scratch)
+            self._frame = frame
         return self._scratch
 
 

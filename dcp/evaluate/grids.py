@@ -2,21 +2,24 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from urllib.parse import quote
 
 import numpy as np
 from dolfinx import fem
 
-from dcp.assembly.assembler import function
+from dcp.assembly.assembler import assign
 from dcp.assembly.canvas import Canvas
 from dcp.binding.observation import GridMaker
+from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
 from dcp.errors import InputError
 from dcp.mesh.domain import Domain
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array, anywhere, totals
+
+type FrameGrid = Callable[[Solution], Grid]  # returns this rank's part of one grid, at the clock's time
 
 
 def control_grids(solution: Solution) -> dict[str, ControlSolution]:
@@ -38,11 +41,11 @@ def grid_names(solution: Solution) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], recovered: fem.Function | None) -> Grid:
-    """Return this rank's part of one of the `grid_names`.
+def prepare_grid(name: str, solution: Solution, recovered: fem.Function | None) -> FrameGrid:
+    """Make the spaces and forms of one of the `grid_names` but "mesh", and return what gives that grid in any frame.
 
     Args:
-        cell_fields: Arrays over the owned cells for the grid "mesh", such as the error indicators.
+        solution: Any frame's. The frames that are asked for later must have the very same functions.
         recovered: The recovery of the first control, if it has one.
     """
     formulation = solution.formulation
@@ -50,12 +53,13 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
     if name in controls:
         if name != "control":
             recovered = None
-        return _control_grid(controls[name], formulation.degree, recovered)
+        number = list(controls).index(name)
+        control_grid = _prepare_control_grid(controls[name].space, formulation.degree, recovered)
+        return lambda frame: control_grid(frame.controls[number])
     observations = _observation_grids(solution)
     if name in observations:
-        return observations[name](formulation, solution.state)
-    if name == "mesh":
-        return _mesh_grid(formulation, cell_fields)
+        present_grid = observations[name](formulation, solution.state)
+        return lambda _: present_grid()
     blocks = [block.name for block in formulation.state.blocks]
     if name == "adjoint":
         block = formulation.state.index
@@ -64,33 +68,38 @@ def grid_of(name: str, solution: Solution, cell_fields: Mapping[str, Array], rec
         block = blocks.index(name)
         field = solution.state[block]
     canvas = Canvas(formulation.state.spaces[block].mesh, formulation.degree, formulation.method.continuous)
-    values = {name: canvas.values(field)}
     if name == "state":
-        values |= _beside_the_state(solution, canvas, values["state"])
-    return canvas.grid(values)
+        return _prepare_state_grid(formulation, canvas)
+    return lambda _: canvas.grid({name: canvas.values(field)})
 
 
-def _beside_the_state(solution: Solution, canvas: Canvas, y: Array) -> dict[str, Array]:
-    """Return the further arrays of the state's grid: the target, the misfit, and with bounds their active set.
+def _prepare_state_grid(formulation: Formulation, canvas: Canvas) -> FrameGrid:
+    """Return what gives the state's grid, with the target, the misfit, and with bounds their active set."""
+    shown = [each.target_on_state_grid for each in formulation.data.observations]
+    targets = [canvas.compile_at_nodes(formulation.assembler, target, part) for part, target in filter(None, shown)]
+    if not formulation.data.moving.targets:
+        targets = [cache(present_values) for present_values in targets]
+
+    def state_grid(solution: Solution) -> Grid:
+        y = canvas.values(solution.state[formulation.state.index])
+        target = np.full(len(y), np.nan)
+        for present_values in targets:  # where two overlap, the first is shown
+            target = np.where(np.isnan(target), present_values(), target)
+        values = {"state": y, "target": target, "misfit": y - target}
+        if solution.active_set is not None:
+            values["contact"] = np.round(canvas.values(solution.active_set.active)).clip(-1, 1)
+            values["multiplier"] = canvas.values(solution.active_set.density)
+        return canvas.grid(values)
+
+    return state_grid
+
+
+def mesh_grid(formulation: Formulation, cell_fields: Mapping[str, Array]) -> Grid:
+    """Return the cells with their ranks, these fields, and what pictures need to outline the regions.
 
     Args:
-        y: The state at the canvas's nodes.
+        cell_fields: Arrays over the owned cells, such as the error indicators.
     """
-    formulation = solution.formulation
-    target = np.full(len(y), np.nan)
-    for observation in formulation.data.observations:
-        if observation.target_on_state_grid is not None:  # where two overlap, the first is shown
-            part, shown = observation.target_on_state_grid
-            target = np.where(np.isnan(target), canvas.at_nodes(formulation.assembler, shown, part), target)
-    values = {"target": target, "misfit": y - target}
-    if solution.active_set is not None:
-        values["contact"] = np.round(canvas.values(solution.active_set.active)).clip(-1, 1)
-        values["multiplier"] = canvas.values(solution.active_set.density)
-    return values
-
-
-def _mesh_grid(formulation: Formulation, cell_fields: Mapping[str, Array]) -> Grid:
-    """Return the cells with their ranks, these fields, and what pictures need to outline the regions."""
     domain = formulation.domain
     canvas = Canvas(domain.mesh, 1, continuous=True)
     ranks = np.full(domain.owned_cells, domain.comm.rank)
@@ -137,14 +146,15 @@ def _named_boundaries(domain: Domain) -> dict[str, Array]:
     return arrays
 
 
-def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Function | None) -> Grid:
-    """Return a control on its own cells, with its bounds and its active set.
+def _prepare_control_grid(
+    control: ControlSpace, state_degree: int, recovered: fem.Function | None
+) -> Callable[[ControlSolution], Grid]:
+    """Return what gives a control on its own cells, with its bounds and its active set.
 
     Args:
         state_degree: The highest degree of the polynomials that are fitted to a control on quadrature points.
         recovered: The control as it is recovered from the adjoint, if that is to be shown too.
     """
-    control = solved.space
     quadrature = control.family == "quadrature"
     sample: Callable[[fem.Function], Array]
     flags: Callable[[fem.Function], Array]
@@ -156,24 +166,31 @@ def _control_grid(solved: ControlSolution, state_degree: int, recovered: fem.Fun
         canvas = Canvas(control.mesh, control.degree, continuous=control.family == "continuous")
         sample = canvas.values
         flags = canvas.values
-    values = {"control": sample(solved.function), "active_set": np.round(flags(solved.active)).clip(-1, 1)}
-    for name, bound, given, within in (
-        ("lower", solved.lower, control.data.lower, np.fmax),
-        ("upper", solved.upper, control.data.upper, np.fmin),
-    ):
-        if given is not None:
-            values[name] = sample(function(control.space, np.where(np.isfinite(bound), bound, np.nan)))
-            if quadrature:  # the fitted polynomial may pass a bound that the control meets
-                values["control"] = within(values["control"], values[name])
-    if control.data.spec.sparsity:
-        values["support"] = np.round(flags(function(control.space, solved.function.x.array != 0))).clip(0, 1)
-    if recovered is not None:
-        values["recovered_control"] = canvas.values(recovered)
-    grid = canvas.grid(values)
-    if control.own_cells is None:
-        return grid
-    cells = grid.cells[control.own_cells[: len(grid.cells)]]
-    return Grid(grid.points, cells, grid.cell_type, grid.point_data, {}).compact()
+    scratch = control.zero_function()
+
+    def control_grid(solved: ControlSolution) -> Grid:
+        values = {"control": sample(solved.function), "active_set": np.round(flags(solved.active)).clip(-1, 1)}
+        for name, bound, given, within in (
+            ("lower", solved.lower, control.data.lower, np.fmax),
+            ("upper", solved.upper, control.data.upper, np.fmin),
+        ):
+            if given is not None:
+                assign(scratch, np.where(np.isfinite(bound), bound, np.nan))
+                values[name] = sample(scratch)
+                if quadrature:  # the fitted polynomial may pass a bound that the control meets
+                    values["control"] = within(values["control"], values[name])
+        if control.data.spec.sparsity:
+            assign(scratch, solved.function.x.array != 0)
+            values["support"] = np.round(flags(scratch)).clip(0, 1)
+        if recovered is not None:
+            values["recovered_control"] = canvas.values(recovered)
+        grid = canvas.grid(values)
+        if control.own_cells is None:
+            return grid
+        cells = grid.cells[control.own_cells[: len(grid.cells)]]
+        return Grid(grid.points, cells, grid.cell_type, grid.point_data, {}).compact()
+
+    return control_grid
 
 
 def control_table(control: ControlSolution) -> dict[str, Array]:

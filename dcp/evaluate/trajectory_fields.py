@@ -6,7 +6,7 @@ from dcp.discretize.maps.reconstruction import recover_control
 from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import InputError
-from dcp.evaluate.errors.exact_errors import squared_errors
+from dcp.evaluate.errors.exact_errors import compile_squared_errors
 from dcp.evaluate.grids import control_grids
 from dcp.parallel import Array
 
@@ -54,15 +54,17 @@ def squared_errors_at_all_nodes(
     """
     formulation = trajectory.formulation
     if formulation.time is None:
-        return squared_errors(last, recovered)
+        return compile_squared_errors(last, recovered)()
     if formulation.data.exact is None:
         return {}
     solution = trajectory.solution(-1)
-    final = squared_errors(solution)["state_l2"]
+    squared_errors = compile_squared_errors(solution)
+    final = squared_errors()["state_l2"]
     integrals: dict[str, Array] = {}
 
     def add(node: int) -> None:
-        for name, squares in squared_errors(trajectory.at_node(node, solution)).items():
+        trajectory.at_node(node, solution)
+        for name, squares in squared_errors().items():
             integrals[name] = integrals.get(name, 0.0) + formulation.nodes.weight * squares
 
     formulation.at_nodes_in_time("Measuring", add)

@@ -11,7 +11,7 @@ from dcp.discretize.state_space import as_vector_field
 from dcp.discretize.trajectory import FrameSolutions, Trajectory
 from dcp.evaluate import grids
 from dcp.evaluate.trajectory_fields import changes_with_time, recovered_control, squared_errors_at_all_nodes
-from dcp.linalg.communicators import make_room, undisturbed
+from dcp.linalg.communicators import AMPLE, are_free, make_room, undisturbed
 from dcp.mesh.distribute import can_keep_numbering
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
@@ -47,6 +47,8 @@ class LiveFields:
         """Each error against the exact solution, squared, on each owned cell. It is empty without such a solution."""
         self.doubts: list[str] = []
         """The warnings of what the mesh and the time steps do not resolve."""
+        self._prepared: dict[str, grids.FrameGrid] = {}
+        """What gives each frame of a grid that varies, by the grid's name. It holds a few communicators."""
         self._snapshot: Snapshot | None = None
 
     @cached_property
@@ -115,18 +117,30 @@ class LiveFields:
             name: One of `grid_names`.
             frame: The number of a frame. It is ignored for a grid that does not vary.
         """
-        if self._snapshot is None:
+        if self._snapshot is None and name not in self._prepared:
             make_room(self.comm)  # which may set these very fields aside
         if self._snapshot is not None:
             return self._snapshot.grid(name, frame)
+        with undisturbed():
+            if name == "mesh":
+                return grids.mesh_grid(self.solution.formulation, self._cell_fields())
+            if name in self._prepared:
+                return self._prepared[name](self._frames.at(frame))
+            varies = self.varies(name)
+            solution = self._frames.at(frame if varies else -1)
+            with solution.formulation.assembler.keeping_no_forms():
+                frame_grid = grids.prepare_grid(name, solution, self.recovered)
+            if varies and are_free(self.comm, AMPLE):
+                self._prepared[name] = frame_grid
+            return frame_grid(solution)
+
+    def _cell_fields(self) -> dict[str, Array]:
+        """Return any errors and indicators on the owned cells, by the names of their arrays."""
         cell_fields = {f"error_{key}": np.sqrt(values) for key, values in self.squared_errors.items()}
         if self.squared_indicators:
             cell_fields["indicators"] = np.sqrt(self.indicators)
             cell_fields |= {f"indicator_{key}": np.sqrt(values) for key, values in self.squared_indicators.items()}
-        with undisturbed():
-            solution = self._frames.at(frame if self.varies(name) else -1)
-            with solution.formulation.assembler.keeping_no_forms():
-                return grids.grid_of(name, solution, cell_fields, self.recovered)
+        return cell_fields
 
     def control_tables(self, frame: int = -1) -> dict[str, dict[str, Array]]:
         """Return this rank's rows of each control's table, as columns by their headings."""

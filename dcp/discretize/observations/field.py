@@ -12,7 +12,7 @@ from dcp.assembly.canvas import Canvas
 from dcp.assembly.measures import Part
 from dcp.binding.coefficients import is_constant
 from dcp.binding.control_kinds import Scales
-from dcp.binding.observation import Comparer, GridMaker, Hessian, Load, MissingLoad, OnParts, State
+from dcp.binding.observation import Comparer, GridMaker, Hessian, Load, MissingLoad, OnParts, PresentGrid, State
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.nodal_dirichlet import at_nodes
@@ -34,8 +34,11 @@ class FieldObservation(ObservationOnPart):
 
     def load(self, formulation: Formulation) -> Load:
         block = formulation.block_seen_on(self.part)
-        measure = self.part.measure(formulation.load_degree)
-        return Load(forms=[(block, self.weight * self.target * formulation.state.test[block] * measure)])
+        v = formulation.state.test[block]
+        rule = formulation.load_degree
+        key = ("misfit's load", self.weight, self.target, v, self.part, rule)
+        form = formulation.assembler.recall(key, lambda: self.weight * self.target * v * self.part.measure(rule))
+        return Load(forms=[(block, form)])
 
     def target_squares(self, formulation: Formulation) -> float:
         zero = formulation.state.zeros[formulation.block_seen_on(self.part)]
@@ -49,7 +52,9 @@ class FieldObservation(ObservationOnPart):
             y: The block of the state that is seen on the part.
             rule: The degree of the quadrature rule.
         """
-        return assembler.scalar(weight * (y - self.target) ** 2 * self.part.measure(rule))
+        key = ("squared misfit", weight, y, self.target, self.part, rule)
+        form = assembler.compile_once(key, lambda: weight * (y - self.target) ** 2 * self.part.measure(rule))
+        return assembler.scalar(form)
 
     def adjoint_loads(self, data: ProblemData, assembler: Assembler, y: Expr, boundary_y: Expr) -> OnParts:
         if self.target is None:
@@ -98,13 +103,19 @@ class FieldObservation(ObservationOnPart):
     def own_grid(self) -> GridMaker | None:
         return self._grid if self.target_on_state_grid is None else None
 
-    def _grid(self, formulation: Formulation, state: State) -> Grid:
+    def _grid(self, formulation: Formulation, state: State) -> PresentGrid:
         assembler = formulation.assembler
         mesh, _ = assembler.mesh_of(self.part)
         canvas = Canvas(mesh, formulation.degree, formulation.method.continuous)
-        y = canvas.at_nodes(assembler, state[formulation.block_seen_on(self.part)], self.part)
-        target = canvas.at_nodes(assembler, self.target, self.part)
-        return canvas.grid({"misfit": y - target, "state": y, "target": target})
+        present_state = canvas.compile_at_nodes(assembler, state[formulation.block_seen_on(self.part)], self.part)
+        present_target = canvas.compile_at_nodes(assembler, self.target, self.part)
+
+        def present_grid() -> Grid:
+            y = present_state()
+            target = present_target()
+            return canvas.grid({"misfit": y - target, "state": y, "target": target})
+
+        return present_grid
 
 
 class _FieldComparer(Comparer):
@@ -120,24 +131,48 @@ class _FieldComparer(Comparer):
         self._formulation = formulation
         self._block = formulation.block_seen_on(observation.part)
         self._rule = max(formulation.load_degree, formulation.mass_degree)
-        measure = observation.part.measure(self._rule)
         self.kind = observation.place
-        self.total_weight = formulation.assembler.scalar(observation.weight * measure)
+        self.total_weight = self._integral(observation.weight)
         if self.total_weight:
             self._weight = observation.weight
             self.size = self.total_weight
         else:
             self._weight = formulation.data.binder.one
-            self.size = formulation.assembler.scalar(self._weight * measure)
+            self.size = self._integral(self._weight)
         is_same_integral = self.total_weight != 0 and self._rule == formulation.load_degree
         self._squares_at_zero = target_squares if is_same_integral else None
 
+    def _integral(self, weight: Expr) -> float:
+        """Return a weight's integral over the observed part, at the clock's time."""
+        assembler = self._formulation.assembler
+        part = self._observation.part
+        key = (weight, part, self._rule)
+
+        def integral() -> float:
+            form = assembler.compile_once(("weight's form", *key), lambda: weight * part.measure(self._rule))
+            return assembler.scalar(form)
+
+        if self._formulation.data.moving.weights:
+            return integral()
+        return assembler.recall(("weight's integral", *key), integral)
+
     @cached_property
-    def _targets(self) -> Array:
-        """The target at the state's owned nodes, and NaN at those that are not observed."""
+    def _targets(self) -> tuple[Array, Array]:
+        """The numbers of the state's owned nodes that are observed, and the target there."""
+        assembler = self._formulation.assembler
         space = self._formulation.state.spaces[self._block]
-        nodes = at_nodes(self._observation.part, space)
-        return self._formulation.assembler.nodal(self._observation.target, space, nodes)
+        part = self._observation.part
+        target = self._observation.target
+
+        def at_observed_nodes() -> tuple[Array, Array]:
+            measure = assembler.recall(("measure at nodes", part, space), lambda: at_nodes(part, space))
+            values = assembler.nodal(target, space, measure)
+            nodes = np.flatnonzero(np.isfinite(values))
+            return nodes, values[nodes]
+
+        if self._formulation.data.moving.targets:
+            return at_observed_nodes()
+        return assembler.recall(("target at nodes", target, part, space), at_observed_nodes)
 
     def squares(self, state: State) -> float:
         y = state[self._block]
@@ -147,8 +182,8 @@ class _FieldComparer(Comparer):
         return max(self._observation.squared_misfit(assembler, self._weight, y, self._rule), 0.0)
 
     def largest_misfit(self, state: State) -> float:
-        values = state[self._block].x.array[: len(self._targets)]
-        misfits = np.abs(values - self._targets)[np.isfinite(self._targets)]
+        nodes, targets = self._targets
+        misfits = np.abs(state[self._block].x.array[nodes] - targets)
         return largest(self._formulation.domain.comm, misfits)
 
     def own_figures(self, state: State) -> dict[str, Any]:

@@ -74,8 +74,10 @@ class MeanObservation(ObservationOnPart):
         """
         if isinstance(number, fem.Constant | ufl.classes.Zero):
             return float(number)
-        dx = self._one_cell.measure(1)
-        return assembler.scalar(number * dx) / assembler.scalar(1 * dx)
+        cell = self._one_cell
+        integral = assembler.compile_once(("integral", number, cell), lambda: number * cell.measure(1))
+        size = assembler.recall(("size", cell), lambda: assembler.scalar(1 * cell.measure(1)))
+        return assembler.scalar(integral) / size
 
     def check_weight(self, assembler: Assembler, rule: Rule) -> None:
         weight = self.present_value(assembler, self.weight)

@@ -1,5 +1,6 @@
 """The observation of the state at points, by sensors."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,9 @@ class PointObservation(Observation):
         """Return the state at the points, on every rank."""
         space = formulation.state.scalar
         y = state[formulation.state.index].x.array[: owned_size(space)]
-        return totals(formulation.domain.comm, owned_columns(self.located.evaluation(space), space) @ y)
+        key = ("readings", self.located, space)
+        evaluation = formulation.assembler.recall(key, lambda: owned_columns(self.located.evaluation(space), space))
+        return totals(formulation.domain.comm, evaluation @ y)
 
     def target_moves(self, clock: Clock) -> bool:
         return self._targets.moves
@@ -161,7 +164,7 @@ class PointObservation(Observation):
 
     @property
     def own_grid(self) -> GridMaker | None:
-        return self._grid
+        return lambda formulation, state: partial(self._grid, formulation, state)
 
     def _grid(self, formulation: Formulation, state: State) -> Grid:
         """Return a vertex for each point on rank 0, and none on the other ranks."""

@@ -66,7 +66,10 @@ def tracking_load(formulation: Formulation, squares: Mapping[str, float], final:
     state = formulation.state
     loads = [each.load(formulation) for each in formulation.data.observed(final)]
     forms = [term for load in loads for term in load.forms]
-    d = state.vector(_sums_by_block(forms, len(state.blocks)))
+    assembler = formulation.assembler
+    key = ("tracking load", *(form for _, form in forms))
+    compiled = assembler.recall(key, lambda: list(map(assembler.compile, _sums_by_block(forms, len(state.blocks)))))
+    d = state.vector(compiled)
     for load in loads:
         for vector in load.vectors:
             d += vector

@@ -1,5 +1,7 @@
 """Errors against an exact solution."""
 
+from collections.abc import Callable
+
 import basix
 import numpy as np
 import ufl
@@ -38,23 +40,37 @@ def on_cells(solution: Solution, forms: dict[str, Form], by_control: list[dict[s
         forms: Functionals on the state's mesh.
         by_control: Each control's functionals, on its finer mesh if it has one. Those of one name are added up.
     """
+    return compile_on_cells(solution, forms, by_control)()
+
+
+def compile_on_cells(
+    solution: Solution, forms: dict[str, Form], by_control: list[dict[str, Form]]
+) -> Callable[[], dict[str, Array]]:
+    """Return a function that gives `on_cells` of these functionals, for the values that they hold at each call."""
     forms = dict(forms)
-    finer: list[tuple[str, Array]] = []
+    finer = []
     for control, control_forms in zip(solution.controls, by_control, strict=True):
         mesh = control.space.finer
         if mesh is None:
             forms |= {name: forms.get(name, 0) + form for name, form in control_forms.items()}
         else:
-            finer += [(name, mesh.summed(values)) for name, values in mesh.assembler.by_cell(control_forms).items()]
-    shares = solution.formulation.assembler.by_cell(forms)
-    for name, values in finer:
-        shares[name] = shares.get(name, 0) + values
-    return shares
+            finer.append((mesh, mesh.assembler.compile_by_cell(control_forms)))
+    on_own_mesh = solution.formulation.assembler.compile_by_cell(forms)
+
+    def assembled() -> dict[str, Array]:
+        shares = on_own_mesh()
+        for mesh, on_finer_mesh in finer:
+            for name, values in on_finer_mesh().items():
+                shares[name] = shares.get(name, 0) + mesh.summed(values)
+        return shares
+
+    return assembled
 
 
-def squared_errors(solution: Solution, recovered: fem.Function | None = None) -> dict[str, Array]:
-    """Return each error's square on each owned cell; nothing if no exact solution is known.
+def compile_squared_errors(solution: Solution, recovered: fem.Function | None = None) -> Callable[[], dict[str, Array]]:
+    """Return a function that gives each error's square on each owned cell; nothing if no exact solution is known.
 
+    It takes the values that the solution's functions have at each call, at the clock's time.
     The controls' errors are added up.
 
     Args:
@@ -63,7 +79,7 @@ def squared_errors(solution: Solution, recovered: fem.Function | None = None) ->
     formulation = solution.formulation
     exact = formulation.data.exact
     if exact is None:
-        return {}
+        return dict
     L = formulation.data.operator
     names = [block.name for block in formulation.state.blocks]
     dx = formulation.layout.cells.measure(_cell_rule(formulation))
@@ -79,7 +95,7 @@ def squared_errors(solution: Solution, recovered: fem.Function | None = None) ->
     first, *others = solution.controls
     by_control = [_control_errors(formulation, first, recovered)]
     by_control += [_control_errors(formulation, control, recovered=None) for control in others]
-    return on_cells(solution, forms, by_control)
+    return compile_on_cells(solution, forms, by_control)
 
 
 def field_norms(name: str, L: Operator, e: Expr, flux_error: Expr | None, dx: Measure) -> dict[str, Form]:

@@ -14,6 +14,7 @@ from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution
 from dcp.evaluate.figures.cost import control_cost, has_cancelled
+from dcp.forms.equation import Form
 from dcp.levels import ControlFigures
 from dcp.linalg.matrices import dot
 from dcp.parallel import Array, largest, smallest, total
@@ -100,8 +101,13 @@ def _integral_of_power(control: ControlSolution, u: Array, power: int) -> float:
     space = control.space
     if space.pointwise or (power == 1 and space.data.spec.sparsity):  # as the cost has it
         return dot(space.comm, space.integrals, np.abs(u) ** power)
-    integrand = abs(control.function) ** space.binder.shared_constant(power)
-    return max(space.assembler.scalar(integrand * space.acting_measure(space.exact_degree(space.degree) + 2)), 0.0)
+
+    def integral() -> Form:
+        integrand = abs(control.function) ** space.binder.shared_constant(power)
+        return integrand * space.acting_measure(space.exact_degree(space.degree) + 2)
+
+    form = space.assembler.compile_once(("control's power", control.function, power), integral)
+    return max(space.assembler.scalar(form), 0.0)
 
 
 def lattice_table(space: ControlSpace) -> Array:

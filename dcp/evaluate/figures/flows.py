@@ -10,10 +10,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dcp.assembly.assembler import assign
+from dcp.assembly.assembler import Assembler, Compiled, assign
 from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import SOURCE
-from dcp.discretize.formulation import Formulation, Load
+from dcp.discretize.formulation import Load
 from dcp.discretize.maps.nodal_dirichlet import at_nodes
 from dcp.discretize.solution import Solution
 from dcp.forms.equation import Expr, Form
@@ -21,60 +21,91 @@ from dcp.levels import Balance
 from dcp.parallel import Array, total
 
 
-class FacetSpace:
-    """A function space with one value on each boundary facet, for the flows. One serves all times."""
+class Flows:
+    """The flows and the balance of a solution. Its forms are made once, and serve all times.
 
-    def __init__(self, formulation: Formulation) -> None:
-        mesh, self.places = formulation.assembler.mesh_of(Part(formulation.domain, on_boundary=True))
-        self.space = fem.functionspace(mesh, ("DG", 0))
-        self.nodal = formulation.layout.dirichlet.where(~formulation.weak_dirichlet.mask)
-        """Where a continuous state takes its values at nodes."""
-        self.density = fem.Function(formulation.state.scalar)
-
-
-def flows_and_balance(solution: Solution, boundary: FacetSpace) -> tuple[dict[str, float], Balance]:
-    """Return the flow into the domain through each named side, and the balance of the whole domain.
-
-    The imbalance is sources + flows − absorbed − convected. In time, what is stored counts as imbalance here.
+    Args:
+        solution: The forms hold its functions, and `measure` reads the values that these have then.
     """
-    formulation = solution.formulation
-    data = formulation.data
-    assembler = formulation.assembler
-    comm = formulation.domain.comm
-    loads = formulation.loads()
-    sources = assembler.scalar(sum(value * measure for kind, value, measure in loads if not kind.on_boundary))
-    if data.point_sources:
-        sources += float(data.point_sources.strength.sum())
-    for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
-        space = control.space
-        load = Load(space.data.kind, space.data.gain * control.function, space.acting_measure(degree))
-        if load.kind is SOURCE:
-            sources += space.assembler.scalar(load.value * load.measure)
-        elif not space.at_state_nodes:
-            loads.append(load)
-    loads = [load for load in loads if load.kind.on_boundary]
-    by_facet = _facet_flows(solution, loads, boundary)
-    flows = total(comm, by_facet)
-    convected = assembler.scalar(_convected(solution, loads))
-    y = solution.state[formulation.state.index]
-    absorbed = assembler.scalar(data.operator.adjoint().reaction * y * formulation.method.geometry.dx)
-    absorbed += assembler.scalar(_nonlinear_terms(solution, 1, on_boundary=False))
-    imbalance = sources + flows - absorbed - convected
-    by_name = {name: total(comm, by_facet[mask]) for name, mask in formulation.layout.named_sides.items()}
-    return by_name, Balance(sources=sources, flows=flows, absorbed=absorbed, convected=convected, imbalance=imbalance)
+
+    def __init__(self, solution: Solution) -> None:
+        self._formulation = formulation = solution.formulation
+        assembler = formulation.assembler
+        loads = formulation.loads()
+        given = sum(value * measure for kind, value, measure in loads if not kind.on_boundary)
+        self._sources: list[tuple[Assembler, Compiled]] = [(assembler, assembler.compile(given))]
+        """The integrals of the sources in the cells, each with the assembler of its mesh."""
+        for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
+            space = control.space
+            load = Load(space.data.kind, space.data.gain * control.function, space.acting_measure(degree))
+            if load.kind is SOURCE:
+                self._sources.append((space.assembler, space.assembler.compile(load.value * load.measure)))
+            elif not space.at_state_nodes:
+                loads.append(load)
+        loads = [load for load in loads if load.kind.on_boundary]
+
+        mesh, self._places = assembler.mesh_of(Part(formulation.domain, on_boundary=True))
+        self._facet_space = fem.functionspace(mesh, ("DG", 0))
+        """It has one value on each boundary facet."""
+        v = ufl.TestFunction(self._facet_space)
+        by_facet = _weak_flow(solution, loads, v)
+        self._nodal: _NodalFlow | None = None
+        if solution.reactions is not None:
+            self._nodal = _NodalFlow(solution, v)
+            by_facet += self._nodal.form
+        self._by_facet = assembler.compile(by_facet)
+        self._convected = assembler.compile(_convected(solution, loads))
+        y = solution.state[formulation.state.index]
+        self._absorbed = [
+            assembler.compile(formulation.data.operator.adjoint().reaction * y * formulation.method.geometry.dx),
+            assembler.compile(_nonlinear_terms(solution, 1, on_boundary=False)),
+        ]
+
+    def measure(self, reactions: Array | None) -> tuple[dict[str, float], Balance]:
+        """Return the flow into the domain through each named side, and the whole balance, at the clock's time.
+
+        The imbalance is sources + flows − absorbed − convected. In time, what is stored counts as imbalance here.
+
+        Args:
+            reactions: The solution's `reactions` at that time.
+        """
+        formulation = self._formulation
+        assembler = formulation.assembler
+        comm = formulation.domain.comm
+        sources = sum(own_assembler.scalar(form) for own_assembler, form in self._sources)
+        if formulation.data.point_sources:
+            sources += float(formulation.data.point_sources.strength.sum())
+        by_facet = self._facet_flows(reactions)
+        flows = total(comm, by_facet)
+        convected = assembler.scalar(self._convected)
+        absorbed = sum(map(assembler.scalar, self._absorbed))
+        imbalance = sources + flows - absorbed - convected
+        by_name = {name: total(comm, by_facet[mask]) for name, mask in formulation.layout.named_sides.items()}
+        balance = Balance(sources=sources, flows=flows, absorbed=absorbed, convected=convected, imbalance=imbalance)
+        return by_name, balance
+
+    def _facet_flows(self, reactions: Array | None) -> Array:
+        """Return the flow through each of the domain's boundary facets."""
+        if self._nodal is not None:
+            assert reactions is not None
+            self._nodal.share_out(reactions)
+        space = self._facet_space
+        values = self._formulation.assembler.vector(self._by_facet, space)
+        result = np.zeros(len(self._formulation.domain.boundary))
+        result[self._places[: len(values)]] = values[space.dofmap.list[: len(values), 0]]
+        return result
 
 
-def _facet_flows(solution: Solution, loads: list[Load], boundary: FacetSpace) -> Array:
-    """Return the flow through each of the domain's boundary facets.
+def _weak_flow(solution: Solution, loads: list[Load], v: Expr) -> Form:
+    """Return the flow where the form itself imposes the boundary conditions.
 
     Args:
         loads: The data on the boundary, the controls' included.
+        v: The test function that is constant on each boundary facet.
     """
     formulation = solution.formulation
     method = formulation.method
     rule = formulation.operator_degree
-    space = boundary.space
-    v = ufl.TestFunction(space)
     boundary_y = sum(method.neumann_weight(solution.state))
     penalty = _dirichlet_response(solution, formulation.data.binder.one, ufl.zero(formulation.domain.dimension))
     form: Form = 0
@@ -85,12 +116,7 @@ def _facet_flows(solution: Solution, loads: list[Load], boundary: FacetSpace) ->
     form += -_nonlinear_terms(solution, v, on_boundary=True)
     fields = {block.name: field for block, field in zip(formulation.state.blocks, solution.state, strict=True)}
     form += -_dirichlet_response(solution, fields["state"], fields.get("flux")) * v * method.geometry.ds_weak
-    if solution.reactions is not None:
-        form += _nodal_flow(solution, solution.reactions, v, boundary)
-    values = formulation.assembler.vector(form, space)
-    result = np.zeros(len(formulation.domain.boundary))
-    result[boundary.places[: len(values)]] = values[space.dofmap.list[: len(values), 0]]
-    return result
+    return form
 
 
 def _nonlinear_terms(solution: Solution, v: Expr | float, on_boundary: bool) -> Form:
@@ -120,27 +146,38 @@ def _dirichlet_response(solution: Solution, y: Expr, flux: Expr | None) -> Expr:
     return sum(weights) - method.inflow * y
 
 
-def _nodal_flow(solution: Solution, reactions: Array, v: Expr, boundary: FacetSpace) -> Form:
-    """Return the flow where a continuous state takes values at nodes: K∇y·n, plus what that misses of the reactions.
+class _NodalFlow:
+    """The flow where a continuous state takes values at nodes: K∇y·n, plus what that misses of the reactions.
 
     Sharing out the reactions alone would let a corner's node carry flow from one side into the other.
 
     Args:
-        reactions: The residual of the state equation at the owned nodes, before the Dirichlet values replace it.
         v: The test function that is constant on each boundary facet.
     """
-    formulation = solution.formulation
-    assembler = formulation.assembler
-    space = formulation.state.scalar
-    (y,) = solution.state
-    part = boundary.nodal
-    density = boundary.density
-    flux = ufl.dot(formulation.method.L.flux(y), formulation.method.n)
-    measure = part.measure(formulation.operator_degree)
-    missed = reactions - assembler.vector(flux * formulation.state.test[0] * measure, space)
-    weights = assembler.node_weights(space, at_nodes(part, space))
-    assign(density, np.divide(missed, weights, out=np.zeros(len(missed)), where=weights > 0))
-    return flux * v * measure + density * v * at_nodes(part, space)
+
+    def __init__(self, solution: Solution, v: Expr) -> None:
+        formulation = solution.formulation
+        self._assembler = formulation.assembler
+        self._space = formulation.state.scalar
+        (y,) = solution.state
+        part = formulation.layout.dirichlet.where(~formulation.weak_dirichlet.mask)
+        flux = ufl.dot(formulation.method.L.flux(y), formulation.method.n)
+        measure = part.measure(formulation.operator_degree)
+        nodes = at_nodes(part, self._space)
+        self._flux_load = self._assembler.compile(flux * formulation.state.test[0] * measure)
+        self._weights = self._assembler.node_weights(self._space, nodes)
+        self._density = fem.Function(self._space)
+        self.form = flux * v * measure + self._density * v * nodes
+        """The flow, tested with v. Call `share_out` before it is assembled."""
+
+    def share_out(self, reactions: Array) -> None:
+        """Spread over the facets what the present state's K∇y·n misses of the reactions.
+
+        Args:
+            reactions: The residual of the state equation at the owned nodes, before the Dirichlet values replace it.
+        """
+        missed = reactions - self._assembler.vector(self._flux_load, self._space)
+        assign(self._density, np.divide(missed, self._weights, out=np.zeros(len(missed)), where=self._weights > 0))
 
 
 def _convected(solution: Solution, loads: list[Load]) -> Form:

@@ -11,7 +11,7 @@ from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import SolverError
 from dcp.evaluate.figures.control_figures import control_costs, figures_of
-from dcp.evaluate.figures.flows import FacetSpace, flows_and_balance
+from dcp.evaluate.figures.flows import Flows
 from dcp.evaluate.figures.misfits import State, comparers_of, observation_figures
 from dcp.evaluate.figures.state_figures import state_figures
 from dcp.levels import Balance, ControlFigures, ObservationFigures, StateFigures
@@ -54,7 +54,7 @@ class Frames:
         self.uncontrolled = _uncontrolled_states(discretization, options)
         """Yields the state without control at each node, and then at the end."""
         self._at = at
-        self._boundary = FacetSpace(discretization.formulation)
+        self._flows = Flows(self.solution)
         scratch = [control.function for control in self.solution.controls]
         self._costs = control_costs(discretization, trajectory.held.u, scratch)
 
@@ -62,7 +62,7 @@ class Frames:
         """Return the figures at the next node, which has this number."""
         solution = self.trajectory.at_node(node, self.solution)
         controls = self._controls(node, solution)
-        flows, balance = flows_and_balance(solution, self._boundary)
+        flows, balance = self._flows.measure(solution.reactions)
         squares = self.discretization.loads.target_squares[node]
         observations, weights = _observations(solution, next(self.uncontrolled), squares)
         state = state_figures(self.discretization, self._at, solution)
