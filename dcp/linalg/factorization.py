@@ -1,4 +1,4 @@
-"""Sparse direct solves: MUMPS, or on one rank PETSc's block LU where many solves follow.
+"""Sparse direct solves: MUMPS, or on one rank PETSc's own factors where many solves follow.
 
 Among many ranks, a small matrix is factored by a few of them.
 """
@@ -30,8 +30,13 @@ _DISSECT_FROM = {1: np.inf, 2: 1_500_000, 3: 5_000}
 _BLOCK_LU_SIZES = range(2, 7)
 _BLOCK_LU_MAX_UNKNOWNS = 200_000
 """The block sizes and the unknowns for which PETSc's block LU is the faster over some forty solves."""
-_BLOCK_LU_TOLERANCE = 1e-13
-"""The residual of a trial solve, over the sum of its row's magnitudes, up to which the block LU is accepted."""
+_SCALAR_MAX_ENTRIES = 400_000
+"""The entries of a matrix without blocks up to which PETSc's own factors are the faster over some twenty solves.
+
+They solve five times as fast as MUMPS's. Making them costs more solves as the root of the entries grows.
+"""
+_TRIAL_TOLERANCE = 1e-13
+"""The residual of a trial solve, over the sum of its row's magnitudes, up to which PETSc's own factors are accepted."""
 _HAS_METIS = PETSc.Sys.hasExternalPackage("metis")
 _EXTRA_WORKSPACE = (30, 200, 2000)
 """The percentages by which MUMPS may exceed its estimate of the workspace, in the order in which they are tried."""
@@ -97,8 +102,8 @@ class Factorization:
         self._few: OnFewRanks | None = None
 
         def factor(held: Mat) -> None:
-            block_lu_pays = many_solves and dimension == 2 and group in _BLOCK_LU_SIZES
-            if block_lu_pays and self._factor_by_blocks(held, group):
+            own_factors_pay = many_solves and _suits_own_factors(held, dimension, group)
+            if own_factors_pay and not user_tunes_solver(prefix) and self._factor_with_petsc(held, group):
                 return
             self._factor_with_mumps(held, dimension, prefix, refinements, group)
 
@@ -120,31 +125,33 @@ class Factorization:
             except PETSc.Error as error:
                 raise SolverError(petsc_message(error)) from error
 
-    def _factor_by_blocks(self, matrix: Mat, group: int) -> bool:
-        """Try PETSc's block LU, and tell whether it worked: it does not pivot, so it can fail on a regular matrix.
+    def _factor_with_petsc(self, matrix: Mat, group: int) -> bool:
+        """Try PETSc's own factorisation, and tell whether it worked: without pivoting, it can fail on a regular matrix.
 
-        It takes twice as long as MUMPS to factor, and a third as long to solve.
+        It takes about twice as long as MUMPS to factor, and a third to a fifth as long to solve.
 
         Args:
-            matrix: As the ranks that factor it hold it.
+            matrix: As the one rank that factors it holds it.
             group: The size of the blocks: the number of unknowns on a cell or facet.
         """
+        if user_tunes_solver() or not diagonal(matrix).all():
+            return False
         size = matrix.getSize()[0]
-        if comm_of(matrix).size > 1 or size > _BLOCK_LU_MAX_UNKNOWNS or user_tunes_solver() or not _HAS_METIS:
-            return False
-        if not diagonal(matrix).all():
-            return False
         rows = to_rows(matrix)
-        blocks = rows.tobsr((group, group)).sorted_indices()
-        csr = (blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data.ravel())
-        blocked = in_arena(PETSc.Mat().createBAIJ(size, group, csr=csr, comm=matrix.getComm()))
-        options = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "metisnd"}
-        if self._factor(blocked, "", options) < 0:
+        if group == 1:
+            stored = matrix
+            options = {"pc_type": "cholesky" if self.symmetric else "lu", "pc_factor_mat_ordering_type": "nd"}
+        else:
+            blocks = rows.tobsr((group, group)).sorted_indices()
+            csr = (blocks.indptr.astype(PETSc.IntType), blocks.indices.astype(PETSc.IntType), blocks.data.ravel())
+            stored = in_arena(PETSc.Mat().createBAIJ(size, group, csr=csr, comm=matrix.getComm()))
+            options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "metisnd"}
+        if self._factor(stored, "", options | {"pc_factor_mat_solver_type": "petsc"}) < 0:
             return False
         b = rows @ np.random.default_rng(0).uniform(-1, 1, size)
         x = solve_with(self.ksp, matrix, b)
         row_sizes = abs(rows) @ np.ones(size)
-        return bool(np.all(np.abs(rows @ x - b) <= _BLOCK_LU_TOLERANCE * row_sizes))
+        return bool(np.all(np.abs(rows @ x - b) <= _TRIAL_TOLERANCE * row_sizes))
 
     def _factor_with_mumps(self, matrix: Mat, dimension: int, prefix: str, refinements: int, group: int) -> None:
         """Factor, with more workspace each time that MUMPS runs out of it. Turn its failures into messages."""
@@ -258,3 +265,18 @@ class Factorization:
             f"the matrix of the {self.what} is singular. "
             "Check the boundary conditions, and whether a negative reaction meets an eigenvalue."
         )
+
+
+def _suits_own_factors(matrix: Mat, dimension: int, group: int) -> bool:
+    """Tell whether PETSc's own factors of a matrix are faster than MUMPS's, if many solves follow.
+
+    Args:
+        dimension: Of the mesh that the matrix comes from.
+        group: The number of unknowns on a cell or facet.
+    """
+    if comm_of(matrix).size > 1:
+        return False
+    if group == 1:
+        is_sequential = matrix.getType() == PETSc.Mat.Type.SEQAIJ
+        return dimension <= 2 and is_sequential and matrix.getInfo()["nz_used"] <= _SCALAR_MAX_ENTRIES
+    return dimension == 2 and group in _BLOCK_LU_SIZES and _HAS_METIS and matrix.getSize()[0] <= _BLOCK_LU_MAX_UNKNOWNS

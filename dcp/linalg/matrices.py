@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dcp.linalg.arena import VIEWS, in_arena
-from dcp.linalg.dense_blocks import diagonal_inverses, without_zeros
+from dcp.linalg.dense_blocks import block_matrix, diagonal_inverses, without_zeros
 from dcp.linalg.rows import from_rows, to_rows
 from dcp.parallel import Array, Comm, anywhere, largest, total
 
@@ -154,9 +154,17 @@ def block_inverse(matrix: Mat, size: int) -> Mat:
         size: The rows of each dense block, such as the unknowns of a cell.
     """
     comm = comm_of(matrix)
-    blocks = to_rows(matrix).tobsr((size, size))
-    blocks.data = diagonal_inverses(comm, blocks)
-    return from_rows(comm, without_zeros(blocks), blocks.shape[0])
+    rows = to_rows(matrix)
+    height = rows.shape[0]
+    if anywhere(comm, rows.nnz != height * size):
+        blocks = rows.tobsr((size, size))
+        blocks.data = diagonal_inverses(comm, blocks)
+        return from_rows(comm, without_zeros(blocks), height)
+    # Full blocks lie in the rows as they would in an array of blocks, so nothing has to be converted.
+    columns = rows.indices[:: size**2] // size
+    blocks = block_matrix(rows.data.reshape(-1, size, size), columns, np.arange(len(columns) + 1), rows.shape)
+    rows.data = diagonal_inverses(comm, blocks).ravel()
+    return from_rows(comm, without_zeros(rows), height)
 
 
 def is_symmetric(matrix: Mat) -> bool:

@@ -172,7 +172,8 @@ class MatrixLinearization(Linearization):
         else:
             self._shift_arena.close()
             with self._shift_arena.active():
-                solver = StateSolver(make(), kind == "multigrid", accuracy)
+                # One Newton step's solves repay the factors that are faster to use, unless those are in blocks.
+                solver = StateSolver(make(), kind == "multigrid", accuracy, many_solves=self.A.group == 1)
         self._shifted = _Shifted(kind, accuracy, diagonal, solver)
         self.nonzeros = solver.nonzeros
         return solver

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy import sparse
+from scipy import linalg, sparse
 
 from dcp.linalg.arena import temporary_arena
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import padded
+from dcp.linalg.matrices import block_inverse, padded
 from dcp.linalg.petsc_options import user_options
 from dcp.linalg.rows import from_rows, to_rows
 
@@ -36,20 +36,31 @@ def package_that_solves(rows, group):
 
 
 @pytest.mark.parametrize("group", range(1, 7))
-def test_block_lu_solves_with_the_matrix_and_its_transpose(group):
+def test_own_factors_solve_with_the_matrix_and_its_transpose(group):
     rows = random_rows(group) + 6 * sparse.eye_array(SIZE)
-    assert package_that_solves(rows, group) == ("petsc" if group > 1 else "mumps")
+    assert package_that_solves(rows, group) == "petsc"
+    assert package_that_solves(rows + rows.T, group) == "petsc"
 
 
+@pytest.mark.parametrize("group", [1, 3])
 @pytest.mark.parametrize("pivot", [0, 1e-9])
-def test_a_matrix_that_needs_pivoting_goes_to_mumps(pivot):
+def test_a_matrix_that_needs_pivoting_goes_to_mumps(pivot, group):
     swap = sparse.kron([[pivot, 1.7], [2.3, pivot]], sparse.eye_array(SIZE // 2), format="csr")
-    assert package_that_solves(sparse.csr_array(swap), 3) == "mumps"
+    assert package_that_solves(sparse.csr_array(swap), group) == "mumps"
 
 
 def test_options_for_mumps_reach_it():
     with user_options({"mat_mumps_icntl_7": 0}):
         assert package_that_solves(random_rows(0) + 6 * sparse.eye_array(SIZE), 3) == "mumps"
+
+
+@pytest.mark.parametrize("full", [True, False])
+def test_a_block_diagonal_matrix_is_inverted_with_or_without_all_its_entries(full):
+    blocks = np.random.default_rng(0).normal(size=(SIZE // 3, 3, 3)) + 5 * np.eye(3)
+    blocks[4, 0, 1] *= full
+    rows = sparse.csr_array(linalg.block_diag(*blocks))
+    inverse = to_rows(block_inverse(from_rows(MPI.COMM_SELF, rows.copy(), SIZE), 3))
+    assert (inverse @ rows).toarray() == pytest.approx(np.eye(SIZE), abs=1e-14)
 
 
 @pytest.mark.parametrize("seed", range(3))
