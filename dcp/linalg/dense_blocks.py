@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dcp.errors import SolverError
-from dcp.parallel import Array, Comm, Delivery, collectively, fetch_rows, offsets
+from dcp.parallel import Array, Comm, Delivery, anywhere, collectively, fetch_rows, offsets
 
 type Blocks = sparse.bsr_array  # this rank's rows, with global column numbers
 type Places = tuple[Array, Array]  # the global numbers of some blocks' rows and columns. They broadcast.
@@ -139,8 +139,7 @@ def diagonal_inverses(comm: Comm, matrix: Blocks) -> Array:
     blocks = matrix.data
     with collectively(comm):
         try:
-            one_block_a_row = np.array_equal(matrix.indptr, np.arange(len(matrix.indptr)))
-            if not one_block_a_row:
+            if not _has_one_block_a_row(matrix):
                 raise np.linalg.LinAlgError
             inverses = _inverses_of_multiples(blocks)
             if inverses is None:
@@ -148,6 +147,46 @@ def diagonal_inverses(comm: Comm, matrix: Blocks) -> Array:
             return inverses
         except np.linalg.LinAlgError:
             raise SolverError("the equations within a cell are singular. Is the reaction strongly negative?") from None
+
+
+def compact_inverses(comm: Comm, matrix: Blocks) -> Array:
+    """Return `diagonal_inverses`, but only the diagonal of each if all blocks on all ranks are diagonal.
+
+    The mass matrices of an orthonormal basis are, but for round-off. `blockwise` multiplies with either shape.
+    """
+    if anywhere(comm, not _is_regular_diagonal(matrix)):
+        return diagonal_inverses(comm, matrix)
+    return 1 / np.einsum("kii->ki", matrix.data)
+
+
+def _is_regular_diagonal(matrix: Blocks) -> bool:
+    """Tell whether each row has one block, whose entries off its diagonal are round-off beside each one on it."""
+    if not _has_one_block_a_row(matrix):
+        return False
+    blocks = matrix.data
+    size = blocks.shape[1]
+    off_diagonal = 1 - np.eye(size).ravel()
+    for some in chunks(len(blocks), size**2):
+        sizes = np.abs(blocks[some]).reshape(-1, size**2)
+        mean_row_sum = sizes @ off_diagonal / size
+        if not np.all(mean_row_sum < _NOISE * sizes[:, :: size + 1].min(axis=1)):
+            return False
+    return True
+
+
+def _has_one_block_a_row(matrix: Blocks) -> bool:
+    return np.array_equal(matrix.indptr, np.arange(len(matrix.indptr)))
+
+
+def blockwise(left: Array, right: Array) -> Array:
+    """Return the products of two stacks of small matrices.
+
+    Args:
+        left: Square matrices; or with one axis fewer, the diagonals of diagonal ones.
+    """
+    if left.ndim == 2:
+        return left[:, :, None] * right
+    return left @ right
 
 
 def _inverses_of_multiples(blocks: Array) -> Array | None:
@@ -173,7 +212,7 @@ def add_product(comm: Comm, base: Blocks, left: Blocks, middle: Array, right: Bl
     Args:
         base: This rank's rows of the matrix to add to. It is not changed.
         left: A row of blocks for each owned cell. Its columns are the result's rows.
-        middle: The blocks of D, one for each owned cell.
+        middle: The blocks of D, one for each owned cell, as `blockwise` takes them.
         right: A row of blocks for each owned cell. Its columns are the result's columns.
     """
     inner_size, block_height = left.blocksize
@@ -194,7 +233,7 @@ def add_product(comm: Comm, base: Blocks, left: Blocks, middle: Array, right: Bl
         for some in chunks(len(rows), max(inner_size, height) * max(inner_size, width)):
             left_transposed = left.data[lefts[some]].transpose(0, 1, 3, 2).reshape(-1, height, inner_size)
             right_rows = right.data[rights[some]].swapaxes(1, 2).reshape(-1, inner_size, width)
-            products = left_transposed @ (middle[rows[some]] @ right_rows)
+            products = left_transposed @ blockwise(middle[rows[some]], right_rows)
             entries = block_entries * slots[some, :, None, :, None] + within_block
             np.add.at(total.data.reshape(-1), entries.ravel(), products.ravel())
     return total.finished()

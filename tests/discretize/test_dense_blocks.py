@@ -19,7 +19,14 @@ from dcp.discretize.maps.patch_fit import pseudo_inverses
 from dcp.discretize.penalty_check import default_is_proven
 from dcp.discretize.state_space import StateSpace
 from dcp.linalg.cell_patches import CellPatches
-from dcp.linalg.dense_blocks import add_product, block_times, diagonal_inverses, without_empty_blocks
+from dcp.linalg.dense_blocks import (
+    add_product,
+    block_times,
+    blockwise,
+    compact_inverses,
+    diagonal_inverses,
+    without_empty_blocks,
+)
 from dcp.mesh.build import build_domain
 from dcp.mesh.domain import Domain, Regions
 from dcp.studies.cost_evaluator import CostEvaluator
@@ -127,6 +134,19 @@ def test_blocks_are_inverted_whether_or_not_they_are_multiples(change):
     blocks[-1] = 0
     with pytest.raises(dcp.SolverError, match="singular"):
         diagonal_inverses(COMM, matrix)
+
+
+@pytest.mark.parametrize(("beside", "axes"), [(1e-16, 2), (1e-10, 3)])
+def test_only_diagonal_blocks_have_their_inverses_kept_as_diagonals(beside, axes):
+    blocks = np.random.default_rng(0).uniform(1, 1e6, (20_000, 3, 1)) * np.eye(3)
+    blocks[-1] = [[1, 0, beside], [0, 2, 0], [0, 0, 3]]
+    matrix = sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
+    inverses = compact_inverses(COMM, matrix)
+    assert inverses.ndim == axes
+    assert np.abs(blockwise(inverses, blocks) - np.eye(3)).max() < 1e-14
+    blocks[0, 1, 1] = 0
+    with pytest.raises(dcp.SolverError, match="singular"):
+        compact_inverses(COMM, matrix)
 
 
 def test_pseudo_inverses_of_every_condition():

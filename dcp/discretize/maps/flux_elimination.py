@@ -14,7 +14,8 @@ from dcp.linalg.dense_blocks import (
     Blocks,
     add_product,
     block_times,
-    diagonal_inverses,
+    blockwise,
+    compact_inverses,
     without_empty_blocks,
     without_zeros,
 )
@@ -55,7 +56,7 @@ class FluxElimination:
         """
         flux_row, *other_rows = A
         Q, *couplings = flux_row
-        inverses = diagonal_inverses(self.comm, Q)
+        inverses = compact_inverses(self.comm, Q)
         G = tuple(without_empty_blocks(block) for block in couplings)
         complement = []
         for row, left in zip(other_rows, G, strict=True):
@@ -72,7 +73,7 @@ class _Condensation:
     Args:
         flux_size: How many of the flux's coefficients this rank owns.
         sizes: How many coefficients of each other block it owns.
-        inverses: Q⁻¹, as a dense matrix for each owned cell.
+        inverses: Q⁻¹, as a dense matrix for each owned cell, or as their diagonals if they have no other entries.
         G: The rest of the flux's row, with a matrix for each other block.
     """
 
@@ -124,5 +125,5 @@ class _Condensation:
         return np.sum([block_times(self.comm, G, part) for G, part in zip(self.G, parts, strict=True)], axis=0)
 
     def _solve_Q(self, load: Array) -> Array:
-        by_cell = load.reshape(self.inverses.shape[:2])
-        return np.einsum("cij,cj->ci", self.inverses, by_cell).ravel()
+        by_cell = load.reshape(*self.inverses.shape[:2], 1)
+        return blockwise(self.inverses, by_cell).ravel()
