@@ -6,7 +6,6 @@ import numpy as np
 import ufl
 from dolfinx import la
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.quadrature import Rule
@@ -94,7 +93,7 @@ def _connected_to(domain: Domain, marked: la.Vector) -> Array:
     )
     component = np.empty(0, dtype=int)
     if domain.local_cells:
-        _, component = connected_components(links, directed=False)
+        _, component = sparse.csgraph.connected_components(links, directed=False)
     while True:
         marked.scatter_forward()
         reached = np.isin(component, component[marked.array != 0])

@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -147,9 +148,10 @@ class StateSpace:
             space = fem.functionspace(self.scalar.mesh, ("DG", 0))
         if self.assembler.domain.dimension == 1 and self.blocks[-1].on_facets:
             return None
-        coarse = fem.functionspace(space.mesh, ("Lagrange", degree))
-        if coarse.ufl_element() == space.ufl_element():
+        continuous = basix.ufl.element("Lagrange", space.mesh.basix_cell(), degree)
+        if continuous == space.ufl_element():
             return None
+        coarse = fem.functionspace(space.mesh, continuous)
         comm = self.assembler.comm
         return from_rows(comm, interpolation(comm, coarse, space), owned_size(coarse))
 

@@ -11,11 +11,9 @@ from dcp.errors import InputError, errors_located_at, warn
 from dcp.mesh import shapes
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.checks.boundary_checks import check_boundary
-from dcp.mesh.checks.cell_checks import check_cells
 from dcp.mesh.checks.faceting import warn_if_faceted
 from dcp.mesh.checks.limits import check_memory
 from dcp.mesh.domain import Domain
-from dcp.mesh.reading import read_mesh
 from dcp.mesh.refinement.refine import refine_regularly
 from dcp.mesh.regions import Regions
 from dcp.parallel import Array, Comm, anywhere, combined
@@ -58,6 +56,8 @@ def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
             arrays = _read_share(comm, problem)
             domain = Domain.from_arrays(comm, arrays, replace(regions, points=arrays.point_groups), repartition=True)
         if table.shape is None:
+            from dcp.mesh.checks.cell_checks import check_cells  # this loads all readers, which a shape does without
+
             check_cells(domain)
             check_memory(comm, problem, domain.cell_type.name, domain.global_cells, table.refine)
             check_boundary(domain)
@@ -79,6 +79,8 @@ def _check_region_names(regions: Regions) -> None:
 
 def _read_share(comm: Comm, problem: Problem) -> MeshArrays:
     """Return this rank's share of the problem's mesh file."""
+    from dcp.mesh.reading import read_mesh  # here, so that a solve on a shape does not load the readers
+
     spec = spec_of(problem)
     table = spec.settings.mesh
     assert table.file is not None

@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+import scipy
 
 from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face
@@ -68,10 +68,10 @@ class NystromHessian(HessianModel):
             normal = roots * unscaled
             scaled -= np.outer(totals(self.comm, scaled @ normal) / dot(self.comm, normal, normal), normal)
         gram = totals(self.comm, scaled @ scaled.T)
-        factors = cho_factor(gram + np.diag(1 + 1e-14 * np.diag(gram)), check_finite=False)
+        factors = scipy.linalg.cho_factor(gram + np.diag(1 + 1e-14 * np.diag(gram)), check_finite=False)
 
         def apply(r: Array) -> Array:
-            shares = cho_solve(factors, totals(self.comm, scaled @ (roots * r)), check_finite=False)
+            shares = scipy.linalg.cho_solve(factors, totals(self.comm, scaled @ (roots * r)), check_finite=False)
             return tangent(r - (shares @ scaled) * np.sqrt(diagonal))
 
         return apply
