@@ -1,5 +1,6 @@
 """The limits on this process's memory: the machine's, its control groups' and `ulimit`'s."""
 
+import functools
 import os
 import re
 import resource
@@ -51,7 +52,7 @@ def free_address_space() -> int | None:
 
 def _group_limits() -> Iterator[Limit]:
     """Yield the limits of this process's control group and of its ancestors. Slurm sets them on a job or a step."""
-    for file in _group_files():
+    for file in _group_files(_read(PROCESS / "cgroup"), _read(PROCESS / "mountinfo")):
         text = _read(file).strip()
         if text.isdigit():
             pool = f"cgroup {file.stat().st_ino}"  # containers may see one group by different paths
@@ -61,26 +62,32 @@ def _group_limits() -> Iterator[Limit]:
                 yield Limit(int(text), pool, f"the cgroup's {file}", "raise that limit")
 
 
-def _group_files() -> Iterator[Path]:
-    """Yield the files that may hold the memory limits of this process's control group and of its ancestors.
+@functools.lru_cache(maxsize=1)
+def _group_files(membership: str, mount_table: str) -> list[Path]:
+    """Return the files that may hold the memory limits of this process's control group and of its ancestors.
 
     The groups may be of version 1 or 2, and mounted anywhere.
+
+    Args:
+        membership: The text of the process's file "cgroup".
+        mount_table: The text of its file "mountinfo".
     """
     groups = {}
-    for controllers, group in re.findall(r"(?m)^\d+:([^:\n]*):(.*)$", _read(PROCESS / "cgroup")):
+    for controllers, group in re.findall(r"(?m)^\d+:([^:\n]*):(.*)$", membership):
         if not controllers:
             groups["cgroup2"] = Path(group)
         elif "memory" in controllers.split(","):
             groups["cgroup"] = Path(group)
-    mounts = re.findall(r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) ", _read(PROCESS / "mountinfo"))
+    mounts = re.findall(r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) ", mount_table)
+    files = []
     for root, mount, version in mounts:  # a container's mount shows only the groups below `root`
         if version not in groups:
             continue
         below = Path()
         if groups[version].is_relative_to(root):
             below = groups[version].relative_to(root)
-        for folder in (below, *below.parents):
-            yield Path(mount, folder, _GROUP_FILES[version])
+        files += [Path(mount, folder, _GROUP_FILES[version]) for folder in (below, *below.parents)]
+    return files
 
 
 def _status(field: str) -> int:
