@@ -217,11 +217,12 @@ class Assembler:
 
     def _compile_term(self, form: ufl.Form) -> fem.Form:
         """Compile a form into one DOLFINx form, with the maps of the submeshes that its functions live on."""
-        meshes = [item.ufl_function_space().ufl_domain() for item in (*form.arguments(), *form.coefficients())]
-        maps = [self._entity_maps[mesh] for mesh in dict.fromkeys(meshes) if mesh in self._entity_maps]
         if self.cylindrical:
             form = around_axis(form, self.domain.size)
-        return compile_form(self.comm, with_subdomain_ids(form), maps)
+        form = with_subdomain_ids(form)
+        meshes = [item.ufl_function_space().ufl_domain() for item in (*form.arguments(), *form.coefficients())]
+        maps = [self._entity_maps[mesh] for mesh in dict.fromkeys(meshes) if mesh in self._entity_maps]
+        return compile_form(self.comm, form, maps)
 
     def scalar(self, form: Form | Compiled) -> float:
         """Return a functional's value, summed over all ranks."""

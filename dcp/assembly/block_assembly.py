@@ -4,6 +4,7 @@ DOLFINx finds a matrix's pattern unknown by unknown, and searches it for every e
 cells. The form's kernels run as those of a linear form, whose dofmap says where each row of their tensors belongs.
 """
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 import ufl
 from basix.ufl import quadrature_element
 from dolfinx import cpp, fem  # type: ignore[attr-defined]
-from dolfinx.mesh import EntityMap
+from dolfinx.mesh import CellType, EntityMap
 from mpi4py import MPI
 
 from dcp.errors import InputError
@@ -166,10 +167,18 @@ def _space_of_entries(batch: _Batch, slots: Array, shape: tuple[int, ...]) -> "c
     nodes = np.zeros((cells.size_local + cells.num_ghosts, rows[0].size), np.int32)
     nodes[batch.entities[:, 0]] = rows.reshape(len(rows), -1)
 
-    points = np.zeros((nodes.shape[1], mesh.topology.dim))  # only their number matters
-    described = quadrature_element(mesh.topology.cell_type.name, (width,), points=points, weights=np.ones(len(points)))
-    element = fem.finiteelement(mesh.topology.cell_type, described, np.float64)._cpp_object
-    layout = cpp.fem.create_element_dof_layout(element, [])
+    element, layout = _element_of_entries(mesh.topology.cell_type, nodes.shape[1], width)
     index_map = cpp.common.IndexMap(MPI.COMM_SELF, count * height)
     dofmap = cpp.fem.DofMap(layout, index_map, width, cpp.graph.AdjacencyList_int32(nodes), width)
     return cpp.fem.FunctionSpace_float64(mesh, element, dofmap)
+
+
+@functools.cache
+def _element_of_entries(
+    cell_type: CellType, nodes: int, width: int
+) -> tuple["cpp.fem.FiniteElement_float64", "cpp.fem.ElementDofLayout"]:
+    """Return an element with so many nodes in a cell and `width` coefficients at each, and its layout."""
+    points = np.zeros((nodes, cpp.mesh.cell_dim(cell_type)))  # only their number matters
+    described = quadrature_element(cell_type.name, (width,), points=points, weights=np.ones(nodes))
+    element = fem.finiteelement(cell_type, described, np.float64)._cpp_object
+    return element, cpp.fem.create_element_dof_layout(element, [])

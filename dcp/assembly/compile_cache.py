@@ -48,6 +48,7 @@ _COMPILER_OPTIONS = {
 _ABANDONED_AFTER = 24 * 3600
 """The age, in seconds, at which a draft is taken for what a killed compilation has left."""
 _seconds = 0.0
+_words = functools.cache(shlex.split)
 
 share_cells()
 
@@ -164,7 +165,7 @@ def _library(comm: Comm, item: Item, detail: bytes = b"") -> Library:
 def _options() -> tuple[dict[str, Any], list[str]]:
     """Return FFCx's options and the compiler's flags, with what the user's option files add."""
     options, jit_options = _option_files()
-    flags = shlex.split(os.environ.get("DCP_CFLAGS", "-O2 -g0"))
+    flags = list(_words(os.environ.get("DCP_CFLAGS", "-O2 -g0")))
     if jit_options["cffi_debug"]:
         flags.append("-g")
     flags += [f"-l{name}" for name in jit_options["cffi_libraries"] or ()]

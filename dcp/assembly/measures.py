@@ -152,6 +152,8 @@ def parts_in(form: ufl.Form) -> list[Part | None]:
 def with_subdomain_ids(form: ufl.Form) -> ufl.Form:
     """Give the form's parts the numbers that DOLFINx needs. They go by order, so like forms share compiled code."""
     numbers = {part: i for i, part in enumerate(filter(None, parts_in(form)), 1)}
+    if not numbers:  # a new form would have to search its integrands for their functions again
+        return form
     tables = {
         kind: [(i, part.entities) for part, i in numbers.items() if part.on_boundary == on_boundary]
         for kind, on_boundary in (("cell", False), ("exterior_facet", True))

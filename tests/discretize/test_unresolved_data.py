@@ -115,3 +115,9 @@ def test_a_cell_s_rule_lies_in_the_cube(cell):
         points, weights = cell_rule(basix.CellType[cell], degree)
         assert 0 < points.min() <= points.max() < 1
         assert np.isfinite(weights).all()
+
+
+@pytest.mark.parametrize(("source", "is_told"), [("1e8*x^2*(1 - y)/2", False), ("1e8*(10*x)^900", True)])
+def test_a_polynomial_is_told_only_beyond_the_degree_of_the_rule(source, is_told):
+    warned = told(dcp.simulate(plate().replace({"state.source": source, "mesh.n": 4})))
+    assert any(each.startswith("state.source: the mesh does not resolve") for each in warned) == is_told

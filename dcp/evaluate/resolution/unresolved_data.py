@@ -1,5 +1,6 @@
 """Finding formulas that the mesh or the time steps do not resolve: a spot within a cell, a pulse between two nodes."""
 
+import math
 from collections.abc import Iterator
 
 import basix
@@ -14,7 +15,7 @@ from dcp.binding.data_records import Stated
 from dcp.discretize.formulation import Formulation
 from dcp.errors import place
 from dcp.parallel import Array
-from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula
+from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula, Node, Number
 from dcp.problem.intervals import Interval, enclosure
 from dcp.time_stepping.time_grid import TimeGrid
 
@@ -112,13 +113,15 @@ def _percent(share: float) -> str:
 def _error_in_space(
     formulation: Formulation, formula: Formula, part: Part, degree: int, time: float | None
 ) -> QuadratureError | None:
-    """Return what a quadrature rule misses of a formula on a part; None if there is nothing to integrate in space.
+    """Return what a quadrature rule misses of a formula on a part; None if it can miss nothing in space.
 
     Args:
         degree: That of the rule.
         time: The only time at which the formula counts. With None, the worst of a few times is taken.
     """
     if part.cell_type == basix.CellType.point or not formula.names.intersection(COORDINATES):
+        return None
+    if part.domain.affine and _degree_in_space(formula) + formulation.assembler.extra_degree <= degree:
         return None
     times = [time or 0.0]
     if time is None and formulation.time is not None and TIME in formula.names:
@@ -130,6 +133,23 @@ def _error_in_space(
     errors = [quadrature_error(comm, formula, PartBricks(part, cylindrical, each), rule) for each in times]
     worst = max(errors, key=lambda each: each.gross)
     return worst._replace(size=max(each.size for each in errors), variation=max(each.variation for each in errors))
+
+
+def _degree_in_space(node: Node) -> float:
+    """Return a bound on a formula's degree as a polynomial in the coordinates. It is infinite if it may be none."""
+    if isinstance(node, Number) or not node.names.intersection(COORDINATES):
+        return 0
+    if node.name in COORDINATES:
+        return 1
+    degrees = list(map(_degree_in_space, node.arguments))
+    if node.name in ("+", "neg"):
+        return max(degrees)
+    if node.name == "*" or (node.name == "/" and degrees[1] == 0):
+        return sum(degrees)
+    exponent = node.arguments[-1]
+    if node.name == "^" and isinstance(exponent, Number) and exponent.value > 0 and exponent.value % 1 == 0:
+        return degrees[0] * exponent.value
+    return math.inf
 
 
 def _liveliest_time(formula: Formula, part: Part, end: float) -> float:
