@@ -35,7 +35,7 @@ def projected(problem):
         options = SolverSettings().solve_options(1e-12)
         hessian = model.equation.linear_part.reduced_hessian(model.misfit.M, options)
         matrix = np.array([hessian.apply(unit) for unit in np.eye(hessian.size)])
-        basis = Basis(hessian.sweeps, hessian.M)
+        basis = Basis(hessian.sweeps, hessian.M, room=100)
         size = hessian.sweeps.size
         for most in (3, size):
             basis.extend(np.random.default_rng(most).standard_normal((2 * size, size)), most)
@@ -78,7 +78,7 @@ def test_the_riccati_recursion_inverts_the_model_on_a_face(controls, state, degr
 
 def test_the_basis_takes_nothing_that_it_has():
     with projected(rod(CONSTANTS, FIXED, steps=2).replace(method="cg")) as (K, _, _):
-        basis = Basis(K.sweeps, K.M)
+        basis = Basis(K.sweeps, K.M, room=100)
         states = np.random.default_rng(0).standard_normal((3, K.sweeps.size))
         assert len(basis.extend(0 * states, 5)) == 0
         assert len(basis.extend(states.copy(), 5)) == 3

@@ -167,8 +167,8 @@ def _surrogate_pays(problem: QuadraticProblem, stiff: bool) -> bool:
     state = problem.state
     physics = problem.physics
     if isinstance(state, EliminatedState):
-        has_feedback = physics.closed_loop is not None and not problem.constraints.any_inequality
-        pays = physics.curves or (stiff and not has_feedback)
+        lacks_preconditioner = stiff and physics.closed_loop is None
+        pays = physics.curves or problem.constraints.any_inequality or lacks_preconditioner
     else:
         unknowns = _unknowns(state)
         is_large = state.linearization.A.dimension == 3 and _SUBSPACE_FROM <= unknowns <= _SUBSPACE_UP_TO

@@ -25,11 +25,14 @@ class Basis:
 
     Args:
         M: The misfit's Hessian.
+        room: The most states that it will have. The system gives memory only to those that it has.
     """
 
-    def __init__(self, sweeps: Sweeps, M: TrajectoryOperator) -> None:
+    def __init__(self, sweeps: Sweeps, M: TrajectoryOperator, room: int) -> None:
         self.comm = M.comm
-        self.vectors = np.empty((0, sweeps.size))
+        self.room = room
+        self._store = np.empty((room, sweeps.size))
+        self.vectors = self._store[:0]
         """Vᵀ: a row for each state."""
         squares: list[Square] = [*M.at_nodes, *(stage.A for stage in sweeps.stages)]
         squares += [stage.capacity for stage in sweeps.stages]
@@ -38,7 +41,7 @@ class Basis:
         self._squares = {id(matrix): matrix for matrix in squares}
         self._projections = {key: np.empty((0, 0)) for key in self._squares}
         self._couplings = {id(stage.B): stage.B for stage in sweeps.stages}
-        self._loads = {key: np.empty((0, B.getLocalSize()[1])) for key, B in self._couplings.items()}
+        self._loads = {key: np.empty((room, B.getLocalSize()[1])) for key, B in self._couplings.items()}
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -49,21 +52,21 @@ class Basis:
 
     def loads(self, B: Mat) -> Array:
         """Return this rank's columns of VᵀB, for one of the problem's matrices B."""
-        return self._loads[id(B)]
+        return self._loads[id(B)][: len(self)]
 
     def extend(self, states: Array, most: int) -> Array:
         """Add the main directions of what some states have outside the basis, and return those as rows.
 
         Args:
             states: A row for each state. They are overwritten.
-            most: The most directions to add.
+            most: The most directions to add, if there is room for them.
         """
         allowed = _ROUND_OFF**2 * total(self.comm, np.vdot(states, states))
         self._remove_known(states)
         squares, directions = _principal_axes(self.comm, states)
         left_over = np.cumsum(squares[::-1])[::-1]
         is_needed = (left_over > allowed) & (squares > _RESOLVED**2 * squares[0])
-        count = min(int(is_needed.sum()), most)
+        count = min(int(is_needed.sum()), most, self.room - len(self))
         if count <= 0:
             return states[:0]
         new = directions[:count] / np.sqrt(squares[:count, None]) @ states
@@ -81,7 +84,8 @@ class Basis:
     def _append(self, new: Array) -> None:
         """Take in orthonormal rows that are orthogonal to the basis, and border each projection."""
         old = self.vectors
-        self.vectors = np.concatenate([old, new])
+        self.vectors = self._store[: len(old) + len(new)]
+        self.vectors[len(old) :] = new
         for key, matrix in self._squares.items():
             columns = totals(self.comm, self.vectors @ _products(matrix, new, transpose=False).T)
             if isinstance(matrix, Operator):  # a Hessian, and so symmetric
@@ -90,8 +94,8 @@ class Basis:
                 rows = totals(self.comm, _products(matrix, new, transpose=True) @ old.T)
             self._projections[key] = np.hstack([np.vstack([self._projections[key], rows]), columns])
         for key, B in self._couplings.items():
-            added = np.array([times(B, state, transpose=True) for state in new])
-            self._loads[key] = np.concatenate([self._loads[key], added])
+            for row, state in enumerate(new, len(old)):
+                self._loads[key][row] = times(B, state, transpose=True)
 
 
 def _principal_axes(comm: Comm, rows: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import blas
 
 from dcp.interruption import poll
 from dcp.linalg.matrices import dot, times
@@ -60,9 +61,8 @@ class GrowingProjection(LearningProjection):
         self.comm = M.comm
         self.sweeps = sweeps
         self.M = M
-        self.basis = Basis(sweeps, M)
+        self.basis = Basis(sweeps, M, _room(sweeps, M, curve_count))
         self._is_dense = _is_dense(sweeps, curve_count)
-        self._room = _room(sweeps, M, curve_count)
         self._stage = sweeps.stages[len(sweeps.stages) // 2]
         """The node whose matrices make the Krylov space."""
         self._generator = np.random.default_rng(0)  # all ranks draw the same numbers
@@ -80,7 +80,7 @@ class GrowingProjection(LearningProjection):
         sweeps = self.sweeps
         states = sweeps.response(u)
         adjoints = sweeps.backward(lambda node: self.M.load_at(states, node))
-        if not learn or len(self.basis) == self._room:
+        if not learn or len(self.basis) == self.basis.room:
             return sweeps.control_gradient(adjoints)
 
         shares = self._generator.standard_normal((sweeps.grid.count, _SKETCH_ROWS))
@@ -88,13 +88,14 @@ class GrowingProjection(LearningProjection):
 
         def sketched() -> Iterator[tuple[int, Array]]:
             for node, z in adjoints:
-                sketch[:] += np.outer(shares[node], z)
+                if len(z):
+                    blas.dger(1.0, z, shares[node], a=sketch.T, overwrite_a=True)  # adds shares zᵀ in place
                 yield node, z
 
         product = sweeps.control_gradient(sketched())
         with phase("extending the basis"):
             for snapshots in (sketch, shares.T @ states):
-                self._extend(snapshots, _DIRECTIONS)
+                self.basis.extend(snapshots, _DIRECTIONS)
             self.model = self._current_model()
         return product
 
@@ -103,20 +104,16 @@ class GrowingProjection(LearningProjection):
             return DenseModel(self.basis, self.sweeps, self.M)
         return SweptModel(self.basis, self.sweeps, self.M, _memory(self.sweeps, self.M) / self.comm.size)
 
-    def _extend(self, states: Array, most: int) -> Array:
-        """Add at most so many directions of some states to the basis, as far as there is room, and return them."""
-        return self.basis.extend(states, min(most, self._room - len(self.basis)))
-
     def _add_solutions(self, loads: list[Array]) -> Array:
         """Add the states that these loads cause at one node, and return the new directions."""
-        if not loads or len(self.basis) == self._room:
+        if not loads or len(self.basis) == self.basis.room:
             return np.empty((0, self.sweeps.size))
         poll()
         states = np.array([self.sweeps.solvers.solve(self._stage.A, load, transpose=False) for load in loads])
         self._solves += len(loads)
         lengths = np.sqrt(totals(self.comm, np.einsum("ij,ij->i", states, states)))
         states /= np.where(lengths > 0, lengths, 1.0)[:, None]  # the controls' units may differ
-        return self._extend(states, len(states))
+        return self.basis.extend(states, len(states))
 
     @phase("extending the basis")
     def _add_krylov_space(self, curve_count: int) -> None:

@@ -65,19 +65,35 @@ class SweptModel(HessianModel):
         if not size:
             return face.restricted(lambda r: r / diagonal)
         schedule = self.schedule
-        varies = np.repeat(schedule.varies, schedule.sizes)
-        compliance = (face.free & varies) / diagonal
-        feedback = np.empty((len(self._loads_at), size, size))
-        for node, loads in enumerate(self._loads_at):
-            scaled = loads[:size] * np.sqrt(compliance[schedule.places(node)])
-            feedback[node] = scaled @ scaled.T
-        riccati = Riccati(self._leading, totals(self.comm, feedback))
+        answers = face.free & np.repeat(schedule.varies, schedule.sizes)
+        riccati = Riccati(self._leading, self._feedback(answers / diagonal, size))
 
         def solve(r: Array) -> Array:
-            resisted = self._control_gradient(riccati.gradient(self._loads(compliance * r, size)))
-            return r / diagonal - compliance * resisted
+            x = r / diagonal
+            resisted = self._control_gradient(riccati.gradient(self._loads(answers * x, size)))
+            resisted /= diagonal
+            return np.subtract(x, resisted, out=x, where=answers)
 
         return face.restricted(solve)
+
+    def _feedback(self, compliance: Array, size: int) -> Array:
+        """Return VᵀB diag(compliance) BᵀV at each node, for the first `size` states.
+
+        An active set changes little from one node to the next, so most are an update of the one before.
+        """
+        feedback = np.empty((len(self._loads_at), size, size))
+        last = compliance[self.schedule.places(0)]
+        for node, loads in enumerate(self._loads_at):
+            present = compliance[self.schedule.places(node)]
+            changed = np.flatnonzero(present != last)
+            if node and self._has_one_B and 2 * len(changed) < len(present):
+                columns = loads[:size, changed]
+                feedback[node] = feedback[node - 1] + (columns * (present - last)[changed]) @ columns.T
+            else:
+                scaled = loads[:size] * np.sqrt(present)
+                feedback[node] = scaled @ scaled.T
+            last = present
+        return totals(self.comm, feedback)
 
     def _loads(self, u: Array, size: int) -> Array:
         """Return the loads VᵀB u on the first `size` states, with a row for each step."""
@@ -96,12 +112,13 @@ class SweptModel(HessianModel):
         schedule = self.schedule
         by_node = by_loads.reshape(schedule.grid.count, -1)
         size = by_node.shape[1]
-        gradient = np.zeros(self.size)
         if self._has_one_B:
+            gradient = np.empty(self.size)
             for values, strengths, columns in self._by_control(gradient, size):
                 by_copy = (strengths * by_node).reshape(len(values), -1, size).sum(axis=1)
                 np.matmul(by_copy, columns, out=values)
         else:
+            gradient = np.zeros(self.size)
             for node, columns in enumerate(self._loads_at):
                 gradient[schedule.places(node)] += schedule.strengths(node) * (by_node[node] @ columns[:size])
         return gradient

@@ -31,7 +31,7 @@ _SAFETY = 0.5
 _EXPECTED_RATE = 0.1
 """The factor by which the steps are taken to shrink, until two have been seen."""
 _GOOD_RATE = 0.05
-"""While the steps shrink by this factor or faster, a larger model would cost more than it saves."""
+"""If two steps in a row shrink by this factor or faster, a larger model would cost more than it saves."""
 _PATIENCE = 8
 """So many steps in a row may fail to halve the shortest one so far."""
 _ROUND_OFF_FROM = 1e-5
@@ -130,7 +130,8 @@ class SurrogateSolver:
                 self.counts.newton += 1
             report_step("Krylov", self.counts.krylov, residual=relative_length)
             rate = _last_rate(self._energies)
-            anchor, start = self._take(anchor, proposal, learn=rate > _GOOD_RATE)
+            is_slow = max(rate, _last_rate(self._energies[:-1])) > _GOOD_RATE
+            anchor, start = self._take(anchor, proposal, learn=is_slow)
             accuracy = max(min(_FIRST_ACCURACY, _FORCING * rate * relative_length), finest)
             del proposal  # its vectors may be as large as a trajectory
         raise SolverError(
