@@ -23,6 +23,8 @@ from dcp.solvers.quadratic.states import EliminatedState, SolvedState
 
 _MAX_STEPS = 6
 """Each step after the first mends the round-off of the dense Hessian."""
+_NEAR = 1e-6
+"""The relative change of the controls up to which the dense Hessian updates a gradient without a loss of digits."""
 
 
 def suits_dense(problem: QuadraticProblem) -> bool:
@@ -171,19 +173,24 @@ class _ByProducts:
         self.comm = state.hessian.comm
         self.count, self.local = _layout(self.comm, state.hessian.size)
         self._last: tuple[Array, Iterate] | None = None
+        """The last controls whose gradient was solved for, and their point."""
+        products = [state.hessian.apply(unit[self.local]) for unit in np.eye(self.count)]
+        self._matrix = np.array([_whole(self.comm, product) for product in products])
 
     def hessian(self) -> Array:
-        products = [self.state.hessian.apply(unit[self.local]) for unit in np.eye(self.count)]
-        return np.array([_whole(self.comm, product) for product in products])
+        return self._matrix
 
     def gradient(self, u: Array) -> Array:
         return _whole(self.comm, self.state.gradient(self.point(u, multipliers=None)))
 
     def point(self, u: Array, multipliers: Array | None) -> Iterate:
-        """Return the local controls with their gradient. The last point is kept, as the optimum is asked for twice."""
-        if self._last is None or self._last[0] is not u:
+        """Return the local controls with their gradient. Near the last point that was solved for, it needs no solve."""
+        if self._last is None or (abs(u - self._last[0]) > _NEAR * abs(u)).any():
             self._last = (u, self.state.evaluate(u[self.local]))
-        return self._last[1]
+        solved, point = self._last
+        return Iterate.without_state(
+            u[self.local], self.state.gradient(point) + ((u - solved) @ self._matrix)[self.local]
+        )
 
 
 class _NodeBound(NamedTuple):

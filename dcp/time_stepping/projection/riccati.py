@@ -8,21 +8,28 @@ node. `Riccati.gradient` solves g = g(L − G g). The cost that is still to come
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import lapack
 
 from dcp.parallel import Array
 from dcp.time_stepping.projection.small_system import SmallSystem
 
 
 class _Factors(NamedTuple):
-    """One step's answer to the states Y₀ that it would have without feedback, and to the p at its end.
+    """One step's equation (I + curvature feedback) g = curvature Y₀ + endᵀp, for the cost's derivative g by its states.
 
-    The cost's derivative by its states is `by_states` Y₀ + `by_future` p. It ends at `by_future`ᵀ Y₀ − `drift` p.
+    Y₀ is what its states would be without the feedback. The matrix is kept as LU factors: with its inverse, the round-off
+    would grow with the square of the condition number.
     """
 
-    by_states: Array
-    by_future: Array
-    drift: Array
+    lu: Array
+    pivots: Array
+    curvature: Array
+    """The Hessian of the cost of this step and all later ones, by this step's states."""
+    feedback_at_end: Array
+    """By how much a derivative g lowers the state at the step's end."""
+
+    def solve(self, right_side: Array) -> Array:
+        return lapack.dgetrs(self.lu, self.pivots, right_side)[0]
 
 
 class Riccati:
@@ -34,21 +41,19 @@ class Riccati:
 
     def __init__(self, system: SmallSystem, G: Array) -> None:
         self.system = system
-        end = system.end
         by_step = G.reshape(len(system.steps), -1, *G.shape[1:])
-        identity = np.eye(end.shape[1])
-        ends = np.outer(system.at_end, system.at_end)
+        identity = np.eye(system.end.shape[1])
         self._factors: list[_Factors] = []
         P = system.final
         for step, at_nodes in zip(system.steps[::-1], by_step[::-1], strict=True):
-            feedback = step.inverse @ block_diag(*at_nodes) @ step.inverse.T
-            curvature = step.observed + np.kron(ends, P)
-            damping = np.linalg.inv(identity + curvature @ feedback)
-            by_states = damping @ curvature
-            by_states = (by_states + by_states.T) / 2
-            by_future = damping @ end.T
-            self._factors.append(_Factors(by_states, by_future, end @ feedback @ by_future))
-            P = step.entry.T @ by_states @ step.entry
+            by_node = np.hsplit(step.inverse, len(at_nodes))
+            feedback = sum(columns @ at_node @ columns.T for columns, at_node in zip(by_node, at_nodes, strict=True))
+            curvature = step.observed + system.end.T @ P @ system.end
+            lu, pivots, _ = lapack.dgetrf(identity + curvature @ feedback)
+            factors = _Factors(lu, pivots, curvature, system.end @ feedback)
+            self._factors.append(factors)
+            P = step.entry.T @ factors.solve(curvature @ step.entry)
+            P = (P + P.T) / 2
         self._factors.reverse()
 
     def gradient(self, loads: Array) -> Array:
@@ -56,14 +61,14 @@ class Riccati:
         system = self.system
         states = system.response(loads)
         gradients = np.empty_like(states)
-        futures = np.zeros((len(states) + 1, system.size))
+        p = np.zeros(system.size)
         for number in reversed(range(len(states))):
             factors = self._factors[number]
-            gradients[number] = factors.by_states @ states[number] + factors.by_future @ futures[number + 1]
-            futures[number] = gradients[number] @ system.steps[number].entry
+            gradients[number] = factors.solve(factors.curvature @ states[number] + p @ system.end)
+            p = gradients[number] @ system.steps[number].entry
         x = np.zeros(system.size)
         for number, factors in enumerate(self._factors):
             inherited = system.steps[number].entry @ x
-            gradients[number] += factors.by_states @ inherited
-            x = (states[number] + inherited) @ factors.by_future - factors.drift @ futures[number + 1]
+            gradients[number] += factors.solve(factors.curvature @ inherited)
+            x = system.end @ (states[number] + inherited) - factors.feedback_at_end @ gradients[number]
         return system.adjoint_response(gradients)

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcp.linalg.matrices import Apply
+from dcp.errors import SolverError
+from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face
 from dcp.model.reduced_hessian import HessianModel
 from dcp.parallel import Array, Comm, total, totals
@@ -18,7 +19,7 @@ from dcp.time_stepping.sweeps import Sweeps
 
 _LEADING_STATES = 48
 """The inverse takes so many of the basis's first states, which matter most. Its cost grows with the cube of this."""
-_RICCATI_MATRICES = 5
+_RICCATI_MATRICES = 6
 """About so many matrices of the leading states' size does the inverse hold for each node in time."""
 _MOST_STEADY_UNKNOWNS = 20
 """The inverse leaves out the controls that do not vary in time. Each of their unknowns may cost a step of CG."""
@@ -72,7 +73,10 @@ class SweptModel(HessianModel):
             x = r / diagonal
             resisted = self._control_gradient(riccati.gradient(self._loads(answers * x, size)))
             resisted /= diagonal
-            return np.subtract(x, resisted, out=x, where=answers)
+            np.subtract(x, resisted, out=x, where=answers)
+            if not dot(self.comm, r, x) >= 0:  # CG would take that for convergence
+                raise SolverError("round-off has left the model of the reduced Hessian indefinite. Raise alpha.")
+            return x
 
         return face.restricted(solve)
 

@@ -1,0 +1,123 @@
+"""Random small problems in time against a dense solution. `auto` must find it, mostly with a surrogate.
+
+dcp solves the problem in odd units and with an offset, and the dense solution is that of its twin without either. For a
+longer search, set DCP_RANDOM_PROBLEMS to the number of problems.
+"""
+
+import os
+
+import numpy as np
+import pytest
+from scipy.linalg import cholesky, solve_triangular
+from scipy.optimize import lsq_linear
+
+import dcp
+from optimality import unknowns
+
+pytestmark = pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
+
+FIELD = {"kind": "distributed"}
+FLUX = {"kind": "neumann", "region": "left"}
+WALL = {"kind": "dirichlet", "region": "left"}
+CURVE = {"kind": "distributed", "space": "constant", "region": "half"}
+SHAPES = [
+    ("cg", 1, [FIELD]),
+    ("sipg", 1, [FIELD, FLUX]),
+    ("cg", 2, [WALL]),
+    ("ldg", 1, [CURVE, FLUX | {"space": "constant"}]),
+    ("hdg", 2, [FLUX, CURVE | {"steady": True}]),
+    ("rda", 1, [CURVE, WALL | {"space": "constant"}, {"kind": "initial", "space": "constant"}]),
+]
+"""The method, the dimension and the controls. Each compiles its own forms, which all else reaches as constants."""
+
+
+def draw(seed):
+    random = np.random.default_rng([seed, 2])
+    method, dimension, controls = SHAPES[seed % len(SHAPES)]
+    low = random.uniform(-1, 0.5)
+    return {
+        "method": method,
+        "dimension": dimension,
+        "controls": controls,
+        "n": int(random.integers(*[(6, 12), (3, 6)][dimension - 1])),
+        "time": {"steps": int(random.integers(1, 5)), "degree": int(random.integers(2))},
+        "span": 10 ** random.uniform(-2, 1),
+        "contrast": 10 ** random.uniform(-2, 3),
+        "growth": random.uniform(0, 4) if random.random() < 0.3 else None,
+        "speed": 10 ** random.uniform(-2, 0 if method == "cg" else 1.5),
+        "alpha": 10 ** random.uniform(-8, -1),
+        "bounds": [(None, None), (low, None), (low, low + random.uniform(0.2, 3))][random.integers(3)],
+        "targets": [["target"], ["final_target"], ["target", "final_target"]][random.integers(3)],
+        "units": 10 ** random.uniform([-4, -3, -3, -1, -2], [2, 3, 6, 3, 4]),
+    }
+
+
+def problem_in(units, offset, case):
+    """Return the problem in units of length L, diffusion D, control U, state T and time S, and the unit of its cost."""
+    (L, D, U, T, S), d = units, case["dimension"]
+    lower, upper = (None if bound is None else U * bound for bound in case["bounds"])
+    data = {"distributed": 20 * D * T / L**2, "neumann": 3 * D * T / L, "dirichlet": T, "initial": T}
+    controls = {}
+    for number, table in enumerate(case["controls"]):
+        kind = table["kind"]
+        on_boundary = kind in ("neumann", "dirichlet")
+        alpha = case["alpha"] * T**2 / U**2 * (L if on_boundary else 1) * (S if kind == "initial" else 1)
+        settings = {"gain": data[kind] / U, "lower": lower, "upper": upper, "alpha": alpha}
+        if kind in ("dirichlet", "initial"):
+            settings["offset"] = offset
+        controls[f"u{number}"] = table | settings
+    growth = "" if case["growth"] is None else "*(1 + growth*t/end)"
+    has_initial_control = any(table["kind"] == "initial" for table in case["controls"])
+    end = S * case["span"]
+    cost = dict.fromkeys(case["targets"], "T0 + T*sin(4*x/L)")
+    if "final_target" in cost:
+        cost["final_weight"] = S
+    problem = dcp.Problem(
+        parameters={"L": L, "D": D, "T": T, "T0": offset, "end": end, "contrast": case["contrast"]}
+        | ({"growth": case["growth"]} if growth else {}),
+        regions={"half": "x < 0.49*L"},
+        mesh={"shape": ("interval", "rectangle")[d - 1], "n": case["n"], "upper": L},
+        time=case["time"] | {"end": end},
+        state={
+            "capacity": D * S / L**2,
+            "diffusion": f"D*where(x < 0.7*L, 1, contrast){growth}",
+            "convection": [case["speed"] * D / L * share for share in (1, 0.4)[:d]],
+            "initial": None if has_initial_control else offset,
+        },
+        boundary={"rest": {"dirichlet": offset + T / 4}},
+        controls=controls,
+        cost=cost,
+        method={"name": case["method"]},
+    )
+    return problem, T**2 * L**d * S
+
+
+def dense_optimum(problem):
+    """Return the least cost and its controls, from the gradients at the unit vectors."""
+    with dcp.reduced_cost(problem) as cost:
+        gradient = cost.gradient(np.zeros(cost.size))
+        hessian = np.array([cost.gradient(unit) - gradient for unit in np.eye(cost.size)])
+        free = cost.lower < cost.upper
+        u = np.where(free, 0, cost.lower)
+        root = cholesky((hessian + hessian.T)[np.ix_(free, free)] / 2)
+        load = -solve_triangular(root, (gradient + hessian @ u)[free], trans="T")
+        u[free] = lsq_linear(root, load, (cost.lower[free], cost.upper[free]), "bvls", tol=1e-15, max_iter=10_000).x
+        return cost.value(u), u
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 2 * len(SHAPES)))))
+def test_auto_finds_the_optimum(seed):
+    case = draw(seed)
+    least, control = dense_optimum(problem_in(np.ones(5), 0.0, case)[0])
+    problem, unit = problem_in(case["units"], 3 * case["units"][3], case)
+    result = dcp.solve(problem)
+    assert not result.levels[-1]["solver"]["abandoned"]
+    assert not any("solver.tolerance" in message for message in result.warnings)
+    assert result.cost / unit == pytest.approx(least, rel=1e-7)
+    error = np.linalg.norm(unknowns(result) / case["units"][2] - control) / (np.linalg.norm(control) + 1e-3)
+    assert error < 1e-5
+
+
+@pytest.mark.parametrize("seed", [78, 80, 86])
+def test_a_condition_number_of_a_billion(seed):
+    test_auto_finds_the_optimum(seed)
