@@ -17,7 +17,7 @@ from dcp.time_stepping.projection.small_system import SmallSystem
 class _Factors(NamedTuple):
     """One step's equation (I + curvature feedback) g = curvature Y₀ + endᵀp, for the cost's derivative g by its states.
 
-    Y₀ is what its states would be without the feedback. The matrix is kept as LU factors: with its inverse, the round-off
+    Y₀ is what its states would be without feedback. The matrix is kept as LU factors: with its inverse, round-off
     would grow with the square of the condition number.
     """
 
