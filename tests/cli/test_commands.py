@@ -70,8 +70,8 @@ def test_the_time_covers_measuring_and_saving(command, monkeypatch):
     let_it_take(100, folder, "write_fields")
     for name in ("solve", "simulate"):
         printed = command(f"{name} plate.toml")
-        assert re.search(r"\n  time +111.00 s: mesh 1.00, measuring 10.00, saving 100.00\nResults are in", printed)
-    assert "11.00 s: mesh 1.00, measuring 10.00\n" in command("solve plate.toml --no-output")
+        assert re.search(r"\n  time +111.00 s: mesh 1.00; measuring 10.00, saving 100.00\nResults are in", printed)
+    assert "11.00 s: mesh 1.00; measuring 10.00\n" in command("solve plate.toml --no-output")
 
     document = command("sweep plate.toml alpha=1,2 --keep-fields --output out --json")
     assert document == json.loads(Path("out/result.json").read_text())

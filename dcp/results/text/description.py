@@ -144,8 +144,12 @@ def run_time_entry(seconds: Mapping[str, float]) -> Entry:
     Args:
         seconds: As `seconds_of_run` returns them.
     """
-    parts = ", ".join(f"{part} {seconds[part]:.2f}" for part in PARTS if seconds[part])
-    text = f"{seconds['total']:.2f} s: {parts}"
+    solved = PARTS.index("solve") + 1
+    groups = [  # a long line breaks between them
+        ", ".join(f"{part} {seconds[part]:.2f}" for part in parts if seconds[part])
+        for parts in (PARTS[:solved], PARTS[solved:])
+    ]
+    text = f"{seconds['total']:.2f} s: {'; '.join(filter(None, groups))}"
     if seconds["compiling"]:
         text += f"; {seconds['compiling']:.2f} of it compiling, once"
     return Entry("time", text)
