@@ -34,7 +34,7 @@ lint: install ## check style, types and the layering of imports
 lab: install ## start JupyterLab with the example notebooks; LAB="--port 9999" passes options
 	cd examples/notebooks && PATH="$(CURDIR)/$(BIN):$$PATH" jupyter lab $(LAB)
 
-bench: install ## measure the speed targets; SECTIONS="floor methods" picks some
+bench: install ## measure the speed targets; SECTIONS="factors methods" picks some
 	@$(SHELL) scripts/environment.sh ngsolve
 	@STACK=wheel VENV=build/wheel $(SHELL) scripts/environment.sh install
 	$(BIN)/python benchmarks/run.py $(SECTIONS)

@@ -11,9 +11,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 HERE = Path(__file__).parent
+PYTHON = Path(os.environ.get("BENCH_PYTHON", sys.executable))
+"""The Python whose dcp and DOLFINx are measured."""
 NGSOLVE_PYTHON = Path(os.environ.get("NGSOLVE_PYTHON", HERE.parent / "build/ngsolve/bin/python"))
 WHEEL_PYTHON = HERE.parent / "build/wheel/bin/python"
 ORDERINGS = {"AMD": 0, "AMF": 2, "PORD": 4, "METIS": 5}
+COUNTS = {"sweeps": "sweeps", "model_products": "products of the model", "basis_solves": "solves for its basis"}
+"""The counts that only some runs have, with their words in a row's detail."""
 WORKLOADS = {
     "distributed": {"alpha": 1e-6, "n": 256},
     "box": {"alpha": 1e-4, "n": 256},
@@ -27,6 +31,10 @@ WORKLOADS = {
     "distributed-ceiling": {"alpha": 1e-3, "n": 128},
     "mould-ceiling": {"alpha": 1e-3, "n": 0},
     "heating": {"alpha": 1e-6, "n": 64},
+    "bounded-heating": {"alpha": 1e-6, "n": 32},
+    "lshape-heating": {"alpha": 1e-6, "n": 18},
+    "final": {"alpha": 1e-4, "n": 64},
+    "ceiling": {"alpha": 1e-4, "n": 10},
 }
 
 type Run = dict[str, Any]
@@ -49,17 +57,17 @@ class Row(NamedTuple):
         return f"| {self.measure} | {self.figure:.3g} | {target} | {verdict} | {self.detail} |"
 
 
-def timed(script: str, workloads: list[dict[str, Any]], ranks: int = 1, python: Any = sys.executable) -> list[Any]:
-    launcher = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] if ranks > 1 else []
+def timed(script: str, workloads: list[dict[str, Any]], ranks: int = 1, python: Path = PYTHON) -> list[Any]:
+    launcher = [python.with_name("mpirun"), "-n", str(ranks)] if ranks > 1 else []
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command = [*launcher, python, HERE / script, json.dumps(workloads)]
+    arguments = [*launcher, python, HERE / script, json.dumps(workloads)]
     finished = subprocess.run(
-        command, env=os.environ | threads, stdout=subprocess.PIPE, text=True, check=True, timeout=3600
+        arguments, env=os.environ | threads, stdout=subprocess.PIPE, text=True, check=True, timeout=3600
     )
     return json.loads(finished.stdout.splitlines()[-1])
 
 
-def contestant(script: str, name: str, ranks: int = 1, python: Any = sys.executable, **fields: Any) -> Contestant:
+def contestant(script: str, name: str, ranks: int = 1, python: Path = PYTHON, **fields: Any) -> Contestant:
     def run(repeats: int) -> Run:
         return timed(script, [{"name": name, **WORKLOADS[name], **fields, "repeats": repeats}], ranks, python)[0]
 
@@ -70,10 +78,25 @@ ours = partial(contestant, "with_dcp.py")
 ngsolve = partial(contestant, "with_ngsolve.py", python=NGSOLVE_PYTHON)
 
 
-def dolfinx(kind: str, name: str, orderings: tuple[str, ...] = tuple(ORDERINGS)) -> Contestant:
+def command(name: str, options: dict[str, Any] | None = None) -> Contestant:
+    """Return the whole command `dcp solve`, for a built-in problem or one in problems/."""
+
+    def run(repeats: int) -> Run:
+        return timed("with_command.py", [{"name": name, "options": options or {}, "repeats": repeats}])[0]
+
+    return run
+
+
+def plain_script(kind: str, name: str, ordering: str, **fields: Any) -> Contestant:
+    """Return the plain DOLFINx script of this kind, "floor" or "whole", with one of MUMPS's orderings."""
+    options = {"contestant": kind, "ordering": ORDERINGS[ordering]}
+    return contestant("with_dolfinx.py", name, options=options, **fields)
+
+
+def dolfinx(kind: str, name: str, orderings: tuple[str, ...] = tuple(ORDERINGS), **fields: Any) -> Contestant:
     """Return the plain script with MUMPS's best ordering. The runs that find that do not count."""
-    options = [{"contestant": kind, "ordering": ORDERINGS[key]} for key in orderings]
-    return min((contestant("with_dolfinx.py", name, options=each) for each in options), key=lambda f: f(2)["seconds"])
+    scripts = [plain_script(kind, name, ordering, **fields) for ordering in orderings]
+    return min(scripts, key=lambda script: script(2)["seconds"])
 
 
 def in_turns(contestants: list[Contestant], rounds: int = 3, repeats: int = 2) -> list[Run]:
@@ -83,11 +106,17 @@ def in_turns(contestants: list[Contestant], rounds: int = 3, repeats: int = 2) -
 
 
 def account(run: Run) -> str:
-    if "phases" not in run:
-        return f"{run['seconds']:.2f} s"
-    phases = "mesh {mesh:.2f}, assembly {assembly:.2f}, solve {solve:.2f}".format(**run["phases"])
-    steps = "{newton} Newton, {krylov} Krylov".format(**run["steps"])
-    return f"{run['seconds']:.2f} s ({phases}; {run['solver']}; {steps})"
+    """Return a run's seconds and peak memory, and for one of dcp's its phases, its solver and its counts."""
+    parts = []
+    if "phases" in run:
+        counts = ["{newton} Newton, {krylov} Krylov".format(**run["steps"])]
+        counts += [f"{run[key]:,} {words}" for key, words in COUNTS.items() if run[key]]
+        parts.append("mesh {mesh:.2f}, assembly {assembly:.2f}, solve {solve:.2f}".format(**run["phases"]))
+        parts += [run["solver"], ", ".join(counts)]
+        if run["compiling"]:
+            parts.append(f"compiling {run['compiling']:.2f}")
+    parts.append(f"peak {run['gigabytes']:.2f} GB")
+    return f"{run['seconds']:.2f} s ({'; '.join(parts)})"
 
 
 def ratio(measure: str, run: Run, other: Run, same_cost: bool = False, **target: float) -> Row:

@@ -2,8 +2,12 @@
 
 usage: run.py [SECTION ...]
 
-The sections are floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time, compiling
-and builds. The last one, ranks, is a table of its own, in counts.
+The sections are factors, floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time,
+compiling and builds. The last one, ranks, is a table of its own, in counts. A part of factors is named as in
+factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
+
+BENCH_PYTHON names another environment's Python, whose dcp is then measured in all sections but ranks.
+NGSOLVE_PYTHON names one that has NGSolve.
 """
 
 import math
@@ -14,16 +18,18 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import factors
 import weak_scaling
 from contest import WHEEL_PYTHON, WORKLOADS, Row, account, contestant, dolfinx, in_turns, ngsolve, ours, ratio, timed
 from workloads import TIME_STEPS
 
 
 def against_floor() -> Iterator[Row]:
+    """The targets for distributed and box are on first solves, in `factors`."""
     groups = {
         "distributed": [
-            *(("distributed", 10.0**-e, 1.6) for e in (2, 4, 6, 8)),
-            *(("box", 10.0**-e, 3) for e in (2, 4, 6)),
+            *(("distributed", 10.0**-e, math.inf) for e in (2, 4, 6, 8)),
+            *(("box", 10.0**-e, math.inf) for e in (2, 4, 6)),
         ],
         "dirichlet": [("dirichlet", 1.0, 1.5), ("dirichlet", 1e-3, 2.5)],
     }
@@ -42,12 +48,10 @@ def against_alternatives() -> Iterator[Row]:
 
 
 def boundary_controls() -> Iterator[Row]:
-    """The fine meshes are solved once, as each takes a minute or more."""
-    for name, products, floors in (("flux", 80, 3), ("inlet", 160, 6)):
+    """The fine meshes are solved once. The products and the times in forward solves are in `factors`."""
+    for name in ("flux", "inlet"):
         sweeps = [ours(name, sweep=8)] * (name == "flux")
-        floor, run, *swept = in_turns([dolfinx("floor", name), ours(name), *sweeps])
-        yield Row(f"{name}: products with the Hessian", run["steps"]["krylov"], "", products)
-        yield ratio(f"{name} over the floor", run, floor, at_most=floors)
+        run, *swept = in_turns([ours(name), *sweeps])
         for sweep in swept:
             yield ratio(f"{name}: a sweep over 8 alphas, over one solve", sweep, run, same_cost=True, at_most=2)
         fine = ours(name, n=24)(1)
@@ -68,7 +72,8 @@ def methods() -> Iterator[Row]:
             [code("distributed", alpha=1e-2, n=n, options=degrees | {"method.name": name}) for code, name in entries],
             rounds=2,
         )
-        yield ratio(f"hdg over NGSolve's, degree {degree}", hdg, their_hdg, same_cost=True, at_most=1)
+        target = 1 if degree == 1 else math.inf  # that of degree 3 is on first solves, in `factors`
+        yield ratio(f"hdg over NGSolve's, degree {degree}", hdg, their_hdg, same_cost=True, at_most=target)
         yield ratio(f"sipg over NGSolve's, degree {degree}", sipg, their_sipg, same_cost=True, at_most=0.5)
         yield ratio(f"ldg over sipg, degree {degree}", ldg, sipg, at_most=1.5)
         yield ratio(f"rda over sipg, degree {degree}", rda, sipg, at_most=1.5)
@@ -80,8 +85,8 @@ def choices() -> Iterator[Row]:
         "distributed": ["block", "reduced"],
         "box": ["block", "reduced"],
         "dirichlet": ["reduced", "low-rank"],
-        "flux": ["low-rank"],
-        "inlet": ["low-rank"],
+        "flux": ["low-rank", "surrogate"],
+        "inlet": ["low-rank", "surrogate"],
         "stirred": ["low-rank", "reduced"],
     }
     for name, algorithms in rivals.items():
@@ -140,7 +145,8 @@ def in_time() -> Iterator[Row]:
         yield ratio(f"heating, α = {alpha:.0e}, over one forward sweep", run, floor, at_most=30)
     for name, options in {"heating": {}, "heating with a bound": {"control.lower": 0, "cost.alpha": 1e-3}}.items():
         few, many = (ours("heating", options=options | {"time.steps": n})(1) for n in (TIME_STEPS, 10 * TIME_STEPS))
-        yield ratio(f"{name}: ten times the steps", many, few, at_most=math.inf if options else 12)
+        if not options:  # with the bound, this row is in `factors`
+            yield ratio(f"{name}: ten times the steps", many, few, at_most=12)
         extra = 1e9 * (many["gigabytes"] - few["gigabytes"]) / (8 * 65**2 * 2 * 9 * TIME_STEPS)
         yield Row(f"{name}: memory, in vectors of the control's size", extra, "from the peaks of those two")
 
@@ -160,6 +166,7 @@ def builds() -> Iterator[Row]:
 
 
 SECTIONS = {
+    **factors.PARTS,
     "floor": against_floor,
     "alternatives": against_alternatives,
     "boundary": boundary_controls,
@@ -176,13 +183,16 @@ SECTIONS = {
 }
 
 if __name__ == "__main__":
-    if set(sys.argv[1:]).difference(SECTIONS):
+    chosen = []
+    for argument in sys.argv[1:]:
+        chosen += factors.PARTS if argument == "factors" else [argument]
+    if set(chosen).difference(SECTIONS):
         raise SystemExit(__doc__)
     names = (
         line.split(":")[1].strip() for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line
     )
     print(f"{next(names, platform.machine())}, {os.cpu_count()} cores")
-    sections = sorted(sys.argv[1:] or SECTIONS, key=lambda section: section == "ranks")
+    sections = sorted(chosen or SECTIONS, key=lambda section: section == "ranks")
     if sections != ["ranks"]:
         print("\n| Measure | Figure | Target | | Detail |\n|---|---|---|---|---|")
     failed = []

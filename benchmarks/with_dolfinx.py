@@ -104,6 +104,15 @@ class Inlet(InCube):
         self.ds_dirichlet = self.side(0)(0)
 
 
+class Ceiling(InCube):
+    def __init__(self, workload: Workload) -> None:
+        super().__init__(workload)
+        self.set_diffusion(1)
+
+    def further_terms(self, y: Any, v: Any) -> Any:
+        return (self.sigma * y * v - dot(grad(y), self.n) * v - dot(grad(v), self.n) * y) * ufl.ds
+
+
 class Mould(Equation):
     """The built-in mould, whose file Gmsh reads."""
 
@@ -178,7 +187,8 @@ def forward_sweep(workload: Workload) -> dict[str, Any]:
 def floor(workload: Workload) -> dict[str, Any]:
     if workload.name == "heating":
         return forward_sweep(workload)
-    equation = {"flux": Flux, "inlet": Inlet, "mould-ceiling": Mould}.get(workload.name, Equation)(workload)
+    equations = {"flux": Flux, "inlet": Inlet, "ceiling": Ceiling, "mould-ceiling": Mould}
+    equation = equations.get(workload.name, Equation)(workload)
     y, v, conditions = ufl.TrialFunction(equation.V), ufl.TestFunction(equation.V), equation.conditions(equation.V)
     matrix = petsc.assemble_matrix(fem.form(equation.a(y, v)), bcs=conditions)
     matrix.assemble()

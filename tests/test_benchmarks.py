@@ -1,6 +1,7 @@
 """The benchmarks reach into dcp, so they are run here on small meshes. No time is judged."""
 
 import json
+import signal
 import sys
 
 import pytest
@@ -8,8 +9,12 @@ import pytest
 from support import TESTS, run
 
 
+def launch(script, **workload):
+    return run([sys.executable, TESTS.parent / "benchmarks" / script, json.dumps([workload])])
+
+
 def figures(script, **workload):
-    finished = run([sys.executable, TESTS.parent / "benchmarks" / script, json.dumps([workload])])
+    finished = launch(script, **workload)
     assert finished.returncode == 0, finished.stderr[-3000:]
     return json.loads(finished.stdout.splitlines()[-1])[0]
 
@@ -18,6 +23,17 @@ def test_dcp_and_the_plain_script_reach_one_cost():
     box = {"name": "box", "alpha": 1e-4, "n": 12}
     theirs = figures("with_dolfinx.py", **box, options={"contestant": "whole", "ordering": 0})
     assert figures("with_dcp.py", **box)["cost"] == pytest.approx(theirs["cost"], rel=1e-6)
+
+
+def test_a_script_that_passes_its_limit_is_stopped():
+    options = {"contestant": "floor", "ordering": 0}
+    finished = launch("with_dolfinx.py", name="box", alpha=1e-4, n=12, options=options, warm_up=0, limit=1e-4)
+    assert finished.returncode == -signal.SIGALRM
+
+
+def test_a_whole_command_reports_its_sweeps_and_its_folder():
+    found = figures("with_command.py", name="quench", options={"mesh.n": 4, "time.steps": 3})
+    assert found["sweeps"] > 0 and found["files"] > 1 and found["megabytes"] > 0
 
 
 def test_the_adaptive_run_goes_to_its_cells():
