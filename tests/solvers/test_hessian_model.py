@@ -129,6 +129,42 @@ def test_the_model_is_exact_where_it_has_looked_and_never_too_large(seed):
     assert np.allclose(model.inverse(Face(MPI.COMM_SELF, 0 * weights, free, normals), weights)(directions[0]), expected)
 
 
+def learnt_model(random, size=200, rows=80):
+    """A matrix whose eigenvalues span eight decades, and a model that has learnt some products with it."""
+    root = random.normal(size=(size, size)) * np.geomspace(1e4, 1, size)
+    K = root @ root.T
+    model = NystromHessian(MPI.COMM_SELF, size)
+    for direction in random.normal(size=(rows, size)):
+        model.learn(direction, K @ direction)
+    return K, model
+
+
+@pytest.mark.quick
+def test_the_inverse_follows_changing_faces_and_further_products():
+    random = np.random.default_rng(0)
+    K, model = learnt_model(random)
+    weights = random.uniform(1e3, 2e3, 200)
+    for free_count in (200, 190, 195, 195, 140, 100, 70, 50, 35, 24, 17, 12, 9, 0, 150):
+        free = np.arange(200) < free_count
+        load = random.normal(size=200)
+        model.learn(load, K @ load)
+        expected = np.zeros(200)
+        expected[free] = np.linalg.solve((model.rows.T @ model.rows + np.diag(weights))[free][:, free], load[free])
+        found = model.inverse(Face(MPI.COMM_SELF, 0 * weights, free, []), weights)(load)
+        assert np.linalg.norm(found - expected) <= 1e-4 * np.linalg.norm(expected)
+
+
+@pytest.mark.quick
+def test_a_compressed_model_keeps_its_largest_modes():
+    _, model = learnt_model(np.random.default_rng(0))
+    weights = np.linspace(1, 9, 200)
+    before = np.linalg.svd(model.rows / np.sqrt(weights), compute_uv=False)
+    whole = model.rows.T @ model.rows
+    model.compress(weights)
+    assert np.linalg.svd(model.rows / np.sqrt(weights), compute_uv=False) == pytest.approx(before[:40])
+    assert np.linalg.eigvalsh(whole - model.rows.T @ model.rows).min() > -1e-12 * whole.max()
+
+
 def test_what_the_model_cannot_take_is_refused():
     with pytest.raises(dcp.InputError, match='"low-rank" needs cost'):
         last(dirichlet(1e-3, 4, "cg"), cost__norm="energy", solver__algorithm="low-rank")

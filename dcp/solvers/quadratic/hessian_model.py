@@ -22,6 +22,10 @@ from dcp.solvers.quadratic.states import EliminatedState
 _FIRST_ROWS = 32
 """The rows of U for which there is room at first. The room doubles as it is needed."""
 _MOST_ROWS = 600
+_UPDATE_FROM = 64
+"""The rows from which their Gram matrix is updated from one face to the next. With fewer it is as fast to make anew."""
+_MOST_CANCELLATION = 10.0
+"""The factor by which the terms that have entered a Gram matrix may exceed it, before their round-off matters."""
 _NEW_FROM = 1e-9
 """A product is kept if the model misses this share of its curvature. Less may be round-off."""
 _LIFTED = 0.1
@@ -40,6 +44,7 @@ class NystromHessian(HessianModel):
         self._store = np.empty((_FIRST_ROWS, size))
         self.count = 0
         """How many rows U has."""
+        self._gram = _Gram(comm)
 
     @property
     def rows(self) -> Array:
@@ -62,19 +67,44 @@ class NystromHessian(HessianModel):
         tangent = face.restricted(lambda r: r / diagonal)
         if not self.count:
             return tangent
+        if self.count >= _UPDATE_FROM and not face.normals:
+            return self._updated_inverse(face.free / diagonal)
         roots = face.free / np.sqrt(diagonal)
         scaled = self.rows * roots
         for unscaled in face.normals:
             normal = roots * unscaled
             scaled -= np.outer(totals(self.comm, scaled @ normal) / dot(self.comm, normal, normal), normal)
-        gram = totals(self.comm, scaled @ scaled.T)
-        factors = scipy.linalg.cho_factor(gram + np.diag(1 + 1e-14 * np.diag(gram)), check_finite=False)
+        factors = _capacitance_factors(totals(self.comm, scaled @ scaled.T))
 
         def apply(r: Array) -> Array:
             shares = scipy.linalg.cho_solve(factors, totals(self.comm, scaled @ (roots * r)), check_finite=False)
             return tangent(r - (shares @ scaled) * np.sqrt(diagonal))
 
         return apply
+
+    def _updated_inverse(self, weights: Array) -> Apply:
+        """Return `inverse` for a face without normals. It holds until rows are dropped.
+
+        Args:
+            weights: The inverse of the diagonal matrix on the free unknowns, and 0 on the others.
+        """
+        rows = self.rows
+        factors = _capacitance_factors(self._gram.of(rows, weights))
+
+        def apply(r: Array) -> Array:
+            shares = scipy.linalg.cho_solve(factors, totals(self.comm, rows @ (weights * r)), check_finite=False)
+            return weights * (r - shares @ rows)
+
+        return apply
+
+    def compress(self, diagonal: Array) -> None:
+        """Keep the half of the model's modes that are largest beside a diagonal matrix. It stays below the Hessian."""
+        kept = self.count // 2
+        gram = self._gram.of(self.rows, 1 / diagonal)
+        modes = self.comm.bcast(np.linalg.eigh(gram)[1][:, -kept:] if self.comm.rank == 0 else None)
+        self._store[:kept] = modes.T @ self.rows
+        self.count = kept
+        self._gram = _Gram(self.comm)
 
     def learn(self, direction: Array, product: Array, doubt: float = 0.0, control_curvature: float = 0.0) -> None:
         """Make the model exact for one more direction, or a little too small if its curvature is in doubt.
@@ -92,6 +122,7 @@ class NystromHessian(HessianModel):
         curvature = dot(self.comm, missed, direction)
         if curvature < -_LIFTED * (control_curvature + whole) - doubt:
             self.count = 0
+            self._gram = _Gram(self.comm)
             missed = product
             curvature = whole
         if curvature > _NEW_FROM * whole:
@@ -99,6 +130,55 @@ class NystromHessian(HessianModel):
                 self._store = np.concatenate([self._store, np.empty_like(self._store)])[:_MOST_ROWS]
             self._store[self.count] = missed / math.sqrt(curvature + doubt)
             self.count += 1
+
+
+class _Gram:
+    """The matrix U W Uᵀ, for a U that gains rows, and a diagonal W that mostly changes in few entries."""
+
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm
+        self._own = np.empty((0, 0))
+        """The part that this rank's columns contribute."""
+        self._weights = np.empty(0)
+        self._turnover = np.empty(0)
+        """The diagonal that `_own` would have if all its terms had been added, and none subtracted."""
+
+    def of(self, rows: Array, weights: Array) -> Array:
+        """Return the matrix for U's rows, which begin with those of the last call, and W's diagonal."""
+        known = len(self._own)
+        if known and not self._reweigh(rows[:known], weights):
+            known = 0
+        own = np.empty((len(rows), len(rows)))
+        if known:
+            own[:known, :known] = self._own
+            own[known:] = (rows[known:] * weights) @ rows.T
+            own[:known, known:] = own[known:, :known].T
+        else:
+            used = np.flatnonzero(weights)
+            scaled = rows.take(used, axis=1)
+            scaled *= np.sqrt(weights[used])
+            own[:] = scaled @ scaled.T
+        self._own = own
+        self._weights = weights
+        self._turnover = np.concatenate([self._turnover[:known], np.diag(own)[known:]])
+        return totals(self.comm, own)
+
+    def _reweigh(self, rows: Array, weights: Array) -> bool:
+        """Follow a change of W, and tell whether that has worked. It is left undone where making it anew is faster."""
+        changed = np.flatnonzero(weights != self._weights)
+        if 2 * len(changed) > np.count_nonzero(weights):
+            return False
+        if len(changed):
+            columns = rows.take(changed, axis=1)
+            change = (weights - self._weights)[changed]
+            self._own += (columns * change) @ columns.T
+            self._turnover += columns**2 @ np.abs(change)
+        return bool(np.all(self._turnover <= _MOST_CANCELLATION * (1 + np.diag(self._own))))
+
+
+def _capacitance_factors(gram: Array) -> tuple[Array, bool]:
+    """Return Cholesky's factors of the identity plus a Gram matrix, whose round-off must not make that indefinite."""
+    return scipy.linalg.cho_factor(gram + np.diag(1 + 1e-14 * np.diag(gram)), check_finite=False)
 
 
 def with_model(problem: QuadraticProblem, model: HessianModel, at: Iterate) -> QuadraticProblem:
@@ -126,6 +206,8 @@ class ModelFaceSolver:
 
         def along_face(r: Array) -> Array:
             """Drop the multipliers from a residual. Their round-off would drown the rest."""
+            if not face.normals:
+                return face.free * r
             return self.diagonal * tangent(r)
 
         def hessian(x: Array) -> Array:
@@ -136,8 +218,11 @@ class ModelFaceSolver:
         inverse = self.model.inverse(face, self.diagonal)
         allowed = _SAFETY * accuracy * problem.norm(face.point) * math.sqrt(problem.alpha_factor)
         step = _conjugate_gradients(problem.comm, hessian, inverse, load, allowed)
-        u = face.point + tangent(self.diagonal * step)  # where a face has no directions, CG follows round-off
-        return self.state.evaluate(u)
+        if face.normals:  # where a face has no directions, CG follows round-off
+            step = tangent(self.diagonal * step)
+        else:
+            step *= face.free
+        return self.state.evaluate(face.point + step)
 
 
 def _conjugate_gradients(comm: Comm, matrix: Apply, inverse: Apply, load: Array, allowed: float) -> Array:
@@ -158,7 +243,7 @@ def _conjugate_gradients(comm: Comm, matrix: Apply, inverse: Apply, load: Array,
         if not curvature > 0:  # only round-off is left
             break
         length = energy / curvature
-        x = x + length * direction
+        x += length * direction
         residual = residual - length * product
         preconditioned = inverse(residual)
         last_energy = energy
