@@ -32,8 +32,10 @@ class StateSolver:
         self.condensed = Condensed(A)
         matrix = self.condensed.matrix
         self.inner: Solver
+        self.coarse_space = A.coarse_space() if multigrid else None
+        """The prolongation from the continuous functions, if multigrid has made one."""
         if multigrid:
-            self.inner = Multigrid(matrix, A.coarse_space(), tolerance, group=A.group, relax=A.defeats_ilu)
+            self.inner = Multigrid(matrix, self.coarse_space, tolerance, group=A.group, relax=A.defeats_ilu)
         else:
             self.inner = Factorization(
                 matrix, A.dimension, group=A.group, many_solves=many_solves, on_all_ranks=on_all_ranks
@@ -69,7 +71,7 @@ class SubspaceSolver:
     def __init__(self, solver: StateSolver, load: Array) -> None:
         self.condensed = solver.condensed
         A = self.condensed.A
-        continuous = A.coarse_space()
+        continuous = solver.coarse_space or A.coarse_space()
         assert continuous is not None
         state = A.split(solver.solve(load))[-1]
         is_loaded = A.split(load)[-1].reshape(-1, A.group).any(axis=1)

@@ -35,12 +35,19 @@ class GalerkinSolver:
 
     def __init__(self, matrix: Mat, prolongation: Mat, dimension: int) -> None:
         self.prolongation = prolongation
-        projected = in_arena(matrix.ptap(prolongation))
-        self._factors = Factorization(projected, dimension, "projected state equation", "surrogate_")
+        projected = self.projected(matrix)
+        self.factors = Factorization(projected, dimension, "projected state equation", "surrogate_")
+
+    def projected(self, matrix: Mat) -> Mat:
+        """Return Pᵀ matrix P, in the active arena."""
+        product = matrix.ptap(self.prolongation)
+        projected = in_arena(product.copy())
+        product.destroy()  # it holds on to the intermediate products, which are far larger
+        return projected
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         load = times(self.prolongation, b, transpose=True)
-        return times(self.prolongation, self._factors.solve(load, transpose))
+        return times(self.prolongation, self.factors.solve(load, transpose))
 
 
 def partly_continuous(continuous: Mat, kept: Array) -> Mat:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dcp
+from dcp.solvers.quadratic import hessian_model
 from dcp.time_stepping.projection.small_system import SmallSystem
 from optimality import unknowns
 from several import changed
@@ -131,6 +132,15 @@ def test_a_parameter_sweep_keeps_the_model(problem):
     assert last["cost"] == pytest.approx(alone["cost"], rel=1e-9)
     assert last["iterations"]["basis_solves"] == 0
     assert last["iterations"]["krylov"] <= alone["iterations"]["krylov"] - (problem is heating)
+
+
+def test_a_full_model_of_the_projected_hessian_makes_room(monkeypatch):
+    problem = inlet(solver__algorithm="surrogate")
+    expected = dcp.solve(problem).cost
+    monkeypatch.setattr(hessian_model, "_MOST_ROWS", 40)
+    level = dcp.solve(problem).levels[-1]
+    assert level["iterations"]["model_products"] > 40
+    assert level["cost"] == pytest.approx(expected, rel=1e-9)
 
 
 def test_auto_falls_back_where_the_model_is_worthless(monkeypatch):

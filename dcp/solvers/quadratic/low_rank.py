@@ -67,7 +67,7 @@ class LowRankSolver:
         Args:
             model: What is known of this problem's reduced Hessian. It learns each further product.
         """
-        problem = _in_norm_of_hessian(problem)
+        problem = in_norm_of_hessian(problem)
         if start is None:
             start = cold_start(problem)
         at = self.misfit.evaluate(start.u)
@@ -125,7 +125,7 @@ class LowRankSolver:
         return new
 
 
-def _in_norm_of_hessian(problem: QuadraticProblem) -> QuadraticProblem:
+def in_norm_of_hessian(problem: QuadraticProblem) -> QuadraticProblem:
     """Return the problem with H as the controls' metric, as the model's bound on the error is in that norm."""
     if problem.H is problem.metric.N:
         return problem
