@@ -33,9 +33,10 @@ _DENSE_UP_TO = 100
 _MODEL_UP_TO = 10_000
 """The controls' unknowns up to which a model of the reduced Hessian is cheap, however small the state is."""
 _SUBSPACE_FROM = 15_000
-_SUBSPACE_UP_TO = 20 * FACTOR_UP_TO[3]
-"""The global unknowns of a discontinuous state in 3D between which its continuous subspace pays. Below, its own factors
-are cheap. Above, those of the subspace, which has about a twentieth of the unknowns, are too large."""
+"""The global unknowns of a discontinuous state in 3D from which its continuous subspace pays. Below, its own factors
+are cheap. With static condensation it takes twice as many, as each solve on the subspace then visits all cells."""
+_LINEAR_GROUP = 4
+"""The most unknowns that a state of degree 1 has on a tetrahedron or a facet."""
 _SUBSPACE_CONTROLS = 0.05
 """The most unknowns of the controls, over the state's. The subspace keeps the state's own where the controls act."""
 
@@ -171,10 +172,22 @@ def _surrogate_pays(problem: QuadraticProblem, stiff: bool) -> bool:
         pays = physics.curves or problem.constraints.any_inequality or lacks_preconditioner
     else:
         unknowns = _unknowns(state)
-        is_large = state.linearization.A.dimension == 3 and _SUBSPACE_FROM <= unknowns <= _SUBSPACE_UP_TO
+        A = state.linearization.A
+        least = 2 * _SUBSPACE_FROM if A.cell_sizes else _SUBSPACE_FROM
+        is_large = A.dimension == 3 and unknowns >= least
         is_local = problem.comm.allreduce(problem.controls.size) <= _SUBSPACE_CONTROLS * unknowns
-        pays = stiff and is_large and is_local and not physics.observed_at_controls
+        pays = stiff and is_large and is_local and _subspace_fits(state) and not physics.observed_at_controls
     return pays and not _dense_pays(problem) and suits_surrogate(problem)
+
+
+def _subspace_fits(state: ExplicitState) -> bool:
+    """Tell whether the continuous functions of a discontinuous state in 3D are few enough to be factored.
+
+    The linear ones on tetrahedra are about a twentieth of the unknowns. Above degree 1 they may be quadratic, and those
+    are up to a seventh.
+    """
+    unknowns_per_function = 20 if state.linearization.A.group <= _LINEAR_GROUP else 7
+    return _unknowns(state) <= unknowns_per_function * FACTOR_UP_TO[3]
 
 
 def _low_rank_pays(problem: QuadraticProblem) -> bool:
