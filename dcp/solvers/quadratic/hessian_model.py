@@ -215,9 +215,11 @@ class ModelFaceSolver:
 
         misfit_gradient = self.state.gradient(self.state.evaluate(face.point))
         load = along_face(problem.r - face.slope - problem.H.apply(face.point) - misfit_gradient)
+        del misfit_gradient  # each of these vectors may be as large as a trajectory
         inverse = self.model.inverse(face, self.diagonal)
         allowed = _SAFETY * accuracy * problem.norm(face.point) * math.sqrt(problem.alpha_factor)
         step = _conjugate_gradients(problem.comm, hessian, inverse, load, allowed)
+        del load, inverse
         if face.normals:  # where a face has no directions, CG follows round-off
             step = tangent(self.diagonal * step)
         else:
@@ -226,7 +228,7 @@ class ModelFaceSolver:
 
 
 def _conjugate_gradients(comm: Comm, matrix: Apply, inverse: Apply, load: Array, allowed: float) -> Array:
-    """Solve with the model, to the `allowed` error in its norm.
+    """Solve with the model, to the `allowed` error in its norm. The load is overwritten.
 
     The preconditioner `inverse` knows only H's diagonal, which takes a few steps to make up for.
     """
@@ -244,9 +246,12 @@ def _conjugate_gradients(comm: Comm, matrix: Apply, inverse: Apply, load: Array,
             break
         length = energy / curvature
         x += length * direction
-        residual = residual - length * product
+        residual -= length * product
+        del product
         preconditioned = inverse(residual)
         last_energy = energy
         energy = dot(comm, residual, preconditioned)
-        direction = preconditioned + energy / last_energy * direction
+        direction *= energy / last_energy
+        direction += preconditioned
+        del preconditioned
     return x
