@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dcp
+from dcp.results.text.description import description
 from dcp.solvers.quadratic import hessian_model
 from dcp.time_stepping.projection.small_system import SmallSystem
 from optimality import unknowns
@@ -102,7 +103,7 @@ def test_the_optimum_is_that_of_the_problem_s_own_hessian(name):
     assert own.cost == pytest.approx(plain.cost, rel=1e-9)
     assert np.linalg.norm(unknowns(own) - unknowns(plain)) < 3e-8 * np.linalg.norm(unknowns(plain))
     steps = own.levels[-1]["iterations"]
-    assert steps["model_products"] > 0
+    assert f"; {steps['model_products']:,} products with the model" in dict(description(own.summary))["solver"]
     assert 2 * steps["krylov"] <= plain.levels[-1]["iterations"]["krylov"]
 
 

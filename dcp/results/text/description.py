@@ -114,15 +114,14 @@ def _solver_entry(level: Level) -> Entry:
         return Entry("solver", f"{solver['state_solver']}; the controls are given, and not optimised")
     text = f"{solver['algorithm']} with {solver['state_solver']}"
     iterations = level["iterations"]
-    counts = []
-    for kind, count in iterations.items():
-        if count and kind != "sweeps":
-            name = kind if kind == "gradient" else kind.capitalize()
-            counts.append(f"{count} {name}")
+    names = {"newton": "Newton", "krylov": "Krylov", "gradient": "gradient"}
+    counts = [f"{iterations[kind]} {name}" for kind, name in names.items() if iterations.get(kind)]
     if counts:
         text += f"; steps: {', '.join(counts)}"
     if iterations.get("sweeps"):
         text += f"; {iterations['sweeps']:,} sweeps through time"
+    if iterations.get("model_products"):
+        text += f"; {iterations['model_products']:,} products with the model"
     return Entry("solver", text)
 
 

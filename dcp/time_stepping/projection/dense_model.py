@@ -1,8 +1,8 @@
 """The projected Hessian of a few curves, as a dense matrix on the rank that has their unknowns."""
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from dcp.errors import SolverError
 from dcp.linalg.matrices import Apply
@@ -47,13 +47,13 @@ class DenseModel(HessianModel):
         matrix[np.diag_indices(len(free))] = diagonal[free] + (1 + _ROUND_OFF * len(free)) * matrix.diagonal()
         with collectively(self.comm):
             try:
-                factors = cho_factor(matrix, overwrite_a=True, check_finite=False)
+                factors = scipy.linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
             except np.linalg.LinAlgError:
                 raise SolverError("the model of the reduced Hessian is not positive definite.") from None
 
         def solve(r: Array) -> Array:
             x = np.zeros(len(r))
-            x[free] = cho_solve(factors, r[free], check_finite=False)
+            x[free] = scipy.linalg.cho_solve(factors, r[free], check_finite=False)
             return x
 
         return face.restricted(solve)
@@ -77,7 +77,7 @@ def _hessian_of_pulses(system: SmallSystem, loads: list[Array]) -> Array:
         step = system.steps[number]
         Q = step.observed + np.kron(ends, P)
         P = step.entry.T @ Q @ step.entry
-        responses.append(step.inverse @ block_diag(*loads[number * per_step : (number + 1) * per_step]))
+        responses.append(step.inverse @ scipy.linalg.block_diag(*loads[number * per_step : (number + 1) * per_step]))
         weighted.append(responses[-1].T @ Q)
 
     width = responses[0].shape[1]

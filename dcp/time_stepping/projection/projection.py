@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import blas
+import scipy
 
 from dcp.interruption import poll
 from dcp.linalg.matrices import dot, times
@@ -89,7 +89,9 @@ class GrowingProjection(LearningProjection):
         def sketched() -> Iterator[tuple[int, Array]]:
             for node, z in adjoints:
                 if len(z):
-                    blas.dger(1.0, z, shares[node], a=sketch.T, overwrite_a=True)  # adds shares zᵀ in place
+                    scipy.linalg.blas.dger(
+                        1.0, z, shares[node], a=sketch.T, overwrite_a=True
+                    )  # adds shares zᵀ in place
                 yield node, z
 
         product = sweeps.control_gradient(sketched())

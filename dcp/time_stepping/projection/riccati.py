@@ -8,7 +8,7 @@ node. `Riccati.gradient` solves g = g(L − G g). The cost that is still to come
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from dcp.parallel import Array
 from dcp.time_stepping.projection.small_system import SmallSystem
@@ -29,7 +29,7 @@ class _Factors(NamedTuple):
     """By how much a derivative g lowers the state at the step's end."""
 
     def solve(self, right_side: Array) -> Array:
-        return lapack.dgetrs(self.lu, self.pivots, right_side)[0]
+        return scipy.linalg.lapack.dgetrs(self.lu, self.pivots, right_side)[0]
 
 
 class Riccati:
@@ -49,7 +49,7 @@ class Riccati:
             by_node = np.hsplit(step.inverse, len(at_nodes))
             feedback = sum(columns @ at_node @ columns.T for columns, at_node in zip(by_node, at_nodes, strict=True))
             curvature = step.observed + system.end.T @ P @ system.end
-            lu, pivots, _ = lapack.dgetrf(identity + curvature @ feedback)
+            lu, pivots, _ = scipy.linalg.lapack.dgetrf(identity + curvature @ feedback)
             factors = _Factors(lu, pivots, curvature, system.end @ feedback)
             self._factors.append(factors)
             P = step.entry.T @ factors.solve(curvature @ step.entry)

@@ -11,7 +11,7 @@ The state's cost is Σ ½ Yᵀ observed Y over the steps, plus ½ xᵀ final x a
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from dcp.errors import SolverError
 from dcp.parallel import Array
@@ -90,8 +90,8 @@ def _step(sweeps: Sweeps, nodes: list[list[Array]]) -> Step:
     earlier = np.tril(grid.derivative, -1)  # the diagonal is in A
     coupling = np.vstack([np.kron(row, capacity) for row, capacity in zip(earlier, capacities, strict=True)])
     try:
-        inverse = np.linalg.inv(block_diag(*A) + coupling)
+        inverse = np.linalg.inv(scipy.linalg.block_diag(*A) + coupling)
     except np.linalg.LinAlgError:
         raise SolverError("the projected state equation is singular.") from None
     stored = np.vstack([share * capacity for share, capacity in zip(grid.entry, capacities, strict=True)])
-    return Step(inverse, inverse @ stored, grid.weight * block_diag(*M))
+    return Step(inverse, inverse @ stored, grid.weight * scipy.linalg.block_diag(*M))
