@@ -29,14 +29,23 @@ class GalerkinSolver:
     Args:
         prolongation: P, whose columns span the subspace.
         dimension: Of the mesh that the matrix comes from.
+        what: The name of PᵀA P in messages.
+        prefix: Of the PETSc options that apply to its factorisation.
     """
 
     name = "factorization"
 
-    def __init__(self, matrix: Mat, prolongation: Mat, dimension: int) -> None:
+    def __init__(
+        self,
+        matrix: Mat,
+        prolongation: Mat,
+        dimension: int,
+        what: str = "projected state equation",
+        prefix: str = "surrogate_",
+    ) -> None:
         self.prolongation = prolongation
         projected = self.projected(matrix)
-        self.factors = Factorization(projected, dimension, "projected state equation", "surrogate_")
+        self.factors = Factorization(projected, dimension, what, prefix)
 
     def projected(self, matrix: Mat) -> Mat:
         """Return Pᵀ matrix P, in the active arena."""

@@ -19,6 +19,7 @@ from dcp.progress import phase
 from dcp.solvers.optimum import IterationCounts, Optimum, Plan
 from dcp.solvers.quadratic.dense import Responses, minimize_densely, require_dense
 from dcp.solvers.quadratic.faces.block import BlockSolver, ShiftedSolvers, require_block
+from dcp.solvers.quadratic.faces.coupled_cycle import suits_cycle
 from dcp.solvers.quadratic.faces.coupled_factors import CoupledFactors
 from dcp.solvers.quadratic.faces.direct import DirectSolver, require_direct
 from dcp.solvers.quadratic.faces.face_solver import FaceSolverFactory, explicit_state
@@ -315,9 +316,10 @@ def _face_solver_factory(
 def _block_preconditioners(problem: QuadraticProblem, choice: SolverChoice) -> ShiftedSolvers | CoupledFactors:
     """Return the source of the block solver's preconditioners."""
     state = explicit_state(problem)
-    if choice.kind == "factorization" and problem.has_penalties:
+    incomplete = choice.kind == "multigrid"
+    if problem.has_penalties and (not incomplete or suits_cycle(state.linearization.A)):
         _report_whole_matrix(state)
-        return CoupledFactors()
+        return CoupledFactors(incomplete)
     accuracy = None
     if choice.kind == "multigrid" and not cycles_serve(problem.physics):  # one cycle would be a poor preconditioner
         accuracy = choice.accuracy

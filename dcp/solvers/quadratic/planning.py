@@ -12,6 +12,7 @@ from dcp.model.settings import FACTOR_UP_TO, MAX_PECLET, SolverSettings, kinds_i
 from dcp.solvers.optimum import Plan
 from dcp.solvers.quadratic.dense import suits_dense
 from dcp.solvers.quadratic.faces.block import suits_block
+from dcp.solvers.quadratic.faces.coupled_cycle import suits_cycle
 from dcp.solvers.quadratic.faces.direct import suits_direct
 from dcp.solvers.quadratic.faces.face_solver import explicit_state
 from dcp.solvers.quadratic.low_rank import suits_low_rank
@@ -24,6 +25,8 @@ _CYCLES_FROM = {1: math.inf, 2: 20_000, 3: 1_000}
 each Newton step."""
 _WHOLE_UP_TO = {1: math.inf, 2: 600_000, 3: 60_000}
 """With bounds on the state: the global unknowns, by dimension, up to which the whole optimality system is factored."""
+_COUPLED_CYCLE_FROM = 5_000
+"""With bounds on a discontinuous state in 3D: the global unknowns from which a cycle is faster than those factors."""
 _SOLVES_OF_A_STEP = 25
 """About how many solves the block solver's matrix serves, which is made for one Newton step."""
 _STIFF_FROM = 30.0
@@ -218,6 +221,8 @@ def _cycles_pay_with_penalties(problem: QuadraticProblem) -> bool:
     """Tell whether the block solver is faster with cycles than with the factors of the whole optimality system."""
     state = explicit_state(problem)
     A = state.linearization.A
+    if suits_cycle(A):
+        return A.dimension == 3 and cycles_serve(problem.physics) and _unknowns(state) > _COUPLED_CYCLE_FROM
     continuous = A.group == 1 and state.bounds is not None and state.bounds.nodes.are_unknowns
     if not continuous:  # PRESB takes penalties only in a continuous state
         return False

@@ -1,27 +1,44 @@
 """The block solver's preconditioner where the state has bounds: the factors of its whole matrix [M −Aᵀ; A C].
 
 Bounds add to M a diagonal that jumps by many orders of magnitude, and PRESB then takes some thirty steps a solve.
+The factors of a discontinuous state in 3D are large, and a cycle with incomplete ones can stand in for them.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from dcp.linalg.arena import Arena, in_arena, temporary_arena
+from dcp.linalg.dense_blocks import narrowest_index
 from dcp.linalg.factorization import Factorization
-from dcp.linalg.matrices import block_inverse, decouple, diagonal, scale
+from dcp.linalg.matrices import Mat, block_inverse, decouple, diagonal, scale, times
 from dcp.linalg.operators import Operator
-from dcp.linalg.rows import Rows, own_diagonal, stack, to_rows
+from dcp.linalg.rows import Rows, from_rows, own_diagonal, to_rows
+from dcp.linalg.state_matrix import StateMatrix
 from dcp.parallel import Array, anywhere, total
+from dcp.solvers.quadratic.faces.coupled_cycle import CoupledCycle
 from dcp.solvers.quadratic.faces.face_solver import explicit_state, matrix_of
 from dcp.solvers.quadratic.problem import QuadraticProblem
 
 
 class CoupledFactors:
-    """The factors for one M, one H and one set of free controls at a time. They belong to the active arena."""
+    """The factors for one M, one H and one set of free controls at a time. They belong to the active arena.
 
-    def __init__(self) -> None:
+    In the matrix that is factored, each unknown of the state is followed by the adjoint's.
+
+    Args:
+        incomplete: Whether a `CoupledCycle` stands in for the complete factors. It needs a discontinuous state.
+    """
+
+    def __init__(self, incomplete: bool) -> None:
+        self._incomplete = incomplete
+        self._lasting_arena = in_arena(Arena())
+        self._continuous: Mat | None = None
+        """The cycles' prolongation. All problems share it, as they share A."""
         self._arena = in_arena(Arena())
-        self._factors: Factorization | None = None
+        self._factors: Factorization | CoupledCycle | None = None
         self._made_for: tuple[Operator, Operator, Array] | None = None
         self.exact = False
         """Whether the last iteration has shown that they solve the system, and not only a nearby one."""
@@ -48,21 +65,42 @@ class CoupledFactors:
         balance = 1.0
         if forced > 0 and observed > 0:
             balance = (forced / observed) ** 0.25
-        inverse_balance = 1 / balance
-        self._rows = np.concatenate([units / balance, units * balance])
-        self._columns = np.concatenate([units / inverse_balance, units * inverse_balance])
+        self._rows = _interleaved(units / balance, units * balance)
+        self._columns = _interleaved(units * balance, units / balance)
 
         # The equations are swapped, which puts A's diagonal on the whole matrix's.
         A_transposed = in_arena(A.transpose(PETSc.Mat()))
-        blocks = [[to_rows(A), C], [to_rows(matrix_of(state.M)), -to_rows(A_transposed)]]
-        block_sizes = [len(state.f)] * 2
+        paired = _paired(to_rows(A), 0, 0) - _paired(to_rows(A_transposed), 1, 1)
+        paired += _paired(C, 0, 1) + _paired(to_rows(matrix_of(state.M)), 1, 0)
         self._factors = None
         self._made_for = None
         self._arena.close()
         with self._arena.active():
-            matrix = scale(stack(comm, blocks, block_sizes, block_sizes), self._rows, self._columns)
-            self._factors = Factorization(matrix, state.linearization.A.dimension, "optimality system", "direct_")
+            matrix = scale(from_rows(comm, paired, len(self._rows)), self._rows, self._columns)
+            del paired
+            self._factors = self._factor(matrix, state.linearization.A, units)
         self._made_for = (state.M, problem.H, free)
+
+    def _factor(self, matrix: Mat, A: StateMatrix, units: Array) -> Factorization | CoupledCycle:
+        """Return the solver for the whole matrix, in the active arena.
+
+        Args:
+            units: The factors by which both the rows and the columns of A are scaled in it.
+        """
+        if not self._incomplete:
+            return Factorization(matrix, A.dimension, "optimality system", "direct_")
+        self.exact = False
+        if self._continuous is None:
+            with self._lasting_arena.active():
+                self._continuous = _continuous_pairs(A, units)
+        system = replace(
+            A,
+            blocks=_split(matrix, [2 * size for size in A.sizes]),
+            cell_sizes=tuple(2 * size for size in A.cell_sizes),
+            group=2 * A.group,
+            coarse_space=lambda: self._continuous,
+        )
+        return CoupledCycle(system)
 
     def _serve(self, problem: QuadraticProblem, free: Array) -> bool:
         """Tell whether the factors were made for this problem's operators and these free controls."""
@@ -78,7 +116,55 @@ class CoupledFactors:
             load: The adjoint's load, followed by the state's.
         """
         assert self._factors is not None
-        return self._columns * self._factors.solve(self._rows * np.roll(load, len(load) // 2))
+        adjoint_load, state_load = np.split(load, 2)
+        x = self._columns * self._factors.solve(self._rows * _interleaved(state_load, adjoint_load))
+        return np.concatenate([x[::2], x[1::2]])
+
+
+def _interleaved(first: Array, second: Array) -> Array:
+    """Return the vector in which each entry of `first` is followed by that of `second`."""
+    return np.column_stack([first, second]).ravel()
+
+
+def _paired(rows: Rows, i: int, j: int) -> Rows:
+    """Return the matrix in which each entry has become a 2 × 2 block, with that entry at (i, j) and nothing else."""
+    height, width = rows.shape
+    pointers = rows.indptr.repeat(2)[1 - i :][: 2 * height + 1]
+    columns = 2 * rows.indices.astype(narrowest_index(2 * width), copy=False) + j
+    return sparse.csr_array((rows.data, columns, pointers), shape=(2 * height, 2 * width))
+
+
+def _continuous_pairs(A: StateMatrix, units: Array) -> Mat:
+    """Return the prolongation from continuous states and adjoints, with columns of length 1, in the active arena.
+
+    Args:
+        units: The factors by which both the rows and the columns of A are scaled.
+    """
+    with temporary_arena():
+        continuous = A.coarse_space()
+        assert continuous is not None
+        width = continuous.getLocalSize()[1]
+        inverse_units = 1 / A.split(units)[-1]
+        squares = from_rows(A.comm, to_rows(continuous).power(2), width)
+        lengths = np.sqrt(times(squares, inverse_units**2, transpose=True))
+        rows = to_rows(scale(continuous, inverse_units, 1 / np.where(lengths, lengths, 1)))
+    return from_rows(A.comm, _paired(rows, 0, 0) + _paired(rows, 1, 1), 2 * width)
+
+
+def _split(matrix: Mat, sizes: list[int]) -> list[list[Mat]]:
+    """Return a square matrix's blocks, in the active arena.
+
+    Args:
+        sizes: This rank's number of unknowns in each block.
+    """
+    if len(sizes) == 1:
+        return [[matrix]]
+    starts = matrix.getOwnershipRange()[0] + np.cumsum([0, *sizes[:-1]])
+    parts = [
+        in_arena(PETSc.IS().createStride(size, start, 1, comm=matrix.getComm()))
+        for size, start in zip(sizes, starts, strict=True)
+    ]
+    return [[in_arena(matrix.createSubMatrix(rows, columns)) for columns in parts] for rows in parts]
 
 
 def _coupling(problem: QuadraticProblem, free: Array, strength: Array) -> Rows:
