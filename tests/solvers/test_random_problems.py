@@ -178,8 +178,7 @@ def test_means_are_right_or_a_clear_failure(seed):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 2 * len(SHAPES)))))
-def test_the_surrogate_is_right_or_a_clear_failure(seed):
-    """A mesh of a few cells may be too coarse for its continuous functions to be a model. `auto` would then go on."""
+def test_the_surrogate_is_right_or_refused_by_name(seed):
     case = draw_with_means(seed) if seed % 2 else draw(seed)
     solver = SURROGATES[seed // 2 % 2]
     if case["method"] in ("cg", "rda"):
