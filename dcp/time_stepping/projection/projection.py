@@ -88,10 +88,8 @@ class GrowingProjection(LearningProjection):
 
         def sketched() -> Iterator[tuple[int, Array]]:
             for node, z in adjoints:
-                if len(z):
-                    scipy.linalg.blas.dger(
-                        1.0, z, shares[node], a=sketch.T, overwrite_a=True
-                    )  # adds shares zᵀ in place
+                if len(z):  # add shares zᵀ to the sketch, in place
+                    scipy.linalg.blas.dger(1.0, z, shares[node], a=sketch.T, overwrite_a=True)
                 yield node, z
 
         product = sweeps.control_gradient(sketched())
