@@ -5,6 +5,9 @@ They are plain dictionaries at run time. A stored result of an earlier version m
 
 from typing import Any, NotRequired, TypedDict
 
+SINGLE_SOLVES = ("solve", "simulate")
+"""The commands that have one level."""
+
 
 class ControlFigures(TypedDict):
     """Only numbers, so that a program can compare or tabulate them all alike."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from dcp.cli.activity import Activity, shown
-from dcp.levels import Level
+from dcp.levels import SINGLE_SOLVES, Level
 from dcp.results.contents import is_against_finest
 from dcp.results.storage.json_text import to_json
 from dcp.results.text.description import answers, description, run_time_entry
@@ -17,9 +17,6 @@ from dcp.runtime import launcher_rank
 
 type Entry = Mapping[str, Any]
 """A region, a part of the boundary or a test, as the report of `dcp.check` lists it."""
-
-_SINGLE_SOLVES = ("solve", "simulate")
-"""The commands that describe their level in full. The others print a row for each."""
 
 
 class Terminal:
@@ -93,7 +90,7 @@ def describe(summary: Mapping[str, Any]) -> str:
 
     The time is left to `describe_time`, as it is known only after saving.
     """
-    if summary["command"] in _SINGLE_SOLVES:
+    if summary["command"] in SINGLE_SOLVES:
         return entries_as_text(description(summary))
     parts = [left_out_of_rows(summary)]
     if is_against_finest(summary):
@@ -109,7 +106,7 @@ def describe_time(command: str, seconds: Mapping[str, float]) -> str:
     Args:
         seconds: Those of the whole run, as the summary's "seconds" has them.
     """
-    if command not in _SINGLE_SOLVES:
+    if command not in SINGLE_SOLVES:
         return ""
     return entries_as_text([run_time_entry(seconds)])
 

@@ -17,8 +17,8 @@ from dcp.parallel import Array, Comm, largest, offsets, totals
 
 _VANISHING = 1e-9
 """A continuous function whose coefficients add up to less than this has none but round-off."""
-_FIT_ACCURACY = 1e-3
-"""The relative accuracy of the continuous function that is nearest to a state."""
+_FIT_ACCURACY = 1e-6
+"""The relative residual to which the continuous function that is nearest to a state is found."""
 _BINS = np.geomspace(1e-12, 1.0, 241)
 """The thresholds, relative to the largest, among which the cells' squared jumps are cut."""
 
@@ -110,5 +110,5 @@ def _nearest_continuous(continuous: Mat, x: Array) -> Array:
     ksp.setOperators(normal)
     ksp.setType("cg")
     ksp.getPC().setType("jacobi")
-    ksp.setTolerances(rtol=_FIT_ACCURACY**2, atol=0)
+    ksp.setTolerances(rtol=_FIT_ACCURACY, atol=0)
     return times(continuous, solve_with(ksp, normal, times(continuous, x, transpose=True)))

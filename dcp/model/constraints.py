@@ -78,6 +78,16 @@ class Face:
 
         return on_face
 
+    def without_multipliers(self, r: Array, diagonal: Array) -> Array:
+        """Return a residual without the multipliers of the face's constraints, whose round-off would drown the rest.
+
+        Args:
+            diagonal: That of the norm in which the residual is projected.
+        """
+        if not self.normals:
+            return self.free * r
+        return diagonal * self.restricted(lambda r: r / diagonal)(r)
+
 
 @dataclass(frozen=True)
 class Constraints:

@@ -16,7 +16,7 @@ from dcp.evaluate.estimators.goals import estimate_goal
 from dcp.evaluate.figures.misfits import overall_rms, squares_at_all_nodes
 from dcp.evaluate.resolution.saw_teeth import SawTeeth, find_saw_teeth, warn_of_saw_teeth
 from dcp.interruption import poll
-from dcp.levels import Level
+from dcp.levels import SINGLE_SOLVES, Level
 from dcp.mesh.build import build_domain, communicator
 from dcp.mesh.domain import Domain
 from dcp.model.iterate import Start
@@ -40,8 +40,6 @@ from dcp.studies.noise import alpha_for_noise
 
 type OnLevel = Callable[[Level], None] | None
 
-SINGLE_SOLVES = ("solve", "simulate")
-"""The commands that have one level."""
 _TRIALS = 8
 """About so many alphas are tried for cost.noise. It tells the solvers how often their factors will be used."""
 _NOISE_ACCURACY = 1e-7

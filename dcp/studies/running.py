@@ -7,12 +7,13 @@ from petsc4py import PETSc
 
 from dcp.errors import OUT_OF_MEMORY, DcpError, Interrupted, SolverError, recorded_warnings
 from dcp.interruption import Interruption, poll, uninterrupted
+from dcp.levels import SINGLE_SOLVES
 from dcp.linalg.arena import temporary_arena
 from dcp.linalg.communicators import AMPLE, make_room, offer_to_set_aside
 from dcp.linalg.krylov import petsc_message
 from dcp.problem.model import Problem, spec_of
 from dcp.results.unfinished import unfinished_folder
-from dcp.studies.engine import SINGLE_SOLVES, Engine, OnLevel
+from dcp.studies.engine import Engine, OnLevel
 
 
 @contextmanager

@@ -79,7 +79,7 @@ def compile_squared_errors(solution: Solution, recovered: fem.Function | None = 
     formulation = solution.formulation
     exact = formulation.data.exact
     if exact is None:
-        return dict
+        return lambda: {}
     L = formulation.data.operator
     names = [block.name for block in formulation.state.blocks]
     dx = formulation.layout.cells.measure(_cell_rule(formulation))

@@ -7,6 +7,7 @@ Nyström model K̂ = UᵀU, which is exact for all directions so far and never a
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy
@@ -15,7 +16,7 @@ from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face
 from dcp.model.iterate import Iterate
 from dcp.model.reduced_hessian import HessianModel
-from dcp.parallel import Array, Comm, totals
+from dcp.parallel import Array, Comm, on_root, totals
 from dcp.solvers.quadratic.problem import QuadraticProblem
 from dcp.solvers.quadratic.states import EliminatedState
 
@@ -101,7 +102,7 @@ class NystromHessian(HessianModel):
         """Keep the half of the model's modes that are largest beside a diagonal matrix. It stays below the Hessian."""
         kept = self.count // 2
         gram = self._gram.of(self.rows, 1 / diagonal)
-        modes = self.comm.bcast(np.linalg.eigh(gram)[1][:, -kept:] if self.comm.rank == 0 else None)
+        modes = on_root(self.comm, lambda: np.linalg.eigh(gram).eigenvectors[:, -kept:])
         self._store[:kept] = modes.T @ self.rows
         self.count = kept
         self._gram = _Gram(self.comm)
@@ -204,11 +205,7 @@ class ModelFaceSolver:
         problem = self.problem
         tangent = face.restricted(lambda r: r / self.diagonal)
 
-        def along_face(r: Array) -> Array:
-            """Drop the multipliers from a residual. Their round-off would drown the rest."""
-            if not face.normals:
-                return face.free * r
-            return self.diagonal * tangent(r)
+        along_face = partial(face.without_multipliers, diagonal=self.diagonal)
 
         def hessian(x: Array) -> Array:
             return along_face(problem.H.apply(x) + self.model.apply(x))

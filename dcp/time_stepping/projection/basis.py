@@ -8,7 +8,7 @@ import numpy as np
 from dcp.linalg.matrices import Mat, times
 from dcp.linalg.operators import Operator
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.parallel import Array, Comm, total, totals
+from dcp.parallel import Array, Comm, on_root, total, totals
 from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.sweeps import Sweeps
 
@@ -104,7 +104,7 @@ def _principal_axes(comm: Comm, rows: Array) -> tuple[Array, Array]:
     They come from one rank, as machines of different kinds could choose different signs.
     """
     gram = totals(comm, rows @ rows.T)
-    squares, axes = comm.bcast(np.linalg.eigh(gram) if comm.rank == 0 else None)
+    squares, axes = on_root(comm, lambda: np.linalg.eigh(gram))
     return squares[::-1].clip(0), axes.T[::-1]
 
 

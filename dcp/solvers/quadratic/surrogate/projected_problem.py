@@ -135,10 +135,6 @@ class ProjectedMinimizer:
         self.model.learn(direction, product, control_curvature=dot(problem.comm, direction, problem.H.apply(direction)))
         return product
 
-    def _along(self, face: Face, r: Array) -> Array:
-        """Return a residual without the multipliers of a face's constraints."""
-        return self.diagonal * face.restricted(lambda r: r / self.diagonal)(r)
-
     def _on_face(self, face: Face, at: Iterate) -> tuple[Iterate, Projection | None]:
         """Take steps of the conjugate gradient method, for as long as the face is not the larger part of the error.
 
@@ -154,7 +150,7 @@ class ProjectedMinimizer:
         if not most_steps:
             return at, None
         inverse = self.model.inverse(face, self.diagonal)
-        residual = -self._along(face, problem.gradient(at) + face.slope)
+        residual = -face.without_multipliers(problem.gradient(at) + face.slope, self.diagonal)
         direction = inverse(residual)
         energy = dot(comm, residual, direction)
         decreases: list[float] = []
@@ -175,7 +171,7 @@ class ProjectedMinimizer:
                 return at, None
             known_rows = self.model.count
             product = self._product(direction)
-            whole_product = self._along(face, problem.H.apply(direction) + product)
+            whole_product = face.without_multipliers(problem.H.apply(direction) + product, self.diagonal)
             curvature = dot(comm, direction, whole_product)
             if not curvature > 0 or self.model.count < known_rows:  # round-off, or a model that has started anew
                 return at, None
