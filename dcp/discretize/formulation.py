@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler, Compiled
+from dcp.assembly.compile_cache import Constant
 from dcp.assembly.measures import CellBoundaries, Part
 from dcp.assembly.quadrature import positive_degree
 from dcp.binding.auto_data import derive_auto_data
@@ -173,12 +174,21 @@ class Formulation:
         return self.data.capacity * state.trial[state.index] * state.test[state.index] * self.method.geometry.dx
 
     @cached_property
+    def shift(self) -> Constant:
+        """The factor of the storage in a node's equation, as a constant of the forms. It follows the clock."""
+        grid = self.time
+        assert grid is not None, "a steady problem stores nothing"
+        if grid.has_equal_steps:
+            return self.data.binder.constant(grid.shifts[0])
+        return self.clock.constant(self.domain.mesh, lambda time: grid.shifts[grid.step_at(time) * grid.per_step])
+
+    @cached_property
     def operator(self) -> list[list[Form]]:
         """The method's forms. In time, those of one step: the storage acts as a further reaction."""
         forms = self.method.operator(self.state.trial, self.state.test)
         i = self.state.index
         if self.time is not None:
-            forms[i][i] += self.data.binder.constant(self.time.shift) * self.storage
+            forms[i][i] += self.shift * self.storage
         return forms
 
     def at_nodes_in_time[T](self, task: str, work: Callable[[int], T]) -> list[T]:

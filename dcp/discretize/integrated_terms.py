@@ -34,10 +34,10 @@ class IntegratedStateTerms:
         return self.formulation.at_nodes_in_time("Further terms", lambda node: work(states[node]))
 
     def value(self, x: Array) -> float:
-        return self.nodes.weight * sum(self._at_nodes(x, self.terms.value))
+        return self.nodes.integral(self._at_nodes(x, self.terms.value))
 
     def gradient(self, x: Array) -> Array:
-        return self.nodes.weight * np.concatenate(self._at_nodes(x, self.terms.gradient))
+        return self.nodes.weigh(np.concatenate(self._at_nodes(x, self.terms.gradient)))
 
     def hessian(self, x: Array) -> Operator:
         return over_all_nodes(self.nodes, [Sparse(matrix) for matrix in self._at_nodes(x, self.terms.hessian)])
@@ -73,7 +73,7 @@ class IntegratedControlTerms:
         controls = list(zip(self.terms, self.schedule.split(u), self.schedule.shares, strict=True))
 
         def at_node(node: int) -> list[T]:
-            return [weight * work(term, copies[node % len(copies)]) for term, copies, weight in controls]
+            return [float(shares[node]) * work(term, copies[node % len(copies)]) for term, copies, shares in controls]
 
         by_control = zip(*self.formulation.at_nodes_in_time("Further terms", at_node), strict=True)
         integrals = []

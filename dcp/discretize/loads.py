@@ -40,15 +40,17 @@ class Loads:
         formulation = self._formulation
         moving = formulation.data.moving
         follows_the_initial_value = node <= formulation.nodes.per_step
-        if follows_the_initial_value or moving.loads or moving.operator:
+        weights = formulation.nodes.weights
+        has_new_length = weights[node] != weights[node - 1]
+        if follows_the_initial_value or has_new_length or moving.loads or moving.operator:
             self._assemble_state_load(node)
         else:
             self.f.append(self.f[-1])
             self.eliminated.append(self.eliminated[-1])
             if self.replaced:
                 self.replaced.append(self.replaced[-1])
-        if node == 0 or moving.targets or moving.weights or self._linear_terms is not None:
-            self._assemble_misfit_load()
+        if node == 0 or has_new_length or moving.targets or moving.weights or self._linear_terms is not None:
+            self._assemble_misfit_load(weights[node])
         else:
             self.target_squares.append(self.target_squares[-1])
             self._d.append(self._d[-1])
@@ -76,7 +78,7 @@ class Loads:
             f = matrices.lifting.load(f, matrices.dirichlet.values(formulation.data, formulation.assembler))
         self.f.append(Packed(f))
 
-    def _assemble_misfit_load(self) -> None:
+    def _assemble_misfit_load(self, weight: float) -> None:
         """Append d and the constant at the clock's time, each with the node's weight."""
         formulation = self._formulation
         squares = target_squares(formulation)
@@ -87,8 +89,8 @@ class Loads:
             d = d - self._linear_terms.finite_gradient(zero)
             constant += self._linear_terms.value(zero)
         self.target_squares.append(squares)
-        self._d.append(Packed(formulation.nodes.weight * d))
-        self._constants.append(formulation.nodes.weight * constant)
+        self._d.append(Packed(weight * d))
+        self._constants.append(weight * constant)
 
     def _misfit(self) -> Misfit:
         """Return the misfit over all nodes, with any final target."""
@@ -119,9 +121,10 @@ def reference_loads(formulation: Formulation, matrices: Matrices) -> tuple[Array
     def add(node: int, references: list[tuple[Array, float]]) -> None:
         loads, costs_at_node = zip(*references, strict=True)
         if any(costs_at_node):  # else r stays untouched, and takes no memory
-            weighted = [share * load for share, load in zip(schedule.shares, loads, strict=True)]
+            shares = schedule.shares[:, node]
+            weighted = [share * load for share, load in zip(shares, loads, strict=True)]
             r[schedule.places(node)] += np.concatenate(weighted)
-            costs[:] += np.multiply(schedule.shares, costs_at_node)
+            costs[:] += shares * costs_at_node
 
     if formulation.clock.moves(*(control.reference for control in formulation.data.controls)):
         formulation.at_nodes_in_time("Assembling", lambda node: add(node, assemble()))

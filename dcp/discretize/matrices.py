@@ -1,5 +1,7 @@
 """A problem's matrices at all its nodes in time, and the operators that they make. A steady problem has one node."""
 
+from functools import partial
+
 import numpy as np
 
 from dcp.discretize.controls.boundary_smoothing import boundary_laplacian
@@ -16,7 +18,7 @@ from dcp.model.matrix_linearization import MatrixLinearization
 from dcp.time_stepping.hessian import HessianCache
 from dcp.time_stepping.operators import over_all_nodes
 from dcp.time_stepping.step_solvers import StepSolvers
-from dcp.time_stepping.sweeps import Stage, SweepCounter, Sweeps
+from dcp.time_stepping.sweeps import Coupling, Stage, SweepCounter, Sweeps
 from dcp.time_stepping.time_grid import TimeGrid
 
 _TREND = 3
@@ -34,11 +36,13 @@ class Matrices:
         self.survey = survey
         self.arena = Arena()
         self.nodes: list[NodeMatrices] = []
-        """Each node's matrices. Neighbours whose matrices are equal share one object."""
+        """Each node's matrices. A node shares them with the last one in an equally long step, if they are equal."""
+        self._latest: dict[float, NodeMatrices] = {}
+        """For each weight in time, the matrices of the last node that has it."""
         self._laplacian: Rows | None = None
         try:
             with self.arena.active():
-                formulation.at_nodes_in_time("Assembling", lambda _: self.nodes.append(self._present(formulation)))
+                formulation.at_nodes_in_time("Assembling", partial(self._append, formulation))
                 self.unknowns = self.nodes[0].unknowns
                 """The map from the method's coefficients to the unknowns."""
                 self.dirichlet = self.nodes[0].dirichlet
@@ -77,21 +81,32 @@ class Matrices:
             self._laplacian = boundary_laplacian(control)
         return float(control.data.alpha) * self._laplacian
 
-    def _present(self, formulation: Formulation) -> NodeMatrices:
-        """Return the matrices at the clock's time: those of the node before, as far as they are equal."""
+    def _append(self, formulation: Formulation, node: int) -> None:
+        """Append the matrices of a node in time, at which the clock must stand."""
+        weight = formulation.nodes.weights[node]
+        self.nodes.append(self._present(formulation, self._latest.get(weight)))
+        self._latest[weight] = self.nodes[-1]
+
+    def _present(self, formulation: Formulation, alike: NodeMatrices | None) -> NodeMatrices:
+        """Return the matrices at the clock's time: those of an earlier node, as far as they are equal.
+
+        Args:
+            alike: The matrices of the last node in a step as long as the clock's, if there has been one.
+        """
         if not self.nodes:
             return NodeMatrices(formulation)
         self.survey.look_again(formulation)
-        last = self.nodes[-1]
+        last = alike or self.nodes[-1]
         arena = in_arena(Arena())
         with arena.active():
-            matrices = last.again(formulation)
+            matrices = last.again(formulation, new_shift=alike is None)
         if matrices.has_equal_state_matrix(last):  # so a coefficient that switches once needs two factorisations
             matrices.A = last.A
             if matrices.has_equal_other_matrices(last):
                 arena.close()
                 return last
-        if len(self.nodes) == _TREND and len({id(node.A) for node in (*self.nodes, matrices)}) > _TREND:
+        may_be_trend = formulation.data.moving.operator and len(self.nodes) == _TREND
+        if may_be_trend and len({id(node.A) for node in (*self.nodes, matrices)}) > _TREND:
             entries = sum(block.getInfo()["nz_used"] for row in matrices.A.blocks for block in row)
             check_step_matrices(matrices.A.comm, formulation.nodes.count, int(entries))
         return matrices
@@ -114,9 +129,10 @@ class Matrices:
         free_rows = self.free_rows.astype(float)
         capacities: dict[int, Mat] = {}
         stages = []
-        for node in self.nodes:
+        for number, node in enumerate(self.nodes):
             assert node.C is not None
             if id(node.C) not in capacities:  # a Dirichlet node's row says y = g; its column carries g′ to the others
                 capacities[id(node.C)] = scale(in_arena(node.C.copy()), free_rows, ones)
-            stages.append(Stage(node.A, capacities[id(node.C)], node.B))
+            coupling = Coupling(capacities[id(node.C)], grid.earlier(number))
+            stages.append(Stage(node.A, (coupling,), node.B))
         return Sweeps(grid, formulation.schedule, stages, StepSolvers(), SweepCounter())

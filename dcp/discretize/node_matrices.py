@@ -51,14 +51,20 @@ class NodeMatrices:
         self.M = self.misfit_hessian(formulation)
         self.C = None if formulation.time is None else self._capacity(formulation)
 
-    def again(self, formulation: Formulation) -> "NodeMatrices":
-        """Return the matrices at the clock's time. Those that never change are shared with these."""
+    def again(self, formulation: Formulation, new_shift: bool = False) -> "NodeMatrices":
+        """Return the matrices at the clock's time. Those that never change are shared with these.
+
+        Args:
+            new_shift: Whether the clock's step has another length than these matrices' step.
+        """
         later = copy.copy(self)
         moving = formulation.data.moving
-        if moving.operator:
+        if moving.operator or new_shift:
             later.A, later.reduction, later.lifting = later._operator(formulation)
-        if moving.operator or moving.gains:
+        if moving.operator or new_shift or moving.gains:
             later.B, later._eliminated_B, later._replaced_B = later._coupling(formulation)
+            if later.B.equal(self.B):  # a projection onto few states then takes it once
+                later.B = self.B
         if moving.capacity:
             later.C = later._capacity(formulation)
         if moving.weights:

@@ -102,11 +102,11 @@ class Trajectory:
             self._add_reactions(discretization, at, node=0, of_the_past=0.0)
             return
         ones = discretization.matrices.unknowns.interpolate(np.ones(sum(formulation.state.sizes)))
-        for node, past in enumerate(grid.pasts(states)):
+        for node, shift in enumerate(grid.shifts):
             C = discretization.matrices.nodes[node].C
             assert C is not None
-            of_the_past = times(C, past)
-            self.storage.append(dot(formulation.domain.comm, ones, grid.shift * times(C, states[node]) - of_the_past))
+            of_the_past = times(C, grid.past(states, node))
+            self.storage.append(dot(formulation.domain.comm, ones, shift * times(C, states[node]) - of_the_past))
             self._add_reactions(discretization, at, node, of_the_past)
 
     def _add_reactions(

@@ -65,7 +65,7 @@ def squared_errors_at_all_nodes(
     def add(node: int) -> None:
         trajectory.at_node(node, solution)
         for name, squares in squared_errors().items():
-            integrals[name] = integrals.get(name, 0.0) + formulation.nodes.weight * squares
+            integrals[name] = integrals.get(name, 0.0) + formulation.nodes.weights[node] * squares
 
     formulation.at_nodes_in_time("Measuring", add)
     return {**integrals, "final_state_l2": final}

@@ -43,14 +43,14 @@ class ClosedLoopSweeps:
         return u, states
 
     def squares(self, y: Array) -> float:
-        by_node = sum(state @ self.M.load_at(y, node) for node, state in enumerate(y))
-        return total(self.M.comm, self.sweeps.grid.weight * by_node)
+        by_node = (state @ self.M.load_at(y, node) for node, state in enumerate(y))
+        return total(self.M.comm, self.sweeps.grid.integral(by_node))
 
     def gradient(self, by_u: Array, y: Array | None) -> Array:
         sweeps = self.sweeps
 
         def load_at(node: int) -> Array:
-            fed_back = times(self.F, by_u[sweeps.schedule.places(node)], transpose=True) / sweeps.grid.weight
+            fed_back = times(self.F, by_u[sweeps.schedule.places(node)], transpose=True) / sweeps.grid.weights[node]
             if y is None:
                 return -fed_back
             return self.M.load_at(y, node) - fed_back

@@ -55,11 +55,11 @@ class SteppedEquation(StateEquation):
             yield self.nodes[number].residual(states[number], self._sweeps.schedule.controls_at(u, number)) + left
 
     def residual(self, y: Array, u: Array) -> Array:
-        return self.grid.weight * self._sweeps.collected(self._residuals(y, u)).ravel()
+        return self.grid.weigh(self._sweeps.collected(self._residuals(y, u)))
 
     def weighted_residual(self, at: Iterate) -> float:
         pairs = zip(self.grid.rows(at.z), self._residuals(at.y, at.u), strict=True)
-        return self.grid.weight * total(self.comm, sum(z @ residual for z, residual in pairs))
+        return total(self.comm, self.grid.integral(z @ residual for z, residual in pairs))
 
     def _is_at_rest(self, u: Array) -> bool:
         """Tell whether nothing loads a linear equation with these controls. Its state is then 0, without a sweep."""
@@ -117,13 +117,13 @@ class SteppedEquation(StateEquation):
 
     def affine(self, linearization: Linearization, f: Array) -> "SteppedEquation":
         assert isinstance(linearization, SteppedLinearization)
-        loads = self.grid.rows(f / self.grid.weight)
+        loads = self.grid.rows(f) / self.grid.weights[:, None]
         return SteppedEquation(list(map(AffineEquation.of, linearization.nodes, loads)), linearization)
 
     def adjoint_product(self, at: Iterate) -> Array:
         pairs = zip(self._at_nodes(at), self._sweeps.loads_of_the_future(self.grid.rows(at.z)), strict=True)
         products = (node.adjoint_product(point) - coupling for (node, point), coupling in pairs)
-        return self.grid.weight * self._sweeps.collected(products).ravel()
+        return self.grid.weigh(self._sweeps.collected(products))
 
     def curvature(self, at: Iterate, only_positive: bool = False) -> Operator | None:
         at_nodes = []
@@ -149,7 +149,7 @@ class SteppedEquation(StateEquation):
             gradient = next(gradients)
             if further_load is not None:
                 gradient += self.grid.rows(further_load)[number]
-            load = gradient / self.grid.weight + next(futures)
+            load = gradient / self.grid.weights[number] + next(futures)
             of_adjoints.append(relative_residual(A, point.z, node.adjoint_product(point) - load, load))
         return float(np.max(of_states)), float(np.max(of_adjoints))
 

@@ -79,11 +79,11 @@ class SteppedLinearization(Linearization):
         couplings = self.sweeps.loads_of_the_future(rows) if transpose else self.sweeps.loads_of_the_past(rows)
         triples = zip(self.nodes, rows, couplings, strict=True)
         products = (node.apply(row, transpose) - coupling for node, row, coupling in triples)
-        return self.grid.weight * self.sweeps.collected(products).ravel()
+        return self.grid.weigh(self.sweeps.collected(products))
 
     def control_load(self, u: Array) -> Array:
         loads = (self.sweeps.control_load(u, node) for node in range(self.grid.count))
-        return self.grid.weight * self.sweeps.collected(loads).ravel()
+        return self.grid.weigh(self.sweeps.collected(loads))
 
     def control_gradient(self, z: Array, exact: bool = False) -> Array:
         return self.sweeps.control_gradient(enumerate(self.grid.rows(z)))
@@ -94,7 +94,7 @@ class SteppedLinearization(Linearization):
         solution = loads if overwrite else np.empty_like(loads)
 
         def load_at(node: int) -> Array:
-            return loads[node] / self.grid.weight
+            return loads[node] / self.grid.weights[node]
 
         solved = sweeps.backward(load_at) if transpose else enumerate(sweeps.forward(load_at))
         for node, row in solved:

@@ -32,13 +32,13 @@ class TrajectoryOperator(Operator):
         load = self.at_nodes[node].apply(states[node])
         share = self.grid.final_share(node)
         if share and self.final is not None:
-            load += share / self.grid.weight * self.final.apply(self.grid.final(states))
+            load += share / self.grid.weights[node] * self.final.apply(self.grid.final(states))
         return load
 
     def apply_in_pieces(self, x: Array) -> Iterator[Array]:
         states = self.grid.rows(x)
-        for node in range(self.grid.count):
-            yield self.grid.weight * self.load_at(states, node)
+        for node, weight in enumerate(self.grid.weights):
+            yield weight * self.load_at(states, node)
 
     def apply(self, x: Array) -> Array:
         product = np.empty(self.size)
@@ -47,7 +47,7 @@ class TrajectoryOperator(Operator):
         return product
 
     def diagonal(self) -> Array:
-        pieces = [self.grid.weight * operator.diagonal() for operator in self.at_nodes]
+        pieces = [weight * M.diagonal() for weight, M in zip(self.grid.weights, self.at_nodes, strict=True)]
         if self.final is not None:
             for node in self.grid.nodes_of(self.grid.steps - 1):
                 pieces[node] += self.grid.final_share(node) ** 2 * self.final.diagonal()

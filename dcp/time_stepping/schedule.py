@@ -26,11 +26,12 @@ class Schedule:
         self.varies = list(varies)
         self.copies = [grid.count if each else 1 for each in varies]
         self.has_copies = max(self.copies) > 1
-        spans = [1.0 if each else grid.end for each in initial]  # an initial value is not integrated over time
-        self.durations = [span / copies for span, copies in zip(spans, self.copies, strict=True)]
-        """For each control, the weight of one copy in an integral over time."""
-        self.shares = [span / grid.count for span in spans]
-        """For each control, the weight of one node in an integral over time."""
+        at_once = np.full(grid.count, 1 / grid.count)  # an initial value is not integrated over time
+        self.shares = np.array([at_once if each else grid.weights for each in initial]).reshape(-1, grid.count)
+        """The weights in an integral over time, with a row for each control and a column for each node."""
+        spans = [np.array([1.0 if each else grid.end]) for each in initial]
+        self.durations = [grid.weights if copies > 1 else span for span, copies in zip(spans, self.copies, strict=True)]
+        """For each control, the weight of each of its copies in an integral over time."""
         self.sizes = [size * copies for size, copies in zip(sizes, self.copies, strict=True)]
         """Each control's unknowns on this rank, with all its copies."""
         self.size = sum(self.sizes)
@@ -92,4 +93,7 @@ class Schedule:
 
     def integrated(self, values: Array) -> Array:
         """Return a vector with each entry multiplied by the duration that it stands for."""
-        return values * np.repeat(self.durations, self.sizes)
+        result = np.array(values, dtype=float)
+        for copies, durations in zip(self.split(result), self.durations, strict=True):
+            copies *= durations[:, None]
+        return result

@@ -2,14 +2,16 @@
 
 At each node the state solves a steady equation, whose further source is what the earlier states leave:
 
-    (A + shift C) Y = load + C past.
+    (A + shift C) Y = load + Σⱼ factorⱼ Cⱼ Yⱼ.
 
-A is the steady equation's matrix, and C the mass matrix weighted by the capacity. `TimeGrid` gives shift and past.
+A is the steady equation's matrix, and C the mass matrix weighted by the capacity. `TimeGrid` gives the shift, and the
+earlier nodes j with their factors. Cⱼ is C, unless the capacity depends on the state. Then it is taken at Yⱼ.
 Here a trajectory is an array with a row for each node, and loads carry no weight in time.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +23,18 @@ from dcp.parallel import Array
 from dcp.progress import report_pass
 from dcp.time_stepping.schedule import Schedule
 from dcp.time_stepping.step_solvers import StepSolvers
-from dcp.time_stepping.time_grid import TimeGrid
+from dcp.time_stepping.time_grid import Factors, TimeGrid
 
 type LoadAt = Callable[[int], Array]  # gives the load at the node of this number
+
+
+class Coupling(NamedTuple):
+    """A load that earlier states leave at a node: a matrix times a linear combination of them."""
+
+    matrix: Mat
+    """A mass matrix that is weighted by the capacity."""
+    factors: Factors
+    """Some of the nodes that `TimeGrid.earlier` names, each with its factor."""
 
 
 class Stage(NamedTuple):
@@ -31,8 +42,8 @@ class Stage(NamedTuple):
 
     A: StateMatrix
     """The matrix that is solved with: the steady equation's, plus shift C."""
-    capacity: Mat
-    """C, the mass matrix weighted by the capacity."""
+    couplings: Sequence[Coupling]
+    """What the earlier states leave here. A capacity that does not depend on the state needs only one."""
     B: Mat
     """Takes the controls at this node to their load."""
 
@@ -46,7 +57,10 @@ class SweepCounter:
 
 @dataclass(frozen=True)
 class Sweeps:
-    """The linear equations of all nodes, and the passes through them."""
+    """The linear equations of all nodes, and the passes through them.
+
+    A pass takes the stages one after the other and keeps none, so `stages` may make each when it is asked for.
+    """
 
     grid: TimeGrid
     schedule: Schedule
@@ -54,7 +68,7 @@ class Sweeps:
     solvers: StepSolvers
     counter: SweepCounter
 
-    @property
+    @cached_property
     def size(self) -> int:
         """How many unknowns this rank has at one node."""
         return sum(self.stages[0].A.sizes)
@@ -76,8 +90,8 @@ class Sweeps:
         schedule = self.schedule
         gradient = np.zeros(schedule.size)
         for node, z in adjoints:
-            gradient[schedule.places(node)] += schedule.strengths(node) * times(self.stages[node].B, z, transpose=True)
-        gradient *= self.grid.weight
+            factors = self.grid.weights[node] * schedule.strengths(node)
+            gradient[schedule.places(node)] += factors * times(self.stages[node].B, z, transpose=True)
         return gradient
 
     def march(self, solve_node: Callable[[int, Array], Array]) -> Iterator[Array]:
@@ -86,42 +100,74 @@ class Sweeps:
         Args:
             solve_node: Returns the state at a node, given its number and the source that the earlier states leave.
         """
-        before = np.zeros(self.size)
-        for nodes in self._steps(backward=False):
-            states: list[Array] = []
+        return self._march(lambda node, _, left: solve_node(node, left))
+
+    def _march(self, solve_node: Callable[[int, Stage, Array], Array]) -> Iterator[Array]:
+        """Sweep forward as `march` does, and hand `solve_node` the node's stage as well."""
+        recent: dict[int, Array] = {}
+        for nodes in self.steps(backward=False):
             for node in nodes:
-                left = times(self.stages[node].capacity, self.grid.past(before, states))
-                states.append(solve_node(node, left))
-                yield states[-1]
-            before = self.grid.at_end @ states
+                stage = self.stages[node]
+                recent[node] = solve_node(node, stage, self._left_by(recent, stage))
+                yield recent[node]
+            recent = {node: recent[node] for node in nodes}
 
     def forward(self, load_at: LoadAt) -> Iterator[Array]:
-        """Solve (A + shift C) Y = load + C past at each node in turn, from the state 0, and yield Y.
+        """Solve each node's equation in turn, from the state 0, and yield Y.
 
         Args:
             load_at: Gives the load at the node of this number, without its weight in time.
         """
 
-        def solve_node(node: int, left: Array) -> Array:
-            return self.solvers.solve(self.stages[node].A, load_at(node) + left, transpose=False)
+        def solve_node(node: int, stage: Stage, left: Array) -> Array:
+            return self.solvers.solve(stage.A, load_at(node) + left, transpose=False)
 
-        return self.march(solve_node)
+        return self._march(solve_node)
 
     def backward(self, load_at: LoadAt) -> Iterator[tuple[int, Array]]:
         """Solve the transpose of `forward` from the last node to the first, and yield each node with its adjoint.
 
+        It is the transpose in the inner product that has the nodes' weights.
+
         Args:
             load_at: Gives the adjoint's load at the node of this number, without its weight in time.
         """
-        after = np.zeros(self.size)
-        for nodes in self._steps(backward=True):
-            later: list[Array] = []
+        pending: dict[int, Array] = {}
+        for nodes in self.steps(backward=True):
             for node in nodes:
                 stage = self.stages[node]
-                z = self.solvers.solve(stage.A, load_at(node) + self.grid.future(after, later), transpose=True)
-                later.append(times(stage.capacity, z, transpose=True))
+                z = self.solvers.solve(stage.A, load_at(node) + pending.pop(node, 0.0), transpose=True)
+                self._pass_back(z, node, stage, pending)
                 yield node, z
-            after = self.grid.at_start @ later[::-1]
+
+    def _left_by(self, states: Mapping[int, Array] | Array, stage: Stage) -> Array:
+        """Return the source that the earlier states leave at a stage.
+
+        Args:
+            states: Gives the state for the number of each node that the stage is coupled to.
+        """
+        left = np.zeros(self.size)
+        for matrix, factors in stage.couplings:
+            if factors:
+                (first, first_factor), *others = factors
+                combined = first_factor * states[first]
+                for earlier, factor in others:
+                    combined += factor * states[earlier]
+                left += times(matrix, combined)
+        return left
+
+    def _pass_back(self, z: Array, node: int, stage: Stage, pending: dict[int, Array]) -> None:
+        """Add the loads that a node's adjoint z puts on the earlier nodes to those that are pending for them."""
+        weights = self.grid.weights
+        for matrix, factors in stage.couplings:
+            if not factors:
+                continue
+            product = times(matrix, z, transpose=True)
+            for earlier, factor in factors:
+                load = factor * weights[node] / weights[earlier] * product
+                if earlier in pending:
+                    load += pending[earlier]
+                pending[earlier] = load
 
     def collected(self, states: Iterable[Array]) -> Array:
         """Return the trajectory of what a sweep forward yields."""
@@ -135,9 +181,9 @@ class Sweeps:
         return self.collected(self.forward(lambda node: self.control_load(u, node)))
 
     def loads_of_the_past(self, trajectory: Array) -> Iterator[Array]:
-        """Yield for each node the source C past that a trajectory's earlier states leave. Nothing is solved."""
-        for stage, past in zip(self.stages, self.grid.pasts(trajectory), strict=True):
-            yield times(stage.capacity, past)
+        """Yield for each node the source that a trajectory's earlier states leave. Nothing is solved."""
+        for node in range(self.grid.count):
+            yield self._left_by(trajectory, self.stages[node])
 
     def loads_of_the_future(self, adjoints: Array) -> Iterator[Array]:
         """Yield for each node, from the first, the load that the later adjoints put on it. Nothing is solved.
@@ -146,21 +192,15 @@ class Sweeps:
             adjoints: The adjoint's trajectory, with a row for each node.
         """
         grid = self.grid
+        pending = {grid.count - 1: np.zeros(self.size)}
+        for step in range(grid.steps + 1):
+            if step < grid.steps:
+                for node in grid.nodes_of(step):
+                    self._pass_back(adjoints[node], node, self.stages[node], pending)
+            if step > 0:  # nothing more can reach the step before
+                yield from map(pending.pop, grid.nodes_of(step - 1))
 
-        def stored(step: int) -> list[Array]:
-            if step == grid.steps:
-                return [np.zeros(self.size)] * grid.per_step
-            return [times(self.stages[node].capacity, adjoints[node], transpose=True) for node in grid.nodes_of(step)]
-
-        following = stored(0)
-        for step in range(grid.steps):
-            present = following
-            following = stored(step + 1)
-            after = grid.at_start @ following
-            for i in range(grid.per_step):
-                yield grid.future(after, present[:i:-1])
-
-    def _steps(self, backward: bool) -> Iterator[Sequence[int]]:
+    def steps(self, backward: bool) -> Iterator[Sequence[int]]:
         """Yield each step's nodes in the order of a sweep. Count the sweep, and report its progress."""
         self.counter.count += 1
         order = -1 if backward else 1

@@ -79,7 +79,7 @@ def test_any_curve_s_integral_arrives_step_by_step(seed):
     knots = np.union1d(grid.edges, times)
     heights = np.interp(knots, times, curve.values)
     so_far = np.interp(grid.edges, knots, np.cumsum([0, *np.diff(knots) * (heights[1:] + heights[:-1]) / 2]))
-    assert grid.weight * values.reshape(grid.steps, -1).sum(axis=1) == pytest.approx(np.diff(so_far), rel=1e-10)
+    assert (grid.weights * values).reshape(grid.steps, -1).sum(axis=1) == pytest.approx(np.diff(so_far), rel=1e-10)
     assert curve.values.min() - 1e-10 <= values.min() <= values.max() <= curve.values.max() + 1e-10
 
 

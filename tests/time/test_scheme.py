@@ -16,7 +16,7 @@ METHODS = ("cg", "sipg", "ldg", "hdg", "rda")
 @pytest.mark.quick
 def test_the_scheme_is_triangular():
     grid, gamma = TimeGrid(2.0, 2, 1), 1 - 0.5**0.5
-    assert grid.derivative / 2 == pytest.approx(np.array([[0.5 / gamma, 0], [-1 - 2**0.5, 0.5 / gamma]]), abs=1e-14)
+    assert grid.derivative == pytest.approx(np.array([[0.5 / gamma, 0], [-1 - 2**0.5, 0.5 / gamma]]), abs=1e-14)
     assert grid.times == pytest.approx([gamma, 1 - gamma, 1 + gamma, 2 - gamma])
 
 

@@ -1,5 +1,6 @@
 """The inner product that measures the controls. It has one diagonal block for each, with that one's alpha in it."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -126,10 +127,14 @@ def control_metric(
     alphas = [spec.alpha or 1.0 for spec in specs]
 
     def joined(matrices: list[Rows]) -> BlockDiagonal:
-        pairs = zip(schedule.durations, matrices, strict=True)
-        integrated = [rows if duration == 1 else duration * rows for duration, rows in pairs]
+        integrated = []
+        copies = []
+        for durations, rows in zip(schedule.durations, matrices, strict=True):
+            for duration, equally_long in itertools.groupby(durations.tolist()):
+                integrated.append(rows if duration == 1 else duration * rows)
+                copies.append(len(list(equally_long)))
         if schedule.has_copies:
-            return repeated(comm, integrated, schedule.copies)
+            return repeated(comm, integrated, copies)
         return Sparse(block_diagonal(comm, integrated))
 
     products = list(map(weighted, blocks, specs))

@@ -43,7 +43,7 @@ def control_costs(discretization: Discretization, u: Array, scratch: Sequence[fe
     for number, at_zero in enumerate(discretization.reference_costs):
         if has_cancelled(costs[number], at_zero):
             at_nodes = formulation.at_nodes_in_time("Measuring", partial(at_node, number))
-            costs[number] = schedule.shares[number] * math.fsum(at_nodes)
+            costs[number] = math.fsum(schedule.shares[number] * at_nodes)
     return [max(cost, 0.0) for cost in costs]
 
 

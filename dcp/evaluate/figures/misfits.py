@@ -51,7 +51,7 @@ def squares_at_all_nodes(discretization: Discretization, y: Array) -> Array:
     def at_node(node: int) -> Array:
         return squares_and_size(formulation, discretization.state_functions(states[node], functions))
 
-    running = formulation.nodes.weight * np.sum(formulation.at_nodes_in_time("Measuring", at_node), axis=0)
+    running = formulation.nodes.weights @ np.array(formulation.at_nodes_in_time("Measuring", at_node))
     if formulation.data.final is None:
         return running
     end = discretization.state_functions(formulation.nodes.final(states), functions)

@@ -29,7 +29,7 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
         nonlocal initial_heat
         frame = frames.at_node(node)
         if grid.impulse(node):
-            initial_heat += grid.impulse(node) * _initial_heat(frames.solution)
+            initial_heat += grid.weights[node] * grid.impulse(node) * _initial_heat(frames.solution)
         return frame
 
     nodes = formulation.at_nodes_in_time("Measuring", at_node)
@@ -47,8 +47,8 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
     for name, comparer in comparers_of(formulation, {}, final=True).items():
         observations[name] = observation_figures(comparer, end.state, uncontrolled_end)
 
-    balance = _integrals([node.balance for node in nodes], grid.weight)
-    balance["stored"] = grid.weight * (math.fsum(trajectory.storage) - initial_heat)
+    balance = _integrals([node.balance for node in nodes], grid)
+    balance["stored"] = grid.integral(trajectory.storage) - float(initial_heat)
     balance["imbalance"] = balance.pop("imbalance") - balance["stored"]
     if capacity_moves:  # capacity y′ is (capacity y)′ less capacity′ y, and that acts as a reaction
         stored = _heat_at(end, grid.end) - heat_at_start
@@ -60,9 +60,9 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
     whole = Frame(
         state=StateFigures(min=lowest, max=highest),
         observations=observations,
-        weights=_integrals([node.weights for node in nodes], grid.weight),
+        weights=_integrals([node.weights for node in nodes], grid),
         controls=_controls_over_time(trajectory, nodes),
-        flows=_integrals([node.flows for node in nodes], grid.weight),
+        flows=_integrals([node.flows for node in nodes], grid),
         balance=cast(Balance, balance),
     )
     return whole, _history(trajectory, all_frames)
@@ -97,21 +97,20 @@ def _initial_heat(solution: Solution) -> float:
     return formulation.assembler.scalar(form)
 
 
-def _integrals(rows: Sequence[Mapping[str, Any]], weight: float) -> dict[str, float]:
+def _integrals(rows: Sequence[Mapping[str, Any]], grid: TimeGrid) -> dict[str, float]:
     """Return each key's integral over time.
 
     Args:
         rows: The values at each node.
-        weight: A node's weight in the quadrature rule, which is the same for all nodes.
     """
-    return {key: weight * math.fsum(row[key] for row in rows) for key in rows[0]}
+    return {key: grid.integral(row[key] for row in rows) for key in rows[0]}
 
 
 def _controls_over_time(trajectory: Trajectory, nodes: list[Frame]) -> dict[str, ControlFigures]:
     """Return each control's figures over space and time."""
     schedule = trajectory.formulation.schedule
     controls = {}
-    for spec, copies, duration in zip(
+    for spec, copies, durations in zip(
         trajectory.formulation.spec.controls, schedule.copies, schedule.durations, strict=True
     ):
         columns = _columns([node.controls[spec.name] for node in nodes[:copies]])
@@ -120,9 +119,9 @@ def _controls_over_time(trajectory: Trajectory, nodes: list[Frame]) -> dict[str,
             figures.pop("value", None)
         figures |= {key: min(columns[key]) for key in ("min", "true_min")}
         figures |= {key: max(columns[key]) for key in ("max", "true_max")}
-        figures |= {key: duration * math.fsum(columns[key]) for key in ("integral", "l1_norm")}
+        figures |= {key: math.fsum(durations * columns[key]) for key in ("integral", "l1_norm")}
         figures |= {key: sum(columns[key]) for key in ("nodes", "at_lower", "at_upper", "at_zero") if key in columns}
-        figures["norm"] = math.sqrt(duration) * math.hypot(*columns["norm"])
+        figures["norm"] = math.hypot(*np.sqrt(durations) * columns["norm"])
         controls[spec.name] = cast(ControlFigures, figures)
     return controls
 
@@ -145,14 +144,14 @@ def _observation_over_time(name: str, frames: list[Frame], grid: TimeGrid) -> Ob
     def overall(misfits: Sequence[Misfit]) -> Misfit:
         rms = np.array([misfit["rms"] for misfit in misfits])
         largest = np.array([misfit["largest"] for misfit in misfits])
-        mean_square = np.average(rms[nodes] ** 2, weights=weights[nodes])
+        mean_square = np.average(rms[nodes] ** 2, weights=grid.weights * weights[nodes])
         return Misfit(rms=math.sqrt(mean_square), largest=float(largest[weights > 0].max()))
 
     figures = by_frame[-1].copy()
     misfit = overall(by_frame)
     figures["rms"] = misfit["rms"]
     figures["largest"] = misfit["largest"]
-    figures["cost"] = grid.weight * math.fsum(frame["cost"] for frame in by_frame[nodes])
+    figures["cost"] = grid.integral(frame["cost"] for frame in by_frame[nodes])
     uncontrolled = [frame["uncontrolled"] for frame in by_frame if frame["uncontrolled"] is not None]
     figures["uncontrolled"] = None
     if len(uncontrolled) == len(by_frame):

@@ -35,7 +35,7 @@ class Basis:
         self.vectors = self._store[:0]
         """Vᵀ: a row for each state."""
         squares: list[Square] = [*M.at_nodes, *(stage.A for stage in sweeps.stages)]
-        squares += [stage.capacity for stage in sweeps.stages]
+        squares += [coupling.matrix for stage in sweeps.stages for coupling in stage.couplings]
         if M.final is not None:
             squares.append(M.final)
         self._squares = {id(matrix): matrix for matrix in squares}

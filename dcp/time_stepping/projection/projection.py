@@ -45,6 +45,8 @@ _SETTLED = 1e-8
 
 def can_project(sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> bool:
     """Tell whether a `GrowingProjection` can model these controls, and has the memory for it. This is collective."""
+    if any(len(stage.couplings) != 1 for stage in sweeps.stages):
+        return False  # the small system passes only the state at a step's end on to the next
     has_model = _is_dense(sweeps, curve_count) or suits_swept_model(M.comm, sweeps.schedule)
     return has_model and _room(sweeps, M, curve_count) >= _FEWEST_STATES
 
@@ -126,7 +128,7 @@ class GrowingProjection(LearningProjection):
         for level in range(1, _MOST_LEVELS):
             if not len(newest):
                 return
-            newest = self._add_solutions([times(self._stage.capacity, state) for state in newest])
+            newest = self._add_solutions([times(self._stage.couplings[0].matrix, state) for state in newest])
             if level % _LEVELS == _LEVELS - 1:
                 product = SweptModel(self.basis, self.sweeps, self.M, memory=0).apply(probe)
                 change = product - last_product
@@ -156,7 +158,7 @@ def _room(sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> int
     couplings = len({id(stage.B) for stage in stages})
     linear = total(comm, sweeps.size + couplings * stages[0].B.getLocalSize()[1])
     at_nodes = zip(stages, M.at_nodes, strict=True)
-    distinct_nodes = len({(id(stage.A), id(stage.capacity), id(observed)) for stage, observed in at_nodes})
+    distinct_nodes = len({(id(stage.A), id(stage.couplings[0].matrix), id(observed)) for stage, observed in at_nodes})
     quadratic = comm.size * distinct_nodes * (4 + 2 * sweeps.grid.per_step)
     fitting = (math.sqrt(linear**2 + 4 * quadratic * _memory(sweeps, M)) - linear) / (2 * quadratic)
     return int(min(fitting, _MOST_STATES if curve_count is None else _MOST_STATES_FOR_CURVES))

@@ -43,14 +43,16 @@ class SmallSystem:
         self.end = np.kron(grid.at_end, np.eye(self.size))
         self.final = np.zeros((self.size, self.size)) if M.final is None else basis.projected(M.final)[:size, :size]
         self.steps: list[Step] = []
-        made: dict[tuple[int, ...], Step] = {}
+        made: dict[tuple[float, ...], Step] = {}
         for number in range(grid.steps):
             nodes = grid.nodes_of(number)
-            matrices = [(sweeps.stages[node].A, sweeps.stages[node].capacity, M.at_nodes[node]) for node in nodes]
-            key = tuple(id(matrix) for at_node in matrices for matrix in at_node)
+            stages = {node: sweeps.stages[node] for node in nodes}
+            matrices = [(stage.A, stage.couplings[0].matrix, M.at_nodes[node]) for node, stage in stages.items()]
+            weight = grid.weights[nodes.start]
+            key = (weight, *(id(matrix) for at_node in matrices for matrix in at_node))
             if key not in made:
                 small = [[basis.projected(matrix)[:size, :size] for matrix in at_node] for at_node in matrices]
-                made[key] = _step(sweeps, small)
+                made[key] = _step(sweeps, small, weight)
             self.steps.append(made[key])
         self._is_uniform = len(made) == 1
 
@@ -83,15 +85,19 @@ class SmallSystem:
         return np.array([matrix @ row for matrix, row in zip(matrices, rows, strict=True)])
 
 
-def _step(sweeps: Sweeps, nodes: list[list[Array]]) -> Step:
-    """Return a step's matrices, from the projections of A, the capacity and M at each of its nodes."""
+def _step(sweeps: Sweeps, nodes: list[list[Array]], weight: float) -> Step:
+    """Return a step's matrices, from the projections of A, the capacity and M at each of its nodes.
+
+    Args:
+        weight: That of each of its nodes.
+    """
     grid = sweeps.grid
     A, capacities, M = zip(*nodes, strict=True)
-    earlier = np.tril(grid.derivative, -1)  # the diagonal is in A
+    earlier = np.tril(grid.derivative, -1) / weight  # the diagonal is in A
     coupling = np.vstack([np.kron(row, capacity) for row, capacity in zip(earlier, capacities, strict=True)])
     try:
         inverse = np.linalg.inv(scipy.linalg.block_diag(*A) + coupling)
     except np.linalg.LinAlgError:
         raise SolverError("the projected state equation is singular.") from None
-    stored = np.vstack([share * capacity for share, capacity in zip(grid.entry, capacities, strict=True)])
-    return Step(inverse, inverse @ stored, grid.weight * scipy.linalg.block_diag(*M))
+    stored = np.vstack([share * capacity for share, capacity in zip(grid.at_start / weight, capacities, strict=True)])
+    return Step(inverse, inverse @ stored, weight * scipy.linalg.block_diag(*M))
