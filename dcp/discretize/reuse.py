@@ -14,14 +14,14 @@ from dcp.problem.settings import Settings
 from dcp.problem.specification import Specification
 
 _NO_MATRIX_DEPENDS_ON: dict[type[BaseModel], set[str]] = {
-    Settings: {"title", "description", "labels", "parameters", "definitions", "adapt", "exact"},
+    Settings: {"title", "description", "labels", "parameters", "definitions", "functions", "adapt", "exact"},
     StateTable: {"source", "point_sources", "initial", "nonlinearity", "lower", "upper", "bounded_region"},
     BoundaryTable: {"neumann", "nonlinearity"},
     ControlTable: {"alpha", "reference", "offset", "nonlinearity", "lower", "upper", "min_integral", "max_integral"},
     CostTable: {"alpha", "noise", "control_reference", "state_term", "control_term", "boundary_term"},
     SolverTable: {"algorithm", "tolerance", "max_iterations"},
 }
-"""Parameters and definitions are among them, as they have been written out in the keys that use them."""
+"""Parameters, definitions and functions are among them, as they have been written out in the keys that use them."""
 _ONLY_PRESENCE_COUNTS: dict[type[BaseModel], set[str]] = {
     BoundaryTable: {"dirichlet"},
     ControlTable: {"smoothness"},

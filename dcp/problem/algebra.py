@@ -3,10 +3,12 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from dcp.problem.tabulated import Tabulated
 
 if TYPE_CHECKING:
     from ufl.core.expr import Expr
@@ -53,6 +55,13 @@ class Formula:
         return [argument for argument in self.arguments if isinstance(argument, Formula)]
 
 
+@dataclass(frozen=True)
+class Lookup(Formula):
+    """A call of one of the problem's [functions], on one argument. Its `name` is `LOOKUP`."""
+
+    function: Tabulated = field(kw_only=True)
+
+
 type Node = Number | Formula
 
 ZERO = Number(0.0)
@@ -60,6 +69,8 @@ ONE = Number(1.0)
 COORDINATES = ("x", "y", "z")
 NORMALS = ("nx", "ny", "nz")
 TIME = "t"
+LOOKUP = "lookup"
+"""The name of a `Lookup`. Its operation takes that node, and then the argument's value."""
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 JUMPING_OPERATIONS = (*COMPARISONS, "sign")
 """The operations with which a formula can jump."""
@@ -86,6 +97,7 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "and": np.logical_and,
     "or": np.logical_or,
     "not": np.logical_not,
+    LOOKUP: lambda node, x: node.function(x),
 }
 """The NumPy function for each operation's name."""
 
@@ -130,15 +142,16 @@ def to_numpy(node: Node, variables: Mapping[str, Any]) -> Any:
         return evaluate(node, NUMPY, variables, np.float64)
 
 
-def to_ufl(node: Node, variables: Mapping[str, "Expr"], constant: Callable[[float], "Expr"]) -> "Expr":
+def to_ufl(node: Node, variables: Mapping[str, "Expr"], constant: Callable[[Any], "Expr"]) -> "Expr":
     """Return an expression tree as UFL.
 
     Args:
         node: The tree.
         variables: The UFL expression for each variable in the tree.
-        constant: Turns a number into UFL. If it gives a `Constant`, other values need no new compilation.
+        constant: Turns a number or an array into UFL. If it gives a `Constant`, other values need no new compilation.
     """
-    return evaluate(node, _ufl_operations(), variables, constant)
+    operations = _ufl_operations() | {LOOKUP: lambda call, x: call.function.in_ufl(x, constant)}
+    return evaluate(node, operations, variables, constant)
 
 
 def evaluate[T](
@@ -165,6 +178,8 @@ def evaluate[T](
                 # UFL differentiates a power best if its exponent is a plain number.
                 base = value_of(node.arguments[0])
                 known[id(node)] = operations["^"](base, last.value)
+            elif isinstance(node, Lookup):
+                known[id(node)] = operations[LOOKUP](node, value_of(last))
             else:
                 known[id(node)] = operations[node.name](*map(value_of, node.arguments))
         return known[id(node)]

@@ -8,8 +8,23 @@ from typing import Any
 import numpy as np
 
 from dcp.errors import InputError, errors_located_at, suggestion
-from dcp.problem.algebra import CONDITIONS, COORDINATES, NORMALS, NUMPY, ONE, TIME, ZERO, Formula, Node, Number
+from dcp.problem.algebra import (
+    CONDITIONS,
+    COORDINATES,
+    LOOKUP,
+    NORMALS,
+    NUMPY,
+    ONE,
+    TIME,
+    ZERO,
+    Formula,
+    Lookup,
+    Node,
+    Number,
+)
+from dcp.problem.functions import read_function
 from dcp.problem.syntax import is_name, normalize_name, python_syntax
+from dcp.problem.tabulated import Tabulated
 
 MAX_DEPTH = 50
 """The most levels of operations in a tree, with its definitions written out."""
@@ -58,13 +73,14 @@ def stand_in_sizes(unit: float) -> SizeOf:
 
 
 class Scope:
-    """The parameters and definitions of one problem, and the parser of expressions that may use them.
+    """The parameters, definitions and functions of one problem, and the parser of expressions that may use them.
 
     Args:
         parameters: The [parameters] table: numbers, or expressions that come to a number.
         definitions: The [definitions] table: expressions that may be fields or conditions.
         timed: Whether the problem has a [time] table, without which there is no variable t.
         size_of: Gives a region's measure by its name, for size(REGION). Before there is a mesh, `stand_in_sizes` does.
+        functions: The [functions] table: functions of one variable, each given by its rows.
     """
 
     def __init__(
@@ -73,6 +89,7 @@ class Scope:
         definitions: Mapping[str, object],
         timed: bool = False,
         size_of: SizeOf | None = None,
+        functions: Mapping[str, object] | None = None,
     ) -> None:
         self._timed = timed
         self._size_of = size_of or stand_in_sizes(1)
@@ -80,18 +97,19 @@ class Scope:
         """Whether an expression that was parsed so far has asked for a region's size."""
         self._sources: dict[str, tuple[str, object]] = {}
         """For each name, the table that it is in, and its value as it was written."""
-        self._trees: dict[str, Node] = {}
+        self._resolved: dict[str, Node | Tabulated] = {}
         self._pending: list[str] = []
         """The names that are being resolved, each for the one before it. After an error, the last is at fault."""
         self._recursion = 0
-        for section, table in (("parameters", parameters), ("definitions", definitions)):
+        sections = {"parameters": parameters, "definitions": definitions, "functions": functions or {}}
+        for section, table in sections.items():
             for name, source in table.items():
                 with errors_located_at(f"{section}.{name}"):
-                    self._check_name(name)
+                    self._check_name(name, section)
                 self._sources[normalize_name(name)] = (section, source)
         for name in self._sources:
             try:
-                self._lookup(name)
+                self._resolve(name)
             except InputError as error:
                 culprit = self._pending[-1]
                 section, _ = self._sources[culprit]
@@ -114,6 +132,12 @@ class Scope:
                 raise InputError(f'"{name}" cannot be used here: {_WHY_MISPLACED[name]}.')
         return node
 
+    def number(self, source: object) -> float:
+        """Return the value of a number, or of an expression in the parameters."""
+        node = self.parse(source)
+        assert isinstance(node, Number)
+        return node.value
+
     def condition(self, source: str) -> Node:
         """Return the tree of a condition on the coordinates, with the values 0 and 1."""
         node = self._parse(source)
@@ -121,18 +145,21 @@ class Scope:
             raise InputError(f'"{source:.80}" is not a condition. Compare it with something, as in "x < 0.5".')
         return self.parse(source, COORDINATES + NORMALS)
 
-    def _check_name(self, name: str) -> None:
-        """Refuse a name that a parameter or a definition cannot have."""
+    def _check_name(self, name: str, section: str) -> None:
+        """Refuse a name that a parameter, a definition or a function cannot have, as its `section` says."""
         if not is_name(name):
             raise InputError("a name is made of letters, digits and underscores, and is no keyword such as lambda.")
         name = normalize_name(name)
-        if name in VARIABLES or name in _ARITY or name in ("pi", "auto"):
+        reserved = {*VARIABLES, *_ARITY, "pi", "auto"}
+        if section == "functions":
+            reserved |= {"size", TIME}
+        if name in reserved:
             raise InputError("this name has a fixed meaning in expressions. Choose another.")
         if name in self._sources:
-            raise InputError("this name is taken by another parameter or definition.")
+            raise InputError("this name is taken by another parameter, definition or function.")
 
     def _lookup(self, name: str) -> Node:
-        """Return the tree that a name stands for. A parameter or a definition is parsed when it is first used."""
+        """Return the tree that a name stands for."""
         if name in VARIABLES:
             return Formula(name)
         if name == "pi":
@@ -143,21 +170,32 @@ class Scope:
             return Formula(name)
         if name not in self._sources:
             raise InputError(f'unknown name "{name:.60}".{self._hint_for_name(name)}')
+        resolved = self._resolve(name)
+        if isinstance(resolved, Tabulated):
+            raise InputError(f'"{name}" is a function. Give it an argument, as in {name}(state).')
+        return resolved
+
+    def _resolve(self, name: str) -> Node | Tabulated:
+        """Return a parameter, a definition or a function. It is read when it is first used."""
         if name in self._pending:
             circle = [*self._pending[self._pending.index(name) :], name]
             raise InputError(f"these definitions are circular: {' → '.join(circle)}.")
-        if name not in self._trees:
+        if name not in self._resolved:
             section, source = self._sources[name]
             self._pending.append(name)
             if section == "parameters":
-                node = self.parse(source)
-                if isinstance(node, Number):
-                    node = Number(node.value, literal=False)
+                self._resolved[name] = Number(self.number(source), literal=False)
+            elif section == "functions":
+                self._resolved[name] = read_function(name, source, self.number)
             else:
-                node = self._parse(source)
+                self._resolved[name] = self._parse(source)
             self._pending.pop()
-            self._trees[name] = node
-        return self._trees[name]
+        return self._resolved[name]
+
+    @property
+    def _function_names(self) -> list[str]:
+        """The names in [functions]."""
+        return [name for name, (section, _) in self._sources.items() if section == "functions"]
 
     def _hint_for_name(self, name: str) -> str:
         """Return a sentence on what an unknown name may have been meant as, or an empty text."""
@@ -173,7 +211,7 @@ class Scope:
             return f" Write products with *, as in {name}*(...)."
         if name == "ln":
             return ' The natural logarithm is "log".'
-        return suggestion(name, [*_ARITY, "size"])
+        return suggestion(name, [*_ARITY, "size", *self._function_names])
 
     def _parse(self, source: object) -> Node:
         """Return the tree of a number or a text, which may be a condition and may use any variable."""
@@ -247,6 +285,8 @@ class Scope:
         """Return the tree of a call of the function `name`, given the syntax of its arguments."""
         if name == "size":
             return self._size(syntax)
+        if name in self._function_names:
+            return self._call_of_table(name, syntax)
         if name not in _ARITY:
             raise InputError(f'unknown function "{name}".{self._hint_for_function(name)}')
         _check_arity(name, len(syntax))
@@ -264,6 +304,17 @@ class Scope:
         if _ARITY[name] == _TWO_OR_MORE:
             return _balanced(name, arguments)
         return _apply(name, *arguments)
+
+    def _call_of_table(self, name: str, syntax: Sequence[ast.expr]) -> Node:
+        """Return the tree of a call of one of [functions], given the syntax of its arguments."""
+        if len(syntax) != 1:
+            raise InputError(f"{name} takes 1 argument, not {len(syntax)}.")
+        function = self._resolve(name)
+        assert isinstance(function, Tabulated)
+        argument = _as_number(self._convert(syntax[0]))
+        if isinstance(argument, Number):
+            return _number(function(argument.value), literal=False)
+        return _within_limits(Lookup(LOOKUP, (argument,), function=function))
 
     def _size(self, syntax: Sequence[ast.expr]) -> Number:
         """Return the value of size(REGION), given its arguments."""
@@ -339,7 +390,11 @@ def _apply(name: str, *arguments: Node) -> Node:
         converted = (_as_condition(condition), *map(_as_number, branches))
     else:
         converted = tuple(map(_as_number, arguments))
-    node = Formula(name, converted)
+    return _within_limits(Formula(name, converted))
+
+
+def _within_limits(node: Formula) -> Formula:
+    """Return a tree, or refuse one that is too deep or too large."""
     if node.depth > MAX_DEPTH:
         raise _too_deep()
     if node.size > MAX_SIZE:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcp.problem.algebra import Node, evaluate
+from dcp.problem.algebra import LOOKUP, Node, evaluate
 
 type Bound = Any
 """A number or a truth value, or an array with one for each box."""
@@ -216,4 +216,5 @@ _OPERATIONS: dict[str, Operation] = {
     "or": _end_by_end(np.logical_or),
     "not": _not,
     "where": _where,
+    LOOKUP: lambda node, a: Interval(*node.function.extremes(a.low, a.high)),
 }

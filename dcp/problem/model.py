@@ -144,7 +144,10 @@ class Problem:
         definitions = self._document.get("definitions", {})
         if not isinstance(parameters, dict) or not isinstance(definitions, dict):
             raise InputError("parameters and definitions must be tables.")
-        return Scope(parameters, definitions, timed="time" in self._document, size_of=size_of)
+        functions = self._document.get("functions", {})
+        if not isinstance(functions, dict):
+            raise InputError("functions: expected a table, with an entry for each function.")
+        return Scope(parameters, definitions, timed="time" in self._document, size_of=size_of, functions=functions)
 
     def _validated(self, schema: type[Settings], scope: Scope) -> Settings:
         """Return the document's settings, with their expressions parsed in `scope`."""

@@ -28,13 +28,14 @@ _TIME_KEYS = ("capacity", "initial", "final_target", "steady")
 
 
 class Settings(Table):
-    """A whole problem, with its parameters and definitions written out."""
+    """A whole problem, with its parameters, definitions and functions written out."""
 
     title: str = ""
     description: str = ""
-    # `Scope` reads these two before validation. They are here only so that their keys are known.
+    # `Scope` reads these three before validation. They are here only so that their keys are known.
     parameters: Annotated[Any, Field(exclude=True)] = None
     definitions: Annotated[Any, Field(exclude=True)] = None
+    functions: Annotated[Any, Field(exclude=True)] = None
     mesh: MeshTable
     regions: dict[str, Region] = Field(default_factory=dict)
     time: TimeTable | None = None

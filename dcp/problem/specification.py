@@ -142,7 +142,7 @@ class Specification:
         """
         settings = self.settings
         timed = settings.time is not None
-        return Scope(settings.parameters or {}, settings.definitions or {}, timed, size_of)
+        return Scope(settings.parameters or {}, settings.definitions or {}, timed, size_of, settings.functions)
 
 
 def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:

@@ -16,11 +16,14 @@ FORMULAS = [
     "x/y + sign(x)*hypot(x, y) + atan2(y, x)",
     "min(x, y) - max(x, 1)*clip(y, -1, 0.5)",
     "where(x < y and not x >= 1, x, -3) + (y > 0 or x <= -1) + (x == y) + (x != 1)",
+    "cubic(x*y) - lines(x + cubic(y))",
 ]
 
 
 def parsed(text):
-    return Scope({"p": 2}, {}).parse(text, COORDINATES)
+    rows = [[-1.5, 1], [-1, 3], [-0.9, -2], [0, 0], [0.1, 0], [1, "p"], [1.2, -1]]
+    functions = {"cubic": rows, "lines": {"table": rows, "interpolation": "linear"}}
+    return Scope({"p": 2}, {}, functions=functions).parse(text, COORDINATES)
 
 
 def test_the_formulas_use_every_operation():

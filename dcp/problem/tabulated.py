@@ -1,0 +1,113 @@
+"""A function of one variable that is given by a table, as a polynomial on each interval between two rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from ufl.core.expr import Expr
+
+type Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """One entry of [functions]. It is monotone between two rows, and keeps its end values beyond the table.
+
+    Attributes:
+        name: What expressions call it.
+        knots: The arguments of two or more rows, in ascending order.
+        values: The function's value at each knot.
+        linear: Whether straight lines join the rows. Otherwise SciPy's monotone cubic does.
+    """
+
+    name: str
+    knots: tuple[float, ...]
+    values: tuple[float, ...]
+    linear: bool = False
+
+    @cached_property
+    def _knots(self) -> Array:
+        return np.array(self.knots)
+
+    @cached_property
+    def pieces(self) -> Array:
+        """A row for each polynomial: its origin, and then its coefficients in the distance from that, by rising power.
+
+        The first and the last are the constants beyond the table.
+        """
+        knots = self._knots
+        values = np.array(self.values)
+        if self.linear:
+            coefficients = np.column_stack([values[:-1], np.diff(values) / np.diff(knots)])
+        else:
+            coefficients = scipy.interpolate.PchipInterpolator(knots, values).c[::-1].T
+        pieces = np.zeros((len(knots) + 1, 1 + coefficients.shape[1]))
+        pieces[0, :2] = knots[0], values[0]
+        pieces[1:-1] = np.column_stack([knots[:-1], coefficients])
+        pieces[-1, :2] = knots[-1], values[-1]
+        return pieces
+
+    def __call__(self, x: Any, order: int = 0) -> Any:
+        """Return the values at a number or an array, or the derivatives of some order.
+
+        On a knot these are the derivatives from the right, but on the last knot those from the left.
+        """
+        x = np.asarray(x, dtype=np.float64)
+        knots = self._knots
+        piece = self.pieces[np.searchsorted(knots[:-1], x, side="right") + (x > knots[-1])]
+        origin, *coefficients = np.moveaxis(piece, -1, 0)
+        derivative = np.polynomial.polynomial.polyder(coefficients, order)
+        return _horner(list(derivative), np.clip(x, knots[0], knots[-1]) - origin)
+
+    def extremes(self, low: Any, high: Any) -> tuple[Array, Array]:
+        """Return the least and the greatest value between two numbers, or between each pair of two arrays' entries."""
+        low, high = np.broadcast_arrays(np.nan_to_num(low, nan=-np.inf), np.nan_to_num(high, nan=np.inf))
+        ends = self(np.stack([low, high]))
+        spans = np.searchsorted(self._knots, np.stack([low, high], axis=-1))
+        holds_a_knot = spans[..., 0] < spans[..., 1]
+        padded = np.append(self.values, 0.0)  # a span may end after the last knot
+        extremes = []
+        for extreme in (np.minimum, np.maximum):
+            at_knots = extreme.reduceat(padded, spans.ravel())[::2].reshape(low.shape)
+            extremes.append(extreme(extreme.reduce(ends), np.where(holds_a_knot, at_knots, ends[0])))
+        return extremes[0], extremes[1]
+
+    def in_ufl(self, x: "Expr", constant: Callable[[Any], "Expr"]) -> "Expr":
+        """Return the function of a UFL expression.
+
+        Conditions choose the coefficients of one polynomial, so UFL differentiates only that, however long the table.
+
+        Args:
+            constant: Turns an array into a UFL vector. If that is a `Constant`, other values need no new compilation.
+        """
+        import ufl
+
+        count, width = self.pieces.shape
+        numbers = constant(self.pieces.ravel())
+
+        def chosen(first: int, stop: int) -> list["Expr"]:
+            """Return the row of `pieces` that holds x, by bisection of the rows from `first` to before `stop`."""
+            if stop == first + 1:
+                return [numbers[first * width + column] for column in range(width)]
+            middle = (first + stop) // 2
+            compare = ufl.le if middle == count - 1 else ufl.lt
+            is_below = compare(x, numbers[middle * width])
+            pairs = zip(chosen(first, middle), chosen(middle, stop), strict=True)
+            return [ufl.conditional(is_below, below, above) for below, above in pairs]
+
+        origin, *coefficients = chosen(0, count)
+        return _horner(coefficients, x - origin)
+
+
+def _horner(coefficients: list[Any], x: Any) -> Any:
+    """Return a polynomial's value in any arithmetic. Its coefficients are listed by rising power."""
+    value = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = coefficient + x * value
+    return value
