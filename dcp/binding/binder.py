@@ -14,6 +14,7 @@ from dcp.assembly.form_keys import expression_key
 from dcp.assembly.measures import Part
 from dcp.binding.clock import Clock, may_jump_in_time
 from dcp.binding.curve_loads import delivering_values
+from dcp.binding.functions_of_time import FunctionsOfTime
 from dcp.binding.interpolated_data import Where, curves_in, from_callable, from_file, rebased
 from dcp.errors import InputError, errors_located_at
 from dcp.forms.equation import Expr
@@ -49,6 +50,7 @@ class Binder:
         self.n = ufl.FacetNormal(domain.mesh)
         self._shared: dict[float, Expr] = {}
         self._compiled: dict[Hashable, tuple[Expr, fem.Expression]] = {}
+        self._functions_of_time = FunctionsOfTime(domain.mesh, clock)
         self.curves: dict[int, Curves] = {}
         """The data that are a file's curve in time, by the `id` of the datum."""
         self.samples: dict[int, Array] = {}
@@ -168,7 +170,13 @@ class Binder:
             return lambda value: self._shaped(self._given_term(datum, value), [()], "one value")
         variables = self._variables(datum, self.x, on_boundary)
         assert isinstance(datum, Number | Formula)
-        return lambda value: to_ufl(datum, {**variables, variable: value}, self.constant)
+        return lambda value: self._formula(datum, {**variables, variable: value})
+
+    def _formula(self, node: Number | Formula, variables: dict[str, Expr]) -> Expr:
+        """Return a number or a formula as UFL, given the UFL of each of its variables."""
+        if isinstance(node, Number):
+            return self.constant(node.value)
+        return to_ufl(node, variables, self.constant, partial(self._functions_of_time.expansion, node))
 
     def _given_term(self, datum: Given, value: Expr) -> Expr:
         """Apply a term that the user gave as a Python function to a state or a control."""
@@ -231,7 +239,7 @@ class Binder:
                 if coefficient and datum.names.intersection(JUMPING_OPERATIONS):
                     x = self._one_sided_x
                 variables = self._variables(datum, x, on_boundary)
-                return to_ufl(datum, variables, self.constant)
+                return self._formula(datum, variables)
             case tuple():
                 entries = [self._bind(entry, where, coefficient) for entry in datum]
                 if len({entry.ufl_shape for entry in entries}) != 1:

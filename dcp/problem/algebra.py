@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 
 from dcp.problem.tabulated import Tabulated
 
@@ -49,6 +50,13 @@ class Formula:
         """The variables and operations in the tree."""
         return frozenset([self.name]).union(*(formula.names for formula in self._formulas))
 
+    @functools.cached_property
+    def variables(self) -> frozenset[str]:
+        """The variables in the tree."""
+        if not self.arguments:
+            return frozenset([self.name])
+        return frozenset().union(*(formula.variables for formula in self._formulas))
+
     @property
     def _formulas(self) -> list["Formula"]:
         """The arguments that are not numbers."""
@@ -72,7 +80,7 @@ TIME = "t"
 LOOKUP = "lookup"
 """The name of a `Lookup`. Its operation takes that node, and then the argument's value."""
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
-JUMPING_OPERATIONS = (*COMPARISONS, "sign")
+JUMPING_OPERATIONS = (*COMPARISONS, "sign", "floor", "mod")
 """The operations with which a formula can jump."""
 CONDITIONS = frozenset([*COMPARISONS, "and", "or", "not"])
 """The operations whose value is true or false."""
@@ -90,6 +98,10 @@ NUMPY: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _ELEMENTARY},
     **{name: getattr(operator, name) for name in COMPARISONS},
     "log": np.log,
+    "floor": np.floor,
+    "mod": lambda a, b: a - b * np.floor(a / b),  # as in UFL, so that both put a jump at the same float
+    "erf": lambda a: scipy.special.erf(a),  # SciPy loads this module only when it is used
+    "erfc": lambda a: scipy.special.erfc(a),
     "hypot": np.hypot,
     "min": np.minimum,
     "max": np.maximum,
@@ -107,6 +119,8 @@ def _ufl_operations() -> dict[str, Callable[..., "Expr"]]:
     """Return the UFL function for each operation's name. UFL is imported only when it is needed."""
     import ufl
 
+    from dcp.problem import special
+
     def choose(a_wins: "Expr", a: "Expr", b: "Expr") -> "Expr":
         """Return a if `a_wins` or if a is NaN, and else b. C's fmin and fmax would hide a NaN."""
         return ufl.conditional(ufl.Or(a_wins, ufl.ne(a, a)), a, b)
@@ -121,6 +135,10 @@ def _ufl_operations() -> dict[str, Callable[..., "Expr"]]:
         **{name: getattr(ufl, name) for name in (*_ELEMENTARY, *COMPARISONS)},
         "abs": absolute,
         "log": ufl.ln,
+        "floor": special.floor,
+        "mod": lambda a, b: a - b * special.floor(a / b),
+        "erf": ufl.erf,
+        "erfc": special.erfc,
         "hypot": lambda a, b: ufl.sqrt(a**2 + b**2),
         "min": lambda a, b: choose(ufl.le(a, b), a, b),
         "max": lambda a, b: choose(ufl.ge(a, b), a, b),
@@ -142,16 +160,28 @@ def to_numpy(node: Node, variables: Mapping[str, Any]) -> Any:
         return evaluate(node, NUMPY, variables, np.float64)
 
 
-def to_ufl(node: Node, variables: Mapping[str, "Expr"], constant: Callable[[Any], "Expr"]) -> "Expr":
+def to_ufl(
+    node: Node,
+    variables: Mapping[str, "Expr"],
+    constant: Callable[[Any], "Expr"],
+    shortcut: Callable[[Lookup, "Expr"], "Expr | None"] | None = None,
+) -> "Expr":
     """Return an expression tree as UFL.
 
     Args:
         node: The tree.
         variables: The UFL expression for each variable in the tree.
         constant: Turns a number or an array into UFL. If it gives a `Constant`, other values need no new compilation.
+        shortcut: Returns the value of a call of a table, given its argument; or None to have the table written out.
     """
-    operations = _ufl_operations() | {LOOKUP: lambda call, x: call.function.in_ufl(x, constant)}
-    return evaluate(node, operations, variables, constant)
+
+    def look_up(call: Lookup, argument: "Expr") -> "Expr":
+        value = None if shortcut is None else shortcut(call, argument)
+        if value is None:
+            return call.function.in_ufl(argument, constant)
+        return value
+
+    return evaluate(node, _ufl_operations() | {LOOKUP: look_up}, variables, constant)
 
 
 def evaluate[T](

@@ -3,6 +3,7 @@
 import ast
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -49,12 +50,16 @@ _ARITY = {
     **dict.fromkeys(["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"], 1),
     **dict.fromkeys(["exp", "log", "sqrt", "abs", "sign"], 1),
     **dict.fromkeys(["hypot", "min", "max"], _TWO_OR_MORE),
+    **dict.fromkeys(["floor", "ceil", "erf", "erfc"], 1),
+    "mod": 2,
     "atan2": 2,
     "clip": 3,
     "where": 3,
 }
 """The number of arguments of each function."""
-_SYMBOLS: dict[type, str] = {ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.And: "and", ast.Or: "or"}
+_FREE_NAMES = frozenset(["floor", "ceil", "mod", "erf", "erfc"])
+"""The functions whose names a parameter or a definition may have. Only with brackets do they then mean the function."""
+_SYMBOLS: dict[type, str] = {ast.Mult: "*", ast.Div: "/", ast.Pow: "^", ast.Mod: "mod", ast.And: "and", ast.Or: "or"}
 _SYMBOLS |= {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"}
 """The name of the operation for each of Python's operators."""
 
@@ -80,7 +85,8 @@ class Scope:
         definitions: The [definitions] table: expressions that may be fields or conditions.
         timed: Whether the problem has a [time] table, without which there is no variable t.
         size_of: Gives a region's measure by its name, for size(REGION). Before there is a mesh, `stand_in_sizes` does.
-        functions: The [functions] table: functions of one variable, each given by its rows.
+        functions: The [functions] table: functions of one variable, each given by its rows or by a file.
+        folder: The folder that the names of those files start from.
     """
 
     def __init__(
@@ -90,7 +96,9 @@ class Scope:
         timed: bool = False,
         size_of: SizeOf | None = None,
         functions: Mapping[str, object] | None = None,
+        folder: Path = Path(),
     ) -> None:
+        self._folder = folder
         self._timed = timed
         self._size_of = size_of or stand_in_sizes(1)
         self.uses_sizes = False
@@ -153,6 +161,8 @@ class Scope:
         reserved = {*VARIABLES, *_ARITY, "pi", "auto"}
         if section == "functions":
             reserved |= {"size", TIME}
+        else:
+            reserved -= _FREE_NAMES
         if name in reserved:
             raise InputError("this name has a fixed meaning in expressions. Choose another.")
         if name in self._sources:
@@ -186,7 +196,7 @@ class Scope:
             if section == "parameters":
                 self._resolved[name] = Number(self.number(source), literal=False)
             elif section == "functions":
-                self._resolved[name] = read_function(name, source, self.number)
+                self._resolved[name] = read_function(name, source, self.number, self._folder)
             else:
                 self._resolved[name] = self._parse(source)
             self._pending.pop()
@@ -251,7 +261,7 @@ class Scope:
                 return _apply("not", self._convert(operand))
             case ast.BinOp(op=ast.Add() | ast.Sub()):
                 return self._sum(syntax)
-            case ast.BinOp(op=ast.Mult() | ast.Div() | ast.Pow() as op, left=left, right=right):
+            case ast.BinOp(op=ast.Mult() | ast.Div() | ast.Pow() | ast.Mod() as op, left=left, right=right):
                 return _apply(_SYMBOLS[type(op)], self._convert(left), self._convert(right))
             case ast.BoolOp(op=op, values=values):
                 return _balanced(_SYMBOLS[type(op)], [self._convert(value) for value in values])
@@ -267,7 +277,7 @@ class Scope:
                 raise InputError("a comma stands outside a function call. Write decimals with a point, as in 0.5.")
         raise InputError(
             f"this syntax ({type(syntax).__name__}) is not allowed in an expression. Use numbers, names, "
-            "+ - * / ^, comparisons, and, or, not, and functions such as sin or where."
+            "+ - * / ^ %, comparisons, and, or, not, and functions such as sin or where."
         )
 
     def _sum(self, syntax: ast.expr) -> Node:
@@ -298,6 +308,8 @@ class Scope:
                 return Number(chosen.value, literal=chosen.literal and first.literal)
             return chosen
         arguments = [first, *map(self._convert, syntax[1:])]
+        if name == "ceil":
+            return _apply("neg", _apply("floor", _apply("neg", first)))
         if name == "clip":
             value, lower, upper = arguments
             return _apply("min", _apply("max", value, lower), upper)

@@ -1,23 +1,28 @@
-"""Reading one entry of [functions]: a list of rows, perhaps with its options."""
+"""Reading one entry of [functions]: a list of rows, or two columns of a file."""
 
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from dcp.errors import InputError, errors_located_at, suggestion
+from dcp.problem.file_options import read_file_options
 from dcp.problem.tabulated import Tabulated
+from dcp.problem.text import resolve
 
 _INTERPOLATIONS = ("pchip", "linear")
+_FILE_KEYS = ("file", "column", "of", "missing", "decimal", "encoding", "sheet")
 _EXAMPLE = "[[293, 53.3], [473, 47.3]]"
 
 
-def read_function(name: str, source: object, number: Callable[[object], float]) -> Tabulated:
+def read_function(name: str, source: object, number: Callable[[object], float], folder: Path) -> Tabulated:
     """Return the function that an entry of [functions] states.
 
     Args:
         name: The entry's key.
         source: Its value, as the user wrote it.
         number: Returns the value of a number, or of an expression in the parameters.
+        folder: The folder that a file's name starts from.
     """
     if not isinstance(source, list | Mapping):
         raise InputError(
@@ -30,9 +35,10 @@ def read_function(name: str, source: object, number: Callable[[object], float]) 
     interpolation = str(entry.pop("interpolation", "pchip")).strip().lower()
     if interpolation not in _INTERPOLATIONS:
         raise InputError(f'interpolation is "pchip", the monotone cubic, or "linear"; not "{interpolation:.40}".')
-    knots, values = _inline_rows(entry, number)
-    places = [f"row {i + 1}" for i in range(len(knots))]
-    _check_knots(knots, places)
+    if "file" in entry:
+        knots, values = _file_rows(entry, folder)
+    else:
+        knots, values = _inline_rows(entry, number)
     function = Tabulated(name, tuple(knots), tuple(values), linear=interpolation == "linear")
     _check_finite(function)
     return function
@@ -55,7 +61,31 @@ def _inline_rows(entry: Mapping[str, object], number: Callable[[object], float])
         with errors_located_at(f"row {i}"):
             knots.append(number(row[0]))
             values.append(number(row[1]))
+    _check_knots(knots, [f"row {i + 1}" for i in range(len(knots))])
     return knots, values
+
+
+def _file_rows(entry: Mapping[str, object], folder: Path) -> tuple[list[float], list[float]]:
+    """Return the arguments and the values in the file that an entry names. The file may list them in falling order."""
+    from dcp.measured.function_rows import read_function_rows
+
+    for key in entry:
+        if key not in _FILE_KEYS:
+            hint = suggestion(key, [*_FILE_KEYS, "interpolation"]) or f" The keys are: {', '.join(_FILE_KEYS)}."
+            raise InputError(f'unknown key "{key:.60}" beside "file".{hint}')
+    file = entry["file"]
+    column = entry.get("column")
+    of = entry.get("of")
+    if not isinstance(file, str | Path) or not isinstance(column, str | None) or not isinstance(of, str | None):
+        raise InputError("file, column and of must be texts in quotes.")
+    path = resolve(file, folder)
+    knots, values, lines = read_function_rows(path, of, column, read_file_options(entry))
+    if np.all(np.diff(knots) < 0):
+        knots = knots[::-1]
+        values = values[::-1]
+    with errors_located_at(path.name):
+        _check_knots(knots.tolist(), [f"line {line}" for line in lines])
+    return knots.tolist(), values.tolist()
 
 
 def _check_knots(knots: Sequence[float], places: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcp.problem.algebra import LOOKUP, Node, evaluate
+from dcp.problem.algebra import LOOKUP, NUMPY, Node, evaluate
 
 type Bound = Any
 """A number or a truth value, or an array with one for each box."""
@@ -152,6 +152,14 @@ def _angle(y: Interval, x: Interval) -> Interval:
     return _select(meets_the_cut, Interval(-np.pi, np.pi), corners)
 
 
+def _remainder(a: Interval, b: Interval) -> Interval:
+    """Return bounds on mod(a, b) = a − b floor(a / b), which lies between 0 and b."""
+    quotient = _increasing(np.floor)(divide(a, b))
+    direct = add(a, negative(multiply(b, quotient)))
+    widest = _hull(0.0, b.low, b.high)
+    return Interval(np.fmax(direct.low, widest.low), np.fmin(direct.high, widest.high))
+
+
 def _end_by_end(function: Callable[[Bound, Bound], Bound]) -> Operation:
     """Return the operation of a function that increases with both its arguments."""
     return lambda a, b: Interval(function(a.low, b.low), function(a.high, b.high))
@@ -203,6 +211,10 @@ _OPERATIONS: dict[str, Operation] = {
     "log": _increasing(np.log, 0),
     "sqrt": _increasing(np.sqrt, 0),
     "sign": _increasing(np.sign),
+    "floor": _increasing(np.floor),
+    "mod": _remainder,
+    "erf": _increasing(NUMPY["erf"]),
+    "erfc": lambda a: Interval(NUMPY["erfc"](a.high), NUMPY["erfc"](a.low)),
     "hypot": lambda a, b: _end_by_end(np.hypot)(_absolute(a), _absolute(b)),
     "min": _end_by_end(np.minimum),
     "max": _end_by_end(np.maximum),

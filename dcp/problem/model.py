@@ -18,8 +18,9 @@ from dcp.problem.method_choice import is_outdated, method_class, schema_for, wit
 from dcp.problem.overrides import with_changes
 from dcp.problem.settings import Settings
 from dcp.problem.specification import OwnMesh, Specification, controls_of, observations_of
+from dcp.problem.text import resolve
 from dcp.problem.validation import Document, explain_validation_error, normalized, plain_copy
-from dcp.problem.values import Context, resolve
+from dcp.problem.values import Context
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh, MeshTags
@@ -35,8 +36,9 @@ _TABLES_WITHOUT_FILES = ("parameters", "definitions", "regions", "solver", "labe
 class Problem:
     """An optimal control problem: a mesh, a state equation, controls and a cost.
 
-    A problem never changes; `replace` gives a changed copy. Its tables are checked when it is made, but its mesh and
-    its data files are read only when it is solved. `load_problem` makes one from a problem file.
+    A problem never changes; `replace` gives a changed copy. Its tables are checked when it is made, and the files of
+    its functions are read then. Its mesh and its other data files are read only when it is solved.
+    `load_problem` makes one from a problem file.
 
     Example:
         problem = dcp.Problem(
@@ -135,6 +137,7 @@ class Problem:
                 comm=comm,
                 own_mesh=own_mesh,
                 trusted_file=trusted_file,
+                folder=folder,
             )
         return self
 
@@ -147,7 +150,8 @@ class Problem:
         functions = self._document.get("functions", {})
         if not isinstance(functions, dict):
             raise InputError("functions: expected a table, with an entry for each function.")
-        return Scope(parameters, definitions, timed="time" in self._document, size_of=size_of, functions=functions)
+        timed = "time" in self._document
+        return Scope(parameters, definitions, timed, size_of, functions, self._folder)
 
     def _validated(self, schema: type[Settings], scope: Scope) -> Settings:
         """Return the document's settings, with their expressions parsed in `scope`."""
@@ -322,7 +326,7 @@ def is_file_key(keys: tuple[str, ...]) -> bool:
     """Tell whether the value that a path of keys leads to, such as ("mesh", "file"), is a file's name."""
     if keys[0] in _TABLES_WITHOUT_FILES:
         return False
-    if keys[:-1] == ("exact", "controls"):  # the last key is a control's name
+    if keys[:-1] in (("exact", "controls"), ("functions",)):  # the last key is a control's or a function's name
         return False
     return keys == ("mesh", "tags") or keys[-1].lower() == "file"
 

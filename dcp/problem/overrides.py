@@ -69,8 +69,19 @@ def _with_setting(document: Document, key: str, value: object) -> Document:
     excluded = _EXCLUDED_BY.get(".".join(path))
     if excluded and value is not None:
         document = _with_value(document, ["cost", excluded], None)
+    if path[0] == "functions" and len(path) == 3:
+        document = _with_rows_in_table(document, *path[1:])
     document = _with_value(document, path, plain_copy(value))
     return normalized(document, Settings)
+
+
+def _with_rows_in_table(document: Document, name: str, key: str) -> Document:
+    """Return a document in which a function that is a list of rows has its long form, so that a key can join them."""
+    functions = document.get("functions")
+    rows = functions.get(name) if isinstance(functions, dict) else None
+    if not isinstance(rows, list) or key.lower() == "file":
+        return document
+    return _with_value(document, ["functions", name], {"table": rows})
 
 
 def _split_key(key: str, document: Document) -> list[str]:
@@ -118,7 +129,7 @@ def _sections_with(key: str, document: Document) -> list[str]:
         if schema is None or key not in schema.model_fields or section in unused:
             continue
         sections.append(f"{section}.NAME" if section in _NAMED_TABLES else section)
-    for section in ("definitions", "regions"):
+    for section in ("definitions", "functions", "regions"):
         table = document.get(section)
         if isinstance(table, dict) and key in table:
             sections.append(section)

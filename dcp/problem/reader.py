@@ -14,9 +14,8 @@ from dcp.problem.method_choice import method_name_in, without_own_options
 from dcp.problem.model import Problem, from_document
 from dcp.problem.overrides import with_changes
 from dcp.problem.settings import Settings
-from dcp.problem.text import read_text
+from dcp.problem.text import read_text, resolve
 from dcp.problem.validation import MAX_NESTING, Document, normalized, plain_copy
-from dcp.problem.values import resolve
 
 if TYPE_CHECKING:
     from dcp.parallel import Comm

@@ -128,6 +128,8 @@ class Specification:
     own_mesh: OwnMesh | None
     trusted_file: Path | None
     """The mesh file that the user named directly. Only this one may be a script."""
+    folder: Path
+    """The folder that the problem's file names start from."""
 
     @property
     def cylindrical(self) -> bool:
@@ -142,7 +144,9 @@ class Specification:
         """
         settings = self.settings
         timed = settings.time is not None
-        return Scope(settings.parameters or {}, settings.definitions or {}, timed, size_of, settings.functions)
+        return Scope(
+            settings.parameters or {}, settings.definitions or {}, timed, size_of, settings.functions, self.folder
+        )
 
 
 def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:

@@ -31,6 +31,11 @@ class Tabulated:
     values: tuple[float, ...]
     linear: bool = False
 
+    @property
+    def degree(self) -> int:
+        """The degree of its polynomials."""
+        return 1 if self.linear else 3
+
     @cached_property
     def _knots(self) -> Array:
         return np.array(self.knots)
@@ -88,20 +93,20 @@ class Tabulated:
         """
         import ufl
 
-        count, width = self.pieces.shape
-        numbers = constant(self.pieces.ravel())
+        # FFCx's time grows with the square of a constant's size, so each row is a constant of its own.
+        rows = [list(constant(piece)) for piece in self.pieces]
 
         def chosen(first: int, stop: int) -> list["Expr"]:
             """Return the row of `pieces` that holds x, by bisection of the rows from `first` to before `stop`."""
             if stop == first + 1:
-                return [numbers[first * width + column] for column in range(width)]
+                return rows[first]
             middle = (first + stop) // 2
-            compare = ufl.le if middle == count - 1 else ufl.lt
-            is_below = compare(x, numbers[middle * width])
+            compare = ufl.le if middle == len(rows) - 1 else ufl.lt
+            is_below = compare(x, rows[middle][0])
             pairs = zip(chosen(first, middle), chosen(middle, stop), strict=True)
             return [ufl.conditional(is_below, below, above) for below, above in pairs]
 
-        origin, *coefficients = chosen(0, count)
+        origin, *coefficients = chosen(0, len(rows))
         return _horner(coefficients, x - origin)
 
 

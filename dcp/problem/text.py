@@ -1,6 +1,7 @@
 """Reading text files as people save them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from dcp.errors import InputError, warn
@@ -16,6 +17,13 @@ _BYTE_ORDER_MARKS = (
 _SAMPLE_BYTES = 200
 """So many bytes at the start of a file without a mark show whether it is UTF-16."""
 _DOS_END_OF_FILE = "\x1a"
+
+
+def resolve(name: str | Path, folder: Path) -> Path:
+    """Return the file that a problem in `folder` names, with either kind of slash."""
+    if not str(name).strip() or re.search(r"[\x00-\x1f]", str(name)):
+        raise InputError(f"{str(name)!r:.80} is not a file's name. Write a path with / in place of \\.")
+    return folder / str(name).replace("\\", "/")
 
 
 def check_size(path: Path, limit: int) -> None:

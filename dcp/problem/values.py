@@ -17,6 +17,7 @@ from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Node, Number
 from dcp.problem.expressions import Scope
 from dcp.problem.file_options import NO_OPTIONS, OPTION_KEYS, FileOptions, read_file_options
 from dcp.problem.petsc_options import read_petsc_options
+from dcp.problem.text import resolve
 
 if TYPE_CHECKING:
     from pydantic_core import CoreSchema
@@ -163,13 +164,6 @@ def _data_file(table: Mapping[str, Any], context: Context) -> DataFile:
     path = resolve(table["file"], context.folder)
     name = table.get("column", table.get("array"))
     return DataFile(path, name, read_file_options(table))
-
-
-def resolve(name: str | Path, folder: Path) -> Path:
-    """Return the file that a problem in `folder` names, with either kind of slash."""
-    if not str(name).strip() or re.search(r"[\x00-\x1f]", str(name)):
-        raise InputError(f"{str(name)!r:.80} is not a file's name. Write a path with / in place of \\.")
-    return folder / str(name).replace("\\", "/")
 
 
 def field_validator_for(*variables: str, rank: int = 0, auto: bool = False) -> PlainValidator:

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterable
 
-from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import HeldControls
+from dcp.discretize.trajectory import Trajectory
 from dcp.errors import warn
 from dcp.evaluate.resolution.dropped_readings import doubtful_readings
 from dcp.evaluate.resolution.maximum_principle import broken_maximum_principle
 from dcp.evaluate.resolution.passed_bounds import passed_bounds
+from dcp.evaluate.resolution.passed_tables import passed_tables
 from dcp.evaluate.resolution.unresolved_data import unresolved_data
 from dcp.levels import Level
 
@@ -16,14 +17,15 @@ _FIGURE = re.compile(r"(?<![\w.])-?\d[\d.]*(e[-+]\d+)?")
 """Matches a number in a warning's text."""
 
 
-def doubts_about(level: Level, formulation: Formulation, held: HeldControls | None) -> list[str]:
-    """Return the warnings of what a level's mesh and steps do not resolve. This is collective.
+def doubts_about(level: Level, trajectory: Trajectory, held: HeldControls | None) -> list[str]:
+    """Return the warnings of what a level's mesh, steps and tables do not resolve. This is collective.
 
     Args:
         level: The figures of its solution.
         held: All its controls' unknowns with their bounds, or None if they were given and not optimised.
     """
-    doubts = [*unresolved_data(formulation), *doubtful_readings(formulation)]
+    formulation = trajectory.formulation
+    doubts = [*unresolved_data(formulation), *doubtful_readings(formulation), *passed_tables(trajectory, level)]
     if held is not None:
         doubts += passed_bounds(formulation, held)
     doubts += broken_maximum_principle(formulation, level)

@@ -16,6 +16,8 @@ FORMULAS = [
     "x/y + sign(x)*hypot(x, y) + atan2(y, x)",
     "min(x, y) - max(x, 1)*clip(y, -1, 0.5)",
     "where(x < y and not x >= 1, x, -3) + (y > 0 or x <= -1) + (x == y) + (x != 1)",
+    "floor(2*x) - ceil(y) + erf(x)*erfc(y)",
+    "mod(3*x, y) + x % 0.7",
     "cubic(x*y) - lines(x + cubic(y))",
 ]
 

@@ -38,7 +38,7 @@ def parse_table_file[T, *Args](
             each time.
         arguments: Further arguments of `parse`. They must be hashable.
     """
-    sheets = _sheets(path, request.options)
+    sheets = read_sheets(path, request.options)
     digests = tuple((name, hashlib.sha256(text.encode(errors="replace")).digest()) for name, text in sheets.items())
     answers = _recent[parse]
     key = (digests, request, arguments)
@@ -59,7 +59,7 @@ def parse_table_file[T, *Args](
     return answer
 
 
-def _sheets(path: Path, options: FileOptions) -> dict[str, str]:
+def read_sheets(path: Path, options: FileOptions) -> dict[str, str]:
     """Return the texts that may hold the table, by the sheet's name. A text file has one, with no name."""
     if path.suffix.lower() not in workbook.SUFFIXES:
         if options.sheet is not None:
