@@ -85,7 +85,11 @@ class SolverFigures(TypedDict):
 class TimeFigures(TypedDict):
     end: float
     steps: int
+    """Those of all intervals together."""
     degree: int
+    breaks: NotRequired[list[float]]
+    interval_steps: NotRequired[list[int]]
+    """With breaks: how many equal steps each interval has."""
 
 
 class History(TypedDict):

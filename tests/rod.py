@@ -38,12 +38,14 @@ def rod(controls, state=MOVING, steps=5, n=CELLS, **cost):
     )
 
 
-def dense_optimum(steps, lower, upper, alpha=1e-2):
+def dense_optimum(steps, lower, upper, alpha=1e-2, breaks=()):
     """Return J and the flux curve for `rod` with MOVING, the control "neumann" and linear elements.
 
-    The scheme is written as the two-stage Runge-Kutta method that it is, and the bounds go to SciPy.
+    The scheme is written as the two-stage Runge-Kutta method that it is, and the bounds go to SciPy. With breaks,
+    `steps` is a list.
     """
-    gamma, k, h = 1 - 0.5**0.5, END / steps, 1 / CELLS
+    gamma, h = 1 - 0.5**0.5, 1 / CELLS
+    lengths = np.repeat(np.diff([0, *breaks, END]) / steps, steps)
     points, weights = np.polynomial.legendre.leggauss(4)
     x, w = (np.arange(CELLS)[:, None] + (points + 1) / 2).ravel() * h, np.tile(weights, CELLS) * h / 2
     distance = x[:, None] - h * np.arange(CELLS + 1)
@@ -53,7 +55,7 @@ def dense_optimum(steps, lower, upper, alpha=1e-2):
     def matrix(coefficient, test, trial):
         return test.T @ ((w * coefficient)[:, None] * trial)
 
-    def stage(t, heat, u):
+    def stage(t, k, heat, u):
         """Solve E (Y − guess)/(γk) + A Y = load, where `heat` gives ∫ capacity guess v for a capacity."""
         A = matrix(0.3 + 0.2 * x * (1 + 3 * t), slope, slope) + matrix(0.5 - t, hat, slope)
         A += matrix(0.4 + np.sin(3 * t), hat, hat) + (1 + t) * np.outer(right, right)
@@ -64,17 +66,17 @@ def dense_optimum(steps, lower, upper, alpha=1e-2):
 
     def misfits(u):
         y, rows = x * (1 - x), []
-        for step, (first, second) in enumerate(u.reshape(-1, 2)):
-            times = k * (step + np.array([gamma, 1 - gamma]))
-            one = stage(times[0], y, first)
+        for k, stop, (first, second) in zip(lengths, np.cumsum(lengths), u.reshape(-1, 2), strict=True):
+            times = stop - k * np.array([1 - gamma, gamma])
+            one = stage(times[0], k, y, first)
             rate = (one - y) / (gamma * k)
             guess = y + (1 - 2 * gamma) * k * rate
-            two = stage(times[1], guess, second)
+            two = stage(times[1], k, guess, second)
             y = y + k * (rate + (two - guess) / (gamma * k)) / 2
             rows += [np.sqrt(w * k / 2) * (each - x - t) for each, t in zip((one, two), times, strict=True)]
-        return np.concatenate([*rows, np.sqrt(0.5 * w) * (y - 1 + x), np.sqrt(alpha * k / 2) * u])
+        return np.concatenate([*rows, np.sqrt(0.5 * w) * (y - 1 + x), np.sqrt(alpha * lengths / 2).repeat(2) * u])
 
-    at_zero = misfits(np.zeros(2 * steps))
-    columns = np.column_stack([misfits(unit) - at_zero for unit in np.eye(2 * steps)])
+    at_zero = misfits(np.zeros(2 * len(lengths)))
+    columns = np.column_stack([misfits(unit) - at_zero for unit in np.eye(2 * len(lengths))])
     best = lsq_linear(columns, -at_zero, (lower, upper), method="bvls", tol=1e-14)
     return best.cost, best.x

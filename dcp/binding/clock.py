@@ -15,6 +15,8 @@ _AT_ONE_VALUE = ("eq", "ne")
 """The comparisons that single out one value. In time they are read at the very node, or they would never see it."""
 _LEAD = 1e-11
 """How long before a step's end a formula that jumps is read, as a share of the time span. It outweighs round-off."""
+_MOST_LEAD = 1e-3
+"""The share of a step's length that this never exceeds, as a step may be a tiny share of the span."""
 
 
 def may_jump_in_time(formula: Formula) -> bool:
@@ -86,7 +88,8 @@ class Clock:
         """
         if self.grid is None or self.grid.degree > 0 or self.node is None:
             return 0.0
-        return _LEAD * self.grid.end
+        length = self.grid.lengths[self.node]
+        return float(min(_LEAD * self.grid.end, _MOST_LEAD * length))
 
     def time_for(self, formula: Formula) -> float:
         """Return the time at which a formula is read: the clock's, less the `lead` if the formula may jump."""

@@ -26,8 +26,9 @@ def delivering_values(curve: Curve, grid: TimeGrid) -> Array:
     knots = np.union1d(grid.edges, curve.times[inner])
     values = np.interp(knots, curve.times, curve.values)
     first_knots = np.searchsorted(knots, grid.edges[:-1])
-    length = grid.end / grid.steps
-    widths = np.diff(knots) / length
+    step_of_piece = np.searchsorted(grid.edges, knots[:-1], side="right") - 1
+    lengths = np.diff(grid.edges)[step_of_piece]
+    widths = np.diff(knots) / lengths
     heights = (values[:-1] + values[1:]) / 2
     highest = np.maximum.reduceat(np.maximum(values[:-1], values[1:]), first_knots)
     lowest = np.minimum.reduceat(np.minimum(values[:-1], values[1:]), first_knots)
@@ -37,12 +38,11 @@ def delivering_values(curve: Curve, grid: TimeGrid) -> Array:
         return means
 
     # With s from -1/2 to 1/2 in a step, the projection is mean + slope s, and slope = 12 ∫ curve s ds.
-    step_of_piece = np.searchsorted(grid.edges, knots[:-1], side="right") - 1
-    centres = (knots[:-1] - grid.edges[step_of_piece]) / length + widths / 2 - 0.5
+    centres = (knots[:-1] - grid.edges[step_of_piece]) / lengths + widths / 2 - 0.5
     moments = widths * (heights * centres + np.diff(values) * widths / 12)
     slopes = 12 * np.add.reduceat(moments, first_knots)
     room = np.minimum(highest - means, means - lowest)
-    second_node = grid.times[1] / length - 0.5
+    second_node = grid.in_step[1] - 0.5
     rise = np.clip(slopes * second_node, -room, room)
     return np.column_stack([means - rise, means + rise]).ravel()
 

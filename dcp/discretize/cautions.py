@@ -2,11 +2,15 @@
 
 import math
 
+import numpy as np
+
 from dcp.binding.coefficients import Coefficients, diffusion_jump
 from dcp.binding.default_side import warn_of_default_side
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.formulation import Formulation
 from dcp.errors import warn
+from dcp.parallel import Array
+from dcp.time_stepping.time_grid import TimeGrid
 
 _JUMP = 2.0
 """The ratio of neighbouring cells' diffusion from which it is no longer smooth."""
@@ -52,15 +56,21 @@ def _warn_of_different_starts(data: ProblemData) -> None:
         )
 
 
-def warn_of_growth(rate: float, end: float, steps: int) -> None:
+def warn_of_growth(rates: Array, grid: TimeGrid) -> None:
     """Warn if the time steps are too long for a state that a negative reaction makes grow.
 
     Args:
-        rate: The largest ratio of minus the reaction to the capacity.
-        end: The length of the time span, which has `steps` equal steps.
+        rates: At each node, the largest ratio of minus the reaction to the capacity.
     """
-    if rate * end > steps:
-        warn(
-            "a negative reaction can make the state grow faster than the time steps follow, and the result may "
-            f"then be far off. Take at least {math.ceil(rate * end)} steps, and check it with `study`."
-        )
+    by_step = rates.reshape(grid.steps, -1).max(axis=1)
+    worst = np.argmax(by_step * grid.lengths)
+    rate = by_step[worst]
+    if rate * grid.lengths[worst] <= 1:
+        return
+    cure = f"Take at least {math.ceil(rate * grid.end)} steps"
+    if not grid.has_equal_steps:
+        cure = f"Take steps of at most {1 / rate:.3g} after t = {grid.edges[worst]:.4g}"
+    warn(
+        "a negative reaction can make the state grow faster than the time steps follow, and the result may "
+        f"then be far off. {cure}, and check it with `study`."
+    )

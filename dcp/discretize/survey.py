@@ -1,5 +1,7 @@
 """A look at the equation's coefficients at each node in time, before its matrices are assembled."""
 
+import numpy as np
+
 from dcp.binding.coefficients import Coefficients, peclet_number, sample_coefficients
 from dcp.binding.well_posedness import check_state_is_unique, check_weights
 from dcp.discretize.cautions import warn_of_doubtful_choices, warn_of_growth
@@ -15,11 +17,13 @@ class Survey:
         """The coefficients at the time when convection dominates most."""
         self.peclet = peclet_number(formulation.domain, self.coefficients, formulation.degree)
         """The largest cell Péclet number."""
-        self._growth = 0.0
-        """In time: the largest negative reaction over the capacity."""
+        self._growth_rates = np.zeros(formulation.nodes.count)
+        """In time: at each node, the largest negative reaction over the capacity."""
         if formulation.time is None:  # in time, the capacity determines the state
             check_state_is_unique(formulation.data, formulation.assembler, self.coefficients)
         else:
+            table = formulation.settings.time
+            assert table is not None and formulation.time.steps == sum(table.interval_steps), "the breaks were lost"
             self._note_growth(formulation, self.coefficients)
         check_weights(formulation.data, formulation.assembler, formulation.load_degree)
 
@@ -37,11 +41,12 @@ class Survey:
             check_weights(data, formulation.assembler, formulation.load_degree)
 
     def _note_growth(self, formulation: Formulation, coefficients: Coefficients) -> None:
+        """Note the rate of growth at the clock's node. It stands for the later ones too, until they are looked at."""
         rates = -coefficients.least_reaction / coefficients.capacity
-        self._growth = max(self._growth, largest(formulation.domain.comm, rates))
+        self._growth_rates[formulation.clock.node :] = largest(formulation.domain.comm, rates)
 
     def warn(self, formulation: Formulation) -> None:
         """Warn of choices that do not suit the coefficients."""
         warn_of_doubtful_choices(formulation, self.coefficients, self.peclet)
         if formulation.time is not None:
-            warn_of_growth(self._growth, formulation.time.end, formulation.time.steps)
+            warn_of_growth(self._growth_rates, formulation.time)

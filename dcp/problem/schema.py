@@ -1,5 +1,6 @@
 """The tables and keys of a problem, and the rules within each table."""
 
+import itertools
 import math
 from typing import Annotated, Literal, Self
 
@@ -29,6 +30,8 @@ from dcp.problem.values import (
 
 MAX_DEGREE = 8
 MAX_QUADRATURE = 60
+_SHORTEST_STEP = 1e-11
+"""The least share of time.end that a step may have. Results take times that differ by 1e-12 of it to be the same."""
 
 Positive = Annotated[Real, Field(gt=0)]
 NotNegative = Annotated[Real, Field(ge=0)]
@@ -116,8 +119,47 @@ class TimeTable(Table):
     """[time]."""
 
     end: Positive
-    steps: Count
+    breaks: Annotated[tuple[Real, ...], one_or_many] = ()
+    steps: Annotated[tuple[Count, ...], one_or_many]
     degree: Annotated[Whole, Field(ge=0, le=1)] = 1
+
+    @property
+    def interval_steps(self) -> tuple[int, ...]:
+        """How many equal steps each of the intervals has, into which the breaks divide the time span."""
+        if len(self.steps) == 1:
+            return self.steps * (len(self.breaks) + 1)
+        return self.steps
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for time in self.breaks:
+            if not 0 < time < self.end:
+                raise InputError(
+                    f'"breaks" must lie between 0 and the end, {self.end:.15g}, and {time:.15g} does not. '
+                    "List only the times in between."
+                )
+        for earlier, later in itertools.pairwise(self.breaks):
+            if later <= earlier:
+                raise InputError(f'"breaks" must rise, but {later:.15g} follows {earlier:.15g}.')
+        intervals = len(self.breaks) + 1
+        if len(self.steps) not in (1, intervals):
+            mend = 'without "breaks" there is one interval. Give one number, or add the times at which the steps change'
+            if self.breaks:
+                mend = f'"breaks" makes {intervals} intervals. Give a number for each, or one for all'
+            raise InputError(f'"steps" has {len(self.steps)} entries, but {mend}.')
+        if self.breaks:
+            self._refuse_tiny_steps()
+        return self
+
+    def _refuse_tiny_steps(self) -> None:
+        """Refuse steps that are lost in the round-off of the times."""
+        spans = itertools.pairwise([0.0, *self.breaks, self.end])
+        for (start, stop), count in zip(spans, self.interval_steps, strict=True):
+            if count > (stop - start) / self.end / _SHORTEST_STEP:
+                raise InputError(
+                    f"the steps from {start:.15g} to {stop:.15g} are shorter than {_SHORTEST_STEP:g} of the end. "
+                    "Take fewer there, or leave out a break."
+                )
 
 
 class PointSourceTable(Table):

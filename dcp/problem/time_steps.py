@@ -6,11 +6,12 @@ from dcp.problem.model import Problem, spec_of
 
 
 def with_halved_steps(problem: Problem, halvings: int) -> Problem:
-    """Return the problem with each time step halved so many times."""
+    """Return the problem with each time step halved so many times. The breaks stay."""
     time = spec_of(problem).settings.time
     if time is None:
         return problem
-    return problem.replace({"time.steps": time.steps * 2**halvings})
+    steps = [count * 2**halvings for count in time.steps]
+    return problem.replace({"time.steps": steps if len(steps) > 1 else steps[0]})
 
 
 def degree_in_time(problem: Problem) -> float:

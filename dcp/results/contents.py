@@ -64,7 +64,7 @@ def drawn_as_curves(level: Level) -> list[str]:
 
 
 def node_frames(level: Level) -> slice:
-    """Return the frames that are the time steps' nodes. They all have the same weight in an integral over time."""
+    """Return the frames that are the time steps' nodes."""
     return slice(1, 1 + level["time"]["steps"] * (level["time"]["degree"] + 1))
 
 

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dcp.levels import TimeFigures
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
 from dcp.results.contents import controls_of, grids_by_name, kind_of
 from dcp.results.datasets import merged_grid
 from dcp.results.fields import Fields
 from dcp.results.moments import Moment, control_table_at, grid_at, moment_at
+from dcp.results.time_steps import step_edges
 
 if TYPE_CHECKING:
     from dcp.results.result import Result
@@ -35,14 +37,19 @@ class SolvedControl:
     fields: Fields
     grid_name: str
     varies: bool = False
-    end: float | None = None
-    """The end time of the result; None if that is steady."""
+    span: TimeFigures | None = None
+    """The time steps of the result; None if that is steady."""
     curve: Sequence[float] | None = None
     """The value at each of the `times`, if the control is constant in space and varies in time."""
     times: Array = field(default_factory=lambda: np.empty(0))
     """The times of all frames that were computed. Stored `fields` may have fewer."""
     time: float | None = None
     """The time that `at` has chosen."""
+
+    @property
+    def end(self) -> float | None:
+        """The end time of the result; None if that is steady."""
+        return None if self.span is None else self.span["end"]
 
     def at(self, t: float) -> "SolvedControl":
         """Return the control at a time from 0 to `end`: linear between the frames. This does not communicate."""
@@ -58,12 +65,22 @@ class SolvedControl:
             return True
         return end <= self.end * (1 + _SAME_TIME)
 
-    def values_before(self, end: float) -> int:
-        """Return at how many times after 0 and before `end` the control takes a value of its own."""
-        if not self.varies:
-            return 0
-        within = (self.times > 0) & (self.times < end * (1 - _SAME_TIME))
-        return int(np.count_nonzero(within))
+    def is_finer_than(self, edges: Array, per_step: int) -> bool:
+        """Tell whether the control's nodes in time lie closer together than those of some other steps, anywhere.
+
+        Args:
+            edges: The times at which the other steps begin, and their end.
+            per_step: How many nodes each of them has.
+        """
+        if not self.varies or self.span is None:
+            return False
+        own_edges = step_edges(self.span)
+        own_lengths = np.diff(own_edges)
+        middles = own_edges[:-1] + own_lengths / 2
+        shared = middles < edges[-1]
+        own_spacings = own_lengths[shared] / (self.span["degree"] + 1)
+        spacings = np.diff(edges)[np.searchsorted(edges, middles[shared]) - 1] / per_step
+        return bool(np.any(own_spacings < spacings - _SAME_TIME * edges[-1]))
 
     @property
     def moment(self) -> Moment:
@@ -92,12 +109,9 @@ def controls_in(result: "Result") -> dict[str, SolvedControl]:
     level = result.levels[-1]
     histories = {}
     times = []
-    end = None
     if "history" in level:
         histories = level["history"]["controls"]
         times = level["history"]["t"]
-    if "time" in level:
-        end = level["time"]["end"]
     return {
         name: SolvedControl(
             kind=kind_of(summary, name),
@@ -106,7 +120,7 @@ def controls_in(result: "Result") -> dict[str, SolvedControl]:
             fields=result._fields,
             grid_name=grids_by_name(level)[f"controls.{name}"],
             varies=name in histories,
-            end=end,
+            span=level.get("time"),
             curve=histories.get(name, {}).get("value"),
             times=np.array(times),
         )

@@ -64,7 +64,8 @@ def _from_result(formulation: Formulation, number: int, source: SolvedControl) -
     nodes = formulation.nodes
     if not source.lasts_until(nodes.end):
         raise InputError(f"the result ends at t = {source.end:g}, and this problem at {nodes.end:g}.")
-    if source.values_before(nodes.end) > nodes.count:
+    grid = formulation.time
+    if grid is not None and source.is_finer_than(grid.edges, grid.per_step):
         if source.curve is not None:
             curve = Curve(control.name, source.times, np.asarray(source.curve))
             return np.repeat(formulation.curve_at_nodes(curve), control.size)

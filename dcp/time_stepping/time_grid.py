@@ -129,6 +129,10 @@ class TimeGrid(Nodes):
         """Return the number of the step that holds a time. An edge belongs to the step that ends there."""
         return int(np.searchsorted(self.edges[1:-1], time))
 
+    def steps_until(self, times: Array) -> Array:
+        """Return how many steps have passed at each of some times, with the share of the one that holds it."""
+        return np.interp(times, self.edges, np.arange(self.steps + 1))
+
     def impulse(self, node: int) -> float:
         return float(self.at_start[node] / self.weights[node]) if node < self.per_step else 0.0
 

@@ -72,7 +72,9 @@ def test_a_heater_logged_each_second_delivers_its_energy(tmp_path, degree):
 @pytest.mark.quick
 def test_any_curve_s_integral_arrives_step_by_step(seed):
     random = np.random.default_rng(seed)
-    grid = TimeGrid(10 ** random.uniform(-3, 5), int(random.integers(1, 30)), seed % 2)
+    end = 10 ** random.uniform(-3, 5)
+    breaks = end * np.sort(random.uniform(0.01, 0.99, seed % 3))
+    grid = TimeGrid(end, random.integers(1, 30, len(breaks) + 1), seed % 2, breaks)
     times = grid.end * np.sort(np.append(random.uniform(-0.2, 1.2, random.integers(2, 200)), 0.51))
     curve = Curve("", times, 295 + random.exponential(size=len(times)) ** 3)
     values = delivering_values(curve, grid)

@@ -105,13 +105,12 @@ class LevelDifferences:
         within = grid.steps // self._levels[level].steps  # the finest steps in one of this level's
         squares: dict[str, float] = defaultdict(float)
         points, weights = np.polynomial.legendre.leggauss(grid.per_step)
-        length = grid.end / grid.steps
 
         def nodes(step: int) -> range:
             return range(step * grid.per_step, (step + 1) * grid.per_step)
 
         def squares_at(step: int, share: float) -> dict[str, float]:
-            norms.clock.set((step + share) * length)
+            norms.clock.set(grid.edges[step] + share * grid.lengths[step])
             coarse_share = (step % within + share) / within
             return norms.squares(_within_step(grid, fine, share), _within_step(grid, coarse, coarse_share))
 
@@ -119,7 +118,7 @@ class LevelDifferences:
             if step % within == 0:
                 coarse = [self._prolonged(level, node) for node in nodes(step // within)]
             fine = [self._levels[-1].values(node) for node in nodes(step)]
-            for share, weight in zip((points + 1) / 2, weights * length / 2, strict=True):
+            for share, weight in zip((points + 1) / 2, weights * grid.lengths[step] / 2, strict=True):
                 for name, square in squares_at(step, share).items():
                     squares[name] += weight * square
             poll()

@@ -44,7 +44,12 @@ def findings_of(
         whole = frames.at_node(0)
     else:
         whole, history = summed_over_time(frames, grid)
-        further = {"time": TimeFigures(end=grid.end, steps=grid.steps, degree=grid.degree), "history": history}
+        time = TimeFigures(end=grid.end, steps=grid.steps, degree=grid.degree)
+        table = discretization.formulation.settings.time
+        if table is not None and table.breaks:
+            time["breaks"] = list(table.breaks)
+            time["interval_steps"] = list(table.interval_steps)
+        further = {"time": time, "history": history}
     parts = CostParts(
         observations=math.fsum(figures["cost"] for figures in whole.observations.values()),
         controls=math.fsum(figures["cost"] for figures in whole.controls.values()),

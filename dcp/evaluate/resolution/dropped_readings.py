@@ -71,24 +71,23 @@ def _sparse(key: str, curves: list[Curve], grid: TimeGrid) -> Iterator[str]:
     Args:
         key: What the warning calls the target.
     """
-    step = grid.end / grid.steps
     widest = 0.0
     warning = None
     for curve in curves:
         starts = np.clip(curve.times[:-1], 0, grid.end)
         stops = np.clip(curve.times[1:], 0, grid.end)
-        gaps = stops - starts
+        gaps = grid.steps_until(stops) - grid.steps_until(starts)
         spread = np.ptp(curve.values)
         if spread <= _ROUND_OFF * np.abs(curve.values).max():
             continue
         is_bent = _interpolation_errors(curve) > _BENT * spread
-        doubtful = gaps * (gaps > _SLACK * step * np.where(is_bent, _SPARSE, _VERY_SPARSE))
+        doubtful = gaps * (gaps > _SLACK * np.where(is_bent, _SPARSE, _VERY_SPARSE))
         if doubtful.max() > widest:
             i = doubtful.argmax()
             widest = doubtful[i]
             warning = (
                 f"{key}: {curve.label} has no reading between t = {starts[i]:.6g} and {stops[i]:.6g}, which is "
-                f"{widest / step:.3g} steps. The straight line between its readings is fitted as if it were data. "
+                f"{widest:.3g} steps. The straight line between its readings is fitted as if it were data. "
                 "Supply more readings, or take steps about as long as the time between them."
             )
     if warning is not None:

@@ -174,7 +174,7 @@ def _lower_bounds(formulation: Formulation, data: _DataRanges, sign: int, of_int
             capacity = data.of("state.capacity").low
             # A whole step for each node is generous, as the scheme's first stage reaches beyond its share of it.
             if capacity > 0 and reaction.low >= 0:
-                bound -= deficit * grid.edges[1] / capacity
+                bound -= deficit * grid.lengths[node // grid.per_step] / capacity
             else:
                 bound = -np.inf
         bounds[node] = bound

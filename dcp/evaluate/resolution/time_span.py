@@ -46,10 +46,11 @@ class TimeSpan:
         if grid is not None:
             panels = min(grid.steps * math.ceil(_FEWEST_PANELS / grid.steps), _MOST_PANELS)
             points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)
-            self.edges = np.linspace(0, grid.end, panels + 1)
+            self.edges = np.interp(np.linspace(0, grid.steps, panels + 1), np.arange(grid.steps + 1), grid.edges)
+            widths = np.diff(self.edges)[:, None]
             self.length = grid.end
-            self.times = np.ravel(self.edges[:-1, None] + (points + 1) * grid.end / (2 * panels))
-            self.shares = np.tile(weights / (2 * panels), panels)
+            self.times = np.ravel(self.edges[:-1, None] + (points + 1) / 2 * widths)
+            self.shares = np.ravel(weights / 2 * widths / grid.end)
 
     def _at[T](self, times: Array, work: Callable[[], T]) -> Iterator[T]:
         for time in times:

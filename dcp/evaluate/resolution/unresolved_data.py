@@ -210,7 +210,7 @@ def _warning_in_time(grid: TimeGrid, formula: Formula, part: Part, is_load: bool
     """Return the warning for a formula that the nodes in time miss, without the datum's name; or None."""
     comm = part.domain.comm
     steps = _steps_at_places(grid, formula, part)
-    nodes = np.minimum(grid.times[: grid.per_step] / grid.edges[1], 1 - _INSIDE)
+    nodes = np.minimum(grid.in_step, 1 - _INSIDE)
     error = quadrature_error(comm, formula, steps, CubeRule(nodes[:, None], np.full(len(nodes), 1 / len(nodes))))
     if formula.names.intersection(COORDINATES) and abs(error.net) < error.gross / _ONE_SIDED:
         is_load = False  # a moving source errs both ways, and the few places cannot tell the sum

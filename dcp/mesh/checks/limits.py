@@ -16,6 +16,7 @@ from dcp.mesh.checks.needs import (
     control_need,
     readable_count,
     state_need,
+    step_lengths_need,
     step_matrices_need,
     trajectory_needs,
 )
@@ -36,6 +37,16 @@ def check_step_matrices(comm: Comm, count: int, entries: int) -> None:
         entries: The nonzero entries of one.
     """
     _check(comm, [step_matrices_need(count, entries)])
+
+
+def check_step_lengths(comm: Comm, count: int, entries: int) -> None:
+    """Refuse time steps of so many different lengths that their matrices cannot fit into memory.
+
+    Args:
+        count: The number of lengths.
+        entries: The nonzero entries of one matrix.
+    """
+    _check(comm, [step_lengths_need(count, entries)])
 
 
 def check_memory(comm: Comm, problem: Problem, cell_type: str, cells: int, refinements: int = 0) -> None:

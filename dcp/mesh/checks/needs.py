@@ -104,7 +104,8 @@ def trajectory_needs(problem: Problem, cell_type: str, cells: Decimal) -> list[N
         cell = ufl.Cell(cell_type)
         unknowns = _unknowns_per_cell(problem, cell, facets_per_cell=cell.num_facets / 2)
     memory = _time_nodes(problem) * (_NODE_BYTES + _TRAJECTORY_BYTES * cells * Decimal(unknowns))
-    what = f"{readable_count(Decimal(spec.settings.time.steps))} time steps on {readable_count(cells)} cells"
+    steps = Decimal(sum(spec.settings.time.interval_steps))
+    what = f"{readable_count(steps)} time steps on {readable_count(cells)} cells"
     return [Need(what, _FEWER_STEPS, memory, unknowns=Decimal(), entries=Decimal())]
 
 
@@ -112,6 +113,13 @@ def step_matrices_need(count: int, entries: int) -> Need:
     """Return what `count` matrices of so many entries need, where coefficients change with time."""
     what = f"coefficients that change with time make {count:,} matrices, which with their solvers"
     cure = "Use fewer time steps, a coarser mesh, or coefficients that change at only a few times"
+    return Need(what, cure, Decimal(count * entries * ENTRY_BYTES), unknowns=Decimal(), entries=Decimal())
+
+
+def step_lengths_need(count: int, entries: int) -> Need:
+    """Return what the matrices of so many entries need, where the steps have `count` different lengths."""
+    what = f"time steps of {count:,} different lengths make as many matrices, which with their solvers"
+    cure = "Use fewer breaks or a coarser mesh"
     return Need(what, cure, Decimal(count * entries * ENTRY_BYTES), unknowns=Decimal(), entries=Decimal())
 
 
@@ -179,7 +187,7 @@ def _history_bytes(control: ControlSpec) -> int:
 def _time_nodes(problem: Problem) -> int:
     """Return the number of nodes in time of all steps together, or 1 for a steady problem."""
     time = spec_of(problem).settings.time
-    return 1 if time is None else time.steps * (time.degree + 1)
+    return 1 if time is None else sum(time.interval_steps) * (time.degree + 1)
 
 
 def _nodes_per_cell(cell: basix.CellType, degree: int, *, continuous: bool = False) -> float:

@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from dcp.errors import InputError
 from dcp.parallel import Array, collectively
 from dcp.progress import report_pass
@@ -17,6 +15,7 @@ from dcp.results.pictures.picture import Picture
 from dcp.results.pictures.style import Style, checked_style, styled_graph
 from dcp.results.storage.curve_bounds import curve_bounds
 from dcp.results.storage.frames import chosen_frames
+from dcp.results.time_steps import on_even_scale, spread_over_steps
 
 if TYPE_CHECKING:
     from dcp.results.pictures.animation import Animation
@@ -101,6 +100,6 @@ def _animated_moments(summary: Summary, times: Array) -> list[Moment]:
     """Return the moments of an animation. If frames were dropped, they are saved ones, as only those are exact."""
     level = summary["levels"][-1]
     if len(times) < len(level["history"]["t"]):
-        return [Moment(frame) for frame in chosen_frames(times, _MOST_INTERVALS + 1)]
+        return [Moment(frame) for frame in chosen_frames(on_even_scale(level["time"], times), _MOST_INTERVALS + 1)]
     count = min(level["time"]["steps"], _MOST_INTERVALS) + 1
-    return [moment_at(times, time) for time in np.linspace(0, times[-1], count)]
+    return [moment_at(times, time) for time in spread_over_steps(level["time"], count)]

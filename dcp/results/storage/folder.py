@@ -22,6 +22,7 @@ from dcp.results.storage.frames import SavedFrames, check_frame_options, chosen_
 from dcp.results.storage.inputs import check_inputs_survive
 from dcp.results.storage.json_text import to_json
 from dcp.results.storage.locks import FolderInUse, reserved, reserved_by_this_process
+from dcp.results.time_steps import on_even_scale
 
 FORMAT = 1
 FORMAT_IN_TIME = 2
@@ -220,7 +221,7 @@ def _write_contents(
     chosen: list[int] = []
     times: list[float] = []
     if fields.times is not None:
-        chosen = chosen_frames(fields.times, frames)
+        chosen = chosen_frames(on_even_scale(summary["levels"][-1]["time"], fields.times), frames)
         times = fields.times[chosen].tolist()
     writer_class = VtkhdfWriter if series == "vtkhdf" else PvdWriter
     writer = writer_class(draft, fields, times)

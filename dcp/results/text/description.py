@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-from dcp.levels import Balance, ControlFigures, Level, ObservationFigures, StateFigures
+from dcp.levels import Balance, ControlFigures, Level, ObservationFigures, StateFigures, TimeFigures
 from dcp.results.contents import (
     Summary,
     axis_labels,
@@ -20,11 +20,14 @@ from dcp.results.contents import (
     sensor_names,
 )
 from dcp.results.run_clock import PARTS
+from dcp.results.time_steps import intervals_of, node_weights
 
 _ROUND_OFF = 1e-6
 """A control passes its nodes' range if it does so by more than this share of its size."""
 MOST_SENSORS = 10_000
 """A listing has at most this many sensors. A browser could not show a million."""
+_MOST_INTERVALS = 4
+"""Up to so many intervals between breaks are listed, which fills about a line."""
 _RANGE = "from {min:.6g} to {max:.6g}"
 _NODES_AT_BOUNDS = "{at_lower:,} nodes at the lower bound, {at_upper:,} at the upper, of {nodes:,}"
 _SPARSITY = "0 at {at_zero:,} of {nodes:,} nodes, L1 norm {l1_norm:.6g}"
@@ -158,10 +161,24 @@ def _time_span_entries(level: Level) -> Iterator[Entry]:
     time = level.get("time")
     if not time:
         return
-    count = time["steps"]
-    steps = f"{count:,} {_plural('step', count)} of {_number_text(time['end'] / count, 4)}"
-    text = f"0 to {_number_text(time['end'])} in {steps}, degree {time['degree']}"
+    text = f"0 to {_number_text(time['end'])} in {_steps_text(time)}, degree {time['degree']}"
     yield Entry("time span", f"{text}; ranges and integrals cover all of it")
+
+
+def _steps_text(time: TimeFigures) -> str:
+    """Say how many time steps there are, and how long."""
+    count = time["steps"]
+    steps = f"{count:,} {_plural('step', count)}"
+    intervals = intervals_of(time)
+    lengths = [each.length for each in intervals]
+    shortest = _number_text(min(lengths), 4)
+    longest = _number_text(max(lengths), 4)
+    if shortest == longest:
+        return f"{steps} of {shortest}"
+    if len(intervals) > _MOST_INTERVALS:
+        return f"{steps} of {shortest} to {longest} in {len(intervals):,} intervals"
+    listed = (f"{each.steps:,} of {_number_text(each.length, 4)} up to {_number_text(each.stop)}" for each in intervals)
+    return f"{steps} ({', '.join(listed)})"
 
 
 def _cost_entries(level: Level) -> Iterator[Entry]:
@@ -219,7 +236,7 @@ def _control_entries(level: Level) -> Iterator[Entry]:
         prefix = f"{name}: " if needs_names else ""
         if name in curves:
             values = level["history"]["controls"][name]["value"][node_frames(level)]
-            yield Entry("curve", prefix + _curve_text(control, values))
+            yield Entry("curve", prefix + _curve_text(control, fmean(values, node_weights(level["time"]).tolist())))
         else:
             yield Entry("control", f"{prefix}{_RANGE.format(**control)}, integral {control['integral']:.6g}")
         low = control.get("true_min", control["min"])
@@ -233,13 +250,9 @@ def _control_entries(level: Level) -> Iterator[Entry]:
             yield Entry("sparsity", prefix + _SPARSITY.format(**control))
 
 
-def _curve_text(control: ControlFigures, values: Sequence[float]) -> str:
-    """Describe a control that is one number at each time.
-
-    Args:
-        values: The control's values at the time steps' nodes, whose plain mean is its mean over time.
-    """
-    text = f"{_RANGE.format(**control)}, mean {_number_text(fmean(values))}"
+def _curve_text(control: ControlFigures, mean: float) -> str:
+    """Describe a control that is one number at each time, and has this mean over time."""
+    text = f"{_RANGE.format(**control)}, mean {_number_text(mean)}"
     at_bounds = {"lower": control["at_lower"], "upper": control["at_upper"]}
     counts = [f"{count:,} at the {side} bound" for side, count in at_bounds.items() if count]
     if counts:

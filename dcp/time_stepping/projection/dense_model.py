@@ -68,21 +68,20 @@ def _hessian_of_pulses(system: SmallSystem, loads: list[Array]) -> Array:
     Args:
         loads: VᵀB at each node.
     """
-    per_step = len(system.at_end)
-    ends = np.outer(system.at_end, system.at_end)
+    per_step = system.per_step
     responses = []
     weighted = []
     P = system.final
     for number in reversed(range(len(system.steps))):
         step = system.steps[number]
-        Q = step.observed + np.kron(ends, P)
+        Q = step.observed + system.by_states(P)
         P = step.entry.T @ Q @ step.entry
         responses.append(step.inverse @ scipy.linalg.block_diag(*loads[number * per_step : (number + 1) * per_step]))
         weighted.append(responses[-1].T @ Q)
 
     width = responses[0].shape[1]
     hessian = np.empty((len(responses) * width,) * 2)
-    left = np.empty((system.size, 0))
+    left = np.empty((len(system.end), 0))
     for step, response, by_states in zip(system.steps, responses[::-1], weighted[::-1], strict=True):
         earlier = slice(0, left.shape[1])
         own = slice(left.shape[1], left.shape[1] + width)

@@ -20,7 +20,7 @@ from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.projection.basis import Basis
 from dcp.time_stepping.projection.dense_model import MOST_UNKNOWNS, DenseModel
 from dcp.time_stepping.projection.swept_model import SweptModel, suits_swept_model
-from dcp.time_stepping.sweeps import Sweeps
+from dcp.time_stepping.sweeps import Stage, Sweeps
 
 _DIRECTIONS = 12
 """So many directions are taken from a product's states, and as many from its adjoints."""
@@ -45,8 +45,6 @@ _SETTLED = 1e-8
 
 def can_project(sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> bool:
     """Tell whether a `GrowingProjection` can model these controls, and has the memory for it. This is collective."""
-    if any(len(stage.couplings) != 1 for stage in sweeps.stages):
-        return False  # the small system passes only the state at a step's end on to the next
     has_model = _is_dense(sweeps, curve_count) or suits_swept_model(M.comm, sweeps.schedule)
     return has_model and _room(sweeps, M, curve_count) >= _FEWEST_STATES
 
@@ -65,8 +63,6 @@ class GrowingProjection(LearningProjection):
         self.M = M
         self.basis = Basis(sweeps, M, _room(sweeps, M, curve_count))
         self._is_dense = _is_dense(sweeps, curve_count)
-        self._stage = sweeps.stages[len(sweeps.stages) // 2]
-        """The node whose matrices make the Krylov space."""
         self._generator = np.random.default_rng(0)  # all ranks draw the same numbers
         self._solves = 0
         if curve_count is not None:
@@ -106,12 +102,12 @@ class GrowingProjection(LearningProjection):
             return DenseModel(self.basis, self.sweeps, self.M)
         return SweptModel(self.basis, self.sweeps, self.M, _memory(self.sweeps, self.M) / self.comm.size)
 
-    def _add_solutions(self, loads: list[Array]) -> Array:
-        """Add the states that these loads cause at one node, and return the new directions."""
+    def _add_solutions(self, stage: Stage, loads: list[Array]) -> Array:
+        """Add the states that these loads cause at a stage, and return the new directions."""
         if not loads or len(self.basis) == self.basis.room:
             return np.empty((0, self.sweeps.size))
         poll()
-        states = np.array([self.sweeps.solvers.solve(self._stage.A, load, transpose=False) for load in loads])
+        states = np.array([self.sweeps.solvers.solve(stage.A, load, transpose=False) for load in loads])
         self._solves += len(loads)
         lengths = np.sqrt(totals(self.comm, np.einsum("ij,ij->i", states, states)))
         states /= np.where(lengths > 0, lengths, 1.0)[:, None]  # the controls' units may differ
@@ -120,21 +116,36 @@ class GrowingProjection(LearningProjection):
     @phase("extending the basis")
     def _add_krylov_space(self, curve_count: int) -> None:
         """Add each curve's response to a pulse and its decay, until the model no longer changes."""
-        B = self._stage.B
+        stages = _krylov_stages(self.sweeps)
+        B = stages[0].B
         pulses = np.eye(curve_count)[:, : B.getLocalSize()[1]]  # one rank has all curves
-        newest = self._add_solutions([times(B, pulse) for pulse in pulses])
+        newest = self._add_solutions(stages[0], [times(B, pulse) for pulse in pulses])
         probe = np.random.default_rng(0).standard_normal(self.sweeps.schedule.size)
         last_product = np.zeros(len(probe))
         for level in range(1, _MOST_LEVELS):
-            if not len(newest):
+            stage = stages[level % len(stages)]
+            if not len(newest) or not stage.couplings:
                 return
-            newest = self._add_solutions([times(self._stage.couplings[0].matrix, state) for state in newest])
+            newest = self._add_solutions(stage, [times(stage.couplings[0].matrix, state) for state in newest])
             if level % _LEVELS == _LEVELS - 1:
                 product = SweptModel(self.basis, self.sweeps, self.M, memory=0).apply(probe)
                 change = product - last_product
                 if dot(self.comm, change, change) <= _SETTLED**2 * dot(self.comm, product, product):
                     return
                 last_product = product
+
+
+def _krylov_stages(sweeps: Sweeps) -> list[Stage]:
+    """Return the stages whose matrices make the levels of the Krylov space in turn.
+
+    Short steps leave thin layers, which a long step's matrix would take many levels to make. So there is a stage for
+    each length of step, from the longest. Of more than `_LEVELS` lengths, so many are spread over their range.
+    """
+    weights = sweeps.grid.weights
+    distinct = np.unique(weights)[::-1]
+    chosen = np.linspace(0, len(distinct) - 1, min(len(distinct), _LEVELS)).round().astype(int)
+    alike = [np.flatnonzero(weights == weight) for weight in distinct[chosen]]
+    return [sweeps.stages[nodes[len(nodes) // 2]] for nodes in alike]
 
 
 def _is_dense(sweeps: Sweeps, curve_count: int | None) -> bool:
@@ -158,7 +169,9 @@ def _room(sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> int
     couplings = len({id(stage.B) for stage in stages})
     linear = total(comm, sweeps.size + couplings * stages[0].B.getLocalSize()[1])
     at_nodes = zip(stages, M.at_nodes, strict=True)
-    distinct_nodes = len({(id(stage.A), id(stage.couplings[0].matrix), id(observed)) for stage, observed in at_nodes})
-    quadratic = comm.size * distinct_nodes * (4 + 2 * sweeps.grid.per_step)
+    distinct_nodes = {
+        (id(stage.A), id(observed), *(id(matrix) for matrix, _ in stage.couplings)) for stage, observed in at_nodes
+    }
+    quadratic = comm.size * len(distinct_nodes) * (4 + 2 * sweeps.grid.per_step)
     fitting = (math.sqrt(linear**2 + 4 * quadratic * _memory(sweeps, M)) - linear) / (2 * quadratic)
     return int(min(fitting, _MOST_STATES if curve_count is None else _MOST_STATES_FOR_CURVES))

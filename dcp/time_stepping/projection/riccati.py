@@ -48,7 +48,7 @@ class Riccati:
         for step, at_nodes in zip(system.steps[::-1], by_step[::-1], strict=True):
             by_node = np.hsplit(step.inverse, len(at_nodes))
             feedback = sum(columns @ at_node @ columns.T for columns, at_node in zip(by_node, at_nodes, strict=True))
-            curvature = step.observed + system.end.T @ P @ system.end
+            curvature = step.observed + system.by_states(P)
             lu, pivots, _ = scipy.linalg.lapack.dgetrf(identity + curvature @ feedback)
             factors = _Factors(lu, pivots, curvature, system.end @ feedback)
             self._factors.append(factors)
@@ -61,12 +61,12 @@ class Riccati:
         system = self.system
         states = system.response(loads)
         gradients = np.empty_like(states)
-        p = np.zeros(system.size)
+        p = np.zeros(len(system.end))
         for number in reversed(range(len(states))):
             factors = self._factors[number]
             gradients[number] = factors.solve(factors.curvature @ states[number] + p @ system.end)
             p = gradients[number] @ system.steps[number].entry
-        x = np.zeros(system.size)
+        x = np.zeros(len(system.end))
         for number, factors in enumerate(self._factors):
             inherited = system.steps[number].entry @ x
             gradients[number] += factors.solve(factors.curvature @ inherited)

@@ -1,13 +1,16 @@
 """The time steps of a projected state equation, as small dense matrices that every rank holds.
 
-A vector of a step holds the coefficients at its nodes, one node after the other. With the loads L, a step takes the
-state x at its start to
+A vector of a step holds the coefficients at its nodes, one node after the other. With the loads L, a step takes the x
+that the step before has passed on to
 
-    Y = inverse L + entry x,    and at its end to    x⁺ = end Y.
+    Y = inverse L + entry x,    and passes on    x⁺ = end Y.
 
-The state's cost is Σ ½ Yᵀ observed Y over the steps, plus ½ xᵀ final x at the end.
+x is the state at a step's end. If each earlier node is coupled by a matrix of its own, it is all of Y.
+The state's cost is Σ ½ Yᵀ observed Y over the steps, plus ½ xᵀ final x after the last.
 """
 
+import itertools
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +19,12 @@ import scipy
 from dcp.errors import SolverError
 from dcp.parallel import Array
 from dcp.time_stepping.operators import TrajectoryOperator
-from dcp.time_stepping.projection.basis import Basis
+from dcp.time_stepping.projection.basis import Basis, Square
 from dcp.time_stepping.sweeps import Sweeps
 
 
 class Step(NamedTuple):
-    """The matrices of one step, as at the top of this file. Steps share them where nothing changes with time."""
+    """The matrices of one step, as at the top of this file. Equally long steps share them if no coefficient changes."""
 
     inverse: Array
     entry: Array
@@ -39,65 +42,88 @@ class SmallSystem:
     def __init__(self, basis: Basis, size: int, sweeps: Sweeps, M: TrajectoryOperator) -> None:
         grid = sweeps.grid
         self.size = size
-        self.at_end = grid.at_end
-        self.end = np.kron(grid.at_end, np.eye(self.size))
-        self.final = np.zeros((self.size, self.size)) if M.final is None else basis.projected(M.final)[:size, :size]
+        self.per_step = grid.per_step
+        self._basis = basis
+        self._passed = np.eye(grid.per_step)
+        """Each row combines a step's nodes into one of the states that it passes on."""
+        to_final = grid.at_end
+        if all(len(stage.couplings) <= 1 for stage in sweeps.stages):
+            self._passed = grid.at_end[None]
+            to_final = np.ones(1)
+        self.end = np.kron(self._passed, np.eye(size))
+        final = np.zeros((size, size)) if M.final is None else self._projected(M.final)
+        self.final = np.kron(np.outer(to_final, to_final), final)
+
         self.steps: list[Step] = []
-        made: dict[tuple[float, ...], Step] = {}
-        for number in range(grid.steps):
-            nodes = grid.nodes_of(number)
-            stages = {node: sweeps.stages[node] for node in nodes}
-            matrices = [(stage.A, stage.couplings[0].matrix, M.at_nodes[node]) for node, stage in stages.items()]
-            weight = grid.weights[nodes.start]
-            key = (weight, *(id(matrix) for at_node in matrices for matrix in at_node))
+        self._runs: list[tuple[Step, slice]] = []
+        """Each run of steps that share their matrices, with its steps' numbers."""
+        made: dict[Hashable, Step] = {}
+        for key, numbers in itertools.groupby(range(grid.steps), lambda number: _step_key(sweeps, M, number)):
+            first = len(self.steps)
             if key not in made:
-                small = [[basis.projected(matrix)[:size, :size] for matrix in at_node] for at_node in matrices]
-                made[key] = _step(sweeps, small, weight)
-            self.steps.append(made[key])
-        self._is_uniform = len(made) == 1
+                made[key] = self._step(sweeps, M, first)
+            self.steps += [made[key] for _ in numbers]
+            self._runs.append((made[key], slice(first, len(self.steps))))
 
     def response(self, loads: Array) -> Array:
         """Return `inverse` L for the loads L of each step: its states, if it starts from 0."""
-        return self._each_step([step.inverse for step in self.steps], loads)
+        return np.concatenate([loads[run] @ step.inverse.T for step, run in self._runs])
 
     def adjoint_response(self, gradients: Array) -> Array:
         """Return the transpose of `response`: from a derivative by each step's states to one by its loads."""
-        return self._each_step([step.inverse.T for step in self.steps], gradients)
+        return np.concatenate([gradients[run] @ step.inverse for step, run in self._runs])
 
     def gradient(self, loads: Array) -> Array:
         """Return the derivative of the state's cost by the loads. Both have a row for each step."""
         states = self.response(loads)
-        x = np.zeros(self.size)
+        x = np.zeros(len(self.end))
         for step, Y in zip(self.steps, states, strict=True):
             Y += step.entry @ x
-            x = self.at_end @ Y.reshape(-1, self.size)
-        gradients = self._each_step([step.observed for step in self.steps], states)
+            x = np.ravel(self._passed @ Y.reshape(-1, self.size))
+        gradients = np.concatenate([states[run] @ step.observed.T for step, run in self._runs])
         by_end = self.final @ x
         for step, gradient in zip(self.steps[::-1], gradients[::-1], strict=True):
-            gradient += np.outer(self.at_end, by_end).ravel()
+            gradient += np.ravel(self._passed.T @ by_end.reshape(-1, self.size))
             by_end = gradient @ step.entry
         return self.adjoint_response(gradients)
 
-    def _each_step(self, matrices: list[Array], rows: Array) -> Array:
-        """Return the product of each step's matrix with that step's row."""
-        if self._is_uniform:
-            return rows @ matrices[0].T
-        return np.array([matrix @ row for matrix, row in zip(matrices, rows, strict=True)])
+    def by_states(self, P: Array) -> Array:
+        """Return endᵀP end: the Hessian by a step's states, from that by what the step passes on."""
+        if len(self._passed) == self.per_step:
+            return P
+        return np.kron(self._passed.T @ self._passed, P)
+
+    def _projected(self, matrix: Square) -> Array:
+        return self._basis.projected(matrix)[: self.size, : self.size]
+
+    def _step(self, sweeps: Sweeps, M: TrajectoryOperator, number: int) -> Step:
+        """Return the matrices of the step that has this number."""
+        nodes = sweeps.grid.nodes_of(number)
+        stages = [sweeps.stages[node] for node in nodes]
+        width = self.per_step * self.size
+        # A row of blocks for each node, and a column of blocks for each node of the step before and of this one.
+        coupled = np.zeros((self.per_step, self.size, 2 * self.per_step, self.size))
+        for row, stage in zip(coupled, stages, strict=True):
+            for matrix, factors in stage.couplings:
+                for earlier, factor in factors:
+                    row[:, earlier - nodes.start + self.per_step] += factor * self._projected(matrix)
+        before, within = np.split(coupled, 2, axis=2)
+        A = scipy.linalg.block_diag(*(self._projected(stage.A) for stage in stages))
+        try:
+            inverse = np.linalg.inv(A - within.reshape(width, width))
+        except np.linalg.LinAlgError:
+            raise SolverError("the projected state equation is singular.") from None
+        by_passed = np.einsum("injm,jk->inkm", before, np.linalg.pinv(self._passed)).reshape(width, len(self.end))
+        observed = scipy.linalg.block_diag(*(self._projected(M.at_nodes[node]) for node in nodes))
+        return Step(inverse, inverse @ by_passed, sweeps.grid.weights[nodes.start] * observed)
 
 
-def _step(sweeps: Sweeps, nodes: list[list[Array]], weight: float) -> Step:
-    """Return a step's matrices, from the projections of A, the capacity and M at each of its nodes.
-
-    Args:
-        weight: That of each of its nodes.
-    """
-    grid = sweeps.grid
-    A, capacities, M = zip(*nodes, strict=True)
-    earlier = np.tril(grid.derivative, -1) / weight  # the diagonal is in A
-    coupling = np.vstack([np.kron(row, capacity) for row, capacity in zip(earlier, capacities, strict=True)])
-    try:
-        inverse = np.linalg.inv(scipy.linalg.block_diag(*A) + coupling)
-    except np.linalg.LinAlgError:
-        raise SolverError("the projected state equation is singular.") from None
-    stored = np.vstack([share * capacity for share, capacity in zip(grid.at_start / weight, capacities, strict=True)])
-    return Step(inverse, inverse @ stored, weight * scipy.linalg.block_diag(*M))
+def _step_key(sweeps: Sweeps, M: TrajectoryOperator, number: int) -> Hashable:
+    """Return what tells the step of this number from those with other matrices."""
+    nodes = sweeps.grid.nodes_of(number)
+    key: list[Hashable] = [sweeps.grid.lengths[number]]
+    for node in nodes:
+        stage = sweeps.stages[node]
+        key += [id(stage.A), id(M.at_nodes[node])]
+        key += [(id(matrix), earlier - node) for matrix, factors in stage.couplings for earlier, _ in factors]
+    return tuple(key)

@@ -20,6 +20,7 @@ from dcp.results.contents import (
 )
 from dcp.results.pictures.graphs import graph_parts as parts
 from dcp.results.pictures.picture import Picture, as_text, new_figure, wrapped_label
+from dcp.results.time_steps import step_edges
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -139,7 +140,7 @@ def _draw_control_line(axes: "Axes", level: Level, values: ArrayLike, dots: bool
     time = level["time"]
     nodes = node_frames(level)
     if time["degree"] == 0:
-        edges = np.linspace(0, time["end"], time["steps"] + 1)
+        edges = step_edges(time)
         heights = np.array(values, dtype=float)[nodes]
         style.setdefault("linewidth", 1.5)
         return axes.plot(np.repeat(edges, 2)[1:-1], np.repeat(heights, 2), **style)[0]
