@@ -125,7 +125,8 @@ class Level(TypedDict):
     h: float
     cost: float
     converged: bool
-    control: ControlFigures
+    control: NotRequired[ControlFigures]
+    """The first control. Only a simulation may have none."""
     iterations: dict[str, int]
     solver: SolverFigures
     seconds: dict[str, float]

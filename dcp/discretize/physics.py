@@ -110,4 +110,4 @@ def _at_present(formulation: Formulation, matrices: Matrices) -> Physics:
 def _observed_weight(formulation: Formulation, scales: Scales) -> float:
     """Return the weight of an observation in all cells that would see a smooth state as much as the strongest does."""
     weights = [each.equivalent_weight(formulation, scales) for each in formulation.data.all_observations]
-    return max(weights) or 1.0
+    return max(weights, default=0.0) or 1.0

@@ -34,7 +34,7 @@ _TABLES_WITHOUT_FILES = ("parameters", "definitions", "regions", "solver", "labe
 
 
 class Problem:
-    """An optimal control problem: a mesh, a state equation, controls and a cost.
+    """An optimal control problem: a mesh, a state equation, controls and a cost. `simulate` needs only the first two.
 
     A problem never changes; `replace` gives a changed copy. Its tables are checked when it is made, and the files of
     its functions are read then. Its mesh and its other data files are read only when it is solved.
@@ -201,7 +201,7 @@ class Problem:
 
     def __repr__(self) -> str:
         kinds = [control.table.kind for control in self._spec.controls]
-        controls = f"{len(kinds)} controls"
+        controls = f"{len(kinds) or 'no'} controls"
         if len(kinds) == 1:
             controls = f"{kinds[0]} control"
         return f"<dcp.Problem {self.name}: {controls}, {self._spec.method.name}>"

@@ -146,10 +146,8 @@ class Settings(Table):
                 )
 
     def _check_names(self) -> None:
-        """Refuse a problem without a control, and two controls or observations of one name in any letter case."""
+        """Refuse two controls or observations of one name in any letter case."""
         controls = [name for _, name, _ in self.control_tables()]
-        if not controls:
-            raise InputError("control: this is required. Add a [control] table, or a [controls.NAME] for each.")
         observations = [key for key in ("target", "final_target") if getattr(self.cost, key) is not None]
         observations += self.observations
         for section, names in (("controls", controls), ("observations", observations)):
@@ -161,21 +159,38 @@ class Settings(Table):
             if name not in controls:
                 raise InputError(f"exact.controls.{name}: there is no such control.{suggestion(name, controls)}")
 
+    @property
+    def observes(self) -> bool:
+        """Whether the problem has a target, a final target or an observation."""
+        return self.cost.target is not None or self.cost.final_target is not None or bool(self.observations)
+
+    def require_control_and_cost(self) -> None:
+        """Refuse a problem that can only be simulated, as it has no control or observes nothing."""
+        simulate = "For the state alone, use simulate."
+        if not self.control_tables():
+            raise InputError(
+                f"control: this is required. Add a [control] table, or a [controls.NAME] for each. {simulate}"
+            )
+        if not self.observes:
+            final = "" if self.time is None else "a final_target or "
+            raise InputError(
+                f"cost.target: this is required, unless there is {final}an [observations.NAME] table. {simulate}"
+            )
+
     def _check_cost(self) -> None:
-        """Refuse a cost that observes nothing, and a control with neither an alpha nor the noise that finds one."""
+        """Refuse keys of the cost that have nothing to act on, and a target's control without an alpha or a noise."""
         cost = self.cost
         lacking = [key for key, _, table in self.control_tables() if table.alpha is None]
         untargeted = cost.target is None and cost.final_target is None
-        if untargeted and not self.observations:
-            final = "" if self.time is None else "a final_target or "
-            raise InputError(f"cost.target: this is required, unless there is {final}an [observations.NAME] table.")
+        if cost.noise is not None:
+            self.require_control_and_cost()
         if cost.region is not None and untargeted and cost.state_term is None:
             raise InputError("cost.region: this is where cost.target is observed, and there is none.")
         if cost.noise is not None and cost.alpha is not None:
             raise InputError("cost.noise: this finds alpha, so it cannot stand beside cost.alpha.")
         if cost.noise is not None and not lacking:
             raise InputError("cost.noise: every control has its own alpha, so there is none to find. Remove one.")
-        if lacking and cost.alpha is None and cost.noise is None:
+        if lacking and self.observes and cost.alpha is None and cost.noise is None:
             raise InputError(f"cost.alpha: this is required, as [{lacking[0]}] has no alpha. Or give cost.noise.")
 
     def _check_norm(self) -> None:

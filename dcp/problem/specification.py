@@ -40,7 +40,7 @@ class ControlSpec:
     """The key of its table: control, or controls.NAME."""
     table: ControlTable
     alpha: float | None
-    """None if it is to be found from cost.noise."""
+    """None if it is to be found from cost.noise, or if the problem has no cost."""
     sparsity: float
     norm: str
     reference: Keyed

@@ -17,7 +17,9 @@ _POINTWISE_KINDS = ("cells", "boundary", "points")
 
 def controls_of(level: Level) -> dict[str, ControlFigures]:
     """Return each control's figures by its name. Earlier versions stored one control, and no name."""
-    return level.get("controls", {"control": level["control"]})
+    if "controls" in level:
+        return level["controls"]
+    return {"control": level["control"]}
 
 
 def is_against_finest(summary: Summary) -> bool:
@@ -137,10 +139,9 @@ def grids_by_name(level: Level) -> dict[str, str]:
 
     The first control is in the grid "control", and the targets in cells are in "state". All else has its own grid.
     """
-    first, *others = controls_of(level)
-    grids = {f"controls.{first}": "control"}
-    for name in others:
-        grids[f"controls.{name}"] = f"controls.{name}"
+    grids: dict[str, str] = {}
+    for name in controls_of(level):
+        grids[f"controls.{name}"] = f"controls.{name}" if grids else "control"
     for name, kind in pointwise_observations(level).items():
         key = f"observations.{name}"
         in_state = kind == "cells" and not is_final(level, name)

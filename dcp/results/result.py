@@ -125,7 +125,7 @@ class Result:
 
     @property
     def control(self) -> Field:
-        """The control u. Of several controls this is the first, and `controls` has them all."""
+        """The control u. Of several controls this is the first, and `controls` has them all. None if there is none."""
         return self._fields.field("control")
 
     @property

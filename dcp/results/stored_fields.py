@@ -14,7 +14,7 @@ from dcp.levels import Level
 from dcp.mesh.grid import Grid
 from dcp.parallel import ALONE, Array
 from dcp.problem.model import for_another_folder, named_files
-from dcp.results.contents import Summary, grids_by_name, tabled_grids
+from dcp.results.contents import Summary, controls_of, grids_by_name, tabled_grids
 from dcp.results.datasets import read_grid, to_dataset
 from dcp.results.fields import Field
 from dcp.results.storage.csv_files import ControlReader
@@ -81,7 +81,8 @@ class StoredFields:
             further = sorted(self._vtkhdf_layout["arrays"])
         else:
             further = sorted(path.stem for path in self.folder.glob("*.pvtu"))
-        return list(dict.fromkeys(["state", "adjoint", "control", "mesh", *further]))
+        control = ["control"] if controls_of(self._level) else []
+        return list(dict.fromkeys(["state", "adjoint", *control, "mesh", *further]))
 
     def _frame_count(self, name: str) -> int:
         if self.times is None or not self.varies(name):

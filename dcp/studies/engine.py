@@ -317,7 +317,7 @@ class Engine:
             "degree": last["degree"],
             "dimension": self.fields.solution.formulation.domain.dimension,
             "coordinates": settings.mesh.coordinates,
-            "control_kind": controls[0].table.kind,
+            "control_kind": controls[0].table.kind if controls else None,
             "control_kinds": {control.name: control.table.kind for control in controls},
             "norm": settings.cost.norm,
             **labels,

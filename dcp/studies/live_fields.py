@@ -47,6 +47,7 @@ class LiveFields:
         """Each error against the exact solution, squared, on each owned cell. It is empty without such a solution."""
         self.doubts: list[str] = []
         """The warnings of what the mesh and the time steps do not resolve."""
+        self._has_controls = True
         self._prepared: dict[str, grids.FrameGrid] = {}
         """What gives each frame of a grid that varies, by the grid's name. It holds a few communicators."""
         self._snapshot: Snapshot | None = None
@@ -85,6 +86,11 @@ class LiveFields:
             cellwise = fem.functionspace(formulation.domain.mesh, ("DG", 0))
             self.functions["indicators"] = function(cellwise, np.sqrt(self.indicators), "indicators")
 
+    def drop_controls(self) -> None:
+        """Leave the solution's controls out of the result, as they only stand in for a problem that has none."""
+        self._has_controls = False
+        self.functions |= dict.fromkeys(["control", "active_set"])
+
     def set_aside(self) -> None:
         """Keep the fields as plain arrays, and drop all that holds a DOLFINx object. This is collective."""
         if not can_keep_numbering():  # the functions could not be made again
@@ -108,7 +114,7 @@ class LiveFields:
         """Return the names that `grid` takes."""
         if self._snapshot is not None:
             return self._snapshot.grid_names()
-        return grids.grid_names(self.solution)
+        return [name for name in grids.grid_names(self.solution) if self._has_controls or name != "control"]
 
     def grid(self, name: str, frame: int = -1) -> Grid:
         """Return this rank's piece of a named grid, with any errors and indicators as fields on its cells.
@@ -146,6 +152,8 @@ class LiveFields:
         """Return this rank's rows of each control's table, as columns by their headings."""
         if self._snapshot is not None:
             return self._snapshot.control_tables(frame)
+        if not self._has_controls:
+            return {}
         with undisturbed():
             controls = grids.control_grids(self._frames.at(frame))
         return {name: grids.control_table(control) for name, control in controls.items()}

@@ -24,6 +24,7 @@ class ReducedCost:
     """
 
     def __init__(self, problem: Problem) -> None:
+        problem = with_options(problem, {})
         if spec_of(problem).settings.cost.noise is not None:
             problem = problem.replace({"cost.alpha": solve(problem).levels[-1]["alpha"]})
         self._evaluator = CostEvaluator(problem)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.reuse import matrix_settings, same_control_unknowns
-from dcp.errors import DcpError, InputError, Interrupted, recorded_warnings
+from dcp.errors import DcpError, InputError, Interrupted, errors_located_at, recorded_warnings
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
 from dcp.linalg.communicators import offer_to_set_aside
@@ -32,17 +32,22 @@ _COST_MARGIN = 100
 """A relative change in the cost below solver.tolerance over this number is put down to the solver, not the mesh."""
 
 
-def with_options(problem: Problem, options: Mapping[str, object]) -> Problem:
+def with_options(problem: Problem, options: Mapping[str, object], needs_cost: bool = True) -> Problem:
     """Return the problem with the keyword options of a public function applied. Refuse what is no `Problem`.
 
     Args:
         options: As for `Problem.replace`: `method`, `degree`, `n`, `mesh`, parameters, or dotted keys.
+        needs_cost: Whether to refuse a problem without a control or without a target.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"expected a dcp.Problem, not {type(problem).__name__}. dcp.load_problem reads a file.")
-    if not options:
-        return problem
-    return problem.replace(**options)
+    if options:
+        problem = problem.replace(**options)
+    if needs_cost:
+        spec = spec_of(problem)
+        with errors_located_at(spec.label):
+            spec.settings.require_control_and_cost()
+    return problem
 
 
 def _parameter_takes_precedence[**P](keyword: str) -> Callable[[Callable[P, Result]], Callable[P, Result]]:

@@ -27,6 +27,8 @@ from dcp.studies.series import with_options
 
 _NO_ALPHA = 1e-100
 """Stands in for an alpha that is not known. It must be positive, and adds less than round-off to any cost."""
+_IDLE_CONTROL = {"kind": "distributed", "space": "constant", "gain": 0, "reference": 0, "sparsity": 0}
+"""Stands in where a problem has no control, as the discrete model needs one. It is one number, and has no effect."""
 
 
 def simulate(
@@ -39,7 +41,7 @@ def simulate(
     """Solve the state equation for given controls, and report all that `solve` does.
 
     Args:
-        problem: The problem, which is left unchanged.
+        problem: The problem, which is left unchanged. It needs neither a control nor a cost.
         controls: Fields by the controls' names; a control that is left out is 0. Or a result, or a result folder,
             whose controls are taken. A control that breaks its bounds is used as given, with a warning.
         override: Fields that replace some of a result's controls.
@@ -48,15 +50,16 @@ def simulate(
     Returns:
         A result with one level. Its summary's "given" tells where each control came from.
     """
-    problem = with_options(problem, options)
+    problem = with_options(problem, options, needs_cost=False)
     spec = spec_of(problem)
+    example = spec.controls[0].name if spec.controls else "control"
     if not isinstance(controls, Mapping | Result | str | Path | None):
         raise InputError(
-            f'controls: expected fields by name, as in {{"{spec.controls[0].name}": 1}}, a result, '
+            f'controls: expected fields by name, as in {{"{example}": 1}}, a result, '
             f"or a result folder, not {type(controls).__name__}."
         )
     if not isinstance(override, Mapping | None):
-        raise InputError(f'override: expected fields by name, as in {{"{spec.controls[0].name}": 1}}.')
+        raise InputError(f'override: expected fields by name, as in {{"{example}": 1}}.')
     with running(problem, "simulate") as engine:
         with collectively(engine.comm):
             result = _result_in(controls)
@@ -64,10 +67,13 @@ def simulate(
         fields.update(override or {})
         with errors_located_at(spec.label):
             given = _sources(spec, fields, result)
-            alpha = _alpha_for_noise(spec, result)
+            alpha = _missing_alpha(spec, result)
         stated = problem
         if alpha is not None:
             stated = problem.replace({"cost.alpha": alpha})
+        if not spec.controls:
+            stated = _with_idle_control(problem)
+            given = {"control": ZERO}
 
         def unknowns(formulation: Formulation) -> Array:
             sources = given | _given_fields(spec, fields, formulation.size_of)
@@ -81,6 +87,10 @@ def simulate(
             solved.problem = problem
         elif alpha is not None:
             level["alpha"] = alpha
+        if not spec.controls:
+            _without_control(level, spec)
+            solved.problem = problem
+            solved.drop_controls()
         result_folder = None if result is None else result._folder
         solved.inputs += inputs_of_controls(fields, result_folder)
         engine.record(level, solved)
@@ -140,7 +150,7 @@ def _sources(
     for name in fields:
         if name not in names:
             hint = suggestion(str(name), names)
-            raise InputError(f'there is no control "{name}".{hint} The problem has: {", ".join(names)}.')
+            raise InputError(f'there is no control "{name}".{hint} The problem has: {", ".join(names) or "none"}.')
     solved = {} if result is None else controls_in(result)
     parsed = _given_fields(spec, fields)
     sources: dict[str, Datum | SolvedControl] = {}
@@ -206,7 +216,7 @@ def _counterpart(control: ControlSpec, solved: Mapping[str, SolvedControl]) -> D
     mend = f"Give this one a value, as in --control {control.name}=0."
     found = solved.get(control.name)
     if found is None:
-        raise InputError(f"the result has no control of this name, only: {', '.join(solved)}. {mend}")
+        raise InputError(f"the result has no control of this name, only: {', '.join(solved) or 'none'}. {mend}")
     if found.kind != control.table.kind:
         raise InputError(f"it is a {control.table.kind} control here, but a {found.kind} one in the result. {mend}")
     if found.varies and not control.varies:
@@ -218,21 +228,43 @@ def _counterpart(control: ControlSpec, solved: Mapping[str, SolvedControl]) -> D
     return found if found.value is None else Number(found.value)
 
 
-def _alpha_for_noise(spec: Specification, result: Result | None) -> float | None:
-    """Return the alpha to use in the place of cost.noise, or None if the problem has its own alpha.
+def _missing_alpha(spec: Specification, result: Result | None) -> float | None:
+    """Return the alpha for a problem with cost.noise or without a cost, or None if each control has an alpha.
 
     Args:
         result: The result that gives the controls, if any. Its alpha is taken, and else the stand-in `_NO_ALPHA`.
     """
-    if spec.settings.cost.noise is None:
+    if all(control.alpha is not None for control in spec.controls):
         return None
-    if result is not None:
+    has_noise = spec.settings.cost.noise is not None
+    if has_noise and result is not None:
         alpha = result.levels[-1].get("alpha")
         if alpha:
             return alpha
     if spec.settings.exact is not None:
-        raise InputError("cost.noise: [exact] depends on alpha, which only a solve finds. Set cost.alpha.")
+        if has_noise:
+            raise InputError("cost.noise: [exact] depends on alpha, which only a solve finds. Set cost.alpha.")
+        raise InputError("cost.alpha: this is required, as the exact control of [exact] depends on it.")
     return _NO_ALPHA
+
+
+def _with_idle_control(problem: Problem) -> Problem:
+    """Return a problem that has no control with `_IDLE_CONTROL` in that place."""
+    control = dict(_IDLE_CONTROL)
+    if spec_of(problem).settings.time is not None:
+        control["steady"] = True
+    return problem.replace({"control": control, "cost.alpha": 1, "cost.control_term": None})
+
+
+def _without_control(level: Level, spec: Specification) -> None:
+    """Take `_IDLE_CONTROL` out of the figures, and the adjoint's errors too if nothing is observed."""
+    del level["control"]
+    level["controls"] = {}
+    level["unknowns"] -= 1
+    void = ("control",) if spec.settings.observes else ("control", "adjoint")
+    level["errors"] = {name: error for name, error in level["errors"].items() if not name.startswith(void)}
+    for figures in level["observations"].values():
+        figures["uncontrolled"] = None
 
 
 def _without_alpha(level: Level, spec: Specification) -> None:

@@ -106,6 +106,8 @@ def _method_entries(summary: Summary, level: Level) -> Iterator[Entry]:
     controls = f"{summary['control_kind']} control"
     if count > 1:
         controls = f"{count} controls"
+    elif count == 0:
+        controls = "no control"
     yield Entry("method", f"{summary['method']}, degree {summary['degree']}, {controls}")
     ranks = summary["ranks"]
     yield Entry("size", f"{level['cells']:,} cells, {level['unknowns']:,} unknowns, {ranks} {_plural('rank', ranks)}")
@@ -113,6 +115,8 @@ def _method_entries(summary: Summary, level: Level) -> Iterator[Entry]:
 
 def _solver_entry(level: Level) -> Entry:
     solver = level["solver"]
+    if not controls_of(level):
+        return Entry("solver", solver["state_solver"])
     if solver["algorithm"] == "none":
         return Entry("solver", f"{solver['state_solver']}; the controls are given, and not optimised")
     text = f"{solver['algorithm']} with {solver['state_solver']}"
@@ -182,6 +186,9 @@ def _steps_text(time: TimeFigures) -> str:
 
 
 def _cost_entries(level: Level) -> Iterator[Entry]:
+    has_no_cost = level.get("observations") == {} and level["cost"] == 0
+    if has_no_cost:
+        return
     text = f"{level['cost']:.10g}"
     if "cost_error" in level:
         text += f", estimated error {level['cost_error']:+.2e}"
@@ -203,7 +210,7 @@ def _cost_entries(level: Level) -> Iterator[Entry]:
 
     if "alpha" in level:
         yield Entry("alpha", f"{level['alpha']:.6g}, found from cost.noise")
-    elif any(control.get("alpha", 1) is None for control in controls_of(level).values()):
+    elif level.get("observations") and any(control.get("alpha", 1) is None for control in controls_of(level).values()):
         yield Entry("alpha", "not known, as only a solve finds it from cost.noise; the cost leaves out its term")
 
 

@@ -111,7 +111,7 @@ def _main_traits(summary: Summary) -> list[str]:
         method = as_text(level["method"])
     if "degree" not in swept:
         degree = f"degree {level['degree']}"
-    if command == "simulate":
+    if command == "simulate" and controls_of(level):
         given = "given controls"
     return [as_text(summary["name"]), method, degree, _refinement(summary), settings, given]
 
@@ -126,7 +126,7 @@ def _further_traits(summary: Summary, folder: Path | None) -> list[str]:
     """
     level = summary["levels"][-1]
     alpha = goal = cells = steps = place = ""
-    first_alpha = next(iter(controls_of(level).values())).get("alpha")
+    first_alpha = next((control.get("alpha") for control in controls_of(level).values()), None)
     if first_alpha and summary["command"] != "sweep":
         alpha = f"alpha = {number_text(first_alpha, 3)}"
     if "estimator" in level:
