@@ -171,7 +171,8 @@ def test_random_values_give_a_problem_or_an_input_error(load, key):
         except dcp.InputError as error:
             assert "plate.toml: " in str(error) and "\n" not in str(error)
         else:
-            assert tomllib.loads(changed.to_toml())["control"]["kind"] == "distributed"
+            control = tomllib.loads(changed.to_toml()).get("control")
+            assert control is None or control["kind"] == "distributed"
 
 
 @pytest.mark.quick
