@@ -1,0 +1,94 @@
+"""The enthalpy H(y) = ∫ c dy at points in the cells, where the capacity c depends on the state."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dcp.assembly.compile_cache import compile_expression
+from dcp.binding.problem_data import ProblemData
+from dcp.mesh.domain import Domain
+from dcp.parallel import Array
+from dcp.problem.algebra import COORDINATES, JUMPING_OPERATIONS, TIME, Formula, Number
+from dcp.problem.antiderivative import Antiderivative
+from dcp.problem.values import ByRegion, Datum
+
+_INWARD = 1e-9
+"""How far towards its cell's centre the binder moves a point, to put it on one side of a jump."""
+
+
+class Enthalpy:
+    """Integrates the capacity over the state, at the same points in each owned cell. Making one is collective.
+
+    Args:
+        points: On the reference cell.
+        start: The integral's lower limit, a state at which the capacity is positive.
+    """
+
+    def __init__(self, data: ProblemData, points: Array, start: float) -> None:
+        domain = data.domain
+        self._domain = domain
+        self._clock = data.clock
+        self._start = start
+        self._count = len(points)
+        pieces = list(_pieces(data.spec.settings.state.capacity, domain, np.ones(domain.owned_cells, dtype=bool)))
+        self._position: fem.Expression | None = None
+        if any(isinstance(datum, Formula) and datum.variables.intersection(COORDINATES) for datum, _ in pieces):
+            self._position = compile_expression(domain.comm, data.binder.x, points)
+        self._formulas = [
+            (datum, cells, Antiderivative(datum, start), self._coordinates(datum, cells))
+            for datum, cells in pieces
+            if isinstance(datum, Number | Formula)
+        ]
+        others = [cells for datum, cells in pieces if not isinstance(datum, Number | Formula)]
+        self._fields: tuple[fem.Expression, Array] | None = None
+        """The capacity, and the cells where it comes from a file or from Python. There it is free of the state."""
+        if others:
+            assert data.capacity is not None
+            self._fields = (compile_expression(domain.comm, data.capacity, points), np.concatenate(others))
+
+    def _values(self, expression: fem.Expression, cells: Array, components: int) -> Array:
+        """Return an expression in some cells, with the axes cell, point and component."""
+        shape = (len(cells), self._count, components)
+        if not len(cells):
+            return np.empty(shape)
+        return expression.eval(self._domain.mesh, cells).reshape(shape)
+
+    def _coordinates(self, datum: Datum, cells: Array) -> dict[str, Any]:
+        """Return the coordinates that a formula uses at the points of its cells, as the binder reads them."""
+        if not (isinstance(datum, Formula) and datum.variables.intersection(COORDINATES)):
+            return {}
+        assert self._position is not None
+        dimension = self._domain.dimension
+        x = self._values(self._position, cells, dimension)
+        if datum.names.intersection(JUMPING_OPERATIONS):
+            x += _INWARD * (self._domain.midpoints[cells, None] - x)
+        return {name: x[..., i].ravel() for i, name in enumerate(COORDINATES[:dimension]) if name in datum.variables}
+
+    def at(self, states: Array) -> Array:
+        """Return the enthalpy at the clock's time, or NaN where the capacity has no integral. This is not collective.
+
+        Args:
+            states: With the axes owned cell and point, as the result.
+        """
+        result = np.empty(states.shape)
+        for datum, cells, antiderivative, variables in self._formulas:
+            if isinstance(datum, Formula) and TIME in datum.variables:
+                variables[TIME] = np.float64(self._clock.time_for(datum))
+            result[cells] = antiderivative(states[cells].ravel(), variables).reshape(-1, self._count)
+        if self._fields is not None:
+            capacity, cells = self._fields
+            result[cells] = self._values(capacity, cells, 1)[..., 0] * (states[cells] - self._start)
+        return result
+
+
+def _pieces(datum: Datum, domain: Domain, within: Array) -> Iterator[tuple[Datum, Array]]:
+    """Yield each region's datum with the numbers of its owned cells, among those of the mask `within`."""
+    if not isinstance(datum, ByRegion):
+        yield datum, np.flatnonzero(within).astype(np.int32)
+        return
+    masks = {name: domain.cells([name])[: len(within)] for name, _ in datum.pieces if name != "rest"}
+    masks["rest"] = ~np.any([np.zeros_like(within), *masks.values()], axis=0)
+    for name, piece in datum.pieces:
+        yield from _pieces(piece, domain, within & masks[name])
