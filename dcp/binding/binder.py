@@ -16,13 +16,14 @@ from dcp.binding.clock import Clock, may_jump_in_time
 from dcp.binding.curve_loads import delivering_values
 from dcp.binding.functions_of_time import FunctionsOfTime
 from dcp.binding.interpolated_data import Where, curves_in, from_callable, from_file, rebased
+from dcp.binding.present_state import PresentState
 from dcp.errors import InputError, errors_located_at
 from dcp.forms.equation import Expr
 from dcp.linalg.communicators import make_room
 from dcp.measured.curves import Curves
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
-from dcp.problem.algebra import COORDINATES, JUMPING_OPERATIONS, NORMALS, TIME, ZERO, Formula, Number, to_ufl
+from dcp.problem.algebra import COORDINATES, JUMPING_OPERATIONS, NORMALS, STATE, TIME, ZERO, Formula, Number, to_ufl
 from dcp.problem.values import ByRegion, DataFile, Datum, Given
 
 type _Promotion = Callable[[Expr], Expr] | None  # makes a vector or a matrix of a scalar
@@ -38,13 +39,15 @@ class Binder:
         degree: The method's degree, which decides how finely sampled data are interpolated.
         cylindrical: Whether x is the radius of a body of revolution.
         clock: The time that the bound data follow.
+        state: The state at which they are taken, where they depend on it.
     """
 
-    def __init__(self, domain: Domain, degree: int, cylindrical: bool, clock: Clock) -> None:
+    def __init__(self, domain: Domain, degree: int, cylindrical: bool, clock: Clock, state: PresentState) -> None:
         self.domain = domain
         self.degree = degree
         self.cylindrical = cylindrical
         self.clock = clock
+        self.state = state
         self._everywhere = Where(np.ones(domain.local_cells, dtype=bool))
         self.x = ufl.SpatialCoordinate(domain.mesh)
         self.n = ufl.FacetNormal(domain.mesh)
@@ -239,6 +242,8 @@ class Binder:
                 if coefficient and datum.names.intersection(JUMPING_OPERATIONS):
                     x = self._one_sided_x
                 variables = self._variables(datum, x, on_boundary)
+                if STATE in datum.names:
+                    variables[STATE] = self.state.function
                 return self._formula(datum, variables)
             case tuple():
                 entries = [self._bind(entry, where, coefficient) for entry in datum]

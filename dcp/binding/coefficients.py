@@ -1,6 +1,7 @@
 """Sampling the equation's coefficients: whether they are admissible, and what scales they set."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,20 +56,23 @@ def _sampled(data: ProblemData, expression: Expr, degree: int, cells: Array) -> 
         degree: The degree of the quadrature rule whose points are sampled.
         cells: The cells' local numbers. A run is a slice of this array.
     """
-    compiled = data.binder.at_quadrature_points(expression, degree)
+    return sampled(data.domain, data.binder.at_quadrature_points(expression, degree), cells)
+
+
+def sampled(domain: Domain, compiled: fem.Expression, cells: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield slices of some cells' local numbers, each with an expression's values in the shape (cell, point, ...)."""
     for start in range(0, len(cells), _CHUNK):
         run = slice(start, start + _CHUNK)
-        yield run, compiled.eval(data.domain.mesh, cells[run])
+        yield run, compiled.eval(domain.mesh, cells[run])
 
 
 def greatest_resistance(data: ProblemData, degree: int) -> tuple[fem.Function | None, float]:
     """Return a cellwise upper bound of K⁻¹ at the present time, and the largest factor by which K varies in a cell.
 
-    Both are taken at the points of the quadrature rule of this degree. The bound is None if K is constant on each cell
-    by its very form.
+    Both are taken at the typical state, and at the points of the quadrature rule of this degree. The bound is None if K
+    is then constant on each cell by its very form.
     """
-    L = data.operator
-    if all(map(is_cellwise_constant, ufl.algorithms.extract_type(L.diffusion, ufl.classes.Terminal))):
+    if all(map(is_cellwise_constant, ufl.algorithms.extract_type(data.typical_diffusion, ufl.classes.Terminal))):
         return None, 1.0
     bounds, variations = _resistance_bounds(data, degree)
     return data.binder.cellwise(bounds), largest(data.domain.comm, variations)
@@ -88,7 +92,7 @@ def update_resistance(resistance: fem.Function, data: ProblemData, degree: int) 
 def _resistance_bounds(data: ProblemData, degree: int) -> tuple[Array, Array]:
     """Return an upper bound of K⁻¹ in each owned and ghost cell, and the factor by which K varies there."""
     domain = data.domain
-    L = data.operator
+    L = replace(data.operator, diffusion=data.typical_diffusion)
     d = L.diffusion.ufl_shape[0] if L.diffusion.ufl_shape else 1
     bounds = np.empty((domain.local_cells, d, d))
     variations = np.empty(domain.local_cells)
@@ -124,7 +128,7 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
     domain = data.domain
     L = data.operator
     K = L.diffusion if L.diffusion.ufl_shape else ufl.as_matrix([[L.diffusion]])
-    minors = [_leading_minor(K, order) for order in range(1, K.ufl_shape[0] + 1)]
+    minors = leading_minors(K)
     sizes = [ufl.inner(K, K), ufl.inner(L.convection, L.convection), L.reaction]
     probe = ufl.as_vector([L.least_diffusion, *sizes, ufl.inner(K - K.T, K - K.T), *minors])
     constant = is_constant(probe)
@@ -154,9 +158,12 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
     )
 
 
-def _leading_minor(matrix: Expr, order: int) -> Expr:
-    """Return the determinant of a matrix's first rows and columns. All are positive if it is positive definite."""
-    return ufl.det(ufl.as_matrix([[matrix[i, j] for j in range(order)] for i in range(order)]))
+def leading_minors(K: Expr) -> list[Expr]:
+    """Return the determinants of a matrix's leading blocks, or a scalar itself. All are positive if K is definite."""
+    if not K.ufl_shape:
+        return [K]
+    orders = range(1, K.ufl_shape[0] + 1)
+    return [ufl.det(ufl.as_matrix([[K[i, j] for j in range(order)] for i in range(order)])) for order in orders]
 
 
 def _refuse(domain: Domain, faulty_cells: Array, message: str, constant: bool) -> None:

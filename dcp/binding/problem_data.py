@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import ufl
+from dolfinx import fem
 
 from dcp.assembly.measures import Part, split_by
 from dcp.binding.binder import Binder
@@ -23,6 +24,7 @@ from dcp.binding.layout import Condition, Layout
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.observation import Observation, ObservationMaker
 from dcp.binding.point_data import point_sources_of
+from dcp.binding.present_state import PresentState
 from dcp.errors import InputError, errors_located_at, warn
 from dcp.forms.equation import Expr, Operator
 from dcp.problem.algebra import ZERO
@@ -56,16 +58,19 @@ class ProblemData:
     Args:
         make_observation: Returns an observation of the right kind. The kinds need the function spaces, and so belong to
             the layer above this one.
+        state_space: The space of the state's scalar, for the data that depend on the state.
     """
 
-    def __init__(self, layout: Layout, clock: Clock, make_observation: ObservationMaker) -> None:
+    def __init__(
+        self, layout: Layout, clock: Clock, make_observation: ObservationMaker, state_space: fem.FunctionSpace
+    ) -> None:
         self.layout = layout
         self.spec = layout.spec
         self.domain = layout.domain
         self.clock = clock
         settings = self.spec.settings
         cells = layout.cells
-        binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical, clock)
+        binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical, clock, PresentState(state_space))
         self.binder = binder
         self.given: dict[str, tuple[Expr, Part]] = {}
         """Each datum by its key, with the part where it counts."""
@@ -103,6 +108,15 @@ class ProblemData:
         self.lower: Expr | None = self.field("state.lower", settings.state.lower, layout.bounded_region)
         self.upper: Expr | None = self.field("state.upper", settings.state.upper, layout.bounded_region)
         self.exact: Manufactured | None = None
+        self.keys_in_the_state = [key for key, (value, _) in self.given.items() if binder.state.is_in(value)]
+        """The keys of the data that depend on the state."""
+        self.stores_enthalpy = "state.capacity" in self.keys_in_the_state
+        """Whether the capacity depends on the state, so that the scheme in time steps its integral."""
+
+    @cached_property
+    def typical_diffusion(self) -> Expr:
+        """The diffusion at the typical state."""
+        return self.binder.state.frozen(self.operator.diffusion)
 
     def field(self, key: str, datum: Datum | None, part: Part, time: float | None = None) -> Deferred:
         """Bind a scalar datum, and note it in `given` and `stated`. Return None if it is missing or "auto".

@@ -60,6 +60,8 @@ def check_state_is_unique(data: ProblemData, assembler: Assembler, coefficients:
     domain = assembler.domain
     dirichlet = data.layout.dirichlet
     nonlinear = [term.part for term in data.nonlinear_terms]
+    in_derivatives = ("state.diffusion", "state.convection")
+    nonlinear += [data.given[key][1] for key in data.keys_in_the_state if key not in in_derivatives]
     in_cells = not all(part.on_boundary for part in nonlinear)
     if dirichlet.whole or in_cells or not anywhere(domain.comm, coefficients.reaction == 0):
         return

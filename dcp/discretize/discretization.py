@@ -9,7 +9,7 @@ from dcp.discretize.formulation import Formulation
 from dcp.discretize.integrated_terms import IntegratedControlTerms, IntegratedStateTerms
 from dcp.discretize.loads import Loads, reference_loads
 from dcp.discretize.matrices import Matrices
-from dcp.discretize.nonlinear_terms import NonlinearTerms
+from dcp.discretize.nonlinear.node_terms import NodeTerms, NonlinearParts
 from dcp.discretize.physics import physics_of
 from dcp.discretize.reuse import same_matrices
 from dcp.discretize.solution import HeldControls
@@ -24,7 +24,7 @@ from dcp.model.equation import StateEquation
 from dcp.model.iterate import Iterate
 from dcp.model.model import Model
 from dcp.model.settings import state_accuracy
-from dcp.model.variational import VariationalEquation
+from dcp.model.variational import HeldTangent, VariationalEquation
 from dcp.parallel import Array, total
 from dcp.problem.model import Problem
 from dcp.time_stepping.equation import SteppedEquation
@@ -77,9 +77,9 @@ class Discretization:
         self.loads = Loads(formulation, matrices, terms if are_linear else None)
         r, self.reference_costs = reference_loads(formulation, matrices)
         """What each control costs where it is 0."""
-        self.nonlinearity = None
-        if formulation.data.nonlinear_terms:
-            self.nonlinearity = NonlinearTerms(formulation, matrices)
+        self.nonlinear_parts = None
+        if formulation.data.nonlinear_terms or formulation.data.keys_in_the_state:
+            self.nonlinear_parts = NonlinearParts(formulation, matrices)
         metric = control_metric(formulation.controls, matrices.metric_blocks, formulation.schedule)
         physics = physics_of(formulation, matrices)
         has_control_term = formulation.settings.cost.control_term is not None
@@ -101,16 +101,18 @@ class Discretization:
         """
         matrices = self.matrices
         nodes: list[SteadyEquation] = []
-        for linear_part, load in zip(matrices.node_linearizations, self.loads.f, strict=True):
-            if self.nonlinearity is None:
+        parts = self.nonlinear_parts
+        tangent = None if parts is None else HeldTangent()
+        for number, (linear_part, load) in enumerate(zip(matrices.node_linearizations, self.loads.f, strict=True)):
+            if parts is None or tangent is None:
                 nodes.append(AffineEquation(linear_part, load))
             else:
-                nodes.append(VariationalEquation(linear_part, load, self.nonlinearity))
+                nodes.append(VariationalEquation(linear_part, load, NodeTerms(parts, number), tangent))
         if matrices.sweeps is None or matrices.hessians is None:
             return nodes[0]
         accuracy = state_accuracy(self.formulation.settings.solver.tolerance, response)
         stepped = SteppedLinearization(matrices.sweeps, matrices.node_linearizations, matrices.hessians, accuracy)
-        return SteppedEquation(nodes, stepped)
+        return SteppedEquation(nodes, stepped, None if parts is None else parts.storage)
 
     def further_terms(self, at: Iterate) -> float:
         """Return the sum of cost.state_term, cost.boundary_term and cost.control_term, also where they are linear.

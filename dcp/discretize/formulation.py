@@ -1,6 +1,7 @@
 """A problem's weak form on one mesh: its data, function spaces, quadrature rules and method. It holds no matrices."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -20,8 +21,10 @@ from dcp.binding.control_kinds import INITIAL, SOURCE, Kind
 from dcp.binding.curve_loads import delivering_values
 from dcp.binding.equations import state_equation
 from dcp.binding.layout import Layout
+from dcp.binding.penalty_scale import resistance_at_centre
 from dcp.binding.problem_data import ProblemData
 from dcp.binding.region_sizes import RegionSizes
+from dcp.binding.state_probe import choose_typical_state
 from dcp.binding.well_posedness import blame_not_finite
 from dcp.discretize.controls.finer_mesh import ControlMesh
 from dcp.discretize.controls.metric import MetricBlock, reference_load
@@ -30,7 +33,7 @@ from dcp.discretize.observations.lookup import make_observation
 from dcp.discretize.state_space import StateSpace
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Form, Geometry, Measure, Nowhere, Piece
-from dcp.forms.method import Options
+from dcp.forms.method import Method, Options
 from dcp.forms.sipg import TOLERATED_VARIATION
 from dcp.interruption import poll
 from dcp.measured.curves import Curve
@@ -67,13 +70,15 @@ class Formulation:
         self.layout = layout = Layout(self.spec, domain)
         check_controls(problem, domain, [part.mask for part in layout.controls])
         span = self.settings.time
-        self.time = None if span is None else TimeGrid(span.end, span.steps, span.degree)
+        self.time = None if span is None else TimeGrid(span.end, span.interval_steps, span.degree, span.breaks)
         self.nodes = self.time or Nodes()
         """The instants at which the problem has its equations. A steady problem has one."""
         self.clock = Clock(self.time)
-        self.data = ProblemData(layout, self.clock, make_observation)
-        derive_auto_data(self.data, self.assembler)
         self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler)
+        self.data = ProblemData(layout, self.clock, make_observation, self.state.scalar)
+        derive_auto_data(self.data, self.assembler)
+        if self.data.keys_in_the_state:
+            choose_typical_state(self.data, self.assembler)
         self.controls = [self._control_space(i) for i in range(len(layout.controls))]
         self.schedule = self._schedule()
         ends = accumulate((control.size for control in self.controls), initial=0)
@@ -83,14 +88,49 @@ class Formulation:
         if method.continuous:
             weak = [each.data.part for each in self.controls if each.data.kind.is_value and not each.at_state_nodes]
             self.weak_dirichlet = layout.union(weak)
-        resistance = self._choose_degrees()
+        sampled_bound = self._choose_degrees()
         table = self.settings.method
-        if resistance is not None and self.clock.moves(self.data.operator.diffusion):
-            self.clock.on_change(partial(update_resistance, resistance, self.data, self.operator_degree))
+        if sampled_bound is not None and self.clock.moves(self.data.operator.diffusion):
+            self.clock.on_change(partial(update_resistance, sampled_bound, self.data, self.operator_degree))
+        resistance: Expr | None = sampled_bound
+        if "state.diffusion" in self.data.keys_in_the_state:
+            resistance = resistance_at_centre(self.data, sampled_bound)
         penalty = None if table.penalty is None else self.data.binder.constant(table.penalty)
         choices = Options(self.degree, penalty, table.gradient, table.signs, resistance)
         equation = state_equation(self.data, self.operator_degree)
         self.method = method(equation, self.geometry(self.operator_degree), choices)
+
+    @cached_property
+    def smooth_method(self) -> Method:
+        """The method for states whose diffusion varies little within each cell. It is `method` if that is the same.
+
+        Its forms are equal to those of `method` at such states, and far cheaper to differentiate.
+        """
+        method = self.method
+        if "state.diffusion" not in self.data.keys_in_the_state:
+            return method
+        smooth = type(method)(method.equation, method.geometry, replace(method.choices, greatest_resistance=None))
+        state = self.state
+        if _coefficients(smooth.operator(state.trial, state.test)) == _coefficients(
+            method.operator(state.trial, state.test)
+        ):
+            return method
+        return smooth
+
+    def depends_on_the_state(self, kind: Kind, datum: Expr) -> bool:
+        """Tell whether the load that a datum makes depends on the state, once any flux is eliminated."""
+        if not self.data.keys_in_the_state:
+            return False
+        if kind is INITIAL:
+            return self.data.stores_enthalpy
+        weights = kind.weights(self.method, self.state.test)
+        loads_a_flux = self.state.blocks[0].name == "flux" and isinstance(weights[0], ufl.core.expr.Expr)
+        return loads_a_flux or self.data.binder.state.is_in(datum, *weights)
+
+    def acts_through_the_state(self, control: ControlSpace) -> bool:
+        """Tell whether a control's load depends on the state. It is then in the nonlinear terms, and not in B."""
+        has_own_columns = control.at_state_nodes or control.finer is not None
+        return not has_own_columns and self.depends_on_the_state(control.data.kind, control.data.gain)
 
     def _control_space(self, i: int) -> ControlSpace:
         spec = self.spec.controls[i]
@@ -126,6 +166,9 @@ class Formulation:
         self.mass_degree = 2 * k + self.assembler.extra_degree
         self.operator_degree = positive_degree(cell, self.mass_degree + 2 * variable)
         self.load_degree = self.settings.method.quadrature or 2 * k + 4
+        in_the_state = bool(self.data.keys_in_the_state)
+        if in_the_state:  # each Newton step assembles the operator, which is about to get the loads' rule
+            self.load_degree = self.settings.method.quadrature or self.mass_degree + 2
         self.coupling_degrees = [
             max(
                 self.load_degree if control.data.spec.constant else control.exact_degree(k) + 2 * variable,
@@ -135,7 +178,8 @@ class Formulation:
         ]
         """For each control, the degree of the rule for its columns of B."""
         resistance, variation = greatest_resistance(self.data, self.operator_degree)
-        if variation <= TOLERATED_VARIATION and not any(map(may_jump_within_cells, coefficients)):
+        is_smooth = variation <= TOLERATED_VARIATION and not any(map(may_jump_within_cells, coefficients))
+        if is_smooth and not in_the_state:
             return resistance
         # Two rules would see a jump in two places, and a load such as reaction × 300 K would miss its own term.
         common = positive_degree(cell, max(self.operator_degree, self.load_degree, *self.coupling_degrees))
@@ -255,8 +299,14 @@ class Formulation:
         return list(map(self.assembler.compile, state.loads(pieces)))
 
     def load(self) -> Array:
-        """Return the right-hand side where all controls are 0, with the point sources."""
-        load = self.state.vector(self.assembler.recall(("loads",), lambda: self._compiled(self.loads())))
+        """Return the right-hand side where all controls are 0: the point sources, and all loads without the state."""
+
+        def compiled() -> list[Compiled]:
+            return self._compiled(
+                [each for each in self.loads() if not self.depends_on_the_state(each.kind, each.value)]
+            )
+
+        load = self.state.vector(self.assembler.recall(("loads",), compiled))
         sources = self.data.point_sources
         layout = self.layout
         if sources is None:
@@ -284,3 +334,8 @@ class Formulation:
         if anywhere(self.domain.comm, [not np.isfinite(np.sum(array)) for array in arrays]):
             rules = dict.fromkeys([self.load_degree, self.operator_degree, *self.coupling_degrees])
             raise blame_not_finite(self.data, self.assembler, list(rules))
+
+
+def _coefficients(forms: list[list[Form]]) -> set[ufl.Coefficient]:
+    """Return the functions that a matrix of forms holds."""
+    return {each for row in forms for form in row if isinstance(form, ufl.Form) for each in form.coefficients()}

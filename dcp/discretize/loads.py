@@ -66,7 +66,7 @@ class Loads:
         matrices = self._matrices.nodes[node]
         load = formulation.load()
         impulse = formulation.nodes.impulse(node)
-        if impulse:
+        if impulse and not formulation.data.stores_enthalpy:
             load = load + impulse * formulation.assembled(formulation.initial_loads())
         eliminated_size = sum(formulation.state.sizes[: matrices.unknowns.eliminated_blocks])
         eliminated = np.zeros(len(load))

@@ -134,5 +134,5 @@ class Matrices:
             if id(node.C) not in capacities:  # a Dirichlet node's row says y = g; its column carries g′ to the others
                 capacities[id(node.C)] = scale(in_arena(node.C.copy()), free_rows, ones)
             coupling = Coupling(capacities[id(node.C)], grid.earlier(number))
-            stages.append(Stage(node.A, (coupling,), node.B))
+            stages.append(Stage(node.A, () if formulation.data.stores_enthalpy else (coupling,), node.B))
         return Sweeps(grid, formulation.schedule, stages, StepSolvers(), SweepCounter())

@@ -59,7 +59,8 @@ class NodeMatrices:
         """
         later = copy.copy(self)
         moving = formulation.data.moving
-        if moving.operator or new_shift:
+        is_only_typical = bool(formulation.data.keys_in_the_state)  # A then gives nothing but scales
+        if new_shift or (moving.operator and not is_only_typical):
             later.A, later.reduction, later.lifting = later._operator(formulation)
         if moving.operator or new_shift or moving.gains:
             later.B, later._eliminated_B, later._replaced_B = later._coupling(formulation)
@@ -151,11 +152,11 @@ class NodeMatrices:
         method = formulation.method
         first = self.unknowns.eliminated_blocks
         reduced, reduction = self.unknowns.reduce(_assembled_operator(formulation))
-        blocks = _petsc_blocks(formulation, reduced)
+        blocks = petsc_blocks(formulation, reduced)
         lifting = None
         if self.dirichlet is not None:
             ((only_block,),) = blocks
-            lifting = self.dirichlet.impose(only_block)
+            lifting = self.dirichlet.impose(only_block, lifts=not formulation.data.keys_in_the_state)
         A = StateMatrix(
             comm=formulation.domain.comm,
             blocks=blocks,
@@ -175,7 +176,7 @@ class NodeMatrices:
         first = self.unknowns.eliminated_blocks
         eliminated_rows = None
         if first:
-            eliminated_rows = _joined(formulation, columns[:first], state.sizes[:first])
+            eliminated_rows = joined_columns(formulation, columns[:first], state.sizes[:first])
         B = self.reduced_columns(formulation, columns)
         replaced_rows = None
         if self.dirichlet is not None:
@@ -199,7 +200,7 @@ class NodeMatrices:
         Args:
             columns: The assembled rows of each of the method's blocks, with a column of blocks for each control.
         """
-        return _joined(formulation, self.reduction.reduce_columns(columns), self.A.sizes)
+        return joined_columns(formulation, self.reduction.reduce_columns(columns), self.A.sizes)
 
     def _lifted(self, formulation: Formulation, B: Mat) -> Mat:
         """Return B for the system with Dirichlet values, which the controls may set.
@@ -227,7 +228,7 @@ def _assembled_operator(formulation: Formulation) -> BlockMatrix:
     ]
 
 
-def _petsc_blocks(formulation: Formulation, A: BlockMatrix) -> list[list[Mat]]:
+def petsc_blocks(formulation: Formulation, A: BlockMatrix) -> list[list[Mat]]:
     """Return the blocks of a reduced A as PETSc's. Entries that are round-off go, but for a reconstruction's."""
     widths = [row[0].shape[0] for row in A]
 
@@ -256,7 +257,7 @@ def _assembled_coupling(formulation: Formulation, weights_of: Callable[[Kind], W
         columns.append([None] * len(state.blocks))
         if control.finer is not None:
             columns[-1][state.index] = control.finer.coupling(datum, measure, control.space, state.scalar)
-        elif not control.at_state_nodes:
+        elif not (control.at_state_nodes or formulation.acts_through_the_state(control)):
             for i, (weight, space) in enumerate(zip(weights_of(control.data.kind), state.spaces, strict=True)):
                 rows = formulation.assembler.rows(datum * weight * measure, space, control.space)
                 columns[-1][i] = control.on_unknowns(rows)
@@ -264,7 +265,7 @@ def _assembled_coupling(formulation: Formulation, weights_of: Callable[[Kind], W
     return list(zip(*columns, strict=True))
 
 
-def _joined(formulation: Formulation, columns: BlockColumns, heights: Sequence[int]) -> Mat:
+def joined_columns(formulation: Formulation, columns: BlockColumns, heights: Sequence[int]) -> Mat:
     """Join the controls' columns into one matrix, in the active arena.
 
     Args:

@@ -42,6 +42,8 @@ def matrix_settings(spec: Specification) -> object:
 
 def same_matrices(one: Formulation, other: Formulation) -> bool:
     """Tell whether the matrices of one formulation serve the other too."""
+    if one.data.keys_in_the_state or other.data.keys_in_the_state:  # they would be those of another typical state
+        return False
     return one.domain is other.domain and matrix_settings(one.spec) == matrix_settings(other.spec)
 
 

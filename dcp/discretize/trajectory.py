@@ -1,12 +1,15 @@
 """A solution's coefficients at every node in time, and their functions in one frame."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from dcp.assembly.assembler import assign
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.initial_state import initial_state
 from dcp.discretize.maps.unknown_map import Identity, UnknownMap
+from dcp.discretize.nonlinear.node_terms import NodeTerms
 from dcp.discretize.solution import ActiveStateBounds, Solution
 from dcp.discretize.state_nodes import active_state_bounds
 from dcp.linalg.matrices import dot, times
@@ -14,6 +17,8 @@ from dcp.linalg.packed import Packed
 from dcp.model.constraints import Projection
 from dcp.model.iterate import Iterate
 from dcp.parallel import Array
+from dcp.time_stepping.enthalpy import AtEarlierStates
+from dcp.time_stepping.time_grid import TimeGrid
 
 
 class _Coefficients(NamedTuple):
@@ -102,11 +107,8 @@ class Trajectory:
             self._add_reactions(discretization, at, node=0, of_the_past=0.0)
             return
         ones = discretization.matrices.unknowns.interpolate(np.ones(sum(formulation.state.sizes)))
-        for node, shift in enumerate(grid.shifts):
-            C = discretization.matrices.nodes[node].C
-            assert C is not None
-            of_the_past = times(C, grid.past(states, node))
-            self.storage.append(dot(formulation.domain.comm, ones, shift * times(C, states[node]) - of_the_past))
+        for node, (stored, of_the_past) in enumerate(_storage_terms(discretization, grid, states)):
+            self.storage.append(dot(formulation.domain.comm, ones, grid.shifts[node] * stored - of_the_past))
             self._add_reactions(discretization, at, node, of_the_past)
 
     def _add_reactions(
@@ -122,8 +124,8 @@ class Trajectory:
         y = self.formulation.nodes.rows(at.y)[node]
         u = self.formulation.schedule.controls_at(at.u, node)
         load = discretization.loads.replaced[node].unpacked() + of_the_past
-        if discretization.nonlinearity is not None:
-            load -= discretization.nonlinearity.on_all_rows(y)
+        if discretization.nonlinear_parts is not None:
+            load -= NodeTerms(discretization.nonlinear_parts, node).on_all_rows(y, u)
         self._reactions.append(Packed(discretization.matrices.nodes[node].reactions(y, u, load)))
 
     def at_node(self, node: int, reused: Solution | None = None) -> Solution:
@@ -181,6 +183,9 @@ class Trajectory:
         formulation = self.formulation
         space = formulation.state
         held = self.held.among(formulation.schedule.places(node))
+        present = formulation.data.binder.state
+        if present.is_used:
+            assign(present.function, space.split(y)[space.index])
         return Solution(
             formulation=formulation,
             state=space.assign(reused.state if reused else space.functions(), y),
@@ -222,6 +227,22 @@ class FrameSolutions:
         return self._scratch
 
 
+def _storage_terms(
+    discretization: Discretization, grid: TimeGrid, states: Array
+) -> Iterator[tuple[Array, Array | float]]:
+    """Yield for each node what its state stores, which is C y or the enthalpy, and the load of the earlier states."""
+    parts = discretization.nonlinear_parts
+    if parts is not None and parts.storage is not None:
+        enthalpies = AtEarlierStates(grid, parts.storage, parts.storage.on_all_rows)
+        for node, y in enumerate(states):
+            of_the_past = sum(factor * enthalpy for _, factor, enthalpy in enthalpies.at(states, node))
+            yield parts.storage.on_all_rows(y, node), of_the_past
+        return
+    for node, matrices in enumerate(discretization.matrices.nodes):
+        assert matrices.C is not None
+        yield times(matrices.C, states[node]), times(matrices.C, grid.past(states, node))
+
+
 def _coefficients(discretization: Discretization, at: Iterate) -> tuple[_Coefficients, _Coefficients]:
     """Return the coefficients of the state and of the adjoint. Only an eliminated flux takes a further trajectory."""
     formulation = discretization.formulation
@@ -231,9 +252,13 @@ def _coefficients(discretization: Discretization, at: Iterate) -> tuple[_Coeffic
     flux_size = sum(formulation.state.sizes[: matrices.unknowns.eliminated_blocks])
     state_fluxes = np.empty((len(y), flux_size))
     adjoint_fluxes = np.empty((len(z), flux_size))
+    parts = discretization.nonlinear_parts
     if matrices.unknowns.eliminated_blocks:
         for node, node_matrices in enumerate(matrices.nodes):
             u = formulation.schedule.controls_at(at.u, node)
+            if parts is not None and parts.residual is not None:
+                state_fluxes[node], adjoint_fluxes[node] = NodeTerms(parts, node).fluxes(Iterate(u, y[node], z[node]))
+                continue
             load = discretization.loads.eliminated[node].unpacked()
             state_fluxes[node] = node_matrices.state_coefficients(y[node], u, load)[:flux_size]
             adjoint = np.where(matrices.free_rows, z[node], 0)

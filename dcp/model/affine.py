@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from dcp.linalg.matrices import diagonal, dot
-from dcp.linalg.operators import Operator
 from dcp.linalg.packed import Packed
+from dcp.model.curvature import CurvaturePart
 from dcp.model.equation import Linearization, StateEquation
 from dcp.model.iterate import Iterate
 from dcp.model.matrix_linearization import MatrixLinearization
@@ -24,7 +24,7 @@ _SINGULAR = 1e-14
 
 
 class SteadyEquation(StateEquation):
-    """An equation A y + n(y) = B u + f with assembled matrices: that of a steady problem, or of one node in time."""
+    """An equation A y + n(y, u) = B u + f with assembled matrices: that of a steady problem or of a node in time."""
 
     linear_part: MatrixLinearization
 
@@ -40,11 +40,15 @@ class SteadyEquation(StateEquation):
         return self.load.unpacked()
 
     @abstractmethod
-    def nonlinear_term(self, y: Array) -> Array | float:
-        """Return n(y)."""
+    def nonlinear_term(self, y: Array, u: Array) -> Array | float:
+        """Return n(y, u)."""
 
     @abstractmethod
     def linearize(self, y: Array, u: Array) -> MatrixLinearization: ...
+
+    def new_linearization(self, y: Array, u: Array) -> MatrixLinearization:
+        """Return the linearisation at a point. Any new matrices belong to the active arena, and are not held here."""
+        return self.linear_part
 
     def with_further_load(self, load: Array) -> Self:
         """Return the equation with more on its right side, which shares this one's matrices and factors.
@@ -61,7 +65,7 @@ class SteadyEquation(StateEquation):
         return self.load.add_to(self.linear_part.control_load(u))
 
     def residual(self, y: Array, u: Array) -> Array:
-        return self.right_side(u) - self.linear_part.apply(y) - self.nonlinear_term(y)
+        return self.right_side(u) - self.linear_part.apply(y) - self.nonlinear_term(y, u)
 
     def affine(self, linearization: Linearization, f: Array) -> "AffineEquation":
         assert isinstance(linearization, MatrixLinearization)
@@ -70,7 +74,7 @@ class SteadyEquation(StateEquation):
     def relative_residuals(self, at: Iterate, misfit: Misfit, further_load: Array | None) -> tuple[float, float]:
         A = self.linear_part.A
         forcing = self.linear_part.control_load(at.u)
-        given = self.f - self.nonlinear_term(at.y)
+        given = self.f - self.nonlinear_term(at.y, at.u)
         state = relative_residual(A, at.y, A.times(at.y) - forcing - given, forcing, given)
 
         weighted_state = misfit.M.apply(at.y)
@@ -85,7 +89,8 @@ class SteadyEquation(StateEquation):
 
     def relative_slope(self, y: Array) -> float:
         ones = self.uniform(1.0) - self.uniform(0.0)
-        slope = dot(self.comm, ones, self.adjoint_product(Iterate(np.empty(0), y, ones)))
+        no_controls = np.zeros(self.linear_part.B.getLocalSize()[1])
+        slope = dot(self.comm, ones, self.adjoint_product(Iterate(no_controls, y, ones)))
         size = total(self.comm, np.abs(diagonal(self.linear_part.A.blocks[-1][-1])))
         if not abs(slope) > _SINGULAR * size:
             return 0.0
@@ -103,7 +108,7 @@ class AffineEquation(SteadyEquation):
         """Return the equation with these matrices and this load."""
         return cls(linearization, Packed(f))
 
-    def nonlinear_term(self, y: Array) -> float:
+    def nonlinear_term(self, y: Array, u: Array) -> float:
         return 0.0
 
     def solve(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
@@ -118,7 +123,7 @@ class AffineEquation(SteadyEquation):
     def adjoint_product(self, at: Iterate) -> Array:
         return self.linear_part.apply(at.z, transpose=True)
 
-    def curvature(self, at: Iterate, only_positive: bool = False) -> Operator | None:
+    def curvature(self, at: Iterate, part: CurvaturePart = "whole") -> None:
         return None
 
     def uniform(self, value: float) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from dcp.linalg.state_matrix import StateMatrix
+from dcp.model.iterate import Iterate
 from dcp.model.nonlinearity import Nonlinearity
 from dcp.parallel import Array, total
 
@@ -26,16 +27,18 @@ _ACCURACY = 1e-3
 
 
 class Balance:
-    """The sum of the residuals of A y + n(y) = load, as a function of a uniform state's value.
+    """The sum of the residuals of A y + n(y, u) = load, as a function of a uniform state's value.
 
     Args:
         load: B u + f, for the given controls.
         terms: The function n.
+        u: The given controls.
     """
 
-    def __init__(self, A: StateMatrix, load: Array, terms: Nonlinearity) -> None:
+    def __init__(self, A: StateMatrix, load: Array, terms: Nonlinearity, u: Array) -> None:
         self.comm = A.comm
         self.terms = terms
+        self._u = u
         self._zero = self.terms.uniform(0.0)
         self._ones = self.terms.uniform(1.0) - self._zero
         self._loads = load - A.times(self._zero)
@@ -49,7 +52,7 @@ class Balance:
     def surplus(self, value: float) -> float:
         """Return what the loads put in, less what the uniform state of this value takes out. It may be inf or NaN."""
         with np.errstate(all="ignore"):
-            taken = total(self.comm, self.terms.value(self.terms.uniform(value)))
+            taken = total(self.comm, self.terms.value(self.terms.uniform(value), self._u))
         return self.net_load - self._linear_slope * value - taken
 
     def scale(self) -> float:
@@ -58,8 +61,8 @@ class Balance:
         The nonlinear terms count where they are finite at 0. If nothing loads the state, the size is 1.
         """
         with np.errstate(all="ignore"):
-            values = self.terms.value(self._zero)
-            slopes = self.terms.transposed(self._zero, self._ones)
+            values = self.terms.value(self._zero, self._u)
+            slopes = self.terms.transposed(Iterate(self._u, self._zero, self._ones))
         loads = total(self.comm, np.abs(self._loads - np.where(np.isfinite(values), values, 0)))
         stiffness = self._stiffness + total(self.comm, np.abs(slopes[np.isfinite(slopes)]))
         if loads > 0 and stiffness > 0:
@@ -76,6 +79,9 @@ def cold_start(balance: Balance) -> Array:
         value = _first_root(balance, at_zero)
     else:
         value = _root_beside_a_pole(balance)
+    typical = balance.terms.typical_state
+    if typical is not None and not math.isfinite(balance.surplus(value)):
+        value = typical
     return balance.terms.uniform(value)
 
 

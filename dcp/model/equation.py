@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from dcp.linalg.matrices import dot
 from dcp.linalg.operators import Operator
+from dcp.model.curvature import Curvature, CurvaturePart
 from dcp.model.iterate import Iterate
 from dcp.model.misfit import Misfit
 from dcp.model.reduced_hessian import ReducedHessian
@@ -82,7 +83,7 @@ class StateEquation(ABC):
     linear: bool
     """Whether E is affine in y and u together."""
     linear_part: Linearization
-    """The equation without its loads and its nonlinear terms."""
+    """The equation without its loads and its nonlinear terms. Data that depend on the state are at a typical one."""
     keys: str
     """The keys of the problem file that make it nonlinear, for messages."""
 
@@ -119,14 +120,8 @@ class StateEquation(ABC):
         """Return Aᵀz with the A of the linearisation at this point, without assembling that."""
 
     @abstractmethod
-    def curvature(self, at: Iterate, only_positive: bool = False) -> Operator | None:
-        """Return W = ∂²(zᵀE)/∂y², in the active arena; None if the equation is linear.
-
-        The Lagrangian J − zᵀE has −W in its Hessian.
-
-        Args:
-            only_positive: Whether to keep only the part from the points where the curvature is positive.
-        """
+    def curvature(self, at: Iterate, part: CurvaturePart = "whole") -> Curvature | None:
+        """Return the Hessian of the Lagrangian's term −zᵀE, in the active arena; None if the equation is linear."""
 
     @abstractmethod
     def relative_residuals(self, at: Iterate, misfit: Misfit, further_load: Array | None) -> tuple[float, float]:
@@ -163,7 +158,7 @@ class StateEquation(ABC):
 
     @abstractmethod
     def is_monotone(self, y: Array) -> bool:
-        """Tell whether no nonlinear term falls at this state. Where one does, there may be further solutions."""
+        """Tell whether surely no nonlinear term falls at this state. Where one does, there may be further solutions."""
 
     def has_cheap_adjoint(self) -> bool:
         """Tell whether an adjoint takes a single solve, and so is worth computing only to make a cost more accurate."""
@@ -174,7 +169,7 @@ class StateEquation(ABC):
         yield self.solve(u, options)
 
     def control_gradient(self, at: Iterate) -> Array:
-        """Return Bᵀz, the adjoint's share in the gradient by the controls."""
+        """Return Bᵀz with the B of the linearisation at this point: the adjoint's share in the controls' gradient."""
         return self.linear_part.control_gradient(at.z)
 
     def weighted_residual(self, at: Iterate) -> float:

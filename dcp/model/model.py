@@ -19,10 +19,13 @@ import numpy as np
 from dcp.linalg.matrices import dot
 from dcp.linalg.operators import BlockDiagonal, Operator
 from dcp.model.controls import Controls
+from dcp.model.curvature import Curvature, MixedTerm
 from dcp.model.equation import Linearization, StateEquation
 from dcp.model.iterate import Iterate
 from dcp.model.misfit import Misfit, Scales
+from dcp.model.mixed_hessian import MixedHessian
 from dcp.model.physics import Physics
+from dcp.model.reduced_hessian import ReducedHessian
 from dcp.model.residuals import Residuals, optimality_residual
 from dcp.model.settings import SolveOptions
 from dcp.model.state_bounds import StateBounds
@@ -58,6 +61,8 @@ class Model:
     state_terms: tuple[Term[Operator], ...] = ()
     control_terms: tuple[Term[BlockDiagonal], ...] = ()
     state_bounds: StateBounds | None = None
+    mixed: MixedTerm | None = None
+    """A quadratic term of the cost in both y and u. Only the model of an SQP step has one."""
 
     @property
     def comm(self) -> Comm:
@@ -88,6 +93,8 @@ class Model:
     def cost(self, at: Iterate) -> float:
         """Return J − zᵀE. The second term makes up for an iterative solver's error in the state, to first order."""
         quadratic = self.misfit.value(at.y) + self.controls.cost(at.u)
+        if self.mixed is not None:
+            quadratic += _value_of(self.mixed, at, self.comm)
         return quadratic + self.further_cost(at) + self.equation.weighted_residual(at)
 
     def cost_change(self, old: Iterate, new: Iterate) -> float:
@@ -124,7 +131,10 @@ class Model:
         Args:
             at: The controls with their state and adjoint. Nothing is solved.
         """
-        return self.control_gradient(at.u) + self.equation.control_gradient(at)
+        gradient = self.control_gradient(at.u) + self.equation.control_gradient(at)
+        if self.mixed is not None:
+            gradient += self.mixed.by_controls(at.y, at.u)
+        return gradient
 
     def state_of(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
         """Return the state of given controls, or raise `NoState`.
@@ -156,7 +166,10 @@ class Model:
         """Return the point of controls u and their state y, with the solution z of Aᵀz = ∂J/∂y."""
         if not self.equation.linear:
             options = options._replace(solves=SOLVES_PER_LINEARIZATION)
-        z = self.equation.linearize(y, u).solve(self.state_gradient(y), options, transpose=True, overwrite=True)
+        load = self.state_gradient(y)
+        if self.mixed is not None:
+            load += self.mixed.by_state(u)
+        z = self.equation.linearize(y, u).solve(load, options, transpose=True, overwrite=True)
         return Iterate(u, y, z)
 
     def equation_residuals(self, at: Iterate) -> Residuals:
@@ -168,6 +181,8 @@ class Model:
         loads = [term.gradient(at.y) for term in self.state_terms]
         if self.state_bounds is not None and at.multipliers is not None:
             loads.append(self.state_bounds.nodes.load(at.multipliers))
+        if self.mixed is not None:
+            loads.append(self.mixed.by_state(at.u))
         further_load = np.sum(loads, axis=0) if loads else None
         state, adjoint = self.equation.relative_residuals(at, self.misfit, further_load)
         return Residuals(state, adjoint, optimality=0.0)
@@ -182,49 +197,65 @@ class Model:
         optimality = optimality_residual(self.controls, at.u, self.gradient(at), scales, self.physics.response_norm)
         return self.equation_residuals(at)._replace(optimality=optimality)
 
-    def lagrangian_hessian(self, at: Iterate, convex: bool) -> Operator:
-        """Return the Hessian M − W of L = J − zᵀE by the state, in the active arena.
+    def lagrangian_hessian(self, at: Iterate, convex: bool) -> Curvature:
+        """Return the Hessian of the misfit and of the Lagrangian's term −zᵀE, in the active arena.
 
-        M is the misfit's, and W = ∂²(zᵀE)/∂y² is `StateEquation.curvature`. `Subproblem` adds the further terms.
+        `Subproblem` adds the controls' cost and the further terms.
 
         Args:
-            convex: Whether to leave out the part of W from the points where it is positive. As W is subtracted, that is
-                the part which could make the Hessian indefinite.
+            convex: Whether to keep only the convex part of the equation's curvature.
         """
         if self.equation.linear or not anywhere(self.comm, at.z):
-            return self.misfit.M
-        curvature = self.equation.curvature(at)
+            return Curvature(self.misfit.M)
+        curvature = self.equation.curvature(at, "convex" if convex else "whole")
         assert curvature is not None
-        exact = self.misfit.M.plus(curvature, -1.0)
-        positive_part = self.equation.curvature(at, only_positive=True) if convex else None
-        return exact if positive_part is None else exact.plus(positive_part)
+        return Curvature(self.misfit.M.plus(curvature.M), curvature.mixed)
 
-    def linearized(self, at: Iterate, linearization: Linearization, M: Operator) -> "Model":
+    def linearized(self, at: Iterate, linearization: Linearization, hessian: Curvature) -> "Model":
         """Return the model of an SQP step: its state equation is linear, and it has the same residuals at a point.
 
-        Let (y, u, z) be the point, A = ∂E/∂y there, and Ã and M̃ the given matrices. The new equation has the matrices
-        Ã and B and the load f̃. The new misfit has M̃, d̃ and c̃ in place of M, d and its constant c:
+        Let (y, u, z) be the point, with A = ∂E/∂y and B = −∂E/∂u there. Let Ã, B̃ and M̃ be the given matrices, and
+        yᵀP u + ½ uᵀU u the given mixed term, which the new cost gets. The new equation is Ã y = B̃ u + f̃, and the
+        cost has M̃, d̃ and r̃ in place of M, d and r:
 
-            f̃ = Ã y − B u − E(y, u)
-            d̃ = d + (M̃ − M) y + (A − Ã)ᵀz
-            c̃ = c + ½ yᵀ(M̃ − M) y + yᵀ(A − Ã)ᵀz
+            f̃ = Ã y − B̃ u − E(y, u)
+            d̃ = d + (M̃ − M) y + P u + (A − Ã)ᵀz
+            r̃ = r + Pᵀy + U u − (B − B̃)ᵀz
 
-        So the misfit keeps its value at the point, and a solution stays one even if the matrices are from an earlier
-        point.
+        Its constant is such that the cost keeps its value at the point. So a solution stays one, even if the matrices
+        are from an earlier point.
 
         Args:
             at: The point, which need not solve the state equation.
-            linearization: Has Ã: the state equation's linearisation at this point or at one nearby.
-            M: M̃: the `lagrangian_hessian` at this point or at one nearby.
+            linearization: Has Ã and B̃: the state equation's linearisation at this point or at one nearby.
+            hessian: Has M̃ and the mixed term: the `lagrangian_hessian` at this point or at one nearby.
         """
         if self.equation.linear:
             return self
         f = self.equation.residual(at.y, at.u) + linearization.apply(at.y) - linearization.control_load(at.u)
-        by_curvature = M.apply(at.y) - self.misfit.M.apply(at.y)
-        by_old_matrix = self.equation.adjoint_product(at) - linearization.apply(at.z, transpose=True)
-        constant = self.misfit.constant + dot(self.comm, at.y, by_curvature / 2 + by_old_matrix)
-        misfit = replace(self.misfit, M=M, constant=constant).with_load(self.misfit.d + by_curvature + by_old_matrix)
-        return replace(self, equation=self.equation.affine(linearization, f), misfit=misfit)
+        curved_d, curved_r = hessian.apply(at.y, at.u)
+        curved_d -= self.misfit.M.apply(at.y)
+        lagging_d = self.equation.adjoint_product(at) - linearization.apply(at.z, transpose=True)
+        lagging_r = linearization.control_gradient(at.z) - self.equation.control_gradient(at)
+        constant = self.misfit.constant + dot(self.comm, at.y, curved_d / 2 + lagging_d)
+        constant += dot(self.comm, at.u, curved_r / 2 + lagging_r)
+        misfit = replace(self.misfit, M=hessian.M, constant=constant).with_load(self.misfit.d + curved_d + lagging_d)
+        return replace(
+            self,
+            equation=self.equation.affine(linearization, f),
+            misfit=misfit,
+            controls=replace(self.controls, r=self.controls.r + curved_r + lagging_r),
+            physics=replace(self.physics, closed_loop=None),  # that was made for the linear part
+            mixed=hessian.mixed,
+        )
+
+    def reduced_hessian(
+        self, linearization: Linearization, hessian: Curvature, options: SolveOptions
+    ) -> ReducedHessian:
+        """Return what a quadratic form in the state and the controls is in the controls alone, where A δy = B δu."""
+        if hessian.mixed is None:
+            return linearization.reduced_hessian(hessian.M, options)
+        return MixedHessian(linearization, hessian, self.controls.size, options)
 
     def linearized_at(self, at: Iterate) -> "Model":
         """Return the model with its state equation linearised at a point. Its M belongs to the active arena.
@@ -252,3 +283,8 @@ class Model:
             r: The vector of the controls' term −rᵀu.
         """
         return replace(self, misfit=self.misfit.with_load(d), controls=replace(self.controls, r=r))
+
+
+def _value_of(mixed: MixedTerm, at: Iterate, comm: Comm) -> float:
+    """Return yᵀP u + ½ uᵀU u."""
+    return (dot(comm, at.y, mixed.by_state(at.u)) + dot(comm, at.u, mixed.by_controls(at.y, at.u))) / 2

@@ -1,40 +1,44 @@
-"""The interface of a state equation's nonlinear terms."""
+"""The interface of a state equation's nonlinear part."""
 
 from typing import Protocol
 
-from dcp.linalg.matrices import Mat
-from dcp.linalg.state_matrix import StateMatrix
+from dcp.model.curvature import Curvature, CurvaturePart
+from dcp.model.iterate import Iterate
+from dcp.model.matrix_linearization import MatrixLinearization
 from dcp.parallel import Array
 
 
 class Nonlinearity(Protocol):
-    """The term n(y) of a nonlinear state equation. The matrices that it returns belong to the active arena."""
+    """The n of an equation A y + n(y, u) = B u + f. The matrices that it returns belong to the active arena.
+
+    Where the equation's coefficients depend on the state, A is their matrix at a typical state, and n the difference.
+    """
 
     keys: str
-    """The keys of the problem file that state the term, for messages."""
+    """The keys of the problem file that make the equation nonlinear, for messages."""
+    typical_state: float | None
+    """A value at which the data that depend on the state are admissible; None if there are no such data."""
 
     def uniform(self, value: float) -> Array:
         """Return the state that has this value everywhere, except at Dirichlet nodes, which keep their given values."""
 
-    def value(self, y: Array) -> Array:
-        """Return n(y)."""
+    def value(self, y: Array, u: Array) -> Array:
+        """Return n(y, u). It is NaN at a state that has a `fault`."""
 
-    def transposed(self, y: Array, z: Array) -> Array:
-        """Return n′(y)ᵀz."""
+    def fault(self, y: Array) -> str | None:
+        """Return a message that names a coefficient which is not admissible at this state, and where; else None."""
 
-    def tangent(self, A: StateMatrix, y: Array) -> StateMatrix:
-        """Return the Jacobian A + n′(y).
+    def transposed(self, at: Iterate) -> Array:
+        """Return (∂n/∂y)ᵀz."""
 
-        Args:
-            A: The matrix of the equation's linear part.
-        """
+    def transposed_by_controls(self, at: Iterate) -> Array | float:
+        """Return (∂n/∂u)ᵀz."""
 
-    def curvature(self, y: Array, z: Array, only_positive: bool) -> Mat:
-        """Return the Hessian of zᵀn(y) by y.
+    def tangent(self, y: Array, u: Array) -> MatrixLinearization:
+        """Return the whole equation's linearisation, with the matrices A + ∂n/∂y and B − ∂n/∂u."""
 
-        Args:
-            only_positive: Whether to keep only the part from the points where it is positive.
-        """
+    def curvature(self, at: Iterate, part: CurvaturePart) -> Curvature:
+        """Return a part of the Hessian of −zᵀn(y, u)."""
 
-    def falls(self, y: Array) -> bool:
-        """Tell whether n′(y) is negative somewhere."""
+    def may_fall(self, y: Array) -> bool:
+        """Tell whether n may fall as the state rises, so that the equation may have further solutions."""

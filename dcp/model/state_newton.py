@@ -39,6 +39,10 @@ class NoState(SolverError):
     """Newton's method has found no solution of the state equation."""
 
 
+class Inadmissible(NoState):
+    """The state runs towards values at which a coefficient is not admissible, as a diffusion that is not positive."""
+
+
 class NonlinearEquation(Protocol):
     """What Newton's method needs of a `StateEquation`."""
 
@@ -49,6 +53,7 @@ class NonlinearEquation(Protocol):
     def last_linearization(self) -> Linearization | None: ...
     def residual(self, y: Array, u: Array) -> Array: ...
     def linearize(self, y: Array, u: Array) -> Linearization: ...
+    def fault(self, y: Array) -> str | None: ...
 
 
 def euclidean_norm(comm: Comm, y: Array) -> float:
@@ -71,15 +76,26 @@ def solve_by_newton(equation: NonlinearEquation, u: Array, start: Array, options
     if first_residual == 0:
         return start
     if first_residual == math.inf:
+        _refuse_a_fault(equation, start)
         raise NoState(f"{equation.keys}: this is not a finite number at the state that the solve starts from.")
+    newton = _Newton(equation, u, options)
     with contextlib.suppress(Singular):
-        state = _Newton(equation, u, options).run(start)
+        state = newton.run(start)
         if state is not None:
             return state
+    if newton.beyond is not None:
+        _refuse_a_fault(equation, newton.beyond)
     raise NoState(
         f"{equation.keys}: the state equation seems to have no solution: Newton's method does not converge, "
         "as happens past a turning point, where the state runs away. Weaken this term or the loads."
     )
+
+
+def _refuse_a_fault(equation: NonlinearEquation, y: Array) -> None:
+    """Raise `Inadmissible` if a coefficient is not admissible at this state."""
+    fault = equation.fault(y)
+    if fault is not None:
+        raise Inadmissible(fault)
 
 
 class _Newton:
@@ -90,6 +106,8 @@ class _Newton:
         self.u = u
         self.accuracy = options.accuracy
         self.options = SolveOptions(options.state_solver, _CORRECTION_ACCURACY, SOLVES_PER_LINEARIZATION)
+        self.beyond: Array | None = None
+        """The last trial state whose residual was not finite."""
 
     def run(self, y: Array) -> Array | None:
         """Return the state, starting from y; None if the method does not converge."""
@@ -136,6 +154,7 @@ class _Newton:
         with np.errstate(all="ignore"):
             residual = self.equation.residual(y, self.u)
         if not self._norm(residual) < _LARGEST_RESIDUAL:
+            self.beyond = y
             return y + np.inf
         poll()
         assert self.equation.last_linearization is not None

@@ -1,14 +1,14 @@
-"""The nonlinear steady state equation A y + n(y) = B u + f, whose terms n are forms that UFL differentiates."""
+"""The nonlinear steady state equation A y + n(y, u) = B u + f, whose n is made of forms that UFL differentiates."""
 
 import math
 
 import numpy as np
 
 from dcp.linalg.arena import Arena, in_arena
-from dcp.linalg.operators import Operator, Sparse
 from dcp.linalg.packed import Packed
 from dcp.model.affine import SteadyEquation
 from dcp.model.cold_start import Balance, cold_start
+from dcp.model.curvature import Curvature, CurvaturePart
 from dcp.model.iterate import Iterate
 from dcp.model.matrix_linearization import MatrixLinearization
 from dcp.model.nonlinearity import Nonlinearity
@@ -17,39 +17,52 @@ from dcp.model.state_newton import solve_by_newton
 from dcp.parallel import Array, anywhere
 
 
-class _Tangent:
-    """The one linearisation that an equation holds, with the state at which it was made."""
+class HeldTangent:
+    """The one linearisation that some equations hold, with its point. It goes with the active arena.
+
+    The nodes in time share one, so Newton's method goes on with the factors of an earlier node while they serve.
+    """
 
     def __init__(self) -> None:
         self.arena = in_arena(Arena())
         self.linearization: MatrixLinearization | None = None
+        self.terms: Nonlinearity | None = None
+        """Those of the equation that made the linearisation."""
         self.y = np.empty(0)
+        self.u = np.empty(0)
 
 
 class VariationalEquation(SteadyEquation):
-    """The state equation A y + n(y) = B u + f. Its linearisations go with the arena that is active as it is made.
+    """The state equation A y + n(y, u) = B u + f.
 
     Args:
         linear_part: Has A and B.
         load: The vector f.
         terms: The function n.
+        tangent: Holds the last linearisation.
     """
 
     linear = False
 
-    def __init__(self, linear_part: MatrixLinearization, load: Packed, terms: Nonlinearity) -> None:
+    def __init__(
+        self, linear_part: MatrixLinearization, load: Packed, terms: Nonlinearity, tangent: HeldTangent
+    ) -> None:
         super().__init__(linear_part, load)
         self.terms = terms
         self.keys = terms.keys
-        self._tangent = _Tangent()
+        self._tangent = tangent
 
     @property
     def last_linearization(self) -> MatrixLinearization | None:
         """The linearisation that was made last, with any factors. Newton's method uses it for as long as it serves."""
         return self._tangent.linearization
 
-    def nonlinear_term(self, y: Array) -> Array:
-        return self.terms.value(y)
+    def nonlinear_term(self, y: Array, u: Array) -> Array:
+        return self.terms.value(y, u)
+
+    def fault(self, y: Array) -> str | None:
+        """Return a message that names a coefficient which is not admissible at this state, and where; else None."""
+        return self.terms.fault(y)
 
     def solve(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
         if guess is None:
@@ -58,30 +71,44 @@ class VariationalEquation(SteadyEquation):
 
     def linearize(self, y: Array, u: Array) -> MatrixLinearization:
         tangent = self._tangent
-        if tangent.linearization is not None and not anywhere(self.comm, y != tangent.y):
+        if tangent.linearization is not None and self._is_tangent_at(y, u):
             return tangent.linearization
         tangent.linearization = None
         tangent.arena.close()
         with tangent.arena.active():
-            tangent.linearization = self.linear_part.with_matrix(self.terms.tangent(self.linear_part.A, y))
+            tangent.linearization = self.terms.tangent(y, u)
+        tangent.terms = self.terms
         tangent.y = y
+        tangent.u = u
         return tangent.linearization
 
-    def adjoint_product(self, at: Iterate) -> Array:
-        return self.linear_part.apply(at.z, transpose=True) + self.terms.transposed(at.y, at.z)
+    def new_linearization(self, y: Array, u: Array) -> MatrixLinearization:
+        return self.terms.tangent(y, u)
 
-    def curvature(self, at: Iterate, only_positive: bool = False) -> Operator:
-        return Sparse(self.terms.curvature(at.y, at.z, only_positive))
+    def _is_tangent_at(self, y: Array, u: Array) -> bool:
+        """Tell whether the last linearisation is that at this point. Without data in the state, u does not matter."""
+        if self._tangent.terms is not self.terms or anywhere(self.comm, y != self._tangent.y):
+            return False
+        return self.terms.typical_state is None or not anywhere(self.comm, u != self._tangent.u)
+
+    def adjoint_product(self, at: Iterate) -> Array:
+        return self.linear_part.apply(at.z, transpose=True) + self.terms.transposed(at)
+
+    def control_gradient(self, at: Iterate) -> Array:
+        return self.linear_part.control_gradient(at.z) - self.terms.transposed_by_controls(at)
+
+    def curvature(self, at: Iterate, part: CurvaturePart = "whole") -> Curvature:
+        return self.terms.curvature(at, part)
 
     def uniform(self, value: float) -> Array:
         return self.terms.uniform(value)
 
     def is_monotone(self, y: Array) -> bool:
-        return not self.terms.falls(y)
+        return not self.terms.may_fall(y)
 
     def load_scale(self, u: Array) -> float:
         balance = self._balance(u)
         return math.copysign(balance.scale(), balance.net_load)
 
     def _balance(self, u: Array) -> Balance:
-        return Balance(self.linear_part.A, self.right_side(u), self.terms)
+        return Balance(self.linear_part.A, self.right_side(u), self.terms, u)

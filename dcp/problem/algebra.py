@@ -77,6 +77,7 @@ ONE = Number(1.0)
 COORDINATES = ("x", "y", "z")
 NORMALS = ("nx", "ny", "nz")
 TIME = "t"
+STATE = "state"
 LOOKUP = "lookup"
 """The name of a `Lookup`. Its operation takes that node, and then the argument's value."""
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")

@@ -39,7 +39,7 @@ _TWO_OR_MORE = 0
 _WHY_MISPLACED = {
     **dict.fromkeys(COORDINATES, "this must be a number, not a field"),
     **dict.fromkeys(NORMALS, "the normal exists only on the boundary"),
-    "state": "only state_term and boundary_term may use the state",
+    "state": "only coefficients, sources, Neumann data, gains and terms may use the state",
     "control": "only control_term may use the control",
     TIME: "this cannot change with time",
 }

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
 
 from dcp.errors import InputError, suggestion
-from dcp.problem.algebra import NORMALS, ONE, ZERO
+from dcp.problem.algebra import NORMALS, ONE, STATE, ZERO
 from dcp.problem.values import (
     DataFile,
     Datum,
@@ -26,6 +26,7 @@ from dcp.problem.values import (
     nonlinear_validator,
     one_or_many,
     term_validator,
+    uses_the_state,
 )
 
 MAX_DEGREE = 8
@@ -172,16 +173,16 @@ class PointSourceTable(Table):
 class StateTable(Table):
     """[state]: the equation's coefficients and sources, and the state's bounds."""
 
-    diffusion: Annotated[Datum, field_validator_for(rank=2)] = ONE
-    convection: Annotated[Datum, field_validator_for(rank=1)] = ZERO
-    reaction: Annotated[Datum, field_validator_for()] = ZERO
-    source: Annotated[Datum, field_validator_for(auto=True)] = ZERO
+    diffusion: Annotated[Datum, field_validator_for(STATE, rank=2)] = ONE
+    convection: Annotated[Datum, field_validator_for(STATE, rank=1)] = ZERO
+    reaction: Annotated[Datum, field_validator_for(STATE)] = ZERO
+    source: Annotated[Datum, field_validator_for(STATE, auto=True)] = ZERO
     point_sources: Annotated[tuple[PointSourceTable, ...], one_or_many] = ()
     nonlinearity: Annotated[Datum | None, nonlinear_validator("state")] = None
     lower: Annotated[Datum | None, bound_validator(-math.inf)] = None
     upper: Annotated[Datum | None, bound_validator(math.inf)] = None
     bounded_region: RegionNames | None = None
-    capacity: Annotated[Datum, field_validator_for()] = ONE
+    capacity: Annotated[Datum, field_validator_for(STATE)] = ONE
     initial: Annotated[Datum, field_validator_for(auto=True)] = ZERO
 
     @property
@@ -200,8 +201,8 @@ class BoundaryTable(Table):
     """[boundary.NAME]: one condition."""
 
     dirichlet: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
-    neumann: Annotated[Datum, field_validator_for(*NORMALS, auto=True)] = ZERO
-    robin: Annotated[Datum, field_validator_for(*NORMALS)] = ZERO
+    neumann: Annotated[Datum, field_validator_for(STATE, *NORMALS, auto=True)] = ZERO
+    robin: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ZERO
     nonlinearity: Annotated[Datum | None, nonlinear_validator("state", *NORMALS)] = None
 
     @model_validator(mode="after")
@@ -223,9 +224,9 @@ class ControlTable(Table):
     upper: Annotated[Datum | None, bound_validator(math.inf)] = None
     min_integral: Real | None = None
     max_integral: Real | None = None
-    gain: Annotated[Datum, field_validator_for(*NORMALS)] = ONE
+    gain: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ONE
     offset: Annotated[Datum, field_validator_for(*NORMALS, auto=True)] = ZERO
-    robin: Annotated[Datum, field_validator_for(*NORMALS)] = ZERO
+    robin: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ZERO
     space: Annotated[Literal["discontinuous", "continuous", "quadrature", "constant"] | None, any_case] = None
     degree: Annotated[Whole, Field(ge=0, le=MAX_QUADRATURE)] | None = None
     refine: Annotated[Whole, Field(ge=0)] = 0
@@ -256,6 +257,14 @@ class ControlTable(Table):
             self._refuse(("robin", "nonlinearity"), "applies only to a neumann control")
         if self.kind == "initial":
             self._refuse(("steady",), "does not apply to an initial control")
+        if uses_the_state(self.gain) and self.kind in ("dirichlet", "initial"):
+            raise InputError(
+                f'"gain" cannot use the state here: a control of the kind {self.kind} sets the state itself.'
+            )
+        if uses_the_state(self.gain) and self.refine:
+            raise InputError(
+                '"gain" cannot use the state beside "refine". Use space = "quadrature" for a finer control.'
+            )
         if self.kind != "distributed" and self.refine:
             raise InputError('"refine" applies only to a distributed control.')
         if self.space == "continuous" and self.degree == 0:

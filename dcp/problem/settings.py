@@ -5,7 +5,6 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from dcp.errors import InputError, suggestion
-from dcp.problem.algebra import ZERO
 from dcp.problem.labels import check_labels
 from dcp.problem.schema import (
     AdaptTable,
@@ -21,7 +20,7 @@ from dcp.problem.schema import (
     Table,
     TimeTable,
 )
-from dcp.problem.values import Auto, Name, Region
+from dcp.problem.values import Auto, Name, Region, uses_the_state
 
 _TIME_KEYS = ("capacity", "initial", "final_target", "steady")
 """The keys, of any table, that only a problem in time may set."""
@@ -68,10 +67,19 @@ class Settings(Table):
             for key, value in table:
                 if isinstance(value, Auto) and self.exact is None:
                     raise InputError(f'{name}.{key}: "auto" needs an [exact] table with state and adjoint.')
+                if (
+                    self.method.gradient == "paper"
+                    and key != "nonlinearity"
+                    and name != "cost"
+                    and uses_the_state(value)
+                ):
+                    raise InputError(
+                        f'method.gradient: "paper" is for data without the state, and {name}.{key} has it.'
+                    )
         if self.time is None:
             self._check_steady(tables)
         else:
-            self._check_in_time(tables)
+            self._check_in_time()
         if "rest" in self.regions:
             raise InputError('regions.rest: the name "rest" stands for all that no other region covers.')
         self._check_names()
@@ -106,15 +114,8 @@ class Settings(Table):
             if isinstance(table, ControlTable) and table.kind == "initial":
                 raise InputError(f"{name}.kind: an initial control {mend}")
 
-    def _check_in_time(self, tables: dict[str, Table]) -> None:
-        """Refuse what a problem in time cannot have.
-
-        Args:
-            tables: The tables that hold data, by their dotted keys.
-        """
-        for name, table in tables.items():
-            if getattr(table, "nonlinearity", None) not in (None, ZERO):
-                raise InputError(f"{name}.nonlinearity: a problem with [time] cannot have a nonlinear equation.")
+    def _check_in_time(self) -> None:
+        """Refuse what a problem in time cannot have."""
         if self.state.bounded:
             key = "upper" if self.state.lower is None else "lower"
             raise InputError(f"state.{key}: a problem with [time] cannot have bounds on the state.")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BeforeValidator, GetCoreSchemaHandler, PlainValidator, ValidationInfo
 
 from dcp.errors import InputError, errors_located_at, suggestion
-from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Node, Number
+from dcp.problem.algebra import COORDINATES, NORMALS, STATE, TIME, Formula, Node, Number
 from dcp.problem.expressions import Scope
 from dcp.problem.file_options import NO_OPTIONS, OPTION_KEYS, FileOptions, read_file_options
 from dcp.problem.petsc_options import read_petsc_options
@@ -79,6 +79,15 @@ type Datum = Node | Auto | ByRegion | DataFile | Given | tuple[Datum, ...]
 """A value that may vary in space and time. A tuple is a vector, a matrix of rows, or one number for each point."""
 type Places = tuple[tuple[float, ...], ...] | DataFile | PointGroup
 """Some points: their coordinates, a file that lists them, or a group in the mesh's file."""
+
+
+def uses_the_state(datum: object) -> bool:
+    """Tell whether a key's value is a datum that depends on the state, in any region or entry."""
+    if isinstance(datum, ByRegion):
+        return any(uses_the_state(piece) for _, piece in datum.pieces)
+    if isinstance(datum, tuple):
+        return any(map(uses_the_state, datum))
+    return isinstance(datum, Formula) and STATE in datum.names
 
 
 class _Reader(PlainValidator):

@@ -6,6 +6,7 @@ import numpy as np
 
 from dcp.linalg.operators import BlockDiagonal
 from dcp.model.affine import AffineEquation
+from dcp.model.curvature import Curvature
 from dcp.model.iterate import Iterate, Start
 from dcp.model.misfit import Misfit, Scales
 from dcp.model.model import Model
@@ -74,10 +75,10 @@ class Subproblem:
         self.problem = QuadraticProblem(self._state(), H, r, model.controls, physics)
 
     def _state(self) -> ExplicitState | EliminatedState:
-        """Return the state's part: explicit if its equation is one assembled matrix, and else eliminated."""
+        """Return the state's part: explicit if A is one matrix and the cost has no mixed term, and else eliminated."""
         model = self.model
         equation = model.equation
-        if isinstance(equation, AffineEquation):
+        if isinstance(equation, AffineEquation) and model.mixed is None:
             cost = self.state_cost
             return ExplicitState(
                 equation.linear_part, equation.f, cost.M, cost.d, model.cost_for_scales, model.state_bounds
@@ -89,11 +90,12 @@ class Subproblem:
             abs(model.cost_for_scales.value(uncontrolled)), model.cost_for_scales.state_size(uncontrolled)
         )
         load = self.state_cost.gradient(uncontrolled)
+        direct = 0.0 if model.mixed is None else model.mixed.by_controls(uncontrolled, np.zeros(model.controls.size))
         del uncontrolled  # it may be a whole trajectory
         adjoint = linearization.solve(load, self.options, transpose=True, overwrite=True)
         return EliminatedState(
-            hessian=linearization.reduced_hessian(self.state_cost.M, self.options),
-            known_gradient=linearization.control_gradient(adjoint),
+            hessian=model.reduced_hessian(linearization, Curvature(self.state_cost.M, model.mixed), self.options),
+            known_gradient=linearization.control_gradient(adjoint) + direct,
             fixed_scales=scales,
             exact_gradient=linearization.exact_gradient,
             solver_name=linearization.solver_name,

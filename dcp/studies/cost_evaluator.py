@@ -1,5 +1,6 @@
 """The reduced cost and its derivatives at given controls. `ReducedCost` and `check` are built on it."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -132,12 +133,13 @@ class CostEvaluator:
         at = self.point(u)
         product = model.controls.metric.N.apply(direction)
         with temporary_arena(), user_options(self.settings.petsc, quiet=True):
-            M = model.lagrangian_hessian(at, convex=False)
+            hessian = model.lagrangian_hessian(at, convex=False)
             for state_term in model.state_terms:
-                M = M.plus(state_term.hessian(at.y))
+                hessian = replace(hessian, M=hessian.M.plus(state_term.hessian(at.y)))
             for control_term in model.control_terms:
                 product += control_term.hessian(u).apply(direction)
-            return product + model.equation.linearize(at.y, u).reduced_hessian(M, self._options).apply(direction)
+            linearization = model.equation.linearize(at.y, u)
+            return product + model.reduced_hessian(linearization, hessian, self._options).apply(direction)
 
     def state_response(self, u: Array, direction: Array) -> Array:
         """Return the state's derivative at u, in a direction of the controls."""

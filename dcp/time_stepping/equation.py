@@ -1,19 +1,25 @@
 """A state equation that is stepped in time, around an affine or a variational equation at each node."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from dcp.linalg.arena import Arena, in_arena
-from dcp.linalg.operators import Operator
+from dcp.linalg.operators import Sparse
 from dcp.model.affine import AffineEquation, SteadyEquation
+from dcp.model.curvature import Curvature, CurvaturePart
 from dcp.model.equation import Linearization, StateEquation
 from dcp.model.iterate import Iterate
 from dcp.model.misfit import Misfit
 from dcp.model.residuals import relative_residual
 from dcp.model.settings import SolveOptions
+from dcp.model.state_newton import NoState
 from dcp.parallel import Array, anywhere, total
+from dcp.time_stepping.enthalpy import EnthalpyCoupling, Storage
 from dcp.time_stepping.linearization import SteppedLinearization
+from dcp.time_stepping.mixed import MixedOverTime
 from dcp.time_stepping.operators import TrajectoryOperator
 
 
@@ -25,11 +31,14 @@ class SteppedEquation(StateEquation):
     Args:
         nodes: Each node's steady equation, whose matrix includes shift C.
         linear_part: The matrices of all nodes, with the capacity's C that couples them.
+        storage: The enthalpy, if the capacity depends on the state. It then couples the nodes, and C does not.
     """
 
     linear_part: SteppedLinearization
 
-    def __init__(self, nodes: Sequence[SteadyEquation], linear_part: SteppedLinearization) -> None:
+    def __init__(
+        self, nodes: Sequence[SteadyEquation], linear_part: SteppedLinearization, storage: Storage | None = None
+    ) -> None:
         self.comm = linear_part.comm
         self.nodes = list(nodes)
         self.linear_part = linear_part
@@ -38,8 +47,9 @@ class SteppedEquation(StateEquation):
         self.linear = all(node.linear for node in nodes)
         self.keys = nodes[0].keys
         self._sweeps = linear_part.sweeps
-        self._tangent: tuple[Array, SteppedLinearization] | None = None
-        """The last linearisation of a nonlinear equation, after the trajectory at which it was made."""
+        self._enthalpy = None if storage is None else EnthalpyCoupling(self.grid, storage)
+        self._tangent: tuple[Array, Array, SteppedLinearization] | None = None
+        """The last linearisation of a nonlinear equation, after the trajectory and the controls that it was made at."""
         self._tangent_arena = Arena() if self.linear else in_arena(Arena())
 
     def _at_nodes(self, at: Iterate) -> Iterator[tuple[SteadyEquation, Iterate]]:
@@ -48,10 +58,28 @@ class SteppedEquation(StateEquation):
         for number, (node, y, z) in enumerate(rows):
             yield node, Iterate(self._sweeps.schedule.controls_at(at.u, number), y, z)
 
+    def _loads_of_the_enthalpy(self, states: Mapping[int, Array] | Array) -> Iterator[Array | float]:
+        """Yield for each node the source that the earlier states' enthalpy leaves; 0 if the scheme steps none."""
+        if self._enthalpy is None:
+            return itertools.repeat(0.0, self.grid.count)
+        return self._enthalpy.loads_of_the_past(states)
+
+    def _loads_of_the_past(self, states: Array) -> Iterator[Array]:
+        """Yield for each node the source that the earlier states leave."""
+        return map(np.add, self._sweeps.loads_of_the_past(states), self._loads_of_the_enthalpy(states))
+
+    def _loads_of_the_future(self, at: Iterate) -> Iterator[Array]:
+        """Yield for each node the load that the later adjoints put on it."""
+        adjoints = self.grid.rows(at.z)
+        if self._enthalpy is None:
+            return self._sweeps.loads_of_the_future(adjoints)
+        load_at = partial(self._enthalpy.load_of_the_future, self.grid.rows(at.y), adjoints)
+        return map(load_at, range(self.grid.count))
+
     def _residuals(self, y: Array, u: Array) -> Iterator[Array]:
         """Yield the residual of each node's equation, without its weight."""
         states = self.grid.rows(y)
-        for number, left in enumerate(self._sweeps.loads_of_the_past(states)):
+        for number, left in enumerate(self._loads_of_the_past(states)):
             yield self.nodes[number].residual(states[number], self._sweeps.schedule.controls_at(u, number)) + left
 
     def residual(self, y: Array, u: Array) -> Array:
@@ -89,31 +117,39 @@ class SteppedEquation(StateEquation):
         Args:
             guess: A trajectory to start each solve from. With None, a solve starts from the state of the node before.
         """
-        self._drop_tangent()  # the nodes are about to replace their matrices
-        last_state: Array | None = None
+        recent: dict[int, Array] = {}
+        of_the_enthalpy = self._loads_of_the_enthalpy(recent)
 
         def solve_node(node: int, left: Array) -> Array:
-            nonlocal last_state
-            start = last_state if guess is None else self.grid.rows(guess)[node]
-            equation = self.nodes[node].with_further_load(left)
-            last_state = equation.solve(self._sweeps.schedule.controls_at(u, node), options, start)
-            return last_state
+            start = recent.get(node - 1) if guess is None else self.grid.rows(guess)[node]
+            equation = self.nodes[node].with_further_load(left + next(of_the_enthalpy))
+            try:
+                recent[node] = equation.solve(self._sweeps.schedule.controls_at(u, node), options, start)
+            except NoState as error:
+                error.args = (f"{error} That is at t = {self.grid.times[node]:.4g}.",)
+                raise
+            recent.pop(node - 2 * self.grid.per_step, None)
+            return recent[node]
 
         return self._sweeps.march(solve_node)
-
-    def _drop_tangent(self) -> None:
-        self._tangent = None
-        self._tangent_arena.close()
 
     def linearize(self, y: Array, u: Array) -> SteppedLinearization:
         if self.linear:
             return self.linear_part
-        if self._tangent is None or anywhere(self.comm, y != self._tangent[0]):
-            self._drop_tangent()
-            nodes = [node.linearize(at.y, at.u) for node, at in self._at_nodes(Iterate(u, y, y))]
+        if self._tangent is None or not self._is_tangent_at(y, u):
+            self._tangent = None
+            self._tangent_arena.close()
             with self._tangent_arena.active():
-                self._tangent = (y, self.linear_part.with_nodes(nodes))
-        return self._tangent[1]
+                nodes = [node.new_linearization(at.y, at.u) for node, at in self._at_nodes(Iterate(u, y, y))]
+                couplings = None if self._enthalpy is None else self._enthalpy.couplings(self.grid.rows(y))
+                self._tangent = (y, u, self.linear_part.with_nodes(nodes, couplings))
+        return self._tangent[2]
+
+    def _is_tangent_at(self, y: Array, u: Array) -> bool:
+        """Tell whether the last linearisation is that at this point."""
+        assert self._tangent is not None
+        last_y, last_u, _ = self._tangent
+        return not anywhere(self.comm, [(y != last_y).any(), (u != last_u).any()])
 
     def affine(self, linearization: Linearization, f: Array) -> "SteppedEquation":
         assert isinstance(linearization, SteppedLinearization)
@@ -121,29 +157,48 @@ class SteppedEquation(StateEquation):
         return SteppedEquation(list(map(AffineEquation.of, linearization.nodes, loads)), linearization)
 
     def adjoint_product(self, at: Iterate) -> Array:
-        pairs = zip(self._at_nodes(at), self._sweeps.loads_of_the_future(self.grid.rows(at.z)), strict=True)
+        pairs = zip(self._at_nodes(at), self._loads_of_the_future(at), strict=True)
         products = (node.adjoint_product(point) - coupling for (node, point), coupling in pairs)
         return self.grid.weigh(self._sweeps.collected(products))
 
-    def curvature(self, at: Iterate, only_positive: bool = False) -> Operator | None:
-        at_nodes = []
-        for node, point in self._at_nodes(at):
-            curvature = node.curvature(point, only_positive)
-            if curvature is None:
-                return None
-            at_nodes.append(curvature)
-        return TrajectoryOperator(self.grid, at_nodes)
+    def control_gradient(self, at: Iterate) -> Array:
+        if self.linear:
+            return self.linear_part.control_gradient(at.z)
+        gradient = np.zeros(len(at.u))
+        for number, (node, point) in enumerate(self._at_nodes(at)):
+            by_controls = self.grid.weights[number] * node.control_gradient(point)
+            gradient[self._sweeps.schedule.places(number)] += self._sweeps.schedule.strengths(number) * by_controls
+        return gradient
+
+    def curvature(self, at: Iterate, part: CurvaturePart = "whole") -> Curvature | None:
+        if self.linear:
+            return None
+        by_state = []
+        mixed = []
+        is_mass = True
+        for number, (node, point) in enumerate(self._at_nodes(at)):
+            curvature = node.curvature(point, part)
+            assert curvature is not None
+            M = curvature.M
+            if self._enthalpy is not None and part != "convex":
+                for matrix in self._enthalpy.curvatures(self.grid.rows(at.y), self.grid.rows(at.z), number):
+                    M = M.plus(Sparse(matrix))
+            by_state.append(M)
+            mixed.append(curvature.mixed)
+            is_mass &= curvature.is_mass
+        over_time = MixedOverTime(self._sweeps.schedule, mixed, self._sweeps.size) if any(mixed) else None
+        return Curvature(TrajectoryOperator(self.grid, by_state), over_time, is_mass)
 
     def relative_residuals(self, at: Iterate, misfit: Misfit, further_load: Array | None) -> tuple[float, float]:
         """Return the largest relative residual of the state's equation at any node, and that of the adjoint's."""
-        pasts = self._sweeps.loads_of_the_past(self.grid.rows(at.y))
-        futures = self._sweeps.loads_of_the_future(self.grid.rows(at.z))
+        pasts = self._loads_of_the_past(self.grid.rows(at.y))
+        futures = self._loads_of_the_future(at)
         gradients = misfit.gradient_in_pieces(at.y)
         of_states = []
         of_adjoints = []
         for number, (node, point) in enumerate(self._at_nodes(at)):
             A = node.linear_part.A
-            load = node.right_side(point.u) + next(pasts) - node.nonlinear_term(point.y)
+            load = node.right_side(point.u) + next(pasts) - node.nonlinear_term(point.y, point.u)
             of_states.append(relative_residual(A, point.y, A.times(point.y) - load, load))
 
             gradient = next(gradients)

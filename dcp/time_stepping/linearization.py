@@ -1,6 +1,6 @@
 """The linearisation of a state equation that is stepped in time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from dcp.model.settings import MANY_SOLVES, SolveOptions, solver_kinds
 from dcp.parallel import Array
 from dcp.time_stepping.hessian import HessianBySweeps, HessianCache
 from dcp.time_stepping.operators import TrajectoryOperator
-from dcp.time_stepping.sweeps import Sweeps
+from dcp.time_stepping.sweeps import Coupling, Sweeps
 
 _SWEEPS = 30
 """About how many sweeps an optimisation takes."""
@@ -51,14 +51,19 @@ class SteppedLinearization(Linearization):
     def nonzeros(self) -> int:  # type: ignore[override]
         return self.sweeps.solvers.nonzeros
 
-    def with_nodes(self, nodes: Sequence[MatrixLinearization]) -> "SteppedLinearization":
+    def with_nodes(
+        self, nodes: Sequence[MatrixLinearization], couplings: Iterable[Sequence[Coupling]] | None = None
+    ) -> "SteppedLinearization":
         """Return the linearisation with other matrices at the nodes. Its factors go with the active arena.
 
         Args:
             nodes: The linearisation of each node's equation, whose A includes shift C.
+            couplings: Each node's couplings to the earlier ones, if they are not those of this linearisation.
         """
         pairs = zip(self.sweeps.stages, nodes, strict=True)
         stages = [stage._replace(A=node.A, B=node.B) for stage, node in pairs]
+        if couplings is not None:
+            stages = [stage._replace(couplings=each) for stage, each in zip(stages, couplings, strict=True)]
         sweeps = replace(self.sweeps, stages=stages, solvers=self.sweeps.solvers.alike())
         hessians = HessianCache(sweeps, self._hessians.curve_count)
         return SteppedLinearization(sweeps, nodes, hessians, self._coarsest_accuracy)

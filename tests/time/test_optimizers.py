@@ -173,8 +173,6 @@ def test_a_parameter_hides_the_time():
     ("settings", "words"),
     [
         ({"state.upper": 1}, "state.upper: a problem with [time] cannot have bounds on the state"),
-        ({"state.nonlinearity": "state^3"}, "state.nonlinearity: a problem with [time] cannot have a nonlinear"),
-        ({"boundary.right.nonlinearity": "state^4"}, "boundary.right.nonlinearity: a problem with [time]"),
         ({"solver.algorithm": "direct"}, 'solver.algorithm: "direct" would solve for all time steps'),
         ({"state.capacity": 0}, "state.capacity: this must be a positive number, and is not."),
         ({"state.capacity": "0.9 - x"}, "state.capacity: this must be a positive number, and is not near"),

@@ -1,17 +1,12 @@
-"""A stepped equation around a variational one, under the same SQP loop as a steady one.
-
-A problem file cannot state that pair, so the tests put the nonlinear term into a problem that is validated already.
-"""
+"""A stepped equation around a variational one, under the same SQP loop as a steady one."""
 
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.optimize import brentq, minimize
 
 import dcp
-from dcp.problem.model import spec_of, with_spec
 from dcp.solvers.optimizer import Optimizer
 from dcp.studies.cost_evaluator import CostEvaluator
 
@@ -27,17 +22,13 @@ TABLES = {
 
 def insulated_rod(degree, method):
     """Its state is uniform, and solves y′ + y³ = u(t) from y = 1/2."""
-    problem = dcp.Problem(
+    return dcp.Problem(
         time={"end": 1, "steps": STEPS, "degree": degree},
-        state={"initial": 0.5},
+        state={"initial": 0.5, "nonlinearity": "state^3"},
         cost={"target": "1 + t", "final_target": 2, "alpha": ALPHA},
         method={"name": method},
         **TABLES,
     )
-    steady = dcp.Problem(state={"nonlinearity": "state^3"}, cost={"target": 1, "alpha": 1}, **TABLES)
-    spec = spec_of(problem)
-    state = spec.settings.state.model_copy(update={"nonlinearity": spec_of(steady).settings.state.nonlinearity})
-    return with_spec(problem, replace(spec, settings=spec.settings.model_copy(update={"state": state})))
 
 
 def cost_by_implicit_euler(u):

@@ -52,10 +52,11 @@ class ControlMesh:
         first_owned, _ = domain.mesh.topology.index_map(domain.dimension).local_range
         self.parents = parents[: fine.owned_cells] - first_owned
         self.assembler = Assembler(fine, assembler.cylindrical, assembler.keeps_forms)
-        self.data = ProblemData(Layout(data.spec, fine, {control.spec.name: region}), data.clock, make_observation)
-        derive_auto_data(self.data, self.assembler)
         self.degree = data.spec.settings.method.degree
         self.space = fem.functionspace(fine.mesh, ("DG", self.degree))
+        layout = Layout(data.spec, fine, {control.spec.name: region})
+        self.data = ProblemData(layout, data.clock, make_observation, self.space)
+        derive_auto_data(self.data, self.assembler)
         self._frames = self._vertices_in_parents(refinements)
 
     def _vertices_in_parents(self, refinements: int) -> Array:

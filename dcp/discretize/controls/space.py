@@ -1,6 +1,7 @@
 """The unknowns of one control: a finite element function's coefficients, or one number."""
 
 import math
+import operator
 from functools import cached_property
 
 import basix
@@ -19,7 +20,7 @@ from dcp.discretize.controls.finer_mesh import ControlMesh
 from dcp.forms.equation import Expr, Form, Measure
 from dcp.linalg.rows import Rows, diagonal_rows
 from dcp.mesh.shared_sums import shared_sums
-from dcp.parallel import Array, largest, total
+from dcp.parallel import Array, combined, largest, total
 
 MOST_OWN_MESHES = 100
 """Up to so many constant controls each have a submesh. One takes 5 to 7 of MPI's communicators, and MPICH has 2,048."""
@@ -119,6 +120,10 @@ class ControlSpace:
         Args:
             rows: This rank's rows, with a column for each coefficient of the control's function.
         """
+        return rows
+
+    def rows_of_unknowns(self, rows: Rows) -> Rows:
+        """Return a matrix with a row for each unknown, from one with a row for each coefficient. This is collective."""
         return rows
 
     def upper_envelope(self, coefficients: Array) -> Array:
@@ -264,6 +269,10 @@ class ConstantSpace(ControlSpace):
 
     def on_unknowns(self, rows: Rows) -> Rows:
         return sparse.csr_array(rows.sum(axis=1).reshape(-1, 1))
+
+    def rows_of_unknowns(self, rows: Rows) -> Rows:
+        sums = sparse.csr_array(np.ones((1, rows.shape[0]))) @ rows
+        return combined(self.comm, sums, operator.add)[: self.size]
 
     def upper_envelope(self, coefficients: Array) -> Array:
         return np.full(self.size, largest(self.comm, coefficients))

@@ -1,15 +1,16 @@
 """Eliminating a mixed method's flux, cell by cell. No cost sees the flux, so no solver has to.
 
-With Q q + G y = g and −Gᵀq + C y = f, the other blocks y solve (C + GᵀQ⁻¹G) y = f + GᵀQ⁻¹g.
+With Q q + D y = g and −Gᵀq + C y = f, the other blocks y solve (C + GᵀQ⁻¹D) y = f + GᵀQ⁻¹g. In a method's operator D
+is G. In the Jacobian of a diffusion that depends on the state, D also has the derivative of Q q.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from dcp.discretize.maps.unknown_map import BlockColumns, BlockMatrix, Reduction
+from dcp.discretize.maps.unknown_map import BlockColumns, BlockMatrix, BlockRow, Reduction
 from dcp.linalg.dense_blocks import (
     Blocks,
     add_product,
@@ -47,23 +48,24 @@ class FluxElimination:
     def project(self, diagonal: Sequence[Rows]) -> Sequence[Rows]:
         return diagonal[1:]
 
-    def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
-        """Return the Schur complement C + GᵀQ⁻¹G, and its reduction.
+    def reduce(self, A: BlockMatrix, flux_row: BlockRow | None = None) -> tuple[BlockMatrix, Reduction]:
+        """Return the Schur complement C + GᵀQ⁻¹D, and its reduction.
 
         Args:
             A: Matrices of the cells' dense blocks. Q must be symmetric. The column below it is not read, but taken to
-                be −Gᵀ, as `FROM_FLUX_ROW` says. That fails for the Jacobian of a diffusion that depends on the state.
+                be −Gᵀ, as `FROM_FLUX_ROW` says.
+            flux_row: A row that has G after its first entry, if G is not D.
         """
-        flux_row, *other_rows = A
-        Q, *couplings = flux_row
+        (Q, *couplings), *other_rows = A
         inverses = compact_inverses(self.comm, Q)
-        G = tuple(without_empty_blocks(block) for block in couplings)
+        D = tuple(map(without_empty_blocks, couplings))
+        G = D if flux_row is None else tuple(map(without_empty_blocks, flux_row[1:]))
         complement = []
         for row, left in zip(other_rows, G, strict=True):
-            pairs = zip(row[1:], G, strict=True)
+            pairs = zip(row[1:], D, strict=True)
             complement.append([add_product(self.comm, C, left, inverses, right) for C, right in pairs])
         sizes = tuple(row[0].shape[0] for row in complement)
-        return complement, _Condensation(self.comm, self.flux_size, sizes, inverses, G)
+        return complement, _Condensation(self.comm, self.flux_size, sizes, inverses, G, D)
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ class _Condensation:
         flux_size: How many of the flux's coefficients this rank owns.
         sizes: How many coefficients of each other block it owns.
         inverses: Q⁻¹, as a dense matrix for each owned cell, or as their diagonals if they have no other entries.
-        G: The rest of the flux's row, with a matrix for each other block.
+        G: Minus the transpose of the rest of the flux's column, with a matrix for each other block.
+        D: The rest of the flux's row, likewise.
     """
 
     comm: Comm
@@ -82,6 +85,7 @@ class _Condensation:
     sizes: tuple[int, ...]
     inverses: Array
     G: tuple[Blocks, ...]
+    D: tuple[Blocks, ...]
 
     def reduce_load(self, f: Array) -> Array:
         """Return f + GᵀQ⁻¹g, from the load that holds g and then f."""
@@ -100,14 +104,32 @@ class _Condensation:
                 columns.append(f)
         return list(zip(*columns, strict=True))
 
+    def reduce_hessian(self, H: BlockMatrix, mixed: BlockColumns, J: BlockColumns) -> tuple[BlockMatrix, BlockColumns]:
+        """Return the second derivatives along the flux's change δq = −Q⁻¹(D δy + J δu).
+
+        With the flux's row S of H they are H − SᵀQ⁻¹D − DᵀQ⁻¹S by the state twice, and mixed − SᵀQ⁻¹J.
+        """
+        flux_row, *other_rows = H
+        S = [_in_blocks(block, like.blocksize) for block, like in zip(flux_row[1:], self.D, strict=True)]
+        negated = -self.inverses
+        reduced = []
+        for row, S_left, D_left in zip(other_rows, S, self.D, strict=True):
+            blocks = []
+            for block, S_right, D_right in zip(row[1:], S, self.D, strict=True):
+                base = _in_blocks(block, (D_left.blocksize[1], D_right.blocksize[1]))
+                half = add_product(self.comm, base, S_left, negated, D_right)
+                blocks.append(add_product(self.comm, half, D_left, negated, S_right))
+            reduced.append(blocks)
+        return reduced, replace(self, inverses=negated, G=tuple(S)).reduce_columns([J[0], *mixed[1:]])
+
     def recover_state(self, y: Array, f: Array) -> Array:
-        """Return the flux q = Q⁻¹(g − G y), followed by y."""
+        """Return the flux q = Q⁻¹(g − D y), followed by y."""
         g = f[: self.flux_size]
-        return np.concatenate([self._solve_Q(g - self._times_G(y)), y])
+        return np.concatenate([self._solve_Q(g - self._times(self.D, y)), y])
 
     def recover_adjoint(self, z: Array) -> Array:
         """Return the adjoint's flux Q⁻¹G z, followed by z. Q is symmetric, as the diffusion is."""
-        return np.concatenate([self._solve_Q(self._times_G(z)), z])
+        return np.concatenate([self._solve_Q(self._times(self.G, z)), z])
 
     def _condensed(self, g: Rows, f: Sequence[Rows | None]) -> list[Rows]:
         """Return f + GᵀQ⁻¹g block by block, for loads that are the columns of matrices."""
@@ -120,10 +142,16 @@ class _Condensation:
             loads.append(without_zeros(add_product(self.comm, base, left, self.inverses, right)))
         return loads
 
-    def _times_G(self, y: Array) -> Array:
+    def _times(self, row: Sequence[Blocks], y: Array) -> Array:
+        """Return the product of G or D with a vector of the other blocks."""
         parts = np.split(y, np.cumsum(self.sizes)[:-1])
-        return np.sum([block_times(self.comm, G, part) for G, part in zip(self.G, parts, strict=True)], axis=0)
+        return np.sum([block_times(self.comm, block, part) for block, part in zip(row, parts, strict=True)], axis=0)
 
     def _solve_Q(self, load: Array) -> Array:
         by_cell = load.reshape(*self.inverses.shape[:2], 1)
         return blockwise(self.inverses, by_cell).ravel()
+
+
+def _in_blocks(matrix: Rows | Blocks, shape: tuple[int, int]) -> Blocks:
+    """Return a matrix in dense blocks of a shape. One that was assembled from a form that vanishes has none yet."""
+    return matrix.tobsr(shape)

@@ -16,7 +16,7 @@ from dcp.discretize.state_space import StateSpace
 from dcp.errors import InputError
 from dcp.forms.equation import Expr, Measure
 from dcp.linalg.arena import in_arena
-from dcp.linalg.matrices import Mat, add, decouple, diagonal, scale, times
+from dcp.linalg.matrices import Mat, add, decouple, diagonal, scale, scaled, times
 from dcp.linalg.rows import diagonal_rows, from_rows, stack
 from dcp.parallel import Array, anywhere, total
 
@@ -109,19 +109,22 @@ class NodalDirichlet:
         weighted = stack(self._comm, [blocks], [len(self.replaced)], sizes)
         return scale(weighted, self._shares, np.ones(sum(sizes)))
 
-    def impose(self, A: Mat) -> "Lifting":
+    def impose(self, A: Mat, lifts: bool = True) -> "Lifting":
         """Replace the Dirichlet nodes' equations in a matrix, and return the `Lifting` for that matrix's loads.
 
         Args:
             A: It is changed in place. Its Dirichlet rows and columns are cleared, so that a symmetric matrix stays so,
                 and they get its mean diagonal entry.
+            lifts: Whether the cleared columns go to the load. They do not if the equation has its own left side, as it
+                has where its data depend on the state.
         """
         mean_diagonal = total(self._comm, np.abs(diagonal(A))) / A.getSize()[0]
         replaced_rows = in_arena(self.selection.matMult(A))
-        moved_columns = in_arena(A.matMult(self.selection))
-        free = (~self.replaced).astype(float)
-        scale(moved_columns, -free, np.ones(len(free)))
-        matrix = add(moved_columns, self.selection, mean_diagonal)
+        matrix = scaled(self.selection, mean_diagonal)
+        if lifts:
+            moved_columns = in_arena(A.matMult(self.selection))
+            free = (~self.replaced).astype(float)
+            matrix = add(scale(moved_columns, -free, np.ones(len(free))), matrix)
         decouple(A, self.replaced, mean_diagonal)
         return Lifting(self.replaced, matrix, replaced_rows)
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.discretize.maps.patch_fit import PatchFit
-from dcp.discretize.maps.unknown_map import BlockColumns, BlockMatrix, Reduction
+from dcp.discretize.maps.unknown_map import BlockColumns, BlockMatrix, BlockRow, Reduction
 from dcp.linalg.cell_patches import CellPatches
 from dcp.linalg.rows import Rows
 from dcp.mesh.domain import Domain
@@ -62,9 +62,13 @@ class Reconstruction:
         (H,) = diagonal
         return [self._R.projected(H)]
 
-    def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
+    def reduce(self, A: BlockMatrix, flux_row: BlockRow | None = None) -> tuple[BlockMatrix, Reduction]:
         ((block,),) = A
         return [[self._R.projected(block)]], self
+
+    def reduce_hessian(self, H: BlockMatrix, mixed: BlockColumns, J: BlockColumns) -> tuple[BlockMatrix, BlockColumns]:
+        ((block,),) = H
+        return [self.project([block])], self.reduce_columns(mixed)
 
     def reduce_load(self, f: Array) -> Array:
         return self.restrict(f)

@@ -15,7 +15,8 @@ from dcp.linalg.dense_blocks import Blocks
 from dcp.linalg.rows import Rows
 from dcp.parallel import Array
 
-type BlockMatrix = Sequence[Sequence[Rows | Blocks]]  # a matrix for each pair of the state's blocks
+type BlockRow = Sequence[Rows | Blocks]
+type BlockMatrix = Sequence[BlockRow]  # a matrix for each pair of the state's blocks
 type BlockColumns = Sequence[Sequence[Rows | None]]  # a row for each block, a column for each control; None is zero
 
 
@@ -30,6 +31,15 @@ class Reduction(Protocol):
 
         Args:
             B: Each column is a load of A x = f. The result has no rows for the eliminated blocks.
+        """
+
+    def reduce_hessian(self, H: BlockMatrix, mixed: BlockColumns, J: BlockColumns) -> tuple[BlockMatrix, BlockColumns]:
+        """Return the second derivatives of zᵀF for the smaller system, where A is the Jacobian of F(x, u) by x.
+
+        Args:
+            H: The derivative by x twice. Of an eliminated block only the row is read, whose own block must be 0.
+            mixed: The derivative by x and u. Its rows for an eliminated block must be 0.
+            J: ∂F/∂u. Only its rows for an eliminated block are read.
         """
 
     def recover_state(self, y: Array, f: Array) -> Array:
@@ -75,11 +85,13 @@ class UnknownMap(Protocol):
                 ignored.
         """
 
-    def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
+    def reduce(self, A: BlockMatrix, flux_row: BlockRow | None = None) -> tuple[BlockMatrix, Reduction]:
         """Return the matrix of the system in y, and the `Reduction` for the loads and the solutions of A x = f.
 
         Args:
             A: An operator or a Jacobian on the coefficients, with a row of blocks for each test space.
+            flux_row: The row whose negative transpose is a flux's column in A, if that is not A's own first row. So it
+                is for a Jacobian, whose first row also has the derivatives of the data.
         """
 
 
@@ -100,8 +112,11 @@ class Identity:
     def project(self, diagonal: Sequence[Rows]) -> Sequence[Rows]:
         return diagonal
 
-    def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
+    def reduce(self, A: BlockMatrix, flux_row: BlockRow | None = None) -> tuple[BlockMatrix, Reduction]:
         return A, self
+
+    def reduce_hessian(self, H: BlockMatrix, mixed: BlockColumns, J: BlockColumns) -> tuple[BlockMatrix, BlockColumns]:
+        return H, mixed
 
     def reduce_load(self, f: Array) -> Array:
         return f
@@ -144,8 +159,8 @@ class Chain:
     def project(self, diagonal: Sequence[Rows]) -> Sequence[Rows]:
         return self.second.project(self.first.project(diagonal))
 
-    def reduce(self, A: BlockMatrix) -> tuple[BlockMatrix, Reduction]:
-        between, first = self.first.reduce(A)
+    def reduce(self, A: BlockMatrix, flux_row: BlockRow | None = None) -> tuple[BlockMatrix, Reduction]:
+        between, first = self.first.reduce(A, flux_row)
         reduced, second = self.second.reduce(between)
         return reduced, _ChainedReduction(first, second)
 
@@ -162,6 +177,9 @@ class _ChainedReduction:
 
     def reduce_columns(self, B: BlockColumns) -> BlockColumns:
         return self.second.reduce_columns(self.first.reduce_columns(B))
+
+    def reduce_hessian(self, H: BlockMatrix, mixed: BlockColumns, J: BlockColumns) -> tuple[BlockMatrix, BlockColumns]:
+        return self.second.reduce_hessian(*self.first.reduce_hessian(H, mixed, J), self.first.reduce_columns(J))
 
     def recover_state(self, y: Array, f: Array) -> Array:
         between = self.second.recover_state(y, self.first.reduce_load(f))

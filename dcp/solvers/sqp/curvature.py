@@ -6,7 +6,9 @@ import numpy as np
 
 from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import dot
+from dcp.model.curvature import Curvature
 from dcp.model.iterate import Iterate
+from dcp.model.model import Model
 from dcp.parallel import Array, anywhere, largest
 from dcp.solvers.optimum import Optimum
 from dcp.solvers.sensitivity import sensitivity_model
@@ -16,6 +18,8 @@ from dcp.solvers.subproblem import Subproblem
 _SURELY_CONVEX = 0.5
 """If the nonlinearity takes at most this share of M at every unknown, the curvature needs no solve."""
 _LANCZOS_STEPS = 12
+_LEAST_STEPS = 3
+"""From a random start, two steps may agree before either has seen the largest eigenvalue."""
 _LANCZOS_TOLERANCE = 1e-4
 """The accuracy of each of its solves."""
 _NEW_DIRECTION = 1e-6
@@ -28,9 +32,8 @@ _SETTLED = 0.01
 def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | None]:
     """Estimate the least ratio of the reduced Hessian to its convex part, while the active constraints stay.
 
-    The ratio is 1 − θ, for the largest eigenvalue θ of the map from a state y to the convex part's response to the load
-    W y. Here W is the positive part of the Hessian of zᵀE, so −W is the concave part of the Lagrangian's. That map is
-    compact, so a few steps of Lanczos's method find θ.
+    Write the Hessian as H − R, with its convex part H. The ratio is 1 − θ, for the largest eigenvalue θ of H⁻¹R. That
+    map is compact, so a few steps of Lanczos's method find θ. A product with H⁻¹ is the solve of a convex QP.
 
     Args:
         steps: The SQP steps that have found the optimum. Their last linearisation is used.
@@ -42,43 +45,71 @@ def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | No
     model = steps.model
     comm = model.comm
     at = optimum.iterate
-    W = model.equation.curvature(at, only_positive=True)
-    assert W is not None
-    W_diagonal = W.diagonal()
-    M_diagonal = model.misfit.M.diagonal()
-    if not anywhere(comm, W_diagonal > _SURELY_CONVEX * M_diagonal):
-        shares = W_diagonal[W_diagonal > 0] / M_diagonal[W_diagonal > 0]
-        return 1 - max(largest(comm, shares), 0), None
+    rest = model.equation.curvature(at, "rest")
+    assert rest is not None
+    if rest.is_mass:
+        concave = -rest.M.diagonal()
+        convex = model.misfit.M.diagonal()
+        if not anywhere(comm, concave > _SURELY_CONVEX * convex):
+            return 1 - max(largest(comm, concave[concave > 0] / convex[concave > 0]), 0), None
 
     linear = model.linearized(at, steps.linearization, model.lagrangian_hessian(at, convex=True))
-    convex = sensitivity_model(linear, optimum)
-    if not anywhere(comm, ~convex.controls.constraints.pinned):
+    changes = sensitivity_model(linear, optimum)
+    if not anywhere(comm, ~changes.controls.constraints.pinned):
         return 1.0, None
-    settings = replace(steps.settings, algorithm="auto", tolerance=_LANCZOS_TOLERANCE)
+    theta, direction = _largest_eigenvalue(steps, changes, rest)
+    return 1 - theta, direction if theta > 1 else None
 
-    def response(y: Array) -> Iterate:
-        loaded = convex.with_loads(W.apply(y), convex.controls.r)
-        return Subproblem(loaded, settings).solve_with_state(steps.optimizer).iterate
+
+def _largest_eigenvalue(steps: Steps, changes: Model, rest: Curvature) -> tuple[float, Iterate | None]:
+    """Return the largest eigenvalue θ of H⁻¹R, or 0 if it is negative, with its eigenvector.
+
+    Args:
+        changes: The convex problem for the changes of the optimum. Its Hessian is H.
+        rest: −R, which is what H lacks of the Lagrangian's Hessian.
+    """
+    comm = changes.comm
+    settings = replace(steps.settings, algorithm="auto", tolerance=_LANCZOS_TOLERANCE)
+    size = changes.equation.size
+
+    def response(y: Array, u: Array) -> Array:
+        """Return H⁻¹R (y, u), as the state followed by the controls."""
+        by_state, by_controls = rest.apply(y, u)
+        loaded = changes.with_loads(-by_state, -by_controls)
+        found = Subproblem(loaded, settings).solve_with_state(steps.optimizer).iterate
+        return np.concatenate([found.y, found.u])
+
+    def times_H(v: Array) -> Array:
+        return np.concatenate([changes.misfit.M.apply(v[:size]), changes.controls.metric.N.apply(v[size:])])
 
     basis: list[Array] = []
-    images: list[Array] = []
+    projected = np.zeros((_LANCZOS_STEPS, _LANCZOS_STEPS))  # R on the basis, which is orthonormal in H
     theta = 0.0
-    v = response(np.random.default_rng(comm.rank).standard_normal(len(at.y))).y
-    for _ in range(_LANCZOS_STEPS):
-        whole = dot(comm, v, W.apply(v))
+    vector = np.ones(1)
+    v = np.random.default_rng(comm.rank).standard_normal(size + changes.controls.size)
+    v[size:] = 0
+    for step in range(_LANCZOS_STEPS):
+        v = response(v[:size], v[size:])
+        weighted = times_H(v)
+        whole = dot(comm, v, weighted)
         for earlier in basis:
-            v = v - dot(comm, earlier, W.apply(v)) * earlier
-        new = dot(comm, v, W.apply(v))
+            v -= dot(comm, earlier, weighted) * earlier
+        new = dot(comm, v, times_H(v))
         if not new > _NEW_DIRECTION * whole:
             break
-        basis.append(v / np.sqrt(new))
-        v = response(basis[-1]).y
-        images.append(W.apply(v))
-        values, vectors = np.linalg.eigh([[dot(comm, vector, image) for vector in basis] for image in images])
+        v /= np.sqrt(new)
+        basis.append(v)
+        image = -np.concatenate(rest.apply(v[:size], v[size:]))
+        projected[step, : step + 1] = [dot(comm, each, image) for each in basis]
+        values, vectors = np.linalg.eigh(projected[: step + 1, : step + 1], UPLO="L")
         last_theta = theta
-        theta = float(values[-1])
-        if len(basis) > 1 and theta - last_theta <= _SETTLED * abs(1 - theta):
+        theta = max(float(values[-1]), 0.0)
+        vector = vectors[:, -1]
+        if len(basis) >= _LEAST_STEPS and theta - last_theta <= _SETTLED * abs(1 - theta):
             break
-    if theta > 1:
-        return 1 - theta, response(vectors[:, -1] @ np.array(basis))
-    return 1 - theta, None
+    if theta == 0:
+        return theta, None
+    direction = np.zeros(len(v))
+    for factor, each in zip(vector, basis, strict=True):
+        direction += factor * each
+    return theta, Iterate(direction[size:], direction[:size], np.empty(0))

@@ -7,7 +7,7 @@ from dcp.errors import SolverError
 from dcp.linalg.matrices import dot
 from dcp.model.iterate import Iterate
 from dcp.model.model import Model
-from dcp.model.state_newton import NoState
+from dcp.model.state_newton import Inadmissible, NoState
 from dcp.parallel import total
 from dcp.solvers.sqp.steps import Steps
 
@@ -112,12 +112,12 @@ class LineSearch:
         model = self.model
         slope = merit_slope(model, at, end)
         allowed = _violation_cost(model, at, end) + cost_round_off(model, at)
-        lacked_a_state = False
+        failure: NoState | None = None
         for length in _LENGTHS:
             try:
                 trial = self.steps.restore_feasibility(at.towards(end, length))
-            except NoState:
-                lacked_a_state = True
+            except NoState as error:
+                failure = error
                 self.failures_left -= 1
                 if not self.failures_left:
                     break
@@ -126,7 +126,9 @@ class LineSearch:
             if change <= allowed + _SUFFICIENT_DECREASE * length * slope:
                 return trial
         keys = model.equation.keys
-        if lacked_a_state:
+        if isinstance(failure, Inadmissible):
+            raise failure
+        if failure is not None:
             raise NoState(
                 f"{keys}: the cost falls towards controls for which the state equation has no solution: "
                 "past a turning point, or where this term is not defined. Bound the controls or the state more tightly."

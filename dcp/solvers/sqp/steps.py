@@ -8,6 +8,7 @@ import numpy as np
 from dcp.errors import recorded_warnings, unrecorded_warnings
 from dcp.linalg.arena import Arena, in_arena, temporary_arena
 from dcp.linalg.matrices import dot
+from dcp.model.curvature import Curvature
 from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
 from dcp.model.settings import SolverSettings
@@ -24,6 +25,8 @@ _FEASIBLE_ACCURACY = 1e-10
 """The relative accuracy of a feasible point's state."""
 _LEAST_STATE = 1e-6
 """A state counts as at least this share of the targets, when its changes are measured."""
+_NEED_AN_EXPLICIT_STATE = ("block", "direct", "surrogate")
+"""These algorithms cannot take a mixed term in the Hessian. Without it the steps converge more slowly, but as far."""
 
 
 class Steps:
@@ -51,7 +54,7 @@ class Steps:
         """The state equation's linearisation that the steps use."""
         self.linearized_at = np.empty(0)
         """The state at which `linearization` was made."""
-        self._hessian = model.misfit.M
+        self._hessian = Curvature(model.misfit.M)
         self._hessian_arena = in_arena(Arena())
         self._number = 0
         self.target_norm = self._target_norm()
@@ -107,6 +110,8 @@ class Steps:
         self._hessian_arena.close()
         with self._hessian_arena.active():
             self._hessian = self.model.lagrangian_hessian(at, convex)
+        if self.settings.algorithm in _NEED_AN_EXPLICIT_STATE or self.model.state_bounds is not None:
+            self._hessian = Curvature(self._hessian.M)
 
     def solve_qp_at(self, at: Iterate, accuracy: float, relaxation: float = 0.0, with_terms: bool = True) -> Optimum:
         """Return the end of the step from a point: the optimum of the QP there, with the last `linearize`'s matrices.

@@ -1,4 +1,4 @@
-"""The nonlinear terms of the state equation, as a function of the state's unknowns. UFL differentiates them."""
+"""The terms that the key `nonlinearity` adds, as a function of the state's unknowns. UFL differentiates them."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +11,6 @@ from ufl.algorithms import expand_derivatives
 from dcp.assembly.assembler import Compiled
 from dcp.binding.problem_data import derivative
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.maps.nodal_dirichlet import fixed_values
 from dcp.discretize.matrices import Matrices
 from dcp.errors import SolverError
 from dcp.forms.equation import Expr, Form
@@ -19,16 +18,20 @@ from dcp.linalg.arena import release
 from dcp.linalg.matrices import Mat, add, scale
 from dcp.linalg.rows import block_diagonal, from_rows
 from dcp.linalg.state_matrix import StateMatrix
+from dcp.model.curvature import CurvaturePart
 from dcp.parallel import Array, anywhere
 
 
-class NonlinearTerms:
-    """The terms n(y) in the cells and on Neumann sides. Each is tested as a source or a Robin term is.
+class PointwiseTerms:
+    """The terms n(y) in the cells and on Neumann sides, at the clock's time. Each is tested as a source is.
 
-    The public methods are those of the solvers' `Nonlinearity`, which explains them.
+    All methods are collective. The matrices that they return belong to the active arena.
+
+    Args:
+        is_fixed: The mask of the unknowns that have a Dirichlet value which no control sets.
     """
 
-    def __init__(self, formulation: Formulation, matrices: Matrices) -> None:
+    def __init__(self, formulation: Formulation, matrices: Matrices, is_fixed: Array) -> None:
         self.formulation = formulation
         self.state = formulation.state
         self.unknowns = matrices.unknowns
@@ -38,12 +41,9 @@ class NonlinearTerms:
         self.z = self.state.functions()
         self._dirichlet = matrices.dirichlet
         self._free_rows = matrices.free_rows
-        self._fixed_values = np.full(len(matrices.free_rows), np.nan)
-        """The Dirichlet values that no control sets, and NaN at the other unknowns."""
-        if matrices.dirichlet is not None:
-            self._fixed_values = fixed_values(formulation.data, formulation.assembler, self.state.scalar)
-        self._is_fixed = ~np.isnan(self._fixed_values)
+        self._is_fixed = is_fixed
         self._floor = formulation.data.binder.constant(0.0)
+        self._ceiling = formulation.data.binder.constant(0.0)
 
     def _forms(self, order: int, integrand: Callable[[Expr, int], Expr]) -> list[Compiled]:
         """Return for each block a form that is made of a derivative of the terms.
@@ -74,11 +74,11 @@ class NonlinearTerms:
 
     @cached_property
     def _hessian(self) -> list[Compiled]:
-        """The forms of n″(y) z, where that is above `_floor`. Where it does not exist, it counts as 0."""
+        """The forms of −n″(y) z, where that is between `_floor` and `_ceiling`. Where it does not exist, it is 0."""
 
         def integrand(curvature: Expr, i: int) -> Expr:
-            weight = curvature * self.z[i]
-            kept = ufl.And(weight > self._floor, abs(weight) < 1e300)
+            weight = -curvature * self.z[i]
+            kept = ufl.And(weight > self._floor, weight < self._ceiling)
             return ufl.conditional(kept, weight, 0) * self.state.trial[i] * self.state.test[i]
 
         return self._forms(2, integrand)
@@ -99,23 +99,19 @@ class NonlinearTerms:
         if z is not None:
             self.state.assign(self.z, self.unknowns.prolong(np.where(self._free_rows, z, 0)))
 
-    def uniform(self, value: float) -> Array:
-        return np.where(self._is_fixed, self._fixed_values, value)
-
-    def on_all_rows(self, y: Array) -> Array:
+    def value(self, y: Array) -> Array:
         """Return n(y), also in the equations that Dirichlet values replace."""
         self._assign(y)
         return self.unknowns.restrict(self.state.vector(self._value))
 
-    def value(self, y: Array) -> Array:
-        return np.where(self._free_rows, self.on_all_rows(y), 0)
-
     def transposed(self, y: Array, z: Array) -> Array:
+        """Return n′(y)ᵀz. The replaced equations do not count."""
         self._assign(y, z)
         product = self.unknowns.restrict(self.state.vector(self._transposed))
         return np.where(self._is_fixed, 0, product)
 
     def tangent(self, A: StateMatrix, y: Array) -> StateMatrix:
+        """Return A + n′(y), with A's own rows in the replaced equations."""
         self._assign(y)
         rows = self.state.diagonal_blocks(self._jacobian)
         blocks = [list(row) for row in A.blocks]
@@ -131,12 +127,15 @@ class NonlinearTerms:
             release(matrix)
         return replace(A, blocks=blocks)
 
-    def curvature(self, y: Array, z: Array, only_positive: bool) -> Mat:
+    def curvature(self, y: Array, z: Array, part: CurvaturePart) -> Mat:
+        """Return a part of the Hessian of −zᵀn(y)."""
         self._assign(y, z)
-        self._floor.value = 0.0 if only_positive else -np.inf  # type: ignore[assignment]
+        self._floor.value.fill(0.0 if part == "convex" else -np.inf)
+        self._ceiling.value.fill(0.0 if part == "rest" else np.inf)
         blocks = self.unknowns.project(self.state.diagonal_blocks(self._hessian))
         return block_diagonal(self.formulation.domain.comm, blocks)
 
     def falls(self, y: Array) -> bool:
+        """Tell whether n′(y) is negative somewhere."""
         self._assign(y)
         return sum(map(self.formulation.assembler.scalar, self._falling)) > 0

@@ -1,0 +1,145 @@
+"""Whether the data that depend on the state are admissible at a given one, and a typical value at which they are."""
+
+import math
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dcp.assembly.assembler import Assembler
+from dcp.assembly.compile_cache import compile_expression
+from dcp.assembly.measures import Part
+from dcp.binding.coefficients import leading_minors, sampled
+from dcp.binding.problem_data import ProblemData
+from dcp.binding.well_posedness import place_of_fault
+from dcp.errors import place
+from dcp.forms.equation import Expr
+from dcp.parallel import Array, first, maxima
+
+_INWARD = 0.05
+"""How far towards the cell's centre its nodes are moved to be sampled. No quadrature rule reads a vertex itself."""
+_HINTS = ("initial", "dirichlet", "target", "final_target", "ambient")
+"""The last words of the keys whose data have the state's unit, from the most to the least telling."""
+_DECADES = 12
+"""Without a telling datum, powers of ten up to this one and down to its inverse are tried as a typical state."""
+
+
+class StateProbe:
+    """Samples the diffusion and the capacity at the values that a function holds. All methods are collective.
+
+    Args:
+        state: The function that stands for the state.
+        excess: A scalar in the present state, whose largest value `look` returns.
+    """
+
+    def __init__(self, data: ProblemData, assembler: Assembler, state: fem.Function, excess: Expr | float = 0) -> None:
+        self._data = data
+        self._assembler = assembler
+        self._state = state
+        present = data.binder.state
+        self._positive: list[tuple[str, Expr]] = []
+        """What must be positive, each after its key."""
+        if present.is_in(data.operator.diffusion):
+            self._positive += [("state.diffusion", minor) for minor in leading_minors(data.operator.diffusion)]
+        if data.capacity is not None and present.is_in(data.capacity):
+            self._positive.append(("state.capacity", data.capacity))
+        self._compiled: fem.Expression | None = None
+        if self._positive:
+            probe = ufl.as_vector([present.function, excess, *(value for _, value in self._positive)])
+            points = _sample_points(data.domain.cell_type, data.spec.settings.method.degree)
+            self._compiled = compile_expression(data.domain.comm, present.replaced(probe, state), points)
+
+    def _samples(self) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Yield runs of owned cells, each with the state, the excess and the mask of the values that are not positive.
+
+        The arrays have the axes cell and point. The mask has a third, for the entries of `_positive`.
+        """
+        if self._compiled is None:
+            return
+        cells = np.arange(self._data.domain.owned_cells, dtype=np.int32)
+        for run, values in sampled(self._data.domain, self._compiled, cells):
+            sizes = values[..., 2:]
+            yield cells[run], values[..., 0], values[..., 1], ~((sizes > 0) & (sizes < np.inf))
+
+    def look(self) -> tuple[bool, float]:
+        """Return whether the diffusion and the capacity are positive everywhere, and the largest excess."""
+        if self._compiled is None:
+            return True, 0.0
+        worst = np.zeros(2)
+        for _, _, excess, faulty in self._samples():
+            worst = np.fmax(worst, [faulty.any(), excess.max()])
+        has_fault, largest_excess = maxima(self._data.domain.comm, worst)
+        return not has_fault, float(largest_excess)
+
+    def fault(self) -> str | None:
+        """Return a message that names a datum which is not admissible, and where; None if all are."""
+        domain = self._data.domain
+        found = np.empty((0, domain.dimension + 2))
+        for cells, states, _, faulty in self._samples():
+            if faulty.any():
+                cell, point, entry = np.argwhere(faulty)[0]
+                found = np.array([[entry, states[cell, point], *domain.midpoints[cells[cell]]]])
+                break
+        row = first(domain.comm, found)
+        if row is None:
+            return self._undefined()
+        key, _ = self._positive[int(row[0])]
+        return (
+            f"{key}: this must stay positive, and does not near {place(row[2:])}, where the state reaches "
+            f"{row[1]:.4g}. Give it positive values for such states too, or weaken the loads."
+        )
+
+    def _undefined(self) -> str | None:
+        """Return a message that names a datum which is not a number at the state, and where; None if there is none."""
+        data = self._data
+        for key in data.keys_in_the_state:
+            value, part = data.given[key]
+            square = data.binder.state.replaced(ufl.inner(value, value), self._state)
+            measure = part.measure(2 * data.spec.settings.method.degree + 2)
+            where = place_of_fault(self._assembler, ufl.conditional(ufl.ne(square, square), 1, 0) * measure)
+            if where is not None:
+                return f"{key}: this is not defined for the values that the state reaches near {where}."
+        return None
+
+
+def _sample_points(cell: basix.CellType, degree: int) -> Array:
+    """Return points on the reference cell that show how a function of a polynomial of this degree varies there."""
+    nodes = basix.create_lattice(cell, degree + 1, basix.LatticeType.equispaced, exterior=True)
+    centre = nodes.mean(axis=0)
+    return np.vstack([centre, nodes + _INWARD * (centre - nodes)])
+
+
+def choose_typical_state(data: ProblemData, assembler: Assembler) -> None:
+    """Set the present state to the first likely value at which the data are admissible. This is collective.
+
+    If they are at none, it is the first of those values, at which the survey of the coefficients then refuses them.
+    """
+    present = data.binder.state
+    probe = StateProbe(data, assembler, present.function)
+    first_value = None
+    for value in _likely_values(data, assembler):
+        if first_value is None:
+            first_value = value
+        present.make_typical(value)
+        if probe.fault() is None:
+            return
+    present.make_typical(first_value or 0.0)
+
+
+def _likely_values(data: ProblemData, assembler: Assembler) -> Iterator[float]:
+    """Yield the means of the data that have the state's unit, then 0, and then powers of ten."""
+    hints: list[tuple[Expr, Part]] = []
+    if data.exact is not None:
+        hints.append((data.exact.state, data.layout.cells))
+    for word in _HINTS:
+        hints += [datum for key, datum in data.given.items() if key.rpartition(".")[2] == word]
+    for value, part in hints:
+        if not (part.empty or value.ufl_shape):
+            mean = assembler.scalar(value * part.measure(2)) / assembler.scalar(1 * part.measure(2))
+            if math.isfinite(mean):
+                yield mean
+    yield 0.0
+    for decade in sorted(range(-_DECADES, _DECADES + 1), key=abs):
+        yield from (10.0**decade, 3 * 10.0**decade, -(10.0**decade))

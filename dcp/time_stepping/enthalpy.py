@@ -1,0 +1,104 @@
+"""What the earlier states leave at a node, where the capacity depends on the state.
+
+The scheme then steps the enthalpy H(y) in place of C y. Node i has the load Σⱼ factorᵢⱼ H(Yⱼ), in which the capacity is
+that of node i's time. Here a trajectory is an array with a row for each node, and loads carry no weight in time.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from typing import Protocol
+
+import numpy as np
+
+from dcp.linalg.matrices import Mat
+from dcp.parallel import Array
+from dcp.time_stepping.sweeps import Coupling
+from dcp.time_stepping.time_grid import TimeGrid
+
+
+class Storage(Protocol):
+    """The enthalpy's vector H(y), with the capacity at a node's time. It is 0 where Dirichlet values replace a row.
+
+    The matrices that it returns belong to the active arena.
+    """
+
+    changes_with_time: bool
+    """Whether the node's time matters."""
+
+    def value(self, y: Array, node: int) -> Array:
+        """Return H(y)."""
+
+    def matrix(self, y: Array, node: int) -> Mat:
+        """Return H′(y), the mass matrix that is weighted by the capacity at y."""
+
+    def transposed(self, y: Array, z: Array, node: int) -> Array:
+        """Return H′(y)ᵀz."""
+
+    def curvature(self, y: Array, z: Array, node: int) -> Mat:
+        """Return the Hessian of zᵀH(y)."""
+
+
+class AtEarlierStates[T]:
+    """Gives a function of each state that a node is coupled to. Nodes that follow each other share its values.
+
+    Args:
+        function: One of the storage's methods. It takes a state, and the node whose time counts.
+    """
+
+    def __init__(self, grid: TimeGrid, storage: Storage, function: Callable[[Array, int], T]) -> None:
+        self._grid = grid
+        self._storage = storage
+        self._function = function
+        self._known: dict[int, T] = {}
+
+    def at(self, states: Mapping[int, Array] | Array, node: int) -> list[tuple[int, float, T]]:
+        """Return each earlier node's number, its factor and the function's value.
+
+        Args:
+            states: Gives the state for the number of each earlier node. None may have changed since the last call.
+        """
+        earlier = self._grid.earlier(node)
+        kept = {} if self._storage.changes_with_time else self._known
+        self._known = {j: kept[j] if j in kept else self._function(states[j], node) for j, _ in earlier}
+        return [(j, factor, self._known[j]) for j, factor in earlier]
+
+
+class EnthalpyCoupling:
+    """The loads that the nodes of a trajectory put on each other through the enthalpy, and their derivatives."""
+
+    def __init__(self, grid: TimeGrid, storage: Storage) -> None:
+        self._grid = grid
+        self._storage = storage
+        self._later: dict[int, list[tuple[int, float]]] = defaultdict(list)
+        """For each node, the later ones that it loads, each with its factor times the ratio of their weights."""
+        for node in range(grid.count):
+            for earlier, factor in grid.earlier(node):
+                self._later[earlier].append((node, factor * grid.weights[node] / grid.weights[earlier]))
+
+    def loads_of_the_past(self, states: Mapping[int, Array] | Array) -> Iterator[Array | float]:
+        """Yield for each node the source that the earlier states leave. Those are read only when it is asked for."""
+        enthalpies = AtEarlierStates(self._grid, self._storage, self._storage.value)
+        for node in range(self._grid.count):
+            yield sum(factor * enthalpy for _, factor, enthalpy in enthalpies.at(states, node))
+
+    def couplings(self, states: Array) -> Iterator[list[Coupling]]:
+        """Yield for each node the derivative of its source by the earlier states, in the active arena."""
+        matrices = AtEarlierStates(self._grid, self._storage, self._storage.matrix)
+        for node in range(self._grid.count):
+            yield [Coupling(matrix, ((j, factor),)) for j, factor, matrix in matrices.at(states, node)]
+
+    def _later_adjoints(self, adjoints: Array, node: int) -> list[tuple[Array, int]]:
+        """Return the multiples of the adjoints that a node's enthalpy is tested with, each with its node in time."""
+        multiples = [(factor * adjoints[later], later) for later, factor in self._later[node]]
+        if self._storage.changes_with_time or not multiples:
+            return multiples
+        return [(np.sum([z for z, _ in multiples], axis=0), node)]
+
+    def load_of_the_future(self, states: Array, adjoints: Array, node: int) -> Array:
+        """Return the load that the later adjoints put on a node."""
+        later = self._later_adjoints(adjoints, node)
+        return sum((self._storage.transposed(states[node], z, time) for z, time in later), np.zeros(states.shape[1]))
+
+    def curvatures(self, states: Array, adjoints: Array, node: int) -> list[Mat]:
+        """Return the terms that the later nodes add to the Hessian of −zᵀE by a node's state, in the active arena."""
+        return [self._storage.curvature(states[node], z, time) for z, time in self._later_adjoints(adjoints, node)]
