@@ -13,7 +13,7 @@ from dcp.discretize.survey import Survey
 from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.matrices import Mat, scale
 from dcp.linalg.rows import Rows
-from dcp.mesh.checks.limits import check_step_matrices
+from dcp.mesh.checks.limits import check_step_lengths, check_step_matrices
 from dcp.model.matrix_linearization import MatrixLinearization
 from dcp.time_stepping.hessian import HessianCache
 from dcp.time_stepping.operators import over_all_nodes
@@ -23,6 +23,11 @@ from dcp.time_stepping.time_grid import TimeGrid
 
 _TREND = 3
 """If the coefficients change at so many nodes in a row, they are taken to change at every node."""
+
+
+def _entries(matrices: NodeMatrices) -> int:
+    """Return how many entries a node's state matrix has on all ranks."""
+    return int(sum(block.getInfo()["nz_used"] for row in matrices.A.blocks for block in row))
 
 
 class Matrices:
@@ -94,7 +99,11 @@ class Matrices:
             alike: The matrices of the last node in a step as long as the clock's, if there has been one.
         """
         if not self.nodes:
-            return NodeMatrices(formulation)
+            first = NodeMatrices(formulation)
+            lengths = len(np.unique(formulation.nodes.weights))
+            if lengths > 1:
+                check_step_lengths(first.A.comm, lengths, _entries(first))
+            return first
         self.survey.look_again(formulation)
         last = alike or self.nodes[-1]
         arena = in_arena(Arena())
@@ -107,8 +116,7 @@ class Matrices:
                 return last
         may_be_trend = formulation.data.moving.operator and len(self.nodes) == _TREND
         if may_be_trend and len({id(node.A) for node in (*self.nodes, matrices)}) > _TREND:
-            entries = sum(block.getInfo()["nz_used"] for row in matrices.A.blocks for block in row)
-            check_step_matrices(matrices.A.comm, formulation.nodes.count, int(entries))
+            check_step_matrices(matrices.A.comm, formulation.nodes.count, _entries(matrices))
         return matrices
 
     def _node_linearizations(self, peclet: float) -> list[MatrixLinearization]:

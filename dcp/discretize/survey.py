@@ -22,8 +22,6 @@ class Survey:
         if formulation.time is None:  # in time, the capacity determines the state
             check_state_is_unique(formulation.data, formulation.assembler, self.coefficients)
         else:
-            table = formulation.settings.time
-            assert table is not None and formulation.time.steps == sum(table.interval_steps), "the breaks were lost"
             self._note_growth(formulation, self.coefficients)
         check_weights(formulation.data, formulation.assembler, formulation.load_degree)
 

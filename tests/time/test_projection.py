@@ -1,18 +1,23 @@
 """The projected state equation in time: with a basis that spans all states, its models are the true Hessian."""
 
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import dcp
 from dcp.discretize.discretization import Discretization
+from dcp.linalg.arena import temporary_arena
+from dcp.linalg.matrices import scaled
 from dcp.mesh.build import build_domain
 from dcp.model.constraints import Face
 from dcp.model.settings import SolverSettings
+from dcp.time_stepping.hessian import HessianBySweeps
 from dcp.time_stepping.projection.basis import Basis
 from dcp.time_stepping.projection.dense_model import DenseModel
 from dcp.time_stepping.projection.swept_model import SweptModel
+from dcp.time_stepping.sweeps import Coupling
 from rod import CONTROLS, FIXED, MOVING, rod
 
 pytestmark = pytest.mark.quick
@@ -27,13 +32,25 @@ FIELDS = {"source": {"kind": "distributed"}, "flux": {"kind": "neumann", "region
 MOVING_FIELDS = {name: CONTROLS[name] for name in ("distributed", "neumann")}
 
 
+def with_a_capacity_for_each_node(sweeps):
+    """Return sweeps that are coupled as the linearisation of a capacity that depends on the state is."""
+    C = [scaled(stage.couplings[0].matrix, 1 + np.sin(node) / 3) for node, stage in enumerate(sweeps.stages)]
+    stages = [
+        stage._replace(couplings=[Coupling(C[j], ((j, factor),)) for j, factor in sweeps.grid.earlier(node)])
+        for node, stage in enumerate(sweeps.stages)
+    ]
+    return replace(sweeps, stages=stages)
+
+
 @contextmanager
-def projected(problem):
+def projected(problem, change=None):
     """Yield the true Hessian by its sweeps, its dense matrix, and a basis of all states that was made in two parts."""
-    with closing(Discretization(problem, build_domain(problem))) as discretization:
+    with closing(Discretization(problem, build_domain(problem))) as discretization, temporary_arena():
         model = discretization.model
         options = SolverSettings().solve_options(1e-12)
         hessian = model.equation.linear_part.reduced_hessian(model.misfit.M, options)
+        if change is not None:
+            hessian = HessianBySweeps(change(hessian.sweeps), hessian.M, curve_count=None)
         matrix = np.array([hessian.apply(unit) for unit in np.eye(hessian.size)])
         basis = Basis(hessian.sweeps, hessian.M, room=100)
         size = hessian.sweeps.size
@@ -74,6 +91,22 @@ def test_the_riccati_recursion_inverts_the_model_on_a_face(controls, state, degr
     expected = np.zeros(K.size)
     expected[free] = np.linalg.solve(whole, np.r_[load[free], 0, 0])[:-2]
     assert found == pytest.approx(expected, abs=1e-8 * abs(expected).max())
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("change", [None, with_a_capacity_for_each_node], ids=["one capacity", "one for each node"])
+def test_the_models_with_unequal_steps(change, degree):
+    time = {"time.degree": degree, "time.breaks": [0.1, 0.5], "time.steps": 2}
+    curves = {name: CONSTANTS[name] for name in ("curve", "flux")}
+    with projected(rod(curves, FIXED).replace(time, method="cg"), change) as (K, matrix, basis):
+        swept = SweptModel(basis, K.sweeps, K.M, memory=1e6)
+        allowed = 1e-11 * abs(matrix).max()
+        assert DenseModel(basis, K.sweeps, K.M).matrix == pytest.approx(matrix, abs=allowed)
+        assert np.array([swept.apply(unit) for unit in np.eye(K.size)]) == pytest.approx(matrix, abs=allowed)
+        diagonal = 1e-3 * matrix.diagonal()
+        load = np.random.default_rng(0).standard_normal(K.size)
+        found = swept.inverse(Face(K.comm, np.zeros(K.size), np.ones(K.size, dtype=bool), []), diagonal)(load)
+        assert matrix @ found + diagonal * found == pytest.approx(load, abs=1e-8)
 
 
 def test_the_basis_takes_nothing_that_it_has():

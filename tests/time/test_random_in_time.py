@@ -35,7 +35,7 @@ def draw(seed):
     random = np.random.default_rng([seed, 2])
     method, dimension, controls = SHAPES[seed % len(SHAPES)]
     low = random.uniform(-1, 0.5)
-    return {
+    case = {
         "method": method,
         "dimension": dimension,
         "controls": controls,
@@ -50,6 +50,11 @@ def draw(seed):
         "targets": [["target"], ["final_target"], ["target", "final_target"]][random.integers(3)],
         "units": 10 ** random.uniform([-4, -3, -3, -1, -2], [2, 3, 6, 3, 4]),
     }
+    case["breaks"] = []
+    if seed // len(SHAPES) % 5 == 2:  # each shape in turn; the breaks are shares of the time span
+        case["breaks"] = np.sort(10 ** random.uniform(-3, -0.1, random.integers(1, 3))).tolist()
+        case["time"]["steps"] = random.integers(1, 3, len(case["breaks"]) + 1).tolist()
+    return case
 
 
 def problem_in(units, offset, case):
@@ -77,7 +82,7 @@ def problem_in(units, offset, case):
         | ({"growth": case["growth"]} if growth else {}),
         regions={"half": "x < 0.49*L"},
         mesh={"shape": ("interval", "rectangle")[d - 1], "n": case["n"], "upper": L},
-        time=case["time"] | {"end": end},
+        time=case["time"] | {"end": end, "breaks": [share * end for share in case["breaks"]]},
         state={
             "capacity": D * S / L**2,
             "diffusion": f"D*where(x < 0.7*L, 1, contrast){growth}",
@@ -105,7 +110,7 @@ def dense_optimum(problem):
         return cost.value(u), u
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 2 * len(SHAPES)))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 3 * len(SHAPES)))))
 def test_auto_finds_the_optimum(seed):
     case = draw(seed)
     least, control = dense_optimum(problem_in(np.ones(5), 0.0, case)[0])
