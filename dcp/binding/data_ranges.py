@@ -8,7 +8,7 @@ from dcp.assembly.measures import Part
 from dcp.binding.binder import Binder
 from dcp.binding.data_records import Stated
 from dcp.parallel import largest, smallest
-from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula, Number
+from dcp.problem.algebra import COORDINATES, NORMALS, STATE, TIME, Formula, Number
 from dcp.problem.intervals import UNBOUNDED, Interval, enclosure
 from dcp.problem.values import ByRegion, Datum
 
@@ -86,7 +86,7 @@ class DatumRange:
             return Interval(piece.value, piece.value)
         if isinstance(piece, Formula):
             time = np.float64(self.binder.clock.time_for(piece))
-            return enclosure(piece, boxes | {TIME: Interval(time, time)})
+            return enclosure(piece, boxes | {TIME: Interval(time, time), STATE: Interval(*np.array(UNBOUNDED))})
         values = self.binder.samples.get(id(piece))
         if values is None:
             return UNBOUNDED

@@ -55,6 +55,8 @@ def _nearest_level(data: ProblemData) -> float | None:
             continue
         if condition.table.dirichlet is not None:
             levels.append(range_of(f"{table}.dirichlet"))
+        elif f"{table}.ambient" in data.stated:
+            levels.append(range_of(f"{table}.ambient"))
         elif condition.table.robin != ZERO:
             levels.append(divide(range_of(f"{table}.neumann"), range_of(f"{table}.robin")))
     known = [each for each in levels if np.isfinite(each.low) or np.isfinite(each.high)]

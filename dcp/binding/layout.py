@@ -117,7 +117,7 @@ class Layout:
 
     def _condition(self, name: str) -> Condition:
         table = self.spec.settings.boundary[name]
-        is_linear_flux = table.dirichlet is None and table.nonlinearity is None
+        is_linear_flux = table.dirichlet is None and table.nonlinearity is None and not table.radiates
         insulated = is_linear_flux and table.neumann == ZERO and table.robin == ZERO
         with errors_located_at(f"boundary.{name}"):
             return Condition(name, table, self._off_the_axis(self._named_side(name), may_be_empty=insulated))

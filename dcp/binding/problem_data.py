@@ -25,9 +25,11 @@ from dcp.binding.manufactured import Manufactured
 from dcp.binding.observation import Observation, ObservationMaker
 from dcp.binding.point_data import point_sources_of
 from dcp.binding.present_state import PresentState
+from dcp.binding.radiation import Radiation
 from dcp.errors import InputError, errors_located_at, warn
 from dcp.forms.equation import Expr, Operator
 from dcp.problem.algebra import ZERO
+from dcp.problem.schema import SurroundedTable
 from dcp.problem.specification import ControlSpec
 from dcp.problem.values import Auto, Datum
 
@@ -81,6 +83,7 @@ class ProblemData:
             self._bind("state.convection", settings.state.convection, cells, binder.convection),
             self._bind("state.reaction", settings.state.reaction, cells, binder.reaction),
         )
+        self.radiation: list[Radiation] = []
         self.controls = list(map(self._control, self.spec.controls, layout.controls))
         self.capacity: Expr | None = None
         self.initial: Deferred = None
@@ -201,7 +204,7 @@ class ProblemData:
             function = self._term(key, datum, "state", part.on_boundary)
             if function is not None:
                 terms.append(NonlinearTerm(key, part, function))
-        return terms
+        return terms + [NonlinearTerm(f"{each.table}.emissivity", each.part, each.loss) for each in self.radiation]
 
     def nonlinear_loads(
         self, y: Expr, boundary_y: Expr, z: Expr | None = None, boundary_z: Expr | None = None
@@ -234,7 +237,7 @@ class ProblemData:
         keys = ("gain", "robin", "lower", "upper", "offset")
         kind = KINDS[spec.table.kind]
         field = partial(self.field, time=kind.only_time)
-        return ControlData(
+        control = ControlData(
             spec=spec,
             kind=kind,
             part=part,
@@ -245,6 +248,27 @@ class ProblemData:
             reference=field(*spec.reference, home),
             term=self._term("cost.control_term", self.spec.settings.cost.control_term, "control", part.on_boundary),
         )
+        control.offset = self._with_surroundings(spec.key, spec.table, part, control.offset, control.robin)
+        return control
+
+    def _with_surroundings(
+        self, key: str, table: SurroundedTable, part: Part, datum: Deferred, robin: Expr
+    ) -> Deferred:
+        """Return a Neumann datum with robin × ambient added, and note any radiation.
+
+        Args:
+            key: The table's dotted key.
+            datum: The Neumann value, or a control's offset. If it is "auto", what is derived includes that addition.
+        """
+        if table.ambient is None or part.empty:
+            return datum
+        ambient = self.field(f"{key}.ambient", table.ambient, part)
+        if table.radiates:
+            emissivity = self.field(f"{key}.emissivity", table.emissivity, part)
+            self.radiation.append(Radiation(key, part, emissivity, ambient, self.binder.state))
+        if datum is None:
+            return None
+        return datum + robin * ambient
 
     def observed(self, final: bool) -> list[Observation]:
         """Return the observations that count at the end time alone if `final`, and else all the others."""
@@ -257,6 +281,7 @@ class ProblemData:
         key = f"boundary.{name}.{kind.name}"
         robin = self.field(f"boundary.{name}.robin", table.robin, part)
         value = self.field(key, getattr(table, kind.name), part)
+        value = self._with_surroundings(f"boundary.{name}", table, part, value, robin)
         return ConditionData(key, kind, part, value, robin)
 
     @cached_property

@@ -16,8 +16,19 @@ from dcp.problem.specification import Specification
 _NO_MATRIX_DEPENDS_ON: dict[type[BaseModel], set[str]] = {
     Settings: {"title", "description", "labels", "parameters", "definitions", "functions", "adapt", "exact"},
     StateTable: {"source", "point_sources", "initial", "nonlinearity", "lower", "upper", "bounded_region"},
-    BoundaryTable: {"neumann", "nonlinearity"},
-    ControlTable: {"alpha", "reference", "offset", "nonlinearity", "lower", "upper", "min_integral", "max_integral"},
+    BoundaryTable: {"neumann", "ambient", "emissivity", "nonlinearity"},
+    ControlTable: {
+        "alpha",
+        "reference",
+        "offset",
+        "ambient",
+        "emissivity",
+        "nonlinearity",
+        "lower",
+        "upper",
+        "min_integral",
+        "max_integral",
+    },
     CostTable: {"alpha", "noise", "control_reference", "state_term", "control_term", "boundary_term"},
     SolverTable: {"algorithm", "tolerance", "max_iterations"},
 }

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
 
 from dcp.errors import InputError, suggestion
-from dcp.problem.algebra import NORMALS, ONE, STATE, ZERO
+from dcp.problem.algebra import NORMALS, ONE, STATE, ZERO, Number
 from dcp.problem.values import (
     DataFile,
     Datum,
@@ -197,12 +197,31 @@ class StateTable(Table):
         return self
 
 
-class BoundaryTable(Table):
+class SurroundedTable(Table):
+    """A table whose Neumann condition may exchange heat with its surroundings."""
+
+    robin: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ZERO
+    ambient: Annotated[Datum | None, field_validator_for(*NORMALS)] = None
+    emissivity: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ZERO
+
+    @property
+    def radiates(self) -> bool:
+        """Whether there is an emissivity, other than the number 0."""
+        return not (isinstance(self.emissivity, Number) and self.emissivity.value == 0)
+
+    def _check_surroundings(self) -> None:
+        """Refuse an emissivity without surroundings, and surroundings that nothing reaches."""
+        if self.radiates and self.ambient is None:
+            raise InputError('"emissivity" needs "ambient", the temperature of the surroundings in kelvin.')
+        if not self.model_fields_set.intersection(("robin", "emissivity")):
+            self._refuse(("ambient",), "acts through robin or emissivity, and there is neither")
+
+
+class BoundaryTable(SurroundedTable):
     """[boundary.NAME]: one condition."""
 
     dirichlet: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
     neumann: Annotated[Datum, field_validator_for(STATE, *NORMALS, auto=True)] = ZERO
-    robin: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ZERO
     nonlinearity: Annotated[Datum | None, nonlinear_validator("state", *NORMALS)] = None
 
     @model_validator(mode="after")
@@ -210,12 +229,13 @@ class BoundaryTable(Table):
         if not self.model_fields_set:
             raise InputError("give a condition: dirichlet, or neumann and perhaps robin.")
         if self.dirichlet is not None:
-            keys = ("neumann", "robin", "nonlinearity")
+            keys = ("neumann", "robin", "ambient", "emissivity", "nonlinearity")
             self._refuse(keys, "cannot stand beside dirichlet: a facet takes one condition")
+        self._check_surroundings()
         return self
 
 
-class ControlTable(Table):
+class ControlTable(SurroundedTable):
     """[control], or a [controls.NAME]."""
 
     kind: Annotated[Literal["distributed", "neumann", "dirichlet", "initial"], any_case]
@@ -226,7 +246,6 @@ class ControlTable(Table):
     max_integral: Real | None = None
     gain: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ONE
     offset: Annotated[Datum, field_validator_for(*NORMALS, auto=True)] = ZERO
-    robin: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ZERO
     space: Annotated[Literal["discontinuous", "continuous", "quadrature", "constant"] | None, any_case] = None
     degree: Annotated[Whole, Field(ge=0, le=MAX_QUADRATURE)] | None = None
     refine: Annotated[Whole, Field(ge=0)] = 0
@@ -254,7 +273,8 @@ class ControlTable(Table):
         if self.smoothness is not None and (self.space not in (None, "continuous") or self.degree == 0):
             raise InputError('"smoothness" needs space = "continuous", and a degree of at least 1.')
         if self.kind != "neumann":
-            self._refuse(("robin", "nonlinearity"), "applies only to a neumann control")
+            self._refuse(("robin", "ambient", "emissivity", "nonlinearity"), "applies only to a neumann control")
+        self._check_surroundings()
         if self.kind == "initial":
             self._refuse(("steady",), "does not apply to an initial control")
         if uses_the_state(self.gain) and self.kind in ("dirichlet", "initial"):

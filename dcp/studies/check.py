@@ -185,7 +185,7 @@ def boundary_parts(formulation: Formulation) -> list[Entry]:
     for each in layout.conditions:
         if each.part.empty:
             continue
-        if each.table.nonlinearity is not None:
+        if each.table.nonlinearity is not None or each.table.radiates:
             kind = "nonlinear"
         elif each.table.dirichlet is not None:
             kind = "dirichlet"

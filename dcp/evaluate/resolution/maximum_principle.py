@@ -59,7 +59,14 @@ class _DataRanges:
         if spec.varies and (spec.constant or values == self._nodal_range(spec.name)):
             columns = self.history["controls"][spec.name]
             values = Interval(columns["min"][node + 1], columns["max"][node + 1])
-        return add(multiply(self.of(f"{spec.key}.gain"), values), self.of(f"{spec.key}.offset"))
+        offset = add(self.of(f"{spec.key}.offset"), self._from_surroundings(spec.key))
+        return add(multiply(self.of(f"{spec.key}.gain"), values), offset)
+
+    def _from_surroundings(self, table: str) -> Interval:
+        """Return the range of robin × ambient, for the table with this dotted key."""
+        if f"{table}.ambient" not in self.data.stated:
+            return _NOTHING
+        return multiply(self.of(f"{table}.robin"), self.of(f"{table}.ambient"))
 
     def _nodal_range(self, name: str) -> Interval:
         """Return a control's range at its nodes. From degree 2 on, its true range is wider."""
@@ -92,7 +99,7 @@ class _DataRanges:
             if not condition.part.empty:
                 table = condition.key.rpartition(".")[0]
                 robin = one if condition.kind.is_value else self.of(f"{table}.robin")
-                sides.append(_Balance(robin, self.of(condition.key)))
+                sides.append(_Balance(robin, add(self.of(condition.key), self._from_surroundings(table))))
         for side in self.data.sides:
             if side.controls:
                 robin = _NOTHING
