@@ -256,7 +256,7 @@ class Binder:
             case DataFile():
                 curves = curves_in(datum, self.domain, self.clock.end)
                 if curves is not None:
-                    return self._curve(datum, curves, instant)
+                    return self.curve(datum, curves, instant)
                 timed = self.clock.end is not None
                 degree = 1 if coefficient else self.degree
                 field = from_file(datum, self.domain, degree, where, timed)
@@ -272,7 +272,7 @@ class Binder:
                 return field
         raise AssertionError(datum)
 
-    def _curve(self, datum: DataFile, curves: Curves, instant: bool) -> Expr:
+    def curve(self, datum: DataFile, curves: Curves, instant: bool) -> Expr:
         """Return a file's curve as its tangent at the present time, so that its derivative by `t` is right too.
 
         Args:

@@ -9,6 +9,7 @@ import ufl
 from numpy.typing import ArrayLike
 
 from dcp.assembly.points import LocatedPoints
+from dcp.binding.binder import Binder
 from dcp.binding.clock import Clock
 from dcp.binding.interpolated_data import COVERED, curves_in
 from dcp.errors import InputError, errors_located_at, place, suggestion, warn
@@ -25,6 +26,7 @@ class PointSources(NamedTuple):
 
     located: LocatedPoints
     strength: Array
+    """That of each point at the clock's time. It is changed in place as the clock moves."""
 
 
 class PointValues(NamedTuple):
@@ -54,15 +56,46 @@ def values_at_points(datum: Datum, points: LocatedPoints, names: list[str] | Non
     return PointValues(at, moves=False)
 
 
-def point_sources_of(spec: Specification, domain: Domain) -> PointSources | None:
-    """Return the state's point sources on this mesh. Each point of a group gets the whole strength."""
+def point_sources_of(spec: Specification, binder: Binder) -> PointSources | None:
+    """Return the state's point sources on the binder's mesh. Each point of a group gets the whole strength."""
     tables = spec.settings.state.point_sources
+    domain = binder.domain
     if not tables:
         return None
     with errors_located_at("state.point_sources"):
         groups = [read_places(table.at, domain)[0] for table in tables]
-        strength = np.repeat([table.strength for table in tables], [len(group) for group in groups])
-        return PointSources(LocatedPoints(domain, np.concatenate(groups)), strength)
+        strengths = [_strength_of(table.strength, binder) for table in tables]
+        located = LocatedPoints(domain, np.concatenate(groups))
+    counts = [len(group) for group in groups]
+    sources = PointSources(located, np.zeros(sum(counts)))
+
+    def update() -> None:
+        sources.strength[:] = np.repeat([present() for present in strengths], counts)
+
+    update()
+    if spec.settings.state.point_sources_move:
+        binder.clock.on_change(update)
+    return sources
+
+
+def _strength_of(datum: Datum, binder: Binder) -> Callable[[], float]:
+    """Return what gives a point source's strength at the clock's time. Refuse one that is not finite at a node."""
+    clock = binder.clock
+    if isinstance(datum, Number):
+        return lambda: datum.value
+    if isinstance(datum, DataFile):
+        curves = curves_in(datum, binder.domain, clock.end)
+        if curves is None:
+            raise InputError("a strength from a file must be a log without coordinates, in a problem with [time].")
+        binder.curve(datum, curves, instant=False)
+        present = binder.samples[id(datum)]
+        return lambda: float(present)
+    assert isinstance(datum, Formula) and clock.grid is not None
+    times = clock.grid.times
+    faulty = ~np.isfinite(to_numpy(datum, {TIME: times}))
+    if faulty.any():
+        raise InputError(f"a strength is not a finite number at t = {times[faulty][0]:.4g}.")
+    return lambda: float(to_numpy(datum, {TIME: np.float64(clock.time_for(datum))}))
 
 
 def read_places(

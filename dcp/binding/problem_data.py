@@ -93,7 +93,9 @@ class ProblemData:
             if self.uncontrolled_start.empty and not isinstance(self.initial, ufl.classes.Zero | None):
                 warn("state.initial has no effect, as a control sets the initial value everywhere. Use its offset.")
         self.source = self.field("state.source", settings.state.source, cells)
-        self.point_sources = point_sources_of(self.spec, self.domain)
+        self.point_sources = point_sources_of(self.spec, binder)
+        for number, source in enumerate(settings.state.point_sources, 1):
+            self.stated[f"state.point_sources.{number}.strength"] = Stated(source.strength, cells)
         self.conditions = list(map(self._condition, layout.conditions))
         observed = zip(self.spec.observations, layout.observations, strict=True)
         self.all_observations = [make_observation(spec, part, self) for spec, part in observed]
@@ -290,11 +292,12 @@ class ProblemData:
         moves = self.clock.moves
         L = self.operator
         robins = (robin for _, robin in self.neumann_parts)
+        loads = [self.source, *(each.offset for each in self.controls), *(each.value for each in self.conditions)]
         return Moving(
             capacity=moves(self.capacity),
             operator=moves(self.capacity, L.diffusion, L.convection, L.reaction, *robins),
             gains=moves(*(each.gain for each in self.controls)),
-            loads=moves(self.source, *(each.offset for each in self.controls), *(c.value for c in self.conditions)),
+            loads=moves(*loads) or self.spec.settings.state.point_sources_move,
             weights=any(each.weight_moves(self.clock) for each in self.observations),
             targets=any(each.target_moves(self.clock) for each in self.observations),
         )

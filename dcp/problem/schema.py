@@ -21,6 +21,7 @@ from dcp.problem.values import (
     Whole,
     any_case,
     bound_validator,
+    curve_validator,
     field_or_list,
     field_validator_for,
     nonlinear_validator,
@@ -167,7 +168,7 @@ class PointSourceTable(Table):
     """One of state.point_sources."""
 
     at: Point
-    strength: Real
+    strength: Annotated[Datum, curve_validator()]
 
 
 class StateTable(Table):
@@ -184,6 +185,11 @@ class StateTable(Table):
     bounded_region: RegionNames | None = None
     capacity: Annotated[Datum, field_validator_for(STATE)] = ONE
     initial: Annotated[Datum, field_validator_for(auto=True)] = ZERO
+
+    @property
+    def point_sources_move(self) -> bool:
+        """Whether the strength of a point source changes with time."""
+        return not all(isinstance(source.strength, Number) for source in self.point_sources)
 
     @property
     def bounded(self) -> bool:

@@ -192,6 +192,18 @@ def field_validator_for(*variables: str, rank: int = 0, auto: bool = False) -> P
     return _Reader(read)
 
 
+def curve_validator() -> PlainValidator:
+    """Return the validator of a datum without a place: a number, an expression in the time, or a file's curve."""
+
+    def read(source: object, info: ValidationInfo) -> Datum:
+        is_file = isinstance(source, Mapping) and "file" in _with_lower_case_keys(source)
+        if not is_file and (isinstance(source, Mapping) or callable(source)):
+            raise InputError('expected a number, an expression in t, or a log such as { file = "power.csv" }.')
+        return _datum(source, _context(info), (TIME,), rank=0)
+
+    return _Reader(read)
+
+
 def field_or_list(auto: bool = False) -> PlainValidator:
     """Return the validator of an observation's datum: a field, or a list with one number for each point.
 

@@ -109,6 +109,8 @@ class _DataRanges:
                     load = add(load, self.of_control(control, node))
                 coefficient = one if side.kind.is_value else robin
                 sides.append(_Balance(coefficient, load))
+        # Radiation draws the state towards its surroundings, and so no further than a Dirichlet value there would.
+        sides += [_Balance(one, self.of(f"{each.table}.ambient")) for each in self.data.radiation]
         return sides
 
 
@@ -120,13 +122,14 @@ def _sum_of_some(ranges: list[Interval]) -> Interval:
 def broken_maximum_principle(formulation: Formulation, level: Level) -> Iterator[str]:
     """Yield a warning if the state falls below what its data allow, and one if it rises above. This is collective.
 
-    The bounds start from the initial value, so a steady state gets no warning.
+    The bounds start from the initial value, so a steady state gets no warning. Nor does one with a nonlinearity.
 
     Args:
         level: The solution's figures, which hold the ranges of the state and of the controls.
     """
     grid = formulation.time
-    if grid is None:
+    has_other_terms = len(formulation.data.nonlinear_terms) > len(formulation.data.radiation)
+    if grid is None or has_other_terms:
         return
     history = level["history"]
     control_ranges = {name: Interval(each["true_min"], each["true_max"]) for name, each in level["controls"].items()}

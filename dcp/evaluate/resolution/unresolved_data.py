@@ -19,7 +19,7 @@ from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula, Node, Numbe
 from dcp.problem.intervals import Interval, enclosure
 from dcp.time_stepping.time_grid import TimeGrid
 
-_LOADS = ("source", "neumann", "gain", "offset", "value")
+_LOADS = ("source", "neumann", "gain", "offset", "strength", "value")
 """The last words of the keys whose integral is what arrives in the body. "value" is that of a given control."""
 _COEFFICIENTS = ("diffusion", "convection", "reaction", "capacity", "robin")
 """The last words of the keys that are integrated by the operator's rule, and not by that of the loads."""
