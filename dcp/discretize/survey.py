@@ -6,6 +6,7 @@ from dcp.binding.coefficients import Coefficients, peclet_number, sample_coeffic
 from dcp.binding.well_posedness import check_state_is_unique, check_weights
 from dcp.discretize.cautions import warn_of_doubtful_choices, warn_of_growth
 from dcp.discretize.formulation import Formulation
+from dcp.discretize.radiation_check import check_radiation
 from dcp.parallel import largest
 
 
@@ -24,6 +25,7 @@ class Survey:
         else:
             self._note_growth(formulation, self.coefficients)
         check_weights(formulation.data, formulation.assembler, formulation.load_degree)
+        check_radiation(formulation)
 
     def look_again(self, formulation: Formulation) -> None:
         """Look at a later node, at which the clock stands."""
