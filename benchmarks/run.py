@@ -2,8 +2,8 @@
 
 usage: run.py [SECTION ...]
 
-The sections are factors, floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear, time,
-compiling and builds. The last one, ranks, is a table of its own, in counts. A part of factors is named as in
+The sections are factors, floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear,
+quasilinear, time, compiling and builds. The last one, ranks, is a table of its own, in counts. A part of factors is named as in
 factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
 
 BENCH_PYTHON names another environment's Python, whose dcp is then measured in all sections but ranks.
@@ -137,6 +137,19 @@ def nonlinear() -> Iterator[Row]:
     yield ratio("the mould with its ceiling over the floor", run, floor, at_most=3)
 
 
+def quasilinear() -> Iterator[Row]:
+    for method in ("sipg", "cg"):
+        options = {"method.name": method}
+        run, constant = in_turns(
+            [
+                ours("quasilinear", alpha=1e-4, n=128, options=each)
+                for each in (options, options | {"state.diffusion": 1})
+            ],
+            rounds=2,
+        )
+        yield ratio(f"quasilinear over the same with a constant diffusion, {method}", run, constant, at_most=5)
+
+
 def in_time() -> Iterator[Row]:
     alphas = (1e-2, 1e-4, 1e-6, 1e-8)
     floor, *runs = in_turns([dolfinx("floor", "heating"), *(ours("heating", alpha=each) for each in alphas)], rounds=2)
@@ -176,6 +189,7 @@ SECTIONS = {
     "3d": cube,
     "adaptive": adaptive,
     "nonlinear": nonlinear,
+    "quasilinear": quasilinear,
     "time": in_time,
     "compiling": compiling,
     "builds": builds,

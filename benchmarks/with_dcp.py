@@ -85,6 +85,13 @@ TABLES: dict[str, dict[str, Any]] = {
         "state": {"nonlinearity": "100*state^3"},
         "cost": {"target": "sin(2*pi*x)*sin(2*pi*y)"},
     },
+    "quasilinear": {
+        **PLAIN,
+        "state": {"diffusion": "1 + 5*state^2", "convection": [3, 1]},
+        "control": {"kind": "distributed", "lower": 0, "upper": 40},
+        "cost": {"target": "sin(pi*x)*sin(pi*y)*(1 + x)"},
+        "method": {"degree": 2},
+    },
     "stadler": {
         **PLAIN,
         "control": {"kind": "distributed", "lower": -30, "upper": 30},
