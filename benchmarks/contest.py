@@ -27,6 +27,7 @@ WORKLOADS = {
     "stirred": {"alpha": 1e-4, "n": 38},
     "mould": {"alpha": 1e-16, "n": 0},
     "cubic": {"alpha": 1e-6, "n": 128},
+    "quasilinear": {"alpha": 1e-4, "n": 128},
     "stadler": {"alpha": 1e-5, "n": 128},
     "distributed-ceiling": {"alpha": 1e-3, "n": 128},
     "mould-ceiling": {"alpha": 1e-3, "n": 0},

@@ -3,8 +3,8 @@
 usage: run.py [SECTION ...]
 
 The sections are factors, floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear,
-quasilinear, time, compiling and builds. The last one, ranks, is a table of its own, in counts. A part of factors is named as in
-factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
+quasilinear, time, compiling and builds. The last one, ranks, is a table of its own, in counts. A part of factors is
+named as in factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
 
 BENCH_PYTHON names another environment's Python, whose dcp is then measured in all sections but ranks.
 NGSOLVE_PYTHON names one that has NGSolve.
@@ -141,10 +141,7 @@ def quasilinear() -> Iterator[Row]:
     for method in ("sipg", "cg"):
         options = {"method.name": method}
         run, constant = in_turns(
-            [
-                ours("quasilinear", alpha=1e-4, n=128, options=each)
-                for each in (options, options | {"state.diffusion": 1})
-            ],
+            [ours("quasilinear", options=each) for each in (options, options | {"state.diffusion": 1})],
             rounds=2,
         )
         yield ratio(f"quasilinear over the same with a constant diffusion, {method}", run, constant, at_most=5)
