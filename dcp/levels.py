@@ -104,6 +104,8 @@ class History(TypedDict):
     """For each but the final target: rms and largest. With a measure also its value and target, and for points their
     values and targets, as a list each time."""
     flows: dict[str, list[float]]
+    knots: NotRequired[dict[str, dict[str, list[float]]]]
+    """For each control that has knots: their own times t, and there the figures that `controls` has."""
 
 
 class Extrapolation(TypedDict):

@@ -13,11 +13,16 @@ from dcp.binding.data_records import ControlData
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.observation import Observation, OnParts
 from dcp.binding.problem_data import ProblemData, derivative
-from dcp.errors import InputError, errors_located_at
+from dcp.errors import InputError, errors_located_at, warn
 from dcp.forms.cost import shrunk
 from dcp.forms.equation import Expr, Measure
 from dcp.parallel import anywhere
 from dcp.problem.values import Auto
+
+_SAMPLE_TIMES = (0.0, 0.29, 0.61, 1.0)
+"""The shares of the time span at which an exact control's size is taken. No usual formula vanishes at them all."""
+_LEVEL = 1e-6
+"""A control is level where its slope would change it by less than this share of its size over the time span."""
 
 
 def derive_auto_data(data: ProblemData, assembler: Assembler) -> None:
@@ -52,14 +57,53 @@ def _derive_control(data: ProblemData, assembler: Assembler, control: ControlDat
     spec = control.spec
     gradient = control.gain * control.kind.sensitivity(exact)
     control.exact = _exact_control(data, assembler, control, exact, gradient)
+    if spec.table.knots is not None:
+        warn(
+            f'{spec.key}.knots: [exact] and "auto" data are those of the problem without knots. Unless the exact '
+            "control is linear between them, the errors include what the knots cannot follow."
+        )
     if control.reference is not None:
         return
     if spec.table.smoothness:
         raise InputError(f'{spec.reference.key}: this cannot be "auto" for a control with a smoothness.')
+    if spec.table.time_smoothness:
+        _require_level_ends(data, assembler, control)
+        gradient += smoothing_in_time(data, control)
     gradient += derivative(control.term, control.exact)
     if control.sparsity is not None:
         gradient += control.sparsity * ufl.sign(control.exact)
     control.reference = control.exact + gradient / control.alpha
+
+
+def smoothing_in_time(data: ProblemData, control: ControlData) -> Expr:
+    """Return −time_smoothness ∂²u/∂t² for a control's exact value, which that term adds to the cost's gradient."""
+    t = data.binder.t
+    return -data.binder.constant(control.spec.table.time_smoothness) * ufl.diff(ufl.diff(control.exact, t), t)
+
+
+def changes_at_ends(data: ProblemData, control: ControlData) -> tuple[Expr, Expr]:
+    """Return an exact control's ∂u/∂t at the time 0 and at the end, each times the time span."""
+    end = data.clock.end
+    assert end is not None
+    change = data.binder.constant(end) * ufl.diff(control.exact, data.binder.t)
+    return data.clock.stopped(change, 0.0), data.clock.stopped(change, end)
+
+
+def _require_level_ends(data: ProblemData, assembler: Assembler, control: ControlData) -> None:
+    """Refuse an exact control that changes at the start or at the end. No reference makes that one the smoothest."""
+    assert data.clock.end is not None
+    measure = control.part.measure(exact_mean_rule(data))
+    first, last = changes_at_ends(data, control)
+    squares = assembler.compile(control.exact**2 * measure)
+    size = 0.0
+    for share in _SAMPLE_TIMES:
+        with data.clock.at(share * data.clock.end):
+            size += assembler.scalar(squares)
+    if assembler.scalar((first**2 + last**2) * measure) > _LEVEL**2 * size:
+        raise InputError(
+            f'{control.spec.reference.key}: with a time_smoothness, "auto" needs an exact control whose derivative by '
+            "t is 0 at the start and at the end, as that of the optimum is."
+        )
 
 
 def _exact_control(
@@ -81,7 +125,7 @@ def _exact_control(
     sets_the_state = control.kind.is_value or control.kind is INITIAL
     if sets_the_state and control.offset is not None and not spec.constant:
         return (control.kind.exact_datum(exact, 0) - control.offset) / control.gain
-    if control.reference is None or control.term is not None or spec.norm != "l2" or spec.table.smoothness:
+    if control.reference is None or control.term is not None or spec.norm != "l2" or spec.table.is_smoothed:
         raise InputError(
             f"{spec.exact_key}: this is required here, as no formula gives it from the state and the adjoint."
         )

@@ -31,7 +31,7 @@ from dcp.discretize.controls.metric import MetricBlock, reference_load
 from dcp.discretize.controls.space import ConstantSpace, ControlSpace
 from dcp.discretize.observations.lookup import make_observation
 from dcp.discretize.state_space import StateSpace
-from dcp.errors import InputError
+from dcp.errors import InputError, errors_located_at
 from dcp.forms.equation import Expr, Form, Geometry, Measure, Nowhere, Piece
 from dcp.forms.method import Method, Options
 from dcp.forms.sipg import TOLERATED_VARIATION
@@ -41,7 +41,9 @@ from dcp.mesh.checks.limits import check_controls
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of, with_sizes
+from dcp.problem.specification import ControlSpec
 from dcp.progress import report_pass
+from dcp.time_stepping.knots import Knots
 from dcp.time_stepping.schedule import Schedule
 from dcp.time_stepping.time_grid import Nodes, TimeGrid
 
@@ -146,7 +148,14 @@ class Formulation:
             sizes=[control.size for control in self.controls],
             varies=[control.varies for control in self.spec.controls],
             initial=[control.kind is INITIAL for control in self.data.controls],
+            knots=[self._knots(control) for control in self.spec.controls],
         )
+
+    def _knots(self, control: ControlSpec) -> Knots | None:
+        if self.time is None or control.table.knots is None:
+            return None
+        with errors_located_at(f"{control.key}.knots"):
+            return Knots.within(self.time, control.table.knots)
 
     def _choose_degrees(self) -> fem.Function | None:
         """Set the degrees of the quadrature rules, and return the diffusion's `greatest_resistance` under them.

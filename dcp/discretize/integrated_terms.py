@@ -5,11 +5,13 @@ import operator
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from dcp.discretize.cost_terms import ControlTerm, StateTerms
 from dcp.discretize.formulation import Formulation
+from dcp.linalg.arena import in_arena, temporary_arena
 from dcp.linalg.operators import Operator, Sparse
-from dcp.linalg.rows import Rows, along_diagonal, block_diagonal
+from dcp.linalg.rows import Rows, along_diagonal, block_diagonal, diagonal_rows, from_rows, to_rows
 from dcp.model.constraints import Constraints
 from dcp.parallel import Array
 from dcp.time_stepping.operators import over_all_nodes
@@ -62,35 +64,44 @@ class IntegratedControlTerms:
             for control, lower, upper in zip(formulation.controls, lowers, uppers, strict=True)
         ]
 
-    def _by_copy[T: (float, Array, Rows)](self, u: Array, work: Callable[[ControlTerm, Array], T]) -> list[list[T]]:
-        """Return for each control and each of its copies the integral of some work over the time that it stands for.
+    def _at_nodes[T: (float, Array, Rows)](self, u: Array, work: Callable[[ControlTerm, Array], T]) -> list[list[T]]:
+        """Return for each control what some work gives at each node, times the node's weight in an integral over time.
 
         Args:
-            u: All controls' unknowns, at all times. A control that varies in time has a copy for each node, and any
-                other has one.
-            work: Takes one control's term, and its unknowns at the clock's time.
+            u: All controls' unknowns, at all times.
+            work: Takes one control's term, and its values at the clock's time.
         """
-        controls = list(zip(self.terms, self.schedule.split(u), self.schedule.shares, strict=True))
 
         def at_node(node: int) -> list[T]:
-            return [float(shares[node]) * work(term, copies[node % len(copies)]) for term, copies, shares in controls]
+            values = self.formulation.split_controls(self.schedule.places(node).values_in(u))
+            controls = zip(self.terms, values, self.schedule.shares[:, node].tolist(), strict=True)
+            return [share * work(term, own) for term, own, share in controls]
 
-        by_control = zip(*self.formulation.at_nodes_in_time("Further terms", at_node), strict=True)
-        integrals = []
-        for at_nodes, copies in zip(by_control, self.schedule.copies, strict=True):
-            if copies > 1:
-                integrals.append(list(at_nodes))
-            else:
-                integrals.append([functools.reduce(operator.add, at_nodes)])
-        return integrals
+        by_node = self.formulation.at_nodes_in_time("Further terms", at_node)
+        return [list(at_nodes) for at_nodes in zip(*by_node, strict=True)]
 
     def value(self, x: Array) -> float:
-        return sum(sum(values) for values in self._by_copy(x, ControlTerm.value))
+        return sum(sum(values) for values in self._at_nodes(x, ControlTerm.value))
 
     def gradient(self, x: Array) -> Array:
-        return np.concatenate([piece for pieces in self._by_copy(x, ControlTerm.gradient) for piece in pieces])
+        by_control = enumerate(self._at_nodes(x, ControlTerm.gradient))
+        return np.concatenate([(self.schedule.interpolation(i).T @ np.array(rows)).ravel() for i, rows in by_control])
 
     def hessian(self, x: Array) -> Sparse:
+        by_control = enumerate(self._at_nodes(x, ControlTerm.hessian))
+        blocks = [self._on_copies(number, at_nodes) for number, at_nodes in by_control]
+        return Sparse(block_diagonal(self.formulation.domain.comm, blocks))
+
+    @temporary_arena()
+    def _on_copies(self, number: int, at_nodes: list[Rows]) -> Rows:
+        """Return the Hessian by the copies of the control with this number, from that by its values at each node."""
+        if self.schedule.copies[number] == 1:
+            return functools.reduce(operator.add, at_nodes)
         comm = self.formulation.domain.comm
-        blocks = [along_diagonal(comm, pieces) for pieces in self._by_copy(x, ControlTerm.hessian)]
-        return Sparse(block_diagonal(comm, blocks))
+        rows = along_diagonal(comm, at_nodes)
+        if self.schedule.knots[number] is None:
+            return rows
+        size = self.schedule.sizes[number]
+        own = sparse.kron(self.schedule.interpolation(number), sparse.eye_array(at_nodes[0].shape[0]), format="csr")
+        interpolation = from_rows(comm, own @ diagonal_rows(comm, np.ones(size)), size)
+        return to_rows(in_arena(from_rows(comm, rows, rows.shape[0]).ptap(interpolation)))

@@ -123,7 +123,7 @@ def reference_loads(formulation: Formulation, matrices: Matrices) -> tuple[Array
         if any(costs_at_node):  # else r stays untouched, and takes no memory
             shares = schedule.shares[:, node]
             weighted = [share * load for share, load in zip(shares, loads, strict=True)]
-            r[schedule.places(node)] += np.concatenate(weighted)
+            schedule.places(node).add_to(r, np.concatenate(weighted))
             costs[:] += shares * costs_at_node
 
     if formulation.clock.moves(*(control.reference for control in formulation.data.controls)):

@@ -35,7 +35,7 @@ _NO_MATRIX_DEPENDS_ON: dict[type[BaseModel], set[str]] = {
 """Parameters, definitions and functions are among them, as they have been written out in the keys that use them."""
 _ONLY_PRESENCE_COUNTS: dict[type[BaseModel], set[str]] = {
     BoundaryTable: {"dirichlet"},
-    ControlTable: {"smoothness"},
+    ControlTable: {"smoothness", "time_smoothness"},
     ObservationTable: {"target"},
     CostTable: {"target", "final_target"},
 }
@@ -88,6 +88,6 @@ def _control_layout(formulation: Formulation) -> object:
     controls = []
     for spec, space in zip(formulation.spec.controls, formulation.controls, strict=True):
         table = spec.table
-        settings = (table.kind, table.region, table.refine, spec.constant, spec.norm, spec.varies)
+        settings = (table.kind, table.region, table.refine, spec.constant, spec.norm, spec.varies, table.knots)
         controls.append((settings, domain.comm.allreduce(space.size), space.space.ufl_element()))
     return domain, formulation.nodes.count, controls

@@ -12,6 +12,7 @@ from dcp.discretize.formulation import Formulation
 from dcp.model.constraints import Constraints, Projection
 from dcp.model.iterate import Start
 from dcp.parallel import Array
+from dcp.time_stepping.schedule import Places
 
 
 @dataclass(frozen=True)
@@ -54,15 +55,10 @@ class HeldControls(NamedTuple):
     def as_start(self) -> Start:
         return Start(self.u, self.flags)
 
-    def among(self, places: Array | slice) -> "HeldControls":
-        """Return the controls at some of the unknowns, such as those of one time. All multipliers stay.
-
-        Args:
-            places: Positions in `u`, as `Schedule.places` gives them.
-        """
-        return HeldControls(
-            self.u[places], self.flags[places], self.lower[places], self.upper[places], self.multipliers
-        )
+    def among(self, places: Places) -> "HeldControls":
+        """Return the controls at one time. Between two knots a bound is active if it is at both. Multipliers stay."""
+        u, lower, upper = map(places.values_in, (self.u, self.lower, self.upper))
+        return HeldControls(u, places.flags_in(self.flags), lower, upper, self.multipliers)
 
     def solutions(self, formulation: Formulation, reused: list[ControlSolution] | None = None) -> list[ControlSolution]:
         """Return each control's functions. These must be the unknowns of one time, as `among` picks them.

@@ -60,7 +60,7 @@ class Trajectory:
     """The state, the adjoint and the controls of a solution. It holds no PETSc object, so it outlives the matrices.
 
     A steady solution has one frame. In time the frames are the time 0, the nodes, and the end if that is no node.
-    Outside the nodes, the controls are those of the nearest one.
+    Outside the nodes, the controls are those of the nearest one, unless they have knots.
 
     Args:
         at: The solution's vectors, with a state. Their memory may be shared, so they must not be changed.
@@ -174,7 +174,7 @@ class Trajectory:
         return self._solution(grid.count - 1, y, z, reused)
 
     def _solution(self, node: int, y: Array, z: Array, reused: Solution | None) -> Solution:
-        """Return a solution with the controls and the reactions of a node in time.
+        """Return a solution with the controls and the reactions of a node in time. Knots give the clock's controls.
 
         Args:
             y: The state's coefficients, which may be those of a time beside the node.
@@ -182,7 +182,7 @@ class Trajectory:
         """
         formulation = self.formulation
         space = formulation.state
-        held = self.held.among(formulation.schedule.places(node))
+        held = self.held.among(formulation.schedule.places(node, formulation.clock.time))
         present = formulation.data.binder.state
         if present.is_used:
             assign(present.function, space.split(y)[space.index])

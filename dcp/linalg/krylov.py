@@ -206,3 +206,38 @@ def petsc_message(error: PETSc.Error) -> str:
     last_line = str(error).splitlines()[-1]
     cause = last_line.split("] ", 1)[-1]  # without the rank, as in "[0] "
     return f"PETSc failed: {cause}"
+
+
+def conjugate_gradients(
+    comm: Comm, matrix: Apply, inverse: Apply, load: Array, goal: Callable[[float], float], max_steps: int
+) -> Array:
+    """Solve by preconditioned conjugate gradients, without PETSc. The last iterate is returned, however good it is.
+
+    Args:
+        inverse: The preconditioner.
+        load: The right side, which is overwritten.
+        goal: Gives the residual times the preconditioned residual at which to stop, from the first such product.
+    """
+    x = np.zeros(len(load))
+    residual = load
+    direction = inverse(residual)
+    energy = dot(comm, residual, direction)
+    allowed = goal(energy)
+    for _ in range(max_steps):
+        if not energy > allowed:
+            break
+        product = matrix(direction)
+        curvature = dot(comm, direction, product)
+        if not curvature > 0:  # only round-off is left
+            break
+        length = energy / curvature
+        x += length * direction
+        residual -= length * product
+        del product
+        preconditioned = inverse(residual)
+        last_energy = energy
+        energy = dot(comm, residual, preconditioned)
+        direction *= energy / last_energy
+        direction += preconditioned
+        del preconditioned
+    return x

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dcp.linalg.coupled import CoupledInTime
 from dcp.linalg.matrices import dot
 from dcp.linalg.operators import BlockDiagonal
 from dcp.model.constraints import Constraints
@@ -16,7 +17,10 @@ from dcp.parallel import Array, Comm, total
 
 @dataclass(frozen=True)
 class ControlMetric:
-    """The controls' inner product N. It is block diagonal, and each control's alpha is in its block."""
+    """The controls' inner product N, with each control's alpha in it.
+
+    It is block diagonal, unless knots or a smoothness in time make it `CoupledInTime`.
+    """
 
     N: BlockDiagonal
     gram: BlockDiagonal
@@ -26,11 +30,13 @@ class ControlMetric:
     convexity: Callable[[], Array]
     """Makes the diagonal of a matrix below N. For a seminorm, of one that is likely to be below the whole Hessian."""
     is_mass: bool
-    """Whether N holds no gradients, so that its diagonal is a good preconditioner."""
+    """Whether N holds no gradients, so that its diagonal or its band in time is a good preconditioner."""
     sizes: tuple[int, ...]
     """How many unknowns each control has on this rank."""
     dimension: int
     """The domain's dimension, which tells what factoring N costs."""
+    has_rates: bool = False
+    """Whether N holds derivatives in time."""
 
     @property
     def comm(self) -> Comm:
@@ -42,8 +48,21 @@ class ControlMetric:
         return self.gram.diagonal()
 
     def norm(self, u: Array) -> float:
-        """Return the norm of controls with the diagonal `weights`. Tolerances are measured in it."""
+        """Return the norm of controls in the diagonal of `gram`, or in its band. Tolerances are measured in it."""
+        if isinstance(self.gram, CoupledInTime):
+            return math.sqrt(total(self.comm, self.gram.band_square(u)))
         return math.sqrt(total(self.comm, np.einsum("i,i,i", u, self.weights, u)))
+
+    def step_length(self, step: Array) -> float:
+        """Return the `norm` of the step that a gradient causes, from the step −gradient/weights.
+
+        With a band the two differ, as the diagonal would hide what changes slowly in time.
+        """
+        if not isinstance(self.gram, CoupledInTime):
+            return self.norm(step)
+        gradient = self.weights * step
+        solve = self.gram.band().solver(np.ones(len(step), dtype=bool))
+        return math.sqrt(dot(self.comm, gradient, solve(gradient)))
 
     def with_matrix(self, matrix: BlockDiagonal) -> "ControlMetric":
         """Return the metric of a definite matrix that has N's pattern and lies above N."""

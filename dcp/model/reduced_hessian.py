@@ -12,6 +12,7 @@ It is one operator with several forms:
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+from dcp.linalg.band import Band
 from dcp.linalg.matrices import Apply
 from dcp.linalg.operators import Operator
 from dcp.model.constraints import Face
@@ -60,6 +61,10 @@ class HessianModel(ReducedHessian):
     @abstractmethod
     def inverse(self, face: Face, diagonal: Array) -> Apply:
         """Return the inverse of K̂ plus a diagonal matrix on a face's directions, or a good preconditioner for it."""
+
+    @abstractmethod
+    def banded_inverse(self, face: Face, band: Band) -> Apply:
+        """Return the inverse of K̂ plus a band in time on a face's directions, or a good preconditioner for it."""
 
 
 class LearningProjection(ABC):

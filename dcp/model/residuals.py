@@ -82,7 +82,11 @@ def optimality_residual(controls: Controls, u: Array, gradient: Array, scales: S
         response_norm: `Physics.response_norm`, by which the state's round-off grows on its way into the controls.
     """
     metric = controls.metric
-    step = controls.constraints.project(u - gradient / metric.weights, metric.weights).u - u
+    step = -gradient / metric.weights
+    unprojected = u + step
+    projected = controls.constraints.project(unprojected, metric.weights).u
+    np.subtract(projected, u, out=step, where=projected != unprojected)  # elsewhere that would only add round-off
+    del unprojected, projected  # each may be as large as a trajectory
     round_off = _STATE_ROUND_OFF * scales.state * response_norm
     reference = max(metric.norm(u) + scales.control, round_off / _FINEST)
-    return metric.norm(step) / (reference or 1.0)
+    return metric.step_length(step) / (reference or 1.0)

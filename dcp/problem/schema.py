@@ -4,7 +4,16 @@ import itertools
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    StrictBool,
+    TypeAdapter,
+    ValidationInfo,
+    model_validator,
+)
 
 from dcp.errors import InputError, suggestion
 from dcp.problem.algebra import NORMALS, ONE, STATE, ZERO, Number
@@ -241,6 +250,22 @@ class BoundaryTable(SurroundedTable):
         return self
 
 
+def _knots(source: object, info: ValidationInfo) -> int | tuple[float, ...]:
+    """Return a control's knots: their rising times from a list, or else their number."""
+    if not isinstance(source, list | tuple):
+        count = TypeAdapter[int](Whole).validate_python(source, context=info.context)
+        if count < 2:
+            raise InputError(f"a line needs at least 2 knots, not {count}. Give their number, or a list of times.")
+        return count
+    times = TypeAdapter(tuple[Real, ...]).validate_python(source, context=info.context)
+    if len(times) < 2:
+        raise InputError("a line needs at least 2 knots. For a control that does not change, set steady = true.")
+    for earlier, later in itertools.pairwise(times):
+        if later <= earlier:
+            raise InputError(f"the times must rise, but {later:.15g} follows {earlier:.15g}.")
+    return times
+
+
 class ControlTable(SurroundedTable):
     """[control], or a [controls.NAME]."""
 
@@ -258,6 +283,8 @@ class ControlTable(SurroundedTable):
     alpha: Positive | None = None
     reference: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
     smoothness: NotNegative | None = None
+    time_smoothness: NotNegative = 0.0
+    knots: Annotated[int | tuple[float, ...] | None, PlainValidator(_knots)] = None
     sparsity: NotNegative | None = None
     nonlinearity: Annotated[Datum | None, nonlinear_validator("state", *NORMALS)] = None
     steady: StrictBool = False
@@ -271,6 +298,16 @@ class ControlTable(SurroundedTable):
     def takes_norm(self) -> bool:
         """Whether cost.norm applies to this control. All others are measured in L2."""
         return self.kind == "dirichlet" and self.space != "constant"
+
+    @property
+    def couples_times(self) -> bool:
+        """Whether the control's value at one time is tied to those at others, by knots or by its cost."""
+        return self.knots is not None or self.time_smoothness > 0
+
+    @property
+    def is_smoothed(self) -> bool:
+        """Whether a smoothness, in space or in time, or knots keep the control from following the adjoint pointwise."""
+        return bool(self.smoothness) or self.couples_times
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -291,6 +328,8 @@ class ControlTable(SurroundedTable):
             raise InputError(
                 '"gain" cannot use the state beside "refine". Use space = "quadrature" for a finer control.'
             )
+        if self.kind == "initial" or self.steady:
+            self._refuse(("time_smoothness", "knots"), "applies only to a control that varies in time")
         if self.kind != "distributed" and self.refine:
             raise InputError('"refine" applies only to a distributed control.')
         if self.space == "continuous" and self.degree == 0:

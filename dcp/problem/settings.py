@@ -22,7 +22,7 @@ from dcp.problem.schema import (
 )
 from dcp.problem.values import Auto, Name, Region, uses_the_state
 
-_TIME_KEYS = ("capacity", "initial", "final_target", "steady")
+_TIME_KEYS = ("capacity", "initial", "final_target", "steady", "time_smoothness", "knots")
 """The keys, of any table, that only a problem in time may set."""
 
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dcp.levels import ControlFigures, Level, ObservationFigures
+from dcp.results.knots import knots_of
 
 type Summary = Mapping[str, Any]
 """The document that result.json holds."""
@@ -62,7 +63,9 @@ def drawn_as_curves(level: Level) -> list[str]:
     if "history" not in level:
         return []
     time_nodes = len(level["history"]["t"][node_frames(level)])
-    return [name for name in level["history"]["controls"] if level["controls"][name]["nodes"] == time_nodes]
+    copies = dict.fromkeys(level["history"]["controls"], time_nodes)
+    copies |= {name: len(knots["t"]) for name, knots in knots_of(level).items()}
+    return [name for name, count in copies.items() if level["controls"][name]["nodes"] == count]
 
 
 def node_frames(level: Level) -> slice:

@@ -12,6 +12,7 @@ from dcp.parallel import Array
 from dcp.results.contents import controls_of, grids_by_name, kind_of
 from dcp.results.datasets import merged_grid
 from dcp.results.fields import Fields
+from dcp.results.knots import between_knots, knots_of
 from dcp.results.moments import Moment, control_table_at, grid_at, moment_at
 from dcp.results.time_steps import step_edges
 
@@ -42,7 +43,8 @@ class SolvedControl:
     curve: Sequence[float] | None = None
     """The value at each of the `times`, if the control is constant in space and varies in time."""
     times: Array = field(default_factory=lambda: np.empty(0))
-    """The times of all frames that were computed. Stored `fields` may have fewer."""
+    """The times of all frames that were computed, and of a curve's knots. Stored `fields` may have fewer."""
+    has_knots: bool = False
     time: float | None = None
     """The time that `at` has chosen."""
 
@@ -112,7 +114,7 @@ def controls_in(result: "Result") -> dict[str, SolvedControl]:
     if "history" in level:
         histories = level["history"]["controls"]
         times = level["history"]["t"]
-    return {
+    controls = {
         name: SolvedControl(
             kind=kind_of(summary, name),
             dimension=summary["dimension"],
@@ -126,3 +128,9 @@ def controls_in(result: "Result") -> dict[str, SolvedControl]:
         )
         for name, figures in controls_of(level).items()
     }
+    for name, knots in knots_of(level).items():
+        controls[name] = replace(controls[name], has_knots=True)
+        if "value" in knots:
+            all_times = np.union1d(times, knots["t"])
+            controls[name] = replace(controls[name], times=all_times, curve=between_knots(knots, all_times).tolist())
+    return controls

@@ -26,6 +26,8 @@ _SAME_PLACE = 1e-13
 """Two points are the same within this share of the mesh's largest coordinate."""
 _INTEGRAL_SLACK = 1e-8
 """A bound on the integral counts as met within this share of the integral of the control's absolute value."""
+_STRAIGHT = 1e-8
+"""A given control is linear between its knots if it misses such a one by less than this share of its size."""
 _INWARD = 1e-7
 """How far towards its cell's centre a node is moved, to put it on its own side of a jump."""
 
@@ -65,10 +67,12 @@ def _from_result(formulation: Formulation, number: int, source: SolvedControl) -
     if not source.lasts_until(nodes.end):
         raise InputError(f"the result ends at t = {source.end:g}, and this problem at {nodes.end:g}.")
     grid = formulation.time
-    if grid is not None and source.is_finer_than(grid.edges, grid.per_step):
+    both_have_knots = source.has_knots and formulation.schedule.knots[number] is not None
+    if grid is not None and not both_have_knots and source.is_finer_than(grid.edges, grid.per_step):
         if source.curve is not None:
             curve = Curve(control.name, source.times, np.asarray(source.curve))
-            return np.repeat(formulation.curve_at_nodes(curve), control.size)
+            at_nodes = np.repeat(formulation.curve_at_nodes(curve)[:, None], control.size, axis=1)
+            return _on_copies(formulation, number, at_nodes)
         warn(
             f'the result\'s control "{control.name}" has shorter time steps than this problem, and is read only at '
             "the nodes of these. What it does between them is lost, so take as many steps as the result has."
@@ -110,7 +114,32 @@ def _at_all_nodes(formulation: Formulation, number: int, present_values: Callabl
         return np.tile(present_values(), formulation.schedule.copies[number])
     if not formulation.spec.controls[number].varies:
         raise InputError("this control is steady, so it cannot change with time.")
-    return np.concatenate(formulation.at_nodes_in_time("Controls", lambda _: present_values()))
+    at_nodes = np.array(formulation.at_nodes_in_time("Controls", lambda _: present_values()))
+    return _on_copies(formulation, number, at_nodes)
+
+
+def _on_copies(formulation: Formulation, number: int, at_nodes: Array) -> Array:
+    """Return all unknowns of the varying control with this number. Warn if its knots cannot follow the given values.
+
+    Args:
+        at_nodes: Those values, with a row for each node in time.
+    """
+    knots = formulation.schedule.knots[number]
+    if knots is None:
+        return at_nodes.ravel()
+    grid = formulation.time
+    assert grid is not None
+    control = formulation.controls[number]
+    size = largest(control.comm, np.abs(at_nodes))
+    u = knots.fitted(grid, at_nodes)
+    u[np.abs(u) <= _ROUND_OFF * size] = 0.0
+    miss = largest(control.comm, np.abs(knots.interpolation(grid.times) @ u - at_nodes))
+    if miss > _STRAIGHT * size:
+        warn(
+            f'the control "{control.name}" is not linear between its knots. The nearest one that is stands in for it, '
+            f"and differs by up to {miss:.3g}. To use it as given, remove {control.data.spec.key}.knots."
+        )
+    return u.ravel()
 
 
 def _checked(control: ControlSpace, u: Array) -> Array:

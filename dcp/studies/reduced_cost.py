@@ -52,7 +52,10 @@ class ReducedCost:
             self.state_lower = model.state_bounds.lower.copy()
             self.state_upper = model.state_bounds.upper.copy()
         self.times = formulation.nodes.copy_of_times()
-        """With [time]: the nodes. A control that varies has its unknowns for one after the other."""
+        """With [time]: the nodes. A control that varies has its unknowns for one after the other, or for its knots."""
+        pairs = zip(formulation.controls, formulation.schedule.knots, strict=True)
+        self.knots = {control.name: knots.times.copy() for control, knots in pairs if knots}
+        """The times of the knots, by the name of each control that has them."""
         ends = itertools.pairwise(itertools.accumulate(model.controls.metric.sizes, initial=0))
         self.slices = {control.name: slice(*pair) for control, pair in zip(formulation.controls, ends, strict=True)}
         """Where each control's unknowns are in u. A constant's one number is on rank 0."""
@@ -101,7 +104,7 @@ class ReducedCost:
         return self._evaluator.final_state_gradient(self._checked(u), self._nodes.load(weights))
 
     def control(self, u: ArrayLike, name: str | None = None) -> fem.Function:
-        """Return the control of this name, or else the first, as a `Function`; with [time], at the last node."""
+        """Return the control of this name, or else the first, as a `Function`; with [time], at its last time."""
         spaces = {control.name: control for control in self._discretization.formulation.controls}
         name = name or next(iter(spaces))
         if name not in spaces:

@@ -305,7 +305,7 @@ def _add_alpha_norms(level: Level, problem: Problem) -> None:
     for control in spec_of(problem).controls:
         figures = level["controls"][control.name]
         alpha = figures["alpha"]
-        if alpha and not control.table.smoothness:
+        if alpha and not (control.table.smoothness or control.table.time_smoothness):
             quadratic = figures["cost"] - figures.get("sparsity", 0.0) * figures["l1_norm"]
             figures["alpha_norm"] = math.sqrt(2 * max(quadratic, 0.0) / alpha)
 

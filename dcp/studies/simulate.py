@@ -273,7 +273,7 @@ def _without_alpha(level: Level, spec: Specification) -> None:
     for control in spec.controls:
         if control.alpha is None:
             figures[control.name]["alpha"] = None
-            if not control.table.smoothness:
+            if not (control.table.smoothness or control.table.time_smoothness):
                 figures[control.name]["cost"] = 0.0
     level["control"] = next(iter(figures.values())).copy()
     level["cost_parts"]["controls"] = sum(each["cost"] for each in figures.values())

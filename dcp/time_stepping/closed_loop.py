@@ -39,7 +39,7 @@ class ClosedLoopSweeps:
         states = self.sweeps.response(v)
         u = v.copy()
         for node, y in enumerate(states):
-            u[self.sweeps.schedule.places(node)] -= times(self.F, y)
+            self.sweeps.schedule.places(node).add_to(u, -times(self.F, y))
         return u, states
 
     def squares(self, y: Array) -> float:
@@ -50,7 +50,8 @@ class ClosedLoopSweeps:
         sweeps = self.sweeps
 
         def load_at(node: int) -> Array:
-            fed_back = times(self.F, by_u[sweeps.schedule.places(node)], transpose=True) / sweeps.grid.weights[node]
+            at_node = sweeps.schedule.places(node).values_in(by_u)
+            fed_back = times(self.F, at_node, transpose=True) / sweeps.grid.weights[node]
             if y is None:
                 return -fed_back
             return self.M.load_at(y, node) - fed_back

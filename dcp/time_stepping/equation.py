@@ -167,7 +167,7 @@ class SteppedEquation(StateEquation):
         gradient = np.zeros(len(at.u))
         for number, (node, point) in enumerate(self._at_nodes(at)):
             by_controls = self.grid.weights[number] * node.control_gradient(point)
-            gradient[self._sweeps.schedule.places(number)] += self._sweeps.schedule.strengths(number) * by_controls
+            self._sweeps.schedule.add_gradient(gradient, number, by_controls)
         return gradient
 
     def curvature(self, at: Iterate, part: CurvaturePart = "whole") -> Curvature | None:

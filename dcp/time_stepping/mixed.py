@@ -35,7 +35,5 @@ class MixedOverTime(MixedTerm):
         for node, (term, state) in enumerate(zip(self._at_nodes, self._grid.rows(y), strict=True)):
             if term is not None:
                 by_controls = term.by_controls(state, self._schedule.controls_at(u, node))
-                gradient[self._schedule.places(node)] += (
-                    self._schedule.strengths(node) * self._grid.weights[node] * by_controls
-                )
+                self._schedule.add_gradient(gradient, node, self._grid.weights[node] * by_controls)
         return gradient

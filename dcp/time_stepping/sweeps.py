@@ -90,8 +90,8 @@ class Sweeps:
         schedule = self.schedule
         gradient = np.zeros(schedule.size)
         for node, z in adjoints:
-            factors = self.grid.weights[node] * schedule.strengths(node)
-            gradient[schedule.places(node)] += factors * times(self.stages[node].B, z, transpose=True)
+            by_controls = times(self.stages[node].B, z, transpose=True)
+            schedule.add_gradient(gradient, node, self.grid.weights[node] * by_controls)
         return gradient
 
     def march(self, solve_node: Callable[[int, Array], Array]) -> Iterator[Array]:

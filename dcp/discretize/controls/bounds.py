@@ -14,8 +14,12 @@ from dcp.discretize.maps.nodal_dirichlet import fixed_values
 from dcp.errors import InputError, place
 from dcp.forms.equation import Expr
 from dcp.model.constraints import Constraints, IntegralBound
-from dcp.parallel import Array, anywhere, first, total
+from dcp.parallel import Array, anywhere, first, smallest, total
+from dcp.time_stepping.knots import Knots
 from dcp.time_stepping.schedule import Schedule
+
+_TILT_ROUND_OFF = 1e-12
+"""The share of their size by which two equal bounds may cross at the knots, from round-off in their chords."""
 
 
 class Box(NamedTuple):
@@ -32,7 +36,7 @@ def constraints_of(formulation: Formulation) -> tuple[Constraints, Array]:
     controls = formulation.controls
     schedule = formulation.schedule
     sizes = schedule.sizes
-    lower, upper, fixed = _box_at_all_nodes(formulation, schedule)
+    lower, upper, fixed = _box_at_all_times(formulation)
     integrals = schedule.integrated(schedule.spread(np.concatenate([control.integrals for control in controls])))
     integral_bounds = []
     for control, size, end in zip(controls, sizes, itertools.accumulate(sizes), strict=True):
@@ -51,36 +55,85 @@ def constraints_of(formulation: Formulation) -> tuple[Constraints, Array]:
 
 
 def _present_box(formulation: Formulation) -> Box:
-    """Return the bounds at the clock's time. Both bounds of a pinned unknown are its value."""
-    columns = []
-    for control in formulation.controls:
-        lower, upper = _box(control)
-        pinned = _pinned(formulation.data, control)
-        fixed = np.isfinite(pinned)
-        lower[fixed] = upper[fixed] = pinned[fixed]
-        columns.append((lower, upper, fixed))
-    return Box(*map(np.concatenate, zip(*columns, strict=True)))
+    """Return all controls' bounds at the clock's time."""
+    boxes = [_own_box(formulation, control) for control in formulation.controls]
+    return Box(*map(np.concatenate, zip(*boxes, strict=True)))
 
 
-def _box_at_all_nodes(formulation: Formulation, schedule: Schedule) -> Box:
-    """Return the bounds at all nodes in time.
+def _own_box(formulation: Formulation, control: ControlSpace) -> Box:
+    """Return one control's bounds at the clock's time. Both bounds of a pinned unknown are its value."""
+    lower, upper = _box(control)
+    pinned = _pinned(formulation.data, control)
+    fixed = np.isfinite(pinned)
+    lower[fixed] = upper[fixed] = pinned[fixed]
+    return Box(lower, upper, fixed)
 
-    A steady control must meet the bounds of every time. Where a Dirichlet value pins it, the first time's value counts.
-    """
+
+def _box_at_all_times(formulation: Formulation) -> Box:
+    """Return the bounds on all copies of the controls' unknowns."""
     data = formulation.data
-    box = Box(*map(schedule.spread, _present_box(formulation)))
+    schedule = formulation.schedule
+    present = _present_box(formulation)
     sources = [each for control in data.controls for each in (control.lower, control.upper)]
-    if anywhere(data.domain.comm, box.fixed):
+    if anywhere(data.domain.comm, present.fixed):
         sources += [each for control in data.controls for each in (control.gain, control.offset)]
         sources += [condition.value for condition in data.conditions]
     if not data.clock.moves(*sources):
+        return Box(*map(schedule.spread, present))
+    plain = schedule.without_knots()
+    box = _box_at_all_nodes(formulation, plain, present)
+    if not schedule.has_knots:
         return box
-    lower, upper, fixed = box = Box(*map(np.array, box))
+    shares = []
+    for control, knots, *at_nodes in zip(formulation.controls, schedule.knots, *map(plain.split, box), strict=True):
+        own = Box(*at_nodes)
+        if knots is not None:
+            own = _box_at_knots(formulation, control, knots, own)
+        shares.append([rows.ravel() for rows in own])
+    return Box(*map(np.concatenate, zip(*shares, strict=True)))
+
+
+def _box_at_knots(formulation: Formulation, control: ControlSpace, knots: Knots, at_nodes: Box) -> Box:
+    """Return bounds on a control's values at its knots, with a row for each, that keep it within those at all nodes.
+
+    A pinned unknown takes the Dirichlet value of the knot's time.
+
+    Args:
+        at_nodes: The control's own bounds, with a row for each node.
+    """
+    grid = formulation.time
+    assert grid is not None
+    boxes = []
+    for time in knots.times:
+        with formulation.clock.at(time):
+            boxes.append(_own_box(formulation, control))
+    stated = Box(*map(np.array, zip(*boxes, strict=True)))
+    lower = np.where(stated.fixed, stated.lower, -knots.ceilings(grid, -at_nodes.lower, -stated.lower))
+    upper = np.where(stated.fixed, stated.upper, knots.ceilings(grid, at_nodes.upper, stated.upper))
+    crossed = (lower - upper > _TILT_ROUND_OFF * np.abs(upper).max(axis=0)).any(axis=1)
+    time = smallest(control.comm, knots.times[crossed])
+    if np.isfinite(time):
+        raise InputError(
+            f"{control.data.spec.key}.knots: near t = {time:.6g} the bounds bend too much for a straight line to stay "
+            "between them. Put knots where the bounds bend or jump."
+        )
+    return Box(np.minimum(lower, upper), upper, stated.fixed)
+
+
+def _box_at_all_nodes(formulation: Formulation, schedule: Schedule, at_first_node: Box) -> Box:
+    """Return the bounds at all nodes in time.
+
+    A steady control must meet the bounds of every time. Where a Dirichlet value pins it, the first time's value counts.
+
+    Args:
+        schedule: One without knots.
+    """
+    lower, upper, fixed = box = Box(*(np.array(schedule.spread(each)) for each in at_first_node))
     varies = np.concatenate([np.full(each.size, each.data.spec.varies) for each in formulation.controls])
 
     def take(node: int) -> None:
         now = _present_box(formulation)
-        places = schedule.places(node)
+        places = schedule.places(node).earlier
         low = np.maximum(now.lower, lower[places])
         high = np.minimum(now.upper, upper[places])
         low = np.select([varies, fixed[places]], [now.lower, lower[places]], low)

@@ -8,6 +8,7 @@ import basix
 import numpy as np
 import ufl
 
+from dcp.discretize.controls.in_time import SpaceRows, coupled_operator, least_share
 from dcp.discretize.controls.space import ControlSpace
 from dcp.forms.cost import control_product
 from dcp.linalg.arena import temporary_arena
@@ -24,6 +25,8 @@ class MetricBlock(NamedTuple):
     """One control's block, without its alpha and its smoothness. `ControlMetric` explains the last three."""
 
     product: Rows
+    mass: Rows
+    """The matrix of ∫ u w over the region. It is the `product`, unless the norm has gradients."""
     gradients: Rows | None
     """The matrix of ∫ ∇u·∇w over the region, if the control has a smoothness."""
     gram: Rows | None
@@ -36,7 +39,8 @@ def metric_block(control: ControlSpace) -> MetricBlock:
     space = control.space
     degree = control.exact_degree(control.degree)
     if control.pointwise:
-        return MetricBlock(diagonal_rows(control.comm, control.integrals), None, None, 1, control.integrals)
+        mass = diagonal_rows(control.comm, control.integrals)
+        return MetricBlock(mass, mass, None, None, 1, control.integrals)
     if control.data.spec.norm != "l2":
         return _energy_block(control, degree)
     mass = control.weighted_mass(1, degree)
@@ -45,7 +49,8 @@ def metric_block(control: ControlSpace) -> MetricBlock:
         form = control_product("energy", control.trial, control.test) * ufl.dx(control.mesh, degree=degree)
         gradients = control.assembler.rows(form, space, space)
     cell_size = None if control.family == "continuous" else space.element.space_dimension
-    return MetricBlock(mass, gradients, None, cell_size, _least_eigenvalue(control) * own_diagonal(control.comm, mass))
+    convexity = _least_eigenvalue(control) * own_diagonal(control.comm, mass)
+    return MetricBlock(mass, mass, gradients, None, cell_size, convexity)
 
 
 def _energy_block(control: ControlSpace, degree: int) -> MetricBlock:
@@ -66,9 +71,10 @@ def _energy_block(control: ControlSpace, degree: int) -> MetricBlock:
         values = control.trial * control.test / control.binder.constant(size) ** 2
         gram = assembler.rows((integrand + values) * dx, space, space)
     sizes = own_diagonal(control.comm, product if gram is None else gram)
-    on_boundary = np.abs(control.integrals) + own_diagonal(control.comm, control.weighted_mass(1, degree))
+    mass = control.weighted_mass(1, degree)
+    on_boundary = np.abs(control.integrals) + own_diagonal(control.comm, mass)
     convexity = np.where(on_boundary > 1e-13 * sizes * size, 0.01 * on_boundary / size, sizes)
-    return MetricBlock(product, None, gram, None, convexity)
+    return MetricBlock(product, mass, None, gram, None, convexity)
 
 
 def _least_eigenvalue(control: ControlSpace) -> float:
@@ -125,8 +131,16 @@ def control_metric(
     comm = controls[0].comm
     specs = [control.data.spec for control in controls]
     alphas = [spec.alpha or 1.0 for spec in specs]
+    are_masses = [spec.norm == "l2" and not spec.table.smoothness for spec in specs]
+    is_coupled = schedule.has_copies and any(spec.table.couples_times for spec in specs)
 
     def joined(matrices: list[Rows]) -> BlockDiagonal:
+        if is_coupled:
+            in_space = [
+                SpaceRows(rows, is_mass, block.mass, alpha, spec.table.time_smoothness)
+                for rows, is_mass, block, alpha, spec in zip(matrices, are_masses, blocks, alphas, specs, strict=True)
+            ]
+            return coupled_operator(comm, in_space, schedule)
         integrated = []
         copies = []
         for durations, rows in zip(schedule.durations, matrices, strict=True):
@@ -144,13 +158,15 @@ def control_metric(
         triples = zip(blocks, alphas, products, strict=True)
         gram = joined([product if block.gram is None else alpha * block.gram for block, alpha, product in triples])
     cell_sizes = {block.cell_size for block in blocks}
-    convexity = np.concatenate([alpha * block.convexity for alpha, block in zip(alphas, blocks, strict=True)])
+    factors = [alpha * least_share(schedule, number) for number, alpha in enumerate(alphas)]
+    convexity = np.concatenate([factor * block.convexity for factor, block in zip(factors, blocks, strict=True)])
     return ControlMetric(
         N=N,
         gram=gram,
-        cell_size=cell_sizes.pop() if len(cell_sizes) == 1 else None,
+        cell_size=cell_sizes.pop() if len(cell_sizes) == 1 and not is_coupled else None,
         convexity=lambda: schedule.integrated(schedule.spread(convexity)),
-        is_mass=all(spec.norm == "l2" and not spec.table.smoothness for spec in specs),
+        is_mass=all(are_masses),
         sizes=tuple(schedule.sizes),
         dimension=controls[0].assembler.domain.dimension,
+        has_rates=any(spec.table.time_smoothness for spec in specs),
     )

@@ -63,5 +63,6 @@ def _takes_feedback(formulation: Formulation, control: ControlSpace) -> bool:
     A continuous control would couple the cells of a discontinuous state, and some methods eliminate those singly.
     """
     spec = control.data.spec
-    field = control.data.kind is SOURCE and spec.varies and not (spec.constant or spec.table.smoothness)
+    is_free = spec.varies and not (spec.table.smoothness or spec.table.couples_times)
+    field = control.data.kind is SOURCE and is_free and not spec.constant
     return field and control.finer is None and (formulation.method.continuous or control.family != "continuous")

@@ -13,7 +13,7 @@ import ufl
 from ufl import conditional, div, dot, grad, inner
 
 from dcp.assembly.measures import Part
-from dcp.binding.auto_data import mean_in_space
+from dcp.binding.auto_data import changes_at_ends, mean_in_space, smoothing_in_time
 from dcp.binding.control_kinds import INITIAL
 from dcp.binding.data_records import ControlData
 from dcp.binding.equations import ControlValue, adjoint_equation, final_load, initial_value, state_equation
@@ -228,6 +228,8 @@ def _optimality_residuals(
     gradient = (data.gain * data.kind.sensitivity(exact) + derivative(data.term, u)) / data.alpha
     if table.smoothness:
         gradient -= binder.constant(table.smoothness) / data.alpha * _laplacian_on(data.part, u, binder.n)
+    if table.time_smoothness:
+        gradient += smoothing_in_time(formulation.data, data) / data.alpha
     of_the_norm = deviation
     if norm != "l2":
         of_the_norm = dot(grad(deviation), binder.n)
@@ -247,6 +249,8 @@ def _optimality_residuals(
             step += binder.constant(shift)
     residual = projection_residual(u, with_l1_term(u, step, data.threshold), data.lower, data.upper)
     residuals = {"optimality": _squares([(residual, size, measure)])}
+    if table.time_smoothness:
+        residuals["the control's rate at both ends"] = _rates_at_ends(formulation, data, measure)
     if norm != "l2":
         rest = layout.boundary.where(~data.part.mask)
         reaction = deviation if norm == "h1" else 0
@@ -258,6 +262,19 @@ def _optimality_residuals(
         on_the_rest = (normal_derivative, _gradient_squared(u) + slope, rest.measure(span.rule))
         residuals["the control's extension"] = _squares([in_cells, on_the_rest])
     return residuals, missed
+
+
+def _rates_at_ends(formulation: Formulation, data: ControlData, measure: Measure) -> Residual:
+    """Return the residual of ∂u/∂t = 0 at both ends of the time, which a smoothness in time asks of a free control."""
+    clock = formulation.clock
+    assert clock.end is not None
+    first, last = changes_at_ends(formulation.data, data)
+    pieces = []
+    for time, step in ((0.0, -first), (clock.end, last)):
+        u = clock.stopped(data.exact, time)
+        lower, upper = (None if bound is None else clock.stopped(bound, time) for bound in (data.lower, data.upper))
+        pieces.append((projection_residual(u, step, lower, upper), data.exact**2 + step**2, measure))
+    return _squares(pieces)
 
 
 def _laplacian_on(part: Part, u: Expr, n: Expr) -> Expr:

@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 from dcp.assembly.assembler import assign, owned_size
+from dcp.discretize.controls.in_time import rate_squares
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.discretization import Discretization
-from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution
 from dcp.evaluate.figures.cost import control_cost, has_cancelled
 from dcp.forms.equation import Form
@@ -37,24 +37,36 @@ def control_costs(discretization: Discretization, u: Array, scratch: Sequence[fe
     costs = discretization.control_costs(u)
 
     def at_node(number: int, node: int) -> float:
-        unknowns = formulation.split_controls(u[schedule.places(node)])[number]
-        return _present_cost(formulation, formulation.controls[number], unknowns, scratch[number])
+        space = formulation.controls[number]
+        values = formulation.split_controls(schedule.places(node).values_in(u))[number]
+        assign(scratch[number], space.coefficients(values))
+        interpolates = formulation.settings.method.interpolate_reference
+        return control_cost(space, scratch[number], formulation.load_degree, interpolates)
 
     for number, at_zero in enumerate(discretization.reference_costs):
         if has_cancelled(costs[number], at_zero):
             at_nodes = formulation.at_nodes_in_time("Measuring", partial(at_node, number))
-            costs[number] = math.fsum(schedule.shares[number] * at_nodes)
+            costs[number] = math.fsum(schedule.shares[number] * at_nodes) + _cost_of_copies(discretization, number, u)
     return [max(cost, 0.0) for cost in costs]
 
 
-def _present_cost(formulation: Formulation, space: ControlSpace, u: Array, scratch: fem.Function) -> float:
-    """Return what a control with the unknowns `u` costs at the clock's time. `scratch` is overwritten."""
-    assign(scratch, space.coefficients(u))
-    cost = control_cost(space, scratch, formulation.load_degree, formulation.settings.method.interpolate_reference)
-    sparsity = space.data.spec.sparsity
-    if not sparsity:
-        return cost
-    return cost + sparsity * dot(space.comm, space.integrals, np.abs(u))
+def _cost_of_copies(discretization: Discretization, number: int, u: Array) -> float:
+    """Return what the sparsity and the smoothness in time cost, for the control with this number.
+
+    Args:
+        u: This rank's unknowns of all controls, at all times.
+    """
+    schedule = discretization.formulation.schedule
+    space = discretization.formulation.controls[number]
+    spec = space.data.spec
+    cost = 0.0
+    if spec.sparsity:
+        l1_norms = np.abs(schedule.split(u)[number]) @ space.integrals
+        cost += spec.sparsity * dot(space.comm, schedule.durations[number], l1_norms)
+    if spec.table.time_smoothness:
+        mass = discretization.matrices.metric_blocks[number].mass
+        cost += spec.table.time_smoothness * rate_squares(space.comm, mass, schedule, number, u) / 2
+    return cost
 
 
 def figures_of(control: ControlSolution, u: Array, active: Array, cost: float) -> ControlFigures:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcp.assembly.assembler import assign
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
@@ -68,20 +69,38 @@ class Frames:
         state = state_figures(self.discretization, self._at, solution)
         return Frame(state, observations, weights, controls, flows, balance)
 
+    def at_knots(self, number: int) -> list[ControlFigures]:
+        """Return the figures of the control with this number at each of its knots. Its function is overwritten."""
+        schedule = self.trajectory.formulation.schedule
+        held = self.trajectory.held
+        control = self.solution.controls[number]
+        figures = []
+        for u, flags in zip(schedule.split(held.u)[number], schedule.split(held.flags)[number], strict=True):
+            assign(control.function, control.space.coefficients(u))
+            figures.append(figures_of(control, u, flags, self._costs[number]))
+        return figures
+
     def beside(self, nearest_node: Frame, solution: Solution, uncontrolled: State | None) -> Frame:
         """Return the figures at a time that is no node: the start or the end.
 
         Args:
-            nearest_node: The frame whose controls and flows are taken over.
+            nearest_node: The frame whose flows are taken over, and its controls unless they have knots.
             uncontrolled: The state without control at that time; None if it could not be computed.
         """
         observations, weights = _observations(solution, uncontrolled, {})
         state = state_figures(self.discretization, self._at, solution)
-        return replace(nearest_node, state=state, observations=observations, weights=weights)
-
-    def _controls(self, node: int, solution: Solution) -> dict[str, ControlFigures]:
+        controls = nearest_node.controls
         formulation = solution.formulation
-        held = self.trajectory.held.among(formulation.schedule.places(node))
+        if formulation.schedule.has_knots:
+            time = formulation.clock.time
+            node = formulation.nodes.count - 1 if time else 0
+            controls = self._controls(node, solution, time)
+        return replace(nearest_node, state=state, observations=observations, weights=weights, controls=controls)
+
+    def _controls(self, node: int, solution: Solution, time: float | None = None) -> dict[str, ControlFigures]:
+        """Return the controls' figures at a node, or at a time beside it. The solution must be of that time."""
+        formulation = solution.formulation
+        held = self.trajectory.held.among(formulation.schedule.places(node, time))
         unknowns = formulation.split_controls(held.u)
         flags = formulation.split_controls(held.flags)
         return {

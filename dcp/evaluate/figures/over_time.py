@@ -17,6 +17,8 @@ from dcp.time_stepping.time_grid import TimeGrid
 _CONTROL_HISTORY = ("min", "max", "integral", "value")
 _OBSERVATION_HISTORY = ("rms", "largest", "value", "target", "values", "targets")
 
+type AtKnots = Mapping[int, list[ControlFigures]]  # by the number of each control that has knots, its figures at each
+
 
 def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
     """Measure each frame once. Return the figures over the whole time, and their history."""
@@ -55,17 +57,19 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
         balance["absorbed"] += balance["stored"] - stored
         balance["stored"] = stored
 
+    knots = formulation.schedule.knots
+    at_knots = {number: frames.at_knots(number) for number, own in enumerate(knots) if own}
     lowest = min(frame.state["min"] for frame in all_frames)
     highest = max(frame.state["max"] for frame in all_frames)
     whole = Frame(
         state=StateFigures(min=lowest, max=highest),
         observations=observations,
         weights=_integrals([node.weights for node in nodes], grid),
-        controls=_controls_over_time(trajectory, nodes),
+        controls=_controls_over_time(trajectory, nodes, at_knots),
         flows=_integrals([node.flows for node in nodes], grid),
         balance=cast(Balance, balance),
     )
-    return whole, _history(trajectory, all_frames)
+    return whole, _history(trajectory, all_frames, at_knots)
 
 
 def _start_without_control(trajectory: Trajectory, start: Solution) -> State:
@@ -106,22 +110,28 @@ def _integrals(rows: Sequence[Mapping[str, Any]], grid: TimeGrid) -> dict[str, f
     return {key: grid.integral(row[key] for row in rows) for key in rows[0]}
 
 
-def _controls_over_time(trajectory: Trajectory, nodes: list[Frame]) -> dict[str, ControlFigures]:
-    """Return each control's figures over space and time."""
+def _controls_over_time(trajectory: Trajectory, nodes: list[Frame], at_knots: AtKnots) -> dict[str, ControlFigures]:
+    """Return each control's figures over space and time.
+
+    Ranges and counts are those of its copies, at the nodes or the knots. So is an L1 norm that the cost has.
+    """
     schedule = trajectory.formulation.schedule
     controls = {}
-    for spec, copies, durations in zip(
-        trajectory.formulation.spec.controls, schedule.copies, schedule.durations, strict=True
-    ):
-        columns = _columns([node.controls[spec.name] for node in nodes[:copies]])
+    for number, spec in enumerate(trajectory.formulation.spec.controls):
+        durations = schedule.durations[number]
+        at_nodes = _columns([node.controls[spec.name] for node in (nodes if spec.varies else nodes[:1])])
+        weights = schedule.grid.weights if spec.varies else durations
+        columns = _columns(at_knots[number]) if number in at_knots else at_nodes
         figures = {key: values[0] for key, values in columns.items()}
         if spec.varies:
             figures.pop("value", None)
         figures |= {key: min(columns[key]) for key in ("min", "true_min")}
         figures |= {key: max(columns[key]) for key in ("max", "true_max")}
-        figures |= {key: math.fsum(durations * columns[key]) for key in ("integral", "l1_norm")}
         figures |= {key: sum(columns[key]) for key in ("nodes", "at_lower", "at_upper", "at_zero") if key in columns}
-        figures["norm"] = math.hypot(*np.sqrt(durations) * columns["norm"])
+        figures |= {key: math.fsum(weights * at_nodes[key]) for key in ("integral", "l1_norm")}
+        if spec.sparsity:
+            figures["l1_norm"] = math.fsum(durations * columns["l1_norm"])
+        figures["norm"] = math.hypot(*np.sqrt(weights) * at_nodes["norm"])
         controls[spec.name] = cast(ControlFigures, figures)
     return controls
 
@@ -168,11 +178,11 @@ def _columns(rows: Sequence[Mapping[str, Any]], keys: Sequence[str] | None = Non
     return {key: [row[key] for row in rows] for key in keys or rows[0] if key in rows[0]}
 
 
-def _history(trajectory: Trajectory, frames: list[Frame]) -> History:
+def _history(trajectory: Trajectory, frames: list[Frame], at_knots: AtKnots) -> History:
     """Return the figures of all frames as columns, with the frames' times."""
     assert trajectory.times is not None
     varying = [control.name for control in trajectory.formulation.spec.controls if control.varies]
-    return History(
+    history = History(
         t=trajectory.times.tolist(),
         state=_columns([frame.state for frame in frames]),
         controls={name: _columns([frame.controls[name] for frame in frames], _CONTROL_HISTORY) for name in varying},
@@ -182,3 +192,9 @@ def _history(trajectory: Trajectory, frames: list[Frame]) -> History:
         },
         flows=_columns([frame.flows for frame in frames]),
     )
+    formulation = trajectory.formulation
+    for number, knots in enumerate(formulation.schedule.knots):
+        if knots:
+            columns = {"t": knots.times.tolist()} | _columns(at_knots[number], _CONTROL_HISTORY)
+            history.setdefault("knots", {})[formulation.controls[number].name] = columns
+    return history

@@ -161,7 +161,9 @@ def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: 
     unknowns = control_cells * Decimal(nodes)
     memory += _CONTROL_BYTES * unknowns
     if control.varies and not control.constant:
-        unknowns *= _time_nodes(problem)
+        knots = len(table.knots) if isinstance(table.knots, tuple) else table.knots
+        nodes_in_time = _time_nodes(problem)
+        unknowns *= min(knots or nodes_in_time, nodes_in_time)
         memory += _history_bytes(control) * unknowns
     memory += ENTRY_BYTES * control_cells * Decimal(entries_per_cell)
     entries = control_cells * Decimal(entries_per_cell) if table.in_cells else unknowns

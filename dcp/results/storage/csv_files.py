@@ -11,6 +11,7 @@ from dcp.markup import as_csv
 from dcp.measured.tables.csv_header import find_axes, time_certainty
 from dcp.parallel import Array, Comm, collectively
 from dcp.results.contents import Summary, curves_of, sensors_over_time
+from dcp.results.knots import between_knots, knots_of
 from dcp.results.storage.sensor_csv import sensors_as_csv
 from dcp.results.storage.shared_file import append_in_rank_order, write_through
 
@@ -119,13 +120,18 @@ def _curve_title(name: str) -> str:
 
 
 def histories_as_csv(summary: Summary) -> Iterator[tuple[str, str]]:
-    """Yield the name and the text of the curves' file, and of that of each observation at points."""
+    """Yield the name and the text of the files of the curves, of their knots, and of each observation at points."""
     level = summary["levels"][-1]
     curves = curves_of(level)
     if curves:
         columns = [level["history"]["controls"][name]["value"] for name in curves]
         rows = list(zip(level["history"]["t"], *columns, strict=True))
         yield "curves.csv", as_csv(["t", *map(_curve_title, curves)], rows)
+    with_knots = {name: knots for name, knots in knots_of(level).items() if name in curves}
+    if with_knots:
+        times = sorted({time for knots in with_knots.values() for time in knots["t"]})
+        columns = [between_knots(knots, times).tolist() for knots in with_knots.values()]
+        yield "knots.csv", as_csv(["t", *map(_curve_title, with_knots)], list(zip(times, *columns, strict=True)))
     for name, history in sensors_over_time(level).items():
         text = sensors_as_csv(level["history"]["t"], level["observations"][name], history)
         yield f"observations.{name}.csv", text

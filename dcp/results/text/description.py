@@ -19,6 +19,7 @@ from dcp.results.contents import (
     observed_values,
     sensor_names,
 )
+from dcp.results.knots import knots_of
 from dcp.results.run_clock import PARTS
 from dcp.results.time_steps import intervals_of, node_weights
 
@@ -243,7 +244,8 @@ def _control_entries(level: Level) -> Iterator[Entry]:
         prefix = f"{name}: " if needs_names else ""
         if name in curves:
             values = level["history"]["controls"][name]["value"][node_frames(level)]
-            yield Entry("curve", prefix + _curve_text(control, fmean(values, node_weights(level["time"]).tolist())))
+            mean = fmean(values, node_weights(level["time"]).tolist())
+            yield Entry("curve", prefix + _curve_text(control, mean, has_knots=name in knots_of(level)))
         else:
             yield Entry("control", f"{prefix}{_RANGE.format(**control)}, integral {control['integral']:.6g}")
         low = control.get("true_min", control["min"])
@@ -257,13 +259,15 @@ def _control_entries(level: Level) -> Iterator[Entry]:
             yield Entry("sparsity", prefix + _SPARSITY.format(**control))
 
 
-def _curve_text(control: ControlFigures, mean: float) -> str:
+def _curve_text(control: ControlFigures, mean: float, has_knots: bool) -> str:
     """Describe a control that is one number at each time, and has this mean over time."""
     text = f"{_RANGE.format(**control)}, mean {_number_text(mean)}"
     at_bounds = {"lower": control["at_lower"], "upper": control["at_upper"]}
     counts = [f"{count:,} at the {side} bound" for side, count in at_bounds.items() if count]
     if counts:
-        text += f"; of {control['nodes']:,} nodes, {', '.join(counts)}"
+        text += f"; of {control['nodes']:,} {'knots' if has_knots else 'nodes'}, {', '.join(counts)}"
+    elif has_knots:
+        text += f"; {control['nodes']:,} knots"
     return text
 
 

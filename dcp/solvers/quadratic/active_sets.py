@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from dcp.interruption import poll
+from dcp.linalg.coupled import CoupledInTime
 from dcp.linalg.matrices import dot
 from dcp.model.constraints import Face, Projection
 from dcp.model.iterate import Iterate, Start
@@ -23,6 +24,7 @@ from dcp.progress import phase
 from dcp.solvers.optimum import IterationCounts
 from dcp.solvers.quadratic.faces.face_solver import FaceSolver
 from dcp.solvers.quadratic.problem import QuadraticProblem
+from dcp.solvers.quadratic.release import Release
 
 _FIRST_ACCURACY = 1e-2
 """The accuracy of the first step from an active set that is only a guess."""
@@ -84,6 +86,14 @@ class ActiveSets:
         if problem.metric.cell_size == 1:
             return problem.H.diagonal()
         return problem.alpha_factor * problem.metric.convexity()
+
+    @cached_property
+    def _release(self) -> Release | None:
+        """What frees whole spans of time at once, if the controls have a smoothness in time."""
+        H = self.problem.H
+        if isinstance(H, CoupledInTime) and self.problem.metric.has_rates:
+            return Release(H.band())
+        return None
 
     def minimize(
         self, start: ActiveSetIterate, tolerance: float | None, max_steps: int, trusted: bool = False
@@ -179,7 +189,9 @@ class ActiveSets:
     def _next_active_sets(
         self, face: Face, guess: Projection, u: Array, gradient: Array
     ) -> tuple[Projection, Projection]:
-        """Return Proj(u − C⁻¹ gradient), and the active set to go on with. Only bounds on integrals part the two.
+        """Return Proj(u − C⁻¹ gradient), and the active set to go on with.
+
+        Only bounds on integrals and a smoothness in time part the two.
 
         Args:
             face: The face of `guess`.
@@ -189,9 +201,12 @@ class ActiveSets:
         constraints = self.problem.constraints
         w = u - gradient / self.C
         predicted = constraints.project(w, self.C)
-        if not constraints.integral_bounds:
-            return predicted, predicted
-        return predicted, constraints.next_guess(face, guess, u, w, self.C)
+        following = predicted
+        if constraints.integral_bounds:
+            following = constraints.next_guess(face, guess, u, w, self.C)
+        if self._release is not None:
+            following = self._release.widened(constraints, guess._replace(u=u), following, gradient)
+        return predicted, following
 
     def _relative_residual(self, u: Array, projected: Array) -> float:
         """Return the distance of u from its projected gradient step, relative to that step's end, and at most 1."""

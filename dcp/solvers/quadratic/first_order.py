@@ -22,7 +22,7 @@ _LONGEST_STEP = 1.5
 
 def suits_first_order(problem: QuadraticProblem) -> bool:
     """Tell whether the first-order iterations can take a problem. They need a diagonal that is like N."""
-    return problem.metric.is_mass
+    return problem.metric.is_mass and not problem.metric.has_rates
 
 
 def projected_gradient(
@@ -98,7 +98,8 @@ def _first_controls(problem: QuadraticProblem, start: Start | None) -> Array:
     """Return admissible controls to start from, or raise an `InputError` if the problem does not suit."""
     if not suits_first_order(problem):
         raise InputError(
-            'solver.algorithm: the first-order iterations need cost.norm = "l2" and no smoothness. Use "auto".'
+            'solver.algorithm: the first-order iterations need cost.norm = "l2" and no smoothness, in space or in '
+            'time. Use "auto".'
         )
     return problem.controls.admissible(start)
 

@@ -12,6 +12,9 @@ from functools import partial
 import numpy as np
 import scipy
 
+from dcp.linalg.band import Band
+from dcp.linalg.coupled import CoupledInTime
+from dcp.linalg.krylov import conjugate_gradients
 from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face
 from dcp.model.iterate import Iterate
@@ -80,6 +83,20 @@ class NystromHessian(HessianModel):
         def apply(r: Array) -> Array:
             shares = scipy.linalg.cho_solve(factors, totals(self.comm, scaled @ (roots * r)), check_finite=False)
             return tangent(r - (shares @ scaled) * np.sqrt(diagonal))
+
+        return apply
+
+    def banded_inverse(self, face: Face, band: Band) -> Apply:
+        tangent = face.restricted(band.solver(face.free))
+        if not self.count:
+            return tangent
+        rows = self.rows
+        gram = totals(self.comm, np.array([tangent(row) for row in rows]) @ rows.T)
+        factors = _capacitance_factors(gram)
+
+        def apply(r: Array) -> Array:
+            shares = scipy.linalg.cho_solve(factors, totals(self.comm, rows @ tangent(r)), check_finite=False)
+            return tangent(r - shares @ rows)
 
         return apply
 
@@ -198,7 +215,14 @@ class ModelFaceSolver:
         self.problem = problem
         self.state = state
         self.model = state.hessian
-        self.diagonal = problem.H.diagonal()
+        self.band = problem.H.band() if isinstance(problem.H, CoupledInTime) else None
+        self.diagonal = problem.H.diagonal() if self.band is None else self.band.diagonal
+
+    def _preconditioner(self, face: Face) -> Apply:
+        """Return an inverse that knows only H's diagonal in space, which CG makes up for in a few steps."""
+        if self.band is None:
+            return self.model.inverse(face, self.diagonal)
+        return self.model.banded_inverse(face, self.band)
 
     def minimize(self, face: Face, accuracy: float, near: Iterate | None, final: bool) -> Iterate:
         """Return the minimiser over a face, as `FaceSolver` says."""
@@ -213,42 +237,16 @@ class ModelFaceSolver:
         misfit_gradient = self.state.gradient(self.state.evaluate(face.point))
         load = along_face(problem.r - face.slope - problem.H.apply(face.point) - misfit_gradient)
         del misfit_gradient  # each of these vectors may be as large as a trajectory
-        inverse = self.model.inverse(face, self.diagonal)
+        inverse = self._preconditioner(face)
         allowed = _SAFETY * accuracy * problem.norm(face.point) * math.sqrt(problem.alpha_factor)
-        step = _conjugate_gradients(problem.comm, hessian, inverse, load, allowed)
+
+        def goal(first_energy: float) -> float:
+            return max(min(allowed**2, 1e-2 * first_energy), 1e-26 * first_energy)
+
+        step = conjugate_gradients(problem.comm, hessian, inverse, load, goal, _FACE_STEPS)
         del load, inverse
         if face.normals:  # where a face has no directions, CG follows round-off
             step = tangent(self.diagonal * step)
         else:
             step *= face.free
         return self.state.evaluate(face.point + step)
-
-
-def _conjugate_gradients(comm: Comm, matrix: Apply, inverse: Apply, load: Array, allowed: float) -> Array:
-    """Solve with the model, to the `allowed` error in its norm. The load is overwritten.
-
-    The preconditioner `inverse` knows only H's diagonal, which takes a few steps to make up for.
-    """
-    x = np.zeros(len(load))
-    residual = load
-    direction = inverse(residual)
-    energy = dot(comm, residual, direction)
-    goal = max(min(allowed**2, 1e-2 * energy), 1e-26 * energy)
-    for _ in range(_FACE_STEPS):
-        if not energy > goal:
-            break
-        product = matrix(direction)
-        curvature = dot(comm, direction, product)
-        if not curvature > 0:  # only round-off is left
-            break
-        length = energy / curvature
-        x += length * direction
-        residual -= length * product
-        del product
-        preconditioned = inverse(residual)
-        last_energy = energy
-        energy = dot(comm, residual, preconditioned)
-        direction *= energy / last_energy
-        direction += preconditioned
-        del preconditioned
-    return x

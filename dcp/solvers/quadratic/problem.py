@@ -7,6 +7,7 @@ subject to  A y = B u + f,  u within its constraints,  and y within its bounds.
 import math
 from dataclasses import dataclass, replace
 
+from dcp.linalg.coupled import CoupledInTime
 from dcp.linalg.operators import BlockDiagonal
 from dcp.model.constraints import Constraints
 from dcp.model.controls import ControlMetric, Controls
@@ -71,8 +72,12 @@ class QuadraticProblem:
         return scales._replace(control=scales.control / math.sqrt(self.alpha_factor))
 
     def with_larger_alpha(self, factor: float) -> "QuadraticProblem":
-        """Return the problem with every alpha multiplied by a factor. Its H belongs to the active arena."""
-        return replace(self, H=self.H.scaled(factor), r=factor * self.r, alpha_factor=factor * self.alpha_factor)
+        """Return the problem with every alpha multiplied by a factor. Its H belongs to the active arena.
+
+        A smoothness in time stays. A larger one would make no problem milder, and would drown the rest in round-off.
+        """
+        H = self.H.scaled_without_rates(factor) if isinstance(self.H, CoupledInTime) else self.H.scaled(factor)
+        return replace(self, H=H, r=factor * self.r, alpha_factor=factor * self.alpha_factor)
 
     @phase("checking")
     def residuals(self, at: Iterate) -> Residuals:

@@ -5,6 +5,7 @@ import scipy
 from scipy import sparse
 
 from dcp.errors import SolverError
+from dcp.linalg.band import Band
 from dcp.linalg.matrices import Apply
 from dcp.model.constraints import Face
 from dcp.model.reduced_hessian import HessianModel
@@ -42,9 +43,14 @@ class DenseModel(HessianModel):
         return self.matrix @ x
 
     def inverse(self, face: Face, diagonal: Array) -> Apply:
+        return self.banded_inverse(face, Band(diagonal))
+
+    def banded_inverse(self, face: Face, band: Band) -> Apply:
         free = np.flatnonzero(face.free)
         matrix = self.matrix[np.ix_(free, free)]
-        matrix[np.diag_indices(len(free))] = diagonal[free] + (1 + _ROUND_OFF * len(free)) * matrix.diagonal()
+        matrix[np.diag_indices(len(free))] *= 1 + _ROUND_OFF * len(free)
+        rows, columns, values = band.entries(face.free)
+        matrix[rows, columns] += values
         with collectively(self.comm):
             try:
                 factors = scipy.linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
@@ -94,8 +100,6 @@ def _hessian_of_pulses(system: SmallSystem, loads: list[Array]) -> Array:
 
 def _to_pulses(schedule: Schedule) -> sparse.csr_array:
     """Return the matrix whose row for an unknown has the strengths of its pulses. A steady one acts at every node."""
-    nodes = range(schedule.grid.count)
-    unknowns = np.arange(schedule.size)
-    places = np.concatenate([unknowns[schedule.places(node)] for node in nodes])
-    strengths = np.column_stack(schedule.strengths_by_control).ravel()
-    return sparse.csr_array((strengths, (places, np.arange(len(places)))), shape=(schedule.size, len(places)))
+    by_control = sparse.block_diag([action.T for action in schedule.actions], format="csr")
+    by_node = np.arange(by_control.shape[1]).reshape(-1, schedule.grid.count).T.ravel()
+    return sparse.csr_array(by_control[:, by_node])

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from dcp.errors import SolverError
+from dcp.linalg.band import Band
 from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face
 from dcp.model.reduced_hessian import HessianModel
 from dcp.parallel import Array, Comm, total, totals
 from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.projection.basis import Basis
+from dcp.time_stepping.projection.coarse_space import CoarseSpace
 from dcp.time_stepping.projection.riccati import Riccati
 from dcp.time_stepping.projection.small_system import SmallSystem
 from dcp.time_stepping.schedule import Schedule
@@ -46,15 +50,20 @@ class SweptModel(HessianModel):
         self._system = SmallSystem(basis, len(basis), sweeps, M)
         fitting = math.isqrt(int(memory / _RICCATI_MATRICES / sweeps.grid.count))
         self._leading = SmallSystem(basis, min(len(basis), _LEADING_STATES, fitting), sweeps, M)
-        self._loads_at = [basis.loads(stage.B) for stage in sweeps.stages]
+        loads = {id(stage.B): basis.loads(stage.B) for stage in sweeps.stages}
+        self._loads_at = [loads[id(stage.B)] for stage in sweeps.stages]
         """VᵀB at each node."""
-        self._has_one_B = all(stage.B is sweeps.stages[0].B for stage in sweeps.stages)
+        self._has_one_B = len(loads) == 1
 
     def apply(self, x: Array) -> Array:
         system = self._system
         if not system.size:
             return np.zeros(self.size)
         self.products += 1
+        return self._product(system, x)
+
+    def _product(self, system: SmallSystem, x: Array) -> Array:
+        """Return the product with the reduced Hessian of the whole system, or of its leading states."""
         return self._control_gradient(system.gradient(self._loads(x, system.size)))
 
     def inverse(self, face: Face, diagonal: Array) -> Apply:
@@ -80,15 +89,24 @@ class SweptModel(HessianModel):
 
         return face.restricted(solve)
 
+    def banded_inverse(self, face: Face, band: Band) -> Apply:
+        if not self._leading.size:
+            return face.restricted(band.solver(face.free))
+        return face.restricted(self._coarse_space.inverse(band, face.free, partial(self._product, self._leading)))
+
+    @cached_property
+    def _coarse_space(self) -> CoarseSpace:
+        return CoarseSpace(self.comm, self._leading, self.schedule, self._loads_at)
+
     def _feedback(self, compliance: Array, size: int) -> Array:
         """Return VᵀB diag(compliance) BᵀV at each node, for the first `size` states.
 
         An active set changes little from one node to the next, so most are an update of the one before.
         """
         feedback = np.empty((len(self._loads_at), size, size))
-        last = compliance[self.schedule.places(0)]
+        last = self.schedule.places(0).values_in(compliance)
         for node, loads in enumerate(self._loads_at):
-            present = compliance[self.schedule.places(node)]
+            present = self.schedule.places(node).values_in(compliance)
             changed = np.flatnonzero(present != last)
             if node and self._has_one_B and 2 * len(changed) < len(present):
                 columns = loads[:size, changed]
@@ -104,8 +122,8 @@ class SweptModel(HessianModel):
         schedule = self.schedule
         if self._has_one_B:
             loads = np.zeros((schedule.grid.count, size))
-            for values, strengths, columns in self._by_control(u, size):
-                loads += strengths * (values @ columns.T)
+            for values, action, columns in self._by_control(u, size):
+                loads += action @ (values @ columns.T)
         else:
             at_nodes = enumerate(self._loads_at)
             loads = np.array([columns[:size] @ schedule.controls_at(u, node) for node, columns in at_nodes])
@@ -118,19 +136,18 @@ class SweptModel(HessianModel):
         size = by_node.shape[1]
         if self._has_one_B:
             gradient = np.empty(self.size)
-            for values, strengths, columns in self._by_control(gradient, size):
-                by_copy = (strengths * by_node).reshape(len(values), -1, size).sum(axis=1)
-                np.matmul(by_copy, columns, out=values)
+            for values, action, columns in self._by_control(gradient, size):
+                np.matmul(action.T @ by_node, columns, out=values)
         else:
             gradient = np.zeros(self.size)
             for node, columns in enumerate(self._loads_at):
-                gradient[schedule.places(node)] += schedule.strengths(node) * (by_node[node] @ columns[:size])
+                schedule.add_gradient(gradient, node, by_node[node] @ columns[:size])
         return gradient
 
-    def _by_control(self, u: Array, size: int) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield a view of each control's copies in u, its strength at each node, and its columns of VᵀB."""
+    def _by_control(self, u: Array, size: int) -> Iterator[tuple[Array, sparse.csr_array, Array]]:
+        """Yield a view of each control's copies in u, its action at the nodes, and its columns of VᵀB."""
         first = 0
-        for values, strengths in zip(self.schedule.split(u), self.schedule.strengths_by_control, strict=True):
+        for values, action in zip(self.schedule.split(u), self.schedule.actions, strict=True):
             last = first + values.shape[1]
-            yield values, strengths[:, None], self._loads_at[0][:size, first:last]
+            yield values, action, self._loads_at[0][:size, first:last]
             first = last

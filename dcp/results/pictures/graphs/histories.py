@@ -18,6 +18,7 @@ from dcp.results.contents import (
     sensor_names,
     sensors_over_time,
 )
+from dcp.results.knots import between_knots, knots_of
 from dcp.results.pictures.graphs import graph_parts as parts
 from dcp.results.pictures.picture import Picture, as_text, new_figure, wrapped_label
 from dcp.results.time_steps import step_edges
@@ -57,7 +58,7 @@ def histories(summary: Summary) -> dict[str, Callable[[], Picture]]:
     field_controls = [name for name in history["controls"] if name not in drawn_as_curves(level)]
     for name in field_controls[:_MOST_PANELS]:
         title = parts.axis_text(summary, f"controls.{name}", as_text(name))
-        draw_line = partial(_draw_control_line, dots=False)
+        draw_line = _draw_line if name in knots_of(level) else partial(_draw_control_line, dots=False)
         single["history.controls"].append(partial(_draw_range, level, title, history["controls"][name], draw_line))
     if history["flows"]:
         single["history.flows"] = [partial(_draw_flows, level)]
@@ -149,6 +150,20 @@ def _draw_control_line(axes: "Axes", level: Level, values: ArrayLike, dots: bool
     return _draw_line(axes, level, values, marker=marker, markevery=nodes, markersize=3, **style)
 
 
+def _draw_knots_line(axes: "Axes", level: Level, knots: dict[str, list[float]], **style: Any) -> "Line2D":
+    """Draw a curve as the lines between its knots, and mark those unless there are too many.
+
+    Args:
+        knots: The control's entry in `knots_of`.
+        style: Matplotlib's properties of the line.
+    """
+    times = np.union1d(knots["t"], [0.0, level["time"]["end"]])
+    marker = "s" if len(knots["t"]) <= _MOST_DOTS else ""
+    marked = np.isin(times, knots["t"]).tolist()
+    values = between_knots(knots, times, "max")
+    return axes.plot(times, values, linewidth=1.5, marker=marker, markevery=marked, markersize=4, **style)[0]
+
+
 def _draw_curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]], axes: "Axes") -> None:
     """Draw controls that are one number at each time into one panel.
 
@@ -161,7 +176,11 @@ def _draw_curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]], ax
     bound_lines = {}
     for name, own_bounds in bounds.items():
         history = level["history"]["controls"][name]
-        lines[name] = _draw_control_line(axes, level, history["max"], zorder=3, label=name)
+        knots = knots_of(level).get(name)
+        if knots is None:
+            lines[name] = _draw_control_line(axes, level, history["max"], zorder=3, label=name)
+        else:
+            lines[name] = _draw_knots_line(axes, level, knots, zorder=3, label=name)
         colour = "0.45" if alone else lines[name].get_color()
         label = "bounds" if len(own_bounds) > 1 else "bound"
         style: dict[str, Any] = {
@@ -172,7 +191,10 @@ def _draw_curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]], ax
             "gid": parts.GIVEN,
         }
         for values in own_bounds.values():
-            bound_lines[label] = _draw_control_line(axes, level, values, dots=False, **style)
+            if knots is None:
+                bound_lines[label] = _draw_control_line(axes, level, values, dots=False, **style)
+            else:
+                bound_lines[label] = _draw_line(axes, level, values, **style)
     if alone:
         (name,) = bounds
         axes.set_ylabel(parts.axis_text(summary, f"controls.{name}", as_text(name)))

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from dcp.errors import SolverError
 from dcp.linalg.arena import in_arena, temporary_arena
+from dcp.linalg.coupled import CoupledInTime
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.few_ranks import worth_factoring
 from dcp.linalg.krylov import failure_reason, solve_with
@@ -16,6 +17,7 @@ from dcp.linalg.operators import BlockDiagonal
 from dcp.model.constraints import Face
 from dcp.model.controls import ControlMetric
 from dcp.parallel import Array, anywhere
+from dcp.solvers.quadratic.faces.coupled_inverse import coupled_inverse
 from dcp.solvers.quadratic.problem import QuadraticProblem
 
 _FACTOR_UP_TO = {1: np.inf, 2: 1_500_000, 3: 60_000}
@@ -52,6 +54,11 @@ def _inverse_on_face(
     if metric.cell_size == 1:
         values = H.diagonal()
         return face.restricted(lambda r: r / values)
+    if isinstance(H, CoupledInTime):
+        if metric.gram is not metric.N:
+            assert isinstance(metric.gram, CoupledInTime)
+            H = CoupledInTime(metric.gram.scaled_without_rates(alpha_factor).terms, H.rest)
+        return face.restricted(coupled_inverse(H, face.free, accuracy, partial(_norm_solver, metric)))
     if metric.gram is not metric.N:
         H = H.plus_blocks(metric.N, -alpha_factor).plus_blocks(metric.gram, alpha_factor)
     blocks = _BlockSolvers(metric, alpha_factor, accuracy)
@@ -107,9 +114,14 @@ class _BlockSolvers:
             return partial(times, block_inverse(matrix, metric.cell_size))
         if metric.is_mass:
             return _mass_solver(matrix, self.accuracy)
-        if worth_factoring(matrix.getSize()[0], _FACTOR_UP_TO[metric.dimension], metric.comm.size):
-            return Factorization(matrix, metric.dimension, "control's norm", "control_").solve
-        return Multigrid(matrix, None, 1e-12, "control_").solve
+        return _norm_solver(metric, matrix)
+
+
+def _norm_solver(metric: ControlMetric, matrix: Mat) -> Apply:
+    """Return the inverse of a matrix in space that holds gradients."""
+    if worth_factoring(matrix.getSize()[0], _FACTOR_UP_TO[metric.dimension], metric.comm.size):
+        return Factorization(matrix, metric.dimension, "control's norm", "control_").solve
+    return Multigrid(matrix, None, 1e-12, "control_").solve
 
 
 def _mass_solver(matrix: Mat, accuracy: float) -> Apply:
