@@ -164,7 +164,7 @@ def to_numpy(node: Node, variables: Mapping[str, Any]) -> Any:
 def to_ufl(
     node: Node,
     variables: Mapping[str, "Expr"],
-    constant: Callable[[Any], "Expr"],
+    constant: Callable[[float], "Expr"],
     shortcut: Callable[[Lookup, "Expr"], "Expr | None"] | None = None,
 ) -> "Expr":
     """Return an expression tree as UFL.
@@ -172,7 +172,7 @@ def to_ufl(
     Args:
         node: The tree.
         variables: The UFL expression for each variable in the tree.
-        constant: Turns a number or an array into UFL. If it gives a `Constant`, other values need no new compilation.
+        constant: Turns a number into UFL. If it gives a `Constant`, other values need no new compilation.
         shortcut: Returns the value of a call of a table, given its argument; or None to have the table written out.
     """
 

@@ -83,18 +83,18 @@ class Tabulated:
             extremes.append(extreme(extreme.reduce(ends), np.where(holds_a_knot, at_knots, ends[0])))
         return extremes[0], extremes[1]
 
-    def in_ufl(self, x: "Expr", constant: Callable[[Any], "Expr"]) -> "Expr":
+    def in_ufl(self, x: "Expr", constant: Callable[[float], "Expr"]) -> "Expr":
         """Return the function of a UFL expression.
 
         Conditions choose the coefficients of one polynomial, so UFL differentiates only that, however long the table.
 
         Args:
-            constant: Turns an array into a UFL vector. If that is a `Constant`, other values need no new compilation.
+            constant: Turns a number into UFL. If that gives a `Constant`, other values need no new compilation.
         """
         import ufl
 
-        # FFCx's time grows with the square of a constant's size, so each row is a constant of its own.
-        rows = [list(constant(piece)) for piece in self.pieces]
+        # FFCx's time grows with the square of the number of a vector's entries, so each is a constant of its own.
+        rows = [list(map(constant, piece)) for piece in self.pieces.tolist()]
 
         def chosen(first: int, stop: int) -> list["Expr"]:
             """Return the row of `pieces` that holds x, by bisection of the rows from `first` to before `stop`."""
