@@ -28,6 +28,9 @@ from dcp.runtime import c_compiler
 type Item = ufl.Form | tuple[Expr, Array]  # a form, or an expression and its points
 type Library = Any  # as cffi opens it, with an attribute for each symbol
 
+_MANY_BRANCHES = 1500
+"""Code with more conditions, as a long table of [functions] gives, is hardly optimised. GCC would take minutes."""
+
 
 def build(item: Item, options: dict[str, Any], flags: list[str], folder: Path) -> Path:
     """Generate and compile an item's kernels in this folder, and return the library's path.
@@ -40,6 +43,8 @@ def build(item: Item, options: dict[str, Any], flags: list[str], folder: Path) -
     library = folder / "kernels.so"
     code = ffcx.compiler.compile_ufl_objects([item], options, namespace="dcp")[0][1]
     source.write_text(code, encoding="utf-8")
+    if code.count(" ? ") > _MANY_BRANCHES:
+        flags = ["-Og" if flag in ("-O2", "-O3") else flag for flag in flags]
     fixed = ["-std=c17", "-shared", "-fPIC", "-w", f"-I{get_include_path()}"]  # generated code has unused variables
     command = [*shlex.split(c_compiler()), *fixed, str(source), "-o", str(library), *flags, "-lm"]
     try:

@@ -92,6 +92,24 @@ def test_the_keys_equal_the_condition_spelled_out_on_any_ranks():
     assert on_ranks(2, plate_cost, False) == pytest.approx(cost, rel=1e-8)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_random_radiators_from_a_cold_start(seed):
+    """A rod or a cylinder with a source, which loses heat by radiation alone, and whose conductivity is a table."""
+    random = np.random.default_rng(seed)
+    size, source, ambient, emissivity = 10 ** random.uniform([-3, 3, 2, -1.5], [-1, 6, 3, 0])
+    cylindrical = seed % 2
+    problem = dcp.Problem(
+        {"shape": "interval", "upper": size, "n": 8, "coordinates": ("cartesian", "cylindrical")[cylindrical]},
+        functions={"k": [[50, 60], [900, 30], [5000, 25]]},
+        state={"diffusion": "k(state)", "source": source},
+        boundary={"left": {"neumann": 0}, "right": {"ambient": ambient, "emissivity": emissivity}},
+        method={"name": METHODS[seed]},
+    )
+    flux = source * size / (1 + cylindrical)
+    surface = (ambient**4 + flux / (emissivity * SIGMA)) ** 0.25
+    assert dcp.simulate(problem).probe([size])["state"] == pytest.approx(surface, rel=1e-4)
+
+
 def test_auto_data_include_the_surroundings():
     loss = {"robin": 25, "ambient": 293, "emissivity": 0.8}
     problem = dcp.Problem(

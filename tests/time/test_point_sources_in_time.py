@@ -34,6 +34,7 @@ def test_a_switch_and_a_log_deliver_their_energy(tmp_path, degree):
     assert energy(insulated({"file": tmp_path / "power.csv"}, degree)) == pytest.approx(5 + 2)
 
 
+@pytest.mark.filterwarnings("ignore:.*do not resolve")
 def test_a_source_at_an_end_is_a_flux_there():
     tables = {"functions": {"power": [[0, 0], [1, 5], [2, 1]]}, "control": {"kind": "distributed"}}
     problem = insulated("power(t)", at=0, cost={"target": 296, "alpha": 0.1}, **tables)

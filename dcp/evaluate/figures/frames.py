@@ -132,10 +132,11 @@ def _uncontrolled_states(discretization: Discretization, options: SolveOptions) 
     functions = discretization.formulation.state.functions()
     model = discretization.model
     last_step: list[Array] = []
-    with contextlib.suppress(SolverError):
-        for y in model.states_by_node(np.zeros(model.controls.size), options):
-            last_step = [*last_step, y][-nodes.per_step :]
-            yield discretization.state_functions(y, functions)
-        yield discretization.state_functions(nodes.final(np.array(last_step)), functions)
+    if discretization.formulation.data.all_observations:  # nothing else is compared with this state
+        with contextlib.suppress(SolverError):
+            for y in model.states_by_node(np.zeros(model.controls.size), options):
+                last_step = [*last_step, y][-nodes.per_step :]
+                yield discretization.state_functions(y, functions)
+            yield discretization.state_functions(nodes.final(np.array(last_step)), functions)
     while True:
         yield None
