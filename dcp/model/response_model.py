@@ -1,0 +1,90 @@
+"""The states that a few controls cause, on a small basis. Dense programs take their matrices from them."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from dcp.interruption import poll
+from dcp.model.settings import SolveOptions
+from dcp.parallel import Array, total, totals
+
+if TYPE_CHECKING:
+    from dcp.model.model import Model
+
+
+class ResponseModel(ABC):
+    """The map A⁻¹B, or a model of it, for controls that are all on the first rank. All methods are collective.
+
+    At each node in time, a state is a combination of the same few `vectors`. A vector of controls is whole on every
+    rank.
+    """
+
+    count: int
+    """How many unknowns the controls have."""
+    vectors: Array
+    """The basis: a row for each of its states, with this rank's entries."""
+    is_exact: bool
+    """Whether the basis holds every state that the controls can cause."""
+
+    @property
+    @abstractmethod
+    def hessian(self) -> Array:
+        """The reduced Hessian. Only the first rank may ask for it."""
+
+    @abstractmethod
+    def state(self, u: Array) -> Array:
+        """Return this rank's entries of the state that some controls cause by themselves."""
+
+    @abstractmethod
+    def rows(self, combinations: sparse.csr_array, coefficients: Array) -> Array:
+        """Return the derivatives by the controls of some linear functions of the state, with a row for each.
+
+        Args:
+            combinations: For each function, its factor on each node in time.
+            coefficients: For each function, its value in space for each of the `vectors`.
+        """
+
+    def learn(self, states: Array, adjoints: Array) -> bool:
+        """Extend the basis by a true state and a true adjoint, as far as there is room. Tell whether it has changed."""
+        return False
+
+
+class StoredResponses(ResponseModel):
+    """The exact states of each unknown of the controls, from one solve each."""
+
+    is_exact = True
+
+    def __init__(self, model: "Model", options: SolveOptions) -> None:
+        comm = model.comm
+        linearization = model.equation.linear_part
+        self.count = int(total(comm, model.controls.size))
+        options = options._replace(solves=self.count + options.solves)
+        units = np.eye(self.count)[:, : model.controls.size]
+        self._states = np.empty((self.count, model.equation.size))
+        for state, unit in zip(self._states, units, strict=True):
+            poll()
+            state[:] = linearization.solve(linearization.control_load(unit), options)
+        hessian = np.empty((self.count, self.count))
+        for row, state, unit in zip(hessian, self._states, units, strict=True):
+            load = model.misfit.M.apply(state)
+            row[:] = 0
+            if model.mixed is not None:
+                load += model.mixed.by_state(unit)
+                row[: len(unit)] = model.mixed.by_controls(state, unit)
+            row += self._states @ load
+        self._hessian = totals(comm, hessian)
+        self._nodes = len(model.misfit.loads)
+        self.vectors = self._states.reshape(self.count * self._nodes, model.equation.size // self._nodes)
+
+    @property
+    def hessian(self) -> Array:
+        return self._hessian
+
+    def state(self, u: Array) -> Array:
+        return u @ self._states
+
+    def rows(self, combinations: sparse.csr_array, coefficients: Array) -> Array:
+        by_control = coefficients.reshape(-1, self.count, self._nodes)
+        return np.einsum("rcn,rn->rc", by_control, combinations.toarray())

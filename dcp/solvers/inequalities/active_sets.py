@@ -1,0 +1,218 @@
+"""Minimising a `Program`: active-set steps from a good guess, which the interior point method supplies if need be.
+
+A step holds the active rows by an augmented Lagrangian. Unlike an elimination, that takes rows which repeat each other,
+as those of neighbouring nodes nearly do. It needs the cost to be convex only where the active constraints leave room.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcp.errors import SolverError
+from dcp.linalg.arena import temporary_arena
+from dcp.model.constraints import Face
+from dcp.model.state_bounds import ACCURACY
+from dcp.parallel import Array, anywhere, largest, total
+from dcp.progress import phase
+from dcp.solvers.inequalities.interior_point import CentralPath
+from dcp.solvers.inequalities.program import Point, Program
+from dcp.solvers.optimum import IterationCounts
+from dcp.solvers.quadratic.active_sets import changed, without_leaps
+
+PENALTY_SLACK = 1e-7
+"""The share of its range by which the largest multiplier would move its row against the penalty."""
+_ALLOWED = ACCURACY / 10
+"""The share of its range by which a row may miss its bound."""
+_LEAST_MULTIPLIER = 1e-3
+"""The penalty is at least that for a multiplier of this share of the controls' cost."""
+_NEGLIGIBLE = 1e-10
+"""A multiplier below this share of the largest is 0."""
+_TRIAL_STEPS = 8
+"""Active-set steps from one guess."""
+_UPDATES = 6
+"""The most updates of the multipliers for one active set."""
+_SAFETY = 0.01
+"""The share of the tolerance to which a face's minimiser is found."""
+_MAX_PATH_STEPS = 120
+_FIRST_GAP = 1e-6
+"""The interior point method's gap at which active-set steps are first tried."""
+_GAP_RATIO = 1e-2
+"""They are tried again each time that the gap has shrunk by this ratio."""
+_LAST_GAP = 1e-17
+"""At this gap the interior point itself is the answer."""
+_USABLE_GAP = 1e-9
+"""From this gap on it is the answer too, if round-off stops the method."""
+_STALL = 10
+"""The method has stalled if the gap has not halved in so many steps, nor a step been long."""
+_SHORT = 0.1
+"""After a step of less than this length, the rows are tested for a contradiction."""
+_FAR = 1e6
+_FAR_AFTER_A_STALL = 1e2
+"""Controls that are so many times larger than the first ones count as none."""
+
+
+def minimize(program: Program, start: Point, tolerance: float, counts: IterationCounts, warm: bool) -> Point:
+    """Return a program's minimiser, or raise `Contradiction` or a `SolverError`.
+
+    Args:
+        tolerance: The relative accuracy of the controls.
+        counts: Receives the steps that are taken.
+        warm: Whether the start's active constraints, and the rows that have multipliers, are worth a trial.
+    """
+    steps = _ActiveSetSteps(program, tolerance, counts)
+    if warm:
+        found = steps.settled(start, np.sign(start.multipliers))
+        if found is not None:
+            return found
+    path = CentralPath(program, start)
+    if path.count:
+        return _along(path, steps)
+    found = steps.settled(start, np.zeros(len(start.multipliers)))
+    if found is None:
+        raise SolverError("the cost is not convex in the controls.")
+    return found
+
+
+def _along(path: CentralPath, steps: "_ActiveSetSteps") -> Point:
+    """Follow the central path until the active sets settle from one of its points."""
+    due = _FIRST_GAP
+    gaps: list[float] = []
+    failure = SolverError(
+        "the nodes at which the state or a rate meets its bounds did not settle. "
+        "The bounds may leave the controls hardly any room: widen them, or raise alpha."
+    )
+    for number in range(1, _MAX_PATH_STEPS + 1):
+        steps.counts.newton += 1
+        try:
+            with phase("interior point", number, gap=gaps[-1] if gaps else None):
+                path.step()
+        except SolverError as error:
+            failure = error
+            break
+        gaps.append(path.gap)
+        if path.length < _SHORT or number % _STALL == 0:
+            path.refuse_if_infeasible(_FAR)
+        if path.gap <= due:
+            found = steps.settled(path.point, path.rows.sides())
+            if found is not None:
+                return found
+            due = _GAP_RATIO * path.gap
+        has_stalled = number > _STALL and path.gap <= _USABLE_GAP and gaps[-_STALL] < 2 * path.gap
+        if has_stalled or not path.gap > _LAST_GAP:
+            break
+    if path.gap <= _USABLE_GAP:
+        return _on_its_face(path)
+    path.refuse_if_infeasible(_FAR_AFTER_A_STALL)
+    raise failure
+
+
+def _on_its_face(path: CentralPath) -> Point:
+    """Return a point far along the path, with the controls on their active bounds and without tiny multipliers."""
+    program = path.program
+    point = path.point
+    face = program.constraints.face(point.guess, program.diagonal + path.box.curvature())
+    sizes = np.abs(point.multipliers)
+    kept = (path.rows.sides() != 0) | (sizes > _NEGLIGIBLE * largest(program.comm, sizes))
+    point = program.moved(point, face.point - point.u, kept * point.multipliers)
+    return replace(point, guess=point.guess._replace(u=program.constraints.clip(face.point)))
+
+
+class _ActiveSetSteps:
+    """Newton's method on the active sets of the controls' constraints and of the rows.
+
+    Args:
+        tolerance: The relative accuracy of the controls.
+        counts: Receives the steps that are taken.
+    """
+
+    def __init__(self, program: Program, tolerance: float, counts: IterationCounts) -> None:
+        self.program = program
+        self.tolerance = tolerance
+        self.counts = counts
+
+    def settled(self, point: Point, sides: Array) -> Point | None:
+        """Return the minimiser if a few steps from a point reach it, and else None.
+
+        Args:
+            sides: The first guess at each row: -1 at the lower bound, +1 at the upper, else 0.
+        """
+        try:
+            with phase("active set"):
+                return self._steps(point, sides)
+        except SolverError:
+            return None
+
+    def _steps(self, point: Point, sides: Array) -> Point | None:
+        program = self.program
+        constraints = program.constraints
+        comm = program.comm
+        size = program.size_of(point.u)
+        penalty = max(largest(comm, np.abs(point.multipliers)), _LEAST_MULTIPLIER * size**2) / PENALTY_SLACK
+        fewest_changes = np.inf
+        for _ in range(_TRIAL_STEPS):
+            self.counts.newton += 1
+            guess = point.guess
+            face = constraints.face(guess, program.diagonal)
+            point, defect = self._on_face(point, face, sides, penalty)
+
+            along_face = face.without_multipliers(point.gradient + face.slope, program.diagonal)
+            w = point.u - (point.gradient - along_face) / program.diagonal
+            following = constraints.next_guess(face, guess, point.u, w, program.diagonal)
+            moves = changed(guess, following) & ~constraints.pinned
+            predicted = constraints.project(w, program.diagonal)
+            controls_stay = program.norm(moves * (point.u - predicted.u)) <= _ALLOWED * program.size_of(point.u) / 10
+
+            least = _NEGLIGIBLE * largest(comm, np.abs(point.multipliers))
+            pulls = (sides * point.multipliers < 0) & (program.lower < program.upper)
+            released = pulls & (np.abs(point.multipliers) > least)
+            excess = program.excess(point.values) * (sides == 0)
+            broken = np.abs(excess) > _ALLOWED
+            row_changes = total(comm, released | broken)
+            if controls_stay and not row_changes and defect <= _ALLOWED:
+                active = np.where(moves | constraints.pinned, predicted.active, guess.active)
+                found = predicted._replace(u=constraints.clip(point.u), active=active)
+                return replace(point, guess=found, multipliers=point.multipliers * ~pulls)
+
+            changes = row_changes + total(comm, moves)
+            if not changes or changes > 2 * fewest_changes + 4:
+                return None
+            fewest_changes = min(fewest_changes, changes)
+            sides = sides * ~released + np.sign(excess) * broken
+            point = replace(point, guess=without_leaps(guess, following, point.u))
+        return None
+
+    @temporary_arena()
+    def _on_face(self, point: Point, face: Face, sides: Array, penalty: float) -> tuple[Point, float]:
+        """Return the minimiser over a face with some rows at their bounds, and the most by which one misses its bound.
+
+        Args:
+            sides: For each row: -1 to hold it at its lower bound, +1 at its upper, else 0.
+        """
+        program = self.program
+        held = sides != 0
+        point = program.moved(point, face.point - point.u, held * point.multipliers)
+        point = replace(point, guess=point.guess._replace(u=face.point))
+        penalties = penalty * held
+        solve = program.solver(face.free, np.zeros(len(point.u)), penalties)
+        defects = held * (point.values - program.ends(sides))
+        defect = np.inf
+        residual = np.inf
+        for _ in range(_UPDATES):
+            allowed = _SAFETY * self.tolerance * program.size_of(point.u)
+            load = -point.gradient - face.slope
+            if anywhere(program.comm, held):
+                load -= program.product(None, penalties * defects)
+            step = solve(face, load, allowed)
+            changes = program.rows(step)
+            defects += held * changes
+            point = program.moved(point, step, point.multipliers + penalties * defects, changes)
+
+            last_defect, last_residual = defect, residual
+            defect = max(largest(program.comm, np.abs(defects)), 0.0)
+            along_face = face.without_multipliers(point.gradient + face.slope, program.diagonal)
+            residual = program.norm(along_face / program.diagonal)
+            defect_falls = _ALLOWED / 10 < defect < last_defect / 2
+            residual_falls = allowed < residual < last_residual / 2
+            if not (defect_falls or residual_falls):
+                break
+        return point, defect

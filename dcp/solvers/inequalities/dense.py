@@ -1,0 +1,305 @@
+"""Curves and constants: a dense program, on the rank that has their unknowns.
+
+Its matrices come from a `ResponseModel`. Of the rows on the state it takes only the few that matter: those that its
+answers have broken most, at each instant.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy
+from petsc4py import PETSc
+
+from dcp.errors import InputError, SolverError
+from dcp.interruption import poll
+from dcp.linalg.rows import to_rows
+from dcp.model.constraints import Face, Projection
+from dcp.model.inequalities import RowGroup
+from dcp.model.iterate import Iterate
+from dcp.model.response_model import ResponseModel, StoredResponses
+from dcp.model.state_bounds import ACCURACY
+from dcp.parallel import Array, anywhere, combined, on_root, total
+from dcp.solvers.inequalities.active_sets import minimize
+from dcp.solvers.inequalities.program import Contradiction, FaceSolve, Point, Program
+from dcp.solvers.inequalities.true_problem import Answer, TrueProblem
+from dcp.solvers.optimum import IterationCounts
+
+_MOST_CONSTANTS = 100
+"""With more controls, their states take more memory and more solves than an iteration does."""
+_MAX_ROUNDS = 60
+"""How often rows are added to one program."""
+_SHIFTS = (0.0, 1e-15, 1e-13, 1e-11)
+"""The shares of its diagonal that are added to a matrix in turn, until round-off leaves it definite."""
+_MOST_DOUBTS = 2
+"""So often is a model improved before it is believed that the rows contradict each other."""
+
+
+def response_model(problem: TrueProblem, algorithm: str) -> ResponseModel | None:
+    """Return the model of the controls' states if the dense program is to be tried, and else None.
+
+    Args:
+        algorithm: The user's solver.algorithm.
+    """
+    model = problem.model
+    comm = problem.comm
+    responses = None
+    are_numbers = model.physics.constants or model.physics.curves
+    if algorithm in ("auto", "dense") and are_numbers and not anywhere(comm, comm.rank > 0 and model.controls.size > 0):
+        responses = problem.linearization.reduced_hessian(model.misfit.M, problem.options).response_model()
+        if responses is None and total(comm, model.controls.size) <= _MOST_CONSTANTS:
+            responses = StoredResponses(model, problem.options)
+    if responses is None and algorithm == "dense":
+        raise InputError('solver.algorithm: "dense" needs a few controls that are all constant in space. Use "auto".')
+    return responses
+
+
+@dataclass
+class DenseProgram(Program):
+    """A program whose matrices are arrays on one rank."""
+
+    Q: Array
+    G: Array
+
+    def rows(self, x: Array) -> Array:
+        return self.G @ x
+
+    def product(self, x: Array | None, forces: Array) -> Array:
+        if x is None:
+            return forces @ self.G
+        return self.Q @ x + forces @ self.G
+
+    def solver(self, free: Array, curvature: Array, penalties: Array) -> FaceSolve:
+        held = penalties > 0
+        weighted = self.G[np.ix_(held, free)] * np.sqrt(penalties[held])[:, None]
+        matrix = self.Q[np.ix_(free, free)] + weighted.T @ weighted
+        factors = _cholesky(matrix, matrix.diagonal() + curvature[free])
+
+        def inverse(load: Array) -> Array:
+            x = np.zeros(len(load))
+            if free.any():
+                x[free] = scipy.linalg.cho_solve(factors, load[free], check_finite=False)
+            return x
+
+        return lambda face, load, _: face.restricted(inverse)(load)
+
+
+def _cholesky(matrix: Array, diagonal: Array) -> tuple[Array, bool]:
+    """Return the factors of a matrix with another diagonal, which is written into it."""
+    for shift in _SHIFTS:
+        np.fill_diagonal(matrix, (1 + shift) * diagonal)
+        try:
+            return scipy.linalg.cho_factor(matrix)
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+    raise SolverError("the cost is not convex in the controls, or too ill-conditioned. Raise alpha.")
+
+
+class _TakenRows:
+    """The rows that a dense program has. Each rank knows its own, and the root holds their matrix."""
+
+    def __init__(self, problem: TrueProblem, responses: ResponseModel) -> None:
+        self.problem = problem
+        self.responses = responses
+        self.own = np.empty(0, dtype=np.int64)
+        """The numbers of this rank's rows."""
+        self._places = np.empty(0, dtype=np.int64)
+        """Where they are among the program's."""
+        self.G = np.empty((0, responses.count))
+
+    def add(self, numbers: Array) -> None:
+        """Take these of this rank's rows too, whose numbers rise. This is collective."""
+        rows = self.problem.rows
+        comm = self.problem.comm
+        for group, own in zip(rows.groups, rows.slices, strict=True):
+            in_group = numbers[(numbers >= own.start) & (numbers < own.stop)]
+            counts = comm.allgather(len(in_group))
+            if not any(counts):
+                continue
+            first = len(self.G) + sum(counts[: comm.rank])
+            self.own = np.concatenate([self.own, in_group])
+            self._places = np.concatenate([self._places, first + np.arange(len(in_group))])
+            self.G = np.vstack([self.G, self._matrix(group, in_group - own.start)])
+
+    def _matrix(self, group: RowGroup, numbers: Array) -> Array:
+        """Return the derivative by the controls of all ranks' chosen rows of a group."""
+        comm = self.problem.comm
+        matrix = np.zeros((int(total(comm, len(numbers))), self.responses.count))
+        if group.controls is not None:
+            matrix += np.vstack(comm.allgather(to_rows(group.controls)[numbers].toarray()))
+        if group.state is not None:
+            instants, nodes = np.divmod(numbers, max(len(group.lower) // group.instants, 1))
+            at_nodes = np.array([group.state.nodes.values(vector)[nodes] for vector in self.responses.vectors])
+            coefficients = np.hstack(comm.allgather(at_nodes.reshape(len(self.responses.vectors), len(nodes))))
+            combinations = group.state.combinations[np.concatenate(comm.allgather(instants))]
+            matrix += self.responses.rows(combinations, coefficients.T)
+        return matrix
+
+    def gathered(self, vector: Array) -> Array:
+        """Return a distributed vector's entries for the program's rows, on every rank."""
+        entries = np.empty(len(self.G))
+        for places, values in self.problem.comm.allgather((self._places, vector[self.own])):
+            entries[places] = values
+        return entries
+
+    def scattered(self, entries: Array) -> Array:
+        """Return the distributed vector that has these entries at the program's rows, and else 0."""
+        vector = np.zeros(self.problem.rows.size)
+        vector[self.own] = entries[self._places]
+        return vector
+
+
+class DenseCorrector:
+    """The `Corrector` for a few controls that are constant in space.
+
+    Args:
+        counts: Receives the steps that are taken.
+    """
+
+    name = "dense"
+
+    def __init__(self, problem: TrueProblem, responses: ResponseModel, counts: IterationCounts) -> None:
+        self.problem = problem
+        self.responses = responses
+        self.counts = counts
+        self._taken = _TakenRows(problem, responses)
+        self._lower = np.concatenate([group.lower for group in problem.rows.groups])
+        self._upper = np.concatenate([group.upper for group in problem.rows.groups])
+        N = problem.model.controls.metric.N
+        self._H = scipy.linalg.block_diag(*(to_rows(block).toarray() for block in N.blocks))
+
+    def learn(self, old: Iterate, new: Iterate) -> None:
+        if self.responses.learn(new.y - old.y, new.z - old.z):
+            own = np.sort(self._taken.own)
+            self._taken = _TakenRows(self.problem, self.responses)
+            self._taken.add(own)
+
+    def minimize(self, at: Iterate, guess: Projection, tolerance: float, warm: bool) -> Answer:
+        problem = self.problem
+        for doubts in range(_MOST_DOUBTS + 1):
+            try:
+                return self._with_all_rows(at, guess, tolerance, warm)
+            except Contradiction as contradiction:
+                shares = contradiction.shares
+            if self.responses.is_exact or doubts == _MOST_DOUBTS:
+                break
+            self.learn(at, problem.evaluate(self._last_controls, shares / problem.row_ranges(problem.rows.values(at))))
+        raise problem.rows.infeasible(shares)
+
+    def _with_all_rows(self, at: Iterate, guess: Projection, tolerance: float, warm: bool) -> Answer:
+        """Add rows to the program until its minimiser breaks none of the others."""
+        problem = self.problem
+        rows = problem.rows
+        taken = self._taken
+        multipliers = at.multipliers
+        assert multipliers is not None
+        first_values = rows.values(at)
+        values = first_values
+        gradient = problem.model.gradient(at)
+        least_norm = problem.least_norm(at)
+        new = np.flatnonzero((multipliers != 0) | self._rows_on_controls())
+        for _ in range(_MAX_ROUNDS):
+            poll()
+            self._last_controls = guess.u
+            taken.add(np.setdiff1d(new, taken.own))
+            ranges = taken.gathered(problem.row_ranges(values))
+            program = self._program(ranges, least_norm)
+            first_multipliers = ranges * taken.gathered(at.multipliers)
+            base = Point(guess._replace(u=at.u), first_multipliers, taken.gathered(first_values) / ranges, gradient)
+            work = partial(self._on_root, program, base, guess, ranges * taken.gathered(multipliers), tolerance, warm)
+            found, entries, steps = on_root(problem.comm, work)
+            self.counts.newton += steps
+            if found is None:
+                raise Contradiction(taken.scattered(entries))
+            step = found.u - problem.comm.bcast(at.u)
+            guess = found if problem.comm.rank == 0 else guess._replace(multipliers=found.multipliers)
+            multipliers = taken.scattered(entries / ranges)
+            state = self.responses.state(step) if rows.bound_the_state else np.empty(0)
+            values = first_values + rows.changes(state, guess.u - at.u)
+            del state  # it is a trajectory
+            new = self._most_broken(values)
+            if not anywhere(problem.comm, len(new)):
+                return Answer(guess, multipliers)
+            warm = anywhere(problem.comm, multipliers)
+        raise SolverError("the dense program did not find the nodes at which the state meets its bounds.")
+
+    def _on_root(
+        self, program: DenseProgram, base: Point, guess: Projection, multipliers: Array, tolerance: float, warm: bool
+    ) -> tuple[Projection | None, Array, int]:
+        """Minimise the program from a guess. Return the controls, the multipliers and the number of steps.
+
+        If the rows contradict each other, the controls are None and the multipliers are the shares that show it.
+
+        Args:
+            base: The point that has the true gradient and the true values.
+        """
+        counts = IterationCounts()
+        start = replace(program.moved(base, guess.u - base.u, multipliers), guess=guess)
+        try:
+            found = minimize(program, start, tolerance, counts, warm)
+        except Contradiction as contradiction:
+            return None, contradiction.shares, counts.newton
+        return found.guess, found.multipliers, counts.newton
+
+    def respond(self, at: Iterate, penalties: Array) -> Answer:
+        problem = self.problem
+        taken = self._taken
+        taken.add(np.flatnonzero(penalties))
+        program = self._program(np.ones(len(taken.G)), least_norm=0.0)
+        held = taken.gathered(penalties)
+        load = -problem.model.gradient(at)
+        guess = problem.model.controls.constraints.project(at.u, problem.diagonal)
+
+        def solve() -> Array:
+            face: Face = program.constraints.face(guess, program.diagonal)
+            return program.solver(face.free, 0 * load, held)(face, load, 0.0)
+
+        u = on_root(problem.comm, solve)
+        return Answer(guess._replace(u=u[: len(at.u)]), taken.scattered(held * (taken.G @ u)))
+
+    def _program(self, ranges: Array, least_norm: float) -> DenseProgram:
+        """Return the program with the rows that are taken, each over its range. Only the root can use it."""
+        problem = self.problem
+        controls = problem.model.controls
+        return DenseProgram(
+            constraints=replace(controls.constraints, comm=PETSc.COMM_SELF.tompi4py()),
+            diagonal=problem.diagonal,
+            sizes=controls.metric.sizes,
+            least_norm=least_norm,
+            lower=self._taken.gathered(self._lower) / ranges,
+            upper=self._taken.gathered(self._upper) / ranges,
+            Q=self.responses.hessian + self._H if problem.comm.rank == 0 else np.empty((0, 0)),
+            G=self._taken.G / ranges[:, None],
+        )
+
+    def _rows_on_controls(self) -> Array:
+        """Return the mask of the rows that have a bound and do not depend on the state. They are few."""
+        mask = np.isfinite(self._lower) | np.isfinite(self._upper)
+        for group, own in self.problem.rows.split(mask):
+            own &= group.state is None
+        return mask
+
+    def _most_broken(self, values: Array) -> Array:
+        """Return the numbers of this rank's rows to add: none if all hold, and else the worst of each instant."""
+        problem = self.problem
+        beyond = np.maximum(values - self._upper, self._lower - values)
+        beyond /= problem.row_ranges(values)
+        beyond[self._taken.own] = -np.inf
+        chosen = np.zeros(len(values), dtype=bool)
+        for (group, own), (_, flags) in zip(problem.rows.split(beyond), problem.rows.split(chosen), strict=True):
+            if not anywhere(problem.comm, own > ACCURACY / 10):
+                continue
+            by_instant = group.by_instant(own)
+            count = max(self.responses.count // group.instants, 1)
+            worst = _greatest(count, by_instant, np.full((group.instants, count), -np.inf))
+            worst = combined(problem.comm, worst, partial(_greatest, count))
+            least = np.minimum(worst.max(axis=1), np.maximum(worst.min(axis=1), ACCURACY / 10))
+            ranked = np.argsort(-by_instant, axis=1, kind="stable")[:, :count]
+            sizes = np.take_along_axis(by_instant, ranked, axis=1)
+            np.put_along_axis(group.by_instant(flags), ranked, (sizes >= least[:, None]) & (sizes > -np.inf), axis=1)
+        return np.flatnonzero(chosen)
+
+
+def _greatest(count: int, one: Array, other: Array) -> Array:
+    """Return so many of the greatest entries in each row of two arrays together."""
+    return np.partition(np.hstack([one, other]), -count, axis=1)[:, -count:]
