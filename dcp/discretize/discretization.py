@@ -2,6 +2,7 @@
 
 from dolfinx import fem
 
+from dcp.discretize.bounds_in_time import row_groups
 from dcp.discretize.controls.bounds import constraints_of
 from dcp.discretize.controls.metric import control_metric
 from dcp.discretize.cost_terms import state_terms
@@ -91,6 +92,7 @@ class Discretization:
             state_terms=() if are_linear else self._state_terms,
             control_terms=(IntegratedControlTerms(formulation, constraints),) if has_control_term else (),
             state_bounds=state_bounds(formulation, matrices.unknowns),
+            row_groups=row_groups(formulation, matrices.unknowns, self._pinned),
         )
 
     def _equation(self, response: float) -> StateEquation:

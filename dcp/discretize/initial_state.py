@@ -1,8 +1,11 @@
-"""The state at the time 0, for showing. The scheme itself takes the initial value as a load."""
+"""The state at the time 0, for showing and for its bounds. The scheme itself takes the initial value as a load."""
+
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy import sparse
 
 from dcp.assembly.assembler import assign, function
 from dcp.binding.control_kinds import INITIAL
@@ -11,6 +14,9 @@ from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.nodal_dirichlet import at_nodes
 from dcp.discretize.solution import ControlSolution
 from dcp.forms.equation import Expr
+from dcp.discretize.controls.space import ControlSpace
+from dcp.linalg.arena import in_arena, temporary_arena
+from dcp.linalg.rows import Rows, from_rows, to_rows
 from dcp.parallel import Array
 
 
@@ -42,6 +48,56 @@ def initial_state(formulation: Formulation, controls: list[ControlSolution], fir
         trace = assembler.nodal(scalar, trace_space, at_nodes(layout.boundary, trace_space))
         np.copyto(by_block[on_boundary], trace, where=np.isfinite(trace))
     return coefficients
+
+
+class InitialNodes(NamedTuple):
+    """The initial value at the state's owned nodes, as an affine function of the controls."""
+
+    values: Array
+    """The values where all controls are 0."""
+    by_control: list[Rows | None]
+    """For each control, the derivative by its unknowns; None unless it is an initial one."""
+    controlled: Array
+    """The mask of the nodes whose value some control changes."""
+
+
+def initial_nodes(formulation: Formulation) -> InitialNodes:
+    """Return the nodal values that `initial_state` gives, for any controls."""
+    space = formulation.state
+    assembler = formulation.assembler
+    v = space.test[space.index]
+    pieces = initial_value(formulation.data, [ControlValue(0.0) for _ in formulation.controls])
+    sums = assembler.vector(sum(value * v * at_nodes(part, space.scalar) for part, value in pieces), space.scalar)
+    weights = assembler.node_weights(space.scalar, at_nodes(formulation.layout.cells, space.scalar))[: len(sums)]
+    to_means = sparse.diags_array(1 / weights)
+    by_control: list[Rows | None] = []
+    controlled = np.zeros(len(sums), dtype=bool)
+    for control in formulation.controls:
+        rows = None
+        if control.data.kind is INITIAL:
+            rows = sparse.csr_array(to_means @ _nodal_sums(formulation, control))
+            controlled |= abs(rows).sum(axis=1) > 0
+        by_control.append(rows)
+    return InitialNodes(sums / weights, by_control, controlled)
+
+
+@temporary_arena()
+def _nodal_sums(formulation: Formulation, control: ControlSpace) -> Rows:
+    """Return the derivative of the sums at the state's nodes by an initial control's unknowns."""
+    state = formulation.state
+    assembler = formulation.assembler
+    weighted = control.data.gain * state.test[state.index]
+    measure = at_nodes(control.data.part, state.scalar)
+    if control.family != "quadrature":
+        return control.on_unknowns(assembler.rows(weighted * control.trial * measure, state.scalar, control.space))
+    cells = fem.functionspace(formulation.domain.mesh, ("DG", 0))
+    v = ufl.TestFunction(cells)
+    volumes = assembler.vector(v * control.acting_measure(0), cells)
+    integrals = assembler.rows(control.trial * v * control.acting_measure(0), cells, control.space)
+    means = sparse.diags_array(1 / np.where(volumes, volumes, 1)) @ control.on_unknowns(integrals)
+    by_cells = assembler.rows(weighted * ufl.TrialFunction(cells) * measure, state.scalar, cells)
+    product = from_rows(control.comm, by_cells, len(volumes)).matMult(from_rows(control.comm, means, control.size))
+    return to_rows(in_arena(product))
 
 
 def _at_any_point(formulation: Formulation, control: ControlSolution) -> Expr:

@@ -2,6 +2,8 @@
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
 
 from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.assembly.points import owned_columns
@@ -10,12 +12,14 @@ from dcp.discretize.maps.nodal_dirichlet import at_nodes, fixed_values
 from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.discretize.solution import ActiveStateBounds
 from dcp.errors import InputError, place
+from dcp.discretize.maps.reconstruction import Reconstruction
+from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Mat
-from dcp.linalg.rows import block_diagonal, diagonal_rows
+from dcp.linalg.rows import block_diagonal, diagonal_rows, from_own_columns, from_rows
 from dcp.mesh.shared_sums import shared_sums
 from dcp.model.iterate import Iterate
 from dcp.model.state_bounds import ACCURACY, Infeasible, StateBounds
-from dcp.parallel import Array, anywhere, first, largest, total, totals
+from dcp.parallel import Array, anywhere, first, largest, maxima, total, totals
 from dcp.problem.algebra import Formula
 
 _ROUND_OFF = 1e-14
@@ -60,6 +64,16 @@ class StateNodes:
         blocks = self.unknowns.project([diagonal_rows(self.comm, share) for share in shares])
         return block_diagonal(self.comm, blocks)
 
+    def assembled(self) -> Mat:
+        count = self.entries.stop - self.entries.start
+        if isinstance(self.unknowns, Reconstruction):
+            ((transposed,),) = self.unknowns.reduce_columns([[diagonal_rows(self.comm, np.ones(count))]])
+            assert transposed is not None
+            return in_arena(from_rows(self.comm, transposed, count).transpose(PETSc.Mat()))
+        size = sum(self.state.sizes[self.unknowns.eliminated_blocks :])
+        picked = self.values(np.arange(size)).astype(np.int64)
+        return from_own_columns(self.comm, sparse.csr_array((np.ones(count), picked, np.arange(count + 1)), (count, size)))
+
     def place_of(self, flags: Array) -> str | None:
         """Return the coordinates of a flagged node for a message, or None if no rank has one. This is collective.
 
@@ -74,16 +88,36 @@ class StateNodes:
         point = first(self.comm, points[flags])
         return None if point is None else place(point)
 
-    def infeasible(self, multipliers: Array) -> Infeasible:
+    def largest_at(self, values: Array, instants: int) -> tuple[str | None, int]:
+        """Return the coordinates of the largest of some values for a message, and its instant's number.
+
+        Args:
+            values: One for each owned node, at one instant after the other.
+        """
+        by_instant = values.reshape(instants, len(values) // instants)
+        peaks = maxima(self.comm, by_instant.max(axis=1, initial=-np.inf))
+        instant = int(np.argmax(peaks))
+        return self.place_of(by_instant[instant] == peaks[instant]), instant
+
+    def infeasible(self, multipliers: Array, times: Array | None = None) -> Infeasible:
+        """Return the error that names the node with the largest multiplier, and its bound.
+
+        Args:
+            times: In time, those of the frames. The multipliers are then those of one frame after the other.
+        """
+
+        def place_and_time(side: int) -> str:
+            where, frame = self.largest_at(side * multipliers, 1 if times is None else len(times))
+            return f"{where}" if times is None else f"{where}, at t = {times[frame]:.4g}"
+
         above = largest(self.comm, multipliers)
         below = largest(self.comm, -multipliers)
         side = 1 if above >= below else -1
         key = "upper" if side > 0 else "lower"
-        where = self.place_of(side * multipliers == max(above, below))
+        where = place_and_time(side)
         if min(above, below) > _NOTABLE_MULTIPLIER * max(above, below):
             other_key = "lower" if side > 0 else "upper"
-            other_place = self.place_of(-side * multipliers == min(above, below))
-            where = f"{where} while it meets state.{other_key} at {other_place}"
+            where = f"{where} while it meets state.{other_key} at {place_and_time(-side)}"
         allowed = "below" if side > 0 else "above"
         return Infeasible(
             f"state.{key}: this bound cannot be met: no admissible control keeps the state "
@@ -163,34 +197,55 @@ class _CellNodes:
             counted &= ~above
 
 
+class NodalBounds:
+    """The state's bounds at its owned nodes, at the clock's time. Each result has a row for lower, and one for upper."""
+
+    def __init__(self, formulation: Formulation, nodes: StateNodes) -> None:
+        self.formulation = formulation
+        self.nodes = nodes
+        self._region = _CellNodes(formulation)
+        self.weights = self._region.shares()
+        """Each node's share of the bounded region's size."""
+
+    def stated(self) -> Array:
+        """Return the bounds as the problem states them. Refuse those that contradict each other."""
+        lower = self._region.bound("lower", side=-1)
+        upper = self._region.bound("upper", side=1)
+        with np.errstate(invalid="ignore"):
+            where = self.nodes.place_of(lower - upper > _ROUND_OFF * np.abs(upper))
+            if where:
+                raise InputError(f"state: the bounds cannot be met: lower is above upper, for one at {where}.")
+        return np.array([np.minimum(lower, upper), upper])
+
+    def for_solvers(self) -> tuple[Array, Array]:
+        """Return the bounds without those at nodes of given value, and the `stated` ones.
+
+        Refuse those that a Dirichlet value or a point source breaks.
+        """
+        formulation = self.formulation
+        lower, upper = stated = self.stated()
+        given = given_values(formulation)
+        _refuse_point_sources(formulation, np.isfinite(stated), np.isnan(given))
+        slack = _DIRICHLET_SLACK * max(largest(formulation.domain.comm, np.abs(np.nan_to_num(given))), 0)
+        for key, beyond in (("lower", given < lower - slack), ("upper", given > upper + slack)):
+            where = self.nodes.place_of(beyond)
+            if where:
+                raise InputError(
+                    f"state.{key}: this bound cannot be met: the boundary's Dirichlet value is beyond it at {where}. "
+                    "Widen it, or keep state.bounded_region away from there."
+                )
+        # A weakly imposed value is missed by the mesh's error. Where it lies at a bound, no control must be spent on it.
+        return np.where(np.isnan(given), stated, [[-np.inf], [np.inf]]), stated
+
+
 def state_bounds(formulation: Formulation, unknowns: UnknownMap) -> StateBounds | None:
-    """Return the state's bounds, if it has any. Refuse those that contradict each other or a Dirichlet value."""
-    comm = formulation.domain.comm
-    if not formulation.settings.state.bounded:
+    """Return a steady state's bounds, if it has any. Refuse those that contradict each other or a Dirichlet value."""
+    if formulation.time is not None or not formulation.settings.state.bounded:
         return None
     nodes = StateNodes(formulation, unknowns)
-    region = _CellNodes(formulation)
-    lower = region.bound("lower", side=-1)
-    upper = region.bound("upper", side=1)
-    shares = region.shares()
-    with np.errstate(invalid="ignore"):
-        where = nodes.place_of(lower - upper > _ROUND_OFF * np.abs(upper))
-        if where:
-            raise InputError(f"state: the bounds cannot be met: lower is above upper, for one at {where}.")
-    given = _given_values(formulation)
-    _refuse_point_sources(formulation, np.isfinite([lower, upper]), np.isnan(given))
-    slack = _DIRICHLET_SLACK * max(largest(comm, np.abs(np.nan_to_num(given))), 0)
-    for key, beyond in (("lower", given < lower - slack), ("upper", given > upper + slack)):
-        where = nodes.place_of(beyond)
-        if where:
-            raise InputError(
-                f"state.{key}: this bound cannot be met: the boundary's Dirichlet value is beyond it at {where}. "
-                "Widen it, or keep state.bounded_region away from there."
-            )
-    # A weakly imposed value is missed by the mesh's error. Where it lies at a bound, no control must be spent on that.
-    stated = np.array([np.minimum(lower, upper), upper])
-    lower, upper = np.where(np.isnan(given), stated, [[-np.inf], [np.inf]])
-    return StateBounds(comm, nodes, lower, upper, shares, stated)
+    region = NodalBounds(formulation, nodes)
+    (lower, upper), stated = region.for_solvers()
+    return StateBounds(formulation.domain.comm, nodes, lower, upper, region.weights, stated)
 
 
 def _refuse_point_sources(formulation: Formulation, bounded: Array, unknown: Array) -> None:
@@ -220,7 +275,7 @@ def _refuse_point_sources(formulation: Formulation, bounded: Array, unknown: Arr
             )
 
 
-def _given_values(formulation: Formulation) -> Array:
+def given_values(formulation: Formulation) -> Array:
     """Return the given Dirichlet values at the state's owned nodes, also of cells that only touch those facets."""
     if formulation.layout.fixed.empty:
         return np.full(owned_size(formulation.state.scalar), np.nan)

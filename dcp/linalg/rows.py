@@ -58,6 +58,17 @@ def from_rows(comm: Comm, rows: Rows, local_columns: int) -> PETSc.Mat:
     return in_arena(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))  # type: ignore[arg-type]
 
 
+def from_own_columns(comm: Comm, block: sparse.csr_array) -> PETSc.Mat:
+    """Return the matrix in which each rank's rows have only its own columns. It belongs to the active arena.
+
+    Args:
+        block: This rank's rows, with its own columns numbered from 0.
+    """
+    starts = offsets(comm, block.shape[1])
+    entries = (block.data, block.indices + starts[comm.rank], block.indptr)
+    return from_rows(comm, sparse.csr_array(entries, shape=(block.shape[0], starts[-1])), block.shape[1])
+
+
 def to_rows(matrix: PETSc.Mat) -> Rows:
     """Return a copy of this rank's rows, for SciPy."""
     starts, columns, values = matrix.getValuesCSR()

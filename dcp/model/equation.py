@@ -7,12 +7,13 @@ those in time. In time, y is the whole trajectory. All methods are collective.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
-from dcp.linalg.matrices import dot
+from dcp.linalg.matrices import Mat, dot
 from dcp.linalg.operators import Operator
 from dcp.model.curvature import Curvature, CurvaturePart
 from dcp.model.iterate import Iterate
 from dcp.model.misfit import Misfit
 from dcp.model.reduced_hessian import ReducedHessian
+from dcp.model.response_model import ResponseModel
 from dcp.model.settings import SolveOptions
 from dcp.parallel import Array, Comm
 
@@ -68,6 +69,18 @@ class Linearization(ABC):
         Args:
             options: Those of the solve that has failed. They tell which other solvers are allowed.
         """
+
+    @abstractmethod
+    def assembled(self) -> tuple[Mat, Mat]:
+        """Return A and B as one matrix each, in the active arena. In time only a small problem can afford that."""
+
+    def response_model(self, M: Operator, options: SolveOptions) -> ResponseModel | None:
+        """Return a model of the states that controls cause which are all constant in space, if there is a cheap one.
+
+        Args:
+            M: The Hessian of the cost by the state.
+        """
+        return None
 
     def take_counts(self) -> dict[str, int]:
         """Return what has been counted of the work since the last call, by its key in a level's `iterations`."""

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dcp.linalg.matrices import Mat, times
+from dcp.linalg.matrices import Mat, comm_of, times
+from dcp.linalg.rows import stack, to_rows
 from dcp.model.iterate import Iterate
 from dcp.model.state_bounds import ACCURACY, Infeasible, Nodes, StateBounds, range_of
 from dcp.parallel import Array, Comm, anywhere, largest, total
@@ -40,6 +41,14 @@ class StateRows:
         instants = self.combinations.shape[0]
         by_node = self.combinations.T @ multipliers.reshape(instants, len(multipliers) // instants)
         return np.concatenate([self.nodes.load(forces) for forces in by_node])
+
+    def assembled(self) -> Mat:
+        """Return V as a matrix, in the active arena."""
+        in_space = self.nodes.assembled()
+        rows = to_rows(in_space)
+        height, width = in_space.getLocalSize()
+        blocks = [[factor * rows if factor else None for factor in factors] for factors in self.combinations.toarray()]
+        return stack(comm_of(in_space), blocks, [height] * len(blocks), [width] * self.combinations.shape[1])
 
 
 @dataclass(frozen=True)
@@ -191,7 +200,7 @@ class Inequalities:
         parts = [pair for pair in self.split(shares) if total(self.comm, np.abs(pair[1])) > _NOTABLE_SHARE * whole]
         (group, own), *others = parts
         error = group.refusal(own)
-        keys = dict.fromkeys(other.key for other, _ in others)
+        keys = [other.key for other, _ in others]
         if not keys:
             return error
         return Infeasible(f"{error} It conflicts with {' and '.join(keys)}.")

@@ -63,6 +63,9 @@ class MatrixLinearization(Linearization):
         """Return the linearisation with another A, which has no factors yet. It goes with the active arena."""
         return MatrixLinearization(A, self.B, self.peclet, self.B_gradient)
 
+    def assembled(self) -> tuple[Mat, Mat]:
+        return self.A.joined(), self.B
+
     def release(self) -> None:
         """Destroy all solvers. The next solve makes a new one."""
         self._shift_arena.close()

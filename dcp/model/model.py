@@ -1,7 +1,7 @@
 """The discrete control problem:
 
 minimise    misfit(y) + Σ state_terms(y) + controls.cost(u) + Σ control_terms(u)
-subject to  E(y, u) = 0,  u within its constraints,  and y within its bounds.
+subject to  E(y, u) = 0,  u within its constraints,  y within its bounds,  and any further inequality rows.
 
 Call that cost J. The Lagrangian is L = J − zᵀE with the adjoint z. With A = ∂E/∂y and B = −∂E/∂u, the adjoint solves
 Aᵀz = ∂J/∂y, and the reduced cost has the gradient ∂J/∂u + Bᵀz.
@@ -21,6 +21,7 @@ from dcp.linalg.operators import BlockDiagonal, Operator
 from dcp.model.controls import Controls
 from dcp.model.curvature import Curvature, MixedTerm
 from dcp.model.equation import Linearization, StateEquation
+from dcp.model.inequalities import Inequalities, RowGroup
 from dcp.model.iterate import Iterate
 from dcp.model.misfit import Misfit, Scales
 from dcp.model.mixed_hessian import MixedHessian
@@ -63,6 +64,27 @@ class Model:
     state_bounds: StateBounds | None = None
     mixed: MixedTerm | None = None
     """A quadratic term of the cost in both y and u. Only the model of an SQP step has one."""
+    row_groups: tuple[RowGroup, ...] = ()
+    """Inequalities on the state and the controls, beside a steady state's `state_bounds`."""
+    row_penalties: Array | None = None
+    """If given, the rows have no bounds, and the cost has the term ½ Σ row_penalties row² instead."""
+
+    @cached_property
+    def inequalities(self) -> Inequalities | None:
+        """All rows, with any `state_bounds` first; None if there are none. A point's multipliers belong to them."""
+        groups = self.row_groups
+        if self.state_bounds is not None:
+            groups = (RowGroup.of(self.state_bounds), *groups)
+        return Inequalities(groups) if groups else None
+
+    def relaxed(self, at: Iterate, share: float) -> "Model":
+        """Return the model whose bounds on the state leave a share of a point's excess over them."""
+        bounds = self.state_bounds
+        if bounds is not None:
+            wider = RowGroup.of(bounds).relaxed(at, share)
+            bounds = replace(bounds, lower=wider.lower, upper=wider.upper)
+        groups = tuple(group.relaxed(at, share) for group in self.row_groups)
+        return replace(self, state_bounds=bounds, row_groups=groups)
 
     @property
     def comm(self) -> Comm:
@@ -129,11 +151,13 @@ class Model:
         """Return the reduced cost's derivative ∂J/∂u + Bᵀz, without the L1 term.
 
         Args:
-            at: The controls with their state and adjoint. Nothing is solved.
+            at: The controls with their state and adjoint. Nothing is solved. If it has multipliers, the rows count too.
         """
         gradient = self.control_gradient(at.u) + self.equation.control_gradient(at)
         if self.mixed is not None:
             gradient += self.mixed.by_controls(at.y, at.u)
+        if self.inequalities is not None and at.multipliers is not None:
+            self.inequalities.add_control_gradient(gradient, at.multipliers)
         return gradient
 
     def state_of(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
@@ -162,25 +186,31 @@ class Model:
         """
         return self.with_adjoint(u, self.state_of(u, options, guess), options)
 
-    def with_adjoint(self, u: Array, y: Array, options: SolveOptions) -> Iterate:
-        """Return the point of controls u and their state y, with the solution z of Aᵀz = ∂J/∂y."""
+    def with_adjoint(self, u: Array, y: Array, options: SolveOptions, multipliers: Array | None = None) -> Iterate:
+        """Return the point of controls u and their state y, with the solution z of Aᵀz = ∂J/∂y.
+
+        Args:
+            multipliers: Those of the rows. They load the adjoint too.
+        """
         if not self.equation.linear:
             options = options._replace(solves=SOLVES_PER_LINEARIZATION)
         load = self.state_gradient(y)
         if self.mixed is not None:
             load += self.mixed.by_state(u)
+        if self.inequalities is not None and multipliers is not None:
+            self.inequalities.add_state_load(load, multipliers)
         z = self.equation.linearize(y, u).solve(load, options, transpose=True, overwrite=True)
-        return Iterate(u, y, z)
+        return Iterate(u, y, z, multipliers)
 
     def equation_residuals(self, at: Iterate) -> Residuals:
         """Return what a point misses of the state's and the adjoint's equation, with 0 for the optimality.
 
         Args:
-            at: If it has multipliers of the state's bounds, they count among the adjoint's loads.
+            at: If it has multipliers of the rows, they count among the adjoint's loads.
         """
         loads = [term.gradient(at.y) for term in self.state_terms]
-        if self.state_bounds is not None and at.multipliers is not None:
-            loads.append(self.state_bounds.nodes.load(at.multipliers))
+        if self.inequalities is not None and at.multipliers is not None:
+            loads.append(self.inequalities.add_state_load(np.zeros(len(at.y)), at.multipliers))
         if self.mixed is not None:
             loads.append(self.mixed.by_state(at.u))
         further_load = np.sum(loads, axis=0) if loads else None
@@ -263,7 +293,7 @@ class Model:
         With bounds on the state only M's convex part is kept, as the cost might curve downwards where a bound lets go.
         """
         linearization = self.equation.linearize(at.y, at.u)
-        return self.linearized(at, linearization, self.lagrangian_hessian(at, convex=self.state_bounds is not None))
+        return self.linearized(at, linearization, self.lagrangian_hessian(at, convex=self.inequalities is not None))
 
     def without_loads(self) -> "Model":
         """Return a linear model without the state's loads and bounds, the constants and the further terms."""

@@ -52,7 +52,7 @@ class ResponseModel(ABC):
 
 
 class StoredResponses(ResponseModel):
-    """The exact states of each unknown of the controls, from one solve each."""
+    """The exact states of a steady problem's constant controls, from one solve each. They are the basis."""
 
     is_exact = True
 
@@ -62,29 +62,26 @@ class StoredResponses(ResponseModel):
         self.count = int(total(comm, model.controls.size))
         options = options._replace(solves=self.count + options.solves)
         units = np.eye(self.count)[:, : model.controls.size]
-        self._states = np.empty((self.count, model.equation.size))
-        for state, unit in zip(self._states, units, strict=True):
+        self.vectors = np.empty((self.count, model.equation.size))
+        for state, unit in zip(self.vectors, units, strict=True):
             poll()
             state[:] = linearization.solve(linearization.control_load(unit), options)
         hessian = np.empty((self.count, self.count))
-        for row, state, unit in zip(hessian, self._states, units, strict=True):
+        for row, state, unit in zip(hessian, self.vectors, units, strict=True):
             load = model.misfit.M.apply(state)
             row[:] = 0
             if model.mixed is not None:
                 load += model.mixed.by_state(unit)
                 row[: len(unit)] = model.mixed.by_controls(state, unit)
-            row += self._states @ load
+            row += self.vectors @ load
         self._hessian = totals(comm, hessian)
-        self._nodes = len(model.misfit.loads)
-        self.vectors = self._states.reshape(self.count * self._nodes, model.equation.size // self._nodes)
 
     @property
     def hessian(self) -> Array:
         return self._hessian
 
     def state(self, u: Array) -> Array:
-        return u @ self._states
+        return u @ self.vectors
 
     def rows(self, combinations: sparse.csr_array, coefficients: Array) -> Array:
-        by_control = coefficients.reshape(-1, self.count, self._nodes)
-        return np.einsum("rcn,rn->rc", by_control, combinations.toarray())
+        return combinations.toarray() * coefficients

@@ -15,6 +15,13 @@ _LEAST_RANGE = 1e-4
 """The state's range counts as at least this share of its largest value, so that `ACCURACY` stays above round-off."""
 
 
+def range_of(comm: Comm, values: Array) -> float:
+    """Return the range of all ranks' values, which is never 0. A range near round-off counts as larger."""
+    low = smallest(comm, values)
+    high = largest(comm, values)
+    return max(high - low, _LEAST_RANGE * max(high, -low)) or 1e-100
+
+
 class Infeasible(InputError):
     """No admissible control keeps the state within its bounds."""
 
@@ -37,6 +44,9 @@ class Nodes(Protocol):
         Args:
             stiffness: The penalty parameter at each owned node.
         """
+
+    def assembled(self) -> Mat:
+        """Return V as a matrix. The active arena owns it."""
 
     def infeasible(self, multipliers: Array) -> Infeasible:
         """Return the error that names the node with the largest multiplier, and its bound."""
@@ -78,9 +88,7 @@ class StateBounds:
 
     def range_of(self, values: Array) -> float:
         """Return the range of the nodal values, which is never 0. A range near round-off counts as larger."""
-        low = smallest(self.comm, values)
-        high = largest(self.comm, values)
-        return max(high - low, _LEAST_RANGE * max(high, -low)) or 1e-100
+        return range_of(self.comm, values)
 
     def are_met(self, y: Array, slack: float = 1.0) -> bool:
         """Tell whether a state is within the bounds, up to the solvers' accuracy.

@@ -1,6 +1,7 @@
 """From a model with a linear state equation to the `QuadraticProblem` that the fast solvers take."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dcp.model.misfit import Misfit, Scales
 from dcp.model.model import Model
 from dcp.model.settings import SolveOptions, SolverSettings, state_accuracy
 from dcp.parallel import Array
+from dcp.solvers.inequalities.optimizer import InequalityOptimizer
 from dcp.solvers.optimum import Optimum
 from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
 from dcp.solvers.quadratic.problem import QuadraticProblem
@@ -72,7 +74,18 @@ class Subproblem:
             H, r = expanded_control_cost(model, at.u)
             if model.state_terms:  # the closed loop was made for the misfit alone
                 physics = replace(physics, closed_loop=None)
-        self.problem = QuadraticProblem(self._state(), H, r, model.controls, physics)
+        self._H = H
+        self._r = r
+        self._physics = physics
+
+    @cached_property
+    def problem(self) -> QuadraticProblem:
+        """The problem for the fast solvers. They take no rows, but for the bounds of an explicit state."""
+        return QuadraticProblem(self._state(), self._H, self._r, self.model.controls, self._physics)
+
+    @property
+    def _has_explicit_state(self) -> bool:
+        return isinstance(self.model.equation, AffineEquation) and self.model.mixed is None
 
     def _state(self) -> ExplicitState | EliminatedState:
         """Return the state's part: explicit if A is one matrix and the cost has no mixed term, and else eliminated."""
@@ -83,7 +96,6 @@ class Subproblem:
             return ExplicitState(
                 equation.linear_part, equation.f, cost.M, cost.d, model.cost_for_scales, model.state_bounds
             )
-        assert model.state_bounds is None, "bounds need an explicit state"
         linearization = equation.linear_part
         uncontrolled = equation.solve(np.zeros(model.controls.size), self.options)
         scales = Scales.of(
@@ -104,7 +116,33 @@ class Subproblem:
 
     def solve(self, optimizer: QuadraticOptimizer, start: Start | None = None) -> Optimum:
         """Return the optimum. If the state has been eliminated, its iterate has none."""
-        return optimizer.solve(self.problem, self.settings, start)
+        model = self.model
+        if model.inequalities is None or (self._has_explicit_state and not model.row_groups):
+            return optimizer.solve(self.problem, self.settings, start)
+        return self._solve_with_rows(optimizer, start)
+
+    def _solve_with_rows(self, optimizer: QuadraticOptimizer, start: Start | None) -> Optimum:
+        """Return the optimum of a problem whose rows the fast solvers cannot take, with its state."""
+        controls = self.model.controls
+        metric = controls.metric
+        if self._H is not metric.N:
+            metric = metric.with_matrix(self._H) if metric.gram is metric.N else replace(metric, N=self._H)
+        quadratic = replace(
+            self.model,
+            misfit=self.state_cost,
+            controls=replace(controls, metric=metric, r=self._r),
+            physics=self._physics,
+            state_terms=(),
+            control_terms=(),
+        )
+
+        def without_rows(settings: SolverSettings, start: Start | None) -> Optimum:
+            free = replace(quadratic, state_bounds=None, row_groups=())
+            if start is not None:
+                start = Start(start.u, start.active)
+            return Subproblem(free, settings).solve_with_state(optimizer, start)
+
+        return InequalityOptimizer(quadratic, self.settings, self.options, without_rows).minimize(start)
 
     def solve_with_state(self, optimizer: QuadraticOptimizer, start: Start | None = None) -> Optimum:
         """Return the optimum with its state and adjoint."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dcp.model.reduced_hessian import ReducedHessian
+from dcp.model.response_model import ResponseModel
 from dcp.parallel import Array, anywhere
 from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.projection.projection import GrowingProjection, can_project
@@ -26,6 +27,8 @@ class HessianBySweeps(ReducedHessian):
         self.M = M
         self._curve_count = curve_count
         self._projection: GrowingProjection | None = None
+        self.responses: ResponseModel | None = None
+        """The model of the controls' states, once a problem with rows has asked for it."""
         self._last_digest = b""
         """Recognises the last vector, without a copy of it."""
         self._last_product = np.empty(0)
@@ -41,6 +44,7 @@ class HessianBySweeps(ReducedHessian):
 
     def forget_projection(self) -> None:
         self._projection = None
+        self.responses = None
 
     def apply(self, x: Array) -> Array:
         if not anywhere(self.comm, x):

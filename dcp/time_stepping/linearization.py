@@ -5,6 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcp.linalg.matrices import Mat
+from dcp.model.response_model import ResponseModel
+from dcp.time_stepping.whole_matrices import whole_equation
+from dcp.time_stepping.projection.curve_responses import curve_responses
 from dcp.linalg.operators import Operator
 from dcp.model.equation import Linearization
 from dcp.model.matrix_linearization import MatrixLinearization
@@ -118,6 +122,15 @@ class SteppedLinearization(Linearization):
         assert isinstance(M, TrajectoryOperator)
         self.prepared(options)
         return self._hessians.hessian(M)
+
+    def assembled(self) -> tuple[Mat, Mat]:
+        return whole_equation(self.sweeps)
+
+    def response_model(self, M: Operator, options: SolveOptions) -> ResponseModel | None:
+        hessian = self.reduced_hessian(M, options)
+        if hessian.responses is None:
+            hessian.responses = curve_responses(hessian)
+        return hessian.responses
 
     def take_counts(self) -> dict[str, int]:
         counts = {"sweeps": self.sweeps.counter.count}

@@ -15,9 +15,10 @@ from dcp.model.state_bounds import ACCURACY
 from dcp.parallel import Array, anywhere, largest, total
 from dcp.progress import phase
 from dcp.solvers.inequalities.interior_point import CentralPath
-from dcp.solvers.inequalities.program import Point, Program
+from dcp.solvers.inequalities.program import NotConvex, Point, Program
 from dcp.solvers.optimum import IterationCounts
-from dcp.solvers.quadratic.active_sets import changed, without_leaps
+from dcp.solvers.quadratic.active_sets import _changed as changed
+from dcp.solvers.quadratic.active_sets import _without_leaps as without_leaps
 
 PENALTY_SLACK = 1e-7
 """The share of its range by which the largest multiplier would move its row against the penalty."""
@@ -69,7 +70,7 @@ def minimize(program: Program, start: Point, tolerance: float, counts: Iteration
         return _along(path, steps)
     found = steps.settled(start, np.zeros(len(start.multipliers)))
     if found is None:
-        raise SolverError("the cost is not convex in the controls.")
+        raise NotConvex()
     return found
 
 

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from dcp.errors import InputError, SolverError
 from dcp.interruption import poll
 from dcp.linalg.rows import to_rows
+from dcp.linalg.sparse_parts import sparse_part
 from dcp.model.constraints import Face, Projection
 from dcp.model.inequalities import RowGroup
 from dcp.model.iterate import Iterate
@@ -21,7 +22,7 @@ from dcp.model.response_model import ResponseModel, StoredResponses
 from dcp.model.state_bounds import ACCURACY
 from dcp.parallel import Array, anywhere, combined, on_root, total
 from dcp.solvers.inequalities.active_sets import minimize
-from dcp.solvers.inequalities.program import Contradiction, FaceSolve, Point, Program
+from dcp.solvers.inequalities.program import Contradiction, FaceSolve, NotConvex, Point, Program
 from dcp.solvers.inequalities.true_problem import Answer, TrueProblem
 from dcp.solvers.optimum import IterationCounts
 
@@ -46,8 +47,9 @@ def response_model(problem: TrueProblem, algorithm: str) -> ResponseModel | None
     responses = None
     are_numbers = model.physics.constants or model.physics.curves
     if algorithm in ("auto", "dense") and are_numbers and not anywhere(comm, comm.rank > 0 and model.controls.size > 0):
-        responses = problem.linearization.reduced_hessian(model.misfit.M, problem.options).response_model()
-        if responses is None and total(comm, model.controls.size) <= _MOST_CONSTANTS:
+        responses = problem.linearization.response_model(model.misfit.M, problem.options)
+        is_steady = len(model.misfit.loads) == 1
+        if responses is None and is_steady and total(comm, model.controls.size) <= _MOST_CONSTANTS:
             responses = StoredResponses(model, problem.options)
     if responses is None and algorithm == "dense":
         raise InputError('solver.algorithm: "dense" needs a few controls that are all constant in space. Use "auto".')
@@ -92,7 +94,7 @@ def _cholesky(matrix: Array, diagonal: Array) -> tuple[Array, bool]:
             return scipy.linalg.cho_factor(matrix)
         except (np.linalg.LinAlgError, ValueError):
             continue
-    raise SolverError("the cost is not convex in the controls, or too ill-conditioned. Raise alpha.")
+    raise SolverError("the dense program is too ill-conditioned. Raise alpha.")
 
 
 class _TakenRows:
@@ -166,7 +168,7 @@ class DenseCorrector:
         self._lower = np.concatenate([group.lower for group in problem.rows.groups])
         self._upper = np.concatenate([group.upper for group in problem.rows.groups])
         N = problem.model.controls.metric.N
-        self._H = scipy.linalg.block_diag(*(to_rows(block).toarray() for block in N.blocks))
+        self._H = sparse_part(N).toarray()
 
     def learn(self, old: Iterate, new: Iterate) -> None:
         if self.responses.learn(new.y - old.y, new.z - old.z):
@@ -239,6 +241,12 @@ class DenseCorrector:
             found = minimize(program, start, tolerance, counts, warm)
         except Contradiction as contradiction:
             return None, contradiction.shares, counts.newton
+        except SolverError:
+            try:
+                _cholesky(program.Q.copy(), program.Q.diagonal())
+            except SolverError:
+                raise NotConvex() from None
+            raise
         return found.guess, found.multipliers, counts.newton
 
     def respond(self, at: Iterate, penalties: Array) -> Answer:

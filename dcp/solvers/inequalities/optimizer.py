@@ -23,6 +23,7 @@ from dcp.parallel import Array, anywhere
 from dcp.progress import phase
 from dcp.solvers.inequalities.by_products import ProductCorrector
 from dcp.solvers.inequalities.dense import DenseCorrector, response_model
+from dcp.solvers.inequalities.program import NotConvex
 from dcp.solvers.inequalities.true_problem import Corrector, TrueProblem
 from dcp.solvers.optimum import IterationCounts, Optimum, Plan
 
@@ -61,11 +62,9 @@ class InequalityOptimizer:
         failures: list[SolverError] = []
         for corrector in self._correctors():
             with temporary_arena(), phase(f"optimising ({corrector.name})"):
-                outcome = result_or_failure(partial(self._minimize_with, corrector, start))
+                outcome = result_or_failure(partial(self._minimize_with, corrector, start), (NotConvex,))
             if not isinstance(outcome, SolverError):
                 return outcome._replace(abandoned=[str(failure) for failure in failures])
-            if self.model.may_be_concave:  # its convex part is the better second attempt
-                raise outcome
             failures.append(outcome)
         raise failures[-1]
 

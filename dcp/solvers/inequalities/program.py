@@ -13,12 +13,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcp.errors import SolverError
 from dcp.linalg.matrices import dot
 from dcp.model.constraints import Constraints, Face, Projection
 from dcp.parallel import Array, Comm, anywhere
 
 type FaceSolve = Callable[[Face, Array, float], Array]
 """Takes a face, a load and the error that is allowed in the matrix's norm. Returns a step along that face."""
+
+
+class NotConvex(SolverError):
+    """The cost curves downwards in some direction. Another algorithm would fail too."""
+
+    def __init__(self, message: str = "the cost is not convex in the controls, or too ill-conditioned.") -> None:
+        super().__init__(message)
 
 
 class Contradiction(Exception):

@@ -25,7 +25,7 @@ def optimum_at_rest(steps: Steps, start: Start | None) -> Optimum | None:
     Newton's method could not tell: a term such as y³ has no slope there, so the linearisation may be singular.
     """
     model = steps.model
-    if model.equation.linear or model.state_bounds is not None or anywhere(model.comm, model.misfit.d):
+    if model.equation.linear or model.inequalities is not None or anywhere(model.comm, model.misfit.d):
         return None
     zeros = np.zeros(model.equation.size)
     at = Iterate(model.controls.admissible(start), zeros, zeros)

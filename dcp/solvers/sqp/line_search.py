@@ -8,7 +8,6 @@ from dcp.linalg.matrices import dot
 from dcp.model.iterate import Iterate
 from dcp.model.model import Model
 from dcp.model.state_newton import Inadmissible, NoState
-from dcp.parallel import total
 from dcp.solvers.sqp.steps import Steps
 
 _LENGTHS = tuple(0.5 ** (i * (i + 7) / 8) for i in range(10))
@@ -55,9 +54,9 @@ def _violation_cost(model: Model, at: Iterate, end: Iterate) -> float:
 
     That is twice what the multipliers at the step's `end` would charge.
     """
-    if model.state_bounds is None or end.multipliers is None:
+    if model.inequalities is None or end.multipliers is None:
         return 0.0
-    return 2 * total(model.comm, np.abs(end.multipliers)) * model.state_bounds.violation(at.y)
+    return 2 * model.inequalities.violation_cost(at, end.multipliers)
 
 
 def cost_round_off(model: Model, at: Iterate) -> float:

@@ -206,8 +206,8 @@ class SQP:
 
     def _costs_more(self, found: Iterate, feasible_point: Iterate) -> bool:
         """Tell whether full steps have ended at a higher cost than that of a feasible point within all bounds."""
-        bounds = self.model.state_bounds
-        if bounds is not None and not bounds.are_met(feasible_point.y):
+        rows = self.model.inequalities
+        if rows is not None and not rows.are_met(feasible_point):
             return False
         return self.model.cost_change(feasible_point, found) > _CLEARLY * cost_round_off(self.model, feasible_point)
 

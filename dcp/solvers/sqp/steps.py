@@ -122,12 +122,8 @@ class Steps:
             with_terms: Whether the cost's further terms count.
         """
         model = self.model.linearized(at, self.linearization, self._hessian)
-        bounds = model.state_bounds
-        if relaxation and bounds is not None:
-            left = relaxation * bounds.excess(bounds.nodes.values(at.y))
-            lower = bounds.lower + np.minimum(left, 0)
-            upper = bounds.upper + np.maximum(left, 0)
-            model = replace(model, state_bounds=replace(bounds, lower=lower, upper=upper))
+        if relaxation:
+            model = model.relaxed(at, relaxation)
         settings = replace(self.settings, tolerance=accuracy)
         self._number += 1
         with (

@@ -1,0 +1,182 @@
+"""Fields: a program with all rows, whose matrices act by solves with the state equation. CG solves with them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcp.errors import SolverError
+from dcp.linalg.matrices import Apply, dot
+from dcp.model.constraints import Face, Projection
+from dcp.model.iterate import Iterate
+from dcp.model.settings import SolverSettings
+from dcp.parallel import Array, anywhere
+from dcp.progress import report_step
+from dcp.solvers.inequalities.active_sets import minimize
+from dcp.solvers.inequalities.preconditioners import Preconditioner, preconditioner_of
+from dcp.solvers.inequalities.program import Contradiction, FaceSolve, NotConvex, Point, Program
+from dcp.solvers.inequalities.true_problem import Answer, TrueProblem
+from dcp.solvers.optimum import IterationCounts
+
+_ROUND_OFF = 1e-12
+"""CG cannot reduce a residual to less than this share."""
+_RESPONSE_ACCURACY = 1e-6
+"""The share of its load that a response to penalties may leave as a residual."""
+
+
+@dataclass
+class ProductProgram(Program):
+    """A program whose products take a solve for the state and one for the adjoint."""
+
+    problem: TrueProblem
+    ranges: Array
+    """What each row is divided by."""
+    preconditioner: Preconditioner
+    counts: IterationCounts
+    max_steps: int
+    """The most steps of one run of CG."""
+
+    def __post_init__(self) -> None:
+        self._last: tuple[Array, Array] | None = None
+        """The last controls whose state was solved for, and that state."""
+
+    def _state(self, x: Array) -> Array:
+        """Return A⁻¹B x, which must not be changed."""
+        problem = self.problem
+        if self._last is None or anywhere(self.comm, x != self._last[0]):
+            self._last = None
+            load = problem.linearization.control_load(x)
+            self._last = (x.copy(), problem.linearization.solve(load, problem.options, overwrite=True))
+        return self._last[1]
+
+    def rows(self, x: Array) -> Array:
+        rows = self.problem.rows
+        return rows.changes(self._state(x) if rows.bound_the_state else np.empty(0), x) / self.ranges
+
+    def product(self, x: Array | None, forces: Array) -> Array:
+        problem = self.problem
+        model = problem.model
+        if x is None:
+            load = np.zeros(model.equation.size)
+            product = np.zeros(model.controls.size)
+        else:
+            y = self._state(x)
+            load = model.misfit.M.apply(y)
+            product = model.controls.metric.N.apply(x)
+            if model.mixed is not None:
+                load += model.mixed.by_state(x)
+                product += model.mixed.by_controls(y, x)
+        multipliers = forces / self.ranges
+        problem.rows.add_state_load(load, multipliers)
+        if anywhere(self.comm, load):
+            adjoint = problem.linearization.solve(load, problem.options, transpose=True, overwrite=True)
+            product += problem.linearization.control_gradient(adjoint)
+        return problem.rows.add_control_gradient(product, multipliers)
+
+    def solver(self, free: Array, curvature: Array, penalties: Array) -> FaceSolve:
+        inverse = self.preconditioner.inverse(free, curvature, penalties / self.ranges**2)
+        diagonal = self.diagonal + curvature
+
+        def solve(face: Face, load: Array, allowed: float) -> Array:
+            def matrix(x: Array) -> Array:
+                return face.without_multipliers(self.product(x, penalties * self.rows(x)) + curvature * x, diagonal)
+
+            return self._conjugate_gradients(
+                matrix, face.restricted(inverse), face.without_multipliers(load, diagonal), allowed
+            )
+
+        return solve
+
+    def _conjugate_gradients(self, matrix: Callable[[Array], Array], inverse: Apply, load: Array, allowed: float) -> Array:
+        """Solve to an error that is allowed in the matrix's norm. The load is overwritten."""
+        x = np.zeros(len(load))
+        residual = load
+        direction = inverse(residual)
+        energy = dot(self.comm, residual, direction)
+        if not energy:
+            return x
+        goal = max(allowed**2, _ROUND_OFF**2 * energy)
+        for step in range(self.max_steps):
+            product = matrix(direction)
+            curvature = dot(self.comm, direction, product)
+            if not (curvature > 0 and energy > 0):
+                raise NotConvex()
+            length = energy / curvature
+            x += length * direction
+            residual -= length * product
+            preconditioned = inverse(residual)
+            last_energy = energy
+            energy = dot(self.comm, residual, preconditioned)
+            self.counts.krylov += 1
+            if abs(energy) <= goal:
+                return x
+            report_step("Krylov", step + 1)
+            direction *= energy / last_energy
+            direction += preconditioned
+        raise SolverError(
+            f"the iteration with the bounds' penalties did not converge in {self.max_steps} steps. "
+            "Raise solver.max_iterations or alpha, or use a coarser mesh."
+        )
+
+
+class ProductCorrector:
+    """The `Corrector` for any controls. Its matrices belong to the arena that is active at its first use.
+
+    Args:
+        counts: Receives the steps that are taken.
+    """
+
+    name = "reduced"
+
+    def __init__(self, problem: TrueProblem, settings: SolverSettings, counts: IterationCounts) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.counts = counts
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return preconditioner_of(self.problem, self.settings)
+
+    def _program(self, ranges: Array, least_norm: float) -> ProductProgram:
+        problem = self.problem
+        controls = problem.model.controls
+        return ProductProgram(
+            constraints=controls.constraints,
+            diagonal=problem.diagonal,
+            sizes=controls.metric.sizes,
+            least_norm=least_norm,
+            lower=np.concatenate([group.lower for group in problem.rows.groups]) / ranges,
+            upper=np.concatenate([group.upper for group in problem.rows.groups]) / ranges,
+            problem=problem,
+            ranges=ranges,
+            preconditioner=self._preconditioner,
+            counts=self.counts,
+            max_steps=self.settings.max_iterations,
+        )
+
+    def minimize(self, at: Iterate, guess: Projection, tolerance: float, warm: bool) -> Answer:
+        problem = self.problem
+        assert at.multipliers is not None
+        values = problem.rows.values(at)
+        ranges = problem.row_ranges(values)
+        values /= ranges
+        program = self._program(ranges, problem.least_norm(at))
+        start = Point(guess, ranges * at.multipliers, values, problem.model.gradient(at))
+        try:
+            found = minimize(program, start, tolerance, self.counts, warm)
+        except Contradiction as contradiction:
+            raise problem.rows.infeasible(contradiction.shares) from None
+        return Answer(found.guess, found.multipliers / ranges)
+
+    def respond(self, at: Iterate, penalties: Array) -> Answer:
+        program = self._program(np.ones(len(penalties)), least_norm=0.0)
+        guess = program.constraints.project(at.u, program.diagonal)
+        face = program.constraints.face(guess, program.diagonal)
+        load = -self.problem.model.gradient(at)
+        allowed = _RESPONSE_ACCURACY * program.norm(face.free * load / program.diagonal)
+        u = program.solver(face.free, 0 * load, penalties)(face, load, allowed)
+        return Answer(guess._replace(u=u), penalties * program.rows(u))
+
+    def learn(self, old: Iterate, new: Iterate) -> None:
+        """The products are exact, so there is nothing to learn."""

@@ -1,0 +1,156 @@
+"""Preconditioners for the reduced Hessian with penalties on the unknowns and on the rows."""
+
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from dcp.linalg.arena import in_arena
+from dcp.linalg.factorization import Factorization
+from dcp.linalg.matrices import Apply, Mat, add, decouple, diagonal, scale
+from dcp.linalg.sparse_parts import sparse_part
+from dcp.linalg.rows import Rows, diagonal_rows, from_rows, stack, to_rows
+from dcp.model.model import Model
+from dcp.model.settings import SolverSettings
+from dcp.parallel import Array, largest, total
+from dcp.solvers.inequalities.true_problem import TrueProblem
+from dcp.time_stepping.whole_matrices import whole_hessian
+
+_WHOLE_UP_TO = {1: 4_000_000, 2: 1_000_000, 3: 150_000, 4: 40_000}
+"""The state's unknowns at all times up to which the whole optimality system is factored. The key is the dimension, and
+time counts as one."""
+_REFINEMENTS = 1
+
+
+class Preconditioner(Protocol):
+    """Approximates the inverse of a program's Newton matrix."""
+
+    def inverse(self, free: Array, curvature: Array, penalties: Array) -> Apply:
+        """Return about the inverse of Q + diag(curvature) + Gᵀ diag(penalties) G, which goes with the active arena.
+
+        Args:
+            free: The mask of the unknowns on which it is wanted.
+            penalties: One for each row, in the rows' own units.
+        """
+
+
+def whole_system_fits(model: Model, settings: SolverSettings) -> bool:
+    """Tell whether a problem is small enough for the factors of its whole optimality system. This is collective."""
+    unknowns = total(model.comm, model.equation.size)
+    return settings.state_solver != "multigrid" and unknowns <= _WHOLE_UP_TO[_dimension(model)]
+
+
+def _dimension(model: Model) -> int:
+    """Return the domain's dimension, and one more in time."""
+    return model.controls.metric.dimension + (len(model.misfit.loads) > 1)
+
+
+def preconditioner_of(problem: TrueProblem, settings: SolverSettings) -> Preconditioner:
+    """Return the preconditioner that suits a problem. Its matrices belong to the active arena."""
+    if problem.rows.bound_the_state and whole_system_fits(problem.model, settings):
+        return WholeSystem(problem)
+    return ControlsAlone(problem)
+
+
+def _diagonal_matrix(matrix: Mat, values: Array) -> Mat:
+    """Return the diagonal matrix with these entries, on the ranks of another matrix."""
+    comm = matrix.getComm().tompi4py()
+    return from_rows(comm, diagonal_rows(comm, values), len(values))
+
+
+def _weighted_product(left: Mat, weights: Array, right: Mat) -> Mat:
+    """Return leftᵀ diag(weights) right."""
+    weighted = scale(in_arena(right.copy()), weights, np.ones(right.getLocalSize()[1]))
+    return in_arena(left.transposeMatMult(weighted))
+
+
+def _control_rows(problem: TrueProblem) -> list[Rows | None]:
+    """Return each group's W."""
+    return [None if group.controls is None else to_rows(group.controls) for group in problem.rows.groups]
+
+
+class ControlsAlone:
+    """The controls' own Hessian, with the penalties on rows that do not depend on the state. It solves no PDE."""
+
+    def __init__(self, problem: TrueProblem) -> None:
+        self.problem = problem
+        comm = problem.comm
+        metric = problem.model.controls.metric
+        own = diagonal_rows(comm, problem.diagonal) if metric.is_mass else sparse_part(metric.gram)
+        self._H = from_rows(comm, own, len(problem.diagonal))
+        self._dimension = 1 if metric.is_mass else metric.dimension
+
+    def inverse(self, free: Array, curvature: Array, penalties: Array) -> Apply:
+        matrix = add(self._H, _diagonal_matrix(self._H, curvature))
+        for group, own in self.problem.rows.split(penalties):
+            if group.state is None and group.controls is not None:
+                matrix = add(matrix, _weighted_product(group.controls, own, group.controls))
+        units = diagonal(matrix) ** -0.5
+        scaled = decouple(scale(matrix, units, units), ~free)
+        factors = Factorization(scaled, self._dimension, "control's norm", "control_", many_solves=True)
+        return lambda load: units * factors.solve(units * load)
+
+
+class WholeSystem:
+    """The factors of the whole optimality system, in the state, the controls and the adjoint at all times.
+
+    They lack only a mixed term of the cost, and its terms of low rank. With J = [V W 0] and L = [0 W V], the matrix is
+
+        [A −B 0; 0 H Bᵀ; M 0 −Aᵀ] + Lᵀ diag(penalties) J.
+    """
+
+    def __init__(self, problem: TrueProblem) -> None:
+        comm = problem.comm
+        model = problem.model
+        self.problem = problem
+        self._A, self._B = problem.linearization.assembled()
+        M = whole_hessian(model.misfit.M)
+        A_transposed = in_arena(self._A.transpose(PETSc.Mat()))
+        B_transposed = in_arena(self._B.transpose(PETSc.Mat()))
+        blocks = [
+            [to_rows(self._A), -to_rows(self._B), None],
+            [None, sparse_part(model.controls.metric.N), to_rows(B_transposed)],
+            [to_rows(M), None, -to_rows(A_transposed)],
+        ]
+        self._sizes = [model.equation.size, model.controls.size, model.equation.size]
+        self._plain = stack(comm, blocks, self._sizes, self._sizes)
+        groups = problem.rows.groups
+        heights = [len(group.lower) for group in groups]
+        by_state = [None if group.state is None else to_rows(group.state.assembled()) for group in groups]
+        pairs = list(zip(by_state, _control_rows(problem), strict=True))
+        self._right = stack(comm, [[V, W, None] for V, W in pairs], heights, self._sizes)
+        self._left = stack(comm, [[None, W, V] for V, W in pairs], heights, self._sizes)
+        self._observed = diagonal(M)
+
+    def inverse(self, free: Array, curvature: Array, penalties: Array) -> Apply:
+        none = np.zeros(self._sizes[0])
+        matrix = add(self._plain, _weighted_product(self._left, penalties, self._right))
+        matrix = add(matrix, _diagonal_matrix(matrix, np.concatenate([none, curvature, none])))
+        controls = slice(self._sizes[0], self._sizes[0] + self._sizes[1])
+        rows, columns = self._scales(diagonal(matrix)[controls], penalties)
+        fixed = np.zeros(len(rows), dtype=bool)
+        fixed[controls] = ~free
+        scaled = decouple(scale(matrix, rows, columns), fixed)
+        dimension = min(_dimension(self.problem.model), 3)
+        factors = Factorization(scaled, dimension, "optimality system", "direct_", _REFINEMENTS)
+        return lambda load: (columns * factors.solve(rows * np.concatenate([none, load, none])))[controls]
+
+    def _scales(self, control_diagonal: Array, penalties: Array) -> tuple[Array, Array]:
+        """Return factors for the rows and the columns that free the matrix of units.
+
+        A and H get ones on their diagonals, and y is weighed against z so that M, with its penalties, and B Bᵀ are of
+        one size.
+        """
+        comm = self.problem.comm
+        sizes = np.abs(diagonal(self._A))
+        states = np.where(sizes > 0, sizes, 1) ** -0.5
+        controls = control_diagonal**-0.5
+        squares = to_rows(self._right).power(2)
+        first = self._right.getOwnershipRangeColumn()[0]
+        held = (penalties @ squares)[first : first + len(states)]
+        observed = largest(comm, states**2 * (np.abs(self._observed) + held))
+        forced = largest(comm, abs(to_rows(scale(in_arena(self._B.copy()), states, controls))).sum(axis=1))
+        balance = (forced**2 / observed) ** 0.25 if forced > 0 and observed > 0 else 1.0
+        rows = np.concatenate([states / balance, controls, states * balance])
+        columns = np.concatenate([states * balance, controls, states / balance])
+        return rows, columns
