@@ -27,6 +27,9 @@ class ControlFigures(TypedDict):
     l1_norm: NotRequired[float]
     sparsity: NotRequired[float]
     at_zero: NotRequired[int]
+    rate: NotRequired[float]
+    at_max_rate: NotRequired[int]
+    rate_multiplier: NotRequired[float]
     cost: NotRequired[float]
     value: NotRequired[float]
 
@@ -58,6 +61,9 @@ class StateFigures(TypedDict):
     at_upper: NotRequired[int]
     lower_multiplier: NotRequired[float]
     upper_multiplier: NotRequired[float]
+    rate: NotRequired[float]
+    at_max_rate: NotRequired[int]
+    rate_multiplier: NotRequired[float]
 
 
 class CostParts(TypedDict):

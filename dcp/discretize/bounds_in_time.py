@@ -5,6 +5,7 @@ frames, or between a control's neighbouring copies, over the time between them.
 """
 
 import itertools
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -23,11 +24,21 @@ from dcp.model.state_bounds import ACCURACY, Infeasible, range_of
 from dcp.parallel import Array, anywhere, first, first_given, largest
 from dcp.time_stepping.time_grid import TimeGrid
 
-VALUES = "state"
 RATE = "state.max_rate"
-"""The keys of the two groups of rows on the state."""
 _LEAST_CHANGE = 1e-4
 """A rate's errors are measured against at least this share of the state in one step, to stay above round-off."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValueRows(RowGroup):
+    """The rows of state.lower and state.upper: the state at its nodes, in one frame after the other."""
+
+    stated: list[Array]
+    """For each frame, the lower and the upper bounds as the problem states them, also at nodes of given value."""
+    weights: Array
+    """Each node's share of the bounded region's size."""
+    durations: Array
+    """Each frame's share of the time span. The time 0 and the end count as their nearest nodes do."""
 
 
 def frame_times(grid: TimeGrid) -> Array:
@@ -44,7 +55,7 @@ def row_groups(formulation: Formulation, unknowns: UnknownMap, pinned: Array) ->
     grid = formulation.time
     if grid is None:
         return ()
-    groups = []
+    groups: list[RowGroup] = []
     table = formulation.settings.state
     if table.bounded or table.max_rate is not None:
         state = _StateInTime(formulation, grid, unknowns)
@@ -87,27 +98,29 @@ class _StateInTime:
         blocks = [first_rows, [None] * len(first_rows)]
         return stack(self.comm, blocks, [size, (instants - 1) * size], self.formulation.schedule.sizes)
 
-    def value_rows(self) -> RowGroup:
+    def value_rows(self) -> ValueRows:
         """Return the rows of state.lower and state.upper."""
         formulation = self.formulation
         data = formulation.data
         moving = [data.lower, data.upper, *(condition.value for condition in data.conditions)]
-        if formulation.clock.moves(*moving) or data.point_sources is not None:
-            with formulation.clock.at(0.0):
-                at_start = self.region.stated()
-            in_frames = [at_start, *formulation.at_nodes_in_time("Bounds", lambda _: self.region.for_solvers()[0])]
-            if self.grid.degree:
-                with formulation.clock.at(self.grid.end):
-                    in_frames.append(np.where(np.isfinite(in_frames[-1]), self.region.stated(), in_frames[-1]))
-        else:
-            for_solvers, at_start = self.region.for_solvers()
-            in_frames = [at_start] + [for_solvers] * (len(self.times) - 1)
-        self._refuse_initial_values(*at_start)
-        in_frames[0] = np.where(self.initial.controlled, at_start, [[-np.inf], [np.inf]])
-        lower, upper = np.hstack(in_frames)
-        return RowGroup(
+        for_solvers, at_first_node = self.region.for_solvers()
+        stated = [at_first_node] * len(self.times)
+        if formulation.clock.moves(*moving) or formulation.settings.state.point_sources_move:
+            at_nodes = formulation.at_nodes_in_time("Bounds", lambda _: self.region.for_solvers()[1])
+            at_end = [self._stated_at(self.grid.end)] if self.grid.degree else []
+            stated = [self._stated_at(0.0), *at_nodes, *at_end]
+        self._refuse_initial_values(*stated[0])
+        is_free = np.isfinite(for_solvers).any(axis=0)
+        masks = [self.initial.controlled] + [is_free] * (len(stated) - 1)
+        none = [[-np.inf], [np.inf]]
+        lower, upper = np.hstack([np.where(mask, ends, none) for mask, ends in zip(masks, stated, strict=True)])
+        weights = self.grid.weights
+        return ValueRows(
+            stated=stated,
+            weights=self.region.weights,
+            durations=np.concatenate([weights[:1], weights, weights[-1:]])[: len(self.times)],
             comm=self.comm,
-            key=VALUES,
+            key="the state's bounds",
             lower=lower,
             upper=upper,
             instants=len(self.times),
@@ -116,6 +129,10 @@ class _StateInTime:
             controls=self._of_initial_controls(1.0, len(self.times)),
             offset=self.initial.values,
         )
+
+    def _stated_at(self, time: float) -> Array:
+        with self.formulation.clock.at(time):
+            return self.region.stated()
 
     def _refuse_initial_values(self, lower: Array, upper: Array) -> None:
         """Refuse an initial value that is beyond a bound, where no control sets it."""
@@ -173,8 +190,9 @@ class _StateInTime:
             where = self.nodes.place_of(bounded & (np.abs(after - before) > allowed))
             if where:
                 raise InputError(
-                    f"{RATE}: this bound cannot be met: the boundary's Dirichlet value makes the state change faster at "
-                    f"{where}, {_between(self.times, interval)}. Raise it, or keep state.bounded_region away from there."
+                    f"{RATE}: this bound cannot be met: the boundary's Dirichlet value makes the state change faster "
+                    f"at {where}, {_between(self.times, interval)}. "
+                    "Raise it, or keep state.bounded_region away from there."
                 )
         return np.isnan(at_first)
 

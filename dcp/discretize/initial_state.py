@@ -10,11 +10,11 @@ from scipy import sparse
 from dcp.assembly.assembler import assign, function
 from dcp.binding.control_kinds import INITIAL
 from dcp.binding.equations import ControlValue, initial_value
+from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.nodal_dirichlet import at_nodes
 from dcp.discretize.solution import ControlSolution
 from dcp.forms.equation import Expr
-from dcp.discretize.controls.space import ControlSpace
 from dcp.linalg.arena import in_arena, temporary_arena
 from dcp.linalg.rows import Rows, from_rows, to_rows
 from dcp.parallel import Array
@@ -66,7 +66,7 @@ def initial_nodes(formulation: Formulation) -> InitialNodes:
     space = formulation.state
     assembler = formulation.assembler
     v = space.test[space.index]
-    pieces = initial_value(formulation.data, [ControlValue(0.0) for _ in formulation.controls])
+    pieces = initial_value(formulation.data, [ControlValue(ufl.zero()) for _ in formulation.controls])
     sums = assembler.vector(sum(value * v * at_nodes(part, space.scalar) for part, value in pieces), space.scalar)
     weights = assembler.node_weights(space.scalar, at_nodes(formulation.layout.cells, space.scalar))[: len(sums)]
     to_means = sparse.diags_array(1 / weights)

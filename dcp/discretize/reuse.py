@@ -15,11 +15,12 @@ from dcp.problem.specification import Specification
 
 _NO_MATRIX_DEPENDS_ON: dict[type[BaseModel], set[str]] = {
     Settings: {"title", "description", "labels", "parameters", "definitions", "functions", "adapt", "exact"},
-    StateTable: {"source", "point_sources", "initial", "nonlinearity", "lower", "upper", "bounded_region"},
+    StateTable: {"source", "point_sources", "initial", "nonlinearity", "lower", "upper", "max_rate", "bounded_region"},
     BoundaryTable: {"neumann", "ambient", "emissivity", "nonlinearity"},
     ControlTable: {
         "alpha",
         "reference",
+        "max_rate",
         "offset",
         "ambient",
         "emissivity",

@@ -9,10 +9,10 @@ from dcp.assembly.assembler import Assembler, function, owned_size
 from dcp.assembly.points import owned_columns
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.nodal_dirichlet import at_nodes, fixed_values
+from dcp.discretize.maps.reconstruction import Reconstruction
 from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.discretize.solution import ActiveStateBounds
 from dcp.errors import InputError, place
-from dcp.discretize.maps.reconstruction import Reconstruction
 from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Mat
 from dcp.linalg.rows import block_diagonal, diagonal_rows, from_own_columns, from_rows
@@ -72,7 +72,9 @@ class StateNodes:
             return in_arena(from_rows(self.comm, transposed, count).transpose(PETSc.Mat()))
         size = sum(self.state.sizes[self.unknowns.eliminated_blocks :])
         picked = self.values(np.arange(size)).astype(np.int64)
-        return from_own_columns(self.comm, sparse.csr_array((np.ones(count), picked, np.arange(count + 1)), (count, size)))
+        return from_own_columns(
+            self.comm, sparse.csr_array((np.ones(count), picked, np.arange(count + 1)), (count, size))
+        )
 
     def place_of(self, flags: Array) -> str | None:
         """Return the coordinates of a flagged node for a message, or None if no rank has one. This is collective.
@@ -198,7 +200,7 @@ class _CellNodes:
 
 
 class NodalBounds:
-    """The state's bounds at its owned nodes, at the clock's time. Each result has a row for lower, and one for upper."""
+    """The state's bounds at its owned nodes, at the clock's time. A result has a row for lower and one for upper."""
 
     def __init__(self, formulation: Formulation, nodes: StateNodes) -> None:
         self.formulation = formulation
@@ -234,7 +236,7 @@ class NodalBounds:
                     f"state.{key}: this bound cannot be met: the boundary's Dirichlet value is beyond it at {where}. "
                     "Widen it, or keep state.bounded_region away from there."
                 )
-        # A weakly imposed value is missed by the mesh's error. Where it lies at a bound, no control must be spent on it.
+        # A weakly imposed value is missed by the mesh's error. Where it lies at a bound, no control must go to it.
         return np.where(np.isnan(given), stated, [[-np.inf], [np.inf]]), stated
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcp.assembly.assembler import assign
+from dcp.discretize.active_in_time import ActiveFrames
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.initial_state import initial_state
 from dcp.discretize.maps.unknown_map import Identity, UnknownMap
@@ -78,6 +79,7 @@ class Trajectory:
         self._active_set: ActiveStateBounds | None = None
         if discretization.model.state_bounds is not None:
             self._active_set = active_state_bounds(formulation.state.scalar, discretization.model.state_bounds, at)
+        self._active_frames = ActiveFrames.of(formulation.state.scalar, discretization.model, at)
         self._find_storage_and_reactions(discretization, at)
         self._states, self._adjoints = _coefficients(discretization, at)
         grid = formulation.time
@@ -136,7 +138,7 @@ class Trajectory:
         """
         if self.times is not None:
             self.formulation.clock.set_node(node)
-        return self._solution(node, self._states.at(node), self._adjoints.at(node), reused)
+        return self._solution(node + 1, node, self._states.at(node), self._adjoints.at(node), reused)
 
     def set_clock(self, frame: int) -> None:
         """Set the clock to the time of a frame, whose number may count from the end. This is collective."""
@@ -167,16 +169,17 @@ class Trajectory:
             return self.at_node(frame - 1, reused)
         if frame == 0:
             z = grid.at_start @ self._adjoints.rows(grid.nodes_of(0))
-            return self._solution(0, self._start, z, reused)
+            return self._solution(0, 0, self._start, z, reused)
         last_step = grid.nodes_of(grid.steps - 1)
         y = grid.final(self._states.rows(last_step))
         z = grid.final(self._adjoints.rows(last_step))
-        return self._solution(grid.count - 1, y, z, reused)
+        return self._solution(frame, grid.count - 1, y, z, reused)
 
-    def _solution(self, node: int, y: Array, z: Array, reused: Solution | None) -> Solution:
+    def _solution(self, frame: int, node: int, y: Array, z: Array, reused: Solution | None) -> Solution:
         """Return a solution with the controls and the reactions of a node in time. Knots give the clock's controls.
 
         Args:
+            frame: In time, the number of the frame.
             y: The state's coefficients, which may be those of a time beside the node.
             z: The adjoint's coefficients at the same time.
         """
@@ -186,6 +189,10 @@ class Trajectory:
         present = formulation.data.binder.state
         if present.is_used:
             assign(present.function, space.split(y)[space.index])
+        active_set = self._active_set
+        if self._active_frames is not None:
+            earlier = reused.active_set if reused else None
+            active_set = self._active_frames.in_frame(frame, space.split(y)[space.index], earlier)
         return Solution(
             formulation=formulation,
             state=space.assign(reused.state if reused else space.functions(), y),
@@ -193,7 +200,7 @@ class Trajectory:
             controls=held.solutions(formulation, reused.controls if reused else None),
             unknowns=self.held.as_start(),
             reactions=self._reactions[node].unpacked() if self._reactions else None,
-            active_set=self._active_set,
+            active_set=active_set,
         )
 
 

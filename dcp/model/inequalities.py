@@ -107,6 +107,12 @@ class RowGroup:
         """Return the size against which the errors of these values are measured. It is never 0."""
         return self.fixed_range or range_of(self.comm, values)
 
+    def sides(self, values: Array, multipliers: Array) -> Array:
+        """Return +1 for the rows that are at their upper bound or beyond it, -1 for the lower, and else 0."""
+        near = 10 * ACCURACY * self.range_of(values)
+        touching = (values >= self.upper - near).astype(np.int8) - (values <= self.lower + near)
+        return np.where(multipliers == 0, touching, np.sign(multipliers)).astype(np.int8)
+
     def relaxed(self, at: Iterate, share: float) -> "RowGroup":
         """Return the rows with bounds that leave a share of a point's excess. Rows on the controls alone stay."""
         if self.state is None:

@@ -191,6 +191,7 @@ class StateTable(Table):
     nonlinearity: Annotated[Datum | None, nonlinear_validator("state")] = None
     lower: Annotated[Datum | None, bound_validator(-math.inf)] = None
     upper: Annotated[Datum | None, bound_validator(math.inf)] = None
+    max_rate: Positive | None = None
     bounded_region: RegionNames | None = None
     capacity: Annotated[Datum, field_validator_for(STATE)] = ONE
     initial: Annotated[Datum, field_validator_for(auto=True)] = ZERO
@@ -207,8 +208,10 @@ class StateTable(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.model_fields_set.intersection(("lower", "upper")):
-            self._refuse(("bounded_region",), "is where lower and upper hold, and there is neither")
+        if not self.model_fields_set.intersection(("lower", "upper", "max_rate")):
+            self._refuse(
+                ("bounded_region",), "is where the bounds hold, and there is neither lower, upper nor max_rate"
+            )
         return self
 
 
@@ -283,6 +286,7 @@ class ControlTable(SurroundedTable):
     alpha: Positive | None = None
     reference: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
     smoothness: NotNegative | None = None
+    max_rate: Positive | None = None
     time_smoothness: NotNegative = 0.0
     knots: Annotated[int | tuple[float, ...] | None, PlainValidator(_knots)] = None
     sparsity: NotNegative | None = None
@@ -329,7 +333,7 @@ class ControlTable(SurroundedTable):
                 '"gain" cannot use the state beside "refine". Use space = "quadrature" for a finer control.'
             )
         if self.kind == "initial" or self.steady:
-            self._refuse(("time_smoothness", "knots"), "applies only to a control that varies in time")
+            self._refuse(("max_rate", "time_smoothness", "knots"), "applies only to a control that varies in time")
         if self.kind != "distributed" and self.refine:
             raise InputError('"refine" applies only to a distributed control.')
         if self.space == "continuous" and self.degree == 0:

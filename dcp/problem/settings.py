@@ -22,7 +22,7 @@ from dcp.problem.schema import (
 )
 from dcp.problem.values import Auto, Name, Region, uses_the_state
 
-_TIME_KEYS = ("capacity", "initial", "final_target", "steady", "time_smoothness", "knots")
+_TIME_KEYS = ("capacity", "initial", "final_target", "steady", "max_rate", "time_smoothness", "knots")
 """The keys, of any table, that only a problem in time may set."""
 
 
@@ -89,16 +89,20 @@ class Settings(Table):
         if self.cost.norm != "l2":
             self._check_norm()
         self._check_sparsity()
-        if self.state.bounded and self.solver.algorithm in (
-            "low-rank",
-            "surrogate",
-            "projected-gradient",
-            "fixed-point",
-        ):
-            raise InputError(
-                f'solver.algorithm: "{self.solver.algorithm}" cannot take bounds on the state. Use "auto".'
-            )
+        self._check_algorithm()
         return self
+
+    def _check_algorithm(self) -> None:
+        """Refuse an algorithm that can take neither bounds on the state nor on a rate, if there are such."""
+        algorithm = self.solver.algorithm
+        if algorithm not in ("low-rank", "surrogate", "projected-gradient", "fixed-point"):
+            return
+        if self.state.bounded:
+            raise InputError(f'solver.algorithm: "{algorithm}" cannot take bounds on the state. Use "auto".')
+        rates = {"state": self.state.max_rate} | {key: table.max_rate for key, _, table in self.control_tables()}
+        for key, max_rate in rates.items():
+            if max_rate is not None:
+                raise InputError(f'solver.algorithm: "{algorithm}" cannot take {key}.max_rate. Use "auto".')
 
     def _check_steady(self, tables: dict[str, Table]) -> None:
         """Refuse the keys that only a problem in time has.
@@ -116,9 +120,6 @@ class Settings(Table):
 
     def _check_in_time(self) -> None:
         """Refuse what a problem in time cannot have."""
-        if self.state.bounded:
-            key = "upper" if self.state.lower is None else "lower"
-            raise InputError(f"state.{key}: a problem with [time] cannot have bounds on the state.")
         if self.method.gradient == "paper":
             raise InputError('method.gradient: "paper" is for steady problems. With [time] the gradient is exact.')
         if self.solver.algorithm in ("block", "direct"):

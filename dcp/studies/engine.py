@@ -257,7 +257,7 @@ class Engine:
             with self._timed("solve"):
                 optimum = self._optimize(trial, settings, guess)
                 guess = optimum.as_start()
-                if model.equation.linear and model.state_bounds is None:  # another alpha's state is of no use
+                if model.equation.linear and model.inequalities is None:  # another alpha's state is of no use
                     guess = replace(guess, near=None)
                 return overall_rms(*squares_at_all_nodes(trial, state_at(model, settings, optimum)))
 

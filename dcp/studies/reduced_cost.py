@@ -8,6 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dcp.assembly.assembler import owned_size
+from dcp.discretize.bounds_in_time import ValueRows
 from dcp.discretize.state_nodes import StateNodes
 from dcp.errors import InputError
 from dcp.parallel import Array, anywhere
@@ -51,6 +52,10 @@ class ReducedCost:
         if model.state_bounds is not None:
             self.state_lower = model.state_bounds.lower.copy()
             self.state_upper = model.state_bounds.upper.copy()
+        for rows in model.row_groups:
+            if isinstance(rows, ValueRows):  # those at the end
+                self.state_lower = rows.by_instant(rows.lower)[-1].copy()
+                self.state_upper = rows.by_instant(rows.upper)[-1].copy()
         self.times = formulation.nodes.copy_of_times()
         """With [time]: the nodes. A control that varies has its unknowns for one after the other, or for its knots."""
         pairs = zip(formulation.controls, formulation.schedule.knots, strict=True)

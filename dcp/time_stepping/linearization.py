@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from dcp.linalg.matrices import Mat
-from dcp.model.response_model import ResponseModel
-from dcp.time_stepping.whole_matrices import whole_equation
-from dcp.time_stepping.projection.curve_responses import curve_responses
 from dcp.linalg.operators import Operator
 from dcp.model.equation import Linearization
 from dcp.model.matrix_linearization import MatrixLinearization
+from dcp.model.response_model import ResponseModel
 from dcp.model.settings import MANY_SOLVES, SolveOptions, solver_kinds
 from dcp.parallel import Array
 from dcp.time_stepping.hessian import HessianBySweeps, HessianCache
 from dcp.time_stepping.operators import TrajectoryOperator
+from dcp.time_stepping.projection.curve_responses import curve_responses
 from dcp.time_stepping.sweeps import Coupling, Sweeps
+from dcp.time_stepping.whole_matrices import whole_equation
 
 _SWEEPS = 30
 """About how many sweeps an optimisation takes."""

@@ -120,6 +120,18 @@ class Schedule:
         impulses = sparse.csr_array([[self.grid.impulse(node)] for node in range(self.grid.count)])
         return [impulses if each else self.interpolation(number) for number, each in enumerate(self._initial)]
 
+    def to_nodes(self) -> sparse.csr_array:
+        """Return the matrix that takes this rank's u to `controls_at` of one node after the other."""
+        by_control = []
+        for action, size, start in zip(self.actions, self._sizes_of_one_copy, self._starts_in_a_node, strict=True):
+            into_node = sparse.eye_array(self._sizes_of_one_copy.sum(), size, k=-start)
+            by_control.append(sparse.kron(action, into_node))
+        return sparse.csr_array(sparse.hstack(by_control))
+
+    @property
+    def _starts_in_a_node(self) -> Array:
+        return np.cumsum(self._sizes_of_one_copy) - self._sizes_of_one_copy
+
     @cached_property
     def _first_places(self) -> Array:
         starts = np.cumsum(self.sizes) - self.sizes

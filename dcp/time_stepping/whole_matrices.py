@@ -1,12 +1,10 @@
 """A problem in time as matrices over space and time. Only a small problem can afford them."""
 
-from scipy import sparse
-
 from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Mat
 from dcp.linalg.operators import Operator
-from dcp.linalg.sparse_parts import sparse_part
 from dcp.linalg.rows import Rows, from_own_columns, stack, to_rows
+from dcp.linalg.sparse_parts import sparse_part
 from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.sweeps import Sweeps
 
@@ -40,7 +38,7 @@ def whole_equation(sweeps: Sweeps) -> tuple[Mat, Mat]:
         B.add(node, node, weight * to_rows(stage.B))
     sizes = [sweeps.size] * grid.count
     by_nodes = stack(comm, B.rows, sizes, [sweeps.stages[0].B.getLocalSize()[1]] * grid.count)
-    to_nodes = from_own_columns(comm, sparse.vstack(sweeps.schedule.node_maps, format="csr"))
+    to_nodes = from_own_columns(comm, sweeps.schedule.to_nodes())
     return stack(comm, A.rows, sizes, sizes), in_arena(by_nodes.matMult(to_nodes))
 
 

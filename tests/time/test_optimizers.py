@@ -172,7 +172,7 @@ def test_a_parameter_hides_the_time():
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"state.upper": 1}, "state.upper: a problem with [time] cannot have bounds on the state"),
+        ({"state.max_rate": 1, "solver.algorithm": "surrogate"}, "cannot take state.max_rate"),
         ({"solver.algorithm": "direct"}, 'solver.algorithm: "direct" would solve for all time steps'),
         ({"state.capacity": 0}, "state.capacity: this must be a positive number, and is not."),
         ({"state.capacity": "0.9 - x"}, "state.capacity: this must be a positive number, and is not near"),

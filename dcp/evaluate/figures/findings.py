@@ -8,6 +8,7 @@ from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.figures.cost import accurate_cost
 from dcp.evaluate.figures.frames import Frames
 from dcp.evaluate.figures.over_time import summed_over_time
+from dcp.evaluate.figures.row_figures import add_row_figures
 from dcp.levels import Balance, ControlFigures, CostParts, ObservationFigures, StateFigures, TimeFigures
 from dcp.model.iterate import Iterate
 from dcp.model.settings import SolverSettings
@@ -44,6 +45,7 @@ def findings_of(
         whole = frames.at_node(0)
     else:
         whole, history = summed_over_time(frames, grid)
+        add_row_figures(discretization, at, whole, history)
         time = TimeFigures(end=grid.end, steps=grid.steps, degree=grid.degree)
         table = discretization.formulation.settings.time
         if table is not None and table.breaks:

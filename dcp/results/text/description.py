@@ -255,6 +255,8 @@ def _control_entries(level: Level) -> Iterator[Entry]:
             yield Entry("true range", f"{prefix}from {_number_text(low)} to {_number_text(high)}, between the nodes")
         if name not in curves and (control["at_lower"] or control["at_upper"]):
             yield Entry("active", prefix + _NODES_AT_BOUNDS.format(**control))
+        if "rate" in control:
+            yield Entry("rate", prefix + _rate_text(control))
         if "at_zero" in control:
             yield Entry("sparsity", prefix + _SPARSITY.format(**control))
 
@@ -271,8 +273,19 @@ def _curve_text(control: ControlFigures, mean: float, has_knots: bool) -> str:
     return text
 
 
+def _rate_text(figures: StateFigures | ControlFigures) -> str:
+    """Describe how the state or a control meets its max_rate."""
+    text = f"up to {_number_text(figures['rate'])}, with {figures['at_max_rate']:,} nodes at max_rate"
+    multiplier = figures.get("rate_multiplier")
+    if multiplier:
+        text += f"; the cost falls by {_number_text(multiplier, 4)} a unit that it rises"
+    return text
+
+
 def _state_entries(state: StateFigures) -> Iterator[Entry]:
     yield Entry("state", _RANGE.format(**state))
+    if "rate" in state:
+        yield Entry("state's rate", _rate_text(state))
     if "nodes" not in state:  # it has no bounds
         return
     text = _NODES_AT_BOUNDS.format(**state)

@@ -17,8 +17,7 @@ from dcp.progress import phase
 from dcp.solvers.inequalities.interior_point import CentralPath
 from dcp.solvers.inequalities.program import NotConvex, Point, Program
 from dcp.solvers.optimum import IterationCounts
-from dcp.solvers.quadratic.active_sets import _changed as changed
-from dcp.solvers.quadratic.active_sets import _without_leaps as without_leaps
+from dcp.solvers.quadratic.active_sets import changed, without_leaps
 
 PENALTY_SLACK = 1e-7
 """The share of its range by which the largest multiplier would move its row against the penalty."""

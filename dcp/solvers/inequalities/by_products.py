@@ -88,7 +88,9 @@ class ProductProgram(Program):
 
         return solve
 
-    def _conjugate_gradients(self, matrix: Callable[[Array], Array], inverse: Apply, load: Array, allowed: float) -> Array:
+    def _conjugate_gradients(
+        self, matrix: Callable[[Array], Array], inverse: Apply, load: Array, allowed: float
+    ) -> Array:
         """Solve to an error that is allowed in the matrix's norm. The load is overwritten."""
         x = np.zeros(len(load))
         residual = load

@@ -193,8 +193,8 @@ class DenseCorrector:
         problem = self.problem
         rows = problem.rows
         taken = self._taken
+        assert at.multipliers is not None
         multipliers = at.multipliers
-        assert multipliers is not None
         first_values = rows.values(at)
         values = first_values
         gradient = problem.model.gradient(at)

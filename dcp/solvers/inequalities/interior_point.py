@@ -126,7 +126,8 @@ class CentralPath:
         """Return the sum of slacks times multipliers after this share of a step."""
         products = 0.0
         for barrier, changes in zip(self.barriers, trial.changes, strict=True):
-            products += (barrier.slack + length * changes.slack) @ (barrier.multiplier + length * changes.multiplier)
+            slack = barrier.slack + length * changes.slack
+            products += float(slack @ (barrier.multiplier + length * changes.multiplier))
         return total(self.program.comm, products)
 
     def _trial(self, solve: FaceSolve, goals: list[Array], centring: float, allowed: float) -> _Trial:

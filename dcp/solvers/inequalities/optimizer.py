@@ -56,6 +56,8 @@ class InequalityOptimizer:
         self.settings = settings
         self.without_rows = without_rows
         self.counts = IterationCounts()
+        self._earlier_counts = IterationCounts()
+        """The steps of the solves without the rows."""
 
     def minimize(self, start: Start | None) -> Optimum:
         """Return the checked optimum, with its state and multipliers, or raise `Infeasible` or a `SolverError`."""
@@ -113,11 +115,11 @@ class InequalityOptimizer:
         """Solve without the rows, which is far faster. If they hold, the answer has multipliers, all 0."""
         rows = self.problem.rows
         found = self.without_rows(replace(self.settings, tolerance=max(self.settings.tolerance, _LOOSE)), start)
-        self.counts += found.counts
+        self._earlier_counts = found.counts
         if rows.relative_violation(found.iterate) > _LOOSE:
             return found
         found = self.without_rows(self.settings, Start(found.iterate.u, found.constraints.active))
-        self.counts += found.counts
+        self._earlier_counts += found.counts
         if not rows.are_met(found.iterate):
             return found
         at = replace(found.iterate, multipliers=np.zeros(rows.size))
@@ -153,7 +155,9 @@ class InequalityOptimizer:
             del old, gradient  # they are trajectories
             warm = True
         if not problem.rows.relative_violation(at) <= 10 * ACCURACY or not row_error <= max(tolerance, _LOOSE**2):
-            raise SolverError(f"{corrector.name} did not converge: the bounds are missed by {row_error:.1e} of the range.")
+            raise SolverError(
+                f"{corrector.name} did not converge: the bounds are missed by {row_error:.1e} of the range."
+            )
         return self._optimum(corrector.name, at, guess)
 
     def _held(self, corrector: Corrector, penalties: Array) -> Optimum:
@@ -179,4 +183,6 @@ class InequalityOptimizer:
         if not residuals.meet(self.settings.tolerance):
             residuals.warn_of_shortfall()
         plan = Plan(algorithm, linearization.solver_name)
-        return Optimum(at, active, plan, [], self.counts, linearization.nonzeros, residuals, scales)
+        return Optimum(
+            at, active, plan, [], self.counts + self._earlier_counts, linearization.nonzeros, residuals, scales
+        )

@@ -4,12 +4,14 @@ from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from dcp.linalg.arena import in_arena
+from dcp.linalg.coupled import CoupledInTime
 from dcp.linalg.factorization import Factorization
 from dcp.linalg.matrices import Apply, Mat, add, decouple, diagonal, scale
+from dcp.linalg.rows import Rows, diagonal_rows, from_own_columns, from_rows, stack, to_rows
 from dcp.linalg.sparse_parts import sparse_part
-from dcp.linalg.rows import Rows, diagonal_rows, from_rows, stack, to_rows
 from dcp.model.model import Model
 from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, largest, total
@@ -76,8 +78,14 @@ class ControlsAlone:
         self.problem = problem
         comm = problem.comm
         metric = problem.model.controls.metric
-        own = diagonal_rows(comm, problem.diagonal) if metric.is_mass else sparse_part(metric.gram)
-        self._H = from_rows(comm, own, len(problem.diagonal))
+        size = len(problem.diagonal)
+        if not metric.is_mass:
+            self._H = from_rows(comm, sparse_part(metric.gram), size)
+        elif isinstance(metric.N, CoupledInTime):
+            rows, columns, values = metric.N.band().entries(np.ones(size, dtype=bool))
+            self._H = from_own_columns(comm, sparse.csr_array((values, (rows, columns)), shape=(size, size)))
+        else:
+            self._H = from_rows(comm, diagonal_rows(comm, problem.diagonal), size)
         self._dimension = 1 if metric.is_mass else metric.dimension
 
     def inverse(self, free: Array, curvature: Array, penalties: Array) -> Apply:

@@ -121,12 +121,12 @@ class ActiveSets:
             face = constraints.face(guess, self.C)
             new, new_gradient = self._step(face, accuracy, current, final=accuracy <= goal)
             predicted, following = self._next_active_sets(face, guess, new.u, new_gradient)
-            changes = total(problem.comm, _changed(guess, following) & ~constraints.pinned)
+            changes = total(problem.comm, changed(guess, following) & ~constraints.pinned)
             if tolerance is None and changes <= _NEARLY * total(problem.comm, constraints.free(following)):
-                return ActiveSetIterate(new, _without_leaps(guess, following, new.u), settled=True)
+                return ActiveSetIterate(new, without_leaps(guess, following, new.u), settled=True)
 
             allowed = max(goal * problem.norm(new.u), problem.scales(new).negligible)
-            settled = problem.norm(_changed(guess, predicted) * (new.u - predicted.u)) <= allowed
+            settled = problem.norm(changed(guess, predicted) * (new.u - predicted.u)) <= allowed
             if not settled and current is not None and length == 1:  # round-off may flip nodes whose multiplier is 0
                 settled = problem.norm(new.u - current.u) <= allowed
             if settled and accuracy <= goal:
@@ -143,7 +143,7 @@ class ActiveSets:
                 predicted = constraints.project(new.u - new_gradient / self.C, self.C)
                 guess = predicted._replace(u=new.u)
             else:
-                guess = _without_leaps(guess, following, new.u)
+                guess = without_leaps(guess, following, new.u)
             current = new
             gradient = new_gradient
             fewest_changes = min(fewest_changes, changes)
@@ -237,13 +237,13 @@ class ActiveSets:
         return scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-2, disp=False)
 
 
-def _changed(old: Projection, new: Projection) -> Array:
+def changed(old: Projection, new: Projection) -> Array:
     """Return the mask of the nodes whose activity differs. A change at an integral's bound counts for all."""
     at_integrals = np.any(np.sign(new.multipliers) != np.sign(old.multipliers))
     return (new.active != old.active) | (new.signs != old.signs) | at_integrals
 
 
-def _without_leaps(old: Projection, new: Projection, u: Array) -> Projection:
+def without_leaps(old: Projection, new: Projection, u: Array) -> Projection:
     """Return the `new` active set for the controls u, but free a node before it goes to its other bound.
 
     A node that would pass the L1 term's kink stops there. Where α is small, nearly all nodes would leap.

@@ -15,6 +15,7 @@ from dcp.model.settings import SolverSettings
 from dcp.model.state_newton import euclidean_norm
 from dcp.parallel import Array
 from dcp.progress import phase
+from dcp.solvers.inequalities.preconditioners import whole_system_fits
 from dcp.solvers.optimum import IterationCounts, Optimum
 from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
 from dcp.solvers.subproblem import Subproblem
@@ -110,8 +111,18 @@ class Steps:
         self._hessian_arena.close()
         with self._hessian_arena.active():
             self._hessian = self.model.lagrangian_hessian(at, convex)
-        if self.settings.algorithm in _NEED_AN_EXPLICIT_STATE or self.model.state_bounds is not None:
+        if self._hessian.mixed is not None and self._needs_an_explicit_state():
             self._hessian = Curvature(self._hessian.M)
+
+    def _needs_an_explicit_state(self) -> bool:
+        """Tell whether the steps must do without the Hessian's mixed term, with which the state is eliminated."""
+        model = self.model
+        if self.settings.algorithm in _NEED_AN_EXPLICIT_STATE:
+            return True
+        if model.state_bounds is None:
+            return False
+        is_cheap = model.physics.constants or whole_system_fits(model, self.settings)
+        return not (is_cheap and self.linearization.exact_gradient)
 
     def solve_qp_at(self, at: Iterate, accuracy: float, relaxation: float = 0.0, with_terms: bool = True) -> Optimum:
         """Return the end of the step from a point: the optimum of the QP there, with the last `linearize`'s matrices.

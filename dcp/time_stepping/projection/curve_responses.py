@@ -12,8 +12,8 @@ from scipy import sparse
 from dcp.errors import SolverError
 from dcp.linalg.matrices import Mat
 from dcp.linalg.operators import Operator
-from dcp.linalg.sparse_parts import is_sparse, sparse_part
 from dcp.linalg.rows import to_rows
+from dcp.linalg.sparse_parts import is_sparse, sparse_part
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.model.response_model import ResponseModel
 from dcp.parallel import Array, offsets, total
@@ -29,7 +29,7 @@ _DIRECTIONS = 16
 
 
 def curve_responses(hessian: HessianBySweeps) -> "CurveResponses | None":
-    """Return the responses of controls that are all constant in space; None if they are too many. This is collective."""
+    """Return the responses of controls that are constant in space; None if they are too many. This is collective."""
     sweeps = hessian.sweeps
     if total(hessian.comm, hessian.size) > MOST_UNKNOWNS:
         return None
@@ -77,13 +77,15 @@ class CurveResponses(ResponseModel):
         self.basis = basis
         self.is_exact = isinstance(basis, _WholeSpace)
         self.count = int(total(self.comm, hessian.size))
-        self._node_maps = self.comm.bcast(self.sweeps.schedule.node_maps)
-        first_nodes = np.full(self.count, len(self._node_maps))
-        for node, node_map in reversed(list(enumerate(self._node_maps))):
-            first_nodes[node_map.indices] = node
+        nodes = self.sweeps.grid.count
+        self._to_nodes = self.comm.bcast(self.sweeps.schedule.to_nodes())
+        self._curves = self._to_nodes.shape[0] // nodes
+        entries = self._to_nodes.tocoo()
+        first_nodes = np.full(self.count, nodes)
+        np.minimum.at(first_nodes, entries.col, entries.row // self._curves)
         self._order = np.argsort(first_nodes, kind="stable")
         """The unknowns in the order in which they begin to act."""
-        self._acting = np.searchsorted(first_nodes[self._order], np.arange(len(self._node_maps)), side="right")
+        self._acting = np.searchsorted(first_nodes[self._order], np.arange(nodes), side="right")
         """How many have begun to act by each node."""
         self._generator = np.random.default_rng(0)  # all ranks draw the same numbers
         self._project()
@@ -130,10 +132,10 @@ class CurveResponses(ResponseModel):
             columns: The controls. None stands for the unit vectors in their `_order`, as far as they act by that node.
         """
         kept: dict[int, Array] = {}
+        at_nodes = self._to_nodes[:, self._order].toarray() if columns is None else self._to_nodes @ columns
         for node, (forcing, couplings) in enumerate(self._steps):
-            node_map = self._node_maps[node]
-            acting = node_map.toarray()[:, self._order[: self._acting[node]]] if columns is None else node_map @ columns
-            states = forcing @ acting
+            acting = at_nodes[node * self._curves : (node + 1) * self._curves]
+            states = forcing @ (acting[:, : self._acting[node]] if columns is None else acting)
             for matrix, factors in couplings:
                 if not factors:
                     continue
@@ -150,7 +152,7 @@ class CurveResponses(ResponseModel):
         return columns[:, np.argsort(self._order)]
 
     @cached_property
-    def hessian(self) -> Array:  # type: ignore[override]
+    def hessian(self) -> Array:
         grid = self.sweeps.grid
         hessian = np.zeros((self.count, self.count))
         at_end = np.zeros((len(self.vectors), self.count))
