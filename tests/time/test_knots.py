@@ -81,18 +81,35 @@ CASES = {
     "in space too": ("hdg", {"a": CONTROLS["distributed"] | SMOOTH | BOUNDED | {"smoothness": 1e-3}}, {}),
     "energy": ("cg", {"a": CONTROLS["dirichlet"] | BOTH | {"upper": 0.1}}, {"norm": "energy"}),
     "term": ("rda", {"a": CONTROLS["distributed"] | {"knots": 4}}, {"control_term": "0.05*control^4"}),
-    "closed loop": ("sipg", {"a": {"kind": "distributed"}, "b": CONTROLS["dirichlet"] | BOTH}, {"alpha": 1e-4}),
+    "closed loop": (
+        "sipg",
+        {"a": {"kind": "distributed"}, "b": CONTROLS["dirichlet"] | BOTH | {"gain": 1}},
+        {"alpha": 1e-4},
+    ),
 }
+NAMES = [*CASES, "pinned"]
+
+
+def pinned_wall():
+    """In a cylinder, a wall's ends take the neighbouring Dirichlet value, which changes. Some ranks have none of it."""
+    return dcp.Problem(
+        mesh={"shape": "rectangle", "n": [6, 3], "coordinates": "cylindrical"},
+        time={"end": END, "steps": 4},
+        boundary={"top": {"dirichlet": "sin(3*t)"}, "rest": {"neumann": 0}},
+        controls={"a": {"kind": "dirichlet", "region": "right", "upper": "0.7 + t"} | BOTH},
+        cost={"target": "1 + y", "alpha": 1e-3},
+        method={"name": "cg"},
+    )
 
 
 def problem_of(name):
+    if name == "pinned":
+        return pinned_wall()
     method, controls, cost = CASES[name]
-    if name == "closed loop":
-        controls = controls | {"b": controls["b"] | {"gain": 1}}
     return rod(controls, FIXED, **({"alpha": 1e-3} | cost)).replace(method=method)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_answer_is_optimal(name):
     problem = problem_of(name)
     result = dcp.solve(problem)
@@ -130,7 +147,7 @@ def figures(names):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_one_result_on_any_ranks(ranks):
-    assert on_ranks(ranks, figures, list(CASES)) == pytest.approx(figures(list(CASES)), rel=1e-6)
+    assert on_ranks(ranks, figures, NAMES) == pytest.approx(figures(NAMES), rel=1e-6)
 
 
 def test_finer_knots_converge_to_the_optimum_without():

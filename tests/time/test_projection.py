@@ -1,5 +1,6 @@
 """The projected state equation in time: with a basis that spans all states, its models are the true Hessian."""
 
+import itertools
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import pytest
 import dcp
 from dcp.discretize.discretization import Discretization
 from dcp.linalg.arena import temporary_arena
+from dcp.linalg.band import Band, Stretch
 from dcp.linalg.matrices import scaled
 from dcp.mesh.build import build_domain
 from dcp.model.constraints import Face
@@ -107,6 +109,35 @@ def test_the_models_with_unequal_steps(change, degree):
         load = np.random.default_rng(0).standard_normal(K.size)
         found = swept.inverse(Face(K.comm, np.zeros(K.size), np.ones(K.size, dtype=bool), []), diagonal)(load)
         assert matrix @ found + diagonal * found == pytest.approx(load, abs=1e-8)
+
+
+@pytest.mark.parametrize("change", [None, with_a_capacity_for_each_node], ids=["one capacity", "one for each node"])
+@pytest.mark.parametrize("fields", [False, True], ids=["curves", "fields"])
+def test_the_models_are_inverted_with_a_band_in_time(fields, change):
+    """The controls have different knots, or none. The fields are so small that the states see all their directions."""
+    controls = dict(CONSTANTS)
+    controls["curve"] = CONTROLS["distributed" if fields else "curve"] | {"knots": [0.05, 0.3, 0.35, 0.6]}
+    controls["flux"] = CONSTANTS["flux"] | {"time_smoothness": 1e-3}
+    with projected(rod(controls, FIXED, steps=5, n=3).replace(method="sipg"), change) as (K, matrix, basis):
+        random = np.random.default_rng(1)
+        schedule = K.sweeps.schedule
+        unit = 1e-4 * matrix.diagonal().max()
+        ends = itertools.pairwise(np.cumsum([0, *schedule.sizes]))
+        stretches = [Stretch(slice(*pair), copies) for pair, copies in zip(ends, schedule.copies, strict=True)]
+        links = unit * random.uniform(-1, 1, K.size)
+        band = Band(unit * random.uniform(2, 3, K.size), [(each, each.rows(links)[1:]) for each in stretches])
+        whole = matrix + np.array([band.apply(column) for column in np.eye(K.size)])
+        free = random.random(K.size) < 0.7
+        load = random.standard_normal(K.size)
+        expected = np.zeros(K.size)
+        expected[free] = np.linalg.solve(whole[np.ix_(free, free)], load[free])
+        models = [SweptModel(basis, K.sweeps, K.M, memory=1e6)]
+        if not fields:
+            models.append(DenseModel(basis, K.sweeps, K.M))
+        for model in models:
+            assert model.apply(load) == pytest.approx(matrix @ load, abs=1e-11 * abs(matrix).max())
+            found = model.banded_inverse(Face(K.comm, np.zeros(K.size), free, []), band)(load)
+            assert found == pytest.approx(expected, abs=1e-8 * abs(expected).max())
 
 
 def test_the_basis_takes_nothing_that_it_has():

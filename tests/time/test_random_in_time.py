@@ -4,6 +4,7 @@ dcp solves the problem in odd units and with an offset, and the dense solution i
 longer search, set DCP_RANDOM_PROBLEMS to the number of problems.
 """
 
+import itertools
 import os
 
 import numpy as np
@@ -57,6 +58,24 @@ def draw(seed):
     return case
 
 
+def draw_coupled(seed):
+    """Return a case with more steps, whose controls that vary get knots, a smoothness in time, or both."""
+    case = draw(seed)
+    random = np.random.default_rng([seed, 3])
+    case["time"]["steps"] = (np.array(case["time"]["steps"]) + random.integers(1, 4)).tolist()
+    counts = np.atleast_1d(case["time"]["steps"])
+    spans = itertools.pairwise([0, *case["breaks"], 1])
+    ends = np.concatenate([np.linspace(*span, count + 1)[1:] for span, count in zip(spans, counts, strict=True)])
+    case["in_time"] = {}
+    for number, table in enumerate(case["controls"]):
+        if table["kind"] != "initial" and not table.get("steady"):
+            has_knots, is_smooth = [(True, False), (False, True), (True, True)][random.integers(3)]
+            knots = np.sort(random.choice(ends, random.integers(2, len(ends) + 1), replace=False))
+            knots *= random.uniform(0.97, 1)
+            case["in_time"][number] = (knots if has_knots else None, is_smooth * 10 ** random.uniform(-4, 3))
+    return case
+
+
 def problem_in(units, offset, case):
     """Return the problem in units of length L, diffusion D, control U, state T and time S, and the unit of its cost."""
     (L, D, U, T, S), d = units, case["dimension"]
@@ -70,6 +89,10 @@ def problem_in(units, offset, case):
         settings = {"gain": data[kind] / U, "lower": lower, "upper": upper, "alpha": alpha}
         if kind in ("dirichlet", "initial"):
             settings["offset"] = offset
+        if number in case.get("in_time", ()):
+            knots, smoothness = case["in_time"][number]
+            settings["knots"] = None if knots is None else (S * case["span"] * knots).tolist()
+            settings["time_smoothness"] = smoothness * alpha * (S * case["span"]) ** 2
         controls[f"u{number}"] = table | settings
     growth = "" if case["growth"] is None else "*(1 + growth*t/end)"
     has_initial_control = any(table["kind"] == "initial" for table in case["controls"])
@@ -112,7 +135,15 @@ def dense_optimum(problem):
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 3 * len(SHAPES)))))
 def test_auto_finds_the_optimum(seed):
-    case = draw(seed)
+    assert_optimal(draw(seed))
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 3 * len(SHAPES)))))
+def test_with_knots_and_a_smoothness_in_time(seed):
+    assert_optimal(draw_coupled(seed))
+
+
+def assert_optimal(case):
     least, control = dense_optimum(problem_in(np.ones(5), 0.0, case)[0])
     problem, unit = problem_in(case["units"], 3 * case["units"][3], case)
     result = dcp.solve(problem)
