@@ -73,6 +73,8 @@ def slab() -> Image.Image:
 
 def thumbnail(name: str) -> Image.Image:
     (what, options), problem = GALLERY[name], dcp.load_problem(name, n=32 if name in FINER else None)
+    if name == "mould-heat-up":
+        problem = problem.replace({f"controls.h{number}.knots": 9 for number in range(1, 5)})
     result = dcp.adapt(problem, max_cells=1200) if what == "mesh" else dcp.solve(problem)
     return drawn(result, what, size=(4.6, 5.4 if what == "curves" else 3), dpi=100, **options)
 

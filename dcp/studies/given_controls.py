@@ -90,7 +90,8 @@ def _from_field(formulation: Formulation, number: int, source: Datum) -> Array:
     if isinstance(source, Number):
         return np.full(formulation.schedule.sizes[number], source.value)
     _refuse_unusable_functions(source)
-    field = control.binder.scalar(source, control.data.home, at_nodes=True)
+    has_knots = formulation.schedule.knots[number] is not None  # they can follow a file's lines, so those stay as given
+    field = control.binder.scalar(source, control.data.home, at_nodes=True, instant=has_knots)
     if control.data.kind is INITIAL:
         field = formulation.clock.stopped(field, 0.0)
     if control.data.spec.constant and not is_constant(field):

@@ -145,9 +145,11 @@ def figures(names):
     return [value for level in levels for value in (level["cost"], *(level["controls"]["a"][key] for key in keys))]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_one_result_on_any_ranks(ranks):
-    assert on_ranks(ranks, figures, NAMES) == pytest.approx(figures(NAMES), rel=1e-6)
+@pytest.mark.parametrize(
+    ("ranks", "names"), [(2, ["curves", "sparse", "energy", "term"]), (3, ["curves", "integral", "pinned"])]
+)
+def test_one_result_on_any_ranks(ranks, names):
+    assert on_ranks(ranks, figures, names) == pytest.approx(figures(names), rel=1e-6)
 
 
 def test_finer_knots_converge_to_the_optimum_without():

@@ -70,6 +70,14 @@ def test_a_stored_result_is_replayed(solved, folder):
     assert dcp.simulate(PROBLEM, folder).cost == pytest.approx(solved.cost, rel=1e-10)
 
 
+def test_the_table_of_knots_is_replayed(solved, folder):
+    given = {name: {"file": folder / "knots.csv", "column": name} for name in ("curve", "flux")}
+    level = dcp.simulate(PROBLEM, given).levels[-1]
+    for name in given:
+        expected = solved.levels[-1]["history"]["knots"][name]["value"]
+        assert level["history"]["knots"][name]["value"] == pytest.approx(expected, abs=1e-12)
+
+
 @pytest.mark.parametrize("steps", [4, 18])
 def test_other_steps_get_the_same_knots(solved, folder, steps):
     others = {"controls.field": None, "controls.wall": None}
