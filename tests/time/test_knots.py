@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
+from scipy.optimize import LinearConstraint, minimize
 
 import dcp
 from dcp.time_stepping.knots import Knots
@@ -132,6 +133,25 @@ def test_the_first_order_iterations_take_knots_but_no_smoothness():
     assert unknowns(dcp.solve(slow)) == pytest.approx(unknowns(dcp.solve(problem)), rel=1e-6)
     with pytest.raises(dcp.InputError, match="no smoothness, in space or in time"):
         dcp.solve(slow.replace({"controls.u.time_smoothness": 1}))
+
+
+@pytest.mark.parametrize("kind", ["curve", "distributed"])
+def test_a_greatest_rate_holds_between_the_knots(kind):
+    """SciPy minimises the same quadratic."""
+    problem = rod({"u": CONTROLS[kind] | BOTH}, FIXED, steps=8, n=3, alpha=1e-4).replace(method="cg")
+    hessian, gradient, value = quadratic(problem)
+    rates = np.kron(np.diff(np.eye(4), axis=0) / np.diff(KNOTS)[:, None], np.eye(len(gradient) // 4))
+    best = minimize(
+        lambda u: (u @ (hessian @ u / 2 + gradient), hessian @ u + gradient),
+        np.zeros(len(gradient)),
+        jac=True,
+        constraints=LinearConstraint(rates, -0.5, 0.5),
+        method="SLSQP",
+        options={"ftol": 1e-16, "maxiter": 500},
+    )
+    result = dcp.solve(problem.replace({"controls.u.max_rate": 0.5}))
+    assert np.abs(rates @ unknowns(result)).max() == pytest.approx(0.5, rel=1e-7)
+    assert result.cost == pytest.approx(best.fun + value, rel=1e-8)
 
 
 def test_gradient_and_hessian_pass_the_taylor_test():
