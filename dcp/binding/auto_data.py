@@ -10,6 +10,7 @@ from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part, split_by
 from dcp.binding.control_kinds import INITIAL, SOURCE
 from dcp.binding.data_records import ControlData
+from dcp.binding.equations import ControlValue, linearization_loads
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.observation import Observation, OnParts
 from dcp.binding.problem_data import ProblemData, derivative
@@ -55,7 +56,7 @@ def _differentiable(data: ProblemData, field: Expr) -> Expr:
 def _derive_control(data: ProblemData, assembler: Assembler, control: ControlData, exact: Manufactured) -> None:
     """Fill in a control's exact value, and its reference if that is "auto", from its optimality condition."""
     spec = control.spec
-    gradient = control.gain * control.kind.sensitivity(exact)
+    gradient = exact.at_its_state(control.gain) * control.kind.sensitivity(exact)
     control.exact = _exact_control(data, assembler, control, exact, gradient)
     if spec.table.knots is not None:
         warn(
@@ -161,13 +162,13 @@ def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
     nonlinear = data.nonlinear_loads(exact.state, exact.state)
     for condition in data.conditions:
         if condition.value is None:
-            needed = condition.kind.exact_datum(exact, condition.robin)
+            needed = condition.kind.exact_datum(exact, exact.at_its_state(condition.robin))
             condition.value = needed - _sum_on(data, condition.part, nonlinear)
     if data.source is None:
         data.source = exact.source() - _sum_on(data, data.layout.cells, nonlinear)
         for control in data.controls:  # a control's share is kept apart from the source: it acts only in its region
             if control.kind is SOURCE:
-                control.offset = -control.gain * control.exact
+                control.offset = -exact.at_its_state(control.gain) * control.exact
     for control in data.controls:
         if control.offset is None:
             with errors_located_at(f"{control.spec.key}.offset"):
@@ -177,7 +178,8 @@ def _derive_loads(data: ProblemData, exact: Manufactured) -> None:
                     others += [(data.layout.cells, data.source), *nonlinear]
                 given = _sum_on(data, control.part, others)
                 robin = _sum_on(data, control.part, data.neumann_parts)
-            control.offset = control.kind.exact_datum(exact, robin) - given - control.gain * control.exact
+            offset = control.kind.exact_datum(exact, robin) - given - control.gain * control.exact
+            control.offset = exact.at_its_state(offset)
 
 
 def _derive_targets(data: ProblemData, assembler: Assembler, exact: Manufactured) -> None:
@@ -187,6 +189,7 @@ def _derive_targets(data: ProblemData, assembler: Assembler, exact: Manufactured
     def loads_of(observation: Observation) -> OnParts:
         return observation.adjoint_loads(data, assembler, y, y)
 
+    of_the_data = linearization_loads(data, y, exact.adjoint, [ControlValue(each.exact) for each in data.controls])
     observed_loads = {each: loads_of(each) for each in data.observations}
 
     def missing_load(part: Part) -> Expr:
@@ -196,7 +199,8 @@ def _derive_targets(data: ProblemData, assembler: Assembler, exact: Manufactured
         if data.state_term is not None:
             known.append((data.layout.cost_region, derivative(data.state_term, y)))
         known += data.nonlinear_loads(y, y, exact.adjoint, exact.adjoint)
-        robin = _sum_on(data, part, data.neumann_parts)
+        known += of_the_data
+        robin = exact.at_its_state(_sum_on(data, part, data.neumann_parts))
         if part.on_boundary:
             needed = exact.adjoint_neumann(robin)
         else:
@@ -222,10 +226,10 @@ def _derive_ends(data: ProblemData, assembler: Assembler, exact: Manufactured) -
 
     def missing_load(part: Part) -> Expr:
         """Return what the final target must supply: capacity z(T) in the cells, and nothing on a boundary."""
-        assert data.capacity is not None
+        assert exact.capacity is not None
         if part.on_boundary:
             return ufl.zero()
-        return data.capacity * exact.adjoint
+        return exact.capacity * exact.adjoint
 
     for observation in data.observed(final=True):
         observation.derive_target(data, assembler, missing_load)

@@ -119,11 +119,14 @@ def _ratios_to_mean(values: Array, mean: Array) -> Array:
     return np.linalg.eigvals(np.linalg.pinv(mean)[:, None] @ values).real
 
 
-def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
+def sample_coefficients(data: ProblemData, degree: int, state: Expr | None = None) -> Coefficients:
     """Return the coefficients' sizes, from their values at the points of the quadrature rule of this degree.
 
     Refuse coefficients that are not finite, a capacity or a diffusion that is not positive, and a diffusion that is not
     symmetric.
+
+    Args:
+        state: The state at which they are taken, if it is not the typical one.
     """
     domain = data.domain
     L = data.operator
@@ -131,6 +134,10 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
     minors = leading_minors(K)
     sizes = [ufl.inner(K, K), ufl.inner(L.convection, L.convection), L.reaction]
     probe = ufl.as_vector([L.least_diffusion, *sizes, ufl.inner(K - K.T, K - K.T), *minors])
+    capacity = data.capacity
+    if state is not None:
+        probe = data.binder.state.replaced(probe, state)
+        capacity = data.binder.state.replaced(capacity, state)
     constant = is_constant(probe)
     cells = np.arange(domain.owned_cells, dtype=np.int32)
     probe_degree = degree
@@ -152,9 +159,9 @@ def sample_coefficients(data: ProblemData, degree: int) -> Coefficients:
         ("diffusion", np.any(np.less_equal(least_minors, 0), axis=0), f"must be {positive}, and is not"),
     ):
         _refuse(domain, cells[faulty], f"state.{key}: this {message}", constant)
-    capacity = _least_capacity(data, degree)
+    least_capacity = _least_capacity(data, capacity, degree)
     return Coefficients(
-        diffusion, np.sqrt(speed_squared), np.maximum(reaction, -least_reaction), least_reaction, capacity
+        diffusion, np.sqrt(speed_squared), np.maximum(reaction, -least_reaction), least_reaction, least_capacity
     )
 
 
@@ -182,18 +189,18 @@ def _refuse(domain: Domain, faulty_cells: Array, message: str, constant: bool) -
     raise InputError(f"{message} near {place(point)}.")
 
 
-def _least_capacity(data: ProblemData, degree: int) -> Array:
+def _least_capacity(data: ProblemData, capacity: Expr | None, degree: int) -> Array:
     """Return the least capacity in each owned cell; nothing in a steady problem. Refuse one that is not positive."""
-    if data.capacity is None:
+    if capacity is None:
         return np.empty(0)
     domain = data.domain
-    constant = is_constant(data.capacity)
+    constant = is_constant(capacity)
     cells = np.arange(domain.owned_cells, dtype=np.int32)
-    if isinstance(data.capacity, fem.Constant | ufl.classes.Zero):
-        least = np.full(len(cells), float(data.capacity))
+    if isinstance(capacity, fem.Constant | ufl.classes.Zero):
+        least = np.full(len(cells), float(capacity))
     else:
         least = np.empty(len(cells))
-        for run, values in _sampled(data, data.capacity, degree, cells):
+        for run, values in _sampled(data, capacity, degree, cells):
             least[run] = np.where(np.isfinite(values), values, np.nan).min(axis=1)
     _refuse(domain, cells[~(least > 0)], "state.capacity: this must be a positive number, and is not", constant)
     return least

@@ -56,9 +56,13 @@ class DatumRange:
     """Bounds on one datum, which hold all over its part. They may be too wide. Making and using one is collective.
 
     A UFL expression from the user's program counts as unbounded.
+
+    Args:
+        states: The values of the state for which the bounds must hold, if the datum depends on it.
     """
 
-    def __init__(self, binder: Binder, stated: Stated) -> None:
+    def __init__(self, binder: Binder, stated: Stated, states: Interval = UNBOUNDED) -> None:
+        self._states = Interval(*np.array(states))
         self.binder = binder
         self.time = stated.time
         self._pieces: list[tuple[Datum, dict[str, Interval]]] = []
@@ -86,7 +90,7 @@ class DatumRange:
             return Interval(piece.value, piece.value)
         if isinstance(piece, Formula):
             time = np.float64(self.binder.clock.time_for(piece))
-            return enclosure(piece, boxes | {TIME: Interval(time, time), STATE: Interval(*np.array(UNBOUNDED))})
+            return enclosure(piece, boxes | {TIME: Interval(time, time), STATE: self._states})
         values = self.binder.samples.get(id(piece))
         if values is None:
             return UNBOUNDED

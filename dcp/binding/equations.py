@@ -1,6 +1,7 @@
 """The state's and the adjoint's boundary value problems, as a method takes them, and their values at either end."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 import ufl
@@ -60,18 +61,53 @@ def state_equation(
     return Equation(data.operator, sources, dirichlet, neumann)
 
 
+def linearization_loads(data: ProblemData, y: Expr, z: Expr, controls: Sequence[ControlValue]) -> Loads:
+    """Return the loads that the adjoint's equation gets from the data that depend on the state, but for the capacity.
+
+    The weak form's integrands are K∇y·∇z + (β·∇y + c y − f) z in the cells, and (ρ y − g) z on the Neumann boundary,
+    with the controls' terms in f and g. A load is minus an integrand's derivative by the state within its data.
+
+    Args:
+        y: The state.
+        z: The adjoint.
+        controls: The value of each control.
+    """
+    present = data.binder.state
+    if not data.keys_in_the_state:
+        return []
+    L = data.operator
+    cells = data.layout.cells
+    integrands = [(cells, ufl.inner(L.flux(y), ufl.grad(z))), (cells, L.transport(y) * z), (cells, -data.source * z)]
+    acting = [control.gain * given.value for control, given in zip(data.controls, controls, strict=True)]
+    integrands += [
+        (each.part, -term * z) for each, term in zip(data.controls, acting, strict=True) if each.kind is SOURCE
+    ]
+    for side in data.sides:
+        if not side.kind.is_value:
+            terms = [side.robin * y, -side.value, *(-acting[i] for i in side.controls)]
+            integrands += [(side.part, term * z) for term in terms]
+    return [(part, -derivative(partial(present.replaced, each), y)) for part, each in integrands if present.is_in(each)]
+
+
 def adjoint_equation(
-    data: ProblemData, assembler: Assembler, rule: Rule, y: Expr, boundary_y: Expr, further: Loads = ()
+    data: ProblemData,
+    assembler: Assembler,
+    rule: Rule,
+    y: Expr,
+    boundary_y: Expr,
+    further: Loads = (),
+    controls: Sequence[ControlValue] = (),
 ) -> Equation:
     """Return the adjoint equation L* z = ∂J/∂y, without its loads at points.
 
     On the Dirichlet boundary z = 0. On the Neumann boundary K∇z·n + (ρ + β·n) z is the cost's derivative there.
 
     Args:
-        rule: The quadrature rule of the data's measures.
+        rule: The quadrature rule of the data's measures, unless a control in a load lives on the points of another.
         y: The state in the cells.
         boundary_y: The state on the boundary, where a method may have a trace of its own.
-        further: More right-hand sides, such as those of the nonlinear terms.
+        further: More right-hand sides, such as those of the nonlinear terms and the `linearization_loads`.
+        controls: The controls that those loads may hold.
     """
 
     def state_on(part: Part) -> Expr:
@@ -85,7 +121,11 @@ def adjoint_equation(
 
     def pieces(base: Part, robin: Expr | float = 0) -> list[Piece]:
         acting = [(part, load) for part, load in loads if part.on_boundary == base.on_boundary]
-        return [Piece(load, part.measure(rule), robin) for part, load in _sums_on_pieces(base, acting)]
+        return [Piece(load, part.measure(rule_for(load)), robin) for part, load in _sums_on_pieces(base, acting)]
+
+    def rule_for(load: Expr) -> Rule:
+        held = ufl.algorithms.extract_type(load, ufl.Coefficient)
+        return next((each.rule for each in controls if each.rule and each.value in held), rule)
 
     outflow = ufl.dot(data.operator.convection, data.binder.n)
     dirichlet = []

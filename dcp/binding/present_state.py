@@ -6,14 +6,14 @@ import ufl
 from dolfinx import fem
 
 from dcp.assembly.compile_cache import Constant
-from dcp.forms.equation import Expr
+from dcp.forms.equation import Expr, Form
 
 
 class PresentState:
     """What `state` stands for in the data. It is a function in the forms, as the time is a constant in them.
 
-    While a problem is assembled and solved it is uniform, with a typical value: the solvers put functions of their own
-    in its place. A solution then gives it its own values, so that all figures see the data at that solution.
+    It is uniform, with a typical value, and stays so. Whatever needs the data at some state puts that state's own
+    function in its place, by `replaced`. So no form can read the state of another frame, level or Newton step.
 
     Args:
         space: That of the state's scalar.
@@ -40,15 +40,15 @@ class PresentState:
         self.typical.value.fill(value)
         self.function.x.array[:] = value
 
-    def is_in(self, *expressions: Expr | float | None) -> bool:
-        """Tell whether any of the expressions depends on the state. None and plain numbers do not."""
+    def is_in(self, *expressions: Expr | Form | float | None) -> bool:
+        """Tell whether any of the expressions or forms depends on the state. None and plain numbers do not."""
         if not self.is_used:
             return False
-        fields = [each for each in expressions if isinstance(each, ufl.core.expr.Expr)]
+        fields = [each for each in expressions if isinstance(each, ufl.core.expr.Expr | ufl.Form)]
         return any(self.function in ufl.algorithms.extract_type(each, ufl.Coefficient) for each in fields)
 
-    def replaced(self, expression: Expr, state: Expr) -> Expr:
-        """Return an expression as it is at another state."""
+    def replaced[T: Expr | Form | float | None](self, expression: T, state: Expr) -> T:
+        """Return an expression or a form as it is at another state. Its derivatives in space then follow that state."""
         if not self.is_in(expression):
             return expression
         return ufl.replace(expression, {self.function: state})

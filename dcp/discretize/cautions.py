@@ -3,12 +3,14 @@
 import math
 
 import numpy as np
+import ufl
 
 from dcp.binding.coefficients import Coefficients, diffusion_jump
 from dcp.binding.default_side import warn_of_default_side
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.formulation import Formulation
 from dcp.errors import warn
+from dcp.forms.method import Method
 from dcp.parallel import Array
 from dcp.time_stepping.time_grid import TimeGrid
 
@@ -27,12 +29,8 @@ def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficient
     spec = formulation.spec
     warn_of_default_side(formulation.data)
     _warn_of_different_starts(formulation.data)
-    if method.continuous and peclet > 1:
-        warn(
-            f"the cell Péclet number reaches {peclet:.3g}, and {method.name} is not upwinded: above 1 "
-            "its solution may oscillate. Use an upwinded method such as sipg, or a finer mesh."
-        )
-    for caution in method.cautions():
+    cautions = [] if peclet_needs_the_state(formulation.data) else cautions_about_peclet(method, peclet)
+    for caution in [*cautions, *method.cautions()]:
         warn(caution)
     if method.reconstructed and diffusion_jump(formulation.domain, coefficients) > _JUMP:
         warn(
@@ -41,6 +39,22 @@ def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficient
         )
     if spec.settings.cost.alpha is not None and all(control.table.alpha for control in spec.controls):
         warn("cost.alpha has no effect, as every control has its own alpha.")
+
+
+def peclet_needs_the_state(data: ProblemData) -> bool:
+    """Tell whether the cell Péclet number depends on the state, so that only a solution can tell it."""
+    L = data.operator
+    return not isinstance(L.convection, ufl.classes.Zero) and data.binder.state.is_in(L.diffusion, L.convection)
+
+
+def cautions_about_peclet(method: Method, peclet: float) -> list[str]:
+    """Return a warning if a method may oscillate at this cell Péclet number."""
+    if not (method.continuous and peclet > 1):
+        return []
+    return [
+        f"the cell Péclet number reaches {peclet:.3g}, and {method.name} is not upwinded: above 1 "
+        "its solution may oscillate. Use an upwinded method such as sipg, or a finer mesh."
+    ]
 
 
 def _warn_of_different_starts(data: ProblemData) -> None:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dcp.assembly.assembler import assign
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
+from dcp.forms.equation import Expr, Form
 from dcp.model.constraints import Constraints, Projection
 from dcp.model.iterate import Start
 from dcp.parallel import Array
@@ -125,3 +126,8 @@ class Solution:
     reactions: Array | None
     """What a continuous state misses of the equations at its Dirichlet nodes. It is the flow through those."""
     active_set: ActiveStateBounds | None
+
+    def at_its_state[T: Expr | Form | float | None](self, datum: T) -> T:
+        """Return a datum or a form that reads this solution's function for `state`, whatever values that gets later."""
+        formulation = self.formulation
+        return formulation.data.binder.state.replaced(datum, self.state[formulation.state.index])

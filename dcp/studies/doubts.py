@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dcp.discretize.solution import HeldControls
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import warn
+from dcp.evaluate.resolution.dominant_convection import dominant_convection
 from dcp.evaluate.resolution.dropped_readings import doubtful_readings
 from dcp.evaluate.resolution.maximum_principle import broken_maximum_principle
 from dcp.evaluate.resolution.passed_bounds import passed_bounds
@@ -25,10 +26,12 @@ def doubts_about(level: Level, trajectory: Trajectory, held: HeldControls | None
         held: All its controls' unknowns with their bounds, or None if they were given and not optimised.
     """
     formulation = trajectory.formulation
-    doubts = [*unresolved_data(formulation), *doubtful_readings(formulation), *passed_tables(trajectory, level)]
+    middle = (level["state"]["min"] + level["state"]["max"]) / 2
+    doubts = [*unresolved_data(formulation, middle), *doubtful_readings(formulation), *passed_tables(trajectory, level)]
     if held is not None:
         doubts += passed_bounds(formulation, held)
     doubts += broken_maximum_principle(formulation, level)
+    doubts += dominant_convection(trajectory)
     return doubts
 
 

@@ -69,8 +69,12 @@ class CellPolynomials:
             values: In the shape that `values` returns. A NaN, which marks where a coarser region does not reach,
                 becomes 0.
         """
-        dofmap = self.error.function_space.dofmap
-        self.error.x.array.reshape(-1, dofmap.bs)[dofmap.list[: self.owned]] = np.nan_to_num(values)
+        self.fill(self.error, values)
+
+    def fill(self, function: fem.Function, values: Array) -> None:
+        """Give values to the owned cells of a function in the space of `error`, as `set_error` does."""
+        dofmap = function.function_space.dofmap
+        function.x.array.reshape(-1, dofmap.bs)[dofmap.list[: self.owned]] = np.nan_to_num(values)
 
     @property
     def state_cells(self) -> Array:

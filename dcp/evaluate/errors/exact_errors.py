@@ -80,7 +80,7 @@ def compile_squared_errors(solution: Solution, recovered: fem.Function | None = 
     exact = formulation.data.exact
     if exact is None:
         return lambda: {}
-    L = formulation.data.operator
+    L = exact.operator
     names = [block.name for block in formulation.state.blocks]
     dx = formulation.layout.cells.measure(_cell_rule(formulation))
     forms: dict[str, Form] = {}

@@ -16,7 +16,14 @@ from dcp.assembly.measures import Part
 from dcp.binding.auto_data import changes_at_ends, mean_in_space, smoothing_in_time
 from dcp.binding.control_kinds import INITIAL
 from dcp.binding.data_records import ControlData
-from dcp.binding.equations import ControlValue, adjoint_equation, final_load, initial_value, state_equation
+from dcp.binding.equations import (
+    ControlValue,
+    adjoint_equation,
+    final_load,
+    initial_value,
+    linearization_loads,
+    state_equation,
+)
 from dcp.binding.observation import OnParts
 from dcp.binding.problem_data import derivative
 from dcp.discretize.formulation import Formulation
@@ -68,7 +75,8 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
     z = exact.adjoint
     controls = [ControlValue(each.exact) for each in data.controls]
     state = state_equation(data, rule, controls, data.nonlinear_loads(y, y))
-    adjoint = adjoint_equation(data, formulation.assembler, rule, y, y, data.nonlinear_loads(y, y, z, z))
+    further = [*data.nonlinear_loads(y, y, z, z), *linearization_loads(data, y, z, controls)]
+    adjoint = adjoint_equation(data, formulation.assembler, rule, y, y, further)
     state_size = _size_of(y, formulation, span)
     adjoint_size = _size_of(z, formulation, span)
     residuals = _equation_residuals("state", y, state_size, exact.storage(), state, formulation)
@@ -92,7 +100,7 @@ def relative_residuals(formulation: Formulation) -> dict[str, float]:
         residuals |= {name + suffix: residual for name, residual in optimality.items()}
         if missed_integral is not None:
             integrals[f"integral constraint{suffix}"] = missed_integral
-    forms = {f"{name}{i}": form for name, pair in residuals.items() for i, form in enumerate(pair)}
+    forms = {f"{name}{i}": exact.at_its_state(form) for name, pair in residuals.items() for i, form in enumerate(pair)}
     by_cell = formulation.assembler.compile_by_cell(forms)
 
     def squares() -> Array:
@@ -171,8 +179,8 @@ def _end_residuals(
     data = formulation.data
     assert data.exact is not None
     y = data.exact.state
-    assert data.capacity is not None
-    stored = data.capacity * data.exact.adjoint
+    assert data.exact.capacity is not None
+    stored = data.exact.capacity * data.exact.adjoint
     first = data.clock.stopped(y, 0.0)
     last = data.clock.stopped(stored, end)
     loads = final_load(data, formulation.assembler, data.clock.stopped(y, end))
@@ -217,6 +225,7 @@ def _optimality_residuals(
             return field
         return span.mean_field(field, part)
 
+    data = replace(data, gain=exact.at_its_state(data.gain))
     u = data.exact
     measure = data.part.measure(span.rule)
     norm = data.spec.norm

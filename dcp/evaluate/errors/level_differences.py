@@ -11,6 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from dolfinx import fem
 
 from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
@@ -198,13 +199,21 @@ class _Norms:
             flux = fields.get(f"{name}_flux")
             flux_error = flux.error if flux else None
             self.forms |= field_norms(name, formulation.data.operator, fields[name].error, flux_error, dx)
+        self._state: fem.Function | None = None
+        """The finest level's state, if the norms' coefficients depend on it."""
+        present = formulation.data.binder.state
+        if present.is_in(*self.forms.values()):
+            state = self._state = fields["state"].error.copy()
+            self.forms = {name: present.replaced(form, state) for name, form in self.forms.items()}
         for space in formulation.controls:
             error = fields[f"controls.{space.name}"].error
             measure = space.norm_measure(space.exact_degree(space.degree))
             self.by_control.append(control_norms(formulation, space, error, measure))
 
     def squares(self, fine: Values, coarse: Values) -> dict[str, float]:
-        """Return the squared norms of the fields' differences, with the coefficients at the clock's time."""
+        """Return the squared norms of the fields' differences, with data at the clock's time and fine state."""
+        if self._state is not None:
+            self.fields["state"].fill(self._state, fine["state"])
         for name, field in self.fields.items():
             field.set_error(fine[name] - coarse[name])
         comm = self.solution.formulation.domain.comm

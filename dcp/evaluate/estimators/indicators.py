@@ -10,8 +10,8 @@ from dolfinx import fem, la
 
 from dcp.assembly.assembler import vanishes
 from dcp.assembly.points import LocatedPoints
-from dcp.binding.coefficients import is_constant
-from dcp.binding.equations import ControlValue, adjoint_equation, state_equation
+from dcp.binding.coefficients import Coefficients, is_constant, sample_coefficients
+from dcp.binding.equations import ControlValue, adjoint_equation, linearization_loads, state_equation
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.solution import ControlSolution, Solution
@@ -46,13 +46,16 @@ def estimated_errors(solution: Solution) -> tuple[str, ...]:
 def squared_indicators(discretization: Discretization, solution: Solution) -> dict[str, Array]:
     """Return each part of the estimator, squared, on each owned cell."""
     formulation = solution.formulation
-    method = _estimating_method(discretization)
-    parts = _residuals(discretization, solution, method)
     data = formulation.data
+    coefficients = discretization.coefficients
+    if data.keys_in_the_state:
+        coefficients = sample_coefficients(data, formulation.operator_degree, solution.state[formulation.state.index])
+    method = _estimating_method(formulation, coefficients)
+    parts = _residuals(discretization, solution, method)
     domain = formulation.domain
     estimated = estimated_errors(solution)
     h = domain.diameters[: domain.owned_cells]
-    diffusion, speed, reaction, *_ = discretization.coefficients
+    diffusion, speed, reaction, *_ = coefficients
     # This takes a squared indicator for the energy norm to one for L2.
     to_l2 = h**2 / np.maximum(diffusion, speed * h + reaction * h**2)
     in_l2_norm: tuple[str, ...] = ()  # the equations whose indicators are scaled to L2
@@ -72,26 +75,26 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
         parts = with_point_loads(parts, name, loads, to_l2, diffusion, in_l2, data.spec.cylindrical)
     if "adjoint_l2" in estimated and any(control.part.on_boundary for control in data.controls):
         adjoint = np.sum([values for name, values in parts.items() if name.startswith("adjoint")], axis=0)
-        parts["control_from_adjoint"] = _trace_factors(formulation, method) * adjoint
+        parts["control_from_adjoint"] = _trace_factors(solution, method) * adjoint
     return parts
 
 
-def _estimating_method(discretization: Discretization) -> Method:
+def _estimating_method(formulation: Formulation, coefficients: Coefficients) -> Method:
     """Return the method with the quadrature rule for errors, and with what only its indicators read."""
-    formulation = discretization.formulation
     method = formulation.method
     choices = method.choices
     if method.reconstructed and not is_constant(method.L.diffusion):
-        choices = replace(choices, kink_reach=_kink_reach(discretization))
+        choices = replace(choices, kink_reach=_kink_reach(formulation, coefficients))
     return type(method)(method.equation, formulation.geometry(error_degree(formulation)), choices)
 
 
-def _trace_factors(formulation: Formulation, method: Method) -> Array:
+def _trace_factors(solution: Solution, method: Method) -> Array:
     """Return the factor on each owned cell from the adjoint's squared L2 error to that of the boundary controls.
 
     A boundary control is made of the adjoint's trace or flux there, which an L2 estimate of the adjoint does not bound.
     By the inverse trace inequality, the factor is about (gain/α)² |E|/|T|, times (κ/h)² for a Dirichlet control.
     """
+    formulation = solution.formulation
     rule = formulation.operator_degree
     traces = sum(
         (control.gain / control.alpha * control.kind.sensitivity_scale(method)) ** 2
@@ -100,7 +103,8 @@ def _trace_factors(formulation: Formulation, method: Method) -> Array:
         for control in formulation.data.controls
         if control.part.on_boundary
     )
-    found = formulation.assembler.by_cell({"trace": traces, "volume": 1 * formulation.layout.cells.measure(rule)})
+    volumes = 1 * formulation.layout.cells.measure(rule)
+    found = formulation.assembler.by_cell({"trace": solution.at_its_state(traces), "volume": volumes})
     return found["trace"] / found["volume"]
 
 
@@ -116,11 +120,11 @@ def _residuals(discretization: Discretization, solution: Solution, method: Metho
     z = solution.adjoint[state.index]
     boundary_z = cast(Expr, sum(method.neumann_weight(solution.adjoint)))
     controls = [_on_the_states_mesh(control, rule) for control in solution.controls]
-    loads = data.nonlinear_loads(y, boundary_y, z, boundary_z)
+    loads = [*data.nonlinear_loads(y, boundary_y, z, boundary_z), *linearization_loads(data, y, z, controls)]
     if solution.active_set is not None:
         loads.append((formulation.layout.bounded_region, solution.active_set.density))
     equation = state_equation(data, rule, controls, data.nonlinear_loads(y, boundary_y))
-    transposed = adjoint_equation(data, formulation.assembler, rule, y, boundary_y, loads)
+    transposed = adjoint_equation(data, formulation.assembler, rule, y, boundary_y, loads, controls)
     # The discrete adjoint is that of the transposed matrix, in which the flux has the other sign.
     adjoint = [-f if block.name == "flux" else f for f, block in zip(solution.adjoint, state.blocks, strict=True)]
     forms = _named("state", method.indicators(solution.state, equation))
@@ -131,9 +135,15 @@ def _residuals(discretization: Discretization, solution: Solution, method: Metho
             by_control.append({"control": optimality_indicator(discretization, solution, control, rule)})
         else:
             by_control.append(_named("control", energy_norm_indicators(solution, control, transposed, method)))
+    forms = _at_the_state(solution, forms)
+    by_control = [_at_the_state(solution, each) for each in by_control]
     if is_constant(method.error_density):
         return on_cells(solution, forms, by_control)
-    return _on_cells_by_density(solution, forms, by_control, method.error_density)
+    return _on_cells_by_density(solution, forms, by_control, solution.at_its_state(method.error_density))
+
+
+def _at_the_state(solution: Solution, forms: dict[str, Form]) -> dict[str, Form]:
+    return {name: solution.at_its_state(form) for name, form in forms.items()}
 
 
 def _on_cells_by_density(
@@ -166,17 +176,16 @@ def _on_cells_by_density(
     return parts | {name: parts[name] + values for name, values in by_name}
 
 
-def _kink_reach(discretization: Discretization) -> Expr:
+def _kink_reach(formulation: Formulation, coefficients: Coefficients) -> Expr:
     """Return `Options.kink_reach`: the domain's size times ((max K − min K)/(max K + min K))² near each cell.
 
     The extremes are taken over degree + 2 layers of cells, which is a little beyond a reconstruction's patch.
     """
-    formulation = discretization.formulation
     domain = formulation.domain
     extremes = la.vector(domain.mesh.topology.index_map(domain.dimension), 2)
     values = extremes.array.reshape(-1, 2)
     owned = np.arange(domain.owned_cells)
-    values[owned] = np.outer(discretization.coefficients.diffusion, [1, -1])
+    values[owned] = np.outer(coefficients.diffusion, [1, -1])
     around = np.where(domain.neighbours < 0, owned[:, None], domain.neighbours)
     extremes.scatter_forward()
     for _ in range(formulation.degree + 2):

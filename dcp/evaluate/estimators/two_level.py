@@ -160,6 +160,8 @@ class TwoLevelStep:
         """Return a coarse solution with its residuals in a rich model, not yet improved."""
         raised = self.maps.raised_iterate(at)
         adjoint_residual = rich.state_gradient(raised.y) - rich.equation.adjoint_product(raised)
+        if rich.mixed is not None:
+            adjoint_residual += rich.mixed.by_state(raised.u)
         return Improved(raised, rich.equation.residual(raised.y, raised.u), adjoint_residual, raised.y, raised.z)
 
     def _improved(self, rich: Model, at: Iterate) -> Improved:
@@ -177,7 +179,7 @@ class TwoLevelStep:
         rich = self.rich
         best = self.best
         by_state = self.maps.restricted(rich.state_gradient(best.y) - rich.state_gradient(best.raised.y))
-        gradient = times(self.maps.control_map, rich.gradient(replace(best.raised, z=best.z)), transpose=True)
+        gradient = times(self.maps.control_map, rich.gradient(Iterate(best.raised.u, best.y, best.z)), transpose=True)
         return model.with_loads(d=model.misfit.d - by_state, r=model.controls.r - gradient + model.gradient(self.at))
 
     def _rough_error(self, corrected: Model) -> tuple[Array, Array]:

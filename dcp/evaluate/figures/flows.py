@@ -31,13 +31,18 @@ class Flows:
     def __init__(self, solution: Solution) -> None:
         self._formulation = formulation = solution.formulation
         assembler = formulation.assembler
+
+        def compiled(form: Form) -> Compiled:
+            return assembler.compile(solution.at_its_state(form))
+
         loads = formulation.loads()
         given = sum(value * measure for kind, value, measure in loads if not kind.on_boundary)
-        self._sources: list[tuple[Assembler, Compiled]] = [(assembler, assembler.compile(given))]
+        self._sources: list[tuple[Assembler, Compiled]] = [(assembler, compiled(given))]
         """The integrals of the sources in the cells, each with the assembler of its mesh."""
         for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
             space = control.space
-            load = Load(space.data.kind, space.data.gain * control.function, space.acting_measure(degree))
+            gain = solution.at_its_state(space.data.gain)
+            load = Load(space.data.kind, gain * control.function, space.acting_measure(degree))
             if load.kind is SOURCE:
                 self._sources.append((space.assembler, space.assembler.compile(load.value * load.measure)))
             elif not space.at_state_nodes:
@@ -48,18 +53,14 @@ class Flows:
         self._facet_space = fem.functionspace(mesh, ("DG", 0))
         """It has one value on each boundary facet."""
         v = ufl.TestFunction(self._facet_space)
-        by_facet = _weak_flow(solution, loads, v)
+        by_facet = _weak_flow(solution, loads, v) + -_nonlinear_terms(solution, v, on_boundary=True)
         self._nodal: _NodalFlow | None = None
         if solution.reactions is not None:
             self._nodal = _NodalFlow(solution, v)
             by_facet += self._nodal.form
-        self._by_facet = assembler.compile(by_facet)
-        self._convected = assembler.compile(_convected(solution, loads))
-        y = solution.state[formulation.state.index]
-        self._absorbed = [
-            assembler.compile(formulation.data.operator.adjoint().reaction * y * formulation.method.geometry.dx),
-            assembler.compile(_nonlinear_terms(solution, 1, on_boundary=False)),
-        ]
+        self._by_facet = compiled(by_facet)
+        self._convected = compiled(_convected(solution, loads))
+        self._absorbed = [compiled(_absorbed(solution)), compiled(_nonlinear_terms(solution, 1, on_boundary=False))]
 
     def measure(self, reactions: Array | None) -> tuple[dict[str, float], Balance]:
         """Return the flow into the domain through each named side, and the whole balance, at the clock's time.
@@ -97,11 +98,11 @@ class Flows:
 
 
 def _weak_flow(solution: Solution, loads: list[Load], v: Expr) -> Form:
-    """Return the flow where the form itself imposes the boundary conditions.
+    """Return the flow where the form itself imposes the boundary conditions, but for their nonlinear terms.
 
     Args:
         loads: The data on the boundary, the controls' included.
-        v: The test function that is constant on each boundary facet.
+        v: The test function that is constant on each boundary facet, or 1 for the whole flow.
     """
     formulation = solution.formulation
     method = formulation.method
@@ -113,10 +114,30 @@ def _weak_flow(solution: Solution, loads: list[Load], v: Expr) -> Form:
         weight = penalty if kind.is_value else 1
         form += weight * value * v * measure
     form += sum(-robin * boundary_y * v * part.measure(rule) for part, robin in formulation.data.neumann_parts)
-    form += -_nonlinear_terms(solution, v, on_boundary=True)
     fields = {block.name: field for block, field in zip(formulation.state.blocks, solution.state, strict=True)}
     form += -_dirichlet_response(solution, fields["state"], fields.get("flux")) * v * method.geometry.ds_weak
     return form
+
+
+def _absorbed(solution: Solution) -> Form:
+    """Return ∫ (c − div β) y.
+
+    A convection that depends on the state jumps where the state does, and its divergence has a share on the facets that
+    differs from method to method. The integral is then the method's form, tested with 1, less its boundary terms.
+    """
+    formulation = solution.formulation
+    method = formulation.method
+    space = formulation.state
+    x = solution.state
+    if "state.convection" not in formulation.data.keys_in_the_state:
+        return method.L.adjoint().reaction * x[space.index] * method.geometry.dx
+    ones = space.functions()
+    for block, function in zip(space.blocks, ones, strict=True):
+        function.x.array[:] = block.name != "flux"
+    form: Form = sum(sum(row) for row in method.operator(x, ones))
+    if space.blocks[0].name == "flux":  # the flux's column is minus the transpose of its row
+        form += -sum(method.operator(ones, x)[0][1:])
+    return form + _weak_flow(solution, [], formulation.data.binder.one) + -_convected(solution, [])
 
 
 def _nonlinear_terms(solution: Solution, v: Expr | float, on_boundary: bool) -> Form:
@@ -161,7 +182,7 @@ class _NodalFlow:
         self._space = formulation.state.scalar
         (y,) = solution.state
         part = formulation.layout.dirichlet.where(~formulation.weak_dirichlet.mask)
-        flux = ufl.dot(formulation.method.L.flux(y), formulation.method.n)
+        flux = solution.at_its_state(ufl.dot(formulation.method.L.flux(y), formulation.method.n))
         measure = part.measure(formulation.operator_degree)
         nodes = at_nodes(part, self._space)
         self._flux_load = self._assembler.compile(flux * formulation.state.test[0] * measure)

@@ -12,6 +12,7 @@ from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.figures.frames import Frame, Frames
 from dcp.evaluate.figures.misfits import State, comparers_of, observation_figures
 from dcp.levels import Balance, ControlFigures, History, Misfit, ObservationFigures, StateFigures
+from dcp.linalg.matrices import dot
 from dcp.time_stepping.time_grid import TimeGrid
 
 _CONTROL_HISTORY = ("min", "max", "integral", "value")
@@ -24,14 +25,18 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
     """Measure each frame once. Return the figures over the whole time, and their history."""
     trajectory = frames.trajectory
     formulation = trajectory.formulation
-    capacity_moves = formulation.data.moving.capacity
+    # An enthalpy has no natural zero, so what a capacity's change with time adds to it has no meaning of its own.
+    capacity_moves = formulation.data.moving.capacity and not formulation.data.stores_enthalpy
     initial_heat = 0.0
 
     def at_node(node: int) -> Frame:
         nonlocal initial_heat
         frame = frames.at_node(node)
         if grid.impulse(node):
-            initial_heat += grid.weights[node] * grid.impulse(node) * _initial_heat(frames.solution)
+            heat = (
+                _initial_enthalpy(frames, node) if formulation.data.stores_enthalpy else _initial_heat(frames.solution)
+            )
+            initial_heat += grid.weights[node] * grid.impulse(node) * heat
         return frame
 
     nodes = formulation.at_nodes_in_time("Measuring", at_node)
@@ -99,6 +104,17 @@ def _initial_heat(solution: Solution) -> float:
             assert formulation.data.capacity is not None
             form += formulation.data.capacity * data.gain * control.function * control.space.acting_measure(degree)
     return formulation.assembler.scalar(form)
+
+
+def _initial_enthalpy(frames: Frames, node: int) -> float:
+    """Return the integral of the initial value's enthalpy as it loads a node, at which the clock must stand."""
+    discretization = frames.discretization
+    formulation = discretization.formulation
+    parts = discretization.nonlinear_parts
+    assert parts is not None and parts.initial is not None
+    u = formulation.schedule.controls_at(frames.trajectory.held.u, node) / formulation.nodes.impulse(node)
+    ones = discretization.matrices.unknowns.interpolate(np.ones(sum(formulation.state.sizes)))
+    return dot(formulation.domain.comm, ones, parts.initial.value(u))
 
 
 def _integrals(rows: Sequence[Mapping[str, Any]], grid: TimeGrid) -> dict[str, float]:

@@ -44,7 +44,9 @@ class _DataRanges:
         self.data = formulation.data
         self.history = history
         self.overall_ranges = ranges
-        self._range_of = cache(lambda key: DatumRange(self.data.binder, self.data.stated[key]))
+        # A bound that the solution breaks is first reached at one of the solution's own values.
+        states = Interval(min(history["state"]["min"]), max(history["state"]["max"]))
+        self._range_of = cache(lambda key: DatumRange(self.data.binder, self.data.stated[key], states))
 
     def of(self, key: str) -> Interval:
         """Return a datum's range at the clock's time. An "auto" one has no known range."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import basix
 import numpy as np
@@ -15,7 +16,7 @@ from dcp.binding.data_records import Stated
 from dcp.discretize.formulation import Formulation
 from dcp.errors import place
 from dcp.parallel import Array
-from dcp.problem.algebra import COORDINATES, NORMALS, TIME, Formula, Node, Number
+from dcp.problem.algebra import COORDINATES, NORMALS, STATE, TIME, Formula, Node, Number
 from dcp.problem.intervals import Interval, enclosure
 from dcp.time_stepping.time_grid import TimeGrid
 
@@ -45,22 +46,31 @@ _INSIDE = 1e-9
 """How far within a step its ends are read, as a share of its length."""
 
 
-def unresolved_data(formulation: Formulation) -> Iterator[str]:
-    """Yield a warning for each of the problem's formulas that the quadrature misses. This is collective."""
+def unresolved_data(formulation: Formulation, state: float) -> Iterator[str]:
+    """Yield a warning for each of the problem's formulas that the quadrature misses. This is collective.
+
+    Args:
+        state: A value that the state takes. A formula in the state is judged at that one.
+    """
     for key, stated in formulation.data.stated.items():
         role = key.rpartition(".")[2]
         if not key.startswith("exact.") and role not in _POINTWISE:
-            yield from unresolved_datum(formulation, key, stated, role)
+            yield from unresolved_datum(formulation, key, stated, role, state)
 
 
-def unresolved_datum(formulation: Formulation, name: str, stated: Stated, role: str) -> Iterator[str]:
+def unresolved_datum(
+    formulation: Formulation, name: str, stated: Stated, role: str, state: float = 0.0
+) -> Iterator[str]:
     """Yield the warnings for one datum: at most one for the mesh, and one for the time steps.
 
     Args:
         name: What the warnings call the datum.
         role: The last word of its key, such as "source".
+        state: The value of the state, if the datum depends on it.
     """
-    formulas = [(each, part) for each, part in pieces_of(stated.datum, stated.part) if isinstance(each, Formula)]
+    pieces = pieces_of(stated.datum, stated.part)
+    at_state = [(_at_state(each, state), part) for each, part in pieces if isinstance(each, Formula)]
+    formulas = [(each, part) for each, part in at_state if isinstance(each, Formula)]
     is_load = role in _LOADS
     degree = formulation.operator_degree if role in _COEFFICIENTS else formulation.load_degree
     for formula, part in formulas:
@@ -83,6 +93,15 @@ def unresolved_datum(formulation: Formulation, name: str, stated: Stated, role: 
         if warning:
             yield f"{name}: {warning}"
             break
+
+
+def _at_state(node: Node, state: float) -> Node:
+    """Return a formula with a number in the place of the state."""
+    if isinstance(node, Number) or STATE not in node.names:
+        return node
+    if node.name == STATE:
+        return Number(state, literal=False)
+    return replace(node, arguments=tuple(_at_state(each, state) for each in node.arguments))
 
 
 def _cure_for_a_spot(role: str) -> str:
