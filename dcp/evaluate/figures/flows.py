@@ -60,7 +60,7 @@ class Flows:
             by_facet += self._nodal.form
         self._by_facet = compiled(by_facet)
         self._convected = compiled(_convected(solution, loads))
-        self._absorbed = [compiled(_absorbed(solution)), compiled(_nonlinear_terms(solution, 1, on_boundary=False))]
+        self._absorbed = [compiled(_absorbed(solution, loads)), compiled(_nonlinear_terms(solution, 1, on_boundary=False))]
 
     def measure(self, reactions: Array | None) -> tuple[dict[str, float], Balance]:
         """Return the flow into the domain through each named side, and the whole balance, at the clock's time.
@@ -119,11 +119,14 @@ def _weak_flow(solution: Solution, loads: list[Load], v: Expr) -> Form:
     return form
 
 
-def _absorbed(solution: Solution) -> Form:
+def _absorbed(solution: Solution, loads: list[Load]) -> Form:
     """Return ∫ (c − div β) y.
 
     A convection that depends on the state jumps where the state does, and its divergence has a share on the facets that
     differs from method to method. The integral is then the method's form, tested with 1, less its boundary terms.
+
+    Args:
+        loads: The data on the boundary, the controls' included.
     """
     formulation = solution.formulation
     method = formulation.method
@@ -137,7 +140,9 @@ def _absorbed(solution: Solution) -> Form:
     form: Form = sum(sum(row) for row in method.operator(x, ones))
     if space.blocks[0].name == "flux":  # the flux's column is minus the transpose of its row
         form += -sum(method.operator(ones, x)[0][1:])
-    return form + _weak_flow(solution, [], formulation.data.binder.one) + -_convected(solution, [])
+    values = [load for load in loads if load.kind.is_value]
+    form += sum(-value * weight * measure for _, value, measure in values for weight in method.dirichlet_weight(ones))
+    return form + _weak_flow(solution, values, formulation.data.binder.one) + -_convected(solution, values)
 
 
 def _nonlinear_terms(solution: Solution, v: Expr | float, on_boundary: bool) -> Form:

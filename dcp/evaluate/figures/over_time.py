@@ -25,17 +25,16 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
     """Measure each frame once. Return the figures over the whole time, and their history."""
     trajectory = frames.trajectory
     formulation = trajectory.formulation
+    stores_enthalpy = formulation.data.stores_enthalpy
     # An enthalpy has no natural zero, so what a capacity's change with time adds to it has no meaning of its own.
-    capacity_moves = formulation.data.moving.capacity and not formulation.data.stores_enthalpy
+    capacity_moves = formulation.data.moving.capacity and not stores_enthalpy
     initial_heat = 0.0
 
     def at_node(node: int) -> Frame:
         nonlocal initial_heat
         frame = frames.at_node(node)
         if grid.impulse(node):
-            heat = (
-                _initial_enthalpy(frames, node) if formulation.data.stores_enthalpy else _initial_heat(frames.solution)
-            )
+            heat = _initial_enthalpy(frames, node) if stores_enthalpy else _initial_heat(frames.solution)
             initial_heat += grid.weights[node] * grid.impulse(node) * heat
         return frame
 
