@@ -186,9 +186,6 @@ class Trajectory:
         formulation = self.formulation
         space = formulation.state
         held = self.held.among(formulation.schedule.places(node, formulation.clock.time))
-        present = formulation.data.binder.state
-        if present.is_used:
-            assign(present.function, space.split(y)[space.index])
         active_set = self._active_set
         if self._active_frames is not None:
             earlier = reused.active_set if reused else None
