@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcp.assembly.assembler import assign
 from dcp.discretize.active_in_time import ActiveFrames
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.initial_state import initial_state

@@ -65,7 +65,7 @@ def test_in_time_alone(degree):
 
 
 def test_a_final_target_costs_the_adjoint_half_an_order():
-    """The end's state is extrapolated from the nodes, and not from their enthalpies. The last step's adjoint is O(k)."""
+    """The end is extrapolated from the nodes' states, and not their enthalpies. So the last adjoints err by O(k)."""
     level = orders_in_time(1)
     assert_orders(level, 2, ["state_l2"])
     assert_orders(level, 1.5)

@@ -60,7 +60,10 @@ class Flows:
             by_facet += self._nodal.form
         self._by_facet = compiled(by_facet)
         self._convected = compiled(_convected(solution, loads))
-        self._absorbed = [compiled(_absorbed(solution, loads)), compiled(_nonlinear_terms(solution, 1, on_boundary=False))]
+        self._absorbed = [
+            compiled(_absorbed(solution, loads)),
+            compiled(_nonlinear_terms(solution, 1, on_boundary=False)),
+        ]
 
     def measure(self, reactions: Array | None) -> tuple[dict[str, float], Balance]:
         """Return the flow into the domain through each named side, and the whole balance, at the clock's time.
