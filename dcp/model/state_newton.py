@@ -1,176 +1,294 @@
-"""Solving a nonlinear state equation for given controls, by Newton's method with Deuflhard's damping.
+"""Solving a nonlinear state equation for given controls.
 
-A step is judged by the Newton correction that would follow it, with the same factors. That test is free of units.
+Newton's method comes first. A step is judged by the correction that would follow it, with the same factors. That test
+is free of units. Where the method fails, cautious steps bring the state near enough for it. Their matrix is positive
+definite, so they follow the residual as the physical state would, also past a fold.
 """
 
 import contextlib
 import itertools
-import math
-from typing import Protocol
+from collections.abc import Iterable
 
 import numpy as np
 
 from dcp.errors import SolverError
-from dcp.interruption import poll
 from dcp.linalg.factorization import Singular
-from dcp.linalg.matrices import dot
-from dcp.model.equation import Linearization
+from dcp.model.nonlinearity import StateStep
 from dcp.model.settings import SolveOptions
-from dcp.parallel import Array, Comm
+from dcp.model.state_trials import SOLVES_PER_LINEARIZATION, NonlinearEquation, Point, Trials, euclidean_norm
+from dcp.parallel import Array, totals
 from dcp.progress import phase, report_step
 
-SOLVES_PER_LINEARIZATION = 8
-"""About so many solves does one linearisation serve."""
+__all__ = ["SOLVES_PER_LINEARIZATION", "Inadmissible", "NoState", "euclidean_norm", "solve_by_newton"]
+
 _CONTRACTION = 1 / 3
 """Old factors serve while each correction is at most this share of the last."""
-_MAX_LINEARIZATIONS = 30
+_SURE_CONTRACTION = 0.1
+"""A step against the residual is trusted only if it contracts so well, where the diffusion depends on the state."""
+_MOST_UPDATES = 10
+"""Broyden's update keeps at most so many steps."""
+_PATIENCE = 30
+_SHORT_PATIENCE = 6
+"""So many steps may be damped. The smaller number holds where cautious steps are likely to be faster."""
 _SHORT_STEP = 1e-2
 _MAX_SHORT_STEPS = 4
 """So many steps in a row that are damped below `_SHORT_STEP` mean that the method is stuck at a turning point."""
 _SHORTEST_STEP = 1e-12
 _ROUND_OFF = 1e-9
-"""A correction below this share of the state that fresh factors cannot reduce is round-off."""
-_CORRECTION_ACCURACY = 1e-6
-_LARGEST_RESIDUAL = 1e150
-"""The square of a larger residual would overflow within a solver."""
+"""A correction below this share of the state that cannot be reduced is round-off."""
+_RESIDUAL_ROUND_OFF = 1e-15
+"""So is a residual below this share of the equation's terms."""
+_MAX_STALLS = 3
+"""With a larger residual, a tiny correction may have met a kink. It is round-off if so many do not shrink."""
+_MAX_CAUTIOUS_STEPS = 2000
+_MAX_IDLE_STEPS = 100
+"""So many cautious steps may bring the state no further from its start. A front may need a step for each cell."""
+_FARTHEST = 1e15
+"""The state runs away if it gets so many times further from its start than the first cautious step took it."""
+_PROGRESS = 0.03
+"""Newton's method is tried again whenever the cautious steps have shrunk by this factor."""
+_STEPS_BETWEEN_TRIES = 12
+"""It is also tried, with damping, after so many cautious steps, as those need not converge."""
+_MAX_BLOCKED = 8
+"""So many cautious steps in a row that cannot go as far as they should mean that there is no admissible state."""
+_RUNAWAY = 1e6
+"""The state runs away if the residual drives it so many times harder at a step's end than at its start."""
 
 
 class NoState(SolverError):
-    """Newton's method has found no solution of the state equation."""
+    """No solution of the state equation was found."""
 
 
 class Inadmissible(NoState):
     """The state runs towards values at which a coefficient is not admissible, as a diffusion that is not positive."""
 
 
-class NonlinearEquation(Protocol):
-    """What Newton's method needs of a `StateEquation`."""
-
-    comm: Comm
-    keys: str
-
-    @property
-    def last_linearization(self) -> Linearization | None: ...
-    def residual(self, y: Array, u: Array) -> Array: ...
-    def linearize(self, y: Array, u: Array) -> Linearization: ...
-    def fault(self, y: Array) -> str | None: ...
-
-
-def euclidean_norm(comm: Comm, y: Array) -> float:
-    """Return the Euclidean norm of a distributed vector, or inf if it is not finite."""
-    with np.errstate(all="ignore"):
-        norm = math.sqrt(dot(comm, y, y))
-    return norm if math.isfinite(norm) else math.inf
-
-
 @phase("solving for the state")
-def solve_by_newton(equation: NonlinearEquation, u: Array, start: Array, options: SolveOptions) -> Array:
+def solve_by_newton(
+    equation: NonlinearEquation,
+    u: Array,
+    guesses: Iterable[Array],
+    options: SolveOptions,
+    earlier: Array | None = None,
+    least_size: float = 0.0,
+) -> Array:
     """Return the state of the controls u, or raise `NoState`.
 
     Args:
         equation: Its last linearisation is used while it serves, and then replaced.
-        start: The first iterate. It is returned itself if its residual is 0.
+        guesses: The first that has a residual is the start. It is returned itself if that is 0.
         options: Their accuracy bounds the last correction, relative to the state.
+        earlier: The state of the node before in time. It is the last resort for a start, and that of cautious steps.
+        least_size: A state counts as having at least this norm.
     """
-    first_residual = euclidean_norm(equation.comm, equation.residual(start, u))
-    if first_residual == 0:
-        return start
-    if first_residual == math.inf:
-        _refuse_a_fault(equation, start)
+    trials = Trials(equation, u, options, least_size)
+    start = next(filter(None, map(trials.at, itertools.chain(guesses, [] if earlier is None else [earlier]))), None)
+    if start is None:
+        _refuse_a_fault(trials)
         raise NoState(f"{equation.keys}: this is not a finite number at the state that the solve starts from.")
-    newton = _Newton(equation, u, options)
+    if trials.norm(start.residual) == 0:
+        return start.y
+    terms = equation.terms
+    newton = _Newton(trials, start)
+    state = newton.run(_SHORT_PATIENCE if terms.stores_enthalpy or terms.is_quasilinear else _PATIENCE)
+    if state is not None:
+        return state
+    if newton.has_only_descended:
+        start = newton.point
+    elif earlier is not None and start.y is not earlier:
+        start = trials.at(earlier) or start
     with contextlib.suppress(Singular):
-        state = newton.run(start)
-        if state is not None:
-            return state
-    if newton.beyond is not None:
-        _refuse_a_fault(equation, newton.beyond)
+        state = _descend(trials, start)
+    if state is not None:
+        return state
+    equation.forget_linearization()
+    _refuse_a_fault(trials)
     raise NoState(
         f"{equation.keys}: the state equation seems to have no solution: Newton's method does not converge, "
         "as happens past a turning point, where the state runs away. Weaken this term or the loads."
     )
 
 
-def _refuse_a_fault(equation: NonlinearEquation, y: Array) -> None:
-    """Raise `Inadmissible` if a coefficient is not admissible at this state."""
-    fault = equation.fault(y)
+def _refuse_a_fault(trials: Trials) -> None:
+    """Raise `Inadmissible` if a coefficient is not admissible at the last state that had no residual."""
+    fault = None if trials.beyond is None else trials.equation.terms.fault(trials.beyond)
     if fault is not None:
         raise Inadmissible(fault)
 
 
+def _descend(trials: Trials, point: Point) -> Array | None:
+    """Take cautious steps until Newton's method converges from one. Return the state, or None if there is none."""
+    equation = trials.equation
+    last: StateStep | None = None
+    size_at_try = 0.0
+    blocked = idle = 0
+    start = point.y
+    distances = [0.0]
+    for number in range(1, _MAX_CAUTIOUS_STEPS + 1):
+        equation.linearize_cautiously(point.y, last)
+        step = trials.correction(point)
+        size = trials.norm(step)
+        report_step("cautious step", number, change=size / (trials.size(point.y) or size))
+        last = StateStep(point.y, step)
+        slope = trials.slope(point, step)
+        has_slope = slope > 0 and not trials.moves_dirichlet_values(step)
+        found = (trials.search if has_slope else trials.as_far_as_admissible)(point, step, trials.at(point.y + step))
+        point = found.point
+        blocked = blocked + 1 if found.is_blocked else 0
+        if blocked == _MAX_BLOCKED or (blocked and has_slope and trials.slope(point, step) > _RUNAWAY * slope):
+            return None
+        distance = trials.norm(point.y - start)
+        idle += distance <= max(distances)
+        distances.append(distance)
+        if idle == _MAX_IDLE_STEPS or distance > _FARTHEST * distances[1]:
+            return None
+        size_at_try = size_at_try or size
+        is_due = number % _STEPS_BETWEEN_TRIES == 0 or not found.length
+        if is_due or (size <= _PROGRESS * size_at_try and not blocked):
+            size_at_try = size
+            equation.forget_linearization()
+            beyond = trials.beyond
+            state = _Newton(trials, point).run(_SHORT_PATIENCE if is_due else 0)
+            trials.beyond = beyond
+            if state is not None or not found.length:
+                return state
+    return None
+
+
 class _Newton:
-    """One solve. It keeps a linearisation for as long as the corrections shrink fast."""
+    """Newton's method from one start. It keeps a linearisation for as long as the corrections shrink fast.
 
-    def __init__(self, equation: NonlinearEquation, u: Array, options: SolveOptions) -> None:
-        self.equation = equation
-        self.u = u
-        self.accuracy = options.accuracy
-        self.options = SolveOptions(options.state_solver, _CORRECTION_ACCURACY, SOLVES_PER_LINEARIZATION)
-        self.beyond: Array | None = None
-        """The last trial state whose residual was not finite."""
+    Broyden's update makes up for the linearisation's age.
+    """
 
-    def run(self, y: Array) -> Array | None:
-        """Return the state, starting from y; None if the method does not converge."""
-        step = None if self.equation.last_linearization is None else self._correction(y)
-        linearizations = 0
-        short_steps = 0
-        for number in itertools.count(1):
-            if linearizations == _MAX_LINEARIZATIONS or short_steps == _MAX_SHORT_STEPS:
-                break
-            is_fresh = step is None
-            if step is None:
-                self.equation.linearize(y, self.u)
-                linearizations += 1
-                step = self._correction(y)
-            step_size = self._norm(step)
-            state_size = self._norm(y)
-            report_step("Newton", number, change=step_size / state_size if state_size else None)
-            if step_size <= self.accuracy * state_size:
-                return y + step
+    def __init__(self, trials: Trials, start: Point) -> None:
+        self._trials = trials
+        self._equation = trials.equation
+        self.point = start
+        self.has_only_descended = self._equation.terms.stores_enthalpy
+        """Whether each damped step has followed the residual, so that `point` is a better start than the first."""
+        self._steps: list[Array] = []
+        """The whole steps that were taken with the present factors."""
 
-            following = self._correction(y + step)
-            if self._norm(following) <= _CONTRACTION * step_size:
-                y = y + step
-                step = following
-                short_steps = 0
-                continue
-            if is_fresh and step_size <= _ROUND_OFF * state_size:
-                return y
-
-            length = 1.0
-            if is_fresh:
-                length, following = self._damped(y, step, following)
-            if self._norm(following) <= (1 - length / 4) * step_size:
-                y = y + length * step
-            step = None
-            short_steps = short_steps + 1 if length < _SHORT_STEP else 0
-        return None
-
-    def _norm(self, y: Array) -> float:
-        return euclidean_norm(self.equation.comm, y)
-
-    def _correction(self, y: Array) -> Array:
-        """Return the Newton correction at y, with the last linearisation; infinite if the residual is not finite."""
-        with np.errstate(all="ignore"):
-            residual = self.equation.residual(y, self.u)
-        if not self._norm(residual) < _LARGEST_RESIDUAL:
-            self.beyond = y
-            return y + np.inf
-        poll()
-        assert self.equation.last_linearization is not None
-        return self.equation.last_linearization.solve(residual, self.options)
-
-    def _damped(self, y: Array, step: Array, following: Array) -> tuple[float, Array]:
-        """Shorten a step until the correction after it is smaller. Return its length, and that correction.
+    def run(self, patience: int) -> Array | None:
+        """Return the state; None if the method does not converge.
 
         Args:
-            following: The correction after the full step.
+            patience: How many steps may be damped.
         """
-        step_size = self._norm(step)
+        with contextlib.suppress(Singular):
+            return self._iterate(patience)
+        return None
+
+    def _iterate(self, patience: int) -> Array | None:
+        trials = self._trials
+        step = None if self._equation.last_linearization is None else trials.correction(self.point)
+        short_steps = 0
+        stalls = 0
+        linearizations = 0
+        for number in itertools.count(1):
+            point = self.point
+            is_fresh = step is None
+            if step is None:
+                linearizations += 1
+                if linearizations > _PATIENCE:
+                    break
+                self._equation.linearize(point.y, trials.u)
+                self._steps = []
+                step = trials.correction(point)
+            step_size = trials.norm(step)
+            state_size = trials.size(point.y)
+            report_step("Newton", number, change=step_size / state_size if state_size else None)
+            # Factors from a far stiffer state make every correction small, so with old ones the residual must agree.
+            if step_size <= trials.accuracy * state_size and (is_fresh or trials.is_balanced(point, trials.accuracy)):
+                return point.y + step
+
+            end = trials.at(point.y + step)
+            following = None if end is None else self._updated(trials.correction(end), [*self._steps, step])
+            contraction = np.inf if following is None or not step_size else trials.norm(following) / step_size
+            is_doubtful = is_fresh and contraction > _SURE_CONTRACTION and step_size > _ROUND_OFF * state_size
+            if is_doubtful and self._leads_astray(step):
+                self.has_only_descended = False
+                break
+            if end is not None and following is not None and contraction <= _CONTRACTION:
+                self.point = end
+                self._steps.append(step)
+                step = self._completed(following, step) if len(self._steps) < _MOST_UPDATES else None
+                short_steps = 0
+                continue
+            if step_size <= _ROUND_OFF * state_size:
+                stalls += is_fresh
+                if stalls == _MAX_STALLS or trials.is_balanced(point, _RESIDUAL_ROUND_OFF):
+                    return point.y
+            elif is_fresh:
+                patience -= 1
+            if patience < 0:
+                break
+            if is_fresh:
+                short_steps = short_steps + 1 if self._damp(step, end, following) < _SHORT_STEP else 0
+                if short_steps == _MAX_SHORT_STEPS:
+                    break
+            elif end is not None and contraction <= 3 / 4:
+                self.point = end
+            step = None
+        return None
+
+    def _leads_astray(self, step: Array) -> bool:
+        """Tell whether a step goes against the residual, towards states at which the diffusion fades.
+
+        A penalty such as K(y) (y − g) is small there too, however far y is from g.
+        """
+        trials = self._trials
+        if not self._equation.terms.is_quasilinear or trials.moves_dirichlet_values(step):
+            return False
+        return not trials.slope(self.point, step) > 0
+
+    def _projection(self, vector: Array, step: Array) -> float:
+        """Return the multiple of a step that is a vector's component along it."""
+        along, square = totals(self._equation.comm, np.array([vector @ step, step @ step]))
+        return float(along / square) if square else 0.0
+
+    def _updated(self, correction: Array, steps: list[Array]) -> Array:
+        """Return a correction as the matrix gives it that Broyden's method has updated along all steps but the last."""
+        for earlier, later in itertools.pairwise(steps):
+            correction = correction + self._projection(correction, earlier) * later
+        return correction
+
+    def _completed(self, correction: Array, step: Array) -> Array:
+        """Return an `_updated` correction after the update along the last step too."""
+        return correction / (1 - self._projection(correction, step))
+
+    def _damp(self, step: Array, end: Point | None, following: Array | None) -> float:
+        """Move along a Newton step as far as does good, and return that share of it.
+
+        Args:
+            end: The point after the whole step.
+            following: The correction there.
+        """
+        trials = self._trials
+        start = self.point
+        if self._equation.terms.stores_enthalpy:
+            # Old factors say nothing of a state whose points have entered a peak of the capacity, or left it.
+            search = None
+            if trials.moves_dirichlet_values(step):
+                search = trials.as_far_as_admissible
+            elif trials.slope(start, step) > 0:
+                search = trials.search
+            if search is not None:
+                self.point, length, is_blocked = search(start, step, end)
+                self.has_only_descended &= not is_blocked
+                return length
+        self.has_only_descended = False
+        step_size = trials.norm(step)
         length = 1.0
-        while not self._norm(following) <= (1 - length / 4) * step_size and length > _SHORTEST_STEP:
-            nonlinearity = self._norm(following - (1 - length) * step)
-            best = length**2 * step_size / (2 * nonlinearity)
+        while length > _SHORTEST_STEP:  # Deuflhard's damping
+            best = 0.0
+            if end is not None and following is not None:
+                if trials.norm(following) <= (1 - length / 4) * step_size:
+                    self.point = end
+                    break
+                best = length**2 * step_size / (2 * trials.norm(following - (1 - length) * step))
             length = float(np.clip(best, length / 10, length / 2))
-            following = self._correction(y + length * step)
-        return length, following
+            end = trials.at(start.y + length * step)
+            following = None if end is None else trials.correction(end)
+        return length

@@ -1,6 +1,8 @@
 """The nonlinear steady state equation A y + n(y, u) = B u + f, whose n is made of forms that UFL differentiates."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,10 +13,18 @@ from dcp.model.cold_start import Balance, cold_start
 from dcp.model.curvature import Curvature, CurvaturePart
 from dcp.model.iterate import Iterate
 from dcp.model.matrix_linearization import MatrixLinearization
-from dcp.model.nonlinearity import Nonlinearity
+from dcp.model.nonlinearity import Nonlinearity, StateStep
 from dcp.model.settings import SolveOptions
-from dcp.model.state_newton import solve_by_newton
+from dcp.model.state_newton import euclidean_norm, solve_by_newton
 from dcp.parallel import Array, anywhere
+
+
+@dataclass
+class Work:
+    """Counts what the solves of a nonlinear equation have taken, over all nodes in time."""
+
+    residuals: int = 0
+    linearizations: int = 0
 
 
 class HeldTangent:
@@ -30,6 +40,7 @@ class HeldTangent:
         """Those of the equation that made the linearisation."""
         self.y = np.empty(0)
         self.u = np.empty(0)
+        self.work = Work()
 
 
 class VariationalEquation(SteadyEquation):
@@ -50,7 +61,9 @@ class VariationalEquation(SteadyEquation):
         super().__init__(linear_part, load)
         self.terms = terms
         self.keys = terms.keys
+        self.has_nonlinear_controls = terms.has_nonlinear_controls
         self._tangent = tangent
+        self.work = tangent.work
 
     @property
     def last_linearization(self) -> MatrixLinearization | None:
@@ -60,21 +73,44 @@ class VariationalEquation(SteadyEquation):
     def nonlinear_term(self, y: Array, u: Array) -> Array:
         return self.terms.value(y, u)
 
-    def fault(self, y: Array) -> str | None:
-        """Return a message that names a coefficient which is not admissible at this state, and where; else None."""
-        return self.terms.fault(y)
+    def residual(self, y: Array, u: Array) -> Array:
+        self.work.residuals += 1
+        return self.right_side(u) - self.terms.left_side(y, u)
+
+    def size_of_terms(self, y: Array, u: Array) -> float:
+        """Return about the norm that the residual would have if its terms did not cancel."""
+        return euclidean_norm(self.comm, np.abs(self.linear_part.A.diagonal() * y) + np.abs(self.right_side(u)))
+
+    def first_guesses(self, u: Array) -> Iterator[Array]:
+        """Yield starts for a solve that knows no state: the one that the data suggest, and a uniform one in balance."""
+        likely = self.terms.likely_state()
+        if likely is not None:
+            yield likely
+        yield cold_start(self._balance(u))
 
     def solve(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
-        if guess is None:
-            guess = cold_start(self._balance(u))
-        return solve_by_newton(self, u, guess, options)
+        return solve_by_newton(self, u, self.first_guesses(u) if guess is None else [guess], options)
+
+    def forget_linearization(self) -> None:
+        """Destroy the last linearisation, so that the next solve begins with a new one."""
+        self._tangent.linearization = None
+        self._tangent.terms = None
+        self._tangent.arena.close()
+
+    def linearize_cautiously(self, y: Array, last: StateStep | None) -> MatrixLinearization:
+        """Hold the `cautious_tangent` in place of the last linearisation, and return it."""
+        self.forget_linearization()
+        self.work.linearizations += 1
+        with self._tangent.arena.active():
+            self._tangent.linearization = self.terms.cautious_tangent(y, last)
+        return self._tangent.linearization
 
     def linearize(self, y: Array, u: Array) -> MatrixLinearization:
         tangent = self._tangent
         if tangent.linearization is not None and self._is_tangent_at(y, u):
             return tangent.linearization
-        tangent.linearization = None
-        tangent.arena.close()
+        self.forget_linearization()
+        self.work.linearizations += 1
         with tangent.arena.active():
             tangent.linearization = self.terms.tangent(y, u)
         tangent.terms = self.terms

@@ -15,10 +15,10 @@ from dcp.model.iterate import Iterate
 from dcp.model.misfit import Misfit
 from dcp.model.residuals import relative_residual
 from dcp.model.settings import SolveOptions
-from dcp.model.state_newton import NoState
 from dcp.parallel import Array, anywhere, total
 from dcp.time_stepping.enthalpy import EnthalpyCoupling, Storage
 from dcp.time_stepping.linearization import SteppedLinearization
+from dcp.time_stepping.march import march
 from dcp.time_stepping.mixed import MixedOverTime
 from dcp.time_stepping.operators import TrajectoryOperator
 
@@ -112,26 +112,7 @@ class SteppedEquation(StateEquation):
         return sweeps.forward(lambda node: self.nodes[node].right_side(sweeps.schedule.controls_at(u, node)))
 
     def _by_newton(self, u: Array, options: SolveOptions, guess: Array | None) -> Iterator[Array]:
-        """Sweep forward with a nonlinear solve at each node, and yield its state.
-
-        Args:
-            guess: A trajectory to start each solve from. With None, a solve starts from the state of the node before.
-        """
-        recent: dict[int, Array] = {}
-        of_the_enthalpy = self._loads_of_the_enthalpy(recent)
-
-        def solve_node(node: int, left: Array) -> Array:
-            start = recent.get(node - 1) if guess is None else self.grid.rows(guess)[node]
-            equation = self.nodes[node].with_further_load(left + next(of_the_enthalpy))
-            try:
-                recent[node] = equation.solve(self._sweeps.schedule.controls_at(u, node), options, start)
-            except NoState as error:
-                error.args = (f"{error} That is at t = {self.grid.times[node]:.4g}.",)
-                raise
-            recent.pop(node - 2 * self.grid.per_step, None)
-            return recent[node]
-
-        return self._sweeps.march(solve_node)
+        return march(self.nodes, self._sweeps, self._enthalpy, u, options, guess)
 
     def linearize(self, y: Array, u: Array) -> SteppedLinearization:
         if self.linear:

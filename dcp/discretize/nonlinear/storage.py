@@ -36,18 +36,26 @@ class EnthalpyField:
         ).copy()
         points, _ = basix.make_quadrature(domain.cell_type, degree)
         scalar = formulation.state.scalar
-        self._enthalpy = Enthalpy(formulation.data, points, start=float(formulation.data.binder.state.typical))
+        self.enthalpy = Enthalpy(formulation.data, points, start=float(formulation.data.binder.state.typical))
         self._places = self.function.function_space.dofmap.list[: domain.owned_cells]
         self._state_dofs = scalar.dofmap.list[: domain.owned_cells]
         self._basis = scalar.element.basix_element.tabulate(0, points)[0, :, :, 0]
 
+    def states(self, state: fem.Function) -> Array:
+        """Return the values of a function in the state's space, with the axes owned cell and point."""
+        return state.x.array[self._state_dofs] @ self._basis.T
+
+    def hold(self, values: Array) -> None:
+        """Give the function some values, with the axes owned cell and point."""
+        self.function.x.array[self._places] = values
+
     def follow(self, state: fem.Function) -> None:
         """Take the enthalpy of a function in the state's space."""
-        self.function.x.array[self._places] = self._enthalpy.at(state.x.array[self._state_dofs] @ self._basis.T)
+        self.hold(self.enthalpy.at(self.states(state)))
 
     def follow_values(self, states: Array) -> None:
         """Take the enthalpy of a state that is given as the owned coefficients of a function like this one."""
-        self.function.x.array[self._places] = self._enthalpy.at(states[self._places])
+        self.hold(self.enthalpy.at(states[self._places]))
 
 
 class EnthalpyStorage:

@@ -1,0 +1,47 @@
+"""How fast the equation's terms without derivatives change with the state, point by point."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from dcp.assembly.measures import Part
+from dcp.binding.problem_data import ProblemData, derivative
+from dcp.forms.equation import Expr
+
+
+def exchange_terms(data: ProblemData) -> dict[Part, tuple[Expr | float, Expr | float]]:
+    """Return the factor of the state and the load: the reaction and the source, and those of each Neumann side."""
+    terms: dict[Part, tuple[Expr | float, Expr | float]] = {data.layout.cells: (data.operator.reaction, data.source)}
+    for condition in data.conditions:
+        if not condition.kind.is_value:
+            terms[condition.part] = (condition.robin, condition.value)
+    for control in data.controls:
+        if control.part.on_boundary and not control.kind.is_value:
+            terms[control.part] = (control.robin, control.offset)
+    return {part: pair for part, pair in terms.items() if not part.empty}
+
+
+def slopes(data: ProblemData, state_on: Mapping[bool, Expr]) -> dict[Part, Expr]:
+    """Return the derivative of what the state loses, on each part where that is not linear in the state.
+
+    The loss is factor × state − load + nonlinearity. What a control's gain adds is left out.
+
+    Args:
+        state_on: The state in the cells, under False, and on the boundary, under True.
+    """
+    present = data.binder.state
+    linear = exchange_terms(data)
+    functions = defaultdict(list)
+    for _, part, function in data.nonlinear_terms:
+        functions[part].append(function)
+    found = {}
+    for part in dict.fromkeys([*(part for part, pair in linear.items() if present.is_in(*pair)), *functions]):
+        factor, load = linear.get(part, (0, 0))
+
+        def loss(y: Expr, factor: Expr | float = factor, load: Expr | float = load, part: Part = part) -> Expr:
+            return present.replaced(ufl.as_ufl(factor * y - load), y) + sum(each(y) for each in functions[part])
+
+        found[part] = expand_derivatives(derivative(loss, state_on[part.on_boundary]))
+    return found
