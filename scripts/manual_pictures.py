@@ -23,6 +23,7 @@ GALLERY: dict[str, tuple[str, dict[str, Any]]] = {
     "thermocouples": ("boundary", {}),
     "hotplate": ("state", {"contours": 8}),
     "mould-heat-up": ("curves", {}),
+    "furnace": ("curves", {}),
     "dirichlet-ceiling": ("state", {"contours": 10}),
     "stadler": ("control", {}),
     "bratu": ("control", {}),

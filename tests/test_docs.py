@@ -44,6 +44,7 @@ def assert_printed(expected, output):
         ("docs/python.md", "results/square/result.json"),
         ("docs/nonlinear.md", "results/hotplate/result.json"),
         ("docs/time.md", "results/wall/state.pvd"),
+        ("docs/materials.md", "results/furnace/curves.csv"),
         ("docs/pictures.md", "wall.svg"),
         ("docs/graphs.md", "two.png"),
         ("docs/tables.md", "results/orders/report.html"),
