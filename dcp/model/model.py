@@ -129,6 +129,9 @@ class Model:
         constraints = self.controls.constraints
         change = dot(self.comm, new.y - old.y, self.misfit.gradient(middle.y))
         change += dot(self.comm, new.u - old.u, self.controls.gradient(middle.u))
+        if self.mixed is not None:
+            change += dot(self.comm, new.y - old.y, self.mixed.by_state(middle.u))
+            change += dot(self.comm, new.u - old.u, self.mixed.by_controls(middle.y, middle.u))
         change += constraints.l1_cost(new.u) - constraints.l1_cost(old.u)
         change += self.further_cost(new) - self.further_cost(old)
         return change + self.equation.weighted_residual(new) - self.equation.weighted_residual(old)
@@ -303,6 +306,7 @@ class Model:
             misfit=replace(self.misfit, constant=0.0).with_load(zeros),
             controls=replace(self.controls, constant=0.0),
             physics=self.physics,
+            mixed=self.mixed,
         )
 
     def with_loads(self, d: Array, r: Array) -> "Model":

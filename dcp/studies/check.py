@@ -17,6 +17,7 @@ from dcp.model.state_newton import NoState, euclidean_norm
 from dcp.parallel import Array, largest, total
 from dcp.problem.algebra import ZERO
 from dcp.problem.model import Problem, spec_of
+from dcp.problem.values import uses_the_state
 from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
 from dcp.results.storage.folder import FORMAT
@@ -185,7 +186,8 @@ def boundary_parts(formulation: Formulation) -> list[Entry]:
     for each in layout.conditions:
         if each.part.empty:
             continue
-        if each.table.nonlinearity is not None or each.table.radiates:
+        in_the_state = uses_the_state(each.table.neumann) or uses_the_state(each.table.robin)
+        if each.table.nonlinearity is not None or each.table.radiates or in_the_state:
             kind = "nonlinear"
         elif each.table.dirichlet is not None:
             kind = "dirichlet"

@@ -30,7 +30,7 @@ from dcp.model.model import Model
 from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, anywhere, total
 from dcp.solvers.control_step import control_step
-from dcp.solvers.optimizer import Optimizer
+from dcp.solvers.optimizer import Optimizer, with_state
 from dcp.solvers.optimum import Optimum
 from dcp.solvers.quadratic.faces.metric_inverse import metric_inverse
 from dcp.solvers.quadratic.planning import expected_solves
@@ -102,6 +102,8 @@ class TwoLevelStep:
         """How many rich solves are expected, which decides the solver. The step needs a state's and an adjoint's."""
         if any(searched) or self._surely_stiff():
             self._solves = expected_solves(self.rich.physics, self.rich.controls.constraints, "reduced", 1)
+        if any(searched) or maps.coarse.formulation.settings.adapt.goal == "control":
+            self._linearize_nearer()
         self.state_bound_terms: Array | None = None
         """With bounds on the state: the rich multipliers times the state's error, at the rich unknowns."""
         if self.model.state_bounds is None:
@@ -110,6 +112,18 @@ class TwoLevelStep:
             self._step_with_bounds()
         if any(searched):
             self._keep_the_misfit(searched)
+
+    def _linearize_nearer(self) -> None:
+        """Linearise the rich model again at the improved state and adjoint, where the controls' error needs that.
+
+        With a diffusion K in the state, linearising at the solution leaves K′ times the product of the errors'
+        gradients in the adjoint's equation. That is of the order of the controls' error. The cost's error feels it
+        only through an alpha that cost.noise gives.
+        """
+        is_quasilinear = "state.diffusion" in self.maps.coarse.formulation.data.keys_in_the_state
+        if is_quasilinear and self.model.state_bounds is None:
+            nearer = self._improved(self.rich, self.at)
+            self.rich = self.maps.rich.model.linearized_at(Iterate(nearer.raised.u, nearer.y, nearer.z))
 
     def _surely_stiff(self) -> bool:
         """Tell whether the rich model will be optimised, so that its first solver should be one for many solves."""
@@ -124,7 +138,7 @@ class TwoLevelStep:
         self.best = best
         corrected = self._corrected()
         start = Start(self.at.u, self.moved.constraints.active)
-        self.moved = self.solvers.coarse.minimize(corrected, self.solvers.settings, start)
+        self.moved = _minimum(self.solvers.coarse, corrected, self.solvers.settings, start)
         # The smooth error stems from the errors of the state and of the adjoint.
         self.smooth_error = times(self.maps.control_map, self.moved.iterate.u - self.at.u)
         self.rough_error, self.gains = self._rough_error(corrected)
@@ -247,7 +261,7 @@ class TwoLevelStep:
         prolongation = self.maps.control_map
         u = self.best.raised.u
         guess = rich.controls.constraints.without_l1.project(u + smooth + rough, metric.weights)
-        found = self.solvers.rich.minimize(rich, self.solvers.settings, Start(u + smooth, guess.active))
+        found = _minimum(self.solvers.rich, rich, self.solvers.settings, Start(u + smooth, guess.active))
         optimum = found.iterate
         self.best = self.best._replace(y=optimum.y, z=optimum.z)
         self.cost_error = self._cost_beyond_coarse(optimum)
@@ -268,7 +282,7 @@ class TwoLevelStep:
         if not anywhere(self.comm, np.any(on_controls * ~model.controls.constraints.pinned) or np.any(on_state)):
             return Iterate(np.zeros_like(on_controls), np.zeros_like(on_state), np.zeros_like(on_state))
         settings = replace(self.solvers.settings, tolerance=_ACCURACY)
-        return self.solvers.coarse.minimize(model.with_loads(d=on_state, r=on_controls), settings).iterate
+        return _minimum(self.solvers.coarse, model.with_loads(d=on_state, r=on_controls), settings).iterate
 
     def improved_response(self, load: Array) -> Improved:
         """Return the response to a further load on the controls, with its state and adjoint in the rich space."""
@@ -287,7 +301,7 @@ class TwoLevelStep:
         blocks = coarse.matrices.metric_blocks
         alphas = [flag * float(control.data.alpha) for flag, control in zip(searched, controls, strict=True)]
         N = block_diagonal(self.comm, [alpha * block.product for alpha, block in zip(alphas, blocks, strict=True)])
-        r = self.model.controls.r * np.repeat(searched, [control.size for control in controls])
+        r = coarse.model.controls.r * np.repeat(searched, [control.size for control in controls])
         # The derivatives are by log α, so that the cost's is what the searched controls cost.
         cost_slope = dot(self.comm, u, times(N, u) / 2 - r) + float(np.dot(searched, coarse.reference_costs))
         tangent = self._response(r - times(N, u), np.zeros_like(y))
@@ -298,7 +312,7 @@ class TwoLevelStep:
             self.cost_error += change * cost_slope
             self.smooth_error += change * times(self.maps.control_map, tangent.u)
             if coarse.formulation.settings.adapt.goal == "cost" and self.state_bound_terms is None:
-                self._weigh_the_misfit(cost_slope / dot(self.comm, self.model.misfit.gradient(y), tangent.y))
+                self._weigh_the_misfit(cost_slope / dot(self.comm, coarse.model.misfit.gradient(y), tangent.y))
 
     def _weigh_the_misfit(self, factor: float) -> None:
         """Add the misfit's dual weights to the cost's. They count twice, as the cost's weights count half.
@@ -306,10 +320,15 @@ class TwoLevelStep:
         Args:
             factor: An error in the misfit changes the cost by minus this factor times itself.
         """
-        load = factor * self.rich.misfit.gradient(self.best.raised.y)
+        load = factor * self.maps.rich.model.misfit.gradient(self.best.raised.y)
         response = self._response(np.zeros_like(self.at.u), self.maps.restricted(load))
         more = self._improved(self.rich.without_loads().with_loads(d=load, r=self.rich.controls.r), response)
         self.best = self.best._replace(y=self.best.y + 2 * more.y, z=self.best.z + 2 * more.z)
+
+
+def _minimum(optimizer: Optimizer, model: Model, settings: SolverSettings, start: Start | None = None) -> Optimum:
+    """Return a model's optimum with its state and adjoint, which the solvers eliminate if the cost has a mixed term."""
+    return with_state(model, settings, optimizer.minimize(model, settings, start))
 
 
 def _gradient_at(model: Model, optimum: Optimum) -> Array:
