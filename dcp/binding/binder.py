@@ -28,7 +28,7 @@ from dcp.problem.values import ByRegion, DataFile, Datum, Given
 
 type _Promotion = Callable[[Expr], Expr] | None  # makes a vector or a matrix of a scalar
 
-_INWARD = 1e-9
+INWARD = 1e-9
 """How far towards its cell's centre a point is moved, to put it on one side of a jump."""
 
 
@@ -111,7 +111,7 @@ class Binder:
     @cached_property
     def _one_sided_x(self) -> Expr:
         """The coordinates, moved a little into the cell, so that each side of a facet sees its own side of a jump."""
-        return self.x + _INWARD * (self.cellwise(self.domain.midpoints) - self.x)
+        return self.x + INWARD * (self.cellwise(self.domain.midpoints) - self.x)
 
     def scalar(self, datum: Datum, part: Part, at_nodes: bool = False, instant: bool = False) -> Expr:
         """Bind a scalar datum.

@@ -7,15 +7,13 @@ import numpy as np
 from dolfinx import fem
 
 from dcp.assembly.compile_cache import compile_expression
+from dcp.binding.binder import INWARD
 from dcp.binding.problem_data import ProblemData
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array
 from dcp.problem.algebra import COORDINATES, JUMPING_OPERATIONS, TIME, Formula, Number
 from dcp.problem.antiderivative import Antiderivative
 from dcp.problem.values import ByRegion, Datum
-
-_INWARD = 1e-9
-"""How far towards its cell's centre the binder moves a point, to put it on one side of a jump."""
 
 
 class Enthalpy:
@@ -63,7 +61,7 @@ class Enthalpy:
         dimension = self._domain.dimension
         x = self._values(self._position, cells, dimension)
         if datum.names.intersection(JUMPING_OPERATIONS):
-            x += _INWARD * (self._domain.midpoints[cells, None] - x)
+            x += INWARD * (self._domain.midpoints[cells, None] - x)
         return {name: x[..., i].ravel() for i, name in enumerate(COORDINATES[:dimension]) if name in datum.variables}
 
     def at(self, states: Array) -> Array:

@@ -14,7 +14,7 @@ from dcp.assembly.measures import Part
 from dcp.binding.coefficients import leading_minors, sampled
 from dcp.binding.problem_data import ProblemData
 from dcp.binding.well_posedness import place_of_fault
-from dcp.errors import place
+from dcp.errors import InputError, place
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, first, maxima
 
@@ -114,18 +114,21 @@ def _sample_points(cell: basix.CellType, degree: int) -> Array:
 def choose_typical_state(data: ProblemData, assembler: Assembler) -> None:
     """Set the present state to the first likely value at which the data are admissible. This is collective.
 
-    If they are at none, it is the first of those values, at which the survey of the coefficients then refuses them.
+    Refuse data that are admissible at none.
     """
     present = data.binder.state
     probe = StateProbe(data, assembler, present.function)
-    first_value = None
+    first_fault = None
     for value in _likely_values(data, assembler):
-        if first_value is None:
-            first_value = value
         present.make_typical(value)
-        if probe.fault() is None:
+        fault = probe.fault()
+        if fault is None:
             return
-    present.make_typical(first_value or 0.0)
+        first_fault = first_fault or fault
+    raise InputError(
+        f"{first_fault} No uniform state was found at which all data are admissible. Tried were the initial value, the "
+        "Dirichlet values, the targets, the surroundings, and powers of ten."
+    )
 
 
 def _likely_values(data: ProblemData, assembler: Assembler) -> Iterator[float]:
@@ -135,6 +138,9 @@ def _likely_values(data: ProblemData, assembler: Assembler) -> Iterator[float]:
         hints.append((data.exact.state, data.layout.cells))
     for word in _HINTS:
         hints += [datum for key, datum in data.given.items() if key.rpartition(".")[2] == word]
+    for side in data.conditions:
+        if not (side.kind.is_value or isinstance(side.robin, ufl.classes.Zero)):
+            hints.append((side.value / side.robin, side.part))
     for value, part in hints:
         if not (part.empty or value.ufl_shape):
             mean = assembler.scalar(value * part.measure(2)) / assembler.scalar(1 * part.measure(2))

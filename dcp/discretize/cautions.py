@@ -76,15 +76,26 @@ def warn_of_growth(rates: Array, grid: TimeGrid) -> None:
     Args:
         rates: At each node, the largest ratio of minus the reaction to the capacity.
     """
+    for caution in cautions_about_growth(rates, grid, "a negative reaction"):
+        warn(caution)
+
+
+def cautions_about_growth(rates: Array, grid: TimeGrid, cause: str) -> list[str]:
+    """Return a warning if the time steps are too long for a state that grows.
+
+    Args:
+        rates: At each node, the largest rate of growth.
+        cause: What makes the state grow, in words.
+    """
     by_step = rates.reshape(grid.steps, -1).max(axis=1)
     worst = np.argmax(by_step * grid.lengths)
     rate = by_step[worst]
     if rate * grid.lengths[worst] <= 1:
-        return
+        return []
     cure = f"Take at least {math.ceil(rate * grid.end)} steps"
     if not grid.has_equal_steps:
         cure = f"Take steps of at most {1 / rate:.3g} after t = {grid.edges[worst]:.4g}"
-    warn(
-        "a negative reaction can make the state grow faster than the time steps follow, and the result may "
+    return [
+        f"{cause} can make the state grow faster than the time steps follow, and the result may "
         f"then be far off. {cure}, and check it with `study`."
-    )
+    ]

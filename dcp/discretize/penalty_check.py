@@ -50,7 +50,7 @@ def check_penalty(formulation: Formulation, unknowns: UnknownMap, A: StateMatrix
             matrix = A.blocks[0][0]
         else:
             matrix = block_diagonal(A.comm, unknowns.project(state.diagonal_blocks([form])))
-        if _is_indefinite(matrix):
+        if is_indefinite(matrix):
             _warn_of_instability(penalty, sufficient)
 
 
@@ -136,7 +136,7 @@ def _sufficient_penalty(domain: Domain, degree: int) -> float:
     return degree * (degree + d - 1) / d * largest(domain.comm, shape)
 
 
-def _is_indefinite(matrix: Mat) -> bool:
+def is_indefinite(matrix: Mat) -> bool:
     """Tell whether CG meets a direction of negative curvature in a symmetric matrix.
 
     The directions that too small a penalty leaves are rough, so CG meets them early. Without a Dirichlet boundary the

@@ -18,6 +18,10 @@ _NOISE = 1e-13
 """What round-off leaves of a cancellation within a cell, where the bases are of high degree."""
 
 
+class SingularCell(SolverError):
+    """The equations within a cell have no unique solution."""
+
+
 class BlockSum:
     """Adds up blocks that any rank may give for any row. Making and finishing one is collective.
 
@@ -146,7 +150,7 @@ def diagonal_inverses(comm: Comm, matrix: Blocks) -> Array:
                 inverses = np.linalg.inv(blocks)
             return inverses
         except np.linalg.LinAlgError:
-            raise SolverError("the equations within a cell are singular. Is the reaction strongly negative?") from None
+            raise SingularCell("the equations within a cell are singular. Is the reaction strongly negative?") from None
 
 
 def compact_inverses(comm: Comm, matrix: Blocks) -> Array:

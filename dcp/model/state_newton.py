@@ -12,6 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from dcp.errors import SolverError
+from dcp.linalg.dense_blocks import SingularCell
 from dcp.linalg.factorization import Singular
 from dcp.model.nonlinearity import StateStep
 from dcp.model.settings import SolveOptions
@@ -25,6 +26,9 @@ _CONTRACTION = 1 / 3
 """Old factors serve while each correction is at most this share of the last."""
 _SURE_CONTRACTION = 0.1
 """A step against the residual is trusted only if it contracts so well, where the diffusion depends on the state."""
+_SAFETY = 3
+_LEAST_REMAINING = 0.01
+"""The next contraction is taken to be so many times worse than the last, and at best this."""
 _MOST_UPDATES = 10
 """Broyden's update keeps at most so many steps."""
 _PATIENCE = 30
@@ -97,7 +101,7 @@ def solve_by_newton(
         start = newton.point
     elif earlier is not None and start.y is not earlier:
         start = trials.at(earlier) or start
-    with contextlib.suppress(Singular):
+    with contextlib.suppress(Singular, SingularCell):
         state = _descend(trials, start)
     if state is not None:
         return state
@@ -176,7 +180,7 @@ class _Newton:
         Args:
             patience: How many steps may be damped.
         """
-        with contextlib.suppress(Singular):
+        with contextlib.suppress(Singular, SingularCell):
             return self._iterate(patience)
         return None
 
@@ -186,6 +190,7 @@ class _Newton:
         short_steps = 0
         stalls = 0
         linearizations = 0
+        remaining = 1.0  # the share of a correction that is expected to be left as an error after it
         for number in itertools.count(1):
             point = self.point
             is_fresh = step is None
@@ -199,8 +204,9 @@ class _Newton:
             step_size = trials.norm(step)
             state_size = trials.size(point.y)
             report_step("Newton", number, change=step_size / state_size if state_size else None)
+            allowed = trials.accuracy if is_fresh else trials.accuracy / remaining
             # Factors from a far stiffer state make every correction small, so with old ones the residual must agree.
-            if step_size <= trials.accuracy * state_size and (is_fresh or trials.is_balanced(point, trials.accuracy)):
+            if step_size <= allowed * state_size and (is_fresh or trials.is_balanced(point, allowed)):
                 return point.y + step
 
             end = trials.at(point.y + step)
@@ -215,6 +221,7 @@ class _Newton:
                 self._steps.append(step)
                 step = self._completed(following, step) if len(self._steps) < _MOST_UPDATES else None
                 short_steps = 0
+                remaining = max(_SAFETY * contraction, _LEAST_REMAINING)
                 continue
             if step_size <= _ROUND_OFF * state_size:
                 stalls += is_fresh

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dcp.interruption import poll
-from dcp.linalg.factorization import Singular
+from dcp.linalg.dense_blocks import SingularCell
 from dcp.linalg.matrices import dot
 from dcp.model.equation import Linearization
 from dcp.model.nonlinearity import Nonlinearity, StateStep
@@ -97,7 +97,7 @@ class Trials:
         """Return a state with its residual; None if that is not finite."""
         poll()
         # A mixed method cannot solve for its flux where the diffusion spans too many powers of ten within a cell.
-        with np.errstate(all="ignore"), contextlib.suppress(Singular):
+        with np.errstate(all="ignore"), contextlib.suppress(SingularCell):
             residual = self.equation.residual(y, self.u)
             if self.norm(residual) < _LARGEST_RESIDUAL:
                 return Point(y, residual)

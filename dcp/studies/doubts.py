@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.discretize.solution import HeldControls
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import warn
@@ -11,18 +12,21 @@ from dcp.evaluate.resolution.dropped_readings import doubtful_readings
 from dcp.evaluate.resolution.maximum_principle import broken_maximum_principle
 from dcp.evaluate.resolution.passed_bounds import passed_bounds
 from dcp.evaluate.resolution.passed_tables import passed_tables
+from dcp.evaluate.resolution.runaway import runaway
 from dcp.evaluate.resolution.unresolved_data import unresolved_data
+from dcp.evaluate.resolution.weak_penalty import weak_penalty
 from dcp.levels import Level
 
 _FIGURE = re.compile(r"(?<![\w.])-?\d[\d.]*(e[-+]\d+)?")
 """Matches a number in a warning's text."""
 
 
-def doubts_about(level: Level, trajectory: Trajectory, held: HeldControls | None) -> list[str]:
+def doubts_about(level: Level, trajectory: Trajectory, unknowns: UnknownMap, held: HeldControls | None) -> list[str]:
     """Return the warnings of what a level's mesh, steps and tables do not resolve. This is collective.
 
     Args:
         level: The figures of its solution.
+        unknowns: The method's map from its unknowns to the coefficients.
         held: All its controls' unknowns with their bounds, or None if they were given and not optimised.
     """
     formulation = trajectory.formulation
@@ -32,6 +36,8 @@ def doubts_about(level: Level, trajectory: Trajectory, held: HeldControls | None
         doubts += passed_bounds(formulation, held)
     doubts += broken_maximum_principle(formulation, level)
     doubts += dominant_convection(trajectory)
+    doubts += runaway(trajectory, level)
+    doubts += weak_penalty(trajectory, unknowns)
     return doubts
 
 

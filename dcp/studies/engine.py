@@ -218,7 +218,7 @@ class Engine:
             level = level_of(discretization, settings, optimum, fields.trajectory)
             add_errors(level, fields)
             held = fields.trajectory.held if optimized else None
-            fields.doubts = doubts_about(level, fields.trajectory, held)
+            fields.doubts = doubts_about(level, fields.trajectory, discretization.matrices.unknowns, held)
         level["seconds"]["measuring"] = largest(self.comm, time.perf_counter() - begun)
         if self.estimate:
             with self._clock.timing("estimate"):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from dcp.model.affine import SteadyEquation
 from dcp.model.settings import SolveOptions
-from dcp.model.state_newton import NoState, euclidean_norm, solve_by_newton
+from dcp.model.state_newton import Inadmissible, NoState, euclidean_norm, solve_by_newton
 from dcp.model.variational import VariationalEquation
 from dcp.parallel import Array
 from dcp.time_stepping.enthalpy import EnthalpyCoupling
@@ -77,7 +77,8 @@ def march(
         try:
             y = solve_by_newton(equation, controls, guesses, options, recent.get(node - 1), _LEAST_SHARE * largest_size)
         except NoState as error:
-            error.args = (f"{error} That is at t = {grid.times[node]:.4g}.",)
+            cure = "" if isinstance(error, Inadmissible) else " If the state is bounded, take shorter steps."
+            error.args = (f"{error} That is at t = {grid.times[node]:.4g}.{cure}",)
             raise
         if wear.is_worn_after(work.residuals - residuals, work.linearizations - linearizations):
             equation.forget_linearization()
