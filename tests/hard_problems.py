@@ -1,6 +1,8 @@
 """Nonlinear state equations that are hard to solve, in SI units unless they have none."""
 
 import dcp
+from dcp.model import variational
+from dcp.time_stepping import march
 
 SIGMA = 5.670374419e-8
 PEAKS = {
@@ -8,7 +10,7 @@ PEAKS = {
     "box": "where(abs(state - melting) < width/2, 1/width, 0)",
     "hat": "max(0, 1 - abs(state - melting)/width)/width",
 }
-BOILING = [[373, 1e3], [400, 2e4], [420, 3e4], [470, 5e3], [550, 500], [1200, 250]]
+BOILING = [[293, 1e3], [373, 1e3], [400, 2e4], [420, 3e4], [470, 5e3], [550, 500], [1200, 250]]
 """The heat transfer coefficient of water, by the wall's temperature."""
 
 
@@ -53,3 +55,24 @@ def quench(method="sipg", steps=30, degree=1, zero=0, way="robin"):
         boundary={"left": {"neumann": 0}, "right": side},
         method={"name": method, "degree": 2},
     )
+
+
+def in_time(problem, end, steps, **state):
+    """Return a steady problem as one in time, with further data of the state."""
+    return problem.replace({"time": {"end": end, "steps": steps}} | {f"state.{key}": state[key] for key in state})
+
+
+def work_by_node(monkeypatch):
+    """Return a list that gets the residuals and the linearisations of each solve at a node."""
+    work = []
+    solve = march.solve_by_newton
+
+    def counted(equation, *arguments):
+        before = (equation.work.residuals, equation.work.linearizations)
+        state = solve(equation, *arguments)
+        work.append((equation.work.residuals - before[0], equation.work.linearizations - before[1]))
+        return state
+
+    monkeypatch.setattr(march, "solve_by_newton", counted)
+    monkeypatch.setattr(variational, "solve_by_newton", counted)
+    return work
