@@ -4,6 +4,7 @@ Under MPI each exception is raised on every rank at once, so a caller can catch 
 """
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -48,6 +49,14 @@ class DcpWarning(UserWarning):
 def place(point: Iterable[float]) -> str:
     """Return a point as a message shows it."""
     return f"({', '.join(f'{x:.4g}' for x in point)})"
+
+
+def told_apart(first: float, second: float) -> tuple[str, str]:
+    """Return two numbers as a message shows them: with four digits, or as many more as show their difference."""
+    digits = 4
+    while digits < sys.float_info.dig and 0 < abs(first - second) < abs(first) * 10.0 ** (2 - digits):
+        digits += 1
+    return f"{first + 0.0:.{digits}g}", f"{second + 0.0:.{digits}g}"
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -19,11 +19,16 @@ _LEAST_KELVIN = 1e-300
 
 def check_radiation(formulation: Formulation) -> None:
     """Refuse an emissivity outside 0 to 1, and surroundings at or below 0 K, at any time. This is collective."""
+    temperatures = {}
     for radiation in formulation.data.radiation:
         _require_within(formulation, f"{radiation.table}.emissivity", Interval(0.0, 1.0), "must be from 0 to 1")
         key = f"{radiation.table}.ambient"
         rule = "must be in kelvin, and so above 0, beside an emissivity"
-        low, high = _require_within(formulation, key, Interval(_LEAST_KELVIN, float("inf")), rule)
+        temperatures[key] = _require_within(formulation, key, Interval(_LEAST_KELVIN, float("inf")), rule)
+    initial = formulation.data.stated.get("state.initial")
+    if initial is not None and any(each.low > _LIKE_CELSIUS.high for each in temperatures.values()):
+        temperatures["state.initial"] = DatumRange(formulation.data.binder, initial).now()
+    for key, (low, high) in temperatures.items():
         if _LIKE_CELSIUS.low < low <= high < _LIKE_CELSIUS.high:
             warn(
                 f"{key}: this is at most {high:.4g}, which looks like degrees Celsius. Radiation needs kelvin: if so, "

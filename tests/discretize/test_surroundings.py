@@ -166,3 +166,22 @@ def test_degrees_celsius_get_a_warning(ambient, warns):
     with warnings.catch_warnings(action="ignore"):
         result = dcp.simulate(wall({"ambient": ambient, "emissivity": 0.8}))
     assert any("Celsius" in each for each in result.warnings) == warns
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({}, None),
+        ({"state.initial": 20}, "state.initial: this is at most 20, which looks like degrees Celsius"),
+        ({"state.initial": None}, "needs a state in kelvin"),
+        ({"boundary.right.emissivity": "state/500"}, "must be from 0 to 1, and at the state that was found it reaches 1."),
+        ({"boundary.right.emissivity": "1 - state/500"}, "it reaches -0."),
+        ({"boundary.right.emissivity": "state/880"}, None),  # only the other face is hotter than that
+    ],
+)
+def test_a_state_that_radiation_cannot_have_gets_a_warning(settings, words):
+    problem = wall({"ambient": 293, "emissivity": 0.8, "robin": 25}, time={"end": 1, "steps": 2})
+    with warnings.catch_warnings(action="ignore"):
+        result = dcp.simulate(problem.replace({"state.initial": 600, **settings}))
+    found = [each for each in result.warnings if "emissivity" in each or "Celsius" in each]
+    assert [words in each for each in found] == ([True] if words else [])

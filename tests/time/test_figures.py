@@ -34,6 +34,7 @@ def shoots(settings, control=0):
     [
         ({"boundary.left": {"dirichlet": 1000}, "method.name": "cg"}, 0, "undershoots: it reaches 11.* below 300"),
         ({"boundary.left": {"dirichlet": 1000}}, 0, "undershoots: .* below 300"),
+        ({"boundary.left": {"dirichlet": 300.1}}, 0, r"undershoots: it reaches 299\.9\d+ .* below 300"),
         ({"boundary.left": {"dirichlet": 80}}, 0, "overshoots: .* above 300"),
         ({"boundary.left": {"robin": 1e4, "neumann": "1e4*80"}}, 0, "overshoots: .* above 300"),
         ({"boundary.left": {"neumann": "1e6*t"}}, 0, "undershoots: .* below 300"),

@@ -15,6 +15,7 @@ from dcp.binding.control_kinds import INITIAL, SOURCE
 from dcp.binding.data_ranges import DatumRange
 from dcp.binding.data_records import ControlData
 from dcp.discretize.formulation import Formulation
+from dcp.errors import told_apart
 from dcp.levels import History, Level
 from dcp.problem.intervals import UNBOUNDED, Interval, add, divide, multiply, negative
 
@@ -147,9 +148,10 @@ def broken_maximum_principle(formulation: Formulation, level: Level) -> Iterator
             bounds = _lower_bounds(formulation, data, sign, signed + tolerance)
         node = int(np.argmax(bounds - signed))
         if bounds[node] - signed[node] > tolerance:
+            reached, allowed = told_apart(sign * signed[node], sign * bounds[node])
             yield (
-                f"the state {verb}: it reaches {sign * signed[node]:.4g} at t = {grid.times[node]:.4g}, where its data "
-                f"allow nothing {side} {sign * bounds[node] + 0.0:.4g}. A layer or a front is thinner than the cells, "
+                f"the state {verb}: it reaches {reached} at t = {grid.times[node]:.4g}, where its data "
+                f"allow nothing {side} {allowed}. A layer or a front is thinner than the cells, "
                 "or a change is quicker than a step. Refine the mesh where the data jump, or let them change "
                 "gradually. If a finer mesh does not help, take more steps or time.degree = 0."
             )

@@ -102,11 +102,11 @@ def _uses(formulation: Formulation) -> Iterator[_Use]:
     for stated in _stated(formulation):
         for piece, part in pieces_of(stated.datum, stated.part):
             if isinstance(piece, Formula) and LOOKUP in piece.names:
-                nodes = np.arange(owned_size(space)) if part.whole and not part.on_boundary else _on(formulation, part)
+                nodes = np.arange(owned_size(space)) if part.whole and not part.on_boundary else nodes_on(formulation, part)
                 yield _Use(piece, nodes, stated.time)
 
 
-def _on(formulation: Formulation, part: Part) -> Array:
+def nodes_on(formulation: Formulation, part: Part) -> Array:
     """Return the numbers of the state's owned nodes on a part."""
     space = formulation.state.scalar
     weights = formulation.assembler.node_weights(space, at_nodes(part, space))
