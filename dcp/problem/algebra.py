@@ -80,6 +80,10 @@ TIME = "t"
 STATE = "state"
 LOOKUP = "lookup"
 """The name of a `Lookup`. Its operation takes that node, and then the argument's value."""
+_FRACTIONAL_POWER = "fractional power"
+"""An arithmetic may have this operation for the nodes of `_fractional_exponent`. It takes the base and the exponent."""
+_RESTING_AT_ZERO = frozenset(["abs", "max", "min", "where", LOOKUP])
+"""The operations that keep a power's base from passing 0, so that it may be exactly 0 at an admissible state."""
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 JUMPING_OPERATIONS = (*COMPARISONS, "sign", "floor", "mod")
 """The operations with which a formula can jump."""
@@ -131,10 +135,19 @@ def _ufl_operations() -> dict[str, Callable[..., "Expr"]]:
             return a
         return abs(a)
 
+    def fractional_power(base: "Expr", exponent: "Expr | float") -> "Expr":
+        """Return the power, with derivatives that are 0 where the base is 0.
+
+        The chain rule would give NaN there, even where the whole term has a derivative, as |y|^(1/3) y has.
+        """
+        is_zero = ufl.eq(base, 0)
+        return ufl.conditional(is_zero, 0, ufl.conditional(is_zero, 1, base) ** exponent)
+
     return {
         **_ARITHMETIC,
         **{name: getattr(ufl, name) for name in (*_ELEMENTARY, *COMPARISONS)},
         "abs": absolute,
+        _FRACTIONAL_POWER: fractional_power,
         "log": ufl.ln,
         "floor": special.floor,
         "mod": lambda a, b: a - b * special.floor(a / b),
@@ -185,6 +198,22 @@ def to_ufl(
     return evaluate(node, _ufl_operations() | {LOOKUP: look_up}, variables, constant)
 
 
+def _fractional_exponent(node: Formula) -> Number | None:
+    """Return the exponent of a power such as abs(state − 293)^(1/3), whose base may be 0; None for any other node.
+
+    A parameter counts as fractional whatever its value, so that changing it compiles nothing anew.
+    """
+    if node.name not in ("^", "sqrt"):
+        return None
+    base = node.arguments[0]
+    exponent = Number(0.5) if node.name == "sqrt" else node.arguments[1]
+    if not (isinstance(base, Formula) and STATE in base.names and base.names & _RESTING_AT_ZERO):
+        return None
+    if not isinstance(exponent, Number) or exponent.value <= 0 or (exponent.literal and exponent.value % 1 == 0):
+        return None
+    return exponent
+
+
 def evaluate[T](
     root: Node, operations: Mapping[str, Callable[..., T]], variables: Mapping[str, T], constant: Callable[[float], T]
 ) -> T:
@@ -205,7 +234,11 @@ def evaluate[T](
             return variables[node.name]
         if id(node) not in known:
             last = node.arguments[-1]
-            if node.name == "^" and isinstance(last, Number) and last.literal:
+            exponent = _fractional_exponent(node) if _FRACTIONAL_POWER in operations else None
+            if exponent is not None:
+                power = exponent.value if exponent.literal else constant(exponent.value)
+                known[id(node)] = operations[_FRACTIONAL_POWER](value_of(node.arguments[0]), power)
+            elif node.name == "^" and isinstance(last, Number) and last.literal:
                 # UFL differentiates a power best if its exponent is a plain number.
                 base = value_of(node.arguments[0])
                 known[id(node)] = operations["^"](base, last.value)

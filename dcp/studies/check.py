@@ -102,14 +102,29 @@ def _exact_solution_checks(formulation: Formulation) -> list[Entry]:
 
 
 def taylor_test(cost: CostEvaluator) -> Entry:
-    """Test the gradient: the remainder of the expansion must fall like h², and a central difference must match."""
+    """Test the gradient: the remainder of the expansion must fall like h², and a central difference must match.
+
+    Controls near 1 may leave the whole state on a kink of its data, as when it starts at a table's first row. The cost
+    has no second derivative there. So a nonlinear equation that fails is tested again, one long step downhill.
+    """
+    model = cost.model
+    generator = np.random.default_rng(model.comm.rank)
+    u = model.controls.constraints.clip(generator.uniform(0.5, 1.0, model.controls.size))
+    if model.equation.linear:
+        return _taylor_test_at(cost, u, generator)[0]
+    entry, downhill = _taylor_test_at(cost, _controls_with_a_state(cost, u), generator)
+    if entry["passed"]:
+        return entry
+    with contextlib.suppress(NoState):
+        entry, _ = _taylor_test_at(cost, downhill, generator)
+    return entry
+
+
+def _taylor_test_at(cost: CostEvaluator, u: Array, generator: np.random.Generator) -> tuple[Entry, Array]:
+    """Return the Taylor test at these controls, and the controls that lie downhill by the reach of its steps."""
     model = cost.model
     comm = model.comm
     controls = model.controls
-    generator = np.random.default_rng(comm.rank)
-    u = controls.constraints.clip(generator.uniform(0.5, 1.0, controls.size))
-    if not model.equation.linear:
-        u = _controls_with_a_state(cost, u)
 
     def smooth_cost(u: Array) -> float:
         return cost.value(u) - controls.constraints.l1_cost(u)
@@ -139,7 +154,7 @@ def taylor_test(cost: CostEvaluator) -> Entry:
         central_differences = (ahead - behind) / (2 * steps)
         mismatch = float(np.min(np.abs(central_differences - slope)) / (abs(slope) + curvature * steps[0]))
     passed = order > _LEAST_ORDER and mismatch < _MISMATCH_LIMIT
-    return {"name": "gradient", "passed": passed, "order": order, "residual": mismatch}
+    return {"name": "gradient", "passed": passed, "order": order, "residual": mismatch}, u - reach * direction
 
 
 def _controls_with_a_state(cost: CostEvaluator, u: Array) -> Array:
