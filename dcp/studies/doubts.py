@@ -13,6 +13,7 @@ from dcp.evaluate.resolution.maximum_principle import broken_maximum_principle
 from dcp.evaluate.resolution.passed_bounds import passed_bounds
 from dcp.evaluate.resolution.passed_tables import passed_tables
 from dcp.evaluate.resolution.runaway import runaway
+from dcp.evaluate.resolution.unphysical_radiation import unphysical_radiation
 from dcp.evaluate.resolution.unresolved_data import unresolved_data
 from dcp.evaluate.resolution.weak_penalty import weak_penalty
 from dcp.levels import Level
@@ -36,6 +37,7 @@ def doubts_about(level: Level, trajectory: Trajectory, unknowns: UnknownMap, hel
         doubts += passed_bounds(formulation, held)
     doubts += broken_maximum_principle(formulation, level)
     doubts += dominant_convection(trajectory)
+    doubts += unphysical_radiation(trajectory, level)
     doubts += runaway(trajectory, level)
     doubts += weak_penalty(trajectory, unknowns)
     return doubts

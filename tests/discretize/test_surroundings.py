@@ -174,8 +174,11 @@ def test_degrees_celsius_get_a_warning(ambient, warns):
         ({}, None),
         ({"state.initial": 20}, "state.initial: this is at most 20, which looks like degrees Celsius"),
         ({"state.initial": None}, "needs a state in kelvin"),
-        ({"boundary.right.emissivity": "state/500"}, "must be from 0 to 1, and at the state that was found it reaches 1."),
-        ({"boundary.right.emissivity": "1 - state/500"}, "it reaches -0."),
+        (
+            {"boundary.right.emissivity": "state/500"},
+            "must be from 0 to 1, and at the state that was found it reaches 1.",
+        ),
+        ({"boundary.right.emissivity": "(500 - state)/1e4"}, "it reaches -0.0"),
         ({"boundary.right.emissivity": "state/880"}, None),  # only the other face is hotter than that
     ],
 )

@@ -102,7 +102,9 @@ def _uses(formulation: Formulation) -> Iterator[_Use]:
     for stated in _stated(formulation):
         for piece, part in pieces_of(stated.datum, stated.part):
             if isinstance(piece, Formula) and LOOKUP in piece.names:
-                nodes = np.arange(owned_size(space)) if part.whole and not part.on_boundary else nodes_on(formulation, part)
+                nodes = (
+                    np.arange(owned_size(space)) if part.whole and not part.on_boundary else nodes_on(formulation, part)
+                )
                 yield _Use(piece, nodes, stated.time)
 
 
