@@ -131,3 +131,23 @@ def test_the_stored_heat_is_the_gain_of_enthalpy():
 def test_warnings_are_about_the_state_that_is_reached(state, words):
     warnings = dcp.solve(heated(**state)).warnings
     assert [bool(words) and words in each for each in warnings] == [True] * bool(words), warnings
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("cells", "undershoots"), [(4, True), (400, False)])
+def test_the_maximum_principle_knows_the_sign_of_a_gain_in_the_state(cells, undershoots):
+    """The gain is positive at all states that are reached, so the flux can only heat."""
+    problem = dcp.Problem(
+        mesh={"shape": "interval", "n": cells},
+        time={"end": 1e-3, "steps": 2, "degree": 0},
+        state={"diffusion": "1 + state/1000", "initial": 295},
+        boundary={"left": {"neumann": 0}},
+        control={"kind": "neumann", "region": "right", "gain": "2000 - state", "lower": 1, "upper": 1},
+        cost={"target": 0, "alpha": 1},
+    )
+    assert any("undershoots" in each for each in dcp.solve(problem).warnings) == undershoots
+
+
+def test_check_calls_a_side_with_data_in_the_state_nonlinear():
+    conditions = {each["name"]: each["condition"] for each in dcp.check(plate("cg"))["boundary"]}
+    assert (conditions["top"], conditions["left"]) == ("nonlinear", "dirichlet")

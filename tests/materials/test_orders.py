@@ -79,6 +79,23 @@ def test_around_an_axis_with_a_tensor():
     assert_balanced(level, 1e-11)
 
 
+def test_a_radiating_brick_in_kelvin():
+    problem = dcp.Problem(
+        mesh={"shape": "box", "upper": [0.1, 0.1, 0.1], "n": 3},
+        state={"diffusion": "54 - 0.03*state", "source": "auto"},
+        boundary={
+            "top": {"neumann": "auto", "robin": "20 + state/50", "emissivity": 0.8, "ambient": 295},
+            "rest": {"dirichlet": "auto"},
+        },
+        control={"kind": "distributed", "gain": "1e6*(1 - state/3000)"},
+        cost={"target": "auto", "boundary_term": "auto", "alpha": 10},
+        exact={"state": "295 + 600*sin(10*x + 5*y + 8*z)", "adjoint": "1e-5*sin(10*pi*x)*sin(10*pi*y)*sin(10*pi*z)"},
+    )
+    level = last_of_two(problem)
+    assert_orders(level, 2)
+    assert_balanced(level, 1e-9)
+
+
 def test_given_loads_in_the_state_and_a_dirichlet_control():
     """The heater's offset makes up for the source, and the flux's for its surroundings."""
     problem = rod(
