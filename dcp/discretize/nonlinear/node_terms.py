@@ -42,7 +42,7 @@ class NonlinearParts:
         self.formulation = formulation
         self.matrices = matrices
         data = formulation.data
-        self.keys = " and ".join([*data.keys_in_the_state, *(term.key for term in data.nonlinear_terms)])
+        self.keys = " and ".join(dict.fromkeys([*data.keys_in_the_state, *(term.key for term in data.nonlinear_terms)]))
         self.fixed_values = np.full(len(matrices.free_rows), np.nan)
         """The Dirichlet values at the first node in time that no control sets, and NaN at the other unknowns."""
         if matrices.dirichlet is not None:

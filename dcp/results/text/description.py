@@ -275,7 +275,8 @@ def _curve_text(control: ControlFigures, mean: float, has_knots: bool) -> str:
 
 def _rate_text(figures: StateFigures | ControlFigures) -> str:
     """Describe how the state or a control meets its max_rate."""
-    text = f"up to {_number_text(figures['rate'])}, with {figures['at_max_rate']:,} nodes at max_rate"
+    count = figures["at_max_rate"]
+    text = f"up to {_number_text(figures['rate'])}, with {count:,} node{'s' * (count != 1)} at max_rate"
     multiplier = figures.get("rate_multiplier")
     if multiplier:
         text += f"; the cost falls by {_number_text(multiplier, 4)} a unit that it rises"
