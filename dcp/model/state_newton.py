@@ -47,6 +47,13 @@ _MAX_STALLS = 3
 _MAX_CAUTIOUS_STEPS = 2000
 _MAX_IDLE_STEPS = 100
 """So many cautious steps may bring the state no further from its start. A front may need a step for each cell."""
+_ADVANCE = 1e-4
+"""The share by which that distance must grow to count."""
+_SLIGHT_JUMP = 1e-5
+"""Where a datum jumps, as fitted formulas do a little, there may be no exact solution. This correction is then left.
+
+The check of the true residuals reports what it amounts to.
+"""
 _FARTHEST = 1e15
 """The state runs away if it gets so many times further from its start than the first cautious step took it."""
 _PROGRESS = 0.03
@@ -107,6 +114,11 @@ def solve_by_newton(
         return state
     equation.forget_linearization()
     _refuse_a_fault(trials)
+    if trials.has_met_a_jump:
+        raise Inadmissible(
+            f"{equation.keys}: the state equation seems to have no solution, as a datum jumps at a value that the "
+            "state passes. Only the capacity may do that. Spread the jump over a range, with tanh or a table."
+        )
     raise NoState(
         f"{equation.keys}: the state equation seems to have no solution: Newton's method does not converge, "
         "as happens past a turning point, where the state runs away. Weaken this term or the loads."
@@ -134,15 +146,18 @@ def _descend(trials: Trials, point: Point) -> Array | None:
         size = trials.norm(step)
         report_step("cautious step", number, change=size / (trials.size(point.y) or size))
         last = StateStep(point.y, step)
+        trials.beyond = None
         slope = trials.slope(point, step)
         has_slope = slope > 0 and not trials.moves_dirichlet_values(step)
         found = (trials.search if has_slope else trials.as_far_as_admissible)(point, step, trials.at(point.y + step))
         point = found.point
+        if trials.has_met_a_jump and size <= _SLIGHT_JUMP * trials.size(point.y):
+            return point.y
         blocked = blocked + 1 if found.is_blocked else 0
         if blocked == _MAX_BLOCKED or (blocked and has_slope and trials.slope(point, step) > _RUNAWAY * slope):
             return None
         distance = trials.norm(point.y - start)
-        idle += distance <= max(distances)
+        idle += distance <= (1 + _ADVANCE) * max(distances)
         distances.append(distance)
         if idle == _MAX_IDLE_STEPS or distance > _FARTHEST * distances[1]:
             return None

@@ -25,6 +25,7 @@ _FLAT = 0.2
 _LONGEST = 1024
 """A search lengthens a step to at most this multiple."""
 _MOST_TRIALS = 40
+"""So many trials resolve a peak of the capacity that is a billionth of a step wide."""
 _SLIGHT_MOVE = 1e-6
 """The Dirichlet values are met if their part of a step is below this share of it."""
 
@@ -66,7 +67,7 @@ class Found(NamedTuple):
     length: float
     """As a multiple of the step. It is 0 if the search has found nothing."""
     is_blocked: bool
-    """Whether the residual still drives the state on, and the states further on have none or are out of reach."""
+    """Whether the residual still drives the state on, and the states further on have none, or drive it back."""
 
 
 class Trials:
@@ -85,6 +86,8 @@ class Trials:
         self._least_size = least_size
         self.beyond: Array | None = None
         """The last trial state whose residual was not finite."""
+        self.has_met_a_jump = False
+        """Whether a search has ended between two states that all but coincide, and whose residuals do not."""
 
     def norm(self, y: Array) -> float:
         return euclidean_norm(self.equation.comm, y)
@@ -157,7 +160,9 @@ class Trials:
                 share = low_slope / (low_slope - high_slope)
                 length = low + (high - low) * float(np.clip(share, 0.3 if low else 0.1, 0.7))
             point = self.at(start.y + length * step)
-        return Found(best, low, is_blocked=math.isnan(high_slope))
+        else:
+            self.has_met_a_jump |= high_slope < 0
+        return Found(best, low, is_blocked=True)
 
     def as_far_as_admissible(self, start: Point, step: Array, end: Point | None) -> Found:
         """Return the end of a step, which is shortened only until it has a residual."""
