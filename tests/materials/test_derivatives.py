@@ -123,3 +123,17 @@ def errors_on_these_ranks(method):
 def test_in_parallel(method, ranks):
     for errors in on_ranks(ranks, errors_on_these_ranks, method):
         assert_exact(errors)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_where_the_penalty_grows(degree):
+    """The diffusion varies several times within a cell, so the penalty depends on the state at the cell's centre."""
+    problem = dcp.Problem(
+        mesh={"shape": "interval", "n": 3},
+        state={"diffusion": "exp(6*state)"},
+        boundary={"right": {"dirichlet": -0.6}},
+        control={"kind": "dirichlet", "region": "left"},
+        cost={"target": 0, "alpha": 1e-2},
+        method={"degree": degree},
+    )
+    assert_exact(taylor_errors(problem))

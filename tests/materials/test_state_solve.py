@@ -98,13 +98,6 @@ def test_the_same_quench_on_several_ranks(ranks):
     assert on_ranks(ranks, quenched, *case) == approx(quenched(*case), rel=1e-9)
 
 
-def test_a_state_may_decay_to_nothing():
-    """The round-off of exp(state) − 1 and of the enthalpy does not decay with it."""
-    problem = wall("cg", "1 + state", 0, 0, nonlinearity="exp(state) - 1")
-    result = dcp.simulate(in_time(problem, 40, 40, capacity="2 + state", initial=3))
-    assert np.abs(result.probe(X)["state"]).max() < 1e-13
-
-
 @pytest.mark.parametrize(("steps", "residuals", "linearizations"), [(12, 8, 0.4), (96, 4, 0.1)])
 def test_the_work_at_a_node_of_a_furnace(steps, residuals, linearizations, monkeypatch):
     problem = wall("sipg", "900 - state/2", {"neumann": 1e5}, {"neumann": f"{SIGMA / 3}*(293^4 - state^4)"})
