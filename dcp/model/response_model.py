@@ -8,17 +8,17 @@ from scipy import sparse
 
 from dcp.interruption import poll
 from dcp.model.settings import SolveOptions
-from dcp.parallel import Array, total, totals
+from dcp.parallel import Array, offsets, total, totals
 
 if TYPE_CHECKING:
     from dcp.model.model import Model
 
 
 class ResponseModel(ABC):
-    """The map A⁻¹B, or a model of it, for controls that are all on the first rank. All methods are collective.
+    """The map A⁻¹B, or a model of it, for controls with few unknowns. All methods are collective.
 
-    At each node in time, a state is a combination of the same few `vectors`. A vector of controls is whole on every
-    rank.
+    At each node in time, a state is a combination of the same few `vectors`. Every rank has the whole of a vector of
+    controls, with the unknowns of one rank after the other.
     """
 
     count: int
@@ -61,7 +61,8 @@ class StoredResponses(ResponseModel):
         linearization = model.equation.linear_part
         self.count = int(total(comm, model.controls.size))
         options = options._replace(solves=self.count + options.solves)
-        units = np.eye(self.count)[:, : model.controls.size]
+        own = slice(*offsets(comm, model.controls.size)[comm.rank : comm.rank + 2])
+        units = np.eye(self.count)[:, own]
         self.vectors = np.empty((self.count, model.equation.size))
         for state, unit in zip(self.vectors, units, strict=True):
             poll()
@@ -72,7 +73,7 @@ class StoredResponses(ResponseModel):
             row[:] = 0
             if model.mixed is not None:
                 load += model.mixed.by_state(unit)
-                row[: len(unit)] = model.mixed.by_controls(state, unit)
+                row[own] = model.mixed.by_controls(state, unit)
             row += self.vectors @ load
         self._hessian = totals(comm, hessian)
 

@@ -25,7 +25,7 @@ class HessianBySweeps(ReducedHessian):
         super().__init__(M.comm, sweeps.schedule.size)
         self.sweeps = sweeps
         self.M = M
-        self._curve_count = curve_count
+        self.curve_count = curve_count
         self._projection: GrowingProjection | None = None
         self.responses: ResponseModel | None = None
         """The model of the controls' states, once a problem with rows has asked for it."""
@@ -35,11 +35,11 @@ class HessianBySweeps(ReducedHessian):
 
     @cached_property
     def has_projection(self) -> bool:  # type: ignore[override]
-        return can_project(self.sweeps, self.M, self._curve_count)
+        return can_project(self.sweeps, self.M, self.curve_count)
 
     def projection(self) -> GrowingProjection:
         if self._projection is None:
-            self._projection = GrowingProjection(self.sweeps, self.M, self._curve_count)
+            self._projection = GrowingProjection(self.sweeps, self.M, self.curve_count)
         return self._projection
 
     def forget_projection(self) -> None:

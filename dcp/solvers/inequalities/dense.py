@@ -1,4 +1,4 @@
-"""Curves and constants: a dense program, on the rank that has their unknowns.
+"""Curves and constants: a dense program, which the first rank solves.
 
 Its matrices come from a `ResponseModel`. Of the rows on the state it takes only the few that matter: those that its
 answers have broken most, at each instant.
@@ -9,25 +9,25 @@ from functools import partial
 
 import numpy as np
 import scipy
-from petsc4py import PETSc
 
 from dcp.errors import InputError, SolverError
 from dcp.interruption import poll
-from dcp.linalg.rows import to_rows
 from dcp.linalg.sparse_parts import sparse_part
 from dcp.model.constraints import Face, Projection
-from dcp.model.inequalities import RowGroup
 from dcp.model.iterate import Iterate
 from dcp.model.response_model import ResponseModel, StoredResponses
 from dcp.model.state_bounds import ACCURACY
 from dcp.parallel import Array, anywhere, combined, on_root, total
 from dcp.solvers.inequalities.active_sets import minimize
+from dcp.solvers.inequalities.gathering import TakenRows, WholeControls
 from dcp.solvers.inequalities.program import Contradiction, FaceSolve, NotConvex, Point, Program
 from dcp.solvers.inequalities.true_problem import Answer, TrueProblem
 from dcp.solvers.optimum import IterationCounts
 
 _MOST_CONSTANTS = 100
 """With more controls, their states take more memory and more solves than an iteration does."""
+_MOST_AT_A_NODE = 4
+"""Fields with no more unknowns at one time, as on the ends of an interval, count as curves."""
 _MAX_ROUNDS = 60
 """How often rows are added to one program."""
 _SHIFTS = (0.0, 1e-15, 1e-13, 1e-11)
@@ -43,13 +43,13 @@ def response_model(problem: TrueProblem, algorithm: str) -> ResponseModel | None
         algorithm: The user's solver.algorithm.
     """
     model = problem.model
-    comm = problem.comm
+    count = total(problem.comm, model.controls.size)
+    nodes = len(model.misfit.loads)
     responses = None
-    are_numbers = model.physics.constants or model.physics.curves
-    if algorithm in ("auto", "dense") and are_numbers and not anywhere(comm, comm.rank > 0 and model.controls.size > 0):
+    are_few = model.physics.constants or model.physics.curves or count <= _MOST_AT_A_NODE * nodes
+    if algorithm in ("auto", "dense") and are_few:
         responses = problem.linearization.response_model(model.misfit.M, problem.options)
-        is_steady = len(model.misfit.loads) == 1
-        if responses is None and is_steady and total(comm, model.controls.size) <= _MOST_CONSTANTS:
+        if responses is None and nodes == 1 and count <= _MOST_CONSTANTS:
             responses = StoredResponses(model, problem.options)
     if responses is None and algorithm == "dense":
         raise InputError('solver.algorithm: "dense" needs a few controls that are all constant in space. Use "auto".')
@@ -97,60 +97,6 @@ def _cholesky(matrix: Array, diagonal: Array) -> tuple[Array, bool]:
     raise SolverError("the dense program is too ill-conditioned. Raise alpha.")
 
 
-class _TakenRows:
-    """The rows that a dense program has. Each rank knows its own, and the root holds their matrix."""
-
-    def __init__(self, problem: TrueProblem, responses: ResponseModel) -> None:
-        self.problem = problem
-        self.responses = responses
-        self.own = np.empty(0, dtype=np.int64)
-        """The numbers of this rank's rows."""
-        self._places = np.empty(0, dtype=np.int64)
-        """Where they are among the program's."""
-        self.G = np.empty((0, responses.count))
-
-    def add(self, numbers: Array) -> None:
-        """Take these of this rank's rows too, whose numbers rise. This is collective."""
-        rows = self.problem.rows
-        comm = self.problem.comm
-        for group, own in zip(rows.groups, rows.slices, strict=True):
-            in_group = numbers[(numbers >= own.start) & (numbers < own.stop)]
-            counts = comm.allgather(len(in_group))
-            if not any(counts):
-                continue
-            first = len(self.G) + sum(counts[: comm.rank])
-            self.own = np.concatenate([self.own, in_group])
-            self._places = np.concatenate([self._places, first + np.arange(len(in_group))])
-            self.G = np.vstack([self.G, self._matrix(group, in_group - own.start)])
-
-    def _matrix(self, group: RowGroup, numbers: Array) -> Array:
-        """Return the derivative by the controls of all ranks' chosen rows of a group."""
-        comm = self.problem.comm
-        matrix = np.zeros((int(total(comm, len(numbers))), self.responses.count))
-        if group.controls is not None:
-            matrix += np.vstack(comm.allgather(to_rows(group.controls)[numbers].toarray()))
-        if group.state is not None:
-            instants, nodes = np.divmod(numbers, max(len(group.lower) // group.instants, 1))
-            at_nodes = np.array([group.state.nodes.values(vector)[nodes] for vector in self.responses.vectors])
-            coefficients = np.hstack(comm.allgather(at_nodes.reshape(len(self.responses.vectors), len(nodes))))
-            combinations = group.state.combinations[np.concatenate(comm.allgather(instants))]
-            matrix += self.responses.rows(combinations, coefficients.T)
-        return matrix
-
-    def gathered(self, vector: Array) -> Array:
-        """Return a distributed vector's entries for the program's rows, on every rank."""
-        entries = np.empty(len(self.G))
-        for places, values in self.problem.comm.allgather((self._places, vector[self.own])):
-            entries[places] = values
-        return entries
-
-    def scattered(self, entries: Array) -> Array:
-        """Return the distributed vector that has these entries at the program's rows, and else 0."""
-        vector = np.zeros(self.problem.rows.size)
-        vector[self.own] = entries[self._places]
-        return vector
-
-
 class DenseCorrector:
     """The `Corrector` for a few controls that are constant in space.
 
@@ -164,16 +110,18 @@ class DenseCorrector:
         self.problem = problem
         self.responses = responses
         self.counts = counts
-        self._taken = _TakenRows(problem, responses)
+        self._taken = TakenRows(problem.rows, responses)
         self._lower = np.concatenate([group.lower for group in problem.rows.groups])
         self._upper = np.concatenate([group.upper for group in problem.rows.groups])
-        N = problem.model.controls.metric.N
-        self._H = sparse_part(N).toarray()
+        self._controls = WholeControls(problem.model.controls)
+        self._H = np.vstack(problem.comm.allgather(sparse_part(problem.model.controls.metric.N).toarray()))
+        self._last_controls = np.empty(0)
+        """This rank's controls of the last answer, or of the start."""
 
     def learn(self, old: Iterate, new: Iterate) -> None:
         if self.responses.learn(new.y - old.y, new.z - old.z):
             own = np.sort(self._taken.own)
-            self._taken = _TakenRows(self.problem, self.responses)
+            self._taken = TakenRows(self.problem.rows, self.responses)
             self._taken.add(own)
 
     def minimize(self, at: Iterate, guess: Projection, tolerance: float, warm: bool) -> Answer:
@@ -197,7 +145,9 @@ class DenseCorrector:
         multipliers = at.multipliers
         first_values = rows.values(at)
         values = first_values
-        gradient = problem.model.gradient(at)
+        controls = self._controls
+        gradient = controls.whole(problem.model.gradient(at))
+        at_base = controls.whole_guess(guess._replace(u=at.u))
         least_norm = problem.least_norm(at)
         new = np.flatnonzero((multipliers != 0) | self._rows_on_controls())
         for _ in range(_MAX_ROUNDS):
@@ -207,14 +157,15 @@ class DenseCorrector:
             ranges = taken.gathered(problem.row_ranges(values))
             program = self._program(ranges, least_norm)
             first_multipliers = ranges * taken.gathered(at.multipliers)
-            base = Point(guess._replace(u=at.u), first_multipliers, taken.gathered(first_values) / ranges, gradient)
-            work = partial(self._on_root, program, base, guess, ranges * taken.gathered(multipliers), tolerance, warm)
+            base = Point(at_base, first_multipliers, taken.gathered(first_values) / ranges, gradient)
+            start = (controls.whole_guess(guess), ranges * taken.gathered(multipliers))
+            work = partial(self._on_root, program, base, *start, tolerance, warm)
             found, entries, steps = on_root(problem.comm, work)
             self.counts.newton += steps
             if found is None:
                 raise Contradiction(taken.scattered(entries))
-            step = found.u - problem.comm.bcast(at.u)
-            guess = found if problem.comm.rank == 0 else guess._replace(multipliers=found.multipliers)
+            step = controls.by_rank(found.u - at_base.u)
+            guess = controls.own_guess(found)
             multipliers = taken.scattered(entries / ranges)
             state = self.responses.state(step) if rows.bound_the_state else np.empty(0)
             values = first_values + rows.changes(state, guess.u - at.u)
@@ -255,29 +206,32 @@ class DenseCorrector:
         taken.add(np.flatnonzero(penalties))
         program = self._program(np.ones(len(taken.G)), least_norm=0.0)
         held = taken.gathered(penalties)
-        load = -problem.model.gradient(at)
-        guess = problem.model.controls.constraints.project(at.u, problem.diagonal)
+        load = -self._controls.whole(problem.model.gradient(at))
+        guess = program.constraints.project(0 * load, program.diagonal)
 
         def solve() -> Array:
-            face: Face = program.constraints.face(guess, program.diagonal)
+            face = program.constraints.face(guess, program.diagonal)
             return program.solver(face.free, 0 * load, held)(face, load, 0.0)
 
         u = on_root(problem.comm, solve)
-        return Answer(guess._replace(u=u[: len(at.u)]), taken.scattered(held * (taken.G @ u)))
+        return Answer(self._controls.own_guess(guess._replace(u=u)), taken.scattered(held * program.rows(u)))
 
     def _program(self, ranges: Array, least_norm: float) -> DenseProgram:
         """Return the program with the rows that are taken, each over its range. Only the root can use it."""
         problem = self.problem
-        controls = problem.model.controls
+        controls = self._controls
+        Q = np.empty((0, 0))
+        if problem.comm.rank == 0:
+            Q = (self.responses.hessian + self._H)[np.ix_(controls.order, controls.order)]
         return DenseProgram(
-            constraints=replace(controls.constraints, comm=PETSc.COMM_SELF.tompi4py()),
-            diagonal=problem.diagonal,
-            sizes=controls.metric.sizes,
+            constraints=controls.constraints,
+            diagonal=controls.whole(problem.diagonal),
+            sizes=controls.sizes,
             least_norm=least_norm,
             lower=self._taken.gathered(self._lower) / ranges,
             upper=self._taken.gathered(self._upper) / ranges,
-            Q=self.responses.hessian + self._H if problem.comm.rank == 0 else np.empty((0, 0)),
-            G=self._taken.G / ranges[:, None],
+            Q=Q,
+            G=self._taken.G[:, controls.order] / ranges[:, None],
         )
 
     def _rows_on_controls(self) -> Array:

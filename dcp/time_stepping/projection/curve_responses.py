@@ -16,10 +16,11 @@ from dcp.linalg.rows import to_rows
 from dcp.linalg.sparse_parts import is_sparse, sparse_part
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.model.response_model import ResponseModel
-from dcp.parallel import Array, offsets, total
+from dcp.parallel import Array, Comm, offsets, total
 from dcp.time_stepping.hessian import HessianBySweeps
 from dcp.time_stepping.projection.basis import Basis, Square
 from dcp.time_stepping.projection.dense_model import MOST_UNKNOWNS
+from dcp.time_stepping.schedule import Schedule
 from dcp.time_stepping.sweeps import Stage
 
 _WHOLE_SPACE_UP_TO = 160
@@ -29,15 +30,23 @@ _DIRECTIONS = 16
 
 
 def curve_responses(hessian: HessianBySweeps) -> "CurveResponses | None":
-    """Return the responses of controls that are constant in space; None if they are too many. This is collective."""
+    """Return the responses of a few controls, or None if no small basis is known for them. This is collective."""
     sweeps = hessian.sweeps
     if total(hessian.comm, hessian.size) > MOST_UNKNOWNS:
         return None
     if total(hessian.comm, sweeps.size) <= _WHOLE_SPACE_UP_TO:
         return CurveResponses(hessian, _WholeSpace(sweeps.stages[0].A))
-    if not hessian.has_projection:
+    if hessian.curve_count is None or not hessian.has_projection:
         return None
     return CurveResponses(hessian, hessian.projection().basis)
+
+
+def _to_nodes(comm: Comm, schedule: Schedule) -> sparse.csr_array:
+    """Return `Schedule.to_nodes` for all ranks' unknowns. At each node, those of one rank follow those of the last."""
+    shares = comm.allgather(schedule.to_nodes())
+    count = schedule.grid.count
+    nodes = np.concatenate([np.repeat(np.arange(count), share.shape[0] // count) for share in shares])
+    return sparse.csr_array(sparse.block_diag(shares, format="csr"))[np.argsort(nodes, kind="stable")]
 
 
 class _WholeSpace:
@@ -78,7 +87,7 @@ class CurveResponses(ResponseModel):
         self.is_exact = isinstance(basis, _WholeSpace)
         self.count = int(total(self.comm, hessian.size))
         nodes = self.sweeps.grid.count
-        self._to_nodes = self.comm.bcast(self.sweeps.schedule.to_nodes())
+        self._to_nodes = _to_nodes(self.comm, self.sweeps.schedule)
         self._curves = self._to_nodes.shape[0] // nodes
         entries = self._to_nodes.tocoo()
         first_nodes = np.full(self.count, nodes)
@@ -105,7 +114,7 @@ class CurveResponses(ResponseModel):
         def solve(stage: Stage) -> list[Array]:
             loads = self.basis.loads(stage.B)
             if not self.is_exact:
-                loads = self.comm.bcast(loads)
+                loads = np.hstack(self.comm.allgather(loads))
             columns = [loads, *(projected(coupling.matrix) for coupling in stage.couplings)]
             try:
                 solutions = np.linalg.solve(self.basis.projected(stage.A), np.hstack(columns))
