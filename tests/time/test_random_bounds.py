@@ -15,7 +15,7 @@ import dcp
 from dcp.discretize.trajectory import Trajectory
 from dcp.model.settings import SolveOptions
 from optimality import unknowns
-from test_random_in_time import SHAPES, draw, problem_in
+from drawn_in_time import SHAPES, draw, draw_coupled, problem_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
 EXACTLY = SolveOptions("factorization", 1e-14, 100)
@@ -91,7 +91,7 @@ def drawn_bounds(random, dense, free_optimum):
         if not len(rows) or random.random() < 0.4:
             continue
         extreme = {"state.upper": np.max, "state.lower": np.min}.get(key, lambda rates: abs(rates).max())
-        safe, wanted = (extreme(rows @ u + constant) for u in (admissible, free_optimum))
+        safe, wanted = (extreme(np.append(rows @ u + constant, 0)) for u in (admissible, free_optimum))
         side = -1 if key == "state.lower" else 1
         bounds[key] = safe + side * max(side * (wanted - safe) * random.uniform(0.05, 0.9), 1e-3 * abs(safe) + 1e-4)
     return bounds
@@ -100,7 +100,7 @@ def drawn_bounds(random, dense, free_optimum):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 2 * len(SHAPES)))))
 def test_auto_finds_the_optimum(seed):
     random = np.random.default_rng([seed, 3])
-    case = draw(seed)
+    case = draw_coupled(seed) if seed // len(SHAPES) % 2 else draw(seed)
     case["n"] = min(case["n"], (8, 3)[case["dimension"] - 1])
     L, _, U, T, S = case["units"]
     sparsity = 10 ** random.uniform(-4, -2) if seed % 5 == 1 and case["controls"][0]["kind"] == "distributed" else 0
@@ -108,6 +108,7 @@ def test_auto_finds_the_optimum(seed):
     def problem(units, offset):
         length, _, control, state, _ = units
         changes = {"regions.inner": f"x < {0.8 * length}", "state.bounded_region": "inner", "state.upper": 1e6 * state}
+        changes["boundary.rest.dirichlet"] = offset
         if sparsity:
             changes["controls.u0.sparsity"] = sparsity * state**2 / control
         return problem_in(units, offset, case)[0].replace(changes)

@@ -46,6 +46,11 @@ _STALL = 10
 """The method has stalled if the gap has not halved in so many steps, nor a step been long."""
 _SHORT = 0.1
 """After a step of less than this length, the rows are tested for a contradiction."""
+_HARDLY_BEGUN = 0.1
+"""A short step that leaves more than this share of the rows' defects shows that the first gap was too small."""
+_WIDENING = 100.0
+"""The factor by which the gap then grows."""
+_MOST_WIDENINGS = 4
 _FAR = 1e6
 _FAR_AFTER_A_STALL = 1e2
 """Controls that are so many times larger than the first ones count as none."""
@@ -77,6 +82,7 @@ def _along(path: CentralPath, steps: "_ActiveSetSteps") -> Point:
     """Follow the central path until the active sets settle from one of its points."""
     due = _FIRST_GAP
     gaps: list[float] = []
+    widenings = 0
     failure = SolverError(
         "the nodes at which the state or a rate meets its bounds did not settle. "
         "The bounds may leave the controls hardly any room: widen them, or raise alpha."
@@ -92,6 +98,9 @@ def _along(path: CentralPath, steps: "_ActiveSetSteps") -> Point:
         gaps.append(path.gap)
         if path.length < _SHORT or number % _STALL == 0:
             path.refuse_if_infeasible(_FAR)
+        if path.length < _SHORT and path.defects_left > _HARDLY_BEGUN and widenings < _MOST_WIDENINGS:
+            widenings += 1
+            path.widen(_WIDENING)
         if path.gap <= due:
             found = steps.settled(path.point, path.rows.sides())
             if found is not None:

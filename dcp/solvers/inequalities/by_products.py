@@ -14,13 +14,17 @@ from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, anywhere
 from dcp.progress import report_step
 from dcp.solvers.inequalities.active_sets import minimize
-from dcp.solvers.inequalities.preconditioners import Preconditioner, preconditioner_of
+from dcp.solvers.inequalities.preconditioners import ControlsAlone, Preconditioner, WholeSystem, whole_system_fits
+from dcp.solvers.inequalities.feedback import Feedback
+from dcp.time_stepping.linearization import SteppedLinearization
 from dcp.solvers.inequalities.program import Contradiction, FaceSolve, NotConvex, Point, Program
 from dcp.solvers.inequalities.true_problem import Answer, TrueProblem
 from dcp.solvers.optimum import IterationCounts
 
 _ROUND_OFF = 1e-12
 """CG cannot reduce a residual to less than this share."""
+_FEW_DIGITS = 1e-3
+"""A residual that has fallen to this share will do, if round-off in the preconditioner then stops CG."""
 _RESPONSE_ACCURACY = 1e-6
 """The share of its load that a response to penalties may leave as a residual."""
 
@@ -98,12 +102,18 @@ class ProductProgram(Program):
         energy = dot(self.comm, residual, direction)
         if not energy:
             return x
+        first_energy = energy
         goal = max(allowed**2, _ROUND_OFF**2 * energy)
         for step in range(self.max_steps):
             product = matrix(direction)
             curvature = dot(self.comm, direction, product)
-            if not (curvature > 0 and energy > 0):
+            if not curvature > 0:
                 raise NotConvex()
+            if not energy > 0:
+                print("ENERGY", step, energy, first_energy, curvature, allowed**2)
+                if abs(energy) < _FEW_DIGITS**2 * first_energy:
+                    return x
+                raise SolverError("round-off has spoilt the preconditioner of the bounds' penalties. Raise alpha.")
             length = energy / curvature
             x += length * direction
             residual -= length * product
@@ -138,7 +148,12 @@ class ProductCorrector:
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
-        return preconditioner_of(self.problem, self.settings)
+        problem = self.problem
+        if not problem.rows.bound_the_state:
+            return ControlsAlone(problem)
+        if whole_system_fits(problem.model, self.settings) or not isinstance(problem.linearization, SteppedLinearization):
+            return WholeSystem(problem)
+        return Feedback(problem, problem.linearization.prepared(problem.options))
 
     def _program(self, ranges: Array, least_norm: float) -> ProductProgram:
         problem = self.problem

@@ -87,7 +87,8 @@ class CentralPath:
         """The length of the last step, which is 1 for a full one."""
         self._volume = total(program.comm, sum(barrier.weights.sum() for barrier in self.barriers))
         self._largest_defect = max(largest(program.comm, np.abs(self.rows.defects)), 0.0)
-        self._defects_left = 1.0
+        self.defects_left = 1.0
+        """The share of the rows' first defects that is left."""
         self._held = np.zeros(len(constraints.integral_bounds))
         """The signs of the integrals' multipliers."""
         self._first_norm = max(program.norm(sizes), program.size_of(start.u))
@@ -119,8 +120,14 @@ class CentralPath:
         point = program.moved(self.point, self.length * trial.step, multipliers, self.length * trial.row_changes)
         active = np.where(pinned, -1, self.box.sides()).astype(np.int8)
         self.point = replace(point, guess=Projection(point.u, active, self._held, self.kinks.signs(active)))
-        self._defects_left *= 1 - self.length * (1 - centring)
-        self.gap = max(products / program.size_of(point.u) ** 2, self._defects_left * self._largest_defect)
+        self.defects_left *= 1 - self.length * (1 - centring)
+        self.gap = max(products / program.size_of(point.u) ** 2, self.defects_left * self._largest_defect)
+
+    def widen(self, factor: float) -> None:
+        """Multiply the bounds' multipliers, and so the gap. That frees a path which has begun too near its end."""
+        self.box.multiplier *= factor
+        self.rows.multiplier *= factor
+        self.point = self.program.moved(self.point, np.zeros(len(self.point.u)), self.rows.signed_multipliers())
 
     def _products(self, trial: _Trial, length: float) -> float:
         """Return the sum of slacks times multipliers after this share of a step."""
@@ -140,7 +147,7 @@ class CentralPath:
         program = self.program
         point = self.point
         self.box.aim(0.0)
-        self.rows.aim((1 - centring) * self._defects_left)
+        self.rows.aim((1 - centring) * self.defects_left)
         load = self.box.load(goals[0]) + self.kinks.load(goals[1]) - self.kinks.curvature() * point.u
         load -= point.gradient - program.product(None, self.rows.load(goals[2]) + point.multipliers)
         step = self._minimizer(solve, load, allowed)

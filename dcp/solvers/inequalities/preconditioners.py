@@ -21,7 +21,7 @@ from dcp.time_stepping.whole_matrices import whole_hessian
 _WHOLE_UP_TO = {1: 4_000_000, 2: 1_000_000, 3: 150_000, 4: 40_000}
 """The state's unknowns at all times up to which the whole optimality system is factored. The key is the dimension, and
 time counts as one."""
-_REFINEMENTS = 1
+_REFINEMENTS = 2
 
 
 class Preconditioner(Protocol):
@@ -45,13 +45,6 @@ def whole_system_fits(model: Model, settings: SolverSettings) -> bool:
 def _dimension(model: Model) -> int:
     """Return the domain's dimension, and one more in time."""
     return model.controls.metric.dimension + (len(model.misfit.loads) > 1)
-
-
-def preconditioner_of(problem: TrueProblem, settings: SolverSettings) -> Preconditioner:
-    """Return the preconditioner that suits a problem. Its matrices belong to the active arena."""
-    if problem.rows.bound_the_state and whole_system_fits(problem.model, settings):
-        return WholeSystem(problem)
-    return ControlsAlone(problem)
 
 
 def _diagonal_matrix(matrix: Mat, values: Array) -> Mat:
@@ -89,10 +82,18 @@ class ControlsAlone:
         self._dimension = 1 if metric.is_mass else metric.dimension
 
     def inverse(self, free: Array, curvature: Array, penalties: Array) -> Apply:
+        return self.inverse_of(self.matrix(curvature, penalties), free)
+
+    def matrix(self, curvature: Array, penalties: Array) -> Mat:
+        """Return the matrix whose inverse `inverse` is."""
         matrix = add(self._H, _diagonal_matrix(self._H, curvature))
         for group, own in self.problem.rows.split(penalties):
             if group.state is None and group.controls is not None:
                 matrix = add(matrix, _weighted_product(group.controls, own, group.controls))
+        return matrix
+
+    def inverse_of(self, matrix: Mat, free: Array) -> Apply:
+        """Return the inverse of a `matrix` on the free unknowns. It overwrites that."""
         units = diagonal(matrix) ** -0.5
         scaled = decouple(scale(matrix, units, units), ~free)
         factors = Factorization(scaled, self._dimension, "control's norm", "control_", many_solves=True)
@@ -152,7 +153,7 @@ class WholeSystem:
         comm = self.problem.comm
         sizes = np.abs(diagonal(self._A))
         states = np.where(sizes > 0, sizes, 1) ** -0.5
-        controls = control_diagonal**-0.5
+        controls = np.abs(control_diagonal) ** -0.5
         squares = to_rows(self._right).power(2)
         first = self._right.getOwnershipRangeColumn()[0]
         held = (penalties @ squares)[first : first + len(states)]

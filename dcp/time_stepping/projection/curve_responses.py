@@ -103,11 +103,13 @@ class CurveResponses(ResponseModel):
         """Make the small matrices for the basis as it is now."""
         self.vectors = self.basis.vectors
         self.__dict__.pop("hessian", None)
+        seen: list[object] = []  # a stage may make its matrices anew, so a dropped one's id could come again
         small: dict[int, Array] = {}
         solved: dict[tuple[int, ...], list[Array]] = {}
 
         def projected(matrix: Square) -> Array:
             if id(matrix) not in small:
+                seen.append(matrix)
                 small[id(matrix)] = self.basis.projected(matrix)
             return small[id(matrix)]
 
@@ -127,6 +129,7 @@ class CurveResponses(ResponseModel):
         for stage in self.sweeps.stages:
             key = (id(stage.A), id(stage.B), *(id(coupling.matrix) for coupling in stage.couplings))
             if key not in solved:
+                seen += [stage.A, stage.B]
                 solved[key] = solve(stage)
             forcing, *carried = solved[key]
             pairs = zip(carried, stage.couplings, strict=True)
