@@ -133,6 +133,7 @@ def test_auto_finds_the_optimum(seed):
         changes["controls.u0.max_integral"] = most * U * S * L ** (case["dimension"] - on_boundary)
         inequalities.append((integrals[None], np.array([most])))
 
+    changes["solver.algorithm"] = ("auto", "reduced")[random.integers(2)]
     result = dcp.solve(problem(case["units"], 3 * T).replace(changes))
     assert not result.levels[-1]["solver"]["abandoned"]
     assert not any("solver.tolerance" in message or "by up to" in message for message in result.warnings)

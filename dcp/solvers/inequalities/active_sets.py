@@ -44,13 +44,13 @@ _USABLE_GAP = 1e-9
 """From this gap on it is the answer too, if round-off stops the method."""
 _STALL = 10
 """The method has stalled if the gap has not halved in so many steps, nor a step been long."""
-_SHORT = 0.1
+_SHORT = 0.3
 """After a step of less than this length, the rows are tested for a contradiction."""
-_HARDLY_BEGUN = 0.1
-"""A short step that leaves more than this share of the rows' defects shows that the first gap was too small."""
-_WIDENING = 100.0
+_LARGE_DEFECT = 1e-6
+"""A short step that leaves rows with a larger defect shows that the gap is too small for it."""
+_WIDENING = 50.0
 """The factor by which the gap then grows."""
-_MOST_WIDENINGS = 4
+_MOST_WIDENINGS = 6
 _FAR = 1e6
 _FAR_AFTER_A_STALL = 1e2
 """Controls that are so many times larger than the first ones count as none."""
@@ -98,7 +98,7 @@ def _along(path: CentralPath, steps: "_ActiveSetSteps") -> Point:
         gaps.append(path.gap)
         if path.length < _SHORT or number % _STALL == 0:
             path.refuse_if_infeasible(_FAR)
-        if path.length < _SHORT and path.defects_left > _HARDLY_BEGUN and widenings < _MOST_WIDENINGS:
+        if path.length < _SHORT and path.defect > _LARGE_DEFECT and widenings < _MOST_WIDENINGS:
             widenings += 1
             path.widen(_WIDENING)
         if path.gap <= due:

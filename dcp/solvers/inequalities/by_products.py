@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face, Projection
 from dcp.model.iterate import Iterate
 from dcp.model.settings import SolverSettings
-from dcp.parallel import Array, anywhere
+from dcp.parallel import Array, anywhere, total
 from dcp.progress import report_step
 from dcp.solvers.inequalities.active_sets import minimize
 from dcp.solvers.inequalities.preconditioners import ControlsAlone, Preconditioner, WholeSystem, whole_system_fits
-from dcp.solvers.inequalities.feedback import Feedback
+from dcp.solvers.inequalities.feedback import Feedback, with_feedback
 from dcp.time_stepping.linearization import SteppedLinearization
 from dcp.solvers.inequalities.program import Contradiction, FaceSolve, NotConvex, Point, Program
 from dcp.solvers.inequalities.true_problem import Answer, TrueProblem
@@ -25,6 +25,8 @@ _ROUND_OFF = 1e-12
 """CG cannot reduce a residual to less than this share."""
 _FEW_DIGITS = 1e-3
 """A residual that has fallen to this share will do, if round-off in the preconditioner then stops CG."""
+_CHEAP_FACTORS = 4_000
+"""The state's unknowns at all times up to which the whole system's factors are faster than a feedback, in 2D and 3D."""
 _RESPONSE_ACCURACY = 1e-6
 """The share of its load that a response to penalties may leave as a residual."""
 
@@ -110,7 +112,6 @@ class ProductProgram(Program):
             if not curvature > 0:
                 raise NotConvex()
             if not energy > 0:
-                print("ENERGY", step, energy, first_energy, curvature, allowed**2)
                 if abs(energy) < _FEW_DIGITS**2 * first_energy:
                     return x
                 raise SolverError("round-off has spoilt the preconditioner of the bounds' penalties. Raise alpha.")
@@ -132,28 +133,42 @@ class ProductProgram(Program):
         )
 
 
+def preconditioners(problem: TrueProblem, settings: SolverSettings) -> list[Callable[[], Preconditioner]]:
+    """Return what makes each of the preconditioners to try, in order."""
+    if not problem.rows.bound_the_state:
+        return [partial(ControlsAlone, problem)]
+    whole = partial(WholeSystem, problem)
+    if not isinstance(problem.linearization, SteppedLinearization):
+        return [whole]
+    feedback = partial(Feedback, problem, problem.linearization.prepared(problem.options))
+    model = problem.model
+    if not whole_system_fits(model, settings):
+        return [feedback]
+    is_cheap = model.controls.metric.dimension == 1 or total(problem.comm, model.equation.size) <= _CHEAP_FACTORS
+    if is_cheap or not anywhere(problem.comm, with_feedback(problem.comm, problem.linearization.sweeps.schedule)):
+        return [whole, feedback]
+    return [feedback, whole]
+
+
 class ProductCorrector:
     """The `Corrector` for any controls. Its matrices belong to the arena that is active at its first use.
 
     Args:
         counts: Receives the steps that are taken.
+        preconditioner: Makes the preconditioner.
     """
 
     name = "reduced"
 
-    def __init__(self, problem: TrueProblem, settings: SolverSettings, counts: IterationCounts) -> None:
+    def __init__(self, problem: TrueProblem, settings: SolverSettings, counts: IterationCounts, preconditioner: Callable[[], Preconditioner]) -> None:
+        self._make_preconditioner = preconditioner
         self.problem = problem
         self.settings = settings
         self.counts = counts
 
     @cached_property
     def _preconditioner(self) -> Preconditioner:
-        problem = self.problem
-        if not problem.rows.bound_the_state:
-            return ControlsAlone(problem)
-        if whole_system_fits(problem.model, self.settings) or not isinstance(problem.linearization, SteppedLinearization):
-            return WholeSystem(problem)
-        return Feedback(problem, problem.linearization.prepared(problem.options))
+        return self._make_preconditioner()
 
     def _program(self, ranges: Array, least_norm: float) -> ProductProgram:
         problem = self.problem

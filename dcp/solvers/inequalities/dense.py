@@ -28,6 +28,8 @@ _MOST_CONSTANTS = 100
 """With more controls, their states take more memory and more solves than an iteration does."""
 _MOST_AT_A_NODE = 4
 """Fields with no more unknowns at one time, as on the ends of an interval, count as curves."""
+_FEW = 400
+"""So do fields with no more unknowns in all."""
 _MAX_ROUNDS = 60
 """How often rows are added to one program."""
 _SHIFTS = (0.0, 1e-15, 1e-13, 1e-11)
@@ -46,10 +48,10 @@ def response_model(problem: TrueProblem, algorithm: str) -> ResponseModel | None
     count = total(problem.comm, model.controls.size)
     nodes = len(model.misfit.loads)
     responses = None
-    are_few = model.physics.constants or model.physics.curves or count <= _MOST_AT_A_NODE * nodes
+    are_few = model.physics.constants or model.physics.curves or count <= max(_MOST_AT_A_NODE * nodes, _FEW)
     if algorithm in ("auto", "dense") and are_few:
         responses = problem.linearization.response_model(model.misfit.M, problem.options)
-        if responses is None and nodes == 1 and count <= _MOST_CONSTANTS:
+        if responses is None and nodes == 1 and model.physics.constants and count <= _MOST_CONSTANTS:
             responses = StoredResponses(model, problem.options)
     if responses is None and algorithm == "dense":
         raise InputError('solver.algorithm: "dense" needs a few controls that are all constant in space. Use "auto".')

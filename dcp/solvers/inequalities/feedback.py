@@ -12,15 +12,23 @@ import numpy as np
 from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Apply, add, diagonal, scale, times
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.parallel import Array, largest, totals
+from dcp.parallel import Array, Comm, largest, totals
 from dcp.solvers.inequalities.preconditioners import ControlsAlone
 from dcp.solvers.inequalities.true_problem import TrueProblem
+from dcp.time_stepping.schedule import Schedule
 from dcp.time_stepping.sweeps import Coupling, Stage, Sweeps
 
 _OUT_OF_REACH = 1e-20
 """No control acts on an unknown whose entry of Q is below this share of the largest."""
 
 type Gains = dict[int, Array]  # S at one node in time: a diagonal for that node and for each earlier one that it reads
+
+
+def with_feedback(comm: Comm, schedule: Schedule) -> Array:
+    """Return the mask of the unknowns that get a feedback: those of the fields that have a copy for each node."""
+    are_fields = totals(comm, np.array(schedule.sizes)) > np.array(schedule.copies)
+    has_copies = [varies and not knots for varies, knots in zip(schedule.varies, schedule.knots, strict=True)]
+    return np.repeat(are_fields & has_copies, schedule.sizes)
 
 
 class Feedback:
@@ -34,11 +42,7 @@ class Feedback:
         self.problem = problem
         self.sweeps = sweeps
         self._controls = ControlsAlone(problem)
-        schedule = sweeps.schedule
-        are_fields = totals(problem.comm, np.array(schedule.sizes)) > np.array(schedule.copies)
-        has_copies = [varies and not knots for varies, knots in zip(schedule.varies, schedule.knots, strict=True)]
-        self._answers = np.repeat(are_fields & has_copies, schedule.sizes)
-        """The mask of the unknowns that have a feedback: those of fields with a copy for each node."""
+        self._answers = with_feedback(problem.comm, sweeps.schedule)
         self._observed = np.abs(sweeps.grid.rows(problem.model.misfit.M.diagonal()))
 
     def inverse(self, free: Array, curvature: Array, penalties: Array) -> Apply:

@@ -18,8 +18,8 @@ from dcp.solvers.quadratic.barriers import Barrier, Box, Changes, Kinks
 
 _CENTRING = (1e-3, 0.5)
 """The least and the greatest share of the gap that a step aims at."""
-_TO_THE_BOUNDARY = 0.995
-"""A step goes at most this share of the way to where a slack or a multiplier would become 0."""
+_TO_THE_BOUNDARY = (0.9, 0.995)
+"""The share of the way to where a slack or a multiplier would become 0, which a short and a long step go at most."""
 _LEAST_SLACK = 0.1
 """No row starts with a smaller slack than this share of its range."""
 _CAUTION = 10.0
@@ -87,11 +87,15 @@ class CentralPath:
         """The length of the last step, which is 1 for a full one."""
         self._volume = total(program.comm, sum(barrier.weights.sum() for barrier in self.barriers))
         self._largest_defect = max(largest(program.comm, np.abs(self.rows.defects)), 0.0)
-        self.defects_left = 1.0
-        """The share of the rows' first defects that is left."""
+        self._defects_left = 1.0
         self._held = np.zeros(len(constraints.integral_bounds))
         """The signs of the integrals' multipliers."""
         self._first_norm = max(program.norm(sizes), program.size_of(start.u))
+
+    @property
+    def defect(self) -> float:
+        """The most by which a row's slack differs from its distance to the bound."""
+        return self._defects_left * self._largest_defect
 
     @temporary_arena()
     def step(self) -> None:
@@ -112,7 +116,7 @@ class CentralPath:
         del predicted  # its vectors may be larger than a trajectory
         trial = self._trial(solve, goals, centring, allowed)
 
-        self.length = min(1.0, _TO_THE_BOUNDARY * trial.max_length)
+        self.length = min(1.0, float(np.clip(trial.max_length, *_TO_THE_BOUNDARY)) * trial.max_length)
         products = self._products(trial, self.length)
         for barrier, changes in zip(self.barriers, trial.changes, strict=True):
             barrier.advance(changes, self.length)
@@ -120,8 +124,8 @@ class CentralPath:
         point = program.moved(self.point, self.length * trial.step, multipliers, self.length * trial.row_changes)
         active = np.where(pinned, -1, self.box.sides()).astype(np.int8)
         self.point = replace(point, guess=Projection(point.u, active, self._held, self.kinks.signs(active)))
-        self.defects_left *= 1 - self.length * (1 - centring)
-        self.gap = max(products / program.size_of(point.u) ** 2, self.defects_left * self._largest_defect)
+        self._defects_left *= 1 - self.length * (1 - centring)
+        self.gap = max(products / program.size_of(point.u) ** 2, self.defect)
 
     def widen(self, factor: float) -> None:
         """Multiply the bounds' multipliers, and so the gap. That frees a path which has begun too near its end."""
@@ -147,7 +151,7 @@ class CentralPath:
         program = self.program
         point = self.point
         self.box.aim(0.0)
-        self.rows.aim((1 - centring) * self.defects_left)
+        self.rows.aim((1 - centring) * self._defects_left)
         load = self.box.load(goals[0]) + self.kinks.load(goals[1]) - self.kinks.curvature() * point.u
         load -= point.gradient - program.product(None, self.rows.load(goals[2]) + point.multipliers)
         step = self._minimizer(solve, load, allowed)

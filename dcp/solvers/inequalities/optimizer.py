@@ -21,7 +21,7 @@ from dcp.model.settings import SolveOptions, SolverSettings
 from dcp.model.state_bounds import ACCURACY
 from dcp.parallel import Array, anywhere
 from dcp.progress import phase
-from dcp.solvers.inequalities.by_products import ProductCorrector
+from dcp.solvers.inequalities.by_products import ProductCorrector, preconditioners
 from dcp.solvers.inequalities.dense import DenseCorrector, response_model
 from dcp.solvers.inequalities.program import NotConvex
 from dcp.solvers.inequalities.true_problem import Corrector, TrueProblem
@@ -76,7 +76,8 @@ class InequalityOptimizer:
         if responses is not None:
             yield DenseCorrector(self.problem, responses, self.counts)
         if self.settings.algorithm != "dense":
-            yield ProductCorrector(self.problem, self.settings, self.counts)
+            for preconditioner in preconditioners(self.problem, self.settings):
+                yield ProductCorrector(self.problem, self.settings, self.counts, preconditioner)
 
     def _minimize_with(self, corrector: Corrector, start: Start | None) -> Optimum:
         problem = self.problem

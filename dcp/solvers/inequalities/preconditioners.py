@@ -147,8 +147,8 @@ class WholeSystem:
     def _scales(self, control_diagonal: Array, penalties: Array) -> tuple[Array, Array]:
         """Return factors for the rows and the columns that free the matrix of units.
 
-        A and H get ones on their diagonals, and y is weighed against z so that M, with its penalties, and B Bᵀ are of
-        one size.
+        A and H get ones on their diagonals, and y is weighed against z so that M and B Bᵀ are of one size. A row with
+        a large penalty gets a one for that.
         """
         comm = self.problem.comm
         sizes = np.abs(diagonal(self._A))
@@ -157,9 +157,10 @@ class WholeSystem:
         squares = to_rows(self._right).power(2)
         first = self._right.getOwnershipRangeColumn()[0]
         held = (penalties @ squares)[first : first + len(states)]
-        observed = largest(comm, states**2 * (np.abs(self._observed) + held))
+        observed = largest(comm, states**2 * np.abs(self._observed))
         forced = largest(comm, abs(to_rows(scale(in_arena(self._B.copy()), states, controls))).sum(axis=1))
         balance = (forced**2 / observed) ** 0.25 if forced > 0 and observed > 0 else 1.0
-        rows = np.concatenate([states / balance, controls, states * balance])
+        heaviness = np.maximum((states * balance) ** 2 * held, 1.0)
+        rows = np.concatenate([states / balance, controls, states * balance / heaviness])
         columns = np.concatenate([states * balance, controls, states / balance])
         return rows, columns
