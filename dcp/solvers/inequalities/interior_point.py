@@ -22,6 +22,8 @@ _TO_THE_BOUNDARY = (0.9, 0.995)
 """The share of the way to where a slack or a multiplier would become 0, which a short and a long step go at most."""
 _LEAST_SLACK = 0.1
 """No row starts with a smaller slack than this share of its range."""
+_LEEWAY = ACCURACY / 20
+"""The rows' bounds are wider by this, so that round-off leaves room where only one control meets them."""
 _CAUTION = 10.0
 """The first gap is so many times the estimate of what is left to pay. Too large a one costs only a step or two."""
 _STEP_ERROR = 0.1
@@ -76,7 +78,9 @@ class CentralPath:
         bounded = np.isfinite(program.lower) | np.isfinite(program.upper)
         weights = bounded / (total(program.comm, bounded) or 1.0)
         least_slack = max(largest(program.comm, excess), _LEAST_SLACK)
-        self.rows = _MovingBox(program.lower - point.values, program.upper - point.values, weights, gap, least_slack)
+        lower = program.lower - point.values - _LEEWAY
+        upper = program.upper - point.values + _LEEWAY
+        self.rows = _MovingBox(lower, upper, weights, gap, least_slack)
         self.barriers: list[Barrier] = [self.box, self.kinks, self.rows]
         self.count = total(program.comm, sum(len(barrier.slack) for barrier in self.barriers))
         """How many inequalities there are."""
