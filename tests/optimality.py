@@ -4,7 +4,10 @@ import numpy as np
 from scipy.optimize import linprog
 
 import dcp
+from dcp.model.iterate import Start
+from dcp.model.settings import SolverSettings
 from dcp.problem.model import spec_of
+from dcp.solvers.optimizer import Optimizer
 from dcp.studies.live_fields import live_fields_of
 
 
@@ -22,7 +25,9 @@ def gain_left(problem, result):
         assert np.isclose(cost.value(u), result.cost, rtol=1e-6)
         assert np.all(cost.lower <= u) and np.all(u <= cost.upper)
         gradient = cost.gradient(u) - cost.prices * np.sign(u)
-        if contact is not None:
+        if cost.times is not None:
+            gradient += _gradient_of_rows(problem, cost, u)
+        elif contact is not None:
             y, multipliers = cost.state_values(u), contact.multipliers
             slack = 1e-8 * np.ptp(y)
             assert np.all(cost.state_lower - slack <= y) and np.all(y <= cost.state_upper + slack)
@@ -47,6 +52,29 @@ def gain_left(problem, result):
             1e6 * slopes * units, np.hstack([rows, -np.array(rows)]) * units, limits, bounds=ends / units[:, None]
         )
         return slopes @ np.maximum(np.concatenate([u, -u]), 0) - best.fun / 1e6
+
+
+def _gradient_of_rows(problem, cost, u):
+    """Return the gradient of the rows of a problem in time, times the multipliers of a new solve that starts at u.
+
+    The bounds, and the multipliers' signs, are asserted at the true state of u.
+    """
+    model = cost._discretization.model
+    rows = model.inequalities
+    if rows is None:
+        return 0.0
+    settings = SolverSettings()
+    start = Start(u, model.controls.constraints.reached_by(u).active)
+    multipliers = Optimizer().minimize(model, settings, start).iterate.multipliers
+    options = settings.solve_options(1e-12)
+    plain = model.evaluate(u, options)
+    for group, own in rows.split(multipliers):
+        values = group.values(plain)
+        slack = 1e-8 * group.range_of(values)
+        assert group.violation(values) <= slack
+        assert np.all(values[own > 0] >= group.upper[own > 0] - 1e3 * slack)
+        assert np.all(values[own < 0] <= group.lower[own < 0] + 1e3 * slack)
+    return model.gradient(model.with_adjoint(u, plain.y, options, multipliers)) - model.gradient(plain)
 
 
 def taylor_orders(problem, u, direction, step):

@@ -25,7 +25,7 @@ from dcp.parallel import Array, anywhere, first, first_given, largest
 from dcp.time_stepping.time_grid import TimeGrid
 
 RATE = "state.max_rate"
-_LEAST_CHANGE = 1e-4
+_LEAST_CHANGE = 1e-3
 """A rate's errors are measured against at least this share of the state in one step, to stay above round-off."""
 
 

@@ -19,6 +19,8 @@ from dcp.model.iterate import Iterate
 from dcp.model.state_bounds import ACCURACY, Infeasible, Nodes, StateBounds, range_of
 from dcp.parallel import Array, Comm, anywhere, largest, total
 
+_LEAST_RANGE = 1e-2
+"""A range counts as at least this share of the largest value, as the round-off of all time steps adds up."""
 _NOTABLE_SHARE = 1e-3
 """A group takes part in a contradiction if it has this share of the multipliers."""
 
@@ -105,7 +107,7 @@ class RowGroup:
 
     def range_of(self, values: Array) -> float:
         """Return the size against which the errors of these values are measured. It is never 0."""
-        return self.fixed_range or range_of(self.comm, values)
+        return self.fixed_range or max(range_of(self.comm, values), _LEAST_RANGE * largest(self.comm, np.abs(values)))
 
     def sides(self, values: Array, multipliers: Array) -> Array:
         """Return +1 for the rows that are at their upper bound or beyond it, -1 for the lower, and else 0."""

@@ -14,8 +14,8 @@ from scipy.optimize import lsq_linear
 import dcp
 from dcp.discretize.trajectory import Trajectory
 from dcp.model.settings import SolveOptions
-from optimality import unknowns
 from drawn_in_time import SHAPES, draw, draw_coupled, problem_in
+from optimality import unknowns
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcp.DcpWarning")
 EXACTLY = SolveOptions("factorization", 1e-14, 100)
@@ -60,7 +60,7 @@ class Dense:
         return rates[abs(rates) @ (self.lower == self.upper) == 0], 0.0
 
     def error(self, u, inequalities):
-        """Return a bound on the distance from the optimum, in the Hessian's norm, of controls within rows @ u ≤ limits."""
+        """Return how far controls within rows @ u ≤ limits may be from the optimum, in the Hessian's norm."""
         size = len(u)
         near = 1e-7 * (abs(u).max() + 1e-3)
         normals = [np.eye(size)[u >= self.upper - near], -np.eye(size)[u <= self.lower + near]]
@@ -76,7 +76,9 @@ class Dense:
         load = solve_triangular(root, gradient, trans="T")
         columns = solve_triangular(root, normals.T, trans="T")
         lengths = np.linalg.norm(columns, axis=0) + 1e-300
-        ends = np.array([np.r_[np.zeros(count), -self.prices[at_kink]], np.r_[np.full(count, np.inf), self.prices[at_kink]]])
+        ends = np.array(
+            [np.r_[np.zeros(count), -self.prices[at_kink]], np.r_[np.full(count, np.inf), self.prices[at_kink]]]
+        )
         if len(normals):
             load = lsq_linear(columns / lengths, -load, ends * lengths, "bvls", tol=1e-15, max_iter=10_000).fun
         return np.linalg.norm(load) / (np.linalg.norm(root @ u) + 1e-3 * np.linalg.norm(root))

@@ -43,7 +43,9 @@ _LAST_GAP = 1e-17
 _USABLE_GAP = 1e-9
 """From this gap on it is the answer too, if round-off stops the method."""
 _STALL = 10
-"""The method has stalled if the gap has not halved in so many steps, nor a step been long."""
+_USABLE_RATIO = 0.5
+_SLOWEST_RATIO = 0.99
+"""The method has stalled if the gap has not fallen by that ratio in so many steps. A usable gap must halve."""
 _SHORT = 0.3
 """After a step of less than this length, the rows are tested for a contradiction."""
 _LARGE_DEFECT = 1e-6
@@ -106,7 +108,8 @@ def _along(path: CentralPath, steps: "_ActiveSetSteps") -> Point:
             if found is not None:
                 return found
             due = _GAP_RATIO * path.gap
-        has_stalled = number > _STALL and path.gap <= _USABLE_GAP and gaps[-_STALL] < 2 * path.gap
+        needed = _USABLE_RATIO if path.gap <= _USABLE_GAP else _SLOWEST_RATIO
+        has_stalled = number > _STALL and needed * gaps[-_STALL] < path.gap <= gaps[-_STALL]
         if has_stalled or not path.gap > _LAST_GAP:
             break
     if path.gap <= _USABLE_GAP:
@@ -211,7 +214,7 @@ class _ActiveSetSteps:
             load = -point.gradient - face.slope
             if anywhere(program.comm, held):
                 load -= program.product(None, penalties * defects)
-            step = solve(face, load, allowed)
+            step = solve(face, load, allowed, final=True)
             changes = program.rows(step)
             defects += held * changes
             point = program.moved(point, step, point.multipliers + penalties * defects, changes)

@@ -14,12 +14,12 @@ from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, anywhere, total
 from dcp.progress import report_step
 from dcp.solvers.inequalities.active_sets import minimize
-from dcp.solvers.inequalities.preconditioners import ControlsAlone, Preconditioner, WholeSystem, whole_system_fits
 from dcp.solvers.inequalities.feedback import Feedback, with_feedback
-from dcp.time_stepping.linearization import SteppedLinearization
+from dcp.solvers.inequalities.preconditioners import ControlsAlone, Preconditioner, WholeSystem, whole_system_fits
 from dcp.solvers.inequalities.program import Contradiction, FaceSolve, NotConvex, Point, Program
 from dcp.solvers.inequalities.true_problem import Answer, TrueProblem
 from dcp.solvers.optimum import IterationCounts
+from dcp.time_stepping.linearization import SteppedLinearization
 
 _ROUND_OFF = 1e-12
 """CG cannot reduce a residual to less than this share."""
@@ -84,20 +84,17 @@ class ProductProgram(Program):
         inverse = self.preconditioner.inverse(free, curvature, penalties / self.ranges**2)
         diagonal = self.diagonal + curvature
 
-        def solve(face: Face, load: Array, allowed: float) -> Array:
+        def solve(face: Face, load: Array, allowed: float, final: bool = False) -> Array:
             def matrix(x: Array) -> Array:
                 return face.without_multipliers(self.product(x, penalties * self.rows(x)) + curvature * x, diagonal)
 
-            return self._conjugate_gradients(
-                matrix, face.restricted(inverse), face.without_multipliers(load, diagonal), allowed
-            )
+            along_face = face.without_multipliers(load, diagonal)
+            return self._conjugate_gradients(matrix, face.restricted(inverse), along_face, allowed, final)
 
         return solve
 
-    def _conjugate_gradients(
-        self, matrix: Callable[[Array], Array], inverse: Apply, load: Array, allowed: float
-    ) -> Array:
-        """Solve to an error that is allowed in the matrix's norm. The load is overwritten."""
+    def _conjugate_gradients(self, matrix: Apply, inverse: Apply, load: Array, allowed: float, final: bool) -> Array:
+        """Solve as accurately as `FaceSolve` says. The load is overwritten."""
         x = np.zeros(len(load))
         residual = load
         direction = inverse(residual)
@@ -105,7 +102,6 @@ class ProductProgram(Program):
         if not energy:
             return x
         first_energy = energy
-        goal = max(allowed**2, _ROUND_OFF**2 * energy)
         for step in range(self.max_steps):
             product = matrix(direction)
             curvature = dot(self.comm, direction, product)
@@ -122,7 +118,10 @@ class ProductProgram(Program):
             last_energy = energy
             energy = dot(self.comm, residual, preconditioned)
             self.counts.krylov += 1
-            if abs(energy) <= goal:
+            is_accurate = abs(energy) <= allowed**2
+            if is_accurate and final:
+                is_accurate = self.norm(residual / self.diagonal) <= allowed
+            if is_accurate or abs(energy) <= _ROUND_OFF**2 * first_energy:
                 return x
             report_step("Krylov", step + 1)
             direction *= energy / last_energy
@@ -160,7 +159,13 @@ class ProductCorrector:
 
     name = "reduced"
 
-    def __init__(self, problem: TrueProblem, settings: SolverSettings, counts: IterationCounts, preconditioner: Callable[[], Preconditioner]) -> None:
+    def __init__(
+        self,
+        problem: TrueProblem,
+        settings: SolverSettings,
+        counts: IterationCounts,
+        preconditioner: Callable[[], Preconditioner],
+    ) -> None:
         self._make_preconditioner = preconditioner
         self.problem = problem
         self.settings = settings

@@ -85,7 +85,10 @@ class DenseProgram(Program):
                 x[free] = scipy.linalg.cho_solve(factors, load[free], check_finite=False)
             return x
 
-        return lambda face, load, _: face.restricted(inverse)(load)
+        def solve(face: Face, load: Array, allowed: float, final: bool = False) -> Array:
+            return face.restricted(inverse)(load)
+
+        return solve
 
 
 def _cholesky(matrix: Array, diagonal: Array) -> tuple[Array, bool]:

@@ -4,10 +4,12 @@ The rows' defects shrink at the pace of the gap. So the multipliers stay bounded
 as when the state starts at its bound.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcp.errors import SolverError
 from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import dot
 from dcp.model.constraints import Projection
@@ -28,6 +30,8 @@ _CAUTION = 10.0
 """The first gap is so many times the estimate of what is left to pay. Too large a one costs only a step or two."""
 _STEP_ERROR = 0.1
 """A Newton step's error may change a slack by this share of itself."""
+_MARGIN_SHARES = (1.0, 1e-1, 1e-2, 1e-4, 1e-8)
+"""The shares of the usual distance from the controls' bounds that the start tries in turn."""
 _START_ACCURACY = 1e-2
 """The relative accuracy of the step that finds the controls' size."""
 
@@ -242,8 +246,18 @@ def _inside(program: Program, start: Point) -> tuple[Point, Array]:
         sizes.append(np.full(len(values), size))
     size_by_unknown = np.concatenate(sizes)
     margin = np.minimum(size_by_unknown, constraints.upper - constraints.lower) / 4
-    u = np.clip(u, constraints.lower + margin, constraints.upper - margin)
-    return program.moved(start, u - start.u, none), size_by_unknown
+    return program.moved(start, _within_margins(program, u, margin) - start.u, none), size_by_unknown
+
+
+def _within_margins(program: Program, u: Array, margin: Array) -> Array:
+    """Return the nearest controls that meet the integrals' bounds, and keep as much of a margin as those allow."""
+    constraints = program.constraints.without_l1
+    for share in _MARGIN_SHARES:
+        lower = constraints.lower + share * margin
+        upper = constraints.upper - share * margin
+        with contextlib.suppress(SolverError):
+            return replace(constraints, lower=lower, upper=upper).project(u, program.diagonal).u
+    return np.clip(u, lower, upper)
 
 
 def _first_gap(program: Program, point: Point, sizes: Array, multiplier_sum: float) -> float:

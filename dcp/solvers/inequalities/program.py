@@ -8,8 +8,8 @@ holds the gradient and the rows' values, and a step adds their changes. So no of
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -18,8 +18,17 @@ from dcp.linalg.matrices import dot
 from dcp.model.constraints import Constraints, Face, Projection
 from dcp.parallel import Array, Comm, anywhere
 
-type FaceSolve = Callable[[Face, Array, float], Array]
-"""Takes a face, a load and the error that is allowed in the matrix's norm. Returns a step along that face."""
+
+class FaceSolve(Protocol):
+    """Solves with one Newton matrix."""
+
+    def __call__(self, face: Face, load: Array, allowed: float, final: bool = False) -> Array:
+        """Return the step along a face that a load causes.
+
+        Args:
+            allowed: The error that the step may have, in the matrix's norm.
+            final: Whether the residual must be as small too, in the norm of the controls' gradient.
+        """
 
 
 class NotConvex(SolverError):

@@ -36,7 +36,8 @@ def require_dense(problem: QuadraticProblem) -> None:
     """Raise an `InputError` unless the dense solver can take a problem."""
     if not suits_dense(problem):
         raise InputError(
-            'solver.algorithm: "dense" needs controls that are all constant and steady, and the exact gradient.'
+            'solver.algorithm: "dense" needs controls that are all constant and steady, and the exact gradient. '
+            "It takes curves only beside a bound on the state or on a rate."
         )
 
 

@@ -25,6 +25,8 @@ from dcp.time_stepping.sweeps import Stage
 
 _WHOLE_SPACE_UP_TO = 160
 """The state's unknowns at one node up to which dense matrices are cheaper than finding a smaller basis."""
+_MOST_ENTRIES = 2_000_000
+"""Fields have no smaller basis. They take the whole space while a dense matrix for each node has no more entries."""
 _DIRECTIONS = 16
 """So many directions are taken from a true state, and as many from an adjoint."""
 
@@ -34,7 +36,9 @@ def curve_responses(hessian: HessianBySweeps) -> "CurveResponses | None":
     sweeps = hessian.sweeps
     if total(hessian.comm, hessian.size) > MOST_UNKNOWNS:
         return None
-    if total(hessian.comm, sweeps.size) <= _WHOLE_SPACE_UP_TO:
+    size = total(hessian.comm, sweeps.size)
+    lacks_a_basis = hessian.curve_count is None and sweeps.grid.count * size**2 <= _MOST_ENTRIES
+    if size <= _WHOLE_SPACE_UP_TO or lacks_a_basis:
         return CurveResponses(hessian, _WholeSpace(sweeps.stages[0].A))
     if hessian.curve_count is None or not hessian.has_projection:
         return None
