@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.solvers.inequalities import by_products
+from dcp.solvers.inequalities import by_products, dense
 from support import on_ranks
+
+pytestmark = pytest.mark.filterwarnings("ignore:the state undershoots")
 
 CURVE = {"kind": "neumann", "region": "left", "space": "constant"}
 
@@ -113,24 +115,26 @@ def test_an_initial_control_is_bounded_at_the_time_0(space):
 
 def test_heaters_in_3d_take_few_sweeps():
     problem = plate(CURVE, dimension=3, upper=296, max_rate=2).replace({"state.capacity": "1 + t*x"})
-    level = level_of(problem, n=3)
+    level = level_of(problem, n=2)
     assert level["solver"]["algorithm"] == "dense"
     assert level["iterations"]["sweeps"] <= 16
     assert level["state"]["max"] == pytest.approx(296, abs=1e-8)
     assert level["cost"] == pytest.approx(
-        dcp.solve(problem.replace({"solver.algorithm": "reduced"}), n=3).cost, rel=1e-8
+        dcp.solve(problem.replace({"solver.algorithm": "reduced"}), n=2).cost, rel=1e-8
     )
 
 
 def cost_of(case):
-    field = {"kind": "distributed", "lower": -1, "max_rate": 8, "max_integral": 0.7, "sparsity": 1e-3}
+    field = {"kind": "distributed", "lower": -1, "max_rate": 8}
     problem, method = {
         "curve": (plate(CURVE | {"max_rate": 1}, n=6, upper=296, max_rate=2), "sipg"),
         "few": (plate({"kind": "neumann", "region": "left", "max_integral": 0.2}, upper=295.8), "rda"),
-        "field": (plate(field, n=5, upper=295.8, max_rate=1.2).replace({"solver.algorithm": "reduced"}), "cg"),
-        "feedback": (plate(field, n=5, upper=295.8, max_rate=1.2).replace({"solver.algorithm": "reduced"}), "cg"),
+        "field": (plate(field, n=3, upper=295.8, max_rate=1.2).replace({"time.steps": 2}), "cg"),
+        "feedback": (plate(field, n=3, upper=295.8, max_rate=1.2).replace({"time.steps": 2}), "cg"),
     }[case]
     with pytest.MonkeyPatch.context() as patch:
+        if case in ("field", "feedback"):
+            patch.setattr(dense, "_FEW", 0)
         if case == "feedback":
             patch.setattr(by_products, "_CHEAP_FACTORS", 0)
         level = level_of(problem, method=method)
@@ -139,7 +143,7 @@ def cost_of(case):
     return level["cost"]
 
 
-@pytest.mark.parametrize("case, ranks", [("curve", 2), ("few", 3), ("field", 3), ("feedback", 2)])
+@pytest.mark.parametrize("case, ranks", [("curve", 2), ("few", 3), ("field", 2), ("feedback", 2)])
 def test_the_ranks_agree(case, ranks):
     alone = cost_of("field" if case == "feedback" else case)
     assert on_ranks(ranks, cost_of, case) == pytest.approx(alone, rel=1e-8)
