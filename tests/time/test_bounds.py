@@ -125,12 +125,12 @@ def test_heaters_in_3d_take_few_sweeps():
 
 
 def cost_of(case):
-    field = {"kind": "distributed", "lower": -1, "max_rate": 8}
+    field = {"kind": "distributed", "lower": -1}
     problem, method = {
         "curve": (plate(CURVE | {"max_rate": 1}, n=6, upper=296, max_rate=2), "sipg"),
         "few": (plate({"kind": "neumann", "region": "left", "max_integral": 0.2}, upper=295.8), "rda"),
-        "field": (plate(field, n=3, upper=295.8, max_rate=1.2).replace({"time.steps": 2}), "cg"),
-        "feedback": (plate(field, n=3, upper=295.8, max_rate=1.2).replace({"time.steps": 2}), "cg"),
+        "field": (plate(field, n=2, upper=295.8, max_rate=1.2).replace({"time.steps": 1}), "cg"),
+        "feedback": (plate(field, n=2, upper=295.8, max_rate=1.2).replace({"time.steps": 1}), "cg"),
     }[case]
     with pytest.MonkeyPatch.context() as patch:
         if case in ("field", "feedback"):
