@@ -17,6 +17,7 @@ from dcp.discretize.solution import HeldControls
 from dcp.discretize.state_nodes import state_bounds
 from dcp.discretize.survey import Survey
 from dcp.linalg.arena import Arena
+from dcp.mesh.checks.limits import available_memory
 from dcp.mesh.domain import Domain
 from dcp.model.affine import AffineEquation, SteadyEquation
 from dcp.model.constraints import Constraints, Projection
@@ -114,7 +115,10 @@ class Discretization:
             return nodes[0]
         accuracy = state_accuracy(self.formulation.settings.solver.tolerance, response)
         stepped = SteppedLinearization(matrices.sweeps, matrices.node_linearizations, matrices.hessians, accuracy)
-        return SteppedEquation(nodes, stepped, None if parts is None else parts.storage)
+        if parts is None:
+            return SteppedEquation(nodes, stepped)
+        memory, _ = available_memory(stepped.comm)
+        return SteppedEquation(nodes, stepped, parts.storage, memory)
 
     def further_terms(self, at: Iterate) -> float:
         """Return the sum of cost.state_term, cost.boundary_term and cost.control_term, also where they are linear.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcp.linalg.coupled import CoupledInTime
-from dcp.linalg.operators import BlockDiagonal, Operator, Sparse, Sum
+from dcp.linalg.operators import BlockDiagonal, Operator, Sum
 from dcp.linalg.rows import Rows, block_diagonal, diagonal_rows, stack, to_rows
 
 
@@ -16,8 +16,9 @@ def is_sparse(operator: Operator) -> bool:
 
 def sparse_part(operator: Operator) -> Rows:
     """Return this rank's rows of an operator, without its terms of low rank or others that have no sparse matrix."""
-    if isinstance(operator, Sparse):
-        return to_rows(operator.matrix)
+    matrix = operator.assembled()
+    if matrix is not None:
+        return to_rows(matrix)
     if isinstance(operator, Sum):
         first, *others = (factor * sparse_part(term) for factor, term in operator.terms)
         return sum(others, first)

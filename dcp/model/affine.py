@@ -27,6 +27,8 @@ class SteadyEquation(StateEquation):
     """An equation A y + n(y, u) = B u + f with assembled matrices: that of a steady problem or of a node in time."""
 
     linear_part: MatrixLinearization
+    has_nonlinear_controls = False
+    """Whether n depends on the controls, so that a linearisation has a B of its own."""
 
     def __init__(self, linear_part: MatrixLinearization, load: Packed) -> None:
         self.comm = linear_part.comm

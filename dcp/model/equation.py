@@ -4,8 +4,10 @@ There are three state equations: `AffineEquation`, `VariationalEquation`, and `S
 those in time. In time, y is the whole trajectory. All methods are collective.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from dcp.linalg.matrices import Mat, dot
 from dcp.linalg.operators import Operator
@@ -85,6 +87,18 @@ class Linearization(ABC):
     def take_counts(self) -> dict[str, int]:
         """Return what has been counted of the work since the last call, by its key in a level's `iterations`."""
         return {}
+
+
+class Approximation(NamedTuple):
+    """Derivatives of a state equation that take less memory than the exact ones, and that are cheap to solve with."""
+
+    linearization: Linearization
+    curvature: Callable[[Iterate, CurvaturePart], Curvature]
+    """Stands in for `StateEquation.curvature`."""
+    spread: float
+    """About the largest relative error of an entry of the linearisation. It is 0 if that is exact."""
+    is_exact: bool
+    """Whether the curvature is exact too, so that no refinement can improve them."""
 
 
 class StateEquation(ABC):
@@ -172,6 +186,22 @@ class StateEquation(ABC):
     @abstractmethod
     def is_monotone(self, y: Array) -> bool:
         """Tell whether surely no nonlinear term falls at this state. Where one does, there may be further solutions."""
+
+    def approximate(self, y: Array, u: Array, refinement: int) -> Approximation | None:
+        """Return derivatives at a point for SQP's steps, in the active arena; None if the exact ones are to be used.
+
+        Args:
+            refinement: Each step up from 0 doubles their memory, and about halves their error.
+        """
+        return None
+
+    def has_room_for(self, refinement: int) -> bool:
+        """Tell whether so fine an approximation fits into memory. If not, the exact derivatives are slow to use."""
+        return True
+
+    def trajectories_that_fit(self) -> float:
+        """Return how many states the memory could hold. A steady state is taken to be small beside its factors."""
+        return math.inf
 
     def has_cheap_adjoint(self) -> bool:
         """Tell whether an adjoint takes a single solve, and so is worth computing only to make a cost more accurate."""

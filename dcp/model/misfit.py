@@ -86,6 +86,13 @@ class Misfit:
             load.add_to(piece, -1.0)
         return gradient
 
+    def change(self, old: Array, new: Array) -> float:
+        """Return `value(new) - value(old)`, as the step times the mean of the gradients at its ends."""
+        states = zip(self._pieces(old), self._pieces(new), strict=True)
+        gradients = map(np.add, self.gradient_in_pieces(old), self.gradient_in_pieces(new))
+        shares = ((end - start) @ both for (start, end), both in zip(states, gradients, strict=True))
+        return total(self.M.comm, sum(shares)) / 2
+
     def squares(self, y: Array) -> float:
         """Return yᵀM y."""
         pairs = zip(self._pieces(y), self.M.apply_in_pieces(y), strict=True)

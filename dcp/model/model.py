@@ -16,11 +16,12 @@ from typing import Protocol
 
 import numpy as np
 
+from dcp.errors import SolverError
 from dcp.linalg.matrices import dot
 from dcp.linalg.operators import BlockDiagonal, Operator
 from dcp.model.controls import Controls
 from dcp.model.curvature import Curvature, MixedTerm
-from dcp.model.equation import Linearization, StateEquation
+from dcp.model.equation import Approximation, Linearization, StateEquation
 from dcp.model.inequalities import Inequalities, RowGroup
 from dcp.model.iterate import Iterate
 from dcp.model.misfit import Misfit, Scales
@@ -125,11 +126,11 @@ class Model:
         Where the state has an offset such as 295 K and the fit is close, J is a tiny difference of its terms. Here the
         step multiplies the gradient halfway along it, so the squares of the offset never appear.
         """
-        middle = old.towards(new, 0.5)
         constraints = self.controls.constraints
-        change = dot(self.comm, new.y - old.y, self.misfit.gradient(middle.y))
-        change += dot(self.comm, new.u - old.u, self.controls.gradient(middle.u))
+        change = self.misfit.change(old.y, new.y)
+        change += dot(self.comm, new.u - old.u, self.controls.gradient((old.u + new.u) / 2))
         if self.mixed is not None:
+            middle = old.towards(new, 0.5)
             change += dot(self.comm, new.y - old.y, self.mixed.by_state(middle.u))
             change += dot(self.comm, new.u - old.u, self.mixed.by_controls(middle.y, middle.u))
         change += constraints.l1_cost(new.u) - constraints.l1_cost(old.u)
@@ -230,17 +231,18 @@ class Model:
         optimality = optimality_residual(self.controls, at.u, self.gradient(at), scales, self.physics.response_norm)
         return self.equation_residuals(at)._replace(optimality=optimality)
 
-    def lagrangian_hessian(self, at: Iterate, convex: bool) -> Curvature:
+    def lagrangian_hessian(self, at: Iterate, convex: bool, approximation: Approximation | None = None) -> Curvature:
         """Return the Hessian of the misfit and of the Lagrangian's term −zᵀE, in the active arena.
 
         `Subproblem` adds the controls' cost and the further terms.
 
         Args:
             convex: Whether to keep only the convex part of the equation's curvature.
+            approximation: Gives that curvature, if it need not be exact.
         """
         if self.equation.linear or not anywhere(self.comm, at.z):
             return Curvature(self.misfit.M)
-        curvature = self.equation.curvature(at, "convex" if convex else "whole")
+        curvature = (approximation or self.equation).curvature(at, "convex" if convex else "whole")
         assert curvature is not None
         return Curvature(self.misfit.M.plus(curvature.M), curvature.mixed)
 
@@ -265,14 +267,21 @@ class Model:
         """
         if self.equation.linear:
             return self
-        f = self.equation.residual(at.y, at.u) + linearization.apply(at.y) - linearization.control_load(at.u)
-        curved_d, curved_r = hessian.apply(at.y, at.u)
-        curved_d -= self.misfit.M.apply(at.y)
-        lagging_d = self.equation.adjoint_product(at) - linearization.apply(at.z, transpose=True)
+        d, curved_r = hessian.apply(at.y, at.u)  # d and f may be trajectories, so their terms are added in place
+        d -= self.misfit.M.apply(at.y)
+        constant = self.misfit.constant - dot(self.comm, at.y, d) / 2
+        if anywhere(self.comm, at.z):
+            d += self.equation.adjoint_product(at)
+            d -= linearization.apply(at.z, transpose=True)
         lagging_r = linearization.control_gradient(at.z) - self.equation.control_gradient(at)
-        constant = self.misfit.constant + dot(self.comm, at.y, curved_d / 2 + lagging_d)
-        constant += dot(self.comm, at.u, curved_r / 2 + lagging_r)
-        misfit = replace(self.misfit, M=hessian.M, constant=constant).with_load(self.misfit.d + curved_d + lagging_d)
+        constant += dot(self.comm, at.y, d) + dot(self.comm, at.u, curved_r / 2 + lagging_r)
+        d += self.misfit.d
+        misfit = replace(self.misfit, M=hessian.M, constant=constant).with_load(d)
+        f = self.equation.residual(at.y, at.u)
+        if anywhere(self.comm, ~np.isfinite(f)):
+            raise SolverError(f"{self.equation.keys}: this is not a finite number at the state that the solve reached.")
+        f += linearization.apply(at.y)
+        f -= linearization.control_load(at.u)
         return replace(
             self,
             equation=self.equation.affine(linearization, f),

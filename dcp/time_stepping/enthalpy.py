@@ -10,9 +10,9 @@ from typing import Protocol
 
 import numpy as np
 
+from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import Mat
 from dcp.parallel import Array
-from dcp.time_stepping.sweeps import Coupling
 from dcp.time_stepping.time_grid import TimeGrid
 
 
@@ -68,7 +68,7 @@ class EnthalpyCoupling:
 
     def __init__(self, grid: TimeGrid, storage: Storage) -> None:
         self._grid = grid
-        self._storage = storage
+        self.storage = storage
         self._later: dict[int, list[tuple[int, float]]] = defaultdict(list)
         """For each node, the later ones that it loads, each with its factor times the ratio of their weights."""
         for node in range(grid.count):
@@ -77,28 +77,28 @@ class EnthalpyCoupling:
 
     def loads_of_the_past(self, states: Mapping[int, Array] | Array) -> Iterator[Array | float]:
         """Yield for each node the source that the earlier states leave. Those are read only when it is asked for."""
-        enthalpies = AtEarlierStates(self._grid, self._storage, self._storage.value)
+        enthalpies = AtEarlierStates(self._grid, self.storage, self.storage.value)
         for node in range(self._grid.count):
             yield sum(factor * enthalpy for _, factor, enthalpy in enthalpies.at(states, node))
 
-    def couplings(self, states: Array) -> Iterator[list[Coupling]]:
-        """Yield for each node the derivative of its source by the earlier states, in the active arena."""
-        matrices = AtEarlierStates(self._grid, self._storage, self._storage.matrix)
-        for node in range(self._grid.count):
-            yield [Coupling(matrix, ((j, factor),)) for j, factor, matrix in matrices.at(states, node)]
-
-    def _later_adjoints(self, adjoints: Array, node: int) -> list[tuple[Array, int]]:
+    def later_adjoints(self, adjoints: Array, node: int) -> list[tuple[Array, int]]:
         """Return the multiples of the adjoints that a node's enthalpy is tested with, each with its node in time."""
         multiples = [(factor * adjoints[later], later) for later, factor in self._later[node]]
-        if self._storage.changes_with_time or not multiples:
+        if self.storage.changes_with_time or not multiples:
             return multiples
         return [(np.sum([z for z, _ in multiples], axis=0), node)]
 
     def load_of_the_future(self, states: Array, adjoints: Array, node: int) -> Array:
         """Return the load that the later adjoints put on a node."""
-        later = self._later_adjoints(adjoints, node)
-        return sum((self._storage.transposed(states[node], z, time) for z, time in later), np.zeros(states.shape[1]))
+        later = self.later_adjoints(adjoints, node)
+        return sum((self.storage.transposed(states[node], z, time) for z, time in later), np.zeros(states.shape[1]))
 
-    def curvatures(self, states: Array, adjoints: Array, node: int) -> list[Mat]:
-        """Return the terms that the later nodes add to the Hessian of −zᵀE by a node's state, in the active arena."""
-        return [self._storage.curvature(states[node], z, time) for z, time in self._later_adjoints(adjoints, node)]
+    def add_curvature(self, hessian: Mat, y: Array, later: list[tuple[Array, int]]) -> None:
+        """Add what the later nodes give to the Hessian of −zᵀE by a node's state y, in place.
+
+        Args:
+            later: That node's `later_adjoints`.
+        """
+        for z, time in later:
+            with temporary_arena():
+                hessian.axpy(1.0, self.storage.curvature(y, z, time))

@@ -1,26 +1,32 @@
 """A state equation that is stepped in time, around an affine or a variational equation at each node."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from dcp.linalg.arena import Arena, in_arena
-from dcp.linalg.operators import Sparse
 from dcp.model.affine import AffineEquation, SteadyEquation
 from dcp.model.curvature import Curvature, CurvaturePart
-from dcp.model.equation import Linearization, StateEquation
+from dcp.model.equation import Approximation, Linearization, StateEquation
 from dcp.model.iterate import Iterate
 from dcp.model.misfit import Misfit
 from dcp.model.residuals import relative_residual
 from dcp.model.settings import SolveOptions
-from dcp.parallel import Array, anywhere, total
+from dcp.parallel import Array, anywhere, largest, total
 from dcp.time_stepping.enthalpy import EnthalpyCoupling, Storage
 from dcp.time_stepping.linearization import SteppedLinearization
 from dcp.time_stepping.march import march
-from dcp.time_stepping.mixed import MixedOverTime
-from dcp.time_stepping.operators import TrajectoryOperator
+from dcp.time_stepping.tangents.along import AlongTrajectory
+from dcp.time_stepping.tangents.budget import most_held
+from dcp.time_stepping.tangents.groups import alike_nodes, single_nodes
+from dcp.time_stepping.tangents.held import held_curvature, held_linearization
+from dcp.time_stepping.tangents.recomputed import recomputed_curvature, recomputed_linearization
+
+_LEAST_STATE = 1e-6
+"""A nonlinear state that decays counts as this share of its largest value. The terms' round-off need not decay."""
 
 
 class SteppedEquation(StateEquation):
@@ -32,12 +38,17 @@ class SteppedEquation(StateEquation):
         nodes: Each node's steady equation, whose matrix includes shift C.
         linear_part: The matrices of all nodes, with the capacity's C that couples them.
         storage: The enthalpy, if the capacity depends on the state. It then couples the nodes, and C does not.
+        memory: The bytes that all ranks have together. They limit what the linearisations of a nonlinear equation hold.
     """
 
     linear_part: SteppedLinearization
 
     def __init__(
-        self, nodes: Sequence[SteadyEquation], linear_part: SteppedLinearization, storage: Storage | None = None
+        self,
+        nodes: Sequence[SteadyEquation],
+        linear_part: SteppedLinearization,
+        storage: Storage | None = None,
+        memory: float = math.inf,
     ) -> None:
         self.comm = linear_part.comm
         self.nodes = list(nodes)
@@ -47,6 +58,7 @@ class SteppedEquation(StateEquation):
         self.linear = all(node.linear for node in nodes)
         self.keys = nodes[0].keys
         self._sweeps = linear_part.sweeps
+        self._memory = memory
         self._enthalpy = None if storage is None else EnthalpyCoupling(self.grid, storage)
         self._tangent: tuple[Array, Array, SteppedLinearization] | None = None
         """The last linearisation of a nonlinear equation, after the trajectory and the controls that it was made at."""
@@ -86,6 +98,8 @@ class SteppedEquation(StateEquation):
         return self.grid.weigh(self._sweeps.collected(self._residuals(y, u)))
 
     def weighted_residual(self, at: Iterate) -> float:
+        if not anywhere(self.comm, at.z):
+            return 0.0
         pairs = zip(self.grid.rows(at.z), self._residuals(at.y, at.u), strict=True)
         return total(self.comm, self.grid.integral(z @ residual for z, residual in pairs))
 
@@ -114,17 +128,51 @@ class SteppedEquation(StateEquation):
     def _by_newton(self, u: Array, options: SolveOptions, guess: Array | None) -> Iterator[Array]:
         return march(self.nodes, self._sweeps, self._enthalpy, u, options, guess)
 
+    def _along(self, y: Array, u: Array) -> AlongTrajectory:
+        return AlongTrajectory(self.nodes, self.linear_part, self._enthalpy, self.grid.rows(y), u)
+
+    def _most_held(self, refinement: int) -> int | None:
+        """Return for how many nodes matrices may be held, or None if so fine an approximation does not fit."""
+        return most_held(self.nodes[0].linear_part.A, self.grid.count, self._memory, refinement)
+
+    @cached_property
+    def _is_small(self) -> bool:
+        """Whether the matrices of all nodes take so little memory that they are always held."""
+        return self._most_held(refinement=0) == self.grid.count
+
+    def has_room_for(self, refinement: int) -> bool:
+        return self._most_held(refinement) is not None
+
+    def trajectories_that_fit(self) -> float:
+        return self._memory / (8 * total(self.comm, self.size))
+
     def linearize(self, y: Array, u: Array) -> SteppedLinearization:
         if self.linear:
             return self.linear_part
         if self._tangent is None or not self._is_tangent_at(y, u):
             self._tangent = None
             self._tangent_arena.close()
+            along = self._along(y, u)
             with self._tangent_arena.active():
-                nodes = [node.new_linearization(at.y, at.u) for node, at in self._at_nodes(Iterate(u, y, y))]
-                couplings = None if self._enthalpy is None else self._enthalpy.couplings(self.grid.rows(y))
-                self._tangent = (y, u, self.linear_part.with_nodes(nodes, couplings))
+                if self._is_small:
+                    self._tangent = (y, u, held_linearization(along, single_nodes(self.grid.count)))
+                else:
+                    self._tangent = (y, u, recomputed_linearization(along))
         return self._tangent[2]
+
+    def approximate(self, y: Array, u: Array, refinement: int) -> Approximation | None:
+        most = None if self.linear or self._is_small else self._most_held(refinement)
+        if most is None:
+            return None
+        along = self._along(y, u)
+        is_exact = most == self.grid.count
+        groups = single_nodes(most) if is_exact else alike_nodes(along, most)
+
+        def curvature(at: Iterate, part: CurvaturePart) -> Curvature:
+            return held_curvature(self._along(at.y, at.u), groups, self.grid.rows(at.z), part)
+
+        spread = max(group.change for group in groups) / 2  # from the middle node
+        return Approximation(held_linearization(along, groups), curvature, spread, is_exact)
 
     def _is_tangent_at(self, y: Array, u: Array) -> bool:
         """Tell whether the last linearisation is that at this point."""
@@ -134,7 +182,7 @@ class SteppedEquation(StateEquation):
 
     def affine(self, linearization: Linearization, f: Array) -> "SteppedEquation":
         assert isinstance(linearization, SteppedLinearization)
-        loads = self.grid.rows(f) / self.grid.weights[:, None]
+        loads = map(np.divide, self.grid.rows(f), self.grid.weights)
         return SteppedEquation(list(map(AffineEquation.of, linearization.nodes, loads)), linearization)
 
     def adjoint_product(self, at: Iterate) -> Array:
@@ -154,33 +202,25 @@ class SteppedEquation(StateEquation):
     def curvature(self, at: Iterate, part: CurvaturePart = "whole") -> Curvature | None:
         if self.linear:
             return None
-        by_state = []
-        mixed = []
-        is_mass = True
-        for number, (node, point) in enumerate(self._at_nodes(at)):
-            curvature = node.curvature(point, part)
-            assert curvature is not None
-            M = curvature.M
-            if self._enthalpy is not None and part != "convex":
-                for matrix in self._enthalpy.curvatures(self.grid.rows(at.y), self.grid.rows(at.z), number):
-                    M = M.plus(Sparse(matrix))
-            by_state.append(M)
-            mixed.append(curvature.mixed)
-            is_mass &= curvature.is_mass
-        over_time = MixedOverTime(self._sweeps.schedule, mixed, self._sweeps.size) if any(mixed) else None
-        return Curvature(TrajectoryOperator(self.grid, by_state), over_time, is_mass)
+        along = self._along(at.y, at.u)
+        if self._is_small:
+            return held_curvature(along, single_nodes(self.grid.count), self.grid.rows(at.z), part)
+        return recomputed_curvature(along, self.grid.rows(at.z), part)
 
     def relative_residuals(self, at: Iterate, misfit: Misfit, further_load: Array | None) -> tuple[float, float]:
         """Return the largest relative residual of the state's equation at any node, and that of the adjoint's."""
         pasts = self._loads_of_the_past(self.grid.rows(at.y))
         futures = self._loads_of_the_future(at)
         gradients = misfit.gradient_in_pieces(at.y)
+        least_state = 0.0
+        if not self.linear:
+            least_state = _LEAST_STATE * largest(self.comm, [at.y.max(initial=0.0), -at.y.min(initial=0.0)])
         of_states = []
         of_adjoints = []
         for number, (node, point) in enumerate(self._at_nodes(at)):
             A = node.linear_part.A
             load = node.right_side(point.u) + next(pasts) - node.nonlinear_term(point.y, point.u)
-            of_states.append(relative_residual(A, point.y, A.times(point.y) - load, load))
+            of_states.append(relative_residual(A, point.y, A.times(point.y) - load, load, least_state * A.diagonal()))
 
             gradient = next(gradients)
             if further_load is not None:

@@ -1,6 +1,6 @@
 """The linearisation of a state equation that is stepped in time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from dcp.parallel import Array
 from dcp.time_stepping.hessian import HessianBySweeps, HessianCache
 from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.projection.curve_responses import curve_responses
-from dcp.time_stepping.sweeps import Coupling, Sweeps
+from dcp.time_stepping.sweeps import Stage, Sweeps
 from dcp.time_stepping.whole_matrices import whole_equation
 
 _SWEEPS = 30
@@ -55,20 +55,16 @@ class SteppedLinearization(Linearization):
     def nonzeros(self) -> int:  # type: ignore[override]
         return self.sweeps.solvers.nonzeros
 
-    def with_nodes(
-        self, nodes: Sequence[MatrixLinearization], couplings: Iterable[Sequence[Coupling]] | None = None
+    def with_stages(
+        self, stages: Sequence[Stage], nodes: Sequence[MatrixLinearization], are_held: bool
     ) -> "SteppedLinearization":
         """Return the linearisation with other matrices at the nodes. Its factors go with the active arena.
 
         Args:
-            nodes: The linearisation of each node's equation, whose A includes shift C.
-            couplings: Each node's couplings to the earlier ones, if they are not those of this linearisation.
+            nodes: The linearisation of each node's equation, with the stage's A and B.
+            are_held: False if a stage's matrices last only until another's are asked for.
         """
-        pairs = zip(self.sweeps.stages, nodes, strict=True)
-        stages = [stage._replace(A=node.A, B=node.B) for stage, node in pairs]
-        if couplings is not None:
-            stages = [stage._replace(couplings=each) for stage, each in zip(stages, couplings, strict=True)]
-        sweeps = replace(self.sweeps, stages=stages, solvers=self.sweeps.solvers.alike())
+        sweeps = replace(self.sweeps, stages=stages, solvers=self.sweeps.solvers.alike(keeps=are_held))
         hessians = HessianCache(sweeps, self._hessians.curve_count)
         return SteppedLinearization(sweeps, nodes, hessians, self._coarsest_accuracy)
 
@@ -76,7 +72,7 @@ class SteppedLinearization(Linearization):
         """Return the sweeps, set to the options' accuracy. The first call chooses the kind of their solvers."""
         solvers = self.sweeps.solvers
         if not solvers.kinds:
-            matrices = len({id(node.A) for node in self.nodes})
+            matrices = len({id(node.A) for node in self.nodes}) if solvers.keeps else len(self.nodes)
             solves = _SWEEPS * len(self.nodes) // matrices
             solvers.kinds = solver_kinds(self.nodes[0].A, self.nodes[0].peclet, options.state_solver, solves)
             solvers.many_solves = solves >= MANY_SOLVES

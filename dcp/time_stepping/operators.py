@@ -56,8 +56,9 @@ class TrajectoryOperator(Operator):
     def plus(self, other: Operator, factor: float = 1.0) -> Operator:
         if not isinstance(other, TrajectoryOperator) or other.final is not None:
             return super().plus(other, factor)
-        pairs = zip(self.at_nodes, other.at_nodes, strict=True)
-        return TrajectoryOperator(self.grid, [Sum([(1.0, own), (factor, added)]) for own, added in pairs], self.final)
+        pairs = list(zip(self.at_nodes, other.at_nodes, strict=True))
+        sums = {(own, added): Sum([(1.0, own), (factor, added)]) for own, added in pairs}  # nodes go on sharing
+        return TrajectoryOperator(self.grid, [sums[pair] for pair in pairs], self.final)
 
 
 def over_all_nodes(grid: Nodes, at_nodes: Sequence[Operator], final: Operator | None = None) -> Operator:

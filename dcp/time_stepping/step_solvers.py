@@ -3,6 +3,7 @@
 from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.communicators import AMPLE, are_free, make_room
 from dcp.linalg.fallback import first_success
+from dcp.linalg.reused_solver import ReusedSolver
 from dcp.linalg.state_matrix import StateMatrix
 from dcp.linalg.state_solver import StateSolver
 from dcp.parallel import Array
@@ -14,28 +15,29 @@ _MOST_ON_FEW_RANKS = 8
 class StepSolvers:
     """The solvers for the matrices of all nodes. They go with the arena that is active as this object is made.
 
-    Each takes some of MPI's communicators. Once those run low, any further solver is kept only until the next is made.
+    Each takes some of MPI's communicators. Once those run low, all further matrices share one `ReusedSolver`.
+
+    Args:
+        keeps: False if all matrices are to share that one, as they live only while a sweep comes by.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, keeps: bool = True) -> None:
+        self.keeps = keeps
         self.kinds: list[str] = []
         """The kinds of solver that are left to try. If the first fails for one matrix, the next takes over for all."""
         self.many_solves = False
         """Whether each matrix will be solved with so often that a factorisation with faster solves pays."""
         self.accuracy = 0.0
-        """The relative accuracy of multigrid's solves."""
+        """The relative accuracy of iterative solves."""
         self.nonzeros = 0
         """How many entries the newest solver's matrix has."""
         self._arena = in_arena(Arena())
         self._made: dict[int, StateSolver] = {}
-        self._keeps_more = True
-        self._passing_arena = in_arena(Arena())
-        self._passing: int | None = None
-        """The key in `_made` of the solver that is not kept, if there is one."""
+        self._reused: ReusedSolver | None = None
 
-    def alike(self) -> "StepSolvers":
+    def alike(self, keeps: bool = True) -> "StepSolvers":
         """Return new solvers with these ones' settings, for other matrices. They go with the active arena."""
-        other = StepSolvers()
+        other = StepSolvers(keeps)
         other.kinds = list(self.kinds)
         other.many_solves = self.many_solves
         other.accuracy = self.accuracy
@@ -51,7 +53,16 @@ class StepSolvers:
         def attempt(kind: str) -> Array:
             if kind != self.kinds[0]:
                 self.abandon_the_first_kind()
-            return self._solver(A).solve(load, transpose)
+            if id(A) not in self._made and self._reused is None:
+                self._make_solver(A)
+            solver = self._made.get(id(A))
+            if solver is not None:
+                solver.set_tolerance(self.accuracy)
+                return solver.solve(load, transpose)
+            assert self._reused is not None
+            solution = self._reused.solve(A, load, transpose, self.accuracy)
+            self.nonzeros = self._reused.nonzeros
+            return solution
 
         return first_success(self.kinds, attempt)
 
@@ -59,32 +70,19 @@ class StepSolvers:
         """Destroy all solvers, and go on with the next of the `kinds`."""
         self.kinds = self.kinds[1:]
         self._made.clear()
+        self._reused = None
         self._arena.close()
-        self._passing_arena.close()
-        self._passing = None
-        self._keeps_more = True
 
-    def _solver(self, A: StateMatrix) -> StateSolver:
-        solver = self._made.get(id(A))
-        if solver is None:
-            on_all_ranks = len(self._made) >= _MOST_ON_FEW_RANKS
-            multigrid = self.kinds[0] == "multigrid"
-            with self._arena_for(A).active():
-                solver = StateSolver(A, multigrid, self.accuracy, self.many_solves, on_all_ranks)
-            self._made[id(A)] = solver
-            self.nonzeros = solver.nonzeros
-        solver.set_tolerance(self.accuracy)
-        return solver
-
-    def _arena_for(self, A: StateMatrix) -> Arena:
-        """Return the arena for a matrix's new solver. If that is not to be kept, destroy the last such solver."""
-        if self._keeps_more:
+    def _make_solver(self, A: StateMatrix) -> None:
+        """Make a matrix's own solver if there is room for one more, and else the one that all further ones share."""
+        multigrid = self.kinds[0] == "multigrid"
+        if self.keeps:
             make_room(A.comm, AMPLE)
-            self._keeps_more = are_free(A.comm, AMPLE)
-        if self._keeps_more:
-            return self._arena
-        if self._passing is not None:
-            self._made.pop(self._passing, None)
-        self._passing_arena.close()
-        self._passing = id(A)
-        return self._passing_arena
+        with self._arena.active():
+            if not (self.keeps and are_free(A.comm, AMPLE)):
+                self._reused = ReusedSolver(multigrid)
+                return
+            on_all_ranks = len(self._made) >= _MOST_ON_FEW_RANKS
+            solver = StateSolver(A, multigrid, self.accuracy, self.many_solves, on_all_ranks)
+        self._made[id(A)] = solver
+        self.nonzeros = solver.nonzeros

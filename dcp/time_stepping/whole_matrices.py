@@ -1,6 +1,6 @@
 """A problem in time as matrices over space and time. Only a small problem can afford them."""
 
-from dcp.linalg.arena import in_arena
+from dcp.linalg.arena import in_arena, temporary_arena
 from dcp.linalg.matrices import Mat
 from dcp.linalg.operators import Operator
 from dcp.linalg.rows import Rows, from_own_columns, stack, to_rows
@@ -26,11 +26,9 @@ def whole_equation(sweeps: Sweeps) -> tuple[Mat, Mat]:
     comm = sweeps.stages[0].A.comm
     A = _Blocks(grid.count)
     B = _Blocks(grid.count)
-    joined: dict[int, Rows] = {}
     for node, (stage, weight) in enumerate(zip(sweeps.stages, grid.weights, strict=True)):
-        if id(stage.A) not in joined:
-            joined[id(stage.A)] = to_rows(stage.A.joined())
-        A.add(node, node, weight * joined[id(stage.A)])
+        with temporary_arena():
+            A.add(node, node, weight * to_rows(stage.A.joined()))
         for coupling in stage.couplings:
             rows = to_rows(coupling.matrix)
             for earlier, factor in coupling.factors:

@@ -28,6 +28,8 @@ _ERROR_GROWTH = 1e3
 """A product may be so much less accurate than its solves: a Dirichlet control sees the adjoint's derivative."""
 _PATIENCE = 30
 """Steps in a row that teach the model nothing. Round-off has then lifted it above the Hessian, and they are tiny."""
+_MOST_RESTARTS = 10
+"""A model that starts anew so often cannot stay below the Hessian, as that of an SQP step need not be semidefinite."""
 _CONFIRMATIONS = 3
 """An answer that fails so often from scratch is at round-off. The true residuals then judge it."""
 
@@ -75,6 +77,7 @@ class LowRankSolver:
         accuracy = _FORCING
         confirmations = 0
         idle_steps = 0
+        restarts = 0
         self.counts.newton += 1
         for _ in range(self.max_steps):
             modelled = with_model(problem, model, at)
@@ -92,12 +95,13 @@ class LowRankSolver:
             if not math.isfinite(error):
                 break
             if error > allowed:
-                if model.full or idle_steps > _PATIENCE:
+                if model.full or idle_steps > _PATIENCE or restarts == _MOST_RESTARTS:
                     break
                 known_rows = model.count
                 at = self._advance(problem, model, at, best.u)
                 candidate = None
                 idle_steps = idle_steps + 1 if model.count == known_rows else 0
+                restarts += model.count < known_rows
                 self.counts.krylov += 1
             elif accuracy <= self.tolerance:  # a sum of many changes has drifted, if the first ones were large
                 at = self.misfit.evaluate(best.u)

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from dcp.linalg.arena import temporary_arena
-from dcp.linalg.matrices import dot
 from dcp.model.curvature import Curvature
 from dcp.model.iterate import Iterate
 from dcp.model.model import Model
-from dcp.parallel import Array, anywhere, largest
+from dcp.parallel import Array, Comm, anywhere, largest, total
 from dcp.solvers.optimum import Optimum
 from dcp.solvers.sensitivity import sensitivity_model
 from dcp.solvers.sqp.steps import Steps
@@ -24,6 +23,8 @@ _LANCZOS_TOLERANCE = 1e-4
 """The accuracy of each of its solves."""
 _NEW_DIRECTION = 1e-6
 """A vector of which less than this share of its squared norm is new adds nothing to Lanczos's basis."""
+_NOTICEABLE = 0.02
+"""Approximate matrices find an eigenvalue below this well enough for the digits that are reported."""
 _SETTLED = 0.01
 """The curvature has been found when a step changes it by less than this share. Two digits of it are reported."""
 
@@ -53,16 +54,41 @@ def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | No
         if not anywhere(comm, concave > _SURELY_CONVEX * convex):
             return 1 - max(largest(comm, concave[concave > 0] / convex[concave > 0]), 0), None
 
-    linear = model.linearized(at, steps.linearization, model.lagrangian_hessian(at, convex=True))
+    convex_M = model.lagrangian_hessian(at, convex=True, approximation=steps.approximation).M
+    linear = replace(
+        model,
+        equation=model.equation.affine(steps.linearization, np.zeros(model.equation.size)),
+        misfit=replace(model.misfit, M=convex_M),
+    )
     changes = sensitivity_model(linear, optimum)
     if not anywhere(comm, ~changes.controls.constraints.pinned):
         return 1.0, None
-    theta, direction = _largest_eigenvalue(steps, changes, rest)
+    theta, u = _largest_eigenvalue(steps, changes, rest)
+    if theta <= 1 and (steps.are_exact or theta < _NOTICEABLE):
+        return 1 - theta, None
+    direction = Iterate(u, steps.response(at, u), np.empty(0))
+    if not steps.are_exact:  # the eigenvector's error enters the exact quotient only by its square
+        exact = replace(linear, misfit=replace(model.misfit, M=model.lagrangian_hessian(at, convex=True).M))
+        (convex_part,) = _in_H(sensitivity_model(exact, optimum), direction, [direction])
+        theta = max(-_product(comm, rest.apply(direction.y, u), direction) / convex_part, 0.0)
     return 1 - theta, direction if theta > 1 else None
 
 
-def _largest_eigenvalue(steps: Steps, changes: Model, rest: Curvature) -> tuple[float, Iterate | None]:
-    """Return the largest eigenvalue θ of H⁻¹R, or 0 if it is negative, with its eigenvector.
+def _product(comm: Comm, loads: tuple[Array, Array], change: Iterate) -> float:
+    """Return the scalar product of a change with loads on the state and on the controls."""
+    return total(comm, loads[0] @ change.y + loads[1] @ change.u)
+
+
+def _in_H(changes: Model, change: Iterate, others: list[Iterate]) -> list[float]:
+    """Return the scalar products of a change with others, in the Hessian of the convex problem for the changes."""
+    loads = (changes.misfit.M.apply(change.y), changes.controls.metric.N.apply(change.u))
+    return [_product(changes.comm, loads, other) for other in others]
+
+
+def _largest_eigenvalue(steps: Steps, changes: Model, rest: Curvature) -> tuple[float, Array]:
+    """Return the largest eigenvalue θ of H⁻¹R, or 0 if it is negative, with its eigenvector's controls.
+
+    Lanczos's recurrence needs only the last two vectors, so the states of the others are not kept.
 
     Args:
         changes: The convex problem for the changes of the optimum. Its Hessian is H.
@@ -70,46 +96,42 @@ def _largest_eigenvalue(steps: Steps, changes: Model, rest: Curvature) -> tuple[
     """
     comm = changes.comm
     settings = replace(steps.settings, algorithm="auto", tolerance=_LANCZOS_TOLERANCE)
-    size = changes.equation.size
 
-    def response(y: Array, u: Array) -> Array:
-        """Return H⁻¹R (y, u), as the state followed by the controls."""
+    def response(loads: tuple[Array, Array]) -> Iterate:
+        """Return H⁻¹ times loads on the state and on the controls."""
+        found = Subproblem(changes.with_loads(*loads), settings).solve_with_state(steps.optimizer).iterate
+        return Iterate(found.u.copy(), found.y, np.empty(0))
+
+    def times_R(y: Array, u: Array) -> tuple[Array, Array]:
         by_state, by_controls = rest.apply(y, u)
-        loaded = changes.with_loads(-by_state, -by_controls)
-        found = Subproblem(loaded, settings).solve_with_state(steps.optimizer).iterate
-        return np.concatenate([found.y, found.u])
+        return np.negative(by_state, out=by_state), -by_controls
 
-    def times_H(v: Array) -> Array:
-        return np.concatenate([changes.misfit.M.apply(v[:size]), changes.controls.metric.N.apply(v[size:])])
-
-    basis: list[Array] = []
+    controls: list[Array] = []
+    recent: list[Iterate] = []
     projected = np.zeros((_LANCZOS_STEPS, _LANCZOS_STEPS))  # R on the basis, which is orthonormal in H
     theta = 0.0
-    vector = np.ones(1)
-    v = np.random.default_rng(comm.rank).standard_normal(size + changes.controls.size)
-    v[size:] = 0
+    direction = np.zeros(changes.controls.size)
+    image = times_R(np.random.default_rng(comm.rank).standard_normal(changes.equation.size), direction)
     for step in range(_LANCZOS_STEPS):
-        v = response(v[:size], v[size:])
-        weighted = times_H(v)
-        whole = dot(comm, v, weighted)
-        for earlier in basis:
-            v -= dot(comm, earlier, weighted) * earlier
-        new = dot(comm, v, times_H(v))
+        v = response(image)
+        del image
+        whole, *overlaps = _in_H(changes, v, [v, *recent])
+        for overlap, earlier in zip(overlaps, recent, strict=True):
+            v.y[:] -= overlap * earlier.y
+            v.u[:] -= overlap * earlier.u
+        (new,) = _in_H(changes, v, [v])
         if not new > _NEW_DIRECTION * whole:
             break
-        v /= np.sqrt(new)
-        basis.append(v)
-        image = -np.concatenate(rest.apply(v[:size], v[size:]))
-        projected[step, : step + 1] = [dot(comm, each, image) for each in basis]
+        v.y[:] /= np.sqrt(new)
+        v.u[:] /= np.sqrt(new)
+        controls.append(v.u)
+        recent = [*recent[-1:], v]
+        image = times_R(v.y, v.u)
+        projected[step, step + 1 - len(recent) : step + 1] = [_product(comm, image, each) for each in recent]
         values, vectors = np.linalg.eigh(projected[: step + 1, : step + 1], UPLO="L")
         last_theta = theta
         theta = max(float(values[-1]), 0.0)
-        vector = vectors[:, -1]
-        if len(basis) >= _LEAST_STEPS and theta - last_theta <= _SETTLED * abs(1 - theta):
+        direction = sum(map(np.multiply, vectors[:, -1], controls), np.zeros(len(v.u)))
+        if len(controls) >= _LEAST_STEPS and theta - last_theta <= _SETTLED * abs(1 - theta):
             break
-    if theta == 0:
-        return theta, None
-    direction = np.zeros(len(v))
-    for factor, each in zip(vector, basis, strict=True):
-        direction += factor * each
-    return theta, Iterate(direction[size:], direction[:size], np.empty(0))
+    return theta, direction

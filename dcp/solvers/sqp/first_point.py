@@ -25,7 +25,9 @@ def optimum_at_rest(steps: Steps, start: Start | None) -> Optimum | None:
     Newton's method could not tell: a term such as y³ has no slope there, so the linearisation may be singular.
     """
     model = steps.model
-    if model.equation.linear or model.inequalities is not None or anywhere(model.comm, model.misfit.d):
+    if model.equation.linear or model.inequalities is not None:
+        return None
+    if anywhere(model.comm, [load.values.any() for load in model.misfit.loads]):
         return None
     zeros = np.zeros(model.equation.size)
     at = Iterate(model.controls.admissible(start), zeros, zeros)
@@ -69,7 +71,7 @@ def _point_of_the_start(steps: Steps, start: Start | None) -> tuple[Iterate, boo
     model = steps.model
     u = model.controls.admissible(start)
     near = None if start is None else start.near
-    zeros = np.zeros(model.equation.size)
+    zeros = np.broadcast_to(0.0, model.equation.size)
     with contextlib.suppress(NoState):
         y = steps.state(u, None if near is None else near.y)
         if model.equation.relative_slope(y) != 0:

@@ -13,6 +13,10 @@ NEAR = 1e-2
 """Old matrices serve within this relative change of the state."""
 _FAST = 0.05
 """Old matrices serve while each step is at most this share of the last."""
+SLOW = 0.3
+"""Takes the place of `_FAST` for approximate matrices, which new ones improve less."""
+_ROUGH = 0.3
+"""Approximate matrices that miss an entry by this share, as at a peak of latent heat, are blamed for a stalled step."""
 _MAX_STEPS = 40
 _STALL_RATIO = 0.95
 """A step has stalled if it changes the state by more than this share of what the last one did."""
@@ -35,6 +39,12 @@ def follow_full_steps(steps: Steps, at: Iterate, step_end: Optimum) -> Optimum |
     return None
 
 
+def step_accuracy(expected_size: float, tolerance: float) -> float:
+    """Return the accuracy of a QP, from the relative size that the step after it is expected to have."""
+    accuracy = min(LOOSE, expected_size / 10)
+    return tolerance if accuracy < _NEARLY_FINAL * tolerance else accuracy
+
+
 def _follow(steps: Steps, at: Iterate, step_end: Optimum) -> Optimum | None:
     model = steps.model
     tolerance = steps.settings.tolerance
@@ -43,6 +53,8 @@ def _follow(steps: Steps, at: Iterate, step_end: Optimum) -> Optimum | None:
     rate = 1.0
     change = math.inf
     stalled_steps = 0
+    moved = 0.0  # by the state, since the matrices were made
+    are_fresh = False  # whether they were made near the solution
     for _ in range(_MAX_STEPS):
         last_change = change
         change = steps.norm(step_end.iterate.y - at.y)
@@ -58,19 +70,26 @@ def _follow(steps: Steps, at: Iterate, step_end: Optimum) -> Optimum | None:
         stalled = change > _STALL_RATIO * last_change and size > tolerance
         if stalled:
             stalled_steps += 1
+            if steps.spread > _ROUGH:
+                steps.refine(is_needed=False, levels=2)
         if stalled_steps > _MAX_STALLED_STEPS:
             break
-        if steps.norm(model.equation.residual(at.y, at.u)) == math.inf:
+        if change == math.inf:
             break
 
-        has_moved = steps.norm(at.y - steps.linearized_at) > NEAR * steps.state_scale(at.y)
-        renew = has_moved or rate > _FAST
+        moved += change
+        has_moved = moved > NEAR * steps.state_scale(at.y)
+        renew = has_moved or rate > (_FAST if steps.are_exact else SLOW)
         if renew:
+            if are_fresh and not has_moved:
+                steps.refine(is_needed=False)
             steps.linearize(at)
+            moved = 0.0
+            are_fresh = size < NEAR
         expected_size = size * rate * (size if renew else _FAST)
-        accuracy = min(LOOSE, expected_size / 10)
-        if accuracy < _NEARLY_FINAL * tolerance:
-            accuracy = tolerance
+        if not steps.are_exact:  # the steps converge only linearly
+            expected_size = size * min(rate, SLOW)
+        accuracy = step_accuracy(expected_size, tolerance)
         step_end = steps.solve_qp_at(at, accuracy)
         last_size = size
         size = steps.size(at, step_end.iterate)

@@ -10,9 +10,9 @@ from dcp.model.model import Model
 from dcp.model.state_newton import Inadmissible, NoState
 from dcp.solvers.sqp.steps import Steps
 
-_LENGTHS = tuple(0.5 ** (i * (i + 7) / 8) for i in range(10))
+LENGTHS = tuple(0.5 ** (i * (i + 7) / 8) for i in range(10))
 """The lengths that Armijo's rule tries. They fall ever faster, as each takes a nonlinear solve."""
-_SUFFICIENT_DECREASE = 0.01
+SUFFICIENT_DECREASE = 0.01
 """The share of the decrease that the slope promises, which Armijo's rule asks for."""
 _MAX_FAILURES = 12
 """Trial controls without a state, after which a turning point is in the way. Each takes many factorisations."""
@@ -46,10 +46,10 @@ def merit_slope(model: Model, at: Iterate, end: Iterate) -> float:
         at: The feasible point at which the step begins.
         end: The optimum of the QP there, whose multipliers set the penalty.
     """
-    return slope_along(model, at, at, end) + _violation_cost(model, end, end) - _violation_cost(model, at, end)
+    return slope_along(model, at, at, end) + violation_cost(model, end, end) - violation_cost(model, at, end)
 
 
-def _violation_cost(model: Model, at: Iterate, end: Iterate) -> float:
+def violation_cost(model: Model, at: Iterate, end: Iterate) -> float:
     """Return what the merit function adds to the cost for the state's excess over its bounds.
 
     That is twice what the multipliers at the step's `end` would charge.
@@ -110,9 +110,9 @@ class LineSearch:
         """Return the first feasible point, of ever shorter steps, at which the merit function has fallen enough."""
         model = self.model
         slope = merit_slope(model, at, end)
-        allowed = _violation_cost(model, at, end) + cost_round_off(model, at)
+        allowed = violation_cost(model, at, end) + cost_round_off(model, at)
         failure: NoState | None = None
-        for length in _LENGTHS:
+        for length in LENGTHS:
             try:
                 trial = self.steps.restore_feasibility(at.towards(end, length))
             except NoState as error:
@@ -121,8 +121,8 @@ class LineSearch:
                 if not self.failures_left:
                     break
                 continue
-            change = model.cost_change(at, trial) + _violation_cost(model, trial, end)
-            if change <= allowed + _SUFFICIENT_DECREASE * length * slope:
+            change = model.cost_change(at, trial) + violation_cost(model, trial, end)
+            if change <= allowed + SUFFICIENT_DECREASE * length * slope:
                 return trial
         keys = model.equation.keys
         if isinstance(failure, Inadmissible):

@@ -8,6 +8,7 @@ need none, and trusts them for as long as they shrink. What they find is then te
 """
 
 import contextlib
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,7 @@ from dcp.solvers.sqp.curvature import least_curvature
 from dcp.solvers.sqp.first_point import first_point, optimum_at_rest
 from dcp.solvers.sqp.full_steps import NEAR, follow_full_steps
 from dcp.solvers.sqp.line_search import LineSearch, cost_round_off, merit_slope
+from dcp.solvers.sqp.reduced import minimize_in_the_controls, needs_reduced_steps
 from dcp.solvers.sqp.steps import LOOSE, Steps
 
 _MAX_ROUNDS = 60
@@ -34,6 +36,10 @@ _RELAXATIONS = (0.0, 0.5, 0.9, 0.99)
 """The shares of the state's excess over its bounds that a step may leave, if its problem can do no better."""
 _CLEARLY = 1e4
 """Full steps end at the solver's tolerance. Their cost is higher only if it is so by this multiple of round-off."""
+_CLOSE = 1e-3
+"""If full steps fail after a first one below this relative size, approximate matrices are to blame."""
+_MOST_ERROR = 0.3
+"""Approximate matrices are refined if they miss the state's change along a step by more than this share."""
 _PUSH = 1e-2
 """The relative change of the state by which a saddle point is left."""
 _FAILURES_AFTER_A_DOUBT = 2
@@ -78,7 +84,10 @@ class SQP:
             return resting
         self.steps.start = start
         try:
-            found = self._iterate_from(*first_point(self.steps, start))
+            if needs_reduced_steps(self.model):
+                found = self._in_little_memory()
+            else:
+                found = self._iterate_from(*first_point(self.steps, start))
         except SolverError:
             if self._doubtful is None:
                 raise
@@ -89,6 +98,14 @@ class SQP:
             warn(doubt)
         return found._replace(counts=self.steps.counts, abandoned=list(dict.fromkeys(self.steps.abandoned)))
 
+    def _in_little_memory(self) -> Optimum | None:
+        """Return a solution by steps in the controls alone; None if it is doubtful. Its curvature is not tested."""
+        found = minimize_in_the_controls(self.steps)
+        if self._is_first_branch(found.iterate):
+            return found
+        self._doubtful = (found, _OTHER_BRANCH)
+        return None
+
     def _iterate_from(self, at: Iterate, feasible: bool) -> Optimum | None:
         """Go from a first point to a minimum. Return None if the doubtful solution is the best that can be found.
 
@@ -98,6 +115,9 @@ class SQP:
         max_rounds = _MAX_ROUNDS_WITH_TERMS if self.model.has_further_terms else _MAX_ROUNDS
         for _ in range(max_rounds):
             step_end, is_relaxed = self._descent_step(at, feasible)
+            while feasible and self._has_misled(at, step_end.iterate):
+                self.steps.refine(is_needed=True, levels=2)
+                step_end, is_relaxed = self._descent_step(at, feasible)
             found = None if is_relaxed else self._solution_beyond(at, feasible, step_end)
             if found is not None:
                 found, doubt = self._tested(found)
@@ -130,6 +150,12 @@ class SQP:
             "Is the term differentiable?"
         )
 
+    def _has_misled(self, at: Iterate, end: Iterate) -> bool:
+        """Tell whether the step from a feasible point is poor because its Jacobian is approximate."""
+        if not self.steps.spread:
+            return False
+        return self.steps.error > _MOST_ERROR or merit_slope(self.model, at, end) > cost_round_off(self.model, at)
+
     def _descent_step(self, at: Iterate, feasible: bool) -> tuple[Optimum, bool]:
         """Return a step's end, and whether it relaxes the state's bounds. From a feasible point, it leads downhill.
 
@@ -150,17 +176,18 @@ class SQP:
             relaxation: The share of the point's excess over the state's bounds that the step may leave.
         """
         steps = self.steps
+        solve_qp = steps.solve_qp_at_feasible if feasible else steps.solve_qp_at
         is_curved = not self.model.equation.linear and steps.norm(at.z) > 0
         if not is_curved:  # as at first, without an adjoint
             steps.linearize(at)
-            return steps.solve_qp_at(at, self.step_accuracy, relaxation)
+            return solve_qp(at, self.step_accuracy, relaxation)
         with contextlib.suppress(SolverError):
             steps.linearize(at)
-            step_end = steps.solve_qp_at(at, self.step_accuracy, relaxation)
+            step_end = solve_qp(at, self.step_accuracy, relaxation)
             if not feasible or merit_slope(self.model, at, step_end.iterate) < 0:
                 return step_end
         steps.linearize(at, convex=True)
-        return steps.solve_qp_at(at, self.step_accuracy, relaxation)
+        return solve_qp(at, self.step_accuracy, relaxation)
 
     def _solution_beyond(self, at: Iterate, feasible: bool, step_end: Optimum) -> Optimum | None:
         """Return the solution of the optimality system that a step from `at` leads to; None if it leads to none yet.
@@ -174,6 +201,8 @@ class SQP:
         if self._doubtful is not None and not self.steps.size(at, step_end.iterate) < NEAR:
             return None  # full steps would only lead back to the doubtful solution
         found = follow_full_steps(self.steps, at, step_end)
+        if found is None and not self.steps.are_exact and self.steps.size(at, step_end.iterate) < _CLOSE:
+            self.steps.refine(is_needed=True, levels=2)
         if found is None or (feasible and self._costs_more(found.iterate, at)):
             return None
         return found
@@ -219,17 +248,22 @@ class SQP:
             with unrecorded_warnings():
                 curvature_ratio, self._downwards = least_curvature(self.steps, found)
             found = found._replace(curvature_ratio=curvature_ratio)
-            if not self.model.equation.is_monotone(found.iterate.y) and not self._is_first_branch(found.iterate):
+            if not self._is_first_branch(found.iterate):
                 return found, _OTHER_BRANCH
         return found, None if curvature_ratio > 0 else _SADDLE
 
     def _is_first_branch(self, at: Iterate) -> bool:
         """Tell whether Newton's method finds a point's state from a uniform one too, as `simulate` would."""
+        equation = self.model.equation
+        if equation.is_monotone(at.y):  # there is no other
+            return True
+        states = equation.states_by_node(at.u, self.steps.settings.solve_options(_SAME_STATE**2))
+        pairs = zip(states, np.split(at.y, len(self.model.misfit.loads)), strict=True)
         try:
-            y = self.steps.state(at.u, None, _SAME_STATE**2)
+            distance = math.hypot(*(self.steps.norm(y - own) for y, own in pairs))
         except NoState:
             return False
-        return self.steps.norm(y - at.y) <= _SAME_STATE * self.steps.state_scale(at.y)
+        return distance <= _SAME_STATE * self.steps.state_scale(at.y)
 
     def _beside_the_saddle(self, saddle: Iterate, downwards: Iterate) -> Iterate:
         """Return a feasible point a little way from a saddle point, in a direction in which the cost curves down.

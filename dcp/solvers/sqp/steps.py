@@ -1,29 +1,36 @@
 """SQP's steps. Each solves a QP: the linear-quadratic problem that agrees with the model at a point."""
 
 import math
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from dcp.errors import recorded_warnings, unrecorded_warnings
 from dcp.linalg.arena import Arena, in_arena, temporary_arena
-from dcp.linalg.matrices import dot
 from dcp.model.curvature import Curvature
+from dcp.model.equation import Approximation
 from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
 from dcp.model.settings import SolverSettings
 from dcp.model.state_newton import euclidean_norm
-from dcp.parallel import Array
+from dcp.parallel import Array, total
 from dcp.progress import phase
 from dcp.solvers.inequalities.preconditioners import whole_system_fits
 from dcp.solvers.optimum import IterationCounts, Optimum
 from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
-from dcp.solvers.subproblem import Subproblem
+from dcp.solvers.subproblem import Subproblem, optimum_options
 
 LOOSE = 1e-3
 """The accuracy of the first steps with a nonlinear state equation."""
 _FEASIBLE_ACCURACY = 1e-10
 """The relative accuracy of a feasible point's state."""
+_TRUE_ACCURACY = 1e-9
+"""The accuracy of the solves with the exact linearisation that correct an approximate one."""
+_RESOLVED = 1e-6
+"""A step must change the state by this share, to show the error of its matrices beside that of the feasible point."""
 _LEAST_STATE = 1e-6
 """A state counts as at least this share of the targets, when its changes are measured."""
 _NEED_AN_EXPLICIT_STATE = ("block", "direct", "surrogate")
@@ -53,8 +60,14 @@ class Steps:
         """The relative size of the last step, for the progress line."""
         self.linearization = model.equation.linear_part
         """The state equation's linearisation that the steps use."""
-        self.linearized_at = np.empty(0)
-        """The state at which `linearization` was made."""
+        self.approximation: Approximation | None = None
+        """The equation's approximate derivatives, if the steps use those."""
+        self.error = 0.0
+        """The share by which those have missed the state's change, in the last step from a feasible point."""
+        self._refinement = 0
+        self._approximated_at: weakref.ref[Array] | None = None
+        """The state at which `approximation` was made. The reference does not keep a trajectory alive."""
+        self._approximation_arena = in_arena(Arena())
         self._hessian = Curvature(model.misfit.M)
         self._hessian_arena = in_arena(Arena())
         self._number = 0
@@ -62,11 +75,11 @@ class Steps:
         """The Euclidean norm of a uniform state that is as large as the targets."""
 
     def _target_norm(self) -> float:
-        ones = np.ones(self.model.equation.size)
-        total_mass = dot(self.model.comm, ones, self.model.misfit.M.apply(ones))
+        size = self.model.equation.size
+        total_mass = self.model.misfit.squares(np.broadcast_to(1.0, size))
         if not total_mass:
             return 0.0
-        return self.norm(ones) * math.sqrt(2 * abs(self.model.cost_for_scales.constant) / total_mass)
+        return math.sqrt(2 * total(self.model.comm, size) * abs(self.model.cost_for_scales.constant) / total_mass)
 
     def norm(self, y: Array) -> float:
         """Return a state's Euclidean norm, or inf if it is not finite."""
@@ -78,10 +91,13 @@ class Steps:
 
     def size(self, old: Iterate, new: Iterate) -> float:
         """Return the relative size of a step: that of the controls or of the state, whichever is larger."""
+        return max(self.control_step_size(old.u, new.u, new.y), self.norm(new.y - old.y) / self.state_scale(new.y))
+
+    def control_step_size(self, old: Array, new: Array, y: Array) -> float:
+        """Return the relative size of a step of the controls. Those that are round-off at a state y count as larger."""
         metric = self.model.controls.metric
-        least = self.model.scales(new.y).negligible / self.settings.tolerance
-        control_scale = max(metric.norm(new.u), least) or 1.0
-        return max(metric.norm(new.u - old.u) / control_scale, self.norm(new.y - old.y) / self.state_scale(new.y))
+        least = self.model.scales(y).negligible / self.settings.tolerance
+        return metric.norm(new - old) / (max(metric.norm(new), least) or 1.0)
 
     def state(self, u: Array, guess: Array | None, accuracy: float = _FEASIBLE_ACCURACY) -> Array:
         """Return the state of some controls, or raise `NoState`. This may destroy the last step's linearisation.
@@ -106,13 +122,74 @@ class Steps:
         Args:
             convex: Whether to keep only the Hessian's convex part.
         """
-        self.linearization = self.model.equation.linearize(at.y, at.u)
-        self.linearized_at = at.y
+        equation = self.model.equation
+        self._hessian = Curvature(self.model.misfit.M)
         self._hessian_arena.close()
+        if self._approximated_at is None or self._approximated_at() is not at.y:
+            self._approximated_at = None
+            self.approximation = None
+            self.linearization = equation.linear_part
+            self._approximation_arena.close()
+            with self._approximation_arena.active():
+                self.approximation = equation.approximate(at.y, at.u, self._refinement)
+            self._approximated_at = weakref.ref(at.y)
+        if self.approximation is None:
+            self.linearization = equation.linearize(at.y, at.u)
+        else:
+            self.linearization = self.approximation.linearization
         with self._hessian_arena.active():
-            self._hessian = self.model.lagrangian_hessian(at, convex)
+            self._hessian = self.model.lagrangian_hessian(at, convex, self.approximation)
         if self._hessian.mixed is not None and self._needs_an_explicit_state():
             self._hessian = Curvature(self._hessian.M)
+
+    @property
+    def are_exact(self) -> bool:
+        """Whether the last `linearize` has made the exact derivatives, so that the steps converge quadratically."""
+        return self.approximation is None or self.approximation.is_exact
+
+    @property
+    def spread(self) -> float:
+        """About the largest relative error of an entry of the last `linearize`'s Jacobian. It is 0 if that is exact."""
+        return 0.0 if self.approximation is None else self.approximation.spread
+
+    def refine(self, is_needed: bool, levels: int = 1) -> None:
+        """Have the next `linearize` make better derivatives, if the last were not exact.
+
+        Args:
+            is_needed: Whether the steps fail without them, and are not just slow. If no finer ones fit into memory,
+                the exact ones are then recomputed in every sweep.
+            levels: How often to double their memory, as far as that fits.
+        """
+        if self.are_exact:
+            return
+        fitting = sum(self.model.equation.has_room_for(self._refinement + 1 + level) for level in range(levels))
+        self._refinement += max(fitting, int(is_needed))
+        self._approximated_at = None
+
+    def response(self, at: Iterate, change: Array) -> Array:
+        """Return the state's exact derivative at a point, along a change of the controls."""
+        linearization = self.model.equation.linearize(at.y, at.u)
+        options = self.settings.solve_options(_TRUE_ACCURACY)
+        return linearization.solve(linearization.control_load(change), options, overwrite=True)
+
+    def solve_qp_at_feasible(self, at: Iterate, accuracy: float, relaxation: float) -> Optimum:
+        """Return `solve_qp_at` for a feasible point, such that the cost's slope along the step is the true one.
+
+        With an approximate Jacobian that takes two solves with the exact one. The true adjoint gives the QP the true
+        gradient, and the end gets the state that the true linearisation predicts.
+        """
+        self.error = 0.0
+        if not self.spread:
+            return self.solve_qp_at(at, accuracy, relaxation)
+        options = self.settings.solve_options(_TRUE_ACCURACY)
+        end = self.solve_qp_at(self.model.with_adjoint(at.u, at.y, options, at.multipliers), accuracy, relaxation)
+        y = self.response(at, end.iterate.u - at.u)
+        change = max(self.norm(y), _RESOLVED * self.state_scale(at.y))
+        y += at.y
+        self.error = self.norm(y - end.iterate.y) / change
+        end = end._replace(iterate=replace(end.iterate, y=y))
+        self.start = end.as_start()
+        return end
 
     def _needs_an_explicit_state(self) -> bool:
         """Tell whether the steps must do without the Hessian's mixed term, with which the state is eliminated."""
@@ -135,7 +212,43 @@ class Steps:
         model = self.model.linearized(at, self.linearization, self._hessian)
         if relaxation:
             model = model.relaxed(at, relaxation)
+        with self._one_step():
+            subproblem = Subproblem(model, replace(self.settings, tolerance=accuracy), at if with_terms else None)
+            return self._noted(subproblem.solve_with_state(self.optimizer, self.start))
+
+    def solve_reduced_qp(self, at: Iterate, gradient: Array, accuracy: float) -> Optimum:
+        """Return the controls at the end of the step from a feasible point, with the last `linearize`'s matrices.
+
+        The QP has no loads on the state, and its optimum comes without one.
+
+        Args:
+            gradient: The derivative of the state's cost by the controls, at that point.
+            accuracy: The relative accuracy of the QP's controls.
+        """
+        model = self.model
         settings = replace(self.settings, tolerance=accuracy)
+        zeros = np.broadcast_to(0.0, model.equation.size)
+        with self._one_step():
+            M = self._hessian.M
+            for term in model.state_terms:
+                M = M.plus(term.hessian(at.y))
+            hessian = Curvature(M, self._hessian.mixed)
+            reduced = model.reduced_hessian(self.linearization, hessian, optimum_options(model, settings))
+            unloaded = replace(
+                model,
+                equation=model.equation.affine(self.linearization, zeros),
+                misfit=replace(model.misfit, M=M, constant=model.misfit.value(at.y)).with_load(zeros),
+                controls=replace(model.controls, r=model.controls.r + reduced.apply(at.u) - gradient),
+                physics=replace(model.physics, closed_loop=None),
+                state_terms=(),
+                mixed=hessian.mixed,
+            )
+            optimum = Subproblem(unloaded, settings, at).solve(self.optimizer, self.start)
+        return self._noted(optimum._replace(iterate=replace(optimum.iterate, y=np.empty(0), z=np.empty(0))))
+
+    @contextmanager
+    def _one_step(self) -> Iterator[None]:
+        """Show the block as the next step, hold its warnings back, and destroy its matrices at its end."""
         self._number += 1
         with (
             temporary_arena(),
@@ -143,8 +256,10 @@ class Steps:
             recorded_warnings() as self.last_warnings,
             phase("SQP step", self._number, change=self.last_change),
         ):
-            subproblem = Subproblem(model, settings, at if with_terms else None)
-            optimum = subproblem.solve_with_state(self.optimizer, self.start)
+            yield
+
+    def _noted(self, optimum: Optimum) -> Optimum:
+        """Count the work for a QP's optimum, and return that. The next QP will start from it."""
         self.counts += optimum.counts
         self.abandoned += optimum.abandoned
         self.start = optimum.as_start()

@@ -45,6 +45,8 @@ _SETTLED = 1e-8
 
 def can_project(sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> bool:
     """Tell whether a `GrowingProjection` can model these controls, and has the memory for it. This is collective."""
+    if not sweeps.solvers.keeps:  # each new state of the basis would take the assembly of all nodes' matrices
+        return False
     has_model = _is_dense(sweeps, curve_count) or suits_swept_model(M.comm, sweeps.schedule)
     return has_model and _room(sweeps, M, curve_count) >= _FEWEST_STATES
 

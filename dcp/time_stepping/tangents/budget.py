@@ -1,0 +1,47 @@
+"""For how many nodes a linearisation may hold matrices and factors."""
+
+import math
+
+from dcp.linalg.state_matrix import StateMatrix
+from dcp.parallel import total
+
+SMALL_BYTES = 2**26
+"""So much may always be held, on all ranks together. It is a small share of what the libraries take."""
+TRAJECTORIES = 4
+"""Beyond that, the matrices may take the memory of so many trajectories."""
+FEWEST_GROUPS = 3
+"""So many nodes' matrices are worth holding, if they fit. In 3D a node's factors outweigh a trajectory."""
+SPARE_SHARE = 0.25
+"""The share of all memory that the matrices may take, where fewer do not make SQP converge."""
+_SOLVER_BYTES = 2**18
+"""What a node's PETSc objects and its solver take however small they are. So their communicators suffice too."""
+_ENTRY_BYTES = 12
+_MATRICES = 4
+"""A node holds a Jacobian, a capacity and a Hessian, and its solver may copy the first."""
+
+
+def bytes_of_a_node(A: StateMatrix) -> float:
+    """Estimate the memory of one node's matrices and factors on all ranks, from a matrix like its Jacobian."""
+    entries = sum(block.getInfo()["nz_used"] for row in A.blocks for block in row)
+    rows = total(A.comm, A.sizes[-1])
+    fill = {1: 2.0, 2: math.log2(rows + 1) / 2, 3: rows ** (1 / 3) / 3}[A.dimension]  # of nested dissection
+    return _SOLVER_BYTES + _ENTRY_BYTES * entries * (_MATRICES + fill)
+
+
+def most_held(A: StateMatrix, nodes: int, memory: float, refinement: int = 0) -> int | None:
+    """Return for how many nodes matrices may be held; None if a refinement would take too much. This is collective.
+
+    Args:
+        A: The matrix of one node.
+        nodes: How many there are in time.
+        memory: The bytes that all ranks have together.
+        refinement: How often the count has been found too low. Each time doubles it.
+    """
+    each = bytes_of_a_node(A)
+    trajectory = 8 * nodes * total(A.comm, sum(A.sizes))
+    modest = max(max(SMALL_BYTES, TRAJECTORIES * trajectory) / each, FEWEST_GROUPS)
+    modest = max(int(min(modest, SPARE_SHARE * memory / each)), 1)
+    count = min(modest << refinement, nodes)
+    if count > modest and count * each > SPARE_SHARE * memory:
+        return None
+    return count
