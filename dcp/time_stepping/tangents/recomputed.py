@@ -5,6 +5,7 @@ it no longer preconditions them well.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -53,7 +54,7 @@ class _Assembly:
     def __init__(self, along: AlongTrajectory) -> None:
         self.along = along
         self._linearizations = _Recent(along.linearization)
-        self._capacities = _Recent(self._capacity)
+        self._capacities = _Recent(partial(_capacity, along))
 
     def linearization(self, node: int) -> MatrixLinearization:
         return self._linearizations.only([node])[0]
@@ -67,11 +68,12 @@ class _Assembly:
         matrices = self._capacities.only((earlier, node if changes_with_time else earlier) for earlier, _ in factors)
         return [Coupling(matrix, (pair,)) for matrix, pair in zip(matrices, factors, strict=True)]
 
-    def _capacity(self, nodes: tuple[int, int]) -> Mat:
-        """Return the capacity's matrix for one node's state, at another node's time."""
-        state, time = nodes
-        assert self.along.enthalpy is not None
-        return self.along.enthalpy.storage.matrix(self.along.states[state], time)
+
+def _capacity(along: AlongTrajectory, nodes: tuple[int, int]) -> Mat:
+    """Return the capacity's matrix for one node's state, at another node's time."""
+    state, time = nodes
+    assert along.enthalpy is not None
+    return along.enthalpy.storage.matrix(along.states[state], time)
 
 
 class _RecomputedNode(MatrixLinearization):
