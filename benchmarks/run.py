@@ -3,7 +3,7 @@
 usage: run.py [SECTION ...]
 
 The sections are factors, floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear,
-quasilinear, time, compiling and builds. The last one, ranks, is a table of its own, in counts. A part of factors is
+quasilinear, time, materials, compiling and builds. The last one, ranks, is a table of its own, in counts. A part of factors is
 named as in factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
 
 BENCH_PYTHON names another environment's Python, whose dcp is then measured in all sections but ranks.
@@ -161,6 +161,14 @@ def in_time() -> Iterator[Row]:
         yield Row(f"{name}: memory, in vectors of the control's size", extra, "from the peaks of those two")
 
 
+def real_materials() -> Iterator[Row]:
+    targets = {"furnace": 30, "radiating-mould": 40}
+    runs = timed("real_materials.py", [{"name": name} for name in targets])
+    for (name, target), run in zip(targets.items(), runs, strict=True):
+        detail = "{solve:.1f} s with {sweeps} sweeps, against {simulate:.1f} s; peak {gigabytes:.2f} GB".format(**run)
+        yield Row(f"{name}: a solve over its own simulate", run["solve"] / run["simulate"], detail, target)
+
+
 def compiling() -> Iterator[Row]:
     names = ("distributed", "dirichlet", "flux")
     for name, run in zip(names, in_turns([contestant("compiling.py", name, n=4) for name in names]), strict=True):
@@ -188,6 +196,7 @@ SECTIONS = {
     "nonlinear": nonlinear,
     "quasilinear": quasilinear,
     "time": in_time,
+    "materials": real_materials,
     "compiling": compiling,
     "builds": builds,
     "ranks": weak_scaling.table,

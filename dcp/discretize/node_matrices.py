@@ -66,7 +66,7 @@ class NodeMatrices:
             later.B, later._eliminated_B, later._replaced_B = later._coupling(formulation)
             if later.B.equal(self.B):  # a projection onto few states then takes it once
                 later.B = self.B
-        if moving.capacity:
+        if moving.capacity and not formulation.data.stores_enthalpy:
             later.C = later._capacity(formulation)
         if moving.weights:
             later.M = later.misfit_hessian(formulation)

@@ -119,7 +119,10 @@ def decouple(matrix: Mat, fixed: Array, value: float = 1.0) -> Mat:
 
 
 def add(a: Mat, b: Mat, factor: float = 1.0) -> Mat:
-    """Return a + factor b, as a new matrix."""
+    """Return a + factor b, as a new matrix.
+
+    Prefer this to `axpy`. If that changes a matrix's pattern, the arrays that it was made from are never freed.
+    """
     result = in_arena(a.copy())
     result.axpy(factor, b)
     return result

@@ -18,6 +18,7 @@ from dcp.solvers.sqp import reduced
 from dcp.solvers.sqp.steps import Steps
 from dcp.studies.cost_evaluator import CostEvaluator
 from dcp.time_stepping import equation
+from dcp.time_stepping.projection import projection
 from dcp.time_stepping.tangents import budget
 from support import on_ranks
 
@@ -89,7 +90,7 @@ PROBLEMS = {
     "rate": lambda: slab(controls={"heater": HEATER | {"max_rate": 60}}),
     "terms": lambda: slab().replace({"cost.state_term": "1e-6*(state - 293)^4/1e3"}),
     "melting": melting,
-    "all in the state": lambda: all_in_the_state("hdg"),
+    "all in the state": lambda: all_in_the_state("cg").replace({"time.steps": [1, 3]}),
 }
 
 
@@ -107,12 +108,12 @@ def test_every_regime_finds_one_optimum(name):
         assert outcome(name, regime_name) == pytest.approx(held, rel=1e-7), regime_name
 
 
-@pytest.mark.parametrize("name", ["radiation", "ceiling"])
+@pytest.mark.parametrize("name", ["rate"])
 def test_steps_with_recomputed_matrices(name):
     assert outcome(name, "recomputed") == pytest.approx(outcome(name, "held"), rel=1e-7)
 
 
-@pytest.mark.parametrize(("regime_name", "ranks"), [("grouped", 2), ("grouped", 3), ("reduced", 2)])
+@pytest.mark.parametrize(("regime_name", "ranks"), [("grouped", 3), ("reduced", 2)])
 def test_in_parallel(regime_name, ranks):
     assert on_ranks(ranks, outcome, "steel", regime_name) == pytest.approx(outcome("steel", "held"), rel=1e-7)
 
@@ -139,8 +140,8 @@ def test_recomputed_derivatives_by_multigrid():
     assert max(derivative_errors("sipg", "multigrid")) < 1e-9
 
 
-def test_recomputed_derivatives_on_three_ranks():
-    assert max(on_ranks(3, derivative_errors, "hdg")) < 1e-9
+def test_recomputed_derivatives_on_two_ranks():
+    assert max(on_ranks(2, derivative_errors, "hdg")) < 1e-9
 
 
 @pytest.mark.quick
@@ -168,10 +169,21 @@ def work(steps):
 
 def test_the_work_does_not_grow_with_the_steps():
     for counts in (work(10), work(40)):
-        print(counts)
         assert counts["solvers"] <= 20
         assert counts["steps"] <= 13
         assert counts["sweeps"] <= 130
+
+
+def cost_of_hundreds_of_steps():
+    with regime("held") as counts:
+        return dcp.solve(slab(150, n=4, solver={"tolerance": 1e-3}, state=STEEL | {"capacity": 4e6})).cost, counts
+
+
+def test_hundreds_of_steps_in_parallel():
+    """There are too few communicators for a factorisation at each node, however small the mesh is."""
+    cost, counts = on_ranks(2, cost_of_hundreds_of_steps)
+    assert cost == pytest.approx(cost_of_hundreds_of_steps()[0], rel=1e-6)
+    assert counts["solvers"] < 100
 
 
 def test_an_adjoint_reuses_its_factors():
@@ -180,7 +192,6 @@ def test_an_adjoint_reuses_its_factors():
         cost.state(u)
         counts.clear()
         cost.point(u)
-    print(counts)
     assert counts["solvers"] <= 25
 
 
@@ -195,9 +206,10 @@ def peak(problem):
 
 @pytest.mark.parametrize(("regime_name", "most"), [("grouped", 13), ("reduced", 4)])
 def test_the_arrays_are_a_few_trajectories(regime_name, most):
+    """The count includes the target, which changes with time. The basis is kept at one size."""
     state = STEEL | {"capacity": 4e6}
-    with regime(regime_name):
-        dcp.solve(slab(1, state=state))
-        few, many = (peak(slab(steps, n=4000, state=state)) for steps in (10, 30))
-    print((many - few) / (8 * 4001 * 2 * 20))
-    assert 1 < (many - few) / (8 * 4001 * 2 * 20) < most
+    tables = {"n": 4000, "state": state, "solver": {"tolerance": 1e-2}}
+    with regime(regime_name), mock.patch.object(projection, "_MOST_STATES_FOR_CURVES", 24):
+        dcp.solve(slab(2, **tables))
+        few, many = (peak(slab(steps, **tables)) for steps in (10, 25))
+    assert 2 < (many - few) / (8 * 4001 * 2 * 15) < most

@@ -218,8 +218,9 @@ class NodeTerms:
             return jacobian
         ((block,),) = jacobian.blocks
         free = self.free_rows.astype(float)
-        scale(block, free, np.ones(len(free))).axpy(1.0, lifting.matrix)
-        return jacobian
+        whole = add(scale(block, free, np.ones(len(free))), lifting.matrix)
+        release(block)
+        return replace(jacobian, blocks=[[whole]])
 
     def curvature(self, at: Iterate, part: CurvaturePart) -> Curvature:
         parts = self._parts
@@ -231,8 +232,8 @@ class NodeTerms:
         if parts.residual is None or part == "convex":
             return Curvature(Sparse(by_state), is_mass=True)
         of_data, P = parts.residual.hessians(at)
-        M = Sparse(of_data)
-        of_data.aypx(-1.0, by_state)
+        M = Sparse(add(by_state, of_data, -1.0))
+        release(of_data)
         release(by_state)
         if P is not None:
             P.scale(-1.0)

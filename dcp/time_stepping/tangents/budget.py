@@ -11,6 +11,8 @@ TRAJECTORIES = 4
 """Beyond that, the matrices may take the memory of so many trajectories."""
 FEWEST_GROUPS = 3
 """So many nodes' matrices are worth holding, if they fit. In 3D a node's factors outweigh a trajectory."""
+_MOST_GROUPS = 16
+"""If not all nodes are held, no more groups than these at first. Each adds to the work of a surrogate's projection."""
 SPARE_SHARE = 0.25
 """The share of all memory that the matrices may take, where fewer do not make SQP converge."""
 _SOLVER_BYTES = 2**18
@@ -41,6 +43,8 @@ def most_held(A: StateMatrix, nodes: int, memory: float, refinement: int = 0) ->
     trajectory = 8 * nodes * total(A.comm, sum(A.sizes))
     modest = max(max(SMALL_BYTES, TRAJECTORIES * trajectory) / each, FEWEST_GROUPS)
     modest = max(int(min(modest, SPARE_SHARE * memory / each)), 1)
+    if modest < nodes:
+        modest = min(modest, _MOST_GROUPS)
     count = min(modest << refinement, nodes)
     if count > modest and count * each > SPARE_SHARE * memory:
         return None
