@@ -174,16 +174,18 @@ def test_the_work_does_not_grow_with_the_steps():
         assert counts["sweeps"] <= 130
 
 
-def cost_of_hundreds_of_steps():
-    with regime("held") as counts:
-        return dcp.solve(slab(150, n=4, solver={"tolerance": 1e-3}, state=STEEL | {"capacity": 4e6})).cost, counts
+def slope_after_hundreds_of_steps():
+    problem = slab(200, n=4, state=STEEL | {"capacity": 4e6})
+    with regime("held") as counts, contextlib.closing(CostEvaluator(problem)) as cost:
+        gradient = cost.smooth_gradient(np.full(cost.model.controls.size, 8e4))
+        return cost.model.comm.allreduce(float(gradient.sum())), counts["solvers"]
 
 
 def test_hundreds_of_steps_in_parallel():
     """There are too few communicators for a factorisation at each node, however small the mesh is."""
-    cost, counts = on_ranks(2, cost_of_hundreds_of_steps)
-    assert cost == pytest.approx(cost_of_hundreds_of_steps()[0], rel=1e-6)
-    assert counts["solvers"] < 100
+    slope, solvers = on_ranks(2, slope_after_hundreds_of_steps)
+    assert slope == pytest.approx(slope_after_hundreds_of_steps()[0], rel=1e-8)
+    assert solvers < 150
 
 
 def test_an_adjoint_reuses_its_factors():

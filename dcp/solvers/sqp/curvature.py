@@ -69,7 +69,8 @@ def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | No
     direction = Iterate(u, steps.response(at, u), np.empty(0))
     if not steps.are_exact:  # the eigenvector's error enters the exact quotient only by its square
         exact = replace(linear, misfit=replace(model.misfit, M=model.lagrangian_hessian(at, convex=True).M))
-        (convex_part,) = _in_H(sensitivity_model(exact, optimum), direction, [direction])
+        unheld = replace(sensitivity_model(exact, optimum), row_penalties=None)  # the exact state misses the rows
+        (convex_part,) = _in_H(unheld, direction, [direction])
         theta = max(-_product(comm, rest.apply(direction.y, u), direction) / convex_part, 0.0)
     return 1 - theta, direction if theta > 1 else None
 
@@ -82,6 +83,10 @@ def _product(comm: Comm, loads: tuple[Array, Array], change: Iterate) -> float:
 def _in_H(changes: Model, change: Iterate, others: list[Iterate]) -> list[float]:
     """Return the scalar products of a change with others, in the Hessian of the convex problem for the changes."""
     loads = (changes.misfit.M.apply(change.y), changes.controls.metric.N.apply(change.u))
+    rows = changes.inequalities
+    if rows is not None and changes.row_penalties is not None:
+        forces = changes.row_penalties * rows.changes(change.y, change.u)
+        loads = (rows.add_state_load(loads[0], forces), rows.add_control_gradient(loads[1], forces))
     return [_product(changes.comm, loads, other) for other in others]
 
 
