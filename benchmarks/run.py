@@ -3,8 +3,8 @@
 usage: run.py [SECTION ...]
 
 The sections are factors, floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear,
-quasilinear, time, materials, compiling and builds. The last one, ranks, is a table of its own, in counts. A part of factors is
-named as in factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
+quasilinear, time, materials, compiling and builds. The last one, ranks, is a table of its own, in counts. A part of
+factors is named as in factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
 
 BENCH_PYTHON names another environment's Python, whose dcp is then measured in all sections but ranks.
 NGSOLVE_PYTHON names one that has NGSolve.
