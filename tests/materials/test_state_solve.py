@@ -178,3 +178,10 @@ def test_a_diffusion_that_jumps_with_the_state():
         dcp.simulate(wall("cg", "where(state < 400, 40, 10)", 293, 600, n=32))
     state = dcp.simulate(wall("cg", "25 - 15*tanh((state - 400)/2)", 293, 600, n=32)).probe([0.5])["state"]
     assert state == approx(293 + (40 * 107 + 10 * 200) / 2 / 40, abs=0.5)
+
+
+def test_a_state_may_decay_to_nothing():
+    """The round-off of exp(state) − 1 and of the enthalpy does not decay with it."""
+    problem = wall("cg", "1 + state", 0, 0, nonlinearity="exp(state) - 1")
+    result = dcp.simulate(in_time(problem, 40, 40, capacity="2 + state", initial=3))
+    assert np.abs(result.probe(X)["state"]).max() < 1e-13
