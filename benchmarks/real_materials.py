@@ -10,7 +10,7 @@ from workloads import peak_gigabytes
 
 RADIATING = {
     "state.diffusion": {"steel": "k_steel*(1 - 5e-4*(state - ambient))", "rest": "k_cartridge"},
-    "state.upper": 490,
+    "state.upper": 505,
     **{f"boundary.{side}.nonlinearity": "0.8*5.67e-8*(state^4 - ambient^4)" for side in ("face", "rest")},
 }
 PROBLEMS = {"furnace": ("furnace", {}), "radiating-mould": ("mould-heat-up", RADIATING)}

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import dcp
+from dcp.discretize import discretization
 from dcp.linalg.arena import temporary_arena
 from dcp.linalg.state_solver import StateSolver
 from dcp.model.iterate import Iterate
@@ -22,7 +23,6 @@ from dcp.time_stepping.projection import projection
 from dcp.time_stepping.tangents import budget
 from support import on_ranks
 
-LEAN = ("grouped", "recomputed", "reduced")
 HEATER = {"kind": "neumann", "region": "left", "space": "constant", "lower": 0, "upper": 2e5}
 STEEL = {"capacity": "3.5e6 + 3e3*(state - 293)", "diffusion": "53 - 0.03*(state - 293)", "initial": 293}
 RADIATION = {"right": {"nonlinearity": "0.8*5.67e-8*(state^4 - 293^4)"}}
@@ -175,17 +175,17 @@ def test_the_work_does_not_grow_with_the_steps():
 
 
 def slope_after_hundreds_of_steps():
-    problem = slab(200, n=4, state=STEEL | {"capacity": 4e6})
+    problem = slab(130, n=4, state=STEEL | {"capacity": 4e6})
     with regime("held") as counts, contextlib.closing(CostEvaluator(problem)) as cost:
         gradient = cost.smooth_gradient(np.full(cost.model.controls.size, 8e4))
         return cost.model.comm.allreduce(float(gradient.sum())), counts["solvers"]
 
 
 def test_hundreds_of_steps_in_parallel():
-    """There are too few communicators for a factorisation at each node, however small the mesh is."""
+    """So many nodes share their factors however small the mesh is, as MPI has few communicators."""
     slope, solvers = on_ranks(2, slope_after_hundreds_of_steps)
     assert slope == pytest.approx(slope_after_hundreds_of_steps()[0], rel=1e-8)
-    assert solvers < 150
+    assert solvers < 100
 
 
 def test_an_adjoint_reuses_its_factors():
@@ -195,6 +195,24 @@ def test_an_adjoint_reuses_its_factors():
         counts.clear()
         cost.point(u)
     assert counts["solvers"] <= 25
+
+
+def with_room_for(trajectories, problem):
+    size = trajectories * 8 * 7 * 12
+    with mock.patch.object(discretization, "available_memory", lambda _: (size, None)):
+        return dcp.solve(problem)
+
+
+def test_short_memory_takes_the_steps_in_the_controls():
+    lean, ample = (with_room_for(count, PROBLEMS["radiation"]()) for count in (5, 1e9))
+    assert lean.cost == pytest.approx(ample.cost, rel=1e-9)
+    assert ample.levels[0]["curvature"] > 0
+    assert lean.levels[0].get("curvature") is None
+
+
+def test_short_memory_refuses_a_ceiling():
+    with pytest.raises(dcp.InputError, match=r"at least 20 states .* room for 5"):
+        with_room_for(5, PROBLEMS["ceiling"]())
 
 
 def peak(problem):

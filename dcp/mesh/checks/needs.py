@@ -26,6 +26,8 @@ _BOUNDED_HISTORY_BYTES = 184
 """Takes the place of `_HISTORY_BYTES` for a field with bounds or a sparsity term."""
 _TRAJECTORY_BYTES = 16
 """For each of the state's unknowns at each node in time: its value and the adjoint's."""
+_BOUND_BYTES = 16
+"""For each of those, with bounds on the state or on its rate: their lower and upper ends. A simulation has them too."""
 _NODE_BYTES = 2_000
 """For each node in time: its loads and figures, however small the mesh is."""
 _TABLE_BYTES = 32
@@ -94,7 +96,10 @@ def _unknowns_per_cell(problem: Problem, cell: ufl.Cell, facets_per_cell: float)
 
 
 def trajectory_needs(problem: Problem, cell_type: str, cells: Decimal) -> list[Need]:
-    """Return what the state and the adjoint need at all nodes in time; nothing for a steady problem."""
+    """Return what the state and the adjoint need at all nodes in time; nothing for a steady problem.
+
+    A nonlinear equation needs no more, as its optimiser takes steps that hold only these where memory is short.
+    """
     spec = spec_of(problem)
     if spec.settings.time is None:
         return []
@@ -103,7 +108,9 @@ def trajectory_needs(problem: Problem, cell_type: str, cells: Decimal) -> list[N
     else:  # two cells share each facet
         cell = ufl.Cell(cell_type)
         unknowns = _unknowns_per_cell(problem, cell, facets_per_cell=cell.num_facets / 2)
-    memory = _time_nodes(problem) * (_NODE_BYTES + _TRAJECTORY_BYTES * cells * Decimal(unknowns))
+    state = spec.settings.state
+    each = _TRAJECTORY_BYTES + _BOUND_BYTES * (state.bounded + (state.max_rate is not None))
+    memory = _time_nodes(problem) * (_NODE_BYTES + each * cells * Decimal(unknowns))
     steps = Decimal(sum(spec.settings.time.interval_steps))
     what = f"{readable_count(steps)} time steps on {readable_count(cells)} cells"
     return [Need(what, _FEWER_STEPS, memory, unknowns=Decimal(), entries=Decimal())]

@@ -9,7 +9,7 @@ import contextlib
 
 import numpy as np
 
-from dcp.errors import SolverError
+from dcp.errors import InputError, SolverError
 from dcp.linalg.matrices import dot
 from dcp.model.iterate import Iterate
 from dcp.model.model import Model
@@ -23,7 +23,13 @@ from dcp.solvers.sqp.steps import LOOSE, Steps
 
 TRAJECTORIES_OF_FULL_STEPS = 24
 """The memory that full steps should find, in trajectories: twice their own, which leaves room for all else."""
+_TRAJECTORIES_WITH_BOUNDS = 20
+"""Full steps with bounds on the state hold about 26 trajectories. With room for less than this they surely fail."""
 _MAX_STEPS = 100
+_POOR = 0.7
+"""A step is poor if it is longer than this share of the last."""
+_MOST_POOR_STEPS = 6
+"""After so many, better derivatives are worth recomputing them. Far from the minimum a few are usual with any."""
 _ADJOINT_ACCURACY = 1e-11
 _TINY_STEP = 1e-4
 """A step below this share of the controls is taken whole, as the error of the states would blur the cost's change."""
@@ -32,10 +38,17 @@ _ROUND_OFF = 1e-6
 
 
 def needs_reduced_steps(model: Model) -> bool:
-    """Tell whether full steps would not fit into memory, and these can stand in. Bounds on the state rule them out."""
-    if model.inequalities is not None and model.inequalities.bound_the_state:
-        return False
-    return model.equation.trajectories_that_fit() < TRAJECTORIES_OF_FULL_STEPS
+    """Tell whether these steps must stand in for full ones. Bounds on the state rule them out, so refuse those then."""
+    fitting = model.equation.trajectories_that_fit()
+    if model.inequalities is None or not model.inequalities.bound_the_state:
+        return fitting < TRAJECTORIES_OF_FULL_STEPS
+    if fitting < _TRAJECTORIES_WITH_BOUNDS:
+        raise InputError(
+            "state: with bounds on the state or its rate, a nonlinear equation needs the memory of at least "
+            f"{_TRAJECTORIES_WITH_BOUNDS} states over all time steps, and there is room for {int(fitting)}. "
+            "Use fewer time steps or a coarser mesh, or more memory."
+        )
+    return False
 
 
 def minimize_in_the_controls(steps: Steps) -> Optimum:
@@ -49,6 +62,7 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
     accuracy = max(LOOSE, tolerance)
     size = rate = 1.0
     moved = np.inf
+    poor_steps = 0
     for _ in range(_MAX_STEPS):
         model.equation.linearize(at.y, at.u)  # the equation lets go of the last state
         with_adjoint = model.with_adjoint(at.u, at.y, options, at.multipliers)
@@ -59,7 +73,10 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
             if residuals.meet(tolerance):
                 return last._replace(iterate=with_adjoint, residuals=residuals, scales=scales)
         if steps.approximation is None or moved > NEAR or rate > SLOW:  # an exact linearisation has gone with its state
-            if moved <= NEAR:
+            if poor_steps >= _MOST_POOR_STEPS:
+                steps.refine(is_needed=True)
+                poor_steps = 0
+            elif moved <= NEAR:
                 steps.refine(is_needed=False)
             steps.linearize(with_adjoint)
             moved = 0.0
@@ -73,6 +90,7 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
         rate = min(size / last_size, 1.0) if last_size else 0.0
         at, length = _next_point(steps, at, last.iterate, slope, size)
         moved += length * size
+        poor_steps += rate > _POOR
         if length < 1:
             last = None
     raise SolverError(
