@@ -81,7 +81,7 @@ def _changes(along: AlongTrajectory) -> Array:
     Nothing is assembled but those products. The capacity counts by itself, as the diffusion would hide it in A.
     """
     comm = along.linear_part.comm
-    probe = 2 * np.random.default_rng(comm.rank).random(along.states.shape[1]) - 1
+    probe = np.random.default_rng(comm.rank).uniform(-1, 1, len(along.states[0]))
     changes = np.zeros(along.grid.count)
     last: list[Array] = []
     for number, node in enumerate(along.nodes):
