@@ -27,8 +27,10 @@ _LEAST_MULTIPLIER = 1e-3
 """The penalty is at least that for a multiplier of this share of the controls' cost."""
 _NEGLIGIBLE = 1e-10
 """A multiplier below this share of the largest is 0."""
-_TRIAL_STEPS = 8
+_TRIAL_STEPS = 12
 """Active-set steps from one guess."""
+_FEW_CHANGES = 20
+"""They are given up once a step changes twice as many constraints as an earlier one did, plus so many."""
 _UPDATES = 6
 """The most updates of the multipliers for one active set."""
 _SAFETY = 0.01
@@ -186,7 +188,7 @@ class _ActiveSetSteps:
                 return replace(point, guess=found, multipliers=point.multipliers * ~pulls)
 
             changes = row_changes + total(comm, moves)
-            if not changes or changes > 2 * fewest_changes + 4:
+            if not changes or changes > 2 * fewest_changes + _FEW_CHANGES:
                 return None
             fewest_changes = min(fewest_changes, changes)
             sides = sides * ~released + np.sign(excess) * broken

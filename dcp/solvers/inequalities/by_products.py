@@ -25,7 +25,7 @@ _ROUND_OFF = 1e-12
 """CG cannot reduce a residual to less than this share."""
 _FEW_DIGITS = 1e-3
 """A residual that has fallen to this share will do, if round-off in the preconditioner then stops CG."""
-_CHEAP_FACTORS = 4_000
+_CHEAP_FACTORS = 1_500
 """The state's unknowns at all times up to which the whole system's factors are faster than a feedback, in 2D and 3D."""
 _RESPONSE_ACCURACY = 1e-6
 """The share of its load that a response to penalties may leave as a residual."""
