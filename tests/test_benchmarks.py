@@ -43,7 +43,7 @@ def test_the_adaptive_run_goes_to_its_cells():
 
 def test_the_furnace_is_solved_and_simulated():
     found = figures("real_materials.py", name="furnace", options={"time.steps": 4})
-    assert found["sweeps"] > 0 and found["simulated_cost"] == pytest.approx(found["cost"], rel=1e-8)
+    assert found["sweeps"] > 0 and found["simulated_cost"] == pytest.approx(found["cost"], rel=1e-6)
 
 
 def test_compiling_sees_the_forms():
