@@ -263,4 +263,7 @@ class Steps:
         self.counts += optimum.counts
         self.abandoned += optimum.abandoned
         self.start = optimum.as_start()
+        if optimum.abandoned and optimum.plan.algorithm == "reduced" and self._hessian.mixed is not None:
+            # What has failed lacks the mixed term. Near the solution it would pass its check, and lead away again.
+            self.settings = replace(self.settings, algorithm="reduced")
         return optimum
