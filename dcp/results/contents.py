@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from dcp.levels import ControlFigures, Level, ObservationFigures
-from dcp.results.knots import knots_of
 
 type Summary = Mapping[str, Any]
 """The document that result.json holds."""
@@ -21,6 +20,13 @@ def controls_of(level: Level) -> dict[str, ControlFigures]:
     if "controls" in level:
         return level["controls"]
     return {"control": level["control"]}
+
+
+def knots_of(level: Level) -> dict[str, dict[str, list[float]]]:
+    """Return the times `t` of the knots and the figures there, by the name of each control that has knots."""
+    if "history" not in level:
+        return {}
+    return level["history"].get("knots", {})
 
 
 def is_against_finest(summary: Summary) -> bool:

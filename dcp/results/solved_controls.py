@@ -9,10 +9,10 @@ import numpy as np
 from dcp.levels import TimeFigures
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.results.contents import controls_of, grids_by_name, kind_of
+from dcp.results.contents import controls_of, grids_by_name, kind_of, knots_of
 from dcp.results.datasets import merged_grid
 from dcp.results.fields import Fields
-from dcp.results.knots import between_knots, knots_of
+from dcp.results.knots import between_knots
 from dcp.results.moments import Moment, control_table_at, grid_at, moment_at
 from dcp.results.time_steps import step_edges
 

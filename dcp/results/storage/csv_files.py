@@ -10,8 +10,8 @@ from dcp.errors import InputError
 from dcp.markup import as_csv
 from dcp.measured.tables.csv_header import find_axes, time_certainty
 from dcp.parallel import Array, Comm, collectively
-from dcp.results.contents import Summary, curves_of, sensors_over_time
-from dcp.results.knots import between_knots, knots_of
+from dcp.results.contents import Summary, curves_of, knots_of, sensors_over_time
+from dcp.results.knots import between_knots
 from dcp.results.storage.sensor_csv import sensors_as_csv
 from dcp.results.storage.shared_file import append_in_rank_order, write_through
 

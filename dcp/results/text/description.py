@@ -14,12 +14,12 @@ from dcp.results.contents import (
     curves_of,
     field_controls_of,
     is_final,
+    knots_of,
     node_frames,
     observations_with_target,
     observed_values,
     sensor_names,
 )
-from dcp.results.knots import knots_of
 from dcp.results.run_clock import PARTS
 from dcp.results.time_steps import intervals_of, node_weights
 

@@ -12,13 +12,14 @@ from dcp.parallel import Array
 from dcp.results.contents import (
     Summary,
     drawn_as_curves,
+    knots_of,
     node_frames,
     observations_with_target,
     observed_values_over_time,
     sensor_names,
     sensors_over_time,
 )
-from dcp.results.knots import between_knots, knots_of
+from dcp.results.knots import between_knots
 from dcp.results.pictures.graphs import graph_parts as parts
 from dcp.results.pictures.picture import Picture, as_text, new_figure, wrapped_label
 from dcp.results.time_steps import step_edges
