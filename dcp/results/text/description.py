@@ -21,7 +21,7 @@ from dcp.results.contents import (
     sensor_names,
 )
 from dcp.results.run_clock import PARTS
-from dcp.results.time_steps import intervals_of, node_weights
+from dcp.results.time_intervals import intervals_of, node_weights
 
 _ROUND_OFF = 1e-6
 """A control passes its nodes' range if it does so by more than this share of its size."""
@@ -244,7 +244,7 @@ def _control_entries(level: Level) -> Iterator[Entry]:
         prefix = f"{name}: " if needs_names else ""
         if name in curves:
             values = level["history"]["controls"][name]["value"][node_frames(level)]
-            mean = fmean(values, node_weights(level["time"]).tolist())
+            mean = fmean(values, node_weights(level["time"]))
             yield Entry("curve", prefix + _curve_text(control, mean, has_knots=name in knots_of(level)))
         else:
             yield Entry("control", f"{prefix}{_RANGE.format(**control)}, integral {control['integral']:.6g}")
