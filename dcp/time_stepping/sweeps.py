@@ -100,9 +100,9 @@ class Sweeps:
         Args:
             solve_node: Returns the state at a node, given its number and the source that the earlier states leave.
         """
-        return self._march(lambda node, _, left: solve_node(node, left))
+        return self.march_forth(lambda node, _, left: solve_node(node, left))
 
-    def _march(self, solve_node: Callable[[int, Stage, Array], Array]) -> Iterator[Array]:
+    def march_forth(self, solve_node: Callable[[int, Stage, Array], Array]) -> Iterator[Array]:
         """Sweep forward as `march` does, and hand `solve_node` the node's stage as well."""
         recent: dict[int, Array] = {}
         for nodes in self.steps(backward=False):
@@ -122,7 +122,7 @@ class Sweeps:
         def solve_node(node: int, stage: Stage, left: Array) -> Array:
             return self.solvers.solve(stage.A, load_at(node) + left, transpose=False)
 
-        return self._march(solve_node)
+        return self.march_forth(solve_node)
 
     def backward(self, load_at: LoadAt) -> Iterator[tuple[int, Array]]:
         """Solve the transpose of `forward` from the last node to the first, and yield each node with its adjoint.
@@ -132,11 +132,23 @@ class Sweeps:
         Args:
             load_at: Gives the adjoint's load at the node of this number, without its weight in time.
         """
+
+        def solve_node(node: int, stage: Stage, left: Array | float) -> Array:
+            return self.solvers.solve(stage.A, load_at(node) + left, transpose=True)
+
+        return self.march_back(solve_node)
+
+    def march_back(self, solve_node: Callable[[int, Stage, Array | float], Array]) -> Iterator[tuple[int, Array]]:
+        """Sweep backward, and yield each node with its adjoint.
+
+        Args:
+            solve_node: Returns a node's adjoint, given its number, its stage and the load that the later ones leave.
+        """
         pending: dict[int, Array] = {}
         for nodes in self.steps(backward=True):
             for node in nodes:
                 stage = self.stages[node]
-                z = self.solvers.solve(stage.A, load_at(node) + pending.pop(node, 0.0), transpose=True)
+                z = solve_node(node, stage, pending.pop(node, 0.0))
                 self._pass_back(z, node, stage, pending)
                 yield node, z
 

@@ -1,10 +1,12 @@
 """Bounds on the state in time, and on the rates of the state and the controls."""
 
+import re
+
 import numpy as np
 import pytest
 
 import dcp
-from dcp.solvers.inequalities import by_products, dense
+from dcp.solvers.inequalities import by_products, dense, optimizer
 from support import on_ranks
 
 pytestmark = pytest.mark.filterwarnings("ignore:the state undershoots")
@@ -147,6 +149,62 @@ def cost_of(case):
 def test_the_ranks_agree(case, ranks):
     alone = cost_of("field" if case == "feedback" else case)
     assert on_ranks(ranks, cost_of, case) == pytest.approx(alone, rel=1e-8)
+
+
+def steel(n, control, alpha):
+    """Return a steel plate whose target passes its ceiling of 380 K."""
+    return dcp.Problem(
+        mesh={"shape": "rectangle", "upper": [0.1, 0.05], "n": [2 * n, n]},
+        time={"end": 600, "steps": 6},
+        state={"capacity": 3.9e6, "diffusion": 15, "initial": 295, "upper": 380},
+        boundary={"rest": {"robin": 20, "ambient": 295}},
+        control=control,
+        cost={"target": "295 + 100*min(t/400, 1)*(0.5 + 5*x)", "alpha": alpha},
+    )
+
+
+FLUX = {"kind": "neumann", "region": "bottom", "lower": 0}
+STEEL = {
+    "flux": (FLUX, 1e-9),
+    "rate": (FLUX | {"max_rate": 1000}, 1e-9),
+    "knots": (FLUX | {"knots": 3}, 1e-9),
+    "source": ({"kind": "distributed"}, 1e-12),
+}
+
+
+def level_as_if_large(case):
+    """Return the figures from the solver that a finer mesh would get."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(optimizer, "response_model", lambda *_: None)
+        patch.setattr(by_products, "_CHEAP_FACTORS", 0)
+        level = level_of(steel(2, *STEEL[case]))
+    return {key: level[key] for key in ("cost", "state", "solver", "iterations")}
+
+
+@pytest.mark.parametrize(
+    "case, ranks, sweeps", [("flux", 2, 700), ("rate", 1, 700), ("knots", 2, 200), ("source", 1, 500)]
+)
+def test_fields_hold_a_discontinuous_state_in_few_sweeps(case, ranks, sweeps):
+    exact = level_of(steel(2, *STEEL[case]))
+    level = level_as_if_large(case) if ranks == 1 else on_ranks(ranks, level_as_if_large, case)
+    assert not level["solver"]["abandoned"]
+    assert level["iterations"]["sweeps"] <= sweeps
+    assert level["cost"] == pytest.approx(exact["cost"], rel=1e-8)
+    assert level["state"]["max"] == pytest.approx(380, abs=1e-6)
+    assert level["state"]["upper_multiplier"] == pytest.approx(exact["state"]["upper_multiplier"], rel=1e-6)
+
+
+def test_a_margin_keeps_the_ceiling_and_bounds_the_cost(monkeypatch):
+    problem = steel(2, {"kind": "distributed", "lower": 0}, 1e-12)
+    exact = level_of(problem)
+    monkeypatch.setattr(by_products, "_CHEAP_FACTORS", 0)
+    with pytest.warns(dcp.DcpWarning, match="falls short") as caught:
+        level = level_of(problem.replace({"solver.max_iterations": 1000}))
+    added = float(re.search(r"adds up to (\S+) to", " ".join(str(each.message) for each in caught))[1])
+    assert not level["solver"]["abandoned"]
+    assert 379.99 < level["state"]["max"] <= 380 + 1e-6
+    assert 0 < level["cost"] - exact["cost"] <= 1.05 * added < 1e-3 * exact["cost"]
+    assert level["state"]["upper_multiplier"] == pytest.approx(exact["state"]["upper_multiplier"], rel=1e-3)
 
 
 def test_only_no_heating_keeps_the_initial_value():

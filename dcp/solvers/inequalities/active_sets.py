@@ -2,6 +2,8 @@
 
 A step holds the active rows by an augmented Lagrangian. Unlike an elimination, that takes rows which repeat each other,
 as those of neighbouring nodes nearly do. It needs the cost to be convex only where the active constraints leave room.
+
+Where large penalties cannot be afforded, the answer is the end of a path that stays a little short of the bounds.
 """
 
 from dataclasses import replace
@@ -44,6 +46,17 @@ _LAST_GAP = 1e-17
 """At this gap the interior point itself is the answer."""
 _USABLE_GAP = 1e-9
 """From this gap on it is the answer too, if round-off stops the method."""
+_LEAST_STRAINED_GAP = 1e-4
+"""From this gap on, a path goes to its end even if its program is strained."""
+_FIRST_MARGIN = 1e-5
+"""The margin that it keeps otherwise. CG's steps may grow as the root of its inverse."""
+_MARGIN_GROWTH = 1.3
+_WIDEST_MARGIN = 1e-4
+"""Near the path's end the margin grows by that factor in each step, up to this, so that no row hovers at its edge."""
+_MARGIN_GAP = 1e-10
+"""The gap at which a path with a margin ends."""
+_MARGIN_RESIDUAL = 5e-5
+"""The relative length of a projected gradient step that such an end may leave."""
 _STALL = 10
 _USABLE_RATIO = 0.5
 _SLOWEST_RATIO = 0.99
@@ -73,6 +86,8 @@ def minimize(program: Program, start: Point, tolerance: float, counts: Iteration
         found = steps.settled(start, np.sign(start.multipliers))
         if found is not None:
             return found
+        if program.is_strained and _is_answer_with_margin(program, start):
+            return replace(start, margin=2 * _WIDEST_MARGIN)
     path = CentralPath(program, start)
     if path.count:
         return _along(path, steps)
@@ -80,6 +95,20 @@ def minimize(program: Program, start: Point, tolerance: float, counts: Iteration
     if found is None:
         raise NotConvex()
     return found
+
+
+def _is_answer_with_margin(program: Program, point: Point) -> bool:
+    """Tell whether a point is as good as the end of a path with a margin.
+
+    Two such ends differ, so the steps of a nonlinear solve would never settle if each took a new path.
+    """
+    comm = program.comm
+    distances = np.abs(point.values - program.ends(point.multipliers)) * (point.multipliers != 0)
+    excess = np.abs(program.excess(point.values))
+    if largest(comm, excess) > ACCURACY or largest(comm, distances) > 2 * _WIDEST_MARGIN:
+        return False
+    best = program.constraints.project(point.u - point.gradient / program.diagonal, program.diagonal).u
+    return program.norm(best - point.u) <= _MARGIN_RESIDUAL * program.size_of(point.u)
 
 
 def _along(path: CentralPath, steps: "_ActiveSetSteps") -> Point:
@@ -105,17 +134,23 @@ def _along(path: CentralPath, steps: "_ActiveSetSteps") -> Point:
         if path.length < _SHORT and path.defect > _LARGE_DEFECT and widenings < _MOST_WIDENINGS:
             widenings += 1
             path.widen(_WIDENING)
-        if path.gap <= due:
+        if path.margin and path.gap <= _FIRST_GAP:
+            if path.gap <= _MARGIN_GAP:
+                break
+            path.margin = min(_MARGIN_GROWTH * path.margin, _WIDEST_MARGIN)
+        elif path.gap <= due:
             found = steps.settled(path.point, path.rows.sides())
             if found is not None:
                 return found
             due = _GAP_RATIO * path.gap
+        elif path.program.is_strained and path.gap > _LEAST_STRAINED_GAP:
+            path.margin = _FIRST_MARGIN
         needed = _USABLE_RATIO if path.gap <= _USABLE_GAP else _SLOWEST_RATIO
         has_stalled = number > _STALL and needed * gaps[-_STALL] < path.gap <= gaps[-_STALL]
         if has_stalled or not path.gap > _LAST_GAP:
             break
     if path.gap <= _USABLE_GAP:
-        return _on_its_face(path)
+        return _within_its_margin(path) if path.margin else _on_its_face(path)
     path.refuse_if_infeasible(_FAR_AFTER_A_STALL)
     raise failure
 
@@ -129,6 +164,16 @@ def _on_its_face(path: CentralPath) -> Point:
     kept = (path.rows.sides() != 0) | (sizes > _NEGLIGIBLE * largest(program.comm, sizes))
     point = program.moved(point, face.point - point.u, kept * point.multipliers)
     return replace(point, guess=point.guess._replace(u=program.constraints.clip(face.point)))
+
+
+def _within_its_margin(path: CentralPath) -> Point:
+    """Return the end of a path with a margin. The controls are put on their active bounds, unless that breaks a row."""
+    program = path.program
+    point = _on_its_face(path)
+    if largest(program.comm, np.abs(program.excess(point.values))) > _ALLOWED:
+        point = path.point
+    near = np.abs(point.values - program.ends(point.multipliers)) <= 2 * path.margin
+    return replace(point, multipliers=near * point.multipliers, margin=2 * path.margin)
 
 
 class _ActiveSetSteps:

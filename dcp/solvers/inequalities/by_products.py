@@ -1,5 +1,6 @@
 """Fields: a program with all rows, whose matrices act by solves with the state equation. CG solves with them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -15,16 +16,22 @@ from dcp.parallel import Array, anywhere, total
 from dcp.progress import report_step
 from dcp.solvers.inequalities.active_sets import minimize
 from dcp.solvers.inequalities.feedback import Feedback, with_feedback
+from dcp.solvers.inequalities.node_by_node import NodeByNode, suits_node_by_node
 from dcp.solvers.inequalities.preconditioners import ControlsAlone, Preconditioner, WholeSystem, whole_system_fits
 from dcp.solvers.inequalities.program import Contradiction, FaceSolve, NotConvex, Point, Program
 from dcp.solvers.inequalities.true_problem import Answer, TrueProblem
 from dcp.solvers.optimum import IterationCounts
 from dcp.time_stepping.linearization import SteppedLinearization
+from dcp.time_stepping.projection.dense_model import MOST_UNKNOWNS
 
 _ROUND_OFF = 1e-12
 """CG cannot reduce a residual to less than this share."""
 _FEW_DIGITS = 1e-3
 """A residual that has fallen to this share will do, if round-off in the preconditioner then stops CG."""
+_MOST_RUNS = 2
+"""All runs of CG for one program may take so many times the steps that one run may."""
+_ON_A_FACE = 8
+"""An active-set step may take so many times a preconditioner's patience. After that the interior point goes on."""
 _CHEAP_FACTORS = 1_500
 """The state's unknowns at all times up to which the whole system's factors are faster than a feedback, in 2D and 3D."""
 _RESPONSE_ACCURACY = 1e-6
@@ -46,6 +53,13 @@ class ProductProgram(Program):
     def __post_init__(self) -> None:
         self._last: tuple[Array, Array] | None = None
         """The last controls whose state was solved for, and that state."""
+        self._longest_run = 0
+        """The most steps that a run of CG has taken with the newest penalties."""
+        self._last_step = self.counts.krylov + _MOST_RUNS * self.max_steps
+
+    @property
+    def is_strained(self) -> bool:
+        return self._longest_run > self.preconditioner.patience * self.max_steps
 
     def _state(self, x: Array) -> Array:
         """Return A⁻¹B x, which must not be changed."""
@@ -83,6 +97,7 @@ class ProductProgram(Program):
     def solver(self, free: Array, curvature: Array, penalties: Array) -> FaceSolve:
         inverse = self.preconditioner.inverse(free, curvature, penalties / self.ranges**2)
         diagonal = self.diagonal + curvature
+        self._longest_run = 0
 
         def solve(face: Face, load: Array, allowed: float, final: bool = False) -> Array:
             def matrix(x: Array) -> Array:
@@ -102,7 +117,8 @@ class ProductProgram(Program):
         if not energy:
             return x
         first_energy = energy
-        for step in range(self.max_steps):
+        share = min(_ON_A_FACE * self.preconditioner.patience, 1) if final else 1
+        for step in range(min(math.ceil(share * self.max_steps), self._last_step - self.counts.krylov)):
             product = matrix(direction)
             curvature = dot(self.comm, direction, product)
             if not curvature > 0:
@@ -118,6 +134,7 @@ class ProductProgram(Program):
             last_energy = energy
             energy = dot(self.comm, residual, preconditioned)
             self.counts.krylov += 1
+            self._longest_run = max(self._longest_run, step + 1)
             is_accurate = abs(energy) <= allowed**2
             if is_accurate and final:
                 is_accurate = self.norm(residual / self.diagonal) <= allowed
@@ -127,7 +144,7 @@ class ProductProgram(Program):
             direction *= energy / last_energy
             direction += preconditioned
         raise SolverError(
-            f"the iteration with the bounds' penalties did not converge in {self.max_steps} steps. "
+            f"the iteration with the bounds' penalties did not converge in {self.counts.krylov} steps. "
             "Raise solver.max_iterations or alpha, or use a coarser mesh."
         )
 
@@ -139,14 +156,31 @@ def preconditioners(problem: TrueProblem, settings: SolverSettings) -> list[Call
     whole = partial(WholeSystem, problem)
     if not isinstance(problem.linearization, SteppedLinearization):
         return [whole]
-    feedback = partial(Feedback, problem, problem.linearization.prepared(problem.options))
-    model = problem.model
-    if not whole_system_fits(model, settings):
+    sweeps = problem.linearization.prepared(problem.options)
+    feedback = partial(NodeByNode if suits_node_by_node(problem, sweeps) else Feedback, problem, sweeps)
+    if not whole_system_fits(problem.model, settings):
         return [feedback]
-    is_cheap = model.controls.metric.dimension == 1 or total(problem.comm, model.equation.size) <= _CHEAP_FACTORS
-    if is_cheap or not anywhere(problem.comm, with_feedback(problem.comm, problem.linearization.sweeps.schedule)):
+    if _has_cheap_factors(problem) or _lacks_feedback(problem):
         return [whole, feedback]
     return [feedback, whole]
+
+
+def prefers_dense(problem: TrueProblem) -> bool:
+    """Tell whether no preconditioner suits some fields, while they have few enough unknowns for a dense program."""
+    are_few = total(problem.comm, problem.model.controls.size) <= MOST_UNKNOWNS
+    return are_few and problem.rows.bound_the_state and _lacks_feedback(problem) and not _has_cheap_factors(problem)
+
+
+def _has_cheap_factors(problem: TrueProblem) -> bool:
+    model = problem.model
+    return model.controls.metric.dimension == 1 or total(problem.comm, model.equation.size) <= _CHEAP_FACTORS
+
+
+def _lacks_feedback(problem: TrueProblem) -> bool:
+    """Tell whether a problem is in time, and none of its fields has a copy for each node."""
+    if not isinstance(problem.linearization, SteppedLinearization):
+        return False
+    return not anywhere(problem.comm, with_feedback(problem.comm, problem.linearization.sweeps.schedule))
 
 
 class ProductCorrector:
@@ -158,6 +192,7 @@ class ProductCorrector:
     """
 
     name = "reduced"
+    is_quick = False
 
     def __init__(
         self,
@@ -204,7 +239,7 @@ class ProductCorrector:
             found = minimize(program, start, tolerance, self.counts, warm)
         except Contradiction as contradiction:
             raise problem.rows.infeasible(contradiction.shares) from None
-        return Answer(found.guess, found.multipliers / ranges)
+        return Answer(found.guess, found.multipliers / ranges, found.margin)
 
     def respond(self, at: Iterate, penalties: Array) -> Answer:
         program = self._program(np.ones(len(penalties)), least_norm=0.0)

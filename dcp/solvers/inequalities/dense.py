@@ -1,11 +1,12 @@
-"""Curves and constants: a dense program, which the first rank solves.
+"""Curves, constants, and fields with few unknowns: a dense program, which the first rank solves.
 
 Its matrices come from a `ResponseModel`. Of the rows on the state it takes only the few that matter: those that its
 answers have broken most, at each instant.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
@@ -20,7 +21,7 @@ from dcp.model.state_bounds import ACCURACY
 from dcp.parallel import Array, anywhere, combined, on_root, total
 from dcp.solvers.inequalities.active_sets import minimize
 from dcp.solvers.inequalities.gathering import TakenRows, WholeControls
-from dcp.solvers.inequalities.program import Contradiction, FaceSolve, NotConvex, Point, Program
+from dcp.solvers.inequalities.program import Contradiction, FaceSolve, NotConvex, Point, Program, cholesky
 from dcp.solvers.inequalities.true_problem import Answer, TrueProblem
 from dcp.solvers.optimum import IterationCounts
 
@@ -32,8 +33,6 @@ _FEW = 400
 """So do fields with no more unknowns in all."""
 _MAX_ROUNDS = 60
 """How often rows are added to one program."""
-_SHIFTS = (0.0, 1e-15, 1e-13, 1e-11)
-"""The shares of its diagonal that are added to a matrix in turn, until round-off leaves it definite."""
 _MOST_DOUBTS = 2
 """So often is a model improved before it is believed that the rows contradict each other."""
 
@@ -77,7 +76,7 @@ class DenseProgram(Program):
         held = penalties > 0
         weighted = self.G[np.ix_(held, free)] * np.sqrt(penalties[held])[:, None]
         matrix = self.Q[np.ix_(free, free)] + weighted.T @ weighted
-        factors = _cholesky(matrix, matrix.diagonal() + curvature[free])
+        factors = cholesky(matrix, matrix.diagonal() + curvature[free])
 
         def inverse(load: Array) -> Array:
             x = np.zeros(len(load))
@@ -91,37 +90,38 @@ class DenseProgram(Program):
         return solve
 
 
-def _cholesky(matrix: Array, diagonal: Array) -> tuple[Array, bool]:
-    """Return the factors of a matrix with another diagonal, which is written into it."""
-    for shift in _SHIFTS:
-        np.fill_diagonal(matrix, (1 + shift) * diagonal)
-        try:
-            return scipy.linalg.cho_factor(matrix)
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-    raise SolverError("the dense program is too ill-conditioned. Raise alpha.")
-
-
 class DenseCorrector:
-    """The `Corrector` for a few controls that are constant in space.
+    """The `Corrector` for controls with few unknowns.
 
     Args:
+        responses: Makes the model of the controls' states, at its first use.
         counts: Receives the steps that are taken.
+        is_quick: Whether that model takes only a few solves.
     """
 
     name = "dense"
 
-    def __init__(self, problem: TrueProblem, responses: ResponseModel, counts: IterationCounts) -> None:
+    def __init__(
+        self, problem: TrueProblem, responses: Callable[[], ResponseModel], counts: IterationCounts, is_quick: bool
+    ) -> None:
         self.problem = problem
-        self.responses = responses
+        self._make_responses = responses
+        self.is_quick = is_quick
         self.counts = counts
-        self._taken = TakenRows(problem.rows, responses)
         self._lower = np.concatenate([group.lower for group in problem.rows.groups])
         self._upper = np.concatenate([group.upper for group in problem.rows.groups])
         self._controls = WholeControls(problem.model.controls)
         self._H = np.vstack(problem.comm.allgather(sparse_part(problem.model.controls.metric.N).toarray()))
         self._last_controls = np.empty(0)
         """This rank's controls of the last answer, or of the start."""
+
+    @cached_property
+    def responses(self) -> ResponseModel:
+        return self._make_responses()
+
+    @cached_property
+    def _taken(self) -> TakenRows:
+        return TakenRows(self.problem.rows, self.responses)
 
     def learn(self, old: Iterate, new: Iterate) -> None:
         if self.responses.learn(new.y - old.y, new.z - old.z):
@@ -199,7 +199,7 @@ class DenseCorrector:
             return None, contradiction.shares, counts.newton
         except SolverError:
             try:
-                _cholesky(program.Q.copy(), program.Q.diagonal())
+                cholesky(program.Q.copy(), program.Q.diagonal())
             except SolverError:
                 raise NotConvex() from None
             raise

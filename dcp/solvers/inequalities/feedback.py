@@ -38,6 +38,8 @@ class Feedback:
         sweeps: Those of the problem's state equation.
     """
 
+    patience = 0.006
+
     def __init__(self, problem: TrueProblem, sweeps: Sweeps) -> None:
         self.problem = problem
         self.sweeps = sweeps

@@ -97,16 +97,11 @@ class TakenRows:
     def _matrix(self, group: RowGroup, numbers: Array) -> Array:
         """Return the derivative by the controls of all ranks' chosen rows of a group."""
         comm = self.comm
-        vectors = self.responses.vectors
         matrix = np.zeros((int(total(comm, len(numbers))), self.responses.count))
         if group.controls is not None:
             matrix += np.vstack(comm.allgather(to_rows(group.controls)[numbers].toarray()))
         if group.state is not None:
-            instants, nodes = np.divmod(numbers, max(len(group.lower) // group.instants, 1))
-            at_nodes = np.array([group.state.nodes.values(vector)[nodes] for vector in vectors])
-            coefficients = np.hstack(comm.allgather(at_nodes.reshape(len(vectors), len(nodes))))
-            combinations = group.state.combinations[np.concatenate(comm.allgather(instants))]
-            matrix += self.responses.rows(combinations, coefficients.T)
+            matrix += self.responses.derivatives(group, numbers)
         return matrix
 
     def gathered(self, vector: Array) -> Array:

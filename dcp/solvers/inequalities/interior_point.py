@@ -28,10 +28,14 @@ _LEEWAY = ACCURACY / 20
 """The rows' bounds are wider by this, so that round-off leaves room where only one control meets them."""
 _CAUTION = 10.0
 """The first gap is so many times the estimate of what is left to pay. Too large a one costs only a step or two."""
-_STEP_ERROR = 0.1
+_STEP_ERROR = 0.5
 """A Newton step's error may change a slack by this share of itself."""
+_PREDICTION_ERROR = 10.0
+"""That of the prediction may be so many times larger, as it only guides the step."""
 _MARGIN_SHARES = (1.0, 1e-1, 1e-2, 1e-4, 1e-8)
 """The shares of the usual distance from the controls' bounds that the start tries in turn."""
+_INTO_THE_MARGIN = 0.5
+"""A row that is further from its bound than the margin aims at this share of that."""
 _START_ACCURACY = 1e-2
 """The relative accuracy of the step that finds the controls' size."""
 
@@ -93,6 +97,8 @@ class CentralPath:
         """About the square of the controls' relative error, or the rows' defect if that is larger."""
         self.length = 1.0
         """The length of the last step, which is 1 for a full one."""
+        self.margin = 0.0
+        """A row whose slack is below this is no longer drawn towards its bound, and so its penalty stops growing."""
         self._volume = total(program.comm, sum(barrier.weights.sum() for barrier in self.barriers))
         self._largest_defect = max(largest(program.comm, np.abs(self.rows.defects)), 0.0)
         self._defects_left = 1.0
@@ -112,20 +118,22 @@ class CentralPath:
         pinned = program.constraints.pinned
         solve = program.solver(~pinned, self.box.curvature() + self.kinks.curvature(), self.rows.curvature())
         self._held = 0 * self._held
-        before = total(program.comm, sum(barrier.slack @ barrier.multiplier for barrier in self.barriers))
+        aims = np.where(self.rows.slack <= self.margin, self.rows.slack, _INTO_THE_MARGIN * self.margin)
+        floors = [0 * self.box.slack, 0 * self.kinks.slack, aims * self.rows.multiplier]
+        before = self._products([Changes(floor, floor) for floor in floors], length=0.0)
         allowed = _STEP_ERROR * (before / self.count) ** 0.5
-        predicted = self._trial(solve, [0 * barrier.slack for barrier in self.barriers], 0.0, allowed)
+        predicted = self._trial(solve, floors, 0.0, _PREDICTION_ERROR * allowed)
         reach = min(predicted.max_length, 1.0)
-        centring = float(np.clip((self._products(predicted, reach) / before) ** 3, *_CENTRING))
+        centring = float(np.clip((self._products(predicted.changes, reach) / before) ** 3, *_CENTRING))
         goals = [
-            centring * before / self._volume * barrier.weights - reach * changes.slack * changes.multiplier
-            for barrier, changes in zip(self.barriers, predicted.changes, strict=True)
+            floor + centring * before / self._volume * barrier.weights - reach * changes.slack * changes.multiplier
+            for barrier, changes, floor in zip(self.barriers, predicted.changes, floors, strict=True)
         ]
         del predicted  # its vectors may be larger than a trajectory
         trial = self._trial(solve, goals, centring, allowed)
 
         self.length = min(1.0, float(np.clip(trial.max_length, *_TO_THE_BOUNDARY)) * trial.max_length)
-        products = self._products(trial, self.length)
+        products = self._products(trial.changes, self.length)
         for barrier, changes in zip(self.barriers, trial.changes, strict=True):
             barrier.advance(changes, self.length)
         multipliers = self.rows.signed_multipliers()
@@ -141,11 +149,13 @@ class CentralPath:
         self.rows.multiplier *= factor
         self.point = self.program.moved(self.point, np.zeros(len(self.point.u)), self.rows.signed_multipliers())
 
-    def _products(self, trial: _Trial, length: float) -> float:
-        """Return the sum of slacks times multipliers after this share of a step."""
+    def _products(self, step: list[Changes], length: float) -> float:
+        """Return the sum of slacks times multipliers after this share of a step. The rows' margin does not count."""
         products = 0.0
-        for barrier, changes in zip(self.barriers, trial.changes, strict=True):
+        for barrier, changes in zip(self.barriers, step, strict=True):
             slack = barrier.slack + length * changes.slack
+            if barrier is self.rows:
+                slack = slack * (slack > self.margin)
             products += float(slack @ (barrier.multiplier + length * changes.multiplier))
         return total(self.program.comm, products)
 

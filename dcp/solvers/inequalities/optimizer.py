@@ -10,18 +10,19 @@ from functools import partial
 
 import numpy as np
 
-from dcp.errors import SolverError
+from dcp.errors import SolverError, warn
 from dcp.linalg.arena import temporary_arena
 from dcp.linalg.fallback import result_or_failure
 from dcp.model.constraints import Projection
 from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
 from dcp.model.residuals import Residuals, optimality_residual
+from dcp.model.response_model import SolvedResponses
 from dcp.model.settings import SolveOptions, SolverSettings
 from dcp.model.state_bounds import ACCURACY
 from dcp.parallel import Array, anywhere
 from dcp.progress import phase
-from dcp.solvers.inequalities.by_products import ProductCorrector, preconditioners
+from dcp.solvers.inequalities.by_products import ProductCorrector, preconditioners, prefers_dense
 from dcp.solvers.inequalities.dense import DenseCorrector, response_model
 from dcp.solvers.inequalities.program import NotConvex
 from dcp.solvers.inequalities.true_problem import Corrector, TrueProblem
@@ -74,7 +75,10 @@ class InequalityOptimizer:
         """Yield the correctors to try, in order."""
         responses = response_model(self.problem, self.settings.algorithm)
         if responses is not None:
-            yield DenseCorrector(self.problem, responses, self.counts)
+            yield DenseCorrector(self.problem, lambda: responses, self.counts, is_quick=True)
+        elif self.settings.algorithm == "auto" and prefers_dense(self.problem):
+            solved = partial(SolvedResponses, self.model, self.problem.options)
+            yield DenseCorrector(self.problem, solved, self.counts, is_quick=False)
         if self.settings.algorithm != "dense":
             for preconditioner in preconditioners(self.problem, self.settings):
                 yield ProductCorrector(self.problem, self.settings, self.counts, preconditioner)
@@ -85,7 +89,7 @@ class InequalityOptimizer:
             return self._held(corrector, self.model.row_penalties)
         multipliers = self._multipliers_of(start)
         warm = anywhere(problem.comm, multipliers)
-        if isinstance(corrector, ProductCorrector) and not warm:
+        if not corrector.is_quick and not warm:
             found = self._without_rows(start)
             if found.iterate.multipliers is not None:
                 return found
@@ -138,7 +142,7 @@ class InequalityOptimizer:
         tolerance = self.settings.tolerance
         changes: list[float] = []
         for _ in range(_MAX_CORRECTIONS):
-            guess, multipliers = corrector.minimize(at, guess, tolerance, warm)
+            guess, multipliers, margin = corrector.minimize(at, guess, tolerance, warm)
             if anywhere(problem.comm, ~np.isfinite(guess.u)):
                 raise SolverError("the solution is not finite.")
             old = at
@@ -150,29 +154,35 @@ class InequalityOptimizer:
             is_short = warm and changes[-1] <= max(tolerance * controls.metric.norm(at.u), scales.negligible)
             has_stalled = len(changes) > _PATIENCE and not min(changes[-_PATIENCE:]) < min(changes[:-_PATIENCE]) / 2
             row_error = problem.row_error(at)
-            if has_stalled or (row_error <= ACCURACY and (optimality <= tolerance or is_short)):
+            if margin or has_stalled or (row_error <= ACCURACY and (optimality <= tolerance or is_short)):
                 break
             corrector.learn(old, at)
             del old, gradient  # they are trajectories
             warm = True
-        if not problem.rows.relative_violation(at) <= 10 * ACCURACY or not row_error <= max(tolerance, _LOOSE**2):
+        if not problem.rows.relative_violation(at) <= 10 * ACCURACY or not row_error <= max(
+            tolerance, _LOOSE**2, margin
+        ):
             raise SolverError(
                 f"{corrector.name} did not converge: the bounds are missed by {row_error:.1e} of the range."
             )
-        return self._optimum(corrector.name, at, guess)
+        return self._optimum(corrector.name, at, guess, has_margin=row_error > max(tolerance, _LOOSE**2))
 
     def _held(self, corrector: Corrector, penalties: Array) -> Optimum:
         """Return the optimum of a model whose rows are only held at 0 by penalties."""
         problem = self.problem
         at = problem.evaluate(np.zeros(self.model.controls.size), np.zeros(problem.rows.size))
-        guess, multipliers = corrector.respond(at, penalties)
+        guess, multipliers, _ = corrector.respond(at, penalties)
         at = problem.evaluate(guess.u, multipliers)
         plan = Plan(corrector.name, problem.linearization.solver_name)
         unchecked = Residuals(0.0, 0.0, 0.0)
         return Optimum(at, guess, plan, [], self.counts, problem.linearization.nonzeros, unchecked, problem.scales(at))
 
-    def _optimum(self, algorithm: str, at: Iterate, active: Projection) -> Optimum:
-        """Check a point's true residuals, and return it as the optimum."""
+    def _optimum(self, algorithm: str, at: Iterate, active: Projection, has_margin: bool = False) -> Optimum:
+        """Check a point's true residuals, and return it as the optimum.
+
+        Args:
+            has_margin: Whether the rows that have multipliers stay notably short of their bounds.
+        """
         scales = self.problem.scales(at)
         residuals = self.model.residuals(at, scales)
         linearization = self.problem.linearization
@@ -180,6 +190,12 @@ class InequalityOptimizer:
             raise SolverError(
                 f"{algorithm} with {linearization.solver_name} reported success, but {residuals}. "
                 "The bounds may leave the controls hardly any room: widen them, or raise alpha."
+            )
+        if has_margin:
+            warn(
+                f"the solve falls short of solver.tolerance: the bounds hold, but with a margin of about "
+                f"{self.problem.row_error(at):.0e} of their range. That adds up to {self.problem.slack_cost(at):.1e} "
+                "to the cost. A larger solver.max_iterations narrows the margin."
             )
         if not residuals.meet(self.settings.tolerance):
             residuals.warn_of_shortfall()

@@ -18,14 +18,18 @@ from dcp.parallel import Array, largest, total
 from dcp.solvers.inequalities.true_problem import TrueProblem
 from dcp.time_stepping.whole_matrices import whole_hessian
 
-_WHOLE_UP_TO = {1: 4_000_000, 2: 1_000_000, 3: 150_000, 4: 40_000}
-"""The state's unknowns at all times up to which the whole optimality system is factored. The key is the dimension, and
-time counts as one."""
+_WHOLE_UP_TO = {1: 4_000_000, 2: 1_000_000, 3: 150_000}
+"""The unknowns of a steady state up to which the whole optimality system is factored, by dimension."""
+_WHOLE_IN_TIME_UP_TO = {1: 1_000_000, 2: 20_000, 3: 10_000}
+"""The same for the state's unknowns at all times. Beyond these, one factorisation takes many seconds."""
 _REFINEMENTS = 2
 
 
 class Preconditioner(Protocol):
     """Approximates the inverse of a program's Newton matrix."""
+
+    patience: float
+    """The share of solver.max_iterations beyond which a run of CG shows that the penalties have outgrown this."""
 
     def inverse(self, free: Array, curvature: Array, penalties: Array) -> Apply:
         """Return about the inverse of Q + diag(curvature) + Gᵀ diag(penalties) G, which goes with the active arena.
@@ -39,7 +43,8 @@ class Preconditioner(Protocol):
 def whole_system_fits(model: Model, settings: SolverSettings) -> bool:
     """Tell whether a problem is small enough for the factors of its whole optimality system. This is collective."""
     unknowns = total(model.comm, model.equation.size)
-    return settings.state_solver != "multigrid" and unknowns <= _WHOLE_UP_TO[_dimension(model)]
+    limits = _WHOLE_IN_TIME_UP_TO if len(model.misfit.loads) > 1 else _WHOLE_UP_TO
+    return settings.state_solver != "multigrid" and unknowns <= limits[model.controls.metric.dimension]
 
 
 def _dimension(model: Model) -> int:
@@ -66,6 +71,8 @@ def _control_rows(problem: TrueProblem) -> list[Rows | None]:
 
 class ControlsAlone:
     """The controls' own Hessian, with the penalties on rows that do not depend on the state. It solves no PDE."""
+
+    patience = np.inf
 
     def __init__(self, problem: TrueProblem) -> None:
         self.problem = problem
@@ -107,6 +114,8 @@ class WholeSystem:
 
         [A −B 0; 0 H Bᵀ; M 0 −Aᵀ] + Lᵀ diag(penalties) J.
     """
+
+    patience = np.inf
 
     def __init__(self, problem: TrueProblem) -> None:
         comm = problem.comm

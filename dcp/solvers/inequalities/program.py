@@ -12,11 +12,26 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+import scipy
 
 from dcp.errors import SolverError
 from dcp.linalg.matrices import dot
 from dcp.model.constraints import Constraints, Face, Projection
 from dcp.parallel import Array, Comm, anywhere
+
+_SHIFTS = (0.0, 1e-15, 1e-13, 1e-11)
+"""The shares of its diagonal that are added to a matrix in turn, until round-off leaves it definite."""
+
+
+def cholesky(matrix: Array, diagonal: Array) -> tuple[Array, bool]:
+    """Return the factors of a matrix with another diagonal, which is written into it."""
+    for shift in _SHIFTS:
+        np.fill_diagonal(matrix, (1 + shift) * diagonal)
+        try:
+            return scipy.linalg.cho_factor(matrix)
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+    raise SolverError("the dense program is too ill-conditioned. Raise alpha.")
 
 
 class FaceSolve(Protocol):
@@ -57,6 +72,8 @@ class Point:
     """The rows' values."""
     gradient: Array
     """The cost's gradient plus Gᵀ multipliers, without the L1 term."""
+    margin: float = 0.0
+    """The share of its range by which a row that has a multiplier may stay short of its bound."""
 
     @property
     def u(self) -> Array:
@@ -98,6 +115,11 @@ class Program(ABC):
         Args:
             free: The mask of the free unknowns of the faces that will come.
         """
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether the penalties have made a solve slow, so that far larger ones cannot be afforded."""
+        return False
 
     def norm(self, u: Array) -> float:
         """Return the norm of controls."""

@@ -11,7 +11,7 @@ from dcp.model.iterate import Iterate
 from dcp.model.misfit import Scales
 from dcp.model.model import Model
 from dcp.model.settings import SolveOptions
-from dcp.parallel import Array, total
+from dcp.parallel import Array
 
 _LEAST_CONTROLS = 1e-3
 """Controls count as at least this share of those that cost as much as the misfit."""
@@ -24,12 +24,16 @@ class Answer(NamedTuple):
     """The controls, and those of their own constraints that are active."""
     multipliers: Array
     """The rows' multipliers, in the rows' own units."""
+    margin: float = 0.0
+    """The share of its range by which a row that has a multiplier may stay short of its bound."""
 
 
 class Corrector(Protocol):
     """Minimises a program that has the true gradient and the true values of the rows at one point."""
 
     name: str
+    is_quick: bool
+    """Whether it takes about as long as a solve without the rows. If not, that is tried first."""
 
     def minimize(self, at: Iterate, guess: Projection, tolerance: float, warm: bool) -> Answer:
         """Return the program's minimiser, or raise `Infeasible` or a `SolverError`.
@@ -82,19 +86,18 @@ class TrueProblem:
         """Return for each row the range of its group's values."""
         return np.repeat(self.rows.ranges(values), [rows.stop - rows.start for rows in self.rows.slices])
 
+    def slack_cost(self, at: Iterate) -> float:
+        """Return what the multipliers charge for their rows' distance from the bounds. No more is left to gain."""
+        assert at.multipliers is not None
+        cost = 0.0
+        for group, multipliers in self.rows.split(at.multipliers):
+            held = np.flatnonzero(multipliers)
+            ends = np.where(multipliers[held] > 0, group.upper[held], group.lower[held])
+            cost += dot(self.comm, np.abs(multipliers[held]), np.abs(group.values(at)[held] - ends))
+        return cost
+
     def row_error(self, at: Iterate) -> float:
         """Return the share of their range by which rows pass their bounds, or those with multipliers stay short."""
         assert at.multipliers is not None
-        violation = 0.0
-        slack_cost = 0.0
-        whole_cost = 0.0
-        for group, multipliers in self.rows.split(at.multipliers):
-            values = group.values(at)
-            size = group.range_of(values)
-            violation = max(violation, group.violation(values) / size)
-            held = np.flatnonzero(multipliers)
-            forces = np.abs(multipliers[held])
-            ends = np.where(multipliers[held] > 0, group.upper[held], group.lower[held])
-            slack_cost += dot(self.comm, forces, np.abs(values[held] - ends))
-            whole_cost += size * total(self.comm, forces)
-        return max(violation, slack_cost / (whole_cost or 1.0))
+        whole_cost = dot(self.comm, self.row_ranges(self.rows.values(at)), np.abs(at.multipliers))
+        return max(self.rows.relative_violation(at), self.slack_cost(at) / (whole_cost or 1.0))

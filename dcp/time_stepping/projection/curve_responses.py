@@ -15,7 +15,7 @@ from dcp.linalg.operators import Operator
 from dcp.linalg.rows import to_rows
 from dcp.linalg.sparse_parts import is_sparse, sparse_part
 from dcp.linalg.state_matrix import StateMatrix
-from dcp.model.response_model import ResponseModel
+from dcp.model.response_model import BasisResponses
 from dcp.parallel import Array, Comm, offsets, total
 from dcp.time_stepping.hessian import HessianBySweeps
 from dcp.time_stepping.projection.basis import Basis, Square
@@ -76,7 +76,7 @@ class _WholeSpace:
         return self.projected(B)
 
 
-class CurveResponses(ResponseModel):
+class CurveResponses(BasisResponses):
     """The `ResponseModel` of a problem in time. Each rank sweeps by itself, and holds the states of a few nodes only.
 
     Args:
