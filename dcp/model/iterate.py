@@ -58,3 +58,5 @@ class Start:
     """-1 where the lower bound is thought to be active, +1 where the upper is, else 0."""
     near: Iterate | None = None
     """The optimum of a nearby problem with the same unknowns."""
+    is_interpolated: bool = False
+    """Whether `near` is this problem's own optimum, from a coarser mesh. SQP starts there without a state solve."""

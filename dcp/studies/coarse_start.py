@@ -1,4 +1,4 @@
-"""Guessing the active set on a large shape by solving on a coarser one."""
+"""Guessing the active set on a large shape by solving on a coarser one, and the state too if the data depend on it."""
 
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import DcpError, unrecorded_warnings
+from dcp.evaluate.coarse_states import can_carry_states, point_from
 from dcp.evaluate.warm_start import can_be_sampled, samples_of, start_from
 from dcp.mesh.build import build_domain
 from dcp.mesh.shapes import is_layered, nearby_cells
@@ -22,7 +23,7 @@ _FROM_CONDITION = 30
 _COARSENING = 4
 """The coarse mesh has so many times fewer cells along each axis."""
 _TOLERANCE = 1e-2
-"""The coarse solve's tolerance. It is loose, as only the active set is wanted of it."""
+"""The coarse solve's tolerance. It is loose, as only a start is wanted of it."""
 
 
 def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None:
@@ -53,15 +54,26 @@ def coarse_start(fine: Discretization, settings: SolverSettings) -> Start | None
     ):
         optimum = optimizer.minimize(coarse.model, loose, coarse_start(coarse, loose))
         optimum = with_state(coarse.model, loose, optimum)
-        samples = samples_of(Trajectory(coarse, optimum.iterate, optimum.constraints).solution(-1))
+        solution = Trajectory(coarse, optimum.iterate, optimum.constraints).solution(-1)
         parents = nearby_cells(table, coarse_table, domain.mesh.topology.original_cell_index)
-        return start_from(samples, parents, formulation)
+        start = start_from(samples_of(solution), parents, formulation)
+        if not _needs_a_state(fine):
+            return start
+        return replace(start, near=point_from(solution, parents, fine, start.u), is_interpolated=True)
     return None
 
 
+def _needs_a_state(fine: Discretization) -> bool:
+    """Tell whether the start should have a state: if the data depend on it, most of SQP's steps go into finding it."""
+    formulation = fine.formulation
+    return (
+        bool(formulation.data.keys_in_the_state) and fine.model.state_bounds is None and can_carry_states(formulation)
+    )
+
+
 def _would_pay(fine: Discretization) -> bool:
-    """Tell whether the active set is hard enough to find, on a mesh large enough, for a coarse solve to pay."""
+    """Tell whether the active set or the state is hard enough to find, on a large mesh, for a coarse solve to pay."""
     physics = fine.model.physics
     is_hard = fine.model.controls.constraints.any_inequality and physics.response_norm**2 > _FROM_CONDITION
     is_large = fine.formulation.domain.global_cells >= _FROM_CELLS
-    return is_hard and is_large and not physics.constants
+    return is_large and ((is_hard and not physics.constants) or _needs_a_state(fine))
