@@ -7,11 +7,13 @@ import socket
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
 
+import dcp
 from dcp.results.pictures.screen import can_render
 
 BIN = Path(sys.executable).parent
@@ -168,3 +170,13 @@ def end_kept_ranks():
 def require_rendering():
     if not can_render():
         pytest.skip("VTK cannot render here")
+
+
+def peak(problem):
+    """Return the most bytes that Python's objects and arrays take during a solve."""
+    tracemalloc.start()
+    try:
+        dcp.solve(problem)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -58,7 +58,9 @@ class HeldControls(NamedTuple):
 
     def among(self, places: Places) -> "HeldControls":
         """Return the controls at one time. Between two knots a bound is active if it is at both. Multipliers stay."""
-        u, lower, upper = map(places.values_in, (self.u, self.lower, self.upper))
+        u = places.values_in(self.u)
+        lower = places.values_in(self.lower)
+        upper = places.values_in(self.upper)
         return HeldControls(u, places.flags_in(self.flags), lower, upper, self.multipliers)
 
     def solutions(self, formulation: Formulation, reused: list[ControlSolution] | None = None) -> list[ControlSolution]:

@@ -50,12 +50,15 @@ class Band:
     def entries(self, kept: Array) -> tuple[Array, Array, Array]:
         """Return the rows, the columns and the values of the entries among a mask's unknowns, numbered among those."""
         places = np.arange(len(self.diagonal))
-        pieces = [(places, places, self.diagonal)]
+        rows = places
+        columns = places
+        values = self.diagonal
         for stretch, entries in self.beside:
             earlier = stretch.rows(places)[:-1].ravel()
             later = stretch.rows(places)[1:].ravel()
-            pieces += [(earlier, later, entries.ravel()), (later, earlier, entries.ravel())]
-        rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
+            rows = np.concatenate([rows, earlier, later])
+            columns = np.concatenate([columns, later, earlier])
+            values = np.concatenate([values, entries.ravel(), entries.ravel()])
         among = kept[rows] & kept[columns]
         numbers = np.cumsum(kept) - 1
         return numbers[rows[among]], numbers[columns[among]], values[among]

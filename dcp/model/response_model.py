@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dcp.interruption import poll
+from dcp.model.curvature import Curvature
 from dcp.model.settings import SolveOptions
 from dcp.parallel import Array, offsets, total, totals
 
@@ -82,16 +83,12 @@ class SolvedResponses(ResponseModel):
         self._options = options
         self.count = int(total(self.comm, model.controls.size))
         self._own = slice(*offsets(self.comm, model.controls.size)[self.comm.rank : self.comm.rank + 2])
+        curvature = Curvature(model.misfit.M, model.mixed)
         columns = np.empty((self.count, model.controls.size))
         for number, column in enumerate(columns):
             unit = np.eye(1, self.count, number)[0]
-            state = self.state(unit)
-            load = model.misfit.M.apply(state)
-            column[:] = 0
-            if model.mixed is not None:
-                load += model.mixed.by_state(unit[self._own])
-                column += model.mixed.by_controls(state, unit[self._own])
-            column += self._gradient(load)
+            load, by_controls = curvature.apply(self.state(unit), unit[self._own])
+            column[:] = by_controls + self._gradient(load)
         self._hessian = np.hstack(self.comm.gather(columns) or [np.empty((0, 0))])
 
     def _gradient(self, load: Array) -> Array:
@@ -134,14 +131,12 @@ class StoredResponses(BasisResponses):
         for state, unit in zip(self.vectors, units, strict=True):
             poll()
             state[:] = linearization.solve(linearization.control_load(unit), options)
+        curvature = Curvature(model.misfit.M, model.mixed)
         hessian = np.empty((self.count, self.count))
         for row, state, unit in zip(hessian, self.vectors, units, strict=True):
-            load = model.misfit.M.apply(state)
-            row[:] = 0
-            if model.mixed is not None:
-                load += model.mixed.by_state(unit)
-                row[own] = model.mixed.by_controls(state, unit)
-            row += self.vectors @ load
+            load, by_controls = curvature.apply(state, unit)
+            row[:] = self.vectors @ load
+            row[own] += by_controls
         self._hessian = totals(comm, hessian)
 
     @property

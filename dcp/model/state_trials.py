@@ -139,7 +139,8 @@ class Trials:
             end: The point after the whole step.
         """
         first = self.slope(start, step)
-        low, low_slope, best = 0.0, first, start
+        best = start
+        low, low_slope = 0.0, first
         high, high_slope = math.inf, math.nan
         length, point = 1.0, end
         for _ in range(_MOST_TRIALS):
@@ -147,7 +148,8 @@ class Trials:
             if point is not None and abs(slope) <= _FLAT * first:
                 return Found(point, length, is_blocked=False)
             if point is not None and slope > 0:
-                low, low_slope, best = length, slope, point
+                best = point
+                low, low_slope = length, slope
             else:
                 high, high_slope = length, slope
             if low >= _LONGEST or (low > 0 and high < math.inf and math.isnan(high_slope)):

@@ -68,7 +68,9 @@ class _Table:
         ends = self._start + side * np.array([[self._reach[side]], [reach]])
         panels = resolve(self._formula, ends[0], ends[1], {}, _MOST_PANELS)
         outwards = np.argsort(side * panels.near)
-        near, far, means = panels.near[outwards], panels.far[outwards], _means(panels.samples[:, outwards])
+        near = panels.near[outwards]
+        far = panels.far[outwards]
+        means = _means(panels.samples[:, outwards])
         shares = np.append(self._total[side], (far - near) * means.sum(axis=0))
         totals = np.cumsum(shares, dtype=np.longdouble).astype(float)
         columns = np.vstack([near, far - near, totals[:-1], means])[:, ::side]

@@ -143,7 +143,11 @@ def resolve(formula: Formula, near: Array, far: Array, parameters: Mapping[str, 
             done.append([each[..., ~is_open] for each in (owner, near, far, samples)])
             if not is_open.any():
                 break
-            owner, near, far = owner[is_open], near[is_open], far[is_open]
+            near = near[is_open]
+            far = far[is_open]
             middle = near + (far - near) / 2
-            owner, near, far = np.tile(owner, 2), np.concatenate([near, middle]), np.concatenate([middle, far])
+            # The open panels' near halves, and then their far halves.
+            owner = np.tile(owner[is_open], 2)
+            near = np.concatenate([near, middle])
+            far = np.concatenate([middle, far])
     return Panels(*(np.concatenate(field, axis=-1) for field in zip(*done, strict=True)))

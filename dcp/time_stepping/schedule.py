@@ -76,10 +76,7 @@ class Schedule:
         self.varies = list(varies)
         self.knots = list(knots or [None] * len(sizes))
         self.has_knots = any(self.knots)
-        self.times = [
-            own.times if own else grid.copy_of_times() if each else None
-            for own, each in zip(self.knots, varies, strict=True)
-        ]
+        self.times = [self._times(number) for number in range(len(sizes))]
         """For each control, the times of its copies: its knots, or the nodes. None for one that does not vary."""
         self.copies = [1 if times is None else len(times) for times in self.times]
         self.has_copies = any(copies > 1 for copies in self.copies)
@@ -94,6 +91,12 @@ class Schedule:
         """The weights in an integral over time, with a row for each control and a column for each node."""
         self.durations = [self._durations(number) for number in range(len(sizes))]
         """For each control, the weight of each of its copies in an integral over time."""
+
+    def _times(self, number: int) -> Array | None:
+        knots = self.knots[number]
+        if knots:
+            return knots.times
+        return self.grid.copy_of_times() if self.varies[number] else None
 
     def without_knots(self) -> "Schedule":
         """Return the schedule of the same controls, in which each that varies has a copy for each node."""

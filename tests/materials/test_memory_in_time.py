@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import math
-import tracemalloc
 from collections import Counter
 from unittest import mock
 
@@ -21,7 +20,7 @@ from dcp.studies.cost_evaluator import CostEvaluator
 from dcp.time_stepping import equation
 from dcp.time_stepping.projection import projection
 from dcp.time_stepping.tangents import budget
-from support import on_ranks
+from support import on_ranks, peak
 
 HEATER = {"kind": "neumann", "region": "left", "space": "constant", "lower": 0, "upper": 2e5}
 STEEL = {"capacity": "3.5e6 + 3e3*(state - 293)", "diffusion": "53 - 0.03*(state - 293)", "initial": 293}
@@ -213,15 +212,6 @@ def test_short_memory_takes_the_steps_in_the_controls():
 def test_short_memory_refuses_a_ceiling():
     with pytest.raises(dcp.InputError, match=r"at least 20 states .* room for 5"):
         with_room_for(5, PROBLEMS["ceiling"]())
-
-
-def peak(problem):
-    tracemalloc.start()
-    try:
-        dcp.solve(problem)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(("regime_name", "most"), [("grouped", 13), ("reduced", 4)])

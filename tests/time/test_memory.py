@@ -1,7 +1,5 @@
 """A field control in time takes a few vectors, and no matrix over space and time."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -15,7 +13,7 @@ from dcp.mesh.checks import limits
 from dcp.problem.model import spec_of
 from dcp.solvers.quadratic import newton
 from rod import CONTROLS, FIXED, rod
-from support import on_ranks
+from support import on_ranks, peak
 
 BOX = {"lower": -1, "upper": "1 + t"}
 FIELD = CONTROLS["distributed"] | BOX
@@ -37,15 +35,6 @@ def heating(steps, **control):
         cost={"target": "where(x < 0.5, 1, 0)", "alpha": 1e-3},
         method={"name": "cg"},
     )
-
-
-def peak(problem):
-    tracemalloc.start()
-    try:
-        dcp.solve(problem)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(("control", "most"), [({}, 16), ({"lower": 0, "upper": 8}, 26)])

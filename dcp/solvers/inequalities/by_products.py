@@ -10,6 +10,7 @@ import numpy as np
 from dcp.errors import SolverError
 from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face, Projection
+from dcp.model.curvature import Curvature
 from dcp.model.iterate import Iterate
 from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, anywhere, total
@@ -81,12 +82,8 @@ class ProductProgram(Program):
             load = np.zeros(model.equation.size)
             product = np.zeros(model.controls.size)
         else:
-            y = self._state(x)
-            load = model.misfit.M.apply(y)
-            product = model.controls.metric.N.apply(x)
-            if model.mixed is not None:
-                load += model.mixed.by_state(x)
-                product += model.mixed.by_controls(y, x)
+            load, product = Curvature(model.misfit.M, model.mixed).apply(self._state(x), x)
+            product += model.controls.metric.N.apply(x)
         multipliers = forces / self.ranges
         problem.rows.add_state_load(load, multipliers)
         if anywhere(self.comm, load):
