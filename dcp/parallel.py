@@ -103,7 +103,7 @@ def largest(comm: Comm, values: ArrayLike) -> float:
 
 def smallest(comm: Comm, values: ArrayLike) -> float:
     """Return the smallest of all ranks' values; inf if there are none, and NaN if one is."""
-    return -largest(comm, -np.asarray(values, dtype=float))
+    return -largest(comm, -np.asarray(values, dtype=float).min(initial=np.inf))
 
 
 def anywhere(comm: Comm, flags: ArrayLike) -> bool:

@@ -6,7 +6,7 @@ upper bound and negative at a lower, and adds its product with the row to the La
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +25,17 @@ _NOTABLE_SHARE = 1e-3
 """A group takes part in a contradiction if it has this share of the multipliers."""
 
 
+def _joined(by_group: list[Array]) -> Array:
+    """Return one vector of all groups' rows. That of a single group is not copied."""
+    return by_group[0] if len(by_group) == 1 else np.concatenate(by_group)
+
+
+def _combined(factors: sparse.csr_array, rows: Array) -> Iterator[Array]:
+    """Yield the rows of `factors @ rows` one by one, as the whole would be one more trajectory."""
+    for start, stop in itertools.pairwise(factors.indptr):
+        yield factors.data[start:stop] @ rows[factors.indices[start:stop]]
+
+
 @dataclass(frozen=True)
 class StateRows:
     """The map V from a trajectory to combinations, over time, of its values at the nodes in space."""
@@ -35,14 +46,23 @@ class StateRows:
 
     def values(self, y: Array) -> Array:
         """Return V y: the nodes of one instant after those of the one before."""
-        states = np.split(y, self.combinations.shape[1])
-        return (self.combinations @ np.array([self.nodes.values(state) for state in states])).ravel()
+        instants, count = self.combinations.shape
+        states = y.reshape(count, len(y) // count)
+        by_instant = map(self.nodes.values, _combined(self.combinations, states))
+        first = next(by_instant)
+        values = np.empty((instants, len(first)))
+        for row, own in zip(values, itertools.chain([first], by_instant), strict=True):
+            row[:] = own
+        return values.ravel()
 
-    def load(self, multipliers: Array) -> Array:
-        """Return Vᵀ multipliers, their load on the adjoint."""
-        instants = self.combinations.shape[0]
-        by_node = self.combinations.T @ multipliers.reshape(instants, len(multipliers) // instants)
-        return np.concatenate([self.nodes.load(forces) for forces in by_node])
+    def add_load(self, load: Array, multipliers: Array) -> Array:
+        """Add Vᵀ multipliers to a load of the adjoint, in place, and return that."""
+        instants, count = self.combinations.shape
+        by_instant = multipliers.reshape(instants, len(multipliers) // instants)
+        by_node = _combined(sparse.csr_array(self.combinations.T), by_instant)
+        for row, forces in zip(load.reshape(count, len(load) // count), by_node, strict=True):
+            row += self.nodes.load(forces)
+        return load
 
     def assembled(self) -> Mat:
         """Return V as a matrix, in the active arena."""
@@ -69,7 +89,7 @@ class RowGroup:
     controls: Mat | None = None
     """W, or None for 0."""
     offset: Array | None = None
-    """What is added to the rows of the first instant."""
+    """What is added to the first rows, as far as it reaches."""
     fixed_range: float | None = None
     """The size against which the rows' errors are measured. With None that is the range of their values."""
 
@@ -93,17 +113,28 @@ class RowGroup:
             values[: len(self.offset)] += self.offset
         return values
 
+    def with_state_added(self, y: Array) -> "RowGroup":
+        """Return the rows as a function of the state's difference from y."""
+        if self.state is None:
+            return self
+        offset = self.state.values(y)
+        if self.offset is not None:
+            offset[: len(self.offset)] += self.offset
+        return replace(self, offset=offset)
+
     def by_instant(self, vector: Array) -> Array:
         """Return a view of a vector of these rows, with a row for each instant."""
         return vector.reshape(self.instants, len(vector) // self.instants)
 
     def excess(self, values: Array) -> Array:
         """Return by how much each value is above its upper bound or, with a minus, below its lower one."""
-        return values - np.clip(values, self.lower, self.upper)
+        nearest = np.clip(values, self.lower, self.upper)
+        return np.subtract(values, nearest, out=nearest)
 
     def violation(self, values: Array) -> float:
         """Return the most by which a value is beyond a bound."""
-        return max(largest(self.comm, np.abs(self.excess(values))), 0.0)
+        excess = self.excess(values)
+        return largest(self.comm, [excess.max(initial=0.0), -excess.min(initial=0.0)])
 
     def range_of(self, values: Array) -> float:
         """Return the size against which the errors of these values are measured. It is never 0."""
@@ -144,6 +175,14 @@ class Inequalities:
         """How many rows this rank has."""
         return self.slices[-1].stop
 
+    @cached_property
+    def lower(self) -> Array:
+        return _joined([group.lower for group in self.groups])
+
+    @cached_property
+    def upper(self) -> Array:
+        return _joined([group.upper for group in self.groups])
+
     @property
     def bound_the_state(self) -> bool:
         """Whether any row depends on the state."""
@@ -155,17 +194,17 @@ class Inequalities:
 
     def changes(self, y: Array, u: Array) -> Array:
         """Return V y + W u: what changes of the state and the controls add to the rows."""
-        return np.concatenate([group.changes(y, u) for group in self.groups])
+        return _joined([group.changes(y, u) for group in self.groups])
 
     def values(self, at: Iterate) -> Array:
         """Return the rows' values at a point."""
-        return np.concatenate([group.values(at) for group in self.groups])
+        return _joined([group.values(at) for group in self.groups])
 
     def add_state_load(self, load: Array, multipliers: Array) -> Array:
         """Add Vᵀ multipliers to a load of the adjoint, in place, and return that."""
         for group, own in self.split(multipliers):
             if group.state is not None and anywhere(self.comm, own):
-                load += group.state.load(own)
+                group.state.add_load(load, own)
         return load
 
     def add_control_gradient(self, gradient: Array, multipliers: Array) -> Array:

@@ -33,6 +33,12 @@ class Iterate:
     def has_state(self) -> bool:
         return self.misfit_gradient is None
 
+    def overwritten_by_difference(self, other: "Iterate") -> "Iterate":
+        """Return this point less another. That takes the memory of this one's state and adjoint, and ends its use."""
+        y = np.subtract(self.y, other.y, out=self.y)
+        z = np.subtract(self.z, other.z, out=self.z)
+        return Iterate(self.u - other.u, y, z)
+
     def towards(self, other: "Iterate", length: float) -> "Iterate":
         """Return a point on the line to another one, with that one's multipliers.
 

@@ -81,6 +81,7 @@ class SolvedResponses(ResponseModel):
         self.comm = model.comm
         self._linearization = model.equation.linear_part
         self._options = options
+        self._size = model.equation.size
         self.count = int(total(self.comm, model.controls.size))
         self._own = slice(*offsets(self.comm, model.controls.size)[self.comm.rank : self.comm.rank + 2])
         curvature = Curvature(model.misfit.M, model.mixed)
@@ -111,7 +112,7 @@ class SolvedResponses(ResponseModel):
                 unit = np.zeros(len(group.lower))
                 if rank == self.comm.rank:
                     unit[number] = 1
-                rows.append(self._gradient(group.state.load(unit)))
+                rows.append(self._gradient(group.state.add_load(np.zeros(self._size), unit)))
         return np.hstack(self.comm.allgather(np.array(rows)))
 
 

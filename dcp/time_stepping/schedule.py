@@ -76,6 +76,8 @@ class Schedule:
         self.varies = list(varies)
         self.knots = list(knots or [None] * len(sizes))
         self.has_knots = any(self.knots)
+        self.has_all_copies = [each and not knots for each, knots in zip(self.varies, self.knots, strict=True)]
+        """Whether each control has a copy for each node."""
         self.times = [self._times(number) for number in range(len(sizes))]
         """For each control, the times of its copies: its knots, or the nodes. None for one that does not vary."""
         self.copies = [1 if times is None else len(times) for times in self.times]

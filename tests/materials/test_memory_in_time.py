@@ -86,6 +86,7 @@ PROBLEMS = {
     "steel": lambda: slab(method="sipg"),
     "radiation": lambda: slab(state={"capacity": "4e6*(1 + t/2400)", "diffusion": 40, "initial": 293}),
     "ceiling": lambda: slab(state=STEEL | {"upper": 1050}),
+    "state's rate": lambda: slab(state=STEEL | {"upper": 1050, "max_rate": 0.45}),
     "rate": lambda: slab(controls={"heater": HEATER | {"max_rate": 60}}),
     "terms": lambda: slab().replace({"cost.state_term": "1e-6*(state - 293)^4/1e3"}),
     "melting": melting,
@@ -209,15 +210,22 @@ def test_short_memory_takes_the_steps_in_the_controls():
     assert lean.levels[0].get("curvature") is None
 
 
-def test_short_memory_refuses_a_ceiling():
-    with pytest.raises(dcp.InputError, match=r"at least 20 states .* room for 5"):
+def test_short_memory_holds_a_ceiling_or_refuses_it():
+    lean, ample = (with_room_for(count, PROBLEMS["ceiling"]()).levels[0] for count in (15, 1e9))
+    assert lean.get("curvature") is None
+    assert lean["cost"] == pytest.approx(ample["cost"], rel=1e-8)
+    assert lean["state"]["max"] == pytest.approx(1050, abs=1e-5)
+    assert lean["state"]["upper_multiplier"] == pytest.approx(ample["state"]["upper_multiplier"], rel=1e-5)
+    with pytest.raises(dcp.InputError, match=r"at least 12 states .* room for 5"):
         with_room_for(5, PROBLEMS["ceiling"]())
 
 
-@pytest.mark.parametrize(("regime_name", "most"), [("grouped", 13), ("reduced", 4)])
-def test_the_arrays_are_a_few_trajectories(regime_name, most):
+@pytest.mark.parametrize(
+    ("regime_name", "bounds", "most"), [("grouped", {}, 13), ("reduced", {}, 4), ("reduced", {"upper": 1050}, 16)]
+)
+def test_the_arrays_are_a_few_trajectories(regime_name, bounds, most):
     """The count includes the target, which changes with time. The basis is kept at one size."""
-    state = STEEL | {"capacity": 4e6}
+    state = STEEL | {"capacity": 4e6} | bounds
     tables = {"n": 4000, "state": state, "solver": {"tolerance": 1e-2}}
     with regime(regime_name), mock.patch.object(projection, "_MOST_STATES_FOR_CURVES", 24):
         dcp.solve(slab(2, **tables))

@@ -151,15 +151,15 @@ def test_the_ranks_agree(case, ranks):
     assert on_ranks(ranks, cost_of, case) == pytest.approx(alone, rel=1e-8)
 
 
-def steel(n, control, alpha):
+def steel(n, control, alpha, key="control"):
     """Return a steel plate whose target passes its ceiling of 380 K."""
     return dcp.Problem(
         mesh={"shape": "rectangle", "upper": [0.1, 0.05], "n": [2 * n, n]},
         time={"end": 600, "steps": 6},
         state={"capacity": 3.9e6, "diffusion": 15, "initial": 295, "upper": 380},
         boundary={"rest": {"robin": 20, "ambient": 295}},
-        control=control,
         cost={"target": "295 + 100*min(t/400, 1)*(0.5 + 5*x)", "alpha": alpha},
+        **{key: control},
     )
 
 
@@ -169,7 +169,21 @@ STEEL = {
     "rate": (FLUX | {"max_rate": 1000}, 1e-9),
     "knots": (FLUX | {"knots": 3}, 1e-9),
     "source": ({"kind": "distributed"}, 1e-12),
+    "heating": ({"kind": "distributed", "lower": 0}, 1e-12),
 }
+
+
+BESIDE_A_FLUX = {
+    "constant": {"kind": "distributed", "space": "constant", "steady": True, "alpha": 1e-12},
+    "curve with knots": {"kind": "distributed", "space": "constant", "knots": 3, "lower": 0, "alpha": 1e-12},
+    "steady field": {"kind": "neumann", "region": "right", "steady": True},
+}
+
+
+def steel_of(case):
+    if case in STEEL:
+        return steel(2, *STEEL[case])
+    return steel(2, {"flux": FLUX, "other": BESIDE_A_FLUX[case]}, 1e-9, "controls")
 
 
 def level_as_if_large(case):
@@ -177,15 +191,25 @@ def level_as_if_large(case):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(optimizer, "response_model", lambda *_: None)
         patch.setattr(by_products, "_CHEAP_FACTORS", 0)
-        level = level_of(steel(2, *STEEL[case]))
+        level = level_of(steel_of(case))
     return {key: level[key] for key in ("cost", "state", "solver", "iterations")}
 
 
 @pytest.mark.parametrize(
-    "case, ranks, sweeps", [("flux", 2, 700), ("rate", 1, 700), ("knots", 2, 200), ("source", 1, 500)]
+    "case, ranks, sweeps",
+    [
+        ("flux", 2, 700),
+        ("rate", 1, 700),
+        ("knots", 2, 200),
+        ("source", 1, 500),
+        ("heating", 1, 2000),
+        ("constant", 2, 1100),
+        ("curve with knots", 1, 900),
+        ("steady field", 1, 1600),
+    ],
 )
 def test_fields_hold_a_discontinuous_state_in_few_sweeps(case, ranks, sweeps):
-    exact = level_of(steel(2, *STEEL[case]))
+    exact = level_of(steel_of(case))
     level = level_as_if_large(case) if ranks == 1 else on_ranks(ranks, level_as_if_large, case)
     assert not level["solver"]["abandoned"]
     assert level["iterations"]["sweeps"] <= sweeps
@@ -198,6 +222,7 @@ def test_a_margin_keeps_the_ceiling_and_bounds_the_cost(monkeypatch):
     problem = steel(2, {"kind": "distributed", "lower": 0}, 1e-12)
     exact = level_of(problem)
     monkeypatch.setattr(by_products, "_CHEAP_FACTORS", 0)
+    monkeypatch.setattr(by_products.NodeByNode, "patience", 0.005)  # a fine mesh outgrows the usual one
     with pytest.warns(dcp.DcpWarning, match="falls short") as caught:
         level = level_of(problem.replace({"solver.max_iterations": 1000}))
     added = float(re.search(r"adds up to (\S+) to", " ".join(str(each.message) for each in caught))[1])

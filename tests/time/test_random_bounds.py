@@ -14,6 +14,7 @@ from scipy.optimize import lsq_linear
 import dcp
 from dcp.discretize.trajectory import Trajectory
 from dcp.model.settings import SolveOptions
+from dcp.solvers.inequalities import by_products, optimizer
 from drawn_in_time import SHAPES, draw, draw_coupled, problem_in
 from optimality import unknowns
 
@@ -101,6 +102,18 @@ def drawn_bounds(random, dense, free_optimum):
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DCP_RANDOM_PROBLEMS", 2 * len(SHAPES)))))
 def test_auto_finds_the_optimum(seed):
+    check_optimum(seed)
+
+
+@pytest.mark.parametrize("seed", range(4, 16))
+def test_the_solvers_for_large_problems_find_the_optimum(seed, monkeypatch):
+    """The seeds 5, 10 and 13 have penalties so large that round-off spoils their first preconditioner."""
+    monkeypatch.setattr(optimizer, "response_model", lambda *_: None)
+    monkeypatch.setattr(by_products, "_CHEAP_FACTORS", 0)
+    check_optimum(seed)
+
+
+def check_optimum(seed):
     random = np.random.default_rng([seed, 3])
     case = draw_coupled(seed) if seed // len(SHAPES) % 2 else draw(seed)
     case["n"] = min(case["n"], (8, 3)[case["dimension"] - 1])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from dcp.model.constraints import Face, Projection
 from dcp.model.curvature import Curvature
 from dcp.model.iterate import Iterate
 from dcp.model.settings import SolverSettings
-from dcp.parallel import Array, anywhere, total
+from dcp.parallel import Array, anywhere, largest, total
 from dcp.progress import report_step
 from dcp.solvers.inequalities.active_sets import minimize
 from dcp.solvers.inequalities.feedback import Feedback, with_feedback
@@ -35,8 +35,15 @@ _ON_A_FACE = 8
 """An active-set step may take so many times a preconditioner's patience. After that the interior point goes on."""
 _CHEAP_FACTORS = 1_500
 """The state's unknowns at all times up to which the whole system's factors are faster than a feedback, in 2D and 3D."""
+_SOFTENING = 100.0
+_MOST_SOFTENINGS = 3
+"""A spoilt preconditioner is made anew with its greatest penalties lower by that factor, at most so often."""
 _RESPONSE_ACCURACY = 1e-6
 """The share of its load that a response to penalties may leave as a residual."""
+
+
+class _Spoilt(SolverError):
+    """Round-off has made a preconditioner indefinite."""
 
 
 @dataclass
@@ -56,6 +63,7 @@ class ProductProgram(Program):
         """The last controls whose state was solved for, and that state."""
         self._longest_run = 0
         """The most steps that a run of CG has taken with the newest penalties."""
+        self._softenings = 0
         self._last_step = self.counts.krylov + _MOST_RUNS * self.max_steps
 
     @property
@@ -92,7 +100,11 @@ class ProductProgram(Program):
         return problem.rows.add_control_gradient(product, multipliers)
 
     def solver(self, free: Array, curvature: Array, penalties: Array) -> FaceSolve:
-        inverse = self.preconditioner.inverse(free, curvature, penalties / self.ranges**2)
+        @cache
+        def inverse(softenings: int) -> Apply:
+            greatest = largest(self.comm, penalties) / _SOFTENING**softenings
+            return self.preconditioner.inverse(free, curvature, np.minimum(penalties, greatest) / self.ranges**2)
+
         diagonal = self.diagonal + curvature
         self._longest_run = 0
 
@@ -101,7 +113,14 @@ class ProductProgram(Program):
                 return face.without_multipliers(self.product(x, penalties * self.rows(x)) + curvature * x, diagonal)
 
             along_face = face.without_multipliers(load, diagonal)
-            return self._conjugate_gradients(matrix, face.restricted(inverse), along_face, allowed, final)
+            while True:
+                preconditioner = face.restricted(inverse(self._softenings))
+                try:
+                    return self._conjugate_gradients(matrix, preconditioner, along_face.copy(), allowed, final)
+                except _Spoilt:
+                    if self._softenings == _MOST_SOFTENINGS:
+                        raise
+                    self._softenings += 1
 
         return solve
 
@@ -123,7 +142,7 @@ class ProductProgram(Program):
             if not energy > 0:
                 if abs(energy) < _FEW_DIGITS**2 * first_energy:
                     return x
-                raise SolverError("round-off has spoilt the preconditioner of the bounds' penalties. Raise alpha.")
+                raise _Spoilt("round-off has spoilt the preconditioner of the bounds' penalties. Raise alpha.")
             length = energy / curvature
             x += length * direction
             residual -= length * product
@@ -215,8 +234,8 @@ class ProductCorrector:
             diagonal=problem.diagonal,
             sizes=controls.metric.sizes,
             least_norm=least_norm,
-            lower=np.concatenate([group.lower for group in problem.rows.groups]) / ranges,
-            upper=np.concatenate([group.upper for group in problem.rows.groups]) / ranges,
+            lower=problem.rows.lower / ranges,
+            upper=problem.rows.upper / ranges,
             problem=problem,
             ranges=ranges,
             preconditioner=self._preconditioner,
@@ -247,5 +266,5 @@ class ProductCorrector:
         u = program.solver(face.free, 0 * load, penalties)(face, load, allowed)
         return Answer(guess._replace(u=u), penalties * program.rows(u))
 
-    def learn(self, old: Iterate, new: Iterate) -> None:
+    def learn(self, change: Iterate) -> None:
         """The products are exact, so there is nothing to learn."""

@@ -108,8 +108,6 @@ class DenseCorrector:
         self._make_responses = responses
         self.is_quick = is_quick
         self.counts = counts
-        self._lower = np.concatenate([group.lower for group in problem.rows.groups])
-        self._upper = np.concatenate([group.upper for group in problem.rows.groups])
         self._controls = WholeControls(problem.model.controls)
         self._H = np.vstack(problem.comm.allgather(sparse_part(problem.model.controls.metric.N).toarray()))
         self._last_controls = np.empty(0)
@@ -123,8 +121,8 @@ class DenseCorrector:
     def _taken(self) -> TakenRows:
         return TakenRows(self.problem.rows, self.responses)
 
-    def learn(self, old: Iterate, new: Iterate) -> None:
-        if self.responses.learn(new.y - old.y, new.z - old.z):
+    def learn(self, change: Iterate) -> None:
+        if self.responses.learn(change.y, change.z):
             own = np.sort(self._taken.own)
             self._taken = TakenRows(self.problem.rows, self.responses)
             self._taken.add(own)
@@ -138,7 +136,8 @@ class DenseCorrector:
                 shares = contradiction.shares
             if self.responses.is_exact or doubts == _MOST_DOUBTS:
                 break
-            self.learn(at, problem.evaluate(self._last_controls, shares / problem.row_ranges(problem.rows.values(at))))
+            doubted = problem.evaluate(self._last_controls, shares / problem.row_ranges(problem.rows.values(at)))
+            self.learn(doubted.overwritten_by_difference(at))
         raise problem.rows.infeasible(shares)
 
     def _with_all_rows(self, at: Iterate, guess: Projection, tolerance: float, warm: bool) -> Answer:
@@ -173,8 +172,10 @@ class DenseCorrector:
             guess = controls.own_guess(found)
             multipliers = taken.scattered(entries / ranges)
             state = self.responses.state(step) if rows.bound_the_state else np.empty(0)
-            values = first_values + rows.changes(state, guess.u - at.u)
-            del state  # it is a trajectory
+            del values  # like the state, they are as large as a trajectory
+            values = rows.changes(state, guess.u - at.u)
+            del state
+            values += first_values
             new = self._most_broken(values)
             if not anywhere(problem.comm, len(new)):
                 return Answer(guess, multipliers)
@@ -233,15 +234,15 @@ class DenseCorrector:
             diagonal=controls.whole(problem.diagonal),
             sizes=controls.sizes,
             least_norm=least_norm,
-            lower=self._taken.gathered(self._lower) / ranges,
-            upper=self._taken.gathered(self._upper) / ranges,
+            lower=self._taken.gathered(problem.rows.lower) / ranges,
+            upper=self._taken.gathered(problem.rows.upper) / ranges,
             Q=Q,
             G=self._taken.G[:, controls.order] / ranges[:, None],
         )
 
     def _rows_on_controls(self) -> Array:
         """Return the mask of the rows that have a bound and do not depend on the state. They are few."""
-        mask = np.isfinite(self._lower) | np.isfinite(self._upper)
+        mask = np.isfinite(self.problem.rows.lower) | np.isfinite(self.problem.rows.upper)
         for group, own in self.problem.rows.split(mask):
             own &= group.state is None
         return mask
@@ -249,7 +250,8 @@ class DenseCorrector:
     def _most_broken(self, values: Array) -> Array:
         """Return the numbers of this rank's rows to add: none if all hold, and else the worst of each instant."""
         problem = self.problem
-        beyond = np.maximum(values - self._upper, self._lower - values)
+        beyond = values - problem.rows.upper
+        np.maximum(beyond, problem.rows.lower - values, out=beyond)
         beyond /= problem.row_ranges(values)
         beyond[self._taken.own] = -np.inf
         chosen = np.zeros(len(values), dtype=bool)
@@ -258,11 +260,11 @@ class DenseCorrector:
                 continue
             by_instant = group.by_instant(own)
             count = max(self.responses.count // group.instants, 1)
-            worst = _greatest(count, by_instant, np.full((group.instants, count), -np.inf))
+            ranked = np.array([np.argsort(-each, kind="stable")[:count].copy() for each in by_instant])
+            sizes = np.take_along_axis(by_instant, ranked, axis=1)
+            worst = _greatest(count, sizes, np.full((group.instants, count), -np.inf))
             worst = combined(problem.comm, worst, partial(_greatest, count))
             least = np.minimum(worst.max(axis=1), np.maximum(worst.min(axis=1), ACCURACY / 10))
-            ranked = np.argsort(-by_instant, axis=1, kind="stable")[:, :count]
-            sizes = np.take_along_axis(by_instant, ranked, axis=1)
             np.put_along_axis(group.by_instant(flags), ranked, (sizes >= least[:, None]) & (sizes > -np.inf), axis=1)
         return np.flatnonzero(chosen)
 

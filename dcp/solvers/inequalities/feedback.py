@@ -27,8 +27,7 @@ type Gains = dict[int, Array]  # S at one node in time: a diagonal for that node
 def with_feedback(comm: Comm, schedule: Schedule) -> Array:
     """Return the mask of the unknowns that get a feedback: those of the fields that have a copy for each node."""
     are_fields = totals(comm, np.array(schedule.sizes)) > np.array(schedule.copies)
-    has_copies = [varies and not knots for varies, knots in zip(schedule.varies, schedule.knots, strict=True)]
-    return np.repeat(are_fields & has_copies, schedule.sizes)
+    return np.repeat(are_fields & schedule.has_all_copies, schedule.sizes)
 
 
 class Feedback:

@@ -3,6 +3,9 @@
 Given the past, some controls minimise a node's cost with its penalties. Let R be that cost's Hessian. The
 preconditioner charges ½ vᵀR v for the controls' distance v from those, and so omits only the least cost itself. That
 is small wherever the controls of a row's own time can hold it, if only through other unknowns of the state.
+
+Controls that are steady, initial or have knots cannot answer at a node. They load the state as its past does, and are
+charged only their own cost.
 """
 
 from collections import deque
@@ -10,7 +13,7 @@ from collections import deque
 import numpy as np
 
 from dcp.interruption import poll
-from dcp.linalg.matrices import Apply, Mat, diagonal
+from dcp.linalg.matrices import Apply, Mat, diagonal, times
 from dcp.linalg.rows import to_rows
 from dcp.parallel import Array, total
 from dcp.solvers.inequalities.node_systems import InControls, InStates, NodeCost, NodeSystem, Responses, Term
@@ -27,15 +30,14 @@ _LEAST_PIVOT = 1e-14
 
 
 def suits_node_by_node(problem: TrueProblem, sweeps: Sweeps) -> bool:
-    """Tell whether all controls have a copy for each node, and a norm without gradients in space."""
-    schedule = sweeps.schedule
-    return all(schedule.varies) and not schedule.has_knots and problem.model.controls.metric.is_mass
+    """Tell whether some control has a copy for each node, and none has a norm with gradients in space."""
+    return any(sweeps.schedule.has_all_copies) and problem.model.controls.metric.is_mass
 
 
 def _responses(problem: TrueProblem, sweeps: Sweeps) -> list[Responses] | None:
     """Return those of each node, or None unless the controls have far fewer unknowns than the state."""
     nodes = sweeps.grid.count
-    count = total(problem.comm, sweeps.schedule.size) / nodes
+    count = sweeps.stages[0].B.getSize()[1]
     size = total(problem.comm, sweeps.size)
     different = len({(id(stage.A), id(stage.B)) for stage in sweeps.stages}) if sweeps.solvers.keeps else nodes
     if 2 * count > size or count * size > min(_MOST_ENTRIES, _MOST_IN_ALL / different):
@@ -58,7 +60,7 @@ class NodeByNode:
         sweeps: Those of the problem's state equation.
     """
 
-    patience = 0.005
+    patience = 0.05
 
     def __init__(self, problem: TrueProblem, sweeps: Sweeps) -> None:
         self.problem = problem
@@ -66,13 +68,19 @@ class NodeByNode:
         self._controls = ControlsAlone(problem)
         numbers = np.arange(sweeps.schedule.size)
         self._places = np.array([numbers[sweeps.schedule.places(node).earlier] for node in range(sweeps.grid.count)])
+        self._answering = np.repeat(sweeps.schedule.has_all_copies, sweeps.schedule.sizes)
+        """The mask of the unknowns that belong to one node each."""
         self._observed = np.abs(sweeps.grid.rows(problem.model.misfit.M.diagonal()))
         self._responses = _responses(problem, sweeps)
 
     def inverse(self, free: Array, curvature: Array, penalties: Array) -> Apply:
         sweeps = self.sweeps
-        masks = free[self._places]
-        pivots, couplings = self._own_costs(self._controls.matrix(curvature, penalties), masks)
+        schedule = sweeps.schedule
+        masks = (free & self._answering)[self._places]
+        H = self._controls.matrix(curvature, penalties)
+        pivots, couplings = self._own_costs(H, masks)
+        others = free & ~self._answering
+        of_others = None if all(schedule.has_all_copies) else self._controls.inverse_of(H, others)
         terms = self._terms(penalties)
         solvers = sweeps.solvers.alike()
         solvers.kinds = ["factorization"]
@@ -91,8 +99,9 @@ class NodeByNode:
             pulls = np.zeros((len(systems), sweeps.size))
             states = np.empty_like(pulls)
             u = np.zeros(len(load))
+            other_load = load.copy()
 
-            def backward(node: int, _: Stage, left: Array | float) -> Array:
+            def backward(node: int, stage: Stage, left: Array | float) -> Array:
                 weight = sweeps.grid.weights[node]
                 pulls[node] += weight * left
                 controls, y, z = systems[node].backward(loads[node], pulls[node])
@@ -100,9 +109,13 @@ class NodeByNode:
                 for term in terms[node]:
                     for read, factor in term.earlier.items():
                         pulls[read] += factor * term.forces(y)
+                if of_others is not None:
+                    schedule.add_gradient(other_load, node, -times(stage.B, z, transpose=True))
                 return z / weight
 
             def forward(node: int, _: Stage, left: Array) -> Array:
+                if of_others is not None:
+                    left = left + sweeps.control_load(other_controls, node)
                 for term in terms[node]:
                     for read, factor in term.earlier.items():
                         pulls[node] += term.forces(factor * states[read])
@@ -111,8 +124,9 @@ class NodeByNode:
                 return states[node]
 
             deque(sweeps.march_back(backward), maxlen=0)
+            other_controls = np.zeros(len(load)) if of_others is None else others * of_others(others * other_load)
             deque(sweeps.march_forth(forward), maxlen=0)
-            return u
+            return u + other_controls
 
         return solve
 

@@ -95,8 +95,9 @@ class InequalityOptimizer:
                 return found
             at = replace(found.iterate, multipliers=multipliers)
             return self._corrected(corrector, at, found.constraints, warm=False)
-        at = problem.evaluate(self.model.controls.admissible(start), multipliers)
-        return self._corrected(corrector, at, self._guess(at.u, start), warm or start is not None)
+        u = self.model.controls.admissible(start)
+        guess = self._guess(u, start)
+        return self._corrected(corrector, problem.evaluate(u, multipliers), guess, warm or start is not None)
 
     def _multipliers_of(self, start: Start | None) -> Array:
         """Return a start's multipliers, as far as they belong to bounds of this problem, and else zeros."""
@@ -134,6 +135,7 @@ class InequalityOptimizer:
         """Go from one program's minimiser to the next, until one solves the problem itself.
 
         Args:
+            at: The first point, which is overwritten.
             guess: The controls of `at`, with those of their own constraints that are thought to be active.
             warm: Whether the active sets of that point are likely to be nearly right.
         """
@@ -145,7 +147,8 @@ class InequalityOptimizer:
             guess, multipliers, margin = corrector.minimize(at, guess, tolerance, warm)
             if anywhere(problem.comm, ~np.isfinite(guess.u)):
                 raise SolverError("the solution is not finite.")
-            old = at
+            old = replace(at, multipliers=None)
+            del at
             at = problem.evaluate(guess.u, multipliers)
             changes.append(controls.metric.norm(at.u - old.u))
             scales = problem.scales(at)
@@ -156,7 +159,7 @@ class InequalityOptimizer:
             row_error = problem.row_error(at)
             if margin or has_stalled or (row_error <= ACCURACY and (optimality <= tolerance or is_short)):
                 break
-            corrector.learn(old, at)
+            corrector.learn(old.overwritten_by_difference(at))
             del old, gradient  # they are trajectories
             warm = True
         if not problem.rows.relative_violation(at) <= 10 * ACCURACY or not row_error <= max(

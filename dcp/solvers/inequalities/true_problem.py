@@ -52,8 +52,8 @@ class Corrector(Protocol):
             at: A point with its state and its adjoint, at which the rows are 0.
         """
 
-    def learn(self, old: Iterate, new: Iterate) -> None:
-        """Improve any model of the state equation by the difference between two points."""
+    def learn(self, change: Iterate) -> None:
+        """Improve any model of the state equation by the difference between two true points."""
 
 
 class TrueProblem:
@@ -83,8 +83,11 @@ class TrueProblem:
         return _LEAST_CONTROLS * self.scales(at).control
 
     def row_ranges(self, values: Array) -> Array:
-        """Return for each row the range of its group's values."""
-        return np.repeat(self.rows.ranges(values), [rows.stop - rows.start for rows in self.rows.slices])
+        """Return for each row the range of its group's values. It may be a view of one number."""
+        ranges = self.rows.ranges(values)
+        if len(ranges) == 1:
+            return np.broadcast_to(ranges[0], self.rows.size)
+        return np.repeat(ranges, [rows.stop - rows.start for rows in self.rows.slices])
 
     def slack_cost(self, at: Iterate) -> float:
         """Return what the multipliers charge for their rows' distance from the bounds. No more is left to gain."""

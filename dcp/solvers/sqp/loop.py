@@ -10,6 +10,7 @@ need none, and trusts them for as long as they shrink. What they find is then te
 import contextlib
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from dcp.errors import SolverError, unrecorded_warnings, warn
 from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
 from dcp.model.settings import FINEST_ACCURACY, SolverSettings, tighter_accuracy
-from dcp.model.state_bounds import Infeasible
 from dcp.model.state_newton import NoState
 from dcp.progress import phase
 from dcp.solvers.optimum import Optimum
@@ -27,13 +27,11 @@ from dcp.solvers.sqp.first_point import first_point, optimum_at_rest
 from dcp.solvers.sqp.full_steps import NEAR, follow_full_steps
 from dcp.solvers.sqp.line_search import LineSearch, cost_round_off, merit_slope
 from dcp.solvers.sqp.reduced import minimize_in_the_controls, needs_reduced_steps
-from dcp.solvers.sqp.steps import LOOSE, Steps
+from dcp.solvers.sqp.steps import LOOSE, Steps, least_relaxed
 
 _MAX_ROUNDS = 60
 _MAX_ROUNDS_WITH_TERMS = 300
 """Far from its minimum, Newton's method takes a step for each factor e by which an exponential term must fall."""
-_RELAXATIONS = (0.0, 0.5, 0.9, 0.99)
-"""The shares of the state's excess over its bounds that a step may leave, if its problem can do no better."""
 _CLEARLY = 1e4
 """Full steps end at the solver's tolerance. Their cost is higher only if it is so by this multiple of round-off."""
 _CLOSE = 1e-3
@@ -162,11 +160,10 @@ class SQP:
         Args:
             feasible: Whether the state of `at` solves the state equation.
         """
-        relaxations = _RELAXATIONS[:1] if self.model.equation.linear else _RELAXATIONS
-        for relaxation in relaxations[:-1]:
-            with contextlib.suppress(Infeasible):
-                return self._exact_or_convex_step(at, feasible, relaxation), relaxation > 0
-        return self._exact_or_convex_step(at, feasible, relaxations[-1]), relaxations[-1] > 0
+        if self.model.equation.linear:
+            return self._exact_or_convex_step(at, feasible, relaxation=0.0), False
+        step_end, relaxation = least_relaxed(partial(self._exact_or_convex_step, at, feasible))
+        return step_end, relaxation > 0
 
     def _exact_or_convex_step(self, at: Iterate, feasible: bool, relaxation: float) -> Optimum:
         """Return a step's end, with the exact Hessian. If that fails or leads uphill, take the Hessian's convex part.

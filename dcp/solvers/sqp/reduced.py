@@ -3,9 +3,11 @@
 Every point is feasible, and has its true gradient. Its QP needs only that gradient and an approximate reduced Hessian,
 so it has no loads on the state. Beside the state there is one more trajectory at a time: the adjoint, the response in
 a product with the Hessian, or a trial state. The result holds as many. Each step takes a nonlinear solve.
+Bounds on the state add arrays with an entry for each row, and the points by which their QP is checked.
 """
 
 import contextlib
+from functools import partial
 
 import numpy as np
 
@@ -19,12 +21,14 @@ from dcp.parallel import Array
 from dcp.solvers.optimum import Optimum
 from dcp.solvers.sqp.full_steps import NEAR, SLOW, step_accuracy
 from dcp.solvers.sqp.line_search import LENGTHS, SUFFICIENT_DECREASE, violation_cost
-from dcp.solvers.sqp.steps import LOOSE, Steps
+from dcp.solvers.sqp.steps import LOOSE, Steps, least_relaxed
 
 TRAJECTORIES_OF_FULL_STEPS = 24
 """The memory that full steps should find, in trajectories: twice their own, which leaves room for all else."""
-_TRAJECTORIES_WITH_BOUNDS = 20
-"""Full steps with bounds on the state hold about 26 trajectories. With room for less than this they surely fail."""
+_MORE_FOR_BOUNDS = 16
+"""So many more they should find with bounds on the state."""
+_LEAST_WITH_BOUNDS = 12
+"""With such bounds even these steps hold about 14 trajectories. With room for less than this they surely fail."""
 _MAX_STEPS = 100
 _POOR = 0.7
 """A step is poor if it is longer than this share of the last."""
@@ -38,17 +42,17 @@ _ROUND_OFF = 1e-6
 
 
 def needs_reduced_steps(model: Model) -> bool:
-    """Tell whether these steps must stand in for full ones. Bounds on the state rule them out, so refuse those then."""
+    """Tell whether these steps must stand in for full ones. Refuse a problem for which even they have no room."""
     fitting = model.equation.trajectories_that_fit()
     if model.inequalities is None or not model.inequalities.bound_the_state:
         return fitting < TRAJECTORIES_OF_FULL_STEPS
-    if fitting < _TRAJECTORIES_WITH_BOUNDS:
+    if fitting < _LEAST_WITH_BOUNDS:
         raise InputError(
             "state: with bounds on the state or its rate, a nonlinear equation needs the memory of at least "
-            f"{_TRAJECTORIES_WITH_BOUNDS} states over all time steps, and there is room for {int(fitting)}. "
+            f"{_LEAST_WITH_BOUNDS} states over all time steps, and there is room for {int(fitting)}. "
             "Use fewer time steps or a coarser mesh, or more memory."
         )
-    return False
+    return fitting < TRAJECTORIES_OF_FULL_STEPS + _MORE_FOR_BOUNDS
 
 
 def minimize_in_the_controls(steps: Steps) -> Optimum:
@@ -67,7 +71,7 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
         model.equation.linearize(at.y, at.u)  # the equation lets go of the last state
         with_adjoint = model.with_adjoint(at.u, at.y, options, at.multipliers)
         has_converged = size * rate <= tolerance or (rate > 0.5 and size < _ROUND_OFF)
-        if last is not None and has_converged and accuracy <= tolerance:
+        if last is not None and has_converged and accuracy <= tolerance and _meets_the_rows(model, at):
             scales = model.scales(at.y)
             residuals = model.residuals(with_adjoint, scales)
             if residuals.meet(tolerance):
@@ -82,21 +86,26 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
             moved = 0.0
         gradient = model.equation.control_gradient(with_adjoint)
         del with_adjoint
+        gradient -= steps.gradient_of_the_rows(at)
 
         accuracy = step_accuracy(size * min(rate, SLOW), tolerance)
-        last, slope = _descent_step(steps, at, gradient, accuracy)
+        (last, slope), relaxation = least_relaxed(partial(_descent_step, steps, at, gradient, accuracy))
         last_size = size
         size = steps.last_change = steps.control_step_size(at.u, last.iterate.u, at.y)
         rate = min(size / last_size, 1.0) if last_size else 0.0
         at, length = _next_point(steps, at, last.iterate, slope, size)
         moved += length * size
         poor_steps += rate > _POOR
-        if length < 1:
+        if length < 1 or relaxation:
             last = None
     raise SolverError(
         f"{model.equation.keys}: Newton's method did not converge in {_MAX_STEPS} steps of the kind that saves memory. "
         "Use fewer time steps or a coarser mesh, or more memory."
     )
+
+
+def _meets_the_rows(model: Model, at: Iterate) -> bool:
+    return model.inequalities is None or model.inequalities.are_met(at)
 
 
 def _feasible_point(steps: Steps, u: Array, guess: Array | None, multipliers: Array | None) -> Iterate:
@@ -105,21 +114,24 @@ def _feasible_point(steps: Steps, u: Array, guess: Array | None, multipliers: Ar
     return Iterate(u, y, np.broadcast_to(0.0, len(y)), multipliers)
 
 
-def _descent_step(steps: Steps, at: Iterate, gradient: Array, accuracy: float) -> tuple[Optimum, float]:
+def _descent_step(
+    steps: Steps, at: Iterate, gradient: Array, accuracy: float, relaxation: float
+) -> tuple[Optimum, float]:
     """Return a step's end and the merit function's slope along it. The Hessian's curvature goes if it is in the way.
 
     Args:
         gradient: The derivative of the state's cost by the controls.
+        relaxation: The share of the point's excess over the state's bounds that the step may leave.
     """
     model = steps.model
     constraints = model.controls.constraints
 
     def attempt() -> tuple[Optimum, float]:
-        end = steps.solve_reduced_qp(at, gradient, accuracy)
+        end = steps.solve_reduced_qp(at, gradient, accuracy, relaxation)
         u = end.iterate.u
         slope = dot(model.comm, gradient + model.control_gradient(at.u), u - at.u)
         slope += constraints.l1_cost(u) - constraints.l1_cost(at.u)
-        return end, slope - violation_cost(model, at, end.iterate)
+        return end, slope - (1 - relaxation) * violation_cost(model, at, end.iterate)
 
     with contextlib.suppress(SolverError):
         end, slope = attempt()

@@ -2,8 +2,8 @@
 
 import math
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +12,11 @@ from dcp.errors import recorded_warnings, unrecorded_warnings
 from dcp.linalg.arena import Arena, in_arena, temporary_arena
 from dcp.model.curvature import Curvature
 from dcp.model.equation import Approximation
+from dcp.model.inequalities import RowGroup
 from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
 from dcp.model.settings import SolverSettings
+from dcp.model.state_bounds import Infeasible
 from dcp.model.state_newton import euclidean_norm
 from dcp.parallel import Array, total
 from dcp.progress import phase
@@ -25,6 +27,8 @@ from dcp.solvers.subproblem import Subproblem, optimum_options
 
 LOOSE = 1e-3
 """The accuracy of the first steps with a nonlinear state equation."""
+_RELAXATIONS = (0.0, 0.5, 0.9, 0.99)
+"""The shares of the state's excess over its bounds that a step may leave, if its problem can do no better."""
 _FEASIBLE_ACCURACY = 1e-10
 """The relative accuracy of a feasible point's state."""
 _TRUE_ACCURACY = 1e-9
@@ -35,6 +39,14 @@ _LEAST_STATE = 1e-6
 """A state counts as at least this share of the targets, when its changes are measured."""
 _NEED_AN_EXPLICIT_STATE = ("block", "direct", "surrogate")
 """These algorithms cannot take a mixed term in the Hessian. Without it the steps converge more slowly, but as far."""
+
+
+def least_relaxed[Step](step: Callable[[float], Step]) -> tuple[Step, float]:
+    """Return a step with the first of the `_RELAXATIONS` at which its linearised bounds can be met, and that share."""
+    for relaxation in _RELAXATIONS[:-1]:
+        with suppress(Infeasible):
+            return step(relaxation), relaxation
+    return step(_RELAXATIONS[-1]), _RELAXATIONS[-1]
 
 
 class Steps:
@@ -216,7 +228,25 @@ class Steps:
             subproblem = Subproblem(model, replace(self.settings, tolerance=accuracy), at if with_terms else None)
             return self._noted(subproblem.solve_with_state(self.optimizer, self.start))
 
-    def solve_reduced_qp(self, at: Iterate, gradient: Array, accuracy: float) -> Optimum:
+    def gradient_of_the_rows(self, at: Iterate) -> Array | float:
+        """Return what a point's multipliers add to the gradient through the state, in the last linearisation."""
+        rows = self.model.inequalities
+        if rows is None or at.multipliers is None or not rows.bound_the_state:
+            return 0.0
+        load = rows.add_state_load(np.zeros(len(at.y)), at.multipliers)
+        options = optimum_options(self.model, self.settings)
+        return self.linearization.control_gradient(self.linearization.solve(load, options, True, overwrite=True))
+
+    def _rows_of_the_response(self, model: Model, at: Iterate) -> tuple[RowGroup, ...]:
+        """Return the rows for a QP without loads, whose state is only what the controls cause by themselves."""
+        if model.inequalities is None or not model.inequalities.bound_the_state:
+            return model.row_groups
+        load = self.linearization.control_load(-at.u)
+        uncontrolled = self.linearization.solve(load, optimum_options(model, self.settings), overwrite=True)
+        uncontrolled += at.y
+        return tuple(group.with_state_added(uncontrolled) for group in model.row_groups)
+
+    def solve_reduced_qp(self, at: Iterate, gradient: Array, accuracy: float, relaxation: float) -> Optimum:
         """Return the controls at the end of the step from a feasible point, with the last `linearize`'s matrices.
 
         The QP has no loads on the state, and its optimum comes without one.
@@ -224,8 +254,9 @@ class Steps:
         Args:
             gradient: The derivative of the state's cost by the controls, at that point.
             accuracy: The relative accuracy of the QP's controls.
+            relaxation: The share of the point's excess over the state's bounds that the step may leave.
         """
-        model = self.model
+        model = self.model.relaxed(at, relaxation) if relaxation else self.model
         settings = replace(self.settings, tolerance=accuracy)
         zeros = np.broadcast_to(0.0, model.equation.size)
         with self._one_step():
@@ -242,6 +273,7 @@ class Steps:
                 physics=replace(model.physics, closed_loop=None),
                 state_terms=(),
                 mixed=hessian.mixed,
+                row_groups=self._rows_of_the_response(model, at),
             )
             optimum = Subproblem(unloaded, settings, at).solve(self.optimizer, self.start)
         return self._noted(optimum._replace(iterate=replace(optimum.iterate, y=np.empty(0), z=np.empty(0))))
