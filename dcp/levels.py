@@ -32,6 +32,10 @@ class ControlFigures(TypedDict):
     rate_multiplier: NotRequired[float]
     cost: NotRequired[float]
     value: NotRequired[float]
+    standard_error: NotRequired[float | None]
+    """Of a constant. It is None at a bound, and if the data do not determine the constant."""
+    largest_standard_error: NotRequired[float | None]
+    """Of a curve or a field."""
 
 
 class Misfit(TypedDict):
@@ -51,6 +55,9 @@ class ObservationFigures(Misfit):
     measure: NotRequired[str]
     value: NotRequired[float]
     target: NotRequired[float]
+    chi_squared: NotRequired[float]
+    readings: NotRequired[int]
+    sigmas: NotRequired[list[float]]
 
 
 class StateFigures(TypedDict):
@@ -98,6 +105,26 @@ class TimeFigures(TypedDict):
     """With breaks: how many equal steps each interval has."""
 
 
+class ReadingFigures(TypedDict):
+    """The readings of an observation with a sigma, in time. Each list has one entry for each reading."""
+
+    sensor: list[int]
+    """The number of its sensor, from 0."""
+    t: list[float]
+    value: list[float]
+    sigma: list[float]
+    fit: list[float]
+
+
+class StartFigures(TypedDict):
+    """One of a fit's several starts. Each dictionary has the parameters' values by their names."""
+
+    start: dict[str, float]
+    found: dict[str, float] | None
+    excess: float | None
+    """By how much the minimum that was found costs more than the lowest."""
+
+
 class History(TypedDict):
     """Figures over time. Each list has one entry for each of the times `t`: 0, the steps' nodes, and the end."""
 
@@ -112,6 +139,7 @@ class History(TypedDict):
     flows: dict[str, list[float]]
     knots: NotRequired[dict[str, dict[str, list[float]]]]
     """For each control that has knots: their own times t, and there the figures that `controls` has."""
+    readings: NotRequired[dict[str, ReadingFigures]]
 
 
 class Extrapolation(TypedDict):
@@ -141,7 +169,10 @@ class Level(TypedDict):
     errors: dict[str, float]
     residuals: NotRequired[dict[str, float]]
     alpha: NotRequired[float]
+    regularization_factor: NotRequired[float]
     curvature: NotRequired[float]
+    correlations: NotRequired[dict[str, dict[str, float]]]
+    starts: NotRequired[list[StartFigures]]
     cost_parts: NotRequired[CostParts]
     state: NotRequired[StateFigures]
     controls: NotRequired[dict[str, ControlFigures]]

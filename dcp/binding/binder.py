@@ -17,6 +17,7 @@ from dcp.binding.curve_loads import delivering_values
 from dcp.binding.functions_of_time import FunctionsOfTime
 from dcp.binding.interpolated_data import Where, curves_in, from_callable, from_file, rebased
 from dcp.binding.present_state import PresentState
+from dcp.binding.unknowns import Unknowns
 from dcp.errors import InputError, errors_located_at
 from dcp.forms.equation import Expr
 from dcp.linalg.communicators import make_room
@@ -40,9 +41,13 @@ class Binder:
         cylindrical: Whether x is the radius of a body of revolution.
         clock: The time that the bound data follow.
         state: The state at which they are taken, where they depend on it.
+        unknowns: The controls that they may use by name.
     """
 
-    def __init__(self, domain: Domain, degree: int, cylindrical: bool, clock: Clock, state: PresentState) -> None:
+    def __init__(
+        self, domain: Domain, degree: int, cylindrical: bool, clock: Clock, state: PresentState, unknowns: Unknowns
+    ) -> None:
+        self.unknowns = unknowns
         self.domain = domain
         self.degree = degree
         self.cylindrical = cylindrical
@@ -202,7 +207,7 @@ class Binder:
         return value
 
     def _variables(self, datum: Datum, x: Expr, on_boundary: bool) -> dict[str, Expr]:
-        """Return the coordinates, the normal and the time by their names. Refuse a formula that needs others.
+        """Return the coordinates, the normal, the time and the unknowns by name. Refuse a formula in others.
 
         Args:
             x: What stands for the coordinates: the true ones, or those moved a little into the cell.
@@ -221,7 +226,7 @@ class Binder:
             if missing[0] in NORMALS[:d]:
                 reason = "this datum is not on the boundary"
             raise InputError(f'there is no "{missing[0]}" here: {reason}.')
-        return variables
+        return variables | self.unknowns.variables
 
     def _bind(
         self, datum: Datum, where: Where, coefficient: bool, promote: _Promotion = None, instant: bool = False

@@ -8,6 +8,7 @@ from ufl import dot
 from dcp.binding.manufactured import Manufactured
 from dcp.forms.equation import Expr
 from dcp.forms.method import Fields, Method, Weights
+from dcp.problem.schema import UNKNOWN_KINDS
 
 
 class Scales(NamedTuple):
@@ -34,6 +35,8 @@ class Kind(ABC):
     """Whether the datum is the state's own value there."""
     smoothing_order: ClassVar[int | None] = None
     """On the boundary: a wave of frequency k gives a state whose squared norm is like k to minus this power."""
+    is_unknown: ClassVar[bool] = False
+    """Whether a control of this kind is no datum itself, and acts through the data that use its name."""
     only_time: ClassVar[float | None] = None
     """The only time at which the datum acts; None if it acts at all times."""
 
@@ -150,8 +153,25 @@ class Initial(Kind):
         return scales.memory**0.5
 
 
+class Named(Kind):
+    """A parameter or a coefficient. It has no load of its own, and only a solve can tell its effect."""
+
+    name = "unknown"
+    on_boundary = False
+    is_unknown = True
+
+    def weights(self, method: Method, test: Fields) -> Weights:
+        return [0] * len(test)
+
+    def exact_datum(self, exact: Manufactured, robin: Expr | float) -> Expr:
+        raise NotImplementedError("a problem with an unknown has no [exact] table")
+
+    def response(self, scales: Scales, norm: str) -> float:
+        return 0.0
+
+
 SOURCE = Source()
 NEUMANN = Neumann()
 DIRICHLET = Dirichlet()
 INITIAL = Initial()
-KINDS = {kind.name: kind for kind in (SOURCE, NEUMANN, DIRICHLET, INITIAL)}
+KINDS = {kind.name: kind for kind in (SOURCE, NEUMANN, DIRICHLET, INITIAL)} | dict.fromkeys(UNKNOWN_KINDS, Named())

@@ -90,6 +90,8 @@ class DatumRange:
             return Interval(piece.value, piece.value)
         if isinstance(piece, Formula):
             time = np.float64(self.binder.clock.time_for(piece))
+            if piece.unknowns:
+                boxes = boxes | self.binder.unknowns.ranges()
             return enclosure(piece, boxes | {TIME: Interval(time, time), STATE: self._states})
         values = self.binder.samples.get(id(piece))
         if values is None:

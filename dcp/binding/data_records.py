@@ -48,8 +48,15 @@ class ControlData:
     reference: Deferred
     term: Integrand | None
     """cost.control_term."""
+    start: Expr | None
+    """Where the search for an unknown begins, if that is given."""
     exact: Deferred = None
     """The exact control, once `derive_auto_data` has found it."""
+
+    @property
+    def is_a_side(self) -> bool:
+        """Whether the control is the condition on a part of the boundary."""
+        return self.kind.on_boundary
 
     @property
     def threshold(self) -> Expr | None:

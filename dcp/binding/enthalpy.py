@@ -1,5 +1,6 @@
 """The enthalpy H(y) = ∫ c dy at points in the cells, where the capacity c depends on the state."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from dcp.mesh.domain import Domain
 from dcp.parallel import Array
 from dcp.problem.algebra import COORDINATES, JUMPING_OPERATIONS, TIME, Formula, Number
 from dcp.problem.antiderivative import Antiderivative
+from dcp.problem.derivatives import derivative_by
 from dcp.problem.values import ByRegion, Datum
 
 
@@ -35,10 +37,18 @@ class Enthalpy:
         if any(isinstance(datum, Formula) and datum.variables.intersection(COORDINATES) for datum, _ in pieces):
             self._position = compile_expression(domain.comm, data.binder.x, points)
         self._formulas = [
-            (datum, cells, Antiderivative(datum, start), self._coordinates(datum, cells))
+            (datum, cells, self._coordinates(datum, cells))
             for datum, cells in pieces
             if isinstance(datum, Number | Formula)
         ]
+        self._antiderivatives: dict[tuple[int, tuple[str, ...]], Antiderivative] = {}
+        """By the number of a formula, and the variables by which it is differentiated."""
+        self._unknowns = data.unknowns
+        self._unknown_fields = {
+            each.variable: compile_expression(domain.comm, each.present, points)
+            for each in data.unknowns.held_by(data.capacity)
+            if not each.spec.constant
+        }
         others = [cells for datum, cells in pieces if not isinstance(datum, Number | Formula)]
         self._fields: tuple[fem.Expression, Array] | None = None
         """The capacity, and the cells where it comes from a file or from Python. There it is free of the state."""
@@ -64,18 +74,28 @@ class Enthalpy:
             x += INWARD * (self._domain.midpoints[cells, None] - x)
         return {name: x[..., i].ravel() for i, name in enumerate(COORDINATES[:dimension]) if name in datum.variables}
 
-    def at(self, states: Array) -> Array:
+    def _antiderivative(self, number: int, by: tuple[str, ...]) -> Antiderivative:
+        """Return the integral of the formula with this number, or of its derivative by some variables."""
+        if (number, by) not in self._antiderivatives:
+            formula = functools.reduce(derivative_by, by, self._formulas[number][0])
+            self._antiderivatives[number, by] = Antiderivative(formula, self._start)
+        return self._antiderivatives[number, by]
+
+    def at(self, states: Array, by: tuple[str, ...] = ()) -> Array:
         """Return the enthalpy at the clock's time, or NaN where the capacity has no integral. This is not collective.
 
         Args:
             states: With the axes owned cell and point, as the result.
+            by: The variables of some unknowns, to get the enthalpy's derivative by those.
         """
-        result = np.empty(states.shape)
-        for datum, cells, antiderivative, variables in self._formulas:
+        result = np.zeros(states.shape)
+        for number, (datum, cells, coordinates) in enumerate(self._formulas):
+            variables = coordinates | self._unknowns.numbers()
+            variables |= {name: self._values(field, cells, 1).ravel() for name, field in self._unknown_fields.items()}
             if isinstance(datum, Formula) and TIME in datum.variables:
                 variables[TIME] = np.float64(self._clock.time_for(datum))
-            result[cells] = antiderivative(states[cells].ravel(), variables).reshape(-1, self._count)
-        if self._fields is not None:
+            result[cells] = self._antiderivative(number, by)(states[cells].ravel(), variables).reshape(-1, self._count)
+        if self._fields is not None and not by:
             capacity, cells = self._fields
             result[cells] = self._values(capacity, cells, 1)[..., 0] * (states[cells] - self._start)
         return result

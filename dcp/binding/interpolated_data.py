@@ -95,7 +95,7 @@ def curves_in(
 
     with collectively(domain.comm):
         curves = read_curves(source.path, source.name, domain.dimension, count, names, source.options)
-        if curves is not None:
+        if curves is not None and not source.are_samples:
             check_times(curves, source.path, source.options, end)
     return curves
 

@@ -10,7 +10,7 @@ from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import KINDS
 from dcp.errors import InputError, errors_located_at, suggestion
 from dcp.mesh.domain import Domain
-from dcp.parallel import Array, anywhere, total
+from dcp.parallel import Array, anywhere, smallest, total
 from dcp.problem.algebra import ZERO
 from dcp.problem.schema import BoundaryTable
 from dcp.problem.specification import ControlSpec, ObservationSpec, Specification
@@ -131,13 +131,19 @@ class Layout:
         masks = []
         for control in self.spec.controls:
             with errors_located_at(f"{control.key}.region"):
-                if control.name in control_cells:
+                if control.table.is_unknown:
+                    masks.append(np.empty(0))
+                elif control.name in control_cells:
                     masks.append(control_cells[control.name])
                 else:
                     masks.append(self._named(control))
         rest = self._unnamed()
         parts = []
         for control, mask in zip(self.spec.controls, masks, strict=True):
+            if control.table.is_unknown:
+                with errors_located_at(f"{control.key}.region"):
+                    parts.append(self._home_of_unknown(control, rest))
+                continue
             if not KINDS[control.table.kind].on_boundary:
                 parts.append(Part(self.domain, mask=mask))
                 continue
@@ -149,6 +155,25 @@ class Layout:
                     raise InputError('the region "rest" is empty: the other tables cover the whole boundary.')
                 parts.append(self._off_the_axis(mask))
         return parts
+
+    def _home_of_unknown(self, control: ControlSpec, rest: Array) -> Part:
+        """Return where an unknown lives. It takes no facet from a condition. A parameter is kept in the first cell.
+
+        Args:
+            rest: The mask of the boundary facets that no table names.
+        """
+        region = control.table.region
+        if control.table.kind == "parameter":
+            numbers = self.domain.mesh.topology.original_cell_index
+            return Part(self.domain, mask=numbers == smallest(self.domain.comm, numbers))
+        if region is not None and "rest" in region:
+            named = [self.domain.facets([name]) for name in region if name != "rest"]
+            if not anywhere(self.domain.comm, rest):
+                raise InputError('the region "rest" is empty: the other tables cover the whole boundary.')
+            return self._off_the_axis(np.any([rest, *named], axis=0))
+        is_a_side = region is not None and set(region) <= set(self.named_sides)
+        kind = "boundary" if is_a_side else None
+        return self._observed(region, kind, prefer_cells=True, cure="A coefficient lives on only one kind.")
 
     def _named(self, control: ControlSpec) -> Array:
         """Return the mask of the cells or facets that a control's region names, without "rest"."""
@@ -166,7 +191,7 @@ class Layout:
             (f"boundary.{c.name}", c.part, None) for c in self.conditions
         ]
         for control, part in zip(self.spec.controls, self.controls, strict=True):
-            if part.on_boundary:
+            if control.table.on_boundary:
                 label = "the control" if control.key == "control" else control.key
                 owners.append((label, part, control))
         if not anywhere(self.domain.comm, np.sum([part.mask for _, part, _ in owners], axis=0) > 1):

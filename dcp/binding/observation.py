@@ -7,7 +7,7 @@ problem in time, every answer is that of the clock's present time. All methods a
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from dcp.parallel import Array
     from dcp.problem.intervals import Interval
     from dcp.problem.specification import ObservationSpec
+    from dcp.time_stepping.samples import Readings
 
 type State = list[fem.Function]  # one function for each of the method's blocks
 type OnParts = list[tuple[Part, Expr]]  # fields, each with the part on which it counts
@@ -106,6 +107,10 @@ class Observation(ABC):
 
     def __init__(self, spec: ObservationSpec, part: Part | None, data: ProblemData) -> None:
         self.spec = spec
+        self.samples: Readings | None = None
+        """In time and with a sigma: the readings. They are the whole cost, and the weight is 0."""
+        self.steady_sigmas: Array | None = None
+        """In a steady problem, each sensor's sigma if it has one."""
 
     # The data
 
@@ -142,6 +147,10 @@ class Observation(ABC):
     @abstractmethod
     def target_squares(self, formulation: Formulation) -> float:
         """Return the weighted squared misfit of the state 0, which is twice the cost's constant."""
+
+    @abstractmethod
+    def sensor_vectors(self, formulation: Formulation) -> Iterator[Array]:
+        """Yield for each sensor of the `samples` this rank's entries of the vector v, such that it reads v·y."""
 
     # The adjoint's equation, for the residual estimator and for an exact solution
 

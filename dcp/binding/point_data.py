@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dcp.assembly.points import LocatedPoints
 from dcp.binding.binder import Binder
 from dcp.binding.clock import Clock
+from dcp.binding.fitted_values import FittedValues
 from dcp.binding.interpolated_data import COVERED, curves_in
 from dcp.errors import InputError, errors_located_at, place, suggestion, warn
 from dcp.measured.curves import Curves
@@ -26,7 +27,14 @@ class PointSources(NamedTuple):
 
     located: LocatedPoints
     strength: Array
-    """That of each point at the clock's time. It is changed in place as the clock moves."""
+    """That of each point at the clock's time. It is changed in place as the clock moves and as unknowns change."""
+    fitted: list[tuple[FittedValues, Array]]
+    """Each strength that uses unknowns, with the mask of its points."""
+
+    @property
+    def given_strength(self) -> Array:
+        """`strength`, with 0 where it uses unknowns."""
+        return np.where(np.any([mask for _, mask in self.fitted], axis=0), 0.0, self.strength)
 
 
 class PointValues(NamedTuple):
@@ -56,6 +64,22 @@ def values_at_points(datum: Datum, points: LocatedPoints, names: list[str] | Non
     return PointValues(at, moves=False)
 
 
+def fitted_at_points(formula: Formula, points: LocatedPoints, binder: Binder) -> FittedValues:
+    """Return a formula that uses unknowns, at points."""
+    coordinates = _coordinates_for(formula, points.points, binder.domain)
+    return FittedValues(formula, binder.unknowns, binder.clock, len(points.points), coordinates)
+
+
+def _coordinates_for(datum: Number | Formula, points: Array, domain: Domain) -> dict[str, Array]:
+    """Return the points' coordinates by their names. Refuse a formula that needs another, or the normal."""
+    axes = COORDINATES[: domain.dimension]
+    if isinstance(datum, Formula):
+        missing = sorted(datum.names.intersection(COORDINATES + NORMALS).difference(axes))
+        if missing:
+            raise InputError(f'there is no "{missing[0]}" at a point of a {domain.dimension}D mesh.')
+    return dict(zip(axes, points.T, strict=True))
+
+
 def point_sources_of(spec: Specification, binder: Binder) -> PointSources | None:
     """Return the state's point sources on the binder's mesh. Each point of a group gets the whole strength."""
     tables = spec.settings.state.point_sources
@@ -67,18 +91,23 @@ def point_sources_of(spec: Specification, binder: Binder) -> PointSources | None
         strengths = [_strength_of(table.strength, binder) for table in tables]
         located = LocatedPoints(domain, np.concatenate(groups))
     counts = [len(group) for group in groups]
-    sources = PointSources(located, np.zeros(sum(counts)))
+    owners = np.repeat(np.arange(len(counts)), counts)
+    fitted = [(each, owners == i) for i, each in enumerate(strengths) if isinstance(each, FittedValues)]
+    sources = PointSources(located, np.zeros(sum(counts)), fitted)
 
     def update() -> None:
-        sources.strength[:] = np.repeat([present() for present in strengths], counts)
+        present = [each.values()[0] if isinstance(each, FittedValues) else each() for each in strengths]
+        sources.strength[:] = np.repeat(present, counts)
 
     update()
+    if fitted:
+        binder.unknowns.on_change(update)
     if spec.settings.state.point_sources_move:
         binder.clock.on_change(update)
     return sources
 
 
-def _strength_of(datum: Datum, binder: Binder) -> Callable[[], float]:
+def _strength_of(datum: Datum, binder: Binder) -> Callable[[], float] | FittedValues:
     """Return what gives a point source's strength at the clock's time. Refuse one that is not finite at a node."""
     clock = binder.clock
     if isinstance(datum, Number):
@@ -90,7 +119,10 @@ def _strength_of(datum: Datum, binder: Binder) -> Callable[[], float]:
         binder.curve(datum, curves, instant=False)
         present = binder.samples[id(datum)]
         return lambda: float(present)
-    assert isinstance(datum, Formula) and clock.grid is not None
+    assert isinstance(datum, Formula)
+    if datum.unknowns:
+        return FittedValues(datum, binder.unknowns, clock, 1, {})
+    assert clock.grid is not None
     times = clock.grid.times
     faulty = ~np.isfinite(to_numpy(datum, {TIME: times}))
     if faulty.any():
@@ -161,12 +193,7 @@ def _raw_values(datum: Datum, points: Array, domain: Domain, timed: bool, time: 
             raise InputError(f"expected one value for each of the {len(points)} points, not {len(datum)}.")
         return [entry.value for entry in datum if isinstance(entry, Number)]
     if isinstance(datum, Number | Formula):
-        axes = COORDINATES[: domain.dimension]
-        if isinstance(datum, Formula):
-            missing = sorted(datum.names.intersection(COORDINATES + NORMALS).difference(axes))
-            if missing:
-                raise InputError(f'there is no "{missing[0]}" at a point of a {domain.dimension}D mesh.')
-        return to_numpy(datum, dict(zip(axes, points.T, strict=True)) | {TIME: np.float64(time)})
+        return to_numpy(datum, _coordinates_for(datum, points, domain) | {TIME: np.float64(time)})
     if isinstance(datum, DataFile):
         from dcp.measured.measurements import read_measurements
 

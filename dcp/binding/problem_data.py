@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import ufl
 from dolfinx import fem
 
+from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part, split_by
 from dcp.binding.binder import Binder
 from dcp.binding.clock import Clock
@@ -26,14 +27,15 @@ from dcp.binding.observation import Observation, ObservationMaker
 from dcp.binding.point_data import point_sources_of
 from dcp.binding.present_state import PresentState
 from dcp.binding.radiation import Radiation
+from dcp.binding.unknowns import Unknowns
 from dcp.errors import InputError, errors_located_at, warn
 from dcp.forms.equation import Expr, Operator
 from dcp.problem.algebra import ZERO
 from dcp.problem.schema import SurroundedTable
 from dcp.problem.specification import ControlSpec
-from dcp.problem.values import Auto, Datum
+from dcp.problem.values import Auto, Datum, unknowns_in
 
-_INSTANT_KEYS = ("lower", "upper", "target", "final_target")
+_INSTANT_KEYS = ("lower", "upper", "start", "target", "final_target")
 """The last words of the keys whose data are compared with a value at each node in time, and deliver nothing."""
 
 
@@ -61,10 +63,16 @@ class ProblemData:
         make_observation: Returns an observation of the right kind. The kinds need the function spaces, and so belong to
             the layer above this one.
         state_space: The space of the state's scalar, for the data that depend on the state.
+        assembler: For the layout's mesh. It keeps the meshes that unknowns live on.
     """
 
     def __init__(
-        self, layout: Layout, clock: Clock, make_observation: ObservationMaker, state_space: fem.FunctionSpace
+        self,
+        layout: Layout,
+        clock: Clock,
+        make_observation: ObservationMaker,
+        state_space: fem.FunctionSpace,
+        assembler: Assembler,
     ) -> None:
         self.layout = layout
         self.spec = layout.spec
@@ -72,7 +80,9 @@ class ProblemData:
         self.clock = clock
         settings = self.spec.settings
         cells = layout.cells
-        binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical, clock, PresentState(state_space))
+        self.unknowns = Unknowns(layout, assembler)
+        present = PresentState(state_space)
+        binder = Binder(self.domain, settings.method.degree, self.spec.cylindrical, clock, present, self.unknowns)
         self.binder = binder
         self.given: dict[str, tuple[Expr, Part]] = {}
         """Each datum by its key, with the part where it counts."""
@@ -115,13 +125,47 @@ class ProblemData:
         self.exact: Manufactured | None = None
         self.keys_in_the_state = [key for key, (value, _) in self.given.items() if binder.state.is_in(value)]
         """The keys of the data that depend on the state."""
-        self.stores_enthalpy = "state.capacity" in self.keys_in_the_state
-        """Whether the capacity depends on the state, so that the scheme in time steps its integral."""
+        self.keys_with_unknowns = [
+            key for key, (value, _) in self.given.items() if self.unknowns.held_by(value) and not key.endswith("target")
+        ]
+        """The keys of the equation's data that use an unknown."""
+        self.varying_keys = list(dict.fromkeys([*self.keys_in_the_state, *self.keys_with_unknowns]))
+        """The keys of the data that change during a solve. With any, the method's own forms are the equation."""
+        self.stores_enthalpy = any(key in self.varying_keys for key in ("state.capacity", "state.initial"))
+        """Whether the capacity or the initial value is among them, so that the scheme in time steps ∫ capacity dy."""
+
+    @property
+    def nonlinear_keys(self) -> list[str]:
+        """The keys that make the state equation other than affine in the state and the controls together."""
+        keys = [*self.varying_keys, *(term.key for term in self.nonlinear_terms)]
+        if self.point_sources is not None and self.point_sources.fitted:
+            keys.append("state.point_sources")
+        return list(dict.fromkeys(keys))
+
+    @property
+    def is_linear_in_the_state(self) -> bool:
+        """Whether the state equation is linear for given controls."""
+        return not (self.keys_in_the_state or self.nonlinear_terms)
+
+    @property
+    def has_one_jacobian(self) -> bool:
+        """Whether the equation's derivative by the state is the same at all times, but for the steps' lengths."""
+        L = self.operator
+        held = self.unknowns.held_by(L.diffusion, L.convection, L.reaction, *(robin for _, robin in self.neumann_parts))
+        return self.is_linear_in_the_state and not (self.moving.operator or any(each.spec.varies for each in held))
+
+    def varies(self, *expressions: Expr | float | None) -> bool:
+        """Tell whether any of the expressions depends on the state or on an unknown."""
+        return self.binder.state.is_in(*expressions) or bool(self.unknowns.held_by(*expressions))
+
+    def frozen(self, expression: Expr) -> Expr:
+        """Return an expression as it is at the typical state and at the unknowns' start."""
+        return self.unknowns.at_start(self.binder.state.frozen(expression))
 
     @cached_property
     def typical_diffusion(self) -> Expr:
-        """The diffusion at the typical state."""
-        return self.binder.state.frozen(self.operator.diffusion)
+        """The diffusion at the typical state and at the unknowns' start."""
+        return self.frozen(self.operator.diffusion)
 
     def field(self, key: str, datum: Datum | None, part: Part, time: float | None = None) -> Deferred:
         """Bind a scalar datum, and note it in `given` and `stated`. Return None if it is missing or "auto".
@@ -236,7 +280,7 @@ class ProblemData:
     def _control(self, spec: ControlSpec, part: Part) -> ControlData:
         """Bind the data of a control that acts on `part`."""
         home = part if spec.norm == "l2" else self.layout.cells
-        keys = ("gain", "robin", "lower", "upper", "offset")
+        keys = ("gain", "robin", "lower", "upper", "offset", "start")
         kind = KINDS[spec.table.kind]
         field = partial(self.field, time=kind.only_time)
         control = ControlData(
@@ -244,12 +288,14 @@ class ProblemData:
             kind=kind,
             part=part,
             home=home,
-            alpha=self.binder.constant(spec.alpha or 1.0),
+            alpha=self.binder.constant(spec.weight),
             sparsity=self.binder.constant(spec.sparsity) if spec.sparsity else None,
             **{key: field(f"{spec.key}.{key}", getattr(spec.table, key), part) for key in keys},
             reference=field(*spec.reference, home),
             term=self._term("cost.control_term", self.spec.settings.cost.control_term, "control", part.on_boundary),
         )
+        if kind.is_unknown:
+            control.gain = ufl.zero()
         control.offset = self._with_surroundings(spec.key, spec.table, part, control.offset, control.robin)
         return control
 
@@ -299,13 +345,15 @@ class ProblemData:
             gains=moves(*(each.gain for each in self.controls)),
             loads=moves(*loads) or self.spec.settings.state.point_sources_move,
             weights=any(each.weight_moves(self.clock) for each in self.observations),
-            targets=any(each.target_moves(self.clock) for each in self.observations),
+            targets=any(
+                each.target_moves(self.clock) or unknowns_in(each.spec.table.target) for each in self.observations
+            ),
         )
 
     @cached_property
     def _controlled_sides(self) -> list[tuple[Part, list[int]]]:
         """The controlled boundary, cut where the set of its controls changes. Only constants share a facet."""
-        numbers = [i for i, control in enumerate(self.controls) if control.part.on_boundary]
+        numbers = [i for i, control in enumerate(self.controls) if control.is_a_side]
         parts = [self.controls[i].part for i in numbers]
         return [(part, [numbers[i] for i in within]) for part, within in split_by(self.layout.union(parts), parts)]
 

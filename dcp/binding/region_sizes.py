@@ -50,7 +50,8 @@ class RegionSizes:
     def _uses(self, name: str) -> tuple[bool, bool]:
         """Tell whether a control, a condition or an observation takes the name as cells, and whether as a boundary."""
         controls = [each.table for each in self.spec.controls if name in (each.table.region or ())]
+        controls = [table for table in controls if not table.is_unknown]  # a coefficient takes either
         kinds = [each.table.kind for each in self.spec.observations if name in (each.table.region or ())]
-        in_cells = any(table.in_cells for table in controls) or "cells" in kinds
-        on_boundary = not all(table.in_cells for table in controls) or "boundary" in kinds
+        in_cells = not all(table.on_boundary for table in controls) or "cells" in kinds
+        on_boundary = any(table.on_boundary for table in controls) or "boundary" in kinds
         return in_cells, on_boundary or name in self.spec.settings.boundary

@@ -1,4 +1,4 @@
-"""Whether the data that depend on the state are admissible at a given one, and a typical value at which they are."""
+"""Whether the data that change during a solve are admissible at a state, and a typical state at which they are."""
 
 import math
 from collections.abc import Iterator
@@ -41,9 +41,9 @@ class StateProbe:
         present = data.binder.state
         self._positive: list[tuple[str, Expr]] = []
         """What must be positive, each after its key."""
-        if present.is_in(data.operator.diffusion):
+        if data.varies(data.operator.diffusion):
             self._positive += [("state.diffusion", minor) for minor in leading_minors(data.operator.diffusion)]
-        if data.capacity is not None and present.is_in(data.capacity):
+        if data.capacity is not None and data.varies(data.capacity):
             self._positive.append(("state.capacity", data.capacity))
         self._compiled: fem.Expression | None = None
         if self._positive:
@@ -86,6 +86,8 @@ class StateProbe:
         if row is None:
             return self._undefined()
         key, _ = self._positive[int(row[0])]
+        if key not in self._data.keys_in_the_state:
+            return f"{key}: this must be positive, and is not near {place(row[2:])}."
         return (
             f"{key}: this must stay positive, and does not near {place(row[2:])}, where the state reaches "
             f"{row[1]:.4g}. Give it positive values for such states too, or weaken the loads."
@@ -94,11 +96,13 @@ class StateProbe:
     def _undefined(self) -> str | None:
         """Return a message that names a datum which is not a number at the state, and where; None if there is none."""
         data = self._data
-        for key in data.keys_in_the_state:
+        for key in data.varying_keys:
             value, part = data.given[key]
             square = data.binder.state.replaced(ufl.inner(value, value), self._state)
             measure = part.measure(2 * data.spec.settings.method.degree + 2)
             where = place_of_fault(self._assembler, ufl.conditional(ufl.ne(square, square), 1, 0) * measure)
+            if where is not None and key not in data.keys_in_the_state:
+                return f"{key}: this is not a number near {where}."
             if where is not None:
                 return f"{key}: this is not defined for the values that the state reaches near {where}."
         return None

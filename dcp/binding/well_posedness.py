@@ -1,5 +1,7 @@
 """Finding the cause when data are not finite, weigh negatively, or leave the state undetermined."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import cast
 
 import numpy as np
@@ -18,6 +20,7 @@ from dcp.parallel import Array, anywhere, first
 
 _LARGEST = 1e308
 """About the largest finite number. Neither infinity nor NaN is below it."""
+_SINGULAR = "the state equation is singular"
 
 
 def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule]) -> InputError:
@@ -27,7 +30,7 @@ def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule])
         rules: The quadrature rules that were used. A datum may be infinite at the points of only one.
     """
     for key, (value, part) in data.given.items():
-        if is_constant(value) and not data.clock.moves(value):
+        if is_constant(value) and not (data.clock.moves(value) or data.varies(value)):
             continue
         for rule in rules:
             not_finite = ufl.conditional(ufl.inner(value, value) < _LARGEST, 0, 1)
@@ -37,6 +40,29 @@ def blame_not_finite(data: ProblemData, assembler: Assembler, rules: list[Rule])
     if data.exact is not None:
         return InputError('exact: the "auto" data that follow from it are not finite. Is it twice differentiable?')
     return InputError("the data overflow, or a derivative of control_reference is not finite.")
+
+
+def start_advice(data: ProblemData) -> str:
+    """Return the sentences that put a failure down to the unknowns' start. This is collective."""
+    unknowns = data.unknowns.all
+    values = [
+        f"{each.spec.name} = {float(each.start):g}" if each.spec.constant else each.spec.name for each in unknowns
+    ]
+    return (
+        f"That is at the start of the unknowns: {', '.join(values)}. "
+        f"Give another, as with {unknowns[0].spec.key}.start or in [parameters]."
+    )
+
+
+@contextmanager
+def faults_of_the_start(data: ProblemData) -> Iterator[None]:
+    """Add the `start_advice` to an error of the block that is about a datum with an unknown, or a singular equation."""
+    try:
+        yield
+    except InputError as error:
+        if data.keys_with_unknowns and str(error).startswith((*data.keys_with_unknowns, _SINGULAR)):
+            error.args = (f"{error} {start_advice(data)}",)
+        raise
 
 
 def check_weights(data: ProblemData, assembler: Assembler, rule: Rule) -> None:
@@ -78,7 +104,7 @@ def check_state_is_unique(data: ProblemData, assembler: Assembler, coefficients:
         if anywhere(domain.comm, reached):
             part = f"a detached part of the mesh, around {place(point)}, has"
         raise InputError(
-            f"the state equation is singular: {part} only Neumann conditions and no reaction, so the state is "
+            f"{_SINGULAR}: {part} only Neumann conditions and no reaction, so the state is "
             "fixed only up to a constant. Add a reaction, a robin coefficient or a Dirichlet part."
         )
 

@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option
 
 import dcp
 from dcp.cli import viewing
-from dcp.cli.options import Estimate, Json, Output, Quiet, Source, grouped
+from dcp.cli.options import Estimate, Json, Output, Quiet, Source, Starts, Uncertainty, fit_settings, grouped
 from dcp.cli.plot import plot
 from dcp.cli.probe import probe
 from dcp.cli.reproduce import reproduce
@@ -48,9 +48,15 @@ def root(version: Annotated[bool, Option("--version", callback=_version, help="P
 
 @app.command()
 @grouped
-def solve(source: Source, output: Output, estimate: Estimate = False) -> None:
+def solve(
+    source: Source,
+    output: Output,
+    estimate: Estimate = False,
+    uncertainty: Uncertainty = False,
+    starts: Starts = None,
+) -> None:
     """Solve a problem once."""
-    job = _job("solve", source, output)
+    job = _job("solve", source, output, fit_settings(uncertainty, starts))
     job.run(lambda: dcp.solve(job.problem, estimate=estimate))
 
 
@@ -61,7 +67,7 @@ def simulate(
     output: Output,
     controls: Annotated[
         list[str] | None,
-        Option("--control", metavar="NAME=FIELD", help="A control's value. May be repeated. Default: 0."),
+        Option("--control", metavar="NAME=FIELD", help="A control's value. May be repeated. Default: 0, or its start."),
     ] = None,
     result: Annotated[
         Path | None, Option("--from", metavar="RESULT", help="Take the controls from this folder.", readable=False)
@@ -101,12 +107,14 @@ def study(
     output: Output,
     levels: Annotated[int, Option(help="The number of meshes.")] = 4,
     estimate: Estimate = False,
+    uncertainty: Uncertainty = False,
+    starts: Starts = None,
 ) -> None:
     """Print a convergence table. Each level halves h.
 
     Without an exact solution, the errors are those against the finest level, and the cost is extrapolated.
     """
-    job = _job("study", source, output)
+    job = _job("study", source, output, fit_settings(uncertainty, starts))
     job.run(lambda: dcp.study(job.problem, levels, estimate=estimate, on_level=job.on_level))
 
 
@@ -145,6 +153,8 @@ def compare(
     methods: Annotated[str | None, Option(help="Names with commas between them. Default: all.")] = None,
     levels: Annotated[int, Option(help="The number of meshes for each method. Each level halves h.")] = 1,
     estimate: Estimate = False,
+    uncertainty: Uncertainty = False,
+    starts: Starts = None,
 ) -> None:
     """Set the methods side by side: errors, unknowns, nonzeros and time.
 
@@ -152,7 +162,7 @@ def compare(
     """
     if source.method is not None:
         raise InputError("--method: compare takes several methods. Name them with --methods, as in --methods sipg,cg.")
-    job = _job("compare", source, output)
+    job = _job("compare", source, output, fit_settings(uncertainty, starts))
     job.run(lambda: dcp.compare(job.problem, methods, levels, estimate=estimate, on_level=job.on_level))
 
 
@@ -166,6 +176,8 @@ def sweep(
         bool, Option("--keep-fields", help="Save each value as a result of its own, in RESULT/levels/1 and so on.")
     ] = False,
     estimate: Estimate = False,
+    uncertainty: Uncertainty = False,
+    starts: Starts = None,
 ) -> None:
     """Solve for each value of a parameter, reusing matrices and factors."""
     from dcp.problem.reader import parse_values
@@ -177,7 +189,7 @@ def sweep(
         if key in lists:
             raise InputError(f'"{key}" is given twice. Put all its values in one list, with commas between them.')
         lists[key] = entries
-    job = _job("sweep", source, output)
+    job = _job("sweep", source, output, fit_settings(uncertainty, starts))
     from dcp.studies.series import inputs_of_sweep
 
     job.run(

@@ -20,6 +20,15 @@ _PROBLEM_HELP = "A problem file, a name from `dcp list`, or a result folder, who
 Json = Annotated[bool, Option("--json", help="Print one JSON document, and nothing else.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")]
 Estimate = Annotated[bool, Option("--estimate", help="Estimate the error too, for the problem's adapt.goal.")]
+Uncertainty = Annotated[
+    bool, Option("--uncertainty", help="Give curves and fields a pointwise standard error, as fit.uncertainty does.")
+]
+Starts = Annotated[int | None, Option(metavar="N", help="Fit the parameters from N starts, and keep the best.")]
+
+
+def fit_settings(uncertainty: bool, starts: int | None) -> dict[str, object]:
+    """Return what --uncertainty and --starts change in a problem. None stands for an option that was not given."""
+    return {"fit.uncertainty": uncertainty or None, "fit.starts": starts}
 
 
 @dataclass(frozen=True)

@@ -37,14 +37,14 @@ def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficient
             f"the diffusion jumps between cells, and {method.name} fits one polynomial across the state's "
             "kink there, so it converges slowly. Use another method, such as sipg."
         )
-    if spec.settings.cost.alpha is not None and all(control.table.alpha for control in spec.controls):
+    if spec.settings.cost.alpha is not None and not any(control.table.takes_alpha for control in spec.controls):
         warn("cost.alpha has no effect, as every control has its own alpha.")
 
 
 def peclet_needs_the_state(data: ProblemData) -> bool:
-    """Tell whether the cell Péclet number depends on the state, so that only a solution can tell it."""
+    """Tell whether the cell Péclet number depends on the state or an unknown, so that only a solution can tell it."""
     L = data.operator
-    return not isinstance(L.convection, ufl.classes.Zero) and data.binder.state.is_in(L.diffusion, L.convection)
+    return not isinstance(L.convection, ufl.classes.Zero) and data.varies(L.diffusion, L.convection)
 
 
 def cautions_about_peclet(method: Method, peclet: float) -> list[str]:

@@ -2,10 +2,13 @@
 
 from dolfinx import fem
 
+from dcp.binding.well_posedness import faults_of_the_start
 from dcp.discretize.bounds_in_time import row_groups
 from dcp.discretize.controls.bounds import constraints_of
+from dcp.discretize.controls.members import members_of, start_at_all_times
 from dcp.discretize.controls.metric import control_metric
 from dcp.discretize.cost_terms import state_terms
+from dcp.discretize.fitted_targets import fitted_targets
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.integrated_terms import IntegratedControlTerms, IntegratedStateTerms
 from dcp.discretize.loads import Loads, reference_loads
@@ -43,7 +46,8 @@ class Discretization:
 
     def __init__(self, problem: Problem, domain: Domain, earlier: "Discretization | None" = None) -> None:
         self.formulation = formulation = Formulation(problem, domain)
-        survey = Survey(formulation)
+        with faults_of_the_start(formulation.data):
+            survey = Survey(formulation)
         constraints, self._pinned = constraints_of(formulation)
         self._arena = Arena()
         """Owns the matrices that depend on an alpha or on the state."""
@@ -53,11 +57,12 @@ class Discretization:
             earlier._arena.close()
             self.matrices = earlier.matrices
         else:
-            self.matrices = Matrices(formulation, survey)
+            with faults_of_the_start(formulation.data):
+                self.matrices = Matrices(formulation, survey)
         self.coefficients = self.matrices.survey.coefficients
         try:
             self.matrices.survey.warn(formulation)
-            with self._arena.active():
+            with self._arena.active(), faults_of_the_start(formulation.data):
                 self.model = self._model(constraints)
         except BaseException:
             self._arena.close()
@@ -80,19 +85,22 @@ class Discretization:
         r, self.reference_costs = reference_loads(formulation, matrices)
         """What each control costs where it is 0."""
         self.nonlinear_parts = None
-        if formulation.data.nonlinear_terms or formulation.data.keys_in_the_state:
+        if formulation.data.nonlinear_keys:
             self.nonlinear_parts = NonlinearParts(formulation, matrices)
         metric = control_metric(formulation.controls, matrices.metric_blocks, formulation.schedule)
         physics = physics_of(formulation, matrices)
         has_control_term = formulation.settings.cost.control_term is not None
+        members = members_of(formulation, matrices.metric_blocks)
+        start = start_at_all_times(formulation)
         return Model(
             equation=self._equation(physics.response_norm),
             misfit=self.loads.misfit,
-            controls=Controls(metric, r, sum(self.reference_costs), constraints),
+            controls=Controls(metric, r, sum(self.reference_costs), constraints, members, start),
             physics=physics,
             state_terms=() if are_linear else self._state_terms,
             control_terms=(IntegratedControlTerms(formulation, constraints),) if has_control_term else (),
             state_bounds=state_bounds(formulation, matrices.unknowns),
+            mixed=fitted_targets(formulation, matrices),
             row_groups=row_groups(formulation, matrices.unknowns, self._pinned),
         )
 
@@ -118,7 +126,9 @@ class Discretization:
         if parts is None:
             return SteppedEquation(nodes, stepped)
         memory, _ = available_memory(stepped.comm)
-        return SteppedEquation(nodes, stepped, parts.storage, memory)
+        data = self.formulation.data
+        has_unknowns = bool(data.unknowns.all)
+        return SteppedEquation(nodes, stepped, parts.storage, memory, has_unknowns, data.has_one_jacobian)
 
     def further_terms(self, at: Iterate) -> float:
         """Return the sum of cost.state_term, cost.boundary_term and cost.control_term, also where they are linear.

@@ -25,10 +25,12 @@ from dcp.binding.penalty_scale import resistance_at_centre
 from dcp.binding.problem_data import ProblemData
 from dcp.binding.region_sizes import RegionSizes
 from dcp.binding.state_probe import choose_typical_state
-from dcp.binding.well_posedness import blame_not_finite
+from dcp.binding.unknown_regions import check_regions_of_unknowns
+from dcp.binding.well_posedness import blame_not_finite, faults_of_the_start
 from dcp.discretize.controls.finer_mesh import ControlMesh
 from dcp.discretize.controls.metric import MetricBlock, reference_load
-from dcp.discretize.controls.space import ConstantSpace, ControlSpace
+from dcp.discretize.controls.present_values import PresentValues
+from dcp.discretize.controls.space import ConstantSpace, ControlSpace, ParameterSpace
 from dcp.discretize.observations.lookup import make_observation
 from dcp.discretize.state_space import StateSpace
 from dcp.errors import InputError, errors_located_at
@@ -70,19 +72,22 @@ class Formulation:
         method = self.spec.method
         self.degree = self.settings.method.degree
         self.layout = layout = Layout(self.spec, domain)
-        check_controls(problem, domain, [part.mask for part in layout.controls])
+        check_controls(problem, domain, [(part.mask, part.on_boundary) for part in layout.controls])
         span = self.settings.time
         self.time = None if span is None else TimeGrid(span.end, span.interval_steps, span.degree, span.breaks)
         self.nodes = self.time or Nodes()
         """The instants at which the problem has its equations. A steady problem has one."""
         self.clock = Clock(self.time)
         self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler)
-        self.data = ProblemData(layout, self.clock, make_observation, self.state.scalar)
+        self.data = ProblemData(layout, self.clock, make_observation, self.state.scalar, self.assembler)
         derive_auto_data(self.data, self.assembler)
-        if self.data.keys_in_the_state:
-            choose_typical_state(self.data, self.assembler)
+        check_regions_of_unknowns(self.data, self.assembler)
         self.controls = [self._control_space(i) for i in range(len(layout.controls))]
         self.schedule = self._schedule()
+        self.present_values = PresentValues(self.data.unknowns, self.controls, self.schedule, self.clock)
+        if self.data.keys_in_the_state:
+            with faults_of_the_start(self.data):
+                choose_typical_state(self.data, self.assembler)
         ends = accumulate((control.size for control in self.controls), initial=0)
         self._control_shares = [slice(*pair) for pair in pairwise(ends)]
         self.weak_dirichlet = layout.dirichlet
@@ -95,7 +100,10 @@ class Formulation:
         if sampled_bound is not None and self.clock.moves(self.data.operator.diffusion):
             self.clock.on_change(partial(update_resistance, sampled_bound, self.data, self.operator_degree))
         resistance: Expr | None = sampled_bound
-        if "state.diffusion" in self.data.keys_in_the_state:
+        is_sampled_at_start = sampled_bound is not None and "state.diffusion" in self.data.keys_with_unknowns
+        self._penalty_follows = "state.diffusion" in self.data.keys_in_the_state or is_sampled_at_start
+        """Whether the penalty follows how much the diffusion varies within cells, as that changes during a solve."""
+        if self._penalty_follows:
             resistance = resistance_at_centre(self.data, sampled_bound)
         penalty = None if table.penalty is None else self.data.binder.constant(table.penalty)
         choices = Options(self.degree, penalty, table.gradient, table.signs, resistance)
@@ -109,7 +117,7 @@ class Formulation:
         Its forms are equal to those of `method` at such states, and far cheaper to differentiate.
         """
         method = self.method
-        if "state.diffusion" not in self.data.keys_in_the_state:
+        if not self._penalty_follows:
             return method
         smooth = type(method)(method.equation, method.geometry, replace(method.choices, greatest_resistance=None))
         state = self.state
@@ -119,24 +127,28 @@ class Formulation:
             return method
         return smooth
 
-    def depends_on_the_state(self, kind: Kind, datum: Expr) -> bool:
-        """Tell whether the load that a datum makes depends on the state, once any flux is eliminated."""
-        if not self.data.keys_in_the_state:
+    def load_varies(self, kind: Kind, datum: Expr) -> bool:
+        """Tell whether a datum's load depends on the state or on an unknown, once any flux is eliminated."""
+        if not self.data.varying_keys:
             return False
         if kind is INITIAL:
             return self.data.stores_enthalpy
         weights = kind.weights(self.method, self.state.test)
         loads_a_flux = self.state.blocks[0].name == "flux" and isinstance(weights[0], ufl.core.expr.Expr)
-        return loads_a_flux or self.data.binder.state.is_in(datum, *weights)
+        return loads_a_flux or self.data.varies(datum, *weights)
 
-    def acts_through_the_state(self, control: ControlSpace) -> bool:
-        """Tell whether a control's load depends on the state. It is then in the nonlinear terms, and not in B."""
+    def acts_nonlinearly(self, control: ControlSpace) -> bool:
+        """Tell whether a control is an unknown, or has a load that varies. It is then in n, and not in B."""
+        if control.data.kind.is_unknown:
+            return True
         has_own_columns = control.at_state_nodes or control.finer is not None
-        return not has_own_columns and self.depends_on_the_state(control.data.kind, control.data.gain)
+        return not has_own_columns and self.load_varies(control.data.kind, control.data.gain)
 
     def _control_space(self, i: int) -> ControlSpace:
         spec = self.spec.controls[i]
         space = ConstantSpace if spec.constant else ControlSpace
+        if spec.table.kind == "parameter":
+            space = ParameterSpace
         if not spec.table.refine:
             return space(self.data, i, self.assembler, None)
         finer = ControlMesh(self.data, self.assembler, i)
@@ -149,6 +161,7 @@ class Formulation:
             varies=[control.varies for control in self.spec.controls],
             initial=[control.kind is INITIAL for control in self.data.controls],
             knots=[self._knots(control) for control in self.spec.controls],
+            timeless=[control.table.kind == "parameter" for control in self.spec.controls],
         )
 
     def _knots(self, control: ControlSpec) -> Knots | None:
@@ -175,8 +188,8 @@ class Formulation:
         self.mass_degree = 2 * k + self.assembler.extra_degree
         self.operator_degree = positive_degree(cell, self.mass_degree + 2 * variable)
         self.load_degree = self.settings.method.quadrature or 2 * k + 4
-        in_the_state = bool(self.data.keys_in_the_state)
-        if in_the_state:  # each Newton step assembles the operator, which is about to get the loads' rule
+        data_vary = bool(self.data.varying_keys)
+        if data_vary:  # each Newton step assembles the operator, which is about to get the loads' rule
             self.load_degree = self.settings.method.quadrature or self.mass_degree + 2
         self.coupling_degrees = [
             max(
@@ -188,7 +201,7 @@ class Formulation:
         """For each control, the degree of the rule for its columns of B."""
         resistance, variation = greatest_resistance(self.data, self.operator_degree)
         is_smooth = variation <= TOLERATED_VARIATION and not any(map(may_jump_within_cells, coefficients))
-        if is_smooth and not in_the_state:
+        if is_smooth and not data_vary:
             return resistance
         # Two rules would see a jump in two places, and a load such as reaction × 300 K would miss its own term.
         common = positive_degree(cell, max(self.operator_degree, self.load_degree, *self.coupling_degrees))
@@ -281,7 +294,7 @@ class Formulation:
         rule = self.load_degree
         loads = [Load(SOURCE, data.source, self.layout.cells.measure(rule))]
         for control, space in zip(data.controls, self.controls, strict=True):
-            if not space.at_state_nodes and control.kind is not INITIAL:
+            if not (space.at_state_nodes or control.kind is INITIAL or control.kind.is_unknown):
                 loads.append(Load(control.kind, control.offset, control.part.measure(space.rule(rule))))
         weak = [each for each in data.conditions if not (each.kind.is_value and self.method.continuous)]
         return loads + [Load(each.kind, each.value, each.part.measure(rule)) for each in weak]
@@ -308,20 +321,24 @@ class Formulation:
         return list(map(self.assembler.compile, state.loads(pieces)))
 
     def load(self) -> Array:
-        """Return the right-hand side where all controls are 0: the point sources, and all loads without the state."""
+        """Return the right-hand side where all controls are 0: the point sources, and all loads that do not vary."""
 
         def compiled() -> list[Compiled]:
-            return self._compiled(
-                [each for each in self.loads() if not self.depends_on_the_state(each.kind, each.value)]
-            )
+            return self._compiled([each for each in self.loads() if not self.load_varies(each.kind, each.value)])
 
         load = self.state.vector(self.assembler.recall(("loads",), compiled))
         sources = self.data.point_sources
-        layout = self.layout
         if sources is None:
             return load
+        return load + self.point_source_load(sources.given_strength)
+
+    def point_source_load(self, strengths: Array) -> Array:
+        """Return the right-hand side that the point sources make, with a given strength for each point."""
+        sources = self.data.point_sources
+        assert sources is not None
+        layout = self.layout
         inert = layout.dirichlet.mask | layout.axis
-        return load + self.state.point_source(*sources, self.block_seen_on(layout.boundary), inert)
+        return self.state.point_source(sources.located, strengths, self.block_seen_on(layout.boundary), inert)
 
     def reference_load(self, control: ControlSpace, block: MetricBlock) -> tuple[Array, float]:
         """Return a control's share of r, and what it costs where it is 0."""

@@ -75,7 +75,10 @@ class Loads:
         f = matrices.reduction.reduce_load(load)
         if matrices.dirichlet is not None and matrices.lifting is not None:
             self.replaced.append(Packed(np.where(matrices.dirichlet.replaced, f, 0)))
-            f = matrices.lifting.load(f, matrices.dirichlet.values(formulation.data, formulation.assembler))
+            values = np.zeros(len(f))
+            if not matrices.dirichlet.has_unknowns:
+                values = matrices.dirichlet.values(formulation.data, formulation.assembler)
+            f = matrices.lifting.load(f, values)
         self.f.append(Packed(f))
 
     def _assemble_misfit_load(self, weight: float) -> None:
@@ -104,11 +107,15 @@ class Loads:
             constant += final_constant
             for node in range(len(d) - formulation.nodes.per_step, len(d)):
                 d[node] = Packed(d[node].unpacked() + formulation.nodes.final_share(node) * final_d)
+        samples = self._matrices.samples
+        if samples is not None:
+            d = [Packed(load.unpacked() + samples.load(node)) for node, load in enumerate(d)]
+            constant += samples.constant
         return Misfit(self._matrices.M, d, constant)
 
 
 def reference_loads(formulation: Formulation, matrices: Matrices) -> tuple[Array, list[float]]:
-    """Return the load r that the controls' references make, and what each control costs where it is 0."""
+    """Return the load r that the controls' references and prices make, and what each control costs where it is 0."""
     schedule = formulation.schedule
     r = np.zeros(schedule.size)
     costs = np.zeros(len(formulation.controls))
@@ -132,4 +139,7 @@ def reference_loads(formulation: Formulation, matrices: Matrices) -> tuple[Array
         unchanging = assemble()
         for node in range(formulation.nodes.count):
             add(node, unchanging)
+    for spec, own, durations in zip(formulation.spec.controls, schedule.split(r), schedule.durations, strict=True):
+        if spec.table.price:
+            own -= spec.table.price * (durations[:, None] if spec.varies else 1.0)
     return r, costs.tolist()

@@ -9,6 +9,7 @@ from dcp.discretize.controls.metric import metric_block
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.node_matrices import NodeMatrices
+from dcp.discretize.observations.samples import samples_of
 from dcp.discretize.survey import Survey
 from dcp.linalg.arena import Arena, in_arena
 from dcp.linalg.matrices import Mat, scale
@@ -60,7 +61,9 @@ class Matrices:
                 final = None
                 if formulation.data.final is not None:
                     final = self.nodes[0].misfit_hessian(formulation, final=True)
-                self.M = over_all_nodes(formulation.nodes, [node.M for node in self.nodes], final)
+                self.samples = samples_of(formulation, self.unknowns)
+                """The misfit of the readings that count at times of their own, if there are any."""
+                self.M = over_all_nodes(formulation.nodes, [node.M for node in self.nodes], final, self.samples)
                 """The misfit's Hessian."""
                 self.node_linearizations = self._node_linearizations(survey.peclet)
                 """At each node, the state equation without its loads and its nonlinear terms."""

@@ -59,7 +59,7 @@ class NodeMatrices:
         """
         later = copy.copy(self)
         moving = formulation.data.moving
-        is_only_typical = bool(formulation.data.keys_in_the_state)  # A then gives nothing but scales
+        is_only_typical = bool(formulation.data.varying_keys)  # A then gives nothing but scales
         if new_shift or (moving.operator and not is_only_typical):
             later.A, later.reduction, later.lifting = later._operator(formulation)
         if moving.operator or new_shift or moving.gains:
@@ -156,7 +156,7 @@ class NodeMatrices:
         lifting = None
         if self.dirichlet is not None:
             ((only_block,),) = blocks
-            lifting = self.dirichlet.impose(only_block, lifts=not formulation.data.keys_in_the_state)
+            lifting = self.dirichlet.impose(only_block, lifts=not formulation.data.varying_keys)
         A = StateMatrix(
             comm=formulation.domain.comm,
             blocks=blocks,
@@ -257,7 +257,7 @@ def _assembled_coupling(formulation: Formulation, weights_of: Callable[[Kind], W
         columns.append([None] * len(state.blocks))
         if control.finer is not None:
             columns[-1][state.index] = control.finer.coupling(datum, measure, control.space, state.scalar)
-        elif not (control.at_state_nodes or formulation.acts_through_the_state(control)):
+        elif not (control.at_state_nodes or formulation.acts_nonlinearly(control)):
             for i, (weight, space) in enumerate(zip(weights_of(control.data.kind), state.spaces, strict=True)):
                 rows = formulation.assembler.rows(datum * weight * measure, space, control.space)
                 columns[-1][i] = control.on_unknowns(rows)

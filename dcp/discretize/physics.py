@@ -31,7 +31,7 @@ def physics_of(formulation: Formulation, matrices: Matrices) -> Physics:
         return physics
     responses = _largest_responses(formulation, matrices, physics.response_norms)
     closed_loop = None
-    if max(responses) ** 2 > FEEDBACK_FROM:
+    if max(responses) ** 2 > FEEDBACK_FROM and formulation.settings.fitted_key is None:
         F = state_feedback(formulation, matrices)
         if F is not None:
             assert isinstance(matrices.M, TrajectoryOperator)
@@ -80,10 +80,12 @@ def _at_present(formulation: Formulation, matrices: Matrices) -> Physics:
     responses = []
     for control in controls:
         gain = np.abs(np.nan_to_num(control.at_nodes(control.data.gain), posinf=0, neginf=0))
-        gains.append(control.upper_envelope(gain) / math.sqrt(float(control.data.alpha) * weight))
+        gains.append(control.upper_envelope(gain) / math.sqrt((float(control.data.alpha) or math.inf) * weight))
         responses.append(weight * largest(comm, gains[-1]) * control.data.kind.response(scales, control.data.spec.norm))
     in_cells = all(observation.is_distributed for observation in data.observations)
     plain_fields = not any(control.spec.constant or control.spec.table.smoothness for control in data.controls)
+    is_fit = formulation.settings.fitted_key is not None
+    plain_fields &= not is_fit
     smoothing = None
     is_steady = formulation.time is None
     exact_gradient = matrices.nodes[0].B_gradient is None
@@ -93,7 +95,8 @@ def _at_present(formulation: Formulation, matrices: Matrices) -> Physics:
     return Physics(
         gain=np.concatenate(gains),
         distributed=in_cells and plain_fields and not any(control.part.on_boundary for control in data.controls),
-        observed_at_controls=any(
+        observed_at_controls=not is_fit
+        and any(
             anywhere(comm, control.part.mask & part.mask)
             for control, observation in itertools.product(data.controls, data.observations)
             for part, _ in observation.masses

@@ -14,11 +14,12 @@ from dcp.problem.settings import Settings
 from dcp.problem.specification import Specification
 
 _NO_MATRIX_DEPENDS_ON: dict[type[BaseModel], set[str]] = {
-    Settings: {"title", "description", "labels", "parameters", "definitions", "functions", "adapt", "exact"},
+    Settings: {"title", "description", "labels", "parameters", "definitions", "functions", "fit", "adapt", "exact"},
     StateTable: {"source", "point_sources", "initial", "nonlinearity", "lower", "upper", "max_rate", "bounded_region"},
     BoundaryTable: {"neumann", "ambient", "emissivity", "nonlinearity"},
     ControlTable: {
         "alpha",
+        "price",
         "reference",
         "max_rate",
         "offset",
@@ -54,7 +55,7 @@ def matrix_settings(spec: Specification) -> object:
 
 def same_matrices(one: Formulation, other: Formulation) -> bool:
     """Tell whether the matrices of one formulation serve the other too."""
-    if one.data.keys_in_the_state or other.data.keys_in_the_state:  # they would be those of another typical state
+    if one.data.varying_keys or other.data.varying_keys:  # they would be those of another typical state or start
         return False
     return one.domain is other.domain and matrix_settings(one.spec) == matrix_settings(other.spec)
 
@@ -67,9 +68,12 @@ def _relevant(value: object) -> object:
         return value
     table = type(value)
     relevant: dict[str, object] = {}
+    has_readings = isinstance(value, ObservationTable) and value.sigma is not None  # whose times are in M
     for key in table.model_fields.keys() - _NO_MATRIX_DEPENDS_ON.get(table, set()):
         entry = getattr(value, key)
-        if key in _ONLY_PRESENCE_COUNTS.get(table, ()):
+        if has_readings:
+            relevant[key] = entry
+        elif key in _ONLY_PRESENCE_COUNTS.get(table, ()):
             relevant[key] = entry is None
         elif key in _ONLY_BEING_ZERO_COUNTS.get(table, ()):
             relevant[key] = (entry is None, entry == 0)
@@ -90,5 +94,6 @@ def _control_layout(formulation: Formulation) -> object:
     for spec, space in zip(formulation.spec.controls, formulation.controls, strict=True):
         table = spec.table
         settings = (table.kind, table.region, table.refine, spec.constant, spec.norm, spec.varies, table.knots)
-        controls.append((settings, domain.comm.allreduce(space.size), space.space.ufl_element()))
+        start = table.start  # a search from another start is to begin there
+        controls.append((settings, start, domain.comm.allreduce(space.size), space.space.ufl_element()))
     return domain, formulation.nodes.count, controls

@@ -30,6 +30,8 @@ class ControlSolution:
     """The lower bound at the function's owned nodes."""
     upper: Array
     """The upper bound at the function's owned nodes."""
+    standard_error: Array | None = None
+    """If it has one: that of each of this rank's unknowns. It is NaN at a bound, and where the data tell nothing."""
 
 
 class HeldControls(NamedTuple):
@@ -42,6 +44,8 @@ class HeldControls(NamedTuple):
     upper: Array
     multipliers: Array
     """One for each control whose integral has bounds."""
+    standard_errors: Array | None = None
+    """Like u. Those of the curves and the fields count only with fit.uncertainty."""
 
     @classmethod
     def of(cls, u: Array, active: Projection, constraints: Constraints, fixed: Array) -> Self:
@@ -61,7 +65,8 @@ class HeldControls(NamedTuple):
         u = places.values_in(self.u)
         lower = places.values_in(self.lower)
         upper = places.values_in(self.upper)
-        return HeldControls(u, places.flags_in(self.flags), lower, upper, self.multipliers)
+        errors = None if self.standard_errors is None else places.values_in(self.standard_errors)
+        return HeldControls(u, places.flags_in(self.flags), lower, upper, self.multipliers, errors)
 
     def solutions(self, formulation: Formulation, reused: list[ControlSolution] | None = None) -> list[ControlSolution]:
         """Return each control's functions. These must be the unknowns of one time, as `among` picks them.
@@ -86,6 +91,9 @@ class HeldControls(NamedTuple):
             if table.min_integral is not None or table.max_integral is not None:
                 multiplier = float(next(multipliers))
             has_multiplier = abs(multiplier) > np.finfo(float).tiny
+            error = None
+            if self.standard_errors is not None and (space.data.spec.is_number or formulation.settings.fit.uncertainty):
+                error = formulation.split_controls(self.standard_errors)[i]
             controls.append(
                 ControlSolution(
                     space=space,
@@ -94,6 +102,7 @@ class HeldControls(NamedTuple):
                     multiplier=multiplier if has_multiplier else 0.0,
                     lower=space.coefficients(lower),
                     upper=space.coefficients(upper),
+                    standard_error=error,
                 )
             )
         return controls

@@ -65,11 +65,14 @@ class Trajectory:
     Args:
         at: The solution's vectors, with a state. Their memory may be shared, so they must not be changed.
         active: The controls' constraints that are active there.
+        standard_errors: Those of the controls' unknowns, if they are known.
     """
 
-    def __init__(self, discretization: Discretization, at: Iterate, active: Projection) -> None:
+    def __init__(
+        self, discretization: Discretization, at: Iterate, active: Projection, standard_errors: Array | None = None
+    ) -> None:
         self.formulation = formulation = discretization.formulation
-        self.held = discretization.held(at.u, active)
+        self.held = discretization.held(at.u, active)._replace(standard_errors=standard_errors)
         self.times: Array | None = None
         """The time of each frame; None for a steady solution."""
         self.storage: list[float] = []
@@ -81,6 +84,7 @@ class Trajectory:
         self._active_frames = ActiveFrames.of(formulation.state.scalar, discretization.model, at)
         self._find_storage_and_reactions(discretization, at)
         self._states, self._adjoints = _coefficients(discretization, at)
+        formulation.present_values.hold(at.u)
         grid = formulation.time
         if grid is not None:
             self.times = np.concatenate([[0.0], grid.times, [grid.end] * grid.degree])
@@ -97,6 +101,7 @@ class Trajectory:
             u: All controls' unknowns, at all times.
         """
         at_first_node = self.held._replace(u=u).among(self.formulation.schedule.places(0))
+        self.formulation.present_values.set(at_first_node.u)
         return initial_state(self.formulation, at_first_node.solutions(self.formulation), self._states.at(0))
 
     def _find_storage_and_reactions(self, discretization: Discretization, at: Iterate) -> None:
@@ -108,7 +113,7 @@ class Trajectory:
             self._add_reactions(discretization, at, node=0, of_the_past=0.0)
             return
         ones = discretization.matrices.unknowns.interpolate(np.ones(sum(formulation.state.sizes)))
-        for node, (stored, of_the_past) in enumerate(_storage_terms(discretization, grid, states)):
+        for node, (stored, of_the_past) in enumerate(_storage_terms(discretization, grid, states, at.u)):
             self.storage.append(dot(formulation.domain.comm, ones, grid.shifts[node] * stored - of_the_past))
             self._add_reactions(discretization, at, node, of_the_past)
 
@@ -185,6 +190,7 @@ class Trajectory:
         formulation = self.formulation
         space = formulation.state
         held = self.held.among(formulation.schedule.places(node, formulation.clock.time))
+        formulation.present_values.set(held.u)
         active_set = self._active_set
         if self._active_frames is not None:
             earlier = reused.active_set if reused else None
@@ -231,15 +237,16 @@ class FrameSolutions:
 
 
 def _storage_terms(
-    discretization: Discretization, grid: TimeGrid, states: Array
+    discretization: Discretization, grid: TimeGrid, states: Array, u: Array
 ) -> Iterator[tuple[Array, Array | float]]:
     """Yield for each node what its state stores, which is C y or the enthalpy, and the load of the earlier states."""
     parts = discretization.nonlinear_parts
     if parts is not None and parts.storage is not None:
-        enthalpies = AtEarlierStates(grid, parts.storage, parts.storage.on_all_rows)
+        storage = parts.storage.with_controls(u)
+        enthalpies = AtEarlierStates(grid, storage, storage.on_all_rows)
         for node, y in enumerate(states):
             of_the_past = sum(factor * enthalpy for _, factor, enthalpy in enthalpies.at(states, node))
-            yield parts.storage.on_all_rows(y, node), of_the_past
+            yield storage.on_all_rows(y, node), of_the_past
         return
     for node, matrices in enumerate(discretization.matrices.nodes):
         assert matrices.C is not None

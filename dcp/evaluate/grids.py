@@ -120,7 +120,7 @@ def _region_numbers(formulation: Formulation) -> Array:
     """Return a number for each owned cell. Two cells have the same if they lie in the same named regions."""
     domain = formulation.domain
     settings = formulation.settings
-    boundary_regions = [table.region or () for _, _, table in settings.control_tables() if not table.in_cells]
+    boundary_regions = [each.spec.table.region or () for each in formulation.data.controls if each.part.on_boundary]
     boundary_regions += [table.region or () for table in settings.observations.values() if table.kind == "boundary"]
     meant_for_facets = set(settings.boundary).union(*boundary_regions).intersection(settings.regions)
     numbers = np.zeros(domain.owned_cells, dtype=np.int64)
@@ -182,6 +182,9 @@ def _prepare_control_grid(
         if control.data.spec.sparsity:
             assign(scratch, solved.function.x.array != 0)
             values["support"] = np.round(flags(scratch)).clip(0, 1)
+        if solved.standard_error is not None:
+            assign(scratch, _standard_errors(solved))
+            values["standard_error"] = flags(scratch)
         if recovered is not None:
             values["recovered_control"] = canvas.values(recovered)
         grid = canvas.grid(values)
@@ -197,4 +200,17 @@ def control_table(control: ControlSolution) -> dict[str, Array]:
     """Return a control at its owned nodes, as columns. They are copies of its functions' values."""
     owned = np.flatnonzero(control.space.own_nodes)
     columns = dict(zip("xyz", control.space.coordinates[owned].T, strict=False))
-    return columns | {"control": control.function.x.array[owned], "active_set": control.active.x.array[owned]}
+    columns |= {"control": control.function.x.array[owned], "active_set": control.active.x.array[owned]}
+    if control.standard_error is not None:
+        columns["standard_error"] = _standard_errors(control)[owned]
+    return columns
+
+
+def _standard_errors(control: ControlSolution) -> Array:
+    """Return the standard error at the owned nodes of a control's function. It is 0 at a bound."""
+    assert control.standard_error is not None
+    errors = control.space.coefficients(control.standard_error)
+    is_held = control.active.x.array[: len(errors)] != 0
+    if control.space.data.spec.alpha:  # its cost determines it, so only a bound or a sparsity leaves it without one
+        is_held = np.isnan(errors)
+    return np.where(is_held, 0.0, errors)

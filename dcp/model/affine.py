@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from dcp.linalg.matrices import diagonal, dot
+from dcp.linalg.matrices import Mat, diagonal, dot
 from dcp.linalg.packed import Packed
 from dcp.model.curvature import CurvaturePart
 from dcp.model.equation import Linearization, StateEquation
@@ -51,6 +51,10 @@ class SteadyEquation(StateEquation):
     def new_linearization(self, y: Array, u: Array) -> MatrixLinearization:
         """Return the linearisation at a point. Any new matrices belong to the active arena, and are not held here."""
         return self.linear_part
+
+    def new_control_matrix(self, y: Array, u: Array) -> Mat:
+        """Return the B of `new_linearization`, without making its A."""
+        return self.linear_part.B
 
     def with_further_load(self, load: Array) -> Self:
         """Return the equation with more on its right side, which shares this one's matrices and factors.

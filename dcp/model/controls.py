@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,8 +45,10 @@ class ControlMetric:
 
     @cached_property
     def weights(self) -> Array:
-        """The diagonal of `gram`."""
-        return self.gram.diagonal()
+        """The diagonal of `gram`, with 1 for a control that costs nothing."""
+        weights = self.gram.diagonal()
+        weights[weights == 0] = 1.0
+        return weights
 
     def norm(self, u: Array) -> float:
         """Return the norm of controls in the diagonal of `gram`, or in its band. Tolerances are measured in it."""
@@ -69,6 +72,29 @@ class ControlMetric:
         return replace(self, N=matrix, gram=matrix)
 
 
+class Member(NamedTuple):
+    """One of the controls."""
+
+    name: str
+    entries: slice
+    """Where this rank has its unknowns in u."""
+    alpha: float
+    is_fitted: bool
+    """Whether it is an unknown of the data or costs nothing, so that only the observations tell its scale."""
+    is_number: bool
+    """Whether it is one number for all places and times."""
+    is_parameter: bool
+    durations: Array
+    """The weight of each of its copies in an integral over time."""
+    masses_in_space: Array
+    """The diagonal of its mass matrix at one time."""
+
+    @property
+    def masses(self) -> Array:
+        """The diagonal of its mass matrix over space and time."""
+        return np.outer(self.durations, self.masses_in_space).ravel()
+
+
 @dataclass(frozen=True)
 class Controls:
     """The cost ½ uᵀN u − rᵀu + constant + Σ l1_weights |u| of all controls u, and the set that they may be from.
@@ -80,6 +106,19 @@ class Controls:
     r: Array
     constant: float
     constraints: Constraints
+    members: tuple[Member, ...] = ()
+    start: Array | None = None
+    """Where a search begins, if not at 0."""
+
+    @property
+    def is_fit(self) -> bool:
+        """Whether some control is fitted."""
+        return any(member.is_fitted for member in self.members)
+
+    @property
+    def idle(self) -> Array:
+        """The controls that do nothing: all are 0, but the data's unknowns are at their start."""
+        return np.zeros(self.size) if self.start is None else self.start
 
     @property
     def size(self) -> int:
@@ -103,6 +142,6 @@ class Controls:
         return self.metric.N.apply(u) - self.r
 
     def admissible(self, start: Start | None) -> Array:
-        """Return the admissible controls that are nearest to a start, or without one to 0."""
-        u = np.zeros_like(self.r) if start is None else start.u
+        """Return the admissible controls that are nearest to a start, or without one to the `idle` ones."""
+        u = self.idle if start is None else start.u
         return self.constraints.without_l1.project(u, self.metric.weights).u

@@ -1,19 +1,26 @@
 """The second derivatives that a nonlinear state equation adds to the Lagrangian J − zᵀE."""
 
+import functools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from dcp.linalg.matrices import Mat, times
+import numpy as np
+
+from dcp.linalg.matrices import Mat, dot, times
 from dcp.linalg.operators import Operator
-from dcp.parallel import Array
+from dcp.parallel import Array, Comm
 
 type CurvaturePart = Literal["whole", "convex", "rest"]
 """The convex part comes from the points where a nonlinear term curves the Lagrangian upwards. The rest is all else."""
 
 
 class MixedTerm(ABC):
-    """The quadratic form yᵀP u + ½ uᵀU u. It arises where the state equation is not linear in the controls."""
+    """The quadratic form yᵀP u + ½ uᵀU u. It arises where the state equation is not linear in the controls.
+
+    A subclass may be any function of u that is affine in y, if it gives its own `value`, `change` and `curvature`.
+    """
 
     @abstractmethod
     def by_state(self, u: Array) -> Array:
@@ -23,19 +30,72 @@ class MixedTerm(ABC):
     def by_controls(self, y: Array, u: Array) -> Array:
         """Return Pᵀy + U u, the derivative by the controls."""
 
+    def value(self, comm: Comm, y: Array, u: Array) -> float:
+        """Return the term's value."""
+        return (dot(comm, y, self.by_state(u)) + dot(comm, u, self.by_controls(y, u))) / 2
+
+    def change(self, comm: Comm, old: tuple[Array, Array], new: tuple[Array, Array]) -> float:
+        """Return the difference between the values at two pairs (y, u), with little round-off."""
+        y, u = ((first + second) / 2 for first, second in zip(old, new, strict=True))
+        return dot(comm, new[0] - old[0], self.by_state(u)) + dot(comm, new[1] - old[1], self.by_controls(y, u))
+
+    def curvature(self, y: Array, u: Array, exact: bool) -> "MixedTerm | None":
+        """Return the quadratic form of its second derivatives at a point: the exact ones, or Gauss and Newton's."""
+        return self
+
+
+class Half(NamedTuple):
+    """The symmetric matrix LᵀR + RᵀL on the controls. Whole, it would have a field's entries in a constant's row."""
+
+    R: Mat
+    L: Mat | None = None
+    """None stands for the identity."""
+
+    def apply(self, u: Array) -> Array:
+        if self.L is None:
+            return times(self.R, u) + times(self.R, u, transpose=True)
+        return times(self.L, times(self.R, u), transpose=True) + times(self.R, times(self.L, u), transpose=True)
+
 
 @dataclass(frozen=True)
 class MixedMatrices(MixedTerm):
-    """A mixed term with assembled matrices P and U."""
+    """A mixed term whose P and U are sums of assembled matrices.
 
-    P: Mat
-    U: Mat
+    Args:
+        size: How many unknowns the state has on this rank.
+    """
+
+    size: int
+    P: Sequence[Mat]
+    U: Sequence[Half]
 
     def by_state(self, u: Array) -> Array:
-        return times(self.P, u)
+        return sum((times(matrix, u) for matrix in self.P), np.zeros(self.size))
 
     def by_controls(self, y: Array, u: Array) -> Array:
-        return times(self.P, y, transpose=True) + times(self.U, u)
+        gradient = sum((half.apply(u) for half in self.U), np.zeros(len(u)))
+        return sum((times(matrix, y, transpose=True) for matrix in self.P), gradient)
+
+
+@dataclass(frozen=True)
+class MixedSum(MixedTerm):
+    """The sum of some mixed terms."""
+
+    terms: Sequence[MixedTerm]
+
+    def by_state(self, u: Array) -> Array:
+        return functools.reduce(np.add, (term.by_state(u) for term in self.terms))
+
+    def by_controls(self, y: Array, u: Array) -> Array:
+        return functools.reduce(np.add, (term.by_controls(y, u) for term in self.terms))
+
+
+def mixed_sum(*terms: MixedTerm | None) -> MixedTerm | None:
+    """Return the sum of some mixed terms. None stands for 0."""
+    given = [term for term in terms if term is not None]
+    if len(given) > 1:
+        return MixedSum(given)
+    return next(iter(given), None)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from dcp.errors import SolverError
 from dcp.linalg.matrices import dot
 from dcp.linalg.operators import BlockDiagonal, Operator
 from dcp.model.controls import Controls
-from dcp.model.curvature import Curvature, MixedTerm
+from dcp.model.curvature import Curvature, MixedTerm, mixed_sum
 from dcp.model.equation import Approximation, Linearization, StateEquation
 from dcp.model.inequalities import Inequalities, RowGroup
 from dcp.model.iterate import Iterate
@@ -64,7 +64,7 @@ class Model:
     control_terms: tuple[Term[BlockDiagonal], ...] = ()
     state_bounds: StateBounds | None = None
     mixed: MixedTerm | None = None
-    """A quadratic term of the cost in both y and u. Only the model of an SQP step has one."""
+    """A term of the cost in both y and u: that of an SQP step's model, or of targets that use unknowns."""
     row_groups: tuple[RowGroup, ...] = ()
     """Inequalities on the state and the controls, beside a steady state's `state_bounds`."""
     row_penalties: Array | None = None
@@ -117,7 +117,7 @@ class Model:
         """Return J − zᵀE. The second term makes up for an iterative solver's error in the state, to first order."""
         quadratic = self.misfit.value(at.y) + self.controls.cost(at.u)
         if self.mixed is not None:
-            quadratic += _value_of(self.mixed, at, self.comm)
+            quadratic += self.mixed.value(self.comm, at.y, at.u)
         return quadratic + self.further_cost(at) + self.equation.weighted_residual(at)
 
     def cost_change(self, old: Iterate, new: Iterate) -> float:
@@ -130,9 +130,7 @@ class Model:
         change = self.misfit.change(old.y, new.y)
         change += dot(self.comm, new.u - old.u, self.controls.gradient((old.u + new.u) / 2))
         if self.mixed is not None:
-            middle = old.towards(new, 0.5)
-            change += dot(self.comm, new.y - old.y, self.mixed.by_state(middle.u))
-            change += dot(self.comm, new.u - old.u, self.mixed.by_controls(middle.y, middle.u))
+            change += self.mixed.change(self.comm, (old.y, old.u), (new.y, new.u))
         change += constraints.l1_cost(new.u) - constraints.l1_cost(old.u)
         change += self.further_cost(new) - self.further_cost(old)
         return change + self.equation.weighted_residual(new) - self.equation.weighted_residual(old)
@@ -234,17 +232,19 @@ class Model:
     def lagrangian_hessian(self, at: Iterate, convex: bool, approximation: Approximation | None = None) -> Curvature:
         """Return the Hessian of the misfit and of the Lagrangian's term −zᵀE, in the active arena.
 
-        `Subproblem` adds the controls' cost and the further terms.
+        With the adjoint 0 it is Gauss and Newton's. `Subproblem` adds the controls' cost and the further terms.
 
         Args:
             convex: Whether to keep only the convex part of the equation's curvature.
             approximation: Gives that curvature, if it need not be exact.
         """
-        if self.equation.linear or not anywhere(self.comm, at.z):
-            return Curvature(self.misfit.M)
+        has_adjoint = anywhere(self.comm, at.z)
+        own = None if self.mixed is None else self.mixed.curvature(at.y, at.u, exact=has_adjoint and not convex)
+        if self.equation.linear or not has_adjoint:
+            return Curvature(self.misfit.M, own)
         curvature = (approximation or self.equation).curvature(at, "convex" if convex else "whole")
         assert curvature is not None
-        return Curvature(self.misfit.M.plus(curvature.M), curvature.mixed)
+        return Curvature(self.misfit.M.plus(curvature.M), mixed_sum(curvature.mixed, own))
 
     def linearized(self, at: Iterate, linearization: Linearization, hessian: Curvature) -> "Model":
         """Return the model of an SQP step: its state equation is linear, and it has the same residuals at a point.
@@ -326,8 +326,3 @@ class Model:
             r: The vector of the controls' term −rᵀu.
         """
         return replace(self, misfit=self.misfit.with_load(d), controls=replace(self.controls, r=r))
-
-
-def _value_of(mixed: MixedTerm, at: Iterate, comm: Comm) -> float:
-    """Return yᵀP u + ½ uᵀU u."""
-    return (dot(comm, at.y, mixed.by_state(at.u)) + dot(comm, at.u, mixed.by_controls(at.y, at.u))) / 2

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+from dcp.linalg.matrices import Mat
 from dcp.model.curvature import Curvature, CurvaturePart
 from dcp.model.iterate import Iterate
 from dcp.model.matrix_linearization import MatrixLinearization
@@ -58,6 +59,9 @@ class Nonlinearity(Protocol):
 
     def tangent(self, y: Array, u: Array) -> MatrixLinearization:
         """Return the whole equation's linearisation, with the matrices A + ∂n/∂y and B − ∂n/∂u."""
+
+    def control_matrix(self, y: Array, u: Array) -> Mat:
+        """Return B − ∂n/∂u."""
 
     def cautious_tangent(self, y: Array, last: StateStep | None) -> MatrixLinearization:
         """Return a positive definite stand-in for the `tangent`, which serves only to solve for the state.

@@ -43,6 +43,10 @@ class SolverSettings:
     petsc: dict[str, object] = field(default_factory=dict)
     problems_per_matrix: int = 1
     """How many problems with this state matrix are still to be solved, as far as is known."""
+    starts: int = 1
+    """From how many starts a fit is sought."""
+    seed: int = 0
+    """The seed from which all but the first of them are drawn."""
 
     def solve_options(self, accuracy: float, solves: int = 2) -> SolveOptions:
         """Return the options for solves with the state equation, by the user's state solver.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcp.linalg.arena import Arena, in_arena
+from dcp.linalg.matrices import Mat
 from dcp.linalg.packed import Packed
 from dcp.model.affine import SteadyEquation
 from dcp.model.cold_start import Balance, cold_start
@@ -121,11 +122,14 @@ class VariationalEquation(SteadyEquation):
     def new_linearization(self, y: Array, u: Array) -> MatrixLinearization:
         return self.terms.tangent(y, u)
 
+    def new_control_matrix(self, y: Array, u: Array) -> Mat:
+        return self.terms.control_matrix(y, u)
+
     def _is_tangent_at(self, y: Array, u: Array) -> bool:
-        """Tell whether the last linearisation is that at this point. Without data in the state, u does not matter."""
+        """Tell whether the last linearisation is that at this point. If n is free of u, so is that."""
         if self._tangent.terms is not self.terms or anywhere(self.comm, y != self._tangent.y):
             return False
-        return self.terms.typical_state is None or not anywhere(self.comm, u != self._tangent.u)
+        return not self.has_nonlinear_controls or not anywhere(self.comm, u != self._tangent.u)
 
     def adjoint_product(self, at: Iterate) -> Array:
         return self.linear_part.apply(at.z, transpose=True) + self.terms.transposed(at)

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -57,6 +57,11 @@ class Formula:
             return frozenset([self.name])
         return frozenset().union(*(formula.variables for formula in self._formulas))
 
+    @functools.cached_property
+    def unknowns(self) -> frozenset[str]:
+        """The names of the controls that the tree uses."""
+        return frozenset(name.removeprefix(UNKNOWN) for name in self.variables if name.startswith(UNKNOWN))
+
     @property
     def _formulas(self) -> list["Formula"]:
         """The arguments that are not numbers."""
@@ -78,6 +83,8 @@ COORDINATES = ("x", "y", "z")
 NORMALS = ("nx", "ny", "nz")
 TIME = "t"
 STATE = "state"
+UNKNOWN = "unknown "
+"""The variable of a control that expressions use is this prefix and its name. No operation's name has a space."""
 LOOKUP = "lookup"
 """The name of a `Lookup`. Its operation takes that node, and then the argument's value."""
 _FRACTIONAL_POWER = "fractional power"
@@ -117,6 +124,20 @@ NUMPY: dict[str, Callable[..., Any]] = {
     LOOKUP: lambda node, x: node.function(x),
 }
 """The NumPy function for each operation's name."""
+
+
+def unknown_variable(name: str) -> str:
+    """Return the variable that stands for the control of this name."""
+    return UNKNOWN + name
+
+
+def with_numbers(node: Node, numbers: Mapping[str, float]) -> Node:
+    """Return a tree with numbers in the place of some of its variables."""
+    if isinstance(node, Number) or not node.variables.intersection(numbers):
+        return node
+    if not node.arguments:
+        return Number(numbers[node.name], literal=False)
+    return replace(node, arguments=tuple(with_numbers(each, numbers) for each in node.arguments))
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +17,15 @@ from dcp.problem.algebra import (
     NUMPY,
     ONE,
     TIME,
+    UNKNOWN,
     ZERO,
     Formula,
     Lookup,
     Node,
     Number,
+    unknown_variable,
 )
-from dcp.problem.functions import read_function
+from dcp.problem.functions import Function, read_function
 from dcp.problem.syntax import is_name, normalize_name, python_syntax
 from dcp.problem.tabulated import Tabulated
 
@@ -87,6 +89,7 @@ class Scope:
         size_of: Gives a region's measure by its name, for size(REGION). Before there is a mesh, `stand_in_sizes` does.
         functions: The [functions] table: functions of one variable, each given by its rows or by a file.
         folder: The folder that the names of those files start from.
+        unknowns: The names of the controls that expressions may use. They hide any parameters of the same names.
     """
 
     def __init__(
@@ -97,6 +100,7 @@ class Scope:
         size_of: SizeOf | None = None,
         functions: Mapping[str, object] | None = None,
         folder: Path = Path(),
+        unknowns: Iterable[str] = (),
     ) -> None:
         self._folder = folder
         self._timed = timed
@@ -105,7 +109,7 @@ class Scope:
         """Whether an expression that was parsed so far has asked for a region's size."""
         self._sources: dict[str, tuple[str, object]] = {}
         """For each name, the table that it is in, and its value as it was written."""
-        self._resolved: dict[str, Node | Tabulated] = {}
+        self._resolved: dict[str, Node | Function] = {}
         self._pending: list[str] = []
         """The names that are being resolved, each for the one before it. After an error, the last is at fault."""
         self._recursion = 0
@@ -115,6 +119,7 @@ class Scope:
                 with errors_located_at(f"{section}.{name}"):
                     self._check_name(name, section)
                 self._sources[normalize_name(name)] = (section, source)
+        self._unknowns = {self._checked_unknown(name) for name in unknowns}
         for name in self._sources:
             try:
                 self._resolve(name)
@@ -123,17 +128,23 @@ class Scope:
                 section, _ = self._sources[culprit]
                 raise InputError(f"{section}.{culprit}: {error}") from None
 
-    def parse(self, source: object, variables: Iterable[str] = ()) -> Node:
+    def parse(self, source: object, variables: Collection[str] = ()) -> Node:
         """Return the tree of a number or an expression, with its definitions written out.
 
         A condition becomes a field with the values 0 and 1.
 
         Args:
             source: A number, or the text of an expression.
-            variables: The variables that it may use, such as "x" or "state". Without any, the result is a `Number`.
+            variables: The variables that it may use, such as "x" or "state". `UNKNOWN` stands for all unknowns. Without
+                any, the result is a `Number`.
         """
         node = _as_number(self._parse(source))
         if isinstance(node, Formula):
+            if node.unknowns and UNKNOWN not in variables:
+                raise InputError(
+                    f'"{min(node.unknowns)}" is to be found, and cannot be used here: only the data of the equation, '
+                    "of its conditions and of a target may use an unknown."
+                )
             misplaced = node.names.intersection(_WHY_MISPLACED).difference(variables)
             if misplaced:
                 name = min(misplaced)
@@ -146,6 +157,10 @@ class Scope:
         assert isinstance(node, Number)
         return node.value
 
+    def has(self, name: str) -> bool:
+        """Tell whether the problem has a parameter, a definition or a function of this name."""
+        return name in self._sources
+
     def condition(self, source: str) -> Node:
         """Return the tree of a condition on the coordinates, with the values 0 and 1."""
         node = self._parse(source)
@@ -153,8 +168,16 @@ class Scope:
             raise InputError(f'"{source:.80}" is not a condition. Compare it with something, as in "x < 0.5".')
         return self.parse(source, COORDINATES + NORMALS)
 
+    def _checked_unknown(self, name: str) -> str:
+        """Return an unknown's name as the parser reads it. Refuse one that it could not tell from another."""
+        section, _ = self._sources.get(normalize_name(name), ("controls", None))
+        if section != "parameters":
+            with errors_located_at(f"controls.{name}"):
+                self._check_name(name, "controls")
+        return normalize_name(name)
+
     def _check_name(self, name: str, section: str) -> None:
-        """Refuse a name that a parameter, a definition or a function cannot have, as its `section` says."""
+        """Refuse a name that an entry of this section cannot have."""
         if not is_name(name):
             raise InputError("a name is made of letters, digits and underscores, and is no keyword such as lambda.")
         name = normalize_name(name)
@@ -172,6 +195,8 @@ class Scope:
         """Return the tree that a name stands for."""
         if name in VARIABLES:
             return Formula(name)
+        if name in self._unknowns:
+            return Formula(unknown_variable(name))
         if name == "pi":
             return Number(math.pi)
         if name == TIME and name not in self._sources:
@@ -181,11 +206,11 @@ class Scope:
         if name not in self._sources:
             raise InputError(f'unknown name "{name:.60}".{self._hint_for_name(name)}')
         resolved = self._resolve(name)
-        if isinstance(resolved, Tabulated):
+        if isinstance(resolved, Function):
             raise InputError(f'"{name}" is a function. Give it an argument, as in {name}(state).')
         return resolved
 
-    def _resolve(self, name: str) -> Node | Tabulated:
+    def _resolve(self, name: str) -> Node | Function:
         """Return a parameter, a definition or a function. It is read when it is first used."""
         if name in self._pending:
             circle = [*self._pending[self._pending.index(name) :], name]
@@ -194,13 +219,18 @@ class Scope:
             section, source = self._sources[name]
             self._pending.append(name)
             if section == "parameters":
-                self._resolved[name] = Number(self.number(source), literal=False)
+                value = self._in_the_unknowns(source)
+                self._resolved[name] = Number(value.value, literal=False) if isinstance(value, Number) else value
             elif section == "functions":
-                self._resolved[name] = read_function(name, source, self.number, self._folder)
+                self._resolved[name] = read_function(name, source, self._in_the_unknowns, self._folder)
             else:
                 self._resolved[name] = self._parse(source)
             self._pending.pop()
         return self._resolved[name]
+
+    def _in_the_unknowns(self, source: object) -> Node:
+        """Return the tree of a number, or of an expression in the parameters and the unknowns."""
+        return self.parse(source, (UNKNOWN,))
 
     @property
     def _function_names(self) -> list[str]:
@@ -213,11 +243,11 @@ class Scope:
             return " Write exp(1)."
         if name in _ARITY:
             return f" Write {name}(...)."
-        return suggestion(name, [*self._sources, *VARIABLES, "pi"])
+        return suggestion(name, [*self._sources, *sorted(self._unknowns), *VARIABLES, "pi"])
 
     def _hint_for_function(self, name: str) -> str:
         """Return a sentence on what an unknown function may have been meant as, or an empty text."""
-        if name in self._sources or name in VARIABLES or name == "pi":
+        if name in self._sources or name in self._unknowns or name in VARIABLES or name == "pi":
             return f" Write products with *, as in {name}*(...)."
         if name == "ln":
             return ' The natural logarithm is "log".'
@@ -322,11 +352,10 @@ class Scope:
         if len(syntax) != 1:
             raise InputError(f"{name} takes 1 argument, not {len(syntax)}.")
         function = self._resolve(name)
-        assert isinstance(function, Tabulated)
+        assert isinstance(function, Function)
         argument = _as_number(self._convert(syntax[0]))
-        if isinstance(argument, Number):
-            return _number(function(argument.value), literal=False)
-        return _within_limits(Lookup(LOOKUP, (argument,), function=function))
+        shares = [_apply("*", value, _looked_up(table, argument)) for value, table in function.shares]
+        return _balanced("+", [_looked_up(function.known, argument), *shares])
 
     def _size(self, syntax: Sequence[ast.expr]) -> Number:
         """Return the value of size(REGION), given its arguments."""
@@ -335,6 +364,13 @@ class Scope:
                 self.uses_sizes = True
                 return Number(self._size_of(str(region)), literal=False)
         raise InputError("size takes the name or the number of one region, as in size(heater) or size('heat-sink').")
+
+
+def _looked_up(table: Tabulated, argument: Node) -> Node:
+    """Return the tree of a table's value at an argument."""
+    if isinstance(argument, Number):
+        return _number(table(argument.value), literal=False)
+    return _within_limits(Lookup(LOOKUP, (argument,), function=table))
 
 
 def _check_arity(name: str, count: int) -> None:

@@ -1,11 +1,14 @@
 """Reading one entry of [functions]: a list of rows, or two columns of a file."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dcp.errors import InputError, errors_located_at, suggestion
+from dcp.problem.algebra import Formula, Node, Number
 from dcp.problem.file_options import read_file_options
 from dcp.problem.tabulated import Tabulated
 from dcp.problem.text import resolve
@@ -15,13 +18,22 @@ _FILE_KEYS = ("file", "column", "of", "missing", "decimal", "encoding", "sheet")
 _EXAMPLE = "[[293, 53.3], [473, 47.3]]"
 
 
-def read_function(name: str, source: object, number: Callable[[object], float], folder: Path) -> Tabulated:
+class Function(NamedTuple):
+    """An entry of [functions]. Where some rows' values use unknowns, it is a sum of tables with factors."""
+
+    known: Tabulated
+    """The function with 0 in those rows."""
+    shares: Sequence[tuple[Formula, Tabulated]] = ()
+    """For each of those rows: its value, and the function that is 1 there and 0 in all other rows."""
+
+
+def read_function(name: str, source: object, parse: Callable[[object], Node], folder: Path) -> Function:
     """Return the function that an entry of [functions] states.
 
     Args:
         name: The entry's key.
         source: Its value, as the user wrote it.
-        number: Returns the value of a number, or of an expression in the parameters.
+        parse: Returns the tree of a number, or of an expression in the parameters and the unknowns.
         folder: The folder that a file's name starts from.
     """
     if not isinstance(source, list | Mapping):
@@ -35,16 +47,25 @@ def read_function(name: str, source: object, number: Callable[[object], float], 
     interpolation = str(entry.pop("interpolation", "pchip")).strip().lower()
     if interpolation not in _INTERPOLATIONS:
         raise InputError(f'interpolation is "pchip", the monotone cubic, or "linear"; not "{interpolation:.40}".')
+    formulas: dict[int, Formula] = {}
     if "file" in entry:
         knots, values = _file_rows(entry, folder)
     else:
-        knots, values = _inline_rows(entry, number)
+        knots, nodes = _inline_rows(entry, parse)
+        values = [node.value if isinstance(node, Number) else 0.0 for node in nodes]
+        formulas = {row: node for row, node in enumerate(nodes) if isinstance(node, Formula)}
     function = Tabulated(name, tuple(knots), tuple(values), linear=interpolation == "linear")
     _check_finite(function)
-    return function
+    if formulas and not function.linear:
+        raise InputError(
+            "a row's value uses an unknown, and the monotone cubic is not smooth in its rows' values. "
+            'Write { table = [...], interpolation = "linear" }.'
+        )
+    hats = {row: replace(function, values=tuple(np.eye(len(knots))[row].tolist())) for row in formulas}
+    return Function(function, [(formula, hats[row]) for row, formula in formulas.items()])
 
 
-def _inline_rows(entry: Mapping[str, object], number: Callable[[object], float]) -> tuple[list[float], list[float]]:
+def _inline_rows(entry: Mapping[str, object], parse: Callable[[object], Node]) -> tuple[list[float], list[Node]]:
     """Return the arguments and the values of the rows that stand under the key "table"."""
     for key in entry:
         if key != "table":
@@ -59,8 +80,11 @@ def _inline_rows(entry: Mapping[str, object], number: Callable[[object], float])
         if not isinstance(row, list) or len(row) != 2:
             raise InputError(f"row {i} is {row!r:.60}, but a row is an argument and its value, as in {_EXAMPLE}.")
         with errors_located_at(f"row {i}"):
-            knots.append(number(row[0]))
-            values.append(number(row[1]))
+            knot = parse(row[0])
+            if not isinstance(knot, Number):
+                raise InputError("an unknown may be a row's value, and not its argument.")
+            knots.append(knot.value)
+            values.append(parse(row[1]))
     _check_knots(knots, [f"row {i + 1}" for i in range(len(knots))])
     return knots, values
 

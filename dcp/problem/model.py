@@ -19,6 +19,7 @@ from dcp.problem.overrides import with_changes
 from dcp.problem.settings import Settings
 from dcp.problem.specification import OwnMesh, Specification, controls_of, observations_of
 from dcp.problem.text import resolve
+from dcp.problem.unknowns import unknown_names, with_starts
 from dcp.problem.validation import Document, explain_validation_error, normalized, plain_copy
 from dcp.problem.values import Context
 
@@ -151,12 +152,12 @@ class Problem:
         if not isinstance(functions, dict):
             raise InputError("functions: expected a table, with an entry for each function.")
         timed = "time" in self._document
-        return Scope(parameters, definitions, timed, size_of, functions, self._folder)
+        return Scope(parameters, definitions, timed, size_of, functions, self._folder, unknown_names(self._document))
 
     def _validated(self, schema: type[Settings], scope: Scope) -> Settings:
         """Return the document's settings, with their expressions parsed in `scope`."""
         try:
-            return schema.model_validate(self._document, context=Context(scope, self._folder))
+            return schema.model_validate(with_starts(self._document), context=Context(scope, self._folder))
         except ValidationError as error:
             raise InputError(explain_validation_error(error)) from None
 

@@ -7,8 +7,9 @@ from typing import Any
 
 from dcp.errors import InputError, suggestion
 from dcp.problem.labels import label_key
-from dcp.problem.schema import METHOD_OPTIONS
+from dcp.problem.schema import METHOD_OPTIONS, FitTable
 from dcp.problem.settings import Settings
+from dcp.problem.unknowns import unknown_names
 from dcp.problem.validation import MAX_NESTING, Document, normalized, plain_copy, schema_of_table
 
 _PART = r'"[^"]+"|[^."]+'
@@ -67,7 +68,7 @@ def _with_setting(document: Document, key: str, value: object) -> Document:
     """Return a copy of a document with one dotted key or parameter set. None removes it."""
     path = _split_key(key, document)
     excluded = _EXCLUDED_BY.get(".".join(path))
-    if excluded and value is not None:
+    if excluded and value is not None and str(value).strip().lower() != "sigma":  # that scales any alpha
         document = _with_value(document, ["cost", excluded], None)
     if path[0] == "functions" and len(path) == 3:
         document = _with_rows_in_table(document, *path[1:])
@@ -92,6 +93,10 @@ def _split_key(key: str, document: Document) -> list[str]:
         return ["parameters", key]
     if key.lower() == "alpha":
         return ["cost", "alpha"]
+    if key in FitTable.model_fields:
+        return ["fit", key]
+    if key in unknown_names(document):
+        return ["controls", key, "start"]
     if not re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART})){{0,{MAX_NESTING}}}", key):
         raise InputError(f'"{key:.80}" is not a key. Write section.key, or the name of a parameter.')
     path = [part.strip().strip('"') for part in re.findall(_PART, key)]

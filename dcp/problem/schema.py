@@ -16,12 +16,13 @@ from pydantic import (
 )
 
 from dcp.errors import InputError, suggestion
-from dcp.problem.algebra import NORMALS, ONE, STATE, ZERO, Number
+from dcp.problem.algebra import NORMALS, ONE, STATE, TIME, UNKNOWN, ZERO, Formula, Number
 from dcp.problem.values import (
     DataFile,
     Datum,
     ErrorRule,
     File,
+    Noise,
     PetscOptions,
     Point,
     Points,
@@ -39,6 +40,8 @@ from dcp.problem.values import (
     uses_the_state,
 )
 
+UNKNOWN_KINDS = ("parameter", "coefficient")
+"""The kinds of control that expressions use by name."""
 MAX_DEGREE = 8
 MAX_QUADRATURE = 60
 _SHORTEST_STEP = 1e-11
@@ -183,23 +186,26 @@ class PointSourceTable(Table):
 class StateTable(Table):
     """[state]: the equation's coefficients and sources, and the state's bounds."""
 
-    diffusion: Annotated[Datum, field_validator_for(STATE, rank=2)] = ONE
-    convection: Annotated[Datum, field_validator_for(STATE, rank=1)] = ZERO
-    reaction: Annotated[Datum, field_validator_for(STATE)] = ZERO
-    source: Annotated[Datum, field_validator_for(STATE, auto=True)] = ZERO
+    diffusion: Annotated[Datum, field_validator_for(STATE, UNKNOWN, rank=2)] = ONE
+    convection: Annotated[Datum, field_validator_for(STATE, UNKNOWN, rank=1)] = ZERO
+    reaction: Annotated[Datum, field_validator_for(STATE, UNKNOWN)] = ZERO
+    source: Annotated[Datum, field_validator_for(STATE, UNKNOWN, auto=True)] = ZERO
     point_sources: Annotated[tuple[PointSourceTable, ...], one_or_many] = ()
-    nonlinearity: Annotated[Datum | None, nonlinear_validator("state")] = None
+    nonlinearity: Annotated[Datum | None, nonlinear_validator("state", UNKNOWN)] = None
     lower: Annotated[Datum | None, bound_validator(-math.inf)] = None
     upper: Annotated[Datum | None, bound_validator(math.inf)] = None
     max_rate: Positive | None = None
     bounded_region: RegionNames | None = None
-    capacity: Annotated[Datum, field_validator_for(STATE)] = ONE
-    initial: Annotated[Datum, field_validator_for(auto=True)] = ZERO
+    capacity: Annotated[Datum, field_validator_for(STATE, UNKNOWN)] = ONE
+    initial: Annotated[Datum, field_validator_for(UNKNOWN, auto=True)] = ZERO
 
     @property
     def point_sources_move(self) -> bool:
         """Whether the strength of a point source changes with time."""
-        return not all(isinstance(source.strength, Number) for source in self.point_sources)
+        strengths = [source.strength for source in self.point_sources]
+        return any(
+            isinstance(each, DataFile) or (isinstance(each, Formula) and TIME in each.names) for each in strengths
+        )
 
     @property
     def bounded(self) -> bool:
@@ -218,9 +224,9 @@ class StateTable(Table):
 class SurroundedTable(Table):
     """A table whose Neumann condition may exchange heat with its surroundings."""
 
-    robin: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ZERO
-    ambient: Annotated[Datum | None, field_validator_for(*NORMALS)] = None
-    emissivity: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ZERO
+    robin: Annotated[Datum, field_validator_for(STATE, UNKNOWN, *NORMALS)] = ZERO
+    ambient: Annotated[Datum | None, field_validator_for(UNKNOWN, *NORMALS)] = None
+    emissivity: Annotated[Datum, field_validator_for(STATE, UNKNOWN, *NORMALS)] = ZERO
 
     @property
     def radiates(self) -> bool:
@@ -238,9 +244,9 @@ class SurroundedTable(Table):
 class BoundaryTable(SurroundedTable):
     """[boundary.NAME]: one condition."""
 
-    dirichlet: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
-    neumann: Annotated[Datum, field_validator_for(STATE, *NORMALS, auto=True)] = ZERO
-    nonlinearity: Annotated[Datum | None, nonlinear_validator("state", *NORMALS)] = None
+    dirichlet: Annotated[Datum | None, field_validator_for(UNKNOWN, *NORMALS, auto=True)] = None
+    neumann: Annotated[Datum, field_validator_for(STATE, UNKNOWN, *NORMALS, auto=True)] = ZERO
+    nonlinearity: Annotated[Datum | None, nonlinear_validator("state", UNKNOWN, *NORMALS)] = None
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
@@ -269,34 +275,59 @@ def _knots(source: object, info: ValidationInfo) -> int | tuple[float, ...]:
     return times
 
 
+_KEYS_OF_A_PARAMETER = ("kind", "lower", "upper", "start", "alpha", "reference", "sparsity", "price")
+
+
 class ControlTable(SurroundedTable):
     """[control], or a [controls.NAME]."""
 
-    kind: Annotated[Literal["distributed", "neumann", "dirichlet", "initial"], any_case]
+    kind: Annotated[Literal["distributed", "neumann", "dirichlet", "initial", "parameter", "coefficient"], any_case]
     region: RegionNames | None = None
     lower: Annotated[Datum | None, bound_validator(-math.inf)] = None
     upper: Annotated[Datum | None, bound_validator(math.inf)] = None
     min_integral: Real | None = None
     max_integral: Real | None = None
-    gain: Annotated[Datum, field_validator_for(STATE, *NORMALS)] = ONE
-    offset: Annotated[Datum, field_validator_for(*NORMALS, auto=True)] = ZERO
+    gain: Annotated[Datum, field_validator_for(STATE, UNKNOWN, *NORMALS)] = ONE
+    offset: Annotated[Datum, field_validator_for(UNKNOWN, *NORMALS, auto=True)] = ZERO
     space: Annotated[Literal["discontinuous", "continuous", "quadrature", "constant"] | None, any_case] = None
     degree: Annotated[Whole, Field(ge=0, le=MAX_QUADRATURE)] | None = None
     refine: Annotated[Whole, Field(ge=0)] = 0
-    alpha: Positive | None = None
+    alpha: NotNegative | None = None
+    price: Real = 0.0
+    start: Annotated[Datum | None, field_validator_for(*NORMALS)] = None
     reference: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
     smoothness: NotNegative | None = None
     max_rate: Positive | None = None
     time_smoothness: NotNegative = 0.0
     knots: Annotated[int | tuple[float, ...] | None, PlainValidator(_knots)] = None
     sparsity: NotNegative | None = None
-    nonlinearity: Annotated[Datum | None, nonlinear_validator("state", *NORMALS)] = None
+    nonlinearity: Annotated[Datum | None, nonlinear_validator("state", UNKNOWN, *NORMALS)] = None
     steady: StrictBool = False
 
     @property
-    def in_cells(self) -> bool:
-        """Whether the control acts in cells, and not on a boundary."""
-        return self.kind in ("distributed", "initial")
+    def on_boundary(self) -> bool:
+        """Whether the control's kind puts it on a boundary. A coefficient's place follows from its region."""
+        return self.kind in ("neumann", "dirichlet")
+
+    @property
+    def is_unknown(self) -> bool:
+        """Whether the control acts through the expressions that use its name."""
+        return self.kind in UNKNOWN_KINDS
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the control is one number, or one at each time."""
+        return self.space == "constant" or self.kind == "parameter"
+
+    @property
+    def may_vary(self) -> bool:
+        """Whether the control changes with time, if the problem has a time."""
+        return not self.steady and self.kind not in ("initial", "parameter")
+
+    @property
+    def takes_alpha(self) -> bool:
+        """Whether cost.alpha applies to this control."""
+        return self.alpha is None and self.kind != "parameter"
 
     @property
     def takes_norm(self) -> bool:
@@ -315,6 +346,11 @@ class ControlTable(SurroundedTable):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        self._check_unknown()
+        if self.alpha == 0 and not self.is_constant:
+            raise InputError('"alpha" must be greater than 0 for a field. Only a constant may have alpha = 0.')
+        if not self.is_constant:
+            self._refuse(("price",), 'applies only to a parameter, or to a control with space = "constant"')
         if self.space == "constant":
             self._refuse(("degree", "refine", "smoothness"), "does not apply to a constant control")
         if self.smoothness is not None and (self.space not in (None, "continuous") or self.degree == 0):
@@ -344,6 +380,22 @@ class ControlTable(SurroundedTable):
             raise InputError("the constraints are infeasible: min_integral is above max_integral.")
         return self
 
+    def _check_unknown(self) -> None:
+        """Refuse the keys that an unknown lacks, and a start for any other control."""
+        if not self.is_unknown:
+            self._refuse(("start",), "applies only to a parameter or a coefficient")
+            return
+        self._refuse(("gain", "offset"), f"does not apply to a {self.kind}: write it in the expressions that use it")
+        if self.space == "quadrature":
+            raise InputError('"space": a coefficient is read on facets too, so it cannot live on quadrature points.')
+        if self.kind == "coefficient":
+            return
+        others = tuple(key for key in type(self).model_fields if key not in _KEYS_OF_A_PARAMETER)
+        self._refuse(others, 'does not apply to a parameter, which is one number. For more, use kind = "coefficient"')
+        for key in ("lower", "upper", "start", "reference"):
+            if not isinstance(getattr(self, key), Number | None):
+                raise InputError(f'"{key}" must be a number, as a parameter is one for all places and times.')
+
 
 class ObservationTable(Table):
     """[observations.NAME]."""
@@ -352,14 +404,19 @@ class ObservationTable(Table):
     kind: Annotated[Literal["cells", "boundary"] | None, any_case] = None
     points: Points = None
     measure: Annotated[Literal["mean"] | None, any_case] = None
-    target: Annotated[Datum | None, field_or_list(auto=True)] = None
+    target: Annotated[Datum | None, field_or_list(UNKNOWN, auto=True)] = None
     weight: Annotated[Datum, field_or_list()] = ONE
+    sigma: Annotated[Datum | None, field_or_list()] = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.points is not None:
             self._refuse(("region", "kind", "measure"), "cannot stand beside points")
-        for key in ("target", "weight"):
+        if self.sigma is not None:
+            self._refuse(("weight",), "cannot stand beside sigma, which gives each reading the weight 1/sigma²")
+            if self.points is None and self.measure is None:
+                raise InputError('"sigma" is the noise of single readings. Give points or a measure, or use "weight".')
+        for key in ("target", "weight", "sigma"):
             if self.points is None and isinstance(getattr(self, key), tuple):
                 raise InputError(f'"{key}" is a list, which needs as many points. Give points, or one field.')
         has_readings = isinstance(self.points, DataFile)
@@ -372,9 +429,9 @@ class ObservationTable(Table):
 class CostTable(Table):
     """[cost]."""
 
-    target: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
-    alpha: Positive | None = None
-    noise: Positive | None = None
+    target: Annotated[Datum | None, field_validator_for(UNKNOWN, *NORMALS, auto=True)] = None
+    alpha: NotNegative | None = None
+    noise: Noise | None = None
     sparsity: NotNegative = 0.0
     region: RegionNames | None = None
     control_reference: Annotated[Datum, field_validator_for(*NORMALS, auto=True)] = ZERO
@@ -382,7 +439,7 @@ class CostTable(Table):
     state_term: Annotated[Datum | None, term_validator("state")] = None
     control_term: Annotated[Datum | None, term_validator("control", *NORMALS)] = None
     boundary_term: Annotated[Datum | None, term_validator("state", *NORMALS, auto=True)] = None
-    final_target: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
+    final_target: Annotated[Datum | None, field_validator_for(UNKNOWN, *NORMALS, auto=True)] = None
     final_weight: Annotated[Datum, field_validator_for(*NORMALS)] = ONE
 
     @model_validator(mode="after")
@@ -428,6 +485,14 @@ class SolverTable(Table):
     tolerance: Annotated[Real, Field(ge=1e-14, lt=1)] = 1e-8
     max_iterations: Annotated[Count, Field(le=10**9)] = 5000
     petsc: PetscOptions = {}
+
+
+class FitTable(Table):
+    """[fit]."""
+
+    starts: Annotated[Count, Field(le=1000)] = 1
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    uncertainty: StrictBool = False
 
 
 class AdaptTable(Table):

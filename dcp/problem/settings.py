@@ -12,6 +12,7 @@ from dcp.problem.schema import (
     ControlTable,
     CostTable,
     ExactTable,
+    FitTable,
     MeshTable,
     MethodTable,
     ObservationTable,
@@ -20,6 +21,7 @@ from dcp.problem.schema import (
     Table,
     TimeTable,
 )
+from dcp.problem.unknowns import check_unknowns
 from dcp.problem.values import Auto, Name, Region, uses_the_state
 
 _TIME_KEYS = ("capacity", "initial", "final_target", "steady", "max_rate", "time_smoothness", "knots")
@@ -46,6 +48,7 @@ class Settings(Table):
     cost: CostTable = CostTable()
     method: MethodTable = MethodTable()
     solver: SolverTable = SolverTable()
+    fit: FitTable = FitTable()
     adapt: AdaptTable = AdaptTable()
     exact: ExactTable | None = None
     labels: dict[str, str] = Field(default_factory=dict)
@@ -57,12 +60,17 @@ class Settings(Table):
             return named
         return [("control", "control", self.control), *named]
 
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def data_tables(self) -> dict[str, Table]:
+        """Return the tables that hold data, by their dotted keys."""
         tables: dict[str, Table] = {"state": self.state, "cost": self.cost}
         tables |= {key: table for key, _, table in self.control_tables()}
         for section in ("boundary", "observations"):
             tables |= {f"{section}.{name}": table for name, table in getattr(self, section).items()}
+        return tables
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        tables = self.data_tables()
         for name, table in tables.items():
             for key, value in table:
                 if isinstance(value, Auto) and self.exact is None:
@@ -90,7 +98,45 @@ class Settings(Table):
             self._check_norm()
         self._check_sparsity()
         self._check_algorithm()
+        check_unknowns(self)
+        self._check_fit()
         return self
+
+    def alpha_of(self, control: ControlTable) -> float | None:
+        """Return the weight of a control's cost; None if it is to be found, or if the problem has no cost."""
+        if control.alpha is not None:
+            return control.alpha
+        if control.kind == "parameter":
+            return 0.0
+        if self.cost.alpha is None and self.cost.noise == "sigma":
+            return 1.0  # only its ratio to the other regularising terms counts
+        return self.cost.alpha
+
+    @property
+    def fitted_key(self) -> str | None:
+        """The key of the first control that is an unknown or has no cost. With one, the problem is a *fit*."""
+        fitted = (key for key, _, table in self.control_tables() if table.is_unknown or self.alpha_of(table) == 0)
+        return next(fitted, None)
+
+    def _check_fit(self) -> None:
+        """Refuse what a fit cannot have, and starts without a parameter."""
+        if self.fit.starts > 1 and not any(table.kind == "parameter" for table in self.controls.values()):
+            raise InputError(
+                'fit.starts: further starts are drawn for controls of the kind "parameter". There is none.'
+            )
+        priced = next((key for key, _, table in self.control_tables() if table.price), None)
+        if self.exact is not None and priced is not None:
+            raise InputError(f"exact: an exact solution cannot stand beside {priced}.price.")
+        key = self.fitted_key
+        if key is None:
+            return
+        cause = f"[{key}], which is a parameter, a coefficient or has alpha = 0"
+        if self.exact is not None:
+            raise InputError(f"exact: an exact solution cannot stand beside {cause}. `study` compares its levels.")
+        if self.method.gradient == "paper":
+            raise InputError(f'method.gradient: "paper" cannot stand beside {cause}.')
+        if self.solver.algorithm in ("block", "direct", "projected-gradient", "fixed-point"):
+            raise InputError(f'solver.algorithm: "{self.solver.algorithm}" cannot take {cause}. Use "auto".')
 
     def _check_algorithm(self) -> None:
         """Refuse an algorithm that can take neither bounds on the state nor on a rate, if there are such."""
@@ -130,7 +176,9 @@ class Settings(Table):
 
     def sparsity_of(self, control: ControlTable) -> float:
         """Return the factor on a control's L1 norm."""
-        return self.cost.sparsity if control.sparsity is None else control.sparsity
+        if control.sparsity is not None:
+            return control.sparsity
+        return 0.0 if control.kind == "parameter" else self.cost.sparsity
 
     def _check_sparsity(self) -> None:
         """Refuse a sparsity on polynomials of a degree above 1.
@@ -139,6 +187,7 @@ class Settings(Table):
         """
         for key, _, table in self.control_tables():
             with_gradient = table.smoothness is not None or (table.takes_norm and self.cost.norm != "l2")
+            with_gradient |= table.is_unknown  # which cannot live on quadrature points either
             polynomial = table.space in ("continuous", "discontinuous") or with_gradient
             if self.sparsity_of(table) and polynomial and (table.degree or 0) > 1:
                 cure = "Set degree = 1." if with_gradient else 'For a higher order, set space = "quadrature".'
@@ -182,18 +231,35 @@ class Settings(Table):
     def _check_cost(self) -> None:
         """Refuse keys of the cost that have nothing to act on, and a target's control without an alpha or a noise."""
         cost = self.cost
-        lacking = [key for key, _, table in self.control_tables() if table.alpha is None]
+        takers = {key: table for key, _, table in self.control_tables() if table.takes_alpha}
+        lacking = list(takers)
         untargeted = cost.target is None and cost.final_target is None
         if cost.noise is not None:
             self.require_control_and_cost()
         if cost.region is not None and untargeted and cost.state_term is None:
             raise InputError("cost.region: this is where cost.target is observed, and there is none.")
+        fields = [key for key, table in takers.items() if not table.is_constant]
+        if cost.alpha == 0 and fields:
+            raise InputError(f"cost.alpha: must be greater than 0, as [{fields[0]}] is a field and no constant.")
+        if cost.noise == "sigma":
+            self._check_noise_of_readings()
+            return
         if cost.noise is not None and cost.alpha is not None:
             raise InputError("cost.noise: this finds alpha, so it cannot stand beside cost.alpha.")
         if cost.noise is not None and not lacking:
             raise InputError("cost.noise: every control has its own alpha, so there is none to find. Remove one.")
         if lacking and self.observes and cost.alpha is None and cost.noise is None:
             raise InputError(f"cost.alpha: this is required, as [{lacking[0]}] has no alpha. Or give cost.noise.")
+
+    def _check_noise_of_readings(self) -> None:
+        """Refuse cost.noise = "sigma" without readings that have a sigma, or without a term to scale."""
+        if not any(table.sigma is not None for table in self.observations.values()):
+            raise InputError(
+                'cost.noise: "sigma" needs an observation that has a sigma. Or give the noise as a number.'
+            )
+        tables = [table for _, _, table in self.control_tables()]
+        if not any(self.alpha_of(table) or table.time_smoothness or self.sparsity_of(table) for table in tables):
+            raise InputError('cost.noise: "sigma" scales the regularising terms, and this cost has none. Remove it.')
 
     def _check_norm(self) -> None:
         """Refuse a norm with gradients unless it has continuous Dirichlet controls to measure."""

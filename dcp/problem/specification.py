@@ -1,13 +1,14 @@
 """A validated problem as the rest of dcp reads it. Its controls and its observations are lists."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from dcp.problem.algebra import ZERO
 from dcp.problem.expressions import Scope, SizeOf
 from dcp.problem.schema import ControlTable, ObservationTable
 from dcp.problem.settings import Settings
-from dcp.problem.values import Datum
+from dcp.problem.values import DataFile, Datum
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh, MeshTags
@@ -52,7 +53,22 @@ class ControlSpec:
     @property
     def constant(self) -> bool:
         """Whether the control is one number, or one at each time."""
-        return self.table.space == "constant"
+        return self.table.is_constant
+
+    @property
+    def weight(self) -> float:
+        """Its alpha, or 1 while that is still to be found."""
+        return 1.0 if self.alpha is None else self.alpha
+
+    @property
+    def is_number(self) -> bool:
+        """Whether the control is one number for all places and times."""
+        return self.constant and not self.varies
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the control is an unknown or has no cost, so that only the observations tell its scale."""
+        return self.table.is_unknown or self.alpha == 0
 
     def element(self, continuous_state: bool, state_degree: int) -> tuple[str, int]:
         """Return the family and the degree of the finite element that holds the control's values.
@@ -82,7 +98,7 @@ class ControlSpec:
     def _default_family(self, continuous_state: bool) -> str:
         """Return the family of a field whose table names no space."""
         is_smooth = self.table.smoothness is not None
-        if self.sparsity and self.norm == "l2" and not is_smooth:
+        if self.sparsity and self.norm == "l2" and not (is_smooth or self.table.is_unknown):
             return "quadrature"
         if (continuous_state or is_smooth) and self.table.degree != 0:
             return "continuous"
@@ -136,6 +152,12 @@ class Specification:
         """Whether x is the radius of a body of revolution."""
         return self.settings.mesh.coordinates == "cylindrical"
 
+    @property
+    def reports_uncertainty(self) -> bool:
+        """Whether a solve gives standard errors: if it is asked to, if it is a fit, or if readings have a sigma."""
+        has_sigma = any(observation.table.sigma is not None for observation in self.observations)
+        return self.settings.fit.uncertainty or has_sigma or any(control.is_fitted for control in self.controls)
+
     def scope(self, size_of: SizeOf | None = None) -> Scope:
         """Return a parser for further expressions, which may use the names that the problem's own may use.
 
@@ -144,9 +166,9 @@ class Specification:
         """
         settings = self.settings
         timed = settings.time is not None
-        return Scope(
-            settings.parameters or {}, settings.definitions or {}, timed, size_of, settings.functions, self.folder
-        )
+        unknowns = [control.name for control in self.controls if control.table.is_unknown]
+        parameters = settings.parameters or {}
+        return Scope(parameters, settings.definitions or {}, timed, size_of, settings.functions, self.folder, unknowns)
 
 
 def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:
@@ -154,22 +176,24 @@ def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:
     cost = settings.cost
     found: list[ControlSpec] = []
     for key, name, table in settings.control_tables():
-        if table.reference is None:
-            reference = Keyed("cost.control_reference", cost.control_reference)
-        else:
+        if table.reference is not None:
             reference = Keyed(f"{key}.reference", table.reference)
+        elif table.kind == "parameter":
+            reference = Keyed(f"{key}.reference", ZERO)
+        else:
+            reference = Keyed("cost.control_reference", cost.control_reference)
         exact_key, exact = _exact_control(settings, key, name, is_first=not found)
         control = ControlSpec(
             name=name,
             key=key,
             table=table,
-            alpha=table.alpha or cost.alpha,
+            alpha=settings.alpha_of(table),
             sparsity=settings.sparsity_of(table),
             norm=cost.norm if table.takes_norm else "l2",
             reference=reference,
             exact=None if exact is None else Keyed(exact_key, exact),
             exact_key=exact_key,
-            varies=settings.time is not None and not table.steady and table.kind != "initial",
+            varies=settings.time is not None and table.may_vary,
         )
         found.append(control)
     return tuple(found)
@@ -192,9 +216,18 @@ def _exact_control(settings: Settings, key: str, name: str, is_first: bool) -> t
     return own_key, datum
 
 
+def _with_samples(table: ObservationTable) -> ObservationTable:
+    """Return an observation's table, with its files marked as samples if it has a sigma."""
+    if table.sigma is None:
+        return table
+    files = {key: replace(value, are_samples=True) for key, value in table if isinstance(value, DataFile)}
+    return table.model_copy(update=files)
+
+
 def observations_of(settings: Settings) -> tuple[ObservationSpec, ...]:
     """Return cost.target, if there is one, then each [observations.NAME], and last any cost.final_target."""
-    found = [ObservationSpec(name, f"observations.{name}", table) for name, table in settings.observations.items()]
+    tables = settings.observations.items()
+    found = [ObservationSpec(name, f"observations.{name}", _with_samples(table)) for name, table in tables]
     cost = settings.cost
     if cost.target is not None:
         table = ObservationTable.model_construct(target=cost.target, region=cost.region)

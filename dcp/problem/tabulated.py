@@ -1,7 +1,7 @@
 """A function of one variable that is given by a table, as a polynomial on each interval between two rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -24,12 +24,14 @@ class Tabulated:
         knots: The arguments of two or more rows, in ascending order.
         values: The function's value at each knot.
         linear: Whether straight lines join the rows. Otherwise SciPy's monotone cubic does.
+        order: With 1 or more, this is the function's derivative of that order.
     """
 
     name: str
     knots: tuple[float, ...]
     values: tuple[float, ...]
     linear: bool = False
+    order: int = 0
 
     @property
     def degree(self) -> int:
@@ -56,7 +58,14 @@ class Tabulated:
         pieces[0, :2] = knots[0], values[0]
         pieces[1:-1] = np.column_stack([knots[:-1], coefficients])
         pieces[-1, :2] = knots[-1], values[-1]
+        for _ in range(self.order):
+            pieces[:, 1:-1] = pieces[:, 2:] * np.arange(1, pieces.shape[1] - 1)
+            pieces[:, -1] = 0
         return pieces
+
+    def slope(self) -> "Tabulated":
+        """Return the function's derivative."""
+        return replace(self, order=self.order + 1)
 
     def __call__(self, x: Any, order: int = 0) -> Any:
         """Return the values at a number or an array, or the derivatives of some order.
@@ -74,6 +83,8 @@ class Tabulated:
         """Return the least and the greatest value between two numbers, or between each pair of two arrays' entries."""
         low, high = np.broadcast_arrays(np.nan_to_num(low, nan=-np.inf), np.nan_to_num(high, nan=np.inf))
         ends = self(np.stack([low, high]))
+        if self.order:
+            return self._extremes_of_a_derivative(low, high, ends)
         spans = np.searchsorted(self._knots, np.stack([low, high], axis=-1))
         holds_a_knot = spans[..., 0] < spans[..., 1]
         padded = np.append(self.values, 0.0)  # a span may end after the last knot
@@ -82,6 +93,17 @@ class Tabulated:
             at_knots = extreme.reduceat(padded, spans.ravel())[::2].reshape(low.shape)
             extremes.append(extreme(extreme.reduce(ends), np.where(holds_a_knot, at_knots, ends[0])))
         return extremes[0], extremes[1]
+
+    def _extremes_of_a_derivative(self, low: Array, high: Array, ends: Array) -> tuple[Array, Array]:
+        """Return `extremes` of a parabola's pieces. Across a knot, they are bounds on all the table's values."""
+        _, constants, slopes, *higher = self.pieces[1:-1].T
+        lengths = np.diff(self._knots)
+        bends = np.abs(higher[0]) if higher else 0 * lengths
+        overall = np.max(np.abs(constants) + np.abs(slopes) * lengths + bends * lengths**2)
+        is_one_piece = np.searchsorted(self._knots, low, side="right") == np.searchsorted(self._knots, high)
+        bulge = bends.max() * np.where(is_one_piece, np.minimum(high - low, lengths.max()), 0) ** 2 / 4
+        least = np.where(is_one_piece, ends.min(axis=0) - bulge, -overall)
+        return least, np.where(is_one_piece, ends.max(axis=0) + bulge, overall)
 
     def in_ufl(self, x: "Expr", constant: Callable[[float], "Expr"]) -> "Expr":
         """Return the function of a UFL expression.

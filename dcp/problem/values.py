@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BeforeValidator, GetCoreSchemaHandler, PlainValidator, ValidationInfo
 
 from dcp.errors import InputError, errors_located_at, suggestion
-from dcp.problem.algebra import COORDINATES, NORMALS, STATE, TIME, Formula, Node, Number
+from dcp.problem.algebra import COORDINATES, NORMALS, STATE, TIME, UNKNOWN, Formula, Node, Number
 from dcp.problem.expressions import Scope
 from dcp.problem.file_options import NO_OPTIONS, OPTION_KEYS, FileOptions, read_file_options
 from dcp.problem.petsc_options import read_petsc_options
@@ -56,6 +56,8 @@ class DataFile:
     name: str | None
     """The column's title or the array's name. None leaves the choice to the reader."""
     options: FileOptions = NO_OPTIONS
+    are_samples: bool = False
+    """Whether a log's readings count only at their own times, so that they need not cover the time span."""
 
 
 @dataclass(frozen=True)
@@ -81,13 +83,23 @@ type Places = tuple[tuple[float, ...], ...] | DataFile | PointGroup
 """Some points: their coordinates, a file that lists them, or a group in the mesh's file."""
 
 
+def formulas_in(datum: object) -> list[Formula]:
+    """Return the formulas of a key's value, in all its regions and entries."""
+    if isinstance(datum, ByRegion):
+        return [formula for _, piece in datum.pieces for formula in formulas_in(piece)]
+    if isinstance(datum, tuple):
+        return [formula for entry in datum for formula in formulas_in(entry)]
+    return [datum] if isinstance(datum, Formula) else []
+
+
 def uses_the_state(datum: object) -> bool:
     """Tell whether a key's value is a datum that depends on the state, in any region or entry."""
-    if isinstance(datum, ByRegion):
-        return any(uses_the_state(piece) for _, piece in datum.pieces)
-    if isinstance(datum, tuple):
-        return any(map(uses_the_state, datum))
-    return isinstance(datum, Formula) and STATE in datum.names
+    return any(STATE in formula.names for formula in formulas_in(datum))
+
+
+def unknowns_in(datum: object) -> frozenset[str]:
+    """Return the names of the controls that a key's value uses, in any region or entry."""
+    return frozenset().union(*(formula.unknowns for formula in formulas_in(datum)))
 
 
 class _Reader(PlainValidator):
@@ -193,21 +205,22 @@ def field_validator_for(*variables: str, rank: int = 0, auto: bool = False) -> P
 
 
 def curve_validator() -> PlainValidator:
-    """Return the validator of a datum without a place: a number, an expression in the time, or a file's curve."""
+    """Return the validator of a datum without a place: a number, a file's curve, or an expression."""
 
     def read(source: object, info: ValidationInfo) -> Datum:
         is_file = isinstance(source, Mapping) and "file" in _with_lower_case_keys(source)
         if not is_file and (isinstance(source, Mapping) or callable(source)):
             raise InputError('expected a number, an expression in t, or a log such as { file = "power.csv" }.')
-        return _datum(source, _context(info), (TIME,), rank=0)
+        return _datum(source, _context(info), (TIME, UNKNOWN), rank=0)
 
     return _Reader(read)
 
 
-def field_or_list(auto: bool = False) -> PlainValidator:
+def field_or_list(*variables: str, auto: bool = False) -> PlainValidator:
     """Return the validator of an observation's datum: a field, or a list with one number for each point.
 
     Args:
+        variables: What an expression may use beside the coordinates, the normal and the time.
         auto: Whether the word "auto" is allowed, which derives the field from the exact solution.
     """
 
@@ -216,7 +229,7 @@ def field_or_list(auto: bool = False) -> PlainValidator:
             return tuple(Number(_real(entry, info)) for entry in source)
         if auto and _is_auto(source):
             return Auto()
-        return _datum(source, _context(info), _PLACE_AND_TIME + NORMALS, rank=0)
+        return _datum(source, _context(info), _PLACE_AND_TIME + NORMALS + variables, rank=0)
 
     return _Reader(read)
 
@@ -354,6 +367,16 @@ def _error_rule(source: object, info: ValidationInfo) -> int | str:
     return _whole(source, info)
 
 
+def _noise(source: object, info: ValidationInfo) -> float | str:
+    """Return the size of the data's noise: a positive number, or "sigma" for that of each reading."""
+    if isinstance(source, str) and _lower_case(source) == "sigma" and not _context(info).scope.has("sigma"):
+        return "sigma"
+    value = _real(source, info)
+    if not value > 0:
+        raise InputError(f"must be greater than 0, not {source!r:.60}.")
+    return value
+
+
 def _lower_case(source: object) -> object:
     """Return a text in lower case and without surrounding spaces, and any other value as it is."""
     if isinstance(source, str):
@@ -371,6 +394,7 @@ Point = Annotated[Places, _Reader(_place)]
 Region = Annotated[Node | tuple[str, ...], _Reader(_region)]
 """A condition, or the names and numbers of the groups to join."""
 ErrorRule = Annotated[int | str, PlainValidator(_error_rule)]
+Noise = Annotated[float | str, PlainValidator(_noise)]
 PetscOptions = Annotated[dict[str, bool | int | float | str], PlainValidator(read_petsc_options)]
 one_or_many = BeforeValidator(_listed)
 any_case = BeforeValidator(_lower_case)

@@ -11,6 +11,7 @@ from dcp.model.residuals import Residuals
 from dcp.model.settings import SolverSettings
 from dcp.parallel import Array
 from dcp.progress import phase
+from dcp.solvers.fitting.starts import minimize_fit
 from dcp.solvers.optimum import IterationCounts, Optimum, Plan
 from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
 from dcp.solvers.sqp.loop import SQP
@@ -30,12 +31,16 @@ class Optimizer:
         """Return an optimum whose true residuals have been checked, or raise a `SolverError`.
 
         Args:
-            start: A guess at the controls and their active set. With None the search starts from 0.
+            start: A guess at the controls and their active set. With None the search starts from 0, or from an
+                unknown's own start.
 
         Returns:
             The optimum. If the solvers have eliminated the state it has none, and `with_state` adds that.
         """
         with temporary_arena(), user_options(settings.petsc):
+            if model.controls.is_fit:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    return minimize_fit(model, settings, self._quadratic, start)
             if model.is_linear_quadratic:
                 return Subproblem(model, settings).solve(self._quadratic, start)
             with np.errstate(over="ignore", invalid="ignore"):

@@ -1,44 +1,31 @@
 """Checking a problem without solving it: its regions, the gradient, and its exact solution."""
 
 import contextlib
-import math
 from typing import Any
-
-import numpy as np
 
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, errors_located_at, recorded_warnings
 from dcp.evaluate.errors.exact_residuals import relative_residuals
-from dcp.linalg.matrices import dot
 from dcp.mesh.build import communicator
-from dcp.model.state_newton import NoState, euclidean_norm
-from dcp.parallel import Array, largest, total
+from dcp.parallel import total
 from dcp.problem.algebra import ZERO
 from dcp.problem.model import Problem, spec_of
 from dcp.problem.values import uses_the_state
 from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
 from dcp.results.storage.folder import FORMAT
-from dcp.solvers.optimizer import Optimizer
 from dcp.studies.cost_evaluator import CostEvaluator
+from dcp.studies.regularization import Regularization
 from dcp.studies.series import with_options
+from dcp.studies.start_advice import advising_on_the_start
+from dcp.studies.taylor_test import taylor_test
 
 _RESIDUAL_LIMIT = 1e-7
 """The largest relative residual with which an exact solution satisfies one of its equations."""
 _INTEGRAL_LIMIT = 1e-3
 """The largest relative residual of an integral constraint: an exact control has kinks, which quadrature misses."""
-_LEAST_ORDER = 1.9
-"""The least order of the Taylor remainder that passes. A right gradient gives 2, and a wrong one 1."""
-_MISMATCH_LIMIT = 1e-5
-"""The largest relative difference between the gradient and a central difference that passes."""
-_VISIBLE = 1e-2
-"""The Taylor test's steps reach this share of the state. Less could drown in the round-off of an offset."""
-_STEP_RATIO = 4.0
-"""Each step of the Taylor test is so many times shorter than the one before."""
-_STEP_COUNT = 5
-"""The number of the Taylor test's steps. The last two give the order."""
 _SIZE_DEGREE = 4
 """The degree of the quadrature rule for a region's size. Only curved cells and a radius need more than 0."""
 
@@ -60,8 +47,8 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
         hold, and "regions" and "boundary" give the sizes of the domain's parts.
     """
     problem = with_options(problem, options)
-    if spec_of(problem).settings.cost.noise is not None:  # any alpha serves to test the gradient
-        problem = problem.replace({"cost.alpha": 1.0})
+    if spec_of(problem).settings.cost.noise is not None:  # any weight serves to test the gradient
+        problem = Regularization(problem).problem_with(1.0)
     with (
         ProgramProgress(communicator(problem).rank).shown(),
         phase("checking"),
@@ -70,7 +57,8 @@ def check(problem: Problem, **options: Any) -> dict[str, Any]:
         errors_located_at(spec_of(problem).label),
     ):
         formulation = cost.discretization.formulation
-        checks = [taylor_test(cost)]
+        with advising_on_the_start(formulation.data):
+            checks = [taylor_test(cost)]
         if formulation.data.exact:
             checks += _exact_solution_checks(formulation)
         regions = region_sizes(formulation.assembler)
@@ -99,88 +87,6 @@ def _exact_solution_checks(formulation: Formulation) -> list[Entry]:
         limit = _INTEGRAL_LIMIT if name.startswith("integral constraint") else _RESIDUAL_LIMIT
         checks.append({"name": f"exact: {name}", "passed": residual <= limit, "residual": residual})
     return checks
-
-
-def taylor_test(cost: CostEvaluator) -> Entry:
-    """Test the gradient: the remainder of the expansion must fall like h², and a central difference must match.
-
-    Controls near 1 may leave the whole state on a kink of its data, as when it starts at a table's first row. The cost
-    has no second derivative there. So a nonlinear equation that fails is tested again, one long step downhill.
-    """
-    model = cost.model
-    generator = np.random.default_rng(model.comm.rank)
-    u = model.controls.constraints.clip(generator.uniform(0.5, 1.0, model.controls.size))
-    if model.equation.linear:
-        return _taylor_test_at(cost, u, generator)[0]
-    entry, downhill = _taylor_test_at(cost, _controls_with_a_state(cost, u), generator)
-    if entry["passed"]:
-        return entry
-    with contextlib.suppress(NoState):
-        entry, _ = _taylor_test_at(cost, downhill, generator)
-    return entry
-
-
-def _taylor_test_at(cost: CostEvaluator, u: Array, generator: np.random.Generator) -> tuple[Entry, Array]:
-    """Return the Taylor test at these controls, and the controls that lie downhill by the reach of its steps."""
-    model = cost.model
-    comm = model.comm
-    controls = model.controls
-
-    def smooth_cost(u: Array) -> float:
-        return cost.value(u) - controls.constraints.l1_cost(u)
-
-    value = smooth_cost(u)
-    gradient = cost.smooth_gradient(u)
-    direction = gradient / controls.metric.weights
-    steepest = largest(comm, np.abs(direction))
-    if steepest:
-        direction /= steepest
-    direction += generator.uniform(-0.25, 0.25, controls.size)
-    slope = dot(comm, gradient, direction)
-    curvature = abs(dot(comm, direction, cost.hessian_action(u, direction)))
-
-    visible = max(abs(value), (_VISIBLE * model.misfit.state_size(cost.point(u).y)) ** 2)
-    reach = max(abs(slope) / curvature, math.sqrt(visible / curvature))
-    if model.has_further_terms:
-        reach = min(reach, 1.0)
-    elif not model.equation.linear:
-        reach = min(reach, _tenth_of_the_state(cost, u, direction))
-    steps = reach / _STEP_RATIO ** np.arange(1, _STEP_COUNT + 1)
-    ahead = np.array([smooth_cost(u + h * direction) for h in steps])
-    behind = np.array([smooth_cost(u - h * direction) for h in steps])
-    remainders = np.abs(ahead - value - steps * slope)
-    with np.errstate(all="ignore"):
-        order = float(np.log(remainders[-2] / remainders[-1]) / np.log(_STEP_RATIO))
-        central_differences = (ahead - behind) / (2 * steps)
-        mismatch = float(np.min(np.abs(central_differences - slope)) / (abs(slope) + curvature * steps[0]))
-    passed = order > _LEAST_ORDER and mismatch < _MISMATCH_LIMIT
-    return {"name": "gradient", "passed": passed, "order": order, "residual": mismatch}, u - reach * direction
-
-
-def _controls_with_a_state(cost: CostEvaluator, u: Array) -> Array:
-    """Return these controls if the state equation has a solution for them, and else the optimal ones."""
-    try:
-        cost.point(u)
-    except NoState:
-        with contextlib.closing(Optimizer()) as optimizer:
-            return optimizer.minimize(cost.model, cost.settings).iterate.u
-    return u
-
-
-def _tenth_of_the_state(cost: CostEvaluator, u: Array, direction: Array) -> float:
-    """Return the length of the step that changes the state by a tenth of its size, to first order.
-
-    A nonlinear equation is near its linearisation within such a step, whatever the controls' units are.
-
-    Args:
-        u: The controls from which the step starts.
-        direction: The change in the controls for a step of length 1.
-    """
-    size = euclidean_norm(cost.model.comm, cost.point(u).y)
-    change = euclidean_norm(cost.model.comm, cost.state_response(u, direction))
-    if change == 0:
-        return size
-    return size / (10 * change)
 
 
 def boundary_parts(formulation: Formulation) -> list[Entry]:
@@ -212,7 +118,7 @@ def boundary_parts(formulation: Formulation) -> list[Entry]:
             kind = "robin"
         found.append(entry(each.name, each.part, kind, default=each.by_default))
     for control in formulation.data.controls:
-        if control.part.on_boundary:
+        if control.is_a_side:
             found.append(entry(control.spec.name, control.part, f"{control.kind.name} control"))
     axis = Part(formulation.domain, on_boundary=True, mask=layout.axis)
     if not axis.empty:

@@ -76,4 +76,4 @@ def _would_pay(fine: Discretization) -> bool:
     physics = fine.model.physics
     is_hard = fine.model.controls.constraints.any_inequality and physics.response_norm**2 > _FROM_CONDITION
     is_large = fine.formulation.domain.global_cells >= _FROM_CELLS
-    return is_large and ((is_hard and not physics.constants) or _needs_a_state(fine))
+    return is_large and not fine.model.controls.is_fit and ((is_hard and not physics.constants) or _needs_a_state(fine))

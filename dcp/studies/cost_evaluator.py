@@ -112,7 +112,7 @@ class CostEvaluator:
             at = Iterate(u, y, z=np.broadcast_to(0.0, len(y)))
 
         def sum_of_parts() -> float:
-            misfit = squares_at_all_nodes(discretization, at.y)[0] / 2
+            misfit = squares_at_all_nodes(discretization, at.y, u)[0] / 2
             of_controls = sum(control_costs(discretization, u, self._control_functions))
             return misfit + of_controls + discretization.further_terms(at)
 

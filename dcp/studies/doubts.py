@@ -7,6 +7,7 @@ from dcp.discretize.maps.unknown_map import UnknownMap
 from dcp.discretize.solution import HeldControls
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import warn
+from dcp.evaluate.figures.readings import poor_fits
 from dcp.evaluate.resolution.dominant_convection import dominant_convection
 from dcp.evaluate.resolution.dropped_readings import doubtful_readings
 from dcp.evaluate.resolution.maximum_principle import broken_maximum_principle
@@ -35,6 +36,7 @@ def doubts_about(level: Level, trajectory: Trajectory, unknowns: UnknownMap, hel
     doubts = [*unresolved_data(formulation, middle), *doubtful_readings(formulation), *passed_tables(trajectory, level)]
     if held is not None:
         doubts += passed_bounds(formulation, held)
+        doubts += poor_fits(level)
     doubts += broken_maximum_principle(formulation, level)
     doubts += dominant_convection(trajectory)
     doubts += unphysical_radiation(trajectory, level)

@@ -13,7 +13,6 @@ from dcp.discretize.trajectory import Trajectory
 from dcp.errors import errors_located_at, recorded_warnings, unrecorded_warnings
 from dcp.evaluate.estimators.availability import require_estimator
 from dcp.evaluate.estimators.goals import estimate_goal
-from dcp.evaluate.figures.misfits import overall_rms, squares_at_all_nodes
 from dcp.evaluate.resolution.saw_teeth import SawTeeth, find_saw_teeth, warn_of_saw_teeth
 from dcp.interruption import poll
 from dcp.levels import SINGLE_SOLVES, Level
@@ -32,11 +31,14 @@ from dcp.results.unfinished import UnfinishedFolder
 from dcp.runtime import versions
 from dcp.solvers.optimizer import Optimizer, evaluate, state_at, with_state
 from dcp.solvers.optimum import IterationCounts, Optimum
+from dcp.solvers.uncertainty.covariance import uncertainty_of
 from dcp.studies.coarse_start import coarse_start
 from dcp.studies.doubts import doubts_about, warn_of_doubts
 from dcp.studies.level_figures import add_errors, add_goal_estimate, add_residual_estimate, level_of
 from dcp.studies.live_fields import LiveFields
 from dcp.studies.noise import alpha_for_noise
+from dcp.studies.regularization import Regularization
+from dcp.studies.start_advice import advising_on_the_start
 
 type OnLevel = Callable[[Level], None] | None
 
@@ -75,7 +77,7 @@ class Engine:
         self.unfinished: str | None = None
         """The name of the level that is being solved."""
         self.alpha: float | None = None
-        """The last alpha that cost.noise gave. The next search starts there."""
+        """The last alpha, or factor, that cost.noise gave. The next search starts there."""
         self.on_disk: UnfinishedFolder | None = None
         """Where the finished levels are kept in case the process is killed."""
         self.conclude: Callable[[Result], Result] = lambda result: result
@@ -122,10 +124,14 @@ class Engine:
         compiled_before = seconds_compiling()
         earlier = self.discretization
         spec = spec_of(problem)
-        noise = spec.settings.cost.noise
-        if noise is not None:
+        regularization = None
+        if given is None and spec.settings.cost.noise is not None:
+            regularization = Regularization(problem)
             problems_per_matrix *= _TRIALS
-        settings = SolverSettings(**dict(spec.settings.solver), problems_per_matrix=problems_per_matrix)
+        fit = spec.settings.fit
+        settings = SolverSettings(
+            **dict(spec.settings.solver), problems_per_matrix=problems_per_matrix, starts=fit.starts, seed=fit.seed
+        )
         with errors_located_at(spec.label), self._progress.shown(), contextlib.ExitStack() as stack:
             if self.command not in SINGLE_SOLVES:
                 stack.enter_context(phase(str(self.unfinished)))
@@ -136,28 +142,34 @@ class Engine:
             discretization = self.discretize(problem, domain)
             with self._timed("solve"):
                 guess = None if start is None else start(discretization.formulation)
-            alpha = None
-            if given is None and noise is not None:
-                alpha, guess = self._search_alpha(discretization, settings, noise, guess)
-                self.alpha = alpha
-                discretization = self.discretize(problem.replace({"cost.alpha": alpha}), domain)
+            if regularization is not None:
+                self.alpha, guess = self._search_weight(regularization, discretization, settings, guess)
+                discretization = self.discretize(regularization.problem_with(self.alpha), domain)
 
             with self._timed("solve"):
+                uncertainty = None
                 if given is None:
                     if guess is None:
                         guess = coarse_start(discretization, settings)
                     optimum = self._optimize(discretization, settings, guess)
                     optimum = with_state(discretization.model, settings, optimum)._replace(counts=self._counts)
+                    if spec.reports_uncertainty:
+                        uncertainty = uncertainty_of(discretization.model, settings, optimum, fit.uncertainty)
                 else:
                     optimum = evaluate(discretization.model, settings, given(discretization.formulation))
-                fields = LiveFields(problem, Trajectory(discretization, optimum.iterate, optimum.constraints))
+                errors = None if uncertainty is None else uncertainty.standard_errors
+                fields = LiveFields(problem, Trajectory(discretization, optimum.iterate, optimum.constraints, errors))
             level = self._measure(discretization, settings, optimum, fields, optimized=given is None)
+            if uncertainty is not None:
+                fields.doubts += uncertainty.doubts
+                if uncertainty.correlations:
+                    level["correlations"] = uncertainty.correlations
 
             level["solver"]["reused_matrices"] = earlier is not None and discretization.matrices is earlier.matrices
             seconds = self.comm.bcast(self._seconds | {"compiling": self._compiled - compiled_before})
             level["seconds"] = {"total": largest(self.comm, sum(self._seconds.values())), **seconds, **level["seconds"]}
-            if alpha is not None:
-                level["alpha"] = alpha
+            if regularization is not None and self.alpha is not None:
+                regularization.add_figures(level, self.alpha)
             with self._clock.timing("measuring"):
                 fields.make_functions()
         return level, fields
@@ -195,7 +207,8 @@ class Engine:
 
     def _optimize(self, discretization: Discretization, settings: SolverSettings, guess: Start | None) -> Optimum:
         """Minimise a discretisation's cost, and add the iterations to the level's counts."""
-        optimum = self.optimizer.minimize(discretization.model, settings, guess)
+        with advising_on_the_start(discretization.formulation.data):
+            optimum = self.optimizer.minimize(discretization.model, settings, guess)
         self._counts += optimum.counts
         return optimum
 
@@ -238,38 +251,37 @@ class Engine:
             add_goal_estimate(level, estimate_goal(discretization, self.optimizer, settings, at, searched), fields)
         level["seconds"]["estimate"] = largest(self.comm, time.perf_counter() - begun)
 
-    def _search_alpha(
-        self, first: Discretization, settings: SolverSettings, noise: float, guess: Start | None
+    def _search_weight(
+        self, regularization: Regularization, first: Discretization, settings: SolverSettings, guess: Start | None
     ) -> tuple[float, Start | None]:
-        """Return the alpha that cost.noise asks for, and the controls there as a start.
+        """Return the alpha or the factor that cost.noise asks for, and the controls there as a start.
 
         Args:
-            first: The problem's discretisation with alpha = 1.
-            noise: The misfit to reach.
+            first: The problem's discretisation with the weight 1.
             guess: The start of the first trial. Each later trial starts from the one before.
         """
-        formulation = first.formulation
+        domain = first.formulation.domain
 
-        def misfit(alpha: float) -> float:
+        def misfit(weight: float) -> float:
             nonlocal guess
-            trial = self.discretize(formulation.problem.replace({"cost.alpha": alpha}), formulation.domain)
+            trial = self.discretize(regularization.problem_with(weight), domain)
             model = trial.model
             with self._timed("solve"):
                 optimum = self._optimize(trial, settings, guess)
                 guess = optimum.as_start()
                 if model.equation.linear and model.inequalities is None:  # another alpha's state is of no use
                     guess = replace(guess, near=None)
-                return overall_rms(*squares_at_all_nodes(trial, state_at(model, settings, optimum)))
+                return regularization.misfit(trial, state_at(model, settings, optimum), optimum.iterate.u)
 
-        responses = zip(formulation.spec.controls, first.model.physics.response_norms, strict=True)
-        largest_response = max(response for control, response in responses if control.alpha is None)
-        unit = largest_response**2
-        if unit == 0:
-            unit = 1.0
         accuracy = max(_NOISE_ACCURACY, _NOISE_TOLERANCES * settings.tolerance)
         with unrecorded_warnings():
-            alpha = alpha_for_noise(misfit, noise, unit, self.alpha, accuracy)
-        return alpha, guess
+            with self._timed("solve"), advising_on_the_start(first.formulation.data):
+                unit = regularization.unit(first, settings)
+            first_weight = self.alpha or regularization.stated_weight
+            weight = alpha_for_noise(
+                misfit, regularization.goal, unit, first_weight, accuracy, regularization.is_factor
+            )
+        return weight, guess
 
     def record(self, level: Level, fields: LiveFields) -> None:
         """Count a level as finished, and report it."""
@@ -304,9 +316,13 @@ class Engine:
         last = self.levels[-1]
         controls = spec_of(self.problem).controls
         settings = spec_of(self.problem).settings
-        labels = {}
+        optional: dict[str, object] = {}
         if settings.labels:
-            labels = {"labels": settings.labels}
+            optional["labels"] = settings.labels
+        bound = self.fields.solution.formulation.data.controls
+        on_boundary = [each.spec.name for each in bound if each.spec.table.is_unknown and each.part.on_boundary]
+        if on_boundary:
+            optional["boundary_coefficients"] = on_boundary
         all_warnings = [message for of_rank in self.comm.allgather(self.warnings) for message in of_rank]
         summary = {
             "format": FORMAT,
@@ -320,7 +336,7 @@ class Engine:
             "control_kind": controls[0].table.kind if controls else None,
             "control_kinds": {control.name: control.table.kind for control in controls},
             "norm": settings.cost.norm,
-            **labels,
+            **optional,
             "ranks": self.comm.size,
             "versions": versions(),
             **further,

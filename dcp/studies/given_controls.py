@@ -10,6 +10,7 @@ from dolfinx import fem
 from dcp.binding.coefficients import is_constant
 from dcp.binding.control_kinds import INITIAL
 from dcp.discretize.controls.bounds import constraints_of
+from dcp.discretize.controls.members import start_at_all_times
 from dcp.discretize.controls.space import ControlSpace
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, errors_located_at, place, warn
@@ -31,12 +32,15 @@ _STRAIGHT = 1e-8
 _INWARD = 1e-7
 """How far towards its cell's centre a node is moved, to put it on its own side of a jump."""
 
+type Source = Datum | SolvedControl | None
+"""A field, the control of another result, or None for an unknown's own start."""
 
-def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedControl]) -> Array:
+
+def unknowns_of(formulation: Formulation, given: Mapping[str, Source]) -> Array:
     """Return this rank's unknowns of all controls, and warn of controls that break their constraints.
 
     Args:
-        given: For each control's name, a field or the control of another result.
+        given: For each control's name, what it is made from.
     """
     constraints, fixed = constraints_of(formulation)
     all_lower, all_upper = constraints.box_without(fixed)
@@ -48,7 +52,11 @@ def unknowns_of(formulation: Formulation, given: Mapping[str, Datum | SolvedCont
         integrals = schedule.split(constraints.integrals)[number].ravel()
         source = given[control.name]
         with errors_located_at(f'the control "{control.name}"'):
-            if isinstance(source, SolvedControl):
+            if source is None:
+                start = start_at_all_times(formulation)
+                assert start is not None
+                u = schedule.split(start)[number].ravel()
+            elif isinstance(source, SolvedControl):
                 u = _from_result(formulation, number, source)
             else:
                 u = _from_field(formulation, number, source)

@@ -10,7 +10,7 @@ from dcp.errors import warn
 from dcp.evaluate.estimators.goals import GoalEstimate
 from dcp.evaluate.estimators.indicators import estimated_errors, squared_indicators
 from dcp.evaluate.figures.findings import findings_of
-from dcp.levels import Level, SolverFigures
+from dcp.levels import Level, SolverFigures, StartFigures
 from dcp.linalg.petsc_options import user_options
 from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, Comm, largest, total
@@ -67,6 +67,10 @@ def level_of(
     )
     if optimum.curvature_ratio is not None:
         level["curvature"] = float(f"{optimum.curvature_ratio:.2g}")
+    if optimum.attempts:
+        level["starts"] = [
+            StartFigures(start=each.start, found=each.found, excess=each.excess) for each in optimum.attempts
+        ]
     level.update(found.further)  # type: ignore[typeddict-item]
     return level
 

@@ -23,7 +23,12 @@ _TINY = 1e-300
 
 
 def alpha_for_noise(
-    misfit: Callable[[float], float], noise: float, unit: float, guess: float | None, accuracy: float
+    misfit: Callable[[float], float],
+    noise: float,
+    unit: float,
+    guess: float | None,
+    accuracy: float,
+    in_sigmas: bool = False,
 ) -> float:
     """Return the alpha at which the misfit equals the noise. The search runs over x = log alpha.
 
@@ -33,6 +38,7 @@ def alpha_for_noise(
         unit: The alpha below which the controls begin to act.
         guess: An alpha to start from, if one is known.
         accuracy: The relative difference between misfit and noise that is accepted.
+        in_sigmas: Whether alpha is the factor of cost.noise = "sigma", and the misfit is measured in sigmas.
     """
     trials = itertools.count(1)
 
@@ -46,19 +52,20 @@ def alpha_for_noise(
         ratio = math.log(max(misfit_at(x) / noise, _TINY))
         return ratio if abs(ratio) > accuracy else 0.0
 
+    out_of_reach = _sigma_out_of_reach if in_sigmas else _out_of_reach
     if not guess:
         guess = _FIRST * unit
     x = math.log(guess)
     step = -math.copysign(_STEP, excess(x))
     while excess(x):
-        if not math.log(_LEAST * unit) < x + step < math.log(_GREATEST * unit):
-            raise _out_of_reach(noise, misfit_at(x), math.exp(x))
+        if x + step >= math.log(_GREATEST * unit) if step > 0 else x + step <= math.log(_LEAST * unit):
+            raise out_of_reach(noise, misfit_at(x), math.exp(x))
         try:
             beyond = excess(x + step)
         except SolverError:
             if step > 0:
                 raise
-            raise _out_of_reach(noise, misfit_at(x), math.exp(x)) from None
+            raise out_of_reach(noise, misfit_at(x), math.exp(x)) from None
         if beyond * excess(x) < 0:
             return math.exp(scipy.optimize.brentq(excess, x, x + step, xtol=accuracy))
         x += step
@@ -80,4 +87,17 @@ def _out_of_reach(noise: float, misfit: float, alpha: float) -> InputError:
     return InputError(
         f"cost.noise: no control brings the misfit down to {noise:g}: it is still {misfit:.4g} at alpha = {alpha:.1e}. "
         "Raise the noise to include the model's error, or loosen the control's bounds or its smoothness."
+    )
+
+
+def _sigma_out_of_reach(noise: float, misfit: float, factor: float) -> InputError:
+    """Return `_out_of_reach` for readings with a sigma, whose misfit is the root of χ² over their number."""
+    if misfit < noise:
+        return InputError(
+            f"cost.noise: χ² is only {misfit**2:.3g} times the number of readings even where the regularising terms "
+            "hold the controls at their references, so no factor on those makes it equal. Check sigma and its unit."
+        )
+    return InputError(
+        f"cost.noise: no control brings χ² down to the number of readings: it is still {misfit**2:.4g} times that "
+        f"with the factor {factor:.1e}. Raise sigma to include the model's error, or loosen the controls' bounds."
     )

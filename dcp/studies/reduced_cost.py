@@ -14,6 +14,7 @@ from dcp.errors import InputError
 from dcp.parallel import Array, anywhere
 from dcp.problem.model import Problem, spec_of
 from dcp.studies.cost_evaluator import CostEvaluator
+from dcp.studies.regularization import Regularization
 from dcp.studies.series import solve, with_options
 
 
@@ -27,7 +28,10 @@ class ReducedCost:
     def __init__(self, problem: Problem) -> None:
         problem = with_options(problem, {})
         if spec_of(problem).settings.cost.noise is not None:
-            problem = problem.replace({"cost.alpha": solve(problem).levels[-1]["alpha"]})
+            regularization = Regularization(problem)
+            weight = regularization.weight_in(solve(problem).levels[-1])
+            assert weight is not None
+            problem = regularization.problem_with(weight)
         self._evaluator = CostEvaluator(problem)
         self._is_closed = False
         self._discretization = self._evaluator.discretization
@@ -39,6 +43,8 @@ class ReducedCost:
 
         self.size = model.controls.size
         """The number of unknowns that this rank owns."""
+        self.start = model.controls.admissible(None)
+        """Controls to begin with: each parameter and coefficient at its start, and all others as near 0 as allowed."""
         self.lower = constraints.lower.copy()
         self.upper = constraints.upper.copy()
         """The bounds at the control's nodes; infinite where there are none."""

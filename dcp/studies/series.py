@@ -300,12 +300,12 @@ def _combinations(values: Mapping[str, object]) -> list[dict[str, object]]:
 def _add_alpha_norms(level: Level, problem: Problem) -> None:
     """Add "alpha_norm" to each control's figures: the norm of its distance from its reference, which alpha weighs.
 
-    It is found from the control's cost, and so is left out where that cost includes a smoothness.
+    It is found from the control's cost, and so is left out where that cost includes a smoothness or a price.
     """
     for control in spec_of(problem).controls:
         figures = level["controls"][control.name]
         alpha = figures["alpha"]
-        if alpha and not (control.table.smoothness or control.table.time_smoothness):
+        if alpha and not (control.table.smoothness or control.table.time_smoothness or control.table.price):
             quadratic = figures["cost"] - figures.get("sparsity", 0.0) * figures["l1_norm"]
             figures["alpha_norm"] = math.sqrt(2 * max(quadratic, 0.0) / alpha)
 

@@ -1,6 +1,6 @@
 """The state and its figures for given controls."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,7 +21,8 @@ from dcp.problem.values import Context, Datum, field_validator_for
 from dcp.results.result import Result, load_result
 from dcp.results.solved_controls import SolvedControl, controls_in
 from dcp.studies.doubts import warn_of_doubts
-from dcp.studies.given_controls import unknowns_of
+from dcp.studies.given_controls import Source, unknowns_of
+from dcp.studies.regularization import Regularization
 from dcp.studies.running import running
 from dcp.studies.series import with_options
 
@@ -42,8 +43,10 @@ def simulate(
 
     Args:
         problem: The problem, which is left unchanged. It needs neither a control nor a cost.
-        controls: Fields by the controls' names; a control that is left out is 0. Or a result, or a result folder,
-            whose controls are taken. A control that breaks its bounds is used as given, with a warning.
+        controls: Fields by the controls' names; a control that is left out is 0, and a parameter or a coefficient is
+            at its start. Or a result, or a result folder, whose controls are taken. Its fitted parameters also set
+            those of [parameters] that have their names. A control that breaks its bounds is used as given, with a
+            warning.
         override: Fields that replace some of a result's controls.
         options: Changes to the problem, as for `Problem.replace`: `method`, `degree`, `n`, `mesh`, or parameters.
 
@@ -66,11 +69,20 @@ def simulate(
         fields = dict(controls) if isinstance(controls, Mapping) else {}
         fields.update(override or {})
         with errors_located_at(spec.label):
-            given = _sources(spec, fields, result)
+            fitted = _fitted_parameters(spec, result, options)
+            if fitted:
+                problem = problem.replace(fitted)
+                spec = spec_of(problem)
+            given = _sources(spec, fields, result, also_used=fitted)
             alpha = _missing_alpha(spec, result)
-        stated = problem
+        stated = _with_starts(problem, given)
+        factor = None
+        if spec.settings.cost.noise == "sigma" and result is not None:
+            regularization = Regularization(stated)
+            factor = regularization.weight_in(result.levels[-1])
+            stated = regularization.problem_with(factor or 1.0)
         if alpha is not None:
-            stated = problem.replace({"cost.alpha": alpha})
+            stated = stated.replace({"cost.alpha": alpha})
         if not spec.controls:
             stated = _with_idle_control(problem)
             given = {"control": ZERO}
@@ -82,6 +94,8 @@ def simulate(
             return u
 
         level, solved = engine.solve(stated, given=unknowns)
+        if factor is not None:
+            regularization.add_figures(level, factor)
         if alpha == _NO_ALPHA:
             _without_alpha(level, spec)
             solved.problem = problem
@@ -110,6 +124,8 @@ def _origins(spec: Specification, controls: object, fields: Mapping[str, object]
     elif isinstance(controls, Result):
         origin = {"result": controls.summary["name"]}
     origins = {control.name: origin.copy() for control in spec.controls}
+    if "field" in origin:
+        origins |= {control.name: {"start": True} for control in spec.controls if control.table.is_unknown}
     for name, value in fields.items():
         origins[name] = {"field": for_another_folder(plain_copy(value), Path.cwd(), Path.cwd(), ("field",))}
     return origins
@@ -137,14 +153,39 @@ def inputs_of_controls(fields: Mapping[str, object], result_folder: Path | None)
     return files
 
 
+def _fitted_parameters(spec: Specification, result: Result | None, options: Mapping[str, Any]) -> dict[str, float]:
+    """Return the values of a result's parameters that are plain ones here, unless the caller's options set them."""
+    if result is None:
+        return {}
+    plain = set(spec.settings.parameters or ()) - set(options) - {control.name for control in spec.controls}
+    solved = controls_in(result).items()
+    return {
+        name: each.value
+        for name, each in solved
+        if name in plain and each.kind in ("parameter", "coefficient") and each.value is not None
+    }
+
+
+def _with_starts(problem: Problem, given: Mapping[str, Source]) -> Problem:
+    """Return a problem in which each unknown that states no start, and is given as a number, starts there."""
+    unstarted = [
+        each.name
+        for each in spec_of(problem).controls
+        if each.table.is_unknown and each.table.start is None and each.table.reference is None
+    ]
+    starts = {name: source.value for name in unstarted if isinstance(source := given[name], Number)}
+    return problem.replace(starts) if starts else problem
+
+
 def _sources(
-    spec: Specification, fields: Mapping[str, object], result: Result | None
-) -> dict[str, Datum | SolvedControl]:
+    spec: Specification, fields: Mapping[str, object], result: Result | None, also_used: Collection[str]
+) -> dict[str, Source]:
     """Return what each control is to be made from, by its name.
 
     Args:
         fields: The controls that are given as fields. They win over the result's.
-        result: Gives the other controls. Without one, they are 0.
+        result: Gives the other controls. Without one, they are 0, or an unknown's start.
+        also_used: The result's controls that the problem takes in another way.
     """
     names = [control.name for control in spec.controls]
     for name in fields:
@@ -153,16 +194,16 @@ def _sources(
             raise InputError(f'there is no control "{name}".{hint} The problem has: {", ".join(names) or "none"}.')
     solved = {} if result is None else controls_in(result)
     parsed = _given_fields(spec, fields)
-    sources: dict[str, Datum | SolvedControl] = {}
+    sources: dict[str, Source] = {}
     for control in spec.controls:
         with errors_located_at(f'the control "{control.name}"'):
             if control.name in fields:
                 sources[control.name] = parsed[control.name]
             elif result is None:
-                sources[control.name] = ZERO
+                sources[control.name] = None if control.table.is_unknown else ZERO
             else:
                 sources[control.name] = _counterpart(control, solved)
-    unused = [name for name in solved if name not in names]
+    unused = [name for name in solved if name not in names and name not in also_used]
     if unused:
         warn(f"the problem lacks these controls of the result, so they are left out: {', '.join(unused)}.")
     return sources
@@ -184,11 +225,11 @@ def _given_fields(spec: Specification, fields: Mapping[str, object], size_of: Si
     return parsed
 
 
-def _warn_of_unresolved(formulation: Formulation, sources: Mapping[str, Datum | SolvedControl]) -> None:
+def _warn_of_unresolved(formulation: Formulation, sources: Mapping[str, Source]) -> None:
     """Warn of each given formula that the control's mesh or the time steps do not resolve."""
     for control in formulation.controls:
         source = sources[control.name]
-        if not isinstance(source, SolvedControl):
+        if not isinstance(source, SolvedControl | None):
             time = None if control.data.spec.varies else 0.0
             stated = Stated(source, control.data.part, time)
             warn_of_doubts(unresolved_datum(formulation, f'the control "{control.name}"', stated, "value"))

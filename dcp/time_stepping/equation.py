@@ -1,8 +1,7 @@
 """A state equation that is stepped in time, around an affine or a variational equation at each node."""
 
-import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,7 +20,7 @@ from dcp.time_stepping.linearization import SteppedLinearization
 from dcp.time_stepping.march import march
 from dcp.time_stepping.tangents.along import AlongTrajectory
 from dcp.time_stepping.tangents.budget import most_held
-from dcp.time_stepping.tangents.groups import alike_nodes, single_nodes
+from dcp.time_stepping.tangents.groups import alike_nodes, equal_steps, single_nodes
 from dcp.time_stepping.tangents.held import held_curvature, held_linearization
 from dcp.time_stepping.tangents.recomputed import recomputed_curvature, recomputed_linearization
 
@@ -39,6 +38,8 @@ class SteppedEquation(StateEquation):
         linear_part: The matrices of all nodes, with the capacity's C that couples them.
         storage: The enthalpy, if the capacity depends on the state. It then couples the nodes, and C does not.
         memory: The bytes that all ranks have together. They limit what the linearisations of a nonlinear equation hold.
+        has_unknowns: Whether the data use controls by name.
+        has_one_jacobian: Whether all nodes in equally long steps have the same derivative by the state.
     """
 
     linear_part: SteppedLinearization
@@ -49,6 +50,8 @@ class SteppedEquation(StateEquation):
         linear_part: SteppedLinearization,
         storage: Storage | None = None,
         memory: float = math.inf,
+        has_unknowns: bool = False,
+        has_one_jacobian: bool = False,
     ) -> None:
         self.comm = linear_part.comm
         self.nodes = list(nodes)
@@ -59,6 +62,8 @@ class SteppedEquation(StateEquation):
         self.keys = nodes[0].keys
         self._sweeps = linear_part.sweeps
         self._memory = memory
+        self._has_unknowns = has_unknowns
+        self._has_one_jacobian = has_one_jacobian
         self._enthalpy = None if storage is None else EnthalpyCoupling(self.grid, storage)
         self._tangent: tuple[Array, Array, SteppedLinearization] | None = None
         """The last linearisation of a nonlinear equation, after the trajectory and the controls that it was made at."""
@@ -70,28 +75,30 @@ class SteppedEquation(StateEquation):
         for number, (node, y, z) in enumerate(rows):
             yield node, Iterate(self._sweeps.schedule.controls_at(at.u, number), y, z)
 
-    def _loads_of_the_enthalpy(self, states: Mapping[int, Array] | Array) -> Iterator[Array | float]:
-        """Yield for each node the source that the earlier states' enthalpy leaves; 0 if the scheme steps none."""
-        if self._enthalpy is None:
-            return itertools.repeat(0.0, self.grid.count)
-        return self._enthalpy.loads_of_the_past(states)
+    def _enthalpy_at(self, u: Array) -> EnthalpyCoupling | None:
+        """Return what couples the nodes for these controls, if the scheme steps an enthalpy."""
+        return None if self._enthalpy is None else self._enthalpy.with_controls(u)
 
-    def _loads_of_the_past(self, states: Array) -> Iterator[Array]:
+    def _loads_of_the_past(self, states: Array, u: Array) -> Iterator[Array]:
         """Yield for each node the source that the earlier states leave."""
-        return map(np.add, self._sweeps.loads_of_the_past(states), self._loads_of_the_enthalpy(states))
+        enthalpy = self._enthalpy_at(u)
+        if enthalpy is None:
+            return self._sweeps.loads_of_the_past(states)
+        return map(np.add, self._sweeps.loads_of_the_past(states), enthalpy.loads_of_the_past(states))
 
     def _loads_of_the_future(self, at: Iterate) -> Iterator[Array]:
         """Yield for each node the load that the later adjoints put on it."""
         adjoints = self.grid.rows(at.z)
-        if self._enthalpy is None:
+        enthalpy = self._enthalpy_at(at.u)
+        if enthalpy is None:
             return self._sweeps.loads_of_the_future(adjoints)
-        load_at = partial(self._enthalpy.load_of_the_future, self.grid.rows(at.y), adjoints)
+        load_at = partial(enthalpy.load_of_the_future, self.grid.rows(at.y), adjoints)
         return map(load_at, range(self.grid.count))
 
     def _residuals(self, y: Array, u: Array) -> Iterator[Array]:
         """Yield the residual of each node's equation, without its weight."""
         states = self.grid.rows(y)
-        for number, left in enumerate(self._loads_of_the_past(states)):
+        for number, left in enumerate(self._loads_of_the_past(states, u)):
             yield self.nodes[number].residual(states[number], self._sweeps.schedule.controls_at(u, number)) + left
 
     def residual(self, y: Array, u: Array) -> Array:
@@ -126,10 +133,11 @@ class SteppedEquation(StateEquation):
         return sweeps.forward(lambda node: self.nodes[node].right_side(sweeps.schedule.controls_at(u, node)))
 
     def _by_newton(self, u: Array, options: SolveOptions, guess: Array | None) -> Iterator[Array]:
-        return march(self.nodes, self._sweeps, self._enthalpy, u, options, guess)
+        return march(self.nodes, self._sweeps, self._enthalpy_at(u), u, options, guess)
 
     def _along(self, y: Array, u: Array) -> AlongTrajectory:
-        return AlongTrajectory(self.nodes, self.linear_part, self._enthalpy, self.grid.rows(y), u)
+        enthalpy = self._enthalpy_at(u)
+        return AlongTrajectory(self.nodes, self.linear_part, enthalpy, self.grid.rows(y), u, self._has_unknowns)
 
     def _most_held(self, refinement: int) -> int | None:
         """Return for how many nodes matrices may be held, or None if so fine an approximation does not fit."""
@@ -154,14 +162,16 @@ class SteppedEquation(StateEquation):
             self._tangent_arena.close()
             along = self._along(y, u)
             with self._tangent_arena.active():
-                if self._is_small:
+                if self._has_one_jacobian:
+                    self._tangent = (y, u, held_linearization(along, equal_steps(self.grid)))
+                elif self._is_small:
                     self._tangent = (y, u, held_linearization(along, single_nodes(self.grid.count)))
                 else:
                     self._tangent = (y, u, recomputed_linearization(along))
         return self._tangent[2]
 
     def approximate(self, y: Array, u: Array, refinement: int) -> Approximation | None:
-        most = None if self.linear or self._is_small else self._most_held(refinement)
+        most = None if self.linear or self._has_one_jacobian or self._is_small else self._most_held(refinement)
         if most is None:
             return None
         along = self._along(y, u)
@@ -194,22 +204,25 @@ class SteppedEquation(StateEquation):
         if self.linear:
             return self.linear_part.control_gradient(at.z)
         gradient = np.zeros(len(at.u))
+        enthalpy = self._enthalpy_at(at.u)
         for number, (node, point) in enumerate(self._at_nodes(at)):
-            by_controls = self.grid.weights[number] * node.control_gradient(point)
-            self._sweeps.schedule.add_gradient(gradient, number, by_controls)
+            by_controls = node.control_gradient(point)
+            if enthalpy is not None:
+                by_controls += enthalpy.gradient_by_controls(self.grid.rows(at.y), self.grid.rows(at.z), number)
+            self._sweeps.schedule.add_gradient(gradient, number, self.grid.weights[number] * by_controls)
         return gradient
 
     def curvature(self, at: Iterate, part: CurvaturePart = "whole") -> Curvature | None:
         if self.linear:
             return None
         along = self._along(at.y, at.u)
-        if self._is_small:
+        if self._has_one_jacobian or self._is_small:
             return held_curvature(along, single_nodes(self.grid.count), self.grid.rows(at.z), part)
         return recomputed_curvature(along, self.grid.rows(at.z), part)
 
     def relative_residuals(self, at: Iterate, misfit: Misfit, further_load: Array | None) -> tuple[float, float]:
         """Return the largest relative residual of the state's equation at any node, and that of the adjoint's."""
-        pasts = self._loads_of_the_past(self.grid.rows(at.y))
+        pasts = self._loads_of_the_past(self.grid.rows(at.y), at.u)
         futures = self._loads_of_the_future(at)
         gradients = misfit.gradient_in_pieces(at.y)
         least_state = 0.0

@@ -37,3 +37,24 @@ class MixedOverTime(MixedTerm):
                 by_controls = term.by_controls(state, self._schedule.controls_at(u, node))
                 self._schedule.add_gradient(gradient, node, self._grid.weights[node] * by_controls)
         return gradient
+
+
+class MixedAtTheEnd(MixedTerm):
+    """A mixed term in the state at the end, and in the controls at the last node."""
+
+    def __init__(self, schedule: Schedule, term: MixedTerm) -> None:
+        self._schedule = schedule
+        self._grid = schedule.grid
+        self._term = term
+        self._last = self._grid.count - 1
+
+    def by_state(self, u: Array) -> Array:
+        shares = [self._grid.final_share(node) for node in range(self._grid.count)]
+        return np.outer(shares, self._term.by_state(self._schedule.controls_at(u, self._last))).ravel()
+
+    def by_controls(self, y: Array, u: Array) -> Array:
+        gradient = np.zeros(len(u))
+        end = self._grid.final(self._grid.rows(y))
+        by_controls = self._term.by_controls(end, self._schedule.controls_at(u, self._last))
+        self._schedule.add_gradient(gradient, self._last, by_controls)
+        return gradient

@@ -62,6 +62,7 @@ class Schedule:
         varies: Whether each changes with time.
         initial: Whether each is an initial value.
         knots: Those of each control, or None for one without. By default none has any.
+        timeless: Whether each is a parameter, which acts at all times and is not integrated over them.
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class Schedule:
         varies: Sequence[bool],
         initial: Sequence[bool],
         knots: Sequence[Knots | None] | None = None,
+        timeless: Sequence[bool] | None = None,
     ) -> None:
         self.grid = grid
         self.varies = list(varies)
@@ -88,8 +90,10 @@ class Schedule:
         self._sizes_of_one_copy = np.array(sizes, dtype=int)
         self._initial = list(initial)
 
-        at_once = np.full(grid.count, 1 / grid.count)  # an initial value is not integrated over time
-        self.shares = np.array([at_once if each else grid.weights for each in initial]).reshape(-1, grid.count)
+        self._timeless = [a or b for a, b in zip(initial, timeless or initial, strict=True)]
+        """Whether each control is not integrated over time, as an initial value is not."""
+        at_once = np.full(grid.count, 1 / grid.count)
+        self.shares = np.array([at_once if each else grid.weights for each in self._timeless]).reshape(-1, grid.count)
         """The weights in an integral over time, with a row for each control and a column for each node."""
         self.durations = [self._durations(number) for number in range(len(sizes))]
         """For each control, the weight of each of its copies in an integral over time."""
@@ -102,12 +106,12 @@ class Schedule:
 
     def without_knots(self) -> "Schedule":
         """Return the schedule of the same controls, in which each that varies has a copy for each node."""
-        return Schedule(self.grid, self._sizes_of_one_copy.tolist(), self.varies, self._initial)
+        return Schedule(self.grid, self._sizes_of_one_copy.tolist(), self.varies, self._initial, None, self._timeless)
 
     def _durations(self, number: int) -> Array:
         if self.copies[number] > 1:
             return self.grid.weights @ self.interpolation(number)
-        return np.array([1.0 if self._initial[number] else self.grid.end])
+        return np.array([1.0 if self._timeless[number] else self.grid.end])
 
     def interpolation(self, number: int) -> sparse.csr_array:
         """Return the matrix that takes the copies of the control with this number to its values at the nodes."""

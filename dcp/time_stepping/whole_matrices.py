@@ -41,7 +41,7 @@ def whole_equation(sweeps: Sweeps) -> tuple[Mat, Mat]:
 
 
 def whole_hessian(M: Operator) -> Mat:
-    """Return an operator on the state without its terms of low rank, as one matrix in the active arena."""
+    """Return an operator on the state without its terms of low rank and samples, as one matrix in the active arena."""
     if not isinstance(M, TrajectoryOperator):
         return stack(M.comm, [[sparse_part(M)]], [M.size], [M.size])
     grid = M.grid

@@ -75,9 +75,9 @@ def test_a_control_on_a_region_counts_with_that_region(machine):
     machine(10**6)
     problem = box(space="discontinuous", degree=5, region="left")
     domain = build_domain(problem)
-    limits.check_controls(problem, domain, [np.arange(48) < 4])
+    limits.check_controls(problem, domain, [(np.arange(48) < 4, False)])
     with pytest.raises(dcp.InputError, match="the control's 2,240 unknowns"):
-        limits.check_controls(problem, domain, [np.arange(48) < 40])
+        limits.check_controls(problem, domain, [(np.arange(48) < 40, False)])
 
 
 def test_ranks_share_a_jobs_limit_and_each_has_its_own_ulimit():

@@ -55,7 +55,7 @@ class ControlMesh:
         self.degree = data.spec.settings.method.degree
         self.space = fem.functionspace(fine.mesh, ("DG", self.degree))
         layout = Layout(data.spec, fine, {control.spec.name: region})
-        self.data = ProblemData(layout, data.clock, make_observation, self.space)
+        self.data = ProblemData(layout, data.clock, make_observation, self.space, self.assembler)
         derive_auto_data(self.data, self.assembler)
         self._frames = self._vertices_in_parents(refinements)
 

@@ -45,7 +45,10 @@ def coupled_operator(comm: Comm, controls: Sequence[SpaceRows], schedule: Schedu
         overlaps = _overlaps(schedule, number)
         rates = control.time_smoothness / _spacings(schedule, number)
         block = _spatial_matrix(comm, control.block, copies, control.is_mass)
-        if control.is_mass or not rates.any():
+        if control.alpha == 0:  # a curve that costs only by its rate
+            mass = _spatial_matrix(comm, control.mass, copies, is_mass=True)
+            terms.append(Kronecker(stretch, 0 * masses, 0 * overlaps, rates, mass))
+        elif control.is_mass or not rates.any():
             terms.append(Kronecker(stretch, masses, overlaps, rates / control.alpha, block))
         else:
             mass = _spatial_matrix(comm, control.mass, copies, is_mass=True)

@@ -88,7 +88,7 @@ def _least_eigenvalue(control: ControlSpace) -> float:
 
 def weighted(block: MetricBlock, control: ControlSpec) -> Rows:
     """Return a control's block of the inner product, with its alpha and its smoothness."""
-    rows = (control.alpha or 1.0) * block.product
+    rows = control.weight * block.product
     if block.gradients is None or not control.table.smoothness:
         return rows
     return rows + control.table.smoothness * block.gradients
@@ -130,7 +130,7 @@ def control_metric(
     """
     comm = controls[0].comm
     specs = [control.data.spec for control in controls]
-    alphas = [spec.alpha or 1.0 for spec in specs]
+    alphas = [spec.weight for spec in specs]
     are_masses = [spec.norm == "l2" and not spec.table.smoothness for spec in specs]
     is_coupled = schedule.has_copies and any(spec.table.couples_times for spec in specs)
 

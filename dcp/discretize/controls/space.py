@@ -2,19 +2,20 @@
 
 import math
 import operator
+from dataclasses import dataclass
 from functools import cached_property
 
 import basix
 import numpy as np
 import ufl
-from basix.ufl import element, quadrature_element
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dcp.assembly.assembler import Assembler, Compiled, assign, owned_size
 from dcp.assembly.measures import Part
-from dcp.assembly.quadrature import Rule, node_rule, positive_degree
+from dcp.assembly.quadrature import Rule, node_rule
+from dcp.binding.control_elements import control_element, mesh_of_control
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.controls.finer_mesh import ControlMesh
 from dcp.forms.equation import Expr, Form, Measure
@@ -56,7 +57,6 @@ class ControlSpace:
         self.comm = assembler.comm
         continuous_state = data.spec.method.continuous
         state_degree = data.spec.settings.method.degree
-        self.family, self.degree = self.data.spec.element(continuous_state, state_degree)
 
         self.own_cells: Array | None = None
         self.mesh, places = self._find_mesh(data, number)
@@ -64,14 +64,9 @@ class ControlSpace:
         if self.data.home.on_boundary:
             self.cells = assembler.domain.boundary_pairs[places, 0]
         self.cell_type = self.mesh.basix_cell()
-        if self.cell_type == basix.CellType.point:
-            continuous = continuous_state and self.data.spec.table.degree != 0
-            self.family = "continuous" if continuous else "discontinuous"
-            self.degree = 0
-        if self.family == "quadrature":
-            self.degree = positive_degree(self.cell_type, max(self.degree, 1))
+        self.family, self.degree, finite_element = control_element(data.spec, self.data.spec, self.cell_type)
 
-        self._zero = assembler.zero(self.mesh, self._element())
+        self._zero = assembler.zero(self.mesh, finite_element)
         self.space = self._zero.function_space
         self.trial = ufl.TrialFunction(self.space)
         self.test = ufl.TestFunction(self.space)
@@ -79,17 +74,9 @@ class ControlSpace:
         is_trace = continuous_state and self.family == "continuous" and self.degree <= state_degree
         self.at_state_nodes = is_trace and self.data.kind.is_value
 
-    def _element(self) -> ufl.AbstractFiniteElement:
-        """Return the element of the control's `family` and `degree`."""
-        if self.family == "quadrature":
-            return quadrature_element(self.cell_type, degree=self.degree)
-        if self.family == "continuous" and self.degree > 0:
-            return element("Lagrange", self.cell_type, self.degree)
-        return element("DG", self.cell_type, self.degree)
-
     def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:
         """Return the mesh that the control's function lives on, and each of its cells' place in the region's mask."""
-        return self.assembler.mesh_of(self.data.home)
+        return mesh_of_control(self.assembler, self.data.spec, self.data.home)
 
     @cached_property
     def own_nodes(self) -> Array:
@@ -234,7 +221,7 @@ class ConstantSpace(ControlSpace):
     def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:
         """Return the control's own mesh or, among very many constants, one that it shares with some others."""
         home = self.data.home
-        constants = [i for i, control in enumerate(data.controls) if control.spec.constant]
+        constants = [i for i, control in enumerate(data.controls) if control.spec.table.space == "constant"]
         if len(constants) <= MOST_OWN_MESHES:
             return super()._find_mesh(data, number)
         alike = [i for i in constants if data.controls[i].home.on_boundary == home.on_boundary]
@@ -276,3 +263,34 @@ class ConstantSpace(ControlSpace):
 
     def upper_envelope(self, coefficients: Array) -> Array:
         return np.full(self.size, largest(self.comm, coefficients))
+
+
+@dataclass(frozen=True)
+class _Mean:
+    """The measure that takes the mean over a part."""
+
+    measure: Measure
+    density: Expr
+    """1 over the part's size."""
+
+    def __rmul__(self, integrand: Expr | float) -> Form:
+        return self.density * integrand * self.measure
+
+
+class ParameterSpace(ConstantSpace):
+    """A parameter. It is kept in one cell, whose size counts as 1."""
+
+    def __init__(self, data: ProblemData, number: int, assembler: Assembler, finer: ControlMesh | None) -> None:
+        super().__init__(data, number, assembler, finer)
+        measure = self.data.part.measure(assembler.extra_degree)
+        self._mean = _Mean(measure, self.binder.constant(1 / assembler.scalar(1 * measure)))
+        self.integrals = np.ones(self.size)
+
+    def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:
+        return ControlSpace._find_mesh(self, data, number)
+
+    def acting_measure(self, rule: Rule) -> Measure:
+        return self._mean
+
+    def norm_measure(self, rule: Rule) -> Measure:
+        return self._mean

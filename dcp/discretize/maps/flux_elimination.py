@@ -107,7 +107,8 @@ class _Condensation:
     def reduce_hessian(self, H: BlockMatrix, mixed: BlockColumns, J: BlockColumns) -> tuple[BlockMatrix, BlockColumns]:
         """Return the second derivatives along the flux's change δq = −Q⁻¹(D δy + J δu).
 
-        With the flux's row S of H they are H − SᵀQ⁻¹D − DᵀQ⁻¹S by the state twice, and mixed − SᵀQ⁻¹J.
+        With the flux's row S of H they are H − SᵀQ⁻¹D − DᵀQ⁻¹S by the state twice. With its row T of
+        `mixed` they are mixed − SᵀQ⁻¹J − DᵀQ⁻¹T by the state and the controls.
         """
         flux_row, *other_rows = H
         S = [_in_blocks(block, like.blocksize) for block, like in zip(flux_row[1:], self.D, strict=True)]
@@ -120,7 +121,16 @@ class _Condensation:
                 half = add_product(self.comm, base, S_left, negated, D_right)
                 blocks.append(add_product(self.comm, half, D_left, negated, S_right))
             reduced.append(blocks)
-        return reduced, replace(self, inverses=negated, G=tuple(S)).reduce_columns([J[0], *mixed[1:]])
+        with_T = replace(self, inverses=negated, G=self.D).reduce_columns(mixed)
+        return reduced, replace(self, inverses=negated, G=tuple(S)).reduce_columns([J[0], *with_T])
+
+    def solve_eliminated(self, columns: BlockColumns) -> BlockColumns:
+        cells, size = self.inverses.shape[:2]
+        if self.inverses.ndim == 2:
+            inverse = sparse.diags_array(self.inverses.ravel())
+        else:
+            inverse = sparse.bsr_array((self.inverses, np.arange(cells), np.arange(cells + 1)), (cells * size,) * 2)
+        return [[None if rows is None else sparse.csr_array(inverse @ rows) for rows in columns[0]]]
 
     def recover_state(self, y: Array, f: Array) -> Array:
         """Return the flux q = Q⁻¹(g − D y), followed by y."""

@@ -26,31 +26,38 @@ def at_nodes(part: Part, space: fem.FunctionSpace) -> Measure:
     return part.measure(node_rule(part.cell_type, space.ufl_element().degree))
 
 
-def fixed_values(data: ProblemData, assembler: Assembler, space: fem.FunctionSpace) -> Array:
+def fixed_values(
+    data: ProblemData, assembler: Assembler, space: fem.FunctionSpace, may_be_undefined: bool = False
+) -> Array:
     """Return the Dirichlet values that no control sets, at the clock's time. Where two meet, their mean.
 
     Args:
         space: A continuous space. The result has an entry for each owned node, which is NaN where no value is given.
+        may_be_undefined: Whether a value that is not finite becomes infinite, and is not refused.
     """
     sums = np.zeros(owned_size(space))
     counts = np.zeros(owned_size(space))
     for condition in data.conditions:
         if condition.kind.is_value:
-            values = _nodal_values(assembler, space, condition.part, condition.key, condition.value)
-            sums += np.nan_to_num(values)
+            key = None if may_be_undefined else condition.key
+            values = _nodal_values(assembler, space, condition.part, key, condition.value)
+            sums += np.nan_to_num(values, posinf=np.inf)
             counts += ~np.isnan(values)
     return np.divide(sums, counts, out=np.full(len(sums), np.nan), where=counts > 0)
 
 
-def _nodal_values(assembler: Assembler, space: fem.FunctionSpace, part: Part, key: str, value: Expr) -> Array:
+def _nodal_values(assembler: Assembler, space: fem.FunctionSpace, part: Part, key: str | None, value: Expr) -> Array:
     """Return a datum at the nodes on a part, and NaN elsewhere. Refuse one that is not finite.
 
     Args:
-        key: The datum's key in the problem file, for the message.
+        key: The datum's key in the problem file, for the message. With None such a value becomes infinite.
     """
     measure = at_nodes(part, space)
     values = assembler.nodal(value, space, measure)
-    if anywhere(assembler.comm, (assembler.node_weights(space, measure) > 0) & ~np.isfinite(values)):
+    is_faulty = (assembler.node_weights(space, measure) > 0) & ~np.isfinite(values)
+    if key is None:
+        return np.where(is_faulty, np.inf, values)
+    if anywhere(assembler.comm, is_faulty):
         raise InputError(f"{key}: this is not a finite number at some nodes of the boundary.")
     return values
 
@@ -63,6 +70,7 @@ class NodalDirichlet:
 
     Attributes:
         fixed: The mask of the nodes whose value no control sets.
+        has_unknowns: Whether such a value uses an unknown. All of `values` is then among the nonlinear terms.
         replaced: The mask of all Dirichlet nodes, fixed or controlled.
         selection: The diagonal matrix that keeps the Dirichlet nodes. It goes with the active arena.
     """
@@ -74,6 +82,7 @@ class NodalDirichlet:
         self._space = space
         self._is_nodal = [control.at_state_nodes for control in controls]
         self.fixed = ~np.isnan(fixed_values(data, assembler, space))
+        self.has_unknowns = bool(data.unknowns.held_by(*(each.value for each in data.conditions if each.kind.is_value)))
         parts = [control.data.part for control in controls if control.at_state_nodes]
         weights = assembler.node_weights(space, at_nodes(data.layout.union(parts), space))
         self.replaced = self.fixed | (weights > 0)
@@ -83,9 +92,13 @@ class NodalDirichlet:
         selection.eliminate_zeros()
         self.selection = from_rows(self._comm, selection, len(self.replaced))
 
-    def values(self, data: ProblemData, assembler: Assembler) -> Array:
-        """Return g at the clock's time where all controls are 0: fixed values and controls' offsets, and else 0."""
-        values = np.nan_to_num(fixed_values(data, assembler, self._space))
+    def values(self, data: ProblemData, assembler: Assembler, may_be_undefined: bool = False) -> Array:
+        """Return g at the clock's time, but for the Dirichlet controls: fixed values and offsets, and else 0.
+
+        Args:
+            may_be_undefined: Whether a fixed value that is not finite becomes infinite, and is not refused.
+        """
+        values = np.nan_to_num(fixed_values(data, assembler, self._space, may_be_undefined), posinf=np.inf)
         for control, is_nodal in zip(data.controls, self._is_nodal, strict=True):
             if is_nodal:
                 key = f"{control.spec.key}.offset"

@@ -70,6 +70,9 @@ class Reconstruction:
         ((block,),) = H
         return [self.project([block])], self.reduce_columns(mixed)
 
+    def solve_eliminated(self, columns: BlockColumns) -> BlockColumns:
+        return []
+
     def reduce_load(self, f: Array) -> Array:
         return self.restrict(f)
 

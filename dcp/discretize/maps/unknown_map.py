@@ -33,12 +33,15 @@ class Reduction(Protocol):
             B: Each column is a load of A x = f. The result has no rows for the eliminated blocks.
         """
 
+    def solve_eliminated(self, columns: BlockColumns) -> BlockColumns:
+        """Return Q⁻¹ times some columns' rows for the eliminated blocks, whose own matrix is Q. It may have no rows."""
+
     def reduce_hessian(self, H: BlockMatrix, mixed: BlockColumns, J: BlockColumns) -> tuple[BlockMatrix, BlockColumns]:
         """Return the second derivatives of zᵀF for the smaller system, where A is the Jacobian of F(x, u) by x.
 
         Args:
             H: The derivative by x twice. Of an eliminated block only the row is read, whose own block must be 0.
-            mixed: The derivative by x and u. Its rows for an eliminated block must be 0.
+            mixed: The derivative by x and u.
             J: ∂F/∂u. Only its rows for an eliminated block are read.
         """
 
@@ -118,6 +121,9 @@ class Identity:
     def reduce_hessian(self, H: BlockMatrix, mixed: BlockColumns, J: BlockColumns) -> tuple[BlockMatrix, BlockColumns]:
         return H, mixed
 
+    def solve_eliminated(self, columns: BlockColumns) -> BlockColumns:
+        return []
+
     def reduce_load(self, f: Array) -> Array:
         return f
 
@@ -180,6 +186,9 @@ class _ChainedReduction:
 
     def reduce_hessian(self, H: BlockMatrix, mixed: BlockColumns, J: BlockColumns) -> tuple[BlockMatrix, BlockColumns]:
         return self.second.reduce_hessian(*self.first.reduce_hessian(H, mixed, J), self.first.reduce_columns(J))
+
+    def solve_eliminated(self, columns: BlockColumns) -> BlockColumns:
+        return self.first.solve_eliminated(columns)
 
     def recover_state(self, y: Array, f: Array) -> Array:
         between = self.second.recover_state(y, self.first.reduce_load(f))

@@ -15,8 +15,8 @@ from dcp.assembly.assembler import Compiled
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
 from dcp.discretize.node_matrices import petsc_blocks
+from dcp.discretize.nonlinear.enthalpy_field import EnthalpyField
 from dcp.discretize.nonlinear.slopes import exchange_terms, slopes
-from dcp.discretize.nonlinear.storage import EnthalpyField
 from dcp.forms.equation import Form
 from dcp.linalg.factorization import Singular
 from dcp.linalg.state_matrix import StateMatrix
@@ -82,7 +82,8 @@ class CautiousMatrix:
         self._state = formulation.state
         self._unknowns = matrices.unknowns
         self._x = self._state.functions()
-        self._capacity = SecantCapacity(formulation) if formulation.data.stores_enthalpy else None
+        has_enthalpy = "state.capacity" in formulation.data.keys_in_the_state
+        self._capacity = SecantCapacity(formulation) if has_enthalpy else None
 
     @cached_property
     def _forms(self) -> list[list[Compiled]]:

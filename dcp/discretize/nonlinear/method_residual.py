@@ -1,11 +1,11 @@
-"""The method's own equation where its data depend on the state, as a function of the unknowns.
+"""The method's own equation where its data vary, as a function of the state's and the controls' unknowns.
 
 `ResidualForms` has the forms F on all coefficients. Here they are assembled, and brought to the unknowns. A mixed
 method's flux is solved for first, cell by cell, and so is the adjoint's. The other rows then give the exact value and
 derivatives of the equation without the flux.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +17,15 @@ from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.unknown_map import BlockColumns, BlockMatrix, Reduction
 from dcp.discretize.matrices import Matrices
 from dcp.discretize.node_matrices import joined_columns, petsc_blocks
+from dcp.discretize.nonlinear.by_controls import Columns
 from dcp.discretize.nonlinear.residual_forms import PointFunctions, ResidualForms
 from dcp.errors import SolverError
 from dcp.forms.equation import Expr
 from dcp.forms.sipg import TOLERATED_VARIATION
 from dcp.linalg.dense_blocks import blockwise, compact_inverses
 from dcp.linalg.matrices import Mat
-from dcp.linalg.rows import Rows, stack
+from dcp.linalg.rows import stack
+from dcp.model.curvature import Half, MixedMatrices
 from dcp.model.iterate import Iterate
 from dcp.parallel import Array, anywhere
 
@@ -34,7 +36,8 @@ _SURELY_SMOOTH = 1 + (TOLERATED_VARIATION - 1) / 2
 class MethodResidual:
     """F(y, u) and its derivatives at the clock's time, also in the equations that Dirichlet values replace.
 
-    All methods are collective. The matrices that they return belong to the active arena.
+    All methods are collective. The matrices that they return belong to the active arena. The data's unknowns must
+    have the values of u.
     """
 
     def __init__(self, formulation: Formulation, matrices: Matrices) -> None:
@@ -44,9 +47,10 @@ class MethodResidual:
         self._free_rows = matrices.free_rows
         self._plain_reduction = matrices.nodes[0].reduction
         """Where nothing is eliminated, one reduction serves every matrix."""
+        self._sizes = matrices.nodes[0].A.sizes
         self._comm = formulation.domain.comm
         self._point = PointFunctions(formulation)
-        self.has_controls = bool(self._point.controls)
+        self.has_controls = bool(self._point.controls.functions or formulation.data.keys_with_unknowns)
         """Whether F depends on the controls."""
         self._smooth_forms = ResidualForms(formulation, formulation.smooth_method, self._point)
         self._forms = self._smooth_forms
@@ -74,9 +78,7 @@ class MethodResidual:
         if not is_admissible:
             return False
         self._forms = self._smooth_forms if excess <= _SURELY_SMOOTH else self._rough_forms
-        shares = formulation.split_controls(u)
-        for number, function in point.controls.items():
-            assign(function, formulation.controls[number].coefficients(shares[number]))
+        point.controls.assign(u)
         if self._unknowns.eliminated_blocks:
             space = self._state.spaces[0]
             Q = formulation.assembler.entries(self._forms.flux_row[0], space, space)
@@ -116,18 +118,21 @@ class MethodResidual:
         return matrix
 
     def _not_differentiable(self) -> SolverError:
-        keys = " and ".join(self._formulation.data.keys_in_the_state)
+        keys = " and ".join(self._formulation.data.varying_keys)
         return SolverError(f"{keys}: a derivative is not a finite number at the state that the solve reached.")
 
-    def _columns(self, forms: Mapping[int, Sequence[Compiled]]) -> BlockColumns:
-        """Assemble bilinear forms from the controls to the blocks, which are given by the control's number."""
-        formulation = self._formulation
-        columns: list[list[Rows | None]] = [[None] * len(formulation.controls) for _ in self._state.blocks]
-        for number, column in forms.items():
-            control = formulation.controls[number]
-            for i, (form, space) in enumerate(zip(column, self._state.spaces, strict=True)):
-                columns[i][number] = control.on_unknowns(formulation.assembler.rows(form, space, control.space))
+    def _columns(self, derivative: Columns) -> BlockColumns:
+        """Assemble a derivative by the controls, or refuse it if it is not finite."""
+        columns = derivative.assembled()
+        sums = [rows.data.sum() for row in columns for rows in row if rows is not None]
+        if anywhere(self._comm, ~np.isfinite(sums)):
+            raise self._not_differentiable()
         return columns
+
+    def _follow_enthalpy(self, order: int) -> None:
+        """Compute the enthalpy's derivatives by the unknowns at the last point, up to some order."""
+        if self._point.enthalpy is not None:
+            self._point.enthalpy.follow_for_derivatives(self._point.x[self._state.index], order)
 
     def fault(self, y: Array) -> str | None:
         """Return a message that names a datum which is not admissible at this state, and where; None if all are."""
@@ -152,11 +157,8 @@ class MethodResidual:
         """Return (∂F/∂u)ᵀz; NaN if the data are not admissible. The replaced equations do not count."""
         if not self._move_with_adjoint(at):
             return np.full(len(at.u), np.nan)
-        controls = self._formulation.controls
-        shares = [np.zeros(control.size) for control in controls]
-        for number, form in self._forms.control_transposed.items():
-            shares[number] = controls[number].vector(form)
-        return np.concatenate(shares)
+        self._follow_enthalpy(order=1)
+        return self._forms.by_controls.weighted.gradient()
 
     def fluxes(self, at: Iterate) -> tuple[Array, Array]:
         """Return the coefficients of a mixed method's flux, for the state and for the adjoint."""
@@ -178,33 +180,45 @@ class MethodResidual:
 
     def jacobians(self, y: Array, u: Array) -> tuple[list[list[Mat]], Mat | None]:
         """Return the blocks of ∂F/∂y, and ∂F/∂u if F depends on the controls."""
-        formulation = self._formulation
         self._require(self._move_to(y, u))
         reduced, reduction = self._reduced(self._matrix(self._forms.jacobian))
-        blocks = petsc_blocks(formulation, reduced)
-        if not self.has_controls:
-            return blocks, None
-        columns = reduction.reduce_columns(self._columns(self._forms.control_jacobian))
-        return blocks, joined_columns(formulation, columns, _heights(reduced))
+        blocks = petsc_blocks(self._formulation, reduced)
+        return blocks, self._by_controls(reduction) if self.has_controls else None
 
-    def hessians(self, at: Iterate) -> tuple[Mat, Mat | None]:
-        """Return the second derivatives of zᵀF: by the state twice, and by state and controls if F depends on those."""
+    def by_controls(self, y: Array, u: Array) -> Mat:
+        """Return ∂F/∂u."""
+        self._require(self._move_to(y, u))
+        return self._by_controls(self._present_reduction())
+
+    def _present_reduction(self) -> Reduction:
+        """Return the reduction of the Jacobian at the last point. A flux follows the state and the controls by it."""
+        if not self._unknowns.eliminated_blocks:
+            return self._plain_reduction
+        return self._reduced(self._matrix(self._forms.jacobian))[1]
+
+    def _by_controls(self, reduction: Reduction) -> Mat:
+        self._follow_enthalpy(order=1)
+        columns = reduction.reduce_columns(self._columns(self._forms.by_controls.jacobian))
+        return joined_columns(self._formulation, columns, self._sizes)
+
+    def hessians(self, at: Iterate) -> tuple[Mat, MixedMatrices | None]:
+        """Return the second derivatives of zᵀF: by the state twice, and the others if F depends on the controls."""
         self._require(self._move_with_adjoint(at))
-        forms = self._forms
-        mixed = self._columns(forms.mixed_hessian)
-        reduction = self._plain_reduction
-        by_controls = self._columns({})
-        if self._unknowns.eliminated_blocks:  # the flux follows the state and the controls as the Jacobian says
-            _, reduction = self._reduced(self._matrix(forms.jacobian))
-            by_controls = self._columns(forms.control_jacobian)
-        hessian, mixed = reduction.reduce_hessian(self._matrix(forms.hessian), mixed, by_controls)
-        heights = _heights(hessian)
-        by_state = stack(self._comm, [[block.tocsr() for block in row] for row in hessian], heights, heights)
+        self._follow_enthalpy(order=2)
+        formulation = self._formulation
+        forms = self._forms.by_controls
+        mixed = self._columns(forms.mixed)
+        reduction = self._present_reduction()
+        J = self._columns(forms.jacobian) if self._unknowns.eliminated_blocks else mixed
+        hessian, reduced_mixed = reduction.reduce_hessian(self._matrix(self._forms.hessian), mixed, J)
+        by_state = stack(self._comm, [[block.tocsr() for block in row] for row in hessian], self._sizes, self._sizes)
         if not self.has_controls:
             return by_state, None
-        return by_state, joined_columns(self._formulation, mixed, heights)
-
-
-def _heights(matrix: BlockMatrix) -> list[int]:
-    """Return how many rows this rank owns of each row of blocks."""
-    return [row[0].shape[0] for row in matrix]
+        halves = [Half(forms.weighted.half_hessian())] if formulation.data.keys_with_unknowns else []
+        if self._unknowns.eliminated_blocks and any(rows is not None for rows in mixed[0]):
+            # With the flux's rows T of the mixed derivative, the flux's change −Q⁻¹J δu adds −JᵀQ⁻¹T − TᵀQ⁻¹J.
+            flux_sizes = self._state.sizes[:1]
+            solved = joined_columns(formulation, reduction.solve_eliminated(mixed), flux_sizes)
+            solved.scale(-1.0)
+            halves.append(Half(solved, joined_columns(formulation, J[:1], flux_sizes)))
+        return by_state, MixedMatrices(len(at.y), [joined_columns(formulation, reduced_mixed, self._sizes)], halves)

@@ -12,8 +12,11 @@ from dcp.assembly.assembler import Compiled
 from dcp.binding.problem_data import derivative
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
+from dcp.discretize.nonlinear.by_controls import ControlVariables, TermForms
+from dcp.discretize.nonlinear.controlled_terms import IntegratedTerm
 from dcp.errors import SolverError
 from dcp.forms.equation import Expr, Form
+from dcp.forms.method import Fields
 from dcp.linalg.arena import release
 from dcp.linalg.matrices import Mat, add, scale
 from dcp.linalg.rows import block_diagonal, from_rows
@@ -28,7 +31,7 @@ class PointwiseTerms:
     All methods are collective. The matrices that they return belong to the active arena.
 
     Args:
-        is_fixed: The mask of the unknowns that have a Dirichlet value which no control sets.
+        is_fixed: The mask of the unknowns that have a Dirichlet value which no control changes.
     """
 
     def __init__(self, formulation: Formulation, matrices: Matrices, is_fixed: Array) -> None:
@@ -44,6 +47,22 @@ class PointwiseTerms:
         self._is_fixed = is_fixed
         self._floor = formulation.data.binder.constant(0.0)
         self._ceiling = formulation.data.binder.constant(0.0)
+
+    def as_term_of_the_controls(self, matrices: Matrices, variables: ControlVariables) -> IntegratedTerm | None:
+        """Return what gives the terms' derivatives by the controls; None if they use no unknown."""
+        rows = self._tested(self.state.test)
+        if not self.formulation.data.unknowns.held_by(*rows):
+            return None
+        forms = TermForms(variables, self._tested, self.y, self.z)
+        return IntegratedTerm(self.formulation, matrices, forms, lambda y, _, z: self._assign(y, z))
+
+    def _tested(self, test: Fields) -> list[Form]:
+        """Return for each block the form of n(y), with a given test function."""
+        forms: list[Form] = [0] * len(self.y)
+        for _, part, function in self.terms:
+            i = self.formulation.block_seen_on(part)
+            forms[i] += function(self.y[i]) * test[i] * part.measure(self.formulation.term_degree)
+        return forms
 
     def _forms(self, order: int, integrand: Callable[[Expr, int], Expr]) -> list[Compiled]:
         """Return for each block a form that is made of a derivative of the terms.

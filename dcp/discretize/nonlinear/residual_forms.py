@@ -1,7 +1,7 @@
-"""The method's own equation where its data depend on the state, and its derivatives, as compiled forms.
+"""The method's own equation where its data depend on the state or on unknowns, and its derivatives, as compiled forms.
 
 F(x, u; v) is the method's left side at the coefficients x, less those loads and controls' terms that depend on the
-state. The others stay in f and B. Every derivative is UFL's, so no method's file has to know of any of this.
+state or on unknowns. The others stay in f and B. Every derivative is UFL's, so no method's file has to know of this.
 """
 
 from collections.abc import Sequence
@@ -13,10 +13,24 @@ from ufl.algorithms import expand_derivatives
 
 from dcp.assembly.assembler import Compiled, vanishes
 from dcp.assembly.cylindrical import with_radial_divergences
+from dcp.binding.control_kinds import INITIAL
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.nonlinear.storage import EnthalpyField
+from dcp.discretize.nonlinear.by_controls import ControlVariables, TermForms
+from dcp.discretize.nonlinear.enthalpy_field import EnthalpyField
 from dcp.forms.equation import Expr, Form, Piece
 from dcp.forms.method import Fields, Method
+
+
+def derivative_by_state(form: Form, function: fem.Function, direction: Expr, enthalpy: EnthalpyField | None) -> Form:
+    """Return a form's derivative by one of the state's blocks.
+
+    Args:
+        enthalpy: The enthalpy of that block, if the form holds it.
+    """
+    if vanishes(form):
+        return 0
+    known = {} if enthalpy is None else enthalpy.known_derivative(function)
+    return expand_derivatives(ufl.derivative(form, function, direction, coefficient_derivatives=known))
 
 
 class PointFunctions:
@@ -25,18 +39,20 @@ class PointFunctions:
     Attributes:
         x: A function for each of the state's blocks.
         z: A function for each of the adjoint's blocks.
-        controls: A function for each control that acts through the forms, by its number.
-        enthalpy: The enthalpy of the state, if the capacity depends on the state.
+        controls: The controls that act through the forms.
+        enthalpy: The enthalpy of the state, if the scheme steps that.
     """
 
     def __init__(self, formulation: Formulation) -> None:
         self.x = formulation.state.functions()
         self.z = formulation.state.functions()
-        self.controls = {
-            number: control.zero_function()
+        with_varying_loads = [
+            number
             for number, control in enumerate(formulation.controls)
-            if formulation.acts_through_the_state(control) and control.data.kind.only_time is None
-        }
+            if formulation.acts_nonlinearly(control)
+            and not (control.data.kind.is_unknown or control.data.kind is INITIAL)
+        ]
+        self.controls = ControlVariables(formulation, with_varying_loads)
         self.enthalpy = None
         if formulation.data.stores_enthalpy:
             self.enthalpy = EnthalpyField(formulation, formulation.operator_degree)
@@ -51,6 +67,7 @@ class ResidualForms:
         self._point = point
         self._state = formulation.state
         self._has_flux = self._state.blocks[0].name == "flux"
+        self.by_controls = TermForms(point.controls, self._tested, point.x, point.z, self._derivative)
 
     def _left_side(self, test: Fields) -> list[Form]:
         """Return the rows of the method's operator at x, with the storage of a step in time."""
@@ -64,19 +81,19 @@ class ResidualForms:
         sums: list[Form] = [sum(row) for row in rows]
         if formulation.data.capacity is not None:
             enthalpy = self._point.enthalpy
-            stored = formulation.data.capacity * x[i] if enthalpy is None else enthalpy.function
+            stored = formulation.data.capacity * x[i] if enthalpy is None else enthalpy.of(x[i])
             sums[i] += formulation.shift * stored * test[i] * self._method.geometry.dx
         return sums
 
     def _right_side(self, test: Fields) -> list[Form]:
-        """Return the rows of the loads and of the controls' terms that depend on the state."""
+        """Return the rows of the loads and of the controls' terms that vary."""
         formulation = self._formulation
         pieces = [
             (Piece(value, measure), kind.weights(self._method, test))
             for kind, value, measure in formulation.loads()
-            if formulation.depends_on_the_state(kind, value)
+            if formulation.load_varies(kind, value)
         ]
-        for number, function in self._point.controls.items():
+        for number, function in self._point.controls.functions.items():
             control = formulation.controls[number]
             piece = Piece(control.data.gain * function, control.acting_measure(formulation.coupling_degrees[number]))
             pieces.append((piece, control.data.kind.weights(self._method, test)))
@@ -94,19 +111,12 @@ class ResidualForms:
             return 0
         if formulation.spec.cylindrical:  # UFL is about to write each divergence out
             form = with_radial_divergences(form, formulation.domain.size)
-        return ufl.replace(form, {formulation.data.binder.state.function: self._point.x[self._state.index]})
+        return formulation.data.binder.state.replaced(form, self._point.x[self._state.index])
 
     def _derivative(self, form: Form, function: fem.Function, direction: Expr) -> Form:
         """Return a form's derivative by one of the point's functions. That of the enthalpy is the capacity."""
-        if vanishes(form):
-            return 0
-        scalar = self._point.x[self._state.index]
-        data = self._formulation.data
-        known = {}
-        if self._point.enthalpy is not None and function is scalar:
-            assert data.capacity is not None
-            known[self._point.enthalpy.function] = data.binder.state.replaced(data.capacity, scalar)
-        return expand_derivatives(ufl.derivative(form, function, direction, coefficient_derivatives=known))
+        is_scalar = function is self._point.x[self._state.index]
+        return derivative_by_state(form, function, direction, self._point.enthalpy if is_scalar else None)
 
     def _compiled(self, forms: Sequence[Form]) -> list[Compiled]:
         return list(map(self._formulation.assembler.compile, forms))
@@ -122,68 +132,25 @@ class ResidualForms:
             matrix.append(self._compiled(forms))
         return matrix
 
-    def _by_controls(self, rows: Sequence[Form]) -> dict[int, list[Compiled]]:
-        """Return the derivative of linear forms by each control that acts through the forms."""
-        controls = self._formulation.controls
-        return {
-            number: self._compiled([self._derivative(row, function, controls[number].trial) for row in rows])
-            for number, function in self._point.controls.items()
-        }
-
-    @cached_property
-    def _rows(self) -> list[Form]:
-        return self._tested(self._state.test)
-
-    @cached_property
-    def _weighted(self) -> Form:
-        """The functional F(x, u; z)."""
-        return sum(self._tested(self._point.z))
-
-    @cached_property
-    def _adjoint_rows(self) -> list[Form]:
-        pairs = zip(self._point.x, self._state.test, strict=True)
-        return [self._derivative(self._weighted, x, test) for x, test in pairs]
-
     @cached_property
     def value(self) -> list[Compiled]:
         """The linear forms of F."""
-        return self._compiled(self._rows)
+        return self._compiled(self.by_controls.rows)
 
     @cached_property
     def jacobian(self) -> list[list[Compiled]]:
         """The bilinear forms of ∂F/∂x."""
-        return self._by_state(self._rows)
-
-    @cached_property
-    def control_jacobian(self) -> dict[int, list[Compiled]]:
-        """The bilinear forms of ∂F/∂u, by the control's number."""
-        return self._by_controls(self._rows)
+        return self._by_state(self.by_controls.rows)
 
     @cached_property
     def transposed(self) -> list[Compiled]:
         """The linear forms of (∂F/∂x)ᵀz."""
-        return self._compiled(self._adjoint_rows)
-
-    @cached_property
-    def control_transposed(self) -> dict[int, Compiled]:
-        """The linear forms of (∂F/∂u)ᵀz, by the control's number."""
-        formulation = self._formulation
-        return {
-            number: formulation.assembler.compile(
-                self._derivative(self._weighted, function, formulation.controls[number].test)
-            )
-            for number, function in self._point.controls.items()
-        }
+        return self._compiled(self.by_controls.adjoint_rows)
 
     @cached_property
     def hessian(self) -> list[list[Compiled]]:
         """The bilinear forms of ∂²(zᵀF)/∂x²."""
-        return self._by_state(self._adjoint_rows)
-
-    @cached_property
-    def mixed_hessian(self) -> dict[int, list[Compiled]]:
-        """The bilinear forms of ∂²(zᵀF)/∂x∂u, by the control's number."""
-        return self._by_controls(self._adjoint_rows)
+        return self._by_state(self.by_controls.adjoint_rows)
 
     @cached_property
     def flux_row(self) -> list[Compiled]:

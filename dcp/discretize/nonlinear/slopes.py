@@ -18,7 +18,7 @@ def exchange_terms(data: ProblemData) -> dict[Part, tuple[Expr | float, Expr | f
         if not condition.kind.is_value:
             terms[condition.part] = (condition.robin, condition.value)
     for control in data.controls:
-        if control.part.on_boundary and not control.kind.is_value:
+        if control.is_a_side and not control.kind.is_value:
             terms[control.part] = (control.robin, control.offset)
     return {part: pair for part, pair in terms.items() if not part.empty}
 

@@ -1,136 +1,180 @@
-"""The enthalpy H(y) = ∫ c dy in the forms, where the capacity c depends on the state.
+"""What the scheme in time steps in place of C y, where the capacity or the initial value is not simply given.
 
-The scheme steps H, and not c y′. So whatever a step takes in is stored, also if it passes a narrow peak of c. H has no
-formula in general, so it is computed at the quadrature points, and UFL is told that its derivative is c.
+It steps the enthalpy H(y) = ∫ c dy, and not c y′. So whatever a step takes in is stored, also if it passes a narrow
+peak of the capacity c.
 """
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-import basix
 import numpy as np
-from basix.ufl import quadrature_element
 from dolfinx import fem
 
 from dcp.assembly.assembler import Compiled, assign
-from dcp.binding.enthalpy import Enthalpy
 from dcp.binding.problem_data import derivative
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
+from dcp.discretize.nonlinear.by_controls import ControlVariables, TermForms
+from dcp.discretize.nonlinear.controlled_terms import IntegratedTerm
+from dcp.discretize.nonlinear.enthalpy_field import EnthalpyField
+from dcp.discretize.nonlinear.residual_forms import derivative_by_state
 from dcp.forms.equation import Expr, Form
+from dcp.forms.method import Fields
 from dcp.linalg.matrices import Mat, scale
 from dcp.linalg.rows import block_diagonal
+from dcp.model.curvature import MixedMatrices
+from dcp.model.iterate import Iterate
 from dcp.parallel import Array
 
 
-class EnthalpyField:
-    """A function on the cells' quadrature points that holds the enthalpy of some state, at the clock's time.
+class StorageForms:
+    """The forms of the integrals ∫ H(y) v and of their derivatives. Each is compiled when it is first used."""
 
-    Args:
-        degree: That of the quadrature rule. Only integrals with this rule can read the function.
-    """
-
-    def __init__(self, formulation: Formulation, degree: int) -> None:
-        domain = formulation.domain
-        self.function = formulation.assembler.zero(
-            domain.mesh, quadrature_element(domain.cell_type, degree=degree)
-        ).copy()
-        points, _ = basix.make_quadrature(domain.cell_type, degree)
-        scalar = formulation.state.scalar
-        self.enthalpy = Enthalpy(formulation.data, points, start=float(formulation.data.binder.state.typical))
-        self._places = self.function.function_space.dofmap.list[: domain.owned_cells]
-        self._state_dofs = scalar.dofmap.list[: domain.owned_cells]
-        self._basis = scalar.element.basix_element.tabulate(0, points)[0, :, :, 0]
-
-    def states(self, state: fem.Function) -> Array:
-        """Return the values of a function in the state's space, with the axes owned cell and point."""
-        return state.x.array[self._state_dofs] @ self._basis.T
-
-    def hold(self, values: Array) -> None:
-        """Give the function some values, with the axes owned cell and point."""
-        self.function.x.array[self._places] = values
-
-    def follow(self, state: fem.Function) -> None:
-        """Take the enthalpy of a function in the state's space."""
-        self.hold(self.enthalpy.at(self.states(state)))
-
-    def follow_values(self, states: Array) -> None:
-        """Take the enthalpy of a state that is given as the owned coefficients of a function like this one."""
-        self.hold(self.enthalpy.at(states[self._places]))
-
-
-class EnthalpyStorage:
-    """The vector of the integrals ∫ H(y) v, as the `Storage` of a stepped equation, which explains the methods."""
-
-    def __init__(self, formulation: Formulation, matrices: Matrices) -> None:
-        self._formulation = formulation
+    def __init__(self, formulation: Formulation, matrices: Matrices, variables: ControlVariables) -> None:
+        self.formulation = formulation
+        self.matrices = matrices
         self._state = formulation.state
-        self._unknowns = matrices.unknowns
-        self._free_rows = matrices.free_rows
-        self._y = fem.Function(self._state.scalar)
-        self._z = fem.Function(self._state.scalar)
-        self._enthalpy = EnthalpyField(formulation, formulation.operator_degree)
-        self.changes_with_time = formulation.clock.moves(formulation.data.capacity)
+        self._x = self._state.functions()
+        self._z = self._state.functions()
+        self.y = self._x[self._state.index]
+        self.enthalpy = EnthalpyField(formulation, formulation.operator_degree)
+        data = formulation.data
+        self.changes_with_time = formulation.clock.moves(data.capacity)
+        self.has_controls = bool(data.unknowns.held_by(data.capacity))
+        self._forms = TermForms(variables, self._tested, self._x, self._z, self._by_state)
+        self.term = IntegratedTerm(formulation, matrices, self._forms, self._prepare_derivatives)
+
+    def _tested(self, test: Fields) -> list[Form]:
+        return self._rows(self.enthalpy.of(self.y), test)
+
+    def _by_state(self, form: Form, function: fem.Function, direction: Expr) -> Form:
+        return derivative_by_state(form, function, direction, self.enthalpy if function is self.y else None)
+
+    def _rows(self, factor: Expr, test: Fields) -> list[Form]:
+        """Return for each block the form of a factor times the test function. Only the scalar's is not 0."""
+        forms: list[Form] = [0] * len(test)
+        forms[self._state.index] = factor * test[self._state.index] * self.formulation.method.geometry.dx
+        return forms
+
+    def _compiled(self, factor: Expr) -> list[Compiled]:
+        return list(map(self.formulation.assembler.compile, self._rows(factor, self._state.test)))
 
     def _capacity(self, order: int) -> Expr:
         """Return the capacity at y, or its derivative of some order."""
-        data = self._formulation.data
+        data = self.formulation.data
         capacity = data.capacity
         assert capacity is not None
-        return derivative(lambda y: data.binder.state.replaced(capacity, y), self._y, order)
+        return derivative(lambda y: data.binder.state.replaced(capacity, y), self.y, order)
 
-    def _forms(self, factor: Expr) -> list[Compiled]:
-        """Return for each block the form of a factor times the test function. Only the scalar's is not 0."""
+    @cached_property
+    def value(self) -> list[Compiled]:
+        return self._compiled(self.enthalpy.of(self.y))
+
+    @cached_property
+    def transposed(self) -> list[Compiled]:
+        return self._compiled(self._capacity(0) * self._z[self._state.index])
+
+    @cached_property
+    def jacobian(self) -> list[Compiled]:
+        return self._compiled(self._capacity(0) * self._state.trial[self._state.index])
+
+    @cached_property
+    def hessian(self) -> list[Compiled]:
+        if not self.enthalpy.is_sampled:
+            return [[] for _ in self._x]
+        return self._compiled(self._capacity(1) * self._z[self._state.index] * self._state.trial[self._state.index])
+
+    def assign(self, y: Array, z: Array | None = None) -> None:
+        """Give the forms' functions the values of a state, and of an adjoint if there is one."""
         state = self._state
-        forms: list[Form] = [0] * len(state.blocks)
-        forms[state.index] = factor * state.test[state.index] * self._formulation.method.geometry.dx
-        return list(map(self._formulation.assembler.compile, forms))
-
-    @cached_property
-    def _value(self) -> list[Compiled]:
-        return self._forms(self._enthalpy.function)
-
-    @cached_property
-    def _transposed(self) -> list[Compiled]:
-        return self._forms(self._capacity(0) * self._z)
-
-    @cached_property
-    def _jacobian(self) -> list[Compiled]:
-        return self._forms(self._capacity(0) * self._state.trial[self._state.index])
-
-    @cached_property
-    def _hessian(self) -> list[Compiled]:
-        return self._forms(self._capacity(1) * self._z * self._state.trial[self._state.index])
-
-    def _assign(self, node: int, y: Array, z: Array | None = None) -> None:
-        """Give the forms' functions their values, and take the capacity at a node's time."""
-        if self.changes_with_time:
-            self._formulation.clock.set_node(node)
-        state = self._state
-        assign(self._y, state.split(self._unknowns.prolong(y))[state.index])
+        unknowns = self.matrices.unknowns
+        assign(self.y, state.split(unknowns.prolong(y))[state.index])
         if z is not None:
-            assign(self._z, state.split(self._unknowns.prolong(np.where(self._free_rows, z, 0)))[state.index])
+            coefficients = unknowns.prolong(np.where(self.matrices.free_rows, z, 0))
+            assign(self._z[state.index], state.split(coefficients)[state.index])
+
+    def _prepare_derivatives(self, y: Array, u: Array, z: Array | None) -> None:
+        self.assign(y, z)
+        self.enthalpy.follow_for_derivatives(self.y, order=1 if z is None else 2)
+
+
+@dataclass(frozen=True)
+class EnthalpyStorage:
+    """The vector of the integrals ∫ H(y) v, as the `Storage` of a stepped equation, which explains the methods.
+
+    Args:
+        u: The controls at all times, if the capacity uses any.
+    """
+
+    forms: StorageForms
+    u: Array | None = None
+
+    @property
+    def changes_with_time(self) -> bool:
+        return self.forms.changes_with_time
+
+    @property
+    def has_controls(self) -> bool:
+        return self.forms.has_controls
+
+    @property
+    def is_linear(self) -> bool:
+        return not self.forms.enthalpy.is_sampled
+
+    def with_controls(self, u: Array) -> "EnthalpyStorage":
+        return replace(self, u=u) if self.has_controls else self
+
+    def _take_capacity(self, node: int) -> Array:
+        """Take the capacity at a node's time, and with the controls there. Return those, if the capacity uses any."""
+        formulation = self.forms.formulation
+        if self.changes_with_time:
+            formulation.clock.set_node(node)
+        if not self.has_controls:
+            return np.empty(0)
+        assert self.u is not None
+        controls = formulation.schedule.controls_at(self.u, node)
+        formulation.present_values.set(controls)
+        return controls
+
+    def _vector(self, forms: list[Compiled]) -> Array:
+        return self.forms.matrices.unknowns.restrict(self.forms.formulation.state.vector(forms))
 
     def _projected(self, forms: list[Compiled]) -> Mat:
-        blocks = self._unknowns.project(self._state.diagonal_blocks(forms))
-        return block_diagonal(self._formulation.domain.comm, blocks)
+        formulation = self.forms.formulation
+        blocks = self.forms.matrices.unknowns.project(formulation.state.diagonal_blocks(forms))
+        return block_diagonal(formulation.domain.comm, blocks)
 
     def on_all_rows(self, y: Array, node: int) -> Array:
         """Return `value`, also in the equations that Dirichlet values replace."""
-        self._assign(node, y)
-        self._enthalpy.follow(self._y)
-        return self._unknowns.restrict(self._state.vector(self._value))
+        self._take_capacity(node)
+        self.forms.assign(y)
+        self.forms.enthalpy.follow(self.forms.y)
+        return self._vector(self.forms.value)
 
     def value(self, y: Array, node: int) -> Array:
-        return np.where(self._free_rows, self.on_all_rows(y, node), 0)
+        return np.where(self.forms.matrices.free_rows, self.on_all_rows(y, node), 0)
 
     def transposed(self, y: Array, z: Array, node: int) -> Array:
-        self._assign(node, y, z)
-        return self._unknowns.restrict(self._state.vector(self._transposed))
+        self._take_capacity(node)
+        self.forms.assign(y, z)
+        return self._vector(self.forms.transposed)
 
     def matrix(self, y: Array, node: int) -> Mat:
-        self._assign(node, y)
-        return scale(self._projected(self._jacobian), self._free_rows.astype(float), np.ones(len(y)))
+        self._take_capacity(node)
+        self.forms.assign(y)
+        free_rows = self.forms.matrices.free_rows.astype(float)
+        return scale(self._projected(self.forms.jacobian), free_rows, np.ones(len(y)))
 
     def curvature(self, y: Array, z: Array, node: int) -> Mat:
-        self._assign(node, y, z)
-        return self._projected(self._hessian)
+        self._take_capacity(node)
+        self.forms.assign(y, z)
+        return self._projected(self.forms.hessian)
+
+    def by_controls(self, y: Array, node: int) -> Mat:
+        return self.forms.term.by_controls(y, self._take_capacity(node))
+
+    def transposed_by_controls(self, y: Array, z: Array, node: int) -> Array:
+        return self.forms.term.transposed_by_controls(Iterate(self._take_capacity(node), y, z))
+
+    def mixed(self, y: Array, z: Array, node: int) -> MixedMatrices:
+        return self.forms.term.mixed(Iterate(self._take_capacity(node), y, z))

@@ -139,7 +139,8 @@ class _FieldComparer(Comparer):
         else:
             self._weight = formulation.data.binder.one
             self.size = self._integral(self._weight)
-        is_same_integral = self.total_weight != 0 and self._rule == formulation.load_degree
+        is_fitted = bool(formulation.data.unknowns.held_by(observation.target))
+        is_same_integral = self.total_weight != 0 and self._rule == formulation.load_degree and not is_fitted
         self._squares_at_zero = target_squares if is_same_integral else None
 
     def _integral(self, weight: Expr) -> float:

@@ -1,5 +1,6 @@
 """The observation of the state's mean over some cells or a boundary: measure = "mean"."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +16,13 @@ from dcp.binding.coefficients import is_constant
 from dcp.binding.control_kinds import Scales
 from dcp.binding.observation import Comparer, GridMaker, Hessian, Load, MissingLoad, OnParts, State
 from dcp.binding.problem_data import ProblemData
+from dcp.binding.readings import Sensors, readings_of, require_positive
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.observations.on_part import ObservationOnPart
-from dcp.errors import InputError
+from dcp.errors import InputError, errors_located_at
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, total
+from dcp.problem.algebra import Number
 from dcp.problem.intervals import UNBOUNDED, Interval
 from dcp.problem.specification import ObservationSpec
 
@@ -44,9 +47,33 @@ class MeanObservation(ObservationOnPart):
                     f'{spec.key_of(entry)}: this varies in space, but with measure = "mean" it is one number for the '
                     "whole region. Give a number or a function of t alone, or remove the measure."
                 )
+        if spec.table.sigma is not None:
+            self._take_sigma(data)
         self._counts = not isinstance(self.weight, ufl.classes.Zero)
         self._rule = exact_mean_rule(data)
         self._vector: Array | None = None
+
+    def _take_sigma(self, data: ProblemData) -> None:
+        """Give a steady mean the weight 1/sigma². In time, take the log's readings in the weight's place."""
+        spec = self.spec
+        if data.clock.end is None:
+            with errors_located_at(spec.key_of("sigma")):
+                self.steady_sigmas = self._stated_sigma()
+            self.weight = data.binder.constant(self.steady_sigmas[0] ** -2)
+            return
+        log = data.binder.curves.get(id(spec.table.target))
+        self.samples = readings_of(spec, log, Sensors(1, None, {}, self._stated_sigma), data.binder)
+        self.weight = ufl.zero()
+
+    def _stated_sigma(self) -> Array:
+        sigma = self.spec.table.sigma
+        if not isinstance(sigma, Number):
+            raise InputError("for a mean this is one number, or in time a function of t or a log.")
+        require_positive(np.array([sigma.value]))
+        return np.array([sigma.value])
+
+    def sensor_vectors(self, formulation: Formulation) -> Iterator[Array]:
+        yield self.mean_vector(formulation)
 
     def mean_vector(self, formulation: Formulation) -> Array:
         """Return this rank's entries of the vector v with the mean v·y. They are kept, so do not change them."""
@@ -107,7 +134,7 @@ class MeanObservation(ObservationOnPart):
         """Return a field's mean over the part, as a number for a form that follows the clock."""
         return mean_in_space(data, assembler, field, self.part.measure(self._rule))
 
-    def _weight_density(self, data: ProblemData, assembler: Assembler) -> Expr:
+    def weight_density(self, data: ProblemData, assembler: Assembler) -> Expr:
         """Return the weight over the part's size."""
         return self.weight / data.binder.constant(assembler.scalar(1 * self.part.measure(self._rule)))
 
@@ -115,10 +142,10 @@ class MeanObservation(ObservationOnPart):
         if self.target is None or not self._counts:
             return []
         mean = self._mean(data, assembler, boundary_y if self.part.on_boundary else y)
-        return [(self.part, self._weight_density(data, assembler) * (mean - self.target))]
+        return [(self.part, self.weight_density(data, assembler) * (mean - self.target))]
 
     def load_factors(self, data: ProblemData, assembler: Assembler) -> OnParts:
-        return [(self.part, self._weight_density(data, assembler))]
+        return [(self.part, self.weight_density(data, assembler))]
 
     def derive_target(self, data: ProblemData, assembler: Assembler, missing_load: MissingLoad) -> None:
         """Make up for the missing load's mean. The load of this kind is uniform, and cannot make up for more."""
@@ -128,7 +155,7 @@ class MeanObservation(ObservationOnPart):
         self.target = self._mean(data, assembler, data.exact.state)
         if self._counts and not self.touches_dirichlet(data):
             missing = self._mean(data, assembler, missing_load(self.part))
-            self.target -= missing / self._weight_density(data, assembler)
+            self.target -= missing / self.weight_density(data, assembler)
 
     @property
     def masses(self) -> OnParts:
@@ -136,9 +163,11 @@ class MeanObservation(ObservationOnPart):
 
     @property
     def is_distributed(self) -> bool:
-        return not self._counts
+        return not self._counts and self.samples is None
 
     def equivalent_weight(self, formulation: Formulation, scales: Scales) -> float:
+        if self.samples is not None:
+            return self.samples.total_weight / formulation.nodes.end / scales.volume
         return self.present_value(formulation.assembler, self.weight) / scales.volume
 
     def comparer(self, formulation: Formulation, target_squares: float | None) -> Comparer:

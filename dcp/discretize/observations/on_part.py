@@ -1,5 +1,6 @@
 """What the observations in cells and on a boundary have in common: a target and a weight as UFL."""
 
+from collections.abc import Iterator
 from typing import ClassVar
 
 import ufl
@@ -16,7 +17,7 @@ from dcp.binding.well_posedness import place_of_fault
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError
 from dcp.forms.equation import Expr
-from dcp.parallel import anywhere
+from dcp.parallel import Array, anywhere
 from dcp.problem.intervals import Interval
 from dcp.problem.specification import ObservationSpec
 
@@ -34,6 +35,13 @@ class ObservationOnPart(Observation):
         time = data.clock.end if self.at_end else None
         self.target: Expr = data.field(spec.key_of("target"), spec.table.target, part, time)
         self.weight: Expr = data.field(spec.key_of("weight"), spec.table.weight, part, time)
+
+    def weight_density(self, data: ProblemData, assembler: Assembler) -> Expr:
+        """Return the w for which ½ ∫ w (y − target)² over the part has this cost's derivatives by the target."""
+        return self.weight
+
+    def sensor_vectors(self, formulation: Formulation) -> Iterator[Array]:
+        return iter(())
 
     @property
     def place(self) -> str:

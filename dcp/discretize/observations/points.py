@@ -1,5 +1,6 @@
 """The observation of the state at points, by sensors."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from dcp.assembly.points import LocatedPoints, owned_columns
 from dcp.assembly.quadrature import Rule
 from dcp.binding.clock import Clock
 from dcp.binding.control_kinds import Scales
+from dcp.binding.fitted_values import FittedValues
 from dcp.binding.observation import (
     AtPoints,
     Comparer,
@@ -24,8 +26,9 @@ from dcp.binding.observation import (
     State,
     TargetLogs,
 )
-from dcp.binding.point_data import PointValues, read_places, values_at_points
+from dcp.binding.point_data import PointValues, fitted_at_points, read_places, values_at_points
 from dcp.binding.problem_data import ProblemData
+from dcp.binding.readings import Sensors, readings_of, require_positive
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, errors_located_at, place
 from dcp.forms.equation import Expr
@@ -33,6 +36,7 @@ from dcp.measured.curves import Curves
 from dcp.measured.limits import check_sensors
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array, totals
+from dcp.problem.algebra import COORDINATES, TIME, Formula
 from dcp.problem.intervals import Interval
 from dcp.problem.specification import ObservationSpec
 from dcp.problem.values import Auto, DataFile
@@ -52,14 +56,17 @@ class PointObservation(Observation):
             points, readings, self.names = read_places(spec.table.points, data.domain, timed=clock.end is not None)
             check_sensors(len(points), 1 if clock.grid is None else clock.grid.count)
             self.located = LocatedPoints(data.domain, points, self.names)
+        self.fitted: FittedValues | None = None
+        """The target, if it uses unknowns. `target` then follows those too."""
         with errors_located_at(f"{spec.key}.target"):
             self._targets = self._stated_targets(readings, data)
-        with errors_located_at(f"{spec.key}.weight"):
-            self._weights = values_at_points(spec.table.weight, self.located, self.names, clock)
+        self._weights = self._stated_weights(data)
         self._read_target(clock.time)
         self._read_weight(clock.time)
         if self._targets.moves:
             clock.on_change(lambda: self._read_target(clock.time))
+        if self.fitted is not None:
+            data.unknowns.on_change(lambda: self._read_target(clock.time))
         if self._weights.moves:
             clock.on_change(lambda: self._read_weight(clock.time))
 
@@ -75,6 +82,9 @@ class PointObservation(Observation):
             if isinstance(table.points, DataFile) and table.points.name is not None:
                 raise InputError("the readings are in the file's column already. Give one of the two.")
             datum = exact.state if exact and isinstance(table.target, Auto) else table.target
+            if isinstance(datum, Formula) and datum.unknowns:
+                fitted = self.fitted = fitted_at_points(datum, self.located, data.binder)
+                return PointValues(lambda _: fitted.values(), moves=TIME in datum.names)
             return values_at_points(datum, self.located, self.names, data.clock)
         if readings is None:
             raise InputError("this is required, as the file has no column of readings.")
@@ -84,8 +94,43 @@ class PointObservation(Observation):
 
         assert data.clock.end is not None
         assert isinstance(table.points, DataFile)
-        check_times(readings, table.points.path, table.points.options, data.clock.end)
+        if table.sigma is None:
+            check_times(readings, table.points.path, table.points.options, data.clock.end)
         return PointValues(readings.at, moves=True, curves=readings)
+
+    def _stated_weights(self, data: ProblemData) -> PointValues:
+        """Return the table's weight, or 1/sigma². In time the `samples` take a sigma's place, and the weight is 0."""
+        spec = self.spec
+        count = len(self.located.points)
+        if spec.table.sigma is None:
+            with errors_located_at(f"{spec.key}.weight"):
+                return values_at_points(spec.table.weight, self.located, self.names, data.clock)
+        weights = np.zeros(count)
+        if data.clock.end is None:
+            with errors_located_at(f"{spec.key}.sigma"):
+                self.steady_sigmas = self._stated_sigmas(data)
+            weights = self.steady_sigmas**-2
+        else:
+            coordinates = dict(zip(COORDINATES, self.located.points.T, strict=False))
+            sensors = Sensors(count, self.names, coordinates, partial(self._stated_sigmas, data))
+            self.samples = readings_of(spec, self._targets.curves, sensors, data.binder)
+        return PointValues(lambda _: weights, moves=False)
+
+    def _stated_sigmas(self, data: ProblemData) -> Array:
+        """Return a sigma for each point. A column in the file of the points is read row by row."""
+        sigma = self.spec.table.sigma
+        points = self.spec.table.points
+        assert sigma is not None
+        if isinstance(sigma, DataFile) and isinstance(points, DataFile) and sigma.path == points.path:
+            if sigma.name is None:
+                raise InputError('name the column, as in { file = "sensors.csv", column = "sigma" }.')
+            sigmas = np.asarray(read_places(sigma, data.domain)[1])
+            if sigmas.shape != (len(self.located.points),):
+                raise InputError("this column must have a number in the same rows as the readings have.")
+        else:
+            sigmas = values_at_points(sigma, self.located, self.names, data.clock).at(0.0)
+        require_positive(sigmas)
+        return sigmas
 
     def _read_target(self, time: float) -> None:
         with errors_located_at(f"{self.spec.key}.target"):
@@ -132,6 +177,10 @@ class PointObservation(Observation):
     def target_squares(self, formulation: Formulation) -> float:
         return float(self.weight @ self.target**2)
 
+    def sensor_vectors(self, formulation: Formulation) -> Iterator[Array]:
+        count = len(self.located.points)
+        return (formulation.state.point_load(self.located, np.eye(1, count, i)[0]) for i in range(count))
+
     def adjoint_loads(self, data: ProblemData, assembler: Assembler, y: Expr, boundary_y: Expr) -> OnParts:
         return []
 
@@ -153,6 +202,8 @@ class PointObservation(Observation):
         return False
 
     def equivalent_weight(self, formulation: Formulation, scales: Scales) -> float:
+        if self.samples is not None:
+            return self.samples.total_weight / formulation.nodes.end / scales.volume
         return float(self.weight.sum() / scales.volume)
 
     def comparer(self, formulation: Formulation, target_squares: float | None) -> Comparer:

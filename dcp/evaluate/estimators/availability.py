@@ -11,3 +11,8 @@ def require_estimator(spec: Specification) -> None:
             "a problem with [time] has no error estimator, so it cannot be refined adaptively. "
             "`study` refines space and time uniformly, and shows the errors."
         )
+    if spec.settings.fitted_key is not None:
+        raise InputError(
+            f"{spec.settings.fitted_key}: a problem with a parameter, a coefficient or a control without a cost has no "
+            "error estimator, so it cannot be refined adaptively. `study` refines it uniformly, and shows the errors."
+        )

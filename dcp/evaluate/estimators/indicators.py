@@ -65,7 +65,7 @@ def squared_indicators(discretization: Discretization, solution: Solution) -> di
         in_l2_norm += ("adjoint",)
     parts = {name: values * to_l2 if name.startswith(in_l2_norm) else values for name, values in parts.items()}
     point_loads: dict[str, list[tuple[LocatedPoints, Array]]] = {
-        "state": [data.point_sources] if data.point_sources else [],
+        "state": [(data.point_sources.located, data.point_sources.strength)] if data.point_sources else [],
         "adjoint": [
             load for each in data.observations for load in each.adjoint_point_loads(formulation, solution.state)
         ],

@@ -308,7 +308,8 @@ class TwoLevelStep:
         # The squared misfit is quadratic in y, so this central difference is exact.
         misfit_slope = (_squared_misfit(coarse, y + tangent.y) - _squared_misfit(coarse, y - tangent.y)) / 2
         if misfit_slope > 0:
-            change = (_squared_misfit(coarse, y) - _squared_misfit(self.maps.rich, self.best.y)) / misfit_slope
+            best = _squared_misfit(self.maps.rich, self.best.y)
+            change = (_squared_misfit(coarse, y) - best) / misfit_slope
             self.cost_error += change * cost_slope
             self.smooth_error += change * times(self.maps.control_map, tangent.u)
             if coarse.formulation.settings.adapt.goal == "cost" and self.state_bound_terms is None:
@@ -359,10 +360,10 @@ def _state_and_control_cost(discretization: Discretization, at: Iterate) -> tupl
     cost = model.cost(at)
     if not has_cancelled(cost, model.cost_for_scales.constant):
         return cost - of_controls, of_controls
-    misfit = float(squares_at_all_nodes(discretization, at.y)[0]) / 2
+    misfit = float(squares_at_all_nodes(discretization, at.y, at.u)[0]) / 2
     return misfit + discretization.further_terms(at) + model.equation.weighted_residual(at), of_controls
 
 
 def _squared_misfit(discretization: Discretization, y: Array) -> float:
     """Return the weighted mean squared misfit of all observations, for the state's unknowns y."""
-    return overall_rms(*squares_at_all_nodes(discretization, y)) ** 2
+    return overall_rms(*squares_at_all_nodes(discretization, y, discretization.model.controls.idle)) ** 2

@@ -47,11 +47,14 @@ def control_costs(discretization: Discretization, u: Array, scratch: Sequence[fe
         if has_cancelled(costs[number], at_zero):
             at_nodes = formulation.at_nodes_in_time("Measuring", partial(at_node, number))
             costs[number] = math.fsum(schedule.shares[number] * at_nodes) + _cost_of_copies(discretization, number, u)
-    return [max(cost, 0.0) for cost in costs]
+    return [
+        cost if spec.table.price else max(cost, 0.0)
+        for cost, spec in zip(costs, formulation.spec.controls, strict=True)
+    ]
 
 
 def _cost_of_copies(discretization: Discretization, number: int, u: Array) -> float:
-    """Return what the sparsity and the smoothness in time cost, for the control with this number.
+    """Return what the price, the sparsity and the smoothness in time cost, for the control with this number.
 
     Args:
         u: This rank's unknowns of all controls, at all times.
@@ -60,6 +63,9 @@ def _cost_of_copies(discretization: Discretization, number: int, u: Array) -> fl
     space = discretization.formulation.controls[number]
     spec = space.data.spec
     cost = 0.0
+    if spec.table.price:
+        durations = schedule.durations[number] if spec.varies else 1.0
+        cost += spec.table.price * total(space.comm, durations * schedule.split(u)[number].sum(axis=1))
     if spec.sparsity:
         l1_norms = np.abs(schedule.split(u)[number]) @ space.integrals
         cost += spec.sparsity * dot(space.comm, schedule.durations[number], l1_norms)
@@ -101,6 +107,13 @@ def figures_of(control: ControlSolution, u: Array, active: Array, cost: float) -
         figures["at_zero"] = int(total(comm, u == 0))
     if spec.constant:
         figures["value"] = figures["max"]
+    if control.standard_error is not None:
+        errors = control.standard_error[np.isfinite(control.standard_error)]
+        error = largest(comm, errors) if total(comm, len(errors)) else None
+        if spec.constant:
+            figures["standard_error"] = error
+        else:
+            figures["largest_standard_error"] = error
     return figures
 
 

@@ -8,6 +8,7 @@ from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.figures.cost import accurate_cost
 from dcp.evaluate.figures.frames import Frames
 from dcp.evaluate.figures.over_time import summed_over_time
+from dcp.evaluate.figures.readings import add_steady_readings
 from dcp.evaluate.figures.row_figures import add_row_figures
 from dcp.levels import Balance, ControlFigures, CostParts, ObservationFigures, StateFigures, TimeFigures
 from dcp.model.iterate import Iterate
@@ -43,8 +44,10 @@ def findings_of(
     further: dict[str, object] = {}
     if grid is None:
         whole = frames.at_node(0)
+        add_steady_readings(discretization.formulation, whole.observations)
     else:
         whole, history = summed_over_time(frames, grid)
+        frames.sensor_log.complete(whole.observations, history)
         add_row_figures(discretization, at, whole, history)
         time = TimeFigures(end=grid.end, steps=grid.steps, degree=grid.degree)
         table = discretization.formulation.settings.time

@@ -13,6 +13,7 @@ from dolfinx import fem
 from dcp.assembly.assembler import Assembler, Compiled, assign
 from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import SOURCE
+from dcp.binding.problem_data import ProblemData
 from dcp.discretize.formulation import Load
 from dcp.discretize.maps.nodal_dirichlet import at_nodes
 from dcp.discretize.solution import Solution
@@ -41,6 +42,8 @@ class Flows:
         """The integrals of the sources in the cells, each with the assembler of its mesh."""
         for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
             space = control.space
+            if space.data.kind.is_unknown:
+                continue
             gain = solution.at_its_state(space.data.gain)
             load = Load(space.data.kind, gain * control.function, space.acting_measure(degree))
             if load.kind is SOURCE:
@@ -122,6 +125,14 @@ def _weak_flow(solution: Solution, loads: list[Load], v: Expr) -> Form:
     return form
 
 
+def _convection_jumps(data: ProblemData) -> bool:
+    """Tell whether the convection depends on the state or on an unknown field, either of which may jump."""
+    convection = data.operator.convection
+    return data.binder.state.is_in(convection) or any(
+        not each.spec.constant for each in data.unknowns.held_by(convection)
+    )
+
+
 def _absorbed(solution: Solution, loads: list[Load]) -> Form:
     """Return ∫ (c − div β) y.
 
@@ -135,7 +146,7 @@ def _absorbed(solution: Solution, loads: list[Load]) -> Form:
     method = formulation.method
     space = formulation.state
     x = solution.state
-    if "state.convection" not in formulation.data.keys_in_the_state:
+    if not _convection_jumps(formulation.data):
         return method.L.adjoint().reaction * x[space.index] * method.geometry.dx
     ones = space.functions()
     for block, function in zip(space.blocks, ones, strict=True):

@@ -14,6 +14,7 @@ from dcp.errors import SolverError
 from dcp.evaluate.figures.control_figures import control_costs, figures_of
 from dcp.evaluate.figures.flows import Flows
 from dcp.evaluate.figures.misfits import State, comparers_of, observation_figures
+from dcp.evaluate.figures.readings import SensorLog
 from dcp.evaluate.figures.state_figures import state_figures
 from dcp.levels import Balance, ControlFigures, ObservationFigures, StateFigures
 from dcp.model.iterate import Iterate
@@ -54,6 +55,7 @@ class Frames:
         """The functions that each frame overwrites."""
         self.uncontrolled = _uncontrolled_states(discretization, options)
         """Yields the state without control at each node, and then at the end."""
+        self.sensor_log = SensorLog(discretization.formulation)
         self._at = at
         self._flows = Flows(self.solution)
         scratch = [control.function for control in self.solution.controls]
@@ -61,11 +63,13 @@ class Frames:
 
     def at_node(self, node: int) -> Frame:
         """Return the figures at the next node, which has this number."""
+        uncontrolled = next(self.uncontrolled)  # first, as that solve leaves the data's unknowns at their start
         solution = self.trajectory.at_node(node, self.solution)
         controls = self._controls(node, solution)
         flows, balance = self._flows.measure(solution.reactions)
         squares = self.discretization.loads.target_squares[node]
-        observations, weights = _observations(solution, next(self.uncontrolled), squares)
+        observations, weights = _observations(solution, uncontrolled, squares)
+        self.sensor_log.add(solution.state, uncontrolled)
         state = state_figures(self.discretization, self._at, solution)
         return Frame(state, observations, weights, controls, flows, balance)
 
@@ -75,9 +79,12 @@ class Frames:
         held = self.trajectory.held
         control = self.solution.controls[number]
         figures = []
-        for u, flags in zip(schedule.split(held.u)[number], schedule.split(held.flags)[number], strict=True):
+        for knot, u in enumerate(schedule.split(held.u)[number]):
             assign(control.function, control.space.coefficients(u))
-            figures.append(figures_of(control, u, flags, self._costs[number]))
+            if control.standard_error is not None:
+                assert held.standard_errors is not None
+                control = replace(control, standard_error=schedule.split(held.standard_errors)[number][knot])
+            figures.append(figures_of(control, u, schedule.split(held.flags)[number][knot], self._costs[number]))
         return figures
 
     def beside(self, nearest_node: Frame, solution: Solution, uncontrolled: State | None) -> Frame:
@@ -127,14 +134,14 @@ def _observations(
 
 
 def _uncontrolled_states(discretization: Discretization, options: SolveOptions) -> Iterator[State | None]:
-    """Yield the state where all controls are 0, at each node and then at the end; None once no solver finds it."""
+    """Yield the state of the `idle` controls, at each node and then at the end; None once no solver finds it."""
     nodes = discretization.formulation.nodes
     functions = discretization.formulation.state.functions()
     model = discretization.model
     last_step: list[Array] = []
     if discretization.formulation.data.all_observations:  # nothing else is compared with this state
         with contextlib.suppress(SolverError):
-            for y in model.states_by_node(np.zeros(model.controls.size), options):
+            for y in model.states_by_node(model.controls.idle, options):
                 last_step = [*last_step, y][-nodes.per_step :]
                 yield discretization.state_functions(y, functions)
             yield discretization.state_functions(nodes.final(np.array(last_step)), functions)

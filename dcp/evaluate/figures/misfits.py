@@ -42,9 +42,15 @@ def overall_rms(squares: float, size: float) -> float:
     return math.sqrt(squares / (size or 1.0))
 
 
-def squares_at_all_nodes(discretization: Discretization, y: Array) -> Array:
-    """Return `squares_and_size` integrated over time, with the final target's, for the state's unknowns y."""
+def squares_at_all_nodes(discretization: Discretization, y: Array, u: Array) -> Array:
+    """Return `squares_and_size` integrated over time, with those of the final target and of any samples.
+
+    Args:
+        y: The state's unknowns.
+        u: The controls' unknowns, which a target may use.
+    """
     formulation = discretization.formulation
+    formulation.present_values.hold(u)
     states = formulation.nodes.rows(y)
     functions = formulation.state.functions()
 
@@ -52,6 +58,9 @@ def squares_at_all_nodes(discretization: Discretization, y: Array) -> Array:
         return squares_and_size(formulation, discretization.state_functions(states[node], functions))
 
     running = formulation.nodes.weights @ np.array(formulation.at_nodes_in_time("Measuring", at_node))
+    samples = discretization.matrices.samples
+    if samples is not None:
+        running += [samples.chi_squared(states), samples.readings.total_weight]
     if formulation.data.final is None:
         return running
     end = discretization.state_functions(formulation.nodes.final(states), functions)

@@ -15,7 +15,7 @@ from dcp.levels import Balance, ControlFigures, History, Misfit, ObservationFigu
 from dcp.linalg.matrices import dot
 from dcp.time_stepping.time_grid import TimeGrid
 
-_CONTROL_HISTORY = ("min", "max", "integral", "value")
+_CONTROL_HISTORY = ("min", "max", "integral", "value", "standard_error", "largest_standard_error")
 _OBSERVATION_HISTORY = ("rms", "largest", "value", "target", "values", "targets")
 
 type AtKnots = Mapping[int, list[ControlFigures]]  # by the number of each control that has knots, its figures at each
@@ -39,13 +39,14 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
         return frame
 
     nodes = formulation.at_nodes_in_time("Measuring", at_node)
+    uncontrolled_start = _start_without_control(frames)
     start = trajectory.solution(0, frames.solution)
-    all_frames = [frames.beside(nodes[0], start, _start_without_control(trajectory, start)), *nodes]
+    all_frames = [frames.beside(nodes[0], start, uncontrolled_start or start.state), *nodes]
     heat_at_start = 0.0
     if capacity_moves:
         heat_at_start = _initial_heat(start)
-    end = trajectory.solution(-1, frames.solution)
     uncontrolled_end = next(frames.uncontrolled)
+    end = trajectory.solution(-1, frames.solution)
     if grid.degree > 0:  # else the end is the last node
         all_frames.append(frames.beside(nodes[-1], end, uncontrolled_end))
 
@@ -76,12 +77,13 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
     return whole, _history(trajectory, all_frames, at_knots)
 
 
-def _start_without_control(trajectory: Trajectory, start: Solution) -> State:
-    """Return the state at the time 0 where all controls are 0. `start` is the solution at that time."""
-    formulation = trajectory.formulation
-    if not any(control.kind is INITIAL for control in formulation.data.controls):
-        return start.state
-    values = trajectory.initial_state(np.zeros(formulation.schedule.size))
+def _start_without_control(frames: Frames) -> State | None:
+    """Return the state at the time 0 of the controls that do nothing; None if no control changes it."""
+    formulation = frames.trajectory.formulation
+    data = formulation.data
+    if not ("state.initial" in data.varying_keys or any(control.kind is INITIAL for control in data.controls)):
+        return None
+    values = frames.trajectory.initial_state(frames.discretization.model.controls.idle)
     return formulation.state.assign(formulation.state.functions(), values)
 
 
@@ -111,9 +113,9 @@ def _initial_enthalpy(frames: Frames, node: int) -> float:
     formulation = discretization.formulation
     parts = discretization.nonlinear_parts
     assert parts is not None and parts.initial is not None
-    u = formulation.schedule.controls_at(frames.trajectory.held.u, node) / formulation.nodes.impulse(node)
+    u = formulation.schedule.controls_at(frames.trajectory.held.u, node)
     ones = discretization.matrices.unknowns.interpolate(np.ones(sum(formulation.state.sizes)))
-    return dot(formulation.domain.comm, ones, parts.initial.value(u))
+    return -dot(formulation.domain.comm, ones, parts.initial.value(ones, u)) / formulation.nodes.impulse(node)
 
 
 def _integrals(rows: Sequence[Mapping[str, Any]], grid: TimeGrid) -> dict[str, float]:
@@ -140,6 +142,10 @@ def _controls_over_time(trajectory: Trajectory, nodes: list[Frame], at_knots: At
         figures = {key: values[0] for key, values in columns.items()}
         if spec.varies:
             figures.pop("value", None)
+            figures.pop("standard_error", None)
+            errors = columns.get("standard_error") or columns.get("largest_standard_error")
+            if errors:
+                figures["largest_standard_error"] = max((each for each in errors if each is not None), default=None)
         figures |= {key: min(columns[key]) for key in ("min", "true_min")}
         figures |= {key: max(columns[key]) for key in ("max", "true_max")}
         figures |= {key: sum(columns[key]) for key in ("nodes", "at_lower", "at_upper", "at_zero") if key in columns}

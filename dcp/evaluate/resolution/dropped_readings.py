@@ -29,6 +29,8 @@ def doubtful_readings(formulation: Formulation) -> Iterator[str]:
     if grid is None:
         return
     for observation in data.observations:
+        if observation.samples is not None:  # each of those readings counts, and nothing between them does
+            continue
         key, logs, are_measurements = observation.target_logs(data)
         curves = [curve for log in logs for curve in log.curves]
         yield from _dropped(key, curves, grid)

@@ -48,7 +48,8 @@ def passed_bounds(formulation: Formulation, held: HeldControls) -> Iterator[str]
 def _other_cure(control: ControlSpace) -> str:
     """Return the advice to use quadrature points, if this control can live on them; else an empty text."""
     spec = control.data.spec
-    if spec.norm == "l2" and spec.table.smoothness is None and not control.at_state_nodes:
+    needs_polynomials = spec.norm != "l2" or spec.table.smoothness is not None or spec.table.is_unknown
+    if not (needs_polynomials or control.at_state_nodes):
         return f', or {spec.key}.space = "quadrature"'
     return ""
 

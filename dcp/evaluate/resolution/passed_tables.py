@@ -85,7 +85,7 @@ def _all_arguments(trajectory: Trajectory, level: Level) -> Iterator[tuple[Tabul
             if node > 0 and (only_time is not None or not formula.names.intersection((TIME, "state"))):
                 continue
             variables: dict[str, Any] = dict.fromkeys(formula.variables, np.float64(np.nan))
-            variables |= dict(zip(COORDINATES, points[nodes].T, strict=True))
+            variables |= dict(zip(COORDINATES, points[nodes].T, strict=True)) | formulation.data.unknowns.numbers()
             variables |= {"state": y[nodes], TIME: np.float64(time if only_time is None else only_time)}
             yield from _calls(formula, variables, np.True_)
     clock.move(*before)

@@ -52,7 +52,7 @@ def _range_in_the_state(trajectory: Trajectory, key: str) -> Interval:
     pieces = [
         (piece, nodes_on(formulation, part))
         for piece, part in pieces_of(stated.datum, stated.part)
-        if isinstance(piece, Formula) and STATE in piece.names
+        if isinstance(piece, Formula) and (STATE in piece.names or piece.unknowns)
     ]
     if not pieces:
         return Interval(np.inf, -np.inf)
@@ -66,7 +66,7 @@ def _range_in_the_state(trajectory: Trajectory, key: str) -> Interval:
         y = solution.state[formulation.state.index].x.array
         for formula, nodes in pieces:
             variables: dict[str, Any] = dict.fromkeys(formula.variables, np.float64(np.nan))
-            variables |= dict(zip(COORDINATES, points[nodes].T, strict=True))
+            variables |= dict(zip(COORDINATES, points[nodes].T, strict=True)) | formulation.data.unknowns.numbers()
             variables |= {STATE: y[nodes], TIME: np.float64(time)}
             values = np.ravel(to_numpy(formula, variables))
             values = values[np.isfinite(values)]

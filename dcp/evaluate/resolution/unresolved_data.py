@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import basix
 import numpy as np
@@ -16,7 +15,7 @@ from dcp.binding.data_records import Stated
 from dcp.discretize.formulation import Formulation
 from dcp.errors import place
 from dcp.parallel import Array
-from dcp.problem.algebra import COORDINATES, NORMALS, STATE, TIME, Formula, Node, Number
+from dcp.problem.algebra import COORDINATES, NORMALS, STATE, TIME, Formula, Node, Number, with_numbers
 from dcp.problem.intervals import Interval, enclosure
 from dcp.time_stepping.time_grid import TimeGrid
 
@@ -69,7 +68,8 @@ def unresolved_datum(
         state: The value of the state, if the datum depends on it.
     """
     pieces = pieces_of(stated.datum, stated.part)
-    at_state = [(_at_state(each, state), part) for each, part in pieces if isinstance(each, Formula)]
+    numbers = {STATE: state, **formulation.data.unknowns.typical_values()}
+    at_state = [(with_numbers(each, numbers), part) for each, part in pieces if isinstance(each, Formula)]
     formulas = [(each, part) for each, part in at_state if isinstance(each, Formula)]
     is_load = role in _LOADS
     degree = formulation.operator_degree if role in _COEFFICIENTS else formulation.load_degree
@@ -93,15 +93,6 @@ def unresolved_datum(
         if warning:
             yield f"{name}: {warning}"
             break
-
-
-def _at_state(node: Node, state: float) -> Node:
-    """Return a formula with a number in the place of the state."""
-    if isinstance(node, Number) or STATE not in node.names:
-        return node
-    if node.name == STATE:
-        return Number(state, literal=False)
-    return replace(node, arguments=tuple(_at_state(each, state) for each in node.arguments))
 
 
 def _cure_for_a_spot(role: str) -> str:

@@ -28,7 +28,7 @@ def weak_penalty(trajectory: Trajectory, unknowns: UnknownMap) -> list[str]:
     method = formulation.method
     space = formulation.state
     resistance = method.choices.greatest_resistance
-    if "state.diffusion" not in data.keys_in_the_state or resistance is None or method.continuous:
+    if "state.diffusion" not in data.varying_keys or resistance is None or method.continuous:
         return []
     form = method.penalized_diffusion(space.trial[space.index], space.test[space.index])
     if vanishes(form):

@@ -63,9 +63,9 @@ def check_memory(comm: Comm, problem: Problem, cell_type: str, cells: int, refin
     count = int(cells) * child_count(dimension, refinements)
     needs = [state_need(problem, cell_type, count), *trajectory_needs(problem, cell_type, count)]
     for control in spec_of(problem).controls:
-        if control.table.region:
+        if control.table.region or control.table.kind == "parameter":
             region_size = Decimal()
-        elif control.table.in_cells:
+        elif not control.table.on_boundary:
             region_size = count
         else:  # a mesh of n cells has about n^((d-1)/d) boundary facets
             region_size = count ** (Decimal(dimension - 1) / dimension)
@@ -73,19 +73,19 @@ def check_memory(comm: Comm, problem: Problem, cell_type: str, cells: int, refin
     _check(comm, needs)
 
 
-def check_controls(problem: Problem, domain: Domain, masks: Sequence[Array]) -> None:
+def check_controls(problem: Problem, domain: Domain, regions: Sequence[tuple[Array, bool]]) -> None:
     """Refuse controls that cannot fit, given their regions. This is collective.
 
     Args:
-        masks: For each control, the mask of its cells or of its boundary facets.
+        regions: For each control, the mask of its cells or of its boundary facets, and whether it is of facets.
     """
     cell_type = domain.cell_type.name
     cells = Decimal(domain.global_cells)
     needs = [state_need(problem, cell_type, cells), *trajectory_needs(problem, cell_type, cells)]
-    for control, mask in zip(spec_of(problem).controls, masks, strict=True):
-        owned = mask[: domain.owned_cells] if control.table.in_cells else mask
+    for control, (mask, on_boundary) in zip(spec_of(problem).controls, regions, strict=True):
+        owned = mask if on_boundary else mask[: domain.owned_cells]
         region_size = Decimal(total(domain.comm, owned))
-        needs.append(control_need(problem, control, cell_type, cells, region_size))
+        needs.append(control_need(problem, control, cell_type, cells, region_size, on_boundary))
     _check(domain.comm, needs)
 
 

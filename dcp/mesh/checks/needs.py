@@ -130,15 +130,19 @@ def step_lengths_need(count: int, entries: int) -> Need:
     return Need(what, cure, Decimal(count * entries * ENTRY_BYTES), unknowns=Decimal(), entries=Decimal())
 
 
-def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: Decimal, region: Decimal) -> Need:
+def control_need(
+    problem: Problem, control: ControlSpec, cell_type: str, cells: Decimal, region: Decimal, on_boundary: bool = False
+) -> Need:
     """Return what one control needs.
 
     Args:
         cells: The number of the mesh's cells.
         region: The number of cells or of boundary facets in the control's region, or 0 if that is not known.
+        on_boundary: Whether that region is known to be a boundary, though the control's kind does not say so.
     """
     spec = spec_of(problem)
     table = control.table
+    on_boundary |= table.on_boundary
     cell = basix.CellType[cell_type]
     dimension = ufl.Cell(cell_type).topological_dimension
     state_degree = spec.settings.method.degree
@@ -146,7 +150,7 @@ def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: 
     children = child_count(dimension, table.refine)
     if control.norm != "l2":  # it lives on the whole domain
         region = cells
-    elif not table.in_cells:
+    elif on_boundary:
         cell = basix.cell.subentity_types(cell)[dimension - 1][0]
 
     memory = Decimal()
@@ -173,7 +177,7 @@ def control_need(problem: Problem, control: ControlSpec, cell_type: str, cells: 
         unknowns *= min(knots or nodes_in_time, nodes_in_time)
         memory += _history_bytes(control) * unknowns
     memory += ENTRY_BYTES * control_cells * Decimal(entries_per_cell)
-    entries = control_cells * Decimal(entries_per_cell) if table.in_cells else unknowns
+    entries = unknowns if on_boundary else control_cells * Decimal(entries_per_cell)
 
     what = "the control's degree and refine"
     if region:

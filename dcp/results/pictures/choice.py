@@ -114,6 +114,8 @@ def _usual_control_pictures(summary: Summary) -> list[str]:
                 prefixes.append("active_set")
             if "at_zero" in control:
                 prefixes.append("support")
+        if "largest_standard_error" in control:
+            prefixes.append("standard_error")
         names += [_control_picture(summary, name, prefix) for prefix in prefixes]
     return names
 
@@ -161,7 +163,7 @@ def _control_picture(summary: Summary, control: str, prefix: str) -> str:
 
     Args:
         control: The control's name.
-        prefix: The kind of picture: "controls", "boundary", "active_set" or "support".
+        prefix: The kind of picture: "controls", "boundary", "active_set", "support" or "standard_error".
     """
     if len(controls_of(summary["levels"][-1])) > 1:
         return f"{prefix}.{control}"
@@ -177,6 +179,7 @@ def _has_arc(summary: Summary, control: str) -> bool:
     """Tell whether a control is a field on a curve. A Dirichlet control in another norm than L2 fills the domain."""
     kind = kind_of(summary, control)
     on_boundary = kind == "neumann" or (kind == "dirichlet" and summary["norm"] == "l2")
+    on_boundary |= control in summary.get("boundary_coefficients", ())
     return summary["dimension"] == 2 and on_boundary and control in field_controls_of(summary["levels"][-1])
 
 
@@ -190,6 +193,8 @@ def _subjects(summary: Summary) -> dict[str, Subject]:
         by_prefix = {"controls": control, "active_set": control._replace(array="active_set")}
         if "at_zero" in figures:
             by_prefix["support"] = control._replace(array="support")
+        if "largest_standard_error" in figures and name in _drawn_as_fields(level):
+            by_prefix["standard_error"] = control._replace(array="standard_error", arc=_has_arc(summary, name))
         if _has_arc(summary, name):
             by_prefix["boundary"] = control._replace(arc=True)
         for prefix, subject in by_prefix.items():

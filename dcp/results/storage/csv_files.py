@@ -124,9 +124,11 @@ def histories_as_csv(summary: Summary) -> Iterator[tuple[str, str]]:
     level = summary["levels"][-1]
     curves = curves_of(level)
     if curves:
-        columns = [level["history"]["controls"][name]["value"] for name in curves]
-        rows = list(zip(level["history"]["t"], *columns, strict=True))
-        yield "curves.csv", as_csv(["t", *map(_curve_title, curves)], rows)
+        histories = {name: level["history"]["controls"][name] for name in curves}
+        by_title = {"t": level["history"]["t"]} | {_curve_title(name): histories[name]["value"] for name in curves}
+        errors = {name: history["standard_error"] for name, history in histories.items() if "standard_error" in history}
+        by_title |= {f"{name}.standard_error": values for name, values in errors.items()}
+        yield "curves.csv", as_csv(list(by_title), list(zip(*by_title.values(), strict=True)))
     with_knots = {name: knots for name, knots in knots_of(level).items() if name in curves}
     if with_knots:
         times = sorted({time for knots in with_knots.values() for time in knots["t"]})

@@ -18,6 +18,7 @@ from dcp.results.storage.curve_bounds import curve_bounds
 from dcp.results.storage.drafts import clear_abandoned, put_in_place
 from dcp.results.storage.field_files import PvdWriter, VtkhdfWriter, write_fields
 from dcp.results.storage.files import check_shared, draft_beside, write_file
+from dcp.results.storage.fit_csv import fit_as_csv
 from dcp.results.storage.frames import SavedFrames, check_frame_options, chosen_frames, saved_frames
 from dcp.results.storage.inputs import check_inputs_survive
 from dcp.results.storage.json_text import to_json
@@ -30,7 +31,9 @@ FORMAT_IN_TIME = 2
 FORMAT_WITH_FRAMES = 3
 """The format of a result with fewer frames or with VTKHDF files, which a dcp that reads format 2 would mistake."""
 _HOST_GRIDS = dict.fromkeys(["target", "misfit", "contact", "multiplier"], "state") | {"rank": "mesh"}
-_HOST_GRIDS |= dict.fromkeys(["active_set", "recovered_control", "lower", "upper", "support"], "control")
+_HOST_GRIDS |= dict.fromkeys(
+    ["active_set", "recovered_control", "lower", "upper", "support", "standard_error"], "control"
+)
 """For each field without a grid of its own, the grid that has it as an array."""
 _REQUIRED_KEYS = {"command", "name", "title", "dimension", "versions"}
 
@@ -230,7 +233,7 @@ def _write_contents(
         summary = _with_saved_frames(summary, fields, chosen, writer)
     with collectively(fields.comm):
         if fields.comm.rank == 0:
-            for name, text in histories_as_csv(summary):
+            for name, text in itertools.chain(histories_as_csv(summary), fit_as_csv(summary["levels"][-1])):
                 write_file(draft / name, [text.encode(errors="replace")])
             write_file(draft / "problem.toml", [fields.problem_text(draft).encode(errors="replace")])
     return summary

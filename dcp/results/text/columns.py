@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from dcp.errors import InputError, suggestion
 from dcp.levels import Level
 from dcp.results.contents import constants_of, is_basic, observations_with_target, observed_values
+from dcp.results.text.fitted import has_standard_errors
 
 ERROR_LABELS = {
     "state_l2": "y L2",
@@ -37,6 +38,7 @@ _FORMATS = (
     (r"cost", "cost", "#.8g", 13),
     (r"cost_error", "cost error", "+.2e", 9),
     (r"(alpha|estimator)", r"\1", ".3e", 9),
+    (r"regularization_factor", "factor", ".3e", 9),
     (r"(?:errors|rates)\.(.+)", r"\1", ".3e", 9),
     (r"(effectivity|imbalance)", r"\1", ".2f", 5),
     (r"effectivity_of_sum", "effectivity of sum", ".2f", 5),
@@ -45,14 +47,17 @@ _FORMATS = (
     (r"cost_parts\.(.+)", r"\1 cost", "#.5g", 10),
     (r"iterations\.newton", "Newton", "d", 3),
     (r"iterations\.krylov", "Krylov", "d", 3),
+    (r"iterations\.fit_steps", "fitting", "d", 3),
     (r"iterations\.(.+)", r"\1", "d", 3),
     (r"seconds\.total", "seconds", ".2f", 7),
     (r"seconds\.compiling", "compiling", ".2f", 7),
     (r"seconds\.(.+)", r"\1 seconds", ".2f", 7),
     (r"observations\.(.+)\.uncontrolled\.(rms|largest)", r"\1 \2 uncontrolled", "#.4g", 9),
+    (r"observations\.(.+)\.chi_squared", r"\1 χ²", "#.5g", 10),
     (r"observations\.(.+)\.value", r"\1 value", "#.5g", 10),
     (r"observations\.(.+)\.(\w+)", r"\1 \2", "#.4g", 9),
     (r"controls\.(.+)\.value", r"\1", "#.5g", 10),
+    (r"controls\.(.+)\.standard_error", r"\1 ±", "#.2g", 7),
     (r"controls\.(.+)\.(\w+)", r"\1 \2", "#.5g", 10),
     (r"flows\.(.+)", r"\1 inflow", "#.5g", 10),
     (r"(state|control|balance|time)\.(\w+)", r"\1 \2", "#.5g", 10),
@@ -191,22 +196,29 @@ def usual_keys(command: str, levels: Sequence[Level], against_finest: bool = Fal
     keys += ["cost", *present("cost_error")]
     keys += [f"observations.{name}.value" for level in levels for name in observed_values(level)]
     if command in ("solve", "simulate", "sweep") and not all(map(is_basic, levels)):
-        keys += present("alpha")
+        keys += present("regularization_factor") or present("alpha")
         keys += [f"observations.{name}.rms" for level in levels for name in observations_with_target(level)]
-        keys += [f"controls.{name}.value" for level in levels for name in constants_of(level)]
+        keys += [f"controls.{name}.value" for level in levels for name in _plain_constants(level)]
+    for level in filter(has_standard_errors, levels):
+        keys += [f"controls.{name}.{key}" for name in constants_of(level) for key in ("value", "standard_error")]
 
     errors = error_keys(levels, against_finest) + present("estimator")
     keys += with_rates(errors) if refines else errors
     keys += present("effectivity")
 
     if command not in ("study", "simulate"):
-        keys += ["iterations.newton", "iterations.krylov"]
+        keys += [*present("iterations.fit_steps"), "iterations.newton", "iterations.krylov"]
         if "time" in levels[0]:
             keys.append("iterations.sweeps")
     keys.append("seconds.total")
     if compares:
         keys.append("seconds.compiling")
     return list(dict.fromkeys(keys))
+
+
+def _plain_constants(level: Level) -> list[str]:
+    """Return the names of a level's constants, unless they have standard errors."""
+    return [] if has_standard_errors(level) else list(constants_of(level))
 
 
 def chosen_keys(choice: str | Sequence[str], levels: Sequence[Level], known: Sequence[str]) -> list[str]:

@@ -1,7 +1,7 @@
 """A result's last level in words and small tables. The terminal, the report and Jupyter all show this description."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from dcp.results.contents import (
     sensor_names,
 )
 from dcp.results.run_clock import PARTS
+from dcp.results.text.fitted import bound_reached, fit_facts, fitted_rows, has_standard_errors
 from dcp.results.time_intervals import intervals_of, node_weights
 
 _ROUND_OFF = 1e-6
@@ -54,36 +55,38 @@ def description(summary: Summary) -> list[Entry]:
     """Return all about the last level: how it was solved, its answers and their accuracy."""
     level: Level = summary["levels"][-1]
     return [
+        *_fit_entries(level),
         *_method_entries(summary, level),
         _solver_entry(level),
-        *answers(summary),
+        *_other_answers(summary),
         *_accuracy_entries(level),
     ]
 
 
 def answers(summary: Summary) -> list[Entry]:
-    """Return what the last level found: the cost, the controls, the state, the observations and the flows."""
+    """Return what the last level found: any fit, the cost, the controls, the state, the observations and the flows."""
+    return [*_fit_entries(summary["levels"][-1]), *_other_answers(summary)]
+
+
+def _fit_entries(level: Level) -> Iterator[Entry]:
+    if has_standard_errors(level):
+        yield Entry("fitted", Listing(fitted_rows(level)))
+    yield from itertools.starmap(Entry, fit_facts(level))
+
+
+def _other_answers(summary: Summary) -> list[Entry]:
     level: Level = summary["levels"][-1]
-    entries = [*_time_span_entries(level), *_cost_entries(level), *_extrapolation_entries(summary)]
+    entries = [*_time_span_entries(level), *_cost_entries(level, _kinds(summary)), *_extrapolation_entries(summary)]
     entries += _control_entries(level)
     if "state" in level:
         entries += _state_entries(level["state"])
-    entries += _observation_entries(level, axis_labels(summary))
+    entries += _observation_entries(summary, level)
     if level.get("flows"):
         rows = [(name, _number_text(flow)) for name, flow in level["flows"].items()]
         entries.append(Entry("inflow", Listing(rows)))
     if "balance" in level:
         entries.append(Entry("balance", _balance_text(level["balance"])))
     return entries
-
-
-def bound_reached(constant: ControlFigures) -> str:
-    """Return the words for the bound that a constant control is at, or "" if it is free."""
-    if constant["at_lower"]:
-        return "at its lower bound"
-    if constant["at_upper"]:
-        return "at its upper bound"
-    return ""
 
 
 def _number_text(value: float | None, digits: int = 6) -> str:
@@ -122,7 +125,7 @@ def _solver_entry(level: Level) -> Entry:
         return Entry("solver", f"{solver['state_solver']}; the controls are given, and not optimised")
     text = f"{solver['algorithm']} with {solver['state_solver']}"
     iterations = level["iterations"]
-    names = {"newton": "Newton", "krylov": "Krylov", "gradient": "gradient"}
+    names = {"fit_steps": "fitting", "newton": "Newton", "krylov": "Krylov", "gradient": "gradient"}
     counts = [f"{iterations[kind]} {name}" for kind, name in names.items() if iterations.get(kind)]
     if counts:
         text += f"; steps: {', '.join(counts)}"
@@ -186,7 +189,7 @@ def _steps_text(time: TimeFigures) -> str:
     return f"{steps} ({', '.join(listed)})"
 
 
-def _cost_entries(level: Level) -> Iterator[Entry]:
+def _cost_entries(level: Level, kinds: Collection[str]) -> Iterator[Entry]:
     has_no_cost = level.get("observations") == {} and level["cost"] == 0
     if has_no_cost:
         return
@@ -205,11 +208,16 @@ def _cost_entries(level: Level) -> Iterator[Entry]:
     curvature = level.get("curvature")
     if curvature is not None:
         if curvature > 0:
-            yield Entry("curvature", f"{curvature:.2g}: a minimum, but perhaps only a local one")
+            text = f"{curvature:.2g}: a minimum, but perhaps only a local one"
+            if "parameter" in kinds and "starts" not in level:
+                text += "; --starts looks for others"
+            yield Entry("curvature", text)
         else:
             yield Entry("curvature", f"{curvature:.2g}: a saddle point, and no minimum")
 
-    if "alpha" in level:
+    if "regularization_factor" in level:
+        yield Entry("factor", f"{level['regularization_factor']:.6g} on the regularising terms, found from cost.noise")
+    elif "alpha" in level:
         yield Entry("alpha", f"{level['alpha']:.6g}, found from cost.noise")
     elif level.get("observations") and any(control.get("alpha", 1) is None for control in controls_of(level).values()):
         yield Entry("alpha", "not known, as only a solve finds it from cost.noise; the cost leaves out its term")
@@ -235,7 +243,7 @@ def _extrapolation_entries(summary: Summary) -> Iterator[Entry]:
 
 def _control_entries(level: Level) -> Iterator[Entry]:
     constants = constants_of(level)
-    if constants:
+    if constants and not has_standard_errors(level):
         rows = [(name, _number_text(each["value"]), bound_reached(each)) for name, each in constants.items()]
         yield Entry("constants", Listing(rows))
     curves = curves_of(level)
@@ -255,6 +263,9 @@ def _control_entries(level: Level) -> Iterator[Entry]:
             yield Entry("true range", f"{prefix}from {_number_text(low)} to {_number_text(high)}, between the nodes")
         if name not in curves and (control["at_lower"] or control["at_upper"]):
             yield Entry("active", prefix + _NODES_AT_BOUNDS.format(**control))
+        if control.get("largest_standard_error") is not None:
+            error = _number_text(control["largest_standard_error"], 3)
+            yield Entry("uncertainty", f"{prefix}standard error up to {error}")
         if "rate" in control:
             yield Entry("rate", prefix + _rate_text(control))
         if "at_zero" in control:
@@ -297,7 +308,13 @@ def _state_entries(state: StateFigures) -> Iterator[Entry]:
     yield Entry("contact", text)
 
 
-def _observation_entries(level: Level, axes: Sequence[str]) -> Iterator[Entry]:
+def _kinds(summary: Summary) -> list[str]:
+    """Return the kind of each control."""
+    return list(summary.get("control_kinds", {}).values())
+
+
+def _observation_entries(summary: Summary, level: Level) -> Iterator[Entry]:
+    before = "at the start" if {"parameter", "coefficient"} & set(_kinds(summary)) else "without control"
     values = observed_values(level)
     if values:
         yield Entry("observed", Listing([(name, _number_text(value)) for name, value in values.items()]))
@@ -306,21 +323,22 @@ def _observation_entries(level: Level, axes: Sequence[str]) -> Iterator[Entry]:
     tracked = [name for name in observations if not is_final(level, name)]
     for name, observation in observations.items():
         if name not in tracked:
-            yield Entry("final misfit", _misfit_text(observation, residuals=None))
+            yield Entry("final misfit", _misfit_text(observation, None, before))
             continue
         prefix = "" if tracked == ["target"] else f"{name}: "
         residuals = None if in_time else observation.get("residuals")  # in time they are only those at the end
-        yield Entry("misfit", prefix + _misfit_text(observation, residuals))
-        if "values" in observation:
+        yield Entry("misfit", prefix + _misfit_text(observation, residuals, before))
+        if "values" in observation and not (in_time and "chi_squared" in observation):  # no reading need be at the end
             label = "final sensors" if in_time else "sensors"
-            yield Entry(label, _sensor_listing(observation, axes))
+            yield Entry(label, _sensor_listing(observation, axis_labels(summary)))
 
 
-def _misfit_text(observation: ObservationFigures, residuals: list[float] | None) -> str:
+def _misfit_text(observation: ObservationFigures, residuals: list[float] | None, before: str) -> str:
     """Return an observation's misfit in words.
 
     Args:
         residuals: One for each sensor, to name the sensor with the largest. With None, no sensor is named.
+        before: The words for the state of the controls that do nothing.
     """
     text = f"rms {_number_text(observation['rms'], 4)}, largest {_number_text(observation['largest'], 4)}"
     if residuals:
@@ -330,7 +348,7 @@ def _misfit_text(observation: ObservationFigures, residuals: list[float] | None)
     if uncontrolled:
         rms = _number_text(uncontrolled["rms"], 4)
         largest = _number_text(uncontrolled["largest"], 4)
-        text += f"; without control {rms} and {largest}"
+        text += f"; {before} {rms} and {largest}"
     return text
 
 

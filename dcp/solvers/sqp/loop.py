@@ -8,7 +8,6 @@ need none, and trusts them for as long as they shrink. What they find is then te
 """
 
 import contextlib
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -18,10 +17,10 @@ from dcp.errors import SolverError, unrecorded_warnings, warn
 from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
 from dcp.model.settings import FINEST_ACCURACY, SolverSettings, tighter_accuracy
-from dcp.model.state_newton import NoState
 from dcp.progress import phase
 from dcp.solvers.optimum import Optimum
 from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
+from dcp.solvers.sqp.branches import OTHER_BRANCH, SADDLE, is_first_branch
 from dcp.solvers.sqp.curvature import least_curvature
 from dcp.solvers.sqp.first_point import first_point, optimum_at_rest
 from dcp.solvers.sqp.full_steps import NEAR, follow_full_steps
@@ -42,16 +41,6 @@ _PUSH = 1e-2
 """The relative change of the state by which a saddle point is left."""
 _FAILURES_AFTER_A_DOUBT = 2
 """Trial controls without a state that the search for a better minimum may meet."""
-_SAME_STATE = 1e-3
-"""Two solutions of the state equation are the same within this relative distance."""
-_SADDLE = (
-    "the solution is a saddle point, and not a minimum: the cost curves downwards in some direction. "
-    "No minimum was found beside it. Bound the controls, or raise alpha."
-)
-_OTHER_BRANCH = (
-    "the state equation has more than one solution for these controls, or only this one, which Newton's method does "
-    "not find from a uniform state. It may be unstable, and `simulate` does not give it."
-)
 
 
 class SQP:
@@ -99,9 +88,9 @@ class SQP:
     def _in_little_memory(self) -> Optimum | None:
         """Return a solution by steps in the controls alone; None if it is doubtful. Its curvature is not tested."""
         found = minimize_in_the_controls(self.steps)
-        if self._is_first_branch(found.iterate):
+        if is_first_branch(self.steps, found.iterate):
             return found
-        self._doubtful = (found, _OTHER_BRANCH)
+        self._doubtful = (found, OTHER_BRANCH)
         return None
 
     def _iterate_from(self, at: Iterate, feasible: bool) -> Optimum | None:
@@ -126,7 +115,7 @@ class SQP:
                 self.line_search.failures_left = _FAILURES_AFTER_A_DOUBT
                 if is_second_doubt:
                     return None
-                if doubt is _SADDLE and self._downwards is not None:
+                if doubt is SADDLE and self._downwards is not None:
                     at = self._beside_the_saddle(found.iterate, self._downwards)
                     feasible = True
                     continue
@@ -245,22 +234,9 @@ class SQP:
             with unrecorded_warnings():
                 curvature_ratio, self._downwards = least_curvature(self.steps, found)
             found = found._replace(curvature_ratio=curvature_ratio)
-            if not self._is_first_branch(found.iterate):
-                return found, _OTHER_BRANCH
-        return found, None if curvature_ratio > 0 else _SADDLE
-
-    def _is_first_branch(self, at: Iterate) -> bool:
-        """Tell whether Newton's method finds a point's state from a uniform one too, as `simulate` would."""
-        equation = self.model.equation
-        if equation.is_monotone(at.y):  # there is no other
-            return True
-        states = equation.states_by_node(at.u, self.steps.settings.solve_options(_SAME_STATE**2))
-        pairs = zip(states, np.split(at.y, len(self.model.misfit.loads)), strict=True)
-        try:
-            distance = math.hypot(*(self.steps.norm(y - own) for y, own in pairs))
-        except NoState:
-            return False
-        return distance <= _SAME_STATE * self.steps.state_scale(at.y)
+            if not is_first_branch(self.steps, found.iterate):
+                return found, OTHER_BRANCH
+        return found, None if curvature_ratio > 0 else SADDLE
 
     def _beside_the_saddle(self, saddle: Iterate, downwards: Iterate) -> Iterate:
         """Return a feasible point a little way from a saddle point, in a direction in which the cost curves down.

@@ -34,8 +34,8 @@ _POOR = 0.7
 """A step is poor if it is longer than this share of the last."""
 _MOST_POOR_STEPS = 6
 """After so many, better derivatives are worth recomputing them. Far from the minimum a few are usual with any."""
-_ADJOINT_ACCURACY = 1e-11
-_TINY_STEP = 1e-4
+ADJOINT_ACCURACY = 1e-11
+TINY_STEP = 1e-4
 """A step below this share of the controls is taken whole, as the error of the states would blur the cost's change."""
 _ROUND_OFF = 1e-6
 """Steps below this relative size that no longer halve may be round-off. The true residuals then judge the answer."""
@@ -59,9 +59,9 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
     """Return a point that solves the optimality system, from the steps' start. It is not tested for being a minimum."""
     model = steps.model
     tolerance = steps.settings.tolerance
-    options = steps.settings.solve_options(_ADJOINT_ACCURACY)
+    options = steps.settings.solve_options(ADJOINT_ACCURACY)
     u = model.controls.admissible(steps.start)
-    at = _feasible_point(steps, u, None, None)
+    at = feasible_point(steps, u, None, None)
     last: Optimum | None = None
     accuracy = max(LOOSE, tolerance)
     size = rate = 1.0
@@ -71,7 +71,7 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
         model.equation.linearize(at.y, at.u)  # the equation lets go of the last state
         with_adjoint = model.with_adjoint(at.u, at.y, options, at.multipliers)
         has_converged = size * rate <= tolerance or (rate > 0.5 and size < _ROUND_OFF)
-        if last is not None and has_converged and accuracy <= tolerance and _meets_the_rows(model, at):
+        if last is not None and has_converged and accuracy <= tolerance and meets_the_rows(model, at):
             scales = model.scales(at.y)
             residuals = model.residuals(with_adjoint, scales)
             if residuals.meet(tolerance):
@@ -93,7 +93,7 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
         last_size = size
         size = steps.last_change = steps.control_step_size(at.u, last.iterate.u, at.y)
         rate = min(size / last_size, 1.0) if last_size else 0.0
-        at, length = _next_point(steps, at, last.iterate, slope, size)
+        at, length = next_point(steps, at, last.iterate, slope, size)
         moved += length * size
         poor_steps += rate > _POOR
         if length < 1 or relaxation:
@@ -104,11 +104,11 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
     )
 
 
-def _meets_the_rows(model: Model, at: Iterate) -> bool:
+def meets_the_rows(model: Model, at: Iterate) -> bool:
     return model.inequalities is None or model.inequalities.are_met(at)
 
 
-def _feasible_point(steps: Steps, u: Array, guess: Array | None, multipliers: Array | None) -> Iterate:
+def feasible_point(steps: Steps, u: Array, guess: Array | None, multipliers: Array | None) -> Iterate:
     """Return controls with their state, and with the adjoint 0, which takes no memory."""
     y = steps.state(u, guess, FINEST_ACCURACY)
     return Iterate(u, y, np.broadcast_to(0.0, len(y)), multipliers)
@@ -135,29 +135,29 @@ def _descent_step(
 
     with contextlib.suppress(SolverError):
         end, slope = attempt()
-        if slope < 0 or steps.control_step_size(at.u, end.iterate.u, at.y) < _TINY_STEP:
+        if slope < 0 or steps.control_step_size(at.u, end.iterate.u, at.y) < TINY_STEP:
             return end, slope
     steps.linearize(at)  # its adjoint is 0
     return attempt()
 
 
-def _next_point(steps: Steps, at: Iterate, end: Iterate, slope: float, size: float) -> tuple[Iterate, float]:
+def next_point(steps: Steps, at: Iterate, end: Iterate, slope: float, size: float) -> tuple[Iterate, float]:
     """Return the first feasible point, of ever shorter steps, at which the merit function has fallen, with the length.
 
     Args:
         size: The relative size of the whole step.
     """
     model = steps.model
-    failure = SolverError(f"{model.equation.keys}: Newton's method finds no step that lowers the cost.")
+    failure = SolverError(f"{model.equation.keys or 'cost'}: Newton's method finds no step that lowers the cost.")
     for length in LENGTHS:
         u = end.u if length == 1 else at.u + length * (end.u - at.u)
         try:
-            trial = _feasible_point(steps, u, at.y, end.multipliers)
+            trial = feasible_point(steps, u, at.y, end.multipliers)
         except NoState as error:
             failure = type(error)(*error.args)  # without the traceback, which holds a trajectory
             continue
         change = model.cost_change(at, trial) + violation_cost(model, trial, end) - violation_cost(model, at, end)
-        if size < _TINY_STEP or change <= SUFFICIENT_DECREASE * length * slope:
+        if size < TINY_STEP or change <= SUFFICIENT_DECREASE * length * slope:
             return trial, length
         del trial
     raise failure

@@ -15,7 +15,8 @@ from dcp.model.equation import Approximation
 from dcp.model.inequalities import RowGroup
 from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
-from dcp.model.settings import SolverSettings
+from dcp.model.reduced_hessian import ReducedHessian
+from dcp.model.settings import MANY_SOLVES, SolverSettings
 from dcp.model.state_bounds import Infeasible
 from dcp.model.state_newton import euclidean_norm
 from dcp.parallel import Array, total
@@ -23,6 +24,7 @@ from dcp.progress import phase
 from dcp.solvers.inequalities.preconditioners import whole_system_fits
 from dcp.solvers.optimum import IterationCounts, Optimum
 from dcp.solvers.quadratic.optimizer import QuadraticOptimizer
+from dcp.solvers.quadratic.problem import QuadraticProblem
 from dcp.solvers.subproblem import Subproblem, optimum_options
 
 LOOSE = 1e-3
@@ -154,6 +156,10 @@ class Steps:
         if self._hessian.mixed is not None and self._needs_an_explicit_state():
             self._hessian = Curvature(self._hessian.M)
 
+    def forget_linearization(self) -> None:
+        """Have the next `linearize` make its Jacobian anew, also at the same point."""
+        self._approximated_at = None
+
     @property
     def are_exact(self) -> bool:
         """Whether the last `linearize` has made the exact derivatives, so that the steps converge quadratically."""
@@ -246,7 +252,37 @@ class Steps:
         uncontrolled += at.y
         return tuple(group.with_state_added(uncontrolled) for group in model.row_groups)
 
-    def solve_reduced_qp(self, at: Iterate, gradient: Array, accuracy: float, relaxation: float) -> Optimum:
+    def _with_state_terms(self, at: Iterate, hessian: Curvature | None) -> Curvature:
+        """Return the Lagrangian's Hessian, by default the last `linearize`'s, with that of the further state terms."""
+        hessian = hessian or self._hessian
+        M = hessian.M
+        for term in self.model.state_terms:
+            M = M.plus(term.hessian(at.y))
+        return Curvature(M, hessian.mixed)
+
+    def reduced_hessian(self, at: Iterate, hessian: Curvature | None = None) -> ReducedHessian:
+        """Return the reduced Hessian of the state's cost, with the last `linearize`'s Jacobian, in the active arena.
+
+        Args:
+            hessian: The Lagrangian's, if it is not the last `linearize`'s.
+        """
+        options = optimum_options(self.model, self.settings)._replace(solves=MANY_SOLVES)
+        return self.model.reduced_hessian(self.linearization, self._with_state_terms(at, hessian), options)
+
+    def solve_eliminated_qp(self, problem: QuadraticProblem, accuracy: float) -> Optimum:
+        """Return the optimum of a step's QP that has no state and no rows, to a given relative accuracy."""
+        with self._one_step():
+            return self._noted(self.optimizer.solve(problem, replace(self.settings, tolerance=accuracy), self.start))
+
+    def solve_reduced_qp(
+        self,
+        at: Iterate,
+        gradient: Array,
+        accuracy: float,
+        relaxation: float,
+        model: Model | None = None,
+        hessian: Curvature | None = None,
+    ) -> Optimum:
         """Return the controls at the end of the step from a feasible point, with the last `linearize`'s matrices.
 
         The QP has no loads on the state, and its optimum comes without one.
@@ -255,20 +291,21 @@ class Steps:
             gradient: The derivative of the state's cost by the controls, at that point.
             accuracy: The relative accuracy of the QP's controls.
             relaxation: The share of the point's excess over the state's bounds that the step may leave.
+            model: Stands in for the steps' own, from which it differs in the controls' cost.
+            hessian: The Lagrangian's, if it is not the last `linearize`'s.
         """
-        model = self.model.relaxed(at, relaxation) if relaxation else self.model
+        model = model or self.model
+        if relaxation:
+            model = model.relaxed(at, relaxation)
         settings = replace(self.settings, tolerance=accuracy)
         zeros = np.broadcast_to(0.0, model.equation.size)
         with self._one_step():
-            M = self._hessian.M
-            for term in model.state_terms:
-                M = M.plus(term.hessian(at.y))
-            hessian = Curvature(M, self._hessian.mixed)
+            hessian = self._with_state_terms(at, hessian)
             reduced = model.reduced_hessian(self.linearization, hessian, optimum_options(model, settings))
             unloaded = replace(
                 model,
                 equation=model.equation.affine(self.linearization, zeros),
-                misfit=replace(model.misfit, M=M, constant=model.misfit.value(at.y)).with_load(zeros),
+                misfit=replace(model.misfit, M=hessian.M, constant=model.misfit.value(at.y)).with_load(zeros),
                 controls=replace(model.controls, r=model.controls.r + reduced.apply(at.u) - gradient),
                 physics=replace(model.physics, closed_loop=None),
                 state_terms=(),

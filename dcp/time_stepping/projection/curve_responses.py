@@ -3,6 +3,7 @@
 The sweeps are those of the projected state equation. On a tiny mesh its basis is the whole space, and they are exact.
 """
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -140,6 +141,7 @@ class CurveResponses(BasisResponses):
             self._steps.append((forcing, [(matrix, coupling.factors) for matrix, coupling in pairs]))
         self._observed = [projected(M) for M in self.M.at_nodes]
         self._final = None if self.M.final is None else projected(self.M.final)
+        self._at_sensors = None if self.M.samples is None else self.M.samples.at_sensors(self.vectors)
 
     def _sweep(self, columns: Array | None) -> Iterator[Array]:
         """Yield each node's coefficients, with a column for each of some controls.
@@ -172,8 +174,14 @@ class CurveResponses(BasisResponses):
         grid = self.sweeps.grid
         hessian = np.zeros((self.count, self.count))
         at_end = np.zeros((len(self.vectors), self.count))
+        in_step: list[Array] = []
         for node, states in enumerate(self._sweep(None)):
             acting = states.shape[1]
+            if self.M.samples is not None and self._at_sensors is not None:
+                in_step = [*in_step, states.T @ self._at_sensors][-grid.per_step :]
+                if (node + 1) % grid.per_step == 0:
+                    for block in itertools.chain(*self.M.samples.blocks(node // grid.per_step, in_step, in_step)):
+                        hessian[: block.shape[0], : block.shape[1]] += block
             if self._observed[node].any():
                 hessian[:acting, :acting] += states.T @ (grid.weights[node] * self._observed[node] @ states)
             if grid.final_share(node):

@@ -174,6 +174,7 @@ def _room(sweeps: Sweeps, M: TrajectoryOperator, curve_count: int | None) -> int
     distinct_nodes = {
         (id(stage.A), id(observed), *(id(matrix) for matrix, _ in stage.couplings)) for stage, observed in at_nodes
     }
-    quadratic = comm.size * len(distinct_nodes) * (4 + 2 * sweeps.grid.per_step)
+    distinct = max(len(distinct_nodes), 0 if M.samples is None else int(M.samples.kinds.max()) + 1)
+    quadratic = comm.size * distinct * (4 + 2 * sweeps.grid.per_step)
     fitting = (math.sqrt(linear**2 + 4 * quadratic * _memory(sweeps, M)) - linear) / (2 * quadratic)
     return int(min(fitting, _MOST_STATES if curve_count is None else _MOST_STATES_FOR_CURVES))

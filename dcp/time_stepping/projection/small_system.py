@@ -54,6 +54,7 @@ class SmallSystem:
         final = np.zeros((size, size)) if M.final is None else self._projected(M.final)
         self.final = np.kron(np.outer(to_final, to_final), final)
 
+        self._at_sensors = None if M.samples is None else M.samples.at_sensors(basis.vectors[:size])
         self.steps: list[Step] = []
         self._runs: list[tuple[Step, slice]] = []
         """Each run of steps that share their matrices, with its steps' numbers."""
@@ -115,13 +116,17 @@ class SmallSystem:
             raise SolverError("the projected state equation is singular.") from None
         by_passed = np.einsum("injm,jk->inkm", before, np.linalg.pinv(self._passed)).reshape(width, len(self.end))
         observed = scipy.linalg.block_diag(*(self._projected(M.at_nodes[node]) for node in nodes))
-        return Step(inverse, inverse @ by_passed, sweeps.grid.weights[nodes.start] * observed)
+        observed *= sweeps.grid.weights[nodes.start]
+        if M.samples is not None and self._at_sensors is not None:
+            at_nodes = [self._at_sensors] * self.per_step
+            observed += np.block(M.samples.blocks(number, at_nodes, at_nodes))
+        return Step(inverse, inverse @ by_passed, observed)
 
 
 def _step_key(sweeps: Sweeps, M: TrajectoryOperator, number: int) -> Hashable:
     """Return what tells the step of this number from those with other matrices."""
     nodes = sweeps.grid.nodes_of(number)
-    key: list[Hashable] = [sweeps.grid.lengths[number]]
+    key: list[Hashable] = [sweeps.grid.lengths[number], None if M.samples is None else M.samples.kinds[number]]
     for node in nodes:
         stage = sweeps.stages[node]
         key += [id(stage.A), id(M.at_nodes[node])]

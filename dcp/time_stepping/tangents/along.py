@@ -1,13 +1,13 @@
 """A nonlinear stepped equation at one trajectory: where each node's matrices come from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcp.linalg.matrices import times
+from dcp.linalg.matrices import Mat, times
 from dcp.linalg.operators import Sparse
 from dcp.model.affine import SteadyEquation
-from dcp.model.curvature import Curvature, CurvaturePart
+from dcp.model.curvature import Curvature, CurvaturePart, mixed_sum
 from dcp.model.iterate import Iterate
 from dcp.model.matrix_linearization import MatrixLinearization
 from dcp.parallel import Array
@@ -27,6 +27,8 @@ class AlongTrajectory:
     states: Array
     """A row for each node."""
     u: Array
+    own_controls: bool = False
+    """Whether nodes that share A must each have their own B. An unknown's B follows the state's change in time."""
 
     @property
     def grid(self) -> TimeGrid:
@@ -39,7 +41,17 @@ class AlongTrajectory:
     def linearization(self, node: int) -> MatrixLinearization:
         """Assemble a node's A and B."""
         at = self.point(node, np.empty(0))
-        return self.nodes[node].new_linearization(at.y, at.u)
+        own = self.nodes[node].new_linearization(at.y, at.u)
+        B = self._with_the_past(own.B, node)
+        return own if B is own.B else MatrixLinearization(own.A, B, own.peclet)
+
+    def control_matrix(self, node: int) -> Mat:
+        """Assemble a node's B."""
+        at = self.point(node, np.empty(0))
+        return self._with_the_past(self.nodes[node].new_control_matrix(at.y, at.u), node)
+
+    def _with_the_past(self, B: Mat, node: int) -> Mat:
+        return B if self.enthalpy is None else self.enthalpy.with_past_by_controls(B, self.states, node)
 
     def capacity_product(self, node: int, z: Array) -> Array:
         """Return Cᵀz, with the capacity at a node's state and time."""
@@ -59,6 +71,8 @@ class AlongTrajectory:
         if self.enthalpy is not None and part != "convex":
             assert isinstance(curvature.M, Sparse)
             self.enthalpy.add_curvature(curvature.M.matrix, self.states[node], later)
+            mixed = mixed_sum(curvature.mixed, *self.enthalpy.mixed_terms(self.states[node], later))
+            return replace(curvature, mixed=mixed)
         return curvature
 
     def later_adjoints(self, adjoints: Array, node: int) -> list[tuple[Array, int]]:

@@ -8,6 +8,7 @@ import numpy as np
 from dcp.interruption import poll
 from dcp.parallel import Array, largest
 from dcp.time_stepping.tangents.along import AlongTrajectory
+from dcp.time_stepping.time_grid import TimeGrid
 
 _BY_DURATION = 0.25
 """The number of a group's nodes counts so much beside its change. The adjoint varies also where the matrices do not."""
@@ -29,6 +30,12 @@ class Group(NamedTuple):
 def single_nodes(count: int) -> list[Group]:
     """Return a group for each node."""
     return [Group(range(node, node + 1), node, 0.0) for node in range(count)]
+
+
+def equal_steps(grid: TimeGrid) -> list[Group]:
+    """Return a group for each run of equally long steps."""
+    starts = [0, *(np.flatnonzero(np.diff(grid.weights)) + 1).tolist(), grid.count]
+    return [Group(range(start, stop), start, 0.0) for start, stop in itertools.pairwise(starts)]
 
 
 def alike_nodes(along: AlongTrajectory, most: int) -> list[Group]:
@@ -88,7 +95,7 @@ def _changes(along: AlongTrajectory) -> Array:
         poll()
         at = along.point(number, probe)
         products = [node.adjoint_product(at), along.capacity_product(number, probe)]
-        if along.nodes[-1].has_nonlinear_controls:
+        if along.nodes[-1].has_nonlinear_controls and not along.own_controls:
             products.append(node.control_gradient(at))
         sizes: list[Array | float] = [np.abs(node.linear_part.A.diagonal()) + np.abs(products[0])]
         sizes += [largest(comm, np.abs(product)) for product in products[1:]]

@@ -61,6 +61,9 @@ def _shared_linearizations(along: AlongTrajectory, group: Group) -> list[MatrixL
     """Return the linearisation of each node of a group. What is linear in B stays the node's own."""
     poll()
     shared = along.linearization(group.middle)
+    if along.own_controls:
+        own = [shared.B if node == group.middle else along.control_matrix(node) for node in group.nodes]
+        return [MatrixLinearization(shared.A, B, shared.peclet) for B in own]
     linear_B = along.nodes[group.middle].linear_part.B
     made = {id(linear_B): shared}
     linearizations = []

@@ -14,7 +14,7 @@ from dcp.results.pictures.graphs.convergence import comparison, convergence, eff
 from dcp.results.pictures.graphs.runs import Run, require
 from dcp.results.pictures.graphs.sweeps import l_curve, sweep
 from dcp.results.pictures.picture import Picture, as_text, new_figure
-from dcp.results.text.description import bound_reached
+from dcp.results.text.fitted import bound_reached, with_error
 
 type Graph = Callable[[Sequence[Run]], Picture]
 
@@ -23,7 +23,7 @@ _MOST_VALUES = 60
 
 
 def constants(runs: Sequence[Run], marked: str = "") -> Picture:
-    """Draw the last level's constant controls as bars, with their values.
+    """Draw the last level's constant controls as bars, with their values and any two standard errors.
 
     Args:
         marked: The name of a constant beside which the others are pale.
@@ -73,8 +73,13 @@ def draw_constants(
             opacity = 1 if marked in ("", name) else 0.35
             entries[run.label] = axes.barh(place, value, height, color=fill, alpha=opacity)
             text = f"{parts.number_text(value, 5)}  {bound}".strip()
+            error = control.get("standard_error") or 0.0
+            if error:
+                axes.errorbar(value, place, xerr=2 * error, color="0.15", linewidth=0.9, capsize=2)
+                text = with_error(value, error).replace("-", "−")
             if len(names) * len(runs) <= _MOST_VALUES:
-                axes.annotate(text, (max(value, 0), place), (4, 0), textcoords="offset points", va="center", size=8)
+                end = (max(value + 2 * error, 0), place)
+                axes.annotate(text, end, (4, 0), textcoords="offset points", va="center", size=8)
     shared = parts.controls_text(summary, names, "")
     labels = [as_text(name) for name in names]
     if not shared:

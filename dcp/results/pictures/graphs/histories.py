@@ -21,12 +21,16 @@ from dcp.results.contents import (
 )
 from dcp.results.knots import between_knots
 from dcp.results.pictures.graphs import graph_parts as parts
+from dcp.results.pictures.graphs.readings import draw_fit_over_time, draw_residuals_over_time, steady_fit
 from dcp.results.pictures.picture import Picture, as_text, new_figure, wrapped_label
+from dcp.results.readings import observations_with_sigma
 from dcp.results.time_steps import step_edges
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
 
 type Panel = Callable[[Axes], None]
 """A function that draws one panel of a graph."""
@@ -42,11 +46,15 @@ _MOST_DOTS = 100
 def histories(summary: Summary) -> dict[str, Callable[[], Picture]]:
     """Return a function that draws each of a result's graphs over time, by the graph's name.
 
-    The graph "curves" is not among them, as it needs the fields too.
+    The graph "curves" is not among them, as it needs the fields too. A steady result has only those of its readings.
     """
     level = summary["levels"][-1]
     if "history" not in level:
-        return {}
+        fits: dict[str, Callable[[], Picture]] = {}
+        for name in observations_with_sigma(level):
+            fits[f"sensors.{name}"] = partial(steady_fit, summary, name)
+            fits.setdefault("sensors", fits[f"sensors.{name}"])
+        return fits
     history = level["history"]
     state_title = parts.axis_text(summary, "state", "state")
     single: dict[str, list[Panel]] = {}
@@ -65,24 +73,35 @@ def histories(summary: Summary) -> dict[str, Callable[[], Picture]]:
         single["history.flows"] = [partial(_draw_flows, level)]
 
     graphs = {"history": [panel for panels in single.values() for panel in panels]} | single
-    for name in sensors_over_time(level):
-        graphs[f"sensors.{name}"] = [
-            partial(_draw_readings, level, name, state_title),
-            partial(_draw_residuals, level, name, parts.misfit_text(summary, "residual")),
-        ]
+    for name in _with_sensors(level):
+        if name in observations_with_sigma(level):
+            panels: list[Panel] = [
+                partial(draw, summary, name) for draw in (draw_fit_over_time, draw_residuals_over_time)
+            ]
+        else:
+            panels = [
+                partial(_draw_readings, level, name, state_title),
+                partial(_draw_residuals, level, name, parts.misfit_text(summary, "residual")),
+            ]
+        graphs[f"sensors.{name}"] = panels
         graphs.setdefault("sensors", graphs[f"sensors.{name}"])
     return {name: partial(_stacked_graph, summary, panels) for name, panels in graphs.items() if panels}
 
 
 def usual_histories(level: Level) -> list[str]:
     """Return the graphs over time that `dcp plot` and the report draw."""
+    sensors = [f"sensors.{name}" for name in _with_sensors(level)[:_MOST_PANELS]]
     if "history" not in level:
-        return []
+        return sensors
     names = []
     if drawn_as_curves(level):
         names.append("curves")
-    sensors = [f"sensors.{name}" for name in sensors_over_time(level)]
-    return [*names, "history", *sensors[:_MOST_PANELS]]
+    return [*names, "history", *sensors]
+
+
+def _with_sensors(level: Level) -> list[str]:
+    """Return the observations that have a graph of their own: those with a sigma, and those at points in time."""
+    return list(dict.fromkeys([*observations_with_sigma(level), *sensors_over_time(level)]))
 
 
 def curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]]) -> Picture:
@@ -175,6 +194,7 @@ def _draw_curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]], ax
     alone = len(bounds) == 1
     lines = {}
     bound_lines = {}
+    bands = {}
     for name, own_bounds in bounds.items():
         history = level["history"]["controls"][name]
         knots = knots_of(level).get(name)
@@ -182,6 +202,9 @@ def _draw_curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]], ax
             lines[name] = _draw_control_line(axes, level, history["max"], zorder=3, label=name)
         else:
             lines[name] = _draw_knots_line(axes, level, knots, zorder=3, label=name)
+        band = _draw_band(axes, level, name, lines[name].get_color())
+        if band is not None and alone:
+            bands[r"$\pm 2$ standard errors"] = band
         colour = "0.45" if alone else lines[name].get_color()
         label = "bounds" if len(own_bounds) > 1 else "bound"
         style: dict[str, Any] = {
@@ -201,10 +224,23 @@ def _draw_curves(summary: Summary, bounds: Mapping[str, Mapping[str, Array]], ax
         axes.set_ylabel(parts.axis_text(summary, f"controls.{name}", as_text(name)))
     else:
         axes.set_ylabel(parts.controls_text(summary, bounds, "controls"))
-    if alone and not bound_lines:
+    if bands:
+        parts.legend(axes, {as_text(label): line for label, line in (lines | bound_lines).items()} | bands)
+    elif alone and not bound_lines:
         _label_lines(axes, {})
     else:
         _label_lines(axes, lines | bound_lines)
+
+
+def _draw_band(axes: "Axes", level: Level, control: str, colour: "ColorType") -> "Artist | None":
+    """Shade two standard errors around a curve, if it has those."""
+    history = knots_of(level).get(control) or {"t": level["history"]["t"], **level["history"]["controls"][control]}
+    errors = history.get("standard_error") or history.get("largest_standard_error")
+    if errors is None:
+        return None
+    values = np.array(history["max"], dtype=float)
+    reach = 2 * np.array(errors, dtype=float)
+    return axes.fill_between(history["t"], values - reach, values + reach, color=colour, alpha=0.25, linewidth=0)
 
 
 def _draw_range(
@@ -225,8 +261,8 @@ def _draw_range(
 
 
 def _misfit_histories(level: Level) -> dict[str, dict[str, list]]:
-    """Return the history of each observation that has a target, by its name."""
-    with_target = observations_with_target(level)
+    """Return the history of each observation that has a target at all times, by its name."""
+    with_target = set(observations_with_target(level)) - set(observations_with_sigma(level))
     return {name: history for name, history in level["history"]["observations"].items() if name in with_target}
 
 

@@ -73,6 +73,8 @@ def _copy_answers(
             marker = line.get_marker() if line.get_markevery() is None else ""  # single points keep their dots
             label = line.get_label()
             style: dict[str, Any] = {"linestyle": dashes[label], "marker": marker, "markersize": 4, "linewidth": 1.4}
+            if line.get_linestyle() == "None":  # readings are not joined
+                style |= {"linestyle": "none", "markersize": line.get_markersize()}
             axes.plot(*line.get_data(), color=colour, zorder=3, label=label, **style)
     if len(kinds) == 1:
         return {}
@@ -85,6 +87,8 @@ def _copy_given(axes: Axes, data_lines: Sequence[Sequence[Line2D]]) -> dict[str,
     entries = {}
     for line in given.values():
         style: dict[str, Any] = {"color": "0.55", "linewidth": 0.9, "linestyle": "--", "markersize": 3}
+        if line.get_linestyle() == "None":
+            style["linestyle"] = "none"
         label = str(line.get_label())
         if "bound" in label:
             label = "bounds"

@@ -30,7 +30,7 @@ def metric_inverse(metric: ControlMetric) -> Apply:
     """Return the inverse of N, or of the metric's `gram` if N is only a seminorm's."""
     size = metric.N.size
     everywhere = Face(metric.comm, np.broadcast_to(0.0, size), np.ones(size, dtype=bool), [])
-    return _inverse_on_face(metric, metric.N, 1.0, everywhere, _MASS_ACCURACY)
+    return inverse_on_face(metric, metric.N, 1.0, everywhere, _MASS_ACCURACY)
 
 
 def face_inverse(problem: QuadraticProblem, face: Face, accuracy: float = _MASS_ACCURACY) -> Apply:
@@ -39,12 +39,10 @@ def face_inverse(problem: QuadraticProblem, face: Face, accuracy: float = _MASS_
     Args:
         accuracy: The relative accuracy to which a continuous control's mass matrix is inverted.
     """
-    return _inverse_on_face(problem.metric, problem.H, problem.alpha_factor, face, accuracy)
+    return inverse_on_face(problem.metric, problem.H, problem.alpha_factor, face, accuracy)
 
 
-def _inverse_on_face(
-    metric: ControlMetric, H: BlockDiagonal, alpha_factor: float, face: Face, accuracy: float
-) -> Apply:
+def inverse_on_face(metric: ControlMetric, H: BlockDiagonal, alpha_factor: float, face: Face, accuracy: float) -> Apply:
     """Return the inverse of H on a face's directions.
 
     Args:
