@@ -3,8 +3,8 @@
 usage: run.py [SECTION ...]
 
 The sections are factors, floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear,
-quasilinear, time, materials, compiling and builds. The last one, ranks, is a table of its own, in counts. A part of
-factors is named as in factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
+quasilinear, time, materials, fits, compiling and builds. The last one, ranks, is a table of its own, in counts. A part
+of factors is named as in factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
 
 BENCH_PYTHON names another environment's Python, whose dcp is then measured in all sections but ranks.
 NGSOLVE_PYTHON names one that has NGSolve.
@@ -169,6 +169,18 @@ def real_materials() -> Iterator[Row]:
         yield Row(f"{name}: a solve over its own simulate", run["solve"] / run["simulate"], detail, target)
 
 
+def fits() -> Iterator[Row]:
+    targets = {"heat-pulse": 25, "quench": 40}
+    runs = timed("fits.py", [{"name": name} for name in targets])
+    for (name, target), run in zip(targets.items(), runs, strict=True):
+        detail = "{solve:.1f} s with {fit_steps} steps and {sweeps} sweeps, against {simulate:.2f} s".format(**run)
+        yield Row(f"{name}: a fit over its own simulate", run["solve"] / run["simulate"], detail, target)
+    coarse, fine = timed("fits.py", [{"name": "conductivity-field", "options": {"mesh.n": n}} for n in (16, 128)])
+    for key, steps in {"fit_steps": "the fit's steps", "newton": "the Newton steps within them"}.items():
+        detail = f"{fine[key]} in {fine['solve']:.0f} s, against {coarse[key]} in {coarse['solve']:.1f} s"
+        yield Row(f"conductivity-field: {steps}, n = 128 over n = 16", fine[key] / coarse[key], detail, 1)
+
+
 def compiling() -> Iterator[Row]:
     names = ("distributed", "dirichlet", "flux")
     for name, run in zip(names, in_turns([contestant("compiling.py", name, n=4) for name in names]), strict=True):
@@ -197,6 +209,7 @@ SECTIONS = {
     "quasilinear": quasilinear,
     "time": in_time,
     "materials": real_materials,
+    "fits": fits,
     "compiling": compiling,
     "builds": builds,
     "ranks": weak_scaling.table,

@@ -46,6 +46,8 @@ class Options:
     """With "printed", the forms repeat the misprints of the method's paper."""
     greatest_resistance: Expr | None = None
     """If K varies within cells: a constant on each cell that is at least K⁻¹ at all its quadrature points."""
+    fitted_diffusion: bool = False
+    """Whether K holds an unknown field. A penalty must then have no kink where two cells' K are equal."""
     kink_reach: Expr | float = 0
     """For a reconstruction's indicators: the domain's size times the squared relative jump of K near each cell."""
 

@@ -37,9 +37,14 @@ class RDA(SIPG):
 
     @property
     def interior_sigma(self) -> Expr:
-        """The penalty σ on an interior facet: the user's μ{κ}/{h_E}, or by default the larger `sigma` of its cells."""
+        """The penalty σ on an interior facet: the user's μ{κ}/{h_E}, or by default the larger `sigma` of its cells.
+
+        For a fitted diffusion it is {σ⁴}/{σ³}, which is smooth and at least 0.92 times the larger.
+        """
         if self.choices.penalty is not None:
             return super().interior_sigma
+        if self.choices.fitted_diffusion:
+            return avg(self.sigma**4) / avg(self.sigma**3)
         return max_value(self.sigma("+"), self.sigma("-"))
 
     def indicators(self, solution: Fields, equation: Equation) -> dict[str, Form]:

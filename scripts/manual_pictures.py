@@ -24,6 +24,8 @@ GALLERY: dict[str, tuple[str, dict[str, Any]]] = {
     "hotplate": ("state", {"contours": 8}),
     "mould-heat-up": ("curves", {}),
     "furnace": ("curves", {}),
+    "heat-pulse": ("sensors", {}),
+    "quench": ("curves", {}),
     "dirichlet-ceiling": ("state", {"contours": 10}),
     "stadler": ("control", {}),
     "bratu": ("control", {}),
@@ -72,16 +74,26 @@ def slab() -> Image.Image:
     return joined([drawn(result, what, size=(5, 2.4), dpi=130) for what in ("state", "boundary")], across=True)
 
 
+def bar() -> Image.Image:
+    blocks = re.findall(r"```\w+\n(# (bar\.\w+)\n.*?)```", (ROOT / "docs/quench.md").read_text(), re.DOTALL)
+    curve = {"controls.h.steady": False, "controls.h.time_smoothness": 1e-4, "cost.noise": "sigma"}
+    with tempfile.TemporaryDirectory() as folder:
+        for text, name in blocks:
+            Path(folder, name).write_text(text)
+        result = dcp.solve(dcp.load_problem(Path(folder, "bar.toml"), curve), uncertainty=True)
+    return joined([drawn(result, what, size=(6, 3.2), dpi=110) for what in ("curves", "sensors")], across=True)
+
+
 def thumbnail(name: str) -> Image.Image:
     (what, options), problem = GALLERY[name], dcp.load_problem(name, n=32 if name in FINER else None)
     if name == "mould-heat-up":
         problem = problem.replace({f"controls.h{number}.knots": 9 for number in range(1, 5)})
     result = dcp.adapt(problem, max_cells=1200) if what == "mesh" else dcp.solve(problem)
-    return drawn(result, what, size=(4.6, 5.4 if what == "curves" else 3), dpi=100, **options)
+    return drawn(result, what, size=(4.6, 5.4 if name == "mould-heat-up" else 3), dpi=100, **options)
 
 
 if __name__ == "__main__":
-    pictures: dict[str, Callable[[], Image.Image]] = {"readme": lead, "slab": slab}
+    pictures: dict[str, Callable[[], Image.Image]] = {"readme": lead, "slab": slab, "bar": bar}
     pictures |= {name: partial(thumbnail, name) for name in GALLERY}
     for name in sys.argv[1:] or pictures:
         pictures[name]().save(ROOT / "docs" / "images" / f"{name}.png", optimize=True)

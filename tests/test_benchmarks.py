@@ -46,5 +46,10 @@ def test_the_furnace_is_solved_and_simulated():
     assert found["sweeps"] > 0 and found["simulated_cost"] == pytest.approx(found["cost"], rel=1e-6)
 
 
+def test_a_field_is_fitted_and_simulated():
+    found = figures("fits.py", name="conductivity-field", options={"mesh.n": 4})
+    assert found["fit_steps"] > 0 and found["simulated_cost"] == pytest.approx(found["cost"], rel=1e-6)
+
+
 def test_compiling_sees_the_forms():
     assert figures("compiling.py", name="distributed", alpha=1e-6, n=4)["forms"] > 5

@@ -106,7 +106,8 @@ class Formulation:
         if self._penalty_follows:
             resistance = resistance_at_centre(self.data, sampled_bound)
         penalty = None if table.penalty is None else self.data.binder.constant(table.penalty)
-        choices = Options(self.degree, penalty, table.gradient, table.signs, resistance)
+        is_fitted = any(not each.spec.constant for each in self.data.unknowns.held_by(self.data.operator.diffusion))
+        choices = Options(self.degree, penalty, table.gradient, table.signs, resistance, is_fitted)
         equation = state_equation(self.data, self.operator_degree)
         self.method = method(equation, self.geometry(self.operator_degree), choices)
 

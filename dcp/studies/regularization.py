@@ -47,7 +47,7 @@ class Regularization:
         """Return the problem with this weight in place of cost.noise."""
         if not self.is_factor:
             return self._problem.replace({"cost.alpha": weight})
-        changes: dict[str, float | None] = {"cost.noise": None}
+        changes: dict[str, float | None] = {"cost.noise": None, "cost.alpha": None}
         for control in self._spec.controls:
             key = "control" if control.key == "control" else f'controls."{control.name}"'
             terms = {

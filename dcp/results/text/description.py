@@ -364,7 +364,8 @@ def _sensor_listing(observation: ObservationFigures, axes: Sequence[str]) -> Lis
     for name, point, value, target, residual in itertools.islice(sensors, MOST_SENSORS):
         coordinates = [_number_text(x, 4) for x in point]
         rows.append((name, *coordinates, _number_text(value), _number_text(target), _number_text(residual, 3)))
-    head = ("name", *axes, "reading", "target", "residual")
+    compared = ("fit", "reading") if "chi_squared" in observation else ("reading", "target")
+    head = ("name", *axes, *compared, "residual")
     return Listing(rows, head, unlisted=len(observation["values"]) - len(rows))
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from dcp.levels import ControlFigures, Level
-from dcp.results.contents import constants_of
+from dcp.results.contents import constants_of, controls_of
 
 _NOTABLE_CORRELATION = 0.9
 _MOST_CORRELATIONS = 6
@@ -75,7 +75,8 @@ def fit_facts(level: Level) -> Iterator[tuple[str, str]]:
         count = figures["readings"]
         yield "χ²", f"{prefix}{figures['chi_squared']:.5g} for {count:,} reading{'s' * (count != 1)}"
     lacks_sigma = any(figures["cost"] for name, figures in observations.items() if name not in with_sigma)
-    if lacks_sigma and has_standard_errors(level):
+    has_bands = any("largest_standard_error" in control for control in controls_of(level).values())
+    if lacks_sigma and (has_standard_errors(level) or has_bands):
         yield "errors", "they take each observation's weight for 1/sigma²"
 
     starts = level.get("starts")

@@ -19,6 +19,7 @@ from dcp.model.state_newton import NoState
 from dcp.parallel import Array, anywhere, largest
 from dcp.progress import phase
 from dcp.solvers.fitting.local_model import LocalModel, Step
+from dcp.solvers.fitting.progress import Progress
 from dcp.solvers.fitting.saddles import beside_the_saddle, least_curvature
 from dcp.solvers.optimum import Optimum
 from dcp.solvers.sqp.branches import OTHER_BRANCH, SADDLE, is_first_branch
@@ -44,6 +45,8 @@ _SLOW = 0.15
 _STATE_ROUND_OFF = 1e-12
 _MISFIT_ROUND_OFF = 1e-9
 """A step that changes the observed state by these shares of its size, or of the misfit, is round-off."""
+_TESTABLE = 1e-9
+"""The cost shows a step that promises more than a change of the observed state by this share could bring."""
 
 
 class StartWithoutState(NoState):
@@ -122,6 +125,7 @@ class Fit:
         """Go from a feasible point to a solution of the optimality system."""
         steps = self._steps
         size = rate = 1.0
+        progress = Progress(self._model)
         last: Step | None = None
         """The last step, if its end may be the solution."""
         for _ in range(_MAX_STEPS):
@@ -130,30 +134,47 @@ class Fit:
             if found is not None:
                 return found
             accuracy = step_accuracy(size * min(rate, SLOW), self._tolerance)
-            step, trial, is_whole = self._take_step(self._model_at(at), accuracy)
+            try:
+                step, trial, is_whole = self._take_step(self._model_at(at), accuracy)
+            except SolverError:
+                progress.require_the_bounds(at)
+                raise
             steps.counts.fit_steps += 1
+            progress.note(at, trial, step.size)
             rate = min(step.size / size, 1.0) if size else 0.0
             size = steps.last_change = step.size
             is_undamped = step.damping_share < _SLIGHT or self._damping <= _LEAST_DAMPING
             has_converged = (is_undamped and size * rate <= self._tolerance) or self._is_round_off(step)
             last = step if has_converged and is_whole and accuracy <= max(self._tolerance, size) else None
+            stall = None if is_undamped and is_whole else progress.stall(trial)
+            if stall is not None and meets_the_rows(self._model, trial):
+                warn(stall)
+                found = self._as_solution(self._with_adjoint(trial), step)
+                reached = self._model.controls.constraints.reached_by(trial.u)  # the step may have been shortened
+                return found._replace(constraints=found.constraints._replace(u=trial.u, active=reached.active))
             if is_undamped and size < _NEAR and rate > _SLOW:
                 self._is_exact = steps.are_exact
                 steps.refine(is_needed=rate > 1 - _SLOW)
             at = trial
         raise SolverError(self._why_not(at))
 
-    def _checked(self, at: Iterate, last: Step) -> Optimum | None:
-        """Return the end of a step as the solution, if its true residuals are small enough."""
+    def _as_solution(self, at: Iterate, last: Step) -> Optimum:
+        """Return the point that a step has reached, with its true residuals."""
         assert self._local is not None
         scales = self._model.scales(at.y)
         residuals = replace(self._model, controls=self._local.controls).residuals(at, scales)
+        return last.end._replace(iterate=at, residuals=residuals, scales=scales)
+
+    def _checked(self, at: Iterate, last: Step) -> Optimum | None:
+        """Return the end of a step as the solution, if its true residuals are small enough."""
+        found = self._as_solution(at, last)
+        residuals = found.residuals
         is_final = self._is_round_off(last) and residuals.usable(self._tolerance)
         if not (meets_the_rows(self._model, at) and (residuals.meet(self._tolerance) or is_final)):
             return None
         if not residuals.meet(self._tolerance):
             residuals.warn_of_shortfall()
-        return last.end._replace(iterate=at, residuals=residuals, scales=scales)
+        return found
 
     def _is_round_off(self, step: Step) -> bool:
         """Tell whether a step from the present model's point promises no more than the state's round-off could."""
@@ -162,6 +183,15 @@ class Fit:
         misfit = math.sqrt(2 * abs(self._model.misfit.value(local.at.y)))
         noise = max(_STATE_ROUND_OFF * local.scales.state, _MISFIT_ROUND_OFF * misfit)
         return abs(step.slope) + abs(step.curvature) <= noise**2
+
+    def _shows_in_the_cost(self, step: Step) -> bool:
+        """Tell whether a step's change of the cost is well above what the state's round-off does to that."""
+        local = self._local
+        assert local is not None
+        if self._is_round_off(step):
+            return False
+        misfit = math.sqrt(2 * abs(self._model.misfit.value(local.at.y)))
+        return step.size >= TINY_STEP or abs(step.slope) > _TESTABLE * local.scales.state * misfit
 
     def _take_step(self, local: LocalModel, accuracy: float) -> tuple[Step, Iterate, bool]:
         """Return a step that leads downhill, the feasible point that it reaches, and whether that is its end.
@@ -172,7 +202,7 @@ class Fit:
             try:
                 with self._arena.active():
                     step, relaxation = least_relaxed(partial(self._downhill, local, accuracy))
-                size = 0.0 if self._is_round_off(step) else step.size
+                size = math.inf if self._shows_in_the_cost(step) else 0.0
                 trial, length = next_point(self._steps, local.at, step.end.iterate, step.slope, size)
             except SolverError:
                 if self._damping >= _MOST_DAMPING:
@@ -204,7 +234,7 @@ class Fit:
             self._damping *= float(np.clip(wanted / (present or wanted), 3, 100))
             return
         gain = 1.0
-        if step.size >= TINY_STEP and step.promise > 0:
+        if self._shows_in_the_cost(step) and step.promise > 0:
             excess = violation_cost(model, trial, step.end.iterate) - violation_cost(model, at, step.end.iterate)
             gain = -(model.cost_change(at, trial) + excess) / step.promise
         if gain < 0.25:

@@ -12,7 +12,7 @@ from dcp.model.reduced_hessian import HessianModel
 from dcp.parallel import Array, collectively
 from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.projection.basis import Basis
-from dcp.time_stepping.projection.small_system import SmallSystem
+from dcp.time_stepping.projection.small_system import SmallSystem, basis_at_sensors
 from dcp.time_stepping.schedule import Schedule
 from dcp.time_stepping.sweeps import Sweeps
 
@@ -32,9 +32,10 @@ class DenseModel(HessianModel):
     def __init__(self, basis: Basis, sweeps: Sweeps, M: TrajectoryOperator) -> None:
         super().__init__(M.comm, sweeps.schedule.size)
         self.matrix = np.zeros((self.size, self.size))
+        at_sensors = basis_at_sensors(basis, M)
         if self.size and len(basis):
             loads = [basis.loads(stage.B) for stage in sweeps.stages]
-            of_pulses = _hessian_of_pulses(SmallSystem(basis, len(basis), sweeps, M), loads)
+            of_pulses = _hessian_of_pulses(SmallSystem(basis, len(basis), sweeps, M, at_sensors), loads)
             to_pulses = _to_pulses(sweeps.schedule)
             self.matrix = to_pulses @ (to_pulses @ of_pulses).T
 

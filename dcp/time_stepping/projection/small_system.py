@@ -31,15 +31,23 @@ class Step(NamedTuple):
     observed: Array
 
 
+def basis_at_sensors(basis: Basis, M: TrajectoryOperator) -> Array | None:
+    """Return each of a basis's states at the sensors that have samples; None without such. This is collective."""
+    return None if M.samples is None else M.samples.at_sensors(basis.vectors[: len(basis)])
+
+
 class SmallSystem:
-    """A problem's steps, projected onto the first states of a basis.
+    """A problem's steps, projected onto the first states of a basis. Nothing in it communicates.
 
     Args:
         size: How many states are taken.
         M: The misfit's Hessian.
+        at_sensors: What `basis_at_sensors` gives.
     """
 
-    def __init__(self, basis: Basis, size: int, sweeps: Sweeps, M: TrajectoryOperator) -> None:
+    def __init__(
+        self, basis: Basis, size: int, sweeps: Sweeps, M: TrajectoryOperator, at_sensors: Array | None
+    ) -> None:
         grid = sweeps.grid
         self.size = size
         self.per_step = grid.per_step
@@ -54,7 +62,7 @@ class SmallSystem:
         final = np.zeros((size, size)) if M.final is None else self._projected(M.final)
         self.final = np.kron(np.outer(to_final, to_final), final)
 
-        self._at_sensors = None if M.samples is None else M.samples.at_sensors(basis.vectors[:size])
+        self._at_sensors = None if at_sensors is None else at_sensors[:size]
         self.steps: list[Step] = []
         self._runs: list[tuple[Step, slice]] = []
         """Each run of steps that share their matrices, with its steps' numbers."""

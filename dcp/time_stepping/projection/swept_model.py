@@ -17,7 +17,7 @@ from dcp.time_stepping.operators import TrajectoryOperator
 from dcp.time_stepping.projection.basis import Basis
 from dcp.time_stepping.projection.coarse_space import CoarseSpace
 from dcp.time_stepping.projection.riccati import Riccati
-from dcp.time_stepping.projection.small_system import SmallSystem
+from dcp.time_stepping.projection.small_system import SmallSystem, basis_at_sensors
 from dcp.time_stepping.schedule import Schedule
 from dcp.time_stepping.sweeps import Sweeps
 
@@ -47,9 +47,10 @@ class SweptModel(HessianModel):
         super().__init__(M.comm, sweeps.schedule.size)
         self.schedule = sweeps.schedule
         self._steps = sweeps.grid.steps
-        self._system = SmallSystem(basis, len(basis), sweeps, M)
+        at_sensors = basis_at_sensors(basis, M)
+        self._system = SmallSystem(basis, len(basis), sweeps, M, at_sensors)
         fitting = math.isqrt(int(memory / _RICCATI_MATRICES / sweeps.grid.count))
-        self._leading = SmallSystem(basis, min(len(basis), _LEADING_STATES, fitting), sweeps, M)
+        self._leading = SmallSystem(basis, min(len(basis), _LEADING_STATES, fitting), sweeps, M, at_sensors)
         loads = {id(stage.B): basis.loads(stage.B) for stage in sweeps.stages}
         self._loads_at = [loads[id(stage.B)] for stage in sweeps.stages]
         """VᵀB at each node."""
