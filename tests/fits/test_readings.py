@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import dcp
+from dcp.time_stepping.tangents import budget
 from fitted import cooling, cooling_body, values, write_log
 from manufactured import METHODS
 from support import on_ranks
@@ -95,3 +96,23 @@ def test_all_ranks_agree(tmp_path, method, ranks):
     log = write_log(tmp_path / "log.csv", times, noisy(times))
     expected = figures_on_these_ranks(method, log)
     assert on_ranks(ranks, figures_on_these_ranks, method, log) == pytest.approx(expected, rel=2e-3)
+
+
+@pytest.mark.parametrize("solver", ["factorization", "multigrid"])
+def test_a_problem_too_large_to_hold_each_node_s_matrices(monkeypatch, tmp_path, solver):
+    times = np.linspace(5, 100, 20)
+    changes = {
+        "mesh": {"shape": "rectangle", "upper": 0.01, "n": 3},
+        "observations.probe.points": [[0.004, 0.005]],
+        "state.capacity": "2e6*(1 + (state - 350)/500)",
+        "state.initial": "y0",
+        "controls.y0": {"kind": "parameter", "start": 380},
+        "controls.loss": {"kind": "coefficient", "space": "constant", "start": 1e4, "alpha": 0, "knots": 3},
+    }
+    problem = cooling_body(write_log(tmp_path / "log.csv", times, cooling(times))).replace(changes)
+    expected = dcp.solve(problem, uncertainty=True)
+    monkeypatch.setattr(budget, "SMALL_BYTES", 0)
+    found = dcp.solve(problem.replace({"solver.state_solver": solver}), uncertainty=True)
+    assert values(found) == pytest.approx(values(expected), rel=1e-7)  # each is within solver.tolerance
+    for key in ("standard_error", "largest_standard_error"):
+        assert values(found, key) == pytest.approx(values(expected, key), rel=1e-2)

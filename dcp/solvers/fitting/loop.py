@@ -42,6 +42,8 @@ _NEAR = 0.3
 """Steps below this relative size are near enough to the minimum for the exact Hessian."""
 _SLOW = 0.15
 """Gauss and Newton's steps are slow if each is longer than this share of the last."""
+_PATIENCE = 5
+"""After so many steps, slow ones take the exact Hessian even if they are damped: the misfit is then too large."""
 _STATE_ROUND_OFF = 1e-12
 _MISFIT_ROUND_OFF = 1e-9
 """A step that changes the observed state by these shares of its size, or of the misfit, is round-off."""
@@ -128,7 +130,7 @@ class Fit:
         progress = Progress(self._model)
         last: Step | None = None
         """The last step, if its end may be the solution."""
-        for _ in range(_MAX_STEPS):
+        for number in range(1, _MAX_STEPS + 1):
             at = self._with_adjoint(at)
             found = None if last is None else self._checked(at, last)
             if found is not None:
@@ -152,7 +154,7 @@ class Fit:
                 found = self._as_solution(self._with_adjoint(trial), step)
                 reached = self._model.controls.constraints.reached_by(trial.u)  # the step may have been shortened
                 return found._replace(constraints=found.constraints._replace(u=trial.u, active=reached.active))
-            if is_undamped and size < _NEAR and rate > _SLOW:
+            if (is_undamped or number > _PATIENCE) and size < _NEAR and rate > _SLOW:
                 self._is_exact = steps.are_exact
                 steps.refine(is_needed=rate > 1 - _SLOW)
             at = trial
@@ -221,7 +223,7 @@ class Fit:
         if self._is_exact:
             with contextlib.suppress(SolverError):
                 step = local.step(True, self._damping, accuracy, relaxation)
-                if (step.slope < 0 and step.curvature > 0) or self._is_round_off(step):
+                if (step.slope < 0 and step.promise > 0) or self._is_round_off(step):
                     return step
         return local.step(False, self._damping, accuracy, relaxation)
 
