@@ -182,3 +182,28 @@ def errors_on_these_ranks(method, log):
 def test_in_parallel(method, ranks, log):
     for errors in on_ranks(ranks, errors_on_these_ranks, method, log):
         assert_exact(errors)
+
+
+@pytest.mark.parametrize(
+    "strength",
+    [
+        "sin(s)*cos(s)/tan(s) + asin(s) - acos(s)*atan(s)",
+        "sinh(s)*cosh(s) + tanh(s)^3 + 2^s + s^s",
+        "exp(-s)*log(s)*sqrt(s) + erf(s)*erfc(2*s)",
+        "abs(s - 1)*min(s, 1)*max(s, 0) + clip(s^2, 0, 1) + where(s < 1, s^3, 0) + floor(s) + mod(s^2, 1)",
+        "hypot(s, 1)*atan2(s, 1 + s^2) + cubic(s)*rows(0.3)",
+    ],
+)
+def test_formulas_that_are_no_forms(strength):
+    """A point source's strength is differentiated as a tree, and not by UFL."""
+    problem = dcp.Problem(
+        functions={
+            "cubic": [[0, 1], [0.2, 2], [0.7, 2.5], [1, 5]],
+            "rows": {"table": [[0, "s^2"], [1, "2*s"]], "interpolation": "linear"},
+        },
+        mesh={"shape": "interval", "n": 4},
+        state={"point_sources": [{"at": [0.3], "strength": strength}]},
+        controls=parameters("s"),
+        cost={"target": 1},
+    )
+    assert_exact(taylor_errors(problem))
