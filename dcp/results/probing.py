@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from dcp.errors import InputError, place
 from dcp.parallel import Array, Comm, anywhere, collectively, maxima, minima
 from dcp.progress import report_pass
-from dcp.results.contents import Summary, controls_of, grids_by_name, is_final, pointwise_observations
+from dcp.results.contents import Summary, controls_of, grids_by_name, is_final, kind_of, pointwise_observations
 from dcp.results.fields import Fields
 from dcp.results.grid_search import GridSearch, Places
 from dcp.results.moments import Moment, grid_at, moment_at
@@ -52,6 +52,7 @@ class _Probes:
         self.fields = fields
         self.points = points
         self.level = summary["levels"][-1]
+        self._summary = summary
         self.dimension = summary["dimension"]
         nodes = fields.grid("state").points[:, : self.dimension]
         self.lower = minima(fields.comm, nodes.min(axis=0, initial=np.inf))
@@ -102,6 +103,8 @@ class _Probes:
         grids = grids_by_name(self.level)
         for name in controls_of(self.level):
             (control,) = self._evaluate(moment, grids[f"controls.{name}"], "control")
+            if kind_of(self._summary, name) == "parameter":  # its grid is one cell, and it holds in all
+                control = np.where(np.isnan(state), np.nan, controls_of(self.level)[name]["value"])
             key = name if name == "control" else f"controls.{name}"
             values[key] = control
         return values

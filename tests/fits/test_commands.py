@@ -74,8 +74,15 @@ def test_a_sweep_over_sigma_scales_the_errors():
 
 
 def test_all_methods_are_compared():
-    for level in dcp.compare(fin()).levels:
+    result = dcp.compare(fin())
+    for level in result.levels:
         assert level["controls"]["k"]["value"] == pytest.approx(150, rel=1e-3)
+    assert all(label in str(result.table()) for label in ("k ±", "loss ±"))
+
+
+def test_a_probe_finds_a_parameter_everywhere():
+    result = dcp.solve(fin())
+    assert list(result.probe([0.001, 0.05, 0.099])["controls.k"]) == [values(result)["k"]] * 3
 
 
 def test_the_reduced_cost_begins_at_the_start():

@@ -9,7 +9,7 @@ from dcp.results.text.columns import Column, figure
 
 _NAMES = r"settings\..*", "method"
 _ERRORS = r"errors\.control_l2", r"errors\.state_l2"
-_ANSWERS = r"observations\..*", "alpha", r"controls\..*"
+_ANSWERS = r"observations\..*", "alpha|regularization_factor", r"controls\..*"
 _ESTIMATES = "cost_error", "estimator"
 _FURTHER_ERRORS = (
     r"errors\.(final_state_l2|control_h1_semi)",
@@ -17,15 +17,17 @@ _FURTHER_ERRORS = (
     r"errors\.adjoint_l2",
     r"errors\.state_h1_semi",
 )
+_FITTED = r"controls\..*"
+"""Tables of meshes and of methods have controls only after a fit."""
 _SIZES = "unknowns", r"time\.steps"
 _EFFORT = r"iterations\.krylov", r"iterations\.(newton|sweeps)", r"seconds\..*"
 
 IMPORTANCE = {
     "solve": (*_NAMES, "cost", *_ANSWERS, *_ERRORS, *_ESTIMATES, *_SIZES, *_FURTHER_ERRORS, *_EFFORT),
     "study": (*_NAMES, *_SIZES, *_ERRORS, *_ESTIMATES, "h", "effectivity", *_FURTHER_ERRORS, "cells", "cost"),
-    "study without exact": (*_NAMES, *_SIZES, *_ERRORS, "cost", *_ESTIMATES, *_FURTHER_ERRORS, "h", "cells"),
+    "study without exact": (*_NAMES, *_SIZES, _FITTED, *_ERRORS, "cost", *_ESTIMATES, *_FURTHER_ERRORS, "h", "cells"),
     "adapt": (*_SIZES, *_ESTIMATES, *_ERRORS, "cost", "effectivity", "cells", *_FURTHER_ERRORS, *_EFFORT),
-    "compare": (*_NAMES, *_SIZES, *_ERRORS, "cost", *_ESTIMATES, r"seconds\..*", "nonzeros", *_FURTHER_ERRORS),
+    "compare": (*_NAMES, *_SIZES, _FITTED, *_ERRORS, "cost", *_ESTIMATES, r"seconds\..*", "nonzeros", *_FURTHER_ERRORS),
 }
 """For each kind of table, patterns of keys from the most important on. The keys that match none come last."""
 
@@ -96,11 +98,12 @@ def _is_worth_short_names(column: Column) -> bool:
 
 
 def _groups_by_importance(columns: Sequence[Column], importance: Sequence[str]) -> list[list[Column]]:
-    """Return the columns in groups that stay or go together: an error and its rate, a time and its compiling."""
+    """Return the columns in groups that stay or go together, such as an error and its rate."""
     ranked: list[tuple[int, list[Column]]] = []
     answers_by_rank: Counter[int] = Counter()
     for column in columns:
-        if column.key.startswith(("rates.", "seconds.compiling")):
+        is_error_bar = column.key.startswith("controls.") and column.key.endswith(".standard_error")
+        if column.key.startswith(("rates.", "seconds.compiling")) or (is_error_bar and ranked):
             ranked[-1][1].append(column)
             continue
         matches = (i for i, pattern in enumerate(importance) if re.fullmatch(pattern, column.key, re.DOTALL))
