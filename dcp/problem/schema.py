@@ -5,6 +5,7 @@ import math
 from typing import Annotated, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
@@ -47,6 +48,14 @@ MAX_QUADRATURE = 60
 _SHORTEST_STEP = 1e-11
 """The least share of time.end that a step may have. Results take times that differ by 1e-12 of it to be the same."""
 
+
+def _alpha(value: float) -> float:
+    if value < 0:
+        raise InputError(f"must be greater than 0, not {value:g}. For a constant it may be 0 too.")
+    return value
+
+
+Alpha = Annotated[Real, AfterValidator(_alpha)]
 Positive = Annotated[Real, Field(gt=0)]
 NotNegative = Annotated[Real, Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
@@ -292,7 +301,7 @@ class ControlTable(SurroundedTable):
     space: Annotated[Literal["discontinuous", "continuous", "quadrature", "constant"] | None, any_case] = None
     degree: Annotated[Whole, Field(ge=0, le=MAX_QUADRATURE)] | None = None
     refine: Annotated[Whole, Field(ge=0)] = 0
-    alpha: NotNegative | None = None
+    alpha: Alpha | None = None
     price: Real = 0.0
     start: Annotated[Datum | None, field_validator_for(*NORMALS)] = None
     reference: Annotated[Datum | None, field_validator_for(*NORMALS, auto=True)] = None
@@ -430,7 +439,7 @@ class CostTable(Table):
     """[cost]."""
 
     target: Annotated[Datum | None, field_validator_for(UNKNOWN, *NORMALS, auto=True)] = None
-    alpha: NotNegative | None = None
+    alpha: Alpha | None = None
     noise: Noise | None = None
     sparsity: NotNegative = 0.0
     region: RegionNames | None = None

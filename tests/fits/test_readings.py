@@ -115,4 +115,4 @@ def test_a_problem_too_large_to_hold_each_node_s_matrices(monkeypatch, tmp_path,
     found = dcp.solve(problem.replace({"solver.state_solver": solver}), uncertainty=True)
     assert values(found) == pytest.approx(values(expected), rel=1e-7)  # each is within solver.tolerance
     for key in ("standard_error", "largest_standard_error"):
-        assert values(found, key) == pytest.approx(values(expected, key), rel=1e-2)
+        assert values(found, key) == pytest.approx(values(expected, key), rel=1e-5)

@@ -31,8 +31,8 @@ from dcp.solvers.uncertainty.low_rank import LowRankCovariance
 
 _MOST_UNASKED = 400
 """A curve without an alpha is examined without being asked for, if it has up to so many unknowns."""
-_SPREAD = 0.01
-"""The Jacobian may be an approximate one, if its entries are within this share of the true ones."""
+_SPREAD = 2e-3
+"""For regularised unknowns alone the Jacobian may be approximate, with entries within this share of the true ones."""
 _DAMPING = 1e-10
 _ACCURACY = 1e-6
 """Those of the regularised unknowns' response to one of the few. The Schur complement's error is its square."""
@@ -63,7 +63,7 @@ def uncertainty_of(model: Model, settings: SolverSettings, optimum: Optimum, poi
     try:
         with temporary_arena(), user_options(settings.petsc, quiet=True), unrecorded_warnings(), phase("uncertainty"):
             steps = Steps(with_bounds_as_rows(model), settings, optimizer, None)
-            local = _accurate_model(steps, optimum)
+            local = _accurate_model(steps, optimum, 0.0 if few else _SPREAD)
             return _Posterior(local, optimum.constraints).uncertainty(few, pointwise)
     finally:
         optimizer.close()
@@ -76,11 +76,11 @@ def _is_among_the_few(model: Model, member: Member, pointwise: bool) -> bool:
     return member.alpha == 0 and (pointwise or size <= _MOST_UNASKED)
 
 
-def _accurate_model(steps: Steps, optimum: Optimum) -> LocalModel:
-    """Return the model at an optimum, with a Jacobian that is exact or nearly so."""
+def _accurate_model(steps: Steps, optimum: Optimum, spread: float) -> LocalModel:
+    """Return the model at an optimum, with a Jacobian whose entries are within some share of the true ones."""
     at = replace(optimum.iterate, multipliers=None)
     steps.linearize(replace(at, z=np.broadcast_to(0.0, len(at.y))))
-    while steps.spread > _SPREAD:
+    while steps.spread > spread:
         steps.refine(is_needed=True, levels=2)
         steps.linearize(replace(at, z=np.broadcast_to(0.0, len(at.y))))
     return LocalModel(steps, at)
