@@ -2,11 +2,11 @@
 
 import json
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
 import dcp
+from real_materials import solve_and_simulate
 
 FILES = {"conductivity-field": Path(__file__).with_name("problems") / "conductivity-field.toml"}
 """The problems that are not built in."""
@@ -16,17 +16,7 @@ def measure(name: str, options: dict[str, Any] | None = None) -> dict[str, Any]:
     source = FILES.get(name, name)
     problem = dcp.load_problem(source, {"fit.uncertainty": False} | (options or {}))
     dcp.simulate(problem, dcp.solve(problem, n=4), n=4)  # compiles the forms
-    start = time.process_time()
-    result = dcp.solve(problem)
-    solved = time.process_time()
-    simulated = dcp.simulate(problem, result)
-    return {
-        "solve": solved - start,
-        "simulate": time.process_time() - solved,
-        "cost": result.cost,
-        "simulated_cost": simulated.cost,
-        **result.levels[-1]["iterations"],
-    }
+    return solve_and_simulate(problem)
 
 
 if __name__ == "__main__":

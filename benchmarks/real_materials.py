@@ -20,6 +20,11 @@ def measure(name: str, options: dict[str, Any] | None = None) -> dict[str, Any]:
     built_in, changes = PROBLEMS[name]
     problem = dcp.load_problem(built_in, changes | (options or {}))
     dcp.solve(problem.replace({"time.steps": 1}))  # compiles the forms
+    return solve_and_simulate(problem)
+
+
+def solve_and_simulate(problem: dcp.Problem) -> dict[str, Any]:
+    """Return the seconds and the costs of a solve and of the simulation of its answer, with the solve's counts."""
     start = time.process_time()
     result = dcp.solve(problem)
     solved = time.process_time()
@@ -29,7 +34,7 @@ def measure(name: str, options: dict[str, Any] | None = None) -> dict[str, Any]:
         "simulate": time.process_time() - solved,
         "cost": result.cost,
         "simulated_cost": simulated.cost,
-        "sweeps": result.levels[-1]["iterations"]["sweeps"],
+        **result.levels[-1]["iterations"],
         "gigabytes": peak_gigabytes(),
     }
 

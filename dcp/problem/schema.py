@@ -5,24 +5,22 @@ import math
 from typing import Annotated, Literal, Self
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
-    PlainValidator,
     StrictBool,
-    TypeAdapter,
-    ValidationInfo,
     model_validator,
 )
 
 from dcp.errors import InputError, suggestion
 from dcp.problem.algebra import NORMALS, ONE, STATE, TIME, UNKNOWN, ZERO, Formula, Number
 from dcp.problem.values import (
+    Alpha,
     DataFile,
     Datum,
     ErrorRule,
     File,
+    Knots,
     Noise,
     PetscOptions,
     Point,
@@ -48,14 +46,6 @@ MAX_QUADRATURE = 60
 _SHORTEST_STEP = 1e-11
 """The least share of time.end that a step may have. Results take times that differ by 1e-12 of it to be the same."""
 
-
-def _alpha(value: float) -> float:
-    if value < 0:
-        raise InputError(f"must be greater than 0, not {value:g}. For a constant it may be 0 too.")
-    return value
-
-
-Alpha = Annotated[Real, AfterValidator(_alpha)]
 Positive = Annotated[Real, Field(gt=0)]
 NotNegative = Annotated[Real, Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
@@ -268,22 +258,6 @@ class BoundaryTable(SurroundedTable):
         return self
 
 
-def _knots(source: object, info: ValidationInfo) -> int | tuple[float, ...]:
-    """Return a control's knots: their rising times from a list, or else their number."""
-    if not isinstance(source, list | tuple):
-        count = TypeAdapter[int](Whole).validate_python(source, context=info.context)
-        if count < 2:
-            raise InputError(f"a line needs at least 2 knots, not {count}. Give their number, or a list of times.")
-        return count
-    times = TypeAdapter(tuple[Real, ...]).validate_python(source, context=info.context)
-    if len(times) < 2:
-        raise InputError("a line needs at least 2 knots. For a control that does not change, set steady = true.")
-    for earlier, later in itertools.pairwise(times):
-        if later <= earlier:
-            raise InputError(f"the times must rise, but {later:.15g} follows {earlier:.15g}.")
-    return times
-
-
 _KEYS_OF_A_PARAMETER = ("kind", "lower", "upper", "start", "alpha", "reference", "sparsity", "price")
 
 
@@ -308,7 +282,7 @@ class ControlTable(SurroundedTable):
     smoothness: NotNegative | None = None
     max_rate: Positive | None = None
     time_smoothness: NotNegative = 0.0
-    knots: Annotated[int | tuple[float, ...] | None, PlainValidator(_knots)] = None
+    knots: Knots = None
     sparsity: NotNegative | None = None
     nonlinearity: Annotated[Datum | None, nonlinear_validator("state", UNKNOWN, *NORMALS)] = None
     steady: StrictBool = False

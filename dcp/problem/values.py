@@ -3,6 +3,7 @@
 A `source` is a value as the user wrote it, in a problem file or in Python.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import BeforeValidator, GetCoreSchemaHandler, PlainValidator, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, GetCoreSchemaHandler, PlainValidator, TypeAdapter, ValidationInfo
 
 from dcp.errors import InputError, errors_located_at, suggestion
 from dcp.problem.algebra import COORDINATES, NORMALS, STATE, TIME, UNKNOWN, Formula, Node, Number
@@ -384,6 +385,29 @@ def _lower_case(source: object) -> object:
     return source
 
 
+def _alpha(value: float) -> float:
+    """Return the weight of a control's cost. Refuse a negative one."""
+    if value < 0:
+        raise InputError(f"must be greater than 0, not {value:g}. For a constant it may be 0 too.")
+    return value
+
+
+def _knots(source: object, info: ValidationInfo) -> int | tuple[float, ...]:
+    """Return a control's knots: their rising times from a list, or else their number."""
+    if not isinstance(source, list | tuple):
+        count = TypeAdapter[int](Whole).validate_python(source, context=info.context)
+        if count < 2:
+            raise InputError(f"a line needs at least 2 knots, not {count}. Give their number, or a list of times.")
+        return count
+    times = TypeAdapter(tuple[Real, ...]).validate_python(source, context=info.context)
+    if len(times) < 2:
+        raise InputError("a line needs at least 2 knots. For a control that does not change, set steady = true.")
+    for earlier, later in itertools.pairwise(times):
+        if later <= earlier:
+            raise InputError(f"the times must rise, but {later:.15g} follows {earlier:.15g}.")
+    return times
+
+
 Real = Annotated[float, BeforeValidator(_real)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 File = Annotated[Path, PlainValidator(_path)]
@@ -394,6 +418,8 @@ Point = Annotated[Places, _Reader(_place)]
 Region = Annotated[Node | tuple[str, ...], _Reader(_region)]
 """A condition, or the names and numbers of the groups to join."""
 ErrorRule = Annotated[int | str, PlainValidator(_error_rule)]
+Alpha = Annotated[Real, AfterValidator(_alpha)]
+Knots = Annotated[int | tuple[float, ...] | None, PlainValidator(_knots)]
 Noise = Annotated[float | str, PlainValidator(_noise)]
 PetscOptions = Annotated[dict[str, bool | int | float | str], PlainValidator(read_petsc_options)]
 one_or_many = BeforeValidator(_listed)

@@ -109,6 +109,11 @@ def observations_with_target(level: Level) -> list[str]:
     return [name for name, figures in observations.items() if "value" not in figures or "target" in figures]
 
 
+def observations_with_sigma(level: Level) -> list[str]:
+    """Return the names of the observations that have a sigma."""
+    return [name for name, figures in level.get("observations", {}).items() if "chi_squared" in figures]
+
+
 def observed_values_over_time(level: Level) -> dict[str, list[float]]:
     """Return the value in each frame, for each observation that measures one number. A steady problem has none."""
     if "history" not in level:

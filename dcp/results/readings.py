@@ -27,11 +27,6 @@ class FittedReadings(NamedTuple):
         return (self.fit - self.values) / self.sigmas
 
 
-def observations_with_sigma(level: Level) -> list[str]:
-    """Return the names of the observations that have a sigma."""
-    return [name for name, figures in level.get("observations", {}).items() if "chi_squared" in figures]
-
-
 def readings_of(level: Level, observation: str) -> FittedReadings:
     """Return the readings of one of the `observations_with_sigma`."""
     figures = level["observations"][observation]

@@ -64,9 +64,11 @@ class ControlSpace:
         if self.data.home.on_boundary:
             self.cells = assembler.domain.boundary_pairs[places, 0]
         self.cell_type = self.mesh.basix_cell()
-        self.family, self.degree, finite_element = control_element(data.spec, self.data.spec, self.cell_type)
+        chosen = control_element(problem=data.spec, control=self.data.spec, cell=self.cell_type)
+        self.family = chosen.family
+        self.degree = chosen.degree
 
-        self._zero = assembler.zero(self.mesh, finite_element)
+        self._zero = assembler.zero(self.mesh, chosen.element)
         self.space = self._zero.function_space
         self.trial = ufl.TrialFunction(self.space)
         self.test = ufl.TestFunction(self.space)

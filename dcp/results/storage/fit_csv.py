@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from dcp.levels import Level
 from dcp.markup import as_csv
-from dcp.results.contents import constants_of
-from dcp.results.readings import observations_with_sigma, readings_of
+from dcp.results.contents import constants_of, observations_with_sigma
+from dcp.results.readings import readings_of
 from dcp.results.text.fitted import fitted_rows, has_standard_errors
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from dcp.levels import ControlFigures, Level
-from dcp.results.contents import constants_of, controls_of
+from dcp.results.contents import constants_of, controls_of, observations_with_sigma
 
 _NOTABLE_CORRELATION = 0.9
 _MOST_CORRELATIONS = 6
@@ -69,8 +69,9 @@ def fit_facts(level: Level) -> Iterator[tuple[str, str]]:
         yield "correlation", listed if strong or len(pairs) == 1 else f"at most that of {listed}"
 
     observations = level.get("observations", {})
-    with_sigma = {name: figures for name, figures in observations.items() if "chi_squared" in figures}
-    for name, figures in with_sigma.items():
+    with_sigma = observations_with_sigma(level)
+    for name in with_sigma:
+        figures = observations[name]
         prefix = f"{name}: " if len(observations) > 1 else ""
         count = figures["readings"]
         yield "χ²", f"{prefix}{figures['chi_squared']:.5g} for {count:,} reading{'s' * (count != 1)}"

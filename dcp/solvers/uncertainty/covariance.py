@@ -79,10 +79,11 @@ def _is_among_the_few(model: Model, member: Member, pointwise: bool) -> bool:
 def _accurate_model(steps: Steps, optimum: Optimum, spread: float) -> LocalModel:
     """Return the model at an optimum, with a Jacobian whose entries are within some share of the true ones."""
     at = replace(optimum.iterate, multipliers=None)
-    steps.linearize(replace(at, z=np.broadcast_to(0.0, len(at.y))))
+    without_adjoint = replace(at, z=np.broadcast_to(0.0, len(at.y)))
+    steps.linearize(without_adjoint)
     while steps.spread > spread:
         steps.refine(is_needed=True, levels=2)
-        steps.linearize(replace(at, z=np.broadcast_to(0.0, len(at.y))))
+        steps.linearize(without_adjoint)
     return LocalModel(steps, at)
 
 
@@ -110,28 +111,28 @@ class _Posterior:
             is_few[member.entries] = True
         regularised = self._free & ~is_few
         held = self._held._replace(active=np.where(regularised, 0, -1).astype(np.int8))
-        labels, directions, hessian = self._schur_complement(few, held if anywhere(self._comm, regularised) else None)
-        unknowns = FewUnknowns(labels, hessian)
+        has_regularised = anywhere(self._comm, regularised)
+        unknowns, directions = self._schur_complement(few, held if has_regularised else None)
         variances = np.sum((unknowns.factor.T @ directions) ** 2, axis=0)
         doubts = unknowns.doubts()
         is_known = self._free & (is_few | pointwise)
         for direction in directions[unknowns.is_undetermined]:
             is_known &= ~(is_few & (direction != 0))
-        if pointwise and anywhere(self._comm, regularised):
+        if pointwise and has_regularised:
             covariance = self._regularised_covariance(held, is_few)
             variances += covariance.diagonal()
             doubts += covariance.doubts()
         return Uncertainty(np.where(is_known, np.sqrt(variances), np.nan), unknowns.correlations(), doubts)
 
-    def _schur_complement(self, few: list[Member], held: Projection | None) -> tuple[list[Label], Array, Array]:
+    def _schur_complement(self, few: list[Member], held: Projection | None) -> tuple[FewUnknowns, Array]:
         """Return H on the few unknowns, where the regularised ones follow each change of those as the data ask.
 
         Args:
             held: The active set in which only the regularised unknowns are free; None if there is no such one.
 
         Returns:
-            A label for each of the few that is free; a row for each with this rank's share of the controls' change
-            that goes with raising it by 1; and the matrix.
+            Those of the few that are free, with that matrix; and a row for each with this rank's share of the
+            controls' change that goes with raising it by 1.
         """
         local = self._local
         labels = []
@@ -155,7 +156,7 @@ class _Posterior:
         shape = (len(labels), len(self._free))
         rows = np.reshape(directions, shape)
         hessian = totals(self._comm, rows @ np.reshape(products, shape).T)
-        return labels, rows, (hessian + hessian.T) / 2
+        return FewUnknowns(labels, (hessian + hessian.T) / 2), rows
 
     def _regularised_covariance(self, held: Projection, is_few: Array) -> LowRankCovariance:
         """Return the covariance of the regularised unknowns, where the few are known."""

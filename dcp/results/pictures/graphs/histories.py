@@ -14,6 +14,7 @@ from dcp.results.contents import (
     drawn_as_curves,
     knots_of,
     node_frames,
+    observations_with_sigma,
     observations_with_target,
     observed_values_over_time,
     sensor_names,
@@ -23,7 +24,6 @@ from dcp.results.knots import between_knots
 from dcp.results.pictures.graphs import graph_parts as parts
 from dcp.results.pictures.graphs.readings import draw_fit_over_time, draw_residuals_over_time, steady_fit
 from dcp.results.pictures.picture import Picture, as_text, new_figure, wrapped_label
-from dcp.results.readings import observations_with_sigma
 from dcp.results.time_steps import step_edges
 
 if TYPE_CHECKING:
