@@ -88,6 +88,15 @@ class Balance(TypedDict):
     imbalance: float
 
 
+class InterfaceFigures(TypedDict):
+    flow: float
+    """Across it. In time, the total."""
+    jump: float
+    """The largest difference between the state's two values at a node."""
+    direction: str
+    """In which the flow is positive, such as "die to sink" or "+x"."""
+
+
 class SolverFigures(TypedDict):
     algorithm: str
     state_solver: str
@@ -137,6 +146,8 @@ class History(TypedDict):
     """For each but the final target: rms and largest. With a measure also its value and target, and for points their
     values and targets, as a list each time."""
     flows: dict[str, list[float]]
+    interfaces: NotRequired[dict[str, dict[str, list[float]]]]
+    """For each: flow and jump."""
     knots: NotRequired[dict[str, dict[str, list[float]]]]
     """For each control that has knots: their own times t, and there the figures that `controls` has."""
     readings: NotRequired[dict[str, ReadingFigures]]
@@ -179,6 +190,7 @@ class Level(TypedDict):
     observations: NotRequired[dict[str, ObservationFigures]]
     flows: NotRequired[dict[str, float]]
     balance: NotRequired[Balance]
+    interfaces: NotRequired[dict[str, InterfaceFigures]]
     time: NotRequired[TimeFigures]
     history: NotRequired[History]
     goal: NotRequired[str]

@@ -5,7 +5,7 @@ from dcp.runtime import NO_DOLFINX
 
 try:
     from dcp.forms.cg import CG
-    from dcp.forms.equation import Equation, Expr, Form, Geometry, Operator, Piece, positive
+    from dcp.forms.equation import Equation, Expr, Form, Geometry, Interface, Operator, Piece, positive
     from dcp.forms.hdg import HDG
     from dcp.forms.ldg import LDG
     from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, Options, discontinuous, vector_discontinuous
@@ -28,6 +28,7 @@ __all__ = [
     "Fields",
     "Form",
     "Geometry",
+    "Interface",
     "Method",
     "Operator",
     "Options",

@@ -3,7 +3,8 @@
 Chowdhury, Gudi and Nandakumaran, "Error bounds for a Dirichlet boundary control problem based on energy spaces".
 
 This is SIPG without jumps, and shares its loads and indicators. Dirichlet values are set at the nodes. Only a
-control that is no trace of the state's space, a discontinuous one say, is imposed by Nitsche's terms.
+control that is no trace of the state's space, a discontinuous one say, is imposed by Nitsche's terms. The nodes
+on a contact are split, so that the state can jump there.
 """
 
 from basix.ufl import element
@@ -26,14 +27,14 @@ class CG(SIPG):
         return [Block("state", element("Lagrange", cell.cellname, degree))]
 
     def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
-        """Return a(y, v) = (K∇y, ∇v) + (β·∇y + c y, v) + ⟨ρ y, v⟩ on the Neumann boundary.
+        """Return a(y, v) = (K∇y, ∇v) + (β·∇y + c y, v) + ⟨ρ y, v⟩ on the Neumann boundary + `contact`.
 
         Where Dirichlet values are imposed weakly, Nitsche's terms and ⟨(−β·n)₊ y, v⟩ are added.
         """
         (y,) = trial
         (v,) = test
         transport = self.L.transport(y) * v * self.geometry.dx + self.inflow * y * v * self.geometry.ds_weak
-        return [[self.cellwise_diffusion(y, v) + transport + self.robin(y, v)]]
+        return [[self.cellwise_diffusion(y, v) + transport + self.robin(y, v) + self.contact(y, v)]]
 
     def penalized_diffusion(self, y: Expr, v: Expr) -> Form:
         """Return 0, as a continuous state has no jumps to penalise."""

@@ -10,6 +10,7 @@ UFL attaches its operators to its classes at run time, so its own annotations ca
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -96,10 +97,11 @@ class Geometry:
 
     Args:
         dx: All cells.
-        dS: All interior facets.
+        dS: All interior facets, less those of contacts: the interfaces that have a resistance.
         ds_weak: The Dirichlet boundary, fixed or controlled, where the form itself imposes the values.
-        ds_cells: Every cell's boundary, less the Dirichlet boundary.
+        ds_cells: Every cell's boundary, less the Dirichlet boundary and the contacts.
         diameter: The cells' diameters, if UFL's `CellDiameter` is not to be used.
+        dS_plain: The interior facets that lie in no interface, if those are not all of dS.
 
     Attributes:
         n: The outward normal.
@@ -116,12 +118,15 @@ class Geometry:
         ds_weak: Measure,
         ds_cells: Measure,
         diameter: Expr | None = None,
+        dS_plain: Measure | None = None,
     ) -> None:
         self.dx = dx
         self.dS = dS
+        self.dS_plain = dS if dS_plain is None else dS_plain
         self.ds_weak = ds_weak
         self.ds_cells = ds_cells
         self.dimension = mesh.geometric_dimension
+        self.cell = mesh.ufl_cell()
         self.simplex = mesh.ufl_cell().is_simplex
         self.facets_per_cell = mesh.ufl_cell().num_facets
         self.n = FacetNormal(mesh)
@@ -205,6 +210,25 @@ class Piece(NamedTuple):
     robin: Expr | float = 0
 
 
+class Interface(NamedTuple):
+    """Interior facets at which a source is released, or across which the state jumps.
+
+    Without a resistance, [y] = 0 and [K∇y] = source. With one it is a *contact*, and each face has the condition
+    K∇y·n + (y − y beyond)/resistance = source/2. A value that differs between the two sides counts by its mean.
+
+    Attributes:
+        dS: Its facets. The flow across counts from the side "+".
+        faces: Its facets once from either side, as a boundary of the cell there.
+        first_faces: Those of the faces that are on the side "+".
+    """
+
+    source: Expr
+    resistance: Expr | None
+    dS: Measure
+    faces: Measure
+    first_faces: Measure
+
+
 @dataclass(frozen=True)
 class Equation:
     """A boundary value problem: the state's, or the adjoint's.
@@ -219,3 +243,4 @@ class Equation:
     sources: list[Piece]
     dirichlet: list[Piece]
     neumann: list[Piece]
+    interfaces: Sequence[Interface] = ()

@@ -6,9 +6,9 @@ Leng and Chen, "Residual-type a posteriori error analysis of HDG methods for Neu
 """
 
 from basix.ufl import element
-from dcp.forms.equation import Equation, Expr, Form
+from dcp.forms.equation import Equation, Expr, Form, Interface
 from dcp.forms.method import FROM_FLUX_ROW, Block, Fields, Method, Weights, discontinuous, vector_discontinuous
-from ufl import Cell, div, dot, inner
+from ufl import Cell, div, dot, inner, zero
 
 
 class HDG(Method):
@@ -49,7 +49,8 @@ class HDG(Method):
             −⟨p·n, μ⟩ + ⟨τ₊ (ŷ − y), μ⟩ + ⟨ρ ŷ, μ⟩ = ⟨g, μ⟩
 
         The facet terms are on each cell's boundary, and those with ρ and g on the Neumann boundary. On the Dirichlet
-        boundary the datum stands for ŷ in the first two rows, and the third row projects it onto ŷ.
+        boundary the datum stands for ŷ in the first two rows, and the third row projects it onto ŷ. A contact's faces
+        have the `contact_terms` instead.
         """
         p, y, y_hat = trial
         r, w, mu = test
@@ -59,7 +60,7 @@ class HDG(Method):
         ds_dirichlet = self.geometry.ds_weak
         tau_minus = self.tau(self.inflow)
         tau_plus = self.tau(self.outflow)
-        return [
+        forms = [
             [
                 inner(self.L.resistance * p, r) * dx,
                 -y * div(r) * dx,
@@ -76,6 +77,45 @@ class HDG(Method):
                 tau_plus * y_hat * mu * ds + self.robin(y_hat, mu) + tau_plus * y_hat * mu * ds_dirichlet,
             ],
         ]
+        for interface in self.equation.interfaces:
+            if interface.resistance is not None:
+                for (row, column), term in self.contact_terms(trial, test, interface).items():
+                    forms[row][column] += term * interface.faces
+        return forms
+
+    def transmission(self, interface: Interface) -> Expr | float:
+        """Return θ = 1/(1 + τR/2), by which the resistance R of an interface lowers the flux through each face."""
+        if interface.resistance is None:
+            return 1
+        return 1 / (1 + self.tau(zero()) * interface.resistance / 2)
+
+    def contact_terms(self, trial: Fields, test: Fields, contact: Interface) -> dict[tuple[int, int], Expr]:
+        """Return the integrands on each face of a contact, by their row and column.
+
+        The trace is the state in the middle of the resistance R, where a source is released. So the flux out of a cell
+        is θ (p·n + τ (y − ŷ)), and the state on the face is ŷ plus R/2 times that. These stand for the flux and for ŷ.
+        """
+        assert contact.resistance is not None
+        p, y, y_hat = trial
+        r, w, mu = test
+        tau = self.tau(zero())
+        theta = self.transmission(contact)
+        on_face = theta * dot(r, self.n)
+        return {
+            (0, 0): contact.resistance / 2 * dot(p, self.n) * on_face,
+            (0, 1): contact.resistance / 2 * tau * y * on_face,
+            (0, 2): y_hat * on_face,
+            (1, 1): theta * tau * y * w,
+            (1, 2): -theta * tau * y_hat * w,
+            (2, 1): -theta * tau * y * mu,
+            (2, 2): theta * tau * y_hat * mu,
+        }
+
+    def flow_across(self, solution: Fields, interface: Interface) -> Form:
+        p, y, y_hat = solution
+        tau = self.tau(self.outflow if interface.resistance is None else zero())
+        outward = self.transmission(interface) * (dot(p, self.n) + tau * (y - y_hat))
+        return outward * interface.first_faces + -outward / 2 * interface.faces
 
     def source_weight(self, test: Fields) -> Weights:
         """Return the weights of a source f, which loads the second row with (f, w)."""

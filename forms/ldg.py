@@ -44,18 +44,22 @@ class LDG(Method):
         return [[a, self.b(y, r)], [FROM_FLUX_ROW, self.c(y, v)]]
 
     def b(self, y: Expr, r: Expr) -> Form:
-        """Return b(y, r) = −(∇y, r) + ⟨{r} − C12 [r], [y]⟩ on interior facets + ⟨y, r·n⟩ on the Dirichlet boundary."""
+        """Return b(y, r) = −(∇y, r) + ⟨{r} − C12 [r], [y]⟩ on interior facets + ⟨y, r·n⟩ on the Dirichlet boundary.
+
+        On an interface C12 is 0, as a source there is shared equally between the two sides.
+        """
         n = self.n
         geometry = self.geometry
         c12 = sign(dot(n("+"), as_vector(SWITCH[: geometry.dimension]))) / 2 * n("+")
         return (
             -dot(grad(y), r) * geometry.dx
-            + dot(avg(r) - c12 * jump(r, n), jump(y, n)) * geometry.dS
+            + dot(avg(r), jump(y, n)) * geometry.dS
+            + dot(-c12 * jump(r, n), jump(y, n)) * geometry.dS_plain
             + y * dot(r, n) * geometry.ds_weak
         )
 
     def c(self, y: Expr, v: Expr) -> Form:
-        """Return c(y, v) = (β·∇y + c y, v) + `upwind` + ⟨C11 [y], [v]⟩ + `robin`, with C11 = κ/h_E.
+        """Return c(y, v) = (β·∇y + c y, v) + `upwind` + ⟨C11 [y], [v]⟩ + `robin` + `contact`, with C11 = κ/h_E.
 
         On the Dirichlet boundary, the penalty is ⟨C11 y, v⟩.
         """
@@ -63,10 +67,16 @@ class LDG(Method):
         return (
             self.L.transport(y) * v * geometry.dx
             + self.upwind(y, v)
-            + self.misprint * avg(self.kappa) / avg(geometry.h_facet) * jump(y) * jump(v) * geometry.dS
+            + self.jump_penalty * jump(y) * jump(v) * geometry.dS
             + self.misprint * self.kappa / geometry.h_facet * y * v * geometry.ds_weak
             + self.robin(y, v)
+            + self.contact(y, v)
         )
+
+    @property
+    def jump_penalty(self) -> Expr:
+        """C11 on an interior facet."""
+        return self.misprint * avg(self.kappa) / avg(self.geometry.h_facet)
 
     def source_weight(self, test: Fields) -> Weights:
         """Return the weights of a source f, which loads the second row with (f, v)."""

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 from basix import LagrangeVariant
 from basix.ufl import element, mixed_element
-from dcp.forms.equation import Equation, Expr, Form, Geometry, positive
+from dcp.forms.equation import Equation, Expr, Form, Geometry, Interface, positive
 from ufl import AbstractFiniteElement, Cell, avg, dot, jump, max_value, sqrt
 
 type Fields = Sequence[Expr]  # one trial function, test function or solution for each block
@@ -157,6 +157,21 @@ class Method(ABC):
         """The default penalty is at least this times κ|E|/|T|, on either side of a facet."""
         return 0
 
+    def flow_across(self, solution: Fields, interface: Interface) -> Form:
+        """Return the functional of the flow across an interface: the mean of the flows through its two faces."""
+        blocks = [block.name for block in self.blocks(self.geometry.cell, self.choices.degree)]
+        fields = dict(zip(blocks, solution, strict=True))
+        y = fields["state"]
+        if interface.resistance is not None:
+            return jump(y) / avg(interface.resistance) * interface.dS
+        flux = self.flux_sign * fields["flux"] if "flux" in fields else self.L.flux(y)
+        return (self.jump_penalty * jump(y) - dot(avg(flux), self.n("+"))) * interface.dS
+
+    @property
+    def jump_penalty(self) -> Expr | float:
+        """The factor of the state's jump in the numerical flux through an interior facet."""
+        return 0
+
     def cautions(self) -> list[str]:
         """Return warnings about the user's choices."""
         return []
@@ -166,6 +181,11 @@ class Method(ABC):
     def robin(self, y: Expr, v: Expr) -> Form:
         """Return ⟨ρ y, v⟩ on the Neumann boundary, where K∇y·n + ρ y = g."""
         return sum(part.robin * y * v * part.measure for part in self.equation.neumann)
+
+    def contact(self, y: Expr, v: Expr) -> Form:
+        """Return ⟨[y], [v]⟩ over the resistance, on the interfaces that have one. No other term crosses those."""
+        contacts = [each for each in self.equation.interfaces if each.resistance is not None]
+        return sum(jump(y) * jump(v) / avg(each.resistance) * each.dS for each in contacts)
 
     def upwind(self, y: Expr, v: Expr) -> Form:
         """Return the facet terms that upwind the convection, for the trial function y and the test function v.
@@ -206,13 +226,23 @@ class Method(ABC):
     def flux_indicator(self, flux: Expr, y: Expr, equation: Equation, weight: Expr, inner_share: float = 1) -> Form:
         """Return the indicator w [K∇y]² on interior facets, plus w (g − K∇y·n − ρ y)² on the Neumann boundary.
 
+        On an interface the first is the residual of its conditions.
+
         Args:
             flux: The method's approximation of K∇y.
             equation: Gives the Neumann data g and ρ.
             weight: The w of a cell. `across` combines the two at an interior facet.
             inner_share: A further factor on interior facets.
         """
-        interior = inner_share * self.across(weight) * jump(flux, self.n) ** 2 * self.geometry.dS
+        interior = inner_share * self.across(weight) * jump(flux, self.n) ** 2 * self.geometry.dS_plain
+        for each in equation.interfaces:
+            if each.resistance is None:
+                squares = (avg(each.source) - jump(flux, self.n)) ** 2
+            else:
+                missed = each.source / 2 - dot(flux, self.n)
+                across = jump(y) / avg(each.resistance)
+                squares = (missed("+") - across) ** 2 + (missed("-") + across) ** 2
+            interior += inner_share * self.across(weight) * squares * each.dS
         neumann = sum(weight * (g - dot(flux, self.n) - rho * y) ** 2 * ds for g, ds, rho in equation.neumann)
         return interior + neumann
 

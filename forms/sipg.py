@@ -88,12 +88,16 @@ class SIPG(Method):
             return self.choices.penalty * avg(self.kappa) / avg(self.geometry.h_facet)
         return avg(self.sigma)
 
+    @property
+    def jump_penalty(self) -> Expr | float:
+        return 0 if self.continuous else self.interior_sigma
+
     def operator(self, trial: Fields, test: Fields) -> list[list[Form]]:
-        """Return a(y, v) = `penalized_diffusion` + (β·∇y + c y, v) + `upwind` + `robin`."""
+        """Return a(y, v) = `penalized_diffusion` + (β·∇y + c y, v) + `upwind` + `robin` + `contact`."""
         (y,) = trial
         (v,) = test
         transport = self.L.transport(y) * v * self.geometry.dx + self.upwind(y, v)
-        return [[self.penalized_diffusion(y, v) + transport + self.robin(y, v)]]
+        return [[self.penalized_diffusion(y, v) + transport + self.robin(y, v) + self.contact(y, v)]]
 
     def penalized_diffusion(self, y: Expr, v: Expr) -> Form:
         """Return `cellwise_diffusion` + ⟨σ[y], [v]⟩ − ⟨{K∇y}, [v]⟩ − ⟨{K∇v}, [y]⟩ on interior facets."""

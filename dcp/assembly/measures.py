@@ -9,33 +9,44 @@ import ufl
 from dolfinx.mesh import EntityMap, Mesh, create_submesh
 
 from dcp.assembly.quadrature import Rule
-from dcp.forms.equation import Measure, Nowhere
+from dcp.forms.equation import Expr, Measure, Nowhere
 from dcp.mesh.domain import Domain
+from dcp.mesh.interfaces import inner_sides
 from dcp.parallel import Array, anywhere, totals
 
 
 class Part:
-    """Some cells, or some boundary facets. Making one is collective.
+    """Some cells, some boundary facets, or the faces of some interfaces. Making one is collective.
+
+    An integral over an interface is the mean of those over its two faces.
 
     Args:
-        mask: Over the owned and ghost cells, or over `Domain.boundary`. None is all of them.
+        mask: Over the owned and ghost cells, or over `Domain.boundary`. None is all cells, or the outer boundary.
 
     Attributes:
         empty: No rank has any of it.
-        whole: It is all the cells, or the whole boundary."""
+        whole: It is all the cells, or the whole outer boundary.
+        on_interface: It has faces of interfaces.
+        share: The factor on its integrals.
+    """
 
     def __init__(self, domain: Domain, on_boundary: bool = False, mask: Array | None = None) -> None:
         self.domain = domain
         self.on_boundary = on_boundary
+        self.integral_type = "exterior_facet" if on_boundary else "cell"
+        self.on_interface = False
+        everything = domain.is_outer if on_boundary else np.ones(domain.local_cells, bool)
         if mask is None:
-            count = len(domain.boundary) if on_boundary else domain.local_cells
-            self.mask = np.ones(count, bool)
+            self.mask = everything
             self.empty = False
             self.whole = True
         else:
             self.mask = mask
             self.empty = not anywhere(domain.comm, mask)
-            self.whole = not anywhere(domain.comm, ~mask)
+            self.whole = not anywhere(domain.comm, everything & ~mask)
+            if on_boundary and domain.regions.interfaces:
+                self.on_interface = anywhere(domain.comm, mask & ~everything)
+        self.share = 0.5 if self.on_interface else 1.0
 
     def where(self, mask: Array) -> "Part":
         """Return the cells or facets of this part that are also in a mask. This is collective.
@@ -80,7 +91,7 @@ class Part:
         """
         if self.empty:
             return Nowhere()
-        metadata = {"quadrature_degree": rule} if isinstance(rule, int) else rule
+        metadata = _metadata(rule)
         if self.whole and not self.on_boundary:
             return ufl.Measure("dx", self.domain.mesh, metadata=metadata)
         kind = "ds" if self.on_boundary else "dx"
@@ -91,7 +102,7 @@ class Part:
         domain = self.domain
         if self.on_boundary:
             dimension = domain.dimension - 1
-            entities = domain.boundary[self.mask]
+            entities, firsts = np.unique(domain.boundary[self.mask], return_index=True)
         else:
             dimension = domain.dimension
             entities = np.flatnonzero(self.mask).astype(np.int32)
@@ -100,7 +111,7 @@ class Part:
         cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
         places = entity_map.sub_topology_to_topology(cells, inverse=False)
         if self.on_boundary:
-            places = np.searchsorted(domain.boundary, places)
+            places = np.flatnonzero(self.mask)[firsts[np.searchsorted(entities, places)]]
         return mesh, entity_map, places
 
     def ufl_id(self) -> int:
@@ -117,6 +128,51 @@ class CellBoundaries(Part):
         kept = np.ones((domain.owned_cells, domain.cell_facets.shape[1]), dtype=bool)
         kept[tuple(domain.boundary_pairs[without.mask].T)] = False
         self.entities = np.argwhere(kept).astype(np.int32).ravel()
+
+
+class Faces(Part):
+    """Some faces of interfaces, each of which counts in full."""
+
+    def __init__(self, domain: Domain, mask: Array) -> None:
+        super().__init__(domain, on_boundary=True, mask=mask)
+        self.share = 1.0
+
+
+class InnerFacets:
+    """Some facets between two cells, for integrals that see both. UFL's side "+" is the first.
+
+    Args:
+        sides: In the shape (facet, side, 2): a cell, and the facet's number in it. The owned facets among them count.
+    """
+
+    integral_type = "interior_facet"
+    share = 1.0
+
+    def __init__(self, domain: Domain, sides: Array) -> None:
+        self.domain = domain
+        facets = domain.cell_facets[sides[:, 0, 0], sides[:, 0, 1]]
+        is_owned = facets < domain.mesh.topology.index_map(domain.dimension - 1).size_local
+        self.entities = sides[is_owned].astype(np.int32).ravel()
+
+    @classmethod
+    def without(cls, faces: Part) -> "InnerFacets":
+        """Return all inner facets but those of some interfaces. This is collective."""
+        domain = faces.domain
+        sides = inner_sides(domain)
+        facets = domain.cell_facets[sides[:, 0, 0], sides[:, 0, 1]]
+        return cls(domain, sides[~np.isin(facets, domain.boundary[faces.mask])])
+
+    def measure(self, rule: Rule) -> Measure:
+        """Return the dS over these facets, with a quadrature rule."""
+        return ufl.Measure("dS", self.domain.mesh, subdomain_id=1, metadata=_metadata(rule), subdomain_data=self)
+
+    def ufl_id(self) -> int:
+        """Return the number by which UFL tells the subdomain data of two measures apart."""
+        return id(self)
+
+
+def _metadata(rule: Rule) -> Rule:
+    return {"quadrature_degree": rule} if isinstance(rule, int) else rule
 
 
 def split_by(base: Part, parts: Sequence[Part]) -> list[tuple[Part, list[int]]]:
@@ -144,23 +200,32 @@ def split_by(base: Part, parts: Sequence[Part]) -> list[tuple[Part, list[int]]]:
     return [(base.where(labels == label), members[label]) for label in range(len(members) - 1, 0, -1)]
 
 
-def parts_in(form: ufl.Form) -> list[Part | None]:
+def parts_in(form: ufl.Form) -> list[Part | InnerFacets | None]:
     """Return the parts that a form integrates over, in order. None stands for all cells, or all inner facets."""
     return list(dict.fromkeys(integral.subdomain_data() for integral in form.integrals()))
 
 
 def with_subdomain_ids(form: ufl.Form) -> ufl.Form:
-    """Give the form's parts the numbers that DOLFINx needs. They go by order, so like forms share compiled code."""
+    """Give the form's parts their shares, and the numbers that DOLFINx needs.
+
+    The numbers go by order, so like forms share compiled code.
+    """
     numbers = {part: i for i, part in enumerate(filter(None, parts_in(form)), 1)}
     if not numbers:  # a new form would have to search its integrands for their functions again
         return form
     tables = {
-        kind: [(i, part.entities) for part, i in numbers.items() if part.on_boundary == on_boundary]
-        for kind, on_boundary in (("cell", False), ("exterior_facet", True))
+        kind: [(i, part.entities) for part, i in numbers.items() if part.integral_type == kind]
+        for kind in ("cell", "exterior_facet", "interior_facet")
     }
+
+    def integrand_of(integral: ufl.Integral) -> Expr:
+        part = integral.subdomain_data()
+        return integral.integrand() * (1 if part is None or part.share == 1 else part.share)
+
     return ufl.Form(
         [
             integral.reconstruct(
+                integrand=integrand_of(integral),
                 subdomain_id=numbers.get(integral.subdomain_data()),
                 subdomain_data=tables.get(integral.integral_type()) or None,
             )

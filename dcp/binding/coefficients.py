@@ -245,7 +245,7 @@ def scales_of(data: ProblemData, coefficients: Coefficients) -> Scales:
     comm = domain.comm
     sides = domain.extent[1] - domain.extent[0]
     diffusion, speed, reaction = (total(comm, values) / total(comm, len(values)) for values in coefficients[:3])
-    dirichlet_share = total(comm, data.layout.dirichlet.mask) / total(comm, len(domain.boundary))
+    dirichlet_share = total(comm, data.layout.dirichlet.mask) / total(comm, domain.is_outer)
     dirichlet_share = max(dirichlet_share, _LEAST_DIRICHLET_SHARE)
     wave_number = np.pi * np.linalg.norm(1 / sides)
     by_diffusion = diffusion * (dirichlet_share * wave_number) ** 2

@@ -93,7 +93,7 @@ class Neumann(Kind):
     """K∇y·n + robin y on the boundary."""
 
     name = "neumann"
-    smoothing_order = 3
+    smoothing_order: ClassVar[int | None] = 3
 
     def weights(self, method: Method, test: Fields) -> Weights:
         return method.neumann_weight(test)
@@ -103,6 +103,13 @@ class Neumann(Kind):
 
     def response(self, scales: Scales, norm: str) -> float:
         return 1 / (scales.decay * scales.depth**0.5)
+
+
+class OnInterface(Neumann):
+    """A source on an interface. It is the Neumann datum of both faces, whose integrals count by half."""
+
+    on_boundary = False
+    smoothing_order = None
 
 
 class Dirichlet(Kind):
@@ -172,6 +179,7 @@ class Named(Kind):
 
 SOURCE = Source()
 NEUMANN = Neumann()
+ON_INTERFACE = OnInterface()
 DIRICHLET = Dirichlet()
 INITIAL = Initial()
 KINDS = {kind.name: kind for kind in (SOURCE, NEUMANN, DIRICHLET, INITIAL)} | dict.fromkeys(UNKNOWN_KINDS, Named())

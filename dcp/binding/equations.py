@@ -9,7 +9,7 @@ import ufl
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part, split_by
 from dcp.assembly.quadrature import Rule
-from dcp.binding.control_kinds import INITIAL, SOURCE
+from dcp.binding.control_kinds import INITIAL, ON_INTERFACE, SOURCE
 from dcp.binding.problem_data import ProblemData, derivative
 from dcp.errors import InputError
 from dcp.forms.equation import Equation, Expr, Piece
@@ -46,7 +46,7 @@ def state_equation(
             raise InputError("the error cannot be estimated where controls on different quadrature points overlap.")
         value += sum(data.controls[i].gain * given[i].value for i in numbers)
         for other, load in further:
-            if other.on_boundary == part.on_boundary and anywhere(data.domain.comm, other.mask & part.mask):
+            if _meet(other, part):
                 value += load
         return Piece(value, part.measure(next(iter(rules), None) or rule), robin)
 
@@ -58,7 +58,19 @@ def state_equation(
     sides = [(side.kind, piece(side.part, side.value, side.controls, side.robin)) for side in data.sides]
     dirichlet = [each for kind, each in sides if kind.is_value]
     neumann = [each for kind, each in sides if not kind.is_value]
-    return Equation(data.operator, sources, dirichlet, neumann)
+    interfaces = []
+    for interface in data.interfaces:
+        part = interface.parts.part
+        acting = [i for i, each in enumerate(data.controls) if each.kind is ON_INTERFACE and _meet(each.part, part)]
+        offsets = sum(data.controls[i].offset for i in acting)
+        own_rule = next((given[i].rule for i in acting if given[i].rule), rule)
+        interfaces.append(interface.for_method(piece(part, interface.source + offsets, acting).value, own_rule))
+    return Equation(data.operator, sources, dirichlet, neumann, interfaces)
+
+
+def _meet(one: Part, other: Part) -> bool:
+    """Tell whether two parts share a cell or a facet. This is collective."""
+    return one.on_boundary == other.on_boundary and anywhere(one.domain.comm, one.mask & other.mask)
 
 
 def linearization_loads(data: ProblemData, y: Expr, z: Expr, controls: Sequence[ControlValue]) -> Loads:
@@ -82,6 +94,7 @@ def linearization_loads(data: ProblemData, y: Expr, z: Expr, controls: Sequence[
     integrands += [
         (each.part, -term * z) for each, term in zip(data.controls, acting, strict=True) if each.kind is SOURCE
     ]
+    integrands += [(each.parts.part, -each.source * z) for each in data.interfaces]
     for side in data.sides:
         if not side.kind.is_value:
             terms = [side.robin * y, -side.value, *(-acting[i] for i in side.controls)]
@@ -132,7 +145,11 @@ def adjoint_equation(
     if not data.layout.dirichlet.empty:
         dirichlet.append(Piece(ufl.zero(), data.layout.dirichlet.measure(rule)))
     neumann = [piece for part, robin in data.neumann_parts for piece in pieces(part, robin + outflow)]
-    return Equation(data.operator.adjoint(), pieces(data.layout.cells), dirichlet, neumann)
+    interfaces = []
+    for interface in data.interfaces:
+        released = sum(load for part, load in loads if _meet(part, interface.parts.part))
+        interfaces.append(interface.for_method(released, rule))
+    return Equation(data.operator.adjoint(), pieces(data.layout.cells), dirichlet, neumann, interfaces)
 
 
 def initial_value(data: ProblemData, controls: Sequence[ControlValue]) -> Loads:

@@ -121,7 +121,7 @@ def from_file(source: DataFile, domain: Domain, degree: int, where: Where, timed
     if where.facets is None or data.by_cell:
         needed = space.dofmap.list[where.cells]
     else:
-        needed = fem.locate_dofs_topological(space, domain.dimension - 1, domain.boundary[where.facets])
+        needed = fem.locate_dofs_topological(space, domain.dimension - 1, np.unique(domain.boundary[where.facets]))
     _warn_of_poor_cover(source.path.name, data, domain, largest(domain.comm, distances[needed]))
     if values.ndim > 1:
         space = fem.functionspace(domain.mesh, (*scalar, values.shape[1:]))

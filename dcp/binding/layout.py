@@ -8,6 +8,7 @@ import numpy as np
 
 from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import KINDS
+from dcp.binding.interfaces import InterfaceParts
 from dcp.errors import InputError, errors_located_at, suggestion
 from dcp.mesh.domain import Domain
 from dcp.parallel import Array, anywhere, smallest, total
@@ -48,7 +49,13 @@ class Layout:
         self.cells = Part(domain)
         self.axis = self._axis()
         """In cylindrical coordinates, the mask of the facets at the radius 0. They are no boundary of the body."""
-        self.boundary = Part(domain, on_boundary=True, mask=~self.axis)
+        self.boundary = Part(domain, on_boundary=True, mask=domain.is_outer & ~self.axis)
+        tables = spec.settings.interfaces
+        self.interfaces = {name: InterfaceParts(name, Part(domain, True, domain.facets([name]))) for name in tables}
+        self.contacts = self.union(
+            [self.interfaces[name].part for name in tables if tables[name].resistance is not None]
+        )
+        """The faces of the interfaces that have a resistance."""
         self.named_sides: dict[str, Array] = {}
         """The masks of the boundary's conditions and controls, by their regions' names."""
         self.conditions = [self._condition(name) for name in spec.settings.boundary if name != "rest"]
@@ -99,6 +106,11 @@ class Layout:
             )
         return np.all(domain.boundary_corners[:, :, 0] <= _ON_AXIS * domain.size, axis=1)
 
+    @property
+    def cuts(self) -> Array | None:
+        """The mask of the faces across which the state may jump; None if no rank has any."""
+        return None if self.contacts.empty else self.contacts.mask
+
     def _off_the_axis(self, mask: Array, may_be_empty: bool = False) -> Part:
         """Return the part of these boundary facets that has an area.
 
@@ -108,10 +120,14 @@ class Layout:
         part = Part(self.domain, on_boundary=True, mask=mask & ~self.axis)
         if part.empty and not may_be_empty:
             raise InputError("this lies on the axis, which has no area. The axis needs no condition.")
+        if part.on_interface and anywhere(self.domain.comm, part.mask & self.domain.is_outer):
+            raise InputError("these are interfaces and the outer boundary together. Give each a table of its own.")
         return part
 
     def _named_side(self, name: str) -> Array:
-        """Return the mask of a named boundary, and note that it is taken."""
+        """Return the mask of a named boundary, and note that it is taken. An interface is never taken."""
+        if name in self.interfaces:
+            return self.interfaces[name].part.mask
         self.named_sides[name] = self.domain.facets([name])
         return self.named_sides[name]
 
@@ -124,7 +140,7 @@ class Layout:
 
     def _unnamed(self) -> Array:
         """Return the mask of the boundary facets that nothing has taken so far."""
-        return ~np.any([self.axis, *self.named_sides.values()], axis=0)
+        return ~np.any([~self.boundary.mask, *self.named_sides.values()], axis=0)
 
     def _controls(self, control_cells: Mapping[str, Array]) -> list[Part]:
         """Return each control's part. A region "rest" is what no other table names, so it is found last."""
@@ -183,7 +199,7 @@ class Layout:
                 return self.cells.mask
             return self.domain.cells(region)
         sides = [self._named_side(name) for name in region or () if name != "rest"]
-        return np.any([np.full(len(self.axis), region is None), *sides], axis=0)
+        return np.any([self.domain.is_outer & (region is None), *sides], axis=0)
 
     def _refuse_overlaps(self) -> None:
         """Refuse a facet with two conditions or controls. Only constant controls of one kind may share one."""
@@ -191,7 +207,7 @@ class Layout:
             (f"boundary.{c.name}", c.part, None) for c in self.conditions
         ]
         for control, part in zip(self.spec.controls, self.controls, strict=True):
-            if control.table.on_boundary:
+            if control.table.on_boundary and not part.on_interface:
                 label = "the control" if control.key == "control" else control.key
                 owners.append((label, part, control))
         if not anywhere(self.domain.comm, np.sum([part.mask for _, part, _ in owners], axis=0) > 1):
@@ -242,7 +258,7 @@ class Layout:
             raise InputError(f"these are cells and boundaries together. {cure}")
         if kinds == {"boundary"}:
             if region is None:
-                return self._off_the_axis(~self.axis)
+                return self._off_the_axis(self.boundary.mask)
             return self._off_the_axis(self.domain.facets(region))
         if region is None:
             return self.cells
@@ -256,6 +272,8 @@ class Layout:
         Args:
             prefer_cells: Whether a name of both cells and a boundary means the cells. Otherwise it is refused.
         """
+        if name in self.interfaces:
+            return "boundary"
         definition = self.domain.regions.defined.get(name)
         kinds = []
         faults = []

@@ -10,7 +10,7 @@ from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part, split_by
 from dcp.binding.binder import Binder
 from dcp.binding.clock import Clock
-from dcp.binding.control_kinds import DIRICHLET, INITIAL, KINDS, NEUMANN
+from dcp.binding.control_kinds import DIRICHLET, INITIAL, KINDS, NEUMANN, ON_INTERFACE
 from dcp.binding.data_records import (
     ConditionData,
     ControlData,
@@ -21,6 +21,7 @@ from dcp.binding.data_records import (
     Side,
     Stated,
 )
+from dcp.binding.interfaces import InterfaceData
 from dcp.binding.layout import Condition, Layout
 from dcp.binding.manufactured import Manufactured
 from dcp.binding.observation import Observation, ObservationMaker
@@ -107,6 +108,9 @@ class ProblemData:
         for number, source in enumerate(settings.state.point_sources, 1):
             self.stated[f"state.point_sources.{number}.strength"] = Stated(source.strength, cells)
         self.conditions = list(map(self._condition, layout.conditions))
+        self.interfaces = list(map(self._interface, layout.interfaces))
+        self.contacts = [each for each in self.interfaces if each.resistance is not None]
+        """The interfaces that have a resistance."""
         observed = zip(self.spec.observations, layout.observations, strict=True)
         self.all_observations = [make_observation(spec, part, self) for spec, part in observed]
         """The observations with the final target, in the problem's order."""
@@ -150,9 +154,15 @@ class ProblemData:
     @property
     def has_one_jacobian(self) -> bool:
         """Whether the equation's derivative by the state is the same at all times, but for the steps' lengths."""
-        L = self.operator
-        held = self.unknowns.held_by(L.diffusion, L.convection, L.reaction, *(robin for _, robin in self.neumann_parts))
+        held = self.unknowns.held_by(*self.coefficients)
         return self.is_linear_in_the_state and not (self.moving.operator or any(each.spec.varies for each in held))
+
+    @property
+    def coefficients(self) -> list[Expr | float | None]:
+        """The data on the left side of the steady equation."""
+        L = self.operator
+        robins = [robin for _, robin in self.neumann_parts]
+        return [L.diffusion, L.convection, L.reaction, *robins, *(each.resistance for each in self.contacts)]
 
     def varies(self, *expressions: Expr | float | None) -> bool:
         """Tell whether any of the expressions depends on the state or on an unknown."""
@@ -204,6 +214,8 @@ class ProblemData:
             bind: The method of the `Binder` that suits the datum's shape and use.
             time: The only time at which it counts; None if it counts at all times.
         """
+        if isinstance(datum, Auto) and part.on_interface and not key.endswith("reference"):
+            raise InputError(f'{key}: "auto" cannot be derived on an interface. Give the datum.')
         if isinstance(datum, Auto | None):
             return None
         with errors_located_at(key):
@@ -282,6 +294,8 @@ class ProblemData:
         home = part if spec.norm == "l2" else self.layout.cells
         keys = ("gain", "robin", "lower", "upper", "offset", "start")
         kind = KINDS[spec.table.kind]
+        if kind is NEUMANN and part.on_interface:
+            kind = ON_INTERFACE
         field = partial(self.field, time=kind.only_time)
         control = ControlData(
             spec=spec,
@@ -332,16 +346,22 @@ class ProblemData:
         value = self._with_surroundings(f"boundary.{name}", table, part, value, robin)
         return ConditionData(key, kind, part, value, robin)
 
+    def _interface(self, name: str) -> InterfaceData:
+        """Bind the resistance and the source of an interface."""
+        table = self.spec.settings.interfaces[name]
+        parts = self.layout.interfaces[name]
+        resistance = self.field(f"interfaces.{name}.resistance", table.resistance, parts.part)
+        return InterfaceData(name, parts, resistance, self.field(f"interfaces.{name}.source", table.source, parts.part))
+
     @cached_property
     def moving(self) -> Moving:
         """What changes with time. Ask only when the "auto" data are known."""
         moves = self.clock.moves
-        L = self.operator
-        robins = (robin for _, robin in self.neumann_parts)
         loads = [self.source, *(each.offset for each in self.controls), *(each.value for each in self.conditions)]
+        loads += [each.source for each in self.interfaces]
         return Moving(
             capacity=moves(self.capacity),
-            operator=moves(self.capacity, L.diffusion, L.convection, L.reaction, *robins),
+            operator=moves(self.capacity, *self.coefficients),
             gains=moves(*(each.gain for each in self.controls)),
             loads=moves(*loads) or self.spec.settings.state.point_sources_move,
             weights=any(each.weight_moves(self.clock) for each in self.observations),

@@ -12,6 +12,7 @@ from dcp.assembly.assembler import Assembler
 from dcp.assembly.compile_cache import compile_expression
 from dcp.assembly.measures import Part
 from dcp.binding.coefficients import leading_minors, sampled
+from dcp.binding.interfaces import not_positive
 from dcp.binding.problem_data import ProblemData
 from dcp.binding.well_posedness import place_of_fault
 from dcp.errors import InputError, place
@@ -27,7 +28,7 @@ _DECADES = 12
 
 
 class StateProbe:
-    """Samples the diffusion and the capacity at the values that a function holds. All methods are collective.
+    """Samples the diffusion, the capacity and the resistances at a function's values. All methods are collective.
 
     Args:
         state: The function that stands for the state.
@@ -45,6 +46,14 @@ class StateProbe:
             self._positive += [("state.diffusion", minor) for minor in leading_minors(data.operator.diffusion)]
         if data.capacity is not None and data.varies(data.capacity):
             self._positive.append(("state.capacity", data.capacity))
+        rule = 2 * data.spec.settings.method.degree + 2
+        self._contacts = {
+            each.name: present.replaced(each.where_not_positive(rule), state)
+            for each in data.contacts
+            if data.varies(each.resistance)
+        }
+        """For each resistance that changes, by its interface's name, a functional that is 0 if it is positive."""
+        self._contact_faults = assembler.compile(sum(self._contacts.values()))
         self._compiled: fem.Expression | None = None
         if self._positive:
             probe = ufl.as_vector([present.function, excess, *(value for _, value in self._positive)])
@@ -64,7 +73,9 @@ class StateProbe:
             yield cells[run], values[..., 0], values[..., 1], ~((sizes > 0) & (sizes < np.inf))
 
     def look(self) -> tuple[bool, float]:
-        """Return whether the diffusion and the capacity are positive everywhere, and the largest excess."""
+        """Return whether all that is sampled is positive everywhere, and the largest excess."""
+        if self._assembler.scalar(self._contact_faults):
+            return False, 0.0
         if self._compiled is None:
             return True, 0.0
         worst = np.zeros(2)
@@ -76,6 +87,10 @@ class StateProbe:
     def fault(self) -> str | None:
         """Return a message that names a datum which is not admissible, and where; None if all are."""
         domain = self._data.domain
+        for name, fault in self._contacts.items():
+            where = place_of_fault(self._assembler, fault)
+            if where is not None:
+                return str(not_positive(name, where))
         found = np.empty((0, domain.dimension + 2))
         for cells, states, _, faulty in self._samples():
             if faulty.any():

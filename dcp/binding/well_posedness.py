@@ -12,6 +12,7 @@ from scipy import sparse
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.quadrature import Rule
 from dcp.binding.coefficients import Coefficients, is_constant
+from dcp.binding.interfaces import not_positive
 from dcp.binding.problem_data import ProblemData
 from dcp.errors import InputError, place
 from dcp.forms.equation import Expr, Form
@@ -71,6 +72,14 @@ def check_weights(data: ProblemData, assembler: Assembler, rule: Rule) -> None:
         observation.check_weight(assembler, rule)
 
 
+def check_resistances(data: ProblemData, assembler: Assembler, rule: Rule) -> None:
+    """Refuse a contact whose resistance is not positive somewhere, at the clock's time."""
+    for contact in data.contacts:
+        where = place_of_fault(assembler, contact.where_not_positive(rule))
+        if where is not None:
+            raise not_positive(contact.name, where)
+
+
 def place_of_fault(assembler: Assembler, fault: Form) -> str | None:
     """Return the midpoint of a cell on which a functional is not 0, as a message shows it; None if there is none."""
     cells = np.flatnonzero(assembler.by_cell({"fault": fault})["fault"])
@@ -86,7 +95,8 @@ def check_state_is_unique(data: ProblemData, assembler: Assembler, coefficients:
     domain = assembler.domain
     dirichlet = data.layout.dirichlet
     nonlinear = [term.part for term in data.nonlinear_terms]
-    in_derivatives = ("state.diffusion", "state.convection")
+    in_derivatives = ["state.diffusion", "state.convection"]
+    in_derivatives += [f"interfaces.{each.name}.resistance" for each in data.contacts]
     nonlinear += [data.given[key][1] for key in data.keys_in_the_state if key not in in_derivatives]
     in_cells = not all(part.on_boundary for part in nonlinear)
     if dirichlet.whole or in_cells or not anywhere(domain.comm, coefficients.reaction == 0):

@@ -12,12 +12,12 @@ from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler, Compiled
 from dcp.assembly.compile_cache import Constant
-from dcp.assembly.measures import CellBoundaries, Part
+from dcp.assembly.measures import CellBoundaries, InnerFacets, Part, parts_in
 from dcp.assembly.quadrature import positive_degree
 from dcp.binding.auto_data import derive_auto_data
 from dcp.binding.clock import Clock
 from dcp.binding.coefficients import greatest_resistance, is_constant, may_jump_within_cells, update_resistance
-from dcp.binding.control_kinds import INITIAL, SOURCE, Kind
+from dcp.binding.control_kinds import INITIAL, ON_INTERFACE, SOURCE, Kind
 from dcp.binding.curve_loads import delivering_values
 from dcp.binding.equations import state_equation
 from dcp.binding.layout import Layout
@@ -78,7 +78,7 @@ class Formulation:
         self.nodes = self.time or Nodes()
         """The instants at which the problem has its equations. A steady problem has one."""
         self.clock = Clock(self.time)
-        self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler)
+        self.state = StateSpace(method.blocks(domain.mesh.ufl_cell(), self.degree), self.assembler, layout.cuts)
         self.data = ProblemData(layout, self.clock, make_observation, self.state.scalar, self.assembler)
         derive_auto_data(self.data, self.assembler)
         check_regions_of_unknowns(self.data, self.assembler)
@@ -110,6 +110,20 @@ class Formulation:
         choices = Options(self.degree, penalty, table.gradient, table.signs, resistance, is_fitted)
         equation = state_equation(self.data, self.operator_degree)
         self.method = method(equation, self.geometry(self.operator_degree), choices)
+        self._require_contact_terms()
+
+    def _require_contact_terms(self) -> None:
+        """Refuse a user's method whose forms leave out a contact, which would then insulate."""
+        if not self.data.contacts:
+            return
+        rows = self.method.operator(self.state.trial, self.state.test)
+        covered = {part for row in rows for form in row if isinstance(form, ufl.Form) for part in parts_in(form)}
+        for contact in self.data.contacts:
+            if covered.isdisjoint([contact.parts.facets, contact.parts.faces]):
+                raise InputError(
+                    f'interfaces.{contact.name}.resistance: the method "{self.method.name}" has no term for a contact. '
+                    "Add self.contact(y, v) to its operator."
+                )
 
     @cached_property
     def smooth_method(self) -> Method:
@@ -179,9 +193,7 @@ class Formulation:
         """
         k = self.degree
         cell = self.domain.cell_type
-        L = self.data.operator
-        coefficients = [L.diffusion, L.convection, L.reaction, *(robin for _, robin in self.data.neumann_parts)]
-        coefficients += [control.gain for control in self.data.controls]
+        coefficients = [*self.data.coefficients, *(control.gain for control in self.data.controls)]
         if self.time is not None:
             assert self.data.capacity is not None
             coefficients.append(self.data.capacity)
@@ -212,6 +224,11 @@ class Formulation:
         return greatest_resistance(self.data, common)[0]
 
     @property
+    def has_continuous_state(self) -> bool:
+        """Whether the state is continuous all over, so that the cells of its pictures can share their nodes."""
+        return self.method.continuous and self.layout.contacts.empty
+
+    @property
     def term_degree(self) -> int:
         """The degree of the quadrature rule for terms that are not linear in the state."""
         return max(self.load_degree, self.mass_degree)
@@ -224,15 +241,29 @@ class Formulation:
     @cached_property
     def _cell_boundaries(self) -> Part | None:
         """Where a method with unknowns on facets integrates over each cell's boundary; None for any other."""
-        return CellBoundaries(self.layout.dirichlet) if any(block.on_facets for block in self.state.blocks) else None
+        if not any(block.on_facets for block in self.state.blocks):
+            return None
+        return CellBoundaries(self.layout.union([self.layout.dirichlet, self.layout.contacts]))
+
+    @cached_property
+    def _inner_facets(self) -> tuple[InnerFacets, InnerFacets]:
+        """The inner facets without the contacts, and those without any interface."""
+        layout = self.layout
+        without_contacts = InnerFacets.without(layout.contacts)
+        if len(self.data.contacts) == len(self.data.interfaces):
+            return without_contacts, without_contacts
+        return without_contacts, InnerFacets.without(layout.union([each.part for each in layout.interfaces.values()]))
 
     def geometry(self, degree: int) -> Geometry:
         """Return the normals, sizes and measures that a method works with, for a rule of this degree."""
         dS = ufl.Measure("dS", self.domain.mesh, metadata={"quadrature_degree": degree})
+        dS_plain = dS
+        if self.data.interfaces:
+            dS, dS_plain = (facets.measure(degree) for facets in self._inner_facets)
         ds_cells = self._cell_boundaries.measure(degree) if self._cell_boundaries else Nowhere()
         dx = self.layout.cells.measure(degree)
         ds_dirichlet = self.weak_dirichlet.measure(degree)
-        return Geometry(self.domain.mesh.ufl_domain(), dx, dS, ds_dirichlet, ds_cells, self._diameter)
+        return Geometry(self.domain.mesh.ufl_domain(), dx, dS, ds_dirichlet, ds_cells, self._diameter, dS_plain)
 
     @cached_property
     def storage(self) -> Form:
@@ -290,10 +321,11 @@ class Formulation:
         return delivering_values(curve, self.time)
 
     def loads(self) -> list[Load]:
-        """Return the source, the controls' offsets and the boundary values, but for those that are taken at nodes."""
+        """Return the sources, the controls' offsets and the boundary values, but for those that are taken at nodes."""
         data = self.data
         rule = self.load_degree
         loads = [Load(SOURCE, data.source, self.layout.cells.measure(rule))]
+        loads += [Load(ON_INTERFACE, each.source, each.parts.part.measure(rule)) for each in data.interfaces]
         for control, space in zip(data.controls, self.controls, strict=True):
             if not (space.at_state_nodes or control.kind is INITIAL or control.kind.is_unknown):
                 loads.append(Load(control.kind, control.offset, control.part.measure(space.rule(rule))))
@@ -346,9 +378,13 @@ class Formulation:
         return reference_load(control, block, self.load_degree, self.settings.method.interpolate_reference)
 
     def block_seen_on(self, part: Part) -> int:
-        """Return the number of the block that is the state on this part. On the boundary that may be a trace."""
+        """Return the number of the block that is the state on this part. On the boundary that may be a trace.
+
+        A trace has one value on a contact, where the state has two. So this is collective for a part on an interface.
+        """
         test = self.state.test
-        if not part.on_boundary:
+        on_contact = part.on_interface and anywhere(self.domain.comm, part.mask & self.layout.contacts.mask)
+        if on_contact or not part.on_boundary:
             return self.state.index
         return next(i for i, weight in enumerate(self.method.neumann_weight(test)) if weight is test[i])
 

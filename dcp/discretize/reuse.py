@@ -9,12 +9,17 @@ from collections.abc import Mapping
 from pydantic import BaseModel
 
 from dcp.discretize.formulation import Formulation
+from dcp.problem.assemblies import InterfaceTable
 from dcp.problem.schema import BoundaryTable, ControlTable, CostTable, ObservationTable, SolverTable, StateTable
 from dcp.problem.settings import Settings
 from dcp.problem.specification import Specification
 
 _NO_MATRIX_DEPENDS_ON: dict[type[BaseModel], set[str]] = {
-    Settings: {"title", "description", "labels", "parameters", "definitions", "functions", "fit", "adapt", "exact"},
+    Settings: {
+        *("title", "description", "labels", "parameters", "definitions", "functions"),
+        *("limits", "cases", "fit", "adapt", "exact"),
+    },
+    InterfaceTable: {"source"},
     StateTable: {"source", "point_sources", "initial", "nonlinearity", "lower", "upper", "max_rate", "bounded_region"},
     BoundaryTable: {"neumann", "ambient", "emissivity", "nonlinearity"},
     ControlTable: {

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dcp.assembly.assembler import Assembler, function, owned_size
+from dcp.assembly.cut_space import continuous_space
 from dcp.assembly.points import owned_columns
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.nodal_dirichlet import at_nodes, fixed_values
@@ -282,7 +283,7 @@ def given_values(formulation: Formulation) -> Array:
     if formulation.layout.fixed.empty:
         return np.full(owned_size(formulation.state.scalar), np.nan)
     own = formulation.state.scalar
-    space = fem.functionspace(formulation.domain.mesh, ("Lagrange", formulation.degree))
+    space = continuous_space(formulation.domain, formulation.degree, formulation.layout.cuts)
     shared = function(space, fixed_values(formulation.data, formulation.assembler, space)).x.array
     values = np.empty(own.dofmap.list.max(initial=-1) + 1)
     values[own.dofmap.list] = shared[space.dofmap.list]

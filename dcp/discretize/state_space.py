@@ -9,9 +9,11 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import EntityMap, create_submesh
+from dolfinx.mesh import EntityMap, Mesh, create_submesh
 
 from dcp.assembly.assembler import Assembler, Compiled, assign, concatenate, owned_size
+from dcp.assembly.block_assembly import has_blocks
+from dcp.assembly.cut_space import cut_space
 from dcp.assembly.interpolation import interpolation
 from dcp.assembly.points import LocatedPoints, owned_columns
 from dcp.forms.equation import Expr, Form, Piece
@@ -25,6 +27,9 @@ from dcp.parallel import Array
 class StateSpace:
     """One function space for each of the method's blocks. A vector is their owned values, one after the other.
 
+    Args:
+        cuts: The mask of the faces across which even a continuous function may jump; None if no rank has any.
+
     Attributes:
         sizes: The number of each block's coefficients that this rank owns.
         trial: Each block's trial function.
@@ -33,7 +38,8 @@ class StateSpace:
         scalar: The space of that block.
     """
 
-    def __init__(self, blocks: list[Block], assembler: Assembler) -> None:
+    def __init__(self, blocks: list[Block], assembler: Assembler, cuts: Array | None = None) -> None:
+        self._cuts = cuts
         self.blocks = blocks
         self.assembler = assembler
         domain = assembler.domain
@@ -45,12 +51,20 @@ class StateSpace:
                 mesh, entity_map = create_submesh(mesh, domain.dimension - 1, _all_facets(domain))[:2]
                 assembler.add_submesh(mesh, entity_map)
                 self._entity_maps[len(self.spaces)] = entity_map
-            self.spaces.append(fem.functionspace(mesh, block.element))
+            self.spaces.append(self._space(mesh, block.element))
         self.sizes = [owned_size(space) for space in self.spaces]
         self.trial = [ufl.TrialFunction(space) for space in self.spaces]
         self.test = [ufl.TestFunction(space) for space in self.spaces]
         self.index = [block.name for block in blocks].index("state")
         self.scalar = self.spaces[self.index]
+
+    def _space(self, mesh: Mesh, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
+        """Return the space of an element. One that is continuous in the cells is cut at the contacts."""
+        space = fem.functionspace(mesh, element)
+        domain = self.assembler.domain
+        if self._cuts is None or mesh is not domain.mesh or has_blocks(space):
+            return space
+        return cut_space(domain, space, self._cuts)
 
     def functions(self) -> list[fem.Function]:
         """Return a new function for each block."""
@@ -151,7 +165,7 @@ class StateSpace:
         continuous = basix.ufl.element("Lagrange", space.mesh.basix_cell(), degree)
         if continuous == space.ufl_element():
             return None
-        coarse = fem.functionspace(space.mesh, continuous)
+        coarse = self._space(space.mesh, continuous)
         comm = self.assembler.comm
         return from_rows(comm, interpolation(comm, coarse, space), owned_size(coarse))
 

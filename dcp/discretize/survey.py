@@ -3,7 +3,8 @@
 import numpy as np
 
 from dcp.binding.coefficients import Coefficients, peclet_number, sample_coefficients
-from dcp.binding.well_posedness import check_state_is_unique, check_weights
+from dcp.binding.interfaces import warn_of_crossing_convection
+from dcp.binding.well_posedness import check_resistances, check_state_is_unique, check_weights
 from dcp.discretize.cautions import warn_of_doubtful_choices, warn_of_growth
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.radiation_check import check_radiation
@@ -25,12 +26,14 @@ class Survey:
         else:
             self._note_growth(formulation, self.coefficients)
         check_weights(formulation.data, formulation.assembler, formulation.load_degree)
+        check_resistances(formulation.data, formulation.assembler, formulation.operator_degree)
         check_radiation(formulation)
 
     def look_again(self, formulation: Formulation) -> None:
         """Look at a later node, at which the clock stands."""
         data = formulation.data
         if data.moving.operator:
+            check_resistances(data, formulation.assembler, formulation.operator_degree)
             coefficients = sample_coefficients(data, formulation.operator_degree)
             self._note_growth(formulation, coefficients)
             peclet = peclet_number(formulation.domain, coefficients, formulation.degree)
@@ -48,5 +51,6 @@ class Survey:
     def warn(self, formulation: Formulation) -> None:
         """Warn of choices that do not suit the coefficients."""
         warn_of_doubtful_choices(formulation, self.coefficients, self.peclet)
+        warn_of_crossing_convection(formulation.data, formulation.assembler, formulation.operator_degree)
         if formulation.time is not None:
             warn_of_growth(self._growth_rates, formulation.time)

@@ -67,7 +67,7 @@ def prepare_grid(name: str, solution: Solution, recovered: fem.Function | None) 
     else:
         block = blocks.index(name)
         field = solution.state[block]
-    canvas = Canvas(formulation.state.spaces[block].mesh, formulation.degree, formulation.method.continuous)
+    canvas = Canvas(formulation.state.spaces[block].mesh, formulation.degree, formulation.has_continuous_state)
     if name == "state":
         return _prepare_state_grid(formulation, canvas)
     return lambda _: canvas.grid({name: canvas.values(field)})
@@ -121,6 +121,7 @@ def _region_numbers(formulation: Formulation) -> Array:
     domain = formulation.domain
     settings = formulation.settings
     boundary_regions = [each.spec.table.region or () for each in formulation.data.controls if each.part.on_boundary]
+    boundary_regions += [table.region or () for table in settings.interfaces.values()]
     boundary_regions += [table.region or () for table in settings.observations.values() if table.kind == "boundary"]
     meant_for_facets = set(settings.boundary).union(*boundary_regions).intersection(settings.regions)
     numbers = np.zeros(domain.owned_cells, dtype=np.int64)

@@ -15,7 +15,7 @@ from dcp.mesh.checks.faceting import warn_if_faceted
 from dcp.mesh.checks.limits import check_memory
 from dcp.mesh.domain import Domain
 from dcp.mesh.refinement.refine import refine_regularly
-from dcp.mesh.regions import Regions
+from dcp.mesh.regions import InterfacePlace, Regions
 from dcp.parallel import Array, Comm, anywhere, combined
 from dcp.problem.model import Problem, spec_of
 from dcp.problem.specification import OwnMesh
@@ -30,10 +30,11 @@ def communicator(problem: Problem) -> Comm:
 
 
 def regions_of(problem: Problem) -> Regions:
-    """Return the regions that the problem itself gives: a shape's sides, and its [regions]. A file adds its groups."""
+    """Return the regions that the problem itself gives: a shape's sides, [regions] and [interfaces]."""
     settings = spec_of(problem).settings
     sides = shapes.sides(settings.mesh) if settings.mesh.shape else {}
-    return Regions(sides=sides, defined=settings.regions)
+    interfaces = {name: InterfacePlace(table.between, table.region) for name, table in settings.interfaces.items()}
+    return Regions(sides=sides, defined=settings.regions, interfaces=interfaces)
 
 
 def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
@@ -45,7 +46,7 @@ def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
     comm = communicator(problem)
     table = spec_of(problem).settings.mesh
     own_mesh = spec_of(problem).own_mesh
-    regions = regions_of(problem)
+    regions = replace(regions_of(problem), interfaces={})  # the mesh's checks are of its outer boundary
     with errors_located_at("mesh"):
         if own_mesh is not None:
             domain = _domain_of_own_mesh(own_mesh, regions)
@@ -63,6 +64,9 @@ def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
             check_boundary(domain)
             if to_refine:
                 warn_if_faceted(domain)
+    interfaces = regions_of(problem).interfaces
+    if interfaces:
+        domain = Domain(comm, domain.mesh, domain.labels, replace(domain.regions, interfaces=interfaces))
     _check_region_names(domain.regions)
     if table.refine:
         return refine_regularly(domain, table.refine).domain
@@ -70,11 +74,14 @@ def build_domain(problem: Problem, *, to_refine: bool = False) -> Domain:
 
 
 def _check_region_names(regions: Regions) -> None:
-    """Refuse an entry of [regions] that has the name of a shape's side or of a file's group."""
+    """Refuse an entry of [regions] or [interfaces] whose name is taken. An interface may have that of its facets."""
     group_names = [group.name for group in regions.groups if group.name]
     taken = sorted({*regions.sides, *group_names}.intersection(regions.defined))
     if taken:
         raise InputError(f"regions.{taken[0]}: the mesh already has a region of this name. Choose another.")
+    for name, place in regions.interfaces.items():
+        if name in (*regions.sides, *group_names, *regions.defined) and name not in (place.region or ()):
+            raise InputError(f"interfaces.{name}: there is a region of this name already. Choose another.")
 
 
 def _read_share(comm: Comm, problem: Problem) -> MeshArrays:

@@ -14,6 +14,7 @@ from dcp.errors import InputError, errors_located_at, suggestion, warn
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.cell_maps import facet_vertices
 from dcp.mesh.distribute import distribute, global_numbers
+from dcp.mesh.interfaces import InterfaceFacets, find_interfaces
 from dcp.mesh.regions import Regions
 from dcp.parallel import Array, Comm, anywhere, minima
 from dcp.problem.algebra import COORDINATES, NORMALS, Formula, Node, to_numpy
@@ -24,6 +25,8 @@ class Domain:
 
     A set of cells is a Boolean mask over the owned and ghost cells, and a set of facets is a mask over `boundary`. The
     first use of `extent`, or of any facets or connectivity, is collective.
+
+    An interface is a boundary of the cells on either side. So `boundary` has its two *faces* after the outer facets.
 
     Attributes:
         labels: A row for each owned and ghost cell, as `MeshArrays.labels` describes it. None if there are no groups.
@@ -131,24 +134,77 @@ class Domain:
         return np.where(first == last, -1, first + last - cells)  # of a facet's two cells, the other one
 
     @cached_property
-    def boundary(self) -> Array:
-        """The owned boundary facets."""
+    def interfaces(self) -> dict[str, InterfaceFacets]:
+        """The facets of each interface."""
+        return find_interfaces(self)
+
+    @cached_property
+    def _outer_facets(self) -> Array:
         self.connectivity(self.dimension - 1, self.dimension)
         return exterior_facet_indices(self.mesh.topology)
 
     @cached_property
+    def _faces(self) -> Array:
+        """The interfaces' faces at owned cells: rows of a cell, a facet in it, the interface's number and the side."""
+        faces = [np.empty((0, 4), dtype=np.int32)]
+        for number, interface in enumerate(self.interfaces.values()):
+            facets, sides = np.nonzero(interface.sides[:, :, 0] < self.owned_cells)
+            faces.append(np.column_stack([interface.sides[facets, sides], np.full(len(sides), number), sides]))
+        return np.vstack(faces).astype(np.int32)
+
+    @cached_property
+    def boundary(self) -> Array:
+        """The owned facets of the outer boundary, and then the facet of each face of an interface at an owned cell."""
+        if not self.interfaces:
+            return self._outer_facets
+        return np.concatenate([self._outer_facets, self.cell_facets[self._faces[:, 0], self._faces[:, 1]]])
+
+    @cached_property
     def boundary_pairs(self) -> Array:
         """The facets of `boundary`, each as a row of its cell and its number among that cell's facets."""
-        facets = self.boundary
+        facets = self._outer_facets
         self.connectivity(self.dimension, self.dimension - 1)
-        return compute_integration_domains(IntegralType.exterior_facet, self.mesh.topology, facets).reshape(-1, 2)
+        outer = compute_integration_domains(IntegralType.exterior_facet, self.mesh.topology, facets).reshape(-1, 2)
+        return np.vstack([outer, self._faces[:, :2]])
+
+    def _of_faces(self, mask: Array) -> Array:
+        """Return a mask over `boundary`, from one over the interfaces' faces."""
+        return np.concatenate([np.zeros(len(self._outer_facets), dtype=bool), mask])
+
+    @cached_property
+    def is_outer(self) -> Array:
+        """The mask of the outer boundary."""
+        return np.arange(len(self.boundary)) < len(self._outer_facets)
+
+    @property
+    def is_first_face(self) -> Array:
+        """The mask of the interfaces' faces on the side from which a flow across them counts."""
+        return self._of_faces(self._faces[:, 3] == 0)
+
+    def facet_corners(self, pairs: Array) -> Array:
+        """Return facets' vertices, in the shape (facet, vertex, coordinate).
+
+        Args:
+            pairs: Each facet as a row of a cell, and its number among that cell's facets.
+        """
+        cells, facets = pairs.T
+        vertices = facet_vertices(self.cell_type)[facets]
+        return np.take_along_axis(self.corners(cells), vertices[:, :, None], axis=1)
+
+    def facet_normals(self, pairs: Array) -> Array:
+        """Return facets' unit normals out of their cells, with each taken as flat. `facet_corners` explains `pairs`."""
+        corners = self.facet_corners(pairs)
+        tangents = corners[:, 1 : self.dimension] - corners[:, :1]
+        normals = np.ones((len(corners), 1))
+        if self.dimension > 1:
+            normals = np.linalg.svd(tangents).Vh[:, -1]  # orthogonal to all the tangents
+        outward = corners.mean(axis=1) - self.corners(pairs[:, 0]).mean(axis=1)
+        return normals * np.sign(np.sum(normals * outward, axis=1, keepdims=True))
 
     @cached_property
     def boundary_corners(self) -> Array:
         """The vertices of the facets of `boundary`, in the shape (facet, vertex, coordinate)."""
-        cells, facets = self.boundary_pairs.T
-        vertices = facet_vertices(self.cell_type)[facets]
-        return np.take_along_axis(self.corners(cells), vertices[:, :, None], axis=1)
+        return self.facet_corners(self.boundary_pairs)
 
     @property
     def boundary_midpoints(self) -> Array:
@@ -158,13 +214,7 @@ class Domain:
     @cached_property
     def boundary_normals(self) -> Array:
         """The outward unit normals of `boundary`, with each facet taken as flat."""
-        corners = self.boundary_corners
-        tangents = corners[:, 1 : self.dimension] - corners[:, :1]
-        normals = np.ones((len(corners), 1))
-        if self.dimension > 1:
-            normals = np.linalg.svd(tangents).Vh[:, -1]  # orthogonal to all the tangents
-        outward = corners.mean(axis=1) - self.corners(self.boundary_pairs[:, 0]).mean(axis=1)
-        return normals * np.sign(np.sum(normals * outward, axis=1, keepdims=True))
+        return self.facet_normals(self.boundary_pairs)
 
     def cells(self, names: Iterable[str]) -> Array:
         """Return the mask of the cells in any of the named regions. This is collective, and refuses an empty region."""
@@ -178,6 +228,8 @@ class Domain:
         names = list(names)
         mask = self._union(names, of_facets=True)
         for name in names:
+            if name in self.regions.interfaces:
+                continue
             definition = self.regions.definition(name)
             if definition is None:
                 self._warn_of_inner_facets(name)
@@ -198,14 +250,14 @@ class Domain:
         if anywhere(self.comm, in_group & (self.neighbours >= 0)):
             warn(
                 f'the group "{name}" has facets inside the domain, and they are left out: a boundary condition, '
-                "control or observation acts only on the boundary. Take them out of the group or, if they are meant as "
-                "a wall, cut the mesh open along them."
+                "control or observation acts only on the boundary. Take them out of the group or, for a contact or a "
+                "source there, name the group in [interfaces]."
             )
 
     def names(self, of_facets: bool) -> list[str]:
         """Return the names, or else the numbers, that may stand for cells or for facets."""
         groups = [group.name or str(group.number) for group in self.regions.groups if group.of_facets == of_facets]
-        sides = self.regions.sides if of_facets else ()
+        sides = [*self.regions.sides, *self.regions.interfaces] if of_facets else []
         return list(dict.fromkeys([*sides, *groups, *self.regions.defined]))
 
     def _union(self, names: Iterable[str], of_facets: bool) -> Array:
@@ -223,9 +275,18 @@ class Domain:
         """Return the mask of one region. Unlike with `cells` and `facets`, it may be empty.
 
         Args:
-            name: A region that the problem defines, a side of a shape, or a physical group.
+            name: A region that the problem defines, a side of a shape, a physical group, or an interface.
             of_facets: Whether the mask is over `boundary`. Otherwise it is over the owned and ghost cells.
         """
+        if name in self.regions.interfaces:
+            if not of_facets:
+                raise InputError(f'"{name}" is an interface, and no region of cells.')
+            return self._of_faces(self._faces[:, 2] == list(self.interfaces).index(name))
+        mask = self._stated_members(name, of_facets)
+        return mask & self.is_outer if of_facets else mask
+
+    def _stated_members(self, name: str, of_facets: bool) -> Array:
+        """Return the mask of a region that is no interface. It may still hold faces of those."""
         definition = self.regions.definition(name)
         if definition is None:
             return self._side_or_group(name, of_facets)
@@ -264,22 +325,36 @@ class Domain:
             condition: A formula in the coordinates and, for facets, the normal's components. It holds where it is not
                 0.
         """
-        points = self.boundary_midpoints if of_facets else self.midpoints
+        if not of_facets:
+            return self.holds_at(condition, self.midpoints, "in the cells")
+        uses_normals = isinstance(condition, Formula) and condition.names.intersection(NORMALS)
+        normals = self.boundary_normals if uses_normals else None
+        return self.holds_at(condition, self.boundary_midpoints, "on the boundary", normals)
+
+    def holds_at(self, condition: Node, points: Array, where: str, normals: Array | None = None) -> Array:
+        """Return the mask of the points at which a condition holds. Refuse one in variables that they lack.
+
+        Args:
+            where: What the points are, for that message, such as "in the cells".
+        """
         variables = dict(zip(COORDINATES, points.T, strict=False))
+        if normals is not None:
+            variables |= dict(zip(NORMALS, normals.T, strict=False))
         used = condition.names if isinstance(condition, Formula) else frozenset()
-        if of_facets and used.intersection(NORMALS):
-            variables |= dict(zip(NORMALS, self.boundary_normals.T, strict=False))
         missing = sorted(used.intersection(COORDINATES + NORMALS).difference(variables))
         if missing:
-            where = "on the boundary" if of_facets else "in the cells"
             raise InputError(f'there is no "{missing[0]}" {where} of a {self.dimension}D mesh.')
         return np.broadcast_to(to_numpy(condition, variables) != 0, len(points))
 
     def _why_empty(self, name: str, of_facets: bool) -> str:
         """Return the message for a region that has no cell, or no boundary facet, on any rank."""
         if self.regions.groups_named(name, of_facets):
-            reason = ": none of its facets lies on the boundary" if of_facets else ""
-            return f'the region "{name}" is empty{reason}.'
+            if not of_facets:
+                return f'the region "{name}" is empty.'
+            return (
+                f'the region "{name}" is empty: none of its facets lies on the boundary. For facets inside the body, '
+                f'add [interfaces.NAME] with region = "{name}", and use that NAME.'
+            )
         entity = "boundary facet" if of_facets else "cell"
         return f'the region "{name}" is empty: no {entity} has its midpoint there. Check it, or use a finer mesh.'
 

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from dcp.mesh.arrays import Group
 from dcp.mesh.shapes import Predicate
@@ -10,6 +11,13 @@ from dcp.parallel import Array
 from dcp.problem.algebra import Node
 
 type Definition = Node | tuple[str, ...]  # a condition on the coordinates, or the names of the regions to join
+
+
+class InterfacePlace(NamedTuple):
+    """Where an interface is: between two regions of cells, on some named inner facets, or where both hold."""
+
+    between: tuple[str, ...] | None
+    region: tuple[str, ...] | None
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,8 @@ class Regions:
     """The sides of a built-in shape, such as "left"."""
     defined: Mapping[str, Definition] = field(default_factory=dict)
     """The problem's [regions]."""
+    interfaces: Mapping[str, InterfacePlace] = field(default_factory=dict)
+    """The problem's [interfaces]. Each name stands for both faces of its facets."""
     points: Mapping[str, Array] = field(default_factory=dict, compare=False)
     """A mesh file's groups of points, as coordinates."""
     examined: set[Group] = field(default_factory=set, compare=False)

@@ -14,7 +14,7 @@ from dcp.problem.validation import MAX_NESTING, Document, normalized, plain_copy
 
 _PART = r'"[^"]+"|[^."]+'
 """One part of a dotted key. As in TOML, a name that holds a dot stands in quotes."""
-_NAMED_TABLES = ("boundary", "controls", "observations")
+_NAMED_TABLES = ("boundary", "interfaces", "controls", "observations", "limits", "cases")
 """The sections that hold a table for each name of the user's, as in controls.NAME.upper."""
 _EXCLUDED_BY = {"cost.alpha": "noise", "cost.noise": "alpha"}
 """The key of [cost] that is removed when a dotted key is set, since a problem may give only one of the two."""

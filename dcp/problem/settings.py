@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from dcp.errors import InputError, suggestion
+from dcp.problem.assemblies import CaseTable, InterfaceTable, LimitTable, check_assemblies
 from dcp.problem.labels import check_labels
 from dcp.problem.schema import (
     AdaptTable,
@@ -42,9 +43,12 @@ class Settings(Table):
     time: TimeTable | None = None
     state: StateTable = StateTable()
     boundary: dict[str, BoundaryTable] = Field(default_factory=dict)
+    interfaces: dict[Name, InterfaceTable] = Field(default_factory=dict)
     control: ControlTable | None = None
     controls: dict[Name, ControlTable] = Field(default_factory=dict)
     observations: dict[Name, ObservationTable] = Field(default_factory=dict)
+    limits: dict[Name, LimitTable] = Field(default_factory=dict)
+    cases: dict[Name, CaseTable] = Field(default_factory=dict)
     cost: CostTable = CostTable()
     method: MethodTable = MethodTable()
     solver: SolverTable = SolverTable()
@@ -64,7 +68,7 @@ class Settings(Table):
         """Return the tables that hold data, by their dotted keys."""
         tables: dict[str, Table] = {"state": self.state, "cost": self.cost}
         tables |= {key: table for key, _, table in self.control_tables()}
-        for section in ("boundary", "observations"):
+        for section in ("boundary", "interfaces", "observations"):
             tables |= {f"{section}.{name}": table for name, table in getattr(self, section).items()}
         return tables
 
@@ -99,6 +103,7 @@ class Settings(Table):
         self._check_sparsity()
         self._check_algorithm()
         check_unknowns(self)
+        check_assemblies(self)
         self._check_fit()
         return self
 
@@ -201,7 +206,8 @@ class Settings(Table):
         controls = [name for _, name, _ in self.control_tables()]
         observations = [key for key in ("target", "final_target") if getattr(self.cost, key) is not None]
         observations += self.observations
-        for section, names in (("controls", controls), ("observations", observations)):
+        sections = {"controls": controls, "observations": observations, "cases": list(self.cases)}
+        for section, names in sections.items():
             for i, name in enumerate(names):
                 if name.casefold() in map(str.casefold, names[:i]):
                     raise InputError(f"{section}.{name}: another of them has this name already. Choose another.")
@@ -209,6 +215,11 @@ class Settings(Table):
         for name in exact_controls:
             if name not in controls:
                 raise InputError(f"exact.controls.{name}: there is no such control.{suggestion(name, controls)}")
+
+    @property
+    def has_contacts(self) -> bool:
+        """Whether an interface has a resistance, across which the state jumps."""
+        return any(table.resistance is not None for table in self.interfaces.values())
 
     @property
     def observes(self) -> bool:

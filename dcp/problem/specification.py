@@ -49,6 +49,8 @@ class ControlSpec:
     exact_key: str
     varies: bool
     """Whether it changes with time."""
+    may_be_cut: bool = False
+    """Whether the problem has a contact resistance. The adjoint jumps there, and so does an optimal field."""
 
     @property
     def constant(self) -> bool:
@@ -100,6 +102,8 @@ class ControlSpec:
         is_smooth = self.table.smoothness is not None
         if self.sparsity and self.norm == "l2" and not (is_smooth or self.table.is_unknown):
             return "quadrature"
+        if self.may_be_cut and not (self.table.kind == "dirichlet" or self.table.is_unknown):
+            continuous_state = False
         if (continuous_state or is_smooth) and self.table.degree != 0:
             return "continuous"
         return "discontinuous"
@@ -194,6 +198,7 @@ def controls_of(settings: Settings) -> tuple[ControlSpec, ...]:
             exact=None if exact is None else Keyed(exact_key, exact),
             exact_key=exact_key,
             varies=settings.time is not None and table.may_vary,
+            may_be_cut=settings.has_contacts,
         )
         found.append(control)
     return tuple(found)

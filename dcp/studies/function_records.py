@@ -12,6 +12,8 @@ from dolfinx import cpp, fem, graph  # type: ignore[attr-defined]
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, create_geometry
 
+from dcp.assembly.cut_space import CutSpace
+from dcp.forms.method import discontinuous
 from dcp.linalg.communicators import make_room
 from dcp.mesh.distribute import global_numbers
 from dcp.parallel import Array, Comm, anywhere
@@ -138,7 +140,10 @@ class FunctionRecords:
             if id(space.mesh) not in meshes:
                 meshes[id(space.mesh)] = _MeshRecord(comm, space.mesh)
             values = _by_unknown(function)[space.dofmap.list]
-            self._records[key] = _FunctionRecord(function.name, meshes[id(space.mesh)], space.ufl_element(), values)
+            element = space.ufl_element()
+            if isinstance(space, CutSpace):  # the discontinuous functions hold it, with the same nodes in a cell
+                element = discontinuous(space.mesh.ufl_cell(), element.degree)
+            self._records[key] = _FunctionRecord(function.name, meshes[id(space.mesh)], element, values)
 
     def __contains__(self, key: str) -> bool:
         return key in self._records

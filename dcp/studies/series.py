@@ -16,6 +16,7 @@ from dcp.errors import DcpError, InputError, Interrupted, errors_located_at, rec
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
 from dcp.linalg.communicators import offer_to_set_aside
+from dcp.mesh.build import regions_of
 from dcp.model.iterate import Start
 from dcp.problem.model import Problem, files_of, spec_of
 from dcp.problem.time_steps import degree_in_time
@@ -270,9 +271,10 @@ def _has_last_mesh(engine: Engine, problem: Problem) -> bool:
     """Tell whether a problem has the mesh and the regions of the engine's last level."""
     if engine.fields is None:
         return False
-    last = engine.fields.solution.formulation.settings
+    last = engine.fields.solution.formulation
     settings = spec_of(problem).settings
-    return last.mesh == settings.mesh and last.regions == settings.regions
+    has_same_interfaces = last.domain.regions.interfaces == regions_of(problem).interfaces
+    return last.settings.mesh == settings.mesh and last.settings.regions == settings.regions and has_same_interfaces
 
 
 def inputs_of_sweep(problem: Problem, values: Mapping[str, Sequence[object]]) -> list[Path]:

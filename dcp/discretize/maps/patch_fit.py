@@ -1,4 +1,7 @@
-"""Least-squares fits on patches of cells. Patches reach across ranks, and don't depend on the partition."""
+"""Least-squares fits on patches of cells. Patches reach across ranks, and don't depend on the partition.
+
+No patch grows across an interface, where the state has a jump or a kink.
+"""
 
 import itertools
 
@@ -77,6 +80,8 @@ class PatchFit:
         self.degree = degree
         numbers = global_numbers(domain.mesh.topology.index_map(domain.dimension))
         self._neighbours = np.where(domain.neighbours < 0, -1, numbers[domain.neighbours])
+        if domain.regions.interfaces:
+            self._neighbours[tuple(domain.boundary_pairs.T)] = -1
         self._midpoints = domain.midpoints[: domain.owned_cells]
         self._weights = weights
         spread = domain.corners(slice(domain.owned_cells)) - self._midpoints[:, None]

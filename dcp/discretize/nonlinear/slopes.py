@@ -12,7 +12,7 @@ from dcp.forms.equation import Expr
 
 
 def exchange_terms(data: ProblemData) -> dict[Part, tuple[Expr | float, Expr | float]]:
-    """Return the factor of the state and the load: the reaction and the source, and those of each Neumann side."""
+    """Return the factor of the state and the load: the reaction and the source, and those of sides and interfaces."""
     terms: dict[Part, tuple[Expr | float, Expr | float]] = {data.layout.cells: (data.operator.reaction, data.source)}
     for condition in data.conditions:
         if not condition.kind.is_value:
@@ -20,6 +20,7 @@ def exchange_terms(data: ProblemData) -> dict[Part, tuple[Expr | float, Expr | f
     for control in data.controls:
         if control.is_a_side and not control.kind.is_value:
             terms[control.part] = (control.robin, control.offset)
+    terms |= {each.parts.part: (0, each.source) for each in data.interfaces}
     return {part: pair for part, pair in terms.items() if not part.empty}
 
 

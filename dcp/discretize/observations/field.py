@@ -106,7 +106,7 @@ class FieldObservation(ObservationOnPart):
     def _grid(self, formulation: Formulation, state: State) -> PresentGrid:
         assembler = formulation.assembler
         mesh, _ = assembler.mesh_of(self.part)
-        canvas = Canvas(mesh, formulation.degree, formulation.method.continuous)
+        canvas = Canvas(mesh, formulation.degree, formulation.has_continuous_state)
         present_state = canvas.compile_at_nodes(assembler, state[formulation.block_seen_on(self.part)], self.part)
         present_target = canvas.compile_at_nodes(assembler, self.target, self.part)
 

@@ -55,6 +55,8 @@ def findings_of(
             time["breaks"] = list(table.breaks)
             time["interval_steps"] = list(table.interval_steps)
         further = {"time": time, "history": history}
+    if whole.interfaces:
+        further["interfaces"] = whole.interfaces
     parts = CostParts(
         observations=math.fsum(figures["cost"] for figures in whole.observations.values()),
         controls=math.fsum(figures["cost"] for figures in whole.controls.values()),

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler, Compiled, assign
 from dcp.assembly.measures import Part
-from dcp.binding.control_kinds import SOURCE
+from dcp.binding.control_kinds import ON_INTERFACE, SOURCE
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.formulation import Load
 from dcp.discretize.maps.nodal_dirichlet import at_nodes
@@ -39,14 +39,14 @@ class Flows:
         loads = formulation.loads()
         given = sum(value * measure for kind, value, measure in loads if not kind.on_boundary)
         self._sources: list[tuple[Assembler, Compiled]] = [(assembler, compiled(given))]
-        """The integrals of the sources in the cells, each with the assembler of its mesh."""
+        """The integrals of the sources in the cells and on the interfaces, each with the assembler of its mesh."""
         for control, degree in zip(solution.controls, formulation.coupling_degrees, strict=True):
             space = control.space
             if space.data.kind.is_unknown:
                 continue
             gain = solution.at_its_state(space.data.gain)
             load = Load(space.data.kind, gain * control.function, space.acting_measure(degree))
-            if load.kind is SOURCE:
+            if load.kind in (SOURCE, ON_INTERFACE):
                 self._sources.append((space.assembler, space.assembler.compile(load.value * load.measure)))
             elif not space.at_state_nodes:
                 loads.append(load)
@@ -221,7 +221,7 @@ class _NodalFlow:
 
 
 def _convected(solution: Solution, loads: list[Load]) -> Form:
-    """Return ∫ β·n y over the boundary, with the Dirichlet value for y where that is upwind."""
+    """Return ∫ β·n y over the boundary and the contacts' faces, with a Dirichlet value for y where that is upwind."""
     formulation = solution.formulation
     method = formulation.method
     rule = formulation.operator_degree
@@ -230,4 +230,5 @@ def _convected(solution: Solution, loads: list[Load]) -> Form:
     boundary_y = sum(method.neumann_weight(solution.state))
     form = outward * y * formulation.layout.dirichlet.measure(rule) + method.inflow * y * method.geometry.ds_weak
     form += sum(-method.inflow * value * measure for kind, value, measure in loads if kind.is_value)
+    form += sum(outward * y * contact.parts.faces.measure(rule) for contact in formulation.data.contacts)
     return form + sum(outward * boundary_y * part.measure(rule) for part, _ in formulation.data.neumann_parts)

@@ -13,10 +13,11 @@ from dcp.discretize.trajectory import Trajectory
 from dcp.errors import SolverError
 from dcp.evaluate.figures.control_figures import control_costs, figures_of
 from dcp.evaluate.figures.flows import Flows
+from dcp.evaluate.figures.interface_figures import InterfaceFlows
 from dcp.evaluate.figures.misfits import State, comparers_of, observation_figures
 from dcp.evaluate.figures.readings import SensorLog
 from dcp.evaluate.figures.state_figures import state_figures
-from dcp.levels import Balance, ControlFigures, ObservationFigures, StateFigures
+from dcp.levels import Balance, ControlFigures, InterfaceFigures, ObservationFigures, StateFigures
 from dcp.model.iterate import Iterate
 from dcp.model.settings import SolveOptions
 from dcp.parallel import Array
@@ -34,6 +35,7 @@ class Frame:
     """A control that does not vary in time has its figures only at the first node. Each cost is that of all times."""
     flows: dict[str, float]
     balance: Balance
+    interfaces: dict[str, InterfaceFigures]
 
 
 class Frames:
@@ -58,6 +60,7 @@ class Frames:
         self.sensor_log = SensorLog(discretization.formulation)
         self._at = at
         self._flows = Flows(self.solution)
+        self._interfaces = InterfaceFlows(self.solution)
         scratch = [control.function for control in self.solution.controls]
         self._costs = control_costs(discretization, trajectory.held.u, scratch)
 
@@ -71,7 +74,7 @@ class Frames:
         observations, weights = _observations(solution, uncontrolled, squares)
         self.sensor_log.add(solution.state, uncontrolled)
         state = state_figures(self.discretization, self._at, solution)
-        return Frame(state, observations, weights, controls, flows, balance)
+        return Frame(state, observations, weights, controls, flows, balance, self._interfaces.measure())
 
     def at_knots(self, number: int) -> list[ControlFigures]:
         """Return the figures of the control with this number at each of its knots. Its function is overwritten."""

@@ -11,7 +11,7 @@ from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.figures.frames import Frame, Frames
 from dcp.evaluate.figures.misfits import State, comparers_of, observation_figures
-from dcp.levels import Balance, ControlFigures, History, Misfit, ObservationFigures, StateFigures
+from dcp.levels import Balance, ControlFigures, History, InterfaceFigures, Misfit, ObservationFigures, StateFigures
 from dcp.linalg.matrices import dot
 from dcp.time_stepping.time_grid import TimeGrid
 
@@ -73,6 +73,7 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
         controls=_controls_over_time(trajectory, nodes, at_knots),
         flows=_integrals([node.flows for node in nodes], grid),
         balance=cast(Balance, balance),
+        interfaces={name: _interface_over_time(name, nodes, grid) for name in nodes[0].interfaces},
     )
     return whole, _history(trajectory, all_frames, at_knots)
 
@@ -157,6 +158,14 @@ def _controls_over_time(trajectory: Trajectory, nodes: list[Frame], at_knots: At
     return controls
 
 
+def _interface_over_time(name: str, nodes: list[Frame], grid: TimeGrid) -> InterfaceFigures:
+    """Return the total flow across an interface, and its largest jump at any node."""
+    columns = _columns([node.interfaces[name] for node in nodes])
+    return InterfaceFigures(
+        flow=grid.integral(columns["flow"]), jump=max(columns["jump"]), direction=columns["direction"][0]
+    )
+
+
 def _observation_over_time(name: str, frames: list[Frame], grid: TimeGrid) -> ObservationFigures:
     """Return an observation's figures over the whole time.
 
@@ -213,6 +222,9 @@ def _history(trajectory: Trajectory, frames: list[Frame], at_knots: AtKnots) -> 
         },
         flows=_columns([frame.flows for frame in frames]),
     )
+    for name in frames[0].interfaces:
+        by_frame = [frame.interfaces[name] for frame in frames]
+        history.setdefault("interfaces", {})[name] = _columns(by_frame, ("flow", "jump"))
     formulation = trajectory.formulation
     for number, knots in enumerate(formulation.schedule.knots):
         if knots:

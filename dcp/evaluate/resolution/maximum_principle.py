@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcp.binding.control_kinds import INITIAL, SOURCE
+from dcp.binding.control_kinds import INITIAL, ON_INTERFACE, SOURCE
 from dcp.binding.data_ranges import DatumRange
 from dcp.binding.data_records import ControlData
 from dcp.discretize.formulation import Formulation
@@ -112,6 +112,11 @@ class _DataRanges:
                     load = add(load, self.of_control(control, node))
                 coefficient = one if side.kind.is_value else robin
                 sides.append(_Balance(coefficient, load))
+        for interface in self.data.interfaces:
+            sides.append(_Balance(_NOTHING, self.of(f"interfaces.{interface.name}.source")))
+        sides += [
+            _Balance(_NOTHING, self.of_control(each, node)) for each in self.data.controls if each.kind is ON_INTERFACE
+        ]
         # Radiation draws the state towards its surroundings, and so no further than a Dirichlet value there would.
         sides += [_Balance(one, self.of(f"{each.table}.ambient")) for each in self.data.radiation]
         return sides

@@ -1,0 +1,148 @@
+"""Interfaces: exact walls, orders of convergence, balances, and one result on any number of ranks."""
+
+import numpy as np
+import pytest
+
+import dcp
+from support import on_ranks
+
+METHODS = ["cg", "sipg", "ldg", "hdg", "rda"]
+
+
+def wall(method, dimension=1, **changes):
+    """Steel and brass between 400 K and 300 K, with a joint at x = 0.03."""
+    shape = ["interval", "rectangle", "box"][dimension - 1]
+    return dcp.Problem(
+        {"shape": shape, "upper": [0.06, 0.02, 0.02][:dimension], "n": [8, 4, 3][:dimension]},
+        regions={"steel": "x < 0.03", "brass": "x > 0.03"},
+        state={"diffusion": {"steel": 15, "brass": 110}},
+        interfaces={"joint": {"between": ["steel", "brass"], "resistance": 2e-3, "source": 4e3}},
+        boundary={"left": {"dirichlet": 400}, "right": {"dirichlet": 300}, "rest": {"neumann": 0}},
+        method={"name": method},
+    ).replace(changes)
+
+
+def wall_flows(resistance, source):
+    """Return the flow per area into the steel, and that across the joint, from the resistances in series."""
+    steel, brass = 0.03 / 15 + resistance / 2, 0.03 / 110 + resistance / 2
+    entering = (100 - source * brass) / (steel + brass)
+    return entering, entering + source / 2
+
+
+@pytest.mark.parametrize("resistance", [2e-3, None])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_layered_wall_is_exact(method, dimension, resistance):
+    level = dcp.simulate(wall(method, dimension, **{"interfaces.joint.resistance": resistance})).levels[0]
+    area = 0.02 ** (dimension - 1)
+    entering, across = wall_flows(resistance or 0, 4e3)
+    joint = level["interfaces"]["joint"]
+    assert level["flows"]["left"] == pytest.approx(area * entering, rel=1e-7)
+    assert joint["flow"] == pytest.approx(area * across, rel=1e-7)
+    assert joint["jump"] == pytest.approx((resistance or 0) * across, rel=1e-7)
+    assert joint["direction"] == "steel to brass"
+    assert level["balance"]["sources"] == pytest.approx(area * 4e3)
+    assert abs(level["balance"]["imbalance"]) < 1e-8 * area * entering
+
+
+def manufactured(method, degree, jump, region, n=8):
+    """A contact along y = 0.5 with the resistance 0.3, across which the exact state and adjoint jump by 0.3 `jump`."""
+
+    def exact(smooth):
+        return {side: f"({jump})*(y - 0.5 + {half}) + {smooth}" for side, half in (("above", 0.15), ("below", -0.15))}
+
+    vanishing = "x*(1 - x)*y*(1 - y)"
+    adjoint = {
+        side: f"({jump})*x*(1 - x)*cos(pi*(y - 0.5))*(y - 0.5 + {half}) + {vanishing}"
+        for side, half in (("above", 0.15), ("below", -0.15))
+    }
+    return dcp.Problem(
+        {"shape": "rectangle", "n": n},
+        regions={"above": "y > 0.5", "below": "y < 0.5", "seam": region},
+        state={"source": "auto", "reaction": 1},
+        interfaces={"gap": {"between": ["below", "above"], "region": "seam", "resistance": 0.3}},
+        boundary={"rest": {"dirichlet": "auto"}},
+        control={"kind": "distributed"},
+        cost={"target": "auto", "alpha": 0.1},
+        exact={"state": exact("sin(2*x)*cos(pi*(y - 0.5))"), "adjoint": adjoint},
+        method={"name": method, "degree": degree},
+    )
+
+
+@pytest.mark.parametrize(
+    ("jump", "region"), [("1 + sin(3*x)", "x > -1"), ("30*max(0.5 - x, 0)^4", "x < 0.5")], ids=["whole", "partial"]
+)
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_contact_keeps_the_order_of_each_method(method, degree, jump, region):
+    result = dcp.study(manufactured(method, degree, jump, region, n=16 if method == "rda" else 8), levels=3)
+    rates = result.levels[-1]["rates"]
+    for name in ("state_l2", "adjoint_l2", "control_l2"):
+        assert rates[name] > degree + 0.8, (name, rates)
+
+
+def foil(method, degree, n):
+    """A foil along y = 0.5 releases sin(πx). It is observed there, so the adjoint has a kink too."""
+    bump = "sin(pi*x)*(0.5 - abs(y - 0.5))"
+    return dcp.Problem(
+        {"shape": "rectangle", "n": n},
+        regions={"above": "y > 0.5", "below": "y < 0.5"},
+        state={"source": "auto"},
+        interfaces={"foil": {"between": ["below", "above"], "source": "3*sin(pi*x)"}},
+        control={"kind": "neumann", "region": "foil"},
+        observations={"line": {"region": "foil", "target": "-1.5*sin(pi*x)"}},
+        cost={"target": "auto", "alpha": 0.5},
+        exact={"state": bump, "adjoint": bump},
+        method={"name": method, "degree": degree},
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_source_a_control_and_an_observation_on_an_interface_keep_the_order(method):
+    rates = dcp.study(foil(method, 2, 8), levels=3).levels[-1]["rates"]
+    assert min(rates["state_l2"], rates["adjoint_l2"], rates["control_l2"]) > 2.7, rates
+
+
+def crossing(method, dimension):
+    """Two cracks that end inside the body and cross, and a foil that ends on one of them."""
+    return dcp.Problem(
+        {"shape": ["rectangle", "box"][dimension - 2], "n": [16, 8][dimension - 2]},
+        regions={
+            "level": "abs(y - 0.5) < 1e-9 and abs(x - 0.5) < 0.25",
+            "upright": "abs(x - 0.5) < 1e-9 and y < 0.75",
+            "strip": "abs(y - 0.25) < 1e-9 and x > 0.5",
+        },
+        state={"convection": 0, "source": 1},
+        interfaces={
+            "level": {"region": "level", "resistance": 0.2},
+            "upright": {"region": "upright", "resistance": "1 + y", "source": 2},
+            "strip": {"region": "strip"},
+        },
+        boundary={"left": {"dirichlet": 295}, "rest": {"robin": 2, "ambient": 300}},
+        control={"kind": "neumann", "region": "strip", "upper": 30},
+        observations={"seam": {"region": "upright", "target": 302}},
+        cost={"target": 301, "alpha": 1e-3},
+        method={"name": method, "degree": 4 - dimension},
+    )
+
+
+def figures_of_crossing(method, dimension):
+    level = dcp.solve(crossing(method, dimension)).levels[0]
+    interfaces = level["interfaces"]
+    assert [each["direction"] for each in interfaces.values()] == ["+y", "+x", "+y"]
+    assert abs(level["balance"]["imbalance"]) < 1e-7 * level["balance"]["sources"]
+    return [level["cost"], level["unknowns"], *(each[key] for each in interfaces.values() for key in ("flow", "jump"))]
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("method", METHODS)
+def test_interfaces_that_meet_give_one_result_on_any_number_of_ranks(method, dimension):
+    serial = figures_of_crossing(method, dimension)
+    for ranks in (2, 3):
+        assert on_ranks(ranks, figures_of_crossing, method, dimension) == pytest.approx(serial, rel=1e-6, abs=1e-7)
+
+
+def test_the_methods_agree_where_interfaces_meet():
+    figures = np.array([figures_of_crossing(method, 2) for method in METHODS])
+    assert figures[:, 0] == pytest.approx(figures[0, 0], rel=0.03)
+    assert figures[:, 4] == pytest.approx(figures[0, 4], rel=0.03)
