@@ -109,10 +109,10 @@ def unrecorded_warnings() -> Iterator[None]:
 
 @contextmanager
 def errors_located_at(place: str) -> Iterator[None]:
-    """Put `place`, a file or a key, before the message of an `InputError`."""
+    """Put `place`, a file or a key, before the message of an `InputError`. An empty one is left out."""
     try:
         yield
     except InputError as error:
-        if not str(error).startswith(f"{place}: "):
+        if place and not str(error).startswith(f"{place}: "):
             error.args = (f"{place}: {error}",)
         raise

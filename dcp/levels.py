@@ -55,6 +55,10 @@ class ObservationFigures(Misfit):
     measure: NotRequired[str]
     value: NotRequired[float]
     target: NotRequired[float]
+    at: NotRequired[list[float]]
+    """Where a greatest or least value is."""
+    time: NotRequired[float]
+    """When it is."""
     chi_squared: NotRequired[float]
     readings: NotRequired[int]
     sigmas: NotRequired[list[float]]
@@ -95,6 +99,17 @@ class InterfaceFigures(TypedDict):
     """The largest difference between the state's two values at a node."""
     direction: str
     """In which the flow is positive, such as "die to sink" or "+x"."""
+
+
+class LimitFigures(TypedDict):
+    min: float
+    max: float
+    """The range of the sum."""
+    active: bool
+    multiplier: NotRequired[float]
+    """What the cost would gain if the bound rose by 1: positive at an upper bound, and negative at a lower one."""
+    integral: NotRequired[float]
+    integral_multiplier: NotRequired[float]
 
 
 class SolverFigures(TypedDict):
@@ -148,6 +163,8 @@ class History(TypedDict):
     flows: dict[str, list[float]]
     interfaces: NotRequired[dict[str, dict[str, list[float]]]]
     """For each: flow and jump."""
+    limits: NotRequired[dict[str, dict[str, list[float]]]]
+    """For each: sum."""
     knots: NotRequired[dict[str, dict[str, list[float]]]]
     """For each control that has knots: their own times t, and there the figures that `controls` has."""
     readings: NotRequired[dict[str, ReadingFigures]]
@@ -162,6 +179,25 @@ class Extrapolation(TypedDict):
     """Why there is no cost, or why it cannot be trusted."""
 
 
+class CaseFigures(TypedDict):
+    """One load case. Its cost is without its weight, and without that of the shared controls."""
+
+    weight: float
+    cost: float
+    cost_parts: CostParts
+    state: StateFigures
+    controls: dict[str, ControlFigures]
+    """Its own."""
+    observations: dict[str, ObservationFigures]
+    flows: dict[str, float]
+    balance: Balance
+    interfaces: NotRequired[dict[str, InterfaceFigures]]
+    limits: NotRequired[dict[str, LimitFigures]]
+    """Those that have one of its own controls."""
+    time: NotRequired[TimeFigures]
+    history: NotRequired[History]
+
+
 class Level(TypedDict):
     settings: NotRequired[dict[str, Any]]
     method: str
@@ -173,7 +209,7 @@ class Level(TypedDict):
     cost: float
     converged: bool
     control: NotRequired[ControlFigures]
-    """The first control. Only a simulation may have none."""
+    """The first control. A simulation may have none, and so may load cases that share none."""
     iterations: dict[str, int]
     solver: SolverFigures
     seconds: dict[str, float]
@@ -191,6 +227,8 @@ class Level(TypedDict):
     flows: NotRequired[dict[str, float]]
     balance: NotRequired[Balance]
     interfaces: NotRequired[dict[str, InterfaceFigures]]
+    limits: NotRequired[dict[str, LimitFigures]]
+    cases: NotRequired[dict[str, CaseFigures]]
     time: NotRequired[TimeFigures]
     history: NotRequired[History]
     goal: NotRequired[str]

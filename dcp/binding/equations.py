@@ -63,7 +63,7 @@ def state_equation(
         part = interface.parts.part
         acting = [i for i, each in enumerate(data.controls) if each.kind is ON_INTERFACE and _meet(each.part, part)]
         offsets = sum(data.controls[i].offset for i in acting)
-        own_rule = next((given[i].rule for i in acting if given[i].rule), rule)
+        own_rule = next(filter(None, (given[i].rule for i in acting)), rule)
         interfaces.append(interface.for_method(piece(part, interface.source + offsets, acting).value, own_rule))
     return Equation(data.operator, sources, dirichlet, neumann, interfaces)
 

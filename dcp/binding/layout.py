@@ -77,6 +77,20 @@ class Layout:
         ]
         self.dirichlet = self.union([self.fixed, *values])
         """The facets with a Dirichlet value, given or controlled."""
+        self.has_nodal_values = spec.method.continuous and not self._observes_a_dirichlet_flow()
+        """Whether the state takes Dirichlet values at its nodes. Otherwise the form itself imposes them."""
+
+    def _observes_a_dirichlet_flow(self) -> bool:
+        """Tell whether the cost has the flow through a Dirichlet side. Nitsche's terms give that facet by facet."""
+        tables = [each.table for each in self.spec.observations]
+        parts = [
+            part
+            for table, part in zip(tables, self.observations, strict=True)
+            if table.measure == "flow" and table.is_coupled
+        ]
+        return any(
+            anywhere(self.domain.comm, part.mask & self.dirichlet.mask) for part in parts if part and part.on_boundary
+        )
 
     def union(self, parts: list[Part]) -> Part:
         """Return the union of parts of the boundary."""
@@ -239,7 +253,19 @@ class Layout:
         if table.points is not None:
             return None
         with errors_located_at(f"{observation.key}.region"):
+            if table.measure == "flow":
+                return self._flow_part(table.region, table.kind)
             return self._observed(table.region, table.kind, prefer_cells=observation.key == "cost")
+
+    def _flow_part(self, region: tuple[str, ...] | None, kind: str | None) -> Part:
+        """Return where a flow is observed. The region may be any that `flows` names, and is else the whole boundary."""
+        if region is None or "rest" not in region:
+            return self._observed(region, kind or "boundary", prefer_cells=False)
+        if "rest" not in self.named_sides:
+            raise InputError('the region "rest" is empty: the other tables cover the whole boundary.')
+        return self._off_the_axis(
+            self.named_sides["rest"] | self.domain.facets([name for name in region if name != "rest"])
+        )
 
     def _observed(
         self, region: tuple[str, ...] | None, kind: str | None, prefer_cells: bool, cure: str = _APART

@@ -201,8 +201,8 @@ class Observation(ABC):
     # The results
 
     @abstractmethod
-    def comparer(self, formulation: Formulation, target_squares: float | None) -> Comparer:
-        """Return what computes the observation's figures at the clock's time.
+    def comparer(self, formulation: Formulation, target_squares: float | None) -> Comparer | None:
+        """Return what computes the observation's figures at the clock's time; None if the state alone cannot tell.
 
         Args:
             target_squares: What the method of that name returns, if it is known already.

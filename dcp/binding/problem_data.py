@@ -158,11 +158,12 @@ class ProblemData:
         return self.is_linear_in_the_state and not (self.moving.operator or any(each.spec.varies for each in held))
 
     @property
-    def coefficients(self) -> list[Expr | float | None]:
+    def coefficients(self) -> list[Expr | float]:
         """The data on the left side of the steady equation."""
         L = self.operator
         robins = [robin for _, robin in self.neumann_parts]
-        return [L.diffusion, L.convection, L.reaction, *robins, *(each.resistance for each in self.contacts)]
+        resistances = [each.resistance for each in self.contacts if each.resistance is not None]
+        return [L.diffusion, L.convection, L.reaction, *robins, *resistances]
 
     def varies(self, *expressions: Expr | float | None) -> bool:
         """Tell whether any of the expressions depends on the state or on an unknown."""

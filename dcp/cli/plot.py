@@ -88,7 +88,7 @@ def plot(
     result = dcp.load_result(folder)
 
     draw: Callable[..., object]
-    if kind.lower() == "gif" and result.times is not None:
+    if kind.lower() == "gif" and (result.times is not None or result.cases):
         _check_animation(time, others)
         usual = usual_animations(result.summary) or ["state"]  # drawing it says why there is none
         ending = ".gif"

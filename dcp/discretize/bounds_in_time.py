@@ -46,6 +46,13 @@ def frame_times(grid: TimeGrid) -> Array:
     return np.concatenate([[0.0], grid.times, [grid.end] * grid.degree])
 
 
+def frame_combinations(grid: TimeGrid) -> sparse.csr_array:
+    """Return the factors that take the nodes in time to each frame. The time 0 has none."""
+    at_end = [[grid.final_share(node) for node in range(grid.count)]] * grid.degree
+    at_start = np.zeros((1, grid.count))
+    return sparse.vstack([at_start, sparse.eye_array(grid.count), *map(np.atleast_2d, at_end)], format="csr")
+
+
 def row_groups(formulation: Formulation, unknowns: UnknownMap, pinned: Array) -> tuple[RowGroup, ...]:
     """Return the rows of a problem in time, and none for a steady one. Their matrices belong to the active arena.
 
@@ -84,10 +91,7 @@ class _StateInTime:
         self.region = NodalBounds(formulation, self.nodes)
         self.times = frame_times(grid)
         self.initial: InitialNodes = initial_nodes(formulation)
-        at_end = [[grid.final_share(node) for node in range(grid.count)]] * grid.degree
-        at_start = np.zeros((1, grid.count))
-        self.frames = sparse.vstack([at_start, sparse.eye_array(grid.count), *map(np.atleast_2d, at_end)], format="csr")
-        """The factors that take the nodes in time to each frame."""
+        self.frames = frame_combinations(grid)
 
     def _of_initial_controls(self, factor: float, instants: int) -> Mat | None:
         """Return W for rows whose first instant has a multiple of the initial value; None if no control sets that."""

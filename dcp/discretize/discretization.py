@@ -1,5 +1,9 @@
 """From a problem and a mesh to the `Model` that the optimisers take."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 from dolfinx import fem
 
 from dcp.binding.well_posedness import faults_of_the_start
@@ -9,11 +13,14 @@ from dcp.discretize.controls.members import members_of, start_at_all_times
 from dcp.discretize.controls.metric import control_metric
 from dcp.discretize.cost_terms import state_terms
 from dcp.discretize.fitted_targets import fitted_targets
+from dcp.discretize.flow_term import flow_terms
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.integrated_terms import IntegratedControlTerms, IntegratedStateTerms
+from dcp.discretize.limit_rows import limit_rows
 from dcp.discretize.loads import Loads, reference_loads
 from dcp.discretize.matrices import Matrices
 from dcp.discretize.nonlinear.node_terms import NodeTerms, NonlinearParts
+from dcp.discretize.peak_rows import peaks_of
 from dcp.discretize.physics import physics_of
 from dcp.discretize.reuse import same_matrices
 from dcp.discretize.solution import HeldControls
@@ -25,6 +32,7 @@ from dcp.mesh.domain import Domain
 from dcp.model.affine import AffineEquation, SteadyEquation
 from dcp.model.constraints import Constraints, Projection
 from dcp.model.controls import Controls
+from dcp.model.curvature import CoupledTerm
 from dcp.model.equation import StateEquation
 from dcp.model.iterate import Iterate
 from dcp.model.model import Model
@@ -40,22 +48,24 @@ class Discretization:
     """A problem's matrices and loads on one mesh, steady or in time. Close it after use.
 
     Args:
-        earlier: A discretisation whose matrices and factors are taken over if they are the same. That ends its use,
-            and this one then closes them.
+        others: Discretisations whose matrices and factors are shared, if one has the same.
+        case_count: How many load cases share the memory with this one, itself included.
     """
 
-    def __init__(self, problem: Problem, domain: Domain, earlier: "Discretization | None" = None) -> None:
+    def __init__(
+        self, problem: Problem, domain: Domain, others: Sequence["Discretization"] = (), case_count: int = 1
+    ) -> None:
+        self._case_count = case_count
         self.formulation = formulation = Formulation(problem, domain)
         with faults_of_the_start(formulation.data):
             survey = Survey(formulation)
         constraints, self._pinned = constraints_of(formulation)
         self._arena = Arena()
         """Owns the matrices that depend on an alpha or on the state."""
-        is_reused = earlier is not None and same_matrices(earlier.formulation, formulation)
+        alike = next((other for other in others if same_matrices(other.formulation, formulation)), None)
         self.matrices: Matrices
-        if earlier is not None and is_reused:
-            earlier._arena.close()
-            self.matrices = earlier.matrices
+        if alike is not None:
+            self.matrices = alike.matrices
         else:
             with faults_of_the_start(formulation.data):
                 self.matrices = Matrices(formulation, survey)
@@ -65,14 +75,14 @@ class Discretization:
             with self._arena.active(), faults_of_the_start(formulation.data):
                 self.model = self._model(constraints)
         except BaseException:
-            self._arena.close()
-            if not is_reused:
-                self.matrices.close()
+            self.close(keeping=[other.matrices for other in others])
             raise
 
-    def close(self) -> None:
+    def close(self, keeping: Sequence[Matrices] = ()) -> None:
+        """Free the matrices and the factors, but for those of some `Matrices` that are still in use."""
         self._arena.close()
-        self.matrices.close()
+        if self.matrices not in keeping:
+            self.matrices.close()
 
     def _model(self, constraints: Constraints) -> Model:
         """Assemble the loads, and join them with the matrices."""
@@ -90,9 +100,9 @@ class Discretization:
         metric = control_metric(formulation.controls, matrices.metric_blocks, formulation.schedule)
         physics = physics_of(formulation, matrices)
         has_control_term = formulation.settings.cost.control_term is not None
-        members = members_of(formulation, matrices.metric_blocks)
+        members = members_of(formulation, matrices.metric_blocks, self.reference_costs)
         start = start_at_all_times(formulation)
-        return Model(
+        model = Model(
             equation=self._equation(physics.response_norm),
             misfit=self.loads.misfit,
             controls=Controls(metric, r, sum(self.reference_costs), constraints, members, start),
@@ -101,8 +111,23 @@ class Discretization:
             control_terms=(IntegratedControlTerms(formulation, constraints),) if has_control_term else (),
             state_bounds=state_bounds(formulation, matrices.unknowns),
             mixed=fitted_targets(formulation, matrices),
-            row_groups=row_groups(formulation, matrices.unknowns, self._pinned),
+            row_groups=(
+                *row_groups(formulation, matrices.unknowns, self._pinned),
+                *limit_rows(formulation, constraints),
+            ),
         )
+        return self._with_coupled_terms(model)
+
+    def _with_coupled_terms(self, model: Model) -> Model:
+        """Return a model with the observed flows and extreme values. Flows that are affine join its quadratic cost."""
+        self._flow_terms = flow_terms(self.formulation, self.matrices)
+        if self._flow_terms:
+            model = replace(model, coupled_terms=tuple(self._flow_terms))
+        if self._flow_terms and model.equation.linear and not self.formulation.data.unknowns.all:
+            zeros = np.zeros(model.equation.size)
+            model = model.linearized_at(Iterate(np.zeros(model.controls.size), zeros, zeros))
+        self._peaks = peaks_of(self.formulation, self.matrices.unknowns)
+        return replace(model, coupled_terms=(*model.coupled_terms, *self._peaks))
 
     def _equation(self, response: float) -> StateEquation:
         """Return the state equation: affine or variational at each node, and stepped around those in time.
@@ -128,7 +153,9 @@ class Discretization:
         memory, _ = available_memory(stepped.comm)
         data = self.formulation.data
         has_unknowns = bool(data.unknowns.all)
-        return SteppedEquation(nodes, stepped, parts.storage, memory, has_unknowns, data.has_one_jacobian)
+        return SteppedEquation(
+            nodes, stepped, parts.storage, memory / self._case_count, has_unknowns, data.has_one_jacobian
+        )
 
     def further_terms(self, at: Iterate) -> float:
         """Return the sum of cost.state_term, cost.boundary_term and cost.control_term, also where they are linear.
@@ -138,6 +165,11 @@ class Discretization:
         """
         in_state = sum(term.value(at.y) for term in self._state_terms)
         return float(in_state + sum(term.value(at.u) for term in self.model.control_terms))
+
+    def coupled_costs(self, at: Iterate) -> float:
+        """Return what the observed flows and extreme values cost. The misfits of the state alone leave those out."""
+        terms: list[CoupledTerm] = [*self._flow_terms, *self._peaks]
+        return sum((term.value(at.y, at.u) for term in terms), 0.0)
 
     def control_costs(self, u: Array) -> list[float]:
         """Return what each control costs, without cost.control_term. Near a large reference this cancels.

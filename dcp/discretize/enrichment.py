@@ -28,9 +28,12 @@ class Enrichment:
     """The `rich` discretisation, in one degree more, beside a `coarse` one. Close it after use.
 
     Its methods map vectors of one system to those of the other. The matrices for that belong to the active arena.
+
+    Args:
+        others: Those of other load cases. Their rich matrices are shared, if they are the same.
     """
 
-    def __init__(self, coarse: Discretization) -> None:
+    def __init__(self, coarse: Discretization, others: Sequence["Enrichment"] = ()) -> None:
         formulation = coarse.formulation
         domain = formulation.domain
         self.coarse = coarse
@@ -38,7 +41,7 @@ class Enrichment:
         problem = _enriched(formulation)
         with errors_located_at(f"adapt.goal needs the problem in degree {formulation.degree + 1}"):
             check_memory(domain.comm, problem, domain.cell_type.name, domain.global_cells)
-            self.rich = Discretization(problem, domain)
+            self.rich: Discretization = Discretization(problem, domain, [other.rich for other in others])
         self._own = coarse.matrices.unknowns
         self._richer = self.rich.matrices.unknowns
         coarse_spaces = formulation.state.spaces

@@ -15,6 +15,7 @@ from dcp.discretize.formulation import Formulation
 from dcp.discretize.matrices import Matrices
 from dcp.discretize.nonlinear.by_controls import Columns, ControlVariables, Functional
 from dcp.discretize.nonlinear.unknown_loads import columns_of_constants, gradient_of_constants, hessian_of_constants
+from dcp.discretize.observations.number import CoupledObservation
 from dcp.discretize.observations.on_part import ObservationOnPart
 from dcp.discretize.observations.points import PointObservation
 from dcp.forms.equation import Form
@@ -200,6 +201,8 @@ def fitted_targets(formulation: Formulation, matrices: Matrices) -> FittedTarget
     variables = ControlVariables(formulation)
     terms: dict[bool, list[_Target]] = {False: [], True: []}
     for each in formulation.data.all_observations:
+        if isinstance(each, CoupledObservation):  # its own term has the target
+            continue
         if isinstance(each, PointObservation) and each.fitted is not None:
             terms[False].append(_AtPoints(formulation, matrices, each))
         elif isinstance(each, ObservationOnPart) and unknowns.held_by(each.target):

@@ -92,7 +92,7 @@ class Formulation:
         self._control_shares = [slice(*pair) for pair in pairwise(ends)]
         self.weak_dirichlet = layout.dirichlet
         """Where the form itself imposes Dirichlet values. A continuous state takes the others at its nodes."""
-        if method.continuous:
+        if layout.has_nodal_values:
             weak = [each.data.part for each in self.controls if each.data.kind.is_value and not each.at_state_nodes]
             self.weak_dirichlet = layout.union(weak)
         sampled_bound = self._choose_degrees()
@@ -329,7 +329,7 @@ class Formulation:
         for control, space in zip(data.controls, self.controls, strict=True):
             if not (space.at_state_nodes or control.kind is INITIAL or control.kind.is_unknown):
                 loads.append(Load(control.kind, control.offset, control.part.measure(space.rule(rule))))
-        weak = [each for each in data.conditions if not (each.kind.is_value and self.method.continuous)]
+        weak = [each for each in data.conditions if not (each.kind.is_value and self.layout.has_nodal_values)]
         return loads + [Load(each.kind, each.value, each.part.measure(rule)) for each in weak]
 
     def initial_loads(self) -> list[Load]:

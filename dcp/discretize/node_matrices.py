@@ -303,7 +303,7 @@ def _nodal_dirichlet(formulation: Formulation) -> NodalDirichlet | None:
     """Return the nodes at which the state takes Dirichlet values, or None if it takes none at nodes."""
     controls = formulation.controls
     has_values = any(control.at_state_nodes for control in controls) or not formulation.layout.fixed.empty
-    if formulation.method.continuous and has_values:
+    if formulation.layout.has_nodal_values and has_values:
         return NodalDirichlet(formulation.state, formulation.data, controls)
     return None
 

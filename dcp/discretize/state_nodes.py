@@ -298,7 +298,7 @@ def active_state_bounds(space: fem.FunctionSpace, bounds: StateBounds, at: Itera
     """
     values = bounds.nodes.values(at.y)
     near = 10 * ACCURACY * bounds.range_of(values)
-    multipliers = np.zeros(owned_size(space)) if at.multipliers is None else at.multipliers
+    multipliers = np.zeros(owned_size(space)) if at.multipliers is None else at.multipliers[: len(values)]
     touching = (values >= bounds.upper - near).astype(float) - (values <= bounds.lower + near)
     density = np.divide(multipliers, bounds.weights, out=np.zeros(len(values)), where=bounds.weights > 0)
     active = np.where(multipliers == 0, touching, np.sign(multipliers))

@@ -153,11 +153,15 @@ class Sum(Operator):
         return np.sum([factor * term.diagonal() for factor, term in self.terms], axis=0)
 
     def plus(self, other: Operator, factor: float = 1.0) -> Operator:
-        """Return self + factor other. A sparse operator is added into a sparse first term, which stays one matrix."""
+        """Return self + factor other. A sparse operator joins a sparse first term, and one of low rank such a last."""
         first_factor, first = self.terms[0]
         if isinstance(first, Sparse) and isinstance(other, Sparse):
             merged = first.plus(other, factor / first_factor)
             return Sum([(first_factor, merged), *self.terms[1:]])
+        last_factor, last = self.terms[-1]
+        if isinstance(last, LowRank) and isinstance(other, LowRank):
+            weights = np.concatenate([last_factor * last.weights, factor * other.weights])
+            return Sum([*self.terms[:-1], (1.0, LowRank(self.comm, weights, np.vstack([last.vectors, other.vectors])))])
         return Sum([*self.terms, (factor, other)])
 
 

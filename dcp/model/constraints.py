@@ -39,6 +39,8 @@ class IntegralBound(NamedTuple):
     """Where this rank has that control's unknowns."""
     low: float
     high: float
+    member: int = 0
+    """That control's number in its own problem."""
 
 
 @dataclass(frozen=True)
@@ -181,7 +183,7 @@ class Constraints:
         """Return all constraints as lower and upper bounds. That needs controls with one unknown each."""
         lower = self.lower.copy()
         upper = self.upper.copy()
-        for entries, low, high in self.integral_bounds:
+        for entries, low, high, _ in self.integral_bounds:
             lower[entries] = self.clip(low / self.integrals[entries], entries)
             upper[entries] = self.clip(high / self.integrals[entries], entries)
         return lower, upper
@@ -194,7 +196,7 @@ class Constraints:
         """
         reach = np.where(self.free(held), np.inf, 0)
         pairs = zip(self.integral_bounds, held.multipliers, strict=True)
-        kept = tuple(IntegralBound(bound.entries, 0.0, 0.0) for bound, multiplier in pairs if multiplier)
+        kept = tuple(bound._replace(low=0.0, high=0.0) for bound, multiplier in pairs if multiplier)
         return Constraints(self.comm, -reach, reach, self.integrals, kept)
 
     def project(self, w: Array, weights: Array) -> Projection:
@@ -257,7 +259,7 @@ class Constraints:
             margin: An integral that is within this relative distance of a bound counts as beyond it.
         """
         signs = np.zeros(len(self.integral_bounds))
-        for i, (entries, low, high) in enumerate(self.integral_bounds):
+        for i, (entries, low, high, _) in enumerate(self.integral_bounds):
             value = dot(self.comm, self.integrals[entries], u[entries])
             if value + margin * abs(value) > high:
                 signs[i] = 1.0
@@ -325,7 +327,7 @@ class Constraints:
         held = np.select([guess.active > 0, (guess.active < 0) | self.pinned], [self.upper, self.lower], 0.0)
         point = np.where(free, guess.u, held)
         normals = []
-        for (entries, low, high), multiplier in zip(self.integral_bounds, guess.multipliers, strict=True):
+        for (entries, low, high, _), multiplier in zip(self.integral_bounds, guess.multipliers, strict=True):
             integrals = self.integrals[entries]
             direction = free[entries] * integrals / weights[entries]
             rate = dot(self.comm, integrals, direction)

@@ -88,6 +88,8 @@ class Member(NamedTuple):
     """The weight of each of its copies in an integral over time."""
     masses_in_space: Array
     """The diagonal of its mass matrix at one time."""
+    cost_at_zero: float = 0.0
+    """What it costs where it is 0, as it has a reference."""
 
     @property
     def masses(self) -> Array:

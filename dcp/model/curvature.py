@@ -1,16 +1,16 @@
-"""The second derivatives that a nonlinear state equation adds to the Lagrangian J − zᵀE."""
+"""Second derivatives in both the state and the controls, as a nonlinear equation adds to the Lagrangian J − zᵀE."""
 
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from dcp.linalg.matrices import Mat, dot, times
-from dcp.linalg.operators import Operator
-from dcp.parallel import Array, Comm
+from dcp.linalg.operators import LowRank, Operator
+from dcp.parallel import Array, Comm, anywhere
 
 type CurvaturePart = Literal["whole", "convex", "rest"]
 """The convex part comes from the points where a nonlinear term curves the Lagrangian upwards. The rest is all else."""
@@ -112,3 +112,45 @@ class Curvature:
         if self.mixed is None:
             return self.M.apply(y), 0 * u
         return self.M.apply(y) + self.mixed.by_state(u), self.mixed.by_controls(y, u)
+
+    def plus(self, other: "Curvature") -> "Curvature":
+        """Return the sum with another. Any new matrix belongs to the active arena."""
+        return Curvature(self.M.plus(other.M), mixed_sum(self.mixed, other.mixed))
+
+
+class CoupledTerm(Protocol):
+    """A term of the cost that is any function of the state y and the controls u together."""
+
+    def value(self, y: Array, u: Array) -> float: ...
+
+    def gradients(self, y: Array, u: Array) -> tuple[Array, Array]:
+        """Return the derivatives by the state and by the controls."""
+
+    def curvature(self, y: Array, u: Array, part: CurvaturePart) -> Curvature:
+        """Return the second derivatives, in the active arena. Their convex part is Gauss and Newton's."""
+
+
+@dataclass(frozen=True)
+class _MixedRankOne(MixedTerm):
+    """The terms of weight/2 (vᵀy + wᵀu)² that hold the controls."""
+
+    comm: Comm
+    weight: float
+    v: Array
+    w: Array
+
+    def by_state(self, u: Array) -> Array:
+        return self.weight * dot(self.comm, self.w, u) * self.v
+
+    def by_controls(self, y: Array, u: Array) -> Array:
+        return self.weight * (dot(self.comm, self.v, y) + dot(self.comm, self.w, u)) * self.w
+
+
+def rank_one(comm: Comm, weight: float, v: Array, w: Array, always_mixed: bool = False) -> Curvature:
+    """Return the Hessian of weight/2 (vᵀy + wᵀu)².
+
+    Args:
+        always_mixed: Whether it has a mixed term even if w is 0.
+    """
+    mixed = _MixedRankOne(comm, weight, v, w) if always_mixed or anywhere(comm, w) else None
+    return Curvature(LowRank(comm, np.array([weight]), v[None]), mixed)

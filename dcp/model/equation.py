@@ -1,7 +1,7 @@
 """The interfaces of a state equation E(y, u) = 0, and of its linearisation.
 
-There are three state equations: `AffineEquation`, `VariationalEquation`, and `SteppedEquation`, which steps either of
-those in time. In time, y is the whole trajectory. All methods are collective.
+There are four state equations: `AffineEquation`, `VariationalEquation`, `SteppedEquation`, which steps either of those
+in time, and `JointEquation`, which joins load cases. In time, y is the whole trajectory. All methods are collective.
 """
 
 import math
@@ -30,6 +30,13 @@ class Linearization(ABC):
     """The kind of solver that was used last: "factorization" or "multigrid"."""
     nonzeros: int
     """How many entries that solver's matrix has."""
+    in_time = False
+    """Whether a solve is a sweep through the nodes in time."""
+
+    @property
+    def identity(self) -> object:
+        """What is the same object for two linearisations that share their matrices and factors."""
+        return self
 
     @abstractmethod
     def apply(self, y: Array, transpose: bool = False) -> Array:

@@ -92,6 +92,8 @@ class RowGroup:
     """What is added to the first rows, as far as it reaches."""
     fixed_range: float | None = None
     """The size against which the rows' errors are measured. With None that is the range of their values."""
+    slack_weight: float = 0.0
+    """The w, if a slack s widens the bounds at the cost w s²/2. Such rows can always be met."""
 
     @classmethod
     def of(cls, bounds: StateBounds) -> "RowGroup":

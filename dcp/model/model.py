@@ -1,6 +1,6 @@
 """The discrete control problem:
 
-minimise    misfit(y) + Σ state_terms(y) + controls.cost(u) + Σ control_terms(u)
+minimise    misfit(y) + Σ state_terms(y) + controls.cost(u) + Σ control_terms(u) + Σ coupled_terms(y, u)
 subject to  E(y, u) = 0,  u within its constraints,  y within its bounds,  and any further inequality rows.
 
 Call that cost J. The Lagrangian is L = J − zᵀE with the adjoint z. With A = ∂E/∂y and B = −∂E/∂u, the adjoint solves
@@ -20,7 +20,7 @@ from dcp.errors import SolverError
 from dcp.linalg.matrices import dot
 from dcp.linalg.operators import BlockDiagonal, Operator
 from dcp.model.controls import Controls
-from dcp.model.curvature import Curvature, MixedTerm, mixed_sum
+from dcp.model.curvature import CoupledTerm, Curvature, MixedTerm
 from dcp.model.equation import Approximation, Linearization, StateEquation
 from dcp.model.inequalities import Inequalities, RowGroup
 from dcp.model.iterate import Iterate
@@ -69,6 +69,8 @@ class Model:
     """Inequalities on the state and the controls, beside a steady state's `state_bounds`."""
     row_penalties: Array | None = None
     """If given, the rows have no bounds, and the cost has the term ½ Σ row_penalties row² instead."""
+    coupled_terms: tuple[CoupledTerm, ...] = ()
+    """Further observations that are not quadratic: a flow that is not affine, a maximum or a minimum."""
 
     @cached_property
     def inequalities(self) -> Inequalities | None:
@@ -97,7 +99,7 @@ class Model:
 
     @property
     def is_linear_quadratic(self) -> bool:
-        return self.equation.linear and not self.has_further_terms
+        return self.equation.linear and not (self.has_further_terms or self.coupled_terms)
 
     @cached_property
     def cost_for_scales(self) -> Misfit:
@@ -113,12 +115,27 @@ class Model:
         in_state = sum(term.value(at.y) for term in self.state_terms)
         return in_state + sum(term.value(at.u) for term in self.control_terms)
 
+    def coupled_cost(self, at: Iterate) -> float:
+        """Return the sum of the terms in both the state and the controls."""
+        cost = sum((term.value(at.y, at.u) for term in self.coupled_terms), 0.0)
+        if self.mixed is not None:
+            cost += self.mixed.value(self.comm, at.y, at.u)
+        return cost
+
+    def coupled_load(self, y: Array, u: Array) -> Array | float:
+        """Return the derivative of the `coupled_cost` by the state."""
+        load: Array | float = sum((term.gradients(y, u)[0] for term in self.coupled_terms), 0.0)
+        return load if self.mixed is None else load + self.mixed.by_state(u)
+
+    def coupled_gradient(self, y: Array, u: Array) -> Array | float:
+        """Return the derivative of the `coupled_cost` by the controls."""
+        gradient: Array | float = sum((term.gradients(y, u)[1] for term in self.coupled_terms), 0.0)
+        return gradient if self.mixed is None else gradient + self.mixed.by_controls(y, u)
+
     def cost(self, at: Iterate) -> float:
         """Return J − zᵀE. The second term makes up for an iterative solver's error in the state, to first order."""
         quadratic = self.misfit.value(at.y) + self.controls.cost(at.u)
-        if self.mixed is not None:
-            quadratic += self.mixed.value(self.comm, at.y, at.u)
-        return quadratic + self.further_cost(at) + self.equation.weighted_residual(at)
+        return quadratic + self.coupled_cost(at) + self.further_cost(at) + self.equation.weighted_residual(at)
 
     def cost_change(self, old: Iterate, new: Iterate) -> float:
         """Return `cost(new) - cost(old)`, with far less round-off.
@@ -131,6 +148,7 @@ class Model:
         change += dot(self.comm, new.u - old.u, self.controls.gradient((old.u + new.u) / 2))
         if self.mixed is not None:
             change += self.mixed.change(self.comm, (old.y, old.u), (new.y, new.u))
+        change += sum(term.value(new.y, new.u) - term.value(old.y, old.u) for term in self.coupled_terms)
         change += constraints.l1_cost(new.u) - constraints.l1_cost(old.u)
         change += self.further_cost(new) - self.further_cost(old)
         return change + self.equation.weighted_residual(new) - self.equation.weighted_residual(old)
@@ -156,8 +174,7 @@ class Model:
             at: The controls with their state and adjoint. Nothing is solved. If it has multipliers, the rows count too.
         """
         gradient = self.control_gradient(at.u) + self.equation.control_gradient(at)
-        if self.mixed is not None:
-            gradient += self.mixed.by_controls(at.y, at.u)
+        gradient += self.coupled_gradient(at.y, at.u)
         if self.inequalities is not None and at.multipliers is not None:
             self.inequalities.add_control_gradient(gradient, at.multipliers)
         return gradient
@@ -197,8 +214,7 @@ class Model:
         if not self.equation.linear:
             options = options._replace(solves=SOLVES_PER_LINEARIZATION)
         load = self.state_gradient(y)
-        if self.mixed is not None:
-            load += self.mixed.by_state(u)
+        load += self.coupled_load(y, u)
         if self.inequalities is not None and multipliers is not None:
             self.inequalities.add_state_load(load, multipliers)
         z = self.equation.linearize(y, u).solve(load, options, transpose=True, overwrite=True)
@@ -213,8 +229,8 @@ class Model:
         loads = [term.gradient(at.y) for term in self.state_terms]
         if self.inequalities is not None and at.multipliers is not None:
             loads.append(self.inequalities.add_state_load(np.zeros(len(at.y)), at.multipliers))
-        if self.mixed is not None:
-            loads.append(self.mixed.by_state(at.u))
+        if self.mixed is not None or self.coupled_terms:
+            loads.append(np.asarray(self.coupled_load(at.y, at.u)))
         further_load = np.sum(loads, axis=0) if loads else None
         state, adjoint = self.equation.relative_residuals(at, self.misfit, further_load)
         return Residuals(state, adjoint, optimality=0.0)
@@ -239,12 +255,15 @@ class Model:
             approximation: Gives that curvature, if it need not be exact.
         """
         has_adjoint = anywhere(self.comm, at.z)
-        own = None if self.mixed is None else self.mixed.curvature(at.y, at.u, exact=has_adjoint and not convex)
+        exact = has_adjoint and not convex
+        hessian = Curvature(self.misfit.M, None if self.mixed is None else self.mixed.curvature(at.y, at.u, exact))
+        for term in self.coupled_terms:
+            hessian = hessian.plus(term.curvature(at.y, at.u, "whole" if exact else "convex"))
         if self.equation.linear or not has_adjoint:
-            return Curvature(self.misfit.M, own)
+            return hessian
         curvature = (approximation or self.equation).curvature(at, "convex" if convex else "whole")
         assert curvature is not None
-        return Curvature(self.misfit.M.plus(curvature.M), mixed_sum(curvature.mixed, own))
+        return hessian.plus(curvature)
 
     def linearized(self, at: Iterate, linearization: Linearization, hessian: Curvature) -> "Model":
         """Return the model of an SQP step: its state equation is linear, and it has the same residuals at a point.
@@ -257,15 +276,15 @@ class Model:
             d̃ = d + (M̃ − M) y + P u + (A − Ã)ᵀz
             r̃ = r + Pᵀy + U u − (B − B̃)ᵀz
 
-        Its constant is such that the cost keeps its value at the point. So a solution stays one, even if the matrices
-        are from an earlier point.
+        The derivatives of the `coupled_cost` go into d̃ and r̃ too. The constant is such that the cost keeps its value
+        at the point. So a solution stays one, even if the matrices are from an earlier point.
 
         Args:
             at: The point, which need not solve the state equation.
             linearization: Has Ã and B̃: the state equation's linearisation at this point or at one nearby.
             hessian: Has M̃ and the mixed term: the `lagrangian_hessian` at this point or at one nearby.
         """
-        if self.equation.linear:
+        if self.equation.linear and not self.coupled_terms:
             return self
         d, curved_r = hessian.apply(at.y, at.u)  # d and f may be trajectories, so their terms are added in place
         d -= self.misfit.M.apply(at.y)
@@ -273,23 +292,33 @@ class Model:
         if anywhere(self.comm, at.z):
             d += self.equation.adjoint_product(at)
             d -= linearization.apply(at.z, transpose=True)
+        d -= self.coupled_load(at.y, at.u)
         lagging_r = linearization.control_gradient(at.z) - self.equation.control_gradient(at)
+        lagging_r -= self.coupled_gradient(at.y, at.u)
+        constant += self.coupled_cost(at)
         constant += dot(self.comm, at.y, d) + dot(self.comm, at.u, curved_r / 2 + lagging_r)
         d += self.misfit.d
         misfit = replace(self.misfit, M=hessian.M, constant=constant).with_load(d)
+        return replace(
+            self,
+            equation=self._affine_at(at, linearization),
+            misfit=misfit,
+            controls=replace(self.controls, r=self.controls.r + curved_r + lagging_r),
+            physics=replace(self.physics, closed_loop=None),  # that was made for the linear part
+            mixed=hessian.mixed,
+            coupled_terms=(),
+        )
+
+    def _affine_at(self, at: Iterate, linearization: Linearization) -> StateEquation:
+        """Return the affine equation with a linearisation's matrices that has the true residual at a point."""
+        if self.equation.linear:
+            return self.equation
         f = self.equation.residual(at.y, at.u)
         if anywhere(self.comm, ~np.isfinite(f)):
             raise SolverError(f"{self.equation.keys}: this is not a finite number at the state that the solve reached.")
         f += linearization.apply(at.y)
         f -= linearization.control_load(at.u)
-        return replace(
-            self,
-            equation=self.equation.affine(linearization, f),
-            misfit=misfit,
-            controls=replace(self.controls, r=self.controls.r + curved_r + lagging_r),
-            physics=replace(self.physics, closed_loop=None),  # that was made for the linear part
-            mixed=hessian.mixed,
-        )
+        return self.equation.affine(linearization, f)
 
     def reduced_hessian(
         self, linearization: Linearization, hessian: Curvature, options: SolveOptions

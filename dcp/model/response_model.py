@@ -116,8 +116,8 @@ class SolvedResponses(ResponseModel):
         return np.hstack(self.comm.allgather(np.array(rows)))
 
 
-class StoredResponses(BasisResponses):
-    """The exact states of a steady problem's constant controls, from one solve each. They are the basis."""
+class StoredResponses(ResponseModel):
+    """The exact states of a steady problem's constant controls, from one solve each."""
 
     is_exact = True
 
@@ -147,5 +147,7 @@ class StoredResponses(BasisResponses):
     def state(self, u: Array) -> Array:
         return u @ self.vectors
 
-    def rows(self, combinations: sparse.csr_array, coefficients: Array) -> Array:
-        return combinations.toarray() * coefficients
+    def derivatives(self, group: "RowGroup", numbers: Array) -> Array:
+        assert group.state is not None
+        own = np.array([group.state.values(vector)[numbers] for vector in self.vectors])
+        return np.hstack(group.comm.allgather(own)).T

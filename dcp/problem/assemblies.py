@@ -1,5 +1,6 @@
 """The tables of an assembly and its duties: interfaces, load cases and limits across controls, with their rules."""
 
+import re
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, model_validator
@@ -73,6 +74,51 @@ def check_assemblies(settings: "Settings") -> None:
     controls = {name: table for _, name, table in settings.control_tables()}
     for name, limit in settings.limits.items():
         _check_limit(f"limits.{name}", limit, controls, timed=settings.time is not None)
+    _check_case_names(list(settings.cases))
+    _check_combinations(settings, controls)
+
+
+def _check_case_names(names: list[str]) -> None:
+    """Refuse names that cannot be those of folders side by side, on any file system."""
+    for number, name in enumerate(names):
+        if not re.fullmatch(r"\w([\w -]{0,58}\w)?", name):
+            raise InputError(
+                f'cases: "{name:.80}" names a folder of the result, so write it with up to 60 letters, digits and '
+                "underscores, and any spaces or hyphens between them."
+            )
+        if name.casefold() in map(str.casefold, names[:number]):
+            raise InputError(f'cases: "{name}" differs from another name only in its capitals. Rename one.')
+
+
+def joint_key(settings: "Settings") -> str | None:
+    """Return the key of the first case, limit, or observed flow or extreme value with a weight; None without any."""
+    keys = [f"cases.{name}" for name in settings.cases] + [f"limits.{name}" for name in settings.limits]
+    keys += [f"observations.{name}" for name, table in settings.observations.items() if table.is_coupled]
+    return next(iter(keys), None)
+
+
+def _check_combinations(settings: "Settings", controls: dict[str, ControlTable]) -> None:
+    """Refuse what cannot stand beside cases, limits, or observed flows and extreme values."""
+    key = joint_key(settings)
+    if key is None:
+        return
+    if settings.exact is not None:
+        raise InputError(f"exact: an exact solution cannot stand beside [{key}]. `study` compares its levels.")
+    if settings.method.gradient == "paper":
+        raise InputError(f'method.gradient: "paper" cannot stand beside [{key}].')
+    if "goal" in settings.adapt.model_fields_set and settings.adapt.goal == "residual":
+        raise InputError(
+            f'adapt.goal: the papers\' "residual" estimator does not know [{key}]. Use "cost" or "control".'
+        )
+    if settings.solver.algorithm not in ("auto", "reduced", "dense"):
+        raise InputError(f'solver.algorithm: "{settings.solver.algorithm}" cannot take [{key}]. Use "auto".')
+    if settings.cases and settings.cost.control_term is not None and any(each.per_case for each in controls.values()):
+        raise InputError("cost.control_term: this cannot stand beside a control with per_case = true.")
+    for name, table in settings.observations.items():
+        if table.is_coupled and settings.cost.noise is not None:
+            raise InputError(f'cost.noise: this cannot stand beside observations.{name}.measure = "{table.measure}".')
+        if table.measure == "flow" and table.sigma is not None and settings.time is not None:
+            raise InputError(f'observations.{name}.sigma: in time, a flow takes "weight" instead.')
 
 
 def _check_interface(settings: "Settings", name: str, interface: InterfaceTable) -> None:

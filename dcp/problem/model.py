@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from dcp.errors import InputError, errors_located_at
 from dcp.markup import as_html
+from dcp.problem.cases import changes_of, check_case
 from dcp.problem.expressions import Scope, SizeOf, stand_in_sizes
 from dcp.problem.method_choice import is_outdated, method_class, schema_for, without_own_options
 from dcp.problem.overrides import with_changes
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 _TABLES_BEFORE_THE_MESH = ("mesh", "regions", "time", "method", "solver", "adapt")
 """The tables that are read before there is a mesh, and so cannot depend on the size of a region."""
-_TABLES_WITHOUT_FILES = ("parameters", "definitions", "regions", "solver", "labels")
+_TABLES_WITHOUT_FILES = ("parameters", "definitions", "regions", "solver", "labels", "limits")
 """The tables whose keys are the user's own words. A key "file" in one of these names no file."""
 
 
@@ -140,7 +141,27 @@ class Problem:
                 trusted_file=trusted_file,
                 folder=folder,
             )
+            self._cases = [self._case(name) for name in settings.cases]
         return self
+
+    def _case(self, name: str) -> "Problem":
+        """Return one of the load cases as a problem of its own, which has no cases."""
+        spec = self._spec
+        table = spec.settings.cases[name]
+        case = Problem.__new__(Problem)
+        with errors_located_at(f"cases.{name}.set"):
+            document = {key: value for key, value in self._document.items() if key != "cases"}
+            document = with_changes(document, changes_of(table.set), {}, spec.method.name)
+            if "cases" in document:
+                raise InputError("a case cannot change [cases].")
+            if "goal" not in document.get("adapt", {}):
+                document["adapt"] = {**document.get("adapt", {}), "goal": spec.settings.adapt.goal}
+            case._define(
+                document, self.name, self._folder, "", spec.comm, spec.own_mesh, spec.trusted_file, self._source
+            )
+            check_case(spec, case._spec)
+        case._spec = dataclasses.replace(case._spec, label=spec.label, case=name, case_weight=table.weight)
+        return case
 
     def _scope(self, size_of: SizeOf | None = None) -> Scope:
         """Return the parser of this problem's expressions. Without `size_of`, regions have stand-ins for sizes."""
@@ -227,6 +248,12 @@ def spec_of(problem: Problem) -> Specification:
             problem._source,
         )
     return problem._spec
+
+
+def cases_of(problem: Problem) -> list[Problem]:
+    """Return each load case as a problem of its own. A problem without cases is its only one."""
+    spec_of(problem)
+    return problem._cases or [problem]
 
 
 def with_sizes(problem: Problem, size_of: SizeOf) -> Problem:
@@ -325,6 +352,9 @@ def named_files(value: object, folder: Path, keys: tuple[str, ...] = ()) -> Iter
 
 def is_file_key(keys: tuple[str, ...]) -> bool:
     """Tell whether the value that a path of keys leads to, such as ("mesh", "file"), is a file's name."""
+    if keys[0] == "cases":  # below NAME and set stand the problem's own keys, perhaps dotted
+        own = tuple(part.strip('"') for key in keys[3:] for part in key.split("."))
+        return len(own) > 1 and is_file_key(own)
     if keys[0] in _TABLES_WITHOUT_FILES:
         return False
     if keys[:-1] in (("exact", "controls"), ("functions",)):  # the last key is a control's or a function's name

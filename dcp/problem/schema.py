@@ -258,7 +258,7 @@ class BoundaryTable(SurroundedTable):
         return self
 
 
-_KEYS_OF_A_PARAMETER = ("kind", "lower", "upper", "start", "alpha", "reference", "sparsity", "price")
+_KEYS_OF_A_PARAMETER = ("kind", "lower", "upper", "start", "alpha", "reference", "sparsity", "price", "per_case")
 
 
 class ControlTable(SurroundedTable):
@@ -286,6 +286,7 @@ class ControlTable(SurroundedTable):
     sparsity: NotNegative | None = None
     nonlinearity: Annotated[Datum | None, nonlinear_validator("state", UNKNOWN, *NORMALS)] = None
     steady: StrictBool = False
+    per_case: StrictBool = False
 
     @property
     def on_boundary(self) -> bool:
@@ -386,10 +387,20 @@ class ObservationTable(Table):
     region: RegionNames | None = None
     kind: Annotated[Literal["cells", "boundary"] | None, any_case] = None
     points: Points = None
-    measure: Annotated[Literal["mean"] | None, any_case] = None
+    measure: Annotated[Literal["mean", "max", "min", "flow"] | None, any_case] = None
     target: Annotated[Datum | None, field_or_list(UNKNOWN, auto=True)] = None
     weight: Annotated[Datum, field_or_list()] = ONE
     sigma: Annotated[Datum | None, field_or_list()] = None
+
+    @property
+    def is_extreme(self) -> bool:
+        """Whether it observes the state's greatest or least value."""
+        return self.measure in ("max", "min")
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether it is an extreme value or a flow that has a weight. Those are no least squares of the state alone."""
+        return (self.is_extreme or self.measure == "flow") and self.weight != ZERO
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -402,6 +413,10 @@ class ObservationTable(Table):
         for key in ("target", "weight", "sigma"):
             if self.points is None and isinstance(getattr(self, key), tuple):
                 raise InputError(f'"{key}" is a list, which needs as many points. Give points, or one field.')
+        if self.is_extreme:
+            self._refuse(("sigma",), f'does not apply to measure = "{self.measure}". Use "weight"')
+            if not isinstance(self.weight, Number):
+                raise InputError(f'"weight" must be a number, as measure = "{self.measure}" is one for all times.')
         has_readings = isinstance(self.points, DataFile)
         is_only_reported = self.measure is not None and self.weight == ZERO
         if self.target is None and not has_readings and not is_only_reported:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from dcp.errors import InputError, suggestion
-from dcp.problem.assemblies import CaseTable, InterfaceTable, LimitTable, check_assemblies
+from dcp.problem.assemblies import CaseTable, InterfaceTable, LimitTable, check_assemblies, joint_key
 from dcp.problem.labels import check_labels
 from dcp.problem.schema import (
     AdaptTable,
@@ -105,6 +105,8 @@ class Settings(Table):
         check_unknowns(self)
         check_assemblies(self)
         self._check_fit()
+        if joint_key(self) is not None and "goal" not in self.adapt.model_fields_set:
+            return self.model_copy(update={"adapt": self.adapt.model_copy(update={"goal": "cost"})})
         return self
 
     def alpha_of(self, control: ControlTable) -> float | None:
@@ -115,7 +117,14 @@ class Settings(Table):
             return 0.0
         if self.cost.alpha is None and self.cost.noise == "sigma":
             return 1.0  # only its ratio to the other regularising terms counts
+        if self.cost.alpha is None and self.cost.noise is None and self.has_prices and control.is_constant:
+            return 0.0
         return self.cost.alpha
+
+    @property
+    def has_prices(self) -> bool:
+        """Whether a control has a price. That is a cost by itself, and constants then need no alpha."""
+        return any(table.price for _, _, table in self.control_tables())
 
     @property
     def fitted_key(self) -> str | None:
@@ -227,16 +236,17 @@ class Settings(Table):
         return self.cost.target is not None or self.cost.final_target is not None or bool(self.observations)
 
     def require_control_and_cost(self) -> None:
-        """Refuse a problem that can only be simulated, as it has no control or observes nothing."""
+        """Refuse a problem that can only be simulated, as it has no control, or neither a target nor a price."""
         simulate = "For the state alone, use simulate."
         if not self.control_tables():
             raise InputError(
                 f"control: this is required. Add a [control] table, or a [controls.NAME] for each. {simulate}"
             )
-        if not self.observes:
+        if not (self.observes or self.has_prices):
             final = "" if self.time is None else "a final_target or "
             raise InputError(
-                f"cost.target: this is required, unless there is {final}an [observations.NAME] table. {simulate}"
+                f"cost.target: this is required, unless there is {final}an [observations.NAME] table or a price. "
+                f"{simulate}"
             )
 
     def _check_cost(self) -> None:
@@ -259,7 +269,9 @@ class Settings(Table):
             raise InputError("cost.noise: this finds alpha, so it cannot stand beside cost.alpha.")
         if cost.noise is not None and not lacking:
             raise InputError("cost.noise: every control has its own alpha, so there is none to find. Remove one.")
-        if lacking and self.observes and cost.alpha is None and cost.noise is None:
+        if self.has_prices:
+            lacking = fields
+        if lacking and (self.observes or self.has_prices) and cost.alpha is None and cost.noise is None:
             raise InputError(f"cost.alpha: this is required, as [{lacking[0]}] has no alpha. Or give cost.noise.")
 
     def _check_noise_of_readings(self) -> None:

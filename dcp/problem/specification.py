@@ -127,6 +127,8 @@ class ObservationSpec:
             return "final"
         if self.table.points is not None:
             return "points"
+        if self.table.is_extreme:
+            return "extreme"
         return self.table.measure or "field"
 
     def key_of(self, entry: str) -> str:
@@ -150,6 +152,9 @@ class Specification:
     """The mesh file that the user named directly. Only this one may be a script."""
     folder: Path
     """The folder that the problem's file names start from."""
+    case: str | None = None
+    """The name of the load case that this problem is, if it is one of another's."""
+    case_weight: float = 1.0
 
     @property
     def cylindrical(self) -> bool:
@@ -158,9 +163,16 @@ class Specification:
 
     @property
     def reports_uncertainty(self) -> bool:
-        """Whether a solve gives standard errors: if it is asked to, if it is a fit, or if readings have a sigma."""
-        has_sigma = any(observation.table.sigma is not None for observation in self.observations)
-        return self.settings.fit.uncertainty or has_sigma or any(control.is_fitted for control in self.controls)
+        """Whether a solve gives standard errors: if it is asked to, if readings have a sigma, or if it is a fit.
+
+        A design for a price alone, or for an extreme value, is no fit to data.
+        """
+        tables = [observation.table for observation in self.observations]
+        if self.settings.fit.uncertainty or any(table.sigma is not None for table in tables):
+            return True
+        weighted = [table for table in tables if table.weight != ZERO]
+        is_design = not weighted or any(table.is_extreme for table in weighted)
+        return not is_design and any(control.is_fitted for control in self.controls)
 
     def scope(self, size_of: SizeOf | None = None) -> Scope:
         """Return a parser for further expressions, which may use the names that the problem's own may use.

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from dcp.errors import InputError
-from dcp.problem.algebra import JUMPING_OPERATIONS, STATE, ZERO, Formula, unknown_variable
+from dcp.problem.algebra import JUMPING_OPERATIONS, STATE, ZERO, Formula, Number, unknown_variable
 from dcp.problem.derivatives import derivative_by
 from dcp.problem.schema import UNKNOWN_KINDS, ControlTable
 from dcp.problem.syntax import normalize_name
@@ -100,9 +100,18 @@ def _why_not(settings: "Settings", key: str, datum: object, name: str, table: Co
     if is_field and key == "state.point_sources":
         return 'it is a field, and a strength is one number. Set space = "constant"'
     if owner.startswith("observations.") and is_field:
-        observation = settings.observations[owner.removeprefix("observations.")]
-        if observation.points is not None or observation.measure is not None:
+        observed = settings.observations[owner.removeprefix("observations.")]
+        if observed.points is not None or observed.measure is not None:
             return 'it is a field, and this target is a number for each reading. Set space = "constant"'
+    observation = settings.observations.get(owner.removeprefix("observations."))
+    if owner.startswith("observations.") and observation is not None and observation.is_extreme:
+        variable = unknown_variable(normalize_name(name))
+        if varies or not (isinstance(datum, Formula) and isinstance(derivative_by(datum, variable), Number)):
+            return (
+                f'the target of a {observation.measure} must be linear in unknowns that do not vary, as "{name} + 5" is'
+            )
+    if entry == "initial" and any(each.is_extreme and each.is_coupled for each in settings.observations.values()):
+        return 'an observed max or min includes the initial value. Use a control of the kind "initial"'
     has_bounds = settings.state.bounded or settings.state.max_rate is not None
     if has_bounds and entry in ("initial", "dirichlet"):
         return f'the state has bounds, which would have to hold there too. Use a control of the kind "{entry}"'

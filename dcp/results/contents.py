@@ -4,13 +4,18 @@ A control is a *constant* if it is one number, a *curve* if it is one number at 
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from dcp.levels import ControlFigures, Level, ObservationFigures
 
 type Summary = Mapping[str, Any]
 """The document that result.json holds."""
 
+_OF_ALL_CASES = (
+    *("settings", "method", "degree", "cells", "unknowns", "nonzeros", "h", "converged", "iterations", "residuals"),
+    *("solver", "seconds", "alpha", "regularization_factor"),
+)
+"""The keys of a level that hold for each of its load cases."""
 _POINTWISE_KINDS = ("cells", "boundary", "points")
 """The kinds of observation that are known to have a grid. A result may have others, with figures only."""
 
@@ -20,6 +25,20 @@ def controls_of(level: Level) -> dict[str, ControlFigures]:
     if "controls" in level:
         return level["controls"]
     return {"control": level["control"]}
+
+
+def level_of_case(summary: Summary, name: str) -> Level:
+    """Return one load case's figures on the last level as a level of its own, which has the shared controls too."""
+    level: dict[str, Any] = summary["levels"][-1]
+    case = level["cases"][name]
+    own = {key: value for key, value in level.items() if key in _OF_ALL_CASES} | case | {"errors": {}}
+    controls = level["controls"] | case["controls"]
+    own["controls"] = {control: controls[control] for control in summary["control_kinds"]}
+    if controls:
+        own["control"] = next(iter(own["controls"].values()))
+    if "limits" in level:
+        own["limits"] = level["limits"] | case.get("limits", {})
+    return cast("Level", own)
 
 
 def knots_of(level: Level) -> dict[str, dict[str, list[float]]]:

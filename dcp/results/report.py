@@ -67,7 +67,8 @@ def _figures_as_html(result: Result) -> list[str]:
     summary = result.summary
     still = usual_names(summary)
     moving = usual_animations(summary)
-    if summary["dimension"] > 1 and not screen.can_render():
+    can_render = summary["dimension"] == 1 or screen.can_render()
+    if not can_render:
         warn(f"the report has no pictures of fields, as they cannot be rendered here. {screen.CURE}")
         still = [name for name in still if not needs_rendering(name, summary)]
         moving = [name for name in moving if not needs_rendering(name, summary)]
@@ -76,6 +77,11 @@ def _figures_as_html(result: Result) -> list[str]:
         animation = result.animate(name)
         assert animation is not None
         figures.append(_figure_as_html(f"{_caption(name)} over time", "gif", animation._gif))
+    for case, own in result.cases.items():
+        for name in usual_animations(own.summary)[:1] if can_render else ():
+            animation = own.animate(name)
+            assert animation is not None
+            figures.append(_figure_as_html(f"{escape(case)}: {_caption(name)} over time", "gif", animation._gif))
     for name in still:
         picture = result.plot(name)
         assert picture is not None

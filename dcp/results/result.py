@@ -1,7 +1,7 @@
 """What a solve or a series of solves gives back, and how a result folder is opened again."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dcp.errors import InputError
 from dcp.levels import Level
 from dcp.parallel import Array, collectively
+from dcp.results.cases import SharedFields, choice_needed, summary_of_case
 from dcp.results.contents import controls_of, grids_by_name
 from dcp.results.datasets import to_dataset
 from dcp.results.fields import Field, Fields
@@ -51,7 +52,11 @@ class Result:
     """
 
     def __init__(self, summary: dict[str, Any], fields: Fields) -> None:
-        if fields.times is not None and saved_frames(summary) is None:
+        self._cases: dict[str, Result] = {}
+        if isinstance(fields, SharedFields):
+            summary = summary | {"format": folders.FORMAT_WITH_CASES}
+            self._cases = {name: Result(summary_of_case(summary, name), own) for name, own in fields.cases.items()}
+        elif fields.times is not None and saved_frames(summary) is None:
             summary = summary | {"format": folders.FORMAT_IN_TIME}
         self.summary: dict[str, Any] = summary
         """The document that `--json` prints and result.json holds."""
@@ -77,6 +82,14 @@ class Result:
     def kept(self) -> list["Result"]:
         """A result for each level of a sweep that has kept its fields. For any other result the list is empty."""
         return list(self._kept)
+
+    @property
+    def cases(self) -> dict[str, "Result"]:
+        """A result for each load case on the last level, by its name. Without [cases] the dictionary is empty.
+
+        Each has the case's figures and fields, with the shared controls too. Its cost is the case's own, unweighted.
+        """
+        return dict(self._cases)
 
     @property
     def levels(self) -> list[Level]:
@@ -198,6 +211,8 @@ class Result:
         """
         from dcp.results.probing import probe
 
+        if self._cases:
+            raise choice_needed("fields to probe", self._cases)
         return probe(self.summary, self._fields, points, allow_outside, time)
 
     def grid(self, name: str, *, time: float | None = None) -> "pyvista.UnstructuredGrid | None":
@@ -210,6 +225,8 @@ class Result:
             time: The default is the end. Between two of the `times` the arrays are interpolated.
         """
         grids = {each: each for each in self._fields.grid_names()} | grids_by_name(self.levels[-1])
+        if name not in grids and self._cases:
+            raise choice_needed(f'grid "{name}"', self._cases)
         if name not in grids:
             raise InputError(f'this result has no grid "{name}". It has: {", ".join(grids)}.')
         whole = whole_grid(self._fields, grids[name], moment_at(self._fields.times, time))
@@ -239,11 +256,19 @@ class Result:
                 between them. A dictionary gives the labels instead, and may hold this result too, to label it.
             style: How the picture should look. The keywords are the options of `dcp plot`, such as `range` and `size`.
         """
-        from dcp.results.pictures.drawing import picture_of
+        from dcp.results.pictures.drawing import name_to_draw, picture_of
+        from dcp.results.pictures.graphs.catalogue import is_series_graph
+        from dcp.results.pictures.several.cases import picture_of_cases
         from dcp.results.pictures.several.together import Source, picture_of_kept_controls, picture_of_results
 
         labelled = _labelled_results(self, others)
-        if len(labelled) > 1:
+        with_cases = next((each for _, each in labelled if each._cases), None)
+        if with_cases is not None and not is_series_graph(name_to_draw(self.summary, what, time)):
+            if len(labelled) > 1:
+                raise choice_needed("pictures to set beside another result's", with_cases._cases)
+            cases = [Source(case.summary, case._fields, label=name) for name, case in self._cases.items()]
+            picture = picture_of_cases(self.summary, cases, what, time, style)
+        elif len(labelled) > 1:
             sources = [Source(each.summary, each._fields, each._folder, label) for label, each in labelled]
             picture = picture_of_results(Source(self.summary, self._fields), sources, what, time, style)
         elif what == "controls":
@@ -268,6 +293,8 @@ class Result:
         """
         from dcp.results.pictures.drawing import animation_of
 
+        if self._cases:
+            raise choice_needed("animations", self._cases)
         animation = animation_of(self.summary, self._fields, what, style)
         self._save_drawing(animation, file)
         return animation
@@ -301,7 +328,6 @@ class Result:
             The folder that was written.
         """
         default = Path("results") / Path(self.summary["name"]).name
-        kept = [(result.summary, result._fields) for result in self._kept]
         path = Path(folder or default)
         next_free = folder is None
         return folders.save(
@@ -310,11 +336,19 @@ class Result:
             path,
             force,
             next_free,
-            kept,
+            {path: (result.summary, result._fields) for path, result in self._inner_results(Path())},
             frames=frames,
             series=series,
             read_clock=self._read_clock,
         )
+
+    def _inner_results(self, folder: Path) -> Iterator[tuple[Path, "Result"]]:
+        """Yield the results that are saved within this one's folder, each after its own folder."""
+        inner = {folders.kept_folder(folder, index): result for index, result in enumerate(self._kept)}
+        inner |= {folders.case_folder(folder, name): result for name, result in self._cases.items()}
+        for path, result in inner.items():
+            yield from result._inner_results(path)
+            yield path, result
 
     def __repr__(self) -> str:
         return f"{self.summary['title']}\n{self.table()}"
@@ -336,13 +370,30 @@ def load_result(folder: str | Path) -> Result:
     """
     folder = Path(folder)
     summary = folders.read_summary(folder)
-    result = Result(summary, stored_fields(folder, summary))
+    fields = stored_fields(folder, summary)
+    cases = {name: _load_case(folder, summary, name) for name in summary["levels"][-1].get("cases", ())}
+    if cases:
+        result = Result(summary, SharedFields(summary, {name: case._fields for name, case in cases.items()}, fields))
+        result._cases = cases
+    else:
+        result = Result(summary, fields)
     result._folder = folder
     if result.summary.pop("kept_fields", False):
         kept = [folders.kept_folder(folder, index) for index in range(len(result.levels))]
         if all((each / "result.json").is_file() for each in kept):  # a user may have removed some, to save space
             result._keep([load_result(each) for each in kept])
     return result
+
+
+def _load_case(folder: Path, summary: dict[str, Any], name: str) -> Result:
+    """Open one load case of a result. If its folder is gone, its figures remain, and only its fields are refused."""
+    own = folders.case_folder(folder, name)
+    if (own / "result.json").is_file():
+        return load_result(own)
+    figures = summary_of_case(summary, name)
+    if summary.get("stopped") == "killed":
+        return Result(figures, stored_fields(folder, figures | {"stopped": "killed"}))
+    return Result(figures, stored_fields(own, figures))
 
 
 def _labelled_results(result: Result, others: Others | None) -> list[tuple[str | None, Result]]:

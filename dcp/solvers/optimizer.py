@@ -1,11 +1,15 @@
 """The optimiser for any model."""
 
+import math
+
 import numpy as np
 
 from dcp.errors import SolverError
+from dcp.joint.joint_model import Joint
 from dcp.linalg.arena import temporary_arena
 from dcp.linalg.petsc_options import user_options
-from dcp.model.iterate import Start
+from dcp.model.iterate import Iterate, Start
+from dcp.model.misfit import Scales
 from dcp.model.model import Model
 from dcp.model.residuals import Residuals
 from dcp.model.settings import SolverSettings
@@ -45,6 +49,21 @@ class Optimizer:
                 return Subproblem(model, settings).solve(self._quadratic, start)
             with np.errstate(over="ignore", invalid="ignore"):
                 return SQP(model, settings, self._quadratic).minimize(start)
+
+
+def minimize_joint(optimizer: Optimizer, joint: Joint, settings: SolverSettings, start: Start | None) -> Optimum:
+    """Return the optimum of some cases' joint model. Where their mean case has it, it comes without a state."""
+    if joint.mean_model is None:
+        return optimizer.minimize(joint.model, settings, start)
+    if start is not None:
+        start = Start(start.u, start.active)
+    found = optimizer.minimize(joint.mean_model, settings, start)
+    weight = joint.whole_weight
+    return found._replace(
+        iterate=Iterate.without_state(found.iterate.u, np.empty(0)),
+        constraints=found.constraints._replace(multipliers=weight * found.constraints.multipliers),
+        scales=Scales(*(math.sqrt(weight) * scale for scale in found.scales)),
+    )
 
 
 def state_at(model: Model, settings: SolverSettings, optimum: Optimum) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, errors_located_at, warn, warn_in_passing
-from dcp.evaluate.warm_start import samples_of, start_from
+from dcp.evaluate.warm_start import Samples, samples_of
 from dcp.levels import Level
 from dcp.mesh.build import build_domain
 from dcp.mesh.checks.limits import check_memory
@@ -25,10 +25,10 @@ from dcp.results.result import Result
 from dcp.results.run_clock import current_clock
 from dcp.results.storage.checkpoint import checkpoint_folder
 from dcp.studies.engine import Engine, OnLevel
-from dcp.studies.live_fields import LiveFields
 from dcp.studies.resume import Fingerprint, Record, Stage, changed_problem, fingerprint, predates_goals, restore, store
 from dcp.studies.running import running
 from dcp.studies.series import with_options
+from dcp.studies.solved import Solved
 
 DEFAULT_MAX_CELLS = 20_000
 """The number of cells at which a run stops if it is given no stopping rule."""
@@ -153,18 +153,18 @@ class _Loop:
             return domain
 
         def start(formulation: Formulation) -> Start:
-            return start_from(stage.samples, parents, formulation)
+            return stage.start(parents, formulation)
 
         level, fields = self.engine.solve(self.problem, refined, start)
         return self._finish(level, fields)
 
-    def _finish(self, level: Level, fields: LiveFields) -> Stage:
+    def _finish(self, level: Level, fields: Solved) -> Stage:
         """Store a solved level in the checkpoint, and only then report it. Return what the next level needs."""
         engine = self.engine
-        domain = fields.solution.formulation.domain
+        domain = fields.formulation.domain
         engine.release()
         level["imbalance"] = largest(self.comm, domain.owned_cells) * self.comm.size / domain.global_cells
-        stage = Stage(domain, fields.indicators, samples_of(fields.solution))
+        stage = Stage(domain, fields.first.indicators, _samples(fields))
         try:
             if self.folder is not None:
                 if not self.fingerprint:
@@ -192,15 +192,13 @@ class _Loop:
         engine.problem = self.problem
         stored_numbers = np.array(stage.domain.mesh.topology.original_cell_index)
         engine.alpha = record["levels"][-1].get("alpha")
-        level, fields = engine.solve(
-            self.problem, lambda: stage.domain, partial(start_from, stage.samples, stored_numbers)
-        )
+        level, fields = engine.solve(self.problem, lambda: stage.domain, partial(stage.start, stored_numbers))
         engine.release()
         self._refuse_changed_figures(level, record)
         engine.warnings.extend(message for message in record["warnings"] if not message.endswith(_NO_LEVEL))
         for level in record["levels"]:
             engine.record(level, fields)
-        return stage._replace(samples=samples_of(fields.solution))
+        return stage._replace(samples=_samples(fields))
 
     def _refuse_changed_figures(self, level: Level, record: Record) -> None:
         """Refuse to resume if the stored level, solved again as `level`, has not the figures of the `record`."""
@@ -222,6 +220,10 @@ class _Loop:
             warn("the smallest cells are near the round-off of their coordinates, so refinement stops.")
             return "resolution"
         return reason
+
+
+def _samples(solved: Solved) -> dict[str | None, dict[str, Samples]]:
+    return {case: samples_of(fields.solution) for case, fields in solved.cases.items()}
 
 
 def stopping_rule(table: AdaptTable, levels: list[Level]) -> str | None:

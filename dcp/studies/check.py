@@ -120,6 +120,9 @@ def boundary_parts(formulation: Formulation) -> list[Entry]:
     for control in formulation.data.controls:
         if control.is_a_side:
             found.append(entry(control.spec.name, control.part, f"{control.kind.name} control"))
+    for interface in formulation.data.interfaces:
+        kind = "perfect interface" if interface.resistance is None else "contact resistance"
+        found.append(entry(interface.name, interface.parts.part, kind))
     axis = Part(formulation.domain, on_boundary=True, mask=layout.axis)
     if not axis.empty:
         found.append(entry("axis", axis, "none needed"))

@@ -1,5 +1,6 @@
 """The reduced cost and its derivatives at given controls. `ReducedCost` and `check` are built on it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from dcp.discretize.discretization import Discretization
+from dcp.discretize.cases import DiscreteCases
 from dcp.errors import errors_located_at
 from dcp.evaluate.figures.control_figures import control_costs
 from dcp.evaluate.figures.cost import accurate_cost
@@ -47,8 +48,9 @@ class CostEvaluator:
         spec = spec_of(problem)
         self.settings = SolverSettings(**dict(spec.settings.solver))
         with errors_located_at(spec.label), temporary_arena():
-            self.discretization = Discretization(problem, build_domain(problem))
-        self.model = self.discretization.model
+            self.cases = DiscreteCases(problem, build_domain(problem), with_slacks=False)
+        self.discretization = self.cases.first
+        self.model = self.cases.model
         self._last: _Evaluation | None = None
         self._options = self.settings.solve_options(_NONLINEAR_ACCURACY, SOLVES_PER_LINEARIZATION)
         if self.model.equation.linear:
@@ -68,7 +70,7 @@ class CostEvaluator:
 
     def close(self) -> None:
         """Free the matrices and the factors."""
-        self.discretization.close()
+        self.cases.close()
 
     def _evaluation(self, u: Array) -> _Evaluation:
         """Return the last evaluation if it is of these controls, and else solve for their state."""
@@ -104,24 +106,35 @@ class CostEvaluator:
 
     def value(self, u: Array) -> float:
         """Return the cost. Where the adjoint is cheap, it makes up for an iterative solver's error in the state."""
-        discretization = self.discretization
         if self.model.equation.has_cheap_adjoint():
             at = self.point(u)
         else:
             y = self.state(u)
             at = Iterate(u, y, z=np.broadcast_to(0.0, len(y)))
+        return accurate_cost(self.model, at, lambda: self._sum_of_parts(at))
 
-        def sum_of_parts() -> float:
-            misfit = squares_at_all_nodes(discretization, at.y, u)[0] / 2
-            of_controls = sum(control_costs(discretization, u, self._control_functions))
-            return misfit + of_controls + discretization.further_terms(at)
-
-        return accurate_cost(self.model, at, sum_of_parts)
+    def _sum_of_parts(self, at: Iterate) -> float:
+        """Return the cost as the sum of its parts, each free of cancellation."""
+        joint = self.cases.joint
+        points = joint.points(at)
+        control_term = sum(term.value(at.u) for term in self.model.control_terms)
+        cost = control_term
+        of_controls = []
+        for case, place, own, functions in zip(
+            self.cases.all, joint.layout.places, points, self._functions, strict=True
+        ):
+            misfit = squares_at_all_nodes(case, own.y, own.u)[0] / 2 + case.coupled_costs(own)
+            cost += place.weight * (misfit + case.further_terms(own) - control_term)
+            of_controls.append(control_costs(case, own.u, functions))
+        for entry in joint.layout.entries:
+            weight = 1.0 if entry.is_shared else joint.layout.places[entry.case].weight
+            cost += weight * of_controls[entry.case][entry.member]
+        return cost
 
     @cached_property
-    def _control_functions(self) -> list[fem.Function]:
-        """A function in each control's space. All values use the same ones, and so the same forms."""
-        return [space.zero_function() for space in self.discretization.formulation.controls]
+    def _functions(self) -> list[list[fem.Function]]:
+        """A function in each control's space, for each case. All values use the same ones, and so the same forms."""
+        return [[space.zero_function() for space in case.formulation.controls] for case in self.cases.all]
 
     def smooth_gradient(self, u: Array) -> Array:
         """Return the cost's partial derivatives, without those of its L1 term."""
@@ -147,20 +160,23 @@ class CostEvaluator:
         with user_options(self.settings.petsc, quiet=True):
             return linearization.solve(linearization.control_load(direction), self._options)
 
-    def final_state(self, u: Array) -> Array:
-        """Return the state's unknowns; in time, those at the end."""
-        nodes = self.discretization.formulation.nodes
-        return nodes.final(nodes.rows(self.state(u)))
+    def final_states(self, u: Array) -> list[Array]:
+        """Return the state's unknowns in each load case; in time, those at the end."""
+        y = self.state(u)
+        pairs = zip(self.cases.all, self.cases.joint.layout.places, strict=True)
+        return [case.formulation.nodes.final(case.formulation.nodes.rows(y[place.state])) for case, place in pairs]
 
-    def final_state_gradient(self, u: Array, weights: Array) -> Array:
-        """Return the gradient, by the controls, of the scalar product of `weights` with `final_state(u)`.
+    def final_state_gradient(self, u: Array, weights: Sequence[Array]) -> Array:
+        """Return the gradient, by the controls, of the scalar product of `weights` with `final_states(u)`.
 
         Args:
-            weights: One for each of this rank's unknowns of the state at one node in time.
+            weights: For each case, one for each of this rank's unknowns of the state at one node in time.
         """
-        nodes = self.discretization.formulation.nodes
-        load = np.outer([nodes.final_share(node) for node in range(nodes.count)], weights).ravel()
+        loads = []
+        for case, own in zip(self.cases.all, weights, strict=True):
+            nodes = case.formulation.nodes
+            loads.append(np.outer([nodes.final_share(node) for node in range(nodes.count)], own).ravel())
         linearization = self.model.equation.linearize(self.state(u), u)
         with user_options(self.settings.petsc, quiet=True):
-            adjoint = linearization.solve(load, self._options, transpose=True, overwrite=True)
+            adjoint = linearization.solve(np.concatenate(loads), self._options, transpose=True, overwrite=True)
         return linearization.control_gradient(adjoint, exact=True)

@@ -2,17 +2,16 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 from dcp.assembly.compile_cache import seconds_compiling
-from dcp.discretize.discretization import Discretization
+from dcp.discretize.cases import DiscreteCases
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.trajectory import Trajectory
+from dcp.discretize.matrices import Matrices
 from dcp.errors import errors_located_at, recorded_warnings, unrecorded_warnings
 from dcp.evaluate.estimators.availability import require_estimator
-from dcp.evaluate.estimators.goals import estimate_goal
 from dcp.evaluate.resolution.saw_teeth import SawTeeth, find_saw_teeth, warn_of_saw_teeth
 from dcp.interruption import poll
 from dcp.levels import SINGLE_SOLVES, Level
@@ -21,7 +20,7 @@ from dcp.mesh.domain import Domain
 from dcp.model.iterate import Start
 from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, largest
-from dcp.problem.model import Problem, spec_of
+from dcp.problem.model import Problem, cases_of, spec_of
 from dcp.progress import phase
 from dcp.progress_line import ProgramProgress
 from dcp.results.result import Result
@@ -29,15 +28,15 @@ from dcp.results.run_clock import current_clock
 from dcp.results.storage.folder import FORMAT
 from dcp.results.unfinished import UnfinishedFolder
 from dcp.runtime import versions
-from dcp.solvers.optimizer import Optimizer, evaluate, state_at, with_state
+from dcp.solvers.optimizer import Optimizer, evaluate, minimize_joint, state_at, with_state
 from dcp.solvers.optimum import IterationCounts, Optimum
-from dcp.solvers.uncertainty.covariance import uncertainty_of
+from dcp.solvers.uncertainty.covariance import Uncertainty, uncertainty_of
 from dcp.studies.coarse_start import coarse_start
-from dcp.studies.doubts import doubts_about, warn_of_doubts
-from dcp.studies.level_figures import add_errors, add_goal_estimate, add_residual_estimate, level_of
-from dcp.studies.live_fields import LiveFields
+from dcp.studies.doubts import warn_of_doubts
+from dcp.studies.measuring import add_estimate, fields_of, measure
 from dcp.studies.noise import alpha_for_noise
 from dcp.studies.regularization import Regularization
+from dcp.studies.solved import Solved
 from dcp.studies.start_advice import advising_on_the_start
 
 type OnLevel = Callable[[Level], None] | None
@@ -71,9 +70,9 @@ class Engine:
         self.warnings = warnings
         self.comm = communicator(problem)
         self.levels: list[Level] = []
-        self.fields: LiveFields | None = None
+        self.fields: Solved | None = None
         self.optimizer = Optimizer()
-        self.discretization: Discretization | None = None
+        self.cases: DiscreteCases | None = None
         self.unfinished: str | None = None
         """The name of the level that is being solved."""
         self.alpha: float | None = None
@@ -95,12 +94,13 @@ class Engine:
         self._compiled = 0.0
         """The process's seconds of compiling, when the last timed phase ended."""
 
-    def release(self) -> None:
-        """Free the matrices and the factors."""
-        self.optimizer.close()
-        if self.discretization is not None:
-            self.discretization.close()
-        self.discretization = None
+    def release(self, keeping: Sequence[Matrices] = ()) -> None:
+        """Free the matrices and the factors, but for those of some `Matrices` that the next level goes on with."""
+        if not keeping:
+            self.optimizer.close()
+        if self.cases is not None:
+            self.cases.close(keeping)
+        self.cases = None
 
     def solve(
         self,
@@ -110,19 +110,19 @@ class Engine:
         name: str = "",
         given: Callable[[Formulation], Array] | None = None,
         problems_per_matrix: int = 1,
-    ) -> tuple[Level, LiveFields]:
+    ) -> tuple[Level, Solved]:
         """Solve one level, without recording it.
 
         Args:
             mesh: Makes the mesh, on the level's clock. The default is the problem's own.
-            start: Makes a guess at the controls.
+            start: Makes a guess at the controls of a case.
             name: What sets this level apart, for the message if it fails.
-            given: Makes the controls' unknowns. Then they are not optimised.
+            given: Makes the controls' unknowns of a case. Then they are not optimised.
             problems_per_matrix: How many levels, from this one on, will have the same matrices.
         """
         self._begin_level(name)
         compiled_before = seconds_compiling()
-        earlier = self.discretization
+        earlier = None if self.cases is None else self.cases.first.matrices
         spec = spec_of(problem)
         regularization = None
         if given is None and spec.settings.cost.noise is not None:
@@ -139,40 +139,35 @@ class Engine:
                 require_estimator(spec)
             with self._timed("mesh"), phase("meshing"):
                 domain = build_domain(problem) if mesh is None else mesh()
-            discretization = self.discretize(problem, domain)
+            cases = self.discretize(problem, domain, given is None)
             with self._timed("solve"):
-                guess = None if start is None else start(discretization.formulation)
+                guess = None if start is None else cases.joint.start_from(cases.for_each(start))
             if regularization is not None:
-                self.alpha, guess = self._search_weight(regularization, discretization, settings, guess)
-                discretization = self.discretize(regularization.problem_with(self.alpha), domain)
+                self.alpha, guess = self._search_weight(regularization, cases, settings, guess)
+                cases = self.discretize(regularization.problem_with(self.alpha), domain)
 
             with self._timed("solve"):
                 uncertainty = None
                 if given is None:
-                    if guess is None:
-                        guess = coarse_start(discretization, settings)
-                    optimum = self._optimize(discretization, settings, guess)
-                    optimum = with_state(discretization.model, settings, optimum)._replace(counts=self._counts)
-                    if spec.reports_uncertainty:
-                        uncertainty = uncertainty_of(discretization.model, settings, optimum, fit.uncertainty)
+                    optimum, uncertainty = self._optimum(problem, cases, settings, guess)
                 else:
-                    optimum = evaluate(discretization.model, settings, given(discretization.formulation))
-                errors = None if uncertainty is None else uncertainty.standard_errors
-                fields = LiveFields(problem, Trajectory(discretization, optimum.iterate, optimum.constraints, errors))
-            level = self._measure(discretization, settings, optimum, fields, optimized=given is None)
+                    optimum = evaluate(cases.model, settings, cases.joint.given(cases.for_each(given)))
+                solved = fields_of(problem, cases, optimum, uncertainty)
+            level = self._measure(cases, settings, optimum, solved, optimized=given is None)
             if uncertainty is not None:
-                fields.doubts += uncertainty.doubts
+                solved.doubts += uncertainty.doubts
                 if uncertainty.correlations:
                     level["correlations"] = uncertainty.correlations
 
-            level["solver"]["reused_matrices"] = earlier is not None and discretization.matrices is earlier.matrices
+            level["solver"]["reused_matrices"] = cases.first.matrices is earlier
             seconds = self.comm.bcast(self._seconds | {"compiling": self._compiled - compiled_before})
             level["seconds"] = {"total": largest(self.comm, sum(self._seconds.values())), **seconds, **level["seconds"]}
             if regularization is not None and self.alpha is not None:
                 regularization.add_figures(level, self.alpha)
             with self._clock.timing("measuring"):
-                fields.make_functions()
-        return level, fields
+                for fields in solved.cases.values():
+                    fields.make_functions()
+        return level, solved
 
     def _begin_level(self, name: str) -> None:
         """Name the next level, reset its clocks and counts, and keep the last level's fields on disk."""
@@ -194,65 +189,61 @@ class Engine:
         self._seconds[name] += time.perf_counter() - begun
         self._compiled = seconds_compiling()
 
-    def discretize(self, problem: Problem, domain: Domain) -> Discretization:
-        """Return the problem's discretisation, with the last one's matrices if they serve."""
+    def discretize(self, problem: Problem, domain: Domain, to_optimize: bool = True) -> DiscreteCases:
+        """Return the discretisation of the problem's cases, with the last one's matrices if they serve."""
         with self._timed("assembly"), phase("assembling"):
-            if self.discretization is not None and self.discretization.formulation.domain is not domain:
+            if self.cases is not None and self.cases.first.formulation.domain is not domain:
                 self.release()
-            discretization = Discretization(problem, domain, self.discretization)
-            if self.discretization is not None and discretization.matrices is not self.discretization.matrices:
-                self.release()
-            self.discretization = discretization
-        return discretization
+            earlier = [] if self.cases is None else self.cases.all
+            cases = DiscreteCases(problem, domain, earlier, with_slacks=to_optimize)
+            kept = [each.matrices for each in earlier if any(each.matrices is new.matrices for new in cases.all)]
+            self.release(keeping=kept)
+            if not cases.joint.is_single:  # what it has learnt goes with the joint model's matrices
+                self.optimizer.close()
+            self.cases = cases
+        return cases
 
-    def _optimize(self, discretization: Discretization, settings: SolverSettings, guess: Start | None) -> Optimum:
-        """Minimise a discretisation's cost, and add the iterations to the level's counts."""
-        with advising_on_the_start(discretization.formulation.data):
-            optimum = self.optimizer.minimize(discretization.model, settings, guess)
+    def _optimum(
+        self, problem: Problem, cases: DiscreteCases, settings: SolverSettings, guess: Start | None
+    ) -> tuple[Optimum, Uncertainty | None]:
+        """Return the optimum with its state, and its uncertainty if the problem reports one."""
+        if guess is None and cases.joint.is_single:
+            guess = coarse_start(cases.first, settings)
+        optimum = self._optimize(cases, settings, guess)
+        optimum = with_state(cases.model, settings, optimum)._replace(counts=self._counts)
+        if not any(spec_of(case).reports_uncertainty for case in cases_of(problem)):
+            return optimum, None
+        return optimum, uncertainty_of(cases.model, settings, optimum, cases.spec.settings.fit.uncertainty)
+
+    def _optimize(self, cases: DiscreteCases, settings: SolverSettings, guess: Start | None) -> Optimum:
+        """Minimise the cases' joint cost, and add the iterations to the level's counts."""
+        with advising_on_the_start(cases.first.formulation.data):
+            optimum = minimize_joint(self.optimizer, cases.joint, settings, guess)
         self._counts += optimum.counts
         return optimum
 
     def _measure(
-        self,
-        discretization: Discretization,
-        settings: SolverSettings,
-        optimum: Optimum,
-        fields: LiveFields,
-        optimized: bool,
+        self, cases: DiscreteCases, settings: SolverSettings, optimum: Optimum, solved: Solved, optimized: bool
     ) -> Level:
         """Return a solution's figures, with its errors and any estimate.
 
         Args:
-            fields: The solution's fields. They get the errors and the indicators of each cell, and the warnings.
+            solved: The solution's fields. They get the errors and the indicators of each cell, and the warnings.
             optimized: Whether the controls are optimal ones, and not given.
         """
         begun = time.perf_counter()
         with phase("measuring"), self._clock.timing("measuring"):
-            level = level_of(discretization, settings, optimum, fields.trajectory)
-            add_errors(level, fields)
-            held = fields.trajectory.held if optimized else None
-            fields.doubts = doubts_about(level, fields.trajectory, discretization.matrices.unknowns, held)
+            level = measure(cases, settings, optimum, solved, optimized)
         level["seconds"]["measuring"] = largest(self.comm, time.perf_counter() - begun)
         if self.estimate:
-            with self._clock.timing("estimate"):
-                self._estimate(level, discretization, settings, optimum, fields)
+            begun = time.perf_counter()
+            with self._clock.timing("estimate"), phase("estimating"):
+                add_estimate(level, cases, self.optimizer, settings, optimum, solved)
+            level["seconds"]["estimate"] = largest(self.comm, time.perf_counter() - begun)
         return level
 
-    @phase("estimating")
-    def _estimate(
-        self, level: Level, discretization: Discretization, settings: SolverSettings, at: Optimum, fields: LiveFields
-    ) -> None:
-        """Add the estimate for the problem's goal to a level and its fields."""
-        begun = time.perf_counter()
-        if discretization.formulation.settings.adapt.goal == "residual":
-            add_residual_estimate(level, discretization, fields)
-        else:
-            searched = [control.alpha is None for control in spec_of(fields.problem).controls]
-            add_goal_estimate(level, estimate_goal(discretization, self.optimizer, settings, at, searched), fields)
-        level["seconds"]["estimate"] = largest(self.comm, time.perf_counter() - begun)
-
     def _search_weight(
-        self, regularization: Regularization, first: Discretization, settings: SolverSettings, guess: Start | None
+        self, regularization: Regularization, first: DiscreteCases, settings: SolverSettings, guess: Start | None
     ) -> tuple[float, Start | None]:
         """Return the alpha or the factor that cost.noise asks for, and the controls there as a start.
 
@@ -260,7 +251,9 @@ class Engine:
             first: The problem's discretisation with the weight 1.
             guess: The start of the first trial. Each later trial starts from the one before.
         """
-        domain = first.formulation.domain
+        domain = first.first.formulation.domain
+        with unrecorded_warnings(), self._timed("solve"), advising_on_the_start(first.first.formulation.data):
+            unit = regularization.unit(first, settings)
 
         def misfit(weight: float) -> float:
             nonlocal guess
@@ -275,20 +268,18 @@ class Engine:
 
         accuracy = max(_NOISE_ACCURACY, _NOISE_TOLERANCES * settings.tolerance)
         with unrecorded_warnings():
-            with self._timed("solve"), advising_on_the_start(first.formulation.data):
-                unit = regularization.unit(first, settings)
             first_weight = self.alpha or regularization.stated_weight
             weight = alpha_for_noise(
                 misfit, regularization.goal, unit, first_weight, accuracy, regularization.is_factor
             )
         return weight, guess
 
-    def record(self, level: Level, fields: LiveFields) -> None:
+    def record(self, level: Level, fields: Solved) -> None:
         """Count a level as finished, and report it."""
         variant = f"{level['method']} {level.get('settings')}"
         self._doubts[variant] = fields.doubts
         if self.command != "simulate":
-            self._teeth[variant] = find_saw_teeth(fields.solution)
+            self._teeth[variant] = [teeth for case in fields.cases.values() for teeth in find_saw_teeth(case.solution)]
         self.levels = [*self.levels, level]
         self.fields = fields
         self.unfinished = None
@@ -319,7 +310,7 @@ class Engine:
         optional: dict[str, object] = {}
         if settings.labels:
             optional["labels"] = settings.labels
-        bound = self.fields.solution.formulation.data.controls
+        bound = self.fields.formulation.data.controls
         on_boundary = [each.spec.name for each in bound if each.spec.table.is_unknown and each.part.on_boundary]
         if on_boundary:
             optional["boundary_coefficients"] = on_boundary
@@ -331,7 +322,7 @@ class Engine:
             "title": self.problem.title,
             "method": last["method"],
             "degree": last["degree"],
-            "dimension": self.fields.solution.formulation.domain.dimension,
+            "dimension": self.fields.formulation.domain.dimension,
             "coordinates": settings.mesh.coordinates,
             "control_kind": controls[0].table.kind if controls else None,
             "control_kinds": {control.name: control.table.kind for control in controls},
@@ -343,4 +334,4 @@ class Engine:
             "warnings": list(dict.fromkeys(all_warnings)),
             "levels": self.levels,
         }
-        return Result(summary, self.fields)
+        return Result(summary, self.fields.fields(summary))

@@ -24,7 +24,7 @@ _UNBALANCED = 1e5
 def level_of(
     discretization: Discretization, settings: SolverSettings, optimum: Optimum, trajectory: Trajectory
 ) -> Level:
-    """Return the figures of a solution, but for its seconds and its errors.
+    """Return the figures of a solution, but for its seconds, its errors and its count of unknowns.
 
     Args:
         optimum: The solution as the solvers' vectors, with how it was found.
@@ -32,17 +32,13 @@ def level_of(
     """
     formulation = discretization.formulation
     domain = formulation.domain
-    linearization = discretization.model.equation.linear_part
-    counts = optimum.counts.figures() | linearization.take_counts()
     with user_options(settings.petsc, quiet=True):
         found = findings_of(discretization, optimum.iterate, trajectory, settings)
-    linearization.take_counts()  # measuring counts for no level
-    state_unknowns = formulation.nodes.count * discretization.matrices.nodes[0].A.sizes[-1]
     level = Level(
         method=formulation.method.name,
         degree=formulation.degree,
         cells=domain.global_cells,
-        unknowns=int(total(domain.comm, 2 * state_unknowns + len(optimum.iterate.u))),
+        unknowns=0,
         nonzeros=optimum.nonzeros,
         h=largest(domain.comm, domain.diameters),
         cost=found.cost,
@@ -54,7 +50,7 @@ def level_of(
         observations=found.observations,
         flows=found.flows,
         balance=found.balance,
-        iterations=counts,
+        iterations=optimum.counts.figures(),
         residuals={name: value for name, value in optimum.residuals._asdict().items() if not np.isnan(value)},
         solver=SolverFigures(
             algorithm=optimum.plan.algorithm,

@@ -45,8 +45,6 @@ class LiveFields:
         """Each part of the estimator, squared, on each owned cell. It is empty without an estimate."""
         self.squared_errors: dict[str, Array] = {}
         """Each error against the exact solution, squared, on each owned cell. It is empty without such a solution."""
-        self.doubts: list[str] = []
-        """The warnings of what the mesh and the time steps do not resolve."""
         self._has_controls = True
         self._prepared: dict[str, grids.FrameGrid] = {}
         """What gives each frame of a grid that varies, by the grid's name. It holds a few communicators."""

@@ -1,6 +1,5 @@
 """The cost as a function of the control alone, for other optimisers."""
 
-import itertools
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from dcp.assembly.assembler import owned_size
 from dcp.discretize.bounds_in_time import ValueRows
+from dcp.discretize.controls.space import ControlSpace
+from dcp.discretize.discretization import Discretization
 from dcp.discretize.state_nodes import StateNodes
 from dcp.errors import InputError
 from dcp.parallel import Array, anywhere
@@ -22,7 +23,8 @@ class ReducedCost:
     """J(u), with u the controls' unknowns that this rank owns, one control after the other. All is collective.
 
     The gradient is the array of partial derivatives, as SciPy and TAO expect. Use it in a `with` block, or call
-    `close`, to free the matrices and factors. Bounds, on the controls or the state, are left to the optimiser.
+    `close`, to free the matrices and factors. Bounds, on the controls or the state, and [limits] are left to the
+    optimiser. With load cases, a case's own control is named CASE.CONTROL.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -39,7 +41,8 @@ class ReducedCost:
         model = self._evaluator.model
         constraints = model.controls.constraints
         self._comm = model.comm
-        self._nodes = StateNodes(formulation, self._discretization.matrices.unknowns)
+        self._cases = self._evaluator.cases
+        self._nodes = [StateNodes(case.formulation, case.matrices.unknowns) for case in self._cases.all]
 
         self.size = model.controls.size
         """The number of unknowns that this rank owns."""
@@ -52,24 +55,24 @@ class ReducedCost:
         """A control's integral is the sum over all ranks of `integrals @ u`, within its slice."""
         self.prices = np.zeros(self.size) if constraints.l1_weights is None else constraints.l1_weights.copy()
         """The L1 weights: a sparsity adds `prices @ abs(u)` to the value, and `prices * sign(u)` to the gradient."""
-        self.state_upper = np.full(owned_size(formulation.state.scalar), np.inf)
-        self.state_lower = -self.state_upper
+        bounds = [_final_state_bounds(case) for case in self._cases.all]
+        self._node_counts = [len(lower) for lower, _ in bounds]
+        self.state_lower, self.state_upper = map(np.concatenate, zip(*bounds, strict=True))
         """The bounds on `state_values`; infinite where there are none."""
-        if model.state_bounds is not None:
-            self.state_lower = model.state_bounds.lower.copy()
-            self.state_upper = model.state_bounds.upper.copy()
-        for rows in model.row_groups:
-            if isinstance(rows, ValueRows):  # those at the end
-                self.state_lower = rows.by_instant(rows.lower)[-1].copy()
-                self.state_upper = rows.by_instant(rows.upper)[-1].copy()
         self.times = formulation.nodes.copy_of_times()
         """With [time]: the nodes. A control that varies has its unknowns for one after the other, or for its knots."""
-        pairs = zip(formulation.controls, formulation.schedule.knots, strict=True)
-        self.knots = {control.name: knots.times.copy() for control, knots in pairs if knots}
+        self.knots: dict[str, Array] = {}
         """The times of the knots, by the name of each control that has them."""
-        ends = itertools.pairwise(itertools.accumulate(model.controls.metric.sizes, initial=0))
-        self.slices = {control.name: slice(*pair) for control, pair in zip(formulation.controls, ends, strict=True)}
+        self.slices: dict[str, slice] = {}
         """Where each control's unknowns are in u. A constant's one number is on rank 0."""
+        self._spaces: dict[str, ControlSpace] = {}
+        for entry, member in zip(self._cases.joint.layout.entries, model.controls.members, strict=True):
+            case = self._cases.all[entry.case].formulation
+            self.slices[member.name] = entry.entries
+            self._spaces[member.name] = case.controls[entry.member]
+            knots = case.schedule.knots[entry.member]
+            if knots:
+                self.knots[member.name] = knots.times.copy()
 
     def _checked(self, u: ArrayLike) -> Array:
         """Return a copy of the user's array or PETSc vector. Refuse one of the wrong size."""
@@ -99,8 +102,9 @@ class ReducedCost:
         return self._evaluator.hessian_action(self._checked(u), self._checked(direction))
 
     def state_values(self, u: ArrayLike) -> Array:
-        """Return the state at the nodes that this rank owns; with [time], at the end."""
-        return self._nodes.values(self._evaluator.final_state(self._checked(u))).copy()
+        """Return the state at the nodes that this rank owns, for one load case after the other; in time, at the end."""
+        states = self._evaluator.final_states(self._checked(u))
+        return np.concatenate([nodes.values(y) for nodes, y in zip(self._nodes, states, strict=True)])
 
     def state_gradient(self, u: ArrayLike, weights: ArrayLike) -> Array:
         """Return the gradient of the sum over all ranks of `weights @ state_values(u)`.
@@ -112,21 +116,27 @@ class ReducedCost:
         weights = np.asarray(weights, dtype=float)
         if anywhere(self._comm, weights.shape != self.state_upper.shape):
             raise InputError(f"expected weights of shape {self.state_upper.shape}, not {weights.shape}.")
-        return self._evaluator.final_state_gradient(self._checked(u), self._nodes.load(weights))
+        by_case = np.split(weights, np.cumsum(self._node_counts)[:-1])
+        loads = [nodes.load(own) for nodes, own in zip(self._nodes, by_case, strict=True)]
+        return self._evaluator.final_state_gradient(self._checked(u), loads)
 
     def control(self, u: ArrayLike, name: str | None = None) -> fem.Function:
         """Return the control of this name, or else the first, as a `Function`; with [time], at its last time."""
-        spaces = {control.name: control for control in self._discretization.formulation.controls}
+        spaces = self._spaces
         name = name or next(iter(spaces))
         if name not in spaces:
             raise InputError(f'there is no control "{name}". The problem has: {", ".join(spaces)}.')
         unknowns = self._checked(u)[self.slices[name]]
         return spaces[name].function(unknowns[len(unknowns) - spaces[name].size :], name)
 
-    def state(self, u: ArrayLike) -> fem.Function:
-        """Return the state as a `Function`; with [time], at the end."""
-        functions = self._discretization.state_functions(self._evaluator.final_state(self._checked(u)))
-        return functions[self._discretization.formulation.state.index]
+    def state(self, u: ArrayLike, case: str | None = None) -> fem.Function:
+        """Return the state as a `Function`; with [time], at the end. With load cases, name one."""
+        names = [each.name for each in self._cases.joint.cases]
+        if case not in names:
+            raise InputError(f"case: name one of the problem's load cases: {', '.join(filter(None, names)) or 'none'}.")
+        discretization = self._cases.all[names.index(case)]
+        functions = discretization.state_functions(self._evaluator.final_states(self._checked(u))[names.index(case)])
+        return functions[discretization.formulation.state.index]
 
     def close(self) -> None:
         """Free the matrices and factors."""
@@ -138,6 +148,18 @@ class ReducedCost:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _final_state_bounds(discretization: Discretization) -> tuple[Array, Array]:
+    """Return the lower and the upper bound on the state at this rank's nodes; in time, at the end."""
+    model = discretization.model
+    if model.state_bounds is not None:
+        return model.state_bounds.lower, model.state_bounds.upper
+    for rows in model.row_groups:
+        if isinstance(rows, ValueRows):
+            return rows.by_instant(rows.lower)[-1], rows.by_instant(rows.upper)[-1]
+    none = np.full(owned_size(discretization.formulation.state.scalar), np.inf)
+    return -none, none
 
 
 def reduced_cost(problem: Problem, **options: Any) -> ReducedCost:

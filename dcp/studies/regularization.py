@@ -1,7 +1,8 @@
 """What cost.noise finds. A number finds cost.alpha, and "sigma" one factor on all regularising terms."""
 
-import math
+import numpy as np
 
+from dcp.discretize.cases import DiscreteCases
 from dcp.discretize.discretization import Discretization
 from dcp.evaluate.figures.misfits import comparers_of, overall_rms, squares_at_all_nodes
 from dcp.levels import Level
@@ -59,33 +60,45 @@ class Regularization:
             changes |= {f"{key}.{name}": weight * value for name, value in terms.items() if value}
         return self._problem.replace(changes)
 
-    def unit(self, first: Discretization, settings: SolverSettings) -> float:
+    def unit(self, first: DiscreteCases, settings: SolverSettings) -> float:
         """Return about the weight below which the controls begin to act.
 
         Args:
             first: The problem's discretisation with the weight 1.
         """
         model = first.model
-        scaled = [each for each in self._spec.controls if each.weight and (self.is_factor or each.alpha is None)]
-        norms = zip(self._spec.controls, model.physics.response_norms, strict=True)
-        units = [norm**2 for control, norm in norms if control in scaled]
-        unknowns = [control for control in scaled if control.table.is_unknown]
-        if unknowns:
-            quotients = quotients_at_the_start(model, settings)
-            units += [quotients[control.name] / control.weight for control in unknowns]
+        controls = [self._spec.controls[entry.member] for entry in first.joint.layout.entries]
+        units = []
+        quotients = None
+        for control, member, norm in zip(controls, model.controls.members, model.physics.response_norms, strict=True):
+            if control.weight and (self.is_factor or control.alpha is None):
+                units.append(norm**2)
+                if control.table.is_unknown:
+                    quotients = quotients or quotients_at_the_start(model, settings)
+                    units.append(quotients[member.name] / control.weight)
         return max(units, default=0.0) or 1.0
 
-    def misfit(self, discretization: Discretization, y: Array, u: Array) -> float:
-        """Return the rms misfit of a state y of the controls u. For "sigma" it is that of the readings, in sigmas."""
-        if not self.is_factor:
-            return overall_rms(*squares_at_all_nodes(discretization, y, u))
-        formulation = discretization.formulation
-        samples = discretization.matrices.samples
-        if samples is not None:
-            return math.sqrt(samples.chi_squared(formulation.nodes.rows(y)) / len(samples.readings.values))
-        formulation.present_values.hold(u)
-        state = discretization.state_functions(y)
-        comparers = comparers_of(formulation, {})
-        sigmas = {each.spec.name: each.steady_sigmas for each in formulation.data.observations}
-        counts = {name: len(own) for name, own in sigmas.items() if own is not None}
-        return math.sqrt(sum(comparers[name].squares(state) for name in counts) / sum(counts.values()))
+    def misfit(self, cases: DiscreteCases, y: Array, u: Array) -> float:
+        """Return the rms misfit of a state y of the controls u. For "sigma" it is that of the readings, in sigmas.
+
+        Load cases count by their weights.
+        """
+        squares_and_size = _chi_squared_and_count if self.is_factor else squares_at_all_nodes
+        sums = np.zeros(2)
+        for case, place in zip(cases.all, cases.joint.layout.places, strict=True):
+            sums += place.weight * squares_and_size(case, y[place.state], u[place.controls])
+        return overall_rms(*sums)
+
+
+def _chi_squared_and_count(discretization: Discretization, y: Array, u: Array) -> Array:
+    """Return χ² of all readings that have a sigma, and their number."""
+    formulation = discretization.formulation
+    samples = discretization.matrices.samples
+    if samples is not None:
+        return np.array([samples.chi_squared(formulation.nodes.rows(y)), len(samples.readings.values)])
+    formulation.present_values.hold(u)
+    state = discretization.state_functions(y)
+    comparers = comparers_of(formulation, {})
+    sigmas = {each.spec.name: each.steady_sigmas for each in formulation.data.observations}
+    counts = {name: len(own) for name, own in sigmas.items() if own is not None}
+    return np.array([sum(comparers[name].squares(state) for name in counts), sum(counts.values())])

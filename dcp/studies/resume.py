@@ -10,16 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, warn
-from dcp.evaluate.warm_start import Samples
+from dcp.evaluate.warm_start import Samples, start_from
 from dcp.levels import Level
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.build import regions_of
 from dcp.mesh.distribute import rows_of_cells
 from dcp.mesh.domain import Domain
 from dcp.mesh.files import input_files
+from dcp.model.iterate import Start
 from dcp.parallel import Array, Comm, on_root
-from dcp.problem.model import Problem, is_file_key, spec_of
+from dcp.problem.model import Problem, cases_of, is_file_key, spec_of
 from dcp.results.storage.checkpoint import read_checkpoint, write_checkpoint
 
 _FREE_TO_CHANGE = (
@@ -45,8 +47,12 @@ class Stage(NamedTuple):
     domain: Domain
     indicators: Array
     """The squared indicator of each owned cell."""
-    samples: dict[str, Samples]
-    """Each control's values, from which the next solve starts."""
+    samples: dict[str | None, dict[str, Samples]]
+    """Each control's values in each load case, from which the next solve starts."""
+
+    def start(self, parents: Array, formulation: Formulation) -> Start:
+        """Return the start for a case on a mesh whose cells have these parents on this one."""
+        return start_from(self.samples[formulation.spec.case], parents, formulation)
 
 
 def fingerprint(problem: Problem) -> Fingerprint:
@@ -88,8 +94,10 @@ def _digest(paths: list[Path]) -> str:
     return digest.hexdigest()
 
 
-def _suffix(control: str) -> str:
-    """Return the ending of the names of a control's tables."""
+def _suffix(case: str | None, control: str) -> str:
+    """Return the ending of the names of a control's tables in a load case."""
+    if case is not None:
+        return f".{case}.{control}"
     return "" if control == "control" else f".{control}"
 
 
@@ -110,8 +118,9 @@ def store(folder: Path, identity: Fingerprint, levels: list[Level], warnings: li
         "points": dict(stage.domain.regions.points),
     }
     tables = {"points": arrays.points, "cells": arrays.cells, "indicators": stage.indicators}
-    for name, (counts, rows) in stage.samples.items():
-        tables |= {f"sample_counts{_suffix(name)}": counts, f"samples{_suffix(name)}": rows}
+    for case, samples in stage.samples.items():
+        for name, (counts, rows) in samples.items():
+            tables |= {f"sample_counts{_suffix(case, name)}": counts, f"samples{_suffix(case, name)}": rows}
     if arrays.labels is not None:
         tables["labels"] = arrays.labels
     record = {"problem": identity, "mesh": mesh, "warnings": warnings, "levels": levels}
@@ -141,8 +150,12 @@ def restore(comm: Comm, folder: Path, problem: Problem) -> tuple[Record, Stage, 
     points = {name: np.array(rows, dtype=float) for name, rows in mesh.get("points", {}).items()}
     domain = Domain.from_arrays(comm, arrays, replace(regions_of(problem), points=points), repartition=True)
     indicators = rows_of_cells(domain.mesh, tables["indicators"])[: domain.owned_cells]
-    fields = {control.name: _suffix(control.name) for control in spec_of(problem).controls if not control.constant}
-    samples = {name: Samples(tables[f"sample_counts{end}"], tables[f"samples{end}"]) for name, end in fields.items()}
+    samples = {}
+    for spec in map(spec_of, cases_of(problem)):
+        ends = {control.name: _suffix(spec.case, control.name) for control in spec.controls if not control.constant}
+        samples[spec.case] = {
+            name: Samples(tables[f"sample_counts{end}"], tables[f"samples{end}"]) for name, end in ends.items()
+        }
     return record, Stage(domain, indicators, samples), problem
 
 

@@ -9,11 +9,12 @@ from dcp.errors import OUT_OF_MEMORY, DcpError, Interrupted, SolverError, record
 from dcp.interruption import Interruption, poll, uninterrupted
 from dcp.levels import SINGLE_SOLVES
 from dcp.linalg.arena import temporary_arena
-from dcp.linalg.communicators import AMPLE, make_room, offer_to_set_aside
+from dcp.linalg.communicators import AMPLE, make_room
 from dcp.linalg.krylov import petsc_message
 from dcp.problem.model import Problem, spec_of
 from dcp.results.unfinished import unfinished_folder
 from dcp.studies.engine import Engine, OnLevel
+from dcp.studies.solved import set_aside_when_needed
 
 
 @contextmanager
@@ -46,7 +47,7 @@ def running(problem: Problem, command: str, estimate: bool = False, on_level: On
         finally:
             engine.release()
             if engine.fields is not None:
-                offer_to_set_aside(engine.comm, engine.fields)
+                set_aside_when_needed(engine.fields.cases)
     PETSc.garbage_cleanup(engine.comm)  # type: ignore[arg-type]
 
 

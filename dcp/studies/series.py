@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from dcp.discretize.cases import in_case
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.reuse import matrix_settings, same_control_unknowns
 from dcp.errors import DcpError, InputError, Interrupted, errors_located_at, recorded_warnings
 from dcp.forms import methods as known_methods
 from dcp.levels import Level
-from dcp.linalg.communicators import offer_to_set_aside
 from dcp.mesh.build import regions_of
 from dcp.model.iterate import Start
-from dcp.problem.model import Problem, files_of, spec_of
+from dcp.problem.model import Problem, cases_of, files_of, spec_of
 from dcp.problem.time_steps import degree_in_time
 from dcp.results.result import Result
 from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.extrapolation import extrapolated
-from dcp.studies.live_fields import LiveFields, live_fields_of
 from dcp.studies.running import running
+from dcp.studies.solved import Solved, live_cases_of, set_aside_when_needed
 from dcp.studies.uniform import Study, last_domain
 
 _COST_ROUND_OFF = 1e-12
@@ -45,9 +45,9 @@ def with_options(problem: Problem, options: Mapping[str, object], needs_cost: bo
     if options:
         problem = problem.replace(**options)
     if needs_cost:
-        spec = spec_of(problem)
-        with errors_located_at(spec.label):
-            spec.settings.require_control_and_cost()
+        for case in map(spec_of, cases_of(problem)):
+            with errors_located_at(case.label), in_case(case.case):
+                case.settings.require_control_and_cost()
     return problem
 
 
@@ -263,7 +263,7 @@ def sweep(
                 kept.append(_as_single_solve(level, fields, variant, name, warnings))
             engine.record(level, fields)
             if len(kept) > 1:
-                offer_to_set_aside(engine.comm, live_fields_of(kept[-2]))
+                set_aside_when_needed(live_cases_of(kept[-2]))
         return conclude(engine.result())
 
 
@@ -271,7 +271,7 @@ def _has_last_mesh(engine: Engine, problem: Problem) -> bool:
     """Tell whether a problem has the mesh and the regions of the engine's last level."""
     if engine.fields is None:
         return False
-    last = engine.fields.solution.formulation
+    last = engine.fields.formulation
     settings = spec_of(problem).settings
     has_same_interfaces = last.domain.regions.interfaces == regions_of(problem).interfaces
     return last.settings.mesh == settings.mesh and last.settings.regions == settings.regions and has_same_interfaces
@@ -305,14 +305,16 @@ def _add_alpha_norms(level: Level, problem: Problem) -> None:
     It is found from the control's cost, and so is left out where that cost includes a smoothness or a price.
     """
     for control in spec_of(problem).controls:
-        figures = level["controls"][control.name]
+        figures = level["controls"].get(control.name)
+        if figures is None:  # each case has its own
+            continue
         alpha = figures["alpha"]
         if alpha and not (control.table.smoothness or control.table.time_smoothness or control.table.price):
             quadratic = figures["cost"] - figures.get("sparsity", 0.0) * figures["l1_norm"]
             figures["alpha_norm"] = math.sqrt(2 * max(quadratic, 0.0) / alpha)
 
 
-def _as_single_solve(level: Level, fields: LiveFields, problem: Problem, name: str, warnings: list[str]) -> Result:
+def _as_single_solve(level: Level, fields: Solved, problem: Problem, name: str, warnings: list[str]) -> Result:
     """Return one level of a sweep as the result that `solve` would give.
 
     Args:
@@ -364,7 +366,10 @@ def _last_control(engine: Engine, formulation: Formulation) -> Start | None:
     """Return the last level's controls as a start, if they have the same unknowns as the formulation's."""
     if engine.fields is None:
         return None
-    last = engine.fields.solution
+    fields = engine.fields.cases.get(formulation.spec.case)
+    if fields is None:
+        return None
+    last = fields.solution
     if not same_control_unknowns(last.formulation, formulation):
         return None
     return last.unknowns

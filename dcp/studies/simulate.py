@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from pydantic import TypeAdapter, ValidationError
 
 from dcp.binding.data_records import Stated
+from dcp.discretize.cases import in_case
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, errors_located_at, suggestion, warn
 from dcp.evaluate.resolution.unresolved_data import unresolved_datum
@@ -14,10 +15,11 @@ from dcp.levels import Level
 from dcp.parallel import Array, collectively
 from dcp.problem.algebra import NORMALS, ZERO, Number
 from dcp.problem.expressions import SizeOf
-from dcp.problem.model import Problem, for_another_folder, named_files, spec_of
+from dcp.problem.model import Problem, cases_of, for_another_folder, named_files, spec_of
 from dcp.problem.specification import ControlSpec, Specification
 from dcp.problem.validation import explain_validation_error, plain_copy
 from dcp.problem.values import Context, Datum, field_validator_for
+from dcp.results.cases import choice_needed
 from dcp.results.result import Result, load_result
 from dcp.results.solved_controls import SolvedControl, controls_in
 from dcp.studies.doubts import warn_of_doubts
@@ -73,9 +75,13 @@ def simulate(
             if fitted:
                 problem = problem.replace(fitted)
                 spec = spec_of(problem)
-            given = _sources(spec, fields, result, also_used=fitted)
+            given = {}
+            own_fields = _fields_by_case(spec, fields)
+            for case in map(spec_of, cases_of(problem)):
+                with in_case(case.case):
+                    given[case.case] = _sources(case, own_fields[case.case], _case_in(result, case.case), fitted)
             alpha = _missing_alpha(spec, result)
-        stated = _with_starts(problem, given)
+        stated = _with_starts(problem, next(iter(given.values())))
         factor = None
         if spec.settings.cost.noise == "sigma" and result is not None:
             regularization = Regularization(stated)
@@ -85,10 +91,12 @@ def simulate(
             stated = stated.replace({"cost.alpha": alpha})
         if not spec.controls:
             stated = _with_idle_control(problem)
-            given = {"control": ZERO}
+            given = {case: {"control": ZERO} for case in given}
+        specs = {case.case: case for case in map(spec_of, cases_of(problem))}
 
         def unknowns(formulation: Formulation) -> Array:
-            sources = given | _given_fields(spec, fields, formulation.size_of)
+            case = formulation.spec.case
+            sources = given[case] | _given_fields(specs[case], own_fields[case], formulation.size_of)
             u = unknowns_of(formulation, sources)  # a formula that is refused needs no warning
             _warn_of_unresolved(formulation, sources)
             return u
@@ -98,15 +106,16 @@ def simulate(
             regularization.add_figures(level, factor)
         if alpha == _NO_ALPHA:
             _without_alpha(level, spec)
-            solved.problem = problem
+            solved.restate(problem)
         elif alpha is not None:
             level["alpha"] = alpha
         if not spec.controls:
             _without_control(level, spec)
-            solved.problem = problem
-            solved.drop_controls()
+            solved.restate(problem)
+            for each in solved.cases.values():
+                each.drop_controls()
         result_folder = None if result is None else result._folder
-        solved.inputs += inputs_of_controls(fields, result_folder)
+        solved.inputs = solved.inputs + inputs_of_controls(fields, result_folder)
         engine.record(level, solved)
         return engine.result(given=_origins(spec, controls, fields))
 
@@ -129,6 +138,25 @@ def _origins(spec: Specification, controls: object, fields: Mapping[str, object]
     for name, value in fields.items():
         origins[name] = {"field": for_another_folder(plain_copy(value), Path.cwd(), Path.cwd(), ("field",))}
     return origins
+
+
+def _fields_by_case(spec: Specification, fields: Mapping[str, object]) -> dict[str | None, dict[str, object]]:
+    """Return the fields that are given for each load case. One named CASE.CONTROL is for that case alone."""
+    cases = spec.settings.cases
+    own = {f"{case}.{each.name}": (case, each) for case in cases for each in spec.controls}
+    for_all = {name: value for name, value in fields.items() if name not in own}
+    by_case: dict[str | None, dict[str, object]] = {case: dict(for_all) for case in cases or [None]}
+    for name in fields.keys() & own.keys():
+        case, control = own[name]
+        if not control.table.per_case:
+            raise InputError(f'the control "{name}": the cases share "{control.name}", so give it by that name alone.')
+        by_case[case][control.name] = fields[name]
+    return by_case
+
+
+def _case_in(result: Result | None, name: str | None) -> Result | None:
+    """Return a result's load case of this name. Without such a one, return the result with its shared controls."""
+    return result if result is None or name is None else result.cases.get(name, result)
 
 
 def _result_in(controls: object) -> Result | None:
@@ -202,6 +230,8 @@ def _sources(
             elif result is None:
                 sources[control.name] = None if control.table.is_unknown else ZERO
             else:
+                if control.name not in solved and control.name in result.summary.get("control_kinds", ()):
+                    raise choice_needed("value of it in the result", result.cases)
                 sources[control.name] = _counterpart(control, solved)
     unused = [name for name in solved if name not in names and name not in also_used]
     if unused:
@@ -304,17 +334,22 @@ def _without_control(level: Level, spec: Specification) -> None:
     level["unknowns"] -= 1
     void = ("control",) if spec.settings.observes else ("control", "adjoint")
     level["errors"] = {name: error for name, error in level["errors"].items() if not name.startswith(void)}
-    for figures in level["observations"].values():
-        figures["uncontrolled"] = None
+    for each in (level, *level.get("cases", {}).values()):
+        for figures in each["observations"].values():
+            figures["uncontrolled"] = None
 
 
 def _without_alpha(level: Level, spec: Specification) -> None:
     """Take the stand-in for alpha out of the figures. A control's smoothness still has its cost."""
-    figures = level["controls"]
-    for control in spec.controls:
-        if control.alpha is None:
-            figures[control.name]["alpha"] = None
-            if not (control.table.smoothness or control.table.time_smoothness):
-                figures[control.name]["cost"] = 0.0
-    level["control"] = next(iter(figures.values())).copy()
-    level["cost_parts"]["controls"] = sum(each["cost"] for each in figures.values())
+    cases = list(level.get("cases", {}).values())
+    for each in (*cases, level):
+        for control in spec.controls:
+            figures = each["controls"].get(control.name)
+            if figures is not None and control.alpha is None:
+                figures["alpha"] = None
+                if not (control.table.smoothness or control.table.time_smoothness or control.table.price):
+                    figures["cost"] = 0.0
+        each["cost_parts"]["controls"] = sum((figures["cost"] for figures in each["controls"].values()), 0.0)
+    level["cost_parts"]["controls"] += sum(case["weight"] * case["cost_parts"]["controls"] for case in cases)
+    if level["controls"]:
+        level["control"] = next(iter(level["controls"].values())).copy()

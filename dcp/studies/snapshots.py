@@ -1,17 +1,15 @@
 """A result's fields as plain arrays, which hold none of MPI's communicators."""
 
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-import tomli_w
 from dolfinx import fem
 
 from dcp.linalg.communicators import lasting_communicator, offer_to_set_aside
 from dcp.mesh.grid import Grid
 from dcp.parallel import Array
-from dcp.problem.model import for_another_folder
+from dcp.results.cases import StatedProblem
 from dcp.results.fields import Fields
 from dcp.studies.function_records import FunctionRecords
 
@@ -29,8 +27,7 @@ class Snapshot:
 
     def __init__(self, fields: Fields, functions: Mapping[str, fem.Function | None], frame_count: int) -> None:
         self.comm = lasting_communicator(fields.comm)
-        self._problem_folder = Path.cwd()
-        self._problem = fields.problem_text(self._problem_folder)
+        self._problem = StatedProblem(fields.problem_text(None), fields.inputs)
         self._varying = {name for name in fields.grid_names() if fields.varies(name)}
         self._grids: dict[str, list[Grid]] = {name: [] for name in fields.grid_names()}
         """Each frame of a grid that varies, and the last one of any other."""
@@ -63,9 +60,7 @@ class Snapshot:
         return self._tables[frame]
 
     def problem_text(self, folder: Path | None) -> str:
-        return tomli_w.dumps(
-            for_another_folder(tomllib.loads(self._problem), self._problem_folder, folder or Path.cwd())
-        )
+        return self._problem.problem_text(folder)
 
     def field(self, name: str) -> fem.Function | None:
         """Return the function of this name, or None if the result has none."""

@@ -114,8 +114,8 @@ def _unknowns(cost: CostEvaluator) -> Array:
     """Return the mask of the entries of the parameters and the coefficients."""
     controls = cost.model.controls
     is_unknown = np.zeros(controls.size, dtype=bool)
-    for member, spec in zip(controls.members, cost.discretization.formulation.spec.controls, strict=True):
-        is_unknown[member.entries] = spec.table.is_unknown
+    for entry in cost.cases.joint.layout.entries:
+        is_unknown[entry.entries] = cost.cases.spec.controls[entry.member].table.is_unknown
     return is_unknown
 
 

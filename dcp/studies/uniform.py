@@ -1,7 +1,7 @@
 """A study: one problem on meshes that each have half the h of the last, and the orders that its errors show."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 
 from dcp.errors import InputError, errors_located_at
@@ -12,7 +12,7 @@ from dcp.mesh.checks.limits import check_memory
 from dcp.mesh.domain import Domain
 from dcp.mesh.refinement.refine import refine_regularly
 from dcp.parallel import Array
-from dcp.problem.model import Problem, spec_of
+from dcp.problem.model import Problem, cases_of, spec_of
 from dcp.problem.time_steps import with_halved_steps
 from dcp.studies.engine import Engine
 
@@ -38,9 +38,10 @@ class Study:
         self.name = name
         self.first = len(engine.levels)
         """The place of this study's first level among the engine's."""
-        self.differences: LevelDifferences | None = None
+        self.differences: list[LevelDifferences] = []
+        """Those of each load case, if the errors are measured against the finest level."""
         if spec_of(problem).settings.exact is None and count > 1:
-            self.differences = LevelDifferences()
+            self.differences = [LevelDifferences() for _ in cases_of(problem)]
         self.parents: Array | None = None
         """For each cell of the last mesh, the one that it was refined from; None if that mesh was built anew."""
 
@@ -84,10 +85,16 @@ class Study:
             level["rates"] = _rates(_errors_and_estimator(earlier[-1]), _errors_and_estimator(level))
         elif self.name and self.count > 1:  # so that a comparison's table has the rates' columns from its first row
             level["rates"] = {}
-        if self.differences is not None:
-            errors = self.differences.add(fields.trajectory, fields.solution, self.parents)
-            _set_errors_against(level, earlier, errors)
+        if self.differences:
+            pairs = zip(self.differences, fields.cases.values(), strict=True)
+            by_case = [differences.add(case.trajectory, case.solution, self.parents) for differences, case in pairs]
+            _set_errors_against(level, earlier, [_largest(errors) for errors in zip(*by_case, strict=True)])
         self.engine.record(level, fields)
+
+
+def _largest(by_case: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """Return each error of one level in the load case where it is largest."""
+    return {name: max(errors.get(name, 0.0) for errors in by_case) for name in by_case[0]}
 
 
 def _set_errors_against(finest: Level, earlier: list[Level], errors: list[dict[str, float]]) -> None:
@@ -111,7 +118,7 @@ def _set_errors_against(finest: Level, earlier: list[Level], errors: list[dict[s
 def last_domain(engine: Engine) -> Domain:
     """Return the domain of the level that the engine recorded last."""
     assert engine.fields is not None
-    return engine.fields.solution.formulation.domain
+    return engine.fields.formulation.domain
 
 
 def _errors_and_estimator(level: Level) -> dict[str, float]:

@@ -36,6 +36,7 @@ class SteppedLinearization(Linearization):
     """
 
     exact_gradient = True
+    in_time = True
 
     def __init__(
         self, sweeps: Sweeps, nodes: Sequence[MatrixLinearization], hessians: HessianCache, coarsest_accuracy: float
@@ -46,6 +47,10 @@ class SteppedLinearization(Linearization):
         self.nodes = list(nodes)
         self._hessians = hessians
         self._coarsest_accuracy = coarsest_accuracy
+
+    @property
+    def identity(self) -> object:
+        return self._hessians
 
     @property
     def solver_name(self) -> str:  # type: ignore[override]

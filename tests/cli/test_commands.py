@@ -66,7 +66,7 @@ def test_the_time_covers_measuring_and_saving(command, monkeypatch):
 
     monkeypatch.setattr(time, "perf_counter", lambda: now)
     let_it_take(1, engine, "build_domain")
-    let_it_take(10, engine, "level_of")
+    let_it_take(10, engine, "measure")
     let_it_take(100, folder, "write_fields")
     for name in ("solve", "simulate"):
         printed = command(f"{name} plate.toml")

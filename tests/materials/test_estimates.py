@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dcp
-from dcp.studies import engine
+from dcp.studies import measuring
 from material_problems import FLUX, HEATER, plate, rod
 
 
@@ -94,8 +94,8 @@ def test_no_figure_reads_the_typical_state(problem, monkeypatch):
         return make_trajectory(discretization, *arguments)
 
     expected = figures()
-    make_trajectory = engine.Trajectory
-    monkeypatch.setattr(engine, "Trajectory", poisoned)
+    make_trajectory = measuring.Trajectory
+    monkeypatch.setattr(measuring, "Trajectory", poisoned)
     assert figures() == expected
 
 

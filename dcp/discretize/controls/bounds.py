@@ -39,13 +39,13 @@ def constraints_of(formulation: Formulation) -> tuple[Constraints, Array]:
     lower, upper, fixed = _box_at_all_times(formulation)
     integrals = schedule.integrated(schedule.spread(np.concatenate([control.integrals for control in controls])))
     integral_bounds = []
-    for control, size, end in zip(controls, sizes, itertools.accumulate(sizes), strict=True):
+    for number, (control, size, end) in enumerate(zip(controls, sizes, itertools.accumulate(sizes), strict=True)):
         table = control.data.spec.table
         own = slice(end - size, end)
         if table.min_integral is not None or table.max_integral is not None:
             low = -np.inf if table.min_integral is None else table.min_integral
             high = np.inf if table.max_integral is None else table.max_integral
-            integral_bounds.append(IntegralBound(own, low, high))
+            integral_bounds.append(IntegralBound(own, low, high, number))
             _check_integral(control, integrals[own], lower[own], upper[own], integral_bounds[-1])
     sparsities = [control.data.spec.sparsity for control in controls]
     l1_weights = None

@@ -13,12 +13,14 @@ from dcp.model.controls import Member
 from dcp.parallel import Array
 
 
-def members_of(formulation: Formulation, blocks: Sequence[MetricBlock]) -> tuple[Member, ...]:
-    """Return a `Member` for each control, given each one's block of the inner product."""
+def members_of(
+    formulation: Formulation, blocks: Sequence[MetricBlock], costs_at_zero: Sequence[float]
+) -> tuple[Member, ...]:
+    """Return a `Member` for each control, given each one's block of the inner product and its cost at 0."""
     schedule = formulation.schedule
     ends = itertools.pairwise(itertools.accumulate(schedule.sizes, initial=0))
     members = []
-    for spec, block, durations, pair in zip(formulation.spec.controls, blocks, schedule.durations, ends, strict=True):
+    for number, (spec, pair) in enumerate(zip(formulation.spec.controls, ends, strict=True)):
         member = Member(
             name=spec.name,
             entries=slice(*pair),
@@ -26,8 +28,9 @@ def members_of(formulation: Formulation, blocks: Sequence[MetricBlock]) -> tuple
             is_fitted=spec.is_fitted,
             is_number=spec.is_number,
             is_parameter=spec.table.kind == "parameter",
-            durations=durations,
-            masses_in_space=own_diagonal(formulation.domain.comm, block.mass),
+            durations=schedule.durations[number],
+            masses_in_space=own_diagonal(formulation.domain.comm, blocks[number].mass),
+            cost_at_zero=costs_at_zero[number],
         )
         members.append(member)
     return tuple(members)

@@ -55,7 +55,6 @@ class ControlSpace:
         self.finer = finer
         self.name = self.data.spec.name
         self.comm = assembler.comm
-        continuous_state = data.spec.method.continuous
         state_degree = data.spec.settings.method.degree
 
         self.own_cells: Array | None = None
@@ -73,7 +72,7 @@ class ControlSpace:
         self.trial = ufl.TrialFunction(self.space)
         self.test = ufl.TestFunction(self.space)
         self.pointwise = self.family == "quadrature" or self.degree == 0
-        is_trace = continuous_state and self.family == "continuous" and self.degree <= state_degree
+        is_trace = data.layout.has_nodal_values and self.family == "continuous" and self.degree <= state_degree
         self.at_state_nodes = is_trace and self.data.kind.is_value
 
     def _find_mesh(self, data: ProblemData, number: int) -> tuple[Mesh, Array]:

@@ -205,20 +205,45 @@ class MethodResidual:
         """Return the second derivatives of zᵀF: by the state twice, and the others if F depends on the controls."""
         self._require(self._move_with_adjoint(at))
         self._follow_enthalpy(order=2)
-        formulation = self._formulation
         forms = self._forms.by_controls
         mixed = self._columns(forms.mixed)
         reduction = self._present_reduction()
         J = self._columns(forms.jacobian) if self._unknowns.eliminated_blocks else mixed
-        hessian, reduced_mixed = reduction.reduce_hessian(self._matrix(self._forms.hessian), mixed, J)
-        by_state = stack(self._comm, [[block.tocsr() for block in row] for row in hessian], self._sizes, self._sizes)
-        if not self.has_controls:
-            return by_state, None
-        halves = [Half(forms.weighted.half_hessian())] if formulation.data.keys_with_unknowns else []
-        if self._unknowns.eliminated_blocks and any(rows is not None for rows in mixed[0]):
-            # With the flux's rows T of the mixed derivative, the flux's change −Q⁻¹J δu adds −JᵀQ⁻¹T − TᵀQ⁻¹J.
-            flux_sizes = self._state.sizes[:1]
-            solved = joined_columns(formulation, reduction.solve_eliminated(mixed), flux_sizes)
-            solved.scale(-1.0)
-            halves.append(Half(solved, joined_columns(formulation, J[:1], flux_sizes)))
-        return by_state, MixedMatrices(len(at.y), [joined_columns(formulation, reduced_mixed, self._sizes)], halves)
+        halves = [Half(forms.weighted.half_hessian())] if self._formulation.data.keys_with_unknowns else []
+        hessian = self._matrix(self._forms.hessian)
+        return second_derivatives(
+            self._formulation, self._sizes, reduction, hessian, mixed, J, halves if self.has_controls else None
+        )
+
+
+def second_derivatives(
+    formulation: Formulation,
+    sizes: Sequence[int],
+    reduction: Reduction,
+    H: BlockMatrix,
+    mixed: BlockColumns,
+    J: BlockColumns,
+    halves: list[Half] | None,
+) -> tuple[Mat, MixedMatrices | None]:
+    """Return a functional's second derivatives by the unknowns, from those by all blocks, in the active arena.
+
+    Args:
+        sizes: How many unknowns this rank has in each block that is not eliminated.
+        reduction: Tells how an eliminated flux follows the state.
+        H: The second derivatives by the state twice.
+        mixed: Those by the state and the controls.
+        J: The derivative of the flux's equation by the controls, in its first row.
+        halves: Those by the controls twice; None if the functional does not depend on the controls.
+    """
+    hessian, reduced_mixed = reduction.reduce_hessian(H, mixed, J)
+    by_state = stack(formulation.domain.comm, [[block.tocsr() for block in row] for row in hessian], sizes, sizes)
+    if halves is None:
+        return by_state, None
+    has_flux = len(hessian) < len(H)
+    if has_flux and any(rows is not None for rows in mixed[0]):
+        # With the flux's rows T of the mixed derivative, the flux's change −Q⁻¹J δu adds −JᵀQ⁻¹T − TᵀQ⁻¹J.
+        flux_sizes = formulation.state.sizes[:1]
+        solved = joined_columns(formulation, reduction.solve_eliminated(mixed), flux_sizes)
+        solved.scale(-1.0)
+        halves = [*halves, Half(solved, joined_columns(formulation, J[:1], flux_sizes))]
+    return by_state, MixedMatrices(sum(sizes), [joined_columns(formulation, reduced_mixed, sizes)], halves)

@@ -1,76 +1,38 @@
 """The observation of the state's mean over some cells or a boundary: measure = "mean"."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import ufl
-from dolfinx import fem
 
 from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part
-from dcp.assembly.quadrature import Rule
 from dcp.binding.auto_data import exact_mean_rule, mean_in_space
-from dcp.binding.coefficients import is_constant
 from dcp.binding.control_kinds import Scales
-from dcp.binding.observation import Comparer, GridMaker, Hessian, Load, MissingLoad, OnParts, State
+from dcp.binding.observation import Comparer, Hessian, Load, MissingLoad, OnParts, State
 from dcp.binding.problem_data import ProblemData
-from dcp.binding.readings import Sensors, readings_of, require_positive
+from dcp.binding.readings import Sensors, readings_of
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.observations.on_part import ObservationOnPart
-from dcp.errors import InputError, errors_located_at
+from dcp.discretize.observations.number import NumberObservation
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, total
-from dcp.problem.algebra import Number
-from dcp.problem.intervals import UNBOUNDED, Interval
 from dcp.problem.specification import ObservationSpec
 
 
-class MeanObservation(ObservationOnPart):
+class MeanObservation(NumberObservation):
     """An observation of a mean, which costs weight/2 (mean of y − target)².
 
-    The target and the weight are numbers, which may change with time.
-
-    The mean is v·y for a vector v, so M gets the term weight v vᵀ of rank one. With the weight 0 it gets none, and the
-    solvers do not see the observation. It then needs no target, and without one it has no misfit.
+    The mean is v·y for a vector v, so M gets the term weight v vᵀ of rank one.
     """
 
     def __init__(self, spec: ObservationSpec, part: Part | None, data: ProblemData) -> None:
         super().__init__(spec, part, data)
-        self.has_target = spec.table.target is not None
-        if not self.has_target:
-            self.target = ufl.zero()  # only the weight 0 multiplies it, and None would stand for "auto"
-        for entry, value in (("target", self.target), ("weight", self.weight)):
-            if value is not None and not is_constant(value):
-                raise InputError(
-                    f'{spec.key_of(entry)}: this varies in space, but with measure = "mean" it is one number for the '
-                    "whole region. Give a number or a function of t alone, or remove the measure."
-                )
-        if spec.table.sigma is not None:
-            self._take_sigma(data)
-        self._counts = not isinstance(self.weight, ufl.classes.Zero)
+        if spec.table.sigma is not None and data.clock.end is not None:  # the log's readings take the weight's place
+            log = data.binder.curves.get(id(spec.table.target))
+            self.samples = readings_of(spec, log, Sensors(1, None, {}, self._stated_sigma), data.binder)
+            self.weight = ufl.zero()
         self._rule = exact_mean_rule(data)
         self._vector: Array | None = None
-
-    def _take_sigma(self, data: ProblemData) -> None:
-        """Give a steady mean the weight 1/sigma². In time, take the log's readings in the weight's place."""
-        spec = self.spec
-        if data.clock.end is None:
-            with errors_located_at(spec.key_of("sigma")):
-                self.steady_sigmas = self._stated_sigma()
-            self.weight = data.binder.constant(self.steady_sigmas[0] ** -2)
-            return
-        log = data.binder.curves.get(id(spec.table.target))
-        self.samples = readings_of(spec, log, Sensors(1, None, {}, self._stated_sigma), data.binder)
-        self.weight = ufl.zero()
-
-    def _stated_sigma(self) -> Array:
-        sigma = self.spec.table.sigma
-        if not isinstance(sigma, Number):
-            raise InputError("for a mean this is one number, or in time a function of t or a log.")
-        require_positive(np.array([sigma.value]))
-        return np.array([sigma.value])
 
     def sensor_vectors(self, formulation: Formulation) -> Iterator[Array]:
         yield self.mean_vector(formulation)
@@ -85,37 +47,8 @@ class MeanObservation(ObservationOnPart):
             self._vector = integrals / total(formulation.domain.comm, integrals)  # the basis functions add up to 1
         return self._vector
 
-    @cached_property
-    def _one_cell(self) -> Part:
-        """The first cell of each rank that has any."""
-        domain = self.part.domain
-        return Part(domain, mask=np.arange(domain.local_cells) < min(domain.owned_cells, 1))
-
-    def present_value(self, assembler: Assembler, number: Expr) -> float:
-        """Return the value of a number at the clock's time.
-
-        A formula is averaged over one cell, so that it is compiled and computed just as in any other form.
-
-        Args:
-            number: The target or the weight. It must be constant in space.
-        """
-        if isinstance(number, fem.Constant | ufl.classes.Zero):
-            return float(number)
-        cell = self._one_cell
-        integral = assembler.compile_once(("integral", number, cell), lambda: number * cell.measure(1))
-        size = assembler.recall(("size", cell), lambda: assembler.scalar(1 * cell.measure(1)))
-        return assembler.scalar(integral) / size
-
-    def check_weight(self, assembler: Assembler, rule: Rule) -> None:
-        weight = self.present_value(assembler, self.weight)
-        if weight < 0:
-            raise InputError(f"{self.spec.key_of('weight')}: this must not be negative, and is {weight:g}.")
-
-    def target_range(self, data: ProblemData) -> Interval:
-        return super().target_range(data) if self.has_target else UNBOUNDED
-
     def hessian(self, formulation: Formulation) -> Hessian:
-        if not self._counts:
+        if not self.counts:
             return Hessian()
         weight = self.present_value(formulation.assembler, self.weight)
         return Hessian(vectors=[(weight, self.mean_vector(formulation).copy())])
@@ -139,7 +72,7 @@ class MeanObservation(ObservationOnPart):
         return self.weight / data.binder.constant(assembler.scalar(1 * self.part.measure(self._rule)))
 
     def adjoint_loads(self, data: ProblemData, assembler: Assembler, y: Expr, boundary_y: Expr) -> OnParts:
-        if self.target is None or not self._counts:
+        if self.target is None or not self.counts:
             return []
         mean = self._mean(data, assembler, boundary_y if self.part.on_boundary else y)
         return [(self.part, self.weight_density(data, assembler) * (mean - self.target))]
@@ -153,17 +86,9 @@ class MeanObservation(ObservationOnPart):
             return
         assert data.exact is not None
         self.target = self._mean(data, assembler, data.exact.state)
-        if self._counts and not self.touches_dirichlet(data):
+        if self.counts and not self.touches_dirichlet(data):
             missing = self._mean(data, assembler, missing_load(self.part))
             self.target -= missing / self.weight_density(data, assembler)
-
-    @property
-    def masses(self) -> OnParts:
-        return []
-
-    @property
-    def is_distributed(self) -> bool:
-        return not self._counts and self.samples is None
 
     def equivalent_weight(self, formulation: Formulation, scales: Scales) -> float:
         if self.samples is not None:
@@ -172,14 +97,6 @@ class MeanObservation(ObservationOnPart):
 
     def comparer(self, formulation: Formulation, target_squares: float | None) -> Comparer:
         return _MeanComparer(self, formulation)
-
-    @property
-    def target_on_state_grid(self) -> tuple[Part, Expr] | None:
-        return None  # the target is for the mean, and for no single point
-
-    @property
-    def own_grid(self) -> GridMaker | None:
-        return None
 
 
 class _MeanComparer(Comparer):

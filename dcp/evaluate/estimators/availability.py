@@ -1,6 +1,7 @@
 """Which problems have an error estimator."""
 
 from dcp.errors import InputError
+from dcp.problem.assemblies import joint_key
 from dcp.problem.specification import Specification
 
 
@@ -10,6 +11,11 @@ def require_estimator(spec: Specification) -> None:
         raise InputError(
             "a problem with [time] has no error estimator, so it cannot be refined adaptively. "
             "`study` refines space and time uniformly, and shows the errors."
+        )
+    key = joint_key(spec.settings)
+    if key is not None and spec.settings.cost.noise is not None:
+        raise InputError(
+            f"cost.noise: beside [{key}] this has no error estimator. Set cost.alpha to what a solve finds."
         )
     if spec.settings.fitted_key is not None:
         raise InputError(

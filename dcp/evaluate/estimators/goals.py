@@ -5,23 +5,27 @@ All is algebra on the system in one degree more, so it holds for any method, con
 
 import math
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from dcp.discretize.cases import DiscreteCases
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.enrichment import Enrichment
 from dcp.errors import unrecorded_warnings
 from dcp.evaluate.estimators.hidden_layers import hidden_squares
 from dcp.evaluate.estimators.localize import at_vertices, controls_to_cells, vertices_to_cells
+from dcp.evaluate.estimators.rich_optimum import CaseErrors, Errors, errors_by_rich_optimum
 from dcp.evaluate.estimators.two_level import Improved, Solvers, TwoLevelStep
 from dcp.linalg.arena import temporary_arena
 from dcp.linalg.matrices import Mat, dot, times
 from dcp.linalg.rows import block_diagonal
+from dcp.mesh.domain import Domain
 from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, total
+from dcp.problem.assemblies import joint_key
 from dcp.solvers.optimizer import Optimizer
 from dcp.solvers.optimum import Optimum
 
@@ -45,11 +49,7 @@ class GoalEstimate(NamedTuple):
 
 
 def estimate_goal(
-    discretization: Discretization,
-    optimizer: Optimizer,
-    settings: SolverSettings,
-    optimum: Optimum,
-    searched: Sequence[bool],
+    cases: DiscreteCases, optimizer: Optimizer, settings: SolverSettings, optimum: Optimum, searched: Sequence[bool]
 ) -> GoalEstimate:
     """Estimate the error in `adapt.goal`.
 
@@ -57,86 +57,109 @@ def estimate_goal(
         optimizer: The optimiser that found the optimum. Its factors are used again.
         searched: For each control, whether its alpha was found from cost.noise.
     """
-    with (
-        temporary_arena(),
-        unrecorded_warnings(),
-        closing(Enrichment(discretization)) as maps,
-        closing(Optimizer()) as rich,
-    ):
-        solvers = Solvers(optimizer, rich, replace(settings, algorithm="auto", problems_per_matrix=1))
-        step = TwoLevelStep(maps, solvers, optimum, searched)
-        if discretization.formulation.settings.adapt.goal == "cost":
-            return _cost_estimate(step)
-        return _control_estimate(step)
+    settings = replace(settings, algorithm="auto", problems_per_matrix=1)
+    with temporary_arena(), unrecorded_warnings(), ExitStack() as stack:
+        maps: list[Enrichment] = []
+        for case in cases.all:
+            maps.append(stack.enter_context(closing(Enrichment(case, maps))))
+        rich = stack.enter_context(closing(Optimizer()))
+        step = None
+        if joint_key(cases.spec.settings) is None:
+            step = TwoLevelStep(maps[0], Solvers(optimizer, rich, settings), optimum, searched)
+            errors = _errors_of(step)
+        else:
+            errors = errors_by_rich_optimum(cases, maps, rich, settings, optimum)
+        if cases.spec.settings.adapt.goal == "cost":
+            return _cost_estimate(errors)
+        return _control_estimate(errors, step)
 
 
-def _cost_estimate(step: TwoLevelStep) -> GoalEstimate:
+def _errors_of(step: TwoLevelStep) -> Errors:
+    """Return what a two-level step has found, as the errors of a single case."""
+    error = step.smooth_error + step.rough_error
+    weights = np.ones(len(error))
+    case = CaseErrors(step.maps, 1.0, weights, step.best, error, step.gains, step.unprojected, step.state_bound_terms)
+    state_size = step.model.misfit.state_size(step.at.y)
+    return Errors([case], step.cost, step.control_cost, step.cost_error, state_size, step.model.physics.response_norm)
+
+
+def _cost_estimate(errors: Errors) -> GoalEstimate:
     """Return the estimate of the error in the cost."""
-    size = max(abs(step.cost), abs(step.cost + step.cost_error))
-    if _is_round_off(step, misfit=size, control_cost=step.control_cost):
-        return _no_error(step)
-    residuals, of_controls = _cost_shares(step)
-    parts, indicators = _on_cells(step, residuals / size, of_controls / size)
-    relative = max(abs(step.cost_error) / size, _TRUSTED_CANCELLATION * sum(parts.values()))
-    return GoalEstimate(relative, parts, indicators, step.cost_error)
+    domain = errors.cases[0].maps.coarse.formulation.domain
+    size = max(abs(errors.cost), abs(errors.cost + errors.cost_error))
+    if _is_round_off(errors, misfit=size, control_cost=errors.control_cost):
+        return _no_error(domain)
+    residuals, of_controls = _cost_shares(errors)
+    parts, indicators = _on_cells(domain, residuals / size, of_controls / size)
+    relative = max(abs(errors.cost_error) / size, _TRUSTED_CANCELLATION * sum(parts.values()))
+    return GoalEstimate(relative, parts, indicators, errors.cost_error)
 
 
-def _is_round_off(step: TwoLevelStep, misfit: float, control_cost: float) -> bool:
+def _is_round_off(errors: Errors, misfit: float, control_cost: float) -> bool:
     """Tell whether a goal is 0 but for round-off, as in a blank run. Its relative error would then mean nothing.
 
     Args:
         misfit: A squared norm of the state.
         control_cost: A squared norm of the controls, with their alphas. It counts by what they can do to the state.
     """
-    by_controls = abs(control_cost) * max(step.model.physics.response_norm, 1.0) ** 2
-    return max(misfit, by_controls) <= (_ROUND_OFF * step.model.misfit.state_size(step.at.y)) ** 2
+    by_controls = abs(control_cost) * max(errors.response_norm, 1.0) ** 2
+    return max(misfit, by_controls) <= (_ROUND_OFF * errors.state_size) ** 2
 
 
-def _no_error(step: TwoLevelStep) -> GoalEstimate:
+def _no_error(domain: Domain) -> GoalEstimate:
     """Return the estimate 0, with an indicator of 0 on each owned cell."""
     names = ("state", "adjoint", "control")
-    cells = step.maps.coarse.formulation.domain.owned_cells
-    return GoalEstimate(0.0, dict.fromkeys(names, 0.0), {name: np.zeros(cells) for name in names}, 0.0)
+    return GoalEstimate(0.0, dict.fromkeys(names, 0.0), {name: np.zeros(domain.owned_cells) for name in names}, 0.0)
 
 
-def _cost_shares(step: TwoLevelStep) -> tuple[Array, Array]:
+def _cost_shares(errors: Errors) -> tuple[Array, Array]:
     """Return the signed shares of the cost's error: the two equations' at the vertices, and the controls' on cells."""
-    residuals = _weighted_residuals(step, step.best, share=1 / 2)
-    if step.state_bound_terms is not None:
-        residuals[0] += at_vertices(step.maps.rich, step.state_bound_terms) / 2
-    return residuals, controls_to_cells(step.maps.rich.formulation, step.gains)
+    of_equations = []
+    for case in errors.cases:
+        residuals = _weighted_residuals(case, case.best, share=1 / 2)
+        if case.state_bound_terms is not None:
+            residuals[0] += at_vertices(case.maps.rich, case.state_bound_terms) / 2
+        of_equations.append(case.weight * residuals)
+    of_controls = [controls_to_cells(case.maps.rich.formulation, case.gains) for case in errors.cases]
+    return np.sum(of_equations, axis=0), np.sum(of_controls, axis=0)
 
 
-def _control_estimate(step: TwoLevelStep) -> GoalEstimate:
+def _control_estimate(errors: Errors, step: TwoLevelStep | None) -> GoalEstimate:
     """Return the estimate of the error in the controls.
 
     The square of the error's smooth part is a linear functional of the residuals. Their weights are the optimum's
     response to a load by that error. With bounds on the state, the error is only of the order of the root of the cost's
-    error, whose shares then stand for it.
+    error, whose shares then stand for it. So they do without a two-level `step`.
     """
-    G, factors = _weighted_masses(step.maps.rich)
-    u = step.best.raised.u
-    error = step.smooth_error + step.rough_error
-    size = max(dot(step.comm, each, times(G, each)) for each in (u, u + error))
-    hidden = factors * hidden_squares(step.maps, step.unprojected)
-    size = max(size, total(step.comm, hidden))
-    if _is_round_off(step, misfit=0.0, control_cost=size):
-        return _no_error(step)
-    if step.state_bound_terms is None:
+    domain = errors.cases[0].maps.coarse.formulation.domain
+    sizes = np.zeros(3)
+    squares = np.zeros(2)
+    hidden_on_cells = np.zeros(domain.owned_cells)
+    for case in errors.cases:
+        G, factors = _weighted_masses(case.maps.rich)
+        u = case.best.raised.u
+        error = case.control_error
+        hidden = case.control_weights * factors * hidden_squares(case.maps, case.unprojected)
+        norms = [dot(domain.comm, case.control_weights * each, times(G, each)) for each in (u, u + error)]
+        sizes += [*norms, total(domain.comm, hidden)]
+        own = case.control_weights * error * times(G, error) + hidden
+        squares += [total(domain.comm, own), total(domain.comm, own / factors)]
+        hidden_on_cells += controls_to_cells(case.maps.rich.formulation, hidden)
+    size = float(sizes.max())
+    if _is_round_off(errors, misfit=0.0, control_cost=size):
+        return _no_error(domain)
+    if step is not None and step.state_bound_terms is None:
         load = -times(step.maps.control_map, times(G, step.smooth_error), transpose=True)
-        residuals = _weighted_residuals(step, step.improved_response(load), share=1)
+        residuals = _weighted_residuals(errors.cases[0], step.improved_response(load), share=1)
         rough = controls_to_cells(step.maps.rich.formulation, step.rough_error * times(G, step.rough_error))
     else:
-        residuals, rough = (2 * np.abs(shares) for shares in _cost_shares(step))
-    rough = rough + controls_to_cells(step.maps.rich.formulation, hidden)
-    parts, indicators = _on_cells(step, residuals / size, rough / size)
-    squares = error * times(G, error) + hidden
-    relative = math.sqrt(total(step.comm, squares) / size)
-    absolute = math.sqrt(total(step.comm, squares / factors))
-    return GoalEstimate(relative, {name: math.sqrt(part) for name, part in parts.items()}, indicators, absolute)
+        residuals, rough = (2 * np.abs(shares) for shares in _cost_shares(errors))
+    parts, indicators = _on_cells(domain, residuals / size, (rough + hidden_on_cells) / size)
+    roots = {name: math.sqrt(part) for name, part in parts.items()}
+    return GoalEstimate(math.sqrt(squares[0] / size), roots, indicators, math.sqrt(squares[1]))
 
 
-def _weighted_residuals(step: TwoLevelStep, weights: Improved, share: float) -> Array:
+def _weighted_residuals(case: CaseErrors, weights: Improved, share: float) -> Array:
     """Return two rows over the vertices: the state's residual weighted by an adjoint, and the adjoint's by a state.
 
     With the interpolation I onto the coarse space, the rows are share ρ(z − I z) and share ρ*(y − I y). The state's
@@ -147,8 +170,8 @@ def _weighted_residuals(step: TwoLevelStep, weights: Improved, share: float) -> 
         weights: The y and the z, in the rich space.
         share: 1/2 for the error in the cost, and 1 for a linear functional.
     """
-    maps = step.maps
-    best = step.best
+    maps = case.maps
+    best = case.best
     y = weights.y
     z = np.where(maps.rich.matrices.free_rows, weights.z, 0)
     coarse_y = maps.interpolated(y)
@@ -160,7 +183,7 @@ def _weighted_residuals(step: TwoLevelStep, weights: Improved, share: float) -> 
     return np.array([state, adjoint])
 
 
-def _on_cells(step: TwoLevelStep, residuals: Array, rough: Array) -> tuple[dict[str, float], dict[str, Array]]:
+def _on_cells(domain: Domain, residuals: Array, rough: Array) -> tuple[dict[str, float], dict[str, Array]]:
     """Return the size of each equation's part of an estimate, and each part's indicators on the owned cells.
 
     Refining where the share has the other sign than the sum makes the error larger. So such shares count less, by the
@@ -170,7 +193,6 @@ def _on_cells(step: TwoLevelStep, residuals: Array, rough: Array) -> tuple[dict[
         residuals: The signed shares of the state's and of the adjoint's equation: two rows over the vertices.
         rough: The controls' signed share on each owned cell.
     """
-    domain = step.maps.coarse.formulation.domain
     sizes = np.abs(residuals).sum(axis=0)
     agreeing = residuals.sum(axis=0) * np.abs(residuals) / np.where(sizes > 0, sizes, 1)
     signed = {

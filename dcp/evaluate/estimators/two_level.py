@@ -93,10 +93,10 @@ class TwoLevelStep:
         self.rich = maps.rich.model.linearized_at(raised)
         self.moved = optimum
         """The coarse optimum; after the step, that with the corrected loads."""
-        state_cost, self.control_cost = _state_and_control_cost(maps.coarse, self.at)
+        state_cost, self.control_cost = state_and_control_cost(maps.coarse, self.at)
         self.cost = state_cost + self.control_cost
         """The coarse solution's cost, of which `control_cost` is the controls' part."""
-        self._raised_cost = sum(_state_and_control_cost(maps.rich, raised))
+        self._raised_cost = sum(state_and_control_cost(maps.rich, raised))
         """What the coarse solution costs in the rich model. Other rich costs are taken as changes from it."""
         self._solves = 2
         """How many rich solves are expected, which decides the solver. The step needs a state's and an adjoint's."""
@@ -159,7 +159,7 @@ class TwoLevelStep:
     def _step_with_bounds(self) -> None:
         """Optimise the rich model: the state touches its bounds at other places there, which no single step finds."""
         rich = self.rich
-        self.best = self._residuals(rich, self.at)
+        self.best = residuals_in(self.maps, rich, self.at)
         no_error = np.zeros(rich.controls.size)
         with errors_located_at(f"adapt.goal needs the problem in degree {self.maps.rich.formulation.degree}"):
             found = self._optimize_richly(no_error, no_error)
@@ -167,20 +167,12 @@ class TwoLevelStep:
         assert rich.state_bounds is not None and optimum.multipliers is not None
         start = optimum.u - self.rough_error
         gradient = rich.gradient(replace(optimum, u=start))
-        self.gains = self._gains(start, found.constraints._replace(u=optimum.u), gradient)
+        self.gains = gains_of(rich, start, found.constraints._replace(u=optimum.u), gradient)
         self.state_bound_terms = rich.state_bounds.nodes.load(optimum.multipliers) * (self.best.raised.y - optimum.y)
-
-    def _residuals(self, rich: Model, at: Iterate) -> Improved:
-        """Return a coarse solution with its residuals in a rich model, not yet improved."""
-        raised = self.maps.raised_iterate(at)
-        adjoint_residual = rich.state_gradient(raised.y) - rich.equation.adjoint_product(raised)
-        if rich.mixed is not None:
-            adjoint_residual += rich.mixed.by_state(raised.u)
-        return Improved(raised, rich.equation.residual(raised.y, raised.u), adjoint_residual, raised.y, raised.z)
 
     def _improved(self, rich: Model, at: Iterate) -> Improved:
         """Return a coarse solution with its residuals, and the state and the adjoint after one rich solve each."""
-        missed = self._residuals(rich, at)
+        missed = residuals_in(self.maps, rich, at)
         options = self.solvers.settings.solve_options(_ACCURACY, self._solves)
         poll()
         y = missed.y + rich.equation.linear_part.solve(missed.state_residual, options)
@@ -197,7 +189,7 @@ class TwoLevelStep:
         return model.with_loads(d=model.misfit.d - by_state, r=model.controls.r - gradient + model.gradient(self.at))
 
     def _rough_error(self, corrected: Model) -> tuple[Array, Array]:
-        """Return the part of the controls' error that the coarse space cannot hold, and its `_gains`.
+        """Return the part of the controls' error that the coarse space cannot hold, and its `gains_of`.
 
         It is the step to the best rich controls, for the rich gradient whose coarse part is that of the new optimum.
         """
@@ -212,26 +204,7 @@ class TwoLevelStep:
         new = control_step(rich, u, gradient, Scales.of(abs(rich.cost_for_scales.constant), state=0.0))
         self.unprojected = u - gradient / metric.weights
         """The rich controls less their gradient over alpha, before the bounds and the sparsity act."""
-        return new.u - u, self._gains(u, new, gradient)
-
-    def _gains(self, u: Array, new: Projection, gradient: Array) -> Array:
-        """Return by how much a step s of the rich controls changes the cost, at each unknown.
-
-        The change is s (gradient + G s / 2) with the metric's Gram matrix G, plus that of the L1 term.
-
-        Args:
-            u: Where the step starts.
-            new: Where it ends, with the multipliers of the bounds on integrals.
-            gradient: The cost's gradient at u. Those multipliers' terms are added to it in place.
-        """
-        constraints = self.rich.controls.constraints
-        step = new.u - u
-        for bound, multiplier in zip(constraints.integral_bounds, new.multipliers, strict=True):
-            gradient[bound.entries] += multiplier * constraints.integrals[bound.entries]
-        gains = step * (gradient + self.rich.controls.metric.gram.apply(step) / 2)
-        if constraints.l1_weights is not None:
-            gains += constraints.l1_weights * (np.abs(new.u) - np.abs(u))
-        return gains
+        return new.u - u, gains_of(rich, u, new, gradient)
 
     def _stiffness(self) -> float:
         """Return what the rough error costs through the state, over what it costs by its norm.
@@ -327,6 +300,35 @@ class TwoLevelStep:
         self.best = self.best._replace(y=self.best.y + 2 * more.y, z=self.best.z + 2 * more.z)
 
 
+def residuals_in(maps: Enrichment, rich: Model, at: Iterate) -> Improved:
+    """Return a coarse solution with its residuals in a rich model, not yet improved."""
+    raised = maps.raised_iterate(at)
+    adjoint_residual = rich.state_gradient(raised.y) - rich.equation.adjoint_product(raised)
+    if rich.mixed is not None:
+        adjoint_residual += rich.mixed.by_state(raised.u)
+    return Improved(raised, rich.equation.residual(raised.y, raised.u), adjoint_residual, raised.y, raised.z)
+
+
+def gains_of(rich: Model, u: Array, new: Projection, gradient: Array) -> Array:
+    """Return by how much a step s of the rich controls changes the cost, at each unknown.
+
+    The change is s (gradient + G s / 2) with the metric's Gram matrix G, plus that of the L1 term.
+
+    Args:
+        u: Where the step starts.
+        new: Where it ends, with the multipliers of the bounds on integrals.
+        gradient: The cost's gradient at u. Those multipliers' terms are added to it in place.
+    """
+    constraints = rich.controls.constraints
+    step = new.u - u
+    for bound, multiplier in zip(constraints.integral_bounds, new.multipliers, strict=True):
+        gradient[bound.entries] += multiplier * constraints.integrals[bound.entries]
+    gains = step * (gradient + rich.controls.metric.gram.apply(step) / 2)
+    if constraints.l1_weights is not None:
+        gains += constraints.l1_weights * (np.abs(new.u) - np.abs(u))
+    return gains
+
+
 def _minimum(optimizer: Optimizer, model: Model, settings: SolverSettings, start: Start | None = None) -> Optimum:
     """Return a model's optimum with its state and adjoint, which the solvers eliminate if the cost has a mixed term."""
     return with_state(model, settings, optimizer.minimize(model, settings, start))
@@ -340,7 +342,7 @@ def _gradient_at(model: Model, optimum: Optimum) -> Array:
     return gradient - weights * face.restricted(lambda residual: residual / weights)(gradient + face.slope)
 
 
-def _state_and_control_cost(discretization: Discretization, at: Iterate) -> tuple[float, float]:
+def state_and_control_cost(discretization: Discretization, at: Iterate) -> tuple[float, float]:
     """Return two parts that add up to `Model.cost`, of which the second is the controls' own.
 
     They are free of the cancellation that an offset such as 295 K causes there, which would drown the cost's error.
@@ -360,7 +362,7 @@ def _state_and_control_cost(discretization: Discretization, at: Iterate) -> tupl
     cost = model.cost(at)
     if not has_cancelled(cost, model.cost_for_scales.constant):
         return cost - of_controls, of_controls
-    misfit = float(squares_at_all_nodes(discretization, at.y, at.u)[0]) / 2
+    misfit = float(squares_at_all_nodes(discretization, at.y, at.u)[0]) / 2 + discretization.coupled_costs(at)
     return misfit + discretization.further_terms(at) + model.equation.weighted_residual(at), of_controls
 
 

@@ -7,6 +7,7 @@ from dcp.discretize.discretization import Discretization
 from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.figures.cost import accurate_cost
 from dcp.evaluate.figures.frames import Frames
+from dcp.evaluate.figures.limit_figures import add_limit_histories, limit_figures
 from dcp.evaluate.figures.over_time import summed_over_time
 from dcp.evaluate.figures.readings import add_steady_readings
 from dcp.evaluate.figures.row_figures import add_row_figures
@@ -49,6 +50,7 @@ def findings_of(
         whole, history = summed_over_time(frames, grid)
         frames.sensor_log.complete(whole.observations, history)
         add_row_figures(discretization, at, whole, history)
+        add_limit_histories(discretization.formulation.settings, whole.controls, history)
         time = TimeFigures(end=grid.end, steps=grid.steps, degree=grid.degree)
         table = discretization.formulation.settings.time
         if table is not None and table.breaks:
@@ -57,6 +59,8 @@ def findings_of(
         further = {"time": time, "history": history}
     if whole.interfaces:
         further["interfaces"] = whole.interfaces
+    if discretization.formulation.settings.limits:
+        further["limits"] = limit_figures(discretization.model, at)
     parts = CostParts(
         observations=math.fsum(figures["cost"] for figures in whole.observations.values()),
         controls=math.fsum(figures["cost"] for figures in whole.controls.values()),

@@ -4,8 +4,6 @@ Testing the discrete equation with the constant 1 gives that balance. So each te
 that assembled it, and the terms cancel to round-off.
 """
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,6 +12,7 @@ from dcp.assembly.assembler import Assembler, Compiled, assign
 from dcp.assembly.measures import Part
 from dcp.binding.control_kinds import ON_INTERFACE, SOURCE
 from dcp.binding.problem_data import ProblemData
+from dcp.discretize.flow_forms import nonlinear_terms, weak_flow
 from dcp.discretize.formulation import Load
 from dcp.discretize.maps.nodal_dirichlet import at_nodes
 from dcp.discretize.solution import Solution
@@ -56,7 +55,9 @@ class Flows:
         self._facet_space = fem.functionspace(mesh, ("DG", 0))
         """It has one value on each boundary facet."""
         v = ufl.TestFunction(self._facet_space)
-        by_facet = _weak_flow(solution, loads, v) + -_nonlinear_terms(solution, v, on_boundary=True)
+        by_facet = weak_flow(formulation, solution.state, loads, v) + -nonlinear_terms(
+            formulation, solution.state, v, on_boundary=True
+        )
         self._nodal: _NodalFlow | None = None
         if solution.reactions is not None:
             self._nodal = _NodalFlow(solution, v)
@@ -65,11 +66,11 @@ class Flows:
         self._convected = compiled(_convected(solution, loads))
         self._absorbed = [
             compiled(_absorbed(solution, loads)),
-            compiled(_nonlinear_terms(solution, 1, on_boundary=False)),
+            compiled(nonlinear_terms(formulation, solution.state, 1, on_boundary=False)),
         ]
 
-    def measure(self, reactions: Array | None) -> tuple[dict[str, float], Balance]:
-        """Return the flow into the domain through each named side, and the whole balance, at the clock's time.
+    def measure(self, reactions: Array | None) -> tuple[Array, Balance]:
+        """Return the inflow through each facet of `Domain.boundary`, and the balance, at the clock's time.
 
         The imbalance is sources + flows − absorbed − convected. In time, what is stored counts as imbalance here.
 
@@ -87,9 +88,8 @@ class Flows:
         convected = assembler.scalar(self._convected)
         absorbed = sum(map(assembler.scalar, self._absorbed))
         imbalance = sources + flows - absorbed - convected
-        by_name = {name: total(comm, by_facet[mask]) for name, mask in formulation.layout.named_sides.items()}
         balance = Balance(sources=sources, flows=flows, absorbed=absorbed, convected=convected, imbalance=imbalance)
-        return by_name, balance
+        return by_facet, balance
 
     def _facet_flows(self, reactions: Array | None) -> Array:
         """Return the flow through each of the domain's boundary facets."""
@@ -101,28 +101,6 @@ class Flows:
         result = np.zeros(len(self._formulation.domain.boundary))
         result[self._places[: len(values)]] = values[space.dofmap.list[: len(values), 0]]
         return result
-
-
-def _weak_flow(solution: Solution, loads: list[Load], v: Expr) -> Form:
-    """Return the flow where the form itself imposes the boundary conditions, but for their nonlinear terms.
-
-    Args:
-        loads: The data on the boundary, the controls' included.
-        v: The test function that is constant on each boundary facet, or 1 for the whole flow.
-    """
-    formulation = solution.formulation
-    method = formulation.method
-    rule = formulation.operator_degree
-    boundary_y = sum(method.neumann_weight(solution.state))
-    penalty = _dirichlet_response(solution, formulation.data.binder.one, ufl.zero(formulation.domain.dimension))
-    form: Form = 0
-    for kind, value, measure in loads:
-        weight = penalty if kind.is_value else 1
-        form += weight * value * v * measure
-    form += sum(-robin * boundary_y * v * part.measure(rule) for part, robin in formulation.data.neumann_parts)
-    fields = {block.name: field for block, field in zip(formulation.state.blocks, solution.state, strict=True)}
-    form += -_dirichlet_response(solution, fields["state"], fields.get("flux")) * v * method.geometry.ds_weak
-    return form
 
 
 def _convection_jumps(data: ProblemData) -> bool:
@@ -156,34 +134,11 @@ def _absorbed(solution: Solution, loads: list[Load]) -> Form:
         form += -sum(method.operator(ones, x)[0][1:])
     values = [load for load in loads if load.kind.is_value]
     form += sum(-value * weight * measure for _, value, measure in values for weight in method.dirichlet_weight(ones))
-    return form + _weak_flow(solution, values, formulation.data.binder.one) + -_convected(solution, values)
-
-
-def _nonlinear_terms(solution: Solution, v: Expr | float, on_boundary: bool) -> Form:
-    """Return the nonlinear terms in the cells or on the boundary, tested with v."""
-    formulation = solution.formulation
-    return sum(
-        function(solution.state[formulation.block_seen_on(part)]) * v * part.measure(formulation.term_degree)
-        for _, part, function in formulation.data.nonlinear_terms
-        if part.on_boundary == on_boundary
+    return (
+        form
+        + weak_flow(formulation, solution.state, values, formulation.data.binder.one)
+        + -_convected(solution, values)
     )
-
-
-def _dirichlet_response(solution: Solution, y: Expr, flux: Expr | None) -> Expr:
-    """Return σy − K∇y·n, as the method has it: the numerical flux on a Dirichlet facet is σg less this.
-
-    A symmetric method needs no statement of its own: this is the weight of a Dirichlet value, without the upwinding,
-    and with the state in the place of the test function. The flux changes its sign, as it does in the adjoint.
-
-    Args:
-        y: The state, or any function in its place.
-        flux: The method's own flux; None if it has none.
-    """
-    method = solution.formulation.method
-    adjoint_flux = None if flux is None else -flux
-    fields: dict[str, Any] = {"state": y, "flux": adjoint_flux}
-    weights = method.dirichlet_weight([fields.get(block.name, 0) for block in solution.formulation.state.blocks])
-    return sum(weights) - method.inflow * y
 
 
 class _NodalFlow:

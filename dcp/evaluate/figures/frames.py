@@ -8,19 +8,20 @@ import numpy as np
 
 from dcp.assembly.assembler import assign
 from dcp.discretize.discretization import Discretization
+from dcp.discretize.observations.flow import FlowObservation
 from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
 from dcp.errors import SolverError
 from dcp.evaluate.figures.control_figures import control_costs, figures_of
 from dcp.evaluate.figures.flows import Flows
 from dcp.evaluate.figures.interface_figures import InterfaceFlows
-from dcp.evaluate.figures.misfits import State, comparers_of, observation_figures
+from dcp.evaluate.figures.misfits import State, comparers_of, flow_figures, observation_figures
 from dcp.evaluate.figures.readings import SensorLog
 from dcp.evaluate.figures.state_figures import state_figures
 from dcp.levels import Balance, ControlFigures, InterfaceFigures, ObservationFigures, StateFigures
 from dcp.model.iterate import Iterate
 from dcp.model.settings import SolveOptions
-from dcp.parallel import Array
+from dcp.parallel import Array, total
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,22 @@ class Frames:
         uncontrolled = next(self.uncontrolled)  # first, as that solve leaves the data's unknowns at their start
         solution = self.trajectory.at_node(node, self.solution)
         controls = self._controls(node, solution)
-        flows, balance = self._flows.measure(solution.reactions)
+        formulation = solution.formulation
+        comm = formulation.domain.comm
+        by_facet, balance = self._flows.measure(solution.reactions)
+        flows = {name: total(comm, by_facet[mask]) for name, mask in formulation.layout.named_sides.items()}
+        interfaces = self._interfaces.measure()
+        observed_flows = {
+            each.spec.name: total(comm, by_facet[each.part.mask])
+            + sum(interfaces[name]["flow"] for name in each.interfaces)
+            for each in formulation.data.observations
+            if isinstance(each, FlowObservation)
+        }
         squares = self.discretization.loads.target_squares[node]
-        observations, weights = _observations(solution, uncontrolled, squares)
+        observations, weights = _observations(solution, uncontrolled, squares, observed_flows)
         self.sensor_log.add(solution.state, uncontrolled)
         state = state_figures(self.discretization, self._at, solution)
-        return Frame(state, observations, weights, controls, flows, balance, self._interfaces.measure())
+        return Frame(state, observations, weights, controls, flows, balance, interfaces)
 
     def at_knots(self, number: int) -> list[ControlFigures]:
         """Return the figures of the control with this number at each of its knots. Its function is overwritten."""
@@ -97,7 +108,9 @@ class Frames:
             nearest_node: The frame whose flows are taken over, and its controls unless they have knots.
             uncontrolled: The state without control at that time; None if it could not be computed.
         """
-        observations, weights = _observations(solution, uncontrolled, {})
+        nearest = nearest_node.observations.items()
+        observed_flows = {name: figures["value"] for name, figures in nearest if figures.get("measure") == "flow"}
+        observations, weights = _observations(solution, uncontrolled, {}, observed_flows)
         state = state_figures(self.discretization, self._at, solution)
         controls = nearest_node.controls
         formulation = solution.formulation
@@ -121,19 +134,27 @@ class Frames:
 
 
 def _observations(
-    solution: Solution, uncontrolled: State | None, target_squares: Mapping[str, float]
+    solution: Solution, uncontrolled: State | None, target_squares: Mapping[str, float], flows: Mapping[str, float]
 ) -> tuple[dict[str, ObservationFigures], dict[str, float]]:
     """Return each observation's figures at the clock's time, and its total weight.
 
     Args:
         uncontrolled: The state without control; None if it could not be computed.
         target_squares: The squared misfits of the state 0 that are known already, by the observation's name.
+        flows: The value of each observed flow, by its name.
     """
-    comparers = comparers_of(solution.formulation, target_squares)
-    figures = {
-        name: observation_figures(comparer, solution.state, uncontrolled) for name, comparer in comparers.items()
-    }
-    return figures, {name: comparer.total_weight for name, comparer in comparers.items()}
+    formulation = solution.formulation
+    comparers = comparers_of(formulation, target_squares)
+    figures = {}
+    weights = {}
+    for observation in formulation.data.observations:
+        name = observation.spec.name
+        if isinstance(observation, FlowObservation):
+            figures[name], weights[name] = flow_figures(formulation, observation, flows[name])
+        else:
+            figures[name] = observation_figures(comparers[name], solution.state, uncontrolled)
+            weights[name] = comparers[name].total_weight
+    return figures, weights
 
 
 def _uncontrolled_states(discretization: Discretization, options: SolveOptions) -> Iterator[State | None]:

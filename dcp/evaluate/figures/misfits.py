@@ -10,30 +10,32 @@ from dcp.binding.observation import Comparer
 from dcp.binding.observation import State as State
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
+from dcp.discretize.observations.flow import FlowObservation
 from dcp.levels import Misfit, ObservationFigures
 from dcp.parallel import Array
 
 
 def comparers_of(formulation: Formulation, squares: Mapping[str, float], final: bool = False) -> dict[str, Comparer]:
-    """Return a comparer for each observation at the clock's time, by the observation's name.
+    """Return a comparer for each observation at the clock's time, by its name. A flow has none.
 
     Args:
         squares: The squared misfits of the state 0 that are known already, by the observation's name.
         final: Take only the final target, in place of the observations that count at all times.
     """
-    return {
-        each.spec.name: each.comparer(formulation, squares.get(each.spec.name))
-        for each in formulation.data.observed(final)
-    }
+    names = {each.spec.name: each for each in formulation.data.observed(final)}
+    comparers = {name: each.comparer(formulation, squares.get(name)) for name, each in names.items()}
+    return {name: comparer for name, comparer in comparers.items() if comparer is not None}
 
 
 def squares_and_size(formulation: Formulation, state: State, final: bool = False) -> Array:
-    """Return the weighted squared misfit of all observations together, and the sum of their weights.
+    """Return the weighted squared misfit of all observations but flows and extreme values, and their total weight.
 
     Args:
         final: Take only the final target, in place of the observations that count at all times.
     """
-    counted = [each for each in comparers_of(formulation, {}, final).values() if each.total_weight]
+    coupled = [each.name for each in formulation.spec.observations if each.table.is_coupled]
+    comparers = comparers_of(formulation, {}, final).items()
+    counted = [comparer for name, comparer in comparers if comparer.total_weight and name not in coupled]
     return np.array([sum(each.squares(state) for each in counted), sum(each.size for each in counted)])
 
 
@@ -80,6 +82,21 @@ def observation_figures(comparer: Comparer, state: State, uncontrolled: State | 
     cost = comparer.total_weight * misfit["rms"] ** 2 / 2
     figures = ObservationFigures(kind=comparer.kind, cost=cost, **misfit, uncontrolled=without)
     return cast(ObservationFigures, {**figures, **comparer.own_figures(state)})
+
+
+def flow_figures(
+    formulation: Formulation, observation: FlowObservation, flow: float
+) -> tuple[ObservationFigures, float]:
+    """Return the figures of an observed flow that has a given value at the clock's time, and its weight then."""
+    weight = observation.present_value(formulation.assembler, observation.weight)
+    figures = ObservationFigures(
+        kind=observation.place, cost=0.0, rms=0.0, largest=0.0, uncontrolled=None, measure="flow", value=flow
+    )
+    if observation.has_target:
+        figures["target"] = observation.present_value(formulation.assembler, observation.target)
+        figures["rms"] = figures["largest"] = abs(flow - figures["target"])
+        figures["cost"] = weight * figures["rms"] ** 2 / 2
+    return figures, weight
 
 
 def _misfit(comparer: Comparer, state: State) -> Misfit:

@@ -7,12 +7,14 @@ from typing import Any, cast
 import numpy as np
 
 from dcp.binding.control_kinds import INITIAL
+from dcp.discretize.bounds_in_time import frame_times
 from dcp.discretize.solution import Solution
 from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.figures.frames import Frame, Frames
 from dcp.evaluate.figures.misfits import State, comparers_of, observation_figures
 from dcp.levels import Balance, ControlFigures, History, InterfaceFigures, Misfit, ObservationFigures, StateFigures
 from dcp.linalg.matrices import dot
+from dcp.parallel import Array
 from dcp.time_stepping.time_grid import TimeGrid
 
 _CONTROL_HISTORY = ("min", "max", "integral", "value", "standard_error", "largest_standard_error")
@@ -50,7 +52,14 @@ def summed_over_time(frames: Frames, grid: TimeGrid) -> tuple[Frame, History]:
     if grid.degree > 0:  # else the end is the last node
         all_frames.append(frames.beside(nodes[-1], end, uncontrolled_end))
 
-    observations = {name: _observation_over_time(name, all_frames, grid) for name in nodes[0].observations}
+    observations = {}
+    for name, figures in nodes[0].observations.items():
+        if figures.get("measure") in ("max", "min"):
+            observations[name] = _extreme_over_time(
+                [frame.observations[name] for frame in all_frames], frame_times(grid)
+            )
+        else:
+            observations[name] = _observation_over_time(name, all_frames, grid)
     for name, comparer in comparers_of(formulation, {}, final=True).items():
         observations[name] = observation_figures(comparer, end.state, uncontrolled_end)
 
@@ -164,6 +173,19 @@ def _interface_over_time(name: str, nodes: list[Frame], grid: TimeGrid) -> Inter
     return InterfaceFigures(
         flow=grid.integral(columns["flow"]), jump=max(columns["jump"]), direction=columns["direction"][0]
     )
+
+
+def _extreme_over_time(by_frame: list[ObservationFigures], times: Array) -> ObservationFigures:
+    """Return an observed maximum's or minimum's figures: those of the frame that is furthest beyond the target."""
+    side = 1 if by_frame[0]["measure"] == "max" else -1
+    frame = int(np.argmax([side * (each["value"] - each.get("target", 0.0)) for each in by_frame]))
+    figures = by_frame[frame].copy()
+    figures["time"] = float(times[frame])
+    uncontrolled = [each["uncontrolled"] for each in by_frame if each["uncontrolled"] is not None]
+    figures["uncontrolled"] = None
+    if len(uncontrolled) == len(by_frame):
+        figures["uncontrolled"] = max(uncontrolled, key=lambda misfit: misfit["largest"])
+    return figures
 
 
 def _observation_over_time(name: str, frames: list[Frame], grid: TimeGrid) -> ObservationFigures:

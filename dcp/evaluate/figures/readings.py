@@ -33,7 +33,9 @@ class SensorLog:
             self._uncontrolled.append([self._values(each, uncontrolled) for each in self._observations])
 
     def _values(self, observation: Observation, state: State) -> Array:
-        figures = observation.comparer(self._formulation, None).own_figures(state)
+        comparer = observation.comparer(self._formulation, None)
+        assert comparer is not None
+        figures = comparer.own_figures(state)
         return np.atleast_1d(figures.get("values", figures.get("value")))
 
     def complete(self, observations: dict[str, ObservationFigures], history: History) -> None:

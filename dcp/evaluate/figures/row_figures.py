@@ -6,6 +6,7 @@ import numpy as np
 
 from dcp.discretize.bounds_in_time import RATE, ValueRows
 from dcp.discretize.discretization import Discretization
+from dcp.discretize.limit_rows import LimitRows
 from dcp.errors import warn
 from dcp.evaluate.figures.frames import Frame
 from dcp.levels import ControlFigures, History, StateFigures
@@ -34,6 +35,8 @@ def add_row_figures(discretization: Discretization, at: Iterate, whole: Frame, h
     controls = {f"{spec.key}.max_rate": (spec.name, own) for spec, own in zip(specs, schedule.times, strict=True)}
     times = np.array(history["t"])
     for rows, own in zip(inequalities.groups, inequalities.slices, strict=True):
+        if isinstance(rows, LimitRows):
+            continue
         met = _MetRows(rows, at, None if at.multipliers is None else at.multipliers[own])
         if isinstance(rows, ValueRows):
             columns = met.bound_columns(times)

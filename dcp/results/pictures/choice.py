@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from dcp.errors import InputError, suggestion
 from dcp.levels import Level
+from dcp.results.cases import summary_of_case
 from dcp.results.contents import (
     Summary,
     constants_of,
@@ -16,7 +17,7 @@ from dcp.results.contents import (
     kind_of,
     pointwise_observations,
 )
-from dcp.results.pictures.graphs.catalogue import GRAPHS, Graph, constants, graph_of
+from dcp.results.pictures.graphs.catalogue import GRAPHS, Graph, constants, graph_of, is_series_graph
 from dcp.results.pictures.graphs.convergence import has_meshes
 from dcp.results.pictures.graphs.histories import histories, usual_histories
 from dcp.results.pictures.graphs.runs import Run
@@ -57,6 +58,8 @@ def default_name(summary: Summary) -> str:
 def usual_names(summary: Summary) -> list[str]:
     """Return the pictures that `dcp plot` and the report draw, in their order."""
     level: Level = summary["levels"][-1]
+    if "cases" in level:
+        return _usual_with_cases(summary)
     optimized = summary["command"] != "simulate"
     names = [*_usual_graphs(summary), "state"]
     observes_cells = "cells" in pointwise_observations(level).values()
@@ -80,6 +83,15 @@ def usual_names(summary: Summary) -> list[str]:
         names.append("indicators")
     names.append("mesh")
     return list(dict.fromkeys(names))
+
+
+def _usual_with_cases(summary: Summary) -> list[str]:
+    """Return the graphs of a series, and the usual pictures that all of its last level's load cases have."""
+    level: Level = summary["levels"][-1]
+    of_cases = [usual_names(summary_of_case(summary, name)) for name in level["cases"]]
+    names = [name for name in _usual_graphs(summary) if is_series_graph(name)]
+    names += [name for name in of_cases[0] if all(name in others for others in of_cases) and name != "mesh"]
+    return [*names, *["indicators"] * ("estimator" in level), "mesh"]
 
 
 def _usual_graphs(summary: Summary) -> list[str]:
@@ -131,7 +143,7 @@ def usual_animations(summary: Summary) -> list[str]:
     level: Level = summary["levels"][-1]
     saved = saved_frames(summary)
     has_one_frame = saved is not None and len(saved["numbers"]) == 1
-    if "history" not in level or has_one_frame:
+    if "history" not in level or "cases" in level or has_one_frame:
         return []
     names = ["state"]
     for name in level["history"]["controls"]:
@@ -256,8 +268,15 @@ def curves_shown(name: str, summary: Summary) -> list[str]:
     return []
 
 
+def _of_one_case(summary: Summary) -> Summary:
+    """Return the summary of a result's first load case, whose pictures stand for those of all; or else its own."""
+    cases = summary["levels"][-1].get("cases")
+    return summary_of_case(summary, next(iter(cases))) if cases else summary
+
+
 def is_graph(name: str, summary: Summary) -> bool:
     """Tell whether a picture shows no field."""
+    summary = _of_one_case(summary)
     if name == "controls":
         return all(is_graph(part, summary) for part in control_pictures(summary))
     return bool(graph_named(name, summary) or curves_shown(name, summary))
@@ -265,6 +284,7 @@ def is_graph(name: str, summary: Summary) -> bool:
 
 def needs_rendering(name: str, summary: Summary) -> bool:
     """Tell whether a picture needs PyVista's renderer, and not only Matplotlib."""
+    summary = _of_one_case(summary)
     if name == "controls":
         return any(needs_rendering(part, summary) for part in control_pictures(summary))
     return summary["dimension"] > 1 and not is_graph(name, summary) and not subject_of(name, summary).arc

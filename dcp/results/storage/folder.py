@@ -3,7 +3,7 @@
 import itertools
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,8 @@ FORMAT_IN_TIME = 2
 """The format of a time-dependent result, which a dcp that reads only format 1 would take for a steady one."""
 FORMAT_WITH_FRAMES = 3
 """The format of a result with fewer frames or with VTKHDF files, which a dcp that reads format 2 would mistake."""
+FORMAT_WITH_CASES = 4
+"""The format of a result with load cases. Its fields are in the cases' folders, which have the earlier formats."""
 _HOST_GRIDS = dict.fromkeys(["target", "misfit", "contact", "multiplier"], "state") | {"rank": "mesh"}
 _HOST_GRIDS |= dict.fromkeys(
     ["active_set", "recovered_control", "lower", "upper", "support", "standard_error"], "control"
@@ -53,6 +55,11 @@ def kept_folder(folder: Path, index: int) -> Path:
     return folder / "levels" / str(index + 1)
 
 
+def case_folder(folder: Path, name: str) -> Path:
+    """Return where a result's folder has one of its load cases."""
+    return folder / "cases" / name
+
+
 def grid_holding(field: str) -> str:
     """Return the name of the grid that has a field."""
     if field.startswith(("indicator", "error_")):
@@ -72,7 +79,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}: cannot be read: {error}.") from None
     if not isinstance(summary, dict) or not isinstance(summary.get("format"), int):
         raise InputError(f"{path}: this is not a result of dcp.")
-    if summary["format"] > FORMAT_WITH_FRAMES:
+    if summary["format"] > FORMAT_WITH_CASES:
         raise InputError(f"{path}: its format, {summary['format']}, is newer than this dcp reads. Upgrade dcp.")
     if not summary.get("levels") or not summary.keys() >= _REQUIRED_KEYS:
         raise InputError(f"{path}: this is not a result of dcp.")
@@ -100,9 +107,11 @@ def check_destination(folder: Path, force: bool) -> None:
 def _holds_result(folder: Path) -> bool:
     """Tell whether dcp wrote a folder. A result.json alone may be the output of --json, among a user's files."""
     try:
-        read_summary(folder)
+        summary = read_summary(folder)
     except InputError:
         return False
+    if summary["format"] == FORMAT_WITH_CASES:
+        return any(_holds_result(case_folder(folder, name)) for name in summary["levels"][-1].get("cases", ()))
     return (folder / "pieces").is_dir() or (folder / "state.vtkhdf").is_file()
 
 
@@ -165,7 +174,7 @@ def save(
     folder: Path,
     force: bool,
     next_free: bool,
-    kept: Iterable[Contents] = (),
+    inner: Mapping[Path, Contents],
     *,
     frames: int | None = None,
     series: str | None = None,
@@ -176,16 +185,17 @@ def save(
     Args:
         force: Replace a folder that holds a result, unless it holds an input of this one too.
         next_free: Take NAME-2 and so on if the folder exists.
-        kept: The results of a sweep's levels, which get folders inside it.
+        inner: The results of a sweep's levels and of the load cases, by their folders within this one.
         frames: How many frames of a result in time to save. The default is all.
         series: "pvd" or "vtkhdf". The default is that of a stored result, and else "pvd".
         read_clock: Is called when all but result.json is on the disk, and `summary` gets these "seconds".
     """
     comm = fields.comm
-    before = saved_frames(summary)
+    all_contents = [(summary, fields), *inner.values()]
+    before = next(filter(None, (saved_frames(each) for each, _ in all_contents)), None)
     if series is None and before is not None:
         series = before["series"]
-    check_frame_options(comm, frames, series, in_time=fields.times is not None)
+    check_frame_options(comm, frames, series, in_time=any(each.times is not None for _, each in all_contents))
     series = series or "pvd"
 
     def check() -> None:
@@ -196,9 +206,8 @@ def save(
     with uninterrupted(comm), destination(comm, folder, check, next_free):
         target = folder if next_free else folder.resolve()
         with draft_beside(comm, target) as draft:
-            for index, contents in enumerate(kept):
-                level_folder = kept_folder(draft, index)
-                _write_summary(comm, level_folder, _write_contents(level_folder, *contents, frames, series))
+            for path, contents in inner.items():
+                _write_summary(comm, draft / path, _write_contents(draft / path, *contents, frames, series))
             stored = _write_contents(draft, summary, fields, frames, series)
             if read_clock is not None:
                 summary["seconds"] = read_clock()
@@ -221,6 +230,22 @@ def _write_contents(
         frames: How many frames of a result in time to save, or None for all.
         series: "pvd" or "vtkhdf".
     """
+    if "cases" in summary["levels"][-1]:
+        on_root(fields.comm, lambda: draft.mkdir(parents=True, exist_ok=True))
+    else:
+        summary = _write_fields(draft, summary, fields, frames, series)
+    with collectively(fields.comm):
+        if fields.comm.rank == 0:
+            for name, text in itertools.chain(histories_as_csv(summary), fit_as_csv(summary["levels"][-1])):
+                write_file(draft / name, [text.encode(errors="replace")])
+            write_file(draft / "problem.toml", [fields.problem_text(draft).encode(errors="replace")])
+    return summary
+
+
+def _write_fields(
+    draft: Path, summary: dict[str, Any], fields: Fields, frames: int | None, series: str
+) -> dict[str, Any]:
+    """Write the grids and the controls' tables, and return the summary that says how. Collective."""
     chosen: list[int] = []
     times: list[float] = []
     if fields.times is not None:
@@ -230,12 +255,7 @@ def _write_contents(
     writer = writer_class(draft, fields, times)
     write_fields(writer, draft, fields, chosen, tabled_grids(summary["levels"][-1]))
     if fields.times is not None:
-        summary = _with_saved_frames(summary, fields, chosen, writer)
-    with collectively(fields.comm):
-        if fields.comm.rank == 0:
-            for name, text in itertools.chain(histories_as_csv(summary), fit_as_csv(summary["levels"][-1])):
-                write_file(draft / name, [text.encode(errors="replace")])
-            write_file(draft / "problem.toml", [fields.problem_text(draft).encode(errors="replace")])
+        return _with_saved_frames(summary, fields, chosen, writer)
     return summary
 
 

@@ -59,6 +59,9 @@ _FORMATS = (
     (r"controls\.(.+)\.value", r"\1", "#.5g", 10),
     (r"controls\.(.+)\.standard_error", r"\1 ±", "#.2g", 7),
     (r"controls\.(.+)\.(\w+)", r"\1 \2", "#.5g", 10),
+    (r"cases\.([^.]+)\.cost", r"\1 cost", "#.5g", 10),
+    (r"cases\.([^.]+)\.(?:controls|observations)\.(.+)\.value", r"\1 \2", "#.5g", 10),
+    (r"(?:limits|interfaces)\.(.+)\.(\w+)", r"\1 \2", "#.5g", 10),
     (r"flows\.(.+)", r"\1 inflow", "#.5g", 10),
     (r"(state|control|balance|time)\.(\w+)", r"\1 \2", "#.5g", 10),
     (r"(.*)", r"\1", ".6g", 0),
@@ -197,6 +200,7 @@ def usual_keys(command: str, levels: Sequence[Level], against_finest: bool = Fal
     keys += [f"observations.{name}.value" for level in levels for name in observed_values(level)]
     if command in ("solve", "simulate", "sweep") and not all(map(is_basic, levels)):
         keys += present("regularization_factor") or present("alpha")
+        keys += [f"cases.{name}.cost" for level in levels for name in level.get("cases", ())]
         keys += [f"observations.{name}.rms" for level in levels for name in observations_with_target(level)]
         keys += [f"controls.{name}.value" for level in levels for name in _plain_constants(level)]
     for level in filter(has_standard_errors, levels):

@@ -3,9 +3,9 @@
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from statistics import fmean
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from dcp.levels import Balance, ControlFigures, Level, ObservationFigures, StateFigures, TimeFigures
+from dcp.levels import Balance, ControlFigures, Level, LimitFigures, ObservationFigures, StateFigures, TimeFigures
 from dcp.results.contents import (
     Summary,
     axis_labels,
@@ -15,6 +15,7 @@ from dcp.results.contents import (
     field_controls_of,
     is_final,
     knots_of,
+    level_of_case,
     node_frames,
     observations_with_target,
     observed_values,
@@ -78,15 +79,66 @@ def _other_answers(summary: Summary) -> list[Entry]:
     level: Level = summary["levels"][-1]
     entries = [*_time_span_entries(level), *_cost_entries(level, _kinds(summary)), *_extrapolation_entries(summary)]
     entries += _control_entries(level)
-    if "state" in level:
-        entries += _state_entries(level["state"])
+    entries += _limit_entries(level.get("limits", {}))
+    if "cases" not in level:
+        return entries + _state_answers(summary, level)
+    for name in level["cases"]:
+        entries += _case_entries(summary, name)
+    return entries
+
+
+def _case_entries(summary: Summary, name: str) -> Iterator[Entry]:
+    """Yield what one load case has of its own, below a line with its name."""
+    case = summary["levels"][-1]["cases"][name]
+    level = level_of_case(summary, name)
+    yield Entry("case", f"{name}: weight {_number_text(case['weight'])}, cost {_number_text(case['cost'])}")
+    own = cast("Level", level | {"controls": case["controls"]})
+    entries = [*_fit_entries(own), *_control_entries(own), *_limit_entries(case.get("limits", {}))]
+    if "time" not in summary["levels"][-1]:
+        entries = [*_time_span_entries(level), *entries]
+    for label, content in entries + _state_answers(summary, level):
+        yield Entry(f" {label}", content)
+
+
+def _state_answers(summary: Summary, level: Level) -> list[Entry]:
+    """Return a level's state, observations, flows and balance."""
+    entries = list(_state_entries(level["state"])) if "state" in level else []
     entries += _observation_entries(summary, level)
     if level.get("flows"):
         rows = [(name, _number_text(flow)) for name, flow in level["flows"].items()]
         entries.append(Entry("inflow", Listing(rows)))
+    for name, interface in level.get("interfaces", {}).items():
+        text = f"{name}: flow {_number_text(interface['flow'])} ({interface['direction']})"
+        if interface["jump"]:
+            text += f", jump up to {_number_text(interface['jump'])}"
+        entries.append(Entry("interface", text))
     if "balance" in level:
         entries.append(Entry("balance", _balance_text(level["balance"])))
     return entries
+
+
+def _limit_entries(limits: Mapping[str, LimitFigures]) -> Iterator[Entry]:
+    for name, limit in limits.items():
+        text = f"{name}: {_number_text(limit['max'])}"
+        if limit["min"] != limit["max"]:
+            text = f"{name}: {_RANGE.format(**limit)}"
+        if "integral" in limit:
+            text += f", integral {_number_text(limit['integral'])}"
+        text += ", active" if limit["active"] else ", not reached"
+        for what, multiplier in (("it", limit.get("multiplier")), ("its integral", limit.get("integral_multiplier"))):
+            if multiplier and limit["active"]:
+                text += f"; the cost falls by {_number_text(abs(multiplier), 4)} a unit that {what} is relaxed"
+        yield Entry("limit", text)
+
+
+def _observed_text(observation: ObservationFigures) -> str:
+    """Return an observed number, with the place and the time of an extreme value."""
+    text = _number_text(observation["value"])
+    if "at" in observation:
+        text += f" at ({', '.join(_number_text(x, 4) for x in observation['at'])})"
+    if "time" in observation:
+        text += f" and t = {_number_text(observation['time'], 4)}"
+    return text
 
 
 def _number_text(value: float | None, digits: int = 6) -> str:
@@ -106,12 +158,14 @@ def _plural(noun: str, count: int) -> str:
 
 
 def _method_entries(summary: Summary, level: Level) -> Iterator[Entry]:
-    count = len(controls_of(level))
+    count = len(_kinds(summary)) if "cases" in level else len(controls_of(level))
     controls = f"{summary['control_kind']} control"
     if count > 1:
         controls = f"{count} controls"
     elif count == 0:
         controls = "no control"
+    if "cases" in level:
+        controls += f", {len(level['cases'])} load {_plural('case', len(level['cases']))}"
     yield Entry("method", f"{summary['method']}, degree {summary['degree']}, {controls}")
     ranks = summary["ranks"]
     yield Entry("size", f"{level['cells']:,} cells, {level['unknowns']:,} unknowns, {ranks} {_plural('rank', ranks)}")
@@ -119,7 +173,7 @@ def _method_entries(summary: Summary, level: Level) -> Iterator[Entry]:
 
 def _solver_entry(level: Level) -> Entry:
     solver = level["solver"]
-    if not controls_of(level):
+    if not controls_of(level) and not any(case["controls"] for case in level.get("cases", {}).values()):
         return Entry("solver", solver["state_solver"])
     if solver["algorithm"] == "none":
         return Entry("solver", f"{solver['state_solver']}; the controls are given, and not optimised")
@@ -317,7 +371,7 @@ def _observation_entries(summary: Summary, level: Level) -> Iterator[Entry]:
     before = "at the start" if {"parameter", "coefficient"} & set(_kinds(summary)) else "without control"
     values = observed_values(level)
     if values:
-        yield Entry("observed", Listing([(name, _number_text(value)) for name, value in values.items()]))
+        yield Entry("observed", Listing([(name, _observed_text(level["observations"][name])) for name in values]))
     observations = {name: level["observations"][name] for name in observations_with_target(level)}
     in_time = "time" in level
     tracked = [name for name in observations if not is_final(level, name)]

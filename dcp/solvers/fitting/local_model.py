@@ -1,7 +1,7 @@
 """The quadratic model of a fit's reduced cost at a feasible point, and its damped minimiser."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from dcp.model.iterate import Iterate, Start
 from dcp.model.model import Model
 from dcp.model.reduced_hessian import ReducedHessian
 from dcp.parallel import Array, offsets, total
-from dcp.solvers.fitting.sensitivities import Sensitivities
+from dcp.solvers.fitting.sensitivities import Sensitivities, curvature_by_rows
 from dcp.solvers.optimum import Optimum
 from dcp.solvers.quadratic.problem import QuadraticProblem
 from dcp.solvers.quadratic.states import EliminatedState
@@ -87,9 +87,11 @@ class LocalModel:
         self.gauss_newton = self._reduced_hessian()
         self.scales = model.scales(at.y)
         gradient = model.equation.control_gradient(at) - steps.gradient_of_the_rows(at)
-        if model.mixed is not None:
-            gradient += model.mixed.by_controls(at.y, at.u)
-        self.sensitivities = Sensitivities(model, self.gauss_newton, at.u, gradient, self.scales.state, earlier)
+        gradient += model.coupled_gradient(at.y, at.u)
+        by_rows = partial(curvature_by_rows, steps, at)
+        self.sensitivities = Sensitivities(
+            model, self.gauss_newton, at.u, gradient, self.scales.state, by_rows, earlier
+        )
         self.gradient = gradient * self.sensitivities.is_seen
         """The derivative of the state's cost by the controls."""
         self.controls = self.sensitivities.measuring()

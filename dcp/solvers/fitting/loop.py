@@ -105,7 +105,7 @@ class Fit:
         model = self._model
         multipliers = found.iterate.multipliers
         is_held = multipliers is not None and anywhere(model.comm, multipliers)
-        if is_held or (model.equation.linear and model.mixed is None):
+        if is_held or (model.equation.linear and model.mixed is None and not model.coupled_terms):
             return None, np.empty(0)
         with self._arena.active():
             return least_curvature(self._model_at(found.iterate), found.constraints)

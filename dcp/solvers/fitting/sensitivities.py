@@ -2,8 +2,10 @@
 
 The scales are a diagonal matrix D. On a fitted control it is that control's lumped mass matrix, times a Rayleigh
 quotient of Gauss and Newton's Hessian K. On a number that is K's diagonal entry. On all other controls D is 0.
+A control that only inequality rows see, as one with a price under a ceiling, gets its scale from those.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +14,11 @@ from dcp.linalg.matrices import dot
 from dcp.linalg.operators import BlockDiagonal, Operator, Sparse
 from dcp.linalg.rows import diagonal_rows, from_rows
 from dcp.model.controls import Controls, Member
+from dcp.model.iterate import Iterate
 from dcp.model.model import Model
 from dcp.parallel import Array, anywhere, largest
+from dcp.solvers.sqp.steps import Steps
+from dcp.solvers.subproblem import optimum_options
 
 _UNSEEN = 1e-11
 """A number is not seen at all if doubling it changes the observed state by less than this share. That is round-off."""
@@ -27,6 +32,30 @@ def plus_diagonal(operator: BlockDiagonal, diagonal: Array) -> BlockDiagonal:
     return operator.plus_blocks(Sparse(matrix))
 
 
+def curvature_by_rows(steps: Steps, at: Iterate, direction: Array) -> float:
+    """Return a curvature of the cost along a change of the controls that suits the rows; 0 if no row changes.
+
+    With it, the step that moves the most sensitive row by its range costs as much as is at stake in that step.
+
+    Args:
+        steps: They hold the linearisation at the point.
+    """
+    model = steps.model
+    if model.inequalities is None:
+        return 0.0
+    linearization = steps.linearization
+    y = linearization.solve(linearization.control_load(direction), optimum_options(model, steps.settings))
+    slope = abs(dot(model.comm, model.control_gradient(at.u), direction))
+    cost = abs(model.cost(at))
+    curvature = 0.0
+    for group in model.inequalities.groups:
+        is_bounded = np.isfinite(group.lower) | np.isfinite(group.upper)
+        change = max(largest(model.comm, np.abs(group.changes(y, direction)[is_bounded])), 0.0)
+        rate = change / group.range_of(group.values(at))
+        curvature = max(curvature, slope * rate + (0 if slope else cost * rate**2), group.slack_weight * change**2)
+    return curvature
+
+
 class Sensitivities:
     """The scales of a model's fitted controls at one point. Making them is collective.
 
@@ -35,6 +64,7 @@ class Sensitivities:
         u: The controls.
         gradient: The derivative of the state's cost by the controls.
         state_size: The norm of the observed state, against which its changes are round-off.
+        by_rows: Gives the `curvature_by_rows` along a direction.
         earlier: The scales at the point before.
     """
 
@@ -45,6 +75,7 @@ class Sensitivities:
         u: Array,
         gradient: Array,
         state_size: float,
+        by_rows: Callable[[Array], float],
         earlier: "Sensitivities | None" = None,
     ) -> None:
         self._model = model
@@ -57,7 +88,7 @@ class Sensitivities:
         for member in model.controls.members:
             if not member.is_fitted:
                 continue
-            quotient = self._quotient(K, member, gradient)
+            quotient = self._quotient(K, member, gradient, by_rows)
             size = largest(model.comm, np.abs(u[member.entries]))
             natural = (state_size / max(size, 1.0)) ** 2 / float(member.durations.sum())
             if member.is_number and size and quotient <= _UNSEEN**2 * natural:
@@ -68,7 +99,7 @@ class Sensitivities:
             self.quotients[member.name] = quotient or 1.0
             self.diagonal[member.entries] = self.quotients[member.name] * member.masses
 
-    def _quotient(self, K: Operator, member: Member, gradient: Array) -> float:
+    def _quotient(self, K: Operator, member: Member, gradient: Array, by_rows: Callable[[Array], float]) -> float:
         """Return K's Rayleigh quotient for one control's own gradient, or without one for a constant."""
         comm = self._model.comm
         own = gradient[member.entries] / member.masses
@@ -77,7 +108,7 @@ class Sensitivities:
         direction = np.zeros(len(gradient))
         direction[member.entries] = own / largest(comm, np.abs(own))
         square = dot(comm, direction[member.entries] ** 2, member.masses)
-        return max(dot(comm, direction, K.apply(direction)), 0.0) / square
+        return (max(dot(comm, direction, K.apply(direction)), 0.0) or by_rows(direction)) / square
 
     def measuring(self) -> Controls:
         """Return the model's controls with the norm of N + D, in the active arena. Steps are measured in it."""

@@ -50,7 +50,12 @@ def response_model(problem: TrueProblem, algorithm: str) -> ResponseModel | None
     are_few = model.physics.constants or model.physics.curves or count <= max(_MOST_AT_A_NODE * nodes, _FEW)
     if algorithm in ("auto", "dense") and are_few:
         responses = problem.linearization.response_model(model.misfit.M, problem.options)
-        if responses is None and nodes == 1 and model.physics.constants and count <= _MOST_CONSTANTS:
+        if (
+            responses is None
+            and not problem.linearization.in_time
+            and model.physics.constants
+            and count <= _MOST_CONSTANTS
+        ):
             responses = StoredResponses(model, problem.options)
     if responses is None and algorithm == "dense":
         raise InputError('solver.algorithm: "dense" needs a few controls that are all constant in space. Use "auto".')

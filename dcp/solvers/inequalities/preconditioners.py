@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from dcp.joint.costs import ByCase
 from dcp.linalg.arena import in_arena
 from dcp.linalg.coupled import CoupledInTime
 from dcp.linalg.factorization import Factorization
@@ -43,13 +44,15 @@ class Preconditioner(Protocol):
 def whole_system_fits(model: Model, settings: SolverSettings) -> bool:
     """Tell whether a problem is small enough for the factors of its whole optimality system. This is collective."""
     unknowns = total(model.comm, model.equation.size)
-    limits = _WHOLE_IN_TIME_UP_TO if len(model.misfit.loads) > 1 else _WHOLE_UP_TO
+    limits = (
+        _WHOLE_IN_TIME_UP_TO if model.equation.linear_part.in_time and len(model.misfit.loads) > 1 else _WHOLE_UP_TO
+    )
     return settings.state_solver != "multigrid" and unknowns <= limits[model.controls.metric.dimension]
 
 
 def _dimension(model: Model) -> int:
     """Return the domain's dimension, and one more in time."""
-    return model.controls.metric.dimension + (len(model.misfit.loads) > 1)
+    return model.controls.metric.dimension + (model.equation.linear_part.in_time and len(model.misfit.loads) > 1)
 
 
 def _diagonal_matrix(matrix: Mat, values: Array) -> Mat:
@@ -122,7 +125,7 @@ class WholeSystem:
         model = problem.model
         self.problem = problem
         self._A, self._B = problem.linearization.assembled()
-        M = whole_hessian(model.misfit.M)
+        M = model.misfit.M.whole() if isinstance(model.misfit.M, ByCase) else whole_hessian(model.misfit.M)
         A_transposed = in_arena(self._A.transpose(PETSc.Mat()))
         B_transposed = in_arena(self._B.transpose(PETSc.Mat()))
         blocks = [

@@ -48,17 +48,21 @@ def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | No
     at = optimum.iterate
     rest = model.equation.curvature(at, "rest")
     assert rest is not None
+    for term in model.coupled_terms:
+        rest = rest.plus(term.curvature(at.y, at.u, "rest"))
     if rest.is_mass:
         concave = -rest.M.diagonal()
         convex = model.misfit.M.diagonal()
         if not anywhere(comm, concave > _SURELY_CONVEX * convex):
             return 1 - max(largest(comm, concave[concave > 0] / convex[concave > 0]), 0), None
 
-    convex_M = model.lagrangian_hessian(at, convex=True, approximation=steps.approximation).M
+    convex_part = model.lagrangian_hessian(at, convex=True, approximation=steps.approximation)
     linear = replace(
         model,
         equation=model.equation.affine(steps.linearization, np.zeros(model.equation.size)),
-        misfit=replace(model.misfit, M=convex_M),
+        misfit=replace(model.misfit, M=convex_part.M),
+        mixed=convex_part.mixed,
+        coupled_terms=(),
     )
     changes = sensitivity_model(linear, optimum)
     if not anywhere(comm, ~changes.controls.constraints.pinned):
@@ -70,8 +74,8 @@ def least_curvature(steps: Steps, optimum: Optimum) -> tuple[float, Iterate | No
     if not steps.are_exact:  # the eigenvector's error enters the exact quotient only by its square
         exact = replace(linear, misfit=replace(model.misfit, M=model.lagrangian_hessian(at, convex=True).M))
         unheld = replace(sensitivity_model(exact, optimum), row_penalties=None)  # the exact state misses the rows
-        (convex_part,) = _in_H(unheld, direction, [direction])
-        theta = max(-_product(comm, rest.apply(direction.y, u), direction) / convex_part, 0.0)
+        (in_H,) = _in_H(unheld, direction, [direction])
+        theta = max(-_product(comm, rest.apply(direction.y, u), direction) / in_H, 0.0)
     return 1 - theta, direction if theta > 1 else None
 
 
@@ -82,7 +86,8 @@ def _product(comm: Comm, loads: tuple[Array, Array], change: Iterate) -> float:
 
 def _in_H(changes: Model, change: Iterate, others: list[Iterate]) -> list[float]:
     """Return the scalar products of a change with others, in the Hessian of the convex problem for the changes."""
-    loads = (changes.misfit.M.apply(change.y), changes.controls.metric.N.apply(change.u))
+    by_state, by_controls = Curvature(changes.misfit.M, changes.mixed).apply(change.y, change.u)
+    loads = (by_state, by_controls + changes.controls.metric.N.apply(change.u))
     rows = changes.inequalities
     if rows is not None and changes.row_penalties is not None:
         forces = changes.row_penalties * rows.changes(change.y, change.u)

@@ -8,6 +8,7 @@ from dcp.linalg.matrices import dot
 from dcp.model.iterate import Iterate
 from dcp.model.model import Model
 from dcp.model.state_newton import Inadmissible, NoState
+from dcp.parallel import Array
 from dcp.solvers.sqp.steps import Steps
 
 LENGTHS = tuple(0.5 ** (i * (i + 7) / 8) for i in range(10))
@@ -32,9 +33,17 @@ def slope_along(model: Model, at: Iterate, start: Iterate, end: Iterate) -> floa
         end: Where it ends. The derivative is by the share of the way.
     """
     constraints = model.controls.constraints
-    by_state = dot(model.comm, model.state_gradient(at.y), end.y - start.y)
-    by_controls = dot(model.comm, model.control_gradient(at.u), end.u - start.u)
+    load, gradient = _partial_derivatives(model, at)
+    by_state = dot(model.comm, load, end.y - start.y)
+    by_controls = dot(model.comm, gradient, end.u - start.u)
     return by_state + by_controls + constraints.l1_cost(end.u) - constraints.l1_cost(start.u)
+
+
+def _partial_derivatives(model: Model, at: Iterate) -> tuple[Array, Array]:
+    """Return the derivatives of the cost by the state and by the controls, without the L1 term."""
+    load = model.state_gradient(at.y)
+    load += model.coupled_load(at.y, at.u)
+    return load, model.control_gradient(at.u) + model.coupled_gradient(at.y, at.u)
 
 
 def merit_slope(model: Model, at: Iterate, end: Iterate) -> float:
@@ -61,8 +70,9 @@ def violation_cost(model: Model, at: Iterate, end: Iterate) -> float:
 
 def cost_round_off(model: Model, at: Iterate) -> float:
     """Return the change of the cost that the round-off of a state and its controls can make."""
-    by_state = dot(model.comm, np.abs(at.y), np.abs(model.state_gradient(at.y)))
-    by_controls = dot(model.comm, np.abs(at.u), np.abs(model.control_gradient(at.u)))
+    load, gradient = _partial_derivatives(model, at)
+    by_state = dot(model.comm, np.abs(at.y), np.abs(load))
+    by_controls = dot(model.comm, np.abs(at.u), np.abs(gradient))
     return _ROUND_OFF * (by_state + by_controls) + model.scales(at.y).negligible ** 2
 
 

@@ -84,7 +84,7 @@ def minimize_in_the_controls(steps: Steps) -> Optimum:
                 steps.refine(is_needed=False)
             steps.linearize(with_adjoint)
             moved = 0.0
-        gradient = model.equation.control_gradient(with_adjoint)
+        gradient = model.equation.control_gradient(with_adjoint) + model.coupled_gradient(at.y, at.u)
         del with_adjoint
         gradient -= steps.gradient_of_the_rows(at)
 

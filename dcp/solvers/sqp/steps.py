@@ -153,7 +153,8 @@ class Steps:
             self.linearization = self.approximation.linearization
         with self._hessian_arena.active():
             self._hessian = self.model.lagrangian_hessian(at, convex, self.approximation)
-        if self._hessian.mixed is not None and self._needs_an_explicit_state():
+        is_optional = self.model.mixed is None and not self.model.coupled_terms
+        if self._hessian.mixed is not None and is_optional and self._needs_an_explicit_state():
             self._hessian = Curvature(self._hessian.M)
 
     def forget_linearization(self) -> None:
@@ -309,6 +310,7 @@ class Steps:
                 controls=replace(model.controls, r=model.controls.r + reduced.apply(at.u) - gradient),
                 physics=replace(model.physics, closed_loop=None),
                 state_terms=(),
+                coupled_terms=(),
                 mixed=hessian.mixed,
                 row_groups=self._rows_of_the_response(model, at),
             )

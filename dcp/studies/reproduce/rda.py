@@ -113,7 +113,8 @@ def solve_example(name: str, m: int, n: int, refine: int = 0, estimate: bool = F
     """
     problem = example(name, {"method.penalty": _penalty(m), "control.refine": refine}, degree=m, n=n)
     with running(problem, "solve", estimate) as engine:
-        level, fields = engine.solve(problem)
+        level, solved = engine.solve(problem)
+    fields = solved.first
     level["errors"] |= dg_errors(fields, _penalty(m))
     level["settings"] = {"name": name, "n": n}
     return level, fields

@@ -84,7 +84,8 @@ def diamonds(full: bool) -> Records:
 def _with_ends(problem: Problem) -> Level:
     """Solve on a line, and add the control's error at either end."""
     with running(problem, "solve") as engine:
-        level, fields = engine.solve(problem)
+        level, solved = engine.solve(problem)
+    fields = solved.first
     domain = fields.solution.formulation.domain
     left = domain.corners(np.arange(domain.owned_cells))[:, :, 0].mean(axis=1) < 0.5
     for name, cells in (("control_left", left), ("control_right", ~left)):

@@ -105,6 +105,11 @@ GRAPHS: dict[str, Graph] = {
 }
 
 
+def is_series_graph(name: str) -> bool:
+    """Tell whether a picture is a graph over a result's levels."""
+    return name != "constants" and graph_of(name) is not None
+
+
 def graph_of(name: str) -> Graph | None:
     """Return one of `GRAPHS`. A name such as convergence.state_l2 chooses one of the errors."""
     graph, _, only = name.partition(".")

@@ -1,0 +1,1 @@
+"""Several models that share controls, joined into one: load cases, and a slack for each observed maximum or minimum."""

@@ -1,0 +1,89 @@
+"""From an optimum of all load cases to a level's figures and fields."""
+
+from collections.abc import Mapping
+
+from dcp.discretize.cases import DiscreteCases, in_case
+from dcp.discretize.trajectory import Trajectory
+from dcp.evaluate.estimators.goals import estimate_goal
+from dcp.levels import Level
+from dcp.model.settings import SolverSettings
+from dcp.parallel import total
+from dcp.problem.model import Problem, cases_of, spec_of
+from dcp.solvers.optimizer import Optimizer
+from dcp.solvers.optimum import Optimum
+from dcp.solvers.uncertainty.covariance import Uncertainty
+from dcp.studies.case_levels import joined_level
+from dcp.studies.doubts import doubts_about
+from dcp.studies.level_figures import add_errors, add_goal_estimate, add_residual_estimate, level_of
+from dcp.studies.live_fields import LiveFields
+from dcp.studies.solved import Solved
+
+
+def fields_of(problem: Problem, cases: DiscreteCases, optimum: Optimum, uncertainty: Uncertainty | None) -> Solved:
+    """Return each case's functions at an optimum of the joint model, which must have its state.
+
+    Args:
+        problem: The problem as the user stated it.
+    """
+    joint = cases.joint
+    parts = zip(joint.points(optimum.iterate), joint.active_sets(optimum.constraints), strict=True)
+    fields = {}
+    for number, (case, (at, active)) in enumerate(zip(cases_of(problem), parts, strict=True)):
+        errors = None if uncertainty is None else uncertainty.standard_errors[joint.layout.places[number].controls]
+        fields[spec_of(case).case] = LiveFields(case, Trajectory(cases.all[number], at, active, errors))
+    return Solved(problem, fields)
+
+
+def measure(cases: DiscreteCases, settings: SolverSettings, optimum: Optimum, solved: Solved, optimized: bool) -> Level:
+    """Return a solution's figures, with its errors.
+
+    Args:
+        solved: The solution's fields. They get the errors of each cell, and the warnings.
+        optimized: Whether the controls are optimal ones, and not given.
+    """
+    linearization = cases.model.equation.linear_part
+    counts = linearization.take_counts()
+    points = cases.joint.points(optimum.iterate)
+    levels = {}
+    doubts = {}
+    for discretization, at, (name, fields) in zip(cases.all, points, solved.cases.items(), strict=True):
+        with in_case(name):
+            level = levels[name] = level_of(discretization, settings, optimum._replace(iterate=at), fields.trajectory)
+            add_errors(level, fields)
+            held = fields.trajectory.held if optimized else None
+            doubts[name] = doubts_about(level, fields.trajectory, discretization.matrices.unknowns, held)
+    linearization.take_counts()  # measuring counts for no level
+    solved.doubts = _naming_their_cases(doubts)
+    named = {name: each for name, each in levels.items() if name is not None}
+    if named:
+        control_term = sum(term.value(points[0].u) for term in cases.first.model.control_terms)
+        level = joined_level(cases.spec, named, float(control_term))
+    level["iterations"] |= counts
+    states = sum(each.formulation.nodes.count * each.matrices.nodes[0].A.sizes[-1] for each in cases.all)
+    controls = sum(int(place.brought.sum()) for place in cases.joint.layout.places)
+    level["unknowns"] = int(total(cases.model.comm, 2 * states + controls))
+    return level
+
+
+def _naming_their_cases(doubts: Mapping[str | None, list[str]]) -> list[str]:
+    """Return all cases' warnings. One that every case gives names none."""
+    common = set.intersection(*map(set, doubts.values()))
+    named = (doubt if doubt in common else f"cases.{name}: {doubt}" for name, own in doubts.items() for doubt in own)
+    return list(dict.fromkeys(named))
+
+
+def add_estimate(
+    level: Level, cases: DiscreteCases, optimizer: Optimizer, settings: SolverSettings, optimum: Optimum, solved: Solved
+) -> None:
+    """Add the estimate for the problem's goal to a level. Each case's fields get the indicators of all together.
+
+    Args:
+        optimizer: The one that found the optimum.
+    """
+    if cases.spec.settings.adapt.goal == "residual":
+        add_residual_estimate(level, cases.first, solved.first)
+        return
+    searched = [control.alpha is None for control in spec_of(solved.problem).controls]
+    add_goal_estimate(level, estimate_goal(cases, optimizer, settings, optimum, searched), solved.first)
+    for fields in solved.cases.values():
+        fields.squared_indicators = solved.first.squared_indicators
