@@ -3,8 +3,9 @@
 usage: run.py [SECTION ...]
 
 The sections are factors, floor, alternatives, boundary, methods, auto, scaling, 3d, adaptive, nonlinear,
-quasilinear, time, materials, fits, compiling and builds. The last one, ranks, is a table of its own, in counts. A part
-of factors is named as in factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and hdg.
+quasilinear, time, materials, fits, cases, compiling and builds. The last one, ranks, is a table of its own, in counts.
+A part of factors is named as in factors:flux; the others are inlet, ceiling, sweeps, mould, curve, steps, square and
+hdg.
 
 BENCH_PYTHON names another environment's Python, whose dcp is then measured in all sections but ranks.
 NGSOLVE_PYTHON names one that has NGSolve.
@@ -181,6 +182,15 @@ def fits() -> Iterator[Row]:
         yield Row(f"conductivity-field: {steps}, n = 128 over n = 16", fine[key] / coarse[key], detail, 1)
 
 
+def cases() -> Iterator[Row]:
+    own = {f"controls.h{i}.per_case": True for i in range(1, 5)}
+    variants = {"": {}, ", degree 2": {"method.degree": 2}, ", each case with its own heaters": own}
+    runs = timed("cases.py", [{"name": "mould", "options": options} for options in variants.values()])
+    for name, run in zip(variants, runs, strict=True):
+        detail = "{eight:.2f} s against {one:.2f} s".format(**run)
+        yield Row(f"mould{name}: eight load cases over one", run["eight"] / run["one"], detail, 3)
+
+
 def compiling() -> Iterator[Row]:
     names = ("distributed", "dirichlet", "flux")
     for name, run in zip(names, in_turns([contestant("compiling.py", name, n=4) for name in names]), strict=True):
@@ -210,6 +220,7 @@ SECTIONS = {
     "time": in_time,
     "materials": real_materials,
     "fits": fits,
+    "cases": cases,
     "compiling": compiling,
     "builds": builds,
     "ranks": weak_scaling.table,

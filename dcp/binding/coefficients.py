@@ -225,14 +225,15 @@ def peclet_number(domain: Domain, coefficients: Coefficients, degree: int) -> fl
 
 
 def diffusion_jump(domain: Domain, coefficients: Coefficients) -> float:
-    """Return the largest ratio of the diffusion in two cells that share a facet."""
+    """Return the largest ratio of the diffusion in two cells that share a facet which is no interface."""
     if not anywhere(domain.comm, len(coefficients.diffusion) > 1):
         return 1.0
     values = la.vector(domain.mesh.topology.index_map(domain.dimension))
     values.array[: domain.owned_cells] = coefficients.diffusion
     values.scatter_forward()
     ratios = values.array[domain.neighbours] / coefficients.diffusion[:, None]
-    return largest(domain.comm, ratios[domain.neighbours >= 0])
+    ratios[tuple(domain.boundary_pairs.T)] = 1.0
+    return largest(domain.comm, ratios)
 
 
 def scales_of(data: ProblemData, coefficients: Coefficients) -> Scales:

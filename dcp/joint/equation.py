@@ -46,8 +46,8 @@ class JointEquation(StateEquation):
         return sum(place.weight * case.weighted_residual(place.point(at)) for place, case in self._placed())
 
     def solve(self, u: Array, options: SolveOptions, guess: Array | None = None) -> Array:
-        if self.linear:
-            options = options._replace(solves=options.solves * len(self.cases))
+        if self.linear and self.linear_part.shares_matrices:
+            return self.linear_part.solve(self.residual(np.zeros(self.size), u), options)
         y = np.empty(self.size)
         for place, case in self._placed():
             y[place.state] = case.solve(u[place.controls], options, None if guess is None else guess[place.state])

@@ -61,6 +61,7 @@ class JointLayout:
 
     def __init__(self, cases: Sequence[Case], per_case: Sequence[bool], slacks: int) -> None:
         self.comm = cases[0].model.comm
+        self.cases = list(cases)
         self.entries: list[Entry] = []
         self.places: list[Place] = []
         states = _consecutive(case.model.equation.size for case in cases)

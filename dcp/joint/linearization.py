@@ -1,8 +1,8 @@
 """The joint linearisation: each case's own equation, times its weight. Equal matrices share their factors."""
 
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import cached_property
+from collections import Counter, deque
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,31 +13,15 @@ from dcp.linalg.arena import in_arena
 from dcp.linalg.matrices import Mat
 from dcp.linalg.operators import Operator
 from dcp.linalg.rows import block_diagonal, stack, to_rows
+from dcp.linalg.superposition import Superposition
 from dcp.model.equation import Linearization
 from dcp.model.reduced_hessian import ReducedHessian
 from dcp.model.response_model import ResponseModel
 from dcp.model.settings import SolveOptions
-from dcp.parallel import Array, Comm, anywhere
+from dcp.parallel import Array, anywhere, total
 
-
-def _without_repeats(
-    comm: Comm, keys: Sequence[Hashable], inputs: Sequence[Array], work: Callable[[int], Array]
-) -> Iterator[Array]:
-    """Yield each case's result of some linear work. It is not done for 0, nor again for the same operator and input.
-
-    Args:
-        keys: For each case, what tells its operator from the others.
-        inputs: For each case, a vector as long as its result.
-        work: Takes the case's number.
-    """
-    last: dict[Hashable, tuple[Array, Array]] = {}
-    for number, (key, x) in enumerate(zip(keys, inputs, strict=True)):
-        if not anywhere(comm, x):
-            yield np.zeros(len(x))
-            continue
-        if key not in last or anywhere(comm, last[key][0] != x):
-            last[key] = (x, work(number))
-        yield last[key][1]
+_MOST_REMEMBERED = 100
+"""Where a case has up to so many unknowns, as many of its Hessian's products are kept for the other cases."""
 
 
 class JointLinearization(Linearization):
@@ -81,13 +65,24 @@ class JointLinearization(Linearization):
         return self.layout.weighted_controls(case.control_gradient(z[place.state], exact) for place, case in pairs)
 
     def solve(self, load: Array, options: SolveOptions, transpose: bool = False, overwrite: bool = False) -> Array:
-        places = self.layout.places
-        loads = [load[place.state] / place.weight for place in places]
+        y = np.empty(len(load))
+        for key in dict.fromkeys(self._keys):
+            alike = [place for place, own in zip(self.layout.places, self._keys, strict=True) if own == key]
+            number = self._keys.index(key)
+            solve: Callable[[Array], Array] = partial(
+                self.cases[number].solve, options=self._for_case(number, options), transpose=transpose
+            )
+            if len(alike) > 1:
+                solve = Superposition(self.comm, solve).solution
+            for place in alike:
+                own = load[place.state] / place.weight
+                y[place.state] = solve(own) if anywhere(self.comm, own) else 0.0
+        return y
 
-        def solve_case(number: int) -> Array:
-            return self.cases[number].solve(loads[number], self._for_case(number, options), transpose)
-
-        return np.concatenate(list(_without_repeats(self.comm, self._keys, loads, solve_case)))
+    @property
+    def shares_matrices(self) -> bool:
+        """Whether some cases have the same matrices."""
+        return len(set(self._keys)) < len(self._keys)
 
     def reduced_hessian(self, M: Operator, options: SolveOptions) -> "JointHessian":
         """Return the weighted sum of the cases' reduced Hessians. For the same M and options it is the same object."""
@@ -152,8 +147,22 @@ class JointHessian(ReducedHessian):
         self._hessians = hessians
         self._keys = keys
         self.source = source
+        size = total(self.comm, len(layout.places[0].controls))
+        kept = int(size) if size <= _MOST_REMEMBERED else 1
+        self._products: dict[Hashable, deque[tuple[Array, Array]]] = {key: deque(maxlen=kept) for key in keys}
+        """The last products with each Hessian, each after its vector."""
 
     def apply(self, x: Array) -> Array:
-        inputs = [x[place.controls] for place in self._layout.places]
-        products = _without_repeats(self.comm, self._keys, inputs, lambda i: self._hessians[i].apply(inputs[i]))
-        return self._layout.weighted_controls(products)
+        places = self._layout.places
+        return self._layout.weighted_controls(self._product(i, x[place.controls]) for i, place in enumerate(places))
+
+    def _product(self, case: int, x: Array) -> Array:
+        """Return a case's product. It is not computed for 0, nor again for the same Hessian and vector."""
+        if not anywhere(self.comm, x):
+            return x
+        products = self._products[self._keys[case]]
+        for vector, product in products:
+            if not anywhere(self.comm, vector != x):
+                return product
+        products.append((x, self._hessians[case].apply(x)))
+        return products[-1][1]

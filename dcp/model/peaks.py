@@ -4,6 +4,7 @@ That is convex, and has kinks. So the optimisers get it as weight/2 s², with a 
 wider (`dcp.joint`). For given controls it is a term like any other, whose derivatives are those of the worst row.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,14 +35,29 @@ class Peak:
     def value(self, y: Array, u: Array) -> float:
         return self.weight * self.excess(y, u) ** 2 / 2
 
+    def _worst(self, y: Array, u: Array) -> tuple[float, Array]:
+        """Return the `excess`, and each row's share in it. Rows that tie count alike."""
+        excesses = self._excesses(y, u)
+        excess = max(largest(self.rows.comm, excesses), 0.0)
+        is_worst = (excesses == excess) & (excess > 0)
+        return excess, is_worst / (total(self.rows.comm, is_worst) or 1.0)
+
+    def branch(self, y: Array, u: Array) -> Callable[[Array, Array], float]:
+        """Return the `value` as it would be if the worst rows at this point stayed the worst. That has no kinks."""
+        _, shares = self._worst(y, u)
+        worst = shares > 0
+
+        def value(y: Array, u: Array) -> float:
+            return self.weight * total(self.rows.comm, shares[worst] * self._excesses(y, u)[worst]) ** 2 / 2
+
+        return value
+
     def _slopes(self, y: Array, u: Array) -> tuple[float, Array, Array]:
-        """Return the `excess`, and its derivatives by the state and the controls. Rows that tie count alike."""
+        """Return the `excess`, and its derivatives by the state and the controls."""
         rows = self.rows
         assert rows.state is not None
-        excesses = self._excesses(y, u)
-        excess = max(largest(rows.comm, excesses), 0.0)
-        is_worst = (excesses == excess) & (excess > 0)
-        shares = self.side * is_worst / (total(rows.comm, is_worst) or 1.0)
+        excess, shares = self._worst(y, u)
+        shares = self.side * shares
         by_controls = np.zeros(len(u)) if rows.controls is None else times(rows.controls, shares, transpose=True)
         return excess, rows.state.add_load(np.zeros(len(y)), shares), by_controls
 

@@ -1,6 +1,5 @@
 """The tables of an assembly and its duties: interfaces, load cases and limits across controls, with their rules."""
 
-import re
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, model_validator
@@ -74,20 +73,7 @@ def check_assemblies(settings: "Settings") -> None:
     controls = {name: table for _, name, table in settings.control_tables()}
     for name, limit in settings.limits.items():
         _check_limit(f"limits.{name}", limit, controls, timed=settings.time is not None)
-    _check_case_names(list(settings.cases))
     _check_combinations(settings, controls)
-
-
-def _check_case_names(names: list[str]) -> None:
-    """Refuse names that cannot be those of folders side by side, on any file system."""
-    for number, name in enumerate(names):
-        if not re.fullmatch(r"\w([\w -]{0,58}\w)?", name):
-            raise InputError(
-                f'cases: "{name:.80}" names a folder of the result, so write it with up to 60 letters, digits and '
-                "underscores, and any spaces or hyphens between them."
-            )
-        if name.casefold() in map(str.casefold, names[:number]):
-            raise InputError(f'cases: "{name}" differs from another name only in its capitals. Rename one.')
 
 
 def joint_key(settings: "Settings") -> str | None:

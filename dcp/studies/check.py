@@ -131,7 +131,10 @@ def boundary_parts(formulation: Formulation) -> list[Entry]:
 
 def _size(assembler: Assembler, part: Part) -> dict[str, float]:
     """Return the number of a part's cells or facets, and their volume or area."""
-    owned = part.mask if part.on_boundary else part.mask[: part.domain.owned_cells]
+    domain = part.domain
+    owned = (
+        part.mask & (domain.is_outer | domain.is_first_face) if part.on_boundary else part.mask[: domain.owned_cells]
+    )
     return {"count": int(total(part.domain.comm, owned)), "size": assembler.scalar(1 * part.measure(_SIZE_DEGREE))}
 
 

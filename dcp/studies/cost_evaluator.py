@@ -1,6 +1,6 @@
 """The reduced cost and its derivatives at given controls. `ReducedCost` and `check` are built on it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from dcp.linalg.arena import temporary_arena
 from dcp.linalg.petsc_options import user_options
 from dcp.mesh.build import build_domain
 from dcp.model.iterate import Iterate
+from dcp.model.peaks import Peak
 from dcp.model.settings import SolverSettings
 from dcp.model.state_newton import SOLVES_PER_LINEARIZATION, NoState
 from dcp.parallel import Array, anywhere
@@ -135,6 +136,25 @@ class CostEvaluator:
     def _functions(self) -> list[list[fem.Function]]:
         """A function in each control's space, for each case. All values use the same ones, and so the same forms."""
         return [[space.zero_function() for space in case.formulation.controls] for case in self.cases.all]
+
+    def smooth_branch(self, at: Array) -> Callable[[Array], float]:
+        """Return the cost without its L1 term, and with each extreme value at the place that some controls give it."""
+        joint = self.cases.joint
+        peaks = [
+            (place, term, term.branch(self.state(at)[place.state], at[place.controls]))
+            for case, place in zip(joint.cases, joint.layout.places, strict=True)
+            for term in case.model.coupled_terms
+            if isinstance(term, Peak)
+        ]
+
+        def value(u: Array) -> float:
+            cost = self.value(u) - self.model.controls.constraints.l1_cost(u)
+            for place, peak, branch in peaks:
+                own = (self.state(u)[place.state], u[place.controls])
+                cost += place.weight * (branch(*own) - peak.value(*own))
+            return cost
+
+        return value
 
     def smooth_gradient(self, u: Array) -> Array:
         """Return the cost's partial derivatives, without those of its L1 term."""

@@ -2,13 +2,14 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dcp.linalg.matrices import dot
 from dcp.model.state_newton import NoState, euclidean_norm
-from dcp.parallel import Array, largest, smallest
+from dcp.parallel import Array, anywhere, largest, smallest
 from dcp.solvers.fitting.loop import StartWithoutState
 from dcp.solvers.optimizer import Optimizer
 from dcp.studies.cost_evaluator import CostEvaluator
@@ -55,10 +56,7 @@ def _taylor_test_at(cost: CostEvaluator, u: Array, generator: np.random.Generato
     model = cost.model
     comm = model.comm
     controls = model.controls
-
-    def smooth_cost(u: Array) -> float:
-        return cost.value(u) - controls.constraints.l1_cost(u)
-
+    smooth_cost = cost.smooth_branch(u)
     value = smooth_cost(u)
     gradient = cost.smooth_gradient(u)
     direction = (
@@ -66,6 +64,9 @@ def _taylor_test_at(cost: CostEvaluator, u: Array, generator: np.random.Generato
     )
     slope = dot(comm, gradient, direction)
     curvature = abs(dot(comm, direction, cost.hessian_action(u, direction)))
+
+    if not curvature:
+        return _test_of_a_linear_cost(smooth_cost, u, direction, slope), u
 
     visible = max(abs(value), (_VISIBLE * model.misfit.state_size(cost.point(u).y)) ** 2)
     reach = max(abs(slope) / curvature, math.sqrt(visible / curvature))
@@ -85,6 +86,13 @@ def _taylor_test_at(cost: CostEvaluator, u: Array, generator: np.random.Generato
         mismatch = float(np.min(np.abs(central_differences - slope)) / (abs(slope) + curvature * steps[0]))
     passed = order > _LEAST_ORDER and mismatch < _MISMATCH_LIMIT
     return {"name": "gradient", "passed": passed, "order": order, "residual": mismatch}, u - reach * direction
+
+
+def _test_of_a_linear_cost(cost: Callable[[Array], float], u: Array, direction: Array, slope: float) -> Entry:
+    """Return the test of a cost without curvature, such as a price. Its remainder is 0, and so has no order."""
+    difference = (cost(u + direction) - cost(u - direction)) / 2
+    mismatch = abs(difference - slope) / (abs(slope) or 1.0)
+    return {"name": "gradient", "passed": mismatch < _MISMATCH_LIMIT, "residual": mismatch}
 
 
 def _rough(cost: CostEvaluator, gradient: Array, generator: np.random.Generator) -> Array:
@@ -107,6 +115,8 @@ def _fitting_direction(cost: CostEvaluator, u: Array, gradient: Array, generator
         curvature = abs(dot(model.comm, own, cost.hessian_action(u, own)))
         if curvature:
             direction += own / math.sqrt(curvature)
+    if not anywhere(model.comm, direction):
+        return _rough(cost, gradient, generator)
     return direction
 
 

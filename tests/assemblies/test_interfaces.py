@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 import dcp
 from support import on_ranks
@@ -146,3 +147,100 @@ def test_the_methods_agree_where_interfaces_meet():
     figures = np.array([figures_of_crossing(method, 2) for method in METHODS])
     assert figures[:, 0] == pytest.approx(figures[0, 0], rel=0.03)
     assert figures[:, 4] == pytest.approx(figures[0, 4], rel=0.03)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_contact_in_time_stores_what_enters(method):
+    timed = {"time": {"end": 3e4, "steps": 30}, "state.capacity": 3.5e6, "state.initial": 300}
+    level = dcp.simulate(wall(method, 2, **timed)).levels[0]
+    _, across = wall_flows(2e-3, 4e3)
+    assert level["history"]["interfaces"]["joint"]["flow"][-1] == pytest.approx(0.02 * across, rel=1e-5)
+    assert level["history"]["interfaces"]["joint"]["jump"][-1] == pytest.approx(2e-3 * across, rel=1e-5)
+    assert abs(level["balance"]["imbalance"]) < 1e-6 * level["balance"]["stored"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_resistance_may_depend_on_the_state(method):
+    changes = {"interfaces.joint": {"between": ["steel", "brass"], "resistance": "2e-3*(1 + (state - 300)/100)"}}
+    level = dcp.simulate(wall(method, 2, **changes)).levels[0]
+
+    def missed(flow):
+        hot, cold = 400 - flow * 0.03 / 15, 300 + flow * 0.03 / 110
+        return hot - cold - flow * 2e-3 * (1 + ((hot + cold) / 2 - 300) / 100)
+
+    assert level["interfaces"]["joint"]["flow"] == pytest.approx(0.02 * optimize.brentq(missed, 0, 1e5), rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_resistance_that_varies_along_the_contact_has_the_right_gradient(method):
+    unknown = {"kind": "coefficient", "region": "joint", "start": 0, "alpha": 1e-3}
+    changes = {"controls.r": unknown, "interfaces.joint.resistance": "2e-3*exp(r)", "cost.target": "350 + 500*y"}
+    problem = wall(method, 2, **changes)
+    assert dcp.check(problem)["passed"]
+    assert dcp.solve(problem).cost < 0.99 * dcp.simulate(problem).cost
+
+
+@pytest.mark.parametrize("method", ["cg", "sipg", "hdg"])
+def test_a_contact_survives_refinement_and_a_checkpoint_on_other_ranks(method, tmp_path):
+    assert on_ranks(2, adapted_jumps, method, str(tmp_path), 1, False) == pytest.approx(
+        adapted_jumps(method, None, 1, False)
+    )
+    resumed = on_ranks(3, adapted_jumps, method, str(tmp_path), 4, True)
+    assert len(resumed) == 5
+    assert resumed == pytest.approx([resumed[-1]] * 5, rel=0.03)
+
+
+def adapted_jumps(method, folder, steps, resume):
+    heater = {"kind": "distributed", "space": "constant", "region": "steel"}
+    problem = wall(method, 2, control=heater, cost={"target": "350 + 500*y", "alpha": 1e-12}, adapt={"goal": "cost"})
+    result = dcp.adapt(problem, max_steps=steps, checkpoint=folder, resume=resume)
+    return [level["interfaces"]["joint"]["jump"] for level in result.levels]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_multigrid_takes_a_contact(method):
+    problem = wall(method, 3, **{"mesh.n": [12, 6, 6], "solver.state_solver": "multigrid"})
+    level = dcp.simulate(problem).levels[0]
+    assert level["solver"]["state_solver"] == "multigrid"
+    assert level["interfaces"]["joint"]["flow"] == pytest.approx(0.02**2 * wall_flows(2e-3, 4e3)[1], rel=1e-6)
+
+
+def test_a_stored_result_keeps_the_jump_sharp(tmp_path):
+    result = dcp.load_result(dcp.simulate(wall("cg", 2)).save(tmp_path / "wall"))
+    hot, cold = result.probe([[0.03 - 1e-9, 0.01], [0.03 + 1e-9, 0.01]])["state"]
+    assert hot - cold == pytest.approx(2e-3 * wall_flows(2e-3, 4e3)[1], rel=1e-5)
+
+
+def test_the_built_in_chip_reaches_its_supply_with_a_fan_and_its_ceiling_without():
+    problem = dcp.load_problem("chip", method="cg")
+    cases = dcp.solve(problem).levels[0]["cases"]
+    assert cases["fan"]["limits"]["supply"]["max"] == pytest.approx(45)
+    assert cases["still_air"]["observations"]["hottest"]["value"] == pytest.approx(358)
+    warmer = dcp.solve(problem, ceiling=358.1).levels[0]["cases"]["still_air"]
+    gain = warmer["controls"]["gpu"]["value"] - cases["still_air"]["controls"]["gpu"]["value"]
+    assert cases["still_air"]["state"]["upper_multiplier"] == pytest.approx(gain / 0.1, rel=1e-3)
+    assert abs(cases["fan"]["interfaces"]["paste"]["flow"]) == pytest.approx(45, rel=0.01)
+
+
+def test_a_condition_on_an_inner_group_points_to_the_interfaces():
+    changes = {"interfaces": None, "boundary.paste": {"neumann": 0}}
+    with pytest.raises(dcp.InputError, match=r"\[interfaces"):
+        dcp.solve(dcp.load_problem("chip", changes))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"regions.brass": "x > 0.04", "regions.gap": "x > 0.03 and x < 0.04", "state.diffusion": 1}, "do not touch"),
+        (
+            {"interfaces.joint.resistance": 0},
+            'joint: "resistance" must be positive.*For a perfect contact, leave it out',
+        ),
+        ({"interfaces.joint.resistance": "1e-3*(y - 0.01)"}, r"interfaces\.joint\.resistance.*positive"),
+        ({"interfaces.joint.between": ["steel", "bras"]}, 'Did you mean "brass"'),
+        ({"boundary.joint": {"neumann": 1}}, r"\[interfaces\.joint\]"),
+    ],
+)
+def test_an_interface_that_cannot_be_is_refused(changes, message):
+    with pytest.raises(dcp.InputError, match=message):
+        dcp.simulate(wall("sipg", 2, **changes))

@@ -62,25 +62,38 @@ def estimate_goal(
         maps: list[Enrichment] = []
         for case in cases.all:
             maps.append(stack.enter_context(closing(Enrichment(case, maps))))
-        rich = stack.enter_context(closing(Optimizer()))
-        step = None
+        solvers = Solvers(optimizer, stack.enter_context(closing(Optimizer())), settings)
         if joint_key(cases.spec.settings) is None:
-            step = TwoLevelStep(maps[0], Solvers(optimizer, rich, settings), optimum, searched)
-            errors = _errors_of(step)
+            errors = _errors_of(TwoLevelStep(maps[0], solvers, optimum, searched))
         else:
-            errors = errors_by_rich_optimum(cases, maps, rich, settings, optimum)
+            errors = errors_by_rich_optimum(cases, maps, solvers, optimum)
         if cases.spec.settings.adapt.goal == "cost":
             return _cost_estimate(errors)
-        return _control_estimate(errors, step)
+        return _control_estimate(errors)
 
 
 def _errors_of(step: TwoLevelStep) -> Errors:
     """Return what a two-level step has found, as the errors of a single case."""
-    error = step.smooth_error + step.rough_error
-    weights = np.ones(len(error))
-    case = CaseErrors(step.maps, 1.0, weights, step.best, error, step.gains, step.unprojected, step.state_bound_terms)
-    state_size = step.model.misfit.state_size(step.at.y)
-    return Errors([case], step.cost, step.control_cost, step.cost_error, state_size, step.model.physics.response_norm)
+    case = CaseErrors(
+        maps=step.maps,
+        weight=1.0,
+        control_weights=np.ones(len(step.gains)),
+        best=step.best,
+        smooth_error=step.smooth_error,
+        rough_error=step.rough_error,
+        gains=step.gains,
+        unprojected=step.unprojected,
+        state_bound_terms=step.state_bound_terms,
+    )
+    return Errors(
+        cases=[case],
+        cost=step.cost,
+        control_cost=step.control_cost,
+        cost_error=step.cost_error,
+        state_size=step.model.misfit.state_size(step.at.y),
+        response_norm=step.model.physics.response_norm,
+        responses=lambda loads: [step.improved_response(loads[0])],
+    )
 
 
 def _cost_estimate(errors: Errors) -> GoalEstimate:
@@ -124,21 +137,21 @@ def _cost_shares(errors: Errors) -> tuple[Array, Array]:
     return np.sum(of_equations, axis=0), np.sum(of_controls, axis=0)
 
 
-def _control_estimate(errors: Errors, step: TwoLevelStep | None) -> GoalEstimate:
+def _control_estimate(errors: Errors) -> GoalEstimate:
     """Return the estimate of the error in the controls.
 
     The square of the error's smooth part is a linear functional of the residuals. Their weights are the optimum's
     response to a load by that error. With bounds on the state, the error is only of the order of the root of the cost's
-    error, whose shares then stand for it. So they do without a two-level `step`.
+    error, whose shares then stand for it.
     """
     domain = errors.cases[0].maps.coarse.formulation.domain
     sizes = np.zeros(3)
     squares = np.zeros(2)
     hidden_on_cells = np.zeros(domain.owned_cells)
-    for case in errors.cases:
-        G, factors = _weighted_masses(case.maps.rich)
+    masses = [_weighted_masses(case.maps.rich) for case in errors.cases]
+    for case, (G, factors) in zip(errors.cases, masses, strict=True):
         u = case.best.raised.u
-        error = case.control_error
+        error = case.smooth_error + case.rough_error
         hidden = case.control_weights * factors * hidden_squares(case.maps, case.unprojected)
         norms = [dot(domain.comm, case.control_weights * each, times(G, each)) for each in (u, u + error)]
         sizes += [*norms, total(domain.comm, hidden)]
@@ -148,15 +161,30 @@ def _control_estimate(errors: Errors, step: TwoLevelStep | None) -> GoalEstimate
     size = float(sizes.max())
     if _is_round_off(errors, misfit=0.0, control_cost=size):
         return _no_error(domain)
-    if step is not None and step.state_bound_terms is None:
-        load = -times(step.maps.control_map, times(G, step.smooth_error), transpose=True)
-        residuals = _weighted_residuals(errors.cases[0], step.improved_response(load), share=1)
-        rough = controls_to_cells(step.maps.rich.formulation, step.rough_error * times(G, step.rough_error))
+    if errors.cases[0].state_bound_terms is None:
+        residuals, rough = _control_shares(errors, [G for G, _ in masses])
     else:
         residuals, rough = (2 * np.abs(shares) for shares in _cost_shares(errors))
     parts, indicators = _on_cells(domain, residuals / size, (rough + hidden_on_cells) / size)
     roots = {name: math.sqrt(part) for name, part in parts.items()}
     return GoalEstimate(math.sqrt(squares[0] / size), roots, indicators, math.sqrt(squares[1]))
+
+
+def _control_shares(errors: Errors, masses: Sequence[Mat]) -> tuple[Array, Array]:
+    """Return the shares of the controls' squared error: the two equations' at the vertices, and the rough on cells.
+
+    Args:
+        masses: The inner product of each case's rich controls.
+    """
+    loads = []
+    rough = []
+    for case, G in zip(errors.cases, masses, strict=True):
+        loads.append(-times(case.maps.control_map, case.control_weights * times(G, case.smooth_error), transpose=True))
+        squares = case.control_weights * case.rough_error * times(G, case.rough_error)
+        rough.append(controls_to_cells(case.maps.rich.formulation, squares))
+    pairs = zip(errors.cases, errors.responses(loads), strict=True)
+    residuals = [case.weight * _weighted_residuals(case, response, share=1) for case, response in pairs]
+    return np.sum(residuals, axis=0), np.sum(rough, axis=0)
 
 
 def _weighted_residuals(case: CaseErrors, weights: Improved, share: float) -> Array:

@@ -171,13 +171,7 @@ class TwoLevelStep:
         self.state_bound_terms = rich.state_bounds.nodes.load(optimum.multipliers) * (self.best.raised.y - optimum.y)
 
     def _improved(self, rich: Model, at: Iterate) -> Improved:
-        """Return a coarse solution with its residuals, and the state and the adjoint after one rich solve each."""
-        missed = residuals_in(self.maps, rich, at)
-        options = self.solvers.settings.solve_options(_ACCURACY, self._solves)
-        poll()
-        y = missed.y + rich.equation.linear_part.solve(missed.state_residual, options)
-        z = missed.z + rich.equation.linear_part.solve(missed.adjoint_residual, options, transpose=True)
-        return missed._replace(y=y, z=z)
+        return improved(self.maps, rich, at, self.solvers.settings, self._solves)
 
     def _corrected(self) -> Model:
         """Return the coarse model with other loads, so that at the optimum it has the rich model's gradient."""
@@ -245,17 +239,7 @@ class TwoLevelStep:
         return found
 
     def _response(self, on_controls: Array, on_state: Array) -> Iterate:
-        """Return the derivative of the coarse optimum by further loads, while its active set stays.
-
-        Args:
-            on_controls: The load r of a term −rᵀu in the cost.
-            on_state: The load d of a term −dᵀy.
-        """
-        model = sensitivity_model(replace(self.model, state_terms=(), control_terms=()), self.moved)
-        if not anywhere(self.comm, np.any(on_controls * ~model.controls.constraints.pinned) or np.any(on_state)):
-            return Iterate(np.zeros_like(on_controls), np.zeros_like(on_state), np.zeros_like(on_state))
-        settings = replace(self.solvers.settings, tolerance=_ACCURACY)
-        return _minimum(self.solvers.coarse, model.with_loads(d=on_state, r=on_controls), settings).iterate
+        return response_of(self.solvers, self.model, self.moved, on_controls, on_state)
 
     def improved_response(self, load: Array) -> Improved:
         """Return the response to a further load on the controls, with its state and adjoint in the rich space."""
@@ -307,6 +291,34 @@ def residuals_in(maps: Enrichment, rich: Model, at: Iterate) -> Improved:
     if rich.mixed is not None:
         adjoint_residual += rich.mixed.by_state(raised.u)
     return Improved(raised, rich.equation.residual(raised.y, raised.u), adjoint_residual, raised.y, raised.z)
+
+
+def improved(maps: Enrichment, rich: Model, at: Iterate, settings: SolverSettings, solves: int) -> Improved:
+    """Return a coarse solution with its residuals, and the state and the adjoint after one rich solve each.
+
+    Args:
+        solves: How many rich solves are expected in all, which decides the solver.
+    """
+    missed = residuals_in(maps, rich, at)
+    options = settings.solve_options(_ACCURACY, solves)
+    poll()
+    y = missed.y + rich.equation.linear_part.solve(missed.state_residual, options)
+    z = missed.z + rich.equation.linear_part.solve(missed.adjoint_residual, options, transpose=True)
+    return missed._replace(y=y, z=z)
+
+
+def response_of(solvers: Solvers, model: Model, optimum: Optimum, on_controls: Array, on_state: Array) -> Iterate:
+    """Return the derivative of a linear coarse model's optimum by further loads, while its active set stays.
+
+    Args:
+        on_controls: The load r of a term −rᵀu in the cost.
+        on_state: The load d of a term −dᵀy.
+    """
+    model = sensitivity_model(replace(model, state_terms=(), control_terms=()), optimum)
+    if not anywhere(model.comm, np.any(on_controls * ~model.controls.constraints.pinned) or np.any(on_state)):
+        return Iterate(np.zeros_like(on_controls), np.zeros_like(on_state), np.zeros_like(on_state))
+    settings = replace(solvers.settings, tolerance=_ACCURACY)
+    return _minimum(solvers.coarse, model.with_loads(d=on_state, r=on_controls), settings).iterate
 
 
 def gains_of(rich: Model, u: Array, new: Projection, gradient: Array) -> Array:

@@ -35,10 +35,10 @@ def accurate_cost(model: Model, at: Iterate, sum_of_parts: Callable[[], float]) 
     Args:
         sum_of_parts: Returns the sum of the cost's parts, each computed on its own. It is asked only where needed.
     """
-    cost = model.cost(at)
+    cost = float(model.cost(at))
     if not has_cancelled(cost, model.cost_for_scales.constant):
         return cost
-    parts = sum_of_parts()
+    parts = float(sum_of_parts())
     correction = model.equation.weighted_residual(at)
     if abs(correction) > abs(parts):  # the fit is exact, and a correction of first order means nothing
         return parts

@@ -5,7 +5,16 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import NamedTuple, cast
 
-from dcp.levels import Balance, ControlFigures, Level, LimitFigures, ObservationFigures, StateFigures, TimeFigures
+from dcp.levels import (
+    Balance,
+    ControlFigures,
+    InterfaceFigures,
+    Level,
+    LimitFigures,
+    ObservationFigures,
+    StateFigures,
+    TimeFigures,
+)
 from dcp.results.contents import (
     Summary,
     axis_labels,
@@ -108,13 +117,23 @@ def _state_answers(summary: Summary, level: Level) -> list[Entry]:
         rows = [(name, _number_text(flow)) for name, flow in level["flows"].items()]
         entries.append(Entry("inflow", Listing(rows)))
     for name, interface in level.get("interfaces", {}).items():
-        text = f"{name}: flow {_number_text(interface['flow'])} ({interface['direction']})"
+        text = f"{name}: {_flow_text(interface)}"
         if interface["jump"]:
             text += f", jump up to {_number_text(interface['jump'])}"
         entries.append(Entry("interface", text))
     if "balance" in level:
         entries.append(Entry("balance", _balance_text(level["balance"])))
     return entries
+
+
+def _flow_text(interface: InterfaceFigures) -> str:
+    """Return the flow across an interface. Between two regions, it is named in the direction in which it goes."""
+    flow = interface["flow"]
+    regions = interface["direction"].split(" to ")
+    if len(regions) != 2:
+        return f"flow {_number_text(flow)} ({interface['direction']})"
+    source, sink = regions if flow >= 0 else regions[::-1]
+    return f"flow {_number_text(abs(flow))} from {source} to {sink}"
 
 
 def _limit_entries(limits: Mapping[str, LimitFigures]) -> Iterator[Entry]:

@@ -107,6 +107,21 @@ class LocalModel:
         """The exact reduced Hessian of the state's cost, but for any error of the steps' linearisation."""
         return self._reduced_hessian(exact=True)
 
+    @cached_property
+    def stake(self) -> float:
+        """What doubling the state and the controls would change of the cost beside the misfit, to first order.
+
+        That is the scale of the cost's round-off where there is no misfit: of a price against rows, or of a flow.
+        """
+        model = self.model
+        y, u = self.at.y, self.at.u
+        stake = 0.0
+        if model.coupled_terms:
+            stake += total(model.comm, np.abs(y * model.coupled_load(y, u)))
+        if model.inequalities is not None:
+            stake += total(model.comm, np.abs(u * model.control_gradient(u)))
+        return stake
+
     def size_of(self, change: Array) -> float:
         """Return the length of a change of the controls, relative to the controls after it."""
         metric = self.controls.metric

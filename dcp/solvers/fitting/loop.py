@@ -184,7 +184,7 @@ class Fit:
         assert local is not None
         misfit = math.sqrt(2 * abs(self._model.misfit.value(local.at.y)))
         noise = max(_STATE_ROUND_OFF * local.scales.state, _MISFIT_ROUND_OFF * misfit)
-        return abs(step.slope) + abs(step.curvature) <= noise**2
+        return abs(step.slope) + abs(step.curvature) <= noise**2 + _STATE_ROUND_OFF * local.stake
 
     def _shows_in_the_cost(self, step: Step) -> bool:
         """Tell whether a step's change of the cost is well above what the state's round-off does to that."""
@@ -193,7 +193,7 @@ class Fit:
         if self._is_round_off(step):
             return False
         misfit = math.sqrt(2 * abs(self._model.misfit.value(local.at.y)))
-        return step.size >= TINY_STEP or abs(step.slope) > _TESTABLE * local.scales.state * misfit
+        return step.size >= TINY_STEP or abs(step.slope) > _TESTABLE * (local.scales.state * misfit + local.stake)
 
     def _take_step(self, local: LocalModel, accuracy: float) -> tuple[Step, Iterate, bool]:
         """Return a step that leads downhill, the feasible point that it reaches, and whether that is its end.

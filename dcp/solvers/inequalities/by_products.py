@@ -8,6 +8,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from dcp.errors import SolverError
+from dcp.joint.linearization import JointLinearization
 from dcp.linalg.matrices import Apply, dot
 from dcp.model.constraints import Face, Projection
 from dcp.model.curvature import Curvature
@@ -16,6 +17,7 @@ from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, anywhere, largest, total
 from dcp.progress import report_step
 from dcp.solvers.inequalities.active_sets import minimize
+from dcp.solvers.inequalities.by_cases import ByCases, has_coupled_blocks
 from dcp.solvers.inequalities.feedback import Feedback, with_feedback
 from dcp.solvers.inequalities.node_by_node import NodeByNode, suits_node_by_node
 from dcp.solvers.inequalities.preconditioners import ControlsAlone, Preconditioner, WholeSystem, whole_system_fits
@@ -35,6 +37,8 @@ _ON_A_FACE = 8
 """An active-set step may take so many times a preconditioner's patience. After that the interior point goes on."""
 _CHEAP_FACTORS = 1_500
 """The state's unknowns at all times up to which the whole system's factors are faster than a feedback, in 2D and 3D."""
+_FEWER_SOLVES = 400
+"""Solving for the responses to so many unknowns is faster than factoring steady cases' whole system in every step."""
 _SOFTENING = 100.0
 _MOST_SOFTENINGS = 3
 """A spoilt preconditioner is made anew with its greatest penalties lower by that factor, at most so often."""
@@ -170,21 +174,33 @@ def preconditioners(problem: TrueProblem, settings: SolverSettings) -> list[Call
     if not problem.rows.bound_the_state:
         return [partial(ControlsAlone, problem)]
     whole = partial(WholeSystem, problem)
-    if not isinstance(problem.linearization, SteppedLinearization):
+    if not problem.linearization.in_time:
         return [whole]
-    sweeps = problem.linearization.prepared(problem.options)
-    feedback = partial(NodeByNode if suits_node_by_node(problem, sweeps) else Feedback, problem, sweeps)
+    feedback = partial(_through_time, problem)
     if not whole_system_fits(problem.model, settings):
         return [feedback]
-    if _has_cheap_factors(problem) or _lacks_feedback(problem):
+    if _has_cheap_factors(problem) or _lacks_feedback(problem) or has_coupled_blocks(problem):
         return [whole, feedback]
     return [feedback, whole]
 
 
+def _through_time(problem: TrueProblem) -> Preconditioner:
+    """Return the preconditioner of a problem in time that sweeps through its nodes."""
+    if isinstance(problem.linearization, JointLinearization):
+        return ByCases(problem, _through_time)
+    assert isinstance(problem.linearization, SteppedLinearization)
+    sweeps = problem.linearization.prepared(problem.options)
+    return (NodeByNode if suits_node_by_node(problem, sweeps) else Feedback)(problem, sweeps)
+
+
 def prefers_dense(problem: TrueProblem) -> bool:
     """Tell whether no preconditioner suits some fields, while they have few enough unknowns for a dense program."""
-    are_few = total(problem.comm, problem.model.controls.size) <= MOST_UNKNOWNS
-    return are_few and problem.rows.bound_the_state and _lacks_feedback(problem) and not _has_cheap_factors(problem)
+    if not problem.rows.bound_the_state or _has_cheap_factors(problem):
+        return False
+    count = total(problem.comm, problem.model.controls.size)
+    if isinstance(problem.linearization, JointLinearization) and not problem.linearization.in_time:
+        return count <= _FEWER_SOLVES
+    return count <= MOST_UNKNOWNS and _lacks_feedback(problem)
 
 
 def _has_cheap_factors(problem: TrueProblem) -> bool:
@@ -194,9 +210,12 @@ def _has_cheap_factors(problem: TrueProblem) -> bool:
 
 def _lacks_feedback(problem: TrueProblem) -> bool:
     """Tell whether a problem is in time, and none of its fields has a copy for each node."""
-    if not isinstance(problem.linearization, SteppedLinearization):
+    linearization = problem.linearization
+    if isinstance(linearization, JointLinearization):
+        linearization = linearization.cases[0]
+    if not isinstance(linearization, SteppedLinearization):
         return False
-    return not anywhere(problem.comm, with_feedback(problem.comm, problem.linearization.sweeps.schedule))
+    return not anywhere(problem.comm, with_feedback(problem.comm, linearization.sweeps.schedule))
 
 
 class ProductCorrector:
