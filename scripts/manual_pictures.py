@@ -26,6 +26,7 @@ GALLERY: dict[str, tuple[str, dict[str, Any]]] = {
     "furnace": ("curves", {}),
     "heat-pulse": ("sensors", {}),
     "quench": ("curves", {}),
+    "chip": ("state", {}),
     "dirichlet-ceiling": ("state", {"contours": 10}),
     "stadler": ("control", {}),
     "bratu": ("control", {}),

@@ -35,7 +35,7 @@ def warn_of_doubtful_choices(formulation: Formulation, coefficients: Coefficient
     if method.reconstructed and diffusion_jump(formulation.domain, coefficients) > _JUMP:
         warn(
             f"the diffusion jumps between cells, and {method.name} fits one polynomial across the state's "
-            "kink there, so it converges slowly. Use another method, such as sipg."
+            "kink there, so it converges slowly. Use another method, such as sipg, or name that border in [interfaces]."
         )
     if spec.settings.cost.alpha is not None and not any(control.table.takes_alpha for control in spec.controls):
         warn("cost.alpha has no effect, as every control has its own alpha.")

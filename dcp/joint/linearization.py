@@ -73,7 +73,7 @@ class JointLinearization(Linearization):
                 self.cases[number].solve, options=self._for_case(number, options), transpose=transpose
             )
             if len(alike) > 1:
-                solve = Superposition(self.comm, solve).solution
+                solve = Superposition(self.comm, partial(self.cases[number].apply, transpose=transpose), solve).solution
             for place in alike:
                 own = load[place.state] / place.weight
                 y[place.state] = solve(own) if anywhere(self.comm, own) else 0.0

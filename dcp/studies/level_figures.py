@@ -1,6 +1,7 @@
 """The record of one solve: what it found, and how."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -22,18 +23,23 @@ _UNBALANCED = 1e5
 
 
 def level_of(
-    discretization: Discretization, settings: SolverSettings, optimum: Optimum, trajectory: Trajectory
+    discretization: Discretization,
+    settings: SolverSettings,
+    optimum: Optimum,
+    trajectory: Trajectory,
+    idle_states: Iterator[Array],
 ) -> Level:
     """Return the figures of a solution, but for its seconds, its errors and its count of unknowns.
 
     Args:
         optimum: The solution as the solvers' vectors, with how it was found.
         trajectory: That solution as functions.
+        idle_states: Yields the state without control at each node, or raises a `SolverError`.
     """
     formulation = discretization.formulation
     domain = formulation.domain
     with user_options(settings.petsc, quiet=True):
-        found = findings_of(discretization, optimum.iterate, trajectory, settings)
+        found = findings_of(discretization, optimum.iterate, trajectory, idle_states)
     level = Level(
         method=formulation.method.name,
         degree=formulation.degree,

@@ -1,13 +1,14 @@
 """From an optimum of all load cases to a level's figures and fields."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 from dcp.discretize.cases import DiscreteCases, in_case
 from dcp.discretize.trajectory import Trajectory
 from dcp.evaluate.estimators.goals import estimate_goal
 from dcp.levels import Level
 from dcp.model.settings import SolverSettings
-from dcp.parallel import total
+from dcp.parallel import Array, total
 from dcp.problem.model import Problem, cases_of, spec_of
 from dcp.solvers.optimizer import Optimizer
 from dcp.solvers.optimum import Optimum
@@ -46,9 +47,12 @@ def measure(cases: DiscreteCases, settings: SolverSettings, optimum: Optimum, so
     points = cases.joint.points(optimum.iterate)
     levels = {}
     doubts = {}
-    for discretization, at, (name, fields) in zip(cases.all, points, solved.cases.items(), strict=True):
+    idle = _IdleStates(cases, settings)
+    for number, (name, fields) in enumerate(solved.cases.items()):
+        discretization = cases.all[number]
+        own = optimum._replace(iterate=points[number])
         with in_case(name):
-            level = levels[name] = level_of(discretization, settings, optimum._replace(iterate=at), fields.trajectory)
+            level = levels[name] = level_of(discretization, settings, own, fields.trajectory, idle.of_case(number))
             add_errors(level, fields)
             held = fields.trajectory.held if optimized else None
             doubts[name] = doubts_about(level, fields.trajectory, discretization.matrices.unknowns, held)
@@ -63,6 +67,27 @@ def measure(cases: DiscreteCases, settings: SolverSettings, optimum: Optimum, so
     controls = sum(int(place.brought.sum()) for place in cases.joint.layout.places)
     level["unknowns"] = int(total(cases.model.comm, 2 * states + controls))
     return level
+
+
+class _IdleStates:
+    """The cases' states without control. None is solved for before it is asked for."""
+
+    def __init__(self, cases: DiscreteCases, settings: SolverSettings) -> None:
+        self._cases = cases
+        self._options = settings.solve_options(settings.forward_accuracy)
+
+    def of_case(self, number: int) -> Iterator[Array]:
+        """Yield a case's state at each node. Steady, linear cases are solved together, which takes fewer solves."""
+        model = self._cases.all[number].model
+        if len(self._cases.all) > 1 and self._cases.model.equation.linear and not model.equation.linear_part.in_time:
+            yield self._of_all[self._cases.joint.layout.places[number].state]
+        else:
+            yield from model.states_by_node(model.controls.idle, self._options)
+
+    @cached_property
+    def _of_all(self) -> Array:
+        model = self._cases.model
+        return model.state_of(model.controls.idle, self._options)
 
 
 def _naming_their_cases(doubts: Mapping[str | None, list[str]]) -> list[str]:

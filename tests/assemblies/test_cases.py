@@ -2,11 +2,14 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import dcp
+from dcp.linalg.superposition import Superposition
 from dcp.results.report import report
 from dcp.solvers.inequalities import by_products
 from support import on_ranks, run_dcp
@@ -298,3 +301,28 @@ def test_large_fields_in_time_need_no_factors_of_the_whole_system(changes, monke
     level = dcp.solve(problem).levels[0]
     assert level["cost"] == pytest.approx(by_factors, rel=1e-6)
     assert level["iterations"]["krylov"] < 700
+
+
+def test_a_folder_of_format_4_opens():
+    """Its files must never be changed or written anew."""
+    result = dcp.load_result(Path(__file__).parents[1] / "results" / "format-4" / "result")
+    assert list(result.cases) == ["winter", "spring"]
+    assert dcp.solve(dcp.load_problem(result._folder)).cost == pytest.approx(result.cost, rel=1e-7)
+    for case in result.cases.values():
+        assert case.state["state"].max() == pytest.approx(case.levels[0]["state"]["max"])
+        assert case.controls["booster"]["control"][0] == pytest.approx(case.levels[0]["controls"]["booster"]["value"])
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-12])
+def test_superposition_solves_once_for_each_dimension_of_the_loads(scale):
+    rng = np.random.default_rng(0)
+    rows = np.where(np.arange(30) < 5, 1.0, scale)
+    matrix = rows[:, None] * (rng.normal(size=(30, 30)) + 20 * np.eye(30))
+    solved = []
+    superposition = Superposition(MPI.COMM_SELF, matrix.dot, lambda b: solved.append(b) or np.linalg.solve(matrix, b))
+    states = rng.normal(size=(3, 30))
+    states[1:] *= np.arange(30) >= 5
+    for shares in rng.normal(size=(8, 3)):
+        load = rows * (shares @ states)
+        assert superposition.solution(load.copy()) == pytest.approx(np.linalg.solve(matrix, load), abs=1e-9)
+    assert len(solved) == 3 or scale < 1

@@ -1,6 +1,7 @@
 """What a level says of its solution, whether that is steady or in time."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from dcp.discretize.discretization import Discretization
@@ -13,7 +14,7 @@ from dcp.evaluate.figures.readings import add_steady_readings
 from dcp.evaluate.figures.row_figures import add_row_figures
 from dcp.levels import Balance, ControlFigures, CostParts, ObservationFigures, StateFigures, TimeFigures
 from dcp.model.iterate import Iterate
-from dcp.model.settings import SolverSettings
+from dcp.parallel import Array
 
 
 class Findings(NamedTuple):
@@ -31,16 +32,16 @@ class Findings(NamedTuple):
 
 
 def findings_of(
-    discretization: Discretization, at: Iterate, trajectory: Trajectory, settings: SolverSettings
+    discretization: Discretization, at: Iterate, trajectory: Trajectory, idle_states: Iterator[Array]
 ) -> Findings:
     """Return the figures of a solution.
 
     Args:
         at: The solution as the solvers' vectors.
         trajectory: That solution as functions, at each node in time.
-        settings: Those for solving the state without control.
+        idle_states: Yields the state without control at each node, or raises a `SolverError`.
     """
-    frames = Frames(discretization, at, trajectory, settings.solve_options(settings.forward_accuracy))
+    frames = Frames(discretization, at, trajectory, idle_states)
     grid = discretization.formulation.time
     further: dict[str, object] = {}
     if grid is None:

@@ -20,7 +20,6 @@ from dcp.evaluate.figures.readings import SensorLog
 from dcp.evaluate.figures.state_figures import state_figures
 from dcp.levels import Balance, ControlFigures, InterfaceFigures, ObservationFigures, StateFigures
 from dcp.model.iterate import Iterate
-from dcp.model.settings import SolveOptions
 from dcp.parallel import Array, total
 
 
@@ -46,17 +45,17 @@ class Frames:
 
     Args:
         at: The solution's vectors.
-        options: How the state without control is solved.
+        idle_states: Yields the state without control at each node, or raises a `SolverError`.
     """
 
     def __init__(
-        self, discretization: Discretization, at: Iterate, trajectory: Trajectory, options: SolveOptions
+        self, discretization: Discretization, at: Iterate, trajectory: Trajectory, idle_states: Iterator[Array]
     ) -> None:
         self.discretization = discretization
         self.trajectory = trajectory
         self.solution = trajectory.at_node(0)
         """The functions that each frame overwrites."""
-        self.uncontrolled = _uncontrolled_states(discretization, options)
+        self.uncontrolled = _uncontrolled_states(discretization, idle_states)
         """Yields the state without control at each node, and then at the end."""
         self.sensor_log = SensorLog(discretization.formulation)
         self._at = at
@@ -157,15 +156,14 @@ def _observations(
     return figures, weights
 
 
-def _uncontrolled_states(discretization: Discretization, options: SolveOptions) -> Iterator[State | None]:
+def _uncontrolled_states(discretization: Discretization, idle_states: Iterator[Array]) -> Iterator[State | None]:
     """Yield the state of the `idle` controls, at each node and then at the end; None once no solver finds it."""
     nodes = discretization.formulation.nodes
     functions = discretization.formulation.state.functions()
-    model = discretization.model
     last_step: list[Array] = []
     if discretization.formulation.data.all_observations:  # nothing else is compared with this state
         with contextlib.suppress(SolverError):
-            for y in model.states_by_node(model.controls.idle, options):
+            for y in idle_states:
                 last_step = [*last_step, y][-nodes.per_step :]
                 yield discretization.state_functions(y, functions)
             yield discretization.state_functions(nodes.final(np.array(last_step)), functions)
