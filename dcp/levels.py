@@ -34,6 +34,8 @@ class ControlFigures(TypedDict):
     value: NotRequired[float]
     standard_error: NotRequired[float | None]
     """Of a constant. It is None at a bound, and if the data do not determine the constant."""
+    mesh_error: NotRequired[float]
+    """Of a constant in a fit: the estimate of its true value less this one, from the mesh and the time steps."""
     largest_standard_error: NotRequired[float | None]
     """Of a curve or a field."""
 
@@ -233,6 +235,9 @@ class Level(TypedDict):
     history: NotRequired[History]
     goal: NotRequired[str]
     cost_error: NotRequired[float]
+    cost_error_parts: NotRequired[dict[str, float]]
+    control_error: NotRequired[float]
+    saturation: NotRequired[float]
     estimator: NotRequired[float]
     estimator_parts: NotRequired[dict[str, float]]
     effectivity: NotRequired[float]

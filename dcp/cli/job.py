@@ -22,7 +22,8 @@ _REASONS = {
     "tolerance": "the estimator is within the tolerance",
     "max_cells": "the mesh has reached the cell count",
     "max_steps": "the step count is reached",
-    "resolution": "the cells cannot be made smaller",
+    "time_steps": "the time steps have reached their greatest number",
+    "resolution": "the cells or the time steps cannot be made smaller",
     "interrupted": "the run was interrupted before {} ended",
     "failure": "{} failed",
 }

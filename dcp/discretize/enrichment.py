@@ -14,7 +14,7 @@ from dcp.discretize.discretization import Discretization
 from dcp.discretize.formulation import Formulation
 from dcp.errors import errors_located_at
 from dcp.forms.sipg import SIPG
-from dcp.linalg.matrices import Mat, times
+from dcp.linalg.matrices import Apply, Mat, times
 from dcp.linalg.rows import Rows, diagonal_rows, stack
 from dcp.mesh.checks.limits import check_memory
 from dcp.model.iterate import Iterate
@@ -39,7 +39,8 @@ class Enrichment:
         self.coarse = coarse
         self.comm = domain.comm
         problem = _enriched(formulation)
-        with errors_located_at(f"adapt.goal needs the problem in degree {formulation.degree + 1}"):
+        self.purpose = f"adapt.goal needs the problem in degree {formulation.degree + 1}"
+        with errors_located_at(self.purpose):
             check_memory(domain.comm, problem, domain.cell_type.name, domain.global_cells)
             self.rich: Discretization = Discretization(problem, domain, [other.rich for other in others])
         self._own = coarse.matrices.unknowns
@@ -49,9 +50,8 @@ class Enrichment:
         self._up = self._between(coarse_spaces, rich_spaces)
         self._down = self._between(rich_spaces, coarse_spaces)
         pairs = zip(formulation.controls, self.rich.formulation.controls, strict=True)
-        blocks = [self._for_control(low, high) for low, high in pairs]
-        self.control_map = self._diagonal(blocks, [control.size for control in formulation.controls])
-        """The matrix that maps the coarse controls' unknowns to the rich ones."""
+        self._control_maps = [self._diagonal([self._for_control(low, high)], [low.size]) for low, high in pairs]
+        """For each control, the matrix that maps its coarse unknowns at one time to the rich ones."""
 
     def close(self) -> None:
         self.rich.close()
@@ -91,22 +91,43 @@ class Enrichment:
         rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
         return stack(self.comm, rows, [block.shape[0] for block in blocks], widths)
 
+    def _node_by_node(self, work: Apply, trajectory: Array) -> Array:
+        return np.concatenate([work(at_node) for at_node in self.coarse.formulation.nodes.rows(trajectory)])
+
     def raised(self, y: Array) -> Array:
         """Return a coarse state as a rich one."""
-        return self._richer.restrict(times(self._up, self._own.prolong(y)))
+        return self._node_by_node(lambda own: self._richer.restrict(times(self._up, self._own.prolong(own))), y)
+
+    def raised_controls(self, u: Array) -> Array:
+        """Return coarse controls as rich ones."""
+        pairs = zip(self._control_maps, self.coarse.formulation.schedule.split(u), strict=True)
+        return np.concatenate([times(matrix, copy) for matrix, copies in pairs for copy in copies])
 
     def raised_iterate(self, at: Iterate) -> Iterate:
         """Return coarse controls with their state and adjoint as rich ones."""
-        z = np.where(self.coarse.matrices.free_rows, at.z, 0)
-        return Iterate(times(self.control_map, at.u), self.raised(at.y), self.raised(z))
+        return Iterate(self.raised_controls(at.u), self.raised(at.y), self.raised(on_free_rows(self.coarse, at.z)))
 
     def interpolated(self, y: Array) -> Array:
         """Return the coarse state that interpolates a rich one."""
-        return self._own.interpolate(times(self._down, self._richer.prolong(y)))
+        return self._node_by_node(lambda own: self._own.interpolate(times(self._down, self._richer.prolong(own))), y)
 
     def restricted(self, load: Array) -> Array:
         """Return a load on the rich states as one on the coarse ones. This is the transpose of `raised`."""
-        return self._own.restrict(times(self._up, self._richer.prolong(load), transpose=True))
+
+        def at_node(own: Array) -> Array:
+            return self._own.restrict(times(self._up, self._richer.prolong(own), transpose=True))
+
+        return self._node_by_node(at_node, load)
+
+    def restricted_controls(self, load: Array) -> Array:
+        """Return a load on the rich controls as one on the coarse ones. This is the transpose of `raised_controls`."""
+        pairs = zip(self._control_maps, self.rich.formulation.schedule.split(load), strict=True)
+        return np.concatenate([times(matrix, copy, transpose=True) for matrix, copies in pairs for copy in copies])
+
+
+def on_free_rows(discretization: Discretization, z: Array) -> Array:
+    """Return an adjoint without its entries for the equations that Dirichlet values have replaced."""
+    return np.where(discretization.matrices.free_rows, discretization.formulation.nodes.rows(z), 0).ravel()
 
 
 def _enriched(formulation: Formulation) -> Problem:
@@ -139,7 +160,8 @@ def _enriched(formulation: Formulation) -> Problem:
 def _enriched_control(control: ControlSpace, coupling_degree: int) -> ControlSpec:
     """Return a control that can follow the rich adjoint and its bounds: at quadrature points, unless it has gradients.
 
-    One that a continuous state takes at its nodes stays continuous too, and with a sparsity its degree stays 1.
+    One that a continuous state takes at its nodes stays continuous too, and with a sparsity its degree stays 1. A
+    coefficient is read on facets too, and only gets one degree more.
 
     Args:
         coupling_degree: That of the coarse rule for the control's columns of B. The rich control's points are finer.
@@ -148,7 +170,10 @@ def _enriched_control(control: ControlSpace, coupling_degree: int) -> ControlSpe
     state_degree = control.binder.degree
     if spec.constant:
         return spec
-    if control.family == "quadrature":
+    if spec.table.is_unknown:
+        family = control.family
+        degree = control.degree + 1
+    elif control.family == "quadrature":
         family = "quadrature"
         degree = control.degree
     elif spec.norm != "l2" or spec.table.smoothness is not None or control.at_state_nodes:

@@ -97,6 +97,8 @@ class Joint:
 
     def given(self, by_case: Sequence[Array]) -> Array:
         """Return the joint controls from those that a user gives each case. Refuse shared ones that differ."""
+        if self.is_single:
+            return by_case[0]
         u = self.controls_from(by_case)
         for case, place, own in zip(self.cases, self.layout.places, by_case, strict=True):
             for member in case.model.controls.members:

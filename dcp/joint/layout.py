@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,17 +25,26 @@ class Case(NamedTuple):
     model: Model
 
 
-class Place(NamedTuple):
+@dataclass(frozen=True)
+class Place:
     """One case's part of the joint vectors."""
 
     weight: float
     state: slice
     nodes: slice
     """Its nodes in time among those of all cases. A steady case has one."""
-    controls: Array
-    """The position of each of its controls' unknowns."""
-    brought: Array
-    """The mask of those unknowns that no earlier case has."""
+    stretches: list[tuple[slice, bool]]
+    """Where each of its controls is, and whether no earlier case has that."""
+
+    @cached_property
+    def controls(self) -> Array:
+        """The position of each of its controls' unknowns. It is large, and a single case seldom needs it."""
+        return np.concatenate([np.arange(entries.start, entries.stop) for entries, _ in self.stretches])
+
+    @cached_property
+    def brought(self) -> Array:
+        """The mask of those unknowns that no earlier case has."""
+        return np.concatenate([np.full(entries.stop - entries.start, is_new) for entries, is_new in self.stretches])
 
     def point(self, at: Iterate) -> Iterate:
         """Return the case's controls, state and adjoint at a joint point."""
@@ -68,18 +79,14 @@ class JointLayout:
         nodes = _consecutive(len(case.model.misfit.loads) for case in cases)
         end = 0
         for number, case in enumerate(cases):
-            controls = []
-            brought = []
+            stretches = []
             for member, size in enumerate(case.model.controls.metric.sizes):
                 is_new = number == 0 or per_case[member]
                 if is_new:
                     self.entries.append(Entry(number, member, slice(end, end + size), not per_case[member]))
                     end += size
-                entries = self.entries[-1 if is_new else member].entries
-                controls.append(np.arange(entries.start, entries.stop))
-                brought.append(np.full(size, is_new))
-            place = Place(case.weight, states[number], nodes[number], np.concatenate(controls), np.concatenate(brought))
-            self.places.append(place)
+                stretches.append((self.entries[-1 if is_new else member].entries, is_new))
+            self.places.append(Place(case.weight, states[number], nodes[number], stretches))
         self.slacks = _consecutive([int(self.comm.rank == 0)] * slacks, start=end)
         """Where this rank has each slack."""
         self.size = self.slacks[-1].stop if slacks else end

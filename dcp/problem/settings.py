@@ -105,7 +105,8 @@ class Settings(Table):
         check_unknowns(self)
         check_assemblies(self)
         self._check_fit()
-        if joint_key(self) is not None and "goal" not in self.adapt.model_fields_set:
+        lacks_residual_estimator = joint_key(self) or self.time or self.fitted_key
+        if lacks_residual_estimator and "goal" not in self.adapt.model_fields_set:
             return self.model_copy(update={"adapt": self.adapt.model_copy(update={"goal": "cost"})})
         return self
 

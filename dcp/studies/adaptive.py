@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, errors_located_at, warn, warn_in_passing
@@ -18,22 +19,31 @@ from dcp.mesh.refinement.marking import mark
 from dcp.mesh.refinement.refine import refine_marked, refine_regularly
 from dcp.model.iterate import Start
 from dcp.parallel import largest, on_root, smallest
-from dcp.problem.model import Problem, spec_of
+from dcp.problem.model import Problem, cases_of, spec_of
 from dcp.problem.schema import AdaptTable
 from dcp.progress import phase
 from dcp.results.result import Result
 from dcp.results.run_clock import current_clock
 from dcp.results.storage.checkpoint import checkpoint_folder
+from dcp.results.time_steps import step_edges
 from dcp.studies.engine import Engine, OnLevel
 from dcp.studies.resume import Fingerprint, Record, Stage, changed_problem, fingerprint, predates_goals, restore, store
 from dcp.studies.running import running
+from dcp.studies.saturation import correct_for_saturation
 from dcp.studies.series import with_options
 from dcp.studies.solved import Solved
+from dcp.studies.step_refinement import with_halved, with_steps_of
 
 DEFAULT_MAX_CELLS = 20_000
 """The number of cells at which a run stops if it is given no stopping rule."""
 _SMALLEST_CELL = 1e-11
 """A cell whose diameter is below this share of the largest coordinate is too near round-off to be refined."""
+_NOTABLE_SHARE = 1 / 3
+"""The mesh is refined if it has this share of the estimate, and so are the time steps."""
+_MOST_STEPS = 10_000
+"""A run in time stops at so many steps, unless it has a tolerance to reach."""
+_SHORTEST_STEP = 1e-9
+"""A step below this share of the end is too near round-off to be halved, and halved again for its estimate."""
 _RESUMED_ACCURACY = 1e-5
 """The relative change in a resumed level's cost or estimator from which its problem counts as changed."""
 _RESUMED_TOLERANCES = 100
@@ -86,6 +96,8 @@ def adapt(
     problem = with_options(problem, options).replace(changes)
     if resume and checkpoint is None:
         raise InputError("resume needs the checkpoint folder to resume from.")
+    if any(spec_of(case).settings.time != spec_of(problem).settings.time for case in cases_of(problem)):
+        raise InputError("cases: `adapt` refines the time steps of all cases alike, so none may change [time].")
     folder = None if checkpoint is None else Path(checkpoint)
     with (
         running(problem, "adapt", estimate=True, on_level=on_level) as engine,
@@ -140,31 +152,48 @@ class _Loop:
     def _refine_and_solve(self, stage: Stage) -> Stage:
         """Mark and refine a stage's mesh, and solve on the new one."""
         parents = np.empty(0)
+        problem, refines_mesh = self._next_steps(stage)
 
         @phase("refining")
         def refined() -> Domain:
             nonlocal parents
+            if not refines_mesh:
+                check_memory(self.comm, problem, stage.domain.cell_type.name, stage.domain.global_cells)
+                return stage.domain
             if self.table.marking == "uniform":
                 domain, parents = refine_regularly(stage.domain)
             else:
                 marked = mark(self.comm, stage.indicators, self.table.marking, self.table.theta)
                 domain, parents = refine_marked(stage.domain, marked, halve=self.table.goal != "residual")
-            check_memory(self.comm, self.problem, domain.cell_type.name, domain.global_cells)
+            check_memory(self.comm, problem, domain.cell_type.name, domain.global_cells)
             return domain
 
-        def start(formulation: Formulation) -> Start:
-            return stage.start(parents, formulation)
+        def start(formulation: Formulation) -> Start | None:
+            return stage.start(parents, formulation) if refines_mesh else None
 
-        level, fields = self.engine.solve(self.problem, refined, start)
+        level, fields = self.engine.solve(problem, refined, start)
         return self._finish(level, fields)
+
+    def _next_steps(self, stage: Stage) -> tuple[Problem, bool]:
+        """Return the problem with the next level's time steps, and whether that level's mesh is refined."""
+        in_time = stage.share_of_time
+        stated = spec_of(self.problem).settings.time
+        if in_time is None or stated is None:
+            return self.problem, True
+        is_uniform = self.table.marking == "uniform"
+        marked = mark(MPI.COMM_SELF, in_time.indicators, self.table.marking, self.table.theta)
+        marked &= is_uniform or in_time.share >= _NOTABLE_SHARE
+        problem = with_halved(self.problem, self.engine.levels[-1]["time"], marked, stated.breaks)
+        return problem, is_uniform or 1 - in_time.share >= _NOTABLE_SHARE
 
     def _finish(self, level: Level, fields: Solved) -> Stage:
         """Store a solved level in the checkpoint, and only then report it. Return what the next level needs."""
         engine = self.engine
         domain = fields.formulation.domain
         engine.release()
+        fields.doubts += correct_for_saturation(level, engine.levels)
         level["imbalance"] = largest(self.comm, domain.owned_cells) * self.comm.size / domain.global_cells
-        stage = Stage(domain, fields.first.indicators, _samples(fields))
+        stage = Stage(domain, fields.first.indicators, _samples(fields), fields.share_of_time)
         try:
             if self.folder is not None:
                 if not self.fingerprint:
@@ -192,13 +221,15 @@ class _Loop:
         engine.problem = self.problem
         stored_numbers = np.array(stage.domain.mesh.topology.original_cell_index)
         engine.alpha = record["levels"][-1].get("alpha")
-        level, fields = engine.solve(self.problem, lambda: stage.domain, partial(stage.start, stored_numbers))
+        last = record["levels"][-1]
+        problem = with_steps_of(self.problem, last["time"]) if "time" in last else self.problem
+        level, fields = engine.solve(problem, lambda: stage.domain, partial(stage.start, stored_numbers))
         engine.release()
         self._refuse_changed_figures(level, record)
         engine.warnings.extend(message for message in record["warnings"] if not message.endswith(_NO_LEVEL))
         for level in record["levels"]:
             engine.record(level, fields)
-        return stage._replace(samples=_samples(fields))
+        return stage._replace(samples=_samples(fields), share_of_time=fields.share_of_time)
 
     def _refuse_changed_figures(self, level: Level, record: Record) -> None:
         """Refuse to resume if the stored level, solved again as `level`, has not the figures of the `record`."""
@@ -218,6 +249,10 @@ class _Loop:
         reason = stopping_rule(self.table, self.engine.levels)
         if reason is None and smallest(self.comm, domain.diameters) < _SMALLEST_CELL * np.abs(domain.extent).max():
             warn("the smallest cells are near the round-off of their coordinates, so refinement stops.")
+            return "resolution"
+        time = self.engine.levels[-1].get("time")
+        if reason is None and time is not None and np.diff(step_edges(time)).min() < _SHORTEST_STEP * time["end"]:
+            warn("the shortest steps are near the round-off of their times, so refinement stops.")
             return "resolution"
         return reason
 
@@ -242,4 +277,6 @@ def stopping_rule(table: AdaptTable, levels: list[Level]) -> str | None:
         return "max_cells"
     if table.max_steps and len(levels) > table.max_steps:
         return "max_steps"
+    if table.tolerance is None and "time" in levels[-1] and levels[-1]["time"]["steps"] >= _MOST_STEPS:
+        return "time_steps"
     return None

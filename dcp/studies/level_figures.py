@@ -1,7 +1,7 @@
 """The record of one solve: what it found, and how."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -134,12 +134,28 @@ def add_goal_estimate(level: Level, estimate: GoalEstimate, fields: LiveFields) 
     level["estimator"] = estimate.relative
     level["estimator_parts"] = estimate.parts
     level["goal"] = formulation.settings.adapt.goal
+    if estimate.in_time is not None:
+        level["cost_error"] = sum(estimate.in_time.cost_errors.values())
+        level["cost_error_parts"] = estimate.in_time.cost_errors
+        if estimate.in_time.control_error is not None:
+            level["control_error"] = estimate.in_time.control_error
+    _add_errors_of_numbers(level, estimate.of_numbers)
     error = level["errors"].get("control_l2")
     if level["goal"] == "cost":
         level["cost_error"] = estimate.absolute
     elif error and formulation.settings.cost.norm == "l2":
         level["effectivity"] = estimate.absolute / error
         level["effectivity_of_sum"] = level["effectivity"]
+
+
+def _add_errors_of_numbers(level: Level, by_case: Sequence[dict[str, float]]) -> None:
+    """Give each control that is one number its `mesh_error`."""
+    own = [case["controls"] for case in level["cases"].values()] if "cases" in level else [{}]
+    for controls, errors in zip(own, by_case, strict=False):
+        for name, error in errors.items():
+            (level["controls"] | controls)[name]["mesh_error"] = error
+    if by_case and level["controls"]:
+        level["control"] = next(iter(level["controls"].values())).copy()
 
 
 def _norms(comm: Comm, squares: dict[str, Array]) -> dict[str, float]:

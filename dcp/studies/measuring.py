@@ -64,7 +64,7 @@ def measure(cases: DiscreteCases, settings: SolverSettings, optimum: Optimum, so
         level = joined_level(cases.spec, named, float(control_term))
     level["iterations"] |= counts
     states = sum(each.formulation.nodes.count * each.matrices.nodes[0].A.sizes[-1] for each in cases.all)
-    controls = sum(int(place.brought.sum()) for place in cases.joint.layout.places)
+    controls = sum(entry.entries.stop - entry.entries.start for entry in cases.joint.layout.entries)
     level["unknowns"] = int(total(cases.model.comm, 2 * states + controls))
     return level
 
@@ -109,6 +109,8 @@ def add_estimate(
         add_residual_estimate(level, cases.first, solved.first)
         return
     searched = [control.alpha is None for control in spec_of(solved.problem).controls]
-    add_goal_estimate(level, estimate_goal(cases, optimizer, settings, optimum, searched), solved.first)
+    estimate = estimate_goal(cases, optimizer, settings, optimum, searched)
+    add_goal_estimate(level, estimate, solved.first)
+    solved.share_of_time = estimate.in_time
     for fields in solved.cases.values():
         fields.squared_indicators = solved.first.squared_indicators

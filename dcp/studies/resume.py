@@ -12,7 +12,8 @@ import numpy as np
 
 from dcp.discretize.formulation import Formulation
 from dcp.errors import InputError, warn
-from dcp.evaluate.warm_start import Samples, start_from
+from dcp.evaluate.estimators.goals import ShareOfTime
+from dcp.evaluate.warm_start import Samples, can_be_sampled, start_from
 from dcp.levels import Level
 from dcp.mesh.arrays import Group, MeshArrays
 from dcp.mesh.build import regions_of
@@ -49,9 +50,16 @@ class Stage(NamedTuple):
     """The squared indicator of each owned cell."""
     samples: dict[str | None, dict[str, Samples]]
     """Each control's values in each load case, from which the next solve starts."""
+    share_of_time: ShareOfTime | None = None
+    """In time: what the steps add to the estimate. It is not stored, as a resumed run solves the level again."""
 
-    def start(self, parents: Array, formulation: Formulation) -> Start:
-        """Return the start for a case on a mesh whose cells have these parents on this one."""
+    def start(self, parents: Array, formulation: Formulation) -> Start | None:
+        """Return the start for a case on a mesh whose cells have these parents on this one.
+
+        There is none in time, as the samples are of one node, and none for a fit, as they lack its numbers.
+        """
+        if not can_be_sampled(formulation) or formulation.settings.fitted_key:
+            return None
         return start_from(self.samples[formulation.spec.case], parents, formulation)
 
 

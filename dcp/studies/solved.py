@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from dcp.discretize.formulation import Formulation
+from dcp.evaluate.estimators.goals import ShareOfTime
 from dcp.linalg.communicators import offer_to_set_aside
 from dcp.problem.model import Problem, cases_of, files_of
 from dcp.results.cases import SharedFields, StatedProblem
@@ -27,6 +28,8 @@ class Solved:
         self.first = next(iter(cases.values()))
         self.doubts: list[str] = []
         """The warnings of what the mesh and the time steps do not resolve."""
+        self.share_of_time: ShareOfTime | None = None
+        """What the steps add to the estimate, if there is one and the problem is in time."""
         self.inputs = files_of(problem)
 
     @property

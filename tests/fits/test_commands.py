@@ -209,9 +209,9 @@ def test_refusals(changes, message):
         dcp.solve(fin().replace(changes))
 
 
-def test_adapt_is_refused_by_name():
+def test_the_residual_estimator_is_refused_by_name():
     with pytest.raises(dcp.InputError, match=r"controls.k"):
-        dcp.adapt(fin())
+        dcp.adapt(fin().replace({"adapt.goal": "residual"}))
 
 
 def test_a_coefficient_of_some_cells_is_refused_in_the_others():

@@ -165,7 +165,7 @@ def test_a_sweep_saves_each_level_alike(tmp_path):
 
 def test_an_older_dcp_refuses_the_folder(thinned, monkeypatch):
     assert json.loads((thinned / "result.json").read_text())["format"] == 3
-    monkeypatch.setattr(folders, "FORMAT_WITH_FRAMES", 2)
+    monkeypatch.setattr(folders, "FORMAT_WITH_CASES", 2)
     with pytest.raises(dcp.InputError, match="Upgrade"):
         dcp.load_result(thinned)
 

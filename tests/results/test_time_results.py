@@ -105,7 +105,7 @@ def test_a_stored_result_saves_as_it_was(tmp_path, degree):
 def test_only_a_result_in_time_has_format_2(folder, monkeypatch):
     assert json.loads((folder / "result.json").read_text()) == solved_rod().summary
     assert (solved_rod().summary["format"], steady().summary["format"], steady().times) == (2, 1, None)
-    monkeypatch.setattr(folders, "FORMAT_WITH_FRAMES", 1)
+    monkeypatch.setattr(folders, "FORMAT_WITH_CASES", 1)
     with pytest.raises(dcp.InputError, match="Upgrade"):
         dcp.load_result(folder)
 

@@ -194,13 +194,6 @@ def test_what_is_refused(settings, words):
         dcp.solve(rod({"u": CONTROLS["curve"]}, FIXED).replace(settings, method="cg"))
 
 
-def test_adaptivity_is_refused():
-    problem = rod({"u": CONTROLS["curve"]})
-    for work in (dcp.adapt, lambda problem: dcp.solve(problem, estimate=True)):
-        with pytest.raises(dcp.InputError, match=r"\[time\] has no error estimator"):
-            work(problem)
-
-
 def test_matrices_for_every_node_are_refused_if_they_cannot_fit(monkeypatch):
     monkeypatch.setattr(needs, "ENTRY_BYTES", 10**7)
     with pytest.raises(dcp.InputError, match="coefficients that change with time make 200,000 matrices"):

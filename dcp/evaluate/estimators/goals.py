@@ -4,24 +4,24 @@ All is algebra on the system in one degree more, so it holds for any method, con
 """
 
 import math
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dcp.discretize.cases import DiscreteCases
-from dcp.discretize.discretization import Discretization
-from dcp.discretize.enrichment import Enrichment
+from dcp.discretize.enrichment import Enrichment, on_free_rows
+from dcp.discretize.halved_steps import HalvedSteps
 from dcp.errors import unrecorded_warnings
+from dcp.evaluate.estimators.control_norms import ControlProduct
+from dcp.evaluate.estimators.errors_in_space import CaseErrors, Errors, errors_by_rich_optimum, errors_of_step
+from dcp.evaluate.estimators.errors_in_time import TimeErrors, errors_in_time
 from dcp.evaluate.estimators.hidden_layers import hidden_squares
 from dcp.evaluate.estimators.localize import at_vertices, controls_to_cells, vertices_to_cells
-from dcp.evaluate.estimators.rich_optimum import CaseErrors, Errors, errors_by_rich_optimum
 from dcp.evaluate.estimators.two_level import Improved, Solvers, TwoLevelStep
 from dcp.linalg.arena import temporary_arena
-from dcp.linalg.matrices import Mat, dot, times
-from dcp.linalg.rows import block_diagonal
 from dcp.mesh.domain import Domain
 from dcp.model.settings import SolverSettings
 from dcp.parallel import Array, total
@@ -46,6 +46,22 @@ class GoalEstimate(NamedTuple):
     """What refining each owned cell gains, by the same parts. They add up, as squared residuals do."""
     absolute: float
     """The true cost less the computed one, or the L2 norm of all controls' errors."""
+    of_numbers: Sequence[dict[str, float]] = ()
+    """For each case, the error of each control that is one number. Only a fit has them."""
+    in_time: "ShareOfTime | None" = None
+
+
+class ShareOfTime(NamedTuple):
+    """What a problem in time adds to a `GoalEstimate`."""
+
+    share: float
+    """The part of its `relative` error that is due to the steps, from 0 to 1."""
+    indicators: Array
+    """What halving each step gains."""
+    cost_errors: dict[str, float]
+    """The signed errors of the cost from "space" and from "time"."""
+    control_error: float | None
+    """The controls' relative error. A fit has none."""
 
 
 def estimate_goal(
@@ -58,41 +74,73 @@ def estimate_goal(
         searched: For each control, whether its alpha was found from cost.noise.
     """
     settings = replace(settings, algorithm="auto", problems_per_matrix=1)
-    with temporary_arena(), unrecorded_warnings(), ExitStack() as stack:
-        maps: list[Enrichment] = []
-        for case in cases.all:
-            maps.append(stack.enter_context(closing(Enrichment(case, maps))))
-        solvers = Solvers(optimizer, stack.enter_context(closing(Optimizer())), settings)
-        if joint_key(cases.spec.settings) is None:
-            errors = _errors_of(TwoLevelStep(maps[0], solvers, optimum, searched))
+    stated = cases.spec.settings
+    is_fit = cases.model.controls.is_fit
+    in_time = None
+    if stated.time is not None:
+        with _richer(cases, HalvedSteps) as (halved, rich):
+            in_time = errors_in_time(cases, halved, rich, settings, optimum)
+    with _richer(cases, Enrichment) as (maps, rich):
+        solvers = Solvers(optimizer, rich, settings)
+        if joint_key(stated) is None and in_time is None and not is_fit:
+            errors = errors_of_step(TwoLevelStep(maps[0], solvers, optimum, searched))
         else:
             errors = errors_by_rich_optimum(cases, maps, solvers, optimum)
-        if cases.spec.settings.adapt.goal == "cost":
-            return _cost_estimate(errors)
+        if not is_fit:
+            errors = errors._replace(of_numbers=())
+        if in_time is not None:
+            return _estimate_in_time(errors, in_time, stated.adapt.goal, is_fit)
+        if stated.adapt.goal == "cost":
+            return _cost_estimate(errors)._replace(of_numbers=errors.of_numbers)
         return _control_estimate(errors)
 
 
-def _errors_of(step: TwoLevelStep) -> Errors:
-    """Return what a two-level step has found, as the errors of a single case."""
-    case = CaseErrors(
-        maps=step.maps,
-        weight=1.0,
-        control_weights=np.ones(len(step.gains)),
-        best=step.best,
-        smooth_error=step.smooth_error,
-        rough_error=step.rough_error,
-        gains=step.gains,
-        unprojected=step.unprojected,
-        state_bound_terms=step.state_bound_terms,
-    )
-    return Errors(
-        cases=[case],
-        cost=step.cost,
-        control_cost=step.control_cost,
-        cost_error=step.cost_error,
-        state_size=step.model.misfit.state_size(step.at.y),
-        response_norm=step.model.physics.response_norm,
-        responses=lambda loads: [step.improved_response(loads[0])],
+@contextmanager
+def _richer[T: (Enrichment, HalvedSteps)](cases: DiscreteCases, kind: type[T]) -> Iterator[tuple[list[T], Optimizer]]:
+    """Give a richer discretisation of each case, and an optimiser for them. All is freed after the block."""
+    with temporary_arena(), unrecorded_warnings(), ExitStack() as stack:
+        maps: list[T] = []
+        for case in cases.all:
+            maps.append(stack.enter_context(closing(kind(case, maps))))
+        yield maps, stack.enter_context(closing(Optimizer()))
+
+
+def _estimate_in_time(errors: Errors, in_time: TimeErrors, goal: str, is_fit: bool) -> GoalEstimate:
+    """Return the estimate of a problem in time. The mesh's and the steps' errors may cancel, so their sizes add up.
+
+    Both goals mark by the shares of the cost's error.
+    """
+    in_space = _cost_estimate(errors)
+    cost_errors = {"space": in_space.absolute, "time": in_time.cost_error}
+    size = max(abs(errors.cost), abs(errors.cost + errors.cost_error), abs(errors.cost + in_time.cost_error))
+    if _is_round_off(errors, misfit=size, control_cost=errors.control_cost):
+        size = math.inf
+        cost_errors["time"] = 0.0
+    have_same_steps = len({len(shares) for shares in in_time.shares}) == 1
+    by_step = np.abs(np.sum(in_time.shares, axis=0) if have_same_steps else np.concatenate(in_time.shares)) / size
+    of_time = max(abs(in_time.cost_error) / size, _TRUSTED_CANCELLATION * float(by_step.sum()))
+    of_space = in_space.relative
+    absolute = sum(cost_errors.values())
+    control_error = None
+    if not is_fit:
+        norm, squares, _ = _control_squares(errors)
+        if _is_round_off(errors, misfit=0.0, control_cost=norm):
+            norm = math.inf
+        control_error = math.sqrt((squares[0] + in_time.control_squares[0]) / norm)
+        if goal == "control":
+            of_space, of_time = squares[0], in_time.control_squares[0]
+            absolute = math.sqrt(squares[1] + in_time.control_squares[1])
+    numbers = [
+        {name: error + by_steps[name] for name, error in by_mesh.items()}
+        for by_mesh, by_steps in zip(errors.of_numbers, in_time.of_numbers, strict=False)
+    ]
+    return GoalEstimate(
+        relative=control_error if goal == "control" and control_error is not None else of_space + of_time,
+        parts=in_space.parts | {"time": float(by_step.sum())},
+        indicators=in_space.indicators,
+        absolute=absolute,
+        of_numbers=numbers,
+        in_time=ShareOfTime(of_time / ((of_space + of_time) or 1.0), by_step, cost_errors, control_error),
     )
 
 
@@ -145,24 +193,11 @@ def _control_estimate(errors: Errors) -> GoalEstimate:
     error, whose shares then stand for it.
     """
     domain = errors.cases[0].maps.coarse.formulation.domain
-    sizes = np.zeros(3)
-    squares = np.zeros(2)
-    hidden_on_cells = np.zeros(domain.owned_cells)
-    masses = [_weighted_masses(case.maps.rich) for case in errors.cases]
-    for case, (G, factors) in zip(errors.cases, masses, strict=True):
-        u = case.best.raised.u
-        error = case.smooth_error + case.rough_error
-        hidden = case.control_weights * factors * hidden_squares(case.maps, case.unprojected)
-        norms = [dot(domain.comm, case.control_weights * each, times(G, each)) for each in (u, u + error)]
-        sizes += [*norms, total(domain.comm, hidden)]
-        own = case.control_weights * error * times(G, error) + hidden
-        squares += [total(domain.comm, own), total(domain.comm, own / factors)]
-        hidden_on_cells += controls_to_cells(case.maps.rich.formulation, hidden)
-    size = float(sizes.max())
+    size, squares, hidden_on_cells = _control_squares(errors)
     if _is_round_off(errors, misfit=0.0, control_cost=size):
         return _no_error(domain)
     if errors.cases[0].state_bound_terms is None:
-        residuals, rough = _control_shares(errors, [G for G, _ in masses])
+        residuals, rough = _control_shares(errors)
     else:
         residuals, rough = (2 * np.abs(shares) for shares in _cost_shares(errors))
     parts, indicators = _on_cells(domain, residuals / size, (rough + hidden_on_cells) / size)
@@ -170,17 +205,35 @@ def _control_estimate(errors: Errors) -> GoalEstimate:
     return GoalEstimate(math.sqrt(squares[0] / size), roots, indicators, math.sqrt(squares[1]))
 
 
-def _control_shares(errors: Errors, masses: Sequence[Mat]) -> tuple[Array, Array]:
-    """Return the shares of the controls' squared error: the two equations' at the vertices, and the rough on cells.
+def _control_squares(errors: Errors) -> tuple[float, Array, Array]:
+    """Return the controls' squared norm; their squared error, with alphas and without; and its hidden part on cells."""
+    domain = errors.cases[0].maps.coarse.formulation.domain
+    sizes = np.zeros(3)
+    squares = np.zeros(2)
+    hidden_on_cells = np.zeros(domain.owned_cells)
+    for case in errors.cases:
+        product = ControlProduct(case.maps.rich)
+        u = case.best.raised.u
+        error = case.smooth_error + case.rough_error
+        hidden = np.zeros(len(u))
+        if case.maps.rich.formulation.time is None:
+            hidden = case.control_weights * product.factors * hidden_squares(case.maps, case.unprojected)
+        norms = [total(domain.comm, case.control_weights * product.squares(each)) for each in (u, u + error)]
+        sizes += [*norms, total(domain.comm, hidden)]
+        own = case.control_weights * product.squares(error) + hidden
+        squares += [total(domain.comm, own), total(domain.comm, own / product.factors)]
+        hidden_on_cells += controls_to_cells(case.maps.rich.formulation, hidden)
+    return float(sizes.max()), squares, hidden_on_cells
 
-    Args:
-        masses: The inner product of each case's rich controls.
-    """
+
+def _control_shares(errors: Errors) -> tuple[Array, Array]:
+    """Return the shares of the controls' squared error: the two equations' at the vertices, and the rough on cells."""
     loads = []
     rough = []
-    for case, G in zip(errors.cases, masses, strict=True):
-        loads.append(-times(case.maps.control_map, case.control_weights * times(G, case.smooth_error), transpose=True))
-        squares = case.control_weights * case.rough_error * times(G, case.rough_error)
+    for case in errors.cases:
+        product = ControlProduct(case.maps.rich)
+        loads.append(-case.maps.restricted_controls(case.control_weights * product.apply(case.smooth_error)))
+        squares = case.control_weights * product.squares(case.rough_error)
         rough.append(controls_to_cells(case.maps.rich.formulation, squares))
     pairs = zip(errors.cases, errors.responses(loads), strict=True)
     residuals = [case.weight * _weighted_residuals(case, response, share=1) for case, response in pairs]
@@ -201,7 +254,7 @@ def _weighted_residuals(case: CaseErrors, weights: Improved, share: float) -> Ar
     maps = case.maps
     best = case.best
     y = weights.y
-    z = np.where(maps.rich.matrices.free_rows, weights.z, 0)
+    z = on_free_rows(maps.rich, weights.z)
     coarse_y = maps.interpolated(y)
     coarse_z = maps.interpolated(z)
     state = share * at_vertices(maps.rich, best.state_residual * (z - maps.raised(coarse_z)))
@@ -232,13 +285,3 @@ def _on_cells(domain: Domain, residuals: Array, rough: Array) -> tuple[dict[str,
     by_sign = np.sum(list(totals.values()), axis=0)
     weights = (by_sign / (by_sign.max() or 1.0)) ** 2
     return {name: float(each.sum()) for name, each in totals.items()}, {name: weights @ signed[name] for name in signed}
-
-
-def _weighted_masses(discretization: Discretization) -> tuple[Mat, Array]:
-    """Return the controls' L2 inner product, and each unknown's factor in it: alpha, which makes the units alike."""
-    domain = discretization.formulation.domain
-    controls = discretization.formulation.controls
-    factors = [float(each.data.alpha) / (1 if each.data.spec.norm == "l2" else domain.size) for each in controls]
-    masses = [each.weighted_mass(1, each.exact_degree(each.degree)) for each in controls]
-    G = block_diagonal(domain.comm, [factor * mass for factor, mass in zip(factors, masses, strict=True)])
-    return G, np.repeat(factors, [each.size for each in controls])

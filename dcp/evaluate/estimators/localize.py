@@ -18,8 +18,9 @@ def at_vertices(discretization: Discretization, terms: Array) -> Array:
     The large terms of neighbouring unknowns, from a penalty say, cancel in these sums.
 
     Args:
-        terms: One for each of the state's owned unknowns.
+        terms: One for each of the state's owned unknowns. In time, those of all nodes add up.
     """
+    terms = discretization.formulation.nodes.rows(terms).sum(axis=0)
     state = discretization.formulation.state
     domain = discretization.formulation.domain
     first = discretization.matrices.unknowns.eliminated_blocks
@@ -59,12 +60,12 @@ def controls_to_cells(formulation: Formulation, terms: Array) -> Array:
         terms: One for each of the controls' owned unknowns. Those of constant controls have no place, and are left out.
     """
     sums = np.zeros(formulation.domain.owned_cells)
-    for control, control_terms in zip(formulation.controls, formulation.split_controls(terms), strict=True):
+    for control, copies in zip(formulation.controls, formulation.schedule.split(terms), strict=True):
         if not control.data.spec.constant:
             hosts = control.state_cells
             numbering = control.space.dofmap.index_map
             nodes = control.space.dofmap.list[: len(hosts)]
-            at_nodes = function(control.space, control_terms).x.array[nodes]
+            at_nodes = function(control.space, copies.sum(axis=0)).x.array[nodes]
             shares = at_nodes / shared_sums(numbering, nodes, np.ones(1))[nodes]
             sums += np.bincount(hosts, shares.sum(axis=1), len(sums))
     return sums

@@ -9,6 +9,7 @@ rich system is optimised. A nonlinear equation is linearised at the solution, wh
 prolong it to the rich space.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,7 +19,8 @@ import numpy as np
 from dcp.discretize.discretization import Discretization
 from dcp.discretize.enrichment import Enrichment
 from dcp.errors import errors_located_at
-from dcp.evaluate.figures.cost import control_cost, has_cancelled
+from dcp.evaluate.figures.control_figures import control_costs
+from dcp.evaluate.figures.cost import has_cancelled
 from dcp.evaluate.figures.misfits import overall_rms, squares_at_all_nodes
 from dcp.interruption import poll
 from dcp.linalg.matrices import dot, times
@@ -140,7 +142,7 @@ class TwoLevelStep:
         start = Start(self.at.u, self.moved.constraints.active)
         self.moved = _minimum(self.solvers.coarse, corrected, self.solvers.settings, start)
         # The smooth error stems from the errors of the state and of the adjoint.
-        self.smooth_error = times(self.maps.control_map, self.moved.iterate.u - self.at.u)
+        self.smooth_error = self.maps.raised_controls(self.moved.iterate.u - self.at.u)
         self.rough_error, self.gains = self._rough_error(corrected)
         self.cost_error = (
             self._cost_beyond_coarse(Iterate(best.raised.u, best.y, best.z))
@@ -161,7 +163,7 @@ class TwoLevelStep:
         rich = self.rich
         self.best = residuals_in(self.maps, rich, self.at)
         no_error = np.zeros(rich.controls.size)
-        with errors_located_at(f"adapt.goal needs the problem in degree {self.maps.rich.formulation.degree}"):
+        with errors_located_at(self.maps.purpose):
             found = self._optimize_richly(no_error, no_error)
         optimum = found.iterate
         assert rich.state_bounds is not None and optimum.multipliers is not None
@@ -179,7 +181,7 @@ class TwoLevelStep:
         rich = self.rich
         best = self.best
         by_state = self.maps.restricted(rich.state_gradient(best.y) - rich.state_gradient(best.raised.y))
-        gradient = times(self.maps.control_map, rich.gradient(Iterate(best.raised.u, best.y, best.z)), transpose=True)
+        gradient = self.maps.restricted_controls(rich.gradient(Iterate(best.raised.u, best.y, best.z)))
         return model.with_loads(d=model.misfit.d - by_state, r=model.controls.r - gradient + model.gradient(self.at))
 
     def _rough_error(self, corrected: Model) -> tuple[Array, Array]:
@@ -189,12 +191,11 @@ class TwoLevelStep:
         """
         rich = self.rich
         metric = rich.controls.metric
-        prolongation = self.maps.control_map
-        u = times(prolongation, self.moved.iterate.u)
+        u = self.maps.raised_controls(self.moved.iterate.u)
         gradient = rich.gradient(Iterate(u, self.best.y, self.best.z))
-        stale = times(prolongation, gradient, transpose=True) - _gradient_at(corrected, self.moved)
+        stale = self.maps.restricted_controls(gradient) - _gradient_at(corrected, self.moved)
         stale_step = metric_inverse(corrected.controls.metric)(stale)
-        gradient -= metric.gram.apply(times(prolongation, stale_step))
+        gradient -= metric.gram.apply(self.maps.raised_controls(stale_step))
         new = control_step(rich, u, gradient, Scales.of(abs(rich.cost_for_scales.constant), state=0.0))
         self.unprojected = u - gradient / metric.weights
         """The rich controls less their gradient over alpha, before the bounds and the sparsity act."""
@@ -225,15 +226,14 @@ class TwoLevelStep:
         """
         rich = self.rich
         metric = rich.controls.metric
-        prolongation = self.maps.control_map
         u = self.best.raised.u
         guess = rich.controls.constraints.without_l1.project(u + smooth + rough, metric.weights)
         found = _minimum(self.solvers.rich, rich, self.solvers.settings, Start(u + smooth, guess.active))
         optimum = found.iterate
         self.best = self.best._replace(y=optimum.y, z=optimum.z)
         self.cost_error = self._cost_beyond_coarse(optimum)
-        load = times(prolongation, metric.gram.apply(optimum.u - u), transpose=True)
-        self.smooth_error = times(prolongation, metric_inverse(self.model.controls.metric)(load))
+        load = self.maps.restricted_controls(metric.gram.apply(optimum.u - u))
+        self.smooth_error = self.maps.raised_controls(metric_inverse(self.model.controls.metric)(load))
         self.rough_error = optimum.u - u - self.smooth_error
         self.unprojected = optimum.u - rich.gradient(optimum) / metric.weights
         return found
@@ -268,7 +268,7 @@ class TwoLevelStep:
             best = _squared_misfit(self.maps.rich, self.best.y)
             change = (_squared_misfit(coarse, y) - best) / misfit_slope
             self.cost_error += change * cost_slope
-            self.smooth_error += change * times(self.maps.control_map, tangent.u)
+            self.smooth_error += change * self.maps.raised_controls(tangent.u)
             if coarse.formulation.settings.adapt.goal == "cost" and self.state_bound_terms is None:
                 self._weigh_the_misfit(cost_slope / dot(self.comm, coarse.model.misfit.gradient(y), tangent.y))
 
@@ -287,10 +287,13 @@ class TwoLevelStep:
 def residuals_in(maps: Enrichment, rich: Model, at: Iterate) -> Improved:
     """Return a coarse solution with its residuals in a rich model, not yet improved."""
     raised = maps.raised_iterate(at)
-    adjoint_residual = rich.state_gradient(raised.y) - rich.equation.adjoint_product(raised)
-    if rich.mixed is not None:
-        adjoint_residual += rich.mixed.by_state(raised.u)
-    return Improved(raised, rich.equation.residual(raised.y, raised.u), adjoint_residual, raised.y, raised.z)
+    state_residual = rich.equation.residual(raised.y, raised.u)
+    return Improved(raised, state_residual, adjoint_residual(rich, raised), raised.y, raised.z)
+
+
+def adjoint_residual(model: Model, at: Iterate) -> Array:
+    """Return what a point misses of the adjoint's equation, without any rows' multipliers."""
+    return model.state_gradient(at.y) + model.coupled_load(at.y, at.u) - model.equation.adjoint_product(at)
 
 
 def improved(maps: Enrichment, rich: Model, at: Iterate, settings: SolverSettings, solves: int) -> Improved:
@@ -361,16 +364,8 @@ def state_and_control_cost(discretization: Discretization, at: Iterate) -> tuple
     """
     model = discretization.model
     formulation = discretization.formulation
-    controls = model.controls
-    of_controls = controls.constant + dot(model.comm, at.u, controls.metric.N.apply(at.u) / 2 - controls.r)
-    if has_cancelled(of_controls, controls.constant):
-        functions = discretization.held(at.u, controls.constraints.reached_by(at.u)).solutions(formulation)
-        interpolates = formulation.settings.method.interpolate_reference
-        of_controls = sum(
-            control_cost(control.space, control.function, formulation.load_degree, interpolates)
-            for control in functions
-        )
-    of_controls += controls.constraints.l1_cost(at.u)
+    functions = [space.zero_function() for space in formulation.controls]
+    of_controls = math.fsum(control_costs(discretization, at.u, functions))
     cost = model.cost(at)
     if not has_cancelled(cost, model.cost_for_scales.constant):
         return cost - of_controls, of_controls

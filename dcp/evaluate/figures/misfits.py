@@ -44,13 +44,8 @@ def overall_rms(squares: float, size: float) -> float:
     return math.sqrt(squares / (size or 1.0))
 
 
-def squares_at_all_nodes(discretization: Discretization, y: Array, u: Array) -> Array:
-    """Return `squares_and_size` integrated over time, with those of the final target and of any samples.
-
-    Args:
-        y: The state's unknowns.
-        u: The controls' unknowns, which a target may use.
-    """
+def squares_by_node(discretization: Discretization, y: Array, u: Array) -> Array:
+    """Return a row of `squares_and_size` for each node in time, for the state's unknowns y and the controls' u."""
     formulation = discretization.formulation
     formulation.present_values.hold(u)
     states = formulation.nodes.rows(y)
@@ -59,13 +54,25 @@ def squares_at_all_nodes(discretization: Discretization, y: Array, u: Array) -> 
     def at_node(node: int) -> Array:
         return squares_and_size(formulation, discretization.state_functions(states[node], functions))
 
-    running = formulation.nodes.weights @ np.array(formulation.at_nodes_in_time("Measuring", at_node))
+    return np.array(formulation.at_nodes_in_time("Measuring", at_node))
+
+
+def squares_at_all_nodes(discretization: Discretization, y: Array, u: Array) -> Array:
+    """Return `squares_and_size` integrated over time, with those of the final target and of any samples.
+
+    Args:
+        y: The state's unknowns.
+        u: The controls' unknowns, which a target may use.
+    """
+    formulation = discretization.formulation
+    states = formulation.nodes.rows(y)
+    running = formulation.nodes.weights @ squares_by_node(discretization, y, u)
     samples = discretization.matrices.samples
     if samples is not None:
         running += [samples.chi_squared(states), samples.readings.total_weight]
     if formulation.data.final is None:
         return running
-    end = discretization.state_functions(formulation.nodes.final(states), functions)
+    end = discretization.state_functions(formulation.nodes.final(states))
     return running + squares_and_size(formulation, end, final=True)
 
 

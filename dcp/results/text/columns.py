@@ -37,6 +37,8 @@ _FORMATS = (
     (r"h", "h", ".2e", 8),
     (r"cost", "cost", "#.8g", 13),
     (r"cost_error", "cost error", "+.2e", 9),
+    (r"cost_error_parts\.(.+)", r"\1 error", "+.2e", 9),
+    (r"control_error", "control error", ".2e", 8),
     (r"(alpha|estimator)", r"\1", ".3e", 9),
     (r"regularization_factor", "factor", ".3e", 9),
     (r"(?:errors|rates)\.(.+)", r"\1", ".3e", 9),

@@ -269,6 +269,8 @@ def _cost_entries(level: Level, kinds: Collection[str]) -> Iterator[Entry]:
     text = f"{level['cost']:.10g}"
     if "cost_error" in level:
         text += f", estimated error {level['cost_error']:+.2e}"
+    if "cost_error_parts" in level:
+        text += "; {space:+.2e} from the mesh, {time:+.2e} from the steps".format(**level["cost_error_parts"])
     yield Entry("cost", text)
 
     parts = level.get("cost_parts")
@@ -470,6 +472,8 @@ def _accuracy_entries(level: Level) -> Iterator[Entry]:
         text = f"{level['estimator']:.4e}"
         if "goal" in level:
             text += f", the {level['goal']}'s relative error"
+        if "control_error" in level and level["goal"] != "control":
+            text += f"; the controls' is {level['control_error']:.2e}"
         if "effectivity" in level:
             text += f", effectivity {level['effectivity']:.2f}"
         yield Entry("estimator", text)

@@ -58,7 +58,10 @@ def fitted_rows(level: Level) -> list[tuple[str, str, str]]:
 
 
 def fit_facts(level: Level) -> Iterator[tuple[str, str]]:
-    """Yield the label and the text of each fact about a fit: strong correlations, χ², and the starts."""
+    """Yield the label and the text of each fact about a fit: the mesh's error, correlations, χ², and the starts."""
+    errors = {name: each["mesh_error"] for name, each in constants_of(level).items() if "mesh_error" in each}
+    if errors:
+        yield "mesh's error", ", ".join(f"{name} {error:+.2g}" for name, error in errors.items())
     correlations = level.get("correlations", {})
     names = list(correlations)
     pairs = [(first, second) for i, first in enumerate(names) for second in names[i + 1 :]]
