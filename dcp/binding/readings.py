@@ -103,6 +103,6 @@ def _log_of_sigmas(spec: ObservationSpec, datum: DataFile, sensors: Sensors, bin
     """Return the curves of a file of sigmas; None if it has no times. It may be the file of the sensors' places."""
     points = spec.table.points
     if isinstance(points, DataFile) and points.path == datum.path:
-        _points, sigmas, _names = read_places(datum, binder.domain, timed=True)
-        return sigmas if isinstance(sigmas, Curves) else None
+        _, column, _ = read_places(datum, binder.domain, timed=True)  # beside the places and the names
+        return column if isinstance(column, Curves) else None
     return curves_in(datum, binder.domain, binder.clock.end, sensors.number, sensors.names)

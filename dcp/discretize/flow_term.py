@@ -14,7 +14,6 @@ from dolfinx import fem
 from scipy import sparse
 
 from dcp.assembly.assembler import Compiled, assign, vanishes
-from dcp.assembly.cylindrical import with_radial_divergences
 from dcp.assembly.measures import Part
 from dcp.discretize.flow_forms import nonlinear_terms, weak_flow
 from dcp.discretize.formulation import Formulation, Load
@@ -22,7 +21,7 @@ from dcp.discretize.maps.unknown_map import Reduction
 from dcp.discretize.matrices import Matrices
 from dcp.discretize.nonlinear.by_controls import Columns, ControlVariables, Functional
 from dcp.discretize.nonlinear.method_residual import second_derivatives
-from dcp.discretize.nonlinear.residual_forms import derivative_by_state
+from dcp.discretize.nonlinear.residual_forms import at_state, derivative_by_state
 from dcp.discretize.observations.flow import FlowObservation
 from dcp.forms.equation import Expr, Form, Piece
 from dcp.linalg.dense_blocks import blockwise, compact_inverses
@@ -96,12 +95,7 @@ class _FlowMisfit:
         return self._at_x(left + -self._state.loads(pieces)[0])
 
     def _at_x(self, form: Form) -> Form:
-        formulation = self._formulation
-        if vanishes(form):
-            return 0
-        if formulation.spec.cylindrical:  # UFL is about to write each divergence out
-            form = with_radial_divergences(form, formulation.domain.size)
-        return formulation.data.binder.state.replaced(form, self._x[self._state.index])
+        return at_state(self._formulation, form, self._x)
 
     def _by_block(self, form: Form, directions: Sequence[Expr] | None = None) -> list[Form]:
         """Return a form's derivative by each of the state's blocks, by default along its test function."""

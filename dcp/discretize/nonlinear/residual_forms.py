@@ -106,12 +106,7 @@ class ResidualForms:
 
     def _at_x(self, form: Form) -> Form:
         """Return a form with its data taken at x, and no longer at the present state."""
-        formulation = self._formulation
-        if vanishes(form):
-            return 0
-        if formulation.spec.cylindrical:  # UFL is about to write each divergence out
-            form = with_radial_divergences(form, formulation.domain.size)
-        return formulation.data.binder.state.replaced(form, self._point.x[self._state.index])
+        return at_state(self._formulation, form, self._point.x)
 
     def _derivative(self, form: Form, function: fem.Function, direction: Expr) -> Form:
         """Return a form's derivative by one of the point's functions. That of the enthalpy is the capacity."""
@@ -157,3 +152,12 @@ class ResidualForms:
         """The bilinear forms Q and G of a mixed method's first equation, with their data at x."""
         row = self._method.operator(self._state.trial, self._state.test)[0]
         return self._compiled([self._at_x(form) for form in row])
+
+
+def at_state(formulation: Formulation, form: Form, x: Fields) -> Form:
+    """Return a form with its data taken at the fields x, and no longer at the present state."""
+    if vanishes(form):
+        return 0
+    if formulation.spec.cylindrical:  # UFL is about to write each divergence out
+        form = with_radial_divergences(form, formulation.domain.size)
+    return formulation.data.binder.state.replaced(form, x[formulation.state.index])

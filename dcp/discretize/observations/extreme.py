@@ -12,7 +12,7 @@ from dcp.binding.observation import Comparer, State
 from dcp.binding.problem_data import ProblemData
 from dcp.discretize.formulation import Formulation
 from dcp.discretize.maps.nodal_dirichlet import at_nodes
-from dcp.discretize.observations.number import CoupledObservation
+from dcp.discretize.observations.number import CoupledObservation, NumberComparer
 from dcp.parallel import Array, first, largest
 from dcp.problem.specification import ObservationSpec
 
@@ -46,19 +46,13 @@ class ExtremeObservation(CoupledObservation):
         return _ExtremeComparer(self, formulation)
 
 
-class _ExtremeComparer(Comparer):
+class _ExtremeComparer(NumberComparer):
     """Compares the greatest or the least values of states with a target. Only what passes it is a misfit."""
 
     def __init__(self, observation: ExtremeObservation, formulation: Formulation) -> None:
         self._observation = observation
-        self._comm = formulation.domain.comm
+        super().__init__(observation, formulation)
         self._block = formulation.state.index
-        self._target: float | None = None
-        if observation.has_target:
-            self._target = observation.present_value(formulation.assembler, observation.target)
-        self.kind = observation.place
-        self.total_weight = observation.present_value(formulation.assembler, observation.weight)
-        self.size = self.total_weight or 1.0
 
     def _signed_values(self, state: State) -> Array:
         nodes = self._observation.nodes

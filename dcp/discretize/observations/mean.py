@@ -13,7 +13,7 @@ from dcp.binding.observation import Comparer, Hessian, Load, MissingLoad, OnPart
 from dcp.binding.problem_data import ProblemData
 from dcp.binding.readings import Sensors, readings_of
 from dcp.discretize.formulation import Formulation
-from dcp.discretize.observations.number import NumberObservation
+from dcp.discretize.observations.number import NumberComparer, NumberObservation
 from dcp.forms.equation import Expr
 from dcp.parallel import Array, total
 from dcp.problem.specification import ObservationSpec
@@ -99,19 +99,13 @@ class MeanObservation(NumberObservation):
         return _MeanComparer(self, formulation)
 
 
-class _MeanComparer(Comparer):
+class _MeanComparer(NumberComparer):
     """Compares the means of states with a target."""
 
     def __init__(self, observation: MeanObservation, formulation: Formulation) -> None:
-        self._comm = formulation.domain.comm
+        super().__init__(observation, formulation)
         self._block = formulation.block_seen_on(observation.part)
         self._vector = formulation.state.split(observation.mean_vector(formulation))[self._block]
-        self._target: float | None = None
-        if observation.has_target:
-            self._target = observation.present_value(formulation.assembler, observation.target)
-        self.kind = observation.place
-        self.total_weight = observation.present_value(formulation.assembler, observation.weight)
-        self.size = self.total_weight or 1.0
 
     def _mean(self, state: State) -> float:
         return total(self._comm, self._vector * state[self._block].x.array[: len(self._vector)])

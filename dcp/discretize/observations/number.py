@@ -10,7 +10,7 @@ from dcp.assembly.assembler import Assembler
 from dcp.assembly.measures import Part
 from dcp.assembly.quadrature import Rule
 from dcp.binding.coefficients import is_constant
-from dcp.binding.observation import GridMaker, Hessian, Load, MissingLoad, OnParts
+from dcp.binding.observation import Comparer, GridMaker, Hessian, Load, MissingLoad, OnParts
 from dcp.binding.problem_data import ProblemData
 from dcp.binding.readings import require_positive
 from dcp.discretize.formulation import Formulation
@@ -124,3 +124,16 @@ class CoupledObservation(NumberObservation):
     def derive_target(self, data: ProblemData, assembler: Assembler, missing_load: MissingLoad) -> None:
         if self.target is None:
             raise InputError(f'"auto" cannot be derived for measure = "{self.spec.table.measure}".')
+
+
+class NumberComparer(Comparer):
+    """What the comparers of a measure share: its target and its weight, at the clock's time."""
+
+    def __init__(self, observation: NumberObservation, formulation: Formulation) -> None:
+        self._comm = formulation.domain.comm
+        self._target: float | None = None
+        if observation.has_target:
+            self._target = observation.present_value(formulation.assembler, observation.target)
+        self.kind = observation.place
+        self.total_weight = observation.present_value(formulation.assembler, observation.weight)
+        self.size = self.total_weight or 1.0
